@@ -1,0 +1,24 @@
+"""What the package raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the cause."""
+
+
+class CombinationError(InputError):
+    """Values that are fine alone and meaningless together. A sweep skips these."""
+
+
+class AccuracyWarning(UserWarning):
+    """The result may be less accurate than it looks."""
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> str:
+    """The message for a name that is not among `choices`, with the nearest one."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    advice = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+    return f"unknown {what} {name!r}: {advice}"

@@ -1,0 +1,87 @@
+"""The two operations that do all the work, each sent to the fastest kernel for its points.
+
+`neurons` has a row (w, b) per neuron σ(w·x + b). Fields have shape (1, points) for values alone, or
+(1 + dim, points) for values and gradients. All tensors are float64 on the points' device.
+"""
+
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+from torch import Tensor
+
+from oga_ray.kernels import chebyshev, dense_cpu, lines_cpu, lines_torch, reference
+from oga_ray.kernels.activations import Activation, Relu, Smooth
+from oga_ray.kernels.points import Points, TensorGrid
+
+
+@cache
+def _backend(device: str, line_sums: bool) -> ModuleType:
+    if line_sums:
+        return lines_cpu if device == "cpu" else lines_torch
+    if device == "cuda":
+        from oga_ray.kernels import dense_cuda  # Triton comes only with a CUDA build of torch.
+
+        return dense_cuda
+    return dense_cpu if device == "cpu" else reference
+
+
+def backend(points: Points, activation: Activation) -> ModuleType:
+    return _backend(points.device.type, isinstance(points, TensorGrid) and isinstance(activation, Relu))
+
+
+def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
+    """The compiled kernels check no bounds."""
+    channels, count = fields.shape
+    if count != points.count or channels not in (1, points.dim + 1) or neurons.shape[1] != points.dim + 1:
+        raise ValueError(f"fields {fields.shape} and neurons {neurons.shape} do not fit the points")
+
+
+def evaluate(
+    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> Tensor:
+    """Fill the contiguous `out` with u = Σ c σ(w·x + b) and, if it has the rows, with ∇u."""
+    _check(points, neurons, out)
+    if coefficients.shape != neurons.shape[:1] or not out.is_contiguous():
+        raise ValueError("evaluate needs one coefficient per neuron and a contiguous output")
+    if neurons.shape[0] == 0:
+        return out.zero_()
+    neurons, coefficients = neurons.contiguous(), coefficients.contiguous()
+    smooth_grid = isinstance(points, TensorGrid) and isinstance(activation, Smooth)
+    if smooth_grid and (nodes := chebyshev.levels(points, activation, neurons)[-1][0]):  # type: ignore[arg-type]
+        interpolation = points.layout(chebyshev.Interpolation, nodes)
+        coarse = out.new_empty(len(out), interpolation.coarse.count)
+        backend(points, activation).evaluate(interpolation.coarse, activation, neurons, coefficients, coarse)
+        interpolation.to_fine(coarse, out)
+    else:
+        backend(points, activation).evaluate(points, activation, neurons, coefficients, out)
+    return out
+
+
+def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False) -> Tensor:
+    """Σ r₀ g + r₁·∇g over the points, for each neuron g: the adjoint of `evaluate`.
+
+    With `rough`, the kernel may work in single precision where `has_rough` says so.
+    """
+    _check(points, neurons, fields)
+    if neurons.shape[0] == 0:
+        return neurons.new_zeros(0)
+    neurons, fields = neurons.contiguous(), fields.contiguous()
+    if rough and has_rough(points, activation):
+        return dense_cpu.pair(points, activation, neurons, fields, np.float32)
+    kernels = backend(points, activation)
+    if not (isinstance(points, TensorGrid) and isinstance(activation, Smooth)):
+        return kernels.pair(points, activation, neurons, fields)
+    total = neurons.new_empty(len(neurons))
+    for nodes, members in chebyshev.levels(points, activation, neurons):
+        if nodes:
+            interpolation = points.layout(chebyshev.Interpolation, nodes)
+            coarse = interpolation.to_coarse(fields)
+            total[members] = kernels.pair(interpolation.coarse, activation, neurons[members], coarse)
+        else:
+            total[members] = kernels.pair(points, activation, neurons[members], fields)
+    return total
+
+
+def has_rough(points: Points, activation: Activation) -> bool:
+    return isinstance(activation, Relu) and backend(points, activation) is dense_cpu

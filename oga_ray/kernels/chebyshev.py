@@ -1,0 +1,73 @@
+"""tanh and sigmoid on fine tensor grids, through a coarse Chebyshev grid.
+
+Such a neuron is analytic in a strip, so a few dozen Chebyshev nodes per axis determine it to rounding.
+`evaluate` works on those nodes and interpolates; `pair` applies the adjoint of the interpolation first.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from oga_ray.kernels.activations import Smooth
+from oga_ray.kernels.points import Axis, TensorGrid
+
+LEVELS = (32, 48, 72, 108)
+
+
+def _steepest(nodes: int) -> float:
+    """The largest slope of tanh that `nodes` nodes on [0, 1] resolve.
+
+    Its poles lie π / slope off the axis of [-1, 1], and the error falls like exp(-nodes asinh(distance)).
+    """
+    return math.pi / math.sinh(40 / nodes)
+
+
+def levels(grid: TensorGrid, activation: Smooth, neurons: Tensor) -> list[tuple[int | None, Tensor]]:
+    """The neurons' indices, grouped by the nodes they need. None means that the grid itself is cheaper."""
+    useful = [n for n in LEVELS if 2 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count]
+    if not useful:
+        return [(None, torch.arange(len(neurons), device=neurons.device))]
+    slopes = activation.rate * neurons[:, :-1].abs().amax(1).cpu().numpy()
+    level = np.searchsorted([_steepest(nodes) for nodes in useful], slopes)
+    return [
+        ([*useful, None][index], torch.as_tensor(np.flatnonzero(level == index), device=neurons.device))
+        for index in np.unique(level)
+    ]
+
+
+class Interpolation:
+    """From a Chebyshev grid, `coarse`, to a fine grid."""
+
+    def __init__(self, fine: TensorGrid, nodes: int) -> None:
+        roots = chebyshev.chebpts1(nodes)
+        to_series = np.linalg.inv(chebyshev.chebvander(roots, nodes - 1))
+        coarse_axis = Axis(1, tuple((roots + 1) / 2))
+        self.coarse = TensorGrid([coarse_axis if len(a) > nodes else a for a in fine.axes], fine.device)
+        self._matrices = [
+            torch.as_tensor(
+                chebyshev.chebvander(2 * axis.coordinates() - 1, nodes - 1) @ to_series
+                if len(axis) > nodes
+                else np.eye(len(axis)),
+                device=fine.device,
+            )
+            for axis in fine.axes
+        ]
+
+    def to_fine(self, fields: Tensor, out: Tensor) -> None:
+        for source, target in zip(fields, out):
+            # Each product moves the leading axis to the end, so a full round restores the order.
+            for matrix in self._matrices[:-1]:
+                source = source.reshape(matrix.shape[1], -1).T @ matrix.T
+            last = self._matrices[-1]
+            torch.mm(source.reshape(last.shape[1], -1).T, last.T, out=target.view(-1, len(last)))
+
+    def to_coarse(self, fields: Tensor) -> Tensor:
+        channels = []
+        for channel in fields:
+            for matrix in reversed(self._matrices):
+                channel = matrix.T @ channel.reshape(-1, len(matrix)).T
+            channels.append(channel.reshape(-1))
+        return torch.stack(channels)

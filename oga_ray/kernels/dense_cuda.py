@@ -1,0 +1,123 @@
+"""Fused float64 Triton kernels for scattered points on CUDA. No atomics, so results repeat exactly."""
+
+from dataclasses import astuple
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.kernels.points import Points
+
+BLOCKS = {"POINTS": 64, "NEURONS": 16}
+MAX_SPLITS = 256  # Programs that share one block of neurons in `pair`.
+
+
+@triton.jit
+def _activate(t: Any, shape: Any, DEGREE: tl.constexpr) -> Any:
+    """(σ(t), σ'(t)). A negative degree selects the smooth family, whose four numbers are at `shape`."""
+    if DEGREE < 0:
+        rate, constant = tl.load(shape), tl.load(shape + 1)
+        linear, quadratic = tl.load(shape + 2), tl.load(shape + 3)
+        tanh = 1 - 2 / (tl.exp(tl.minimum(2 * rate * t, 80.0)) + 1)
+        value = constant + tanh * (linear + quadratic * tanh)
+        slope = rate * (linear + 2 * quadratic * tanh) * (1 - tanh * tanh)
+    else:
+        value = (t > 0).to(tl.float64)
+        slope = tl.zeros_like(t)
+        for _ in tl.static_range(DEGREE):
+            slope = DEGREE * value
+            value = value * t
+    return value, slope
+
+
+@triton.jit
+def _project(
+    vectors: Any, point: Any, count: Any, neurons: Any, neuron: Any, size: Any, DIM: tl.constexpr
+) -> Any:
+    """w·v for a block of neurons (rows) and points (columns)."""
+    total = tl.zeros((neuron.shape[0], point.shape[0]), tl.float64)
+    for j in tl.static_range(DIM):
+        weight = tl.load(neurons + neuron * (DIM + 1) + j, mask=neuron < size, other=0.0)
+        total += weight[:, None] * tl.load(vectors + point, mask=point < count, other=0.0)[None, :]
+        vectors += count
+    return total
+
+
+@triton.jit(do_not_specialize=["count", "size"])
+def pair_kernel(
+    coordinates: Any, neurons: Any, shape: Any, fields: Any, out: Any, count: Any, size: Any,
+    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr,
+    NEURONS: tl.constexpr,
+) -> None:  # fmt: skip
+    neuron = tl.program_id(0).to(tl.int64) * NEURONS + tl.arange(0, NEURONS)
+    bias = tl.load(neurons + neuron * (DIM + 1) + DIM, mask=neuron < size, other=0.0)
+    total = tl.zeros((NEURONS, POINTS), tl.float64)
+    start = tl.program_id(1).to(tl.int64) * POINTS
+    while start < count:
+        point = start + tl.arange(0, POINTS)
+        t = _project(coordinates, point, count, neurons, neuron, size, DIM) + bias[:, None]
+        value, slope = _activate(t, shape, DEGREE)
+        total += value * tl.load(fields + point, mask=point < count, other=0.0)[None, :]
+        if GRADIENT:
+            total += slope * _project(fields + count, point, count, neurons, neuron, size, DIM)
+        start += tl.num_programs(1) * POINTS
+    tl.store(out + neuron * tl.num_programs(1) + tl.program_id(1), tl.sum(total, 1), mask=neuron < size)
+
+
+@triton.jit(do_not_specialize=["count", "size"])
+def evaluate_kernel(
+    coordinates: Any, neurons: Any, shape: Any, coefficients: Any, out: Any, count: Any, size: Any,
+    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr,
+    NEURONS: tl.constexpr, AXES: tl.constexpr,
+) -> None:  # fmt: skip
+    point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)
+    axis = tl.arange(0, AXES).to(tl.int64)[:, None]
+    total = tl.zeros((NEURONS, POINTS), tl.float64)
+    gradient = tl.zeros((AXES, POINTS), tl.float64)
+    start = 0
+    while start < size:
+        neuron = start + tl.arange(0, NEURONS)
+        bias = tl.load(neurons + neuron * (DIM + 1) + DIM, mask=neuron < size, other=0.0)
+        outer = tl.load(coefficients + neuron, mask=neuron < size, other=0.0)
+        t = _project(coordinates, point, count, neurons, neuron, size, DIM) + bias[:, None]
+        value, slope = _activate(t, shape, DEGREE)
+        total += outer[:, None] * value
+        if GRADIENT:
+            for j in tl.static_range(DIM):
+                weight = outer * tl.load(neurons + neuron * (DIM + 1) + j, mask=neuron < size, other=0.0)
+                gradient += tl.where(axis == j, tl.sum(weight[:, None] * slope, 0)[None, :], 0.0)
+        start += NEURONS
+    tl.store(out + point, tl.sum(total, 0), mask=point < count)
+    if GRADIENT:
+        tl.store(out + (axis + 1) * count + point[None, :], gradient, mask=(axis < DIM) & (point < count)[None, :])
+
+
+def _shape(points: Points, activation: Activation) -> Tensor:
+    # In a tensor, because Triton would pass Python floats in single precision.
+    return points.coordinates.new_tensor(astuple(activation))
+
+
+def _constants(points: Points, activation: Activation, fields: Tensor) -> dict[str, int]:
+    degree = activation.degree if isinstance(activation, Relu) else -1
+    return {"DIM": points.dim, "DEGREE": degree, "GRADIENT": len(fields) > 1, **BLOCKS}
+
+
+def evaluate(
+    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
+    evaluate_kernel[(triton.cdiv(points.count, BLOCKS["POINTS"]),)](
+        points.coordinates, neurons, points.layout(_shape, activation), coefficients, out, points.count,
+        len(neurons), AXES=triton.next_power_of_2(points.dim), **_constants(points, activation, out),
+    )  # fmt: skip
+
+
+def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor) -> Tensor:
+    splits = min(MAX_SPLITS, triton.cdiv(points.count, 4 * BLOCKS["POINTS"]))
+    partial = neurons.new_empty(len(neurons), splits)
+    pair_kernel[(triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits)](
+        points.coordinates, neurons, points.layout(_shape, activation), fields, partial, points.count,
+        len(neurons), **_constants(points, activation, fields),
+    )  # fmt: skip
+    return partial.sum(1)

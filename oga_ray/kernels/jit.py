@@ -1,0 +1,54 @@
+"""How the CPU kernels are compiled, cached and spread over threads."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch  # Before Numba starts its threads, so that both use torch's OpenMP pool.
+from filelock import FileLock
+
+MAX_CHUNKS = 64
+
+helper: Callable[[Any], Any] = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on first use, cache it on disk, and run it on as many threads as torch has."""
+    compiled = numba.njit(parallel={"prange": True}, cache=True, nogil=True, error_model="numpy")(function)
+    compile_unlocked = compiled.compile
+
+    # Numba numbers the cache files of one function without a lock. Two workers that compile
+    # different signatures at once could each take the same number and load the other's code.
+    def compile_locked(signature: Any) -> Any:
+        with FileLock(Path(compiled.stats.cache_path) / f"{function.__name__}.lock"):
+            return compile_unlocked(signature)
+
+    compiled.compile = compile_locked
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        threads = torch.get_num_threads()
+        if numba.get_num_threads() != min(threads, numba.config.NUMBA_NUM_THREADS):
+            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        if torch.get_num_threads() != threads:  # Starting Numba's threads resets the shared pool.
+            torch.set_num_threads(threads)
+        return compiled(*arguments)
+
+    return run
+
+
+def chunk_count(items: int, least: int) -> int:
+    """A power of two of chunks, each with `least` items or more.
+
+    It depends on the points alone, so sums are formed in the same order on any number of threads.
+    """
+    return min(MAX_CHUNKS, 1 << max(0, (items // least).bit_length() - 1))
+
+
+@helper
+def chunk_range(task: int, chunks: int, items: int) -> tuple[int, int]:
+    """The items of one task. Neighbouring tasks lie far apart, which evens out the skipped work."""
+    chunk = task * (int(0.618 * chunks) | 1) % chunks
+    return chunk * items // chunks, (chunk + 1) * items // chunks

@@ -1,0 +1,34 @@
+"""The trained network, as users get it."""
+
+import torch
+from torch import Tensor
+
+from oga_ray.errors import InputError
+from oga_ray.kernels.activations import activation_named
+from oga_ray.kernels.reference import TILE_ENTRIES
+
+
+class Network(torch.nn.Module):
+    """x ↦ Σ coefficientsᵢ σ(weightsᵢ·x + biasesᵢ), from shape (m, dim) to (m,), in float64.
+
+    It is differentiable in x. Its parameters are frozen until `requires_grad_()`.
+    """
+
+    def __init__(self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor) -> None:
+        super().__init__()
+        self.activation = activation
+        self.weights = torch.nn.Parameter(weights, requires_grad=False)
+        self.biases = torch.nn.Parameter(biases, requires_grad=False)
+        self.coefficients = torch.nn.Parameter(coefficients, requires_grad=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = torch.as_tensor(x, dtype=self.weights.dtype, device=self.weights.device)
+        count, dim = self.weights.shape
+        if x.ndim != 2 or x.shape[1] != dim:
+            raise InputError(f"the network takes points of shape (m, {dim}), not {tuple(x.shape)}")
+        value = activation_named(self.activation).value
+        tiles = x.split(max(1, TILE_ENTRIES // max(1, count)))
+        return torch.cat([value(tile @ self.weights.T + self.biases) @ self.coefficients for tile in tiles])
+
+    def extra_repr(self) -> str:
+        return f"{self.activation}, dim={self.weights.shape[1]}, neurons={len(self.weights)}"

@@ -1,0 +1,76 @@
+"""Sets of points in the unit box."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """[0, 1] cut into equal cells, each with nodes at the same ascending fractions of its width."""
+
+    cells: int
+    nodes: tuple[float, ...]
+
+    def __len__(self) -> int:
+        return self.cells * len(self.nodes)
+
+    def coordinates(self) -> np.ndarray:
+        return ((np.arange(self.cells)[:, None] + np.array(self.nodes)) / self.cells).ravel()
+
+
+class Points:
+    """What all point sets share. `coordinates` has shape (dim, count)."""
+
+    coordinates: Tensor
+
+    def __init__(self, dim: int, count: int, device: torch.device) -> None:
+        self.dim, self.count, self.device = dim, count, device
+        self._layouts: dict[Hashable, Any] = {}
+
+    def layout(self, build: Callable[..., T], *arguments: Hashable) -> T:
+        """`build(self, *arguments)`, computed once: a kernel's own arrangement of the points."""
+        key = (build, *arguments)
+        if key not in self._layouts:
+            self._layouts[key] = build(self, *arguments)
+        return self._layouts[key]
+
+
+class Scattered(Points):
+    def __init__(self, coordinates: Tensor) -> None:
+        super().__init__(coordinates.shape[0], coordinates.shape[1], coordinates.device)
+        self.coordinates = coordinates.contiguous()
+
+
+class TensorGrid(Points):
+    """The product of its axes. The last axis runs fastest."""
+
+    def __init__(self, axes: Sequence[Axis], device: torch.device) -> None:
+        super().__init__(len(axes), math.prod(map(len, axes)), device)
+        self.axes = tuple(axes)
+        # A face has an axis with one point, which would make every line a single point.
+        self.line_axis = max((j for j, axis in enumerate(axes) if len(axis) > 1), default=0)
+
+    @cached_property
+    def coordinates(self) -> Tensor:  # type: ignore[override]
+        return self._product([axis.coordinates() for axis in self.axes])
+
+    @cached_property
+    def line_centres(self) -> Tensor:
+        """The middle of each grid line, with shape (dim, lines)."""
+        middle = np.array([0.5])
+        return self._product(
+            [middle if j == self.line_axis else axis.coordinates() for j, axis in enumerate(self.axes)]
+        )
+
+    def _product(self, axes: list[np.ndarray]) -> Tensor:
+        mesh = torch.meshgrid([torch.as_tensor(axis, device=self.device) for axis in axes], indexing="ij")
+        return torch.stack(mesh).reshape(self.dim, -1)

@@ -1,0 +1,55 @@
+"""The activations on SIMD vectors, for the dense CPU kernels."""
+
+import math
+from dataclasses import astuple
+from typing import Any
+
+from numba import types
+from numba.extending import overload
+
+from oga_ray.kernels import simd
+from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.kernels.jit import helper
+
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
+_LOG2_HIGH = 0.693145751953125  # Few bits, so that its product with a whole number is exact.
+_LOG2_LOW = 1.42860682030941723212e-6
+
+
+def encode(activation: Activation) -> tuple[float, ...]:
+    """The activation as a kernel argument: degree + 1 ints for a ReLU, so the degree is in the type."""
+    return (0,) * (activation.degree + 1) if isinstance(activation, Relu) else astuple(activation)
+
+
+@helper
+def _tanh(t: Any) -> Any:
+    twice = simd.minimum(simd.maximum(t + t, -80.0), 80.0)
+    whole = simd.floor(simd.fma(twice, 1 / math.log(2), 0.5))
+    rest = simd.fma(whole, -_LOG2_LOW, simd.fma(whole, -_LOG2_HIGH, twice))
+    series = simd.fill(t, _TAYLOR[0])
+    for order in range(1, len(_TAYLOR)):
+        series = simd.fma(series, rest, _TAYLOR[order])
+    return 1.0 - 2.0 / simd.fma(series, simd.two_to_the(whole), 1.0)
+
+
+def activate(t: Any, code: Any) -> Any:
+    """(σ(t), σ'(t)) inside a kernel. LLVM drops the half that is not used."""
+    raise TypeError("only compiled code can call this")
+
+
+@overload(activate, jit_options={"forceinline": True})
+def _activate(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares signatures)
+    if isinstance(code.dtype, types.Integer):
+        degree = code.count - 1
+        value, slope = simd.relu_power(degree), simd.relu_power(max(degree - 1, 0), float(degree))
+        return lambda t, code: (value(t), slope(t))
+
+    def smooth(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        rate, constant, linear, quadratic = code
+        tanh = _tanh(t * rate)
+        return (
+            simd.fma(simd.fma(tanh, quadratic, linear), tanh, constant),
+            simd.fma(tanh, 2 * rate * quadratic, rate * linear) * (1.0 - tanh * tanh),
+        )
+
+    return smooth
