@@ -1,0 +1,57 @@
+"""Sweeps of the randomized orthogonal greedy algorithm on Ray.
+
+The names below, `oga_ray.analysis` and `oga_ray.theory` are public. Every other module is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from oga_ray.errors import AccuracyWarning, InputError
+from oga_ray.version import __version__
+
+if TYPE_CHECKING:
+    from oga_ray.cli import run_cli
+    from oga_ray.cluster.session import run_sweep
+    from oga_ray.problems.files import load_problem
+    from oga_ray.problems.problem import Problem
+    from oga_ray.solver.result import Result, solve
+    from oga_ray.sweep.grid import Sweep
+    from oga_ray.sweep.records import load_network
+
+__all__ = [
+    "AccuracyWarning",
+    "InputError",
+    "Problem",
+    "Result",
+    "Sweep",
+    "__version__",
+    "load_network",
+    "load_problem",
+    "run_cli",
+    "run_sweep",
+    "solve",
+]
+
+# Loaded on first use: torch takes a second to import, and `oga --help` and the analysis need none of it.
+_HOMES = {
+    "Problem": "problems.problem",
+    "Result": "solver.result",
+    "Sweep": "sweep.grid",
+    "load_network": "sweep.records",
+    "load_problem": "problems.files",
+    "run_cli": "cli",
+    "run_sweep": "cluster.session",
+    "solve": "solver.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("analysis", "theory"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "analysis", "theory"]

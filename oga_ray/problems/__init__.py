@@ -1,0 +1,1 @@
+"""Problems, their weak forms on a quadrature, and the dictionaries of candidate neurons."""

@@ -1,0 +1,94 @@
+"""The domain, its faces, and the map from the unit box on which the solver works."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.errors import CombinationError, InputError
+from oga_ray.problems.expressions import axis_named
+from oga_ray.problems.fields import Field
+from oga_ray.settings import whole_number
+
+MAX_DIM = 100
+
+
+@dataclass(frozen=True)
+class Face:
+    axis: int
+    upper: bool
+
+    @property
+    def normal(self) -> float:
+        """The outward normal's component along `axis`."""
+        return 1.0 if self.upper else -1.0
+
+    def __str__(self) -> str:
+        return f"{'xyz'[self.axis] if self.axis < 3 else f'x{self.axis + 1}'}_{'max' if self.upper else 'min'}"
+
+    @classmethod
+    def named(cls, name: str) -> "Face | None":
+        coordinate, _, side = name.partition("_")
+        axis = axis_named(coordinate)
+        return None if axis is None or side not in ("min", "max") else cls(axis, side == "max")
+
+
+@dataclass(frozen=True)
+class Box:
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+    @classmethod
+    def read(cls, domain: Any, dim: int | None, label: str) -> "Box":
+        """From one [lower, upper] pair for all axes, or from a pair per axis."""
+        if dim is not None:
+            whole_number("dim", dim, 1, MAX_DIM)
+        table = np.array(domain, dtype=object)
+        if table.ndim not in (1, 2) or table.shape[-1] != 2 or not 1 <= len(table) <= MAX_DIM:
+            raise InputError(f"{label}: must be [lower, upper] or a list of such pairs, not {domain!r}")
+        if table.ndim == 1:
+            if dim is None:
+                raise InputError(f"{label}: one interval fits every dimension, so dim must be given")
+            table = np.tile(table, (dim, 1))
+        elif dim not in (None, len(table)):
+            raise CombinationError(f"{label}: has {len(table)} axes, but dim is {dim}")
+        nowhere = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
+        pairs = [[float(Field(end, label, 0)(nowhere)) for end in pair] for pair in table]
+        for lower, upper in pairs:
+            if not lower < upper:
+                raise InputError(f"{label}: the interval [{lower:g}, {upper:g}] is empty")
+        return cls(*zip(*pairs))
+
+    @property
+    def dim(self) -> int:
+        return len(self.lower)
+
+    @property
+    def sides(self) -> tuple[float, ...]:
+        return tuple(upper - lower for lower, upper in zip(self.lower, self.upper))
+
+    @property
+    def volume(self) -> float:
+        return math.prod(self.sides)
+
+    @property
+    def faces(self) -> list[Face]:
+        return [Face(axis, upper) for axis in range(self.dim) for upper in (False, True)]
+
+    def from_unit(self, coordinates: Tensor) -> Tensor:
+        """Unit-box coordinates (dim, m) as the user's points (m, dim)."""
+        if not any(self.lower) and set(self.upper) == {1.0}:
+            return coordinates.T
+        lower, upper = coordinates.new_tensor([self.lower, self.upper])[:, :, None]
+        return torch.lerp(lower, upper, coordinates).T
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        return ((x - x.new_tensor(self.lower)) / x.new_tensor(self.sides)).T
+
+    def neurons_from_unit(self, neurons: Tensor) -> tuple[Tensor, Tensor]:
+        """Weights and biases in the user's coordinates."""
+        weights = neurons[:, :-1] / neurons.new_tensor(self.sides)
+        return weights, neurons[:, -1] - weights @ neurons.new_tensor(self.lower)

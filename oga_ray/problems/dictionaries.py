@@ -1,0 +1,113 @@
+"""Candidate neurons on the unit box, as rows (w, b).
+
+They come in blocks, each from a counter-based generator keyed by the seed, the draw and the block's
+number. So any process can make any block, and shards, threads and restarts do not change a run.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+BLOCK = 256
+
+
+def on_sphere(angles: np.ndarray) -> np.ndarray:
+    """The hyperspherical map, from (n, dim - 1) angles to (n, dim) unit vectors."""
+    vectors = np.ones((len(angles), angles.shape[1] + 1))
+    np.cumprod(np.sin(angles), axis=1, out=vectors[:, 1:])
+    vectors[:, :-1] *= np.cos(angles)
+    return vectors
+
+
+def angles_of(vectors: np.ndarray) -> np.ndarray:
+    """The inverse of `on_sphere`, for vectors of any length."""
+    tails = np.sqrt(np.cumsum(vectors[:, ::-1] ** 2, axis=1))[:, -2::-1]  # |v[j:]|
+    tails = np.concatenate([tails[:, 1:], vectors[:, -1:]], axis=1)
+    return np.arctan2(tails, vectors[:, :-1])
+
+
+def extent(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of w·x + b on the unit box."""
+    centre, radius = neurons[:, -1].copy(), np.zeros(len(neurons))
+    for weights in 0.5 * neurons[:, :-1].T:
+        centre += weights
+        radius += np.abs(weights)
+    return centre - radius, centre + radius
+
+
+def grid_shape(size: int, dim: int) -> tuple[int, ...]:
+    """Cells along each angle and the bias: as even as possible, with at most `size` in all."""
+    if dim == 1:
+        return 2, size // 2  # The two signs take the place of the angles.
+    if size & (size - 1) == 0:
+        each, more = divmod(size.bit_length() - 1, dim)
+        return tuple(1 << (each + (axis < more)) for axis in range(dim))
+    shape = [int(size ** (1 / dim) + 1e-9)] * dim
+    for axis in range(dim):
+        if math.prod(shape) // shape[axis] * (shape[axis] + 1) <= size:
+            shape[axis] += 1
+    return tuple(shape)
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    kind: str
+    requested: int
+    dim: int
+    scale: float
+    seed: int
+    stream: int = 0  # Dictionaries of different streams are independent.
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(grid_shape(self.requested, self.dim)) if self.kind == "grid" else self.requested
+
+    @property
+    def blocks(self) -> range:
+        return range(math.ceil(self.size / BLOCK))
+
+    def candidates(self, draw: int, blocks: range) -> np.ndarray:
+        start, stop = blocks.start * BLOCK, min(blocks.stop * BLOCK, self.size)
+        if self.kind == "grid":
+            shape = grid_shape(self.requested, self.dim)
+            cells = np.stack(np.unravel_index(np.arange(start, stop), shape), axis=1)
+            return self._from_unit_cube((cells + 0.5) / shape)
+        numbers = np.concatenate([self._random_block(draw, block) for block in blocks])[: stop - start]
+        if self.kind == "angles":
+            return self._from_unit_cube(numbers)
+        if self.kind == "uniform":
+            return self.scale * (2 * numbers - 1)
+        if self.kind == "normal":  # σ(w·x - t), with w and t of mean -scale and deviation 2 scale.
+            neurons = self.scale * (2 * numbers - 1)
+            neurons[:, -1] *= -1
+            return neurons
+        if self.kind == "joint-sphere":
+            return numbers / np.linalg.norm(numbers, axis=1, keepdims=True)
+        numbers[:, :-1] /= np.linalg.norm(numbers[:, :-1], axis=1, keepdims=True)
+        return numbers
+
+    def _random_block(self, draw: int, block: int) -> np.ndarray:
+        key, counter = np.array([self.seed, self.stream], np.uint64), np.array([0, 0, block, draw], np.uint64)
+        generator = np.random.Generator(np.random.Philox(key=key, counter=counter))
+        if self.kind == "angles":
+            return generator.random((BLOCK, max(self.dim, 2)))
+        if self.kind == "uniform":
+            return generator.random((BLOCK, self.dim + 1))
+        numbers = generator.standard_normal((BLOCK, self.dim + 1))
+        if self.kind == "sphere":
+            numbers[:, -1] = generator.uniform(-math.sqrt(self.dim), math.sqrt(self.dim), BLOCK)
+        return numbers
+
+    def _from_unit_cube(self, unit: np.ndarray) -> np.ndarray:
+        """The paper's parameters, scaled to [0, 1]: angles up to π, the last up to 2π, and the bias."""
+        neurons = np.empty((len(unit), self.dim + 1))
+        neurons[:, -1] = math.sqrt(self.dim) * (2 * unit[:, -1] - 1)
+        if self.dim == 1:
+            neurons[:, 0] = np.where(unit[:, 0] < 0.5, 1.0, -1.0)
+        else:
+            angles = math.pi * unit[:, :-1]
+            angles[:, -1] *= 2
+            neurons[:, :-1] = on_sphere(angles)
+        return neurons

@@ -1,0 +1,94 @@
+"""A problem's data as checked functions of position, and their derivatives."""
+
+import hashlib
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from oga_ray.errors import InputError
+from oga_ray.problems.expressions import Expression
+
+Function = Callable[..., Tensor]
+Data = float | str | Function
+CHUNK = 1 << 16  # Points per call, which bounds the memory of automatic differentiation.
+
+
+class Field:
+    """A number, formula or torch callable of x (m, dim), and of u (m,) if `with_u`, with values (m,)."""
+
+    def __init__(self, data: Any, label: str, dim: int, with_u: bool = False) -> None:
+        self.label = label
+        if isinstance(data, numbers.Real) and not isinstance(data, bool):
+            if not math.isfinite(data):
+                raise InputError(f"{label}: is {data}, not a finite number")
+            data = repr(float(data))
+        if not isinstance(data, str) and not callable(data):
+            raise InputError(f"{label}: must be a number or a formula, not {data!r}")
+        try:
+            self._function: Function = Expression(data, dim, with_u) if isinstance(data, str) else data
+        except InputError as error:
+            raise type(error)(f"{label}: {error}") from None
+
+    @property
+    def is_formula(self) -> bool:
+        return isinstance(self._function, Expression)
+
+    def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
+        try:
+            values = torch.as_tensor(self._function(x, *u), device=x.device)
+        except (InputError, MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            raise InputError(f"{self.label}: the function raised {error!r}") from error
+        if values.shape not in ((), (len(x),), (len(x), 1)) or values.is_complex():
+            raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}")
+        return values.to(torch.float64).reshape(-1).expand(len(x))
+
+    def __call__(self, x: Tensor, *u: Tensor) -> Tensor:
+        values = self.unchecked(x, *u)
+        self.require(values.isfinite(), x, "is NaN or infinite" + " for u = 0" * len(u))
+        return values
+
+    def require(self, holds: Tensor, x: Tensor, complaint: str) -> None:
+        if not holds.all():
+            point = ", ".join(f"{coordinate:.6g}" for coordinate in x[~holds][0].tolist())
+            raise InputError(f"{self.label}: {complaint} at ({point})")
+
+    def with_gradient(self, x: Tensor) -> Tensor:
+        """Values and derivatives, with shape (1 + dim, m)."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self(x)
+            return torch.cat([values[None], derivative(values, x).T]).detach()
+
+    def fingerprint(self, x: Tensor, *u: Tensor) -> str:
+        """What identifies the field: a formula's structure, or a callable's values at the given points."""
+        if isinstance(self._function, Expression):
+            return self._function.canonical
+        # Rounded to 32 bits, so that machines which differ in the last digit agree.
+        mantissa, exponent = torch.frexp(self.unchecked(x, *u).detach().nan_to_num(0.0, 0.0, 0.0))
+        rounded = torch.ldexp((mantissa * 2**32).round(), exponent - 32) + 0.0
+        return hashlib.sha256(rounded.numpy().tobytes()).hexdigest()
+
+
+def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:
+    """The derivative of each value by its own row of `variable`; differentiable itself if `again`."""
+    if not values.requires_grad:
+        return torch.zeros_like(variable)
+    options = {"create_graph": again, "retain_graph": True, "materialize_grads": True}
+    return torch.autograd.grad(values.sum(), variable, **options)[0]  # type: ignore[arg-type]
+
+
+def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
+    """`function` at many points, a chunk at a time. Its last axis runs over the points."""
+    out = None
+    for start in range(0, len(x), CHUNK):
+        values = function(*(column[start : start + CHUNK] for column in (x, *more))).detach()
+        out = values.new_empty(*values.shape[:-1], len(x)) if out is None else out
+        out[..., start : start + CHUNK] = values
+    assert out is not None
+    return out

@@ -1,0 +1,176 @@
+"""Weak forms on a quadrature: pointwise maps from (u, ∇u) to the residual fields (r₀, r₁).
+
+The residual applied to v is Σ r₀ v + r₁·∇v over all points. Gradients are by unit-box coordinates,
+and the quadrature weights and the box's size are already part of every coefficient.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray import kernels
+from oga_ray.kernels.activations import Activation
+from oga_ray.kernels.points import Points
+from oga_ray.problems.traits import Traits
+
+Fields = list[Tensor]  # One tensor for each region of a form.
+
+
+@dataclass(frozen=True)
+class Operator:
+    """r₀ = mass u + drift·∇u + mean Σ(mean u), and r₁ = stiffness stretch ∇u + codrift u."""
+
+    mass: Tensor  # (points,)
+    stiffness: Tensor | None = None  # (points,)
+    stretch: Tensor | None = None  # (dim, 1): 1 / side², where the box is no cube.
+    drift: Tensor | None = None  # (dim, points)
+    codrift: Tensor | None = None  # (dim, points)
+    mean: Tensor | None = None  # (points,)
+
+    def transposed(self) -> "Operator":
+        return replace(self, drift=self.codrift, codrift=self.drift)
+
+    def apply(self, fields: Tensor) -> Tensor:
+        """Overwrite (u, ∇u) with (r₀, r₁)."""
+        if fields.shape[0] == 1:
+            return fields.mul_(self.mass)
+        u, gradient = fields[0], fields[1:]
+        across = None if self.codrift is None else self.codrift * u
+        mean = None if self.mean is None else self.mean @ u
+        u.mul_(self.mass)
+        if mean is not None:
+            u.addcmul_(self.mean, mean)  # type: ignore[arg-type]
+        if self.drift is not None:
+            for component, slope in zip(self.drift, gradient):
+                u.addcmul_(component, slope)
+        gradient.mul_(0.0 if self.stiffness is None else self.stiffness)
+        if self.stretch is not None:
+            gradient.mul_(self.stretch)
+        if across is not None:
+            gradient.add_(across)
+        return fields
+
+
+@dataclass(frozen=True)
+class Region:
+    """The interior or a face. Its residual is operator(u) + reaction(u) - load."""
+
+    points: Points
+    channels: int
+    load: Tensor  # (1 or channels, points)
+    operator: Operator | None  # None where the residual does not depend on u.
+    metric: Operator | None  # A positive definite stand-in: the operator itself where that is definite.
+    reaction: Callable[[Tensor], Tensor] | None = None
+    reaction_slope: Callable[[Tensor], Tensor] | None = None
+    _buffers: dict[tuple[str, int], Tensor] = field(default_factory=dict, repr=False, compare=False)
+
+    def buffer(self, name: str, channels: int | None = None) -> Tensor:
+        """Fields that are reused: allocating them anew would cost as much as a kernel."""
+        key = name, channels or self.channels
+        if key not in self._buffers:
+            self._buffers[key] = self.load.new_empty(key[1], self.points.count)
+        return self._buffers[key]
+
+    def to_residual(self, fields: Tensor) -> Tensor:
+        """Overwrite (u, ∇u) with the residual."""
+        if self.operator is None:
+            return torch.neg(self.load, out=fields)
+        reaction = self.reaction(fields[0]) if self.reaction else None
+        self.operator.apply(fields)
+        if reaction is not None:
+            fields[0].add_(reaction)
+        (fields if self.load.shape[0] == self.channels else fields[:1]).sub_(self.load)
+        return fields
+
+
+Operators = Sequence[Operator | None]  # One for each region of a form.
+
+
+class WeakForm:
+    """A problem on one quadrature. The interior is the first region."""
+
+    def __init__(self, regions: list[Region], weights: Tensor, traits: Traits) -> None:
+        self.regions, self.weights, self.traits = regions, weights, traits
+        self.metric = [region.metric for region in regions]
+        self.is_own_metric = all(r.operator is r.metric and r.reaction is None for r in regions)
+        self.is_fit = regions[0].channels == 1
+        self._residual_of: Tensor | None = None
+
+    def evaluate(
+        self, activation: Activation, neurons: Tensor, coefficients: Tensor, buffer: str | None = None
+    ) -> Fields:
+        """(u, ∇u) on every region: new tensors, or the named buffer."""
+        return [
+            kernels.evaluate(
+                region.points, activation, neurons, coefficients,
+                region.buffer(buffer) if buffer else region.load.new_empty(region.channels, region.points.count),
+            )
+            for region in self.regions
+        ]  # fmt: skip
+
+    def residual(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Fields:
+        """The residual of a network, valid until that of another is asked for.
+
+        It is remembered for this `coefficients` object, so callers replace coefficients and never edit them.
+        """
+        residual = [region.buffer("residual") for region in self.regions]
+        if coefficients is not self._residual_of:
+            self._residual_of = None
+            for region, fields in zip(self.regions, residual):
+                if region.operator is not None:
+                    kernels.evaluate(region.points, activation, neurons, coefficients, fields)
+                region.to_residual(fields)
+            self._residual_of = coefficients
+        return residual
+
+    def pair(self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False) -> Tensor:
+        shares = [
+            kernels.pair(region.points, activation, neurons, part, rough)
+            for region, part in zip(self.regions, fields)
+        ]
+        return sum(shares[1:], shares[0])
+
+    def products(
+        self, operators: Operators, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
+    ) -> Tensor:
+        """The bilinear form of `operators`, between one network and each neuron of `tests`."""
+        shares = []
+        for region, operator in zip(self.regions, operators):
+            if operator is not None:
+                fields = kernels.evaluate(region.points, activation, neurons, coefficients, region.buffer("work"))
+                shares.append(kernels.pair(region.points, activation, tests, operator.apply(fields)))
+        return sum(shares[1:], shares[0])
+
+    def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Operators:
+        """The derivative of the residual at a network."""
+        operators = [region.operator for region in self.regions]
+        interior = self.regions[0]
+        if interior.reaction_slope and interior.operator:
+            u = kernels.evaluate(interior.points, activation, neurons, coefficients, interior.buffer("work")[:1])
+            operators[0] = replace(interior.operator, mass=interior.reaction_slope(u[0]))
+        return operators
+
+    def slope(self, end: Fields, change: Fields, back: float = 0.0) -> Tensor:
+        """The residual at end - back change, applied to change."""
+        terms = [
+            dot(region.to_residual(torch.sub(u, step, alpha=back, out=region.buffer("work"))), step)
+            for region, u, step in zip(self.regions, end, change)
+        ]
+        return sum(terms[1:], terms[0])
+
+    def energy_change(self, end: Fields, change: Fields, nodes: int = 4) -> float:
+        """E(end) - E(end - change), as the integral of the slope: no large energies cancel."""
+        roots, weights = ([0.0], [2.0]) if self.traits.linear else np.polynomial.legendre.leggauss(nodes)
+        return float(sum(w / 2 * self.slope(end, change, (root + 1) / 2) for root, w in zip(roots, weights)))
+
+    def norm_squared(self, fields: Fields) -> float:
+        """In the metric."""
+        parts = [(r.metric, r.buffer("work"), part) for r, part in zip(self.regions, fields) if r.metric]
+        return float(sum(dot(metric.apply(work.copy_(part)), part) for metric, work, part in parts))
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return a.reshape(-1) @ b.reshape(-1)

@@ -1,0 +1,125 @@
+"""A problem as users state it."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+from oga_ray.errors import InputError
+from oga_ray.problems.box import Box
+from oga_ray.problems.equation import Equation
+from oga_ray.problems.fields import Data, Field
+from oga_ray.problems.samples import Samples
+from oga_ray.problems.traits import Probes, Traits
+
+
+class Definition:
+    """A problem in the form that the package works with: a target, samples, or an equation."""
+
+    def __init__(
+        self, label: str, box: Box, exact: Field | None = None, equation: Equation | None = None,
+        samples: Samples | None = None,
+    ) -> None:  # fmt: skip
+        self.label, self.box, self.exact, self.equation, self.samples = label, box, exact, equation, samples
+        self.name = PurePath(label).stem if label.lower().endswith(".toml") else label
+        self.text: str | None = None  # The content of its file.
+        probes = Probes.of(box)
+        self.has_gradient = exact is not None and self._differentiable(exact, probes)
+        self.traits = Traits.of(equation, probes) if equation else Traits()
+        if self.traits.floating and not self.traits.symmetric:
+            raise InputError(
+                f"{label}: boundary: with convection, no reaction and only Neumann conditions, the solution "
+                "is not unique and may not exist; give one face a Dirichlet or Robin condition"
+            )
+        content = {
+            "domain": [[end + 0.0 for end in ends] for ends in (box.lower, box.upper)],
+            "exact": exact and exact.fingerprint(probes.x),
+            "equation": equation and equation.fingerprint(probes.x, probes.u, probes.on_faces),
+            "samples": samples and samples.fingerprint(),
+        }
+        self.id = content_hash(content)
+
+    def _differentiable(self, exact: Field, probes: Probes) -> bool:
+        values = exact(probes.x)
+        try:
+            # A callable that leaves torch, as through NumPy, either fails here or looks constant.
+            if exact.is_formula or exact(probes.x.clone().requires_grad_()).requires_grad or values.std() == 0:
+                return True
+        except InputError:
+            pass
+        if self.equation:
+            raise InputError(f"{exact.label}: must be written in torch operations, to be differentiated")
+        return False
+
+
+def content_hash(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+class Problem:
+    """A function to fit on a box, or the equation
+
+        -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source
+
+    with a condition on each face. The keywords are the keys of a problem file. Each datum is a number,
+    a formula, or a torch callable from points (m, dim) to values (m,); the reaction also takes u (m,).
+    """
+
+    def __init__(
+        self,
+        domain: Sequence[Any],
+        *,
+        dim: int | None = None,
+        target: Data | None = None,
+        exact: Data | None = None,
+        diffusion: Data | None = None,
+        convection: Data | Sequence[Data] | None = None,
+        reaction: Data | None = None,
+        source: Data | None = None,
+        boundary: Mapping[str, str | Mapping[str, Data]] | None = None,
+        name: str = "problem",
+    ) -> None:
+        box = Box.read(domain, dim, f"{name}: domain")
+        parts = diffusion, convection, reaction, source, boundary
+        has_equation = any(part is not None for part in (exact, *parts))
+        if target is not None and has_equation:
+            raise InputError(f"{name}: target: a fit has no exact, equation or boundary")
+        if target is not None:
+            self._definition = Definition(name, box, Field(target, f"{name}: target", box.dim))
+        elif has_equation:
+            solution = None if exact is None else Field(exact, f"{name}: exact", box.dim)
+            self._definition = Definition(name, box, solution, Equation(box, name, solution, *parts))
+        else:
+            raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
+
+    @classmethod
+    def from_samples(
+        cls, x: Any, y: Any, weights: Any = None, *, holdout: float = 0.2, name: str = "samples"
+    ) -> "Problem":
+        """A weighted least-squares fit to values `y` at the rows of `x`.
+
+        If `x` is a DataFrame, `y` and `weights` may name its columns, and the others are the coordinates.
+        The fraction `holdout` is never fitted: `l2_error` is the root mean square error there.
+        """
+        samples = Samples.read(x, y, weights, holdout)
+        problem = cls.__new__(cls)
+        problem._definition = Definition(name, samples.bounding_box(), samples=samples)
+        return problem
+
+    @property
+    def name(self) -> str:
+        return self._definition.name
+
+    @property
+    def dim(self) -> int:
+        return self._definition.box.dim
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name} in {self.dim}D>"
+
+
+def definition_of(problem: Problem) -> Definition:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, as load_problem returns, not {problem!r}")
+    return problem._definition

@@ -1,0 +1,1 @@
+"""The greedy loop and its parts."""

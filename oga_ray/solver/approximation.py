@@ -1,0 +1,41 @@
+"""A network on the unit box, as the solver's parts pass it to each other."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from oga_ray.kernels.activations import Activation
+from oga_ray.problems.forms import Fields, WeakForm
+
+
+@dataclass(frozen=True)
+class Approximation:
+    activation: Activation
+    neurons: Tensor
+    coefficients: Tensor
+
+    @classmethod
+    def zero(cls, form: WeakForm, activation: Activation) -> "Approximation":
+        like = form.weights
+        return cls(activation, like.new_zeros(0, form.regions[0].points.dim + 1), like.new_zeros(0))
+
+    def __len__(self) -> int:
+        return self.neurons.shape[0]
+
+    def fields(self, form: WeakForm, buffer: str | None = None) -> Fields:
+        return form.evaluate(self.activation, self.neurons, self.coefficients, buffer)
+
+    def residual(self, form: WeakForm) -> Fields:
+        return form.residual(self.activation, self.neurons, self.coefficients)
+
+    def change_from(self, earlier: "Approximation", form: WeakForm) -> tuple[Fields, Fields]:
+        """This network's fields, and their difference from an earlier one's. Both live in buffers."""
+        fields, before = self.fields(form, "current"), earlier.fields(form, "change")
+        return fields, [torch.sub(now, then, out=then) for now, then in zip(fields, before)]
+
+    def energy_above(self, other: "Approximation", form: WeakForm) -> float:
+        return form.energy_change(*self.change_from(other, form))
+
+    def to(self, device: torch.device) -> "Approximation":
+        return Approximation(self.activation, self.neurons.to(device), self.coefficients.to(device))

@@ -1,0 +1,68 @@
+"""The pure and the relaxed greedy algorithm, which never project on the span."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from oga_ray.kernels.activations import Activation
+from oga_ray.problems.forms import WeakForm
+from oga_ray.settings import Settings
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.galerkin import EPSILON, MAX_HALVINGS, NotConverged
+from oga_ray.solver.span import Direction
+
+
+class Expansion:
+    """Has the part of `Galerkin`'s interface that the greedy loop uses."""
+
+    def __init__(self, form: WeakForm, activation: Activation, settings: Settings) -> None:
+        self.form, self.settings = form, settings
+        self.approximation = Approximation.zero(form, activation)
+        self.magnitude = 0.0
+
+    def moved_to(self, form: WeakForm) -> "Expansion":
+        self.form = form
+        return self
+
+    def direction(self, neuron: Tensor) -> Direction | None:
+        current, one = self.approximation, neuron.new_ones(1)
+        norm = float(self.form.products(self.form.metric, current.activation, neuron, one, neuron).sqrt())
+        combination = torch.cat([torch.zeros_like(current.coefficients), one])
+        return Direction(torch.cat([current.neurons, neuron]), combination, norm, norm, norm) if norm > 0 else None
+
+    def is_noise(self, direction: Direction, score: float) -> bool:
+        return abs(score) <= 4 * EPSILON * self.magnitude * direction.length
+
+    def add(self, direction: Direction, score: float, refine: bool) -> None:
+        before, neuron = self.approximation, direction.combination
+        network = torch.nn.functional.pad(before.coefficients, (0, 1))
+        if self.settings.radius is not None:
+            rate = min(1.0, 2 / len(network))
+            change = -rate * (network + math.copysign(self.settings.radius, score) * neuron)
+        elif self.settings.method == "relaxed" and len(before):
+            change = self._newton_step(direction.neurons, torch.stack([neuron, network]))
+        else:
+            change = self.settings.shrinkage * self._newton_step(direction.neurons, neuron[None])
+        for _ in range(MAX_HALVINGS):
+            after = Approximation(before.activation, direction.neurons, network + change)
+            # The Newton step is the exact minimiser for a linear problem, and may overshoot otherwise.
+            if self.form.traits.linear or self.settings.radius or after.energy_above(before, self.form) <= 0:
+                self.approximation = after
+                self.magnitude = math.hypot(self.magnitude, score / direction.length)
+                return
+            change = change / 2
+        raise NotConverged
+
+    def _newton_step(self, neurons: Tensor, functions: Tensor) -> Tensor:
+        """Towards the least energy along the `functions`, which are rows of coefficients."""
+        form, current = self.form, self.approximation
+        used = functions.any(0)
+        neurons, activation = neurons[used], current.activation
+        operators = form.linearised(activation, current.neurons, current.coefficients)
+        products = [form.products(operators, activation, neurons, row, neurons) for row in functions[:, used]]
+        hessian = functions[:, used] @ torch.stack(products, dim=1)
+        gradient = functions[:, used] @ form.pair(activation, neurons, current.residual(form))
+        scale = hessian.diagonal().abs().clamp_min(1e-300).rsqrt()
+        inverse = torch.linalg.pinv(scale[:, None] * hessian * scale, rtol=1e-12, hermitian=True)
+        return -(scale * (inverse @ (scale * gradient))) @ functions

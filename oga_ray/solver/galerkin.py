@@ -1,0 +1,184 @@
+"""The orthogonal step: the network in the span whose residual vanishes on the span."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from oga_ray.kernels.activations import Activation
+from oga_ray.problems.forms import Operators, WeakForm
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.span import Direction, Span
+
+EPSILON = 2.0**-52
+MAX_ITERATIONS = 60
+MAX_HALVINGS = 60
+
+
+class NotConverged(Exception):
+    """The Galerkin equations have no solution within reach."""
+
+
+class Galerkin:
+    """Works in the span's orthonormal basis, where the equations are well conditioned.
+
+    For a definite linear problem their matrix is the identity. Otherwise it is `jacobian`, which grows by a
+    row and a column per neuron: exact for a linear problem, and for a nonlinear one refreshed when the
+    iterations that its age has cost add up to the price of a new one.
+    """
+
+    def __init__(self, form: WeakForm, activation: Activation) -> None:
+        self.form = form
+        self.approximation = Approximation.zero(form, activation)
+        self.span = Span(form, activation, self.approximation.neurons)
+        self.jacobian = None if form.is_own_metric else form.weights.new_zeros(0, 0)
+        self.magnitude = 0.0  # About the network's norm: the scale of its rounding errors.
+        self._extra_iterations = 0
+
+    @classmethod
+    def spanning(cls, form: WeakForm, start: Approximation, magnitude: float) -> "Galerkin":
+        """The solution on those neurons of `start` that are independent on `form`."""
+        self = cls(form, start.activation)
+        self.magnitude, kept = magnitude, []
+        for index, neuron in enumerate(start.neurons.split(1)):
+            if direction := self.span.direction(neuron):
+                self.span.append(direction)
+                kept.append(index)
+        self.approximation = replace(start, neurons=self.span.neurons, coefficients=start.coefficients[kept])
+        if self.jacobian is not None:
+            self._refresh_jacobian()
+        self._solve(1e-10, rounds=2)
+        return self
+
+    def moved_to(self, form: WeakForm) -> "Galerkin":
+        return self.spanning(form, self.approximation, self.magnitude)
+
+    def direction(self, neuron: Tensor) -> Direction | None:
+        return self.span.direction(neuron)
+
+    def is_noise(self, direction: Direction, score: float) -> bool:
+        """Whether rounding alone could have produced this inner product with the residual.
+
+        A fit's residual is small at every point. That of an equation is small only once it is summed,
+        so the rounding errors of all the terms in the direction count.
+        """
+        scale = direction.length if self.form.is_fit else direction.terms
+        return abs(score) <= 4 * EPSILON * self.magnitude * scale
+
+    def add(self, direction: Direction, score: float | None, refine: bool) -> None:
+        """Take in a neuron whose inner product with the residual is `score`, if that is known.
+
+        With `refine`, the rounding errors of earlier steps are corrected too.
+        """
+        before, jacobian = self.approximation, self.jacobian
+        self.span.append(direction)
+        coefficients = torch.nn.functional.pad(before.coefficients, (0, 1))
+        if jacobian is None and score is not None and not (refine or direction.delicate):
+            coefficients.sub_(direction.combination, alpha=score / direction.length**2)
+            self.approximation = Approximation(before.activation, direction.neurons, coefficients)
+            self.magnitude = math.hypot(self.magnitude, score / direction.length)
+            return
+        defect = self._defect(before)
+        self.approximation = Approximation(before.activation, direction.neurons, coefficients)
+        if jacobian is not None:
+            self._border_jacobian(jacobian)
+        try:
+            # What is left of the residual in the span competes with the next candidates, whose parts
+            # outside the span are about as short as this one's.
+            reduction = min(1e-4, 0.01 * direction.length / direction.neuron_norm)
+            self._solve(reduction, 1 + (direction.delicate and jacobian is not None), defect)
+        except NotConverged:
+            self.span.undo_append()
+            self.approximation, self.jacobian = before, jacobian
+            raise
+
+    def remove_oldest(self) -> None:
+        coefficients = self.approximation.coefficients
+        dropped, rotate = self.span.remove_oldest()
+        coefficients = (coefficients - coefficients[0] / dropped[0] * dropped)[1:]
+        self.approximation = Approximation(self.span.activation, self.span.neurons, coefficients)
+        if self.jacobian is not None:
+            self.jacobian = rotate(rotate(self.jacobian).T).T
+            self._solve(1e-8)
+
+    def least_singular_value(self) -> float:
+        """Of the operator on the span, relative to the metric: near 0 for an ill-posed problem."""
+        if self.jacobian is None or not len(self.jacobian):
+            return 1.0
+        return float(torch.linalg.svdvals(self.jacobian)[-1])
+
+    def _defect(self, approximation: Approximation) -> Tensor:
+        """The residual applied to each orthonormal function."""
+        span = self.span
+        return torch.mv(span.basis, self.form.pair(span.activation, span.neurons, approximation.residual(self.form)))
+
+    def _step(self, defect: Tensor) -> Tensor:
+        return defect if self.jacobian is None else torch.linalg.solve_ex(self.jacobian, defect).result
+
+    def _moved(self, step: Tensor) -> Approximation:
+        current = self.approximation
+        coefficients = torch.addmv(current.coefficients, self.span.basis.T, step, alpha=-1)
+        return Approximation(current.activation, current.neurons, coefficients)
+
+    def _solve(self, reduction: float, rounds: int = 1, defect: Tensor | None = None) -> None:
+        if not len(self.approximation):
+            return
+        if not self.form.traits.linear:
+            self._iterate(self._defect(self.approximation) if defect is None else defect, reduction)
+            return
+        for _ in range(rounds):
+            step = self._step(self._defect(self.approximation) if defect is None else defect)
+            size = float(step.norm())
+            if not math.isfinite(size):
+                raise NotConverged
+            self.approximation, self.magnitude, defect = self._moved(step), math.hypot(self.magnitude, size), None
+
+    def _iterate(self, defect: Tensor, reduction: float) -> None:
+        """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
+        size, fresh = float(defect.norm()), False
+        goal = size * reduction
+        for iteration in range(MAX_ITERATIONS):
+            noise = EPSILON * self.span.amplification * self.magnitude
+            if size <= max(goal, 10 * noise):
+                return
+            step, previous = self._step(defect), size
+            for halvings in range(MAX_HALVINGS if fresh else 1):
+                trial = self._moved(step / 2**halvings)
+                trial_defect = self._defect(trial)
+                if (trial_size := float(trial_defect.norm())) < (1 - 0.1 / 2**halvings) * size:
+                    self.approximation, defect, size = trial, trial_defect, trial_size
+                    self.magnitude = math.hypot(self.magnitude, float(step.norm()) / 2**halvings)
+                    break
+                if size <= 1000 * noise:
+                    return
+            else:
+                if fresh:
+                    break
+            self._extra_iterations += iteration >= 2
+            fresh = not size < 0.5 * previous or self._extra_iterations > len(step)
+            if fresh:
+                self._refresh_jacobian()
+        raise NotConverged
+
+    def _linearised(self) -> Operators:
+        current = self.approximation
+        return self.form.linearised(current.activation, current.neurons, current.coefficients)
+
+    def _products(self, operators: Operators, row: int) -> Tensor:
+        span = self.span
+        neurons, function = span.neurons[: row + 1], span.basis[row, : row + 1]
+        return torch.mv(span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons))
+
+    def _border_jacobian(self, old: Tensor) -> None:
+        operators, last = self._linearised(), len(old)
+        column = row = self._products(operators, last)
+        if not self.form.traits.symmetric:
+            row = self._products([operator and operator.transposed() for operator in operators], last)
+        self.jacobian = torch.cat([torch.cat([old, column[:-1, None]], dim=1), row[None]])
+
+    def _refresh_jacobian(self) -> None:
+        operators = self._linearised()
+        if len(self.approximation):
+            self.jacobian = torch.stack([self._products(operators, j) for j in range(len(self.approximation))], 1)
+        self._extra_iterations = 0

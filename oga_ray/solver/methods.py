@@ -1,0 +1,157 @@
+"""What one step of each method does to the network."""
+
+import math
+from collections import deque
+
+import numpy as np
+import torch
+
+from oga_ray.kernels.activations import activation_named
+from oga_ray.problems.dictionaries import BLOCK, Dictionary, extent
+from oga_ray.problems.forms import WeakForm
+from oga_ray.settings import Settings
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.expansion import Expansion
+from oga_ray.solver.galerkin import Galerkin, NotConverged
+from oga_ray.solver.search import Query, Search
+from oga_ray.solver.selection import Selection
+from oga_ray.solver.stops import Stop
+
+SEARCH_STREAM, REFERENCE_STREAM, FEATURE_STREAM = range(3)
+MAX_FAILED_SOLVES = 4
+
+
+class Greedy:
+    """Adds the neuron that the selection rule prefers: oga, relaxed and pure."""
+
+    def __init__(self, form: WeakForm, settings: Settings) -> None:
+        activation, self.dim = activation_named(settings.activation), form.regions[0].points.dim
+        self.settings, self.selection = settings, Selection(settings)
+        self.update: Galerkin | Expansion = (
+            Expansion(form, activation, settings)
+            if settings.method in ("relaxed", "pure")
+            else Galerkin(form, activation)
+        )
+        self.dictionary = self._dictionary(settings.dictionary, settings.dict_size, SEARCH_STREAM)
+        self.achieved_gamma: float | None = None
+        self._draws = 0
+        self._polynomials_spanned = False
+
+    def _dictionary(self, kind: str, size: int, stream: int) -> Dictionary:
+        return Dictionary(kind, size, self.dim, self.settings.scale, self.settings.seed, stream)
+
+    @property
+    def network(self) -> Approximation:
+        return self.update.approximation
+
+    @property
+    def size(self) -> int:
+        return len(self.update.approximation)
+
+    @property
+    def finished(self) -> bool:
+        return self.size >= self.settings.neurons
+
+    def step(self, search: Search, refine: bool) -> Stop | None:
+        """Add a neuron, or say why none can be added."""
+        update, is_grid, failures = self.update, self.dictionary.kind == "grid", 0
+        # A draw may hold nothing usable by chance, above all a small one.
+        for _ in range(1 if is_grid else max(8, 2048 // self.dictionary.size)):
+            self._draws += 1
+            before = update.approximation
+            query = self.selection.query(self.dictionary, self._draws, not self._polynomials_spanned)
+            for direction, score in self.selection.proposals(update, search(update.form, before, query)):
+                self._measure_gamma(search, before, score)
+                try:
+                    update.add(direction, score, refine)
+                except NotConverged:
+                    if (failures := failures + 1) == MAX_FAILED_SOLVES:
+                        return Stop.NOT_CONVERGED
+                    continue
+                if refine:
+                    self._count_polynomials()
+                return None
+        if failures:
+            return Stop.NOT_CONVERGED
+        return Stop.DICTIONARY_EXHAUSTED if is_grid else Stop.PRECISION_LIMIT
+
+    def _count_polynomials(self) -> None:
+        """Once they are all in the span, neurons without a kink in the box score only rounding noise."""
+        degree = self.settings.degree
+        if degree is not None and self.settings.method == "oga" and not self.settings.polish:
+            least, _ = extent(self.update.approximation.neurons.cpu().numpy())
+            self._polynomials_spanned = int((least >= 0).sum()) >= math.comb(self.dim + degree, degree)
+
+    def _measure_gamma(self, search: Search, before: Approximation, score: float) -> None:
+        if self.settings.reference_size:
+            kind = "angles" if self.dictionary.kind == "grid" else self.dictionary.kind
+            reference = self._dictionary(kind, self.settings.reference_size, REFERENCE_STREAM)
+            scores = search(self.update.form, before, Query(reference, self._draws, keep=1)).scores
+            self.achieved_gamma = abs(score) / float(np.abs(scores).max(initial=abs(score)))
+
+
+class RandomFeatures(Greedy):
+    """Takes neurons as they are drawn. One that is dead or dependent fills its slot and does nothing."""
+
+    update: Galerkin
+
+    def __init__(self, form: WeakForm, settings: Settings) -> None:
+        super().__init__(form, settings)
+        self._features = self._dictionary(settings.dictionary, settings.neurons, FEATURE_STREAM)
+        self._slots: deque[torch.Tensor | None] = deque()  # An idle neuron, or None for one in the span.
+
+    @property
+    def network(self) -> Approximation:
+        active = self.update.approximation
+        neurons = torch.cat([active.neurons, *(slot for slot in self._slots if slot is not None)])
+        coefficients = torch.nn.functional.pad(active.coefficients, (0, len(neurons) - len(active)))
+        return Approximation(active.activation, neurons, coefficients)
+
+    @property
+    def size(self) -> int:
+        return len(self._slots)
+
+    def step(self, search: Search, refine: bool) -> Stop | None:
+        block, index = divmod(self.size, BLOCK)
+        drawn = self._features.candidates(0, range(block, block + 1))[index : index + 1].copy()
+        return self._fill_slot(torch.as_tensor(drawn, device=self.update.form.weights.device))
+
+    def _fill_slot(self, neuron: torch.Tensor) -> Stop | None:
+        direction = self.update.direction(neuron)
+        try:
+            if direction:
+                self.update.add(direction, None, refine=True)
+        except NotConverged:
+            return Stop.NOT_CONVERGED
+        self._slots.append(None if direction else neuron)
+        return None
+
+
+class FixedSize(RandomFeatures):
+    """Starts from random features, then replaces the oldest neuron by a greedy choice, again and again."""
+
+    replaced = 0
+
+    @property
+    def finished(self) -> bool:
+        return self.replaced == self.settings.cycles * self.settings.neurons
+
+    def step(self, search: Search, refine: bool) -> Stop | None:
+        if self.size < self.settings.neurons:
+            return super().step(search, refine)
+        removed = self._slots.popleft()
+        try:
+            if removed is None:
+                removed = self.update.approximation.neurons[:1]
+                self.update.remove_oldest()
+        except NotConverged:
+            return Stop.NOT_CONVERGED
+        self.replaced += 1
+        if stop := Greedy.step(self, search, refine=True):
+            return self._fill_slot(removed) or stop
+        self._slots.append(None)
+        return None
+
+
+def method_for(form: WeakForm, settings: Settings) -> Greedy:
+    return {"random-features": RandomFeatures, "fixed-size": FixedSize}.get(settings.method, Greedy)(form, settings)

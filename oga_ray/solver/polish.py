@@ -1,0 +1,91 @@
+"""Levenberg-Marquardt on all inner weights, with the outer ones eliminated (variable projection).
+
+The gradient and every energy are exact on the quadrature. Only the Gauss-Newton matrix, which merely
+shapes the step, comes from a sketch that is summed tile by tile.
+"""
+
+import torch
+from torch import Tensor
+
+from oga_ray.kernels.activations import Relu
+from oga_ray.problems.forms import WeakForm
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.galerkin import Galerkin, NotConverged
+from oga_ray.solver.gradients import score_gradients
+from oga_ray.solver.sketch import Sketch
+
+ROWS_PER_PARAMETER = 8
+MIN_ROWS = 8192
+MAX_TRIALS = 8
+PATIENCE = 5  # Iterations without progress on the independent points.
+
+
+def energy_gradient(galerkin: Galerkin) -> Tensor:
+    """By the inner weights. The outer ones are optimal, so their change adds nothing."""
+    form, current = galerkin.form, galerkin.approximation
+    gradients = score_gradients(form, current.activation, current.neurons, current.residual(form))
+    return current.coefficients[:, None] * gradients
+
+
+def _gauss_newton(galerkin: Galerkin, draw: int) -> tuple[Tensor, Tensor]:
+    """The matrix of the inner weights once the outer ones follow them, and each weight's own scale."""
+    current, basis = galerkin.approximation, galerkin.span.basis
+    count, inner_count = len(current), current.neurons.numel()
+    sketch = Sketch(galerkin.form, max(MIN_ROWS, ROWS_PER_PARAMETER * (count + inner_count)), draw)
+    inner, mixed = basis.new_zeros(inner_count, inner_count), basis.new_zeros(count, inner_count)
+    outer = 1e-8 * torch.eye(count, dtype=basis.dtype, device=basis.device)
+    for features, derivatives in sketch.jacobians(current.activation, current.neurons):
+        orthonormal, moves = features @ basis.T, (derivatives * current.coefficients[:, None]).flatten(1)
+        outer.addmm_(orthonormal.T, orthonormal)
+        mixed.addmm_(orthonormal.T, moves)
+        for start in range(0, inner_count, 256):  # The lower triangle only.
+            inner[start:, start : start + 256].addmm_(moves[:, start:].T, moves[:, start : start + 256])
+    inner = inner.tril() + inner.tril(-1).T
+    return inner - mixed.T @ torch.linalg.solve(outer, mixed), inner.diagonal()
+
+
+class Polish:
+    """One iteration at a time, so that a run can be paused between them."""
+
+    def __init__(self, start: Galerkin, independent: WeakForm, iterations: int) -> None:
+        self.current = self.best = start
+        self.independent, self.remaining = independent, iterations
+        self._damping, self._idle = 1e-2, 0
+
+    @property
+    def done(self) -> bool:
+        return self.remaining == 0 or self._idle == PATIENCE or not len(self.current.approximation)
+
+    def iterate(self) -> None:
+        self.remaining -= 1
+        gradient = energy_gradient(self.current)
+        matrix, own = _gauss_newton(self.current, self.remaining)
+        scale = matrix.diagonal().view_as(gradient).mean(1, keepdim=True).expand_as(gradient).flatten()
+        scale = scale + scale.mean() * FLOOR + 1e-12 * own
+        for _ in range(MAX_TRIALS):
+            factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag(self._damping * scale))
+            trial = None if failed else self._moved(torch.cholesky_solve(-gradient.view(-1, 1), factor))
+            if trial and trial.approximation.energy_above(self.current.approximation, trial.form) < 0:
+                self.current, self._damping = trial, self._damping / DOWN
+                self._idle += 1
+                if trial.approximation.energy_above(self.best.approximation, self.independent) < 0:
+                    self.best, self._idle = trial, 0
+                return
+            self._damping *= UP
+        self.remaining = 0
+
+    def _moved(self, step: Tensor) -> Galerkin | None:
+        before = self.current.approximation
+        neurons, coefficients = before.neurons + step.view_as(before.neurons), before.coefficients
+        if isinstance(before.activation, Relu):
+            lengths = neurons[:, :-1].norm(dim=1)
+            neurons, coefficients = neurons / lengths[:, None], coefficients * lengths**before.activation.degree
+        start = Approximation(before.activation, neurons, coefficients)
+        try:
+            return Galerkin.spanning(self.current.form, start, self.current.magnitude)
+        except NotConverged:
+            return None
+
+FLOOR=1.0
+UP=4
+DOWN=3

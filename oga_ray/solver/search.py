@@ -1,0 +1,91 @@
+"""The argmax over a dictionary, in pieces that can be computed apart and merged."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from oga_ray import kernels
+from oga_ray.kernels.activations import Relu
+from oga_ray.problems.dictionaries import Dictionary, extent
+from oga_ray.problems.forms import Fields, WeakForm
+from oga_ray.solver.approximation import Approximation
+
+BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}  # Memory is that of one batch, whatever the dictionary's size.
+
+
+@dataclass(frozen=True)
+class Query:
+    dictionary: Dictionary
+    draw: int
+    keep: int
+    records: bool = False  # Also keep each candidate that beats all before it.
+    polynomials: bool = True  # Whether to score ReLU neurons that have no kink in the box.
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """Candidates in the dictionary's order, with their inner products with the residual."""
+
+    neurons: np.ndarray
+    scores: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """|score| to 32 bits, so that candidates which tie by symmetry are not told apart by rounding."""
+        return (np.abs(self.scores).view(np.int64) + (1 << 19) & -(1 << 20)).view(np.float64)
+
+    def ranking(self) -> np.ndarray:
+        """Best first, with ties to the lowest index."""
+        return np.argsort(-self.sizes, kind="stable")
+
+    def pruned(self, query: Query) -> "Shortlist":
+        kept = self.ranking()[: query.keep]
+        if query.records:
+            records = np.diff(np.maximum.accumulate(self.sizes), prepend=0) > 0
+            kept = np.union1d(kept, np.flatnonzero(records))
+        kept.sort()
+        return Shortlist(self.neurons[kept], self.scores[kept])
+
+    @staticmethod
+    def merged(parts: Sequence["Shortlist"], query: Query) -> "Shortlist":
+        """From the shortlists of consecutive ranges of blocks."""
+        neurons, scores = np.concatenate([p.neurons for p in parts]), np.concatenate([p.scores for p in parts])
+        return Shortlist(neurons, scores).pruned(query)
+
+
+Search = Callable[[WeakForm, Approximation, Query], Shortlist]
+
+
+def scan(form: WeakForm, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
+    """Search these blocks, or the whole dictionary, in this process."""
+    blocks = query.dictionary.blocks if blocks is None else blocks
+    activation, residual, device = approximation.activation, approximation.residual(form), form.weights.device
+    screens = form.is_fit and not query.records and kernels.has_rough(form.regions[0].points, activation)
+    step, best = BLOCKS_PER_BATCH.get(device.type, 32), None
+    for start in range(0, len(blocks), step):
+        neurons = query.dictionary.candidates(query.draw, blocks[start : start + step])
+        if isinstance(activation, Relu):
+            least, greatest = extent(neurons)
+            neurons = neurons[(greatest > 0) if query.polynomials else (greatest > 0) & (least < 0)]
+            if screens and len(neurons) > 4 * query.keep:
+                neurons = _screen(form, activation, residual, neurons, query.keep)
+        scores = form.pair(activation, torch.as_tensor(neurons, device=device), residual).cpu().numpy()
+        batch = Shortlist(neurons, scores)
+        best = batch.pruned(query) if best is None else Shortlist.merged([best, batch], query)
+    assert best is not None
+    return best
+
+
+def _screen(form: WeakForm, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:
+    """The candidates that may be among the best `keep`, judged in single precision."""
+    size = float(residual[0].norm())
+    if activation.degree == 0 or not 1e-20 < size < 1e20:  # A jump, or the range of float32, defeats the bound.
+        return neurons
+    rough = form.pair(activation, torch.from_numpy(neurons), residual, rough=True).abs().numpy()
+    # Rounding errors at different points add up like a random walk, and those of the weights move a
+    # score in proportion. Both terms are many times the errors that occur.
+    largest_value = np.abs(neurons).sum(1) ** activation.degree
+    error = 2.0**-21 * activation.degree * largest_value * size + 1e-4 * rough.max()
+    return neurons[rough + error >= np.partition(rough - error, -keep)[-keep]]

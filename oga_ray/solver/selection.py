@@ -1,0 +1,60 @@
+"""Which candidates to try, and in what order."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from oga_ray.problems.dictionaries import Dictionary
+from oga_ray.settings import Settings
+from oga_ray.solver.expansion import Expansion
+from oga_ray.solver.gain import GainEstimator
+from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.local_newton import climb
+from oga_ray.solver.search import Query, Shortlist
+from oga_ray.solver.span import Direction
+
+RUNNERS_UP = 8  # How far down the ranking to go when the best candidates lie in the span.
+GAIN_POOL = 512
+GAIN_FINALISTS = 3
+NEWTON_SHARE = 0.2
+MAX_NEWTON_STARTS = 1024
+
+
+class Selection:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._gains = GainEstimator() if settings.selection == "gain" else None
+        self._starts = min(MAX_NEWTON_STARTS, math.ceil(NEWTON_SHARE * settings.dict_size))
+
+    def query(self, dictionary: Dictionary, draw: int, polynomials: bool) -> Query:
+        keep = max(GAIN_POOL if self._gains else RUNNERS_UP, self._starts if self.settings.newton_steps else 0)
+        return Query(dictionary, draw, keep, self.settings.gamma < 1, polynomials)
+
+    def proposals(self, update: Galerkin | Expansion, shortlist: Shortlist) -> Iterator[tuple[Direction, float]]:
+        """Usable candidates with their scores, the preferred one first."""
+        if not len(shortlist.scores):
+            return
+        if self.settings.newton_steps:
+            starts = shortlist.neurons[shortlist.ranking()[: self._starts]]
+            peaks = climb(update.form, update.approximation, starts, self.settings.newton_steps)
+            shortlist = Shortlist(np.vstack([shortlist.neurons, peaks.neurons]), np.r_[shortlist.scores, peaks.scores])
+        order = shortlist.ranking()[:RUNNERS_UP]
+        if self.settings.gamma < 1:
+            good_enough = shortlist.sizes >= self.settings.gamma * shortlist.sizes.max()
+            order = np.r_[np.argmax(good_enough), order]
+        if self._gains:
+            estimates = self._gains.estimate(update.form, update.approximation, shortlist)
+            finalists = np.unique(np.r_[np.argsort(-estimates, kind="stable")[:GAIN_FINALISTS], order[0]])
+            usable = list(_usable(update, shortlist, finalists))
+            yield from sorted(usable, key=lambda proposal: -abs(proposal[1]) / proposal[0].length)
+        yield from _usable(update, shortlist, order)
+
+
+def _usable(update: Galerkin | Expansion, shortlist: Shortlist, order: np.ndarray) -> Iterator[tuple[Direction, float]]:
+    for index in order.tolist():
+        neuron = torch.as_tensor(shortlist.neurons[index : index + 1], device=update.form.weights.device)
+        score = float(shortlist.scores[index])
+        if (direction := update.direction(neuron)) and not update.is_noise(direction, score):
+            yield direction, score
