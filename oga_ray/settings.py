@@ -18,17 +18,9 @@ SELECTIONS = ("largest", "gain")
 
 # What a run reports at each checkpoint.
 HISTORY_COLUMNS = {
-    "n": "int64",
-    "l2_error": "float64",
-    "h1_error": "float64",
-    "seconds": "float64",
-    "h1_axis_sum": "float64",
-    "indicator": "float64",
-    "energy": "float64",
-    "quadrature_gap": "float64",
-    "achieved_gamma": "float64",
-    "points": "int64",
-}
+    "n": int, "l2_error": float, "h1_error": float, "seconds": float, "h1_axis_sum": float, "indicator": float,
+    "energy": float, "quadrature_gap": float, "achieved_gamma": float, "points": int,
+}  # fmt: skip
 
 
 def _setting(kind: type, text: str, default: Any = MISSING, **limits: Any) -> Any:

@@ -97,7 +97,7 @@ class WeakForm:
         self.metric = [region.metric for region in regions]
         self.is_own_metric = all(r.operator is r.metric and r.reaction is None for r in regions)
         self.is_fit = regions[0].channels == 1
-        self._residual_of: Tensor | None = None
+        self._residual_of: tuple[Tensor | None, Tensor | None] = None, None
 
     def evaluate(
         self, activation: Activation, neurons: Tensor, coefficients: Tensor, buffer: str | None = None
@@ -111,19 +111,28 @@ class WeakForm:
             for region in self.regions
         ]  # fmt: skip
 
-    def residual(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Fields:
-        """The residual of a network, valid until that of another is asked for.
+    def residual(
+        self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None
+    ) -> Fields:
+        """The residual of a network, less the metric applied to the network with coefficients `correction`.
 
-        It is remembered for this `coefficients` object, so callers replace coefficients and never edit them.
+        It is valid until another is asked for. It is remembered for these very tensor objects, so callers
+        replace coefficients and never edit them.
         """
         residual = [region.buffer("residual") for region in self.regions]
-        if coefficients is not self._residual_of:
-            self._residual_of = None
+        (known, known_correction), self._residual_of = self._residual_of, (None, None)
+        if known is not coefficients or not (known_correction is None or known_correction is correction):
+            known_correction = None
             for region, fields in zip(self.regions, residual):
                 if region.operator is not None:
                     kernels.evaluate(region.points, activation, neurons, coefficients, fields)
                 region.to_residual(fields)
-            self._residual_of = coefficients
+        if correction is not None and known_correction is None:
+            for region, fields in zip(self.regions, residual):
+                if region.metric is not None:
+                    part = kernels.evaluate(region.points, activation, neurons, correction, region.buffer("work"))
+                    fields.sub_(region.metric.apply(part))
+        self._residual_of = coefficients, correction
         return residual
 
     def pair(self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False) -> Tensor:

@@ -16,18 +16,22 @@ MAX_AUTO_POINTS = 1 << 22
 SOBOL_FACE_SHARE = 8  # A face gets this many times fewer points than the interior.
 
 
-def auto_rule(dim: int, neurons: int, smooth: bool, refinements: int = 0) -> Rule:
+def auto_rule(dim: int, neurons: int, smooth: bool, equation: bool = False, refinements: int = 0) -> Rule:
     """A rule that `neurons` neurons do not exploit on a typical problem; each refinement is finer."""
     if dim > MAX_GAUSS_DIM:
         points = max(1 << 15, 1 << (256 * neurons - 1).bit_length()) << 2 * refinements
         return Rule(min(points, MAX_AUTO_POINTS))
-    # Smooth neurons reward a high order. With ReLU, the kinks limit the order whatever the rule.
-    points = 8 if smooth else 3
-    cells = (neurons / 4, neurons**0.5 / 2, neurons ** (1 / 3) / 2) if smooth else (
-        16 * neurons, 8 * neurons**0.5, 3 * neurons ** (1 / 3)
-    )  # fmt: skip
-    per_axis = max(cells[dim - 1], (512, 64, 24)[dim - 1] / points) * (4, 2, 1.5)[dim - 1] ** refinements
-    return Rule(points, min(math.ceil(round(per_axis, 6)), int(MAX_AUTO_POINTS ** (1 / dim) / points)))
+    spacings = neurons ** (1 / dim)  # Neurons per axis, were they a grid.
+    if smooth:  # These reward a high order. With ReLU, the kinks limit the order whatever the rule.
+        points, cells = 8, spacings / 2
+    elif equation:
+        # An equation's residual fields do not shrink with the error, so the quadrature error of a kink
+        # along the grid stays while the scores fall. The exponents follow where that was seen to win.
+        points, cells = 3, (16 * neurons, max(6 * spacings, neurons / 3), 0.3 * neurons**0.75)[dim - 1]
+    else:
+        points, cells = 3, (8, 4, 2.5)[dim - 1] * spacings
+    cells = max(cells, (512, 96, 30)[dim - 1] / points) * (4, 2, 1.5)[dim - 1] ** refinements
+    return Rule(points, min(math.ceil(round(cells, 6)), int(MAX_AUTO_POINTS ** (1 / dim) / points)))
 
 
 def independent_rule(rule: Rule, dim: int, neurons: int, smooth: bool) -> Rule:

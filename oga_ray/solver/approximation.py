@@ -14,6 +14,7 @@ class Approximation:
     activation: Activation
     neurons: Tensor
     coefficients: Tensor
+    correction: Tensor | None = None  # Takes the residual's part in the span out of it: see `Galerkin._clean`.
 
     @classmethod
     def zero(cls, form: WeakForm, activation: Activation) -> "Approximation":
@@ -27,7 +28,7 @@ class Approximation:
         return form.evaluate(self.activation, self.neurons, self.coefficients, buffer)
 
     def residual(self, form: WeakForm) -> Fields:
-        return form.residual(self.activation, self.neurons, self.coefficients)
+        return form.residual(self.activation, self.neurons, self.coefficients, self.correction)
 
     def change_from(self, earlier: "Approximation", form: WeakForm) -> tuple[Fields, Fields]:
         """This network's fields, and their difference from an earlier one's. Both live in buffers."""
@@ -38,4 +39,5 @@ class Approximation:
         return form.energy_change(*self.change_from(other, form))
 
     def to(self, device: torch.device) -> "Approximation":
-        return Approximation(self.activation, self.neurons.to(device), self.coefficients.to(device))
+        correction = None if self.correction is None else self.correction.to(device)
+        return Approximation(self.activation, self.neurons.to(device), self.coefficients.to(device), correction)

@@ -35,6 +35,8 @@ class Galerkin:
         self.jacobian = None if form.is_own_metric else form.weights.new_zeros(0, 0)
         self.magnitude = 0.0  # About the network's norm: the scale of its rounding errors.
         self._extra_iterations = 0
+        self._terms = 0.0
+        self._leftover: Tensor | None = None  # The defect that `_clean` has taken out of the residual.
 
     @classmethod
     def spanning(cls, form: WeakForm, start: Approximation, magnitude: float) -> "Galerkin":
@@ -45,7 +47,7 @@ class Galerkin:
             if direction := self.span.direction(neuron):
                 self.span.append(direction)
                 kept.append(index)
-        self.approximation = replace(start, neurons=self.span.neurons, coefficients=start.coefficients[kept])
+        self.approximation = Approximation(start.activation, self.span.neurons, start.coefficients[kept])
         if self.jacobian is not None:
             self._refresh_jacobian()
         self._solve(1e-10, rounds=2)
@@ -64,7 +66,7 @@ class Galerkin:
         so the rounding errors of all the terms in the direction count.
         """
         scale = direction.length if self.form.is_fit else direction.terms
-        return abs(score) <= 4 * EPSILON * self.magnitude * scale
+        return abs(score) <= EPSILON * max(4 * self.magnitude * scale, self._terms * direction.length)
 
     def add(self, direction: Direction, score: float | None, refine: bool) -> None:
         """Take in a neuron whose inner product with the residual is `score`, if that is known.
@@ -74,12 +76,14 @@ class Galerkin:
         before, jacobian = self.approximation, self.jacobian
         self.span.append(direction)
         coefficients = torch.nn.functional.pad(before.coefficients, (0, 1))
-        if jacobian is None and score is not None and not (refine or direction.delicate):
+        if jacobian is None and score is not None and not (refine or direction.delicate) and before.correction is None:
             coefficients.sub_(direction.combination, alpha=score / direction.length**2)
             self.approximation = Approximation(before.activation, direction.neurons, coefficients)
             self.magnitude = math.hypot(self.magnitude, score / direction.length)
             return
         defect = self._defect(before)
+        if before.correction is not None:
+            defect[:-1] += self._leftover
         self.approximation = Approximation(before.activation, direction.neurons, coefficients)
         if jacobian is not None:
             self._border_jacobian(jacobian)
@@ -87,11 +91,26 @@ class Galerkin:
             # What is left of the residual in the span competes with the next candidates, whose parts
             # outside the span are about as short as this one's.
             reduction = min(1e-4, 0.01 * direction.length / direction.neuron_norm)
-            self._solve(reduction, 1 + (direction.delicate and jacobian is not None), defect)
+            self._solve(reduction, defect=defect)
         except NotConverged:
             self.span.undo_append()
             self.approximation, self.jacobian = before, jacobian
             raise
+        self._terms = self.span.terms(self.approximation.coefficients)
+        noise = EPSILON * self._terms * direction.neuron_norm
+        if jacobian is not None and score is not None:  # Its errors leave a part of each step undone.
+            noise += EPSILON * self.span.amplification * abs(score) / direction.length * direction.neuron_norm
+        if score is not None and (abs(score) < 1e4 * noise or before.correction is not None):
+            self._clean()
+
+    def _clean(self) -> None:
+        """Take the rounding errors that lie in the span out of the residual, where they would drown the scores.
+
+        New coefficients cannot do that, as evaluating them would make errors as large again. A separate
+        small correction can.
+        """
+        self._leftover = self._defect(self.approximation)
+        self.approximation = replace(self.approximation, correction=torch.mv(self.span.basis.T, self._leftover))
 
     def remove_oldest(self) -> None:
         coefficients = self.approximation.coefficients

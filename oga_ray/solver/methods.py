@@ -1,13 +1,12 @@
 """What one step of each method does to the network."""
 
-import math
 from collections import deque
 
 import numpy as np
 import torch
 
 from oga_ray.kernels.activations import activation_named
-from oga_ray.problems.dictionaries import BLOCK, Dictionary, extent
+from oga_ray.problems.dictionaries import BLOCK, Dictionary
 from oga_ray.problems.forms import WeakForm
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
@@ -35,7 +34,6 @@ class Greedy:
         self.dictionary = self._dictionary(settings.dictionary, settings.dict_size, SEARCH_STREAM)
         self.achieved_gamma: float | None = None
         self._draws = 0
-        self._polynomials_spanned = False
 
     def _dictionary(self, kind: str, size: int, stream: int) -> Dictionary:
         return Dictionary(kind, size, self.dim, self.settings.scale, self.settings.seed, stream)
@@ -55,11 +53,12 @@ class Greedy:
     def step(self, search: Search, refine: bool) -> Stop | None:
         """Add a neuron, or say why none can be added."""
         update, is_grid, failures = self.update, self.dictionary.kind == "grid", 0
-        # A draw may hold nothing usable by chance, above all a small one.
-        for _ in range(1 if is_grid else max(8, 2048 // self.dictionary.size)):
+        # A draw may hold nothing usable by chance, above all a small one. A grid gets a second look
+        # in case polynomials crowded the first.
+        for _ in range(2 if is_grid else max(8, 2048 // self.dictionary.size)):
             self._draws += 1
             before = update.approximation
-            query = self.selection.query(self.dictionary, self._draws, not self._polynomials_spanned)
+            query = self.selection.query(self.dictionary, self._draws)
             for direction, score in self.selection.proposals(update, search(update.form, before, query)):
                 self._measure_gamma(search, before, score)
                 try:
@@ -69,18 +68,11 @@ class Greedy:
                         return Stop.NOT_CONVERGED
                     continue
                 if refine:
-                    self._count_polynomials()
+                    self.selection.review(update.approximation.neurons)
                 return None
         if failures:
             return Stop.NOT_CONVERGED
         return Stop.DICTIONARY_EXHAUSTED if is_grid else Stop.PRECISION_LIMIT
-
-    def _count_polynomials(self) -> None:
-        """Once they are all in the span, neurons without a kink in the box score only rounding noise."""
-        degree = self.settings.degree
-        if degree is not None and self.settings.method == "oga" and not self.settings.polish:
-            least, _ = extent(self.update.approximation.neurons.cpu().numpy())
-            self._polynomials_spanned = int((least >= 0).sum()) >= math.comb(self.dim + degree, degree)
 
     def _measure_gamma(self, search: Search, before: Approximation, score: float) -> None:
         if self.settings.reference_size:

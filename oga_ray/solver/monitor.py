@@ -1,6 +1,7 @@
 """Measurements on points that the solver never trains on."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 
@@ -8,59 +9,129 @@ from oga_ray import kernels
 from oga_ray.kernels.activations import Relu
 from oga_ray.problems.fields import sample
 from oga_ray.problems.forms import WeakForm
+from oga_ray.settings import Rule
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.workspace import Workspace
 
-
-def errors(workspace: Workspace, form: WeakForm, approximation: Approximation) -> dict[str, float]:
-    """Absolute errors in the user's units, as far as the problem allows."""
-    truth, activation = workspace.truth(), approximation.activation
-    if truth is None:
-        return {}
-    if activation == Relu(0):
-        truth = truth[:1]
-    interior = form.regions[0]
-    fields = interior.buffer("work", len(truth))
-    kernels.evaluate(interior.points, activation, approximation.neurons, approximation.coefficients, fields)
-    stretch = truth.new_tensor([1.0, *workspace.problem.box.sides])[: len(truth), None]
-    squares = torch.addcdiv(truth, fields, stretch, value=-1, out=fields).square_() @ form.weights
-    value, *partials = squares.sqrt().tolist()
-    gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
-    return {"l2_error": value, **gradient}
+GAP_LIMIT = 0.05
+LEAST_SIZE_TO_COMPARE = 16  # Smaller networks can stand still for a doubling.
+INCONSISTENCY_LIMIT = 0.02
+ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 
 
-def compare(form: WeakForm, approximation: Approximation, earlier: Approximation) -> tuple[float, float]:
-    """The L² distance between two networks of one run, and the quadrature gap.
+@dataclass(frozen=True)
+class Checkpoint:
+    network: Approximation
+    row: dict[str, float]
 
-    On the training points, the later residual vanishes on their difference δ. The gap is what it gives on
-    these points, over ‖δ‖²: the share of the recent progress that fitted the quadrature and not the problem.
-    """
-    fields, change = approximation.change_from(earlier, form)
-    distance = math.sqrt(float(change[0][0].square() @ form.weights))
-    size = form.norm_squared(change)
-    return distance, float(form.slope(fields, change)) / size if size > 0 else 0.0
+    @property
+    def is_exploited(self) -> bool:
+        return self.row.get("quadrature_gap", 0) > GAP_LIMIT
+
+    @property
+    def accuracy(self) -> float:
+        return self.row.get("l2_error", self.row.get("indicator", math.inf))
 
 
-def inconsistency(workspace: Workspace, form: WeakForm) -> float:
-    """How badly the exact solution fails the equation, from 0 to 1, tested with powers of each coordinate."""
-    problem = workspace.problem
-    if problem.exact is None or problem.equation is None:
-        return 0.0
-    sides = form.weights.new_tensor(problem.box.sides)[:, None]
-    sums, sizes = form.weights.new_zeros(2, 3, problem.box.dim)
-    for region in form.regions:
-        x = region.points.coordinates
-        if region is form.regions[0]:
-            fields = region.buffer("work").copy_(workspace.truth())  # type: ignore[arg-type]
-        else:
-            fields = sample(problem.exact.with_gradient, problem.box.from_unit(x))[: region.channels]
-        if region.channels > 1:
-            fields[1:] *= sides
-        residual = region.to_residual(fields)
-        for power in range(3):
-            terms = [residual[0] * x**power]
-            if power and region.channels > 1:
-                terms.append(power * residual[1:] * x ** (power - 1))
-            sums[power] += sum(term.sum(1) for term in terms)
-            sizes[power] += sum(term.abs().sum(1) for term in terms)
-    return float((sums.abs().max() / sizes.max()).nan_to_num(0.0))
+class Monitor:
+    def __init__(self, workspace: Workspace, form: WeakForm) -> None:
+        self.workspace, self.form = workspace, form
+        self.checkpoints: list[Checkpoint] = []
+        self.warnings: list[str] = []
+
+    def warm_up(self, training: WeakForm, zero: Approximation) -> None:
+        """Load the kernels and the exact solution, which would otherwise count as the first step's time."""
+        ones = zero.neurons.new_ones
+        probe = Approximation(zero.activation, ones(1, zero.neurons.shape[1]), ones(1))
+        training.pair(probe.activation, probe.neurons, probe.residual(training), rough=training.is_fit)
+        self._errors(probe)
+        if (defect := self._inconsistency()) > INCONSISTENCY_LIMIT:
+            self.warnings.append(
+                f"`exact` does not solve the stated problem (relative defect {defect:.2g}), so the errors do not "
+                "measure the solver: check the source, the outward normals and the flux across jumps"
+            )
+
+    def measure(self, training: WeakForm, network: Approximation, tests_gap: bool, nested: bool) -> Checkpoint:
+        """`nested`: the network is a Galerkin solution whose span holds the earlier networks."""
+        row = {"n": len(network), "points": training.regions[0].points.count, **self._errors(network)}
+        if training.traits.convex:
+            fields = network.fields(training, "current")
+            row["energy"] = training.energy_change(fields, fields, nodes=12)
+        halves = [c.network for c in self.checkpoints if 2 * len(c.network) <= len(network)]
+        if halves and len(network) >= LEAST_SIZE_TO_COMPARE and (tests_gap or not training.is_fit):
+            fields, change = network.change_from(halves[-1], self.form)
+            if not training.is_fit:
+                row["indicator"] = math.sqrt(float(change[0][0].square() @ self.form.weights))
+            # The residual applied to the change δ should be the same here as on the training points. The
+            # difference, over ‖δ‖², is the share of the last doubling's progress that fitted the quadrature.
+            size = self.form.norm_squared(change) if tests_gap else 0
+            if size > 0 and size > 1e-22 * self.form.norm_squared(fields):
+                trained = 0.0 if nested else float(training.slope(*network.change_from(halves[-1], training)))
+                row["quadrature_gap"] = (float(self.form.slope(fields, change)) - trained) / size
+        return Checkpoint(network, row)
+
+    def accept(self, checkpoint: Checkpoint, rule: Rule) -> None:
+        size = len(checkpoint.network)
+        if checkpoint.is_exploited and not any(c.is_exploited for c in self.checkpoints):
+            cause = "the samples' noise" if self.workspace.problem.samples else f"the quadrature {rule}"
+            self.warnings.append(f"by n = {size} the network has begun to fit {cause}: use more points")
+        self.checkpoints = [*(c for c in self.checkpoints if len(c.network) < size), checkpoint]
+
+    def best(self) -> Checkpoint:
+        """The last checkpoint, unless the problem's data say that an earlier one is better."""
+        best = last = self.checkpoints[-1]
+        if self.form.is_fit:
+            least = min(self.checkpoints, key=lambda checkpoint: checkpoint.accuracy)
+            best = last if last.accuracy <= ERROR_NOISE * least.accuracy else least
+        elif self.form.traits.convex and any(c.is_exploited for c in self.checkpoints):
+            for earlier in reversed(self.checkpoints[:-1]):
+                if not best.network.energy_above(earlier.network, self.form) <= 0:
+                    best = earlier
+        if best is not last:
+            self.warnings.append(
+                f"the network of n = {len(best.network)} is returned: later ones are worse on independent points"
+            )
+        return best
+
+    def _errors(self, network: Approximation) -> dict[str, float]:
+        """Absolute errors in the user's units, as far as the problem allows."""
+        truth, interior = self.workspace.truth(), self.form.regions[0]
+        if truth is None:
+            return {}
+        if network.activation == Relu(0):
+            truth = truth[:1]
+        fields = interior.buffer("work", len(truth))
+        kernels.evaluate(interior.points, network.activation, network.neurons, network.coefficients, fields)
+        sides = truth.new_tensor([1.0, *self.workspace.problem.box.sides])[: len(truth), None]
+        squares = torch.addcdiv(truth, fields, sides, value=-1, out=fields).square_() @ self.form.weights
+        value, *partials = squares.sqrt().tolist()
+        gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
+        return {"l2_error": value, **gradient}
+
+    def _inconsistency(self) -> float:
+        """How badly the exact solution fails the equation, from 0 to 1, tested with powers of each coordinate."""
+        problem, truth = self.workspace.problem, self.workspace.truth()
+        if problem.exact is None or problem.equation is None or truth is None:
+            return 0.0
+        sides = truth.new_tensor(problem.box.sides)[:, None]
+        sums, sizes = truth.new_zeros(2, 3, problem.box.dim)
+        for region in self.form.regions:
+            x = region.points.coordinates
+            if region is self.form.regions[0]:
+                fields = region.buffer("work").copy_(truth)
+            else:
+                fields = sample(problem.exact.with_gradient, problem.box.from_unit(x))[: region.channels]
+            if region.channels > 1:
+                fields[1:] *= sides
+            residual = region.to_residual(fields)
+            if region is self.form.regions[0]:
+                # Terms that cancel set the scale too, or a constant solution would leave only rounding.
+                sizes += region.load.abs().sum() + 1e-6 * region.metric.stiffness @ truth[0].abs()  # type: ignore[union-attr,operator]
+            for axis, coordinate in enumerate(x):
+                for power in range(3):
+                    terms = [residual[0] * coordinate**power]
+                    if power and region.channels > 1:
+                        terms.append(power * residual[1 + axis] * coordinate ** (power - 1))
+                    sums[power, axis] += sum(term.sum() for term in terms)
+                    sizes[power, axis] += sum(term.abs().sum() for term in terms)
+        return float((sums.abs().max() / sizes.max()).nan_to_num(0.0))

@@ -47,7 +47,7 @@ def rules(problem: Definition, settings: Settings, neurons: int, refinements: in
         return Rule(len(problem.samples.values) - held_out), Rule(held_out)
     dim, smooth = problem.box.dim, settings.degree is None
     if settings.quadrature == "auto":
-        rule = auto_rule(dim, neurons, smooth, refinements + bool(settings.polish))
+        rule = auto_rule(dim, neurons, smooth, bool(problem.equation), refinements + bool(settings.polish))
     else:
         rule = Rule.parse(settings.quadrature)
     return rule, independent_rule(rule, dim, neurons, smooth)

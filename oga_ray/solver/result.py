@@ -9,7 +9,7 @@ import torch
 
 from oga_ray.errors import AccuracyWarning, InputError
 from oga_ray.kernels.network import Network
-from oga_ray.problems.problem import Problem, definition_of
+from oga_ray.problems.problem import Definition, Problem, definition_of
 from oga_ray.settings import HISTORY_COLUMNS, Settings, clean
 from oga_ray.solver import planning
 from oga_ray.solver.run import Run
@@ -32,30 +32,29 @@ def network_of(run: Run) -> Network:
 
 
 def history_of(run: Run) -> pd.DataFrame:
-    rows = [checkpoint.row for checkpoint in run.checkpoints]
+    rows = [checkpoint.row for checkpoint in run.monitor.checkpoints]
     return pd.DataFrame(rows, columns=list(HISTORY_COLUMNS)).astype(HISTORY_COLUMNS)
 
 
-def device_named(name: str | torch.device | None) -> torch.device:
-    if name is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+def checked_device(problem: Definition, settings: Settings, name: str | torch.device | None) -> torch.device:
+    """The device of this name, or the default one, if it exists and has the memory for the run."""
     try:
-        device = torch.device(name)
+        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name is None else name)
     except RuntimeError:
-        raise InputError(f"unknown device {name!r}: use cpu or cuda") from None
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise InputError(f"unknown device {name!r}: use cpu or cuda")
+    on_gpu = device.type == "cuda"
+    if on_gpu and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"the device {device} was asked for, but torch {torch.__version__} finds no such CUDA device")
+    memory = torch.cuda.get_device_properties(device).total_memory if on_gpu else planning.local_memory()
+    planning.check_memory(problem, settings, memory)
     return device
 
 
-def complete_run(problem: Problem, settings: Settings, device: str | torch.device | None = None) -> Run:
-    definition, chosen = definition_of(problem), device_named(device)
-    planning.check_run(definition, settings)
-    on_gpu = chosen.type == "cuda"
-    memory = torch.cuda.get_device_properties(chosen).total_memory if on_gpu else planning.local_memory()
-    planning.check_memory(definition, settings, memory)
-    with torch.cuda.device(chosen if on_gpu else -1):  # Triton launches on the current device.
-        run = Run(Workspace(definition, chosen), settings.essential())
+def complete_run(problem: Definition, settings: Settings, device: torch.device) -> Run:
+    with torch.cuda.device(device if device.type == "cuda" else -1):  # Triton launches on the current device.
+        run = Run(Workspace(problem, device), settings)
         while not run.stop:
             run.step()
     return run
@@ -69,8 +68,10 @@ def solve(problem: Problem, neurons: int, *, device: str | torch.device | None =
     docs/settings.md. `device` defaults to CUDA where torch finds it. Doubts about the result are
     raised as AccuracyWarning and kept in `Result.warnings`.
     """
-    cleaned = {name: clean(name, value) for name, value in settings.items()}
-    run = complete_run(problem, Settings(neurons, **cleaned), device)
+    definition = definition_of(problem)
+    chosen = Settings(neurons, **{name: clean(name, value) for name, value in settings.items()}).essential()
+    planning.check_run(definition, chosen)
+    run = complete_run(definition, chosen, checked_device(definition, chosen, device))
     for message in run.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from oga_ray.problems.dictionaries import Dictionary
+from oga_ray.problems.dictionaries import Dictionary, extent
 from oga_ray.settings import Settings
 from oga_ray.solver.expansion import Expansion
 from oga_ray.solver.gain import GainEstimator
@@ -27,10 +27,14 @@ class Selection:
         self.settings = settings
         self._gains = GainEstimator() if settings.selection == "gain" else None
         self._starts = min(MAX_NEWTON_STARTS, math.ceil(NEWTON_SHARE * settings.dict_size))
+        # A ReLU neuron without a kink in the box is a polynomial. Those are needed at first. Once the span
+        # holds them all, their rounding noise would outscore real candidates, so they are left out.
+        self.polynomials = True
+        self._may_span_polynomials = settings.degree is not None and settings.method == "oga"
 
-    def query(self, dictionary: Dictionary, draw: int, polynomials: bool) -> Query:
+    def query(self, dictionary: Dictionary, draw: int) -> Query:
         keep = max(GAIN_POOL if self._gains else RUNNERS_UP, self._starts if self.settings.newton_steps else 0)
-        return Query(dictionary, draw, keep, self.settings.gamma < 1, polynomials)
+        return Query(dictionary, draw, keep, self.settings.gamma < 1, self.polynomials)
 
     def proposals(self, update: Galerkin | Expansion, shortlist: Shortlist) -> Iterator[tuple[Direction, float]]:
         """Usable candidates with their scores, the preferred one first."""
@@ -47,14 +51,23 @@ class Selection:
         if self._gains:
             estimates = self._gains.estimate(update.form, update.approximation, shortlist)
             finalists = np.unique(np.r_[np.argsort(-estimates, kind="stable")[:GAIN_FINALISTS], order[0]])
-            usable = list(_usable(update, shortlist, finalists))
+            usable = list(self._usable(update, shortlist, finalists))
             yield from sorted(usable, key=lambda proposal: -abs(proposal[1]) / proposal[0].length)
-        yield from _usable(update, shortlist, order)
+        yield from self._usable(update, shortlist, order)
 
+    def _usable(
+        self, update: Galerkin | Expansion, shortlist: Shortlist, order: np.ndarray
+    ) -> Iterator[tuple[Direction, float]]:
+        for index in order.tolist():
+            neuron, score = shortlist.neurons[index : index + 1], float(shortlist.scores[index])
+            direction = update.direction(torch.as_tensor(neuron, device=update.form.weights.device))
+            if direction and not update.is_noise(direction, score):
+                yield direction, score
+            elif self._may_span_polynomials and extent(neuron)[0][0] >= 0:
+                self.polynomials = False
 
-def _usable(update: Galerkin | Expansion, shortlist: Shortlist, order: np.ndarray) -> Iterator[tuple[Direction, float]]:
-    for index in order.tolist():
-        neuron = torch.as_tensor(shortlist.neurons[index : index + 1], device=update.form.weights.device)
-        score = float(shortlist.scores[index])
-        if (direction := update.direction(neuron)) and not update.is_noise(direction, score):
-            yield direction, score
+    def review(self, neurons: torch.Tensor) -> None:
+        """Notice when the chosen neurons without a kink are as many as there are polynomials."""
+        if self._may_span_polynomials and self.polynomials:
+            dim, kinkless = neurons.shape[1] - 1, int((extent(neurons.cpu().numpy())[0] >= 0).sum())
+            self.polynomials = kinkless < math.comb(dim + (self.settings.degree or 0), dim)

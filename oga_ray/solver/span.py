@@ -81,6 +81,10 @@ class Span:
         self.amplification = max(self.amplification, direction.terms / direction.length)
         self._use(direction.neurons)
 
+    def terms(self, coefficients: Tensor) -> float:
+        """The size of the terms of a network, and so the scale of the rounding errors in its values."""
+        return float((coefficients * self._norms[: len(coefficients)]).norm())
+
     def undo_append(self) -> None:
         self._use(self.neurons[:-1])
 

@@ -1,0 +1,100 @@
+"""A figure for each problem, dimension and activation: the error against n, dictionary size and time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+from oga_ray.analysis.tables import best_order, setting_columns
+
+PANEL_KEYS = ("problem", "problem_id", "dim", "activation")
+MOST_CURVES = 12  # In one figure. More are dealt out over several.
+STYLES = (("-", "o"), ("--", "s"), ("-.", "^"), (":", "D"), ((0, (5, 1, 1, 1, 1, 1)), "v"), ((0, (8, 2)), "P"))
+LABELS = {"l2_error": "L² error", "indicator": "indicator (not an error)"}
+
+
+@dataclass(frozen=True)
+class Panel:
+    name: str  # Safe in a file name.
+    title: str
+    figure: Figure
+
+
+def panels(steps: pd.DataFrame) -> Iterator[Panel]:
+    keys = [name for name in setting_columns(steps) if name in PANEL_KEYS]
+    number = 0
+    for _, group in steps.groupby(keys):
+        column = "l2_error" if group.l2_error.notna().any() else "indicator"
+        rows = group[(group[column] > 0) & (group.n > 0)]
+        if rows.empty:
+            continue
+        first = rows.iloc[0]
+        version = f" ({first.problem_id[:6]})" if "problem_id" in keys else ""
+        variant_keys = [name for name in setting_columns(rows) if name not in (*PANEL_KEYS, "dict_size")]
+        rows = rows.assign(variant=_variants(rows, variant_keys))
+        curves = [curve for _, curve in rows.groupby(["variant", "dict_size"])]
+        for start in range(0, len(curves), MOST_CURVES):
+            part = f", part {start // MOST_CURVES + 1}" if len(curves) > MOST_CURVES else ""
+            title = f"{first.problem}{version}, {first.dim}D, {first.activation}{part}"
+            number += 1
+            name = f"{number:02}-{re.sub('[^A-Za-z0-9]+', '-', title).strip('-')[:80]}"
+            yield Panel(name, title, _figure(curves[start : start + MOST_CURVES], column, title))
+
+
+def _variants(rows: pd.DataFrame, keys: list[str]) -> list[str]:
+    def word(key: str, value: Any) -> str:
+        return value if isinstance(value, str) else f"{key}={'none' if pd.isna(value) else f'{value:g}'}"
+
+    return [" ".join(map(word, keys, values)) for values in rows[keys].itertuples(index=False)]
+
+
+def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    by_n, by_size, by_time = figure.subplots(1, 3)
+    variants = list(dict.fromkeys(curve.variant.iloc[0] for curve in curves))
+    sizes = sorted({curve.dict_size.iloc[0] for curve in curves})
+    finals = []
+    for index, curve in enumerate(curves):
+        variant, size = curve.variant.iloc[0], curve.dict_size.iloc[0]
+        line, marker = STYLES[variants.index(variant) % len(STYLES)]
+        by_colour = len(sizes) > 1 and len(variants) <= len(STYLES)
+        colour = colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1)) if by_colour else f"C{index}"
+        means = curve.groupby("n").agg(
+            error=(column, "mean"), low=(column, "min"), high=(column, "max"), seconds=("seconds", "mean")
+        )
+        style: dict[str, Any] = {"color": colour, "linestyle": line, "marker": marker, "markevery": [-1], "markersize": 5}
+        by_n.plot(means.index, means.error, label=f"{variant}, N = {size}", **style)
+        by_n.fill_between(means.index, means.low, means.high, color=colour, alpha=0.15, linewidth=0)
+        by_time.plot(means.seconds, means.error, **style)
+        final = curve.sort_values("n").groupby("run_id")[column].last().mean()
+        by_size.plot(size, final, color=colour, marker=marker, zorder=3)
+        finals.append((variant, size, final, line, means.index[-1]))
+    for variant in variants:
+        _, tried, errors, lines, _ = zip(*(final for final in finals if final[0] == variant))
+        by_size.plot(tried, errors, color="0.6", linestyle=lines[0])
+    _, _, least_error, _, last = min(finals, key=lambda final: final[2])
+    order = best_order(curves[0].activation.iloc[0], curves[0].dim.iloc[0], column)
+    if np.isfinite(order):
+        span = np.array([last / 8, last])
+        by_n.plot(span, 0.6 * least_error * (span / last) ** -order, "k:", label=f"optimal order {order:.2f}")
+    _label(by_n, "neurons n", LABELS[column], base=2)
+    _label(by_size, "dictionary size N", f"last {LABELS[column]}", base=2)
+    _label(by_time, "seconds", LABELS[column], base=10)
+    figure.legend(loc="outside lower center", ncols=5 if max(map(len, variants)) < 20 else 3, frameon=False)
+    return figure
+
+
+def _label(axes: Axes, x: str, y: str, base: int) -> None:
+    axes.set_xscale("log", base=base)
+    axes.set(yscale="log", xlabel=x, ylabel=y)
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.7g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.25)

@@ -1,0 +1,22 @@
+"""Where a results folder stands."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from oga_ray.errors import InputError
+from oga_ray.store.folder import Damaged, Folder
+from oga_ray.store.status import read_statuses
+
+
+def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list[str], pd.DataFrame]:
+    """Lines on the live sweeps, or else the last one, and on the folder; and the folder's runs."""
+    if not folder.has_results():
+        raise InputError(f"{folder.location} is not a results folder: it has no runs/")
+    statuses, lines = list(read_statuses(folder).values()), []
+    for status in [status for status in statuses if status.is_live] or statuses[-1:]:
+        lines.append(f"{'Sweep' if status.is_live else 'Last sweep'}: {status}")
+        lines.extend(f"  running: {label}" for label in status.running if status.is_live)
+    runs = folder.frame("runs", on_damage)
+    lines.append(f"In the folder: {(runs.status == 'done').sum()} done, {(runs.status == 'failed').sum()} failed")
+    return lines, runs

@@ -1,0 +1,93 @@
+"""One HTML page for a results folder, with its figures and tables as files beside it."""
+
+import base64
+import io
+import warnings
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+
+from oga_ray.analysis import tables, text
+from oga_ray.analysis.figures import panels
+from oga_ray.analysis.overview import overview
+from oga_ray.store.folder import Damaged, Folder
+
+LONG_TABLE = 60  # Rows. A longer table starts folded.
+CAPTIONS = {
+    "summary": ("Summary", "The returned networks, as means over seeds. The order is fitted over the last two doublings of n."),
+    "smallest-dictionary": ("Smallest dictionary", "The smallest size whose fitted order is within 10% of the optimal one. A dash: none of those tried."),
+    "l2-convergence": ("L² convergence", "Mean and spread over seeds, and the order between neighbouring rows."),
+    "h1-convergence": ("H¹ convergence", "The same for the H¹ seminorm."),
+    "indicator": ("Indicator", "Without an exact solution: the L² change since half as many neurons. It is no error bound."),
+}  # fmt: skip
+
+
+def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    if steps.empty:
+        return {}
+    found = {
+        "summary": text.summary(runs, steps),
+        "l2-convergence": tables.convergence_table(steps),
+        "h1-convergence": tables.convergence_table(steps, "h1_error"),
+        "indicator": tables.convergence_table(steps[steps.l2_error.isna()], "indicator"),
+    }
+    if steps.dict_size.nunique() > 1 and steps.l2_error.notna().any():
+        found["smallest-dictionary"] = tables.smallest_dictionary(steps)
+    return {name: found[name] for name in CAPTIONS if name in found and not found[name].empty}
+
+
+def write_report(folder: Folder, out: Folder) -> str:
+    """Returns the page's location."""
+    damaged: list[Damaged] = []
+    state, runs = overview(folder, damaged.append)
+    intact = folder.finished(runs.run_id, damaged.append)
+    steps = folder.frame("steps", damaged.append, intact)
+    written, figures = set(), []
+
+    def write(name: str, data: bytes) -> None:
+        out.write(name, data)
+        written.add(name)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks.
+        for panel in panels(steps):
+            for kind in ("pdf", "png"):
+                panel.figure.savefig(image := io.BytesIO(), format=kind, dpi=130)
+                write(f"figures/{panel.name}.{kind}", image.getvalue())
+                panel.figure.set_layout_engine("none")  # It is laid out now.
+            figures.append({"name": panel.name, "title": panel.title, "png": base64.b64encode(image.getvalue()).decode()})
+    shown = []
+    for name, table in _tables(runs[runs.run_id.isin(intact)], steps).items():
+        write(f"tables/{name}.csv", text.as_csv(table).encode())
+        write(f"tables/{name}.tex", text.as_latex(table).encode())
+        title, caption = CAPTIONS[name]
+        cells = text.formatted(table).to_numpy().tolist()
+        shown.append({"name": name, "title": title, "caption": caption, "columns": list(table), "rows": cells})
+    _remove_outdated(out, written)
+
+    def listed(rows: pd.DataFrame, column: str) -> list[tuple[str, str]]:
+        keys = ["run_id", *tables.setting_columns(runs), "seed"]
+        labels = text.formatted(rows[keys]).to_dict("records")
+        return [(" ".join(f"{k}={v}" for k, v in label.items()), note) for label, note in zip(labels, rows[column])]
+
+    template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
+    page = template.render(
+        title=folder.location.rpartition("/")[2], state=state, figures=figures, tables=shown, long=LONG_TABLE,
+        failed=listed(runs[runs.status == "failed"], "error"), damaged=list(map(str, damaged)),
+        warned=listed(runs[runs.warnings.notna()], "warnings"),
+    )  # fmt: skip
+    out.write("index.html", page.encode())
+    return f"{out.location}/index.html"
+
+
+def _remove_outdated(out: Folder, written: set[str]) -> None:
+    """Figures are numbered, so an earlier report of a growing sweep leaves some under other names."""
+    try:
+        earlier = set(out.read(".written").decode().splitlines())
+    except FileNotFoundError:
+        earlier = set()
+    for name in earlier - written:
+        if name.partition("/")[0] in ("figures", "tables") and name.count("/") == 1:
+            out.delete(name)
+    out.write(".written", "\n".join(sorted(written)).encode())

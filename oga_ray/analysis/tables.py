@@ -1,0 +1,100 @@
+"""Errors, orders, and the smallest dictionary that suffices."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oga_ray.errors import InputError, unknown
+from oga_ray.settings import relu_degree
+from oga_ray.store.schema import IDENTITY
+from oga_ray.theory import optimal_order
+
+NORMS = {"l2_error": 0, "h1_error": 1, "h1_axis_sum": 1, "indicator": 0}
+ALWAYS_SHOWN = ("problem", "dim", "activation", "dictionary", "dict_size")
+
+
+def setting_columns(frame: pd.DataFrame) -> list[str]:
+    """The main settings, and those others that tell this frame's configurations apart."""
+    present = [name for name in IDENTITY if name in frame and name not in ("run_id", "seed", "problem_id")]
+    columns = [name for name in ALWAYS_SHOWN if name in frame]
+    columns += [name for name in present if name not in columns and frame[name].nunique(dropna=False) > 1]
+    if {"problem", "dim", "problem_id"} <= {*frame} and (frame.groupby(["problem", "dim"]).problem_id.nunique() > 1).any():
+        columns.insert(1, "problem_id")  # A file was edited between runs.
+    return columns
+
+
+def _checked(steps: pd.DataFrame, column: str) -> pd.DataFrame:
+    if column not in NORMS:
+        raise InputError(unknown("error column", column, NORMS))
+    if missing := [name for name in ("run_id", "n", "dim", "activation", column) if name not in steps]:
+        raise InputError(f"the table lacks the column(s) {', '.join(missing)}: pass the rows of DIR/steps")
+    return steps[steps[column].notna() & (steps.n > 0)]
+
+
+def best_order(activation: str, dim: int, column: str) -> float:
+    """The optimal order, or NaN where the theory gives none."""
+    degree, norm = relu_degree(activation), NORMS[column]
+    return np.nan if degree is None or degree < norm else optimal_order(degree, norm, int(dim))
+
+
+def mean_curves(steps: pd.DataFrame, column: str, keys: list[str]) -> pd.DataFrame:
+    """The error over the seeds, for each configuration and n."""
+    groups = _checked(steps, column).groupby([*keys, "n"], dropna=False)[column]
+    return groups.agg(**{column: "mean", "std": "std", "min": "min", "max": "max", "seeds": "count"}).reset_index()
+
+
+def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataFrame:
+    """The paper's table: at each power of two and the last n, the mean error, its spread and its order.
+
+    `order` is that between a row and the one before it, and `optimal_order` the theory's.
+    """
+    keys = setting_columns(steps)
+    curves = mean_curves(steps, column, keys)
+    last = curves.groupby(keys, dropna=False).n.transform("max")
+    table = curves[((curves.n & (curves.n - 1)) == 0) | (curves.n == last)].reset_index(drop=True)
+    before = table.groupby(keys, dropna=False)[["n", column]].shift()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table["order"] = np.log(before[column] / table[column]) / np.log(table.n / before.n)
+    table["optimal_order"] = [best_order(a, d, column) for a, d in zip(table.activation, table.dim)]
+    return table
+
+
+def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: float = 2) -> pd.DataFrame:
+    """For each configuration, the slope of log error against log n over the last `doublings`.
+
+    Each seed is fitted by itself: `order` is their mean and `order_std` their spread. `n` and the error
+    are the means at the last checkpoint.
+    """
+    keys, rows = setting_columns(steps), []
+    for _, run in _checked(steps, column).sort_values("n").groupby("run_id"):
+        sizes, errors = run.n.to_numpy(), run[column].to_numpy()
+        tail = (sizes >= sizes[-1] / 2**doublings) & (errors > 0)
+        slope = np.polyfit(np.log(sizes[tail]), np.log(errors[tail]), 1)[0] if tail.sum() > 1 else np.nan
+        rows.append([*run[keys].iloc[-1], sizes[-1], errors[-1], -slope])
+    runs = pd.DataFrame(rows, columns=[*keys, "n", column, "order"])
+    summary: dict[str, Any] = {"seeds": ("n", "count"), "n": ("n", "mean"), column: (column, "mean")}
+    table = runs.groupby(keys, dropna=False).agg(**summary, order=("order", "mean"), order_std=("order", "std"))
+    table = table.reset_index()
+    table["optimal_order"] = [best_order(a, d, column) for a, d in zip(table.activation, table.dim)]
+    return table
+
+
+def smallest_dictionary(
+    steps: pd.DataFrame, error: float | None = None, *, column: str = "l2_error", slack: float = 0.1
+) -> pd.DataFrame:
+    """For each problem, dimension, activation and dictionary, the smallest `dict_size` that suffices.
+
+    It suffices if the mean error at the last checkpoint is at most `error`. Without `error`, its fitted
+    order must be within the fraction `slack` of the optimal one. `dict_size` is null where none does.
+    """
+    orders = fitted_orders(steps, column)
+    keys = [name for name in setting_columns(steps) if name != "dict_size"]
+    suffices = orders.order >= (1 - slack) * orders.optimal_order if error is None else orders[column] <= error
+    winners = orders[suffices].sort_values("dict_size").drop_duplicates(keys)
+    tried = orders.groupby(keys, dropna=False).agg(
+        optimal_order=("optimal_order", "first"), largest_tried=("dict_size", "max")
+    )
+    table = tried.reset_index().merge(winners[[*keys, "dict_size", column, "order"]], on=keys, how="left")
+    columns = [*keys, "dict_size", column, "order", "optimal_order", "largest_tried"]
+    return table[columns].astype({"dict_size": "Int64"})

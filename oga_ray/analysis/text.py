@@ -1,0 +1,69 @@
+"""Tables as text: for the terminal, LaTeX and CSV. A user's names stay plain text in each."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from oga_ray.analysis.tables import NORMS, best_order, fitted_orders, setting_columns
+
+_SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std"}
+_TWO_PLACES = {"order", "order_std", "optimal_order", "seconds"}
+_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}", "\n": " ",
+}  # fmt: skip
+
+
+def _cell(column: str, value: Any) -> str:
+    if pd.isna(value):
+        return "-"
+    if column in _SCIENTIFIC:
+        return f"{value:.2e}"
+    if column in _TWO_PLACES:
+        return f"{value:.2f}"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({column: [_cell(column, value) for value in table[column]] for column in table})
+
+
+def as_text(table: pd.DataFrame) -> str:
+    return formatted(table).to_string(index=False)
+
+
+def as_latex(table: pd.DataFrame) -> str:
+    def line(cells: Any) -> str:
+        return " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in cells) + r" \\"
+
+    alignment = "".join("r" if pd.api.types.is_numeric_dtype(table[column]) else "l" for column in table)
+    body = [line(row) for row in formatted(table).itertuples(index=False)]
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", line(table.columns), r"\hline", *body, r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """With all digits. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-+=@]", value) else value
+
+    texts = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
+    return table.assign(**{column: table[column].map(inert) for column in texts}).to_csv(index=False)
+
+
+def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFrame:
+    """A row per configuration of finished runs: the returned networks' errors, and with `steps` the order."""
+    done = runs[runs.status == "done"]
+    keys = setting_columns(done)
+    table = done.groupby(keys, dropna=False).agg(
+        seeds=("n", "count"), n=("n", "mean"), l2_error=("l2_error", "mean"), error_std=("l2_error", "std"),
+        seconds=("seconds", "mean"), stop_reason=("stop_reason", lambda reasons: ", ".join(sorted(set(reasons)))),
+    ).reset_index()  # fmt: skip
+    if steps is not None and steps.l2_error.notna().any():
+        orders = fitted_orders(steps[steps.run_id.isin(done.run_id)])
+        if set(keys) <= set(orders):
+            table = table.merge(orders[[*keys, "order"]], on=keys, how="left")
+            table["optimal_order"] = [best_order(a, d, "l2_error") for a, d in zip(table.activation, table.dim)]
+    return table[[*table.columns.drop(["seconds", "stop_reason"]), "seconds", "stop_reason"]]

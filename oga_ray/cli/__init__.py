@@ -1,0 +1,75 @@
+"""The `oga` command, and the command line of a sweep script.
+
+Nothing heavy is imported until the flags are read, so that help and mistakes get a quick answer.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from oga_ray.cli import flags
+from oga_ray.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from oga_ray.sweep.grid import Sweep
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    def command() -> int:
+        arguments = flags.main_parser().parse_args(argv)
+        if arguments.command in ("status", "report"):
+            from oga_ray.cli import reading
+
+            return getattr(reading, arguments.command)(arguments)
+        axes = flags.axes(arguments)
+        if arguments.command != "doctor" and "problem" not in axes:
+            raise InputError("--problem is required: a built-in name such as sines, or a problem file")
+        if arguments.command == "solve":
+            from oga_ray.cli.solving import solve
+
+            return solve(arguments, axes)
+        from oga_ray.cli import sweeping
+
+        return sweeping.doctor() if arguments.command == "doctor" else sweeping.sweep(None, arguments, axes)
+
+    return _guarded(command)
+
+
+def run_cli(
+    sweep: "Sweep | Sequence[Sweep]",
+    out: str | os.PathLike[str],
+    *,
+    argv: Sequence[str] | None = None,
+    summarise: "Callable[[pd.DataFrame], str] | None" = None,
+) -> int:
+    """Run a sweep as `oga sweep` would, and return the exit status. Flags override the grid and `out`.
+
+    `summarise` turns the sweep's rows of steps/ into the text that replaces the usual closing table.
+    """
+
+    def command() -> int:
+        from oga_ray.cli import sweeping
+
+        arguments = flags.script_parser(os.fspath(out)).parse_args(argv)
+        return sweeping.sweep(sweep, arguments, flags.axes(arguments), summarise)
+
+    return _guarded(command)
+
+
+def _guarded(command: Callable[[], int]) -> int:
+    try:
+        return command()
+    except InputError as error:
+        message, status = f"error: {error}", 2
+    except KeyboardInterrupt:
+        message, status = "interrupted: finished runs are stored, and the same command resumes", 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        message, status = f"error: {error}; finished runs are stored, and the same command resumes", 1
+    print(" ".join(message.splitlines()), file=sys.stderr)
+    return status

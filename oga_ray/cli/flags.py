@@ -1,0 +1,94 @@
+"""The flags, derived from the settings and the cluster options."""
+
+import argparse
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from oga_ray.errors import InputError
+from oga_ray.options import Options
+from oga_ray.settings import DEFAULTS, RULES, clean, whole_number
+from oga_ray.version import __version__
+
+DEFAULT_NEURONS = 128
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today would break when a later flag starts alike.
+        super().__init__(allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> None:
+    group = parser.add_argument_group(title)
+    axis: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    group.add_argument("--problem", metavar="NAME", help="a built-in problem or a TOML file", **axis)
+    group.add_argument("--dim", type=int, metavar="N", help="dimension (default: the problem's)", **axis)
+    for name, rule in RULES.items():
+        names = ["--seeds", "--seed"] if name == "seed" else [_flag(name)]
+        text = f"{rule['help']} (default: {DEFAULTS.get(name, DEFAULT_NEURONS)})"
+        metavar = {int: "N", float: "X", str: "NAME"}[rule["kind"]]
+        group.add_argument(*names, dest=name, type=rule["kind"], metavar=metavar, help=text, **axis)
+    parser.add_argument("--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)")
+    parser.add_argument("--dry-run", action="store_true", help="check everything and list the runs")
+
+
+def _number_or_auto(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
+def _add_sweep_flags(parser: argparse.ArgumentParser, out: str) -> None:
+    _add_run_flags(parser, "settings; a flag with several values is an axis", out)
+    group = parser.add_argument_group("cluster")
+    for option in fields(Options):
+        text = option.metadata["help"] + ("" if option.default is None else f" (default: {option.default})")
+        is_number = option.metadata["least"] is not None
+        kind, metavar = (_number_or_auto, "N") if is_number else (str, "TYPE")
+        group.add_argument(_flag(option.name), type=kind, default=option.default, metavar=metavar, help=text)
+
+
+def main_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="oga", description="Sweeps of the randomized orthogonal greedy algorithm on Ray.")
+    parser.add_argument("--version", action="version", version=f"oga-ray {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_sweep_flags(commands.add_parser("sweep", help="run a grid of settings on Ray"), "results/sweep")
+    solve = commands.add_parser("solve", help="make one run, without Ray")
+    _add_run_flags(solve, "settings, with one value each", "results/solve")
+    solve.add_argument("--device", help="cpu or cuda (default: cuda where torch finds it)")
+    solve.add_argument("--plot", metavar="FILE", help="draw the solution, as PNG, PDF or SVG")
+    status = commands.add_parser("status", help="show how far the sweep in a folder is")
+    status.add_argument("folder", metavar="DIR")
+    report = commands.add_parser("report", help="write an HTML page with figures and tables")
+    report.add_argument("folder", metavar="DIR")
+    report.add_argument("--out", metavar="DIR", help="where to write it (default: DIR/report)")
+    commands.add_parser("doctor", help="check the kernels on every node, and print their throughput")
+    return parser
+
+
+def script_parser(out: str) -> argparse.ArgumentParser:
+    parser = _Parser(description="Flags override the grid of this script.")
+    _add_sweep_flags(parser, out)
+    return parser
+
+
+def axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
+    """The checked values of the settings that were given."""
+    given = {name: values for name in ("problem", "dim", *RULES) if (values := getattr(arguments, name, None))}
+    for name, values in given.items():
+        for value in values:
+            try:
+                if name != "problem":
+                    whole_number(name, value, 1) if name == "dim" else clean(name, value)
+            except InputError as error:
+                raise InputError(f"{_flag(name)}: {str(error).removeprefix(f'{name} ')}") from None
+    return given
+
+
+def options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {option.name: getattr(arguments, option.name) for option in fields(Options)}

@@ -1,0 +1,29 @@
+"""The commands that read a results folder. They import neither torch nor Ray."""
+
+import argparse
+
+from oga_ray.analysis.overview import overview
+from oga_ray.errors import InputError
+from oga_ray.store.folder import Folder, reason
+
+MOST_FAILURES = 10
+
+
+def status(arguments: argparse.Namespace) -> int:
+    lines, runs = overview(Folder(arguments.folder), print)
+    print(*lines, sep="\n")
+    for run in runs[runs.status == "failed"].head(MOST_FAILURES).itertuples():
+        print(f"  failed: {run.run_id} ({run.problem} {run.dim}D {run.activation}): {run.error.splitlines()[0]}")
+    return 0
+
+
+def report(arguments: argparse.Namespace) -> int:
+    from oga_ray.analysis.report import write_report  # Matplotlib is slow to import.
+
+    folder = Folder(arguments.folder)
+    out = Folder(arguments.out or f"{folder.location}/report")
+    try:
+        print(write_report(folder, out))
+    except OSError as error:
+        raise InputError(f"cannot write the report to {out.location}: {reason(error)}") from None
+    return 0

@@ -1,0 +1,62 @@
+"""`oga solve`: one run in this process, stored like a sweep's."""
+
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from oga_ray.analysis import text
+from oga_ray.analysis.tables import convergence_table
+from oga_ray.cli.flags import DEFAULT_NEURONS
+from oga_ray.errors import InputError
+from oga_ray.solver import result
+from oga_ray.store.folder import Folder
+from oga_ray.sweep.grid import Sweep, plan
+from oga_ray.sweep.records import Record
+
+
+def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
+    for name, values in axes.items():
+        if len(values) > 1:
+            raise InputError(f"oga solve takes one value for --{name.replace('_', '-')}; oga sweep takes several")
+    (task,) = plan([Sweep(**{"neurons": DEFAULT_NEURONS} | axes)]).tasks
+    device, folder = result.checked_device(task.problem, task.settings, arguments.device), Folder(arguments.out)
+    plot = arguments.plot and _checked_plot(Path(arguments.plot), folder)
+    folder.check_writable(create=not arguments.dry_run)
+    print(f"{task.run_id}  {task.label}", flush=True)
+    if arguments.dry_run:
+        return 0
+    start = time.perf_counter()
+    run = result.complete_run(task.problem, task.settings, device)
+    row = Record.of_run(task, run).save(folder, task, time.perf_counter() - start)
+    print(_table(result.history_of(run).assign(**task.columns())))
+    for warning in run.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(f"stop reason: {run.stop}; the network of n = {row['n']} is in {folder.location}")
+    if plot:
+        from oga_ray.cli.picture import draw  # Matplotlib is slow to import.
+
+        draw(task.problem, result.network_of(run), plot)
+        print(f"plot: {plot}")
+    return 0
+
+
+def _checked_plot(path: Path, folder: Folder) -> Path:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot: {path} must end in .png, .pdf or .svg")
+    parent = path.resolve().parent
+    if parent != folder.local_path and not (parent.is_dir() and os.access(parent, os.W_OK)):
+        raise InputError(f"--plot: cannot write to the folder {parent}")
+    return path
+
+
+def _table(steps: pd.DataFrame) -> str:
+    column = "l2_error" if steps.l2_error.notna().any() else "indicator"
+    table = convergence_table(steps, column)[["n", column, "order", "optimal_order"]]
+    table = table.merge(steps[["n", "h1_error", "seconds"]]).dropna(axis=1, how="all")
+    note = "\nThe indicator is the L2 change since half as many neurons, and no error bound." * (column == "indicator")
+    return text.as_text(table) + note if len(table) else "too few neurons to show convergence"

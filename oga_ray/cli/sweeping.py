@@ -1,0 +1,50 @@
+"""The commands that use Ray."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from oga_ray.analysis import text
+from oga_ray.cli import flags
+from oga_ray.cluster import doctor as examination
+from oga_ray.cluster.session import run_sweep
+from oga_ray.store.folder import Folder
+from oga_ray.sweep.grid import Sweep
+
+MOST_RUNS_WITH_ORDERS = 1000  # Beyond this, reading every run's steps would hold up the closing table.
+MOST_ROWS = 200
+
+
+def sweep(
+    grid: Sweep | Sequence[Sweep] | None,
+    arguments: argparse.Namespace,
+    axes: dict[str, Any],
+    summarise: Callable[[pd.DataFrame], str] | None = None,
+) -> int:
+    if grid is None:
+        sweeps = [Sweep(**{"neurons": flags.DEFAULT_NEURONS} | axes)]
+    else:
+        sweeps = [part.replace(**axes) for part in ([grid] if isinstance(grid, Sweep) else grid)]
+    runs = run_sweep(sweeps, arguments.out, dry_run=arguments.dry_run, **flags.options(arguments))
+    if arguments.dry_run:
+        return 0
+    folder, done = Folder(arguments.out), runs[runs.status == "done"]
+    if len(done):
+        with_steps = summarise or len(done) <= MOST_RUNS_WITH_ORDERS
+        steps = folder.frame("steps", print, done.run_id) if with_steps else None
+        print(f"\n{summarise(steps) if summarise else _closing_table(done, steps)}\n")
+    counts = ", ".join(f"{count} {status}" for status, count in runs.status.value_counts().items())
+    print(f"{counts}; results are in {folder.location}")
+    return int(len(done) < len(runs))
+
+
+def _closing_table(runs: pd.DataFrame, steps: pd.DataFrame | None) -> str:
+    table = text.summary(runs, steps)
+    more = f"\n... and {len(table) - MOST_ROWS} more rows, which `oga report` shows" * (len(table) > MOST_ROWS)
+    return text.as_text(table.head(MOST_ROWS)) + more
+
+
+def doctor() -> int:
+    return int(not examination.doctor())

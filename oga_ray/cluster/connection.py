@@ -1,0 +1,86 @@
+"""Finding the user's cluster, or starting a private one. Ray is imported only once that is decided."""
+
+import contextlib
+import logging
+import os
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from oga_ray.cluster import privacy
+from oga_ray.errors import InputError
+
+
+def _is_connected() -> bool:
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+
+def _cluster_address() -> str | None:
+    """RAY_ADDRESS, which a job has too, or else the cluster that `ray start` left running here."""
+    if address := os.environ.get("RAY_ADDRESS"):
+        return None if address == "local" else address
+    base = os.environ.get("RAY_TMPDIR") or (sys.platform == "linux" and os.environ.get("TMPDIR")) or "/tmp"
+    with contextlib.suppress(OSError, ValueError):
+        address = Path(base, "ray", "ray_current_cluster").read_text().strip()
+        host, _, port = address.rpartition(":")
+        socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()
+        return address
+    return None
+
+
+def has_cluster() -> bool:
+    return _is_connected() or _cluster_address() is not None
+
+
+@contextlib.contextmanager
+def connected() -> Iterator[None]:
+    if _is_connected():
+        yield
+    elif address := _cluster_address():
+        import ray
+
+        try:
+            ray.init(address=address, logging_level=logging.ERROR)
+        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+            raise InputError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from None
+        try:
+            yield
+        finally:
+            ray.shutdown()
+    else:
+        with _private_ray():
+            yield
+
+
+@contextlib.contextmanager
+def _private_ray() -> Iterator[None]:
+    before = dict(os.environ)
+    # Ray's socket paths may have 107 bytes, which a long TMPDIR would exceed.
+    base = tempfile.gettempdir() if len(tempfile.gettempdir()) <= 16 else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="oga-", dir=base, ignore_cleanup_errors=True) as name:
+        directory = Path(name)
+        os.environ.pop("RAY_AUTH_TOKEN", None)
+        changes = privacy.private_environment(directory, privacy.write_token(directory / "token"))
+        os.environ.update(changes)
+        import ray
+        from ray._private import ray_constants
+        from ray._raylet import AuthenticationTokenLoader
+
+        # Both are read once per process, so the variables come too late if Ray was imported before.
+        ray_constants.ENABLE_RAY_CLUSTER = False
+        AuthenticationTokenLoader.instance().reset_cache()
+        try:
+            ray.init(address="local", include_dashboard=False, logging_level=logging.ERROR)
+            privacy.restore_home()
+            yield
+        finally:
+            ray.shutdown()
+            for variable in changes:
+                del os.environ[variable]
+            os.environ.update(before)
+            ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
+                "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", sys.platform == "linux"
+            )
+            AuthenticationTokenLoader.instance().reset_cache()

@@ -1,0 +1,80 @@
+"""A sweep from its grid to its stored results."""
+
+import os
+from collections.abc import Sequence
+from pathlib import PurePath
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from oga_ray.cluster import connection, privacy
+from oga_ray.options import Options
+from oga_ray.solver import planning
+from oga_ray.store.folder import Damaged, Folder, Row
+from oga_ray.store.schema import SCHEMAS
+from oga_ray.sweep.grid import Sweep, Task, plan
+from oga_ray.sweep.progress import Progress, say
+
+
+def run_sweep(
+    sweep: Sweep | Sequence[Sweep], out: str | os.PathLike[str], *, dry_run: bool = False, **options: Any
+) -> pd.DataFrame:
+    """Compute the runs that the folder `out` lacks, and return the row of each run in the sweep.
+
+    It uses the Ray cluster that it finds, or starts a private one. The options are workers, shards,
+    accelerator, actors_per_gpu, wait, retries and max_failures: see docs/sweeps.md. A run that fails does
+    not raise: its `status` is "failed". One that was not started, as in a dry run, is "pending".
+    """
+    privacy.restore_home()
+    chosen, folder = Options.from_keywords(options), Folder(out)
+    planned = plan([sweep] if isinstance(sweep, Sweep) else sweep)
+    if not connection.has_cluster():
+        _check_memory(planned.tasks, planning.local_memory())
+    folder.check_writable(create=not dry_run)
+
+    def report_damage(damage: Damaged) -> None:
+        say(f"{damage}: its run will be computed again")
+        if not dry_run:
+            folder.set_aside(damage.name)
+
+    rows = folder.finished((task.run_id for task in planned.tasks), report_damage)
+    missing = [task for task in planned.tasks if task.run_id not in rows]
+    for cause, count in planned.skipped.items():
+        say(f"skipping {count} combination(s): {cause}")
+    say(f"{len(planned.tasks)} run(s): {len(rows)} already done, {len(missing)} to compute")
+    if dry_run:
+        for task in missing:
+            say(f"  {task.run_id}  {task.label}")
+    else:
+        with Progress(folder, missing, already_done=len(rows)) as progress:
+            if missing:
+                rows |= {row["run_id"]: row for row in _compute(missing, folder, chosen, progress)}
+    table = [rows.get(task.run_id) or task.columns() | {"status": "pending"} for task in planned.tasks]
+    return pa.Table.from_pylist(table, SCHEMAS["runs"]).to_pandas()
+
+
+def _check_memory(tasks: list[Task], available: float) -> None:
+    for task in tasks:
+        planning.check_memory(task.problem, task.settings, available)
+
+
+def _compute(tasks: list[Task], folder: Folder, options: Options, progress: Progress) -> list[Row]:
+    with connection.connected():
+        # These import Ray, which had to wait for the choice of a cluster.
+        from oga_ray.cluster.driver import Driver
+        from oga_ray.cluster.placement import Placement, node_resources
+        from oga_ray.cluster.pool import Pool
+
+        placement = Placement.choose(options, len(tasks))
+        nodes = [node for node in node_resources() if placement.room(node)]
+        if nodes:
+            _check_memory(tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes))
+        pool = Pool(f"{PurePath(folder.location).name}-{progress.driver}", placement, options, progress.say)
+        progress.say(f"each actor gets {placement}, and the cluster has room for {pool.capacity}")
+        driver = Driver(tasks, folder, options, pool, progress)
+        try:
+            driver.run()
+        finally:
+            pool.close()
+        return driver.rows

@@ -1,0 +1,26 @@
+"""How many actors are worth giving to one run."""
+
+import math
+
+from oga_ray.cluster.placement import Placement
+from oga_ray.problems.dictionaries import BLOCK
+from oga_ray.solver import planning
+from oga_ray.sweep.grid import Task
+
+ROUND_TRIP = 2.5e-3  # Seconds for one call to an actor.
+PER_CALL = 3e-4  # What each further call costs the leader.
+GPU_SPEED = 50  # In CPU cores. An assumption, not a measurement.
+LEAST_EFFICIENCY = 0.5
+
+
+def useful_shards(task: Task, placement: Placement) -> int:
+    """The most actors that each still do half as much for the run as a lone actor would."""
+    speed = GPU_SPEED if placement.actors_per_gpu else placement.threads
+    search, rest = (seconds / speed for seconds in planning.step_cost(task.problem, task.settings))
+    shards, most = 1, math.ceil(task.settings.dict_size / BLOCK)
+    while shards < most:
+        step = rest + search / (shards + 1) + ROUND_TRIP + PER_CALL * shards
+        if (search + rest) / step < max(1.2, LEAST_EFFICIENCY * (shards + 1)):
+            break
+        shards += 1
+    return shards

@@ -1,0 +1,156 @@
+"""The long-lived actor: it leads one run at a time, or searches a share of another actor's dictionary."""
+
+import os
+import time
+import traceback
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ray
+import torch
+
+from oga_ray.cluster import privacy
+from oga_ray.errors import InputError
+from oga_ray.problems.forms import WeakForm
+from oga_ray.problems.problem import Definition
+from oga_ray.settings import Rule, Settings
+from oga_ray.solver import snapshots
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.run import Run
+from oga_ray.solver.search import Query, Shortlist, scan
+from oga_ray.solver.workspace import Workspace
+from oga_ray.sweep.grid import Task
+from oga_ray.sweep.records import Record
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A problem in the object store. Workers fetch it only when they do not have it."""
+
+    id: str
+    name: str
+    reference: Any
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a slice of a run ended: with a record, an error that is worth a retry, or a snapshot."""
+
+    seconds: float
+    record: Record | None = None
+    out_of_memory: str | None = None
+    snapshot: bytes | None = None
+    size: int = 0
+    accuracy: float | None = None
+    lost_helpers: tuple[int, ...] = ()
+
+
+class Worker:
+    def __init__(self, name: str, device: str, threads: int) -> None:
+        privacy.restore_home()
+        torch.set_num_threads(threads)
+        self._name, self._device = name, torch.device(device)
+        self._workspace: Workspace | None = None
+        self._run: Run | None = None
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def describe(self) -> dict[str, Any]:
+        missing = self._device.type == "cuda" and not torch.cuda.is_available()
+        return {
+            "node": ray.get_runtime_context().get_node_id(),
+            "host": ray.util.get_node_ip_address(),
+            "gpus": os.environ.get("CUDA_VISIBLE_DEVICES"),
+            "threads": torch.get_num_threads(),
+            "fault": f"was given a GPU, but its torch {torch.__version__} finds no CUDA device" if missing else None,
+        }
+
+    def _workspace_for(self, problem: Shared) -> Workspace:
+        kept = self._workspace
+        if kept is None or (kept.problem.id, kept.problem.name) != (problem.id, problem.name):
+            self._workspace = kept = None  # Free the old arrays first.
+            definition: Definition = ray.get(problem.reference)
+            self._workspace = kept = Workspace(definition, self._device)
+        return kept
+
+    def advance(
+        self, problem: Shared, settings: Settings, resume: bytes | bool, helpers: list[Any], seconds: float
+    ) -> Report:
+        """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
+        start, search = time.perf_counter(), ShardedSearch(self, problem, helpers)
+        try:
+            report = self._advance(problem, settings, resume, search, seconds)
+        except (MemoryError, torch.OutOfMemoryError) as error:
+            report = Report(0, out_of_memory=f"out of memory: {error}")
+        except Exception as error:
+            text = str(error) if isinstance(error, InputError) else f"{error!r}\n{traceback.format_exc()}"
+            report = Report(0, record=Record.of_failure(text))
+        if report.snapshot is None:
+            self._run = None
+        return replace(report, seconds=time.perf_counter() - start, lost_helpers=tuple(search.lost))
+
+    def _advance(
+        self, problem: Shared, settings: Settings, resume: bytes | bool, search: "ShardedSearch", seconds: float
+    ) -> Report:
+        workspace = self._workspace_for(problem)
+        if resume is not True:
+            self._run = snapshots.restore(resume, workspace) if resume else Run(workspace, settings)
+        run = self._run
+        assert run is not None
+        deadline = time.perf_counter() + seconds
+        while not run.stop:
+            run.step(search)
+            if time.perf_counter() > deadline:
+                break
+        latest = run.monitor.checkpoints[-1].accuracy if run.monitor.checkpoints else None
+        if run.stop:
+            record = Record.of_run(Task(workspace.problem, settings), run)
+            return Report(0, record=record, size=run.method.size, accuracy=latest)
+        return Report(0, snapshot=snapshots.snapshot(run), size=run.method.size, accuracy=latest)
+
+    def rule_of(self, form: WeakForm) -> Rule:
+        assert self._workspace is not None
+        return self._workspace.describe(form)[0]
+
+    def search(self, problem: Shared, rule: Rule, network: dict[str, Any], query: Query, blocks: range) -> Shortlist:
+        tensors = {
+            name: value if name == "activation" or value is None else torch.tensor(value, device=self._device)
+            for name, value in network.items()
+        }
+        return scan(self._workspace_for(problem).form(rule), Approximation(**tensors), query, blocks)
+
+
+class ShardedSearch:
+    """The argmax over consecutive ranges of blocks, one for the leader and one for each helper.
+
+    The leader does the share of a helper that fails, so losing one costs time and changes nothing.
+    """
+
+    def __init__(self, leader: Worker, problem: Shared, helpers: list[Any]) -> None:
+        self._leader, self._problem, self._helpers = leader, problem, dict(enumerate(helpers))
+        self.lost: list[int] = []
+
+    def __call__(self, form: WeakForm, approximation: Approximation, query: Query) -> Shortlist:
+        blocks = query.dictionary.blocks
+        count = min(len(self._helpers) + 1, len(blocks))
+        if count == 1:
+            return scan(form, approximation, query)
+        own, *shares = (blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count))
+        # As arrays, which Ray sends several times faster than tensors.
+        network = {k: v.cpu().numpy() if torch.is_tensor(v) else v for k, v in vars(approximation).items()}
+        request = self._problem, self._leader.rule_of(form), network, query
+        calls = {
+            # Without task events: thousands of these would push the runs off the dashboard.
+            number: helper.search.options(enable_task_events=False).remote(*request, share)
+            for (number, helper), share in zip(self._helpers.items(), shares)
+        }
+        parts = [scan(form, approximation, query, own)]
+        for (number, call), share in zip(calls.items(), shares):
+            try:
+                parts.append(ray.get(call))
+            except ray.exceptions.RayError:
+                del self._helpers[number]
+                self.lost.append(number)
+                parts.append(scan(form, approximation, query, share))
+        return Shortlist.merged(parts, query)

@@ -1,0 +1,65 @@
+"""Each kernel of a device against the reference, with its throughput."""
+
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from oga_ray import kernels
+from oga_ray.kernels import reference
+from oga_ray.kernels.activations import activation_named
+from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
+
+TOLERANCE = 1e-11
+NEURONS = 256
+CHECKED = 13  # The reference is slow, so it checks fewer neurons than are timed.
+
+
+def _rate(operation: Callable[[], Tensor], work: int) -> float:
+    seconds = []
+    for _ in range(3):
+        start = time.perf_counter()
+        float(operation().flatten()[0])  # Reading a value waits for the device.
+        seconds.append(time.perf_counter() - start)
+    return work / min(seconds)
+
+
+def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
+    def random(*shape: int) -> Tensor:
+        return torch.randn(shape, dtype=torch.float64, generator=generator, device="cpu").to(points.device)
+
+    generator, activation = torch.Generator().manual_seed(0), activation_named(name)
+    neurons, coefficients, fields = random(NEURONS, points.dim + 1), random(NEURONS), random(channels, points.count)
+    few, out, expected = neurons[:CHECKED], torch.empty_like(fields), torch.empty_like(fields)
+    reference.evaluate(points, activation, few, coefficients[:CHECKED], expected)
+    comparisons = (
+        (kernels.evaluate(points, activation, few, coefficients[:CHECKED], out), expected),
+        (kernels.pair(points, activation, few, fields), reference.pair(points, activation, few, fields)),
+    )
+    error = float(torch.stack([(ours - truth).abs().max() / truth.abs().max() for ours, truth in comparisons]).max())
+    work = NEURONS * points.count
+    evaluate = _rate(lambda: kernels.evaluate(points, activation, neurons, coefficients, out), work)
+    pair = _rate(lambda: kernels.pair(points, activation, neurons, fields), work)
+    kernel = kernels.backend(points, activation).__name__.rpartition(".")[2]
+    case = f"{'grid' if isinstance(points, TensorGrid) else 'scattered'} {points.dim}D {name}{' ∇' * (channels > 1)}"
+    verdict = "ok" if error < TOLERANCE else "FAILED"
+    figures = f"error {error:7.1e}  evaluate {evaluate / 1e9:7.1f}  pair {pair / 1e9:7.1f}"
+    return f"{verdict:6} {kernel:11} {case:24} {figures}", error < TOLERANCE
+
+
+def check_device(device: torch.device) -> tuple[list[str], bool]:
+    """Lines for the user, and whether every kernel passed."""
+    on_gpu, generator = device.type == "cuda", torch.Generator().manual_seed(1)
+    count = (1 << 20 if on_gpu else 1 << 16) + 5
+    scattered = Scattered(torch.rand(4, count, dtype=torch.float64, generator=generator, device="cpu").to(device))
+    grid = TensorGrid([Axis(50 if on_gpu else 22, (0.1, 0.5, 0.9))] * 3, device)
+    results = [
+        _check(points, name, channels)
+        for points in (scattered, grid)
+        for name in ("relu1", "relu3", "tanh")
+        for channels in (1, points.dim + 1)
+    ]
+    hardware = torch.cuda.get_device_name(device) if on_gpu else f"CPU, {torch.get_num_threads()} thread(s)"
+    heading = f"{hardware}, torch {torch.__version__}; rates in 10⁹ neuron-points per second"
+    return [heading, *(line for line, _ in results)], all(passed for _, passed in results)

@@ -1,0 +1,62 @@
+"""The note in which a driver tells other processes how far it is."""
+
+import contextlib
+import json
+import time
+from dataclasses import asdict, dataclass
+
+from oga_ray.store.folder import Folder
+
+SILENT_SECONDS = 30  # A live driver writes every few seconds.
+
+
+@dataclass(frozen=True)
+class Status:
+    total: int
+    done: int
+    failed: int
+    running: list[str]
+    seconds_left: float | None
+    ended: bool
+    updated: float
+
+    @property
+    def is_live(self) -> bool:
+        return not self.ended and time.time() - self.updated < SILENT_SECONDS
+
+    def __str__(self) -> str:
+        running = len(self.running) if self.is_live else 0
+        left = self.total - self.done - self.failed - running
+        text = f"{self.done} done, {running} running, {self.failed} failed, {left} left"
+        if self.is_live:
+            return f"{text}; {time_left(self.seconds_left)}"
+        return f"{text}; the sweep has stopped, and the same command resumes it" if left else text
+
+    def write(self, folder: Folder, driver: str) -> None:
+        with contextlib.suppress(OSError):  # Only a courtesy. A full disk is reported when a run is stored.
+            folder.write(f"_status/{driver}.json", json.dumps(asdict(self)).encode())
+
+
+def read_statuses(folder: Folder) -> dict[str, Status]:
+    """By driver, the oldest first."""
+    statuses = {}
+    for driver in folder.names("_status", ".json"):
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            statuses[driver] = Status(**json.loads(folder.read(f"_status/{driver}.json")))
+    return dict(sorted(statuses.items(), key=lambda item: item[1].updated))
+
+
+def forget_ended(folder: Folder) -> None:
+    for driver, status in read_statuses(folder).items():
+        if not status.is_live:
+            folder.delete(f"_status/{driver}.json")
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def time_left(seconds: float | None) -> str:
+    return "time left not known yet" if seconds is None else f"about {duration(seconds)} left"

@@ -1,0 +1,123 @@
+"""A grid of settings, and its expansion into checked runs."""
+
+import itertools
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from oga_ray.errors import CombinationError, InputError
+from oga_ray.problems.box import MAX_DIM
+from oga_ray.problems.files import load_problem
+from oga_ray.problems.problem import Definition, Problem, content_hash, definition_of
+from oga_ray.settings import DEFAULTS, Settings, clean, whole_number
+from oga_ray.solver import planning
+
+
+class Sweep:
+    """Every combination of the given values.
+
+    The keywords are `problem`, `dim` and those of `solve`; `seeds` may stand for `seed`. Each takes one
+    value or a list. A problem is a built-in name, the path of a file, or a `Problem`.
+    """
+
+    def __init__(self, problem: Any, neurons: Any, *, dim: Any = None, **settings: Any) -> None:
+        if "seeds" in settings:
+            if "seed" in settings:
+                raise InputError("give seed or seeds, not both")
+            settings["seed"] = settings.pop("seeds")
+        self._problems = _axis("problem", problem)
+        self._dims = [d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)]
+        self._axes = {
+            name: [clean(name, value) for value in _axis(name, values)]
+            for name, values in {"neurons": neurons, **settings}.items()
+        }
+
+    def replace(self, **axes: Any) -> "Sweep":
+        """This sweep with other values on some axes."""
+        kept = {"problem": self._problems, "dim": self._dims, **self._axes}
+        if "seeds" in axes:
+            kept.pop("seed", None)
+        return Sweep(**kept | axes)
+
+    def __repr__(self) -> str:
+        axes = {"problem": self._problems, "dim": self._dims, **self._axes}
+        return f"Sweep({', '.join(f'{name}={values}' for name, values in axes.items())})"
+
+
+def _axis(name: str, values: Any) -> list[Any]:
+    axis = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    if not axis:
+        raise InputError(f"{name} has no values")
+    return axis
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: Definition
+    settings: Settings  # In their essential form.
+
+    @cached_property
+    def run_id(self) -> str:
+        # Defaults are left out, so that a setting added later does not change the id.
+        chosen = {name: value for name, value in vars(self.settings).items() if value != DEFAULTS.get(name, ...)}
+        return content_hash({"problem": self.problem.id, "settings": chosen})
+
+    @cached_property
+    def cost(self) -> float:
+        return planning.run_cost(self.problem, self.settings)
+
+    @cached_property
+    def label(self) -> str:
+        s, named = self.settings, ("activation", "dictionary", "dict_size", "neurons")
+        rest = [f"{name}={value}" for name, value in vars(s).items() if name not in named and value != DEFAULTS[name]]
+        head = f"{self.problem.name} {self.problem.box.dim}D {s.activation} {s.dictionary}"
+        return " ".join([head, f"N={s.dict_size} n={s.neurons}", *rest])
+
+    def columns(self) -> dict[str, Any]:
+        problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}
+        return {"run_id": self.run_id, **problem, **vars(self.settings)}
+
+
+@dataclass(frozen=True)
+class Plan:
+    tasks: list[Task]  # The longest first.
+    skipped: Counter[str]  # Combinations, by the reason.
+
+
+def _definition(problem: Any, dim: int | None) -> Definition:
+    if isinstance(problem, str | os.PathLike):
+        return definition_of(load_problem(problem, dim))
+    definition = definition_of(problem)
+    if isinstance(problem, Problem) and dim not in (None, problem.dim):
+        raise CombinationError(f"{problem.name} has dimension {problem.dim}, not {dim}")
+    return definition
+
+
+def plan(sweeps: Sequence[Sweep]) -> Plan:
+    """Expand and check. Bad input raises; meaningless combinations are skipped, unless all are."""
+    tasks: dict[str, Task] = {}
+    skipped: Counter[str] = Counter()
+    for sweep in sweeps:
+        grid = [Settings(**dict(zip(sweep._axes, values))) for values in itertools.product(*sweep._axes.values())]
+        grid = [settings.essential() for settings in grid]
+        for problem, dim in itertools.product(sweep._problems, sweep._dims):
+            try:
+                definition = _definition(problem, dim)
+            except CombinationError as error:
+                skipped[str(error)] += len(grid)
+                continue
+            for settings in grid:
+                try:
+                    planning.check_run(definition, settings)
+                except CombinationError as error:
+                    skipped[str(error)] += 1
+                    continue
+                task = Task(definition, settings)
+                if tasks.setdefault(task.run_id, task) is not task:
+                    skipped["the same result as another run (a grid, for one, ignores the seed)"] += 1
+    if not tasks:
+        raise InputError(next(iter(skipped), "there is no sweep to run"))
+    return Plan(sorted(tasks.values(), key=lambda task: -task.cost), skipped)

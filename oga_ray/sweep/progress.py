@@ -1,0 +1,95 @@
+"""Telling the user how a sweep is going: a bar on a terminal, plain lines in a log, and the status note."""
+
+import sys
+import time
+import uuid
+from types import TracebackType
+from typing import Self
+
+from tqdm import tqdm
+
+from oga_ray.store.folder import Folder, Row
+from oga_ray.store.status import Status, duration, forget_ended, time_left
+from oga_ray.sweep.grid import Task
+
+NOTE_SECONDS = 2
+QUIET_SECONDS = 60  # The longest that a log stays silent.
+MOST_LINES = 500  # A larger sweep logs only some of its successful runs.
+
+
+def say(message: str) -> None:
+    tqdm.write(message, file=sys.stdout)
+    sys.stdout.flush()
+
+
+class Progress:
+    def __init__(self, folder: Folder, tasks: list[Task], already_done: int) -> None:
+        self.driver = uuid.uuid4().hex[:6]
+        self.total, self.done, self.failed = len(tasks) + already_done, already_done, 0
+        self.busy_seconds = 0.0  # Summed over the actors.
+        self._folder, self._running = folder, dict[Task, int]()
+        self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
+        self._log_every = 1 + len(tasks) // MOST_LINES
+        self._started: float | None = None
+        self._noted = self._said = time.monotonic()
+        self._bar = tqdm(
+            total=self.total, initial=already_done, file=sys.stdout, disable=None if tasks else True, leave=False,
+            bar_format="{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} runs{postfix}", dynamic_ncols=True,
+        )  # fmt: skip
+
+    def __enter__(self) -> Self:
+        forget_ended(self._folder)
+        self._note()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._bar.close()
+        self._note(ended=True)
+        if self._started and not error:
+            elapsed = time.monotonic() - self._started
+            say(f"took {duration(elapsed)}, with {self.busy_seconds / elapsed:.2f} actor(s) busy on average")
+
+    def say(self, message: str) -> None:
+        self._said = time.monotonic()
+        say(message)
+
+    def update(self, running: dict[Task, int]) -> None:
+        """Call often, with the size that each running network has reached."""
+        now, self._running = time.monotonic(), running
+        if running and self._started is None:
+            self._started = now
+        if now - self._noted >= NOTE_SECONDS:
+            self._bar.set_postfix_str(f"{len(running)} running, {self.failed} failed, {time_left(self._seconds_left())}")
+            status = self._note()
+            if self._bar.disable and now - self._said > QUIET_SECONDS:
+                self.say(str(status))
+
+    def finish(self, task: Task, row: Row) -> None:
+        self._running.pop(task, None)
+        self._cost_done += task.cost
+        self._bar.update()
+        succeeded = row["status"] == "done"
+        self.done, self.failed = self.done + succeeded, self.failed + (not succeeded)
+        head = f"[{self.done + self.failed}/{self.total}] {task.label}"
+        if not succeeded:
+            self.say(f"{head}: FAILED: {row['error'].splitlines()[0]}")
+        elif self._bar.disable and self.done % self._log_every == 0:
+            error = "" if row["l2_error"] is None else f"L2 error {row['l2_error']:.2e}, "
+            early = "" if row["stop_reason"] == "neurons" else f"{row['stop_reason']} at n = {row['n']}, "
+            self.say(f"{head}: {error}{early}{duration(row['seconds'])}; {time_left(self._seconds_left())}")
+        for warning in (row["warnings"] or "").splitlines():
+            self.say(f"{head}: warning: {warning}")
+
+    def _seconds_left(self) -> float | None:
+        """The cost model's estimate, scaled by how this cluster has done against the model so far."""
+        cost = self._cost_done + sum(t.cost * min(0.95, n / t.settings.neurons) for t, n in self._running.items())
+        if self._started is None or cost == 0:
+            return None
+        return max(0.0, (time.monotonic() - self._started) * (self._cost - cost) / cost)
+
+    def _note(self, ended: bool = False) -> Status:
+        self._noted = time.monotonic()
+        running = [f"{task.label}, at n = {size}" for task, size in self._running.items()]
+        status = Status(self.total, self.done, self.failed, running, self._seconds_left(), ended, time.time())
+        status.write(self._folder, self.driver)
+        return status

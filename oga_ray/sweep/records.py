@@ -1,0 +1,77 @@
+"""From a finished run to its stored files, and from those back to a network."""
+
+import datetime
+import os
+import platform
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+from oga_ray.errors import InputError
+from oga_ray.kernels.network import Network
+from oga_ray.solver.result import network_of
+from oga_ray.solver.run import Run
+from oga_ray.store.folder import Folder, Row
+from oga_ray.store.schema import encode
+from oga_ray.sweep.grid import Task
+from oga_ray.version import __version__
+
+
+@dataclass(frozen=True)
+class Record:
+    outcome: Row  # The columns of runs/ that the worker knows.
+    files: dict[str, bytes]
+
+    @classmethod
+    def of_run(cls, task: Task, run: Run) -> "Record":
+        assert run.best is not None
+        network, columns, device = network_of(run), task.columns(), run.workspace.device
+        parameters = zip(network.weights.tolist(), network.biases.tolist(), network.coefficients.tolist())
+        shared = {"run_id": task.run_id, "activation": network.activation}
+        neurons = [
+            shared | {"neuron": index, "weights": weights, "bias": bias, "coefficient": coefficient}
+            for index, (weights, bias, coefficient) in enumerate(parameters)
+        ]
+        outcome: dict[str, Any] = {
+            "status": "done",
+            "stop_reason": str(run.stop),
+            "warnings": "\n".join(run.warnings) or None,
+            **{name: run.best.row.get(name) for name in ("n", "l2_error", "h1_error")},
+            "quadrature_used": "samples" if task.problem.samples else str(run.rule),
+            "candidates": run.method.dictionary.size,
+            "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+        }
+        steps = [columns | checkpoint.row for checkpoint in run.monitor.checkpoints]
+        return cls(outcome | {"versions": _versions()}, {"steps": encode("steps", steps), "networks": encode("networks", neurons)})
+
+    @classmethod
+    def of_failure(cls, error: str) -> "Record":
+        return cls({"status": "failed", "error": error, "versions": _versions()}, {})
+
+    def save(self, folder: Folder, task: Task, seconds: float, attempts: int = 1) -> Row:
+        finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        facts = {"seconds": seconds, "attempts": attempts, "finished": finished, "problem_text": task.problem.text}
+        return folder.save(task.columns() | self.outcome | facts, self.files)
+
+
+@cache
+def _versions() -> str:
+    libraries = (f"{library.__name__} {library.__version__}" for library in (torch, np, numba))
+    return ", ".join([f"oga-ray {__version__}", f"python {platform.python_version()}", *libraries])
+
+
+def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
+    """The network of a stored run, on the CPU."""
+    folder = Folder(out_dir)
+    run = folder.verified(run_id)
+    if run is None or run["status"] != "done":
+        raise InputError(f"{folder.location} holds no finished run {run_id!r}")
+    neurons = folder.table("networks", run_id).to_pydict()
+    weights, biases, coefficients = (
+        torch.tensor(neurons[column], dtype=torch.float64, device="cpu") for column in ("weights", "bias", "coefficient")
+    )
+    return Network(run["activation"], weights.reshape(-1, run["dim"]), biases, coefficients)
