@@ -16,7 +16,14 @@ from oga_ray.analysis.tables import best_order, setting_columns
 
 PANEL_KEYS = ("problem", "problem_id", "dim", "activation")
 MOST_CURVES = 12  # In one figure. More are dealt out over several.
-STYLES = (("-", "o"), ("--", "s"), ("-.", "^"), (":", "D"), ((0, (5, 1, 1, 1, 1, 1)), "v"), ((0, (8, 2)), "P"))
+STYLES = (
+    ("-", "o"),
+    ("--", "s"),
+    ("-.", "^"),
+    (":", "D"),
+    ((0, (5, 1, 1, 1, 1, 1)), "v"),
+    ((0, (8, 2)), "P"),
+)
 LABELS = {"l2_error": "L² error", "indicator": "indicator (not an error)"}
 
 
@@ -66,11 +73,19 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
         variant, size = curve.variant.iloc[0], curve.dict_size.iloc[0]
         line, marker = STYLES[variants.index(variant) % len(STYLES)]
         by_colour = len(sizes) > 1 and len(variants) <= len(STYLES)
-        colour = colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1)) if by_colour else f"C{index}"
+        colour = (
+            colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1)) if by_colour else f"C{index}"
+        )
         means = curve.groupby("n").agg(
             error=(column, "mean"), low=(column, "min"), high=(column, "max"), seconds=("seconds", "mean")
         )
-        style: dict[str, Any] = {"color": colour, "linestyle": line, "marker": marker, "markevery": [-1], "markersize": 5}
+        style: dict[str, Any] = {
+            "color": colour,
+            "linestyle": line,
+            "marker": marker,
+            "markevery": [-1],
+            "markersize": 5,
+        }
         by_n.plot(means.index, means.error, label=f"{variant}, N = {size}", **style)
         by_n.fill_between(means.index, means.low, means.high, color=colour, alpha=0.15, linewidth=0)
         by_time.plot(means.seconds, means.error, **style)

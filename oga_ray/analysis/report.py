@@ -56,20 +56,27 @@ def write_report(folder: Folder, out: Folder) -> str:
                 panel.figure.savefig(image := io.BytesIO(), format=kind, dpi=130)
                 write(f"figures/{panel.name}.{kind}", image.getvalue())
                 panel.figure.set_layout_engine("none")  # It is laid out now.
-            figures.append({"name": panel.name, "title": panel.title, "png": base64.b64encode(image.getvalue()).decode()})
+            figures.append(
+                {"name": panel.name, "title": panel.title, "png": base64.b64encode(image.getvalue()).decode()}
+            )
     shown = []
     for name, table in _tables(runs[runs.run_id.isin(intact)], steps).items():
         write(f"tables/{name}.csv", text.as_csv(table).encode())
         write(f"tables/{name}.tex", text.as_latex(table).encode())
         title, caption = CAPTIONS[name]
         cells = text.formatted(table).to_numpy().tolist()
-        shown.append({"name": name, "title": title, "caption": caption, "columns": list(table), "rows": cells})
+        shown.append(
+            {"name": name, "title": title, "caption": caption, "columns": list(table), "rows": cells}
+        )
     _remove_outdated(out, written)
 
     def listed(rows: pd.DataFrame, column: str) -> list[tuple[str, str]]:
         keys = ["run_id", *tables.setting_columns(runs), "seed"]
         labels = text.formatted(rows[keys]).to_dict("records")
-        return [(" ".join(f"{k}={v}" for k, v in label.items()), note) for label, note in zip(labels, rows[column])]
+        return [
+            (" ".join(f"{k}={v}" for k, v in label.items()), note)
+            for label, note in zip(labels, rows[column])
+        ]
 
     template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
     page = template.render(

@@ -39,7 +39,14 @@ def as_latex(table: pd.DataFrame) -> str:
 
     alignment = "".join("r" if pd.api.types.is_numeric_dtype(table[column]) else "l" for column in table)
     body = [line(row) for row in formatted(table).itertuples(index=False)]
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", line(table.columns), r"\hline", *body, r"\hline"]
+    lines = [
+        rf"\begin{{tabular}}{{{alignment}}}",
+        r"\hline",
+        line(table.columns),
+        r"\hline",
+        *body,
+        r"\hline",
+    ]
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
@@ -65,5 +72,7 @@ def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFra
         orders = fitted_orders(steps[steps.run_id.isin(done.run_id)])
         if set(keys) <= set(orders):
             table = table.merge(orders[[*keys, "order"]], on=keys, how="left")
-            table["optimal_order"] = [best_order(a, d, "l2_error") for a, d in zip(table.activation, table.dim)]
+            table["optimal_order"] = [
+                best_order(a, d, "l2_error") for a, d in zip(table.activation, table.dim)
+            ]
     return table[[*table.columns.drop(["seconds", "stop_reason"]), "seconds", "stop_reason"]]

@@ -44,7 +44,9 @@ def connected() -> Iterator[None]:
         try:
             ray.init(address=address, logging_level=logging.ERROR)
         except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-            raise InputError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from None
+            raise InputError(
+                f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}"
+            ) from None
         try:
             yield
         finally:

@@ -29,7 +29,9 @@ def doctor() -> bool:
             cores, gpus = (int(node["Resources"].get(name, 0)) for name in ("CPU", "GPU"))
             if node["Alive"] and (cores or gpus):
                 here = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-                task = ray.remote(_examine).options(num_cpus=cores, num_gpus=min(gpus, 1), scheduling_strategy=here)
+                task = ray.remote(_examine).options(
+                    num_cpus=cores, num_gpus=min(gpus, 1), scheduling_strategy=here
+                )
                 title = f"node {node['NodeID'][:8]} at {node['NodeManagerAddress']}: {cores} core(s), {gpus} GPU(s)"
                 calls[title] = task.remote("cuda" if gpus else "cpu", max(cores, 1))
         healthy = bool(calls)
@@ -42,5 +44,11 @@ def doctor() -> bool:
                 lines, passed = [f"FAILED: {error}"], False
             print(title, *(f"  {line}" for line in lines), sep="\n", flush=True)
             healthy &= passed
-        print("All kernels agree with the reference." if healthy else "Some nodes are not fit for sweeps." if calls else "No node has a core or a GPU.")
+        print(
+            "All kernels agree with the reference."
+            if healthy
+            else "Some nodes are not fit for sweeps."
+            if calls
+            else "No node has a core or a GPU."
+        )
         return healthy

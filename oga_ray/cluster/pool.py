@@ -47,7 +47,10 @@ class Pool:
     def capacity(self) -> int:
         """The usable actors that fit the cluster as it is now."""
         if time.monotonic() - self._counted_at > 2:
-            self._capacity, self._counted_at = sum(map(self.placement.room, node_resources())), time.monotonic()
+            self._capacity, self._counted_at = (
+                sum(map(self.placement.room, node_resources())),
+                time.monotonic(),
+            )
         return max(0, self._capacity - len(self.faulty))
 
     def resize(self, demand: int) -> None:
@@ -113,7 +116,9 @@ class Pool:
         group, fits = self._options.group_size, self.capacity >= self._options.group_size
         if self.faulty and not fits:
             facts = self.faulty[0].facts
-            raise InputError(f"the actor on {facts['host']} {facts['fault']}: install a CUDA build, or use --accelerator none")
+            raise InputError(
+                f"the actor on {facts['host']} {facts['fault']}: install a CUDA build, or use --accelerator none"
+            )
         # Actors that fit the cluster still need a while to start.
         limit = max(self._options.wait, 120) if fits else 0 if privacy.is_private() else self._options.wait
         is_new, self._starved_since = self._starved_since is None, self._starved_since or time.monotonic()

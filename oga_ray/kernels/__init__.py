@@ -58,7 +58,9 @@ def evaluate(
     return out
 
 
-def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False) -> Tensor:
+def pair(
+    points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False
+) -> Tensor:
     """Σ r₀ g + r₁·∇g over the points, for each neuron g: the adjoint of `evaluate`.
 
     With `rough`, the kernel may work in single precision where `has_rough` says so.

@@ -14,7 +14,7 @@ from torch import Tensor
 from oga_ray.kernels.activations import Smooth
 from oga_ray.kernels.points import Axis, TensorGrid
 
-LEVELS = (32, 48, 72, 108)
+LEVELS = (48, 72, 108, 160)
 
 
 def _steepest(nodes: int) -> float:
@@ -22,12 +22,12 @@ def _steepest(nodes: int) -> float:
 
     Its poles lie π / slope off the axis of [-1, 1], and the error falls like exp(-nodes asinh(distance)).
     """
-    return math.pi / math.sinh(40 / nodes)
+    return math.pi / math.sinh(36 / nodes)
 
 
 def levels(grid: TensorGrid, activation: Smooth, neurons: Tensor) -> list[tuple[int | None, Tensor]]:
     """The neurons' indices, grouped by the nodes they need. None means that the grid itself is cheaper."""
-    useful = [n for n in LEVELS if 2 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count]
+    useful = [n for n in LEVELS if 4 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count]
     if not useful:
         return [(None, torch.arange(len(neurons), device=neurons.device))]
     slopes = activation.rate * neurons[:, :-1].abs().amax(1).cpu().numpy()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from oga_ray.kernels import simd
 from oga_ray.kernels.activations import Activation, Relu
-from oga_ray.kernels.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.points import Points
 from oga_ray.kernels.simd import fma, item, load, store
 from oga_ray.kernels.simd_activations import activate, encode
@@ -34,13 +34,6 @@ def _pack(points: Points, dtype: Any) -> tuple[ndarray, ndarray, tuple[Any, ...]
     low, high = view.min(2), view.max(2)
     boxes = np.ascontiguousarray(np.stack([(low + high) / 2, (high - low) / 2 + 1e-12], axis=1))
     return tiles, boxes, (dtype(0),) * (VECTOR_BYTES // tiles.itemsize), chunk_count(len(tiles), 4)
-
-
-@helper
-def _aligned(size: int, like: ndarray) -> ndarray:
-    raw = np.empty(size + 16, like.dtype)
-    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
-    return raw[start : start + size]
 
 
 @helper
@@ -175,7 +168,7 @@ def _pair_chunk(
     tiles: ndarray, boxes: ndarray, first: int, last: int, neurons: ndarray, columns: ndarray, code: Any,
     skip_dead: bool, lanes: Any, fields: ndarray, sums: ndarray,
 ) -> None:  # fmt: skip
-    local, projected = _aligned(len(fields) * TILE, tiles), _aligned(2 * TILE, tiles)
+    local, projected = aligned_zeros(len(fields) * TILE, tiles), aligned_zeros(2 * TILE, tiles)
     peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
     direction = _number_directions(neurons)
     shared = 2 * (direction[-1] + 1) <= len(neurons)
@@ -191,7 +184,9 @@ def _pair_chunk(
         if nonzero:
             count = _find_live(columns, boxes[index], skip_dead, peaks, live)
             if shared:
-                _pair_shared(tiles[index], local, neurons, live, count, code, lanes, sums, direction, projected)
+                _pair_shared(
+                    tiles[index], local, neurons, live, count, code, lanes, sums, direction, projected
+                )
             else:
                 _pair_separate(tiles[index], local, neurons, live, count, code, lanes, sums)
 
@@ -250,7 +245,7 @@ def _evaluate_chunk(
     tiles: ndarray, boxes: ndarray, first: int, last: int, neurons: ndarray, columns: ndarray, code: Any,
     skip_dead: bool, lanes: Any, coefficients: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
-    local = _aligned(len(out) * TILE, tiles)
+    local = aligned_zeros(len(out) * TILE, tiles)
     peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
     for index in range(first, last):
         for p in range(len(local)):
@@ -270,7 +265,9 @@ def _evaluate(
 ) -> None:  # fmt: skip
     for task in prange(chunks):
         first, last = chunk_range(np.int64(task), chunks, len(tiles))
-        _evaluate_chunk(tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, coefficients, out)
+        _evaluate_chunk(
+            tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, coefficients, out
+        )
 
 
 def _arguments(points: Points, activation: Activation, neurons: Tensor, dtype: Any) -> tuple[Any, ...]:

@@ -91,7 +91,9 @@ def evaluate_kernel(
         start += NEURONS
     tl.store(out + point, tl.sum(total, 0), mask=point < count)
     if GRADIENT:
-        tl.store(out + (axis + 1) * count + point[None, :], gradient, mask=(axis < DIM) & (point < count)[None, :])
+        tl.store(
+            out + (axis + 1) * count + point[None, :], gradient, mask=(axis < DIM) & (point < count)[None, :]
+        )
 
 
 def _shape(points: Points, activation: Activation) -> Tensor:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import torch  # Before Numba starts its threads, so that both use torch's OpenMP pool.
 from filelock import FileLock
 
@@ -37,6 +38,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(*arguments)
 
     return run
+
+
+@helper
+def aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
+    """Starts on a cache line, so that no vector straddles two."""
+    raw = np.zeros(size + 16, like.dtype)
+    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
+    return raw[start : start + size]
 
 
 def chunk_count(items: int, least: int) -> int:

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from oga_ray.kernels import simd
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.points import TensorGrid
 from oga_ray.kernels.simd import fma, item, load, store
 
@@ -33,7 +33,8 @@ def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, .
     """The kernels' description of the grid, for `width` channels from `first` on."""
     axis = grid.axes[grid.line_axis]
     z = axis.coordinates() - 0.5
-    powers = np.zeros((len(z), degree + 1, width))  # The coefficient of s^q in (z + s)^order.
+    # The coefficient of s^q in (z + s)^order. Torch aligns it to a cache line.
+    powers = torch.zeros(len(z), degree + 1, width, dtype=torch.float64, device="cpu").numpy()
     for lane in range(width):
         order = degree if first + lane == 0 else degree - 1
         for q in range(order + 1):
@@ -90,6 +91,61 @@ def _locate(
 
 
 @helper
+def _read_line(fields: ndarray, first: int, line: int, length: int, lanes: Any, local: ndarray) -> bool:
+    """Copy a line's channels, point by point, into `local`. False if they are all zero."""
+    width, last, count, zero = len(lanes), len(fields) - 1, fields.shape[1], simd.zeros(EIGHT)
+    if length < 8:
+        for p in range(length):
+            for lane in range(width):
+                local[p * width + lane] = fields[min(first + lane, last), line * length + p]
+        return True
+    size = zero
+    for block in range(0, length, 8):
+        p = min(block, length - 8)  # The last block overlaps the one before it.
+        a = load(fields, first * count + line * length + p, zero)
+        size = size + simd.maximum(a, zero - a)
+        if width == 1:
+            store(local, p, a)
+        else:  # A lane beyond the last channel repeats it, and has the factor 0.
+            b = load(fields, min(first + 1, last) * count + line * length + p, zero)
+            c = load(fields, min(first + 2, last) * count + line * length + p, zero)
+            d = load(fields, min(first + 3, last) * count + line * length + p, zero)
+            store(local, 4 * p, simd.interleave((a, b, c, d)))
+            for other in (b, c, d):
+                size = size + simd.maximum(other, zero - other)
+    return simd.total(size) != 0
+
+
+@helper
+def _write_line(local: ndarray, first: int, line: int, length: int, lanes: Any, out: ndarray) -> None:
+    """The adjoint of `_read_line`, for the sum of the two halves of `local`."""
+    width, count, zero = len(lanes), out.shape[1], simd.zeros(EIGHT)
+    used = min(width, len(out) - first)
+    if length < 8:
+        for p in range(length):
+            for lane in range(used):
+                out[first + lane, line * length + p] = (
+                    local[p * width + lane] + local[(length + p) * width + lane]
+                )
+        return
+    wide = simd.interleave((zero, zero, zero, zero))
+    for block in range(0, length, 8):
+        p = min(block, length - 8)
+        at = first * count + line * length + p
+        if width == 1:
+            store(out, at, load(local, p, zero) + load(local, length + p, zero))
+            continue
+        a, b, c, d = simd.deinterleave(load(local, 4 * p, wide) + load(local, 4 * (length + p), wide))
+        store(out, at, a)
+        if used > 1:
+            store(out, at + count, b)
+        if used > 2:
+            store(out, at + 2 * count, c)
+        if used > 3:
+            store(out, at + 3 * count, d)
+
+
+@helper
 def _pair_chunk(
     centres: ndarray, begin: int, end: int, cells: int, nodes: ndarray, powers: ndarray, first: int,
     orders: Any, lanes: Any, terms: ndarray, fields: ndarray, sums: ndarray,
@@ -97,19 +153,10 @@ def _pair_chunk(
     length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
     zero = simd.zeros(lanes)
     zero_row = simd.repeat(zero, orders)
-    table, local = np.empty((2 * length + 2) * size), np.zeros(length * width)
-    shifts, rows = np.empty(terms.shape[1]), np.empty(terms.shape[1], np.int32)
-    store(table, length * size, zero_row)
-    store(table, (length + 1) * size, zero_row)
+    table, local = aligned_zeros((2 * length + 2) * size, powers), aligned_zeros(length * width, powers)
+    shifts, rows = aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32)
     for line in range(begin, end):
-        nonzero = False
-        for lane in range(min(width, len(fields) - first)):
-            start = (first + lane) * fields.shape[1] + line * length
-            for p in range(length):
-                value = item(fields, start + p)
-                local[np.uint64(p * width + lane)] = value
-                nonzero |= value != 0
-        if not nonzero:
+        if not _read_line(fields, first, line, length, lanes, local):
             continue
         below = above = zero_row
         for p in range(length):
@@ -146,7 +193,9 @@ def _pair(
     sums = np.zeros((chunks, len(neurons), len(lanes)))
     for task in prange(chunks):
         begin, end = chunk_range(np.int64(task), chunks, len(centres))
-        _pair_chunk(centres, begin, end, cells, nodes, powers, first, orders, lanes, terms, fields, sums[task])
+        _pair_chunk(
+            centres, begin, end, cells, nodes, powers, first, orders, lanes, terms, fields, sums[task]
+        )
     _collect(sums, factors, out)
 
 
@@ -158,8 +207,8 @@ def _evaluate_chunk(
     length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
     zero = simd.zeros(lanes)
     zero_row = simd.repeat(zero, orders)
-    table, local = np.zeros((2 * length + 2) * size), np.empty(2 * length * width)
-    shifts, rows = np.empty(terms.shape[1]), np.empty(terms.shape[1], np.int32)
+    table, local = aligned_zeros((2 * length + 2) * size, powers), aligned_zeros(2 * length * width, powers)
+    shifts, rows = aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32)
     for line in range(begin, end):
         _locate(terms, centres, line, cells, nodes, size, shifts, rows)
         for i in range(len(factors)):
@@ -179,11 +228,7 @@ def _evaluate_chunk(
             store(table, (length + 2 + back) * size, zero_row)
             share = simd.fold(below * load(powers, back * size, zero_row), orders)
             store(local, (length + back) * width, share)
-        for lane in range(min(width, len(out) - first)):
-            channel = np.uint64(first + lane)
-            for p in range(length):
-                both = item(local, p * width + lane) + item(local, (length + p) * width + lane)
-                out[channel, np.uint64(line * length + p)] = both
+        _write_line(local, first, line, length, lanes, out)
 
 
 @kernel

@@ -126,7 +126,9 @@ def item(typer: Any, array: Any, offset: Any) -> Any:
     """One element, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, context.get_value_type(array.dtype)))
+        return builder.load(
+            _address(context, builder, signature, values, context.get_value_type(array.dtype))
+        )
 
     return array.dtype(array, types.intp), generate
 
@@ -179,6 +181,34 @@ def fold(typer: Any, vector: Any, times: Any) -> Any:
         return result
 
     return Vector(vector.dtype, width)(vector, times), generate
+
+
+@intrinsic
+def interleave(typer: Any, vectors: Any) -> Any:
+    """One vector that takes a lane from each of four in turn."""
+    lanes = vectors.dtype.lanes
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def mix(a: Any, b: Any, order: list[int]) -> Any:
+            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+        a, b, c, d = cgutils.unpack_tuple(builder, values[0])
+        joined = list(range(2 * lanes))
+        return mix(mix(a, b, joined), mix(c, d, joined), [i % 4 * lanes + i // 4 for i in range(4 * lanes)])
+
+    return Vector(vectors.dtype.dtype, 4 * lanes)(vectors), generate
+
+
+@intrinsic
+def deinterleave(typer: Any, vector: Any) -> Any:
+    """The inverse of `interleave`."""
+    result = types.UniTuple(Vector(vector.dtype, vector.lanes // 4), 4)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [_shuffle(builder, values[0], list(range(start, vector.lanes, 4))) for start in range(4)]
+        return context.make_tuple(builder, result, parts)
+
+    return result(vector), generate
 
 
 @intrinsic

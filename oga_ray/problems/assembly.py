@@ -78,9 +78,7 @@ def _fit(problem: Definition, points: Points, weights: Tensor, values: Tensor) -
     return WeakForm([Region(points, 1, (weights * values)[None], mass, mass)], weights, problem.traits)
 
 
-def _interior(
-    problem: Definition, equation: Equation, points: Points, weights: Tensor, x: Tensor
-) -> Region:
+def _interior(problem: Definition, equation: Equation, points: Points, weights: Tensor, x: Tensor) -> Region:
     box, traits, zero = problem.box, problem.traits, torch.zeros_like(weights)
     sides = weights.new_tensor(box.sides)[:, None]
     stiffness = weights * sample(equation.diffusion, x)

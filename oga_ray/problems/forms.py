@@ -71,7 +71,11 @@ class Region:
         """Fields that are reused: allocating them anew would cost as much as a kernel."""
         key = name, channels or self.channels
         if key not in self._buffers:
-            self._buffers[key] = self.load.new_empty(key[1], self.points.count)
+            shape = key[1], self.points.count
+            # NumPy asks for huge pages and torch does not, which is worth a quarter of a pass.
+            self._buffers[key] = (
+                torch.from_numpy(np.empty(shape)) if self.load.is_cpu else self.load.new_empty(shape)
+            )
         return self._buffers[key]
 
     def to_residual(self, fields: Tensor) -> Tensor:
@@ -130,7 +134,9 @@ class WeakForm:
         if correction is not None and known_correction is None:
             for region, fields in zip(self.regions, residual):
                 if region.metric is not None:
-                    part = kernels.evaluate(region.points, activation, neurons, correction, region.buffer("work"))
+                    part = kernels.evaluate(
+                        region.points, activation, neurons, correction, region.buffer("work")
+                    )
                     fields.sub_(region.metric.apply(part))
         self._residual_of = coefficients, correction
         return residual
@@ -143,13 +149,20 @@ class WeakForm:
         return sum(shares[1:], shares[0])
 
     def products(
-        self, operators: Operators, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
+        self,
+        operators: Operators,
+        activation: Activation,
+        neurons: Tensor,
+        coefficients: Tensor,
+        tests: Tensor,
     ) -> Tensor:
         """The bilinear form of `operators`, between one network and each neuron of `tests`."""
         shares = []
         for region, operator in zip(self.regions, operators):
             if operator is not None:
-                fields = kernels.evaluate(region.points, activation, neurons, coefficients, region.buffer("work"))
+                fields = kernels.evaluate(
+                    region.points, activation, neurons, coefficients, region.buffer("work")
+                )
                 shares.append(kernels.pair(region.points, activation, tests, operator.apply(fields)))
         return sum(shares[1:], shares[0])
 
@@ -158,7 +171,9 @@ class WeakForm:
         operators = [region.operator for region in self.regions]
         interior = self.regions[0]
         if interior.reaction_slope and interior.operator:
-            u = kernels.evaluate(interior.points, activation, neurons, coefficients, interior.buffer("work")[:1])
+            u = kernels.evaluate(
+                interior.points, activation, neurons, coefficients, interior.buffer("work")[:1]
+            )
             operators[0] = replace(interior.operator, mass=interior.reaction_slope(u[0]))
         return operators
 

@@ -61,7 +61,9 @@ def build(
         factors = [np.tile(weights / 2 / axes[0].cells, axes[0].cells)] * dim
         if face:
             axes[face.axis], factors[face.axis] = Axis(1, (float(face.upper),)), np.ones(1)
-        return TensorGrid(axes, device), torch.as_tensor(reduce(np.multiply.outer, factors).ravel(), device=device)
+        return TensorGrid(axes, device), torch.as_tensor(
+            reduce(np.multiply.outer, factors).ravel(), device=device
+        )
     count = max(1, rule.points // SOBOL_FACE_SHARE) if face else rule.points
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dim - bool(face), scramble=True, seed=int(stream))

@@ -76,7 +76,12 @@ class Galerkin:
         before, jacobian = self.approximation, self.jacobian
         self.span.append(direction)
         coefficients = torch.nn.functional.pad(before.coefficients, (0, 1))
-        if jacobian is None and score is not None and not (refine or direction.delicate) and before.correction is None:
+        if (
+            jacobian is None
+            and score is not None
+            and not (refine or direction.delicate)
+            and before.correction is None
+        ):
             coefficients.sub_(direction.combination, alpha=score / direction.length**2)
             self.approximation = Approximation(before.activation, direction.neurons, coefficients)
             self.magnitude = math.hypot(self.magnitude, score / direction.length)
@@ -110,7 +115,9 @@ class Galerkin:
         small correction can.
         """
         self._leftover = self._defect(self.approximation)
-        self.approximation = replace(self.approximation, correction=torch.mv(self.span.basis.T, self._leftover))
+        self.approximation = replace(
+            self.approximation, correction=torch.mv(self.span.basis.T, self._leftover)
+        )
 
     def remove_oldest(self) -> None:
         coefficients = self.approximation.coefficients
@@ -130,7 +137,9 @@ class Galerkin:
     def _defect(self, approximation: Approximation) -> Tensor:
         """The residual applied to each orthonormal function."""
         span = self.span
-        return torch.mv(span.basis, self.form.pair(span.activation, span.neurons, approximation.residual(self.form)))
+        return torch.mv(
+            span.basis, self.form.pair(span.activation, span.neurons, approximation.residual(self.form))
+        )
 
     def _step(self, defect: Tensor) -> Tensor:
         return defect if self.jacobian is None else torch.linalg.solve_ex(self.jacobian, defect).result
@@ -151,7 +160,11 @@ class Galerkin:
             size = float(step.norm())
             if not math.isfinite(size):
                 raise NotConverged
-            self.approximation, self.magnitude, defect = self._moved(step), math.hypot(self.magnitude, size), None
+            self.approximation, self.magnitude, defect = (
+                self._moved(step),
+                math.hypot(self.magnitude, size),
+                None,
+            )
 
     def _iterate(self, defect: Tensor, reduction: float) -> None:
         """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
@@ -187,7 +200,9 @@ class Galerkin:
     def _products(self, operators: Operators, row: int) -> Tensor:
         span = self.span
         neurons, function = span.neurons[: row + 1], span.basis[row, : row + 1]
-        return torch.mv(span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons))
+        return torch.mv(
+            span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons)
+        )
 
     def _border_jacobian(self, old: Tensor) -> None:
         operators, last = self._linearised(), len(old)
@@ -199,5 +214,7 @@ class Galerkin:
     def _refresh_jacobian(self) -> None:
         operators = self._linearised()
         if len(self.approximation):
-            self.jacobian = torch.stack([self._products(operators, j) for j in range(len(self.approximation))], 1)
+            self.jacobian = torch.stack(
+                [self._products(operators, j) for j in range(len(self.approximation))], 1
+            )
         self._extra_iterations = 0

@@ -21,7 +21,11 @@ class _Landscape:
     """The score around each start. Parameters have shape (..., starts, dim); |w| stays what it was."""
 
     def __init__(self, form: WeakForm, approximation: Approximation, starts: np.ndarray) -> None:
-        self.form, self.activation, self.residual = form, approximation.activation, approximation.residual(form)
+        self.form, self.activation, self.residual = (
+            form,
+            approximation.activation,
+            approximation.residual(form),
+        )
         self.dim = starts.shape[1] - 1
         weights, biases = starts[:, :-1], starts[:, -1:]
         self.radii = weights if self.dim == 1 else np.linalg.norm(weights, axis=1, keepdims=True)
@@ -62,7 +66,9 @@ def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, step
     for _ in range(steps):
         around = landscape.gradients(parameters + offsets)
         slopes = around[0]
-        curvature = (around[1 : 1 + landscape.dim] - around[1 + landscape.dim :]).transpose(1, 0, 2) / (2 * DIFFERENCE)
+        curvature = (around[1 : 1 + landscape.dim] - around[1 + landscape.dim :]).transpose(1, 0, 2) / (
+            2 * DIFFERENCE
+        )
         curvature = (curvature + curvature.transpose(0, 2, 1)) / 2
         gradient = -scores[:, None] * slopes
         hessian = -slopes[:, :, None] * slopes[:, None, :] - scores[:, None, None] * curvature

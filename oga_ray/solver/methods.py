@@ -74,6 +74,10 @@ class Greedy:
             return Stop.NOT_CONVERGED
         return Stop.DICTIONARY_EXHAUSTED if is_grid else Stop.PRECISION_LIMIT
 
+    def restart_from(self, update: Galerkin) -> None:
+        """Go on from a network whose neurons have moved, and so may no longer span the polynomials."""
+        self.update, self.selection.polynomials = update, True
+
     def _measure_gamma(self, search: Search, before: Approximation, score: float) -> None:
         if self.settings.reference_size:
             kind = "angles" if self.dictionary.kind == "grid" else self.dictionary.kind
@@ -146,4 +150,6 @@ class FixedSize(RandomFeatures):
 
 
 def method_for(form: WeakForm, settings: Settings) -> Greedy:
-    return {"random-features": RandomFeatures, "fixed-size": FixedSize}.get(settings.method, Greedy)(form, settings)
+    return {"random-features": RandomFeatures, "fixed-size": FixedSize}.get(settings.method, Greedy)(
+        form, settings
+    )

@@ -17,7 +17,10 @@ from oga_ray.solver.sketch import Sketch
 ROWS_PER_PARAMETER = 8
 MIN_ROWS = 8192
 MAX_TRIALS = 8
-PATIENCE = 5  # Iterations without progress on the independent points.
+PATIENCE = 12  # Iterations without progress on the independent points.
+SWAP_EVERY = 10
+SWAP_SHARE = 0.1
+FIRST_DAMPING = 1e-2
 
 
 def energy_gradient(galerkin: Galerkin) -> Tensor:
@@ -50,28 +53,45 @@ class Polish:
     def __init__(self, start: Galerkin, independent: WeakForm, iterations: int) -> None:
         self.current = self.best = start
         self.independent, self.remaining = independent, iterations
-        self._damping, self._idle = 1e-2, 0
+        self.size = len(start.approximation)
+        self._damping, self._idle, self._since_swap = FIRST_DAMPING, 0, 0
 
     @property
     def done(self) -> bool:
         return self.remaining == 0 or self._idle == PATIENCE or not len(self.current.approximation)
 
+    @property
+    def wants_swap(self) -> bool:
+        return self._since_swap >= SWAP_EVERY and self.remaining >= SWAP_EVERY
+
+    def pruned(self) -> Galerkin | None:
+        """The network without the neurons whose loss raises the energy least. The caller grows it back."""
+        current, self._since_swap = self.current.approximation, 0
+        worth = current.coefficients.square() / self.current.span.basis.square().sum(0)
+        kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
+        return self._solved(current.neurons[kept], current.coefficients[kept])
+
+    def resume(self, regrown: Galerkin) -> None:
+        self.current, self._damping = regrown, FIRST_DAMPING
+
     def iterate(self) -> None:
         self.remaining -= 1
+        self._since_swap += 1
         gradient = energy_gradient(self.current)
         matrix, own = _gauss_newton(self.current, self.remaining)
+        # Each neuron is damped by its own curvature and the mean one: the flattest would otherwise leap.
         scale = matrix.diagonal().view_as(gradient).mean(1, keepdim=True).expand_as(gradient).flatten()
-        scale = scale + scale.mean() * FLOOR + 1e-12 * own
+        scale = scale + scale.mean() + 1e-12 * own
         for _ in range(MAX_TRIALS):
             factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag(self._damping * scale))
             trial = None if failed else self._moved(torch.cholesky_solve(-gradient.view(-1, 1), factor))
             if trial and trial.approximation.energy_above(self.current.approximation, trial.form) < 0:
-                self.current, self._damping = trial, self._damping / DOWN
+                self.current, self._damping = trial, self._damping / 3
                 self._idle += 1
                 if trial.approximation.energy_above(self.best.approximation, self.independent) < 0:
                     self.best, self._idle = trial, 0
                 return
-            self._damping *= UP
+            self._damping *= 4
         self.remaining = 0
 
     def _moved(self, step: Tensor) -> Galerkin | None:
@@ -79,13 +99,15 @@ class Polish:
         neurons, coefficients = before.neurons + step.view_as(before.neurons), before.coefficients
         if isinstance(before.activation, Relu):
             lengths = neurons[:, :-1].norm(dim=1)
-            neurons, coefficients = neurons / lengths[:, None], coefficients * lengths**before.activation.degree
-        start = Approximation(before.activation, neurons, coefficients)
+            neurons, coefficients = (
+                neurons / lengths[:, None],
+                coefficients * lengths**before.activation.degree,
+            )
+        return self._solved(neurons, coefficients)
+
+    def _solved(self, neurons: Tensor, guess: Tensor) -> Galerkin | None:
+        start = Approximation(self.current.span.activation, neurons, guess)
         try:
             return Galerkin.spanning(self.current.form, start, self.current.magnitude)
         except NotConverged:
             return None
-
-FLOOR=1.0
-UP=4
-DOWN=3

@@ -37,6 +37,7 @@ class Run:
         self._ending: Stop | None = None  # The reason to stop once the network is polished and measured.
         self._polish: Polish | None = None
         self._polished_size = 0
+        self._regrowing = False
 
     @property
     def warnings(self) -> list[str]:
@@ -47,14 +48,8 @@ class Run:
         self._started = time.perf_counter() - self.seconds
         if self._polish is None:
             self._grow(search)
-        elif not self._polish.done:
-            self._polish.iterate()
         else:
-            self.method.update, self._polish = self._polish.best, None
-            self.method.selection.polynomials = True  # The neurons that spanned them have moved.
-            if self._ending == Stop.NEURONS and not self.method.finished:
-                self._ending = None  # A neuron has left the box, and its place is free again.
-            self._record()
+            self._continue_polish(self._polish, search)
         self.seconds = time.perf_counter() - self._started
 
     def _grow(self, search: Search) -> None:
@@ -66,13 +61,34 @@ class Run:
         records = settings.method != "fixed-size" and (is_checkpoint(size) or settings.reference_size > 0)
         stop = self._ending or method.step(search, refine=records or size == settings.neurons)
         self._ending = stop or (Stop.NEURONS if method.finished else None)
-        doubled = DOUBLING and size >= 16 and size.bit_count() == 1
-        if settings.polish and (doubled or self._ending) and method.size > self._polished_size:
-            assert isinstance(method.update, Galerkin)
-            self._polished_size = method.size
-            self._polish = Polish(method.update, self.monitor.form, settings.polish)
-        elif records or self._ending:
+        if not (self._ending and self._start_polish()) and (records or self._ending):
             self._record()
+
+    def _start_polish(self) -> bool:
+        update = self.method.update
+        if self.settings.polish and isinstance(update, Galerkin) and self.method.size > self._polished_size:
+            self._polished_size = self.method.size
+            self._polish = Polish(update, self.monitor.form, self.settings.polish)
+        return self._polish is not None
+
+    def _continue_polish(self, polish: Polish, search: Search) -> None:
+        method = self.method
+        if self._regrowing:
+            if method.size >= polish.size or method.step(search, refine=True):
+                assert isinstance(method.update, Galerkin)
+                self._regrowing = False
+                polish.resume(method.update)
+        elif polish.done:
+            method.restart_from(polish.best)
+            self._polish = None
+            if self._ending == Stop.NEURONS and not method.finished:
+                self._ending = None  # A neuron has left the box, and its place is free again.
+            self._record()
+        elif polish.wants_swap and (pruned := polish.pruned()):
+            method.restart_from(pruned)
+            self._regrowing = True
+        else:
+            polish.iterate()
 
     def _record(self) -> None:
         checkpoint = self._measure()
@@ -83,7 +99,8 @@ class Run:
             checkpoint = self._measure()
         self.monitor.accept(checkpoint, self.rule)
         if self.settings.tolerance and checkpoint.accuracy <= self.settings.tolerance:
-            self.stop, self.best = Stop.TOLERANCE, checkpoint
+            if not self._start_polish():
+                self.stop, self.best = Stop.TOLERANCE, checkpoint
         elif self._ending:
             self.stop, self.best = self._ending, self.monitor.best()
         if self.stop:
@@ -102,7 +119,9 @@ class Run:
     def _change_quadrature(self) -> bool:
         """Move the network to the rule that is now called for. False if there is none, or it fails."""
         workspace, update = self.workspace, self.method.update
-        rule, independent_rule = planning.rules(workspace.problem, self.settings, self._planned, self._refinements)
+        rule, independent_rule = planning.rules(
+            workspace.problem, self.settings, self._planned, self._refinements
+        )
         if rule == self.rule:
             return False
         self.rule, form = rule, workspace.form(rule)
@@ -117,7 +136,9 @@ class Run:
     def _doubts(self) -> list[str]:
         update, size, doubts = self.method.update, self.method.size, []
         if self.stop == Stop.NOT_CONVERGED:
-            doubts.append(f"the iteration did not converge beyond n = {size}: the equation may have no solution")
+            doubts.append(
+                f"the iteration did not converge beyond n = {size}: the equation may have no solution"
+            )
         elif isinstance(update, Galerkin) and (least := update.least_singular_value()) < NEARLY_SINGULAR:
             doubts.append(
                 f"the operator is nearly singular (least singular value {least:.1g}): the problem is ill posed, "
@@ -126,5 +147,3 @@ class Run:
         if self.settings.tolerance and self.stop != Stop.TOLERANCE:
             doubts.append(f"the tolerance {self.settings.tolerance:g} was not reached with {size} neurons")
         return doubts
-
-DOUBLING=False

@@ -51,14 +51,19 @@ class Shortlist:
     @staticmethod
     def merged(parts: Sequence["Shortlist"], query: Query) -> "Shortlist":
         """From the shortlists of consecutive ranges of blocks."""
-        neurons, scores = np.concatenate([p.neurons for p in parts]), np.concatenate([p.scores for p in parts])
+        neurons, scores = (
+            np.concatenate([p.neurons for p in parts]),
+            np.concatenate([p.scores for p in parts]),
+        )
         return Shortlist(neurons, scores).pruned(query)
 
 
 Search = Callable[[WeakForm, Approximation, Query], Shortlist]
 
 
-def scan(form: WeakForm, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
+def scan(
+    form: WeakForm, approximation: Approximation, query: Query, blocks: range | None = None
+) -> Shortlist:
     """Search these blocks, or the whole dictionary, in this process."""
     blocks = query.dictionary.blocks if blocks is None else blocks
     activation, residual, device = approximation.activation, approximation.residual(form), form.weights.device
@@ -81,7 +86,9 @@ def scan(form: WeakForm, approximation: Approximation, query: Query, blocks: ran
 def _screen(form: WeakForm, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:
     """The candidates that may be among the best `keep`, judged in single precision."""
     size = float(residual[0].norm())
-    if activation.degree == 0 or not 1e-20 < size < 1e20:  # A jump, or the range of float32, defeats the bound.
+    if (
+        activation.degree == 0 or not 1e-20 < size < 1e20
+    ):  # A jump, or the range of float32, defeats the bound.
         return neurons
     rough = form.pair(activation, torch.from_numpy(neurons), residual, rough=True).abs().numpy()
     # Rounding errors at different points add up like a random walk, and those of the weights move a

@@ -58,7 +58,10 @@ class Sketch:
         for tile in self._tiles:
             t = tile.x @ neurons.T
             slope = activation.slope(t)
-            yield activation.value(t) * tile.value_weights, (slope * tile.value_weights)[:, :, None] * tile.x[:, None]
+            yield (
+                activation.value(t) * tile.value_weights,
+                (slope * tile.value_weights)[:, :, None] * tile.x[:, None],
+            )
             if tile.slope_weights is not None:
                 curvature = factor * lower.slope(t)
                 for axis, weights in enumerate(tile.slope_weights):

@@ -74,7 +74,11 @@ class Folder:
 
     def _remove_abandoned(self, directory: str) -> None:
         for info in self._entries(directory):
-            if info.base_name.endswith(".tmp") and info.mtime and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS:
+            if (
+                info.base_name.endswith(".tmp")
+                and info.mtime
+                and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS
+            ):
                 self.delete(f"{directory}/{info.base_name}")
 
     def _entries(self, directory: str) -> list[Any]:
@@ -83,7 +87,9 @@ class Folder:
     def names(self, directory: str, suffix: str) -> list[str]:
         """The visible files of a directory that end in `suffix`, without it."""
         names = (info.base_name for info in self._entries(directory))
-        return sorted(name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._")
+        return sorted(
+            name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._"
+        )
 
     def has_results(self) -> bool:
         return self._fs.get_file_info(f"{self._root}/runs").type == fs.FileType.Directory
@@ -97,7 +103,11 @@ class Folder:
         temporary = f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
         try:
             self._fs.create_dir(directory)
-            with Path(temporary).open("wb") if self.local_path else self._fs.open_output_stream(temporary) as file:
+            with (
+                Path(temporary).open("wb")
+                if self.local_path
+                else self._fs.open_output_stream(temporary) as file
+            ):
                 file.write(data)
                 if durable and self.local_path:
                     file.flush()
@@ -131,7 +141,9 @@ class Folder:
         except (pa.ArrowException, OSError, KeyError, UnicodeDecodeError):
             raise Damaged(self, name, "damaged") from None
         if version > FORMAT_VERSION:
-            raise InputError(f"{self.location}/{name} has format {version}: upgrade oga-ray, which reads {FORMAT_VERSION}")
+            raise InputError(
+                f"{self.location}/{name} has format {version}: upgrade oga-ray, which reads {FORMAT_VERSION}"
+            )
         if content.schema.names != SCHEMAS[table].names:
             raise Damaged(self, name, "damaged")
         return content
@@ -192,7 +204,9 @@ class Folder:
             self.write(f"runs/{run_id}.parquet", encode("runs", [row]), durable=True)
         return row
 
-    def frame(self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None) -> Any:
+    def frame(
+        self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None
+    ) -> Any:
         """The readable files of one table as a DataFrame: all of them, or those of some runs."""
         parts = []
         for run_id in self.names(table, ".parquet") if run_ids is None else run_ids:

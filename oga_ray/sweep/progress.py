@@ -59,7 +59,9 @@ class Progress:
         if running and self._started is None:
             self._started = now
         if now - self._noted >= NOTE_SECONDS:
-            self._bar.set_postfix_str(f"{len(running)} running, {self.failed} failed, {time_left(self._seconds_left())}")
+            self._bar.set_postfix_str(
+                f"{len(running)} running, {self.failed} failed, {time_left(self._seconds_left())}"
+            )
             status = self._note()
             if self._bar.disable and now - self._said > QUIET_SECONDS:
                 self.say(str(status))
@@ -82,7 +84,9 @@ class Progress:
 
     def _seconds_left(self) -> float | None:
         """The cost model's estimate, scaled by how this cluster has done against the model so far."""
-        cost = self._cost_done + sum(t.cost * min(0.95, n / t.settings.neurons) for t, n in self._running.items())
+        cost = self._cost_done + sum(
+            t.cost * min(0.95, n / t.settings.neurons) for t, n in self._running.items()
+        )
         if self._started is None or cost == 0:
             return None
         return max(0.0, (time.monotonic() - self._started) * (self._cost - cost) / cost)

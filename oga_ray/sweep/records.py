@@ -46,7 +46,10 @@ class Record:
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
         }
         steps = [columns | checkpoint.row for checkpoint in run.monitor.checkpoints]
-        return cls(outcome | {"versions": _versions()}, {"steps": encode("steps", steps), "networks": encode("networks", neurons)})
+        return cls(
+            outcome | {"versions": _versions()},
+            {"steps": encode("steps", steps), "networks": encode("networks", neurons)},
+        )
 
     @classmethod
     def of_failure(cls, error: str) -> "Record":
@@ -54,7 +57,12 @@ class Record:
 
     def save(self, folder: Folder, task: Task, seconds: float, attempts: int = 1) -> Row:
         finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        facts = {"seconds": seconds, "attempts": attempts, "finished": finished, "problem_text": task.problem.text}
+        facts = {
+            "seconds": seconds,
+            "attempts": attempts,
+            "finished": finished,
+            "problem_text": task.problem.text,
+        }
         return folder.save(task.columns() | self.outcome | facts, self.files)
 
 
@@ -72,6 +80,7 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
         raise InputError(f"{folder.location} holds no finished run {run_id!r}")
     neurons = folder.table("networks", run_id).to_pydict()
     weights, biases, coefficients = (
-        torch.tensor(neurons[column], dtype=torch.float64, device="cpu") for column in ("weights", "bias", "coefficient")
+        torch.tensor(neurons[column], dtype=torch.float64, device="cpu")
+        for column in ("weights", "bias", "coefficient")
     )
     return Network(run["activation"], weights.reshape(-1, run["dim"]), biases, coefficients)
