@@ -31,9 +31,7 @@ def _setting(kind: type, text: str, default: Any = MISSING, **limits: Any) -> An
 class Settings:
     """A default is part of the stored format: a run's id leaves out the settings that have theirs."""
 
-    neurons: int = _setting(
-        int, "size of the network, or its cap with a tolerance", least=1, most=MAX_NEURONS
-    )
+    neurons: int = _setting(int, "size of the network, or its cap with a tolerance", least=1, most=MAX_NEURONS)
     activation: str = _setting(str, "relu0, relu1, relu2, ..., tanh or sigmoid", "relu3")
     dictionary: str = _setting(
         str, "angles, grid, sphere or joint-sphere for ReLU; normal or uniform for tanh and sigmoid", "auto",
@@ -47,15 +45,11 @@ class Settings:
     tolerance: float | None = _setting(float, "stop at this L2 error, or indicator", None, above=0)
     quadrature: str = _setting(str, "gauss:CELLSxPOINTS, sobol:POINTS or auto", "auto")
     seed: int = _setting(int, "seed of the random dictionaries", 0, least=0, most=2**63 - 1)
-    gamma: float = _setting(
-        float, "take the first candidate within this factor of the best", 1.0, above=0, most=1
-    )
+    gamma: float = _setting(float, "take the first candidate within this factor of the best", 1.0, above=0, most=1)
     newton_steps: int = _setting(int, "damped Newton steps on the best fifth of the candidates", 0, least=0)
     reference_size: int = _setting(int, "measure the achieved gamma against this many candidates", 0, least=0)
     cycles: int = _setting(int, "fixed-size: how often each neuron is replaced", 2, least=1)
-    shrinkage: float = _setting(
-        float, "pure: the fraction of the best step that is taken", 1.0, above=0, most=1
-    )
+    shrinkage: float = _setting(float, "pure: the fraction of the best step that is taken", 1.0, above=0, most=1)
     radius: float | None = _setting(float, "relaxed: bound on the sum of |coefficients|", None, above=0)
 
     def __post_init__(self) -> None:
@@ -84,8 +78,7 @@ class Settings:
         family = SMOOTH_DICTIONARIES if self.degree is None else RELU_DICTIONARIES
         searches = self.gamma < 1 or self.newton_steps or self.reference_size
         conflicts = {
-            f"{self.activation} needs one of the dictionaries {', '.join(family)}": self.dictionary
-            not in family,
+            f"{self.activation} needs one of the dictionaries {', '.join(family)}": self.dictionary not in family,
             f"{self.method} needs a random dictionary, not grid": (
                 self.dictionary == "grid" and self.method in ("fixed-size", "random-features")
             ),

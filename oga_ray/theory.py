@@ -15,9 +15,7 @@ def optimal_order(degree: int, norm: int, dim: int) -> float:
     return 0.5 + (2 * (degree - norm) + 1) / (2 * dim)
 
 
-def _inverse_radius(
-    neurons: int, degree: int, dim: int, gamma: float, constant: float, condition: float
-) -> float:
+def _inverse_radius(neurons: int, degree: int, dim: int, gamma: float, constant: float, condition: float) -> float:
     """1 / ε, where a candidate within ε of the best parameters achieves `gamma`."""
     whole_number("neurons", neurons, 1)
     whole_number("degree", degree, 1)
@@ -42,9 +40,7 @@ def grid_dictionary_size(
     `constant` is the unknown C of the entropy bound, `condition` the energy's L / μ, and `distortion`
     the δ ≥ 1 by which a cell's diagonal exceeds that of a cube of the same volume.
     """
-    per_length = (
-        _inverse_radius(neurons, degree, dim, gamma, constant, condition) * distortion * math.sqrt(dim) / 2
-    )
+    per_length = _inverse_radius(neurons, degree, dim, gamma, constant, condition) * distortion * math.sqrt(dim) / 2
     return max(1, math.ceil(_parameter_volume(dim) * per_length**dim))
 
 

@@ -38,18 +38,14 @@ def summarise(steps: pd.DataFrame) -> str:
     names = {tuple(variant.values()): name for name, variant in VARIANTS.items()}
     last = last.assign(
         error=np.where(is_equation, last.h1_error, last.l2_error),
-        variant=[
-            names.get(key, " ".join(map(str, key))) for key in last[list(PAPER)].itertuples(index=False)
-        ],
+        variant=[names.get(key, " ".join(map(str, key))) for key in last[list(PAPER)].itertuples(index=False)],
     )
     index = ["problem", "dim", "activation", "neurons", "dict_size"]
     error, seconds = (last.pivot_table(column, index, "variant") for column in ("error", "seconds"))
     tables = [("Error", error, "{:.2e}"), ("Seconds", seconds, "{:.2f}")]
     if "paper" in error:
         tables.insert(1, ("The paper's error over this one's", error.rdiv(error.paper, axis=0), "{:.2f}"))
-    return "\n\n".join(
-        f"{title}\n{table.to_string(float_format=form.format)}" for title, table, form in tables
-    )
+    return "\n\n".join(f"{title}\n{table.to_string(float_format=form.format)}" for title, table, form in tables)
 
 
 if __name__ == "__main__":

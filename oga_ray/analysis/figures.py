@@ -73,9 +73,7 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
         variant, size = curve.variant.iloc[0], curve.dict_size.iloc[0]
         line, marker = STYLES[variants.index(variant) % len(STYLES)]
         by_colour = len(sizes) > 1 and len(variants) <= len(STYLES)
-        colour = (
-            colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1)) if by_colour else f"C{index}"
-        )
+        colour = colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1)) if by_colour else f"C{index}"
         means = curve.groupby("n").agg(
             error=(column, "mean"), low=(column, "min"), high=(column, "max"), seconds=("seconds", "mean")
         )

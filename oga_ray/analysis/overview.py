@@ -18,7 +18,5 @@ def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list
         lines.append(f"{'Sweep' if status.is_live else 'Last sweep'}: {status}")
         lines.extend(f"  running: {label}" for label in status.running if status.is_live)
     runs = folder.frame("runs", on_damage)
-    lines.append(
-        f"In the folder: {(runs.status == 'done').sum()} done, {(runs.status == 'failed').sum()} failed"
-    )
+    lines.append(f"In the folder: {(runs.status == 'done').sum()} done, {(runs.status == 'failed').sum()} failed")
     return lines, runs

@@ -15,12 +15,18 @@ from oga_ray.store.folder import Damaged, Folder
 
 LONG_TABLE = 60  # Rows. A longer table starts folded.
 CAPTIONS = {
-    "summary": ("Summary", "The returned networks, as means over seeds. The order is fitted over the last two doublings of n."),
-    "smallest-dictionary": ("Smallest dictionary", "The smallest size whose fitted order is within 10% of the optimal one. A dash: none of those tried."),
+    "summary": (
+        "Summary",
+        "The returned networks, as means over seeds. The order is fitted over the last two doublings of n.",
+    ),
+    "smallest-dictionary": (
+        "Smallest dictionary",
+        "The smallest size whose fitted order is at least 90% of the optimal one. A dash: none of those tried.",
+    ),
     "l2-convergence": ("L² convergence", "Mean and spread over seeds, and the order between neighbouring rows."),
     "h1-convergence": ("H¹ convergence", "The same for the H¹ seminorm."),
-    "indicator": ("Indicator", "Without an exact solution: the L² change since half as many neurons. It is no error bound."),
-}  # fmt: skip
+    "indicator": ("Indicator", "The L² change since half as many neurons, where no solution is known. No error bound."),
+}
 
 
 def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -65,18 +71,13 @@ def write_report(folder: Folder, out: Folder) -> str:
         write(f"tables/{name}.tex", text.as_latex(table).encode())
         title, caption = CAPTIONS[name]
         cells = text.formatted(table).to_numpy().tolist()
-        shown.append(
-            {"name": name, "title": title, "caption": caption, "columns": list(table), "rows": cells}
-        )
+        shown.append({"name": name, "title": title, "caption": caption, "columns": list(table), "rows": cells})
     _remove_outdated(out, written)
 
     def listed(rows: pd.DataFrame, column: str) -> list[tuple[str, str]]:
         keys = ["run_id", *tables.setting_columns(runs), "seed"]
         labels = text.formatted(rows[keys]).to_dict("records")
-        return [
-            (" ".join(f"{k}={v}" for k, v in label.items()), note)
-            for label, note in zip(labels, rows[column])
-        ]
+        return [(" ".join(f"{k}={v}" for k, v in label.items()), note) for label, note in zip(labels, rows[column])]
 
     template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
     page = template.render(

@@ -43,9 +43,7 @@ def best_order(activation: str, dim: int, column: str) -> float:
 def mean_curves(steps: pd.DataFrame, column: str, keys: list[str]) -> pd.DataFrame:
     """The error over the seeds, for each configuration and n."""
     groups = _checked(steps, column).groupby([*keys, "n"], dropna=False)[column]
-    return groups.agg(
-        **{column: "mean", "std": "std", "min": "min", "max": "max", "seeds": "count"}
-    ).reset_index()
+    return groups.agg(**{column: "mean", "std": "std", "min": "min", "max": "max", "seeds": "count"}).reset_index()
 
 
 def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataFrame:
@@ -78,9 +76,7 @@ def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: floa
         rows.append([*run[keys].iloc[-1], sizes[-1], errors[-1], -slope])
     runs = pd.DataFrame(rows, columns=[*keys, "n", column, "order"])
     summary: dict[str, Any] = {"seeds": ("n", "count"), "n": ("n", "mean"), column: (column, "mean")}
-    table = runs.groupby(keys, dropna=False).agg(
-        **summary, order=("order", "mean"), order_std=("order", "std")
-    )
+    table = runs.groupby(keys, dropna=False).agg(**summary, order=("order", "mean"), order_std=("order", "std"))
     table = table.reset_index()
     table["optimal_order"] = [best_order(a, d, column) for a, d in zip(table.activation, table.dim)]
     return table
@@ -96,9 +92,7 @@ def smallest_dictionary(
     """
     orders = fitted_orders(steps, column)
     keys = [name for name in setting_columns(steps) if name != "dict_size"]
-    suffices = (
-        orders.order >= (1 - slack) * orders.optimal_order if error is None else orders[column] <= error
-    )
+    suffices = orders.order >= (1 - slack) * orders.optimal_order if error is None else orders[column] <= error
     winners = orders[suffices].sort_values("dict_size").drop_duplicates(keys)
     tried = orders.groupby(keys, dropna=False).agg(
         optimal_order=("optimal_order", "first"), largest_tried=("dict_size", "max")

@@ -72,7 +72,5 @@ def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFra
         orders = fitted_orders(steps[steps.run_id.isin(done.run_id)])
         if set(keys) <= set(orders):
             table = table.merge(orders[[*keys, "order"]], on=keys, how="left")
-            table["optimal_order"] = [
-                best_order(a, d, "l2_error") for a, d in zip(table.activation, table.dim)
-            ]
+            table["optimal_order"] = [best_order(a, d, "l2_error") for a, d in zip(table.activation, table.dim)]
     return table[[*table.columns.drop(["seconds", "stop_reason"]), "seconds", "stop_reason"]]

@@ -35,9 +35,7 @@ def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> Non
         text = f"{rule['help']} (default: {DEFAULTS.get(name, DEFAULT_NEURONS)})"
         metavar = {int: "N", float: "X", str: "NAME"}[rule["kind"]]
         group.add_argument(*names, dest=name, type=rule["kind"], metavar=metavar, help=text, **axis)
-    parser.add_argument(
-        "--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)"
-    )
+    parser.add_argument("--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)")
     parser.add_argument("--dry-run", action="store_true", help="check everything and list the runs")
 
 
@@ -81,9 +79,7 @@ def script_parser(out: str) -> argparse.ArgumentParser:
 
 def axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
     """The checked values of the settings that were given."""
-    given = {
-        name: values for name in ("problem", "dim", *RULES) if (values := getattr(arguments, name, None))
-    }
+    given = {name: values for name in ("problem", "dim", *RULES) if (values := getattr(arguments, name, None))}
     for name, values in given.items():
         for value in values:
             try:

@@ -24,9 +24,7 @@ def draw(problem: Definition, network: Network, path: Path) -> None:
 
     figure = Figure(figsize=(5.5 * len(fields), 4.4), layout="constrained")
     others = "".join(f", x{axis + 1} = {x[0, axis]:g}" for axis in range(2, min(box.dim, 5)))
-    figure.suptitle(
-        f"{problem.name}, n = {len(network.weights)}{others}{', ...' * (box.dim > 5)}", parse_math=False
-    )
+    figure.suptitle(f"{problem.name}, n = {len(network.weights)}{others}{', ...' * (box.dim > 5)}", parse_math=False)
     for axes, (title, values) in zip(figure.subplots(1, len(fields), squeeze=False)[0], fields.items()):
         axes.set(title=title, xlabel="x")
         if box.dim == 1:
@@ -34,9 +32,7 @@ def draw(problem: Definition, network: Network, path: Path) -> None:
             continue
         colours = {"cmap": "RdBu_r", "norm": CenteredNorm()} if title == "error" else {}
         extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
-        image = axes.imshow(
-            values.reshape(shape).T.numpy(), origin="lower", extent=extent, aspect="auto", **colours
-        )
+        image = axes.imshow(values.reshape(shape).T.numpy(), origin="lower", extent=extent, aspect="auto", **colours)
         figure.colorbar(image)
         axes.set_ylabel("y")
     figure.savefig(path, dpi=130)

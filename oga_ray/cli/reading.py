@@ -13,9 +13,7 @@ def status(arguments: argparse.Namespace) -> int:
     lines, runs = overview(Folder(arguments.folder), print)
     print(*lines, sep="\n")
     for run in runs[runs.status == "failed"].head(MOST_FAILURES).itertuples():
-        print(
-            f"  failed: {run.run_id} ({run.problem} {run.dim}D {run.activation}): {run.error.splitlines()[0]}"
-        )
+        print(f"  failed: {run.run_id} ({run.problem} {run.dim}D {run.activation}): {run.error.splitlines()[0]}")
     return 0
 
 

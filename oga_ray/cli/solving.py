@@ -22,9 +22,7 @@ from oga_ray.sweep.records import Record
 def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     for name, values in axes.items():
         if len(values) > 1:
-            raise InputError(
-                f"oga solve takes one value for --{name.replace('_', '-')}; oga sweep takes several"
-            )
+            raise InputError(f"oga solve takes one value for --{name.replace('_', '-')}; oga sweep takes several")
     (task,) = plan([Sweep(**{"neurons": DEFAULT_NEURONS} | axes)]).tasks
     device, folder = (
         result.checked_device(task.problem, task.settings, arguments.device),
@@ -63,7 +61,5 @@ def _table(steps: pd.DataFrame) -> str:
     column = "l2_error" if steps.l2_error.notna().any() else "indicator"
     table = convergence_table(steps, column)[["n", column, "order", "optimal_order"]]
     table = table.merge(steps[["n", "h1_error", "seconds"]]).dropna(axis=1, how="all")
-    note = "\nThe indicator is the L2 change since half as many neurons, and no error bound." * (
-        column == "indicator"
-    )
+    note = "\nThe indicator is the L2 change since half as many neurons, and no error bound." * (column == "indicator")
     return text.as_text(table) + note if len(table) else "too few neurons to show convergence"

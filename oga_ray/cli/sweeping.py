@@ -42,9 +42,7 @@ def sweep(
 
 def _closing_table(runs: pd.DataFrame, steps: pd.DataFrame | None) -> str:
     table = text.summary(runs, steps)
-    more = f"\n... and {len(table) - MOST_ROWS} more rows, which `oga report` shows" * (
-        len(table) > MOST_ROWS
-    )
+    more = f"\n... and {len(table) - MOST_ROWS} more rows, which `oga report` shows" * (len(table) > MOST_ROWS)
     return text.as_text(table.head(MOST_ROWS)) + more
 
 

@@ -44,9 +44,7 @@ def connected() -> Iterator[None]:
         try:
             ray.init(address=address, logging_level=logging.ERROR)
         except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-            raise InputError(
-                f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}"
-            ) from None
+            raise InputError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from None
         try:
             yield
         finally:
@@ -68,7 +66,7 @@ def _private_ray() -> Iterator[None]:
         os.environ.update(changes)
         import ray
         from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader
+        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
         # Both are read once per process, so the variables come too late if Ray was imported before.
         ray_constants.ENABLE_RAY_CLUSTER = False

@@ -29,9 +29,7 @@ def doctor() -> bool:
             cores, gpus = (int(node["Resources"].get(name, 0)) for name in ("CPU", "GPU"))
             if node["Alive"] and (cores or gpus):
                 here = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-                task = ray.remote(_examine).options(
-                    num_cpus=cores, num_gpus=min(gpus, 1), scheduling_strategy=here
-                )
+                task = ray.remote(_examine).options(num_cpus=cores, num_gpus=min(gpus, 1), scheduling_strategy=here)
                 title = f"node {node['NodeID'][:8]} at {node['NodeManagerAddress']}: {cores} core(s), {gpus} GPU(s)"
                 calls[title] = task.remote("cuda" if gpus else "cpu", max(cores, 1))
         healthy = bool(calls)

@@ -22,9 +22,7 @@ from oga_ray.sweep.progress import Progress
 from oga_ray.sweep.records import Record
 
 SLICE_SECONDS = 5.0
-SECONDS_PER_SNAPSHOT_BYTE = (
-    2e-7  # Longer slices for large snapshots, which keeps their cost to a few percent.
-)
+SECONDS_PER_SNAPSHOT_BYTE = 2e-7  # Longer slices for large snapshots, which keeps their cost to a few percent.
 
 
 @dataclass
@@ -40,14 +38,10 @@ class Job:
 
 
 class Driver:
-    def __init__(
-        self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress
-    ) -> None:
+    def __init__(self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress) -> None:
         self._folder, self._options, self._pool, self._progress = folder, options, pool, progress
         is_auto = options.shards == "auto"
-        self._queue = deque(
-            Job(t, useful_shards(t, pool.placement) if is_auto else options.group_size) for t in tasks
-        )
+        self._queue = deque(Job(t, useful_shards(t, pool.placement) if is_auto else options.group_size) for t in tasks)
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[Any, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
@@ -58,14 +52,12 @@ class Driver:
         pool, progress = self._pool, self._progress
         while self._queue or self._active:
             if progress.failed == self._options.max_failures:
-                progress.say(
-                    f"ending the sweep: {progress.failed} run(s) have failed, the limit of --max-failures"
-                )
+                progress.say(f"ending the sweep: {progress.failed} run(s) have failed, the limit of --max-failures")
                 return
             pool.resize(self._demand)
             self._start_jobs()
             pool.check_starved(not self._active)
-            progress.update({job.task: job.size for job in self._active.values()})
+            progress.update({job.task: (job.group[0].name, job.size) for job in self._active.values()})
             self._metrics.update(progress)
             for call in ray.wait([*self._active, *pool.starting], timeout=1, fetch_local=True)[0]:
                 if call in pool.starting:
@@ -100,9 +92,7 @@ class Driver:
             self._retry(job, f"its worker died ({last_line(error)})")
             return
         for number in report.lost_helpers:
-            self._progress.say(
-                f"{job.task.label}: lost the shard {helpers[number].name}, and went on without it"
-            )
+            self._progress.say(f"{job.task.label}: lost the shard {helpers[number].name}, and went on without it")
             job.group.remove(helpers[number])
             self._pool.discard(helpers[number])
         self._metrics.observe(leader.name, report.size - job.size, report.seconds, report.accuracy)

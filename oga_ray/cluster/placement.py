@@ -25,15 +25,13 @@ class Placement:
         nodes, accelerator = node_resources(), options.accelerator
         if accelerator.lower() == "auto":
             has_gpu = any(node.get("GPU") for node in nodes)
-            accelerator = (
-                "A100" if any(f"{GPU_TYPE}A100" in node for node in nodes) else "any" if has_gpu else "none"
-            )
+            accelerator = "A100" if any(f"{GPU_TYPE}A100" in node for node in nodes) else "any" if has_gpu else "none"
         if accelerator.lower() == "any":
-            return cls(1, options.actors_per_gpu)
+            return cls(options.threads or 1, options.actors_per_gpu)
         if accelerator.lower() != "none":
-            return cls(
-                1, options.actors_per_gpu, accelerator.upper() if accelerator.islower() else accelerator
-            )
+            return cls(1, options.actors_per_gpu, accelerator.upper() if accelerator.islower() else accelerator)
+        if options.threads:
+            return cls(options.threads)
         # Whole runs side by side scale better than threads, so threads get only the cores that are over.
         cores = [int(node["CPU"]) for node in nodes if node.get("CPU", 0) >= 1]
         actors = min(options.workers or runs * options.group_size, runs * options.group_size)
@@ -47,11 +45,7 @@ class Placement:
         return "cuda" if self.actors_per_gpu else "cpu"
 
     def request(self) -> dict[str, Any]:
-        gpus = (
-            {"num_gpus": 1 / self.actors_per_gpu, "accelerator_type": self.gpu_type}
-            if self.actors_per_gpu
-            else {}
-        )
+        gpus = {"num_gpus": 1 / self.actors_per_gpu, "accelerator_type": self.gpu_type} if self.actors_per_gpu else {}
         return {"num_cpus": self.threads, **gpus}
 
     def room(self, node: dict[str, float]) -> int:
@@ -61,10 +55,10 @@ class Placement:
         return min(room, int(node.get("GPU", 0)) * self.actors_per_gpu) if self.actors_per_gpu else room
 
     def __str__(self) -> str:
-        if not self.actors_per_gpu:
-            return f"{self.threads} CPU core{'s' * (self.threads > 1)}"
+        cores = f"{self.threads} CPU core{'s' * (self.threads > 1)}"
         share = "one" if self.actors_per_gpu == 1 else f"1/{self.actors_per_gpu}"
-        return f"{share} {self.gpu_type + ' ' if self.gpu_type else ''}GPU and one CPU core"
+        gpu = " ".join(filter(None, (share, self.gpu_type, "GPU")))
+        return f"{gpu} and {cores}" if self.actors_per_gpu else cores
 
 
 def describe_cluster() -> str:

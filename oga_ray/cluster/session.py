@@ -22,7 +22,7 @@ def run_sweep(
 ) -> pd.DataFrame:
     """Compute the runs that the folder `out` lacks, and return the row of each run in the sweep.
 
-    It uses the Ray cluster that it finds, or starts a private one. The options are workers, shards,
+    It uses the Ray cluster that it finds, or starts a private one. The options are workers, threads, shards,
     accelerator, actors_per_gpu, wait, retries and max_failures: see docs/sweeps.md. A run that fails does
     not raise: its `status` is "failed". One that was not started, as in a dry run, is "pending".
     """
@@ -69,9 +69,7 @@ def _compute(tasks: list[Task], folder: Folder, options: Options, progress: Prog
         placement = Placement.choose(options, len(tasks))
         nodes = [node for node in node_resources() if placement.room(node)]
         if nodes:
-            _check_memory(
-                tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes)
-            )
+            _check_memory(tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes))
         pool = Pool(f"{PurePath(folder.location).name}-{progress.driver}", placement, options, progress.say)
         progress.say(f"each actor gets {placement}, and the cluster has room for {pool.capacity}")
         driver = Driver(tasks, folder, options, pool, progress)

@@ -63,9 +63,7 @@ class Worker:
             "host": ray.util.get_node_ip_address(),
             "gpus": os.environ.get("CUDA_VISIBLE_DEVICES"),
             "threads": torch.get_num_threads(),
-            "fault": f"was given a GPU, but its torch {torch.__version__} finds no CUDA device"
-            if missing
-            else None,
+            "fault": f"was given a GPU, but its torch {torch.__version__} finds no CUDA device" if missing else None,
         }
 
     def _workspace_for(self, problem: Shared) -> Workspace:
@@ -120,10 +118,8 @@ class Worker:
         assert self._workspace is not None
         return self._workspace.describe(form)[0]
 
-    def search(
-        self, problem: Shared, rule: Rule, network: dict[str, Any], query: Query, blocks: range
-    ) -> Shortlist:
-        tensors = {
+    def search(self, problem: Shared, rule: Rule, network: dict[str, Any], query: Query, blocks: range) -> Shortlist:
+        tensors: dict[str, Any] = {
             name: value if name == "activation" or value is None else torch.tensor(value, device=self._device)
             for name, value in network.items()
         }
@@ -145,9 +141,7 @@ class ShardedSearch:
         count = min(len(self._helpers) + 1, len(blocks))
         if count == 1:
             return scan(form, approximation, query)
-        own, *shares = (
-            blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count)
-        )
+        own, *shares = (blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count))
         # As arrays, which Ray sends several times faster than tensors.
         network = {k: v.cpu().numpy() if torch.is_tensor(v) else v for k, v in vars(approximation).items()}
         request = self._problem, self._leader.rule_of(form), network, query

@@ -27,7 +27,7 @@ def _backend(device: str, line_sums: bool) -> ModuleType:
 
 
 def backend(points: Points, activation: Activation) -> ModuleType:
-    return _backend(points.device.type, isinstance(points, TensorGrid) and isinstance(activation, Relu))
+    return _backend(points.device_type, isinstance(points, TensorGrid) and isinstance(activation, Relu))
 
 
 def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
@@ -37,9 +37,7 @@ def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
         raise ValueError(f"fields {fields.shape} and neurons {neurons.shape} do not fit the points")
 
 
-def evaluate(
-    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
-) -> Tensor:
+def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> Tensor:
     """Fill the contiguous `out` with u = Σ c σ(w·x + b) and, if it has the rows, with ∇u."""
     _check(points, neurons, out)
     if coefficients.shape != neurons.shape[:1] or not out.is_contiguous():
@@ -58,9 +56,7 @@ def evaluate(
     return out
 
 
-def pair(
-    points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False
-) -> Tensor:
+def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False) -> Tensor:
     """Σ r₀ g + r₁·∇g over the points, for each neuron g: the adjoint of `evaluate`.
 
     With `rough`, the kernel may work in single precision where `has_rough` says so.

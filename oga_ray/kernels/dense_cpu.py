@@ -184,9 +184,7 @@ def _pair_chunk(
         if nonzero:
             count = _find_live(columns, boxes[index], skip_dead, peaks, live)
             if shared:
-                _pair_shared(
-                    tiles[index], local, neurons, live, count, code, lanes, sums, direction, projected
-                )
+                _pair_shared(tiles[index], local, neurons, live, count, code, lanes, sums, direction, projected)
             else:
                 _pair_separate(tiles[index], local, neurons, live, count, code, lanes, sums)
 
@@ -265,9 +263,7 @@ def _evaluate(
 ) -> None:  # fmt: skip
     for task in prange(chunks):
         first, last = chunk_range(np.int64(task), chunks, len(tiles))
-        _evaluate_chunk(
-            tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, coefficients, out
-        )
+        _evaluate_chunk(tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, coefficients, out)
 
 
 def _arguments(points: Points, activation: Activation, neurons: Tensor, dtype: Any) -> tuple[Any, ...]:
@@ -276,15 +272,11 @@ def _arguments(points: Points, activation: Activation, neurons: Tensor, dtype: A
     return *points.layout(_pack, dtype), *described
 
 
-def evaluate(
-    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
-) -> None:
+def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
     _evaluate(*_arguments(points, activation, neurons, np.float64), coefficients.numpy(), out.numpy())
 
 
-def pair(
-    points: Points, activation: Activation, neurons: Tensor, fields: Tensor, dtype: Any = np.float64
-) -> Tensor:
+def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, dtype: Any = np.float64) -> Tensor:
     """With `dtype` float32 (ReLU only), a tile is summed in single precision at twice the speed."""
     arguments = _arguments(points, activation, neurons, dtype)
     sums = np.zeros((arguments[3], len(neurons)))

@@ -33,9 +33,7 @@ def _activate(t: Any, shape: Any, DEGREE: tl.constexpr) -> Any:
 
 
 @triton.jit
-def _project(
-    vectors: Any, point: Any, count: Any, neurons: Any, neuron: Any, size: Any, DIM: tl.constexpr
-) -> Any:
+def _project(vectors: Any, point: Any, count: Any, neurons: Any, neuron: Any, size: Any, DIM: tl.constexpr) -> Any:
     """w·v for a block of neurons (rows) and points (columns)."""
     total = tl.zeros((neuron.shape[0], point.shape[0]), tl.float64)
     for j in tl.static_range(DIM):
@@ -91,9 +89,7 @@ def evaluate_kernel(
         start += NEURONS
     tl.store(out + point, tl.sum(total, 0), mask=point < count)
     if GRADIENT:
-        tl.store(
-            out + (axis + 1) * count + point[None, :], gradient, mask=(axis < DIM) & (point < count)[None, :]
-        )
+        tl.store(out + (axis + 1) * count + point[None, :], gradient, mask=(axis < DIM) & (point < count)[None, :])
 
 
 def _shape(points: Points, activation: Activation) -> Tensor:
@@ -106,9 +102,7 @@ def _constants(points: Points, activation: Activation, fields: Tensor) -> dict[s
     return {"DIM": points.dim, "DEGREE": degree, "GRADIENT": len(fields) > 1, **BLOCKS}
 
 
-def evaluate(
-    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
-) -> None:
+def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
     evaluate_kernel[(triton.cdiv(points.count, BLOCKS["POINTS"]),)](
         points.coordinates, neurons, points.layout(_shape, activation), coefficients, out, points.count,
         len(neurons), AXES=triton.next_power_of_2(points.dim), **_constants(points, activation, out),

@@ -1,6 +1,7 @@
 """How the CPU kernels are compiled, cached and spread over threads."""
 
 import functools
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import torch  # Before Numba starts its threads, so that both use torch's OpenMP
 from filelock import FileLock
 
 MAX_CHUNKS = 64
+_matched = threading.local()  # Numba's thread count belongs to the calling thread.
 
 helper: Callable[[Any], Any] = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
@@ -31,10 +33,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         threads = torch.get_num_threads()
-        if numba.get_num_threads() != min(threads, numba.config.NUMBA_NUM_THREADS):
+        if getattr(_matched, "threads", None) != threads:
             numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        if torch.get_num_threads() != threads:  # Starting Numba's threads resets the shared pool.
-            torch.set_num_threads(threads)
+            torch.set_num_threads(threads)  # Starting Numba's threads resets the pool that they share.
+            _matched.threads = threads
         return compiled(*arguments)
 
     return run

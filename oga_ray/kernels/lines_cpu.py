@@ -124,9 +124,7 @@ def _write_line(local: ndarray, first: int, line: int, length: int, lanes: Any, 
     if length < 8:
         for p in range(length):
             for lane in range(used):
-                out[first + lane, line * length + p] = (
-                    local[p * width + lane] + local[(length + p) * width + lane]
-                )
+                out[first + lane, line * length + p] = local[p * width + lane] + local[(length + p) * width + lane]
         return
     wide = simd.interleave((zero, zero, zero, zero))
     for block in range(0, length, 8):
@@ -193,9 +191,7 @@ def _pair(
     sums = np.zeros((chunks, len(neurons), len(lanes)))
     for task in prange(chunks):
         begin, end = chunk_range(np.int64(task), chunks, len(centres))
-        _pair_chunk(
-            centres, begin, end, cells, nodes, powers, first, orders, lanes, terms, fields, sums[task]
-        )
+        _pair_chunk(centres, begin, end, cells, nodes, powers, first, orders, lanes, terms, fields, sums[task])
     _collect(sums, factors, out)
 
 

@@ -34,6 +34,7 @@ class Points:
 
     def __init__(self, dim: int, count: int, device: torch.device) -> None:
         self.dim, self.count, self.device = dim, count, device
+        self.device_type = device.type  # Asking torch each time is slow.
         self._layouts: dict[Hashable, Any] = {}
 
     def layout(self, build: Callable[..., T], *arguments: Hashable) -> T:

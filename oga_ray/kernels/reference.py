@@ -19,9 +19,7 @@ def _tiles(points: Points, neurons: Tensor) -> Iterator[tuple[slice, Tensor]]:
         yield tile, torch.addmm(neurons[:, -1:], neurons[:, :-1], points.coordinates[:, tile])
 
 
-def evaluate(
-    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
-) -> None:
+def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
     for tile, t in _tiles(points, neurons):
         out[0, tile] = coefficients @ activation.value(t)
         if len(out) > 1:

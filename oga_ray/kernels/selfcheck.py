@@ -41,9 +41,7 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
         (kernels.evaluate(points, activation, few, coefficients[:CHECKED], out), expected),
         (kernels.pair(points, activation, few, fields), reference.pair(points, activation, few, fields)),
     )
-    error = float(
-        torch.stack([(ours - truth).abs().max() / truth.abs().max() for ours, truth in comparisons]).max()
-    )
+    error = float(torch.stack([(ours - truth).abs().max() / truth.abs().max() for ours, truth in comparisons]).max())
     work = NEURONS * points.count
     evaluate = _rate(lambda: kernels.evaluate(points, activation, neurons, coefficients, out), work)
     pair = _rate(lambda: kernels.pair(points, activation, neurons, fields), work)
@@ -58,9 +56,7 @@ def check_device(device: torch.device) -> tuple[list[str], bool]:
     """Lines for the user, and whether every kernel passed."""
     on_gpu, generator = device.type == "cuda", torch.Generator().manual_seed(1)
     count = (1 << 20 if on_gpu else 1 << 16) + 5
-    scattered = Scattered(
-        torch.rand(4, count, dtype=torch.float64, generator=generator, device="cpu").to(device)
-    )
+    scattered = Scattered(torch.rand(4, count, dtype=torch.float64, generator=generator, device="cpu").to(device))
     grid = TensorGrid([Axis(50 if on_gpu else 22, (0.1, 0.5, 0.9))] * 3, device)
     results = [
         _check(points, name, channels)

@@ -126,9 +126,7 @@ def item(typer: Any, array: Any, offset: Any) -> Any:
     """One element, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(
-            _address(context, builder, signature, values, context.get_value_type(array.dtype))
-        )
+        return builder.load(_address(context, builder, signature, values, context.get_value_type(array.dtype)))
 
     return array.dtype(array, types.intp), generate
 

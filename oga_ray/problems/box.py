@@ -27,9 +27,7 @@ class Face:
         return 1.0 if self.upper else -1.0
 
     def __str__(self) -> str:
-        return (
-            f"{'xyz'[self.axis] if self.axis < 3 else f'x{self.axis + 1}'}_{'max' if self.upper else 'min'}"
-        )
+        return f"{'xyz'[self.axis] if self.axis < 3 else f'x{self.axis + 1}'}_{'max' if self.upper else 'min'}"
 
     @classmethod
     def named(cls, name: str) -> "Face | None":

@@ -5,8 +5,9 @@ number. So any process can make any block, and shards, threads and restarts do n
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -88,9 +89,18 @@ class Dictionary:
         numbers[:, :-1] /= np.linalg.norm(numbers[:, :-1], axis=1, keepdims=True)
         return numbers
 
+    @cached_property
+    def _generator(self) -> tuple[np.random.Generator, Any]:
+        bits = np.random.Philox(key=np.array([self.seed, self.stream], np.uint64))
+        return np.random.Generator(bits), bits.state
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Dictionary, astuple(self)
+
     def _random_block(self, draw: int, block: int) -> np.ndarray:
-        key, counter = np.array([self.seed, self.stream], np.uint64), np.array([0, 0, block, draw], np.uint64)
-        generator = np.random.Generator(np.random.Philox(key=key, counter=counter))
+        generator, state = self._generator
+        state["state"]["counter"][2:] = block, draw
+        generator.bit_generator.state = state  # Several times cheaper than a new generator.
         if self.kind == "angles":
             return generator.random((BLOCK, max(self.dim, 2)))
         if self.kind == "uniform":

@@ -40,9 +40,7 @@ def read_table(table: Any, keys: tuple[str, ...] | None, label: str) -> dict[str
 
 
 def _read_condition(entry: Any, dim: int, label: str) -> Condition:
-    table = read_table(
-        {"type": entry} if isinstance(entry, str) else entry, ("type", "value", "coefficient"), label
-    )
+    table = read_table({"type": entry} if isinstance(entry, str) else entry, ("type", "value", "coefficient"), label)
     if "type" not in table:
         raise InputError(f"{label}: needs a type: {', '.join(CONDITION_TYPES)}")
     kind = str(table["type"]).strip().lower()
@@ -85,9 +83,7 @@ class Equation:
         if not isinstance(convection, list | tuple | np.ndarray):
             convection = [0 if convection is None else convection] * box.dim
         if len(convection) != box.dim:
-            raise CombinationError(
-                f"{label}: equation.convection: needs {box.dim} entries, not {len(convection)}"
-            )
+            raise CombinationError(f"{label}: equation.convection: needs {box.dim} entries, not {len(convection)}")
         self._exact = exact
         self._diffusion = read(1 if diffusion is None else diffusion, "diffusion")
         self._convection = [read(entry, "convection") for entry in convection]

@@ -176,9 +176,7 @@ class _Builder:
             return operator.itemgetter(self.axis)
         axis = axis_named(name)
         if axis is None:
-            raise InputError(
-                unknown("name", name, [*constants, "x", "y", "z", "x1", "xi", *"u" * self.with_u])
-            )
+            raise InputError(unknown("name", name, [*constants, "x", "y", "z", "x1", "xi", *"u" * self.with_u]))
         if axis >= self.dim:
             raise CombinationError(f"the coordinate {name} does not exist in dimension {self.dim}")
         return operator.itemgetter(axis)

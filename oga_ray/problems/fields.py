@@ -79,8 +79,7 @@ def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:
     """The derivative of each value by its own row of `variable`; differentiable itself if `again`."""
     if not values.requires_grad:
         return torch.zeros_like(variable)
-    options = {"create_graph": again, "retain_graph": True, "materialize_grads": True}
-    return torch.autograd.grad(values.sum(), variable, **options)[0]  # type: ignore[arg-type]
+    return torch.autograd.grad(values.sum(), variable, retain_graph=True, create_graph=again, materialize_grads=True)[0]
 
 
 def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:

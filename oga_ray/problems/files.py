@@ -35,9 +35,7 @@ def load_problem(source: str | os.PathLike[str], dim: int | None = None) -> Prob
     try:
         table = read_table(tomllib.loads(text), _KEYS, label)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{label}: not valid TOML: {error}; formulas need straight quotes around them"
-        ) from None
+        raise InputError(f"{label}: not valid TOML: {error}; formulas need straight quotes around them") from None
     if "domain" not in table:
         raise InputError(f"{label}: domain: is missing")
     if "dim" in table:

@@ -73,9 +73,7 @@ class Region:
         if key not in self._buffers:
             shape = key[1], self.points.count
             # NumPy asks for huge pages and torch does not, which is worth a quarter of a pass.
-            self._buffers[key] = (
-                torch.from_numpy(np.empty(shape)) if self.load.is_cpu else self.load.new_empty(shape)
-            )
+            self._buffers[key] = torch.from_numpy(np.empty(shape)) if self.load.is_cpu else self.load.new_empty(shape)
         return self._buffers[key]
 
     def to_residual(self, fields: Tensor) -> Tensor:
@@ -134,17 +132,14 @@ class WeakForm:
         if correction is not None and known_correction is None:
             for region, fields in zip(self.regions, residual):
                 if region.metric is not None:
-                    part = kernels.evaluate(
-                        region.points, activation, neurons, correction, region.buffer("work")
-                    )
+                    part = kernels.evaluate(region.points, activation, neurons, correction, region.buffer("work"))
                     fields.sub_(region.metric.apply(part))
         self._residual_of = coefficients, correction
         return residual
 
     def pair(self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False) -> Tensor:
         shares = [
-            kernels.pair(region.points, activation, neurons, part, rough)
-            for region, part in zip(self.regions, fields)
+            kernels.pair(region.points, activation, neurons, part, rough) for region, part in zip(self.regions, fields)
         ]
         return sum(shares[1:], shares[0])
 
@@ -160,9 +155,7 @@ class WeakForm:
         shares = []
         for region, operator in zip(self.regions, operators):
             if operator is not None:
-                fields = kernels.evaluate(
-                    region.points, activation, neurons, coefficients, region.buffer("work")
-                )
+                fields = kernels.evaluate(region.points, activation, neurons, coefficients, region.buffer("work"))
                 shares.append(kernels.pair(region.points, activation, tests, operator.apply(fields)))
         return sum(shares[1:], shares[0])
 
@@ -171,9 +164,7 @@ class WeakForm:
         operators = [region.operator for region in self.regions]
         interior = self.regions[0]
         if interior.reaction_slope and interior.operator:
-            u = kernels.evaluate(
-                interior.points, activation, neurons, coefficients, interior.buffer("work")[:1]
-            )
+            u = kernels.evaluate(interior.points, activation, neurons, coefficients, interior.buffer("work")[:1])
             operators[0] = replace(interior.operator, mass=interior.reaction_slope(u[0]))
         return operators
 
@@ -189,6 +180,13 @@ class WeakForm:
         """E(end) - E(end - change), as the integral of the slope: no large energies cancel."""
         roots, weights = ([0.0], [2.0]) if self.traits.linear else np.polynomial.legendre.leggauss(nodes)
         return float(sum(w / 2 * self.slope(end, change, (root + 1) / 2) for root, w in zip(roots, weights)))
+
+    def source_size(self) -> float:
+        """About the dual norm that the source would have if its signs did not cancel. 0 for a fit."""
+        interior = self.regions[0]
+        if interior.metric is None or interior.metric.stiffness is None:
+            return 0.0
+        return float(interior.load.abs().sum() / (interior.metric.mass + interior.metric.stiffness).sum().sqrt())
 
     def norm_squared(self, fields: Fields) -> float:
         """In the metric."""

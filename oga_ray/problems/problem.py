@@ -44,11 +44,7 @@ class Definition:
         values = exact(probes.x)
         try:
             # A callable that leaves torch, as through NumPy, either fails here or looks constant.
-            if (
-                exact.is_formula
-                or exact(probes.x.clone().requires_grad_()).requires_grad
-                or values.std() == 0
-            ):
+            if exact.is_formula or exact(probes.x.clone().requires_grad_()).requires_grad or values.std() == 0:
                 return True
         except InputError:
             pass

@@ -27,7 +27,8 @@ def auto_rule(dim: int, neurons: int, smooth: bool, equation: bool = False, refi
     elif equation:
         # An equation's residual fields do not shrink with the error, so the quadrature error of a kink
         # along the grid stays while the scores fall. The exponents follow where that was seen to win.
-        points, cells = 3, (16 * neurons, max(6 * spacings, neurons / 3), 0.3 * neurons**0.75)[dim - 1]
+        in_1d = max(16 * neurons, min(neurons, 512) ** 2 / 8)  # Rounding ends most 1D runs before 512.
+        points, cells = 3, (in_1d, max(6 * spacings, neurons / 3), 0.3 * neurons**0.75)[dim - 1]
     else:
         points, cells = 3, (8, 4, 2.5)[dim - 1] * spacings
     cells = max(cells, (512, 96, 30)[dim - 1] / points) * (4, 2, 1.5)[dim - 1] ** refinements
@@ -61,9 +62,7 @@ def build(
         factors = [np.tile(weights / 2 / axes[0].cells, axes[0].cells)] * dim
         if face:
             axes[face.axis], factors[face.axis] = Axis(1, (float(face.upper),)), np.ones(1)
-        return TensorGrid(axes, device), torch.as_tensor(
-            reduce(np.multiply.outer, factors).ravel(), device=device
-        )
+        return TensorGrid(axes, device), torch.as_tensor(reduce(np.multiply.outer, factors).ravel(), device=device)
     count = max(1, rule.points // SOBOL_FACE_SHARE) if face else rule.points
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dim - bool(face), scramble=True, seed=int(stream))

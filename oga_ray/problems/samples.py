@@ -18,9 +18,7 @@ def _array(data: Any, name: str) -> np.ndarray:
     if array.ndim not in (1, 2) or not array.size:
         raise InputError(f"samples: {name} must have a row per sample, not shape {array.shape}")
     if not np.isfinite(array).all():
-        raise InputError(
-            f"samples: {name} is NaN or infinite in row {np.argwhere(~np.isfinite(array))[0, 0]}"
-        )
+        raise InputError(f"samples: {name} is NaN or infinite in row {np.argwhere(~np.isfinite(array))[0, 0]}")
     return array.reshape(len(array), -1)
 
 
@@ -46,9 +44,7 @@ class Samples:
         weights = np.ones_like(values) if weights is None else _array(weights, "weights")
         for name, array in (("y", values), ("weights", weights)):
             if array.shape != (len(points), 1):
-                raise InputError(
-                    f"samples: {name} must have one value for each of the {len(points)} rows of x"
-                )
+                raise InputError(f"samples: {name} must have one value for each of the {len(points)} rows of x")
         if (weights < 0).any():
             raise InputError(f"samples: the weight in row {np.argmax(weights < 0)} is negative")
         used = weights[:, 0] > 0

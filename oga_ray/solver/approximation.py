@@ -14,9 +14,7 @@ class Approximation:
     activation: Activation
     neurons: Tensor
     coefficients: Tensor
-    correction: Tensor | None = (
-        None  # Takes the residual's part in the span out of it: see `Galerkin._clean`.
-    )
+    correction: Tensor | None = None  # Takes the residual's part in the span out of it: see `Galerkin._clean`.
 
     @classmethod
     def zero(cls, form: WeakForm, activation: Activation) -> "Approximation":
@@ -42,6 +40,4 @@ class Approximation:
 
     def to(self, device: torch.device) -> "Approximation":
         correction = None if self.correction is None else self.correction.to(device)
-        return Approximation(
-            self.activation, self.neurons.to(device), self.coefficients.to(device), correction
-        )
+        return Approximation(self.activation, self.neurons.to(device), self.coefficients.to(device), correction)

@@ -29,11 +29,7 @@ class Expansion:
         current, one = self.approximation, neuron.new_ones(1)
         norm = float(self.form.products(self.form.metric, current.activation, neuron, one, neuron).sqrt())
         combination = torch.cat([torch.zeros_like(current.coefficients), one])
-        return (
-            Direction(torch.cat([current.neurons, neuron]), combination, norm, norm, norm)
-            if norm > 0
-            else None
-        )
+        return Direction(torch.cat([current.neurons, neuron]), combination, norm, norm, norm) if norm > 0 else None
 
     def is_noise(self, direction: Direction, score: float) -> bool:
         return abs(score) <= 4 * EPSILON * self.magnitude * direction.length

@@ -1,6 +1,7 @@
 """The orthogonal step: the network in the span whose residual vanishes on the span."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from oga_ray.kernels.activations import Activation
 from oga_ray.problems.forms import Operators, WeakForm
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.span import Direction, Span
+from oga_ray.solver.span import DELICATE, Direction, Span
 
 EPSILON = 2.0**-52
 MAX_ITERATIONS = 60
@@ -33,16 +34,16 @@ class Galerkin:
         self.approximation = Approximation.zero(form, activation)
         self.span = Span(form, activation, self.approximation.neurons)
         self.jacobian = None if form.is_own_metric else form.weights.new_zeros(0, 0)
-        self.magnitude = 0.0  # About the network's norm: the scale of its rounding errors.
+        self.magnitude = form.source_size()  # Of the data and the network: the scale of rounding errors.
         self._extra_iterations = 0
         self._terms = 0.0
-        self._leftover: Tensor | None = None  # The defect that `_clean` has taken out of the residual.
+        self._leftover = self.approximation.coefficients  # The defect that `_clean` has taken out of the residual.
 
     @classmethod
     def spanning(cls, form: WeakForm, start: Approximation, magnitude: float) -> "Galerkin":
         """The solution on those neurons of `start` that are independent on `form`."""
         self = cls(form, start.activation)
-        self.magnitude, kept = magnitude, []
+        self.magnitude, kept = max(magnitude, self.magnitude), []
         for index, neuron in enumerate(start.neurons.split(1)):
             if direction := self.span.direction(neuron):
                 self.span.append(direction)
@@ -76,12 +77,7 @@ class Galerkin:
         before, jacobian = self.approximation, self.jacobian
         self.span.append(direction)
         coefficients = torch.nn.functional.pad(before.coefficients, (0, 1))
-        if (
-            jacobian is None
-            and score is not None
-            and not (refine or direction.delicate)
-            and before.correction is None
-        ):
+        if jacobian is None and score is not None and not (refine or direction.delicate) and before.correction is None:
             coefficients.sub_(direction.combination, alpha=score / direction.length**2)
             self.approximation = Approximation(before.activation, direction.neurons, coefficients)
             self.magnitude = math.hypot(self.magnitude, score / direction.length)
@@ -115,9 +111,7 @@ class Galerkin:
         small correction can.
         """
         self._leftover = self._defect(self.approximation)
-        self.approximation = replace(
-            self.approximation, correction=torch.mv(self.span.basis.T, self._leftover)
-        )
+        self.approximation = replace(self.approximation, correction=torch.mv(self.span.basis.T, self._leftover))
 
     def remove_oldest(self) -> None:
         coefficients = self.approximation.coefficients
@@ -137,9 +131,7 @@ class Galerkin:
     def _defect(self, approximation: Approximation) -> Tensor:
         """The residual applied to each orthonormal function."""
         span = self.span
-        return torch.mv(
-            span.basis, self.form.pair(span.activation, span.neurons, approximation.residual(self.form))
-        )
+        return torch.mv(span.basis, self.form.pair(span.activation, span.neurons, approximation.residual(self.form)))
 
     def _step(self, defect: Tensor) -> Tensor:
         return defect if self.jacobian is None else torch.linalg.solve_ex(self.jacobian, defect).result
@@ -152,37 +144,44 @@ class Galerkin:
     def _solve(self, reduction: float, rounds: int = 1, defect: Tensor | None = None) -> None:
         if not len(self.approximation):
             return
+        # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
+        is_noisy = not self.form.is_fit and self.span.amplification > 1 / DELICATE
+        floor = EPSILON * self.magnitude * self.span.amplifications() if is_noisy else None
+
+        def significant(defect: Tensor) -> Tensor:
+            return defect if floor is None else defect.masked_fill(defect.abs() < floor, 0.0)
+
+        def defect_of(approximation: Approximation) -> Tensor:
+            return significant(self._defect(approximation))
+
+        defect = defect_of(self.approximation) if defect is None else significant(defect)
         if not self.form.traits.linear:
-            self._iterate(self._defect(self.approximation) if defect is None else defect, reduction)
+            self._iterate(defect_of, defect, reduction)
             return
-        for _ in range(rounds):
-            step = self._step(self._defect(self.approximation) if defect is None else defect)
+        for repeat in range(rounds):
+            step = self._step(defect_of(self.approximation) if repeat else defect)
             size = float(step.norm())
             if not math.isfinite(size):
                 raise NotConverged
-            self.approximation, self.magnitude, defect = (
-                self._moved(step),
-                math.hypot(self.magnitude, size),
-                None,
-            )
+            self.approximation, self.magnitude = self._moved(step), math.hypot(self.magnitude, size)
 
-    def _iterate(self, defect: Tensor, reduction: float) -> None:
+    def _iterate(self, defect_of: Callable[[Approximation], Tensor], defect: Tensor, reduction: float) -> None:
         """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
         size, fresh = float(defect.norm()), False
         goal = size * reduction
         for iteration in range(MAX_ITERATIONS):
             noise = EPSILON * self.span.amplification * self.magnitude
-            if size <= max(goal, 10 * noise):
+            if size <= max(goal, 10 * min(noise, EPSILON * self.magnitude / DELICATE)):
                 return
             step, previous = self._step(defect), size
             for halvings in range(MAX_HALVINGS if fresh else 1):
                 trial = self._moved(step / 2**halvings)
-                trial_defect = self._defect(trial)
+                trial_defect = defect_of(trial)
                 if (trial_size := float(trial_defect.norm())) < (1 - 0.1 / 2**halvings) * size:
                     self.approximation, defect, size = trial, trial_defect, trial_size
                     self.magnitude = math.hypot(self.magnitude, float(step.norm()) / 2**halvings)
                     break
-                if size <= 1000 * noise:
+                if size <= 100 * noise:
                     return
             else:
                 if fresh:
@@ -200,9 +199,7 @@ class Galerkin:
     def _products(self, operators: Operators, row: int) -> Tensor:
         span = self.span
         neurons, function = span.neurons[: row + 1], span.basis[row, : row + 1]
-        return torch.mv(
-            span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons)
-        )
+        return torch.mv(span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons))
 
     def _border_jacobian(self, old: Tensor) -> None:
         operators, last = self._linearised(), len(old)
@@ -214,7 +211,5 @@ class Galerkin:
     def _refresh_jacobian(self) -> None:
         operators = self._linearised()
         if len(self.approximation):
-            self.jacobian = torch.stack(
-                [self._products(operators, j) for j in range(len(self.approximation))], 1
-            )
+            self.jacobian = torch.stack([self._products(operators, j) for j in range(len(self.approximation))], 1)
         self._extra_iterations = 0

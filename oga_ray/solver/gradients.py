@@ -19,9 +19,7 @@ def score_gradients(form: WeakForm, activation: Activation, neurons: Tensor, res
         points = region.points
         total[:, -1] += kernels.pair(points, derivative, neurons, fields)
         for axis, x in enumerate(points.coordinates):
-            total[:, axis] += kernels.pair(
-                points, derivative, neurons, torch.mul(fields, x, out=region.buffer("work"))
-            )
+            total[:, axis] += kernels.pair(points, derivative, neurons, torch.mul(fields, x, out=region.buffer("work")))
             if region.channels > 1:
                 total[:, axis] += kernels.pair(points, derivative, neurons, fields[1 + axis, None])
     return factor * total

@@ -66,9 +66,7 @@ def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, step
     for _ in range(steps):
         around = landscape.gradients(parameters + offsets)
         slopes = around[0]
-        curvature = (around[1 : 1 + landscape.dim] - around[1 + landscape.dim :]).transpose(1, 0, 2) / (
-            2 * DIFFERENCE
-        )
+        curvature = (around[1 : 1 + landscape.dim] - around[1 + landscape.dim :]).transpose(1, 0, 2) / (2 * DIFFERENCE)
         curvature = (curvature + curvature.transpose(0, 2, 1)) / 2
         gradient = -scores[:, None] * slopes
         hessian = -slopes[:, :, None] * slopes[:, None, :] - scores[:, None, None] * curvature

@@ -150,6 +150,4 @@ class FixedSize(RandomFeatures):
 
 
 def method_for(form: WeakForm, settings: Settings) -> Greedy:
-    return {"random-features": RandomFeatures, "fixed-size": FixedSize}.get(settings.method, Greedy)(
-        form, settings
-    )
+    return {"random-features": RandomFeatures, "fixed-size": FixedSize}.get(settings.method, Greedy)(form, settings)

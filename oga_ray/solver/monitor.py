@@ -51,9 +51,7 @@ class Monitor:
                 "measure the solver: check the source, the outward normals and the flux across jumps"
             )
 
-    def measure(
-        self, training: WeakForm, network: Approximation, tests_gap: bool, nested: bool
-    ) -> Checkpoint:
+    def measure(self, training: WeakForm, network: Approximation, tests_gap: bool, nested: bool) -> Checkpoint:
         """`nested`: the network is a Galerkin solution whose span holds the earlier networks."""
         row = {"n": len(network), "points": training.regions[0].points.count, **self._errors(network)}
         if training.traits.convex:

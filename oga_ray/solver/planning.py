@@ -32,8 +32,7 @@ def check_run(problem: Definition, settings: Settings) -> None:
         f"a grid in dimension {problem.box.dim} needs a dict_size of at least {2 ** max(2, problem.box.dim)}": (
             settings.dictionary == "grid" and settings.dict_size < 2 ** max(2, problem.box.dim)
         ),
-        "a fit to samples uses the samples and takes no quadrature": problem.samples
-        and settings.quadrature != "auto",
+        "a fit to samples uses the samples and takes no quadrature": problem.samples and settings.quadrature != "auto",
     }
     for message, applies in conflicts.items():
         if applies:
@@ -78,9 +77,7 @@ def local_memory() -> float:
     """This machine's memory in bytes, or its container's limit."""
     memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     limit = Path("/sys/fs/cgroup/memory.max")
-    return (
-        min(memory, int(text)) if limit.exists() and (text := limit.read_text().strip()).isdigit() else memory
-    )
+    return min(memory, int(text)) if limit.exists() and (text := limit.read_text().strip()).isdigit() else memory
 
 
 def check_memory(problem: Definition, settings: Settings, available: float) -> None:
@@ -103,9 +100,7 @@ def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
     else:
         per_neuron = 2.5e-11 * work * points * (dim + 2 + settings.degree / 2)
     candidates = 0 if settings.method == "random-features" else settings.dict_size + settings.reference_size
-    passes = (2 if problem.traits.linear and problem.traits.convex else 6) + 4 * (
-        settings.selection == "gain"
-    )
+    passes = (2 if problem.traits.linear and problem.traits.convex else 6) + 4 * (settings.selection == "gain")
     passes += 2 * settings.polish + 10 * settings.newton_steps
     rest = 3e-4 + passes * (4e-9 * points * channels + per_neuron * settings.neurons * 0.75)
     return candidates * (0.6 * per_neuron + 1e-7), rest

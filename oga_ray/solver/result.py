@@ -46,9 +46,7 @@ def checked_device(problem: Definition, settings: Settings, name: str | torch.de
         raise InputError(f"unknown device {name!r}: use cpu or cuda")
     on_gpu = device.type == "cuda"
     if on_gpu and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(
-            f"the device {device} was asked for, but torch {torch.__version__} finds no such CUDA device"
-        )
+        raise InputError(f"the device {device} was asked for, but torch {torch.__version__} finds no such CUDA device")
     memory = torch.cuda.get_device_properties(device).total_memory if on_gpu else planning.local_memory()
     planning.check_memory(problem, settings, memory)
     return device
@@ -62,9 +60,7 @@ def complete_run(problem: Definition, settings: Settings, device: torch.device) 
     return run
 
 
-def solve(
-    problem: Problem, neurons: int, *, device: str | torch.device | None = None, **settings: Any
-) -> Result:
+def solve(problem: Problem, neurons: int, *, device: str | torch.device | None = None, **settings: Any) -> Result:
     """Train a shallow network on `problem`, one neuron at a time.
 
     The keywords are activation, dictionary, dict_size, scale, method, selection, polish, tolerance,

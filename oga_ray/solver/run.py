@@ -26,7 +26,7 @@ class Run:
     def __init__(self, workspace: Workspace, settings: Settings) -> None:
         self.workspace, self.settings = workspace, settings
         self._planned = min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons
-        self._refinements = 0
+        self._refinements, self._refining_helps = 0, True
         self.rule, independent_rule = planning.rules(workspace.problem, settings, self._planned)
         self.method = method_for(workspace.form(self.rule), settings)
         self.monitor = Monitor(workspace, workspace.form(independent_rule, independent=True))
@@ -92,11 +92,12 @@ class Run:
 
     def _record(self) -> None:
         checkpoint = self._measure()
-        while checkpoint.is_exploited:
+        while checkpoint.is_exploited and self._refining_helps:
             self._refinements += 1
             if not self._change_quadrature():
                 break
-            checkpoint = self._measure()
+            gap, checkpoint = checkpoint.row["quadrature_gap"], self._measure()
+            self._refining_helps = checkpoint.row.get("quadrature_gap", 0) < 0.9 * gap
         self.monitor.accept(checkpoint, self.rule)
         if self.settings.tolerance and checkpoint.accuracy <= self.settings.tolerance:
             if not self._start_polish():
@@ -119,9 +120,7 @@ class Run:
     def _change_quadrature(self) -> bool:
         """Move the network to the rule that is now called for. False if there is none, or it fails."""
         workspace, update = self.workspace, self.method.update
-        rule, independent_rule = planning.rules(
-            workspace.problem, self.settings, self._planned, self._refinements
-        )
+        rule, independent_rule = planning.rules(workspace.problem, self.settings, self._planned, self._refinements)
         if rule == self.rule:
             return False
         self.rule, form = rule, workspace.form(rule)
@@ -136,9 +135,7 @@ class Run:
     def _doubts(self) -> list[str]:
         update, size, doubts = self.method.update, self.method.size, []
         if self.stop == Stop.NOT_CONVERGED:
-            doubts.append(
-                f"the iteration did not converge beyond n = {size}: the equation may have no solution"
-            )
+            doubts.append(f"the iteration did not converge beyond n = {size}: the equation may have no solution")
         elif isinstance(update, Galerkin) and (least := update.least_singular_value()) < NEARLY_SINGULAR:
             doubts.append(
                 f"the operator is nearly singular (least singular value {least:.1g}): the problem is ill posed, "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ class Shortlist:
     neurons: np.ndarray
     scores: np.ndarray
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """|score| to 32 bits, so that candidates which tie by symmetry are not told apart by rounding."""
         return (np.abs(self.scores).view(np.int64) + (1 << 19) & -(1 << 20)).view(np.float64)
@@ -61,9 +62,7 @@ class Shortlist:
 Search = Callable[[WeakForm, Approximation, Query], Shortlist]
 
 
-def scan(
-    form: WeakForm, approximation: Approximation, query: Query, blocks: range | None = None
-) -> Shortlist:
+def scan(form: WeakForm, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
     """Search these blocks, or the whole dictionary, in this process."""
     blocks = query.dictionary.blocks if blocks is None else blocks
     activation, residual, device = approximation.activation, approximation.residual(form), form.weights.device
@@ -86,9 +85,7 @@ def scan(
 def _screen(form: WeakForm, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:
     """The candidates that may be among the best `keep`, judged in single precision."""
     size = float(residual[0].norm())
-    if (
-        activation.degree == 0 or not 1e-20 < size < 1e20
-    ):  # A jump, or the range of float32, defeats the bound.
+    if activation.degree == 0 or not 1e-20 < size < 1e20:  # A jump, or the range of float32, defeats the bound.
         return neurons
     rough = form.pair(activation, torch.from_numpy(neurons), residual, rough=True).abs().numpy()
     # Rounding errors at different points add up like a random walk, and those of the weights move a

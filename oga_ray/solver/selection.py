@@ -33,23 +33,17 @@ class Selection:
         self._may_span_polynomials = settings.degree is not None and settings.method == "oga"
 
     def query(self, dictionary: Dictionary, draw: int) -> Query:
-        keep = max(
-            GAIN_POOL if self._gains else RUNNERS_UP, self._starts if self.settings.newton_steps else 0
-        )
+        keep = max(GAIN_POOL if self._gains else RUNNERS_UP, self._starts if self.settings.newton_steps else 0)
         return Query(dictionary, draw, keep, self.settings.gamma < 1, self.polynomials)
 
-    def proposals(
-        self, update: Galerkin | Expansion, shortlist: Shortlist
-    ) -> Iterator[tuple[Direction, float]]:
+    def proposals(self, update: Galerkin | Expansion, shortlist: Shortlist) -> Iterator[tuple[Direction, float]]:
         """Usable candidates with their scores, the preferred one first."""
         if not len(shortlist.scores):
             return
         if self.settings.newton_steps:
             starts = shortlist.neurons[shortlist.ranking()[: self._starts]]
             peaks = climb(update.form, update.approximation, starts, self.settings.newton_steps)
-            shortlist = Shortlist(
-                np.vstack([shortlist.neurons, peaks.neurons]), np.r_[shortlist.scores, peaks.scores]
-            )
+            shortlist = Shortlist(np.vstack([shortlist.neurons, peaks.neurons]), np.r_[shortlist.scores, peaks.scores])
         order = shortlist.ranking()[:RUNNERS_UP]
         if self.settings.gamma < 1:
             good_enough = shortlist.sizes >= self.settings.gamma * shortlist.sizes.max()

@@ -85,6 +85,10 @@ class Span:
         """The size of the terms of a network, and so the scale of the rounding errors in its values."""
         return float((coefficients * self._norms[: len(coefficients)]).norm())
 
+    def amplifications(self) -> Tensor:
+        """The same for each orthonormal function: by how much it magnifies rounding errors."""
+        return (self.basis * self._norms[: len(self.basis)]).norm(dim=1)
+
     def undo_append(self) -> None:
         self._use(self.neurons[:-1])
 

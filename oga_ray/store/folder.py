@@ -87,9 +87,7 @@ class Folder:
     def names(self, directory: str, suffix: str) -> list[str]:
         """The visible files of a directory that end in `suffix`, without it."""
         names = (info.base_name for info in self._entries(directory))
-        return sorted(
-            name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._"
-        )
+        return sorted(name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._")
 
     def has_results(self) -> bool:
         return self._fs.get_file_info(f"{self._root}/runs").type == fs.FileType.Directory
@@ -103,11 +101,7 @@ class Folder:
         temporary = f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
         try:
             self._fs.create_dir(directory)
-            with (
-                Path(temporary).open("wb")
-                if self.local_path
-                else self._fs.open_output_stream(temporary) as file
-            ):
+            with Path(temporary).open("wb") if self.local_path else self._fs.open_output_stream(temporary) as file:
                 file.write(data)
                 if durable and self.local_path:
                     file.flush()
@@ -204,9 +198,7 @@ class Folder:
             self.write(f"runs/{run_id}.parquet", encode("runs", [row]), durable=True)
         return row
 
-    def frame(
-        self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None
-    ) -> Any:
+    def frame(self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None) -> Any:
         """The readable files of one table as a DataFrame: all of them, or those of some runs."""
         parts = []
         for run_id in self.names(table, ".parquet") if run_ids is None else run_ids:

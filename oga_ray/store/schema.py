@@ -42,9 +42,7 @@ def encode(table: str, rows: Sequence[Mapping[str, Any]]) -> bytes:
     versioned = [{**row, "format_version": FORMAT_VERSION} for row in rows]
     sink = pa.BufferOutputStream()
     options = {"write_page_checksum": True, "store_schema": False, "write_statistics": False}
-    pq.write_table(
-        pa.Table.from_pylist(versioned, SCHEMAS[table]), sink, use_dictionary=table != "runs", **options
-    )
+    pq.write_table(pa.Table.from_pylist(versioned, SCHEMAS[table]), sink, use_dictionary=table != "runs", **options)
     return sink.getvalue().to_pybytes()
 
 

@@ -62,9 +62,7 @@ class Task:
     @cached_property
     def run_id(self) -> str:
         # Defaults are left out, so that a setting added later does not change the id.
-        chosen = {
-            name: value for name, value in vars(self.settings).items() if value != DEFAULTS.get(name, ...)
-        }
+        chosen = {name: value for name, value in vars(self.settings).items() if value != DEFAULTS.get(name, ...)}
         return content_hash({"problem": self.problem.id, "settings": chosen})
 
     @cached_property
@@ -74,11 +72,7 @@ class Task:
     @cached_property
     def label(self) -> str:
         s, named = self.settings, ("activation", "dictionary", "dict_size", "neurons")
-        rest = [
-            f"{name}={value}"
-            for name, value in vars(s).items()
-            if name not in named and value != DEFAULTS[name]
-        ]
+        rest = [f"{name}={value}" for name, value in vars(s).items() if name not in named and value != DEFAULTS[name]]
         head = f"{self.problem.name} {self.problem.box.dim}D {s.activation} {s.dictionary}"
         return " ".join([head, f"N={s.dict_size} n={s.neurons}", *rest])
 
@@ -107,9 +101,7 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
     tasks: dict[str, Task] = {}
     skipped: Counter[str] = Counter()
     for sweep in sweeps:
-        grid = [
-            Settings(**dict(zip(sweep._axes, values))) for values in itertools.product(*sweep._axes.values())
-        ]
+        grid = [Settings(**dict(zip(sweep._axes, values))) for values in itertools.product(*sweep._axes.values())]
         grid = [settings.essential() for settings in grid]
         for problem, dim in itertools.product(sweep._problems, sweep._dims):
             try:

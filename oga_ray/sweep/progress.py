@@ -27,7 +27,7 @@ class Progress:
         self.driver = uuid.uuid4().hex[:6]
         self.total, self.done, self.failed = len(tasks) + already_done, already_done, 0
         self.busy_seconds = 0.0  # Summed over the actors.
-        self._folder, self._running = folder, dict[Task, int]()
+        self._folder, self._running = folder, dict[Task, tuple[str, int]]()
         self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
         self._log_every = 1 + len(tasks) // MOST_LINES
         self._started: float | None = None
@@ -53,8 +53,8 @@ class Progress:
         self._said = time.monotonic()
         say(message)
 
-    def update(self, running: dict[Task, int]) -> None:
-        """Call often, with the size that each running network has reached."""
+    def update(self, running: dict[Task, tuple[str, int]]) -> None:
+        """Call often, with the actor of each run and the size that its network has reached."""
         now, self._running = time.monotonic(), running
         if running and self._started is None:
             self._started = now
@@ -84,16 +84,14 @@ class Progress:
 
     def _seconds_left(self) -> float | None:
         """The cost model's estimate, scaled by how this cluster has done against the model so far."""
-        cost = self._cost_done + sum(
-            t.cost * min(0.95, n / t.settings.neurons) for t, n in self._running.items()
-        )
+        cost = self._cost_done + sum(t.cost * min(0.95, n / t.settings.neurons) for t, (_, n) in self._running.items())
         if self._started is None or cost == 0:
             return None
         return max(0.0, (time.monotonic() - self._started) * (self._cost - cost) / cost)
 
     def _note(self, ended: bool = False) -> Status:
         self._noted = time.monotonic()
-        running = [f"{task.label}, at n = {size}" for task, size in self._running.items()]
+        running = [f"{task.label} on {actor}, at n = {size}" for task, (actor, size) in self._running.items()]
         status = Status(self.total, self.done, self.failed, running, self._seconds_left(), ended, time.time())
         status.write(self._folder, self.driver)
         return status

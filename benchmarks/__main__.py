@@ -1,0 +1,36 @@
+"""python -m benchmarks [SECTION ...] [--device cuda]"""
+
+import argparse
+import os
+import platform
+
+import torch
+
+from benchmarks import authors, kernels, orchestration, rivals, scaling, textbook
+
+SECTIONS = {
+    "kernels": kernels.against_dgemm,
+    "textbook": textbook.compare,
+    "networks": rivals.against_gradient_descent,
+    "elements": rivals.against_finite_elements,
+    "scaling": scaling.growth,
+    "memory": scaling.large_dictionary,
+    "start-up": orchestration.start_up,
+    "cluster": orchestration.cluster,
+    "authors-fits": authors.fits,
+    "authors-equations": authors.equations,
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks")
+parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
+parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+arguments = parser.parse_args()
+if unknown := set(arguments.sections) - SECTIONS.keys():
+    parser.error(f"unknown section {unknown.pop()}")
+device = torch.device(arguments.device)
+hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
+print(f"{hardware}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
+for name in arguments.sections or SECTIONS:
+    print(f"\n## {name}", flush=True)
+    for line in SECTIONS[name](device):
+        print(line, flush=True)

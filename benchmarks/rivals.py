@@ -1,0 +1,96 @@
+"""What a user might pick instead, timed to equal accuracy."""
+
+import math
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import skfem
+import torch
+from scipy.sparse.linalg import cg
+from skfem.helpers import dot, grad
+from torch import Tensor
+
+from benchmarks.timing import timed, timed_solve
+from oga_ray.problems import quadrature
+from oga_ray.settings import Rule
+
+BUDGET_SECONDS = 20
+ADAM_STEPS = 300
+TARGET_ERROR = 1e-4
+
+
+def against_gradient_descent(device: torch.device) -> Iterator[str]:
+    for degree in (1, 3):
+        ours, result = timed_solve("sines", 2, 64, 3, activation=f"relu{degree}", device=device)
+        goal = result.history.l2_error.iloc[-1]
+        seconds, error = _train(degree, 64, goal, device)
+        verdict = "reach it" if error <= goal else f"are still at {error:.1e}"
+        yield (
+            f"2D sines ReLU^{degree}, n = 64: ours {goal:.1e} in {ours:.3f} s; "
+            f"Adam then L-BFGS {verdict} after {seconds:.1f} s: {'over ' * (error > goal)}{seconds / ours:.0f} times"
+        )
+
+
+def _train(degree: int, size: int, goal: float, device: torch.device) -> tuple[float, float]:
+    """All weights of the same network, from kinks spread over the box, on a coarse quadrature."""
+    points, weights = quadrature.build(Rule(3, 20), 2, device)
+    x, generator = points.coordinates, torch.Generator().manual_seed(0)
+    target = torch.sin(math.pi * x).prod(0)
+    inner = torch.nn.functional.normalize(torch.randn(size, 2, generator=generator).to(x), dim=1)
+    biases = -(inner * torch.rand(size, 2, generator=generator).to(x)).sum(1, keepdim=True)
+    parameters = [tensor.requires_grad_() for tensor in (inner, biases, x.new_zeros(size))]
+
+    def loss() -> Tensor:
+        for parameter in parameters:
+            parameter.grad = None
+        # The logarithm keeps L-BFGS's fixed thresholds from ending it early.
+        value = (weights @ (parameters[2] @ torch.relu(inner @ x + biases) ** degree - target) ** 2).log()
+        value.backward()
+        return value.detach()
+
+    adam = torch.optim.Adam(parameters, lr=1e-2)
+    bfgs = torch.optim.LBFGS(parameters, max_iter=25, history_size=50, line_search_fn="strong_wolfe")
+    start, error = time.perf_counter(), math.inf
+    for _ in range(ADAM_STEPS):
+        loss()
+        adam.step()
+    while error > goal and time.perf_counter() - start < BUDGET_SECONDS:
+        bfgs.step(loss)
+        error = math.exp(float(loss()) / 2)
+    return time.perf_counter() - start, error
+
+
+def _cosines(x: np.ndarray) -> np.ndarray:
+    return np.cos(np.pi * x).prod(0)
+
+
+def _finite_elements(dim: int, cells: int) -> tuple[Any, np.ndarray]:
+    """-Δu + u = f with no flux, in quadratic elements, by conjugate gradients with a diagonal preconditioner."""
+    mesh, element = (skfem.MeshTri, skfem.ElementTriP2) if dim == 2 else (skfem.MeshTet, skfem.ElementTetP2)
+    basis = skfem.Basis(mesh.init_tensor(*[np.linspace(0, 1, cells + 1)] * dim), element())
+    matrix = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)) + u * v).assemble(basis)
+    load = skfem.LinearForm(lambda v, w: (1 + dim * np.pi**2) * _cosines(w.x) * v).assemble(basis)
+    return basis, cg(matrix, load, rtol=1e-7, M=skfem.build_pc_diag(matrix))[0]
+
+
+def _element_error(basis: Any, solution: np.ndarray) -> float:
+    fine = skfem.Basis(basis.mesh, basis.elem, intorder=6)
+    squared = skfem.Functional(lambda w: (w.u - _cosines(w.x)) ** 2)
+    return math.sqrt(squared.assemble(fine, u=fine.interpolate(solution)))
+
+
+def against_finite_elements(device: torch.device) -> Iterator[str]:
+    choices: list[dict[str, Any]] = [{"activation": "relu3"}, {"activation": "relu6"}, {"activation": "tanh"}]
+    for dim in (2, 3):
+        cells = next(c for c in range(10, 99) if _element_error(*_finite_elements(dim, c)) <= TARGET_ERROR)
+        theirs, (basis, solution) = timed(partial(_finite_elements, dim, cells), 3)
+        yield f"{dim}D Neumann, scikit-fem P2: {_element_error(basis, solution):.1e} in {theirs:.3f} s, {basis.N} unknowns"
+        for settings in choices:
+            ours, result = timed_solve(
+                "neumann-cosines", dim, 1024, 2, tolerance=TARGET_ERROR, device=device, **settings
+            )
+            last = result.history.iloc[-1]
+            yield f"  ours, {settings}: {last.l2_error:.1e} in {ours:.2f} s, n = {last.n:.0f}: {ours / theirs:.1f} of its time"

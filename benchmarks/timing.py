@@ -1,0 +1,31 @@
+"""Clocks that wait for the device."""
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+
+import oga_ray as oga
+
+T = TypeVar("T")
+
+
+def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """The least wall time of some repeats, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def timed_solve(name: str, dim: int, neurons: int, repeats: int = 1, **settings: Any) -> tuple[float, oga.Result]:
+    """A whole `solve`, with assembly and error measurement. Loading the kernels is not counted."""
+    problem, rule = oga.load_problem(name, dim), settings.get("quadrature", "auto")
+    small = {"quadrature": {"g": "gauss:4x3", "s": "sobol:4096"}.get(rule[0], rule), "tolerance": None}
+    oga.solve(problem, 1, **settings | small)
+    return timed(lambda: oga.solve(problem, neurons, **settings), repeats)

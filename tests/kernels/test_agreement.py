@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+
+from oga_ray import kernels
+from oga_ray.kernels import chebyshev, dense_cpu, lines_cpu, lines_torch, reference
+from oga_ray.kernels.activations import Relu, activation_named
+from oga_ray.kernels.network import Network
+from oga_ray.kernels.points import Axis, Scattered, TensorGrid
+from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, grid, scattered
+from tests.support import CPU
+
+CLOSED_FORMS = {"relu0": lambda t: 1.0 * (t > 0) + 0 * t, "tanh": torch.tanh, "sigmoid": torch.sigmoid} | {
+    f"relu{k}": lambda t, k=k: t.clamp(min=0) ** k for k in range(1, 5)
+}
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+@given(case=cases(scattered, 50))
+def test_reference_matches_the_formula_and_its_automatic_derivative(name, case):
+    points, neurons, coefficients, _ = case
+    x = points.coordinates.T.clone().requires_grad_()
+    u = CLOSED_FORMS[name](x @ neurons[:, :-1].T + neurons[:, -1]).double() @ coefficients
+    expected = torch.cat([u[None], torch.autograd.grad(u.sum(), x)[0].T]).detach()
+    out, fields = torch.empty_like(expected), expected.cos()
+    reference.evaluate(points, activation_named(name), neurons, coefficients, out)
+    torch.testing.assert_close(out, expected, rtol=1e-11, atol=1e-10)
+    adjoint = reference.pair(points, activation_named(name), neurons, fields) @ coefficients
+    torch.testing.assert_close(adjoint, (expected * fields).sum(), rtol=1e-11, atol=1e-9)
+    torch.testing.assert_close(Network(name, neurons[:, :-1], neurons[:, -1], coefficients)(x), u)
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+@given(case=cases(scattered))
+def test_dense(name, case):
+    assert_agrees(dense_cpu, activation_named(name), *case)
+
+
+@pytest.mark.parametrize("backend", [lines_cpu, lines_torch])
+@pytest.mark.parametrize("name", RELUS)
+@given(case=cases(grid))
+def test_line_sums(backend, name, case):
+    assert_agrees(backend, activation_named(name), *case)
+
+
+@pytest.mark.parametrize("backend", [lines_cpu, lines_torch, dense_cpu])
+@pytest.mark.parametrize("degree", [0, 1])
+def test_a_face_that_lies_in_the_kink_is_dead(backend, degree):
+    face = TensorGrid([Axis(1, (0.0,)), Axis(5, (0.2, 0.8))], CPU)
+    neurons = torch.tensor([[1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]], dtype=torch.float64)
+    assert not backend.pair(face, Relu(degree), neurons, torch.ones(3, 10, dtype=torch.float64)).any()
+
+
+@pytest.mark.parametrize("name", ["tanh", "sigmoid"])
+@pytest.mark.parametrize("steepness", [0.5, 3, 30])
+@pytest.mark.parametrize("cells", [[300], [70, 80], [1, 90, 60]])
+def test_smooth_activations_through_chebyshev_nodes(name, steepness, cells):
+    generator, activation = np.random.default_rng(0), activation_named(name)
+    points = TensorGrid([Axis(count, (0.1, 0.5, 0.9)) for count in cells], CPU)
+    neurons = steepness * awkward_neurons(generator, 9, len(cells))
+    fields = torch.from_numpy(generator.normal(size=(len(cells) + 1, points.count)))
+    if steepness < 1:
+        assert [nodes for nodes, _ in chebyshev.levels(points, activation, neurons)] == [48]
+    assert_agrees(kernels, activation, points, neurons, torch.ones(9, dtype=torch.float64), fields)
+
+
+@given(case=cases(scattered))
+def test_the_derivative_of_tanh_as_an_activation(case):
+    assert_agrees(dense_cpu, activation_named("tanh").derivative()[1], *case)
+
+
+@pytest.mark.parametrize("make_points", [scattered, grid])
+def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points):
+    generator = np.random.default_rng(5)
+    points = max((make_points(generator, 4, 50_000) for _ in range(8)), key=lambda p: p.count)
+    neurons, fields = (
+        awkward_neurons(generator, 30, 4),
+        torch.from_numpy(generator.normal(size=(5, points.count))),
+    )
+    neurons[:, :-1] = neurons[np.arange(30) // 3 * 3, :-1]  # Shared directions take a path of their own.
+    together, threads = kernels.pair(points, Relu(3), neurons, fields), torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        alone = torch.cat([kernels.pair(points, Relu(3), neuron, fields) for neuron in neurons.split(1)])
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(together, alone)
+
+
+def test_mismatched_shapes_never_reach_a_kernel():
+    points, neurons = Scattered(torch.rand(2, 9).double()), torch.rand(3, 3).double()
+    with pytest.raises(ValueError, match="do not fit"):
+        kernels.pair(points, Relu(1), neurons, torch.rand(1, 8).double())

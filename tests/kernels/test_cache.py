@@ -1,0 +1,23 @@
+import subprocess
+import sys
+
+from tests.support import command, environment
+
+PROGRAM = """
+import sys, torch
+from oga_ray import kernels
+from oga_ray.kernels.activations import Relu
+from oga_ray.kernels.points import Axis, TensorGrid
+points, one = TensorGrid([Axis(1, (0.5,))], torch.device("cpu")), torch.ones(1, 1, dtype=torch.float64)
+print([float(kernels.pair(points, Relu(int(k)), one.new_tensor([[2, 2]]), one)) for k in sys.argv[1:]])
+"""
+
+
+def test_workers_that_compile_at_once_leave_a_sound_cache(tmp_path):
+    env = environment(NUMBA_CACHE_DIR=str(tmp_path))
+    workers = [subprocess.Popen([sys.executable, "-c", PROGRAM, k], env=env, stdout=subprocess.PIPE) for k in "121"]
+    assert [worker.communicate()[0].strip() for worker in workers] == [b"[3.0]", b"[9.0]", b"[3.0]"]
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    assert len(written) == 2
+    assert command(sys.executable, "-c", PROGRAM, 2, 1, env=env).stdout.strip() == "[9.0, 3.0]"
+    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}

@@ -1,0 +1,47 @@
+import runpy
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import oga_ray as oga
+from tests.support import ROOT, finished_run
+
+
+def test_the_example_reaches_the_noise_level():
+    result = runpy.run_path(str(ROOT / "examples/fit_measurements.py"))["result"]
+    assert 0.0095 < result.history.l2_error.iloc[-1] < 0.012
+    assert result.network([[40.0, 180.0]]).item() == pytest.approx(8 - 10 * np.exp(-0.5) * 0.99908, abs=0.01)
+
+
+def test_weights_decide_between_conflicting_samples():
+    x = np.tile(np.linspace(0, 1, 4000), 2)
+    table = pd.DataFrame({"x": x, "y": np.repeat([0.0, 1.0], 4000), "w": np.repeat([1.0, 9.0], 4000)})
+    network = oga.solve(oga.Problem.from_samples(table, "y", "w"), 2, activation="relu1").network
+    assert network([[0.5]]).item() == pytest.approx(0.9, abs=0.01)
+
+
+def test_overfitting_is_noticed_on_the_held_out_samples():
+    generator = np.random.default_rng(0)
+    x = generator.random((300, 2))
+    run = finished_run(oga.Problem.from_samples(x, x.sum(1) + generator.normal(0, 0.1, 300)), 128, activation="relu1")
+    assert "samples' noise" in run.warnings[0]
+    assert run.best.row["n"] < 32
+    assert run.best.row["l2_error"] < 0.12
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (([0, 1, 2, 3, 4], [0, 1, np.nan, 3, 4]), "y is NaN or infinite in row 2"),
+        (([0, 1, 2, 3, 4], [0, 1]), "one value for each of the 5 rows"),
+        (([0, 1, 2, 3, 4], [0] * 5, [1, -1, 1, 1, 1]), "row 1 is negative"),
+        (([1] * 5, [0] * 5), "column 0 of x is constant"),
+        ((["a"] * 5, [0] * 5), "numbers only"),
+        ((pd.DataFrame({"x": [1], "value": [2]}), "valeu"), "did you mean 'value'"),
+        (([0], [0]), "leaves one part"),
+    ],
+)
+def test_bad_samples_are_refused(arguments, cause):
+    with pytest.raises(oga.InputError, match=cause):
+        oga.Problem.from_samples(*arguments)

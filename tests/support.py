@@ -1,0 +1,61 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+from oga_ray.problems.problem import definition_of
+from oga_ray.settings import Settings
+from oga_ray.solver.result import complete_run
+from oga_ray.store.folder import Folder
+from oga_ray.sweep.grid import plan
+from oga_ray.sweep.records import Record
+
+ROOT = Path(__file__).parent.parent
+BIN = Path(sys.executable).parent
+CPU = torch.device("cpu")
+
+
+def environment(**extra):
+    return os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"} | extra
+
+
+def command(*words, env=None, cwd=ROOT, timeout=400):
+    """Run to the end, with stdout and stderr together in `stdout`."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.run(list(map(str, words)), env=env or environment(), cwd=cwd, timeout=timeout, **pipes)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.1)
+    return value
+
+
+def finished_run(problem, neurons, **settings):
+    return complete_run(definition_of(problem), Settings(neurons, **settings), CPU)
+
+
+def store_without_ray(sweep, out):
+    """Compute a sweep in this process. Returns its tasks."""
+    folder, tasks = Folder(out), plan([sweep]).tasks
+    folder.check_writable()
+    for task in tasks:
+        Record.of_run(task, complete_run(task.problem, task.settings, CPU)).save(folder, task, 1.0)
+    return tasks
+
+
+def without_timings(out, table):
+    frame = pd.read_parquet(Path(out) / table)
+    frame = frame.drop(columns=["seconds", "attempts", "finished", "steps_checksum"], errors="ignore")
+    return frame.sort_values([c for c in ("run_id", "n", "neuron") if c in frame]).reset_index(drop=True)
+
+
+def assert_same_results(ours, theirs):
+    for table in ("steps", "runs", "networks"):
+        pd.testing.assert_frame_equal(without_timings(ours, table), without_timings(theirs, table), check_exact=True)

@@ -1,0 +1,104 @@
+import sys
+
+import pandas as pd
+import pytest
+
+from oga_ray.cli import main
+from tests.support import ROOT, command
+
+
+@pytest.mark.parametrize("name", ["solve", "sweep"])
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--dict-size 0", "--dict-size: must be at least 1"),
+        ("--activation relu-1", "unknown activation 'relu-1'"),
+        ("--dim 0", "--dim: must be at least 1"),
+        ("--problem gabbor", "did you mean 'gabor'"),
+        ("--problem missing.toml", "missing.toml: cannot read"),
+        ("--out /dev/null/results", "cannot write to /dev/null/results"),
+        ("--out /tmp/ray/runtime_resources/working_dir_files/pkg/results", "give --out an absolute path"),
+        ("--out nowhere://bucket", "cannot open nowhere://bucket"),
+        ("--quadrature gauss:9000x3", "GB of memory"),
+        ("--quadrature gauss:999999999x9 --dim 90", "GB of memory"),
+        ("--quadrature gauss:25", "gauss:CELLSxPOINTS"),
+        ("--neurons many", "invalid int value"),
+        ("--gamma nan", "--gamma: must be a number"),
+        ("--dictionary normal", "relu3 needs one of the dictionaries"),
+        ("--dict-sizes 4", "unrecognized arguments"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(capsys, monkeypatch, tmp_path, name, flags, cause):
+    monkeypatch.chdir(tmp_path)
+    problem = [] if "--problem" in flags else ["--problem", "sines"]
+    assert main([name, *problem, *flags.split()]) == 2
+    output = capsys.readouterr()
+    assert cause in output.err
+    assert (output.out + output.err).count("\n") == 1
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("sweep --problem sines --shards 0", "shards must be at least 1"),
+        ("sweep --problem sines --shards 3 --workers 2", "3 shards need as many workers"),
+        ("solve --problem sines --seeds 0 1", "one value for --seed"),
+        ("solve --problem sines --plot a.gif", "must end in .png"),
+        ("solve", "--problem is required"),
+        ("status nothing", "not a results folder"),
+        ("report nothing", "not a results folder"),
+    ],
+)
+def test_other_mistakes(capsys, monkeypatch, tmp_path, words, cause):
+    monkeypatch.chdir(tmp_path)
+    assert main(words.split()) == 2
+    assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("problem", ["sines --dim 1", "sines --dim 4", str(ROOT / "examples/cooled_plate.toml")])
+def test_solve_stores_and_plots(capsys, tmp_path, problem):
+    plot = tmp_path / "out/u.png"
+    assert (
+        main(
+            [
+                "solve",
+                "--problem",
+                *problem.split(),
+                "--neurons",
+                "16",
+                "--out",
+                str(plot.parent),
+                "--plot",
+                str(plot),
+            ]
+        )
+        == 0
+    )
+    assert "stop reason: neurons" in capsys.readouterr().out
+    assert len(pd.read_parquet(plot.parent / "networks")) == 16
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("program", "absent"),
+    [
+        ("import oga_ray.cli.flags as f; f.main_parser()", ["torch", "pandas", "ray"]),
+        ("import oga_ray.analysis, oga_ray.analysis.report", ["torch", "ray"]),
+        (
+            "import oga_ray as o; [getattr(o, n) for n in o.__all__]; o.solve(o.load_problem('sines'), 2)",
+            ["ray"],
+        ),
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(program, absent):
+    done = command(sys.executable, "-c", f"{program}; import sys; print([n for n in {absent} if n in sys.modules])")
+    assert done.stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "sweeps").glob("*.py")))
+def test_every_script_plans_and_a_dry_run_writes_nothing(tmp_path, script):
+    done = command(sys.executable, f"sweeps/{script}", "--dry-run", "--out", tmp_path / "out")
+    assert done.returncode == 0, done.stdout
+    assert "0 already done" in done.stdout
+    assert not list(tmp_path.iterdir())

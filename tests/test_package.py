@@ -1,0 +1,60 @@
+import re
+import shutil
+import sys
+import zipfile
+
+import pytest
+
+import oga_ray as oga
+from oga_ray.settings import RULES
+from oga_ray.store.schema import SCHEMAS
+from tests.support import ROOT, command, environment, store_without_ray
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "oga_ray", source / "oga_ray", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    built = command(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
+    assert built.returncode == 0, built.stdout
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert (tmp_path / "site/oga_ray/py.typed").exists()
+    program = """
+import oga_ray, oga_ray.cli as cli
+assert "/site/" in oga_ray.__file__
+assert cli.main("solve --problem gabor --neurons 4 --out out".split()) == cli.main(["report", "out"]) == 0
+"""
+    done = command(sys.executable, "-c", program, env=environment(PYTHONPATH=str(tmp_path / "site")), cwd=tmp_path)
+    assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, monkeypatch):
+    text = page.read_text()
+    assert text.startswith("# ")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    for index, block in enumerate(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)):
+        (tmp_path / f"{index}.toml").write_text(block)
+        assert oga.solve(oga.load_problem(f"{index}.toml"), 4).stop_reason == "neurons"
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    if "results/dict_size" in code:
+        sweep = oga.Sweep("sines", 256, dim=2, dictionary=["angles", "grid"], dict_size=[64, 256])
+        store_without_ray(sweep, "results/dict_size")
+    if "run_sweep(" in code:  # Ray gets a process of its own.
+        done = command(sys.executable, "-c", code, cwd=tmp_path)
+        assert done.returncode == 0, done.stdout
+    else:
+        exec(code, {})
+
+
+def test_the_manual_names_every_setting_and_column():
+    settings, results = ((ROOT / "docs" / name).read_text() for name in ("settings.md", "results.md"))
+    assert [name for name in RULES if f"`{name}`" not in settings] == []
+    columns = {name for schema in SCHEMAS.values() for name in schema.names} - RULES.keys()
+    assert [name for name in columns if f"`{name}`" not in results] == []
