@@ -87,10 +87,11 @@ def against_finite_elements(device: torch.device) -> Iterator[str]:
     for dim in (2, 3):
         cells = next(c for c in range(10, 99) if _element_error(*_finite_elements(dim, c)) <= TARGET_ERROR)
         theirs, (basis, solution) = timed(partial(_finite_elements, dim, cells), 3)
-        yield f"{dim}D Neumann, scikit-fem P2: {_element_error(basis, solution):.1e} in {theirs:.3f} s, {basis.N} unknowns"
+        error = _element_error(basis, solution)
+        yield f"{dim}D Neumann, scikit-fem P2: {error:.1e} in {theirs:.3f} s, {basis.N} unknowns"
         for settings in choices:
             ours, result = timed_solve(
                 "neumann-cosines", dim, 1024, 2, tolerance=TARGET_ERROR, device=device, **settings
             )
             last = result.history.iloc[-1]
-            yield f"  ours, {settings}: {last.l2_error:.1e} in {ours:.2f} s, n = {last.n:.0f}: {ours / theirs:.1f} of its time"
+            yield f"  {settings}: {last.l2_error:.1e} in {ours:.2f} s, n = {last.n:.0f}: {ours / theirs:.1f} times that"

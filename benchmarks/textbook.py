@@ -59,6 +59,7 @@ def compare(device: torch.device) -> Iterator[str]:
         ours, result = timed_solve(name, dim, size, 5 if dim < 4 else 2, **settings)
         theirs, error = timed(partial(textbook, name, dim, degree, rule, size, device))
         yield (
-            f"{dim}D {name} ReLU^{degree}, n = {size}: ours {ours:.2f} s (error {result.history.l2_error.iloc[-1]:.3e}), "
+            f"{dim}D {name} ReLU^{degree}, n = {size}: "
+            f"ours {ours:.2f} s (error {result.history.l2_error.iloc[-1]:.3e}), "
             f"textbook {theirs:.1f} s (error {error:.3e}): {theirs / ours:.0f} times"
         )

@@ -1,7 +1,6 @@
 """Fused float64 Triton kernels for scattered points on CUDA. No atomics, so results repeat exactly."""
 
 from dataclasses import astuple
-from typing import Any
 
 import triton
 import triton.language as tl
@@ -15,7 +14,7 @@ MAX_SPLITS = 256  # Programs that share one block of neurons in `pair`.
 
 
 @triton.jit
-def _activate(t: Any, shape: Any, DEGREE: tl.constexpr) -> Any:
+def _activate(t: tl.tensor, shape: tl.tensor, DEGREE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """(σ(t), σ'(t)). A negative degree selects the smooth family, whose four numbers are at `shape`."""
     if DEGREE < 0:
         rate, constant = tl.load(shape), tl.load(shape + 1)
@@ -33,7 +32,15 @@ def _activate(t: Any, shape: Any, DEGREE: tl.constexpr) -> Any:
 
 
 @triton.jit
-def _project(vectors: Any, point: Any, count: Any, neurons: Any, neuron: Any, size: Any, DIM: tl.constexpr) -> Any:
+def _project(
+    vectors: tl.tensor,
+    point: tl.tensor,
+    count: tl.tensor,
+    neurons: tl.tensor,
+    neuron: tl.tensor,
+    size: tl.tensor,
+    DIM: tl.constexpr,
+) -> tl.tensor:
     """w·v for a block of neurons (rows) and points (columns)."""
     total = tl.zeros((neuron.shape[0], point.shape[0]), tl.float64)
     for j in tl.static_range(DIM):
@@ -45,7 +52,7 @@ def _project(vectors: Any, point: Any, count: Any, neurons: Any, neuron: Any, si
 
 @triton.jit(do_not_specialize=["count", "size"])
 def pair_kernel(
-    coordinates: Any, neurons: Any, shape: Any, fields: Any, out: Any, count: Any, size: Any,
+    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, fields: tl.tensor, out: tl.tensor, count: tl.tensor, size: tl.tensor,
     DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr,
     NEURONS: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -66,7 +73,7 @@ def pair_kernel(
 
 @triton.jit(do_not_specialize=["count", "size"])
 def evaluate_kernel(
-    coordinates: Any, neurons: Any, shape: Any, coefficients: Any, out: Any, count: Any, size: Any,
+    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, coefficients: tl.tensor, out: tl.tensor, count: tl.tensor, size: tl.tensor,
     DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr,
     NEURONS: tl.constexpr, AXES: tl.constexpr,
 ) -> None:  # fmt: skip

@@ -47,7 +47,8 @@ class Box:
         if dim is not None:
             whole_number("dim", dim, 1, MAX_DIM)
         table = np.array(domain, dtype=object)
-        if table.ndim not in (1, 2) or table.shape[-1] != 2 or not 1 <= len(table) <= MAX_DIM:
+        is_ragged = any(isinstance(entry, list | tuple) for entry in table.flat)
+        if is_ragged or table.ndim not in (1, 2) or table.shape[-1] != 2 or not 1 <= len(table) <= MAX_DIM:
             raise InputError(f"{label}: must be [lower, upper] or a list of such pairs, not {domain!r}")
         if table.ndim == 1:
             if dim is None:

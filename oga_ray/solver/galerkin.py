@@ -67,7 +67,7 @@ class Galerkin:
         so the rounding errors of all the terms in the direction count.
         """
         scale = direction.length if self.form.is_fit else direction.terms
-        return abs(score) <= EPSILON * max(4 * self.magnitude * scale, self._terms * direction.length)
+        return abs(score) <= EPSILON * max(4 * self.magnitude * scale, 32 * self._terms * direction.length)
 
     def add(self, direction: Direction, score: float | None, refine: bool) -> None:
         """Take in a neuron whose inner product with the residual is `score`, if that is known.

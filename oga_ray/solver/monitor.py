@@ -15,6 +15,7 @@ from oga_ray.solver.workspace import Workspace
 
 GAP_LIMIT = 0.05
 LEAST_SIZE_TO_COMPARE = 16  # Smaller networks can stand still for a doubling.
+SETTLED = 1e-5  # In the energy norm. The L² error is then near the square root of rounding.
 INCONSISTENCY_LIMIT = 0.02
 ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 
@@ -23,6 +24,7 @@ ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 class Checkpoint:
     network: Approximation
     row: dict[str, float]
+    is_settled: bool = False  # The last doubling changed the network by less than SETTLED, relatively.
 
     @property
     def is_exploited(self) -> bool:
@@ -44,6 +46,7 @@ class Monitor:
         ones = zero.neurons.new_ones
         probe = Approximation(zero.activation, ones(1, zero.neurons.shape[1]), ones(1))
         training.pair(probe.activation, probe.neurons, probe.residual(training), rough=training.is_fit)
+        probe.fields(training, "current")
         self._errors(probe)
         if (defect := self._inconsistency()) > INCONSISTENCY_LIMIT:
             self.warnings.append(
@@ -57,25 +60,45 @@ class Monitor:
         if training.traits.convex:
             fields = network.fields(training, "current")
             row["energy"] = training.energy_change(fields, fields, nodes=12)
-        halves = [c.network for c in self.checkpoints if 2 * len(c.network) <= len(network)]
-        if halves and len(network) >= LEAST_SIZE_TO_COMPARE and (tests_gap or not training.is_fit):
-            fields, change = network.change_from(halves[-1], self.form)
+        is_settled = False
+        half = self.half_of(network)
+        if half and len(network) >= LEAST_SIZE_TO_COMPARE and (tests_gap or not training.is_fit):
+            fields, change = network.change_from(half, self.form)
             if not training.is_fit:
                 row["indicator"] = math.sqrt(float(change[0][0].square() @ self.form.weights))
             # The residual applied to the change δ should be the same here as on the training points. The
             # difference, over ‖δ‖², is the share of the last doubling's progress that fitted the quadrature.
             size = self.form.norm_squared(change) if tests_gap else 0
-            if size > 0 and size > 1e-22 * self.form.norm_squared(fields):
-                trained = 0.0 if nested else float(training.slope(*network.change_from(halves[-1], training)))
-                row["quadrature_gap"] = (float(self.form.slope(fields, change)) - trained) / size
-        return Checkpoint(network, row)
+            whole = self.form.norm_squared(fields) if tests_gap else 0
+            is_settled = size < SETTLED**2 * whole
+            if size > 1e-22 * whole:  # A smaller change is rounding.
+                # A stalled fit makes next to no progress, and then its error is the fairer scale.
+                scale = max(size, row["l2_error"] ** 2) if training.is_fit else size
+                trained = 0.0 if nested else float(training.slope(*network.change_from(half, training)))
+                row["quadrature_gap"] = (float(self.form.slope(fields, change)) - trained) / scale
+        return Checkpoint(network, row, is_settled)
 
-    def accept(self, checkpoint: Checkpoint, rule: Rule) -> None:
-        size = len(checkpoint.network)
-        if checkpoint.is_exploited and not any(c.is_exploited for c in self.checkpoints):
+    def half_of(self, network: Approximation) -> Approximation | None:
+        """The last recorded network with at most half as many neurons."""
+        return next((c.network for c in reversed(self.checkpoints) if 2 * len(c.network) <= len(network)), None)
+
+    def forget_beyond(self, size: int) -> None:
+        self.checkpoints = [checkpoint for checkpoint in self.checkpoints if len(checkpoint.network) <= size]
+
+    def accept(self, checkpoint: Checkpoint) -> None:
+        self.forget_beyond(len(checkpoint.network) - 1)
+        self.checkpoints.append(checkpoint)
+
+    def doubts(self, best: Checkpoint, rule: Rule) -> list[str]:
+        doubts = []
+        if exploited := [len(c.network) for c in self.checkpoints if c.is_exploited]:
             cause = "the samples' noise" if self.workspace.problem.samples else f"the quadrature {rule}"
-            self.warnings.append(f"by n = {size} the network has begun to fit {cause}: use more points")
-        self.checkpoints = [*(c for c in self.checkpoints if len(c.network) < size), checkpoint]
+            doubts.append(f"by n = {exploited[0]} the network has begun to fit {cause}: use more points")
+        if best is not self.checkpoints[-1]:
+            doubts.append(
+                f"the network of n = {len(best.network)} is returned: later ones are worse on independent points"
+            )
+        return doubts
 
     def best(self) -> Checkpoint:
         """The last checkpoint, unless the problem's data say that an earlier one is better."""
@@ -87,10 +110,6 @@ class Monitor:
             for earlier in reversed(self.checkpoints[:-1]):
                 if not best.network.energy_above(earlier.network, self.form) <= 0:
                     best = earlier
-        if best is not last:
-            self.warnings.append(
-                f"the network of n = {len(best.network)} is returned: later ones are worse on independent points"
-            )
         return best
 
     def _errors(self, network: Approximation) -> dict[str, float]:

@@ -84,7 +84,7 @@ def check_memory(problem: Definition, settings: Settings, available: float) -> N
     if (needed := memory_needed(problem, settings)) > available:
         raise InputError(
             f"quadrature {settings.quadrature} in dimension {problem.box.dim} with {settings.neurons} neurons needs "
-            f"about {needed / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB: use fewer points or neurons"
+            f"about {needed / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB: use fewer of either"
         )
 
 

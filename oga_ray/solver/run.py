@@ -5,6 +5,7 @@ import time
 
 from oga_ray.settings import Settings
 from oga_ray.solver import planning
+from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.galerkin import Galerkin, NotConverged
 from oga_ray.solver.methods import method_for
 from oga_ray.solver.monitor import Checkpoint, Monitor
@@ -14,6 +15,7 @@ from oga_ray.solver.stops import Stop
 from oga_ray.solver.workspace import Workspace
 
 FIRST_PLAN = 128  # With a tolerance, the quadrature is first sized for this many neurons and not for the cap.
+MAX_REFINEMENTS = 3
 NEARLY_SINGULAR = 1e-5
 
 
@@ -26,7 +28,7 @@ class Run:
     def __init__(self, workspace: Workspace, settings: Settings) -> None:
         self.workspace, self.settings = workspace, settings
         self._planned = min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons
-        self._refinements, self._refining_helps = 0, True
+        self._refinements = 0
         self.rule, independent_rule = planning.rules(workspace.problem, settings, self._planned)
         self.method = method_for(workspace.form(self.rule), settings)
         self.monitor = Monitor(workspace, workspace.form(independent_rule, independent=True))
@@ -92,19 +94,31 @@ class Run:
 
     def _record(self) -> None:
         checkpoint = self._measure()
-        while checkpoint.is_exploited and self._refining_helps:
+        is_auto = self.settings.quadrature == "auto" and not self.workspace.problem.samples
+        while is_auto and checkpoint.is_exploited and not checkpoint.is_settled and self._refinements < MAX_REFINEMENTS:
             self._refinements += 1
-            if not self._change_quadrature():
+            # Neurons that were chosen for the quadrature's errors are of no use on a finer one.
+            regrows = self.settings.method == "oga" and not self._polished_size
+            start = self.monitor.half_of(checkpoint.network) if regrows else None
+            if not self._change_quadrature(start):
                 break
-            gap, checkpoint = checkpoint.row["quadrature_gap"], self._measure()
-            self._refining_helps = checkpoint.row.get("quadrature_gap", 0) < 0.9 * gap
-        self.monitor.accept(checkpoint, self.rule)
+            if start:
+                self.monitor.forget_beyond(len(start))
+                self.method.selection.polynomials, self._ending = True, None
+                return
+            checkpoint = self._measure()
+        self.monitor.accept(checkpoint)
+        # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.
+        at_limit = is_auto and checkpoint.is_exploited and checkpoint.is_settled
+        if at_limit:
+            self._ending = Stop.PRECISION_LIMIT
         if self.settings.tolerance and checkpoint.accuracy <= self.settings.tolerance:
             if not self._start_polish():
                 self.stop, self.best = Stop.TOLERANCE, checkpoint
         elif self._ending:
             self.stop, self.best = self._ending, self.monitor.best()
-        if self.stop:
+        if self.best:
+            self.warnings.extend([] if at_limit else self.monitor.doubts(self.best, self.rule))
             self.warnings.extend(self._doubts())
 
     def _measure(self) -> Checkpoint:
@@ -117,8 +131,8 @@ class Run:
         checkpoint.row["seconds"] = time.perf_counter() - self._started
         return checkpoint
 
-    def _change_quadrature(self) -> bool:
-        """Move the network to the rule that is now called for. False if there is none, or it fails."""
+    def _change_quadrature(self, start: Approximation | None = None) -> bool:
+        """Move the network, or `start`, to the rule that is now called for. False if there is none, or it fails."""
         workspace, update = self.workspace, self.method.update
         rule, independent_rule = planning.rules(workspace.problem, self.settings, self._planned, self._refinements)
         if rule == self.rule:
@@ -126,7 +140,7 @@ class Run:
         self.rule, form = rule, workspace.form(rule)
         self.monitor.form = workspace.form(independent_rule, independent=True)
         try:
-            self.method.update = update.moved_to(form)
+            self.method.update = Galerkin.spanning(form, start, update.magnitude) if start else update.moved_to(form)
         except NotConverged:
             self._ending = Stop.NOT_CONVERGED
             return False

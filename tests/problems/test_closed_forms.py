@@ -167,21 +167,11 @@ def test_an_exploited_quadrature_is_noticed_and_the_better_network_returned():
     assert errors[len(result.network.weights)] < min(1.3 * errors.min(), errors[256])
 
 
-def test_the_automatic_quadrature_refines_itself_for_rough_data():
-    run = finished_run(
-        oga.Problem([0, 1], dim=1, target="sin(400*x^2) + where(x < 0.3, 1, 0)"), 300, activation="relu1"
-    )
-    assert not run.warnings
-    rough = oga.Problem(
-        [0, 1],
-        dim=2,
-        exact="cos(pi*x)",
-        diffusion="2 + sin(170*x)",
-        reaction="u",
-        boundary={"default": "neumann"},
-    )
-    points = oga.solve(rough, 64).history.points
-    assert points.iloc[-1] > points.iloc[0]
+def test_the_automatic_quadrature_refines_itself_for_data_that_it_cannot_resolve():
+    rough = oga.Problem([[0, 1]], source="1e6 * sin(5000*x) + 2", boundary={"default": dirichlet(0)})
+    points = finished_run(rough, 16).monitor.checkpoints
+    assert points[-1].row["points"] > points[0].row["points"]
+    assert not points[-1].is_exploited
 
 
 def test_an_equation_without_solution_does_not_converge_in_silence():

@@ -69,7 +69,8 @@ def test_gain_and_polish_beat_the_papers_rule(name, activation, column, factor):
 
 def test_gain_alone_beats_the_papers_rule():
     def error(selection):
-        results = [oga.solve(oga.load_problem("sines", 2), 96, selection=selection, seed=seed) for seed in range(3)]
+        settings = {"activation": "relu1", "selection": selection}
+        results = [oga.solve(oga.load_problem("gabor"), 128, seed=seed, **settings) for seed in range(3)]
         return np.mean([result.history.l2_error.iloc[-1] for result in results])
 
     assert error("gain") < error("largest") / 1.2

@@ -30,7 +30,7 @@ def candidates(step):
 
 def solve(problem, neurons, **settings):
     run = finished_run(problem, neurons, activation="relu2", quadrature=RULE, dict_size=64, **settings)
-    return run.best.network.neurons.numpy(), run.best.network.coefficients.numpy()
+    return run.method.network.neurons.numpy(), run.method.network.coefficients.numpy()
 
 
 def least_squares(neurons):
@@ -47,6 +47,17 @@ def test_the_greedy_loop_is_the_papers_algorithm(gamma):
     neurons, coefficients = solve(oga.load_problem("sines", 2), 24, gamma=gamma)
     np.testing.assert_array_equal(neurons, chosen)
     np.testing.assert_allclose(coefficients, least_squares(chosen), rtol=1e-8)
+
+
+def test_gain_takes_nearly_the_largest_true_drop_in_energy():
+    neurons, _ = solve(oga.load_problem("sines", 2), 20, selection="gain")
+
+    def error(chosen):
+        return W @ (SINES - least_squares(chosen) @ basis(chosen)[0]) ** 2
+
+    for size in (5, 12, 19):
+        before, best = error(neurons[:size]), min(error(np.vstack([neurons[:size], g])) for g in candidates(size + 1))
+        assert before - error(neurons[: size + 1]) > 0.9 * (before - best)
 
 
 @pytest.mark.parametrize("settings", [{"method": "pure", "shrinkage": 0.7}, {"method": "relaxed", "radius": 3.0}])
