@@ -81,11 +81,13 @@ class Worker:
         start, search = time.perf_counter(), ShardedSearch(self, problem, helpers)
         try:
             report = self._advance(problem, settings, resume, search, seconds)
-        except (MemoryError, torch.OutOfMemoryError) as error:
-            report = Report(0, out_of_memory=f"out of memory: {error}")
         except Exception as error:
             text = str(error) if isinstance(error, InputError) else f"{error!r}\n{traceback.format_exc()}"
-            report = Report(0, record=Record.of_failure(text))
+            # On the CPU, torch reports a failed allocation as a plain RuntimeError.
+            if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in text:
+                report = Report(0, out_of_memory=f"out of memory: {error}")
+            else:
+                report = Report(0, record=Record.of_failure(text))
         if report.snapshot is None:
             self._run = None
         return replace(report, seconds=time.perf_counter() - start, lost_helpers=tuple(search.lost))

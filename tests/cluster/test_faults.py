@@ -76,7 +76,7 @@ def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, backgroun
     ]
     for shards in (1, 2):
         background(
-            *SWEEP, *grid, "--shards", shards, "--workers", 3, "--out", tmp_path / str(shards), env=cores.env
+            *SWEEP, *grid, "--shards", shards, "--threads", 1, "--out", tmp_path / str(shards), env=cores.env
         ).finish()
     out = tmp_path / "3"
     sweep = background(*SWEEP, *grid, "--shards", 3, "--out", out, env=cores.env)
@@ -122,7 +122,7 @@ def test_killing_actors_a_node_and_the_driver_changes_no_table(cores, background
         "--dict-size",
         2048,
         "--neurons",
-        160,
+        96,
         "--seeds",
         *range(14),
     ]

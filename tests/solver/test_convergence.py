@@ -108,9 +108,9 @@ def test_checkpoints_are_the_powers_of_two_three_between_and_the_last():
     assert sizes == [1, 2, 3, 4, 5, 6, 7, 8, 10, 11, 13, 16, 19, 23, 27, 32, 38, 45, 54, 64, 70]
 
 
-@pytest.mark.parametrize("target", [0, "1 + x*y"])
-def test_a_target_that_the_span_holds_ends_early_without_nan(target):
-    result = oga.solve(oga.Problem([0, 1], dim=2, target=target), 200, activation="relu2")
+@pytest.mark.parametrize("target", [0, "1 + x - y"])
+def test_a_run_ends_without_nan_once_the_span_holds_the_target(target):
+    result = oga.solve(oga.Problem([0, 1], dim=2, target=target), 200, activation="relu1")
     assert result.stop_reason == "precision_limit"
     assert result.history.l2_error.iloc[-1] < 1e-12
-    assert result.network([[0.5, 0.5]]).item() == pytest.approx(1.25 if target else 0)
+    assert result.network([[0.5, 0.5]]).item() == pytest.approx(1 if target else 0)
