@@ -81,5 +81,10 @@ def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor
     return total
 
 
+def has_gram_row(points: Points, activation: Activation) -> bool:
+    """Whether `lines_cpu.gram_row` serves these points."""
+    return points.dim < lines_cpu.MOST_CHANNELS and backend(points, activation) is lines_cpu
+
+
 def has_rough(points: Points, activation: Activation) -> bool:
     return isinstance(activation, Relu) and backend(points, activation) is dense_cpu

@@ -52,9 +52,9 @@ def _project(
 
 @triton.jit(do_not_specialize=["count", "size"])
 def pair_kernel(
-    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, fields: tl.tensor, out: tl.tensor, count: tl.tensor, size: tl.tensor,
-    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr,
-    NEURONS: tl.constexpr,
+    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, fields: tl.tensor, out: tl.tensor,
+    count: tl.tensor, size: tl.tensor,
+    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr, NEURONS: tl.constexpr,
 ) -> None:  # fmt: skip
     neuron = tl.program_id(0).to(tl.int64) * NEURONS + tl.arange(0, NEURONS)
     bias = tl.load(neurons + neuron * (DIM + 1) + DIM, mask=neuron < size, other=0.0)
@@ -73,9 +73,10 @@ def pair_kernel(
 
 @triton.jit(do_not_specialize=["count", "size"])
 def evaluate_kernel(
-    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, coefficients: tl.tensor, out: tl.tensor, count: tl.tensor, size: tl.tensor,
-    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr,
-    NEURONS: tl.constexpr, AXES: tl.constexpr,
+    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, coefficients: tl.tensor, out: tl.tensor,
+    count: tl.tensor, size: tl.tensor,
+    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr, NEURONS: tl.constexpr,
+    AXES: tl.constexpr,
 ) -> None:  # fmt: skip
     point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)
     axis = tl.arange(0, AXES).to(tl.int64)[:, None]

@@ -20,13 +20,12 @@ from torch import Tensor
 
 from oga_ray.kernels import simd
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.line_steps import add_shares, collect, describe, locate, read_line, scratch, spread, write_line
 from oga_ray.kernels.points import TensorGrid
-from oga_ray.kernels.simd import fma, item, load, store
+from oga_ray.kernels.simd import item, load, store
 
-# A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not overflow.
-LEAST_SLOPE = 2.0**-60
-EIGHT = (0.0,) * 8
+MOST_CHANNELS = 4  # In one pass.
 
 
 def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, ...]:
@@ -45,204 +44,87 @@ def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, .
     return centres, *cuts, powers, first, (0,) * (degree + 1), (0.0,) * width, chunks
 
 
-@helper
-def _describe(neurons: ndarray, axis: int, degree: int, first: int, width: int, length: int) -> Any:
-    """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
-    count, dim = len(neurons), neurons.shape[1] - 1
-    terms, factors = np.zeros((dim + 3, (count + 7) // 8 * 8)), np.zeros((count, width))
-    for i in range(count):
-        slope = neurons[i, axis]
-        if abs(slope) < LEAST_SLOPE:
-            slope = LEAST_SLOPE
-            terms[dim + 1, i] = -1.0  # A line that lies in the kink stays dead despite the tilt.
-        inverse, lower = 1 / slope, 1.0
-        for j in range(dim + 1):
-            terms[j, i] = neurons[i, j] * inverse
-        terms[dim + 2, i] = length + 1 if slope < 0 else 0
-        for _ in range(degree - 1):
-            lower *= slope
-        for lane in range(min(width, dim + 1 - first)):
-            if first + lane > 0:
-                factors[i, lane] = degree * lower * neurons[i, first + lane - 1]
-            else:
-                factors[i, lane] = lower * slope if degree else 1.0
-    return terms, factors
-
-
-@helper
-def _locate(
-    terms: ndarray, centres: ndarray, line: int, cells: int, nodes: ndarray, row_size: int, shifts: ndarray,
-    rows: ndarray,
-) -> None:  # fmt: skip
-    """Each neuron's s on this line, and the offset of its table row."""
-    zero, dim, stride = simd.zeros(EIGHT), centres.shape[1], terms.shape[1]
-    for i in range(0, stride, 8):
-        s = load(terms, dim * stride + i, zero)
-        for j in range(dim):
-            s = fma(load(terms, j * stride + i, zero), item(centres, line * dim + j), s)
-        s = s + load(terms, (dim + 1) * stride + i, zero)
-        cut = fma(s, -cells, 0.5 * cells)
-        cell = simd.minimum(simd.maximum(simd.floor(cut), 0.0), cells - 1)
-        row, fraction = fma(cell, len(nodes), load(terms, (dim + 2) * stride + i, zero)), cut - cell
-        for node in range(len(nodes)):
-            row = row + simd.exceeds(fraction, item(nodes, node))
-        store(shifts, i, s)
-        store(rows, i, row * row_size)
-
-
-@helper
-def _read_line(fields: ndarray, first: int, line: int, length: int, lanes: Any, local: ndarray) -> bool:
-    """Copy a line's channels, point by point, into `local`. False if they are all zero."""
-    width, last, count, zero = len(lanes), len(fields) - 1, fields.shape[1], simd.zeros(EIGHT)
-    if length < 8:
-        for p in range(length):
-            for lane in range(width):
-                local[p * width + lane] = fields[min(first + lane, last), line * length + p]
-        return True
-    size = zero
-    for block in range(0, length, 8):
-        p = min(block, length - 8)  # The last block overlaps the one before it.
-        a = load(fields, first * count + line * length + p, zero)
-        size = size + simd.maximum(a, zero - a)
-        if width == 1:
-            store(local, p, a)
-        else:  # A lane beyond the last channel repeats it, and has the factor 0.
-            b = load(fields, min(first + 1, last) * count + line * length + p, zero)
-            c = load(fields, min(first + 2, last) * count + line * length + p, zero)
-            d = load(fields, min(first + 3, last) * count + line * length + p, zero)
-            store(local, 4 * p, simd.interleave((a, b, c, d)))
-            for other in (b, c, d):
-                size = size + simd.maximum(other, zero - other)
-    return simd.total(size) != 0
-
-
-@helper
-def _write_line(local: ndarray, first: int, line: int, length: int, lanes: Any, out: ndarray) -> None:
-    """The adjoint of `_read_line`, for the sum of the two halves of `local`."""
-    width, count, zero = len(lanes), out.shape[1], simd.zeros(EIGHT)
-    used = min(width, len(out) - first)
-    if length < 8:
-        for p in range(length):
-            for lane in range(used):
-                out[first + lane, line * length + p] = local[p * width + lane] + local[(length + p) * width + lane]
-        return
-    wide = simd.interleave((zero, zero, zero, zero))
-    for block in range(0, length, 8):
-        p = min(block, length - 8)
-        at = first * count + line * length + p
-        if width == 1:
-            store(out, at, load(local, p, zero) + load(local, length + p, zero))
-            continue
-        a, b, c, d = simd.deinterleave(load(local, 4 * p, wide) + load(local, 4 * (length + p), wide))
-        store(out, at, a)
-        if used > 1:
-            store(out, at + count, b)
-        if used > 2:
-            store(out, at + 2 * count, c)
-        if used > 3:
-            store(out, at + 3 * count, d)
-
-
-@helper
-def _pair_chunk(
-    centres: ndarray, begin: int, end: int, cells: int, nodes: ndarray, powers: ndarray, first: int,
-    orders: Any, lanes: Any, terms: ndarray, fields: ndarray, sums: ndarray,
-) -> None:  # fmt: skip
-    length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
-    zero = simd.zeros(lanes)
-    zero_row = simd.repeat(zero, orders)
-    table, local = aligned_zeros((2 * length + 2) * size, powers), aligned_zeros(length * width, powers)
-    shifts, rows = aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32)
-    for line in range(begin, end):
-        if not _read_line(fields, first, line, length, lanes, local):
-            continue
-        below = above = zero_row
-        for p in range(length):
-            back = length - 1 - p
-            r = simd.repeat(load(local, p * width, zero), orders)
-            below = fma(r, load(powers, p * size, zero_row), below)
-            store(table, (length + 2 + p) * size, below)
-            r = simd.repeat(load(local, back * width, zero), orders)
-            above = fma(r, load(powers, back * size, zero_row), above)
-            store(table, back * size, above)
-        _locate(terms, centres, line, cells, nodes, size, shifts, rows)
-        for i in range(len(sums)):
-            row, s = item(rows, i), item(shifts, i)
-            share = load(table, row + size - width, zero)
-            for q in range(len(orders) - 2, -1, -1):
-                share = fma(share, s, load(table, row + q * width, zero))
-            store(sums, i * width, load(sums, i * width, zero) + share)
-
-
-@helper
-def _collect(sums: ndarray, factors: ndarray, out: ndarray) -> None:
-    for chunk in range(len(sums)):
-        for i in range(len(out)):
-            for lane in range(factors.shape[1]):
-                out[i] += sums[chunk, i, lane] * factors[i, lane]
+def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]]:
+    width = 1 if channels == 1 else MOST_CHANNELS
+    return [_plan(grid, degree, first, width) for first in range(0, channels, width)]
 
 
 @kernel
 def _pair(
-    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any,
-    lanes: Any, chunks: int, neurons: ndarray, fields: ndarray, out: ndarray,
+    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
+    chunks: int, neurons: ndarray, fields: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
-    terms, factors = _describe(neurons, axis, len(orders) - 1, first, len(lanes), len(powers))
+    length, size = len(powers), len(orders) * len(lanes)
+    terms, factors = describe(neurons, axis, len(orders) - 1, first, len(lanes), length)
     sums = np.zeros((chunks, len(neurons), len(lanes)))
     for task in prange(chunks):
+        table, local, shifts, rows = scratch(powers, terms)
         begin, end = chunk_range(np.int64(task), chunks, len(centres))
-        _pair_chunk(centres, begin, end, cells, nodes, powers, first, orders, lanes, terms, fields, sums[task])
-    _collect(sums, factors, out)
-
-
-@helper
-def _evaluate_chunk(
-    centres: ndarray, begin: int, end: int, cells: int, nodes: ndarray, powers: ndarray, first: int,
-    orders: Any, lanes: Any, terms: ndarray, factors: ndarray, coefficients: ndarray, out: ndarray,
-) -> None:  # fmt: skip
-    length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
-    zero = simd.zeros(lanes)
-    zero_row = simd.repeat(zero, orders)
-    table, local = aligned_zeros((2 * length + 2) * size, powers), aligned_zeros(2 * length * width, powers)
-    shifts, rows = aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32)
-    for line in range(begin, end):
-        _locate(terms, centres, line, cells, nodes, size, shifts, rows)
-        for i in range(len(factors)):
-            row, s = item(rows, i), item(shifts, i)
-            term = load(factors, i * width, zero) * item(coefficients, i)
-            for q in range(len(orders)):
-                store(table, row + q * width, load(table, row + q * width, zero) + term)
-                term = term * s
-        # Rows are cleared as they are read. The two rows of neurons that miss the line are never read.
-        below = above = zero_row
-        for p in range(length):
-            back = length - 1 - p
-            above = above + load(table, p * size, zero_row)
-            store(table, p * size, zero_row)
-            store(local, p * width, simd.fold(above * load(powers, p * size, zero_row), orders))
-            below = below + load(table, (length + 2 + back) * size, zero_row)
-            store(table, (length + 2 + back) * size, zero_row)
-            share = simd.fold(below * load(powers, back * size, zero_row), orders)
-            store(local, (length + back) * width, share)
-        _write_line(local, first, line, length, lanes, out)
+        for line in range(begin, end):
+            if read_line(fields, first, line, length, lanes, local):
+                locate(terms, centres, line, cells, nodes, size, np.int64(0), length, shifts, rows)
+                add_shares(local, np.int64(0), length, powers, orders, lanes, table, shifts, rows, sums[task])
+    collect(sums, factors, out)
 
 
 @kernel
 def _evaluate(
-    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any,
-    lanes: Any, chunks: int, neurons: ndarray, coefficients: ndarray, out: ndarray,
+    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
+    chunks: int, neurons: ndarray, coefficients: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
-    terms, factors = _describe(neurons, axis, len(orders) - 1, first, len(lanes), len(powers))
+    length, size = len(powers), len(orders) * len(lanes)
+    terms, factors = describe(neurons, axis, len(orders) - 1, first, len(lanes), length)
     for task in prange(chunks):
+        table, local, shifts, rows = scratch(powers, terms)
         begin, end = chunk_range(np.int64(task), chunks, len(centres))
-        _evaluate_chunk(
-            centres, begin, end, cells, nodes, powers, first, orders, lanes, terms, factors, coefficients, out
-        )
+        for line in range(begin, end):
+            locate(terms, centres, line, cells, nodes, size, np.int64(0), length, shifts, rows)
+            spread(factors, coefficients, powers, orders, lanes, table, shifts, rows, local)
+            write_line(local, first, line, length, lanes, out)
 
 
-def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]]:
-    width = 1 if channels == 1 else 4
-    return [_plan(grid, degree, first, width) for first in range(0, channels, width)]
+@helper
+def _weigh_neuron(
+    factors: ndarray, s: float, powers: ndarray, orders: Any, lanes: Any, mass: ndarray, stiffness: ndarray,
+    split: ndarray, offset: int, start: int, stop: int, local: ndarray,
+) -> None:  # fmt: skip
+    """One neuron's channels on the points where it is alive, times the mass or the stiffness."""
+    width, zero = len(lanes), simd.zeros(lanes)
+    term = load(factors, 0, zero)
+    for q in range(len(orders)):
+        store(local, q * width, term)
+        term = term * s
+    row = load(local, 0, simd.repeat(zero, orders))
+    of_value, of_slopes = load(split, 0, zero), load(split, MOST_CHANNELS, zero)
+    for p in range(start, stop):
+        weight = simd.fma(of_slopes, item(stiffness, offset + p), of_value * item(mass, offset + p))
+        store(local, p * width, simd.fold(row * load(powers, p * width * len(orders), row), orders) * weight)
+
+
+@kernel
+def _gram_row(
+    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
+    chunks: int, neurons: ndarray, mass: ndarray, stiffness: ndarray, split: ndarray, out: ndarray,
+) -> None:  # fmt: skip
+    length, size = len(powers), len(orders) * len(lanes)
+    terms, factors = describe(neurons, axis, len(orders) - 1, first, len(lanes), length)
+    own_terms, own_factors = describe(neurons[-1:], axis, len(orders) - 1, first, len(lanes), length)
+    sums = np.zeros((chunks, len(neurons), len(lanes)))
+    for task in prange(chunks):
+        table, local, shifts, rows = scratch(powers, terms)
+        begin, end = chunk_range(np.int64(task), chunks, len(centres))
+        for line in range(begin, end):
+            locate(own_terms, centres, line, cells, nodes, size, np.int64(0), length, shifts, rows)
+            cut = rows[0] // size
+            start, stop = (cut, length) if cut <= length else (0, cut - length - 1)
+            if start < stop:
+                _weigh_neuron(
+                    own_factors, shifts[0], powers, orders, lanes, mass, stiffness, split, line * length, start, stop,
+                    local,
+                )  # fmt: skip
+                locate(terms, centres, line, cells, nodes, size, start, stop, shifts, rows)
+                add_shares(local, start, stop, powers, orders, lanes, table, shifts, rows, sums[task])
+    collect(sums, factors, out)
 
 
 def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
@@ -254,4 +136,18 @@ def pair(grid: TensorGrid, activation: Relu, neurons: Tensor, fields: Tensor) ->
     out = np.zeros(neurons.shape[0])
     for plan in grid.layout(_plans, activation.degree, fields.shape[0]):
         _pair(*plan, neurons.numpy(), fields.numpy(), out)
+    return torch.from_numpy(out)
+
+
+def gram_row(
+    grid: TensorGrid, activation: Relu, neurons: Tensor, mass: Tensor, stiffness: Tensor | None, stretch: Tensor | None
+) -> Tensor:
+    """Σ mass g h + stiffness stretch ∇g·∇h, for the last neuron g and each neuron h, in up to three dimensions.
+
+    It fuses `evaluate` and `pair`, writes no fields, and visits only the points where g is alive.
+    """
+    (plan,) = grid.layout(_plans, activation.degree, 1 if stiffness is None else grid.dim + 1)
+    split, out = np.zeros((2, MOST_CHANNELS)), np.zeros(neurons.shape[0])
+    split[0, 0], split[1, 1 : grid.dim + 1] = 1.0, 1.0 if stretch is None else stretch.numpy()[:, 0]
+    _gram_row(*plan, neurons.numpy(), mass.numpy(), (mass if stiffness is None else stiffness).numpy(), split, out)
     return torch.from_numpy(out)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
+from oga_ray.kernels import lines_cpu
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
 from oga_ray.problems.traits import Traits
@@ -75,6 +76,12 @@ class Region:
             # NumPy asks for huge pages and torch does not, which is worth a quarter of a pass.
             self._buffers[key] = torch.from_numpy(np.empty(shape)) if self.load.is_cpu else self.load.new_empty(shape)
         return self._buffers[key]
+
+    def products(
+        self, operator: Operator, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
+    ) -> Tensor:
+        fields = kernels.evaluate(self.points, activation, neurons, coefficients, self.buffer("work"))
+        return kernels.pair(self.points, activation, tests, operator.apply(fields))
 
     def to_residual(self, fields: Tensor) -> Tensor:
         """Overwrite (u, ∇u) with the residual."""
@@ -141,7 +148,7 @@ class WeakForm:
         shares = [
             kernels.pair(region.points, activation, neurons, part, rough) for region, part in zip(self.regions, fields)
         ]
-        return sum(shares[1:], shares[0])
+        return _total(shares)
 
     def products(
         self,
@@ -152,12 +159,20 @@ class WeakForm:
         tests: Tensor,
     ) -> Tensor:
         """The bilinear form of `operators`, between one network and each neuron of `tests`."""
+        parts = ((region, operator) for region, operator in zip(self.regions, operators) if operator)
+        return _total([region.products(op, activation, neurons, coefficients, tests) for region, op in parts])
+
+    def gram_row(self, activation: Activation, neurons: Tensor) -> Tensor:
+        """The metric between the last neuron and each one."""
         shares = []
-        for region, operator in zip(self.regions, operators):
-            if operator is not None:
-                fields = kernels.evaluate(region.points, activation, neurons, coefficients, region.buffer("work"))
-                shares.append(kernels.pair(region.points, activation, tests, operator.apply(fields)))
-        return sum(shares[1:], shares[0])
+        for region in self.regions:
+            points, metric = region.points, region.metric
+            if metric and metric.mean is None and kernels.has_gram_row(points, activation):
+                weights = metric.mass, metric.stiffness, metric.stretch
+                shares.append(lines_cpu.gram_row(points, activation, neurons, *weights))  # type: ignore[arg-type]
+            elif metric:
+                shares.append(region.products(metric, activation, neurons[-1:], neurons.new_ones(1), neurons))
+        return _total(shares)
 
     def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Operators:
         """The derivative of the residual at a network."""
@@ -174,7 +189,7 @@ class WeakForm:
             dot(region.to_residual(torch.sub(u, step, alpha=back, out=region.buffer("work"))), step)
             for region, u, step in zip(self.regions, end, change)
         ]
-        return sum(terms[1:], terms[0])
+        return _total(terms)
 
     def energy_change(self, end: Fields, change: Fields, nodes: int = 4) -> float:
         """E(end) - E(end - change), as the integral of the slope: no large energies cancel."""
@@ -192,6 +207,10 @@ class WeakForm:
         """In the metric."""
         parts = [(r.metric, r.buffer("work"), part) for r, part in zip(self.regions, fields) if r.metric]
         return float(sum(dot(metric.apply(work.copy_(part)), part) for metric, work, part in parts))
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ class Expansion:
 
     def direction(self, neuron: Tensor) -> Direction | None:
         current, one = self.approximation, neuron.new_ones(1)
-        norm = float(self.form.products(self.form.metric, current.activation, neuron, one, neuron).sqrt())
+        norm = float(self.form.gram_row(current.activation, neuron).sqrt())
         combination = torch.cat([torch.zeros_like(current.coefficients), one])
         return Direction(torch.cat([current.neurons, neuron]), combination, norm, norm, norm) if norm > 0 else None
 

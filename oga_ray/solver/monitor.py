@@ -47,6 +47,7 @@ class Monitor:
         probe = Approximation(zero.activation, ones(1, zero.neurons.shape[1]), ones(1))
         training.pair(probe.activation, probe.neurons, probe.residual(training), rough=training.is_fit)
         probe.fields(training, "current")
+        training.gram_row(probe.activation, probe.neurons)
         self._errors(probe)
         if (defect := self._inconsistency()) > INCONSISTENCY_LIMIT:
             self.warnings.append(

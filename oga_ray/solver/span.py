@@ -47,7 +47,7 @@ class Span:
         """For a neuron of shape (1, dim + 1). None if the span holds it, up to rounding."""
         form, basis, size = self.form, self.basis, self.neurons.shape[0]
         neurons = torch.cat([self.neurons, neuron])
-        row = form.products(form.metric, self.activation, neuron, self._one, neurons)
+        row = form.gram_row(self.activation, neurons)
         inside = torch.mv(basis, row[:size])
         projection = torch.mv(basis.T, inside)
         scaled = projection * self._norms[:size]

@@ -43,9 +43,9 @@ def grid(generator, dim, most):
 
 
 @st.composite
-def cases(draw, make_points, most=2500):
+def cases(draw, make_points, most=2500, most_dims=10):
     generator = np.random.default_rng(draw(st.integers(0, 2**32)))
-    dim, count = draw(st.integers(1, 10)), draw(st.integers(1, 37))
+    dim, count = draw(st.integers(1, most_dims)), draw(st.integers(1, 37))
     points = make_points(generator, dim, most)
     fields = generator.normal(size=(draw(st.sampled_from([1, dim + 1])), points.count))
     coefficients = generator.normal(size=count)

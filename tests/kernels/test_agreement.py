@@ -44,6 +44,21 @@ def test_line_sums(backend, name, case):
     assert_agrees(backend, activation_named(name), *case)
 
 
+@pytest.mark.parametrize("name", RELUS)
+@given(case=cases(grid, most_dims=3))
+def test_the_fused_gram_row(name, case):
+    points, neurons, _, fields = case
+    activation, mass, stiffness = activation_named(name), fields[0].exp(), fields[-1].cos()
+    stretch, last = torch.arange(1.0, points.dim + 1).double()[:, None], torch.empty_like(fields)
+    reference.evaluate(points, activation, neurons[-1:], neurons.new_ones(1), last)
+    last[0] *= mass
+    last[1:] *= (stiffness * stretch)[: len(fields) - 1]
+    ours = lines_cpu.gram_row(points, activation, neurons, mass, stiffness if len(fields) > 1 else None, stretch)
+    largest = float(1 + neurons.abs().sum(1).max()) ** (2 * activation.degree)
+    expected = reference.pair(points, activation, neurons, last)
+    torch.testing.assert_close(ours, expected, rtol=0, atol=1e-13 * largest * points.count)
+
+
 @pytest.mark.parametrize("backend", [lines_cpu, lines_torch, dense_cpu])
 @pytest.mark.parametrize("degree", [0, 1])
 def test_a_face_that_lies_in_the_kink_is_dead(backend, degree):

@@ -1,0 +1,183 @@
+"""The steps of a line sum on one grid line. `lines_cpu` explains the method."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from oga_ray.kernels import simd
+from oga_ray.kernels.jit import aligned_zeros, helper
+from oga_ray.kernels.simd import fma, item, load, store
+
+# A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not overflow.
+LEAST_SLOPE = 2.0**-60
+EIGHT = (0.0,) * 8
+
+
+@helper
+def describe(neurons: ndarray, axis: int, degree: int, first: int, width: int, length: int) -> Any:
+    """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
+    count, dim = len(neurons), neurons.shape[1] - 1
+    terms, factors = np.zeros((dim + 3, (count + 7) // 8 * 8)), np.zeros((count, width))
+    for i in range(count):
+        slope = neurons[i, axis]
+        if abs(slope) < LEAST_SLOPE:
+            slope = LEAST_SLOPE
+            terms[dim + 1, i] = -1.0  # A line that lies in the kink stays dead despite the tilt.
+        inverse, lower = 1 / slope, 1.0
+        for j in range(dim + 1):
+            terms[j, i] = neurons[i, j] * inverse
+        terms[dim + 2, i] = length + 1 if slope < 0 else 0
+        for _ in range(degree - 1):
+            lower *= slope
+        for lane in range(min(width, dim + 1 - first)):
+            if first + lane > 0:
+                factors[i, lane] = degree * lower * neurons[i, first + lane - 1]
+            else:
+                factors[i, lane] = lower * slope if degree else 1.0
+    return terms, factors
+
+
+@helper
+def scratch(powers: ndarray, terms: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """A table, twice a line's fields, and each neuron's s and row."""
+    length, orders, width = powers.shape
+    table, local = (
+        aligned_zeros((2 * length + 2) * orders * width, powers),
+        aligned_zeros((2 * length + orders) * width, powers),
+    )
+    return table, local, aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32)
+
+
+@helper
+def locate(
+    terms: ndarray, centres: ndarray, line: int, cells: int, nodes: ndarray, row_size: int, start: int, stop: int,
+    shifts: ndarray, rows: ndarray,
+) -> None:  # fmt: skip
+    """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`."""
+    zero, dim, stride = simd.zeros(EIGHT), centres.shape[1], terms.shape[1]
+    for i in range(0, stride, 8):
+        s = load(terms, dim * stride + i, zero)
+        for j in range(dim):
+            s = fma(load(terms, j * stride + i, zero), item(centres, line * dim + j), s)
+        s = s + load(terms, (dim + 1) * stride + i, zero)
+        cut = fma(s, -cells, 0.5 * cells)
+        cell = simd.floor(cut)
+        below, fraction = cell * len(nodes), cut - cell
+        for node in range(len(nodes)):
+            below = below + simd.exceeds(fraction, item(nodes, node))
+        below = simd.minimum(simd.maximum(below, start), stop)
+        store(shifts, i, s)
+        store(rows, i, (below + load(terms, (dim + 2) * stride + i, zero)) * row_size)
+
+
+@helper
+def add_shares(
+    local: ndarray, start: int, stop: int, powers: ndarray, orders: Any, lanes: Any, table: ndarray, shifts: ndarray,
+    rows: ndarray, sums: ndarray,
+) -> None:  # fmt: skip
+    """Add to `sums` what the fields in `local`, from `start` to `stop`, give with each neuron."""
+    length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
+    zero = simd.zeros(lanes)
+    below = above = zero_row = simd.repeat(zero, orders)
+    store(table, stop * size, zero_row)
+    store(table, (length + 1 + start) * size, zero_row)
+    for p in range(start, stop):
+        back = start + stop - 1 - p
+        below = fma(simd.repeat(load(local, p * width, zero), orders), load(powers, p * size, zero_row), below)
+        store(table, (length + 2 + p) * size, below)
+        above = fma(simd.repeat(load(local, back * width, zero), orders), load(powers, back * size, zero_row), above)
+        store(table, back * size, above)
+    for i in range(len(sums)):
+        row, s = item(rows, i), item(shifts, i)
+        share = load(table, row + size - width, zero)
+        for q in range(len(orders) - 2, -1, -1):
+            share = fma(share, s, load(table, row + q * width, zero))
+        store(sums, i * width, load(sums, i * width, zero) + share)
+
+
+@helper
+def spread(
+    factors: ndarray, coefficients: ndarray, powers: ndarray, orders: Any, lanes: Any, table: ndarray,
+    shifts: ndarray, rows: ndarray, local: ndarray,
+) -> None:  # fmt: skip
+    """The network on one line: the neurons alive above their cut in one half of `local`, the rest in the other."""
+    length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
+    zero = simd.zeros(lanes)
+    for i in range(len(factors)):
+        row, s = item(rows, i), item(shifts, i)
+        term = load(factors, i * width, zero) * item(coefficients, i)
+        for q in range(len(orders)):
+            store(table, row + q * width, load(table, row + q * width, zero) + term)
+            term = term * s
+    # Rows are cleared as they are read. The two rows of neurons that miss the line are never read.
+    below = above = zero_row = simd.repeat(zero, orders)
+    for p in range(length):
+        back = length - 1 - p
+        above = above + load(table, p * size, zero_row)
+        store(table, p * size, zero_row)
+        store(local, p * width, simd.fold(above * load(powers, p * size, zero_row), orders))
+        below = below + load(table, (length + 2 + back) * size, zero_row)
+        store(table, (length + 2 + back) * size, zero_row)
+        store(local, (length + back) * width, simd.fold(below * load(powers, back * size, zero_row), orders))
+
+
+@helper
+def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Any, local: ndarray) -> bool:
+    """Copy a line's channels, point by point, into `local`. False if they are all zero."""
+    width, last, count, zero = len(lanes), len(fields) - 1, fields.shape[1], simd.zeros(EIGHT)
+    if length < 8:
+        for p in range(length):
+            for lane in range(width):
+                local[p * width + lane] = fields[min(first + lane, last), line * length + p]
+        return True
+    size = zero
+    for block in range(0, length, 8):
+        p = min(block, length - 8)  # The last block overlaps the one before it.
+        a = load(fields, first * count + line * length + p, zero)
+        size = size + simd.maximum(a, zero - a)
+        if width == 1:
+            store(local, p, a)
+        else:  # A lane beyond the last channel repeats it, and has the factor 0.
+            b = load(fields, min(first + 1, last) * count + line * length + p, zero)
+            c = load(fields, min(first + 2, last) * count + line * length + p, zero)
+            d = load(fields, min(first + 3, last) * count + line * length + p, zero)
+            store(local, 4 * p, simd.interleave((a, b, c, d)))
+            for other in (b, c, d):
+                size = size + simd.maximum(other, zero - other)
+    return simd.total(size) != 0
+
+
+@helper
+def write_line(local: ndarray, first: int, line: int, length: int, lanes: Any, out: ndarray) -> None:
+    """The adjoint of `read_line`, for the sum of the two halves of `local`."""
+    width, count, zero = len(lanes), out.shape[1], simd.zeros(EIGHT)
+    used = min(width, len(out) - first)
+    if length < 8:
+        for p in range(length):
+            for lane in range(used):
+                out[first + lane, line * length + p] = local[p * width + lane] + local[(length + p) * width + lane]
+        return
+    wide = simd.interleave((zero, zero, zero, zero))
+    for block in range(0, length, 8):
+        p = min(block, length - 8)
+        at = first * count + line * length + p
+        if width == 1:
+            store(out, at, load(local, p, zero) + load(local, length + p, zero))
+            continue
+        a, b, c, d = simd.deinterleave(load(local, 4 * p, wide) + load(local, 4 * (length + p), wide))
+        store(out, at, a)
+        if used > 1:
+            store(out, at + count, b)
+        if used > 2:
+            store(out, at + 2 * count, c)
+        if used > 3:
+            store(out, at + 3 * count, d)
+
+
+@helper
+def collect(sums: ndarray, factors: ndarray, out: ndarray) -> None:
+    for chunk in range(len(sums)):
+        for i in range(len(out)):
+            for lane in range(factors.shape[1]):
+                out[i] += sums[chunk, i, lane] * factors[i, lane]
