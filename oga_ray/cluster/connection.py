@@ -3,9 +3,11 @@
 import contextlib
 import logging
 import os
+import signal
 import socket
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -46,12 +48,23 @@ def connected() -> Iterator[None]:
         except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
             raise InputError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from None
         try:
-            yield
+            with _stopping_like_ctrl_c():
+                yield
         finally:
             ray.shutdown()
     else:
-        with _private_ray():
+        with _private_ray(), _stopping_like_ctrl_c():
             yield
+
+
+@contextlib.contextmanager
+def _stopping_like_ctrl_c() -> Iterator[None]:
+    """`ray job stop` and Slurm send SIGTERM, on which Ray's own handler prints a crash report."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, previous or signal.SIG_DFL)
+        yield
 
 
 @contextlib.contextmanager

@@ -113,6 +113,7 @@ def test_watching_and_stopping_a_job(head, tmp_path):
     assert not [task for task in tasks if "search" in task["name"]]
 
     assert command("ray", "job", "stop", "watched", env=head.env).returncode == 0
+    assert "the same command resumes" in command("ray", "job", "logs", "watched", env=head.env).stdout
     kept = len(pd.read_parquet(tmp_path / "runs"))
     assert f"{kept} already done" in command(BIN / "oga", "sweep", *grid, "--out", tmp_path, "--dry-run").stdout
 
