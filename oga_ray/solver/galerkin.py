@@ -40,22 +40,25 @@ class Galerkin:
         self._leftover = self.approximation.coefficients  # The defect that `_clean` has taken out of the residual.
 
     @classmethod
-    def spanning(cls, form: WeakForm, start: Approximation, magnitude: float) -> "Galerkin":
-        """The solution on those neurons of `start` that are independent on `form`."""
-        self = cls(form, start.activation)
-        self.magnitude, kept = max(magnitude, self.magnitude), []
-        for index, neuron in enumerate(start.neurons.split(1)):
-            if direction := self.span.direction(neuron):
-                self.span.append(direction)
-                kept.append(index)
-        self.approximation = Approximation(start.activation, self.span.neurons, start.coefficients[kept])
+    def spanning(cls, form: WeakForm, neurons: Tensor, near: Approximation, magnitude: float) -> "Galerkin":
+        """The solution on those `neurons` that are independent on `form`, starting from the projection of `near`.
+
+        Old coefficients would be no start: they are large and cancel, and stop doing so once a neuron moves.
+        """
+        self = cls(form, near.activation)
+        self.magnitude, span = max(magnitude, self.magnitude), self.span
+        for neuron in neurons.split(1) if len(neurons) else ():
+            if direction := span.direction(neuron):
+                span.append(direction)
+        products = form.products(form.metric, near.activation, near.neurons, near.coefficients, span.neurons)
+        self.approximation = Approximation(near.activation, span.neurons, span.basis.T @ (span.basis @ products))
         if self.jacobian is not None:
             self._refresh_jacobian()
         self._solve(1e-10, rounds=2)
         return self
 
     def moved_to(self, form: WeakForm) -> "Galerkin":
-        return self.spanning(form, self.approximation, self.magnitude)
+        return self.spanning(form, self.approximation.neurons, self.approximation, self.magnitude)
 
     def direction(self, neuron: Tensor) -> Direction | None:
         return self.span.direction(neuron)

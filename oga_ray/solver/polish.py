@@ -9,7 +9,6 @@ from torch import Tensor
 
 from oga_ray.kernels.activations import Relu
 from oga_ray.problems.forms import WeakForm
-from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.galerkin import Galerkin, NotConverged
 from oga_ray.solver.gradients import score_gradients
 from oga_ray.solver.sketch import Sketch
@@ -69,7 +68,7 @@ class Polish:
         current, self._since_swap = self.current.approximation, 0
         worth = current.coefficients.square() / self.current.span.basis.square().sum(0)
         kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
-        return self._solved(current.neurons[kept], current.coefficients[kept])
+        return self._solved(current.neurons[kept])
 
     def resume(self, regrown: Galerkin) -> None:
         self.current, self._damping = regrown, FIRST_DAMPING
@@ -96,18 +95,13 @@ class Polish:
 
     def _moved(self, step: Tensor) -> Galerkin | None:
         before = self.current.approximation
-        neurons, coefficients = before.neurons + step.view_as(before.neurons), before.coefficients
+        neurons = before.neurons + step.view_as(before.neurons)
         if isinstance(before.activation, Relu):
-            lengths = neurons[:, :-1].norm(dim=1)
-            neurons, coefficients = (
-                neurons / lengths[:, None],
-                coefficients * lengths**before.activation.degree,
-            )
-        return self._solved(neurons, coefficients)
+            neurons /= neurons[:, :-1].norm(dim=1, keepdim=True)
+        return self._solved(neurons)
 
-    def _solved(self, neurons: Tensor, guess: Tensor) -> Galerkin | None:
-        start = Approximation(self.current.span.activation, neurons, guess)
+    def _solved(self, neurons: Tensor) -> Galerkin | None:
         try:
-            return Galerkin.spanning(self.current.form, start, self.current.magnitude)
+            return Galerkin.spanning(self.current.form, neurons, self.current.approximation, self.current.magnitude)
         except NotConverged:
             return None

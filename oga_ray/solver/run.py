@@ -140,7 +140,9 @@ class Run:
         self.rule, form = rule, workspace.form(rule)
         self.monitor.form = workspace.form(independent_rule, independent=True)
         try:
-            self.method.update = Galerkin.spanning(form, start, update.magnitude) if start else update.moved_to(form)
+            self.method.update = (
+                Galerkin.spanning(form, start.neurons, start, update.magnitude) if start else update.moved_to(form)
+            )
         except NotConverged:
             self._ending = Stop.NOT_CONVERGED
             return False

@@ -67,6 +67,13 @@ def test_gain_and_polish_beat_the_papers_rule(name, activation, column, factor):
     assert ours[column] < paper[column] / factor
 
 
+def test_polish_of_a_nonlinear_problem_with_large_coefficients():
+    problem = oga.load_problem("poisson-boltzmann", 2)
+    paper, ours = (oga.solve(problem, 128, polish=count, quadrature="gauss:40x3").history.iloc[-1] for count in (0, 6))
+    assert ours.h1_error < paper.h1_error / 2
+    assert ours.l2_error < paper.l2_error / 2
+
+
 def test_gain_alone_beats_the_papers_rule():
     def error(selection):
         settings = {"activation": "relu1", "selection": selection}
