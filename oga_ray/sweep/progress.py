@@ -13,7 +13,7 @@ from oga_ray.store.status import Status, duration, forget_ended, time_left
 from oga_ray.sweep.grid import Task
 
 NOTE_SECONDS = 2
-QUIET_SECONDS = 60  # The longest that a log stays silent.
+QUIET_SECONDS = 30  # The longest that a log stays silent.
 MOST_LINES = 500  # A larger sweep logs only some of its successful runs.
 
 
