@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from oga_ray.analysis.tables import best_order, setting_columns
+from oga_ray.settings import DEFAULTS
 
 PANEL_KEYS = ("problem", "problem_id", "dim", "activation")
 MOST_CURVES = 12  # In one figure. More are dealt out over several.
@@ -32,6 +33,16 @@ class Panel:
     name: str  # Safe in a file name.
     title: str
     figure: Figure
+
+
+class _Final(NamedTuple):
+    """Where a curve ends."""
+
+    variant: str
+    size: int
+    error: float
+    neurons: int
+    style: dict[str, Any]
 
 
 def panels(steps: pd.DataFrame) -> Iterator[Panel]:
@@ -56,18 +67,22 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
 
 
 def _variants(rows: pd.DataFrame, keys: list[str]) -> list[str]:
-    def word(key: str, value: Any) -> str:
-        return value if isinstance(value, str) else f"{key}={'none' if pd.isna(value) else f'{value:g}'}"
+    """Words for each row's settings. Defaults go without saying."""
 
-    return [" ".join(map(word, keys, values)) for values in rows[keys].itertuples(index=False)]
+    def word(key: str, value: Any) -> str:
+        if pd.isna(value) or value == DEFAULTS.get(key):
+            return ""
+        return value if isinstance(value, str) else f"{key}={value:g}"
+
+    return [" ".join(filter(None, map(word, keys, values))) for values in rows[keys].itertuples(index=False)]
 
 
 def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
     figure = Figure(figsize=(13, 4.6), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    by_n, by_size, by_time = figure.subplots(1, 3)
     variants = list(dict.fromkeys(curve.variant.iloc[0] for curve in curves))
     sizes = sorted({curve.dict_size.iloc[0] for curve in curves})
+    by_n, *by_size, by_time = figure.subplots(1, 3 if len(sizes) > 1 else 2)
     finals = []
     for index, curve in enumerate(curves):
         variant, size = curve.variant.iloc[0], curve.dict_size.iloc[0]
@@ -88,21 +103,27 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
         by_n.fill_between(means.index, means.low, means.high, color=colour, alpha=0.15, linewidth=0)
         by_time.plot(means.seconds, means.error, **style)
         final = curve.sort_values("n").groupby("run_id")[column].last().mean()
-        by_size.plot(size, final, color=colour, marker=marker, zorder=3)
-        finals.append((variant, size, final, line, means.index[-1]))
-    for variant in variants:
-        _, tried, errors, lines, _ = zip(*(final for final in finals if final[0] == variant))
-        by_size.plot(tried, errors, color="0.6", linestyle=lines[0])
-    _, _, least_error, _, last = min(finals, key=lambda final: final[2])
+        finals.append(_Final(variant, size, final, means.index[-1], style))
+    for axes in by_size:
+        _plot_finals(axes, finals, column)
+    _, _, least_error, last, _ = min(finals, key=lambda final: final.error)
     order = best_order(curves[0].activation.iloc[0], curves[0].dim.iloc[0], column)
     if np.isfinite(order):
         span = np.array([last / 8, last])
         by_n.plot(span, 0.6 * least_error * (span / last) ** -order, "k:", label=f"optimal order {order:.2f}")
     _label(by_n, "neurons n", LABELS[column], base=2)
-    _label(by_size, "dictionary size N", f"last {LABELS[column]}", base=2)
     _label(by_time, "seconds", LABELS[column], base=10)
     figure.legend(loc="outside lower center", ncols=5 if max(map(len, variants)) < 20 else 3, frameon=False)
     return figure
+
+
+def _plot_finals(axes: Axes, finals: list[_Final], column: str) -> None:
+    for variant in dict.fromkeys(final.variant for final in finals):
+        own = [final for final in finals if final.variant == variant]
+        axes.plot([f.size for f in own], [f.error for f in own], color="0.6", linestyle=own[0].style["linestyle"])
+        for final in own:
+            axes.plot(final.size, final.error, **final.style)
+    _label(axes, "dictionary size N", f"last {LABELS[column]}", base=2)
 
 
 def _label(axes: Axes, x: str, y: str, base: int) -> None:

@@ -70,4 +70,4 @@ def _decode(raw: bytes) -> str:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     # Keys and formulas are ASCII, so a byte of an unknown code page is harmless in a comment,
     # and anywhere else its replacement is refused.
-    return re.sub(r"\r\n?", "\n", raw.decode(encoding, errors="replace")).rstrip("\x1a")
+    return re.sub(r"\r\n?", "\n", raw.decode(encoding, errors="replace")).replace("\xa0", " ").rstrip("\x1a")

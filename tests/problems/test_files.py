@@ -35,7 +35,7 @@ def load(tmp_path):
             for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252", "cp850")
         ),
         CLEAN.replace("\n", "\r\n"),
-        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\r").replace("= 2", "=\xa02"),
         CLEAN.replace("domain", "Domain").replace("equation", "EQUATION").replace("x_min", "X_Min"),
         CLEAN.replace("type", "Type").replace("dirichlet", "Dirichlet").replace("x_min", "x1_min"),
         CLEAN.replace("= 2", '= "2.0"').replace("[0, 2]", '["0", "4/2"]').replace("x^2", "(x1) ** 2"),
