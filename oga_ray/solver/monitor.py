@@ -76,7 +76,9 @@ class Monitor:
                 # A stalled fit makes next to no progress, and then its error is the fairer scale.
                 scale = max(size, row["l2_error"] ** 2) if training.is_fit else size
                 trained = 0.0 if nested else float(training.slope(*network.change_from(half, training)))
-                row["quadrature_gap"] = (float(self.form.slope(fields, change)) - trained) / scale
+                gap = (float(self.form.slope(fields, change)) - trained) / scale
+                # Rules that do not resolve an equation's data disagree in either direction.
+                row["quadrature_gap"] = gap if training.is_fit else abs(gap)
         return Checkpoint(network, row, is_settled)
 
     def half_of(self, network: Approximation) -> Approximation | None:
