@@ -25,7 +25,7 @@ TARGET_ERROR = 1e-4
 def against_gradient_descent(device: torch.device) -> Iterator[str]:
     for degree in (1, 3):
         ours, result = timed_solve("sines", 2, 64, 3, activation=f"relu{degree}", device=device)
-        goal = result.history.l2_error.iloc[-1]
+        goal = float(result.history.l2_error.iloc[-1])
         seconds, error = _train(degree, 64, goal, device)
         verdict = "reach it" if error <= goal else f"are still at {error:.1e}"
         yield (

@@ -10,7 +10,7 @@ from types import ModuleType
 import numpy as np
 from torch import Tensor
 
-from oga_ray.kernels import chebyshev, dense_cpu, lines_cpu, lines_torch, reference
+from oga_ray.kernels import chebyshev, dense_cpu, factored_cpu, lines_cpu, lines_torch, reference, twins_cpu
 from oga_ray.kernels.activations import Activation, Relu, Smooth
 from oga_ray.kernels.points import Points, TensorGrid
 
@@ -26,8 +26,13 @@ def _backend(device: str, line_sums: bool) -> ModuleType:
     return dense_cpu if device == "cpu" else reference
 
 
-def backend(points: Points, activation: Activation) -> ModuleType:
-    return _backend(points.device_type, isinstance(points, TensorGrid) and isinstance(activation, Relu))
+def backend(points: Points, activation: Activation, channels: int = 1, neurons: int = 1) -> ModuleType:
+    kernels = _backend(points.device_type, isinstance(points, TensorGrid) and isinstance(activation, Relu))
+    if kernels is not dense_cpu:
+        return kernels
+    if isinstance(activation, Relu):
+        return twins_cpu if twins_cpu.pays(points, activation, channels, neurons) else dense_cpu
+    return factored_cpu if isinstance(points, TensorGrid) and factored_cpu.serves(points, activation) else dense_cpu
 
 
 def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
@@ -49,33 +54,38 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
     if smooth_grid and (nodes := chebyshev.levels(points, activation, neurons)[-1][0]):  # type: ignore[arg-type]
         interpolation = points.layout(chebyshev.Interpolation, nodes)
         coarse = out.new_empty(len(out), interpolation.coarse.count)
-        backend(points, activation).evaluate(interpolation.coarse, activation, neurons, coefficients, coarse)
+        backend(interpolation.coarse, activation).evaluate(interpolation.coarse, activation, neurons, coefficients, coarse)
         interpolation.to_fine(coarse, out)
     else:
-        backend(points, activation).evaluate(points, activation, neurons, coefficients, out)
+        backend(points, activation, out.shape[0], neurons.shape[0]).evaluate(points, activation, neurons, coefficients, out)
     return out
 
 
-def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False) -> Tensor:
+def pair(
+    points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False, among: int = 0
+) -> Tensor:
     """Σ r₀ g + r₁·∇g over the points, for each neuron g: the adjoint of `evaluate`.
 
-    With `rough`, the kernel may work in single precision where `has_rough` says so.
+    With `rough`, the kernel may work in single precision where `has_rough` says so. The kernel is chosen for
+    `among` neurons, if that is given, and then a neuron's sum does not depend on the others, bit for bit.
     """
     _check(points, neurons, fields)
     if neurons.shape[0] == 0:
         return neurons.new_zeros(0)
     neurons, fields = neurons.contiguous(), fields.contiguous()
+    kernels = backend(points, activation, fields.shape[0], among or neurons.shape[0])
     if rough and has_rough(points, activation):
-        return dense_cpu.pair(points, activation, neurons, fields, np.float32)
-    kernels = backend(points, activation)
+        return kernels.pair(points, activation, neurons, fields, np.float32)
     if not (isinstance(points, TensorGrid) and isinstance(activation, Smooth)):
         return kernels.pair(points, activation, neurons, fields)
     total = neurons.new_empty(len(neurons))
     for nodes, members in chebyshev.levels(points, activation, neurons):
         if nodes:
             interpolation = points.layout(chebyshev.Interpolation, nodes)
-            coarse = interpolation.to_coarse(fields)
-            total[members] = kernels.pair(interpolation.coarse, activation, neurons[members], coarse)
+            coarse = interpolation.coarse
+            total[members] = backend(coarse, activation).pair(
+                coarse, activation, neurons[members], interpolation.to_coarse(fields)
+            )
         else:
             total[members] = kernels.pair(points, activation, neurons[members], fields)
     return total

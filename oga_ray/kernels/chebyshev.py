@@ -57,17 +57,28 @@ class Interpolation:
         ]
 
     def to_fine(self, fields: Tensor, out: Tensor) -> None:
+        # The largest product, last here and first in the adjoint, is along the first axis, where BLAS is fastest.
+        first = self._matrices[0]
         for source, target in zip(fields, out):
-            # Each product moves the leading axis to the end, so a full round restores the order.
-            for matrix in self._matrices[:-1]:
-                source = source.reshape(matrix.shape[1], -1).T @ matrix.T
-            last = self._matrices[-1]
-            torch.mm(source.reshape(last.shape[1], -1).T, last.T, out=target.view(-1, len(last)))
+            inner = 1
+            for matrix in reversed(self._matrices[1:]):
+                source, inner = _along(matrix, source, inner), inner * len(matrix)
+            torch.mm(first, source.view(-1, inner), out=target.view(-1, inner))
 
     def to_coarse(self, fields: Tensor) -> Tensor:
         channels = []
         for channel in fields:
-            for matrix in reversed(self._matrices):
-                channel = matrix.T @ channel.reshape(-1, len(matrix)).T
-            channels.append(channel.reshape(-1))
+            inner = len(channel)
+            for matrix in self._matrices:
+                inner //= len(matrix)
+                channel = _along(matrix.T, channel, inner)
+            channels.append(channel.view(-1))
         return torch.stack(channels)
+
+
+def _along(matrix: Tensor, values: Tensor, inner: int) -> Tensor:
+    """Apply a matrix along the axis of `values` whose entries lie `inner` apart."""
+    if inner == 1:
+        return values.view(-1, matrix.shape[1]) @ matrix.T
+    slabs = values.view(-1, matrix.shape[1], inner)
+    return torch.bmm(matrix.expand(len(slabs), -1, -1), slabs)

@@ -8,21 +8,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from llvmlite.binding import get_host_cpu_features
 from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
 from oga_ray.kernels import simd
 from oga_ray.kernels.activations import Activation, Relu
-from oga_ray.kernels.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.points import Points
 from oga_ray.kernels.simd import fma, item, load, store
 from oga_ray.kernels.simd_activations import activate, encode
 
 TILE = 256
-# Two registers to a vector: with four neurons, eight independent chains hide the latency of an FMA.
-VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
 
 
 def _pack(points: Points, dtype: Any) -> tuple[ndarray, ndarray, tuple[Any, ...], int]:

@@ -10,16 +10,21 @@ import numba
 import numpy as np
 import torch  # Before Numba starts its threads, so that both use torch's OpenMP pool.
 from filelock import FileLock
+from llvmlite.binding import get_host_cpu_features
 
 MAX_CHUNKS = 64
+# Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
+VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
 
 helper: Callable[[Any], Any] = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any] | None = None, parallel: bool = True) -> Callable[..., Any]:
     """Compile `function` on first use, cache it on disk, and run it on as many threads as torch has."""
-    compiled = numba.njit(parallel={"prange": True}, cache=True, nogil=True, error_model="numpy")(function)
+    if function is None:
+        return functools.partial(kernel, parallel=parallel)
+    compiled = numba.njit(parallel=parallel and {"prange": True}, cache=True, nogil=True, error_model="numpy")(function)
     compile_unlocked = compiled.compile
 
     # Numba numbers the cache files of one function without a lock. Two workers that compile

@@ -182,6 +182,20 @@ def fold(typer: Any, vector: Any, times: Any) -> Any:
 
 
 @intrinsic
+def fold_products(typer: Any, a: Any, b: Any, start: Any) -> Any:
+    """`start` plus the products of the parts of `a` and `b`, each part as long as `start`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[2]
+        for first in range(0, a.lanes, start.lanes):
+            part = list(range(first, first + start.lanes))
+            result = _call(builder, "fmuladd", *(_shuffle(builder, value, part) for value in values[:2]), result)
+        return result
+
+    return start(a, b, start), generate
+
+
+@intrinsic
 def interleave(typer: Any, vectors: Any) -> Any:
     """One vector that takes a lane from each of four in turn."""
     lanes = vectors.dtype.lanes

@@ -62,7 +62,7 @@ def check_compatible(problem: Definition) -> None:
         return
     imbalances, size = [], 0.0
     for neurons in (100, 190, 333):  # Three unrelated rules, whose spread shows the quadrature error.
-        rule = quadrature.auto_rule(problem.box.dim, neurons, smooth=False)
+        rule = quadrature.auto_rule(problem.box.dim, neurons, degree=1)
         loads = [r.load for r in assemble(problem, rule, torch.device("cpu"), neurons == 190, False).regions]
         imbalances.append(sum(float(load.sum()) for load in loads))
         size = sum(float(load.abs().sum()) for load in loads)

@@ -70,12 +70,17 @@ class Dictionary:
         return range(math.ceil(self.size / BLOCK))
 
     def candidates(self, draw: int, blocks: range) -> np.ndarray:
+        return self.of_draws(range(draw, draw + 1), blocks)
+
+    def of_draws(self, draws: range, blocks: range) -> np.ndarray:
+        """The candidates of several draws, one after another. A grid has them once."""
         start, stop = blocks.start * BLOCK, min(blocks.stop * BLOCK, self.size)
         if self.kind == "grid":
             shape = grid_shape(self.requested, self.dim)
             cells = np.stack(np.unravel_index(np.arange(start, stop), shape), axis=1)
             return self._from_unit_cube((cells + 0.5) / shape)
-        numbers = np.concatenate([self._random_block(draw, block) for block in blocks])[: stop - start]
+        parts = [self._random_block(draw, block)[: stop - block * BLOCK] for draw in draws for block in blocks]
+        numbers = np.concatenate(parts)
         if self.kind == "angles":
             return self._from_unit_cube(numbers)
         if self.kind == "uniform":

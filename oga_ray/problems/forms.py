@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
-from oga_ray.kernels import lines_cpu
+from oga_ray.kernels import lines_cpu, passes
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
 from oga_ray.problems.traits import Traits
@@ -34,24 +34,15 @@ class Operator:
     def transposed(self) -> "Operator":
         return replace(self, drift=self.codrift, codrift=self.drift)
 
-    def apply(self, fields: Tensor) -> Tensor:
-        """Overwrite (u, ∇u) with (r₀, r₁)."""
-        if fields.shape[0] == 1:
-            return fields.mul_(self.mass)
-        u, gradient = fields[0], fields[1:]
-        across = None if self.codrift is None else self.codrift * u
-        mean = None if self.mean is None else self.mean @ u
-        u.mul_(self.mass)
+    def apply(self, fields: Tensor, source: Tensor | None = None) -> Tensor:
+        """Overwrite (u, ∇u) with (r₀ - source, r₁)."""
+        across = None if self.codrift is None else self.codrift * fields[0]
+        mean = None if self.mean is None else self.mean @ fields[0]
+        passes.weigh(fields, self.mass, self.stiffness, self.stretch, self.drift, source)
         if mean is not None:
-            u.addcmul_(self.mean, mean)  # type: ignore[arg-type]
-        if self.drift is not None:
-            for component, slope in zip(self.drift, gradient):
-                u.addcmul_(component, slope)
-        gradient.mul_(0.0 if self.stiffness is None else self.stiffness)
-        if self.stretch is not None:
-            gradient.mul_(self.stretch)
+            fields[0].addcmul_(self.mean, mean)  # type: ignore[arg-type]
         if across is not None:
-            gradient.add_(across)
+            fields[1:].add_(across)
         return fields
 
 
@@ -87,11 +78,10 @@ class Region:
         """Overwrite (u, ∇u) with the residual."""
         if self.operator is None:
             return torch.neg(self.load, out=fields)
-        reaction = self.reaction(fields[0]) if self.reaction else None
-        self.operator.apply(fields)
-        if reaction is not None:
-            fields[0].add_(reaction)
-        (fields if self.load.shape[0] == self.channels else fields[:1]).sub_(self.load)
+        source = torch.sub(self.load[0], self.reaction(fields[0])) if self.reaction else self.load[0]
+        self.operator.apply(fields, source)
+        if self.load.shape[0] > 1:
+            fields[1:].sub_(self.load[1:])
         return fields
 
 
@@ -144,11 +134,11 @@ class WeakForm:
         self._residual_of = coefficients, correction
         return residual
 
-    def pair(self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False) -> Tensor:
-        shares = [
-            kernels.pair(region.points, activation, neurons, part, rough) for region, part in zip(self.regions, fields)
-        ]
-        return _total(shares)
+    def pair(
+        self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False, among: int = 0
+    ) -> Tensor:
+        parts = zip(self.regions, fields)
+        return _total([kernels.pair(region.points, activation, neurons, part, rough, among) for region, part in parts])
 
     def products(
         self,

@@ -13,17 +13,23 @@ from oga_ray.settings import Rule
 
 MAX_GAUSS_DIM = 3
 MAX_AUTO_POINTS = 1 << 22
+MILD_KINK = 5  # From this degree on, a kink costs a Gauss rule little.
 SOBOL_FACE_SHARE = 8  # A face gets this many times fewer points than the interior.
 
 
-def auto_rule(dim: int, neurons: int, smooth: bool, equation: bool = False, refinements: int = 0) -> Rule:
-    """A rule that `neurons` neurons do not exploit on a typical problem; each refinement is finer."""
+def auto_rule(dim: int, neurons: int, degree: int | None, equation: bool = False, refinements: int = 0) -> Rule:
+    """A rule that `neurons` neurons do not exploit on a typical problem; each refinement is finer.
+
+    `degree` is that of the ReLU, or None for a smooth activation.
+    """
     if dim > MAX_GAUSS_DIM:
         points = max(1 << 15, 1 << (256 * neurons - 1).bit_length()) << 2 * refinements
         return Rule(min(points, MAX_AUTO_POINTS))
     spacings = neurons ** (1 / dim)  # Neurons per axis, were they a grid.
-    if smooth:  # These reward a high order. With ReLU, the kinks limit the order whatever the rule.
+    if degree is None:  # These reward a high order. With ReLU, the kinks limit the order whatever the rule.
         points, cells = 8, spacings / 2
+    elif degree >= MILD_KINK and dim == 3:
+        points, cells = 4, 0.1 * neurons**0.75
     elif equation:
         # An equation's residual fields do not shrink with the error, so the quadrature error of a kink
         # along the grid stays while the scores fall. The exponents follow where that was seen to win.
@@ -31,13 +37,13 @@ def auto_rule(dim: int, neurons: int, smooth: bool, equation: bool = False, refi
         points, cells = 3, (in_1d, max(6 * spacings, neurons / 3), 0.3 * neurons**0.75)[dim - 1]
     else:
         points, cells = 3, (8, 4, 2.5)[dim - 1] * spacings
-    cells = max(cells, (512, 96, 30)[dim - 1] / points) * (4, 2, 1.5)[dim - 1] ** refinements
+    cells = max(cells, (512, 96, 28)[dim - 1] / points) * (4, 2, 1.5)[dim - 1] ** refinements
     return Rule(points, min(math.ceil(round(cells, 6)), int(MAX_AUTO_POINTS ** (1 / dim) / points)))
 
 
-def independent_rule(rule: Rule, dim: int, neurons: int, smooth: bool) -> Rule:
+def independent_rule(rule: Rule, dim: int, neurons: int, degree: int | None) -> Rule:
     """The rule on which results are judged: about as fine as `rule`, and never coarse."""
-    least = auto_rule(dim, neurons, smooth)
+    least = auto_rule(dim, neurons, degree)
     if not least.cells:
         return Rule(max(least.points, min(1 << rule.count(dim).bit_length() - 1, MAX_AUTO_POINTS)))
     per_axis = rule.count(dim) ** (1 / dim)
@@ -67,8 +73,9 @@ def build(
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dim - bool(face), scramble=True, seed=int(stream))
         # The engine computes its first point in single precision, which can round it to 1.
-        coordinates = engine.draw(count, dtype=torch.float64).numpy().T.clip(2.0**-31, 1 - 2.0**-31)
-    coordinates = coordinates[:, spatial_order(coordinates)]
+        rows = engine.draw(count, dtype=torch.float64).clamp_(2.0**-31, 1 - 2.0**-31)
+    coordinates = rows.T.contiguous().numpy()
+    coordinates = coordinates.take(spatial_order(coordinates), axis=1)
     if face:
         coordinates = np.insert(coordinates, face.axis, float(face.upper), axis=0)
     points = Scattered(torch.as_tensor(coordinates, device=device))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from oga_ray import kernels
+from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Relu
 from oga_ray.problems.fields import sample
 from oga_ray.problems.forms import WeakForm
@@ -124,9 +125,8 @@ class Monitor:
             truth = truth[:1]
         fields = interior.buffer("work", len(truth))
         kernels.evaluate(interior.points, network.activation, network.neurons, network.coefficients, fields)
-        sides = truth.new_tensor([1.0, *self.workspace.problem.box.sides])[: len(truth), None]
-        squares = torch.addcdiv(truth, fields, sides, value=-1, out=fields).square_() @ self.form.weights
-        value, *partials = squares.sqrt().tolist()
+        factors = [1.0, *(1 / side for side in self.workspace.problem.box.sides)][: len(truth)]
+        value, *partials = passes.distances(truth, fields, factors, self.form.weights)
         gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
         return {"l2_error": value, **gradient}
 

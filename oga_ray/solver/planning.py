@@ -45,12 +45,12 @@ def rules(problem: Definition, settings: Settings, neurons: int, refinements: in
     if problem.samples:
         held_out = int(problem.samples.held_out.sum())
         return Rule(len(problem.samples.values) - held_out), Rule(held_out)
-    dim, smooth = problem.box.dim, settings.degree is None
+    dim, degree = problem.box.dim, settings.degree
     if settings.quadrature == "auto":
-        rule = auto_rule(dim, neurons, smooth, bool(problem.equation), refinements + bool(settings.polish))
+        rule = auto_rule(dim, neurons, degree, bool(problem.equation), refinements + bool(settings.polish))
     else:
         rule = Rule.parse(settings.quadrature)
-    return rule, independent_rule(rule, dim, neurons, smooth)
+    return rule, independent_rule(rule, dim, neurons, degree)
 
 
 def _points(problem: Definition, rule: Rule) -> float:

@@ -58,7 +58,7 @@ class Run:
         settings, method = self.settings, self.method
         size = method.size + 1
         if self._planned < size <= settings.neurons:
-            self._planned = min(4 * self._planned, settings.neurons)
+            self._planned = min(2 * self._planned, settings.neurons)
             self._change_quadrature()
         records = settings.method != "fixed-size" and (is_checkpoint(size) or settings.reference_size > 0)
         stop = self._ending or method.step(search, refine=records or size == settings.neurons)

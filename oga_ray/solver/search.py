@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from oga_ray.problems.forms import Fields, WeakForm
 from oga_ray.solver.approximation import Approximation
 
 BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}  # Memory is that of one batch, whatever the dictionary's size.
+BLOCKS_AHEAD = 16  # A small dictionary is drawn for several steps at once, which is several times cheaper.
 
 
 @dataclass(frozen=True)
@@ -68,18 +69,34 @@ def scan(form: WeakForm, approximation: Approximation, query: Query, blocks: ran
     activation, residual, device = approximation.activation, approximation.residual(form), form.weights.device
     screens = form.is_fit and not query.records and kernels.has_rough(form.regions[0].points, activation)
     step, best = BLOCKS_PER_BATCH.get(device.type, 32), None
+    among = query.keep if screens else query.dictionary.size  # The same for every batch and shard.
     for start in range(0, len(blocks), step):
-        neurons = query.dictionary.candidates(query.draw, blocks[start : start + step])
-        if isinstance(activation, Relu):
-            least, greatest = extent(neurons)
-            neurons = neurons[(greatest > 0) if query.polynomials else (greatest > 0) & (least < 0)]
-            if screens and len(neurons) > 4 * query.keep:
-                neurons = _screen(form, activation, residual, neurons, query.keep)
-        scores = form.pair(activation, torch.as_tensor(neurons, device=device), residual).cpu().numpy()
+        neurons = _candidates(query, blocks[start : start + step], isinstance(activation, Relu))
+        if screens and isinstance(activation, Relu) and len(neurons) > 2 * query.keep:
+            neurons = _screen(form, activation, residual, neurons, query.keep)
+        scores = form.pair(activation, torch.as_tensor(neurons, device=device), residual, among=among).cpu().numpy()
         batch = Shortlist(neurons, scores)
         best = batch.pruned(query) if best is None else Shortlist.merged([best, batch], query)
     assert best is not None
     return best
+
+
+def _candidates(query: Query, blocks: range, is_relu: bool) -> np.ndarray:
+    """Those of these blocks that are worth a score."""
+    dictionary = query.dictionary
+    count = max(1, BLOCKS_AHEAD // len(dictionary.blocks))
+    group, index = (0, 0) if dictionary.kind == "grid" else divmod(query.draw, count)
+    neurons, alive, kinked = _drawn(dictionary, range(group * count, (group + 1) * count), blocks)[index]
+    return neurons[alive if query.polynomials else kinked] if is_relu else neurons
+
+
+@lru_cache(maxsize=4)
+def _drawn(dictionary: Dictionary, draws: range, blocks: range) -> list[tuple[np.ndarray, ...]]:
+    """For each draw: its candidates, and which of them as ReLU neurons are alive, and have a kink, in the box."""
+    neurons = dictionary.of_draws(draws, blocks)
+    least, greatest = extent(neurons)
+    arrays, count = (neurons, greatest > 0, (greatest > 0) & (least < 0)), 1 if dictionary.kind == "grid" else len(draws)
+    return list(zip(*(array.reshape(count, -1, *array.shape[1:]) for array in arrays)))
 
 
 def _screen(form: WeakForm, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
 from oga_ray.problems.forms import WeakForm
 
@@ -39,7 +40,6 @@ class Span:
         """An empty span. `neurons` is an empty tensor of the right width."""
         self.form, self.activation, self.neurons = form, activation, neurons
         self._storage, self._norms = neurons.new_zeros(64, 64), neurons.new_zeros(64)
-        self._one = neurons.new_ones(1)
         self.basis = self._storage[:0, :0]
         self.amplification = 1.0  # Of rounding errors, by the worst direction so far.
 
@@ -47,15 +47,12 @@ class Span:
         """For a neuron of shape (1, dim + 1). None if the span holds it, up to rounding."""
         form, basis, size = self.form, self.basis, self.neurons.shape[0]
         neurons = torch.cat([self.neurons, neuron])
-        row = form.gram_row(self.activation, neurons)
-        inside = torch.mv(basis, row[:size])
-        projection = torch.mv(basis.T, inside)
-        scaled = projection * self._norms[:size]
-        whole, shadow, spread = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
+        combination, whole, shadow, spread = passes.project(
+            self._storage, self._norms, form.gram_row(self.activation, neurons)
+        )
         if not 0 < whole < math.inf:
             return None
         terms = math.sqrt(whole + spread)
-        combination = torch.cat([projection.neg_(), self._one])
         outside = whole - shadow
         if not outside >= (DELICATE * terms) ** 2:
             # Gram-Schmidt again, on the remainder's own values.

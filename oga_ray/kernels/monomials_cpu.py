@@ -1,0 +1,130 @@
+"""Sums of powers of linear forms, Σ c (a·x)^k, at a cost that does not grow with their number.
+
+By the multinomial theorem (a·x)^k = Σ weight(m) m(a) m(x) over the monomials m of degree k. So the sum is
+the polynomial in x whose coefficients are the weighted moments of the a's, and the same with a and x exchanged.
+"""
+
+import itertools
+import math
+from collections import Counter
+from functools import cache
+
+import numpy as np
+from numba import prange
+from numpy import ndarray
+
+from oga_ray.kernels import simd
+from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd import fma, item, load, store
+
+WIDTH = VECTOR_BYTES // 2  # Points at a time: eight registers, so that a monomial's bookkeeping is shared.
+LANES, PARTS = (0.0,) * (WIDTH // 8), (0,) * 8
+
+
+@cache
+def _monomials(variables: int, degree: int) -> tuple[ndarray, ndarray]:
+    """The monomials of one degree less, as ascending lists of variables, and the weights of their multiples.
+
+    Column 0 of a list is 1 if it differs from the one before it in more than its last variable.
+    """
+    parents = list(itertools.combinations_with_replacement(range(variables), degree - 1))
+    table = [[i == 0 or parent[:-1] != parents[i - 1][:-1], *parent] for i, parent in enumerate(parents)]
+    weights = [
+        math.factorial(degree) / math.prod(map(math.factorial, Counter(monomial).values()))
+        for monomial in itertools.combinations_with_replacement(range(variables), degree)
+    ]
+    return np.array(table, np.int64), np.array(weights)
+
+
+@helper
+def _copy_block(source: ndarray, start: int, shift: float, target: ndarray, offset: int) -> None:
+    if start + WIDTH <= len(source):
+        store(target, offset, load(source, start, simd.repeat(simd.zeros(LANES), PARTS)) - shift)
+    else:
+        for p in range(WIDTH):
+            target[offset + p] = source[start + p] - shift if start + p < len(source) else 0.0
+
+
+@helper
+def _moments_of_blocks(
+    columns: ndarray, shift: float, variables: int, parents: ndarray, masses: ndarray, blocks: range, out: ndarray
+) -> None:
+    narrow, last = simd.zeros(LANES), parents.shape[1] - 1
+    stem = wide = simd.repeat(narrow, PARTS)
+    x, sums = aligned_zeros((variables + 1) * WIDTH, out), aligned_zeros(len(out) * len(LANES), out)
+    x[:] = 1.0
+    for block in blocks:
+        for j in range(len(columns)):
+            _copy_block(columns[j], block * WIDTH, shift, x, j * WIDTH)
+        _copy_block(masses, block * WIDTH, 0.0, x, variables * WIDTH)
+        at = 0
+        for parent in range(len(parents)):
+            if parents[parent, 0]:
+                stem = load(x, variables * WIDTH, wide)
+                for level in range(1, last):
+                    stem = stem * load(x, parents[parent, level] * WIDTH, wide)
+            first = parents[parent, last] if last else 0
+            product = stem * load(x, first * WIDTH, wide) if last else stem
+            for j in range(first, variables):
+                store(sums, at, simd.fold_products(product, load(x, j * WIDTH, wide), load(sums, at, narrow)))
+                at += len(LANES)
+    for monomial in range(len(out)):
+        out[monomial] = simd.total(load(sums, monomial * len(LANES), narrow))
+
+
+@kernel
+def _moments(columns: ndarray, shift: float, variables: int, parents: ndarray, masses: ndarray, sums: ndarray) -> None:
+    for task in prange(len(sums)):
+        first, last = chunk_range(np.int64(task), len(sums), -(-len(masses) // WIDTH))
+        _moments_of_blocks(columns, shift, variables, parents, masses, range(first, last), sums[task])
+
+
+@helper
+def _polynomial_on_blocks(
+    columns: ndarray, shift: float, variables: int, parents: ndarray, coefficients: ndarray, blocks: range, out: ndarray
+) -> None:
+    zero, last = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1
+    x, total_at = aligned_zeros((variables + 1) * WIDTH, out), variables * WIDTH
+    x[:] = 1.0
+    for block in blocks:
+        for j in range(len(columns)):
+            _copy_block(columns[j], block * WIDTH, shift, x, j * WIDTH)
+        _copy_block(out, block * WIDTH, 0.0, x, total_at)
+        at, branch = 0, zero
+        for parent in range(len(parents)):
+            first, leaves = parents[parent, last] if last else 0, zero
+            for j in range(first, variables):
+                leaves = fma(load(x, j * WIDTH, zero), item(coefficients, at), leaves)
+                at += 1
+            branch = fma(leaves, load(x, first * WIDTH, zero), branch) if last else leaves
+            if parent + 1 == len(parents) or parents[parent + 1, 0]:
+                for level in range(1, last):
+                    branch = branch * load(x, parents[parent, level] * WIDTH, zero)
+                store(x, total_at, load(x, total_at, zero) + branch)
+                branch = zero
+        if (block + 1) * WIDTH <= len(out):
+            store(out, block * WIDTH, load(x, total_at, zero))
+        else:
+            for p in range(len(out) - block * WIDTH):
+                out[block * WIDTH + p] = x[total_at + p]
+
+
+@kernel
+def _add_polynomial(
+    columns: ndarray, shift: float, variables: int, parents: ndarray, coefficients: ndarray, chunks: int, out: ndarray
+) -> None:
+    for task in prange(chunks):
+        first, last = chunk_range(np.int64(task), chunks, -(-len(out) // WIDTH))
+        _polynomial_on_blocks(columns, shift, variables, parents, coefficients, range(first, last), out)
+
+
+Vectors = tuple[ndarray, float]  # Columns, less a shift. Components that are left out at the end are 1.
+
+
+def add_powers(sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray) -> None:
+    """Add Σ masses (source·target)^degree, over the sources, to each target's entry of `out`."""
+    variables = max(len(sources[0]), len(targets[0]))
+    parents, weights = _monomials(variables, degree)
+    sums = np.empty((chunk_count(len(masses), 1024), len(weights)))
+    _moments(*sources, variables, parents, masses, sums)
+    _add_polynomial(*targets, variables, parents, weights * sums.sum(0), chunk_count(len(out), 1024), out)

@@ -1,0 +1,143 @@
+"""The passes between the two operations. Torch would take several trips through memory for each.
+
+On the CPU each is one compiled loop, which gives a thread the same points as the other kernels do.
+"""
+
+import numpy as np
+import torch
+from numba import prange
+from numpy import ndarray
+from torch import Tensor
+
+from oga_ray.kernels import simd
+from oga_ray.kernels.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd import fma, item, load, store
+
+BLOCK = 512  # Points whose channels fit the first-level cache together.
+SIXTEEN = (0.0,) * 16
+_NO_ROW, _NO_ROWS = np.empty(0), np.empty((0, 0))
+
+
+@helper
+def _scale(row: ndarray, factors: ndarray, factor: float, start: int, stop: int) -> None:
+    for p in range(np.uint64(start), np.uint64(stop)):
+        row[p] = row[p] * factors[p] * factor
+
+
+@helper
+def _add_products(row: ndarray, a: ndarray, b: ndarray, start: int, stop: int) -> None:
+    for p in range(np.uint64(start), np.uint64(stop)):
+        row[p] += a[p] * b[p]
+
+
+@helper
+def _subtract(row: ndarray, other: ndarray, start: int, stop: int) -> None:
+    for p in range(np.uint64(start), np.uint64(stop)):
+        row[p] -= other[p]
+
+
+@kernel
+def _weigh(
+    fields: ndarray, mass: ndarray, stiffness: ndarray, stretch: ndarray, drift: ndarray, source: ndarray, chunks: int
+) -> None:
+    for task in prange(chunks):
+        begin, end = chunk_range(np.int64(task), chunks, len(mass))
+        for start in range(begin, end, BLOCK):
+            stop = min(start + BLOCK, end)
+            _scale(fields[0], mass, 1.0, start, stop)
+            for j in range(len(drift)):
+                _add_products(fields[0], drift[j], fields[1 + j], start, stop)
+            for j in range(len(fields) - 1):
+                _scale(fields[1 + j], stiffness, stretch[j, 0] if len(stretch) else 1.0, start, stop)
+            if len(source):
+                _subtract(fields[0], source, start, stop)
+
+
+def weigh(
+    fields: Tensor, mass: Tensor, stiffness: Tensor | None, stretch: Tensor | None, drift: Tensor | None,
+    source: Tensor | None,
+) -> None:  # fmt: skip
+    """Overwrite (u, ∇u) with (mass u + drift·∇u - source, stiffness stretch ∇u). What is None is left out."""
+    if fields.is_cpu and (stiffness is not None or fields.shape[0] == 1):
+        _weigh(
+            fields.numpy(), mass.numpy(), _NO_ROW if stiffness is None else stiffness.numpy(),
+            _NO_ROWS if stretch is None else stretch.numpy(), _NO_ROWS if drift is None else drift.numpy(),
+            _NO_ROW if source is None else source.numpy(), chunk_count(fields.shape[1], 4096),
+        )  # fmt: skip
+        return
+    u, gradient = fields[0].mul_(mass), fields[1:]
+    for component, slope in zip(() if drift is None else drift, gradient):
+        u.addcmul_(component, slope)
+    if source is not None:
+        u.sub_(source)
+    if len(gradient):
+        gradient.mul_(0.0 if stiffness is None else stiffness)
+        if stretch is not None:
+            gradient.mul_(stretch)
+
+
+@helper
+def _squared_distance(truth: ndarray, row: ndarray, factor: float, weights: ndarray, start: int, stop: int) -> float:
+    sums, whole = simd.zeros(SIXTEEN), stop - (stop - start) % 16
+    for p in range(start, whole, 16):
+        error = load(truth, p, sums) - load(row, p, sums) * factor
+        sums = fma(error * error, load(weights, p, sums), sums)
+    total = simd.total(sums)
+    for p in range(whole, stop):
+        total += (truth[p] - row[p] * factor) ** 2 * weights[p]
+    return total
+
+
+@kernel
+def _squared_distances(truth: ndarray, fields: ndarray, factors: ndarray, weights: ndarray, sums: ndarray) -> None:
+    for task in prange(len(sums)):
+        start, stop = chunk_range(np.int64(task), len(sums), len(weights))
+        for j in range(len(fields)):
+            sums[task, j] = _squared_distance(truth[j], fields[j], factors[j], weights, start, stop)
+
+
+def distances(truth: Tensor, fields: Tensor, factors: list[float], weights: Tensor) -> list[float]:
+    """The weighted norm of truth - factor fields, for each channel. `fields` may be overwritten."""
+    if not fields.is_cpu:
+        errors = torch.addcmul(truth, fields, truth.new_tensor(factors)[:, None], value=-1, out=fields)
+        return (errors.square_() @ weights).sqrt().tolist()
+    sums = np.empty((chunk_count(len(weights), 4096), len(factors)))
+    _squared_distances(truth.numpy(), fields.numpy(), np.array(factors), weights.numpy(), sums)
+    return np.sqrt(sums.sum(0)).tolist()
+
+
+@kernel(parallel=False)
+def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray) -> tuple[float, float, float]:
+    size, zero, shadow, spread = len(row) - 1, simd.zeros(SIXTEEN), 0.0, 0.0
+    for i in range(size):
+        at, whole, sums = i * basis.shape[1], (i + 1) // 16 * 16, zero
+        for j in range(0, whole, 16):
+            sums = fma(load(basis, at + j, zero), load(row, j, zero), sums)
+        inside = simd.total(sums)
+        for j in range(whole, i + 1):
+            inside += item(basis, at + j) * item(row, j)
+        shadow += inside * inside
+        for j in range(0, whole, 16):
+            store(combination, j, fma(load(basis, at + j, zero), -inside, load(combination, j, zero)))
+        for j in range(whole, i + 1):
+            combination[j] -= item(basis, at + j) * inside
+    for j in range(size):
+        spread += (combination[j] * norms[j]) ** 2
+    combination[size] = 1.0
+    return row[size], shadow, spread
+
+
+def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
+    """One step of Gram-Schmidt, from a Gram `row` and the leading block T of the lower-triangular `basis`.
+
+    With r the row without its last entry and p = Tᵀ T r, it gives (-p, 1), that entry, ‖T r‖² and ‖norms p‖².
+    """
+    if row.is_cpu:
+        combination = np.zeros(row.shape[0])
+        return torch.from_numpy(combination), *_project(basis.numpy(), norms.numpy(), row.numpy(), combination)
+    size = len(row) - 1
+    inside = torch.mv(basis[:size, :size], row[:size])
+    projection = torch.mv(basis[:size, :size].T, inside)
+    scaled = projection * norms[:size]
+    whole, shadow, spread = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
+    return torch.cat([projection.neg_(), row.new_ones(1)]), whole, shadow, spread
