@@ -16,7 +16,9 @@ SECTIONS = {
     "scaling": scaling.growth,
     "memory": scaling.large_dictionary,
     "start-up": orchestration.start_up,
-    "cluster": orchestration.cluster,
+    "shards": orchestration.shards,
+    "short-runs": orchestration.short_runs,
+    "large-grid": orchestration.large_grid,
     "authors-fits": authors.fits,
     "authors-equations": authors.equations,
 }

@@ -1,6 +1,7 @@
 import os
 import tempfile
 
+import pytest
 import torch
 from hypothesis import settings
 
@@ -12,8 +13,24 @@ os.environ.pop("RAY_ADDRESS", None)
 _no_cluster = tempfile.TemporaryDirectory(prefix="oga-")
 os.environ["RAY_TMPDIR"] = _no_cluster.name
 
+# Without Python's cache, each of the many processes would compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that start Ray share clusters and ports, so one process runs them in turn."""
+    for item in items:
+        if item.path.parent.name == "cluster":
+            item.add_marker(pytest.mark.xdist_group("ray"))
+
+
+def pytest_configure():
+    # For the processes that run the tests: threads that spin while they wait would starve each other.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
 def pytest_unconfigure():

@@ -23,6 +23,10 @@ def environment(**extra):
     return os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"} | extra
 
 
+def flags(text, *more):
+    return [*text.split(), *more]
+
+
 def command(*words, env=None, cwd=ROOT, timeout=400):
     """Run to the end, with stdout and stderr together in `stdout`."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}

@@ -47,7 +47,7 @@ def write_report(folder: Folder, out: Folder) -> str:
     """Returns the page's location."""
     damaged: list[Damaged] = []
     state, runs = overview(folder, damaged.append)
-    intact = folder.finished(runs.run_id, damaged.append)
+    intact = folder.intact(runs.to_dict("records"), damaged.append)
     steps = folder.frame("steps", damaged.append, intact)
     written, figures = set(), []
 

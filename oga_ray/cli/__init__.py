@@ -3,9 +3,11 @@
 Nothing heavy is imported until the flags are read, so that help and mistakes get a quick answer.
 """
 
+import contextlib
+import gc
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from oga_ray.cli import flags
@@ -15,6 +17,19 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from oga_ray.sweep.grid import Sweep
+
+
+@contextlib.contextmanager
+def _large_imports() -> Iterator[None]:
+    """Keep the garbage collector off the libraries' objects, which saves about a second at start and exit."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if was_enabled:
+            gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,10 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command != "doctor" and "problem" not in axes:
             raise InputError("--problem is required: a built-in name such as sines, or a problem file")
         if arguments.command == "solve":
-            from oga_ray.cli.solving import solve
+            with _large_imports():
+                from oga_ray.cli.solving import solve
 
             return solve(arguments, axes)
-        from oga_ray.cli import sweeping
+        with _large_imports():
+            from oga_ray.cli import sweeping
 
         return sweeping.doctor() if arguments.command == "doctor" else sweeping.sweep(None, arguments, axes)
 

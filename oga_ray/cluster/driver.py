@@ -7,6 +7,7 @@ and a run takes its whole group or none, so runs never wait for each other.
 
 from collections import deque
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import ray
@@ -17,6 +18,7 @@ from oga_ray.cluster.sharding import useful_shards
 from oga_ray.cluster.worker import Report, Shared
 from oga_ray.options import Options
 from oga_ray.store.folder import Folder, Row
+from oga_ray.store.writer import Writer
 from oga_ray.sweep.grid import Task
 from oga_ray.sweep.progress import Progress
 from oga_ray.sweep.records import Record
@@ -46,9 +48,15 @@ class Driver:
         self._active: dict[Any, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
         self._metrics = Metrics(folder.location)
+        self._writer = Writer(folder)
         self.rows: list[Row] = []
 
     def run(self) -> None:
+        with self._writer:
+            self._dispatch()
+        self._progress.update({}, actors=0)
+
+    def _dispatch(self) -> None:
         pool, progress = self._pool, self._progress
         while self._queue or self._active:
             if progress.failed == self._options.max_failures:
@@ -57,7 +65,8 @@ class Driver:
             pool.resize(self._demand)
             self._start_jobs()
             pool.check_starved(not self._active)
-            progress.update({job.task: (job.group[0].name, job.size) for job in self._active.values()})
+            self._writer.collect()
+            progress.update({job.task: (job.group[0].name, job.size) for job in self._active.values()}, len(pool))
             self._metrics.update(progress)
             for call in ray.wait([*self._active, *pool.starting], timeout=1, fetch_local=True)[0]:
                 if call in pool.starting:
@@ -103,7 +112,7 @@ class Driver:
         elif report.record:
             # A failure may have left a GPU in a state that only a new process clears.
             self._disband(job, keep_leader=bool(report.record.files) or self._pool.placement.device == "cpu")
-            self._start_jobs()  # Before storing, so that no actor waits for the disk.
+            self._start_jobs()  # First, as the writing thread competes with this one.
             self._finish(job, report.record)
         else:
             job.snapshot, job.size, job.losses = report.snapshot or b"", report.size, 0
@@ -128,6 +137,11 @@ class Driver:
 
     def _finish(self, job: Job, record: Record) -> None:
         self._demand -= job.shards
-        row = record.save(self._folder, job.task, job.seconds, job.attempts)
+        save = partial(record.save, self._folder, job.task, job.seconds, job.attempts)
+        self._writer.submit(save, partial(self._stored, job.task))
+        if not record.files:
+            self._writer.collect(leave=0)  # A failure counts towards --max-failures at once.
+
+    def _stored(self, task: Task, row: Row) -> None:
         self.rows.append(row)
-        self._progress.finish(job.task, row)
+        self._progress.finish(task, row)

@@ -1,5 +1,6 @@
 """The long-lived actor: it leads one run at a time, or searches a share of another actor's dictionary."""
 
+import gc
 import os
 import time
 import traceback
@@ -48,6 +49,7 @@ class Report:
 class Worker:
     def __init__(self, name: str, device: str, threads: int) -> None:
         privacy.restore_home()
+        gc.freeze()  # Or each full collection would walk through all of torch, for a tenth of a second.
         torch.set_num_threads(threads)
         self._name, self._device = name, torch.device(device)
         self._workspace: Workspace | None = None

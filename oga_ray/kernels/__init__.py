@@ -54,10 +54,14 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
     if smooth_grid and (nodes := chebyshev.levels(points, activation, neurons)[-1][0]):  # type: ignore[arg-type]
         interpolation = points.layout(chebyshev.Interpolation, nodes)
         coarse = out.new_empty(len(out), interpolation.coarse.count)
-        backend(interpolation.coarse, activation).evaluate(interpolation.coarse, activation, neurons, coefficients, coarse)
+        backend(interpolation.coarse, activation).evaluate(
+            interpolation.coarse, activation, neurons, coefficients, coarse
+        )
         interpolation.to_fine(coarse, out)
     else:
-        backend(points, activation, out.shape[0], neurons.shape[0]).evaluate(points, activation, neurons, coefficients, out)
+        backend(points, activation, out.shape[0], neurons.shape[0]).evaluate(
+            points, activation, neurons, coefficients, out
+        )
     return out
 
 

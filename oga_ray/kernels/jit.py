@@ -17,7 +17,10 @@ MAX_CHUNKS = 64
 VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
 
-helper: Callable[[Any], Any] = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Inlined, because a call passes each array as a dozen words and counts references to it.
+helper: Callable[[Any], Any] = numba.njit(
+    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 def kernel(function: Callable[..., Any] | None = None, parallel: bool = True) -> Callable[..., Any]:

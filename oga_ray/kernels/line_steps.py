@@ -44,7 +44,7 @@ def scratch(powers: ndarray, terms: ndarray) -> tuple[ndarray, ndarray, ndarray,
     length, orders, width = powers.shape
     table, local = (
         aligned_zeros((2 * length + 2) * orders * width, powers),
-        aligned_zeros((2 * length + orders) * width, powers),
+        aligned_zeros(2 * length * width, powers),
     )
     return table, local, aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32)
 
@@ -98,18 +98,15 @@ def add_shares(
 
 @helper
 def spread(
-    factors: ndarray, coefficients: ndarray, powers: ndarray, orders: Any, lanes: Any, table: ndarray,
-    shifts: ndarray, rows: ndarray, local: ndarray,
+    factors: ndarray, powers: ndarray, orders: Any, lanes: Any, table: ndarray, shifts: ndarray, rows: ndarray,
+    local: ndarray,
 ) -> None:  # fmt: skip
     """The network on one line: the neurons alive above their cut in one half of `local`, the rest in the other."""
     length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
     zero = simd.zeros(lanes)
     for i in range(len(factors)):
-        row, s = item(rows, i), item(shifts, i)
-        term = load(factors, i * width, zero) * item(coefficients, i)
-        for q in range(len(orders)):
-            store(table, row + q * width, load(table, row + q * width, zero) + term)
-            term = term * s
+        row, terms = item(rows, i), simd.geometric(load(factors, i * width, zero), item(shifts, i), orders)
+        store(table, row, load(table, row, terms) + terms)
     # Rows are cleared as they are read. The two rows of neurons that miss the line are never read.
     below = above = zero_row = simd.repeat(zero, orders)
     for p in range(length):

@@ -74,12 +74,15 @@ def _evaluate(
 ) -> None:  # fmt: skip
     length, size = len(powers), len(orders) * len(lanes)
     terms, factors = describe(neurons, axis, len(orders) - 1, first, len(lanes), length)
+    for i in range(len(factors)):
+        for lane in range(len(lanes)):
+            factors[i, lane] *= coefficients[i]
     for task in prange(chunks):
         table, local, shifts, rows = scratch(powers, terms)
         begin, end = chunk_range(np.int64(task), chunks, len(centres))
         for line in range(begin, end):
             locate(terms, centres, line, cells, nodes, size, np.int64(0), length, shifts, rows)
-            spread(factors, coefficients, powers, orders, lanes, table, shifts, rows, local)
+            spread(factors, powers, orders, lanes, table, shifts, rows, local)
             write_line(local, first, line, length, lanes, out)
 
 
@@ -90,11 +93,7 @@ def _weigh_neuron(
 ) -> None:  # fmt: skip
     """One neuron's channels on the points where it is alive, times the mass or the stiffness."""
     width, zero = len(lanes), simd.zeros(lanes)
-    term = load(factors, 0, zero)
-    for q in range(len(orders)):
-        store(local, q * width, term)
-        term = term * s
-    row = load(local, 0, simd.repeat(zero, orders))
+    row = simd.geometric(load(factors, 0, zero), s, orders)
     of_value, of_slopes = load(split, 0, zero), load(split, MOST_CHANNELS, zero)
     for p in range(start, stop):
         weight = simd.fma(of_slopes, item(stiffness, offset + p), of_value * item(mass, offset + p))

@@ -168,6 +168,25 @@ def repeat(typer: Any, vector: Any, times: Any) -> Any:
 
 
 @intrinsic
+def geometric(typer: Any, vector: Any, ratio: Any, times: Any) -> Any:
+    """vector, vector ratio, vector ratio², ..., end to end, with len(times) terms."""
+    result = Vector(vector.dtype, vector.lanes * times.count)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        term, factor = values[0], _widen(context, builder, values[1], ratio, vector)
+        repeated = list(range(vector.lanes)) * times.count
+        joined = _shuffle(builder, term, repeated)
+        for position in range(1, times.count):
+            term = builder.fmul(term, factor)
+            taken = [lane + result.lanes * (lane // vector.lanes == position) for lane in range(result.lanes)]
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), result.lanes), taken)
+            joined = builder.shuffle_vector(joined, _shuffle(builder, term, repeated), mask)
+        return joined
+
+    return result(vector, ratio, times), generate
+
+
+@intrinsic
 def fold(typer: Any, vector: Any, times: Any) -> Any:
     """The sum of a vector's len(times) equal parts: the adjoint of `repeat`."""
     width = vector.lanes // times.count

@@ -28,7 +28,7 @@ def auto_rule(dim: int, neurons: int, degree: int | None, equation: bool = False
     spacings = neurons ** (1 / dim)  # Neurons per axis, were they a grid.
     if degree is None:  # These reward a high order. With ReLU, the kinks limit the order whatever the rule.
         points, cells = 8, spacings / 2
-    elif degree >= MILD_KINK and dim == 3:
+    elif equation and degree >= MILD_KINK and dim == 3:
         points, cells = 4, 0.1 * neurons**0.75
     elif equation:
         # An equation's residual fields do not shrink with the error, so the quadrature error of a kink

@@ -95,7 +95,10 @@ def _drawn(dictionary: Dictionary, draws: range, blocks: range) -> list[tuple[np
     """For each draw: its candidates, and which of them as ReLU neurons are alive, and have a kink, in the box."""
     neurons = dictionary.of_draws(draws, blocks)
     least, greatest = extent(neurons)
-    arrays, count = (neurons, greatest > 0, (greatest > 0) & (least < 0)), 1 if dictionary.kind == "grid" else len(draws)
+    arrays, count = (
+        (neurons, greatest > 0, (greatest > 0) & (least < 0)),
+        1 if dictionary.kind == "grid" else len(draws),
+    )
     return list(zip(*(array.reshape(count, -1, *array.shape[1:]) for array in arrays)))
 
 

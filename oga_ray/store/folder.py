@@ -12,8 +12,9 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyarrow import fs
@@ -23,6 +24,7 @@ from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS, decode, encode
 
 ABANDONED_SECONDS = 3600
 Row = dict[str, Any]
+T = TypeVar("T")
 
 
 class Damaged(InputError):
@@ -148,8 +150,11 @@ class Folder:
             row = self.table("runs", run_id).to_pylist()[0]
         except FileNotFoundError:
             return None
+        return self._with_files_checked(row)
+
+    def _with_files_checked(self, row: Row) -> Row:
         for table in ("steps", "networks") if row["status"] == "done" else ():
-            name = f"{table}/{run_id}.parquet"
+            name = f"{table}/{row['run_id']}.parquet"
             try:
                 if zlib.crc32(self.read(name)) != row[f"{table}_checksum"]:
                     raise Damaged(self, name, "damaged")
@@ -159,21 +164,40 @@ class Folder:
 
     def finished(self, run_ids: Iterable[str], on_damage: Callable[[Damaged], None]) -> dict[str, Row]:
         """The rows of those runs that are done and intact."""
+        stored = set(self.names("runs", ".parquet"))
+        rows = self._joined("runs", [run_id for run_id in run_ids if run_id in stored], on_damage).to_pylist()
+        return self.intact(rows, on_damage)
 
-        def check(run_id: str) -> Row | Damaged | None:
-            try:
-                return self.verified(run_id)
-            except Damaged as damage:
-                return damage
+    def intact(self, rows: Iterable[Row], on_damage: Callable[[Damaged], None]) -> dict[str, Row]:
+        """Those rows of runs/ that are done and whose other files are as they were written, by run id."""
+        done = [row for row in rows if row["status"] == "done"]
+        return {row["run_id"]: row for row in self._read_each(self._with_files_checked, done, on_damage)}
 
-        stored, rows = set(self.names("runs", ".parquet")), {}
-        with ThreadPoolExecutor(2 if self.local_path else 32) as pool:
-            for outcome in pool.map(check, [run_id for run_id in run_ids if run_id in stored]):
-                if isinstance(outcome, Damaged):
-                    on_damage(outcome)
-                elif outcome and outcome["status"] == "done":
-                    rows[outcome["run_id"]] = outcome
-        return rows
+    def _joined(self, table: str, run_ids: list[str], on_damage: Callable[[Damaged], None]) -> pa.Table:
+        parts = self._read_each(partial(self.table, table), run_ids, on_damage)
+        return pa.concat_tables(parts).combine_chunks() if parts else SCHEMAS[table].empty_table()
+
+    def _read_each(self, read: Callable[[Any], T], items: list[Any], on_damage: Callable[[Damaged], None]) -> list[T]:
+        """`read` for each item, side by side. What is damaged, or has vanished, is left out."""
+
+        def attempt(batch: list[Any]) -> tuple[list[T], list[Damaged]]:
+            results, damages = [], []
+            for item in batch:
+                try:
+                    results.append(read(item))
+                except Damaged as damage:
+                    damages.append(damage)
+                except FileNotFoundError:
+                    continue
+            return results, damages
+
+        threads, size = (2, 256) if self.local_path else (32, 4)
+        with ThreadPoolExecutor(threads) as pool:
+            outcomes = list(pool.map(attempt, [items[start : start + size] for start in range(0, len(items), size)]))
+        for _, damages in outcomes:
+            for damage in damages:
+                on_damage(damage)
+        return [result for results, _ in outcomes for result in results]
 
     def set_aside(self, name: str) -> None:
         """Move a damaged file to where pandas does not trip over it."""
@@ -200,12 +224,5 @@ class Folder:
 
     def frame(self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None) -> Any:
         """The readable files of one table as a DataFrame: all of them, or those of some runs."""
-        parts = []
-        for run_id in self.names(table, ".parquet") if run_ids is None else run_ids:
-            try:
-                parts.append(self.table(table, run_id))
-            except Damaged as damage:
-                on_damage(damage)
-            except FileNotFoundError:
-                continue
-        return (pa.concat_tables(parts) if parts else SCHEMAS[table].empty_table()).to_pandas()
+        chosen = self.names(table, ".parquet") if run_ids is None else list(run_ids)
+        return self._joined(table, chosen, on_damage).to_pandas()

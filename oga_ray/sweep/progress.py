@@ -26,12 +26,13 @@ class Progress:
     def __init__(self, folder: Folder, tasks: list[Task], already_done: int) -> None:
         self.driver = uuid.uuid4().hex[:6]
         self.total, self.done, self.failed = len(tasks) + already_done, already_done, 0
-        self.busy_seconds = 0.0  # Summed over the actors.
+        self.busy_seconds = self._ready_seconds = 0.0  # Summed over the actors, from the end of their start-up.
+        self._actors = 0
         self._folder, self._running = folder, dict[Task, tuple[str, int]]()
         self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
         self._log_every = 1 + len(tasks) // MOST_LINES
         self._started: float | None = None
-        self._noted = self._said = time.monotonic()
+        self._noted = self._said = self._updated = time.monotonic()
         self._bar = tqdm(
             total=self.total, initial=already_done, file=sys.stdout, disable=None if tasks else True, leave=False,
             bar_format="{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} runs{postfix}", dynamic_ncols=True,
@@ -46,16 +47,18 @@ class Progress:
         self._bar.close()
         self._note(ended=True)
         if self._started and not error:
-            elapsed = time.monotonic() - self._started
-            say(f"took {duration(elapsed)}, with {self.busy_seconds / elapsed:.2f} actor(s) busy on average")
+            share = self.busy_seconds / self._ready_seconds
+            say(f"took {duration(time.monotonic() - self._started)}, and the actors were {share:.0%} busy once started")
 
     def say(self, message: str) -> None:
         self._said = time.monotonic()
         say(message)
 
-    def update(self, running: dict[Task, tuple[str, int]]) -> None:
-        """Call often, with the actor of each run and the size that its network has reached."""
-        now, self._running = time.monotonic(), running
+    def update(self, running: dict[Task, tuple[str, int]], actors: int) -> None:
+        """Call often, with the actor of each run and the size that its network has reached, and the pool's size."""
+        now = time.monotonic()
+        self._ready_seconds += self._actors * (now - self._updated)
+        self._updated, self._running, self._actors = now, running, actors
         if running and self._started is None:
             self._started = now
         if now - self._noted >= NOTE_SECONDS:

@@ -10,7 +10,7 @@ import pytest
 import oga_ray as oga
 from oga_ray.store.folder import Folder
 from oga_ray.store.status import read_statuses
-from tests.support import BIN, assert_same_results, command, wait_until, without_timings
+from tests.support import BIN, assert_same_results, command, flags, wait_until, without_timings
 
 # Short slices, so that short runs leave snapshots too.
 SWEEP = [
@@ -62,18 +62,7 @@ def cores(nodes, request):
 
 
 def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, background, tmp_path):
-    grid = [
-        "--problem",
-        "sines",
-        "--dim",
-        4,
-        "--dict-size",
-        4096,
-        "--neurons",
-        128,
-        "--quadrature",
-        "sobol:65536",
-    ]
+    grid = flags("--problem sines --dim 4 --dict-size 4096 --neurons 128 --quadrature sobol:65536")
     for shards in (1, 2):
         background(
             *SWEEP, *grid, "--shards", shards, "--threads", 1, "--out", tmp_path / str(shards), env=cores.env
@@ -90,18 +79,7 @@ def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, backgroun
 
 
 def test_many_sharded_runs_on_a_small_pool_and_two_drivers_on_one_folder(cores, background, tmp_path):
-    grid = [
-        "--problem",
-        "gabor",
-        "--dict-size",
-        600,
-        "--neurons",
-        16,
-        "--seeds",
-        *range(24),
-        "--out",
-        tmp_path / "out",
-    ]
+    grid = flags("--problem gabor --dict-size 600 --neurons 16 --seeds", *range(24), "--out", tmp_path / "out")
     sharded = background(*SWEEP, *grid, "--shards", 2, "--workers", 2, env=cores.env)
     plain = background(*SWEEP, *grid, "--shards", 1, "--workers", 3, env=cores.env)
     assert "24 done" in sharded.finish()
@@ -113,19 +91,7 @@ def test_many_sharded_runs_on_a_small_pool_and_two_drivers_on_one_folder(cores, 
 
 def test_killing_actors_a_node_and_the_driver_changes_no_table(cores, background, tmp_path):
     chance, calm, stormy = random.Random(0), tmp_path / "calm", tmp_path / "stormy"
-    grid = [
-        "--problem",
-        "sines",
-        "poisson-boltzmann",
-        "--dim",
-        2,
-        "--dict-size",
-        2048,
-        "--neurons",
-        96,
-        "--seeds",
-        *range(14),
-    ]
+    grid = flags("--problem sines poisson-boltzmann --dim 2 --dict-size 2048 --neurons 96 --seeds", *range(14))
     background(*SWEEP, *grid, "--workers", 2, "--out", calm, env=cores.env).finish()
 
     def start():

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from oga_ray.cluster.head import free_port
-from tests.support import BIN, ROOT, command, environment, wait_until
+from tests.support import BIN, ROOT, command, environment, flags, wait_until
 
 SMALL = ["--dim", 2, "--activation", "relu1", "--dict-size", 64, "--neurons", 16]
 
@@ -55,19 +55,7 @@ def test_the_bare_submit_command(head, tmp_path):
 
 
 def test_a_working_directory_needs_an_absolute_out(head, tmp_path):
-    submit = [
-        "ray",
-        "job",
-        "submit",
-        "--working-dir",
-        ".",
-        "--",
-        "python",
-        "sweeps/dict_size.py",
-        *SMALL,
-        "--seeds",
-        0,
-    ]
+    submit = flags("ray job submit --working-dir . -- python sweeps/dict_size.py --seeds 0", *SMALL)
     assert "give --out an absolute path" in command(*submit, env=head.env).stdout
     done = command(*submit, "--out", tmp_path, env=head.env)
     assert done.returncode == 0, done.stdout
@@ -75,20 +63,7 @@ def test_a_working_directory_needs_an_absolute_out(head, tmp_path):
 
 
 def test_watching_and_stopping_a_job(head, tmp_path):
-    grid = [
-        "--problem",
-        "sines",
-        "--dim",
-        2,
-        "--dict-size",
-        1024,
-        "--shards",
-        2,
-        "--neurons",
-        64,
-        "--seeds",
-        *range(2000),
-    ]
+    grid = flags("--problem sines --dim 2 --dict-size 1024 --shards 2 --neurons 64 --seeds", *range(2000))
     submit = ["ray", "job", "submit", "--no-wait", "--submission-id", "watched", "--"]
     assert command(*submit, "oga", "sweep", *grid, "--out", tmp_path, env=head.env).returncode == 0
     wait_until(lambda: len(list(tmp_path.glob("runs/*.parquet"))) > 2)

@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 
 from oga_ray import kernels
-from oga_ray.kernels import chebyshev, dense_cpu, lines_cpu, lines_torch, reference
+from oga_ray.kernels import chebyshev, dense_cpu, factored_cpu, lines_cpu, lines_torch, reference, twins_cpu
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.network import Network
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
@@ -35,6 +37,34 @@ def test_reference_matches_the_formula_and_its_automatic_derivative(name, case):
 @given(case=cases(scattered))
 def test_dense(name, case):
     assert_agrees(dense_cpu, activation_named(name), *case)
+
+
+@pytest.mark.parametrize("name", RELUS[1:])
+@given(case=cases(scattered))
+def test_twins(name, case):
+    points, neurons, coefficients, fields = case
+    fields = fields[:1] if name == "relu1" else fields  # Its slope is a step, which `pays` turns down.
+    assert_agrees(twins_cpu, activation_named(name), points, neurons, coefficients, fields)
+
+
+@pytest.mark.parametrize("name", ["tanh", "sigmoid"])
+@pytest.mark.parametrize("steepness", [1, 300])
+@given(case=cases(grid, most_dims=3))
+def test_factored_exponentials(name, steepness, case):
+    points, neurons, coefficients, fields = case
+    assume(points.dim > 1)
+    assert_agrees(
+        factored_cpu, activation_named(name), points, steepness * neurons, coefficients / steepness, fields / steepness
+    )
+
+
+@pytest.mark.parametrize("flat", [0, 1, 2])
+def test_factored_exponentials_on_a_face_and_in_several_batches(flat):
+    generator, axes = np.random.default_rng(0), [Axis(3, (0.1, 0.5, 0.9)), Axis(5, (0.2, 0.7))]
+    face = TensorGrid([*axes[:flat], Axis(1, (1.0,)), *axes[flat:]], CPU)
+    neurons = awkward_neurons(generator, factored_cpu.BATCH + 3, 3)
+    fields = torch.from_numpy(generator.normal(size=(4, face.count)))
+    assert_agrees(factored_cpu, activation_named("tanh"), face, neurons, neurons[:, 0] / 20, fields)
 
 
 @pytest.mark.parametrize("backend", [lines_cpu, lines_torch])
@@ -85,19 +115,27 @@ def test_the_derivative_of_tanh_as_an_activation(case):
     assert_agrees(dense_cpu, activation_named("tanh").derivative()[1], *case)
 
 
-@pytest.mark.parametrize("make_points", [scattered, grid])
-def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points):
-    generator = np.random.default_rng(5)
-    points = max((make_points(generator, 4, 50_000) for _ in range(8)), key=lambda p: p.count)
-    neurons, fields = (
-        awkward_neurons(generator, 30, 4),
-        torch.from_numpy(generator.normal(size=(5, points.count))),
-    )
+@pytest.mark.parametrize(
+    ("make_points", "dim", "name", "among", "kernel"),
+    [
+        (scattered, 4, "relu3", 1, dense_cpu),
+        (scattered, 4, "relu3", 4096, twins_cpu),
+        (grid, 4, "relu3", 1, lines_cpu),
+        (grid, 3, "tanh", 1, factored_cpu),
+    ],
+)
+def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points, dim, name, among, kernel):
+    generator, activation = np.random.default_rng(5), activation_named(name)
+    points = max((make_points(generator, dim, 50_000) for _ in range(8)), key=lambda p: p.count)
+    neurons = awkward_neurons(generator, 30, dim)
     neurons[:, :-1] = neurons[np.arange(30) // 3 * 3, :-1]  # Shared directions take a path of their own.
-    together, threads = kernels.pair(points, Relu(3), neurons, fields), torch.get_num_threads()
+    fields = torch.from_numpy(generator.normal(size=(dim + 1, points.count)))
+    assert kernels.backend(points, activation, dim + 1, among) is kernel
+    pair = partial(kernels.pair, points, activation, fields=fields, among=among)
+    together, threads = pair(neurons), torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        alone = torch.cat([kernels.pair(points, Relu(3), neuron, fields) for neuron in neurons.split(1)])
+        alone = torch.cat([pair(neuron) for neuron in neurons.split(1)])
     finally:
         torch.set_num_threads(threads)
     assert torch.equal(together, alone)

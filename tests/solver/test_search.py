@@ -9,12 +9,13 @@ from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
 from oga_ray.solver import snapshots
 from oga_ray.solver.run import Run
-from oga_ray.solver.search import Shortlist, scan
+from oga_ray.solver.search import Query, Shortlist, scan
 from oga_ray.solver.workspace import Workspace
 from tests.support import CPU
 
 CASES = [
     ("sines", 4, {"activation": "relu4"}),
+    ("neumann-cosines", 4, {"activation": "relu2"}),
     ("sines", 2, {"dictionary": "grid"}),
     ("sines", 2, {"dictionary": "joint-sphere", "gamma": 0.7, "reference_size": 600}),
     ("sines", 2, {"dictionary": "sphere", "newton_steps": 1, "quadrature": "gauss:20x3"}),
@@ -65,6 +66,14 @@ def test_screening_in_single_precision_keeps_the_winner(monkeypatch, dim, activa
     screened = solve()
     monkeypatch.setattr(kernels, "has_rough", lambda *_: False)
     assert torch.equal(screened.network.biases, solve().network.biases)
+
+
+@pytest.mark.parametrize("size", [5, 300, 5000])
+def test_drawing_ahead_gives_each_step_its_own_candidates(size):
+    run, dictionary = start("sines", 2, {"activation": "tanh"}), Dictionary("normal", size, 2, 0.4, seed=3)
+    for draw in (1, 2, 15, 16, 17, 2):
+        found = scan(run.method.update.form, run.method.network, Query(dictionary, draw, keep=size))
+        np.testing.assert_array_equal(found.neurons, dictionary.candidates(draw, dictionary.blocks))
 
 
 def test_a_grid_has_the_centres_of_the_papers_cells():

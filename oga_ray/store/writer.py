@@ -1,0 +1,36 @@
+"""Stores runs in the background, so that the driver never keeps an actor waiting for the disk."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from types import TracebackType
+from typing import Self
+
+from oga_ray.store.folder import Folder, Row
+
+MOST_WAITING = 64  # A slow disk then holds the sweep up, instead of filling memory with runs that a kill would lose.
+
+
+class Writer:
+    """Calls back in the caller's thread and order. A failed write raises there too."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._threads = ThreadPoolExecutor(1 if folder.local_path else 16)
+        self._waiting: deque[tuple[Future[Row], Callable[[Row], None]]] = deque()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._threads.shutdown()  # Also after an interrupt, what has been computed is stored.
+        if not error:
+            self.collect(leave=0)
+
+    def submit(self, save: Callable[[], Row], then: Callable[[Row], None]) -> None:
+        self._waiting.append((self._threads.submit(save), then))
+
+    def collect(self, leave: int = MOST_WAITING) -> None:
+        """Call back for the writes that are done, and wait until at most `leave` are not."""
+        while self._waiting and (len(self._waiting) > leave or self._waiting[0][0].done()):
+            future, then = self._waiting.popleft()
+            then(future.result())
