@@ -134,7 +134,8 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
     """
     if row.is_cpu:
         combination = np.zeros(row.shape[0])
-        return torch.from_numpy(combination), *_project(basis.numpy(), norms.numpy(), row.numpy(), combination)
+        whole, shadow, spread = _project(basis.numpy(), norms.numpy(), row.numpy(), combination)
+        return torch.from_numpy(combination), whole, shadow, spread
     size = len(row) - 1
     inside = torch.mv(basis[:size, :size], row[:size])
     projection = torch.mv(basis[:size, :size].T, inside)

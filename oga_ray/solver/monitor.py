@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
-
 from oga_ray import kernels
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Relu
