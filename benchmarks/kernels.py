@@ -23,9 +23,10 @@ def against_dgemm(device: torch.device) -> Iterator[str]:
         points = Scattered(torch.rand(dim, POINTS, dtype=torch.float64, device=device))
         neurons = torch.rand(NEURONS, dim + 1, dtype=torch.float64, device=device)  # All alive: none is skipped.
         fields = torch.rand(1, POINTS, dtype=torch.float64, device=device)
+        dense = kernels.backend(points, Relu(4), neurons=1)  # Not the twins, which would do no work per neuron here.
         operations = {
-            "pair": partial(kernels.pair, points, Relu(4), neurons, fields),
-            "evaluate": partial(kernels.evaluate, points, Relu(4), neurons, neurons[:, 0], fields.clone()),
+            "pair": partial(dense.pair, points, Relu(4), neurons, fields),
+            "evaluate": partial(dense.evaluate, points, Relu(4), neurons, neurons[:, 0].contiguous(), fields.clone()),
         }
         for name, operation in operations.items():
             rate = (2 * dim + 5) * POINTS * NEURONS / timed(operation, 12)[0]

@@ -91,7 +91,7 @@ def against_finite_elements(device: torch.device) -> Iterator[str]:
         yield f"{dim}D Neumann, scikit-fem P2: {error:.1e} in {theirs:.3f} s, {basis.N} unknowns"
         for settings in choices:
             ours, result = timed_solve(
-                "neumann-cosines", dim, 1024, 2, tolerance=TARGET_ERROR, device=device, **settings
+                "neumann-cosines", dim, 1024, 3, tolerance=TARGET_ERROR, device=device, **settings
             )
             last = result.history.iloc[-1]
             yield f"  {settings}: {last.l2_error:.1e} in {ours:.2f} s, n = {last.n:.0f}: {ours / theirs:.1f} times that"

@@ -18,7 +18,7 @@ BATCH_ENTRIES = 1 << 26  # Half a gigabyte of the N×M matrix at a time.
 CASES = [
     ("gabor", 2, 1, "gauss:50x3", 512),
     ("sines", 3, 1, "gauss:25x3", 128),
-    ("gaussian", 10, 4, "sobol:262144", 128),
+    ("gaussian", 10, 4, "sobol:1048576", 128),
 ]
 
 

@@ -35,6 +35,13 @@ def backend(points: Points, activation: Activation, channels: int = 1, neurons: 
     return factored_cpu if isinstance(points, TensorGrid) and factored_cpu.serves(points, activation) else dense_cpu
 
 
+def _ladder(points: Points, activation: Activation) -> chebyshev.Ladder | None:
+    if isinstance(points, TensorGrid) and isinstance(activation, Smooth):
+        ladder = points.layout(chebyshev.Ladder, backend)
+        return ladder if ladder.levels else None
+    return None
+
+
 def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
     """The compiled kernels check no bounds."""
     channels, count = fields.shape
@@ -50,14 +57,8 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
     if neurons.shape[0] == 0:
         return out.zero_()
     neurons, coefficients = neurons.contiguous(), coefficients.contiguous()
-    smooth_grid = isinstance(points, TensorGrid) and isinstance(activation, Smooth)
-    if smooth_grid and (nodes := chebyshev.levels(points, activation, neurons)[-1][0]):  # type: ignore[arg-type]
-        interpolation = points.layout(chebyshev.Interpolation, nodes)
-        coarse = out.new_empty(len(out), interpolation.coarse.count)
-        backend(interpolation.coarse, activation).evaluate(
-            interpolation.coarse, activation, neurons, coefficients, coarse
-        )
-        interpolation.to_fine(coarse, out)
+    if ladder := _ladder(points, activation):
+        ladder.evaluate(activation, neurons, coefficients, out)  # type: ignore[arg-type]
     else:
         backend(points, activation, out.shape[0], neurons.shape[0]).evaluate(
             points, activation, neurons, coefficients, out
@@ -77,22 +78,12 @@ def pair(
     if neurons.shape[0] == 0:
         return neurons.new_zeros(0)
     neurons, fields = neurons.contiguous(), fields.contiguous()
+    if ladder := _ladder(points, activation):
+        return ladder.pair(activation, neurons, fields)  # type: ignore[arg-type]
     kernels = backend(points, activation, fields.shape[0], among or neurons.shape[0])
     if rough and has_rough(points, activation):
         return kernels.pair(points, activation, neurons, fields, np.float32)
-    if not (isinstance(points, TensorGrid) and isinstance(activation, Smooth)):
-        return kernels.pair(points, activation, neurons, fields)
-    total = neurons.new_empty(len(neurons))
-    for nodes, members in chebyshev.levels(points, activation, neurons):
-        if nodes:
-            interpolation = points.layout(chebyshev.Interpolation, nodes)
-            coarse = interpolation.coarse
-            total[members] = backend(coarse, activation).pair(
-                coarse, activation, neurons[members], interpolation.to_coarse(fields)
-            )
-        else:
-            total[members] = kernels.pair(points, activation, neurons[members], fields)
-    return total
+    return kernels.pair(points, activation, neurons, fields)
 
 
 def has_gram_row(points: Points, activation: Activation) -> bool:

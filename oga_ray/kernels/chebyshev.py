@@ -2,9 +2,12 @@
 
 Such a neuron is analytic in a strip, so a few dozen Chebyshev nodes per axis determine it to rounding.
 `evaluate` works on those nodes and interpolates; `pair` applies the adjoint of the interpolation first.
+The grids form a ladder, and each neuron goes down to the coarsest that resolves it.
 """
 
 import math
+from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -25,17 +28,49 @@ def _steepest(nodes: int) -> float:
     return math.pi / math.sinh(36 / nodes)
 
 
-def levels(grid: TensorGrid, activation: Smooth, neurons: Tensor) -> list[tuple[int | None, Tensor]]:
-    """The neurons' indices, grouped by the nodes they need. None means that the grid itself is cheaper."""
-    useful = [n for n in LEVELS if 4 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count]
-    if not useful:
-        return [(None, torch.arange(len(neurons), device=neurons.device))]
-    slopes = activation.rate * neurons[:, :-1].abs().amax(1).cpu().numpy()
-    level = np.searchsorted([_steepest(nodes) for nodes in useful], slopes)
-    return [
-        ([*useful, None][index], torch.as_tensor(np.flatnonzero(level == index), device=neurons.device))
-        for index in np.unique(level)
-    ]
+class Ladder:
+    """Has the two operations of a back end. `backend` gives the one that serves each rung."""
+
+    def __init__(self, grid: TensorGrid, backend: Callable[[TensorGrid, Smooth], ModuleType]) -> None:
+        self._backend = backend
+        self.levels = [n for n in LEVELS if 4 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count]
+        self._grids, self._steps = [grid], list[Interpolation]()  # The coarsest first.
+        for nodes in reversed(self.levels):
+            self._steps.insert(0, Interpolation(self._grids[0], nodes))
+            self._grids.insert(0, self._steps[0].coarse)
+
+    def rungs(self, activation: Smooth, neurons: Tensor) -> dict[int, Tensor]:
+        """The neurons' indices, by the rung that they need."""
+        slopes = activation.rate * neurons[:, :-1].abs().amax(1).cpu().numpy()
+        needed = np.searchsorted([_steepest(nodes) for nodes in self.levels], slopes)
+        return {
+            rung: torch.as_tensor(np.flatnonzero(needed == rung), device=neurons.device)
+            for rung in np.unique(needed).tolist()
+        }
+
+    def evaluate(self, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+        rungs, below = self.rungs(activation, neurons), None
+        for rung in range(min(rungs), len(self._grids)):
+            grid = self._grids[rung]
+            fields = out if rung == len(self._steps) else out.new_empty(len(out), grid.count)
+            if below is not None:
+                self._steps[rung - 1].to_fine(below, fields)
+            if (members := rungs.get(rung)) is not None:
+                own = fields if below is None else torch.empty_like(fields)
+                self._backend(grid, activation).evaluate(grid, activation, neurons[members], coefficients[members], own)
+                if own is not fields:
+                    fields.add_(own)
+            below = fields
+
+    def pair(self, activation: Smooth, neurons: Tensor, fields: Tensor) -> Tensor:
+        rungs, total = self.rungs(activation, neurons), neurons.new_empty(len(neurons))
+        for rung in reversed(range(min(rungs), len(self._grids))):
+            grid = self._grids[rung]
+            if rung < len(self._steps):
+                fields = self._steps[rung].to_coarse(fields)
+            if (members := rungs.get(rung)) is not None:
+                total[members] = self._backend(grid, activation).pair(grid, activation, neurons[members], fields)
+        return total
 
 
 class Interpolation:
@@ -55,30 +90,36 @@ class Interpolation:
             )
             for axis in fine.axes
         ]
+        # One channel with the leading axes coarse and the others fine. Fresh memory would cost as much as the products.
+        rows, columns = zip(*(matrix.shape for matrix in self._matrices))
+        self._inner = [math.prod(rows[axis + 1 :]) for axis in range(fine.dim)]
+        self._between = [
+            self._matrices[0].new_empty(math.prod(columns[:axis]) * math.prod(rows[axis:]))
+            for axis in range(1, fine.dim)
+        ]
 
     def to_fine(self, fields: Tensor, out: Tensor) -> None:
         # The largest product, last here and first in the adjoint, is along the first axis, where BLAS is fastest.
-        first = self._matrices[0]
         for source, target in zip(fields, out):
-            inner = 1
-            for matrix in reversed(self._matrices[1:]):
-                source, inner = _along(matrix, source, inner), inner * len(matrix)
-            torch.mm(first, source.view(-1, inner), out=target.view(-1, inner))
+            stages = [target, *self._between, source]
+            for axis in reversed(range(len(self._matrices))):
+                _along(self._matrices[axis], stages[axis + 1], self._inner[axis], stages[axis])
 
     def to_coarse(self, fields: Tensor) -> Tensor:
-        channels = []
-        for channel in fields:
-            inner = len(channel)
-            for matrix in self._matrices:
-                inner //= len(matrix)
-                channel = _along(matrix.T, channel, inner)
-            channels.append(channel.view(-1))
-        return torch.stack(channels)
+        out = fields.new_empty(len(fields), self.coarse.count)
+        for source, target in zip(fields, out):
+            stages = [source, *self._between, target]
+            for axis, matrix in enumerate(self._matrices):
+                _along(matrix.T, stages[axis], self._inner[axis], stages[axis + 1])
+        return out
 
 
-def _along(matrix: Tensor, values: Tensor, inner: int) -> Tensor:
+def _along(matrix: Tensor, values: Tensor, inner: int, out: Tensor) -> None:
     """Apply a matrix along the axis of `values` whose entries lie `inner` apart."""
-    if inner == 1:
-        return values.view(-1, matrix.shape[1]) @ matrix.T
-    slabs = values.view(-1, matrix.shape[1], inner)
-    return torch.bmm(matrix.expand(len(slabs), -1, -1), slabs)
+    slabs, results = values.view(-1, matrix.shape[1], inner), out.view(-1, len(matrix), inner)
+    if len(slabs) == 1:
+        torch.mm(matrix, slabs[0], out=results[0])
+    elif inner == 1:
+        torch.mm(slabs[..., 0], matrix.T, out=results[..., 0])
+    else:
+        torch.bmm(matrix.expand(len(slabs), -1, -1), slabs, out=results)

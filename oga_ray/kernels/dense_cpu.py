@@ -12,152 +12,43 @@ from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
-from oga_ray.kernels import simd
 from oga_ray.kernels.activations import Activation, Relu
-from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_table, helper, kernel, large_empty
 from oga_ray.kernels.points import Points
-from oga_ray.kernels.simd import fma, item, load, store
-from oga_ray.kernels.simd_activations import activate, encode
+from oga_ray.kernels.simd_activations import encode
+from oga_ray.kernels.tile_steps import TILE, evaluate_tile, find_live, number_directions, pair_separate, pair_shared
 
-TILE = 256
-
-
-def _pack(points: Points, dtype: Any) -> tuple[ndarray, ndarray, tuple[Any, ...], int]:
-    """Tiles (tile, axis, point), their boxes (tile, centre or radius, axis), SIMD lanes and chunks."""
-    coordinates = np.pad(points.coordinates.numpy(), ((0, 0), (0, -points.count % TILE)), mode="edge")
-    view = coordinates.reshape(points.dim, -1, TILE).transpose(1, 0, 2)
-    tiles = torch.empty(view.shape, dtype=getattr(torch, dtype.__name__), device="cpu").numpy()  # Aligned.
-    tiles[:] = view
-    low, high = view.min(2), view.max(2)
-    boxes = np.ascontiguousarray(np.stack([(low + high) / 2, (high - low) / 2 + 1e-12], axis=1))
-    return tiles, boxes, (dtype(0),) * (VECTOR_BYTES // tiles.itemsize), chunk_count(len(tiles), 4)
+NONE_FLIPPED = np.empty((0, 0), bool)
 
 
-@helper
-def _find_live(columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, live: ndarray) -> int:
-    """List the neurons that may be nonzero in `box`, and count them."""
-    dim, count = box.shape[1], columns.shape[1]
-    for i in range(count):
-        peaks[i] = columns[dim, i]
-    for j in range(dim):
-        centre, radius = box[0, j], box[1, j]
-        for i in range(count):
-            peaks[i] += columns[j, i] * centre + abs(columns[j, i]) * radius
-    found = 0
-    for i in range(count):
-        live[np.uint64(found)] = i
-        found += (peaks[i] > 0) | (not skip_dead)
-    return found
+def _pack(points: Points, dtype: Any) -> tuple[ndarray, ndarray, tuple[Any, ...]]:
+    """Tiles (tile, axis, point), their boxes (tile, centre or radius, axis), and SIMD lanes."""
+    coordinates = points.coordinates
+    if missing := -points.count % TILE:
+        coordinates = torch.cat([coordinates, coordinates[:, -1:].expand(-1, missing)], dim=1)
+    view = coordinates.view(points.dim, -1, TILE).transpose(0, 1)
+    tiles = large_empty(view.shape, dtype)
+    torch.from_numpy(tiles).copy_(view)
+    low, high = view.amin(2), view.amax(2)
+    boxes = torch.stack([(low + high) / 2, (high - low) / 2 + 1e-12], dim=1).contiguous().numpy()
+    return tiles, boxes, (dtype(0),) * (VECTOR_BYTES // tiles.itemsize)
+
+
+def chunks_of(points: Points) -> ndarray:
+    """Each task's first tile, and the one after its last."""
+    tiles = -(-points.count // TILE)
+    return chunk_table(chunk_count(tiles, 4), tiles)
 
 
 @helper
-def _four(live: ndarray, start: int, count: int) -> tuple[int, int, int, int]:
-    """The next four of a list. Its last entry fills a short group."""
-    last = count - 1
-    return (
-        item(live, start),
-        item(live, min(start + 1, last)),
-        item(live, min(start + 2, last)),
-        item(live, min(start + 3, last)),
-    )
-
-
-@helper
-def _project(source: ndarray, offset: int, neurons: ndarray, four: Any, zero: Any) -> Any:
-    """w·v for four neurons, where the components of v lie TILE apart from `offset` on."""
-    width = neurons.shape[1]
-    a = b = c = d = zero
-    for j in range(width - 1):
-        v = load(source, offset + j * TILE, zero)
-        a = fma(v, item(neurons, four[0] * width + j), a)
-        b = fma(v, item(neurons, four[1] * width + j), b)
-        c = fma(v, item(neurons, four[2] * width + j), c)
-        d = fma(v, item(neurons, four[3] * width + j), d)
-    return a, b, c, d
-
-
-@helper
-def _biases(neurons: ndarray, four: Any) -> Any:
-    width = neurons.shape[1]
-    return (
-        item(neurons, (four[0] + 1) * width - 1),
-        item(neurons, (four[1] + 1) * width - 1),
-        item(neurons, (four[2] + 1) * width - 1),
-        item(neurons, (four[3] + 1) * width - 1),
-    )
-
-
-@helper
-def _add_both(t: Any, code: Any, r: Any, flux: Any, total: Any) -> Any:
-    value, slope = activate(t, code)
-    return fma(slope, flux, fma(value, r, total))
-
-
-@helper
-def _pair_separate(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
-    sums: ndarray,
-) -> None:  # fmt: skip
-    zero = simd.zeros(lanes)
-    for start in range(0, count, 4):
-        four = _four(live, start, count)
-        bias = _biases(neurons, four)
-        a = b = c = d = zero
-        if len(local) == TILE:
-            for p in range(0, TILE, len(lanes)):
-                t, r = _project(tile, p, neurons, four, zero), load(local, p, zero)
-                a = fma(activate(t[0] + bias[0], code)[0], r, a)
-                b = fma(activate(t[1] + bias[1], code)[0], r, b)
-                c = fma(activate(t[2] + bias[2], code)[0], r, c)
-                d = fma(activate(t[3] + bias[3], code)[0], r, d)
-        else:
-            for p in range(0, TILE, len(lanes)):
-                t, r = _project(tile, p, neurons, four, zero), load(local, p, zero)
-                flux = _project(local, TILE + p, neurons, four, zero)
-                a = _add_both(t[0] + bias[0], code, r, flux[0], a)
-                b = _add_both(t[1] + bias[1], code, r, flux[1], b)
-                c = _add_both(t[2] + bias[2], code, r, flux[2], c)
-                d = _add_both(t[3] + bias[3], code, r, flux[3], d)
-        totals = (simd.total(a), simd.total(b), simd.total(c), simd.total(d))
-        for member in range(min(4, count - start)):
-            sums[four[member]] += totals[member]
-
-
-@helper
-def _pair_shared(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
-    sums: ndarray, direction: ndarray, projected: ndarray,
-) -> None:  # fmt: skip
-    """The same sums, bit for bit, with one projection for all neurons of one direction."""
-    zero = simd.zeros(lanes)
-    gradient, current = len(local) > TILE, -1
-    for i in live[:count]:
-        if direction[i] != current:
-            current = direction[i]
-            for p in range(0, TILE, len(lanes)):
-                store(projected, p, _project(tile, p, neurons, (i, i, i, i), zero)[0])
-                if gradient:
-                    store(projected, TILE + p, _project(local, TILE + p, neurons, (i, i, i, i), zero)[0])
-        bias, total = neurons[i, -1], zero
-        for p in range(0, TILE, len(lanes)):
-            t, r = load(projected, p, zero) + bias, load(local, p, zero)
-            if gradient:
-                total = _add_both(t, code, r, load(projected, TILE + p, zero), total)
-            else:
-                total = fma(activate(t, code)[0], r, total)
-        sums[i] += simd.total(total)
-
-
-@helper
-def _number_directions(neurons: ndarray) -> ndarray:
-    """Equal numbers for consecutive neurons that differ in the bias alone."""
-    direction = np.zeros(len(neurons), np.int64)
-    for i in range(1, len(neurons)):
-        differs = False
-        for j in range(neurons.shape[1] - 1):
-            differs |= neurons[i, j] != neurons[i - 1, j]
-        direction[i] = direction[i - 1] + differs
-    return direction
+def _signed(rows: ndarray, flipped: ndarray, task: int, like: ndarray) -> tuple[ndarray, ndarray]:
+    """The neurons as this task takes them: as rows in the working precision, and as columns."""
+    neurons, columns = np.empty(rows.shape, like.dtype), np.empty(rows.shape[::-1])
+    for i in range(len(rows)):
+        sign = -1.0 if len(flipped) and flipped[task, i] else 1.0
+        for j in range(rows.shape[1]):
+            neurons[i, j] = columns[j, i] = sign * rows[i, j]
+    return neurons, columns
 
 
 @helper
@@ -167,7 +58,7 @@ def _pair_chunk(
 ) -> None:  # fmt: skip
     local, projected = aligned_zeros(len(fields) * TILE, tiles), aligned_zeros(2 * TILE, tiles)
     peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
-    direction = _number_directions(neurons)
+    direction = number_directions(neurons)
     shared = 2 * (direction[-1] + 1) <= len(neurons)
     for index in range(first, last):
         size, nonzero = min(TILE, fields.shape[1] - index * TILE), False
@@ -179,60 +70,22 @@ def _pair_chunk(
             for p in range(size, TILE):
                 target[p] = 0
         if nonzero:
-            count = _find_live(columns, boxes[index], skip_dead, peaks, live)
+            count = find_live(columns, boxes[index], skip_dead, peaks, live)
             if shared:
-                _pair_shared(tiles[index], local, neurons, live, count, code, lanes, sums, direction, projected)
+                pair_shared(tiles[index], local, neurons, live, count, code, lanes, sums, direction, projected)
             else:
-                _pair_separate(tiles[index], local, neurons, live, count, code, lanes, sums)
+                pair_separate(tiles[index], local, neurons, live, count, code, lanes, sums)
 
 
 @kernel
 def _pair(
-    tiles: ndarray, boxes: ndarray, lanes: Any, chunks: int, neurons: ndarray, columns: ndarray, code: Any,
+    tiles: ndarray, boxes: ndarray, lanes: Any, chunks: ndarray, rows: ndarray, flipped: ndarray, code: Any,
     skip_dead: bool, fields: ndarray, sums: ndarray,
 ) -> None:  # fmt: skip
-    for task in prange(chunks):
-        first, last = chunk_range(np.int64(task), chunks, len(tiles))
+    for task in prange(len(chunks)):
+        first, last = chunks[task, 0], chunks[task, 1]
+        neurons, columns = _signed(rows, flipped, np.int64(task), tiles)
         _pair_chunk(tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, fields, sums[task])
-
-
-@helper
-def _combine(values: Any, factors: Any, total: Any) -> Any:
-    total = fma(values[1], factors[1], fma(values[0], factors[0], total))
-    return fma(values[3], factors[3], fma(values[2], factors[2], total))
-
-
-@helper
-def _evaluate_tile(
-    tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
-    local: ndarray,
-) -> None:  # fmt: skip
-    zero, width = simd.zeros(lanes), neurons.shape[1]
-    for start in range(0, count, 4):
-        four = _four(live, start, count)
-        bias = _biases(neurons, four)
-        outer = (
-            coefficients[four[0]],
-            coefficients[four[1]] * (start + 1 < count),
-            coefficients[four[2]] * (start + 2 < count),
-            coefficients[four[3]] * (start + 3 < count),
-        )
-        for p in range(0, TILE, len(lanes)):
-            t = _project(tile, p, neurons, four, zero)
-            a, b = activate(t[0] + bias[0], code), activate(t[1] + bias[1], code)
-            c, d = activate(t[2] + bias[2], code), activate(t[3] + bias[3], code)
-            store(local, p, _combine((a[0], b[0], c[0], d[0]), outer, load(local, p, zero)))
-            if len(local) > TILE:
-                slopes = (a[1] * outer[0], b[1] * outer[1], c[1] * outer[2], d[1] * outer[3])
-                for j in range(width - 1):
-                    inner = (
-                        item(neurons, four[0] * width + j),
-                        item(neurons, four[1] * width + j),
-                        item(neurons, four[2] * width + j),
-                        item(neurons, four[3] * width + j),
-                    )
-                    at = (j + 1) * TILE + p
-                    store(local, at, _combine(slopes, inner, load(local, at, zero)))
 
 
 @helper
@@ -245,8 +98,8 @@ def _evaluate_chunk(
     for index in range(first, last):
         for p in range(len(local)):
             local[p] = 0
-        count = _find_live(columns, boxes[index], skip_dead, peaks, live)
-        _evaluate_tile(tiles[index], neurons, coefficients, live, count, code, lanes, local)
+        count = find_live(columns, boxes[index], skip_dead, peaks, live)
+        evaluate_tile(tiles[index], neurons, coefficients, live, count, code, lanes, local)
         for channel in range(len(out)):
             source, target = local[channel * TILE :], out[channel, index * TILE :]
             for p in range(min(TILE, len(target))):
@@ -255,32 +108,46 @@ def _evaluate_chunk(
 
 @kernel
 def _evaluate(
-    tiles: ndarray, boxes: ndarray, lanes: Any, chunks: int, neurons: ndarray, columns: ndarray, code: Any,
+    tiles: ndarray, boxes: ndarray, lanes: Any, chunks: ndarray, rows: ndarray, flipped: ndarray, code: Any,
     skip_dead: bool, coefficients: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
-    for task in prange(chunks):
-        first, last = chunk_range(np.int64(task), chunks, len(tiles))
-        _evaluate_chunk(tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, coefficients, out)
+    for task in prange(len(chunks)):
+        first, last, outer = chunks[task, 0], chunks[task, 1], coefficients[np.int64(task) % len(coefficients)]
+        neurons, columns = _signed(rows, flipped, np.int64(task), tiles)
+        _evaluate_chunk(tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, outer, out)
 
 
-def _arguments(points: Points, activation: Activation, neurons: Tensor, dtype: Any) -> tuple[Any, ...]:
-    rows = neurons.numpy()
-    described = rows.astype(dtype), rows.T.copy(), encode(activation), isinstance(activation, Relu)
-    return *points.layout(_pack, dtype), *described
+def _arguments(
+    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, dtype: Any
+) -> tuple[Any, ...]:
+    described = neurons.numpy(), flipped, encode(activation), isinstance(activation, Relu)
+    return *points.layout(_pack, dtype), points.layout(chunks_of), *described
+
+
+def evaluate_by_chunk(
+    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, coefficients: ndarray, out: Tensor
+) -> None:
+    """`flipped` and `coefficients` have a row per chunk. A flipped neuron is σ(-t) there."""
+    _evaluate(*_arguments(points, activation, neurons, flipped, np.float64), coefficients, out.numpy())
+
+
+def pair_by_chunk(
+    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, fields: Tensor, dtype: Any
+) -> ndarray:
+    sums = np.zeros((len(points.layout(chunks_of)), len(neurons)))
+    _pair(*_arguments(points, activation, neurons, flipped, dtype), fields.numpy(), sums)
+    return sums
 
 
 def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    _evaluate(*_arguments(points, activation, neurons, np.float64), coefficients.numpy(), out.numpy())
+    evaluate_by_chunk(points, activation, neurons, NONE_FLIPPED, coefficients.numpy()[None], out)
 
 
 def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, dtype: Any = np.float64) -> Tensor:
     """With `dtype` float32 (ReLU only), a tile is summed in single precision at twice the speed."""
-    arguments = _arguments(points, activation, neurons, dtype)
-    sums = np.zeros((arguments[3], len(neurons)))
-    _pair(*arguments, fields.numpy(), sums)
-    return torch.from_numpy(_add_rows(sums))
+    return add_chunks(pair_by_chunk(points, activation, neurons, NONE_FLIPPED, fields, dtype))
 
 
-def _add_rows(sums: ndarray) -> ndarray:
-    # Not sum(0): NumPy would add a single column in another order than several.
-    return np.add.accumulate(sums, axis=0)[-1] if sums.shape[1] == 1 else sums.sum(0)
+def add_chunks(sums: ndarray) -> Tensor:
+    # Not sum(0) alone: NumPy would add a single column in another order than several.
+    return torch.from_numpy(np.add.accumulate(sums, axis=0)[-1] if sums.shape[1] == 1 else sums.sum(0))

@@ -1,8 +1,10 @@
 """How the CPU kernels are compiled, cached and spread over threads."""
 
 import functools
+import math
 import threading
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from llvmlite.binding import get_host_cpu_features
 MAX_CHUNKS = 64
 # Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
 VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
 
 # Inlined, because a call passes each array as a dozen words and counts references to it.
@@ -27,6 +30,8 @@ def kernel(function: Callable[..., Any] | None = None, parallel: bool = True) ->
     """Compile `function` on first use, cache it on disk, and run it on as many threads as torch has."""
     if function is None:
         return functools.partial(kernel, parallel=parallel)
+    # Numba watches only the kernel's own file, and would load stale code after a change to a helper elsewhere.
+    function.__qualname__ += f"_{_SOURCES:08x}"  # The cache files are named after it.
     compiled = numba.njit(parallel=parallel and {"prange": True}, cache=True, nogil=True, error_model="numpy")(function)
     compile_unlocked = compiled.compile
 
@@ -58,6 +63,14 @@ def aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
     return raw[start : start + size]
 
 
+def large_empty(shape: Sequence[int], dtype: Any = np.float64) -> np.ndarray:
+    """Starts on a cache line. NumPy asks for huge pages and torch does not, which is worth a quarter of a pass."""
+    size = math.prod(shape)
+    raw = np.empty(size + 16, dtype)
+    start = -raw.ctypes.data % 64 // raw.itemsize
+    return raw[start : start + size].reshape(shape)
+
+
 def chunk_count(items: int, least: int) -> int:
     """A power of two of chunks, each with `least` items or more.
 
@@ -71,3 +84,8 @@ def chunk_range(task: int, chunks: int, items: int) -> tuple[int, int]:
     """The items of one task. Neighbouring tasks lie far apart, which evens out the skipped work."""
     chunk = task * (int(0.618 * chunks) | 1) % chunks
     return chunk * items // chunks, (chunk + 1) * items // chunks
+
+
+def chunk_table(chunks: int, items: int) -> np.ndarray:
+    """`chunk_range` with a row per task."""
+    return np.array([chunk_range.py_func(task, chunks, items) for task in range(chunks)])  # type: ignore[attr-defined]

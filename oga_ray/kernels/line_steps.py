@@ -51,17 +51,20 @@ def scratch(powers: ndarray, terms: ndarray) -> tuple[ndarray, ndarray, ndarray,
 
 @helper
 def locate(
-    terms: ndarray, centres: ndarray, line: int, cells: int, nodes: ndarray, row_size: int, start: int, stop: int,
+    terms: ndarray, centres: ndarray, line: int, cells: Any, nodes: ndarray, row_size: int, start: int, stop: int,
     shifts: ndarray, rows: ndarray,
 ) -> None:  # fmt: skip
-    """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`."""
+    """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`.
+
+    `cells` counts those of the whole axis, and those of a line.
+    """
     zero, dim, stride = simd.zeros(EIGHT), centres.shape[1], terms.shape[1]
     for i in range(0, stride, 8):
         s = load(terms, dim * stride + i, zero)
         for j in range(dim):
             s = fma(load(terms, j * stride + i, zero), item(centres, line * dim + j), s)
         s = s + load(terms, (dim + 1) * stride + i, zero)
-        cut = fma(s, -cells, 0.5 * cells)
+        cut = fma(s, -cells[0], 0.5 * cells[1])
         cell = simd.floor(cut)
         below, fraction = cell * len(nodes), cut - cell
         for node in range(len(nodes)):

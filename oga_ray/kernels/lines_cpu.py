@@ -26,20 +26,25 @@ from oga_ray.kernels.points import TensorGrid
 from oga_ray.kernels.simd import item, load, store
 
 MOST_CHANNELS = 4  # In one pass.
+SEGMENT_CELLS = range(256, 7, -1)  # A lone line is cut into equal segments, for the cache and for the threads.
 
 
 def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, ...]:
     """The kernels' description of the grid, for `width` channels from `first` on."""
     axis = grid.axes[grid.line_axis]
-    z = axis.coordinates() - 0.5
+    centres, cells = grid.line_centres.numpy().T.copy(), axis.cells
+    if len(centres) == 1:
+        cells = next((count for count in SEGMENT_CELLS if axis.cells % count == 0), cells)
+        centres = centres.repeat(axis.cells // cells, axis=0)
+        centres[:, grid.line_axis] += (np.arange(len(centres)) + 0.5) / len(centres) - 0.5
+    z = axis.coordinates()[: cells * len(axis.nodes)] - 0.5 * cells / axis.cells
     # The coefficient of s^q in (z + s)^order. Torch aligns it to a cache line.
     powers = torch.zeros(len(z), degree + 1, width, dtype=torch.float64, device="cpu").numpy()
     for lane in range(width):
         order = degree if first + lane == 0 else degree - 1
         for q in range(order + 1):
             powers[:, q, lane] = math.comb(order, q) * z ** (order - q)
-    centres = grid.line_centres.numpy().T.copy()
-    cuts = grid.line_axis, axis.cells, np.array(axis.nodes)
+    cuts = grid.line_axis, (axis.cells, cells), np.array(axis.nodes)
     chunks = chunk_count(len(centres), max(1, 4096 // len(z)))
     return centres, *cuts, powers, first, (0,) * (degree + 1), (0.0,) * width, chunks
 
@@ -51,7 +56,7 @@ def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]
 
 @kernel
 def _pair(
-    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
+    centres: ndarray, axis: int, cells: Any, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
     chunks: int, neurons: ndarray, fields: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
     length, size = len(powers), len(orders) * len(lanes)
@@ -69,7 +74,7 @@ def _pair(
 
 @kernel
 def _evaluate(
-    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
+    centres: ndarray, axis: int, cells: Any, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
     chunks: int, neurons: ndarray, coefficients: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
     length, size = len(powers), len(orders) * len(lanes)
@@ -102,7 +107,7 @@ def _weigh_neuron(
 
 @kernel
 def _gram_row(
-    centres: ndarray, axis: int, cells: int, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
+    centres: ndarray, axis: int, cells: Any, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
     chunks: int, neurons: ndarray, mass: ndarray, stiffness: ndarray, split: ndarray, out: ndarray,
 ) -> None:  # fmt: skip
     length, size = len(powers), len(orders) * len(lanes)

@@ -8,13 +8,14 @@ import itertools
 import math
 from collections import Counter
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
 from numpy import ndarray
 
 from oga_ray.kernels import simd
-from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, helper, kernel
 from oga_ray.kernels.simd import fma, item, load, store
 
 WIDTH = VECTOR_BYTES // 2  # Points at a time: eight registers, so that a monomial's bookkeeping is shared.
@@ -73,10 +74,12 @@ def _moments_of_blocks(
 
 
 @kernel
-def _moments(columns: ndarray, shift: float, variables: int, parents: ndarray, masses: ndarray, sums: ndarray) -> None:
+def _moments(
+    columns: ndarray, shift: float, blocks: ndarray, variables: int, parents: ndarray, masses: ndarray, sums: ndarray
+) -> None:
     for task in prange(len(sums)):
-        first, last = chunk_range(np.int64(task), len(sums), -(-len(masses) // WIDTH))
-        _moments_of_blocks(columns, shift, variables, parents, masses, range(first, last), sums[task])
+        own, row = range(blocks[task, 0], blocks[task, 1]), np.int64(task) % len(masses)
+        _moments_of_blocks(columns, shift, variables, parents, masses[row], own, sums[task])
 
 
 @helper
@@ -110,21 +113,27 @@ def _polynomial_on_blocks(
 
 
 @kernel
-def _add_polynomial(
-    columns: ndarray, shift: float, variables: int, parents: ndarray, coefficients: ndarray, chunks: int, out: ndarray
-) -> None:
-    for task in prange(chunks):
-        first, last = chunk_range(np.int64(task), chunks, -(-len(out) // WIDTH))
-        _polynomial_on_blocks(columns, shift, variables, parents, coefficients, range(first, last), out)
+def _add_polynomials(
+    columns: ndarray, shift: float, blocks: ndarray, variables: int, parents: ndarray, coefficients: ndarray,
+    out: ndarray,
+) -> None:  # fmt: skip
+    for task in prange(len(coefficients)):
+        own, row = range(blocks[task, 0], blocks[task, 1]), np.int64(task) % len(out)
+        _polynomial_on_blocks(columns, shift, variables, parents, coefficients[task], own, out[row])
 
 
-Vectors = tuple[ndarray, float]  # Columns, less a shift. Components that are left out at the end are 1.
+class Vectors(NamedTuple):
+    """Vectors in groups. An array with an entry for each has one row, or a row per group if the groups overlap."""
+
+    columns: ndarray  # Components that are left out at the end are 1.
+    shift: float  # Subtracted from the others.
+    blocks: ndarray  # Each group's first block of WIDTH columns, and the one after its last.
 
 
 def add_powers(sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray) -> None:
-    """Add Σ masses (source·target)^degree, over the sources, to each target's entry of `out`."""
-    variables = max(len(sources[0]), len(targets[0]))
+    """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of `out`."""
+    variables = max(len(sources.columns), len(targets.columns))
     parents, weights = _monomials(variables, degree)
-    sums = np.empty((chunk_count(len(masses), 1024), len(weights)))
+    sums = np.empty((len(sources.blocks), len(weights)))
     _moments(*sources, variables, parents, masses, sums)
-    _add_polynomial(*targets, variables, parents, weights * sums.sum(0), chunk_count(len(out), 1024), out)
+    _add_polynomials(*targets, variables, parents, weights * sums, out)

@@ -37,19 +37,23 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
     )
     few, out, expected = neurons[:CHECKED], torch.empty_like(fields), torch.empty_like(fields)
     reference.evaluate(points, activation, few, coefficients[:CHECKED], expected)
-    comparisons = (
-        (kernels.evaluate(points, activation, few, coefficients[:CHECKED], out), expected),
-        (kernels.pair(points, activation, few, fields), reference.pair(points, activation, few, fields)),
-    )
+    scores, sparse = reference.pair(points, activation, few, fields), coefficients.clone()
+    sparse[CHECKED:] = 0
+    comparisons = []
+    for count in (CHECKED, NEURONS):  # Few neurons and many may go to different kernels.
+        comparisons += [
+            (kernels.evaluate(points, activation, neurons[:count], sparse[:count], out).clone(), expected),
+            (kernels.pair(points, activation, neurons[:count], fields)[:CHECKED], scores),
+        ]
     error = float(torch.stack([(ours - truth).abs().max() / truth.abs().max() for ours, truth in comparisons]).max())
     work = NEURONS * points.count
     evaluate = _rate(lambda: kernels.evaluate(points, activation, neurons, coefficients, out), work)
     pair = _rate(lambda: kernels.pair(points, activation, neurons, fields), work)
-    kernel = kernels.backend(points, activation).__name__.rpartition(".")[2]
+    kernel = kernels.backend(points, activation, channels, NEURONS).__name__.rpartition(".")[2]
     case = f"{'grid' if isinstance(points, TensorGrid) else 'scattered'} {points.dim}D {name}{' ∇' * (channels > 1)}"
     verdict = "ok" if error < TOLERANCE else "FAILED"
     figures = f"error {error:7.1e}  evaluate {evaluate / 1e9:7.1f}  pair {pair / 1e9:7.1f}"
-    return f"{verdict:6} {kernel:11} {case:24} {figures}", error < TOLERANCE
+    return f"{verdict:6} {kernel:12} {case:24} {figures}", error < TOLERANCE
 
 
 def check_device(device: torch.device) -> tuple[list[str], bool]:

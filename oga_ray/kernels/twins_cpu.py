@@ -1,23 +1,22 @@
 """Many ReLU neurons on scattered points, each through the smaller of its two sides.
 
-σ(t) = t^k - (-1)^k σ(-t). A neuron that is alive at the centre of the box is therefore a polynomial plus a
-twin that is dead on most tiles, and the polynomials of all such neurons cost one pass together.
+σ(t) = t^k - (-1)^k σ(-t). On a chunk of points at whose centre it is alive, a neuron is therefore a polynomial
+plus a twin that is dead on most tiles, and the polynomials of all such neurons cost one pass together.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
 from oga_ray.kernels import dense_cpu
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.monomials_cpu import add_powers
+from oga_ray.kernels.monomials_cpu import WIDTH, Vectors, add_powers
 from oga_ray.kernels.points import Points
 
-SAVED_SHARE = 0.33  # Of the tiles, by a typical neuron.
+SAVED_SHARE = 0.36  # Of the tiles, by a typical neuron.
 LEAST_POINTS = 1 << 13  # With fewer, the tiles are too large to be skipped.
 
 
@@ -27,42 +26,46 @@ def pays(points: Points, activation: Relu, channels: int, neurons: int) -> bool:
     if degree < 1 + (channels > 1) or points.count < LEAST_POINTS:  # The identity fails in the kink of a step.
         return False
     monomials = math.comb(dim + degree, dim) + (channels - 1) * math.comb(dim + degree - 1, dim)
-    return 2.2 * monomials + 30 * dim * channels < SAVED_SHARE * neurons * (dim + channels + 3)
+    vectors = 1 + neurons * len(points.layout(dense_cpu.chunks_of)) / points.count  # Per point.
+    return 2.2 * monomials * vectors + 30 * dim * channels < SAVED_SHARE * neurons * (dim + channels + 3)
 
 
-def _split(neurons: Tensor) -> tuple[Tensor, ndarray, ndarray]:
-    """The neurons with some replaced by their twins; which ones; and those as columns (w, t at the centre)."""
-    rows = neurons.numpy()
-    centred = rows.T.copy()
-    for weights in centred[:-1]:
-        centred[-1] += 0.5 * weights
-    flipped = centred[-1] > 0
-    twins = torch.from_numpy(np.where(flipped[:, None], -rows, rows))
-    return twins, flipped, np.ascontiguousarray(centred[:, flipped])
+def _chunks(points: Points) -> tuple[Vectors, ndarray]:
+    """The points about the centre of the box, in the dense kernel's chunks; and each chunk's mean."""
+    x, bounds = points.coordinates.numpy(), points.layout(dense_cpu.chunks_of) * dense_cpu.TILE
+    means = np.array([x[:, start:stop].mean(1) for start, stop in bounds])
+    return Vectors(x, 0.5, -(-bounds.clip(max=points.count) // WIDTH)), means
+
+
+def _split(points: Points, neurons: Tensor) -> tuple[Vectors, Vectors, ndarray]:
+    """The points; the neurons as (w, t at the centre of the box); and which of them each chunk flips."""
+    x, means = points.layout(_chunks)
+    forms = neurons.numpy().T.copy()
+    at_means = np.tile(forms[-1], (len(means), 1))
+    for weights, mean in zip(forms[:-1], means.T):
+        at_means += mean[:, None] * weights
+        forms[-1] += 0.5 * weights
+    return x, Vectors(forms, 0.0, np.tile([0, -(-len(neurons) // WIDTH)], (len(means), 1))), at_means > 0
 
 
 def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    (twins, flipped, forms), degree = _split(neurons), activation.degree
-    outer = coefficients.numpy()
-    dense_cpu.evaluate(points, activation, twins, torch.from_numpy(outer * _signs(flipped, degree)), out)
-    value, *partials = out.numpy()
-    x, masses = (points.coordinates.numpy(), 0.5), outer[flipped]
-    add_powers((forms, 0.0), masses, degree, x, value)
-    for weights, partial in zip(forms, partials):
-        add_powers((forms, 0.0), degree * weights * masses, degree - 1, x, partial)
+    (x, forms, flipped), degree, outer = _split(points, neurons), activation.degree, coefficients.numpy()
+    signed = np.where(flipped, -((-1) ** degree) * outer, outer)
+    dense_cpu.evaluate_by_chunk(points, activation, neurons, flipped, signed, out)
+    value, *partials = out.numpy()[:, None]
+    add_powers(forms, flipped * outer, degree, x, value)
+    for weights, partial in zip(forms.columns, partials):
+        add_powers(forms, flipped * (degree * weights * outer), degree - 1, x, partial)
 
 
 def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: Any = np.float64) -> Tensor:
-    (twins, flipped, forms), degree = _split(neurons), activation.degree
-    total = dense_cpu.pair(points, activation, twins, fields, dtype).numpy() * _signs(flipped, degree)
-    x, shares = (points.coordinates.numpy(), 0.5), np.zeros((len(fields), forms.shape[1]))
-    for channel, field in enumerate(fields.numpy()):
-        add_powers(x, field, degree - (channel > 0), (forms, 0.0), shares[channel])
-    for weights, share in zip(forms, shares[1:]):
-        shares[0] += degree * weights * share
-    total[flipped] += shares[0]
-    return torch.from_numpy(total)
-
-
-def _signs(flipped: ndarray, degree: int) -> ndarray:
-    return np.where(flipped, -((-1.0) ** degree), 1.0)
+    (x, forms, flipped), degree = _split(points, neurons), activation.degree
+    sums = dense_cpu.pair_by_chunk(points, activation, neurons, flipped, fields, dtype)
+    whole = -((-1) ** degree) * sums  # Right for the flipped neurons, once their polynomials are added.
+    value, *partials = fields.numpy()[:, None]
+    add_powers(x, value, degree, forms, whole)
+    for weights, partial in zip(forms.columns, partials):
+        share = np.zeros_like(sums)
+        add_powers(x, partial, degree - 1, forms, share)
+        whole += degree * weights * share
+    return dense_cpu.add_chunks(np.where(flipped, whole, sums))

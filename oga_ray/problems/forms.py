@@ -14,6 +14,7 @@ from torch import Tensor
 from oga_ray import kernels
 from oga_ray.kernels import lines_cpu, passes
 from oga_ray.kernels.activations import Activation
+from oga_ray.kernels.jit import large_empty
 from oga_ray.kernels.points import Points
 from oga_ray.problems.traits import Traits
 
@@ -64,8 +65,9 @@ class Region:
         key = name, channels or self.channels
         if key not in self._buffers:
             shape = key[1], self.points.count
-            # NumPy asks for huge pages and torch does not, which is worth a quarter of a pass.
-            self._buffers[key] = torch.from_numpy(np.empty(shape)) if self.load.is_cpu else self.load.new_empty(shape)
+            self._buffers[key] = (
+                torch.from_numpy(large_empty(shape)) if self.load.is_cpu else self.load.new_empty(shape)
+            )
         return self._buffers[key]
 
     def products(

@@ -10,6 +10,7 @@ from oga_ray.problems.fields import sample
 from oga_ray.problems.forms import WeakForm
 from oga_ray.settings import Rule
 from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.span import Span
 from oga_ray.solver.workspace import Workspace
 
 GAP_LIMIT = 0.05
@@ -40,13 +41,13 @@ class Monitor:
         self.checkpoints: list[Checkpoint] = []
         self.warnings: list[str] = []
 
-    def warm_up(self, training: WeakForm, zero: Approximation) -> None:
-        """Load the kernels and the exact solution, which would otherwise count as the first step's time."""
+    def warm_up(self, training: WeakForm, zero: Approximation, most_neurons: int) -> None:
+        """Load the kernels and the exact solution, which would otherwise count as the steps' time."""
         ones = zero.neurons.new_ones
         probe = Approximation(zero.activation, ones(1, zero.neurons.shape[1]), ones(1))
-        training.pair(probe.activation, probe.neurons, probe.residual(training), rough=training.is_fit)
+        training.pair(probe.activation, probe.neurons, probe.residual(training), training.is_fit, most_neurons)
         probe.fields(training, "current")
-        training.gram_row(probe.activation, probe.neurons)
+        Span(training, probe.activation, zero.neurons).direction(probe.neurons)
         self._errors(probe)
         if (defect := self._inconsistency()) > INCONSISTENCY_LIMIT:
             self.warnings.append(

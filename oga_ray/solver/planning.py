@@ -96,7 +96,7 @@ def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
     if rule.cells and settings.degree is not None:
         per_neuron = 1.5e-9 * work * points / (rule.cells * rule.points)
     elif settings.degree is None:
-        per_neuron = 1.2e-9 * work * (min(points, 48.0**dim) if rule.cells else points)
+        per_neuron = work * (4e-10 * min(points, 48.0**dim) if rule.cells else 1.2e-9 * points)
     else:
         per_neuron = 2.5e-11 * work * points * (dim + 2 + settings.degree / 2)
     candidates = 0 if settings.method == "random-features" else settings.dict_size + settings.reference_size

@@ -32,7 +32,7 @@ class Run:
         self.rule, independent_rule = planning.rules(workspace.problem, settings, self._planned)
         self.method = method_for(workspace.form(self.rule), settings)
         self.monitor = Monitor(workspace, workspace.form(independent_rule, independent=True))
-        self.monitor.warm_up(self.method.update.form, self.method.network)
+        self.monitor.warm_up(self.method.update.form, self.method.network, max(settings.dict_size, settings.neurons))
         self.seconds = 0.0
         self.stop: Stop | None = None
         self.best: Checkpoint | None = None  # The result, once the run has stopped.

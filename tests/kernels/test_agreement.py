@@ -74,6 +74,16 @@ def test_line_sums(backend, name, case):
     assert_agrees(backend, activation_named(name), *case)
 
 
+@pytest.mark.parametrize("name", ["relu0", "relu3"])
+@pytest.mark.parametrize("cells", [[1024], [1031], [1, 600], [600, 1]])
+def test_a_long_line_in_segments(name, cells):
+    generator = np.random.default_rng(0)
+    points = TensorGrid([Axis(count, (0.1, 0.6) if count > 1 else (1.0,)) for count in cells], CPU)
+    neurons = awkward_neurons(generator, 40, len(cells))
+    fields = torch.from_numpy(generator.normal(size=(len(cells) + 1, points.count)))
+    assert_agrees(lines_cpu, activation_named(name), points, neurons, neurons[:, -1].cos(), fields)
+
+
 @pytest.mark.parametrize("name", RELUS)
 @given(case=cases(grid, most_dims=3))
 def test_the_fused_gram_row(name, case):
@@ -105,8 +115,8 @@ def test_smooth_activations_through_chebyshev_nodes(name, steepness, cells):
     points = TensorGrid([Axis(count, (0.1, 0.5, 0.9)) for count in cells], CPU)
     neurons = steepness * awkward_neurons(generator, 9, len(cells))
     fields = torch.from_numpy(generator.normal(size=(len(cells) + 1, points.count)))
-    if steepness < 1:
-        assert [nodes for nodes, _ in chebyshev.levels(points, activation, neurons)] == [48]
+    rungs = chebyshev.Ladder(points, kernels.backend).rungs(activation, neurons)
+    assert (list(rungs) == [0]) if steepness < 1 else (steepness < 30 or len(rungs) > 1)
     assert_agrees(kernels, activation, points, neurons, torch.ones(9, dtype=torch.float64), fields)
 
 

@@ -1,7 +1,8 @@
+import shutil
 import subprocess
 import sys
 
-from tests.support import command, environment
+from tests.support import ROOT, command, environment
 
 PROGRAM = """
 import sys, torch
@@ -21,3 +22,11 @@ def test_workers_that_compile_at_once_leave_a_sound_cache(tmp_path):
     assert len(written) == 2
     assert command(sys.executable, "-c", PROGRAM, 2, 1, env=env).stdout.strip() == "[9.0, 3.0]"
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+
+
+def test_a_change_to_a_helper_in_another_file_renews_the_kernel(tmp_path):
+    shutil.copytree(ROOT / "oga_ray", tmp_path / "oga_ray", ignore=shutil.ignore_patterns("__pycache__"))
+    assert command(sys.executable, "-c", PROGRAM, 1, cwd=tmp_path).stdout.strip() == "[3.0]"
+    steps = tmp_path / "oga_ray/kernels/line_steps.py"
+    steps.write_text(steps.read_text().replace("out[i] += sums", "out[i] -= sums"))
+    assert command(sys.executable, "-c", PROGRAM, 1, cwd=tmp_path).stdout.strip() == "[-3.0]"

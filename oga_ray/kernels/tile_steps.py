@@ -1,0 +1,179 @@
+"""The steps of a dense kernel on one tile of points. `dense_cpu` explains the method."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from oga_ray.kernels import simd
+from oga_ray.kernels.jit import helper
+from oga_ray.kernels.simd import fma, item, load, store
+from oga_ray.kernels.simd_activations import activate
+
+TILE = 256
+
+
+@helper
+def find_live(columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, live: ndarray) -> int:
+    """List the neurons that may be nonzero in `box`, and count them."""
+    dim, count = box.shape[1], columns.shape[1]
+    for i in range(count):
+        peaks[i] = columns[dim, i]
+    for j in range(dim):
+        centre, radius = box[0, j], box[1, j]
+        for i in range(count):
+            peaks[i] += columns[j, i] * centre + abs(columns[j, i]) * radius
+    found = 0
+    for i in range(count):
+        live[np.uint64(found)] = i
+        found += (peaks[i] > 0) | (not skip_dead)
+    return found
+
+
+@helper
+def _four(live: ndarray, start: int, count: int) -> tuple[int, int, int, int]:
+    """The next four of a list. Its last entry fills a short group."""
+    last = count - 1
+    return (
+        item(live, start),
+        item(live, min(start + 1, last)),
+        item(live, min(start + 2, last)),
+        item(live, min(start + 3, last)),
+    )
+
+
+@helper
+def _project(source: ndarray, offset: int, neurons: ndarray, four: Any, zero: Any) -> Any:
+    """w·v for four neurons, where the components of v lie TILE apart from `offset` on."""
+    width = neurons.shape[1]
+    a = b = c = d = zero
+    for j in range(width - 1):
+        v = load(source, offset + j * TILE, zero)
+        a = fma(v, item(neurons, four[0] * width + j), a)
+        b = fma(v, item(neurons, four[1] * width + j), b)
+        c = fma(v, item(neurons, four[2] * width + j), c)
+        d = fma(v, item(neurons, four[3] * width + j), d)
+    return a, b, c, d
+
+
+@helper
+def _biases(neurons: ndarray, four: Any) -> Any:
+    width = neurons.shape[1]
+    return (
+        item(neurons, (four[0] + 1) * width - 1),
+        item(neurons, (four[1] + 1) * width - 1),
+        item(neurons, (four[2] + 1) * width - 1),
+        item(neurons, (four[3] + 1) * width - 1),
+    )
+
+
+@helper
+def _add_both(t: Any, code: Any, r: Any, flux: Any, total: Any) -> Any:
+    value, slope = activate(t, code)
+    return fma(slope, flux, fma(value, r, total))
+
+
+@helper
+def pair_separate(
+    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
+    sums: ndarray,
+) -> None:  # fmt: skip
+    zero = simd.zeros(lanes)
+    for start in range(0, count, 4):
+        four = _four(live, start, count)
+        bias = _biases(neurons, four)
+        a = b = c = d = zero
+        if len(local) == TILE:
+            for p in range(0, TILE, len(lanes)):
+                t, r = _project(tile, p, neurons, four, zero), load(local, p, zero)
+                a = fma(activate(t[0] + bias[0], code)[0], r, a)
+                b = fma(activate(t[1] + bias[1], code)[0], r, b)
+                c = fma(activate(t[2] + bias[2], code)[0], r, c)
+                d = fma(activate(t[3] + bias[3], code)[0], r, d)
+        else:
+            for p in range(0, TILE, len(lanes)):
+                t, r = _project(tile, p, neurons, four, zero), load(local, p, zero)
+                flux = _project(local, TILE + p, neurons, four, zero)
+                a = _add_both(t[0] + bias[0], code, r, flux[0], a)
+                b = _add_both(t[1] + bias[1], code, r, flux[1], b)
+                c = _add_both(t[2] + bias[2], code, r, flux[2], c)
+                d = _add_both(t[3] + bias[3], code, r, flux[3], d)
+        totals = (simd.total(a), simd.total(b), simd.total(c), simd.total(d))
+        for member in range(min(4, count - start)):
+            sums[four[member]] += totals[member]
+
+
+@helper
+def pair_shared(
+    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
+    sums: ndarray, direction: ndarray, projected: ndarray,
+) -> None:  # fmt: skip
+    """The same sums, bit for bit, with one projection for all neurons of one direction."""
+    zero = simd.zeros(lanes)
+    gradient, current = len(local) > TILE, -1
+    for i in live[:count]:
+        if direction[i] != current:
+            current = direction[i]
+            for p in range(0, TILE, len(lanes)):
+                store(projected, p, _project(tile, p, neurons, (i, i, i, i), zero)[0])
+                if gradient:
+                    store(projected, TILE + p, _project(local, TILE + p, neurons, (i, i, i, i), zero)[0])
+        bias, total = neurons[i, -1], zero
+        for p in range(0, TILE, len(lanes)):
+            t, r = load(projected, p, zero) + bias, load(local, p, zero)
+            if gradient:
+                total = _add_both(t, code, r, load(projected, TILE + p, zero), total)
+            else:
+                total = fma(activate(t, code)[0], r, total)
+        sums[i] += simd.total(total)
+
+
+@helper
+def number_directions(neurons: ndarray) -> ndarray:
+    """Equal numbers for consecutive neurons that differ in the bias alone."""
+    direction = np.zeros(len(neurons), np.int64)
+    for i in range(1, len(neurons)):
+        differs = False
+        for j in range(neurons.shape[1] - 1):
+            differs |= neurons[i, j] != neurons[i - 1, j]
+        direction[i] = direction[i - 1] + differs
+    return direction
+
+
+@helper
+def _combine(values: Any, factors: Any, total: Any) -> Any:
+    total = fma(values[1], factors[1], fma(values[0], factors[0], total))
+    return fma(values[3], factors[3], fma(values[2], factors[2], total))
+
+
+@helper
+def evaluate_tile(
+    tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
+    local: ndarray,
+) -> None:  # fmt: skip
+    zero, width = simd.zeros(lanes), neurons.shape[1]
+    for start in range(0, count, 4):
+        four = _four(live, start, count)
+        bias = _biases(neurons, four)
+        outer = (
+            coefficients[four[0]],
+            coefficients[four[1]] * (start + 1 < count),
+            coefficients[four[2]] * (start + 2 < count),
+            coefficients[four[3]] * (start + 3 < count),
+        )
+        for p in range(0, TILE, len(lanes)):
+            t = _project(tile, p, neurons, four, zero)
+            a, b = activate(t[0] + bias[0], code), activate(t[1] + bias[1], code)
+            c, d = activate(t[2] + bias[2], code), activate(t[3] + bias[3], code)
+            store(local, p, _combine((a[0], b[0], c[0], d[0]), outer, load(local, p, zero)))
+            if len(local) > TILE:
+                slopes = (a[1] * outer[0], b[1] * outer[1], c[1] * outer[2], d[1] * outer[3])
+                for j in range(width - 1):
+                    inner = (
+                        item(neurons, four[0] * width + j),
+                        item(neurons, four[1] * width + j),
+                        item(neurons, four[2] * width + j),
+                        item(neurons, four[3] * width + j),
+                    )
+                    at = (j + 1) * TILE + p
+                    store(local, at, _combine(slopes, inner, load(local, at, zero)))
