@@ -88,4 +88,4 @@ def chunk_range(task: int, chunks: int, items: int) -> tuple[int, int]:
 
 def chunk_table(chunks: int, items: int) -> np.ndarray:
     """`chunk_range` with a row per task."""
-    return np.array([chunk_range.py_func(task, chunks, items) for task in range(chunks)])  # type: ignore[attr-defined]
+    return np.array([chunk_range.py_func(task, chunks, items) for task in range(chunks)])
