@@ -22,10 +22,10 @@ if not torch.cuda.is_available():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that start Ray share clusters and ports, so one process runs them in turn."""
+    """The tests of one file share a cluster, so one process runs them in turn."""
     for item in items:
         if item.path.parent.name == "cluster":
-            item.add_marker(pytest.mark.xdist_group("ray"))
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 def pytest_configure():

@@ -177,7 +177,13 @@ def write_line(local: ndarray, first: int, line: int, length: int, lanes: Any, o
 
 @helper
 def collect(sums: ndarray, factors: ndarray, out: ndarray) -> None:
-    for chunk in range(len(sums)):
-        for i in range(len(out)):
-            for lane in range(factors.shape[1]):
-                out[i] += sums[chunk, i, lane] * factors[i, lane]
+    """Add up a power of two of chunks by halving, which vectorises and rounds less than adding them in a row."""
+    flat, size = sums.reshape(-1), factors.size
+    half = len(flat) // 2
+    while 0 < size <= half:
+        for at in range(np.uint64(half)):
+            flat[at] += item(flat, half + np.int64(at))
+        half //= 2
+    for i in range(len(out)):
+        for lane in range(factors.shape[1]):
+            out[i] += sums[0, i, lane] * factors[i, lane]

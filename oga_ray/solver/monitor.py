@@ -103,13 +103,16 @@ class Monitor:
             )
         return doubts
 
-    def best(self) -> Checkpoint:
-        """The last checkpoint, unless the problem's data say that an earlier one is better."""
+    def best(self, at_precision_limit: bool) -> Checkpoint:
+        """The last checkpoint, unless the problem's data say that an earlier one is better.
+
+        At the limit, the last few neurons can fit the quadrature, and be too few for the gap to show it.
+        """
         best = last = self.checkpoints[-1]
         if self.form.is_fit:
             least = min(self.checkpoints, key=lambda checkpoint: checkpoint.accuracy)
             best = last if last.accuracy <= ERROR_NOISE * least.accuracy else least
-        elif self.form.traits.convex and any(c.is_exploited for c in self.checkpoints):
+        elif self.form.traits.convex and (at_precision_limit or any(c.is_exploited for c in self.checkpoints)):
             for earlier in reversed(self.checkpoints[:-1]):
                 if not best.network.energy_above(earlier.network, self.form) <= 0:
                     best = earlier

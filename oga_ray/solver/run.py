@@ -116,7 +116,7 @@ class Run:
             if not self._start_polish():
                 self.stop, self.best = Stop.TOLERANCE, checkpoint
         elif self._ending:
-            self.stop, self.best = self._ending, self.monitor.best()
+            self.stop, self.best = self._ending, self.monitor.best(self._ending == Stop.PRECISION_LIMIT)
         if self.best:
             self.warnings.extend([] if at_limit else self.monitor.doubts(self.best, self.rule))
             self.warnings.extend(self._doubts())
