@@ -108,16 +108,16 @@ def test_a_face_that_lies_in_the_kink_is_dead(backend, degree):
 
 
 @pytest.mark.parametrize("name", ["tanh", "sigmoid"])
-@pytest.mark.parametrize("steepest", [0.5, 3, 30])
+@pytest.mark.parametrize("steepest", [0.5, 9, 90])
 @pytest.mark.parametrize("cells", [[300], [70, 80], [1, 90, 60]])
 def test_smooth_activations_through_chebyshev_nodes(name, steepest, cells):
     generator, activation = np.random.default_rng(0), activation_named(name)
     points = TensorGrid([Axis(count, (0.1, 0.5, 0.9)) for count in cells], CPU)
     neurons = torch.from_numpy(np.geomspace(0.5, steepest, 9))[:, None] * awkward_neurons(generator, 9, len(cells))
+    neurons[-1, -2:] = torch.tensor([steepest, -0.4 * steepest])
     fields = torch.from_numpy(generator.normal(size=(len(cells) + 1, points.count)))
     rungs = chebyshev.Ladder(points, kernels.backend).rungs(activation, neurons)
-    if steepest != 3:
-        assert (min(rungs), len(rungs) > 1) == (0, steepest == 30)
+    assert (min(rungs), len(rungs) > 1) == (0, steepest > 1)
     assert_agrees(kernels, activation, points, neurons, torch.ones(9, dtype=torch.float64), fields)
 
 
