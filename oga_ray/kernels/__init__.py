@@ -6,6 +6,7 @@
 
 from functools import cache
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -35,11 +36,13 @@ def backend(points: Points, activation: Activation, channels: int = 1, neurons: 
     return factored_cpu if isinstance(points, TensorGrid) and factored_cpu.serves(points, activation) else dense_cpu
 
 
-def _ladder(points: Points, activation: Activation) -> chebyshev.Ladder | None:
+def _fastest(points: Points, activation: Activation, channels: int, neurons: int) -> Any:
+    """The back end, or a ladder of coarser grids in front of it."""
     if isinstance(points, TensorGrid) and isinstance(activation, Smooth):
         ladder = points.layout(chebyshev.Ladder, backend)
-        return ladder if ladder.levels else None
-    return None
+        if ladder.levels:
+            return ladder
+    return backend(points, activation, channels, neurons)
 
 
 def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
@@ -56,13 +59,8 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
         raise ValueError("evaluate needs one coefficient per neuron and a contiguous output")
     if neurons.shape[0] == 0:
         return out.zero_()
-    neurons, coefficients = neurons.contiguous(), coefficients.contiguous()
-    if ladder := _ladder(points, activation):
-        ladder.evaluate(activation, neurons, coefficients, out)  # type: ignore[arg-type]
-    else:
-        backend(points, activation, out.shape[0], neurons.shape[0]).evaluate(
-            points, activation, neurons, coefficients, out
-        )
+    kernels = _fastest(points, activation, out.shape[0], neurons.shape[0])
+    kernels.evaluate(points, activation, neurons.contiguous(), coefficients.contiguous(), out)
     return out
 
 
@@ -78,9 +76,7 @@ def pair(
     if neurons.shape[0] == 0:
         return neurons.new_zeros(0)
     neurons, fields = neurons.contiguous(), fields.contiguous()
-    if ladder := _ladder(points, activation):
-        return ladder.pair(activation, neurons, fields)  # type: ignore[arg-type]
-    kernels = backend(points, activation, fields.shape[0], among or neurons.shape[0])
+    kernels = _fastest(points, activation, fields.shape[0], among or neurons.shape[0])
     if rough and has_rough(points, activation):
         return kernels.pair(points, activation, neurons, fields, np.float32)
     return kernels.pair(points, activation, neurons, fields)

@@ -34,10 +34,13 @@ class Ladder:
     def __init__(self, grid: TensorGrid, backend: Callable[[TensorGrid, Smooth], ModuleType]) -> None:
         self._backend = backend
         self.levels = [n for n in LEVELS if 4 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count]
-        self._grids, self._steps = [grid], list[Interpolation]()  # The coarsest first.
+        self._steps: list[Interpolation] = []  # The coarsest first. The grid owns the ladder, so it is not kept here.
         for nodes in reversed(self.levels):
-            self._steps.insert(0, Interpolation(self._grids[0], nodes))
-            self._grids.insert(0, self._steps[0].coarse)
+            self._steps.insert(0, Interpolation(grid, nodes))
+            grid = self._steps[0].coarse
+
+    def _grid(self, rung: int, top: TensorGrid) -> TensorGrid:
+        return self._steps[rung].coarse if rung < len(self._steps) else top
 
     def rungs(self, activation: Smooth, neurons: Tensor) -> dict[int, Tensor]:
         """The neurons' indices, by the rung that they need."""
@@ -48,10 +51,10 @@ class Ladder:
             for rung in np.unique(needed).tolist()
         }
 
-    def evaluate(self, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+    def evaluate(self, top: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
         rungs, below = self.rungs(activation, neurons), None
-        for rung in range(min(rungs), len(self._grids)):
-            grid = self._grids[rung]
+        for rung in range(min(rungs), len(self._steps) + 1):
+            grid = self._grid(rung, top)
             fields = out if rung == len(self._steps) else out.new_empty(len(out), grid.count)
             if below is not None:
                 self._steps[rung - 1].to_fine(below, fields)
@@ -62,10 +65,10 @@ class Ladder:
                     fields.add_(own)
             below = fields
 
-    def pair(self, activation: Smooth, neurons: Tensor, fields: Tensor) -> Tensor:
+    def pair(self, top: TensorGrid, activation: Smooth, neurons: Tensor, fields: Tensor) -> Tensor:
         rungs, total = self.rungs(activation, neurons), neurons.new_empty(len(neurons))
-        for rung in reversed(range(min(rungs), len(self._grids))):
-            grid = self._grids[rung]
+        for rung in reversed(range(min(rungs), len(self._steps) + 1)):
+            grid = self._grid(rung, top)
             if rung < len(self._steps):
                 fields = self._steps[rung].to_coarse(fields)
             if (members := rungs.get(rung)) is not None:

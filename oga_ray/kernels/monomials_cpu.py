@@ -47,25 +47,32 @@ def _copy_block(source: ndarray, start: int, shift: float, target: ndarray, offs
 
 
 @helper
+def _copy_vectors(columns: ndarray, origin: ndarray, last: ndarray, block: int, x: ndarray) -> None:
+    for j in range(len(columns)):
+        _copy_block(columns[j], block * WIDTH, origin[j], x, j * WIDTH)
+    if len(last):
+        _copy_block(last, block * WIDTH, 0.0, x, len(columns) * WIDTH)
+
+
+@helper
 def _moments_of_blocks(
-    columns: ndarray, shift: float, variables: int, parents: ndarray, masses: ndarray, blocks: range, out: ndarray
+    columns: ndarray, origin: ndarray, last: ndarray, blocks: range, parents: ndarray, masses: ndarray, out: ndarray
 ) -> None:
-    narrow, last = simd.zeros(LANES), parents.shape[1] - 1
+    narrow, depth, variables = simd.zeros(LANES), parents.shape[1] - 1, len(columns) + 1
     stem = wide = simd.repeat(narrow, PARTS)
     x, sums = aligned_zeros((variables + 1) * WIDTH, out), aligned_zeros(len(out) * len(LANES), out)
     x[:] = 1.0
     for block in blocks:
-        for j in range(len(columns)):
-            _copy_block(columns[j], block * WIDTH, shift, x, j * WIDTH)
+        _copy_vectors(columns, origin, last, block, x)
         _copy_block(masses, block * WIDTH, 0.0, x, variables * WIDTH)
         at = 0
         for parent in range(len(parents)):
             if parents[parent, 0]:
                 stem = load(x, variables * WIDTH, wide)
-                for level in range(1, last):
+                for level in range(1, depth):
                     stem = stem * load(x, parents[parent, level] * WIDTH, wide)
-            first = parents[parent, last] if last else 0
-            product = stem * load(x, first * WIDTH, wide) if last else stem
+            first = parents[parent, depth] if depth else 0
+            product = stem * load(x, first * WIDTH, wide) if depth else stem
             for j in range(first, variables):
                 store(sums, at, simd.fold_products(product, load(x, j * WIDTH, wide), load(sums, at, narrow)))
                 at += len(LANES)
@@ -75,33 +82,34 @@ def _moments_of_blocks(
 
 @kernel
 def _moments(
-    columns: ndarray, shift: float, blocks: ndarray, variables: int, parents: ndarray, masses: ndarray, sums: ndarray
-) -> None:
+    columns: ndarray, origins: ndarray, lasts: ndarray, blocks: ndarray, parents: ndarray, masses: ndarray,
+    sums: ndarray,
+) -> None:  # fmt: skip
     for task in prange(len(sums)):
         own, row = range(blocks[task, 0], blocks[task, 1]), np.int64(task) % len(masses)
-        _moments_of_blocks(columns, shift, variables, parents, masses[row], own, sums[task])
+        _moments_of_blocks(columns, origins[task], lasts[task], own, parents, masses[row], sums[task])
 
 
 @helper
 def _polynomial_on_blocks(
-    columns: ndarray, shift: float, variables: int, parents: ndarray, coefficients: ndarray, blocks: range, out: ndarray
-) -> None:
-    zero, last = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1
+    columns: ndarray, origin: ndarray, last: ndarray, blocks: range, parents: ndarray, coefficients: ndarray,
+    out: ndarray,
+) -> None:  # fmt: skip
+    zero, depth, variables = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1, len(columns) + 1
     x, total_at = aligned_zeros((variables + 1) * WIDTH, out), variables * WIDTH
     x[:] = 1.0
     for block in blocks:
-        for j in range(len(columns)):
-            _copy_block(columns[j], block * WIDTH, shift, x, j * WIDTH)
+        _copy_vectors(columns, origin, last, block, x)
         _copy_block(out, block * WIDTH, 0.0, x, total_at)
         at, branch = 0, zero
         for parent in range(len(parents)):
-            first, leaves = parents[parent, last] if last else 0, zero
+            first, leaves = parents[parent, depth] if depth else 0, zero
             for j in range(first, variables):
                 leaves = fma(load(x, j * WIDTH, zero), item(coefficients, at), leaves)
                 at += 1
-            branch = fma(leaves, load(x, first * WIDTH, zero), branch) if last else leaves
+            branch = fma(leaves, load(x, first * WIDTH, zero), branch) if depth else leaves
             if parent + 1 == len(parents) or parents[parent + 1, 0]:
-                for level in range(1, last):
+                for level in range(1, depth):
                     branch = branch * load(x, parents[parent, level] * WIDTH, zero)
                 store(x, total_at, load(x, total_at, zero) + branch)
                 branch = zero
@@ -114,26 +122,29 @@ def _polynomial_on_blocks(
 
 @kernel
 def _add_polynomials(
-    columns: ndarray, shift: float, blocks: ndarray, variables: int, parents: ndarray, coefficients: ndarray,
+    columns: ndarray, origins: ndarray, lasts: ndarray, blocks: ndarray, parents: ndarray, coefficients: ndarray,
     out: ndarray,
 ) -> None:  # fmt: skip
     for task in prange(len(coefficients)):
         own, row = range(blocks[task, 0], blocks[task, 1]), np.int64(task) % len(out)
-        _polynomial_on_blocks(columns, shift, variables, parents, coefficients[task], own, out[row])
+        _polynomial_on_blocks(columns, origins[task], lasts[task], own, parents, coefficients[task], out[row])
 
 
 class Vectors(NamedTuple):
-    """Vectors in groups. An array with an entry for each has one row, or a row per group if the groups overlap."""
+    """Groups of vectors (column - origin, last). All fields but the first have a row per group.
 
-    columns: ndarray  # Components that are left out at the end are 1.
-    shift: float  # Subtracted from the others.
-    blocks: ndarray  # Each group's first block of WIDTH columns, and the one after its last.
+    An array with an entry per vector has a single row, or a row per group if the groups share columns.
+    """
+
+    columns: ndarray
+    origins: ndarray
+    lasts: ndarray  # Empty rows stand for ones.
+    blocks: ndarray  # The group's first block of WIDTH columns, and the one after its last.
 
 
 def add_powers(sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray) -> None:
     """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of `out`."""
-    variables = max(len(sources.columns), len(targets.columns))
-    parents, weights = _monomials(variables, degree)
+    parents, weights = _monomials(len(sources.columns) + 1, degree)
     sums = np.empty((len(sources.blocks), len(weights)))
-    _moments(*sources, variables, parents, masses, sums)
-    _add_polynomials(*targets, variables, parents, weights * sums, out)
+    _moments(*sources, parents, masses, sums)
+    _add_polynomials(*targets, parents, weights * sums, out)

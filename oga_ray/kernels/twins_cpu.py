@@ -15,6 +15,7 @@ from oga_ray.kernels import dense_cpu
 from oga_ray.kernels.activations import Relu
 from oga_ray.kernels.monomials_cpu import WIDTH, Vectors, add_powers
 from oga_ray.kernels.points import Points
+from oga_ray.kernels.tile_steps import TILE
 
 SAVED_SHARE = 0.36  # Of the tiles, by a typical neuron.
 LEAST_POINTS = 1 << 13  # With fewer, the tiles are too large to be skipped.
@@ -30,22 +31,24 @@ def pays(points: Points, activation: Relu, channels: int, neurons: int) -> bool:
     return 2.2 * monomials * vectors + 30 * dim * channels < SAVED_SHARE * neurons * (dim + channels + 3)
 
 
-def _chunks(points: Points) -> tuple[Vectors, ndarray]:
-    """The points about the centre of the box, in the dense kernel's chunks; and each chunk's mean."""
-    x, bounds = points.coordinates.numpy(), points.layout(dense_cpu.chunks_of) * dense_cpu.TILE
+def _chunks(points: Points) -> Vectors:
+    """The dense kernel's chunks, each about its own mean.
+
+    About a distant origin, the terms of a neuron with a small support would be far larger than its values.
+    """
+    x, bounds = points.coordinates.numpy(), points.layout(dense_cpu.chunks_of) * TILE
     means = np.array([x[:, start:stop].mean(1) for start, stop in bounds])
-    return Vectors(x, 0.5, -(-bounds.clip(max=points.count) // WIDTH)), means
+    return Vectors(x, means, np.empty((len(means), 0)), -(-bounds.clip(max=points.count) // WIDTH))
 
 
 def _split(points: Points, neurons: Tensor) -> tuple[Vectors, Vectors, ndarray]:
-    """The points; the neurons as (w, t at the centre of the box); and which of them each chunk flips."""
-    x, means = points.layout(_chunks)
-    forms = neurons.numpy().T.copy()
-    at_means = np.tile(forms[-1], (len(means), 1))
-    for weights, mean in zip(forms[:-1], means.T):
+    """The points; the neurons as (w, t at the chunk's mean); and which of them each chunk flips."""
+    x, columns = points.layout(_chunks), neurons.numpy().T.copy()
+    at_means = np.tile(columns[-1], (len(x.blocks), 1))
+    for weights, mean in zip(columns[:-1], x.origins.T):
         at_means += mean[:, None] * weights
-        forms[-1] += 0.5 * weights
-    return x, Vectors(forms, 0.0, np.tile([0, -(-len(neurons) // WIDTH)], (len(means), 1))), at_means > 0
+    everyone = np.tile([0, -(-len(neurons) // WIDTH)], (len(x.blocks), 1))
+    return x, Vectors(columns[:-1], np.zeros_like(x.origins), at_means, everyone), at_means > 0
 
 
 def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:

@@ -1,5 +1,6 @@
 """Stores runs in the background, so that the driver never keeps an actor waiting for the disk."""
 
+import contextlib
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -23,7 +24,7 @@ class Writer:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._threads.shutdown()  # Also after an interrupt, what has been computed is stored.
-        if not error:
+        with contextlib.suppress(OSError) if error else contextlib.nullcontext():  # The first error is the cause.
             self.collect(leave=0)
 
     def submit(self, save: Callable[[], Row], then: Callable[[Row], None]) -> None:

@@ -10,6 +10,8 @@ from oga_ray.kernels import chebyshev, dense_cpu, factored_cpu, lines_cpu, lines
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.network import Network
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
+from oga_ray.problems import quadrature
+from oga_ray.settings import Rule
 from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, grid, scattered
 from tests.support import CPU
 
@@ -45,6 +47,13 @@ def test_twins(name, case):
     points, neurons, coefficients, fields = case
     fields = fields[:1] if name == "relu1" else fields  # Its slope is a step, which `pays` turns down.
     assert_agrees(twins_cpu, activation_named(name), points, neurons, coefficients, fields)
+
+
+def test_a_twin_keeps_the_digits_of_a_neuron_that_lives_in_a_corner():
+    points, weights = quadrature.build(Rule(1 << 16), 2, CPU)
+    corner, fields = weights.new_tensor([[0.5, 0.5, -0.9]]), weights[None]
+    ours, expected = (kernel.pair(points, Relu(4), corner, fields) for kernel in (twins_cpu, reference))
+    torch.testing.assert_close(ours, expected, rtol=1e-14, atol=0)
 
 
 @pytest.mark.parametrize("name", ["tanh", "sigmoid"])
