@@ -10,16 +10,16 @@ from benchmarks import authors, kernels, orchestration, rivals, scaling, textboo
 
 SECTIONS = {
     "kernels": kernels.against_dgemm,
-    "textbook": textbook.compare,
-    "networks": rivals.against_gradient_descent,
     "elements": rivals.against_finite_elements,
-    "scaling": scaling.growth,
-    "memory": scaling.large_dictionary,
+    "networks": rivals.against_gradient_descent,
     "start-up": orchestration.start_up,
     "shards": orchestration.shards,
     "short-runs": orchestration.short_runs,
     "large-grid": orchestration.large_grid,
+    "scaling": scaling.growth,
+    "memory": scaling.large_dictionary,
     "authors-fits": authors.fits,
+    "textbook": textbook.compare,
     "authors-equations": authors.equations,
 }
 

@@ -17,7 +17,7 @@ from oga_ray.kernels.monomials_cpu import WIDTH, Vectors, add_powers
 from oga_ray.kernels.points import Points
 from oga_ray.kernels.tile_steps import TILE
 
-SAVED_SHARE = 0.36  # Of the tiles, by a typical neuron.
+SAVED_SHARE = 0.3  # Of the tiles, by a typical neuron.
 LEAST_POINTS = 1 << 13  # With fewer, the tiles are too large to be skipped.
 
 
@@ -28,7 +28,8 @@ def pays(points: Points, activation: Relu, channels: int, neurons: int) -> bool:
         return False
     monomials = math.comb(dim + degree, dim) + (channels - 1) * math.comb(dim + degree - 1, dim)
     vectors = 1 + neurons * len(points.layout(dense_cpu.chunks_of)) / points.count  # Per point.
-    return 2.2 * monomials * vectors + 30 * dim * channels < SAVED_SHARE * neurons * (dim + channels + 3)
+    cost = 2.2 * monomials * vectors + 30 * dim * channels + 5e6 / points.count
+    return cost < SAVED_SHARE * neurons * (dim + channels + 3)
 
 
 def _chunks(points: Points) -> Vectors:
