@@ -22,10 +22,10 @@ if not torch.cuda.is_available():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The tests of one file share a cluster, so one process runs them in turn."""
+    """One process runs the tests that start Ray, in turn: two heads would compete for the fixed metrics ports."""
     for item in items:
-        if item.path.parent.name == "cluster":
-            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        if item.path.parent.name == "cluster" or "manuals_links" in item.name:
+            item.add_marker(pytest.mark.xdist_group("ray"))
 
 
 def pytest_configure():
