@@ -14,7 +14,7 @@ from skfem.helpers import dot, grad
 from torch import Tensor
 
 from benchmarks.timing import timed, timed_solve
-from oga_ray.problems import quadrature
+from oga_ray.forms import quadrature
 from oga_ray.settings import Rule
 
 BUDGET_SECONDS = 20

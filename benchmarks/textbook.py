@@ -8,8 +8,8 @@ from torch import Tensor
 
 import oga_ray as oga
 from benchmarks.timing import timed, timed_solve
-from oga_ray.problems import quadrature
-from oga_ray.problems.dictionaries import Dictionary
+from oga_ray.dictionaries.blind import Dictionary
+from oga_ray.forms import quadrature
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Rule
 

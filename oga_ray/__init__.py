@@ -12,15 +12,18 @@ from oga_ray.version import __version__
 if TYPE_CHECKING:
     from oga_ray.cli import run_cli
     from oga_ray.cluster.session import run_sweep
+    from oga_ray.kernels.network import Network
     from oga_ray.problems.files import load_problem
     from oga_ray.problems.problem import Problem
-    from oga_ray.solver.result import Result, solve
+    from oga_ray.solver.result import Result
+    from oga_ray.solver.solving import solve
     from oga_ray.sweep.grid import Sweep
     from oga_ray.sweep.records import load_network
 
 __all__ = [
     "AccuracyWarning",
     "InputError",
+    "Network",
     "Problem",
     "Result",
     "Sweep",
@@ -34,6 +37,7 @@ __all__ = [
 
 # Loaded on first use: torch takes a second to import, and `oga --help` and the analysis need none of it.
 _HOMES = {
+    "Network": "kernels.network",
     "Problem": "problems.problem",
     "Result": "solver.result",
     "Sweep": "sweep.grid",
@@ -41,7 +45,7 @@ _HOMES = {
     "load_problem": "problems.files",
     "run_cli": "cli",
     "run_sweep": "cluster.session",
-    "solve": "solver.result",
+    "solve": "solver.solving",
 }
 
 

@@ -3,13 +3,14 @@
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any
 
 from oga_ray.errors import CombinationError, InputError, unknown
 
-MAX_DEGREE = 10
-MAX_NEURONS = 1 << 15
+MAX_DEGREE = 10  # Line sums tilt a parallel neuron by 2⁻⁶⁰, and its powers must stay well within a float.
+MAX_NEURONS = 1 << 15  # The span's factor then takes 8.6 GB.
 SMOOTH_ACTIVATIONS = ("tanh", "sigmoid")
 RELU_DICTIONARIES = ("angles", "grid", "sphere", "joint-sphere")
 SMOOTH_DICTIONARIES = ("normal", "uniform")
@@ -18,9 +19,11 @@ SELECTIONS = ("largest", "gain")
 
 # What a run reports at each checkpoint.
 HISTORY_COLUMNS = {
-    "n": int, "l2_error": float, "h1_error": float, "seconds": float, "h1_axis_sum": float, "indicator": float,
-    "energy": float, "quadrature_gap": float, "achieved_gamma": float, "points": int,
-}  # fmt: skip
+    "n": int,
+    **dict.fromkeys(("l2_error", "h1_error", "seconds", "h1_axis_sum", "indicator"), float),
+    **dict.fromkeys(("energy", "quadrature_gap", "achieved_gamma"), float),
+    "points": int,
+}
 
 
 def _setting(kind: type, text: str, default: Any = MISSING, **limits: Any) -> Any:
@@ -34,9 +37,11 @@ class Settings:
     neurons: int = _setting(int, "size of the network, or its cap with a tolerance", least=1, most=MAX_NEURONS)
     activation: str = _setting(str, "relu0, relu1, relu2, ..., tanh or sigmoid", "relu3")
     dictionary: str = _setting(
-        str, "angles, grid, sphere or joint-sphere for ReLU; normal or uniform for tanh and sigmoid", "auto",
+        str,
+        "angles, grid, sphere or joint-sphere for ReLU; normal or uniform for tanh and sigmoid",
+        "auto",
         choices=("auto", *RELU_DICTIONARIES, *SMOOTH_DICTIONARIES),
-    )  # fmt: skip
+    )
     dict_size: int = _setting(int, "candidates per step", 256, least=1, most=1 << 32)
     scale: float = _setting(float, "width of the normal and uniform dictionaries", 0.4, above=0, most=1e6)
     method: str = _setting(str, ", ".join(METHODS), "oga", choices=METHODS)
@@ -102,6 +107,11 @@ class Settings:
 
 RULES = {setting.name: setting.metadata for setting in fields(Settings)}
 DEFAULTS = {setting.name: setting.default for setting in fields(Settings) if setting.default is not MISSING}
+
+
+def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """For a function that has each setting as a keyword, so that editors show them."""
+    return {name: arguments[name] for name in RULES}
 
 
 def relu_degree(activation: str) -> int | None:

@@ -32,9 +32,15 @@ def _parameter_volume(dim: int) -> float:
 
 
 def grid_dictionary_size(
-    neurons: int, degree: int, dim: int, *, gamma: float, constant: float, condition: float = 1.0,
+    neurons: int,
+    degree: int,
+    dim: int,
+    *,
+    gamma: float,
+    constant: float,
+    condition: float = 1.0,
     distortion: float = 1.0,
-) -> int:  # fmt: skip
+) -> int:
     """A size at which a fixed grid is proved to keep the optimal L² order for `neurons` steps.
 
     `constant` is the unknown C of the entropy bound, `condition` the energy's L / μ, and `distortion`
@@ -45,9 +51,15 @@ def grid_dictionary_size(
 
 
 def random_dictionary_size(
-    neurons: int, degree: int, dim: int, *, gamma: float, constant: float, condition: float = 1.0,
+    neurons: int,
+    degree: int,
+    dim: int,
+    *,
+    gamma: float,
+    constant: float,
+    condition: float = 1.0,
     failure_probability: float = 0.01,
-) -> int:  # fmt: skip
+) -> int:
     """The same for a dictionary drawn anew at each step, except with `failure_probability`."""
     if not 0 < failure_probability < 1:
         raise InputError(f"failure_probability must lie between 0 and 1, not {failure_probability}")

@@ -1,5 +1,7 @@
 """The paper's rule against gain, polish, the other samplers and random features, per neuron and per second."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -14,7 +16,7 @@ CASES = [
     ("neumann-cosines", 3, "relu3"),
     ("poisson-boltzmann", 2, "relu3"),
 ]
-PAPER = {"method": "oga", "dictionary": "angles", "selection": "largest", "polish": 0}
+PAPER: dict[str, Any] = {"method": "oga", "dictionary": "angles", "selection": "largest", "polish": 0}
 VARIANTS = {
     "paper": PAPER,
     "sphere": PAPER | {"dictionary": "sphere"},

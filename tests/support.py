@@ -9,7 +9,7 @@ import torch
 
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
-from oga_ray.solver.result import complete_run
+from oga_ray.solver.solving import complete_run
 from oga_ray.store.folder import Folder
 from oga_ray.sweep.grid import plan
 from oga_ray.sweep.records import Record

@@ -81,10 +81,15 @@ def write_report(folder: Folder, out: Folder) -> str:
 
     template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
     page = template.render(
-        title=folder.location.rpartition("/")[2], state=state, figures=figures, tables=shown, long=LONG_TABLE,
-        failed=listed(runs[runs.status == "failed"], "error"), damaged=list(map(str, damaged)),
+        title=folder.location.rpartition("/")[2],
+        state=state,
+        figures=figures,
+        tables=shown,
+        long=LONG_TABLE,
+        failed=listed(runs[runs.status == "failed"], "error"),
+        damaged=list(map(str, damaged)),
         warned=listed(runs[runs.warnings.notna()], "warnings"),
-    )  # fmt: skip
+    )
     out.write("index.html", page.encode())
     return f"{out.location}/index.html"
 

@@ -9,10 +9,12 @@ from oga_ray.analysis.tables import NORMS, best_order, fitted_orders, setting_co
 
 _SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std"}
 _TWO_PLACES = {"order", "order_std", "optimal_order", "seconds"}
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}", "\n": " ",
-}  # fmt: skip
+_LATEX_NAMES = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
+_LATEX = (
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {character: f"\\text{name}{{}}" for character, name in _LATEX_NAMES.items()}
+    | {"[": "{[}", "*": "{*}", "\n": " "}
+)
 
 
 def _cell(column: str, value: Any) -> str:
@@ -64,10 +66,18 @@ def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFra
     """A row per configuration of finished runs: the returned networks' errors, and with `steps` the order."""
     done = runs[runs.status == "done"]
     keys = setting_columns(done)
-    table = done.groupby(keys, dropna=False).agg(
-        seeds=("n", "count"), n=("n", "mean"), l2_error=("l2_error", "mean"), error_std=("l2_error", "std"),
-        seconds=("seconds", "mean"), stop_reason=("stop_reason", lambda reasons: ", ".join(sorted(set(reasons)))),
-    ).reset_index()  # fmt: skip
+    table = (
+        done.groupby(keys, dropna=False)
+        .agg(
+            seeds=("n", "count"),
+            n=("n", "mean"),
+            l2_error=("l2_error", "mean"),
+            error_std=("l2_error", "std"),
+            seconds=("seconds", "mean"),
+            stop_reason=("stop_reason", lambda reasons: ", ".join(sorted(set(reasons)))),
+        )
+        .reset_index()
+    )
     if steps is not None and steps.l2_error.notna().any():
         orders = fitted_orders(steps[steps.run_id.isin(done.run_id)])
         if set(keys) <= set(orders):

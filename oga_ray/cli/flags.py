@@ -10,6 +10,7 @@ from oga_ray.settings import DEFAULTS, RULES, clean, whole_number
 from oga_ray.version import __version__
 
 DEFAULT_NEURONS = 128
+DEFAULT_AXES: dict[str, Any] = {"neurons": DEFAULT_NEURONS}
 
 
 class _Parser(argparse.ArgumentParser):

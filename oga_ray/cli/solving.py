@@ -11,9 +11,10 @@ import pandas as pd
 
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
-from oga_ray.cli.flags import DEFAULT_NEURONS
+from oga_ray.cli.flags import DEFAULT_AXES
 from oga_ray.errors import InputError
 from oga_ray.solver import result
+from oga_ray.solver.solving import checked_device, complete_run
 from oga_ray.store.folder import Folder
 from oga_ray.sweep.grid import Sweep, plan
 from oga_ray.sweep.records import Record
@@ -23,9 +24,9 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     for name, values in axes.items():
         if len(values) > 1:
             raise InputError(f"oga solve takes one value for --{name.replace('_', '-')}; oga sweep takes several")
-    (task,) = plan([Sweep(**{"neurons": DEFAULT_NEURONS} | axes)]).tasks
+    (task,) = plan([Sweep(**DEFAULT_AXES | axes)]).tasks
     device, folder = (
-        result.checked_device(task.problem, task.settings, arguments.device),
+        checked_device(task.problem, task.settings, arguments.device),
         Folder(arguments.out),
     )
     plot = arguments.plot and _checked_plot(Path(arguments.plot), folder)
@@ -34,7 +35,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     if arguments.dry_run:
         return 0
     start = time.perf_counter()
-    run = result.complete_run(task.problem, task.settings, device)
+    run = complete_run(task.problem, task.settings, device)
     row = Record.of_run(task, run).save(folder, task, time.perf_counter() - start)
     print(_table(result.history_of(run).assign(**task.columns())))
     for warning in run.warnings:

@@ -24,7 +24,7 @@ def sweep(
     summarise: Callable[[pd.DataFrame], str] | None = None,
 ) -> int:
     if grid is None:
-        sweeps = [Sweep(**{"neurons": flags.DEFAULT_NEURONS} | axes)]
+        sweeps = [Sweep(**flags.DEFAULT_AXES | axes)]
     else:
         sweeps = [part.replace(**axes) for part in ([grid] if isinstance(grid, Sweep) else grid)]
     runs = run_sweep(sweeps, arguments.out, dry_run=arguments.dry_run, **flags.options(arguments))

@@ -7,7 +7,7 @@ import torch
 from oga_ray.cluster import connection, privacy
 from oga_ray.kernels.selfcheck import check_device
 
-WAIT_SECONDS = 900
+WAIT_SECONDS = 900  # A node may have to compile every kernel first.
 
 
 def _examine(device: str, threads: int) -> tuple[list[str], bool]:

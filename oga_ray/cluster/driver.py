@@ -23,7 +23,7 @@ from oga_ray.sweep.grid import Task
 from oga_ray.sweep.progress import Progress
 from oga_ray.sweep.records import Record
 
-SLICE_SECONDS = 5.0
+SLICE_SECONDS = 5.0  # What a lost actor costs. The call and its snapshot are a small part of it.
 SECONDS_PER_SNAPSHOT_BYTE = 2e-7  # Longer slices for large snapshots, which keeps their cost to a few percent.
 
 

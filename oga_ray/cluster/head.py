@@ -13,7 +13,7 @@ from pathlib import Path
 
 from oga_ray.cluster import privacy
 
-START_SECONDS = 120
+START_SECONDS = 120  # Generous, for a cold start on a busy node.
 
 
 def free_port() -> int:
@@ -31,11 +31,9 @@ def _start(directory: Path, token: Path, dashboard_port: int, port: int) -> "sub
     for inherited in ("RAY_ADDRESS", "RAY_AUTH_TOKEN"):
         environment.pop(inherited, None)
     agent_port = free_port()
-    command = [
-        "ray", "start", "--head", "--block", "--disable-usage-stats", "--node-ip-address=127.0.0.1",
-        f"--port={port}", f"--dashboard-port={dashboard_port}", f"--dashboard-agent-listen-port={agent_port}",
-        "--min-worker-port=0", "--max-worker-port=0", f"--ray-client-server-port={free_port()}",
-    ]  # fmt: skip
+    command = f"""ray start --head --block --disable-usage-stats --node-ip-address=127.0.0.1
+        --port={port} --dashboard-port={dashboard_port} --dashboard-agent-listen-port={agent_port}
+        --min-worker-port=0 --max-worker-port=0 --ray-client-server-port={free_port()}""".split()
     log = directory / "start.log"
     with log.open("w") as file:
         head = subprocess.Popen(command, env=environment, stdout=file, stderr=file, start_new_session=True)

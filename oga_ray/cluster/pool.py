@@ -15,7 +15,7 @@ from oga_ray.errors import InputError
 from oga_ray.options import Options
 
 IDLE_SECONDS = 60  # After this, an actor that no run can use gives its node back to the autoscaler.
-MAX_FAILED_STARTS = 8
+MAX_FAILED_STARTS = 8  # A lost node explains a few. More mean a broken installation.
 
 RemoteWorker: Any = ray.remote(Worker)
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from oga_ray.cluster import connection, privacy
 from oga_ray.options import Options
-from oga_ray.solver import planning
+from oga_ray.solver.memory import check_memory, local_memory
 from oga_ray.store.folder import Damaged, Folder, Row
 from oga_ray.store.schema import SCHEMAS
 from oga_ray.sweep.grid import Sweep, Task, plan
@@ -30,7 +30,7 @@ def run_sweep(
     chosen, folder = Options.from_keywords(options), Folder(out)
     planned = plan([sweep] if isinstance(sweep, Sweep) else sweep)
     if not connection.has_cluster():
-        _check_memory(planned.tasks, planning.local_memory())
+        _check_memory(planned.tasks, local_memory())
     folder.check_writable(create=not dry_run)
 
     def report_damage(damage: Damaged) -> None:
@@ -56,7 +56,7 @@ def run_sweep(
 
 def _check_memory(tasks: list[Task], available: float) -> None:
     for task in tasks:
-        planning.check_memory(task.problem, task.settings, available)
+        check_memory(task.problem, task.settings, available)
 
 
 def _compute(tasks: list[Task], folder: Folder, options: Options, progress: Progress) -> list[Row]:

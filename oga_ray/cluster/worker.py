@@ -12,7 +12,7 @@ import torch
 
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
-from oga_ray.problems.forms import WeakForm
+from oga_ray.forms.protocol import Form
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule, Settings
 from oga_ray.solver import snapshots
@@ -80,7 +80,7 @@ class Worker:
         self, problem: Shared, settings: Settings, resume: bytes | bool, helpers: list[Any], seconds: float
     ) -> Report:
         """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
-        start, search = time.perf_counter(), ShardedSearch(self, problem, helpers)
+        start, search = time.perf_counter(), ShardedSearch(problem, helpers)
         try:
             report = self._advance(problem, settings, resume, search, seconds)
         except Exception as error:
@@ -118,10 +118,6 @@ class Worker:
             return Report(0, record=record, size=run.method.size, accuracy=latest)
         return Report(0, snapshot=snapshots.snapshot(run), size=run.method.size, accuracy=latest)
 
-    def rule_of(self, form: WeakForm) -> Rule:
-        assert self._workspace is not None
-        return self._workspace.describe(form)[0]
-
     def search(self, problem: Shared, rule: Rule, network: dict[str, Any], query: Query, blocks: range) -> Shortlist:
         tensors: dict[str, Any] = {
             name: value if name == "activation" or value is None else torch.tensor(value, device=self._device)
@@ -136,11 +132,11 @@ class ShardedSearch:
     The leader does the share of a helper that fails, so losing one costs time and changes nothing.
     """
 
-    def __init__(self, leader: Worker, problem: Shared, helpers: list[Any]) -> None:
-        self._leader, self._problem, self._helpers = leader, problem, dict(enumerate(helpers))
+    def __init__(self, problem: Shared, helpers: list[Any]) -> None:
+        self._problem, self._helpers = problem, dict(enumerate(helpers))
         self.lost: list[int] = []
 
-    def __call__(self, form: WeakForm, approximation: Approximation, query: Query) -> Shortlist:
+    def __call__(self, form: Form, approximation: Approximation, query: Query) -> Shortlist:
         blocks = query.dictionary.blocks
         count = min(len(self._helpers) + 1, len(blocks))
         if count == 1:
@@ -148,7 +144,7 @@ class ShardedSearch:
         own, *shares = (blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count))
         # As arrays, which Ray sends several times faster than tensors.
         network = {k: v.cpu().numpy() if torch.is_tensor(v) else v for k, v in vars(approximation).items()}
-        request = self._problem, self._leader.rule_of(form), network, query
+        request = self._problem, form.rule, network, query
         calls = {
             # Without task events: thousands of these would push the runs off the dashboard.
             number: helper.search.options(enable_task_events=False).remote(*request, share)

@@ -9,19 +9,27 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from oga_ray.kernels import chebyshev, dense_cpu, factored_cpu, lines_cpu, lines_torch, reference, twins_cpu
+from oga_ray.kernels import reference
 from oga_ray.kernels.activations import Activation, Relu, Smooth
+from oga_ray.kernels.dense import cpu as dense_cpu
+from oga_ray.kernels.dense import twins
+from oga_ray.kernels.lines import cpu as lines_cpu
+from oga_ray.kernels.lines import portable as lines_portable
+from oga_ray.kernels.passes import Weights
 from oga_ray.kernels.points import Points, TensorGrid
+from oga_ray.kernels.simd.jit import large_empty
+from oga_ray.kernels.smooth import chebyshev, factored
 
 
 @cache
 def _backend(device: str, line_sums: bool) -> ModuleType:
     if line_sums:
-        return lines_cpu if device == "cpu" else lines_torch
+        return lines_cpu if device == "cpu" else lines_portable
     if device == "cuda":
-        from oga_ray.kernels import dense_cuda  # Triton comes only with a CUDA build of torch.
+        from oga_ray.kernels.dense import cuda as dense_cuda  # Triton comes only with a CUDA build of torch.
 
         return dense_cuda
     return dense_cpu if device == "cpu" else reference
@@ -32,8 +40,8 @@ def backend(points: Points, activation: Activation, channels: int = 1, neurons: 
     if kernels is not dense_cpu:
         return kernels
     if isinstance(activation, Relu):
-        return twins_cpu if twins_cpu.pays(points, activation, channels, neurons) else dense_cpu
-    return factored_cpu if isinstance(points, TensorGrid) and factored_cpu.serves(points, activation) else dense_cpu
+        return twins if twins.pays(points, activation, channels, neurons) else dense_cpu
+    return factored if isinstance(points, TensorGrid) and factored.serves(points, activation) else dense_cpu
 
 
 def _fastest(points: Points, activation: Activation, channels: int, neurons: int) -> Any:
@@ -82,9 +90,19 @@ def pair(
     return kernels.pair(points, activation, neurons, fields)
 
 
-def has_gram_row(points: Points, activation: Activation) -> bool:
-    """Whether `lines_cpu.gram_row` serves these points."""
-    return points.dim < lines_cpu.MOST_CHANNELS and backend(points, activation) is lines_cpu
+def fused_gram_row(points: Points, activation: Activation, neurons: Tensor, metric: Weights) -> Tensor | None:
+    """The metric between the last neuron and each one, in one pass. None where no kernel does that."""
+    if points.dim < lines_cpu.MOST_CHANNELS and backend(points, activation) is lines_cpu:
+        assert isinstance(points, TensorGrid) and isinstance(activation, Relu)
+        return lines_cpu.gram_row(points, activation, neurons, metric)
+    return None
+
+
+def empty_fields(points: Points, channels: int) -> Tensor:
+    shape = channels, points.count
+    if points.device == torch.device("cpu"):
+        return torch.from_numpy(large_empty(shape))
+    return torch.empty(shape, dtype=torch.float64, device=points.device)
 
 
 def has_rough(points: Points, activation: Activation) -> bool:

@@ -1,4 +1,4 @@
-"""The trained network, as users get it."""
+"""The trained network, as users get it. Files from `torch.save` name this module, so it must stay where it is."""
 
 import torch
 from torch import Tensor

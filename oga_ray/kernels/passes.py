@@ -3,18 +3,19 @@
 On the CPU each is one compiled loop, which gives a thread the same points as the other kernels do.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
-from oga_ray.kernels import simd
-from oga_ray.kernels.jit import chunk_count, chunk_range, helper, kernel
-from oga_ray.kernels.simd import fma, item, load, store
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.vectors import SIXTEEN, fma, item, load, store
 
 BLOCK = 512  # Points whose channels fit the first-level cache together.
-SIXTEEN = (0.0,) * 16
 _NO_ROW, _NO_ROWS = np.empty(0), np.empty((0, 0))
 
 
@@ -53,17 +54,29 @@ def _weigh(
                 _subtract(fields[0], source, start, stop)
 
 
-def weigh(
-    fields: Tensor, mass: Tensor, stiffness: Tensor | None, stretch: Tensor | None, drift: Tensor | None,
-    source: Tensor | None,
-) -> None:  # fmt: skip
-    """Overwrite (u, ∇u) with (mass u + drift·∇u - source, stiffness stretch ∇u). What is None is left out."""
+@dataclass(frozen=True)
+class Weights:
+    """The pointwise map from (u, ∇u) to (mass u + drift·∇u, stiffness stretch ∇u). What is None is left out."""
+
+    mass: Tensor  # (points,)
+    stiffness: Tensor | None = None  # (points,)
+    stretch: Tensor | None = None  # (dim, 1): 1 / side², where the box is no cube.
+    drift: Tensor | None = None  # (dim, points)
+
+
+def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> None:
+    """Overwrite (u, ∇u) with their image, less `source` in the first channel."""
+    mass, stiffness, stretch, drift = weights.mass, weights.stiffness, weights.stretch, weights.drift
     if fields.is_cpu and (stiffness is not None or fields.shape[0] == 1):
         _weigh(
-            fields.numpy(), mass.numpy(), _NO_ROW if stiffness is None else stiffness.numpy(),
-            _NO_ROWS if stretch is None else stretch.numpy(), _NO_ROWS if drift is None else drift.numpy(),
-            _NO_ROW if source is None else source.numpy(), chunk_count(fields.shape[1], 4096),
-        )  # fmt: skip
+            fields.numpy(),
+            mass.numpy(),
+            _NO_ROW if stiffness is None else stiffness.numpy(),
+            _NO_ROWS if stretch is None else stretch.numpy(),
+            _NO_ROWS if drift is None else drift.numpy(),
+            _NO_ROW if source is None else source.numpy(),
+            chunk_count(fields.shape[1], 4096),
+        )
         return
     u, gradient = fields[0].mul_(mass), fields[1:]
     for component, slope in zip(() if drift is None else drift, gradient):

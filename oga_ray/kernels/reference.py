@@ -8,7 +8,7 @@ from torch import Tensor
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
 
-TILE_ENTRIES = 1 << 18
+TILE_ENTRIES = 1 << 18  # 2 MB, so that a tile's temporaries stay in the cache.
 
 
 def _tiles(points: Points, neurons: Tensor) -> Iterator[tuple[slice, Tensor]]:

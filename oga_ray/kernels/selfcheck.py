@@ -11,8 +11,8 @@ from oga_ray.kernels import reference
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
 
-TOLERANCE = 1e-11
-NEURONS = 256
+TOLERANCE = 1e-11  # Sums over a million points, in another order than the reference's.
+NEURONS = 256  # The default dictionary.
 CHECKED = 13  # The reference is slow, so it checks fewer neurons than are timed.
 
 
@@ -49,11 +49,11 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
     work = NEURONS * points.count
     evaluate = _rate(lambda: kernels.evaluate(points, activation, neurons, coefficients, out), work)
     pair = _rate(lambda: kernels.pair(points, activation, neurons, fields), work)
-    kernel = kernels.backend(points, activation, channels, NEURONS).__name__.rpartition(".")[2]
+    kernel = kernels.backend(points, activation, channels, NEURONS).__name__.removeprefix(f"{kernels.__name__}.")
     case = f"{'grid' if isinstance(points, TensorGrid) else 'scattered'} {points.dim}D {name}{' ∇' * (channels > 1)}"
     verdict = "ok" if error < TOLERANCE else "FAILED"
     figures = f"error {error:7.1e}  evaluate {evaluate / 1e9:7.1f}  pair {pair / 1e9:7.1f}"
-    return f"{verdict:6} {kernel:12} {case:24} {figures}", error < TOLERANCE
+    return f"{verdict:6} {kernel:15} {case:24} {figures}", error < TOLERANCE
 
 
 def check_device(device: torch.device) -> tuple[list[str], bool]:

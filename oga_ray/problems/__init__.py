@@ -1,1 +1,1 @@
-"""Problems, their weak forms on a quadrature, and the dictionaries of candidate neurons."""
+"""What the user states: files, formulas, domains, equations and samples. It knows no kernel."""

@@ -12,6 +12,7 @@ from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.problems.box import Box, Face
 from oga_ray.problems.fields import Field, derivative
 
+TERMS = ("diffusion", "convection", "reaction", "source")
 CONDITION_TYPES = ("dirichlet", "neumann", "robin")
 
 
@@ -73,10 +74,12 @@ def _read_boundary(boundary: Any, box: Box, label: str) -> dict[Face, Condition]
 class Equation:
     """The data that the solver sees. What is left out is derived from `exact` by differentiation."""
 
-    def __init__(
-        self, box: Box, label: str, exact: Field | None, diffusion: Any, convection: Any, reaction: Any,
-        source: Any, boundary: Any,
-    ) -> None:  # fmt: skip
+    def __init__(self, box: Box, label: str, exact: Field | None, terms: Mapping[str, Any], boundary: Any) -> None:
+        """`terms` has an entry for each of TERMS, which is None where it is left out."""
+        diffusion, convection, reaction, source = (
+            terms[key] for key in ("diffusion", "convection", "reaction", "source")
+        )
+
         def read(data: Any, key: str) -> Field:
             return Field(data, f"{label}: equation.{key}", box.dim, with_u=key == "reaction")
 

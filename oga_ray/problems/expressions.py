@@ -19,24 +19,32 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError, unknown
 
+# Far beyond any typed formula, and well within Python's recursion limit.
 MAX_LENGTH = 2000
 MAX_BRACKETS = 30
 MAX_DEPTH = 150
 MAX_TOWER = 2  # a^(b^c) is the highest.
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
-    ast.Pow: operator.pow, ast.USub: operator.neg, ast.UAdd: operator.pos,
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-    ast.Not: torch.logical_not, ast.And: torch.logical_and, ast.Or: torch.logical_or,
-}  # fmt: skip
-_UNARY = (
-    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign", "erf",
-)  # fmt: skip
-_FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | {
-    "atan2": torch.atan2, "min": torch.minimum, "max": torch.maximum,
-}  # fmt: skip
-_ARITY = dict.fromkeys((*_UNARY, "sum", "prod"), 1) | {"atan2": 2, "min": 2, "max": 2, "where": 3}
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Not: torch.logical_not,
+    ast.And: torch.logical_and,
+    ast.Or: torch.logical_or,
+}
+_UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign erf".split()
+_BINARY = {"atan2": torch.atan2, "min": torch.minimum, "max": torch.maximum}
+_FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | _BINARY
+_ARITY = dict.fromkeys((*_UNARY, "sum", "prod"), 1) | dict.fromkeys(_BINARY, 2) | {"where": 3}
 
 # A term is a number, or a function of the columns: the coordinates, then u where it is allowed.
 Term = float | Callable[[tuple[Tensor, ...]], Tensor]

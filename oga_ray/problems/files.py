@@ -8,14 +8,13 @@ from pathlib import Path
 
 from oga_ray.errors import InputError, unknown
 from oga_ray.problems.box import MAX_DIM
-from oga_ray.problems.equation import read_table
+from oga_ray.problems.equation import TERMS, read_table
 from oga_ray.problems.problem import Problem, definition_of
 from oga_ray.settings import whole_number
 
 BUILTIN = Path(__file__).with_name("builtin")
 MAX_BYTES = 1 << 20
 _KEYS = ("domain", "dim", "target", "exact", "equation", "boundary")
-_EQUATION_KEYS = ("diffusion", "convection", "reaction", "source")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark starts alike.
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,7 +42,7 @@ def load_problem(source: str | os.PathLike[str], dim: int | None = None) -> Prob
         written = int(written) if isinstance(written, str) and written.strip().isdecimal() else written
         default = whole_number(f"{label}: dim", written, 1, MAX_DIM)
         dim = default if dim is None else dim
-    equation = read_table(table.pop("equation", {}), _EQUATION_KEYS, f"{label}: equation")
+    equation = read_table(table.pop("equation", {}), TERMS, f"{label}: equation")
     problem = Problem(dim=dim, name=label, **table, **equation)
     definition_of(problem).text = text
     return problem

@@ -21,9 +21,13 @@ class Definition:
     """A problem in the form that the package works with: a target, samples, or an equation."""
 
     def __init__(
-        self, label: str, box: Box, exact: Field | None = None, equation: Equation | None = None,
+        self,
+        label: str,
+        box: Box,
+        exact: Field | None = None,
+        equation: Equation | None = None,
         samples: Samples | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.label, self.box, self.exact, self.equation, self.samples = label, box, exact, equation, samples
         self.name = PurePath(label).stem if label.lower().endswith(".toml") else label
         self.text: str | None = None  # The content of its file.
@@ -82,15 +86,15 @@ class Problem:
         name: str = "problem",
     ) -> None:
         box = Box.read(domain, dim, f"{name}: domain")
-        parts = diffusion, convection, reaction, source, boundary
-        has_equation = any(part is not None for part in (exact, *parts))
+        terms = {"diffusion": diffusion, "convection": convection, "reaction": reaction, "source": source}
+        has_equation = any(part is not None for part in (exact, boundary, *terms.values()))
         if target is not None and has_equation:
             raise InputError(f"{name}: target: a fit has no exact, equation or boundary")
         if target is not None:
             self._definition = Definition(name, box, Field(target, f"{name}: target", box.dim))
         elif has_equation:
             solution = None if exact is None else Field(exact, f"{name}: exact", box.dim)
-            self._definition = Definition(name, box, solution, Equation(box, name, solution, *parts))
+            self._definition = Definition(name, box, solution, Equation(box, name, solution, terms, boundary))
         else:
             raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
 

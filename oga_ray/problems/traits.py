@@ -10,7 +10,7 @@ from oga_ray.problems.box import Box, Face
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.fields import derivative
 
-PROBES = 4096
+PROBES = 4096  # Stored run ids depend on it.
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from oga_ray.forms.protocol import Fields, Form
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.forms import Fields, WeakForm
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,10 @@ class Approximation:
     def __len__(self) -> int:
         return self.neurons.shape[0]
 
-    def fields(self, form: WeakForm, buffer: str | None = None) -> Fields:
+    def fields(self, form: WeakForm, buffer: str) -> Fields:
         return form.evaluate(self.activation, self.neurons, self.coefficients, buffer)
 
-    def residual(self, form: WeakForm) -> Fields:
+    def residual(self, form: Form) -> Fields:
         return form.residual(self.activation, self.neurons, self.coefficients, self.correction)
 
     def change_from(self, earlier: "Approximation", form: WeakForm) -> tuple[Fields, Fields]:

@@ -5,16 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.forms import WeakForm
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.galerkin import EPSILON, MAX_HALVINGS, NotConverged
+from oga_ray.solver.galerkin import EPSILON, MAX_HALVINGS
+from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.span import Direction
 
 
 class Expansion:
-    """Has the part of `Galerkin`'s interface that the greedy loop uses."""
+    is_projection = False
 
     def __init__(self, form: WeakForm, activation: Activation, settings: Settings) -> None:
         self.form, self.settings = form, settings
@@ -24,6 +25,9 @@ class Expansion:
     def moved_to(self, form: WeakForm) -> "Expansion":
         self.form = form
         return self
+
+    def doubts(self) -> list[str]:
+        return []
 
     def direction(self, neuron: Tensor) -> Direction | None:
         current, one = self.approximation, neuron.new_ones(1)

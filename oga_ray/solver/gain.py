@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.problems.forms import WeakForm
+from oga_ray.forms.weak import WeakForm
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.search import Shortlist
 from oga_ray.solver.sketch import Sketch
 
-ROWS_PER_NEURON = 8
+ROWS_PER_NEURON = 8  # The fit on the sketch then shortens a squared distance by an eighth at most.
 
 
 class GainEstimator:

@@ -7,18 +7,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from oga_ray.forms.weak import Operators, WeakForm
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.forms import Operators, WeakForm
 from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.span import DELICATE, Direction, Span
 
 EPSILON = 2.0**-52
-MAX_ITERATIONS = 60
-MAX_HALVINGS = 60
-
-
-class NotConverged(Exception):
-    """The Galerkin equations have no solution within reach."""
+MAX_ITERATIONS = 60  # From far above, an exponential reaction comes down by about one unit per iteration.
+MAX_HALVINGS = 60  # Until the step is below rounding.
+NEARLY_SINGULAR = 1e-5  # The operator then magnifies the data's errors beyond what a run can resolve.
 
 
 class Galerkin:
@@ -28,6 +26,8 @@ class Galerkin:
     row and a column per neuron: exact for a linear problem, and for a nonlinear one refreshed when the
     iterations that its age has cost add up to the price of a new one.
     """
+
+    is_projection = True
 
     def __init__(self, form: WeakForm, activation: Activation) -> None:
         self.form = form
@@ -103,7 +103,7 @@ class Galerkin:
         self._terms = self.span.terms(self.approximation.coefficients)
         noise = EPSILON * self._terms * direction.neuron_norm
         if jacobian is not None and score is not None:  # Its errors leave a part of each step undone.
-            noise += EPSILON * self.span.amplification * abs(score) / direction.length * direction.neuron_norm
+            noise += EPSILON * self.span.worst_amplification * abs(score) / direction.length * direction.neuron_norm
         if score is not None and (abs(score) < 1e4 * noise or before.correction is not None):
             self._clean()
 
@@ -125,11 +125,14 @@ class Galerkin:
             self.jacobian = rotate(rotate(self.jacobian).T).T
             self._solve(1e-8)
 
-    def least_singular_value(self) -> float:
-        """Of the operator on the span, relative to the metric: near 0 for an ill-posed problem."""
+    def doubts(self) -> list[str]:
         if self.jacobian is None or not len(self.jacobian):
-            return 1.0
-        return float(torch.linalg.svdvals(self.jacobian)[-1])
+            return []
+        least = float(torch.linalg.svdvals(self.jacobian)[-1])  # Relative to the metric.
+        cause = "the problem is ill posed, or close to a resonance"
+        return [f"the operator is nearly singular (least singular value {least:.1g}): {cause}"] * (
+            least < NEARLY_SINGULAR
+        )
 
     def _defect(self, approximation: Approximation) -> Tensor:
         """The residual applied to each orthonormal function."""
@@ -148,7 +151,7 @@ class Galerkin:
         if not len(self.approximation):
             return
         # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
-        is_noisy = not self.form.is_fit and self.span.amplification > 1 / DELICATE
+        is_noisy = not self.form.is_fit and self.span.worst_amplification > 1 / DELICATE
         floor = EPSILON * self.magnitude * self.span.amplifications() if is_noisy else None
 
         def significant(defect: Tensor) -> Tensor:
@@ -173,7 +176,7 @@ class Galerkin:
         size, fresh = float(defect.norm()), False
         goal = size * reduction
         for iteration in range(MAX_ITERATIONS):
-            noise = EPSILON * self.span.amplification * self.magnitude
+            noise = EPSILON * self.span.worst_amplification * self.magnitude
             if size <= max(goal, 10 * min(noise, EPSILON * self.magnitude / DELICATE)):
                 return
             step, previous = self._step(defect), size

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
+from oga_ray.forms.protocol import Fields
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.forms import Fields, WeakForm
 
 
 def score_gradients(form: WeakForm, activation: Activation, neurons: Tensor, residual: Fields) -> Tensor:

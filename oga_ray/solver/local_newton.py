@@ -5,15 +5,15 @@ import math
 import numpy as np
 import torch
 
-from oga_ray.problems.dictionaries import angles_of, on_sphere
-from oga_ray.problems.forms import WeakForm
+from oga_ray.dictionaries.geometry import angles_of, on_sphere
+from oga_ray.forms.weak import WeakForm
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.gradients import score_gradients
 from oga_ray.solver.search import Shortlist
 
-BACKTRACK = 0.8
-ARMIJO = 1e-4
-MAX_BACKTRACKS = 12
+BACKTRACK = 0.8  # Mild, as the damping doubles at the same time.
+ARMIJO = 1e-4  # The usual value: nearly any descent counts.
+MAX_BACKTRACKS = 12  # The step is then below the size of DIFFERENCE.
 DIFFERENCE = 1e-3  # For the Hessian. Wide enough to straddle some kinks on a quadrature's points.
 
 
@@ -40,7 +40,7 @@ class _Landscape:
         return np.concatenate([self._weights(parameters[..., :-1]), parameters[..., -1:]], axis=-1)
 
     def _on_device(self, neurons: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(neurons.reshape(-1, self.dim + 1), device=self.form.weights.device)
+        return torch.as_tensor(neurons.reshape(-1, self.dim + 1), device=self.form.device)
 
     def scores(self, neurons: np.ndarray) -> np.ndarray:
         return self.form.pair(self.activation, self._on_device(neurons), self.residual).cpu().numpy()

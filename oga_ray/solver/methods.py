@@ -5,32 +5,29 @@ from collections import deque
 import numpy as np
 import torch
 
+from oga_ray.dictionaries.blind import BLOCK, Dictionary
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import activation_named
-from oga_ray.problems.dictionaries import BLOCK, Dictionary
-from oga_ray.problems.forms import WeakForm
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.expansion import Expansion
-from oga_ray.solver.galerkin import Galerkin, NotConverged
+from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.polish import Polish
+from oga_ray.solver.protocol import NotConverged, Update
 from oga_ray.solver.search import Query, Search
 from oga_ray.solver.selection import Selection
 from oga_ray.solver.stops import Stop
 
 SEARCH_STREAM, REFERENCE_STREAM, FEATURE_STREAM = range(3)
-MAX_FAILED_SOLVES = 4
+MAX_FAILED_SOLVES = 4  # In one step. A lone failure may be the candidate's fault.
 
 
 class Greedy:
-    """Adds the neuron that the selection rule prefers: oga, relaxed and pure."""
+    """Adds the neuron that the selection rule prefers."""
 
-    def __init__(self, form: WeakForm, settings: Settings) -> None:
-        activation, self.dim = activation_named(settings.activation), form.regions[0].points.dim
-        self.settings, self.selection = settings, Selection(settings)
-        self.update: Galerkin | Expansion = (
-            Expansion(form, activation, settings)
-            if settings.method in ("relaxed", "pure")
-            else Galerkin(form, activation)
-        )
+    def __init__(self, update: Update, settings: Settings) -> None:
+        self.update, self.settings, self.selection = update, settings, Selection(settings)
+        self.dim = update.approximation.neurons.shape[1] - 1
         self.dictionary = self._dictionary(settings.dictionary, settings.dict_size, SEARCH_STREAM)
         self.achieved_gamma: float | None = None
         self._draws = 0
@@ -74,9 +71,19 @@ class Greedy:
             return Stop.NOT_CONVERGED
         return Stop.DICTIONARY_EXHAUSTED if is_grid else Stop.PRECISION_LIMIT
 
-    def restart_from(self, update: Galerkin) -> None:
-        """Go on from a network whose neurons have moved, and so may no longer span the polynomials."""
-        self.update, self.selection.polynomials = update, True
+    def restart_from(self, update: Update) -> None:
+        """Go on from a network with other neurons."""
+        self.update = update
+        self.selection.forget_span()
+
+    def move_to(self, form: WeakForm, earlier: Approximation | None = None) -> bool:
+        """Go on with other points. True if that is from the `earlier` network, which not every method can do."""
+        self.update = self.update.moved_to(form)
+        return False
+
+    def start_polish(self, independent: WeakForm) -> Polish | None:
+        """If one is due."""
+        return None
 
     def _measure_gamma(self, search: Search, before: Approximation, score: float) -> None:
         if self.settings.reference_size:
@@ -86,13 +93,32 @@ class Greedy:
             self.achieved_gamma = abs(score) / float(np.abs(scores).max(initial=abs(score)))
 
 
+class Orthogonal(Greedy):
+    """The paper's method, which alone can be polished and can repeat its steps."""
+
+    update: Galerkin
+    _polished_size = 0
+
+    def move_to(self, form: WeakForm, earlier: Approximation | None = None) -> bool:
+        if earlier and not self._polished_size:
+            self.restart_from(Galerkin.spanning(form, earlier.neurons, earlier, self.update.magnitude))
+            return True
+        return super().move_to(form)
+
+    def start_polish(self, independent: WeakForm) -> Polish | None:
+        if not self.settings.polish or self.size <= self._polished_size:
+            return None
+        self._polished_size = self.size
+        return Polish(self.update, independent, self.settings.polish)
+
+
 class RandomFeatures(Greedy):
     """Takes neurons as they are drawn. One that is dead or dependent fills its slot and does nothing."""
 
     update: Galerkin
 
-    def __init__(self, form: WeakForm, settings: Settings) -> None:
-        super().__init__(form, settings)
+    def __init__(self, update: Galerkin, settings: Settings) -> None:
+        super().__init__(update, settings)
         self._features = self._dictionary(settings.dictionary, settings.neurons, FEATURE_STREAM)
         self._slots: deque[torch.Tensor | None] = deque()  # An idle neuron, or None for one in the span.
 
@@ -110,7 +136,7 @@ class RandomFeatures(Greedy):
     def step(self, search: Search, refine: bool) -> Stop | None:
         block, index = divmod(self.size, BLOCK)
         drawn = self._features.candidates(0, range(block, block + 1))[index : index + 1].copy()
-        return self._fill_slot(torch.as_tensor(drawn, device=self.update.form.weights.device))
+        return self._fill_slot(torch.as_tensor(drawn, device=self.update.form.device))
 
     def _fill_slot(self, neuron: torch.Tensor) -> Stop | None:
         direction = self.update.direction(neuron)
@@ -150,4 +176,8 @@ class FixedSize(RandomFeatures):
 
 
 def method_for(form: WeakForm, settings: Settings) -> Greedy:
-    return {"random-features": RandomFeatures, "fixed-size": FixedSize}.get(settings.method, Greedy)(form, settings)
+    activation = activation_named(settings.activation)
+    if settings.method in ("relaxed", "pure"):
+        return Greedy(Expansion(form, activation, settings), settings)
+    method = {"oga": Orthogonal, "random-features": RandomFeatures, "fixed-size": FixedSize}[settings.method]
+    return method(Galerkin(form, activation), settings)

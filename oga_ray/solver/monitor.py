@@ -4,19 +4,19 @@ import math
 from dataclasses import dataclass
 
 from oga_ray import kernels
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Relu
 from oga_ray.problems.fields import sample
-from oga_ray.problems.forms import WeakForm
 from oga_ray.settings import Rule
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.span import Span
 from oga_ray.solver.workspace import Workspace
 
-GAP_LIMIT = 0.05
+GAP_LIMIT = 0.05  # Low, as the share grows quickly with n: the run should notice before its error suffers.
 LEAST_SIZE_TO_COMPARE = 16  # Smaller networks can stand still for a doubling.
 SETTLED = 1e-5  # In the energy norm. The L² error is then near the square root of rounding.
-INCONSISTENCY_LIMIT = 0.02
+INCONSISTENCY_LIMIT = 0.02  # Above the quadrature error of a true solution with a jump in its data.
 ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 
 

@@ -7,19 +7,20 @@ shapes the step, comes from a sketch that is summed tile by tile.
 import torch
 from torch import Tensor
 
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import Relu
-from oga_ray.problems.forms import WeakForm
-from oga_ray.solver.galerkin import Galerkin, NotConverged
+from oga_ray.solver.galerkin import Galerkin
 from oga_ray.solver.gradients import score_gradients
+from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.sketch import Sketch
 
-ROWS_PER_PARAMETER = 8
-MIN_ROWS = 8192
-MAX_TRIALS = 8
+ROWS_PER_PARAMETER = 8  # Enough for a matrix that only shapes the step.
+MIN_ROWS = 8192  # So that neurons with a small support are seen.
+MAX_TRIALS = 8  # The damping has then grown 65,000-fold, and no step is left.
 PATIENCE = 12  # Iterations without progress on the independent points.
-SWAP_EVERY = 10
-SWAP_SHARE = 0.1
-FIRST_DAMPING = 1e-2
+SWAP_EVERY = 10  # Iterations, in which the new neurons settle.
+SWAP_SHARE = 0.1  # Few enough for those iterations to repair.
+FIRST_DAMPING = 1e-2  # Cautious: a failed trial costs a whole Galerkin solve.
 
 
 def energy_gradient(galerkin: Galerkin) -> Tensor:

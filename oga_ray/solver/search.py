@@ -7,10 +7,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 import torch
 
-from oga_ray import kernels
+from oga_ray.dictionaries.blind import Dictionary
+from oga_ray.dictionaries.geometry import extent
+from oga_ray.forms.protocol import Fields, Form
 from oga_ray.kernels.activations import Relu
-from oga_ray.problems.dictionaries import Dictionary, extent
-from oga_ray.problems.forms import Fields, WeakForm
 from oga_ray.solver.approximation import Approximation
 
 BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}  # Memory is that of one batch, whatever the dictionary's size.
@@ -60,14 +60,14 @@ class Shortlist:
         return Shortlist(neurons, scores).pruned(query)
 
 
-Search = Callable[[WeakForm, Approximation, Query], Shortlist]
+Search = Callable[[Form, Approximation, Query], Shortlist]
 
 
-def scan(form: WeakForm, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
+def scan(form: Form, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
     """Search these blocks, or the whole dictionary, in this process."""
     blocks = query.dictionary.blocks if blocks is None else blocks
-    activation, residual, device = approximation.activation, approximation.residual(form), form.weights.device
-    screens = form.is_fit and not query.records and kernels.has_rough(form.regions[0].points, activation)
+    activation, residual, device = approximation.activation, approximation.residual(form), form.device
+    screens = form.screens(activation) and not query.records
     step, best = BLOCKS_PER_BATCH.get(device.type, 32), None
     among = query.keep if screens else query.dictionary.size  # The same for every batch and shard.
     for start in range(0, len(blocks), step):
@@ -102,7 +102,7 @@ def _drawn(dictionary: Dictionary, draws: range, blocks: range) -> list[tuple[np
     return list(zip(*(array.reshape(count, -1, *array.shape[1:]) for array in arrays)))
 
 
-def _screen(form: WeakForm, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:
+def _screen(form: Form, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:
     """The candidates that may be among the best `keep`, judged in single precision."""
     size = float(residual[0].norm())
     if activation.degree == 0 or not 1e-20 < size < 1e20:  # A jump, or the range of float32, defeats the bound.

@@ -6,20 +6,20 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from oga_ray.problems.dictionaries import Dictionary, extent
+from oga_ray.dictionaries.blind import Dictionary
+from oga_ray.dictionaries.geometry import extent
 from oga_ray.settings import Settings
-from oga_ray.solver.expansion import Expansion
 from oga_ray.solver.gain import GainEstimator
-from oga_ray.solver.galerkin import Galerkin
 from oga_ray.solver.local_newton import climb
+from oga_ray.solver.protocol import Update
 from oga_ray.solver.search import Query, Shortlist
 from oga_ray.solver.span import Direction
 
 RUNNERS_UP = 8  # How far down the ranking to go when the best candidates lie in the span.
-GAIN_POOL = 512
-GAIN_FINALISTS = 3
-NEWTON_SHARE = 0.2
-MAX_NEWTON_STARTS = 1024
+GAIN_POOL = 512  # Candidates whose gain is estimated: all of a default dictionary, at the price of a few steps.
+GAIN_FINALISTS = 3  # Measured exactly, as the sketch misranks close gains. Each costs a Gram row.
+NEWTON_SHARE = 0.2  # The paper's.
+MAX_NEWTON_STARTS = 1024  # Each start costs as much as some dozens of candidates.
 
 
 class Selection:
@@ -29,14 +29,14 @@ class Selection:
         self._starts = min(MAX_NEWTON_STARTS, math.ceil(NEWTON_SHARE * settings.dict_size))
         # A ReLU neuron without a kink in the box is a polynomial. Those are needed at first. Once the span
         # holds them all, their rounding noise would outscore real candidates, so they are left out.
-        self.polynomials = True
+        self._polynomials = True
         self._may_span_polynomials = settings.degree is not None and settings.method == "oga"
 
     def query(self, dictionary: Dictionary, draw: int) -> Query:
         keep = max(GAIN_POOL if self._gains else RUNNERS_UP, self._starts if self.settings.newton_steps else 0)
-        return Query(dictionary, draw, keep, self.settings.gamma < 1, self.polynomials)
+        return Query(dictionary, draw, keep, self.settings.gamma < 1, self._polynomials)
 
-    def proposals(self, update: Galerkin | Expansion, shortlist: Shortlist) -> Iterator[tuple[Direction, float]]:
+    def proposals(self, update: Update, shortlist: Shortlist) -> Iterator[tuple[Direction, float]]:
         """Usable candidates with their scores, the preferred one first."""
         if not len(shortlist.scores):
             return
@@ -55,19 +55,21 @@ class Selection:
             yield from sorted(usable, key=lambda proposal: -abs(proposal[1]) / proposal[0].length)
         yield from self._usable(update, shortlist, order)
 
-    def _usable(
-        self, update: Galerkin | Expansion, shortlist: Shortlist, order: np.ndarray
-    ) -> Iterator[tuple[Direction, float]]:
+    def _usable(self, update: Update, shortlist: Shortlist, order: np.ndarray) -> Iterator[tuple[Direction, float]]:
         for index in order.tolist():
             neuron, score = shortlist.neurons[index : index + 1], float(shortlist.scores[index])
-            direction = update.direction(torch.as_tensor(neuron, device=update.form.weights.device))
+            direction = update.direction(torch.as_tensor(neuron, device=update.form.device))
             if direction and not update.is_noise(direction, score):
                 yield direction, score
             elif self._may_span_polynomials and extent(neuron)[0][0] >= 0:
-                self.polynomials = False
+                self._polynomials = False
+
+    def forget_span(self) -> None:
+        """The neurons have moved or left, and may no longer span the polynomials."""
+        self._polynomials = True
 
     def review(self, neurons: torch.Tensor) -> None:
         """Notice when the chosen neurons without a kink are as many as there are polynomials."""
-        if self._may_span_polynomials and self.polynomials:
+        if self._may_span_polynomials and self._polynomials:
             dim, kinkless = neurons.shape[1] - 1, int((extent(neurons.cpu().numpy())[0] >= 0).sum())
-            self.polynomials = kinkless < math.comb(dim + (self.settings.degree or 0), dim)
+            self._polynomials = kinkless < math.comb(dim + (self.settings.degree or 0), dim)

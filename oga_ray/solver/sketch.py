@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.forms import WeakForm
 
-TILE = 1024
+TILE = 1024  # Rows at a time: enough for fast products, and the whole Jacobian is never held.
 
 
 @dataclass(frozen=True)

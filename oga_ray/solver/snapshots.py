@@ -4,7 +4,7 @@ import io
 import pickle
 from typing import Any
 
-from oga_ray.problems.forms import WeakForm
+from oga_ray.forms.weak import WeakForm
 from oga_ray.solver.run import Run
 from oga_ray.solver.workspace import Workspace
 
@@ -15,7 +15,7 @@ def snapshot(run: Run) -> bytes:
     class Pickler(pickle.Pickler):
         def persistent_id(self, value: Any) -> Any:
             if isinstance(value, WeakForm):
-                return run.workspace.describe(value)
+                return value.rule, value.independent
             return "workspace" if value is run.workspace else None
 
     file = io.BytesIO()

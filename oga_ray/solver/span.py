@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.forms import WeakForm
 
 # Both are ratios of a direction's length to the size of the terms that cancel in it.
 DELICATE = 1e-5  # Below this, the Gram matrix has too few digits of the length: it holds its square.
@@ -41,7 +41,9 @@ class Span:
         self.form, self.activation, self.neurons = form, activation, neurons
         self._storage, self._norms = neurons.new_zeros(64, 64), neurons.new_zeros(64)
         self.basis = self._storage[:0, :0]
-        self.amplification = 1.0  # Of rounding errors, by the worst direction so far.
+        # The most cancellation that any direction has gone through. The basis cannot tell: a direction that was
+        # orthogonalised again, or has left, leaves its rounding errors behind.
+        self.worst_amplification = 1.0
 
     def direction(self, neuron: Tensor) -> Direction | None:
         """For a neuron of shape (1, dim + 1). None if the span holds it, up to rounding."""
@@ -75,7 +77,7 @@ class Span:
             self._norms = torch.nn.functional.pad(self._norms, (0, size))
         torch.div(direction.combination, direction.length, out=self._storage[size, : size + 1])
         self._norms[size].fill_(direction.neuron_norm)
-        self.amplification = max(self.amplification, direction.terms / direction.length)
+        self.worst_amplification = max(self.worst_amplification, direction.terms / direction.length)
         self._use(direction.neurons)
 
     def terms(self, coefficients: Tensor) -> float:

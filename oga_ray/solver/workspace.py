@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from oga_ray.problems.assembly import assemble
+from oga_ray.forms.assembly import assemble
+from oga_ray.forms.weak import WeakForm
 from oga_ray.problems.fields import sample
-from oga_ray.problems.forms import WeakForm
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule
 
@@ -13,23 +13,19 @@ from oga_ray.settings import Rule
 class Workspace:
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem, self.device = problem, device
-        self._forms: dict[bool, tuple[Rule, WeakForm]] = {}  # The last training and independent forms.
+        self._forms: dict[bool, WeakForm] = {}  # The last training and independent forms.
         self._truth: Tensor | None = None
 
     def form(self, rule: Rule, independent: bool = False) -> WeakForm:
-        if independent not in self._forms or self._forms[independent][0] != rule:
+        if independent not in self._forms or self._forms[independent].rule != rule:
             self._forms.pop(independent, None)
             self._truth = None if independent else self._truth
-            self._forms[independent] = rule, assemble(self.problem, rule, self.device, independent)
-        return self._forms[independent][1]
-
-    def describe(self, form: WeakForm) -> tuple[Rule, bool]:
-        """The arguments with which any workspace of this problem gives `form`."""
-        return next((rule, independent) for independent, (rule, kept) in self._forms.items() if kept is form)
+            self._forms[independent] = assemble(self.problem, rule, self.device, independent)
+        return self._forms[independent]
 
     def truth(self) -> Tensor | None:
         """The exact solution, with its gradient if it has one, on the last independent form's interior."""
-        problem, form = self.problem, self._forms[True][1]
+        problem, form = self.problem, self._forms[True]
         if self._truth is None and problem.samples:
             self._truth = form.regions[0].load / form.weights
         elif self._truth is None and problem.exact:

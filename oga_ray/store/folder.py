@@ -22,7 +22,7 @@ from pyarrow import fs
 from oga_ray.errors import InputError
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS, decode, encode
 
-ABANDONED_SECONDS = 3600
+ABANDONED_SECONDS = 3600  # Far longer than any write, even by a clock that is off.
 Row = dict[str, Any]
 T = TypeVar("T")
 

@@ -15,11 +15,24 @@ IDENTITY = {"run_id": str, "problem": str, "problem_id": str, "dim": int} | {
     name: rule["kind"] for name, rule in RULES.items()
 }
 _OUTCOME = {
-    "status": str, "stop_reason": str, "error": str, "warnings": str, "n": int, "l2_error": float,
-    "h1_error": float, "seconds": float, "quadrature_used": str, "candidates": int, "device": str,
-    "attempts": int, "finished": str, "versions": str, "problem_text": str, "steps_checksum": int,
+    "status": str,
+    "stop_reason": str,
+    "error": str,
+    "warnings": str,
+    "n": int,
+    "l2_error": float,
+    "h1_error": float,
+    "seconds": float,
+    "quadrature_used": str,
+    "candidates": int,
+    "device": str,
+    "attempts": int,
+    "finished": str,
+    "versions": str,
+    "problem_text": str,
+    "steps_checksum": int,
     "networks_checksum": int,
-}  # fmt: skip
+}
 
 
 def _schema(*columns: Mapping[str, Any]) -> pa.Schema:

@@ -6,33 +6,63 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.problems.box import MAX_DIM
 from oga_ray.problems.files import load_problem
 from oga_ray.problems.problem import Definition, Problem, content_hash, definition_of
-from oga_ray.settings import DEFAULTS, Settings, clean, whole_number
-from oga_ray.solver import planning
+from oga_ray.settings import DEFAULTS, Settings, clean, settings_among, whole_number
+from oga_ray.solver.checks import check_run
+from oga_ray.solver.cost import run_cost
+
+T = TypeVar("T")
+Values: TypeAlias = T | Iterable[T]
 
 
 class Sweep:
     """Every combination of the given values.
 
     The keywords are `problem`, `dim` and those of `solve`; `seeds` may stand for `seed`. Each takes one
-    value or a list. A problem is a built-in name, the path of a file, or a `Problem`.
+    value or a list, and one that is left out has its default. A problem is a built-in name, the path of a file,
+    or a `Problem`.
     """
 
-    def __init__(self, problem: Any, neurons: Any, *, dim: Any = None, **settings: Any) -> None:
-        if "seeds" in settings:
-            if "seed" in settings:
+    def __init__(
+        self,
+        problem: Values[str | os.PathLike[str] | Problem],
+        neurons: Values[int],
+        *,
+        dim: Values[int | None] = None,
+        activation: Values[str] | None = None,
+        dictionary: Values[str] | None = None,
+        dict_size: Values[int] | None = None,
+        scale: Values[float] | None = None,
+        method: Values[str] | None = None,
+        selection: Values[str] | None = None,
+        polish: Values[int] | None = None,
+        tolerance: Values[float | None] = None,
+        quadrature: Values[str] | None = None,
+        seed: Values[int] | None = None,
+        seeds: Values[int] | None = None,
+        gamma: Values[float] | None = None,
+        newton_steps: Values[int] | None = None,
+        reference_size: Values[int] | None = None,
+        cycles: Values[int] | None = None,
+        shrinkage: Values[float] | None = None,
+        radius: Values[float | None] = None,
+        **misspelt: Any,
+    ) -> None:
+        if seeds is not None:
+            if seed is not None:
                 raise InputError("give seed or seeds, not both")
-            settings["seed"] = settings.pop("seeds")
+            seed = seeds
+        given = {name: values for name, values in settings_among(locals()).items() if values is not None}
         self._problems = _axis("problem", problem)
         self._dims = [d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)]
         self._axes = {
             name: [clean(name, value) for value in _axis(name, values)]
-            for name, values in {"neurons": neurons, **settings}.items()
+            for name, values in {"neurons": neurons, **given, **misspelt}.items()
         }
 
     def replace(self, **axes: Any) -> "Sweep":
@@ -67,7 +97,7 @@ class Task:
 
     @cached_property
     def cost(self) -> float:
-        return planning.run_cost(self.problem, self.settings)
+        return run_cost(self.problem, self.settings)
 
     @cached_property
     def label(self) -> str:
@@ -111,7 +141,7 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
                 continue
             for settings in grid:
                 try:
-                    planning.check_run(definition, settings)
+                    check_run(definition, settings)
                 except CombinationError as error:
                     skipped[str(error)] += 1
                     continue

@@ -34,9 +34,14 @@ class Progress:
         self._started: float | None = None
         self._noted = self._said = self._updated = time.monotonic()
         self._bar = tqdm(
-            total=self.total, initial=already_done, file=sys.stdout, disable=None if tasks else True, leave=False,
-            bar_format="{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} runs{postfix}", dynamic_ncols=True,
-        )  # fmt: skip
+            total=self.total,
+            initial=already_done,
+            file=sys.stdout,
+            disable=None if tasks else True,
+            leave=False,
+            bar_format="{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} runs{postfix}",
+            dynamic_ncols=True,
+        )
 
     def __enter__(self) -> Self:
         forget_ended(self._folder)

@@ -48,11 +48,10 @@ def test_the_page_alone_renders_in_a_browser(report, tmp_path):
         pytest.skip("needs Chromium on PATH")
     page = tmp_path / "alone.html"
     page.write_text((report / "index.html").read_text().replace("<head>", f"<head>{PROBE}"), "utf-8-sig")
-    flags = [
-        "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-        "--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={tmp_path}/profile", *["--no-sandbox"] * (os.geteuid() == 0),
-    ]  # fmt: skip
+    flags = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
+        --disable-component-update --disable-sync""".split()
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
     dom = subprocess.run([browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120)
     seen = dom.stdout.rpartition("RESULT ")[2].partition("</body>")[0].replace("&lt;", "<").replace("&gt;", ">")
     assert json.loads(seen) == [[True], NAME, "<b>boom</b>", True]

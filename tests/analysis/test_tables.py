@@ -13,12 +13,11 @@ ORDERS = {16: 0.5, 64: 1.2, 256: 1.3}  # By dictionary size. The optimal order o
 @pytest.fixture
 def steps():
     rows = [
-        {"run_id": f"{size}-{seed}", "problem": "p", "problem_id": "a", "dim": 2, "activation": "relu1",
-         "dictionary": "angles", "dict_size": size, "tolerance": None, "seed": seed, "n": n,
-         "l2_error": (1 + 2 * seed) * n ** -ORDERS[size]}
-        for size, seed, n in itertools.product(ORDERS, (0, 1), (4, 6, 8, 16, 20))
-    ]  # fmt: skip
-    return pd.DataFrame(rows)
+        {"run_id": f"{size}-{seed}", "dict_size": size, "seed": seed, "n": n, "l2_error": (1 + 2 * seed) * n**-order}
+        for (size, order), seed, n in itertools.product(ORDERS.items(), (0, 1), (4, 6, 8, 16, 20))
+    ]
+    shared = {"problem": "p", "problem_id": "a", "dim": 2, "activation": "relu1", "dictionary": "angles"}
+    return pd.DataFrame(rows).assign(**shared, tolerance=None)
 
 
 def test_the_convergence_table_of_exact_powers(steps):

@@ -6,7 +6,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from oga_ray.kernels import dense_cuda
+from oga_ray.kernels.dense import cuda as dense_cuda
 
 variants = [(1, 0, False), (4, 1, False), (3, 3, True), (10, 4, True), (2, -1, True)]
 for kernel, (dim, degree, gradient) in itertools.product(

@@ -6,11 +6,16 @@ import torch
 from hypothesis import assume, given
 
 from oga_ray import kernels
-from oga_ray.kernels import chebyshev, dense_cpu, factored_cpu, lines_cpu, lines_torch, reference, twins_cpu
+from oga_ray.forms import quadrature
+from oga_ray.kernels import reference
 from oga_ray.kernels.activations import Relu, activation_named
+from oga_ray.kernels.dense import cpu as dense_cpu
+from oga_ray.kernels.dense import twins
+from oga_ray.kernels.lines import cpu as lines_cpu
+from oga_ray.kernels.lines import portable as lines_portable
 from oga_ray.kernels.network import Network
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
-from oga_ray.problems import quadrature
+from oga_ray.kernels.smooth import chebyshev, factored
 from oga_ray.settings import Rule
 from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, grid, scattered
 from tests.support import CPU
@@ -46,13 +51,13 @@ def test_dense(name, case):
 def test_twins(name, case):
     points, neurons, coefficients, fields = case
     fields = fields[:1] if name == "relu1" else fields  # Its slope is a step, which `pays` turns down.
-    assert_agrees(twins_cpu, activation_named(name), points, neurons, coefficients, fields)
+    assert_agrees(twins, activation_named(name), points, neurons, coefficients, fields)
 
 
 def test_a_twin_keeps_the_digits_of_a_neuron_that_lives_in_a_corner():
     points, weights = quadrature.build(Rule(1 << 16), 2, CPU)
     corner, fields = weights.new_tensor([[0.5, 0.5, -0.9]]), weights[None]
-    ours, expected = (kernel.pair(points, Relu(4), corner, fields) for kernel in (twins_cpu, reference))
+    ours, expected = (kernel.pair(points, Relu(4), corner, fields) for kernel in (twins, reference))
     torch.testing.assert_close(ours, expected, rtol=1e-14, atol=0)
 
 
@@ -63,7 +68,7 @@ def test_factored_exponentials(name, steepness, case):
     points, neurons, coefficients, fields = case
     assume(points.dim > 1)
     assert_agrees(
-        factored_cpu, activation_named(name), points, steepness * neurons, coefficients / steepness, fields / steepness
+        factored, activation_named(name), points, steepness * neurons, coefficients / steepness, fields / steepness
     )
 
 
@@ -71,12 +76,12 @@ def test_factored_exponentials(name, steepness, case):
 def test_factored_exponentials_on_a_face_and_in_several_batches(flat):
     generator, axes = np.random.default_rng(0), [Axis(3, (0.1, 0.5, 0.9)), Axis(5, (0.2, 0.7))]
     face = TensorGrid([*axes[:flat], Axis(1, (1.0,)), *axes[flat:]], CPU)
-    neurons = awkward_neurons(generator, factored_cpu.BATCH + 3, 3)
+    neurons = awkward_neurons(generator, factored.BATCH + 3, 3)
     fields = torch.from_numpy(generator.normal(size=(4, face.count)))
-    assert_agrees(factored_cpu, activation_named("tanh"), face, neurons, neurons[:, 0] / 20, fields)
+    assert_agrees(factored, activation_named("tanh"), face, neurons, neurons[:, 0] / 20, fields)
 
 
-@pytest.mark.parametrize("backend", [lines_cpu, lines_torch])
+@pytest.mark.parametrize("backend", [lines_cpu, lines_portable])
 @pytest.mark.parametrize("name", RELUS)
 @given(case=cases(grid))
 def test_line_sums(backend, name, case):
@@ -102,13 +107,14 @@ def test_the_fused_gram_row(name, case):
     reference.evaluate(points, activation, neurons[-1:], neurons.new_ones(1), last)
     last[0] *= mass
     last[1:] *= (stiffness * stretch)[: len(fields) - 1]
-    ours = lines_cpu.gram_row(points, activation, neurons, mass, stiffness if len(fields) > 1 else None, stretch)
+    metric = kernels.Weights(mass, stiffness if len(fields) > 1 else None, stretch)
+    ours = kernels.fused_gram_row(points, activation, neurons, metric)
     largest = float(1 + neurons.abs().sum(1).max()) ** (2 * activation.degree)
     expected = reference.pair(points, activation, neurons, last)
     torch.testing.assert_close(ours, expected, rtol=0, atol=1e-13 * largest * points.count)
 
 
-@pytest.mark.parametrize("backend", [lines_cpu, lines_torch, dense_cpu])
+@pytest.mark.parametrize("backend", [lines_cpu, lines_portable, dense_cpu])
 @pytest.mark.parametrize("degree", [0, 1])
 def test_a_face_that_lies_in_the_kink_is_dead(backend, degree):
     face = TensorGrid([Axis(1, (0.0,)), Axis(5, (0.2, 0.8))], CPU)
@@ -139,9 +145,9 @@ def test_the_derivative_of_tanh_as_an_activation(case):
     ("make_points", "dim", "name", "among", "kernel"),
     [
         (scattered, 4, "relu3", 1, dense_cpu),
-        (scattered, 4, "relu3", 4096, twins_cpu),
+        (scattered, 4, "relu3", 4096, twins),
         (grid, 4, "relu3", 1, lines_cpu),
-        (grid, 3, "tanh", 1, factored_cpu),
+        (grid, 3, "tanh", 1, factored),
     ],
 )
 def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points, dim, name, among, kernel):

@@ -19,7 +19,7 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CU
 @settings(max_examples=8)
 @given(case=cases(scattered, 400))
 def test_triton_kernels_in_the_interpreter(name, case):
-    from oga_ray.kernels import dense_cuda
+    from oga_ray.kernels.dense import cuda as dense_cuda
 
     assert_agrees(dense_cuda, activation_named(name), *case)
 

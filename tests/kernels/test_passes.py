@@ -22,7 +22,8 @@ def test_weighing(count, extras):
     if extras:
         expected[0] += (drift * fields[1:]).sum(0) - source
         expected[1:] *= stretch
-    passes.weigh(fields, mass, stiffness, *((stretch, drift, source) if extras else (None, None, None)))
+    weights = passes.Weights(mass, stiffness, stretch, drift) if extras else passes.Weights(mass, stiffness)
+    passes.weigh(fields, weights, source if extras else None)
     torch.testing.assert_close(fields, expected, rtol=1e-14, atol=1e-14)
 
 

@@ -32,8 +32,12 @@ CASES = {
     "flux on every face": (
         SQUARE,
         {"reaction": "u", "source": "-4*exp(x + 2*y)"},
-        {"x_min": neumann("-exp(2*y)"), "x_max": neumann("exp(1 + 2*y)"), "y_min": neumann("-2*exp(x)"),
-         "y_max": neumann("2*exp(x + 2)")},
+        {
+            "x_min": neumann("-exp(2*y)"),
+            "x_max": neumann("exp(1 + 2*y)"),
+            "y_min": neumann("-2*exp(x)"),
+            "y_max": neumann("2*exp(x + 2)"),
+        },
         lambda x, y: (x + 2 * y).exp(),
     ),
     "robin at a lower face": (
@@ -102,7 +106,7 @@ CASES = {
         {"default": dirichlet("x*y + exp(z)"), "z_min": neumann(-1)},
         lambda x, y, z: x * y + z.exp(),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", CASES)

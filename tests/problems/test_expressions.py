@@ -19,12 +19,24 @@ def value(text):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("-y^2", -4), ("2^3^2", 512), ("2*z**2 + 1", 19), ("z^-1", 1 / 3), ("1/2", 0.5), ("x4 + d", 4.5),
-        ("sum(xi^2)", 13.3125), ("prod(xi)", -0.75), ("sum(1)", 4), ("where(0 < x < 1 and not y > 0, 7, 8)", 7),
-        ("(x > 1) + (y < 1 or z < 1)", 1), ("max(x, 1) + min(y, 0)", -1), ("atan2(z, 0)", math.pi / 2),
-        ("2 * π − e", 2 * math.pi - math.e), ("where(y > 0, log(y), 1e-3)", 1e-3), (" x\n + x ", 0.5),
+        ("-y^2", -4),
+        ("2^3^2", 512),
+        ("2*z**2 + 1", 19),
+        ("z^-1", 1 / 3),
+        ("1/2", 0.5),
+        ("x4 + d", 4.5),
+        ("sum(xi^2)", 13.3125),
+        ("prod(xi)", -0.75),
+        ("sum(1)", 4),
+        ("where(0 < x < 1 and not y > 0, 7, 8)", 7),
+        ("(x > 1) + (y < 1 or z < 1)", 1),
+        ("max(x, 1) + min(y, 0)", -1),
+        ("atan2(z, 0)", math.pi / 2),
+        ("2 * π − e", 2 * math.pi - math.e),
+        ("where(y > 0, log(y), 1e-3)", 1e-3),
+        (" x\n + x ", 0.5),
     ],
-)  # fmt: skip
+)
 def test_values(text, expected):
     assert value(text) == pytest.approx(expected, rel=1e-15)
 
@@ -32,18 +44,40 @@ def test_values(text, expected):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("x.real", "not allowed"), ("__import__('os')", "unknown function"), ("open('f')", "unknown function"),
-        ("sin.__globals__", "not allowed"), ("(lambda: 1)()", "not allowed"), ("[x for x in y]", "not allowed"),
-        ("x[0]", "not allowed"), ("'a' * 9", "not allowed"), ("(a := 1)", "not allowed"), ("f'{x}'", "not allowed"),
-        ("import os", "cannot read"), ("sin(x=1)", "not allowed"), ("1 << 99", "not allowed"), ("1j", "not allowed"),
-        ("9^9^9^9", "towers"), ("x^x^x^x", "towers"), ("9^9^9", "is inf"), ("9" * 400, "too large"), ("1/0", "is inf"),
-        ("x+" * 1001 + "x", "limit is 2000"), ("(" * 31 + "x" + ")" * 31, "nested more than 30"),
-        ("-" * 1900 + "x", "chains more than|cannot read"), ("sum(prod(xi))", "cannot be nested"),
-        ("xi", "only inside"), ("u", "only the reaction"), ("x5", "does not exist in dimension 4"),
-        ("sinn(x)", "did you mean 'sin"), ("2x", "need a \\*"), ("sin(x, y)", "takes 1"), ("", "cannot read"),
-        ("x # + 1", "'#' is not allowed"), ("x²", "'²' is not allowed"),
+        ("x.real", "not allowed"),
+        ("__import__('os')", "unknown function"),
+        ("open('f')", "unknown function"),
+        ("sin.__globals__", "not allowed"),
+        ("(lambda: 1)()", "not allowed"),
+        ("[x for x in y]", "not allowed"),
+        ("x[0]", "not allowed"),
+        ("'a' * 9", "not allowed"),
+        ("(a := 1)", "not allowed"),
+        ("f'{x}'", "not allowed"),
+        ("import os", "cannot read"),
+        ("sin(x=1)", "not allowed"),
+        ("1 << 99", "not allowed"),
+        ("1j", "not allowed"),
+        ("9^9^9^9", "towers"),
+        ("x^x^x^x", "towers"),
+        ("9^9^9", "is inf"),
+        ("9" * 400, "too large"),
+        ("1/0", "is inf"),
+        ("x+" * 1001 + "x", "limit is 2000"),
+        ("(" * 31 + "x" + ")" * 31, "nested more than 30"),
+        ("-" * 1900 + "x", "chains more than|cannot read"),
+        ("sum(prod(xi))", "cannot be nested"),
+        ("xi", "only inside"),
+        ("u", "only the reaction"),
+        ("x5", "does not exist in dimension 4"),
+        ("sinn(x)", "did you mean 'sin"),
+        ("2x", "need a \\*"),
+        ("sin(x, y)", "takes 1"),
+        ("", "cannot read"),
+        ("x # + 1", "'#' is not allowed"),
+        ("x²", "'²' is not allowed"),
     ],
-)  # fmt: skip
+)
 def test_refusals(text, cause):
     with pytest.raises(InputError, match=cause):
         Expression(text, 4)

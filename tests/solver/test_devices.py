@@ -11,11 +11,13 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import oga_ray as oga
 from oga_ray import kernels
-from oga_ray.kernels import lines_torch, reference
+from oga_ray.kernels import reference
+from oga_ray.kernels.lines import portable as lines_portable
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
-from oga_ray.solver.result import complete_run, network_of
+from oga_ray.solver.result import network_of
 from oga_ray.solver.run import Run
+from oga_ray.solver.solving import complete_run
 from oga_ray.solver.workspace import Workspace
 
 DEVICE = torch.device("cpu", 7)
@@ -53,7 +55,7 @@ class Pretend(TorchFunctionMode):
 
 @pytest.fixture
 def pretend(monkeypatch):
-    monkeypatch.setattr(kernels, "_backend", lambda device, line_sums: lines_torch if line_sums else reference)
+    monkeypatch.setattr(kernels, "_backend", lambda device, line_sums: lines_portable if line_sums else reference)
     return Pretend()
 
 

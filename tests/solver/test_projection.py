@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.problems.dictionaries import Dictionary
+from oga_ray.dictionaries.blind import Dictionary
 from tests.support import finished_run
 
 RULE = "gauss:20x3"

@@ -4,7 +4,7 @@ import torch
 
 import oga_ray as oga
 from oga_ray import kernels
-from oga_ray.problems.dictionaries import Dictionary
+from oga_ray.dictionaries.blind import Dictionary
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
 from oga_ray.solver import snapshots

@@ -9,7 +9,7 @@ import torch
 
 import oga_ray as oga
 from oga_ray.cli import main
-from oga_ray.solver.result import complete_run
+from oga_ray.solver.solving import complete_run
 from oga_ray.store.folder import Folder
 from oga_ray.sweep.grid import plan
 from oga_ray.sweep.records import Record

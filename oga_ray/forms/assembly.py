@@ -7,22 +7,32 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
+from oga_ray.forms import quadrature
+from oga_ray.forms.rules import auto_rule
+from oga_ray.forms.weak import Operator, Region, WeakForm
 from oga_ray.kernels.points import Points, Scattered
-from oga_ray.problems import quadrature
 from oga_ray.problems.box import Box, Face
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.fields import sample
-from oga_ray.problems.forms import Operator, Region, WeakForm
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule
 
-NITSCHE_PENALTY = 300.0  # In units of diffusion / the box's side along the normal.
+# In units of diffusion / the box's side along the normal. With less, steep neurons make the form indefinite;
+# with more, the boundary's error dominates the choice of neurons.
+NITSCHE_PENALTY = 300.0
 
 
-def assemble(
-    problem: Definition, rule: Rule, device: torch.device, independent: bool = False, balanced: bool = True
-) -> WeakForm:
+def assemble(problem: Definition, rule: Rule, device: torch.device, independent: bool = False) -> WeakForm:
     """The weak form on the training points, or on points `independent` of them."""
+    regions, weights = _regions(problem, rule, device, independent)
+    if problem.traits.floating:
+        imbalance = sum(float(region.load.sum()) for region in regions)
+        regions[0].load.sub_(weights * (imbalance / problem.box.volume))  # What quadrature error has left.
+    return WeakForm(regions, weights, problem.traits, rule, independent)
+
+
+def _regions(problem: Definition, rule: Rule, device: torch.device, independent: bool) -> tuple[list[Region], Tensor]:
+    """With the interior's weights."""
     box = problem.box
     if problem.samples:
         part = problem.samples.held_out == independent
@@ -32,7 +42,7 @@ def assemble(
         )
         order = torch.as_tensor(quadrature.spatial_order(box.to_unit(x).cpu().numpy()), device=device)
         weights = weights[order] / weights.sum()
-        return _fit(problem, Scattered(box.to_unit(x[order])), weights, values[order])
+        return _fit(Scattered(box.to_unit(x[order])), weights, values[order])
 
     points, weights = quadrature.build(rule, box.dim, device, stream=independent)
     weights = weights * box.volume
@@ -40,7 +50,7 @@ def assemble(
     equation = problem.equation
     if equation is None:
         assert problem.exact is not None
-        return _fit(problem, points, weights, sample(problem.exact, x))
+        return _fit(points, weights, sample(problem.exact, x))
 
     regions = [_interior(problem, equation, points, weights, x)]
     for index, face in enumerate(box.faces):
@@ -49,11 +59,7 @@ def assemble(
         regions.append(_face(box, equation, face, face_points, face_weights * area))
     # A flux that is zero up to rounding, like sin(π), would cost a pass over its face at every step.
     size = sum(float(region.load[0].abs().sum()) for region in regions)
-    regions = [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size]
-    if problem.traits.floating and balanced:
-        imbalance = sum(float(region.load.sum()) for region in regions)
-        regions[0].load.sub_(weights * (imbalance / box.volume))  # What quadrature error has left.
-    return WeakForm(regions, weights, problem.traits)
+    return [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size], weights
 
 
 def check_compatible(problem: Definition) -> None:
@@ -62,8 +68,8 @@ def check_compatible(problem: Definition) -> None:
         return
     imbalances, size = [], 0.0
     for neurons in (100, 190, 333):  # Three unrelated rules, whose spread shows the quadrature error.
-        rule = quadrature.auto_rule(problem.box.dim, neurons, degree=1)
-        loads = [r.load for r in assemble(problem, rule, torch.device("cpu"), neurons == 190, False).regions]
+        rule = auto_rule(problem.box.dim, neurons, degree=1)
+        loads = [r.load for r in _regions(problem, rule, torch.device("cpu"), neurons == 190)[0]]
         imbalances.append(sum(float(load.sum()) for load in loads))
         size = sum(float(load.abs().sum()) for load in loads)
     if abs(imbalances[-1]) > 1e-6 * size + 10 * (max(imbalances) - min(imbalances)):
@@ -73,9 +79,9 @@ def check_compatible(problem: Definition) -> None:
         )
 
 
-def _fit(problem: Definition, points: Points, weights: Tensor, values: Tensor) -> WeakForm:
+def _fit(points: Points, weights: Tensor, values: Tensor) -> tuple[list[Region], Tensor]:
     mass = Operator(weights)
-    return WeakForm([Region(points, 1, (weights * values)[None], mass, mass)], weights, problem.traits)
+    return [Region(points, 1, (weights * values)[None], mass, mass)], weights
 
 
 def _interior(problem: Definition, equation: Equation, points: Points, weights: Tensor, x: Tensor) -> Region:
@@ -101,10 +107,14 @@ def _interior(problem: Definition, equation: Equation, points: Points, weights: 
     if traits.linear:
         return Region(points, box.dim + 1, (load - offset)[None], operator, metric)
     return Region(
-        points, box.dim + 1, load[None], replace(operator, mass=zero), metric,
+        points,
+        box.dim + 1,
+        load[None],
+        replace(operator, mass=zero),
+        metric,
         reaction=lambda u: sample(equation.reaction.unchecked, x, u).mul_(weights),
         reaction_slope=lambda u: sample(equation.reaction_slope, x, u).mul_(weights),
-    )  # fmt: skip
+    )
 
 
 def _face(box: Box, equation: Equation, face: Face, points: Points, weights: Tensor) -> Region:

@@ -7,9 +7,9 @@ from typing import Any
 from numba import types
 from numba.extending import overload
 
-from oga_ray.kernels import simd
 from oga_ray.kernels.activations import Activation, Relu
-from oga_ray.kernels.jit import helper
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.jit import helper
 
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
 _LOG2_HIGH = 0.693145751953125  # Few bits, so that its product with a whole number is exact.

@@ -11,11 +11,11 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from oga_ray.kernels import dense_cpu
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.monomials_cpu import WIDTH, Vectors, add_powers
+from oga_ray.kernels.dense import cpu as dense_cpu
+from oga_ray.kernels.dense.monomials import WIDTH, Vectors, add_powers
+from oga_ray.kernels.dense.steps import TILE
 from oga_ray.kernels.points import Points
-from oga_ray.kernels.tile_steps import TILE
 
 SAVED_SHARE = 0.3  # Of the tiles, by a typical neuron.
 LEAST_POINTS = 1 << 13  # With fewer, the tiles are too large to be skipped.

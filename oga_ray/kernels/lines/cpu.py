@@ -10,7 +10,7 @@ Rows 0 to L serve neurons that are alive above the cut, and rows L + 1 to 2L + 1
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,12 +18,24 @@ from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
-from oga_ray.kernels import simd
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.jit import chunk_count, chunk_range, helper, kernel
-from oga_ray.kernels.line_steps import add_shares, collect, describe, locate, read_line, scratch, spread, write_line
+from oga_ray.kernels.lines.steps import (
+    Lines,
+    Scratch,
+    add_shares,
+    collect,
+    describe,
+    locate,
+    read_line,
+    scratch,
+    spread,
+    write_line,
+)
+from oga_ray.kernels.passes import Weights
 from oga_ray.kernels.points import TensorGrid
-from oga_ray.kernels.simd import item, load, store
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.vectors import item, load, store
 
 MOST_CHANNELS = 4  # In one pass.
 SEGMENT_CELLS = range(256, 7, -1)  # A lone line is cut into equal segments, for the cache and for the threads.
@@ -44,9 +56,9 @@ def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, .
         order = degree if first + lane == 0 else degree - 1
         for q in range(order + 1):
             powers[:, q, lane] = math.comb(order, q) * z ** (order - q)
-    cuts = grid.line_axis, (axis.cells, cells), np.array(axis.nodes)
     chunks = chunk_count(len(centres), max(1, 4096 // len(z)))
-    return centres, *cuts, powers, first, (0,) * (degree + 1), (0.0,) * width, chunks
+    lines = Lines(centres, grid.line_axis, axis.cells, cells, np.array(axis.nodes), powers, first, chunks)
+    return lines, (0,) * (degree + 1), (0.0,) * width
 
 
 def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]]:
@@ -55,79 +67,73 @@ def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]
 
 
 @kernel
-def _pair(
-    centres: ndarray, axis: int, cells: Any, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
-    chunks: int, neurons: ndarray, fields: ndarray, out: ndarray,
-) -> None:  # fmt: skip
-    length, size = len(powers), len(orders) * len(lanes)
-    terms, factors = describe(neurons, axis, len(orders) - 1, first, len(lanes), length)
-    sums = np.zeros((chunks, len(neurons), len(lanes)))
-    for task in prange(chunks):
-        table, local, shifts, rows = scratch(powers, terms)
-        begin, end = chunk_range(np.int64(task), chunks, len(centres))
+def _pair(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, fields: ndarray, out: ndarray) -> None:
+    length, size = len(lines.powers), len(orders) * len(lanes)
+    terms, factors = describe(neurons, lines, orders, lanes)
+    sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
+    for task in prange(lines.chunks):
+        work = scratch(lines.powers, terms)
+        begin, end = chunk_range(np.int64(task), lines.chunks, len(lines.centres))
         for line in range(begin, end):
-            if read_line(fields, first, line, length, lanes, local):
-                locate(terms, centres, line, cells, nodes, size, np.int64(0), length, shifts, rows)
-                add_shares(local, np.int64(0), length, powers, orders, lanes, table, shifts, rows, sums[task])
+            if read_line(fields, lines.first, line, length, lanes, work.local):
+                locate(terms, lines, line, size, np.int64(0), length, work)
+                add_shares(work, np.int64(0), length, lines.powers, orders, lanes, sums[task])
     collect(sums, factors, out)
 
 
 @kernel
-def _evaluate(
-    centres: ndarray, axis: int, cells: Any, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
-    chunks: int, neurons: ndarray, coefficients: ndarray, out: ndarray,
-) -> None:  # fmt: skip
-    length, size = len(powers), len(orders) * len(lanes)
-    terms, factors = describe(neurons, axis, len(orders) - 1, first, len(lanes), length)
+def _evaluate(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, coefficients: ndarray, out: ndarray) -> None:
+    length, size = len(lines.powers), len(orders) * len(lanes)
+    terms, factors = describe(neurons, lines, orders, lanes)
     for i in range(len(factors)):
         for lane in range(len(lanes)):
             factors[i, lane] *= coefficients[i]
-    for task in prange(chunks):
-        table, local, shifts, rows = scratch(powers, terms)
-        begin, end = chunk_range(np.int64(task), chunks, len(centres))
+    for task in prange(lines.chunks):
+        work = scratch(lines.powers, terms)
+        begin, end = chunk_range(np.int64(task), lines.chunks, len(lines.centres))
         for line in range(begin, end):
-            locate(terms, centres, line, cells, nodes, size, np.int64(0), length, shifts, rows)
-            spread(factors, powers, orders, lanes, table, shifts, rows, local)
-            write_line(local, first, line, length, lanes, out)
+            locate(terms, lines, line, size, np.int64(0), length, work)
+            spread(factors, lines.powers, orders, lanes, work)
+            write_line(work.local, lines.first, line, length, lanes, out)
+
+
+class _Metric(NamedTuple):
+    mass: ndarray
+    stiffness: ndarray
+    split: ndarray  # Each channel's factor on the mass, then on the stiffness.
 
 
 @helper
 def _weigh_neuron(
-    factors: ndarray, s: float, powers: ndarray, orders: Any, lanes: Any, mass: ndarray, stiffness: ndarray,
-    split: ndarray, offset: int, start: int, stop: int, local: ndarray,
-) -> None:  # fmt: skip
-    """One neuron's channels on the points where it is alive, times the mass or the stiffness."""
-    width, zero = len(lanes), simd.zeros(lanes)
-    row = simd.geometric(load(factors, 0, zero), s, orders)
+    factors: ndarray, powers: ndarray, orders: Any, lanes: Any, metric: _Metric, line: int, alive: Any, work: Scratch
+) -> None:
+    """One neuron's channels on the points where it is `alive`, times the mass or the stiffness."""
+    width, zero, offset = len(lanes), simd.zeros(lanes), line * len(powers)
+    (mass, stiffness, split), local = metric, work.local
+    row = simd.geometric(load(factors, 0, zero), work.shifts[0], orders)
     of_value, of_slopes = load(split, 0, zero), load(split, MOST_CHANNELS, zero)
-    for p in range(start, stop):
+    for p in range(alive[0], alive[1]):
         weight = simd.fma(of_slopes, item(stiffness, offset + p), of_value * item(mass, offset + p))
         store(local, p * width, simd.fold(row * load(powers, p * width * len(orders), row), orders) * weight)
 
 
 @kernel
-def _gram_row(
-    centres: ndarray, axis: int, cells: Any, nodes: ndarray, powers: ndarray, first: int, orders: Any, lanes: Any,
-    chunks: int, neurons: ndarray, mass: ndarray, stiffness: ndarray, split: ndarray, out: ndarray,
-) -> None:  # fmt: skip
-    length, size = len(powers), len(orders) * len(lanes)
-    terms, factors = describe(neurons, axis, len(orders) - 1, first, len(lanes), length)
-    own_terms, own_factors = describe(neurons[-1:], axis, len(orders) - 1, first, len(lanes), length)
-    sums = np.zeros((chunks, len(neurons), len(lanes)))
-    for task in prange(chunks):
-        table, local, shifts, rows = scratch(powers, terms)
-        begin, end = chunk_range(np.int64(task), chunks, len(centres))
+def _gram_row(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, metric: _Metric, out: ndarray) -> None:
+    length, size = len(lines.powers), len(orders) * len(lanes)
+    terms, factors = describe(neurons, lines, orders, lanes)
+    own_terms, own_factors = describe(neurons[-1:], lines, orders, lanes)
+    sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
+    for task in prange(lines.chunks):
+        work = scratch(lines.powers, terms)
+        begin, end = chunk_range(np.int64(task), lines.chunks, len(lines.centres))
         for line in range(begin, end):
-            locate(own_terms, centres, line, cells, nodes, size, np.int64(0), length, shifts, rows)
-            cut = rows[0] // size
+            locate(own_terms, lines, line, size, np.int64(0), length, work)
+            cut = work.rows[0] // size
             start, stop = (cut, length) if cut <= length else (0, cut - length - 1)
             if start < stop:
-                _weigh_neuron(
-                    own_factors, shifts[0], powers, orders, lanes, mass, stiffness, split, line * length, start, stop,
-                    local,
-                )  # fmt: skip
-                locate(terms, centres, line, cells, nodes, size, start, stop, shifts, rows)
-                add_shares(local, start, stop, powers, orders, lanes, table, shifts, rows, sums[task])
+                _weigh_neuron(own_factors, lines.powers, orders, lanes, metric, line, (start, stop), work)
+                locate(terms, lines, line, size, start, stop, work)
+                add_shares(work, start, stop, lines.powers, orders, lanes, sums[task])
     collect(sums, factors, out)
 
 
@@ -143,15 +149,15 @@ def pair(grid: TensorGrid, activation: Relu, neurons: Tensor, fields: Tensor) ->
     return torch.from_numpy(out)
 
 
-def gram_row(
-    grid: TensorGrid, activation: Relu, neurons: Tensor, mass: Tensor, stiffness: Tensor | None, stretch: Tensor | None
-) -> Tensor:
+def gram_row(grid: TensorGrid, activation: Relu, neurons: Tensor, metric: Weights) -> Tensor:
     """Σ mass g h + stiffness stretch ∇g·∇h, for the last neuron g and each neuron h, in up to three dimensions.
 
     It fuses `evaluate` and `pair`, writes no fields, and visits only the points where g is alive.
     """
+    mass, stiffness, stretch = metric.mass, metric.stiffness, metric.stretch
     (plan,) = grid.layout(_plans, activation.degree, 1 if stiffness is None else grid.dim + 1)
     split, out = np.zeros((2, MOST_CHANNELS)), np.zeros(neurons.shape[0])
     split[0, 0], split[1, 1 : grid.dim + 1] = 1.0, 1.0 if stretch is None else stretch.numpy()[:, 0]
-    _gram_row(*plan, neurons.numpy(), mass.numpy(), (mass if stiffness is None else stiffness).numpy(), split, out)
+    arrays = _Metric(mass.numpy(), (mass if stiffness is None else stiffness).numpy(), split)
+    _gram_row(*plan, neurons.numpy(), arrays, out)
     return torch.from_numpy(out)

@@ -16,6 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+EIGHT, SIXTEEN = (0.0,) * 8, (0.0,) * 16  # Lanes.
+
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:

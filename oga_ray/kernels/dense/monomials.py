@@ -14,12 +14,24 @@ import numpy as np
 from numba import prange
 from numpy import ndarray
 
-from oga_ray.kernels import simd
-from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, helper, kernel
-from oga_ray.kernels.simd import fma, item, load, store
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.vectors import fma, item, load, store
 
 WIDTH = VECTOR_BYTES // 2  # Points at a time: eight registers, so that a monomial's bookkeeping is shared.
 LANES, PARTS = (0.0,) * (WIDTH // 8), (0,) * 8
+
+
+class Vectors(NamedTuple):
+    """Groups of vectors (column - origin, last). All fields but the first have a row per group.
+
+    An array with an entry per vector has a single row, or a row per group if the groups share columns.
+    """
+
+    columns: ndarray
+    origins: ndarray
+    lasts: ndarray  # Empty rows stand for ones.
+    blocks: ndarray  # The group's first block of WIDTH columns, and the one after its last.
 
 
 @cache
@@ -47,7 +59,8 @@ def _copy_block(source: ndarray, start: int, shift: float, target: ndarray, offs
 
 
 @helper
-def _copy_vectors(columns: ndarray, origin: ndarray, last: ndarray, block: int, x: ndarray) -> None:
+def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray) -> None:
+    columns, origin, last = vectors.columns, vectors.origins[group], vectors.lasts[group]
     for j in range(len(columns)):
         _copy_block(columns[j], block * WIDTH, origin[j], x, j * WIDTH)
     if len(last):
@@ -55,15 +68,13 @@ def _copy_vectors(columns: ndarray, origin: ndarray, last: ndarray, block: int, 
 
 
 @helper
-def _moments_of_blocks(
-    columns: ndarray, origin: ndarray, last: ndarray, blocks: range, parents: ndarray, masses: ndarray, out: ndarray
-) -> None:
-    narrow, depth, variables = simd.zeros(LANES), parents.shape[1] - 1, len(columns) + 1
+def _moments_of_group(vectors: Vectors, group: int, parents: ndarray, masses: ndarray, out: ndarray) -> None:
+    narrow, depth, variables = simd.zeros(LANES), parents.shape[1] - 1, len(vectors.columns) + 1
     stem = wide = simd.repeat(narrow, PARTS)
     x, sums = aligned_zeros((variables + 1) * WIDTH, out), aligned_zeros(len(out) * len(LANES), out)
     x[:] = 1.0
-    for block in blocks:
-        _copy_vectors(columns, origin, last, block, x)
+    for block in range(vectors.blocks[group, 0], vectors.blocks[group, 1]):
+        _copy_vectors(vectors, group, block, x)
         _copy_block(masses, block * WIDTH, 0.0, x, variables * WIDTH)
         at = 0
         for parent in range(len(parents)):
@@ -81,25 +92,18 @@ def _moments_of_blocks(
 
 
 @kernel
-def _moments(
-    columns: ndarray, origins: ndarray, lasts: ndarray, blocks: ndarray, parents: ndarray, masses: ndarray,
-    sums: ndarray,
-) -> None:  # fmt: skip
-    for task in prange(len(sums)):
-        own, row = range(blocks[task, 0], blocks[task, 1]), np.int64(task) % len(masses)
-        _moments_of_blocks(columns, origins[task], lasts[task], own, parents, masses[row], sums[task])
+def _moments(vectors: Vectors, parents: ndarray, masses: ndarray, sums: ndarray) -> None:
+    for group in prange(len(sums)):
+        _moments_of_group(vectors, np.int64(group), parents, masses[np.int64(group) % len(masses)], sums[group])
 
 
 @helper
-def _polynomial_on_blocks(
-    columns: ndarray, origin: ndarray, last: ndarray, blocks: range, parents: ndarray, coefficients: ndarray,
-    out: ndarray,
-) -> None:  # fmt: skip
-    zero, depth, variables = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1, len(columns) + 1
+def _polynomial_on_group(vectors: Vectors, group: int, parents: ndarray, coefficients: ndarray, out: ndarray) -> None:
+    zero, depth, variables = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1, len(vectors.columns) + 1
     x, total_at = aligned_zeros((variables + 1) * WIDTH, out), variables * WIDTH
     x[:] = 1.0
-    for block in blocks:
-        _copy_vectors(columns, origin, last, block, x)
+    for block in range(vectors.blocks[group, 0], vectors.blocks[group, 1]):
+        _copy_vectors(vectors, group, block, x)
         _copy_block(out, block * WIDTH, 0.0, x, total_at)
         at, branch = 0, zero
         for parent in range(len(parents)):
@@ -121,30 +125,14 @@ def _polynomial_on_blocks(
 
 
 @kernel
-def _add_polynomials(
-    columns: ndarray, origins: ndarray, lasts: ndarray, blocks: ndarray, parents: ndarray, coefficients: ndarray,
-    out: ndarray,
-) -> None:  # fmt: skip
-    for task in prange(len(coefficients)):
-        own, row = range(blocks[task, 0], blocks[task, 1]), np.int64(task) % len(out)
-        _polynomial_on_blocks(columns, origins[task], lasts[task], own, parents, coefficients[task], out[row])
-
-
-class Vectors(NamedTuple):
-    """Groups of vectors (column - origin, last). All fields but the first have a row per group.
-
-    An array with an entry per vector has a single row, or a row per group if the groups share columns.
-    """
-
-    columns: ndarray
-    origins: ndarray
-    lasts: ndarray  # Empty rows stand for ones.
-    blocks: ndarray  # The group's first block of WIDTH columns, and the one after its last.
+def _add_polynomials(vectors: Vectors, parents: ndarray, coefficients: ndarray, out: ndarray) -> None:
+    for group in prange(len(coefficients)):
+        _polynomial_on_group(vectors, np.int64(group), parents, coefficients[group], out[np.int64(group) % len(out)])
 
 
 def add_powers(sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray) -> None:
     """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of `out`."""
     parents, weights = _monomials(len(sources.columns) + 1, degree)
     sums = np.empty((len(sources.blocks), len(weights)))
-    _moments(*sources, parents, masses, sums)
-    _add_polynomials(*targets, parents, weights * sums, out)
+    _moments(sources, parents, masses, sums)
+    _add_polynomials(targets, parents, weights * sums, out)

@@ -1,4 +1,4 @@
-"""Line sums for ReLU^k on tensor grids, in torch, for any device. `lines_cpu` explains the method."""
+"""Line sums for ReLU^k on tensor grids, in torch, for any device. `cpu` explains the method."""
 
 import math
 from collections.abc import Iterator

@@ -14,10 +14,10 @@ import torch  # Before Numba starts its threads, so that both use torch's OpenMP
 from filelock import FileLock
 from llvmlite.binding import get_host_cpu_features
 
-MAX_CHUNKS = 64
+MAX_CHUNKS = 64  # Enough to share among a node's cores. Each chunk has sums of its own to clear and add.
 # Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
 VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
 
 # Inlined, because a call passes each array as a dozen words and counts references to it.

@@ -17,7 +17,7 @@ from torch import Tensor
 from oga_ray.kernels.activations import Smooth
 from oga_ray.kernels.points import Axis, TensorGrid
 
-LEVELS = (48, 72, 108, 160)
+LEVELS = (48, 72, 108, 160)  # Nodes per axis. The first serves nearly all of the default dictionary.
 
 
 def _steepest(nodes: int) -> float:

@@ -4,7 +4,7 @@ Points are packed in tiles that fit the first-level cache, and four neurons at a
 neuron that is zero on a tile's bounding box is skipped, so points that are sorted in space cost less.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,16 +13,28 @@ from numpy import ndarray
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu
-from oga_ray.kernels.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_table, helper, kernel, large_empty
+from oga_ray.kernels.dense.steps import TILE, evaluate_tile, find_live, number_directions, pair_separate, pair_shared
 from oga_ray.kernels.points import Points
-from oga_ray.kernels.simd_activations import encode
-from oga_ray.kernels.tile_steps import TILE, evaluate_tile, find_live, number_directions, pair_separate, pair_shared
+from oga_ray.kernels.simd.activations import encode
+from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_table, helper, kernel, large_empty
 
 NONE_FLIPPED = np.empty((0, 0), bool)
 
 
-def _pack(points: Points, dtype: Any) -> tuple[ndarray, ndarray, tuple[Any, ...]]:
-    """Tiles (tile, axis, point), their boxes (tile, centre or radius, axis), and SIMD lanes."""
+class Tiles(NamedTuple):
+    points: ndarray  # (tile, axis, point)
+    boxes: ndarray  # (tile, centre or radius, axis)
+    chunks: ndarray  # See `chunks_of`.
+
+
+class Neurons(NamedTuple):
+    rows: ndarray
+    flipped: ndarray  # (chunk, neuron), or empty.
+    may_be_dead: bool
+
+
+def _pack(points: Points, dtype: Any) -> tuple[Tiles, tuple[Any, ...]]:
+    """The tiles, and the SIMD lanes for their precision."""
     coordinates = points.coordinates
     if missing := -points.count % TILE:
         coordinates = torch.cat([coordinates, coordinates[:, -1:].expand(-1, missing)], dim=1)
@@ -31,7 +43,7 @@ def _pack(points: Points, dtype: Any) -> tuple[ndarray, ndarray, tuple[Any, ...]
     torch.from_numpy(tiles).copy_(view)
     low, high = view.amin(2), view.amax(2)
     boxes = torch.stack([(low + high) / 2, (high - low) / 2 + 1e-12], dim=1).contiguous().numpy()
-    return tiles, boxes, (dtype(0),) * (VECTOR_BYTES // tiles.itemsize)
+    return Tiles(tiles, boxes, points.layout(chunks_of)), (dtype(0),) * (VECTOR_BYTES // tiles.itemsize)
 
 
 def chunks_of(points: Points) -> ndarray:
@@ -41,8 +53,9 @@ def chunks_of(points: Points) -> ndarray:
 
 
 @helper
-def _signed(rows: ndarray, flipped: ndarray, task: int, like: ndarray) -> tuple[ndarray, ndarray]:
+def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]:
     """The neurons as this task takes them: as rows in the working precision, and as columns."""
+    rows, flipped = given.rows, given.flipped
     neurons, columns = np.empty(rows.shape, like.dtype), np.empty(rows.shape[::-1])
     for i in range(len(rows)):
         sign = -1.0 if len(flipped) and flipped[task, i] else 1.0
@@ -53,14 +66,15 @@ def _signed(rows: ndarray, flipped: ndarray, task: int, like: ndarray) -> tuple[
 
 @helper
 def _pair_chunk(
-    tiles: ndarray, boxes: ndarray, first: int, last: int, neurons: ndarray, columns: ndarray, code: Any,
-    skip_dead: bool, lanes: Any, fields: ndarray, sums: ndarray,
-) -> None:  # fmt: skip
+    packed: Tiles, lanes: Any, given: Neurons, code: Any, task: int, fields: ndarray, sums: ndarray
+) -> None:
+    tiles = packed.points
+    neurons, columns = _signed(given, task, tiles)
     local, projected = aligned_zeros(len(fields) * TILE, tiles), aligned_zeros(2 * TILE, tiles)
     peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
     direction = number_directions(neurons)
     shared = 2 * (direction[-1] + 1) <= len(neurons)
-    for index in range(first, last):
+    for index in range(packed.chunks[task, 0], packed.chunks[task, 1]):
         size, nonzero = min(TILE, fields.shape[1] - index * TILE), False
         for channel in range(len(fields)):
             source, target = fields[channel, index * TILE :], local[channel * TILE :]
@@ -70,36 +84,32 @@ def _pair_chunk(
             for p in range(size, TILE):
                 target[p] = 0
         if nonzero:
-            count = find_live(columns, boxes[index], skip_dead, peaks, live)
+            count = find_live(columns, packed.boxes[index], given.may_be_dead, peaks, live)
             if shared:
-                pair_shared(tiles[index], local, neurons, live, count, code, lanes, sums, direction, projected)
+                pair_shared(tiles[index], local, neurons, live[:count], code, lanes, sums, (direction, projected))
             else:
-                pair_separate(tiles[index], local, neurons, live, count, code, lanes, sums)
+                pair_separate(tiles[index], local, neurons, live[:count], code, lanes, sums)
 
 
 @kernel
-def _pair(
-    tiles: ndarray, boxes: ndarray, lanes: Any, chunks: ndarray, rows: ndarray, flipped: ndarray, code: Any,
-    skip_dead: bool, fields: ndarray, sums: ndarray,
-) -> None:  # fmt: skip
-    for task in prange(len(chunks)):
-        first, last = chunks[task, 0], chunks[task, 1]
-        neurons, columns = _signed(rows, flipped, np.int64(task), tiles)
-        _pair_chunk(tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, fields, sums[task])
+def _pair(packed: Tiles, lanes: Any, given: Neurons, code: Any, fields: ndarray, sums: ndarray) -> None:
+    for task in prange(len(packed.chunks)):
+        _pair_chunk(packed, lanes, given, code, np.int64(task), fields, sums[task])
 
 
 @helper
 def _evaluate_chunk(
-    tiles: ndarray, boxes: ndarray, first: int, last: int, neurons: ndarray, columns: ndarray, code: Any,
-    skip_dead: bool, lanes: Any, coefficients: ndarray, out: ndarray,
-) -> None:  # fmt: skip
+    packed: Tiles, lanes: Any, given: Neurons, code: Any, task: int, coefficients: ndarray, out: ndarray
+) -> None:
+    tiles = packed.points
+    neurons, columns = _signed(given, task, tiles)
     local = aligned_zeros(len(out) * TILE, tiles)
     peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
-    for index in range(first, last):
+    for index in range(packed.chunks[task, 0], packed.chunks[task, 1]):
         for p in range(len(local)):
             local[p] = 0
-        count = find_live(columns, boxes[index], skip_dead, peaks, live)
-        evaluate_tile(tiles[index], neurons, coefficients, live, count, code, lanes, local)
+        count = find_live(columns, packed.boxes[index], given.may_be_dead, peaks, live)
+        evaluate_tile(tiles[index], neurons, coefficients, live[:count], code, lanes, local)
         for channel in range(len(out)):
             source, target = local[channel * TILE :], out[channel, index * TILE :]
             for p in range(min(TILE, len(target))):
@@ -107,21 +117,18 @@ def _evaluate_chunk(
 
 
 @kernel
-def _evaluate(
-    tiles: ndarray, boxes: ndarray, lanes: Any, chunks: ndarray, rows: ndarray, flipped: ndarray, code: Any,
-    skip_dead: bool, coefficients: ndarray, out: ndarray,
-) -> None:  # fmt: skip
-    for task in prange(len(chunks)):
-        first, last, outer = chunks[task, 0], chunks[task, 1], coefficients[np.int64(task) % len(coefficients)]
-        neurons, columns = _signed(rows, flipped, np.int64(task), tiles)
-        _evaluate_chunk(tiles, boxes, first, last, neurons, columns, code, skip_dead, lanes, outer, out)
+def _evaluate(packed: Tiles, lanes: Any, given: Neurons, code: Any, coefficients: ndarray, out: ndarray) -> None:
+    for task in prange(len(packed.chunks)):
+        _evaluate_chunk(
+            packed, lanes, given, code, np.int64(task), coefficients[np.int64(task) % len(coefficients)], out
+        )
 
 
 def _arguments(
     points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, dtype: Any
 ) -> tuple[Any, ...]:
-    described = neurons.numpy(), flipped, encode(activation), isinstance(activation, Relu)
-    return *points.layout(_pack, dtype), points.layout(chunks_of), *described
+    given = Neurons(neurons.numpy(), flipped, isinstance(activation, Relu))
+    return *points.layout(_pack, dtype), given, encode(activation)
 
 
 def evaluate_by_chunk(

@@ -9,7 +9,7 @@ from torch import Tensor
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.points import Points
 
-BLOCKS = {"POINTS": 64, "NEURONS": 16}
+BLOCKS = {"POINTS": 64, "NEURONS": 16}  # Eight values per thread of four warps. Not tuned on a GPU.
 MAX_SPLITS = 256  # Programs that share one block of neurons in `pair`.
 
 
@@ -52,10 +52,19 @@ def _project(
 
 @triton.jit(do_not_specialize=["count", "size"])
 def pair_kernel(
-    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, fields: tl.tensor, out: tl.tensor,
-    count: tl.tensor, size: tl.tensor,
-    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr, NEURONS: tl.constexpr,
-) -> None:  # fmt: skip
+    coordinates: tl.tensor,
+    neurons: tl.tensor,
+    shape: tl.tensor,
+    fields: tl.tensor,
+    out: tl.tensor,
+    count: tl.tensor,
+    size: tl.tensor,
+    DIM: tl.constexpr,
+    DEGREE: tl.constexpr,
+    GRADIENT: tl.constexpr,
+    POINTS: tl.constexpr,
+    NEURONS: tl.constexpr,
+) -> None:
     neuron = tl.program_id(0).to(tl.int64) * NEURONS + tl.arange(0, NEURONS)
     bias = tl.load(neurons + neuron * (DIM + 1) + DIM, mask=neuron < size, other=0.0)
     total = tl.zeros((NEURONS, POINTS), tl.float64)
@@ -73,11 +82,20 @@ def pair_kernel(
 
 @triton.jit(do_not_specialize=["count", "size"])
 def evaluate_kernel(
-    coordinates: tl.tensor, neurons: tl.tensor, shape: tl.tensor, coefficients: tl.tensor, out: tl.tensor,
-    count: tl.tensor, size: tl.tensor,
-    DIM: tl.constexpr, DEGREE: tl.constexpr, GRADIENT: tl.constexpr, POINTS: tl.constexpr, NEURONS: tl.constexpr,
+    coordinates: tl.tensor,
+    neurons: tl.tensor,
+    shape: tl.tensor,
+    coefficients: tl.tensor,
+    out: tl.tensor,
+    count: tl.tensor,
+    size: tl.tensor,
+    DIM: tl.constexpr,
+    DEGREE: tl.constexpr,
+    GRADIENT: tl.constexpr,
+    POINTS: tl.constexpr,
+    NEURONS: tl.constexpr,
     AXES: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)
     axis = tl.arange(0, AXES).to(tl.int64)[:, None]
     total = tl.zeros((NEURONS, POINTS), tl.float64)
@@ -111,17 +129,16 @@ def _constants(points: Points, activation: Activation, fields: Tensor) -> dict[s
 
 
 def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    evaluate_kernel[(triton.cdiv(points.count, BLOCKS["POINTS"]),)](
-        points.coordinates, neurons, points.layout(_shape, activation), coefficients, out, points.count,
-        len(neurons), AXES=triton.next_power_of_2(points.dim), **_constants(points, activation, out),
-    )  # fmt: skip
+    launch = evaluate_kernel[(triton.cdiv(points.count, BLOCKS["POINTS"]),)]
+    constants = _constants(points, activation, out) | {"AXES": triton.next_power_of_2(points.dim)}
+    shape = points.layout(_shape, activation)
+    launch(points.coordinates, neurons, shape, coefficients, out, points.count, len(neurons), **constants)
 
 
 def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor) -> Tensor:
     splits = min(MAX_SPLITS, triton.cdiv(points.count, 4 * BLOCKS["POINTS"]))
     partial = neurons.new_empty(len(neurons), splits)
-    pair_kernel[(triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits)](
-        points.coordinates, neurons, points.layout(_shape, activation), fields, partial, points.count,
-        len(neurons), **_constants(points, activation, fields),
-    )  # fmt: skip
+    launch = pair_kernel[(triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits)]
+    shape, constants = points.layout(_shape, activation), _constants(points, activation, fields)
+    launch(points.coordinates, neurons, shape, fields, partial, points.count, len(neurons), **constants)
     return partial.sum(1)

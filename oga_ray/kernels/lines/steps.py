@@ -1,22 +1,44 @@
-"""The steps of a line sum on one grid line. `lines_cpu` explains the method."""
+"""The steps of a line sum on one grid line. `cpu` explains the method."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from oga_ray.kernels import simd
-from oga_ray.kernels.jit import aligned_zeros, helper
-from oga_ray.kernels.simd import fma, item, load, store
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.jit import aligned_zeros, helper
+from oga_ray.kernels.simd.vectors import EIGHT, fma, item, load, store
 
 # A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not overflow.
 LEAST_SLOPE = 2.0**-60
-EIGHT = (0.0,) * 8
+
+
+class Lines(NamedTuple):
+    """A grid as the kernels take it, for one pass over the channels from `first` on."""
+
+    centres: ndarray  # (lines, dim)
+    axis: int
+    axis_cells: int
+    line_cells: int  # Fewer, where a lone line is cut into segments.
+    nodes: ndarray
+    powers: ndarray  # (points of a line, orders, lanes)
+    first: int
+    chunks: int
+
+
+class Scratch(NamedTuple):
+    """One task's work arrays."""
+
+    table: ndarray
+    local: ndarray  # Twice a line's fields.
+    shifts: ndarray  # Each neuron's s.
+    rows: ndarray  # The offset of each neuron's row in the table.
 
 
 @helper
-def describe(neurons: ndarray, axis: int, degree: int, first: int, width: int, length: int) -> Any:
+def describe(neurons: ndarray, lines: Lines, orders: Any, lanes: Any) -> Any:
     """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
+    axis, first, length, degree, width = lines.axis, lines.first, len(lines.powers), len(orders) - 1, len(lanes)
     count, dim = len(neurons), neurons.shape[1] - 1
     terms, factors = np.zeros((dim + 3, (count + 7) // 8 * 8)), np.zeros((count, width))
     for i in range(count):
@@ -39,32 +61,24 @@ def describe(neurons: ndarray, axis: int, degree: int, first: int, width: int, l
 
 
 @helper
-def scratch(powers: ndarray, terms: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
-    """A table, twice a line's fields, and each neuron's s and row."""
+def scratch(powers: ndarray, terms: ndarray) -> Scratch:
     length, orders, width = powers.shape
-    table, local = (
-        aligned_zeros((2 * length + 2) * orders * width, powers),
-        aligned_zeros(2 * length * width, powers),
-    )
-    return table, local, aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32)
+    table = aligned_zeros((2 * length + 2) * orders * width, powers)
+    local = aligned_zeros(2 * length * width, powers)
+    return Scratch(table, local, aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32))
 
 
 @helper
-def locate(
-    terms: ndarray, centres: ndarray, line: int, cells: Any, nodes: ndarray, row_size: int, start: int, stop: int,
-    shifts: ndarray, rows: ndarray,
-) -> None:  # fmt: skip
-    """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`.
-
-    `cells` counts those of the whole axis, and those of a line.
-    """
+def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, stop: int, work: Scratch) -> None:
+    """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`."""
+    centres, nodes, shifts, rows = lines.centres, lines.nodes, work.shifts, work.rows
     zero, dim, stride = simd.zeros(EIGHT), centres.shape[1], terms.shape[1]
     for i in range(0, stride, 8):
         s = load(terms, dim * stride + i, zero)
         for j in range(dim):
             s = fma(load(terms, j * stride + i, zero), item(centres, line * dim + j), s)
         s = s + load(terms, (dim + 1) * stride + i, zero)
-        cut = fma(s, -cells[0], 0.5 * cells[1])
+        cut = fma(s, -lines.axis_cells, 0.5 * lines.line_cells)
         cell = simd.floor(cut)
         below, fraction = cell * len(nodes), cut - cell
         for node in range(len(nodes)):
@@ -75,11 +89,9 @@ def locate(
 
 
 @helper
-def add_shares(
-    local: ndarray, start: int, stop: int, powers: ndarray, orders: Any, lanes: Any, table: ndarray, shifts: ndarray,
-    rows: ndarray, sums: ndarray,
-) -> None:  # fmt: skip
+def add_shares(work: Scratch, start: int, stop: int, powers: ndarray, orders: Any, lanes: Any, sums: ndarray) -> None:
     """Add to `sums` what the fields in `local`, from `start` to `stop`, give with each neuron."""
+    table, local, shifts, rows = work
     length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
     zero = simd.zeros(lanes)
     below = above = zero_row = simd.repeat(zero, orders)
@@ -100,11 +112,9 @@ def add_shares(
 
 
 @helper
-def spread(
-    factors: ndarray, powers: ndarray, orders: Any, lanes: Any, table: ndarray, shifts: ndarray, rows: ndarray,
-    local: ndarray,
-) -> None:  # fmt: skip
+def spread(factors: ndarray, powers: ndarray, orders: Any, lanes: Any, work: Scratch) -> None:
     """The network on one line: the neurons alive above their cut in one half of `local`, the rest in the other."""
+    table, local, shifts, rows = work
     length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
     zero = simd.zeros(lanes)
     for i in range(len(factors)):

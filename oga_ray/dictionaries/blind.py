@@ -1,6 +1,6 @@
-"""Candidate neurons on the unit box, as rows (w, b).
+"""The paper's dictionaries, which know nothing of the problem.
 
-They come in blocks, each from a counter-based generator keyed by the seed, the draw and the block's
+Candidates come in blocks, each from a counter-based generator keyed by the seed, the draw and the block's
 number. So any process can make any block, and shards, threads and restarts do not change a run.
 """
 
@@ -11,31 +11,9 @@ from typing import Any
 
 import numpy as np
 
-BLOCK = 256
+from oga_ray.dictionaries.geometry import on_sphere
 
-
-def on_sphere(angles: np.ndarray) -> np.ndarray:
-    """The hyperspherical map, from (n, dim - 1) angles to (n, dim) unit vectors."""
-    vectors = np.ones((len(angles), angles.shape[1] + 1))
-    np.cumprod(np.sin(angles), axis=1, out=vectors[:, 1:])
-    vectors[:, :-1] *= np.cos(angles)
-    return vectors
-
-
-def angles_of(vectors: np.ndarray) -> np.ndarray:
-    """The inverse of `on_sphere`, for vectors of any length."""
-    tails = np.sqrt(np.cumsum(vectors[:, ::-1] ** 2, axis=1))[:, -2::-1]  # |v[j:]|
-    tails = np.concatenate([tails[:, 1:], vectors[:, -1:]], axis=1)
-    return np.arctan2(tails, vectors[:, :-1])
-
-
-def extent(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value of w·x + b on the unit box."""
-    centre, radius = neurons[:, -1].copy(), np.zeros(len(neurons))
-    for weights in 0.5 * neurons[:, :-1].T:
-        centre += weights
-        radius += np.abs(weights)
-    return centre - radius, centre + radius
+BLOCK = 256  # Stored results depend on it: it fixes which numbers a candidate gets.
 
 
 def grid_shape(size: int, dim: int) -> tuple[int, ...]:

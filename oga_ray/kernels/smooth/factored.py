@@ -12,13 +12,13 @@ from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
-from oga_ray.kernels import dense_cpu, simd
 from oga_ray.kernels.activations import Smooth
-from oga_ray.kernels.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.dense import cpu as dense_cpu
 from oga_ray.kernels.points import TensorGrid
-from oga_ray.kernels.simd import fma, item, load, store
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.vectors import EIGHT, fma, item, load, store
 
-EIGHT = (0.0,) * 8
 LARGEST_EXPONENT = 600  # The factors of a steeper neuron could overflow, so it goes to the dense kernel.
 BATCH = 512  # Neurons whose factors are held at a time.
 

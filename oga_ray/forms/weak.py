@@ -12,23 +12,18 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
-from oga_ray.kernels import lines_cpu, passes
+from oga_ray.forms.protocol import Fields
+from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
-from oga_ray.kernels.jit import large_empty
 from oga_ray.kernels.points import Points
 from oga_ray.problems.traits import Traits
-
-Fields = list[Tensor]  # One tensor for each region of a form.
+from oga_ray.settings import Rule
 
 
 @dataclass(frozen=True)
-class Operator:
+class Operator(passes.Weights):
     """r₀ = mass u + drift·∇u + mean Σ(mean u), and r₁ = stiffness stretch ∇u + codrift u."""
 
-    mass: Tensor  # (points,)
-    stiffness: Tensor | None = None  # (points,)
-    stretch: Tensor | None = None  # (dim, 1): 1 / side², where the box is no cube.
-    drift: Tensor | None = None  # (dim, points)
     codrift: Tensor | None = None  # (dim, points)
     mean: Tensor | None = None  # (points,)
 
@@ -39,7 +34,7 @@ class Operator:
         """Overwrite (u, ∇u) with (r₀ - source, r₁)."""
         across = None if self.codrift is None else self.codrift * fields[0]
         mean = None if self.mean is None else self.mean @ fields[0]
-        passes.weigh(fields, self.mass, self.stiffness, self.stretch, self.drift, source)
+        passes.weigh(fields, self, source)
         if mean is not None:
             fields[0].addcmul_(self.mean, mean)  # type: ignore[arg-type]
         if across is not None:
@@ -64,10 +59,7 @@ class Region:
         """Fields that are reused: allocating them anew would cost as much as a kernel."""
         key = name, channels or self.channels
         if key not in self._buffers:
-            shape = key[1], self.points.count
-            self._buffers[key] = (
-                torch.from_numpy(large_empty(shape)) if self.load.is_cpu else self.load.new_empty(shape)
-            )
+            self._buffers[key] = kernels.empty_fields(self.points, key[1])
         return self._buffers[key]
 
     def products(
@@ -75,6 +67,12 @@ class Region:
     ) -> Tensor:
         fields = kernels.evaluate(self.points, activation, neurons, coefficients, self.buffer("work"))
         return kernels.pair(self.points, activation, tests, operator.apply(fields))
+
+    def gram_row(self, activation: Activation, neurons: Tensor) -> Tensor:
+        metric = self.metric
+        assert metric is not None
+        row = kernels.fused_gram_row(self.points, activation, neurons, metric) if metric.mean is None else None
+        return self.products(metric, activation, neurons[-1:], neurons.new_ones(1), neurons) if row is None else row
 
     def to_residual(self, fields: Tensor) -> Tensor:
         """Overwrite (u, ∇u) with the residual."""
@@ -93,24 +91,20 @@ Operators = Sequence[Operator | None]  # One for each region of a form.
 class WeakForm:
     """A problem on one quadrature. The interior is the first region."""
 
-    def __init__(self, regions: list[Region], weights: Tensor, traits: Traits) -> None:
+    def __init__(self, regions: list[Region], weights: Tensor, traits: Traits, rule: Rule, independent: bool) -> None:
+        self.rule, self.independent, self.device = rule, independent, weights.device
         self.regions, self.weights, self.traits = regions, weights, traits
         self.metric = [region.metric for region in regions]
         self.is_own_metric = all(r.operator is r.metric and r.reaction is None for r in regions)
         self.is_fit = regions[0].channels == 1
         self._residual_of: tuple[Tensor | None, Tensor | None] = None, None
 
-    def evaluate(
-        self, activation: Activation, neurons: Tensor, coefficients: Tensor, buffer: str | None = None
-    ) -> Fields:
-        """(u, ∇u) on every region: new tensors, or the named buffer."""
+    def evaluate(self, activation: Activation, neurons: Tensor, coefficients: Tensor, buffer: str) -> Fields:
+        """(u, ∇u) on every region, in the named buffer."""
         return [
-            kernels.evaluate(
-                region.points, activation, neurons, coefficients,
-                region.buffer(buffer) if buffer else region.load.new_empty(region.channels, region.points.count),
-            )
+            kernels.evaluate(region.points, activation, neurons, coefficients, region.buffer(buffer))
             for region in self.regions
-        ]  # fmt: skip
+        ]
 
     def residual(
         self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None
@@ -142,6 +136,9 @@ class WeakForm:
         parts = zip(self.regions, fields)
         return _total([kernels.pair(region.points, activation, neurons, part, rough, among) for region, part in parts])
 
+    def screens(self, activation: Activation) -> bool:
+        return self.is_fit and kernels.has_rough(self.regions[0].points, activation)
+
     def products(
         self,
         operators: Operators,
@@ -156,15 +153,7 @@ class WeakForm:
 
     def gram_row(self, activation: Activation, neurons: Tensor) -> Tensor:
         """The metric between the last neuron and each one."""
-        shares = []
-        for region in self.regions:
-            points, metric = region.points, region.metric
-            if metric and metric.mean is None and kernels.has_gram_row(points, activation):
-                weights = metric.mass, metric.stiffness, metric.stretch
-                shares.append(lines_cpu.gram_row(points, activation, neurons, *weights))  # type: ignore[arg-type]
-            elif metric:
-                shares.append(region.products(metric, activation, neurons[-1:], neurons.new_ones(1), neurons))
-        return _total(shares)
+        return _total([region.gram_row(activation, neurons) for region in self.regions if region.metric])
 
     def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Operators:
         """The derivative of the residual at a network."""

@@ -1,16 +1,16 @@
-"""The steps of a dense kernel on one tile of points. `dense_cpu` explains the method."""
+"""The steps of a dense kernel on one tile of points. `cpu` explains the method."""
 
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from oga_ray.kernels import simd
-from oga_ray.kernels.jit import helper
-from oga_ray.kernels.simd import fma, item, load, store
-from oga_ray.kernels.simd_activations import activate
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.activations import activate
+from oga_ray.kernels.simd.jit import helper
+from oga_ray.kernels.simd.vectors import fma, item, load, store
 
-TILE = 256
+TILE = 256  # Points. With their fields they fit the first-level cache up to about ten dimensions.
 
 
 @helper
@@ -75,9 +75,9 @@ def _add_both(t: Any, code: Any, r: Any, flux: Any, total: Any) -> Any:
 
 @helper
 def pair_separate(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
-    sums: ndarray,
-) -> None:  # fmt: skip
+    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Any, lanes: Any, sums: ndarray
+) -> None:
+    count = len(live)
     zero = simd.zeros(lanes)
     for start in range(0, count, 4):
         four = _four(live, start, count)
@@ -105,13 +105,15 @@ def pair_separate(
 
 @helper
 def pair_shared(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
-    sums: ndarray, direction: ndarray, projected: ndarray,
-) -> None:  # fmt: skip
-    """The same sums, bit for bit, with one projection for all neurons of one direction."""
-    zero = simd.zeros(lanes)
+    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Any, lanes: Any, sums: ndarray, shared: Any
+) -> None:
+    """The same sums, bit for bit, with one projection for all neurons of one direction.
+
+    `shared` holds the neurons' `number_directions`, and room for the projections.
+    """
+    zero, (direction, projected) = simd.zeros(lanes), shared
     gradient, current = len(local) > TILE, -1
-    for i in live[:count]:
+    for i in live:
         if direction[i] != current:
             current = direction[i]
             for p in range(0, TILE, len(lanes)):
@@ -148,9 +150,9 @@ def _combine(values: Any, factors: Any, total: Any) -> Any:
 
 @helper
 def evaluate_tile(
-    tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, count: int, code: Any, lanes: Any,
-    local: ndarray,
-) -> None:  # fmt: skip
+    tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, code: Any, lanes: Any, local: ndarray
+) -> None:
+    count = len(live)
     zero, width = simd.zeros(lanes), neurons.shape[1]
     for start in range(0, count, 4):
         four = _four(live, start, count)

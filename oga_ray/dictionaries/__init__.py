@@ -1,0 +1,1 @@
+"""Candidate neurons on the unit box, as rows (w, b)."""

@@ -1,0 +1,27 @@
+"""A neuron's direction as angles, and its range on the unit box."""
+
+import numpy as np
+
+
+def on_sphere(angles: np.ndarray) -> np.ndarray:
+    """The hyperspherical map, from (n, dim - 1) angles to (n, dim) unit vectors."""
+    vectors = np.ones((len(angles), angles.shape[1] + 1))
+    np.cumprod(np.sin(angles), axis=1, out=vectors[:, 1:])
+    vectors[:, :-1] *= np.cos(angles)
+    return vectors
+
+
+def angles_of(vectors: np.ndarray) -> np.ndarray:
+    """The inverse of `on_sphere`, for vectors of any length."""
+    tails = np.sqrt(np.cumsum(vectors[:, ::-1] ** 2, axis=1))[:, -2::-1]  # |v[j:]|
+    tails = np.concatenate([tails[:, 1:], vectors[:, -1:]], axis=1)
+    return np.arctan2(tails, vectors[:, :-1])
+
+
+def extent(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of w·x + b on the unit box."""
+    centre, radius = neurons[:, -1].copy(), np.zeros(len(neurons))
+    for weights in 0.5 * neurons[:, :-1].T:
+        centre += weights
+        radius += np.abs(weights)
+    return centre - radius, centre + radius

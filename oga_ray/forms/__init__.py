@@ -1,0 +1,1 @@
+"""A problem on points: quadrature, and the weak form."""

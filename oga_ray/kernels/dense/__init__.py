@@ -1,0 +1,1 @@
+"""Every neuron at every point: any activation on scattered points."""

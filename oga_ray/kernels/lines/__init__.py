@@ -1,0 +1,1 @@
+"""Line sums: ReLU^k on tensor grids."""

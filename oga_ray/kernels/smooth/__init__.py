@@ -1,0 +1,1 @@
+"""Shortcuts for tanh and sigmoid on tensor grids."""

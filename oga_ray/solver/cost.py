@@ -1,0 +1,30 @@
+"""How long a run takes, roughly. The constants are fitted to timings on one core."""
+
+import math
+
+from oga_ray.forms.rules import point_count, rules_for
+from oga_ray.problems.problem import Definition
+from oga_ray.settings import Settings
+
+
+def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
+    """Rough seconds per step on one core: for the search, which shards divide, and for all the rest."""
+    dim, channels = problem.box.dim, problem.box.dim + 1 if problem.equation else 1
+    rule = rules_for(problem, settings, settings.neurons)[0]
+    points, work = point_count(problem, rule), 1.7 if problem.equation else 1.0
+    if rule.cells and settings.degree is not None:
+        per_neuron = 1.5e-9 * work * points / (rule.cells * rule.points)
+    elif settings.degree is None:
+        per_neuron = work * (4e-10 * min(points, 48.0**dim) if rule.cells else 1.2e-9 * points)
+    else:
+        per_neuron = 2.5e-11 * work * points * (dim + 2 + settings.degree / 2)
+    candidates = 0 if settings.method == "random-features" else settings.dict_size + settings.reference_size
+    passes = (2 if problem.traits.linear and problem.traits.convex else 6) + 4 * (settings.selection == "gain")
+    passes += 2 * settings.polish + 10 * settings.newton_steps
+    rest = 3e-4 + passes * (4e-9 * points * channels + per_neuron * settings.neurons * 0.75)
+    return candidates * (0.6 * per_neuron + 1e-7), rest
+
+
+def run_cost(problem: Definition, settings: Settings) -> float:
+    steps = settings.neurons * (1 + 2 * settings.cycles if settings.method == "fixed-size" else 1)
+    return steps * math.fsum(step_cost(problem, settings))

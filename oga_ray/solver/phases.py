@@ -1,0 +1,167 @@
+"""The greedy loop. Each phase does its work and names the next, and carries all that it has to remember.
+
+    Grow → Grow → ... → Record → Grow → ... → (Polishing ⇄ Regrow) → Record → Finish
+                          ↓↑
+                        Refine
+
+`ending` is the reason to stop, once the network has been polished and recorded.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Protocol
+
+from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.monitor import Checkpoint
+from oga_ray.solver.polish import Polish
+from oga_ray.solver.protocol import NotConverged
+from oga_ray.solver.quadrature import Quadrature
+from oga_ray.solver.search import Search
+from oga_ray.solver.stops import Stop
+
+if TYPE_CHECKING:
+    from oga_ray.solver.run import Run
+
+
+class Phase(Protocol):
+    starts_a_step: ClassVar[bool] = False  # A run can be paused, and its snapshot taken, before such a phase.
+
+    def advance(self, run: "Run", search: Search) -> "Phase | None": ...
+
+
+def is_checkpoint(size: int) -> bool:
+    """Powers of two, and three sizes between neighbouring ones."""
+    return size > 0 and size == round(2 ** (round(4 * math.log2(size)) / 4))
+
+
+class Grow(Phase):
+    """One step of the paper's algorithm: `Greedy.step` draws, searches, selects and projects."""
+
+    starts_a_step = True
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        method, settings, size = run.method, run.settings, run.method.size + 1
+        if larger := run.quadrature.enlarged_for(size):
+            try:
+                run.move_to(larger)
+            except NotConverged:
+                return Record(Stop.NOT_CONVERGED, may_refine=False)
+        records = settings.method != "fixed-size" and (is_checkpoint(size) or settings.reference_size > 0)
+        stop = method.step(search, refine=records or size == settings.neurons)
+        if ending := stop or (Stop.NEURONS if method.finished else None):
+            return Polishing.if_due(run, ending) or Record(ending)
+        return Record() if records else self
+
+
+@dataclass
+class Record(Phase):
+    """Measure the network on independent points, and decide how to go on."""
+
+    ending: Stop | None = None
+    may_refine: bool = True
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        checkpoint, ending, tolerance = self._measure(run), self.ending, run.settings.tolerance
+        if (
+            checkpoint.is_exploited
+            and not checkpoint.is_settled
+            and self.may_refine
+            and (finer := run.quadrature.refined())
+        ):
+            return Refine(finer, checkpoint, ending)
+        run.monitor.accept(checkpoint)
+        # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.
+        at_limit = run.quadrature.is_automatic and checkpoint.is_exploited and checkpoint.is_settled
+        ending = Stop.PRECISION_LIMIT if at_limit else ending
+        if tolerance and checkpoint.accuracy <= tolerance:
+            return Polishing.if_due(run, ending) or Finish(Stop.TOLERANCE, at_limit)
+        return Finish(ending, at_limit) if ending else Grow()
+
+    def _measure(self, run: "Run") -> Checkpoint:
+        method = run.method
+        tests_gap = method.size.bit_count() == 1 or bool(self.ending)
+        nested = method.update.is_projection and not run.settings.polish
+        checkpoint = run.monitor.measure(method.update.form, method.network, tests_gap, nested)
+        if method.achieved_gamma is not None:
+            checkpoint.row["achieved_gamma"] = method.achieved_gamma
+        checkpoint.row["seconds"] = run.clock()
+        return checkpoint
+
+
+@dataclass
+class Refine(Phase):
+    """Take a finer quadrature. Neurons that were chosen for the old one's errors are of no use on it."""
+
+    finer: Quadrature
+    exploited: Checkpoint
+    ending: Stop | None
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        half = run.monitor.half_of(self.exploited.network)
+        try:
+            went_back = run.move_to(self.finer, half)
+        except NotConverged:
+            return Record(Stop.NOT_CONVERGED, may_refine=False)
+        if not (half and went_back):
+            return Record(self.ending)
+        run.monitor.forget_beyond(len(half))
+        return Grow()
+
+
+@dataclass
+class Polishing(Phase):
+    polish: Polish
+    ending: Stop | None
+    starts_a_step = True
+
+    @classmethod
+    def if_due(cls, run: "Run", ending: Stop | None) -> "Polishing | None":
+        polish = run.method.start_polish(run.monitor.form)
+        return cls(polish, ending) if polish else None
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        if self.polish.done:
+            run.method.restart_from(self.polish.best)
+            has_room = self.ending == Stop.NEURONS and not run.method.finished  # A neuron has left the box.
+            return Record(None if has_room else self.ending)
+        if self.polish.wants_swap and (pruned := self.polish.pruned()):
+            run.method.restart_from(pruned)
+            return Regrow(pruned, self)
+        self.polish.iterate()
+        return self
+
+
+@dataclass
+class Regrow(Phase):
+    """Greedy steps in place of the neurons that the polish has dropped."""
+
+    update: Galerkin
+    paused: Polishing
+    starts_a_step = True
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        if run.method.size < self.paused.polish.size and not run.method.step(search, refine=True):
+            return self
+        self.paused.polish.resume(self.update)
+        return self.paused
+
+
+@dataclass
+class Finish(Phase):
+    """Choose the network to return, and say what is doubtful about it."""
+
+    stop: Stop
+    at_limit: bool  # The quadrature is exploited, but only at the level of rounding.
+
+    def advance(self, run: "Run", search: Search) -> None:
+        monitor, size, tolerance = run.monitor, run.method.size, run.settings.tolerance
+        is_met = self.stop == Stop.TOLERANCE
+        run.stop = self.stop
+        run.best = monitor.checkpoints[-1] if is_met else monitor.best(self.stop == Stop.PRECISION_LIMIT)
+        run.warnings.extend([] if self.at_limit else monitor.doubts(run.best, run.rule))
+        if self.stop == Stop.NOT_CONVERGED:
+            run.warnings.append(f"the iteration did not converge beyond n = {size}: the equation may have no solution")
+        else:
+            run.warnings.extend(run.method.update.doubts())
+        if tolerance and not is_met:
+            run.warnings.append(f"the tolerance {tolerance:g} was not reached with {size} neurons")

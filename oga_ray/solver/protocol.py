@@ -1,0 +1,34 @@
+"""What a form offers the loop, once it carries a network."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from oga_ray.forms.weak import WeakForm
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.span import Direction
+
+
+class NotConverged(Exception):
+    """The equations for the coefficients have no solution within reach."""
+
+
+class Update(Protocol):
+    form: WeakForm  # Scores the candidates: see `forms.protocol.Form`.
+    approximation: Approximation
+    is_projection: bool  # Whether the residual vanishes on every neuron of the network.
+
+    def direction(self, neuron: Tensor) -> Direction | None:
+        """What a neuron would bring that is new. None if that is nothing."""
+
+    def is_noise(self, direction: Direction, score: float) -> bool:
+        """Whether rounding alone could have produced this score."""
+
+    def add(self, direction: Direction, score: float, refine: bool) -> None:
+        """Take the neuron in, or raise `NotConverged` and change nothing."""
+
+    def moved_to(self, form: WeakForm) -> "Update":
+        """The same neurons on other points."""
+
+    def doubts(self) -> list[str]:
+        """What the user should know about the equations that were solved."""

@@ -1,0 +1,77 @@
+"""One run from start to end, without Ray."""
+
+import warnings
+from typing import Any
+
+import torch
+
+from oga_ray.errors import AccuracyWarning, InputError
+from oga_ray.problems.problem import Definition, Problem, definition_of
+from oga_ray.settings import Settings, clean, settings_among
+from oga_ray.solver.checks import check_run
+from oga_ray.solver.memory import check_memory, local_memory
+from oga_ray.solver.result import Result, history_of, network_of
+from oga_ray.solver.run import Run
+from oga_ray.solver.workspace import Workspace
+
+
+def checked_device(problem: Definition, settings: Settings, name: str | torch.device | None) -> torch.device:
+    """The device of this name, or the default one, if it exists and has the memory for the run."""
+    try:
+        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name is None else name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise InputError(f"unknown device {name!r}: use cpu or cuda")
+    on_gpu = device.type == "cuda"
+    if on_gpu and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"the device {device} was asked for, but torch {torch.__version__} finds no such CUDA device")
+    memory = torch.cuda.get_device_properties(device).total_memory if on_gpu else local_memory()
+    check_memory(problem, settings, memory)
+    return device
+
+
+def complete_run(problem: Definition, settings: Settings, device: torch.device) -> Run:
+    with torch.cuda.device(device if device.type == "cuda" else -1):  # Triton launches on the current device.
+        run = Run(Workspace(problem, device), settings)
+        while not run.stop:
+            run.step()
+    return run
+
+
+def solve(
+    problem: Problem,
+    neurons: int,
+    *,
+    activation: str = Settings.activation,
+    dictionary: str = Settings.dictionary,
+    dict_size: int = Settings.dict_size,
+    scale: float = Settings.scale,
+    method: str = Settings.method,
+    selection: str = Settings.selection,
+    polish: int = Settings.polish,
+    tolerance: float | None = Settings.tolerance,
+    quadrature: str = Settings.quadrature,
+    seed: int = Settings.seed,
+    gamma: float = Settings.gamma,
+    newton_steps: int = Settings.newton_steps,
+    reference_size: int = Settings.reference_size,
+    cycles: int = Settings.cycles,
+    shrinkage: float = Settings.shrinkage,
+    radius: float | None = Settings.radius,
+    device: str | torch.device | None = None,
+    **misspelt: Any,
+) -> Result:
+    """Train a shallow network on `problem`, one neuron at a time.
+
+    docs/settings.md explains the keywords. `device` defaults to CUDA where torch finds it. Doubts about the
+    result are raised as AccuracyWarning and kept in `Result.warnings`.
+    """
+    given = settings_among(locals()) | misspelt
+    definition = definition_of(problem)
+    settings = Settings(**{name: clean(name, value) for name, value in given.items()}).essential()
+    check_run(definition, settings)
+    run = complete_run(definition, settings, checked_device(definition, settings, device))
+    for message in run.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings))
