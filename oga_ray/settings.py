@@ -20,7 +20,7 @@ SELECTIONS = ("largest", "gain")
 # What a run reports at each checkpoint.
 HISTORY_COLUMNS = {
     "n": int,
-    **dict.fromkeys(("l2_error", "h1_error", "seconds", "h1_axis_sum", "indicator"), float),
+    **dict.fromkeys(("estimated_error", "l2_error", "h1_error", "seconds", "h1_axis_sum", "indicator"), float),
     **dict.fromkeys(("energy", "quadrature_gap", "achieved_gamma"), float),
     "points": int,
 }

@@ -11,6 +11,7 @@ from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
 from oga_ray.solver.solving import complete_run
 from oga_ray.store.folder import Folder
+from oga_ray.store.migration import prepare
 from oga_ray.sweep.grid import plan
 from oga_ray.sweep.records import Record
 
@@ -49,6 +50,7 @@ def store_without_ray(sweep, out):
     """Compute a sweep in this process. Returns its tasks."""
     folder, tasks = Folder(out), plan([sweep]).tasks
     folder.check_writable()
+    prepare(folder)
     for task in tasks:
         Record.of_run(task, complete_run(task.problem, task.settings, CPU)).save(folder, task, 1.0)
     return tasks
@@ -56,7 +58,7 @@ def store_without_ray(sweep, out):
 
 def without_timings(out, table):
     frame = pd.read_parquet(Path(out) / table)
-    frame = frame.drop(columns=["seconds", "attempts", "finished", "steps_checksum"], errors="ignore")
+    frame = frame.drop(columns=["seconds", "setup_seconds", "attempts", "finished", "steps_checksum"], errors="ignore")
     return frame.sort_values([c for c in ("run_id", "n", "neuron") if c in frame]).reset_index(drop=True)
 
 

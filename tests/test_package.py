@@ -1,3 +1,4 @@
+import inspect
 import re
 import shutil
 import sys
@@ -6,7 +7,7 @@ import zipfile
 import pytest
 
 import oga_ray as oga
-from oga_ray.settings import RULES
+from oga_ray.settings import DEFAULTS, RULES
 from oga_ray.store.schema import SCHEMAS
 from tests.support import ROOT, command, environment, store_without_ray
 
@@ -58,3 +59,9 @@ def test_the_manual_names_every_setting_and_column():
     assert [name for name in RULES if f"`{name}`" not in settings] == []
     columns = {name for schema in SCHEMAS.values() for name in schema.names} - RULES.keys()
     assert [name for name in columns if f"`{name}`" not in results] == []
+
+
+def test_an_editor_sees_every_setting():
+    of_solve, of_sweep = (inspect.signature(function).parameters for function in (oga.solve, oga.Sweep))
+    assert {name: of_solve[name].default for name in DEFAULTS} == DEFAULTS
+    assert of_sweep.keys() >= RULES.keys()

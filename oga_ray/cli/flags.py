@@ -67,7 +67,9 @@ def main_parser() -> argparse.ArgumentParser:
     status.add_argument("folder", metavar="DIR")
     report = commands.add_parser("report", help="write an HTML page with figures and tables")
     report.add_argument("folder", metavar="DIR")
-    report.add_argument("--out", metavar="DIR", help="where to write it (default: DIR/report)")
+    report.add_argument(
+        "--out", metavar="DIR", help="where to write it (default: DIR/report, or here if DIR is read-only)"
+    )
     commands.add_parser("doctor", help="check the kernels on every node, and print their throughput")
     return parser
 

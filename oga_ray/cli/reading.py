@@ -1,10 +1,12 @@
 """The commands that read a results folder. They import neither torch nor Ray."""
 
 import argparse
+import os
 
 from oga_ray.analysis.overview import overview
 from oga_ray.errors import InputError
-from oga_ray.store.folder import Folder, reason
+from oga_ray.store.files import reason
+from oga_ray.store.folder import Folder
 
 MOST_FAILURES = 10
 
@@ -21,9 +23,16 @@ def report(arguments: argparse.Namespace) -> int:
     from oga_ray.analysis.report import write_report  # Matplotlib is slow to import.
 
     folder = Folder(arguments.folder)
-    out = Folder(arguments.out or f"{folder.location}/report")
+    out = Folder(arguments.out or _default_place(folder))
     try:
         print(write_report(folder, out))
     except OSError as error:
         raise InputError(f"cannot write the report to {out.location}: {reason(error)}") from None
     return 0
+
+
+def _default_place(folder: Folder) -> str:
+    path = folder.local_path
+    if path and path.is_dir() and not os.access(path, os.W_OK):
+        return f"{path.name}-report"
+    return f"{folder.location}/report"

@@ -16,6 +16,7 @@ from oga_ray.errors import InputError
 from oga_ray.solver import result
 from oga_ray.solver.solving import checked_device, complete_run
 from oga_ray.store.folder import Folder
+from oga_ray.store.migration import prepare
 from oga_ray.sweep.grid import Sweep, plan
 from oga_ray.sweep.records import Record
 
@@ -34,6 +35,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     print(f"{task.run_id}  {task.label}", flush=True)
     if arguments.dry_run:
         return 0
+    prepare(folder)
     start = time.perf_counter()
     run = complete_run(task.problem, task.settings, device)
     row = Record.of_run(task, run).save(folder, task, time.perf_counter() - start)

@@ -12,7 +12,8 @@ from oga_ray.cluster import connection, privacy
 from oga_ray.options import Options
 from oga_ray.solver.memory import check_memory, local_memory
 from oga_ray.store.folder import Damaged, Folder, Row
-from oga_ray.store.schema import SCHEMAS
+from oga_ray.store.migration import prepare
+from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 from oga_ray.sweep.grid import Sweep, Task, plan
 from oga_ray.sweep.progress import Progress, say
 
@@ -47,6 +48,8 @@ def run_sweep(
         for task in missing:
             say(f"  {task.run_id}  {task.label}")
     else:
+        if missing and (migrated := prepare(folder)):
+            say(f"brought {migrated} stored run(s) to format {FORMAT_VERSION}")
         with Progress(folder, missing, already_done=len(rows)) as progress:
             if missing:
                 rows |= {row["run_id"]: row for row in _compute(missing, folder, chosen, progress)}

@@ -1,28 +1,34 @@
-"""A results folder, local or behind a URI.
+"""A results folder.
 
-Every file appears whole or not at all. A run's row in runs/ is written last and holds the checksums of
-its other two files, so that row alone says whether the run is done.
+A run's row in runs/ is written last and holds the checksums of its other two files, so that row alone says
+whether the run is done.
 """
 
 import contextlib
-import fcntl
-import os
-import time
-import uuid
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import pyarrow as pa
-from pyarrow import fs
 
 from oga_ray.errors import InputError
-from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS, decode, encode
+from oga_ray.store.files import Files
+from oga_ray.store.schema import (
+    FORMAT_VERSION,
+    SCHEMAS,
+    columns_of,
+    decode,
+    encode,
+    origin_of,
+    version_of,
+    with_all_columns,
+)
 
-ABANDONED_SECONDS = 3600  # Far longer than any write, even by a clock that is off.
+# A file without rows, from which pandas gets the columns of steps/ before a run has ended. It sorts first.
+COLUMNS_ONLY = "0-columns"
+PARTS = ("steps", "networks")  # A finished run's files besides its row.
 Row = dict[str, Any]
 T = TypeVar("T")
 
@@ -33,116 +39,31 @@ class Damaged(InputError):
         self.name = name
 
 
-def reason(error: OSError) -> str:
-    return os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
-
-
-class Folder:
-    def __init__(self, location: str | os.PathLike[str]) -> None:
-        text = os.fspath(location)
-        if "://" in text:
-            try:
-                self._fs, root = fs.FileSystem.from_uri(text)
-            except (pa.ArrowException, OSError) as error:
-                raise InputError(f"cannot open {text}: {str(error).splitlines()[0]}") from None
-            self.location, self._root = text.rstrip("/"), root.rstrip("/")
-        else:
-            self._fs = fs.LocalFileSystem()
-            self.location = self._root = str(Path(text).expanduser().resolve())
-        self.local_path = Path(self._root) if isinstance(self._fs, fs.LocalFileSystem) else None
-
-    def check_writable(self, create: bool = True) -> None:
-        """Refuse a place where results would be lost, before any work is done."""
-        path = self.local_path
-        if path and "runtime_resources/working_dir_files" in path.as_posix():
-            raise InputError(
-                f"{path} is inside Ray's temporary copy of the working directory, which Ray deletes: "
-                "give --out an absolute path or a URI"
-            )
-        try:
-            if create:
-                for table in SCHEMAS:
-                    self._fs.create_dir(f"{self._root}/{table}")
-                    self._remove_abandoned(table)
-                probe = f"runs/.{uuid.uuid4().hex}.tmp"
-                self.write(probe, b"probe")
-                self.delete(probe)
-            elif path:
-                nearest = next(folder for folder in (path, *path.parents) if folder.exists())
-                if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-                    raise OSError(f"{nearest} is not a writable folder")
-        except OSError as error:
-            raise InputError(f"cannot write to {self.location}: {reason(error)}") from None
-
-    def _remove_abandoned(self, directory: str) -> None:
-        for info in self._entries(directory):
-            if (
-                info.base_name.endswith(".tmp")
-                and info.mtime
-                and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS
-            ):
-                self.delete(f"{directory}/{info.base_name}")
-
-    def _entries(self, directory: str) -> list[Any]:
-        return self._fs.get_file_info(fs.FileSelector(f"{self._root}/{directory}", allow_not_found=True))
-
-    def names(self, directory: str, suffix: str) -> list[str]:
-        """The visible files of a directory that end in `suffix`, without it."""
-        names = (info.base_name for info in self._entries(directory))
-        return sorted(name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._")
+class Folder(Files):
+    directories = ("runs", *PARTS)
 
     def has_results(self) -> bool:
-        return self._fs.get_file_info(f"{self._root}/runs").type == fs.FileType.Directory
+        return self.has_directory("runs")
 
-    def read(self, name: str) -> bytes:
-        with self._fs.open_input_file(f"{self._root}/{name}") as file:
-            return file.read()
-
-    def write(self, name: str, data: bytes, durable: bool = False) -> None:
-        directory = f"{self._root}/{name}".rpartition("/")[0]
-        temporary = f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
-        try:
-            self._fs.create_dir(directory)
-            with Path(temporary).open("wb") if self.local_path else self._fs.open_output_stream(temporary) as file:
-                file.write(data)
-                if durable and self.local_path:
-                    file.flush()
-                    os.fsync(file.fileno())
-            self._fs.move(temporary, f"{self._root}/{name}")
-        except BaseException:
-            with contextlib.suppress(OSError):
-                self._fs.delete_file(temporary)
-            raise
-
-    def delete(self, name: str) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            self._fs.delete_file(f"{self._root}/{name}")
-
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        """Keep two drivers from mixing their files of one run. Without locks, the checksums catch that."""
-        with contextlib.ExitStack() as stack:
-            if self.local_path:
-                file = stack.enter_context((self.local_path / "_lock").open("a"))
-                with contextlib.suppress(OSError):
-                    fcntl.flock(file, fcntl.LOCK_EX)
-            yield
+    def run_ids(self, table: str) -> list[str]:
+        return [name for name in self.names(table, ".parquet") if name != COLUMNS_ONLY]
 
     def table(self, table: str, run_id: str) -> pa.Table:
+        """With today's columns, whatever the file's format."""
         name = f"{table}/{run_id}.parquet"
         data = self.read(name)
         try:
             content = decode(data)
-            version = content["format_version"][0].as_py() if len(content) else FORMAT_VERSION
-        except (pa.ArrowException, OSError, KeyError, UnicodeDecodeError):
+            version = version_of(content)
+        except (pa.ArrowException, OSError, KeyError, TypeError, UnicodeDecodeError):
             raise Damaged(self, name, "damaged") from None
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{self.location}/{name} has format {version}: upgrade oga-ray, which reads {FORMAT_VERSION}"
             )
-        if content.schema.names != SCHEMAS[table].names:
+        if content.schema.names != columns_of(table, version):
             raise Damaged(self, name, "damaged")
-        return content
+        return with_all_columns(table, content)
 
     def verified(self, run_id: str) -> Row | None:
         """A run's row, None if it has none, or `Damaged` if one of its files is not as it was written."""
@@ -153,31 +74,40 @@ class Folder:
         return self._with_files_checked(row)
 
     def _with_files_checked(self, row: Row) -> Row:
-        for table in ("steps", "networks") if row["status"] == "done" else ():
-            name = f"{table}/{row['run_id']}.parquet"
-            try:
-                if zlib.crc32(self.read(name)) != row[f"{table}_checksum"]:
-                    raise Damaged(self, name, "damaged")
-            except FileNotFoundError:
-                raise Damaged(self, name, "missing") from None
+        for table in PARTS if row["status"] == "done" else ():
+            self.checksum(row, table)
         return row
+
+    def checksum(self, row: Row, table: str) -> int:
+        """Of one of a run's files, if that is the file that its row vouches for."""
+        name, expected = f"{table}/{row['run_id']}.parquet", row[f"{table}_checksum"]
+        try:
+            data = self.read(name)
+        except FileNotFoundError:
+            raise Damaged(self, name, "missing") from None
+        if (checksum := zlib.crc32(data)) != expected:
+            # A migration may have rewritten the file and not yet the row. Its pages then have their own checksums.
+            self.table(table, row["run_id"])
+            if row["format_version"] == FORMAT_VERSION or origin_of(data) != expected:
+                raise Damaged(self, name, "damaged")
+        return checksum
 
     def finished(self, run_ids: Iterable[str], on_damage: Callable[[Damaged], None]) -> dict[str, Row]:
         """The rows of those runs that are done and intact."""
-        stored = set(self.names("runs", ".parquet"))
+        stored = set(self.run_ids("runs"))
         rows = self._joined("runs", [run_id for run_id in run_ids if run_id in stored], on_damage).to_pylist()
         return self.intact(rows, on_damage)
 
     def intact(self, rows: Iterable[Row], on_damage: Callable[[Damaged], None]) -> dict[str, Row]:
         """Those rows of runs/ that are done and whose other files are as they were written, by run id."""
         done = [row for row in rows if row["status"] == "done"]
-        return {row["run_id"]: row for row in self._read_each(self._with_files_checked, done, on_damage)}
+        return {row["run_id"]: row for row in self.read_each(self._with_files_checked, done, on_damage)}
 
     def _joined(self, table: str, run_ids: list[str], on_damage: Callable[[Damaged], None]) -> pa.Table:
-        parts = self._read_each(partial(self.table, table), run_ids, on_damage)
+        parts = self.read_each(partial(self.table, table), run_ids, on_damage)
         return pa.concat_tables(parts).combine_chunks() if parts else SCHEMAS[table].empty_table()
 
-    def _read_each(self, read: Callable[[Any], T], items: list[Any], on_damage: Callable[[Damaged], None]) -> list[T]:
+    def read_each(self, read: Callable[[Any], T], items: list[Any], on_damage: Callable[[Damaged], None]) -> list[T]:
         """`read` for each item, side by side. What is damaged, or has vanished, is left out."""
 
         def attempt(batch: list[Any]) -> tuple[list[T], list[Damaged]]:
@@ -210,7 +140,7 @@ class Folder:
         run_id = row["run_id"]
         row = dict.fromkeys(SCHEMAS["runs"].names) | row | {"format_version": FORMAT_VERSION}
         row |= {f"{table}_checksum": zlib.crc32(data) for table, data in files.items()}
-        with self._locked():
+        with self.locked():
             with contextlib.suppress(Damaged):
                 if (stored := self.verified(run_id)) and stored["status"] == "done":
                     return stored
@@ -224,5 +154,5 @@ class Folder:
 
     def frame(self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None) -> Any:
         """The readable files of one table as a DataFrame: all of them, or those of some runs."""
-        chosen = self.names(table, ".parquet") if run_ids is None else list(run_ids)
+        chosen = self.run_ids(table) if run_ids is None else list(run_ids)
         return self._joined(table, chosen, on_damage).to_pandas()

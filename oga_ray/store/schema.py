@@ -8,30 +8,29 @@ import pyarrow.parquet as pq
 
 from oga_ray.settings import HISTORY_COLUMNS, RULES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# By format: the columns that it added, each with its value for the runs that were stored before.
+ADDED: dict[int, dict[str, Any]] = {
+    2: {"form": "weak", "parameters": None, "estimated_error": None, "setup_seconds": None},
+}
+_ORIGIN = "migrated_from_checksum"
 
 _TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string()}
-IDENTITY = {"run_id": str, "problem": str, "problem_id": str, "dim": int} | {
-    name: rule["kind"] for name, rule in RULES.items()
+IDENTITY = {
+    **{"run_id": str, "problem": str, "problem_id": str, "dim": int},
+    **{name: rule["kind"] for name, rule in RULES.items()},
+    **{"form": str, "parameters": str},
 }
 _OUTCOME = {
-    "status": str,
-    "stop_reason": str,
-    "error": str,
-    "warnings": str,
+    **dict.fromkeys(("status", "stop_reason", "error", "warnings"), str),
     "n": int,
-    "l2_error": float,
-    "h1_error": float,
-    "seconds": float,
+    **dict.fromkeys(("estimated_error", "l2_error", "h1_error", "seconds", "setup_seconds"), float),
     "quadrature_used": str,
     "candidates": int,
     "device": str,
     "attempts": int,
-    "finished": str,
-    "versions": str,
-    "problem_text": str,
-    "steps_checksum": int,
-    "networks_checksum": int,
+    **dict.fromkeys(("finished", "versions", "problem_text"), str),
+    **dict.fromkeys(("steps_checksum", "networks_checksum"), int),
 }
 
 
@@ -50,14 +49,45 @@ SCHEMAS = {
 }
 
 
-def encode(table: str, rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """One Parquet file. A column that a row lacks is null."""
+def encode(table: str, rows: Sequence[Mapping[str, Any]], origin: int | None = None) -> bytes:
+    """One Parquet file. A column that a row lacks is null. `origin` is the checksum of a file that it replaces."""
     versioned = [{**row, "format_version": FORMAT_VERSION} for row in rows]
     sink = pa.BufferOutputStream()
     options = {"write_page_checksum": True, "store_schema": False, "write_statistics": False}
-    pq.write_table(pa.Table.from_pylist(versioned, SCHEMAS[table]), sink, use_dictionary=table != "runs", **options)
+    with pq.ParquetWriter(sink, SCHEMAS[table], use_dictionary=table != "runs", **options) as writer:
+        writer.write_table(pa.Table.from_pylist(versioned, SCHEMAS[table]))
+        if origin is not None:
+            writer.add_key_value_metadata({_ORIGIN: str(origin)})
     return sink.getvalue().to_pybytes()
 
 
 def decode(data: bytes) -> pa.Table:
     return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read(use_threads=False)
+
+
+def origin_of(data: bytes) -> int | None:
+    """What `encode` was given."""
+    text = (pq.read_metadata(pa.BufferReader(data)).metadata or {}).get(_ORIGIN.encode())
+    return int(text) if text and text.isdigit() else None
+
+
+def version_of(content: pa.Table) -> int:
+    return content["format_version"][0].as_py() if len(content) else FORMAT_VERSION
+
+
+def columns_of(table: str, version: int) -> list[str]:
+    later = {name for since, columns in ADDED.items() if since > version for name in columns}
+    return [name for name in SCHEMAS[table].names if name not in later]
+
+
+def with_all_columns(table: str, content: pa.Table) -> pa.Table:
+    """An older file's rows with today's columns. `format_version` stays that of the file."""
+    schema, present = SCHEMAS[table], set(content.schema.names)
+    if len(present) == len(schema):
+        return content
+    values = {name: value for columns in ADDED.values() for name, value in columns.items()}
+    arrays = [
+        content[f.name] if f.name in present else pa.repeat(pa.scalar(values[f.name], f.type), len(content))
+        for f in schema
+    ]
+    return pa.Table.from_arrays(arrays, schema=schema)

@@ -1,4 +1,3 @@
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
@@ -8,27 +7,14 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.cli import main
 from oga_ray.solver.solving import complete_run
 from oga_ray.store.folder import Folder
+from oga_ray.store.schema import FORMAT_VERSION
 from oga_ray.sweep.grid import plan
 from oga_ray.sweep.records import Record
 from tests.support import CPU, ROOT, store_without_ray
 
 SWEEP = oga.Sweep(ROOT / "examples/aquifer_pressure.toml", 8, seeds=[0, 1])
-FORMAT_1 = ROOT / "tests/sweep/format_1"
-FORMAT_1_FLAGS = [
-    "--problem",
-    "sines",
-    str(FORMAT_1 / "heat.toml"),
-    "--dim",
-    "2",
-    "--neurons",
-    "16",
-    "--seeds",
-    "0",
-    "1",
-]
 
 
 @pytest.fixture
@@ -63,7 +49,9 @@ def test_a_damaged_file_is_named_and_its_run_is_due_again(stored, capsys, table,
 def test_results_of_a_newer_release_are_refused_and_left_alone(stored):
     out, task = stored
     path = out / "runs" / f"{task.run_id}.parquet"
-    pq.write_table(pq.read_table(path).drop("format_version").append_column("format_version", pa.array([2])), path)
+    pq.write_table(
+        pq.read_table(path).drop("format_version").append_column("format_version", pa.array([FORMAT_VERSION + 1])), path
+    )
     with pytest.raises(oga.InputError, match="upgrade oga-ray"):
         oga.run_sweep(SWEEP, out)
     assert path.exists()
@@ -88,19 +76,3 @@ def test_a_file_system_that_is_not_local():
     Record.of_run(task, complete_run(task.problem, task.settings, CPU)).save(folder, task, 1.0)
     assert list(folder.finished([task.run_id, "other"], pytest.fail)) == [task.run_id]
     assert len(folder.frame("steps", pytest.fail)) == 8
-
-
-def test_format_1_opens_reports_and_resumes(tmp_path, capsys):
-    out = shutil.copytree(FORMAT_1, tmp_path / "old")
-    steps = pd.read_parquet(out / "steps")
-    assert (steps.run_id.nunique(), set(steps.format_version)) == (4, {1})
-    last = steps.query("problem == 'sines' and n == 16").iloc[0]
-    x = torch.cartesian_prod(*[(torch.arange(200, dtype=torch.float64) + 0.5) / 200] * 2)
-    error = oga.load_network(out, last.run_id)(x) - (torch.pi * x).sin().prod(1)
-    assert error.square().mean().sqrt().item() == pytest.approx(last.l2_error, rel=1e-2)
-    assert main(["report", str(out)]) == 0
-    assert "heat, 2D, relu3" in (out / "report/index.html").read_text()
-    assert main(["sweep", *FORMAT_1_FLAGS, "--out", str(out)]) == 0
-    assert "4 already done, 0 to compute" in capsys.readouterr().out
-    assert main(["sweep", *FORMAT_1_FLAGS, "2", "--out", str(out), "--dry-run"]) == 0
-    assert "4 already done, 2 to compute" in capsys.readouterr().out

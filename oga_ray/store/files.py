@@ -1,0 +1,115 @@
+"""A folder, local or behind a URI, in which every file appears whole or not at all."""
+
+import contextlib
+import fcntl
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+
+from oga_ray.errors import InputError
+
+ABANDONED_SECONDS = 3600  # Far longer than any write, even by a clock that is off.
+
+
+def reason(error: OSError) -> str:
+    return os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+
+
+class Files:
+    directories: tuple[str, ...]  # Those that `check_writable` creates.
+
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        text = os.fspath(location)
+        if "://" in text:
+            try:
+                self._fs, root = fs.FileSystem.from_uri(text)
+            except (pa.ArrowException, OSError) as error:
+                raise InputError(f"cannot open {text}: {str(error).splitlines()[0]}") from None
+            self.location, self._root = text.rstrip("/"), root.rstrip("/")
+        else:
+            self._fs = fs.LocalFileSystem()
+            self.location = self._root = str(Path(text).expanduser().resolve())
+        self.local_path = Path(self._root) if isinstance(self._fs, fs.LocalFileSystem) else None
+
+    def check_writable(self, create: bool = True) -> None:
+        """Refuse a place where results would be lost, before any work is done."""
+        path = self.local_path
+        if path and "runtime_resources/working_dir_files" in path.as_posix():
+            raise InputError(
+                f"{path} is inside Ray's temporary copy of the working directory, which Ray deletes: "
+                "give --out an absolute path or a URI"
+            )
+        try:
+            if create:
+                for directory in self.directories:
+                    self._fs.create_dir(f"{self._root}/{directory}")
+                    self._remove_abandoned(directory)
+                probe = f"{self.directories[0]}/.{uuid.uuid4().hex}.tmp"
+                self.write(probe, b"probe")
+                self.delete(probe)
+            elif path:
+                nearest = next(folder for folder in (path, *path.parents) if folder.exists())
+                if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+                    raise OSError(f"{nearest} is not a writable folder")
+        except OSError as error:
+            raise InputError(f"cannot write to {self.location}: {reason(error)}") from None
+
+    def _remove_abandoned(self, directory: str) -> None:
+        for info in self._entries(directory):
+            if (
+                info.base_name.endswith(".tmp")
+                and info.mtime
+                and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS
+            ):
+                self.delete(f"{directory}/{info.base_name}")
+
+    def _entries(self, directory: str) -> list[Any]:
+        return self._fs.get_file_info(fs.FileSelector(f"{self._root}/{directory}", allow_not_found=True))
+
+    def names(self, directory: str, suffix: str) -> list[str]:
+        """The visible files of a directory that end in `suffix`, without it."""
+        names = (info.base_name for info in self._entries(directory))
+        return sorted(name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._")
+
+    def has_directory(self, name: str) -> bool:
+        return self._fs.get_file_info(f"{self._root}/{name}").type == fs.FileType.Directory
+
+    def read(self, name: str) -> bytes:
+        with self._fs.open_input_file(f"{self._root}/{name}") as file:
+            return file.read()
+
+    def write(self, name: str, data: bytes, durable: bool = False) -> None:
+        directory = f"{self._root}/{name}".rpartition("/")[0]
+        temporary = f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
+        try:
+            self._fs.create_dir(directory)
+            with Path(temporary).open("wb") if self.local_path else self._fs.open_output_stream(temporary) as file:
+                file.write(data)
+                if durable and self.local_path:
+                    file.flush()
+                    os.fsync(file.fileno())
+            self._fs.move(temporary, f"{self._root}/{name}")
+        except BaseException:
+            with contextlib.suppress(OSError):
+                self._fs.delete_file(temporary)
+            raise
+
+    def delete(self, name: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._fs.delete_file(f"{self._root}/{name}")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep two drivers from mixing their files of one run. Without locks, the checksums catch that."""
+        with contextlib.ExitStack() as stack:
+            if self.local_path:
+                file = stack.enter_context((self.local_path / "_lock").open("a"))
+                with contextlib.suppress(OSError):
+                    fcntl.flock(file, fcntl.LOCK_EX)
+            yield
