@@ -15,16 +15,28 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Axis:
-    """[0, 1] cut into equal cells, each with nodes at the same ascending fractions of its width."""
+    """[0, 1] cut into cells, each with nodes at the same ascending fractions of its width.
+
+    The cells are equal, or else equal between `bends`: pairs of an edge's number and its position.
+    """
 
     cells: int
     nodes: tuple[float, ...]
+    bends: tuple[tuple[int, float], ...] = ()
 
     def __len__(self) -> int:
         return self.cells * len(self.nodes)
 
+    def pieces(self) -> np.ndarray:
+        """The numbers and the positions of the edges between which the cells are equal, as two rows."""
+        return np.array([(0, 0.0), *self.bends, (self.cells, 1.0)]).T
+
+    def edges(self) -> np.ndarray:
+        return np.interp(np.arange(self.cells + 1), *self.pieces())
+
     def coordinates(self) -> np.ndarray:
-        return ((np.arange(self.cells)[:, None] + np.array(self.nodes)) / self.cells).ravel()
+        in_cells = (np.arange(self.cells)[:, None] + np.array(self.nodes)).ravel()
+        return np.interp(in_cells, *self.pieces()) if self.bends else in_cells / self.cells
 
 
 class Points:

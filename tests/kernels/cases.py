@@ -37,7 +37,9 @@ def grid(generator, dim, most):
         nodes = min(generator.integers(1, 4), room)
         cells = generator.integers(1, min(12, room // nodes) + 1)
         is_face = generator.random() < 0.15
-        axes.append(Axis(1, (1.0,)) if is_face else Axis(int(cells), tuple(np.sort(generator.random(nodes)))))
+        bent = np.flatnonzero(generator.random(cells - 1) < generator.choice([0, 0.4])) + 1
+        bends = tuple(zip(bent.tolist(), np.sort(generator.random(len(bent)) ** 4)))
+        axes.append(Axis(1, (1.0,)) if is_face else Axis(int(cells), tuple(np.sort(generator.random(nodes))), bends))
         room //= len(axes[-1])
     return TensorGrid(axes[::-1], CPU)
 

@@ -32,7 +32,7 @@ from oga_ray.kernels.lines.steps import (
     write_line,
 )
 from oga_ray.kernels.passes import Weights
-from oga_ray.kernels.points import TensorGrid
+from oga_ray.kernels.points import Axis, TensorGrid
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.simd.vectors import item, load, store
@@ -41,11 +41,19 @@ MOST_CHANNELS = 4  # In one pass.
 SEGMENT_CELLS = range(256, 7, -1)  # A lone line is cut into equal segments, for the cache and for the threads.
 
 
+def _pieces(axis: Axis) -> ndarray:
+    if not axis.bends:
+        return np.empty((0, 3))
+    numbers, positions = axis.pieces()
+    densities = np.diff(numbers) / np.diff(positions)
+    return np.stack([densities, (0.5 - positions[:-1]) * densities, np.diff(numbers)], axis=1)
+
+
 def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, ...]:
     """The kernels' description of the grid, for `width` channels from `first` on."""
     axis = grid.axes[grid.line_axis]
     centres, cells = grid.line_centres.numpy().T.copy(), axis.cells
-    if len(centres) == 1:
+    if len(centres) == 1 and not axis.bends:
         cells = next((count for count in SEGMENT_CELLS if axis.cells % count == 0), cells)
         centres = centres.repeat(axis.cells // cells, axis=0)
         centres[:, grid.line_axis] += (np.arange(len(centres)) + 0.5) / len(centres) - 0.5
@@ -57,7 +65,9 @@ def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, .
         for q in range(order + 1):
             powers[:, q, lane] = math.comb(order, q) * z ** (order - q)
     chunks = chunk_count(len(centres), max(1, 4096 // len(z)))
-    lines = Lines(centres, grid.line_axis, axis.cells, cells, np.array(axis.nodes), powers, first, chunks)
+    lines = Lines(
+        centres, grid.line_axis, axis.cells, cells, _pieces(axis), np.array(axis.nodes), powers, first, chunks
+    )
     return lines, (0,) * (degree + 1), (0.0,) * width
 
 

@@ -20,6 +20,7 @@ class Lines(NamedTuple):
     axis: int
     axis_cells: int
     line_cells: int  # Fewer, where a lone line is cut into segments.
+    pieces: ndarray  # For unequal cells, a row per run of equal ones: cells per length, cells up to z = 0, and all.
     nodes: ndarray
     powers: ndarray  # (points of a line, orders, lanes)
     first: int
@@ -71,14 +72,17 @@ def scratch(powers: ndarray, terms: ndarray) -> Scratch:
 @helper
 def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, stop: int, work: Scratch) -> None:
     """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`."""
-    centres, nodes, shifts, rows = lines.centres, lines.nodes, work.shifts, work.rows
+    centres, pieces, nodes, shifts, rows = lines.centres, lines.pieces, lines.nodes, work.shifts, work.rows
     zero, dim, stride = simd.zeros(EIGHT), centres.shape[1], terms.shape[1]
     for i in range(0, stride, 8):
         s = load(terms, dim * stride + i, zero)
         for j in range(dim):
             s = fma(load(terms, j * stride + i, zero), item(centres, line * dim + j), s)
         s = s + load(terms, (dim + 1) * stride + i, zero)
-        cut = fma(s, -lines.axis_cells, 0.5 * lines.line_cells)
+        cut = zero if len(pieces) else fma(s, -lines.axis_cells, 0.5 * lines.line_cells)
+        for at in range(0, pieces.size, 3):
+            passed = fma(s, -item(pieces, at), item(pieces, at + 1))
+            cut = cut + simd.minimum(simd.maximum(passed, zero), item(pieces, at + 2))
         cell = simd.floor(cut)
         below, fraction = cell * len(nodes), cut - cell
         for node in range(len(nodes)):
