@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sweep test lint bench lock
+.PHONY: setup sweep test test-quick lint bench lock
 
 setup: $(READY)
 
@@ -16,6 +16,9 @@ sweep: setup
 
 test: setup
 	$(BIN)/python -m pytest $(ARGS)
+
+test-quick: setup
+	$(BIN)/python -m pytest -m "not slow" $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

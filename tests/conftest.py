@@ -24,8 +24,9 @@ if not torch.cuda.is_available():
 def pytest_collection_modifyitems(items):
     """One process runs the tests that start Ray, in turn: two heads would compete for the fixed metrics ports."""
     for item in items:
-        if item.path.parent.name == "cluster" or "manuals_links" in item.name:
+        if item.path.parent.name == "cluster" or item.name.endswith("[sweeps.md]"):
             item.add_marker(pytest.mark.xdist_group("ray"))
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_configure():

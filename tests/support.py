@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -22,6 +23,14 @@ CPU = torch.device("cpu")
 
 def environment(**extra):
     return os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"} | extra
+
+
+def share_compiled_kernels(package):
+    """Give a copy of the package this checkout's kernel cache. Numba checks that the sources are the same."""
+    for path in (ROOT / "oga_ray").rglob("*.nb[ci]"):
+        target = package / path.relative_to(ROOT / "oga_ray")
+        target.parent.mkdir(exist_ok=True)
+        shutil.copy(path, target)
 
 
 def flags(text, *more):

@@ -1,15 +1,16 @@
+import runpy
 import sys
 
 import pandas as pd
 import pytest
 
 from oga_ray.cli import main
-from tests.support import ROOT, command
+from tests.support import ROOT, command, flags
 
 
 @pytest.mark.parametrize("name", ["solve", "sweep"])
 @pytest.mark.parametrize(
-    ("flags", "cause"),
+    ("given", "cause"),
     [
         ("--dict-size 0", "--dict-size: must be at least 1"),
         ("--activation relu-1", "unknown activation 'relu-1'"),
@@ -28,10 +29,10 @@ from tests.support import ROOT, command
         ("--dict-sizes 4", "unrecognized arguments"),
     ],
 )
-def test_bad_input_gets_one_line_and_status_2(capsys, monkeypatch, tmp_path, name, flags, cause):
+def test_bad_input_gets_one_line_and_status_2(capsys, monkeypatch, tmp_path, name, given, cause):
     monkeypatch.chdir(tmp_path)
-    problem = [] if "--problem" in flags else ["--problem", "sines"]
-    assert main([name, *problem, *flags.split()]) == 2
+    problem = [] if "--problem" in given else ["--problem", "sines"]
+    assert main([name, *problem, *given.split()]) == 2
     output = capsys.readouterr()
     assert cause in output.err
     assert (output.out + output.err).count("\n") == 1
@@ -59,22 +60,7 @@ def test_other_mistakes(capsys, monkeypatch, tmp_path, words, cause):
 @pytest.mark.parametrize("problem", ["sines --dim 1", "sines --dim 4", str(ROOT / "examples/cooled_plate.toml")])
 def test_solve_stores_and_plots(capsys, tmp_path, problem):
     plot = tmp_path / "out/u.png"
-    assert (
-        main(
-            [
-                "solve",
-                "--problem",
-                *problem.split(),
-                "--neurons",
-                "16",
-                "--out",
-                str(plot.parent),
-                "--plot",
-                str(plot),
-            ]
-        )
-        == 0
-    )
+    assert main(flags(f"solve --neurons 16 --problem {problem}", "--out", str(plot.parent), "--plot", str(plot))) == 0
     assert "stop reason: neurons" in capsys.readouterr().out
     assert len(pd.read_parquet(plot.parent / "networks")) == 16
     assert plot.read_bytes().startswith(b"\x89PNG")
@@ -97,8 +83,10 @@ def test_heavy_libraries_load_only_when_needed(program, absent):
 
 
 @pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "sweeps").glob("*.py")))
-def test_every_script_plans_and_a_dry_run_writes_nothing(tmp_path, script):
-    done = command(sys.executable, f"sweeps/{script}", "--dry-run", "--out", tmp_path / "out")
-    assert done.returncode == 0, done.stdout
-    assert "0 already done" in done.stdout
+def test_every_script_plans_and_a_dry_run_writes_nothing(capsys, monkeypatch, tmp_path, script):
+    monkeypatch.setattr(sys, "argv", [script, "--dry-run", "--out", str(tmp_path / "out")])
+    with pytest.raises(SystemExit) as ended:
+        runpy.run_path(str(ROOT / "sweeps" / script), run_name="__main__")
+    assert ended.value.code == 0
+    assert "0 already done" in capsys.readouterr().out
     assert not list(tmp_path.iterdir())

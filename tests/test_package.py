@@ -9,7 +9,7 @@ import pytest
 import oga_ray as oga
 from oga_ray.settings import DEFAULTS, RULES
 from oga_ray.store.schema import SCHEMAS
-from tests.support import ROOT, command, environment, store_without_ray
+from tests.support import ROOT, command, environment, share_compiled_kernels, store_without_ray
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -24,6 +24,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/oga_ray/py.typed").exists()
+    share_compiled_kernels(tmp_path / "site/oga_ray")
     program = """
 import oga_ray, oga_ray.cli as cli
 assert "/site/" in oga_ray.__file__

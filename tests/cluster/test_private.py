@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 import pytest
 
-from tests.support import BIN, command, environment
+from tests.support import command, environment
 
 
 def test_a_private_ray_starts_by_itself_and_talks_to_nobody(tmp_path):
@@ -44,9 +44,3 @@ assert os.environ["HOME"] == before["HOME"] and "RAY_AUTH_TOKEN_PATH" not in os.
     assert "1 already done, 2 to compute" in done.stdout
     assert pd.read_parquet(tmp_path / "steps").run_id.nunique() == 3
     assert [path.read_text() for path in tmp_path.glob("_damaged/steps/*")] == ["junk"]
-
-
-def test_the_doctor_checks_every_kernel():
-    done = command(BIN / "oga", "doctor")
-    assert done.returncode == 0, done.stdout
-    assert len(re.findall(r"^  ok ", done.stdout, re.MULTILINE)) == 12

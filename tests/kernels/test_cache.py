@@ -2,8 +2,11 @@ import shutil
 import subprocess
 import sys
 
-from tests.support import ROOT, command, environment
+import pytest
 
+from tests.support import ROOT, command, environment, share_compiled_kernels
+
+pytestmark = pytest.mark.slow
 PROGRAM = """
 import sys, torch
 from oga_ray import kernels
@@ -26,6 +29,7 @@ def test_workers_that_compile_at_once_leave_a_sound_cache(tmp_path):
 
 def test_a_change_to_a_helper_in_another_file_renews_the_kernel(tmp_path):
     shutil.copytree(ROOT / "oga_ray", tmp_path / "oga_ray", ignore=shutil.ignore_patterns("__pycache__"))
+    share_compiled_kernels(tmp_path / "oga_ray")
     assert command(sys.executable, "-c", PROGRAM, 1, cwd=tmp_path).stdout.strip() == "[3.0]"
     steps = tmp_path / "oga_ray/kernels/lines/steps.py"
     steps.write_text(steps.read_text().replace("out[i] += sums", "out[i] -= sums"))
