@@ -12,7 +12,7 @@ from oga_ray.errors import CombinationError, InputError, unknown
 MAX_DEGREE = 10  # Line sums tilt a parallel neuron by 2⁻⁶⁰, and its powers must stay well within a float.
 MAX_NEURONS = 1 << 15  # The span's factor then takes 8.6 GB.
 SMOOTH_ACTIVATIONS = ("tanh", "sigmoid")
-RELU_DICTIONARIES = ("angles", "grid", "sphere", "joint-sphere")
+RELU_DICTIONARIES = ("angles", "grid", "sphere", "joint-sphere", "aligned")
 SMOOTH_DICTIONARIES = ("normal", "uniform")
 METHODS = ("oga", "fixed-size", "random-features", "relaxed", "pure")
 SELECTIONS = ("largest", "gain")
@@ -38,7 +38,7 @@ class Settings:
     activation: str = _setting(str, "relu0, relu1, relu2, ..., tanh or sigmoid", "relu3")
     dictionary: str = _setting(
         str,
-        "angles, grid, sphere or joint-sphere for ReLU; normal or uniform for tanh and sigmoid",
+        "angles, grid, sphere, joint-sphere or aligned for ReLU; normal or uniform for tanh and sigmoid",
         "auto",
         choices=("auto", *RELU_DICTIONARIES, *SMOOTH_DICTIONARIES),
     )

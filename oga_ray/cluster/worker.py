@@ -12,7 +12,7 @@ import torch
 
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
-from oga_ray.forms.protocol import Form
+from oga_ray.forms.protocol import Form, Role
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule, Settings
 from oga_ray.solver import snapshots
@@ -118,12 +118,14 @@ class Worker:
             return Report(0, record=record, size=run.method.size, accuracy=latest)
         return Report(0, snapshot=snapshots.snapshot(run), size=run.method.size, accuracy=latest)
 
-    def search(self, problem: Shared, rule: Rule, network: dict[str, Any], query: Query, blocks: range) -> Shortlist:
+    def search(
+        self, problem: Shared, form: tuple[Rule, Role], network: dict[str, Any], query: Query, blocks: range
+    ) -> Shortlist:
         tensors: dict[str, Any] = {
             name: value if name == "activation" or value is None else torch.tensor(value, device=self._device)
             for name, value in network.items()
         }
-        return scan(self._workspace_for(problem).form(rule), Approximation(**tensors), query, blocks)
+        return scan(self._workspace_for(problem).form(*form), Approximation(**tensors), query, blocks)
 
 
 class ShardedSearch:
@@ -144,7 +146,7 @@ class ShardedSearch:
         own, *shares = (blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count))
         # As arrays, which Ray sends several times faster than tensors.
         network = {k: v.cpu().numpy() if torch.is_tensor(v) else v for k, v in vars(approximation).items()}
-        request = self._problem, form.rule, network, query
+        request = self._problem, (form.rule, form.role), network, query
         calls = {
             # Without task events: thousands of these would push the runs off the dashboard.
             number: helper.search.options(enable_task_events=False).remote(*request, share)

@@ -78,7 +78,7 @@ class Dictionary:
         return np.random.Generator(bits), bits.state
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Dictionary, astuple(self)
+        return type(self), astuple(self)
 
     def _random_block(self, draw: int, block: int) -> np.ndarray:
         generator, state = self._generator

@@ -7,33 +7,38 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
+from oga_ray.features.survey import survey
 from oga_ray.forms import quadrature
+from oga_ray.forms.protocol import Role
 from oga_ray.forms.rules import auto_rule
 from oga_ray.forms.weak import Operator, Region, WeakForm
 from oga_ray.kernels.points import Points, Scattered
-from oga_ray.problems.box import Box, Face
-from oga_ray.problems.equation import Equation
+from oga_ray.problems.box import Face
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.traits import Traits
 from oga_ray.settings import Rule
 
 # In units of diffusion / the box's side along the normal. With less, steep neurons make the form indefinite;
 # with more, the boundary's error dominates the choice of neurons.
 NITSCHE_PENALTY = 300.0
+FIRST_STEP = 0.1  # Of the time in which the fastest reaction, or else the slowest diffusion, would change the guess.
 
 
-def assemble(problem: Definition, rule: Rule, device: torch.device, independent: bool = False) -> WeakForm:
-    """The weak form on the training points, or on points `independent` of them."""
-    regions, weights = _regions(problem, rule, device, independent)
+def assemble(problem: Definition, rule: Rule, device: torch.device, role: Role = Role.TRAINING) -> WeakForm:
+    regions, weights = _regions(problem, rule, device, role)
+    if role == Role.STARTING:
+        traits = Traits(symmetric=problem.traits.symmetric, convex=False)
+        return WeakForm([_first_step(problem, regions[0], weights), *regions[1:]], weights, traits, rule, role)
     if problem.traits.floating:
         imbalance = sum(float(region.load.sum()) for region in regions)
         regions[0].load.sub_(weights * (imbalance / problem.box.volume))  # What quadrature error has left.
-    return WeakForm(regions, weights, problem.traits, rule, independent)
+    return WeakForm(regions, weights, problem.traits, rule, role)
 
 
-def _regions(problem: Definition, rule: Rule, device: torch.device, independent: bool) -> tuple[list[Region], Tensor]:
+def _regions(problem: Definition, rule: Rule, device: torch.device, role: Role) -> tuple[list[Region], Tensor]:
     """With the interior's weights."""
-    box = problem.box
+    box, independent = problem.box, role == Role.INDEPENDENT
     if problem.samples:
         part = problem.samples.held_out == independent
         x, values, weights = (
@@ -44,22 +49,20 @@ def _regions(problem: Definition, rule: Rule, device: torch.device, independent:
         weights = weights[order] / weights.sum()
         return _fit(Scattered(box.to_unit(x[order])), weights, values[order])
 
-    points, weights = quadrature.build(rule, box.dim, device, stream=independent)
-    weights = weights * box.volume
-    x = box.from_unit(points.coordinates)
+    features = survey(problem) if rule.cells else None
+    points, weights = quadrature.build(rule, box.dim, device, stream=independent, features=features)
     equation = problem.equation
     if equation is None:
         assert problem.exact is not None
-        return _fit(points, weights, sample(problem.exact, x))
+        return _fit(points, weights * box.volume, sample(problem.exact, box.from_unit(points.coordinates)))
 
-    regions = [_interior(problem, equation, points, weights, x)]
+    regions = [interior_region(problem, points, weights)]
     for index, face in enumerate(box.faces):
-        face_points, face_weights = quadrature.build(rule, box.dim, device, face, 2 * index + 2 + independent)
-        area = box.volume / box.sides[face.axis]
-        regions.append(_face(box, equation, face, face_points, face_weights * area))
+        on_face = quadrature.build(rule, box.dim, device, face, 2 * index + 2 + independent, features)
+        regions.append(face_region(problem, face, *on_face))
     # A flux that is zero up to rounding, like sin(π), would cost a pass over its face at every step.
     size = sum(float(region.load[0].abs().sum()) for region in regions)
-    return [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size], weights
+    return [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size], weights * box.volume
 
 
 def check_compatible(problem: Definition) -> None:
@@ -67,9 +70,10 @@ def check_compatible(problem: Definition) -> None:
     if not problem.traits.floating:
         return
     imbalances, size = [], 0.0
-    for neurons in (100, 190, 333):  # Three unrelated rules, whose spread shows the quadrature error.
+    # Three unrelated rules, whose spread shows the quadrature error.
+    for neurons, role in ((100, Role.TRAINING), (190, Role.INDEPENDENT), (333, Role.TRAINING)):
         rule = auto_rule(problem.box.dim, neurons, degree=1)
-        loads = [r.load for r in _regions(problem, rule, torch.device("cpu"), neurons == 190)[0]]
+        loads = [r.load for r in _regions(problem, rule, torch.device("cpu"), role)[0]]
         imbalances.append(sum(float(load.sum()) for load in loads))
         size = sum(float(load.abs().sum()) for load in loads)
     if abs(imbalances[-1]) > 1e-6 * size + 10 * (max(imbalances) - min(imbalances)):
@@ -84,15 +88,20 @@ def _fit(points: Points, weights: Tensor, values: Tensor) -> tuple[list[Region],
     return [Region(points, 1, (weights * values)[None], mass, mass)], weights
 
 
-def _interior(problem: Definition, equation: Equation, points: Points, weights: Tensor, x: Tensor) -> Region:
-    box, traits, zero = problem.box, problem.traits, torch.zeros_like(weights)
+def interior_region(problem: Definition, points: Points, shares: Tensor) -> Region:
+    """`shares` are weights that add up to 1."""
+    box, traits, equation = problem.box, problem.traits, problem.equation
+    assert equation is not None
+    x, weights, reaction = box.from_unit(points.coordinates), shares * box.volume, equation.reaction
+    zero = torch.zeros_like(weights)
     sides = weights.new_tensor(box.sides)[:, None]
     stiffness = weights * sample(equation.diffusion, x)
     # Diffusion over the longest side is the size of the lowest mode, and so the scale for a stand-in mass.
     lowest_mode = float(stiffness.sum()) / box.volume / max(box.sides) ** 2
     is_cube = len(set(box.sides)) == 1
     operator = Operator(
-        mass=weights * sample(equation.reaction_slope, x, zero),
+        mass=weights
+        * sample(reaction.slope, x, weights.new_full((), reaction.typical * reaction.is_cut).expand_as(weights)),
         stiffness=stiffness / box.sides[0] ** 2 if is_cube else stiffness,
         stretch=None if is_cube else sides**-2,
         drift=None if traits.symmetric else weights * sample(equation.convection, x) / sides,
@@ -103,8 +112,9 @@ def _interior(problem: Definition, equation: Equation, points: Points, weights: 
     if not (traits.linear and traits.convex):
         metric = replace(operator, mass=torch.maximum(operator.mass.abs(), weights * lowest_mode), drift=None)
     load = weights * sample(equation.source, x)
-    offset = weights * sample(equation.reaction, x, zero)
     if traits.linear:
+        offset = weights * sample(reaction, x, zero)
+        reaction.field.require((offset + operator.mass).isfinite(), x, "is NaN or infinite")
         return Region(points, box.dim + 1, (load - offset)[None], operator, metric)
     return Region(
         points,
@@ -112,13 +122,28 @@ def _interior(problem: Definition, equation: Equation, points: Points, weights: 
         load[None],
         replace(operator, mass=zero),
         metric,
-        reaction=lambda u: sample(equation.reaction.unchecked, x, u).mul_(weights),
-        reaction_slope=lambda u: sample(equation.reaction_slope, x, u).mul_(weights),
+        reaction=lambda u: sample(reaction, x, u).mul_(weights),
+        reaction_slope=lambda u: sample(reaction.slope, x, u).mul_(weights),
     )
 
 
-def _face(box: Box, equation: Equation, face: Face, points: Points, weights: Tensor) -> Region:
+def _first_step(problem: Definition, interior: Region, weights: Tensor) -> Region:
+    """One short step in time from the guess, implicit in all but the reaction."""
+    equation, x = problem.equation, problem.box.from_unit(interior.points.coordinates)
+    assert equation and interior.operator and interior.metric and interior.reaction and interior.reaction_slope
+    guess = sample(equation.guess, x) if equation.guess else torch.full_like(weights, equation.reaction.typical)
+    rate = (torch.maximum(interior.reaction_slope(guess).abs(), interior.metric.mass) / weights).max()
+    mass = weights * rate / FIRST_STEP
+    load = interior.load + mass * guess - interior.reaction(guess)
+    operator, metric = replace(interior.operator, mass=mass), replace(interior.metric, mass=mass)
+    return Region(interior.points, interior.channels, load, operator, metric)
+
+
+def face_region(problem: Definition, face: Face, points: Points, shares: Tensor) -> Region:
+    box, equation = problem.box, problem.equation
+    assert equation is not None
     condition, x = equation.conditions[face], box.from_unit(points.coordinates)
+    weights = shares * (box.volume / box.sides[face.axis])
     value = sample(partial(equation.boundary_value, face), x)
     if condition.type == "neumann":
         return Region(points, 1, (weights * value)[None], None, None)

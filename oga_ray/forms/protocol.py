@@ -1,5 +1,6 @@
 """What the search needs of a form."""
 
+from enum import Enum, auto
 from typing import Protocol
 
 import torch
@@ -11,10 +12,17 @@ from oga_ray.settings import Rule
 Fields = list[Tensor]  # One tensor for each region of a form.
 
 
+class Role(Enum):
+    TRAINING = auto()
+    INDEPENDENT = auto()  # On other points, to judge the result.
+    STARTING = auto()  # A linear problem on the training points, whose solution is near a nonlinear one's guess.
+
+
 class Form(Protocol):
     """A problem on points. `solver.protocol.Update` is the other half: the network that grows on them."""
 
-    rule: Rule  # From which any worker can build the form again.
+    rule: Rule
+    role: Role  # From these two, any worker can build the form again.
     device: torch.device
 
     def residual(

@@ -1,32 +1,66 @@
 """Points and weights on the unit box and its faces."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.features.survey import Survey
+from oga_ray.forms.cells import fitted_axis
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
 from oga_ray.problems.box import Face
 from oga_ray.settings import Rule
 
+NARROW = 1 / 200  # Data that need wider cells than this are left to `auto` and its refinements.
 SOBOL_FACE_SHARE = 8  # A face gets this many times fewer points than the interior.
 
 
+def gauss_axes(rule: Rule, dim: int, features: Survey | None = None) -> list[Axis]:
+    nodes = tuple((np.polynomial.legendre.leggauss(rule.points if rule.cells else 1)[0] + 1) / 2)
+    if features is None or not rule.cells:
+        return [Axis(rule.cells or 1, nodes)] * dim
+    narrow = min(NARROW, 1 / (4 * rule.cells))
+    return [
+        fitted_axis(rule.cells, nodes, jumps, [zone for zone in zones if zone[2] < narrow], spare_cells(dim))
+        for jumps, zones in zip(features.jumps, features.zones)
+    ]
+
+
+def spare_cells(dim: int) -> int:
+    """How many cells the data may add to an axis: about as many as a rule for 256 neurons has anyway."""
+    return {1: 4096, 2: 96, 3: 20}.get(dim, 4)
+
+
+def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None) -> tuple[TensorGrid, Tensor]:
+    """The Gauss rule on these axes, or on one face of their product."""
+    axes, factors = list(axes), []
+    if face:
+        axes[face.axis] = Axis(1, (float(face.upper),))
+    for axis in axes:
+        weights = np.polynomial.legendre.leggauss(len(axis.nodes))[1] / 2
+        is_equal = not axis.bends
+        factors.append(
+            np.tile(weights / axis.cells, axis.cells) if is_equal else np.outer(np.diff(axis.edges()), weights).ravel()
+        )
+    return TensorGrid(axes, device), torch.as_tensor(reduce(np.multiply.outer, factors).ravel(), device=device)
+
+
 def build(
-    rule: Rule, dim: int, device: torch.device, face: Face | None = None, stream: int = 0
+    rule: Rule,
+    dim: int,
+    device: torch.device,
+    face: Face | None = None,
+    stream: int = 0,
+    features: Survey | None = None,
 ) -> tuple[Points, Tensor]:
     """Points in the unit box or on one of its faces, and weights that add up to 1.
 
-    Sobol points of different `stream`s are scrambled independently.
+    Gauss cells follow the `features`. Sobol points of different `stream`s are scrambled independently.
     """
     if rule.cells or (face and dim == 1):
-        nodes, weights = np.polynomial.legendre.leggauss(rule.points if rule.cells else 1)
-        axes = [Axis(rule.cells or 1, tuple((nodes + 1) / 2))] * dim
-        factors = [np.tile(weights / 2 / axes[0].cells, axes[0].cells)] * dim
-        if face:
-            axes[face.axis], factors[face.axis] = Axis(1, (float(face.upper),)), np.ones(1)
-        return TensorGrid(axes, device), torch.as_tensor(reduce(np.multiply.outer, factors).ravel(), device=device)
+        return on_grid(gauss_axes(rule, dim, features), device, face)
     count = max(1, rule.points // SOBOL_FACE_SHARE) if face else rule.points
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dim - bool(face), scramble=True, seed=int(stream))

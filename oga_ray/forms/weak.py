@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
-from oga_ray.forms.protocol import Fields
+from oga_ray.forms.protocol import Fields, Role
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
@@ -91,8 +91,8 @@ Operators = Sequence[Operator | None]  # One for each region of a form.
 class WeakForm:
     """A problem on one quadrature. The interior is the first region."""
 
-    def __init__(self, regions: list[Region], weights: Tensor, traits: Traits, rule: Rule, independent: bool) -> None:
-        self.rule, self.independent, self.device = rule, independent, weights.device
+    def __init__(self, regions: list[Region], weights: Tensor, traits: Traits, rule: Rule, role: Role) -> None:
+        self.rule, self.role, self.device = rule, role, weights.device
         self.regions, self.weights, self.traits = regions, weights, traits
         self.metric = [region.metric for region in regions]
         self.is_own_metric = all(r.operator is r.metric and r.reaction is None for r in regions)
@@ -163,6 +163,12 @@ class WeakForm:
             u = kernels.evaluate(interior.points, activation, neurons, coefficients, interior.buffer("work")[:1])
             operators[0] = replace(interior.operator, mass=interior.reaction_slope(u[0]))
         return operators
+
+    def calm(self) -> Operators:
+        """The operator with the metric's mass in place of the reaction."""
+        interior = self.regions[0]
+        assert interior.operator and interior.metric
+        return [replace(interior.operator, mass=interior.metric.mass), *(face.operator for face in self.regions[1:])]
 
     def slope(self, end: Fields, change: Fields, back: float = 0.0) -> Tensor:
         """The residual at end - back change, applied to change."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.problems.expressions import axis_named
-from oga_ray.problems.fields import Field
+from oga_ray.problems.fields import constant
 from oga_ray.settings import whole_number
 
 MAX_DIM = 100
@@ -56,8 +56,7 @@ class Box:
             table = np.tile(table, (dim, 1))
         elif dim not in (None, len(table)):
             raise CombinationError(f"{label}: has {len(table)} axes, but dim is {dim}")
-        nowhere = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
-        pairs = [[float(Field(end, label, 0)(nowhere)) for end in pair] for pair in table]
+        pairs = [[constant(end, label) for end in pair] for pair in table]
         for lower, upper in pairs:
             if not lower < upper:
                 raise InputError(f"{label}: the interval [{lower:g}, {upper:g}] is empty")
@@ -85,6 +84,12 @@ class Box:
             return coordinates.T
         lower, upper = coordinates.new_tensor([self.lower, self.upper])[:, :, None]
         return torch.lerp(lower, upper, coordinates).T
+
+    def place(self, unit: tuple[float, ...]) -> str:
+        """A point of the unit box, for a message in the user's coordinates."""
+        x = [lower + side * round(fraction, 4) for lower, side, fraction in zip(self.lower, self.sides, unit)]
+        text = ", ".join(f"{coordinate:.6g}" for coordinate in x[:10]) + ", ..." * (self.dim > 10)
+        return f"x = {text}" if self.dim == 1 else f"({text})"
 
     def to_unit(self, x: Tensor) -> Tensor:
         return ((x - x.new_tensor(self.lower)) / x.new_tensor(self.sides)).T

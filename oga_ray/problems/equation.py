@@ -1,6 +1,7 @@
 """The equation -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source, with its boundary conditions."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,11 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.problems.box import Box, Face
-from oga_ray.problems.fields import Field, derivative
+from oga_ray.problems.fields import Field, constant, derivative
+from oga_ray.problems.reaction import Reaction
 
-TERMS = ("diffusion", "convection", "reaction", "source")
+TERMS = ("diffusion", "convection", "reaction", "source", "guess", "bounds")
+UNBOUNDED = -math.inf, math.inf
 CONDITION_TYPES = ("dirichlet", "neumann", "robin")
 
 
@@ -71,6 +74,20 @@ def _read_boundary(boundary: Any, box: Box, label: str) -> dict[Face, Condition]
     return {face: given.get(face) or given[None] for face in box.faces}
 
 
+def _read_bounds(bounds: Any, label: str) -> tuple[float, float]:
+    if bounds is None:
+        return UNBOUNDED
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise InputError(f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}")
+    lowest, highest = (
+        float(end) if str(end).strip().lower().lstrip("+-") in ("inf", "infinity") else constant(end, label)
+        for end in bounds
+    )
+    if not lowest < highest:
+        raise InputError(f"{label}: the interval [{lowest:g}, {highest:g}] is empty")
+    return lowest, highest
+
+
 class Equation:
     """The data that the solver sees. What is left out is derived from `exact` by differentiation."""
 
@@ -91,8 +108,27 @@ class Equation:
         self._diffusion = read(1 if diffusion is None else diffusion, "diffusion")
         self._convection = [read(entry, "convection") for entry in convection]
         self._source = None if source is None else read(source, "source")
-        self.reaction = read(0 if reaction is None else reaction, "reaction")
+        self.reaction = Reaction(read(0 if reaction is None else reaction, "reaction"))  # `Traits.of` finds its range.
+        self.guess = None if terms["guess"] is None else read(terms["guess"], "guess")
+        self.bounds = _read_bounds(terms["bounds"], f"{label}: equation.bounds")
         self.conditions = _read_boundary(boundary, box, f"{label}: boundary")
+
+    @property
+    def derives_data(self) -> bool:
+        """Whether an `exact`, if there is one, stands in for some of the data."""
+        return self._source is None or any(condition.value is None for condition in self.conditions.values())
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """Of the values that a solution may take."""
+        return max(self.reaction.lowest, self.bounds[0]), min(self.reaction.highest, self.bounds[1])
+
+    def fields(self) -> Iterator[tuple[str, Field]]:
+        """The data that are given in the interior, with their names."""
+        yield "diffusion", self._diffusion
+        yield "reaction", self.reaction.field
+        yield from (("convection", component) for component in self._convection)
+        yield from [("source", self._source)] if self._source else []
 
     def diffusion(self, x: Tensor) -> Tensor:
         values = self._diffusion(x)
@@ -101,11 +137,6 @@ class Equation:
 
     def convection(self, x: Tensor) -> Tensor:
         return torch.stack([component(x) for component in self._convection])
-
-    def reaction_slope(self, x: Tensor, u: Tensor) -> Tensor:
-        with torch.enable_grad():
-            u = u.detach().requires_grad_()
-            return derivative(self.reaction.unchecked(x, u), u)
 
     def source(self, x: Tensor) -> Tensor:
         if self._source is not None or self._exact is None:
@@ -117,7 +148,7 @@ class Equation:
             flux = (self.diffusion(x)[:, None] * gradient).unbind(1)
             divergence = sum(derivative(component, x)[:, j] for j, component in enumerate(flux))
         with torch.no_grad():
-            values = (self.convection(x) * gradient.T).sum(0) + self.reaction.unchecked(x, u) - divergence
+            values = (self.convection(x) * gradient.T).sum(0) + self.reaction.field.unchecked(x, u) - divergence
         self._exact.require(values.isfinite(), x, "gives a source that is NaN or infinite")
         return values
 
@@ -134,9 +165,12 @@ class Equation:
 
     def fingerprint(self, x: Tensor, u: Tensor, on_faces: dict[Face, Tensor]) -> dict[str, Any]:
         return {
+            # Keys that came later are left out unless they are given, so that stored ids stay.
+            **({"guess": self.guess.fingerprint(x)} if self.guess else {}),
+            **({"bounds": [repr(end + 0.0) for end in self.bounds]} if self.bounds != UNBOUNDED else {}),
             "diffusion": self._diffusion.fingerprint(x),
             "convection": [component.fingerprint(x) for component in self._convection],
-            "reaction": self.reaction.fingerprint(x, u),
+            "reaction": self.reaction.field.fingerprint(x, u),
             "source": self._source and self._source.fingerprint(x),
             "boundary": {
                 str(face): [c.type, *(f and f.fingerprint(on_faces[face]) for f in (c.value, c.coefficient))]

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError, unknown
+from oga_ray.problems.terms import Call, Choice, Column, Term, values_of
 
 # Far beyond any typed formula, and well within Python's recursion limit.
 MAX_LENGTH = 2000
@@ -46,9 +47,6 @@ _BINARY = {"atan2": torch.atan2, "min": torch.minimum, "max": torch.maximum}
 _FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | _BINARY
 _ARITY = dict.fromkeys((*_UNARY, "sum", "prod"), 1) | dict.fromkeys(_BINARY, 2) | {"where": 3}
 
-# A term is a number, or a function of the columns: the coordinates, then u where it is allowed.
-Term = float | Callable[[tuple[Tensor, ...]], Tensor]
-
 
 class Expression:
     """A formula as a function of x with shape (m, dim), and of u with shape (m,) if `with_u`."""
@@ -56,11 +54,11 @@ class Expression:
     def __init__(self, text: str, dim: int, with_u: bool = False) -> None:
         self._arguments = text, dim, with_u
         tree = _parse(text)
-        self._term = _Builder(dim, with_u).build(tree)
+        self.term = _Builder(dim, with_u).build(tree)
         self.canonical = " ".join(_tokens(tree))
 
     def __call__(self, x: Tensor, *u: Tensor) -> Tensor:
-        return _values(self._term, (*x.unbind(1), *u))
+        return values_of(self.term, (*x.unbind(1), *u))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, self._arguments
@@ -97,37 +95,19 @@ def _tokens(node: ast.AST) -> list[str]:
     return [type(node).__name__, *inner, ";"]
 
 
-def _values(term: Term, columns: tuple[Tensor, ...]) -> Tensor:
-    return term(columns) if callable(term) else torch.full_like(columns[0], term)
-
-
 def _apply(function: Callable[..., Any], *terms: Term) -> Term:
     if not any(map(callable, terms)):
         value = float(function(*(torch.tensor(t, dtype=torch.float64, device="cpu") for t in terms)))
         if not math.isfinite(value):
             raise InputError(f"a constant part of the formula is {value}")
         return value
-    takes_numbers = function.__module__ == "_operator"
-
-    def call(columns: tuple[Tensor, ...]) -> Tensor:
-        values = (t if takes_numbers and not callable(t) else _values(t, columns) for t in terms)
-        return function(*values).to(torch.float64)
-
-    return call
+    return Call(function, terms)
 
 
 def _where(condition: Term, *branches: Term) -> Term:
     if not callable(condition):
         return branches[0] if condition else branches[1]
-
-    # Each branch sees only its own points, so a NaN outside them cannot reach a derivative.
-    def call(columns: tuple[Tensor, ...]) -> Tensor:
-        chosen, result = condition(columns) != 0, torch.zeros_like(columns[0])
-        for mask, branch in zip((chosen, ~chosen), branches):
-            result = result.masked_scatter(mask, _values(branch, tuple(c[mask] for c in columns)))
-        return result
-
-    return call
+    return Choice((condition, *branches))
 
 
 class _Builder:
@@ -177,17 +157,17 @@ class _Builder:
         if name == "u":
             if not self.with_u:
                 raise InputError("only the reaction may depend on u")
-            return operator.itemgetter(self.dim)
+            return Column(self.dim)
         if name == "xi":
             if self.axis is None:
                 raise InputError("xi has a meaning only inside sum(...) or prod(...)")
-            return operator.itemgetter(self.axis)
+            return Column(self.axis)
         axis = axis_named(name)
         if axis is None:
             raise InputError(unknown("name", name, [*constants, "x", "y", "z", "x1", "xi", *"u" * self.with_u]))
         if axis >= self.dim:
             raise CombinationError(f"the coordinate {name} does not exist in dimension {self.dim}")
-        return operator.itemgetter(axis)
+        return Column(axis)
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Term:
         if name not in _ARITY:

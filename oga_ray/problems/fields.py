@@ -11,6 +11,7 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.problems.expressions import Expression
+from oga_ray.problems.terms import Term
 
 Function = Callable[..., Tensor]
 Data = float | str | Function
@@ -34,8 +35,9 @@ class Field:
             raise type(error)(f"{label}: {error}") from None
 
     @property
-    def is_formula(self) -> bool:
-        return isinstance(self._function, Expression)
+    def term(self) -> Term | None:
+        """None for a callable."""
+        return self._function.term if isinstance(self._function, Expression) else None
 
     def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
         try:
@@ -48,9 +50,9 @@ class Field:
             raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}")
         return values.to(torch.float64).reshape(-1).expand(len(x))
 
-    def __call__(self, x: Tensor, *u: Tensor) -> Tensor:
-        values = self.unchecked(x, *u)
-        self.require(values.isfinite(), x, "is NaN or infinite" + " for u = 0" * len(u))
+    def __call__(self, x: Tensor) -> Tensor:
+        values = self.unchecked(x)
+        self.require(values.isfinite(), x, "is NaN or infinite")
         return values
 
     def require(self, holds: Tensor, x: Tensor, complaint: str) -> None:
@@ -73,6 +75,11 @@ class Field:
         mantissa, exponent = torch.frexp(self.unchecked(x, *u).detach().nan_to_num(0.0, 0.0, 0.0))
         rounded = torch.ldexp((mantissa * 2**32).round(), exponent - 32) + 0.0
         return hashlib.sha256(rounded.numpy().tobytes()).hexdigest()
+
+
+def constant(data: Any, label: str) -> float:
+    """A number, or a formula without coordinates."""
+    return float(Field(data, label, 0)(torch.zeros(1, 1, dtype=torch.float64, device="cpu")))
 
 
 def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:

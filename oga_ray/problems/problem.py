@@ -51,7 +51,7 @@ class Definition:
         values = exact(probes.x)
         # A callable that leaves torch, as through NumPy, either fails here or looks constant.
         with torch.enable_grad(), contextlib.suppress(InputError):
-            if exact.is_formula or exact(probes.x.clone().requires_grad_()).requires_grad or values.std() == 0:
+            if exact.term is not None or exact(probes.x.clone().requires_grad_()).requires_grad or values.std() == 0:
                 return True
         if self.equation:
             raise InputError(f"{exact.label}: must be written in torch operations, to be differentiated")
@@ -69,6 +69,7 @@ class Problem:
 
     with a condition on each face. The keywords are the keys of a problem file. Each datum is a number,
     a formula, or a torch callable from points (m, dim) to values (m,); the reaction also takes u (m,).
+    A nonlinear iteration starts from `guess`, and `bounds` is the range in which u has a meaning.
     """
 
     def __init__(
@@ -82,11 +83,19 @@ class Problem:
         convection: Data | Sequence[Data] | None = None,
         reaction: Data | None = None,
         source: Data | None = None,
+        guess: Data | None = None,
+        bounds: Sequence[float | str] | None = None,
         boundary: Mapping[str, str | Mapping[str, Data]] | None = None,
         name: str = "problem",
     ) -> None:
         box = Box.read(domain, dim, f"{name}: domain")
-        terms = {"diffusion": diffusion, "convection": convection, "reaction": reaction, "source": source}
+        terms: dict[str, Any] = {
+            "diffusion": diffusion,
+            "convection": convection,
+            "reaction": reaction,
+            "source": source,
+        }
+        terms |= {"guess": guess, "bounds": bounds}
         has_equation = any(part is not None for part in (exact, boundary, *terms.values()))
         if target is not None and has_equation:
             raise InputError(f"{name}: target: a fit has no exact, equation or boundary")

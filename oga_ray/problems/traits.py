@@ -1,16 +1,21 @@
 """What kind of equation it is, found by probing its data at fixed points."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.errors import InputError
 from oga_ray.problems.box import Box, Face
-from oga_ray.problems.equation import Equation
-from oga_ray.problems.fields import derivative
+from oga_ray.problems.equation import UNBOUNDED, Equation
+from oga_ray.problems.ranges import Walk
+from oga_ray.problems.reaction import Reaction, values_and_slopes
 
 PROBES = 4096  # Stored run ids depend on it.
+WALKED_POINTS = 16  # Of the probes. A reaction's poles seldom move with x.
+CONFINEMENT = 4  # Stable states farther out than this many times the boundary values are hardly the user's aim.
 
 
 @dataclass(frozen=True)
@@ -41,28 +46,75 @@ class Traits:
     symmetric: bool = True
     convex: bool = True  # The solution minimises an energy.
     floating: bool = False  # Any constant can be added to a solution.
+    solvable: bool = False  # Nonlinear, and known to have a solution.
+    confined: bool = False  # Nonlinear, and known to have a stable solution of the size of the data.
+    trivial: bool = False  # Nonlinear, and solved by u = 0.
+    guided: bool = False  # Nonlinear, and with a guess.
+    levels: tuple[float, ...] = (0.0,)  # Values that u is likely to take, where they matter.
 
     @classmethod
     def of(cls, equation: Equation, probes: Probes) -> "Traits":
+        """Also gives a nonlinear equation's reaction its range."""
         x, zero = probes.x, torch.zeros_like(probes.u)
         equation.diffusion(x)
-        equation.source(x)
-        offset, slope = equation.reaction(x, zero), equation.reaction_slope(x, zero)
-        equation.reaction.require(slope.isfinite(), x, "has no finite derivative by u for u = 0")
-        with torch.enable_grad():
-            u = probes.u.clone().requires_grad_()
-            values = equation.reaction.unchecked(x, u)
-            slopes = derivative(values, u)
-        affine = (values - offset - slope * u).abs() <= 1e-12 * (offset.abs() + (slope * u).abs())
-        linear = bool(affine.all())
+        source, boundary = equation.source(x), _Boundary(equation, probes)
+        offset, slope = values_and_slopes(equation.reaction.field, x, zero)
+        error = (equation.reaction(x, probes.u) - offset - slope * probes.u).abs()
+        linear = bool(((error <= 1e-12 * (offset.abs() + (slope * probes.u).abs())) & error.isfinite()).all())
+        barriers = UNBOUNDED if linear else _confine(equation, x, source, boundary)
 
-        robin = [zero]
-        for face, condition in equation.conditions.items():
-            equation.boundary_value(face, probes.on_faces[face])
-            if condition.coefficient:
-                robin.append(condition.coefficient(probes.on_faces[face]))
-        coefficients = torch.cat(robin)
         symmetric = not equation.convection(x).any()
-        monotone = not ((slopes < 0).any() or (slope < 0).any() or (coefficients < 0).any())
-        anchored = any(c.type == "dirichlet" for c in equation.conditions.values()) or coefficients.any()
-        return cls(linear, symmetric, symmetric and monotone, linear and not slope.any() and not anchored)
+        slopes = equation.reaction.slope(x.repeat(2, 1), torch.cat([zero, probes.u]))
+        monotone = not ((slopes < 0).any() or (boundary.coefficients < 0).any())
+        traits = cls(linear, symmetric, symmetric and monotone, linear and not slope.any() and not boundary.anchors_u)
+        if linear:
+            return traits
+        reach = max(map(abs, barriers))
+        return replace(
+            traits,
+            solvable=math.isfinite(reach),
+            confined=reach <= CONFINEMENT * max(map(abs, boundary.levels), default=0),
+            levels=(equation.reaction.typical, min(boundary.levels, default=0.0), max(boundary.levels, default=0.0)),
+            guided=equation.guess is not None,
+            trivial=not ((offset - source).any() or any(boundary.levels) or boundary.fluxes.any()),
+        )
+
+
+class _Boundary:
+    """What the conditions say about u."""
+
+    def __init__(self, equation: Equation, probes: Probes) -> None:
+        self.levels: list[float] = []  # The extremes of the values towards which they pull it.
+        fluxes, coefficients = [probes.u[:0]], [probes.u[:0]]
+        for face, condition in equation.conditions.items():
+            values = equation.boundary_value(face, probes.on_faces[face])
+            pull = torch.full_like(values, condition.type == "dirichlet")
+            if condition.coefficient:
+                coefficients.append(pull := condition.coefficient(probes.on_faces[face]))
+            fluxes.append(values[pull <= 0])
+            if len(levels := (values / pull)[pull > 0]):
+                self.levels += [float(levels.min()), float(levels.max())]
+        self.fluxes, self.coefficients = torch.cat(fluxes), torch.cat(coefficients)
+        self.anchors_u = bool(self.levels) or bool(self.coefficients.any())
+
+
+def _confine(equation: Equation, x: Tensor, source: Tensor, boundary: _Boundary) -> tuple[float, float]:
+    """Set the reaction's range. Returns two constants between which a solution lies, infinite if none is known."""
+    field, bounds = equation.reaction.field, equation.bounds
+    levels = boundary.levels + ([float(end) for end in equation.guess(x).aminmax()] if equation.guess else [])
+    lowest, highest = (min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max))
+    some = torch.cat([torch.arange(WALKED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]])
+    walk = Walk(field, x[some], source[some], (lowest, highest))
+    if (start := walk.start(bounds)) is None:
+        raise InputError(
+            f"{field.label}: is NaN or infinite for every u" + " within the bounds" * (bounds != UNBOUNDED)
+        )
+    below, above = (
+        walk.side(start, sign, bound, not ((sign * boundary.fluxes > 0).any() or (boundary.coefficients < 0).any()))
+        for sign, bound in zip((-1, 1), bounds)
+    )
+    equation.reaction = Reaction(field, below.cut, above.cut, start)
+    field.require(
+        equation.reaction(x, torch.full_like(source, start)).isfinite(), x, f"is NaN or infinite for u = {start:g}"
+    )
+    return below.barrier, above.barrier

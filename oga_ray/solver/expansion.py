@@ -9,7 +9,8 @@ from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import Activation
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.galerkin import EPSILON, MAX_HALVINGS
+from oga_ray.solver.descent import MAX_HALVINGS
+from oga_ray.solver.galerkin import EPSILON
 from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.span import Direction
 

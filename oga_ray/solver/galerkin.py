@@ -10,13 +10,15 @@ from torch import Tensor
 from oga_ray.forms.weak import Operators, WeakForm
 from oga_ray.kernels.activations import Activation
 from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.descent import MAX_HALVINGS, descend, least_mode
 from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.span import DELICATE, Direction, Span
 
 EPSILON = 2.0**-52
 MAX_ITERATIONS = 60  # From far above, an exponential reaction comes down by about one unit per iteration.
-MAX_HALVINGS = 60  # Until the step is below rounding.
+LAST_STABILITY_CHECK = 64  # A larger network has its branch, and the check costs a Jacobian.
 NEARLY_SINGULAR = 1e-5  # The operator then magnifies the data's errors beyond what a run can resolve.
+Defect = Callable[[Approximation], Tensor]
 
 
 class Galerkin:
@@ -95,7 +97,7 @@ class Galerkin:
             # What is left of the residual in the span competes with the next candidates, whose parts
             # outside the span are about as short as this one's.
             reduction = min(1e-4, 0.01 * direction.length / direction.neuron_norm)
-            self._solve(reduction, defect=defect)
+            self._solve(reduction, defect=defect, checks=refine)
         except NotConverged:
             self.span.undo_append()
             self.approximation, self.jacobian = before, jacobian
@@ -123,16 +125,16 @@ class Galerkin:
         self.approximation = Approximation(self.span.activation, self.span.neurons, coefficients)
         if self.jacobian is not None:
             self.jacobian = rotate(rotate(self.jacobian).T).T
-            self._solve(1e-8)
+            self._solve(1e-8, checks=False)
 
     def doubts(self) -> list[str]:
         if self.jacobian is None or not len(self.jacobian):
             return []
         least = float(torch.linalg.svdvals(self.jacobian)[-1])  # Relative to the metric.
+        if least >= NEARLY_SINGULAR:
+            return []
         cause = "the problem is ill posed, or close to a resonance"
-        return [f"the operator is nearly singular (least singular value {least:.1g}): {cause}"] * (
-            least < NEARLY_SINGULAR
-        )
+        return [f"the operator is nearly singular (least singular value {least:.1g}): {cause}"]
 
     def _defect(self, approximation: Approximation) -> Tensor:
         """The residual applied to each orthonormal function."""
@@ -147,7 +149,7 @@ class Galerkin:
         coefficients = torch.addmv(current.coefficients, self.span.basis.T, step, alpha=-1)
         return Approximation(current.activation, current.neurons, coefficients)
 
-    def _solve(self, reduction: float, rounds: int = 1, defect: Tensor | None = None) -> None:
+    def _solve(self, reduction: float, rounds: int = 1, defect: Tensor | None = None, checks: bool = True) -> None:
         if not len(self.approximation):
             return
         # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
@@ -162,7 +164,7 @@ class Galerkin:
 
         defect = defect_of(self.approximation) if defect is None else significant(defect)
         if not self.form.traits.linear:
-            self._iterate(defect_of, defect, reduction)
+            self._solve_nonlinear(defect_of, defect, reduction, checks)
             return
         for repeat in range(rounds):
             step = self._step(defect_of(self.approximation) if repeat else defect)
@@ -171,7 +173,50 @@ class Galerkin:
                 raise NotConverged
             self.approximation, self.magnitude = self._moved(step), math.hypot(self.magnitude, size)
 
-    def _iterate(self, defect_of: Callable[[Approximation], Tensor], defect: Tensor, reduction: float) -> None:
+    def _solve_nonlinear(self, defect_of: Defect, defect: Tensor, reduction: float, checks: bool) -> None:
+        """Newton's method, or else descent. With `checks`, descent also replaces a solution that nobody wants."""
+        start, magnitude = self.approximation, self.magnitude
+        try:
+            self._iterate(defect_of, defect, reduction)
+        except NotConverged:
+            self.approximation, self.magnitude = start, magnitude
+            self._descend(defect_of)
+            return
+        if len(start) <= (LAST_STABILITY_CHECK if checks else LAST_STABILITY_CHECK // 2) and self._is_unwanted(start):
+            found, self.approximation = (self.approximation, self.jacobian), start
+            try:
+                self._descend(defect_of)
+            except NotConverged:
+                self.approximation, self.jacobian = found
+
+    def _is_unwanted(self, start: Approximation) -> bool:
+        """An unstable solution, if a stable one is near the data, or if it is far from the user's guess."""
+        traits = self.form.traits
+        if traits.convex or not (traits.confined or traits.guided):
+            return False
+        if traits.guided:
+            before, after = (self._coordinates(network) for network in (start, self.approximation))
+            if (after - before).norm() < before.norm() / 2:
+                return False
+        return least_mode(self._jacobian_at(self.approximation), self._matrix(self.form.calm()))[0] < 0
+
+    def _coordinates(self, network: Approximation) -> Tensor:
+        """In the orthonormal basis."""
+        return torch.linalg.solve_triangular(self.span.basis.T, network.coefficients[:, None], upper=True)[:, 0]
+
+    def _descend(self, defect_of: Defect) -> None:
+        coordinates = self._coordinates(self.approximation)
+        change = descend(
+            lambda change: defect_of(self._moved(-change)),
+            lambda change: self._jacobian_at(self._moved(-change)),
+            self._matrix(self.form.calm()),
+            float(coordinates.norm()),
+        )
+        self.approximation = self._moved(-change)
+        self.magnitude = math.hypot(self.form.source_size(), float((coordinates + change).norm()))
+        self._refresh_jacobian()
+
+    def _iterate(self, defect_of: Defect, defect: Tensor, reduction: float) -> None:
         """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
         size, fresh = float(defect.norm()), False
         goal = size * reduction
@@ -198,9 +243,8 @@ class Galerkin:
                 self._refresh_jacobian()
         raise NotConverged
 
-    def _linearised(self) -> Operators:
-        current = self.approximation
-        return self.form.linearised(current.activation, current.neurons, current.coefficients)
+    def _linearised(self, network: Approximation) -> Operators:
+        return self.form.linearised(network.activation, network.neurons, network.coefficients)
 
     def _products(self, operators: Operators, row: int) -> Tensor:
         span = self.span
@@ -208,14 +252,19 @@ class Galerkin:
         return torch.mv(span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons))
 
     def _border_jacobian(self, old: Tensor) -> None:
-        operators, last = self._linearised(), len(old)
+        operators, last = self._linearised(self.approximation), len(old)
         column = row = self._products(operators, last)
         if not self.form.traits.symmetric:
             row = self._products([operator and operator.transposed() for operator in operators], last)
         self.jacobian = torch.cat([torch.cat([old, column[:-1, None]], dim=1), row[None]])
 
+    def _jacobian_at(self, network: Approximation) -> Tensor:
+        return self._matrix(self._linearised(network))
+
+    def _matrix(self, operators: Operators) -> Tensor:
+        return torch.stack([self._products(operators, j) for j in range(len(self.span.neurons))], 1)
+
     def _refresh_jacobian(self) -> None:
-        operators = self._linearised()
         if len(self.approximation):
-            self.jacobian = torch.stack([self._products(operators, j) for j in range(len(self.approximation))], 1)
+            self.jacobian = self._jacobian_at(self.approximation)
         self._extra_iterations = 0

@@ -1,13 +1,17 @@
 """What one step of each method does to the network."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 import torch
 
+from oga_ray.dictionaries.aligned import Aligned
 from oga_ray.dictionaries.blind import BLOCK, Dictionary
+from oga_ray.features.survey import survey
 from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels.activations import activation_named
+from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.expansion import Expansion
@@ -22,18 +26,22 @@ SEARCH_STREAM, REFERENCE_STREAM, FEATURE_STREAM = range(3)
 MAX_FAILED_SOLVES = 4  # In one step. A lone failure may be the candidate's fault.
 
 
+def _dictionary(problem: Definition, settings: Settings) -> Dictionary:
+    shared = settings.dict_size, problem.box.dim, settings.scale, settings.seed, SEARCH_STREAM
+    if settings.dictionary != "aligned":
+        return Dictionary(settings.dictionary, *shared)
+    planes = tuple((axis, at) for axis, jumps in enumerate(survey(problem).jumps) for at in jumps)
+    return Aligned("angles", *shared, planes) if planes else Dictionary("angles", *shared)
+
+
 class Greedy:
     """Adds the neuron that the selection rule prefers."""
 
-    def __init__(self, update: Update, settings: Settings) -> None:
+    def __init__(self, update: Update, problem: Definition, settings: Settings) -> None:
         self.update, self.settings, self.selection = update, settings, Selection(settings)
-        self.dim = update.approximation.neurons.shape[1] - 1
-        self.dictionary = self._dictionary(settings.dictionary, settings.dict_size, SEARCH_STREAM)
+        self.dictionary = _dictionary(problem, settings)
         self.achieved_gamma: float | None = None
         self._draws = 0
-
-    def _dictionary(self, kind: str, size: int, stream: int) -> Dictionary:
-        return Dictionary(kind, size, self.dim, self.settings.scale, self.settings.seed, stream)
 
     @property
     def network(self) -> Approximation:
@@ -88,7 +96,9 @@ class Greedy:
     def _measure_gamma(self, search: Search, before: Approximation, score: float) -> None:
         if self.settings.reference_size:
             kind = "angles" if self.dictionary.kind == "grid" else self.dictionary.kind
-            reference = self._dictionary(kind, self.settings.reference_size, REFERENCE_STREAM)
+            reference = replace(
+                self.dictionary, kind=kind, requested=self.settings.reference_size, stream=REFERENCE_STREAM
+            )
             scores = search(self.update.form, before, Query(reference, self._draws, keep=1)).scores
             self.achieved_gamma = abs(score) / float(np.abs(scores).max(initial=abs(score)))
 
@@ -117,9 +127,9 @@ class RandomFeatures(Greedy):
 
     update: Galerkin
 
-    def __init__(self, update: Galerkin, settings: Settings) -> None:
-        super().__init__(update, settings)
-        self._features = self._dictionary(settings.dictionary, settings.neurons, FEATURE_STREAM)
+    def __init__(self, update: Galerkin, problem: Definition, settings: Settings) -> None:
+        super().__init__(update, problem, settings)
+        self._features = replace(self.dictionary, requested=settings.neurons, stream=FEATURE_STREAM)
         self._slots: deque[torch.Tensor | None] = deque()  # An idle neuron, or None for one in the span.
 
     @property
@@ -175,9 +185,9 @@ class FixedSize(RandomFeatures):
         return None
 
 
-def method_for(form: WeakForm, settings: Settings) -> Greedy:
+def method_for(form: WeakForm, problem: Definition, settings: Settings) -> Greedy:
     activation = activation_named(settings.activation)
     if settings.method in ("relaxed", "pure"):
-        return Greedy(Expansion(form, activation, settings), settings)
+        return Greedy(Expansion(form, activation, settings), problem, settings)
     method = {"oga": Orthogonal, "random-features": RandomFeatures, "fixed-size": FixedSize}[settings.method]
-    return method(Galerkin(form, activation), settings)
+    return method(Galerkin(form, activation), problem, settings)

@@ -3,7 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import torch
+
 from oga_ray import kernels
+from oga_ray.estimates import Estimate
+from oga_ray.estimates.estimate import share
 from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Relu
@@ -17,22 +21,39 @@ GAP_LIMIT = 0.05  # Low, as the share grows quickly with n: the run should notic
 LEAST_SIZE_TO_COMPARE = 16  # Smaller networks can stand still for a doubling.
 SETTLED = 1e-5  # In the energy norm. The L² error is then near the square root of rounding.
 INCONSISTENCY_LIMIT = 0.02  # Above the quadrature error of a true solution with a jump in its data.
+FAIR_PART = 0.3  # Taking out an independent part of this size lowers the error by 5%.
+CLEARLY_BETTER = 4  # A factor between two estimates that their own errors do not explain.
 ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Checkpoint:
     network: Approximation
     row: dict[str, float]
     is_settled: bool = False  # The last doubling changed the network by less than SETTLED, relatively.
+    estimate: Estimate | None = None  # Of an equation's error.
 
     @property
     def is_exploited(self) -> bool:
         return self.row.get("quadrature_gap", 0) > GAP_LIMIT
 
     @property
+    def suffers(self) -> bool:
+        """Whether what has fitted the quadrature is a fair part of the error. In a stalled run it is not."""
+        if not (self.is_exploited and self.estimate):
+            return self.is_exploited
+        return self.row["quadrature_gap"] ** 0.5 * self.row["indicator"] > FAIR_PART * self.estimate.error
+
+    @property
     def accuracy(self) -> float:
-        return self.row.get("l2_error", self.row.get("indicator", math.inf))
+        """The L² error, or else its estimate."""
+        return self.row.get("l2_error", self.estimate.error if self.estimate else math.inf)
+
+    def meets(self, tolerance: float) -> bool:
+        """An estimate must do so in the user's units and as a share of the solution, and raise no warning."""
+        if "l2_error" in self.row or self.estimate is None:
+            return self.accuracy <= tolerance
+        return self.estimate.is_good and max(self.estimate.error, self.estimate.relative) <= tolerance
 
 
 class Monitor:
@@ -81,6 +102,14 @@ class Monitor:
                 row["quadrature_gap"] = gap if training.is_fit else abs(gap)
         return Checkpoint(network, row, is_settled)
 
+    def estimated(self, checkpoint: Checkpoint, planned: int) -> Checkpoint:
+        """The checkpoint, now with its estimate. A fit's comes with its error."""
+        if not self.form.is_fit and checkpoint.estimate is None:
+            network = checkpoint.network.to(torch.device("cpu"))
+            estimate = self.workspace.estimator(planned)(network.activation, network.neurons, network.coefficients)
+            checkpoint.estimate, checkpoint.row["estimated_error"] = estimate, estimate.relative
+        return checkpoint
+
     def half_of(self, network: Approximation) -> Approximation | None:
         """The last recorded network with at most half as many neurons."""
         return next((c.network for c in reversed(self.checkpoints) if 2 * len(c.network) <= len(network)), None)
@@ -94,16 +123,17 @@ class Monitor:
 
     def doubts(self, best: Checkpoint, rule: Rule) -> list[str]:
         doubts = []
-        if exploited := [len(c.network) for c in self.checkpoints if c.is_exploited]:
+        if exploited := [len(c.network) for c in self.checkpoints if c.suffers]:
             cause = "the samples' noise" if self.workspace.problem.samples else f"the quadrature {rule}"
             doubts.append(f"by n = {exploited[0]} the network has begun to fit {cause}: use more points")
-        if best is not self.checkpoints[-1]:
+        # At the limit of precision, it is no news that an equation's last neurons bring nothing.
+        if best is not self.checkpoints[-1] and (exploited or self.form.is_fit):
             doubts.append(
                 f"the network of n = {len(best.network)} is returned: later ones are worse on independent points"
             )
         return doubts
 
-    def best(self, at_precision_limit: bool) -> Checkpoint:
+    def best(self, at_precision_limit: bool, planned: int) -> Checkpoint:
         """The last checkpoint, unless the problem's data say that an earlier one is better.
 
         At the limit, the last few neurons can fit the quadrature, and be too few for the gap to show it.
@@ -111,12 +141,18 @@ class Monitor:
         best = last = self.checkpoints[-1]
         if self.form.is_fit:
             least = min(self.checkpoints, key=lambda checkpoint: checkpoint.accuracy)
-            best = last if last.accuracy <= ERROR_NOISE * least.accuracy else least
-        elif self.form.traits.convex and (at_precision_limit or any(c.is_exploited for c in self.checkpoints)):
+            # Under a floor of noise, a hundredth of the held-out error can be most of the network's own.
+            slack = 1.0 if self.workspace.problem.samples else ERROR_NOISE
+            return last if last.accuracy <= slack * least.accuracy else least
+        if self.form.traits.convex and (at_precision_limit or any(c.is_exploited for c in self.checkpoints)):
             for earlier in reversed(self.checkpoints[:-1]):
                 if not best.network.energy_above(earlier.network, self.form) <= 0:
                     best = earlier
-        return best
+        # The energy misleads where Nitsche's form is indefinite, and some equations have none.
+        self.estimated(best, planned)
+        rivals = [c for c in self.checkpoints if c.estimate and c.estimate.is_good]
+        rival = min(rivals, key=lambda checkpoint: checkpoint.row["estimated_error"], default=best)
+        return rival if CLEARLY_BETTER * rival.row["estimated_error"] < best.row["estimated_error"] else best
 
     def _errors(self, network: Approximation) -> dict[str, float]:
         """Absolute errors in the user's units, as far as the problem allows."""
@@ -130,7 +166,11 @@ class Monitor:
         factors = [1.0, *(1 / side for side in self.workspace.problem.box.sides)][: len(truth)]
         value, *partials = passes.distances(truth, fields, factors, self.form.weights)
         gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
-        return {"l2_error": value, **gradient}
+        relative = {"estimated_error": share(value, self._target_norm(truth))} if self.form.is_fit else {}
+        return {"l2_error": value, **gradient, **relative}
+
+    def _target_norm(self, truth: torch.Tensor) -> float:
+        return math.sqrt(float(truth[0] @ self.form.regions[0].load[0]))
 
     def _inconsistency(self) -> float:
         """How badly the exact solution fails the equation, from 0 to 1, tested with powers of each coordinate."""

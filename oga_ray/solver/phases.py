@@ -7,10 +7,12 @@
 `ending` is the reason to stop, once the network has been polished and recorded.
 """
 
+import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Protocol
 
+from oga_ray.forms.protocol import Role
 from oga_ray.solver.galerkin import Galerkin
 from oga_ray.solver.monitor import Checkpoint
 from oga_ray.solver.polish import Polish
@@ -18,9 +20,12 @@ from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.quadrature import Quadrature
 from oga_ray.solver.search import Search
 from oga_ray.solver.stops import Stop
+from oga_ray.solver.verdict import verdict
 
 if TYPE_CHECKING:
     from oga_ray.solver.run import Run
+
+TRIAL_SIZES = (16, 32, 64)  # At which a network that follows the guess tries the equation itself.
 
 
 class Phase(Protocol):
@@ -46,11 +51,49 @@ class Grow(Phase):
                 run.move_to(larger)
             except NotConverged:
                 return Record(Stop.NOT_CONVERGED, may_refine=False)
-        records = settings.method != "fixed-size" and (is_checkpoint(size) or settings.reference_size > 0)
-        stop = method.step(search, refine=records or size == settings.neurons)
-        if ending := stop or (Stop.NEURONS if method.finished else None):
-            return Polishing.if_due(run, ending) or Record(ending)
-        return Record() if records else self
+        stop = method.step(search, refine=_records(run, size) or size == settings.neurons)
+        ending = stop or (Stop.NEURONS if method.finished else None)
+        if run.quadrature.role == Role.STARTING:
+            return LeaveGuess(ending)
+        return ReturnToGuess() if stop == Stop.NOT_CONVERGED else _after_step(run, ending)
+
+
+def _records(run: "Run", size: int) -> bool:
+    return run.settings.method != "fixed-size" and (is_checkpoint(size) or run.settings.reference_size > 0)
+
+
+def _after_step(run: "Run", ending: Stop | None) -> Phase:
+    if ending:
+        return Polishing.if_due(run, ending) or Record(ending)
+    return Record() if _records(run, run.method.size) else Grow()
+
+
+class ReturnToGuess(Phase):
+    """A small span may hold no solution although the equation has one. Then it grows on the guess first."""
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        has_room = run.method.size < min(TRIAL_SIZES[-1], run.settings.neurons) and run.settings.method == "oga"
+        if has_room and not run.workspace.problem.traits.linear:
+            with contextlib.suppress(NotConverged):
+                run.move_to(replace(run.quadrature, role=Role.STARTING))
+                return Grow()
+        return _after_step(run, Stop.NOT_CONVERGED)
+
+
+@dataclass
+class LeaveGuess(Phase):
+    """Turn to the nonlinear equation, once the network is large enough to hold the guess."""
+
+    ending: Stop | None
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        if self.ending or run.method.size in TRIAL_SIZES:
+            try:
+                run.move_to(replace(run.quadrature, role=Role.TRAINING))
+            except NotConverged:
+                if self.ending or run.method.size == TRIAL_SIZES[-1]:
+                    return Record(Stop.NOT_CONVERGED, may_refine=False)
+        return _after_step(run, Stop.NEURONS if run.method.finished else None)
 
 
 @dataclass
@@ -66,22 +109,25 @@ class Record(Phase):
             checkpoint.is_exploited
             and not checkpoint.is_settled
             and self.may_refine
-            and (finer := run.quadrature.refined())
+            and (finer := run.quadrature.refined(checkpoint, run.monitor.checkpoints))
         ):
             return Refine(finer, checkpoint, ending)
         run.monitor.accept(checkpoint)
         # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.
         at_limit = run.quadrature.is_automatic and checkpoint.is_exploited and checkpoint.is_settled
         ending = Stop.PRECISION_LIMIT if at_limit else ending
-        if tolerance and checkpoint.accuracy <= tolerance:
+        if tolerance and checkpoint.meets(tolerance):
             return Polishing.if_due(run, ending) or Finish(Stop.TOLERANCE, at_limit)
         return Finish(ending, at_limit) if ending else Grow()
 
     def _measure(self, run: "Run") -> Checkpoint:
         method = run.method
-        tests_gap = method.size.bit_count() == 1 or bool(self.ending)
+        is_major = method.size.bit_count() == 1 or bool(self.ending)
+        tests_gap = is_major and run.quadrature.role == Role.TRAINING
         nested = method.update.is_projection and not run.settings.polish
         checkpoint = run.monitor.measure(method.update.form, method.network, tests_gap, nested)
+        if is_major or (run.settings.tolerance and "l2_error" not in checkpoint.row):
+            checkpoint = run.monitor.estimated(checkpoint, run.quadrature.planned)
         if method.achieved_gamma is not None:
             checkpoint.row["achieved_gamma"] = method.achieved_gamma
         checkpoint.row["seconds"] = run.clock()
@@ -101,7 +147,7 @@ class Refine(Phase):
         try:
             went_back = run.move_to(self.finer, half)
         except NotConverged:
-            return Record(Stop.NOT_CONVERGED, may_refine=False)
+            return Record(self.ending, may_refine=False)
         if not (half and went_back):
             return Record(self.ending)
         run.monitor.forget_beyond(len(half))
@@ -154,14 +200,11 @@ class Finish(Phase):
     at_limit: bool  # The quadrature is exploited, but only at the level of rounding.
 
     def advance(self, run: "Run", search: Search) -> None:
-        monitor, size, tolerance = run.monitor, run.method.size, run.settings.tolerance
-        is_met = self.stop == Stop.TOLERANCE
-        run.stop = self.stop
-        run.best = monitor.checkpoints[-1] if is_met else monitor.best(self.stop == Stop.PRECISION_LIMIT)
+        monitor = run.monitor
+        run.stop, run.best = self.stop, monitor.checkpoints[-1]
+        if self.stop != Stop.TOLERANCE:
+            run.best = monitor.best(self.stop == Stop.PRECISION_LIMIT, run.quadrature.planned)
+        monitor.estimated(run.best, run.quadrature.planned)
         run.warnings.extend([] if self.at_limit else monitor.doubts(run.best, run.rule))
-        if self.stop == Stop.NOT_CONVERGED:
-            run.warnings.append(f"the iteration did not converge beyond n = {size}: the equation may have no solution")
-        else:
-            run.warnings.extend(run.method.update.doubts())
-        if tolerance and not is_met:
-            run.warnings.append(f"the tolerance {tolerance:g} was not reached with {size} neurons")
+        run.warnings.extend([] if self.stop == Stop.NOT_CONVERGED else run.method.update.doubts())
+        run.warnings.extend(verdict(run.workspace.problem, run.settings, run.best, self.stop))

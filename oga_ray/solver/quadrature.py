@@ -3,13 +3,17 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from oga_ray.forms.protocol import Role
 from oga_ray.forms.rules import rules_for
 from oga_ray.forms.weak import WeakForm
 from oga_ray.settings import Rule, Settings
+from oga_ray.solver.monitor import Checkpoint
 from oga_ray.solver.workspace import Workspace
 
 FIRST_PLAN = 128  # With a tolerance, the quadrature is first sized for this many neurons and not for the cap.
 MAX_REFINEMENTS = 3  # Each has about four times the points.
+CHEAP_POINTS = 1 << 18  # A refinement up to this takes seconds, so it is tried without question.
+HELPFUL = 0.7  # A refinement that leaves more of the error is not followed by another.
 
 
 @dataclass(frozen=True)
@@ -18,10 +22,17 @@ class Quadrature:
     settings: Settings
     planned: int  # The size of network that it is made for.
     refinements: int = 0
+    role: Role = Role.TRAINING
+    replaced: tuple[int, float] = 0, 0.0  # The size and the estimated error at which it was last refined.
 
     @classmethod
     def first(cls, workspace: Workspace, settings: Settings) -> "Quadrature":
-        return cls(workspace, settings, min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons)
+        planned, problem = (
+            min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons,
+            workspace.problem,
+        )
+        has_guess = problem.equation and problem.equation.guess and not problem.traits.linear
+        return cls(workspace, settings, planned, role=Role.STARTING if has_guess else Role.TRAINING)
 
     @cached_property
     def _rules(self) -> tuple[Rule, Rule]:
@@ -36,10 +47,10 @@ class Quadrature:
         return self.settings.quadrature == "auto" and not self.workspace.problem.samples
 
     def training(self) -> WeakForm:
-        return self.workspace.form(self.rule)
+        return self.workspace.form(self.rule, self.role)
 
     def independent(self) -> WeakForm:
-        return self.workspace.form(self._rules[1], independent=True)
+        return self.workspace.form(self._rules[1], Role.INDEPENDENT)
 
     def enlarged_for(self, size: int) -> "Quadrature | None":
         """None if this one serves."""
@@ -47,7 +58,18 @@ class Quadrature:
             return None
         return replace(self, planned=min(2 * self.planned, self.settings.neurons))
 
-    def refined(self) -> "Quadrature | None":
-        """None if there is no finer one to be had."""
-        finer = replace(self, refinements=self.refinements + 1)
-        return finer if self.is_automatic and self.refinements < MAX_REFINEMENTS and finer.rule != self.rule else None
+    def refined(self, checkpoint: Checkpoint, earlier: list[Checkpoint]) -> "Quadrature | None":
+        """For a network that exploits this one. None if there is no finer one, or it is not worth its time."""
+        size, error = len(checkpoint.network), checkpoint.row["estimated_error"]
+        finer = replace(self, refinements=self.refinements + 1, replaced=(size, error))
+        if not self.is_automatic or self.refinements == MAX_REFINEMENTS or finer.rule == self.rule:
+            return None
+        if finer.rule.count(self.workspace.problem.box.dim) <= CHEAP_POINTS:
+            return finer
+        return finer if checkpoint.suffers and self._has_helped([*earlier, checkpoint]) else None
+
+    def _has_helped(self, checkpoints: list[Checkpoint]) -> bool:
+        """Whether the last refinement closed the gap at the size that called for it, or else lowered the error."""
+        size, before = self.replaced
+        repeated = [checkpoint for checkpoint in checkpoints if len(checkpoint.network) == size]
+        return not any(c.is_exploited and c.row["estimated_error"] > HELPFUL * before for c in repeated)

@@ -16,6 +16,7 @@ class Result:
     history: pd.DataFrame  # A row per checkpoint.
     stop_reason: str
     warnings: tuple[str, ...]
+    estimated_error: float | None = None  # The L² error over the solution's L² norm, from the data alone.
 
 
 def network_of(run: Run) -> Network:

@@ -18,7 +18,7 @@ class Run:
         start = time.perf_counter()
         self.workspace, self.settings = workspace, settings
         self.quadrature = Quadrature.first(workspace, settings)
-        self.method = method_for(self.quadrature.training(), settings)
+        self.method = method_for(self.quadrature.training(), workspace.problem, settings)
         self.monitor = Monitor(workspace, self.quadrature.independent())
         self.monitor.warm_up(self.method.update.form, self.method.network, max(settings.dict_size, settings.neurons))
         self.stop: Stop | None = None
@@ -50,7 +50,7 @@ class Run:
     def move_to(self, quadrature: Quadrature, earlier: Approximation | None = None) -> bool:
         """As `Greedy.move_to`. If that raises `NotConverged`, the run is as it was."""
         went_back = False
-        if quadrature.rule != self.rule:
+        if (quadrature.rule, quadrature.role) != (self.rule, self.quadrature.role):
             went_back = self.method.move_to(quadrature.training(), earlier)
             self.monitor.form = quadrature.independent()
         self.quadrature = quadrature

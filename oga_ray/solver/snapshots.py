@@ -15,7 +15,7 @@ def snapshot(run: Run) -> bytes:
     class Pickler(pickle.Pickler):
         def persistent_id(self, value: Any) -> Any:
             if isinstance(value, WeakForm):
-                return value.rule, value.independent
+                return value.rule, value.role
             return "workspace" if value is run.workspace else None
 
     file = io.BytesIO()

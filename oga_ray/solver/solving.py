@@ -74,4 +74,6 @@ def solve(
     run = complete_run(definition, settings, checked_device(definition, settings, device))
     for message in run.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings))
+    assert run.best is not None
+    estimate = run.best.row["estimated_error"]
+    return Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), estimate)

@@ -1,0 +1,23 @@
+"""An equation's error, estimated from its data alone.
+
+The error e of a network solves the linearised equation with the network's residual as its source. That is
+solved in a space that owes nothing to the network, so a run that stalls cannot look converged. All of it
+is small, and runs on the CPU.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from oga_ray.estimates.estimate import Estimate
+from oga_ray.estimates.mesh import MeshEstimator
+from oga_ray.estimates.modes import ModeEstimator
+from oga_ray.forms.rules import MAX_GAUSS_DIM
+from oga_ray.kernels.activations import Activation
+from oga_ray.problems.problem import Definition
+
+Estimator = Callable[[Activation, Tensor, Tensor], Estimate]  # From the neurons and their coefficients.
+
+
+def estimator_for(problem: Definition, neurons: int) -> Estimator:
+    return MeshEstimator(problem, neurons) if problem.box.dim <= MAX_GAUSS_DIM else ModeEstimator(problem)

@@ -1,0 +1,75 @@
+"""The warning for a large or doubtful estimate: the likely cause, its place, and what to try."""
+
+import math
+
+from oga_ray.estimates.estimate import Doubt, Estimate
+from oga_ray.estimates.scales import scales_of
+from oga_ray.features.survey import survey
+from oga_ray.problems.problem import Definition
+from oga_ray.settings import Settings
+
+THIN = 1 / 30  # Of a side. Random kinks are slow to find anything narrower.
+MANY_WAVES = 2  # Across the box.
+
+
+def advice(problem: Definition, settings: Settings, estimate: Estimate) -> str:
+    place, figure = problem.box.place(estimate.worst), f"{100 * estimate.relative:.2g}%"
+    if estimate.relative >= 0.995:
+        figure = "100% or more"
+    if estimate.doubt:
+        cause, remedy = _doubt(estimate, place)
+        return f"the estimated error of {figure} cannot be trusted: {cause}; {remedy}"
+    cause, tries = _cause(problem, settings, estimate.worst)
+    new = {name: value for name, value in tries.items() if getattr(settings, name) != value}
+    new = new or {"neurons": 4 * settings.neurons}
+    words = ", ".join(
+        f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}" for name, value in new.items()
+    )
+    return (
+        f"the estimated error is {figure} of the solution, and largest at {place}. Likely cause: {cause}. Try {words}"
+    )
+
+
+def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
+    return {
+        Doubt.ROUGH_DATA: (
+            f"the {estimate.culprit} has detail near {place} that is finer than the points that check it",
+            "try a smoothed or averaged version, or a smaller box around it",
+        ),
+        Doubt.SHORT_WAVES: ("the solution has more waves than the check resolves", "try a smaller box"),
+        Doubt.INTERFACE: (
+            f"the diffusion jumps at {place}, and beyond three dimensions the check does not follow a jump",
+            "try a smooth transition",
+        ),
+        Doubt.SENSITIVE: (
+            f"the equation hardly determines the solution near {place}, as at a fold or where a front can slide",
+            "try more neurons, and compare the results of different `guess`es",
+        ),
+    }[estimate.doubt or Doubt.SENSITIVE]
+
+
+def _cause(problem: Definition, settings: Settings, worst: tuple[float, ...]) -> tuple[str, dict[str, str | int]]:
+    features, scales, box = survey(problem), scales_of(problem), problem.box
+    searching: dict[str, str | int] = {"dict_size": max(settings.dict_size, 1024)}
+    if settings.method == "oga" and settings.gamma == 1:
+        searching = {"selection": "gain", **searching}
+    larger = {"neurons": 4 * settings.neurons, **searching}
+    # A new activation may need another dictionary too.
+    kinked = {"activation": "relu1", **({"dictionary": "angles"} if settings.degree is None else {})}
+    if features.interface:
+        cause = f"the diffusion jumps at {box.place(features.interface.point)}, where the solution has a kink"
+        return cause, {**kinked, "dictionary": "aligned"} if any(features.jumps) else {**kinked, **larger}
+    if min(width / side for width, side in zip(scales.outflow, box.sides)) < THIN:
+        cause = f"convection leaves a boundary layer of width {min(scales.outflow):.2g}, which the network misses"
+        return cause, {**kinked, **searching, "dict_size": max(settings.dict_size, 4096)}
+    if (waves := max(box.sides) / (math.tau * scales.wave)) > MANY_WAVES and problem.traits.linear:
+        return f"the solution has about {waves:.0f} waves across the box, too many for this network", larger
+    if narrow := [peak for peak in features.peaks if min(peak.widths) < THIN * 3]:
+        peak = min(narrow, key=lambda peak: math.dist(peak.point, worst))
+        width = min(width * side for width, side in zip(peak.widths, box.sides) if width < THIN * 3)
+        return f"the {peak.name} has a feature only {width:.2g} wide at {box.place(peak.point)}", larger
+    if scales.decay < THIN * max(box.sides):
+        return f"the reaction leaves layers of width {scales.decay:.2g}, which the network misses", larger
+    if min(box.sides) < THIN * max(box.sides):
+        return f"the box is thin, so the solution changes within {min(box.sides):.2g} of its ends", larger
+    return "the network is too small for this solution", larger

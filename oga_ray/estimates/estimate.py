@@ -1,0 +1,53 @@
+"""What an estimator finds."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+WARNING_LEVEL = 0.05
+
+
+class Doubt(Enum):
+    """Why an estimate cannot be trusted."""
+
+    ROUGH_DATA = auto()  # Finer than the estimator's own points.
+    SHORT_WAVES = auto()  # Likewise.
+    INTERFACE = auto()  # A jump in the diffusion, where there is no mesh to follow it.
+    SENSITIVE = auto()  # The linearised operator is so near to singular that it says little about the error.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    error: float  # In L², in the user's units.
+    norm: float  # Of the solution.
+    worst: tuple[float, ...]  # Where the error is largest, or else the doubt lies, in unit-box coordinates.
+    outside: float  # The L² norm of the network's part beyond the range of u.
+    doubt: Doubt | None = None
+    culprit: str = ""  # The datum that is too rough.
+    unstable: bool = False  # Of a nonlinear equation: a small disturbance would grow in time.
+
+    @property
+    def relative(self) -> float:
+        return share(self.error, self.norm)
+
+    @property
+    def leaves_range(self) -> bool:
+        """By more than the error explains."""
+        return self.outside > 2 * self.error + 1e-4 * self.norm
+
+    @property
+    def is_good(self) -> bool:
+        return self.relative <= WARNING_LEVEL and not self.doubt and not self.leaves_range
+
+
+def share(error: float, norm: float) -> float:
+    """Never NaN, which would pass every comparison."""
+    if error == 0:
+        return 0.0
+    return error / norm if norm > 0 and math.isfinite(error / norm) else math.inf
+
+
+def norm_of(values: np.ndarray, weights: np.ndarray) -> float:
+    return math.sqrt(float(np.sum(weights * values * values)))

@@ -1,0 +1,125 @@
+"""Multilinear hat functions on a tensor mesh that follows a problem's data and layers."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from oga_ray.estimates.scales import scales_of
+from oga_ray.features.survey import Zone, survey
+from oga_ray.forms.cells import fitted_axis
+from oga_ray.forms.quadrature import spare_cells
+from oga_ray.kernels.points import Axis
+from oga_ray.problems.problem import Definition
+
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+NODES, WEIGHTS = tuple((_ROOTS + 1) / 2), _WEIGHTS / 2
+# With these two points per cell in place of Gauss's, a wave's length is right to fourth order.
+_BLEND = (0.5 - 6**-0.5, 0.5 + 6**-0.5)
+MOST_CELLS = (1 << 15, 160, 24)  # Per axis, before the data add theirs: a factorisation then takes about a second.
+GRADED_CELLS = (24, 8, 3)  # The most in one layer.
+RADIANS_PER_CELL = 0.6  # Ten cells to a wave.
+Term = tuple[np.ndarray, int | None, int | None]  # A coefficient's integral per cell; the axes of ∂φ and ∂ψ.
+
+
+def mesh_axes(problem: Definition, neurons: int) -> list[Axis]:
+    """A few cells to each wiggle of the error of such a network, and smaller ones towards every wall and jump."""
+    dim, sides, scales, features = problem.box.dim, problem.box.sides, scales_of(problem), survey(problem)
+    usual = (max(1024, 2 * neurons), max(24, 2.5 * neurons**0.5), max(10, 1.6 * neurons ** (1 / 3)))[dim - 1]
+    axes = []
+    for side, outflow, jumps, zones in zip(sides, scales.outflow, features.jumps, features.zones):
+        cells = math.ceil(min(max(usual, side / scales.wave / RADIANS_PER_CELL), MOST_CELLS[dim - 1]))
+        # Between close walls, what happens at the ends dies out within their distance.
+        layer = min(outflow, scales.decay, min(sides) / 4) / side / 2
+        graded = _graded(1 / cells, min(layer, 1 / cells / (2**12, 4, 1)[dim - 1]), GRADED_CELLS[dim - 1])
+        walls = [0.0, 1.0, *(jumps if len(jumps) <= 4 else [])]
+        layers: list[Zone] = [(wall - 2 * size, wall + 2 * size, size) for wall in walls for size in graded]
+        axes.append(fitted_axis(cells, NODES, jumps, [*zones, *layers], spare_cells(dim)))
+    return axes
+
+
+def _graded(usual: float, finest: float, most: int) -> list[float]:
+    count = min(most, math.ceil(math.log2(usual / finest) - 1e-9))
+    return np.geomspace(finest, usual, count + 1)[:-1].tolist()
+
+
+def hat_values(axis: Axis, fractions: Sequence[float], slopes: bool = False) -> sparse.csr_array:
+    """The hats, or their derivatives, with a row for each of these fractions of each cell."""
+    count, local = len(fractions), np.stack([1 - np.array(fractions), fractions], axis=1)
+    entries = np.tile(local, (axis.cells, 1, 1))
+    if slopes:
+        entries = np.broadcast_to([-1.0, 1.0], entries.shape) / np.diff(axis.edges())[:, None, None]
+    columns = np.arange(axis.cells).repeat(count)[:, None] + np.arange(2)
+    rows = np.arange(0, 2 * axis.cells * count + 1, 2)
+    return sparse.csr_array((entries.ravel(), columns.ravel(), rows), shape=(axis.cells * count, axis.cells + 1))
+
+
+def along_axes(matrices: Sequence[sparse.csr_array], values: np.ndarray) -> np.ndarray:
+    """Apply the Kronecker product of the matrices."""
+    for matrix in matrices:
+        values = (matrix @ values.reshape(matrix.shape[1], -1)).T
+    return values.reshape([matrix.shape[0] for matrix in matrices])
+
+
+class Hats:
+    """On the product of some axes, with three Gauss points per cell. With no axes, there is one hat."""
+
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.axes = axes
+        self.shape, self.cells = [axis.cells + 1 for axis in axes], [axis.cells for axis in axes]
+        self._tests = [[hat_values(axis, NODES, slopes).T.tocsr() for slopes in (False, True)] for axis in axes]
+
+    def test(self, values: np.ndarray, along: int | None = None) -> np.ndarray:
+        """Σ values φ over the Gauss points for each hat φ, or with its derivative `along` an axis."""
+        return along_axes([pair[axis == along] for axis, pair in enumerate(self._tests)], values).ravel()
+
+    def match_rises(self, slopes: np.ndarray, ends: np.ndarray, axis: int) -> None:
+        """Shift the slopes along an axis so that they integrate, in each cell, to the rise between its two `ends`.
+
+        Gauss points alone would miss a steep step between two kinks, just as those that the network was trained on.
+        """
+        before, cells = 3**axis * math.prod(self.cells[:axis]), self.cells[axis]
+        slopes, ends = slopes.reshape(before, cells, 3, -1), ends.reshape(before, cells, 2, -1)
+        means = (ends[:, :, 1] - ends[:, :, 0]) / np.diff(self.axes[axis].edges())[:, None]
+        slopes += (means - sum(weight * slopes[:, :, node] for node, weight in enumerate(WEIGHTS)))[:, :, None]
+
+    def per_cell(self, values: np.ndarray) -> np.ndarray:
+        """Sums over each cell's Gauss points."""
+        for axis, cells in enumerate(self.cells):
+            values = np.add.reduceat(
+                values.reshape(math.prod(self.cells[:axis]), 3 * cells, -1), range(0, 3 * cells, 3), axis=1
+            )
+        return values.reshape(self.cells)
+
+    def matrix(self, terms: Sequence[Term]) -> sparse.csr_array:
+        """The sum of ∫ c ∂φ ∂ψ."""
+        dim, count = len(self.axes), math.prod(self.shape)
+        value, slope = np.stack([1 - np.array(_BLEND), _BLEND], axis=1), np.array([[-1.0, 1.0]] * 2)
+        scaled, elements = [], []
+        for integrals, test, trial in terms:
+            factors = [(slope if j == test else value).T @ (slope if j == trial else value) / 2 for j in range(dim)]
+            elements.append(reduce(np.kron, [np.ones((1, 1)), *factors]).ravel())
+            scaled.append((integrals / self.widths(test) / self.widths(trial)).ravel())
+        numbers = np.arange(count).reshape(self.shape)
+        corners = [numbers[tuple(slice(k, k + n) for k, n in zip(at, self.cells))] for at in np.ndindex(*[2] * dim)]
+        nodes = np.stack([np.ravel(corner) for corner in corners], axis=1)
+        entries = np.einsum("tc,te->ce", scaled, elements).ravel()
+        where = nodes.repeat(2**dim, axis=1).ravel(), np.tile(nodes, 2**dim).ravel()
+        return sparse.coo_array((entries, where), shape=(count, count)).tocsr()
+
+    def widths(self, along: int | None) -> np.ndarray | float:
+        """Of the cells along one axis, shaped to broadcast over all cells."""
+        if along is None:
+            return 1.0
+        return np.diff(self.axes[along].edges()).reshape([-1 if j == along else 1 for j in range(len(self.axes))])
+
+    def roughness(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """At each Gauss point: the weighted part of the values that a multilinear function on its cell misses."""
+        roots = 2 * np.array(NODES) - 1
+        projection = (1 + 3 * np.outer(roots, roots)) * WEIGHTS
+        smooth = values
+        for axis, cells in enumerate(self.cells):
+            smooth = projection @ smooth.reshape(3**axis * math.prod(self.cells[:axis]) * cells, 3, -1)
+        return weights * np.abs(values - smooth.ravel())

@@ -1,0 +1,202 @@
+"""Up to three dimensions: the error equation, solved with finite elements.
+
+The mesh need not resolve the solution, only the error, and that only roughly.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from oga_ray import kernels
+from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
+from oga_ray.estimates.hats import NODES, RADIANS_PER_CELL, Hats, Term, along_axes, hat_values, mesh_axes
+from oga_ray.estimates.scales import scales_of
+from oga_ray.forms.assembly import face_region, interior_region
+from oga_ray.forms.quadrature import on_grid
+from oga_ray.forms.weak import Region
+from oga_ray.kernels.activations import Activation
+from oga_ray.kernels.points import Points, TensorGrid
+from oga_ray.problems.box import Face
+from oga_ray.problems.fields import sample
+from oga_ray.problems.problem import Definition
+
+CPU = torch.device("cpu")
+ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
+
+
+@dataclass(frozen=True)
+class _Wall:
+    region: Region
+    hats: Hats
+    nodes: np.ndarray  # Its hats' numbers in the mesh.
+    shares: np.ndarray
+    value: np.ndarray | None  # Of a Dirichlet condition.
+
+
+class MeshEstimator:
+    def __init__(self, problem: Definition, neurons: int) -> None:
+        assert problem.equation is not None
+        self._problem, self._equation = problem, problem.equation
+        self._hats = hats = Hats(mesh_axes(problem, neurons))
+        points, shares = on_grid(hats.axes, CPU)
+        self._interior, self._weights = interior_region(problem, points, shares), shares.numpy() * problem.box.volume
+        self._volumes = hats.test(self._weights)
+        self._cell_ends = [
+            TensorGrid([replace(a, nodes=(0.0, 1.0)) if a is axis else a for a in hats.axes], CPU) for axis in hats.axes
+        ]
+        self._walls = {face: self._wall(face) for face in problem.box.faces}
+        self._coverage = np.zeros(len(self._volumes))  # By the Dirichlet walls, which share their edges.
+        for wall in self._walls.values():
+            if wall.value is not None:
+                self._coverage[wall.nodes] += wall.hats.test(wall.shares)
+        is_fixed = self._coverage > 0
+        is_fixed[0] |= problem.traits.floating
+        self._free = np.flatnonzero(~is_fixed)
+        self._transport = self._without_reaction()
+
+    def _wall(self, face: Face) -> _Wall:
+        hats, (points, shares) = self._hats, on_grid(self._hats.axes, CPU, face)
+        nodes = np.arange(len(self._volumes)).reshape(hats.shape).take(-face.upper, face.axis).ravel()
+        value = None
+        if self._equation.conditions[face].type == "dirichlet":
+            x = self._problem.box.from_unit(points.coordinates)
+            value = sample(partial(self._equation.boundary_value, face), x).numpy()
+        own = Hats([axis for j, axis in enumerate(hats.axes) if j != face.axis])
+        return _Wall(face_region(self._problem, face, points, shares), own, nodes, shares.numpy(), value)
+
+    def _without_reaction(self) -> sparse.csr_array:
+        hats, operator = self._hats, self._interior.operator
+        terms: list[Term] = []
+        assert operator is not None and operator.stiffness is not None
+        diffusion = hats.per_cell(operator.stiffness.numpy())
+        for axis in range(len(hats.axes)):
+            stiffness = diffusion * (1.0 if operator.stretch is None else float(operator.stretch[axis]))
+            if operator.drift is not None:
+                drift = hats.per_cell(operator.drift[axis].numpy())
+                terms.append((drift, None, axis))
+                stiffness = np.maximum(stiffness, np.abs(drift) * hats.widths(axis) / 2)  # Upwind, where need be.
+            terms.append((stiffness, axis, axis))
+        matrix = hats.matrix(terms)
+        for wall in self._walls.values():
+            if wall.value is None and wall.region.operator:
+                own = wall.hats.matrix([(wall.hats.per_cell(wall.region.operator.mass.numpy()), None, None)]).tocoo()
+                matrix += sparse.coo_array((own.data, (wall.nodes[own.row], wall.nodes[own.col])), shape=matrix.shape)
+        return matrix
+
+    def _mass(self, weighted: np.ndarray) -> sparse.csr_array:
+        return self._hats.matrix([(self._hats.per_cell(weighted), None, None)])
+
+    def _factored(self, slopes: np.ndarray) -> tuple[sparse.csr_array, Any]:
+        """The operator with these weighted slopes of the reaction, and a solver that is None if it is singular."""
+        matrix = self._transport + self._mass(slopes) if slopes.any() else self._transport
+        try:
+            free = matrix[self._free][:, self._free].tocsc()
+            return matrix, splu(free, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+        except RuntimeError:
+            return matrix, None
+
+    @cached_property
+    def _linear(self) -> tuple[sparse.csr_array, Any]:
+        assert self._interior.operator is not None
+        return self._factored(self._interior.operator.mass.numpy())
+
+    def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
+        def network_on(points: Points, channels: int = 1) -> Tensor:
+            return kernels.evaluate(points, activation, neurons, coefficients, kernels.empty_fields(points, channels))
+
+        hats, interior, weights = self._hats, self._interior, self._weights
+        fields = network_on(interior.points, interior.channels)
+        for axis, ends in enumerate(self._cell_ends):
+            hats.match_rises(fields[1 + axis].numpy(), network_on(ends).numpy(), axis)
+        u = fields[0].numpy().copy()
+        value, *fluxes = interior.to_residual(fields).numpy()
+        residual = hats.test(value) + sum(hats.test(flux, axis) for axis, flux in enumerate(fluxes))
+        error = np.zeros_like(residual)
+        for wall in self._walls.values():
+            trace = network_on(wall.region.points)
+            if wall.value is None:
+                residual[wall.nodes] += wall.hats.test(wall.region.to_residual(trace)[0].numpy())
+            else:
+                defect = wall.hats.test(wall.shares * (wall.value - trace[0].numpy()))
+                error[wall.nodes] += defect / self._coverage[wall.nodes]
+        if self._problem.traits.floating:
+            residual -= self._volumes * (residual.sum() / self._volumes.sum())
+
+        slopes = interior.reaction_slope(torch.from_numpy(u)).numpy() if interior.reaction_slope else None
+        matrix, solver = self._linear if slopes is None else self._factored(slopes)
+        outside = norm_of(u - u.clip(*self._equation.range), weights)
+        if solver is None or not np.isfinite(residual).all():
+            is_solved = not (residual.any() or error.any())
+            return Estimate(0.0 if is_solved else math.inf, norm_of(u, weights), self._node(0), outside)
+        error[self._free] = solver.solve(-(residual + matrix @ error)[self._free])
+        if self._problem.traits.floating:
+            error -= (np.sum(error * self._volumes) + np.sum(u * weights)) / self._volumes.sum()
+        corrected = u + self._at_points(error)
+        worst = self._node(int(np.abs(error).argmax()))
+        estimate = Estimate(norm_of(error, self._volumes), norm_of(corrected, weights), worst, outside)
+        if slopes is not None and not self._problem.traits.convex:
+            # By the maximum principle, a stable operator answers a positive source with a positive function.
+            response = solver.solve(self._volumes[self._free])
+            estimate = replace(estimate, unstable=bool(response.min() < -0.05 * np.abs(response).max()))
+            if self._is_sensitive(solver, slopes, corrected):
+                return replace(estimate, doubt=Doubt.SENSITIVE)
+        return replace(estimate, **self._unresolved)
+
+    @cached_property
+    def _interpolation(self) -> list[sparse.csr_array]:
+        return [hat_values(axis, NODES) for axis in self._hats.axes]
+
+    def _at_points(self, nodal: np.ndarray) -> np.ndarray:
+        return along_axes(self._interpolation, nodal).ravel()
+
+    def _node(self, number: int) -> tuple[float, ...]:
+        return tuple(axis.edges()[i] for axis, i in zip(self._hats.axes, np.unravel_index(number, self._hats.shape)))
+
+    def _is_sensitive(self, solver: Any, slopes: np.ndarray, corrected: np.ndarray) -> bool:
+        """Whether the eigenvalue nearest to 0 is smaller than what the error, or the mesh, could change it by."""
+        mode, volumes = np.zeros(len(self._volumes)), self._volumes[self._free]
+        mode[self._free] = np.random.RandomState(0).random_sample(len(self._free))
+        for _ in range(4):
+            mode /= norm_of(mode, self._volumes)
+            mode[self._free] = solver.solve(volumes * mode[self._free])
+        eigenvalue = 1 / norm_of(mode, self._volumes)
+        density = (eigenvalue * self._at_points(mode)) ** 2
+        assert self._interior.reaction_slope and self._interior.operator
+        by_error = abs(np.sum(density * (self._interior.reaction_slope(torch.from_numpy(corrected)).numpy() - slopes)))
+        sides, hats = self._problem.box.sides, self._hats
+        squared_width = sum((side * hats.widths(axis)) ** 2 for axis, side in enumerate(sides)) / len(sides)
+        x = self._problem.box.from_unit(self._interior.points.coordinates)
+        diffusion = sample(self._equation.diffusion, x).numpy()
+        by_mesh = np.sum(hats.per_cell(density * slopes**2 / (self._weights * diffusion)) * squared_width) / 3
+        return not eigenvalue > 2 * by_error + by_mesh
+
+    @cached_property
+    def _unresolved(self) -> dict[str, Any]:
+        """The fields of an `Estimate` that say so, if the mesh does not resolve the data or the waves."""
+        interior, weights, hats = self._interior, self._weights, self._hats
+        assert interior.operator is not None and interior.operator.stiffness is not None
+        stiffness, mass = interior.operator.stiffness.numpy(), interior.operator.mass.numpy()
+        # A diffusion that vanishes at a wall, as in polar coordinates, is no layer.
+        inner = np.pad(np.ones([len(axis) - 6 for axis in hats.axes]), 3).ravel()
+        data = [("diffusion", stiffness), ("diffusion", inner * weights**2 / stiffness), ("reaction", mass)]
+        checks = [(name, interior, hats, weights, weighted) for name, weighted in data]
+        loads = [("source", interior, hats, weights, interior.load[0].numpy())]
+        loads += [
+            (f"value on {f}", w.region, w.hats, w.shares, w.region.load[0].numpy()) for f, w in self._walls.items()
+        ]
+        # One that is all rounding does not count, as the source of a harmonic `exact` is.
+        largest = max(np.abs(load[-1]).sum() for load in loads)
+        checks += [load for load in loads if np.abs(load[-1]).sum() > 1e-9 * largest]
+        for name, region, own, shares, weighted in checks:
+            if (rough := own.roughness(weighted / shares, shares)).sum() > ROUGH * np.abs(weighted).sum():
+                worst = tuple(region.points.coordinates[:, rough.argmax()].tolist())
+                return {"doubt": Doubt.ROUGH_DATA, "culprit": name, "worst": worst}
+        widest = max(side * np.diff(axis.edges()).max() for side, axis in zip(self._problem.box.sides, hats.axes))
+        return {"doubt": Doubt.SHORT_WAVES} if widest > 2 * RADIANS_PER_CELL * scales_of(self._problem).wave else {}

@@ -1,0 +1,208 @@
+"""Beyond three dimensions: the error from the pointwise residual and the defects on the faces.
+
+Divided by the diffusion, the error equation is -Δe + β·∇e + γ e = ρ. Its lowest modes are the eigenfunctions of
+-Δ, and are solved for. All others have an eigenvalue above the last of those, which bounds their share.
+"""
+
+import heapq
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
+from oga_ray.features.survey import survey
+from oga_ray.forms import quadrature
+from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.problems.box import Face
+from oga_ray.problems.fields import sample
+from oga_ray.problems.problem import Definition
+from oga_ray.settings import Rule
+
+CPU = torch.device("cpu")
+POINTS = 1 << 13
+STREAM = 1 << 20  # Far from those of the forms.
+MODES = 96
+SPREAD = 3.0  # The other modes are taken to lie this many times as far above the lowest as the first of them.
+STIFF_ROBIN = 10.0  # From this Biot number on, the error behaves as at a Dirichlet face.
+SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
+LEAST_PEAK = 8 / POINTS  # As a share of the volume.
+TILE = 1024
+
+
+@dataclass(frozen=True)
+class _Wall:
+    """The condition flux ∂ₙu + coefficient u = value at some points."""
+
+    face: Face
+    unit: Tensor  # (points, dim)
+    flux: Tensor
+    coefficient: Tensor
+    value: Tensor
+    is_fixed: bool
+
+
+class ModeEstimator:
+    def __init__(self, problem: Definition) -> None:
+        assert problem.equation is not None
+        self._problem, self._equation, box = problem, problem.equation, problem.box
+        self._unit = quadrature.build(Rule(POINTS), box.dim, CPU, stream=STREAM)[0].coordinates.T
+        self._x = x = box.from_unit(self._unit.T)
+        self._sides = x.new_tensor(box.sides)
+        self._diffusion, self._source = sample(self._equation.diffusion, x), sample(self._equation.source, x)
+        self._drift = (sample(self._equation.convection, x).T - self._diffusion_gradient()) / self._diffusion[:, None]
+        self._walls = [self._wall(face, index) for index, face in enumerate(box.faces)]
+
+        # Along each axis a mode is cos(frequency x - phase).
+        fixed = x.new_tensor([wall.is_fixed for wall in self._walls]).view(-1, 2)
+        orders, self._next = _lowest_modes((fixed.sum(1) / 2).tolist(), box.sides)
+        self._frequencies, self._phases = math.pi * x.new_tensor(orders), math.pi / 2 * fixed[:, 0]
+        self._eigenvalues = (self._frequencies / self._sides).square().sum(1)
+        self._modes = self._modes_at(self._unit)
+        self._on_walls = [self._modes_at(w.unit, w.face.axis if w.is_fixed else None) for w in self._walls]
+        self._transport = self._without_reaction()
+
+    def _diffusion_gradient(self) -> Tensor:
+        """By differences, as a callable need not be differentiable by torch."""
+        box, steps = self._problem.box, 1e-6 * torch.eye(self._problem.box.dim, dtype=torch.float64, device=CPU)
+        if self._diffusion.std() == 0:
+            return torch.zeros_like(self._x)
+        ends = [[(self._unit + sign * step).clamp(1e-9, 1 - 1e-9) for sign in (-1, 1)] for step in steps]
+        rises = [torch.sub(*(self._equation.diffusion(box.from_unit(end.T)).detach() for end in pair)) for pair in ends]
+        return torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1) / self._sides
+
+    def _wall(self, face: Face, index: int) -> _Wall:
+        box, condition = self._problem.box, self._equation.conditions[face]
+        rule = Rule(POINTS * quadrature.SOBOL_FACE_SHARE >> min(7, box.dim.bit_length() + 1))
+        unit = quadrature.build(rule, box.dim, CPU, face, STREAM + 1 + index)[0].coordinates
+        x = box.from_unit(unit)
+        value = sample(partial(self._equation.boundary_value, face), x)
+        if condition.type == "dirichlet":
+            return _Wall(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
+        flux = sample(self._equation.diffusion, box.from_unit(unit.clamp(1e-9, 1 - 1e-9)))
+        coefficient = sample(condition.coefficient, x) if condition.coefficient else torch.zeros_like(value)
+        is_fixed = bool((coefficient * box.sides[face.axis] > STIFF_ROBIN * flux).all())
+        return _Wall(face, unit.T, flux, coefficient, value, is_fixed)
+
+    def _modes_at(self, unit: Tensor, along: int | None = None) -> Tensor:
+        """(points, modes), with a mean square of 1, or their derivatives `along` an axis."""
+        product = unit.new_ones(len(unit), len(self._frequencies))
+        for axis, (x, frequencies, phase) in enumerate(zip(unit.T, self._frequencies.T, self._phases)):
+            distinct, index = frequencies.unique(return_inverse=True)
+            angles, scale = x[:, None] * distinct - phase, torch.where(distinct > 0, 2**0.5, 1.0)
+            factors = -distinct / self._sides[axis] * angles.sin() if axis == along else angles.cos()
+            product *= (scale * factors)[:, index]
+        return product
+
+    def _without_reaction(self) -> Tensor:
+        matrix = torch.diag(self._eigenvalues)
+        for axis in self._drift.any(0).nonzero()[:, 0].tolist():
+            matrix += self._modes.T @ (self._drift[:, axis, None] * self._modes_at(self._unit, axis)) / POINTS
+        for wall, modes in zip(self._walls, self._on_walls):
+            if not wall.is_fixed and wall.coefficient.any():
+                matrix += _mass(modes, wall.coefficient / wall.flux) / self._sides[wall.face.axis]
+        return matrix
+
+    def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
+        equation, traits, volume = self._equation, self._problem.traits, self._problem.box.volume
+        network = _Derivatives(activation, neurons, coefficients, self._sides)
+        u, convection, laplacian = network.at(self._unit, self._drift)
+        residual = (self._source - equation.reaction(self._x, u).detach()) / self._diffusion + laplacian - convection
+        screening = equation.reaction.slope(self._x, u) / self._diffusion
+        lowest = float(self._eigenvalues[0])
+        typical = lowest + SPREAD * (self._next - lowest)
+        rate = math.sqrt(typical + max(0.0, float(screening.mean())))  # At which a wall's defect dies out.
+
+        load = self._modes.T @ residual / POINTS
+        parts = [(residual / (typical + screening.clamp_min(-self._next / 2)), self._unit)]
+        for wall, modes in zip(self._walls, self._on_walls):
+            side, normal = float(self._sides[wall.face.axis]), torch.zeros_like(wall.unit)
+            normal[:, wall.face.axis] = wall.face.normal
+            trace, slope, _ = network.at(wall.unit, normal)
+            defect = wall.value - wall.flux * slope - wall.coefficient * trace
+            # Green's identity, which at a fixed wall has the modes' normal derivatives.
+            known = -wall.face.normal * defect / wall.coefficient if wall.is_fixed else defect / wall.flux
+            load += modes.T @ known / (len(known) * side)
+            depth = min(1.0, 1 / (2 * rate * side))
+            parts.append((depth**0.5 * defect / (rate * wall.flux + wall.coefficient.clamp_min(0)), wall.unit))
+        matrix = self._transport + _mass(self._modes, screening)
+        if traits.floating:
+            matrix[0], matrix[0, 0], load[0] = 0.0, 1.0, -u.mean()
+        low = torch.linalg.solve_ex(matrix, load).result
+
+        squares = [float(part.square().mean()) for part, _ in parts]
+        error = math.sqrt(float(low @ low) + sum(squares)) + network.smoothing_error(self._unit, u)
+        part, unit = (self._modes @ low, self._unit) if low @ low > sum(squares) else parts[int(np.argmax(squares))]
+        weights = np.full(POINTS, volume / POINTS)
+        estimate = Estimate(
+            error * volume**0.5,
+            norm_of((u + self._modes @ low).numpy(), weights),
+            tuple(unit[part.abs().argmax()].tolist()),
+            norm_of((u - u.clamp(*equation.range)).numpy(), weights),
+        )
+        if not (traits.linear or traits.convex):
+            estimate = replace(estimate, unstable=bool(torch.linalg.eigvals(matrix.nan_to_num()).real.min() < 0))
+        return self._doubted(estimate, screening)
+
+    def _doubted(self, estimate: Estimate, screening: Tensor) -> Estimate:
+        features = survey(self._problem)
+        if features.interface:
+            return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
+        for peak in features.peaks:
+            if math.prod(peak.widths) < LEAST_PEAK:
+                return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
+        return replace(estimate, doubt=Doubt.SHORT_WAVES) if screening.mean() < -0.8 * self._next else estimate
+
+
+def _mass(modes: Tensor, weights: Tensor) -> Tensor:
+    return modes.T @ (weights[:, None] * modes) / len(weights)
+
+
+def _lowest_modes(first: list[float], sides: tuple[float, ...]) -> tuple[list[tuple[float, ...]], float]:
+    """Their half-waves along each axis, from the `first` on, and the next eigenvalue."""
+
+    def entry(orders: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
+        return sum((math.pi * order / side) ** 2 for order, side in zip(orders, sides)), orders
+
+    found: list[tuple[float, ...]] = []
+    queue, seen = [entry(tuple(first))], set()
+    while len(found) < max(MODES, len(sides) + 1):
+        found.append(orders := heapq.heappop(queue)[1])
+        for axis in range(len(sides)):
+            if (higher := (*orders[:axis], orders[axis] + 1, *orders[axis + 1 :])) not in seen:
+                seen.add(higher)
+                heapq.heappush(queue, entry(higher))
+    return found, queue[0][0]
+
+
+class _Derivatives:
+    """A network's value, slope along given vectors, and Laplacian, in the user's units."""
+
+    def __init__(self, activation: Activation, neurons: Tensor, coefficients: Tensor, sides: Tensor) -> None:
+        self._original, self._sides = (activation, neurons, coefficients), sides
+        if activation == Relu(1):  # The second difference of ReLU³ is ReLU¹ with a rounded kink.
+            steps = torch.nn.functional.pad(SMOOTHING * neurons[:, :-1].norm(dim=1, keepdim=True), (len(sides), 0))
+            outer = coefficients / (6 * steps[:, -1] ** 2)
+            activation, neurons = Relu(3), torch.cat([neurons - steps, neurons, neurons + steps])
+            coefficients = torch.cat([outer, -2 * outer, outer])
+        self._activation, self._neurons, self._coefficients = activation, neurons, coefficients
+
+    def at(self, unit: Tensor, vectors: Tensor) -> Tensor:
+        activation, outer, (factor, lower) = self._activation, self._coefficients, self._activation.derivative()
+        weights, rows = self._neurons[:, :-1] / self._sides, []
+        for points, directions in zip(unit.split(TILE), vectors.split(TILE)):
+            t = torch.addmm(self._neurons[:, -1], points, self._neurons[:, :-1].T)
+            slope = (activation.slope(t) @ (outer[:, None] * weights) * directions).sum(1)
+            laplacian = lower.slope(t) @ (factor * outer * weights.square().sum(1))
+            rows.append(torch.stack([activation.value(t) @ outer, slope, laplacian]))
+        return torch.cat(rows, dim=1)
+
+    def smoothing_error(self, unit: Tensor, smoothed: Tensor) -> float:
+        activation, neurons, coefficients = self._original
+        if activation == self._activation:
+            return 0.0
+        values = activation.value(torch.addmm(neurons[:, -1], unit, neurons[:, :-1].T)) @ coefficients
+        return float((values - smoothed).square().mean().sqrt())

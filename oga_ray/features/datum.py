@@ -1,0 +1,69 @@
+"""One of a problem's data, as a function on the unit box that can be searched."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from oga_ray.problems.box import Box, Face
+from oga_ray.problems.fields import Field
+from oga_ray.problems.intervals import Interval, bounds_of
+from oga_ray.problems.problem import Definition
+from oga_ray.problems.terms import columns_in
+
+MAX_FACE_DIM = 10  # The searches on the faces grow with the square of the dimension.
+
+
+@dataclass(frozen=True)
+class Datum:
+    name: str
+    field: Field
+    box: Box
+    face: Face | None = None
+    u: tuple[float, ...] = ()  # For a reaction.
+    reciprocal: bool = False
+
+    @cached_property
+    def axes(self) -> list[int]:
+        """Those along which it may vary."""
+        used = range(self.box.dim) if self.field.term is None else sorted(columns_in(self.field.term))
+        return [axis for axis in used if axis < self.box.dim and not (self.face and self.face.axis == axis)]
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        """Points (..., dim), moved onto the face if there is one."""
+        on_face = np.arange(self.box.dim) == (self.face.axis if self.face else -1)
+        return np.where(on_face, float(bool(self.face and self.face.upper)), points)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """At points (..., dim). A value that is not finite, as at a singularity, counts as 0."""
+        x = self.box.from_unit(torch.from_numpy(points.reshape(-1, self.box.dim).T))
+        values = self.field.unchecked(x, *(x.new_full((len(x),), u) for u in self.u)).detach()
+        return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])
+
+    def bounds(self, lower: np.ndarray, upper: np.ndarray) -> Interval | None:
+        """On boxes with these corners (boxes, dim). None for a callable."""
+        if self.field.term is None:
+            return None
+        start, end = (np.add(self.box.lower, corner * self.box.sides).T for corner in (lower, upper))
+        low, high = bounds_of(self.field.term, [*zip(start, end), *((np.array(u),) * 2 for u in self.u)])
+        with np.errstate(all="ignore"):
+            return (1 / high, 1 / np.maximum(low, 0)) if self.reciprocal else (low, high)
+
+
+def data_of(problem: Definition) -> Iterator[Datum]:
+    box, equation = problem.box, problem.equation
+    if equation is None:
+        yield from [Datum("target", problem.exact, box)] if problem.exact else []
+        return
+    if problem.exact and equation.derives_data:
+        yield Datum("solution `exact`", problem.exact, box)
+    for name, field in equation.fields():
+        yield Datum(name, field, box, u=(equation.reaction.typical,) if name == "reaction" else ())
+        if name == "diffusion":  # An insulating layer is a peak of its reciprocal.
+            yield Datum(name, field, box, reciprocal=True)
+    for face, condition in equation.conditions.items() if box.dim <= MAX_FACE_DIM else ():
+        for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
+            if given:
+                yield Datum(f"{name} on {face}", given, box, face)

@@ -1,0 +1,75 @@
+"""Points at which a datum stands out from its surroundings.
+
+A formula's boxes are split for as long as its bounds promise more than its samples show. A callable has no
+bounds, so it gets more samples and no guarantee.
+"""
+
+import itertools
+
+import numpy as np
+
+from oga_ray.features.datum import Datum
+
+FIRST_SAMPLES = 1 << 12
+BLIND_SAMPLES = 1 << 16
+BEAM = 256  # Boxes that are followed at a time, the most promising first.
+SPLIT = 4  # Per axis and level, along at most three axes.
+NARROWEST = 1e-12
+STANDS_OUT = 0.25  # Of the datum's mean size.
+NEGLIGIBLE = 1e-4  # Of the datum's integral: less than the error of a run with such data.
+MOST_LANDMARKS = 48
+
+
+def landmarks(datum: Datum) -> np.ndarray:
+    """Rows of unit-box coordinates, far apart."""
+    dim, axes = datum.box.dim, datum.axes
+    count = BLIND_SAMPLES if datum.field.term is None else FIRST_SAMPLES
+    points = datum.placed(np.random.RandomState(0).random_sample((count, dim)))
+    values = datum(points)
+    level, median = float(np.abs(values).mean()), float(np.median(values))
+    # Beyond the common values, a narrow peak may have been hit by luck.
+    seen = np.quantile(values, [[0.02], [0.98]])
+    found = [_outstanding(points[None], values[None], seen, level)]
+
+    lower, widths = datum.placed(np.zeros((1, dim))), np.isin(np.arange(dim), axes) * 1.0
+    while len(lower) and widths.max() > NARROWEST and datum.field.term is not None:
+        split = np.argsort(-widths, kind="stable")[: min(3, len(axes))]
+        widths[split] /= SPLIT
+        offsets = np.zeros((SPLIT ** len(split), dim))
+        offsets[:, split] = list(itertools.product(range(SPLIT), repeat=len(split)))
+        children = lower[:, None] + offsets * widths
+        centres = children + widths / 2
+        values = datum(centres)
+        found.append(_outstanding(centres, values, seen, level))
+        volume = float(np.prod(widths[axes]))
+        level = max(level, volume * float(np.abs(values).sum()))
+
+        # A child's samples are its own and its siblings'. What its bounds promise beyond those is unexplained.
+        lower = children.reshape(-1, dim)
+        seen = np.repeat([values.min(1), values.max(1)], len(offsets), axis=1)
+        low, high = datum.bounds(lower, lower + widths) or seen
+        unexplained = np.maximum(seen[0] - low, high - seen[1])
+        kept = np.flatnonzero(unexplained > level * max(STANDS_OUT, NEGLIGIBLE / volume))
+        kept = kept[np.argsort(-unexplained[kept], kind="stable")[:BEAM]]
+        lower, seen = lower[kept], seen[:, kept]
+    return _far_apart(np.concatenate(found), datum, median)
+
+
+def _outstanding(points: np.ndarray, values: np.ndarray, seen: np.ndarray, level: float) -> np.ndarray:
+    """The points (groups, members, dim) whose value lies well outside their group's range so far."""
+    low, high = seen
+    return points[np.maximum(low[:, None] - values, values - high[:, None]) > STANDS_OUT * level]
+
+
+def _far_apart(points: np.ndarray, datum: Datum, median: float) -> np.ndarray:
+    """The highest point, then again and again the one that is farthest from those chosen, favouring high ones."""
+    if not len(points):
+        return points
+    heights = np.abs(datum(points) - median)
+    heights = heights / max(heights.max(), 1e-300) + 1e-3
+    distances = np.ones(len(points))
+    chosen: list[np.ndarray] = []
+    while len(chosen) < MOST_LANDMARKS and distances.any():
+        chosen.append(points[np.argmax(distances * heights)])
+        distances = np.minimum(distances, np.abs(points - chosen[-1])[:, datum.axes].max(1))
+    return np.array(chosen)

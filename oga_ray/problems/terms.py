@@ -1,0 +1,54 @@
+"""A parsed formula, as a tree that can be evaluated and inspected."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Columns = tuple[Tensor, ...]  # The coordinates, then u where it is allowed.
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+
+    def __call__(self, columns: Columns) -> Tensor:
+        return columns[self.index]
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callable[..., Any]
+    terms: "tuple[Term, ...]"
+
+    def __call__(self, columns: Columns) -> Tensor:
+        takes_numbers = self.function.__module__ == "_operator"
+        values = (t if takes_numbers and not callable(t) else values_of(t, columns) for t in self.terms)
+        return self.function(*values).to(torch.float64)
+
+
+@dataclass(frozen=True)
+class Choice:
+    terms: "tuple[Term, ...]"  # The condition, and the two branches.
+
+    def __call__(self, columns: Columns) -> Tensor:
+        # Each branch sees only its own points, so a NaN outside them cannot reach a derivative.
+        chosen, result = values_of(self.terms[0], columns) != 0, torch.zeros_like(columns[0])
+        for mask, branch in zip((chosen, ~chosen), self.terms[1:]):
+            result = result.masked_scatter(mask, values_of(branch, tuple(c[mask] for c in columns)))
+        return result
+
+
+Term = float | Column | Call | Choice
+
+
+def values_of(term: Term, columns: Columns) -> Tensor:
+    return term(columns) if callable(term) else torch.full_like(columns[0], term)
+
+
+def columns_in(term: Term) -> set[int]:
+    if isinstance(term, Call | Choice):
+        return set().union(*map(columns_in, term.terms))
+    return {term.index} if isinstance(term, Column) else set()

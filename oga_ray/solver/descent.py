@@ -1,0 +1,62 @@
+"""Steps in pseudo-time, which find a stable solution where Newton's method finds none, or an unstable one.
+
+Each is implicit, and as long as the linearisation allows: the Jacobian is shifted until it is stable. Near a
+stable solution the shift vanishes, and the steps are Newton's.
+
+Shift and stability are relative to `calm`, the operator with a rising linear reaction. The identity would not do:
+for neurons with a kink close to a Dirichlet face, Nitsche's form is indefinite without any instability.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from oga_ray.solver.protocol import NotConverged
+
+MAX_STEPS = 80
+MAX_HALVINGS = 60  # Until the step is below rounding.
+SHIFT = 1.5  # Times the most negative eigenvalue. Its mode then triples in each step.
+OVERSHOOT = 0.5  # How far the slope along a step may reverse. Below 1, a quadratic energy falls.
+RUNAWAY = 1e6  # Times the network's size at the start.
+
+
+def least_mode(jacobian: Tensor, calm: Tensor) -> tuple[float, Tensor]:
+    """The eigenvalue, which is negative for an unstable solution, and its vector."""
+    relative = torch.linalg.solve_ex(calm, jacobian).result
+    if not relative.isfinite().all():
+        raise NotConverged
+    values, vectors = torch.linalg.eig(relative)
+    least = values.real.argmin()
+    return float(values.real[least]), vectors.real[:, least]
+
+
+def descend(
+    defect_at: Callable[[Tensor], Tensor], jacobian_at: Callable[[Tensor], Tensor], calm: Tensor, scale: float
+) -> Tensor:
+    """The change, in an orthonormal basis, that leads to a stable solution. `scale` is the network's size."""
+    change = calm.new_zeros(len(calm))
+    defect = defect_at(change)
+    for _ in range(MAX_STEPS):
+        jacobian, size = jacobian_at(change), scale + float(change.norm())
+        eigenvalue, mode = least_mode(jacobian, calm)
+        step = -torch.linalg.solve_ex(jacobian + (1e-9 + SHIFT * max(0.0, -eigenvalue)) * calm, defect).result
+        if step.norm() <= 1e-4 * size:
+            if eigenvalue >= 0:
+                return change + step
+            step = 0.05 * size * mode * math.copysign(1, -float(defect @ mode))  # Off the saddle.
+            change, defect = change + step, defect_at(change + step)
+            continue
+        for _ in range(MAX_HALVINGS):
+            trial = defect_at(change + step)
+            if trial @ step <= OVERSHOOT * (defect @ step).abs():
+                break
+            step = step / 2
+        else:
+            break
+        change, defect = change + step, trial
+        scale = scale or float(step.norm())
+        if change.norm() > RUNAWAY * scale:
+            break
+    raise NotConverged
