@@ -20,4 +20,9 @@ Estimator = Callable[[Activation, Tensor, Tensor], Estimate]  # From the neurons
 
 
 def estimator_for(problem: Definition, neurons: int) -> Estimator:
-    return MeshEstimator(problem, neurons) if problem.box.dim <= MAX_GAUSS_DIM else ModeEstimator(problem)
+    if problem.box.dim > MAX_GAUSS_DIM:
+        return ModeEstimator(problem)
+    for fineness in (1, 2, 4):
+        if not (estimator := MeshEstimator(problem, neurons, fineness)).is_resonant:
+            break
+    return estimator

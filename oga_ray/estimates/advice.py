@@ -1,6 +1,7 @@
 """The warning for a large or doubtful estimate: the likely cause, its place, and what to try."""
 
 import math
+from typing import Any
 
 from oga_ray.estimates.estimate import Doubt, Estimate
 from oga_ray.estimates.scales import scales_of
@@ -10,6 +11,7 @@ from oga_ray.settings import Settings
 
 THIN = 1 / 30  # Of a side. Random kinks are slow to find anything narrower.
 MANY_WAVES = 2  # Across the box.
+Changes = dict[str, Any]
 
 
 def advice(problem: Definition, settings: Settings, estimate: Estimate) -> str:
@@ -42,26 +44,24 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
             "try a smooth transition",
         ),
         Doubt.SENSITIVE: (
-            f"the equation hardly determines the solution near {place}, as at a fold or where a front can slide",
-            "try more neurons, and compare the results of different `guess`es",
+            f"the equation hardly determines the solution near {place}, as at a resonance, a fold or a sliding front",
+            "try more neurons, and see whether slightly different data, or another `guess`, change the result",
         ),
     }[estimate.doubt or Doubt.SENSITIVE]
 
 
-def _cause(problem: Definition, settings: Settings, worst: tuple[float, ...]) -> tuple[str, dict[str, str | int]]:
+def _cause(problem: Definition, settings: Settings, worst: tuple[float, ...]) -> tuple[str, Changes]:
     features, scales, box = survey(problem), scales_of(problem), problem.box
-    searching: dict[str, str | int] = {"dict_size": max(settings.dict_size, 1024)}
-    if settings.method == "oga" and settings.gamma == 1:
-        searching = {"selection": "gain", **searching}
-    larger = {"neurons": 4 * settings.neurons, **searching}
+    gain: Changes = {"selection": "gain"} if settings.method == "oga" and settings.gamma == 1 else {}
+    larger = {"neurons": 4 * settings.neurons, **gain, "dict_size": max(settings.dict_size, 1024)}
     # A new activation may need another dictionary too.
-    kinked = {"activation": "relu1", **({"dictionary": "angles"} if settings.degree is None else {})}
+    kinked: Changes = {"activation": "relu1", **({"dictionary": "angles"} if settings.degree is None else {})}
     if features.interface:
         cause = f"the diffusion jumps at {box.place(features.interface.point)}, where the solution has a kink"
-        return cause, {**kinked, "dictionary": "aligned"} if any(features.jumps) else {**kinked, **larger}
+        return cause, kinked | (gain | {"dictionary": "aligned"} if any(features.jumps) else larger)
     if min(width / side for width, side in zip(scales.outflow, box.sides)) < THIN:
         cause = f"convection leaves a boundary layer of width {min(scales.outflow):.2g}, which the network misses"
-        return cause, {**kinked, **searching, "dict_size": max(settings.dict_size, 4096)}
+        return cause, {**kinked, **gain, "dict_size": max(settings.dict_size, 4096)}
     if (waves := max(box.sides) / (math.tau * scales.wave)) > MANY_WAVES and problem.traits.linear:
         return f"the solution has about {waves:.0f} waves across the box, too many for this network", larger
     if narrow := [peak for peak in features.peaks if min(peak.widths) < THIN * 3]:

@@ -24,13 +24,13 @@ RADIANS_PER_CELL = 0.6  # Ten cells to a wave.
 Term = tuple[np.ndarray, int | None, int | None]  # A coefficient's integral per cell; the axes of ∂φ and ∂ψ.
 
 
-def mesh_axes(problem: Definition, neurons: int) -> list[Axis]:
+def mesh_axes(problem: Definition, neurons: int, fineness: int) -> list[Axis]:
     """A few cells to each wiggle of the error of such a network, and smaller ones towards every wall and jump."""
     dim, sides, scales, features = problem.box.dim, problem.box.sides, scales_of(problem), survey(problem)
     usual = (max(1024, 2 * neurons), max(24, 2.5 * neurons**0.5), max(10, 1.6 * neurons ** (1 / 3)))[dim - 1]
     axes = []
     for side, outflow, jumps, zones in zip(sides, scales.outflow, features.jumps, features.zones):
-        cells = math.ceil(min(max(usual, side / scales.wave / RADIANS_PER_CELL), MOST_CELLS[dim - 1]))
+        cells = math.ceil(min(fineness * max(usual, side / scales.wave / RADIANS_PER_CELL), MOST_CELLS[dim - 1]))
         # Between close walls, what happens at the ends dies out within their distance.
         layer = min(outflow, scales.decay, min(sides) / 4) / side / 2
         graded = _graded(1 / cells, min(layer, 1 / cells / (2**12, 4, 1)[dim - 1]), GRADED_CELLS[dim - 1])

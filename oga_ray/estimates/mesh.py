@@ -28,6 +28,7 @@ from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
 
 CPU = torch.device("cpu")
+DISPERSION = 0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
 ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
 
 
@@ -41,10 +42,10 @@ class _Wall:
 
 
 class MeshEstimator:
-    def __init__(self, problem: Definition, neurons: int) -> None:
+    def __init__(self, problem: Definition, neurons: int, fineness: int) -> None:
         assert problem.equation is not None
         self._problem, self._equation = problem, problem.equation
-        self._hats = hats = Hats(mesh_axes(problem, neurons))
+        self._hats = hats = Hats(mesh_axes(problem, neurons, fineness))
         points, shares = on_grid(hats.axes, CPU)
         self._interior, self._weights = interior_region(problem, points, shares), shares.numpy() * problem.box.volume
         self._volumes = hats.test(self._weights)
@@ -81,7 +82,8 @@ class MeshEstimator:
             if operator.drift is not None:
                 drift = hats.per_cell(operator.drift[axis].numpy())
                 terms.append((drift, None, axis))
-                stiffness = np.maximum(stiffness, np.abs(drift) * hats.widths(axis) / 2)  # Upwind, where need be.
+                peclet = np.maximum(np.abs(drift) * hats.widths(axis) / (2 * stiffness), 1e-8)
+                stiffness = stiffness * peclet / np.tanh(peclet)  # Exponential fitting: upwind, where need be.
             terms.append((stiffness, axis, axis))
         matrix = hats.matrix(terms)
         for wall in self._walls.values():
@@ -141,11 +143,13 @@ class MeshEstimator:
         corrected = u + self._at_points(error)
         worst = self._node(int(np.abs(error).argmax()))
         estimate = Estimate(norm_of(error, self._volumes), norm_of(corrected, weights), worst, outside)
-        if slopes is not None and not self._problem.traits.convex:
+        if slopes is not None and interior.reaction_slope and not self._problem.traits.convex:
             # By the maximum principle, a stable operator answers a positive source with a positive function.
             response = solver.solve(self._volumes[self._free])
             estimate = replace(estimate, unstable=bool(response.min() < -0.05 * np.abs(response).max()))
-            if self._is_sensitive(solver, slopes, corrected):
+            if self._is_sensitive(
+                solver, slopes, interior.reaction_slope(torch.from_numpy(corrected)).numpy() - slopes
+            ):
                 return replace(estimate, doubt=Doubt.SENSITIVE)
         return replace(estimate, **self._unresolved)
 
@@ -159,23 +163,36 @@ class MeshEstimator:
     def _node(self, number: int) -> tuple[float, ...]:
         return tuple(axis.edges()[i] for axis, i in zip(self._hats.axes, np.unravel_index(number, self._hats.shape)))
 
-    def _is_sensitive(self, solver: Any, slopes: np.ndarray, corrected: np.ndarray) -> bool:
-        """Whether the eigenvalue nearest to 0 is smaller than what the error, or the mesh, could change it by."""
+    @cached_property
+    def is_resonant(self) -> bool:
+        """Of a linear equation. A finer mesh may tell it apart from the resonance."""
+        traits, operator = self._problem.traits, self._interior.operator
+        if traits.convex or not traits.linear or operator is None:
+            return False
+        return self._linear[1] is None or self._is_sensitive(self._linear[1], operator.mass.numpy(), 0.0)
+
+    def _is_sensitive(self, solver: Any, slopes: np.ndarray, change: np.ndarray | float) -> bool:
+        """Whether the eigenvalue nearest to 0 is smaller than what the mesh, or a `change` of the slopes, does to it."""
         mode, volumes = np.zeros(len(self._volumes)), self._volumes[self._free]
         mode[self._free] = np.random.RandomState(0).random_sample(len(self._free))
-        for _ in range(4):
+        for _ in range(5):
             mode /= norm_of(mode, self._volumes)
             mode[self._free] = solver.solve(volumes * mode[self._free])
         eigenvalue = 1 / norm_of(mode, self._volumes)
         density = (eigenvalue * self._at_points(mode)) ** 2
-        assert self._interior.reaction_slope and self._interior.operator
-        by_error = abs(np.sum(density * (self._interior.reaction_slope(torch.from_numpy(corrected)).numpy() - slopes)))
-        sides, hats = self._problem.box.sides, self._hats
-        squared_width = sum((side * hats.widths(axis)) ** 2 for axis, side in enumerate(sides)) / len(sides)
-        x = self._problem.box.from_unit(self._interior.points.coordinates)
-        diffusion = sample(self._equation.diffusion, x).numpy()
-        by_mesh = np.sum(hats.per_cell(density * slopes**2 / (self._weights * diffusion)) * squared_width) / 3
-        return not eigenvalue > 2 * by_error + by_mesh
+        # The matrix has each cell's mean slope. Its other errors are of that size, or else those of a wave's length.
+        per_cell, weights = self._hats.per_cell, self._weights
+        lost = per_cell(density * slopes) - per_cell(slopes) * per_cell(density * weights) / per_cell(weights)
+        by_mesh = 4 * np.abs(lost).sum() + DISPERSION * self._radians**2 * np.sum(density * (-slopes).clip(0))
+        assert self._interior.metric is not None
+        by_rounding = 1e-7 * np.sum(density * self._interior.metric.mass.numpy())
+        return not eigenvalue > 2 * abs(np.sum(density * change)) + by_mesh + by_rounding
+
+    @cached_property
+    def _radians(self) -> float:
+        """Of the solution's waves, in the widest cell."""
+        sides = zip(self._problem.box.sides, self._hats.axes)
+        return max(side * np.diff(axis.edges()).max() for side, axis in sides) / scales_of(self._problem).wave
 
     @cached_property
     def _unresolved(self) -> dict[str, Any]:
@@ -198,5 +215,6 @@ class MeshEstimator:
             if (rough := own.roughness(weighted / shares, shares)).sum() > ROUGH * np.abs(weighted).sum():
                 worst = tuple(region.points.coordinates[:, rough.argmax()].tolist())
                 return {"doubt": Doubt.ROUGH_DATA, "culprit": name, "worst": worst}
-        widest = max(side * np.diff(axis.edges()).max() for side, axis in zip(self._problem.box.sides, hats.axes))
-        return {"doubt": Doubt.SHORT_WAVES} if widest > 2 * RADIANS_PER_CELL * scales_of(self._problem).wave else {}
+        if self._radians > 2 * RADIANS_PER_CELL:
+            return {"doubt": Doubt.SHORT_WAVES}
+        return {"doubt": Doubt.SENSITIVE} if self.is_resonant else {}
