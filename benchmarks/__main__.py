@@ -6,12 +6,15 @@ import platform
 
 import torch
 
-from benchmarks import authors, kernels, orchestration, rivals, scaling, textbook
+from benchmarks import authors, estimates, kernels, orchestration, rivals, scaling, textbook
 
 SECTIONS = {
     "kernels": kernels.against_dgemm,
     "elements": rivals.against_finite_elements,
     "networks": rivals.against_gradient_descent,
+    "estimates": estimates.against_truth,
+    "estimate-price": estimates.price,
+    "honesty": estimates.honesty,
     "start-up": orchestration.start_up,
     "shards": orchestration.shards,
     "short-runs": orchestration.short_runs,

@@ -47,7 +47,7 @@ class Settings:
     method: str = _setting(str, ", ".join(METHODS), "oga", choices=METHODS)
     selection: str = _setting(str, "largest inner product, or gain in energy", "largest", choices=SELECTIONS)
     polish: int = _setting(int, "iterations that optimise all inner weights", 0, least=0)
-    tolerance: float | None = _setting(float, "stop at this L2 error, or indicator", None, above=0)
+    tolerance: float | None = _setting(float, "stop at this L2 error, or estimated error", None, above=0)
     quadrature: str = _setting(str, "gauss:CELLSxPOINTS, sobol:POINTS or auto", "auto")
     seed: int = _setting(int, "seed of the random dictionaries", 0, least=0, most=2**63 - 1)
     gamma: float = _setting(float, "take the first candidate within this factor of the best", 1.0, above=0, most=1)

@@ -3,11 +3,13 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import pandas as pd
 import torch
 
+import oga_ray as oga
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
 from oga_ray.solver.solving import complete_run
@@ -49,6 +51,28 @@ def wait_until(condition, seconds=120):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.1)
     return value
+
+
+def dirichlet(value):
+    return {"type": "dirichlet", "value": value}
+
+
+def neumann(value):
+    return {"type": "neumann", "value": value}
+
+
+def quiet_solve(problem, neurons, **settings):
+    """For runs that may warn: the result has the texts."""
+    with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
+        return oga.solve(problem, neurons, **settings)
+
+
+def true_error(result, problem, truth):
+    """Relative, in L². `truth` takes the coordinates one by one."""
+    box = definition_of(problem).box
+    x = box.from_unit(torch.rand(box.dim, 20_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0)))
+    expected = torch.as_tensor(truth(*x.T))
+    return float((result.network(x) - expected).norm() / expected.norm())
 
 
 def finished_run(problem, neurons, **settings):

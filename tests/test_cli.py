@@ -61,7 +61,9 @@ def test_other_mistakes(capsys, monkeypatch, tmp_path, words, cause):
 def test_solve_stores_and_plots(capsys, tmp_path, problem):
     plot = tmp_path / "out/u.png"
     assert main(flags(f"solve --neurons 16 --problem {problem}", "--out", str(plot.parent), "--plot", str(plot))) == 0
-    assert "stop reason: neurons" in capsys.readouterr().out
+    output = capsys.readouterr().out
+    assert output.splitlines()[1].startswith("estimated error: ")
+    assert "stop reason: neurons" in output
     assert len(pd.read_parquet(plot.parent / "networks")) == 16
     assert plot.read_bytes().startswith(b"\x89PNG")
 

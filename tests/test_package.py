@@ -9,7 +9,7 @@ import pytest
 import oga_ray as oga
 from oga_ray.settings import DEFAULTS, RULES
 from oga_ray.store.schema import SCHEMAS
-from tests.support import ROOT, command, environment, share_compiled_kernels, store_without_ray
+from tests.support import ROOT, command, environment, quiet_solve, share_compiled_kernels, store_without_ray
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -43,7 +43,7 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
     monkeypatch.chdir(tmp_path)
     for index, block in enumerate(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)):
         (tmp_path / f"{index}.toml").write_text(block)
-        assert oga.solve(oga.load_problem(f"{index}.toml"), 4).stop_reason == "neurons"
+        assert quiet_solve(oga.load_problem(f"{index}.toml"), 4).stop_reason == "neurons"
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     if "results/dict_size" in code:
         sweep = oga.Sweep("sines", 256, dim=2, dictionary=["angles", "grid"], dict_size=[64, 256])

@@ -25,7 +25,11 @@ STYLES = (
     ((0, (5, 1, 1, 1, 1, 1)), "v"),
     ((0, (8, 2)), "P"),
 )
-LABELS = {"l2_error": "L² error", "indicator": "indicator (not an error)"}
+LABELS = {
+    "l2_error": "L² error",
+    "estimated_error": "estimated relative L² error",
+    "indicator": "indicator (unchecked)",
+}
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,17 @@ class _Final(NamedTuple):
     style: dict[str, Any]
 
 
+def _shown(steps: pd.DataFrame) -> np.ndarray:
+    """For each row, the best measure of the error that its run has."""
+    counts = steps.groupby("run_id")[list(LABELS)].transform("count")
+    return np.select([counts.l2_error > 0, counts.estimated_error > 0], ["l2_error", "estimated_error"], "indicator")
+
+
 def panels(steps: pd.DataFrame) -> Iterator[Panel]:
     keys = [name for name in setting_columns(steps) if name in PANEL_KEYS]
     number = 0
-    for _, group in steps.groupby(keys):
-        column = "l2_error" if group.l2_error.notna().any() else "indicator"
-        rows = group[(group[column] > 0) & (group.n > 0)]
+    for (*_, column), group in steps.assign(shown=_shown(steps)).groupby([*keys, "shown"]):
+        rows = group[(group[column] > 0) & (group.n > 0) & np.isfinite(group[column])]
         if rows.empty:
             continue
         first = rows.iloc[0]
@@ -60,7 +69,9 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
         curves = [curve for _, curve in rows.groupby(["variant", "dict_size"])]
         for start in range(0, len(curves), MOST_CURVES):
             part = f", part {start // MOST_CURVES + 1}" if len(curves) > MOST_CURVES else ""
-            title = f"{first.problem}{version}, {first.dim}D, {first.activation}{part}"
+            title = f"{first.problem}{version}, {first.dim}D, {first.activation}{part}" + " (unchecked)" * (
+                column == "indicator"
+            )
             number += 1
             name = f"{number:02}-{re.sub('[^A-Za-z0-9]+', '-', title).strip('-')[:80]}"
             yield Panel(name, title, _figure(curves[start : start + MOST_CURVES], column, title))

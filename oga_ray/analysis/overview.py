@@ -19,4 +19,11 @@ def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list
         lines.extend(f"  running: {label}" for label in status.running if status.is_live)
     runs = folder.frame("runs", on_damage)
     lines.append(f"In the folder: {(runs.status == 'done').sum()} done, {(runs.status == 'failed').sum()} failed")
+    done = runs[runs.status == "done"]
+    if warned := done.warnings.count():
+        lines.append(f"{warned} finished run(s) warned")
+    if unchecked := done.estimated_error.isna().sum():
+        lines.append(
+            f"{unchecked} finished run(s) are unchecked: they were stored before runs had an estimate of their error"
+        )
     return lines, runs

@@ -17,26 +17,33 @@ LONG_TABLE = 60  # Rows. A longer table starts folded.
 CAPTIONS = {
     "summary": (
         "Summary",
-        "The returned networks, as means over seeds. The order is fitted over the last two doublings of n.",
+        "The returned networks, as means over seeds. The estimated error is relative and comes from the data alone; "
+        "runs from before there was one are unchecked. The order is fitted over the last two doublings of n.",
     ),
+    "estimated-error": ("Estimated error", "Where no solution is known: the relative L² error, from the data alone."),
     "smallest-dictionary": (
         "Smallest dictionary",
         "The smallest size whose fitted order is at least 90% of the optimal one. A dash: none of those tried.",
     ),
     "l2-convergence": ("L² convergence", "Mean and spread over seeds, and the order between neighbouring rows."),
     "h1-convergence": ("H¹ convergence", "The same for the H¹ seminorm."),
-    "indicator": ("Indicator", "The L² change since half as many neurons, where no solution is known. No error bound."),
+    "indicator": (
+        "Indicator",
+        "Unchecked runs without a known solution: the L² change since half as many neurons. No error bound.",
+    ),
 }
 
 
 def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
     if steps.empty:
         return {}
+    unknown, unchecked = steps[steps.l2_error.isna()], runs.run_id[runs.estimated_error.isna()]
     found = {
         "summary": text.summary(runs, steps),
         "l2-convergence": tables.convergence_table(steps),
         "h1-convergence": tables.convergence_table(steps, "h1_error"),
-        "indicator": tables.convergence_table(steps[steps.l2_error.isna()], "indicator"),
+        "estimated-error": tables.convergence_table(unknown, "estimated_error"),
+        "indicator": tables.convergence_table(unknown[unknown.run_id.isin(unchecked)], "indicator"),
     }
     if steps.dict_size.nunique() > 1 and steps.l2_error.notna().any():
         found["smallest-dictionary"] = tables.smallest_dictionary(steps)

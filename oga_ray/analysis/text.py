@@ -19,7 +19,7 @@ _LATEX = (
 
 def _cell(column: str, value: Any) -> str:
     if pd.isna(value):
-        return "-"
+        return "unchecked" if column == "estimated_error" else "-"
     if column in _SCIENTIFIC:
         return f"{value:.2e}"
     if column in _TWO_PLACES:
@@ -62,22 +62,26 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.assign(**{column: table[column].map(inert) for column in texts}).to_csv(index=False)
 
 
+def _mean_estimate(estimates: pd.Series) -> float:
+    """NaN if one run lacks it: the others cannot vouch for that one."""
+    return estimates.mean(skipna=False)
+
+
 def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFrame:
     """A row per configuration of finished runs: the returned networks' errors, and with `steps` the order."""
     done = runs[runs.status == "done"]
     keys = setting_columns(done)
-    table = (
-        done.groupby(keys, dropna=False)
-        .agg(
-            seeds=("n", "count"),
-            n=("n", "mean"),
-            l2_error=("l2_error", "mean"),
-            error_std=("l2_error", "std"),
-            seconds=("seconds", "mean"),
-            stop_reason=("stop_reason", lambda reasons: ", ".join(sorted(set(reasons)))),
-        )
-        .reset_index()
-    )
+    columns = {
+        "seeds": ("n", "count"),
+        "n": ("n", "mean"),
+        "estimated_error": ("estimated_error", _mean_estimate),
+        "warned": ("warnings", "count"),
+        "l2_error": ("l2_error", "mean"),
+        "error_std": ("l2_error", "std"),
+        "seconds": ("seconds", "mean"),
+        "stop_reason": ("stop_reason", lambda reasons: ", ".join(sorted(set(reasons)))),
+    }
+    table = done.groupby(keys, dropna=False).agg(**columns).reset_index()
     if steps is not None and steps.l2_error.notna().any():
         orders = fitted_orders(steps[steps.run_id.isin(done.run_id)])
         if set(keys) <= set(orders):

@@ -39,10 +39,14 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     start = time.perf_counter()
     run = complete_run(task.problem, task.settings, device)
     row = Record.of_run(task, run).save(folder, task, time.perf_counter() - start)
+    assert run.best is not None
+    print(f"estimated error: {run.best.row['estimated_error']:.2e} of the solution's L2 norm")
     print(_table(result.history_of(run).assign(**task.columns())))
     for warning in run.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     print(f"stop reason: {run.stop}; the network of n = {row['n']} is in {folder.location}")
+    if row["estimated_error"] is None:
+        print("that is an earlier release's run, which is unchecked and stays: give another --out to store this one")
     if plot:
         from oga_ray.cli.picture import draw  # Matplotlib is slow to import.
 
@@ -61,8 +65,7 @@ def _checked_plot(path: Path, folder: Folder) -> Path:
 
 
 def _table(steps: pd.DataFrame) -> str:
-    column = "l2_error" if steps.l2_error.notna().any() else "indicator"
-    table = convergence_table(steps, column)[["n", column, "order", "optimal_order"]]
-    table = table.merge(steps[["n", "h1_error", "seconds"]]).dropna(axis=1, how="all")
-    note = "\nThe indicator is the L2 change since half as many neurons, and no error bound." * (column == "indicator")
-    return text.as_text(table) + note if len(table) else "too few neurons to show convergence"
+    column = "l2_error" if steps.l2_error.notna().any() else "estimated_error"
+    table = convergence_table(steps, column)[["n", "order", "optimal_order"]].merge(steps)
+    table = table[["n", "estimated_error", "l2_error", "order", "optimal_order", "h1_error", "seconds"]]
+    return text.as_text(table.dropna(axis=1, how="all")) if len(table) else "too few neurons to show convergence"

@@ -16,9 +16,11 @@ class Aligned(Dictionary):
     def of_draws(self, draws: range, blocks: range) -> np.ndarray:
         neurons = super().of_draws(draws, blocks)
         axes, positions = map(np.array, zip(*self.planes))
-        # A draw's parts start on multiples of BLOCK, so a candidate's turn does not depend on the shards.
         for draw, own in zip(draws, neurons.reshape(len(draws), -1, self.dim + 1)):
-            turns = (draw * self.size + blocks.start * BLOCK) // EVERY + np.arange(len(own[::EVERY]))
+            # The two sides of a thin layer differ too little to outscore other candidates, so they come first. Every
+            # fourth draw is mixed even then, as a run ends when eight in a row hold nothing.
+            every = 1 if draw <= 4 * len(axes) and draw % 4 else EVERY
+            turns = (draw * self.size + blocks.start * BLOCK) // every + np.arange(len(own[::every]))
             plane, sign = turns // 2 % len(axes), 1 - 2 * (turns % 2)
-            own[::EVERY] = sign[:, None] * np.c_[np.eye(self.dim)[axes[plane]], -positions[plane]]
+            own[::every] = sign[:, None] * np.c_[np.eye(self.dim)[axes[plane]], -positions[plane]]
         return neurons

@@ -43,6 +43,10 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
             f"the diffusion jumps at {place}, and beyond three dimensions the check does not follow a jump",
             "try a smooth transition",
         ),
+        Doubt.PINCH: (
+            f"two regions of high diffusion meet at a corner near {place}, which is too singular to check",
+            "try a contact of finite width, or a gap",
+        ),
         Doubt.SENSITIVE: (
             f"the equation hardly determines the solution near {place}, as at a resonance, a fold or a sliding front",
             "try more neurons, and see whether slightly different data, or another `guess`, change the result",
@@ -58,7 +62,7 @@ def _cause(problem: Definition, settings: Settings, worst: tuple[float, ...]) ->
     kinked: Changes = {"activation": "relu1", **({"dictionary": "angles"} if settings.degree is None else {})}
     if features.interface:
         cause = f"the diffusion jumps at {box.place(features.interface.point)}, where the solution has a kink"
-        return cause, kinked | (gain | {"dictionary": "aligned"} if any(features.jumps) else larger)
+        return cause, kinked | ({"dictionary": "aligned"} if any(features.jumps) else larger)
     if min(width / side for width, side in zip(scales.outflow, box.sides)) < THIN:
         cause = f"convection leaves a boundary layer of width {min(scales.outflow):.2g}, which the network misses"
         return cause, {**kinked, **gain, "dict_size": max(settings.dict_size, 4096)}

@@ -114,12 +114,3 @@ class Hats:
         if along is None:
             return 1.0
         return np.diff(self.axes[along].edges()).reshape([-1 if j == along else 1 for j in range(len(self.axes))])
-
-    def roughness(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """At each Gauss point: the weighted part of the values that a multilinear function on its cell misses."""
-        roots = 2 * np.array(NODES) - 1
-        projection = (1 + 3 * np.outer(roots, roots)) * WEIGHTS
-        smooth = values
-        for axis, cells in enumerate(self.cells):
-            smooth = projection @ smooth.reshape(3**axis * math.prod(self.cells[:axis]) * cells, 3, -1)
-        return weights * np.abs(values - smooth.ravel())

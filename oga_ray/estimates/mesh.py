@@ -17,10 +17,11 @@ from torch import Tensor
 from oga_ray import kernels
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.hats import NODES, RADIANS_PER_CELL, Hats, Term, along_axes, hat_values, mesh_axes
+from oga_ray.estimates.resolution import Sampled, pinch, rough_datum, soften_cut_cells
 from oga_ray.estimates.scales import scales_of
+from oga_ray.features.survey import survey
 from oga_ray.forms.assembly import face_region, interior_region
 from oga_ray.forms.quadrature import on_grid
-from oga_ray.forms.weak import Region
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points, TensorGrid
 from oga_ray.problems.box import Face
@@ -29,15 +30,11 @@ from oga_ray.problems.problem import Definition
 
 CPU = torch.device("cpu")
 DISPERSION = 0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
-ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
 
 
 @dataclass(frozen=True)
-class _Wall:
-    region: Region
-    hats: Hats
+class _Wall(Sampled):
     nodes: np.ndarray  # Its hats' numbers in the mesh.
-    shares: np.ndarray
     value: np.ndarray | None  # Of a Dirichlet condition.
 
 
@@ -56,10 +53,12 @@ class MeshEstimator:
         self._coverage = np.zeros(len(self._volumes))  # By the Dirichlet walls, which share their edges.
         for wall in self._walls.values():
             if wall.value is not None:
-                self._coverage[wall.nodes] += wall.hats.test(wall.shares)
+                self._coverage[wall.nodes] += wall.hats.test(wall.weights)
         is_fixed = self._coverage > 0
         is_fixed[0] |= problem.traits.floating
         self._free = np.flatnonzero(~is_fixed)
+        self._unresolved = self._find_doubt()
+        soften_cut_cells(Sampled(self._interior, hats, self._weights))
         self._transport = self._without_reaction()
 
     def _wall(self, face: Face) -> _Wall:
@@ -70,7 +69,7 @@ class MeshEstimator:
             x = self._problem.box.from_unit(points.coordinates)
             value = sample(partial(self._equation.boundary_value, face), x).numpy()
         own = Hats([axis for j, axis in enumerate(hats.axes) if j != face.axis])
-        return _Wall(face_region(self._problem, face, points, shares), own, nodes, shares.numpy(), value)
+        return _Wall(face_region(self._problem, face, points, shares), own, shares.numpy(), nodes, value)
 
     def _without_reaction(self) -> sparse.csr_array:
         hats, operator = self._hats, self._interior.operator
@@ -126,7 +125,7 @@ class MeshEstimator:
             if wall.value is None:
                 residual[wall.nodes] += wall.hats.test(wall.region.to_residual(trace)[0].numpy())
             else:
-                defect = wall.hats.test(wall.shares * (wall.value - trace[0].numpy()))
+                defect = wall.hats.test(wall.weights * (wall.value - trace[0].numpy()))
                 error[wall.nodes] += defect / self._coverage[wall.nodes]
         if self._problem.traits.floating:
             residual -= self._volumes * (residual.sum() / self._volumes.sum())
@@ -151,7 +150,7 @@ class MeshEstimator:
                 solver, slopes, interior.reaction_slope(torch.from_numpy(corrected)).numpy() - slopes
             ):
                 return replace(estimate, doubt=Doubt.SENSITIVE)
-        return replace(estimate, **self._unresolved)
+        return replace(estimate, **self._unresolved or {"doubt": Doubt.SENSITIVE if self.is_resonant else None})
 
     @cached_property
     def _interpolation(self) -> list[sparse.csr_array]:
@@ -172,7 +171,7 @@ class MeshEstimator:
         return self._linear[1] is None or self._is_sensitive(self._linear[1], operator.mass.numpy(), 0.0)
 
     def _is_sensitive(self, solver: Any, slopes: np.ndarray, change: np.ndarray | float) -> bool:
-        """Whether the eigenvalue nearest to 0 is smaller than what the mesh, or a `change` of the slopes, does to it."""
+        """Whether the eigenvalue nearest to 0 is less than the mesh, or a `change` of the slopes, can move it."""
         mode, volumes = np.zeros(len(self._volumes)), self._volumes[self._free]
         mode[self._free] = np.random.RandomState(0).random_sample(len(self._free))
         for _ in range(5):
@@ -194,27 +193,11 @@ class MeshEstimator:
         sides = zip(self._problem.box.sides, self._hats.axes)
         return max(side * np.diff(axis.edges()).max() for side, axis in sides) / scales_of(self._problem).wave
 
-    @cached_property
-    def _unresolved(self) -> dict[str, Any]:
+    def _find_doubt(self) -> dict[str, Any]:
         """The fields of an `Estimate` that say so, if the mesh does not resolve the data or the waves."""
-        interior, weights, hats = self._interior, self._weights, self._hats
-        assert interior.operator is not None and interior.operator.stiffness is not None
-        stiffness, mass = interior.operator.stiffness.numpy(), interior.operator.mass.numpy()
-        # A diffusion that vanishes at a wall, as in polar coordinates, is no layer.
-        inner = np.pad(np.ones([len(axis) - 6 for axis in hats.axes]), 3).ravel()
-        data = [("diffusion", stiffness), ("diffusion", inner * weights**2 / stiffness), ("reaction", mass)]
-        checks = [(name, interior, hats, weights, weighted) for name, weighted in data]
-        loads = [("source", interior, hats, weights, interior.load[0].numpy())]
-        loads += [
-            (f"value on {f}", w.region, w.hats, w.shares, w.region.load[0].numpy()) for f, w in self._walls.items()
-        ]
-        # One that is all rounding does not count, as the source of a harmonic `exact` is.
-        largest = max(np.abs(load[-1]).sum() for load in loads)
-        checks += [load for load in loads if np.abs(load[-1]).sum() > 1e-9 * largest]
-        for name, region, own, shares, weighted in checks:
-            if (rough := own.roughness(weighted / shares, shares)).sum() > ROUGH * np.abs(weighted).sum():
-                worst = tuple(region.points.coordinates[:, rough.argmax()].tolist())
-                return {"doubt": Doubt.ROUGH_DATA, "culprit": name, "worst": worst}
-        if self._radians > 2 * RADIANS_PER_CELL:
-            return {"doubt": Doubt.SHORT_WAVES}
-        return {"doubt": Doubt.SENSITIVE} if self.is_resonant else {}
+        interior = Sampled(self._interior, self._hats, self._weights)
+        if rough := rough_datum(interior, self._walls):
+            return {"doubt": Doubt.ROUGH_DATA, "culprit": rough[0], "worst": rough[1]}
+        if sum(map(bool, survey(self._problem).jumps)) > 1 and (corner := pinch(interior)) is not None:
+            return {"doubt": Doubt.PINCH, "worst": self._node(corner)}
+        return {"doubt": Doubt.SHORT_WAVES} if self._radians > 2 * RADIANS_PER_CELL else {}

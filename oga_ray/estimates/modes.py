@@ -151,9 +151,8 @@ class ModeEstimator:
         features = survey(self._problem)
         if features.interface:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
-        for peak in features.peaks:
-            if math.prod(peak.widths) < LEAST_PEAK:
-                return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
+        if peak := features.narrower_than(LEAST_PEAK):
+            return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
         return replace(estimate, doubt=Doubt.SHORT_WAVES) if screening.mean() < -0.8 * self._next else estimate
 
 

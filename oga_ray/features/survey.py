@@ -1,5 +1,6 @@
 """All features of a problem's data, in unit-box coordinates."""
 
+import math
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
@@ -29,6 +30,9 @@ class Survey:
     zones: list[list[Zone]]
     peaks: list[Spot] = field(default_factory=list)  # For each datum, its highest landmark.
     interface: Spot | None = None  # A place where the diffusion jumps.
+
+    def narrower_than(self, volume: float) -> Spot | None:
+        return next((peak for peak in self.peaks if math.prod(peak.widths) < volume), None)
 
 
 @lru_cache(maxsize=16)

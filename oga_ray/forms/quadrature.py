@@ -21,11 +21,13 @@ def gauss_axes(rule: Rule, dim: int, features: Survey | None = None) -> list[Axi
     nodes = tuple((np.polynomial.legendre.leggauss(rule.points if rule.cells else 1)[0] + 1) / 2)
     if features is None or not rule.cells:
         return [Axis(rule.cells or 1, nodes)] * dim
-    narrow = min(NARROW, 1 / (4 * rule.cells))
-    return [
-        fitted_axis(rule.cells, nodes, jumps, [zone for zone in zones if zone[2] < narrow], spare_cells(dim))
-        for jumps, zones in zip(features.jumps, features.zones)
-    ]
+    axes, narrow = [], min(NARROW, 1 / (4 * rule.cells))
+    for jumps, zones in zip(features.jumps, features.zones):
+        # Data that are rough nearly everywhere, as a wave is, are better served by finer equal cells.
+        is_local = len({int(64 * start) for start, _, size in zones if size < NARROW}) <= 32
+        own = [zone for zone in zones if zone[2] < narrow and is_local]
+        axes.append(fitted_axis(rule.cells, nodes, jumps, own, spare_cells(dim)))
+    return axes
 
 
 def spare_cells(dim: int) -> int:

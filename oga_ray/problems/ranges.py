@@ -19,6 +19,11 @@ POLE_MARGIN = 1e-2  # No solution comes close to a pole, and the slope there wou
 class Side:
     cut: float  # From here on the reaction is continued. Infinite if there is no need.
     barrier: float  # No solution that starts within the data passes this constant. Infinite if none is known.
+    turn: float  # A nearer cut, beyond the barrier, from which the reaction would drive u away for good.
+
+    def end(self, other: "Side") -> float:
+        """A cut at the barrier itself rules out sign changes, so a solution must be known to lie within."""
+        return self.turn if self.turn != self.barrier or math.isfinite(other.barrier) else self.cut
 
 
 class Walk:
@@ -60,13 +65,14 @@ class Walk:
         # The maximum principle: a constant at which the reaction outweighs the source everywhere is a barrier.
         holds = (sign * (values - self._source) >= 0).all(1)
         barriers = (holds & (sign * (u - self._data[sign > 0]) >= 0)).nonzero()[:, 0]
+        cut = bound if has_bound else cut
         if not (is_sealed and len(barriers)):
-            return Side(bound if has_bound else cut, sign * math.inf)
+            return Side(cut, sign * math.inf, cut)
         first = int(barriers[0])
-        if (sign * (values[first:] - self._source) < 0).any():  # Spurious solutions lie beyond it.
-            falls = (slopes[first:] < 0).any(1).nonzero()[:, 0]
-            cut = float(u[first + max(int(falls[0]) - 1, 0)]) if len(falls) else cut
-        return Side(bound if has_bound else cut, float(u[first]))
+        falls = (slopes[first:] < 0).any(1).nonzero()[:, 0]
+        runs_away = math.isinf(end) and (sign * (values[-RUNGS // 4 :] - self._source) < 0).any(1).all()
+        turn = float(u[first + max(int(falls[0]) - 1, 0)]) if runs_away and len(falls) and not has_bound else cut
+        return Side(cut, float(u[first]), turn)
 
     def _first_obstacle(self, u: Tensor, values: Tensor, sign: int) -> tuple[float, float]:
         """Where the reaction has a pole or ceases to be defined, and a safe distance before that."""
@@ -85,6 +91,8 @@ class Walk:
                 break
         if math.isinf(end):
             return end, end
+        if margin == POLE_MARGIN and sign * (self._data[sign > 0] - end) > -EDGE_MARGIN * self.scale:
+            margin = POLE_MARGIN / 10  # The data themselves reach the pole, as u = 0 does with 1 / √u.
         is_behind_zero = sign * end > 0 >= sign * u[0]
         if margin == POLE_MARGIN and is_behind_zero and not self._at(u.new_zeros(1))[0].any():
             return end, end / 2  # Like u / (u + K), a law that ends at u = 0.

@@ -113,7 +113,7 @@ def _confine(equation: Equation, x: Tensor, source: Tensor, boundary: _Boundary)
         walk.side(start, sign, bound, not ((sign * boundary.fluxes > 0).any() or (boundary.coefficients < 0).any()))
         for sign, bound in zip((-1, 1), bounds)
     )
-    equation.reaction = Reaction(field, below.cut, above.cut, start)
+    equation.reaction = Reaction(field, below.end(above), above.end(below), start)
     field.require(
         equation.reaction(x, torch.full_like(source, start)).isfinite(), x, f"is NaN or infinite for u = {start:g}"
     )

@@ -19,7 +19,7 @@ MAX_STEPS = 80
 MAX_HALVINGS = 60  # Until the step is below rounding.
 SHIFT = 1.5  # Times the most negative eigenvalue. Its mode then triples in each step.
 OVERSHOOT = 0.5  # How far the slope along a step may reverse. Below 1, a quadratic energy falls.
-RUNAWAY = 1e6  # Times the network's size at the start.
+RUNAWAY = 1e4  # There is no bottom if the instability grows by this factor, or the network by its square.
 
 
 def least_mode(jacobian: Tensor, calm: Tensor) -> tuple[float, Tensor]:
@@ -37,10 +37,13 @@ def descend(
 ) -> Tensor:
     """The change, in an orthonormal basis, that leads to a stable solution. `scale` is the network's size."""
     change = calm.new_zeros(len(calm))
-    defect = defect_at(change)
+    defect, wildest = defect_at(change), 0.0
     for _ in range(MAX_STEPS):
         jacobian, size = jacobian_at(change), scale + float(change.norm())
         eigenvalue, mode = least_mode(jacobian, calm)
+        wildest = wildest or RUNAWAY * min(eigenvalue, -1.0)
+        if eigenvalue < wildest:
+            break
         step = -torch.linalg.solve_ex(jacobian + (1e-9 + SHIFT * max(0.0, -eigenvalue)) * calm, defect).result
         if step.norm() <= 1e-4 * size:
             if eigenvalue >= 0:
@@ -57,6 +60,6 @@ def descend(
             break
         change, defect = change + step, trial
         scale = scale or float(step.norm())
-        if change.norm() > RUNAWAY * scale:
+        if change.norm() > RUNAWAY**2 * scale:
             break
     raise NotConverged

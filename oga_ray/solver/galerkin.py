@@ -16,7 +16,8 @@ from oga_ray.solver.span import DELICATE, Direction, Span
 
 EPSILON = 2.0**-52
 MAX_ITERATIONS = 60  # From far above, an exponential reaction comes down by about one unit per iteration.
-LAST_STABILITY_CHECK = 64  # A larger network has its branch, and the check costs a Jacobian.
+MAX_CRAWLS = 5  # Iterations in a row that gain less than 1%: the defect has a minimum there, and no zero.
+LAST_STABILITY_CHECK = 32  # A larger network has its branch, and the check costs two matrices.
 NEARLY_SINGULAR = 1e-5  # The operator then magnifies the data's errors beyond what a run can resolve.
 Defect = Callable[[Approximation], Tensor]
 
@@ -56,7 +57,7 @@ class Galerkin:
         self.approximation = Approximation(near.activation, span.neurons, span.basis.T @ (span.basis @ products))
         if self.jacobian is not None:
             self._refresh_jacobian()
-        self._solve(1e-10, rounds=2)
+        self._solve(1e-10, rounds=2, insists=True)
         return self
 
     def moved_to(self, form: WeakForm) -> "Galerkin":
@@ -97,7 +98,7 @@ class Galerkin:
             # What is left of the residual in the span competes with the next candidates, whose parts
             # outside the span are about as short as this one's.
             reduction = min(1e-4, 0.01 * direction.length / direction.neuron_norm)
-            self._solve(reduction, defect=defect, checks=refine)
+            self._solve(reduction, defect=defect)
         except NotConverged:
             self.span.undo_append()
             self.approximation, self.jacobian = before, jacobian
@@ -125,7 +126,7 @@ class Galerkin:
         self.approximation = Approximation(self.span.activation, self.span.neurons, coefficients)
         if self.jacobian is not None:
             self.jacobian = rotate(rotate(self.jacobian).T).T
-            self._solve(1e-8, checks=False)
+            self._solve(1e-8)
 
     def doubts(self) -> list[str]:
         if self.jacobian is None or not len(self.jacobian):
@@ -149,7 +150,7 @@ class Galerkin:
         coefficients = torch.addmv(current.coefficients, self.span.basis.T, step, alpha=-1)
         return Approximation(current.activation, current.neurons, coefficients)
 
-    def _solve(self, reduction: float, rounds: int = 1, defect: Tensor | None = None, checks: bool = True) -> None:
+    def _solve(self, reduction: float, rounds: int = 1, defect: Tensor | None = None, insists: bool = False) -> None:
         if not len(self.approximation):
             return
         # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
@@ -164,7 +165,7 @@ class Galerkin:
 
         defect = defect_of(self.approximation) if defect is None else significant(defect)
         if not self.form.traits.linear:
-            self._solve_nonlinear(defect_of, defect, reduction, checks)
+            self._solve_nonlinear(defect_of, defect, reduction, insists)
             return
         for repeat in range(rounds):
             step = self._step(defect_of(self.approximation) if repeat else defect)
@@ -173,16 +174,19 @@ class Galerkin:
                 raise NotConverged
             self.approximation, self.magnitude = self._moved(step), math.hypot(self.magnitude, size)
 
-    def _solve_nonlinear(self, defect_of: Defect, defect: Tensor, reduction: float, checks: bool) -> None:
-        """Newton's method, or else descent. With `checks`, descent also replaces a solution that nobody wants."""
-        start, magnitude = self.approximation, self.magnitude
+    def _solve_nonlinear(self, defect_of: Defect, defect: Tensor, reduction: float, insists: bool) -> None:
+        """Newton's method. Descent takes over if that fails, or finds a solution that nobody wants."""
+        start, magnitude, traits = self.approximation, self.magnitude, self.form.traits
         try:
             self._iterate(defect_of, defect, reduction)
         except NotConverged:
+            # Where stable solutions may lie far from the data, another candidate is the better way on.
+            if not (insists or traits.convex or traits.confined or traits.guided):
+                raise
             self.approximation, self.magnitude = start, magnitude
             self._descend(defect_of)
             return
-        if len(start) <= (LAST_STABILITY_CHECK if checks else LAST_STABILITY_CHECK // 2) and self._is_unwanted(start):
+        if len(start) <= LAST_STABILITY_CHECK * (1 + insists) and self._is_unwanted(start):
             found, self.approximation = (self.approximation, self.jacobian), start
             try:
                 self._descend(defect_of)
@@ -198,6 +202,8 @@ class Galerkin:
             before, after = (self._coordinates(network) for network in (start, self.approximation))
             if (after - before).norm() < before.norm() / 2:
                 return False
+            if traits.trivial and after.norm() < 1e-3 * before.norm():  # At the range's end, u = 0 can look stable.
+                return True
         return least_mode(self._jacobian_at(self.approximation), self._matrix(self.form.calm()))[0] < 0
 
     def _coordinates(self, network: Approximation) -> Tensor:
@@ -218,7 +224,7 @@ class Galerkin:
 
     def _iterate(self, defect_of: Defect, defect: Tensor, reduction: float) -> None:
         """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
-        size, fresh = float(defect.norm()), False
+        size, fresh, crawls = float(defect.norm()), False, 0
         goal = size * reduction
         for iteration in range(MAX_ITERATIONS):
             noise = EPSILON * self.span.worst_amplification * self.magnitude
@@ -237,6 +243,9 @@ class Galerkin:
             else:
                 if fresh:
                     break
+            crawls = crawls + 1 if size > 0.99 * previous else 0
+            if crawls == MAX_CRAWLS:
+                break
             self._extra_iterations += iteration >= 2
             fresh = not size < 0.5 * previous or self._extra_iterations > len(step)
             if fresh:

@@ -150,6 +150,10 @@ class Monitor:
                     best = earlier
         # The energy misleads where Nitsche's form is indefinite, and some equations have none.
         self.estimated(best, planned)
+        recent = [c for c in self.checkpoints if 2 * len(c.network) >= len(last.network)]
+        if 2 * last.row["estimated_error"] > recent[0].row.get("estimated_error", math.inf):  # A setback, or a stall.
+            for checkpoint in recent[-4:]:
+                self.estimated(checkpoint, planned)
         rivals = [c for c in self.checkpoints if c.estimate and c.estimate.is_good]
         rival = min(rivals, key=lambda checkpoint: checkpoint.row["estimated_error"], default=best)
         return rival if CLEARLY_BETTER * rival.row["estimated_error"] < best.row["estimated_error"] else best

@@ -4,7 +4,8 @@
                           ↓↑
                         Refine
 
-`ending` is the reason to stop, once the network has been polished and recorded.
+`ending` is the reason to stop, once the network has been polished and recorded. Only a nonlinear equation meets
+`LeaveGuess` and `ReturnToGuess`, between a step and its record.
 """
 
 import contextlib
@@ -207,4 +208,4 @@ class Finish(Phase):
         monitor.estimated(run.best, run.quadrature.planned)
         run.warnings.extend([] if self.at_limit else monitor.doubts(run.best, run.rule))
         run.warnings.extend([] if self.stop == Stop.NOT_CONVERGED else run.method.update.doubts())
-        run.warnings.extend(verdict(run.workspace.problem, run.settings, run.best, self.stop))
+        run.warnings.extend(verdict(run.workspace.problem, run.settings, run.rule, run.best, self.stop))

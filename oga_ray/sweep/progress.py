@@ -84,7 +84,8 @@ class Progress:
         if not succeeded:
             self.say(f"{head}: FAILED: {row['error'].splitlines()[0]}")
         elif self._bar.disable and self.done % self._log_every == 0:
-            error = "" if row["l2_error"] is None else f"L2 error {row['l2_error']:.2e}, "
+            names = {"estimated_error": "estimated relative error", "l2_error": "L2 error"}
+            error = "".join(f"{name} {row[column]:.2e}, " for column, name in names.items() if row[column] is not None)
             early = "" if row["stop_reason"] == "neurons" else f"{row['stop_reason']} at n = {row['n']}, "
             self.say(f"{head}: {error}{early}{duration(row['seconds'])}; {time_left(self._seconds_left())}")
         for warning in (row["warnings"] or "").splitlines():

@@ -7,25 +7,13 @@ import torch
 from skfem.helpers import dot, grad
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
-from tests.support import ROOT, finished_run
+from tests.support import ROOT, dirichlet, finished_run, neumann, true_error
 
 SQUARE = [[0, 1], [0, 1]]
 
 
-def dirichlet(value):
-    return {"type": "dirichlet", "value": value}
-
-
-def neumann(value):
-    return {"type": "neumann", "value": value}
-
-
-def relative_error(problem, truth, neurons=160, **settings):
-    box = definition_of(problem).box
-    x = box.from_unit(torch.rand(box.dim, 20_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0)))
-    expected = truth(*x.T)
-    return float((oga.solve(problem, neurons, **settings).network(x) - expected).norm() / expected.norm())
+def relative_error(problem, truth, neurons=160):
+    return true_error(oga.solve(problem, neurons), problem, truth)
 
 
 CASES = {
@@ -160,6 +148,7 @@ def test_a_problem_without_closed_form_agrees_with_finite_elements():
     assert error < 1e-4 * np.sqrt(2 * np.mean(expected**2))
     assert result.history.l2_error.isna().all()
     assert error < result.history.indicator.iloc[-1] < 30 * error
+    assert result.estimated_error == pytest.approx(error / np.sqrt(2 * np.mean(expected**2)), rel=0.3)
 
 
 def test_an_exploited_quadrature_is_noticed_and_the_better_network_returned():

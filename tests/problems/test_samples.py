@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import oga_ray as oga
-from tests.support import ROOT, finished_run
+from tests.support import ROOT, finished_run, quiet_solve
 
 
 def test_the_example_reaches_the_noise_level():
@@ -17,7 +17,7 @@ def test_the_example_reaches_the_noise_level():
 def test_weights_decide_between_conflicting_samples():
     x = np.tile(np.linspace(0, 1, 4000), 2)
     table = pd.DataFrame({"x": x, "y": np.repeat([0.0, 1.0], 4000), "w": np.repeat([1.0, 9.0], 4000)})
-    network = oga.solve(oga.Problem.from_samples(table, "y", "w"), 2, activation="relu1").network
+    network = quiet_solve(oga.Problem.from_samples(table, "y", "w"), 2, activation="relu1").network
     assert network([[0.5]]).item() == pytest.approx(0.9, abs=0.01)
 
 
@@ -45,3 +45,13 @@ def test_overfitting_is_noticed_on_the_held_out_samples():
 def test_bad_samples_are_refused(arguments, cause):
     with pytest.raises(oga.InputError, match=cause):
         oga.Problem.from_samples(*arguments)
+
+
+def test_noisy_samples_give_the_checkpoint_of_least_held_out_error():
+    generator = np.random.default_rng(0)
+    x = generator.random((20_000, 2))
+    result = quiet_solve(oga.Problem.from_samples(x, np.sin(3 * x.sum(1)) + generator.normal(0, 0.3, len(x))), 128)
+    errors = result.history.set_index("n").l2_error
+    assert errors[128] < 1.01 * errors.min()  # So close that only a strict choice tells them apart.
+    assert len(result.network.weights) == errors.idxmin() < 64
+    assert "held-out samples is 40%" in result.warnings[-1]

@@ -1,8 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import oga_ray as oga
+from oga_ray.estimates import Estimate
+from oga_ray.solver.monitor import Checkpoint
 from oga_ray.theory import optimal_order
 from tests.support import finished_run
 
@@ -114,3 +118,17 @@ def test_a_run_ends_without_nan_once_the_span_holds_the_target(target):
     assert result.stop_reason == "precision_limit"
     assert result.history.l2_error.iloc[-1] < 1e-12
     assert result.network([[0.5, 0.5]]).item() == pytest.approx(1 if target else 0)
+
+
+def test_a_costly_refinement_is_made_only_if_it_can_help():
+    def refined(change, error):
+        row = {"quadrature_gap": 0.5, "indicator": change, "estimated_error": error}
+        return quadrature.refined(Checkpoint(network, row, estimate=Estimate(error, 1.0, (0.5, 0.5), 0.0)), [])
+
+    run = finished_run(oga.load_problem("neumann-cosines", 2), 4)
+    quadrature, network = replace(run.quadrature, planned=256), run.best.network
+    assert refined(change=1e-4, error=0.2) is None  # A stalled run.
+    quadrature = refined(change=0.3, error=0.2)
+    assert quadrature.rule.cells == 192
+    assert refined(change=0.3, error=0.19) is None  # The first refinement has not helped.
+    assert refined(change=0.3, error=0.05).rule.cells == 384

@@ -78,6 +78,9 @@ CASES = [
     (oga.load_problem("convection", 2), {"dictionary": "grid"}),
     (oga.Problem([[0, 2], [0, 1]], exact="x*y^2", reaction="sinh(u)", boundary=MIXED), {"polish": 1}),
     (oga.Problem([0, 1], dim=1, exact="where(x < 2, x^4, 0)", boundary={"default": "neumann"}), {}),
+    (oga.Problem([[0, 9]], reaction="u*(u - 1)", guess=0.1, boundary={"default": "dirichlet"}), {}),
+    (oga.Problem([[0, 1]], source="x < 0.123", boundary={"default": "dirichlet"}), {"dictionary": "aligned"}),
+    (oga.load_problem("neumann-gaussian"), {"quadrature": "sobol:4096"}),
     (oga.Problem.from_samples(torch.linspace(0, 1, 99), torch.linspace(0, 1, 99).exp()), {}),
 ]
 

@@ -25,6 +25,8 @@ CASES = [
     ("sines", 1, {"activation": "sigmoid", "dictionary": "uniform", "scale": 8.0}),
     ("poisson-boltzmann", 1, {"selection": "gain"}),
     ("convection", 2, {"activation": "tanh"}),
+    ("examples/two_materials.toml", 2, {"activation": "relu1", "dictionary": "aligned"}),
+    ("examples/logistic_patch.toml", 2, {}),
 ]
 
 
@@ -43,7 +45,7 @@ def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, s
     helper = Workspace(plain.workspace.problem, CPU)
 
     def in_three(form, approximation, query):
-        blocks, elsewhere = query.dictionary.blocks, helper.form(disturbed.rule)
+        blocks, elsewhere = query.dictionary.blocks, helper.form(form.rule, form.role)
         parts = [scan(elsewhere, approximation, query, part) for part in (blocks[:1], blocks[1:2], blocks[2:])]
         return Shortlist.merged(parts, query)
 

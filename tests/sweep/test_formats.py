@@ -17,7 +17,7 @@ from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 from tests.support import BIN, ROOT, command, flags
 
 FIXTURES = ROOT / "tests/sweep"
-VERSIONS = [1]
+VERSIONS = [1, 2]
 KILLED = """
 import os, signal, sys
 from oga_ray.store import files, folder, migration
@@ -66,9 +66,13 @@ def test_a_folder_opens_reports_and_resumes_unchanged(tmp_path, capsys, version)
     error = oga.load_network(out, last.run_id)(x) - (torch.pi * x).sin().prod(1)
     assert error.square().mean().sqrt().item() == pytest.approx(last.l2_error, rel=1e-2)
     assert main(["report", str(out)]) == main(["status", str(out)]) == 0
-    assert "heat, 2D, relu3" in (out / "report/index.html").read_text()
+    page = (out / "report/index.html").read_text()
+    assert "heat, 2D, relu3" in page
+    assert ("<td>unchecked</td>" in page) == (version == 1)
     assert main(["sweep", *grid(out)]) == 0
-    assert "4 already done, 0 to compute" in capsys.readouterr().out
+    output = capsys.readouterr().out
+    assert "4 already done, 0 to compute" in output
+    assert (" unchecked " in output) == (version == 1)
     assert main(["sweep", *grid(out), "2", "--dry-run"]) == 0
     assert "4 already done, 2 to compute" in capsys.readouterr().out
     assert contents(out) == contents(FIXTURES / f"format_{version}")
@@ -82,7 +86,8 @@ def test_a_new_run_brings_all_rows_all_columns(tmp_path):
         assert (list(frame), frame.run_id.nunique(), set(frame.format_version)) == (schema.names, 5, {FORMAT_VERSION})
     runs = pd.read_parquet(out / "runs")
     assert set(runs.form) == {"weak"}
-    assert runs.setup_seconds.notna().tolist() == (runs.neurons == 4).tolist()
+    for column in ("setup_seconds", "estimated_error"):
+        assert runs[column].notna().tolist() == (runs.neurons == 4).tolist()
     assert_keeps_format_1(out)
 
 

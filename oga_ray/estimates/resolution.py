@@ -1,0 +1,92 @@
+"""Data that the estimator's mesh does not resolve: which it can allow for, and which make it unsure."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from oga_ray.estimates.hats import NODES, WEIGHTS, Hats
+from oga_ray.forms.weak import Region
+from oga_ray.problems.box import Face
+
+ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
+PINCH = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
+CUT = 0.8  # A cell's harmonic mean over its arithmetic one: a contrast of 3 across it.
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A region on the Gauss points of its hats."""
+
+    region: Region
+    hats: Hats
+    weights: np.ndarray
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        operator = self.region.operator
+        assert operator is not None and operator.stiffness is not None
+        return operator.stiffness.numpy()
+
+    def off_the_walls(self) -> np.ndarray:
+        """1 in the cells that touch no wall, else 0. A diffusion may vanish at one, as in polar coordinates."""
+        return np.pad(np.ones([len(axis) - 6 for axis in self.hats.axes]), 3).ravel()
+
+    def roughness(self, weighted: np.ndarray) -> np.ndarray:
+        """At each point, the part of these weighted values that a multilinear function on its cell misses."""
+        roots, cells = 2 * np.array(NODES) - 1, self.hats.cells
+        projection, smooth = (1 + 3 * np.outer(roots, roots)) * WEIGHTS, weighted / self.weights
+        for axis in range(len(cells)):
+            smooth = projection @ smooth.reshape(3**axis * math.prod(cells[: axis + 1]), 3, -1)
+        return np.abs(weighted - self.weights * smooth.ravel())
+
+
+def rough_datum(interior: Sampled, walls: Mapping[Face, Sampled]) -> tuple[str, tuple[float, ...]] | None:
+    """Its name, and its roughest point."""
+    assert interior.region.operator is not None
+    checks = [
+        ("diffusion", interior, interior.stiffness),
+        ("diffusion", interior, interior.off_the_walls() * interior.weights**2 / interior.stiffness),
+        ("reaction", interior, interior.region.operator.mass.numpy()),
+    ]
+    loaded = {"source": interior} | {f"value on {face}": wall for face, wall in walls.items()}
+    loads = [(name, part, part.region.load[0].numpy()) for name, part in loaded.items()]
+    # One that is all rounding does not count, as the source of a harmonic `exact` is.
+    largest = max(np.abs(load).sum() for *_, load in loads)
+    checks += [load for load in loads if np.abs(load[-1]).sum() > 1e-9 * largest]
+    for name, part, weighted in checks:
+        if (rough := part.roughness(weighted)).sum() > ROUGH * np.abs(weighted).sum():
+            return name, tuple(part.region.points.coordinates[:, rough.argmax()].tolist())
+    return None
+
+
+def pinch(interior: Sampled) -> int | None:
+    """A node around which the cells' diffusion forms a checkerboard."""
+    hats = interior.hats
+    diffusion = hats.per_cell(interior.stiffness) / hats.per_cell(interior.weights)
+    for pair in itertools.combinations(range(len(hats.axes)), 2):
+        blocks = np.lib.stride_tricks.sliding_window_view(diffusion, (2, 2), axis=pair)
+        one, other = blocks[..., [0, 1], [0, 1]], blocks[..., [0, 1], [1, 0]]
+        ratios = np.maximum(one.min(-1) / other.max(-1), other.min(-1) / one.max(-1))
+        if ratios.max() > PINCH:
+            cell = np.unravel_index(ratios.argmax(), ratios.shape)
+            return int(np.ravel_multi_index([i + (j in pair) for j, i in enumerate(cell)], hats.shape))
+    return None
+
+
+def soften_cut_cells(interior: Sampled) -> None:
+    """Give each cell that a curved interface cuts the harmonic mean of its diffusion, in place.
+
+    With the arithmetic mean the mesh would bridge an insulating layer, just as the network does, and miss that
+    error. This way it errs on the large side.
+    """
+    hats, weights, stiffness = interior.hats, interior.weights, interior.stiffness
+    harmonic = hats.per_cell(weights) / hats.per_cell(weights**2 / stiffness)
+    is_cut = harmonic * hats.per_cell(weights) < CUT * hats.per_cell(stiffness)
+    softened = np.where(is_cut, harmonic, 0.0)
+    for axis in range(softened.ndim):
+        softened = softened.repeat(3, axis)
+    softened = softened.ravel() * interior.off_the_walls()
+    np.multiply(softened, weights, out=stiffness, where=softened > 0)

@@ -1,0 +1,91 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import oga_ray as oga
+from oga_ray.features.survey import survey
+from oga_ray.forms.assembly import assemble
+from oga_ray.problems.expressions import _FUNCTIONS, Expression
+from oga_ray.problems.intervals import bounds_of
+from oga_ray.problems.problem import definition_of
+from oga_ray.settings import Rule
+from tests.support import CPU, neumann
+
+FORMULAS = [
+    *(f"{name}(x*y, y - 1)" if name in ("atan2", "min", "max") else f"{name}(x*y)" for name in _FUNCTIONS),
+    *"x^2 x^3 x^-1 x^-2 x^0.5 x^y 2^x -x +x x/y x-y x<y x<=y x>y x>=y".split(),
+    "not x > 0 or y < 1 and x < 2",
+    "where(x < y, x*x, -y)",
+]
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_bounds_hold_every_value_and_shrink_to_a_points(formula):
+    generator, expression = np.random.default_rng(0), Expression(formula, 2)
+    lower, widths = generator.normal(0, 2, (2, 3000)), 10 ** generator.uniform(-2, 1, (2, 3000))
+    points = lower + widths * generator.random((2, 3000))
+    values = expression(torch.from_numpy(points.T)).numpy()
+    defined = np.isfinite(values)
+    low, high = bounds_of(expression.term, list(zip(lower, lower + widths)))
+    assert ((low - 1e-9 <= values) & (values <= high + 1e-9))[defined].all()
+    for end in bounds_of(expression.term, list(zip(points, points))):
+        np.testing.assert_allclose(end[defined], values[defined], rtol=1e-9, atol=1e-12)
+
+
+def total_load(dim, cells, **data):
+    data = {"boundary": {"default": "neumann"}, "reaction": "u"} | data
+    form = assemble(definition_of(oga.Problem([0, 2], dim=dim, **data)), Rule(3, cells), CPU)
+    return sum(float(region.load[0].sum()) for region in form.regions)
+
+
+@given(centre=st.floats(0.1, 1.9), decades=st.floats(1.1, 7), cells=st.integers(5, 40))
+def test_a_rule_holds_all_of_a_patchs_heat(centre, decades, cells):
+    radius = 10**-decades
+    heater = neumann(f"where(abs(x - {centre}) < {radius}, 1e7, 0)")
+    boundary = {"default": "neumann", "y_max": heater}
+    assert total_load(2, cells, boundary=boundary) == pytest.approx(2e7 * radius, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("dim", "source", "total", "accuracy"),
+    [
+        (1, "(x - 0.3)^2 < 1e-12", 2e-6, 1e-7),
+        (1, "x*sign(x - 0.7)", 2 - 0.49, 1e-13),
+        (1, "sin(50*x) > 0.99", 16 * 2 * math.acos(0.99) / 50, 1e-11),
+        (2, "(abs(x - 0.3) < 1e-5 and abs(y - 1.1) < 1e-4) + (x > 1.5 and x < 1.500001)", 4e-9 + 2e-6, 1e-7),
+        (3, "prod(abs(xi - 0.77) < 1e-3)", 8e-9, 1e-9),
+        (2, "exp(-1e8*((x - 0.3)^2 + (y - 1.4)^2)) + 2*exp(-1e8*((x - 1.7)^2 + (y - 0.2)^2))", 3e-8 * math.pi, 1e-3),
+        (2, "(x - 0.3)^2 + (y - 1.4)^2 < 1e-8", 1e-8 * math.pi, 3e-2),
+        (1, "1 + 1e6/cosh(1e6*(x - 1.234))^2", 4, 1e-3),
+        (1, lambda x: 1.0 * ((x[:, 0] - 0.3).abs() < 1e-4), 2e-4, 1e-9),
+        (2, lambda x: 1.0 * ((x[:, 1] - 0.3).abs() < 1e-4), 4e-4, 1e-9),
+    ],
+)
+def test_a_rule_holds_narrow_sources(dim, source, total, accuracy):
+    assert total_load(dim, 16, source=source) == pytest.approx(total, rel=accuracy)
+
+
+def test_only_jumps_along_a_coordinate_count_as_such():
+    problem = oga.Problem([[1e3, 1002], [0, 1]], target="(x < 1000.5) + ((x - 1001)^2 + y^2 < 0.5) + abs(y - 0.3)")
+    assert survey(definition_of(problem)).jumps == [[pytest.approx(0.25, abs=1e-11)], []]
+
+
+@pytest.mark.parametrize("name", ["gabor", "poisson-boltzmann", "neumann-oscillatory", "examples/two_materials.toml"])
+def test_data_that_equal_cells_serve_keep_them(name):
+    points = assemble(definition_of(oga.load_problem(name)), Rule(3, 8), CPU).regions[0].points
+    assert [(axis.cells, axis.bends) for axis in points.axes] == [(8, ())] * points.dim
+
+
+def test_a_fit_sees_a_spike_in_its_target():
+    result = oga.solve(oga.Problem([[0, 1]], target="x + where(abs(x - 0.4) < 5e-7, 100, 0)"), 8)
+    assert result.history.l2_error.iloc[-1] == pytest.approx(0.1, rel=1e-3)
+
+
+def test_a_fit_on_sobol_points_says_that_they_miss_a_spike():
+    problem = oga.Problem([0, 1], dim=5, target="x + 1e6*exp(-1e4*sum((xi - 0.3)^2))")
+    with pytest.warns(oga.AccuracyWarning, match=r"cannot be trusted: the target has a peak near \(0\.[23]"):
+        oga.solve(problem, 2)
