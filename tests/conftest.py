@@ -34,5 +34,11 @@ def pytest_configure():
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def a_core_for_each_process(worker_id):
+    if worker_id != "master":
+        torch.set_num_threads(1)
+
+
 def pytest_unconfigure():
     _no_cluster.cleanup()

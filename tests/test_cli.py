@@ -79,6 +79,7 @@ def test_solve_stores_and_plots(capsys, tmp_path, problem):
         ),
     ],
 )
+@pytest.mark.slow
 def test_heavy_libraries_load_only_when_needed(program, absent):
     done = command(sys.executable, "-c", f"{program}; import sys; print([n for n in {absent} if n in sys.modules])")
     assert done.stdout.strip() == "[]"

@@ -14,6 +14,7 @@ from tests.support import ROOT, command, environment, quiet_solve, share_compile
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "oga_ray", source / "oga_ray", ignore=shutil.ignore_patterns("__pycache__"))

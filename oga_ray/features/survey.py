@@ -48,22 +48,24 @@ def survey(problem: Definition) -> Survey:
 
 def _add(found: Survey, datum: Datum) -> None:
     dim, marks = datum.box.dim, landmarks(datum)
-    plain = datum.placed(np.random.RandomState(1).random_sample((PLAIN_LINES if len(datum.axes) > 1 else 1, dim)))
+    plain = datum.placed(np.random.RandomState(1).random_sample((PLAIN_LINES, dim)))
     through, widths = np.concatenate([plain, marks]), np.ones(dim)
     for axis in datum.axes:
-        trace = Trace(datum, axis, through, blind_lines=datum.field.term is None)
+        trace = Trace(datum, axis, through)
         found.jumps[axis] += trace.jumps.tolist()
         rough = trace.rough
         if datum.reciprocal:  # A diffusion that vanishes at a wall, as in polar coordinates, is no layer.
             rough = rough[np.minimum(rough.start, 1 - rough.end) > 8 * rough.widths]
         found.zones[axis] += zip(rough.start, rough.end, rough.widths / 2)
-        for point, crossings in zip(through, trace.crossings):
+        for point, crossings in zip(trace.through, trace.crossings):
             curved = crossings[~np.isin(crossings, trace.jumps)]
             found.zones[axis] += [(a, b, (b - a) / 8) for a, b in pairwise(curved) if b - a < NARROW_CHORD]
             if datum.name == "diffusion" and len(crossings) and not found.interface:
                 found.interface = Spot(datum.name, tuple(np.where(np.arange(dim) == axis, crossings[0], point)))
         if len(marks):
-            widths[axis] = min(1.0, trace.integrals[len(plain)] / max(abs(float(datum(marks[0]))), 1e-300))
+            widths[axis] = min(
+                1.0, trace.integrals[trace.line_of[len(plain)]] / max(abs(float(datum(marks[0]))), 1e-300)
+            )
     if len(marks):
         centred = np.where(np.isin(np.arange(dim), datum.axes), marks[0], datum.placed(np.full(dim, 0.5)))
         found.peaks.append(Spot(datum.name, tuple(centred), tuple(widths)))

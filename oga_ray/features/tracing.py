@@ -7,13 +7,11 @@ import numpy as np
 from oga_ray.features.datum import Datum
 
 FIRST_CELLS = 32
-BLIND_CELLS = 4096  # On the first lines through a callable, whose narrow parts no bounds have found.
+BLIND_CELLS = 4096  # On the first line through a callable, whose narrow parts no bounds have found.
 MOST_CELLS = 4096  # Followed at a time.
 LEAST_JUMP = 1e-3  # Of the datum's size on that line.
 TOLERANCE = 1e-5  # For one cell's integral, as a share of the line's.
 FINEST_CELL = 1e-9
-_FRACTIONS = np.linspace(0, 1, 5)
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 
 
@@ -47,17 +45,30 @@ class Cells:
         return Cells(self.line.repeat(parts), edges[:, :-1].ravel(), edges[:, 1:].ravel())
 
 
+def _fourth_difference(values: np.ndarray) -> np.ndarray:
+    """Its size in each row. It can vanish by chance, so it is never taken as far below what the lower ones suggest."""
+    first, second, third, fourth = (np.abs(np.diff(values, order)).max(1) for order in (1, 2, 3, 4))
+    return np.maximum(fourth, third * (second / np.maximum(8 * first, 1e-300)))
+
+
 class Trace:
-    def __init__(self, datum: Datum, axis: int, through: np.ndarray, blind_lines: int) -> None:
-        self._datum, self._axis, self._through = datum, axis, through
+    def __init__(self, datum: Datum, axis: int, points: np.ndarray) -> None:
+        """Points on the same line share it: `line_of` has each one's."""
+        others = [j for j in datum.axes if j != axis]
+        _, first, self.line_of = np.unique(points[:, others], axis=0, return_index=True, return_inverse=True)
+        self._datum, self._axis, self.through = datum, axis, points[first]
         box = datum.box
         # A few rounding errors of the user's coordinate.
         self.resolution = 2.0**-48 * max(1.0, max(abs(box.lower[axis]), abs(box.upper[axis])) / box.sides[axis])
-        counts = [BLIND_CELLS] * blind_lines + [FIRST_CELLS] * (len(through) - blind_lines)
-        edges = [np.append(np.linspace(0, 1, count + 1), own) for count, own in zip(counts, through[:, axis])]
-        crossings = self._crossings(Cells.between(edges))
+        counts = np.full(len(first), FIRST_CELLS)
+        counts[self.line_of[0]] = BLIND_CELLS if datum.field.term is None else FIRST_CELLS
+        edges = [np.linspace(0, 1, count + 1) for count in counts]
+        self._marks = Cells(self.line_of, points[:, axis], points[:, axis])
+        self._marked_values = datum(points)
+        marked = [np.append(own, points[self.line_of == line, axis]) for line, own in enumerate(edges)]
+        crossings = self._crossings(Cells.between(marked))
         self.jumps = crossings[self._is_aligned(crossings)].end  # Those that lie along a coordinate.
-        self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(through))]
+        self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(first))]
         self.integrals, self.rough = self._rough(
             Cells.between([np.append(*both) for both in zip(edges, self.crossings)])
         )
@@ -68,17 +79,16 @@ class Trace:
         return self._datum(points)
 
     def _samples(self, cells: Cells, margin: float) -> np.ndarray:
-        inner = np.maximum(cells.widths - 2 * margin, 0)[:, None]
-        return self._values(
-            self._through[cells.line], (cells.start + cells.end)[:, None] / 2 + inner * (_FRACTIONS - 0.5)
-        )
+        """Without a margin, neighbours share their end exactly, so that no jump falls between them."""
+        inset = np.minimum(margin, cells.widths / 2)
+        return self._values(self.through[cells.line], np.linspace(cells.start + inset, cells.end - inset, 5, axis=1))
 
     def _crossings(self, cells: Cells) -> Cells:
         """Cells as narrow as rounding allows, across which the datum still changes."""
-        values, sizes, found = self._samples(cells, 0), np.zeros(len(self._through)), []
+        values, sizes, found = self._samples(cells, 0), np.zeros(len(self.through)), []
         while True:
             np.maximum.at(sizes, cells.line, np.abs(values).max(1))
-            roughness = np.abs(values @ _FOURTH_DIFFERENCE) / np.maximum(sizes[cells.line], 1e-300)
+            roughness = _fourth_difference(values) / np.maximum(sizes[cells.line], 1e-300)
             rough = np.argsort(-roughness, kind="stable")[: min(MOST_CELLS, int((roughness > LEAST_JUMP).sum()))]
             is_narrow = cells.widths[rough] <= self.resolution
             found.append(cells[rough[is_narrow]])
@@ -97,23 +107,33 @@ class Trace:
         if not len(crossings.line):
             return np.zeros(0, bool)
         sides = crossings.end[:, None] + 16 * self.resolution * np.array([-1, 1])
-        through = self._through[crossings.line]
+        through = self.through[crossings.line]
         beside = self._datum.placed(through + 1e7 * self.resolution / np.arange(1, through.shape[1] + 1) ** 0.5)
         own, other = (np.diff(self._values(points, sides))[:, 0] for points in (through, beside.clip(0, 1)))
         return np.abs(own - other) < 0.5 * np.abs(own)
 
     def _rough(self, cells: Cells) -> tuple[np.ndarray, Cells]:
         """The integral of the datum's size on each line, and the cells that had to be halved to get it."""
-        settled, halved = np.zeros(len(self._through)), []
+        settled, halved = np.zeros(len(self.through)), []
         while len(cells.line):
             values = self._samples(cells, 16 * self.resolution)
             shares = np.abs(values) @ _BOOLE * cells.widths
             totals = settled + np.bincount(cells.line, shares, len(settled))
             # The error of Simpson's rule. Lines that miss the feature have nothing to be accurate about.
-            errors = np.abs(values @ _FOURTH_DIFFERENCE) * cells.widths / 180
+            errors = _fourth_difference(values) * cells.widths / 180
             fails = errors > TOLERANCE * np.maximum(totals[cells.line], 1e-3 * totals.max())
-            fails &= (cells.widths > FINEST_CELL) & (fails.sum() <= MOST_CELLS)
+            fails[self._hiding(cells, values)] = True
+            halved.append(cells[fails := fails & (cells.widths > FINEST_CELL)])
+            fails &= fails.sum() <= MOST_CELLS
             settled += np.bincount(cells.line[~fails], shares[~fails], len(settled))
-            halved.append(cells[fails])
-            cells = halved[-1].split(2)
+            cells = cells[fails].split(2)
         return settled, Cells.joined(halved)
+
+    def _hiding(self, cells: Cells, values: np.ndarray) -> np.ndarray:
+        """The cells whose samples miss the value at one of the given points."""
+        marks, height, margin = self._marks, self._marked_values, 1e3 * self.resolution
+        index = np.searchsorted(2 * cells.line + cells.start, 2 * marks.line + marks.start, side="right") - 1
+        own, seen = cells[index], values[index]
+        is_inside = (own.line == marks.line) & (own.start + margin < marks.start) & (marks.start < own.end - margin)
+        missed = np.maximum(height - seen.max(1), seen.min(1) - height)
+        return index[is_inside & (missed > 0.1 * np.maximum(np.abs(height), np.abs(seen).max(1)))]

@@ -32,19 +32,19 @@ class Reaction:
         values, is_outside = self.field.unchecked(x, inside), inside != u
         if not is_outside.any():
             return values
-        # The continuation rises, so that it drives u back towards the range.
-        excess = (u - inside)[is_outside] * self._own_slope(x[is_outside], inside[is_outside]).abs()
+        excess = (u - inside)[is_outside] * self.slope(x[is_outside], u[is_outside])
         return values + torch.zeros_like(u).masked_scatter(is_outside, excess)
 
     def slope(self, x: Tensor, u: Tensor) -> Tensor:
         inside = u.clamp(self.lowest, self.highest)
-        slopes = self._own_slope(x, inside)
-        return torch.where(inside == u, slopes, slopes.abs()) if self.is_cut else slopes
-
-    def _own_slope(self, x: Tensor, u: Tensor) -> Tensor:
-        """0 at a cusp like that of √|u|."""
-        slopes = values_and_slopes(self.field, x, u)[1]
-        return slopes.masked_fill((u == 0) & ~slopes.isfinite(), 0.0)
+        values, slopes = values_and_slopes(self.field, x, inside)
+        slopes = slopes.masked_fill((inside == 0) & ~slopes.isfinite(), 0.0)  # A cusp, like that of √|u|.
+        if not self.is_cut:
+            return slopes
+        # The continuation never falls. It turns u back, unless the reaction pulls it out, as an attracting pole
+        # does: a false solution just beyond the cut would be easy to overlook.
+        pulls_out = values * (u - inside) < 0
+        return torch.where(inside == u, slopes, torch.where(pulls_out, slopes.clamp_min(0), slopes.abs()))
 
 
 def values_and_slopes(field: Field, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,6 +41,7 @@ def test_the_files_of_a_report(report):
     assert (report / "tables/l2-convergence.tex").read_text().startswith(r"\begin{tabular}")
 
 
+@pytest.mark.slow
 def test_the_page_alone_renders_in_a_browser(report, tmp_path):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if browser is None:

@@ -26,6 +26,7 @@ def contact_solution(x):
 
 
 @pytest.mark.parametrize("seed", range(4 * len(KINDS)))
+@pytest.mark.slow
 def test_a_drawn_problem_warns_or_is_as_right_as_it_says(seed):
     case = Case(seed)
     result = quiet_solve(case.problem, 48, seed=seed)

@@ -61,12 +61,21 @@ def test_a_rule_holds_all_of_a_patchs_heat(centre, decades, cells):
         (2, "exp(-1e8*((x - 0.3)^2 + (y - 1.4)^2)) + 2*exp(-1e8*((x - 1.7)^2 + (y - 0.2)^2))", 3e-8 * math.pi, 1e-3),
         (2, "(x - 0.3)^2 + (y - 1.4)^2 < 1e-8", 1e-8 * math.pi, 3e-2),
         (1, "1 + 1e6/cosh(1e6*(x - 1.234))^2", 4, 1e-3),
+        (1, "exp(-((x - 1.4375)/4.089e-7)^2)", 4.089e-7 * math.pi**0.5, 1e-2),  # A fourth difference is 0 by chance.
         (1, lambda x: 1.0 * ((x[:, 0] - 0.3).abs() < 1e-4), 2e-4, 1e-9),
         (2, lambda x: 1.0 * ((x[:, 1] - 0.3).abs() < 1e-4), 4e-4, 1e-9),
     ],
 )
 def test_a_rule_holds_narrow_sources(dim, source, total, accuracy):
     assert total_load(dim, 16, source=source) == pytest.approx(total, rel=accuracy)
+
+
+@given(centre=st.floats(0.1, 1.9), decades=st.floats(2.5, 7), background=st.sampled_from([0, 1]), dim=st.integers(1, 2))
+def test_a_rule_holds_any_narrow_peak(centre, decades, background, dim):
+    """Wider ones get no cells of their own: the run refines for them."""
+    width = 10**-decades
+    source = f"{background} + exp(-sum(((xi - {centre})/{width})^2)) / {(width * math.pi**0.5) ** dim}"
+    assert total_load(dim, 64, source=source) == pytest.approx(1 + background * 2**dim, abs=0.01)
 
 
 def test_only_jumps_along_a_coordinate_count_as_such():

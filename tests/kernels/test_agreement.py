@@ -158,9 +158,11 @@ def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points
     fields = torch.from_numpy(generator.normal(size=(dim + 1, points.count)))
     assert kernels.backend(points, activation, dim + 1, among) is kernel
     pair = partial(kernels.pair, points, activation, fields=fields, among=among)
-    together, threads = pair(neurons), torch.get_num_threads()
-    torch.set_num_threads(1)
+    threads = torch.get_num_threads()
     try:
+        torch.set_num_threads(2)
+        together = pair(neurons)
+        torch.set_num_threads(1)
         alone = torch.cat([pair(neuron) for neuron in neurons.split(1)])
     finally:
         torch.set_num_threads(threads)

@@ -18,12 +18,14 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CU
 @pytest.mark.parametrize("name", [*RELUS, "tanh", "sigmoid"])
 @settings(max_examples=8)
 @given(case=cases(scattered, 400))
+@pytest.mark.slow
 def test_triton_kernels_in_the_interpreter(name, case):
     from oga_ray.kernels.dense import cuda as dense_cuda
 
     assert_agrees(dense_cuda, activation_named(name), *case)
 
 
+@pytest.mark.slow
 def test_triton_kernels_compile_for_the_a100(tmp_path):
     env = environment(TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
     done = command(sys.executable, "-m", "tests.kernels.compile_for_a100", env=env)

@@ -98,6 +98,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_smooth_solutions(case):
     domain, equation, boundary, truth = CASES[case]
     assert relative_error(oga.Problem(domain, boundary=boundary, **equation), truth) < 1e-4

@@ -47,6 +47,7 @@ def test_fits_have_the_optimal_order(name, dim, degree, settings):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_equations_have_the_optimal_order(problem):
     history = oga.solve(problem, 192).history
     assert 0.85 < fitted_order(history, "h1_error") / optimal_order(3, 1, problem.dim) < 1.6
@@ -64,6 +65,7 @@ def test_equations_have_the_optimal_order(problem):
         ("cosines", 2, 256, {"activation": "relu1", "method": "random-features"}, 1.07e-1),
     ],
 )
+@pytest.mark.slow
 def test_rows_of_the_papers_tables(name, dim, neurons, settings, published):
     results = [oga.solve(oga.load_problem(name, dim), neurons, seed=seed, **settings) for seed in range(3)]
     assert 1 / 1.35 < np.mean([result.history.l2_error.iloc[-1] for result in results]) / published < 1.35
@@ -78,6 +80,7 @@ def test_a_small_random_dictionary_beats_a_grid_which_runs_out():
 
 
 @pytest.mark.parametrize(("name", "reached"), [("sines", 1e-9), ("poisson-boltzmann", 7e-8)])
+@pytest.mark.slow
 def test_too_many_neurons_end_at_the_precision_limit_with_the_best_network(name, reached):
     run = finished_run(oga.load_problem(name, 1), 2048, quadrature="gauss:16384x3")
     errors = [checkpoint.row["l2_error"] for checkpoint in run.monitor.checkpoints]
@@ -87,6 +90,7 @@ def test_too_many_neurons_end_at_the_precision_limit_with_the_best_network(name,
 
 @pytest.mark.parametrize("activation", ["tanh", "sigmoid"])
 @pytest.mark.parametrize("dictionary", ["normal", "uniform"])
+@pytest.mark.slow
 def test_smooth_activations_survive_a_nearly_dependent_basis(activation, dictionary):
     run = finished_run(oga.load_problem("sines", 2), 400, activation=activation, dictionary=dictionary)
     assert run.stop == "precision_limit"

@@ -86,6 +86,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("problem", "keywords"), CASES)
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_wrong_device(pretend, problem, keywords):
     with pretend:
         run = complete_run(definition_of(problem), Settings(6, **keywords), DEVICE)

@@ -44,7 +44,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_physical_solution_is_found_without_help(name, seed):
     formula, function, length, left, right, start = CASES[name]
     problem = oga.Problem([[0, length]], reaction=formula, boundary=between(left, right))

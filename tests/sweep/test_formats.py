@@ -114,6 +114,7 @@ def test_the_migration_does_not_vouch_for_a_damaged_file(tmp_path, replacement):
     assert [damage.name for damage in damages] == [f"steps/{first.name}"]
 
 
+@pytest.mark.slow
 def test_a_read_only_folder_reports(tmp_path):
     if command("unshare", "--map-root-user", "--mount", "mount", "--bind", tmp_path, tmp_path).returncode:
         pytest.skip("needs a read-only mount in a namespace")
