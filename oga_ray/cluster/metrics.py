@@ -16,7 +16,7 @@ class Metrics:
         self._failed = gauge("runs_failed", "Runs that have failed")
         self._left = gauge("runs_left", "Runs that are running or waiting")
         self._speed = gauge("neurons_per_second", "Growth of the network that a worker trains", "worker")
-        self._error = gauge("current_error", "Latest L2 error, or indicator, of a worker's run", "worker")
+        self._error = gauge("current_error", "Latest L2 error, or its estimate, of a worker's run", "worker")
 
     def update(self, progress: Progress) -> None:
         self._done.set(progress.done)

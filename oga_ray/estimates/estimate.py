@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-WARNING_LEVEL = 0.05
+WARNING_LEVEL = 0.05  # So that a true error of 10% warns even if its estimate is half of it.
 
 
 class Doubt(Enum):

@@ -31,6 +31,7 @@ def mesh_axes(problem: Definition, neurons: int, fineness: int) -> list[Axis]:
     axes = []
     for side, outflow, jumps, zones in zip(sides, scales.outflow, features.jumps, features.zones):
         cells = math.ceil(min(fineness * max(usual, side / scales.wave / RADIANS_PER_CELL), MOST_CELLS[dim - 1]))
+        cells += cells % 2
         # Between close walls, what happens at the ends dies out within their distance.
         layer = min(outflow, scales.decay, min(sides) / 4) / side / 2
         graded = _graded(1 / cells, min(layer, 1 / cells / (2**12, 4, 1)[dim - 1]), GRADED_CELLS[dim - 1])

@@ -146,9 +146,8 @@ class MeshEstimator:
             # By the maximum principle, a stable operator answers a positive source with a positive function.
             response = solver.solve(self._volumes[self._free])
             estimate = replace(estimate, unstable=bool(response.min() < -0.05 * np.abs(response).max()))
-            if self._is_sensitive(
-                solver, slopes, interior.reaction_slope(torch.from_numpy(corrected)).numpy() - slopes
-            ):
+            change = interior.reaction_slope(torch.from_numpy(corrected)).numpy() - slopes
+            if self._is_sensitive(solver, slopes, change):
                 return replace(estimate, doubt=Doubt.SENSITIVE)
         return replace(estimate, **self._unresolved or {"doubt": Doubt.SENSITIVE if self.is_resonant else None})
 

@@ -23,14 +23,14 @@ from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule
 
 CPU = torch.device("cpu")
-POINTS = 1 << 13
+POINTS = 1 << 13  # Few suffice, as the pointwise residual shrinks with the error.
 STREAM = 1 << 20  # Far from those of the forms.
-MODES = 96
+MODES = 96  # In 10D, all with a half-wave along up to two axes. Their matrix from POINTS is then good to a tenth.
 SPREAD = 3.0  # The other modes are taken to lie this many times as far above the lowest as the first of them.
 STIFF_ROBIN = 10.0  # From this Biot number on, the error behaves as at a Dirichlet face.
 SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
 LEAST_PEAK = 8 / POINTS  # As a share of the volume.
-TILE = 1024
+TILE = 1024  # Points at a time, which bounds the memory for a large network.
 
 
 @dataclass(frozen=True)

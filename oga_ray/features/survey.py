@@ -1,15 +1,16 @@
 """All features of a problem's data, in unit-box coordinates."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
-from oga_ray.features.datum import Datum, data_of
-from oga_ray.features.landmarks import landmarks
 from oga_ray.features.tracing import Trace
+from oga_ray.problems.datum import Datum
+from oga_ray.problems.landmarks import landmarks
 from oga_ray.problems.problem import Definition
 
 PLAIN_LINES = 4  # Traced besides those through the landmarks.
@@ -39,11 +40,21 @@ class Survey:
 def survey(problem: Definition) -> Survey:
     dim = problem.box.dim
     found = Survey([[] for _ in range(dim)], [[] for _ in range(dim)])
-    for datum in data_of(problem):
+    for datum in _data_of(problem):
         if datum.axes:
             _add(found, datum)
     found.jumps = [_distinct(positions) for positions in found.jumps]
     return found
+
+
+def _data_of(problem: Definition) -> Iterator[Datum]:
+    box, equation = problem.box, problem.equation
+    if equation is None:
+        yield from [Datum("target", problem.exact, box)] if problem.exact else []
+        return
+    if problem.exact and equation.derives_data:
+        yield Datum("solution `exact`", problem.exact, box)
+    yield from equation.data(box)
 
 
 def _add(found: Survey, datum: Datum) -> None:

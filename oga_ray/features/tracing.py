@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.features.datum import Datum
+from oga_ray.problems.datum import Datum
 
-FIRST_CELLS = 32
+FIRST_CELLS = 32  # As in the coarsest automatic rule in 2D.
 BLIND_CELLS = 4096  # On the first line through a callable, whose narrow parts no bounds have found.
 MOST_CELLS = 4096  # Followed at a time.
 LEAST_JUMP = 1e-3  # Of the datum's size on that line.
 TOLERANCE = 1e-5  # For one cell's integral, as a share of the line's.
-FINEST_CELL = 1e-9
+FINEST_CELL = 1e-9  # Ends the halving at a singularity.
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from oga_ray.features.survey import Zone
 from oga_ray.kernels.points import Axis
 
-SAME_PLACE = 1e-11
+SAME_PLACE = 1e-11  # Well above the error of a jump's position.
 LAYER_SHARE = 1 / 16  # Of an axis's cells, for the thinnest layer between jumps. Kinks inside it need points too.
 
 
@@ -36,13 +36,14 @@ def _pieces(cells: int, jumps: Sequence[float], zones: Sequence[Zone], least: in
     # Each zone is widened to whole cells of a size that is a power of two, so that neighbours merge.
     sizes = np.minimum(2.0 ** np.round(np.log2(table[:, 2])), 1 / cells)
     starts, ends = np.floor(table[:, 0] / sizes + 1e-6) * sizes, np.ceil(table[:, 1] / sizes - 1e-6) * sizes
-    edges = np.unique(np.r_[starts, ends].clip(0, 1))
+    centre = [0.5] * bool(len(table))  # An edge there keeps the nodes off it, where data are often singular.
+    edges = np.unique(np.r_[starts, ends, centre].clip(0, 1))
     edges = np.union1d(edges[np.abs(edges[:, None] - fixed).min(1) > SAME_PLACE], fixed)
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.full(len(edges) - 1, 1 / cells)
     for size in np.unique(sizes)[::-1]:
         opened, closed = (np.searchsorted(np.sort(side[sizes == size]), middles) for side in (starts, ends))
         widths[opened > closed] = size
-    is_new = np.r_[True, widths[1:] != widths[:-1]] | np.isin(edges[:-1], fixed)
+    is_new = np.r_[True, widths[1:] != widths[:-1]] | np.isin(edges[:-1], [*fixed, *centre])
     edges, widths = np.append(edges[:-1][is_new], 1.0), widths[is_new]
     is_layer = np.isin(edges[:-1], fixed) & np.isin(edges[1:], fixed) & (len(jumps) > 0)
     return edges, np.maximum(np.round(np.diff(edges) / widths), np.where(is_layer, least, 1)).astype(int)

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.problems.box import Box, Face
+from oga_ray.problems.datum import Datum
 from oga_ray.problems.fields import Field, constant, derivative
 from oga_ray.problems.reaction import Reaction
 
 TERMS = ("diffusion", "convection", "reaction", "source", "guess", "bounds")
+MAX_FACE_DIM = 10  # The searches on the faces grow with the square of the dimension.
 UNBOUNDED = -math.inf, math.inf
 CONDITION_TYPES = ("dirichlet", "neumann", "robin")
 
@@ -123,12 +125,17 @@ class Equation:
         """Of the values that a solution may take."""
         return max(self.reaction.lowest, self.bounds[0]), min(self.reaction.highest, self.bounds[1])
 
-    def fields(self) -> Iterator[tuple[str, Field]]:
-        """The data that are given in the interior, with their names."""
-        yield "diffusion", self._diffusion
-        yield "reaction", self.reaction.field
-        yield from (("convection", component) for component in self._convection)
-        yield from [("source", self._source)] if self._source else []
+    def data(self, box: Box) -> Iterator[Datum]:
+        """All that are given, and not derived."""
+        yield Datum("diffusion", self._diffusion, box)
+        yield Datum("diffusion", self._diffusion, box, reciprocal=True)  # An insulating layer is a peak of this.
+        yield from [Datum("source", self._source, box)] if self._source else []
+        yield from (Datum("convection", component, box) for component in self._convection)
+        yield Datum("reaction", self.reaction.field, box, u=(self.reaction.ordinary,))
+        for face, condition in self.conditions.items() if box.dim <= MAX_FACE_DIM else ():
+            for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
+                if given:
+                    yield Datum(f"{name} on {face}", given, box, face)
 
     def diffusion(self, x: Tensor) -> Tensor:
         values = self._diffusion(x)

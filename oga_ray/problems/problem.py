@@ -33,7 +33,7 @@ class Definition:
         self.text: str | None = None  # The content of its file.
         probes = Probes.of(box)
         self.has_gradient = exact is not None and self._differentiable(exact, probes)
-        self.traits = Traits.of(equation, probes) if equation else Traits()
+        self.traits = Traits.of(equation, box, probes) if equation else Traits()
         if self.traits.floating and not self.traits.symmetric:
             raise InputError(
                 f"{label}: boundary: with convection, no reaction and only Neumann conditions, the solution "

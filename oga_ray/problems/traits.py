@@ -1,6 +1,7 @@
 """What kind of equation it is, found by probing its data at fixed points."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.problems.box import Box, Face
+from oga_ray.problems.datum import Datum
 from oga_ray.problems.equation import UNBOUNDED, Equation
+from oga_ray.problems.landmarks import landmarks
 from oga_ray.problems.ranges import Walk
 from oga_ray.problems.reaction import Reaction, values_and_slopes
 
@@ -39,6 +42,18 @@ class Probes:
             on_faces[face] = box.from_unit(coordinates)
         return cls(box.from_unit(unit[:-1]), u, on_faces)
 
+    def with_landmarks(self, data: Iterable[Datum]) -> "Probes":
+        """These and more, where a datum stands out: a thin reactive layer makes the whole equation nonlinear."""
+        x, u, on_faces = self.x, self.u, dict(self.on_faces)
+        for datum in data:
+            found = datum.box.from_unit(torch.tensor(landmarks(datum).T, device="cpu"))
+            if datum.face:
+                on_faces[datum.face] = torch.cat([on_faces[datum.face], found])
+            else:  # In front, where the walk takes its points, and each with several values of u.
+                x = torch.cat([found[:2], found.repeat_interleave(8, 0), x])
+                u = torch.cat([self.u[: len(x) - len(u)], u])
+        return Probes(x, u, on_faces)
+
 
 @dataclass(frozen=True)
 class Traits:
@@ -53,10 +68,11 @@ class Traits:
     levels: tuple[float, ...] = (0.0,)  # Values that u is likely to take, where they matter.
 
     @classmethod
-    def of(cls, equation: Equation, probes: Probes) -> "Traits":
+    def of(cls, equation: Equation, box: Box, probes: Probes) -> "Traits":
         """Also gives a nonlinear equation's reaction its range."""
+        equation.diffusion(probes.x)
+        probes = probes.with_landmarks(datum for datum in equation.data(box) if datum.name != "diffusion")
         x, zero = probes.x, torch.zeros_like(probes.u)
-        equation.diffusion(x)
         source, boundary = equation.source(x), _Boundary(equation, probes)
         offset, slope = values_and_slopes(equation.reaction.field, x, zero)
         error = (equation.reaction(x, probes.u) - offset - slope * probes.u).abs()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from oga_ray.solver.protocol import NotConverged
 
-MAX_STEPS = 80
+MAX_STEPS = 80  # Enough to triple away from a saddle and then converge. Each costs a Jacobian.
 MAX_HALVINGS = 60  # Until the step is below rounding.
 SHIFT = 1.5  # Times the most negative eigenvalue. Its mode then triples in each step.
 OVERSHOOT = 0.5  # How far the slope along a step may reverse. Below 1, a quadratic energy falls.

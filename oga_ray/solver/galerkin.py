@@ -10,14 +10,10 @@ from torch import Tensor
 from oga_ray.forms.weak import Operators, WeakForm
 from oga_ray.kernels.activations import Activation
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.descent import MAX_HALVINGS, descend, least_mode
 from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.span import DELICATE, Direction, Span
 
 EPSILON = 2.0**-52
-MAX_ITERATIONS = 60  # From far above, an exponential reaction comes down by about one unit per iteration.
-MAX_CRAWLS = 5  # Iterations in a row that gain less than 1%: the defect has a minimum there, and no zero.
-LAST_STABILITY_CHECK = 32  # A larger network has its branch, and the check costs two matrices.
 NEARLY_SINGULAR = 1e-5  # The operator then magnifies the data's errors beyond what a run can resolve.
 Defect = Callable[[Approximation], Tensor]
 
@@ -26,8 +22,7 @@ class Galerkin:
     """Works in the span's orthonormal basis, where the equations are well conditioned.
 
     For a definite linear problem their matrix is the identity. Otherwise it is `jacobian`, which grows by a
-    row and a column per neuron: exact for a linear problem, and for a nonlinear one refreshed when the
-    iterations that its age has cost add up to the price of a new one.
+    row and a column per neuron.
     """
 
     is_projection = True
@@ -38,7 +33,6 @@ class Galerkin:
         self.span = Span(form, activation, self.approximation.neurons)
         self.jacobian = None if form.is_own_metric else form.weights.new_zeros(0, 0)
         self.magnitude = form.source_size()  # Of the data and the network: the scale of rounding errors.
-        self._extra_iterations = 0
         self._terms = 0.0
         self._leftover = self.approximation.coefficients  # The defect that `_clean` has taken out of the residual.
 
@@ -57,7 +51,7 @@ class Galerkin:
         self.approximation = Approximation(near.activation, span.neurons, span.basis.T @ (span.basis @ products))
         if self.jacobian is not None:
             self._refresh_jacobian()
-        self._solve(1e-10, rounds=2, insists=True)
+        self._solve(1e-10, is_rebuilt=True)
         return self
 
     def moved_to(self, form: WeakForm) -> "Galerkin":
@@ -150,7 +144,7 @@ class Galerkin:
         coefficients = torch.addmv(current.coefficients, self.span.basis.T, step, alpha=-1)
         return Approximation(current.activation, current.neurons, coefficients)
 
-    def _solve(self, reduction: float, rounds: int = 1, defect: Tensor | None = None, insists: bool = False) -> None:
+    def _solve(self, reduction: float, defect: Tensor | None = None, is_rebuilt: bool = False) -> None:
         if not len(self.approximation):
             return
         # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
@@ -164,93 +158,16 @@ class Galerkin:
             return significant(self._defect(approximation))
 
         defect = defect_of(self.approximation) if defect is None else significant(defect)
-        if not self.form.traits.linear:
-            self._solve_nonlinear(defect_of, defect, reduction, insists)
-            return
-        for repeat in range(rounds):
+        self._eliminate(defect_of, defect, reduction, is_rebuilt)
+
+    def _eliminate(self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool) -> None:
+        """A linear problem needs one step, and one more for the rounding errors of a start from afar."""
+        for repeat in range(1 + is_rebuilt):
             step = self._step(defect_of(self.approximation) if repeat else defect)
             size = float(step.norm())
             if not math.isfinite(size):
                 raise NotConverged
             self.approximation, self.magnitude = self._moved(step), math.hypot(self.magnitude, size)
-
-    def _solve_nonlinear(self, defect_of: Defect, defect: Tensor, reduction: float, insists: bool) -> None:
-        """Newton's method. Descent takes over if that fails, or finds a solution that nobody wants."""
-        start, magnitude, traits = self.approximation, self.magnitude, self.form.traits
-        try:
-            self._iterate(defect_of, defect, reduction)
-        except NotConverged:
-            # Where stable solutions may lie far from the data, another candidate is the better way on.
-            if not (insists or traits.convex or traits.confined or traits.guided):
-                raise
-            self.approximation, self.magnitude = start, magnitude
-            self._descend(defect_of)
-            return
-        if len(start) <= LAST_STABILITY_CHECK * (1 + insists) and self._is_unwanted(start):
-            found, self.approximation = (self.approximation, self.jacobian), start
-            try:
-                self._descend(defect_of)
-            except NotConverged:
-                self.approximation, self.jacobian = found
-
-    def _is_unwanted(self, start: Approximation) -> bool:
-        """An unstable solution, if a stable one is near the data, or if it is far from the user's guess."""
-        traits = self.form.traits
-        if traits.convex or not (traits.confined or traits.guided):
-            return False
-        if traits.guided:
-            before, after = (self._coordinates(network) for network in (start, self.approximation))
-            if (after - before).norm() < before.norm() / 2:
-                return False
-            if traits.trivial and after.norm() < 1e-3 * before.norm():  # At the range's end, u = 0 can look stable.
-                return True
-        return least_mode(self._jacobian_at(self.approximation), self._matrix(self.form.calm()))[0] < 0
-
-    def _coordinates(self, network: Approximation) -> Tensor:
-        """In the orthonormal basis."""
-        return torch.linalg.solve_triangular(self.span.basis.T, network.coefficients[:, None], upper=True)[:, 0]
-
-    def _descend(self, defect_of: Defect) -> None:
-        coordinates = self._coordinates(self.approximation)
-        change = descend(
-            lambda change: defect_of(self._moved(-change)),
-            lambda change: self._jacobian_at(self._moved(-change)),
-            self._matrix(self.form.calm()),
-            float(coordinates.norm()),
-        )
-        self.approximation = self._moved(-change)
-        self.magnitude = math.hypot(self.form.source_size(), float((coordinates + change).norm()))
-        self._refresh_jacobian()
-
-    def _iterate(self, defect_of: Defect, defect: Tensor, reduction: float) -> None:
-        """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
-        size, fresh, crawls = float(defect.norm()), False, 0
-        goal = size * reduction
-        for iteration in range(MAX_ITERATIONS):
-            noise = EPSILON * self.span.worst_amplification * self.magnitude
-            if size <= max(goal, 10 * min(noise, EPSILON * self.magnitude / DELICATE)):
-                return
-            step, previous = self._step(defect), size
-            for halvings in range(MAX_HALVINGS if fresh else 1):
-                trial = self._moved(step / 2**halvings)
-                trial_defect = defect_of(trial)
-                if (trial_size := float(trial_defect.norm())) < (1 - 0.1 / 2**halvings) * size:
-                    self.approximation, defect, size = trial, trial_defect, trial_size
-                    self.magnitude = math.hypot(self.magnitude, float(step.norm()) / 2**halvings)
-                    break
-                if size <= 100 * noise:
-                    return
-            else:
-                if fresh:
-                    break
-            crawls = crawls + 1 if size > 0.99 * previous else 0
-            if crawls == MAX_CRAWLS:
-                break
-            self._extra_iterations += iteration >= 2
-            fresh = not size < 0.5 * previous or self._extra_iterations > len(step)
-            if fresh:
-                self._refresh_jacobian()
-        raise NotConverged
 
     def _linearised(self, network: Approximation) -> Operators:
         return self.form.linearised(network.activation, network.neurons, network.coefficients)
@@ -276,4 +193,3 @@ class Galerkin:
     def _refresh_jacobian(self) -> None:
         if len(self.approximation):
             self.jacobian = self._jacobian_at(self.approximation)
-        self._extra_iterations = 0

@@ -16,6 +16,7 @@ from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.expansion import Expansion
 from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.newton import Newton
 from oga_ray.solver.polish import Polish
 from oga_ray.solver.protocol import NotConverged, Update
 from oga_ray.solver.search import Query, Search
@@ -111,7 +112,7 @@ class Orthogonal(Greedy):
 
     def move_to(self, form: WeakForm, earlier: Approximation | None = None) -> bool:
         if earlier and not self._polished_size:
-            self.restart_from(Galerkin.spanning(form, earlier.neurons, earlier, self.update.magnitude))
+            self.restart_from(self.update.spanning(form, earlier.neurons, earlier, self.update.magnitude))
             return True
         return super().move_to(form)
 
@@ -190,4 +191,4 @@ def method_for(form: WeakForm, problem: Definition, settings: Settings) -> Greed
     if settings.method in ("relaxed", "pure"):
         return Greedy(Expansion(form, activation, settings), problem, settings)
     method = {"oga": Orthogonal, "random-features": RandomFeatures, "fixed-size": FixedSize}[settings.method]
-    return method(Galerkin(form, activation), problem, settings)
+    return method((Galerkin if problem.traits.linear else Newton)(form, activation), problem, settings)

@@ -103,6 +103,6 @@ class Polish:
 
     def _solved(self, neurons: Tensor) -> Galerkin | None:
         try:
-            return Galerkin.spanning(self.current.form, neurons, self.current.approximation, self.current.magnitude)
+            return self.current.spanning(self.current.form, neurons, self.current.approximation, self.current.magnitude)
         except NotConverged:
             return None

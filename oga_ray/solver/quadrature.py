@@ -27,10 +27,8 @@ class Quadrature:
 
     @classmethod
     def first(cls, workspace: Workspace, settings: Settings) -> "Quadrature":
-        planned, problem = (
-            min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons,
-            workspace.problem,
-        )
+        problem = workspace.problem
+        planned = min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons
         has_guess = problem.equation and problem.equation.guess and not problem.traits.linear
         return cls(workspace, settings, planned, role=Role.STARTING if has_guess else Role.TRAINING)
 

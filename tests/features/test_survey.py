@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oga_ray as oga
+from oga_ray.estimates import estimator_for
 from oga_ray.features.survey import survey
 from oga_ray.forms.assembly import assemble
+from oga_ray.kernels.activations import Relu
 from oga_ray.problems.expressions import _FUNCTIONS, Expression
 from oga_ray.problems.intervals import bounds_of
 from oga_ray.problems.problem import definition_of
@@ -98,3 +100,26 @@ def test_a_fit_on_sobol_points_says_that_they_miss_a_spike():
     problem = oga.Problem([0, 1], dim=5, target="x + 1e6*exp(-1e4*sum((xi - 0.3)^2))")
     with pytest.warns(oga.AccuracyWarning, match=r"cannot be trusted: the target has a peak near \(0\.[23]"):
         oga.solve(problem, 2)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_reaction_in_a_thin_layer_decides_the_kind_of_equation(power):
+    """The layer takes up all of the source, so its u^power is 4."""
+    reaction = f"where(abs(x - 0.6) < 1e-6, 1e6*u^{power}, 0)"
+    problem = oga.Problem([[0, 1]], diffusion=100, reaction=reaction, source=8, boundary={"default": "neumann"})
+    assert oga.solve(problem, 32).network([[0.6]]).item() == pytest.approx(4 ** (1 / power), rel=1e-3)
+
+
+def test_a_tiny_robin_patch_anchors_the_solution():
+    cooled = {"type": "robin", "coefficient": "where(abs(x - 0.6) < 1e-5, 1e3, 0)", "value": 0}
+    problem = oga.Problem([0, 1], dim=2, diffusion=100, source=1, boundary={"default": "neumann", "y_min": cooled})
+    assert oga.solve(problem, 32).network([[0.6, 0]]).item() == pytest.approx(1 / 0.02, rel=1e-3)
+
+
+@pytest.mark.parametrize("neurons", [16, 100, 140])
+def test_the_estimate_never_asks_for_data_at_a_singular_centre(neurons):
+    problem = oga.Problem([-1, 1], dim=2, source="sin(x^2 + y^2)/(x^2 + y^2)", boundary={"default": "dirichlet"})
+    nothing = torch.zeros(0, 3, dtype=torch.float64)
+    assert estimator_for(definition_of(problem), neurons)(Relu(3), nothing, nothing[:, 0]).relative == pytest.approx(
+        1, abs=0.01
+    )

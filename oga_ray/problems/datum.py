@@ -1,6 +1,5 @@
 """One of a problem's data, as a function on the unit box that can be searched."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +9,7 @@ import torch
 from oga_ray.problems.box import Box, Face
 from oga_ray.problems.fields import Field
 from oga_ray.problems.intervals import Interval, bounds_of
-from oga_ray.problems.problem import Definition
 from oga_ray.problems.terms import columns_in
-
-MAX_FACE_DIM = 10  # The searches on the faces grow with the square of the dimension.
 
 
 @dataclass(frozen=True)
@@ -50,20 +46,3 @@ class Datum:
         low, high = bounds_of(self.field.term, [*zip(start, end), *((np.array(u),) * 2 for u in self.u)])
         with np.errstate(all="ignore"):
             return (1 / high, 1 / np.maximum(low, 0)) if self.reciprocal else (low, high)
-
-
-def data_of(problem: Definition) -> Iterator[Datum]:
-    box, equation = problem.box, problem.equation
-    if equation is None:
-        yield from [Datum("target", problem.exact, box)] if problem.exact else []
-        return
-    if problem.exact and equation.derives_data:
-        yield Datum("solution `exact`", problem.exact, box)
-    for name, field in equation.fields():
-        yield Datum(name, field, box, u=(equation.reaction.typical,) if name == "reaction" else ())
-        if name == "diffusion":  # An insulating layer is a peak of its reciprocal.
-            yield Datum(name, field, box, reciprocal=True)
-    for face, condition in equation.conditions.items() if box.dim <= MAX_FACE_DIM else ():
-        for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
-            if given:
-                yield Datum(f"{name} on {face}", given, box, face)

@@ -5,24 +5,28 @@ bounds, so it gets more samples and no guarantee.
 """
 
 import itertools
+from functools import lru_cache
 
 import numpy as np
 
-from oga_ray.features.datum import Datum
+from oga_ray.problems.datum import Datum
 
-FIRST_SAMPLES = 1 << 12
-BLIND_SAMPLES = 1 << 16
+FIRST_SAMPLES = 1 << 12  # Enough to tell the datum's common values.
+BLIND_SAMPLES = 1 << 16  # A few milliseconds.
 BEAM = 256  # Boxes that are followed at a time, the most promising first.
 SPLIT = 4  # Per axis and level, along at most three axes.
-NARROWEST = 1e-12
+NARROWEST = 1e-12  # Near the rounding of a coordinate.
 STANDS_OUT = 0.25  # Of the datum's mean size.
 NEGLIGIBLE = 1e-4  # Of the datum's integral: less than the error of a run with such data.
-MOST_LANDMARKS = 48
+MOST_LANDMARKS = 48  # Each costs a line along every axis, and a rule has no room for more peaks.
 
 
+@lru_cache(maxsize=64)
 def landmarks(datum: Datum) -> np.ndarray:
     """Rows of unit-box coordinates, far apart."""
     dim, axes = datum.box.dim, datum.axes
+    if not axes:
+        return np.empty((0, dim))
     count = BLIND_SAMPLES if datum.field.term is None else FIRST_SAMPLES
     points = datum.placed(np.random.RandomState(0).random_sample((count, dim)))
     values = datum(points)
