@@ -29,10 +29,10 @@ class Side:
 class Walk:
     """The reaction at some points `x`, for constant u."""
 
-    def __init__(self, field: Field, x: Tensor, source: Tensor, data: tuple[float, float]) -> None:
+    def __init__(self, field: Field, x: Tensor, source: Tensor, data: tuple[float, float], scale: float) -> None:
         """`data`: the least and the greatest value that the boundary conditions and the guess give to u."""
         self._field, self._x, self._source, self._data = field, x, source, data
-        self.scale = max(map(abs, data)) or 1.0
+        self.scale = scale  # The likely size of u.
         steps = self.scale * torch.logspace(-9, 9, RUNGS, dtype=torch.float64, device="cpu")
         steps = torch.cat([-steps, steps.new_zeros(1), steps])
         self._ladder = torch.cat([steps + centre for centre in {0.0, *data, sum(data) / 2}]).unique()

@@ -71,16 +71,17 @@ class Traits:
     def of(cls, equation: Equation, box: Box, probes: Probes) -> "Traits":
         """Also gives a nonlinear equation's reaction its range."""
         equation.diffusion(probes.x)
-        probes = probes.with_landmarks(datum for datum in equation.data(box) if datum.name != "diffusion")
-        x, zero = probes.x, torch.zeros_like(probes.u)
-        source, boundary = equation.source(x), _Boundary(equation, probes)
+        operator = (datum for datum in equation.data(box) if datum.name.startswith(("reaction", "convection", "coeff")))
+        marked = probes.with_landmarks(operator)
+        if not (linear := _is_affine(equation.reaction, marked)):  # Then the other data matter too.
+            marked = probes.with_landmarks(datum for datum in equation.data(box) if datum.name != "diffusion")
+        x, zero = marked.x, torch.zeros_like(marked.u)
+        source, boundary = equation.source(x), _Boundary(equation, marked)
         offset, slope = values_and_slopes(equation.reaction.field, x, zero)
-        error = (equation.reaction(x, probes.u) - offset - slope * probes.u).abs()
-        linear = bool(((error <= 1e-12 * (offset.abs() + (slope * probes.u).abs())) & error.isfinite()).all())
-        barriers = UNBOUNDED if linear else _confine(equation, x, source, boundary)
+        barriers = UNBOUNDED if linear else _confine(equation, box, x, source, boundary)
 
         symmetric = not equation.convection(x).any()
-        slopes = equation.reaction.slope(x.repeat(2, 1), torch.cat([zero, probes.u]))
+        slopes = equation.reaction.slope(x.repeat(2, 1), torch.cat([zero, marked.u]))
         monotone = not ((slopes < 0).any() or (boundary.coefficients < 0).any())
         traits = cls(linear, symmetric, symmetric and monotone, linear and not slope.any() and not boundary.anchors_u)
         if linear:
@@ -94,6 +95,12 @@ class Traits:
             guided=equation.guess is not None,
             trivial=not ((offset - source).any() or any(boundary.levels) or boundary.fluxes.any()),
         )
+
+
+def _is_affine(reaction: Reaction, probes: Probes) -> bool:
+    offset, slope = values_and_slopes(reaction.field, probes.x, torch.zeros_like(probes.u))
+    error = (reaction(probes.x, probes.u) - offset - slope * probes.u).abs()
+    return bool(((error <= 1e-12 * (offset.abs() + (slope * probes.u).abs())) & error.isfinite()).all())
 
 
 class _Boundary:
@@ -114,13 +121,16 @@ class _Boundary:
         self.anchors_u = bool(self.levels) or bool(self.coefficients.any())
 
 
-def _confine(equation: Equation, x: Tensor, source: Tensor, boundary: _Boundary) -> tuple[float, float]:
+def _confine(equation: Equation, box: Box, x: Tensor, source: Tensor, boundary: _Boundary) -> tuple[float, float]:
     """Set the reaction's range. Returns two constants between which a solution lies, infinite if none is known."""
     field, bounds = equation.reaction.field, equation.bounds
     levels = boundary.levels + ([float(end) for end in equation.guess(x).aminmax()] if equation.guess else [])
     lowest, highest = (min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max))
     some = torch.cat([torch.arange(WALKED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]])
-    walk = Walk(field, x[some], source[some], (lowest, highest))
+    response = (
+        float(source.detach().abs().mean() / equation.diffusion(x).detach().mean()) * min(box.sides) ** 2 / 8
+    )  # Of diffusion alone.
+    walk = Walk(field, x[some], source[some], (lowest, highest), max(abs(lowest), abs(highest)) or response or 1.0)
     if (start := walk.start(bounds)) is None:
         raise InputError(
             f"{field.label}: is NaN or infinite for every u" + " within the bounds" * (bounds != UNBOUNDED)

@@ -63,6 +63,12 @@ def test_a_dead_core():
     assert true_error(oga.solve(problem, 64), problem, lambda x: (x - 1).clamp_min(0) ** 4) < 1e-4
 
 
+def test_a_root_in_tiny_units_with_only_a_source_to_tell_them():
+    source = "2e-12 + 1e-5*sqrt(1e-12*x*(1 - x))"
+    problem = oga.Problem([[0, 1]], reaction="1e-5*sqrt(u)", source=source, boundary=between(0, 0))
+    assert true_error(oga.solve(problem, 32), problem, lambda x: 1e-12 * x * (1 - x)) < 1e-4
+
+
 def bratu(strength, **more):
     return oga.Problem([[0, 1]], reaction=f"-{strength}*exp(u)", boundary={"default": dirichlet(0)}, **more)
 
