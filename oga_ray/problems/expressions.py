@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError, unknown
+from oga_ray.problems.spelling import respelt
 from oga_ray.problems.terms import Call, Choice, Column, Term, values_of
 
 # Far beyond any typed formula, and well within Python's recursion limit.
@@ -42,10 +43,21 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.And: torch.logical_and,
     ast.Or: torch.logical_or,
 }
-_UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign erf".split()
-_BINARY = {"atan2": torch.atan2, "min": torch.minimum, "max": torch.maximum}
-_FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | _BINARY
-_ARITY = dict.fromkeys((*_UNARY, "sum", "prod"), 1) | dict.fromkeys(_BINARY, 2) | {"where": 3}
+
+
+def _sech(x: Tensor) -> Tensor:
+    return 1 / torch.cosh(x.clamp(-200, 200))  # Beyond, the powers of cosh in its derivatives would overflow.
+
+
+def _heaviside(x: Tensor) -> Tensor:
+    return (1 + torch.sign(x)) / 2
+
+
+_UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log2 log10 log1p sqrt abs sign
+    floor ceil erf erfc""".split()
+_BINARY = {"atan2": torch.atan2, "hypot": torch.hypot, "min": torch.minimum, "max": torch.maximum}
+_FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | {"sech": _sech, "heaviside": _heaviside} | _BINARY
+_ARITY = dict.fromkeys((*_FUNCTIONS, "sum", "prod"), 1) | dict.fromkeys((*_BINARY, "pow"), 2) | {"where": 3}
 
 
 class Expression:
@@ -69,7 +81,7 @@ def _parse(text: str) -> ast.expr:
         raise InputError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}")
     if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MAX_BRACKETS:
         raise InputError(f"brackets are nested more than {MAX_BRACKETS} deep")
-    source = " ".join(text.replace("^", "**").replace("−", "-").replace("π", "pi").split())
+    source = respelt(text)
     if stray := re.search(r"[^ -~]|#", source):
         raise InputError(f"the character {stray[0]!r} is not allowed in a formula")
     try:
@@ -171,9 +183,16 @@ class _Builder:
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Term:
         if name not in _ARITY:
-            raise InputError(unknown("function", name, _ARITY))
+            # Only a slip of the fingers gets a suggestion: a name that is merely close, like coth, is another function.
+            slips = [known for known in _ARITY if set(known) == set(name)]
+            advice = f"did you mean {slips[0]!r}?" if slips else f"choose from {', '.join(_ARITY)}"
+            raise InputError(f"unknown function {name!r}: {advice}")
+        if name in ("min", "max", "hypot") and len(arguments) > 2:
+            return _chain(_FUNCTIONS[name], [self.build(argument) for argument in arguments])
         if len(arguments) != _ARITY[name]:
             raise InputError(f"{name} takes {_ARITY[name]} argument(s), not {len(arguments)}")
+        if name == "pow":
+            return self.build(ast.BinOp(arguments[0], ast.Pow(), arguments[1]))
         if name in ("sum", "prod"):
             if self.axis is not None:
                 raise InputError("sum and prod cannot be nested")

@@ -81,8 +81,8 @@ def _atan2(y: Interval, x: Interval) -> Interval:
     return np.where(meets_cut, -math.pi, low), np.where(meets_cut, math.pi, high)
 
 
-def _rising(name: str, least: float = -math.inf, most: float = math.inf) -> Callable[[Interval], Interval]:
-    """For a function that does not fall between `least` and `most`, and is not defined beyond."""
+def _monotone(name: str, least: float = -math.inf, most: float = math.inf) -> Callable[[Interval], Interval]:
+    """For a function that is monotone between `least` and `most`, and not defined beyond. Reverse it if it falls."""
     function = getattr(np, name, None) or (lambda end: getattr(torch, name)(torch.as_tensor(end)).numpy())
     return lambda a: (function(np.clip(a[0], least, most)), function(np.clip(a[1], least, most)))
 
@@ -118,10 +118,17 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "sin": _sin,
     "cos": lambda a: _sin(a, math.pi / 2),
     "tan": lambda a: _corners(np.multiply, _sin(a), _reciprocal(_sin(a, math.pi / 2))),
-    "cosh": lambda a: _rising("cosh")(_abs(a)),
-    "acos": lambda a: _rising("acos", -1, 1)(a)[::-1],
-    "asin": _rising("asin", -1, 1),
+    "cosh": lambda a: _monotone("cosh")(_abs(a)),
+    "acos": lambda a: _monotone("acos", -1, 1)(a)[::-1],
+    "asin": _monotone("asin", -1, 1),
     "atan2": _atan2,
-    **{name: _rising(name, least=0) for name in ("log", "sqrt")},
-    **{name: _rising(name) for name in ("atan", "sinh", "tanh", "exp", "sign", "erf")},
+    "acosh": _monotone("acosh", least=1),
+    "atanh": _monotone("atanh", -1, 1),
+    "log1p": _monotone("log1p", least=-1),
+    "erfc": lambda a: _monotone("erfc")(a)[::-1],
+    "hypot": lambda a, b: _corners(np.hypot, _abs(a), _abs(b)),
+    "_sech": lambda a: _reciprocal(_monotone("cosh")(_abs(a))),
+    "_heaviside": lambda a: ((1 + np.sign(a[0])) / 2, (1 + np.sign(a[1])) / 2),
+    **{name: _monotone(name, least=0) for name in ("log", "log2", "log10", "sqrt")},
+    **{name: _monotone(name) for name in "atan sinh tanh asinh exp expm1 sign floor ceil erf".split()},
 }

@@ -18,7 +18,7 @@ from oga_ray.settings import Rule
 from tests.support import CPU, neumann
 
 FORMULAS = [
-    *(f"{name}(x*y, y - 1)" if name in ("atan2", "min", "max") else f"{name}(x*y)" for name in _FUNCTIONS),
+    *(f"{name}(x*y, y - 1)" if name in ("atan2", "hypot", "min", "max") else f"{name}(x*y)" for name in _FUNCTIONS),
     *"x^2 x^3 x^-1 x^-2 x^0.5 x^y 2^x -x +x x/y x-y x<y x<=y x>y x>=y".split(),
     "not x > 0 or y < 1 and x < 2",
     "where(x < y, x*x, -y)",

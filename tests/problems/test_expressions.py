@@ -42,6 +42,39 @@ def test_values(text, expected):
 
 
 @pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("ln(z) + arctan(y)", "log(z) + atan(y)"),
+        ("Sin(Pi*x) * np.cos(math.pi*y)", "sin(pi*x) * cos(pi*y)"),
+        ("-x² + 2·y⁻¹²", "-x^2 + 2*y^-12"),
+        ("x.^2 .* y./z + 2.*x", "x^2 * y/z + 2*x"),
+        ("(x>0) & (x<1) | (y≥3)", "x > 0 and x < 1 or y >= 3"),
+        ("x>0 && x<0.1", "x > 0 and x < 0.1"),
+    ],
+)
+def test_another_spelling_is_the_same_formula(typed, plain):
+    assert Expression(typed, 4).canonical == Expression(plain, 4).canonical
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("log10(z)", math.log10(3)),
+        ("erfc(z)", math.erfc(3)),
+        ("expm1(1e-20*x)", 2.5e-21),
+        ("pow(y, 3)", -8),
+        ("hypot(y, z, 6)", 7),
+        ("floor(-x) + 10*ceil(x)", 9),
+        ("sech(y)", 1 / math.cosh(2)),
+        ("heaviside(y) + 2*heaviside(x - 0.25) + 4*heaviside(z)", 5),
+        ("max(x, z, y) + min(1, x, 2, 3)", 3.25),
+    ],
+)
+def test_more_functions(text, expected):
+    assert value(text) == pytest.approx(expected, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("x.real", "not allowed"),
@@ -75,7 +108,13 @@ def test_values(text, expected):
         ("sin(x, y)", "takes 1"),
         ("", "cannot read"),
         ("x # + 1", "'#' is not allowed"),
-        ("x²", "'²' is not allowed"),
+        ("√x", "'√' is not allowed"),
+        ("coth(x)", "choose from"),
+        ("log3(x)", "choose from"),
+        ("erfi(x)", "choose from"),
+        ("E*x", "unknown name 'E'"),
+        ("pow(x, pow(x, x^x))", "towers"),
+        ("np.linalg.norm(x)", "not allowed"),
     ],
 )
 def test_refusals(text, cause):

@@ -1,0 +1,22 @@
+"""Formulas as people type them, in the one spelling that the parser knows."""
+
+import re
+
+_SYMBOLS = {"^": "**", "−": "-", "π": "pi", "·": "*", "⋅": "*", "×": "*", "≤": "<=", "≥": ">="}
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+_SYNONYMS = {"ln": "log", "power": "pow", "fabs": "abs", "maximum": "max", "minimum": "min", "sgn": "sign"}
+
+
+def respelt(text: str) -> str:
+    """Other names keep their case: D and E mean something else to their writer than d and e do here."""
+    text = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda power: f"^({power[0].translate(_SUPERSCRIPTS)})", text)
+    text = re.sub(r"\.([*/^])", r"\1", text.translate(str.maketrans(_SYMBOLS)))  # MATLAB's .* and ./
+    text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))  # Which also gives them the precedence that is meant.
+    text = re.sub(r"(?<![\w.])(np|numpy|math|torch)\.", "", text)
+    text = re.sub(r"\b(Pi|PI)\b", "pi", text)
+    return " ".join(re.sub(r"\b[A-Za-z]\w*(?=\s*\()", _function_name, text).split())
+
+
+def _function_name(match: re.Match[str]) -> str:
+    name = re.sub("^arc", "a", match[0].lower())
+    return _SYNONYMS.get(name, name)
