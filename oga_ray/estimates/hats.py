@@ -10,12 +10,11 @@ from scipy import sparse
 from oga_ray.estimates.scales import scales_of
 from oga_ray.features.survey import Zone, survey
 from oga_ray.forms.cells import fitted_axis
-from oga_ray.forms.quadrature import spare_cells
+from oga_ray.forms.quadrature import gauss_nodes, spare_cells
 from oga_ray.kernels.points import Axis
 from oga_ray.problems.problem import Definition
 
-_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-NODES, WEIGHTS = tuple((_ROOTS + 1) / 2), _WEIGHTS / 2
+NODES, WEIGHTS = gauss_nodes(3), np.array([5, 8, 5]) / 18
 # With these two points per cell in place of Gauss's, a wave's length is right to fourth order.
 _BLEND = (0.5 - 6**-0.5, 0.5 + 6**-0.5)
 MOST_CELLS = (1 << 15, 160, 24)  # Per axis, before the data add theirs: a factorisation then takes about a second.

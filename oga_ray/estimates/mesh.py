@@ -17,7 +17,7 @@ from torch import Tensor
 from oga_ray import kernels
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.hats import NODES, RADIANS_PER_CELL, Hats, Term, along_axes, hat_values, mesh_axes
-from oga_ray.estimates.resolution import Sampled, pinch, rough_datum, soften_cut_cells
+from oga_ray.estimates.resolution import Sampled, missed_load, pinch, rough_datum, soften_cut_cells
 from oga_ray.estimates.scales import scales_of
 from oga_ray.features.survey import survey
 from oga_ray.forms.assembly import face_region, interior_region
@@ -57,6 +57,12 @@ class MeshEstimator:
         is_fixed = self._coverage > 0
         is_fixed[0] |= problem.traits.floating
         self._free = np.flatnonzero(~is_fixed)
+        self._missed_load = np.zeros(len(self._volumes))
+        if any(survey(problem).zones):
+            self._missed_load += missed_load(problem, hats.axes, None)
+            for face, wall in self._walls.items():
+                if wall.value is None:
+                    self._missed_load[wall.nodes] += missed_load(problem, hats.axes, face)
         self._unresolved = self._find_doubt()
         soften_cut_cells(Sampled(self._interior, hats, self._weights))
         self._transport = self._without_reaction()
@@ -119,6 +125,7 @@ class MeshEstimator:
         u = fields[0].numpy().copy()
         value, *fluxes = interior.to_residual(fields).numpy()
         residual = hats.test(value) + sum(hats.test(flux, axis) for axis, flux in enumerate(fluxes))
+        residual -= self._missed_load
         error = np.zeros_like(residual)
         for wall in self._walls.values():
             trace = network_on(wall.region.points)

@@ -2,17 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import torch
 
-from oga_ray.estimates.hats import NODES, WEIGHTS, Hats
+from oga_ray.estimates.hats import NODES, WEIGHTS, Hats, along_axes, hat_values
+from oga_ray.forms.quadrature import gauss_nodes, on_grid
 from oga_ray.forms.weak import Region
+from oga_ray.kernels.points import Axis
 from oga_ray.problems.box import Face
+from oga_ray.problems.fields import sample
+from oga_ray.problems.problem import Definition
 
 ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
 PINCH = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
+FINE_POINTS = 6  # Twice the order of the mesh's own rule.
 CUT = 0.8  # A cell's harmonic mean over its arithmetic one: a contrast of 3 across it.
 
 
@@ -74,6 +81,22 @@ def pinch(interior: Sampled) -> int | None:
             cell = np.unravel_index(ratios.argmax(), ratios.shape)
             return int(np.ravel_multi_index([i + (j in pair) for j, i in enumerate(cell)], hats.shape))
     return None
+
+
+def missed_load(problem: Definition, axes: Sequence[Axis], face: Face | None) -> np.ndarray:
+    """What a higher order adds to each hat's source, or to its flux on a face.
+
+    Around a narrow source the training rule has the same cells as the mesh, and so would have the same error.
+    """
+    box, equation, loads = problem.box, problem.equation, []
+    assert equation is not None
+    for nodes in (NODES, gauss_nodes(FINE_POINTS)):
+        points, shares = on_grid([replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face)
+        datum = partial(equation.boundary_value, face) if face else equation.source
+        values = shares * sample(datum, box.from_unit(points.coordinates))
+        tests = [hat_values(axis, nodes).T for j, axis in enumerate(axes) if not (face and face.axis == j)]
+        loads.append(along_axes(tests, values.numpy()).ravel())
+    return (loads[1] - loads[0]) * box.volume / (box.sides[face.axis] if face else 1)
 
 
 def soften_cut_cells(interior: Sampled) -> None:

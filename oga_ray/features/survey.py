@@ -53,7 +53,7 @@ def _data_of(problem: Definition) -> Iterator[Datum]:
         yield from [Datum("target", problem.exact, box)] if problem.exact else []
         return
     if problem.exact and equation.derives_data:
-        yield Datum("solution `exact`", problem.exact, box)
+        yield Datum("solution `exact`", problem.exact, box, is_differentiated=True)
     yield from equation.data(box)
 
 

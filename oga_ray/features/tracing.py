@@ -11,6 +11,7 @@ BLIND_CELLS = 4096  # On the first line through a callable, whose narrow parts n
 MOST_CELLS = 4096  # Followed at a time.
 LEAST_JUMP = 1e-3  # Of the datum's size on that line.
 TOLERANCE = 1e-5  # For one cell's integral, as a share of the line's.
+STEEP = 5e-3  # A fourth difference, as a share of the largest value: about six cells to a wave.
 FINEST_CELL = 1e-9  # Ends the halving at a singularity.
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 
@@ -122,6 +123,8 @@ class Trace:
             # The error of Simpson's rule. Lines that miss the feature have nothing to be accurate about.
             errors = _fourth_difference(values) * cells.widths / 180
             fails = errors > TOLERANCE * np.maximum(totals[cells.line], 1e-3 * totals.max())
+            if self._datum.is_differentiated:
+                fails |= 180 * errors > STEEP * cells.widths * np.abs(self._marked_values).max()
             fails[self._hiding(cells, values)] = True
             halved.append(cells[fails := fails & (cells.widths > FINEST_CELL)])
             fails &= fails.sum() <= MOST_CELLS

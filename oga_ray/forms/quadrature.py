@@ -17,8 +17,12 @@ NARROW = 1 / 200  # Data that need wider cells than this are left to `auto` and 
 SOBOL_FACE_SHARE = 8  # A face gets this many times fewer points than the interior.
 
 
+def gauss_nodes(count: int) -> tuple[float, ...]:
+    return tuple((np.polynomial.legendre.leggauss(count)[0] + 1) / 2)
+
+
 def gauss_axes(rule: Rule, dim: int, features: Survey | None = None) -> list[Axis]:
-    nodes = tuple((np.polynomial.legendre.leggauss(rule.points if rule.cells else 1)[0] + 1) / 2)
+    nodes = gauss_nodes(rule.points if rule.cells else 1)
     if features is None or not rule.cells:
         return [Axis(rule.cells or 1, nodes)] * dim
     axes, narrow = [], min(NARROW, 1 / (4 * rule.cells))

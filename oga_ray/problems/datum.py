@@ -20,6 +20,7 @@ class Datum:
     face: Face | None = None
     u: tuple[float, ...] = ()  # For a reaction.
     reciprocal: bool = False
+    is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
 
     @cached_property
     def axes(self) -> list[int]:

@@ -163,6 +163,17 @@ def test_a_tolerance_holds_in_the_users_units_and_relatively(size):
     assert result.history.estimated_error.iloc[-2] > goal > error / 1.1
 
 
+@pytest.mark.parametrize(("rate", "background"), [(1e4, 0), (1e6, 0), (1e4, 1)])
+def test_the_estimate_does_not_share_the_rules_error_on_a_narrow_source(rate, background):
+    """The source's lobes cancel, and what a rule leaves of them spreads over the whole box."""
+    solution = f"{background}*cos(x) + sech({rate}*(x - 0.43))"
+    problem = oga.Problem([[0, 1]], exact=solution, boundary={"default": "dirichlet"})
+    result = quiet_solve(problem, 32)
+    error = result.history.set_index("n").l2_error[len(result.network.weights)]
+    norm = (background * (0.5 + math.sin(2) / 4) + 2 / rate) ** 0.5
+    assert result.estimated_error == pytest.approx(error / norm, rel=0.3)
+
+
 def test_a_diffusion_that_vanishes_at_a_wall_raises_no_alarm():
     boundary = {"default": "neumann", "x_max": "dirichlet"}
     cylinder = oga.Problem(SQUARE, diffusion="x", source="4*x", boundary=boundary)
