@@ -190,7 +190,10 @@ class MeshEstimator:
         lost = per_cell(density * slopes) - per_cell(slopes) * per_cell(density * weights) / per_cell(weights)
         by_mesh = 4 * np.abs(lost).sum() + DISPERSION * self._radians**2 * np.sum(density * (-slopes).clip(0))
         assert self._interior.metric is not None
-        by_rounding = 1e-7 * np.sum(density * self._interior.metric.mass.numpy())
+        # Rounding spoils each row's sum. With convection, the adjoint's mode says which rows count.
+        overlap = np.abs(solver.solve(volumes * mode[self._free], "T") * mode[self._free])
+        by_rounding = 1e-14 * np.sum(overlap * self._transport.diagonal()[self._free]) / np.sum(overlap * volumes)
+        by_rounding += 1e-7 * np.sum(density * self._interior.metric.mass.numpy())
         return not eigenvalue > 2 * abs(np.sum(density * change)) + by_mesh + by_rounding
 
     @cached_property

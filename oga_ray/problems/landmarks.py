@@ -17,7 +17,7 @@ BEAM = 256  # Boxes that are followed at a time, the most promising first.
 SPLIT = 4  # Per axis and level, along at most three axes.
 NARROWEST = 1e-12  # Near the rounding of a coordinate.
 STANDS_OUT = 0.25  # Of the datum's mean size.
-NEGLIGIBLE = 1e-4  # Of the datum's integral: less than the error of a run with such data.
+NEGLIGIBLE = (1e-7, 1e-4)  # Of the datum's integral, with up to three axes and with more: below a run's error.
 MOST_LANDMARKS = 48  # Each costs a line along every axis, and a rule has no room for more peaks.
 
 
@@ -53,7 +53,7 @@ def landmarks(datum: Datum) -> np.ndarray:
         seen = np.repeat([values.min(1), values.max(1)], len(offsets), axis=1)
         low, high = datum.bounds(lower, lower + widths) or seen
         unexplained = np.maximum(seen[0] - low, high - seen[1])
-        kept = np.flatnonzero(unexplained > level * max(STANDS_OUT, NEGLIGIBLE / volume))
+        kept = np.flatnonzero(unexplained > level * max(STANDS_OUT, NEGLIGIBLE[len(axes) > 3] / volume))
         kept = kept[np.argsort(-unexplained[kept], kind="stable")[:BEAM]]
         lower, seen = lower[kept], seen[:, kept]
     return _far_apart(np.concatenate(found), datum, median)

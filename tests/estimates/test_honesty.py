@@ -147,6 +147,22 @@ def test_a_curved_insulating_layer_is_not_bridged(width, inside):
     assert result.estimated_error > 0.7 * error > 0.01
 
 
+@pytest.mark.parametrize("speed", [40, 500, 2e4])
+def test_a_neumann_inflow_with_strong_convection_is_not_trusted(speed):
+    """The level of u then hangs on exp(-speed) of the flux."""
+    boundary = {"x_min": {"type": "neumann", "value": -1}, "x_max": dirichlet(0)}
+    problem = oga.Problem([[0, 1]], convection=speed, source=speed, boundary=boundary)
+    assert "cannot be trusted" in quiet_solve(problem, 8).warnings[-1]
+
+
+def test_a_faint_layer_shows_in_the_estimate():
+    boundary = {"x_min": dirichlet(0), "x_max": dirichlet(1 + 1e-5)}
+    problem = oga.Problem([[0, 1]], diffusion="where(0.57 < x < 0.57001, 0.5, 1)", boundary=boundary)
+    result = oga.solve(problem, 16)
+    error = true_error(result, problem, lambda x: x + (x - 0.57).clamp(0, 1e-5))
+    assert result.estimated_error == pytest.approx(error, rel=0.2)
+
+
 def test_a_stalled_run_does_not_meet_its_tolerance():
     result = quiet_solve(CONTACT, 64, tolerance=0.05)
     assert result.stop_reason == "neurons"
