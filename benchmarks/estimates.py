@@ -94,7 +94,8 @@ def price(device: torch.device) -> Iterator[str]:
         for neurons in (16, 128, 256):  # The first loads the kernels.
             definition = definition_of(problem := oga.load_problem(name, dim))
             start = time.perf_counter()
-            survey(definition)
+            with mock.patch.object(definition, "exact", None):
+                survey(definition)
             spent[0] = time.perf_counter() - start
             with mock.patch.object(Monitor, "estimated", timed), mock.patch.object(definition, "exact", None):
                 _solve(problem, neurons, device=device)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import sparse
@@ -56,6 +56,11 @@ def hat_values(axis: Axis, fractions: Sequence[float], slopes: bool = False) -> 
     return sparse.csr_array((entries.ravel(), columns.ravel(), rows), shape=(axis.cells * count, axis.cells + 1))
 
 
+@lru_cache(maxsize=8)  # The walls share the interior's axes.
+def _tests(axis: Axis) -> list[sparse.csr_array]:
+    return [hat_values(axis, NODES, slopes).T.tocsr() for slopes in (False, True)]
+
+
 def along_axes(matrices: Sequence[sparse.csr_array], values: np.ndarray) -> np.ndarray:
     """Apply the Kronecker product of the matrices."""
     for matrix in matrices:
@@ -69,7 +74,7 @@ class Hats:
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.axes = axes
         self.shape, self.cells = [axis.cells + 1 for axis in axes], [axis.cells for axis in axes]
-        self._tests = [[hat_values(axis, NODES, slopes).T.tocsr() for slopes in (False, True)] for axis in axes]
+        self._tests = [_tests(axis) for axis in axes]
 
     def test(self, values: np.ndarray, along: int | None = None) -> np.ndarray:
         """Σ values φ over the Gauss points for each hat φ, or with its derivative `along` an axis."""

@@ -19,6 +19,8 @@ def fitted_axis(
     jumps = jumps if len(jumps) <= spare else []
     least = max(1, min(math.ceil(LAYER_SHARE * cells), spare // (len(jumps) + 1)))
     zones = [zone for zone in zones if zone[2] < 1 / cells]
+    if not (len(jumps) or zones):
+        return Axis(cells, nodes)
     for coarsening in (1, 2, 4, 8, math.inf):
         edges, counts = _pieces(cells, jumps, [(a, b, size * coarsening) for a, b, size in zones], least)
         if counts.sum() <= cells + spare:

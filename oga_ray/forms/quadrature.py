@@ -1,7 +1,7 @@
 """Points and weights on the unit box and its faces."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -15,10 +15,11 @@ from oga_ray.settings import Rule
 
 NARROW = 1 / 200  # Data that need wider cells than this are left to `auto` and its refinements.
 SOBOL_FACE_SHARE = 8  # A face gets this many times fewer points than the interior.
+_leggauss = cache(np.polynomial.legendre.leggauss)
 
 
 def gauss_nodes(count: int) -> tuple[float, ...]:
-    return tuple((np.polynomial.legendre.leggauss(count)[0] + 1) / 2)
+    return tuple((_leggauss(count)[0] + 1) / 2)
 
 
 def gauss_axes(rule: Rule, dim: int, features: Survey | None = None) -> list[Axis]:
@@ -45,7 +46,7 @@ def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None
     if face:
         axes[face.axis] = Axis(1, (float(face.upper),))
     for axis in axes:
-        weights = np.polynomial.legendre.leggauss(len(axis.nodes))[1] / 2
+        weights = _leggauss(len(axis.nodes))[1] / 2
         is_equal = not axis.bends
         factors.append(
             np.tile(weights / axis.cells, axis.cells) if is_equal else np.outer(np.diff(axis.edges()), weights).ravel()
