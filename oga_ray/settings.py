@@ -11,7 +11,7 @@ from oga_ray.errors import CombinationError, InputError, unknown
 
 MAX_DEGREE = 10  # Line sums tilt a parallel neuron by 2⁻⁶⁰, and its powers must stay well within a float.
 MAX_NEURONS = 1 << 15  # The span's factor then takes 8.6 GB.
-SMOOTH_ACTIVATIONS = ("tanh", "sigmoid")
+SMOOTH_ACTIVATIONS = ("tanh", "sigmoid", "sin")
 RELU_DICTIONARIES = ("angles", "grid", "sphere", "joint-sphere", "aligned")
 SMOOTH_DICTIONARIES = ("normal", "uniform")
 METHODS = ("oga", "fixed-size", "random-features", "relaxed", "pure")
@@ -35,12 +35,12 @@ class Settings:
     """A default is part of the stored format: a run's id leaves out the settings that have theirs."""
 
     neurons: int = _setting(int, "size of the network, or its cap with a tolerance", least=1, most=MAX_NEURONS)
-    activation: str = _setting(str, "relu0, relu1, relu2, ..., tanh or sigmoid", "relu3")
+    activation: str = _setting(str, "relu0, relu1, relu2, ..., tanh, sigmoid or sin", "relu3")
     dictionary: str = _setting(
         str,
-        "angles, grid, sphere, joint-sphere or aligned for ReLU; normal or uniform for tanh and sigmoid",
+        "angles, grid, sphere, joint-sphere or aligned for ReLU; normal or uniform for the others; adaptive for all",
         "auto",
-        choices=("auto", *RELU_DICTIONARIES, *SMOOTH_DICTIONARIES),
+        choices=("auto", *RELU_DICTIONARIES, *SMOOTH_DICTIONARIES, "adaptive"),
     )
     dict_size: int = _setting(int, "candidates per step", 256, least=1, most=1 << 32)
     scale: float = _setting(float, "width of the normal and uniform dictionaries", 0.4, above=0, most=1e6)
@@ -56,12 +56,15 @@ class Settings:
     cycles: int = _setting(int, "fixed-size: how often each neuron is replaced", 2, least=1)
     shrinkage: float = _setting(float, "pure: the fraction of the best step that is taken", 1.0, above=0, most=1)
     radius: float | None = _setting(float, "relaxed: bound on the sum of |coefficients|", None, above=0)
+    form: str = _setting(str, "weak, residual or auto", "weak", choices=("auto", "weak", "residual"))
 
     def __post_init__(self) -> None:
         for setting in fields(self):
             object.__setattr__(self, setting.name, clean(setting.name, getattr(self, setting.name)))
         if self.dictionary == "auto":
             object.__setattr__(self, "dictionary", "normal" if self.degree is None else "angles")
+        if self.form == "auto":
+            object.__setattr__(self, "form", "weak")
 
     @property
     def degree(self) -> int | None:
@@ -80,7 +83,8 @@ class Settings:
         return replace(self, **{name: DEFAULTS[name] for name, is_unused in unused.items() if is_unused})
 
     def check_combination(self) -> None:
-        family = SMOOTH_DICTIONARIES if self.degree is None else RELU_DICTIONARIES
+        family = *(SMOOTH_DICTIONARIES if self.degree is None else RELU_DICTIONARIES), "adaptive"
+        is_residual = self.form == "residual"
         searches = self.gamma < 1 or self.newton_steps or self.reference_size
         conflicts = {
             f"{self.activation} needs one of the dictionaries {', '.join(family)}": self.dictionary not in family,
@@ -95,6 +99,16 @@ class Settings:
             "fixed-size has no use for a tolerance": self.tolerance and self.method == "fixed-size",
             "gamma below 1 goes with neither selection gain nor newton_steps": (
                 self.gamma < 1 and (self.selection == "gain" or self.newton_steps)
+            ),
+            f"{self.method} lowers an energy, so it needs the weak form": (
+                is_residual and self.method in ("relaxed", "pure")
+            ),
+            "newton_steps needs the weak form: in the residual form, use polish": is_residual and self.newton_steps,
+            "the residual form takes the quadrature sobol:POINTS or auto": (
+                is_residual and self.quadrature.startswith("gauss")
+            ),
+            "fixed-size and random-features start from a blind dictionary, not from adaptive": (
+                self.dictionary == "adaptive" and self.method in ("fixed-size", "random-features")
             ),
             "relu0 has no derivative, which polish and newton_steps need": (
                 self.degree == 0 and (self.polish or self.newton_steps)
@@ -157,7 +171,7 @@ def clean(name: str, value: Any) -> Any:
 def _clean_activation(text: str) -> str:
     text = "relu1" if text == "relu" else text
     if text not in (*SMOOTH_ACTIVATIONS, *(f"relu{degree}" for degree in range(MAX_DEGREE + 1))):
-        raise InputError(f"unknown activation {text!r}: choose from relu0 to relu{MAX_DEGREE}, tanh, sigmoid")
+        raise InputError(f"unknown activation {text!r}: choose from relu0 to relu{MAX_DEGREE}, tanh, sigmoid, sin")
     return text
 
 

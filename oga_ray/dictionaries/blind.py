@@ -5,7 +5,7 @@ number. So any process can make any block, and shards, threads and restarts do n
 """
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from oga_ray.dictionaries.geometry import on_sphere
 
 BLOCK = 256  # Stored results depend on it: it fixes which numbers a candidate gets.
+BLOCKS_AHEAD = 16  # A small dictionary is drawn for several steps at once, which is several times cheaper.
 
 
 def grid_shape(size: int, dim: int) -> tuple[int, ...]:
@@ -47,6 +48,10 @@ class Dictionary:
     def blocks(self) -> range:
         return range(math.ceil(self.size / BLOCK))
 
+    @property
+    def draws_at_once(self) -> int:
+        return max(1, BLOCKS_AHEAD // len(self.blocks))
+
     def candidates(self, draw: int, blocks: range) -> np.ndarray:
         return self.of_draws(range(draw, draw + 1), blocks)
 
@@ -78,12 +83,16 @@ class Dictionary:
         return np.random.Generator(bits), bits.state
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), astuple(self)
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
-    def _random_block(self, draw: int, block: int) -> np.ndarray:
+    def generator_for(self, draw: int, block: int) -> np.random.Generator:
         generator, state = self._generator
         state["state"]["counter"][2:] = block, draw
         generator.bit_generator.state = state  # Several times cheaper than a new generator.
+        return generator
+
+    def _random_block(self, draw: int, block: int) -> np.ndarray:
+        generator = self.generator_for(draw, block)
         if self.kind == "angles":
             return generator.random((BLOCK, max(self.dim, 2)))
         if self.kind == "uniform":

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from oga_ray.estimates.estimate import Doubt, Estimate
-from oga_ray.estimates.scales import scales_of
+from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings

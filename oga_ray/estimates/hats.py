@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import sparse
 
-from oga_ray.estimates.scales import scales_of
+from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import Zone, survey
 from oga_ray.forms.cells import fitted_axis
 from oga_ray.forms.quadrature import gauss_nodes, spare_cells

@@ -18,7 +18,7 @@ from oga_ray import kernels
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.hats import NODES, RADIANS_PER_CELL, Hats, Term, along_axes, hat_values, mesh_axes
 from oga_ray.estimates.resolution import Sampled, missed_load, pinch, rough_datum, soften_cut_cells
-from oga_ray.estimates.scales import scales_of
+from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
 from oga_ray.forms.assembly import face_region, interior_region
 from oga_ray.forms.quadrature import on_grid

@@ -36,26 +36,34 @@ def assemble(problem: Definition, rule: Rule, device: torch.device, role: Role =
     return WeakForm(regions, weights, problem.traits, rule, role)
 
 
+def held_samples(problem: Definition, device: torch.device, role: Role) -> tuple[Points, Tensor, Tensor]:
+    """The points, weights and values of the samples for this role."""
+    assert problem.samples is not None
+    part, box = problem.samples.held_out == (role == Role.INDEPENDENT), problem.box
+    x, values, weights = (torch.as_tensor(array[part], device=device) for array in problem.samples.columns)
+    order = torch.as_tensor(quadrature.spatial_order(box.to_unit(x).cpu().numpy()), device=device)
+    return Scattered(box.to_unit(x[order])), weights[order] / weights.sum(), values[order]
+
+
+def interior_points(problem: Definition, rule: Rule, device: torch.device, role: Role) -> tuple[Points, Tensor]:
+    """With weights that add up to the volume."""
+    features = survey(problem) if rule.cells else None
+    points, shares = quadrature.build(rule, problem.box.dim, device, None, role == Role.INDEPENDENT, features)
+    return points, shares * problem.box.volume
+
+
 def _regions(problem: Definition, rule: Rule, device: torch.device, role: Role) -> tuple[list[Region], Tensor]:
     """With the interior's weights."""
     box, independent = problem.box, role == Role.INDEPENDENT
     if problem.samples:
-        part = problem.samples.held_out == independent
-        x, values, weights = (
-            torch.as_tensor(array[part], device=device)
-            for array in (problem.samples.x, problem.samples.values, problem.samples.weights)
-        )
-        order = torch.as_tensor(quadrature.spatial_order(box.to_unit(x).cpu().numpy()), device=device)
-        weights = weights[order] / weights.sum()
-        return _fit(Scattered(box.to_unit(x[order])), weights, values[order])
+        return _fit(*held_samples(problem, device, role))
+    if problem.equation is None:
+        assert problem.exact is not None
+        points, weights = interior_points(problem, rule, device, role)
+        return _fit(points, weights, sample(problem.exact, box.from_unit(points.coordinates)))
 
     features = survey(problem) if rule.cells else None
     points, weights = quadrature.build(rule, box.dim, device, stream=independent, features=features)
-    equation = problem.equation
-    if equation is None:
-        assert problem.exact is not None
-        return _fit(points, weights * box.volume, sample(problem.exact, box.from_unit(points.coordinates)))
-
     regions = [interior_region(problem, points, weights)]
     for index, face in enumerate(box.faces):
         on_face = quadrature.build(rule, box.dim, device, face, 2 * index + 2 + independent, features)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation
+from oga_ray.problems.traits import Traits
 from oga_ray.settings import Rule
 
 Fields = list[Tensor]  # One tensor for each region of a form.
@@ -15,6 +16,7 @@ Fields = list[Tensor]  # One tensor for each region of a form.
 class Role(Enum):
     TRAINING = auto()
     INDEPENDENT = auto()  # On other points, to judge the result.
+    SCOUTING = auto()  # A few rows, which show an adaptive dictionary where a weak form's residual is large.
     STARTING = auto()  # A linear problem on the training points, whose solution is near a nonlinear one's guess.
 
 
@@ -24,6 +26,10 @@ class Form(Protocol):
     rule: Rule
     role: Role  # From these two, any worker can build the form again.
     device: torch.device
+    dim: int
+    point_count: int
+    is_fit: bool
+    traits: Traits
 
     def residual(
         self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from oga_ray.features.survey import Survey
 from oga_ray.forms.cells import fitted_axis
+from oga_ray.forms.scatter import sobol
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
 from oga_ray.problems.box import Face
 from oga_ray.settings import Rule
@@ -69,11 +70,7 @@ def build(
     if rule.cells or (face and dim == 1):
         return on_grid(gauss_axes(rule, dim, features), device, face)
     count = max(1, rule.points // SOBOL_FACE_SHARE) if face else rule.points
-    with torch.device("cpu"):
-        engine = torch.quasirandom.SobolEngine(dim - bool(face), scramble=True, seed=int(stream))
-        # The engine computes its first point in single precision, which can round it to 1.
-        rows = engine.draw(count, dtype=torch.float64).clamp_(2.0**-31, 1 - 2.0**-31)
-    coordinates = rows.T.contiguous().numpy()
+    coordinates = np.ascontiguousarray(sobol(count, dim - bool(face), stream).T)
     coordinates = coordinates.take(spatial_order(coordinates), axis=1)
     if face:
         coordinates = np.insert(coordinates, face.axis, float(face.upper), axis=0)

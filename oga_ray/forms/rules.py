@@ -1,6 +1,7 @@
 """The choice of a quadrature rule."""
 
 import math
+from dataclasses import dataclass
 
 from oga_ray.forms.quadrature import SOBOL_FACE_SHARE
 from oga_ray.problems.problem import Definition
@@ -9,6 +10,46 @@ from oga_ray.settings import Rule, Settings
 MAX_GAUSS_DIM = 3  # Beyond this, an affordable tensor grid has too few points per axis.
 MAX_AUTO_POINTS = 1 << 22  # An equation in 10D then takes over 10 GB.
 MILD_KINK = 5  # From this degree on, a kink costs a Gauss rule little.
+ROWS_PER_NEURON = 16  # In the residual form, whose integrand shrinks with the error.
+ROWS_PER_WEIGHT = 4  # Where a polish moves the inner weights too.
+LEAST_ROWS = 1024  # Or, if that is more, 64 per axis. With fewer, chance outscores the first good neurons.
+POLISHED_WEIGHTS = 512  # A larger network gets fewer iterations in the residual form, for the same price.
+LEAST_ITERATIONS = 4  # Fewer are spent on finding the damping.
+
+
+@dataclass(frozen=True)
+class Collocation(Rule):
+    """The residual form on this many rows."""
+
+
+def polish_iterations(settings: Settings, dim: int, neurons: int, rows: int) -> int:
+    """In the residual form, for a network of this size."""
+    weights = max(1, neurons) * (dim + 1)
+    price = rows * weights**2 / (ROWS_PER_WEIGHT * POLISHED_WEIGHTS**3)
+    affordable = int(settings.polish / max(1.0, price))
+    return affordable if affordable >= min(LEAST_ITERATIONS, settings.polish) else 0
+
+
+def collocation_rule(settings: Settings, dim: int, neurons: int, refinements: int) -> Collocation:
+    if settings.quadrature != "auto":
+        return Collocation(Rule.parse(settings.quadrature).points)
+    rows, size = max(LEAST_ROWS, 64 * dim, ROWS_PER_NEURON * neurons), neurons
+    while size and not polish_iterations(settings, dim, size, ROWS_PER_WEIGHT * size * (dim + 2)):
+        size //= 2
+    return Collocation(max(rows, ROWS_PER_WEIGHT * size * (dim + 2)) << refinements)
+
+
+def measuring_rule(dim: int, rule: Rule) -> Rule:
+    """For the errors of a network that has been fitted on these rows."""
+    neurons = rule.points // ROWS_PER_NEURON if dim <= MAX_GAUSS_DIM else 1
+    return auto_rule(dim, max(1, neurons), None)
+
+
+def mean_rule(dim: int, rule: Rule) -> Rule:
+    """For the mean of a smooth network, at about the price of the other rows."""
+    if dim > MAX_GAUSS_DIM:
+        return Rule(1 << max(13, rule.points.bit_length()))
+    return Rule(16, math.ceil(rule.points ** (1 / dim) / 16))
 
 
 def auto_rule(dim: int, neurons: int, degree: int | None, equation: bool = False, refinements: int = 0) -> Rule:
@@ -51,10 +92,13 @@ def independent_rule(rule: Rule, dim: int, neurons: int, degree: int | None) -> 
 
 def rules_for(problem: Definition, settings: Settings, neurons: int, refinements: int = 0) -> tuple[Rule, Rule]:
     """The training rule for a network of this size, and the independent rule that goes with it."""
+    dim, degree, is_weak = problem.box.dim, settings.degree, settings.form == "weak"
     if problem.samples:
-        held_out = int(problem.samples.held_out.sum())
-        return Rule(len(problem.samples.values) - held_out), Rule(held_out)
-    dim, degree = problem.box.dim, settings.degree
+        held_out, kind = int(problem.samples.held_out.sum()), Rule if is_weak else Collocation
+        return kind(len(problem.samples.values) - held_out), kind(held_out)
+    if not is_weak:
+        rows = collocation_rule(settings, dim, neurons, refinements)
+        return rows, rows
     if settings.quadrature == "auto":
         rule = auto_rule(dim, neurons, degree, bool(problem.equation), refinements + bool(settings.polish))
     else:

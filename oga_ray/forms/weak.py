@@ -94,6 +94,7 @@ class WeakForm:
     def __init__(self, regions: list[Region], weights: Tensor, traits: Traits, rule: Rule, role: Role) -> None:
         self.rule, self.role, self.device = rule, role, weights.device
         self.regions, self.weights, self.traits = regions, weights, traits
+        self.dim, self.point_count = regions[0].points.dim, regions[0].points.count
         self.metric = [region.metric for region in regions]
         self.is_own_metric = all(r.operator is r.metric and r.reaction is None for r in regions)
         self.is_fit = regions[0].channels == 1

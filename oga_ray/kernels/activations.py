@@ -1,8 +1,11 @@
-"""Activation functions, in the two families that the kernels know."""
+"""Activation functions, in the three families that the kernels know."""
 
+import math
 from dataclasses import dataclass
+from functools import cache
 
 import torch
+from numpy.polynomial import Polynomial
 from torch import Tensor
 
 
@@ -22,6 +25,10 @@ class Relu:
     def derivative(self) -> tuple[float, "Relu"]:
         """(c, τ) with σ' = c τ away from the kink."""
         return float(self.degree), Relu(max(self.degree - 1, 0))
+
+    def of_order(self, order: int, t: Tensor) -> Tensor:
+        """The derivative of this order, away from the kink."""
+        return math.perm(self.degree, order) * Relu(max(self.degree - order, 0)).value(t)
 
 
 @dataclass(frozen=True)
@@ -47,8 +54,49 @@ class Smooth:
             raise ValueError("the second derivative is no quadratic in tanh")
         return self.rate * self.linear, Smooth(self.rate, 1.0, 0.0, -1.0)
 
+    def of_order(self, order: int, t: Tensor) -> Tensor:
+        tanh, total = torch.tanh(self.rate * t), torch.zeros_like(t)
+        for coefficient in reversed(in_powers_of_tanh(self, order)):
+            total.mul_(tanh).add_(coefficient)
+        return total
 
-Activation = Relu | Smooth
+
+@cache
+def in_powers_of_tanh(activation: Smooth, order: int) -> tuple[float, ...]:
+    """The derivative of this order, from the constant term up."""
+    polynomial = Polynomial([activation.constant, activation.linear, activation.quadratic])
+    for _ in range(order):
+        polynomial = activation.rate * Polynomial([1, 0, -1]) * polynomial.deriv()
+    return tuple(polynomial.trim().coef.tolist())
+
+
+@dataclass(frozen=True)
+class Wave:
+    """sine sin t + cosine cos t: that covers sin and all its derivatives."""
+
+    sine: float = 1.0
+    cosine: float = 0.0
+
+    def value(self, t: Tensor) -> Tensor:
+        if not self.cosine:
+            return self.sine * t.sin()
+        return self.cosine * t.cos() + self.sine * t.sin() if self.sine else self.cosine * t.cos()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return self.of_order(1, t)
+
+    def derivative(self) -> tuple[float, "Wave"]:
+        return 1.0, self.turned(1)
+
+    def turned(self, order: int) -> "Wave":
+        """The derivative of this order."""
+        return Wave(-self.cosine, self.sine).turned(order - 1) if order else self
+
+    def of_order(self, order: int, t: Tensor) -> Tensor:
+        return self.turned(order).value(t)
+
+
+Activation = Relu | Smooth | Wave
 
 
 def activation_named(name: str) -> Activation:
@@ -56,4 +104,6 @@ def activation_named(name: str) -> Activation:
         return Smooth(1.0, 0.0, 1.0)
     if name == "sigmoid":
         return Smooth(0.5, 0.5, 0.5)
+    if name == "sin":
+        return Wave()
     return Relu(int(name.removeprefix("relu")))

@@ -142,6 +142,11 @@ class Equation:
         self._diffusion.require(values > 0, x, "must be positive, and is not")
         return values
 
+    def diffusion_gradient(self, x: Tensor) -> Tensor:
+        gradient = self._diffusion.with_gradient(x)[1:]
+        self._diffusion.require(gradient.isfinite().all(0), x, "has no finite derivative")
+        return gradient
+
     def convection(self, x: Tensor) -> Tensor:
         return torch.stack([component(x) for component in self._convection])
 

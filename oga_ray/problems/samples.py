@@ -54,6 +54,10 @@ class Samples:
         held_out = np.random.RandomState(0).permutation(count) < round(holdout * count)
         return cls(points[used], values[used, 0], weights[used, 0], held_out)
 
+    @property
+    def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.x, self.values, self.weights
+
     def bounding_box(self) -> Box:
         lower, upper = self.x.min(0), self.x.max(0)
         if (lower == upper).any():
@@ -61,5 +65,5 @@ class Samples:
         return Box(tuple(lower.tolist()), tuple(upper.tolist()))
 
     def fingerprint(self) -> str:
-        parts = (self.x, self.values, self.weights, self.held_out)
+        parts = (*self.columns, self.held_out)
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()

@@ -16,11 +16,12 @@ class Approximation:
     neurons: Tensor
     coefficients: Tensor
     correction: Tensor | None = None  # Takes the residual's part in the span out of it: see `Galerkin._clean`.
+    known_residual: Fields | None = None  # Only for a search: see `LeastSquares.searched`.
 
     @classmethod
-    def zero(cls, form: WeakForm, activation: Activation) -> "Approximation":
-        like = form.weights
-        return cls(activation, like.new_zeros(0, form.regions[0].points.dim + 1), like.new_zeros(0))
+    def zero(cls, form: Form, activation: Activation) -> "Approximation":
+        neurons = torch.zeros(0, form.dim + 1, dtype=torch.float64, device=form.device)
+        return cls(activation, neurons, neurons.new_zeros(0))
 
     def __len__(self) -> int:
         return self.neurons.shape[0]
@@ -29,7 +30,7 @@ class Approximation:
         return form.evaluate(self.activation, self.neurons, self.coefficients, buffer)
 
     def residual(self, form: Form) -> Fields:
-        return form.residual(self.activation, self.neurons, self.coefficients, self.correction)
+        return self.known_residual or form.residual(self.activation, self.neurons, self.coefficients, self.correction)
 
     def change_from(self, earlier: "Approximation", form: WeakForm) -> tuple[Fields, Fields]:
         """This network's fields, and their difference from an earlier one's. Both live in buffers."""

@@ -30,6 +30,9 @@ class Expansion:
     def doubts(self) -> list[str]:
         return []
 
+    def searched(self) -> Approximation:
+        return self.approximation
+
     def direction(self, neuron: Tensor) -> Direction | None:
         current, one = self.approximation, neuron.new_ones(1)
         norm = float(self.form.gram_row(current.activation, neuron).sqrt())

@@ -57,6 +57,9 @@ class Galerkin:
     def moved_to(self, form: WeakForm) -> "Galerkin":
         return self.spanning(form, self.approximation.neurons, self.approximation, self.magnitude)
 
+    def searched(self) -> Approximation:
+        return self.approximation
+
     def direction(self, neuron: Tensor) -> Direction | None:
         return self.span.direction(neuron)
 

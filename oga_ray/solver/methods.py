@@ -1,48 +1,52 @@
 """What one step of each method does to the network."""
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from oga_ray.dictionaries.aligned import Aligned
 from oga_ray.dictionaries.blind import BLOCK, Dictionary
-from oga_ray.features.survey import survey
-from oga_ray.forms.weak import WeakForm
+from oga_ray.forms.residual import ResidualForm
+from oga_ray.forms.rules import polish_iterations
 from oga_ray.kernels.activations import activation_named
-from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.candidates import FEATURE_STREAM, REFERENCE_STREAM, Candidates
 from oga_ray.solver.expansion import Expansion
 from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.least_squares import LeastSquares, misfit_of
 from oga_ray.solver.newton import Newton
 from oga_ray.solver.polish import Polish
+from oga_ray.solver.polish.residual import Misfit
+from oga_ray.solver.polish.weak import Energy
 from oga_ray.solver.protocol import NotConverged, Update
 from oga_ray.solver.search import Query, Search
-from oga_ray.solver.selection import Selection
+from oga_ray.solver.selection import BatchSelection, Selection
 from oga_ray.solver.stops import Stop
+from oga_ray.solver.workspace import AnyForm, Workspace
 
-SEARCH_STREAM, REFERENCE_STREAM, FEATURE_STREAM = range(3)
 MAX_FAILED_SOLVES = 4  # In one step. A lone failure may be the candidate's fault.
-
-
-def _dictionary(problem: Definition, settings: Settings) -> Dictionary:
-    shared = settings.dict_size, problem.box.dim, settings.scale, settings.seed, SEARCH_STREAM
-    if settings.dictionary != "aligned":
-        return Dictionary(settings.dictionary, *shared)
-    planes = tuple((axis, at) for axis, jumps in enumerate(survey(problem).jumps) for at in jumps)
-    return Aligned("angles", *shared, planes) if planes else Dictionary("angles", *shared)
+Shortfall = tuple[Approximation, float] | None  # An earlier network, and its error over the tolerance.
+FIRST_POLISH = 4
+POLISH_AT = lambda size: size.bit_count() == 1
 
 
 class Greedy:
     """Adds the neuron that the selection rule prefers."""
 
-    def __init__(self, update: Update, problem: Definition, settings: Settings) -> None:
-        self.update, self.settings, self.selection = update, settings, Selection(settings)
-        self.dictionary = _dictionary(problem, settings)
+    def __init__(self, update: Update, workspace: Workspace, settings: Settings) -> None:
+        self.update, self.settings, self.candidates = update, settings, Candidates(workspace, settings)
+        in_batches = settings.form == "residual" and settings.selection == "gain"
+        self.selection = (BatchSelection if in_batches else Selection)(settings)
         self.achieved_gamma: float | None = None
         self._draws = 0
+
+    @property
+    def dictionary(self) -> Dictionary:
+        return self.candidates.dictionary
 
     @property
     def network(self) -> Approximation:
@@ -58,50 +62,56 @@ class Greedy:
 
     def step(self, search: Search, refine: bool) -> Stop | None:
         """Add a neuron, or say why none can be added."""
-        update, is_grid, failures = self.update, self.dictionary.kind == "grid", 0
-        # A draw may hold nothing usable by chance, above all a small one. A grid gets a second look
-        # in case polynomials crowded the first.
-        for _ in range(2 if is_grid else max(8, 2048 // self.dictionary.size)):
-            self._draws += 1
-            before = update.approximation
-            query = self.selection.query(self.dictionary, self._draws)
-            for direction, score in self.selection.proposals(update, search(update.form, before, query)):
-                self._measure_gamma(search, before, score)
-                try:
-                    update.add(direction, score, refine)
-                except NotConverged:
-                    if (failures := failures + 1) == MAX_FAILED_SOLVES:
-                        return Stop.NOT_CONVERGED
-                    continue
-                if refine:
-                    self.selection.review(update.approximation.neurons)
-                return None
+        failures = 0
+        for direction, score in self._proposals(search):
+            try:
+                self.update.add(direction, score, refine)
+            except NotConverged:
+                if (failures := failures + 1) == MAX_FAILED_SOLVES:
+                    break
+                continue
+            if refine:
+                self.selection.review(self.update.approximation.neurons)
+            return None
         if failures:
             return Stop.NOT_CONVERGED
-        return Stop.DICTIONARY_EXHAUSTED if is_grid else Stop.PRECISION_LIMIT
+        return Stop.DICTIONARY_EXHAUSTED if self.dictionary.kind == "grid" else Stop.PRECISION_LIMIT
+
+    def _proposals(self, search: Search) -> Iterator[tuple[Any, float]]:
+        update, selection = self.update, self.selection
+        yield from selection.left_over(update)
+        # A draw may hold nothing usable by chance, above all a small one. A grid gets a second look
+        # in case polynomials crowded the first.
+        for _ in range(2 if self.dictionary.kind == "grid" else max(8, 2048 // self.dictionary.size)):
+            self._draws += 1
+            before = selection.searched(update)
+            dictionary = self.candidates.for_draw(self._draws, update.form, before)
+            shortlist = search(update.form, before, selection.query(dictionary, self._draws, len(before)))
+            self.candidates.learn(shortlist)
+            for direction, score in selection.proposals(update, shortlist):
+                if self.settings.reference_size:
+                    self._measure_gamma(search, before, dictionary, score)
+                yield direction, score
 
     def restart_from(self, update: Update) -> None:
         """Go on from a network with other neurons."""
         self.update = update
         self.selection.forget_span()
 
-    def move_to(self, form: WeakForm, earlier: Approximation | None = None) -> bool:
+    def move_to(self, form: Any, earlier: Approximation | None = None) -> bool:
         """Go on with other points. True if that is from the `earlier` network, which not every method can do."""
         self.update = self.update.moved_to(form)
         return False
 
-    def start_polish(self, independent: WeakForm) -> Polish | None:
+    def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
         """If one is due."""
         return None
 
-    def _measure_gamma(self, search: Search, before: Approximation, score: float) -> None:
-        if self.settings.reference_size:
-            kind = "angles" if self.dictionary.kind == "grid" else self.dictionary.kind
-            reference = replace(
-                self.dictionary, kind=kind, requested=self.settings.reference_size, stream=REFERENCE_STREAM
-            )
-            scores = search(self.update.form, before, Query(reference, self._draws, keep=1)).scores
-            self.achieved_gamma = abs(score) / float(np.abs(scores).max(initial=abs(score)))
+    def _measure_gamma(self, search: Search, before: Approximation, dictionary: Dictionary, score: float) -> None:
+        kind = "angles" if dictionary.kind == "grid" else dictionary.kind
+        reference = replace(dictionary, kind=kind, requested=self.settings.reference_size, stream=REFERENCE_STREAM)
+        scores = search(self.update.form, before, Query(reference, self._draws, keep=1)).scores
+        self.achieved_gamma = abs(score) / float(np.abs(scores).max(initial=abs(score)))
 
 
 class Orthogonal(Greedy):
@@ -110,17 +120,33 @@ class Orthogonal(Greedy):
     update: Galerkin
     _polished_size = 0
 
-    def move_to(self, form: WeakForm, earlier: Approximation | None = None) -> bool:
+    def move_to(self, form: Any, earlier: Approximation | None = None) -> bool:
         if earlier and not self._polished_size:
             self.restart_from(self.update.spanning(form, earlier.neurons, earlier, self.update.magnitude))
             return True
         return super().move_to(form)
 
-    def start_polish(self, independent: WeakForm) -> Polish | None:
-        if not self.settings.polish or self.size <= self._polished_size:
+    def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
+        if not (self.settings.polish and is_last) or self.size <= self._polished_size:
             return None
         self._polished_size = self.size
-        return Polish(self.update, independent, self.settings.polish)
+        return Polish(self.update, Energy(independent), self.settings.polish)
+
+
+class Collocated(Greedy):
+    """The paper's method in the residual form. A polish is cheap there, so it follows each doubling."""
+
+    update: LeastSquares
+    _polished_size = 0
+
+    def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
+        form, is_due = self.update.form, is_last or (self.size >= FIRST_POLISH and POLISH_AT(self.size))
+        iterations = self.settings.polish and polish_iterations(self.settings, form.dim, self.size, form.point_count)
+        if not (iterations and is_due) or self.size <= self._polished_size or self.update.is_at_floor:
+            return None
+        self._polished_size = self.size
+        goal = misfit_of(shortfall[0], independent) / (2 * shortfall[1]) if shortfall else 0.0
+        return Polish(self.update, Misfit(self.update, independent, goal), iterations)
 
 
 class RandomFeatures(Greedy):
@@ -128,8 +154,8 @@ class RandomFeatures(Greedy):
 
     update: Galerkin
 
-    def __init__(self, update: Galerkin, problem: Definition, settings: Settings) -> None:
-        super().__init__(update, problem, settings)
+    def __init__(self, update: Galerkin, workspace: Workspace, settings: Settings) -> None:
+        super().__init__(update, workspace, settings)
         self._features = replace(self.dictionary, requested=settings.neurons, stream=FEATURE_STREAM)
         self._slots: deque[torch.Tensor | None] = deque()  # An idle neuron, or None for one in the span.
 
@@ -186,9 +212,13 @@ class FixedSize(RandomFeatures):
         return None
 
 
-def method_for(form: WeakForm, problem: Definition, settings: Settings) -> Greedy:
-    activation = activation_named(settings.activation)
-    if settings.method in ("relaxed", "pure"):
-        return Greedy(Expansion(form, activation, settings), problem, settings)
-    method = {"oga": Orthogonal, "random-features": RandomFeatures, "fixed-size": FixedSize}[settings.method]
-    return method((Galerkin if problem.traits.linear else Newton)(form, activation), problem, settings)
+def method_for(form: AnyForm, workspace: Workspace, settings: Settings) -> Greedy:
+    activation, update, orthogonal = activation_named(settings.activation), Any, type[Greedy]
+    if isinstance(form, ResidualForm):
+        update, orthogonal = LeastSquares(form, activation), Collocated
+    elif settings.method in ("relaxed", "pure"):
+        return Greedy(Expansion(form, activation, settings), workspace, settings)
+    else:
+        update, orthogonal = (Galerkin if workspace.problem.traits.linear else Newton)(form, activation), Orthogonal
+    method = {"oga": orthogonal, "random-features": RandomFeatures, "fixed-size": FixedSize}[settings.method]
+    return method(update, workspace, settings)

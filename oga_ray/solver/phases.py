@@ -64,9 +64,9 @@ def _records(run: "Run", size: int) -> bool:
 
 
 def _after_step(run: "Run", ending: Stop | None) -> Phase:
-    if ending:
-        return Polishing.if_due(run, ending) or Record(ending)
-    return Record() if _records(run, run.method.size) else Grow()
+    if not (ending or _records(run, run.method.size)):
+        return Grow()
+    return Polishing.if_due(run, ending, is_last=bool(ending)) or Record(ending)
 
 
 class ReturnToGuess(Phase):
@@ -118,7 +118,8 @@ class Record(Phase):
         at_limit = run.quadrature.is_automatic and checkpoint.is_exploited and checkpoint.is_settled
         ending = Stop.PRECISION_LIMIT if at_limit else ending
         if tolerance and checkpoint.meets(tolerance):
-            return Polishing.if_due(run, ending) or Finish(Stop.TOLERANCE, at_limit)
+            last_polish = run.settings.form == "weak" and Polishing.if_due(run, ending, is_last=True)
+            return last_polish or Finish(Stop.TOLERANCE, at_limit)
         return Finish(ending, at_limit) if ending else Grow()
 
     def _measure(self, run: "Run") -> Checkpoint:
@@ -162,8 +163,10 @@ class Polishing(Phase):
     starts_a_step = True
 
     @classmethod
-    def if_due(cls, run: "Run", ending: Stop | None) -> "Polishing | None":
-        polish = run.method.start_polish(run.monitor.form)
+    def if_due(cls, run: "Run", ending: Stop | None, is_last: bool) -> "Polishing | None":
+        if run.quadrature.role == Role.STARTING and not is_last:
+            return None
+        polish = run.method.start_polish(run.monitor.form, is_last, run.monitor.shortfall(run.settings.tolerance))
         return cls(polish, ending) if polish else None
 
     def advance(self, run: "Run", search: Search) -> Phase:

@@ -18,6 +18,9 @@ class Update(Protocol):
     approximation: Approximation
     is_projection: bool  # Whether the residual vanishes on every neuron of the network.
 
+    def searched(self) -> Approximation:
+        """The network as the search needs it."""
+
     def direction(self, neuron: Tensor) -> Direction | None:
         """What a neuron would bring that is new. None if that is nothing."""
 

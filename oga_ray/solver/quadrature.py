@@ -5,13 +5,13 @@ from functools import cached_property
 
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.rules import rules_for
-from oga_ray.forms.weak import WeakForm
 from oga_ray.settings import Rule, Settings
 from oga_ray.solver.monitor import Checkpoint
-from oga_ray.solver.workspace import Workspace
+from oga_ray.solver.workspace import AnyForm, Workspace
 
 FIRST_PLAN = 128  # With a tolerance, the quadrature is first sized for this many neurons and not for the cap.
-MAX_REFINEMENTS = 3  # Each has about four times the points.
+FIRST_ROWS = 16  # Likewise for the residual form, always: its basis costs points × neurons² to build.
+MAX_REFINEMENTS = 3  # Each has about four times the points, or twice the rows.
 CHEAP_POINTS = 1 << 18  # A refinement up to this takes seconds, so it is tried without question.
 HELPFUL = 0.7  # A refinement that leaves more of the error is not followed by another.
 
@@ -29,6 +29,8 @@ class Quadrature:
     def first(cls, workspace: Workspace, settings: Settings) -> "Quadrature":
         problem = workspace.problem
         planned = min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons
+        if settings.form == "residual" and settings.method == "oga":
+            planned = min(settings.neurons, FIRST_ROWS)
         has_guess = problem.equation and problem.equation.guess and not problem.traits.linear
         return cls(workspace, settings, planned, role=Role.STARTING if has_guess else Role.TRAINING)
 
@@ -44,10 +46,10 @@ class Quadrature:
     def is_automatic(self) -> bool:
         return self.settings.quadrature == "auto" and not self.workspace.problem.samples
 
-    def training(self) -> WeakForm:
+    def training(self) -> AnyForm:
         return self.workspace.form(self.rule, self.role)
 
-    def independent(self) -> WeakForm:
+    def independent(self) -> AnyForm:
         return self.workspace.form(self._rules[1], Role.INDEPENDENT)
 
     def enlarged_for(self, size: int) -> "Quadrature | None":
@@ -62,6 +64,8 @@ class Quadrature:
         finer = replace(self, refinements=self.refinements + 1, replaced=(size, error))
         if not self.is_automatic or self.refinements == MAX_REFINEMENTS or finer.rule == self.rule:
             return None
+        if self.settings.form == "residual":
+            return finer if self._has_helped([*earlier, checkpoint]) else None
         if finer.rule.count(self.workspace.problem.box.dim) <= CHEAP_POINTS:
             return finer
         return finer if checkpoint.suffers and self._has_helped([*earlier, checkpoint]) else None

@@ -18,7 +18,7 @@ class Run:
         start = time.perf_counter()
         self.workspace, self.settings = workspace, settings
         self.quadrature = Quadrature.first(workspace, settings)
-        self.method = method_for(self.quadrature.training(), workspace.problem, settings)
+        self.method = method_for(self.quadrature.training(), workspace, settings)
         self.monitor = Monitor(workspace, self.quadrature.independent())
         self.monitor.warm_up(self.method.update.form, self.method.network, max(settings.dict_size, settings.neurons))
         self.stop: Stop | None = None

@@ -14,7 +14,6 @@ from oga_ray.kernels.activations import Relu
 from oga_ray.solver.approximation import Approximation
 
 BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}  # Memory is that of one batch, whatever the dictionary's size.
-BLOCKS_AHEAD = 16  # A small dictionary is drawn for several steps at once, which is several times cheaper.
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ def scan(form: Form, approximation: Approximation, query: Query, blocks: range |
 def _candidates(query: Query, blocks: range, is_relu: bool) -> np.ndarray:
     """Those of these blocks that are worth a score."""
     dictionary = query.dictionary
-    count = max(1, BLOCKS_AHEAD // len(dictionary.blocks))
+    count = dictionary.draws_at_once
     group, index = (0, 0) if dictionary.kind == "grid" else divmod(query.draw, count)
     neurons, alive, kinked = _drawn(dictionary, range(group * count, (group + 1) * count), blocks)[index]
     return neurons[alive if query.polynomials else kinked] if is_relu else neurons

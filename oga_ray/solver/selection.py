@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ import torch
 from oga_ray.dictionaries.blind import Dictionary
 from oga_ray.dictionaries.geometry import extent
 from oga_ray.settings import Settings
+from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.gain import GainEstimator
 from oga_ray.solver.local_newton import climb
 from oga_ray.solver.protocol import Update
@@ -20,6 +22,9 @@ GAIN_POOL = 512  # Candidates whose gain is estimated: all of a default dictiona
 GAIN_FINALISTS = 3  # Measured exactly, as the sketch misranks close gains. Each costs a Gram row.
 NEWTON_SHARE = 0.2  # The paper's.
 MAX_NEWTON_STARTS = 1024  # Each start costs as much as some dozens of candidates.
+BATCH_SHARE = 12
+MAX_BATCH = 32
+FINALISTS_PER_NEURON = 4
 
 
 class Selection:
@@ -32,9 +37,16 @@ class Selection:
         self._polynomials = True
         self._may_span_polynomials = settings.degree is not None and settings.method == "oga"
 
-    def query(self, dictionary: Dictionary, draw: int) -> Query:
+    def query(self, dictionary: Dictionary, draw: int, size: int) -> Query:
         keep = max(GAIN_POOL if self._gains else RUNNERS_UP, self._starts if self.settings.newton_steps else 0)
         return Query(dictionary, draw, keep, self.settings.gamma < 1, self._polynomials)
+
+    def searched(self, update: Update) -> Approximation:
+        return update.searched()
+
+    def left_over(self, update: Update) -> Iterator[tuple[Any, float]]:
+        """Proposals that need no new draw."""
+        return iter(())
 
     def proposals(self, update: Update, shortlist: Shortlist) -> Iterator[tuple[Direction, float]]:
         """Usable candidates with their scores, the preferred one first."""
@@ -73,3 +85,26 @@ class Selection:
         if self._may_span_polynomials and self._polynomials:
             dim, kinkless = neurons.shape[1] - 1, int((extent(neurons.cpu().numpy())[0] >= 0).sum())
             self._polynomials = kinkless < math.comb(dim + (self.settings.degree or 0), dim)
+
+
+class BatchSelection(Selection):
+    """By gain in the residual form. One draw yields several neurons, as its exact gains are matrix products."""
+
+    def query(self, dictionary: Dictionary, draw: int, size: int) -> Query:
+        return Query(dictionary, draw, FINALISTS_PER_NEURON * self._batch(size) + RUNNERS_UP)
+
+    def searched(self, update: Any) -> Approximation:
+        return update.searched(by_gain=True)
+
+    def left_over(self, update: Any) -> Iterator[tuple[Any, float]]:
+        while update.waiting and not update.is_at_floor:
+            yield update.waiting.popleft()
+
+    def proposals(self, update: Any, shortlist: Shortlist) -> Iterator[tuple[Any, float]]:
+        if len(shortlist.scores) and not update.is_at_floor:
+            candidates = torch.as_tensor(shortlist.neurons, device=update.form.device)
+            update.waiting.extend(update.prepare(candidates, self._batch(len(update.approximation))))
+        return self.left_over(update)
+
+    def _batch(self, size: int) -> int:
+        return 1 if self.settings.reference_size else min(max(1, size // BATCH_SHARE), MAX_BATCH)

@@ -4,9 +4,8 @@ import io
 import pickle
 from typing import Any
 
-from oga_ray.forms.weak import WeakForm
 from oga_ray.solver.run import Run
-from oga_ray.solver.workspace import Workspace
+from oga_ray.solver.workspace import AnyForm, Workspace
 
 
 def snapshot(run: Run) -> bytes:
@@ -14,7 +13,7 @@ def snapshot(run: Run) -> bytes:
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, value: Any) -> Any:
-            if isinstance(value, WeakForm):
+            if isinstance(value, AnyForm):
                 return value.rule, value.role
             return "workspace" if value is run.workspace else None
 

@@ -1,29 +1,33 @@
 """The large arrays of one problem on one device. A worker keeps them from run to run."""
 
 import torch
-from torch import Tensor
 
 from oga_ray.estimates import Estimator, estimator_for
-from oga_ray.forms.assembly import assemble
+from oga_ray.forms.assembly import assemble, held_samples, interior_points
+from oga_ray.forms.collocation import collocate
+from oga_ray.forms.residual import ResidualForm
+from oga_ray.forms.rules import Collocation, measuring_rule
+from oga_ray.solver.truth import Truth
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.weak import WeakForm
-from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule
+
+AnyForm = WeakForm | ResidualForm
 
 
 class Workspace:
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem, self.device = problem, device
-        self._forms: dict[Role, WeakForm] = {}  # The last one in each role.
-        self._truth: Tensor | None = None
+        self._forms: dict[Role, AnyForm] = {}  # The last one in each role.
+        self._truth: tuple[Rule, Truth] | None = None
         self._estimator: tuple[int, Estimator] | None = None
 
-    def form(self, rule: Rule, role: Role = Role.TRAINING) -> WeakForm:
+    def form(self, rule: Rule, role: Role = Role.TRAINING) -> AnyForm:
         if role not in self._forms or self._forms[role].rule != rule:
             self._forms.pop(role, None)
-            self._truth = None if role == Role.INDEPENDENT else self._truth
-            self._forms[role] = assemble(self.problem, rule, self.device, role)
+            build = collocate if isinstance(rule, Collocation) else assemble
+            self._forms[role] = build(self.problem, rule, self.device, role)
         return self._forms[role]
 
     def estimator(self, neurons: int) -> Estimator:
@@ -32,14 +36,19 @@ class Workspace:
             self._estimator = neurons, estimator_for(self.problem, neurons)
         return self._estimator[1]
 
-    def truth(self) -> Tensor | None:
-        """The exact solution, with its gradient if it has one, on the last independent form's interior."""
+    def truth(self) -> Truth | None:
+        """For the last independent form: on its points, or for the residual form on a rule that can integrate."""
         problem, form = self.problem, self._forms[Role.INDEPENDENT]
-        if self._truth is None and problem.samples:
-            self._truth = form.regions[0].load / form.weights
-        elif self._truth is None and problem.exact:
-            exact, x = problem.exact, problem.box.from_unit(form.regions[0].points.coordinates)
-            self._truth = sample(exact.with_gradient, x) if problem.has_gradient else sample(exact, x)[None]
-            if problem.traits.floating:
-                self._truth[0] -= form.weights @ self._truth[0] / problem.box.volume
-        return self._truth
+        if not (problem.exact or problem.samples):
+            return None
+        rule = form.rule if isinstance(form, WeakForm) else measuring_rule(problem.box.dim, form.rule)
+        if self._truth is None or self._truth[0] != rule:
+            self._truth = None
+            if problem.samples:
+                truth = Truth(problem, *held_samples(problem, self.device, Role.INDEPENDENT))
+            elif isinstance(form, WeakForm):
+                truth = Truth(problem, form.regions[0].points, form.weights)
+            else:
+                truth = Truth(problem, *interior_points(problem, rule, self.device, Role.INDEPENDENT))
+            self._truth = rule, truth
+        return self._truth[1]

@@ -19,7 +19,7 @@ _TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string()}
 IDENTITY = {
     **{"run_id": str, "problem": str, "problem_id": str, "dim": int},
     **{name: rule["kind"] for name, rule in RULES.items()},
-    **{"form": str, "parameters": str},
+    "parameters": str,
 }
 _OUTCOME = {
     **dict.fromkeys(("status", "stop_reason", "error", "warnings"), str),

@@ -108,7 +108,7 @@ class Task:
 
     def columns(self) -> dict[str, Any]:
         problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}
-        return {"run_id": self.run_id, **problem, **vars(self.settings), "form": "weak"}
+        return {"run_id": self.run_id, **problem, **vars(self.settings)}
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from triton.compiler import ASTSource
 
 from oga_ray.kernels.dense import cuda as dense_cuda
 
-variants = [(1, 0, False), (4, 1, False), (3, 3, True), (10, 4, True), (2, -1, True)]
+variants = [(1, 0, False), (4, 1, False), (3, 3, True), (10, 4, True), (2, -1, True), (5, -2, True)]
 for kernel, (dim, degree, gradient) in itertools.product(
     (dense_cuda.pair_kernel, dense_cuda.evaluate_kernel), variants
 ):

@@ -6,17 +6,22 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.kernels.activations import Activation, Relu, Smooth, Wave
 from oga_ray.kernels.points import Points
 
 BLOCKS = {"POINTS": 64, "NEURONS": 16}  # Eight values per thread of four warps. Not tuned on a GPU.
+FAMILIES = {Smooth: -1, Wave: -2}
 MAX_SPLITS = 256  # Programs that share one block of neurons in `pair`.
 
 
 @triton.jit
 def _activate(t: tl.tensor, shape: tl.tensor, DEGREE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """(σ(t), σ'(t)). A negative degree selects the smooth family, whose four numbers are at `shape`."""
-    if DEGREE < 0:
+    """(σ(t), σ'(t)). A negative degree selects one of FAMILIES, whose numbers are at `shape`."""
+    if DEGREE == -2:
+        sine, cosine = tl.sin(t), tl.cos(t)
+        value = tl.load(shape) * sine + tl.load(shape + 1) * cosine
+        slope = tl.load(shape) * cosine - tl.load(shape + 1) * sine
+    elif DEGREE == -1:
         rate, constant = tl.load(shape), tl.load(shape + 1)
         linear, quadratic = tl.load(shape + 2), tl.load(shape + 3)
         tanh = 1 - 2 / (tl.exp(tl.minimum(2 * rate * t, 80.0)) + 1)
@@ -124,7 +129,7 @@ def _shape(points: Points, activation: Activation) -> Tensor:
 
 
 def _constants(points: Points, activation: Activation, fields: Tensor) -> dict[str, int]:
-    degree = activation.degree if isinstance(activation, Relu) else -1
+    degree = activation.degree if isinstance(activation, Relu) else FAMILIES[type(activation)]
     return {"DIM": points.dim, "DEGREE": degree, "GRADIENT": len(fields) > 1, **BLOCKS}
 
 

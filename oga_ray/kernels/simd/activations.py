@@ -14,6 +14,9 @@ from oga_ray.kernels.simd.jit import helper
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
 _LOG2_HIGH = 0.693145751953125  # Few bits, so that its product with a whole number is exact.
 _LOG2_LOW = 1.42860682030941723212e-6
+_SINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(21, 0, -2))  # Exact up to π/2.
+_COSINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(20, -1, -2))
+_PI_HIGH, _PI_LOW = 3.141592651605606, 1.984187159361081e-09  # Split like the logarithm.
 
 
 def encode(activation: Activation) -> tuple[float, ...]:
@@ -22,7 +25,7 @@ def encode(activation: Activation) -> tuple[float, ...]:
 
 
 @helper
-def _tanh(t: Any) -> Any:
+def tanh(t: Any) -> Any:
     twice = simd.minimum(simd.maximum(t + t, -80.0), 80.0)
     whole = simd.floor(simd.fma(twice, 1 / math.log(2), 0.5))
     rest = simd.fma(whole, -_LOG2_LOW, simd.fma(whole, -_LOG2_HIGH, twice))
@@ -30,6 +33,17 @@ def _tanh(t: Any) -> Any:
     for order in range(1, len(_TAYLOR)):
         series = simd.fma(series, rest, _TAYLOR[order])
     return 1.0 - 2.0 / simd.fma(series, simd.two_to_the(whole), 1.0)
+
+
+@helper
+def sine_and_cosine(t: Any) -> Any:
+    turns = simd.floor(simd.fma(t, 1 / math.pi, 0.5))
+    rest = simd.fma(turns, -_PI_LOW, simd.fma(turns, -_PI_HIGH, t))
+    sign = simd.fma(simd.floor(turns * 0.5), 4.0, simd.fma(turns, -2.0, 1.0))
+    square, odd, even = rest * rest, simd.fill(t, _SINE[0]), simd.fill(t, _COSINE[0])
+    for order in range(1, len(_SINE)):
+        odd, even = simd.fma(odd, square, _SINE[order]), simd.fma(even, square, _COSINE[order])
+    return odd * (rest * sign), even * sign
 
 
 def activate(t: Any, code: Any) -> Any:
@@ -44,12 +58,16 @@ def _activate(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 
         value, slope = simd.relu_power(degree), simd.relu_power(max(degree - 1, 0), float(degree))
         return lambda t, code: (value(t), slope(t))
 
+    def wave(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        sine, cosine = sine_and_cosine(t)
+        return simd.fma(sine, code[0], cosine * code[1]), simd.fma(cosine, code[0], sine * -code[1])
+
     def smooth(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         rate, constant, linear, quadratic = code
-        tanh = _tanh(t * rate)
+        value = tanh(t * rate)
         return (
-            simd.fma(simd.fma(tanh, quadratic, linear), tanh, constant),
-            simd.fma(tanh, 2 * rate * quadratic, rate * linear) * (1.0 - tanh * tanh),
+            simd.fma(simd.fma(value, quadratic, linear), value, constant),
+            simd.fma(value, 2 * rate * quadratic, rate * linear) * (1.0 - value * value),
         )
 
-    return smooth
+    return wave if code.count == 2 else smooth

@@ -31,7 +31,8 @@ def kernel(function: Callable[..., Any] | None = None, parallel: bool = True) ->
     if function is None:
         return functools.partial(kernel, parallel=parallel)
     # Numba watches only the kernel's own file, and would load stale code after a change to a helper elsewhere.
-    function.__qualname__ += f"_{_SOURCES:08x}"  # The cache files are named after it.
+    # Nor does its key hold the vector width, which is frozen into the code.
+    function.__qualname__ += f"_{_SOURCES:08x}_{VECTOR_BYTES}"  # The cache files are named after it.
     compiled = numba.njit(parallel=parallel and {"prange": True}, cache=True, nogil=True, error_model="numpy")(function)
     compile_unlocked = compiled.compile
 

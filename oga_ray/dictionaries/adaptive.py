@@ -1,0 +1,121 @@
+"""Candidates that follow the residual and the network so far.
+
+Each has its kink, or its steepest part, near an anchor: a point drawn in proportion to the squared residual. Its
+direction is new, or comes from a parent: a neuron of the network, or a runner-up of the last draw.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from oga_ray.dictionaries.blind import BLOCK, Dictionary
+
+# Directions that are dense or have up to three components; a parent's own, a nearby one, and a mirror image of it;
+# and the sum of two parents', which for waves is a harmonic.
+DENSE, SPARSE, SAME, NEAR, MIRROR, SUM = range(6)
+PATTERN = [DENSE, SPARSE, SAME, NEAR, DENSE, SPARSE, MIRROR, NEAR, SUM, SPARSE, SAME, NEAR, DENSE, MIRROR, SUM, NEAR]
+KINKLESS = 0.1  # The share of new ReLU candidates that are polynomials on the box.
+
+
+@dataclass(frozen=True)
+class Family:
+    """How the candidates of an activation are drawn."""
+
+    octaves: tuple[float, float] | None = None  # The range of log₂ |w|. None if that does not matter.
+    offset: float = 0.0  # The deviation of w·anchor + b.
+
+
+FAMILIES = {"tanh": Family((-2, 3), 0.7), "sigmoid": Family((-1, 4), 1.4), "sin": Family((-2, 5), 10.0)}
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptive(Dictionary):
+    family: Family = field(default_factory=Family)
+    finest: float = 1.0  # The width of the data's narrowest feature.
+    parents: Any = None  # (count, dim + 1)
+    anchors: Any = None  # (count, dim)
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # type: ignore[assignment]
+
+    @property
+    def draws_at_once(self) -> int:
+        return 1
+
+    def of_draws(self, draws: range, blocks: range) -> np.ndarray:
+        parts = (self._block(draw, block)[: self.size - block * BLOCK] for draw in draws for block in blocks)
+        return np.concatenate(list(parts))
+
+    def _block(self, draw: int, block: int) -> np.ndarray:
+        random, dim = self.generator_for(draw, block), self.dim
+        # Rotated from draw to draw, so that a dictionary of a few candidates meets every kind.
+        kinds = np.roll(np.resize(PATTERN, BLOCK), draw * self.size)
+        kinds = kinds if len(self.parents) else kinds % 2
+        anchors = self.anchors[random.integers(len(self.anchors), size=BLOCK)]
+        weights = _unit(random.standard_normal((BLOCK, dim)))
+        ranks = random.random((BLOCK, dim)).argsort(1)
+        components = random.choice([1, 1, 2, 3], (BLOCK, 1))
+        weights = np.where(kinds[:, None] == SPARSE, _unit(weights * (ranks < components)), weights)
+        lengths, offsets = self._lengths(random), self.family.offset * random.standard_normal(BLOCK)
+        if not self.family.octaves:
+            reach = np.abs(weights).sum(1) * (1 + random.random(BLOCK))
+            offsets = np.where(random.random(BLOCK) < KINKLESS, reach, 0.0)
+        weights *= lengths
+        neurons = np.c_[weights, offsets - (weights * anchors).sum(1)]
+        if len(self.parents):
+            self._inherit(random, kinds, neurons, anchors, offsets)
+        return neurons if self.family.octaves else neurons / _norm(neurons[:, :-1])
+
+    def _lengths(self, random: np.random.Generator) -> np.ndarray:
+        """Log-uniform, or about those of the parents, or up to what the narrowest feature needs."""
+        if not self.family.octaves:
+            return np.ones((BLOCK, 1))
+        (lowest, highest), kind = self.family.octaves, random.integers(4, size=(BLOCK, 1))
+        highest = np.where(kind == 0, max(highest, highest - 3 - np.log2(self.finest)), highest)
+        lengths = 2 ** random.uniform(lowest, highest)
+        if not len(self.parents):
+            return lengths
+        inherited = _norm(self._some_parents(random)[:, :-1]) * 2 ** random.normal(0.1, 0.4, (BLOCK, 1))
+        return np.where(kind >= 2, inherited, lengths)
+
+    def _some_parents(self, random: np.random.Generator) -> np.ndarray:
+        return self.parents[random.integers(len(self.parents), size=BLOCK)]
+
+    def _inherit(
+        self,
+        random: np.random.Generator,
+        kinds: np.ndarray,
+        neurons: np.ndarray,
+        anchors: np.ndarray,
+        offsets: np.ndarray,
+    ) -> None:
+        """Overwrite the `neurons` whose kind has a parent."""
+        parents, others = self._some_parents(random), self._some_parents(random)[:, :-1]
+        own, size, is_smooth = parents[:, :-1], _norm(parents[:, :-1]), bool(self.family.octaves)
+        signs, step = random.choice([-1.0, 1.0], own.shape), 10 ** random.uniform(-2, -0.2, (BLOCK, 1))
+        swapped = np.where(random.random((BLOCK, 1)) < 0.5, own, random.permuted(own, axis=1))
+        by_kind = {
+            SAME: _unit(own) * _norm(neurons[:, :-1]) * (1 if is_smooth else signs[:, :1]),
+            NEAR: own + size * step * _unit(random.standard_normal(own.shape)),
+            MIRROR: swapped * signs,
+            SUM: own + signs[:, :1] * others + 1e-3 * size * _unit(neurons[:, :-1]) * (own == -signs[:, :1] * others).all(1, keepdims=True),
+        }
+        for kind, weights in by_kind.items():
+            mine = kinds == kind
+            neurons[mine] = np.c_[weights, offsets - (weights * anchors).sum(1)][mine]
+        # Half of the near ones pivot about the parent's own kink, and half of the mirror images about the centre.
+        pivots = anchors - own * (((own * anchors).sum(1, keepdims=True) + parents[:, -1:]) / size**2)
+        pivots = np.where(kinds[:, None] == MIRROR, 0.5, pivots.clip(0, 1))
+        kept = parents[:, -1] + ((own - neurons[:, :-1]) * pivots).sum(1)
+        kept += (kinds == NEAR) * (step * np.minimum(size, 1))[:, 0] * random.standard_normal(BLOCK) / 2
+        pivoting = np.isin(kinds, (NEAR, MIRROR)) & (random.random(BLOCK) < 0.5)
+        neurons[pivoting, -1] = kept[pivoting]
+
+
+def _norm(vectors: np.ndarray) -> np.ndarray:
+    return np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-100)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / _norm(vectors)

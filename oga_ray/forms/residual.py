@@ -1,0 +1,127 @@
+"""The residual form: the equation and its conditions at scattered points, to be met in the least-squares sense."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.forms.protocol import Fields, Role
+from oga_ray.kernels import rows as kernels
+from oga_ray.kernels.activations import Activation
+from oga_ray.kernels.rows.operators import Rows
+from oga_ray.problems.traits import Traits
+from oga_ray.settings import Rule
+
+# Each coefficient, in units of its neuron's norm, is also a residual with this weight. So the rounding errors of a
+# network count as what they are, and no neuron ever depends on the others.
+RIDGE = 4e-15
+Tangent = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows that should equal `target`.
+
+    If they are nonlinear, `tangent` takes a network's derivatives and gives the coefficients and the target of
+    their linearisation there.
+    """
+
+    rows: Rows
+    target: Tensor
+    tangent: Tangent | None = None
+
+
+@dataclass(frozen=True)
+class System:
+    """Linear rows, one block after another. Matrices have a line per neuron."""
+
+    blocks: tuple[Rows, ...]
+    target: Tensor
+
+    def _parts(self) -> Iterator[tuple[Rows, slice]]:
+        start = 0
+        for rows in self.blocks:
+            yield rows, slice(start, start := start + rows.count)
+
+    def features(self, activation: Activation, neurons: Tensor, spare: int = 0) -> Tensor:
+        """With `spare` columns of zeros at the end."""
+        out = neurons.new_empty(len(neurons), len(self.target) + spare)
+        out[:, len(self.target) :] = 0
+        for rows, part in self._parts():
+            kernels.features(rows, activation, neurons, out, part.start)
+        return out
+
+    def products(self, activation: Activation, neurons: Tensor, vectors: Tensor) -> Tensor:
+        first, *others = (kernels.products(rows, activation, neurons, vectors[:, part]) for rows, part in self._parts())
+        return sum(others, first)
+
+    def jacobian(self, activation: Activation, neurons: Tensor, coefficients: Tensor, spare: int = 0) -> Tensor:
+        """A line per inner weight, with the bias taken at the box's centre."""
+        out = neurons.new_empty(*neurons.shape, len(self.target) + spare)
+        out[..., len(self.target) :] = 0
+        for rows, part in self._parts():
+            kernels.jacobian(rows, activation, neurons, coefficients, out[..., part])
+        return out.flatten(0, 1)
+
+
+class ResidualForm:
+    def __init__(self, blocks: list[Block], traits: Traits, rule: Rule, role: Role, is_fit: bool) -> None:
+        self.blocks, self.traits, self.rule, self.role, self.is_fit = blocks, traits, rule, role, is_fit
+        self.device, self.dim = blocks[0].target.device, len(blocks[0].rows.points)
+        self.is_linear = not any(block.tangent for block in blocks)
+        self._system = System(tuple(block.rows for block in blocks), torch.cat([block.target for block in blocks]))
+        self.point_count = len(self._system.target)
+
+    def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> System:
+        if self.is_linear:
+            return self._system
+        rows, targets = [], []
+        for block in self.blocks:
+            own, target = block.rows, block.target
+            if block.tangent:
+                slopes, target = block.tangent(kernels.derivatives(own, activation, neurons, coefficients))
+                own = replace(own, coefficients=slopes)
+            rows.append(own)
+            targets.append(target)
+        return System(tuple(rows), torch.cat(targets))
+
+    def residual(
+        self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None
+    ) -> Fields:
+        system = self.linearised(activation, neurons, coefficients)
+        values = -system.target
+        for some, outer in zip(neurons.split(256), coefficients.split(256)):
+            values = torch.addmv(values, system.features(activation, some).T, outer)
+        return self.fields(system, values[None])
+
+    def fields(self, system: System, vectors: Tensor) -> Fields:
+        """What `pair` takes: the residual, then any probes, and the linearisation that they belong to."""
+        return [vectors, *(() if self.is_linear else (rows.coefficients for rows in system.blocks))]
+
+    def pair(
+        self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False, among: int = 0
+    ) -> Tensor:
+        """The inner product with the residual, over the candidate's norm or, with probes, its distance from the span.
+
+        Probes are random vectors from which the span has been taken out. A candidate's mean square product with
+        them is its squared distance from the span, at a price that does not grow with the network.
+        """
+        (vectors, *slopes), system = fields, self._system
+        if slopes:
+            system = replace(system, blocks=tuple(replace(r, coefficients=c) for r, c in zip(system.blocks, slopes)))
+        products = system.products(activation, neurons, vectors)
+        squares = products[:, -1]
+        if len(vectors) > 1:
+            squares = products[:, 1:-1].square().cumsum(1)[:, -1] / (len(vectors) - 1) + RIDGE**2 * squares
+        return (products[:, 0] / squares.sqrt()).nan_to_num(0.0, 0.0, 0.0)
+
+    def screens(self, activation: Activation) -> bool:
+        return False
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """A point for each row."""
+        return torch.cat([block.rows.points[:, : block.rows.count].T for block in self.blocks]).cpu().numpy()

@@ -1,0 +1,71 @@
+"""Differential operators applied to single neurons at single points: the matrices of the residual form.
+
+These have a row per neuron and a column per equation. They keep the name "rows" for the equations, as is usual in
+least squares.
+"""
+
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from oga_ray.kernels.activations import Activation
+from oga_ray.kernels.rows import cpu, portable
+from oga_ray.kernels.rows.operators import Rows
+
+
+def _backend(rows: Rows) -> ModuleType:
+    return cpu if rows.points.is_cpu else portable
+
+
+def _combined(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int = 0) -> Tensor:
+    """Σₖ symbolₖ coefficientₖ σ⁽ᵒʳᵈᵉʳ⁺ˢʰⁱᶠᵗ⁾ for each neuron and point."""
+    out = neurons.new_empty(len(neurons), rows.points.shape[1])
+    _backend(rows).combine(rows, activation, neurons, symbols, shift, out, 0)
+    return out
+
+
+def features(rows: Rows, activation: Activation, neurons: Tensor, out: Tensor, start: int) -> None:
+    """Write each neuron's value in each row to the contiguous `out`, from the column `start` on."""
+    if neurons.shape[1] != len(rows.points) + 1 or len(out) != len(neurons) or out.shape[1] < start + rows.count:
+        raise ValueError(f"neurons {neurons.shape} and the output {out.shape} do not fit the rows")
+    symbols = rows.symbols.at(neurons)
+    if rows.fold == 1:
+        _backend(rows).combine(rows, activation, neurons, symbols, 0, out, start)
+    else:
+        out[:, start : start + rows.count] = rows.folded(_combined(rows, activation, neurons, symbols))
+
+
+def products(rows: Rows, activation: Activation, neurons: Tensor, vectors: Tensor) -> Tensor:
+    """Each neuron's inner products with the `vectors`, and last its square, without storing its features."""
+    if neurons.shape[1] != len(rows.points) + 1 or vectors.shape[1] != rows.count:
+        raise ValueError(f"neurons {neurons.shape} and vectors {vectors.shape} do not fit the rows")
+    symbols = rows.symbols.at(neurons)
+    if rows.fold == 1:
+        return _backend(rows).products(rows, activation, neurons, symbols, vectors)
+    parts = zip(neurons.split(portable.BATCH), symbols.split(portable.BATCH))
+    return torch.cat([portable.reduced(rows.folded(_combined(rows, activation, *part)), vectors) for part in parts])
+
+
+def jacobian(rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+    """Write to `out` (neurons, dim + 1, rows) how a network's rows change with w, and with w·centre + b."""
+    count, width = neurons.shape
+    centred = torch.nn.functional.pad(rows.points - 0.5, (0, 0, 0, 1), value=1.0)
+    raised = _combined(rows, activation, neurons, rows.symbols.at(neurons) * coefficients[:, None], shift=1)
+    whole = out if rows.fold == 1 else out.new_empty(count, width, centred.shape[1])
+    torch.mul(raised[:, None], centred, out=whole)
+    if any(rows.symbols.orders):
+        slopes = (rows.symbols.gradients(neurons) * coefficients[:, None, None]).flatten(0, 1)
+        copies = neurons.repeat_interleave(width - 1, 0)
+        whole[:, :-1] += _combined(rows, activation, copies, slopes).view(count, width - 1, -1)
+    if rows.fold > 1:
+        out.copy_(rows.folded(whole))
+
+
+def derivatives(rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Tensor:
+    """Each of the rows' derivatives of a network, with shape (derivatives, points)."""
+    weighted, parts = rows.symbols.at(neurons) * coefficients[:, None], []
+    for order, terms in rows.symbols.by_order:
+        values = _combined(rows.plain, activation, neurons, neurons.new_ones(len(neurons), 1), shift=order)
+        parts.append(weighted[:, terms].T @ values)
+    return torch.cat(parts)

@@ -1,0 +1,170 @@
+"""The rows' two operations as one fused kernel. A group of neurons sweeps the tiles in order, so its sums depend
+neither on the other neurons nor on the threads.
+
+Every derivative of every activation is a polynomial in one function, plus a multiple of a second one. So one
+compiled kernel serves them all.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numba import prange
+from numpy import ndarray
+from torch import Tensor
+
+from oga_ray.kernels.activations import Activation, Relu, Smooth, in_powers_of_tanh
+from oga_ray.kernels.rows.operators import TILE, Rows, tiled
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.activations import sine_and_cosine, tanh
+from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, fma, item, load, store
+
+GROUP = 8  # Neurons.
+WIDE = (0.0,) * 32  # Lanes, enough to hide the latency of a long chain.
+RELU, TANH, WAVE = range(3)
+NO_VECTORS = np.empty((0, 0, TILE))
+
+
+class Recipe(NamedTuple):
+    family: int
+    rate: float
+    table: ndarray  # For each order: the second function's factor, then the polynomial from its highest power down.
+    spans: ndarray  # For each order: its first term, the one after its last, and the polynomial's length.
+
+
+@cache
+def _recipe(activation: Activation, orders: tuple[tuple[int, int, int], ...]) -> Recipe:
+    lines: list[tuple[float, ...]] = []
+    for order, _, _ in orders:
+        if isinstance(activation, Relu):
+            factor, power = math.perm(activation.degree, order), activation.degree - order
+            lines.append((0.0, factor, *[0.0] * power) if power > 0 else (factor, 0.0))
+        elif isinstance(activation, Smooth):
+            lines.append((0.0, *reversed(in_powers_of_tanh(activation, order))))
+        else:
+            lines.append((activation.turned(order).cosine, activation.turned(order).sine, 0.0))
+    table = np.array([(*line, *[0.0] * (max(map(len, lines)) - len(line))) for line in lines], float)
+    spans = np.array([(first, last, len(line) - 1) for (_, first, last), line in zip(orders, lines)])
+    family = RELU if isinstance(activation, Relu) else TANH if isinstance(activation, Smooth) else WAVE
+    return Recipe(family, getattr(activation, "rate", 1.0), table, spans)
+
+
+@helper
+def _two_functions(tile: ndarray, neuron: ndarray, recipe: Recipe, work: ndarray) -> None:
+    """Of one neuron on a tile, one after the other in `work`. Short loops let the processor overlap their turns."""
+    dim, wide, zero = len(neuron) - 1, simd.zeros(WIDE), simd.zeros(SIXTEEN)
+    for p in range(0, TILE, len(WIDE)):
+        long = simd.fill(wide, item(neuron, dim))
+        for j in range(dim):
+            long = fma(load(tile, j * TILE + p, wide), item(neuron, j), long)
+        store(work, p, long)
+    if recipe.family == RELU:
+        for p in range(0, TILE, 16):
+            t = load(work, p, zero)
+            store(work, p, simd.maximum(t, 0.0))
+            store(work, TILE + p, simd.exceeds(t, 0.0))
+    elif recipe.family == TANH:
+        for p in range(0, TILE, len(WIDE)):
+            store(work, p, tanh(load(work, p, wide) * recipe.rate))
+    else:
+        for p in range(0, TILE, 16):
+            sine, cosine = sine_and_cosine(load(work, p, zero))
+            store(work, p, sine)
+            store(work, TILE + p, cosine)
+
+
+@helper
+def _add_up(coefficients: ndarray, symbols: ndarray, recipe: Recipe, work: ndarray, out: ndarray) -> None:
+    zero, table, spans = simd.zeros(SIXTEEN), recipe.table, recipe.spans
+    for order in range(len(spans)):
+        line, first, last, length = order * table.shape[1], spans[order, 0], spans[order, 1], spans[order, 2]
+        for p in range(0, TILE, 16):
+            weight, value = zero, simd.fill(zero, item(table, line + 1))
+            for power in range(1, length):
+                value = fma(value, load(work, p, zero), item(table, line + 1 + power))
+            value = fma(load(work, TILE + p, zero), item(table, line), value)
+            for term in range(first, last):
+                weight = fma(load(coefficients, term * TILE + p, zero), item(symbols, term), weight)
+            store(out, p, fma(value, weight, load(out, p, zero)) if order else value * weight)
+
+
+@helper
+def _add_products(local: ndarray, vectors: ndarray, sums: ndarray) -> None:
+    """Two neurons by three vectors at a time, which fills the registers."""
+    zero = simd.zeros(EIGHT)
+    for k in range(0, len(vectors), 3):
+        for i in range(0, GROUP, 2):
+            a = b = c = d = e = f = zero
+            for p in range(0, TILE, 8):
+                one, other = load(local, i * TILE + p, zero), load(local, (i + 1) * TILE + p, zero)
+                v = load(vectors, k * TILE + p, zero)
+                a, d = fma(one, v, a), fma(other, v, d)
+                v = load(vectors, (k + 1) * TILE + p, zero)
+                b, e = fma(one, v, b), fma(other, v, e)
+                v = load(vectors, (k + 2) * TILE + p, zero)
+                c, f = fma(one, v, c), fma(other, v, f)
+            for j, (upper, lower) in enumerate(((a, d), (b, e), (c, f))):
+                sums[i, k + j] += simd.total(upper)
+                sums[i + 1, k + j] += simd.total(lower)
+    for i in range(GROUP):
+        squares = zero
+        for p in range(0, TILE, 8):
+            one = load(local, i * TILE + p, zero)
+            squares = fma(one, one, squares)
+        sums[i, len(vectors)] += simd.total(squares)
+
+
+class Job(NamedTuple):
+    tiles: ndarray
+    neurons: ndarray
+    symbols: ndarray
+    vectors: ndarray  # If there are any, `out` gets the products with them.
+    out: ndarray
+    start: int
+    count: int
+
+
+@helper
+def _sweep_group(job: Job, recipe: Recipe, first: int) -> None:
+    local, members = aligned_zeros(GROUP * TILE, job.tiles), min(GROUP, len(job.neurons) - first)
+    work = aligned_zeros(2 * TILE, job.tiles)
+    for index in range(len(job.tiles)):
+        tile, coefficients = job.tiles[index], job.tiles[index, job.neurons.shape[1] - 1 :]
+        for i in range(members):
+            _two_functions(tile, job.neurons[first + i], recipe, work)
+            _add_up(coefficients, job.symbols[first + i], recipe, work, local[i * TILE :])
+        if len(job.vectors):
+            _add_products(local, job.vectors[index], job.out[first:])
+            continue
+        for i in range(members):
+            source, target = local[i * TILE :], job.out[first + i][job.start + index * TILE :]
+            for p in range(min(TILE, job.count - index * TILE)):
+                target[p] = source[p]
+
+
+@kernel
+def _sweep(job: Job, recipe: Recipe) -> None:
+    for group in prange((len(job.neurons) + GROUP - 1) // GROUP):
+        _sweep_group(job, recipe, np.int64(group) * GROUP)
+
+
+def _launch(rows: Rows, activation: Activation, shift: int, tables: tuple[Tensor, Tensor], *more: object) -> None:
+    orders = tuple((order + shift, terms.start, terms.stop) for order, terms in rows.symbols.by_order)
+    arrays = (table.contiguous().numpy() for table in tables)
+    _sweep(Job(rows.tiles.numpy(), *arrays, *more, rows.points.shape[1]), _recipe(activation, orders))  # type: ignore[call-arg,arg-type]
+
+
+def combine(
+    rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int, out: Tensor, start: int
+) -> None:
+    _launch(rows, activation, shift, (neurons, symbols), NO_VECTORS, out.numpy(), start)
+
+
+def products(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, vectors: Tensor) -> Tensor:
+    packed = tiled(torch.nn.functional.pad(vectors, (0, 0, 0, -len(vectors) % 3)))
+    sums = np.zeros((len(neurons) + GROUP, packed.shape[1] + 1))
+    _launch(rows, activation, 0, (neurons, symbols), packed.numpy(), sums, 0)
+    return torch.from_numpy(sums[: len(neurons), [*range(len(vectors)), -1]])

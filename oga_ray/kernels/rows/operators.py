@@ -1,0 +1,93 @@
+"""Linear differential operators at points. On a neuron, a derivative is its symbol, a polynomial in w, times σ⁽ᵒʳᵈᵉʳ⁾."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+TILE = 256  # Points. Those of eight neurons fit the first-level cache.
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """Once along each of `axes`, after some Laplacians. With neither, it is the value."""
+
+    axes: tuple[int, ...] = ()
+    laplacians: int = 0
+
+    @property
+    def order(self) -> int:
+        return len(self.axes) + 2 * self.laplacians
+
+
+class Symbols:
+    """Of derivatives in ascending order, by the user's coordinates. `scales` takes w from the unit box to those."""
+
+    def __init__(self, derivatives: list[Derivative], scales: Tensor) -> None:
+        self.derivatives, self.scales, self.orders = derivatives, scales, [term.order for term in derivatives]
+        assert self.orders == sorted(self.orders)
+        self.by_order = [
+            (order, slice(bisect_left(self.orders, order), bisect_left(self.orders, order + 1)))
+            for order in sorted(set(self.orders))
+        ]
+        # A symbol is a product of factors, each a component of w, or |w|², or 1.
+        dim, width = len(scales), max(1, *(len(term.axes) + term.laplacians for term in derivatives))
+        factors = [[*term.axes, *[dim] * term.laplacians, *[dim + 1] * width][:width] for term in derivatives]
+        self._factors = torch.tensor(factors, device=scales.device)
+
+    def _table(self, neurons: Tensor) -> Tensor:
+        w = neurons[:, :-1] * self.scales
+        return torch.cat([w, w.square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1)
+
+    def at(self, neurons: Tensor) -> Tensor:
+        """(neurons, derivatives)"""
+        return self._table(neurons)[:, self._factors].prod(2)
+
+    def gradients(self, neurons: Tensor) -> Tensor:
+        """(neurons, dim, derivatives)"""
+        table, (count, width), dim = self._table(neurons), self._factors.shape, len(self.scales)
+        by_factor = neurons.new_zeros(len(neurons), dim + 2, count)
+        terms = torch.arange(count, device=neurons.device)
+        for slot in range(width):
+            others = torch.cat([self._factors[:, :slot], self._factors[:, slot + 1 :]], dim=1)
+            by_factor[:, self._factors[:, slot], terms] += table[:, others].prod(2)
+        return (by_factor[:, :dim] + 2 * table[:, :dim, None] * by_factor[:, dim, None]) * self.scales[:, None]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """At each point, the sum of coefficient × derivative. With `fold`, that many equal parts are added up."""
+
+    points: Tensor  # (dim, points), in the unit box.
+    symbols: Symbols
+    coefficients: Tensor  # (derivatives, points)
+    fold: int = 1
+
+    @property
+    def count(self) -> int:
+        return self.points.shape[1] // self.fold
+
+    def folded(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, (self.fold, -1)).sum(-2)
+
+    @cached_property
+    def plain(self) -> "Rows":
+        """The value alone."""
+        symbols = Symbols([Derivative()], self.symbols.scales)
+        return replace(self, symbols=symbols, coefficients=torch.ones_like(self.points[:1]))
+
+    @cached_property
+    def tiles(self) -> Tensor:
+        return tiled(torch.cat([self.points, self.coefficients]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Rows, tuple(getattr(self, field.name) for field in fields(self))  # Without the caches.
+
+
+def tiled(table: Tensor) -> Tensor:
+    """From (lines, points) to (tiles, lines, TILE), filled up with zeros."""
+    padded = torch.nn.functional.pad(table, (0, -table.shape[1] % TILE))
+    return padded.unflatten(1, (-1, TILE)).transpose(0, 1).contiguous()

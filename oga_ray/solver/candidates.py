@@ -1,0 +1,60 @@
+"""The dictionary of a run, and what an adaptive one learns before each draw."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from oga_ray.dictionaries.adaptive import FAMILIES, Adaptive, Family
+from oga_ray.dictionaries.aligned import Aligned
+from oga_ray.dictionaries.blind import Dictionary
+from oga_ray.features.survey import survey
+from oga_ray.forms.protocol import Form, Role
+from oga_ray.forms.residual import ResidualForm
+from oga_ray.forms.rules import Collocation
+from oga_ray.forms.scatter import finest_feature
+from oga_ray.problems.problem import Definition
+from oga_ray.settings import Settings
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.search import Shortlist
+from oga_ray.solver.workspace import Workspace
+
+SEARCH_STREAM, REFERENCE_STREAM, FEATURE_STREAM, ANCHOR_STREAM = range(4)
+ANCHORS = 256
+SCOUTING = Collocation(2048)
+RUNNERS_UP = 0.5  # Among the parents, per neuron of the network.
+
+
+def dictionary_for(problem: Definition, settings: Settings) -> Dictionary:
+    shared = settings.dict_size, problem.box.dim, settings.scale, settings.seed, SEARCH_STREAM
+    if settings.dictionary == "adaptive":
+        return Adaptive("adaptive", *shared, FAMILIES.get(settings.activation, Family()), finest_feature(problem))
+    if settings.dictionary != "aligned":
+        return Dictionary(settings.dictionary, *shared)
+    planes = tuple((axis, at) for axis, jumps in enumerate(survey(problem).jumps) for at in jumps)
+    return Aligned("angles", *shared, planes) if planes else Dictionary("angles", *shared)
+
+
+class Candidates:
+    def __init__(self, workspace: Workspace, settings: Settings) -> None:
+        self.workspace, self.dictionary = workspace, dictionary_for(workspace.problem, settings)
+        self._runners_up = np.empty((0, self.dictionary.dim + 1))
+
+    def for_draw(self, draw: int, form: Form, network: Approximation) -> Dictionary:
+        if not isinstance(self.dictionary, Adaptive):
+            return self.dictionary
+        if not isinstance(form, ResidualForm):
+            # A weak residual has no values. The pointwise one is only a guide here, so it may ignore jumps.
+            form = self.workspace.form(SCOUTING, Role.SCOUTING)
+        assert isinstance(form, ResidualForm)
+        squares = np.nan_to_num(network.residual(form)[0][0].cpu().numpy(), nan=0, posinf=0, neginf=0) ** 2
+        levels = np.cumsum(squares + 1e-300)
+        random = np.random.default_rng([self.dictionary.seed, ANCHOR_STREAM, draw])
+        rows = np.searchsorted(levels, levels[-1] * (np.arange(ANCHORS) + random.random()) / ANCHORS)
+        anchors = form.places[rows.clip(max=len(levels) - 1)]
+        neurons = network.neurons.cpu().numpy()
+        others = np.resize(self._runners_up, (round(RUNNERS_UP * len(neurons) + 2) * bool(len(self._runners_up)), neurons.shape[1]))
+        return replace(self.dictionary, parents=np.vstack([neurons, others]), anchors=anchors)
+
+    def learn(self, shortlist: Shortlist) -> None:
+        if isinstance(self.dictionary, Adaptive):
+            self._runners_up = shortlist.neurons[shortlist.ranking()]

@@ -1,0 +1,75 @@
+"""Levenberg-Marquardt on all inner weights, with the outer ones eliminated (variable projection)."""
+
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from oga_ray.solver.factoring import cholesky
+from oga_ray.solver.polish.model import Model
+
+MAX_TRIALS = 8  # The damping has then grown 65,000-fold, and no step is left.
+SWAP_EVERY = 10  # Iterations, in which the new neurons settle.
+SWAP_SHARE = 0.1  # Few enough for those iterations to repair.
+FIRST_DAMPING = 1e-2  # Cautious: a failed trial costs a whole solve.
+
+
+class Landscape(Protocol):
+    """What a form's polish minimises. An `update` is that form's orthogonal step, with its network."""
+
+    def model(self, update: Any, draw: int) -> Model: ...
+
+    def trial(self, update: Any, model: Model, factor: Tensor) -> tuple[Any, float]:
+        """The step with this Cholesky factor of the damped matrix, or None if it fails; and the damping's change."""
+
+    def solved(self, update: Any, neurons: Tensor) -> Any:
+        """On other neurons. None if there is no solution."""
+
+    def worth(self, update: Any) -> Tensor:
+        """What the loss of each neuron would cost."""
+
+    def review(self, update: Any, best: Any) -> bool:
+        """Whether a new iterate is the best so far on independent points."""
+
+    def is_stuck(self) -> bool: ...
+
+
+class Polish:
+    """One iteration at a time, so that a run can be paused between them."""
+
+    def __init__(self, start: Any, landscape: Landscape, iterations: int) -> None:
+        self.current = self.best = start
+        self.landscape, self.remaining = landscape, iterations
+        self.size = len(start.approximation)
+        self._damping, self._since_swap = FIRST_DAMPING, 0
+
+    @property
+    def done(self) -> bool:
+        return self.remaining == 0 or self.landscape.is_stuck() or not len(self.current.approximation)
+
+    @property
+    def wants_swap(self) -> bool:
+        return self._since_swap >= self.landscape.swap_every and self.remaining >= SWAP_EVERY
+
+    def pruned(self) -> Any:
+        """The network without the neurons that are worth least. The caller grows it back."""
+        current, self._since_swap = self.current.approximation, 0
+        kept = self.landscape.worth(self.current).argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
+        return self.landscape.solved(self.current, current.neurons[kept])
+
+    def resume(self, regrown: Any) -> None:
+        self.current, self._damping = regrown, self.landscape.resumed(self._damping)
+
+    def iterate(self) -> None:
+        self.remaining -= 1
+        self._since_swap += 1
+        model = self.landscape.model(self.current, self.remaining)
+        for _ in range(self.landscape.trials):
+            factor = cholesky(model.matrix + torch.diag(self._damping * model.scale))
+            trial, change = (None, 4.0) if factor is None else self.landscape.trial(self.current, model, factor)
+            self._damping *= change
+            if trial:
+                self.current = trial
+                self.best = trial if self.landscape.review(trial, self.best) else self.best
+                return
+        self.remaining = 0

@@ -1,0 +1,81 @@
+"""The energy of a weak form, as the polish sees it.
+
+The gradient and every energy are exact on the quadrature. Only the Gauss-Newton matrix, which merely
+shapes the step, comes from a sketch that is summed tile by tile.
+"""
+
+import torch
+from torch import Tensor
+
+from oga_ray.forms.weak import WeakForm
+from oga_ray.solver.polish.model import Model, damping_scale, normalised
+from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.gradients import score_gradients
+from oga_ray.solver.protocol import NotConverged
+from oga_ray.solver.sketch import Sketch
+
+ROWS_PER_PARAMETER = 8  # Enough for a matrix that only shapes the step.
+MIN_ROWS = 8192  # So that neurons with a small support are seen.
+PATIENCE = 12  # Iterations without progress on the independent points.
+
+
+def energy_gradient(galerkin: Galerkin) -> Tensor:
+    """By the inner weights. The outer ones are optimal, so their change adds nothing."""
+    form, current = galerkin.form, galerkin.approximation
+    gradients = score_gradients(form, current.activation, current.neurons, current.residual(form))
+    return current.coefficients[:, None] * gradients
+
+
+def _gauss_newton(galerkin: Galerkin, draw: int) -> tuple[Tensor, Tensor]:
+    """The matrix of the inner weights once the outer ones follow them, and each weight's own scale."""
+    current, basis = galerkin.approximation, galerkin.span.basis
+    count, inner_count = len(current), current.neurons.numel()
+    sketch = Sketch(galerkin.form, max(MIN_ROWS, ROWS_PER_PARAMETER * (count + inner_count)), draw)
+    inner, mixed = basis.new_zeros(inner_count, inner_count), basis.new_zeros(count, inner_count)
+    outer = 1e-8 * torch.eye(count, dtype=basis.dtype, device=basis.device)
+    for features, derivatives in sketch.jacobians(current.activation, current.neurons):
+        orthonormal, moves = features @ basis.T, (derivatives * current.coefficients[:, None]).flatten(1)
+        outer.addmm_(orthonormal.T, orthonormal)
+        mixed.addmm_(orthonormal.T, moves)
+        for start in range(0, inner_count, 256):  # The lower triangle only.
+            inner[start:, start : start + 256].addmm_(moves[:, start:].T, moves[:, start : start + 256])
+    inner = inner.tril() + inner.tril(-1).T
+    return inner - mixed.T @ torch.linalg.solve(outer, mixed), inner.diagonal()
+
+
+class Energy:
+    swap_every, trials = 10, 8
+
+    def __init__(self, independent: WeakForm) -> None:
+        self.independent, self._idle = independent, 0
+
+    def model(self, update: Galerkin, draw: int) -> Model:
+        gradient = energy_gradient(update)
+        matrix, own = _gauss_newton(update, draw)
+        return Model(matrix, gradient.view(-1, 1), damping_scale(matrix, gradient) + 1e-12 * own)
+
+    def trial(self, update: Galerkin, model: Model, factor: Tensor) -> tuple[Galerkin | None, float]:
+        before = update.approximation
+        step = torch.cholesky_solve(-model.gradient, factor).view_as(before.neurons)
+        trial = self.solved(update, normalised(before.activation, before.neurons + step))
+        return (trial, 1 / 3) if trial and trial.approximation.energy_above(before, trial.form) < 0 else (None, 4.0)
+
+    def solved(self, update: Galerkin, neurons: Tensor) -> Galerkin | None:
+        try:
+            return update.spanning(update.form, neurons, update.approximation, update.magnitude)
+        except NotConverged:
+            return None
+
+    def worth(self, update: Galerkin) -> Tensor:
+        return update.approximation.coefficients.square() / update.span.basis.square().sum(0)
+
+    def review(self, update: Galerkin, best: Galerkin) -> bool:
+        is_best = update.approximation.energy_above(best.approximation, self.independent) < 0
+        self._idle = 0 if is_best else self._idle + 1
+        return is_best
+
+    def is_stuck(self) -> bool:
+        return self._idle == PATIENCE
+
+    def resumed(self, damping: float) -> float:
+        return 1e-2

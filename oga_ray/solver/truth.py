@@ -1,0 +1,80 @@
+"""A problem's exact solution, or its held-out samples, on points that no run trains on."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from oga_ray import kernels
+from oga_ray.estimates.estimate import share
+from oga_ray.forms.weak import WeakForm
+from oga_ray.kernels import passes
+from oga_ray.kernels.activations import Relu
+from oga_ray.kernels.points import Points
+from oga_ray.problems.fields import sample
+from oga_ray.problems.problem import Definition
+from oga_ray.solver.approximation import Approximation
+
+
+class Truth:
+    def __init__(self, problem: Definition, points: Points, weights: Tensor, values: Tensor | None = None) -> None:
+        """`values` are those of samples."""
+        self.problem, self.points, self.weights = problem, points, weights
+        self.fields = exact_fields(problem, points, weights) if values is None else values[None]
+
+    @cached_property
+    def _work(self) -> Tensor:
+        return kernels.empty_fields(self.points, len(self.fields))
+
+    def errors(self, network: Approximation) -> dict[str, float]:
+        """Absolute errors in the user's units, as far as the problem allows."""
+        truth = self.fields[:1] if network.activation == Relu(0) else self.fields
+        work = self._work[: len(truth)]
+        kernels.evaluate(self.points, network.activation, network.neurons, network.coefficients, work)
+        factors = [1.0, *(1 / side for side in self.problem.box.sides)][: len(truth)]
+        value, *partials = passes.distances(truth, work, factors, self.weights)
+        gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
+        relative = {} if self.problem.equation else {"estimated_error": share(value, self._norm)}
+        return {"l2_error": value, **gradient, **relative}
+
+    @cached_property
+    def _norm(self) -> float:
+        return math.sqrt(float(self.fields[0] @ (self.weights * self.fields[0])))
+
+
+def exact_fields(problem: Definition, points: Points, weights: Tensor) -> Tensor:
+    """With the gradient, if there is one."""
+    exact, x = problem.exact, problem.box.from_unit(points.coordinates)
+    assert exact is not None
+    fields = sample(exact.with_gradient, x) if problem.has_gradient else sample(exact, x)[None]
+    if problem.traits.floating:
+        fields[0] -= weights @ fields[0] / problem.box.volume
+    return fields
+
+
+def inconsistency(problem: Definition, form: WeakForm, truth: Tensor) -> float:
+    """How badly the exact solution fails the equation, from 0 to 1, tested with powers of each coordinate."""
+    assert problem.exact is not None
+    sides = truth.new_tensor(problem.box.sides)[:, None]
+    sums, sizes = truth.new_zeros(2, 3, problem.box.dim)
+    for region in form.regions:
+        x = region.points.coordinates
+        if region is form.regions[0]:
+            fields = region.buffer("work").copy_(truth)
+        else:
+            fields = sample(problem.exact.with_gradient, problem.box.from_unit(x))[: region.channels]
+        if region.channels > 1:
+            fields[1:] *= sides
+        residual = region.to_residual(fields)
+        if region is form.regions[0]:
+            # Terms that cancel set the scale too, or a constant solution would leave only rounding.
+            sizes += region.load.abs().sum() + 1e-6 * region.metric.stiffness @ truth[0].abs()  # type: ignore[union-attr,operator]
+        for axis, coordinate in enumerate(x):
+            for power in range(3):
+                terms = [residual[0] * coordinate**power]
+                if power and region.channels > 1:
+                    terms.append(power * residual[1 + axis] * coordinate ** (power - 1))
+                sums[power, axis] += sum(term.sum() for term in terms)
+                sizes[power, axis] += sum(term.abs().sum() for term in terms)
+    return float((sums.abs().max() / sizes.max()).nan_to_num(0.0))
