@@ -15,6 +15,7 @@ SMOOTH_ACTIVATIONS = ("tanh", "sigmoid", "sin")
 RELU_DICTIONARIES = ("angles", "grid", "sphere", "joint-sphere", "aligned")
 SMOOTH_DICTIONARIES = ("normal", "uniform")
 METHODS = ("oga", "fixed-size", "random-features", "relaxed", "pure")
+PRESETS = ("accurate",)
 SELECTIONS = ("largest", "gain")
 
 # What a run reports at each checkpoint.
@@ -120,12 +121,14 @@ class Settings:
 
 
 RULES = {setting.name: setting.metadata for setting in fields(Settings)}
+# What a user can set. A preset is no setting: it stands for some, and they are what is stored.
+CHOICES = RULES | {"preset": _setting(str, "accurate: our best settings for the problem", choices=PRESETS).metadata}
 DEFAULTS = {setting.name: setting.default for setting in fields(Settings) if setting.default is not MISSING}
 
 
 def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """For a function that has each setting as a keyword, so that editors show them."""
-    return {name: arguments[name] for name in RULES}
+    """Those that were given to a function which has each as a keyword, so that editors show them."""
+    return {name: arguments[name] for name in CHOICES if arguments[name] is not None}
 
 
 def relu_degree(activation: str) -> int | None:
@@ -144,10 +147,10 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 def clean(name: str, value: Any) -> Any:
     """The value of one setting in its canonical form, or an InputError."""
-    if name not in RULES:
-        raise InputError(unknown("setting", name, RULES))
-    rule = RULES[name]
-    if value is None and DEFAULTS.get(name, MISSING) is None:
+    if name not in CHOICES:
+        raise InputError(unknown("setting", name, CHOICES))
+    rule = CHOICES[name]
+    if value is None and (name == "preset" or DEFAULTS.get(name, MISSING) is None):
         return None
     if rule["kind"] is int:
         return whole_number(name, value, rule["least"], rule.get("most", 2**62))

@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 
 from oga_ray.errors import InputError
 from oga_ray.options import Options
-from oga_ray.settings import DEFAULTS, RULES, clean, whole_number
+from oga_ray.settings import CHOICES, DEFAULTS, clean, whole_number
 from oga_ray.version import __version__
 
-DEFAULT_NEURONS = 128
-DEFAULT_AXES: dict[str, Any] = {"neurons": DEFAULT_NEURONS}
+DEFAULT_AXES: dict[str, Any] = {"neurons": 128}
+SHOWN_DEFAULTS = DEFAULT_AXES | {"form": "auto", "preset": None}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,9 +31,9 @@ def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> Non
     axis: dict[str, Any] = {"nargs": "+", "action": "extend"}
     group.add_argument("--problem", metavar="NAME", help="a built-in problem or a TOML file", **axis)
     group.add_argument("--dim", type=int, metavar="N", help="dimension (default: the problem's)", **axis)
-    for name, rule in RULES.items():
+    for name, rule in CHOICES.items():
         names = ["--seeds", "--seed"] if name == "seed" else [_flag(name)]
-        text = f"{rule['help']} (default: {DEFAULTS.get(name, DEFAULT_NEURONS)})"
+        text = f"{rule['help']} (default: {(DEFAULTS | SHOWN_DEFAULTS)[name]})"
         metavar = {int: "N", float: "X", str: "NAME"}[rule["kind"]]
         group.add_argument(*names, dest=name, type=rule["kind"], metavar=metavar, help=text, **axis)
     parser.add_argument("--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)")
@@ -82,7 +82,7 @@ def script_parser(out: str) -> argparse.ArgumentParser:
 
 def axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
     """The checked values of the settings that were given."""
-    given = {name: values for name in ("problem", "dim", *RULES) if (values := getattr(arguments, name, None))}
+    given = {name: values for name in ("problem", "dim", *CHOICES) if (values := getattr(arguments, name, None))}
     for name, values in given.items():
         for value in values:
             try:

@@ -7,8 +7,10 @@ import traceback
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import ray
 import torch
+from torch.utils._pytree import tree_map_only
 
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
@@ -121,10 +123,7 @@ class Worker:
     def search(
         self, problem: Shared, form: tuple[Rule, Role], network: dict[str, Any], query: Query, blocks: range
     ) -> Shortlist:
-        tensors: dict[str, Any] = {
-            name: value if name == "activation" or value is None else torch.tensor(value, device=self._device)
-            for name, value in network.items()
-        }
+        tensors = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=self._device), network)
         return scan(self._workspace_for(problem).form(*form), Approximation(**tensors), query, blocks)
 
 
@@ -145,7 +144,7 @@ class ShardedSearch:
             return scan(form, approximation, query)
         own, *shares = (blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count))
         # As arrays, which Ray sends several times faster than tensors.
-        network = {k: v.cpu().numpy() if torch.is_tensor(v) else v for k, v in vars(approximation).items()}
+        network = tree_map_only(torch.Tensor, lambda tensor: tensor.cpu().numpy(), vars(approximation))
         request = self._problem, (form.rule, form.role), network, query
         calls = {
             # Without task events: thousands of these would push the runs off the dashboard.

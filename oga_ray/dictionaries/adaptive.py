@@ -15,6 +15,9 @@ from oga_ray.dictionaries.blind import BLOCK, Dictionary
 # and the sum of two parents', which for waves is a harmonic.
 DENSE, SPARSE, SAME, NEAR, MIRROR, SUM = range(6)
 PATTERN = [DENSE, SPARSE, SAME, NEAR, DENSE, SPARSE, MIRROR, NEAR, SUM, SPARSE, SAME, NEAR, DENSE, MIRROR, SUM, NEAR]
+# The weak form works with a Gram matrix, which has too few digits for neurons that are nearly alike.
+DISTINCT = [DENSE, DENSE, DENSE, SAME, DENSE, DENSE, DENSE, SPARSE]
+SHORT_WAVES = 10.0  # From this wave number on, a wave is hard to hit by chance.
 KINKLESS = 0.1  # The share of new ReLU candidates that are polynomials on the box.
 
 
@@ -24,20 +27,23 @@ class Family:
 
     octaves: tuple[float, float] | None = None  # The range of log₂ |w|. None if that does not matter.
     offset: float = 0.0  # The deviation of w·anchor + b.
+    is_periodic: bool = False
 
 
-FAMILIES = {"tanh": Family((-2, 3), 0.7), "sigmoid": Family((-1, 4), 1.4), "sin": Family((-2, 5), 10.0)}
+FAMILIES = {"tanh": Family((-2, 3), 0.7), "sigmoid": Family((-1, 4), 1.4), "sin": Family((-2, 5), 10.0, True)}
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptive(Dictionary):
     family: Family = field(default_factory=Family)
     finest: float = 1.0  # The width of the data's narrowest feature.
+    wave_number: float = 0.0  # Of the data.
+    distinct: bool = False
     parents: Any = None  # (count, dim + 1)
     anchors: Any = None  # (count, dim)
 
     __hash__ = object.__hash__
-    __eq__ = object.__eq__  # type: ignore[assignment]
+    __eq__ = object.__eq__
 
     @property
     def draws_at_once(self) -> int:
@@ -50,7 +56,7 @@ class Adaptive(Dictionary):
     def _block(self, draw: int, block: int) -> np.ndarray:
         random, dim = self.generator_for(draw, block), self.dim
         # Rotated from draw to draw, so that a dictionary of a few candidates meets every kind.
-        kinds = np.roll(np.resize(PATTERN, BLOCK), draw * self.size)
+        kinds = np.roll(np.resize(DISTINCT if self.distinct else PATTERN, BLOCK), draw * self.size)
         kinds = kinds if len(self.parents) else kinds % 2
         anchors = self.anchors[random.integers(len(self.anchors), size=BLOCK)]
         weights = _unit(random.standard_normal((BLOCK, dim)))
@@ -72,8 +78,10 @@ class Adaptive(Dictionary):
         if not self.family.octaves:
             return np.ones((BLOCK, 1))
         (lowest, highest), kind = self.family.octaves, random.integers(4, size=(BLOCK, 1))
-        highest = np.where(kind == 0, max(highest, highest - 3 - np.log2(self.finest)), highest)
-        lengths = 2 ** random.uniform(lowest, highest)
+        tops = np.where(kind == 0, max(highest, highest - 3 - np.log2(self.finest)), highest)
+        lengths = 2 ** (lowest + (tops - lowest) * random.random((BLOCK, 1)))
+        if self.family.is_periodic and self.wave_number > SHORT_WAVES:
+            lengths = np.where(kind % 2, self.wave_number * 2 ** random.normal(0, 0.2, (BLOCK, 1)), lengths)
         if not len(self.parents):
             return lengths
         inherited = _norm(self._some_parents(random)[:, :-1]) * 2 ** random.normal(0.1, 0.4, (BLOCK, 1))
@@ -95,11 +103,12 @@ class Adaptive(Dictionary):
         own, size, is_smooth = parents[:, :-1], _norm(parents[:, :-1]), bool(self.family.octaves)
         signs, step = random.choice([-1.0, 1.0], own.shape), 10 ** random.uniform(-2, -0.2, (BLOCK, 1))
         swapped = np.where(random.random((BLOCK, 1)) < 0.5, own, random.permuted(own, axis=1))
+        sums = own + signs[:, :1] * others
         by_kind = {
             SAME: _unit(own) * _norm(neurons[:, :-1]) * (1 if is_smooth else signs[:, :1]),
             NEAR: own + size * step * _unit(random.standard_normal(own.shape)),
             MIRROR: swapped * signs,
-            SUM: own + signs[:, :1] * others + 1e-3 * size * _unit(neurons[:, :-1]) * (own == -signs[:, :1] * others).all(1, keepdims=True),
+            SUM: np.where(sums.any(1, keepdims=True), sums, own),
         }
         for kind, weights in by_kind.items():
             mine = kinds == kind

@@ -19,10 +19,11 @@ from oga_ray.problems.problem import Definition
 Estimator = Callable[[Activation, Tensor, Tensor], Estimate]  # From the neurons and their coefficients.
 
 
-def estimator_for(problem: Definition, neurons: int) -> Estimator:
+def estimator_for(problem: Definition, neurons: int, is_smooth: bool = False) -> Estimator:
+    """`is_smooth`: the networks come from the residual form."""
     if problem.box.dim > MAX_GAUSS_DIM:
         return ModeEstimator(problem)
     for fineness in (1, 2, 4):
         if not (estimator := MeshEstimator(problem, neurons, fineness)).is_resonant:
             break
-    return estimator
+    return estimator.of_smooth if is_smooth else estimator

@@ -15,8 +15,10 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from oga_ray import kernels
+from oga_ray.estimates import pointwise
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.hats import NODES, RADIANS_PER_CELL, Hats, Term, along_axes, hat_values, mesh_axes
+from oga_ray.estimates.pointwise import Network
 from oga_ray.estimates.resolution import Sampled, missed_load, pinch, rough_datum, soften_cut_cells
 from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
@@ -30,6 +32,11 @@ from oga_ray.problems.problem import Definition
 
 CPU = torch.device("cpu")
 DISPERSION = 0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
+QUADRATURE_FLOOR = 1e-4  # Above this relative error, the mesh's own quadrature hardly shows in the estimate.
+
+
+def _on(points: Points, network: Network, channels: int = 1) -> Tensor:
+    return kernels.evaluate(points, *network, kernels.empty_fields(points, channels))
 
 
 @dataclass(frozen=True)
@@ -115,24 +122,52 @@ class MeshEstimator:
         return self._factored(self._interior.operator.mass.numpy())
 
     def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
-        def network_on(points: Points, channels: int = 1) -> Tensor:
-            return kernels.evaluate(points, activation, neurons, coefficients, kernels.empty_fields(points, channels))
+        network = activation, neurons, coefficients
+        return self._solved(network, *self._weak_residual(network))
 
-        hats, interior, weights = self._hats, self._interior, self._weights
-        fields = network_on(interior.points, interior.channels)
+    def of_smooth(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
+        """For a network with a pointwise residual, whose error may be far below that of the mesh's quadrature."""
+        network, rough = (activation, neurons, coefficients), self(activation, neurons, coefficients)
+        if not rough.relative < QUADRATURE_FLOOR or any(survey(self._problem).jumps):
+            return rough
+        fine = self._solved(network, *self._pointwise_residual(network))
+        return fine if 3 * fine.error < rough.error else rough  # Near a corner, the weak residual sees more.
+
+    def _weak_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
+        """u at the points, and the residual against each hat."""
+        hats, interior = self._hats, self._interior
+        fields = _on(interior.points, network, interior.channels)
         for axis, ends in enumerate(self._cell_ends):
-            hats.match_rises(fields[1 + axis].numpy(), network_on(ends).numpy(), axis)
+            hats.match_rises(fields[1 + axis].numpy(), _on(ends, network).numpy(), axis)
         u = fields[0].numpy().copy()
         value, *fluxes = interior.to_residual(fields).numpy()
         residual = hats.test(value) + sum(hats.test(flux, axis) for axis, flux in enumerate(fluxes))
         residual -= self._missed_load
-        error = np.zeros_like(residual)
         for wall in self._walls.values():
-            trace = network_on(wall.region.points)
             if wall.value is None:
+                trace = _on(wall.region.points, network)
                 residual[wall.nodes] += wall.hats.test(wall.region.to_residual(trace)[0].numpy())
-            else:
-                defect = wall.hats.test(wall.weights * (wall.value - trace[0].numpy()))
+        return u, residual
+
+    def _pointwise_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
+        box = self._problem.box
+        u, left = pointwise.inside(self._problem, self._interior.points.coordinates, network)
+        residual = self._hats.test(self._weights * (left - self._source).numpy())
+        for face, wall in self._walls.items():
+            if wall.value is None:
+                defect = pointwise.flux_defect(self._problem, face, wall.region.points.coordinates, network).numpy()
+                residual[wall.nodes] += wall.hats.test(wall.weights * defect) * box.volume / box.sides[face.axis]
+        return u.numpy(), residual
+
+    @cached_property
+    def _source(self) -> Tensor:
+        return sample(self._equation.source, self._problem.box.from_unit(self._interior.points.coordinates))
+
+    def _solved(self, network: Network, u: np.ndarray, residual: np.ndarray) -> Estimate:
+        interior, weights, error = self._interior, self._weights, np.zeros_like(residual)
+        for wall in self._walls.values():
+            if wall.value is not None:
+                defect = wall.hats.test(wall.weights * (wall.value - _on(wall.region.points, network)[0].numpy()))
                 error[wall.nodes] += defect / self._coverage[wall.nodes]
         if self._problem.traits.floating:
             residual -= self._volumes * (residual.sum() / self._volumes.sum())

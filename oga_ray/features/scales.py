@@ -10,6 +10,8 @@ import torch
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.traits import Probes
 
+STEP = 1e-5  # Of a finite difference.
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -37,3 +39,20 @@ def scales_of(problem: Definition) -> Scales:
         min(least(slope) for slope in slopes) ** 0.5,
         min(least(-slope) for slope in slopes) ** 0.5,
     )
+
+
+@lru_cache(maxsize=16)
+def wave_number(problem: Definition) -> float:
+    """In the unit box: that of the equation's own waves, or the mean one of the target, `exact` or the source."""
+    box, equation = problem.box, problem.equation
+    own = max(box.sides) / scales_of(problem).wave if equation else 0.0
+    datum = problem.exact or (equation.source if equation else None)
+    if datum is None:
+        return own
+    random = np.random.RandomState(2)
+    unit = random.uniform(0.01, 0.99, (box.dim, 2048))
+    moved = unit + STEP * random.choice([-1, 1], unit.shape)
+    here, there = (datum(box.from_unit(torch.from_numpy(points))).detach().numpy() for points in (unit, moved))
+    # Medians, which a peak or a jump does not move. For a wave their ratio is about that of the mean squares.
+    rise, height = (float(np.median(np.abs(values))) for values in ((there - here) / STEP, here - np.median(here)))
+    return max(own, rise / height if height > 1e-12 * np.abs(here).max() else 0.0)

@@ -4,6 +4,7 @@ Each row is scaled to the units of u, so a problem's own units and the shape of 
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,20 +18,18 @@ from oga_ray.forms.protocol import Role
 from oga_ray.forms.residual import Block, ResidualForm
 from oga_ray.forms.rules import ROWS_PER_NEURON, mean_rule
 from oga_ray.forms.scatter import crowded, sobol
-from oga_ray.kernels.rows.operators import Derivative, Rows, Symbols
+from oga_ray.kernels.rows.operators import LAPLACIAN, VALUE, Derivative, Rows, Symbols
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.traits import Traits
+from oga_ray.problems.traits import Probes
 from oga_ray.settings import Rule
 
-WAVE_NUMBER = 2.0  # Of a typical error, per neuron along an axis, were the neurons a grid.
-VALUE, LAPLACIAN = Derivative(), Derivative(laplacians=1)
+WAVE_NUMBER = 3.0  # Of a typical error, per neuron along an axis, were the neurons a grid.
 
 
 def collocate(problem: Definition, rule: Rule, device: torch.device, role: Role) -> ResidualForm:
     builder = _Builder(problem, rule, device, role)
-    traits = Traits(convex=False) if role == Role.STARTING else problem.traits
-    return ResidualForm(builder.blocks(), traits, rule, role, problem.equation is None)
+    return ResidualForm(builder.blocks(), problem.traits, rule, role, problem.equation is None)
 
 
 class _Builder:
@@ -60,7 +59,9 @@ class _Builder:
     def _inside(self, count: int) -> tuple[Tensor, Tensor]:
         """Points (dim, count), and the weights of their rows."""
         points, spread = crowded(self.problem, sobol(count, self.box.dim, self.stream))
-        return self._tensor(points.T), self._tensor(np.sqrt(spread.prod(1) / count))
+        # Where the points crowd, an equation's residual varies quickly, and so causes less error.
+        discount = np.sqrt(spread.min(1).clip(max=1)) if self.problem.equation else 1.0
+        return self._tensor(points.T), self._tensor(np.sqrt(spread.prod(1) / count) * discount)
 
     def _block(self, unit: Tensor, terms: dict[Derivative, Tensor | float], target: Tensor, weights: Tensor) -> Block:
         """Leaves out the derivatives that no row has."""
@@ -81,18 +82,23 @@ class _Builder:
         size = math.pi**2 * diffusion * self.scales.square().mean() + slope.abs()
         size = size + math.pi * (convection * self.scales[:, None]).square().mean(0).sqrt()
         weights = weights / size.clamp_min(1e-6 * size.mean())
-        if is_linear:
-            source = source - sample(reaction, x, level)
-            reaction.field.require((source + slope).isfinite(), x, "is NaN or infinite")
-        elif self.role == Role.STARTING:  # One short step in time from the guess, as in the weak form.
-            guess = sample(equation.guess, x) if equation.guess else level
-            fastest = torch.maximum(sample(reaction.slope, x, guess).abs(), diffusion * self.scales.min() ** 2).max()
-            slope = (fastest / FIRST_STEP).expand_as(level)
-            source = source + slope * guess - sample(reaction, x, guess)
         terms = {VALUE: slope, **{Derivative((axis,)): part for axis, part in enumerate(drift)}, LAPLACIAN: -diffusion}
+        if is_linear:
+            offset = sample(reaction, x, level)
+            reaction.field.require((offset + slope).isfinite(), x, "is NaN or infinite")
+            return self._block(unit, terms, source - offset, weights)
+        if self.role == Role.STARTING:  # One short step in time from the guess, as in the weak form.
+            guess = sample(equation.guess, x) if equation.guess else level
+            states = (guess, *(torch.full_like(guess, u) for u in self.problem.traits.levels))
+            fastest = torch.stack([sample(reaction.slope, x, u).abs().max() for u in states]).max()
+            rate = torch.maximum(fastest, diffusion.mean() * self.scales.min() ** 2) / FIRST_STEP
+
+            def from_values(u: Tensor) -> Tensor:
+                return source + rate * u - sample(reaction, x, u)
+
+            step = self._block(unit, terms | {VALUE: rate.expand_as(level)}, from_values(guess), weights)
+            return replace(step, next_target=lambda u: weights * from_values(u))
         block = self._block(unit, terms, source, weights)
-        if is_linear or self.role == Role.STARTING:
-            return block
 
         def tangent(derivatives: Tensor) -> tuple[Tensor, Tensor]:
             u = derivatives[0]
@@ -122,7 +128,7 @@ class _Builder:
                 fluxes[face.axis, part] = face.normal * diffusion
                 weights[part] /= diffusion * self.wave_number / box.sides[face.axis] + mass[part].abs()
         terms = {VALUE: mass, **{Derivative((axis,)): flux for axis, flux in enumerate(fluxes)}}
-        return self._block(unit, terms, values, weights)  # type: ignore[arg-type]
+        return self._block(unit, terms, values, weights)
 
     def _mean(self) -> Block:
         """One row, which picks the solution of mean zero."""
@@ -131,3 +137,17 @@ class _Builder:
         points, shares = quadrature.build(rule, self.box.dim, self.device, features=features)
         rows = Rows(points.coordinates, Symbols([VALUE], self.scales), shares[None], fold=points.count)
         return Block(rows, shares.new_zeros(1))
+
+
+def refusal(problem: Definition, degree: int | None) -> str | None:
+    """Why the residual form would solve another equation than this one, with a ReLU of this `degree`."""
+    if problem.equation is None:
+        return None
+    if degree is not None and degree < 3:
+        return f"the residual form needs continuous second derivatives, which relu{degree} lacks: use relu3 or tanh"
+    if interface := survey(problem).interface:
+        place = problem.box.place(interface.point)
+        return f"the diffusion of {problem.name} jumps at {place}, which only the weak form can see"
+    if not problem.equation.has_diffusion_gradient(Probes.of(problem.box).x):
+        return f"the residual form needs the diffusion's gradient: write that of {problem.name} in torch operations"
+    return None

@@ -21,6 +21,18 @@ RIDGE = 4e-15
 Tangent = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
+MOST_COMPONENTS = 10  # In `price`. Beyond, a direction is simply dense.
+
+
+def price(neurons: Tensor) -> Tensor:
+    """What a neuron's gain is divided by: its non-zero weights, and the root of its steepness.
+
+    Greed alone takes dense and steep neurons that are a little better now, and are in the way later.
+    """
+    weights = neurons[:, :-1]
+    return (weights != 0).sum(1).clamp(1, MOST_COMPONENTS) * (1 + weights.square().sum(1)).sqrt().sqrt()
+
+
 @dataclass(frozen=True)
 class Block:
     """Rows that should equal `target`.
@@ -32,6 +44,7 @@ class Block:
     rows: Rows
     target: Tensor
     tangent: Tangent | None = None
+    next_target: Callable[[Tensor], Tensor] | None = None  # In a time step: the target of the one from these values.
 
 
 @dataclass(frozen=True)
@@ -82,11 +95,20 @@ class ResidualForm:
         for block in self.blocks:
             own, target = block.rows, block.target
             if block.tangent:
-                slopes, target = block.tangent(kernels.derivatives(own, activation, neurons, coefficients))
+                slopes, target = block.tangent(
+                    kernels.derivatives(own.points, own.symbols, activation, neurons, coefficients)
+                )
                 own = replace(own, coefficients=slopes)
             rows.append(own)
             targets.append(target)
         return System(tuple(rows), torch.cat(targets))
+
+    def after_time_step(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Tensor:
+        """Of a starting form: the target of the step that begins at this network."""
+        interior, *others = self.blocks
+        assert interior.next_target is not None
+        u = kernels.derivatives(interior.rows.points, interior.rows.symbols.value, activation, neurons, coefficients)
+        return torch.cat([interior.next_target(u[0]), *(block.target for block in others)])
 
     def residual(
         self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None
@@ -97,9 +119,13 @@ class ResidualForm:
             values = torch.addmv(values, system.features(activation, some).T, outer)
         return self.fields(system, values[None])
 
-    def fields(self, system: System, vectors: Tensor) -> Fields:
+    def fields(self, system: System, vectors: Tensor, ridge: float = 0.0) -> Fields:
         """What `pair` takes: the residual, then any probes, and the linearisation that they belong to."""
-        return [vectors, *(() if self.is_linear else (rows.coefficients for rows in system.blocks))]
+        return [
+            vectors,
+            vectors.new_full((), ridge),
+            *(() if self.is_linear else (rows.coefficients for rows in system.blocks)),
+        ]
 
     def pair(
         self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False, among: int = 0
@@ -109,13 +135,14 @@ class ResidualForm:
         Probes are random vectors from which the span has been taken out. A candidate's mean square product with
         them is its squared distance from the span, at a price that does not grow with the network.
         """
-        (vectors, *slopes), system = fields, self._system
+        (vectors, ridge, *slopes), system = fields, self._system
         if slopes:
             system = replace(system, blocks=tuple(replace(r, coefficients=c) for r, c in zip(system.blocks, slopes)))
         products = system.products(activation, neurons, vectors)
         squares = products[:, -1]
         if len(vectors) > 1:
-            squares = products[:, 1:-1].square().cumsum(1)[:, -1] / (len(vectors) - 1) + RIDGE**2 * squares
+            squares = products[:, 1:-1].square().cumsum(1)[:, -1] / (len(vectors) - 1) + RIDGE**2 * squares + ridge**2
+            squares *= price(neurons)
         return (products[:, 0] / squares.sqrt()).nan_to_num(0.0, 0.0, 0.0)
 
     def screens(self, activation: Activation) -> bool:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from oga_ray.features.scales import wave_number
 from oga_ray.forms.quadrature import SOBOL_FACE_SHARE
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule, Settings
@@ -13,6 +14,7 @@ MILD_KINK = 5  # From this degree on, a kink costs a Gauss rule little.
 ROWS_PER_NEURON = 16  # In the residual form, whose integrand shrinks with the error.
 ROWS_PER_WEIGHT = 4  # Where a polish moves the inner weights too.
 LEAST_ROWS = 1024  # Or, if that is more, 64 per axis. With fewer, chance outscores the first good neurons.
+WAVE_DOUBLINGS = 3  # Of LEAST_ROWS, at most.
 POLISHED_WEIGHTS = 512  # A larger network gets fewer iterations in the residual form, for the same price.
 LEAST_ITERATIONS = 4  # Fewer are spent on finding the damping.
 
@@ -30,10 +32,18 @@ def polish_iterations(settings: Settings, dim: int, neurons: int, rows: int) -> 
     return affordable if affordable >= min(LEAST_ITERATIONS, settings.polish) else 0
 
 
-def collocation_rule(settings: Settings, dim: int, neurons: int, refinements: int) -> Collocation:
+def sizes_up_to(neurons: int) -> list[int]:
+    """The powers of two, and the last size: those at which the residual form polishes."""
+    return sorted({*(1 << power for power in range(neurons.bit_length())), neurons})
+
+
+def collocation_rule(problem: Definition, settings: Settings, neurons: int, refinements: int) -> Collocation:
     if settings.quadrature != "auto":
         return Collocation(Rule.parse(settings.quadrature).points)
-    rows, size = max(LEAST_ROWS, 64 * dim, ROWS_PER_NEURON * neurons), neurons
+    dim, size = problem.box.dim, neurons
+    # Short waves make a solution of many parts, each too small to stand out from chance on few rows.
+    waves = 1 << min(WAVE_DOUBLINGS, int(dim / 2 * math.log2(max(1, wave_number(problem) / math.tau))))
+    rows = max(LEAST_ROWS * waves, 64 * dim, ROWS_PER_NEURON * neurons)
     while size and not polish_iterations(settings, dim, size, ROWS_PER_WEIGHT * size * (dim + 2)):
         size //= 2
     return Collocation(max(rows, ROWS_PER_WEIGHT * size * (dim + 2)) << refinements)
@@ -97,7 +107,7 @@ def rules_for(problem: Definition, settings: Settings, neurons: int, refinements
         held_out, kind = int(problem.samples.held_out.sum()), Rule if is_weak else Collocation
         return kind(len(problem.samples.values) - held_out), kind(held_out)
     if not is_weak:
-        rows = collocation_rule(settings, dim, neurons, refinements)
+        rows = collocation_rule(problem, settings, neurons, refinements)
         return rows, rows
     if settings.quadrature == "auto":
         rule = auto_rule(dim, neurons, degree, bool(problem.equation), refinements + bool(settings.polish))

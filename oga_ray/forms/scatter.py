@@ -16,7 +16,9 @@ from oga_ray.problems.problem import Definition
 WALL_SHARE = 0.6  # Of the points along an axis follow Chebyshev's density. Beyond 3D it is less, as weights multiply.
 ZONE_SHARE = 0.5  # At most, for the data's features.
 PLAIN_SIZE = 1 / 32  # A feature that needs no smaller cells than this gets no points of its own.
+THIN = 1 / 16  # A box's shortest side over another, from which on u has layers at the ends of the longer.
 LAYER_STEPS = 2.0 ** np.arange(-1, 5)  # In widths of a layer. Each piece gets the same number of points.
+JUMP_REACHES = 4.0 ** np.arange(-5, -1)  # Likewise around a jump in the data, in shares of the side.
 
 
 def sobol(count: int, dim: int, stream: int) -> np.ndarray:
@@ -42,7 +44,11 @@ def finest_feature(problem: Definition) -> float:
 
 
 def _zones(problem: Definition) -> list[list[Zone]]:
-    zones = ([*own, *layers] for own, layers in zip(survey(problem).zones, _layers(problem)))
+    features = survey(problem)
+    around = (
+        [(at - reach, at + reach, reach / 4) for at in jumps for reach in JUMP_REACHES] for jumps in features.jumps
+    )
+    zones = ([*own, *near, *layers] for own, near, layers in zip(features.zones, around, _layers(problem)))
     return [[zone for zone in own if zone[2] < PLAIN_SIZE] for own in zones]
 
 
@@ -55,12 +61,13 @@ def _distributions(problem: Definition) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _layers(problem: Definition) -> list[list[Zone]]:
-    """Those that convection or a reaction may leave at the walls."""
+    """Those that convection, a reaction or a thin box may leave at the walls."""
     if problem.equation is None:
         return [[]] * problem.box.dim
     scales, layers = scales_of(problem), []
     for outflow, side in zip(scales.outflow, problem.box.sides):
-        reaches = [reach for reach in min(outflow, scales.decay) / side * LAYER_STEPS if reach < 0.5]
+        thin = min(problem.box.sides) if min(problem.box.sides) < THIN * side else math.inf
+        reaches = [reach for reach in min(outflow, scales.decay, thin) / side * LAYER_STEPS if reach < 0.5]
         layers.append([(*ends, reach / 4) for reach in reaches for ends in ((0.0, reach), (1 - reach, 1.0))])
     return layers
 

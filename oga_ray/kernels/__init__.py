@@ -41,7 +41,9 @@ def backend(points: Points, activation: Activation, channels: int = 1, neurons: 
         return kernels
     if isinstance(activation, Relu):
         return twins if twins.pays(points, activation, channels, neurons) else dense_cpu
-    is_factored = isinstance(points, TensorGrid) and isinstance(activation, Smooth) and factored.serves(points, activation)
+    is_factored = (
+        isinstance(points, TensorGrid) and isinstance(activation, Smooth) and factored.serves(points, activation)
+    )
     return factored if is_factored else dense_cpu
 
 

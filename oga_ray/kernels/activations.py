@@ -67,7 +67,7 @@ def in_powers_of_tanh(activation: Smooth, order: int) -> tuple[float, ...]:
     polynomial = Polynomial([activation.constant, activation.linear, activation.quadratic])
     for _ in range(order):
         polynomial = activation.rate * Polynomial([1, 0, -1]) * polynomial.deriv()
-    return tuple(polynomial.trim().coef.tolist())
+    return tuple(map(float, polynomial.trim().coef))
 
 
 @dataclass(frozen=True)

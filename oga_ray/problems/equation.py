@@ -142,6 +142,9 @@ class Equation:
         self._diffusion.require(values > 0, x, "must be positive, and is not")
         return values
 
+    def has_diffusion_gradient(self, x: Tensor) -> bool:
+        return self._diffusion.is_differentiable(x)
+
     def diffusion_gradient(self, x: Tensor) -> Tensor:
         gradient = self._diffusion.with_gradient(x)[1:]
         self._diffusion.require(gradient.isfinite().all(0), x, "has no finite derivative")

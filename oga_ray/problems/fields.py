@@ -1,5 +1,6 @@
 """A problem's data as checked functions of position, and their derivatives."""
 
+import contextlib
 import hashlib
 import math
 import numbers
@@ -59,6 +60,13 @@ class Field:
         if not holds.all():
             point = ", ".join(f"{coordinate:.6g}" for coordinate in x[~holds][0].tolist())
             raise InputError(f"{self.label}: {complaint} at ({point})")
+
+    def is_differentiable(self, x: Tensor) -> bool:
+        """A callable that leaves torch, as through NumPy, either fails here or looks constant."""
+        values = self(x)
+        with torch.enable_grad(), contextlib.suppress(InputError):
+            return bool(self.term is not None or self(x.clone().requires_grad_()).requires_grad or values.std() == 0)
+        return False
 
     def with_gradient(self, x: Tensor) -> Tensor:
         """Values and derivatives, with shape (1 + dim, m)."""

@@ -1,13 +1,10 @@
 """A problem as users state it."""
 
-import contextlib
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
-
-import torch
 
 from oga_ray.errors import InputError
 from oga_ray.problems.box import Box
@@ -48,11 +45,8 @@ class Definition:
         self.id = content_hash(content)
 
     def _differentiable(self, exact: Field, probes: Probes) -> bool:
-        values = exact(probes.x)
-        # A callable that leaves torch, as through NumPy, either fails here or looks constant.
-        with torch.enable_grad(), contextlib.suppress(InputError):
-            if exact.term is not None or exact(probes.x.clone().requires_grad_()).requires_grad or values.std() == 0:
-                return True
+        if exact.is_differentiable(probes.x):
+            return True
         if self.equation:
             raise InputError(f"{exact.label}: must be written in torch operations, to be differentiated")
         return False

@@ -7,6 +7,7 @@ import numpy as np
 from oga_ray.dictionaries.adaptive import FAMILIES, Adaptive, Family
 from oga_ray.dictionaries.aligned import Aligned
 from oga_ray.dictionaries.blind import Dictionary
+from oga_ray.features.scales import wave_number
 from oga_ray.features.survey import survey
 from oga_ray.forms.protocol import Form, Role
 from oga_ray.forms.residual import ResidualForm
@@ -27,7 +28,8 @@ RUNNERS_UP = 0.5  # Among the parents, per neuron of the network.
 def dictionary_for(problem: Definition, settings: Settings) -> Dictionary:
     shared = settings.dict_size, problem.box.dim, settings.scale, settings.seed, SEARCH_STREAM
     if settings.dictionary == "adaptive":
-        return Adaptive("adaptive", *shared, FAMILIES.get(settings.activation, Family()), finest_feature(problem))
+        family, is_weak = FAMILIES.get(settings.activation, Family()), settings.form == "weak"
+        return Adaptive("adaptive", *shared, family, finest_feature(problem), wave_number(problem), is_weak)
     if settings.dictionary != "aligned":
         return Dictionary(settings.dictionary, *shared)
     planes = tuple((axis, at) for axis, jumps in enumerate(survey(problem).jumps) for at in jumps)
@@ -47,13 +49,17 @@ class Candidates:
             form = self.workspace.form(SCOUTING, Role.SCOUTING)
         assert isinstance(form, ResidualForm)
         squares = np.nan_to_num(network.residual(form)[0][0].cpu().numpy(), nan=0, posinf=0, neginf=0) ** 2
+        if self.dictionary.distinct:  # Nitsche's form is indefinite for kinks that only just enter the box.
+            squares = squares[: form.blocks[0].rows.count]
+            squares = squares + squares.mean()  # Half of the anchors lie anywhere, as the guide is rough.
         levels = np.cumsum(squares + 1e-300)
         random = np.random.default_rng([self.dictionary.seed, ANCHOR_STREAM, draw])
         rows = np.searchsorted(levels, levels[-1] * (np.arange(ANCHORS) + random.random()) / ANCHORS)
         anchors = form.places[rows.clip(max=len(levels) - 1)]
         neurons = network.neurons.cpu().numpy()
-        others = np.resize(self._runners_up, (round(RUNNERS_UP * len(neurons) + 2) * bool(len(self._runners_up)), neurons.shape[1]))
-        return replace(self.dictionary, parents=np.vstack([neurons, others]), anchors=anchors)
+        count = round(RUNNERS_UP * len(neurons) + 2) if len(self._runners_up) else 0
+        parents = np.vstack([neurons, np.resize(self._runners_up, (count, neurons.shape[1]))])
+        return replace(self.dictionary, parents=parents, anchors=anchors)
 
     def learn(self, shortlist: Shortlist) -> None:
         if isinstance(self.dictionary, Adaptive):

@@ -4,17 +4,23 @@ from functools import lru_cache
 
 from oga_ray.errors import CombinationError
 from oga_ray.forms.assembly import check_compatible
+from oga_ray.forms.collocation import refusal
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
 
 _check_compatible_once = lru_cache(maxsize=64)(check_compatible)
+_refusal_once = lru_cache(maxsize=64)(refusal)
 
 
 def check_run(problem: Definition, settings: Settings) -> None:
     """Raise an InputError if this run has no meaning."""
     settings.check_combination()
-    moves_neurons = settings.polish or settings.newton_steps
-    needs_energy = "polish" if settings.polish else settings.method in ("relaxed", "pure") and settings.method
+    moves_neurons = settings.form == "weak" and (settings.polish or settings.newton_steps)
+    needs_energy = (
+        "polish"
+        if settings.polish and settings.form == "weak"
+        else settings.method in ("relaxed", "pure") and settings.method
+    )
     conflicts = {
         "relu0 has no gradient, so it can fit functions but not solve equations": (
             problem.equation and settings.degree == 0
@@ -33,4 +39,6 @@ def check_run(problem: Definition, settings: Settings) -> None:
     for message, applies in conflicts.items():
         if applies:
             raise CombinationError(message)
+    if settings.form == "residual" and (reason := _refusal_once(problem, settings.degree)):
+        raise CombinationError(reason)
     _check_compatible_once(problem)

@@ -2,13 +2,16 @@
 
 import math
 
-from oga_ray.forms.rules import point_count, rules_for
+from oga_ray.forms.rules import ROWS_PER_WEIGHT, point_count, polish_iterations, rules_for, sizes_up_to
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
+from oga_ray.solver.selection import batch_size
 
 
 def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
     """Rough seconds per step on one core: for the search, which shards divide, and for all the rest."""
+    if settings.form == "residual":
+        return _in_residual_form(problem, settings)
     dim, channels = problem.box.dim, problem.box.dim + 1 if problem.equation else 1
     rule = rules_for(problem, settings, settings.neurons)[0]
     points, work = point_count(problem, rule), 1.7 if problem.equation else 1.0
@@ -23,6 +26,14 @@ def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
     passes += 2 * settings.polish + 10 * settings.newton_steps
     rest = 3e-4 + passes * (4e-9 * points * channels + per_neuron * settings.neurons * 0.75)
     return candidates * (0.6 * per_neuron + 1e-7), rest
+
+
+def _in_residual_form(problem: Definition, settings: Settings) -> tuple[float, float]:
+    dim, size = problem.box.dim, settings.neurons
+    rows, batch = rules_for(problem, settings, size)[0].points, batch_size(settings, size * 2 // 3)
+    polishes = sum(polish_iterations(settings, dim, n, ROWS_PER_WEIGHT * n * (dim + 2)) > 0 for n in sizes_up_to(size))
+    polish = min(settings.polish, 100) * 0.02 * polishes / size
+    return settings.dict_size * rows * (5e-9 + 1e-10 * dim) / batch, 2e-3 + 1.2e-9 * rows * size + polish
 
 
 def run_cost(problem: Definition, settings: Settings) -> float:

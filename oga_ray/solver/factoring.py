@@ -1,6 +1,7 @@
 """Dense factorisations at the rate of matrix products, with results that do not depend on the threads."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -21,6 +22,12 @@ def one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def length(vector: Tensor) -> float:
+    """Not by `norm`, whose rounding errors depend on the threads."""
+    parts = torch.nn.functional.pad(vector, (0, -len(vector) % 1024)).view(-1, 1024)
+    return math.sqrt(float(parts.square().sum(1).sum()))
 
 
 def cholesky(lower: Tensor) -> Tensor | None:

@@ -8,18 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.forms.residual import RIDGE, ResidualForm, System
-from oga_ray.kernels.activations import Activation
+from oga_ray.forms.residual import RIDGE, ResidualForm, System, price
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.factoring import orthonormalise
+from oga_ray.solver.factoring import length, orthonormalise
 from oga_ray.solver.protocol import NotConverged
 
+# The coefficients count as residuals too, with this weight times the relative residual. Without that, neurons crowd
+# into pairs with large opposite coefficients, among which a polish crawls.
+RESTRAINT = 0.1
 PROBES = 23  # They estimate a squared distance to 30%. With the residual they fill the kernel's registers evenly.
 BATCH_QUALITY = 0.1  # A batch ends where the gain falls below this share of its first neuron's.
 FLOOR = 3 * RIDGE  # Relative to the target. A smaller residual is rounding.
-MAX_ITERATIONS = 40  # Of Gauss-Newton. From far above, an exponential reaction comes down by one unit in each.
-MAX_HALVINGS = 30
-SETTLED = 0.02  # A smaller relative gain is not worth another factorisation.
 
 
 @dataclass(frozen=True)
@@ -36,28 +35,23 @@ class Line:
 class LeastSquares:
     """Holds an orthonormal basis of the neurons' rows, so it keeps twice the digits that a Gram matrix would.
 
-    Each line of the basis has the system's rows, and then one for each coefficient's RIDGE.
+    Each line of the basis has the system's rows, and then one for each coefficient's ridge.
     """
 
     is_projection = True
 
-    def __init__(self, form: ResidualForm, activation: Activation, near: Approximation | None = None) -> None:
-        """An empty span, with the equation linearised at `near`."""
-        self.form, self.activation = form, activation
-        self.approximation = Approximation.zero(form, activation)
-        self._factorise(self._system_at(near or self.approximation), self.approximation.neurons)
-
-    @classmethod
-    def spanning(cls, form: ResidualForm, neurons: Tensor, near: Approximation, once: bool = False) -> "LeastSquares":
-        """The solution on these `neurons`, starting from `near`. With `once`, that of the linearisation there."""
-        self = cls(form, near.activation, near)
-        self._factorise(self.system, neurons)
-        if not (form.is_linear or once):
-            self._iterate(near if neurons is near.neurons else None)
-        return self
+    def __init__(self, form: ResidualForm, neurons: Tensor, near: Approximation, ridge: float = 0.0) -> None:
+        """The solution on these `neurons` of the equation linearised at `near`."""
+        self.form, self.activation, self.ridge = form, near.activation, ridge
+        self._factorise(self._system_at(near), neurons)
 
     def moved_to(self, form: ResidualForm) -> "LeastSquares":
-        return self.spanning(form, self.approximation.neurons, self.approximation)
+        network = self.approximation
+        return type(self)(form, network.neurons, network, self.fitting_ridge if len(network) else 0.0)
+
+    def on(self, neurons: Tensor) -> "LeastSquares":
+        """On other neurons, with the equation linearised at this network."""
+        return type(self)(self.form, neurons, self.approximation, self.ridge)
 
     def doubts(self) -> list[str]:
         return []
@@ -80,6 +74,20 @@ class LeastSquares:
         return length(self.residual)
 
     @property
+    def penalty(self) -> float:
+        """The part of the misfit that the coefficients cause."""
+        return length(self.residual[len(self.system.target) :])
+
+    @property
+    def relative_misfit(self) -> float:
+        """Without the penalty."""
+        return length(self.residual[: len(self.system.target)]) / max(length(self.system.target), 1e-300)
+
+    @property
+    def fitting_ridge(self) -> float:
+        return RESTRAINT * self.relative_misfit
+
+    @property
     def is_at_floor(self) -> bool:
         return self.misfit <= FLOOR * length(self.system.target)
 
@@ -91,15 +99,19 @@ class LeastSquares:
         norms = lines.norm(dim=1).clamp_min(1e-150)
         return lines.div_(norms[:, None]), norms
 
+    def _ridges(self, norms: Tensor) -> Tensor:
+        return (RIDGE**2 + (self.ridge / norms).clamp_max(1e100) ** 2).sqrt()
+
     def _factorise(self, system: System, neurons: Tensor) -> None:
         self.system, count, rows = system, len(neurons), len(system.target)
         self._basis, self.norms = self._normalised(neurons, count)
-        self._basis[:, rows:].diagonal().fill_(RIDGE)
+        self._basis[:, rows:].diagonal().copy_(self._ridges(self.norms))
         if not (self.norms.sum() + system.target.sum()).isfinite():
             raise NotConverged
         self._factor = orthonormalise(self._basis)
         self.residual = torch.nn.functional.pad(-system.target, (0, count))
-        self._coordinates, self._probes, self._probed = neurons.new_zeros(count), None, 0
+        self._coordinates, self._probed = neurons.new_zeros(count), 0
+        self._probes: Tensor | None = None
         self.waiting: deque[tuple[Line, float]] = deque()  # Each is orthogonal to those before it.
         self.approximation = Approximation(self.activation, neurons, self._coordinates)
         for _ in range(2):
@@ -111,10 +123,12 @@ class LeastSquares:
         self.residual = torch.addmv(self.residual, self.basis.T, inside, alpha=-1)
         self._coordinates = self._coordinates - inside
 
+    def coefficients_at(self, coordinates: Tensor) -> Tensor:
+        factor = self._factor[: len(coordinates), : len(coordinates)]
+        return torch.linalg.solve_triangular(factor.T, coordinates[:, None], upper=True)[:, 0] / self.norms
+
     def _solve(self, neurons: Tensor) -> None:
-        factor = self._factor[: len(neurons), : len(neurons)]
-        scaled = torch.linalg.solve_triangular(factor.T, self._coordinates[:, None], upper=True)[:, 0]
-        self.approximation = Approximation(self.activation, neurons, scaled / self.norms)
+        self.approximation = Approximation(self.activation, neurons, self.coefficients_at(self._coordinates))
 
     def _make_room(self, more: int) -> None:
         if len(self.approximation) + more > self.spare:
@@ -124,6 +138,9 @@ class LeastSquares:
 
     def searched(self, by_gain: bool = False) -> Approximation:
         """The network with its residual, which is more exact than any that could be computed from the network."""
+        if self.ridge > 2 * self.fitting_ridge and self.penalty > 0.45 * self.misfit:  # It holds the network back.
+            self.ridge = self.fitting_ridge
+            self._factorise(self.system, self.approximation.neurons)
         self._project_residual()  # What rounding has left in the span would outscore the best candidates.
         vectors = self.residual[None]
         if by_gain:
@@ -133,7 +150,7 @@ class LeastSquares:
                 self._probes, self._probed = torch.as_tensor(drawn, device=self.form.device), 0
             new, self._probed = self.basis[self._probed :], len(self.approximation)
             vectors = torch.cat([vectors, self._probes.addmm_(self._probes @ new.T, new, alpha=-1)])
-        fields = self.form.fields(self.system, vectors[:, : len(self.system.target)])
+        fields = self.form.fields(self.system, vectors[:, : len(self.system.target)], self.ridge)
         return replace(self.approximation, known_residual=fields)
 
     def direction(self, neuron: Tensor) -> Line | None:
@@ -145,15 +162,26 @@ class LeastSquares:
         self._make_room(most)
         basis, size = self.basis, len(self.approximation)
         lines, norms = self._normalised(candidates, self.spare)
-        inside = lines @ basis.T
+        inside, ridges = lines @ basis.T, self._ridges(norms)
         lines.addmm_(inside, basis, alpha=-1)
-        table = torch.cat([lines @ lines.T, torch.mv(lines, self.residual)[None], norms[None]]).cpu().numpy()
-        order = _by_gain(table[:-2], np.where(table[-1] > 1e-150, table[-2], np.nan), most)
+        table = (
+            torch.cat(
+                [
+                    lines @ lines.T + ridges.square().diag(),
+                    torch.mv(lines, self.residual)[None],
+                    norms[None],
+                    price(candidates)[None],
+                ]
+            )
+            .cpu()
+            .numpy()
+        )
+        order = _by_gain(table[:-3], np.where(table[-2] > 1e-150, table[-3], np.nan), table[-1], most)
         if not order:
             return []
         chosen = torch.tensor(order, device=lines.device)
         lines, inside, start = lines[chosen], inside[chosen], len(self.system.target) + size
-        lines[:, start : start + len(order)].diagonal().fill_(RIDGE)
+        lines[:, start : start + len(order)].diagonal().copy_(ridges[chosen])
         # Twice, as the first pass has left rounding errors that are large beside a short remainder.
         first = orthonormalise(lines)
         again = lines @ basis.T
@@ -168,52 +196,16 @@ class LeastSquares:
         return self.is_at_floor or not abs(score) > 0
 
     def add(self, direction: Line, score: float | None, refine: bool) -> None:
-        """With `refine`, a nonlinear equation is solved again. Otherwise its linearisation stays."""
-        before, state = self.approximation, dict(vars(self))
+        before = self.approximation
         size, along = len(before), (direction.unit * self.residual).sum()
         self._basis[size], self._factor[size, : size + 1] = direction.unit, direction.factor
         self.residual = torch.addcmul(self.residual, direction.unit, along, value=-1)
         self._coordinates = torch.cat([self._coordinates, -along[None]])
         self.norms = torch.cat([self.norms, direction.norm])
         self._solve(torch.cat([before.neurons, direction.neuron]))
-        if refine and not self.form.is_linear:
-            try:
-                self._iterate(None)
-            except NotConverged:
-                vars(self).update(state)
-                self.waiting.clear()
-                raise
 
     def remove_oldest(self) -> None:
         self._factorise(self.system, self.approximation.neurons[1:])
-
-    def _iterate(self, known: Approximation | None) -> None:
-        """Gauss-Newton, from the solution of the present linearisation, or from `known` if that is better."""
-        neurons = self.approximation.neurons
-        current = known or replace(self.approximation, coefficients=torch.zeros_like(self._coordinates))
-        misfit = misfit_of(current, self.form) if known else math.inf
-        for _ in range(MAX_ITERATIONS):
-            step, promised = self.approximation.coefficients - current.coefficients, self.misfit
-            for halvings in range(MAX_HALVINGS):
-                trial = replace(current, coefficients=current.coefficients + step / 2**halvings)
-                if (reached := misfit_of(trial, self.form)) < misfit:
-                    break
-            else:
-                break
-            current, misfit, gain = trial, reached, 1 - reached / misfit
-            if not halvings and reached < (1 + SETTLED) * promised and reached > (1 - SETTLED) * promised:
-                return
-            self._factorise(self._system_at(current), neurons)
-            if gain < SETTLED / 2**halvings:
-                break
-        if not math.isfinite(misfit):
-            raise NotConverged
-        self.approximation = current
-
-
-def length(vector: Tensor) -> float:
-    """Not by `norm`, whose rounding errors depend on the threads."""
-    return math.sqrt(float(torch.nn.functional.pad(vector, (0, -len(vector) % 256)).view(-1, 256).square().sum(1).sum()))
 
 
 def misfit_of(network: Approximation, form: ResidualForm) -> float:
@@ -221,13 +213,13 @@ def misfit_of(network: Approximation, form: ResidualForm) -> float:
     return misfit if math.isfinite(misfit) else math.inf
 
 
-def _by_gain(gram: np.ndarray, scores: np.ndarray, most: int) -> list[int]:
+def _by_gain(gram: np.ndarray, scores: np.ndarray, prices: np.ndarray, most: int) -> list[int]:
     """Cholesky's elimination, with the pivot that lowers the residual most. A score of NaN rules a line out."""
-    squares, order, columns, least = gram.diagonal() + RIDGE**2, [], np.zeros((most, len(gram))), 0.0
+    squares, order, columns, least = gram.diagonal().copy(), [], np.zeros((most, len(gram))), 0.0
     resolved = 1e-10 * squares  # The Gram matrix knows no shorter remainder.
     for step in range(most):
         usable = (squares > resolved) & ~np.isnan(scores)
-        gains = np.where(usable, scores**2 / np.where(usable, squares, 1), -1)
+        gains = np.where(usable, scores**2 / np.where(usable, squares * prices, 1), -1)
         best = int(gains.argmax())
         if gains[best] < least:
             break

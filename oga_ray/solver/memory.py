@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from oga_ray.errors import InputError
-from oga_ray.forms.rules import point_count, rules_for
+from oga_ray.forms.rules import measuring_rule, point_count, polish_iterations, rules_for, sizes_up_to
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule, Settings
 
@@ -12,6 +12,8 @@ from oga_ray.settings import Rule, Settings
 def memory_needed(problem: Definition, settings: Settings) -> float:
     """About the peak, in bytes."""
     dim = problem.box.dim
+    if settings.form == "residual":
+        return _in_residual_form(problem, settings)
     channels = dim + 1 if problem.equation else 1
     rule = Rule.parse(settings.quadrature) if settings.quadrature != "auto" else None
     if rule and point_count(problem, rule) > 1e15:
@@ -21,6 +23,22 @@ def memory_needed(problem: Definition, settings: Settings) -> float:
     unknowns = settings.neurons * (dim + 2 if settings.polish else 1)
     factors = 0 if settings.tolerance else (30 if settings.selection == "gain" else 5) * unknowns**2
     return 8 * (arrays + factors)
+
+
+def _in_residual_form(problem: Definition, settings: Settings) -> float:
+    dim, size = problem.box.dim, settings.neurons
+    rows = rules_for(problem, settings, size)[0].points
+    # The basis is copied when it grows. A polish holds it four times, and its Jacobian twice.
+    polished = max(
+        (n for n in sizes_up_to(size) if polish_iterations(settings, dim, n, _rows(problem, settings, n))), default=0
+    )
+    jacobian = _rows(problem, settings, polished) * polished * (3 * dim + 8) + 3 * (polished * (dim + 1)) ** 2
+    measured = 0 if problem.samples else measuring_rule(dim, Rule(rows)).count(dim)
+    return 8 * (max(4 * size * (rows + size), jacobian) + rows * (8 * dim + 400) + measured * (6 * dim + 12))
+
+
+def _rows(problem: Definition, settings: Settings, neurons: int) -> int:
+    return rules_for(problem, settings, neurons)[0].points
 
 
 def local_memory() -> float:

@@ -17,6 +17,7 @@ from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.candidates import FEATURE_STREAM, REFERENCE_STREAM, Candidates
 from oga_ray.solver.expansion import Expansion
 from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.gauss_newton import GaussNewton
 from oga_ray.solver.least_squares import LeastSquares, misfit_of
 from oga_ray.solver.newton import Newton
 from oga_ray.solver.polish import Polish
@@ -30,8 +31,8 @@ from oga_ray.solver.workspace import AnyForm, Workspace
 
 MAX_FAILED_SOLVES = 4  # In one step. A lone failure may be the candidate's fault.
 Shortfall = tuple[Approximation, float] | None  # An earlier network, and its error over the tolerance.
-FIRST_POLISH = 4
-POLISH_AT = lambda size: size.bit_count() == 1
+FIRST_POLISH = 4  # Neurons.
+PATIENCE = 12  # Iterations of a polish on the way. The last has twice as many.
 
 
 class Greedy:
@@ -140,13 +141,15 @@ class Collocated(Greedy):
     _polished_size = 0
 
     def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
-        form, is_due = self.update.form, is_last or (self.size >= FIRST_POLISH and POLISH_AT(self.size))
-        iterations = self.settings.polish and polish_iterations(self.settings, form.dim, self.size, form.point_count)
-        if not (iterations and is_due) or self.size <= self._polished_size or self.update.is_at_floor:
+        form, size = self.update.form, self.size
+        is_due = is_last or (size >= FIRST_POLISH and size.bit_count() == 1)
+        iterations = polish_iterations(self.settings, form.dim, size, form.point_count)
+        if not (iterations and is_due) or size <= self._polished_size or self.update.is_at_floor:
             return None
-        self._polished_size = self.size
+        self._polished_size = size
         goal = misfit_of(shortfall[0], independent) / (2 * shortfall[1]) if shortfall else 0.0
-        return Polish(self.update, Misfit(self.update, independent, goal), iterations)
+        landscape = Misfit(self.update, independent, PATIENCE * (1 + is_last), goal)
+        return Polish(self.update, landscape, iterations if is_last else min(iterations, max(2 * PATIENCE, size)))
 
 
 class RandomFeatures(Greedy):
@@ -213,12 +216,15 @@ class FixedSize(RandomFeatures):
 
 
 def method_for(form: AnyForm, workspace: Workspace, settings: Settings) -> Greedy:
-    activation, update, orthogonal = activation_named(settings.activation), Any, type[Greedy]
+    activation, is_linear = activation_named(settings.activation), workspace.problem.traits.linear
+    update: Any
     if isinstance(form, ResidualForm):
-        update, orthogonal = LeastSquares(form, activation), Collocated
+        zero = Approximation.zero(form, activation)
+        update = (LeastSquares if is_linear else GaussNewton)(form, zero.neurons, zero)
     elif settings.method in ("relaxed", "pure"):
         return Greedy(Expansion(form, activation, settings), workspace, settings)
     else:
-        update, orthogonal = (Galerkin if workspace.problem.traits.linear else Newton)(form, activation), Orthogonal
+        update = (Galerkin if is_linear else Newton)(form, activation)
+    orthogonal = Collocated if isinstance(form, ResidualForm) else Orthogonal
     method = {"oga": orthogonal, "random-features": RandomFeatures, "fixed-size": FixedSize}[settings.method]
     return method(update, workspace, settings)

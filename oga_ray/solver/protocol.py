@@ -1,12 +1,12 @@
 """What a form offers the loop, once it carries a network."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
-from oga_ray.forms.weak import WeakForm
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.span import Direction
+
+Direction = Any  # Each kind of update has its own, with a `length` by which a score is divided to give the gain.
 
 
 class NotConverged(Exception):
@@ -14,7 +14,7 @@ class NotConverged(Exception):
 
 
 class Update(Protocol):
-    form: WeakForm  # Scores the candidates: see `forms.protocol.Form`.
+    form: Any  # Scores the candidates: see `forms.protocol.Form`.
     approximation: Approximation
     is_projection: bool  # Whether the residual vanishes on every neuron of the network.
 
@@ -30,7 +30,7 @@ class Update(Protocol):
     def add(self, direction: Direction, score: float, refine: bool) -> None:
         """Take the neuron in, or raise `NotConverged` and change nothing."""
 
-    def moved_to(self, form: WeakForm) -> "Update":
+    def moved_to(self, form: Any) -> "Update":
         """The same neurons on other points."""
 
     def doubts(self) -> list[str]:

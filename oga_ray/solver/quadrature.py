@@ -31,7 +31,9 @@ class Quadrature:
         planned = min(settings.neurons, FIRST_PLAN) if settings.tolerance else settings.neurons
         if settings.form == "residual" and settings.method == "oga":
             planned = min(settings.neurons, FIRST_ROWS)
-        has_guess = problem.equation and problem.equation.guess and not problem.traits.linear
+        # Least squares has local minima. Steps in time get round them, if there is a stable solution to go to.
+        starts_in_time = settings.form == "residual" and problem.traits.confined and not problem.traits.convex
+        has_guess = problem.traits.guided or starts_in_time
         return cls(workspace, settings, planned, role=Role.STARTING if has_guess else Role.TRAINING)
 
     @cached_property

@@ -22,9 +22,9 @@ GAIN_POOL = 512  # Candidates whose gain is estimated: all of a default dictiona
 GAIN_FINALISTS = 3  # Measured exactly, as the sketch misranks close gains. Each costs a Gram row.
 NEWTON_SHARE = 0.2  # The paper's.
 MAX_NEWTON_STARTS = 1024  # Each start costs as much as some dozens of candidates.
-BATCH_SHARE = 12
-MAX_BATCH = 32
-FINALISTS_PER_NEURON = 4
+BATCH_SHARE = 12  # A draw adds one neuron per this many in the network. More would be chosen for a stale residual.
+MAX_BATCH = 32  # Matrix products get no faster beyond this.
+FINALISTS_PER_NEURON = 3  # Their gains are measured exactly, which is most of a large network's time.
 
 
 class Selection:
@@ -91,7 +91,7 @@ class BatchSelection(Selection):
     """By gain in the residual form. One draw yields several neurons, as its exact gains are matrix products."""
 
     def query(self, dictionary: Dictionary, draw: int, size: int) -> Query:
-        return Query(dictionary, draw, FINALISTS_PER_NEURON * self._batch(size) + RUNNERS_UP)
+        return Query(dictionary, draw, FINALISTS_PER_NEURON * batch_size(self.settings, size) + RUNNERS_UP)
 
     def searched(self, update: Any) -> Approximation:
         return update.searched(by_gain=True)
@@ -103,8 +103,11 @@ class BatchSelection(Selection):
     def proposals(self, update: Any, shortlist: Shortlist) -> Iterator[tuple[Any, float]]:
         if len(shortlist.scores) and not update.is_at_floor:
             candidates = torch.as_tensor(shortlist.neurons, device=update.form.device)
-            update.waiting.extend(update.prepare(candidates, self._batch(len(update.approximation))))
+            update.waiting.extend(update.prepare(candidates, batch_size(self.settings, len(update.approximation))))
         return self.left_over(update)
 
-    def _batch(self, size: int) -> int:
-        return 1 if self.settings.reference_size else min(max(1, size // BATCH_SHARE), MAX_BATCH)
+
+def batch_size(settings: Settings, size: int) -> int:
+    """The neurons that one draw adds to a network of this size, in the residual form."""
+    is_single = settings.reference_size or settings.selection != "gain"
+    return 1 if is_single else min(max(1, size // BATCH_SHARE), MAX_BATCH)

@@ -8,8 +8,8 @@ import torch
 from oga_ray.errors import AccuracyWarning, InputError
 from oga_ray.problems.problem import Definition, Problem, definition_of
 from oga_ray.settings import Settings, clean, settings_among
-from oga_ray.solver.checks import check_run
 from oga_ray.solver.memory import check_memory, local_memory
+from oga_ray.solver.presets import settings_for
 from oga_ray.solver.result import Result, history_of, network_of
 from oga_ray.solver.run import Run
 from oga_ray.solver.workspace import Workspace
@@ -43,34 +43,36 @@ def solve(
     problem: Problem,
     neurons: int,
     *,
-    activation: str = Settings.activation,
-    dictionary: str = Settings.dictionary,
-    dict_size: int = Settings.dict_size,
-    scale: float = Settings.scale,
-    method: str = Settings.method,
-    selection: str = Settings.selection,
-    polish: int = Settings.polish,
-    tolerance: float | None = Settings.tolerance,
-    quadrature: str = Settings.quadrature,
-    seed: int = Settings.seed,
-    gamma: float = Settings.gamma,
-    newton_steps: int = Settings.newton_steps,
-    reference_size: int = Settings.reference_size,
-    cycles: int = Settings.cycles,
-    shrinkage: float = Settings.shrinkage,
-    radius: float | None = Settings.radius,
+    activation: str | None = None,
+    dictionary: str | None = None,
+    dict_size: int | None = None,
+    scale: float | None = None,
+    method: str | None = None,
+    selection: str | None = None,
+    polish: int | None = None,
+    tolerance: float | None = None,
+    quadrature: str | None = None,
+    seed: int | None = None,
+    gamma: float | None = None,
+    newton_steps: int | None = None,
+    reference_size: int | None = None,
+    cycles: int | None = None,
+    shrinkage: float | None = None,
+    radius: float | None = None,
+    form: str | None = None,
+    preset: str | None = None,
     device: str | torch.device | None = None,
     **misspelt: Any,
 ) -> Result:
     """Train a shallow network on `problem`, one neuron at a time.
 
-    docs/settings.md explains the keywords. `device` defaults to CUDA where torch finds it. Doubts about the
-    result are raised as AccuracyWarning and kept in `Result.warnings`.
+    docs/settings.md explains the keywords. One that is left out has its default, or else the `preset`'s value.
+    `device` defaults to CUDA where torch finds it. Doubts about the result are raised as AccuracyWarning and
+    kept in `Result.warnings`.
     """
-    given = settings_among(locals()) | misspelt
+    given = {"neurons": neurons} | settings_among(locals()) | misspelt
     definition = definition_of(problem)
-    settings = Settings(**{name: clean(name, value) for name, value in given.items()}).essential()
-    check_run(definition, settings)
+    settings = settings_for(definition, {name: clean(name, value) for name, value in given.items()})
     run = complete_run(definition, settings, checked_device(definition, settings, device))
     for message in run.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)

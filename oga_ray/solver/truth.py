@@ -3,7 +3,6 @@
 import math
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from oga_ray import kernels
@@ -70,11 +69,10 @@ def inconsistency(problem: Definition, form: WeakForm, truth: Tensor) -> float:
         if region is form.regions[0]:
             # Terms that cancel set the scale too, or a constant solution would leave only rounding.
             sizes += region.load.abs().sum() + 1e-6 * region.metric.stiffness @ truth[0].abs()  # type: ignore[union-attr,operator]
-        for axis, coordinate in enumerate(x):
-            for power in range(3):
-                terms = [residual[0] * coordinate**power]
-                if power and region.channels > 1:
-                    terms.append(power * residual[1 + axis] * coordinate ** (power - 1))
-                sums[power, axis] += sum(term.sum() for term in terms)
-                sizes[power, axis] += sum(term.abs().sum() for term in terms)
+        for power in range(3):
+            terms = [residual[0] * x**power]
+            if power and region.channels > 1:
+                terms.append(power * residual[1:] * x ** (power - 1))
+            sums[power] += sum(term.sum(1) for term in terms)
+            sizes[power] += sum(term.abs().sum(1) for term in terms)
     return float((sums.abs().max() / sizes.max()).nan_to_num(0.0))

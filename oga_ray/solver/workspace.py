@@ -5,13 +5,13 @@ import torch
 from oga_ray.estimates import Estimator, estimator_for
 from oga_ray.forms.assembly import assemble, held_samples, interior_points
 from oga_ray.forms.collocation import collocate
-from oga_ray.forms.residual import ResidualForm
-from oga_ray.forms.rules import Collocation, measuring_rule
-from oga_ray.solver.truth import Truth
 from oga_ray.forms.protocol import Role
+from oga_ray.forms.residual import ResidualForm
+from oga_ray.forms.rules import MAX_GAUSS_DIM, Collocation, measuring_rule
 from oga_ray.forms.weak import WeakForm
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule
+from oga_ray.solver.truth import Truth
 
 AnyForm = WeakForm | ResidualForm
 
@@ -21,7 +21,7 @@ class Workspace:
         self.problem, self.device = problem, device
         self._forms: dict[Role, AnyForm] = {}  # The last one in each role.
         self._truth: tuple[Rule, Truth] | None = None
-        self._estimator: tuple[int, Estimator] | None = None
+        self._estimator: tuple[tuple[int, bool], Estimator] | None = None
 
     def form(self, rule: Rule, role: Role = Role.TRAINING) -> AnyForm:
         if role not in self._forms or self._forms[role].rule != rule:
@@ -32,8 +32,10 @@ class Workspace:
 
     def estimator(self, neurons: int) -> Estimator:
         """For an equation, and networks up to this size."""
-        if self._estimator is None or self._estimator[0] != neurons:
-            self._estimator = neurons, estimator_for(self.problem, neurons)
+        is_smooth = isinstance(self._forms[Role.INDEPENDENT], ResidualForm)
+        key = neurons if self.problem.box.dim <= MAX_GAUSS_DIM else 0, is_smooth  # Beyond 3D, one serves every size.
+        if self._estimator is None or self._estimator[0] != key:
+            self._estimator = key, estimator_for(self.problem, *key)
         return self._estimator[1]
 
     def truth(self) -> Truth | None:

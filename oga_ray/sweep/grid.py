@@ -13,8 +13,8 @@ from oga_ray.problems.box import MAX_DIM
 from oga_ray.problems.files import load_problem
 from oga_ray.problems.problem import Definition, Problem, content_hash, definition_of
 from oga_ray.settings import DEFAULTS, Settings, clean, settings_among, whole_number
-from oga_ray.solver.checks import check_run
 from oga_ray.solver.cost import run_cost
+from oga_ray.solver.presets import settings_for
 
 T = TypeVar("T")
 Values: TypeAlias = T | Iterable[T]
@@ -51,13 +51,15 @@ class Sweep:
         cycles: Values[int] | None = None,
         shrinkage: Values[float] | None = None,
         radius: Values[float | None] = None,
+        form: Values[str] | None = None,
+        preset: Values[str | None] = None,
         **misspelt: Any,
     ) -> None:
         if seeds is not None:
             if seed is not None:
                 raise InputError("give seed or seeds, not both")
             seed = seeds
-        given = {name: values for name, values in settings_among(locals()).items() if values is not None}
+        given = settings_among(locals())
         self._problems = _axis("problem", problem)
         self._dims = [d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)]
         self._axes = {
@@ -131,17 +133,16 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
     tasks: dict[str, Task] = {}
     skipped: Counter[str] = Counter()
     for sweep in sweeps:
-        grid = [Settings(**dict(zip(sweep._axes, values))) for values in itertools.product(*sweep._axes.values())]
-        grid = [settings.essential() for settings in grid]
+        grid = [dict(zip(sweep._axes, values)) for values in itertools.product(*sweep._axes.values())]
         for problem, dim in itertools.product(sweep._problems, sweep._dims):
             try:
                 definition = _definition(problem, dim)
             except CombinationError as error:
                 skipped[str(error)] += len(grid)
                 continue
-            for settings in grid:
+            for given in grid:
                 try:
-                    check_run(definition, settings)
+                    settings = settings_for(definition, given)
                 except CombinationError as error:
                     skipped[str(error)] += 1
                     continue

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.rows import cpu, portable
-from oga_ray.kernels.rows.operators import Rows
+from oga_ray.kernels.rows.operators import TILE, Rows, Symbols
+
+MOST_ENTRIES = 1 << 20  # Of a temporary matrix.
 
 
 def _backend(rows: Rows) -> ModuleType:
@@ -62,10 +64,16 @@ def jacobian(rows: Rows, activation: Activation, neurons: Tensor, coefficients: 
         out.copy_(rows.folded(whole))
 
 
-def derivatives(rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Tensor:
-    """Each of the rows' derivatives of a network, with shape (derivatives, points)."""
-    weighted, parts = rows.symbols.at(neurons) * coefficients[:, None], []
-    for order, terms in rows.symbols.by_order:
-        values = _combined(rows.plain, activation, neurons, neurons.new_ones(len(neurons), 1), shift=order)
-        parts.append(weighted[:, terms].T @ values)
-    return torch.cat(parts)
+def derivatives(
+    points: Tensor, symbols: Symbols, activation: Activation, neurons: Tensor, coefficients: Tensor
+) -> Tensor:
+    """Of a network at `points` (dim, count), with shape (derivatives, count)."""
+    weighted, ones, parts = symbols.at(neurons) * coefficients[:, None], neurons.new_ones(len(neurons), 1), []
+    for some in points.split(max(TILE, MOST_ENTRIES // max(1, len(neurons))), dim=1):
+        rows = Rows(some, symbols.value, torch.ones_like(some[:1]))
+        by_order = [
+            weighted[:, terms].T @ _combined(rows, activation, neurons, ones, order)
+            for order, terms in symbols.by_order
+        ]
+        parts.append(torch.cat(by_order))
+    return torch.cat(parts, dim=1)

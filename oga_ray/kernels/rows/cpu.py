@@ -124,7 +124,7 @@ class Job(NamedTuple):
     vectors: ndarray  # If there are any, `out` gets the products with them.
     out: ndarray
     start: int
-    count: int
+    points: int
 
 
 @helper
@@ -141,7 +141,7 @@ def _sweep_group(job: Job, recipe: Recipe, first: int) -> None:
             continue
         for i in range(members):
             source, target = local[i * TILE :], job.out[first + i][job.start + index * TILE :]
-            for p in range(min(TILE, job.count - index * TILE)):
+            for p in range(min(TILE, job.points - index * TILE)):
                 target[p] = source[p]
 
 

@@ -1,7 +1,7 @@
-"""Linear differential operators at points. On a neuron, a derivative is its symbol, a polynomial in w, times σ⁽ᵒʳᵈᵉʳ⁾."""
+"""Differential operators at points. On a neuron, a derivative is its symbol, a polynomial in w, times σ⁽ᵒʳᵈᵉʳ⁾."""
 
 from bisect import bisect_left
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,9 @@ class Derivative:
         return len(self.axes) + 2 * self.laplacians
 
 
+VALUE, LAPLACIAN = Derivative(), Derivative(laplacians=1)
+
+
 class Symbols:
     """Of derivatives in ascending order, by the user's coordinates. `scales` takes w from the unit box to those."""
 
@@ -38,12 +41,19 @@ class Symbols:
         factors = [[*term.axes, *[dim] * term.laplacians, *[dim + 1] * width][:width] for term in derivatives]
         self._factors = torch.tensor(factors, device=scales.device)
 
+    @cached_property
+    def value(self) -> "Symbols":
+        """Of the value alone."""
+        return Symbols([VALUE], self.scales)
+
     def _table(self, neurons: Tensor) -> Tensor:
         w = neurons[:, :-1] * self.scales
         return torch.cat([w, w.square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1)
 
     def at(self, neurons: Tensor) -> Tensor:
         """(neurons, derivatives)"""
+        if not self.orders[-1]:
+            return neurons.new_ones(len(neurons), 1)
         return self._table(neurons)[:, self._factors].prod(2)
 
     def gradients(self, neurons: Tensor) -> Tensor:
@@ -72,12 +82,6 @@ class Rows:
 
     def folded(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, (self.fold, -1)).sum(-2)
-
-    @cached_property
-    def plain(self) -> "Rows":
-        """The value alone."""
-        symbols = Symbols([Derivative()], self.symbols.scales)
-        return replace(self, symbols=symbols, coefficients=torch.ones_like(self.points[:1]))
 
     @cached_property
     def tiles(self) -> Tensor:

@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 
 from oga_ray.solver.factoring import cholesky
-from oga_ray.solver.polish.model import Model
+from oga_ray.solver.polish.model import FAILED, FIRST_DAMPING, Model
 
-MAX_TRIALS = 8  # The damping has then grown 65,000-fold, and no step is left.
 SWAP_EVERY = 10  # Iterations, in which the new neurons settle.
 SWAP_SHARE = 0.1  # Few enough for those iterations to repair.
-FIRST_DAMPING = 1e-2  # Cautious: a failed trial costs a whole solve.
 
 
 class Landscape(Protocol):
-    """What a form's polish minimises. An `update` is that form's orthogonal step, with its network."""
+    """What the polish minimises in one form. An `update` is that form's orthogonal step, with its network."""
+
+    trials: int  # Per iteration. After so many failures no step is left.
 
     def model(self, update: Any, draw: int) -> Model: ...
 
-    def trial(self, update: Any, model: Model, factor: Tensor) -> tuple[Any, float]:
-        """The step with this Cholesky factor of the damped matrix, or None if it fails; and the damping's change."""
+    def trial(self, model: Model, factor: Tensor) -> tuple[Any, float]:
+        """The step for this Cholesky factor of the damped matrix, or None; and the factor for the damping."""
 
     def solved(self, update: Any, neurons: Tensor) -> Any:
         """On other neurons. None if there is no solution."""
@@ -28,10 +28,13 @@ class Landscape(Protocol):
     def worth(self, update: Any) -> Tensor:
         """What the loss of each neuron would cost."""
 
-    def review(self, update: Any, best: Any) -> bool:
-        """Whether a new iterate is the best so far on independent points."""
+    def is_best(self, update: Any, best: Any) -> bool:
+        """Judge a new iterate on independent points."""
 
-    def is_stuck(self) -> bool: ...
+    def is_stuck(self) -> bool:
+        """By those judgements."""
+
+    def damping_after_swap(self, before: float) -> float: ...
 
 
 class Polish:
@@ -49,7 +52,7 @@ class Polish:
 
     @property
     def wants_swap(self) -> bool:
-        return self._since_swap >= self.landscape.swap_every and self.remaining >= SWAP_EVERY
+        return self._since_swap >= SWAP_EVERY and self.remaining >= SWAP_EVERY
 
     def pruned(self) -> Any:
         """The network without the neurons that are worth least. The caller grows it back."""
@@ -58,7 +61,7 @@ class Polish:
         return self.landscape.solved(self.current, current.neurons[kept])
 
     def resume(self, regrown: Any) -> None:
-        self.current, self._damping = regrown, self.landscape.resumed(self._damping)
+        self.current, self._damping = regrown, self.landscape.damping_after_swap(self._damping)
 
     def iterate(self) -> None:
         self.remaining -= 1
@@ -66,10 +69,10 @@ class Polish:
         model = self.landscape.model(self.current, self.remaining)
         for _ in range(self.landscape.trials):
             factor = cholesky(model.matrix + torch.diag(self._damping * model.scale))
-            trial, change = (None, 4.0) if factor is None else self.landscape.trial(self.current, model, factor)
+            trial, change = FAILED if factor is None else self.landscape.trial(model, factor)
             self._damping *= change
             if trial:
                 self.current = trial
-                self.best = trial if self.landscape.review(trial, self.best) else self.best
+                self.best = trial if self.landscape.is_best(trial, self.best) else self.best
                 return
         self.remaining = 0

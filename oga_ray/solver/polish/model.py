@@ -1,24 +1,22 @@
 """The quadratic model of one iteration."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu
 
+FIRST_DAMPING = 1e-2  # Cautious: a failed trial costs a whole solve.
+FAILED = None, 4.0  # The outcome of a trial: no step, and more damping.
+
 
 @dataclass(frozen=True)
 class Model:
+    update: Any  # Around which it holds.
     matrix: Tensor  # Gauss-Newton's, of which the lower triangle counts.
-    gradient: Tensor
+    gradient: Tensor  # A column.
     scale: Tensor  # Of each weight's damping.
-    jacobian: Tensor | None = None
-
-
-def damping_scale(matrix: Tensor, neurons: Tensor) -> Tensor:
-    """Each neuron is damped by its own curvature and the mean one: the flattest would otherwise leap."""
-    scale = matrix.diagonal().view_as(neurons).mean(1, keepdim=True).expand_as(neurons).flatten()
-    return scale + scale.mean()
 
 
 def normalised(activation: Activation, neurons: Tensor) -> Tensor:

@@ -1,77 +1,88 @@
-"""The residual form's sum of squares, as the polish sees it."""
+"""The residual form's sum of squares, as the polish sees it.
+
+Its valleys are narrow and curved. So a step that falls short of its promise is bent back into the valley: what the
+linear model missed is solved for with the same matrix. That is geodesic acceleration, with the whole step as its
+finite difference.
+"""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from oga_ray.forms.residual import ResidualForm
-from oga_ray.solver.factoring import lower_gram
-from oga_ray.solver.least_squares import LeastSquares, length, misfit_of
-from oga_ray.solver.polish.model import Model, damping_scale, normalised
+from oga_ray.solver.factoring import length, lower_gram
+from oga_ray.solver.least_squares import LeastSquares, misfit_of
+from oga_ray.solver.polish.model import FAILED, Model, normalised
 from oga_ray.solver.protocol import NotConverged
 
-PATIENCE = 12
-PROGRESS = 0.9
-CORRECTIONS = 2
-OWN = 1.0
-SWAP = 10**9
-TRACE = False
-RESUME = 10
+CORRECTIONS = 2  # Of one step. Each costs a factorisation, which is a small part of a new matrix.
+KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised needs no correction.
+PROGRESS = 0.9  # The polish ends when its patience leaves more of the residual on independent points.
+OFF_AXIS = 0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
+MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
+
+
+@dataclass(frozen=True)
+class _Linearisation(Model):
+    jacobian: Tensor  # Without its part in the span. A line per free weight.
+    free: Tensor  # Their places among all inner weights.
 
 
 class Misfit:
-    trials = 14
+    trials = 14  # The damping can be far smaller here than in the weak form.
 
-    def __init__(self, start: LeastSquares, independent: ResidualForm, goal: float) -> None:
-        self.independent, self.goal = independent, goal
-        self.swap_every = SWAP
-        self._least = [misfit_of(start.approximation, independent)]
+    def __init__(self, start: LeastSquares, independent: ResidualForm, patience: int, goal: float) -> None:
+        """The polish ends at a residual of `goal`."""
+        self.independent, self.patience, self.goal = independent, patience, goal
+        self._least = [misfit_of(start.approximation, independent)]  # After each iteration.
 
     def model(self, update: LeastSquares, draw: int) -> Model:
+        update = _prepared(update)
         network, basis = update.approximation, update.basis
         jacobian = update.system.jacobian(network.activation, network.neurons, network.coefficients, update.spare)
-        jacobian.addmm_(jacobian @ basis.T, basis, alpha=-1)
-        matrix = lower_gram(jacobian)
-        scale = matrix.diagonal().view_as(network.neurons).mean(1, keepdim=True).expand_as(network.neurons).flatten()
-        return Model(matrix, torch.mv(jacobian, update.residual)[:, None], OWN * scale + scale.mean(), jacobian)
+        is_free = _free_weights(network.neurons)
+        free = is_free.flatten().nonzero()[:, 0]
+        jacobian = jacobian[free] if len(free) < len(jacobian) else jacobian
+        matrix = lower_gram(jacobian.addmm_(jacobian @ basis.T, basis, alpha=-1))
+        # Each neuron is damped by its own curvature and a little of the mean one: the flattest would otherwise leap.
+        own = torch.zeros_like(network.neurons).masked_scatter(is_free, matrix.diagonal()).sum(1) / is_free.sum(1)
+        scale = (10 * own + own.mean())[free // is_free.shape[1]]
+        return _Linearisation(update, matrix, torch.mv(jacobian, update.residual)[:, None], scale, jacobian, free)
 
-    def trial(self, update: LeastSquares, model: Model, factor: Tensor) -> tuple[LeastSquares | None, float]:
-        rows, jacobian = len(update.system.target), model.jacobian
-        step = torch.cholesky_solve(-model.gradient, factor)[:, 0]
-        expected = torch.addmv(update.residual, jacobian.T, step)
-        before, promised = _cost(update), length(expected)
-        best, least, total, tried = None, math.inf, step, []
+    def trial(self, model: Model, factor: Tensor) -> tuple[LeastSquares | None, float]:
+        assert isinstance(model, _Linearisation)
+        total = step = torch.cholesky_solve(-model.gradient, factor)[:, 0]
+        expected = torch.addmv(model.update.residual, model.jacobian.T, step)
+        before, reach = _squares(model.update), length(step * model.scale.sqrt())
+        best, least, promised = None, math.inf, before - length(expected) ** 2
         for _ in range(1 + CORRECTIONS):
-            trial = self._moved(update, total)
-            if trial is None or not (cost := _cost(trial)) < least:
+            trial = self._moved(model, total)
+            if trial is None or not (squares := _squares(trial)) < least:
                 break
-            best, least = trial, cost
-            tried.append(cost / before)
-            if before**2 - least**2 > 0.8 * (before**2 - promised**2):
+            best, least = trial, squares
+            if before - least > KEPT_PROMISE * promised:
                 break
-            surprise = trial.residual[:rows] - expected[:rows]
-            correction = torch.cholesky_solve(torch.mv(jacobian[:, :rows], surprise)[:, None], factor)[:, 0]
-            if length(correction * model.scale.sqrt()) > length(step * model.scale.sqrt()):
+            missed = torch.mv(model.jacobian, trial.residual - expected)
+            correction = torch.cholesky_solve(missed[:, None], factor)[:, 0]
+            if length(correction * model.scale.sqrt()) > reach:
                 break
             total = total - correction
-        if TRACE:
-            print(f"{before:.2e} {promised / before:.3f}", *(f"{t:.3f}" for t in tried), f"{self._least[-1]:.2e} c={length(update.approximation.coefficients):.1e} step {length(step):.1e}")
         if not least < before:
-            return None, 4.0
-        quality = (before**2 - least**2) / max(before**2 - promised**2, 1e-300)
-        return best, max(1 / 4, 1 - (2 * quality - 1) ** 3)
+            return FAILED
+        quality = (before - least) / max(promised, before - least)
+        return best, max(1 / 4, 1 - (2 * quality - 1) ** 3)  # Nielsen's rule.
 
-    def _moved(self, update: LeastSquares, step: Tensor) -> LeastSquares | None:
-        network = update.approximation
-        change = step.view_as(network.neurons)
-        neurons = network.neurons + change
-        neurons[:, -1] -= change[:, :-1].sum(1) / 2
-        return self.solved(update, normalised(network.activation, neurons))
+    def _moved(self, model: _Linearisation, step: Tensor) -> LeastSquares | None:
+        network = model.update.approximation
+        change = torch.zeros_like(network.neurons)
+        change.view(-1)[model.free] = step
+        return self.solved(model.update, normalised(network.activation, _about_centre(network.neurons, change)))
 
     def solved(self, update: LeastSquares, neurons: Tensor) -> LeastSquares | None:
         try:
-            return update.spanning(update.form, neurons, update.approximation, once=True)
+            return update.on(neurons)
         except NotConverged:
             return None
 
@@ -80,18 +91,48 @@ class Misfit:
         inverse = torch.linalg.solve_triangular(update.factor, identity, upper=False)
         return (update.approximation.coefficients * update.norms).square() / inverse.square().sum(0)
 
-    def review(self, update: LeastSquares, best: LeastSquares) -> bool:
-        misfit = misfit_of(update.approximation, self.independent)
-        self._least.append(min(misfit, self._least[-1]))
-        return misfit < self._least[-2]
+    def is_best(self, update: LeastSquares, best: LeastSquares) -> bool:
+        self._least.append(min(misfit_of(update.approximation, self.independent), self._least[-1]))
+        self.goal = math.inf if update.is_at_floor else self.goal
+        return self._least[-1] < self._least[-2]
 
     def is_stuck(self) -> bool:
-        least = self._least
-        return least[-1] < self.goal or (len(least) > PATIENCE and least[-1] > PROGRESS * least[-1 - PATIENCE])
+        least, span = self._least, self.patience
+        return least[-1] < self.goal or (len(least) > span and least[-1] > PROGRESS * least[-1 - span])
 
-    def resumed(self, damping: float) -> float:
-        return damping * RESUME
+    def damping_after_swap(self, before: float) -> float:
+        return 10 * before
 
 
-def _cost(update: LeastSquares) -> float:
-    return update.misfit if update.form.is_linear else misfit_of(update.approximation, update.form)
+def _squares(update: LeastSquares) -> float:
+    if update.form.is_linear:
+        return update.misfit**2
+    return min(math.hypot(misfit_of(update.approximation, update.form), update.penalty), 1e150) ** 2
+
+
+def _about_centre(neurons: Tensor, change: Tensor) -> Tensor:
+    """The last column of `change` is that of w·centre + b."""
+    moved = neurons + change
+    moved[:, -1] -= change[:, :-1].sum(1) / 2
+    return moved
+
+
+def _free_weights(neurons: Tensor) -> Tensor:
+    """In a sum of functions of one variable, neurons stay on their axes. Off them, they would trade errors."""
+    is_free = (neurons != 0) | ((neurons[:, :-1] != 0).sum(1, keepdim=True) > 1)
+    is_free[:, -1] = True
+    return is_free | (is_free.all(1).double().mean() > 1 - MOSTLY_ON_AXES)
+
+
+def _prepared(update: LeastSquares) -> LeastSquares:
+    """With a ridge that fits its residual. If it has just grown, its neurons near an axis are put on it."""
+    ridge, network = update.fitting_ridge, update.approximation
+    neurons, has_grown = network.neurons, update.spare > len(network)
+    if has_grown:
+        sizes = neurons[:, :-1].abs()
+        is_small = sizes < min(OFF_AXIS, 3 * update.relative_misfit**0.5) * sizes.amax(1, keepdim=True)
+        is_small &= (~is_small).sum(1, keepdim=True) == 1
+        neurons = _about_centre(neurons, torch.nn.functional.pad(-neurons[:, :-1] * is_small, (0, 1)))
+    elif ridge / 2 <= update.ridge <= 2 * ridge:
+        return update
+    return type(update)(update.form, neurons, network, ridge)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from oga_ray.forms.weak import WeakForm
-from oga_ray.solver.polish.model import Model, damping_scale, normalised
 from oga_ray.solver.galerkin import Galerkin
 from oga_ray.solver.gradients import score_gradients
+from oga_ray.solver.polish.model import FAILED, FIRST_DAMPING, Model, normalised
 from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.sketch import Sketch
 
@@ -44,7 +44,7 @@ def _gauss_newton(galerkin: Galerkin, draw: int) -> tuple[Tensor, Tensor]:
 
 
 class Energy:
-    swap_every, trials = 10, 8
+    trials = 8  # The damping has then grown 65,000-fold.
 
     def __init__(self, independent: WeakForm) -> None:
         self.independent, self._idle = independent, 0
@@ -52,13 +52,15 @@ class Energy:
     def model(self, update: Galerkin, draw: int) -> Model:
         gradient = energy_gradient(update)
         matrix, own = _gauss_newton(update, draw)
-        return Model(matrix, gradient.view(-1, 1), damping_scale(matrix, gradient) + 1e-12 * own)
+        # Each neuron is damped by its own curvature and the mean one: the flattest would otherwise leap.
+        scale = matrix.diagonal().view_as(gradient).mean(1, keepdim=True).expand_as(gradient).flatten()
+        return Model(update, matrix, gradient.view(-1, 1), scale + scale.mean() + 1e-12 * own)
 
-    def trial(self, update: Galerkin, model: Model, factor: Tensor) -> tuple[Galerkin | None, float]:
-        before = update.approximation
+    def trial(self, model: Model, factor: Tensor) -> tuple[Galerkin | None, float]:
+        before = model.update.approximation
         step = torch.cholesky_solve(-model.gradient, factor).view_as(before.neurons)
-        trial = self.solved(update, normalised(before.activation, before.neurons + step))
-        return (trial, 1 / 3) if trial and trial.approximation.energy_above(before, trial.form) < 0 else (None, 4.0)
+        trial = self.solved(model.update, normalised(before.activation, before.neurons + step))
+        return (trial, 1 / 3) if trial and trial.approximation.energy_above(before, trial.form) < 0 else FAILED
 
     def solved(self, update: Galerkin, neurons: Tensor) -> Galerkin | None:
         try:
@@ -69,7 +71,7 @@ class Energy:
     def worth(self, update: Galerkin) -> Tensor:
         return update.approximation.coefficients.square() / update.span.basis.square().sum(0)
 
-    def review(self, update: Galerkin, best: Galerkin) -> bool:
+    def is_best(self, update: Galerkin, best: Galerkin) -> bool:
         is_best = update.approximation.energy_above(best.approximation, self.independent) < 0
         self._idle = 0 if is_best else self._idle + 1
         return is_best
@@ -77,5 +79,5 @@ class Energy:
     def is_stuck(self) -> bool:
         return self._idle == PATIENCE
 
-    def resumed(self, damping: float) -> float:
-        return 1e-2
+    def damping_after_swap(self, before: float) -> float:
+        return FIRST_DAMPING

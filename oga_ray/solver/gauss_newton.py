@@ -1,0 +1,92 @@
+"""The residual form's orthogonal step for a nonlinear equation."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from oga_ray.forms.protocol import Role
+from oga_ray.forms.residual import ResidualForm
+from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.factoring import length
+from oga_ray.solver.least_squares import LeastSquares, Line, misfit_of
+from oga_ray.solver.protocol import NotConverged
+
+MAX_ITERATIONS = 40  # From far above, an exponential reaction comes down by about one unit in each.
+MAX_HALVINGS = 30
+SETTLED = 0.02  # A smaller relative change of the residual is not worth another factorisation.
+MAX_TIME_STEPS = 600  # Each is a tenth of the reaction's time, and costs no factorisation.
+AT_REST = 1e-4  # The relative change in one time step.
+
+
+class GaussNewton(LeastSquares):
+    """The network grows on the equation's linearisation, which is renewed at each checkpoint."""
+
+    def add(self, direction: Line, score: float | None, refine: bool) -> None:
+        state = dict(vars(self))
+        super().add(direction, score, refine)
+        if refine and not self.form.is_linear:
+            try:
+                self._iterate(None)
+            except NotConverged:
+                vars(self).update(state)
+                self.waiting.clear()
+                raise
+
+    def moved_to(self, form: ResidualForm) -> "GaussNewton":
+        moved = self._solved_from(self.approximation, form)
+        if self.form.role != Role.STARTING or form.role == Role.STARTING or form.traits.convex:
+            return moved
+        # The solution near a guess is wanted, stable or not. Failing that, it is the one that time would lead to.
+        before, after = (self._rows_of(network) for network in (self.approximation, moved.approximation))
+        if form.traits.guided and length(after - before) < length(before) / 2:
+            return moved
+        rested = self._rested()
+        return self._solved_from(rested, form) if rested else moved
+
+    def _solved_from(self, start: Approximation, form: ResidualForm) -> "GaussNewton":
+        solved = GaussNewton(form, start.neurons, start, self.fitting_ridge if len(start) else 0.0)
+        if not form.is_linear:
+            solved._iterate(start)
+        return solved
+
+    def _rows_of(self, network: Approximation) -> Tensor:
+        return torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients)
+
+    def _rested(self) -> Approximation | None:
+        """After the starting form's time step has been repeated until nothing moves. None if u runs away."""
+        network, coordinates, rows = self.approximation, self._coordinates, len(self.system.target)
+        for _ in range(MAX_TIME_STEPS):
+            target = self.form.after_time_step(network.activation, network.neurons, network.coefficients)
+            before, coordinates = coordinates, torch.mv(self.basis[:, :rows], target)
+            network = replace(network, coefficients=self.coefficients_at(coordinates))
+            if not (size := length(coordinates)) < 1e8 * length(self._coordinates):
+                return None
+            if length(coordinates - before) < AT_REST * size:
+                break
+        return network
+
+    def _iterate(self, known: Approximation | None) -> None:
+        """From the solution of the present linearisation, or from `known` if that is better."""
+        neurons = self.approximation.neurons
+        current = known or replace(self.approximation, coefficients=torch.zeros_like(self._coordinates))
+        misfit = misfit_of(current, self.form) if known else math.inf
+        for _ in range(MAX_ITERATIONS):
+            step = self.approximation.coefficients - current.coefficients
+            promised = self.relative_misfit * length(self.system.target)
+            for halvings in range(MAX_HALVINGS):
+                trial = replace(current, coefficients=current.coefficients + step / 2**halvings)
+                if (reached := misfit_of(trial, self.form)) < misfit:
+                    break
+            else:
+                break
+            current, misfit, gain = trial, reached, 1 - reached / misfit
+            if not halvings and abs(reached - promised) < SETTLED * promised:
+                return
+            self._factorise(self._system_at(current), neurons)
+            if gain < SETTLED / 2**halvings:
+                break
+        if not math.isfinite(misfit):
+            raise NotConverged
+        self.approximation = current

@@ -1,0 +1,69 @@
+"""From what the user has set, and a preset, to all the settings of a run."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from oga_ray.errors import CombinationError
+from oga_ray.features.corners import has_singular_corner
+from oga_ray.features.scales import wave_number
+from oga_ray.features.survey import survey
+from oga_ray.forms.rules import MAX_GAUSS_DIM
+from oga_ray.forms.scatter import THIN, finest_feature
+from oga_ray.problems.problem import Definition
+from oga_ray.settings import RELU_DICTIONARIES, Settings
+from oga_ray.solver.checks import check_run
+
+Choice = dict[str, Any]
+POLISH = 200
+WAVY = 10.0  # From this wave number on, narrow zones are the crests of waves, and no layers.
+
+
+def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
+    """The checked settings. `given` holds only what the user has set, and may name a preset."""
+    given = dict(given)
+    choices = list(_accurate(problem, given)) if given.pop("preset", None) else []
+    for choice in choices:
+        try:
+            return _checked(problem, choice | given)
+        except CombinationError:
+            continue
+    return _checked(problem, given)
+
+
+def _checked(problem: Definition, chosen: Choice) -> Settings:
+    # The largest inner product makes little sense among neurons of every steepness.
+    if chosen.get("form") == "residual" and chosen.get("method", "oga") == "oga" and chosen.get("gamma", 1) == 1:
+        chosen = {"selection": "gain"} | chosen
+    settings = Settings(**chosen).essential()
+    check_run(problem, settings)
+    return settings
+
+
+def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
+    """The best first. Later ones go with more of what a user may have set."""
+    if given.get("form") == "residual" or not _needs_weak_form(problem):
+        activation = "relu4" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
+        plain = {"form": "residual", "activation": activation}
+        is_hard_to_search = problem.box.dim > 20 or (problem.box.dim > MAX_GAUSS_DIM and wave_number(problem) > WAVY)
+        yield plain | {"dictionary": "adaptive", "dict_size": 1024 if is_hard_to_search else 256, "polish": POLISH}
+        yield plain
+    if problem.equation and survey(problem).interface:
+        yield {"activation": "relu1" if problem.box.dim == 1 else "relu2", "dictionary": "aligned", "dict_size": 1024}
+    yield {"dict_size": 1024, "dictionary": "adaptive"} if problem.box.dim > 1 else {}
+
+
+def _needs_weak_form(problem: Definition) -> bool:
+    """Up to 3D it has rules that follow rough data, and needs one derivative less of a rough solution."""
+    box, traits = problem.box, problem.traits
+    if problem.equation is None or box.dim > MAX_GAUSS_DIM:
+        return False
+    if not (traits.linear or traits.convex):  # It also knows stable solutions from unstable ones.
+        return True
+    is_thin = min(box.sides) < THIN * max(box.sides)
+    return box.dim > 1 and (is_thin or any(survey(problem).jumps) or has_singular_corner(problem))
+
+
+def _activation(problem: Definition) -> str:
+    """Waves converge faster on what is smooth everywhere, but cannot be steep in one place only."""
+    has_layers = finest_feature(problem) < 1 and wave_number(problem) < WAVY
+    return "tanh" if has_layers or has_singular_corner(problem) else "sin"
