@@ -18,6 +18,7 @@ PATTERN = [DENSE, SPARSE, SAME, NEAR, DENSE, SPARSE, MIRROR, NEAR, SUM, SPARSE, 
 # The weak form works with a Gram matrix, which has too few digits for neurons that are nearly alike.
 DISTINCT = [DENSE, DENSE, DENSE, SAME, DENSE, DENSE, DENSE, SPARSE]
 SHORT_WAVES = 10.0  # From this wave number on, a wave is hard to hit by chance.
+DIAGONAL = 0.5  # The share of the sparse directions whose components are of equal size.
 KINKLESS = 0.1  # The share of new ReLU candidates that are polynomials on the box.
 
 
@@ -62,7 +63,8 @@ class Adaptive(Dictionary):
         weights = _unit(random.standard_normal((BLOCK, dim)))
         ranks = random.random((BLOCK, dim)).argsort(1)
         components = random.choice([1, 1, 2, 3], (BLOCK, 1))
-        weights = np.where(kinds[:, None] == SPARSE, _unit(weights * (ranks < components)), weights)
+        entries = np.where(random.random((BLOCK, 1)) < DIAGONAL, np.sign(weights), weights)
+        weights = np.where(kinds[:, None] == SPARSE, _unit(entries * (ranks < components)), weights)
         lengths, offsets = self._lengths(random), self.family.offset * random.standard_normal(BLOCK)
         if not self.family.octaves:
             reach = np.abs(weights).sum(1) * (1 + random.random(BLOCK))

@@ -10,23 +10,28 @@ from oga_ray.forms.protocol import Role
 from oga_ray.forms.residual import ResidualForm
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.factoring import length
-from oga_ray.solver.least_squares import LeastSquares, Line, misfit_of
+from oga_ray.solver.least_squares import FLOOR, LeastSquares, Line, misfit_of
 from oga_ray.solver.protocol import NotConverged
 
 MAX_ITERATIONS = 40  # From far above, an exponential reaction comes down by about one unit in each.
 MAX_HALVINGS = 30
 SETTLED = 0.02  # A smaller relative change of the residual is not worth another factorisation.
 MAX_TIME_STEPS = 600  # Each is a tenth of the reaction's time, and costs no factorisation.
+DIED_OUT = 0.05  # Of the guess.
 AT_REST = 1e-4  # The relative change in one time step.
 
 
 class GaussNewton(LeastSquares):
     """The network grows on the equation's linearisation, which is renewed at each checkpoint."""
 
+    _marches = False  # In the starting form: whether the time step has left the guess, and follows the network.
+
     def add(self, direction: Line, score: float | None, refine: bool) -> None:
         state = dict(vars(self))
         super().add(direction, score, refine)
-        if refine and not self.form.is_linear:
+        if refine and self._marches:
+            self._march(self._rested(self.approximation))
+        elif refine and not self.form.is_linear:
             try:
                 self._iterate(None)
             except NotConverged:
@@ -35,15 +40,31 @@ class GaussNewton(LeastSquares):
                 raise
 
     def moved_to(self, form: ResidualForm) -> "GaussNewton":
-        moved = self._solved_from(self.approximation, form)
+        network, moved = self.approximation, self._solved_from(self.approximation, form)
+        if form.role == Role.STARTING and self._marches:
+            moved._march(network)
         if self.form.role != Role.STARTING or form.role == Role.STARTING or form.traits.convex:
             return moved
         # The solution near a guess is wanted, stable or not. Failing that, it is the one that time would lead to.
-        before, after = (self._rows_of(network) for network in (self.approximation, moved.approximation))
-        if form.traits.guided and length(after - before) < length(before) / 2:
+        if (form.traits.guided and self._is_near(moved, network)) or not (rested := self._rested(network)):
             return moved
-        rested = self._rested()
-        return self._solved_from(rested, form) if rested else moved
+        moved = self._solved_from(rested, form)
+        has_died_out = self._size_of(rested) < DIED_OUT * self._size_of(network)
+        if not form.traits.trivial or has_died_out or self._is_near(moved, rested):
+            return moved
+        self._march(rested)  # Until the network resolves that solution, u = 0 has the smaller residual.
+        raise NotConverged
+
+    def _march(self, start: Approximation | None) -> None:
+        """Grow on the time step from `start`. At rest, its residual is the equation's."""
+        if start:
+            target = self.form.after_time_step(start.activation, start.neurons, start.coefficients)
+            self._marches = True
+            self._factorise(replace(self.system, target=target), self.approximation.neurons)
+
+    def _is_near(self, solved: "GaussNewton", start: Approximation) -> bool:
+        change = replace(start, coefficients=solved.approximation.coefficients - start.coefficients)
+        return self._size_of(change) < self._size_of(start) / 2
 
     def _solved_from(self, start: Approximation, form: ResidualForm) -> "GaussNewton":
         solved = GaussNewton(form, start.neurons, start, self.fitting_ridge if len(start) else 0.0)
@@ -51,12 +72,12 @@ class GaussNewton(LeastSquares):
             solved._iterate(start)
         return solved
 
-    def _rows_of(self, network: Approximation) -> Tensor:
-        return torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients)
+    def _size_of(self, network: Approximation) -> float:
+        return length(torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients))
 
-    def _rested(self) -> Approximation | None:
+    def _rested(self, network: Approximation) -> Approximation | None:
         """After the starting form's time step has been repeated until nothing moves. None if u runs away."""
-        network, coordinates, rows = self.approximation, self._coordinates, len(self.system.target)
+        coordinates, rows = self._coordinates, len(self.system.target)
         for _ in range(MAX_TIME_STEPS):
             target = self.form.after_time_step(network.activation, network.neurons, network.coefficients)
             before, coordinates = coordinates, torch.mv(self.basis[:, :rows], target)
@@ -72,6 +93,7 @@ class GaussNewton(LeastSquares):
         neurons = self.approximation.neurons
         current = known or replace(self.approximation, coefficients=torch.zeros_like(self._coordinates))
         misfit = misfit_of(current, self.form) if known else math.inf
+        first = length(self.system.target)
         for _ in range(MAX_ITERATIONS):
             step = self.approximation.coefficients - current.coefficients
             promised = self.relative_misfit * length(self.system.target)
@@ -85,7 +107,7 @@ class GaussNewton(LeastSquares):
             if not halvings and abs(reached - promised) < SETTLED * promised:
                 return
             self._factorise(self._system_at(current), neurons)
-            if gain < SETTLED / 2**halvings:
+            if gain < SETTLED / 2**halvings or misfit < FLOOR * first:
                 break
         if not math.isfinite(misfit):
             raise NotConverged

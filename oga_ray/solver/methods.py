@@ -31,7 +31,8 @@ from oga_ray.solver.workspace import AnyForm, Workspace
 
 MAX_FAILED_SOLVES = 4  # In one step. A lone failure may be the candidate's fault.
 Shortfall = tuple[Approximation, float] | None  # An earlier network, and its error over the tolerance.
-FIRST_POLISH = 4  # Neurons.
+FIRST_POLISH = 4  # Neurons per axis.
+FAST = 8  # A doubling that divides the residual by this needs no polish.
 PATIENCE = 12  # Iterations of a polish on the way. The last has twice as many.
 
 
@@ -135,16 +136,25 @@ class Orthogonal(Greedy):
 
 
 class Collocated(Greedy):
-    """The paper's method in the residual form. A polish is cheap there, so it follows each doubling."""
+    """The paper's method in the residual form. A polish is cheap there, so it can follow each doubling."""
 
     update: LeastSquares
     _polished_size = 0
+    _last_misfit = 0.0  # At the last doubling.
+
+    def restart_from(self, update: Any) -> None:
+        super().restart_from(update)
+        self._last_misfit = update.relative_misfit
 
     def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
         form, size = self.update.form, self.size
-        is_due = is_last or (size >= FIRST_POLISH and size.bit_count() == 1)
+        if not (is_last or size.bit_count() == 1) or size <= self._polished_size or self.update.is_at_floor:
+            return None
+        before, self._last_misfit = self._last_misfit, self.update.relative_misfit
+        # Greed that does well has found exact directions. A polish would blur them, for a gain that does not last.
+        is_needed = size >= FIRST_POLISH * form.dim and before < FAST * self._last_misfit
         iterations = polish_iterations(self.settings, form.dim, size, form.point_count)
-        if not (iterations and is_due) or size <= self._polished_size or self.update.is_at_floor:
+        if not (iterations and (is_last or is_needed)):
             return None
         self._polished_size = size
         goal = misfit_of(shortfall[0], independent) / (2 * shortfall[1]) if shortfall else 0.0
