@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.residual import ResidualForm

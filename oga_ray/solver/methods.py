@@ -40,7 +40,8 @@ class Greedy:
     """Adds the neuron that the selection rule prefers."""
 
     def __init__(self, update: Update, workspace: Workspace, settings: Settings) -> None:
-        self.update, self.settings, self.candidates = update, settings, Candidates(workspace, settings)
+        self.update, self.workspace, self.settings = update, workspace, settings
+        self.candidates = Candidates(workspace, settings)
         in_batches = settings.form == "residual" and settings.selection == "gain"
         self.selection = (BatchSelection if in_batches else Selection)(settings)
         self.achieved_gamma: float | None = None
@@ -158,7 +159,9 @@ class Collocated(Greedy):
             return None
         self._polished_size = size
         goal = misfit_of(shortfall[0], independent) / (2 * shortfall[1]) if shortfall else 0.0
-        landscape = Misfit(self.update, independent, PATIENCE * (1 + is_last), goal)
+        landscape = Misfit(
+            self.update, independent, PATIENCE * (1 + is_last), goal, bool(self.workspace.problem.samples)
+        )
         return Polish(self.update, landscape, iterations if is_last else min(iterations, max(2 * PATIENCE, size)))
 
 

@@ -60,10 +60,10 @@ def _needs_weak_form(problem: Definition) -> bool:
     if not (traits.linear or traits.convex):  # It also knows stable solutions from unstable ones.
         return True
     is_thin = min(box.sides) < THIN * max(box.sides)
-    return box.dim > 1 and (is_thin or any(survey(problem).jumps) or has_singular_corner(problem))
+    return is_thin or any(survey(problem).jumps) or has_singular_corner(problem)
 
 
 def _activation(problem: Definition) -> str:
     """Waves converge faster on what is smooth everywhere, but cannot be steep in one place only."""
     has_layers = finest_feature(problem) < 1 and wave_number(problem) < WAVY
-    return "tanh" if has_layers or has_singular_corner(problem) else "sin"
+    return "tanh" if has_layers or problem.samples or has_singular_corner(problem) else "sin"

@@ -28,14 +28,31 @@ MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution
 class _Linearisation(Model):
     jacobian: Tensor  # Without its part in the span. A line per free weight.
     free: Tensor  # Their places among all inner weights.
+    prior: Tensor  # What the square of each weight adds to the sum of squares.
+
+    def moved(self, step: Tensor) -> Tensor:
+        network = self.update.approximation
+        change = torch.zeros_like(network.neurons)
+        change.view(-1)[self.free] = step
+        return normalised(network.activation, _about_centre(network.neurons, change))
+
+    def penalty(self, neurons: Tensor) -> float:
+        return length((self.prior.sqrt() * neurons).flatten()) ** 2
+
+    def squares(self, update: LeastSquares) -> float:
+        network, form = update.approximation, update.form
+        misfit = update.misfit if form.is_linear else math.hypot(misfit_of(network, form), update.penalty)
+        return min(misfit, 1e150) ** 2 + self.penalty(network.neurons)
 
 
 class Misfit:
     trials = 14  # The damping can be far smaller here than in the weak form.
 
-    def __init__(self, start: LeastSquares, independent: ResidualForm, patience: int, goal: float) -> None:
-        """The polish ends at a residual of `goal`."""
-        self.independent, self.patience, self.goal = independent, patience, goal
+    def __init__(
+        self, start: LeastSquares, independent: ResidualForm, patience: int, goal: float, is_scarce: bool
+    ) -> None:
+        """The polish ends at a residual of `goal`. `is_scarce`: the rows are samples, and no more can be drawn."""
+        self.independent, self.patience, self.goal, self.is_scarce = independent, patience, goal, is_scarce
         self._least = [misfit_of(start.approximation, independent)]  # After each iteration.
 
     def model(self, update: LeastSquares, draw: int) -> Model:
@@ -49,17 +66,20 @@ class Misfit:
         # Each neuron is damped by its own curvature and a little of the mean one: the flattest would otherwise leap.
         own = torch.zeros_like(network.neurons).masked_scatter(is_free, matrix.diagonal()).sum(1) / is_free.sum(1)
         scale = (10 * own + own.mean())[free // is_free.shape[1]]
-        return _Linearisation(update, matrix, torch.mv(jacobian, update.residual)[:, None], scale, jacobian, free)
+        prior = _prior(update) if self.is_scarce else torch.zeros_like(network.neurons)
+        matrix.diagonal().add_(prior.flatten()[free])
+        gradient = torch.mv(jacobian, update.residual) + (prior * network.neurons).flatten()[free]
+        return _Linearisation(update, matrix, gradient[:, None], scale, jacobian, free, prior)
 
     def trial(self, model: Model, factor: Tensor) -> tuple[LeastSquares | None, float]:
         assert isinstance(model, _Linearisation)
         total = step = torch.cholesky_solve(-model.gradient, factor)[:, 0]
         expected = torch.addmv(model.update.residual, model.jacobian.T, step)
-        before, reach = _squares(model.update), length(step * model.scale.sqrt())
-        best, least, promised = None, math.inf, before - length(expected) ** 2
+        before, reach = model.squares(model.update), length(step * model.scale.sqrt())
+        best, least, promised = None, math.inf, before - length(expected) ** 2 - model.penalty(model.moved(step))
         for _ in range(1 + CORRECTIONS):
-            trial = self._moved(model, total)
-            if trial is None or not (squares := _squares(trial)) < least:
+            trial = self.solved(model.update, model.moved(total))
+            if trial is None or not (squares := model.squares(trial)) < least:
                 break
             best, least = trial, squares
             if before - least > KEPT_PROMISE * promised:
@@ -73,12 +93,6 @@ class Misfit:
             return FAILED
         quality = (before - least) / max(promised, before - least)
         return best, max(1 / 4, 1 - (2 * quality - 1) ** 3)  # Nielsen's rule.
-
-    def _moved(self, model: _Linearisation, step: Tensor) -> LeastSquares | None:
-        network = model.update.approximation
-        change = torch.zeros_like(network.neurons)
-        change.view(-1)[model.free] = step
-        return self.solved(model.update, normalised(network.activation, _about_centre(network.neurons, change)))
 
     def solved(self, update: LeastSquares, neurons: Tensor) -> LeastSquares | None:
         try:
@@ -104,10 +118,14 @@ class Misfit:
         return 10 * before
 
 
-def _squares(update: LeastSquares) -> float:
-    if update.form.is_linear:
-        return update.misfit**2
-    return min(math.hypot(misfit_of(update.approximation, update.form), update.penalty), 1e150) ** 2
+def _prior(update: LeastSquares) -> Tensor:
+    """Bayes's, if the residual is noise and each input's weights are normal with the spread that they have now.
+
+    So an input that matters little stops being used to fit the gaps between the samples.
+    """
+    neurons = update.approximation.neurons
+    spread, noise = neurons[:, :-1].square().mean(0), update.misfit**2 / len(update.system.target)
+    return torch.nn.functional.pad(noise / (spread + 1e-6 * spread.mean()), (0, 1)).expand_as(neurons)
 
 
 def _about_centre(neurons: Tensor, change: Tensor) -> Tensor:
