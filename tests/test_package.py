@@ -7,7 +7,7 @@ import zipfile
 import pytest
 
 import oga_ray as oga
-from oga_ray.settings import DEFAULTS, RULES
+from oga_ray.settings import CHOICES, RULES
 from oga_ray.store.schema import SCHEMAS
 from tests.support import ROOT, command, environment, quiet_solve, share_compiled_kernels, store_without_ray
 
@@ -58,12 +58,11 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
 
 def test_the_manual_names_every_setting_and_column():
     settings, results = ((ROOT / "docs" / name).read_text() for name in ("settings.md", "results.md"))
-    assert [name for name in RULES if f"`{name}`" not in settings] == []
+    assert [name for name in CHOICES if f"`{name}`" not in settings] == []
     columns = {name for schema in SCHEMAS.values() for name in schema.names} - RULES.keys()
     assert [name for name in columns if f"`{name}`" not in results] == []
 
 
 def test_an_editor_sees_every_setting():
     of_solve, of_sweep = (inspect.signature(function).parameters for function in (oga.solve, oga.Sweep))
-    assert {name: of_solve[name].default for name in DEFAULTS} == DEFAULTS
-    assert of_sweep.keys() >= RULES.keys()
+    assert of_solve.keys() & of_sweep.keys() >= CHOICES.keys()

@@ -19,6 +19,7 @@ def setting_columns(frame: pd.DataFrame) -> list[str]:
     present = [name for name in IDENTITY if name in frame and name not in ("run_id", "seed", "problem_id")]
     columns = [name for name in ALWAYS_SHOWN if name in frame]
     columns += [name for name in present if name not in columns and frame[name].nunique(dropna=False) > 1]
+    columns += ["form"] * ("form" in present and "form" not in columns and bool((frame.form == "residual").any()))
     if {"problem", "dim", "problem_id"} <= {*frame} and (
         frame.groupby(["problem", "dim"]).problem_id.nunique() > 1
     ).any():

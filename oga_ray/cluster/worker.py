@@ -12,6 +12,7 @@ import ray
 import torch
 from torch.utils._pytree import tree_map_only
 
+from oga_ray import clock
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
 from oga_ray.forms.protocol import Form, Role
@@ -122,9 +123,13 @@ class Worker:
 
     def search(
         self, problem: Shared, form: tuple[Rule, Role], network: dict[str, Any], query: Query, blocks: range
-    ) -> Shortlist:
+    ) -> tuple[Shortlist, float]:
+        """With the seconds of set-up that it took."""
+        before = clock.set_up_so_far()
+        with clock.setting_up():
+            own = self._workspace_for(problem).form(*form)
         tensors = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=self._device), network)
-        return scan(self._workspace_for(problem).form(*form), Approximation(**tensors), query, blocks)
+        return scan(own, Approximation(**tensors), query, blocks), clock.set_up_so_far() - before
 
 
 class ShardedSearch:
@@ -154,7 +159,10 @@ class ShardedSearch:
         parts = [scan(form, approximation, query, own)]
         for (number, call), share in zip(calls.items(), shares):
             try:
-                parts.append(ray.get(call))
+                start = clock.now()
+                shortlist, set_up = ray.get(call)
+                clock.add_set_up(min(set_up, clock.now() - start))
+                parts.append(shortlist)
             except ray.exceptions.RayError:
                 del self._helpers[number]
                 self.lost.append(number)

@@ -80,6 +80,8 @@ class Adaptive(Dictionary):
         if not self.family.octaves:
             return np.ones((BLOCK, 1))
         (lowest, highest), kind = self.family.octaves, random.integers(4, size=(BLOCK, 1))
+        if self.distinct:
+            return self._steepest() * 2 ** random.uniform(-2, 0, (BLOCK, 1))
         tops = np.where(kind == 0, max(highest, highest - 3 - np.log2(self.finest)), highest)
         lengths = 2 ** (lowest + (tops - lowest) * random.random((BLOCK, 1)))
         if self.family.is_periodic and self.wave_number > SHORT_WAVES:
@@ -88,6 +90,12 @@ class Adaptive(Dictionary):
             return lengths
         inherited = _norm(self._some_parents(random)[:, :-1]) * 2 ** random.normal(0.1, 0.4, (BLOCK, 1))
         return np.where(kind >= 2, inherited, lengths)
+
+    def _steepest(self) -> float:
+        """The weak form's scores grow with |w|, so it takes about the steepest that it is offered."""
+        assert self.family.octaves is not None
+        for_data = self.wave_number if self.family.is_periodic else self.wave_number / 6
+        return max(2 ** (self.family.octaves[1] - 2), for_data) * (1 + len(self.parents) / 64) ** (1 / self.dim)
 
     def _some_parents(self, random: np.random.Generator) -> np.ndarray:
         return self.parents[random.integers(len(self.parents), size=BLOCK)]

@@ -6,6 +6,7 @@ from typing import Any
 from oga_ray.estimates.estimate import Doubt, Estimate
 from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
+from oga_ray.forms.rules import MAX_GAUSS_DIM
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
 
@@ -22,7 +23,11 @@ def advice(problem: Definition, settings: Settings, estimate: Estimate) -> str:
         cause, remedy = _doubt(estimate, place)
         return f"the estimated error of {figure} cannot be trusted: {cause}; {remedy}"
     cause, tries = _cause(problem, settings, estimate.worst)
-    new = {name: value for name, value in tries.items() if getattr(settings, name) != value}
+    if settings.form == "residual":  # Its steep neurons need no help to find a layer.
+        tries = {"dictionary": "adaptive", "neurons": 4 * settings.neurons} if settings.method == "oga" else {}
+    elif problem.box.dim > MAX_GAUSS_DIM and not survey(problem).interface:
+        tries = {"preset": "accurate"}
+    new = {name: value for name, value in tries.items() if getattr(settings, name, None) != value}
     new = new or {"neurons": 4 * settings.neurons}
     words = ", ".join(
         f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}" for name, value in new.items()

@@ -9,6 +9,7 @@ from torch import Tensor
 from oga_ray.errors import InputError
 from oga_ray.features.survey import survey
 from oga_ray.forms import quadrature
+from oga_ray.forms.cells import graded
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.rules import auto_rule
 from oga_ray.forms.weak import Operator, Region, WeakForm
@@ -49,6 +50,17 @@ def interior_points(problem: Definition, rule: Rule, device: torch.device, role:
     """With weights that add up to the volume."""
     features = survey(problem) if rule.cells else None
     points, shares = quadrature.build(rule, problem.box.dim, device, None, role == Role.INDEPENDENT, features)
+    return points, shares * problem.box.volume
+
+
+def measuring_points(problem: Definition, rule: Rule, device: torch.device) -> tuple[Points, Tensor]:
+    """For the residual form's networks. At a jump or a singular end, they can be steeper than any plain rule sees."""
+    if not rule.cells:
+        return interior_points(problem, rule, device, Role.INDEPENDENT)
+    dim, features = problem.box.dim, survey(problem)
+    ends, spare = [0.0, 1.0] * (dim == 1), quadrature.spare_cells(dim) // min(dim, 2)
+    axes = zip(quadrature.gauss_axes(rule, dim, features), features.jumps)
+    points, shares = quadrature.on_grid([graded(axis, [*jumps, *ends], spare) for axis, jumps in axes], device)
     return points, shares * problem.box.volume
 
 

@@ -9,6 +9,7 @@ from oga_ray.features.survey import Zone
 from oga_ray.kernels.points import Axis
 
 SAME_PLACE = 1e-11  # Well above the error of a jump's position.
+GRADING_DEPTH = 32  # Halvings of a cell.
 LAYER_SHARE = 1 / 16  # Of an axis's cells, for the thinnest layer between jumps. Kinks inside it need points too.
 
 
@@ -49,3 +50,15 @@ def _pieces(cells: int, jumps: Sequence[float], zones: Sequence[Zone], least: in
     edges, widths = np.append(edges[:-1][is_new], 1.0), widths[is_new]
     is_layer = np.isin(edges[:-1], fixed) & np.isin(edges[1:], fixed) & (len(jumps) > 0)
     return edges, np.maximum(np.round(np.diff(edges) / widths), np.where(is_layer, least, 1)).astype(int)
+
+
+def graded(axis: Axis, places: Sequence[float], spare: int) -> Axis:
+    """With up to `spare` more cells, which shrink geometrically towards each of the `places`."""
+    levels = min(GRADING_DEPTH, spare // max(1, 2 * len(places)))
+    if not (len(places) and levels):
+        return axis
+    reaches = 2.0 ** -np.linspace(0, min(GRADING_DEPTH, 3 * levels), levels + 1)[1:] / axis.cells
+    added = (np.array(places)[:, None] + np.r_[-reaches, reaches]).ravel()
+    edges = np.union1d(axis.edges(), added[(added > 0) & (added < 1)])
+    edges = edges[np.r_[np.diff(edges) > 1e-14, True]]
+    return Axis(len(edges) - 1, axis.nodes, tuple(enumerate(edges.tolist()))[1:-1])

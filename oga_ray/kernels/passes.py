@@ -4,15 +4,16 @@ On the CPU each is one compiled loop, which gives a thread the same points as th
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import SIXTEEN, fma, item, load, store
 
 BLOCK = 512  # Points whose channels fit the first-level cache together.
@@ -37,21 +38,26 @@ def _subtract(row: ndarray, other: ndarray, start: int, stop: int) -> None:
         row[p] -= other[p]
 
 
+@helper
+def _weigh_chunk(task: int, fields: ndarray, weights: Any, chunks: int) -> None:
+    mass, stiffness, stretch, drift, source = weights
+    begin, end = chunk_range(task, chunks, len(mass))
+    for start in range(begin, end, BLOCK):
+        stop = min(start + BLOCK, end)
+        _scale(fields[0], mass, 1.0, start, stop)
+        for j in range(len(drift)):
+            _add_products(fields[0], drift[j], fields[1 + j], start, stop)
+        for j in range(len(fields) - 1):
+            _scale(fields[1 + j], stiffness, stretch[j, 0] if len(stretch) else 1.0, start, stop)
+        if len(source):
+            _subtract(fields[0], source, start, stop)
+
+
 @kernel
 def _weigh(
     fields: ndarray, mass: ndarray, stiffness: ndarray, stretch: ndarray, drift: ndarray, source: ndarray, chunks: int
 ) -> None:
-    for task in prange(chunks):
-        begin, end = chunk_range(np.int64(task), chunks, len(mass))
-        for start in range(begin, end, BLOCK):
-            stop = min(start + BLOCK, end)
-            _scale(fields[0], mass, 1.0, start, stop)
-            for j in range(len(drift)):
-                _add_products(fields[0], drift[j], fields[1 + j], start, stop)
-            for j in range(len(fields) - 1):
-                _scale(fields[1 + j], stiffness, stretch[j, 0] if len(stretch) else 1.0, start, stop)
-            if len(source):
-                _subtract(fields[0], source, start, stop)
+    in_parallel(_weigh_chunk, chunks, (fields, (mass, stiffness, stretch, drift, source), chunks))
 
 
 @dataclass(frozen=True)
@@ -101,12 +107,18 @@ def _squared_distance(truth: ndarray, row: ndarray, factor: float, weights: ndar
     return total
 
 
+@helper
+def _distances_on_chunk(
+    task: int, truth: ndarray, fields: ndarray, factors: ndarray, weights: ndarray, sums: ndarray
+) -> None:
+    start, stop = chunk_range(task, len(sums), len(weights))
+    for j in range(len(fields)):
+        sums[task, j] = _squared_distance(truth[j], fields[j], factors[j], weights, start, stop)
+
+
 @kernel
 def _squared_distances(truth: ndarray, fields: ndarray, factors: ndarray, weights: ndarray, sums: ndarray) -> None:
-    for task in prange(len(sums)):
-        start, stop = chunk_range(np.int64(task), len(sums), len(weights))
-        for j in range(len(fields)):
-            sums[task, j] = _squared_distance(truth[j], fields[j], factors[j], weights, start, stop)
+    in_parallel(_distances_on_chunk, len(sums), (truth, fields, factors, weights, sums))
 
 
 def distances(truth: Tensor, fields: Tensor, factors: list[float], weights: Tensor) -> list[float]:
@@ -119,7 +131,7 @@ def distances(truth: Tensor, fields: Tensor, factors: list[float], weights: Tens
     return np.sqrt(sums.sum(0)).tolist()
 
 
-@kernel(parallel=False)
+@kernel
 def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray) -> tuple[float, float, float]:
     size, zero, shadow, spread = len(row) - 1, simd.zeros(SIXTEEN), 0.0, 0.0
     for i in range(size):

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
-from oga_ray.kernels import reference
+from oga_ray.kernels import reference, rows
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
+from oga_ray.kernels.rows.operators import LAPLACIAN, VALUE, Rows, Symbols
 
 TOLERANCE = 1e-11  # Sums over a million points, in another order than the reference's.
 NEURONS = 256  # The default dictionary.
@@ -56,6 +57,26 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
     return f"{verdict:6} {kernel:15} {case:24} {figures}", error < TOLERANCE
 
 
+def _check_rows(points: Points, name: str) -> tuple[str, bool]:
+    """The residual form's Laplacian, against plain torch on the CPU."""
+
+    def products(device: torch.device, count: int) -> Tensor:
+        symbols = Symbols([VALUE, LAPLACIAN], torch.ones(points.dim, dtype=torch.float64, device=device))
+        x, some = points.coordinates.to(device), neurons[:count].to(device)
+        own = Rows(x, symbols, x[:2].contiguous())
+        if count == CHECKED:
+            return rows.portable.products(own, activation, some, symbols.at(some), x[2:]).cpu()
+        return rows.products(own, activation, some, x[2:]).cpu()
+
+    generator, activation = torch.Generator().manual_seed(0), activation_named(name)
+    neurons = torch.randn(NEURONS, points.dim + 1, dtype=torch.float64, generator=generator, device="cpu")
+    truth = products(torch.device("cpu"), CHECKED)
+    error = float(((products(points.device, NEURONS)[:CHECKED] - truth).abs() / truth.abs().amax(0)).max())
+    rate = _rate(lambda: products(points.device, NEURONS), NEURONS * points.count)
+    verdict, case = "ok" if error < TOLERANCE else "FAILED", f"scattered {points.dim}D {name} Δ"
+    return f"{verdict:6} {'rows':15} {case:24} error {error:7.1e}  {'':16}  pair {rate / 1e9:7.1f}", error < TOLERANCE
+
+
 def check_device(device: torch.device) -> tuple[list[str], bool]:
     """Lines for the user, and whether every kernel passed."""
     on_gpu, generator = device.type == "cuda", torch.Generator().manual_seed(1)
@@ -68,6 +89,7 @@ def check_device(device: torch.device) -> tuple[list[str], bool]:
         for name in ("relu1", "relu3", "tanh")
         for channels in (1, points.dim + 1)
     ]
+    results += [_check(scattered, "sin", 1), *(_check_rows(scattered, name) for name in ("tanh", "sin"))]
     hardware = torch.cuda.get_device_name(device) if on_gpu else f"CPU, {torch.get_num_threads()} thread(s)"
     heading = f"{hardware}, torch {torch.__version__}; rates in 10⁹ neuron-points per second"
     return [heading, *(line for line, _ in results)], all(passed for _, passed in results)

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 
 from oga_ray.estimates import Estimate
+from oga_ray.estimates.estimate import WARNING_LEVEL
+from oga_ray.forms.residual import ResidualForm
 from oga_ray.settings import Rule
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.gauges import Comparison, gauge_for
@@ -31,8 +33,6 @@ class Checkpoint:
         """Whether what has fitted the quadrature is a fair part of the error. In a stalled run it is not."""
         if not (self.is_exploited and self.estimate):
             return self.is_exploited
-        if "indicator" not in self.row:  # The residual form, whose estimate has the rows' errors in it.
-            return not self.estimate.is_good
         return self.row["quadrature_gap"] ** 0.5 * self.row["indicator"] > FAIR_PART * self.estimate.error
 
     @property
@@ -105,7 +105,11 @@ class Monitor:
 
     def doubts(self, best: Checkpoint, rule: Rule) -> list[str]:
         doubts = []
-        if exploited := [len(c.network) for c in self.checkpoints if c.suffers]:
+        if isinstance(self.form, ResidualForm):  # Its rows are drawn anew at each doubling, so the past is no matter.
+            exploited = [len(best.network)] * (best.is_exploited and best.row["estimated_error"] > WARNING_LEVEL)
+        else:
+            exploited = [len(c.network) for c in self.checkpoints if c.suffers]
+        if exploited:
             cause = "the samples' noise" if self.workspace.problem.samples else f"the quadrature {rule}"
             doubts.append(f"by n = {exploited[0]} the network has begun to fit {cause}: use more points")
         # At the limit of precision, it is no news that an equation's last neurons bring nothing.

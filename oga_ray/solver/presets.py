@@ -15,6 +15,8 @@ from oga_ray.solver.checks import check_run
 
 Choice = dict[str, Any]
 POLISH = 200
+NARROW = 0.2  # Of a side.
+NEURONS_FOR_A_PEAK = 512
 WAVY = 10.0  # From this wave number on, narrow zones are the crests of waves, and no layers.
 
 
@@ -41,7 +43,9 @@ def _checked(problem: Definition, chosen: Choice) -> Settings:
 
 def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     """The best first. Later ones go with more of what a user may have set."""
-    if given.get("form") == "residual" or not _needs_weak_form(problem):
+    is_rough = _is_rough(problem)
+    is_too_small = _has_narrow_peak(problem) and given["neurons"] < NEURONS_FOR_A_PEAK
+    if given.get("form") == "residual" or not (is_rough or is_too_small or _has_several_solutions(problem)):
         activation = "relu4" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
         plain = {"form": "residual", "activation": activation}
         is_hard_to_search = problem.box.dim > 20 or (problem.box.dim > MAX_GAUSS_DIM and wave_number(problem) > WAVY)
@@ -49,18 +53,39 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
         yield plain
     if problem.equation and survey(problem).interface:
         yield {"activation": "relu1" if problem.box.dim == 1 else "relu2", "dictionary": "aligned", "dict_size": 1024}
-    yield {"dict_size": 1024, "dictionary": "adaptive"} if problem.box.dim > 1 else {}
+    if problem.box.dim > 1:
+        adaptive = {"dict_size": 1024, "dictionary": "adaptive"}
+        if is_rough or is_too_small:  # On smooth solutions, gain is short-sighted.
+            yield adaptive | {"selection": "gain", "activation": "relu2" if _is_steep_at_a_wall(problem) else "relu3"}
+        yield adaptive
 
 
-def _needs_weak_form(problem: Definition) -> bool:
-    """Up to 3D it has rules that follow rough data, and needs one derivative less of a rough solution."""
-    box, traits = problem.box, problem.traits
-    if problem.equation is None or box.dim > MAX_GAUSS_DIM:
+def _has_gauss_rules(problem: Definition) -> bool:
+    """Then the weak form has rules that follow rough data, and it needs one derivative less of the solution."""
+    return problem.equation is not None and problem.box.dim <= MAX_GAUSS_DIM
+
+
+def _is_rough(problem: Definition) -> bool:
+    if not _has_gauss_rules(problem):
         return False
-    if not (traits.linear or traits.convex):  # It also knows stable solutions from unstable ones.
-        return True
-    is_thin = min(box.sides) < THIN * max(box.sides)
+    is_thin = min(problem.box.sides) < THIN * max(problem.box.sides)
     return is_thin or any(survey(problem).jumps) or has_singular_corner(problem)
+
+
+def _is_steep_at_a_wall(problem: Definition) -> bool:
+    return any(peak.name.startswith("value on") for peak in survey(problem).peaks)
+
+
+def _has_narrow_peak(problem: Definition) -> bool:
+    """Until a network resolves one, least squares on the residual can be further off than u = 0."""
+    if not _has_gauss_rules(problem) or problem.box.dim == 1 or wave_number(problem) > WAVY:
+        return False
+    return any(finest_feature(problem) < 1 or max(peak.widths) < NARROW for peak in survey(problem).peaks)
+
+
+def _has_several_solutions(problem: Definition) -> bool:
+    """Or may have. The weak form knows the stable ones from the unstable."""
+    return _has_gauss_rules(problem) and not (problem.traits.linear or problem.traits.convex)
 
 
 def _activation(problem: Definition) -> str:

@@ -1,7 +1,6 @@
 """A run in progress: its parts, and the phase that comes next. `phases` has the loop itself."""
 
-import time
-
+from oga_ray import clock
 from oga_ray.settings import Rule, Settings
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.methods import method_for
@@ -15,7 +14,6 @@ from oga_ray.solver.workspace import Workspace
 
 class Run:
     def __init__(self, workspace: Workspace, settings: Settings) -> None:
-        start = time.perf_counter()
         self.workspace, self.settings = workspace, settings
         self.quadrature = Quadrature.first(workspace, settings)
         self.method = method_for(self.quadrature.training(), workspace, settings)
@@ -24,7 +22,7 @@ class Run:
         self.stop: Stop | None = None
         self.best: Checkpoint | None = None  # The result, once the run has stopped.
         self._phase: Phase | None = Grow()
-        self._seconds, self.setup_seconds = 0.0, time.perf_counter() - start
+        self.seconds = 0.0  # Of the steps so far, without set-up.
 
     @property
     def rule(self) -> Rule:
@@ -36,16 +34,16 @@ class Run:
 
     def step(self, search: Search = scan) -> None:
         """Add or replace one neuron, or take one iteration of polish, with whatever that leads to."""
-        self._started = time.perf_counter() - self._seconds
+        self._started = clock.now() - self.seconds
         while self._phase:
             self._phase = self._phase.advance(self, search)
             if self._phase and self._phase.starts_a_step:
                 break
-        self._seconds = self.clock()
+        self.seconds = self.clock()
 
     def clock(self) -> float:
         """Within a step: the seconds that all steps have taken so far."""
-        return time.perf_counter() - self._started
+        return clock.now() - self._started
 
     def move_to(self, quadrature: Quadrature, earlier: Approximation | None = None) -> bool:
         """As `Greedy.move_to`. If that raises `NotConverged`, the run is as it was."""

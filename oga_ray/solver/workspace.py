@@ -2,8 +2,9 @@
 
 import torch
 
+from oga_ray import clock
 from oga_ray.estimates import Estimator, estimator_for
-from oga_ray.forms.assembly import assemble, held_samples, interior_points
+from oga_ray.forms.assembly import assemble, held_samples, measuring_points
 from oga_ray.forms.collocation import collocate
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.residual import ResidualForm
@@ -35,7 +36,8 @@ class Workspace:
         is_smooth = isinstance(self._forms[Role.INDEPENDENT], ResidualForm)
         key = neurons if self.problem.box.dim <= MAX_GAUSS_DIM else 0, is_smooth  # Beyond 3D, one serves every size.
         if self._estimator is None or self._estimator[0] != key:
-            self._estimator = key, estimator_for(self.problem, *key)
+            with clock.setting_up():
+                self._estimator = key, estimator_for(self.problem, *key)
         return self._estimator[1]
 
     def truth(self) -> Truth | None:
@@ -51,6 +53,6 @@ class Workspace:
             elif isinstance(form, WeakForm):
                 truth = Truth(problem, form.regions[0].points, form.weights)
             else:
-                truth = Truth(problem, *interior_points(problem, rule, self.device, Role.INDEPENDENT))
+                truth = Truth(problem, *measuring_points(problem, rule, self.device))
             self._truth = rule, truth
         return self._truth[1]

@@ -41,7 +41,7 @@ class Record:
             "stop_reason": str(run.stop),
             "warnings": "\n".join(run.warnings) or None,
             **{name: run.best.row.get(name) for name in ("n", "estimated_error", "l2_error", "h1_error")},
-            "setup_seconds": run.setup_seconds,
+            "seconds": run.seconds,
             "quadrature_used": "samples" if task.problem.samples else str(run.rule),
             "candidates": run.method.dictionary.size,
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
@@ -57,9 +57,12 @@ class Record:
         return cls({"status": "failed", "error": error, "versions": _versions()}, {})
 
     def save(self, folder: Folder, task: Task, seconds: float, attempts: int = 1) -> Row:
+        """`seconds` is all the time that the run has held its worker."""
+        in_steps = self.outcome.get("seconds", seconds)
         finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         facts = {
-            "seconds": seconds,
+            "seconds": in_steps,
+            "setup_seconds": max(0.0, seconds - in_steps),
             "attempts": attempts,
             "finished": finished,
             "problem_text": task.problem.text,

@@ -112,4 +112,4 @@ def test_the_head_wants_a_token_and_listens_on_loopback_only(head):
 def test_the_doctor_checks_every_kernel(head):
     done = command(BIN / "oga", "doctor", env=head.env)
     assert done.returncode == 0, done.stdout
-    assert len(re.findall(r"^  ok ", done.stdout, re.MULTILINE)) == 12
+    assert len(re.findall(r"^  ok ", done.stdout, re.MULTILINE)) == 15

@@ -20,9 +20,11 @@ from oga_ray.settings import Rule
 from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, grid, scattered
 from tests.support import CPU
 
-CLOSED_FORMS = {"relu0": lambda t: 1.0 * (t > 0) + 0 * t, "tanh": torch.tanh, "sigmoid": torch.sigmoid} | {
-    f"relu{k}": lambda t, k=k: t.clamp(min=0) ** k for k in range(1, 5)
-}
+CLOSED_FORMS = (
+    {"relu0": lambda t: 1.0 * (t > 0) + 0 * t, "tanh": torch.tanh, "sigmoid": torch.sigmoid}
+    | {"sin": torch.sin}
+    | {f"relu{k}": lambda t, k=k: t.clamp(min=0) ** k for k in range(1, 5)}
+)
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)

@@ -15,7 +15,7 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CU
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the kernels run on the real device instead")
-@pytest.mark.parametrize("name", [*RELUS, "tanh", "sigmoid"])
+@pytest.mark.parametrize("name", [*RELUS, "tanh", "sigmoid", "sin"])
 @settings(max_examples=8)
 @given(case=cases(scattered, 400))
 @pytest.mark.slow
@@ -30,7 +30,7 @@ def test_triton_kernels_compile_for_the_a100(tmp_path):
     env = environment(TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
     done = command(sys.executable, "-m", "tests.kernels.compile_for_a100", env=env)
     assert done.returncode == 0, done.stdout
-    assert len(done.stdout.split()) == 10
+    assert len(done.stdout.split()) == 12
 
 
 @needs_gpu

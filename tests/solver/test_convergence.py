@@ -127,7 +127,7 @@ def test_a_run_ends_without_nan_once_the_span_holds_the_target(target):
 def test_a_costly_refinement_is_made_only_if_it_can_help():
     def refined(change, error):
         row = {"quadrature_gap": 0.5, "indicator": change, "estimated_error": error}
-        return quadrature.refined(Checkpoint(network, row, estimate=Estimate(error, 1.0, (0.5, 0.5), 0.0)), [])
+        return quadrature.refined(Checkpoint(network, row, True, estimate=Estimate(error, 1.0, (0.5, 0.5), 0.0)), [])
 
     run = finished_run(oga.load_problem("neumann-cosines", 2), 4)
     quadrature, network = replace(run.quadrature, planned=256), run.best.network

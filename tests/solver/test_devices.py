@@ -70,6 +70,7 @@ def test_the_stand_in_catches_a_tensor_on_the_wrong_device(pretend):
 
 
 MIXED = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", "coefficient": 1}}
+RESIDUAL = {"form": "residual", "dictionary": "adaptive", "selection": "gain"}
 CASES = [
     (oga.load_problem("sines", 4), {"quadrature": "sobol:4096", "selection": "gain", "polish": 2}),
     (oga.load_problem("sines", 2), {"method": "fixed-size", "newton_steps": 1, "cycles": 1}),
@@ -82,6 +83,11 @@ CASES = [
     (oga.Problem([[0, 1]], source="x < 0.123", boundary={"default": "dirichlet"}), {"dictionary": "aligned"}),
     (oga.load_problem("neumann-gaussian"), {"quadrature": "sobol:4096"}),
     (oga.Problem.from_samples(torch.linspace(0, 1, 99), torch.linspace(0, 1, 99).exp()), {}),
+    (oga.load_problem("sines", 2), {"dictionary": "adaptive", "activation": "sin"}),
+    (oga.load_problem("poisson-boltzmann", 2), RESIDUAL | {"activation": "tanh", "polish": 4}),
+    (oga.Problem([0, 1], dim=1, exact="x^4", boundary={"default": "neumann"}), RESIDUAL | {"activation": "sin"}),
+    (oga.Problem([[0, 9]], reaction="u*(u - 1)", guess=0.1, boundary={"default": "dirichlet"}), RESIDUAL),
+    (oga.Problem.from_samples(torch.linspace(0, 1, 99), torch.linspace(0, 1, 99).exp()), RESIDUAL | {"polish": 4}),
 ]
 
 

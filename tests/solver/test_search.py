@@ -13,6 +13,7 @@ from oga_ray.solver.search import Query, Shortlist, scan
 from oga_ray.solver.workspace import Workspace
 from tests.support import CPU
 
+RESIDUAL = {"form": "residual", "dictionary": "adaptive", "selection": "gain"}
 CASES = [
     ("sines", 4, {"activation": "relu4"}),
     ("neumann-cosines", 4, {"activation": "relu2"}),
@@ -27,6 +28,10 @@ CASES = [
     ("convection", 2, {"activation": "tanh"}),
     ("examples/two_materials.toml", 2, {"activation": "relu1", "dictionary": "aligned"}),
     ("examples/logistic_patch.toml", 2, {}),
+    ("neumann-cosines", 2, {"dictionary": "adaptive"}),
+    ("neumann-gaussian", 4, RESIDUAL | {"activation": "sin", "polish": 12}),
+    ("poisson-boltzmann", 2, RESIDUAL | {"activation": "tanh"}),
+    ("sines", 2, {"form": "residual", "gamma": 0.7, "reference_size": 600}),
 ]
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from oga_ray.kernels.dense.steps import TILE, evaluate_tile, find_live, number_d
 from oga_ray.kernels.points import Points
 from oga_ray.kernels.simd.activations import encode
 from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_table, helper, kernel, large_empty
+from oga_ray.kernels.simd.tasks import in_parallel
 
 NONE_FLIPPED = np.empty((0, 0), bool)
 
@@ -65,10 +65,8 @@ def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]
 
 
 @helper
-def _pair_chunk(
-    packed: Tiles, lanes: Any, given: Neurons, code: Any, task: int, fields: ndarray, sums: ndarray
-) -> None:
-    tiles = packed.points
+def _pair_chunk(task: int, packed: Tiles, lanes: Any, given: Neurons, code: Any, fields: ndarray, out: ndarray) -> None:
+    tiles, sums = packed.points, out[task]
     neurons, columns = _signed(given, task, tiles)
     local, projected = aligned_zeros(len(fields) * TILE, tiles), aligned_zeros(2 * TILE, tiles)
     peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
@@ -93,15 +91,14 @@ def _pair_chunk(
 
 @kernel
 def _pair(packed: Tiles, lanes: Any, given: Neurons, code: Any, fields: ndarray, sums: ndarray) -> None:
-    for task in prange(len(packed.chunks)):
-        _pair_chunk(packed, lanes, given, code, np.int64(task), fields, sums[task])
+    in_parallel(_pair_chunk, len(packed.chunks), (packed, lanes, given, code, fields, sums))
 
 
 @helper
 def _evaluate_chunk(
-    packed: Tiles, lanes: Any, given: Neurons, code: Any, task: int, coefficients: ndarray, out: ndarray
+    task: int, packed: Tiles, lanes: Any, given: Neurons, code: Any, by_chunk: ndarray, out: ndarray
 ) -> None:
-    tiles = packed.points
+    tiles, coefficients = packed.points, by_chunk[task % len(by_chunk)]
     neurons, columns = _signed(given, task, tiles)
     local = aligned_zeros(len(out) * TILE, tiles)
     peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
@@ -118,10 +115,7 @@ def _evaluate_chunk(
 
 @kernel
 def _evaluate(packed: Tiles, lanes: Any, given: Neurons, code: Any, coefficients: ndarray, out: ndarray) -> None:
-    for task in prange(len(packed.chunks)):
-        _evaluate_chunk(
-            packed, lanes, given, code, np.int64(task), coefficients[np.int64(task) % len(coefficients)], out
-        )
+    in_parallel(_evaluate_chunk, len(packed.chunks), (packed, lanes, given, code, coefficients, out))
 
 
 def _arguments(

@@ -11,11 +11,11 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 from numpy import ndarray
 
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import fma, item, load, store
 
 WIDTH = VECTOR_BYTES // 2  # Points at a time: eight registers, so that a monomial's bookkeeping is shared.
@@ -68,7 +68,8 @@ def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray) -> None:
 
 
 @helper
-def _moments_of_group(vectors: Vectors, group: int, parents: ndarray, masses: ndarray, out: ndarray) -> None:
+def _moments_of_group(group: int, vectors: Vectors, parents: ndarray, all_masses: ndarray, outs: ndarray) -> None:
+    masses, out = all_masses[group % len(all_masses)], outs[group]
     narrow, depth, variables = simd.zeros(LANES), parents.shape[1] - 1, len(vectors.columns) + 1
     stem = wide = simd.repeat(narrow, PARTS)
     x, sums = aligned_zeros((variables + 1) * WIDTH, out), aligned_zeros(len(out) * len(LANES), out)
@@ -93,12 +94,12 @@ def _moments_of_group(vectors: Vectors, group: int, parents: ndarray, masses: nd
 
 @kernel
 def _moments(vectors: Vectors, parents: ndarray, masses: ndarray, sums: ndarray) -> None:
-    for group in prange(len(sums)):
-        _moments_of_group(vectors, np.int64(group), parents, masses[np.int64(group) % len(masses)], sums[group])
+    in_parallel(_moments_of_group, len(sums), (vectors, parents, masses, sums))
 
 
 @helper
-def _polynomial_on_group(vectors: Vectors, group: int, parents: ndarray, coefficients: ndarray, out: ndarray) -> None:
+def _polynomial_on_group(group: int, vectors: Vectors, parents: ndarray, by_group: ndarray, outs: ndarray) -> None:
+    coefficients, out = by_group[group], outs[group % len(outs)]
     zero, depth, variables = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1, len(vectors.columns) + 1
     x, total_at = aligned_zeros((variables + 1) * WIDTH, out), variables * WIDTH
     x[:] = 1.0
@@ -126,8 +127,7 @@ def _polynomial_on_group(vectors: Vectors, group: int, parents: ndarray, coeffic
 
 @kernel
 def _add_polynomials(vectors: Vectors, parents: ndarray, coefficients: ndarray, out: ndarray) -> None:
-    for group in prange(len(coefficients)):
-        _polynomial_on_group(vectors, np.int64(group), parents, coefficients[group], out[np.int64(group) % len(out)])
+    in_parallel(_polynomial_on_group, len(coefficients), (vectors, parents, coefficients, out))
 
 
 def add_powers(sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray) -> None:

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
@@ -35,6 +34,7 @@ from oga_ray.kernels.passes import Weights
 from oga_ray.kernels.points import Axis, TensorGrid
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import item, load, store
 
 MOST_CHANNELS = 4  # In one pass.
@@ -76,35 +76,45 @@ def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]
     return [_plan(grid, degree, first, width) for first in range(0, channels, width)]
 
 
+@helper
+def _pair_chunk(
+    task: int, lines: Lines, orders: Any, lanes: Any, terms: ndarray, fields: ndarray, sums: ndarray
+) -> None:
+    length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
+    begin, end = chunk_range(task, lines.chunks, len(lines.centres))
+    for line in range(begin, end):
+        if read_line(fields, lines.first, line, length, lanes, work.local):
+            locate(terms, lines, line, size, np.int64(0), length, work)
+            add_shares(work, np.int64(0), length, lines.powers, orders, lanes, sums[task])
+
+
 @kernel
 def _pair(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, fields: ndarray, out: ndarray) -> None:
-    length, size = len(lines.powers), len(orders) * len(lanes)
     terms, factors = describe(neurons, lines, orders, lanes)
     sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
-    for task in prange(lines.chunks):
-        work = scratch(lines.powers, terms)
-        begin, end = chunk_range(np.int64(task), lines.chunks, len(lines.centres))
-        for line in range(begin, end):
-            if read_line(fields, lines.first, line, length, lanes, work.local):
-                locate(terms, lines, line, size, np.int64(0), length, work)
-                add_shares(work, np.int64(0), length, lines.powers, orders, lanes, sums[task])
+    in_parallel(_pair_chunk, lines.chunks, (lines, orders, lanes, terms, fields, sums))
     collect(sums, factors, out)
+
+
+@helper
+def _evaluate_chunk(
+    task: int, lines: Lines, orders: Any, lanes: Any, terms: ndarray, factors: ndarray, out: ndarray
+) -> None:
+    length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
+    begin, end = chunk_range(task, lines.chunks, len(lines.centres))
+    for line in range(begin, end):
+        locate(terms, lines, line, size, np.int64(0), length, work)
+        spread(factors, lines.powers, orders, lanes, work)
+        write_line(work.local, lines.first, line, length, lanes, out)
 
 
 @kernel
 def _evaluate(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, coefficients: ndarray, out: ndarray) -> None:
-    length, size = len(lines.powers), len(orders) * len(lanes)
     terms, factors = describe(neurons, lines, orders, lanes)
     for i in range(len(factors)):
         for lane in range(len(lanes)):
             factors[i, lane] *= coefficients[i]
-    for task in prange(lines.chunks):
-        work = scratch(lines.powers, terms)
-        begin, end = chunk_range(np.int64(task), lines.chunks, len(lines.centres))
-        for line in range(begin, end):
-            locate(terms, lines, line, size, np.int64(0), length, work)
-            spread(factors, lines.powers, orders, lanes, work)
-            write_line(work.local, lines.first, line, length, lanes, out)
+    in_parallel(_evaluate_chunk, lines.chunks, (lines, orders, lanes, terms, factors, out))
 
 
 class _Metric(NamedTuple):
@@ -127,23 +137,28 @@ def _weigh_neuron(
         store(local, p * width, simd.fold(row * load(powers, p * width * len(orders), row), orders) * weight)
 
 
+@helper
+def _gram_chunk(
+    task: int, lines: Lines, orders: Any, lanes: Any, terms: ndarray, own: Any, metric: _Metric, sums: ndarray
+) -> None:
+    length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
+    (own_terms, own_factors), (begin, end) = own, chunk_range(task, lines.chunks, len(lines.centres))
+    for line in range(begin, end):
+        locate(own_terms, lines, line, size, np.int64(0), length, work)
+        cut = work.rows[0] // size
+        start, stop = (cut, length) if cut <= length else (0, cut - length - 1)
+        if start < stop:
+            _weigh_neuron(own_factors, lines.powers, orders, lanes, metric, line, (start, stop), work)
+            locate(terms, lines, line, size, start, stop, work)
+            add_shares(work, start, stop, lines.powers, orders, lanes, sums[task])
+
+
 @kernel
 def _gram_row(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, metric: _Metric, out: ndarray) -> None:
-    length, size = len(lines.powers), len(orders) * len(lanes)
     terms, factors = describe(neurons, lines, orders, lanes)
-    own_terms, own_factors = describe(neurons[-1:], lines, orders, lanes)
+    own = describe(neurons[-1:], lines, orders, lanes)
     sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
-    for task in prange(lines.chunks):
-        work = scratch(lines.powers, terms)
-        begin, end = chunk_range(np.int64(task), lines.chunks, len(lines.centres))
-        for line in range(begin, end):
-            locate(own_terms, lines, line, size, np.int64(0), length, work)
-            cut = work.rows[0] // size
-            start, stop = (cut, length) if cut <= length else (0, cut - length - 1)
-            if start < stop:
-                _weigh_neuron(own_factors, lines.powers, orders, lanes, metric, line, (start, stop), work)
-                locate(terms, lines, line, size, start, stop, work)
-                add_shares(work, start, stop, lines.powers, orders, lanes, sums[task])
+    in_parallel(_gram_chunk, lines.chunks, (lines, orders, lanes, terms, own, metric, sums))
     collect(sums, factors, out)
 
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
@@ -20,6 +19,7 @@ from oga_ray.kernels.rows.operators import TILE, Rows, tiled
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import sine_and_cosine, tanh
 from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, fma, item, load, store
 
 GROUP = 8  # Neurons.
@@ -128,7 +128,8 @@ class Job(NamedTuple):
 
 
 @helper
-def _sweep_group(job: Job, recipe: Recipe, first: int) -> None:
+def _sweep_group(group: int, job: Job, recipe: Recipe) -> None:
+    first = group * GROUP
     local, members = aligned_zeros(GROUP * TILE, job.tiles), min(GROUP, len(job.neurons) - first)
     work = aligned_zeros(2 * TILE, job.tiles)
     for index in range(len(job.tiles)):
@@ -147,8 +148,7 @@ def _sweep_group(job: Job, recipe: Recipe, first: int) -> None:
 
 @kernel
 def _sweep(job: Job, recipe: Recipe) -> None:
-    for group in prange((len(job.neurons) + GROUP - 1) // GROUP):
-        _sweep_group(job, recipe, np.int64(group) * GROUP)
+    in_parallel(_sweep_group, (len(job.neurons) + GROUP - 1) // GROUP, (job, recipe))
 
 
 def _launch(rows: Rows, activation: Activation, shift: int, tables: tuple[Tensor, Tensor], *more: object) -> None:

@@ -1,5 +1,6 @@
 """How the CPU kernels are compiled, cached and spread over threads."""
 
+import contextlib
 import functools
 import math
 import threading
@@ -14,10 +15,14 @@ import torch  # Before Numba starts its threads, so that both use torch's OpenMP
 from filelock import FileLock
 from llvmlite.binding import get_host_cpu_features
 
+from oga_ray import clock
+
 MAX_CHUNKS = 64  # Enough to share among a node's cores. Each chunk has sums of its own to clear and add.
 # Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
 VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+_NOT_FOR_NUMBA = ("cuda", "network", "portable", "reference", "selfcheck")
+_PATHS = (path for path in sorted(Path(__file__).parents[1].rglob("*.py")) if path.stem not in _NOT_FOR_NUMBA)
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _PATHS))
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
 
 # Inlined, because a call passes each array as a dozen words and counts references to it.
@@ -26,20 +31,21 @@ helper: Callable[[Any], Any] = numba.njit(
 )
 
 
-def kernel(function: Callable[..., Any] | None = None, parallel: bool = True) -> Callable[..., Any]:
-    """Compile `function` on first use, cache it on disk, and run it on as many threads as torch has."""
-    if function is None:
-        return functools.partial(kernel, parallel=parallel)
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on first use, cache it on disk, and run its tasks on as many threads as torch has."""
     # Numba watches only the kernel's own file, and would load stale code after a change to a helper elsewhere.
     # Nor does its key hold the vector width, which is frozen into the code.
     function.__qualname__ += f"_{_SOURCES:08x}_{VECTOR_BYTES}"  # The cache files are named after it.
-    compiled = numba.njit(parallel=parallel and {"prange": True}, cache=True, nogil=True, error_model="numpy")(function)
-    compile_unlocked = compiled.compile
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
+        compiled.enable_caching()
+    compile_unlocked, folder = compiled.compile, compiled.stats.cache_path
 
     # Numba numbers the cache files of one function without a lock. Two workers that compile
     # different signatures at once could each take the same number and load the other's code.
     def compile_locked(signature: Any) -> Any:
-        with FileLock(Path(compiled.stats.cache_path) / f"{function.__name__}.lock"):
+        lock = FileLock(Path(folder) / f"{function.__name__}.lock") if folder else contextlib.nullcontext()
+        with clock.setting_up(), lock:
             return compile_unlocked(signature)
 
     compiled.compile = compile_locked

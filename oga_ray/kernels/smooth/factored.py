@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from numpy import ndarray
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from oga_ray.kernels.dense import cpu as dense_cpu
 from oga_ray.kernels.points import TensorGrid
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, fma, item, load, store
 
 LARGEST_EXPONENT = 600  # The factors of a steeper neuron could overflow, so it goes to the dense kernel.
@@ -51,8 +51,9 @@ def _in_eights(values: ndarray) -> ndarray:
 
 
 @helper
-def _pair_eight(first: ndarray, second: ndarray, third: ndarray, affine: Any, fields: ndarray, out: ndarray) -> None:
+def _pair_eight(group: int, factors: Any, affine: Any, fields: ndarray, outs: ndarray) -> None:
     """Eight neurons, side by side in a vector, against all points."""
+    first, second, third, out = factors[0][group], factors[1][group], factors[2][group], outs[group]
     zero, length, count, last = simd.zeros(EIGHT), len(third), fields.shape[1], len(fields) - 1
     along = aligned_zeros(8 * length, out)
     along[:] = third.ravel()
@@ -76,18 +77,18 @@ def _pair_eight(first: ndarray, second: ndarray, third: ndarray, affine: Any, fi
 
 @kernel
 def _pair(first: ndarray, second: ndarray, third: ndarray, affine: Any, fields: ndarray, out: ndarray) -> None:
-    for group in prange(len(out)):
-        _pair_eight(first[group], second[group], third[group], affine, fields, out[group])
+    in_parallel(_pair_eight, len(out), ((first, second, third), affine, fields, out))
 
 
 @helper
 def _evaluate_lines(
-    first: ndarray, second: ndarray, third: ndarray, affine: Any, outer: ndarray, lines: range, out: ndarray
+    task: int, first: ndarray, second: ndarray, third: ndarray, affine: Any, outer: ndarray, chunks: int, out: ndarray
 ) -> None:
     """All neurons at eight points of a line at a time."""
     zero, neurons, length = simd.zeros(EIGHT), len(outer), out.shape[1] // (len(first) * len(second))
     across, local, gradient = np.empty(neurons), np.empty(32), len(out) > 1
-    for line in lines:
+    begin, end = chunk_range(task, chunks, len(first) * len(second))
+    for line in range(begin, end):
         i, j = divmod(line, len(second))
         for n in range(neurons):
             across[n] = first[i, n] * second[j, n]
@@ -111,9 +112,7 @@ def _evaluate_lines(
 def _evaluate(
     first: ndarray, second: ndarray, third: ndarray, affine: Any, outer: ndarray, chunks: int, out: ndarray
 ) -> None:
-    for task in prange(chunks):
-        begin, end = chunk_range(np.int64(task), chunks, len(first) * len(second))
-        _evaluate_lines(first, second, third, affine, outer, range(begin, end), out)
+    in_parallel(_evaluate_lines, chunks, (first, second, third, affine, outer, chunks, out))
 
 
 def _affine(activation: Smooth) -> tuple[float, float]:

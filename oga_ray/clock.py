@@ -1,0 +1,36 @@
+"""A clock that stands still during set-up, so that a run's seconds do not depend on what is cached."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+
+
+class _Spent(threading.local):
+    on_set_up = 0.0
+
+
+_spent = _Spent()
+
+
+def set_up_so_far() -> float:
+    """In this thread."""
+    return _spent.on_set_up
+
+
+def now() -> float:
+    return time.perf_counter() - _spent.on_set_up
+
+
+def add_set_up(seconds: float) -> None:
+    """For time that was spent in waiting for another process's set-up."""
+    _spent.on_set_up += seconds
+
+
+@contextlib.contextmanager
+def setting_up() -> Iterator[None]:
+    stopped_at = now()
+    try:
+        yield
+    finally:
+        add_set_up(now() - stopped_at)

@@ -1,0 +1,77 @@
+import pytest
+import torch
+
+from oga_ray.kernels import rows
+from oga_ray.kernels.activations import activation_named
+from oga_ray.kernels.rows import cpu, portable
+from oga_ray.kernels.rows.operators import LAPLACIAN, VALUE, Derivative, Rows, Symbols
+
+FORMULAS = {"tanh": torch.tanh, "sigmoid": torch.sigmoid, "sin": torch.sin, "relu4": lambda t: t.relu() ** 4}
+SIDES = torch.tensor([2.0, 0.5, 1.0], dtype=torch.float64)
+
+
+def random(*shape):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+def some_rows(count, fold=1):
+    symbols = Symbols([VALUE, Derivative((1,)), Derivative((0, 2)), LAPLACIAN], 1 / SIDES)
+    return Rows(random(3, count).sigmoid(), symbols, random(4, count), fold)
+
+
+def by_autograd(own, name, neurons, coefficients):
+    def gradient(values):
+        return torch.autograd.grad(values.sum(), x, create_graph=True)[0].T
+
+    x = (own.points.T * SIDES).requires_grad_()
+    u = FORMULAS[name]((x / SIDES) @ neurons[:, :-1].T + neurons[:, -1]) @ coefficients
+    first = gradient(u)
+    second = [gradient(partial) for partial in first]
+    terms = torch.stack([u, first[1], second[0][2], sum(second[j][j] for j in range(3))])
+    return terms, own.folded((terms * own.coefficients).sum(0))
+
+
+@pytest.fixture(params=[cpu, portable], ids=["cpu", "portable"])
+def backend(request, monkeypatch):
+    monkeypatch.setattr(rows, "_backend", lambda _: request.param)
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.parametrize(("count", "fold"), [(1, 1), (517, 1), (300, 3)])
+def test_every_operation_against_automatic_differentiation(backend, name, count, fold):
+    own, activation = some_rows(count, fold), activation_named(name)
+    neurons, coefficients = 2 * random(11, 4), random(11)
+    moving = neurons.clone().requires_grad_()
+    terms, values = by_autograd(own, name, moving, coefficients)
+    close = {"rtol": 1e-11, "atol": 1e-11 * float(terms.detach().abs().max())}
+
+    features = torch.zeros(11, own.count + 2, dtype=torch.float64)
+    rows.features(own, activation, neurons, features, 2)
+    torch.testing.assert_close(coefficients @ features[:, 2:], values, **close)
+    torch.testing.assert_close(
+        rows.derivatives(own.points, own.symbols, activation, neurons, coefficients), terms, **close
+    )
+
+    vectors = random(5, own.count)
+    expected = torch.cat([features[:, 2:] @ vectors.T, features.square().sum(1, keepdim=True)], dim=1)
+    torch.testing.assert_close(rows.products(own, activation, neurons, vectors), expected, **close)
+
+    jacobian = torch.empty(11, 4, own.count, dtype=torch.float64)
+    rows.jacobian(own, activation, neurons, coefficients, jacobian)
+    (slopes,) = torch.autograd.grad(values @ vectors[0], moving)
+    slopes[:, :-1] -= slopes[:, -1:] / 2  # The bias is taken at the centre.
+    torch.testing.assert_close(jacobian @ vectors[0], slopes, rtol=1e-10, atol=1e-10 * float(slopes.abs().max()))
+
+
+def test_a_product_does_not_depend_on_its_batch(backend):
+    own, neurons, vectors = some_rows(700), random(21, 4), random(4, 700)
+    together = rows.products(own, activation_named("tanh"), neurons, vectors)
+    apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split(5)]
+    assert torch.equal(together, torch.cat(apart))
+
+
+def test_the_sine_of_a_large_argument():
+    x = torch.linspace(0, 1, 1000, dtype=torch.float64)[None]
+    own, out = Rows(x, Symbols([VALUE], x.new_ones(1)), torch.ones_like(x)), torch.empty_like(x)
+    rows.features(own, activation_named("sin"), x.new_tensor([[2.0**20, 0]]), out, 0)
+    torch.testing.assert_close(out, (2.0**20 * x).sin(), rtol=0, atol=1e-14)
