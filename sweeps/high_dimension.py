@@ -103,6 +103,12 @@ def cases() -> list[Case]:
         reaction="u",
         boundary={"default": {"type": "neumann", "value": 0}},
     )
+    peak = oga.Problem(cube(2), exact="exp(-1000*sum((xi - 0.5)^2))", boundary={"default": "dirichlet"}, name="peak")
+    walls: dict[str, Any] = {
+        "default": "neumann",
+        "y_min": {"type": "robin", "coefficient": 1e4},
+        "y_max": {"type": "neumann", "value": "where(abs(x - 0.004) < 2.5e-5, 1e7, 0)"},
+    }
     borehole_box = [[0.05, 0.15], [100, 5e4], [63070, 115600], [990, 1110], [63.1, 116], [700, 820]]
     piston_box = [[30, 60], [0.005, 0.02], [0.002, 0.01], [1000, 5000], [9e4, 11e4], [290, 296], [340, 360]]
     return [
@@ -116,7 +122,7 @@ def cases() -> list[Case]:
         Case(oga.load_problem("neumann-gaussian", 4), {"neurons": 512}),
         Case(oga.load_problem("neumann-gaussian", 10), {"neurons": 512}),
         Case(oga.load_problem("gaussian", 10), {"neurons": 512}),
-        equation("runge-3d", cube(3), runge, {"neurons": 768}),
+        equation("runge-3d", cube(3), runge, {"neurons": 512, "tolerance": 5e-6}),
         sampled("borehole", [*borehole_box, [1120, 1680], [9855, 12045]], borehole),
         sampled("piston", piston_box, piston),
         equation("tensor-product-5d", [[-1, 1]] * 5, tensor_product, {"neurons": 128}),
@@ -128,7 +134,10 @@ def cases() -> list[Case]:
             reaction="-(12*pi)^2 * u",
         ),
         equation("outflow-layer", [[0, 10]], outflow, {"neurons": 128}, convection=-1000, source=1),
-        equation("peak", cube(2), lambda x: torch.exp(-1000 * (x - 0.5).square().sum(1)), {"neurons": 1024}),
+        Case(peak, {"neurons": 2048}, (pi / 2000) ** 0.5),
+        Case(
+            oga.Problem([[0, 0.01], [0, 0.001]], diffusion=150, boundary=walls, name="heated-patch"), {"neurons": 512}
+        ),
     ]
 
 
@@ -137,10 +146,11 @@ def summarise(steps: pd.DataFrame, chosen: list[Case]) -> str:
     for case in chosen:
         own = steps[(steps.problem == case.problem.name) & (steps.dim == case.problem.dim)]
         last = own.sort_values("n").groupby("run_id").tail(1)
-        errors = last.l2_error / (case.norm or 1)
+        errors = (last.l2_error / (case.norm or 1)).fillna(last.estimated_error)
+        kind = "estimated" if last.l2_error.isna().any() else "relative" if case.norm else "absolute"
         facts = {"problem": case.problem.name, "dim": case.problem.dim, "activation": " ".join(set(last.activation))}
         measured = {"n": last.n.median(), "error": errors.median(), "worst": errors.max()}
-        rows.append(facts | measured | {"relative": bool(case.norm), "seconds": last.seconds.median()})
+        rows.append(facts | measured | {"kind": kind, "seconds": last.seconds.median()})
     plain = {"n": "{:.0f}".format, "seconds": "{:.1f}".format}
     return pd.DataFrame(rows).to_string(index=False, formatters=plain, float_format="{:.1e}".format)
 

@@ -22,6 +22,7 @@ from oga_ray.solver import snapshots
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.run import Run
 from oga_ray.solver.search import Query, Shortlist, scan
+from oga_ray.solver.waiting import without_spinning
 from oga_ray.solver.workspace import Workspace
 from oga_ray.sweep.grid import Task
 from oga_ray.sweep.records import Record
@@ -85,7 +86,8 @@ class Worker:
         """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
         start, search = time.perf_counter(), ShardedSearch(problem, helpers)
         try:
-            report = self._advance(problem, settings, resume, search, seconds)
+            with without_spinning():
+                report = self._advance(problem, settings, resume, search, seconds)
         except Exception as error:
             text = str(error) if isinstance(error, InputError) else f"{error!r}\n{traceback.format_exc()}"
             # On the CPU, torch reports a failed allocation as a plain RuntimeError.

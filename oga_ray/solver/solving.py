@@ -12,6 +12,7 @@ from oga_ray.solver.memory import check_memory, local_memory
 from oga_ray.solver.presets import settings_for
 from oga_ray.solver.result import Result, history_of, network_of
 from oga_ray.solver.run import Run
+from oga_ray.solver.waiting import without_spinning
 from oga_ray.solver.workspace import Workspace
 
 
@@ -32,7 +33,8 @@ def checked_device(problem: Definition, settings: Settings, name: str | torch.de
 
 
 def complete_run(problem: Definition, settings: Settings, device: torch.device) -> Run:
-    with torch.cuda.device(device if device.type == "cuda" else -1):  # Triton launches on the current device.
+    # Triton launches on the current device.
+    with torch.cuda.device(device if device.type == "cuda" else -1), without_spinning():
         run = Run(Workspace(problem, device), settings)
         while not run.stop:
             run.step()

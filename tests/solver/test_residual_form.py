@@ -84,15 +84,16 @@ def test_a_polish_finds_a_direction_that_no_draw_holds():
         {"form": "residual", "dictionary": "grid", "dict_size": 1024, "quadrature": "sobol:2048"},
         {"dictionary": "adaptive"},
         {"dictionary": "adaptive", "activation": "sin"},
+        {"dictionary": "adaptive", "activation": "tanh"},
         {"activation": "sin", "scale": 2},
     ],
     ids=str,
 )
 def test_the_parts_combine(settings):
     problem = oga.Problem([0, 1], dim=2, boundary={"default": dirichlet("exp(x)*sin(y)")})
-    result = quiet_solve(problem, 48, **settings)
-    error = true_error(result, problem, lambda x, y: x.exp() * y.sin())
-    assert error < 1e-2
+    small, result = (quiet_solve(problem, neurons, **settings) for neurons in (8, 48))
+    before, error = (true_error(each, problem, lambda x, y: x.exp() * y.sin()) for each in (small, result))
+    assert error < before / 4
     assert error / 4 < result.estimated_error < max(4 * error, 1e-7)
 
 
