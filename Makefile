@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sweep test test-quick lint bench lock
+.PHONY: setup sweep test test-quick lint docs gallery bench lock
 
 setup: $(READY)
 
@@ -25,6 +25,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/mkdocs build --strict
+
+gallery: setup
+	$(BIN)/python -m manual.gallery
 
 bench: setup
 	$(BIN)/python -m benchmarks $(ARGS)

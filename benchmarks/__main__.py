@@ -6,16 +6,19 @@ import platform
 
 import torch
 
-from benchmarks import authors, estimates, kernels, orchestration, rivals, scaling, textbook
+from benchmarks import authors, estimates, everyday, kernels, orchestration, rivals, scaling, textbook
 
 SECTIONS = {
     "kernels": kernels.against_dgemm,
     "elements": rivals.against_finite_elements,
+    "runge": rivals.on_the_runge_function,
     "networks": rivals.against_gradient_descent,
     "estimates": estimates.against_truth,
     "estimate-price": estimates.price,
     "honesty": estimates.honesty,
     "start-up": orchestration.start_up,
+    "first-run": everyday.first_run,
+    "busy": everyday.busy_machine,
     "shards": orchestration.shards,
     "short-runs": orchestration.short_runs,
     "large-grid": orchestration.large_grid,

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import cg
 from skfem.helpers import dot, grad
 from torch import Tensor
 
+import oga_ray as oga
 from benchmarks.timing import timed, timed_solve
 from oga_ray.forms import quadrature
 from oga_ray.settings import Rule
@@ -95,3 +96,40 @@ def against_finite_elements(device: torch.device) -> Iterator[str]:
             )
             last = result.history.iloc[-1]
             yield f"  {settings}: {last.l2_error:.1e} in {ours:.2f} s, n = {last.n:.0f}: {ours / theirs:.1f} times that"
+
+
+def _runge(x: Any) -> Any:
+    return 1 / (1 + 4 * ((x - 0.4) ** 2).sum(0))
+
+
+def _runge_in_elements(mesh: Any, element: Any, cells: int) -> tuple[Any, np.ndarray]:
+    basis = skfem.Basis(mesh.init_tensor(*[np.linspace(0, 1, cells + 1)] * 3), element(), intorder=4)
+    matrix = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v))).assemble(basis)
+    load = skfem.LinearForm(lambda v, w: 8 * _runge(w.x) ** 2 * (4 * _runge(w.x) - 1) * v).assemble(basis)
+    inner, right, solution, free = skfem.condense(matrix, load, x=_runge(basis.doflocs), D=basis.get_dofs())
+    solution[free] = cg(inner, right, rtol=1e-8, M=skfem.build_pc_diag(inner))[0]
+    return basis, solution
+
+
+def _relative_error(basis: Any, solution: np.ndarray) -> float:
+    """On every 17th element, as a rule of this order on all of them would take gigabytes."""
+    fine = skfem.Basis(basis.mesh, basis.elem, intorder=6, elements=np.arange(0, basis.mesh.nelements, 17))
+    error, norm = (skfem.Functional(lambda w, c=c: (c * w.u - _runge(w.x)) ** 2) for c in (1, 0))
+    u = fine.interpolate(solution)
+    return math.sqrt(error.assemble(fine, u=u) / norm.assemble(fine, u=u))
+
+
+def on_the_runge_function(device: torch.device) -> Iterator[str]:
+    """Poisson's equation in 3D, to a relative error of 10⁻⁵. The mesh follows from a coarse one and the order 3."""
+    for mesh, element in ((skfem.MeshHex, skfem.ElementHex2), (skfem.MeshTet, skfem.ElementTetP2)):
+        cells = math.ceil(14 * (_relative_error(*_runge_in_elements(mesh, element, 14)) / 1e-5) ** (1 / 3))
+        seconds, (basis, solution) = timed(partial(_runge_in_elements, mesh, element, cells))
+        yield f"{element.__name__}: {_relative_error(basis, solution):.1e} in {seconds:.1f} s, {basis.N} unknowns"
+    problem = oga.Problem([0, 1], dim=3, exact=lambda x: _runge(x.T), boundary={"default": "dirichlet"})
+    norm = float(_runge(quadrature.build(Rule(1 << 16), 3, device)[0].coordinates).square().mean().sqrt())
+    oga.solve(problem, 4, preset="accurate", device=device)
+    for seed in range(3):
+        solve = partial(oga.solve, problem, 512, preset="accurate", tolerance=1e-5 * norm, seed=seed, device=device)
+        seconds, result = timed(solve)
+        last = result.history.iloc[-1]
+        yield f"the preset, seed {seed}: {last.l2_error / norm:.1e} in {seconds:.1f} s, n = {last.n:.0f}"

@@ -11,6 +11,7 @@ from oga_ray.errors import CombinationError, InputError, unknown
 
 MAX_DEGREE = 10  # Line sums tilt a parallel neuron by 2⁻⁶⁰, and its powers must stay well within a float.
 MAX_NEURONS = 1 << 15  # The span's factor then takes 8.6 GB.
+MAX_RUNS = 200_000  # In one sweep. Planning them takes a minute, and each is stored in three files.
 SMOOTH_ACTIVATIONS = ("tanh", "sigmoid", "sin")
 RELU_DICTIONARIES = ("angles", "grid", "sphere", "joint-sphere", "aligned")
 SMOOTH_DICTIONARIES = ("normal", "uniform")

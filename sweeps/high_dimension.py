@@ -1,15 +1,18 @@
 """The accurate preset on public problems, three seeds each.
 
     python sweeps/high_dimension.py [NAME ...] --workers 1 --threads 2
+    python sweeps/high_dimension.py ingredients
 
 Most of the first problems are sums of ridge functions along the axes, which flatters a shallow network. So they run
 with tanh, which holds none of them exactly, and the later ones have no such structure.
 """
 
 import itertools
+import operator
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import pi
 from typing import Any
 
@@ -23,6 +26,17 @@ import oga_ray as oga
 Box = list[Any]  # A pair per axis.
 Solution = Callable[[Tensor], Tensor]
 ROTATION = torch.from_numpy(np.linalg.qr(np.random.default_rng(0).standard_normal((5, 5)))[0])
+
+# Each adds to the one before it.
+INGREDIENTS: dict[str, dict[str, Any]] = {
+    "defaults": {"activation": "relu3", "form": "weak", "dictionary": "angles", "selection": "largest", "polish": 0},
+    "tanh": {"activation": "tanh", "dictionary": "normal"},
+    "residual": {"form": "residual", "selection": "gain"},
+    "adaptive": {"dictionary": "adaptive"},
+    "polish": {"polish": 200},
+    "sin": {"activation": "sin"},
+}
+VARIANTS = dict(zip(INGREDIENTS, itertools.accumulate(INGREDIENTS.values(), operator.or_)))
 
 
 @dataclass(frozen=True)
@@ -83,10 +97,6 @@ def tensor_product(x: Tensor) -> Tensor:
     return torch.sin(pi * x).prod(1) * 2 * cosines(x)  # Σₖ sin 2πxₖ Πᵢ≠ₖ sin πxᵢ
 
 
-def outflow(x: Tensor) -> Tensor:
-    return 1.01 * (1 - torch.exp(-1000 * x[:, 0])) - x[:, 0] / 1000
-
-
 def cube(dim: int) -> Box:
     return [[0, 1]] * dim
 
@@ -103,7 +113,11 @@ def cases() -> list[Case]:
         reaction="u",
         boundary={"default": {"type": "neumann", "value": 0}},
     )
-    peak = oga.Problem(cube(2), exact="exp(-1000*sum((xi - 0.5)^2))", boundary={"default": "dirichlet"}, name="peak")
+    dirichlet = partial(oga.Problem, boundary={"default": "dirichlet"})
+    peak = dirichlet(cube(2), exact="exp(-1000*sum((xi - 0.5)^2))", name="peak")
+    waves = dirichlet(cube(2), exact="prod(sin(12*pi*xi))", reaction="-(12*pi)^2 * u", name="short-waves")
+    layer = "1.01*(1 - exp(-1000*x)) - x/1000"
+    outflow = dirichlet([[0, 10]], exact=layer, convection=-1000, source=1, name="outflow-layer")
     walls: dict[str, Any] = {
         "default": "neumann",
         "y_min": {"type": "robin", "coefficient": 1e4},
@@ -116,7 +130,7 @@ def cases() -> list[Case]:
         equation("cosines-5d-small", cube(5), cosines, small),
         equation("rotated-5d", cube(5), rotated, small),
         equation("pinnacle-5d", cube(5), lambda x: torch.sin(pi / 2 * x).sum(1), to_rounding),
-        equation("deep-ritz-10d", cube(10), pairs, {"neurons": 64}),
+        equation("deep-ritz-10d", cube(10), pairs, {"neurons": 128}),
         Case(siegel.problem, siegel.settings),
         equation("squares-100d", cube(100), lambda x: x.square().sum(1), {"neurons": 512}),
         Case(oga.load_problem("neumann-gaussian", 4), {"neurons": 512}),
@@ -125,15 +139,9 @@ def cases() -> list[Case]:
         equation("runge-3d", cube(3), runge, {"neurons": 512, "tolerance": 5e-6}),
         sampled("borehole", [*borehole_box, [1120, 1680], [9855, 12045]], borehole),
         sampled("piston", piston_box, piston),
-        equation("tensor-product-5d", [[-1, 1]] * 5, tensor_product, {"neurons": 128}),
-        equation(
-            "short-waves",
-            cube(2),
-            lambda x: torch.sin(12 * pi * x).prod(1),
-            {"neurons": 64},
-            reaction="-(12*pi)^2 * u",
-        ),
-        equation("outflow-layer", [[0, 10]], outflow, {"neurons": 128}, convection=-1000, source=1),
+        equation("tensor-product-5d", [[-1, 1]] * 5, tensor_product, {"neurons": 256}),
+        Case(waves, {"neurons": 256}, 0.5),
+        Case(outflow, {"neurons": 128}, ((1.01**3 - 1) / 0.003) ** 0.5),
         Case(peak, {"neurons": 2048}, (pi / 2000) ** 0.5),
         Case(
             oga.Problem([[0, 0.01], [0, 0.001]], diffusion=150, boundary=walls, name="heated-patch"), {"neurons": 512}
@@ -155,17 +163,31 @@ def summarise(steps: pd.DataFrame, chosen: list[Case]) -> str:
     return pd.DataFrame(rows).to_string(index=False, formatters=plain, float_format="{:.1e}".format)
 
 
+def compare(steps: pd.DataFrame, chosen: list[Case]) -> str:
+    last, norms = steps.sort_values("n").groupby("run_id").tail(1), {case.problem.name: case.norm for case in chosen}
+    names = {tuple(variant.values()): name for name, variant in VARIANTS.items()}
+    variants = [names.get(key, "other") for key in last[list(VARIANTS["defaults"])].itertuples(index=False)]
+    last = last.assign(
+        error=last.l2_error / last.problem.map(norms), variant=pd.Categorical(variants, [*VARIANTS, "other"])
+    )
+    table = last.pivot_table(["error", "seconds"], "variant", "problem", "median", observed=True)
+    return table.to_string(float_format="{:.2g}".format)
+
+
 def main(argv: list[str]) -> int:
     names, known = list(itertools.takewhile(lambda word: not word.startswith("-"), argv)), cases()
+    run = partial(oga.run_cli, out="results/high_dimension", argv=argv[len(names) :])
+    if names == ["ingredients"]:
+        chosen = [case for case in known if case.problem.name in ("cosines-5d-small", "rotated-5d", "runge-3d")]
+        sweeps = [oga.Sweep(case.problem, 64, seeds=[0, 1, 2], **v) for case in chosen for v in VARIANTS.values()]
+        return run(sweeps, summarise=partial(compare, chosen=chosen))
     if wrong := set(names) - {case.problem.name for case in known}:
         choices = ", ".join(dict.fromkeys(case.problem.name for case in known))
         print(f"error: unknown problem {min(wrong)!r}: choose from {choices}", file=sys.stderr)
         return 2
     chosen = [case for case in known if not names or case.problem.name in names]
     sweeps = [oga.Sweep(case.problem, preset="accurate", seeds=[0, 1, 2], **case.settings) for case in chosen]
-    return oga.run_cli(
-        sweeps, "results/high_dimension", argv=argv[len(names) :], summarise=lambda steps: summarise(steps, chosen)
-    )
+    return run(sweeps, summarise=partial(summarise, chosen=chosen))
 
 
 if __name__ == "__main__":

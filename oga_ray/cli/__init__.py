@@ -39,9 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             from oga_ray.cli import reading
 
             return getattr(reading, arguments.command)(arguments)
+        if arguments.command == "evaluate":
+            with _large_imports():
+                from oga_ray.cli.evaluating import evaluate
+
+            return evaluate(arguments)
         axes = flags.axes(arguments)
         if arguments.command != "doctor" and "problem" not in axes:
-            raise InputError("--problem is required: a built-in name such as sines, or a problem file")
+            raise InputError("--problem is required: a built-in name such as sines, a problem file, or a table")
         if arguments.command == "solve":
             with _large_imports():
                 from oga_ray.cli.solving import solve

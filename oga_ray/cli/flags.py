@@ -1,11 +1,16 @@
 """The flags, derived from the settings and the cluster options."""
 
 import argparse
+import os
 from dataclasses import fields
+from functools import partial
+from itertools import chain
 from typing import Any, NoReturn
 
+from oga_ray.cli.values import values_in
 from oga_ray.errors import InputError
 from oga_ray.options import Options
+from oga_ray.problems.builtin import builtin_names
 from oga_ray.settings import CHOICES, DEFAULTS, clean, whole_number
 from oga_ray.version import __version__
 
@@ -22,22 +27,47 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(message)
 
 
+class _Values(argparse.Action):
+    """Each word may stand for several values."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, words: Any, flag: str | None = None) -> None:
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or ()), *chain.from_iterable(words)])
+
+
+def _problems(word: str) -> list[str]:
+    """A file's name may have a comma."""
+    parts = values_in(word, str)
+    return parts if all(part in builtin_names() or os.path.isfile(part) for part in parts) else [word]  # noqa: PTH113
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
 def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> None:
     group = parser.add_argument_group(title)
-    axis: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    group.add_argument("--problem", metavar="NAME", help="a built-in problem or a TOML file", **axis)
-    group.add_argument("--dim", type=int, metavar="N", help="dimension (default: the problem's)", **axis)
+    axis: dict[str, Any] = {"nargs": "+", "action": _Values}
+    problems = f"a TOML file, a table (CSV, TSV, Excel, Parquet), or a built-in one: {', '.join(builtin_names())}"
+    group.add_argument("--problem", metavar="NAME", type=_problems, help=problems, **axis)
+    group.add_argument(
+        "--dim", type=partial(values_in, kind=int), metavar="N", help="dimension (default: the problem's)", **axis
+    )
     for name, rule in CHOICES.items():
         names = ["--seeds", "--seed"] if name == "seed" else [_flag(name)]
         text = f"{rule['help']} (default: {(DEFAULTS | SHOWN_DEFAULTS)[name]})"
         metavar = {int: "N", float: "X", str: "NAME"}[rule["kind"]]
-        group.add_argument(*names, dest=name, type=rule["kind"], metavar=metavar, help=text, **axis)
+        group.add_argument(
+            *names, dest=name, type=partial(values_in, kind=rule["kind"]), metavar=metavar, help=text, **axis
+        )
+    table = parser.add_argument_group("for a table")
+    table.add_argument("--target", metavar="COLUMN", help="the column to fit")
+    table.add_argument("--inputs", metavar="COLUMN", nargs="+", action="extend", help="(default: all the others)")
+    table.add_argument("--weights", metavar="COLUMN", help="each row's weight (default: equal)")
+    table.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the one that has the columns)")
     parser.add_argument("--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)")
-    parser.add_argument("--dry-run", action="store_true", help="check everything and list the runs")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="check everything, and give the expected time and memory"
+    )
 
 
 def _number_or_auto(text: str) -> int | str:
@@ -45,13 +75,25 @@ def _number_or_auto(text: str) -> int | str:
 
 
 def _add_sweep_flags(parser: argparse.ArgumentParser, out: str) -> None:
-    _add_run_flags(parser, "settings; a flag with several values is an axis", out)
+    _add_run_flags(parser, "settings; a flag with several values is an axis: 64 128, 64,128, 0..9 or 2^6..2^14", out)
     group = parser.add_argument_group("cluster")
     for option in fields(Options):
         text = option.metadata["help"] + ("" if option.default is None else f" (default: {option.default})")
         is_number = option.metadata["least"] is not None
         kind, metavar = (_number_or_auto, "N") if is_number else (str, "TYPE")
         group.add_argument(_flag(option.name), type=kind, default=option.default, metavar=metavar, help=text)
+
+
+def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR")
+    parser.add_argument("--run", metavar="ID", help="a run's id, or its first characters (default: the only run)")
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("--at", metavar="TABLE", help="points, in columns named as the inputs: x, y, z or x1, x2, ...")
+    grid: dict[str, Any] = {"nargs": "+", "action": _Values, "type": partial(values_in, kind=int), "metavar": "N"}
+    where.add_argument("--grid", help="points along every axis, or along each; 1 takes the middle", **grid)
+    parser.add_argument("--sheet", metavar="NAME", help="of the workbook with the points")
+    parser.add_argument("--gradient", action="store_true", help="add the derivative by each input")
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .csv, .parquet or .vtu file")
 
 
 def main_parser() -> argparse.ArgumentParser:
@@ -63,6 +105,7 @@ def main_parser() -> argparse.ArgumentParser:
     _add_run_flags(solve, "settings, with one value each", "results/solve")
     solve.add_argument("--device", help="cpu or cuda (default: cuda where torch finds it)")
     solve.add_argument("--plot", metavar="FILE", help="draw the solution, as PNG, PDF or SVG")
+    _add_evaluate_flags(commands.add_parser("evaluate", help="write a stored network's values at points or on a grid"))
     status = commands.add_parser("status", help="show how far the sweep in a folder is")
     status.add_argument("folder", metavar="DIR")
     report = commands.add_parser("report", help="write an HTML page with figures and tables")
@@ -91,6 +134,18 @@ def axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
             except InputError as error:
                 raise InputError(f"{_flag(name)}: {str(error).removeprefix(f'{name} ')}") from None
     return given
+
+
+def with_tables(axes: dict[str, list[Any]], arguments: argparse.Namespace) -> dict[str, list[Any]]:
+    """With each table among the problems read. This imports torch."""
+    from oga_ray.problems.files import is_table, load_problem
+
+    columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights", "sheet")}
+    tables = [label for label in axes.get("problem", ()) if is_table(label, arguments.target)]
+    if not tables and (given := [name for name, value in columns.items() if value is not None]):
+        raise InputError(f"{_flag(given[0])} goes with a table as --problem")
+    problems = [load_problem(label, **columns) if label in tables else label for label in axes.get("problem", ())]
+    return axes | {"problem": problems} if tables else axes
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 import time
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,48 +12,61 @@ import pandas as pd
 
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
-from oga_ray.cli.flags import DEFAULT_AXES
+from oga_ray.cli.flags import DEFAULT_AXES, with_tables
+from oga_ray.cli.watching import Watch
 from oga_ray.errors import InputError
-from oga_ray.solver import result
+from oga_ray.solver.result import result_of
 from oga_ray.solver.solving import checked_device, complete_run
+from oga_ray.solver.stops import Stop
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
-from oga_ray.sweep.grid import Sweep, plan
+from oga_ray.sweep.grid import Sweep, Task, plan
+from oga_ray.sweep.progress import forecast
 from oga_ray.sweep.records import Record
+
+
+class _Unfinished(Task):
+    """What Ctrl-C leaves of a run. No sweep asks for this id."""
+
+    @cached_property
+    def run_id(self) -> str:
+        return f"{Task(self.problem, self.settings).run_id}-{time.time_ns() // 10**6:x}"
 
 
 def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     for name, values in axes.items():
         if len(values) > 1:
             raise InputError(f"oga solve takes one value for --{name.replace('_', '-')}; oga sweep takes several")
-    (task,) = plan([Sweep(**DEFAULT_AXES | axes)]).tasks
-    device, folder = (
-        checked_device(task.problem, task.settings, arguments.device),
-        Folder(arguments.out),
-    )
+    (task,) = plan([Sweep(**DEFAULT_AXES | with_tables(axes, arguments))]).tasks
+    device, folder = checked_device(task.problem, task.settings, arguments.device), Folder(arguments.out)
     plot = arguments.plot and _checked_plot(Path(arguments.plot), folder)
     folder.check_writable(create=not arguments.dry_run)
     print(f"{task.run_id}  {task.label}", flush=True)
+    if (samples := task.problem.samples) and (names := samples.variables):
+        print(f"fitting {names.output} to {', '.join(names.inputs)}, on {len(samples.x)} rows", flush=True)
     if arguments.dry_run:
+        print(forecast([task]))
         return 0
     prepare(folder)
     start = time.perf_counter()
-    run = complete_run(task.problem, task.settings, device)
-    row = Record.of_run(task, run).save(folder, task, time.perf_counter() - start)
-    assert run.best is not None
-    print(f"estimated error: {run.best.row['estimated_error']:.2e} of the solution's L2 norm")
-    print(_table(result.history_of(run).assign(**task.columns())))
-    for warning in run.warnings:
+    with Watch().active() as watch:
+        run = complete_run(task.problem, task.settings, device, watch)
+    if is_interrupted := run.stop == Stop.INTERRUPTED:
+        task, folder = _Unfinished(task.problem, task.settings), Folder(f"{folder.location}/interrupted")
+        folder.check_writable()
+    row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run)
+    print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm")
+    print(_table(result.history.assign(**task.columns())))
+    for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    print(f"stop reason: {run.stop}; the network of n = {row['n']} is in {folder.location}")
+    place = folder.location + f", as run {task.run_id}; the run itself is not stored" * is_interrupted
+    print(f"stop reason: {run.stop}; the network of n = {row['n']} is in {place}")
     if row["estimated_error"] is None:
         print("that is an earlier release's run, which is unchecked and stays: give another --out to store this one")
     if plot:
-        from oga_ray.cli.picture import draw  # Matplotlib is slow to import.
-
-        draw(task.problem, result.network_of(run), plot)
+        result.plot(plot)
         print(f"plot: {plot}")
-    return 0
+    return 130 if is_interrupted else 0
 
 
 def _checked_plot(path: Path, folder: Folder) -> Path:

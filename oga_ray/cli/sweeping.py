@@ -23,6 +23,7 @@ def sweep(
     axes: dict[str, Any],
     summarise: Callable[[pd.DataFrame], str] | None = None,
 ) -> int:
+    axes = flags.with_tables(axes, arguments)
     if grid is None:
         sweeps = [Sweep(**flags.DEFAULT_AXES | axes)]
     else:

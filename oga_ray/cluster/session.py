@@ -14,8 +14,9 @@ from oga_ray.solver.memory import check_memory, local_memory
 from oga_ray.store.folder import Damaged, Folder, Row
 from oga_ray.store.migration import prepare
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
+from oga_ray.store.status import duration
 from oga_ray.sweep.grid import Sweep, Task, plan
-from oga_ray.sweep.progress import Progress, say
+from oga_ray.sweep.progress import Progress, forecast, say
 
 
 def run_sweep(
@@ -46,7 +47,9 @@ def run_sweep(
     say(f"{len(planned.tasks)} run(s): {len(rows)} already done, {len(missing)} to compute")
     if dry_run:
         for task in missing:
-            say(f"  {task.run_id}  {task.label}")
+            say(f"  {task.run_id}  {task.label}  ({duration(task.cost)})")
+        if missing:
+            say(forecast(missing))
     else:
         if missing and (migrated := prepare(folder)):
             say(f"brought {migrated} stored run(s) to format {FORMAT_VERSION}")

@@ -25,6 +25,8 @@ from oga_ray.problems.traits import Probes
 from oga_ray.settings import Rule
 
 WAVE_NUMBER = 3.0  # Of a typical error, per neuron along an axis, were the neurons a grid.
+LAYERED = 100.0  # The Péclet number from which an outflow counts as a layer.
+OUTFLOW = 10.0  # A Dirichlet row's weight there, over the root of the layer's width.
 
 
 def collocate(problem: Definition, rule: Rule, device: torch.device, role: Role) -> ResidualForm:
@@ -121,9 +123,15 @@ class _Builder:
         for face, part in zip(box.faces, own):
             x, condition = box.from_unit(unit[:, part]), equation.conditions[face]
             values[part] = sample(partial(equation.boundary_value, face), x)
-            if condition.type != "dirichlet":
-                # From just inside: a diffusion may vanish on a wall, as in polar coordinates.
-                diffusion = sample(equation.diffusion, box.from_unit(unit[:, part].clamp(1e-15, 1 - 1e-15)))
+            # From just inside: a diffusion may vanish on a wall, as in polar coordinates.
+            inside = box.from_unit(unit[:, part].clamp(1e-15, 1 - 1e-15))
+            diffusion = sample(equation.diffusion, inside)
+            if condition.type == "dirichlet":
+                # Where the flow leaves, a defect spoils only the layer. Enforced, it would tilt the whole solution.
+                peclet = equation.drift_along(face.axis, inside) * face.normal * box.sides[face.axis] / diffusion
+                most = torch.where(peclet > LAYERED, OUTFLOW * peclet.clamp_min(1) ** -0.5, math.inf)
+                weights[part] *= (most * math.pi**2 / self.wave_number**1.5).clamp_max(1)
+            else:
                 mass[part] = sample(condition.coefficient, x) if condition.coefficient else 0.0
                 fluxes[face.axis, part] = face.normal * diffusion
                 weights[part] /= diffusion * self.wave_number / box.sides[face.axis] + mass[part].abs()

@@ -153,6 +153,9 @@ class Equation:
     def convection(self, x: Tensor) -> Tensor:
         return torch.stack([component(x) for component in self._convection])
 
+    def drift_along(self, axis: int, x: Tensor) -> Tensor:
+        return self._convection[axis](x)
+
     def source(self, x: Tensor) -> Tensor:
         if self._source is not None or self._exact is None:
             return self._source(x) if self._source else x.new_zeros(len(x))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
+from oga_ray.problems.callables import UsersFunction
 from oga_ray.problems.expressions import Expression
 from oga_ray.problems.terms import Term
 
@@ -31,7 +32,9 @@ class Field:
         if not isinstance(data, str) and not callable(data):
             raise InputError(f"{label}: must be a number or a formula, not {data!r}")
         try:
-            self._function: Function = Expression(data, dim, with_u) if isinstance(data, str) else data
+            self._function = (
+                Expression(data, dim, with_u) if isinstance(data, str) else UsersFunction(data, dim, with_u)
+            )
         except InputError as error:
             raise type(error)(f"{label}: {error}") from None
 
@@ -43,12 +46,15 @@ class Field:
     def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
         try:
             values = torch.as_tensor(self._function(x, *u), device=x.device)
-        except (InputError, MemoryError, torch.OutOfMemoryError):
-            raise
-        except Exception as error:
-            raise InputError(f"{self.label}: the function raised {error!r}") from error
+        except InputError as error:
+            raise InputError(f"{self.label}: {error}") from error.__cause__
+        except (TypeError, ValueError, RuntimeError) as error:
+            if isinstance(error, torch.OutOfMemoryError) or self.term is not None:
+                raise
+            raise InputError(f"{self.label}: the function's result is no array of numbers ({error})") from error
         if values.shape not in ((), (len(x),), (len(x), 1)) or values.is_complex():
-            raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}")
+            advice = f": {self._function.expected}" if isinstance(self._function, UsersFunction) else ""
+            raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}{advice}")
         return values.to(torch.float64).reshape(-1).expand(len(x))
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -1,36 +1,61 @@
 """Problem files, the built-in ones among them."""
 
-import codecs
 import os
-import re
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 
-from oga_ray.errors import InputError, unknown
+from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.problems.box import MAX_DIM
+from oga_ray.problems.builtin import BUILTIN, builtin_names
 from oga_ray.problems.equation import TERMS, read_table
-from oga_ray.problems.problem import Problem, definition_of
+from oga_ray.problems.problem import Problem, definition_of, fit_to
+from oga_ray.problems.samples import Samples
 from oga_ray.settings import whole_number
+from oga_ray.tables import files as tables
+from oga_ray.tables.encodings import decode
 
-BUILTIN = Path(__file__).with_name("builtin")
 MAX_BYTES = 1 << 20
 _KEYS = ("domain", "dim", "target", "exact", "equation", "boundary")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark starts alike.
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-def builtin_names() -> list[str]:
-    return sorted(path.stem for path in BUILTIN.glob("*.toml"))
+def load_problem(
+    source: str | os.PathLike[str],
+    dim: int | None = None,
+    *,
+    target: str | None = None,
+    inputs: Sequence[str] | None = None,
+    weights: str | None = None,
+    sheet: str | None = None,
+) -> Problem:
+    """The built-in problem of this name, the problem in this TOML file, or a fit to this table.
 
-
-def load_problem(source: str | os.PathLike[str], dim: int | None = None) -> Problem:
-    """The built-in problem of this name, or the problem in this TOML file."""
+    A table is a CSV, TSV, Excel or Parquet file. Its column `target` is fitted as a function of the columns
+    `inputs`, which default to all the others but `weights`. `sheet` chooses among those of a workbook.
+    """
     label = os.fspath(source)
-    text = _read(label)
+    if not is_table(label, target):
+        if (target, inputs, weights, sheet) != (None,) * 4:
+            raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet")
+        return problem_in(_read(label), label, dim)
+    names = [inputs] if isinstance(inputs, str) else inputs
+    table = tables.read_table(label, [name for name in (target, *(names or ()), weights) if name], sheet)
+    if target is None:
+        raise InputError(
+            f"{label}: name the column to fit, as --target or target=: {', '.join(filter(None, table.names))}"
+        )
+    problem = fit_to(Samples.of_table(table, target, names, weights), Path(label).stem)
+    if dim not in (None, problem.dim):
+        raise CombinationError(f"{label}: has {problem.dim} inputs, but dim is {dim}")
+    return problem
+
+
+def is_table(label: str, target: str | None) -> bool:
+    suffix = Path(label).suffix.lower()
+    return suffix in tables.SUFFIXES or (target is not None and suffix != ".toml" and label not in builtin_names())
+
+
+def problem_in(text: str, label: str, dim: int | None) -> Problem:
     try:
         table = read_table(tomllib.loads(text), _KEYS, label)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -60,13 +85,6 @@ def _read(label: str) -> str:
         raise InputError(f"{label}: cannot read the problem file: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{label}: a problem file may have {MAX_BYTES} bytes at most")
-    return _decode(raw)
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     # Keys and formulas are ASCII, so a byte of an unknown code page is harmless in a comment,
     # and anywhere else its replacement is refused.
-    return re.sub(r"\r\n?", "\n", raw.decode(encoding, errors="replace")).replace("\xa0", " ").rstrip("\x1a")
+    return decode(raw)

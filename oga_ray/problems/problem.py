@@ -10,7 +10,7 @@ from oga_ray.errors import InputError
 from oga_ray.problems.box import Box
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.fields import Data, Field
-from oga_ray.problems.samples import Samples
+from oga_ray.problems.samples import HOLDOUT, Samples
 from oga_ray.problems.traits import Probes, Traits
 
 
@@ -28,6 +28,7 @@ class Definition:
         self.label, self.box, self.exact, self.equation, self.samples = label, box, exact, equation, samples
         self.name = PurePath(label).stem if label.lower().endswith(".toml") else label
         self.text: str | None = None  # The content of its file.
+        self.variables = samples.variables if samples else None  # None for plain coordinates.
         probes = Probes.of(box)
         self.has_gradient = exact is not None and self._differentiable(exact, probes)
         self.traits = Traits.of(equation, box, probes) if equation else Traits()
@@ -62,7 +63,8 @@ class Problem:
         -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source
 
     with a condition on each face. The keywords are the keys of a problem file. Each datum is a number,
-    a formula, or a torch callable from points (m, dim) to values (m,); the reaction also takes u (m,).
+    a formula, or a torch callable from points (m, dim), or from one tensor (m,) per axis, to values (m,);
+    the reaction also takes u (m,).
     A nonlinear iteration starts from `guess`, and `bounds` is the range in which u has a meaning.
     """
 
@@ -103,17 +105,15 @@ class Problem:
 
     @classmethod
     def from_samples(
-        cls, x: Any, y: Any, weights: Any = None, *, holdout: float = 0.2, name: str = "samples"
+        cls, x: Any, y: Any, weights: Any = None, *, holdout: float = HOLDOUT, name: str = "samples"
     ) -> "Problem":
         """A weighted least-squares fit to values `y` at the rows of `x`.
 
         If `x` is a DataFrame, `y` and `weights` may name its columns, and the others are the coordinates.
+        They may be dates, and the network then takes a DataFrame with the same columns.
         The fraction `holdout` is never fitted: `l2_error` is the root mean square error there.
         """
-        samples = Samples.read(x, y, weights, holdout)
-        problem = cls.__new__(cls)
-        problem._definition = Definition(name, samples.bounding_box(), samples=samples)
-        return problem
+        return fit_to(Samples.read(x, y, weights, holdout), name, cls)
 
     @property
     def name(self) -> str:
@@ -125,6 +125,12 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {self.name} in {self.dim}D>"
+
+
+def fit_to(samples: Samples, name: str, kind: type[Problem] = Problem) -> Problem:
+    problem = kind.__new__(kind)
+    problem._definition = Definition(name, samples.bounding_box(), samples=samples)
+    return problem
 
 
 def definition_of(problem: Problem) -> Definition:

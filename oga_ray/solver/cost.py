@@ -1,8 +1,12 @@
 """How long a run takes, roughly. The constants are fitted to timings on one core."""
 
 import math
+from dataclasses import replace
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
-from oga_ray.forms.rules import ROWS_PER_WEIGHT, point_count, polish_iterations, rules_for, sizes_up_to
+from oga_ray.forms.rules import point_count, polish_iterations, rules_for, sizes_up_to
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
 from oga_ray.solver.selection import batch_size
@@ -29,13 +33,52 @@ def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
 
 
 def _in_residual_form(problem: Definition, settings: Settings) -> tuple[float, float]:
-    dim, size = problem.box.dim, settings.neurons
-    rows, batch = rules_for(problem, settings, size)[0].points, batch_size(settings, size * 2 // 3)
-    polishes = sum(polish_iterations(settings, dim, n, ROWS_PER_WEIGHT * n * (dim + 2)) > 0 for n in sizes_up_to(size))
-    polish = min(settings.polish, 100) * 0.02 * polishes / size
-    return settings.dict_size * rows * (5e-9 + 1e-10 * dim) / batch, 2e-3 + 1.2e-9 * rows * size + polish
+    _, search, rest, polish = (math.fsum(part) / settings.neurons for part in zip(*_stages(problem, settings)))
+    return search, rest + polish
+
+
+class _Stage(NamedTuple):
+    """The seconds that it takes to grow to this size from the one before, and to polish there."""
+
+    size: int
+    search: float
+    rest: float
+    polish: float
+
+
+@lru_cache(maxsize=4)
+def _stages(problem: Definition, settings: Settings) -> list[_Stage]:
+    stages, dim, last = [], problem.box.dim, settings.neurons
+    if settings.form == "weak":
+        search, rest = step_cost(problem, replace(settings, polish=0))
+        polish = last * (step_cost(problem, settings)[1] - rest)
+    for before, size in pairwise([0, *sizes_up_to(last)]):
+        steps = size - before
+        if settings.form == "weak":
+            growth = 0.5 + (before + size) / (2 * last)
+            stages.append(_Stage(size, steps * search, steps * rest * growth, polish * (size == last)))
+            continue
+        rows, weights = rules_for(problem, settings, size)[0].points, size * (dim + 1)
+        draws = steps / batch_size(settings, (before + size) // 2)
+        iterations = min(polish_iterations(settings, dim, size, rows), max(24, size)) * (
+            size >= 4 * dim or size == last
+        )
+        iteration = 0.02 + rows * (2e-11 * weights**2 + 6e-10 * size**2)
+        searching = draws * settings.dict_size * rows * (5e-9 + 1e-10 * dim)
+        stages.append(_Stage(size, searching, steps * (2e-3 + 1e-9 * rows * size), iterations * iteration))
+    return stages
 
 
 def run_cost(problem: Definition, settings: Settings) -> float:
     steps = settings.neurons * (1 + 2 * settings.cycles if settings.method == "fixed-size" else 1)
     return steps * math.fsum(step_cost(problem, settings))
+
+
+def share_done(problem: Definition, settings: Settings, size: int, polished: float | None) -> float:
+    """Of a run's cost, at this size. `polished` is the share that is done of a polish in progress."""
+    stages, done, before = _stages(problem, settings), 0.0, 0
+    for stage in stages:
+        done += (stage.search + stage.rest) * min(1, max(0, (size - before) / (stage.size - before)))
+        done += stage.polish * (1 if size > stage.size else (polished or 0) * (size == stage.size))
+        before = stage.size
+    return done / math.fsum(stage.search + stage.rest + stage.polish for stage in stages)

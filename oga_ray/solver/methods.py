@@ -13,6 +13,7 @@ from oga_ray.forms.residual import ResidualForm
 from oga_ray.forms.rules import polish_iterations
 from oga_ray.kernels.activations import activation_named
 from oga_ray.settings import Settings
+from oga_ray.solver import cost
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.candidates import FEATURE_STREAM, REFERENCE_STREAM, Candidates
 from oga_ray.solver.expansion import Expansion
@@ -39,6 +40,8 @@ PATIENCE = 12  # Iterations of a polish on the way. The last has twice as many.
 class Greedy:
     """Adds the neuron that the selection rule prefers."""
 
+    _polished_size = 0
+
     def __init__(self, update: Update, workspace: Workspace, settings: Settings) -> None:
         self.update, self.workspace, self.settings = update, workspace, settings
         self.candidates = Candidates(workspace, settings)
@@ -62,6 +65,11 @@ class Greedy:
     @property
     def finished(self) -> bool:
         return self.size >= self.settings.neurons
+
+    def share_done(self, polished: float | None) -> float:
+        """Of the run's cost. `polished` is the share that is done of a polish in progress."""
+        size = self.size if polished is None else self._polished_size
+        return cost.share_done(self.workspace.problem, self.settings, size, polished)
 
     def step(self, search: Search, refine: bool) -> Stop | None:
         """Add a neuron, or say why none can be added."""
@@ -121,7 +129,6 @@ class Orthogonal(Greedy):
     """The paper's method, which alone can be polished and can repeat its steps."""
 
     update: Galerkin
-    _polished_size = 0
 
     def move_to(self, form: Any, earlier: Approximation | None = None) -> bool:
         if earlier and not self._polished_size:
@@ -140,7 +147,6 @@ class Collocated(Greedy):
     """The paper's method in the residual form. A polish is cheap there, so it can follow each doubling."""
 
     update: LeastSquares
-    _polished_size = 0
     _last_misfit = 0.0  # At the last doubling.
 
     def restart_from(self, update: Any) -> None:
@@ -210,6 +216,9 @@ class FixedSize(RandomFeatures):
     @property
     def finished(self) -> bool:
         return self.replaced == self.settings.cycles * self.settings.neurons
+
+    def share_done(self, polished: float | None) -> float:
+        return self.replaced / (self.settings.cycles * self.settings.neurons)
 
     def step(self, search: Search, refine: bool) -> Stop | None:
         if self.size < self.settings.neurons:

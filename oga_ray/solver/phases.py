@@ -105,7 +105,7 @@ class Record(Phase):
     may_refine: bool = True
 
     def advance(self, run: "Run", search: Search) -> Phase:
-        checkpoint, ending, tolerance = self._measure(run), self.ending, run.settings.tolerance
+        checkpoint, ending, tolerance = self.measure(run), self.ending, run.settings.tolerance
         if (
             checkpoint.is_exploited
             and not checkpoint.is_settled
@@ -122,7 +122,7 @@ class Record(Phase):
             return last_polish or Finish(Stop.TOLERANCE, at_limit)
         return Finish(ending, at_limit) if ending else Grow()
 
-    def _measure(self, run: "Run") -> Checkpoint:
+    def measure(self, run: "Run") -> Checkpoint:
         method = run.method
         is_major = method.size.bit_count() == 1 or bool(self.ending)
         tests_gap = is_major and run.quadrature.role == Role.TRAINING
@@ -194,6 +194,19 @@ class Regrow(Phase):
             return self
         self.paused.polish.resume(self.update)
         return self.paused
+
+
+@dataclass
+class Interrupt(Phase):
+    """End with what there is, in place of the phase that was due."""
+
+    polish: Polish | None
+
+    def advance(self, run: "Run", search: Search) -> Phase:
+        if self.polish:
+            run.method.restart_from(self.polish.best)
+        run.monitor.accept(Record(Stop.INTERRUPTED).measure(run))
+        return Finish(Stop.INTERRUPTED, at_limit=False)
 
 
 @dataclass

@@ -48,7 +48,8 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     if given.get("form") == "residual" or not (is_rough or is_too_small or _has_several_solutions(problem)):
         activation = "relu4" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
         plain = {"form": "residual", "activation": activation}
-        is_hard_to_search = problem.box.dim > 20 or (problem.box.dim > MAX_GAUSS_DIM and wave_number(problem) > WAVY)
+        dim = problem.box.dim
+        is_hard_to_search = dim > 20 or (dim > 1 and wave_number(problem) > WAVY * max(1, 4 / dim))
         yield plain | {"dictionary": "adaptive", "dict_size": 1024 if is_hard_to_search else 256, "polish": POLISH}
         yield plain
     if problem.equation and survey(problem).interface:
@@ -80,7 +81,8 @@ def _has_narrow_peak(problem: Definition) -> bool:
     """Until a network resolves one, least squares on the residual can be further off than u = 0."""
     if not _has_gauss_rules(problem) or problem.box.dim == 1 or wave_number(problem) > WAVY:
         return False
-    return any(finest_feature(problem) < 1 or max(peak.widths) < NARROW for peak in survey(problem).peaks)
+    narrow = NARROW * (2 if finest_feature(problem) < 1 else 1)  # A background makes a peak look wider.
+    return any(max(peak.widths) < narrow for peak in survey(problem).peaks)
 
 
 def _has_several_solutions(problem: Definition) -> bool:

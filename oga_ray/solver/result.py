@@ -1,29 +1,98 @@
 """What a finished run gives its caller."""
 
+import html
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
 
-from oga_ray.kernels.network import Network
+from oga_ray.errors import InputError
+from oga_ray.kernels.network import Network, named
 from oga_ray.settings import HISTORY_COLUMNS
 from oga_ray.solver.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PROBLEM = "_problem"  # No field, so that a Result compares, copies and pickles by its public parts.
 
 
 @dataclass(frozen=True)
 class Result:
-    network: Network  # On the CPU, in the user's coordinates.
-    history: pd.DataFrame  # A row per checkpoint.
+    """What `solve` returns.
+
+    Attributes:
+        network: On the CPU, in the problem's own coordinates.
+        history: A row per checkpoint, with the columns of `steps/`.
+        stop_reason: Why the run ended.
+        warnings: What is doubtful about it.
+        estimated_error: The L² error over the solution's L² norm, from the data alone.
+    """
+
+    network: Network
+    history: pd.DataFrame
     stop_reason: str
     warnings: tuple[str, ...]
-    estimated_error: float | None = None  # The L² error over the solution's L² norm, from the data alone.
+    estimated_error: float | None = None
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """A curve in 1D, a map in 2D, and a slice through the centre beyond; with the error, where it is known.
+
+        It is saved if a `path` is given, and a notebook shows it.
+        """
+        from oga_ray.solver.picture import draw  # Matplotlib is slow to import.
+
+        if _PROBLEM not in vars(self):
+            raise InputError("only the Result that `solve` has returned can be plotted: a copy lacks the problem")
+        figure = draw(vars(self)[_PROBLEM], self.network)
+        if path is not None:
+            figure.savefig(path, dpi=130)
+        return figure
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the problem, whose callables may not pickle."""
+        return {name: value for name, value in vars(self).items() if name != _PROBLEM}
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name + ':':17}{text}" for name, text in self._facts())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = "".join(f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>" for name, text in self._facts())
+        steps = self.history[["n", "estimated_error", "l2_error", "h1_error", "seconds"]].dropna(axis=1, how="all")
+        table = steps.to_html(index=False, na_rep="", float_format="{:.3g}".format)
+        return f"<table>{rows}</table><details><summary>history</summary>{table}</details>"
+
+    def _facts(self) -> Iterator[tuple[str, str]]:
+        size, dim = self.network.weights.shape
+        yield "network", f"{size} {self.network.activation} neurons in {dim}D"
+        if self.estimated_error is not None:
+            yield "estimated error", f"{self.estimated_error:.2e} of the solution's L2 norm"
+        for error in self.history[self.history.n == size].l2_error.dropna():
+            yield "L2 error", f"{error:.2e}"
+        yield (
+            "stop reason",
+            self.stop_reason + "".join(f", after {time:.2f} s" for time in self.history.seconds.tail(1)),
+        )
+        yield from (("warning", warning) for warning in self.warnings)
+
+
+def result_of(run: Run) -> Result:
+    assert run.best is not None
+    estimate = run.best.row["estimated_error"]
+    result = Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), estimate)
+    vars(result)[_PROBLEM] = run.workspace.problem
+    return result
 
 
 def network_of(run: Run) -> Network:
     assert run.best is not None
-    best = run.best.network.to(torch.device("cpu"))
-    weights, biases = run.workspace.problem.box.neurons_from_unit(best.neurons)
-    return Network(run.settings.activation, weights, biases, best.coefficients.clone())
+    problem, best = run.workspace.problem, run.best.network.to(torch.device("cpu"))
+    weights, biases = problem.box.neurons_from_unit(best.neurons)
+    return named(Network(run.settings.activation, weights, biases, best.coefficients.clone()), problem.variables)
 
 
 def history_of(run: Run) -> pd.DataFrame:

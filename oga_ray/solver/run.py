@@ -5,7 +5,8 @@ from oga_ray.settings import Rule, Settings
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.methods import method_for
 from oga_ray.solver.monitor import Checkpoint, Monitor
-from oga_ray.solver.phases import Grow, Phase
+from oga_ray.solver.phases import Grow, Interrupt, Phase, Polishing, Regrow
+from oga_ray.solver.polish import Polish
 from oga_ray.solver.quadrature import Quadrature
 from oga_ray.solver.search import Search, scan
 from oga_ray.solver.stops import Stop
@@ -40,6 +41,17 @@ class Run:
             if self._phase and self._phase.starts_a_step:
                 break
         self.seconds = self.clock()
+
+    @property
+    def polish(self) -> Polish | None:
+        """The one in progress."""
+        phase = self._phase.paused if isinstance(self._phase, Regrow) else self._phase
+        return phase.polish if isinstance(phase, Polishing) else None
+
+    def interrupt(self) -> None:
+        """Between steps: stop with the best network so far."""
+        self._phase = Interrupt(self.polish)
+        self.step()
 
     def clock(self) -> float:
         """Within a step: the seconds that all steps have taken so far."""

@@ -1,6 +1,7 @@
 """One run from start to end, without Ray."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from oga_ray.problems.problem import Definition, Problem, definition_of
 from oga_ray.settings import Settings, clean, settings_among
 from oga_ray.solver.memory import check_memory, local_memory
 from oga_ray.solver.presets import settings_for
-from oga_ray.solver.result import Result, history_of, network_of
+from oga_ray.solver.result import Result, result_of
 from oga_ray.solver.run import Run
 from oga_ray.solver.waiting import without_spinning
 from oga_ray.solver.workspace import Workspace
@@ -32,12 +33,17 @@ def checked_device(problem: Definition, settings: Settings, name: str | torch.de
     return device
 
 
-def complete_run(problem: Definition, settings: Settings, device: torch.device) -> Run:
+def complete_run(
+    problem: Definition, settings: Settings, device: torch.device, watch: Callable[[Run], None] | None = None
+) -> Run:
+    """`watch` is called between the steps."""
     # Triton launches on the current device.
     with torch.cuda.device(device if device.type == "cuda" else -1), without_spinning():
         run = Run(Workspace(problem, device), settings)
         while not run.stop:
             run.step()
+            if watch and not run.stop:
+                watch(run)
     return run
 
 
@@ -78,6 +84,4 @@ def solve(
     run = complete_run(definition, settings, checked_device(definition, settings, device))
     for message in run.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    assert run.best is not None
-    estimate = run.best.row["estimated_error"]
-    return Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), estimate)
+    return result_of(run)

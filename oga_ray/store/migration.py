@@ -9,7 +9,7 @@ import zlib
 from functools import partial
 
 from oga_ray.store.folder import COLUMNS_ONLY, PARTS, Damaged, Folder
-from oga_ray.store.schema import FORMAT_VERSION, encode, version_of
+from oga_ray.store.schema import FORMAT_VERSION, encode, facts_of, version_of
 
 
 def prepare(folder: Folder) -> int:
@@ -33,8 +33,9 @@ def _migrate(folder: Folder, run_id: str) -> bool:
             with contextlib.suppress(Damaged, FileNotFoundError):
                 name, content = f"{table}/{run_id}.parquet", folder.table(table, run_id)
                 if len(content) and version_of(content) < FORMAT_VERSION:  # A network may have no neuron.
-                    origin = zlib.crc32(folder.read(name))
-                    folder.write(name, encode(table, content.to_pylist(), origin), durable=True)
+                    data = folder.read(name)
+                    renewed = encode(table, content.to_pylist(), zlib.crc32(data), facts_of(data))
+                    folder.write(name, renewed, durable=True)
         (row,) = folder.table("runs", run_id).to_pylist()
         if row["format_version"] == FORMAT_VERSION:  # Another driver was quicker.
             return False

@@ -1,5 +1,6 @@
 """The stored format. Every file of a folder has the same columns, or pandas would drop some silently."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ FORMAT_VERSION = 2
 ADDED: dict[int, dict[str, Any]] = {
     2: {"form": "weak", "parameters": None, "estimated_error": None, "setup_seconds": None},
 }
-_ORIGIN = "migrated_from_checksum"
+_ORIGIN, _FACTS = "migrated_from_checksum", "oga_ray"
 
 _TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string()}
 IDENTITY = {
@@ -49,8 +50,13 @@ SCHEMAS = {
 }
 
 
-def encode(table: str, rows: Sequence[Mapping[str, Any]], origin: int | None = None) -> bytes:
-    """One Parquet file. A column that a row lacks is null. `origin` is the checksum of a file that it replaces."""
+def encode(
+    table: str, rows: Sequence[Mapping[str, Any]], origin: int | None = None, facts: Mapping[str, Any] | None = None
+) -> bytes:
+    """One Parquet file. A column that a row lacks is null.
+
+    `origin` is the checksum of a file that it replaces, and `facts` are about the file as a whole.
+    """
     versioned = [{**row, "format_version": FORMAT_VERSION} for row in rows]
     sink = pa.BufferOutputStream()
     options = {"write_page_checksum": True, "store_schema": False, "write_statistics": False}
@@ -58,6 +64,8 @@ def encode(table: str, rows: Sequence[Mapping[str, Any]], origin: int | None = N
         writer.write_table(pa.Table.from_pylist(versioned, SCHEMAS[table]))
         if origin is not None:
             writer.add_key_value_metadata({_ORIGIN: str(origin)})
+        if facts:
+            writer.add_key_value_metadata({_FACTS: json.dumps(facts)})
     return sink.getvalue().to_pybytes()
 
 
@@ -67,8 +75,15 @@ def decode(data: bytes) -> pa.Table:
 
 def origin_of(data: bytes) -> int | None:
     """What `encode` was given."""
-    text = (pq.read_metadata(pa.BufferReader(data)).metadata or {}).get(_ORIGIN.encode())
-    return int(text) if text and text.isdigit() else None
+    return int(text) if (text := _metadata(data, _ORIGIN)).isdigit() else None
+
+
+def facts_of(data: bytes) -> dict[str, Any]:
+    return json.loads(_metadata(data, _FACTS) or "{}")
+
+
+def _metadata(data: bytes, key: str) -> bytes:
+    return (pq.read_metadata(pa.BufferReader(data)).metadata or {}).get(key.encode(), b"")
 
 
 def version_of(content: pa.Table) -> int:

@@ -1,6 +1,7 @@
 """A grid of settings, and its expansion into checked runs."""
 
 import itertools
+import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -12,8 +13,9 @@ from oga_ray.errors import CombinationError, InputError
 from oga_ray.problems.box import MAX_DIM
 from oga_ray.problems.files import load_problem
 from oga_ray.problems.problem import Definition, Problem, content_hash, definition_of
-from oga_ray.settings import DEFAULTS, Settings, clean, settings_among, whole_number
+from oga_ray.settings import DEFAULTS, MAX_RUNS, Settings, clean, settings_among, whole_number
 from oga_ray.solver.cost import run_cost
+from oga_ray.solver.memory import memory_needed
 from oga_ray.solver.presets import settings_for
 
 T = TypeVar("T")
@@ -80,7 +82,10 @@ class Sweep:
 
 
 def _axis(name: str, values: Any) -> list[Any]:
-    axis = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    is_axis = isinstance(values, Iterable) and not isinstance(values, str)
+    axis = list(itertools.islice(values, MAX_RUNS + 1)) if is_axis else [values]
+    if len(axis) > MAX_RUNS:
+        raise InputError(f"{name} has more values than the {MAX_RUNS:,} runs that a sweep may have")
     if not axis:
         raise InputError(f"{name} has no values")
     return axis
@@ -108,6 +113,10 @@ class Task:
         head = f"{self.problem.name} {self.problem.box.dim}D {s.activation} {s.dictionary}"
         return " ".join([head, f"N={s.dict_size} n={s.neurons}", *rest])
 
+    @cached_property
+    def memory(self) -> float:
+        return memory_needed(self.problem, self.settings)
+
     def columns(self) -> dict[str, Any]:
         problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}
         return {"run_id": self.run_id, **problem, **vars(self.settings)}
@@ -130,6 +139,11 @@ def _definition(problem: Any, dim: int | None) -> Definition:
 
 def plan(sweeps: Sequence[Sweep]) -> Plan:
     """Expand and check. Bad input raises; meaningless combinations are skipped, unless all are."""
+    size = sum(math.prod(map(len, (sweep._problems, sweep._dims, *sweep._axes.values()))) for sweep in sweeps)
+    if size > MAX_RUNS:
+        raise InputError(
+            f"the grid has {size:,} runs, and a sweep may have {MAX_RUNS:,}: use fewer values, or split it"
+        )
     tasks: dict[str, Task] = {}
     skipped: Counter[str] = Counter()
     for sweep in sweeps:

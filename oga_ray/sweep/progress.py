@@ -15,11 +15,22 @@ from oga_ray.sweep.grid import Task
 NOTE_SECONDS = 2
 QUIET_SECONDS = 30  # The longest that a log stays silent.
 MOST_LINES = 500  # A larger sweep logs only some of its successful runs.
+LIBRARIES = 5e8  # Bytes that a process holds before its first run.
 
 
 def say(message: str) -> None:
     tqdm.write(message, file=sys.stdout)
     sys.stdout.flush()
+
+
+def forecast(tasks: list[Task]) -> str:
+    """By the cost model, which knows nothing of an early stop or a finer quadrature."""
+    seconds, memory = [task.cost for task in tasks], max(task.memory for task in tasks) + LIBRARIES
+    longest = f" in all, {duration(max(seconds))} for the longest run" * (len(tasks) > 1)
+    each = " per run at most" * (len(tasks) > 1)
+    return (
+        f"expected: about {duration(sum(seconds))} on one CPU core{longest}, and {memory / 1e9:.1f} GB of memory{each}"
+    )
 
 
 class Progress:

@@ -3,7 +3,7 @@
 import datetime
 import os
 import platform
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any
 
@@ -12,12 +12,16 @@ import numpy as np
 import torch
 
 from oga_ray.errors import InputError
-from oga_ray.kernels.network import Network
+from oga_ray.kernels.network import Network, named
+from oga_ray.problems.box import Box
+from oga_ray.problems.files import problem_in
+from oga_ray.problems.problem import definition_of
 from oga_ray.solver.result import network_of
 from oga_ray.solver.run import Run
 from oga_ray.store.folder import Folder, Row
-from oga_ray.store.schema import encode
+from oga_ray.store.schema import encode, facts_of
 from oga_ray.sweep.grid import Task
+from oga_ray.tables.variables import Variables
 from oga_ray.version import __version__
 
 
@@ -46,10 +50,12 @@ class Record:
             "candidates": run.method.dictionary.size,
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
         }
+        box, variables = task.problem.box, task.problem.variables
+        facts = {"domain": list(zip(box.lower, box.upper)), **(asdict(variables) if variables else {})}
         steps = [columns | checkpoint.row for checkpoint in run.monitor.checkpoints]
         return cls(
             outcome | {"versions": _versions()},
-            {"steps": encode("steps", steps), "networks": encode("networks", neurons)},
+            {"steps": encode("steps", steps), "networks": encode("networks", neurons, facts=facts)},
         )
 
     @classmethod
@@ -87,4 +93,17 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
         torch.tensor(neurons[column], dtype=torch.float64, device="cpu")
         for column in ("weights", "bias", "coefficient")
     )
-    return Network(run["activation"], weights.reshape(-1, run["dim"]), biases, coefficients)
+    facts = facts_of(folder.read(f"networks/{run_id}.parquet"))
+    variables = (
+        Variables(tuple(facts["inputs"]), tuple(facts["per_day"]), facts["output"]) if "inputs" in facts else None
+    )
+    return named(Network(run["activation"], weights.reshape(-1, run["dim"]), biases, coefficients), variables)
+
+
+def stored_box(folder: Folder, run: Row) -> Box | None:
+    """The domain of a finished run. Format 1 has it only for a problem file."""
+    if domain := facts_of(folder.read(f"networks/{run['run_id']}.parquet")).get("domain"):
+        return Box(*zip(*domain))
+    return (
+        definition_of(problem_in(run["problem_text"], run["problem"], run["dim"])).box if run["problem_text"] else None
+    )

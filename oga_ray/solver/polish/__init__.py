@@ -42,13 +42,17 @@ class Polish:
 
     def __init__(self, start: Any, landscape: Landscape, iterations: int) -> None:
         self.current = self.best = start
-        self.landscape, self.remaining = landscape, iterations
+        self.landscape, self.remaining, self._iterations = landscape, iterations, iterations
         self.size = len(start.approximation)
         self._damping, self._since_swap = FIRST_DAMPING, 0
 
     @property
     def done(self) -> bool:
         return self.remaining == 0 or self.landscape.is_stuck() or not len(self.current.approximation)
+
+    @property
+    def done_share(self) -> float:
+        return 1 - self.remaining / self._iterations
 
     @property
     def wants_swap(self) -> bool:

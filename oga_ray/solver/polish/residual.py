@@ -22,7 +22,7 @@ KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised ne
 PROGRESS = 0.9  # The polish ends when its patience leaves more of the residual on independent points.
 OFF_AXIS = 0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
 MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
-FITS_ON_AXES = 0.05  # But not if the relative residual is larger than this.
+FITS_ON_AXES, FEW_PER_AXIS = 0.05, 3  # But not if the neurons are few and leave more of the residual than this.
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ class Misfit:
         update = _prepared(update)
         network, basis = update.approximation, update.basis
         jacobian = update.system.jacobian(network.activation, network.neurons, network.coefficients, update.spare)
-        is_free = _free_weights(network.neurons) | (update.relative_misfit > FITS_ON_AXES)
+        is_tentative = update.relative_misfit > FITS_ON_AXES and len(network) < FEW_PER_AXIS * update.form.dim
+        is_free = _free_weights(network.neurons) | is_tentative
         free = is_free.flatten().nonzero()[:, 0]
         jacobian = jacobian[free] if len(free) < len(jacobian) else jacobian
         matrix = lower_gram(jacobian.addmm_(jacobian @ basis.T, basis, alpha=-1))

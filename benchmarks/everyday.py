@@ -1,0 +1,53 @@
+"""The README's `oga solve` on a busy machine, and with no compiled kernel."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+SOLVE = [
+    str(Path(sys.executable).with_name("oga")),
+    *"solve --problem examples/cooled_plate.toml --neurons 256".split(),
+]
+
+
+def _solves(count: int, device: torch.device, **environment: str) -> tuple[float, pd.DataFrame]:
+    """Side by side: the wall time of the commands, and their rows of runs/."""
+    with tempfile.TemporaryDirectory() as folder:
+        start, outs = time.perf_counter(), [f"{folder}/{number}" for number in range(count)]
+        commands = ([*SOLVE, "--device", str(device), "--out", out] for out in outs)
+        quiet = subprocess.DEVNULL
+        for process in [
+            subprocess.Popen(words, env=os.environ | environment, stdout=quiet, stderr=quiet) for words in commands
+        ]:
+            process.wait()
+        return time.perf_counter() - start, pd.concat(pd.read_parquet(f"{out}/runs") for out in outs)
+
+
+def _median_seconds(count: int, device: torch.device) -> float:
+    return pd.Series([_solves(count, device)[1].seconds.max() for _ in range(3)]).median()
+
+
+def busy_machine(device: torch.device) -> Iterator[str]:
+    idle = _median_seconds(1, device)
+    yield f"alone: {idle:.2f} s"
+    with contextlib.ExitStack() as stack:
+        for _ in range(max(1, (os.cpu_count() or 2) // 2)):
+            stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
+        yield f"with half of the cores busy: {_median_seconds(1, device) / idle:.2f} times that"
+    yield f"two at once: {_median_seconds(2, device) / idle:.2f} times that"
+
+
+def first_run(device: torch.device) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("cold", "warm"):
+            wall, runs = _solves(1, device, NUMBA_CACHE_DIR=cache)
+            stored = f"seconds {runs.seconds.item():.2f}, setup_seconds {runs.setup_seconds.item():.2f}"
+            yield f"{state} cache: the command takes {wall:.1f} s; {stored}"

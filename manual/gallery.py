@@ -1,0 +1,85 @@
+"""Solves the examples, and writes docs/gallery.md with their pictures: python -m manual.gallery"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import oga_ray as oga
+
+ROOT = Path(__file__).parent.parent
+
+
+class Example(NamedTuple):
+    file: str
+    title: str
+    equation: str
+    settings: dict[str, Any] = {"neurons": 64, "preset": "accurate"}  # noqa: RUF012
+    columns: dict[str, Any] = {}  # noqa: RUF012
+
+
+EXAMPLES = [
+    Example(
+        "poisson_dirichlet.toml",
+        "Poisson's equation",
+        "−Δu = 2π² sin πx sin πy on the unit square, with u = 0 on its boundary",
+        {"neurons": 256},
+    ),
+    Example(
+        "cooled_plate.toml",
+        "A cooled plate",
+        "−div(k ∇u) = q, with u = 0 on the left, k ∂u/∂n + 2u = 0 below, and no flux elsewhere",
+    ),
+    Example("two_materials.toml", "Two materials", "div(k ∇u) = 0, where k jumps from 1 to 10 at y = ½"),
+    Example(
+        "helmholtz.toml",
+        "An indefinite equation",
+        "−Δu − 25u = f, with Dirichlet values",
+        {"neurons": 64, "preset": "accurate", "activation": "tanh"},
+    ),
+    Example(
+        "logistic_patch.toml",
+        "A nonlinear equation with two solutions",
+        "−Δu = u (1 − u), with u = 0 on the boundary",
+        {"neurons": 256},
+    ),
+    Example("aquifer_pressure.toml", "Field units", "−div(k ∇p) = q, with k = 3·10⁻⁹ and p near 10⁵", {"neurons": 256}),
+    Example(
+        "screened_10d.toml",
+        "Ten dimensions",
+        "−Δu + u = f on the unit cube in 10D, with Dirichlet values",
+        {"neurons": 128, "preset": "accurate"},
+    ),
+    Example(
+        "reactor.csv",
+        "A table",
+        "yield ≈ u(temperature, minutes), from 400 simulated batches with a noise of 0.2",
+        {"neurons": 32, "preset": "accurate"},
+        {"target": "yield"},
+    ),
+]
+
+
+def section(example: Example) -> Iterator[str]:
+    path = ROOT / "examples" / example.file
+    result = oga.solve(oga.load_problem(path, **example.columns), **example.settings)
+    result.plot().savefig(ROOT / f"docs/gallery/{path.stem}.png", dpi=80)
+    flags = " ".join(f"--{name} {value}" for name, value in (example.columns | example.settings).items())
+    text, kind = path.read_text(), path.suffix[1:]
+    yield f"## {example.title}"
+    yield f"{example.equation}. The file is [examples/{example.file}](../examples/{example.file})."
+    yield f"```{kind}\n{text if kind == 'toml' else ''.join(text.splitlines(True)[:4])}```"
+    yield f"```sh\noga solve --problem examples/{example.file} {flags} --plot u.png\n```"
+    yield f"![{example.title}](gallery/{path.stem}.png)"
+    known = result.history[result.history.n == len(result.network.weights)].l2_error.dropna()
+    measure = "root mean square error on held-out rows" if example.columns else "absolute L² error"
+    errors = [
+        f"Estimated relative error: **{result.estimated_error:.1e}**.",
+        *(f"The {measure} is {e:.1e}." for e in known),
+    ]
+    yield " ".join([*errors, *(f"It warns: {warning}." for warning in result.warnings)])
+
+
+if __name__ == "__main__":
+    (ROOT / "docs/gallery").mkdir(exist_ok=True)
+    head = "# Gallery\n\n`make gallery` runs each command below, and writes this page."
+    (ROOT / "docs/gallery.md").write_text("\n\n".join([head, *(part for e in EXAMPLES for part in section(e))]) + "\n")

@@ -1,0 +1,31 @@
+site_name: oga-ray
+site_dir: site
+use_directory_urls: false  # So that the site opens from the disk.
+strict: true
+validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
+hooks: [manual/hooks.py]
+theme:
+  name: material
+  font: false  # Or each page would ask another host for it.
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables, { toc: { permalink: true } }]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            heading_level: 3
+nav:
+  - Home: index.md
+  - tutorial.md
+  - gallery.md
+  - Use: [problems.md, tables.md, settings.md, errors.md, sweeps.md, results.md, cluster.md]
+  - Figures: [accuracy.md, paper.md, performance.md]
+  - Reference: [api.md, upgrading.md, architecture.md]

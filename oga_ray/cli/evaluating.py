@@ -1,0 +1,100 @@
+"""`oga evaluate`: a stored network's values and derivatives, at given points or on a grid."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from oga_ray.analysis.overview import overview
+from oga_ray.cli import exports
+from oga_ray.errors import InputError
+from oga_ray.kernels.network import Network, variables_of
+from oga_ray.problems.box import Box
+from oga_ray.store.folder import Folder, Row
+from oga_ray.sweep.records import load_network, stored_box
+from oga_ray.tables.files import read_table
+
+MAX_NUMBERS = 10**8  # Points times axes, on a grid.
+CHUNK_ENTRIES = 1 << 20  # Points times neurons, which bounds the memory of automatic differentiation.
+LISTED_RUNS = 5
+
+
+def evaluate(arguments: argparse.Namespace) -> int:
+    out, folder = exports.checked(Path(arguments.out).expanduser()), Folder(arguments.folder)
+    run = _chosen_run(folder, arguments.run)
+    network, box = load_network(folder.location, run["run_id"]), stored_box(folder, run)
+    if arguments.gradient and network.activation == "relu0":
+        raise InputError("--gradient: relu0 has no gradient")
+    variables, shape = variables_of(network), None
+    if arguments.at is None:
+        x, shape = _grid(box, arguments.grid)
+    else:
+        x = variables.points(read_table(arguments.at, variables.wanted, arguments.sheet))
+        if out.exists() and out.samefile(Path(arguments.at).expanduser()):
+            raise InputError(f"--out: {out} holds the points, and would be overwritten")
+    exports.check_dimension(out, x.shape[1], shape)
+    exports.write(out, exports.Field(variables, x, *_values(network, x, arguments.gradient), shape))
+    for warning in [*(run["warnings"] or "").splitlines(), *_outside(box, x)]:
+        print(f"warning: {warning}", file=sys.stderr)
+    estimate = "unchecked" if run["estimated_error"] is None else f"estimated error {run['estimated_error']:.2e}"
+    print(f"{len(x)} point(s) of run {run['run_id']} ({estimate}): {out}")
+    return 0
+
+
+def _chosen_run(folder: Folder, wanted: str | None) -> Row:
+    if wanted and folder.has_results():
+        ids = [run_id for run_id in folder.run_ids("runs") if run_id.startswith(wanted)]
+        runs = folder.frame("runs", _refuse, ids)
+    else:
+        runs = overview(folder, _refuse)[1]
+    done = runs[runs.status == "done"].sort_values("finished", ascending=False)
+    if done.empty:
+        raise InputError(f"{folder.location} holds no finished run{f' {wanted!r}' * bool(wanted)}")
+    if len(done) > 1:
+        latest = (f"{r.run_id} ({r.problem}, n = {r.n:.0f})" for r in done.head(LISTED_RUNS).itertuples())
+        raise InputError(f"{len(done)} runs are in question: name one with --run; the latest are {', '.join(latest)}")
+    run = folder.verified(done.run_id.iloc[0])
+    assert run is not None
+    return run
+
+
+def _refuse(damage: InputError) -> None:
+    raise damage
+
+
+def _grid(box: Box | None, counts: list[int]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """It includes the boundary, and the last axis runs fastest."""
+    if box is None:
+        raise InputError("--grid: this run was stored without its domain, so give the points with --at")
+    shape = tuple(counts * box.dim if len(counts) == 1 else counts)
+    if len(shape) != box.dim or min(shape) < 1:
+        raise InputError(f"--grid: needs one positive count, or one for each of the {box.dim} axes")
+    if math.prod(shape) > MAX_NUMBERS // box.dim:
+        raise InputError(
+            f"--grid: that is more than the {MAX_NUMBERS // box.dim:,} points that a grid in {box.dim}D may have: "
+            "give a count for each axis, where 1 takes its middle"
+        )
+    x, stride = np.empty((math.prod(shape), box.dim)), math.prod(shape)
+    for axis, (lower, upper, count) in enumerate(zip(box.lower, box.upper, shape)):
+        nodes, stride = np.linspace(lower, upper, count) if count > 1 else [(lower + upper) / 2], stride // count
+        x[:, axis] = np.tile(np.repeat(nodes, stride), len(x) // (stride * count))
+    return x, shape
+
+
+def _values(network: Network, x: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    values, gradients = [], []
+    for part in torch.from_numpy(x).split(1 + CHUNK_ENTRIES // max(1, len(network.weights))):
+        u = network(part.requires_grad_(with_gradient))
+        values.append(u.detach().numpy())
+        gradients += [torch.autograd.grad(u.sum(), part)[0].numpy()] if with_gradient else []
+    return np.concatenate(values), np.concatenate(gradients) if with_gradient else None
+
+
+def _outside(box: Box | None, x: np.ndarray) -> list[str]:
+    if box is None:
+        return []
+    count = (np.abs((x - box.lower) / box.sides - 0.5) > 0.5 + 1e-6).any(1).sum()
+    return [f"{count} point(s) lie outside the domain, where the network can be arbitrarily wrong"] * bool(count)

@@ -1,0 +1,74 @@
+"""What `oga solve` says while it works, and what it does on Ctrl-C."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from numba.core import event
+from tqdm import tqdm
+
+from oga_ray.solver.run import Run
+from oga_ray.store.status import duration, time_left
+
+LOG_SECONDS = 5.0  # Between two lines, where there is no terminal for a bar.
+LEAST_SHARE = 0.02  # Of the work, before the time left is guessed.
+
+
+class Watch(event.Listener):
+    """To be called between the steps. It also listens to Numba's compiler."""
+
+    def __init__(self) -> None:
+        layout = "{percentage:3.0f}%|{bar:20}| {desc}"
+        self._bar = tqdm(total=1, file=sys.stderr, disable=None, leave=False, bar_format=layout, dynamic_ncols=True)
+        self._shown, self._has_compiled, self._is_interrupted = time.monotonic(), False, False
+
+    def __call__(self, run: Run) -> None:
+        if self._is_interrupted:
+            run.interrupt()
+        elif time.monotonic() - self._shown > (LOG_SECONDS if self._bar.disable else 0.2):
+            self._shown, polish = time.monotonic(), run.polish
+            size = polish.size if polish else run.method.size
+            share = run.method.share_done(polish.done_share if polish else None)
+            line = f"n = {size} of {run.settings.neurons}{', polishing' * bool(polish)}{_latest_error(run)}"
+            left = time_left(run.seconds * (1 - share) / share if share > LEAST_SHARE else None)
+            line += (
+                f"; {duration(run.seconds)}, {left}{' at most' * bool(run.settings.tolerance and share > LEAST_SHARE)}"
+            )
+            if self._bar.disable:
+                tqdm.write(line, sys.stderr)
+            else:
+                self._bar.n = share
+                self._bar.set_description_str(line)
+
+    def on_start(self, _: Any) -> None:
+        if not self._has_compiled:
+            self._has_compiled = True
+            tqdm.write("compiling kernels for this kind of run; later runs find them in the cache", sys.stderr)
+
+    def on_end(self, _: Any) -> None:
+        """Nothing to say."""
+
+    def _interrupt(self, *_: Any) -> None:
+        self._is_interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        # Not through sys.stderr, in whose write the signal may have arrived.
+        os.write(2, b"\nstopping after this step, to keep the network; Ctrl-C again quits at once\n")
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator["Watch"]:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self._bar)
+            stack.enter_context(event.install_listener("numba:compile", self))
+            if threading.current_thread() is threading.main_thread():
+                stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._interrupt))
+            yield self
+
+
+def _latest_error(run: Run) -> str:
+    errors = [each.row["estimated_error"] for each in run.monitor.checkpoints if "estimated_error" in each.row]
+    return f", estimated error {errors[-1]:.1e}" if errors else ""

@@ -1,0 +1,119 @@
+"""Named columns of cells, which become numbers when they are asked for."""
+
+import datetime
+import decimal
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oga_ray.errors import InputError, unknown
+from oga_ray.tables import values
+from oga_ray.tables.names import Wanted, places, spellings
+from oga_ray.tables.values import BadCell
+
+_NUMBERS = numbers.Real, decimal.Decimal, np.bool_
+SAMPLED_ROWS = 1000  # For the decimal mark of the whole table.
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    values: np.ndarray
+    is_date: bool = False  # The values are then days since 1970.
+
+
+class Table:
+    def __init__(self, frame: pd.DataFrame, label: str, separator: str | None = None, is_file: bool = True) -> None:
+        """Messages name rows by the index of `frame`. `separator` is that of a text file."""
+        self.label, self.separator, self.is_file, self.rows = label, separator, is_file, frame.index
+        self.names = [str(name).strip() for name in frame.columns]
+        self._frame = frame.reset_index(drop=True)
+
+    def place(self, wanted: Wanted) -> int:
+        found, name = places(wanted, self.names), spellings(wanted)[0]
+        if len(found) > 1:
+            raise InputError(f"{self.label}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}")
+        if not found:
+            raise InputError(f"{self.label}: {unknown('column', name, filter(None, self.names))}")
+        return found[0]
+
+    def fault(self, place: int, row: int, complaint: str) -> InputError:
+        return InputError(f"{self.label}: column {self.names[place]!r}, row {self.rows[row]}: {complaint}")
+
+    def column(self, place: int, remedy: str = "") -> Column:
+        """`remedy` ends the message for a column without any number."""
+        cells = self._frame.iloc[:, place]
+        try:
+            found, is_date = self._read(cells, remedy)
+            if (is_infinite := np.isinf(found)).any():
+                raise BadCell(is_infinite, "is not finite")
+        except BadCell as bad:
+            cell, more = str(cells[bad.row]).strip(), f" ({bad.count} rows are so)" * (1 < bad.count < len(cells))
+            shown = repr(cell[:40]) if cell else "the empty cell"
+            raise self.fault(place, bad.row, f"{shown} {bad.complaint}{more}") from None
+        return Column(self.names[place], found.to_numpy(float), is_date)
+
+    def counts_rows(self, place: int) -> bool:
+        texts = self._frame.iloc[:, place].astype(str).str.strip().str.removesuffix(".0")
+        return bool(texts.str.fullmatch("[0-9]+").all() and texts.is_unique)
+
+    def _read(self, cells: pd.Series, remedy: str) -> tuple[pd.Series, bool]:
+        gap = "is a gap: fill it in, or delete the row"
+        if (is_missing := cells.isna()).any():
+            raise BadCell(is_missing, gap)
+        if cells.dtype.kind in "biuf":
+            return cells.astype(float), False
+        if cells.dtype.kind in "mM":
+            return (values.days(cells), True) if cells.dtype.kind == "M" else (cells / pd.Timedelta(days=1), False)
+        given, texts = _split(cells)
+        if (is_gap := texts.str.lower().isin(values.GAPS)).any():
+            raise BadCell(is_gap, gap)
+        if len(texts) and not len(given) and values.looks_like_date(texts.iloc[0]):
+            if (found := values.dates(texts)).isna().any():
+                raise BadCell(found.isna(), "is no date like the others")
+            return found, True
+        found = pd.concat([given, self._numbers(texts)]).sort_index()
+        if found.isna().any():
+            raise BadCell(found.isna(), "is no number" + remedy * bool(found.isna().all()))
+        return found, False
+
+    def _numbers(self, texts: pd.Series) -> pd.Series:
+        """The column's own cells settle the decimal mark, or else those of the other columns."""
+        point, comma = (values.numbers(texts, mark) for mark in ".,")
+        if point.count() != comma.count():
+            return point if point.count() > comma.count() else comma
+        if not (differs := point.notna() & comma.notna() & (point != comma)).any():
+            return point
+        marks = self._marks
+        # Failing those too: if every cell has three decimals, that is the likely reading of the separator's own mark.
+        usual = "," if self.separator == ";" else "."
+        has_usual = texts.str.contains(usual, regex=False)
+        if not marks and (has_usual.all() or (self.separator in (None, ",", " ") and has_usual[differs].all())):
+            marks = {usual}
+        if len(marks) != 1:
+            raise BadCell(differs, "may have a decimal mark or a mark for thousands: save the file without the latter")
+        return point if marks == {"."} else comma
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some cell can only be read with."""
+        texts = _split(pd.Series(self._frame.head(SAMPLED_ROWS).to_numpy(object).ravel()).dropna())[1]
+        point, comma = (values.numbers(texts, mark).notna() for mark in ".,")
+        return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """The cells that hold a number as such, and the text of the others."""
+
+    def text(cell: Any) -> str:
+        return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
+
+    if pd.api.types.infer_dtype(cells) == "string":
+        return pd.Series(dtype=float), values.plain(cells)
+    cells = cells.astype(object)
+    is_number = cells.map(lambda cell: isinstance(cell, _NUMBERS)).astype(bool)
+    return cells[is_number].astype(float), values.plain(cells[~is_number].map(text))

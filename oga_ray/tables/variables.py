@@ -1,0 +1,36 @@
+"""What a network's inputs and its output are called, and which inputs are dates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oga_ray.errors import InputError
+from oga_ray.tables.names import Wanted
+from oga_ray.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Variables:
+    inputs: tuple[str, ...]
+    per_day: tuple[float, ...]  # An input that is a date is the time since 1970 in such units. The others have 0.
+    output: str = "u"
+
+    @classmethod
+    def coordinates(cls, dim: int) -> "Variables":
+        return cls(tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{axis + 1}" for axis in range(dim)), (0.0,) * dim)
+
+    @property
+    def wanted(self) -> list[Wanted]:
+        """Coordinates go by both of the names that they have in formulas."""
+        if self != self.coordinates(len(self.inputs)):
+            return list(self.inputs)
+        return [(name, f"x{axis + 1}", *"xyz"[axis : axis + 1]) for axis, name in enumerate(self.inputs)]
+
+    def points(self, table: Table) -> np.ndarray:
+        """(rows, inputs). Other columns are ignored."""
+        columns = [table.column(table.place(name)) for name in self.wanted]
+        for column, per_day in zip(columns, self.per_day):
+            if column.is_date != bool(per_day):
+                kind = "dates" if per_day else "numbers"
+                raise InputError(f"{table.label}: column {column.name!r} must hold {kind}, as it did in the fit")
+        return np.stack([column.values * (per_day or 1) for column, per_day in zip(columns, self.per_day)], axis=1)

@@ -1,0 +1,111 @@
+"""Progress, Ctrl-C, a run's seconds, waiting threads, and how a result shows itself."""
+
+import pickle
+import re
+import signal
+import sys
+import threading
+import time
+
+import pandas as pd
+import pytest
+import torch
+
+import oga_ray as oga
+from oga_ray import clock
+from oga_ray.cli import main, watching
+from oga_ray.solver.run import Run
+from oga_ray.solver.search import scan
+from tests.support import command, environment, flags, quiet_solve
+
+
+@pytest.mark.parametrize(
+    ("settings", "is_due"),
+    [
+        ("--neurons 64", lambda run: run.method.size == 21),
+        ("--neurons 21 --polish 30 --quadrature gauss:20x3", lambda run: run.polish and run.method.size < 21),
+    ],
+)
+def test_ctrl_c_keeps_the_network_apart_from_the_finished_runs(tmp_path, monkeypatch, capsys, settings, is_due):
+    def step(run, *search, plain=Run.step):
+        plain(run, *search)
+        if not run.stop and is_due(run):
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Run, "step", step)
+    monkeypatch.setattr(watching, "LOG_SECONDS", 0)
+    words = flags(f"--problem sines --dim 2 {settings} --out", str(tmp_path))
+    assert main(["solve", *words]) == 130
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert re.search(r"^n = 20 of \d+, estimated error .*; .* left", capsys.readouterr().err, re.MULTILINE)
+    (run,) = pd.read_parquet(tmp_path / "interrupted/runs").itertuples()
+    assert (run.stop_reason, run.n) == ("interrupted", 21)
+    assert oga.load_network(tmp_path / "interrupted", run.run_id)([[0.5, 0.5]]).item() == pytest.approx(1, abs=0.02)
+    for out in (tmp_path, tmp_path / "interrupted"):
+        assert main(["sweep", *words, "--out", str(out), "--dry-run"]) == 0
+        assert "0 already done" in capsys.readouterr().out
+
+
+def test_set_up_in_the_middle_of_a_run_is_not_in_its_seconds(tmp_path, monkeypatch):
+    def step(run, *search, plain=Run.step):
+        def slow_search(*arguments):
+            with clock.setting_up():
+                skipped[0] += 1000
+            return scan(*arguments)
+
+        plain(run, slow_search)
+
+    skipped, real = [0], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: real() + skipped[0])
+    monkeypatch.setattr(Run, "step", step)
+    assert main(flags("solve --problem sines --dim 2 --neurons 4 --out", str(tmp_path))) == 0
+    (run,) = pd.read_parquet(tmp_path / "runs").itertuples()
+    assert 0 < pd.read_parquet(tmp_path / "steps").seconds.max() <= run.seconds < 1000 < skipped[0] < run.setup_seconds
+
+
+@pytest.mark.slow
+def test_without_a_writable_cache_kernels_compile_as_set_up_and_the_user_is_told():
+    program = """
+import numba.core.caching as caching, numpy as np, time
+caching.CacheImpl._locator_classes = []
+from oga_ray import clock
+from oga_ray.cli.watching import Watch
+from oga_ray.kernels.simd.jit import kernel
+start = time.perf_counter()
+with Watch().active():
+    print(kernel(lambda values: values[0] + 1)(np.ones(1)), clock.set_up_so_far() > (time.perf_counter() - start) / 2)
+"""
+    output = command(sys.executable, "-c", program, env=environment()).stdout.splitlines()
+    assert output[0].startswith("compiling kernels")
+    assert output[1:] == ["2.0 True"]
+
+
+@pytest.mark.parametrize("policy", [None, "active"])
+def test_threads_sleep_only_during_a_run_and_not_against_the_users_policy(monkeypatch, policy):
+    def sleepers():
+        return sum(thread.name == "oga-sleeper" for thread in threading.enumerate())
+
+    seen, threads = [], torch.get_num_threads()
+    monkeypatch.setenv("OMP_WAIT_POLICY", policy) if policy else monkeypatch.delenv("OMP_WAIT_POLICY")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
+    torch.set_num_threads(2)
+    try:
+        quiet_solve(oga.Problem([[0, 1]], target=lambda x: seen.append(sleepers()) or x[:, 0]), 1)
+    finally:
+        torch.set_num_threads(threads)
+    assert (bool(seen[-1]), sleepers()) == (policy is None, 0)
+
+
+def test_a_result_shows_itself_plots_and_pickles(tmp_path):
+    result = quiet_solve(oga.Problem([[0, 2]], target=lambda x: x[:, 0].exp(), name="<b>"), 8, tolerance=1e-15)
+    assert repr(result).splitlines()[0].split() == "network: 8 relu3 neurons in 1D".split()
+    assert all(
+        f"{result.estimated_error:.2e}" in text and "not reached" in text
+        for text in (repr(result), result._repr_html_())
+    )
+    figure = result.plot(tmp_path / "u.svg")
+    x, u = figure.axes[0].lines[0].get_data()
+    assert u == pytest.approx(torch.tensor(x).exp().numpy(), rel=1e-2)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert "<svg" in (tmp_path / "u.svg").read_text()
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
