@@ -26,10 +26,13 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/oga_ray/py.typed").exists()
     share_compiled_kernels(tmp_path / "site/oga_ray")
+    shutil.copy(ROOT / "examples/reactor.csv", tmp_path)
     program = """
 import oga_ray, oga_ray.cli as cli
 assert "/site/" in oga_ray.__file__
 assert cli.main("solve --problem gabor --neurons 4 --out out".split()) == cli.main(["report", "out"]) == 0
+assert cli.main("solve --problem reactor.csv --target yield --neurons 4 --out fit".split()) == 0
+assert cli.main("evaluate fit --at reactor.csv --out u.vtu".split()) == 0
 """
     done = command(sys.executable, "-c", program, env=environment(PYTHONPATH=str(tmp_path / "site")), cwd=tmp_path)
     assert done.returncode == 0, done.stdout
@@ -54,6 +57,16 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
         assert done.returncode == 0, done.stdout
     else:
         exec(code, {})
+
+
+def test_the_gallery_shows_every_example_as_it_is():
+    gallery = (ROOT / "docs/gallery.md").read_text()
+    assert [path.name for path in ROOT.glob("examples/*.toml") if path.read_text() not in gallery] == []
+
+
+def test_the_reference_lists_the_public_names():
+    listed = set(re.findall(r"^::: oga_ray\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    assert listed >= {*oga.__all__, *(f"analysis.{name}" for name in oga.analysis.__all__)} - {"__version__"}
 
 
 def test_the_manual_names_every_setting_and_column():

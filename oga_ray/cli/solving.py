@@ -43,7 +43,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     folder.check_writable(create=not arguments.dry_run)
     print(f"{task.run_id}  {task.label}", flush=True)
     if (samples := task.problem.samples) and (names := samples.variables):
-        print(f"fitting {names.output} to {', '.join(names.inputs)}, on {len(samples.x)} rows", flush=True)
+        inputs = (name + " (dates)" * bool(per_day) for name, per_day in zip(names.inputs, names.per_day))
+        print(f"fitting {names.output} to {', '.join(inputs)}, on {len(samples.x)} rows", flush=True)
     if arguments.dry_run:
         print(forecast([task]))
         return 0

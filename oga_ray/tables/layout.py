@@ -14,7 +14,7 @@ from oga_ray.tables.table import Table
 HEADER_ROWS = 200  # The header is looked for among this many.
 Row = tuple[int, Sequence[Any]]  # With its number, as an editor or a spreadsheet shows it.
 _TOTAL = re.compile(r"(?i)\s*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
-_RULE = re.compile(r"[-=_*:|+\s]*[-=_*]{3}[-=_*:|+\s]*")
+_RULE = re.compile(r"[-=_*:|+\s]*[-=_*`]{3}[-=_*:|+\s]*")
 _ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
 
 
