@@ -35,8 +35,9 @@ def test_ctrl_c_keeps_the_network_apart_from_the_finished_runs(tmp_path, monkeyp
     monkeypatch.setattr(Run, "step", step)
     monkeypatch.setattr(watching, "LOG_SECONDS", 0)
     words = flags(f"--problem sines --dim 2 {settings} --out", str(tmp_path))
+    handler = signal.getsignal(signal.SIGINT)
     assert main(["solve", *words]) == 130
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     assert re.search(r"^n = 20 of \d+, estimated error .*; .* left", capsys.readouterr().err, re.MULTILINE)
     (run,) = pd.read_parquet(tmp_path / "interrupted/runs").itertuples()
     assert (run.stop_reason, run.n) == ("interrupted", 21)

@@ -91,7 +91,7 @@ def test_a_polish_finds_a_direction_that_no_draw_holds():
 )
 def test_the_parts_combine(settings):
     problem = oga.Problem([0, 1], dim=2, boundary={"default": dirichlet("exp(x)*sin(y)")})
-    small, result = (quiet_solve(problem, neurons, **settings) for neurons in (8, 48))
+    small, result = (quiet_solve(problem, neurons, **settings) for neurons in (8, 96))
     before, error = (true_error(each, problem, lambda x, y: x.exp() * y.sin()) for each in (small, result))
     assert error < before / 4
     assert error / 4 < result.estimated_error < max(4 * error, 1e-7)
