@@ -46,12 +46,12 @@ class Field:
     def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
         try:
             values = torch.as_tensor(self._function(x, *u), device=x.device)
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from error.__cause__
-        except (TypeError, ValueError, RuntimeError) as error:
-            if isinstance(error, torch.OutOfMemoryError) or self.term is not None:
-                raise
-            raise InputError(f"{self.label}: the function's result is no array of numbers ({error})") from error
+        except Exception as error:
+            raise InputError(f"{self.label}: gives no array of numbers ({error!r})") from error
         if values.shape not in ((), (len(x),), (len(x), 1)) or values.is_complex():
             advice = f": {self._function.expected}" if isinstance(self._function, UsersFunction) else ""
             raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}{advice}")

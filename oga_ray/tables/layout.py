@@ -28,6 +28,12 @@ def _has_value(cells: Sequence[Any]) -> bool:
     return bool((texts.str.match(r"[-+(]?[.,]?[0-9][^/]*$") | is_gap).any()) or any(map(values.looks_like_date, texts))
 
 
+def _are_units(cells: Sequence[Any], below: Sequence[Any]) -> bool:
+    """Words above values only. A word above a word is a label, so that row is a sample with gaps."""
+    labelled = [under for cell, under in zip(cells, below) if str(cell).strip()]
+    return not _has_value(cells) and _has_value(below) and all(_has_value([under]) for under in labelled)
+
+
 def best_header(rows: Sequence[Row], wanted: Sequence[Wanted]) -> tuple[tuple[int, int], int]:
     """How good the most likely header is, by the wanted names that it has and then by its width; and its place."""
     scores = [
@@ -45,7 +51,7 @@ def table_among(rows: Sequence[Row], wanted: Sequence[Wanted], label: str, separ
     if not matches and _has_value(header):
         raise InputError(f"{label}: row {rows[start][0]} holds values, and no header above it names the columns")
     body = list(_samples(rows[start + 1 :], header))
-    if body and not _has_value(body[0][1]) and len(body) > 1 and _has_value(body[1][1]):  # Units.
+    if len(body) > 1 and _are_units(body[0][1], body[1][1]):
         del body[0]
     if not body:
         raise InputError(f"{label}: there is no row below the header")

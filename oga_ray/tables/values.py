@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-GAPS = frozenset(("", "na", "n/a", "nan", "nat", "none", "null", "-", "--", "?", "#n/a"))
+GAPS = frozenset(("", *"na n/a n.a. n.d. nan nat none null missing error failed - -- ? #n/a".split()))
 EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 _PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u2009\u202f", "0123456789.,+---'   ")
 _TIME = r"(?P<time>(?:[T ,]+[0-9]{1,2}:[0-9]{2}.*)?)"

@@ -86,6 +86,7 @@ def with_row(text, number=4):
 REFUSED = [
     (with_row("2024-01-10,,1,1"), "column 'Température', row 4: the empty cell is a gap"),
     (with_row("NA,NA,NA,NA", 2), "column 'day', row 2: 'NA' is a gap"),
+    (lines("x,yield,site", ",,north", "1,2,south"), "column 'x', row 2: the empty cell is a gap"),
     (with_row("#DIV/0!,,,"), "column 'day', row 4: '#DIV/0!' is no date"),
     (with_row("2024-01-10,1,2"), "column 'yield', row 4: the empty cell is a gap"),
     (with_row("2024-01-10,1,5,2,3"), "row 4 has 5 cells"),
