@@ -1,5 +1,6 @@
-"""A figure for each problem, dimension and activation: the error against n, dictionary size and time."""
+"""A figure for each problem, dimension and activation: the error against n, dictionary size, time and parameters."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
+from oga_ray.analysis.parameters import parameter_columns
 from oga_ray.analysis.tables import best_order, setting_columns
 from oga_ray.settings import DEFAULTS
 
@@ -57,7 +59,11 @@ def _shown(steps: pd.DataFrame) -> np.ndarray:
 
 def panels(steps: pd.DataFrame) -> Iterator[Panel]:
     keys = [name for name in setting_columns(steps) if name in PANEL_KEYS]
-    number = 0
+    numbers = itertools.count(1)
+
+    def panel(title: str, figure: Figure) -> Panel:
+        return Panel(f"{next(numbers):02}-{re.sub('[^A-Za-z0-9]+', '-', title).strip('-')[:80]}", title, figure)
+
     for (*_, column), group in steps.assign(shown=_shown(steps)).groupby([*keys, "shown"]):
         rows = group[(group[column] > 0) & (group.n > 0) & np.isfinite(group[column])]
         if rows.empty:
@@ -67,14 +73,16 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
         variant_keys = [name for name in setting_columns(rows) if name not in (*PANEL_KEYS, "dict_size")]
         rows = rows.assign(variant=_variants(rows, variant_keys))
         curves = [curve for _, curve in rows.groupby(["variant", "dict_size"])]
+        for name in [name for name in parameter_columns(rows) if rows[name].nunique() > 1]:
+            title = f"{first.problem}{version}, {first.dim}D, {first.activation}, against {name}"
+            others = [key for key in setting_columns(rows) if key != name and rows[key].nunique(dropna=False) > 1]
+            yield panel(title, _against_parameter(rows, name, others, column, title))
         for start in range(0, len(curves), MOST_CURVES):
             part = f", part {start // MOST_CURVES + 1}" if len(curves) > MOST_CURVES else ""
             title = f"{first.problem}{version}, {first.dim}D, {first.activation}{part}" + " (unchecked)" * (
                 column == "indicator"
             )
-            number += 1
-            name = f"{number:02}-{re.sub('[^A-Za-z0-9]+', '-', title).strip('-')[:80]}"
-            yield Panel(name, title, _figure(curves[start : start + MOST_CURVES], column, title))
+            yield panel(title, _figure(curves[start : start + MOST_CURVES], column, title))
 
 
 def _variants(rows: pd.DataFrame, keys: list[str]) -> list[str]:
@@ -125,6 +133,26 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
     _label(by_n, "neurons n", LABELS[column], base=2)
     _label(by_time, "seconds", LABELS[column], base=10)
     figure.legend(loc="outside lower center", ncols=5 if max(map(len, variants)) < 20 else 3, frameon=False)
+    return figure
+
+
+def _against_parameter(rows: pd.DataFrame, name: str, others: list[str], column: str, title: str) -> Figure:
+    """The last error and the time, with a line for each combination of the `others`."""
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    last, both = rows.sort_values("n").groupby("run_id").tail(1), figure.subplots(1, 2)
+    lines = last.groupby(np.array(_variants(last, others)) if others else np.full(len(last), ""))
+    for index, (words, line) in enumerate(lines):
+        style = dict(zip(("linestyle", "marker"), STYLES[index % len(STYLES)]), color=f"C{index}")
+        for axes, measure in zip(both, (column, "seconds")):
+            means = line.groupby(name)[measure].mean()
+            axes.plot(means.index, means, label=(words or "defaults") if measure == column else None, **style)
+    for axes, label in zip(both, (f"last {LABELS[column]}", "seconds")):
+        is_wide = 0 < 20 * last[name].min() <= last[name].max()
+        axes.set(xscale="log" if is_wide else "linear", yscale="log", xlabel=name, ylabel=label)
+        axes.grid(alpha=0.25)
+    if 1 < lines.ngroups <= 2 * MOST_CURVES:
+        figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from oga_ray.analysis import tables, text
 from oga_ray.analysis.figures import panels
 from oga_ray.analysis.overview import overview
+from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.store.folder import Damaged, Folder
 
 LONG_TABLE = 60  # Rows. A longer table starts folded.
@@ -55,7 +56,7 @@ def write_report(folder: Folder, out: Folder) -> str:
     damaged: list[Damaged] = []
     state, runs = overview(folder, damaged.append)
     intact = folder.intact(runs.to_dict("records"), damaged.append)
-    steps = folder.frame("steps", damaged.append, intact)
+    runs, steps = expand_parameters(runs), expand_parameters(folder.frame("steps", damaged.append, intact))
     written, figures = set(), []
 
     def write(name: str, data: bytes) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oga_ray.analysis.parameters import expand_parameters, parameter_columns
 from oga_ray.errors import InputError, unknown
 from oga_ray.settings import relu_degree
 from oga_ray.store.schema import IDENTITY
@@ -15,13 +16,17 @@ ALWAYS_SHOWN = ("problem", "dim", "activation", "dictionary", "dict_size")
 
 
 def setting_columns(frame: pd.DataFrame) -> list[str]:
-    """The main settings, and those others that tell this frame's configurations apart."""
-    present = [name for name in IDENTITY if name in frame and name not in ("run_id", "seed", "problem_id")]
+    """The main settings, and those others that tell this frame's configurations apart. Parameters are expanded."""
+    present = [
+        name for name in IDENTITY if name in frame and name not in ("run_id", "seed", "problem_id", "parameters")
+    ]
+    present += parameter_columns(frame)
     columns = [name for name in ALWAYS_SHOWN if name in frame]
     columns += [name for name in present if name not in columns and frame[name].nunique(dropna=False) > 1]
     columns += ["form"] * ("form" in present and "form" not in columns and bool((frame.form == "residual").any()))
+    stated = [name for name in ("problem", "dim", "parameters") if name in frame]
     if {"problem", "dim", "problem_id"} <= {*frame} and (
-        frame.groupby(["problem", "dim"]).problem_id.nunique() > 1
+        frame.groupby(stated, dropna=False).problem_id.nunique() > 1
     ).any():
         columns.insert(1, "problem_id")  # A file was edited between runs.
     return columns
@@ -52,7 +57,7 @@ def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataF
 
     `order` is that between a row and the one before it, and `optimal_order` the theory's.
     """
-    keys = setting_columns(steps)
+    keys = setting_columns(steps := expand_parameters(steps))
     curves = mean_curves(steps, column, keys)
     last = curves.groupby(keys, dropna=False).n.transform("max")
     table = curves[((curves.n & (curves.n - 1)) == 0) | (curves.n == last)].reset_index(drop=True)
@@ -69,7 +74,7 @@ def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: floa
     Each seed is fitted by itself: `order` is their mean and `order_std` their spread. `n` and the error
     are the means at the last checkpoint.
     """
-    keys, rows = setting_columns(steps), []
+    keys, rows = setting_columns(steps := expand_parameters(steps)), []
     for _, run in _checked(steps, column).sort_values("n").groupby("run_id"):
         sizes, errors = run.n.to_numpy(), run[column].to_numpy()
         tail = (sizes >= sizes[-1] / 2**doublings) & (errors > 0)
@@ -91,7 +96,7 @@ def smallest_dictionary(
     It suffices if the mean error at the last checkpoint is at most `error`. Without `error`, its fitted
     order must be within the fraction `slack` of the optimal one. `dict_size` is null where none does.
     """
-    orders = fitted_orders(steps, column)
+    orders = fitted_orders(steps := expand_parameters(steps), column)
     keys = [name for name in setting_columns(steps) if name != "dict_size"]
     suffices = orders.order >= (1 - slack) * orders.optimal_order if error is None else orders[column] <= error
     winners = orders[suffices].sort_values("dict_size").drop_duplicates(keys)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.analysis.tables import NORMS, best_order, fitted_orders, setting_columns
 
 _SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std"}
@@ -69,7 +70,7 @@ def _mean_estimate(estimates: pd.Series) -> float:
 
 def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFrame:
     """A row per configuration of finished runs: the returned networks' errors, and with `steps` the order."""
-    done = runs[runs.status == "done"]
+    done = expand_parameters(runs[runs.status == "done"])
     keys = setting_columns(done)
     columns = {
         "seeds": ("n", "count"),

@@ -13,8 +13,9 @@ from oga_ray.cli import exports
 from oga_ray.errors import InputError
 from oga_ray.kernels.network import Network, variables_of
 from oga_ray.problems.box import Box
+from oga_ray.problems.domain import Domain
 from oga_ray.store.folder import Folder, Row
-from oga_ray.sweep.records import load_network, stored_box
+from oga_ray.sweep.records import load_network, stored_domain
 from oga_ray.tables.files import read_table
 
 MAX_NUMBERS = 10**8  # Points times axes, on a grid.
@@ -25,19 +26,25 @@ LISTED_RUNS = 5
 def evaluate(arguments: argparse.Namespace) -> int:
     out, folder = exports.checked(Path(arguments.out).expanduser()), Folder(arguments.folder)
     run = _chosen_run(folder, arguments.run)
-    network, box = load_network(folder.location, run["run_id"]), stored_box(folder, run)
+    network, domain = load_network(folder.location, run["run_id"]), stored_domain(folder, run)
     if arguments.gradient and network.activation == "relu0":
         raise InputError("--gradient: relu0 has no gradient")
     variables, shape = variables_of(network), None
     if arguments.at is None:
-        x, shape = _grid(box, arguments.grid)
+        x, shape = _grid(domain.box if domain else None, arguments.grid)
     else:
         x = variables.points(read_table(arguments.at, variables.wanted, arguments.sheet))
         if out.exists() and out.samefile(Path(arguments.at).expanduser()):
             raise InputError(f"--out: {out} holds the points, and would be overwritten")
     exports.check_dimension(out, x.shape[1], shape)
-    exports.write(out, exports.Field(variables, x, *_values(network, x, arguments.gradient), shape))
-    for warning in [*(run["warnings"] or "").splitlines(), *_outside(box, x)]:
+    is_inside, warnings = _is_inside(domain, x), (run["warnings"] or "").splitlines()
+    if not shape and (count := (~is_inside).sum()):
+        warnings.append(f"{count} point(s) lie outside the domain, where the network can be arbitrarily wrong")
+    if shape and not len(x := x[is_inside]):
+        raise InputError("--grid: none of its points lies in the domain")
+    grid = is_inside.reshape(shape) if shape else None
+    exports.write(out, exports.Field(variables, x, *_values(network, x, arguments.gradient), grid))
+    for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     estimate = "unchecked" if run["estimated_error"] is None else f"estimated error {run['estimated_error']:.2e}"
     print(f"{len(x)} point(s) of run {run['run_id']} ({estimate}): {out}")
@@ -93,8 +100,11 @@ def _values(network: Network, x: np.ndarray, with_gradient: bool) -> tuple[np.nd
     return np.concatenate(values), np.concatenate(gradients) if with_gradient else None
 
 
-def _outside(box: Box | None, x: np.ndarray) -> list[str]:
-    if box is None:
-        return []
-    count = (np.abs((x - box.lower) / box.sides - 0.5) > 0.5 + 1e-6).any(1).sum()
-    return [f"{count} point(s) lie outside the domain, where the network can be arbitrarily wrong"] * bool(count)
+def _is_inside(domain: Domain | None, x: np.ndarray) -> np.ndarray:
+    """Or on the boundary, as far as printed digits can say."""
+    if domain is None:
+        return np.ones(len(x), bool)
+    in_box = (np.abs((x - domain.box.lower) / domain.box.sides - 0.5) <= 0.5 + 1e-6).all(1)
+    if domain.is_box:
+        return in_box
+    return in_box & domain.closure_contains(torch.from_numpy(x), 1e-6).numpy()

@@ -28,7 +28,11 @@ class Field:
     x: np.ndarray
     values: np.ndarray
     gradient: np.ndarray | None
-    shape: tuple[int, ...] | None  # Of a grid.
+    grid: np.ndarray | None  # Which of a grid's points these are.
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        return None if self.grid is None else self.grid.shape
 
 
 def checked(path: Path) -> Path:
@@ -87,10 +91,15 @@ def _write_mesh(path: Path, field: Field) -> None:
     axes, counts = _drawn_axes(field.x.shape[1], field.shape), [count for count in field.shape or () if count > 1]
     numbers = np.arange(len(field.x))
     kind, cells = "vertex", numbers[:, None]
-    if counts:
+    if counts and field.grid is not None:
+        numbers = np.where(field.grid.ravel(), field.grid.cumsum() - 1, -1)
         kind, corners = _CELLS[len(counts)]
         windows = (tuple(slice(step, count - 1 + step) for step, count in zip(corner, counts)) for corner in corners)
         cells = np.stack([numbers.reshape(counts)[window].ravel() for window in windows], axis=1)
+        if len(whole := cells[(cells >= 0).all(1)]):
+            cells = whole
+        else:
+            kind, cells = "vertex", np.arange(len(field.x))[:, None]
     # meshio does not escape a name.
     data = {field.variables.output.translate(dict.fromkeys(map(ord, '<>&"'), "_")): field.values}
     data |= {} if field.gradient is None else {f"grad_{next(iter(data))}": in_space(field.gradient)}

@@ -40,6 +40,24 @@ def _problems(word: str) -> list[str]:
     return parts if all(part in builtin_names() or os.path.isfile(part) for part in parts) else [word]  # noqa: PTH113
 
 
+def _parameter(word: str) -> tuple[str, list[float]]:
+    """With no name, the values belong to the word before."""
+    name, _, values = word.rpartition("=")
+    if not values.strip() or (not name and word[:1].isalpha()):
+        raise argparse.ArgumentTypeError(f"{word!r} has no value: write k=2, or k=1,2,4")
+    return name.strip(), values_in(values, float)
+
+
+def _parameters(words: list[tuple[str, list[float]]]) -> dict[str, list[float]]:
+    found: dict[str, list[float]] = {}
+    name = ""
+    for written, values in words:
+        if not (name := written or name):
+            raise InputError("--parameter: needs a name: write k=2, or k=1,2,4")
+        found.setdefault(name, []).extend(values)
+    return found
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -51,6 +69,14 @@ def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> Non
     group.add_argument("--problem", metavar="NAME", type=_problems, help=problems, **axis)
     group.add_argument(
         "--dim", type=partial(values_in, kind=int), metavar="N", help="dimension (default: the problem's)", **axis
+    )
+    group.add_argument(
+        "--parameter",
+        type=_parameter,
+        nargs="+",
+        action="extend",
+        metavar="NAME=X",
+        help="one of the problem's [parameters] (default: its value there)",
     )
     for name, rule in CHOICES.items():
         names = ["--seeds", "--seed"] if name == "seed" else [_flag(name)]
@@ -123,7 +149,7 @@ def script_parser(out: str) -> argparse.ArgumentParser:
     return parser
 
 
-def axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
+def axes(arguments: argparse.Namespace) -> dict[str, Any]:
     """The checked values of the settings that were given."""
     given = {name: values for name in ("problem", "dim", *CHOICES) if (values := getattr(arguments, name, None))}
     for name, values in given.items():
@@ -133,10 +159,11 @@ def axes(arguments: argparse.Namespace) -> dict[str, list[Any]]:
                     whole_number(name, value, 1) if name == "dim" else clean(name, value)
             except InputError as error:
                 raise InputError(f"{_flag(name)}: {str(error).removeprefix(f'{name} ')}") from None
-    return given
+    words = getattr(arguments, "parameter", None)
+    return given | ({"parameters": _parameters(words)} if words else {})
 
 
-def with_tables(axes: dict[str, list[Any]], arguments: argparse.Namespace) -> dict[str, list[Any]]:
+def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
     """With each table among the problems read. This imports torch."""
     from oga_ray.problems.files import is_table, load_problem
 

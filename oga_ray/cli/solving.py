@@ -34,9 +34,12 @@ class _Unfinished(Task):
 
 
 def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
-    for name, values in axes.items():
+    flags = {name.replace("_", "-"): values for name, values in axes.items() if name != "parameters"}
+    for flag, values in (
+        flags | {f"parameter {n}": values for n, values in axes.get("parameters", {}).items()}
+    ).items():
         if len(values) > 1:
-            raise InputError(f"oga solve takes one value for --{name.replace('_', '-')}; oga sweep takes several")
+            raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
     (task,) = plan([Sweep(**DEFAULT_AXES | with_tables(axes, arguments))]).tasks
     device, folder = checked_device(task.problem, task.settings, arguments.device), Folder(arguments.out)
     plot = arguments.plot and _checked_plot(Path(arguments.plot), folder)

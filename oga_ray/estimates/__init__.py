@@ -9,9 +9,11 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from oga_ray.estimates.box_mesh import BoxMesh
+from oga_ray.estimates.cut_mesh import CutMesh
 from oga_ray.estimates.estimate import Estimate
-from oga_ray.estimates.mesh import MeshEstimator
 from oga_ray.estimates.modes import ModeEstimator
+from oga_ray.estimates.waves import WaveEstimator
 from oga_ray.forms.rules import MAX_GAUSS_DIM
 from oga_ray.kernels.activations import Activation
 from oga_ray.problems.problem import Definition
@@ -21,9 +23,10 @@ Estimator = Callable[[Activation, Tensor, Tensor], Estimate]  # From the neurons
 
 def estimator_for(problem: Definition, neurons: int, is_smooth: bool = False) -> Estimator:
     """`is_smooth`: the networks come from the residual form."""
-    if problem.box.dim > MAX_GAUSS_DIM:
-        return ModeEstimator(problem)
+    if not problem.elliptic or problem.box.dim > MAX_GAUSS_DIM:
+        return ModeEstimator(problem) if problem.is_plain else WaveEstimator(problem, neurons)
+    mesh = BoxMesh if problem.is_plain else CutMesh
     for fineness in (1, 2, 4):
-        if not (estimator := MeshEstimator(problem, neurons, fineness)).is_resonant:
+        if not (estimator := mesh(problem, neurons, fineness)).is_resonant:
             break
     return estimator.of_smooth if is_smooth else estimator

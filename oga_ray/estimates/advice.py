@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from oga_ray.estimates.estimate import Doubt, Estimate
+from oga_ray.features.corners import has_singular_corner
 from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
 from oga_ray.forms.rules import MAX_GAUSS_DIM
@@ -25,6 +26,7 @@ def advice(problem: Definition, settings: Settings, estimate: Estimate) -> str:
     cause, tries = _cause(problem, settings, estimate.worst)
     if settings.form == "residual":  # Its steep neurons need no help to find a layer.
         tries = {"dictionary": "adaptive", "neurons": 4 * settings.neurons} if settings.method == "oga" else {}
+        tries = {"preset": "accurate"} if settings.dictionary != "adaptive" and not problem.elliptic else tries
     elif problem.box.dim > MAX_GAUSS_DIM and not survey(problem).interface:
         tries = {"preset": "accurate"}
     new = {name: value for name, value in tries.items() if getattr(settings, name, None) != value}
@@ -52,6 +54,10 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
             f"two regions of high diffusion meet at a corner near {place}, which is too singular to check",
             "try a contact of finite width, or a gap",
         ),
+        Doubt.IMBALANCE: (
+            "no term or condition has u itself, so the source and the fluxes must balance, and they do not",
+            "there is then no solution: check the data",
+        ),
         Doubt.SENSITIVE: (
             f"the equation hardly determines the solution near {place}, as at a resonance, a fold or a sliding front",
             "try more neurons, and see whether slightly different data, or another `guess`, change the result",
@@ -61,6 +67,7 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
 
 def _cause(problem: Definition, settings: Settings, worst: tuple[float, ...]) -> tuple[str, Changes]:
     features, scales, box = survey(problem), scales_of(problem), problem.box
+    sides = box.sides[: problem.domain.space]
     gain: Changes = {"selection": "gain"} if settings.method == "oga" and settings.gamma == 1 else {}
     larger = {"neurons": 4 * settings.neurons, **gain, "dict_size": max(settings.dict_size, 1024)}
     # A new activation may need another dictionary too.
@@ -77,8 +84,10 @@ def _cause(problem: Definition, settings: Settings, worst: tuple[float, ...]) ->
         peak = min(narrow, key=lambda peak: math.dist(peak.point, worst))
         width = min(width * side for width, side in zip(peak.widths, box.sides) if width < THIN * 3)
         return f"the {peak.name} has a feature only {width:.2g} wide at {box.place(peak.point)}", larger
-    if scales.decay < THIN * max(box.sides):
+    if scales.decay < THIN * max(sides):
         return f"the reaction leaves layers of width {scales.decay:.2g}, which the network misses", larger
-    if min(box.sides) < THIN * max(box.sides):
-        return f"the box is thin, so the solution changes within {min(box.sides):.2g} of its ends", larger
+    if min(sides) < THIN * max(sides):
+        return f"the box is thin, so the solution changes within {min(sides):.2g} of its ends", larger
+    if not problem.is_plain and has_singular_corner(problem):
+        return "the solution is singular at a re-entrant corner, or where two conditions meet", larger
     return "the network is too small for this solution", larger

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +28,8 @@ def mesh_axes(problem: Definition, neurons: int, fineness: int) -> list[Axis]:
     dim, sides, scales, features = problem.box.dim, problem.box.sides, scales_of(problem), survey(problem)
     usual = (max(1024, 2 * neurons), max(24, 2.5 * neurons**0.5), max(10, 1.6 * neurons ** (1 / 3)))[dim - 1]
     axes = []
-    for side, outflow, jumps, zones in zip(sides, scales.outflow, features.jumps, features.zones):
+    for axis, (side, outflow, zones) in enumerate(zip(sides, scales.outflow, features.zones)):
+        jumps, zones = features.jumps[axis] + features.edges[axis], zones + features.around_balls(axis)
         cells = math.ceil(min(fineness * max(usual, side / scales.wave / RADIANS_PER_CELL), MOST_CELLS[dim - 1]))
         cells += cells % 2
         # Between close walls, what happens at the ends dies out within their distance.
@@ -36,7 +37,7 @@ def mesh_axes(problem: Definition, neurons: int, fineness: int) -> list[Axis]:
         graded = _graded(1 / cells, min(layer, 1 / cells / (2**12, 4, 1)[dim - 1]), GRADED_CELLS[dim - 1])
         walls = [0.0, 1.0, *(jumps if len(jumps) <= 4 else [])]
         layers: list[Zone] = [(wall - 2 * size, wall + 2 * size, size) for wall in walls for size in graded]
-        axes.append(fitted_axis(cells, NODES, jumps, [*zones, *layers], spare_cells(dim)))
+        axes.append(fitted_axis(cells, NODES, features.breaks(axis), [*zones, *layers], spare_cells(dim)))
     return axes
 
 
@@ -80,6 +81,13 @@ class Hats:
         """Σ values φ over the Gauss points for each hat φ, or with its derivative `along` an axis."""
         return along_axes([pair[axis == along] for axis, pair in enumerate(self._tests)], values).ravel()
 
+    def at_points(self, nodal: np.ndarray) -> np.ndarray:
+        return along_axes(self._interpolation, nodal).ravel()
+
+    @cached_property
+    def _interpolation(self) -> list[sparse.csr_array]:
+        return [hat_values(axis, NODES) for axis in self.axes]
+
     def match_rises(self, slopes: np.ndarray, ends: np.ndarray, axis: int) -> None:
         """Shift the slopes along an axis so that they integrate, in each cell, to the rise between its two `ends`.
 
@@ -119,3 +127,42 @@ class Hats:
         if along is None:
             return 1.0
         return np.diff(self.axes[along].edges()).reshape([-1 if j == along else 1 for j in range(len(self.axes))])
+
+
+class ScatteredHats(Hats):
+    """The same hats, on any points (dim, m)."""
+
+    def __init__(self, axes: Sequence[Axis], points: np.ndarray) -> None:
+        super().__init__(axes)
+        edges = [axis.edges() for axis in axes]
+        index = [np.searchsorted(own[1:-1], x, side="right") for own, x in zip(edges, points)]
+        self.cell_of = np.ravel_multi_index(index, self.cells)
+        self.cell_widths = np.array([np.diff(own)[i] for own, i in zip(edges, index)])  # (dim, m)
+        self._fractions = (points - [own[i] for own, i in zip(edges, index)]) / self.cell_widths
+        corners = np.array(list(np.ndindex(*[2] * len(axes)))).T
+        self._nodes = np.ravel_multi_index(tuple(np.array(index)[:, :, None] + corners[:, None]), self.shape)
+        self._values: dict[int | None, sparse.csr_array] = {}
+
+    def values(self, along: int | None = None) -> sparse.csr_array:
+        """The hats, or their derivatives, with a row for each point."""
+        if along not in self._values:
+            entries = np.ones((len(self.cell_of), 1))
+            for axis, (fraction, width) in enumerate(zip(self._fractions, self.cell_widths)):
+                pair = np.c_[-1 / width, 1 / width] if axis == along else np.c_[1 - fraction, fraction]
+                entries = (entries[:, :, None] * pair[:, None]).reshape(len(entries), -1)
+            starts, shape = np.arange(0, entries.size + 1, entries.shape[1]), (len(entries), math.prod(self.shape))
+            self._values[along] = sparse.csr_array((entries.ravel(), self._nodes.ravel(), starts), shape=shape)
+        return self._values[along]
+
+    def test(self, values: np.ndarray, along: int | None = None) -> np.ndarray:
+        return values @ self.values(along)
+
+    def at_points(self, nodal: np.ndarray) -> np.ndarray:
+        return self.values() @ nodal
+
+    def per_cell(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.cell_of, values, math.prod(self.cells)).reshape(self.cells)
+
+    def cell_means(self, weighted: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """At each point, the mean over its cell."""
+        return self.per_cell(weighted).ravel()[self.cell_of] / self.per_cell(weights).ravel()[self.cell_of]

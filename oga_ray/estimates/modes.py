@@ -1,4 +1,4 @@
-"""Beyond three dimensions: the error from the pointwise residual and the defects on the faces.
+"""On a box beyond three dimensions: the error from the pointwise residual and the defects on the faces.
 
 Divided by the diffusion, the error equation is -Δe + β·∇e + γ e = ρ. Its lowest modes are the eigenfunctions of
 -Δ, and are solved for. All others have an eigenvalue above the last of those, which bounds their share.
@@ -14,12 +14,14 @@ import torch
 from torch import Tensor
 
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
+from oga_ray.estimates.pointwise import smoothed
 from oga_ray.features.survey import survey
 from oga_ray.forms import quadrature
-from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.kernels.activations import Activation
 from oga_ray.problems.box import Face
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import Wall
 from oga_ray.settings import Rule
 
 CPU = torch.device("cpu")
@@ -28,7 +30,6 @@ STREAM = 1 << 20  # Far from those of the forms.
 MODES = 96  # In 10D, all with a half-wave along up to two axes. Their matrix from POINTS is then good to a tenth.
 SPREAD = 3.0  # The other modes are taken to lie this many times as far above the lowest as the first of them.
 STIFF_ROBIN = 10.0  # From this Biot number on, the error behaves as at a Dirichlet face.
-SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
 LEAST_PEAK = 8 / POINTS  # As a share of the volume.
 TILE = 1024  # Points at a time, which bounds the memory for a large network.
 
@@ -47,14 +48,14 @@ class _Wall:
 
 class ModeEstimator:
     def __init__(self, problem: Definition) -> None:
-        assert problem.equation is not None
-        self._problem, self._equation, box = problem, problem.equation, problem.box
+        assert problem.equation and problem.elliptic
+        self._problem, self._stated, self._equation, box = problem, problem.equation, problem.elliptic, problem.box
         self._unit = quadrature.build(Rule(POINTS), box.dim, CPU, stream=STREAM)[0].coordinates.T
         self._x = x = box.from_unit(self._unit.T)
         self._sides = x.new_tensor(box.sides)
         self._diffusion, self._source = sample(self._equation.diffusion, x), sample(self._equation.source, x)
         self._drift = (sample(self._equation.convection, x).T - self._diffusion_gradient()) / self._diffusion[:, None]
-        self._walls = [self._wall(face, index) for index, face in enumerate(box.faces)]
+        self._walls = [self._wall(wall, index) for index, wall in enumerate(problem.equation.walls)]
 
         # Along each axis a mode is cos(frequency x - phase).
         fixed = x.new_tensor([wall.is_fixed for wall in self._walls]).view(-1, 2)
@@ -74,12 +75,13 @@ class ModeEstimator:
         rises = [torch.sub(*(self._equation.diffusion(box.from_unit(end.T)).detach() for end in pair)) for pair in ends]
         return torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1) / self._sides
 
-    def _wall(self, face: Face, index: int) -> _Wall:
-        box, condition = self._problem.box, self._equation.conditions[face]
+    def _wall(self, wall: Wall, index: int) -> _Wall:
+        box, condition, face = self._problem.box, wall.condition, wall.face
+        assert face is not None
         rule = Rule(POINTS * quadrature.SOBOL_FACE_SHARE >> min(7, box.dim.bit_length() + 1))
         unit = quadrature.build(rule, box.dim, CPU, face, STREAM + 1 + index)[0].coordinates
         x = box.from_unit(unit)
-        value = sample(partial(self._equation.boundary_value, face), x)
+        value = sample(partial(self._stated.boundary_value, wall), x)
         if condition.type == "dirichlet":
             return _Wall(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
         flux = sample(self._equation.diffusion, box.from_unit(unit.clamp(1e-9, 1 - 1e-9)))
@@ -141,7 +143,7 @@ class ModeEstimator:
             error * volume**0.5,
             norm_of((u + self._modes @ low).numpy(), weights),
             tuple(unit[part.abs().argmax()].tolist()),
-            norm_of((u - u.clamp(*equation.range)).numpy(), weights),
+            norm_of((u - u.clamp(*self._stated.range)).numpy(), weights),
         )
         if not (traits.linear or traits.convex):
             estimate = replace(estimate, unstable=bool(torch.linalg.eigvals(matrix.nan_to_num()).real.min() < 0))
@@ -182,12 +184,7 @@ class _Derivatives:
 
     def __init__(self, activation: Activation, neurons: Tensor, coefficients: Tensor, sides: Tensor) -> None:
         self._original, self._sides = (activation, neurons, coefficients), sides
-        if activation == Relu(1):  # The second difference of ReLU³ is ReLU¹ with a rounded kink.
-            steps = torch.nn.functional.pad(SMOOTHING * neurons[:, :-1].norm(dim=1, keepdim=True), (len(sides), 0))
-            outer = coefficients / (6 * steps[:, -1] ** 2)
-            activation, neurons = Relu(3), torch.cat([neurons - steps, neurons, neurons + steps])
-            coefficients = torch.cat([outer, -2 * outer, outer])
-        self._activation, self._neurons, self._coefficients = activation, neurons, coefficients
+        self._activation, self._neurons, self._coefficients = smoothed(self._original)
 
     def at(self, unit: Tensor, vectors: Tensor) -> Tensor:
         activation, outer, (factor, lower) = self._activation, self._coefficients, self._activation.derivative()

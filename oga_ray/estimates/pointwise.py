@@ -1,41 +1,46 @@
 """A smooth network's residual at single points. Unlike the weak one, its quadrature error shrinks with it."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
+from oga_ray.derivatives import Derivative
 from oga_ray.kernels import rows
-from oga_ray.kernels.activations import Activation
-from oga_ray.kernels.rows.operators import LAPLACIAN, VALUE, Derivative, Symbols
-from oga_ray.problems.box import Face
+from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.kernels.rows.operators import Symbols
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import Wall
 
 Network = tuple[Activation, Tensor, Tensor]
+SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
 
 
-def _derivatives(problem: Definition, unit: Tensor, terms: list[Derivative], network: Network) -> Tensor:
-    return rows.derivatives(unit, Symbols(terms, 1 / unit.new_tensor(problem.box.sides)), *network)
+def jet(problem: Definition, unit: Tensor, terms: list[Derivative], network: Network) -> Tensor:
+    symbols = Symbols(terms, 1 / unit.new_tensor(problem.box.sides), bool(problem.domain.time))
+    return rows.derivatives(unit, symbols, *network)
 
 
 def inside(problem: Definition, unit: Tensor, network: Network) -> tuple[Tensor, Tensor]:
-    """u, and the equation's left side without its source."""
-    equation, x = problem.equation, problem.box.from_unit(unit)
-    assert equation is not None
-    gradient = [Derivative((axis,)) for axis in range(len(unit))]
-    values = _derivatives(problem, unit, [VALUE, *gradient, LAPLACIAN], network)
-    drift = sample(equation.convection, x) - sample(equation.diffusion_gradient, x)
-    transport = (drift * values[1:-1]).sum(0) - sample(equation.diffusion, x) * values[-1]
-    return values[0], transport + sample(equation.reaction, x, values[0])
+    """u, and an elliptic equation's left side."""
+    terms, x = problem.elliptic, problem.box.from_unit(unit)
+    assert terms is not None
+    values = dict(zip(terms.law.terms, known := jet(problem, unit, terms.law.terms, network)))
+    parts = (coefficient * values[term] for term, coefficient in terms.transport(x).items())
+    return known[0], sum(parts, sample(terms.reaction, x, known[0]))
 
 
-def flux_defect(problem: Definition, face: Face, unit: Tensor, network: Network) -> Tensor:
-    """Of a Neumann or Robin condition."""
-    equation, x = problem.equation, problem.box.from_unit(unit)
-    assert equation is not None
-    u, slope = _derivatives(problem, unit, [VALUE, Derivative((face.axis,))], network)
-    diffusion = sample(equation.diffusion, problem.box.from_unit(unit.clamp(1e-15, 1 - 1e-15)))
-    coefficient = equation.conditions[face].coefficient
-    transfer = sample(coefficient, x) * u if coefficient else torch.zeros_like(u)
-    return diffusion * face.normal * slope + transfer - sample(partial(equation.boundary_value, face), x)
+def defect(problem: Definition, wall: Wall, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
+    """Of a wall's first law."""
+    assert problem.equation is not None
+    law, x = problem.equation.laws[wall][0], problem.box.from_unit(unit)
+    return law.at(x, normal, jet(problem, unit, law.terms, network)).detach() - sample(law.right, x, normal)
+
+
+def smoothed(network: Network) -> Network:
+    """The second difference of ReLU³ is ReLU¹ with a rounded kink."""
+    activation, neurons, coefficients = network
+    if activation != Relu(1):
+        return network
+    steps = torch.nn.functional.pad(SMOOTHING * neurons[:, :-1].norm(dim=1, keepdim=True), (neurons.shape[1] - 1, 0))
+    outer = coefficients / (6 * steps[:, -1] ** 2)
+    return Relu(3), torch.cat([neurons - steps, neurons, neurons + steps]), torch.cat([outer, -2 * outer, outer])

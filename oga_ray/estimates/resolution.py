@@ -13,9 +13,9 @@ from oga_ray.estimates.hats import NODES, WEIGHTS, Hats, along_axes, hat_values
 from oga_ray.forms.quadrature import gauss_nodes, on_grid
 from oga_ray.forms.weak import Region
 from oga_ray.kernels.points import Axis
-from oga_ray.problems.box import Face
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import Wall
 
 ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
 PINCH = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
@@ -50,7 +50,7 @@ class Sampled:
         return np.abs(weighted - self.weights * smooth.ravel())
 
 
-def rough_datum(interior: Sampled, walls: Mapping[Face, Sampled]) -> tuple[str, tuple[float, ...]] | None:
+def rough_datum(interior: Sampled, walls: Mapping[Wall, Sampled]) -> tuple[str, tuple[float, ...]] | None:
     """Its name, and its roughest point."""
     assert interior.region.operator is not None
     checks = [
@@ -58,7 +58,7 @@ def rough_datum(interior: Sampled, walls: Mapping[Face, Sampled]) -> tuple[str, 
         ("diffusion", interior, interior.off_the_walls() * interior.weights**2 / interior.stiffness),
         ("reaction", interior, interior.region.operator.mass.numpy()),
     ]
-    loaded = {"source": interior} | {f"value on {face}": wall for face, wall in walls.items()}
+    loaded = {"source": interior} | {f"value on {wall.name}": part for wall, part in walls.items()}
     loads = [(name, part, part.region.load[0].numpy()) for name, part in loaded.items()]
     # One that is all rounding does not count, as the source of a harmonic `exact` is.
     largest = max(np.abs(load).sum() for *_, load in loads)
@@ -72,27 +72,28 @@ def rough_datum(interior: Sampled, walls: Mapping[Face, Sampled]) -> tuple[str, 
 def pinch(interior: Sampled) -> int | None:
     """A node around which the cells' diffusion forms a checkerboard."""
     hats = interior.hats
-    diffusion = hats.per_cell(interior.stiffness) / hats.per_cell(interior.weights)
+    with np.errstate(invalid="ignore"):  # A cell outside the domain has none.
+        diffusion = hats.per_cell(interior.stiffness) / hats.per_cell(interior.weights)
     for pair in itertools.combinations(range(len(hats.axes)), 2):
         blocks = np.lib.stride_tricks.sliding_window_view(diffusion, (2, 2), axis=pair)
         one, other = blocks[..., [0, 1], [0, 1]], blocks[..., [0, 1], [1, 0]]
-        ratios = np.maximum(one.min(-1) / other.max(-1), other.min(-1) / one.max(-1))
+        ratios = np.nan_to_num(np.maximum(one.min(-1) / other.max(-1), other.min(-1) / one.max(-1)))
         if ratios.max() > PINCH:
             cell = np.unravel_index(ratios.argmax(), ratios.shape)
             return int(np.ravel_multi_index([i + (j in pair) for j, i in enumerate(cell)], hats.shape))
     return None
 
 
-def missed_load(problem: Definition, axes: Sequence[Axis], face: Face | None) -> np.ndarray:
+def missed_load(problem: Definition, axes: Sequence[Axis], wall: Wall | None) -> np.ndarray:
     """What a higher order adds to each hat's source, or to its flux on a face.
 
     Around a narrow source the training rule has the same cells as the mesh, and so would have the same error.
     """
-    box, equation, loads = problem.box, problem.equation, []
-    assert equation is not None
+    box, equation, face, loads = problem.box, problem.equation, wall.face if wall else None, []
+    assert equation and problem.elliptic
     for nodes in (NODES, gauss_nodes(FINE_POINTS)):
         points, shares = on_grid([replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face)
-        datum = partial(equation.boundary_value, face) if face else equation.source
+        datum = partial(equation.boundary_value, wall) if wall else problem.elliptic.source
         values = shares * sample(datum, box.from_unit(points.coordinates))
         tests = [hat_values(axis, nodes).T for j, axis in enumerate(axes) if not (face and face.axis == j)]
         loads.append(along_axes(tests, values.numpy()).ravel())

@@ -1,14 +1,17 @@
 """The lengths that an equation's coefficients give to its solution."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
+from oga_ray.problems.equation import Equation
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.traits import Probes
 
 STEP = 1e-5  # Of a finite difference.
 
@@ -22,37 +25,75 @@ class Scales:
     wave: float  # A wavelength over 2π, where the reaction falls.
 
 
+def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The diffusion, the convection (space, m) and the reaction's slope of the equation linearised at a constant.
+
+    A residual is given the sign that makes its diffusion positive. Without second derivatives, that is 0.
+    """
+    level, space = x.new_full((len(x),), u), equation.domain.space
+    if terms := equation.divergence:
+        diffusion = terms.diffusion(x, torch.full_like(level, equation.typical))
+        return diffusion, terms.convection(x), terms.reaction.slope(x, level).detach()
+    jet = torch.cat([level[None], x.new_zeros(len(equation.law.terms) - 1, len(x))])
+    slopes = dict(zip(equation.law.terms, equation.law.tangent(x, x, jet, equation.cuts)[1].nan_to_num(0.0)))
+    zero = torch.zeros_like(level)
+    second = sum((slopes.get(Derivative((j, j)), zero) / space for j in range(space)), slopes.get(LAPLACIAN, zero))
+    sign = -second.sign() * (equation.order == 2)
+    first = torch.stack([slopes.get(Derivative((axis,)), zero) for axis in range(space)])
+    return -sign * second, sign * first, sign * slopes[VALUE]
+
+
 @lru_cache(maxsize=16)
 def scales_of(problem: Definition) -> Scales:
-    equation, x = problem.equation, Probes.of(problem.box).x
+    equation, x = problem.equation, problem.domain.probes()
     assert equation is not None
-    diffusion = equation.diffusion(x)
+    states = [local_terms(equation, x, u) for u in dict.fromkeys(problem.traits.levels)]
 
-    def least(strengths: torch.Tensor) -> float:
+    def least(strengths: Tensor, diffusion: Tensor) -> float:
         """A quantile, as the diffusion may vanish at a wall."""
         strength = float(np.quantile((strengths / diffusion).detach().nan_to_num(0.0, 0.0, 0.0).numpy(), 0.9))
         return 1 / strength if strength > 0 else math.inf
 
-    slopes = [equation.reaction.slope(x, torch.full_like(diffusion, u)) for u in problem.traits.levels]
-    return Scales(
-        tuple(least(component.abs()) for component in equation.convection(x)),
-        min(least(slope) for slope in slopes) ** 0.5,
-        min(least(-slope) for slope in slopes) ** 0.5,
+    outflow = [min(least(b[axis].abs(), a) for a, b, _ in states) for axis in range(problem.domain.space)]
+    decay, wave = (min(least(sign * c, a) for a, _, c in states) ** 0.5 for sign in (1, -1))
+    # In time, a falling reaction makes u grow, and a front is as wide as those waves would be.
+    return (
+        Scales((*outflow, math.inf), min(decay, wave), math.inf)
+        if problem.domain.time
+        else Scales(tuple(outflow), decay, wave)
     )
 
 
 @lru_cache(maxsize=16)
 def wave_number(problem: Definition) -> float:
-    """In the unit box: that of the equation's own waves, or the mean one of the target, `exact` or the source."""
+    """In the unit box: that of the equation's own waves, or the mean one of the target, `exact` or the other data."""
     box, equation = problem.box, problem.equation
     own = max(box.sides) / scales_of(problem).wave if equation else 0.0
-    datum = problem.exact or (equation.source if equation else None)
-    if datum is None:
-        return own
     random = np.random.RandomState(2)
     unit = random.uniform(0.01, 0.99, (box.dim, 2048))
+    if not problem.domain.is_box:
+        unit = box.to_unit(problem.domain.probes()).numpy()
     moved = unit + STEP * random.choice([-1, 1], unit.shape)
-    here, there = (datum(box.from_unit(torch.from_numpy(points))).detach().numpy() for points in (unit, moved))
-    # Medians, which a peak or a jump does not move. For a wave their ratio is about that of the mean squares.
-    rise, height = (float(np.median(np.abs(values))) for values in ((there - here) / STEP, here - np.median(here)))
-    return max(own, rise / height if height > 1e-12 * np.abs(here).max() else 0.0)
+    for datum in _waving(problem):
+        here, there = (datum(box.from_unit(torch.from_numpy(points))).detach().numpy() for points in (unit, moved))
+        # Medians, which a peak or a jump does not move. For a wave their ratio is about that of the mean squares.
+        rise, height = (float(np.nanmedian(np.abs(v))) for v in ((there - here) / STEP, here - np.median(here)))
+        own = max(own, rise / height if height > 1e-12 * np.abs(here).max() else 0.0)
+    return own
+
+
+def _waving(problem: Definition) -> list[Callable[[Tensor], Tensor]]:
+    equation = problem.equation
+    if problem.exact or not equation:
+        return [problem.exact.unchecked] if problem.exact else []
+
+    def source(x: Tensor) -> Tensor:
+        given = equation.law.given.unchecked(x) if equation.law.given else x.new_zeros(len(x))
+        if problem.elliptic:
+            return given
+        jet = x.new_zeros(len(equation.law.terms), len(x))
+        jet[0] = equation.typical
+        return equation.law.at(x, x, jet) - given
+
+    starts = (wall.condition.value for wall in equation.walls if wall.name == "initial")
+    return [source, *(value.unchecked for value in starts if value)]

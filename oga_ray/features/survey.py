@@ -9,12 +9,15 @@ from itertools import pairwise
 import numpy as np
 
 from oga_ray.features.tracing import Trace
+from oga_ray.problems.ball import Ball
 from oga_ray.problems.datum import Datum
+from oga_ray.problems.domain import hull_of
 from oga_ray.problems.landmarks import landmarks
 from oga_ray.problems.problem import Definition
 
 PLAIN_LINES = 4  # Traced besides those through the landmarks.
 NARROW_CHORD = 1 / 16  # A curved patch that is narrower than this gets cells of its own.
+SAME_PLACE = 1e-11  # Well above the error of a jump's position.
 Zone = tuple[float, float, float]  # From, to, and the width of the cells that are needed there.
 
 
@@ -31,6 +34,18 @@ class Survey:
     zones: list[list[Zone]]
     peaks: list[Spot] = field(default_factory=list)  # For each datum, its highest landmark.
     interface: Spot | None = None  # A place where the diffusion jumps.
+    edges: list[list[float]] = field(default_factory=list)  # For each axis, where a cut-out box or a `where` ends.
+    balls: list[list[tuple[float, float]]] = field(default_factory=list)  # The centres and radii of those cut out.
+
+    def breaks(self, axis: int) -> list[float]:
+        """The positions at which a cell should end."""
+        ends = [centre + sign * radius for centre, radius in self.balls[axis] for sign in (-1, 1)]
+        return _distinct([*self.jumps[axis], *self.edges[axis], *_within(ends)])
+
+    def around_balls(self, axis: int) -> list[Zone]:
+        """Near a small one the solution changes on the scale of the distance to it."""
+        reaches = ((centre, radius * factor) for centre, radius in self.balls[axis] for factor in (2, 8, 32))
+        return [(centre - reach, centre + reach, reach / 8) for centre, reach in reaches]
 
     def narrower_than(self, volume: float) -> Spot | None:
         return next((peak for peak in self.peaks if math.prod(peak.widths) < volume), None)
@@ -44,22 +59,50 @@ def survey(problem: Definition) -> Survey:
         if datum.axes:
             _add(found, datum)
     found.jumps = [_distinct(positions) for positions in found.jumps]
+    found.edges, found.balls = _outline(problem)
     return found
 
 
+def _within(positions: list[float]) -> list[float]:
+    return [position for position in positions if 1e-9 < position < 1 - 1e-9]
+
+
+def _outline(problem: Definition) -> tuple[list[list[float]], list[list[tuple[float, float]]]]:
+    box, domain = problem.box, problem.domain
+    edges: list[list[float]] = [[] for _ in range(box.dim)]
+    balls: list[list[tuple[float, float]]] = [[] for _ in range(box.dim)]
+    for _, shape in domain.holes:
+        hull = hull_of(shape)
+        for axis, ends in enumerate(zip(hull.lower, hull.upper)):
+            start, end = ((each - box.lower[axis]) / box.sides[axis] for each in ends)
+            if isinstance(shape, Ball):
+                balls[axis].append(((start + end) / 2, (end - start) / 2))
+            else:
+                edges[axis] += [start, end]
+    for wall in problem.equation.walls if problem.equation else ():
+        if wall.face and wall.condition.where and wall.found is not None:
+            datum = Datum("where", wall.condition.where, domain, wall)
+            through = wall.surface.at(wall.found[:, :PLAIN_LINES])[0].T.numpy()
+            for axis in datum.axes:
+                edges[axis] += Trace(datum, axis, through).jumps.tolist()
+    return [_distinct(_within(own)) for own in edges], balls
+
+
 def _data_of(problem: Definition) -> Iterator[Datum]:
-    box, equation = problem.box, problem.equation
+    domain, equation = problem.domain, problem.equation
     if equation is None:
-        yield from [Datum("target", problem.exact, box)] if problem.exact else []
+        yield from [Datum("target", problem.exact, domain)] if problem.exact else []
         return
     if problem.exact and equation.derives_data:
-        yield Datum("solution `exact`", problem.exact, box, is_differentiated=True)
-    yield from equation.data(box)
+        yield Datum("solution `exact`", problem.exact, domain, is_differentiated=True)
+    yield from equation.data()
 
 
 def _add(found: Survey, datum: Datum) -> None:
     dim, marks = datum.box.dim, landmarks(datum)
     plain = datum.placed(np.random.RandomState(1).random_sample((PLAIN_LINES, dim)))
+    if not datum.domain.is_box:
+        plain = datum.placed(datum.box.to_unit(datum.domain.probes()[:PLAIN_LINES]).T.numpy())
     through, widths = np.concatenate([plain, marks]), np.ones(dim)
     for axis in datum.axes:
         trace = Trace(datum, axis, through)
@@ -84,4 +127,4 @@ def _add(found: Survey, datum: Datum) -> None:
 
 def _distinct(positions: list[float]) -> list[float]:
     ordered = np.sort(positions)
-    return ordered[np.diff(ordered, prepend=-1) > 1e-11].tolist()
+    return ordered[np.diff(ordered, prepend=-1) > SAME_PLACE].tolist()

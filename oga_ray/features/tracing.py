@@ -68,11 +68,17 @@ class Trace:
         self._marked_values = datum(points)
         marked = [np.append(own, points[self.line_of == line, axis]) for line, own in enumerate(edges)]
         crossings = self._crossings(Cells.between(marked))
+        crossings = crossings[self._in_domain(crossings, 1e-7 * min(box.sides))]
         self.jumps = crossings[self._is_aligned(crossings)].end  # Those that lie along a coordinate.
         self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(first))]
-        self.integrals, self.rough = self._rough(
-            Cells.between([np.append(*both) for both in zip(edges, self.crossings)])
-        )
+        self.integrals, rough = self._rough(Cells.between([np.append(*both) for both in zip(edges, self.crossings)]))
+        self.rough = rough[self._in_domain(rough, 0.0)]
+
+    def _in_domain(self, cells: Cells, depth: float) -> np.ndarray:
+        """Beyond it a datum may be anything."""
+        ends = np.repeat(self.through[cells.line, None], 2, axis=1)
+        ends[..., self._axis] = np.c_[cells.start, cells.end]
+        return np.logical_and(*self._datum.reaches(ends, -depth).T)
 
     def _values(self, through: np.ndarray, positions: np.ndarray) -> np.ndarray:
         points = np.repeat(through[:, None], positions.shape[1], axis=1)

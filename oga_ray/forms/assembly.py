@@ -8,16 +8,16 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.features.survey import survey
-from oga_ray.forms import quadrature
+from oga_ray.forms import measures, quadrature
 from oga_ray.forms.cells import graded
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.rules import auto_rule
 from oga_ray.forms.weak import Operator, Region, WeakForm
 from oga_ray.kernels.points import Points, Scattered
-from oga_ray.problems.box import Face
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.traits import Traits
+from oga_ray.problems.walls import Wall
 from oga_ray.settings import Rule
 
 # In units of diffusion / the box's side along the normal. With less, steep neurons make the form indefinite;
@@ -33,7 +33,7 @@ def assemble(problem: Definition, rule: Rule, device: torch.device, role: Role =
         return WeakForm([_first_step(problem, regions[0], weights), *regions[1:]], weights, traits, rule, role)
     if problem.traits.floating:
         imbalance = sum(float(region.load.sum()) for region in regions)
-        regions[0].load.sub_(weights * (imbalance / problem.box.volume))  # What quadrature error has left.
+        regions[0].load.sub_(weights * (imbalance / weights.sum()))  # What quadrature error has left.
     return WeakForm(regions, weights, problem.traits, rule, role)
 
 
@@ -48,8 +48,7 @@ def held_samples(problem: Definition, device: torch.device, role: Role) -> tuple
 
 def interior_points(problem: Definition, rule: Rule, device: torch.device, role: Role) -> tuple[Points, Tensor]:
     """With weights that add up to the volume."""
-    features = survey(problem) if rule.cells else None
-    points, shares = quadrature.build(rule, problem.box.dim, device, None, role == Role.INDEPENDENT, features)
+    points, shares = measures.in_domain(problem, rule, device, role == Role.INDEPENDENT)
     return points, shares * problem.box.volume
 
 
@@ -59,8 +58,9 @@ def measuring_points(problem: Definition, rule: Rule, device: torch.device) -> t
         return interior_points(problem, rule, device, Role.INDEPENDENT)
     dim, features = problem.box.dim, survey(problem)
     ends, spare = [0.0, 1.0] * (dim == 1), quadrature.spare_cells(dim) // min(dim, 2)
-    axes = zip(quadrature.gauss_axes(rule, dim, features), features.jumps)
-    points, shares = quadrature.on_grid([graded(axis, [*jumps, *ends], spare) for axis, jumps in axes], device)
+    places = zip(quadrature.gauss_axes(rule, dim, features), features.jumps, features.edges)
+    axes = [graded(axis, [*jumps, *edges * (dim < 3), *ends], spare) for axis, jumps, edges in places]
+    points, shares = measures.on_axes(problem, axes, device)
     return points, shares * problem.box.volume
 
 
@@ -74,20 +74,19 @@ def _regions(problem: Definition, rule: Rule, device: torch.device, role: Role) 
         points, weights = interior_points(problem, rule, device, role)
         return _fit(points, weights, sample(problem.exact, box.from_unit(points.coordinates)))
 
-    features = survey(problem) if rule.cells else None
-    points, weights = quadrature.build(rule, box.dim, device, stream=independent, features=features)
+    points, weights = interior_points(problem, rule, device, role)
     regions = [interior_region(problem, points, weights)]
-    for index, face in enumerate(box.faces):
-        on_face = quadrature.build(rule, box.dim, device, face, 2 * index + 2 + independent, features)
-        regions.append(face_region(problem, face, *on_face))
+    for index, wall in enumerate(problem.equation.walls):
+        on_wall = measures.on_wall(problem, wall, rule, device, 2 * index + 2 + independent)
+        regions.append(wall_region(problem, wall, *on_wall))
     # A flux that is zero up to rounding, like sin(π), would cost a pass over its face at every step.
     size = sum(float(region.load[0].abs().sum()) for region in regions)
-    return [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size], weights * box.volume
+    return [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size], weights
 
 
 def check_compatible(problem: Definition) -> None:
     """Refuse pure Neumann data that have no solution."""
-    if not problem.traits.floating:
+    if not (problem.traits.floating and problem.elliptic):
         return
     imbalances, size = [], 0.0
     # Three unrelated rules, whose spread shows the quadrature error.
@@ -108,16 +107,20 @@ def _fit(points: Points, weights: Tensor, values: Tensor) -> tuple[list[Region],
     return [Region(points, 1, (weights * values)[None], mass, mass)], weights
 
 
-def interior_region(problem: Definition, points: Points, shares: Tensor) -> Region:
-    """`shares` are weights that add up to 1."""
-    box, traits, equation = problem.box, problem.traits, problem.equation
+def interior_region(problem: Definition, points: Points, weights: Tensor) -> Region:
+    box, traits, equation = problem.box, problem.traits, problem.elliptic
     assert equation is not None
-    x, weights, reaction = box.from_unit(points.coordinates), shares * box.volume, equation.reaction
+    x, reaction = box.from_unit(points.coordinates), equation.reaction
+    volume = box.volume if problem.domain.is_box else float(weights.sum())
     zero = torch.zeros_like(weights)
     sides = weights.new_tensor(box.sides)[:, None]
-    stiffness = weights * sample(equation.diffusion, x)
+    stiffness, cross = weights * sample(equation.diffusion, x), None
+    if not equation.diffusion.is_scalar:
+        cross = weights * sample(lambda some: equation.diffusion.matrix(some).permute(1, 2, 0), x)
+        cross.diagonal().sub_(stiffness[:, None])
+        cross /= sides[:, None] * sides
     # Diffusion over the longest side is the size of the lowest mode, and so the scale for a stand-in mass.
-    lowest_mode = float(stiffness.sum()) / box.volume / max(box.sides) ** 2
+    lowest_mode = float(stiffness.sum()) / volume / max(box.sides) ** 2
     is_cube = len(set(box.sides)) == 1
     operator = Operator(
         mass=weights
@@ -126,7 +129,8 @@ def interior_region(problem: Definition, points: Points, shares: Tensor) -> Regi
         stretch=None if is_cube else sides**-2,
         drift=None if traits.symmetric else weights * sample(equation.convection, x) / sides,
         # The term (∫u)(∫v) picks the solution of mean zero.
-        mean=weights * (10 * lowest_mode / box.volume) ** 0.5 if traits.floating else None,
+        mean=weights * (10 * lowest_mode / volume) ** 0.5 if traits.floating else None,
+        cross=cross,
     )
     metric = operator
     if not (traits.linear and traits.convex):
@@ -151,7 +155,7 @@ def _first_step(problem: Definition, interior: Region, weights: Tensor) -> Regio
     """One short step in time from the guess, implicit in all but the reaction."""
     equation, x = problem.equation, problem.box.from_unit(interior.points.coordinates)
     assert equation and interior.operator and interior.metric and interior.reaction and interior.reaction_slope
-    guess = sample(equation.guess, x) if equation.guess else torch.full_like(weights, equation.reaction.typical)
+    guess = sample(equation.guess, x) if equation.guess else torch.full_like(weights, equation.typical)
     rate = (torch.maximum(interior.reaction_slope(guess).abs(), interior.metric.mass) / weights).max()
     mass = weights * rate / FIRST_STEP
     load = interior.load + mass * guess - interior.reaction(guess)
@@ -159,12 +163,11 @@ def _first_step(problem: Definition, interior: Region, weights: Tensor) -> Regio
     return Region(interior.points, interior.channels, load, operator, metric)
 
 
-def face_region(problem: Definition, face: Face, points: Points, shares: Tensor) -> Region:
-    box, equation = problem.box, problem.equation
-    assert equation is not None
-    condition, x = equation.conditions[face], box.from_unit(points.coordinates)
-    weights = shares * (box.volume / box.sides[face.axis])
-    value = sample(partial(equation.boundary_value, face), x)
+def wall_region(problem: Definition, wall: Wall, points: Points, weights: Tensor, normal: Tensor) -> Region:
+    box, equation, terms, condition = problem.box, problem.equation, problem.elliptic, wall.condition
+    assert equation and terms
+    x = box.from_unit(points.coordinates)
+    value = sample(partial(equation.boundary_value, wall), x, normal)
     if condition.type == "neumann":
         return Region(points, 1, (weights * value)[None], None, None)
     if condition.coefficient:
@@ -172,9 +175,9 @@ def face_region(problem: Definition, face: Face, points: Points, shares: Tensor)
         metric = Operator(robin.mass.abs()) if (robin.mass < 0).any() else robin
         return Region(points, 1, (weights * value)[None], robin, metric)
     # Nitsche's method: -∫ a ∂ₙu v - ∫ a ∂ₙv (u - g) + penalty ∫ (u - g) v, which the solution satisfies.
-    conductance = weights * sample(equation.diffusion, x) / box.sides[face.axis]
-    penalty = NITSCHE_PENALTY * conductance
-    flux = weights.new_zeros(box.dim, points.count)
-    flux[face.axis] = -face.normal * conductance
+    sample(terms.diffusion, x)  # Checks it.
+    conormal = sample(lambda *at: terms.diffusion.times(*at).T, x, normal)
+    flux = -weights * conormal / weights.new_tensor(box.sides)[:, None]
+    penalty = NITSCHE_PENALTY * flux.square().sum(0).sqrt()
     load = torch.cat([penalty[None], flux]) * value
     return Region(points, box.dim + 1, load, Operator(penalty, drift=flux, codrift=flux), Operator(penalty))

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from oga_ray.features.survey import Zone
+from oga_ray.features.survey import SAME_PLACE, Zone
 from oga_ray.kernels.points import Axis
 
-SAME_PLACE = 1e-11  # Well above the error of a jump's position.
 GRADING_DEPTH = 32  # Halvings of a cell.
 LAYER_SHARE = 1 / 16  # Of an axis's cells, for the thinnest layer between jumps. Kinks inside it need points too.
 

@@ -23,16 +23,20 @@ def gauss_nodes(count: int) -> tuple[float, ...]:
     return tuple((_leggauss(count)[0] + 1) / 2)
 
 
+def gauss_weights(count: int) -> np.ndarray:
+    return _leggauss(count)[1] / 2
+
+
 def gauss_axes(rule: Rule, dim: int, features: Survey | None = None) -> list[Axis]:
     nodes = gauss_nodes(rule.points if rule.cells else 1)
     if features is None or not rule.cells:
         return [Axis(rule.cells or 1, nodes)] * dim
     axes, narrow = [], min(NARROW, 1 / (4 * rule.cells))
-    for jumps, zones in zip(features.jumps, features.zones):
+    for axis, zones in enumerate(features.zones):
         # Data that are rough nearly everywhere, as a wave is, are better served by finer equal cells.
         is_local = len({int(64 * start) for start, _, size in zones if size < NARROW}) <= 32
-        own = [zone for zone in zones if zone[2] < narrow and is_local]
-        axes.append(fitted_axis(rule.cells, nodes, jumps, own, spare_cells(dim)))
+        own = [zone for zone in zones if zone[2] < narrow and is_local] + features.around_balls(axis)
+        axes.append(fitted_axis(rule.cells, nodes, features.breaks(axis), own, spare_cells(dim)))
     return axes
 
 
@@ -47,7 +51,7 @@ def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None
     if face:
         axes[face.axis] = Axis(1, (float(face.upper),))
     for axis in axes:
-        weights = _leggauss(len(axis.nodes))[1] / 2
+        weights = gauss_weights(len(axis.nodes))
         is_equal = not axis.bends
         factors.append(
             np.tile(weights / axis.cells, axis.cells) if is_equal else np.outer(np.diff(axis.edges()), weights).ravel()

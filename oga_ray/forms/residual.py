@@ -67,6 +67,13 @@ class System:
             kernels.features(rows, activation, neurons, out, part.start)
         return out
 
+    def applied(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Tensor:
+        """A network's rows, less the target."""
+        values = -self.target
+        for some, outer in zip(neurons.split(256), coefficients.split(256)):
+            values = torch.addmv(values, self.features(activation, some).T, outer)
+        return values
+
     def products(self, activation: Activation, neurons: Tensor, vectors: Tensor) -> Tensor:
         first, *others = (kernels.products(rows, activation, neurons, vectors[:, part]) for rows, part in self._parts())
         return sum(others, first)
@@ -114,10 +121,7 @@ class ResidualForm:
         self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None
     ) -> Fields:
         system = self.linearised(activation, neurons, coefficients)
-        values = -system.target
-        for some, outer in zip(neurons.split(256), coefficients.split(256)):
-            values = torch.addmv(values, system.features(activation, some).T, outer)
-        return self.fields(system, values[None])
+        return self.fields(system, system.applied(activation, neurons, coefficients)[None])
 
     def fields(self, system: System, vectors: Tensor, ridge: float = 0.0) -> Fields:
         """What `pair` takes: the residual, then any probes, and the linearisation that they belong to."""

@@ -12,6 +12,7 @@ import torch
 from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import Zone, survey
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.surfaces import Surface
 
 WALL_SHARE = 0.6  # Of the points along an axis follow Chebyshev's density. Beyond 3D it is less, as weights multiply.
 ZONE_SHARE = 0.5  # At most, for the data's features.
@@ -29,12 +30,20 @@ def sobol(count: int, dim: int, stream: int) -> np.ndarray:
         return engine.draw(count, dtype=torch.float64).clamp_(2.0**-31, 1 - 2.0**-31).numpy()
 
 
-def crowded(problem: Definition, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Uniform points (count, dim) moved along each axis, and the factor by which each axis thins them out."""
-    moved, spread = np.empty_like(uniform), np.empty_like(uniform)
-    for axis, (edges, levels) in enumerate(_distributions(problem)):
-        moved[:, axis] = np.interp(uniform[:, axis], levels, edges)
-        spread[:, axis] = (np.diff(edges) / np.diff(levels))[np.searchsorted(levels, uniform[:, axis]) - 1]
+def crowded(problem: Definition, uniform: np.ndarray, surface: Surface | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Uniform points (count, dim) moved along each axis, and the factor by which each axis thins them out.
+
+    On a surface, they are in its own coordinates.
+    """
+    moved, spread, distributions = uniform.copy(), np.ones_like(uniform), _distributions(problem)
+    window = surface.window.T if surface else None
+    for column, axis in enumerate(surface.axes if surface else range(problem.box.dim)):
+        if axis is not None:
+            edges, levels = distributions[axis]
+            first, last = (0.0, 1.0) if window is None else np.interp(window[column], edges, levels)
+            own = first + (last - first) * uniform[:, column]
+            moved[:, column] = np.interp(own, levels, edges)
+            spread[:, column] = (last - first) * (np.diff(edges) / np.diff(levels))[np.searchsorted(levels, own) - 1]
     return moved, spread
 
 
@@ -45,10 +54,11 @@ def finest_feature(problem: Definition) -> float:
 
 def _zones(problem: Definition) -> list[list[Zone]]:
     features = survey(problem)
-    around = (
-        [(at - reach, at + reach, reach / 4) for at in jumps for reach in JUMP_REACHES] for jumps in features.jumps
-    )
-    zones = ([*own, *near, *layers] for own, near, layers in zip(features.zones, around, _layers(problem)))
+    zones = []
+    for axis, (own, layers) in enumerate(zip(features.zones, _layers(problem))):
+        places = features.jumps[axis] + features.edges[axis]
+        near = [(at - reach, at + reach, reach / 4) for at in places for reach in JUMP_REACHES]
+        zones.append([*own, *near, *features.around_balls(axis), *layers])
     return [[zone for zone in own if zone[2] < PLAIN_SIZE] for own in zones]
 
 
@@ -65,11 +75,12 @@ def _layers(problem: Definition) -> list[list[Zone]]:
     if problem.equation is None:
         return [[]] * problem.box.dim
     scales, layers = scales_of(problem), []
-    for outflow, side in zip(scales.outflow, problem.box.sides):
-        thin = min(problem.box.sides) if min(problem.box.sides) < THIN * side else math.inf
+    sides = problem.box.sides[: problem.domain.space]
+    for outflow, side in zip(scales.outflow, sides):
+        thin = min(sides) if min(sides) < THIN * side else math.inf
         reaches = [reach for reach in min(outflow, scales.decay, thin) / side * LAYER_STEPS if reach < 0.5]
         layers.append([(*ends, reach / 4) for reach in reaches for ends in ((0.0, reach), (1 - reach, 1.0))])
-    return layers
+    return layers + [[]] * bool(problem.domain.time)
 
 
 def _distribution(zones: list[Zone], for_walls: float, for_zones: float) -> tuple[np.ndarray, np.ndarray]:

@@ -22,10 +22,11 @@ from oga_ray.settings import Rule
 
 @dataclass(frozen=True)
 class Operator(passes.Weights):
-    """r₀ = mass u + drift·∇u + mean Σ(mean u), and r₁ = stiffness stretch ∇u + codrift u."""
+    """r₀ = mass u + drift·∇u + mean Σ(mean u), and r₁ = stiffness stretch ∇u + cross ∇u + codrift u."""
 
     codrift: Tensor | None = None  # (dim, points)
     mean: Tensor | None = None  # (points,)
+    cross: Tensor | None = None  # (dim, dim, points), symmetric.
 
     def transposed(self) -> "Operator":
         return replace(self, drift=self.codrift, codrift=self.drift)
@@ -33,6 +34,9 @@ class Operator(passes.Weights):
     def apply(self, fields: Tensor, source: Tensor | None = None) -> Tensor:
         """Overwrite (u, ∇u) with (r₀ - source, r₁)."""
         across = None if self.codrift is None else self.codrift * fields[0]
+        if self.cross is not None:
+            turned = (self.cross * fields[1:]).sum(1)
+            across = turned if across is None else across.add_(turned)
         mean = None if self.mean is None else self.mean @ fields[0]
         passes.weigh(fields, self, source)
         if mean is not None:
@@ -71,7 +75,8 @@ class Region:
     def gram_row(self, activation: Activation, neurons: Tensor) -> Tensor:
         metric = self.metric
         assert metric is not None
-        row = kernels.fused_gram_row(self.points, activation, neurons, metric) if metric.mean is None else None
+        is_fused = metric.mean is None and metric.cross is None
+        row = kernels.fused_gram_row(self.points, activation, neurons, metric) if is_fused else None
         return self.products(metric, activation, neurons[-1:], neurons.new_ones(1), neurons) if row is None else row
 
     def to_residual(self, fields: Tensor) -> Tensor:

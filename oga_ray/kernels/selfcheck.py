@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
+from oga_ray.derivatives import LAPLACIAN, VALUE
 from oga_ray.kernels import reference, rows
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
-from oga_ray.kernels.rows.operators import LAPLACIAN, VALUE, Rows, Symbols
+from oga_ray.kernels.rows.operators import Rows, Symbols
 
 TOLERANCE = 1e-11  # Sums over a million points, in another order than the reference's.
 NEURONS = 256  # The default dictionary.

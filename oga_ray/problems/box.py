@@ -1,4 +1,4 @@
-"""The domain, its faces, and the map from the unit box on which the solver works."""
+"""A box, its faces, and the map from the unit box on which the solver works."""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError
-from oga_ray.problems.expressions import axis_named
 from oga_ray.problems.fields import constant
-from oga_ray.settings import whole_number
+from oga_ray.problems.scope import Scope, axis_named
 
 MAX_DIM = 100
 
@@ -42,10 +41,8 @@ class Box:
     upper: tuple[float, ...]
 
     @classmethod
-    def read(cls, domain: Any, dim: int | None, label: str) -> "Box":
+    def read(cls, domain: Any, dim: int | None, label: str, scope: Scope) -> "Box":
         """From one [lower, upper] pair for all axes, or from a pair per axis."""
-        if dim is not None:
-            whole_number("dim", dim, 1, MAX_DIM)
         table = np.array(domain, dtype=object)
         is_ragged = any(isinstance(entry, list | tuple) for entry in table.flat)
         if is_ragged or table.ndim not in (1, 2) or table.shape[-1] != 2 or not 1 <= len(table) <= MAX_DIM:
@@ -56,7 +53,7 @@ class Box:
             table = np.tile(table, (dim, 1))
         elif dim not in (None, len(table)):
             raise CombinationError(f"{label}: has {len(table)} axes, but dim is {dim}")
-        pairs = [[constant(end, label) for end in pair] for pair in table]
+        pairs = [[constant(end, label, scope) for end in pair] for pair in table]
         for lower, upper in pairs:
             if not lower < upper:
                 raise InputError(f"{label}: the interval [{lower:g}, {upper:g}] is empty")
@@ -77,6 +74,14 @@ class Box:
     @property
     def faces(self) -> list[Face]:
         return [Face(axis, upper) for axis in range(self.dim) for upper in (False, True)]
+
+    def times(self, other: "Box | None") -> "Box":
+        return Box(self.lower + other.lower, self.upper + other.upper) if other else self
+
+    def depth(self, x: Tensor) -> Tensor:
+        """How far inside each point lies, negative outside. Further coordinates are ignored."""
+        own = x[:, : self.dim]
+        return torch.minimum(own - x.new_tensor(self.lower), x.new_tensor(self.upper) - own).amin(1)
 
     def from_unit(self, coordinates: Tensor) -> Tensor:
         """Unit-box coordinates (dim, m) as the user's points (m, dim)."""

@@ -8,27 +8,76 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.errors import InputError
+from oga_ray.problems.scope import Scope, Unknowns, is_derivative
+
+LAPLACIANS = {"laplace_u": LAPLACIAN, "laplace_laplace_u": Derivative(laplacians=2)}
+GRADIENT = "grad_u"
+Place = int | slice | list[int]  # An argument's columns, among the coordinates and then the slots.
 
 
 class UsersFunction:
-    """Called as f(x) or f(x, u), with x of shape (m, dim)."""
+    """Called as f(x, *u), with x of shape (m, dim) and a tensor (m,) for each of its `slots`.
 
-    def __init__(self, function: Callable[..., Any], dim: int, with_u: bool) -> None:
-        self._function, names = function, _required(function)
-        by_axis = ", ".join("xyz"[:dim]) if dim <= 3 else f"x1, ..., x{dim}"
-        u = ", u" * with_u
-        self.expected = f"write f(x{u}) for a torch tensor x of shape (m, {dim}), with values of shape (m,)"
-        self.expected += f", or f({by_axis}{u})" * (dim > 1)
-        self._takes_u_alone = with_u and names == ["u"]
-        self._takes_axes = dim > 1 and len(names) == dim + with_u
-        if len(names) > 1 + with_u and not self._takes_axes:
-            raise InputError(f"the function takes {len(names)} arguments: {self.expected}")
+    An argument that is named as a parameter gets its value. A residual also gets u and its derivatives by name.
+    """
+
+    def __init__(self, function: Callable[..., Any], scope: Scope) -> None:
+        self._function, self._dim, self.slots = function, scope.dim, [VALUE] * bool(scope.unknowns)
+        self._names, optional = argument_names(function)
+        self._fixed = {name: scope.parameter(name) for name in self._names if name in scope.parameters}
+        self._keywords = {name: scope.parameter(name) for name in optional if name in scope.parameters}
+        self.expected = _expected(scope)
+        names = [name for name in self._names if name not in self._fixed]
+        if scope.unknowns >= Unknowns.DERIVATIVES:
+            named = {name: self._slots_of(name, scope) for name in names if _is_of_u(name)}
+            others = [name for name in names if name not in named]
+            found = dict(zip(others, self._coordinates(others, scope))) | named
+            self._places = [found[name] for name in names]
+        elif scope.unknowns:
+            self._places = [*([] if names == ["u"] else self._coordinates(names[:-1], scope)), scope.dim]
+        else:
+            self._places = self._coordinates(names, scope)
+
+    def _coordinates(self, names: list[str], scope: Scope) -> list[Place]:
+        dim = scope.space if scope.is_initial else scope.dim
+        if dim > 1 and len(names) == dim:
+            return [*range(dim)]
+        if scope.timed and names[-1:] == ["t"] and len(names) <= 2:
+            return [*[slice(scope.space)] * (len(names) - 1), scope.space]
+        if len(names) > 1:
+            raise InputError(f"the function takes {len(self._names)} arguments: {self.expected}")
+        return [slice(dim)]
+
+    def _slots_of(self, name: str, scope: Scope) -> Place:
+        def place(term: Derivative | None) -> int:
+            assert term is not None
+            self.slots += [term] * (term not in self.slots)
+            return self._dim + self.slots.index(term)
+
+        if name == GRADIENT:
+            return [place(Derivative((axis,))) for axis in range(scope.space)]
+        return place(LAPLACIANS.get(name) or scope.derivative(name))
+
+    def _arguments(self, x: Tensor, u: tuple[Tensor, ...]) -> list[Tensor]:
+        def at(place: Place) -> Tensor:
+            if isinstance(place, list):
+                return torch.stack([at(index) for index in place], dim=1)
+            return x[:, place] if isinstance(place, slice) or place < self._dim else u[place - self._dim]
+
+        return [at(place) for place in self._places]
+
+    def _call(self, *arguments: Any) -> Any:
+        mixed = list(arguments)
+        for name, value in self._fixed.items():
+            mixed.insert(self._names.index(name), value)
+        return self._function(*mixed, **self._keywords)
 
     def __call__(self, x: Tensor, *u: Tensor) -> Any:
-        arguments = u if self._takes_u_alone else (*x.unbind(1), *u) if self._takes_axes else (x, *u)
+        arguments = self._arguments(x, u)
         try:
-            return self._function(*arguments)
+            return self._call(*arguments)
         except (InputError, MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:
@@ -37,14 +86,30 @@ class UsersFunction:
                     f"the function raised {error!r}: it needs torch operations, to be differentiated; {self.expected}"
                 ) from error
             try:
-                return np.array(self._function(*(argument.cpu().numpy() for argument in arguments)))
+                return np.array(self._call(*(argument.cpu().numpy() for argument in arguments)))
             except Exception:
                 raise InputError(f"the function raised {error!r}: {self.expected}") from error
 
 
-def _required(function: Callable[..., Any]) -> list[str]:
+def _is_of_u(name: str) -> bool:
+    return is_derivative(name) or name in LAPLACIANS or name == GRADIENT
+
+
+def _expected(scope: Scope) -> str:
+    timed = scope.timed and not scope.is_initial
+    by_axis = (", ".join("xyz"[: scope.space]) if scope.space <= 3 else f"x1, ..., x{scope.space}") + ", t" * timed
+    dim, u = scope.space + timed, ("", ", u", ", u, u_x, laplace_u, ...", ", u, u_n, ...")[scope.unknowns]
+    whole = f"write f(x{u}) for a torch tensor x of shape (m, {dim}), with values of shape (m,)"
+    return whole + f", or f({by_axis}{u})" * (dim > 1)
+
+
+def argument_names(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """Those that it needs by position, and the others."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # A built-in function.
-        return []
-    return [each.name for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD]
+        return [], []
+    needed = [
+        each.name for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+    ]
+    return needed, [each.name for each in parameters if each.name not in needed]

@@ -7,20 +7,37 @@ import numpy as np
 import torch
 
 from oga_ray.problems.box import Box, Face
+from oga_ray.problems.domain import Domain
 from oga_ray.problems.fields import Field
 from oga_ray.problems.intervals import Interval, bounds_of
 from oga_ray.problems.terms import columns_in
+from oga_ray.problems.walls import Wall
 
 
 @dataclass(frozen=True)
 class Datum:
     name: str
     field: Field
-    box: Box
-    face: Face | None = None
-    u: tuple[float, ...] = ()  # For a reaction.
+    domain: Domain
+    wall: Wall | None = None  # On a face of the box.
+    u: tuple[float, ...] = ()  # For the field's slots.
     reciprocal: bool = False
     is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
+
+    @property
+    def box(self) -> Box:
+        return self.domain.box
+
+    @property
+    def face(self) -> Face | None:
+        return self.wall.face if self.wall else None
+
+    def reaches(self, points: np.ndarray, radius: float = 0.0) -> np.ndarray:
+        """Whether the domain comes within this many of the user's units of the points (..., dim)."""
+        if self.domain.is_box:
+            return np.ones(points.shape[:-1], bool)
+        unit = torch.from_numpy(points.reshape(-1, self.box.dim).clip(1e-6, 1 - 1e-6).T)
+        return (self.domain.depth(self.box.from_unit(unit)) > -radius).numpy().reshape(points.shape[:-1])
 
     @cached_property
     def axes(self) -> list[int]:

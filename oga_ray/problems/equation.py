@@ -1,197 +1,204 @@
-"""The equation -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source, with its boundary conditions."""
+"""A scalar equation with its boundary and initial conditions."""
 
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from oga_ray.errors import CombinationError, InputError, unknown
-from oga_ray.problems.box import Box, Face
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative, in_order
+from oga_ray.errors import InputError
+from oga_ray.problems import divergence
+from oga_ray.problems.conditions import FIXING, WEAK_TYPES, Condition
 from oga_ray.problems.datum import Datum
-from oga_ray.problems.fields import Field, constant, derivative
-from oga_ray.problems.reaction import Reaction
+from oga_ray.problems.divergence import Divergence
+from oga_ray.problems.domain import Domain
+from oga_ray.problems.fields import Field, constant
+from oga_ray.problems.laws import UNBOUNDED, Jet, Law, Left, of_slots, with_normal
+from oga_ray.problems.orders import check_conditions, orders_of
+from oga_ray.problems.probes import Probes
+from oga_ray.problems.scope import NORMAL, Scope, Unknowns
+from oga_ray.problems.walls import Wall, read_walls, wall_on
 
-TERMS = ("diffusion", "convection", "reaction", "source", "guess", "bounds")
+TERMS = (*divergence.KEYS, "residual", "guess", "bounds")
+STARTS = ("initial", "initial_rate")
 MAX_FACE_DIM = 10  # The searches on the faces grow with the square of the dimension.
-UNBOUNDED = -math.inf, math.inf
-CONDITION_TYPES = ("dirichlet", "neumann", "robin")
 
 
-@dataclass(frozen=True)
-class Condition:
-    """u = value (dirichlet), or diffusion ∂u/∂n + coefficient u = value, with n outward."""
+class Equation:
+    """A law inside, and some on each wall. What is left out is derived from `exact` by differentiation."""
 
-    type: str
-    value: Field | None  # None: derived from the exact solution, or else zero.
-    coefficient: Field | None
+    # `traits_of` finds these for a nonlinear one.
+    cuts = UNBOUNDED  # The range of u beyond which the laws are continued.
+    typical = 0.0  # A value within that range, of the size of the data.
+
+    def __init__(self, domain: Domain, label: str, exact: Field | None, given: Mapping[str, Any], scope: Scope) -> None:
+        """`given` has an entry for the boundary and each of TERMS and STARTS, which is None where it is left out."""
+        self.domain, self.exact, self.label = domain, exact, label
+        self.divergence: Divergence | None = None
+        self._residual: Field | None = None
+        if given["residual"] is None:
+            self.divergence = Divergence(given, exact, f"{label}: equation", scope)
+            self.law, (self.order, rates) = self.divergence.law, (2, int(scope.timed))
+        elif others := [key for key in divergence.KEYS if given[key] is not None]:
+            raise InputError(f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}")
+        else:
+            self._residual = Field(
+                given["residual"], f"{label}: equation.residual", scope.knowing(Unknowns.DERIVATIVES)
+            )
+            self.law = self._law_of(self._residual, "residual", [])
+            self.order, rates = orders_of(self.law, Probes.of(domain), self._residual.label)
+        self.guess = None if given["guess"] is None else Field(given["guess"], f"{label}: equation.guess", scope)
+        self.bounds = _read_bounds(given["bounds"], f"{label}: equation.bounds", scope)
+        boundary = {"default": "free"} if given["boundary"] is None and not self.order else given["boundary"]
+        walls = read_walls(boundary, domain, f"{label}: boundary", scope)
+        self.laws = {wall: self._laws_on(wall) for wall in (*walls, *self._starts(given, rates, scope))}
+        for wall in walls:
+            check_conditions(self.law, self.order, wall, self.laws[wall])
+
+    def _starts(self, given: Mapping[str, Any], rates: int, scope: Scope) -> Iterator[Wall]:
+        for index, (key, kind, term) in enumerate(zip(STARTS, ("dirichlet", "rate"), ("u_t", "u_tt"))):
+            label, data = f"{self.label}: {key}", given[key]
+            if index >= rates and data is not None:
+                cause = f"the equation has no {term}" + ": state it as a `residual`" * bool(self.divergence)
+                raise InputError(f"{label}: has no use, as {cause if scope.timed else 'there is no `time`'}")
+            if index < rates and data is None and not self.exact:
+                raise InputError(f"{label}: is missing: an equation with {('u_t', 'u_tt')[rates - 1]} needs it")
+            if index < rates:
+                value = None if data is None else Field(data, label, replace(scope, is_initial=True))
+                yield wall_on(self.domain, self.domain.start, Condition(kind, label, value))
+
+    def _law_of(self, residual: Field, name: str, normal_axes: list[int]) -> Law:
+        terms, left = (
+            with_normal(residual.slots, normal_axes),
+            of_slots(residual.unchecked, residual.slots, normal_axes),
+        )
+        return Law(name, terms, left, self.domain.space, None, self.exact)
+
+    def _laws_on(self, wall: Wall) -> list[Law]:
+        condition, axes, space = wall.condition, wall.surface.normal_axes, self.domain.space
+
+        def plain(term: Derivative) -> tuple[list[Derivative], Left]:
+            return with_normal([term], axes), of_slots(_itself, [term], axes)
+
+        def flux(coefficient: Field | None) -> tuple[list[Derivative], Left]:
+            if self.divergence:
+                return self.divergence.flux(coefficient, axes)
+            return with_normal([NORMAL], axes), of_slots(partial(_robin, coefficient), [VALUE, NORMAL], axes)
+
+        def law(name: str, sides: tuple[list[Derivative], Left], given: Field | None = None) -> Law:
+            terms, left = sides
+            return Law(f"{name} {wall.name}", terms, left, space, given, self.exact)
+
+        if condition.type == "periodic":  # Each is added up over the two faces, whose normals are opposite.
+            terms = [Derivative(tuple(axes) * order) for order in range(max(1, self.order))]
+            parts = (flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms)
+            return [Law("jump", *sides, space) for sides in parts]
+        if condition.type in FIXING:
+            second = {"clamped": [NORMAL], "simply-supported": [LAPLACIAN]}.get(condition.type, [])
+            return [law("value on", plain(VALUE), condition.value), *(law("slope on", plain(term)) for term in second)]
+        if condition.type == "rate":
+            return [law("rate at", plain(Derivative((space,))), condition.value)]
+        if condition.type in WEAK_TYPES:
+            return [law("flux through", flux(condition.coefficient), condition.value)]
+        return [self._law_of(residual, f"residual on {wall.name}", axes) for residual in condition.residuals]
+
+    @property
+    def walls(self) -> list[Wall]:
+        return list(self.laws)
+
+    @property
+    def lacks_weak_form(self) -> str | None:
+        """What keeps it from having one."""
+        if self.divergence is None:
+            return "an equation that is stated as a residual"
+        if self.domain.time or self.divergence.diffusion.takes_u:
+            return "time" if self.domain.time else "a diffusion that depends on u"
+        others = [wall.condition.type for wall in self.laws if wall.condition.type not in WEAK_TYPES]
+        return f"a {others[0]} condition" if others else None
+
+    @property
+    def derives_data(self) -> bool:
+        """Whether an `exact`, if there is one, stands in for some of the data."""
+        return any(law.given is None for laws in ([self.law], *self.laws.values()) for law in laws)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """Of the values that a solution may take."""
+        return max(self.cuts[0], self.bounds[0]), min(self.cuts[1], self.bounds[1])
+
+    def data(self) -> Iterator[Datum]:
+        """All that are given, and not derived."""
+        # A value at which the reaction is unlikely to vanish, as it may at a boundary value.
+        ordinary, domain = min(max(1.37 * self.typical or 0.37, self.cuts[0]), self.cuts[1]), self.domain
+
+        def parts(residual: Field, suffix: str = "", wall: Wall | None = None) -> Iterator[Datum]:
+            others = len(residual.slots) - 1
+            yield Datum(f"source{suffix}", residual, domain, wall, (self.typical, *[0.0] * others))
+            yield Datum(f"coefficient{suffix}", residual, domain, wall, (ordinary, *np.linspace(1, 2, others)))
+
+        yield from self.divergence.data(domain, ordinary) if self.divergence else ()
+        yield from parts(self._residual) if self._residual else ()
+        for wall in self.laws:
+            if wall.face and (domain.box.dim <= MAX_FACE_DIM or wall.name == "initial"):
+                condition = wall.condition
+                for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
+                    yield from [Datum(f"{name} on {wall.name}", given, domain, wall)] if given else []
+                for residual in condition.residuals:
+                    yield from parts(residual, f" on {wall.name}", wall)
+
+    def boundary_value(self, wall: Wall, x: Tensor, normal: Tensor | None = None) -> Tensor:
+        """The right side of a wall's first law. A flat wall needs no `normal`."""
+        return self.laws[wall][0].right(x, wall.normal(x) if normal is None else normal)
+
+    def fingerprint(self, probes: Probes) -> dict[str, Any]:
+        def of_residual(residual: Field, x: Tensor) -> str:
+            return residual.fingerprint(x, *probes.jet(len(residual.slots), len(x)))
+
+        boundary: dict[str, list[Any]] = {}
+        for wall in self.laws:
+            x, condition = wall.probes()[0], wall.condition
+            boundary.setdefault(wall.name, []).extend(
+                [
+                    condition.type,
+                    *(given and given.fingerprint(x) for given in (condition.value, condition.coefficient)),
+                    *([condition.where.fingerprint(x), wall.share] if condition.where else []),
+                    *(of_residual(residual, x) for residual in condition.residuals),
+                ]
+            )
+        return {
+            # Keys that came later are left out unless they are given, so that stored ids stay.
+            **({"guess": self.guess.fingerprint(probes.x)} if self.guess else {}),
+            **({"bounds": [repr(end + 0.0) for end in self.bounds]} if self.bounds != UNBOUNDED else {}),
+            **({"residual": of_residual(self._residual, probes.x)} if self._residual else {}),
+            **(self.divergence.fingerprint(probes.x, probes.u) if self.divergence else {}),
+            "boundary": boundary,
+        }
 
 
-def read_table(table: Any, keys: tuple[str, ...] | None, label: str) -> dict[str, Any]:
-    """A table with its keys in lower case, each among `keys` if they are given."""
-    if not isinstance(table, Mapping):
-        raise InputError(f"{label}: must be a table, not {table!r}")
-    result: dict[str, Any] = {}
-    for written, value in table.items():
-        key = str(written).strip().lower()
-        if keys is not None and key not in keys:
-            raise InputError(f"{label}: {unknown('key', written, keys)}")
-        if key in result:
-            raise InputError(f"{label}: the key {key!r} is given twice")
-        result[key] = value
-    return result
+def _itself(x: Tensor, values: Tensor) -> Tensor:
+    return values
 
 
-def _read_condition(entry: Any, dim: int, label: str) -> Condition:
-    table = read_table({"type": entry} if isinstance(entry, str) else entry, ("type", "value", "coefficient"), label)
-    if "type" not in table:
-        raise InputError(f"{label}: needs a type: {', '.join(CONDITION_TYPES)}")
-    kind = str(table["type"]).strip().lower()
-    if kind not in CONDITION_TYPES:
-        raise InputError(f"{label}.type: {unknown('type', table['type'], CONDITION_TYPES)}")
-    if ("coefficient" in table) != (kind == "robin"):
-        raise InputError(f"{label}.coefficient: a robin condition needs one, and the other types take none")
-    value, coefficient = (
-        Field(table[key], f"{label}.{key}", dim) if key in table else None for key in ("value", "coefficient")
-    )
-    return Condition(kind, value, coefficient)
+def _robin(coefficient: Field | None, x: Tensor, u: Tensor, slope: Tensor) -> Tensor:
+    return slope + coefficient(x) * u if coefficient else slope
 
 
-def _read_boundary(boundary: Any, box: Box, label: str) -> dict[Face, Condition]:
-    given: dict[Face | None, Condition] = {}
-    for name, entry in read_table(boundary or {}, None, label).items():
-        face = Face.named(name)
-        if face is None and name != "default":
-            raise InputError(f"{label}: {unknown('face', name, ['default', *map(str, box.faces)])}")
-        if face is not None and face.axis >= box.dim:
-            raise CombinationError(f"{label}.{name}: this face does not exist in dimension {box.dim}")
-        if face in given:
-            raise InputError(f"{label}.{name}: the face {face} is given twice")
-        given[face] = _read_condition(entry, box.dim, f"{label}.{name}")
-    if None not in given and (missing := [str(face) for face in box.faces if face not in given]):
-        raise InputError(f"{label}: no condition on {', '.join(missing)}; give each one, or a default")
-    return {face: given.get(face) or given[None] for face in box.faces}
+def _signed(term: Derivative, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
+    return normal.sum(1) * jet[term]
 
 
-def _read_bounds(bounds: Any, label: str) -> tuple[float, float]:
+def _read_bounds(bounds: Any, label: str, scope: Scope) -> tuple[float, float]:
     if bounds is None:
         return UNBOUNDED
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise InputError(f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}")
     lowest, highest = (
-        float(end) if str(end).strip().lower().lstrip("+-") in ("inf", "infinity") else constant(end, label)
+        float(end) if str(end).strip().lower().lstrip("+-") in ("inf", "infinity") else constant(end, label, scope)
         for end in bounds
     )
     if not lowest < highest:
         raise InputError(f"{label}: the interval [{lowest:g}, {highest:g}] is empty")
     return lowest, highest
-
-
-class Equation:
-    """The data that the solver sees. What is left out is derived from `exact` by differentiation."""
-
-    def __init__(self, box: Box, label: str, exact: Field | None, terms: Mapping[str, Any], boundary: Any) -> None:
-        """`terms` has an entry for each of TERMS, which is None where it is left out."""
-        diffusion, convection, reaction, source = (
-            terms[key] for key in ("diffusion", "convection", "reaction", "source")
-        )
-
-        def read(data: Any, key: str) -> Field:
-            return Field(data, f"{label}: equation.{key}", box.dim, with_u=key == "reaction")
-
-        if not isinstance(convection, list | tuple | np.ndarray):
-            convection = [0 if convection is None else convection] * box.dim
-        if len(convection) != box.dim:
-            raise CombinationError(f"{label}: equation.convection: needs {box.dim} entries, not {len(convection)}")
-        self._exact = exact
-        self._diffusion = read(1 if diffusion is None else diffusion, "diffusion")
-        self._convection = [read(entry, "convection") for entry in convection]
-        self._source = None if source is None else read(source, "source")
-        self.reaction = Reaction(read(0 if reaction is None else reaction, "reaction"))  # `Traits.of` finds its range.
-        self.guess = None if terms["guess"] is None else read(terms["guess"], "guess")
-        self.bounds = _read_bounds(terms["bounds"], f"{label}: equation.bounds")
-        self.conditions = _read_boundary(boundary, box, f"{label}: boundary")
-
-    @property
-    def derives_data(self) -> bool:
-        """Whether an `exact`, if there is one, stands in for some of the data."""
-        return self._source is None or any(condition.value is None for condition in self.conditions.values())
-
-    @property
-    def range(self) -> tuple[float, float]:
-        """Of the values that a solution may take."""
-        return max(self.reaction.lowest, self.bounds[0]), min(self.reaction.highest, self.bounds[1])
-
-    def data(self, box: Box) -> Iterator[Datum]:
-        """All that are given, and not derived."""
-        yield Datum("diffusion", self._diffusion, box)
-        yield Datum("diffusion", self._diffusion, box, reciprocal=True)  # An insulating layer is a peak of this.
-        yield from [Datum("source", self._source, box)] if self._source else []
-        yield from (Datum("convection", component, box) for component in self._convection)
-        yield Datum("reaction", self.reaction.field, box, u=(self.reaction.ordinary,))
-        for face, condition in self.conditions.items() if box.dim <= MAX_FACE_DIM else ():
-            for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
-                if given:
-                    yield Datum(f"{name} on {face}", given, box, face)
-
-    def diffusion(self, x: Tensor) -> Tensor:
-        values = self._diffusion(x)
-        self._diffusion.require(values > 0, x, "must be positive, and is not")
-        return values
-
-    def has_diffusion_gradient(self, x: Tensor) -> bool:
-        return self._diffusion.is_differentiable(x)
-
-    def diffusion_gradient(self, x: Tensor) -> Tensor:
-        gradient = self._diffusion.with_gradient(x)[1:]
-        self._diffusion.require(gradient.isfinite().all(0), x, "has no finite derivative")
-        return gradient
-
-    def convection(self, x: Tensor) -> Tensor:
-        return torch.stack([component(x) for component in self._convection])
-
-    def drift_along(self, axis: int, x: Tensor) -> Tensor:
-        return self._convection[axis](x)
-
-    def source(self, x: Tensor) -> Tensor:
-        if self._source is not None or self._exact is None:
-            return self._source(x) if self._source else x.new_zeros(len(x))
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            u = self._exact(x)
-            gradient = derivative(u, x, again=True)
-            flux = (self.diffusion(x)[:, None] * gradient).unbind(1)
-            divergence = sum(derivative(component, x)[:, j] for j, component in enumerate(flux))
-        with torch.no_grad():
-            values = (self.convection(x) * gradient.T).sum(0) + self.reaction.field.unchecked(x, u) - divergence
-        self._exact.require(values.isfinite(), x, "gives a source that is NaN or infinite")
-        return values
-
-    def boundary_value(self, face: Face, x: Tensor) -> Tensor:
-        condition = self.conditions[face]
-        if condition.value is not None or self._exact is None:
-            return condition.value(x) if condition.value else x.new_zeros(len(x))
-        if condition.type == "dirichlet":
-            return self._exact(x)
-        exact = self._exact.with_gradient(x)
-        values = self.diffusion(x) * face.normal * exact[1 + face.axis]
-        self._exact.require(values.isfinite(), x, f"gives a flux through {face} that is NaN or infinite")
-        return values + condition.coefficient(x) * exact[0] if condition.coefficient else values
-
-    def fingerprint(self, x: Tensor, u: Tensor, on_faces: dict[Face, Tensor]) -> dict[str, Any]:
-        return {
-            # Keys that came later are left out unless they are given, so that stored ids stay.
-            **({"guess": self.guess.fingerprint(x)} if self.guess else {}),
-            **({"bounds": [repr(end + 0.0) for end in self.bounds]} if self.bounds != UNBOUNDED else {}),
-            "diffusion": self._diffusion.fingerprint(x),
-            "convection": [component.fingerprint(x) for component in self._convection],
-            "reaction": self.reaction.field.fingerprint(x, u),
-            "source": self._source and self._source.fingerprint(x),
-            "boundary": {
-                str(face): [c.type, *(f and f.fingerprint(on_faces[face]) for f in (c.value, c.coefficient))]
-                for face, c in self.conditions.items()
-            },
-        }

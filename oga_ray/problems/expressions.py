@@ -12,13 +12,16 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from oga_ray.errors import CombinationError, InputError, unknown
-from oga_ray.problems.spelling import respelt
+from oga_ray.derivatives import VALUE, Derivative
+from oga_ray.errors import InputError, unknown
+from oga_ray.problems.scope import NORMAL, Scope, Unknowns
+from oga_ray.problems.spelling import respelt, unescaped
 from oga_ray.problems.terms import Call, Choice, Column, Term, values_of
 
 # Far beyond any typed formula, and well within Python's recursion limit.
@@ -57,16 +60,22 @@ _UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm
     floor ceil erf erfc""".split()
 _BINARY = {"atan2": torch.atan2, "hypot": torch.hypot, "min": torch.minimum, "max": torch.maximum}
 _FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | {"sech": _sech, "heaviside": _heaviside} | _BINARY
-_ARITY = dict.fromkeys((*_FUNCTIONS, "sum", "prod"), 1) | dict.fromkeys((*_BINARY, "pow"), 2) | {"where": 3}
+_ARITY = (
+    dict.fromkeys((*_FUNCTIONS, "sum", "prod"), 1) | dict.fromkeys((*_BINARY, "pow"), 2) | {"where": 3, "laplace": 1}
+)
+
+
+CONSTANTS = {"pi": math.pi, "e": math.e}
+RESERVED = frozenset((*CONSTANTS, *_ARITY, "d", "t", "xi", "Pi", "PI", "and", "or", "not", "True", "False"))
 
 
 class Expression:
-    """A formula as a function of x with shape (m, dim), and of u with shape (m,) if `with_u`."""
+    """A formula as a function of x with shape (m, dim), and of one tensor (m,) for each of its `slots`."""
 
-    def __init__(self, text: str, dim: int, with_u: bool = False) -> None:
-        self._arguments = text, dim, with_u
-        tree = _parse(text)
-        self.term = _Builder(dim, with_u).build(tree)
+    def __init__(self, text: str, scope: Scope) -> None:
+        self._arguments = text, scope
+        tree, builder = _parse(text), _Builder(scope)
+        self.term, self.slots = builder.build(tree), builder.slots
         self.canonical = " ".join(_tokens(tree))
 
     def __call__(self, x: Tensor, *u: Tensor) -> Tensor:
@@ -88,7 +97,8 @@ def _parse(text: str) -> ast.expr:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(f"cannot read {source[:60]!r} as a formula (products need a *)") from None
+        advice = "a formula has no =: bring all to one side" if re.search("[^<>]=", source) else "products need a *"
+        raise InputError(f"cannot read {source[:60]!r} as a formula ({advice})") from None
     level: list[ast.AST] = [tree]
     for _ in range(MAX_DEPTH):
         level = [child for node in level for child in ast.iter_child_nodes(node)]
@@ -123,8 +133,8 @@ def _where(condition: Term, *branches: Term) -> Term:
 
 
 class _Builder:
-    def __init__(self, dim: int, with_u: bool) -> None:
-        self.dim, self.with_u = dim, with_u
+    def __init__(self, scope: Scope) -> None:
+        self.scope, self.slots = scope, [VALUE] * bool(scope.unknowns)
         self.axis: int | None = None  # What xi stands for, inside sum or prod.
         self.tower = 0
 
@@ -163,25 +173,47 @@ class _Builder:
         return term
 
     def _name(self, name: str) -> Term:
-        constants = {"pi": math.pi, "e": math.e, "d": float(self.dim)}
+        scope, constants = self.scope, CONSTANTS | {"d": float(self.scope.space)}
         if name in constants:
             return constants[name]
-        if name == "u":
-            if not self.with_u:
-                raise InputError("only the reaction may depend on u")
-            return Column(self.dim)
+        if (written := unescaped(name)) in scope.parameters:
+            return scope.parameter(written)
+        if derivative := scope.derivative(name, self.axis):
+            return self._slot(derivative)
         if name == "xi":
             if self.axis is None:
                 raise InputError("xi has a meaning only inside sum(...) or prod(...)")
             return Column(self.axis)
-        axis = axis_named(name)
-        if axis is None:
-            raise InputError(unknown("name", name, [*constants, "x", "y", "z", "x1", "xi", *"u" * self.with_u]))
-        if axis >= self.dim:
-            raise CombinationError(f"the coordinate {name} does not exist in dimension {self.dim}")
-        return Column(axis)
+        if (axis := scope.axis(name)) is not None:
+            return Column(axis)
+        if name == "t":
+            raise InputError("unknown name 't': it needs `time`")
+        unknowns = ["u", "u_x", "u_xx", *["u_t"] * scope.timed][: (0, 1, None, None)[scope.unknowns]]
+        names = [*scope.parameters, *constants, "x", "y", "z", "x1", "xi", *"t" * scope.timed, *unknowns]
+        raise InputError(unknown("name", written, names))
+
+    def _slot(self, derivative: Derivative) -> Column:
+        self.slots += [derivative] * (derivative not in self.slots)
+        return Column(self.scope.dim + self.slots.index(derivative))
+
+    def _laplacian(self, node: ast.expr) -> Derivative:
+        """The derivative that stands inside laplace(...)."""
+        match node:
+            case ast.Name(id=name) if (inner := self.scope.derivative(name, self.axis)) not in (None, NORMAL):
+                assert inner is not None
+                return replace(inner, laplacians=1)
+            case ast.Call(func=ast.Name(id="laplace"), args=[argument], keywords=[]):
+                inner = self._laplacian(argument)
+                return replace(inner, laplacians=inner.laplacians + 1)
+        raise InputError("laplace(...) takes u, a derivative of u, or laplace(u)")
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Term:
+        if name == "laplace" and len(arguments) == 1:
+            if self.scope.unknowns < Unknowns.DERIVATIVES:
+                raise InputError("laplace(...) has a meaning only in a residual")
+            return self._slot(self._laplacian(arguments[0]))
+        if name in ("div", "grad", "diff") and self.scope.unknowns >= Unknowns.DERIVATIVES:
+            raise InputError(f"there is no {name}(...): write the derivatives out, as u_x, u_xy and laplace(u)")
         if name not in _ARITY:
             # Only a slip of the fingers gets a suggestion: a name that is merely close, like coth, is another function.
             slips = [known for known in _ARITY if set(known) == set(name)]
@@ -197,7 +229,7 @@ class _Builder:
             if self.axis is not None:
                 raise InputError("sum and prod cannot be nested")
             terms = []
-            for axis in range(self.dim):
+            for axis in range(self.scope.space):
                 self.axis = axis
                 terms.append(self.build(arguments[0]))
             self.axis = None
@@ -212,10 +244,3 @@ def _chain(function: Callable[..., Any], terms: list[Term]) -> Term:
         return functools.reduce(functools.partial(_apply, function), terms)
     half = len(terms) // 2
     return _apply(function, _chain(function, terms[:half]), _chain(function, terms[half:]))
-
-
-def axis_named(name: str) -> int | None:
-    """The axis, from 0, of x, y, z, x1, x2, ..."""
-    if name in ("x", "y", "z"):
-        return "xyz".index(name)
-    return int(name[1:]) - 1 if re.fullmatch(r"x[1-9]\d{0,5}", name) else None

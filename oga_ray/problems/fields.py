@@ -5,6 +5,7 @@ import hashlib
 import math
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from oga_ray.errors import InputError
 from oga_ray.problems.callables import UsersFunction
 from oga_ray.problems.expressions import Expression
+from oga_ray.problems.scope import Scope
 from oga_ray.problems.terms import Term
 
 Function = Callable[..., Tensor]
@@ -21,9 +23,9 @@ CHUNK = 1 << 16  # Points per call, which bounds the memory of automatic differe
 
 
 class Field:
-    """A number, formula or torch callable of x (m, dim), and of u (m,) if `with_u`, with values (m,)."""
+    """A number, formula or torch callable of x (m, dim), and of a tensor (m,) for each of its `slots`."""
 
-    def __init__(self, data: Any, label: str, dim: int, with_u: bool = False) -> None:
+    def __init__(self, data: Any, label: str, scope: Scope) -> None:
         self.label = label
         if isinstance(data, numbers.Real) and not isinstance(data, bool):
             if not math.isfinite(data):
@@ -32,11 +34,10 @@ class Field:
         if not isinstance(data, str) and not callable(data):
             raise InputError(f"{label}: must be a number or a formula, not {data!r}")
         try:
-            self._function = (
-                Expression(data, dim, with_u) if isinstance(data, str) else UsersFunction(data, dim, with_u)
-            )
+            self._function = Expression(data, scope) if isinstance(data, str) else UsersFunction(data, scope)
         except InputError as error:
             raise type(error)(f"{label}: {error}") from None
+        self.slots = self._function.slots
 
     @property
     def term(self) -> Term | None:
@@ -91,9 +92,11 @@ class Field:
         return hashlib.sha256(rounded.numpy().tobytes()).hexdigest()
 
 
-def constant(data: Any, label: str) -> float:
+def constant(data: Any, label: str, scope: Scope) -> float:
     """A number, or a formula without coordinates."""
-    return float(Field(data, label, 0)(torch.zeros(1, 1, dtype=torch.float64, device="cpu")))
+    return float(
+        Field(data, label, replace(scope, space=0, timed=False))(torch.zeros(1, 1, dtype=torch.float64, device="cpu"))
+    )
 
 
 def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:

@@ -2,13 +2,16 @@
 
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.problems.box import MAX_DIM
 from oga_ray.problems.builtin import BUILTIN, builtin_names
-from oga_ray.problems.equation import TERMS, read_table
+from oga_ray.problems.equation import STARTS, TERMS
+from oga_ray.problems.keys import read_table
+from oga_ray.problems.parameters import overridden
 from oga_ray.problems.problem import Problem, definition_of, fit_to
 from oga_ray.problems.samples import Samples
 from oga_ray.settings import whole_number
@@ -16,13 +19,14 @@ from oga_ray.tables import files as tables
 from oga_ray.tables.encodings import decode
 
 MAX_BYTES = 1 << 20
-_KEYS = ("domain", "dim", "target", "exact", "equation", "boundary")
+_KEYS = ("domain", "dim", "time", *STARTS, "parameters", "target", "exact", "equation", "boundary")
 
 
 def load_problem(
     source: str | os.PathLike[str],
     dim: int | None = None,
     *,
+    parameters: Mapping[str, float | str] | None = None,
     target: str | None = None,
     inputs: Sequence[str] | None = None,
     weights: str | None = None,
@@ -30,14 +34,16 @@ def load_problem(
 ) -> Problem:
     """The built-in problem of this name, the problem in this TOML file, or a fit to this table.
 
-    A table is a CSV, TSV, Excel or Parquet file. Its column `target` is fitted as a function of the columns
-    `inputs`, which default to all the others but `weights`. `sheet` chooses among those of a workbook.
+    `parameters` replace the values that the file gives them. A table is a CSV, TSV, Excel or Parquet file.
+    Its column `target` is fitted as a function of the columns `inputs`, which default to all the others but
+    `weights`. `sheet` chooses among those of a workbook.
     """
     label = os.fspath(source)
     if not is_table(label, target):
         if (target, inputs, weights, sheet) != (None,) * 4:
             raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet")
-        return problem_in(_read(label), label, dim)
+        return problem_in(_read(label), label, dim, parameters)
+    overridden(None, parameters, label)
     names = [inputs] if isinstance(inputs, str) else inputs
     table = tables.read_table(label, [name for name in (target, *(names or ()), weights) if name], sheet)
     if target is None:
@@ -55,7 +61,7 @@ def is_table(label: str, target: str | None) -> bool:
     return suffix in tables.SUFFIXES or (target is not None and suffix != ".toml" and label not in builtin_names())
 
 
-def problem_in(text: str, label: str, dim: int | None) -> Problem:
+def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, Any] | None = None) -> Problem:
     try:
         table = read_table(tomllib.loads(text), _KEYS, label)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -68,6 +74,7 @@ def problem_in(text: str, label: str, dim: int | None) -> Problem:
         default = whole_number(f"{label}: dim", written, 1, MAX_DIM)
         dim = default if dim is None else dim
     equation = read_table(table.pop("equation", {}), TERMS, f"{label}: equation")
+    table["parameters"] = overridden(table.get("parameters"), parameters, label)
     problem = Problem(dim=dim, name=label, **table, **equation)
     definition_of(problem).text = text
     return problem

@@ -29,6 +29,10 @@ def landmarks(datum: Datum) -> np.ndarray:
         return np.empty((0, dim))
     count = BLIND_SAMPLES if datum.field.term is None else FIRST_SAMPLES
     points = datum.placed(np.random.RandomState(0).random_sample((count, dim)))
+    if not datum.domain.is_box:  # Beyond the domain a datum may be anything, and often has a pole.
+        points = datum.placed(datum.box.to_unit(datum.domain.probes()).T.numpy()) if dim > 3 else points
+        if not len(points := points[datum.reaches(points)]):
+            return points
     values = datum(points)
     level, median = float(np.abs(values).mean()), float(np.median(values))
     # Beyond the common values, a narrow peak may have been hit by luck.
@@ -43,7 +47,7 @@ def landmarks(datum: Datum) -> np.ndarray:
         offsets[:, split] = list(itertools.product(range(SPLIT), repeat=len(split)))
         children = lower[:, None] + offsets * widths
         centres = children + widths / 2
-        values = datum(centres)
+        values = np.where(datum.reaches(centres), datum(centres), median)
         found.append(_outstanding(centres, values, seen, level))
         volume = float(np.prod(widths[axes]))
         level = max(level, volume * float(np.abs(values).sum()))
@@ -53,10 +57,12 @@ def landmarks(datum: Datum) -> np.ndarray:
         seen = np.repeat([values.min(1), values.max(1)], len(offsets), axis=1)
         low, high = datum.bounds(lower, lower + widths) or seen
         unexplained = np.maximum(seen[0] - low, high - seen[1])
+        unexplained[~datum.reaches(lower + widths / 2, float(np.linalg.norm(widths * datum.box.sides)) / 2)] = 0
         kept = np.flatnonzero(unexplained > level * max(STANDS_OUT, NEGLIGIBLE[len(axes) > 3] / volume))
         kept = kept[np.argsort(-unexplained[kept], kind="stable")[:BEAM]]
         lower, seen = lower[kept], seen[:, kept]
-    return _far_apart(np.concatenate(found), datum, median)
+    points = np.concatenate(found)
+    return _far_apart(points[datum.reaches(points)], datum, median)
 
 
 def _outstanding(points: np.ndarray, values: np.ndarray, seen: np.ndarray, level: float) -> np.ndarray:

@@ -1,17 +1,23 @@
 """A problem as users state it."""
 
+import copy
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
 from oga_ray.errors import InputError
-from oga_ray.problems.box import Box
-from oga_ray.problems.equation import Equation
+from oga_ray.problems.divergence import Divergence
+from oga_ray.problems.domain import Domain
+from oga_ray.problems.equation import STARTS, TERMS, Equation
 from oga_ray.problems.fields import Data, Field
+from oga_ray.problems.parameters import overridden, read_parameters
+from oga_ray.problems.probes import Probes
 from oga_ray.problems.samples import HOLDOUT, Samples
-from oga_ray.problems.traits import Probes, Traits
+from oga_ray.problems.traits import Traits, traits_of
+from oga_ray.tables.variables import Variables
 
 
 class Definition:
@@ -20,30 +26,44 @@ class Definition:
     def __init__(
         self,
         label: str,
-        box: Box,
+        domain: Domain,
         exact: Field | None = None,
         equation: Equation | None = None,
         samples: Samples | None = None,
+        parameters: tuple[dict[str, float], dict[str, float]] = ({}, {}),
     ) -> None:
-        self.label, self.box, self.exact, self.equation, self.samples = label, box, exact, equation, samples
+        """`parameters`: all of them, and those that are not derived from others."""
+        self.label, self.domain, self.box = label, domain, domain.box
+        self.exact, self.equation, self.samples, self.parameters = exact, equation, samples, parameters[1]
         self.name = PurePath(label).stem if label.lower().endswith(".toml") else label
         self.text: str | None = None  # The content of its file.
         self.variables = samples.variables if samples else None  # None for plain coordinates.
-        probes = Probes.of(box)
+        if domain.time:
+            self.variables = Variables.coordinates(domain.space, timed=True)
+        probes = Probes.of(domain)
         self.has_gradient = exact is not None and self._differentiable(exact, probes)
-        self.traits = Traits.of(equation, box, probes) if equation else Traits()
-        if self.traits.floating and not self.traits.symmetric:
-            raise InputError(
-                f"{label}: boundary: with convection, no reaction and only Neumann conditions, the solution "
-                "is not unique and may not exist; give one face a Dirichlet or Robin condition"
-            )
+        self.traits = traits_of(equation, probes) if equation else Traits()
         content = {
-            "domain": [[end + 0.0 for end in ends] for ends in (box.lower, box.upper)],
+            "domain": [[end + 0.0 for end in ends] for ends in (self.box.lower, self.box.upper)],
             "exact": exact and exact.fingerprint(probes.x),
-            "equation": equation and equation.fingerprint(probes.x, probes.u, probes.on_faces),
+            "equation": equation and equation.fingerprint(probes),
             "samples": samples and samples.fingerprint(),
+            **domain.facts(),
+            **({"parameters": parameters[0]} if parameters[0] else {}),
         }
         self.id = content_hash(content)
+
+    @property
+    def elliptic(self) -> Divergence | None:
+        """The terms of an equation that has a weak form."""
+        return self.equation.divergence if self.equation and not self.equation.lacks_weak_form else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Such an equation on a box, with a scalar diffusion and one condition on each face."""
+        if not (self.equation and self.elliptic and self.elliptic.diffusion.is_scalar and self.domain.is_box):
+            return False
+        return all(wall.found is None for wall in self.equation.walls)
 
     def _differentiable(self, exact: Field, probes: Probes) -> bool:
         if exact.is_differentiable(probes.x):
@@ -58,50 +78,56 @@ def content_hash(content: Any) -> str:
 
 
 class Problem:
-    """A function to fit on a box, or the equation
+    """A function to fit on a domain, or an equation with a condition on each part of the boundary:
 
-        -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source
+        -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source,    or    residual = 0.
 
-    with a condition on each face. The keywords are the keys of a problem file. Each datum is a number,
-    a formula, or a torch callable from points (m, dim), or from one tensor (m,) per axis, to values (m,);
-    the reaction also takes u (m,).
+    The keywords are the keys of a problem file. Each datum is a number, a formula, or a torch callable from
+    points (m, dim), or from one tensor (m,) per axis, to values (m,). The reaction also takes u (m,), and a
+    residual takes u and its derivatives by name, as in `lambda x, u, u_t, laplace_u: ...`.
+    With `time`, t is one more axis, and the first form gains the term u_t.
     A nonlinear iteration starts from `guess`, and `bounds` is the range in which u has a meaning.
     """
 
+    _statement: dict[str, Any] | None = None
+
     def __init__(
         self,
-        domain: Sequence[Any],
+        domain: Sequence[Any] | Mapping[str, Any],
         *,
         dim: int | None = None,
+        time: Sequence[float | str] | None = None,
+        parameters: Mapping[str, float | str] | None = None,
         target: Data | None = None,
         exact: Data | None = None,
-        diffusion: Data | None = None,
+        diffusion: Data | Sequence[Data] | Sequence[Sequence[Data]] | None = None,
         convection: Data | Sequence[Data] | None = None,
         reaction: Data | None = None,
         source: Data | None = None,
+        residual: Data | None = None,
         guess: Data | None = None,
         bounds: Sequence[float | str] | None = None,
-        boundary: Mapping[str, str | Mapping[str, Data]] | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        initial: Data | None = None,
+        initial_rate: Data | None = None,
         name: str = "problem",
     ) -> None:
-        box = Box.read(domain, dim, f"{name}: domain")
-        terms: dict[str, Any] = {
-            "diffusion": diffusion,
-            "convection": convection,
-            "reaction": reaction,
-            "source": source,
-        }
-        terms |= {"guess": guess, "bounds": bounds}
-        has_equation = any(part is not None for part in (exact, boundary, *terms.values()))
-        if target is not None and has_equation:
-            raise InputError(f"{name}: target: a fit has no exact, equation or boundary")
-        if target is not None:
-            self._definition = Definition(name, box, Field(target, f"{name}: target", box.dim))
-        elif has_equation:
-            solution = None if exact is None else Field(exact, f"{name}: exact", box.dim)
-            self._definition = Definition(name, box, solution, Equation(box, name, solution, terms, boundary))
-        else:
+        given = {key: value for key, value in locals().items() if key != "self"}
+        scope, free = read_parameters(parameters, f"{name}: parameters")
+        region = Domain.read(domain, dim, time, name, scope)
+        scope = replace(scope, space=region.space, timed=time is not None)
+        stated = [key for key in ("exact", "boundary", *TERMS, *STARTS) if given[key] is not None]
+        if target is not None and stated:
+            raise InputError(f"{name}: target: a fit has no exact, equation, boundary or initial")
+        if target is None and not stated:
             raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
+        key = "exact" if stated else "target"
+        known = None if given[key] is None else Field(given[key], f"{name}: {key}", scope)
+        equation = Equation(region, name, known, given, scope) if stated else None
+        if unused := [each for each in scope.parameters if each not in scope.used]:
+            raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
+        self._definition = Definition(name, region, known, equation, parameters=(scope.parameters, free))
+        self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)}) if parameters else None
 
     @classmethod
     def from_samples(
@@ -121,15 +147,35 @@ class Problem:
 
     @property
     def dim(self) -> int:
+        """The number of the network's inputs, of which time is one."""
         return self._definition.box.dim
 
     def __repr__(self) -> str:
-        return f"<Problem {self.name} in {self.dim}D>"
+        domain = self._definition.domain
+        return f"<Problem {self.name} in {domain.space}D{' and time' * bool(domain.time)}>"
+
+
+def _callables(value: Any) -> Iterator[Callable[..., Any]]:
+    """Those within nested tables and lists."""
+    if callable(value):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _callables(each)
+
+
+def restated(problem: Problem, values: Mapping[str, Any]) -> Problem:
+    """With other values for some of its parameters."""
+    statement, original = dict(problem._statement or {}), definition_of(problem)
+    statement["parameters"] = overridden(statement.get("parameters"), values, original.label)
+    changed = Problem(**statement)
+    changed._definition.text = original.text
+    return changed
 
 
 def fit_to(samples: Samples, name: str, kind: type[Problem] = Problem) -> Problem:
     problem = kind.__new__(kind)
-    problem._definition = Definition(name, samples.bounding_box(), samples=samples)
+    problem._definition = Definition(name, Domain(samples.bounding_box()), samples=samples)
     return problem
 
 

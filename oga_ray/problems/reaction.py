@@ -25,11 +25,6 @@ class Reaction:
     def is_cut(self) -> bool:
         return math.isfinite(self.lowest) or math.isfinite(self.highest)
 
-    @property
-    def ordinary(self) -> float:
-        """A value at which the reaction is unlikely to vanish, as it may at a boundary value."""
-        return min(max(1.37 * self.typical or 0.37, self.lowest), self.highest)
-
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         if not self.is_cut:
             return self.field.unchecked(x, u)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Columns = tuple[Tensor, ...]  # The coordinates, then u where it is allowed.
+Columns = tuple[Tensor, ...]  # The coordinates, then u and its derivatives where they are allowed.
 
 
 @dataclass(frozen=True)

@@ -1,58 +1,21 @@
 """What kind of equation it is, found by probing its data at fixed points."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
-from oga_ray.problems.box import Box, Face
-from oga_ray.problems.datum import Datum
-from oga_ray.problems.equation import UNBOUNDED, Equation
-from oga_ray.problems.landmarks import landmarks
-from oga_ray.problems.ranges import Walk
+from oga_ray.problems.divergence import Divergence
+from oga_ray.problems.equation import Equation
+from oga_ray.problems.laws import UNBOUNDED, Law
+from oga_ray.problems.levels import settle
+from oga_ray.problems.probes import Probes
+from oga_ray.problems.ranges import WALKED_POINTS, Walk
 from oga_ray.problems.reaction import Reaction, values_and_slopes
 
-PROBES = 4096  # Stored run ids depend on it.
-WALKED_POINTS = 16  # Of the probes. A reaction's poles seldom move with x.
 CONFINEMENT = 4  # Stable states farther out than this many times the boundary values are hardly the user's aim.
-
-
-@dataclass(frozen=True)
-class Probes:
-    """Points inside and on each face, and values of u of both signs over 18 decades."""
-
-    x: Tensor
-    u: Tensor
-    on_faces: dict[Face, Tensor]
-
-    @classmethod
-    def of(cls, box: Box) -> "Probes":
-        # Run ids of problems with callables depend on these points. RandomState's stream is frozen.
-        unit = torch.from_numpy(np.random.RandomState(0).random_sample((box.dim + 1, PROBES)))
-        u = torch.pow(10.0, 18 * unit[-1] - 9)
-        u[::2] *= -1
-        on_faces = {}
-        for face in box.faces:
-            coordinates = unit[:-1, : PROBES // 16].clone()
-            coordinates[face.axis] = float(face.upper)
-            on_faces[face] = box.from_unit(coordinates)
-        return cls(box.from_unit(unit[:-1]), u, on_faces)
-
-    def with_landmarks(self, data: Iterable[Datum]) -> "Probes":
-        """These and more, where a datum stands out: a thin reactive layer makes the whole equation nonlinear."""
-        x, u, on_faces = self.x, self.u, dict(self.on_faces)
-        for datum in data:
-            found = datum.box.from_unit(torch.tensor(landmarks(datum).T, device="cpu"))
-            if datum.face:
-                on_faces[datum.face] = torch.cat([on_faces[datum.face], found])
-            else:  # In front, where the walk takes its points, and each with several values of u.
-                x = torch.cat([found[:2], found.repeat_interleave(8, 0), x])
-                u = torch.cat([self.u[: len(x) - len(u)], u])
-        return Probes(x, u, on_faces)
 
 
 @dataclass(frozen=True)
@@ -67,34 +30,75 @@ class Traits:
     guided: bool = False  # Nonlinear, and with a guess.
     levels: tuple[float, ...] = (0.0,)  # Values that u is likely to take, where they matter.
 
-    @classmethod
-    def of(cls, equation: Equation, box: Box, probes: Probes) -> "Traits":
-        """Also gives a nonlinear equation's reaction its range."""
-        equation.diffusion(probes.x)
-        operator = (datum for datum in equation.data(box) if datum.name.startswith(("reaction", "convection", "coeff")))
-        marked = probes.with_landmarks(operator)
-        if not (linear := _is_affine(equation.reaction, marked)):  # Then the other data matter too.
-            marked = probes.with_landmarks(datum for datum in equation.data(box) if datum.name != "diffusion")
-        x, zero = marked.x, torch.zeros_like(marked.u)
-        source, boundary = equation.source(x), _Boundary(equation, marked)
-        offset, slope = values_and_slopes(equation.reaction.field, x, zero)
-        barriers = UNBOUNDED if linear else _confine(equation, box, x, source, boundary)
 
-        symmetric = not equation.convection(x).any()
-        slopes = equation.reaction.slope(x.repeat(2, 1), torch.cat([zero, marked.u]))
-        monotone = not ((slopes < 0).any() or (boundary.coefficients < 0).any())
-        traits = cls(linear, symmetric, symmetric and monotone, linear and not slope.any() and not boundary.anchors_u)
-        if linear:
-            return traits
-        reach = max(map(abs, barriers))
-        return replace(
-            traits,
-            solvable=math.isfinite(reach),
-            confined=reach <= CONFINEMENT * max(map(abs, boundary.levels), default=0),
-            levels=(equation.reaction.typical, min(boundary.levels, default=0.0), max(boundary.levels, default=0.0)),
-            guided=equation.guess is not None,
-            trivial=not ((offset - source).any() or any(boundary.levels) or boundary.fluxes.any()),
+def traits_of(equation: Equation, probes: Probes) -> Traits:
+    """Also gives a nonlinear equation the range of its u."""
+    operator = (datum for datum in equation.data() if datum.name.startswith(("reaction", "convection", "coeff")))
+    marked = probes.with_landmarks(operator)
+    if equation.lacks_weak_form:
+        return _of_laws(equation, marked)
+    terms = equation.divergence
+    assert terms is not None
+    terms.diffusion(probes.x)
+    if not (linear := _is_affine(terms.reaction, marked)):  # Then the other data matter too.
+        marked = probes.with_landmarks(datum for datum in equation.data() if datum.name != "diffusion")
+    x, zero = marked.x, torch.zeros_like(marked.u)
+    source, boundary = terms.source(x), _Boundary(equation, marked)
+    offset, slope = values_and_slopes(terms.reaction.field, x, zero)
+    barriers = UNBOUNDED if linear else _confine(equation, terms, x, source, boundary)
+
+    symmetric = not terms.convection(x).any()
+    slopes = terms.reaction.slope(x.repeat(2, 1), torch.cat([zero, marked.u]))
+    monotone = not ((slopes < 0).any() or (boundary.coefficients < 0).any())
+    traits = Traits(linear, symmetric, symmetric and monotone, linear and not slope.any() and not boundary.anchors_u)
+    if traits.floating and not symmetric:
+        raise InputError(
+            f"{equation.label}: boundary: with convection, no reaction and only Neumann conditions, the solution "
+            "is not unique and may not exist; give one face a Dirichlet or Robin condition"
         )
+    if linear:
+        return traits
+    reach = max(map(abs, barriers))
+    return replace(
+        traits,
+        solvable=math.isfinite(reach),
+        confined=reach <= CONFINEMENT * max(map(abs, boundary.levels), default=0),
+        levels=(equation.typical, min(boundary.levels, default=0.0), max(boundary.levels, default=0.0)),
+        guided=equation.guess is not None,
+        trivial=not ((offset - source).any() or any(boundary.levels) or boundary.fluxes.any()),
+    )
+
+
+def _of_laws(equation: Equation, probes: Probes) -> Traits:
+    """Of an equation that has no weak form, and so no energy."""
+    placed = [(equation.law, probes.x, probes.x)]
+    for wall, laws in equation.laws.items():
+        placed += [(law, *probes.on(wall)) for law in laws if wall.condition.type != "periodic"]
+    linear, floating, trivial = True, True, not equation.domain.time
+    for law, x, normal in placed:
+        jet, right = probes.jet(len(law.terms), len(x)), law.right(x, normal)
+        linear &= is_linear(law, x, normal, jet)
+        floating &= not law.tangent(x, normal, jet)[1][0].any()
+        trivial &= not (law.at(x, normal, torch.zeros_like(jet)) - right).any()
+    levels = (0.0,) if linear else settle(equation, probes)
+    if equation.divergence:
+        equation.divergence.diffusion(probes.x, torch.full_like(probes.u, equation.typical))
+    level = torch.zeros(len(equation.law.terms), len(probes.x), dtype=torch.float64, device="cpu")
+    if linear and not equation.law.at(probes.x, probes.x, level).isfinite().all():
+        x = probes.x[~equation.law.at(probes.x, probes.x, level).isfinite()][0]
+        raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
+    guided = not linear and equation.guess is not None
+    return Traits(linear, False, False, floating, trivial=trivial and not linear, guided=guided, levels=levels)
+
+
+def is_linear(law: Law, x: Tensor, normal: Tensor, jet: Tensor) -> bool:
+    """Its slopes are the same at u = 0 and at the `jet`, and its values follow them."""
+    (offset, slopes), (values, there) = (law.tangent(x, normal, each) for each in (torch.zeros_like(jet), jet))
+    is_meaningless = ~(offset.isfinite() | values.isfinite())
+    size = offset.abs() + (slopes * jet).abs().sum(0)
+    follows = (values - offset - (slopes * jet).sum(0)).abs() <= 1e-11 * size
+    agree = follows & ((there - slopes).abs() <= 1e-11 * slopes.abs()).all(0)
+    return bool((agree | is_meaningless).all() and not is_meaningless.all())
 
 
 def _is_affine(reaction: Reaction, probes: Probes) -> bool:
@@ -109,11 +113,12 @@ class _Boundary:
     def __init__(self, equation: Equation, probes: Probes) -> None:
         self.levels: list[float] = []  # The extremes of the values towards which they pull it.
         fluxes, coefficients = [probes.u[:0]], [probes.u[:0]]
-        for face, condition in equation.conditions.items():
-            values = equation.boundary_value(face, probes.on_faces[face])
+        for wall in equation.walls:
+            (x, normal), condition = probes.on(wall), wall.condition
+            values = equation.boundary_value(wall, x, normal)
             pull = torch.full_like(values, condition.type == "dirichlet")
             if condition.coefficient:
-                coefficients.append(pull := condition.coefficient(probes.on_faces[face]))
+                coefficients.append(pull := condition.coefficient(x))
             fluxes.append(values[pull <= 0])
             if len(levels := (values / pull)[pull > 0]):
                 self.levels += [float(levels.min()), float(levels.max())]
@@ -121,14 +126,16 @@ class _Boundary:
         self.anchors_u = bool(self.levels) or bool(self.coefficients.any())
 
 
-def _confine(equation: Equation, box: Box, x: Tensor, source: Tensor, boundary: _Boundary) -> tuple[float, float]:
+def _confine(
+    equation: Equation, terms: Divergence, x: Tensor, source: Tensor, boundary: _Boundary
+) -> tuple[float, float]:
     """Set the reaction's range. Returns two constants between which a solution lies, infinite if none is known."""
-    field, bounds = equation.reaction.field, equation.bounds
+    field, bounds, box = terms.reaction.field, equation.bounds, equation.domain.box
     levels = boundary.levels + ([float(end) for end in equation.guess(x).aminmax()] if equation.guess else [])
     lowest, highest = (min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max))
     some = torch.cat([torch.arange(WALKED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]])
     response = (
-        float(source.detach().abs().mean() / equation.diffusion(x).detach().mean()) * min(box.sides) ** 2 / 8
+        float(source.detach().abs().mean() / terms.diffusion(x).detach().mean()) * min(box.sides) ** 2 / 8
     )  # Of diffusion alone.
     walk = Walk(field, x[some], source[some], (lowest, highest), max(abs(lowest), abs(highest)) or response or 1.0)
     if (start := walk.start(bounds)) is None:
@@ -139,8 +146,9 @@ def _confine(equation: Equation, box: Box, x: Tensor, source: Tensor, boundary: 
         walk.side(start, sign, bound, not ((sign * boundary.fluxes > 0).any() or (boundary.coefficients < 0).any()))
         for sign, bound in zip((-1, 1), bounds)
     )
-    equation.reaction = Reaction(field, below.end(above), above.end(below), start)
+    equation.cuts, equation.typical = (below.end(above), above.end(below)), start
+    terms.reaction = Reaction(field, *equation.cuts, start)
     field.require(
-        equation.reaction(x, torch.full_like(source, start)).isfinite(), x, f"is NaN or infinite for u = {start:g}"
+        terms.reaction(x, torch.full_like(source, start)).isfinite(), x, f"is NaN or infinite for u = {start:g}"
     )
     return below.barrier, above.barrier

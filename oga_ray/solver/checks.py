@@ -36,6 +36,8 @@ def check_run(problem: Definition, settings: Settings) -> None:
         ),
         "a fit to samples uses the samples and takes no quadrature": problem.samples and settings.quadrature != "auto",
     }
+    if settings.form == "weak" and problem.equation and (cause := problem.equation.lacks_weak_form):
+        raise CombinationError(f"there is no weak form for {cause}: {problem.name} needs the form residual")
     for message, applies in conflicts.items():
         if applies:
             raise CombinationError(message)

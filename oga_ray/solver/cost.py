@@ -19,10 +19,11 @@ def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
     dim, channels = problem.box.dim, problem.box.dim + 1 if problem.equation else 1
     rule = rules_for(problem, settings, settings.neurons)[0]
     points, work = point_count(problem, rule), 1.7 if problem.equation else 1.0
-    if rule.cells and settings.degree is not None:
+    on_grid = rule.cells and problem.domain.is_box
+    if rule.cells and on_grid and settings.degree is not None:
         per_neuron = 1.5e-9 * work * points / (rule.cells * rule.points)
     elif settings.degree is None:
-        per_neuron = work * (4e-10 * min(points, 48.0**dim) if rule.cells else 1.2e-9 * points)
+        per_neuron = work * (4e-10 * min(points, 48.0**dim) if on_grid else 1.2e-9 * points)
     else:
         per_neuron = 2.5e-11 * work * points * (dim + 2 + settings.degree / 2)
     candidates = 0 if settings.method == "random-features" else settings.dict_size + settings.reference_size

@@ -75,7 +75,9 @@ class GaussNewton(LeastSquares):
         return length(torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients))
 
     def _rested(self, network: Approximation) -> Approximation | None:
-        """After the starting form's time step has been repeated until nothing moves. None if u runs away."""
+        """After the starting form's time step, repeated until nothing moves. None if u runs away, or it has none."""
+        if self.form.blocks[0].next_target is None:
+            return None
         coordinates, rows = self._coordinates, len(self.system.target)
         for _ in range(MAX_TIME_STEPS):
             target = self.form.after_time_step(network.activation, network.neurons, network.coefficients)

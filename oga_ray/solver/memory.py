@@ -20,6 +20,8 @@ def memory_needed(problem: Definition, settings: Settings) -> float:
         return 8 * (dim + 3) * point_count(problem, rule)
     training, independent = (point_count(problem, rule) for rule in rules_for(problem, settings, settings.neurons))
     arrays = training * (3 * dim + 4 * channels + 6) + independent * (4 * dim + 3 * channels + 8)
+    if problem.elliptic and not problem.elliptic.diffusion.is_scalar:
+        arrays += (2 * training + independent) * dim**2
     unknowns = settings.neurons * (dim + 2 if settings.polish else 1)
     factors = 0 if settings.tolerance else (30 if settings.selection == "gain" else 5) * unknowns**2
     return 8 * (arrays + factors)

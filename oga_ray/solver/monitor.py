@@ -9,9 +9,11 @@ import torch
 from oga_ray.estimates import Estimate
 from oga_ray.estimates.estimate import WARNING_LEVEL
 from oga_ray.forms.residual import ResidualForm
+from oga_ray.forms.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Rule
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.gauges import Comparison, gauge_for
+from oga_ray.solver.truth import pointwise_inconsistency
 from oga_ray.solver.workspace import AnyForm, Workspace
 
 INCONSISTENCY_LIMIT = 0.02  # Above the quadrature error of a true solution with a jump in its data.
@@ -65,7 +67,12 @@ class Monitor:
         gauge, problem = gauge_for(self.form), self.workspace.problem
         gauge.warm_up(training, probe, most_neurons)
         self._errors(probe)
-        if problem.exact and problem.equation and (defect := gauge.inconsistency(self.workspace)) > INCONSISTENCY_LIMIT:
+        if not (problem.exact and problem.equation):
+            return
+        # Beyond 3D, the rules of a domain that is no box are too rough to tell.
+        is_weak = problem.is_plain or (problem.elliptic and problem.box.dim <= MAX_GAUSS_DIM)
+        defect = gauge.inconsistency(self.workspace) if is_weak else pointwise_inconsistency(problem)
+        if defect > INCONSISTENCY_LIMIT:
             self.warnings.append(
                 f"`exact` does not solve the stated problem (relative defect {defect:.2g}), so the errors do not "
                 "measure the solver: check the source, the outward normals and the flux across jumps"

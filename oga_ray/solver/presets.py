@@ -7,6 +7,7 @@ from oga_ray.errors import CombinationError
 from oga_ray.features.corners import has_singular_corner
 from oga_ray.features.scales import wave_number
 from oga_ray.features.survey import survey
+from oga_ray.forms.collocation import least_degree
 from oga_ray.forms.rules import MAX_GAUSS_DIM
 from oga_ray.forms.scatter import THIN, finest_feature
 from oga_ray.problems.problem import Definition
@@ -33,6 +34,9 @@ def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
 
 
 def _checked(problem: Definition, chosen: Choice) -> Settings:
+    if problem.equation and not problem.elliptic:
+        chosen = chosen | {"form": "residual"} if chosen.get("form", "auto") == "auto" else chosen
+        chosen = {"activation": f"relu{max(3, least_degree(problem.equation))}"} | chosen
     # The largest inner product makes little sense among neurons of every steepness.
     if chosen.get("form") == "residual" and chosen.get("method", "oga") == "oga" and chosen.get("gamma", 1) == 1:
         chosen = {"selection": "gain"} | chosen
@@ -46,7 +50,8 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     is_rough = _is_rough(problem)
     is_too_small = _has_narrow_peak(problem) and given["neurons"] < NEURONS_FOR_A_PEAK
     if given.get("form") == "residual" or not (is_rough or is_too_small or _has_several_solutions(problem)):
-        activation = "relu4" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
+        degree = max(4, 1 + least_degree(problem.equation)) if problem.equation else 4
+        activation = f"relu{degree}" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
         plain = {"form": "residual", "activation": activation}
         dim = problem.box.dim
         is_hard_to_search = dim > 20 or (dim > 1 and wave_number(problem) > WAVY * max(1, 4 / dim))
@@ -63,7 +68,7 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
 
 def _has_gauss_rules(problem: Definition) -> bool:
     """Then the weak form has rules that follow rough data, and it needs one derivative less of the solution."""
-    return problem.equation is not None and problem.box.dim <= MAX_GAUSS_DIM
+    return problem.elliptic is not None and problem.box.dim <= MAX_GAUSS_DIM
 
 
 def _is_rough(problem: Definition) -> bool:

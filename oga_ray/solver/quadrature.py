@@ -33,7 +33,8 @@ class Quadrature:
             planned = min(settings.neurons, FIRST_ROWS)
         # Least squares has local minima. Steps in time get round them, if there is a stable solution to go to.
         starts_in_time = settings.form == "residual" and problem.traits.confined and not problem.traits.convex
-        has_guess = problem.traits.guided or starts_in_time
+        # Without a weak form, the start is the equation linearised at its data.
+        has_guess = problem.traits.guided or starts_in_time or not (problem.elliptic or problem.traits.linear)
         return cls(workspace, settings, planned, role=Role.STARTING if has_guess else Role.TRAINING)
 
     @cached_property

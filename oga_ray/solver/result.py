@@ -39,9 +39,9 @@ class Result:
     estimated_error: float | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """A curve in 1D, a map in 2D, and a slice through the centre beyond; with the error, where it is known.
+        """A curve in 1D, a map in 2D, and a slice beyond; with the error, where it is known.
 
-        It is saved if a `path` is given, and a notebook shows it.
+        A slice goes through the centre, at the last time. It is saved if a `path` is given, and a notebook shows it.
         """
         from oga_ray.solver.picture import draw  # Matplotlib is slow to import.
 

@@ -3,16 +3,20 @@
 import math
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from oga_ray import kernels
 from oga_ray.estimates.estimate import share
+from oga_ray.forms.blocks import Blocks
 from oga_ray.forms.weak import WeakForm
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Relu
 from oga_ray.kernels.points import Points
 from oga_ray.problems.fields import sample
+from oga_ray.problems.laws import derivatives_of
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import WALL_PROBES
 from oga_ray.solver.approximation import Approximation
 
 
@@ -48,7 +52,7 @@ def exact_fields(problem: Definition, points: Points, weights: Tensor) -> Tensor
     assert exact is not None
     fields = sample(exact.with_gradient, x) if problem.has_gradient else sample(exact, x)[None]
     if problem.traits.floating:
-        fields[0] -= weights @ fields[0] / problem.box.volume
+        fields[0] -= weights @ fields[0] / weights.sum()
     return fields
 
 
@@ -76,3 +80,23 @@ def inconsistency(problem: Definition, form: WeakForm, truth: Tensor) -> float:
             sums[power] += sum(term.sum(1) for term in terms)
             sizes[power] += sum(term.abs().sum(1) for term in terms)
     return float((sums.abs().max() / sizes.max()).nan_to_num(0.0))
+
+
+def pointwise_inconsistency(problem: Definition) -> float:
+    """The same from each law at its probes, as a share of what the law makes of a function of that size."""
+    equation, exact = problem.equation, problem.exact
+    assert equation and exact
+    inside = problem.domain.probes()[:WALL_PROBES]
+    placed = [(equation.law, inside, inside, 1)]
+    for wall, laws in equation.laws.items():
+        x, normal = wall.probes()
+        if is_periodic := wall.condition.type == "periodic":
+            x, normal = torch.cat([x, x - normal * x.new_tensor(problem.box.sides)]), torch.cat([normal, -normal])
+        placed += [(law, x, normal, 1 + is_periodic) for law in laws if law.given or is_periodic]
+    blocks, height, worst = Blocks(problem, inside.device), float(exact(inside).detach().abs().mean()), 0.0
+    for law, x, normal, fold in placed:
+        jet = derivatives_of(exact, x, law.terms, law.space)
+        (values, slopes), right = law.tangent(x, normal, jet), law.right(x, normal)
+        size = (slopes * jet).abs().sum(0) + right.abs() + 0.1 * height * blocks.size(law, x, normal, 1.0)
+        worst = max(worst, float(((values - right).view(fold, -1).sum(0).abs().mean() / size.mean()).nan_to_num(0.0)))
+    return worst

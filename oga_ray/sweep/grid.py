@@ -1,10 +1,11 @@
 """A grid of settings, and its expansion into checked runs."""
 
 import itertools
+import json
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
@@ -12,7 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.problems.box import MAX_DIM
 from oga_ray.problems.files import load_problem
-from oga_ray.problems.problem import Definition, Problem, content_hash, definition_of
+from oga_ray.problems.problem import Definition, Problem, content_hash, definition_of, restated
 from oga_ray.settings import DEFAULTS, MAX_RUNS, Settings, clean, settings_among, whole_number
 from oga_ray.solver.cost import run_cost
 from oga_ray.solver.memory import memory_needed
@@ -27,7 +28,7 @@ class Sweep:
 
     The keywords are `problem`, `dim` and those of `solve`; `seeds` may stand for `seed`. Each takes one
     value or a list, and one that is left out has its default. A problem is a built-in name, the path of a file,
-    or a `Problem`.
+    or a `Problem`. `parameters` maps the names of the problem's own constants to their values, and each is an axis.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class Sweep:
         neurons: Values[int],
         *,
         dim: Values[int | None] = None,
+        parameters: Mapping[str, Values[float | str]] | None = None,
         activation: Values[str] | None = None,
         dictionary: Values[str] | None = None,
         dict_size: Values[int] | None = None,
@@ -64,6 +66,9 @@ class Sweep:
         given = settings_among(locals())
         self._problems = _axis("problem", problem)
         self._dims = [d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)]
+        if not isinstance(parameters, Mapping | None):
+            raise InputError(f"parameters must map each name to its values, not {parameters!r}")
+        self._parameters = {name: _axis(f"parameter {name}", values) for name, values in (parameters or {}).items()}
         self._axes = {
             name: [clean(name, value) for value in _axis(name, values)]
             for name, values in {"neurons": neurons, **given, **misspelt}.items()
@@ -74,10 +79,13 @@ class Sweep:
         kept = {"problem": self._problems, "dim": self._dims, **self._axes}
         if "seeds" in axes:
             kept.pop("seed", None)
-        return Sweep(**kept | axes)
+        if isinstance(parameters := axes.pop("parameters", None) or {}, Mapping):
+            parameters = {**self._parameters, **parameters}
+        return Sweep(**kept | axes, parameters=parameters)
 
     def __repr__(self) -> str:
-        axes = {"problem": self._problems, "dim": self._dims, **self._axes}
+        axes: dict[str, Any] = {"problem": self._problems, "dim": self._dims, **self._axes}
+        axes |= {"parameters": self._parameters} if self._parameters else {}
         return f"Sweep({', '.join(f'{name}={values}' for name, values in axes.items())})"
 
 
@@ -110,8 +118,9 @@ class Task:
     def label(self) -> str:
         s, named = self.settings, ("activation", "dictionary", "dict_size", "neurons")
         rest = [f"{name}={value}" for name, value in vars(s).items() if name not in named and value != DEFAULTS[name]]
-        head = f"{self.problem.name} {self.problem.box.dim}D {s.activation} {s.dictionary}"
-        return " ".join([head, f"N={s.dict_size} n={s.neurons}", *rest])
+        head = [self.problem.name, *(f"{name}={value:g}" for name, value in self.problem.parameters.items())]
+        size = f"{self.problem.domain.space}D{'+t' * bool(self.problem.domain.time)}"
+        return " ".join([*head, size, s.activation, s.dictionary, f"N={s.dict_size} n={s.neurons}", *rest])
 
     @cached_property
     def memory(self) -> float:
@@ -119,7 +128,8 @@ class Task:
 
     def columns(self) -> dict[str, Any]:
         problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}
-        return {"run_id": self.run_id, **problem, **vars(self.settings)}
+        parameters = json.dumps(self.problem.parameters, sort_keys=True) if self.problem.parameters else None
+        return {"run_id": self.run_id, **problem, **vars(self.settings), "parameters": parameters}
 
 
 @dataclass(frozen=True)
@@ -128,18 +138,18 @@ class Plan:
     skipped: Counter[str]  # Combinations, by the reason.
 
 
-def _definition(problem: Any, dim: int | None) -> Definition:
+def _definition(problem: Any, dim: int | None, parameters: dict[str, Any]) -> Definition:
     if isinstance(problem, str | os.PathLike):
-        return definition_of(load_problem(problem, dim))
+        return definition_of(load_problem(problem, dim, parameters=parameters))
     definition = definition_of(problem)
-    if isinstance(problem, Problem) and dim not in (None, problem.dim):
-        raise CombinationError(f"{problem.name} has dimension {problem.dim}, not {dim}")
-    return definition
+    if dim not in (None, definition.domain.space):
+        raise CombinationError(f"{definition.name} has dimension {definition.domain.space}, not {dim}")
+    return definition_of(restated(problem, parameters)) if parameters else definition
 
 
 def plan(sweeps: Sequence[Sweep]) -> Plan:
     """Expand and check. Bad input raises; meaningless combinations are skipped, unless all are."""
-    size = sum(math.prod(map(len, (sweep._problems, sweep._dims, *sweep._axes.values()))) for sweep in sweeps)
+    size = sum(math.prod(map(len, (s._problems, s._dims, *s._parameters.values(), *s._axes.values()))) for s in sweeps)
     if size > MAX_RUNS:
         raise InputError(
             f"the grid has {size:,} runs, and a sweep may have {MAX_RUNS:,}: use fewer values, or split it"
@@ -148,12 +158,16 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
     skipped: Counter[str] = Counter()
     for sweep in sweeps:
         grid = [dict(zip(sweep._axes, values)) for values in itertools.product(*sweep._axes.values())]
-        for problem, dim in itertools.product(sweep._problems, sweep._dims):
+        for problem, dim, *values in itertools.product(sweep._problems, sweep._dims, *sweep._parameters.values()):
             try:
-                definition = _definition(problem, dim)
+                definition = _definition(problem, dim, parameters := dict(zip(sweep._parameters, values)))
             except CombinationError as error:
                 skipped[str(error)] += len(grid)
                 continue
+            except InputError as error:
+                if not parameters:
+                    raise
+                raise InputError(f"with {', '.join(f'{n}={v}' for n, v in parameters.items())}: {error}") from None
             for given in grid:
                 try:
                     settings = settings_for(definition, given)

@@ -14,6 +14,7 @@ import torch
 from oga_ray.errors import InputError
 from oga_ray.kernels.network import Network, named
 from oga_ray.problems.box import Box
+from oga_ray.problems.domain import Domain
 from oga_ray.problems.files import problem_in
 from oga_ray.problems.problem import definition_of
 from oga_ray.solver.result import network_of
@@ -51,7 +52,8 @@ class Record:
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
         }
         box, variables = task.problem.box, task.problem.variables
-        facts = {"domain": list(zip(box.lower, box.upper)), **(asdict(variables) if variables else {})}
+        facts = {"domain": list(zip(box.lower, box.upper)), **task.problem.domain.facts()}
+        facts |= asdict(variables) if variables else {}
         steps = [columns | checkpoint.row for checkpoint in run.monitor.checkpoints]
         return cls(
             outcome | {"versions": _versions()},
@@ -100,10 +102,9 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
     return named(Network(run["activation"], weights.reshape(-1, run["dim"]), biases, coefficients), variables)
 
 
-def stored_box(folder: Folder, run: Row) -> Box | None:
-    """The domain of a finished run. Format 1 has it only for a problem file."""
-    if domain := facts_of(folder.read(f"networks/{run['run_id']}.parquet")).get("domain"):
-        return Box(*zip(*domain))
-    return (
-        definition_of(problem_in(run["problem_text"], run["problem"], run["dim"])).box if run["problem_text"] else None
-    )
+def stored_domain(folder: Folder, run: Row) -> Domain | None:
+    """That of a finished run. Format 1 has it only for a problem file."""
+    if "domain" in (facts := facts_of(folder.read(f"networks/{run['run_id']}.parquet"))):
+        return Domain.from_facts(Box(*zip(*facts["domain"])), facts)
+    text = run["problem_text"]
+    return definition_of(problem_in(text, run["problem"], run["dim"])).domain if text else None

@@ -16,15 +16,16 @@ class Variables:
     output: str = "u"
 
     @classmethod
-    def coordinates(cls, dim: int) -> "Variables":
-        return cls(tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{axis + 1}" for axis in range(dim)), (0.0,) * dim)
+    def coordinates(cls, space: int, timed: bool = False) -> "Variables":
+        names = "xyz"[:space] if space <= 3 else [f"x{axis + 1}" for axis in range(space)]
+        return cls((*names, *"t" * timed), (0.0,) * (space + timed))
 
     @property
     def wanted(self) -> list[Wanted]:
         """Coordinates go by both of the names that they have in formulas."""
-        if self != self.coordinates(len(self.inputs)):
+        if self not in (self.coordinates(len(self.inputs) - timed, timed) for timed in (False, True)):
             return list(self.inputs)
-        return [(name, f"x{axis + 1}", *"xyz"[axis : axis + 1]) for axis, name in enumerate(self.inputs)]
+        return [(name, f"x{axis + 1}", *"xyz"[axis : axis + (name != "t")]) for axis, name in enumerate(self.inputs)]
 
     def points(self, table: Table) -> np.ndarray:
         """(rows, inputs). Other columns are ignored."""

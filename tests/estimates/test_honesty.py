@@ -10,6 +10,7 @@ import torch
 import oga_ray as oga
 from benchmarks.drawn import KINDS, Case, is_honest
 from oga_ray.problems.expressions import Expression
+from oga_ray.problems.scope import Scope
 from tests.support import dirichlet, quiet_solve, true_error
 
 SQUARE = [[0, 1], [0, 1]]
@@ -143,7 +144,7 @@ def test_a_curved_insulating_layer_is_not_bridged(width, inside):
         boundary={"default": "neumann", "x_max": dirichlet(drop), "y_max": dirichlet(drop)},
     )
     result = quiet_solve(problem, 32)
-    error = true_error(result, problem, lambda *x: Expression(drop, 2)(torch.stack(x, dim=1)))
+    error = true_error(result, problem, lambda *x: Expression(drop, Scope(2))(torch.stack(x, dim=1)))
     assert result.estimated_error > 0.7 * error > 0.01
 
 

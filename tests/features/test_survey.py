@@ -14,6 +14,7 @@ from oga_ray.kernels.activations import Relu
 from oga_ray.problems.expressions import _FUNCTIONS, Expression
 from oga_ray.problems.intervals import bounds_of
 from oga_ray.problems.problem import definition_of
+from oga_ray.problems.scope import Scope
 from oga_ray.settings import Rule
 from tests.support import CPU, neumann
 
@@ -27,7 +28,7 @@ FORMULAS = [
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_bounds_hold_every_value_and_shrink_to_a_points(formula):
-    generator, expression = np.random.default_rng(0), Expression(formula, 2)
+    generator, expression = np.random.default_rng(0), Expression(formula, Scope(2))
     lower, widths = generator.normal(0, 2, (2, 3000)), 10 ** generator.uniform(-2, 1, (2, 3000))
     points = lower + widths * generator.random((2, 3000))
     values = expression(torch.from_numpy(points.T)).numpy()

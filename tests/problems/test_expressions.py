@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 
 from oga_ray import InputError
 from oga_ray.problems.expressions import Expression
+from oga_ray.problems.scope import Scope
 
 POINT = torch.tensor([[0.25, -2.0, 3.0, 0.5]], dtype=torch.float64)
 
 
 def value(text):
-    return Expression(text, 4)(POINT).item()
+    return Expression(text, Scope(4))(POINT).item()
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,7 @@ def test_values(text, expected):
     ],
 )
 def test_another_spelling_is_the_same_formula(typed, plain):
-    assert Expression(typed, 4).canonical == Expression(plain, 4).canonical
+    assert Expression(typed, Scope(4)).canonical == Expression(plain, Scope(4)).canonical
 
 
 @pytest.mark.parametrize(
@@ -119,7 +120,7 @@ def test_more_functions(text, expected):
 )
 def test_refusals(text, cause):
     with pytest.raises(InputError, match=cause):
-        Expression(text, 4)
+        Expression(text, Scope(4))
 
 
 def _binary(left, symbol, right):
@@ -170,4 +171,4 @@ TOKENS = [
 @given(st.lists(st.sampled_from(TOKENS), max_size=12).map("".join) | st.text(max_size=20))
 def test_any_text_is_a_formula_or_an_input_error(text):
     with contextlib.suppress(InputError):
-        assert Expression(text, 4)(POINT).shape == (1,)
+        assert Expression(text, Scope(4))(POINT).shape == (1,)

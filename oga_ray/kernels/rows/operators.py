@@ -8,28 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from oga_ray.derivatives import VALUE, Derivative
+
 TILE = 256  # Points. Those of eight neurons fit the first-level cache.
-
-
-@dataclass(frozen=True)
-class Derivative:
-    """Once along each of `axes`, after some Laplacians. With neither, it is the value."""
-
-    axes: tuple[int, ...] = ()
-    laplacians: int = 0
-
-    @property
-    def order(self) -> int:
-        return len(self.axes) + 2 * self.laplacians
-
-
-VALUE, LAPLACIAN = Derivative(), Derivative(laplacians=1)
 
 
 class Symbols:
     """Of derivatives in ascending order, by the user's coordinates. `scales` takes w from the unit box to those."""
 
-    def __init__(self, derivatives: list[Derivative], scales: Tensor) -> None:
+    def __init__(self, derivatives: list[Derivative], scales: Tensor, timed: bool = False) -> None:
+        """`timed`: the last axis is time, and no part of a Laplacian."""
+        self._space = len(scales) - timed
         self.derivatives, self.scales, self.orders = derivatives, scales, [term.order for term in derivatives]
         assert self.orders == sorted(self.orders)
         self.by_order = [
@@ -48,7 +37,7 @@ class Symbols:
 
     def _table(self, neurons: Tensor) -> Tensor:
         w = neurons[:, :-1] * self.scales
-        return torch.cat([w, w.square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1)
+        return torch.cat([w, w[:, : self._space].square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1)
 
     def at(self, neurons: Tensor) -> Tensor:
         """(neurons, derivatives)"""
@@ -64,7 +53,8 @@ class Symbols:
         for slot in range(width):
             others = torch.cat([self._factors[:, :slot], self._factors[:, slot + 1 :]], dim=1)
             by_factor[:, self._factors[:, slot], terms] += table[:, others].prod(2)
-        return (by_factor[:, :dim] + 2 * table[:, :dim, None] * by_factor[:, dim, None]) * self.scales[:, None]
+        by_factor[:, : self._space] += 2 * table[:, : self._space, None] * by_factor[:, dim, None]
+        return by_factor[:, :dim] * self.scales[:, None]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,38 @@
+"""The column `parameters`, which holds all of a problem's constants as JSON."""
+
+import json
+
+import pandas as pd
+
+from oga_ray.store.schema import SCHEMAS
+
+# Those of the stored tables, and of the ones that the analysis makes.
+_TAKEN = {name for schema in SCHEMAS.values() for name in schema.names} | set(
+    "std min max seeds order order_std optimal_order largest_tried warned error_std shown variant".split()
+)
+
+
+def _values(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """For each parameter's column, its value for each text."""
+    found: dict[str, dict[str, float]] = {}
+    for text in frame["parameters"].dropna().unique() if "parameters" in frame else ():
+        for name, value in json.loads(text).items():
+            found.setdefault(f"parameter_{name}" if name in _TAKEN else name, {})[text] = value
+    return dict(sorted(found.items()))
+
+
+def parameter_columns(frame: pd.DataFrame) -> list[str]:
+    return list(_values(frame))
+
+
+def expand_parameters(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy of rows of steps/ or runs/, with a column for each of the problems' parameters.
+
+    It is NaN where a problem has no such parameter. One that is named like another column, as `radius` or `n`
+    is, gets the column `parameter_radius` or `parameter_n`.
+    """
+    columns = {name: frame["parameters"].map(values).astype(float) for name, values in _values(frame).items()}
+    expanded = frame.copy()
+    for name, column in columns.items():
+        expanded[name] = column
+    return expanded

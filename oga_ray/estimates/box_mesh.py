@@ -1,0 +1,101 @@
+"""The mesh of a box with one condition on each face: all is a tensor product, and Dirichlet nodes are fixed."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from oga_ray.estimates import pointwise
+from oga_ray.estimates.hats import Hats, mesh_axes
+from oga_ray.estimates.mesh import MeshEstimator, on
+from oga_ray.estimates.pointwise import Network
+from oga_ray.estimates.resolution import Sampled, missed_load, rough_datum, soften_cut_cells
+from oga_ray.features.survey import survey
+from oga_ray.forms.assembly import wall_region
+from oga_ray.forms.quadrature import on_grid
+from oga_ray.kernels.points import TensorGrid
+from oga_ray.problems.fields import sample
+from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import Wall
+
+CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class _Face(Sampled):
+    nodes: np.ndarray  # Its hats' numbers in the mesh.
+    value: np.ndarray | None  # Of a Dirichlet condition.
+
+
+class BoxMesh(MeshEstimator):
+    def __init__(self, problem: Definition, neurons: int, fineness: int) -> None:
+        hats = Hats(mesh_axes(problem, neurons, fineness))
+        super().__init__(problem, hats, *on_grid(hats.axes, CPU))
+        self._cell_ends = [
+            TensorGrid([replace(a, nodes=(0.0, 1.0)) if a is axis else a for a in hats.axes], CPU) for axis in hats.axes
+        ]
+        self._faces = {wall: self._face(wall) for wall in self._equation.walls}
+        self._coverage = np.zeros(len(self._volumes))  # By the Dirichlet faces, which share their edges.
+        for face in self._faces.values():
+            if face.value is not None:
+                self._coverage[face.nodes] += face.hats.test(face.weights)
+        is_fixed = self._coverage > 0
+        is_fixed[0] |= problem.traits.floating
+        self._free = np.flatnonzero(~is_fixed)
+        self._missed_load = np.zeros(len(self._volumes))
+        if any(survey(problem).zones):
+            self._missed_load += missed_load(problem, hats.axes, None)
+            for wall, face in self._faces.items():
+                if face.value is None:
+                    self._missed_load[face.nodes] += missed_load(problem, hats.axes, wall)
+        interior = Sampled(self._interior, hats, self._weights)
+        self._unresolved = self._doubt(rough_datum(interior, self._faces))
+        soften_cut_cells(interior)
+        self._transport = self._inner_transport()
+        for face in self._faces.values():
+            if face.value is None and face.region.operator:
+                own = face.hats.matrix([(face.hats.per_cell(face.region.operator.mass.numpy()), None, None)]).tocoo()
+                places = face.nodes[own.row], face.nodes[own.col]
+                self._transport += sparse.coo_array((own.data, places), shape=self._transport.shape)
+
+    def _face(self, wall: Wall) -> _Face:
+        assert wall.face is not None
+        hats, (points, shares) = self._hats, on_grid(self._hats.axes, CPU, wall.face)
+        nodes = np.arange(len(self._volumes)).reshape(hats.shape).take(-wall.face.upper, wall.face.axis).ravel()
+        x, value = self._problem.box.from_unit(points.coordinates), None
+        if wall.condition.type == "dirichlet":
+            value = sample(partial(self._equation.boundary_value, wall), x).numpy()
+        region = wall_region(self._problem, wall, points, shares * wall.area, wall.normal(x))
+        own = Hats([axis for j, axis in enumerate(hats.axes) if j != wall.face.axis])
+        return _Face(region, own, shares.numpy(), nodes, value)
+
+    def _weak_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
+        fields = on(self._interior.points, network, self._interior.channels)
+        for axis, ends in enumerate(self._cell_ends):
+            self._hats.match_rises(fields[1 + axis].numpy(), on(ends, network).numpy(), axis)
+        u = fields[0].numpy().copy()
+        residual = self._against_hats(fields) - self._missed_load
+        for face in self._faces.values():
+            if face.value is None:
+                trace = on(face.region.points, network)
+                residual[face.nodes] += face.hats.test(face.region.to_residual(trace)[0].numpy())
+        return u, residual
+
+    def _wall_defects(self, network: Network) -> np.ndarray:
+        residual = np.zeros(len(self._volumes))
+        for wall, face in self._faces.items():
+            if face.value is None:
+                unit = face.region.points.coordinates
+                defect = pointwise.defect(self._problem, wall, unit, wall.normal(unit.T), network).numpy()
+                residual[face.nodes] += face.hats.test(face.weights * defect) * wall.area
+        return residual
+
+    def _known_error(self, network: Network) -> np.ndarray:
+        error = np.zeros(len(self._volumes))
+        for face in self._faces.values():
+            if face.value is not None:
+                defect = face.hats.test(face.weights * (face.value - on(face.region.points, network)[0].numpy()))
+                error[face.nodes] += defect / self._coverage[face.nodes]
+        return error

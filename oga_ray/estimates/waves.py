@@ -1,0 +1,167 @@
+"""For any equation on any domain: the error equation in the least-squares sense, on a fixed set of plane waves.
+
+They solve for the smooth part of the error. The residual that they leave is shorter than the shortest of them, so it
+is taken to cause as much error, for its size, as the part that the shorter half of them has taken out.
+"""
+
+import heapq
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.derivatives import VALUE
+from oga_ray.estimates import pointwise
+from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
+from oga_ray.estimates.modes import LEAST_PEAK
+from oga_ray.features.scales import scales_of
+from oga_ray.features.survey import survey
+from oga_ray.forms import places
+from oga_ray.forms.collocation import collocate
+from oga_ray.forms.protocol import Role
+from oga_ray.forms.residual import System
+from oga_ray.forms.rules import MAX_GAUSS_DIM, Collocation
+from oga_ray.kernels.activations import Activation, Wave
+from oga_ray.problems.problem import Definition
+
+CPU = torch.device("cpu")
+ROWS = 12_001  # Odd, so that no run trains on these points.
+POINTS = 4096  # For the norms.
+STREAM = 1 << 20
+PERIOD = 1.6  # Of the longest wave, in sides of the box: an error need not be periodic.
+RIDGE = 1e-13  # On the normal equations. It bounds the gain that can be seen at about 10⁶.
+SINGULAR = 3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
+
+
+@dataclass(frozen=True)
+class _Solver:
+    rows: Tensor  # Of each wave.
+    factor: Tensor  # L, such that the rows of L⁻¹ waves are orthonormal.
+    values: Tensor  # Of L⁻¹ waves at the points, weighted.
+
+    def coordinates(self, residual: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor, (self.rows @ residual)[:, None], upper=False)[:, 0]
+
+    @cached_property
+    def weakest(self) -> tuple[float, Tensor]:
+        """The most error that a residual of 1 can cause, and that error."""
+        error = self.values.sum(0)
+        for _ in range(8):
+            coordinates = self.values @ error
+            error = (coordinates / coordinates.norm()) @ self.values
+        return float(error.norm()), error
+
+
+class WaveEstimator:
+    def __init__(self, problem: Definition, neurons: int) -> None:
+        assert problem.equation is not None
+        self._problem, self._equation, dim = problem, problem.equation, problem.box.dim
+        self._form = collocate(problem, Collocation(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
+        self._unit, spread = places.inside(problem, POINTS, STREAM)
+        self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
+        self._waves = _waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 32 else 512))
+        self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
+        self._volume = problem.box.volume * problem.domain.outer_share * problem.domain.share
+        self._kept: _Solver | None = None
+
+    def _solver(self, system: System) -> _Solver | None:
+        if self._kept and self._form.is_linear:
+            return self._kept
+        rows = system.features(Wave(), self._waves)
+        gram = rows @ rows.T
+        gram.diagonal().mul_(1 + RIDGE).add_(RIDGE)
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        self._kept = _Solver(rows, factor, torch.linalg.solve_triangular(factor, self._values, upper=False))
+        return None if failed else self._kept
+
+    def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
+        given, root = (activation, neurons, coefficients), self._volume**0.5
+        network = pointwise.smoothed(given)
+        u, smooth = (pointwise.jet(self._problem, self._unit, [VALUE], each)[0] for each in (given, network))
+        system = self._form.linearised(*network)
+        residual = -system.applied(*network)
+        weights = self._volume * self._roots.square().numpy()
+        outside = norm_of((u - u.clamp(*self._equation.range)).numpy(), weights)
+        if not residual.isfinite().all() or (solver := self._solver(system)) is None:
+            return Estimate(math.inf, norm_of(u.numpy(), weights), self._place(u), outside)
+
+        coordinates = solver.coordinates(residual)
+        error = coordinates @ solver.values + (smooth - u) * self._roots
+        left = (
+            residual
+            - torch.linalg.solve_triangular(solver.factor.T, coordinates[:, None], upper=True)[:, 0] @ solver.rows
+        )
+        short = slice(len(coordinates) // 2, None)
+        gain = float((coordinates[short] @ solver.values[short]).norm() / coordinates[short].norm().clamp_min(1e-300))
+        rest, solved = gain * float(left.norm()), float(error.norm())
+        DEBUG[:] = [
+            solved,
+            gain,
+            float(left.norm()),
+            float(residual.norm()),
+            float(system.target.norm()),
+            solver.weakest[0],
+            float((u * self._roots).norm()),
+        ]
+        worst = self._place(error) if solved > rest else tuple(self._form.places[int(left.abs().argmax())])
+        estimate = Estimate(root * (solved + rest), root * float((u * self._roots + error).norm()), worst, outside)
+        return self._doubted(replace(estimate, unstable=self._is_unstable(solver)), solver, left, system)
+
+    def _place(self, weighted: Tensor) -> tuple[float, ...]:
+        return tuple(self._unit[:, (weighted / self._roots).abs().nan_to_num(math.inf).argmax()].tolist())
+
+    def _is_unstable(self, solver: _Solver) -> bool:
+        """By the maximum principle, a stable operator answers a positive source with a positive function."""
+        problem, equation, interior = self._problem, self._equation, self._form.blocks[0].rows
+        if problem.traits.linear or problem.traits.convex or problem.domain.time or equation.order != 2:
+            return False
+        source = solver.rows.new_zeros(solver.rows.shape[1])
+        source[: interior.count] = -interior.coefficients[interior.symbols.by_order[-1][1]].sum(0)
+        response = solver.coordinates(source) @ solver.values / self._roots
+        return bool(response.min() < -0.5 * response.abs().max())
+
+    def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: System) -> Estimate:
+        problem, features, (gain, error) = self._problem, survey(self._problem), solver.weakest
+        if features.interface:
+            return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
+        if problem.box.dim > MAX_GAUSS_DIM and (
+            peak := features.narrower_than(LEAST_PEAK * problem.domain.outer_share)
+        ):
+            return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
+        if max(problem.box.sides) / scales_of(problem).wave > 0.7 * self._waves[:, :-1].norm(dim=1).max():
+            return replace(estimate, doubt=Doubt.SHORT_WAVES)
+        inside = left[: self._form.blocks[0].rows.count]
+        is_biased = inside.sum().abs() > 0.7 * inside.abs().sum() and inside.norm() > 1e-3 * system.target.norm()
+        if problem.traits.floating and is_biased:
+            return replace(estimate, doubt=Doubt.IMBALANCE)
+        return replace(estimate, doubt=Doubt.SENSITIVE, worst=self._place(error)) if gain > SINGULAR else estimate
+
+
+DEBUG = []
+
+
+@lru_cache(maxsize=4)
+def _waves(dim: int, count: int) -> Tensor:
+    """The longest ones, as neurons. Beyond 3D, those along few axes come first."""
+
+    def entry(orders: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
+        if dim <= MAX_GAUSS_DIM:
+            return math.hypot(*orders), orders
+        return math.prod(1.5 + abs(order) for order in orders if order), orders
+
+    found: list[tuple[int, ...]] = []
+    queue, seen = [entry((0,) * dim)], set()
+    while 2 * len(found) < count:
+        found.append(orders := heapq.heappop(queue)[1])
+        for axis in range(dim):
+            for step in (-1, 1):
+                near = (*orders[:axis], orders[axis] + step, *orders[axis + 1 :])
+                if (near := max(near, tuple(-order for order in near))) not in seen and any(near):
+                    seen.add(near)
+                    heapq.heappush(queue, entry(near))
+    weights = np.repeat(found, 2, axis=0) * math.tau / (PERIOD if dim <= MAX_GAUSS_DIM else 2 * PERIOD)
+    phases = np.resize([0, math.pi / 2], len(weights)) - weights.sum(1) / 2
+    return torch.from_numpy(np.c_[weights, phases][1:])

@@ -1,0 +1,103 @@
+"""From a law at some points to a block of the residual form's rows."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from oga_ray.derivatives import VALUE, Derivative, in_order
+from oga_ray.errors import InputError
+from oga_ray.forms.residual import Block
+from oga_ray.kernels.rows.operators import Rows, Symbols
+from oga_ray.problems.fields import sample
+from oga_ray.problems.laws import UNBOUNDED, Law
+from oga_ray.problems.problem import Definition
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Σ coefficient × derivative = target at each point, with a weight. See `Rows` for `fold`."""
+
+    unit: Tensor
+    terms: Mapping[Derivative, Tensor | float]
+    target: Tensor
+    weights: Tensor
+    fold: int = 1
+
+
+class Blocks:
+    def __init__(self, problem: Definition, device: torch.device) -> None:
+        self.problem, self.box, self.space = problem, problem.box, problem.domain.space
+        self.scales = 1 / torch.tensor(self.box.sides, dtype=torch.float64, device=device)
+        self._cuts = problem.equation.cuts if problem.equation else UNBOUNDED
+
+    def _rows(self, unit: Tensor, coefficients: Mapping[Derivative, Tensor], fold: int) -> Rows:
+        symbols = Symbols(list(coefficients), self.scales, self.space < self.box.dim)
+        return Rows(unit.contiguous(), symbols, torch.stack(list(coefficients.values())), fold)
+
+    def linear(self, *parts: Linear) -> Block:
+        """One after another. Leaves out the derivatives that no row has."""
+        terms = in_order(term for part in parts for term in part.terms)
+        coefficients = parts[0].weights.new_zeros(len(terms), sum(len(part.weights) for part in parts))
+        weighted = dict(zip(terms, coefficients))
+        start = 0
+        for part in parts:
+            own = slice(start, start := start + len(part.weights))
+            for term, coefficient in part.terms.items():
+                weighted[term][own] = part.weights * coefficient
+        kept = {term: values for term, values in weighted.items() if term == VALUE or values.any()}
+        rows = self._rows(torch.cat([part.unit for part in parts], dim=1), kept, parts[0].fold)
+        return Block(rows, rows.folded(torch.cat([part.weights * part.target for part in parts])))
+
+    def nonlinear(self, law: Law, start: Linear, normal: Tensor) -> Block:
+        """On the points of this linearisation, with its weights."""
+        x, weights = self.box.from_unit(start.unit), start.weights
+        right = sample(law.right, x, normal)
+        rows = self._rows(start.unit, {term: weights * start.terms[term] for term in law.terms}, start.fold)
+
+        def tangent(jet: Tensor) -> tuple[Tensor, Tensor]:
+            values, slopes = law.tangent(x, normal, jet, self._cuts)
+            return weights * slopes, rows.folded(weights * (right - values + (slopes * jet).sum(0)))
+
+        return Block(rows, rows.folded(weights * start.target), tangent)
+
+    def linearised(self, law: Law, unit: Tensor, normal: Tensor, weights: Tensor) -> Linear:
+        """At the initial values, or else at a typical constant. For a linear law that makes no difference."""
+        x, equation = self.box.from_unit(unit), self.problem.equation
+        assert equation is not None
+        jet = x.new_zeros(len(law.terms), len(x))
+        if not self.problem.traits.linear and (law is equation.law or not self.problem.elliptic):
+            starts = [wall for wall in equation.walls if wall.name == "initial"]
+            first = self.box.from_unit(torch.cat([unit[:-1], torch.zeros_like(unit[-1:])]))
+            jet[0] = sample(lambda at: equation.boundary_value(starts[0], at), first) if starts else equation.typical
+        values, slopes = law.tangent(x, normal, jet, self._cuts if jet.any() else UNBOUNDED)
+        if not self.problem.traits.linear:  # It may have no meaning without a slope, as with 1 / |∇u|.
+            values, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in (values, slopes))
+        target = sample(law.right, x, normal) - values + (slopes * jet).sum(0)
+        if not (is_finite := (target + slopes.sum(0)).isfinite()).all():
+            place = self.box.place(tuple(unit[:, ~is_finite][:, 0].tolist()))
+            raise InputError(f"{self.problem.label}: the {law.name} is NaN or infinite at {place}")
+        return Linear(unit, dict(zip(law.terms, slopes)), target, weights)
+
+    def size(self, law: Law, x: Tensor, normal: Tensor, number: float, spread_over: int = 1) -> Tensor:
+        """What a law makes of a wave of this number, which runs across a wall, or is spread over some axes."""
+        levels = self.problem.traits.levels
+        jets = [x.new_zeros(len(law.terms))]
+        if not self.problem.traits.linear and len(law.terms) > 1:
+            height = (max(levels) - min(levels)) / 2 or abs(levels[0]) or 1.0
+            slopes = height * self._symbols(law, math.pi, self.space)
+            jets = [torch.cat([x.new_tensor([u]), sign * slopes[1:]]) for u in set(levels) for sign in (-1, 1)]
+        tangents = [law.tangent(x, normal, jet[:, None].expand(-1, len(x)), self._cuts)[1] for jet in jets]
+        size = self._symbols(law, number, spread_over) @ torch.stack(tangents).abs().nanmean(0).nan_to_num(0.0, 0.0)
+        return size.clamp_min(1e-6 * size.mean()) if size.any() else torch.ones_like(size)
+
+    def _symbols(self, law: Law, number: float, spread_over: int) -> Tensor:
+        rates = [
+            number / side / (spread_over**0.5 if axis < self.space else 1) for axis, side in enumerate(self.box.sides)
+        ]
+        laplacian = sum((number / side) ** 2 for side in self.box.sides[: self.space]) / self.space
+        return self.scales.new_tensor(
+            [math.prod(rates[j] for j in t.axes) * laplacian**t.laplacians for t in law.terms]
+        )

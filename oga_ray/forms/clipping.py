@@ -1,0 +1,74 @@
+"""Gauss's rule on a part of a box, line by line. Each line is cut where it enters or leaves the part."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from oga_ray.forms.quadrature import gauss_nodes, gauss_weights
+
+Keep = Callable[[np.ndarray], np.ndarray]  # From points (dim, m) to whether each belongs to the part.
+BISECTIONS = 44
+INSET = 1e-10  # A sample on a cell's edge could fall on either side of a cut along it.
+PROBING_LINES = 48
+
+
+def clipped(edges: Sequence[np.ndarray], order: int, keep: Keep, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points (dim, m) and their weights, on cells with these `edges` along each axis.
+
+    A cut is found if the samples on either side of it differ. The `marks` (dim, count) are sampled too.
+    """
+    points, weights = np.empty((0, 1)), np.ones(1)
+    if not edges:
+        return points, weights
+    for axis, own in enumerate(edges):
+        if axis < len(edges) - 1:
+            own = np.union1d(own, _aligned_cuts(edges, axis, keep, marks))
+            line, ends = np.arange(len(weights)).repeat(len(own)), np.tile(own, len(weights))
+        else:
+            found, cuts = _cuts(np.vstack([points, np.zeros(len(weights))]), axis, _samples(own, marks[axis]), keep)
+            line, ends = np.r_[np.arange(len(weights)).repeat(len(own)), found], np.r_[np.tile(own, len(weights)), cuts]
+        by_place = np.lexsort((ends, line))
+        line, ends = line[by_place], ends[by_place]
+        is_piece = (np.diff(line) == 0) & (np.diff(ends) > 4 * INSET)
+        line, start, width = line[:-1][is_piece], ends[:-1][is_piece], np.diff(ends)[is_piece]
+        if axis == len(edges) - 1:
+            is_kept = keep(np.vstack([points[:, line], start + width / 2]))
+            line, start, width = line[is_kept], start[is_kept], width[is_kept]
+        nodes = start[:, None] + width[:, None] * np.array(gauss_nodes(order))
+        points = np.vstack([points[:, line.repeat(order)], nodes.ravel()])
+        weights = np.outer(weights[line] * width, gauss_weights(order)).ravel()
+    return points, weights
+
+
+def _samples(edges: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    inside = marks[(edges[0] < marks) & (marks < edges[-1])]
+    return np.unique(np.r_[edges[:-1] + INSET, edges[1:] - INSET, inside])
+
+
+def _cuts(through: np.ndarray, axis: int, samples: np.ndarray, keep: Keep) -> tuple[np.ndarray, np.ndarray]:
+    """On the lines along an axis `through` some points: the number of each cut's line, and its position."""
+
+    def kept_at(lines: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        points = through[:, lines]
+        points[axis] = positions
+        return keep(points)
+
+    count = through.shape[1]
+    kept = kept_at(np.arange(count).repeat(len(samples)), np.tile(samples, count)).reshape(count, -1)
+    line, index = np.nonzero(kept[:, 1:] != kept[:, :-1])
+    before, after, first = samples[index], samples[index + 1], kept[line, index]
+    for _ in range(BISECTIONS if len(line) else 0):
+        middle = (before + after) / 2
+        is_same = kept_at(line, middle) == first
+        before, after = np.where(is_same, middle, before), np.where(is_same, after, middle)
+    return line, (before + after) / 2
+
+
+def _aligned_cuts(edges: Sequence[np.ndarray], axis: int, keep: Keep, marks: np.ndarray) -> np.ndarray:
+    """Those that several lines have at one position. The lines along the last axis run parallel to these."""
+    random = np.random.RandomState(0)
+    through = np.array([random.uniform(own[0], own[-1], PROBING_LINES) for own in edges])
+    beside = marks + math.sqrt(INSET) * random.uniform(-1, 1, marks.shape)
+    cuts = np.sort(_cuts(np.hstack([through, marks, beside]), axis, _samples(edges[axis], marks[axis]), keep)[1])
+    return np.unique(cuts[1:][np.diff(cuts) < 1e-12].round(13))

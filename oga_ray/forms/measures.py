@@ -1,0 +1,90 @@
+"""Points that integrate over a problem's domain, and over each of its walls."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.features.survey import survey
+from oga_ray.forms import quadrature
+from oga_ray.forms.clipping import clipped
+from oga_ray.forms.scatter import sobol
+from oga_ray.kernels.points import Axis, Points, Scattered
+from oga_ray.problems.domain import hull_of
+from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import Wall
+from oga_ray.settings import Rule
+
+LEAST_ARCS = 16  # Cells around a ball.
+MOST_DRAWS = 1 << 18  # For one wall, of which a `where` may keep few.
+MARKS = 8  # Of a wall's known points.
+
+
+def in_domain(problem: Definition, rule: Rule, device: torch.device, stream: int = 0) -> tuple[Points, Tensor]:
+    """With weights that add up to the domain's share of its box."""
+    domain, dim = problem.domain, problem.box.dim
+    features = survey(problem) if rule.cells else None
+    if domain.is_box:
+        return quadrature.build(rule, dim, device, None, stream, features)
+    if rule.cells:
+        return on_axes(problem, quadrature.gauss_axes(rule, dim, features), device)
+    drawn = math.ceil(rule.points / domain.share)
+    unit = domain.spread(torch.from_numpy(sobol(drawn, dim + 1, stream).T))
+    kept = unit[:, domain.contains(unit)].numpy()
+    return _scattered(kept, np.full(kept.shape[1], domain.outer_share / drawn), device)
+
+
+def on_axes(problem: Definition, axes: Sequence[Axis], device: torch.device) -> tuple[Points, Tensor]:
+    """The Gauss rule on these cells, cut to the domain."""
+    domain, box = problem.domain, problem.box
+    if domain.is_box:
+        return quadrature.on_grid(axes, device)
+    hulls = [hull_of(shape).times(domain.time) for shape in domain.shapes]
+    centres = box.to_unit(torch.from_numpy(np.mean([(hull.lower, hull.upper) for hull in hulls], axis=1))).numpy()
+    edges, order = [axis.edges() for axis in axes], len(axes[0].nodes)
+    return _scattered(*clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres), device)
+
+
+def _scattered(unit: np.ndarray, weights: np.ndarray, device: torch.device) -> tuple[Points, Tensor]:
+    order = quadrature.spatial_order(unit)
+    return Scattered(torch.as_tensor(unit[:, order], device=device)), torch.as_tensor(weights[order], device=device)
+
+
+def on_wall(
+    problem: Definition, wall: Wall, rule: Rule, device: torch.device, stream: int
+) -> tuple[Points, Tensor, Tensor]:
+    """With weights that add up to its area, and the normals."""
+    dim, features = problem.box.dim, survey(problem) if rule.cells else None
+    if wall.face and wall.found is None:
+        points, shares = quadrature.build(rule, dim, device, wall.face, stream, features)
+        return points, shares * wall.surface.area, wall.normal(points.coordinates.T)
+    if rule.cells or dim == 1:
+        return wall_on_axes(wall, quadrature.gauss_axes(rule, dim, features), device)
+    drawn = min(math.ceil(max(1, rule.points // quadrature.SOBOL_FACE_SHARE) / wall.share), MOST_DRAWS)
+    (lower, upper), uniform = wall.surface.window, sobol(drawn, len(wall.surface.axes), stream)
+    own = torch.from_numpy((lower + uniform * (upper - lower)).T)
+    own = own[:, held] if (held := wall.holds(own)).any() or wall.found is None else wall.found[:, :1]
+    return _placed(wall, own, own.new_full(own.shape[1:], float(np.prod(upper - lower)) / drawn), device)
+
+
+def wall_on_axes(wall: Wall, axes: Sequence[Axis], device: torch.device) -> tuple[Points, Tensor, Tensor]:
+    """The Gauss rule with these cells of the box. Around a ball, the cells are about as long as those inside it."""
+    surface, box, edges = wall.surface, wall.domain.box, []
+    for axis, (lower, upper) in zip(surface.axes, surface.window.T):
+        if axis is None:
+            hull = hull_of(surface.shape)
+            ends = [(end - box.lower[0]) / box.sides[0] for end in (hull.lower[0], hull.upper[0])]
+            across = int(np.diff(np.searchsorted(axes[0].edges(), ends))[0])
+            edges.append(np.linspace(0, 1, 1 + max(LEAST_ARCS, across * (4 if box.dim == 2 else 2))))
+        else:
+            edges.append(np.union1d(axes[axis].edges().clip(lower, upper), [lower, upper]))
+    marks = np.empty((len(edges), 0)) if wall.found is None else wall.found[:, :MARKS].numpy()
+    own, weights = clipped(edges, len(axes[0].nodes), lambda x: wall.holds(torch.from_numpy(x)).numpy(), marks)
+    return _placed(wall, torch.from_numpy(own), torch.from_numpy(weights), device)
+
+
+def _placed(wall: Wall, own: Tensor, weights: Tensor, device: torch.device) -> tuple[Points, Tensor, Tensor]:
+    unit, normal = wall.surface.at(own)
+    return Scattered(unit.to(device)), (weights * wall.surface.area).to(device), normal.to(device)

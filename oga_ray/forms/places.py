@@ -1,0 +1,83 @@
+"""Where the residual form's rows lie, and what share of the domain or of a wall each stands for."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.forms.measures import MOST_DRAWS
+from oga_ray.forms.scatter import crowded, sobol
+from oga_ray.problems.ball import Ball
+from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import Wall
+
+MAX_REJECTED_DIM = 3  # Beyond, a ball fills too little of its box.
+LEAST_MEASURE = 0.2  # A small wall counts as this much of a face: a pinhole still sets the level of u around it.
+
+
+class OnWall(NamedTuple):
+    wall: Wall
+    unit: Tensor  # (dim, count)
+    normal: Tensor  # (count, dim)
+    shares: Tensor  # They add up to about 1 for a face of a box.
+
+
+def inside(problem: Definition, count: int, stream: int) -> tuple[Tensor, np.ndarray]:
+    """About `count` points (dim, count), and the factors (count, dim) whose product is their share times `count`."""
+    domain, dim = problem.domain, problem.box.dim
+    if domain.is_box:
+        points, spread = crowded(problem, sobol(count, dim, stream))
+        return torch.from_numpy(points.T), spread
+    is_round = isinstance(domain.outer, Ball) and domain.space > MAX_REJECTED_DIM
+    drawn = math.ceil(1.2 * count / domain.share / (1 if is_round else domain.outer_share))
+    while True:
+        if is_round:
+            unit, spread = domain.spread(torch.from_numpy(sobol(drawn, dim + 1, stream).T)), np.ones((drawn, dim))
+        else:
+            points, spread = crowded(problem, sobol(drawn, dim, stream))
+            unit = torch.from_numpy(points.T)
+        if len(kept := domain.contains(unit).nonzero()[:count, 0]) == count:
+            spread = spread[kept.numpy()]
+            return unit[:, kept], spread / spread.prod(1).mean() ** (1 / dim)
+        drawn *= 2
+
+
+def on_walls(problem: Definition, count: int, stream: int) -> Iterator[OnWall]:
+    """About `count` points in all."""
+    assert problem.equation is not None
+    walls, dim = [wall for wall, laws in problem.equation.laws.items() if laws], problem.box.dim
+    if problem.domain.is_box and all(wall.found is None for wall in walls):
+        each = 1 if dim == 1 else max(1, count // max(1, len(walls)))
+        points, spread = crowded(problem, sobol(max(1, len(walls) * each), dim, stream))
+        for wall, own, thinning in zip(walls, *(np.split(table, max(1, len(walls))) for table in (points, spread))):
+            unit, normal = wall.surface.at(torch.from_numpy(own[:, wall.surface.axes].T))
+            yield OnWall(wall, unit, normal, torch.from_numpy(thinning[:, wall.surface.axes].prod(1) / each))
+        return
+    measures = np.array([max(_measure(wall), LEAST_MEASURE) for wall in walls])
+    for index, (wall, measure) in enumerate(zip(walls, measures)):
+        own, spread = _on_wall(problem, wall, math.ceil(count * measure / measures.sum()), stream + 4 * index)
+        yield OnWall(wall, *wall.surface.at(own), torch.from_numpy(measure * spread / spread.sum()))
+
+
+def _measure(wall: Wall) -> float:
+    """Its area, where the box's side across it and the domain's volume count as 1."""
+    domain, sides = wall.domain, wall.domain.box.sides
+    across = sum(sides[axis] for axis in wall.surface.normal_axes) / len(wall.surface.normal_axes)
+    return wall.area * across / (domain.box.volume * domain.outer_share * domain.share)
+
+
+def _on_wall(problem: Definition, wall: Wall, count: int, stream: int) -> tuple[Tensor, np.ndarray]:
+    if problem.box.dim == 1:
+        return torch.zeros(0, 1, dtype=torch.float64, device="cpu"), np.ones(1)
+    if wall.name == "initial":
+        unit, spread = inside(problem, count, stream)
+        return unit[:-1], spread[:, :-1].prod(1)
+    drawn = min(math.ceil(1.5 * count / wall.share), MOST_DRAWS)
+    points, spread = crowded(problem, sobol(drawn, len(wall.surface.axes), stream), wall.surface)
+    own = torch.from_numpy(points.T)
+    if not len(kept := wall.holds(own).nonzero()[:count, 0]) and wall.found is not None:
+        return wall.found, np.ones(wall.found.shape[1])
+    return own[:, kept], spread[kept.numpy()].prod(1)

@@ -1,0 +1,98 @@
+"""An equation in the form -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source. With time, u_t is added."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.derivatives import VALUE, Derivative, in_order
+from oga_ray.errors import CombinationError
+from oga_ray.problems.datum import Datum
+from oga_ray.problems.diffusion import Diffusion
+from oga_ray.problems.domain import Domain
+from oga_ray.problems.fields import Field, derivative
+from oga_ray.problems.laws import Jet, Law, Left
+from oga_ray.problems.reaction import Reaction
+from oga_ray.problems.scope import Scope, Unknowns
+
+KEYS = ("diffusion", "convection", "reaction", "source")
+
+
+class Divergence:
+    def __init__(self, terms: Mapping[str, Any], exact: Field | None, label: str, scope: Scope) -> None:
+        """`terms` has an entry for each of KEYS, which is None where it is left out."""
+        diffusion, convection, reaction, source = (terms[key] for key in KEYS)
+        if not isinstance(convection, list | tuple | np.ndarray):
+            convection = [0 if convection is None else convection] * scope.space
+        if len(convection) != scope.space:
+            raise CombinationError(f"{label}.convection: needs {scope.space} entries, not {len(convection)}")
+        self.diffusion = Diffusion(1 if diffusion is None else diffusion, f"{label}.diffusion", scope)
+        self._convection = [Field(entry, f"{label}.convection", scope) for entry in convection]
+        self._source = None if source is None else Field(source, f"{label}.source", scope)
+        field = Field(0 if reaction is None else reaction, f"{label}.reaction", scope.knowing(Unknowns.VALUE))
+        self.reaction = Reaction(field)  # `traits_of` finds its range.
+        self._exact, self._rate = exact, [Derivative((scope.space,))] * scope.timed
+        self.law = Law(
+            "source", in_order(self.diffusion.terms + self._rate), self._left, scope.space, self._source, exact
+        )
+
+    def _left(self, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
+        parts = [coefficient * jet[term] for term, coefficient in self.transport(x, jet).items()]
+        return sum((*parts, *(jet[term] for term in self._rate)), self.reaction.field.unchecked(x, jet[VALUE]))
+
+    def transport(self, x: Tensor, jet: Jet | None = None) -> dict[Derivative, Tensor]:
+        """The coefficients of the derivatives in space."""
+        terms = self.diffusion.coefficients(x, jet)
+        return terms | {Derivative((j,)): terms[Derivative((j,))] + part for j, part in enumerate(self.convection(x))}
+
+    def flux(self, coefficient: Field | None, axes: list[int]) -> tuple[list[Derivative], Left]:
+        """The terms and the left side of a Neumann or Robin condition, where the normal has these `axes`."""
+        axes = axes if self.diffusion.is_scalar else [*range(self.diffusion.space)]
+        return in_order(Derivative((axis,)) for axis in axes), partial(self._flux, coefficient, axes)
+
+    def _flux(self, coefficient: Field | None, axes: list[int], x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
+        conormal = self.diffusion.times(x, normal, jet[VALUE])
+        if not (is_open := (conormal * normal).sum(1) > 0).all():  # It may vanish on a wall, as in polar coordinates.
+            inside = x - 1e-15 * (x.abs().max() + 1) * normal
+            conormal = torch.where(is_open[:, None], conormal, self.diffusion.times(inside, normal, jet[VALUE]))
+        flux = sum((conormal[:, axis] * jet[Derivative((axis,))] for axis in axes), x.new_zeros(()))
+        return flux + coefficient(x) * jet[VALUE] if coefficient else flux
+
+    def data(self, domain: Domain, u: float) -> Iterator[Datum]:
+        """All that are given, and not derived. `u` is an ordinary value of the solution."""
+        for field, is_diagonal in self.diffusion.fields:
+            yield Datum("diffusion", field, domain, u=(u,) * len(field.slots))
+            if is_diagonal:  # An insulating layer is a peak of its reciprocal.
+                yield Datum("diffusion", field, domain, u=(u,) * len(field.slots), reciprocal=True)
+        yield from [Datum("source", self._source, domain)] if self._source else []
+        yield from (Datum("convection", component, domain) for component in self._convection)
+        yield Datum("reaction", self.reaction.field, domain, u=(u,))
+
+    def convection(self, x: Tensor) -> Tensor:
+        return torch.stack([component(x) for component in self._convection])
+
+    def source(self, x: Tensor) -> Tensor:
+        """Of a steady equation whose diffusion does not depend on u."""
+        if self._source is not None or self._exact is None:
+            return self._source(x) if self._source else x.new_zeros(len(x))
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            u = self._exact(x)
+            gradient = derivative(u, x, again=True)
+            flux = self.diffusion.times(x, gradient).unbind(1)
+            divergence = sum(derivative(component, x)[:, j] for j, component in enumerate(flux))
+        with torch.no_grad():
+            values = (self.convection(x) * gradient.T).sum(0) + self.reaction.field.unchecked(x, u) - divergence
+        self._exact.require(values.isfinite(), x, "gives a source that is NaN or infinite")
+        return values
+
+    def fingerprint(self, x: Tensor, u: Tensor) -> dict[str, Any]:
+        return {
+            "diffusion": self.diffusion.fingerprint(x, u),
+            "convection": [component.fingerprint(x) for component in self._convection],
+            "reaction": self.reaction.field.fingerprint(x, u),
+            "source": self._source and self._source.fingerprint(x),
+        }

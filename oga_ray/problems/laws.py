@@ -1,0 +1,89 @@
+"""An equation or a condition at single points: left(x, u and its derivatives) = right(x)."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+
+import torch
+from torch import Tensor
+
+from oga_ray.derivatives import Derivative, in_order
+from oga_ray.problems.fields import Field, derivative
+from oga_ray.problems.scope import NORMAL
+
+Jet = Mapping[Derivative, Tensor]
+Left = Callable[[Tensor, Tensor, Jet], Tensor]  # From the points, the normals (both (m, dim)), and the jet.
+UNBOUNDED = -math.inf, math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    name: str  # Of its right side, for messages.
+    terms: list[Derivative]  # Those that the left side takes, in order.
+    left: Left
+    space: int
+    given: Field | None = None  # The right side. Without it, that is the left side at `exact`, or else 0.
+    exact: Field | None = None
+
+    def right(self, x: Tensor, normal: Tensor) -> Tensor:
+        if self.given or not self.exact:
+            return self.given(x) if self.given else x.new_zeros(len(x))
+        values = self.at(x, normal, derivatives_of(self.exact, x, self.terms, self.space)).detach()
+        self.exact.require(values.isfinite(), x, f"gives a {self.name} that is NaN or infinite")
+        return values
+
+    def at(self, x: Tensor, normal: Tensor, jet: Tensor) -> Tensor:
+        """The left side, for a `jet` with a row for each term."""
+        return self.left(x, normal, dict(zip(self.terms, jet)))
+
+    def tangent(
+        self, x: Tensor, normal: Tensor, jet: Tensor, cuts: tuple[float, float] = UNBOUNDED
+    ) -> tuple[Tensor, Tensor]:
+        """The left side, and its slope by each term. Beyond the `cuts` it is continued linearly in u."""
+        with torch.enable_grad():
+            inside = torch.cat([jet[:1].clamp(*cuts), jet[1:]]).requires_grad_()
+            values = self.at(x, normal, inside)
+            slopes = derivative(values, inside)
+        slopes = slopes.masked_fill(values.isfinite() & ~slopes.isfinite(), 0.0)  # A cusp, like that of |∇u|.
+        return values.detach() + (jet[0] - inside[0].detach()) * slopes[0], slopes
+
+
+def derivatives_of(field: Field, x: Tensor, terms: list[Derivative], space: int) -> Tensor:
+    """With a row for each term."""
+
+    def gradient(term: Derivative, again: bool) -> Tensor:
+        return derivative(of(term, True), x, again)
+
+    def of(term: Derivative, again: bool) -> Tensor:
+        if term.axes:
+            return (kept if again else passing)(Derivative(term.axes[:-1], term.laplacians), again)[:, term.axes[-1]]
+        if term.laplacians:
+            return sum((of(Derivative((j, j), term.laplacians - 1), again) for j in range(space)), zero)
+        return values
+
+    kept, passing, zero = cache(gradient), lru_cache(1)(gradient), x.new_zeros(len(x))
+    with torch.enable_grad():
+        x = x.detach().requires_grad_(len(terms) > 1)
+        values = field(x)
+        return torch.stack([of(term, False).detach().clone() for term in terms])
+
+
+def with_normal(slots: Iterable[Derivative], normal_axes: list[int]) -> list[Derivative]:
+    """The terms that these need, where one may be u_n."""
+    along = [Derivative((axis,)) for axis in normal_axes]
+    return in_order(term for slot in slots for term in (along if slot == NORMAL else [slot]))
+
+
+def of_slots(function: Callable[..., Tensor], slots: list[Derivative], normal_axes: list[int]) -> Left:
+    """The left side that is a function of x and these derivatives."""
+    return partial(_of_slots, function, slots, normal_axes)
+
+
+def _of_slots(
+    function: Callable[..., Tensor], slots: list[Derivative], axes: list[int], x: Tensor, normal: Tensor, jet: Jet
+) -> Tensor:
+    def across() -> Tensor:
+        return sum((normal[:, axis] * jet[Derivative((axis,))] for axis in axes), x.new_zeros(()))
+
+    return function(x, *(across() if slot == NORMAL else jet[slot] for slot in slots))

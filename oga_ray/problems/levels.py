@@ -1,0 +1,99 @@
+"""The values that u is likely to take, and the range in which it has a meaning, from a nonlinear equation's laws."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from oga_ray.errors import InputError
+from oga_ray.problems.conditions import FIXING
+from oga_ray.problems.equation import Equation
+from oga_ray.problems.fields import Field
+from oga_ray.problems.laws import Law
+from oga_ray.problems.probes import Probes
+from oga_ray.problems.ranges import WALKED_POINTS, Walk
+from oga_ray.problems.scope import Scope, Unknowns
+
+SIZES = torch.logspace(-9, 9, 1801, dtype=torch.float64, device="cpu")
+CONSTANTS = torch.cat([-SIZES.flip(0), SIZES.new_zeros(1), SIZES])
+Placed = tuple[Law, Tensor, Tensor]  # With points and normals.
+
+
+def settle(equation: Equation, probes: Probes) -> tuple[float, float, float]:
+    """Set the equation's `cuts` and `typical`. Returns that, and the least and the greatest value of the data."""
+    bounds, inside = equation.bounds, (equation.law, probes.x, probes.x)
+    levels = list(_levels(equation, probes)) or list(_root(*inside))
+    lowest, highest = (min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max))
+    scale = max(abs(lowest), abs(highest)) or 1.0
+    on_walls = [(law, *probes.on(w)) for w, laws in equation.laws.items() for law in laws if w.condition.residuals]
+    (below, above), typical = bounds, None
+    for law, x, normal in (inside, *on_walls):
+        x, normal = x[:WALKED_POINTS], normal[:WALKED_POINTS]
+        # With some slope and curvature, so that a coefficient's poles show too.
+        rest = [
+            scale * (-0.7) ** index / max(equation.domain.box.sides) ** t.order for index, t in enumerate(law.terms)
+        ]
+        along_u = Field(partial(_along_u, law, normal, rest[1:]), law.name, Scope(x.shape[1], unknowns=Unknowns.VALUE))
+        walk = Walk(along_u, x, torch.zeros_like(x[:, 0]), (lowest, highest), scale)
+        if (start := walk.start((below, above))) is None:
+            raise InputError(f"{equation.label}: the {law.name} is NaN or infinite for every u within the bounds")
+        typical = start if typical is None or start != (lowest + highest) / 2 else typical
+        below, above = (
+            max(below, walk.side(start, -1, below, False).cut),
+            min(above, walk.side(start, 1, above, False).cut),
+        )
+    assert typical is not None
+    if not bounds[0] > -torch.inf:
+        below = max([below, *(turn for placed in on_walls for turn in _turn(*placed) if turn <= lowest)])
+    if typical - below < 1e-3 * scale:
+        typical = min(below + scale, (below + above) / 2)
+    equation.cuts, equation.typical = (below, above), typical
+    return typical, max(lowest, below), min(highest, above)
+
+
+def _along_u(law: Law, normal: Tensor, rest: list[float], x: Tensor, u: Tensor) -> Tensor:
+    jet = torch.cat([u[None], u.new_tensor(rest)[:, None].expand(-1, len(u))])
+    return law.at(x, normal.repeat(len(x) // len(normal), 1), jet)
+
+
+def _levels(equation: Equation, probes: Probes) -> Iterator[float]:
+    """Those towards which the guess and the conditions pull u."""
+    if equation.guess:
+        yield from map(float, equation.guess(probes.x).aminmax())
+        return
+    for wall, laws in equation.laws.items():
+        x, normal = probes.on(wall)
+        if wall.condition.type in FIXING:
+            yield from map(float, laws[0].right(x, normal).aminmax())
+        elif wall.condition.type in ("robin", "residual"):
+            yield from (root for law in laws for root in _root(law, x, normal))
+
+
+def _on_constants(law: Law, x: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
+    """The residual's mean for each of CONSTANTS, and its slopes (terms, constants, points)."""
+    x, normal = x[:4], normal[:4]
+    jet = x.new_zeros(len(law.terms), len(CONSTANTS) * len(x))
+    jet[0] = CONSTANTS.repeat_interleave(len(x))
+    values, slopes = law.tangent(x.repeat(len(CONSTANTS), 1), normal.repeat(len(CONSTANTS), 1), jet)
+    return (values.view(-1, len(x)) - law.right(x, normal)).mean(1), slopes.view(len(law.terms), -1, len(x))
+
+
+def _root(law: Law, x: Tensor, normal: Tensor) -> Iterator[float]:
+    """A constant that meets the law on average, if there is one: the least positive, or else the nearest to 0."""
+    values, slopes = _on_constants(law, x, normal)
+    rises = values.diff()
+    crosses = (values[:-1] * values[1:] <= 0) & (rises * slopes[0, 1:].mean(1) > 0)  # A pole changes the sign too.
+    roots = (CONSTANTS[:-1] - values[:-1] * CONSTANTS.diff() / rises)[crosses]
+    if len(roots):
+        yield float(roots[roots >= 0].min() if (roots >= 0).any() else roots.max())
+
+
+def _turn(law: Law, x: Tensor, normal: Tensor) -> Iterator[float]:
+    """Where a condition like radiation turns round: below, it would allow a second solution that has no meaning."""
+    _, slopes = _on_constants(law, x, normal)
+    firsts = [(term.axes[0], own) for term, own in zip(law.terms, slopes) if term.order == 1]
+    across = sum((own * normal[:4, axis] for axis, own in firsts), torch.zeros_like(slopes[0]))
+    signs = (slopes[0] * across).mean(1).sign()
+    if signs[0] < 0 < signs[-1] and (signs.diff() >= 0).all():
+        yield float(CONSTANTS[signs >= 0][0])

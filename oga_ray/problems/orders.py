@@ -1,0 +1,69 @@
+"""The order of an equation, and whether its conditions go with that."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from oga_ray.derivatives import Derivative
+from oga_ray.errors import InputError
+from oga_ray.problems.laws import Law
+from oga_ray.problems.probes import Probes
+from oga_ray.problems.walls import Wall
+
+
+def order_in_space(term: Derivative, space: int) -> int:
+    return term.order - term.axes.count(space)
+
+
+def _slopes(law: Law, x: Tensor, normal: Tensor) -> Tensor:
+    """At moderate values of both signs, and at positive ones over many decades. 0 where the law has no meaning."""
+    generator = torch.Generator("cpu").manual_seed(0)
+    jet = torch.randn(len(law.terms), len(x), generator=generator, dtype=torch.float64, device="cpu")
+    jet[0, ::2] = (4 * jet[0, ::2]).exp()
+    values, slopes = law.tangent(x, normal, jet)
+    return slopes.masked_fill(~values.isfinite(), 0.0)
+
+
+def _used(law: Law, x: Tensor, normal: Tensor) -> list[Derivative]:
+    return [term for term, slopes in zip(law.terms, _slopes(law, x, normal)) if slopes.any()]
+
+
+def orders_of(law: Law, probes: Probes, label: str) -> tuple[int, int]:
+    """In space and in time. A term whose coefficient is 0 does not count."""
+    if not (used := _used(law, probes.x, probes.x)):
+        raise InputError(f"{label}: does not depend on u, or is NaN or infinite for every u")
+    order, rates = max(order_in_space(t, law.space) for t in used), max(t.axes.count(law.space) for t in used)
+    if order not in (0, 1, 2, 4) or rates > 2:
+        found = f"{rates} in time" if rates > 2 else order
+        raise InputError(f"{label}: is of order {found}: the order may be 1, 2 or 4 in space, and 1 or 2 in time")
+    return order, rates
+
+
+def check_conditions(law: Law, order: int, wall: Wall, conditions: list[Law]) -> None:
+    """A wall needs half as many as the equation has derivatives across it."""
+    label, count = wall.condition.label, len(conditions)
+    if wall.condition.type == "periodic":
+        return
+    if wall.condition.type in ("residual", "neumann", "robin"):
+        for condition in conditions:
+            used = _used(condition, *wall.probes()) if wall.condition.residuals else condition.terms
+            if not used:
+                raise InputError(f"{label}.residual: does not depend on u, or is NaN or infinite for every u")
+            if (own := max(order_in_space(term, law.space) for term in used)) > order:
+                raise InputError(f"{label}: has a derivative of order {own}, and the equation is of order {order}")
+    if (order, count) in ((2, 1), (4, 2)):
+        return
+    x, normal = wall.probes()
+    across = torch.zeros(order + 1, len(x), dtype=torch.float64, device="cpu")
+    for term, slopes in zip(law.terms, _slopes(law, x, normal)):
+        if (own := order_in_space(term, law.space)) <= order:
+            across[own] += slopes * math.prod(normal[:, axis] for axis in term.axes if axis < law.space)
+    size = _slopes(law, wall.domain.probes(), wall.domain.probes()).abs().median(1).values
+    least = [1e-12 * sum(s for t, s in zip(law.terms, size) if order_in_space(t, law.space) == k) for k in range(5)]
+    needed = max((own // 2 for own in range(order + 1) if (across[own].abs() > least[own]).any()), default=0)
+    if count < needed:
+        remedy = "clamped, simply-supported, periodic, or a list of two residuals" if needed > 1 else "another type"
+        raise InputError(f"{label}: too few conditions on {wall.name} for an equation of order {order}: give {remedy}")
+    if count > max(needed, min(1, order)):
+        raise InputError(f"{label}: too many conditions on {wall.name} for an equation of order {order}")

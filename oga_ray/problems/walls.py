@@ -1,0 +1,164 @@
+"""The boundary, cut into pieces that have one condition each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.errors import CombinationError, InputError, unknown
+from oga_ray.problems.box import Face
+from oga_ray.problems.conditions import Condition, read_conditions
+from oga_ray.problems.domain import PROBES, Domain, fixed_numbers, scattered_over
+from oga_ray.problems.fields import Field
+from oga_ray.problems.keys import read_table
+from oga_ray.problems.scope import Scope
+from oga_ray.problems.surfaces import Flat, Surface
+
+WALL_PROBES = PROBES // 16  # Stored run ids depend on it.
+WHERE_PROBES = 1 << 16  # A piece that none of them hits is refused.
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    domain: Domain
+    surface: Surface
+    condition: Condition
+    rivals: tuple[Field, ...] = ()  # The `where` of each condition that goes before.
+    share: float = 1.0  # About how much of its window it fills.
+    found: Tensor | None = None  # Some of its points in the surface's coordinates, unless it is the whole surface.
+
+    @property
+    def name(self) -> str:
+        return self.surface.name
+
+    @property
+    def face(self) -> Face | None:
+        return self.surface.face
+
+    @property
+    def opposite(self) -> Flat:
+        """The face that a periodic one is joined to."""
+        assert isinstance(self.surface, Flat)
+        return replace(self.surface, side=replace(self.surface.side, upper=True))
+
+    @property
+    def area(self) -> float:
+        return self.surface.area * float(np.diff(self.surface.window, axis=0).prod()) * self.share
+
+    def holds(self, own: Tensor) -> Tensor:
+        """At points in the surface's coordinates."""
+        unit, normal = self.surface.at(own)
+        held, x = self.domain.borders(self.surface, unit, normal), self.domain.box.from_unit(unit)
+        for rival in self.rivals:
+            held &= rival.unchecked(x) == 0
+        return held & (self.condition.where.unchecked(x) != 0) if self.condition.where else held
+
+    def normal(self, x: Tensor) -> Tensor:
+        """At points (m, dim) of a flat wall."""
+        return self.surface.at(x.new_zeros(x.shape[1] - 1, len(x)))[1]
+
+    def probes(self) -> tuple[Tensor, Tensor]:
+        """Fixed points (m, dim) on it, and its normals."""
+        own, box = self.found, self.domain.box
+        if own is None and self.face:
+            own = fixed_numbers(box.dim + 1)[self.surface.axes, :WALL_PROBES]
+        unit, normal = self.surface.at(scattered_over(self.surface.window, WALL_PROBES) if own is None else own)
+        return box.from_unit(unit), normal
+
+
+def read_walls(boundary: Any, domain: Domain, label: str, scope: Scope) -> list[Wall]:
+    given = _by_part(boundary, domain, label, scope)
+    _pair_periodic(given, domain, label)
+    walls, missing = [], []
+    for surface in domain.surfaces:
+        if domain.is_box or domain.touches(surface):
+            own, gap = _split(domain, surface, [*given.get(surface.name, ()), *given.get("default", ())])
+            walls += own
+            missing += [] if gap is None else [f"{surface.name} at {gap}" if own else surface.name]
+    if missing:
+        raise InputError(f"{label}: no condition on {', '.join(dict.fromkeys(missing))}; give each one, or a default")
+    for name, conditions in given.items():
+        for condition in conditions:
+            if (name != "default" or condition.where) and all(wall.condition is not condition for wall in walls):
+                cause = "`where` is false there, or an earlier condition holds" if condition.where else ""
+                cause = cause or ("an earlier condition holds" if len(conditions) > 1 else "that part is cut away")
+                raise InputError(f"{condition.label}: applies nowhere: {cause}")
+    return [wall for wall in walls if wall.condition.type != "periodic" or _leads_a_pair(wall)]
+
+
+def _by_part(boundary: Any, domain: Domain, label: str, scope: Scope) -> dict[str, list[Condition]]:
+    names, given = ["default", *dict.fromkeys(surface.name for surface in domain.surfaces)], {}
+    for written, entry in read_table(boundary or {}, None, label).items():
+        face = Face.named(written)
+        if face and face.axis >= domain.space and "sphere" not in names:
+            raise CombinationError(f"{label}.{written}: this face does not exist in dimension {domain.space}")
+        if written in ("t_min", "t_max", "initial"):
+            raise InputError(f"{label}.{written}: time has no boundary: give `initial` beside `time`")
+        if (name := str(face or written)) not in names:
+            raise InputError(f"{label}: {unknown('face' if domain.is_box else 'part', written, names)}")
+        if name in given:
+            raise InputError(f"{label}.{written}: the face {face} is given twice")
+        given[name] = read_conditions(entry, f"{label}.{written}", scope)
+    return given
+
+
+def _pair_periodic(given: dict[str, list[Condition]], domain: Domain, label: str) -> None:
+    """Gives the condition to the opposite face too."""
+
+    def periodic(name: str) -> bool:
+        return any(each.type == "periodic" for each in given.get(name, given.get("default", ())))
+
+    for name, conditions in list(given.items()):
+        if periodic(name) and (len(conditions) > 1 or conditions[0].where):
+            raise InputError(f"{label}.{name}: periodic joins two whole faces, so it goes with no `where`")
+        if periodic(name) and (face := Face.named(name)):
+            given.setdefault(str(replace(face, upper=not face.upper)), conditions)
+    for surface in domain.surfaces:
+        if periodic(surface.name) and not Face.named(surface.name):
+            raise InputError(f"{label}: {surface.name} cannot be periodic: only the faces of the outer box can")
+        other = surface.face and str(replace(surface.face, upper=not surface.face.upper))
+        if periodic(surface.name) and other and not periodic(other):
+            raise InputError(f"{label}: {surface.name} is periodic, so {other} can have no other condition")
+
+
+def _leads_a_pair(wall: Wall) -> bool:
+    assert wall.face is not None
+    own, domain = scattered_over(wall.surface.window, PROBES), wall.domain
+    sides = (replace(wall.opposite, side=replace(wall.face, upper=upper)) for upper in (False, True))
+    if not (domain.is_box or torch.equal(*(domain.borders(side, *side.at(own)) for side in sides))):
+        raise InputError(f"{wall.condition.label}: the cut-outs must leave the same of both periodic faces")
+    return not wall.face.upper
+
+
+def wall_on(domain: Domain, surface: Surface, condition: Condition) -> Wall:
+    (wall,), _ = _split(domain, surface, [condition])
+    return wall
+
+
+def _split(domain: Domain, surface: Surface, conditions: list[Condition]) -> tuple[list[Wall], str | None]:
+    """The pieces of a surface, and a place that none covers."""
+    if domain.is_box and conditions and not conditions[0].where:
+        return [Wall(domain, surface, conditions[0])], None
+    has_where = any(condition.where for condition in conditions)
+    own = scattered_over(surface.window, WHERE_PROBES if has_where else PROBES)
+    if surface.name == "initial":  # A ball in many dimensions fills next to nothing of its box.
+        own = domain.box.to_unit(domain.probes())[:-1]
+    walls, left = [], domain.borders(surface, *surface.at(own))
+    for wall in _in_turn(domain, surface, conditions):
+        if (held := wall.holds(own)).any():
+            share = domain.outer_share * domain.share if surface.name == "initial" else float(held.double().mean())
+            walls.append(replace(wall, share=share, found=own[:, held][:, :WALL_PROBES].clone()))
+            left &= ~held
+    return walls, domain.box.place(tuple(surface.at(own[:, left])[0][:, 0].tolist())) if left.any() else None
+
+
+def _in_turn(domain: Domain, surface: Surface, conditions: list[Condition]) -> Iterator[Wall]:
+    rivals: tuple[Field, ...] = ()
+    for condition in conditions:
+        yield Wall(domain, surface, condition, rivals)
+        if condition.where is None:
+            return
+        rivals += (condition.where,)
