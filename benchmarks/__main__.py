@@ -6,16 +6,18 @@ import platform
 
 import torch
 
-from benchmarks import authors, estimates, everyday, kernels, orchestration, rivals, scaling, textbook
+from benchmarks import authors, estimates, everyday, kernels, kinds, orchestration, rivals, scaling, textbook
 
 SECTIONS = {
     "kernels": kernels.against_dgemm,
     "elements": rivals.against_finite_elements,
     "runge": rivals.on_the_runge_function,
     "networks": rivals.against_gradient_descent,
+    "kinds": kinds.with_the_preset,
     "estimates": estimates.against_truth,
     "estimate-price": estimates.price,
     "honesty": estimates.honesty,
+    "honesty-further": estimates.honesty_further,
     "start-up": orchestration.start_up,
     "first-run": everyday.first_run,
     "busy": everyday.busy_machine,

@@ -158,12 +158,16 @@ def solved(seed: int, neurons: int, **settings: Any) -> tuple[oga.Result, float]
     """A drawn problem's result, and its true relative error."""
     kind = KINDS[seed % len(KINDS)]
     problem = oga.Problem(**kind(np.random.default_rng(seed)), name=f"{kind.__name__}-{seed}")
-    definition, generator = definition_of(problem), torch.Generator().manual_seed(0)
-    with mock.patch.object(definition, "exact", None), warnings.catch_warnings(action="ignore"):
+    with mock.patch.object(definition_of(problem), "exact", None), warnings.catch_warnings(action="ignore"):
         result = oga.solve(problem, neurons, seed=seed % 5, **settings)
-    domain = definition.domain
-    unit = domain.spread(torch.rand(problem.dim + 1, 100_000, dtype=torch.float64, generator=generator))
-    x = domain.box.from_unit(unit[:, domain.contains(unit)])
-    assert definition.exact is not None
-    truth = definition.exact(x)
-    return result, float((result.network(x) - truth).norm() / truth.norm())
+    return result, true_error(problem, result)
+
+
+def true_error(problem: oga.Problem, result: oga.Result) -> float:
+    """Relative to `exact`, on random points."""
+    domain, exact, generator = definition_of(problem).domain, definition_of(problem).exact, torch.Generator()
+    assert exact is not None
+    uniform = torch.rand(problem.dim + 1, 200_000, dtype=torch.float64, generator=generator.manual_seed(0))
+    unit = domain.spread(uniform)
+    truth = exact(x := domain.box.from_unit(unit[:, domain.contains(unit)]))
+    return float((result.network(x) - truth).norm() / truth.norm())

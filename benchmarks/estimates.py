@@ -3,13 +3,14 @@
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 from unittest import mock
 
 import torch
 
 import oga_ray as oga
+from benchmarks import drawn_further
 from benchmarks.drawn import Case, is_honest
 from oga_ray.features.survey import survey
 from oga_ray.forms import quadrature
@@ -32,6 +33,7 @@ KNOWN = [
     ("neumann-gaussian", 10),
 ]
 DRAWS = [((1, 2), 128, range(1000, 1280)), ((3, 4), 64, range(2000, 2070))]
+FURTHER_DRAWS = [(None, 64, range(1000, 1088)), ("accurate", 32, range(2000, 2044))]
 
 
 def _solve(problem: oga.Problem, neurons: int, **settings: Any) -> oga.Result:
@@ -61,22 +63,34 @@ def against_truth(device: torch.device) -> Iterator[str]:
 
 
 def honesty(device: torch.device) -> Iterator[str]:
+    def solved(seed: int, dims: tuple[int, ...], neurons: int) -> tuple[oga.Result, float]:
+        case = Case(seed, dims)
+        result = _solve(case.problem, neurons, seed=seed % 5, device=device)
+        return result, case.true_error(result.network)
+
     for dims, neurons, seeds in DRAWS:
-        counts: Counter[str] = Counter()
-        ratios = []
-        for seed in seeds:
-            case = Case(seed, dims)
-            result = _solve(case.problem, neurons, seed=seed % 5, device=device)
-            error = case.true_error(result.network)
-            counts.update(drawn=1, wrong=error >= 0.1, warned=bool(result.warnings))
-            counts.update(alarms=bool(result.warnings) and error < 0.01, failed=not is_honest(result, error))
-            if result.estimated_error and not result.warnings and error > 1e-6:
-                ratios.append(result.estimated_error / error)
-        yield (
-            f"{dims[0]}D and {dims[1]}D, n = {neurons}: {counts['drawn']} drawn, {counts['wrong']} at least 10% off, "
-            f"{counts['warned']} warned ({counts['alarms']} of them below 1%), {counts['failed']} wrong in silence; "
-            f"estimate over truth without a warning: {min(ratios):.2f} to {max(ratios):.2f}"
-        )
+        yield f"{dims[0]}D and {dims[1]}D, n = {neurons}: {_tally(solved(seed, dims, neurons) for seed in seeds)}"
+
+
+def honesty_further(device: torch.device) -> Iterator[str]:
+    for preset, neurons, seeds in FURTHER_DRAWS:
+        runs = (drawn_further.solved(seed, neurons, preset=preset, device=device) for seed in seeds)
+        yield f"{preset or 'the defaults'}, n = {neurons}: {_tally(runs)}"
+
+
+def _tally(runs: Iterable[tuple[oga.Result, float]]) -> str:
+    counts: Counter[str] = Counter()
+    ratios = []
+    for result, error in runs:
+        counts.update(drawn=1, wrong=error >= 0.1, warned=bool(result.warnings))
+        counts.update(alarms=bool(result.warnings) and error < 0.01, failed=not is_honest(result, error))
+        if result.estimated_error and not result.warnings and error > 1e-6:
+            ratios.append(result.estimated_error / error)
+    return (
+        f"{counts['drawn']} drawn, {counts['wrong']} at least 10% off, "
+        f"{counts['warned']} warned ({counts['alarms']} of them below 1%), {counts['failed']} wrong in silence; "
+        f"estimate over truth without a warning: {min(ratios):.2f} to {max(ratios):.2f}"
+    )
 
 
 def price(device: torch.device) -> Iterator[str]:

@@ -17,6 +17,7 @@ class Example(NamedTuple):
     columns: dict[str, Any] = {}  # noqa: RUF012
 
 
+LARGER = {"neurons": 128, "preset": "accurate"}
 EXAMPLES = [
     Example(
         "poisson_dirichlet.toml",
@@ -43,6 +44,22 @@ EXAMPLES = [
         {"neurons": 256},
     ),
     Example("aquifer_pressure.toml", "Field units", "−div(k ∇p) = q, with k = 3·10⁻⁹ and p near 10⁵", {"neurons": 256}),
+    Example("l_shape.toml", "An L-shape", "−Δu = 1, with u = 0 on the boundary", LARGER),
+    Example(
+        "buried_pipe.toml",
+        "A hole, two materials and a split face",
+        "div(k ∇u) = 0, with u = 60 on the pipe, and cooling on half of the surface",
+        {"neurons": 256, "preset": "accurate"},
+    ),
+    Example("fibres.toml", "A matrix as diffusion", "−div(A ∇u) = q on a disc, with u = 0 on its rim", LARGER),
+    Example(
+        "radiating_disc.toml",
+        "Radiation, and a conductivity that depends on u",
+        "−div(k(u) ∇u) = q, with k ∂u/∂n + σ (u⁴ − 300⁴) = 0 on the rim",
+    ),
+    Example("clamped_plate.toml", "Fourth order", "Δ²u = q, with u = 0 and either ∂u/∂n = 0 or Δu = 0", LARGER),
+    Example("burgers.toml", "Time, a residual and a periodic condition", "u_t + u u_x = ν u_xx", LARGER),
+    Example("string.toml", "The wave equation", "u_tt = u_xx, with fixed ends"),
     Example(
         "screened_10d.toml",
         "Ten dimensions",

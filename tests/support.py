@@ -69,8 +69,9 @@ def quiet_solve(problem, neurons, **settings):
 
 def true_error(result, problem, truth):
     """Relative, in L². `truth` takes the coordinates one by one."""
-    box = definition_of(problem).box
-    x = box.from_unit(torch.rand(box.dim, 20_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0)))
+    domain = definition_of(problem).domain
+    unit = torch.rand(problem.dim, 20_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x = domain.box.from_unit(unit[:, domain.contains(unit)])
     expected = torch.as_tensor(truth(*x.T))
     return float((result.network(x) - expected).norm() / expected.norm())
 

@@ -88,3 +88,19 @@ def test_mistakes(stored, tmp_path, monkeypatch, capsys, dim, words, cause):
     assert main([*stored[dim], *words.split()]) == 2
     assert cause in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["at.csv"]
+
+
+def test_a_grid_leaves_out_what_is_not_in_the_domain(tmp_path, capsys):
+    domain = {"box": [[-1, 1], [-1, 1]], "without": {"notch": {"box": [[0, 1], [-1, 0]]}}}
+    problem = oga.Problem(domain, time=[0, 1], target="sin(x + y - t)")
+    store_without_ray(oga.Sweep(problem, 8, preset="accurate", tolerance=1e-9), tmp_path / "out")
+    words = ["evaluate", str(tmp_path / "out"), "--out"]
+    assert main([*words, str(tmp_path / "u.csv"), "--grid", "5,5,2"]) == 0
+    table = pd.read_csv(tmp_path / "u.csv")
+    assert len(table) == 2 * 21 and table.query("x > 0 and y < 0").empty
+    np.testing.assert_allclose(table.u, np.sin(table.x + table.y - table.t), atol=1e-6)
+    assert main([*words, str(tmp_path / "u.vtu"), "--grid", "5,5,2"]) == 0
+    assert len(meshio.read(tmp_path / "u.vtu").cells_dict["hexahedron"]) == 12
+    pd.DataFrame({"t": 0.5, "x1": [0.5, 0.5, 0], "y": [0.5, -0.5, -0.5]}).to_csv(tmp_path / "at.csv", index=False)
+    assert main([*words, str(tmp_path / "v.csv"), "--at", str(tmp_path / "at.csv")]) == 0
+    assert "1 point(s) lie outside" in capsys.readouterr().err

@@ -40,6 +40,7 @@ class Adaptive(Dictionary):
     finest: float = 1.0  # The width of the data's narrowest feature.
     wave_number: float = 0.0  # Of the data.
     distinct: bool = False
+    timed: bool = False  # Then the last axis is like no other, and nearly every solution depends on it.
     parents: Any = None  # (count, dim + 1)
     anchors: Any = None  # (count, dim)
 
@@ -64,6 +65,9 @@ class Adaptive(Dictionary):
         ranks = random.random((BLOCK, dim)).argsort(1)
         components = random.choice([1, 1, 2, 3], (BLOCK, 1))
         entries = np.where(random.random((BLOCK, 1)) < DIAGONAL, np.sign(weights), weights)
+        if self.timed:
+            ranks[:, :-1], ranks[:, -1] = ranks[:, :-1].argsort(1).argsort(1), 0
+            entries[:, -1] = random.standard_normal(BLOCK) * np.abs(entries[:, :-1]).mean(1)
         weights = np.where(kinds[:, None] == SPARSE, _unit(entries * (ranks < components)), weights)
         lengths, offsets = self._lengths(random), self.family.offset * random.standard_normal(BLOCK)
         if not self.family.octaves:
@@ -112,12 +116,16 @@ class Adaptive(Dictionary):
         parents, others = self._some_parents(random), self._some_parents(random)[:, :-1]
         own, size, is_smooth = parents[:, :-1], _norm(parents[:, :-1]), bool(self.family.octaves)
         signs, step = random.choice([-1.0, 1.0], own.shape), 10 ** random.uniform(-2, -0.2, (BLOCK, 1))
-        swapped = np.where(random.random((BLOCK, 1)) < 0.5, own, random.permuted(own, axis=1))
+        is_kept, space = random.random((BLOCK, 1)) < 0.5, self.dim - self.timed
+        mirrored = np.c_[
+            np.where(is_kept, own[:, :space], random.permuted(own[:, :space], axis=1)) * signs[:, :space],
+            own[:, space:],
+        ]
         sums = own + signs[:, :1] * others
         by_kind = {
             SAME: _unit(own) * _norm(neurons[:, :-1]) * (1 if is_smooth else signs[:, :1]),
             NEAR: own + size * step * _unit(random.standard_normal(own.shape)),
-            MIRROR: swapped * signs,
+            MIRROR: mirrored,
             SUM: np.where(sums.any(1, keepdims=True), sums, own),
         }
         for kind, weights in by_kind.items():

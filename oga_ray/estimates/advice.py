@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from oga_ray.estimates.estimate import Doubt, Estimate
-from oga_ray.features.corners import has_singular_corner
+from oga_ray.features.corners import singular_corners
 from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
 from oga_ray.forms.rules import MAX_GAUSS_DIM
@@ -88,6 +88,6 @@ def _cause(problem: Definition, settings: Settings, worst: tuple[float, ...]) ->
         return f"the reaction leaves layers of width {scales.decay:.2g}, which the network misses", larger
     if min(sides) < THIN * max(sides):
         return f"the box is thin, so the solution changes within {min(sides):.2g} of its ends", larger
-    if not problem.is_plain and has_singular_corner(problem):
+    if not problem.is_plain and singular_corners(problem):
         return "the solution is singular at a re-entrant corner, or where two conditions meet", larger
     return "the network is too small for this solution", larger

@@ -24,6 +24,7 @@ from oga_ray.forms.collocation import collocate
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.residual import System
 from oga_ray.forms.rules import MAX_GAUSS_DIM, Collocation
+from oga_ray.forms.scatter import THIN, finest_feature
 from oga_ray.kernels.activations import Activation, Wave
 from oga_ray.problems.problem import Definition
 
@@ -66,6 +67,7 @@ class WaveEstimator:
         self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
         self._volume = problem.box.volume * problem.domain.outer_share * problem.domain.share
         self._kept: _Solver | None = None
+        self._caution = _caution(problem)
 
     def _solver(self, system: System) -> _Solver | None:
         if self._kept and self._form.is_linear:
@@ -96,16 +98,8 @@ class WaveEstimator:
         )
         short = slice(len(coordinates) // 2, None)
         gain = float((coordinates[short] @ solver.values[short]).norm() / coordinates[short].norm().clamp_min(1e-300))
+        gain = gain ** (1 - self._caution) * solver.weakest[0] ** self._caution
         rest, solved = gain * float(left.norm()), float(error.norm())
-        DEBUG[:] = [
-            solved,
-            gain,
-            float(left.norm()),
-            float(residual.norm()),
-            float(system.target.norm()),
-            solver.weakest[0],
-            float((u * self._roots).norm()),
-        ]
         worst = self._place(error) if solved > rest else tuple(self._form.places[int(left.abs().argmax())])
         estimate = Estimate(root * (solved + rest), root * float((u * self._roots + error).norm()), worst, outside)
         return self._doubted(replace(estimate, unstable=self._is_unstable(solver)), solver, left, system)
@@ -140,7 +134,19 @@ class WaveEstimator:
         return replace(estimate, doubt=Doubt.SENSITIVE, worst=self._place(error)) if gain > SINGULAR else estimate
 
 
-DEBUG = []
+def _caution(problem: Definition) -> float:
+    """How far the gain of what is left is taken towards the greatest one, from 0 to 1.
+
+    Within a layer and along the characteristics, a short residual does more harm than plane waves show. In a shock
+    it moves the whole solution.
+    """
+    assert problem.equation is not None
+    scales, order = scales_of(problem), problem.equation.order
+    has_shock = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
+    if has_shock and not problem.traits.linear:
+        return 1.0
+    is_hyperbolic = order == 1 or (problem.domain.time and math.isinf(scales.settling))
+    return 0.5 if is_hyperbolic or finest_feature(problem) < 1 else 0.0
 
 
 @lru_cache(maxsize=4)

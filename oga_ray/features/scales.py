@@ -23,6 +23,13 @@ class Scales:
     outflow: tuple[float, ...]  # Along each axis: diffusion over convection.
     decay: float  # Of a layer in which a rising reaction balances diffusion.
     wave: float  # A wavelength over 2π, where the reaction falls.
+    settling: float = math.inf  # The time in which diffusion crosses the box's longest side.
+
+
+def _slopes(equation: Equation, x: Tensor, u: float) -> dict[Derivative, Tensor]:
+    jet = x.new_zeros(len(equation.law.terms), len(x))
+    jet[0] = u
+    return dict(zip(equation.law.terms, equation.law.tangent(x, x, jet, equation.cuts)[1].nan_to_num(0.0)))
 
 
 def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -34,8 +41,7 @@ def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor
     if terms := equation.divergence:
         diffusion = terms.diffusion(x, torch.full_like(level, equation.typical))
         return diffusion, terms.convection(x), terms.reaction.slope(x, level).detach()
-    jet = torch.cat([level[None], x.new_zeros(len(equation.law.terms) - 1, len(x))])
-    slopes = dict(zip(equation.law.terms, equation.law.tangent(x, x, jet, equation.cuts)[1].nan_to_num(0.0)))
+    slopes = _slopes(equation, x, u)
     zero = torch.zeros_like(level)
     second = sum((slopes.get(Derivative((j, j)), zero) / space for j in range(space)), slopes.get(LAPLACIAN, zero))
     sign = -second.sign() * (equation.order == 2)
@@ -56,12 +62,13 @@ def scales_of(problem: Definition) -> Scales:
 
     outflow = [min(least(b[axis].abs(), a) for a, b, _ in states) for axis in range(problem.domain.space)]
     decay, wave = (min(least(sign * c, a) for a, _, c in states) ** 0.5 for sign in (1, -1))
+    if not problem.domain.time:
+        return Scales(tuple(outflow), decay, wave)
+    slopes = _slopes(equation, x, equation.typical)
+    rate, has_inertia = slopes.get(Derivative((len(outflow),))), Derivative((len(outflow),) * 2) in slopes
+    crossing = math.inf if rate is None or has_inertia else least(states[0][0], rate.abs())
     # In time, a falling reaction makes u grow, and a front is as wide as those waves would be.
-    return (
-        Scales((*outflow, math.inf), min(decay, wave), math.inf)
-        if problem.domain.time
-        else Scales(tuple(outflow), decay, wave)
-    )
+    return Scales((*outflow, math.inf), min(decay, wave), math.inf, crossing * max(problem.box.sides[:-1]) ** 2)
 
 
 @lru_cache(maxsize=16)

@@ -8,37 +8,49 @@ import numpy as np
 from oga_ray.forms.quadrature import gauss_nodes, gauss_weights
 
 Keep = Callable[[np.ndarray], np.ndarray]  # From points (dim, m) to whether each belongs to the part.
+# From the first coordinates (k, lines) to where each ball begins and ends along the next axis (2, lines, balls).
+Tangents = Callable[[np.ndarray], np.ndarray]
 BISECTIONS = 44
 INSET = 1e-10  # A sample on a cell's edge could fall on either side of a cut along it.
 PROBING_LINES = 48
 
 
-def clipped(edges: Sequence[np.ndarray], order: int, keep: Keep, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def clipped(
+    edges: Sequence[np.ndarray], order: int, keep: Keep, marks: np.ndarray, tangents: Tangents | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Points (dim, m) and their weights, on cells with these `edges` along each axis.
 
     A cut is found if the samples on either side of it differ. The `marks` (dim, count) are sampled too.
     """
     points, weights = np.empty((0, 1)), np.ones(1)
-    if not edges:
-        return points, weights
     for axis, own in enumerate(edges):
-        if axis < len(edges) - 1:
-            own = np.union1d(own, _aligned_cuts(edges, axis, keep, marks))
-            line, ends = np.arange(len(weights)).repeat(len(own)), np.tile(own, len(weights))
+        is_last, count = axis == len(edges) - 1, len(weights)
+        bends = np.empty((2, count, 0)) if is_last or tangents is None else tangents(points)
+        if is_last:
+            found, cuts = _cuts(np.vstack([points, np.zeros(count)]), axis, _samples(own, marks[axis]), keep)
         else:
-            found, cuts = _cuts(np.vstack([points, np.zeros(len(weights))]), axis, _samples(own, marks[axis]), keep)
-            line, ends = np.r_[np.arange(len(weights)).repeat(len(own)), found], np.r_[np.tile(own, len(weights)), cuts]
+            own = np.union1d(own, _aligned_cuts(edges, axis, keep, marks))
+            found, cuts = np.nonzero(is_inside := (own[0] < bends) & (bends < own[-1]))[1], bends[is_inside]
+        line, ends = np.r_[np.arange(count).repeat(len(own)), found], np.r_[np.tile(own, count), cuts]
         by_place = np.lexsort((ends, line))
         line, ends = line[by_place], ends[by_place]
         is_piece = (np.diff(line) == 0) & (np.diff(ends) > 4 * INSET)
         line, start, width = line[:-1][is_piece], ends[:-1][is_piece], np.diff(ends)[is_piece]
-        if axis == len(edges) - 1:
+        if is_last:
             is_kept = keep(np.vstack([points[:, line], start + width / 2]))
             line, start, width = line[is_kept], start[is_kept], width[is_kept]
-        nodes = start[:, None] + width[:, None] * np.array(gauss_nodes(order))
-        points = np.vstack([points[:, line.repeat(order)], nodes.ravel()])
-        weights = np.outer(weights[line] * width, gauss_weights(order)).ravel()
+        opens, closes = ((np.abs(bends[k, line] - (start + k * width)[:, None]) < 8 * INSET).any(1) for k in (0, 1))
+        fractions, shares = (table[opens + 2 * closes] for table in _bent_rules(order))
+        points = np.vstack([points[:, line.repeat(order)], (start[:, None] + width[:, None] * fractions).ravel()])
+        weights = ((weights[line] * width)[:, None] * shares).ravel()
     return points, weights
+
+
+def _bent_rules(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a piece whose integrand has a square root at neither end, the first, the last, or both."""
+    t = np.array(gauss_nodes(order))
+    nodes, slopes = [t, t**2, 1 - (1 - t) ** 2, t**2 * (3 - 2 * t)], [t**0, 2 * t, 2 * (1 - t), 6 * t * (1 - t)]
+    return np.array(nodes), np.array(slopes) * gauss_weights(order) if order > 1 else np.ones((4, 1))
 
 
 def _samples(edges: np.ndarray, marks: np.ndarray) -> np.ndarray:

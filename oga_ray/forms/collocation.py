@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.derivatives import VALUE
+from oga_ray.features.corners import clearance, singular_corners
 from oga_ray.features.scales import local_terms, scales_of
 from oga_ray.features.survey import survey
 from oga_ray.forms import measures, places
@@ -18,15 +19,18 @@ from oga_ray.forms.assembly import FIRST_STEP, held_samples
 from oga_ray.forms.blocks import Blocks, Linear
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.residual import Block, ResidualForm
-from oga_ray.forms.rules import ROWS_PER_NEURON, mean_rule
+from oga_ray.forms.rules import MAX_GAUSS_DIM, ROWS_PER_NEURON, mean_rule
 from oga_ray.problems.divergence import Divergence
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import Wall
 from oga_ray.settings import Rule
 
 WAVE_NUMBER = 3.0  # Of a typical error, per neuron along an axis, were the neurons a grid.
 LAYERED = 100.0  # The Péclet number from which an outflow counts as a layer.
+REACH = 0.5  # Of a corner's or a hole's discount, in shortest sides of the box.
+LIGHT, HEAVY = 0.2, 3.0  # Factors on the walls of problems that are not plain, as measured to be best.
 OUTFLOW = 10.0  # A Dirichlet row's weight there, over the root of the layer's width.
 
 
@@ -51,7 +55,8 @@ class _Builder:
             (unit, weights), target = self._inside(count), equation.guess if equation else problem.exact
             assert target is not None
             return [self.make.linear(Linear(unit, {VALUE: 1.0}, sample(target, self.box.from_unit(unit)), weights))]
-        walls = list(places.on_walls(problem, count // (4 if dim == 2 else 2), self.stream + 1))
+        quarters = 1 if dim == 2 else 3 if dim > MAX_GAUSS_DIM and not problem.is_plain else 2
+        walls = list(places.on_walls(problem, count * quarters // 4, self.stream + 1))
         unit, weights = self._inside(max(1, count - sum(wall.unit.shape[1] for wall in walls), count // 4))
         if problem.elliptic:
             interior = self._elliptic(equation, problem.elliptic, unit, weights)
@@ -63,9 +68,16 @@ class _Builder:
         """Points (dim, count), and the weights of their rows."""
         unit, spread = places.inside(self.problem, count, self.stream)
         # Where the points crowd, an equation's residual varies quickly, and so causes less error.
-        discount = np.sqrt(spread.min(1).clip(max=1)) if self.problem.equation else 1.0
+        discount = np.sqrt(spread[:, : self.problem.domain.space].min(1).clip(max=1)) if self.problem.equation else 1.0
         weights = torch.as_tensor(np.sqrt(spread.prod(1) / count) * discount, device=self.device)
-        return unit.contiguous().to(self.device), weights
+        unit = unit.contiguous().to(self.device)
+        return unit, weights * self._calm(unit, 2) if self.problem.equation else weights
+
+    def _calm(self, unit: Tensor, order: int) -> Tensor | float:
+        """Near a corner or a small hole, derivatives are large, and a residual that is as large does little harm."""
+        if self.problem.is_plain or not order:
+            return 1.0
+        return (clearance(self.problem, unit) / REACH).clamp_max(1) ** (order / 2)
 
     def _elliptic(self, equation: Equation, terms: Divergence, unit: Tensor, weights: Tensor) -> Block:
         """Its coefficients are computed once, and only the reaction is linearised again."""
@@ -111,7 +123,8 @@ class _Builder:
         return Block(block.rows, block.target, tangent)
 
     def _by_law(self, equation: Equation, unit: Tensor, weights: Tensor) -> Block:
-        law, x, number = equation.law, self.box.from_unit(unit), self.wave_number
+        # Scaled for short waves, fourth-order rows would be so light that no single neuron is better than u = 0.
+        law, x, number = equation.law, self.box.from_unit(unit), self.wave_number if equation.order <= 2 else math.pi
         size = self.make.size(law, x, x, number, spread_over=self.problem.domain.space)
         part = self.make.linearised(law, unit, x, weights * (number / math.pi) ** 2 / size)
         return self.make.linear(part) if self._is_linearised else self.make.nonlinear(law, part, x)
@@ -125,7 +138,7 @@ class _Builder:
         shared, blocks = [], []
         for wall, *tensors in walls:
             unit, normal, shares = (tensor.to(self.device) for tensor in tensors)
-            weights, fold = shares.sqrt() * self.wave_number**1.5 / math.pi**2, 1
+            weights, fold = shares.sqrt() * self.wave_number**1.5 / math.pi**2 * self._emphasis(equation, wall), 1
             if wall.condition.type == "dirichlet" and wall.name != "initial":
                 weights = weights * self._outflow_discount(equation, unit, normal)
             if wall.condition.type == "periodic":
@@ -133,6 +146,7 @@ class _Builder:
                 normal, weights = torch.cat([normal, -normal]), weights.repeat(2)
             for law in equation.laws[wall]:
                 size = self.make.size(law, self.box.from_unit(unit), normal, self.wave_number)
+                size = size / self._calm(unit, law.terms[-1].order)
                 size = size.view(fold, -1).mean(0).repeat(fold)
                 part = replace(self.make.linearised(law, unit, normal, weights / size), fold=fold)
                 takes_u = equation.divergence and equation.divergence.diffusion.takes_u and len(law.terms) > 1
@@ -143,6 +157,16 @@ class _Builder:
                 else:
                     shared.append(part)
         return [self.make.linear(*shared), *blocks] if shared else blocks
+
+    def _emphasis(self, equation: Equation, wall: Wall) -> float:
+        if self.problem.is_plain:
+            return 1.0
+        is_hard_inside = singular_corners(self.problem) or self.problem.domain.time
+        emphasis = HEAVY if equation.order > 2 or self.box.dim > MAX_GAUSS_DIM else LIGHT if is_hard_inside else 1.0
+        if wall.name == "initial":  # A short wave in the initial values may die out early.
+            lifetime = scales_of(self.problem).settling / self.wave_number**2 / self.box.sides[-1]
+            return emphasis * min(1.0, (lifetime * self.wave_number) ** 0.5)
+        return emphasis
 
     def _outflow_discount(self, equation: Equation, unit: Tensor, normal: Tensor) -> Tensor | float:
         """Where the flow leaves, a defect spoils only the layer. Enforced, it would tilt the whole solution."""
@@ -157,8 +181,7 @@ class _Builder:
 
     def _mean(self) -> Block:
         """One row, which picks the solution of mean zero."""
-        points, shares = measures.in_domain(self.problem, mean_rule(self.box.dim, self.rule), self.device)
-        shares = shares if self.problem.domain.is_box else shares / shares.sum()
+        points, shares = measures.for_mean(self.problem, mean_rule(self.box.dim, self.rule), self.device)
         return self.make.linear(
             Linear(points.coordinates, {VALUE: 1.0}, torch.zeros_like(shares), shares, points.count)
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,7 +13,9 @@ from oga_ray.forms import quadrature
 from oga_ray.forms.clipping import clipped
 from oga_ray.forms.scatter import sobol
 from oga_ray.kernels.points import Axis, Points, Scattered
-from oga_ray.problems.domain import hull_of
+from oga_ray.problems.ball import Ball
+from oga_ray.problems.box import Box
+from oga_ray.problems.domain import Domain, hull_of
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.walls import Wall
 from oga_ray.settings import Rule
@@ -44,7 +47,34 @@ def on_axes(problem: Definition, axes: Sequence[Axis], device: torch.device) -> 
     hulls = [hull_of(shape).times(domain.time) for shape in domain.shapes]
     centres = box.to_unit(torch.from_numpy(np.mean([(hull.lower, hull.upper) for hull in hulls], axis=1))).numpy()
     edges, order = [axis.edges() for axis in axes], len(axes[0].nodes)
-    return _scattered(*clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres), device)
+    tangents = partial(_tangents, domain) if any(isinstance(shape, Ball) for shape in domain.shapes) else None
+    rule = clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres, tangents)
+    return _scattered(*rule, device)
+
+
+def _tangents(domain: Domain, first: np.ndarray) -> np.ndarray:
+    """NaN where a line misses the ball."""
+    axis, lower, sides = len(first), np.array(domain.box.lower), np.array(domain.box.sides)
+    x, ends = lower[:axis] + sides[:axis] * first.T, []
+    for ball in (shape for shape in domain.shapes if isinstance(shape, Ball)):
+        cuts = [0.0]  # Its squared distances from the faces that cut it on later axes: they have tangents too.
+        if isinstance(domain.outer, Box):
+            faces = (np.array([domain.outer.lower, domain.outer.upper]) - ball.centre)[:, axis + 1 :]
+            cuts += [face**2 for face in faces.ravel() if 0 < abs(face) < ball.radius]
+        for cut in cuts:
+            squares = ball.radius**2 - cut - ((x - ball.centre[:axis]) ** 2).sum(1)
+            reach = np.sqrt(np.where(squares > 0, squares, np.nan))
+            ends.append((ball.centre[axis] + np.outer([-1, 1], reach) - lower[axis]) / sides[axis])
+    return np.stack(ends, axis=2)
+
+
+def for_mean(problem: Definition, rule: Rule, device: torch.device) -> tuple[Points, Tensor]:
+    """For a smooth network, with weights that add up to 1. A domain's outline adds cells, so they have fewer points."""
+    if problem.domain.is_box:
+        return in_domain(problem, rule, device)
+    axes = [Axis(2 * (rule.cells or 1), quadrature.gauss_nodes(8 if problem.box.dim < 3 else 4))] * problem.box.dim
+    points, shares = on_axes(problem, axes, device) if rule.cells else in_domain(problem, rule, device)
+    return points, shares / shares.sum()
 
 
 def _scattered(unit: np.ndarray, weights: np.ndarray, device: torch.device) -> tuple[Points, Tensor]:
@@ -80,6 +110,11 @@ def wall_on_axes(wall: Wall, axes: Sequence[Axis], device: torch.device) -> tupl
             edges.append(np.linspace(0, 1, 1 + max(LEAST_ARCS, across * (4 if box.dim == 2 else 2))))
         else:
             edges.append(np.union1d(axes[axis].edges().clip(lower, upper), [lower, upper]))
+    if len(edges) == 2 and wall.found is not None and wall.share < 1:
+        # A curved outline costs accuracy where the lines touch it, so they are close together.
+        first, last = map(float, wall.found[0].aminmax())
+        lines = np.linspace(first - (last - first) / 16, last + (last - first) / 16, 2 * LEAST_ARCS + 5)
+        edges[0] = np.union1d(edges[0], lines.clip(edges[0][0], edges[0][-1]))
     marks = np.empty((len(edges), 0)) if wall.found is None else wall.found[:, :MARKS].numpy()
     own, weights = clipped(edges, len(axes[0].nodes), lambda x: wall.holds(torch.from_numpy(x)).numpy(), marks)
     return _placed(wall, torch.from_numpy(own), torch.from_numpy(weights), device)

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from oga_ray.features.scales import scales_of
+from oga_ray.features.scales import scales_of, wave_number
 from oga_ray.features.survey import Zone, survey
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.surfaces import Surface
@@ -18,6 +18,8 @@ WALL_SHARE = 0.6  # Of the points along an axis follow Chebyshev's density. Beyo
 ZONE_SHARE = 0.5  # At most, for the data's features.
 PLAIN_SIZE = 1 / 32  # A feature that needs no smaller cells than this gets no points of its own.
 THIN = 1 / 16  # A box's shortest side over another, from which on u has layers at the ends of the longer.
+PINHOLE = 1 / 128  # Around a larger hole, points of its own do more harm elsewhere than good.
+QUICK = 0.01  # Of the span of time. What dies out more slowly needs no points of its own.
 LAYER_STEPS = 2.0 ** np.arange(-1, 5)  # In widths of a layer. Each piece gets the same number of points.
 JUMP_REACHES = 4.0 ** np.arange(-5, -1)  # Likewise around a jump in the data, in shares of the side.
 
@@ -56,9 +58,8 @@ def _zones(problem: Definition) -> list[list[Zone]]:
     features = survey(problem)
     zones = []
     for axis, (own, layers) in enumerate(zip(features.zones, _layers(problem))):
-        places = features.jumps[axis] + features.edges[axis]
-        near = [(at - reach, at + reach, reach / 4) for at in places for reach in JUMP_REACHES]
-        zones.append([*own, *near, *features.around_balls(axis), *layers])
+        near = [(at - reach, at + reach, reach / 4) for at in features.jumps[axis] for reach in JUMP_REACHES]
+        zones.append([*own, *near, *(zone for zone in features.around_balls(axis) if zone[2] < PINHOLE), *layers])
     return [[zone for zone in own if zone[2] < PLAIN_SIZE] for own in zones]
 
 
@@ -80,7 +81,11 @@ def _layers(problem: Definition) -> list[list[Zone]]:
         thin = min(sides) if min(sides) < THIN * side else math.inf
         reaches = [reach for reach in min(outflow, scales.decay, thin) / side * LAYER_STEPS if reach < 0.5]
         layers.append([(*ends, reach / 4) for reach in reaches for ends in ((0.0, reach), (1 - reach, 1.0))])
-    return layers + [[]] * bool(problem.domain.time)
+    if problem.domain.time:  # The initial values' shortest waves die out first.
+        number = max(math.pi, wave_number(problem))
+        ends = scales.settling / number**2 / problem.box.sides[-1] * LAYER_STEPS
+        layers.append([(0.0, end, end / 4) for end in ends if end < 0.5 and ends[0] < QUICK])
+    return layers
 
 
 def _distribution(zones: list[Zone], for_walls: float, for_zones: float) -> tuple[np.ndarray, np.ndarray]:

@@ -95,7 +95,7 @@ class Equation:
         if condition.type == "periodic":  # Each is added up over the two faces, whose normals are opposite.
             terms = [Derivative(tuple(axes) * order) for order in range(max(1, self.order))]
             parts = (flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms)
-            return [Law("jump", *sides, space) for sides in parts]
+            return [Law("jump", own, left, space) for own, left in parts]
         if condition.type in FIXING:
             second = {"clamped": [NORMAL], "simply-supported": [LAPLACIAN]}.get(condition.type, [])
             return [law("value on", plain(VALUE), condition.value), *(law("slope on", plain(term)) for term in second)]
@@ -155,7 +155,8 @@ class Equation:
 
     def fingerprint(self, probes: Probes) -> dict[str, Any]:
         def of_residual(residual: Field, x: Tensor) -> str:
-            return residual.fingerprint(x, *probes.jet(len(residual.slots), len(x)))
+            names = [(slot.axes, slot.laplacians) for slot in residual.slots]  # A callable's values do not show them.
+            return f"{residual.fingerprint(x, *probes.jet(len(names), len(x)))} {names}"
 
         boundary: dict[str, list[Any]] = {}
         for wall in self.laws:

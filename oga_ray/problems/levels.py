@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.errors import InputError
 from oga_ray.problems.conditions import FIXING
 from oga_ray.problems.equation import Equation
@@ -15,15 +16,15 @@ from oga_ray.problems.probes import Probes
 from oga_ray.problems.ranges import WALKED_POINTS, Walk
 from oga_ray.problems.scope import Scope, Unknowns
 
-SIZES = torch.logspace(-9, 9, 1801, dtype=torch.float64, device="cpu")
+SIZES = torch.logspace(-9, 9, 601, dtype=torch.float64, device="cpu")
 CONSTANTS = torch.cat([-SIZES.flip(0), SIZES.new_zeros(1), SIZES])
-Placed = tuple[Law, Tensor, Tensor]  # With points and normals.
+POINTS = 16  # At which each constant is tried.
 
 
 def settle(equation: Equation, probes: Probes) -> tuple[float, float, float]:
     """Set the equation's `cuts` and `typical`. Returns that, and the least and the greatest value of the data."""
     bounds, inside = equation.bounds, (equation.law, probes.x, probes.x)
-    levels = list(_levels(equation, probes)) or list(_root(*inside))
+    levels = list(_balance(equation, probes)) or list(_levels(equation, probes)) or list(_root(*inside))
     lowest, highest = (min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max))
     scale = max(abs(lowest), abs(highest)) or 1.0
     on_walls = [(law, *probes.on(w)) for w, laws in equation.laws.items() for law in laws if w.condition.residuals]
@@ -70,30 +71,54 @@ def _levels(equation: Equation, probes: Probes) -> Iterator[float]:
             yield from (root for law in laws for root in _root(law, x, normal))
 
 
-def _on_constants(law: Law, x: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
-    """The residual's mean for each of CONSTANTS, and its slopes (terms, constants, points)."""
-    x, normal = x[:4], normal[:4]
+def _balance(equation: Equation, probes: Probes) -> Iterator[float]:
+    """If no wall fixes u: the constant at which as much leaves through the walls as the inside gives."""
+    domain, walls = equation.domain, [wall for wall in equation.walls if wall.condition.type != "periodic"]
+    if equation.guess or equation.order != 2 or any(wall.condition.type in FIXING for wall in walls):
+        return
+    values, slopes = _on_constants(equation.law, probes.x, probes.x)
+    squares = [slopes[term] / domain.space for term in slopes if term.axes and term.axes == term.axes[:1] * 2]
+    diffusion = -sum(squares, slopes.get(LAPLACIAN, torch.zeros_like(values)))
+    total = domain.box.volume * domain.outer_share * domain.share * (values / diffusion).mean(1)
+    for wall in walls:
+        for law in equation.laws[wall]:
+            values, slopes = _on_constants(law, *(placed := probes.on(wall)))
+            total += wall.area * (values / _across(slopes, placed[1])).mean(1)
+    yield from _crossing(total)
+
+
+def _on_constants(law: Law, x: Tensor, normal: Tensor) -> tuple[Tensor, dict[Derivative, Tensor]]:
+    """The residual and its slopes, each with a row for each of CONSTANTS."""
+    x, normal = x[:POINTS], normal[:POINTS]
     jet = x.new_zeros(len(law.terms), len(CONSTANTS) * len(x))
     jet[0] = CONSTANTS.repeat_interleave(len(x))
     values, slopes = law.tangent(x.repeat(len(CONSTANTS), 1), normal.repeat(len(CONSTANTS), 1), jet)
-    return (values.view(-1, len(x)) - law.right(x, normal)).mean(1), slopes.view(len(law.terms), -1, len(x))
+    return values.view(-1, len(x)) - law.right(x, normal), dict(zip(law.terms, slopes.view(len(jet), -1, len(x))))
+
+
+def _across(slopes: dict[Derivative, Tensor], normal: Tensor) -> Tensor:
+    """The slope by u_n."""
+    parts = (own * normal[:POINTS, term.axes[0]] for term, own in slopes.items() if term.order == 1)
+    return sum(parts, torch.zeros_like(slopes[VALUE]))
 
 
 def _root(law: Law, x: Tensor, normal: Tensor) -> Iterator[float]:
-    """A constant that meets the law on average, if there is one: the least positive, or else the nearest to 0."""
-    values, slopes = _on_constants(law, x, normal)
+    """A constant that meets the law on average."""
+    return _crossing(_on_constants(law, x, normal)[0].mean(1))
+
+
+def _crossing(values: Tensor) -> Iterator[float]:
+    """The least positive zero of this function of CONSTANTS, or else the nearest to 0, if it has one."""
     rises = values.diff()
-    crosses = (values[:-1] * values[1:] <= 0) & (rises * slopes[0, 1:].mean(1) > 0)  # A pole changes the sign too.
-    roots = (CONSTANTS[:-1] - values[:-1] * CONSTANTS.diff() / rises)[crosses]
-    if len(roots):
+    # At a pole the sign changes too, but against the trend.
+    crosses = (values[:-1] * values[1:] <= 0) & (rises * rises.roll(-1) > 0)
+    if len(roots := (CONSTANTS[:-1] - values[:-1] * CONSTANTS.diff() / rises)[crosses]):
         yield float(roots[roots >= 0].min() if (roots >= 0).any() else roots.max())
 
 
 def _turn(law: Law, x: Tensor, normal: Tensor) -> Iterator[float]:
     """Where a condition like radiation turns round: below, it would allow a second solution that has no meaning."""
-    _, slopes = _on_constants(law, x, normal)
-    firsts = [(term.axes[0], own) for term, own in zip(law.terms, slopes) if term.order == 1]
-    across = sum((own * normal[:4, axis] for axis, own in firsts), torch.zeros_like(slopes[0]))
-    signs = (slopes[0] * across).mean(1).sign()
+    slopes = _on_constants(law, x, normal)[1]
+    signs = (slopes[VALUE] * _across(slopes, normal)).mean(1).sign()
     if signs[0] < 0 < signs[-1] and (signs.diff() >= 0).all():
         yield float(CONSTANTS[signs >= 0][0])

@@ -29,7 +29,8 @@ def dictionary_for(problem: Definition, settings: Settings) -> Dictionary:
     shared = settings.dict_size, problem.box.dim, settings.scale, settings.seed, SEARCH_STREAM
     if settings.dictionary == "adaptive":
         family, is_weak = FAMILIES.get(settings.activation, Family()), settings.form == "weak"
-        return Adaptive("adaptive", *shared, family, finest_feature(problem), wave_number(problem), is_weak)
+        scales = finest_feature(problem), wave_number(problem)
+        return Adaptive("adaptive", *shared, family, *scales, is_weak, bool(problem.domain.time))
     if settings.dictionary != "aligned":
         return Dictionary(settings.dictionary, *shared)
     planes = tuple((axis, at) for axis, jumps in enumerate(survey(problem).jumps) for at in jumps)

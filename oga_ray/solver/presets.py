@@ -1,11 +1,13 @@
 """From what the user has set, and a preset, to all the settings of a run."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from oga_ray.errors import CombinationError
-from oga_ray.features.corners import has_singular_corner
-from oga_ray.features.scales import wave_number
+from oga_ray.features.corners import singular_corners
+from oga_ray.features.scales import scales_of, wave_number
+from oga_ray.features.solution import is_singular_in_a_hole
 from oga_ray.features.survey import survey
 from oga_ray.forms.collocation import least_degree
 from oga_ray.forms.rules import MAX_GAUSS_DIM
@@ -55,7 +57,15 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
         plain = {"form": "residual", "activation": activation}
         dim = problem.box.dim
         is_hard_to_search = dim > 20 or (dim > 1 and wave_number(problem) > WAVY * max(1, 4 / dim))
-        yield plain | {"dictionary": "adaptive", "dict_size": 1024 if is_hard_to_search else 256, "polish": POLISH}
+        # A ball and time leave no direction along the axes, so there are many more to try.
+        size = (
+            4096
+            if dim > 6 and (problem.domain.time or not problem.domain.is_box)
+            else 1024
+            if is_hard_to_search
+            else 256
+        )
+        yield plain | {"dictionary": "adaptive", "dict_size": size, "polish": POLISH}
         yield plain
     if problem.equation and survey(problem).interface:
         yield {"activation": "relu1" if problem.box.dim == 1 else "relu2", "dictionary": "aligned", "dict_size": 1024}
@@ -75,7 +85,11 @@ def _is_rough(problem: Definition) -> bool:
     if not _has_gauss_rules(problem):
         return False
     is_thin = min(problem.box.sides) < THIN * max(problem.box.sides)
-    return is_thin or any(survey(problem).jumps) or has_singular_corner(problem)
+    return is_thin or any(survey(problem).jumps) or _is_singular(problem)
+
+
+def _is_singular(problem: Definition) -> bool:
+    return bool(singular_corners(problem)) or is_singular_in_a_hole(problem)
 
 
 def _is_steep_at_a_wall(problem: Definition) -> bool:
@@ -98,4 +112,5 @@ def _has_several_solutions(problem: Definition) -> bool:
 def _activation(problem: Definition) -> str:
     """Waves converge faster on what is smooth everywhere, but cannot be steep in one place only."""
     has_layers = finest_feature(problem) < 1 and wave_number(problem) < WAVY
-    return "tanh" if has_layers or problem.samples or has_singular_corner(problem) else "sin"
+    has_layers |= bool(problem.equation) and scales_of(problem).settling < math.inf  # It decays, as no wave does.
+    return "tanh" if has_layers or problem.samples or _is_singular(problem) else "sin"

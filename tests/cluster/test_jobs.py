@@ -11,6 +11,8 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from oga_ray import analysis
+from oga_ray.cli import main
 from oga_ray.cluster.head import free_port
 from tests.support import BIN, ROOT, command, environment, flags, wait_until
 
@@ -113,3 +115,19 @@ def test_the_doctor_checks_every_kernel(head):
     done = command(BIN / "oga", "doctor", env=head.env)
     assert done.returncode == 0, done.stdout
     assert len(re.findall(r"^  ok ", done.stdout, re.MULTILINE)) == 15
+
+
+def test_a_sweep_over_parameters_resumes_when_widened(head, tmp_path):
+    words = flags(
+        "oga sweep --problem examples/buried_pipe.toml --neurons 8 --workers 1 --out", tmp_path, "--parameter"
+    )
+    first = command(*words, "contrast=1,4", "r=0.2", env=head.env)
+    assert first.returncode == 0, first.stdout
+    before = pd.read_parquet(tmp_path / "runs")
+    second = command(*words, "contrast=1,4", "--parameter", "r=0.2,0.3", env=head.env)
+    runs = analysis.expand_parameters(pd.read_parquet(tmp_path / "runs"))
+    assert sorted(zip(runs.contrast, runs.r)) == [(1, 0.2), (1, 0.3), (4, 0.2), (4, 0.3)], second.stdout
+    assert runs.query("r == 0.2").seconds.tolist() == before.seconds.tolist()
+    assert re.search(r"dict_size +contrast +r +seeds", second.stdout)
+    assert main(["report", str(tmp_path)]) == 0
+    assert len(list((tmp_path / "report/figures").glob("*-against-*.png"))) == 2

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import oga_ray as oga
+from benchmarks import drawn_further
 from benchmarks.drawn import KINDS, Case, is_honest
 from oga_ray.problems.expressions import Expression
 from oga_ray.problems.scope import Scope
@@ -34,6 +35,15 @@ def test_a_drawn_problem_warns_or_is_as_right_as_it_says(seed):
     error = case.true_error(result.network)
     assert is_honest(result, error)
     assert result.warnings or result.estimated_error < max(3 * error, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2 * len(drawn_further.KINDS)))
+def test_a_drawn_problem_beyond_the_box(seed):
+    settings = {"preset": "accurate", "polish": 10} if seed % 2 else {}
+    result, error = drawn_further.solved(seed, 24, **settings)
+    assert is_honest(result, error)
+    assert result.warnings or result.estimated_error < max(30 * error, 1e-6)
 
 
 @pytest.mark.slow

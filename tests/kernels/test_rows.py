@@ -15,12 +15,12 @@ def random(*shape):
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
 
 
-def some_rows(count, fold=1):
-    symbols = Symbols([VALUE, Derivative((1,)), Derivative((0, 2)), LAPLACIAN], 1 / SIDES)
+def some_rows(count, fold=1, timed=False):
+    symbols = Symbols([VALUE, Derivative((1,)), Derivative((0, 2)), LAPLACIAN], 1 / SIDES, timed)
     return Rows(random(3, count).sigmoid(), symbols, random(4, count), fold)
 
 
-def by_autograd(own, name, neurons, coefficients):
+def by_autograd(own, name, neurons, coefficients, timed=False):
     def gradient(values):
         return torch.autograd.grad(values.sum(), x, create_graph=True)[0].T
 
@@ -28,7 +28,7 @@ def by_autograd(own, name, neurons, coefficients):
     u = FORMULAS[name]((x / SIDES) @ neurons[:, :-1].T + neurons[:, -1]) @ coefficients
     first = gradient(u)
     second = [gradient(partial) for partial in first]
-    terms = torch.stack([u, first[1], second[0][2], sum(second[j][j] for j in range(3))])
+    terms = torch.stack([u, first[1], second[0][2], sum(second[j][j] for j in range(3 - timed))])
     return terms, own.folded((terms * own.coefficients).sum(0))
 
 
@@ -38,12 +38,12 @@ def backend(request, monkeypatch):
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.parametrize(("count", "fold"), [(1, 1), (517, 1), (300, 3)])
-def test_every_operation_against_automatic_differentiation(backend, name, count, fold):
-    own, activation = some_rows(count, fold), activation_named(name)
+@pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (517, 1, False), (300, 3, True)])
+def test_every_operation_against_automatic_differentiation(backend, name, count, fold, timed):
+    own, activation = some_rows(count, fold, timed), activation_named(name)
     neurons, coefficients = 2 * random(11, 4), random(11)
     moving = neurons.clone().requires_grad_()
-    terms, values = by_autograd(own, name, moving, coefficients)
+    terms, values = by_autograd(own, name, moving, coefficients, timed)
     close = {"rtol": 1e-11, "atol": 1e-11 * float(terms.detach().abs().max())}
 
     features = torch.zeros(11, own.count + 2, dtype=torch.float64)

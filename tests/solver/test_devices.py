@@ -19,6 +19,7 @@ from oga_ray.solver.result import network_of
 from oga_ray.solver.run import Run
 from oga_ray.solver.solving import complete_run
 from oga_ray.solver.workspace import Workspace
+from tests.support import ROOT
 
 DEVICE = torch.device("cpu", 7)
 WAITS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__"}
@@ -88,6 +89,11 @@ CASES = [
     (oga.Problem([0, 1], dim=1, exact="x^4", boundary={"default": "neumann"}), RESIDUAL | {"activation": "sin"}),
     (oga.Problem([[0, 9]], reaction="u*(u - 1)", guess=0.1, boundary={"default": "dirichlet"}), RESIDUAL),
     (oga.Problem.from_samples(torch.linspace(0, 1, 99), torch.linspace(0, 1, 99).exp()), RESIDUAL | {"polish": 4}),
+    (oga.load_problem(ROOT / "examples/buried_pipe.toml"), {"quadrature": "gauss:8x2", "dictionary": "adaptive"}),
+    (oga.load_problem(ROOT / "examples/fibres.toml"), {"quadrature": "sobol:2048"}),
+    (oga.load_problem(ROOT / "examples/radiating_disc.toml"), RESIDUAL | {"activation": "tanh"}),
+    (oga.load_problem(ROOT / "examples/burgers.toml"), RESIDUAL | {"activation": "sin", "polish": 4}),
+    (oga.Problem({"ball": {"radius": 1}}, dim=2, exact="x^3", boundary={"default": "neumann"}), RESIDUAL),
 ]
 
 
