@@ -58,6 +58,7 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
             "no term or condition has u itself, so the source and the fluxes must balance, and they do not",
             "there is then no solution: check the data",
         ),
+        Doubt.INFLOW: (f"the flow enters near {place}, where the boundary is `free`", "give a value there"),
         Doubt.SENSITIVE: (
             f"the equation hardly determines the solution near {place}, as at a resonance, a fold or a sliding front",
             "try more neurons, and see whether slightly different data, or another `guess`, change the result",

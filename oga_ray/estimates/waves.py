@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.derivatives import VALUE
+from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.modes import LEAST_PEAK
@@ -29,11 +29,12 @@ from oga_ray.kernels.activations import Activation, Wave
 from oga_ray.problems.problem import Definition
 
 CPU = torch.device("cpu")
-ROWS = 12_001  # Odd, so that no run trains on these points.
+ROWS = 8001  # Odd, so that no run trains on these points.
 POINTS = 4096  # For the norms.
 STREAM = 1 << 20
 PERIOD = 1.6  # Of the longest wave, in sides of the box: an error need not be periodic.
-RIDGE = 1e-13  # On the normal equations. It bounds the gain that can be seen at about 10⁶.
+RIDGE = 1e-9  # Of each wave's rows.
+LEAST_INFLOW = 0.01  # In sides of the box, over the whole time.
 SINGULAR = 3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
 
 
@@ -43,8 +44,14 @@ class _Solver:
     factor: Tensor  # L, such that the rows of L⁻¹ waves are orthonormal.
     values: Tensor  # Of L⁻¹ waves at the points, weighted.
 
-    def coordinates(self, residual: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor, (self.rows @ residual)[:, None], upper=False)[:, 0]
+    def solve(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The coordinates of its part in the span, and what is left. Twice, as the waves are nearly dependent."""
+        coordinates = residual.new_zeros(len(self.rows), 1)
+        for _ in range(2):
+            step = torch.linalg.solve_triangular(self.factor, self.rows @ residual[:, None], upper=False)
+            residual = residual - torch.linalg.solve_triangular(self.factor.T, step, upper=True)[:, 0] @ self.rows
+            coordinates += step
+        return coordinates[:, 0], residual
 
     @cached_property
     def weakest(self) -> tuple[float, Tensor]:
@@ -63,7 +70,7 @@ class WaveEstimator:
         self._form = collocate(problem, Collocation(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
         self._unit, spread = places.inside(problem, POINTS, STREAM)
         self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
-        self._waves = _waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 32 else 512))
+        self._waves = _waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 64 else 512))
         self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
         self._volume = problem.box.volume * problem.domain.outer_share * problem.domain.share
         self._kept: _Solver | None = None
@@ -73,11 +80,12 @@ class WaveEstimator:
         if self._kept and self._form.is_linear:
             return self._kept
         rows = system.features(Wave(), self._waves)
-        gram = rows @ rows.T
-        gram.diagonal().mul_(1 + RIDGE).add_(RIDGE)
-        factor, failed = torch.linalg.cholesky_ex(gram)
+        if not rows.sum().isfinite():
+            return None
+        ridges = torch.diag(RIDGE * (1 + rows.norm(dim=1)))
+        factor = torch.linalg.qr(torch.cat([rows, ridges], dim=1).T, mode="r").R.T
         self._kept = _Solver(rows, factor, torch.linalg.solve_triangular(factor, self._values, upper=False))
-        return None if failed else self._kept
+        return self._kept
 
     def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
         given, root = (activation, neurons, coefficients), self._volume**0.5
@@ -90,19 +98,32 @@ class WaveEstimator:
         if not residual.isfinite().all() or (solver := self._solver(system)) is None:
             return Estimate(math.inf, norm_of(u.numpy(), weights), self._place(u), outside)
 
-        coordinates = solver.coordinates(residual)
+        coordinates, left = solver.solve(residual)
         error = coordinates @ solver.values + (smooth - u) * self._roots
-        left = (
-            residual
-            - torch.linalg.solve_triangular(solver.factor.T, coordinates[:, None], upper=True)[:, 0] @ solver.rows
-        )
         short = slice(len(coordinates) // 2, None)
         gain = float((coordinates[short] @ solver.values[short]).norm() / coordinates[short].norm().clamp_min(1e-300))
         gain = gain ** (1 - self._caution) * solver.weakest[0] ** self._caution
         rest, solved = gain * float(left.norm()), float(error.norm())
         worst = self._place(error) if solved > rest else tuple(self._form.places[int(left.abs().argmax())])
         estimate = Estimate(root * (solved + rest), root * float((u * self._roots + error).norm()), worst, outside)
+        if inflow := self._free_inflow(network):
+            return replace(estimate, doubt=Doubt.INFLOW, worst=inflow)
         return self._doubted(replace(estimate, unstable=self._is_unstable(solver)), solver, left, system)
+
+    def _free_inflow(self, network: pointwise.Network) -> tuple[float, ...] | None:
+        """A place where the characteristics enter through a wall that has no condition."""
+        law, box = self._equation.law, self._problem.box
+        for wall in (wall for wall in self._equation.walls if wall.condition.type == "free"):
+            x, normal = wall.probes()
+            jet = pointwise.jet(self._problem, unit := box.to_unit(x), law.terms, network)
+            slopes = dict(zip(law.terms, law.tangent(x, normal, jet)[1]))
+            if (rate := slopes.get(Derivative((law.space,)))) is not None:
+                speed = sum(
+                    slopes.get(Derivative((j,)), 0 * rate) * normal[:, j] / box.sides[j] for j in range(law.space)
+                )
+                if (entering := (speed / rate * box.sides[-1]).nan_to_num(0.0, 0.0, 0.0)).min() < -LEAST_INFLOW:
+                    return tuple(unit[:, entering.argmin()].tolist())
+        return None
 
     def _place(self, weighted: Tensor) -> tuple[float, ...]:
         return tuple(self._unit[:, (weighted / self._roots).abs().nan_to_num(math.inf).argmax()].tolist())
@@ -114,7 +135,7 @@ class WaveEstimator:
             return False
         source = solver.rows.new_zeros(solver.rows.shape[1])
         source[: interior.count] = -interior.coefficients[interior.symbols.by_order[-1][1]].sum(0)
-        response = solver.coordinates(source) @ solver.values / self._roots
+        response = solver.solve(source)[0] @ solver.values / self._roots
         return bool(response.min() < -0.5 * response.abs().max())
 
     def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: System) -> Estimate:

@@ -81,23 +81,28 @@ class Blocks:
             raise InputError(f"{self.problem.label}: the {law.name} is NaN or infinite at {place}")
         return Linear(unit, dict(zip(law.terms, slopes)), target, weights)
 
-    def size(self, law: Law, x: Tensor, normal: Tensor, number: float, spread_over: int = 1) -> Tensor:
-        """What a law makes of a wave of this number, which runs across a wall, or is spread over some axes."""
+    def size(self, law: Law, x: Tensor, normal: Tensor, number: float, is_inside: bool = False) -> Tensor:
+        """What a law makes of a wave of this number. Inside it runs along all axes, and at a wall across it."""
         levels = self.problem.traits.levels
         jets = [x.new_zeros(len(law.terms))]
         if not self.problem.traits.linear and len(law.terms) > 1:
             height = (max(levels) - min(levels)) / 2 or abs(levels[0]) or 1.0
-            slopes = height * self._symbols(law, math.pi, self.space)
-            jets = [torch.cat([x.new_tensor([u]), sign * slopes[1:]]) for u in set(levels) for sign in (-1, 1)]
+            slopes = height * self._symbols(law, is_inside=True)
+            jets = [
+                torch.cat([x.new_tensor([u]), sign * slopes[1:]]) for u in dict.fromkeys(levels) for sign in (-1, 1)
+            ]
         tangents = [law.tangent(x, normal, jet[:, None].expand(-1, len(x)), self._cuts)[1] for jet in jets]
-        size = self._symbols(law, number, spread_over) @ torch.stack(tangents).abs().nanmean(0).nan_to_num(0.0, 0.0)
+        # A defect in a wall's higher derivatives is felt far away, so it counts no less than one in the first.
+        powers = x.new_tensor([term.order if is_inside else min(term.order, 1) for term in law.terms])
+        symbols = self._symbols(law, is_inside) * (number / math.pi) ** powers
+        size = symbols @ torch.stack(tangents).abs().nanmean(0).nan_to_num(0.0, 0.0)
         return size.clamp_min(1e-6 * size.mean()) if size.any() else torch.ones_like(size)
 
-    def _symbols(self, law: Law, number: float, spread_over: int) -> Tensor:
-        rates = [
-            number / side / (spread_over**0.5 if axis < self.space else 1) for axis, side in enumerate(self.box.sides)
-        ]
-        laplacian = sum((number / side) ** 2 for side in self.box.sides[: self.space]) / self.space
+    def _symbols(self, law: Law, is_inside: bool) -> Tensor:
+        """Of half a wave across the box."""
+        rates = [math.pi / side for side in self.box.sides]
+        laplacian = sum(rate**2 for rate in rates[: self.space]) / self.space
+        rates[: self.space] = [rate / (self.space**0.5 if is_inside else 1) for rate in rates[: self.space]]
         return self.scales.new_tensor(
             [math.prod(rates[j] for j in t.axes) * laplacian**t.laplacians for t in law.terms]
         )

@@ -125,7 +125,7 @@ class _Builder:
     def _by_law(self, equation: Equation, unit: Tensor, weights: Tensor) -> Block:
         # Scaled for short waves, fourth-order rows would be so light that no single neuron is better than u = 0.
         law, x, number = equation.law, self.box.from_unit(unit), self.wave_number if equation.order <= 2 else math.pi
-        size = self.make.size(law, x, x, number, spread_over=self.problem.domain.space)
+        size = self.make.size(law, x, x, number, is_inside=True)
         part = self.make.linearised(law, unit, x, weights * (number / math.pi) ** 2 / size)
         return self.make.linear(part) if self._is_linearised else self.make.nonlinear(law, part, x)
 

@@ -16,7 +16,7 @@ def respelt(text: str) -> str:
     text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))  # Which also gives them the precedence that is meant.
     text = re.sub(r"(?<![\w.])(np|numpy|math|torch)\.", "", text)
     text = re.sub(r"\b(Pi|PI)\b", "pi", text)
-    text = re.sub(rf"\b{_KEYWORD}\b", _ESCAPED, text)
+    text = re.sub(rf"\b{_KEYWORD}\b(?!.*:)", _ESCAPED, text)
     return " ".join(re.sub(r"\b[A-Za-z]\w*(?=\s*\()", _function_name, text).split())
 
 

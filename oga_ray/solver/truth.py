@@ -97,6 +97,8 @@ def pointwise_inconsistency(problem: Definition) -> float:
     for law, x, normal, fold in placed:
         jet = derivatives_of(exact, x, law.terms, law.space)
         (values, slopes), right = law.tangent(x, normal, jet), law.right(x, normal)
-        size = (slopes * jet).abs().sum(0) + right.abs() + 0.1 * height * blocks.size(law, x, normal, 1.0)
+        size = (
+            (slopes * jet).abs().sum(0) + right.abs() + 0.1 * height * blocks.size(law, x, normal, 1.0, is_inside=True)
+        )
         worst = max(worst, float(((values - right).view(fold, -1).sum(0).abs().mean() / size.mean()).nan_to_num(0.0)))
     return worst

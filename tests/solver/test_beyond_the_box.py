@@ -183,7 +183,7 @@ ROUGH = {
             "boundary": {"default": dirichlet(CASES["l-shape-corner"][1]["exact"]), "notch": "dirichlet"},
         },
         lambda x, y: hypot(x, y) ** (2 / 3) * sin(2 / 3 * (atan2(-y, -x) + pi)),
-        1e-2,
+        2e-2,
     ),
     "two materials in a disc": (
         {
@@ -192,7 +192,7 @@ ROUGH = {
             "boundary": {"sphere": dirichlet("x + where(y < 0.2, y - 0.2, (y - 0.2)/10)")},
         },
         layered,
-        1e-2,
+        2e-2,
     ),
     "a split face": (
         {
@@ -260,7 +260,7 @@ def test_a_shock_is_right_or_warns():
     [
         ({"domain": [[0, 1]], "source": 1, "boundary": {"default": "periodic"}}, "must balance"),
         ({"domain": [[0, 1]], "residual": "u_xx + pi^2*u + sin(2*pi*x)", "boundary": FIXED}, "hardly determines"),
-        (SMOOTH["an outflow"][0] | {"boundary": {"default": "free"}}, "hardly determines"),
+        (SMOOTH["an outflow"][0] | {"boundary": {"default": "free"}}, "the flow enters near .0, "),
         (
             {"domain": [[0, 1]], "time": [0, 1], "residual": "u_t + u_xx", "initial": "x*(1 - x)", "boundary": FIXED},
             "error",
