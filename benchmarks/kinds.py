@@ -98,7 +98,7 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
         },
     ),
     "screened-holes": (
-        416,
+        448,
         {
             "domain": {
                 "box": [[-1, 1], [-1, 1]],

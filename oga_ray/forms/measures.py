@@ -12,7 +12,7 @@ from oga_ray.features.survey import survey
 from oga_ray.forms import quadrature
 from oga_ray.forms.clipping import clipped
 from oga_ray.forms.scatter import sobol
-from oga_ray.kernels.points import Axis, Points, Scattered
+from oga_ray.kernels.points import Axis, CutGrid, Points, Scattered, TensorGrid
 from oga_ray.problems.ball import Ball
 from oga_ray.problems.box import Box
 from oga_ray.problems.domain import Domain, hull_of
@@ -22,6 +22,7 @@ from oga_ray.settings import Rule
 
 LEAST_ARCS = 16  # Cells around a ball.
 MOST_DRAWS = 1 << 18  # For one wall, of which a `where` may keep few.
+LEAST_KEPT = 0.1  # Of a grid, for its kernels to pay.
 MARKS = 8  # Of a wall's known points.
 
 
@@ -48,8 +49,19 @@ def on_axes(problem: Definition, axes: Sequence[Axis], device: torch.device) -> 
     centres = box.to_unit(torch.from_numpy(np.mean([(hull.lower, hull.upper) for hull in hulls], axis=1))).numpy()
     edges, order = [axis.edges() for axis in axes], len(axes[0].nodes)
     tangents = partial(_tangents, domain) if any(isinstance(shape, Ball) for shape in domain.shapes) else None
-    rule = clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres, tangents)
-    return _scattered(*rule, device)
+    unit, weights = clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres, tangents)
+
+    # The points of the cells that are whole are those of the grid.
+    grid, nodes = TensorGrid(axes, device), [axis.coordinates() for axis in axes]
+    index = [np.searchsorted(own, x - 1e-14).clip(max=len(own) - 1) for own, x in zip(nodes, unit)]
+    is_node = np.all([np.abs(own[i] - x) < 1e-14 for own, i, x in zip(nodes, index, unit)], axis=0)
+    is_node[-1] = False  # A kernel needs at least one point.
+    if is_node.sum() < LEAST_KEPT * grid.count:
+        return _scattered(unit, weights, device)
+    kept = np.ravel_multi_index([i[is_node] for i in index], [len(own) for own in nodes])
+    rest, shares = _scattered(unit[:, ~is_node], weights[~is_node], device)
+    points = CutGrid(grid, torch.as_tensor(kept, device=device), rest)
+    return points, torch.cat([torch.as_tensor(weights[is_node], device=device), shares])
 
 
 def _tangents(domain: Domain, first: np.ndarray) -> np.ndarray:
@@ -77,7 +89,7 @@ def for_mean(problem: Definition, rule: Rule, device: torch.device) -> tuple[Poi
     return points, shares / shares.sum()
 
 
-def _scattered(unit: np.ndarray, weights: np.ndarray, device: torch.device) -> tuple[Points, Tensor]:
+def _scattered(unit: np.ndarray, weights: np.ndarray, device: torch.device) -> tuple[Scattered, Tensor]:
     order = quadrature.spatial_order(unit)
     return Scattered(torch.as_tensor(unit[:, order], device=device)), torch.as_tensor(weights[order], device=device)
 

@@ -19,7 +19,7 @@ from oga_ray.kernels.dense import twins
 from oga_ray.kernels.lines import cpu as lines_cpu
 from oga_ray.kernels.lines import portable as lines_portable
 from oga_ray.kernels.passes import Weights
-from oga_ray.kernels.points import Points, TensorGrid
+from oga_ray.kernels.points import CutGrid, Points, TensorGrid
 from oga_ray.kernels.simd.jit import large_empty
 from oga_ray.kernels.smooth import chebyshev, factored
 
@@ -63,6 +63,11 @@ def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
         raise ValueError(f"fields {fields.shape} and neurons {neurons.shape} do not fit the points")
 
 
+def _parts(points: CutGrid, channels: int, use: str) -> tuple[Tensor, Tensor]:
+    """Fields on its whole grid, and on the rest. For `pair`, those that are not kept stay 0."""
+    return empty_fields(points.grid, channels).zero_(), empty_fields(points.rest, channels)
+
+
 def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> Tensor:
     """Fill the contiguous `out` with u = Σ c σ(w·x + b) and, if it has the rows, with ∇u."""
     _check(points, neurons, out)
@@ -70,6 +75,12 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
         raise ValueError("evaluate needs one coefficient per neuron and a contiguous output")
     if neurons.shape[0] == 0:
         return out.zero_()
+    if isinstance(points, CutGrid):
+        whole, rest = points.layout(_parts, out.shape[0], "evaluate")
+        for source, target in zip(evaluate(points.grid, activation, neurons, coefficients, whole), out):
+            torch.index_select(source, 0, points.kept, out=target[: len(points.kept)])
+        out[:, len(points.kept) :] = evaluate(points.rest, activation, neurons, coefficients, rest)
+        return out
     kernels = _fastest(points, activation, out.shape[0], neurons.shape[0])
     kernels.evaluate(points, activation, neurons.contiguous(), coefficients.contiguous(), out)
     return out
@@ -86,6 +97,12 @@ def pair(
     _check(points, neurons, fields)
     if neurons.shape[0] == 0:
         return neurons.new_zeros(0)
+    if isinstance(points, CutGrid):
+        whole, _ = points.layout(_parts, fields.shape[0], "pair")
+        for source, target in zip(fields, whole):
+            target.index_copy_(0, points.kept, source[: len(points.kept)])
+        on_rest = pair(points.rest, activation, neurons, fields[:, len(points.kept) :], among=among)
+        return pair(points.grid, activation, neurons, whole, among=among) + on_rest
     neurons, fields = neurons.contiguous(), fields.contiguous()
     kernels = _fastest(points, activation, fields.shape[0], among or neurons.shape[0])
     if rough and has_rough(points, activation):
@@ -109,4 +126,4 @@ def empty_fields(points: Points, channels: int) -> Tensor:
 
 
 def has_rough(points: Points, activation: Activation) -> bool:
-    return isinstance(activation, Relu) and backend(points, activation) is dense_cpu
+    return isinstance(activation, Relu) and not isinstance(points, CutGrid) and backend(points, activation) is dense_cpu

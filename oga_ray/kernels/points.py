@@ -87,3 +87,14 @@ class TensorGrid(Points):
     def _product(self, axes: list[np.ndarray]) -> Tensor:
         mesh = torch.meshgrid([torch.as_tensor(axis, device=self.device) for axis in axes], indexing="ij")
         return torch.stack(mesh).reshape(self.dim, -1)
+
+
+class CutGrid(Points):
+    """Some of a grid's points, in its order, and then scattered ones. The grid's kernels serve the first part."""
+
+    def __init__(self, grid: TensorGrid, kept: Tensor, rest: Scattered) -> None:
+        super().__init__(grid.dim, len(kept) + rest.count, grid.device)
+        self.grid, self.kept, self.rest = grid, kept, rest
+        self.coordinates = torch.cat(
+            [grid._product([axis.coordinates() for axis in grid.axes])[:, kept], rest.coordinates], dim=1
+        )

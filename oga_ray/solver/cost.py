@@ -19,13 +19,14 @@ def step_cost(problem: Definition, settings: Settings) -> tuple[float, float]:
     dim, channels = problem.box.dim, problem.box.dim + 1 if problem.equation else 1
     rule = rules_for(problem, settings, settings.neurons)[0]
     points, work = point_count(problem, rule), 1.7 if problem.equation else 1.0
-    on_grid = rule.cells and problem.domain.is_box
-    if rule.cells and on_grid and settings.degree is not None:
+    if rule.cells and settings.degree is not None:
         per_neuron = 1.5e-9 * work * points / (rule.cells * rule.points)
     elif settings.degree is None:
-        per_neuron = work * (4e-10 * min(points, 48.0**dim) if on_grid else 1.2e-9 * points)
+        per_neuron = work * (4e-10 * min(points, 48.0**dim) if rule.cells else 1.2e-9 * points)
     else:
         per_neuron = 2.5e-11 * work * points * (dim + 2 + settings.degree / 2)
+    if rule.cells and not problem.domain.is_box:  # The cut cells' points are scattered.
+        per_neuron += 0.1 * 2.5e-11 * work * points * (dim + 4)
     candidates = 0 if settings.method == "random-features" else settings.dict_size + settings.reference_size
     passes = (2 if problem.traits.linear and problem.traits.convex else 6) + 4 * (settings.selection == "gain")
     passes += 2 * settings.polish + 10 * settings.newton_steps

@@ -49,23 +49,13 @@ def _checked(problem: Definition, chosen: Choice) -> Settings:
 
 def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     """The best first. Later ones go with more of what a user may have set."""
-    is_rough = _is_rough(problem)
+    is_rough, has_hole = _is_rough(problem), _has_gauss_rules(problem) and is_singular_in_a_hole(problem)
     is_too_small = _has_narrow_peak(problem) and given["neurons"] < NEURONS_FOR_A_PEAK
-    if given.get("form") == "residual" or not (is_rough or is_too_small or _has_several_solutions(problem)):
+    if given.get("form") == "residual" or not (is_rough or has_hole or is_too_small or _has_several_solutions(problem)):
         degree = max(4, 1 + least_degree(problem.equation)) if problem.equation else 4
         activation = f"relu{degree}" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
         plain = {"form": "residual", "activation": activation}
-        dim = problem.box.dim
-        is_hard_to_search = dim > 20 or (dim > 1 and wave_number(problem) > WAVY * max(1, 4 / dim))
-        # A ball and time leave no direction along the axes, so there are many more to try.
-        size = (
-            4096
-            if dim > 6 and (problem.domain.time or not problem.domain.is_box)
-            else 1024
-            if is_hard_to_search
-            else 256
-        )
-        yield plain | {"dictionary": "adaptive", "dict_size": size, "polish": POLISH}
+        yield plain | {"dictionary": "adaptive", "dict_size": _dict_size(problem), "polish": POLISH}
         yield plain
     if problem.equation and survey(problem).interface:
         yield {"activation": "relu1" if problem.box.dim == 1 else "relu2", "dictionary": "aligned", "dict_size": 1024}
@@ -74,6 +64,13 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
         if is_rough or is_too_small:  # On smooth solutions, gain is short-sighted.
             yield adaptive | {"selection": "gain", "activation": "relu2" if _is_steep_at_a_wall(problem) else "relu3"}
         yield adaptive
+
+
+def _dict_size(problem: Definition) -> int:
+    dim = problem.box.dim
+    if dim > 6 and (problem.domain.time or not problem.domain.is_box):  # Few useful directions lie along the axes.
+        return 4096
+    return 1024 if dim > 20 or (dim > 1 and wave_number(problem) > WAVY * max(1, 4 / dim)) else 256
 
 
 def _has_gauss_rules(problem: Definition) -> bool:
@@ -85,11 +82,7 @@ def _is_rough(problem: Definition) -> bool:
     if not _has_gauss_rules(problem):
         return False
     is_thin = min(problem.box.sides) < THIN * max(problem.box.sides)
-    return is_thin or any(survey(problem).jumps) or _is_singular(problem)
-
-
-def _is_singular(problem: Definition) -> bool:
-    return bool(singular_corners(problem)) or is_singular_in_a_hole(problem)
+    return is_thin or any(survey(problem).jumps) or bool(singular_corners(problem))
 
 
 def _is_steep_at_a_wall(problem: Definition) -> bool:
@@ -113,4 +106,5 @@ def _activation(problem: Definition) -> str:
     """Waves converge faster on what is smooth everywhere, but cannot be steep in one place only."""
     has_layers = finest_feature(problem) < 1 and wave_number(problem) < WAVY
     has_layers |= bool(problem.equation) and scales_of(problem).settling < math.inf  # It decays, as no wave does.
-    return "tanh" if has_layers or problem.samples or _is_singular(problem) else "sin"
+    is_singular = singular_corners(problem) or is_singular_in_a_hole(problem)
+    return "tanh" if has_layers or problem.samples or is_singular else "sin"

@@ -2,13 +2,17 @@
 
 from math import asin, pi, sqrt
 
+import numpy as np
 import pytest
 import torch
 
 import oga_ray as oga
+from oga_ray import kernels
 from oga_ray.forms import measures
+from oga_ray.kernels.activations import activation_named
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Rule
+from tests.kernels.cases import assert_agrees, awkward_neurons
 from tests.support import CPU
 
 
@@ -75,3 +79,15 @@ def test_where_cuts_a_part_exactly(domain, part, where, area, tolerance):
     problem = defined(domain, {"default": "neumann", part: {"type": "dirichlet", "where": where}})
     (wall,) = (wall for wall in problem.equation.walls if wall.condition.where)
     assert float(measures.on_wall(problem, wall, Rule(4, 12), CPU, 0)[1].sum()) == pytest.approx(area, rel=tolerance)
+
+
+@pytest.mark.parametrize("name", ["relu2", "tanh"])
+@pytest.mark.parametrize("domain", ["notch", "cavity"])
+def test_the_kernels_on_a_cut_grid(domain, name):
+    points, generator = measures.in_domain(defined(DOMAINS[domain][0]), Rule(2, 12), CPU)[0], np.random.default_rng(0)
+    assert len(points.kept) > points.rest.count
+    shapes = (9, (points.dim + 1, points.count))
+    coefficients, fields = (torch.from_numpy(generator.normal(size=shape)) for shape in shapes)
+    assert_agrees(
+        kernels, activation_named(name), points, awkward_neurons(generator, 9, points.dim), coefficients, fields
+    )
