@@ -6,10 +6,11 @@ import platform
 
 import torch
 
-from benchmarks import authors, estimates, everyday, kernels, kinds, orchestration, rivals, scaling, textbook
+from benchmarks import authors, estimates, everyday, kernels, kinds, launches, orchestration, rivals, scaling, textbook
 
 SECTIONS = {
     "kernels": kernels.against_dgemm,
+    "launches": launches.per_step,
     "elements": rivals.against_finite_elements,
     "runge": rivals.on_the_runge_function,
     "networks": rivals.against_gradient_descent,

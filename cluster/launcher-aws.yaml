@@ -1,5 +1,6 @@
 # For Ray's cluster launcher: a small head, and pre-emptible A100 nodes that scale from zero.
-# Set the region, the two ImageIds and the Docker image. docs/cluster.md has the commands.
+# Set the region, the two ImageIds (with NVIDIA driver 580 or later) and the Docker image.
+# docs/cluster.md has the commands.
 cluster_name: oga-ray
 max_workers: 8
 idle_timeout_minutes: 2
@@ -16,6 +17,8 @@ docker:
   image: oga-ray:latest
   container_name: oga-ray
   run_options: ["--ulimit nofile=65536:65536"]
+  # The launcher passes only --runtime=nvidia, which by itself gives a container no GPU.
+  worker_run_options: ["--env NVIDIA_VISIBLE_DEVICES=all"]
 
 head_node_type: head
 available_node_types:
@@ -24,6 +27,8 @@ available_node_types:
     node_config:
       InstanceType: m6i.xlarge
       ImageId: ami-with-docker
+      BlockDeviceMappings:  # The image holds the CUDA libraries, and does not fit an AMI's own disk.
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 100}}
   a100:
     min_workers: 0
     max_workers: 8
@@ -34,6 +39,8 @@ available_node_types:
       InstanceType: p4d.24xlarge
       ImageId: ami-with-docker-and-nvidia-drivers
       InstanceMarketOptions: {MarketType: spot}
+      BlockDeviceMappings:
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 100}}
 
 # Every node gets the token that `ray get-auth-token --generate` made on your machine.
 file_mounts:

@@ -4,6 +4,7 @@
 #SBATCH --ntasks-per-node=1
 #SBATCH --gpus-per-node=a100:4
 #SBATCH --cpus-per-task=16
+#SBATCH --mem-per-cpu=6G
 #SBATCH --time=12:00:00
 #SBATCH --requeue
 #
@@ -24,15 +25,17 @@ export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9
 export TRITON_CACHE_DIR="${TRITON_CACHE_DIR:-$HOME/.triton/cache}"
 
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-port=$((20000 + SLURM_JOB_ID % 10000))
+# Ray's fixed ports would collide with those of another job on the node. So each job has three of its own.
+port=$((20000 + SLURM_JOB_ID % 4000 * 3))
 address="${hosts[0]}:$port"
 
 start_ray() {
   srun --overlap --nodes=1 --ntasks=1 --nodelist="$1" env HOME="$state" \
-    ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" --min-worker-port=0 --max-worker-port=0 "${@:2}" &
+    ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" --min-worker-port=0 --max-worker-port=0 \
+    --dashboard-agent-listen-port=$((port + 2)) "${@:2}" &
 }
 
-start_ray "${hosts[0]}" --head --port="$port" --dashboard-host=127.0.0.1
+start_ray "${hosts[0]}" --head --port="$port" --dashboard-port=$((port + 1)) --dashboard-host=127.0.0.1
 for attempt in $(seq 60); do
   if ray health-check --address="$address" 2>/dev/null; then break; fi
   if ((attempt == 60)) || [[ -z "$(jobs -r)" ]]; then

@@ -26,7 +26,7 @@ LISTED_RUNS = 5
 def evaluate(arguments: argparse.Namespace) -> int:
     out, folder = exports.checked(Path(arguments.out).expanduser()), Folder(arguments.folder)
     run = _chosen_run(folder, arguments.run)
-    network, domain = load_network(folder.location, run["run_id"]), stored_domain(folder, run)
+    network, domain = load_network(folder.address(), run["run_id"]), stored_domain(folder, run)
     if arguments.gradient and network.activation == "relu0":
         raise InputError("--gradient: relu0 has no gradient")
     variables, shape = variables_of(network), None

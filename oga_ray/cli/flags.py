@@ -129,7 +129,7 @@ def main_parser() -> argparse.ArgumentParser:
     _add_sweep_flags(commands.add_parser("sweep", help="run a grid of settings on Ray"), "results/sweep")
     solve = commands.add_parser("solve", help="make one run, without Ray")
     _add_run_flags(solve, "settings, with one value each", "results/solve")
-    solve.add_argument("--device", help="cpu or cuda (default: cuda where torch finds it)")
+    solve.add_argument("--device", help="cpu or cuda (default: cuda where it is expected to be faster)")
     solve.add_argument("--plot", metavar="FILE", help="draw the solution, as PNG, PDF or SVG")
     _add_evaluate_flags(commands.add_parser("evaluate", help="write a stored network's values at points or on a grid"))
     status = commands.add_parser("status", help="show how far the sweep in a folder is")

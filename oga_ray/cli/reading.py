@@ -35,4 +35,4 @@ def _default_place(folder: Folder) -> str:
     path = folder.local_path
     if path and path.is_dir() and not os.access(path, os.W_OK):
         return f"{path.name}-report"
-    return f"{folder.location}/report"
+    return folder.address("report")

@@ -56,7 +56,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     with Watch().active() as watch:
         run = complete_run(task.problem, task.settings, device, watch)
     if is_interrupted := run.stop == Stop.INTERRUPTED:
-        task, folder = _Unfinished(task.problem, task.settings), Folder(f"{folder.location}/interrupted")
+        task, folder = _Unfinished(task.problem, task.settings), Folder(folder.address("interrupted"))
         folder.check_writable()
     row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run)
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm")

@@ -5,17 +5,32 @@ from typing import Any
 import torch
 
 from oga_ray.cluster import connection, privacy
+from oga_ray.kernels.readiness import gpu_fault
 from oga_ray.kernels.selfcheck import check_device
+from oga_ray.solver.calibration import calibrate, solve_on_both
+from oga_ray.solver.gpu_model import GpuModel
 
 WAIT_SECONDS = 900  # A node may have to compile every kernel first.
 
 
-def _examine(device: str, threads: int) -> tuple[list[str], bool]:
+def _examine(name: str, threads: int) -> tuple[list[str], bool, GpuModel | None]:
     privacy.restore_home()
     torch.set_num_threads(threads)
-    if device == "cuda" and not torch.cuda.is_available():
-        return [f"FAILED: Ray lists a GPU here, but torch {torch.__version__} finds no CUDA device"], False
-    return check_device(torch.device(device))
+    if (device := torch.device(name)).type == "cpu":
+        return *check_device(device), None
+    if fault := gpu_fault(device):
+        return [f"FAILED: Ray lists a GPU here, but {fault}"], False, None
+    (lines, passed), (line, agrees), (model, timings) = check_device(device), solve_on_both(device), calibrate(device)
+    return [*lines, line, *timings], passed and agrees, model
+
+
+def _keep(models: list[GpuModel]) -> None:
+    """That of the slowest GPU, for which a run's other shards would wait."""
+    try:
+        min(models, key=lambda model: model.dense_speed).save()
+        print(f"The cost model's constants are in {GpuModel.path()}.")
+    except OSError as error:
+        print(f"The cost model's constants could not be kept: {error}")
 
 
 def doctor() -> bool:
@@ -32,16 +47,19 @@ def doctor() -> bool:
                 task = ray.remote(_examine).options(num_cpus=cores, num_gpus=min(gpus, 1), scheduling_strategy=here)
                 title = f"node {node['NodeID'][:8]} at {node['NodeManagerAddress']}: {cores} core(s), {gpus} GPU(s)"
                 calls[title] = task.remote("cuda" if gpus else "cpu", max(cores, 1))
-        healthy = bool(calls)
+        healthy, models = bool(calls), []
         for title, call in calls.items():
             try:
-                lines, passed = ray.get(call, timeout=WAIT_SECONDS)
+                lines, passed, model = ray.get(call, timeout=WAIT_SECONDS)
+                models += [model] if model and passed else []
             except ray.exceptions.GetTimeoutError:
                 lines, passed = [f"FAILED: no answer in {WAIT_SECONDS} s; is the node busy?"], False
             except ray.exceptions.RayError as error:
                 lines, passed = [f"FAILED: {error}"], False
             print(title, *(f"  {line}" for line in lines), sep="\n", flush=True)
             healthy &= passed
+        if models:
+            _keep(models)
         print(
             "All kernels agree with the reference."
             if healthy

@@ -17,6 +17,7 @@ from oga_ray.cluster.pool import Actor, Pool, last_line
 from oga_ray.cluster.sharding import useful_shards
 from oga_ray.cluster.worker import Report, Shared
 from oga_ray.options import Options
+from oga_ray.solver.gpu_model import GpuModel
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.writer import Writer
 from oga_ray.sweep.grid import Task
@@ -42,8 +43,9 @@ class Job:
 class Driver:
     def __init__(self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress) -> None:
         self._folder, self._options, self._pool, self._progress = folder, options, pool, progress
-        is_auto = options.shards == "auto"
-        self._queue = deque(Job(t, useful_shards(t, pool.placement) if is_auto else options.group_size) for t in tasks)
+        useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load())
+        self._queue = deque(Job(t, useful(t) if options.shards == "auto" else options.group_size) for t in tasks)
+        self._failed = 0  # Counted here, as a slow store tells of a failure late.
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[Any, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
@@ -59,8 +61,8 @@ class Driver:
     def _dispatch(self) -> None:
         pool, progress = self._pool, self._progress
         while self._queue or self._active:
-            if progress.failed == self._options.max_failures:
-                progress.say(f"ending the sweep: {progress.failed} run(s) have failed, the limit of --max-failures")
+            if self._failed == self._options.max_failures:
+                progress.say(f"ending the sweep: {self._failed} run(s) have failed, the limit of --max-failures")
                 return
             pool.resize(self._demand)
             self._start_jobs()
@@ -139,8 +141,7 @@ class Driver:
         self._demand -= job.shards
         save = partial(record.save, self._folder, job.task, job.seconds, job.attempts)
         self._writer.submit(save, partial(self._stored, job.task))
-        if not record.files:
-            self._writer.collect(leave=0)  # A failure counts towards --max-failures at once.
+        self._failed += not record.files
 
     def _stored(self, task: Task, row: Row) -> None:
         self.rows.append(row)

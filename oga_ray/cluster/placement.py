@@ -29,7 +29,11 @@ class Placement:
         if accelerator.lower() == "any":
             return cls(options.threads or 1, options.actors_per_gpu)
         if accelerator.lower() != "none":
-            return cls(1, options.actors_per_gpu, accelerator.upper() if accelerator.islower() else accelerator)
+            return cls(
+                options.threads or 1,
+                options.actors_per_gpu,
+                accelerator.upper() if accelerator.islower() else accelerator,
+            )
         if options.threads:
             return cls(options.threads)
         # Whole runs side by side scale better than threads, so threads get only the cores that are over.

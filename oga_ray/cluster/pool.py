@@ -60,7 +60,8 @@ class Pool:
         for _ in range(target - len(self) - len(self.starting)):
             name = next(self._names)
             actor_class = RemoteWorker.options(name=name, **self.placement.request())
-            handle = actor_class.remote(name, self.placement.device, self.placement.threads)
+            sharers = max(1, self.placement.actors_per_gpu)
+            handle = actor_class.remote(name, self.placement.device, self.placement.threads, sharers)
             self._greet(Actor(name, handle))
         while self.starting and len(self) + len(self.starting) > demand:
             ray.kill(self.starting.popitem()[1].handle)
@@ -78,7 +79,7 @@ class Pool:
             return
         if actor.facts["fault"]:
             self.faulty.append(actor)
-            self._say(f"{actor.name} on {actor.facts['host']} {actor.facts['fault']}; it gets no runs")
+            self._say(f"{actor.name} on {actor.facts['host']} gets no runs: {actor.facts['fault']}")
         else:
             self._failed_starts = 0
             self._ready.add(actor)
@@ -116,9 +117,7 @@ class Pool:
         group, fits = self._options.group_size, self.capacity >= self._options.group_size
         if self.faulty and not fits:
             facts = self.faulty[0].facts
-            raise InputError(
-                f"the actor on {facts['host']} {facts['fault']}: install a CUDA build, or use --accelerator none"
-            )
+            raise InputError(f"the GPU on {facts['host']} is of no use: {facts['fault']}; or use --accelerator none")
         # Actors that fit the cluster still need a while to start.
         limit = max(self._options.wait, 120) if fits else 0 if privacy.is_private() else self._options.wait
         is_new, self._starved_since = self._starved_since is None, self._starved_since or time.monotonic()

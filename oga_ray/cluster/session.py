@@ -74,7 +74,7 @@ def _compute(tasks: list[Task], folder: Folder, options: Options, progress: Prog
 
         placement = Placement.choose(options, len(tasks))
         nodes = [node for node in node_resources() if placement.room(node)]
-        if nodes:
+        if nodes and placement.device == "cpu":  # Each actor also checks its own memory, or its GPU's.
             _check_memory(tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes))
         pool = Pool(f"{PurePath(folder.location).name}-{progress.driver}", placement, options, progress.say)
         progress.say(f"each actor gets {placement}, and the cluster has room for {pool.capacity}")

@@ -5,18 +5,19 @@ import math
 from oga_ray.cluster.placement import Placement
 from oga_ray.dictionaries.blind import BLOCK
 from oga_ray.solver.cost import step_cost
+from oga_ray.solver.gpu_model import GpuModel
 from oga_ray.sweep.grid import Task
 
 ROUND_TRIP = 2.5e-3  # Seconds for one call to an actor.
 PER_CALL = 3e-4  # What each further call costs the leader.
-GPU_SPEED = 50  # In CPU cores. An assumption, not a measurement.
 LEAST_EFFICIENCY = 0.5  # Below this, the actor is better returned to the autoscaler.
 
 
-def useful_shards(task: Task, placement: Placement) -> int:
+def useful_shards(task: Task, placement: Placement, gpu: GpuModel) -> int:
     """The most actors that each still do half as much for the run as a lone actor would."""
-    speed = GPU_SPEED if placement.actors_per_gpu else placement.threads
-    search, rest = (seconds / speed for seconds in step_cost(task.problem, task.settings))
+    search, rest = (seconds / placement.threads for seconds in step_cost(task.problem, task.settings))
+    if placement.actors_per_gpu:
+        search, rest = gpu.step_cost(task.problem, task.settings)
     shards, most = 1, math.ceil(task.settings.dict_size / BLOCK)
     while shards < most:
         step = rest + search / (shards + 1) + ROUND_TRIP + PER_CALL * shards

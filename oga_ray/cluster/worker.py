@@ -16,10 +16,12 @@ from oga_ray import clock
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
 from oga_ray.forms.protocol import Form, Role
+from oga_ray.kernels.readiness import gpu_fault
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule, Settings
 from oga_ray.solver import snapshots
 from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.memory import check_memory, memory_of
 from oga_ray.solver.run import Run
 from oga_ray.solver.search import Query, Shortlist, scan
 from oga_ray.solver.waiting import without_spinning
@@ -51,11 +53,12 @@ class Report:
 
 
 class Worker:
-    def __init__(self, name: str, device: str, threads: int) -> None:
+    def __init__(self, name: str, device: str, threads: int, sharers: int = 1) -> None:
+        """`sharers`: the actors on its device."""
         privacy.restore_home()
         gc.freeze()  # Or each full collection would walk through all of torch, for a tenth of a second.
         torch.set_num_threads(threads)
-        self._name, self._device = name, torch.device(device)
+        self._name, self._device, self._sharers = name, torch.device(device), sharers
         self._workspace: Workspace | None = None
         self._run: Run | None = None
 
@@ -63,13 +66,13 @@ class Worker:
         return self._name
 
     def describe(self) -> dict[str, Any]:
-        missing = self._device.type == "cuda" and not torch.cuda.is_available()
+        """Before it gets a run, an actor with a GPU proves that it can compile and launch a kernel."""
         return {
             "node": ray.get_runtime_context().get_node_id(),
             "host": ray.util.get_node_ip_address(),
             "gpus": os.environ.get("CUDA_VISIBLE_DEVICES"),
             "threads": torch.get_num_threads(),
-            "fault": f"was given a GPU, but its torch {torch.__version__} finds no CUDA device" if missing else None,
+            "fault": gpu_fault(self._device) if self._device.type == "cuda" else None,
         }
 
     def _workspace_for(self, problem: Shared) -> Workspace:
@@ -109,6 +112,7 @@ class Worker:
     ) -> Report:
         workspace = self._workspace_for(problem)
         if resume is not True:
+            check_memory(workspace.problem, settings, memory_of(self._device) / self._sharers)
             self._run = snapshots.restore(resume, workspace) if resume else Run(workspace, settings)
         run = self._run
         assert run is not None

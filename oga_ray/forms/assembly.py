@@ -12,7 +12,7 @@ from oga_ray.forms import measures, quadrature
 from oga_ray.forms.cells import graded
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.rules import auto_rule
-from oga_ray.forms.weak import Operator, Region, WeakForm
+from oga_ray.forms.weak import Operator, Region, WeakForm, joined
 from oga_ray.kernels.points import Points, Scattered
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
@@ -28,6 +28,8 @@ FIRST_STEP = 0.1  # Of the time in which the fastest reaction, or else the slowe
 
 def assemble(problem: Definition, rule: Rule, device: torch.device, role: Role = Role.TRAINING) -> WeakForm:
     regions, weights = _regions(problem, rule, device, role)
+    if len(regions) > 1 and not weights.is_cpu:
+        regions = [regions[0], joined(regions[1:])]
     if role == Role.STARTING:
         traits = Traits(symmetric=problem.traits.symmetric, convex=False)
         return WeakForm([_first_step(problem, regions[0], weights), *regions[1:]], weights, traits, rule, role)

@@ -6,6 +6,7 @@ and the quadrature weights and the box's size are already part of every coeffici
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from oga_ray import kernels
 from oga_ray.forms.protocol import Fields, Role
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
-from oga_ray.kernels.points import Points
+from oga_ray.kernels.points import Points, Scattered
 from oga_ray.problems.traits import Traits
 from oga_ray.settings import Rule
 
@@ -24,7 +25,6 @@ from oga_ray.settings import Rule
 class Operator(passes.Weights):
     """r₀ = mass u + drift·∇u + mean Σ(mean u), and r₁ = stiffness stretch ∇u + cross ∇u + codrift u."""
 
-    codrift: Tensor | None = None  # (dim, points)
     mean: Tensor | None = None  # (points,)
     cross: Tensor | None = None  # (dim, dim, points), symmetric.
 
@@ -33,10 +33,7 @@ class Operator(passes.Weights):
 
     def apply(self, fields: Tensor, source: Tensor | None = None) -> Tensor:
         """Overwrite (u, ∇u) with (r₀ - source, r₁)."""
-        across = None if self.codrift is None else self.codrift * fields[0]
-        if self.cross is not None:
-            turned = (self.cross * fields[1:]).sum(1)
-            across = turned if across is None else across.add_(turned)
+        across = None if self.cross is None else (self.cross * fields[1:]).sum(1)
         mean = None if self.mean is None else self.mean @ fields[0]
         passes.weigh(fields, self, source)
         if mean is not None:
@@ -57,6 +54,7 @@ class Region:
     metric: Operator | None  # A positive definite stand-in: the operator itself where that is definite.
     reaction: Callable[[Tensor], Tensor] | None = None
     reaction_slope: Callable[[Tensor], Tensor] | None = None
+    walls: tuple[range, ...] = ()  # If it joins several: the points of each that has a metric.
     _buffers: dict[tuple[str, int], Tensor] = field(default_factory=dict, repr=False, compare=False)
 
     def buffer(self, name: str, channels: int | None = None) -> Tensor:
@@ -88,6 +86,29 @@ class Region:
         if self.load.shape[0] > 1:
             fields[1:].sub_(self.load[1:])
         return fields
+
+
+def joined(walls: Sequence[Region]) -> Region:
+    """As one region of scattered points, for a device on which each launch counts."""
+    channels, dim = max(wall.channels for wall in walls), walls[0].points.dim
+
+    def table(parts: list[Tensor | None], *shape: int) -> Tensor:
+        zeros = (wall.load.new_zeros(*shape, wall.points.count) for wall in walls)
+        return torch.cat([zero if part is None else part for part, zero in zip(parts, zeros)], dim=-1)
+
+    def operator(parts: list[Operator | None]) -> Operator | None:
+        drifts = [part.drift if part else None for part in parts]
+        flux = table(drifts, dim) if any(drift is not None for drift in drifts) else None  # Nitsche's, in both places.
+        mass = table([part.mass if part else None for part in parts])
+        return Operator(mass, drift=flux, codrift=flux) if any(parts) else None
+
+    own = operator([wall.operator for wall in walls])
+    metric = own if all(wall.operator is wall.metric for wall in walls) else operator([wall.metric for wall in walls])
+    load = table([torch.nn.functional.pad(wall.load, (0, 0, 0, channels - len(wall.load))) for wall in walls], channels)
+    ends = pairwise(accumulate((wall.points.count for wall in walls), initial=0))
+    spans = tuple(range(*both) for both, wall in zip(ends, walls) if wall.metric)
+    points = Scattered(torch.cat([wall.points.coordinates for wall in walls], dim=1))
+    return Region(points, channels, load, own, metric, walls=spans)
 
 
 Operators = Sequence[Operator | None]  # One for each region of a form.

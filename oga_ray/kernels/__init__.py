@@ -12,27 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.kernels import reference
 from oga_ray.kernels.activations import Activation, Relu, Smooth
 from oga_ray.kernels.dense import cpu as dense_cpu
 from oga_ray.kernels.dense import twins
 from oga_ray.kernels.lines import cpu as lines_cpu
-from oga_ray.kernels.lines import portable as lines_portable
 from oga_ray.kernels.passes import Weights
 from oga_ray.kernels.points import CutGrid, Points, TensorGrid
 from oga_ray.kernels.simd.jit import large_empty
 from oga_ray.kernels.smooth import chebyshev, factored
 
+_ON_CPU = dense_cpu, factored
+
 
 @cache
 def _backend(device: str, line_sums: bool) -> ModuleType:
-    if line_sums:
-        return lines_cpu if device == "cpu" else lines_portable
-    if device == "cuda":
-        from oga_ray.kernels.dense import cuda as dense_cuda  # Triton comes only with a CUDA build of torch.
+    if device == "cpu":
+        return lines_cpu if line_sums else dense_cpu
+    # Triton comes only with a CUDA build of torch.
+    from oga_ray.kernels.dense import cuda as dense_cuda
+    from oga_ray.kernels.lines import cuda as lines_cuda
 
-        return dense_cuda
-    return dense_cpu if device == "cpu" else reference
+    return lines_cuda if line_sums else dense_cuda
 
 
 def backend(points: Points, activation: Activation, channels: int = 1, neurons: int = 1) -> ModuleType:
@@ -48,8 +48,8 @@ def backend(points: Points, activation: Activation, channels: int = 1, neurons: 
 
 
 def _fastest(points: Points, activation: Activation, channels: int, neurons: int) -> Any:
-    """The back end, or a ladder of coarser grids in front of it."""
-    if isinstance(points, TensorGrid) and isinstance(activation, Smooth):
+    """The back end, or a ladder of coarser grids in front of it. On a GPU, that would take dozens of launches."""
+    if isinstance(points, TensorGrid) and isinstance(activation, Smooth) and backend(points, activation) in _ON_CPU:
         ladder = points.layout(chebyshev.Ladder, backend)
         if ladder.levels:
             return ladder
@@ -116,6 +116,11 @@ def fused_gram_row(points: Points, activation: Activation, neurons: Tensor, metr
         assert isinstance(points, TensorGrid) and isinstance(activation, Relu)
         return lines_cpu.gram_row(points, activation, neurons, metric)
     return None
+
+
+def upload(array: np.ndarray, device: torch.device) -> Tensor:
+    """The host does not wait for the device. CUDA has copied the array by the time that this returns."""
+    return torch.from_numpy(array).to(device, non_blocking=True)
 
 
 def empty_fields(points: Points, channels: int) -> Tensor:

@@ -4,6 +4,7 @@ On the CPU each is one compiled loop, which gives a thread the same points as th
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from oga_ray.kernels import reference
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.simd.tasks import in_parallel
@@ -62,18 +64,29 @@ def _weigh(
 
 @dataclass(frozen=True)
 class Weights:
-    """The pointwise map from (u, ∇u) to (mass u + drift·∇u, stiffness stretch ∇u). What is None is left out."""
+    """The pointwise map from (u, ∇u) to (mass u + drift·∇u, stiffness stretch ∇u + codrift u). None is left out."""
 
     mass: Tensor  # (points,)
     stiffness: Tensor | None = None  # (points,)
     stretch: Tensor | None = None  # (dim, 1): 1 / side², where the box is no cube.
     drift: Tensor | None = None  # (dim, points)
+    codrift: Tensor | None = None  # (dim, points)
+
+
+def on_gpu() -> ModuleType:
+    from oga_ray.kernels import cuda  # Triton comes only with a CUDA build of torch.
+
+    return cuda
 
 
 def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> None:
     """Overwrite (u, ∇u) with their image, less `source` in the first channel."""
     mass, stiffness, stretch, drift = weights.mass, weights.stiffness, weights.stretch, weights.drift
-    if fields.is_cpu and (stiffness is not None or fields.shape[0] == 1):
+    if not fields.is_cpu:
+        on_gpu().weigh(fields, weights, source)
+    elif weights.codrift is not None or (stiffness is None and fields.shape[0] > 1):  # A wall, which is small.
+        reference.weigh(fields, weights, source)
+    else:
         _weigh(
             fields.numpy(),
             mass.numpy(),
@@ -83,16 +96,6 @@ def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> Non
             _NO_ROW if source is None else source.numpy(),
             chunk_count(fields.shape[1], 4096),
         )
-        return
-    u, gradient = fields[0].mul_(mass), fields[1:]
-    for component, slope in zip(() if drift is None else drift, gradient):
-        u.addcmul_(component, slope)
-    if source is not None:
-        u.sub_(source)
-    if len(gradient):
-        gradient.mul_(0.0 if stiffness is None else stiffness)
-        if stretch is not None:
-            gradient.mul_(stretch)
 
 
 @helper
@@ -161,9 +164,4 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
         combination = np.zeros(row.shape[0])
         whole, shadow, spread = _project(basis.numpy(), norms.numpy(), row.numpy(), combination)
         return torch.from_numpy(combination), whole, shadow, spread
-    size = len(row) - 1
-    inside = torch.mv(basis[:size, :size], row[:size])
-    projection = torch.mv(basis[:size, :size].T, inside)
-    scaled = projection * norms[:size]
-    whole, shadow, spread = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
-    return torch.cat([projection.neg_(), row.new_ones(1)]), whole, shadow, spread
+    return on_gpu().project(basis, norms, row)

@@ -1,12 +1,16 @@
-"""The two operations in plain torch: the truth for every test, and the fallback for other devices."""
+"""The operations in plain torch: the truth for every test, and the fallback for other devices."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
+
+if TYPE_CHECKING:
+    from oga_ray.kernels.passes import Weights
 
 TILE_ENTRIES = 1 << 18  # 2 MB, so that a tile's temporaries stay in the cache.
 
@@ -33,3 +37,27 @@ def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor
         if len(fields) > 1:
             total += ((activation.slope(t) @ fields[1:, tile].T) * neurons[:, :-1]).sum(1)
     return total
+
+
+def weigh(fields: Tensor, weights: "Weights", source: Tensor | None) -> None:
+    across = None if weights.codrift is None else weights.codrift * fields[0]
+    u, gradient = fields[0].mul_(weights.mass), fields[1:]
+    for component, slope in zip(() if weights.drift is None else weights.drift, gradient):
+        u.addcmul_(component, slope)
+    if source is not None:
+        u.sub_(source)
+    if len(gradient):
+        gradient.mul_(0.0 if weights.stiffness is None else weights.stiffness)
+        if weights.stretch is not None:
+            gradient.mul_(weights.stretch)
+        if across is not None:
+            gradient.add_(across)
+
+
+def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
+    size = len(row) - 1
+    inside = torch.mv(basis[:size, :size], row[:size])
+    projection = torch.mv(basis[:size, :size].T, inside)
+    scaled = projection * norms[:size]
+    whole, shadow, spread = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
+    return torch.cat([projection.neg_(), row.new_ones(1)]), whole, shadow, spread

@@ -95,12 +95,12 @@ class Galerkin:
             # What is left of the residual in the span competes with the next candidates, whose parts
             # outside the span are about as short as this one's.
             reduction = min(1e-4, 0.01 * direction.length / direction.neuron_norm)
-            self._solve(reduction, defect=defect)
+            terms = self._solve(reduction, defect=defect)
         except NotConverged:
             self.span.undo_append()
             self.approximation, self.jacobian = before, jacobian
             raise
-        self._terms = self.span.terms(self.approximation.coefficients)
+        self._terms = float(self.span.terms(self.approximation.coefficients)) if terms is None else terms
         noise = EPSILON * self._terms * direction.neuron_norm
         if jacobian is not None and score is not None:  # Its errors leave a part of each step undone.
             noise += EPSILON * self.span.worst_amplification * abs(score) / direction.length * direction.neuron_norm
@@ -147,9 +147,10 @@ class Galerkin:
         coefficients = torch.addmv(current.coefficients, self.span.basis.T, step, alpha=-1)
         return Approximation(current.activation, current.neurons, coefficients)
 
-    def _solve(self, reduction: float, defect: Tensor | None = None, is_rebuilt: bool = False) -> None:
+    def _solve(self, reduction: float, defect: Tensor | None = None, is_rebuilt: bool = False) -> float | None:
+        """Returns the size of the network's terms, if that came at no further wait for the device."""
         if not len(self.approximation):
-            return
+            return None
         # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
         is_noisy = not self.form.is_fit and self.span.worst_amplification > 1 / DELICATE
         floor = EPSILON * self.magnitude * self.span.amplifications() if is_noisy else None
@@ -161,16 +162,18 @@ class Galerkin:
             return significant(self._defect(approximation))
 
         defect = defect_of(self.approximation) if defect is None else significant(defect)
-        self._eliminate(defect_of, defect, reduction, is_rebuilt)
+        return self._eliminate(defect_of, defect, reduction, is_rebuilt)
 
-    def _eliminate(self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool) -> None:
+    def _eliminate(self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool) -> float | None:
         """A linear problem needs one step, and one more for the rounding errors of a start from afar."""
         for repeat in range(1 + is_rebuilt):
             step = self._step(defect_of(self.approximation) if repeat else defect)
-            size = float(step.norm())
+            moved = self._moved(step)
+            size, terms = torch.stack([step.norm(), self.span.terms(moved.coefficients)]).tolist()
             if not math.isfinite(size):
                 raise NotConverged
-            self.approximation, self.magnitude = self._moved(step), math.hypot(self.magnitude, size)
+            self.approximation, self.magnitude = moved, math.hypot(self.magnitude, size)
+        return terms
 
     def _linearised(self, network: Approximation) -> Operators:
         return self.form.linearised(network.activation, network.neurons, network.coefficients)

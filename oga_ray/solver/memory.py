@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import torch
+
 from oga_ray.errors import InputError
 from oga_ray.forms.rules import measuring_rule, point_count, polish_iterations, rules_for, sizes_up_to
 from oga_ray.problems.problem import Definition
@@ -48,6 +50,10 @@ def local_memory() -> float:
     memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     limit = Path("/sys/fs/cgroup/memory.max")
     return min(memory, int(text)) if limit.exists() and (text := limit.read_text().strip()).isdigit() else memory
+
+
+def memory_of(device: torch.device) -> float:
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else local_memory()
 
 
 def check_memory(problem: Definition, settings: Settings, available: float) -> None:

@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import CenteredNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from oga_ray.kernels.network import Network, variables_of
 from oga_ray.problems.problem import Definition
@@ -77,6 +78,7 @@ def _slice_through(problem: Definition) -> torch.Tensor:
 
 def _label(axis: Axis, variables: Variables, number: int) -> None:
     axis.set_label_text(variables.inputs[number], parse_math=False)
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
     if variables.per_day[number]:
         axis.set_major_locator(locator := AutoDateLocator(maxticks=8))
         axis.set_major_formatter(ConciseDateFormatter(locator))

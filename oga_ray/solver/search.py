@@ -10,6 +10,7 @@ import torch
 from oga_ray.dictionaries.blind import Dictionary
 from oga_ray.dictionaries.geometry import extent
 from oga_ray.forms.protocol import Fields, Form
+from oga_ray.kernels import upload
 from oga_ray.kernels.activations import Relu
 from oga_ray.solver.approximation import Approximation
 
@@ -73,7 +74,7 @@ def scan(form: Form, approximation: Approximation, query: Query, blocks: range |
         neurons = _candidates(query, blocks[start : start + step], isinstance(activation, Relu))
         if screens and isinstance(activation, Relu) and len(neurons) > 2 * query.keep:
             neurons = _screen(form, activation, residual, neurons, query.keep)
-        scores = form.pair(activation, torch.as_tensor(neurons, device=device), residual, among=among).cpu().numpy()
+        scores = form.pair(activation, upload(neurons, device), residual, among=among).cpu().numpy()
         batch = Shortlist(neurons, scores)
         best = batch.pruned(query) if best is None else Shortlist.merged([best, batch], query)
     assert best is not None

@@ -9,6 +9,7 @@ import torch
 
 from oga_ray.dictionaries.blind import Dictionary
 from oga_ray.dictionaries.geometry import extent
+from oga_ray.kernels import upload
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.gain import GainEstimator
@@ -70,7 +71,7 @@ class Selection:
     def _usable(self, update: Update, shortlist: Shortlist, order: np.ndarray) -> Iterator[tuple[Direction, float]]:
         for index in order.tolist():
             neuron, score = shortlist.neurons[index : index + 1], float(shortlist.scores[index])
-            direction = update.direction(torch.as_tensor(neuron, device=update.form.device))
+            direction = update.direction(upload(neuron, update.form.device))
             if direction and not update.is_noise(direction, score):
                 yield direction, score
             elif self._may_span_polynomials and extent(neuron)[0][0] >= 0:

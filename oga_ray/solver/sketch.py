@@ -26,15 +26,15 @@ class Sketch:
     def __init__(self, form: WeakForm, rows: int, draw: int) -> None:
         generator = np.random.default_rng(draw)
         self._tiles = []
-        for region in form.regions:
+        for region, span in ((r, span) for r in form.regions for span in r.walls or [range(r.points.count)]):
             metric, points = region.metric, region.points
             if metric is None:
                 continue
             wanted = rows // region.channels if region is form.regions[0] else rows // (8 * points.dim)
-            count = min(points.count, max(wanted, 1))
-            strata = (np.arange(count) + generator.random(count)) * (points.count / count)
-            share = points.count / count
-            for index in torch.as_tensor(strata.astype(np.int64), device=points.device).split(TILE):
+            count = min(len(span), max(wanted, 1))
+            strata = (np.arange(count) + generator.random(count)) * (len(span) / count)
+            share = len(span) / count
+            for index in torch.as_tensor(span.start + strata.astype(np.int64), device=points.device).split(TILE):
                 x = torch.nn.functional.pad(points.coordinates[:, index].T, (0, 1), value=1.0)
                 slope_weights = None
                 if metric.stiffness is not None:

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 
 from oga_ray.errors import AccuracyWarning, InputError
+from oga_ray.kernels.readiness import gpu_fault, has_gpu_hardware
 from oga_ray.problems.problem import Definition, Problem, definition_of
 from oga_ray.settings import Settings, clean, settings_among
-from oga_ray.solver.memory import check_memory, local_memory
+from oga_ray.solver.gpu_model import GpuModel
+from oga_ray.solver.memory import check_memory, memory_needed, memory_of
 from oga_ray.solver.presets import settings_for
 from oga_ray.solver.result import Result, result_of
 from oga_ray.solver.run import Run
@@ -18,19 +20,30 @@ from oga_ray.solver.workspace import Workspace
 
 
 def checked_device(problem: Definition, settings: Settings, name: str | torch.device | None) -> torch.device:
-    """The device of this name, or the default one, if it exists and has the memory for the run."""
+    """The device of this name, or else the faster one, if it works and has the memory for the run."""
     try:
-        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name is None else name)
+        device = _faster_device(problem, settings) if name is None else torch.device(name)
     except RuntimeError:
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
+        raise InputError(f"unknown device {name!r}: use cpu or cuda") from None
+    if device.type not in ("cpu", "cuda"):
         raise InputError(f"unknown device {name!r}: use cpu or cuda")
-    on_gpu = device.type == "cuda"
-    if on_gpu and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"the device {device} was asked for, but torch {torch.__version__} finds no such CUDA device")
-    memory = torch.cuda.get_device_properties(device).total_memory if on_gpu else local_memory()
-    check_memory(problem, settings, memory)
+    if device.type == "cuda" and (fault := gpu_fault(device)):
+        raise InputError(f"the device {device} was asked for, but {fault}")
+    check_memory(problem, settings, memory_of(device))
     return device
+
+
+def _faster_device(problem: Definition, settings: Settings) -> torch.device:
+    gpu, cpu = torch.device("cuda"), torch.device("cpu")
+    if not has_gpu_hardware():
+        return cpu
+    if not (fault := None if torch.cuda.is_available() else gpu_fault(gpu)):
+        if not GpuModel.load().beats(torch.get_num_threads(), problem, settings):
+            return cpu
+        if not (fault := gpu_fault(gpu)):
+            return gpu if memory_needed(problem, settings) <= memory_of(gpu) else cpu
+    warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
+    return cpu
 
 
 def complete_run(
@@ -75,8 +88,8 @@ def solve(
     """Train a shallow network on `problem`, one neuron at a time.
 
     docs/settings.md explains the keywords. One that is left out has its default, or else the `preset`'s value.
-    `device` defaults to CUDA where torch finds it. Doubts about the result are raised as AccuracyWarning and
-    kept in `Result.warnings`.
+    `device` defaults to CUDA where that works and is expected to be faster. Doubts about the result are raised as
+    AccuracyWarning, and kept in `Result.warnings`.
     """
     given = {"neurons": neurons} | settings_among(locals()) | misspelt
     definition = definition_of(problem)

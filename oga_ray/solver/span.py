@@ -80,9 +80,9 @@ class Span:
         self.worst_amplification = max(self.worst_amplification, direction.terms / direction.length)
         self._use(direction.neurons)
 
-    def terms(self, coefficients: Tensor) -> float:
+    def terms(self, coefficients: Tensor) -> Tensor:
         """The size of the terms of a network, and so the scale of the rounding errors in its values."""
-        return float((coefficients * self._norms[: len(coefficients)]).norm())
+        return (coefficients * self._norms[: len(coefficients)]).norm()
 
     def amplifications(self) -> Tensor:
         """The same for each orthonormal function: by how much it magnifies rounding errors."""

@@ -5,15 +5,17 @@ import fcntl
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyarrow import fs
 
 from oga_ray.errors import InputError
+from oga_ray.store.remote import Uri
 
+T = TypeVar("T")
 ABANDONED_SECONDS = 3600  # Far longer than any write, even by a clock that is off.
 
 
@@ -26,16 +28,26 @@ class Files:
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         text = os.fspath(location)
-        if "://" in text:
+        self._uri = Uri(text) if "://" in text else None
+        if self._uri:
             try:
                 self._fs, root = fs.FileSystem.from_uri(text)
             except (pa.ArrowException, OSError) as error:
-                raise InputError(f"cannot open {text}: {str(error).splitlines()[0]}") from None
-            self.location, self._root = text.rstrip("/"), root.rstrip("/")
+                raise InputError(f"cannot open {self._uri}: {self._uri.scrubbed(error)}") from None
+            self.location, self._root = str(self._uri), root.rstrip("/")  # The first is for messages only.
         else:
             self._fs = fs.LocalFileSystem()
             self.location = self._root = str(Path(text).expanduser().resolve())
         self.local_path = Path(self._root) if isinstance(self._fs, fs.LocalFileSystem) else None
+        # There an object appears whole by itself, and a folder is only a prefix.
+        self._holds_objects = not self.local_path and self._fs.type_name not in ("hdfs", "mock")
+
+    def address(self, name: str = "") -> str:
+        """By which this folder, or one within it, is opened. It may hold a secret."""
+        return self._uri.below(name) if self._uri else f"{self._root}/{name}"
+
+    def _request(self, request: Callable[[], T]) -> T:
+        return self._uri.insisting(request) if self._uri and not self.local_path else request()
 
     def check_writable(self, create: bool = True) -> None:
         """Refuse a place where results would be lost, before any work is done."""
@@ -47,7 +59,7 @@ class Files:
             )
         try:
             if create:
-                for directory in self.directories:
+                for directory in () if self._holds_objects else self.directories:
                     self._fs.create_dir(f"{self._root}/{directory}")
                     self._remove_abandoned(directory)
                 probe = f"{self.directories[0]}/.{uuid.uuid4().hex}.tmp"
@@ -70,7 +82,8 @@ class Files:
                 self.delete(f"{directory}/{info.base_name}")
 
     def _entries(self, directory: str) -> list[Any]:
-        return self._fs.get_file_info(fs.FileSelector(f"{self._root}/{directory}", allow_not_found=True))
+        selector = fs.FileSelector(f"{self._root}/{directory}", allow_not_found=True)
+        return self._request(lambda: self._fs.get_file_info(selector))
 
     def names(self, directory: str, suffix: str) -> list[str]:
         """The visible files of a directory that end in `suffix`, without it."""
@@ -78,13 +91,23 @@ class Files:
         return sorted(name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._")
 
     def has_directory(self, name: str) -> bool:
-        return self._fs.get_file_info(f"{self._root}/{name}").type == fs.FileType.Directory
+        return self._request(lambda: self._fs.get_file_info(f"{self._root}/{name}")).type == fs.FileType.Directory
 
     def read(self, name: str) -> bytes:
-        with self._fs.open_input_file(f"{self._root}/{name}") as file:
-            return file.read()
+        def get() -> bytes:
+            with self._fs.open_input_file(f"{self._root}/{name}") as file:
+                return file.read()
+
+        return self._request(get)
 
     def write(self, name: str, data: bytes, durable: bool = False) -> None:
+        def put() -> None:
+            with self._fs.open_output_stream(f"{self._root}/{name}", compression=None) as file:
+                file.write(data)
+
+        self._request(put if self._holds_objects else lambda: self._write_and_rename(name, data, durable))
+
+    def _write_and_rename(self, name: str, data: bytes, durable: bool) -> None:
         directory = f"{self._root}/{name}".rpartition("/")[0]
         temporary = f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
         try:
@@ -102,7 +125,7 @@ class Files:
 
     def delete(self, name: str) -> None:
         with contextlib.suppress(FileNotFoundError):
-            self._fs.delete_file(f"{self._root}/{name}")
+            self._request(lambda: self._fs.delete_file(f"{self._root}/{name}"))
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

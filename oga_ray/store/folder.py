@@ -43,7 +43,7 @@ class Folder(Files):
     directories = ("runs", *PARTS)
 
     def has_results(self) -> bool:
-        return self.has_directory("runs")
+        return self.has_directory("runs") or self.has_directory("_status")  # An object store has no empty folders.
 
     def run_ids(self, table: str) -> list[str]:
         return [name for name in self.names(table, ".parquet") if name != COLUMNS_ONLY]

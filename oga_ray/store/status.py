@@ -2,12 +2,15 @@
 
 import contextlib
 import json
+import math
+import threading
 import time
 from dataclasses import asdict, dataclass
 
 from oga_ray.store.folder import Folder
 
 SILENT_SECONDS = 30  # A live driver writes every few seconds.
+REMOTE_SECONDS = 10  # Between two notes to an object store.
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,26 @@ class Status:
     def write(self, folder: Folder, driver: str) -> None:
         with contextlib.suppress(OSError):  # Only a courtesy. A full disk is reported when a run is stored.
             folder.write(f"_status/{driver}.json", json.dumps(asdict(self)).encode())
+
+
+class Notes:
+    """Writes a driver's notes in the background. One that finds the last still on its way is dropped."""
+
+    def __init__(self, folder: Folder, driver: str) -> None:
+        self._folder, self._driver, self._posted = folder, driver, -math.inf
+        self._thread: threading.Thread | None = None
+
+    def post(self, status: Status) -> None:
+        is_due = self._folder.local_path or time.monotonic() - self._posted >= REMOTE_SECONDS
+        if is_due and not (self._thread and self._thread.is_alive()):
+            self._posted = time.monotonic()
+            self._thread = threading.Thread(target=status.write, args=(self._folder, self._driver), daemon=True)
+            self._thread.start()
+
+    def close(self, status: Status) -> None:
+        if self._thread:
+            self._thread.join()
+        status.write(self._folder, self._driver)
 
 
 def read_statuses(folder: Folder) -> dict[str, Status]:

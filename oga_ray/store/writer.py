@@ -9,7 +9,9 @@ from typing import Self
 
 from oga_ray.store.folder import Folder, Row
 
-MOST_WAITING = 64  # A slow disk then holds the sweep up, instead of filling memory with runs that a kill would lose.
+# Beyond, the sweep is held up, instead of filling memory with runs that a kill would lose. An object store has
+# used up its retries long before.
+MOST_WAITING = {"disk": 64, "remote": 10_000}
 
 
 class Writer:
@@ -17,6 +19,7 @@ class Writer:
 
     def __init__(self, folder: Folder) -> None:
         self._threads = ThreadPoolExecutor(1 if folder.local_path else 16)
+        self._most = MOST_WAITING["disk" if folder.local_path else "remote"]
         self._waiting: deque[tuple[Future[Row], Callable[[Row], None]]] = deque()
 
     def __enter__(self) -> Self:
@@ -30,8 +33,9 @@ class Writer:
     def submit(self, save: Callable[[], Row], then: Callable[[Row], None]) -> None:
         self._waiting.append((self._threads.submit(save), then))
 
-    def collect(self, leave: int = MOST_WAITING) -> None:
+    def collect(self, leave: int | None = None) -> None:
         """Call back for the writes that are done, and wait until at most `leave` are not."""
+        leave = self._most if leave is None else leave
         while self._waiting and (len(self._waiting) > leave or self._waiting[0][0].done()):
             future, then = self._waiting.popleft()
             then(future.result())

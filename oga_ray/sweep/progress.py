@@ -9,7 +9,7 @@ from typing import Self
 from tqdm import tqdm
 
 from oga_ray.store.folder import Folder, Row
-from oga_ray.store.status import Status, duration, forget_ended, time_left
+from oga_ray.store.status import Notes, Status, duration, forget_ended, time_left
 from oga_ray.sweep.grid import Task
 
 NOTE_SECONDS = 2
@@ -38,7 +38,7 @@ class Progress:
         self.driver = uuid.uuid4().hex[:6]
         self.total, self.done, self.failed = len(tasks) + already_done, already_done, 0
         self.busy_seconds = self._ready_seconds = 0.0  # Summed over the actors, from the end of their start-up.
-        self._actors = 0
+        self._actors, self._notes = 0, Notes(folder, self.driver)
         self._folder, self._running = folder, dict[Task, tuple[str, int]]()
         self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
         self._log_every = 1 + len(tasks) // MOST_LINES
@@ -113,5 +113,5 @@ class Progress:
         self._noted = time.monotonic()
         running = [f"{task.label} on {actor}, at n = {size}" for task, (actor, size) in self._running.items()]
         status = Status(self.total, self.done, self.failed, running, self._seconds_left(), ended, time.time())
-        status.write(self._folder, self.driver)
+        (self._notes.close if ended else self._notes.post)(status)
         return status

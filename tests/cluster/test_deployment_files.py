@@ -1,5 +1,6 @@
 import json
 from importlib.metadata import distribution, version
+from types import SimpleNamespace
 
 import jsonschema
 import yaml
@@ -33,3 +34,61 @@ def test_shell_scripts_pass_shellcheck():
     scripts = [*ROOT.glob("cluster/*.sh"), ROOT / ".ci/run"]
     done = command(BIN / "shellcheck", *scripts)
     assert (len(scripts), done.returncode) == (3, 0), done.stdout
+
+
+def image_environment():
+    lines = (ROOT / "cluster/Dockerfile").read_text().splitlines()
+    return [pair for line in lines if line.startswith("ENV ") for pair in line.split()[1:]]
+
+
+def test_rays_launcher_gives_a_worker_its_gpus_and_finds_the_token():
+    """Ray's own code words the commands, for a node that only answers them."""
+    from ray.autoscaler._private.command_runner import DockerCommandRunner
+
+    launcher, commands = read("launcher-aws.yaml"), []
+    answers = {
+        "command -v": "/usr/bin/docker",
+        ".Config.Env": json.dumps(image_environment()),
+        ".Runtimes": "nvidia-container-runtime",
+        "printenv HOME": "/home/ray",
+        "meminfo": "MemAvailable: 1000000 kB",
+    }
+
+    def answer(words, **_):
+        commands.append(words)
+        return next((reply for key, reply in answers.items() if key in words), "").encode()
+
+    runner = DockerCommandRunner.__new__(DockerCommandRunner)
+    vars(runner).update(docker_config=launcher["docker"], container_name="oga-ray", docker_cmd="docker")
+    runner.home_dir, runner.initialized = None, False
+    runner.ssh_command_runner = SimpleNamespace(run=answer, ssh_user="ubuntu", cluster_name="oga-ray")
+    runner.run_init(as_head=False, file_mounts=launcher["file_mounts"], sync_run_yet=True)
+    (start,) = (words for words in commands if words.startswith("docker run"))
+    assert ":/home/ray/.ray/auth_token " in start
+    assert "--runtime=nvidia" in start and "NVIDIA_VISIBLE_DEVICES=all" in start
+
+
+def test_the_image_has_what_ray_and_triton_call():
+    dockerfile = (ROOT / "cluster/Dockerfile").read_text()
+    runner = distribution("ray").locate_file("ray/autoscaler/_private/command_runner.py").read_text()
+    for program, package in (("ssh", "openssh-client"), ("rsync", "rsync")):
+        assert f'"{program}"' in runner and f" {package} " in dockerfile
+    assert " gcc " in dockerfile and "LD_LIBRARY_PATH=/usr/local/nvidia/lib64" in image_environment()
+    disks = [
+        node["node_config"]["BlockDeviceMappings"]
+        for node in read("launcher-aws.yaml")["available_node_types"].values()
+    ]
+    assert all(disk[0]["Ebs"]["VolumeSize"] >= 50 for disk in disks)
+
+
+def test_the_slurm_script_leaves_none_of_rays_ports_at_its_fixed_default():
+    from ray.scripts.scripts import start
+
+    script = (ROOT / "cluster/slurm.sh").read_text()
+    fixed = [
+        flag.opts[0]
+        for flag in start.params
+        if flag.name.endswith("_port") and isinstance(flag.default, int) and flag.default
+    ]
+    assert len(fixed) >= 4 and [flag for flag in fixed if f"{flag}=" not in script] == []
+    assert "#SBATCH --mem" in script

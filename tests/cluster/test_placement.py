@@ -15,6 +15,7 @@ from oga_ray.cluster.placement import Placement
 from oga_ray.cluster.pool import Pool
 from oga_ray.options import Options
 ray.init()
+assert Placement.choose(Options(threads=2), 100).request()["num_cpus"] == 2
 for options in (Options(), Options(accelerator="t4", actors_per_gpu=2)):
     pool = Pool(options.accelerator, Placement.choose(options, 100), options, lambda line: None)
     capacity = pool.capacity

@@ -12,7 +12,6 @@ from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.dense import cpu as dense_cpu
 from oga_ray.kernels.dense import twins
 from oga_ray.kernels.lines import cpu as lines_cpu
-from oga_ray.kernels.lines import portable as lines_portable
 from oga_ray.kernels.network import Network
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.smooth import chebyshev, factored
@@ -83,11 +82,10 @@ def test_factored_exponentials_on_a_face_and_in_several_batches(flat):
     assert_agrees(factored, activation_named("tanh"), face, neurons, neurons[:, 0] / 20, fields)
 
 
-@pytest.mark.parametrize("backend", [lines_cpu, lines_portable])
 @pytest.mark.parametrize("name", RELUS)
 @given(case=cases(grid))
-def test_line_sums(backend, name, case):
-    assert_agrees(backend, activation_named(name), *case)
+def test_line_sums(name, case):
+    assert_agrees(lines_cpu, activation_named(name), *case)
 
 
 @pytest.mark.parametrize("name", ["relu0", "relu3"])
@@ -116,7 +114,7 @@ def test_the_fused_gram_row(name, case):
     torch.testing.assert_close(ours, expected, rtol=0, atol=1e-13 * largest * points.count)
 
 
-@pytest.mark.parametrize("backend", [lines_cpu, lines_portable, dense_cpu])
+@pytest.mark.parametrize("backend", [lines_cpu, dense_cpu])
 @pytest.mark.parametrize("degree", [0, 1])
 def test_a_face_that_lies_in_the_kink_is_dead(backend, degree):
     face = TensorGrid([Axis(1, (0.0,)), Axis(5, (0.2, 0.8))], CPU)

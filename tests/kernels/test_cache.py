@@ -34,3 +34,25 @@ def test_a_change_to_a_helper_in_another_file_renews_the_kernel(tmp_path):
     steps = tmp_path / "oga_ray/kernels/lines/steps.py"
     steps.write_text(steps.read_text().replace("out[i] += sums", "out[i] -= sums"))
     assert command(sys.executable, "-c", PROGRAM, 1, cwd=tmp_path).stdout.strip() == "[-3.0]"
+
+
+DENSE = """
+import sys, torch, llvmlite.binding
+features = llvmlite.binding.get_host_cpu_features()
+features["avx512f"] = sys.argv[1] == "wide"
+llvmlite.binding.get_host_cpu_features = lambda: features
+from oga_ray.kernels import reference
+from oga_ray.kernels.activations import Relu
+from oga_ray.kernels.dense import cpu
+from oga_ray.kernels.points import Scattered
+torch.manual_seed(0)
+x, neurons, fields = (torch.rand(shape, dtype=torch.float64) for shape in ((2, 999), (9, 3), (1, 999)))
+print(torch.allclose(*(backend.pair(Scattered(x), Relu(1), neurons, fields) for backend in (cpu, reference)), 1e-12))
+"""
+
+
+def test_a_cache_for_one_vector_width_does_not_mislead_another(tmp_path):
+    env = environment(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
+    assert [command(sys.executable, "-c", DENSE, width, env=env).stdout for width in ("wide", "narrow")] == [
+        "True\n"
+    ] * 2

@@ -1,67 +1,20 @@
-"""The GPU's code path without a GPU.
-
-Marked tensors stand in for device memory: they refuse to meet a plain tensor or to become an array, as a
-CUDA tensor would, and the moments at which the host must wait for one are counted.
-"""
+"""The GPU's code path, on the stand-in of the benchmarks."""
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 import oga_ray as oga
-from oga_ray import kernels
-from oga_ray.kernels import reference
-from oga_ray.kernels.lines import portable as lines_portable
+from benchmarks import launches, stand_in
+from benchmarks.stand_in import DEVICE
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
 from oga_ray.solver.result import network_of
-from oga_ray.solver.run import Run
 from oga_ray.solver.solving import complete_run
-from oga_ray.solver.workspace import Workspace
-from tests.support import ROOT
-
-DEVICE = torch.device("cpu", 7)
-WAITS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__"}
+from tests.support import CPU, ROOT
 
 
-class Pretend(TorchFunctionMode):
-    """Marks each tensor that would live on DEVICE."""
-
-    waits = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        remote = any(hasattr(tensor, "on_device") for tensor in tensors)
-        if remote and function == torch.Tensor.device.__get__:
-            return DEVICE
-        if remote and function == torch.Tensor.is_cpu.__get__:
-            return False
-        if remote:
-            assert name not in ("numpy", "__array__"), "a device tensor was used as an array"
-            strays = [t for t in tensors if not hasattr(t, "on_device") and t.ndim]
-            assert not strays, f"{name} mixes devices"
-            self.waits += name in WAITS
-        target = next((a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None)
-        result = function(*args, **kwargs)
-        if name in ("cpu", "to", "as_tensor") and (name == "cpu" or target is not None):
-            if remote != (target == DEVICE):
-                result = result.clone()
-            remote = target == DEVICE
-        if remote or target == DEVICE:
-            tree_map_only(torch.Tensor, lambda tensor: setattr(tensor, "on_device", True), result)
-        return result
-
-
-@pytest.fixture
-def pretend(monkeypatch):
-    monkeypatch.setattr(kernels, "_backend", lambda device, line_sums: lines_portable if line_sums else reference)
-    return Pretend()
-
-
-def test_the_stand_in_catches_a_tensor_on_the_wrong_device(pretend):
-    with pretend:
+def test_the_stand_in_catches_a_tensor_on_the_wrong_device():
+    with stand_in.with_plain_kernels():
         there = torch.ones(3, device=DEVICE)
         assert (there + there.new_ones(3)).cpu().numpy().sum() == 6
         with pytest.raises(AssertionError, match="mixes devices"):
@@ -99,18 +52,32 @@ CASES = [
 
 @pytest.mark.parametrize(("problem", "keywords"), CASES)
 @pytest.mark.slow
-def test_no_tensor_is_made_on_the_wrong_device(pretend, problem, keywords):
-    with pretend:
+def test_no_tensor_is_made_on_the_wrong_device(problem, keywords):
+    with stand_in.with_plain_kernels():
         run = complete_run(definition_of(problem), Settings(6, **keywords), DEVICE)
         assert hasattr(run.method.network.coefficients, "on_device")
         assert network_of(run)(torch.zeros(1, problem.dim)).isfinite()
 
 
-def test_a_step_waits_for_the_device_a_few_times(pretend):
-    with pretend:
-        run = Run(Workspace(definition_of(oga.load_problem("neumann-cosines", 2)), DEVICE), Settings(32))
-        while run.method.size < 19:
-            run.step()
-        before = pretend.waits
-        run.step()
-        assert 1 <= pretend.waits - before <= 3
+@pytest.mark.parametrize(
+    "case", [name for name in launches.CASES if not name.startswith(("nonlinear", "the residual"))]
+)
+def test_a_step_takes_few_launches_and_waits(case):
+    pytest.importorskip("triton")
+    operations, waits = launches.counted(case)
+    assert 8 <= operations <= (40 if case.startswith("fit") else 100)
+    assert 1 <= waits <= 3
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the kernels run on the real device instead")
+@pytest.mark.parametrize("selection", ["largest", "gain"])
+def test_the_interpreted_kernels_choose_the_cpus_neurons(selection):
+    pytest.importorskip("triton")
+    problem = definition_of(oga.Problem([[0, 2], [0, 1]], source="x", convection=[1, 0], boundary=MIXED))
+    settings = Settings(3, activation="relu2", dict_size=8, quadrature="gauss:2x2", selection=selection)
+    with stand_in.with_triton_kernels():
+        there = network_of(complete_run(problem, settings, DEVICE))
+    here = network_of(complete_run(problem, settings, CPU))
+    assert torch.equal(there.weights, here.weights)
+    torch.testing.assert_close(there.coefficients, here.coefficients, rtol=1e-9, atol=0)

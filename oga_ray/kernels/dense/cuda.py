@@ -7,11 +7,11 @@ import triton.language as tl
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu, Smooth, Wave
+from oga_ray.kernels.cuda import MAX_SPLITS, add_up
 from oga_ray.kernels.points import Points
 
-BLOCKS = {"POINTS": 64, "NEURONS": 16}  # Eight values per thread of four warps. Not tuned on a GPU.
+BLOCKS = {"POINTS": 64, "NEURONS": 8}  # Four values per thread of four warps. Not tuned on a GPU.
 FAMILIES = {Smooth: -1, Wave: -2}
-MAX_SPLITS = 256  # Programs that share one block of neurons in `pair`.
 
 
 @triton.jit
@@ -44,18 +44,19 @@ def _project(
     neurons: tl.tensor,
     neuron: tl.tensor,
     size: tl.tensor,
-    DIM: tl.constexpr,
+    dim: tl.tensor,
 ) -> tl.tensor:
     """w·v for a block of neurons (rows) and points (columns)."""
     total = tl.zeros((neuron.shape[0], point.shape[0]), tl.float64)
-    for j in tl.static_range(DIM):
-        weight = tl.load(neurons + neuron * (DIM + 1) + j, mask=neuron < size, other=0.0)
+    j = 0
+    while j < dim:  # No constant, or all weights would be kept in registers, and spill.
+        weight = tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0)
         total += weight[:, None] * tl.load(vectors + point, mask=point < count, other=0.0)[None, :]
-        vectors += count
+        vectors, j = vectors + count, j + 1
     return total
 
 
-@triton.jit(do_not_specialize=["count", "size"])
+@triton.jit(do_not_specialize=["count", "size", "dim"])
 def pair_kernel(
     coordinates: tl.tensor,
     neurons: tl.tensor,
@@ -64,28 +65,28 @@ def pair_kernel(
     out: tl.tensor,
     count: tl.tensor,
     size: tl.tensor,
-    DIM: tl.constexpr,
+    dim: tl.tensor,
     DEGREE: tl.constexpr,
     GRADIENT: tl.constexpr,
     POINTS: tl.constexpr,
     NEURONS: tl.constexpr,
 ) -> None:
     neuron = tl.program_id(0).to(tl.int64) * NEURONS + tl.arange(0, NEURONS)
-    bias = tl.load(neurons + neuron * (DIM + 1) + DIM, mask=neuron < size, other=0.0)
+    bias = tl.load(neurons + neuron * (dim + 1) + dim, mask=neuron < size, other=0.0)
     total = tl.zeros((NEURONS, POINTS), tl.float64)
     start = tl.program_id(1).to(tl.int64) * POINTS
     while start < count:
         point = start + tl.arange(0, POINTS)
-        t = _project(coordinates, point, count, neurons, neuron, size, DIM) + bias[:, None]
+        t = _project(coordinates, point, count, neurons, neuron, size, dim) + bias[:, None]
         value, slope = _activate(t, shape, DEGREE)
         total += value * tl.load(fields + point, mask=point < count, other=0.0)[None, :]
         if GRADIENT:
-            total += slope * _project(fields + count, point, count, neurons, neuron, size, DIM)
+            total += slope * _project(fields + count, point, count, neurons, neuron, size, dim)
         start += tl.num_programs(1) * POINTS
     tl.store(out + neuron * tl.num_programs(1) + tl.program_id(1), tl.sum(total, 1), mask=neuron < size)
 
 
-@triton.jit(do_not_specialize=["count", "size"])
+@triton.jit(do_not_specialize=["count", "size", "dim"])
 def evaluate_kernel(
     coordinates: tl.tensor,
     neurons: tl.tensor,
@@ -94,33 +95,33 @@ def evaluate_kernel(
     out: tl.tensor,
     count: tl.tensor,
     size: tl.tensor,
-    DIM: tl.constexpr,
+    dim: tl.tensor,
     DEGREE: tl.constexpr,
     GRADIENT: tl.constexpr,
     POINTS: tl.constexpr,
     NEURONS: tl.constexpr,
-    AXES: tl.constexpr,
 ) -> None:
     point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)
-    axis = tl.arange(0, AXES).to(tl.int64)[:, None]
     total = tl.zeros((NEURONS, POINTS), tl.float64)
-    gradient = tl.zeros((AXES, POINTS), tl.float64)
     start = 0
     while start < size:
         neuron = start + tl.arange(0, NEURONS)
-        bias = tl.load(neurons + neuron * (DIM + 1) + DIM, mask=neuron < size, other=0.0)
+        bias = tl.load(neurons + neuron * (dim + 1) + dim, mask=neuron < size, other=0.0)
         outer = tl.load(coefficients + neuron, mask=neuron < size, other=0.0)
-        t = _project(coordinates, point, count, neurons, neuron, size, DIM) + bias[:, None]
+        t = _project(coordinates, point, count, neurons, neuron, size, dim) + bias[:, None]
         value, slope = _activate(t, shape, DEGREE)
         total += outer[:, None] * value
         if GRADIENT:
-            for j in tl.static_range(DIM):
-                weight = outer * tl.load(neurons + neuron * (DIM + 1) + j, mask=neuron < size, other=0.0)
-                gradient += tl.where(axis == j, tl.sum(weight[:, None] * slope, 0)[None, :], 0.0)
+            j, place = 0, out + point
+            while j < dim:  # The sums stay in memory: in many dimensions they would not fit the registers.
+                place += count
+                weight = outer * tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0)
+                before = tl.load(place, mask=(point < count) & (start > 0), other=0.0)
+                tl.store(place, before + tl.sum(weight[:, None] * slope, 0), mask=point < count)
+                j += 1
+            tl.debug_barrier()
         start += NEURONS
     tl.store(out + point, tl.sum(total, 0), mask=point < count)
-    if GRADIENT:
-        tl.store(out + (axis + 1) * count + point[None, :], gradient, mask=(axis < DIM) & (point < count)[None, :])
 
 
 def _shape(points: Points, activation: Activation) -> Tensor:
@@ -128,22 +129,22 @@ def _shape(points: Points, activation: Activation) -> Tensor:
     return points.coordinates.new_tensor(astuple(activation))
 
 
-def _constants(points: Points, activation: Activation, fields: Tensor) -> dict[str, int]:
+def _constants(activation: Activation, fields: Tensor) -> dict[str, int]:
     degree = activation.degree if isinstance(activation, Relu) else FAMILIES[type(activation)]
-    return {"DIM": points.dim, "DEGREE": degree, "GRADIENT": len(fields) > 1, **BLOCKS}
+    return {"DEGREE": degree, "GRADIENT": len(fields) > 1, **BLOCKS}
 
 
 def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
     launch = evaluate_kernel[(triton.cdiv(points.count, BLOCKS["POINTS"]),)]
-    constants = _constants(points, activation, out) | {"AXES": triton.next_power_of_2(points.dim)}
+    constants = _constants(activation, out)
     shape = points.layout(_shape, activation)
-    launch(points.coordinates, neurons, shape, coefficients, out, points.count, len(neurons), **constants)
+    launch(points.coordinates, neurons, shape, coefficients, out, points.count, len(neurons), points.dim, **constants)
 
 
 def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor) -> Tensor:
     splits = min(MAX_SPLITS, triton.cdiv(points.count, 4 * BLOCKS["POINTS"]))
     partial = neurons.new_empty(len(neurons), splits)
     launch = pair_kernel[(triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits)]
-    shape, constants = points.layout(_shape, activation), _constants(points, activation, fields)
-    launch(points.coordinates, neurons, shape, fields, partial, points.count, len(neurons), **constants)
-    return partial.sum(1)
+    shape, constants = points.layout(_shape, activation), _constants(activation, fields)
+    launch(points.coordinates, neurons, shape, fields, partial, points.count, len(neurons), points.dim, **constants)
+    return add_up(partial)

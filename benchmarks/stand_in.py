@@ -1,0 +1,130 @@
+"""The GPU's code path without a GPU.
+
+Marked tensors stand in for device memory: they refuse to meet a plain tensor or to become an array, as a CUDA tensor
+would. What the device would have to do is counted, and so are the moments at which the host would wait for it.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from types import ModuleType, SimpleNamespace
+from typing import Any
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from oga_ray import kernels
+from oga_ray.kernels import passes, reference
+
+DEVICE = torch.device("cpu", 7)
+WAITS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__", "nonzero"}
+UPLOADS = {"to", "as_tensor", "tensor", "new_tensor"}
+NO_WORK = ("empty", "new_empty", "lift_fresh", "_unsafe_view", "_local_scalar_dense")
+
+
+class _Operations(TorchDispatchMode):
+    def __init__(self, counts: Counter[str]) -> None:
+        super().__init__()
+        self._counts = counts
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not (function.is_view or function.__name__.startswith(NO_WORK)):
+            self._counts[function.__name__] += 1
+        return function(*args, **kwargs or {})
+
+
+class StandIn(TorchFunctionMode):
+    """Marks each tensor that would live on DEVICE."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.waits, self.operations, self.is_counting = 0, Counter[str](), False
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        remote = any(hasattr(tensor, "on_device") for tensor in tensors)
+        if remote and name == "__get__" and (query := function.__self__.__name__) in ("device", "is_cpu"):
+            return DEVICE if query == "device" else False
+        if remote:
+            assert name not in ("numpy", "__array__"), "a device tensor was used as an array"
+            assert all(hasattr(tensor, "on_device") or not tensor.ndim for tensor in tensors), f"{name} mixes devices"
+        target = next((a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None)
+        is_upload = name == "new_tensor" if remote else name in UPLOADS and target == DEVICE
+        if is_upload or (remote and name in WAITS):
+            self.waits += not kwargs.get("non_blocking")
+            self.operations["copy"] += 1
+            result = function(*args, **kwargs)
+        else:
+            is_counted = self.is_counting and (remote or target == DEVICE)
+            with _Operations(self.operations) if is_counted else contextlib.nullcontext():
+                result = function(*args, **kwargs)
+        if name in ("cpu", "to", "as_tensor") and (name == "cpu" or target is not None):
+            result = result.clone() if remote != (target == DEVICE) else result
+            remote = target == DEVICE
+        if remote or target == DEVICE:
+            tree_map_only(torch.Tensor, lambda tensor: setattr(tensor, "on_device", True), result)
+        return result
+
+
+@contextlib.contextmanager
+def with_plain_kernels() -> Iterator[StandIn]:
+    """Quick, as the reference stands in for Triton."""
+    with (
+        mock.patch.object(kernels, "_backend", lambda *_: reference),
+        mock.patch.object(passes, "on_gpu", lambda: reference),
+        StandIn() as device,
+    ):
+        yield device
+
+
+@contextlib.contextmanager
+def with_triton_kernels() -> Iterator[StandIn]:
+    """In Triton's interpreter, so TRITON_INTERPRET=1 must be set before Triton is imported."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    def launch(kernel: Any, *arguments: Any, **keywords: Any) -> Any:
+        assert all(hasattr(each, "on_device") for each in arguments if isinstance(each, torch.Tensor))
+        with torch._C.DisableTorchFunction():
+            return run(kernel, *arguments, **keywords)
+
+    run, backend = InterpretedFunction.run, kernels._backend
+    with (
+        mock.patch.object(kernels, "_backend", lambda _, line_sums: backend("cuda", line_sums)),
+        mock.patch.object(InterpretedFunction, "run", launch),
+        StandIn() as device,
+    ):
+        yield device
+
+
+@contextlib.contextmanager
+def counting() -> Iterator[StandIn]:
+    """Triton's kernels are launched in name only, and the reference, uncounted, gives their results."""
+    from triton.runtime.jit import KernelInterface
+
+    def launcher(kernel: Any, grid: Any) -> Any:
+        return lambda *_, **__: device.operations.update([kernel.fn.__name__])
+
+    def both(module: ModuleType) -> SimpleNamespace:
+        def call(name: str, *arguments: Any) -> Any:
+            getattr(module, name)(*arguments)
+            counts, waits = device.operations.copy(), device.waits
+            result = getattr(reference, name)(*arguments)
+            device.operations, device.waits = counts, waits
+            return result
+
+        return SimpleNamespace(**{name: partial(call, name) for name in ("evaluate", "pair", "weigh", "project")})
+
+    backend, on_gpu = kernels._backend, passes.on_gpu()
+    with (
+        mock.patch.object(kernels, "_backend", lambda _, line_sums: both(backend("cuda", line_sums))),
+        mock.patch.object(passes, "on_gpu", lambda: both(on_gpu)),
+        mock.patch.object(KernelInterface, "__getitem__", launcher),
+        StandIn() as device,
+    ):
+        device.is_counting = True
+        yield device

@@ -1,0 +1,131 @@
+"""The passes between the two operations, as float64 Triton kernels whose sums have a fixed order."""
+
+from typing import TYPE_CHECKING
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from oga_ray.kernels.passes import Weights
+
+MAX_SPLITS = 1024  # Programs that share one block of neurons in `pair`: enough for a lone block to fill an A100.
+POINTS, ROWS, COLUMNS = 512, 16, 64
+
+
+@triton.jit(do_not_specialize=["splits"])
+def add_up_kernel(partial: tl.tensor, out: tl.tensor, splits: tl.tensor, WIDTH: tl.constexpr) -> None:
+    row, column = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    tl.store(out + row, tl.sum(tl.load(partial + row * splits + column, mask=column < splits, other=0), 0))
+
+
+def add_up(partial: Tensor) -> Tensor:
+    """Each row's sum. Torch would choose their order by the number of rows."""
+    out = partial.new_empty(len(partial))
+    add_up_kernel[(len(partial),)](partial, out, partial.shape[1], WIDTH=MAX_SPLITS)
+    return out
+
+
+@triton.jit(do_not_specialize=["count", "axes"])
+def weigh_kernel(
+    fields: tl.tensor,
+    mass: tl.tensor,
+    stiffness: tl.tensor,
+    stretch: tl.tensor,
+    drift: tl.tensor,
+    codrift: tl.tensor,
+    source: tl.tensor,
+    count: tl.tensor,
+    axes: tl.tensor,
+    POINTS: tl.constexpr,
+) -> None:
+    point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)
+    is_real, at = point < count, point
+    u = tl.load(fields + point, mask=is_real)
+    value = u * tl.load(mass + point, mask=is_real)
+    j = 0
+    while j < axes:
+        slope, flux = tl.load(fields + count + at, mask=is_real), tl.zeros_like(u)
+        if drift is not None:
+            value += tl.load(drift + at, mask=is_real) * slope
+        if stiffness is not None:
+            flux = slope * tl.load(stiffness + point, mask=is_real)
+        if stretch is not None:
+            flux *= tl.load(stretch + j)
+        if codrift is not None:
+            flux += tl.load(codrift + at, mask=is_real) * u
+        tl.store(fields + count + at, flux, mask=is_real)
+        at, j = at + count, j + 1
+    if source is not None:
+        value -= tl.load(source + point, mask=is_real)
+    tl.store(fields + point, value, mask=is_real)
+
+
+def weigh(fields: Tensor, weights: "Weights", source: Tensor | None) -> None:
+    tables = weights.mass, weights.stiffness, weights.stretch, weights.drift, weights.codrift, source
+    contiguous = (None if table is None else table.contiguous() for table in tables)
+    channels, count = fields.shape
+    weigh_kernel[(triton.cdiv(count, POINTS),)](fields, *contiguous, count, channels - 1, POINTS=POINTS)
+
+
+@triton.jit(do_not_specialize=["size", "stride"])
+def triangular_kernel(
+    basis: tl.tensor,
+    vector: tl.tensor,
+    out: tl.tensor,
+    size: tl.tensor,
+    stride: tl.tensor,
+    TRANSPOSED: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """T vector, or else -Tᵀ vector, and then a 1."""
+    row, total = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.zeros((ROWS, COLUMNS), tl.float64)
+    start, end = 0, tl.minimum(size, (tl.program_id(0) + 1) * ROWS)
+    if TRANSPOSED:
+        start, end = tl.program_id(0) * ROWS, size
+    while start < end:
+        column = start + tl.arange(0, COLUMNS)
+        i, j = (column[None, :], row[:, None]) if TRANSPOSED else (row[:, None], column[None, :])
+        entries = tl.load(basis + i.to(tl.int64) * stride + j, mask=(j <= i) & (i < size), other=0)
+        total += entries * tl.load(vector + column, mask=column < size, other=0)[None, :]
+        start += COLUMNS
+    sums = -tl.sum(total, 1) if TRANSPOSED else tl.sum(total, 1)
+    tl.store(out + row, tl.where(row < size, sums, 1), mask=row <= size)
+
+
+@triton.jit(do_not_specialize=["size"])
+def lengths_kernel(
+    row: tl.tensor,
+    inside: tl.tensor,
+    combination: tl.tensor,
+    norms: tl.tensor,
+    out: tl.tensor,
+    size: tl.tensor,
+    POINTS: tl.constexpr,
+) -> None:
+    shadow, spread = tl.zeros((POINTS,), tl.float64), tl.zeros((POINTS,), tl.float64)
+    start = 0
+    while start < size:
+        at = start + tl.arange(0, POINTS)
+        along = tl.load(inside + at, mask=at < size, other=0)
+        scaled = tl.load(combination + at, mask=at < size, other=0) * tl.load(norms + at, mask=at < size, other=0)
+        shadow, spread, start = shadow + along * along, spread + scaled * scaled, start + POINTS
+    tl.store(out, tl.load(row + size))
+    tl.store(out + 1, tl.sum(shadow, 0))
+    tl.store(out + 2, tl.sum(spread, 0))
+
+
+def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
+    size, inside, combination, lengths = (
+        len(row) - 1,
+        row.new_empty(len(row)),
+        row.new_empty(len(row)),
+        row.new_empty(3),
+    )
+    launch = triangular_kernel[(triton.cdiv(len(row), ROWS),)]
+    for source, target in ((row, inside), (inside, combination)):
+        launch(basis, source, target, size, basis.stride(0), target is combination, ROWS, COLUMNS)
+    lengths_kernel[(1,)](row, inside, combination, norms, lengths, size, POINTS=POINTS)
+    whole, shadow, spread = lengths.tolist()
+    return combination, whole, shadow, spread

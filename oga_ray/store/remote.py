@@ -1,0 +1,56 @@
+"""What a store behind a URI needs: its secrets kept out of messages, and its failed requests tried again."""
+
+import errno
+import random
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+T = TypeVar("T")
+PAUSES = (0.25, 1, 4, 15, 40)  # Seconds before each further attempt, at most.
+FINAL = FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError
+_DENIED = re.compile(r"access.?denied|permission.?denied|unauthenticated|forbidden|no.?such.?bucket", re.IGNORECASE)
+
+
+class Uri:
+    """scheme://KEY:SECRET@place?options. Only the scheme and the place are ever shown."""
+
+    def __init__(self, text: str) -> None:
+        self._scheme, _, rest = text.partition("://")
+        rest, mark, query = rest.partition("?")
+        # A secret key can hold a slash, so the last @ ends it. A path may have one too, but then no : before it.
+        user, _, place = rest.rpartition("@")
+        self._user, self._place = (f"{user}@", place) if re.fullmatch(r"[^/]+|[^/]*:.*", user) else ("", rest)
+        self._query = mark + query
+        secrets = [self._user[:-1], *self._user[:-1].split(":"), query, *re.findall(r"=([^&]{8,})", query)]
+        self._secrets = sorted({form for each in secrets if each for form in (each, unquote(each))}, key=len)[::-1]
+
+    def __str__(self) -> str:
+        return f"{self._scheme}://{self._place.rstrip('/')}"
+
+    def below(self, name: str) -> str:
+        """With its secrets."""
+        return f"{self._scheme}://{self._user}{self._place.rstrip('/')}/{name}{self._query}"
+
+    def scrubbed(self, error: BaseException) -> str:
+        text = str(error)
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return text.partition("\n")[0] or type(error).__name__
+
+    def insisting(self, request: Callable[[], T]) -> T:
+        """Any failure becomes an OSError: Arrow reports throttling by Google's store as another kind."""
+        for pause in (*PAUSES, None):
+            try:
+                return request()
+            except (OSError, pa.ArrowException) as error:
+                kind, text = type(error) if isinstance(error, FINAL) else OSError, self.scrubbed(error)
+                is_final = kind is not OSError or _DENIED.search(text) or getattr(error, "errno", 0) == errno.ENOSPC
+            if is_final or pause is None:
+                break
+            time.sleep(pause * random.uniform(0.5, 1))
+        raise kind(text)
