@@ -6,7 +6,7 @@ would. What the device would have to do is counted, and so are the moments at wh
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from types import ModuleType, SimpleNamespace
 from typing import Any
@@ -19,6 +19,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from oga_ray import kernels
 from oga_ray.kernels import passes, reference
+from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.kernels.points import Points, TensorGrid
 
 DEVICE = torch.device("cpu", 7)
 WAITS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__", "nonzero"}
@@ -71,11 +73,23 @@ class StandIn(TorchFunctionMode):
         return result
 
 
+def _on_device(choose: Callable[[bool], Any]) -> Any:
+    """Points on DEVICE get the back end that this gives, by whether they have line sums."""
+
+    def backend(points: Points, activation: Activation, *sizes: int) -> Any:
+        if points.device != DEVICE:
+            return usual(points, activation, *sizes)
+        return choose(isinstance(points, TensorGrid) and isinstance(activation, Relu))
+
+    usual = kernels.backend
+    return mock.patch.object(kernels, "backend", backend)
+
+
 @contextlib.contextmanager
 def with_plain_kernels() -> Iterator[StandIn]:
     """Quick, as the reference stands in for Triton."""
     with (
-        mock.patch.object(kernels, "_backend", lambda *_: reference),
+        _on_device(lambda _: reference),
         mock.patch.object(passes, "on_gpu", lambda: reference),
         StandIn() as device,
     ):
@@ -92,9 +106,9 @@ def with_triton_kernels() -> Iterator[StandIn]:
         with torch._C.DisableTorchFunction():
             return run(kernel, *arguments, **keywords)
 
-    run, backend = InterpretedFunction.run, kernels._backend
+    run = InterpretedFunction.run
     with (
-        mock.patch.object(kernels, "_backend", lambda _, line_sums: backend("cuda", line_sums)),
+        _on_device(partial(kernels._backend, "cuda")),
         mock.patch.object(InterpretedFunction, "run", launch),
         StandIn() as device,
     ):
@@ -119,9 +133,9 @@ def counting() -> Iterator[StandIn]:
 
         return SimpleNamespace(**{name: partial(call, name) for name in ("evaluate", "pair", "weigh", "project")})
 
-    backend, on_gpu = kernels._backend, passes.on_gpu()
+    on_gpu = passes.on_gpu()
     with (
-        mock.patch.object(kernels, "_backend", lambda _, line_sums: both(backend("cuda", line_sums))),
+        _on_device(lambda line_sums: both(kernels._backend("cuda", line_sums))),
         mock.patch.object(passes, "on_gpu", lambda: both(on_gpu)),
         mock.patch.object(KernelInterface, "__getitem__", launcher),
         StandIn() as device,

@@ -34,6 +34,7 @@ POINTS = 4096  # For the norms.
 STREAM = 1 << 20
 PERIOD = 1.6  # Of the longest wave, in sides of the box: an error need not be periodic.
 RIDGE = 1e-9  # Of each wave's rows.
+UNRESOLVED = 2e-3  # A relative error that a shock may cause, from which on it is taken to do so.
 LEAST_INFLOW = 0.01  # In sides of the box, over the whole time.
 SINGULAR = 3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
 
@@ -74,7 +75,7 @@ class WaveEstimator:
         self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
         self._volume = problem.box.volume * problem.domain.outer_share * problem.domain.share
         self._kept: _Solver | None = None
-        self._caution = _caution(problem)
+        self._hides_errors, self._has_shock = _difficulties(problem)
 
     def _solver(self, system: System) -> _Solver | None:
         if self._kept and self._form.is_linear:
@@ -102,7 +103,11 @@ class WaveEstimator:
         error = coordinates @ solver.values + (smooth - u) * self._roots
         short = slice(len(coordinates) // 2, None)
         gain = float((coordinates[short] @ solver.values[short]).norm() / coordinates[short].norm().clamp_min(1e-300))
-        gain = gain ** (1 - self._caution) * solver.weakest[0] ** self._caution
+        greatest = solver.weakest[0]
+        if self._has_shock and greatest * left.norm() > UNRESOLVED * (u * self._roots).norm():
+            gain = greatest
+        elif self._hides_errors:
+            gain = (gain * greatest) ** 0.5
         rest, solved = gain * float(left.norm()), float(error.norm())
         worst = self._place(error) if solved > rest else tuple(self._form.places[int(left.abs().argmax())])
         estimate = Estimate(root * (solved + rest), root * float((u * self._roots + error).norm()), worst, outside)
@@ -155,19 +160,16 @@ class WaveEstimator:
         return replace(estimate, doubt=Doubt.SENSITIVE, worst=self._place(error)) if gain > SINGULAR else estimate
 
 
-def _caution(problem: Definition) -> float:
-    """How far the gain of what is left is taken towards the greatest one, from 0 to 1.
+def _difficulties(problem: Definition) -> tuple[bool, bool]:
+    """Whether a short residual does more harm than plane waves show, and whether there may be a shock.
 
-    Within a layer and along the characteristics, a short residual does more harm than plane waves show. In a shock
-    it moves the whole solution.
+    The first holds within a layer and along characteristics. A shock that is not resolved moves the whole solution.
     """
     assert problem.equation is not None
     scales, order = scales_of(problem), problem.equation.order
-    has_shock = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
-    if has_shock and not problem.traits.linear:
-        return 1.0
-    is_hyperbolic = order == 1 or (problem.domain.time and math.isinf(scales.settling))
-    return 0.5 if is_hyperbolic or finest_feature(problem) < 1 else 0.0
+    is_convective = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
+    has_inertia = bool(problem.domain.time) and math.isinf(scales.settling)
+    return is_convective or has_inertia or finest_feature(problem) < 1, is_convective and not problem.traits.linear
 
 
 @lru_cache(maxsize=4)

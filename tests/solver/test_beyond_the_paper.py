@@ -98,7 +98,7 @@ def test_polish_does_not_buy_its_gain_from_a_coarse_quadrature():
         ("neumann-cosines", {"activation": "relu0"}, "no gradient"),
         ("sines", {"activation": "tanh", "dictionary": "angles"}, "normal, uniform"),
         ("sines", {"dict_siz": 3}, "did you mean 'dict_size'"),
-        ("sines", {"device": "cuda:99"}, "no such CUDA device"),
+        ("sines", {"device": "cuda:99"}, "no CUDA device"),
     ],
 )
 def test_what_does_not_apply_is_refused_before_the_run(name, settings, cause):

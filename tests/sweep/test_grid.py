@@ -3,6 +3,7 @@ import pytest
 import oga_ray as oga
 from oga_ray.cluster.placement import Placement
 from oga_ray.cluster.sharding import useful_shards
+from oga_ray.solver.gpu_model import GpuModel
 from oga_ray.sweep.grid import plan
 
 
@@ -44,5 +45,5 @@ def test_a_bad_value_is_an_error_and_not_a_skip():
 
 def test_the_cost_model_shards_large_dictionaries_only():
     large, small = plan([oga.Sweep("gaussian", 128, dict_size=[256, 2**20])]).tasks
-    assert useful_shards(small, Placement()) == 1
-    assert useful_shards(large, Placement()) > 16
+    assert useful_shards(small, Placement(), GpuModel()) == 1
+    assert useful_shards(large, Placement(), GpuModel()) > 16
