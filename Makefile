@@ -31,6 +31,7 @@ docs: setup
 
 gallery: setup
 	$(BIN)/python -m manual.gallery
+	$(BIN)/python -m manual.paper_figures
 
 bench: setup
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -9,12 +9,14 @@ theme:
   font: false  # Or each page would ask another host for it.
   features: [content.code.copy, navigation.sections]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables, { toc: { permalink: true } }]
+extra_css: [site.css]
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            filters: ["!^_"]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from oga_ray.analysis.parameters import parameter_columns
 from oga_ray.analysis.tables import best_order, setting_columns
@@ -168,6 +168,8 @@ def _plot_finals(axes: Axes, finals: list[_Final], column: str) -> None:
 def _label(axes: Axes, x: str, y: str, base: int) -> None:
     axes.set_xscale("log", base=base)
     axes.set(yscale="log", xlabel=x, ylabel=y)
+    if base == 10 and (span := axes.get_xlim())[1] < 200 * span[0]:  # Or there may be a single label.
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.7g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)

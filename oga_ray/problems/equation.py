@@ -137,7 +137,7 @@ class Equation:
         def parts(residual: Field, suffix: str = "", wall: Wall | None = None) -> Iterator[Datum]:
             others = len(residual.slots) - 1
             yield Datum(f"source{suffix}", residual, domain, wall, (self.typical, *[0.0] * others))
-            yield Datum(f"coefficient{suffix}", residual, domain, wall, (ordinary, *np.linspace(1, 2, others)))
+            yield Datum(f"residual{suffix}", residual, domain, wall, (ordinary, *np.linspace(1, 2, others)))
 
         yield from self.divergence.data(domain, ordinary) if self.divergence else ()
         yield from parts(self._residual) if self._residual else ()
