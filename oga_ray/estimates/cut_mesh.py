@@ -15,6 +15,7 @@ from oga_ray.estimates.hats import ScatteredHats, mesh_axes
 from oga_ray.estimates.mesh import MeshEstimator, on
 from oga_ray.estimates.pointwise import Network
 from oga_ray.estimates.resolution import CUT
+from oga_ray.features.survey import survey
 from oga_ray.forms import measures
 from oga_ray.forms.assembly import wall_region
 from oga_ray.forms.quadrature import gauss_nodes
@@ -70,6 +71,8 @@ class CutMesh(MeshEstimator):
 
     def _rough_datum(self, hats: ScatteredHats) -> tuple[str, tuple[float, ...]] | None:
         assert self._interior.operator is not None
+        if speck := survey(self._problem).speck:
+            return speck.name, speck.point
         inside = self._interior, hats, self._weights
         loads = {"source": inside} | {f"value on {p.wall.name}": (p.region, p.hats, p.weights) for p in self._pieces}
         sizes = {name: float(region.load[0].abs().sum()) for name, (region, *_) in loads.items()}

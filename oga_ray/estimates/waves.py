@@ -17,7 +17,9 @@ from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.modes import LEAST_PEAK
+from oga_ray.features.corners import singular_corners
 from oga_ray.features.scales import scales_of
+from oga_ray.features.solution import is_singular_in_a_hole
 from oga_ray.features.survey import survey
 from oga_ray.forms import places
 from oga_ray.forms.collocation import collocate
@@ -34,7 +36,7 @@ POINTS = 4096  # For the norms.
 STREAM = 1 << 20
 PERIOD = 1.6  # Of the longest wave, in sides of the box: an error need not be periodic.
 RIDGE = 1e-9  # Of each wave's rows.
-UNRESOLVED = 2e-3  # A relative error that a shock may cause, from which on it is taken to do so.
+UNRESOLVED = 2e-3  # A relative error that a shock or a corner may cause, from which on it is taken to do so.
 LEAST_INFLOW = 0.01  # In sides of the box, over the whole time.
 SINGULAR = 3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
 
@@ -75,7 +77,7 @@ class WaveEstimator:
         self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
         self._volume = problem.box.volume * problem.domain.outer_share * problem.domain.share
         self._kept: _Solver | None = None
-        self._hides_errors, self._has_shock = _difficulties(problem)
+        self._hides_errors, self._is_polluted = _difficulties(problem)
 
     def _solver(self, system: System) -> _Solver | None:
         if self._kept and self._form.is_linear:
@@ -104,7 +106,7 @@ class WaveEstimator:
         short = slice(len(coordinates) // 2, None)
         gain = float((coordinates[short] @ solver.values[short]).norm() / coordinates[short].norm().clamp_min(1e-300))
         greatest = solver.weakest[0]
-        if self._has_shock and greatest * left.norm() > UNRESOLVED * (u * self._roots).norm():
+        if self._is_polluted and greatest * left.norm() > UNRESOLVED * (u * self._roots).norm():
             gain = greatest
         elif self._hides_errors:
             gain = (gain * greatest) ** 0.5
@@ -147,9 +149,8 @@ class WaveEstimator:
         problem, features, (gain, error) = self._problem, survey(self._problem), solver.weakest
         if features.interface:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
-        if problem.box.dim > MAX_GAUSS_DIM and (
-            peak := features.narrower_than(LEAST_PEAK * problem.domain.outer_share)
-        ):
+        least = LEAST_PEAK * problem.domain.outer_share if problem.box.dim > MAX_GAUSS_DIM else 0.0
+        if peak := features.speck or features.narrower_than(least):
             return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
         if max(problem.box.sides) / scales_of(problem).wave > 0.7 * self._waves[:, :-1].norm(dim=1).max():
             return replace(estimate, doubt=Doubt.SHORT_WAVES)
@@ -161,15 +162,18 @@ class WaveEstimator:
 
 
 def _difficulties(problem: Definition) -> tuple[bool, bool]:
-    """Whether a short residual does more harm than plane waves show, and whether there may be a shock.
+    """Whether a short residual does more harm than plane waves show, and whether it may do so far away.
 
-    The first holds within a layer and along characteristics. A shock that is not resolved moves the whole solution.
+    The first holds within a layer and along characteristics. A shock, a re-entrant corner or a hole that is not
+    resolved moves the whole solution.
     """
     assert problem.equation is not None
     scales, order = scales_of(problem), problem.equation.order
     is_convective = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
     has_inertia = bool(problem.domain.time) and math.isinf(scales.settling)
-    return is_convective or has_inertia or finest_feature(problem) < 1, is_convective and not problem.traits.linear
+    has_corner = any(survey(problem).edges) and bool(singular_corners(problem))
+    is_polluted = (is_convective and not problem.traits.linear) or has_corner or is_singular_in_a_hole(problem)
+    return is_convective or has_inertia or finest_feature(problem) < 1, is_polluted
 
 
 @lru_cache(maxsize=4)

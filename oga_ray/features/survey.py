@@ -11,12 +11,14 @@ import numpy as np
 from oga_ray.features.tracing import Trace
 from oga_ray.problems.ball import Ball
 from oga_ray.problems.datum import Datum
-from oga_ray.problems.domain import hull_of
+from oga_ray.problems.domain import hull_of, scattered_over
 from oga_ray.problems.landmarks import landmarks
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.walls import WHERE_PROBES
 
 PLAIN_LINES = 4  # Traced besides those through the landmarks.
 NARROW_CHORD = 1 / 16  # A curved patch that is narrower than this gets cells of its own.
+SPECK = 1 / 200  # Of a wall.
 SAME_PLACE = 1e-11  # Well above the error of a jump's position.
 Zone = tuple[float, float, float]  # From, to, and the width of the cells that are needed there.
 
@@ -34,6 +36,7 @@ class Survey:
     zones: list[list[Zone]]
     peaks: list[Spot] = field(default_factory=list)  # For each datum, its highest landmark.
     interface: Spot | None = None  # A place where the diffusion jumps.
+    speck: Spot | None = None  # A narrow peak on a wall that is no face of the box, where no rule follows it.
     edges: list[list[float]] = field(default_factory=list)  # For each axis, where a cut-out box or a `where` ends.
     balls: list[list[tuple[float, float]]] = field(default_factory=list)  # The centres and radii of those cut out.
 
@@ -59,8 +62,21 @@ def survey(problem: Definition) -> Survey:
         if datum.axes:
             _add(found, datum)
     found.jumps = [_distinct(positions) for positions in found.jumps]
+    found.speck = _speck(problem)
     found.edges, found.balls = _outline(problem)
     return found
+
+
+def _speck(problem: Definition) -> Spot | None:
+    for wall in problem.equation.walls if problem.equation else ():
+        if wall.face is None and wall.condition.value and wall.surface.axes:
+            own = scattered_over(wall.surface.window, WHERE_PROBES)
+            unit = wall.surface.at(own[:, wall.holds(own)])[0]
+            values = wall.condition.value.unchecked(problem.box.from_unit(unit)).detach()
+            excess = (values - values.median()).abs()
+            if len(values) and 1e-3 * values.abs().mean() < excess.mean() < SPECK * excess.max():
+                return Spot(f"value on {wall.name}", tuple(unit[:, excess.argmax()].tolist()))
+    return None
 
 
 def _within(positions: list[float]) -> list[float]:

@@ -3,6 +3,7 @@
 Each row is scaled to the units of u, so a problem's own units and the shape of its box do not matter.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -81,15 +82,8 @@ class _Builder:
 
     def _elliptic(self, equation: Equation, terms: Divergence, unit: Tensor, weights: Tensor) -> Block:
         """Its coefficients are computed once, and only the reaction is linearised again."""
-        x, reaction, is_linear, scales = (
-            self.box.from_unit(unit),
-            terms.reaction,
-            self.problem.traits.linear,
-            self.make.scales,
-        )
-        diffusion, convection, source = (
-            sample(datum, x) for datum in (terms.diffusion, terms.convection, terms.source)
-        )
+        x, reaction, scales = self.box.from_unit(unit), terms.reaction, self.make.scales
+        diffusion, convection, source = (sample(each, x) for each in (terms.diffusion, terms.convection, terms.source))
         level = torch.full_like(diffusion, equation.typical)
         slope = sample(reaction.slope, x, level)
         # What the operator makes of half a wave across the box.
@@ -97,7 +91,7 @@ class _Builder:
         size = size + math.pi * (convection * scales[:, None]).square().mean(0).sqrt()
         weights = weights / size.clamp_min(1e-6 * size.mean())
         part = Linear(unit, {VALUE: slope, **terms.transport(x)}, source, weights)
-        if is_linear:
+        if self.problem.traits.linear:
             offset = sample(reaction, x, level)
             reaction.field.require((offset + slope).isfinite(), x, "is NaN or infinite")
             return self.make.linear(replace(part, target=source - offset))
@@ -207,6 +201,5 @@ def refusal(problem: Definition, degree: int | None) -> str | None:
 
 def least_degree(equation: Equation) -> int:
     """Of a ReLU whose rows are continuous."""
-    return 1 + max(
-        1, *(term.order for laws in ([equation.law], *equation.laws.values()) for law in laws for term in law.terms)
-    )
+    laws = itertools.chain([equation.law], *equation.laws.values())
+    return 1 + max(1, *(law.terms[-1].order for law in laws))

@@ -33,7 +33,9 @@ class Traits:
 
 def traits_of(equation: Equation, probes: Probes) -> Traits:
     """Also gives a nonlinear equation the range of its u."""
-    operator = (datum for datum in equation.data() if datum.name.startswith(("reaction", "convection", "coeff", "residual")))
+    operator = (
+        datum for datum in equation.data() if datum.name.startswith(("reaction", "convection", "coeff", "residual"))
+    )
     marked = probes.with_landmarks(operator)
     if equation.lacks_weak_form:
         return _of_laws(equation, marked)

@@ -279,6 +279,21 @@ def test_an_ill_posed_problem_warns(statement, warning):
     assert re.search(warning, " ".join(str(each.message) for each in caught))
 
 
+@pytest.mark.parametrize("terms", [{"reaction": "u"}, {"residual": "u - laplace(u)"}])
+def test_a_speck_of_flux_on_a_sphere_warns(terms):
+    problem = oga.Problem(ball(1, 0, 0), boundary={"sphere": neumann("1e3*(abs(atan2(y, x) - 1) < 3e-4)")}, **terms)
+    assert re.search("cannot be trusted: the value on sphere .* near .0.54", quiet_solve(problem, 4).warnings[-1])
+
+
+def test_a_crack_that_the_network_bridges_warns():
+    """A residual has no mesh to estimate with, and no plane wave jumps."""
+    domain = {"box": SQUARE, "without": {"crack": {"box": [[0.4999, 0.5001], [0.3, 2]]}}}
+    boundary = {"default": "neumann", "x_min": "dirichlet", "x_max": dirichlet(1)}
+    result = quiet_solve(oga.Problem(domain, residual="laplace(u)", boundary=boundary), 48, preset="accurate", polish=0)
+    left, right = result.network([[0.499, 1], [0.501, 1]])
+    assert right - left > 0.5 or (result.warnings and result.estimated_error > 0.1)
+
+
 def test_a_pole_is_not_crossed_when_the_equation_is_a_residual():
     keys = {"reaction": "30*u/(u + 0.05)"}, {"residual": "30*u/(u + 0.05) - u_xx"}
     problems = (oga.Problem([[0, 1]], boundary={"default": dirichlet(1)}, **key) for key in keys)
