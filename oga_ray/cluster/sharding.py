@@ -15,9 +15,10 @@ LEAST_EFFICIENCY = 0.5  # Below this, the actor is better returned to the autosc
 
 def useful_shards(task: Task, placement: Placement, gpu: GpuModel) -> int:
     """The most actors that each still do half as much for the run as a lone actor would."""
-    search, rest = (seconds / placement.threads for seconds in step_cost(task.problem, task.settings))
     if placement.actors_per_gpu:
         search, rest = gpu.step_cost(task.problem, task.settings)
+    else:
+        search, rest = (seconds / placement.threads for seconds in step_cost(task.problem, task.settings))
     shards, most = 1, math.ceil(task.settings.dict_size / BLOCK)
     while shards < most:
         step = rest + search / (shards + 1) + ROUND_TRIP + PER_CALL * shards

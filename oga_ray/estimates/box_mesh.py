@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import torch
 from scipy import sparse
 
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.hats import Hats, mesh_axes
 from oga_ray.estimates.mesh import MeshEstimator, on
-from oga_ray.estimates.pointwise import Network
+from oga_ray.estimates.pointwise import CPU, Network
 from oga_ray.estimates.resolution import Sampled, missed_load, rough_datum, soften_cut_cells
 from oga_ray.features.survey import survey
 from oga_ray.forms.assembly import wall_region
@@ -19,8 +18,6 @@ from oga_ray.kernels.points import TensorGrid
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.walls import Wall
-
-CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.hats import ScatteredHats, mesh_axes
 from oga_ray.estimates.mesh import MeshEstimator, on
-from oga_ray.estimates.pointwise import Network
+from oga_ray.estimates.pointwise import CPU, Network
 from oga_ray.estimates.resolution import CUT
 from oga_ray.features.survey import survey
 from oga_ray.forms import measures
@@ -23,7 +23,6 @@ from oga_ray.forms.weak import Region
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.walls import Wall
 
-CPU = torch.device("cpu")
 ORDERS = (6, 4, 3)  # Gauss points per cell and axis: where it is affordable, more than the training rule has.
 PENALTY = 20.0  # In units of diffusion / cell. The wall then seems to lie a twentieth of a cell further out.
 ROUGH = 0.5  # Of a datum's integral, for what its cells' means miss. Ten cells to a wave leave a fifth.

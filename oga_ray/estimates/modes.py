@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
-from oga_ray.estimates.pointwise import smoothed
+from oga_ray.estimates.pointwise import CPU, smoothed
 from oga_ray.features.survey import survey
 from oga_ray.forms import quadrature
 from oga_ray.kernels.activations import Activation
@@ -24,7 +24,6 @@ from oga_ray.problems.problem import Definition
 from oga_ray.problems.walls import Wall
 from oga_ray.settings import Rule
 
-CPU = torch.device("cpu")
 POINTS = 1 << 13  # Few suffice, as the pointwise residual shrinks with the error.
 STREAM = 1 << 20  # Far from those of the forms.
 MODES = 96  # In 10D, all with a half-wave along up to two axes. Their matrix from POINTS is then good to a tenth.

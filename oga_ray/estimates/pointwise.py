@@ -11,6 +11,7 @@ from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.walls import Wall
 
+CPU = torch.device("cpu")  # Where every estimate is made.
 Network = tuple[Activation, Tensor, Tensor]
 SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
 

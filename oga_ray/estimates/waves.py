@@ -17,6 +17,7 @@ from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.modes import LEAST_PEAK
+from oga_ray.estimates.pointwise import CPU
 from oga_ray.features.corners import singular_corners
 from oga_ray.features.scales import scales_of
 from oga_ray.features.solution import is_singular_in_a_hole
@@ -30,7 +31,6 @@ from oga_ray.forms.scatter import THIN, finest_feature
 from oga_ray.kernels.activations import Activation, Wave
 from oga_ray.problems.problem import Definition
 
-CPU = torch.device("cpu")
 ROWS = 8001  # Odd, so that no run trains on these points.
 POINTS = 4096  # For the norms.
 STREAM = 1 << 20
@@ -75,7 +75,6 @@ class WaveEstimator:
         self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
         self._waves = _waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 64 else 512))
         self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
-        self._volume = problem.box.volume * problem.domain.outer_share * problem.domain.share
         self._kept: _Solver | None = None
         self._hides_errors, self._is_polluted = _difficulties(problem)
 
@@ -91,12 +90,12 @@ class WaveEstimator:
         return self._kept
 
     def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
-        given, root = (activation, neurons, coefficients), self._volume**0.5
+        given, root = (activation, neurons, coefficients), self._problem.domain.volume**0.5
         network = pointwise.smoothed(given)
         u, smooth = (pointwise.jet(self._problem, self._unit, [VALUE], each)[0] for each in (given, network))
         system = self._form.linearised(*network)
         residual = -system.applied(*network)
-        weights = self._volume * self._roots.square().numpy()
+        weights = self._problem.domain.volume * self._roots.square().numpy()
         outside = norm_of((u - u.clamp(*self._equation.range)).numpy(), weights)
         if not residual.isfinite().all() or (solver := self._solver(system)) is None:
             return Estimate(math.inf, norm_of(u.numpy(), weights), self._place(u), outside)

@@ -1,4 +1,4 @@
-"""What a problem's statement reveals about its solution. It guides the choice of settings, and never the estimate."""
+"""What a problem's statement reveals about its solution. It guides the settings, and how cautious an estimate is."""
 
 from functools import lru_cache
 

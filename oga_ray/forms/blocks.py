@@ -68,7 +68,7 @@ class Blocks:
         x, equation = self.box.from_unit(unit), self.problem.equation
         assert equation is not None
         jet = x.new_zeros(len(law.terms), len(x))
-        if not self.problem.traits.linear and (law is equation.law or not self.problem.elliptic):
+        if not (self.problem.traits.linear or self.problem.elliptic):
             starts = [wall for wall in equation.walls if wall.name == "initial"]
             first = self.box.from_unit(torch.cat([unit[:-1], torch.zeros_like(unit[-1:])]))
             jet[0] = sample(lambda at: equation.boundary_value(starts[0], at), first) if starts else equation.typical

@@ -64,9 +64,9 @@ def on_walls(problem: Definition, count: int, stream: int) -> Iterator[OnWall]:
 
 def _measure(wall: Wall) -> float:
     """Its area, where the box's side across it and the domain's volume count as 1."""
-    domain, sides = wall.domain, wall.domain.box.sides
+    sides = wall.domain.box.sides
     across = sum(sides[axis] for axis in wall.surface.normal_axes) / len(wall.surface.normal_axes)
-    return wall.area * across / (domain.box.volume * domain.outer_share * domain.share)
+    return wall.area * across / wall.domain.volume
 
 
 def _on_wall(problem: Definition, wall: Wall, count: int, stream: int) -> tuple[Tensor, np.ndarray]:

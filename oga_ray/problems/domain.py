@@ -129,13 +129,19 @@ class Domain:
     @cached_property
     def share(self) -> float:
         """About what the cut-outs leave of the outer shape."""
-        points = self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))
-        return float(self.contains(points).double().mean()) if self.holes else 1.0
+        if not self.holes:
+            return 1.0
+        return float(self.contains(self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))).double().mean())
+
+    @property
+    def volume(self) -> float:
+        """As rough as `share`."""
+        return self.box.volume * self.outer_share * self.share
 
     def probes(self) -> Tensor:
         """Fixed points (PROBES, dim) inside."""
-        if not self.holes:
-            return self.box.from_unit(self.spread(fixed_numbers(self.box.dim + 1)))
+        if not self.holes:  # A copy, as a user's function may write to its argument.
+            return self.box.from_unit(self.spread(fixed_numbers(self.box.dim + 1).clone()))
         unit = self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))
         unit = unit[:, self.contains(unit)]
         return self.box.from_unit(unit[:, torch.arange(PROBES, device="cpu") % unit.shape[1]])

@@ -79,7 +79,7 @@ def _balance(equation: Equation, probes: Probes) -> Iterator[float]:
     values, slopes = _on_constants(equation.law, probes.x, probes.x)
     squares = [slopes[term] / domain.space for term in slopes if term.axes and term.axes == term.axes[:1] * 2]
     diffusion = -sum(squares, slopes.get(LAPLACIAN, torch.zeros_like(values)))
-    total = domain.box.volume * domain.outer_share * domain.share * (values / diffusion).mean(1)
+    total = domain.volume * (values / diffusion).mean(1)
     for wall in walls:
         for law in equation.laws[wall]:
             values, slopes = _on_constants(law, *(placed := probes.on(wall)))

@@ -86,8 +86,8 @@ def _of_laws(equation: Equation, probes: Probes) -> Traits:
     if equation.divergence:
         equation.divergence.diffusion(probes.x, torch.full_like(probes.u, equation.typical))
     level = torch.zeros(len(equation.law.terms), len(probes.x), dtype=torch.float64, device="cpu")
-    if linear and not equation.law.at(probes.x, probes.x, level).isfinite().all():
-        x = probes.x[~equation.law.at(probes.x, probes.x, level).isfinite()][0]
+    if linear and not (is_finite := equation.law.at(probes.x, probes.x, level).isfinite()).all():
+        x = probes.x[~is_finite][0]
         raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
     guided = not linear and equation.guess is not None
     return Traits(linear, False, False, floating, trivial=trivial and not linear, guided=guided, levels=levels)

@@ -39,12 +39,6 @@ class Wall:
         return self.surface.face
 
     @property
-    def opposite(self) -> Flat:
-        """The face that a periodic one is joined to."""
-        assert isinstance(self.surface, Flat)
-        return replace(self.surface, side=replace(self.surface.side, upper=True))
-
-    @property
     def area(self) -> float:
         return self.surface.area * float(np.diff(self.surface.window, axis=0).prod()) * self.share
 
@@ -125,9 +119,9 @@ def _pair_periodic(given: dict[str, list[Condition]], domain: Domain, label: str
 
 
 def _leads_a_pair(wall: Wall) -> bool:
-    assert wall.face is not None
+    assert wall.face is not None and isinstance(wall.surface, Flat)
     own, domain = scattered_over(wall.surface.window, PROBES), wall.domain
-    sides = (replace(wall.opposite, side=replace(wall.face, upper=upper)) for upper in (False, True))
+    sides = (replace(wall.surface, side=replace(wall.face, upper=upper)) for upper in (False, True))
     if not (domain.is_box or torch.equal(*(domain.borders(side, *side.at(own)) for side in sides))):
         raise InputError(f"{wall.condition.label}: the cut-outs must leave the same of both periodic faces")
     return not wall.face.upper

@@ -37,13 +37,12 @@ def _faster_device(problem: Definition, settings: Settings) -> torch.device:
     gpu, cpu = torch.device("cuda"), torch.device("cpu")
     if not has_gpu_hardware():
         return cpu
-    if not (fault := None if torch.cuda.is_available() else gpu_fault(gpu)):
-        if not GpuModel.load().beats(torch.get_num_threads(), problem, settings):
-            return cpu
-        if not (fault := gpu_fault(gpu)):
-            return gpu if memory_needed(problem, settings) <= memory_of(gpu) else cpu
-    warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
-    return cpu
+    if torch.cuda.is_available() and not GpuModel.load().beats(torch.get_num_threads(), problem, settings):
+        return cpu
+    if fault := gpu_fault(gpu):
+        warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
+        return cpu
+    return gpu if memory_needed(problem, settings) <= memory_of(gpu) else cpu
 
 
 def complete_run(

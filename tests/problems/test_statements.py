@@ -197,3 +197,10 @@ def test_a_file_takes_other_values_for_its_parameters(tmp_path):
         oga.load_problem(path, parameters={"re": 1})
     with pytest.raises(oga.InputError, match="unknown parameter 'k': the problem has none"):
         oga.load_problem("sines", parameters={"k": 1})
+
+
+def test_a_function_that_writes_to_its_argument_changes_no_other_problem():
+    statement = {"domain": SQUARE, "target": lambda x: x.sum(1)}
+    before = identity(statement)
+    oga.Problem(SQUARE, target=lambda x: x.detach().sub_(0.5).sum(1))
+    assert identity(statement) == before
