@@ -41,7 +41,7 @@ TABLES = {
     "poisson-boltzmann-1d": grid("poisson-boltzmann", 1, "relu3", "gauss:16384x3", 512, neurons=256),
     "poisson-boltzmann-2d": grid("poisson-boltzmann", 2, "relu3", "gauss:600x2", 512),
     "poisson-boltzmann-3d": grid("poisson-boltzmann", 3, "relu3", "gauss:50x2", 512, neurons=1024),
-    "general-relu": grid("convection", 3, "relu3", "gauss:50x3", 512),
+    "general-relu": grid("convection", 3, "relu3", "gauss:50x3", 512, seed=list(range(10))),
     "general-tanh": grid("convection", 3, "tanh", "gauss:50x3", 512, dictionary="normal", seed=0),
     "fixed-size/random-features": COSINES | {"method": "random-features", "dict_size": 256, "seed": list(range(10))},
     "fixed-size/iterative": COSINES | {"method": "fixed-size", "neurons": powers(5, 9)},
