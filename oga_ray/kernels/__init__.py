@@ -63,9 +63,20 @@ def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
         raise ValueError(f"fields {fields.shape} and neurons {neurons.shape} do not fit the points")
 
 
-def _parts(points: CutGrid, channels: int, use: str) -> tuple[Tensor, Tensor]:
-    """Fields on its whole grid, and on the rest. For `pair`, those that are not kept stay 0."""
-    return empty_fields(points.grid, channels).zero_(), empty_fields(points.rest, channels)
+def _parts(points: CutGrid, channels: int, use: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Fields on its whole grid and on the rest, the buffer that holds both, and where its own fields lie in that.
+
+    For `pair`, the entries that are not kept stay 0.
+    """
+    on_grid, on_rest = channels * points.grid.count, channels * points.rest.count
+    buffer, places = _empty((on_grid + on_rest,), points.device).zero_(), points.layout(_places, channels)
+    return buffer[:on_grid].view(channels, -1), buffer[on_grid:].view(channels, points.rest.count), buffer, places
+
+
+def _places(points: CutGrid, channels: int) -> Tensor:
+    on_grid = points.kept + points.grid.count * torch.arange(channels, device=points.device)[:, None]
+    on_rest = channels * points.grid.count + torch.arange(channels * points.rest.count, device=points.device)
+    return torch.cat([on_grid, on_rest.view(channels, points.rest.count)], dim=1).flatten()
 
 
 def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> Tensor:
@@ -76,10 +87,10 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
     if neurons.shape[0] == 0:
         return out.zero_()
     if isinstance(points, CutGrid):
-        whole, rest = points.layout(_parts, out.shape[0], "evaluate")
-        for source, target in zip(evaluate(points.grid, activation, neurons, coefficients, whole), out):
-            torch.index_select(source, 0, points.kept, out=target[: len(points.kept)])
-        out[:, len(points.kept) :] = evaluate(points.rest, activation, neurons, coefficients, rest)
+        whole, rest, buffer, places = points.layout(_parts, out.shape[0], "evaluate")
+        evaluate(points.grid, activation, neurons, coefficients, whole)
+        evaluate(points.rest, activation, neurons, coefficients, rest)
+        torch.index_select(buffer, 0, places, out=out.view(-1))
         return out
     kernels = _fastest(points, activation, out.shape[0], neurons.shape[0])
     kernels.evaluate(points, activation, neurons.contiguous(), coefficients.contiguous(), out)
@@ -98,10 +109,9 @@ def pair(
     if neurons.shape[0] == 0:
         return neurons.new_zeros(0)
     if isinstance(points, CutGrid):
-        whole, _ = points.layout(_parts, fields.shape[0], "pair")
-        for source, target in zip(fields, whole):
-            target.index_copy_(0, points.kept, source[: len(points.kept)])
-        on_rest = pair(points.rest, activation, neurons, fields[:, len(points.kept) :], among=among)
+        whole, rest, buffer, places = points.layout(_parts, fields.shape[0], "pair")
+        buffer.index_copy_(0, places, fields.flatten())
+        on_rest = pair(points.rest, activation, neurons, rest, among=among)
         return pair(points.grid, activation, neurons, whole, among=among) + on_rest
     neurons, fields = neurons.contiguous(), fields.contiguous()
     kernels = _fastest(points, activation, fields.shape[0], among or neurons.shape[0])
@@ -123,11 +133,14 @@ def upload(array: np.ndarray, device: torch.device) -> Tensor:
     return torch.from_numpy(array).to(device, non_blocking=True)
 
 
-def empty_fields(points: Points, channels: int) -> Tensor:
-    shape = channels, points.count
-    if points.device == torch.device("cpu"):
+def _empty(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    if device == torch.device("cpu"):
         return torch.from_numpy(large_empty(shape))
-    return torch.empty(shape, dtype=torch.float64, device=points.device)
+    return torch.empty(shape, dtype=torch.float64, device=device)
+
+
+def empty_fields(points: Points, channels: int) -> Tensor:
+    return _empty((channels, points.count), points.device)
 
 
 def has_rough(points: Points, activation: Activation) -> bool:
