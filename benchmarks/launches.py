@@ -14,10 +14,11 @@ from oga_ray.solver.run import Run
 from oga_ray.solver.workspace import Workspace
 
 MIXED = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", "coefficient": 1}}
+BALL = {"ball": {"radius": 1}}
 
 
-def _equation(dim: int, boundary: dict[str, Any], **terms: Any) -> oga.Problem:
-    return oga.Problem([0, 1], dim=dim, source="exp(x*y)", boundary=boundary, **terms)
+def _equation(dim: int, boundary: dict[str, Any], domain: Any = (0, 1), **terms: Any) -> oga.Problem:
+    return oga.Problem(domain, dim=dim, source="exp(x*y)", boundary=boundary, **terms)
 
 
 # The counts do not depend on the number of points, so the rules are small.
@@ -29,8 +30,23 @@ CASES: dict[str, tuple[oga.Problem, dict[str, Any]]] = {
     "Neumann without a reaction, 2D": (oga.Problem([0, 1], dim=2, exact="x^5*y", boundary={"default": "neumann"}), {}),
     "Dirichlet, 2D": (_equation(2, {"default": "dirichlet"}), {}),
     "all three conditions and convection, 3D": (_equation(3, MIXED, convection=[1, 2, 0], reaction="-3*u"), {}),
-    "nonlinear, 2D": (_equation(2, MIXED, reaction="u^3"), {}),
+    "the same in a ball": (_equation(3, {"default": "dirichlet"}, BALL, convection=[1, 2, 0], reaction="-3*u"), {}),
+    "Neumann and convection in a ball, 3D": (
+        _equation(3, {"default": "neumann"}, BALL, convection=[1, 2, 0], reaction="u"),
+        {},
+    ),
     "the residual form, 2D": (_equation(2, MIXED), {"form": "residual", "quadrature": "auto"}),
+    "periodic, 3D": (
+        oga.Problem([0, 1], dim=3, exact="sin(2*pi*(x + y + z))", boundary={"default": "periodic"}),
+        {"quadrature": "auto"},
+    ),
+    "heat, 2D and time": (_equation(2, MIXED, time=[0, 1], initial="0"), {"quadrature": "auto"}),
+    "nonlinear, 2D": (_equation(2, MIXED, reaction="u^3"), {}),
+    "gain in the weak form, 2D": (_equation(2, MIXED), {"selection": "gain"}),
+    "adaptive in the residual form, 2D": (
+        _equation(2, MIXED),
+        {"form": "residual", "quadrature": "auto", "dictionary": "adaptive"},
+    ),
 }
 
 
@@ -41,7 +57,8 @@ def counted(name: str) -> tuple[int, int]:
     settings = settings_for(definition, {"neurons": 32, "quadrature": "gauss:6x3"} | given)
     with counting() as device:
         run = Run(Workspace(definition, DEVICE), settings)
-        while not run.stop:
+        while not run.stop and run.method.size < 31:
+            device.is_counting = run.method.size >= 16 and not is_checkpoint(run.method.size + 1)  # It is slow.
             before = device.operations.total(), device.waits
             run.step()
             if run.method.size > 16 and not is_checkpoint(run.method.size):

@@ -18,9 +18,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from oga_ray import kernels
-from oga_ray.kernels import passes, reference
+from oga_ray.kernels import passes, reference, rows
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.points import Points, TensorGrid
+from oga_ray.kernels.rows import reference as rows_reference
 
 DEVICE = torch.device("cpu", 7)
 WAITS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__", "nonzero"}
@@ -91,6 +92,7 @@ def with_plain_kernels() -> Iterator[StandIn]:
     with (
         _on_device(lambda _: reference),
         mock.patch.object(passes, "on_gpu", lambda: reference),
+        mock.patch.object(rows, "on_gpu", lambda: rows_reference),
         StandIn() as device,
     ):
         yield device
@@ -102,7 +104,9 @@ def with_triton_kernels() -> Iterator[StandIn]:
     from triton.runtime.interpreter import InterpretedFunction
 
     def launch(kernel: Any, *arguments: Any, **keywords: Any) -> Any:
-        assert all(hasattr(each, "on_device") for each in arguments if isinstance(each, torch.Tensor))
+        assert all(
+            hasattr(each, "on_device") for each in (*arguments, *keywords.values()) if isinstance(each, torch.Tensor)
+        )
         with torch._C.DisableTorchFunction():
             return run(kernel, *arguments, **keywords)
 
@@ -117,28 +121,31 @@ def with_triton_kernels() -> Iterator[StandIn]:
 
 @contextlib.contextmanager
 def counting() -> Iterator[StandIn]:
-    """Triton's kernels are launched in name only, and the reference, uncounted, gives their results."""
+    """Triton's kernels are launched in name only, and the reference, uncounted, gives their results.
+
+    Torch's operations are counted while `is_counting` is set.
+    """
     from triton.runtime.jit import KernelInterface
 
     def launcher(kernel: Any, grid: Any) -> Any:
         return lambda *_, **__: device.operations.update([kernel.fn.__name__])
 
-    def both(module: ModuleType) -> SimpleNamespace:
+    def both(module: ModuleType, truth: ModuleType = reference) -> SimpleNamespace:
         def call(name: str, *arguments: Any) -> Any:
             getattr(module, name)(*arguments)
             counts, waits = device.operations.copy(), device.waits
-            result = getattr(reference, name)(*arguments)
+            result = getattr(truth, name)(*arguments)
             device.operations, device.waits = counts, waits
             return result
 
-        return SimpleNamespace(**{name: partial(call, name) for name in ("evaluate", "pair", "weigh", "project")})
+        return SimpleNamespace(**{name: partial(call, name) for name in vars(truth)})
 
-    on_gpu = passes.on_gpu()
+    gpu_passes, gpu_rows = both(passes.on_gpu()), both(rows.on_gpu(), rows_reference)
     with (
         _on_device(lambda line_sums: both(kernels._backend("cuda", line_sums))),
-        mock.patch.object(passes, "on_gpu", lambda: both(on_gpu)),
+        mock.patch.object(passes, "on_gpu", lambda: gpu_passes),
+        mock.patch.object(rows, "on_gpu", lambda: gpu_rows),
         mock.patch.object(KernelInterface, "__getitem__", launcher),
         StandIn() as device,
     ):
-        device.is_counting = True
         yield device

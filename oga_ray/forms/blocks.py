@@ -1,7 +1,7 @@
 """From a law at some points to a block of the residual form's rows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -38,18 +38,22 @@ class Blocks:
         return Rows(unit.contiguous(), symbols, torch.stack(list(coefficients.values())), fold)
 
     def linear(self, *parts: Linear) -> Block:
-        """One after another. Leaves out the derivatives that no row has."""
+        """One after another, all with one fold. Leaves out the derivatives that no row has."""
+
+        def joined(tables: Iterable[Tensor]) -> Tensor:
+            return torch.cat([table.unflatten(-1, (parts[0].fold, -1)) for table in tables], dim=-1).flatten(-2)
+
         terms = in_order(term for part in parts for term in part.terms)
-        coefficients = parts[0].weights.new_zeros(len(terms), sum(len(part.weights) for part in parts))
-        weighted = dict(zip(terms, coefficients))
-        start = 0
-        for part in parts:
-            own = slice(start, start := start + len(part.weights))
-            for term, coefficient in part.terms.items():
-                weighted[term][own] = part.weights * coefficient
+        weighted = {
+            term: joined(
+                part.weights * part.terms[term] if term in part.terms else torch.zeros_like(part.weights)
+                for part in parts
+            )
+            for term in terms
+        }
         kept = {term: values for term, values in weighted.items() if term == VALUE or values.any()}
-        rows = self._rows(torch.cat([part.unit for part in parts], dim=1), kept, parts[0].fold)
-        return Block(rows, rows.folded(torch.cat([part.weights * part.target for part in parts])))
+        rows = self._rows(joined(part.unit for part in parts), kept, parts[0].fold)
+        return Block(rows, rows.folded(joined(part.weights * part.target for part in parts)))
 
     def nonlinear(self, law: Law, start: Linear, normal: Tensor) -> Block:
         """On the points of this linearisation, with its weights."""

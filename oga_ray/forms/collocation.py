@@ -128,8 +128,8 @@ class _Builder:
         return self.problem.traits.linear or self.role == Role.STARTING
 
     def _boundary(self, equation: Equation, walls: list[places.OnWall]) -> list[Block]:
-        """All plain linear rows share one block."""
-        shared, blocks = [], []
+        """All plain linear rows share one block, and all periodic ones another."""
+        shared, blocks = {1: list[Linear](), 2: list[Linear]()}, []
         for wall, *tensors in walls:
             unit, normal, shares = (tensor.to(self.device) for tensor in tensors)
             weights, fold = shares.sqrt() * self.wave_number**1.5 / math.pi**2 * self._emphasis(equation, wall), 1
@@ -146,11 +146,9 @@ class _Builder:
                 takes_u = equation.divergence and equation.divergence.diffusion.takes_u and len(law.terms) > 1
                 if (wall.condition.residuals or takes_u) and not self._is_linearised:
                     blocks.append(self.make.nonlinear(law, part, normal))
-                elif fold > 1:
-                    blocks.append(self.make.linear(part))
                 else:
-                    shared.append(part)
-        return [self.make.linear(*shared), *blocks] if shared else blocks
+                    shared[fold].append(part)
+        return [*(self.make.linear(*parts) for parts in shared.values() if parts), *blocks]
 
     def _emphasis(self, equation: Equation, wall: Wall) -> float:
         if self.problem.is_plain:

@@ -11,6 +11,7 @@ from torch import Tensor
 from oga_ray.forms.protocol import Fields, Role
 from oga_ray.kernels import rows as kernels
 from oga_ray.kernels.activations import Activation
+from oga_ray.kernels.passes import add_up
 from oga_ray.kernels.rows.operators import Rows
 from oga_ray.problems.traits import Traits
 from oga_ray.settings import Rule
@@ -30,7 +31,7 @@ def price(neurons: Tensor) -> Tensor:
     Greed alone takes dense and steep neurons that are a little better now, and are in the way later.
     """
     weights = neurons[:, :-1]
-    return (weights != 0).sum(1).clamp(1, MOST_COMPONENTS) * (1 + weights.square().sum(1)).sqrt().sqrt()
+    return (weights != 0).sum(1).clamp(1, MOST_COMPONENTS) * (1 + add_up(weights.square())).sqrt().sqrt()
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,7 @@ class ResidualForm:
         products = system.products(activation, neurons, vectors)
         squares = products[:, -1]
         if len(vectors) > 1:
-            squares = products[:, 1:-1].square().cumsum(1)[:, -1] / (len(vectors) - 1) + RIDGE**2 * squares + ridge**2
+            squares = add_up(products[:, 1:-1].square()) / (len(vectors) - 1) + RIDGE**2 * squares + ridge**2
             squares *= price(neurons)
         return (products[:, 0] / squares.sqrt()).nan_to_num(0.0, 0.0, 0.0)
 

@@ -1,16 +1,48 @@
-"""The passes between the two operations, as float64 Triton kernels whose sums have a fixed order."""
+"""What the Triton kernels share, and the passes between the two operations. All sums have a fixed order."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from oga_ray import clock
+
 if TYPE_CHECKING:
     from oga_ray.kernels.passes import Weights
 
 MAX_SPLITS = 1024  # Programs that share one block of neurons in `pair`: enough for a lone block to fill an A100.
+FEW_SPLITS = 32  # One warp's lanes.
 POINTS, ROWS, COLUMNS = 512, 16, 64
+loaded: set[Any] = set()  # The compiled variants that have been launched.
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    """The first launch of each variant compiles or loads it, which is set-up and no part of a run's seconds."""
+    start = clock.now()
+    if (variant := kernel[grid](*arguments, **constants)) not in loaded:
+        loaded.add(variant)
+        clock.add_set_up(clock.now() - start)
+
+
+@triton.jit
+def dot_products(
+    vectors: tl.tensor,
+    point: tl.tensor,
+    count: tl.tensor,
+    neurons: tl.tensor,
+    neuron: tl.tensor,
+    size: tl.tensor,
+    dim: tl.tensor,
+) -> tl.tensor:
+    """w·v for a block of neurons (rows) and points (columns)."""
+    total = tl.zeros((neuron.shape[0], point.shape[0]), tl.float64)
+    j = 0
+    while j < dim:  # No constant, or all weights would be kept in registers, and spill.
+        weight = tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0)
+        total += weight[:, None] * tl.load(vectors + point, mask=point < count, other=0.0)[None, :]
+        vectors, j = vectors + count, j + 1
+    return total
 
 
 @triton.jit(do_not_specialize=["splits"])
@@ -21,8 +53,9 @@ def add_up_kernel(partial: tl.tensor, out: tl.tensor, splits: tl.tensor, WIDTH: 
 
 def add_up(partial: Tensor) -> Tensor:
     """Each row's sum. Torch would choose their order by the number of rows."""
-    out = partial.new_empty(len(partial))
-    add_up_kernel[(len(partial),)](partial, out, partial.shape[1], WIDTH=MAX_SPLITS)
+    out, splits = partial.new_empty(len(partial)), partial.shape[1]
+    width = FEW_SPLITS if splits <= FEW_SPLITS else max(MAX_SPLITS, triton.next_power_of_2(splits))
+    launch(add_up_kernel, (len(partial),), partial.contiguous(), out, splits, WIDTH=width)
     return out
 
 
@@ -65,7 +98,7 @@ def weigh(fields: Tensor, weights: "Weights", source: Tensor | None) -> None:
     tables = weights.mass, weights.stiffness, weights.stretch, weights.drift, weights.codrift, source
     contiguous = (None if table is None else table.contiguous() for table in tables)
     channels, count = fields.shape
-    weigh_kernel[(triton.cdiv(count, POINTS),)](fields, *contiguous, count, channels - 1, POINTS=POINTS)
+    launch(weigh_kernel, (triton.cdiv(count, POINTS),), fields, *contiguous, count, channels - 1, POINTS=POINTS)
 
 
 @triton.jit(do_not_specialize=["size", "stride"])
@@ -123,9 +156,11 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
         row.new_empty(len(row)),
         row.new_empty(3),
     )
-    launch = triangular_kernel[(triton.cdiv(len(row), ROWS),)]
+    grid = (triton.cdiv(len(row), ROWS),)
     for source, target in ((row, inside), (inside, combination)):
-        launch(basis, source, target, size, basis.stride(0), target is combination, ROWS, COLUMNS)
-    lengths_kernel[(1,)](row, inside, combination, norms, lengths, size, POINTS=POINTS)
+        launch(
+            triangular_kernel, grid, basis, source, target, size, basis.stride(0), target is combination, ROWS, COLUMNS
+        )
+    launch(lengths_kernel, (1,), row, inside, combination, norms, lengths, size, POINTS=POINTS)
     whole, shadow, spread = lengths.tolist()
     return combination, whole, shadow, spread

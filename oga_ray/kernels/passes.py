@@ -79,6 +79,11 @@ def on_gpu() -> ModuleType:
     return cuda
 
 
+def add_up(table: Tensor) -> Tensor:
+    """Each row's sum, in an order that does not depend on the number of rows."""
+    return table.cumsum(1)[:, -1] if table.is_cpu else on_gpu().add_up(table)
+
+
 def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> None:
     """Overwrite (u, ∇u) with their image, less `source` in the first channel."""
     mass, stiffness, stretch, drift = weights.mass, weights.stiffness, weights.stretch, weights.drift

@@ -61,3 +61,7 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
     scaled = projection * norms[:size]
     whole, shadow, spread = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
     return torch.cat([projection.neg_(), row.new_ones(1)]), whole, shadow, spread
+
+
+def add_up(table: Tensor) -> Tensor:
+    return table.sum(1)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -9,8 +10,9 @@ from torch import Tensor
 from oga_ray import kernels
 from oga_ray.derivatives import LAPLACIAN, VALUE
 from oga_ray.kernels import reference, rows
-from oga_ray.kernels.activations import activation_named
+from oga_ray.kernels.activations import Activation, activation_named
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
+from oga_ray.kernels.rows import reference as rows_reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
 
 TOLERANCE = 1e-11  # Sums over a million points, in another order than the reference's.
@@ -61,19 +63,23 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
 def _check_rows(points: Points, name: str) -> tuple[str, bool]:
     """The residual form's Laplacian, against plain torch on the CPU."""
 
-    def products(device: torch.device, count: int) -> Tensor:
+    def on(device: torch.device) -> tuple[Rows, Activation, Tensor]:
         symbols = Symbols([VALUE, LAPLACIAN], torch.ones(points.dim, dtype=torch.float64, device=device))
-        x, some = points.coordinates.to(device), neurons[:count].to(device)
-        own = Rows(x, symbols, x[:2].contiguous())
-        if count == CHECKED:
-            return rows.portable.products(own, activation, some, symbols.at(some), x[2:]).cpu()
-        return rows.products(own, activation, some, x[2:]).cpu()
+        x = points.coordinates.to(device)
+        return Rows(x, symbols, x[:2].contiguous()), activation_named(name), neurons.to(device)
 
-    generator, activation = torch.Generator().manual_seed(0), activation_named(name)
+    def results(backend: ModuleType, own: Rows, activation: Activation, some: Tensor) -> tuple[Tensor, Tensor]:
+        features = some.new_empty(CHECKED, own.count)
+        backend.features(own, activation, some[:CHECKED], features, 0)
+        return features.T.cpu(), backend.products(own, activation, some[:CHECKED], own.points[2:]).cpu()
+
+    generator = torch.Generator().manual_seed(0)
     neurons = torch.randn(NEURONS, points.dim + 1, dtype=torch.float64, generator=generator, device="cpu")
-    truth = products(torch.device("cpu"), CHECKED)
-    error = float(((products(points.device, NEURONS)[:CHECKED] - truth).abs() / truth.abs().amax(0)).max())
-    rate = _rate(lambda: products(points.device, NEURONS), NEURONS * points.count)
+    here = on(points.device)
+    comparisons = zip(results(rows, *here), results(rows_reference, *on(torch.device("cpu"))))
+    errors = [((ours - truth).abs() / truth.abs().amax(0).clamp_min(1)).max() for ours, truth in comparisons]
+    error = float(torch.stack(errors).max())
+    rate = _rate(lambda: rows.products(*here, points.coordinates[2:]), NEURONS * points.count)
     verdict, case = "ok" if error < TOLERANCE else "FAILED", f"scattered {points.dim}D {name} Δ"
     return f"{verdict:6} {'rows':15} {case:24} error {error:7.1e}  {'':16}  pair {rate / 1e9:7.1f}", error < TOLERANCE
 
@@ -90,7 +96,7 @@ def check_device(device: torch.device) -> tuple[list[str], bool]:
         for name in ("relu1", "relu3", "tanh")
         for channels in (1, points.dim + 1)
     ]
-    results += [_check(scattered, "sin", 1), *(_check_rows(scattered, name) for name in ("tanh", "sin"))]
+    results += [_check(scattered, "sin", 1), *(_check_rows(scattered, name) for name in ("relu3", "tanh", "sin"))]
     hardware = torch.cuda.get_device_name(device) if on_gpu else f"CPU, {torch.get_num_threads()} thread(s)"
     heading = f"{hardware}, torch {torch.__version__}; rates in 10⁹ neuron-points per second"
     return [heading, *(line for line, _ in results)], all(passed for _, passed in results)

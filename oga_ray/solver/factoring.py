@@ -30,6 +30,13 @@ def length(vector: Tensor) -> float:
     return math.sqrt(float(parts.square().sum(1).sum()))
 
 
+def lengths(*vectors: Tensor) -> list[float]:
+    """With one wait for a GPU."""
+    if vectors[0].is_cpu:
+        return [length(vector) for vector in vectors]
+    return torch.stack([vector.norm() for vector in vectors]).tolist()
+
+
 def cholesky(lower: Tensor) -> Tensor | None:
     """Of the symmetric matrix with this lower triangle. None if that is not positive definite."""
     with one_thread():
@@ -59,12 +66,22 @@ def _signs(count: int, device: torch.device) -> Tensor:
     return torch.as_tensor(np.random.default_rng(0).choice([-1.0, 1.0], count), device=device)
 
 
+def _by_householder(lines: Tensor) -> Tensor:
+    with one_thread():
+        basis, upper = torch.linalg.qr(lines.T)
+    lines.copy_(basis.T)
+    return upper.T
+
+
 def orthonormalise(lines: Tensor, is_nearly: bool = False) -> Tensor:
     """Make independent `lines` orthonormal in place. Returns the lower-triangular L with old = L new.
 
     The QR factor of a random sketch makes them nearly so, however ill conditioned they are, and a Cholesky factor
-    of their Gram matrix does the rest. Householder's method on the whole would take three times as long.
+    of their Gram matrix does the rest. Householder's method on the whole would take three times as long, but on a
+    GPU it spares dozens of launches and every wait.
     """
+    if not lines.is_cpu and len(lines):
+        return _by_householder(lines)
     count, width = lines.shape
     first = torch.eye(count, dtype=lines.dtype, device=lines.device)
     if not count:
@@ -83,9 +100,6 @@ def orthonormalise(lines: Tensor, is_nearly: bool = False) -> Tensor:
     second = cholesky(gram)
     # The sketch can lose a line that lives on a few points.
     if second is None or gram.diagonal().max() > 1e3 * second.diagonal().min() ** 2:
-        with one_thread():
-            basis, upper = torch.linalg.qr(lines.T)
-        lines.copy_(basis.T)
-        return first @ upper.T
+        return first @ _by_householder(lines)
     _divide(second, lines)
     return first @ second

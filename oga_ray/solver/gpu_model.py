@@ -18,11 +18,14 @@ START_UP = 3.0  # Seconds for CUDA's context and for loading the kernels. An ass
 def launches(problem: Definition, settings: Settings) -> tuple[int, int]:
     """Operations and waits in a step, as the benchmark `launches` counts them."""
     if settings.form == "residual":
-        return 250, 16
-    if not problem.traits.linear:
-        return 140, 10
+        return 90, 5 if settings.dictionary == "adaptive" else 3
     is_fixed = problem.equation and any(wall.condition.type == "dirichlet" for wall in problem.equation.walls)
-    return (21, 2) if problem.traits.convex and not is_fixed else (67, 3)
+    operations, waits = (21, 2) if problem.traits.convex and not is_fixed else (67, 3)
+    if not problem.traits.linear:
+        operations, waits = 140, 10
+    if not problem.domain.is_box:
+        operations += operations // 2
+    return (operations + 120, waits + 6) if settings.selection == "gain" else (operations, waits)
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,16 @@
 import math
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from oga_ray.forms.residual import RIDGE, ResidualForm, System, price
+from oga_ray.kernels import upload
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.factoring import length, orthonormalise
+from oga_ray.solver.factoring import length, lengths, orthonormalise
 from oga_ray.solver.protocol import NotConverged
 
 # The coefficients count as residuals too, with this weight times the relative residual. Without that, neurons crowd
@@ -32,6 +34,13 @@ class Line:
     length: float = 1.0  # Scores are taken along `unit`.
 
 
+class _Lengths(NamedTuple):
+    misfit: float
+    rows: float  # The misfit without the penalty.
+    penalty: float
+    target: float
+
+
 class LeastSquares:
     """Holds an orthonormal basis of the neurons' rows, so it keeps twice the digits that a Gram matrix would.
 
@@ -39,6 +48,7 @@ class LeastSquares:
     """
 
     is_projection = True
+    _measured: _Lengths | None
 
     def __init__(self, form: ResidualForm, neurons: Tensor, near: Approximation, ridge: float = 0.0) -> None:
         """The solution on these `neurons` of the equation linearised at `near`."""
@@ -70,18 +80,26 @@ class LeastSquares:
         return len(self._factor)
 
     @property
+    def _lengths(self) -> _Lengths:
+        """Measured once for each network, as a GPU has to be waited for."""
+        if self._measured is None:
+            residual, target = self.residual, self.system.target
+            self._measured = _Lengths(*lengths(residual, residual[: len(target)], residual[len(target) :], target))
+        return self._measured
+
+    @property
     def misfit(self) -> float:
-        return length(self.residual)
+        return self._lengths.misfit
 
     @property
     def penalty(self) -> float:
         """The part of the misfit that the coefficients cause."""
-        return length(self.residual[len(self.system.target) :])
+        return self._lengths.penalty
 
     @property
     def relative_misfit(self) -> float:
         """Without the penalty."""
-        return length(self.residual[: len(self.system.target)]) / max(length(self.system.target), 1e-300)
+        return self._lengths.rows / max(self._lengths.target, 1e-300)
 
     @property
     def fitting_ridge(self) -> float:
@@ -89,7 +107,7 @@ class LeastSquares:
 
     @property
     def is_at_floor(self) -> bool:
-        return self.misfit <= FLOOR * length(self.system.target)
+        return self.misfit <= FLOOR * self._lengths.target
 
     def _system_at(self, network: Approximation) -> System:
         return self.form.linearised(network.activation, network.neurons, network.coefficients)
@@ -129,6 +147,7 @@ class LeastSquares:
 
     def _solve(self, neurons: Tensor) -> None:
         self.approximation = Approximation(self.activation, neurons, self.coefficients_at(self._coordinates))
+        self._measured = None
 
     def _make_room(self, more: int) -> None:
         if len(self.approximation) + more > self.spare:
@@ -147,41 +166,32 @@ class LeastSquares:
             if self._probes is None:
                 generator = np.random.default_rng(len(self.approximation))
                 drawn = generator.standard_normal((PROBES, len(self.residual)))
-                self._probes, self._probed = torch.as_tensor(drawn, device=self.form.device), 0
+                self._probes, self._probed = upload(drawn, self.form.device), 0
             new, self._probed = self.basis[self._probed :], len(self.approximation)
             vectors = torch.cat([vectors, self._probes.addmm_(self._probes @ new.T, new, alpha=-1)])
         fields = self.form.fields(self.system, vectors[:, : len(self.system.target)], self.ridge)
         return replace(self.approximation, known_residual=fields)
 
     def direction(self, neuron: Tensor) -> Line | None:
-        prepared = self.prepare(neuron, 1)
+        prepared = self.prepare(neuron.cpu().numpy(), 1)
         return prepared[0][0] if prepared else None
 
-    def prepare(self, candidates: Tensor, most: int) -> list[tuple[Line, float]]:
-        """The candidates of greatest gain, each given those before it, and with its score."""
+    def prepare(self, shortlisted: np.ndarray, most: int) -> list[tuple[Line, float]]:
+        """The candidates of greatest gain, each given those before it, and with the size of its score."""
         self._make_room(most)
-        basis, size = self.basis, len(self.approximation)
+        basis, size, candidates = self.basis, len(self.approximation), upload(shortlisted, self.form.device)
         lines, norms = self._normalised(candidates, self.spare)
         inside, ridges = lines @ basis.T, self._ridges(norms)
         lines.addmm_(inside, basis, alpha=-1)
-        table = (
-            torch.cat(
-                [
-                    lines @ lines.T + ridges.square().diag(),
-                    torch.mv(lines, self.residual)[None],
-                    norms[None],
-                    price(candidates)[None],
-                ]
-            )
-            .cpu()
-            .numpy()
-        )
-        order = _by_gain(table[:-3], np.where(table[-2] > 1e-150, table[-3], np.nan), table[-1], most)
-        if not order:
+        gram = lines @ lines.T + ridges.square().diag()
+        table = torch.cat([gram, torch.mv(lines, self.residual)[None], norms[None]]).cpu().numpy()
+        prices = price(torch.from_numpy(shortlisted)).numpy()
+        scores = _by_gain(table[:-2], np.where(table[-1] > 1e-150, table[-2], np.nan), prices, most)
+        if not scores:
             return []
-        chosen = torch.tensor(order, device=lines.device)
+        chosen = upload(np.array(list(scores)), lines.device)
         lines, inside, start = lines[chosen], inside[chosen], len(self.system.target) + size
-        lines[:, start : start + len(order)].diagonal().copy_(ridges[chosen])
+        lines[:, start : start + len(scores)].diagonal().copy_(ridges[chosen])
         # Twice, as the first pass has left rounding errors that are large beside a short remainder.
         first = orthonormalise(lines)
         again = lines @ basis.T
@@ -189,7 +199,7 @@ class LeastSquares:
         factors = torch.cat([inside + first @ again, first @ second], dim=1)
         return [
             (Line(candidates[index : index + 1], norms[index : index + 1], lines[j], factors[j, : size + j + 1]), score)
-            for j, (index, score) in enumerate(zip(order, torch.mv(lines, self.residual).tolist()))
+            for j, (index, score) in enumerate(scores.items())
         ]
 
     def is_noise(self, direction: Line, score: float) -> bool:
@@ -213,9 +223,12 @@ def misfit_of(network: Approximation, form: ResidualForm) -> float:
     return misfit if math.isfinite(misfit) else math.inf
 
 
-def _by_gain(gram: np.ndarray, scores: np.ndarray, prices: np.ndarray, most: int) -> list[int]:
-    """Cholesky's elimination, with the pivot that lowers the residual most. A score of NaN rules a line out."""
-    squares, order, columns, least = gram.diagonal().copy(), [], np.zeros((most, len(gram))), 0.0
+def _by_gain(gram: np.ndarray, scores: np.ndarray, prices: np.ndarray, most: int) -> dict[int, float]:
+    """Cholesky's elimination, with the pivot that lowers the residual most. A score of NaN rules a line out.
+
+    It gives the pivots in their order, each with the size of its score along what is left of it.
+    """
+    squares, order, columns, least = gram.diagonal().copy(), {}, np.zeros((most, len(gram))), 0.0
     resolved = 1e-10 * squares  # The Gram matrix knows no shorter remainder.
     for step in range(most):
         usable = (squares > resolved) & ~np.isnan(scores)
@@ -223,7 +236,7 @@ def _by_gain(gram: np.ndarray, scores: np.ndarray, prices: np.ndarray, most: int
         best = int(gains.argmax())
         if gains[best] < least:
             break
-        order.append(best)
+        order[best] = float(abs(scores[best])) / math.sqrt(squares[best])
         least = least or BATCH_QUALITY * gains[best]
         columns[step] = (gram[best] - (columns[:, best, None] * columns).sum(0)) / math.sqrt(squares[best])
         scores = scores - columns[step] * scores[best] / math.sqrt(squares[best])

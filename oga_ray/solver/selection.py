@@ -103,8 +103,9 @@ class BatchSelection(Selection):
 
     def proposals(self, update: Any, shortlist: Shortlist) -> Iterator[tuple[Any, float]]:
         if len(shortlist.scores) and not update.is_at_floor:
-            candidates = torch.as_tensor(shortlist.neurons, device=update.form.device)
-            update.waiting.extend(update.prepare(candidates, batch_size(self.settings, len(update.approximation))))
+            update.waiting.extend(
+                update.prepare(shortlist.neurons, batch_size(self.settings, len(update.approximation)))
+            )
         return self.left_over(update)
 
 

@@ -1,44 +1,77 @@
-"""Prints each Triton kernel's registers on sm_80, and fails if one spills. It must run without TRITON_INTERPRET."""
+"""Calls each Triton kernel as the solver does, with a driver that compiles for sm_80 and launches nothing.
+
+Prints each variant's name and registers, and fails if one spills. It must run without TRITON_INTERPRET.
+"""
 
 import re
 import subprocess
 import tempfile
+from types import SimpleNamespace
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
+from oga_ray import clock
+from oga_ray.derivatives import LAPLACIAN, VALUE
 from oga_ray.kernels import cuda
+from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.dense import cuda as dense
 from oga_ray.kernels.lines import cuda as lines
+from oga_ray.kernels.passes import Weights
+from oga_ray.kernels.points import Axis, Scattered, TensorGrid
+from oga_ray.kernels.rows import cuda as rows
+from oga_ray.kernels.rows.operators import Rows, Symbols
 
-INTEGERS = ("count", "size", "dim", "lines", "length", "axis", "axes", "splits", "stride")
-BLOCKS = {"POINTS": cuda.POINTS, "ROWS": cuda.ROWS, "COLUMNS": cuda.COLUMNS, "WIDTH": cuda.MAX_SPLITS}
+A100 = SimpleNamespace(
+    get_current_device=lambda: 0,
+    get_current_stream=lambda _: 0,
+    get_current_target=lambda: GPUTarget("cuda", 80, 32),
+    launcher_cls=lambda *_: lambda *_: None,
+    utils=SimpleNamespace(
+        get_device_properties=lambda _: {"max_shared_mem": 163 * 1024},
+        load_binary=lambda *_: ("module", "function", 0, 0, 1024),
+    ),
+)
 
 
-def variants():
-    for kernel in (dense.pair_kernel, dense.evaluate_kernel):
-        for dim, degree, gradient in [(1, 0, False), (3, 3, True), (10, 4, True), (2, -1, True), (5, -2, True)]:
-            yield kernel, lines.constants(dim, degree, gradient) | dense.BLOCKS
-    for kernel in (lines.pair_kernel, lines.evaluate_kernel):
-        for case in [(1, 0, False), (3, 3, True), (2, 10, True)]:
-            yield kernel, lines.constants(*case)
-    yield from ((kernel, BLOCKS) for kernel in (cuda.add_up_kernel, cuda.weigh_kernel, cuda.lengths_kernel))
-    yield cuda.weigh_kernel, BLOCKS | dict.fromkeys(("stiffness", "stretch", "drift", "codrift", "source"))
-    yield from ((cuda.triangular_kernel, BLOCKS | {"TRANSPOSED": transposed}) for transposed in (False, True))
+def ones(*shape):
+    return torch.ones(shape, dtype=torch.float64)
 
 
-for kernel, known in variants():
-    constants = {name: value for name, value in known.items() if name in kernel.arg_names}
-    signature = {
-        name: "constexpr" if name in constants else "i32" if name in INTEGERS else "*fp64" for name in kernel.arg_names
-    }
-    compiled = triton.compile(ASTSource(kernel, signature, constants), target=GPUTarget("cuda", 80, 32))
+def both_operations(backend, points, activation, gradient):
+    neurons, fields = ones(20, points.dim + 1), ones(1 + gradient * points.dim, points.count)
+    backend.evaluate(points, activation, neurons, ones(20), fields)
+    backend.pair(points, activation, neurons, fields)
+
+
+def call_every_kernel():
+    for dim, name, gradient in [(1, "relu0", 0), (3, "relu3", 1), (10, "relu4", 1), (2, "tanh", 1), (5, "sin", 1)]:
+        both_operations(dense, Scattered(ones(dim, 9000)), activation_named(name), gradient)
+    for dim, degree, gradient in [(1, 0, False), (3, 3, True), (2, 10, True)]:
+        both_operations(lines, TensorGrid([Axis(2, (0.2, 0.8))] * dim, torch.device("cpu")), Relu(degree), gradient)
+    own, neurons = Rows(ones(3, 99), Symbols([VALUE, LAPLACIAN], ones(3)), ones(2, 99)), ones(1, 4)
+    for activation in map(activation_named, ("relu3", "tanh", "sin")):
+        rows.features(own, activation, neurons, ones(1, 99), 0)
+        rows.combine(own, activation, neurons, ones(1, 2), 1)
+        rows.products(own, activation, neurons, ones(24, 99))
+    cuda.weigh(ones(1, 9), Weights(ones(9)), None)
+    cuda.weigh(ones(3, 9), Weights(ones(9), ones(9), ones(2, 1), ones(2, 9), ones(2, 9)), ones(9))
+    cuda.project(ones(4, 4), ones(4), ones(2))
+
+
+triton.runtime.driver.set_active(A100)
+call_every_kernel()
+set_up = clock.set_up_so_far()
+call_every_kernel()
+assert 0 < set_up == clock.set_up_so_far(), "the first launches, and no others, are set-up"
+
+for compiled in cuda.loaded:
     assert "f32" not in compiled.asm["ttir"], "a value passes through single precision"
     with tempfile.NamedTemporaryFile("w", suffix=".ptx") as file:
         file.write(compiled.asm["ptx"])
         file.flush()
         words = [triton.knobs.nvidia.ptxas.path, "-v", "--gpu-name=sm_80", file.name, "-o", "/dev/null"]
         report = subprocess.run(words, capture_output=True, text=True, check=True).stderr
-    assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, f"{kernel.__name__} {constants}: {report}"
-    print(re.search(r"Used (\d+) registers", report)[1], flush=True)
+    assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, f"{compiled.name} {compiled.src.constants}: {report}"
+    print(compiled.name, re.search(r"Used (\d+) registers", report)[1], flush=True)

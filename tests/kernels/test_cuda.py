@@ -94,7 +94,7 @@ def test_the_kernels_compile_for_the_a100_without_spills(tmp_path):
     env = environment(TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
     done = command(sys.executable, "-m", "tests.kernels.compile_for_a100", env=env)
     assert done.returncode == 0, done.stdout
-    assert len(done.stdout.split()) == 22
+    assert len(done.stdout.splitlines()) == 32
 
 
 @needs_gpu
@@ -108,3 +108,11 @@ def test_every_kernel_on_the_gpu():
 def test_the_gpu_chooses_the_same_neurons(name, dim):
     cpu, gpu = (oga.solve(oga.load_problem(name, dim), 32, device=device) for device in ("cpu", "cuda"))
     assert torch.equal(cpu.network.weights, gpu.network.weights)
+
+
+@needs_gpu
+def test_the_residual_form_on_the_gpu():
+    problem = oga.Problem([0, 1], dim=2, exact="exp(sin(2*pi*x))*y", reaction="u", boundary={"default": "dirichlet"})
+    cpu, gpu = (oga.solve(problem, 32, form="residual", activation="tanh", device=device) for device in ("cpu", "cuda"))
+    assert torch.equal(cpu.network.weights, gpu.network.weights)
+    torch.testing.assert_close(cpu.network.coefficients, gpu.network.coefficients, rtol=1e-6, atol=0)

@@ -4,7 +4,7 @@ import torch
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.kernels import rows
 from oga_ray.kernels.activations import activation_named
-from oga_ray.kernels.rows import cpu, portable
+from oga_ray.kernels.rows import cpu, reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
 
 FORMULAS = {"tanh": torch.tanh, "sigmoid": torch.sigmoid, "sin": torch.sin, "relu4": lambda t: t.relu() ** 4}
@@ -32,13 +32,21 @@ def by_autograd(own, name, neurons, coefficients, timed=False):
     return terms, own.folded((terms * own.coefficients).sum(0))
 
 
-@pytest.fixture(params=[cpu, portable], ids=["cpu", "portable"])
+def interpreted():
+    if torch.cuda.is_available():
+        pytest.skip("the kernels run on the real device instead")
+    return pytest.importorskip("oga_ray.kernels.rows.cuda", reason="Triton exists on Linux only")
+
+
+@pytest.fixture(params=["cpu", "reference", pytest.param("cuda", marks=pytest.mark.slow)])
 def backend(request, monkeypatch):
-    monkeypatch.setattr(rows, "_backend", lambda _: request.param)
+    module = {"cpu": cpu, "reference": reference}.get(request.param) or interpreted()
+    monkeypatch.setattr(rows, "_backend", lambda _: module)
+    return module
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (517, 1, False), (300, 3, True)])
+@pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (261, 1, False), (105, 3, True), (70, 70, False)])
 def test_every_operation_against_automatic_differentiation(backend, name, count, fold, timed):
     own, activation = some_rows(count, fold, timed), activation_named(name)
     neurons, coefficients = 2 * random(11, 4), random(11)
@@ -64,11 +72,19 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
     torch.testing.assert_close(jacobian @ vectors[0], slopes, rtol=1e-10, atol=1e-10 * float(slopes.abs().max()))
 
 
-def test_a_product_does_not_depend_on_its_batch(backend):
-    own, neurons, vectors = some_rows(700), random(21, 4), random(4, 700)
+@pytest.mark.parametrize("fold", [1, 2])
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)], indirect=True)
+def test_a_product_does_not_depend_on_its_batch(backend, fold):
+    own, neurons, vectors = some_rows(300, fold), random(21, 4), random(4, 300 // fold)
     together = rows.products(own, activation_named("tanh"), neurons, vectors)
-    apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split(5)]
+    apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split([1, 17, 3])]
     assert torch.equal(together, torch.cat(apart))
+
+
+def test_many_vectors_that_are_part_of_a_wider_table(backend):
+    own, activation, neurons, vectors = some_rows(40), activation_named("sin"), random(18, 4), random(35, 50)[:, 3:43]
+    expected = reference.products(own, activation, neurons, vectors.clone())
+    torch.testing.assert_close(rows.products(own, activation, neurons, vectors), expected, rtol=1e-12, atol=1e-12)
 
 
 def test_the_sine_of_a_large_argument():

@@ -8,6 +8,7 @@ from benchmarks import launches, stand_in
 from benchmarks.stand_in import DEVICE
 from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Rule, Settings
+from oga_ray.solver.presets import settings_for
 from oga_ray.solver.result import network_of
 from oga_ray.solver.solving import complete_run
 from tests.support import CPU, ROOT
@@ -60,7 +61,7 @@ def test_no_tensor_is_made_on_the_wrong_device(problem, keywords):
 
 
 @pytest.mark.parametrize(
-    "case", [name for name in launches.CASES if not name.startswith(("nonlinear", "the residual"))]
+    "case", [name for name in launches.CASES if not name.startswith(("nonlinear", "gain", "adaptive"))]
 )
 def test_a_step_takes_few_launches_and_waits(case):
     pytest.importorskip("triton")
@@ -82,3 +83,30 @@ def test_the_interpreted_kernels_choose_the_cpus_neurons(selection, monkeypatch)
     here = network_of(complete_run(problem, settings, CPU))
     assert torch.equal(there.weights, here.weights)
     torch.testing.assert_close(there.coefficients, here.coefficients, rtol=1e-9, atol=0)
+
+
+PERIODIC = oga.Problem([0, 1], dim=1, exact="exp(sin(2*pi*x))", reaction="u", boundary={"default": "periodic"})
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the kernels run on the real device instead")
+def test_the_interpreted_rows_choose_the_cpus_neurons(monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.setattr("oga_ray.kernels.rows.cuda.BLOCKS", {"POINTS": 512, "NEURONS": 16})  # The interpreter is slow.
+    problem = definition_of(PERIODIC)
+    settings = settings_for(problem, {"neurons": 3, "activation": "tanh", "dict_size": 16})
+    with stand_in.with_triton_kernels():
+        there = network_of(complete_run(problem, settings, DEVICE))
+    here = network_of(complete_run(problem, settings, CPU))
+    assert torch.equal(there.weights, here.weights)
+    torch.testing.assert_close(there.coefficients, here.coefficients, rtol=1e-9, atol=0)
+
+
+@pytest.mark.slow
+def test_the_gpus_factorisation_keeps_the_digits_of_nearly_dependent_neurons():
+    problem = definition_of(PERIODIC)
+    settings = settings_for(problem, {"neurons": 96, "activation": "tanh", "dictionary": "adaptive"})
+    with stand_in.with_plain_kernels():
+        network = network_of(complete_run(problem, settings, DEVICE))
+    x = torch.linspace(0, 1, 999, dtype=torch.float64)
+    assert (network(x[:, None]).flatten() - (2 * torch.pi * x).sin().exp()).abs().max() < 1e-11

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu, Smooth, Wave
-from oga_ray.kernels.cuda import MAX_SPLITS, add_up
+from oga_ray.kernels.cuda import MAX_SPLITS, add_up, dot_products, launch
 from oga_ray.kernels.points import Points
 
 BLOCKS = {"POINTS": 64, "NEURONS": 8}  # Four values per thread of four warps. Not tuned on a GPU.
@@ -36,26 +36,6 @@ def _activate(t: tl.tensor, shape: tl.tensor, DEGREE: tl.constexpr) -> tuple[tl.
     return value, slope
 
 
-@triton.jit
-def _project(
-    vectors: tl.tensor,
-    point: tl.tensor,
-    count: tl.tensor,
-    neurons: tl.tensor,
-    neuron: tl.tensor,
-    size: tl.tensor,
-    dim: tl.tensor,
-) -> tl.tensor:
-    """w·v for a block of neurons (rows) and points (columns)."""
-    total = tl.zeros((neuron.shape[0], point.shape[0]), tl.float64)
-    j = 0
-    while j < dim:  # No constant, or all weights would be kept in registers, and spill.
-        weight = tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0)
-        total += weight[:, None] * tl.load(vectors + point, mask=point < count, other=0.0)[None, :]
-        vectors, j = vectors + count, j + 1
-    return total
-
-
 @triton.jit(do_not_specialize=["count", "size", "dim"])
 def pair_kernel(
     coordinates: tl.tensor,
@@ -77,11 +57,11 @@ def pair_kernel(
     start = tl.program_id(1).to(tl.int64) * POINTS
     while start < count:
         point = start + tl.arange(0, POINTS)
-        t = _project(coordinates, point, count, neurons, neuron, size, dim) + bias[:, None]
+        t = dot_products(coordinates, point, count, neurons, neuron, size, dim) + bias[:, None]
         value, slope = _activate(t, shape, DEGREE)
         total += value * tl.load(fields + point, mask=point < count, other=0.0)[None, :]
         if GRADIENT:
-            total += slope * _project(fields + count, point, count, neurons, neuron, size, dim)
+            total += slope * dot_products(fields + count, point, count, neurons, neuron, size, dim)
         start += tl.num_programs(1) * POINTS
     tl.store(out + neuron * tl.num_programs(1) + tl.program_id(1), tl.sum(total, 1), mask=neuron < size)
 
@@ -108,7 +88,7 @@ def evaluate_kernel(
         neuron = start + tl.arange(0, NEURONS)
         bias = tl.load(neurons + neuron * (dim + 1) + dim, mask=neuron < size, other=0.0)
         outer = tl.load(coefficients + neuron, mask=neuron < size, other=0.0)
-        t = _project(coordinates, point, count, neurons, neuron, size, dim) + bias[:, None]
+        t = dot_products(coordinates, point, count, neurons, neuron, size, dim) + bias[:, None]
         value, slope = _activate(t, shape, DEGREE)
         total += outer[:, None] * value
         if GRADIENT:
@@ -135,16 +115,15 @@ def _constants(activation: Activation, fields: Tensor) -> dict[str, int]:
 
 
 def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    launch = evaluate_kernel[(triton.cdiv(points.count, BLOCKS["POINTS"]),)]
-    constants = _constants(activation, out)
-    shape = points.layout(_shape, activation)
-    launch(points.coordinates, neurons, shape, coefficients, out, points.count, len(neurons), points.dim, **constants)
+    grid, sizes = (triton.cdiv(points.count, BLOCKS["POINTS"]),), (points.count, len(neurons), points.dim)
+    shape, constants = points.layout(_shape, activation), _constants(activation, out)
+    launch(evaluate_kernel, grid, points.coordinates, neurons, shape, coefficients, out, *sizes, **constants)
 
 
 def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor) -> Tensor:
     splits = min(MAX_SPLITS, triton.cdiv(points.count, 4 * BLOCKS["POINTS"]))
     partial = neurons.new_empty(len(neurons), splits)
-    launch = pair_kernel[(triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits)]
+    grid, sizes = (triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits), (points.count, len(neurons), points.dim)
     shape, constants = points.layout(_shape, activation), _constants(activation, fields)
-    launch(points.coordinates, neurons, shape, fields, partial, points.count, len(neurons), points.dim, **constants)
+    launch(pair_kernel, grid, points.coordinates, neurons, shape, fields, partial, *sizes, **constants)
     return add_up(partial)

@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.cuda import MAX_SPLITS, add_up
+from oga_ray.kernels.cuda import MAX_SPLITS, add_up, launch
 from oga_ray.kernels.dense import cuda as dense
 from oga_ray.kernels.points import TensorGrid
 
@@ -203,7 +203,7 @@ def _lines(grid: TensorGrid, points: int) -> _Lines:
     return _Lines(grid.line_centres.contiguous(), segments, len(z))
 
 
-def constants(dim: int, degree: int, gradient: bool) -> dict[str, int]:
+def _constants(dim: int, degree: int, gradient: bool) -> dict[str, int]:
     halvings = {"HALVINGS": BLOCKS["POINTS"].bit_length() - 1, "NEURON_HALVINGS": BLOCKS["NEURONS"].bit_length() - 1}
     return {
         "DIM": dim,
@@ -222,19 +222,19 @@ def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: 
     centres, segments, length = grid.layout(_lines, BLOCKS["POINTS"])
     sizes, known = (
         (centres.shape[1], length, grid.line_axis, len(neurons)),
-        constants(grid.dim, activation.degree, len(out) > 1),
+        _constants(grid.dim, activation.degree, len(out) > 1),
     )
-    evaluate_kernel[(sizes[0] * len(segments),)](centres, segments, neurons, coefficients, out, *sizes, **known)
+    launch(evaluate_kernel, (sizes[0] * len(segments),), centres, segments, neurons, coefficients, out, *sizes, **known)
 
 
 def pair(grid: TensorGrid, activation: Relu, neurons: Tensor, fields: Tensor) -> Tensor:
     centres, segments, length = grid.layout(_lines, BLOCKS["POINTS"])
     sizes, known = (
         (centres.shape[1], length, grid.line_axis, len(neurons)),
-        constants(grid.dim, activation.degree, len(fields) > 1),
+        _constants(grid.dim, activation.degree, len(fields) > 1),
     )
     del known["AXES"], known["NEURON_HALVINGS"]
     partial = neurons.new_empty(len(neurons), min(MAX_SPLITS, sizes[0] * len(segments)))
-    launch = pair_kernel[(triton.cdiv(len(neurons), BLOCKS["NEURONS"]), partial.shape[1])]
-    launch(centres, segments, neurons, fields, partial, *sizes, **known)
+    programs = triton.cdiv(len(neurons), BLOCKS["NEURONS"]), partial.shape[1]
+    launch(pair_kernel, programs, centres, segments, neurons, fields, partial, *sizes, **known)
     return add_up(partial)

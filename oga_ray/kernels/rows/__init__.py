@@ -10,43 +10,39 @@ import torch
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation
-from oga_ray.kernels.rows import cpu, portable
+from oga_ray.kernels.rows import cpu
 from oga_ray.kernels.rows.operators import TILE, Rows, Symbols
 
 MOST_ENTRIES = 1 << 20  # Of a temporary matrix.
 
 
+def on_gpu() -> ModuleType:
+    from oga_ray.kernels.rows import cuda  # Triton comes only with a CUDA build of torch.
+
+    return cuda
+
+
 def _backend(rows: Rows) -> ModuleType:
-    return cpu if rows.points.is_cpu else portable
+    return cpu if rows.points.is_cpu else on_gpu()
 
 
 def _combined(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int = 0) -> Tensor:
     """Σₖ symbolₖ coefficientₖ σ⁽ᵒʳᵈᵉʳ⁺ˢʰⁱᶠᵗ⁾ for each neuron and point."""
-    out = neurons.new_empty(len(neurons), rows.points.shape[1])
-    _backend(rows).combine(rows, activation, neurons, symbols, shift, out, 0)
-    return out
+    return _backend(rows).combine(rows, activation, neurons, symbols, shift)
 
 
 def features(rows: Rows, activation: Activation, neurons: Tensor, out: Tensor, start: int) -> None:
     """Write each neuron's value in each row to the contiguous `out`, from the column `start` on."""
     if neurons.shape[1] != len(rows.points) + 1 or len(out) != len(neurons) or out.shape[1] < start + rows.count:
         raise ValueError(f"neurons {neurons.shape} and the output {out.shape} do not fit the rows")
-    symbols = rows.symbols.at(neurons)
-    if rows.fold == 1:
-        _backend(rows).combine(rows, activation, neurons, symbols, 0, out, start)
-    else:
-        out[:, start : start + rows.count] = rows.folded(_combined(rows, activation, neurons, symbols))
+    _backend(rows).features(rows, activation, neurons, out, start)
 
 
 def products(rows: Rows, activation: Activation, neurons: Tensor, vectors: Tensor) -> Tensor:
     """Each neuron's inner products with the `vectors`, and last its square, without storing its features."""
     if neurons.shape[1] != len(rows.points) + 1 or vectors.shape[1] != rows.count:
         raise ValueError(f"neurons {neurons.shape} and vectors {vectors.shape} do not fit the rows")
-    symbols = rows.symbols.at(neurons)
-    if rows.fold == 1:
-        return _backend(rows).products(rows, activation, neurons, symbols, vectors)
-    parts = zip(neurons.split(portable.BATCH), symbols.split(portable.BATCH))
-    return torch.cat([portable.reduced(rows.folded(_combined(rows, activation, *part)), vectors) for part in parts])
+    return _backend(rows).products(rows, activation, neurons, vectors)
 
 
 def jacobian(rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:

@@ -1,12 +1,7 @@
 """The rows' two operations as one fused kernel. A group of neurons sweeps the tiles in order, so its sums depend
 neither on the other neurons nor on the threads.
-
-Every derivative of every activation is a polynomial in one function, plus a multiple of a second one. So one
-compiled kernel serves them all.
 """
 
-import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +9,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from oga_ray.kernels.activations import Activation, Relu, Smooth, in_powers_of_tanh
+from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.rows.operators import TILE, Rows, tiled
+from oga_ray.kernels.rows.recipe import RELU, TANH, Recipe, recipe_for
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import sine_and_cosine, tanh
 from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
@@ -24,32 +20,8 @@ from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, fma, item, load, store
 
 GROUP = 8  # Neurons.
 WIDE = (0.0,) * 32  # Lanes, enough to hide the latency of a long chain.
-RELU, TANH, WAVE = range(3)
+BATCH = 256  # Neurons at a time on folded rows. Every product has this shape, so none depends on the other neurons.
 NO_VECTORS = np.empty((0, 0, TILE))
-
-
-class Recipe(NamedTuple):
-    family: int
-    rate: float
-    table: ndarray  # For each order: the second function's factor, then the polynomial from its highest power down.
-    spans: ndarray  # For each order: its first term, the one after its last, and the polynomial's length.
-
-
-@cache
-def _recipe(activation: Activation, orders: tuple[tuple[int, int, int], ...]) -> Recipe:
-    lines: list[tuple[float, ...]] = []
-    for order, _, _ in orders:
-        if isinstance(activation, Relu):
-            factor, power = math.perm(activation.degree, order), activation.degree - order
-            lines.append((0.0, factor, *[0.0] * power) if power > 0 else (factor, 0.0))
-        elif isinstance(activation, Smooth):
-            lines.append((0.0, *reversed(in_powers_of_tanh(activation, order))))
-        else:
-            lines.append((activation.turned(order).cosine, activation.turned(order).sine, 0.0))
-    table = np.array([(*line, *[0.0] * (max(map(len, lines)) - len(line))) for line in lines], float)
-    spans = np.array([(first, last, len(line) - 1) for (_, first, last), line in zip(orders, lines)])
-    family = RELU if isinstance(activation, Relu) else TANH if isinstance(activation, Smooth) else WAVE
-    return Recipe(family, getattr(activation, "rate", 1.0), table, spans)
 
 
 @helper
@@ -152,18 +124,36 @@ def _sweep(job: Job, recipe: Recipe) -> None:
 
 
 def _launch(rows: Rows, activation: Activation, shift: int, tables: tuple[Tensor, Tensor], *more: object) -> None:
-    orders = tuple((order + shift, terms.start, terms.stop) for order, terms in rows.symbols.by_order)
     arrays = (table.contiguous().numpy() for table in tables)
-    _sweep(Job(rows.tiles.numpy(), *arrays, *more, rows.points.shape[1]), _recipe(activation, orders))  # type: ignore[call-arg,arg-type]
+    job = Job(rows.tiles.numpy(), *arrays, *more, rows.points.shape[1])  # type: ignore[call-arg,arg-type]
+    _sweep(job, recipe_for(activation, rows.symbols, shift))
 
 
-def combine(
-    rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int, out: Tensor, start: int
-) -> None:
-    _launch(rows, activation, shift, (neurons, symbols), NO_VECTORS, out.numpy(), start)
+def combine(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int) -> Tensor:
+    out = neurons.new_empty(len(neurons), rows.points.shape[1])
+    _launch(rows, activation, shift, (neurons, symbols), NO_VECTORS, out.numpy(), 0)
+    return out
 
 
-def products(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, vectors: Tensor) -> Tensor:
+def features(rows: Rows, activation: Activation, neurons: Tensor, out: Tensor, start: int) -> None:
+    symbols = rows.symbols.at(neurons)
+    if rows.fold == 1:
+        _launch(rows, activation, 0, (neurons, symbols), NO_VECTORS, out.numpy(), start)
+    else:
+        out[:, start : start + rows.count] = rows.folded(combine(rows, activation, neurons, symbols, 0))
+
+
+def _folded_products(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, vectors: Tensor) -> Tensor:
+    values = rows.folded(combine(rows, activation, neurons, symbols, 0))
+    whole = torch.nn.functional.pad(values, (0, 0, 0, BATCH - len(values)))
+    return torch.cat([whole @ vectors.T, whole.square().sum(1, keepdim=True)], dim=1)[: len(values)]
+
+
+def products(rows: Rows, activation: Activation, neurons: Tensor, vectors: Tensor) -> Tensor:
+    symbols = rows.symbols.at(neurons)
+    if rows.fold > 1:
+        parts = zip(neurons.split(BATCH), symbols.split(BATCH))
+        return torch.cat([_folded_products(rows, activation, *part, vectors) for part in parts])
     packed = tiled(torch.nn.functional.pad(vectors, (0, 0, 0, -len(vectors) % 3)))
     sums = np.zeros((len(neurons) + GROUP, packed.shape[1] + 1))
     _launch(rows, activation, 0, (neurons, symbols), packed.numpy(), sums, 0)

@@ -18,7 +18,7 @@ class Symbols:
 
     def __init__(self, derivatives: list[Derivative], scales: Tensor, timed: bool = False) -> None:
         """`timed`: the last axis is time, and no part of a Laplacian."""
-        self._space = len(scales) - timed
+        self.space = len(scales) - timed
         self.derivatives, self.scales, self.orders = derivatives, scales, [term.order for term in derivatives]
         assert self.orders == sorted(self.orders)
         self.by_order = [
@@ -28,7 +28,7 @@ class Symbols:
         # A symbol is a product of factors, each a component of w, or |w|², or 1.
         dim, width = len(scales), max(1, *(len(term.axes) + term.laplacians for term in derivatives))
         factors = [[*term.axes, *[dim] * term.laplacians, *[dim + 1] * width][:width] for term in derivatives]
-        self._factors = torch.tensor(factors, device=scales.device)
+        self.factors = torch.tensor(factors, device=scales.device)
 
     @cached_property
     def value(self) -> "Symbols":
@@ -37,23 +37,23 @@ class Symbols:
 
     def _table(self, neurons: Tensor) -> Tensor:
         w = neurons[:, :-1] * self.scales
-        return torch.cat([w, w[:, : self._space].square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1)
+        return torch.cat([w, w[:, : self.space].square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1)
 
     def at(self, neurons: Tensor) -> Tensor:
         """(neurons, derivatives)"""
         if not self.orders[-1]:
             return neurons.new_ones(len(neurons), 1)
-        return self._table(neurons)[:, self._factors].prod(2)
+        return self._table(neurons)[:, self.factors].prod(2)
 
     def gradients(self, neurons: Tensor) -> Tensor:
         """(neurons, dim, derivatives)"""
-        table, (count, width), dim = self._table(neurons), self._factors.shape, len(self.scales)
+        table, (count, width), dim = self._table(neurons), self.factors.shape, len(self.scales)
         by_factor = neurons.new_zeros(len(neurons), dim + 2, count)
         terms = torch.arange(count, device=neurons.device)
         for slot in range(width):
-            others = torch.cat([self._factors[:, :slot], self._factors[:, slot + 1 :]], dim=1)
-            by_factor[:, self._factors[:, slot], terms] += table[:, others].prod(2)
-        by_factor[:, : self._space] += 2 * table[:, : self._space, None] * by_factor[:, dim, None]
+            others = torch.cat([self.factors[:, :slot], self.factors[:, slot + 1 :]], dim=1)
+            by_factor[:, self.factors[:, slot], terms] += table[:, others].prod(2)
+        by_factor[:, : self.space] += 2 * table[:, : self.space, None] * by_factor[:, dim, None]
         return by_factor[:, :dim] * self.scales[:, None]
 
 

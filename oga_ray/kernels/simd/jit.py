@@ -20,7 +20,7 @@ from oga_ray import clock
 MAX_CHUNKS = 64  # Enough to share among a node's cores. Each chunk has sums of its own to clear and add.
 # Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
 VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
-_NOT_FOR_NUMBA = ("cuda", "network", "portable", "readiness", "reference", "selfcheck")
+_NOT_FOR_NUMBA = ("cuda", "network", "readiness", "reference", "selfcheck")
 _PATHS = (path for path in sorted(Path(__file__).parents[1].rglob("*.py")) if path.stem not in _NOT_FOR_NUMBA)
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _PATHS))
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
