@@ -135,3 +135,10 @@ def test_every_script_plans_and_a_dry_run_writes_nothing(capsys, monkeypatch, tm
     assert ended.value.code == 0
     assert "0 already done" in capsys.readouterr().out
     assert not list(tmp_path.iterdir())
+
+
+def test_every_run_of_the_paper_is_stored(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper.py", "--dry-run", "--out", str(ROOT / "results/paper")])
+    with pytest.raises(SystemExit):
+        runpy.run_path(str(ROOT / "sweeps/paper.py"), run_name="__main__")
+    assert "already done, 0 to compute" in capsys.readouterr().out

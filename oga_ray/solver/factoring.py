@@ -1,4 +1,4 @@
-"""Dense factorisations at the rate of matrix products, with results that do not depend on the threads."""
+"""Dense factorisations at the rate of matrix products. Only those products can round differently on more threads."""
 
 import contextlib
 import math
