@@ -114,7 +114,7 @@ def test_the_head_wants_a_token_and_listens_on_loopback_only(head):
 def test_the_doctor_checks_every_kernel(head):
     done = command(BIN / "oga", "doctor", env=head.env)
     assert done.returncode == 0, done.stdout
-    assert len(re.findall(r"^  ok ", done.stdout, re.MULTILINE)) == 15
+    assert len(re.findall(r"^  ok ", done.stdout, re.MULTILINE)) == 16
 
 
 def test_a_sweep_over_parameters_resumes_when_widened(head, tmp_path):
