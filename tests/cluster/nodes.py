@@ -31,7 +31,8 @@ def main():
     try:
         for line in sys.stdin:
             name, *arguments = json.loads(line)
-            print("ANSWER", json.dumps(orders[name](*arguments)), flush=True)
+            # One write, on a line of its own: a thread of Ray's prints here too, just when a node has died.
+            os.write(sys.stdout.fileno(), f"\nANSWER {json.dumps(orders[name](*arguments))}\n".encode())
     finally:
         ray.shutdown()
         cluster.shutdown()
