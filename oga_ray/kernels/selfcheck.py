@@ -63,21 +63,21 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
 def _check_rows(points: Points, name: str) -> tuple[str, bool]:
     """The residual form's Laplacian, against plain torch on the CPU."""
 
-    def on(device: torch.device) -> tuple[Rows, Activation, Tensor]:
+    def on(device: torch.device, count: int) -> tuple[Rows, Activation, Tensor]:
         symbols = Symbols([VALUE, LAPLACIAN], torch.ones(points.dim, dtype=torch.float64, device=device))
         x = points.coordinates.to(device)
-        return Rows(x, symbols, x[:2].contiguous()), activation_named(name), neurons.to(device)
+        return Rows(x, symbols, x[:2].contiguous()), activation_named(name), neurons[:count].to(device)
 
     def results(backend: ModuleType, own: Rows, activation: Activation, some: Tensor) -> tuple[Tensor, Tensor]:
         features = some.new_empty(CHECKED, own.count)
         backend.features(own, activation, some[:CHECKED], features, 0)
-        return features.T.cpu(), backend.products(own, activation, some[:CHECKED], own.points[2:]).cpu()
+        return features.T.cpu(), backend.products(own, activation, some, own.points[2:])[:CHECKED].cpu()
 
     generator = torch.Generator().manual_seed(0)
     neurons = torch.randn(NEURONS, points.dim + 1, dtype=torch.float64, generator=generator, device="cpu")
-    here = on(points.device)
-    comparisons = zip(results(rows, *here), results(rows_reference, *on(torch.device("cpu"))))
-    errors = [((ours - truth).abs() / truth.abs().amax(0).clamp_min(1)).max() for ours, truth in comparisons]
+    here = on(points.device, NEURONS)
+    comparisons = zip(results(rows, *here), results(rows_reference, *on(torch.device("cpu"), CHECKED)))
+    errors = [((ours - truth).abs() / truth.abs().amax(0).clamp_min(1e-300)).max() for ours, truth in comparisons]
     error = float(torch.stack(errors).max())
     rate = _rate(lambda: rows.products(*here, points.coordinates[2:]), NEURONS * points.count)
     verdict, case = "ok" if error < TOLERANCE else "FAILED", f"scattered {points.dim}D {name} Δ"

@@ -46,7 +46,7 @@ def backend(request, monkeypatch):
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (261, 1, False), (105, 3, True), (70, 70, False)])
+@pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (517, 1, False), (300, 3, True), (70, 70, False)])
 def test_every_operation_against_automatic_differentiation(backend, name, count, fold, timed):
     own, activation = some_rows(count, fold, timed), activation_named(name)
     neurons, coefficients = 2 * random(11, 4), random(11)
@@ -75,10 +75,11 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
 @pytest.mark.parametrize("fold", [1, 2])
 @pytest.mark.parametrize("backend", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)], indirect=True)
 def test_a_product_does_not_depend_on_its_batch(backend, fold):
-    own, neurons, vectors = some_rows(300, fold), random(21, 4), random(4, 300 // fold)
+    own, neurons, vectors = some_rows(700, fold), random(21, 4), random(4, 700 // fold)
     together = rows.products(own, activation_named("tanh"), neurons, vectors)
-    apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split([1, 17, 3])]
-    assert torch.equal(together, torch.cat(apart))
+    for sizes in (5, [1, 17, 3]):
+        apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split(sizes)]
+        assert torch.equal(together, torch.cat(apart))
 
 
 def test_many_vectors_that_are_part_of_a_wider_table(backend):
