@@ -30,7 +30,10 @@ CASES: dict[str, tuple[oga.Problem, dict[str, Any]]] = {
     "Neumann without a reaction, 2D": (oga.Problem([0, 1], dim=2, exact="x^5*y", boundary={"default": "neumann"}), {}),
     "Dirichlet, 2D": (_equation(2, {"default": "dirichlet"}), {}),
     "all three conditions and convection, 3D": (_equation(3, MIXED, convection=[1, 2, 0], reaction="-3*u"), {}),
-    "the same in a ball": (_equation(3, {"default": "dirichlet"}, BALL, convection=[1, 2, 0], reaction="-3*u"), {}),
+    "Dirichlet and convection in a ball, 3D": (
+        _equation(3, {"default": "dirichlet"}, BALL, convection=[1, 2, 0], reaction="-3*u"),
+        {},
+    ),
     "Neumann and convection in a ball, 3D": (
         _equation(3, {"default": "neumann"}, BALL, convection=[1, 2, 0], reaction="u"),
         {},

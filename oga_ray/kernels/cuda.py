@@ -26,6 +26,12 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
 
 
 @triton.jit
+def tanh_of(t: tl.tensor, rate: tl.tensor) -> tl.tensor:
+    """tanh(rate t)"""
+    return 1 - 2 / (tl.exp(tl.minimum(2 * rate * t, 80.0)) + 1)
+
+
+@triton.jit
 def dot_products(
     vectors: tl.tensor,
     point: tl.tensor,

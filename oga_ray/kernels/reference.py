@@ -1,4 +1,4 @@
-"""The operations in plain torch: the truth for every test, and the fallback for other devices."""
+"""The operations in plain torch: the truth for every test."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING

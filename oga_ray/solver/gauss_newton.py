@@ -94,10 +94,10 @@ class GaussNewton(LeastSquares):
         neurons = self.approximation.neurons
         current = known or replace(self.approximation, coefficients=torch.zeros_like(self._coordinates))
         misfit = misfit_of(current, self.form) if known else math.inf
-        first = length(self.system.target)
+        first = self._lengths.target
         for _ in range(MAX_ITERATIONS):
             step = self.approximation.coefficients - current.coefficients
-            promised = self.relative_misfit * length(self.system.target)
+            promised = self.relative_misfit * self._lengths.target
             for halvings in range(MAX_HALVINGS):
                 trial = replace(current, coefficients=current.coefficients + step / 2**halvings)
                 if (reached := misfit_of(trial, self.form)) < misfit:

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu, Smooth, Wave
-from oga_ray.kernels.cuda import MAX_SPLITS, add_up, dot_products, launch
+from oga_ray.kernels.cuda import MAX_SPLITS, add_up, dot_products, launch, tanh_of
 from oga_ray.kernels.points import Points
 
 BLOCKS = {"POINTS": 64, "NEURONS": 8}  # Four values per thread of four warps. Not tuned on a GPU.
@@ -24,7 +24,7 @@ def _activate(t: tl.tensor, shape: tl.tensor, DEGREE: tl.constexpr) -> tuple[tl.
     elif DEGREE == -1:
         rate, constant = tl.load(shape), tl.load(shape + 1)
         linear, quadratic = tl.load(shape + 2), tl.load(shape + 3)
-        tanh = 1 - 2 / (tl.exp(tl.minimum(2 * rate * t, 80.0)) + 1)
+        tanh = tanh_of(t, rate)
         value = constant + tanh * (linear + quadratic * tanh)
         slope = rate * (linear + 2 * quadratic * tanh) * (1 - tanh * tanh)
     else:

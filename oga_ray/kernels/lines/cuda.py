@@ -204,15 +204,8 @@ def _lines(grid: TensorGrid, points: int) -> _Lines:
 
 
 def _constants(dim: int, degree: int, gradient: bool) -> dict[str, int]:
-    halvings = {"HALVINGS": BLOCKS["POINTS"].bit_length() - 1, "NEURON_HALVINGS": BLOCKS["NEURONS"].bit_length() - 1}
-    return {
-        "DIM": dim,
-        "DEGREE": degree,
-        "GRADIENT": gradient,
-        "AXES": triton.next_power_of_2(dim),
-        **halvings,
-        **BLOCKS,
-    }
+    halvings = BLOCKS["POINTS"].bit_length() - 1
+    return {"DIM": dim, "DEGREE": degree, "GRADIENT": gradient, "HALVINGS": halvings, **BLOCKS}
 
 
 def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
@@ -224,6 +217,7 @@ def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: 
         (centres.shape[1], length, grid.line_axis, len(neurons)),
         _constants(grid.dim, activation.degree, len(out) > 1),
     )
+    known |= {"AXES": triton.next_power_of_2(grid.dim), "NEURON_HALVINGS": BLOCKS["NEURONS"].bit_length() - 1}
     launch(evaluate_kernel, (sizes[0] * len(segments),), centres, segments, neurons, coefficients, out, *sizes, **known)
 
 
@@ -233,7 +227,6 @@ def pair(grid: TensorGrid, activation: Relu, neurons: Tensor, fields: Tensor) ->
         (centres.shape[1], length, grid.line_axis, len(neurons)),
         _constants(grid.dim, activation.degree, len(fields) > 1),
     )
-    del known["AXES"], known["NEURON_HALVINGS"]
     partial = neurons.new_empty(len(neurons), min(MAX_SPLITS, sizes[0] * len(segments)))
     programs = triton.cdiv(len(neurons), BLOCKS["NEURONS"]), partial.shape[1]
     launch(pair_kernel, programs, centres, segments, neurons, fields, partial, *sizes, **known)

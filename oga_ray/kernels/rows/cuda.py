@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation
-from oga_ray.kernels.cuda import add_up, dot_products, launch
+from oga_ray.kernels.cuda import add_up, dot_products, launch, tanh_of
 from oga_ray.kernels.rows import recipe
 from oga_ray.kernels.rows.operators import Rows, Symbols
 
@@ -56,7 +56,7 @@ def _two_functions(t: tl.tensor, rate: tl.tensor, FAMILY: tl.constexpr) -> tuple
     if FAMILY == RELU:
         first, second = tl.maximum(t, 0.0), (t > 0).to(tl.float64)
     elif FAMILY == TANH:
-        first, second = 1 - 2 / (tl.exp(tl.minimum(2 * rate * t, 80.0)) + 1), tl.zeros_like(t)
+        first, second = tanh_of(t, rate), tl.zeros_like(t)
     else:
         first, second = tl.sin(t), tl.cos(t)
     return first, second
