@@ -1,4 +1,4 @@
-"""Edges of the domain at which the solution is singular: re-entrant ones, and those where conditions contradict."""
+"""Edges of the domain at which the solution may be singular, as far as the outline and the data tell."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,18 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.features.solution import known_solution
 from oga_ray.features.survey import survey
 from oga_ray.problems.ball import Ball
 from oga_ray.problems.box import Box, Face
 from oga_ray.problems.conditions import WEAK_TYPES
-from oga_ray.problems.fields import Field
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import WALL_PROBES, Wall
 
 POINTS = 16  # On each edge.
 STEP = 1e-6  # Of a finite difference along the edge's faces.
 MISMATCH = 1e-3  # Relative to the conditions' own size.
+ROUNDING = 1e-5  # Of a size, over MISMATCH: well above the rounding of a finite difference.
 
 
 Plane = tuple[int, float]  # An axis, and a position on it in the unit box.
@@ -28,11 +27,9 @@ Corner = tuple[Plane, Plane]
 
 @lru_cache(maxsize=16)
 def singular_corners(problem: Definition) -> list[Corner]:
-    """Where u jumps, or its gradient is unbounded. Milder ones are everywhere, and do little harm."""
+    """Where u jumps, or its gradient is unbounded unless the data happen to fit. Milder ones do little harm."""
     if problem.equation is None:
         return []
-    if solution := known_solution(problem):
-        return [corner for corner in _of_outline(problem) if _is_steep_at(problem, solution, corner)]
     return list(dict.fromkeys([*_of_outline(problem), *_contradictions(problem)]))
 
 
@@ -50,25 +47,14 @@ def _of_outline(problem: Definition) -> Iterator[Corner]:
             yield from (((face.axis, float(face.upper)), plane) for plane in own)
 
 
-def _is_steep_at(problem: Definition, solution: Field, corner: Corner) -> bool:
-    """Whether the gradient grows towards it."""
-    axes, places = [axis for axis, _ in corner], [at for _, at in corner]
-    unit, slopes = problem.box.to_unit(problem.domain.probes()[: 4 * POINTS]).clone(), []
-    angles = torch.linspace(0.1, 6.2, unit.shape[1], dtype=torch.float64, device="cpu")
-    for distance in (1e-2, 1e-8):
-        unit[axes] = unit.new_tensor(places)[:, None] + distance * torch.stack([angles.cos(), angles.sin()])
-        x = problem.box.from_unit(unit[:, problem.domain.contains(unit)])
-        slopes.append(float(solution.with_gradient(x)[1:].abs().max()) if len(x) else 0.0)
-    return slopes[1] > 3 * slopes[0]
-
-
 def _contradictions(problem: Definition) -> Iterator[Corner]:
+    """Where a face with given values meets one whose condition they do not satisfy."""
     equation, box = problem.equation, problem.box
     assert equation is not None
     inside = torch.from_numpy(np.random.RandomState(3).random_sample((box.dim, POINTS)))
     kinds = WEAK_TYPES if problem.elliptic else ("dirichlet",)
     walls = {wall: wall.face for wall in equation.walls if wall.face and wall.condition.type in kinds}
-    size = max((float(_pull(problem, wall, *wall.probes()).abs().max()) for wall in walls), default=0.0)
+    size = _size_of_data(problem, list(walls))
     for (fixed, one), (other, face) in itertools.permutations(walls.items(), 2):
         if one.axis == face.axis or fixed.condition.type != "dirichlet":
             continue
@@ -78,12 +64,20 @@ def _contradictions(problem: Definition) -> Iterator[Corner]:
         x, condition = box.from_unit(edge), other.condition
         u = equation.boundary_value(fixed, x)
         defect = u - equation.boundary_value(other, x)
+        is_obtuse = False
         if condition.type != "dirichlet" and problem.elliptic:
             near = box.from_unit(_onto(edge, face, STEP))
-            slope, diffusion = (u - equation.boundary_value(fixed, near)) / STEP, problem.elliptic.diffusion(near)
+            conormal = problem.elliptic.diffusion.times(near, other.normal(near)) * face.normal
+            slope, diffusion = (u - equation.boundary_value(fixed, near)) / STEP, conormal[:, face.axis]
             transfer = condition.coefficient(x) * u if condition.coefficient else 0.0
             defect = slope + (transfer - equation.boundary_value(other, x)) * box.sides[face.axis] / diffusion
-        if defect.abs().max() > MISMATCH * size:
+            # With cross terms the flux has a slope that the values leave free, so nothing contradicts. But in the
+            # coordinates that make the diffusion isotropic the angle θ is no right one, and u goes as r^(π/2θ).
+            cross = conormal / diffusion[:, None]
+            cross[:, face.axis] = 0
+            defect = defect * (cross.abs().amax(1) < MISMATCH)
+            is_obtuse = bool((cross[:, one.axis] * one.normal * face.normal > MISMATCH).any())
+        if is_obtuse or defect.abs().max() > MISMATCH * size:
             yield (one.axis, float(one.upper)), (face.axis, float(face.upper))
 
 
@@ -106,11 +100,20 @@ def _onto(unit: Tensor, face: Face, depth: float = 1e-12) -> Tensor:
     return moved
 
 
-def _pull(problem: Definition, wall: Wall, x: Tensor, normal: Tensor) -> Tensor:
-    """A condition's values in the units of u."""
-    assert problem.equation and wall.face
-    values = problem.equation.boundary_value(wall, x, normal)
-    if wall.condition.type == "dirichlet" or not problem.elliptic:
-        return values
-    side = problem.box.sides[wall.face.axis]
-    return values * side / problem.elliptic.diffusion(x - 1e-12 * side * normal)
+def _size_of_data(problem: Definition, walls: list[Wall]) -> float:
+    """How much they make u vary. An offset and the source count only as far as their rounding errors reach."""
+    equation, terms, sides = problem.equation, problem.elliptic, problem.box.sides
+    assert equation is not None
+    values = {wall: equation.boundary_value(wall, *wall.probes()) for wall in walls}
+    if not (fixed := [values.pop(wall) for wall in walls if wall.condition.type == "dirichlet"]):
+        return 0.0
+    lowest, highest = map(float, torch.cat(fixed).detach().aminmax())
+    sizes = [highest - lowest, ROUNDING * max(-lowest, highest)]
+    if terms:
+        x = problem.domain.probes()[:WALL_PROBES]
+        sizes.append(ROUNDING * float((terms.source(x) / terms.diffusion(x)).detach().abs().mean()) * min(sides) ** 2)
+        for wall, flux in values.items():
+            (x, normal), side = wall.probes(), sides[wall.surface.normal_axes[0]]
+            flux = flux - wall.condition.coefficient(x) * lowest if wall.condition.coefficient else flux
+            sizes.append(float((flux * side / terms.diffusion(x - 1e-12 * side * normal)).detach().abs().max()))
+    return max(sizes)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.problems.equation import Equation
+from oga_ray.problems.laws import Law
 from oga_ray.problems.problem import Definition
 
 STEP = 1e-5  # Of a finite difference.
@@ -73,7 +74,7 @@ def scales_of(problem: Definition) -> Scales:
 
 @lru_cache(maxsize=16)
 def wave_number(problem: Definition) -> float:
-    """In the unit box: that of the equation's own waves, or the mean one of the target, `exact` or the other data."""
+    """In the unit box: that of the equation's own waves, or the mean one of the target, the source or the start."""
     box, equation = problem.box, problem.equation
     own = max(box.sides) / scales_of(problem).wave if equation else 0.0
     random = np.random.RandomState(2)
@@ -83,24 +84,33 @@ def wave_number(problem: Definition) -> float:
     moved = unit + STEP * random.choice([-1, 1], unit.shape)
     for datum in _waving(problem):
         here, there = (datum(box.from_unit(torch.from_numpy(points))).detach().numpy() for points in (unit, moved))
+        if not (is_finite := np.isfinite(here + there)).any():
+            continue
+        here, there = here[is_finite], there[is_finite]
         # Medians, which a peak or a jump does not move. For a wave their ratio is about that of the mean squares.
-        rise, height = (float(np.nanmedian(np.abs(v))) for v in ((there - here) / STEP, here - np.median(here)))
+        rise, height = (float(np.median(np.abs(v))) for v in ((there - here) / STEP, here - np.median(here)))
         own = max(own, rise / height if height > 1e-12 * np.abs(here).max() else 0.0)
     return own
 
 
 def _waving(problem: Definition) -> list[Callable[[Tensor], Tensor]]:
-    equation = problem.equation
-    if problem.exact or not equation:
+    if (equation := problem.equation) is None:
         return [problem.exact.unchecked] if problem.exact else []
 
+    def right(law: Law, x: Tensor) -> Tensor:
+        if law.given or not law.exact:
+            return law.given.unchecked(x) if law.given else x.new_zeros(len(x))
+        return law.manufactured(law.exact.unchecked, x, x)
+
     def source(x: Tensor) -> Tensor:
-        given = equation.law.given.unchecked(x) if equation.law.given else x.new_zeros(len(x))
         if problem.elliptic:
-            return given
+            return right(equation.law, x)
         jet = x.new_zeros(len(equation.law.terms), len(x))
         jet[0] = equation.typical
-        return equation.law.at(x, x, jet) - given
+        return equation.law.at(x, x, jet) - right(equation.law, x)
 
-    starts = (wall.condition.value for wall in equation.walls if wall.name == "initial")
-    return [source, *(value.unchecked for value in starts if value)]
+    def at_the_start(law: Law, x: Tensor) -> Tensor:
+        return right(law, torch.cat([x[:, :-1], torch.full_like(x[:, -1:], problem.box.lower[-1])], dim=1))
+
+    starts = (laws[0] for wall, laws in equation.laws.items() if wall.name == "initial")
+    return [source, *(partial(at_the_start, law) for law in starts)]

@@ -8,15 +8,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from oga_ray.features.tracing import Trace
 from oga_ray.problems.ball import Ball
+from oga_ray.problems.conditions import FIXING
 from oga_ray.problems.datum import Datum
 from oga_ray.problems.domain import hull_of, scattered_over
 from oga_ray.problems.landmarks import landmarks
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.tracing import PLAIN_LINES, Trace, plain_points
 from oga_ray.problems.walls import WHERE_PROBES
 
-PLAIN_LINES = 4  # Traced besides those through the landmarks.
+MAX_TRACED_DIM = 3  # Beyond, a derived source is dear to evaluate, and is traced only if it has a peak.
 NARROW_CHORD = 1 / 16  # A curved patch that is narrower than this gets cells of its own.
 SPECK = 1 / 200  # Of a wall.
 SAME_PLACE = 1e-11  # Well above the error of a jump's position.
@@ -35,7 +36,7 @@ class Survey:
     jumps: list[list[float]]  # For each axis, the positions of those that lie along a coordinate.
     zones: list[list[Zone]]
     peaks: list[Spot] = field(default_factory=list)  # For each datum, its highest landmark.
-    interface: Spot | None = None  # A place where the diffusion jumps.
+    interface: Spot | None = None  # A place where the diffusion jumps in space.
     speck: Spot | None = None  # A narrow peak on a wall that is no face of the box, where no rule follows it.
     edges: list[list[float]] = field(default_factory=list)  # For each axis, where a cut-out box or a `where` ends.
     balls: list[list[tuple[float, float]]] = field(default_factory=list)  # The centres and radii of those cut out.
@@ -59,7 +60,7 @@ def survey(problem: Definition) -> Survey:
     dim = problem.box.dim
     found = Survey([[] for _ in range(dim)], [[] for _ in range(dim)])
     for datum in _data_of(problem):
-        if datum.axes:
+        if datum.axes and (datum.law is None or dim <= MAX_TRACED_DIM or len(landmarks(datum))):
             _add(found, datum)
     found.jumps = [_distinct(positions) for positions in found.jumps]
     found.speck = _speck(problem)
@@ -73,8 +74,8 @@ def _speck(problem: Definition) -> Spot | None:
             own = scattered_over(wall.surface.window, WHERE_PROBES)
             unit = wall.surface.at(own[:, wall.holds(own)])[0]
             values = wall.condition.value.unchecked(problem.box.from_unit(unit)).detach()
-            excess = (values - values.median()).abs()
-            if len(values) and 1e-3 * values.abs().mean() < excess.mean() < SPECK * excess.max():
+            excess, least = (values - values.median()).abs(), 1e-9 if wall.condition.type in FIXING else 1e-3
+            if len(values) and least * values.abs().mean() < excess.mean() < SPECK * excess.max():
                 return Spot(f"value on {wall.name}", tuple(unit[:, excess.argmax()].tolist()))
     return None
 
@@ -107,18 +108,14 @@ def _outline(problem: Definition) -> tuple[list[list[float]], list[list[tuple[fl
 def _data_of(problem: Definition) -> Iterator[Datum]:
     domain, equation = problem.domain, problem.equation
     if equation is None:
-        yield from [Datum("target", problem.exact, domain)] if problem.exact else []
+        yield from [Datum("target", problem.exact, domain, is_level=True)] if problem.exact else []
         return
-    if problem.exact and equation.derives_data:
-        yield Datum("solution `exact`", problem.exact, domain, is_differentiated=True)
+    yield from equation.derived_data()
     yield from equation.data()
 
 
 def _add(found: Survey, datum: Datum) -> None:
-    dim, marks = datum.box.dim, landmarks(datum)
-    plain = datum.placed(np.random.RandomState(1).random_sample((PLAIN_LINES, dim)))
-    if not datum.domain.is_box:
-        plain = datum.placed(datum.box.to_unit(datum.domain.probes()[:PLAIN_LINES]).T.numpy())
+    dim, marks, plain = datum.box.dim, landmarks(datum), plain_points(datum)
     through, widths = np.concatenate([plain, marks]), np.ones(dim)
     for axis in datum.axes:
         trace = Trace(datum, axis, through)
@@ -130,7 +127,7 @@ def _add(found: Survey, datum: Datum) -> None:
         for point, crossings in zip(trace.through, trace.crossings):
             curved = crossings[~np.isin(crossings, trace.jumps)]
             found.zones[axis] += [(a, b, (b - a) / 8) for a, b in pairwise(curved) if b - a < NARROW_CHORD]
-            if datum.name == "diffusion" and len(crossings) and not found.interface:
+            if datum.name == "diffusion" and axis < datum.domain.space and len(crossings) and not found.interface:
                 found.interface = Spot(datum.name, tuple(np.where(np.arange(dim) == axis, crossings[0], point)))
         if len(marks):
             widths[axis] = min(

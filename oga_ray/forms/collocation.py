@@ -37,7 +37,7 @@ OUTFLOW = 10.0  # A Dirichlet row's weight there, over the root of the layer's w
 
 def collocate(problem: Definition, rule: Rule, device: torch.device, role: Role) -> ResidualForm:
     builder = _Builder(problem, rule, device, role)
-    return ResidualForm(builder.blocks(), problem.traits, rule, role, problem.equation is None)
+    return ResidualForm(builder.blocks(), problem.traits, rule, role, problem.equation is None, problem.box)
 
 
 class _Builder:
@@ -90,7 +90,10 @@ class _Builder:
         size = math.pi**2 * diffusion * scales.square().mean() + slope.abs()
         size = size + math.pi * (convection * scales[:, None]).square().mean(0).sqrt()
         weights = weights / size.clamp_min(1e-6 * size.mean())
-        part = Linear(unit, {VALUE: slope, **terms.transport(x)}, source, weights)
+        transport = terms.transport(x)
+        is_finite = torch.stack(list(transport.values())).isfinite().all(0)
+        terms.diffusion.fields[0][0].require(is_finite, x, "has no finite derivative")
+        part = Linear(unit, {VALUE: slope, **transport}, source, weights)
         if self.problem.traits.linear:
             offset = sample(reaction, x, level)
             reaction.field.require((offset + slope).isfinite(), x, "is NaN or infinite")
@@ -190,8 +193,7 @@ def refusal(problem: Definition, degree: int | None) -> str | None:
         )
     if interface := survey(problem).interface:
         place = problem.box.place(interface.point)
-        only = f", and there is none for {equation.lacks_weak_form}" if equation.lacks_weak_form else ""
-        return f"the diffusion of {problem.name} jumps at {place}, which only the weak form can see{only}"
+        return f"the diffusion of {problem.name} jumps at {place}, which only the weak form can see"
     if equation.divergence and not equation.divergence.diffusion.is_differentiable(problem.domain.probes()):
         return f"the residual form needs the diffusion's gradient: write that of {problem.name} in torch operations"
     return None

@@ -13,12 +13,14 @@ from oga_ray.kernels import rows as kernels
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.passes import add_up
 from oga_ray.kernels.rows.operators import Rows
+from oga_ray.problems.box import Box
 from oga_ray.problems.traits import Traits
 from oga_ray.settings import Rule
 
 # Each coefficient, in units of its neuron's norm, is also a residual with this weight. So the rounding errors of a
 # network count as what they are, and no neuron ever depends on the others.
 RIDGE = 4e-15
+NEAR = 4  # Sides of the box from the origin, up to which RIDGE covers the rounding.
 Tangent = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
@@ -89,7 +91,10 @@ class System:
 
 
 class ResidualForm:
-    def __init__(self, blocks: list[Block], traits: Traits, rule: Rule, role: Role, is_fit: bool) -> None:
+    def __init__(self, blocks: list[Block], traits: Traits, rule: Rule, role: Role, is_fit: bool, box: Box) -> None:
+        # In the user's coordinates, w·x + b loses as many more digits as the box is far from the origin.
+        distance = max(max(lower, -upper) / side for lower, upper, side in zip(box.lower, box.upper, box.sides))
+        self.least_ridge = RIDGE * max(1.0, distance / NEAR)
         self.blocks, self.traits, self.rule, self.role, self.is_fit = blocks, traits, rule, role, is_fit
         self.device, self.dim = blocks[0].target.device, len(blocks[0].rows.points)
         self.is_linear = not any(block.tangent for block in blocks)
@@ -146,7 +151,7 @@ class ResidualForm:
         products = system.products(activation, neurons, vectors)
         squares = products[:, -1]
         if len(vectors) > 1:
-            squares = add_up(products[:, 1:-1].square()) / (len(vectors) - 1) + RIDGE**2 * squares + ridge**2
+            squares = add_up(products[:, 1:-1].square()) / (len(vectors) - 1) + self.least_ridge**2 * squares + ridge**2
             squares *= price(neurons)
         return (products[:, 0] / squares.sqrt()).nan_to_num(0.0, 0.0, 0.0)
 

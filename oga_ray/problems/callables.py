@@ -10,7 +10,7 @@ from torch import Tensor
 
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.errors import InputError
-from oga_ray.problems.scope import Scope, Unknowns, is_derivative
+from oga_ray.problems.scope import Scope, Unknowns, axis_named, is_derivative
 
 LAPLACIANS = {"laplace_u": LAPLACIAN, "laplace_laplace_u": Derivative(laplacians=2)}
 GRADIENT = "grad_u"
@@ -20,7 +20,8 @@ Place = int | slice | list[int]  # An argument's columns, among the coordinates 
 class UsersFunction:
     """Called as f(x, *u), with x of shape (m, dim) and a tensor (m,) for each of its `slots`.
 
-    An argument that is named as a parameter gets its value. A residual also gets u and its derivatives by name.
+    An argument that is named as a parameter gets its value. So do u, its derivatives and t, and the axes of space if
+    all are named. Other coordinates are taken in order. The function gets copies, to which it may write.
     """
 
     def __init__(self, function: Callable[..., Any], scope: Scope) -> None:
@@ -30,25 +31,29 @@ class UsersFunction:
         self._keywords = {name: scope.parameter(name) for name in optional if name in scope.parameters}
         self.expected = _expected(scope)
         names = [name for name in self._names if name not in self._fixed]
-        if scope.unknowns >= Unknowns.DERIVATIVES:
+        if scope.unknowns >= Unknowns.DERIVATIVES or (scope.unknowns and "u" in names):
             named = {name: self._slots_of(name, scope) for name in names if _is_of_u(name)}
             others = [name for name in names if name not in named]
             found = dict(zip(others, self._coordinates(others, scope))) | named
             self._places = [found[name] for name in names]
         elif scope.unknowns:
-            self._places = [*([] if names == ["u"] else self._coordinates(names[:-1], scope)), scope.dim]
+            self._places = [*self._coordinates(names[:-1], scope), scope.dim]
         else:
             self._places = self._coordinates(names, scope)
 
     def _coordinates(self, names: list[str], scope: Scope) -> list[Place]:
-        dim = scope.space if scope.is_initial else scope.dim
-        if dim > 1 and len(names) == dim:
-            return [*range(dim)]
-        if scope.timed and names[-1:] == ["t"] and len(names) <= 2:
-            return [*[slice(scope.space)] * (len(names) - 1), scope.space]
-        if len(names) > 1:
+        time = next((name for name in ("t", "time") if scope.timed and name in names), None)
+        others = [name for name in names if name != time]
+        dim = scope.space if time or scope.is_initial else scope.dim
+        places: list[Place]
+        if len(others) == dim and (dim > 1 or (time and not scope.is_initial)):
+            axes = [axis for axis in map(axis_named, others[: scope.space]) if axis is not None]
+            places = [*(axes if sorted(axes) == [*range(scope.space)] else range(scope.space)), scope.space]
+        elif len(others) > 1:
             raise InputError(f"the function takes {len(self._names)} arguments: {self.expected}")
-        return [slice(dim)]
+        else:
+            places = [slice(dim)]
+        return [scope.space if name == time else places[others.index(name)] for name in names] or places
 
     def _slots_of(self, name: str, scope: Scope) -> Place:
         def place(term: Derivative | None) -> int:
@@ -66,7 +71,7 @@ class UsersFunction:
                 return torch.stack([at(index) for index in place], dim=1)
             return x[:, place] if isinstance(place, slice) or place < self._dim else u[place - self._dim]
 
-        return [at(place) for place in self._places]
+        return [at(place).clone() for place in self._places]
 
     def _call(self, *arguments: Any) -> Any:
         mixed = list(arguments)
@@ -75,18 +80,20 @@ class UsersFunction:
         return self._function(*mixed, **self._keywords)
 
     def __call__(self, x: Tensor, *u: Tensor) -> Any:
-        arguments = self._arguments(x, u)
         try:
-            return self._call(*arguments)
+            return self._call(*self._arguments(x, u))
         except (InputError, MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:
+            if not x.is_cpu:  # It may hold tensors of its own, or a model, on the CPU.
+                return self(x.cpu(), *(each.cpu() for each in u))
+            arguments = self._arguments(x, u)
             if any(argument.requires_grad for argument in arguments):  # Through NumPy it would look constant.
                 raise InputError(
                     f"the function raised {error!r}: it needs torch operations, to be differentiated; {self.expected}"
                 ) from error
             try:
-                return np.array(self._call(*(argument.cpu().numpy() for argument in arguments)))
+                return np.array(self._call(*(argument.numpy() for argument in arguments)))
             except Exception:
                 raise InputError(f"the function raised {error!r}: {self.expected}") from error
 

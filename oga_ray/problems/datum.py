@@ -10,8 +10,12 @@ from oga_ray.problems.box import Box, Face
 from oga_ray.problems.domain import Domain
 from oga_ray.problems.fields import Field
 from oga_ray.problems.intervals import Interval, bounds_of
+from oga_ray.problems.laws import Law
 from oga_ray.problems.terms import columns_in
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import WALL_PROBES, Wall
+
+LARGE_OFFSET = 4  # Times the range of a datum's common values. A smaller one hides nothing.
+KEPT_OFFSET = 1e-6  # Of it. Against no background at all, rounding errors would look like jumps.
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Datum:
     u: tuple[float, ...] = ()  # For the field's slots.
     reciprocal: bool = False
     is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
+    is_level: bool = False  # A value of u, whose offset from 0 means nothing.
+    law: Law | None = None  # If so, `field` is a manufactured solution, and the datum is this law's right side.
 
     @property
     def box(self) -> Box:
@@ -31,6 +37,20 @@ class Datum:
     @property
     def face(self) -> Face | None:
         return self.wall.face if self.wall else None
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether nothing but samples can show where it varies."""
+        return self.field.term is None and self.law is None
+
+    @cached_property
+    def offset(self) -> float:
+        """What is subtracted from a level, so that a feature of 1 K stands out at 300 K as it does at 0 °C."""
+        if not self.is_level:
+            return 0.0
+        values = self._values(self.placed(self.box.to_unit(self.domain.probes()[:WALL_PROBES]).T.numpy()))
+        low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
+        return float(middle) * (1 - KEPT_OFFSET) if abs(middle) > LARGE_OFFSET * (high - low) else 0.0
 
     def reaches(self, points: np.ndarray, radius: float = 0.0) -> np.ndarray:
         """Whether the domain comes within this many of the user's units of the points (..., dim)."""
@@ -42,7 +62,7 @@ class Datum:
     @cached_property
     def axes(self) -> list[int]:
         """Those along which it may vary."""
-        used = range(self.box.dim) if self.field.term is None else sorted(columns_in(self.field.term))
+        used = range(self.box.dim) if self.field.term is None or self.law else sorted(columns_in(self.field.term))
         return [axis for axis in used if axis < self.box.dim and not (self.face and self.face.axis == axis)]
 
     def placed(self, points: np.ndarray) -> np.ndarray:
@@ -52,15 +72,21 @@ class Datum:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """At points (..., dim). A value that is not finite, as at a singularity, counts as 0."""
+        return self._values(points) - self.offset
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
         x = self.box.from_unit(torch.from_numpy(points.reshape(-1, self.box.dim).T))
-        values = self.field.unchecked(x, *(x.new_full((len(x),), u) for u in self.u)).detach()
+        if self.law:
+            values = self.law.manufactured(self.field.unchecked, x, self.wall.normal(x) if self.wall else x)
+        else:
+            values = self.field.unchecked(x, *(x.new_full((len(x),), u) for u in self.u)).detach()
         return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])
 
     def bounds(self, lower: np.ndarray, upper: np.ndarray) -> Interval | None:
-        """On boxes with these corners (boxes, dim). None for a callable."""
-        if self.field.term is None:
+        """On boxes with these corners (boxes, dim). None for a callable, and for derived data."""
+        if self.field.term is None or self.law:
             return None
         start, end = (np.add(self.box.lower, corner * self.box.sides).T for corner in (lower, upper))
         low, high = bounds_of(self.field.term, [*zip(start, end), *((np.array(u),) * 2 for u in self.u)])
         with np.errstate(all="ignore"):
-            return (1 / high, 1 / np.maximum(low, 0)) if self.reciprocal else (low, high)
+            return (1 / high, 1 / np.maximum(low, 0)) if self.reciprocal else (low - self.offset, high - self.offset)

@@ -82,7 +82,6 @@ class Diffusion:
                 u = jet[VALUE] if jet[VALUE].requires_grad else jet[VALUE].detach().requires_grad_()
             for place, values in self._values(x, u):
                 by_x = derivative(values, x, again=u is not None)
-                self.fields[0][0].require(by_x.isfinite().all(1) | self.takes_u, x, "has no finite derivative")
                 by_u = None if u is None else derivative(values, u, again=True)
                 for i, j in [place] if place else zip(range(self.space), range(self.space)):
                     slope = by_x[:, i] + by_u * jet[Derivative((i,))] if jet and by_u is not None else by_x[:, i]
@@ -113,8 +112,7 @@ def _entries(given: Any, label: str, space: int) -> list[tuple[Entry, Any]]:
 def _field(data: Any, label: str, scope: Scope) -> Field:
     """It takes u only if it needs it."""
     if callable(data):
-        names = [name for name in argument_names(data)[0] if name not in scope.parameters]
-        takes_u = names[-1:] == ["u"]
+        takes_u = "u" in argument_names(data)[0]
     else:
         term = Field(data, label, scope.knowing(Unknowns.VALUE)).term
         takes_u = term is not None and scope.dim in columns_in(term)

@@ -14,7 +14,7 @@ from oga_ray.problems.datum import Datum
 from oga_ray.problems.diffusion import Diffusion
 from oga_ray.problems.domain import Domain
 from oga_ray.problems.fields import Field, derivative
-from oga_ray.problems.laws import Jet, Law, Left
+from oga_ray.problems.laws import Jet, Law, Left, of_slots, without_rounding
 from oga_ray.problems.reaction import Reaction
 from oga_ray.problems.scope import Scope, Unknowns
 
@@ -39,14 +39,24 @@ class Divergence:
             "source", in_order(self.diffusion.terms + self._rate), self._left, scope.space, self._source, exact
         )
 
+    @property
+    def fields(self) -> list[Field]:
+        diffusion = [field for field, _ in self.diffusion.fields]
+        return [*diffusion, *self._convection, self.reaction.field, *([self._source] if self._source else [])]
+
+    @property
+    def reaction_law(self) -> Law:
+        """The reaction alone, as it was written."""
+        return Law("reaction", [VALUE], of_slots(self.reaction.field.unchecked, [VALUE], []), self.law.space)
+
     def _left(self, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
         parts = [coefficient * jet[term] for term, coefficient in self.transport(x, jet).items()]
         return sum((*parts, *(jet[term] for term in self._rate)), self.reaction.field.unchecked(x, jet[VALUE]))
 
     def transport(self, x: Tensor, jet: Jet | None = None) -> dict[Derivative, Tensor]:
-        """The coefficients of the derivatives in space."""
-        terms = self.diffusion.coefficients(x, jet)
-        return terms | {Derivative((j,)): terms[Derivative((j,))] + part for j, part in enumerate(self.convection(x))}
+        """The coefficients of the derivatives in space. They need not be finite."""
+        terms, convection = self.diffusion.coefficients(x, jet), (each.unchecked(x) for each in self._convection)
+        return terms | {Derivative((j,)): terms[Derivative((j,))] + part for j, part in enumerate(convection)}
 
     def flux(self, coefficient: Field | None, axes: list[int]) -> tuple[list[Derivative], Left]:
         """The terms and the left side of a Neumann or Robin condition, where the normal has these `axes`."""
@@ -83,11 +93,12 @@ class Divergence:
             u = self._exact(x)
             gradient = derivative(u, x, again=True)
             flux = self.diffusion.times(x, gradient).unbind(1)
-            divergence = sum(derivative(component, x)[:, j] for j, component in enumerate(flux))
+            divergence = [derivative(component, x)[:, j].clone() for j, component in enumerate(flux)]
         with torch.no_grad():
-            values = (self.convection(x) * gradient.T).sum(0) + self.reaction.field.unchecked(x, u) - divergence
-        self._exact.require(values.isfinite(), x, "gives a source that is NaN or infinite")
-        return values
+            carried, reaction = self.convection(x) * gradient.T, self.reaction.field.unchecked(x, u)
+            values = carried.sum(0) + reaction - sum(divergence)
+            self._exact.require(values.isfinite(), x, "gives a source that is NaN or infinite")
+            return without_rounding(values, sum(map(torch.abs, divergence), carried.abs().sum(0) + reaction.abs()))
 
     def fingerprint(self, x: Tensor, u: Tensor) -> dict[str, Any]:
         return {

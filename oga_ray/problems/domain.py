@@ -140,7 +140,7 @@ class Domain:
 
     def probes(self) -> Tensor:
         """Fixed points (PROBES, dim) inside."""
-        if not self.holes:  # A copy, as a user's function may write to its argument.
+        if not self.holes:  # A copy, as the numbers are cached.
             return self.box.from_unit(self.spread(fixed_numbers(self.box.dim + 1).clone()))
         unit = self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))
         unit = unit[:, self.contains(unit)]

@@ -13,6 +13,7 @@ from oga_ray.errors import InputError
 from oga_ray.problems import divergence
 from oga_ray.problems.conditions import FIXING, WEAK_TYPES, Condition
 from oga_ray.problems.datum import Datum
+from oga_ray.problems.dependence import Dependence
 from oga_ray.problems.divergence import Divergence
 from oga_ray.problems.domain import Domain
 from oga_ray.problems.fields import Field, constant
@@ -25,6 +26,7 @@ from oga_ray.problems.walls import Wall, read_walls, wall_on
 TERMS = (*divergence.KEYS, "residual", "guess", "bounds")
 STARTS = ("initial", "initial_rate")
 MAX_FACE_DIM = 10  # The searches on the faces grow with the square of the dimension.
+MAX_DERIVED_FACE_DIM = 3  # Likewise for data that take derivatives to evaluate.
 
 
 class Equation:
@@ -38,18 +40,16 @@ class Equation:
         """`given` has an entry for the boundary and each of TERMS and STARTS, which is None where it is left out."""
         self.domain, self.exact, self.label = domain, exact, label
         self.divergence: Divergence | None = None
-        self._residual: Field | None = None
+        self.residual: Field | None = None
         if given["residual"] is None:
             self.divergence = Divergence(given, exact, f"{label}: equation", scope)
             self.law, (self.order, rates) = self.divergence.law, (2, int(scope.timed))
         elif others := [key for key in divergence.KEYS if given[key] is not None]:
             raise InputError(f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}")
         else:
-            self._residual = Field(
-                given["residual"], f"{label}: equation.residual", scope.knowing(Unknowns.DERIVATIVES)
-            )
-            self.law = self._law_of(self._residual, "residual", [])
-            self.order, rates = orders_of(self.law, Probes.of(domain), self._residual.label)
+            self.residual = Field(given["residual"], f"{label}: equation.residual", scope.knowing(Unknowns.DERIVATIVES))
+            self.law = self._law_of(self.residual, "residual", [])
+            self.order, rates = orders_of(self.law, self.residual, Probes.of(domain))
         self.guess = None if given["guess"] is None else Field(given["guess"], f"{label}: equation.guess", scope)
         self.bounds = _read_bounds(given["bounds"], f"{label}: equation.bounds", scope)
         boundary = {"default": "free"} if given["boundary"] is None and not self.order else given["boundary"]
@@ -119,10 +119,21 @@ class Equation:
         others = [wall.condition.type for wall in self.laws if wall.condition.type not in WEAK_TYPES]
         return f"a {others[0]} condition" if others else None
 
-    @property
-    def derives_data(self) -> bool:
-        """Whether an `exact`, if there is one, stands in for some of the data."""
-        return any(law.given is None for laws in ([self.law], *self.laws.values()) for law in laws)
+    def fields(self) -> Iterator[tuple[Field, Wall | None]]:
+        """Every number, formula and callable that was given, with the wall on which it holds."""
+        inside = [self.residual, self.guess, *(self.divergence.fields if self.divergence else ())]
+        yield from ((field, None) for field in inside if field)
+        for wall in self.laws:
+            own = wall.condition
+            yield from ((field, wall) for field in (own.value, own.coefficient, own.where, *own.residuals) if field)
+
+    def dependences(self) -> Iterator[Dependence]:
+        """Of the equation and its conditions on u. A diffusion multiplies ∇u, so it is affine only without u."""
+        diffusions = [field for field, _ in self.divergence.diffusion.fields] if self.divergence else []
+        for field, wall in self.fields():
+            if field.slots:
+                found = field.dependence(wall.probes()[0] if wall else self.domain.probes())
+                yield replace(found, is_affine=not found.slots) if field in diffusions else found
 
     @property
     def range(self) -> tuple[float, float]:
@@ -140,14 +151,29 @@ class Equation:
             yield Datum(f"residual{suffix}", residual, domain, wall, (ordinary, *np.linspace(1, 2, others)))
 
         yield from self.divergence.data(domain, ordinary) if self.divergence else ()
-        yield from parts(self._residual) if self._residual else ()
+        yield from parts(self.residual) if self.residual else ()
         for wall in self.laws:
             if wall.face and (domain.box.dim <= MAX_FACE_DIM or wall.name == "initial"):
                 condition = wall.condition
                 for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
-                    yield from [Datum(f"{name} on {wall.name}", given, domain, wall)] if given else []
+                    is_level = name == "value" and condition.type in FIXING
+                    yield from (
+                        [Datum(f"{name} on {wall.name}", given, domain, wall, is_level=is_level)] if given else []
+                    )
                 for residual in condition.residuals:
                     yield from parts(residual, f" on {wall.name}", wall)
+
+    def derived_data(self) -> Iterator[Datum]:
+        """The source and the values on the faces that `exact` supplies, where they were left out."""
+        if self.exact and not self.law.given:
+            yield Datum("source", self.exact, self.domain, law=self.law)
+        for wall, laws in self.laws.items():
+            if wall.face and (self.domain.space <= MAX_DERIVED_FACE_DIM or wall.name == "initial"):
+                for law in (law for law in laws if law.exact and not law.given):
+                    assert law.exact is not None
+                    is_level = law is laws[0] and wall.condition.type in FIXING
+                    datum = Datum(f"value on {wall.name}", law.exact, self.domain, wall, is_level=is_level)
+                    yield datum if is_level else replace(datum, law=law)
 
     def boundary_value(self, wall: Wall, x: Tensor, normal: Tensor | None = None) -> Tensor:
         """The right side of a wall's first law. A flat wall needs no `normal`."""
@@ -173,7 +199,7 @@ class Equation:
             # Keys that came later are left out unless they are given, so that stored ids stay.
             **({"guess": self.guess.fingerprint(probes.x)} if self.guess else {}),
             **({"bounds": [repr(end + 0.0) for end in self.bounds]} if self.bounds != UNBOUNDED else {}),
-            **({"residual": of_residual(self._residual, probes.x)} if self._residual else {}),
+            **({"residual": of_residual(self.residual, probes.x)} if self.residual else {}),
             **(self.divergence.fingerprint(probes.x, probes.u) if self.divergence else {}),
             "boundary": boundary,
         }

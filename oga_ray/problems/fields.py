@@ -13,6 +13,7 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.problems.callables import UsersFunction
+from oga_ray.problems.dependence import Dependence, of_callable, of_formula
 from oga_ray.problems.expressions import Expression
 from oga_ray.problems.scope import Scope
 from oga_ray.problems.terms import Term
@@ -43,6 +44,12 @@ class Field:
     def term(self) -> Term | None:
         """None for a callable."""
         return self._function.term if isinstance(self._function, Expression) else None
+
+    def dependence(self, x: Tensor) -> Dependence:
+        """How it depends on its `slots`. A callable is tried at the points `x`."""
+        if self.term is not None:
+            return of_formula(self.term, x.shape[1])
+        return of_callable(self._function, x, len(self.slots))
 
     def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
         try:
@@ -86,10 +93,14 @@ class Field:
         """What identifies the field: a formula's structure, or a callable's values at the given points."""
         if isinstance(self._function, Expression):
             return self._function.canonical
-        # Rounded to 32 bits, so that machines which differ in the last digit agree.
-        mantissa, exponent = torch.frexp(self.unchecked(x, *u).detach().nan_to_num(0.0, 0.0, 0.0))
-        rounded = torch.ldexp((mantissa * 2**32).round(), exponent - 32) + 0.0
-        return hashlib.sha256(rounded.numpy().tobytes()).hexdigest()
+        return digest(self.unchecked(x, *u).detach().nan_to_num(0.0, 0.0, 0.0))
+
+
+def digest(values: Tensor, bits: int = 32) -> str:
+    """Of the values rounded to so many bits, so that machines which differ in the last digit agree."""
+    mantissa, exponent = torch.frexp(values)
+    rounded = torch.ldexp((mantissa * 2**bits).round(), exponent - bits) + 0.0
+    return hashlib.sha256(rounded.numpy().tobytes()).hexdigest()
 
 
 def constant(data: Any, label: str, scope: Scope) -> float:

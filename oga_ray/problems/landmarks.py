@@ -1,15 +1,18 @@
 """Points at which a datum stands out from its surroundings.
 
 A formula's boxes are split for as long as its bounds promise more than its samples show. A callable has no
-bounds, so it gets more samples and no guarantee.
+bounds, so it gets more samples and no guarantee. Data that are derived from a manufactured solution are sampled
+wherever that is narrow or steep. Only their own values count there.
 """
 
 import itertools
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from oga_ray.problems.datum import Datum
+from oga_ray.problems.tracing import Trace, plain_points
 
 FIRST_SAMPLES = 1 << 12  # Enough to tell the datum's common values.
 BLIND_SAMPLES = 1 << 16  # A few milliseconds.
@@ -27,7 +30,7 @@ def landmarks(datum: Datum) -> np.ndarray:
     dim, axes = datum.box.dim, datum.axes
     if not axes:
         return np.empty((0, dim))
-    count = BLIND_SAMPLES if datum.field.term is None else FIRST_SAMPLES
+    count = BLIND_SAMPLES if datum.is_blind else FIRST_SAMPLES
     points = datum.placed(np.random.RandomState(0).random_sample((count, dim)))
     if not datum.domain.is_box:  # Beyond the domain a datum may be anything, and often has a pole.
         points = datum.placed(datum.box.to_unit(datum.domain.probes()).T.numpy()) if dim > 3 else points
@@ -38,9 +41,11 @@ def landmarks(datum: Datum) -> np.ndarray:
     # Beyond the common values, a narrow peak may have been hit by luck.
     seen = np.quantile(values, [[0.02], [0.98]])
     found = [_outstanding(points[None], values[None], seen, level)]
+    if datum.law and len(points := _steep_places(replace(datum, law=None, is_differentiated=True, is_level=True))):
+        found.append(_outstanding(points[None], datum(points)[None], seen, level))
 
     lower, widths = datum.placed(np.zeros((1, dim))), np.isin(np.arange(dim), axes) * 1.0
-    while len(lower) and widths.max() > NARROWEST and datum.field.term is not None:
+    while len(lower) and widths.max() > NARROWEST and datum.field.term is not None and not datum.law:
         split = np.argsort(-widths, kind="stable")[: min(3, len(axes))]
         widths[split] /= SPLIT
         offsets = np.zeros((SPLIT ** len(split), dim))
@@ -63,6 +68,18 @@ def landmarks(datum: Datum) -> np.ndarray:
         lower, seen = lower[kept], seen[:, kept]
     points = np.concatenate(found)
     return _far_apart(points[datum.reaches(points)], datum, median)
+
+
+def _steep_places(datum: Datum) -> np.ndarray:
+    """Its landmarks, and the centres of the narrowest cells that it needs along each axis."""
+    places = [landmarks(datum)]
+    through = np.concatenate([plain_points(datum), places[0]])
+    for axis in datum.axes:
+        trace = Trace(datum, axis, through)
+        cells = trace.rough[np.argsort(trace.rough.widths, kind="stable")[: FIRST_SAMPLES // len(datum.axes)]]
+        places.append(trace.through[cells.line])
+        places[-1][:, axis] = (cells.start + cells.end) / 2
+    return np.concatenate(places)
 
 
 def _outstanding(points: np.ndarray, values: np.ndarray, seen: np.ndarray, level: float) -> np.ndarray:

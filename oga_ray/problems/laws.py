@@ -4,17 +4,19 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
+from itertools import chain, product
 
 import torch
 from torch import Tensor
 
 from oga_ray.derivatives import Derivative, in_order
-from oga_ray.problems.fields import Field, derivative
+from oga_ray.problems.fields import Field, Function, derivative
 from oga_ray.problems.scope import NORMAL
 
 Jet = Mapping[Derivative, Tensor]
 Left = Callable[[Tensor, Tensor, Jet], Tensor]  # From the points, the normals (both (m, dim)), and the jet.
 UNBOUNDED = -math.inf, math.inf
+CANCELLED = 1e-12  # Of the terms of a sum. Derivatives lose a few digits more than values do.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +31,18 @@ class Law:
     def right(self, x: Tensor, normal: Tensor) -> Tensor:
         if self.given or not self.exact:
             return self.given(x) if self.given else x.new_zeros(len(x))
-        values = self.at(x, normal, derivatives_of(self.exact, x, self.terms, self.space)).detach()
+        values = self.manufactured(self.exact, x, normal)
         self.exact.require(values.isfinite(), x, f"gives a {self.name} that is NaN or infinite")
         return values
+
+    def manufactured(self, solution: Function, x: Tensor, normal: Tensor) -> Tensor:
+        """The right side for which `solution` meets the law. It is exactly 0 if only rounding is left of it."""
+        if len(self.terms) == 1:
+            return self.at(x, normal, solution(x)[None]).detach()
+        groups = [_without_laplacians(term, self.space) for term in self.terms]
+        parts = derivatives_of(solution, x, [*chain(*groups)], self.space).split([len(group) for group in groups])
+        values, slopes = self.tangent(x, normal, torch.stack([sum(part[1:], part[0]) for part in parts]))
+        return without_rounding(values, (slopes.abs() * torch.stack([part.abs().sum(0) for part in parts])).sum(0))
 
     def at(self, x: Tensor, normal: Tensor, jet: Tensor) -> Tensor:
         """The left side, for a `jet` with a row for each term."""
@@ -49,7 +60,22 @@ class Law:
         return values.detach() + (jet[0] - inside[0].detach()) * slopes[0], slopes
 
 
-def derivatives_of(field: Field, x: Tensor, terms: list[Derivative], space: int) -> Tensor:
+def without_rounding(values: Tensor, terms: Tensor) -> Tensor:
+    """Zeros if all these sums are no more than the rounding errors of terms of these sizes.
+
+    So a true solution adds nothing to an equation that is complete, not even noise.
+    """
+    terms = terms.nan_to_num(0.0, 0.0)
+    is_rounding = len(values) and (values.abs() <= CANCELLED * (terms + terms.median())).all()
+    return torch.zeros_like(values) if is_rounding else values
+
+
+def _without_laplacians(term: Derivative, space: int) -> list[Derivative]:
+    """The partial derivatives whose sum it is."""
+    return [Derivative(term.axes + axes * 2) for axes in product(range(space), repeat=term.laplacians)]
+
+
+def derivatives_of(field: Function, x: Tensor, terms: list[Derivative], space: int) -> Tensor:
     """With a row for each term."""
 
     def gradient(term: Derivative, again: bool) -> Tensor:

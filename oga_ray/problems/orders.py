@@ -1,14 +1,17 @@
 """The order of an equation, and whether its conditions go with that."""
 
 import math
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
 
 from oga_ray.derivatives import Derivative
 from oga_ray.errors import InputError
+from oga_ray.problems.fields import Field
 from oga_ray.problems.laws import Law
 from oga_ray.problems.probes import Probes
+from oga_ray.problems.scope import NORMAL
 from oga_ray.problems.walls import Wall
 
 
@@ -16,22 +19,36 @@ def order_in_space(term: Derivative, space: int) -> int:
     return term.order - term.axes.count(space)
 
 
-def _slopes(law: Law, x: Tensor, normal: Tensor) -> Tensor:
-    """At moderate values of both signs, and at positive ones over many decades. 0 where the law has no meaning."""
+def _jet(law: Law, x: Tensor) -> Tensor:
+    """Moderate values of both signs, and positive values of u over many decades."""
     generator = torch.Generator("cpu").manual_seed(0)
     jet = torch.randn(len(law.terms), len(x), generator=generator, dtype=torch.float64, device="cpu")
     jet[0, ::2] = (4 * jet[0, ::2]).exp()
-    values, slopes = law.tangent(x, normal, jet)
+    return jet
+
+
+def _slopes(law: Law, x: Tensor, normal: Tensor) -> Tensor:
+    """By each term, at random values. 0 where the law has no meaning."""
+    values, slopes = law.tangent(x, normal, _jet(law, x))
     return slopes.masked_fill(~values.isfinite(), 0.0)
 
 
-def _used(law: Law, x: Tensor, normal: Tensor) -> list[Derivative]:
-    return [term for term, slopes in zip(law.terms, _slopes(law, x, normal)) if slopes.any()]
+def _used(law: Law, residual: Field, x: Tensor, normal: Tensor) -> list[Derivative]:
+    """The terms that the residual depends on. None if it has a meaning for no u.
+
+    An affine residual has the same slopes for every u, so they show which coefficients are 0.
+    """
+    seen = [term for term, slopes in zip(law.terms, _slopes(law, x, normal)) if slopes.any()]
+    if (found := residual.dependence(x)).is_affine:
+        return seen
+    written = [Derivative((0,)) if (term := residual.slots[slot]) == NORMAL else term for slot in found.slots]
+    return seen + written if law.at(x, normal, _jet(law, x)).isfinite().any() else []
 
 
-def orders_of(law: Law, probes: Probes, label: str) -> tuple[int, int]:
+def orders_of(law: Law, residual: Field, probes: Probes) -> tuple[int, int]:
     """In space and in time. A term whose coefficient is 0 does not count."""
-    if not (used := _used(law, probes.x, probes.x)):
+    label = residual.label
+    if not (used := _used(law, residual, probes.x, probes.x)):
         raise InputError(f"{label}: does not depend on u, or is NaN or infinite for every u")
     order, rates = max(order_in_space(t, law.space) for t in used), max(t.axes.count(law.space) for t in used)
     if order not in (0, 1, 2, 4) or rates > 2:
@@ -46,8 +63,8 @@ def check_conditions(law: Law, order: int, wall: Wall, conditions: list[Law]) ->
     if wall.condition.type == "periodic":
         return
     if wall.condition.type in ("residual", "neumann", "robin"):
-        for condition in conditions:
-            used = _used(condition, *wall.probes()) if wall.condition.residuals else condition.terms
+        for condition, residual in zip_longest(conditions, wall.condition.residuals):
+            used = _used(condition, residual, *wall.probes()) if residual else condition.terms
             if not used:
                 raise InputError(f"{label}.residual: does not depend on u, or is NaN or infinite for every u")
             if (own := max(order_in_space(term, law.space) for term in used)) > order:

@@ -13,7 +13,9 @@ from oga_ray.problems.divergence import Divergence
 from oga_ray.problems.domain import Domain
 from oga_ray.problems.equation import STARTS, TERMS, Equation
 from oga_ray.problems.fields import Data, Field
+from oga_ray.problems.identity import details
 from oga_ray.problems.parameters import overridden, read_parameters
+from oga_ray.problems.posedness import check_posed
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.samples import HOLDOUT, Samples
 from oga_ray.problems.traits import Traits, traits_of
@@ -43,13 +45,17 @@ class Definition:
         probes = Probes.of(domain)
         self.has_gradient = exact is not None and self._differentiable(exact, probes)
         self.traits = traits_of(equation, probes) if equation else Traits()
+        if equation:
+            check_posed(equation, probes, self.traits.linear)
+        stated = equation.fingerprint(probes) if equation else None
         content = {
             "domain": [[end + 0.0 for end in ends] for ends in (self.box.lower, self.box.upper)],
             "exact": exact and exact.fingerprint(probes.x),
-            "equation": equation and equation.fingerprint(probes),
+            "equation": stated,
             "samples": samples and samples.fingerprint(),
             **domain.facts(),
             **({"parameters": parameters[0]} if parameters[0] else {}),
+            **details(domain, exact, equation, self.traits.levels, stated["boundary"] if stated else {}),
         }
         self.id = content_hash(content)
 

@@ -1,4 +1,4 @@
-"""What kind of equation it is, found by probing its data at fixed points."""
+"""What kind of equation it is. Linearity is read from the expressions, and the rest from values at fixed points."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.problems.divergence import Divergence
+from oga_ray.problems.domain import fixed_numbers
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.laws import UNBOUNDED, Law
 from oga_ray.problems.levels import settle
@@ -28,6 +29,7 @@ class Traits:
     confined: bool = False  # Nonlinear, and known to have a stable solution of the size of the data.
     trivial: bool = False  # Nonlinear, and solved by u = 0.
     guided: bool = False  # Nonlinear, and with a guess.
+    degenerate: bool = False  # Nonlinear, and without its highest derivatives at the constant from which it starts.
     levels: tuple[float, ...] = (0.0,)  # Values that u is likely to take, where they matter.
 
 
@@ -42,7 +44,8 @@ def traits_of(equation: Equation, probes: Probes) -> Traits:
     terms = equation.divergence
     assert terms is not None
     terms.diffusion(probes.x)
-    if not (linear := _is_affine(terms.reaction, marked)):  # Then the other data matter too.
+    linear = all(each.is_affine for each in equation.dependences()) and _is_affine(terms.reaction, marked)
+    if not linear:  # Then the other data matter too.
         marked = probes.with_landmarks(datum for datum in equation.data() if datum.name != "diffusion")
     x, zero = marked.x, torch.zeros_like(marked.u)
     source, boundary = terms.source(x), _Boundary(equation, marked)
@@ -50,7 +53,9 @@ def traits_of(equation: Equation, probes: Probes) -> Traits:
     barriers = UNBOUNDED if linear else _confine(equation, terms, x, source, boundary)
 
     symmetric = not terms.convection(x).any()
-    slopes = terms.reaction.slope(x.repeat(2, 1), torch.cat([zero, marked.u]))
+    lowest, highest = min(boundary.levels, default=0.0), max(boundary.levels, default=0.0)
+    between = lowest + (highest - lowest) * fixed_numbers(1, len(x))[0]
+    slopes = terms.reaction.slope(x.repeat(3, 1), torch.cat([zero, marked.u, between]))
     monotone = not ((slopes < 0).any() or (boundary.coefficients < 0).any())
     traits = Traits(linear, symmetric, symmetric and monotone, linear and not slope.any() and not boundary.anchors_u)
     if traits.floating and not symmetric:
@@ -65,7 +70,7 @@ def traits_of(equation: Equation, probes: Probes) -> Traits:
         traits,
         solvable=math.isfinite(reach),
         confined=reach <= CONFINEMENT * max(map(abs, boundary.levels), default=0),
-        levels=(equation.typical, min(boundary.levels, default=0.0), max(boundary.levels, default=0.0)),
+        levels=(equation.typical, lowest, highest),
         guided=equation.guess is not None,
         trivial=not ((offset - source).any() or any(boundary.levels) or boundary.fluxes.any()),
     )
@@ -76,7 +81,11 @@ def _of_laws(equation: Equation, probes: Probes) -> Traits:
     placed = [(equation.law, probes.x, probes.x)]
     for wall, laws in equation.laws.items():
         placed += [(law, *probes.on(wall)) for law in laws if wall.condition.type != "periodic"]
-    linear, floating, trivial = True, True, not equation.domain.time
+    dependences, trivial = list(equation.dependences()), not equation.domain.time
+    linear = all(each.is_affine for each in dependences)
+    if equation.divergence:
+        equation.divergence.convection(probes.x)  # Checks it.
+    floating = all(each.is_affine or 0 not in each.slots for each in dependences)
     for law, x, normal in placed:
         jet, right = probes.jet(len(law.terms), len(x)), law.right(x, normal)
         linear &= is_linear(law, x, normal, jet)
@@ -90,7 +99,17 @@ def _of_laws(equation: Equation, probes: Probes) -> Traits:
         x = probes.x[~is_finite][0]
         raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
     guided = not linear and equation.guess is not None
-    return Traits(linear, False, False, floating, trivial=trivial and not linear, guided=guided, levels=levels)
+    degenerate = not (linear or guided or equation.domain.time) and _is_degenerate(equation, probes.x)
+    trivial &= not linear
+    return Traits(linear, False, False, floating, trivial=trivial, guided=guided, degenerate=degenerate, levels=levels)
+
+
+def _is_degenerate(equation: Equation, x: Tensor) -> bool:
+    """Whether the highest derivatives drop out of the equation linearised at its typical constant."""
+    law, jet = equation.law, x.new_zeros(len(equation.law.terms), len(x))
+    jet[0] = equation.typical
+    slopes = law.tangent(x, x, jet, equation.cuts)[1].nan_to_num(0.0, 0.0, 0.0)
+    return not any(own.any() for term, own in zip(law.terms, slopes) if term.order == equation.order)
 
 
 def is_linear(law: Law, x: Tensor, normal: Tensor, jet: Tensor) -> bool:

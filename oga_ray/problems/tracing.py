@@ -6,10 +6,12 @@ import numpy as np
 
 from oga_ray.problems.datum import Datum
 
+PLAIN_LINES = 4  # Traced besides those through the landmarks.
 FIRST_CELLS = 32  # As in the coarsest automatic rule in 2D.
 BLIND_CELLS = 4096  # On the first line through a callable, whose narrow parts no bounds have found.
 MOST_CELLS = 4096  # Followed at a time.
 LEAST_JUMP = 1e-3  # Of the datum's size on that line.
+DERIVED_NOISE = 1e-6  # Of its size on all lines.
 TOLERANCE = 1e-5  # For one cell's integral, as a share of the line's.
 STEEP = 5e-3  # A fourth difference, as a share of the largest value: about six cells to a wave.
 FINEST_CELL = 1e-9  # Ends the halving at a singularity.
@@ -52,6 +54,13 @@ def _fourth_difference(values: np.ndarray) -> np.ndarray:
     return np.maximum(fourth, third * (second / np.maximum(8 * first, 1e-300)))
 
 
+def plain_points(datum: Datum) -> np.ndarray:
+    """A few fixed points (PLAIN_LINES, dim) to trace a datum through."""
+    if datum.domain.is_box:
+        return datum.placed(np.random.RandomState(1).random_sample((PLAIN_LINES, datum.box.dim)))
+    return datum.placed(datum.box.to_unit(datum.domain.probes()[:PLAIN_LINES]).T.numpy())
+
+
 class Trace:
     def __init__(self, datum: Datum, axis: int, points: np.ndarray) -> None:
         """Points on the same line share it: `line_of` has each one's."""
@@ -62,7 +71,7 @@ class Trace:
         # A few rounding errors of the user's coordinate.
         self.resolution = 2.0**-48 * max(1.0, max(abs(box.lower[axis]), abs(box.upper[axis])) / box.sides[axis])
         counts = np.full(len(first), FIRST_CELLS)
-        counts[self.line_of[0]] = BLIND_CELLS if datum.field.term is None else FIRST_CELLS
+        counts[self.line_of[0]] = BLIND_CELLS if datum.is_blind else FIRST_CELLS
         edges = [np.linspace(0, 1, count + 1) for count in counts]
         self._marks = Cells(self.line_of, points[:, axis], points[:, axis])
         self._marked_values = datum(points)
@@ -95,6 +104,8 @@ class Trace:
         values, sizes, found = self._samples(cells, 0), np.zeros(len(self.through)), []
         while True:
             np.maximum.at(sizes, cells.line, np.abs(values).max(1))
+            if self._datum.law:  # On a line that misses its peaks, a derived datum may be all rounding.
+                sizes = sizes.clip(DERIVED_NOISE * max(sizes.max(), np.abs(self._marked_values).max()))
             roughness = _fourth_difference(values) / np.maximum(sizes[cells.line], 1e-300)
             rough = np.argsort(-roughness, kind="stable")[: min(MOST_CELLS, int((roughness > LEAST_JUMP).sum()))]
             is_narrow = cells.widths[rough] <= self.resolution

@@ -1,0 +1,65 @@
+"""What a problem's id has to hold besides its formulas and its callables' values at the probes.
+
+It is empty for most problems, whose stored ids therefore stay as they are.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from oga_ray.problems.domain import PROBES, Domain, fixed_numbers
+from oga_ray.problems.equation import Equation
+from oga_ray.problems.fields import Field, digest
+from oga_ray.problems.pieces import shared_faces
+from oga_ray.problems.walls import WALL_PROBES, Wall
+
+# Stored run ids depend on these.
+BITS = 24  # Fewer than for the probes, as there are more values that could round either way.
+STENCILS = 4 * PROBES  # Of five points each.
+SPACING = 1 / 1024  # Within a stencil, in sides of the box.
+ROUGH = 0.01  # A fourth difference over the range. A jump of 0.3% reaches it, and a kink or 50 waves do not.
+
+
+def details(
+    domain: Domain, exact: Field | None, equation: Equation | None, levels: tuple[float, ...], boundary: dict[str, Any]
+) -> dict[str, Any]:
+    """`levels` are values that u is likely to take, and `boundary` has the fingerprint of each part's conditions."""
+    fields = [*([(exact, None)] if exact else []), *(equation.fields() if equation else ())]
+    fine = [each for field, wall in fields if field.term is None for each in _fine_values(field, domain, wall, levels)]
+    order = [pair for pair in shared_faces(domain) if boundary.get(pair[0]) != boundary.get(pair[1])]
+    digests = {"fine": hashlib.sha256("".join(sorted(fine)).encode()).hexdigest()} if fine else {}
+    return digests | ({"precedence": sorted(order)} if order else {})
+
+
+def _fine_values(field: Field, domain: Domain, wall: Wall | None, levels: tuple[float, ...]) -> Iterator[str]:
+    """The digest of a callable on many points, if it has a jump or a narrow peak that the probes do not pin down."""
+    width = len(wall.surface.axes) if wall else domain.box.dim + 1
+    count = STENCILS // (1 + width // 16)
+    numbers = fixed_numbers(2 * width + 2, count)
+    centres, directions = numbers[: width + 1], 2 * numbers[width + 1 :] - 1
+    steps = torch.arange(-2, 3, dtype=torch.float64, device="cpu")[:, None, None] * SPACING
+    uniform = (4 * SPACING + (1 - 8 * SPACING) * centres + steps * directions).transpose(0, 1).flatten(1)
+    x, is_valid = _placed(uniform[:-1], domain, wall, field)
+    u = min(levels) + (max(levels) - min(levels)) * uniform[-1]
+    is_valid = is_valid.view(5, -1).all(0).repeat(5)
+    if not is_valid.any():
+        return
+    slots = [u[is_valid], *[torch.ones_like(u[is_valid])] * len(field.slots)][: len(field.slots)]
+    values = field.unchecked(x[is_valid], *slots).detach().nan_to_num(0.0, 0.0, 0.0).view(5, -1)
+    spread = float(values.max() - values.min())
+    is_hidden = spread > 0 and float((values == values.median()).double().mean()) > 1 - 8 / WALL_PROBES
+    if spread > 1e-9 * values.abs().max() and (is_hidden or values.diff(4, dim=0).abs().max() > ROUGH * spread):
+        yield f"{field.label.rpartition(': ')[2]} {digest(values, BITS)}"
+
+
+def _placed(uniform: Tensor, domain: Domain, wall: Wall | None, field: Field) -> tuple[Tensor, Tensor]:
+    """Points (m, dim) from even numbers, and those of them at which the field has a meaning."""
+    if wall is None:
+        return domain.box.from_unit(unit := domain.spread(uniform)), domain.contains(unit)
+    lower, upper = torch.from_numpy(wall.surface.window)[:, :, None]
+    unit, normal = wall.surface.at(own := torch.lerp(lower, upper, uniform))
+    is_valid = domain.borders(wall.surface, unit, normal) if field is wall.condition.where else wall.holds(own)
+    return domain.box.from_unit(unit), is_valid
