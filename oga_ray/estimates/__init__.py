@@ -10,6 +10,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from oga_ray.estimates.box_mesh import BoxMesh
+from oga_ray.estimates.constants import with_floor
 from oga_ray.estimates.cut_mesh import CutMesh
 from oga_ray.estimates.estimate import Estimate
 from oga_ray.estimates.modes import ModeEstimator
@@ -23,6 +24,11 @@ Estimator = Callable[[Activation, Tensor, Tensor], Estimate]  # From the neurons
 
 def estimator_for(problem: Definition, neurons: int, is_smooth: bool = False) -> Estimator:
     """`is_smooth`: the networks come from the residual form."""
+    estimator = _by_kind(problem, neurons, is_smooth)
+    return lambda *network: with_floor(problem, estimator(*network))
+
+
+def _by_kind(problem: Definition, neurons: int, is_smooth: bool) -> Estimator:
     if not problem.elliptic or problem.box.dim > MAX_GAUSS_DIM:
         return ModeEstimator(problem) if problem.is_plain else WaveEstimator(problem, neurons)
     mesh = BoxMesh if problem.is_plain else CutMesh

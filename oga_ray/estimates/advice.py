@@ -8,6 +8,7 @@ from oga_ray.features.corners import singular_corners
 from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
 from oga_ray.forms.rules import MAX_GAUSS_DIM
+from oga_ray.problems.posedness import BACKWARDS, BACKWARDS_REMEDY
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
 
@@ -17,9 +18,7 @@ Changes = dict[str, Any]
 
 
 def advice(problem: Definition, settings: Settings, estimate: Estimate) -> str:
-    place, figure = problem.box.place(estimate.worst), f"{100 * estimate.relative:.2g}%"
-    if estimate.relative >= 0.995:
-        figure = "100% or more"
+    place, figure = problem.box.place(estimate.worst), percent(estimate.centred)
     if estimate.doubt:
         cause, remedy = _doubt(estimate, place)
         return f"the estimated error of {figure} cannot be trusted: {cause}; {remedy}"
@@ -34,9 +33,12 @@ def advice(problem: Definition, settings: Settings, estimate: Estimate) -> str:
     words = ", ".join(
         f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}" for name, value in new.items()
     )
-    return (
-        f"the estimated error is {figure} of the solution, and largest at {place}. Likely cause: {cause}. Try {words}"
-    )
+    found = f"the estimated error is {figure} of the solution's variation, and largest at {place}"
+    return f"{found}. Likely cause: {cause}. Try {words}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.995 else "100% or more"
 
 
 def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
@@ -59,6 +61,15 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
             "there is then no solution: check the data",
         ),
         Doubt.INFLOW: (f"the flow enters near {place}, where the boundary is `free`", "give a value there"),
+        Doubt.GROWTH: (
+            f"the equation makes small errors grow in time, most near {place}",
+            "try a shorter `time`",
+        ),
+        Doubt.ILL_POSED: (f"on this solution {BACKWARDS}", BACKWARDS_REMEDY),
+        Doubt.NONLINEAR: (
+            f"the equation was solved as a linear one, but on this solution it is not, near {place}",
+            "state it as a formula, or in plain torch operations",
+        ),
         Doubt.SENSITIVE: (
             f"the equation hardly determines the solution near {place}, as at a resonance, a fold or a sliding front",
             "try more neurons, and see whether slightly different data, or another `guess`, change the result",

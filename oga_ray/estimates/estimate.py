@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-WARNING_LEVEL = 0.05  # So that a true error of 10% warns even if its estimate is half of it.
+WARNING_LEVEL = 0.05  # Of the centred error, so that a true one of 10% warns even if its estimate is half of it.
 
 
 class Doubt(Enum):
@@ -19,30 +19,52 @@ class Doubt(Enum):
     IMBALANCE = auto()  # Nothing fixes the level of u, and the sources do not add up to 0.
     INFLOW = auto()  # Through a wall that has no condition.
     SENSITIVE = auto()  # The linearised operator is so near to singular that it says little about the error.
+    GROWTH = auto()  # In time, small errors grow beyond what the linearised equation describes, or can be followed.
+    ILL_POSED = auto()  # A nonlinear equation runs backwards in time on this solution.
+    NONLINEAR = auto()  # The equation was solved as linear, and is not on this solution.
 
 
 @dataclass(frozen=True)
 class Estimate:
     error: float  # In L², in the user's units.
-    norm: float  # Of the solution.
+    norm: float  # Of the solution u.
+    variation: float  # The norm of u - mean.
+    mean: float
     worst: tuple[float, ...]  # Where the error is largest, or else the doubt lies, in unit-box coordinates.
     outside: float  # The L² norm of the network's part beyond the range of u.
     doubt: Doubt | None = None
     culprit: str = ""  # The datum that is too rough.
     unstable: bool = False  # Of a nonlinear equation: a small disturbance would grow in time.
 
+    @classmethod
+    def of(
+        cls, error: float, u: np.ndarray, weights: np.ndarray, worst: tuple[float, ...], outside: float
+    ) -> "Estimate":
+        """`u` is the best guess at the solution, on points with these quadrature weights."""
+        mean = float(np.sum(weights * u) / np.sum(weights))
+        return cls(error, norm_of(u, weights), norm_of(u - mean, weights), mean, worst, outside)
+
     @property
     def relative(self) -> float:
         return share(self.error, self.norm)
 
     @property
+    def centred(self) -> float:
+        """The error as a share that neither the units of u nor an offset change."""
+        return share(self.error, self.variation)
+
+    @property
     def leaves_range(self) -> bool:
         """By more than the error explains."""
-        return self.outside > 2 * self.error + 1e-4 * self.norm
+        return self.outside > 2 * self.error + 1e-4 * self.variation
+
+    @property
+    def is_trusted(self) -> bool:
+        return not self.doubt and not self.leaves_range
 
     @property
     def is_good(self) -> bool:
-        return self.relative <= WARNING_LEVEL and not self.doubt and not self.leaves_range
+        return self.centred <= WARNING_LEVEL and self.is_trusted
 
 
 def share(error: float, norm: float) -> float:

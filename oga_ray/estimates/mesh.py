@@ -30,7 +30,7 @@ from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
 
 DISPERSION = 0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
-QUADRATURE_FLOOR = 1e-4  # Above this relative error, the mesh's own quadrature hardly shows in the estimate.
+QUADRATURE_FLOOR = 1e-4  # Above this centred error, the mesh's own quadrature hardly shows in the estimate.
 
 
 def on(points: Points, network: Network, channels: int = 1) -> Tensor:
@@ -106,7 +106,7 @@ class MeshEstimator(ABC):
     def of_smooth(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
         """For a network with a pointwise residual, whose error may be far below that of the mesh's quadrature."""
         network, rough = (activation, neurons, coefficients), self(activation, neurons, coefficients)
-        if not rough.relative < QUADRATURE_FLOOR or any(survey(self._problem).jumps):
+        if not rough.centred < QUADRATURE_FLOOR or any(survey(self._problem).jumps):
             return rough
         fine = self._solved(network, *self._pointwise_residual(network))
         return fine if 3 * fine.error < rough.error else rough  # Near a corner, the weak residual sees more.
@@ -134,14 +134,14 @@ class MeshEstimator(ABC):
         outside = norm_of(u - u.clip(*self._equation.range), weights)
         if solver is None or not np.isfinite(residual).all():
             is_solved = not (residual.any() or error.any())
-            return Estimate(0.0 if is_solved else math.inf, norm_of(u, weights), self._node(0), outside)
+            return Estimate.of(0.0 if is_solved else math.inf, u, weights, self._node(0), outside)
         error[self._free] = solver.solve(-(residual + matrix @ error)[self._free])
         if self._problem.traits.floating:
             error -= (np.sum(error * self._volumes) + np.sum(u * weights)) / self._volumes.sum()
         corrected = u + self._hats.at_points(error)
         worst = self._node(int(np.abs(error).argmax()))
-        estimate = Estimate(norm_of(error, self._volumes), norm_of(corrected, weights), worst, outside)
-        if slopes is not None and interior.reaction_slope and not self._problem.traits.convex:
+        estimate = Estimate.of(norm_of(error, self._volumes), corrected, weights, worst, outside)
+        if slopes is not None and interior.reaction_slope and (slopes.min() < 0 or not self._problem.traits.convex):
             # By the maximum principle, a stable operator answers a positive source with a positive function.
             response = solver.solve(self._volumes[self._free])
             estimate = replace(estimate, unstable=bool(response.min() < -0.05 * np.abs(response).max()))

@@ -138,13 +138,14 @@ class ModeEstimator:
         error = math.sqrt(float(low @ low) + sum(squares)) + network.smoothing_error(self._unit, u)
         part, unit = (self._modes @ low, self._unit) if low @ low > sum(squares) else parts[int(np.argmax(squares))]
         weights = np.full(POINTS, volume / POINTS)
-        estimate = Estimate(
+        estimate = Estimate.of(
             error * volume**0.5,
-            norm_of((u + self._modes @ low).numpy(), weights),
+            (u + self._modes @ low).numpy(),
+            weights,
             tuple(unit[part.abs().argmax()].tolist()),
             norm_of((u - u.clamp(*self._stated.range)).numpy(), weights),
         )
-        if not (traits.linear or traits.convex):
+        if not traits.linear and (screening.min() < 0 or not traits.convex):
             estimate = replace(estimate, unstable=bool(torch.linalg.eigvals(matrix.nan_to_num()).real.min() < 0))
         return self._doubted(estimate, screening)
 

@@ -2,12 +2,12 @@
 
 They solve for the smooth part of the error. The residual that they leave is shorter than the shortest of them, so it
 is taken to cause as much error, for its size, as the part that the shorter half of them has taken out.
+In time, the error is also marched forward, and the larger of the two estimates counts.
 """
 
-import heapq
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import torch
@@ -16,11 +16,12 @@ from torch import Tensor
 from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
+from oga_ray.estimates.marching import March, waves_for
 from oga_ray.estimates.modes import LEAST_PEAK
+from oga_ray.estimates.plane_waves import longest_waves
 from oga_ray.estimates.pointwise import CPU
 from oga_ray.features.corners import singular_corners
 from oga_ray.features.scales import scales_of
-from oga_ray.features.solution import is_singular_in_a_hole
 from oga_ray.features.survey import survey
 from oga_ray.forms import places
 from oga_ray.forms.collocation import collocate
@@ -34,7 +35,6 @@ from oga_ray.problems.problem import Definition
 ROWS = 8001  # Odd, so that no run trains on these points.
 POINTS = 4096  # For the norms.
 STREAM = 1 << 20
-PERIOD = 1.6  # Of the longest wave, in sides of the box: an error need not be periodic.
 RIDGE = 1e-9  # Of each wave's rows.
 UNRESOLVED = 2e-3  # A relative error that a shock or a corner may cause, from which on it is taken to do so.
 LEAST_INFLOW = 0.01  # In sides of the box, over the whole time.
@@ -73,10 +73,11 @@ class WaveEstimator:
         self._form = collocate(problem, Collocation(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
         self._unit, spread = places.inside(problem, POINTS, STREAM)
         self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
-        self._waves = _waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 64 else 512))
+        self._waves = longest_waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 64 else 512))
         self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
         self._kept: _Solver | None = None
         self._hides_errors, self._is_polluted = _difficulties(problem)
+        self._march = lru_cache(1)(partial(March, problem))
 
     def _solver(self, system: System) -> _Solver | None:
         if self._kept and self._form.is_linear:
@@ -90,28 +91,37 @@ class WaveEstimator:
         return self._kept
 
     def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
-        given, root = (activation, neurons, coefficients), self._problem.domain.volume**0.5
+        given = activation, neurons, coefficients
         network = pointwise.smoothed(given)
+        estimate = self._over_the_whole(given, network)
+        if all(wall.name != "initial" for wall in self._equation.walls):
+            return estimate
+        return self._march(waves_for(self._problem.domain.space, len(neurons)))(network, estimate)
+
+    def _over_the_whole(self, given: pointwise.Network, network: pointwise.Network) -> Estimate:
+        """`network` is the `given` one, with a pointwise residual."""
+        root = self._problem.domain.volume**0.5
         u, smooth = (pointwise.jet(self._problem, self._unit, [VALUE], each)[0] for each in (given, network))
         system = self._form.linearised(*network)
         residual = -system.applied(*network)
         weights = self._problem.domain.volume * self._roots.square().numpy()
         outside = norm_of((u - u.clamp(*self._equation.range)).numpy(), weights)
         if not residual.isfinite().all() or (solver := self._solver(system)) is None:
-            return Estimate(math.inf, norm_of(u.numpy(), weights), self._place(u), outside)
+            return Estimate.of(math.inf, u.numpy(), weights, self._place(u), outside)
 
         coordinates, left = solver.solve(residual)
         error = coordinates @ solver.values + (smooth - u) * self._roots
         short = slice(len(coordinates) // 2, None)
         gain = float((coordinates[short] @ solver.values[short]).norm() / coordinates[short].norm().clamp_min(1e-300))
         greatest = solver.weakest[0]
-        if self._is_polluted and greatest * left.norm() > UNRESOLVED * (u * self._roots).norm():
+        is_polluted = self._is_polluted and greatest * left.norm() > UNRESOLVED * ((u - u.mean()) * self._roots).norm()
+        if is_polluted or greatest > SINGULAR:
             gain = greatest
         elif self._hides_errors:
             gain = (gain * greatest) ** 0.5
         rest, solved = gain * float(left.norm()), float(error.norm())
         worst = self._place(error) if solved > rest else tuple(self._form.places[int(left.abs().argmax())])
-        estimate = Estimate(root * (solved + rest), root * float((u * self._roots + error).norm()), worst, outside)
+        estimate = Estimate.of(root * (solved + rest), (u + error / self._roots).numpy(), weights, worst, outside)
         if inflow := self._free_inflow(network):
             return replace(estimate, doubt=Doubt.INFLOW, worst=inflow)
         return self._doubted(replace(estimate, unstable=self._is_unstable(solver)), solver, left, system)
@@ -171,29 +181,5 @@ def _difficulties(problem: Definition) -> tuple[bool, bool]:
     is_convective = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
     has_inertia = bool(problem.domain.time) and math.isinf(scales.settling)
     has_corner = any(survey(problem).edges) and bool(singular_corners(problem))
-    is_polluted = (is_convective and not problem.traits.linear) or has_corner or is_singular_in_a_hole(problem)
+    is_polluted = (is_convective and not problem.traits.linear) or has_corner or bool(problem.domain.holes)
     return is_convective or has_inertia or finest_feature(problem) < 1, is_polluted
-
-
-@lru_cache(maxsize=4)
-def _waves(dim: int, count: int) -> Tensor:
-    """The longest ones, as neurons. Beyond 3D, those along few axes come first."""
-
-    def entry(orders: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
-        if dim <= MAX_GAUSS_DIM:
-            return math.hypot(*orders), orders
-        return math.prod(1.5 + abs(order) for order in orders if order), orders
-
-    found: list[tuple[int, ...]] = []
-    queue, seen = [entry((0,) * dim)], set()
-    while 2 * len(found) < count:
-        found.append(orders := heapq.heappop(queue)[1])
-        for axis in range(dim):
-            for step in (-1, 1):
-                near = (*orders[:axis], orders[axis] + step, *orders[axis + 1 :])
-                if (near := max(near, tuple(-order for order in near))) not in seen and any(near):
-                    seen.add(near)
-                    heapq.heappush(queue, entry(near))
-    weights = np.repeat(found, 2, axis=0) * math.tau / (PERIOD if dim <= MAX_GAUSS_DIM else 2 * PERIOD)
-    phases = np.resize([0, math.pi / 2], len(weights)) - weights.sum(1) / 2
-    return torch.from_numpy(np.c_[weights, phases][1:])

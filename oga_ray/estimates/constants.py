@@ -1,0 +1,49 @@
+"""A constant solution has no variation to measure an error against, so its norm stands in."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from oga_ray.estimates.estimate import Estimate
+from oga_ray.features.survey import survey
+from oga_ray.problems.problem import Definition
+
+NEARLY_CONSTANT = 0.1  # The variation over the norm, below which the data are asked.
+NEWTON_STEPS = 5
+ROUNDING = 1e-12  # Of the terms of a law.
+
+
+def with_floor(problem: Definition, estimate: Estimate) -> Estimate:
+    """The data decide. By its values, a constant with an error looks like a small variation that was missed."""
+    if estimate.variation < NEARLY_CONSTANT * estimate.norm and _is_solved_by_constant(problem, estimate.mean):
+        return replace(estimate, variation=estimate.norm)
+    return estimate
+
+
+def _is_solved_by_constant(problem: Definition, near: float) -> bool:
+    if survey(problem).peaks or survey(problem).speck:
+        return False
+    level = near
+    for _ in range(NEWTON_STEPS):
+        left, slopes, right = _on_constant(problem, level)
+        if ((left - right).abs() <= ROUNDING * (left.abs() + right.abs() + (slopes * level).abs())).all():
+            return abs(level - near) < NEARLY_CONSTANT * abs(near)
+        steps = ((left - right) / slopes)[slopes != 0]
+        level -= float(steps.median()) if len(steps) else 0.0
+    return False
+
+
+def _on_constant(problem: Definition, level: float) -> Tensor:
+    """The left side of every law at its probes, its slope by u, and the right side."""
+    equation, inside, parts = problem.equation, problem.domain.probes(), []
+    assert equation is not None
+    walls = (wall for wall in equation.walls if wall.condition.type != "periodic")
+    placed = [(law, *wall.probes()) for wall in walls for law in equation.laws[wall]]
+    for law, x, normal in [(equation.law, inside, inside), *placed]:
+        acting = equation.divergence.reaction_law if law is equation.law and equation.divergence else law
+        jet = x.new_zeros(len(acting.terms), len(x))
+        jet[0] = level
+        left, slopes = acting.tangent(x, normal, jet)
+        parts.append(torch.stack([left, slopes[0], law.right(x, normal).detach()]))
+    return torch.cat(parts, dim=1)
