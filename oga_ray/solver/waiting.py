@@ -1,40 +1,98 @@
-"""Keeps idle OpenMP threads from spinning, which on a busy machine makes a run up to thirty times slower.
+"""Lets idle OpenMP threads spin while the cores are free, and sleep while other processes want them.
 
-OMP_WAIT_POLICY does that, but only if it is set before torch is imported, and then for the whole process. GNU OpenMP
-also stops spinning while it manages more threads than there are cores. So a run holds some that sleep.
+Spinning makes a run of short steps twice as fast on idle cores, and up to thirty times slower on busy ones.
+OMP_WAIT_POLICY fixes one or the other, before torch is imported and for the whole process. But GNU OpenMP also stops
+spinning while it manages more threads than there are cores, so holding some that sleep switches it off at any time.
+No result depends on this.
 """
 
 import contextlib
+import math
 import os
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import torch
 
 MOST_SLEEPERS = 8  # A run that would need more uses few of the cores, and its threads are in nobody's way.
+PERIOD = 0.03  # Seconds between two looks at the scheduler: ten of its time slices.
+CONTENDED = 0.2  # Seconds that the threads wait for a core, per second. Idle cores give 0.01, and a rival 0.5 or more.
+LONGEST_SLEEP = 8.0  # Seconds. The time until spinning is tried again doubles up to this.
+
+
+class _Sleepers:
+    def __init__(self, count: int) -> None:
+        self._count, self._threads, self._done = count, list[threading.Thread](), threading.Event()
+
+    @property
+    def are_held(self) -> bool:
+        return bool(self._threads)
+
+    def hold(self) -> None:
+        def hold_a_team() -> None:
+            torch.ones(1 << 17, device="cpu").sum()
+            ready.release()
+            self._done.wait()
+
+        ready = threading.Semaphore(0)
+        for _ in range(self._count - len(self._threads)):
+            (thread := threading.Thread(target=hold_a_team, name="oga-sleeper", daemon=True)).start()
+            self._threads.append(thread)
+            ready.acquire(timeout=1)
+
+    def release(self) -> None:
+        self._done.set()
+        while self._threads:
+            self._threads.pop().join()
+        self._done.clear()
+
+
+def delays() -> dict[str, float]:
+    """The seconds that each of this process's threads has waited for a core. Empty if the system does not say."""
+    found = {}
+    for path in Path("/proc/self/task").glob("*/schedstat"):
+        with contextlib.suppress(OSError, IndexError):  # The thread may have ended.
+            found[path.parent.name] = int(path.read_bytes().split()[1]) / 1e9
+    return found
+
+
+def others_are_running() -> bool:
+    try:
+        return int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0]) > torch.get_num_threads()
+    except (OSError, IndexError, ValueError):
+        return True
 
 
 @contextlib.contextmanager
-def without_spinning() -> Iterator[None]:
-    """Unless the user has chosen a policy."""
-
-    def hold_a_team() -> None:
-        torch.ones(1 << 17, device="cpu").sum()
-        ready.release()
-        done.wait()
-
-    ready, done, team = threading.Semaphore(0), threading.Event(), torch.get_num_threads()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+def sharing_cores() -> Iterator[Callable[[], None]]:
+    """Gives a function to call between the steps. Nothing is done if the user has chosen a policy."""
+    team, cores = torch.get_num_threads(), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
     count = cores // (team - 1) if team > 1 else 0
-    if count > MOST_SLEEPERS or os.environ.keys() & {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"}:
-        count = 0
-    sleepers = [threading.Thread(target=hold_a_team, name="oga-sleeper", daemon=True) for _ in range(count)]
+    if not 0 < count <= MOST_SLEEPERS or os.environ.keys() & {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"}:
+        yield lambda: None
+        return
+    sleepers, before, looked = _Sleepers(count), delays(), time.monotonic()
+    sleep, until = PERIOD, 0.0 if before else math.inf
+
+    def adapt() -> None:
+        nonlocal before, looked, sleep, until
+        if (now := time.monotonic()) < max(looked + PERIOD, until):
+            return
+        after = delays()
+        if sum(after[thread] - before[thread] for thread in after.keys() & before) > CONTENDED * (now - looked):
+            sleepers.hold()
+            until, sleep = now + sleep, min(2 * sleep, LONGEST_SLEEP)
+        elif sleepers.are_held:
+            sleepers.release()
+        else:
+            sleep = max(PERIOD, sleep / 2)
+        before, looked = delays(), time.monotonic()
+
     try:
-        for sleeper in sleepers:
-            sleeper.start()
-            ready.acquire(timeout=1)
-        yield
+        if not before or others_are_running():
+            sleepers.hold()
+        yield adapt
     finally:
-        done.set()
-        for sleeper in filter(threading.Thread.is_alive, sleepers):
-            sleeper.join()
+        sleepers.release()
