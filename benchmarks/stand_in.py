@@ -18,12 +18,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from oga_ray import kernels
-from oga_ray.kernels import passes, reference, rows
+from oga_ray.kernels import passes, readiness, reference, rows
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.points import Points, TensorGrid
 from oga_ray.kernels.rows import reference as rows_reference
 
-DEVICE = torch.device("cpu", 7)
+DEVICE = torch.device("cuda", 7)  # Of the real type, so that every branch for a GPU is taken.
+MEMORY = 40e9  # An A100's.
 WAITS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__", "nonzero"}
 UPLOADS = {"to", "as_tensor", "tensor", "new_tensor"}
 NO_WORK = ("empty", "new_empty", "lift_fresh", "_unsafe_view", "_local_scalar_dense")
@@ -51,12 +52,13 @@ class StandIn(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         remote = any(hasattr(tensor, "on_device") for tensor in tensors)
-        if remote and name == "__get__" and (query := function.__self__.__name__) in ("device", "is_cpu"):
-            return DEVICE if query == "device" else False
+        if remote and name == "__get__" and (query := function.__self__.__name__) in ("device", "is_cpu", "is_cuda"):
+            return DEVICE if query == "device" else query == "is_cuda"
         if remote:
             assert name not in ("numpy", "__array__"), "a device tensor was used as an array"
             assert all(hasattr(tensor, "on_device") or not tensor.ndim for tensor in tensors), f"{name} mixes devices"
         target = next((a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None)
+        args, kwargs = tree_map_only(torch.device, lambda _: torch.device("cpu"), (args, kwargs))
         is_upload = name == "new_tensor" if remote else name in UPLOADS and target == DEVICE
         if is_upload or (remote and name in WAITS):
             self.waits += not kwargs.get("non_blocking")
@@ -74,8 +76,9 @@ class StandIn(TorchFunctionMode):
         return result
 
 
-def _on_device(choose: Callable[[bool], Any]) -> Any:
-    """Points on DEVICE get the back end that this gives, by whether they have line sums."""
+@contextlib.contextmanager
+def _on_device(choose: Callable[[bool], Any]) -> Iterator[None]:
+    """Torch finds DEVICE, and points on it get the back end that this gives, by whether they have line sums."""
 
     def backend(points: Points, activation: Activation, *sizes: int) -> Any:
         if points.device != DEVICE:
@@ -83,7 +86,20 @@ def _on_device(choose: Callable[[bool], Any]) -> Any:
         return choose(isinstance(points, TensorGrid) and isinstance(activation, Relu))
 
     usual = kernels.backend
-    return mock.patch.object(kernels, "backend", backend)
+    queries: dict[str, Any] = {
+        "device": lambda _: contextlib.nullcontext(),
+        "get_device_name": lambda _: "stand-in",
+        "get_device_properties": lambda _: SimpleNamespace(total_memory=MEMORY),
+    }
+    with (
+        mock.patch.object(kernels, "backend", backend),
+        mock.patch.multiple(torch.cuda, **queries),
+        mock.patch.object(torch.backends.cuda, "is_built", lambda: True),
+    ):
+        try:
+            yield
+        finally:
+            readiness.gpu_fault.cache_clear()
 
 
 @contextlib.contextmanager

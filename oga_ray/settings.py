@@ -25,6 +25,7 @@ HISTORY_COLUMNS = {
     **dict.fromkeys(("estimated_error", "l2_error", "h1_error", "seconds", "h1_axis_sum", "indicator"), float),
     **dict.fromkeys(("energy", "quadrature_gap", "achieved_gamma"), float),
     "points": int,
+    "centred_error": float,
 }
 
 
@@ -49,7 +50,9 @@ class Settings:
     method: str = _setting(str, ", ".join(METHODS), "oga", choices=METHODS)
     selection: str = _setting(str, "largest inner product, or gain in energy", "largest", choices=SELECTIONS)
     polish: int = _setting(int, "iterations that optimise all inner weights", 0, least=0)
-    tolerance: float | None = _setting(float, "stop at this L2 error, or estimated error", None, above=0)
+    tolerance: float | None = _setting(
+        float, "stop at this L2 error: a fit's own, or an equation's estimate", None, above=0
+    )
     quadrature: str = _setting(str, "gauss:CELLSxPOINTS, sobol:POINTS or auto", "auto")
     seed: int = _setting(int, "seed of the random dictionaries", 0, least=0, most=2**63 - 1)
     gamma: float = _setting(float, "take the first candidate within this factor of the best", 1.0, above=0, most=1)

@@ -4,6 +4,7 @@ import gc
 import os
 import time
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +25,7 @@ from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.memory import check_memory, memory_of
 from oga_ray.solver.run import Run
 from oga_ray.solver.search import Query, Shortlist, scan
-from oga_ray.solver.waiting import without_spinning
+from oga_ray.solver.waiting import sharing_cores
 from oga_ray.solver.workspace import Workspace
 from oga_ray.sweep.grid import Task
 from oga_ray.sweep.records import Record
@@ -89,8 +90,8 @@ class Worker:
         """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
         start, search = time.perf_counter(), ShardedSearch(problem, helpers)
         try:
-            with without_spinning():
-                report = self._advance(problem, settings, resume, search, seconds)
+            with sharing_cores() as adapt:
+                report = self._advance(problem, settings, resume, search, seconds, adapt)
         except Exception as error:
             text = str(error) if isinstance(error, InputError) else f"{error!r}\n{traceback.format_exc()}"
             # On the CPU, torch reports a failed allocation as a plain RuntimeError.
@@ -109,15 +110,18 @@ class Worker:
         resume: bytes | bool,
         search: "ShardedSearch",
         seconds: float,
+        between_steps: Callable[[], None],
     ) -> Report:
         workspace = self._workspace_for(problem)
         if resume is not True:
-            check_memory(workspace.problem, settings, memory_of(self._device) / self._sharers)
+            available = memory_of(self._device) / self._sharers
+            check_memory(workspace.problem, settings, available, self._device.type == "cuda")
             self._run = snapshots.restore(resume, workspace) if resume else Run(workspace, settings)
         run = self._run
         assert run is not None
         deadline = time.perf_counter() + seconds
         while not run.stop:
+            between_steps()
             run.step(search)
             if time.perf_counter() > deadline:
                 break

@@ -3,14 +3,21 @@
 import os
 import re
 import subprocess
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from oga_ray import kernels
+from oga_ray.derivatives import LAPLACIAN, VALUE
+from oga_ray.kernels import reference, rows
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.points import Scattered
+from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
+from oga_ray.kernels.rows import reference as rows_reference
+from oga_ray.kernels.rows.operators import Rows, Symbols
 
 NVIDIA_GPUS = Path("/proc/driver/nvidia/gpus")
 
@@ -35,9 +42,28 @@ def gpu_fault(device: torch.device) -> str | None:
 
 
 def prove(device: torch.device) -> None:
-    x = torch.tensor([[1.0, 2.0, 3.0]], dtype=torch.float64, device=device)
-    if (score := float(kernels.pair(Scattered(x), Relu(1), x.new_tensor([[1.0, -1.5]]), x))) != 5.5:
-        raise ArithmeticError(f"a test kernel gave {score} and not 5.5")
+    """Each family of kernels on a few points, against the plain reference: they need different things of a GPU."""
+
+    def results(device: torch.device, weak: Any, residual: Any) -> Iterator[tuple[str, Tensor]]:
+        numbers = torch.arange(40, dtype=torch.float64, device=device).sin()
+        neurons, grid = numbers[:9].view(3, 3), TensorGrid([Axis(2, (0.25, 0.75))] * 2, device)
+        fields, x = numbers[None, 9:25], grid.coordinates
+        for name, points in (("dense", Scattered(x)), ("line sums'", grid)):
+            yield name, weak.pair(points, Relu(3), neurons, fields)
+            yield name, _evaluated(weak, points, neurons, numbers[3:6])
+        own = Rows(x, Symbols([VALUE, LAPLACIAN], numbers.new_ones(2)), numbers[8:].view(2, 16))
+        yield "rows'", residual.products(own, Relu(3), neurons, fields)
+
+    for (name, ours), (_, truth) in zip(
+        results(device, kernels, rows), results(torch.device("cpu"), reference, rows_reference)
+    ):
+        if not (error := float((ours.cpu() - truth).norm() / truth.norm())) < 1e-12:
+            raise ArithmeticError(f"the {name} kernel is off by {error:.1e}")
+
+
+def _evaluated(backend: Any, points: Points, neurons: Tensor, coefficients: Tensor) -> Tensor:
+    backend.evaluate(points, Relu(3), neurons, coefficients, out := neurons.new_empty(1, points.count))
+    return out
 
 
 def diagnosis(error: Exception) -> str:

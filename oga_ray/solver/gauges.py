@@ -36,7 +36,7 @@ class Comparison:
     half: Approximation | None  # The network of half the size.
     tests_gap: bool
     nested: bool  # The network is a Galerkin solution whose span holds the earlier networks.
-    l2_error: float | None
+    l2_error: float  # Of a fit.
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class WeakGauge:
         reading.is_settled = size < SETTLED**2 * whole
         if size > 1e-22 * whole:  # A smaller change is rounding.
             # A stalled fit makes next to no progress, and then its error is the fairer scale.
-            scale = max(size, (against.l2_error or 0.0) ** 2) if training.is_fit else size
+            scale = max(size, against.l2_error**2) if training.is_fit else size
             trained = 0.0 if against.nested else float(training.slope(*network.change_from(half, training)))
             gap = (float(self.form.slope(fields, change)) - trained) / scale
             # Rules that do not resolve an equation's data disagree in either direction.

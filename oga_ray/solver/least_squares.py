@@ -118,7 +118,7 @@ class LeastSquares:
         return lines.div_(norms[:, None]), norms
 
     def _ridges(self, norms: Tensor) -> Tensor:
-        return (RIDGE**2 + (self.ridge / norms).clamp_max(1e100) ** 2).sqrt()
+        return (self.form.least_ridge**2 + (self.ridge / norms).clamp_max(1e100) ** 2).sqrt()
 
     def _factorise(self, system: System, neurons: Tensor) -> None:
         self.system, count, rows = system, len(neurons), len(system.target)

@@ -5,17 +5,27 @@ from pathlib import Path
 
 import torch
 
+from oga_ray.dictionaries.blind import BLOCK
 from oga_ray.errors import InputError
 from oga_ray.forms.rules import measuring_rule, point_count, polish_iterations, rules_for, sizes_up_to
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule, Settings
+from oga_ray.solver.search import BLOCKS_PER_BATCH
+
+# That a GPU keeps for each candidate: one for each program that shares its points, and in the residual form one for
+# each of 8 programs and 25 vectors.
+PARTIAL_SUMS = {"weak": 1024, "residual": 200}
 
 
-def memory_needed(problem: Definition, settings: Settings) -> float:
+def memory_needed(problem: Definition, settings: Settings, on_gpu: bool = False) -> float:
     """About the peak, in bytes."""
+    arrays = (_in_residual_form if settings.form == "residual" else _in_weak_form)(problem, settings)
+    batch = min(max(settings.dict_size, settings.reference_size), BLOCK * BLOCKS_PER_BATCH["cuda"])
+    return arrays + on_gpu * 8 * max(batch, settings.neurons) * PARTIAL_SUMS[settings.form]
+
+
+def _in_weak_form(problem: Definition, settings: Settings) -> float:
     dim = problem.box.dim
-    if settings.form == "residual":
-        return _in_residual_form(problem, settings)
     channels = dim + 1 if problem.equation else 1
     rule = Rule.parse(settings.quadrature) if settings.quadrature != "auto" else None
     if rule and point_count(problem, rule) > 1e15:
@@ -56,8 +66,8 @@ def memory_of(device: torch.device) -> float:
     return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else local_memory()
 
 
-def check_memory(problem: Definition, settings: Settings, available: float) -> None:
-    if (needed := memory_needed(problem, settings)) > available:
+def check_memory(problem: Definition, settings: Settings, available: float, on_gpu: bool = False) -> None:
+    if (needed := memory_needed(problem, settings, on_gpu)) > available:
         raise InputError(
             f"quadrature {settings.quadrature} in dimension {problem.box.dim} with {settings.neurons} neurons needs "
             f"about {needed / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB: use fewer of either"

@@ -29,6 +29,7 @@ class Checkpoint:
     is_exploited: bool = False  # These two are those of a `Reading`.
     is_settled: bool = False
     estimate: Estimate | None = None  # Of an equation's error.
+    rounding_share: float = 0.0  # Of the error, from the move to the user's coordinates.
 
     @property
     def suffers(self) -> bool:
@@ -39,19 +40,18 @@ class Checkpoint:
 
     @property
     def accuracy(self) -> float:
-        """The L² error, or else its estimate."""
+        """To show progress by: the L² error, or else its estimate."""
         return self.row.get("l2_error", self.estimate.error if self.estimate else math.inf)
 
     def shortfall(self, tolerance: float) -> float:
-        """The error over the tolerance. An estimate counts in the user's units, and as a share of the solution."""
-        if "l2_error" in self.row or self.estimate is None:
-            return self.accuracy / tolerance
+        """A fit's error over the tolerance. An estimate counts in the user's units, and as a share of the solution."""
+        if self.estimate is None:
+            return self.row["l2_error"] / tolerance
         return max(self.estimate.error, self.estimate.relative) / tolerance
 
     def meets(self, tolerance: float) -> bool:
         """An estimate must raise no warning either."""
-        is_sure = "l2_error" in self.row or self.estimate is None or self.estimate.is_good
-        return is_sure and self.shortfall(tolerance) <= 1
+        return (self.estimate is None or self.estimate.is_good) and self.shortfall(tolerance) <= 1
 
 
 class Monitor:
@@ -81,7 +81,7 @@ class Monitor:
     def measure(self, training: Any, network: Approximation, tests_gap: bool, nested: bool) -> Checkpoint:
         """`training` is a form of the same kind as the independent one."""
         row = {"n": len(network), "points": training.point_count, **self._errors(network)}
-        against = Comparison(self.half_of(network), tests_gap, nested, row.get("l2_error"))
+        against = Comparison(self.half_of(network), tests_gap, nested, row["l2_error"] if self.form.is_fit else 0.0)
         reading = gauge_for(self.form).read(training, network, against)
         return Checkpoint(network, row | reading.row, reading.is_exploited, reading.is_settled)
 
@@ -90,7 +90,8 @@ class Monitor:
         if not self.form.is_fit and checkpoint.estimate is None:
             network = checkpoint.network.to(torch.device("cpu"))
             estimate = self.workspace.estimator(planned)(network.activation, network.neurons, network.coefficients)
-            checkpoint.estimate, checkpoint.row["estimated_error"] = estimate, estimate.relative
+            checkpoint.estimate = estimate
+            checkpoint.row |= {"estimated_error": estimate.relative, "centred_error": estimate.centred}
         return checkpoint
 
     def shortfall(self, tolerance: float | None) -> tuple[Approximation, float] | None:
@@ -113,7 +114,7 @@ class Monitor:
     def doubts(self, best: Checkpoint, rule: Rule) -> list[str]:
         doubts = []
         if isinstance(self.form, ResidualForm):  # Its rows are drawn anew at each doubling, so the past is no matter.
-            exploited = [len(best.network)] * (best.is_exploited and best.row["estimated_error"] > WARNING_LEVEL)
+            exploited = [len(best.network)] * (best.is_exploited and best.row["centred_error"] > WARNING_LEVEL)
         else:
             exploited = [len(c.network) for c in self.checkpoints if c.suffers]
         if exploited:
@@ -133,10 +134,10 @@ class Monitor:
         """
         best = last = self.checkpoints[-1]
         if self.form.is_fit:
-            least = min(self.checkpoints, key=lambda checkpoint: checkpoint.accuracy)
+            least = min(self.checkpoints, key=lambda checkpoint: checkpoint.row["l2_error"])
             # Under a floor of noise, a hundredth of the held-out error can be most of the network's own.
             slack = 1.0 if self.workspace.problem.samples else ERROR_NOISE
-            return last if last.accuracy <= slack * least.accuracy else least
+            return last if last.row["l2_error"] <= slack * least.row["l2_error"] else least
         if at_precision_limit or any(c.is_exploited for c in self.checkpoints):
             for earlier in reversed(self.checkpoints[:-1]):
                 if not gauge_for(self.form).is_no_worse(best.network, earlier.network):
@@ -147,7 +148,8 @@ class Monitor:
         if 2 * last.row["estimated_error"] > recent[0].row.get("estimated_error", math.inf):  # A setback, or a stall.
             for checkpoint in recent[-4:]:
                 self.estimated(checkpoint, planned)
-        rivals = [c for c in self.checkpoints if c.estimate and c.estimate.is_good]
+        rivals = [c for c in self.checkpoints if c.estimate and c.estimate.is_trusted]
+        rivals = [c for c in rivals if c.row["estimated_error"] <= WARNING_LEVEL]
         rival = min(rivals, key=lambda checkpoint: checkpoint.row["estimated_error"], default=best)
         return rival if CLEARLY_BETTER * rival.row["estimated_error"] < best.row["estimated_error"] else best
 

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from oga_ray.forms.protocol import Role
 from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.last_check import check
 from oga_ray.solver.monitor import Checkpoint
 from oga_ray.solver.polish import Polish
 from oga_ray.solver.protocol import NotConverged
@@ -128,7 +129,7 @@ class Record(Phase):
         tests_gap = is_major and run.quadrature.role == Role.TRAINING
         nested = method.update.is_projection and not run.settings.polish
         checkpoint = run.monitor.measure(method.update.form, method.network, tests_gap, nested)
-        if is_major or (run.settings.tolerance and "l2_error" not in checkpoint.row):
+        if is_major or run.settings.tolerance:
             checkpoint = run.monitor.estimated(checkpoint, run.quadrature.planned)
         if method.achieved_gamma is not None:
             checkpoint.row["achieved_gamma"] = method.achieved_gamma
@@ -222,6 +223,7 @@ class Finish(Phase):
         if self.stop != Stop.TOLERANCE:
             run.best = monitor.best(self.stop == Stop.PRECISION_LIMIT, run.quadrature.planned)
         monitor.estimated(run.best, run.quadrature.planned)
+        check(run.workspace.problem, run.settings.activation, run.best)
         run.warnings.extend([] if self.at_limit else monitor.doubts(run.best, run.rule))
         run.warnings.extend([] if self.stop == Stop.NOT_CONVERGED else run.method.update.doubts())
         run.warnings.extend(verdict(run.workspace.problem, run.settings, run.rule, run.best, self.stop))

@@ -7,7 +7,6 @@ from typing import Any
 from oga_ray.errors import CombinationError
 from oga_ray.features.corners import singular_corners
 from oga_ray.features.scales import scales_of, wave_number
-from oga_ray.features.solution import is_singular_in_a_hole
 from oga_ray.features.survey import survey
 from oga_ray.forms.collocation import least_degree
 from oga_ray.forms.rules import MAX_GAUSS_DIM
@@ -15,6 +14,7 @@ from oga_ray.forms.scatter import THIN, finest_feature
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import RELU_DICTIONARIES, Settings
 from oga_ray.solver.checks import check_run
+from oga_ray.solver.trial import is_singular
 
 Choice = dict[str, Any]
 POLISH = 200
@@ -49,7 +49,8 @@ def _checked(problem: Definition, chosen: Choice) -> Settings:
 
 def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     """The best first. Later ones go with more of what a user may have set."""
-    is_rough, has_hole = _is_rough(problem), _has_gauss_rules(problem) and is_singular_in_a_hole(problem)
+    is_rough = _is_rough(problem)
+    has_hole = not is_rough and _has_gauss_rules(problem) and is_singular(problem)
     is_too_small = _has_narrow_peak(problem) and given["neurons"] < NEURONS_FOR_A_PEAK
     if given.get("form") == "residual" or not (is_rough or has_hole or is_too_small or _has_several_solutions(problem)):
         degree = max(4, 1 + least_degree(problem.equation)) if problem.equation else 4
@@ -82,7 +83,7 @@ def _is_rough(problem: Definition) -> bool:
     if not _has_gauss_rules(problem):
         return False
     is_thin = min(problem.box.sides) < THIN * max(problem.box.sides)
-    return is_thin or any(survey(problem).jumps) or bool(singular_corners(problem))
+    return is_thin or any(survey(problem).jumps) or (bool(singular_corners(problem)) and is_singular(problem))
 
 
 def _is_steep_at_a_wall(problem: Definition) -> bool:
@@ -106,5 +107,4 @@ def _activation(problem: Definition) -> str:
     """Waves converge faster on what is smooth everywhere, but cannot be steep in one place only."""
     has_layers = finest_feature(problem) < 1 and wave_number(problem) < WAVY
     has_layers |= bool(problem.equation) and scales_of(problem).settling < math.inf  # It decays, as no wave does.
-    is_singular = singular_corners(problem) or is_singular_in_a_hole(problem)
-    return "tanh" if has_layers or problem.samples or is_singular else "sin"
+    return "tanh" if has_layers or problem.samples or is_singular(problem) else "sin"

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import torch
 
 from oga_ray.errors import InputError
 from oga_ray.kernels.network import Network, named
 from oga_ray.settings import HISTORY_COLUMNS
+from oga_ray.solver.last_check import returned
 from oga_ray.solver.run import Run
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ class Result:
         stop_reason: Why the run ended.
         warnings: What is doubtful about it.
         estimated_error: The L² error over the solution's L² norm, from the data alone.
+        centred_error: The same error over the norm of u - mean(u), which no offset changes. Warnings go by it.
     """
 
     network: Network
@@ -37,6 +38,7 @@ class Result:
     stop_reason: str
     warnings: tuple[str, ...]
     estimated_error: float | None = None
+    centred_error: float | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """A curve in 1D, a map in 2D, and a slice beyond; with the error, where it is known.
@@ -71,6 +73,8 @@ class Result:
         yield "network", f"{size} {self.network.activation} neurons in {dim}D"
         if self.estimated_error is not None:
             yield "estimated error", f"{self.estimated_error:.2e} of the solution's L2 norm"
+        if self.centred_error is not None:
+            yield "centred error", f"{self.centred_error:.2e} of its variation"
         for error in self.history[self.history.n == size].l2_error.dropna():
             yield "L2 error", f"{error:.2e}"
         yield (
@@ -82,17 +86,16 @@ class Result:
 
 def result_of(run: Run) -> Result:
     assert run.best is not None
-    estimate = run.best.row["estimated_error"]
-    result = Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), estimate)
+    estimates = run.best.row["estimated_error"], run.best.row["centred_error"]
+    result = Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), *estimates)
     vars(result)[_PROBLEM] = run.workspace.problem
     return result
 
 
 def network_of(run: Run) -> Network:
     assert run.best is not None
-    problem, best = run.workspace.problem, run.best.network.to(torch.device("cpu"))
-    weights, biases = problem.box.neurons_from_unit(best.neurons)
-    return named(Network(run.settings.activation, weights, biases, best.coefficients.clone()), problem.variables)
+    problem = run.workspace.problem
+    return named(returned(problem, run.settings.activation, run.best.network), problem.variables)
 
 
 def history_of(run: Run) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from oga_ray.solver.memory import check_memory, memory_needed, memory_of
 from oga_ray.solver.presets import settings_for
 from oga_ray.solver.result import Result, result_of
 from oga_ray.solver.run import Run
-from oga_ray.solver.waiting import without_spinning
+from oga_ray.solver.waiting import sharing_cores
 from oga_ray.solver.workspace import Workspace
 
 
@@ -29,7 +29,7 @@ def checked_device(problem: Definition, settings: Settings, name: str | torch.de
         raise InputError(f"unknown device {name!r}: use cpu or cuda")
     if device.type == "cuda" and (fault := gpu_fault(device)):
         raise InputError(f"the device {device} was asked for, but {fault}")
-    check_memory(problem, settings, memory_of(device))
+    check_memory(problem, settings, memory_of(device), device.type == "cuda")
     return device
 
 
@@ -42,7 +42,7 @@ def _faster_device(problem: Definition, settings: Settings) -> torch.device:
     if fault := gpu_fault(gpu):
         warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
         return cpu
-    return gpu if memory_needed(problem, settings) <= memory_of(gpu) else cpu
+    return gpu if memory_needed(problem, settings, on_gpu=True) <= memory_of(gpu) else cpu
 
 
 def complete_run(
@@ -50,9 +50,10 @@ def complete_run(
 ) -> Run:
     """`watch` is called between the steps."""
     # Triton launches on the current device.
-    with torch.cuda.device(device if device.type == "cuda" else -1), without_spinning():
+    with torch.cuda.device(device if device.type == "cuda" else -1), sharing_cores() as adapt:
         run = Run(Workspace(problem, device), settings)
         while not run.stop:
+            adapt()
             run.step()
             if watch and not run.stop:
                 watch(run)

@@ -19,6 +19,8 @@ from oga_ray.problems.problem import Definition
 from oga_ray.problems.walls import WALL_PROBES
 from oga_ray.solver.approximation import Approximation
 
+CONSTANT = 1e-12  # A smaller variation, relative to the norm, is rounding.
+
 
 class Truth:
     def __init__(self, problem: Definition, points: Points, weights: Tensor, values: Tensor | None = None) -> None:
@@ -38,12 +40,17 @@ class Truth:
         factors = [1.0, *(1 / side for side in self.problem.box.sides)][: len(truth)]
         value, *partials = passes.distances(truth, work, factors, self.weights)
         gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
-        relative = {} if self.problem.equation else {"estimated_error": share(value, self._norm)}
-        return {"l2_error": value, **gradient, **relative}
+        sizes = {} if self.problem.equation else dict(zip(("estimated_error", "centred_error"), self._sizes))
+        return {"l2_error": value, **gradient, **{name: share(value, size) for name, size in sizes.items()}}
 
     @cached_property
-    def _norm(self) -> float:
-        return math.sqrt(float(self.fields[0] @ (self.weights * self.fields[0])))
+    def _sizes(self) -> tuple[float, float]:
+        """The norm of a fit's values, and that of their variation unless they are constant."""
+        values, weights, samples = self.fields[0], self.weights, self.problem.samples
+        norm = math.sqrt(float(values @ (weights * values)))
+        variation = math.sqrt(float(weights @ (values - weights @ values / weights.sum()).square()))
+        variations = variation, float(samples.values.std()) if samples else 0.0  # Few may be held out.
+        return norm, next((each for each in variations if each > CONSTANT * norm), norm)
 
 
 def exact_fields(problem: Definition, points: Points, weights: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """What a finished run tells its user about the network that it returns."""
 
-from oga_ray.estimates.advice import advice
+from oga_ray.estimates.advice import advice, percent
 from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
 from oga_ray.features.survey import survey
 from oga_ray.problems.problem import Definition
@@ -10,23 +10,51 @@ from oga_ray.solver.monitor import Checkpoint
 from oga_ray.solver.stops import Stop
 
 LEAST_PEAK = 1e-4  # As a share of the volume: three points of the smallest automatic Sobol rule.
+LOST = 0.5  # A centred error from which on the network is no approximation at all.
+FAR_FROM_ORIGIN = "the domain is so far from the origin that the weights lose digits; shift its coordinates"
 
 
 def verdict(problem: Definition, settings: Settings, rule: Rule, best: Checkpoint, stop: Stop) -> list[str]:
-    size, warnings = len(best.network), []
-    if stop == Stop.NOT_CONVERGED:
-        warnings.append(f"the iteration did not converge beyond n = {size}: {_prospects(problem.traits)}")
+    size, centred = len(best.network), best.row["centred_error"]
+    if problem.traits.degenerate and (stop == Stop.NOT_CONVERGED or centred > LOST):
+        warning = (
+            f"the solution was not found: at u = {problem.traits.levels[0]:.4g}, where the iteration starts, the "
+            "equation is degenerate and loses its highest derivatives; give a `guess` at which it has them"
+        )
+    elif stop == Stop.NOT_CONVERGED:
+        warning = f"the iteration did not converge beyond n = {size}: {_prospects(problem.traits)}"
+    elif centred > WARNING_LEVEL and best.rounding_share > 0.5:
+        warning = f"the error is {percent(centred)} of the variation: {FAR_FROM_ORIGIN}"
     elif best.estimate:
-        warnings.append(_on_choice(problem, best.estimate) or _on_accuracy(problem, settings, best.estimate))
-    elif problem.samples and (relative := best.row["estimated_error"]) > WARNING_LEVEL:
+        warning = _on_choice(problem, best.estimate) or _on_accuracy(problem, settings, best.estimate)
+    else:
+        warning = _on_fit(problem, rule, centred)
+    return [each for each in (warning, _on_tolerance(settings.tolerance, best, stop)) if each]
+
+
+def _on_fit(problem: Definition, rule: Rule, centred: float) -> str:
+    if problem.samples:
         cause = "that is their noise, or else the fit needs more neurons or more samples"
-        warnings.append(f"the error on the held-out samples is {relative:.0%} of their values: {cause}")
-    elif not rule.cells and (peak := survey(problem).narrower_than(LEAST_PEAK)):
+        found = f"the error on the held-out samples is {percent(centred)} of their variation: {cause}"
+        return found if centred > WARNING_LEVEL else ""
+    if not rule.cells and (peak := survey(problem).narrower_than(LEAST_PEAK)):
         place = problem.box.place(peak.point)
-        warnings.append(f"the errors cannot be trusted: the target has a peak near {place} that Sobol points can miss")
-    if settings.tolerance and stop != Stop.TOLERANCE:
-        warnings.append(f"the tolerance {settings.tolerance:g} was not reached with {size} neurons")
-    return [warning for warning in warnings if warning]
+        return f"the errors cannot be trusted: the target has a peak near {place} that Sobol points can miss"
+    found = f"the error is {percent(centred)} of the target's variation: try more neurons, or the preset"
+    return found if centred > WARNING_LEVEL else ""
+
+
+def _on_tolerance(tolerance: float | None, best: Checkpoint, stop: Stop) -> str:
+    if not tolerance:
+        return ""
+    missed = f"the tolerance {tolerance:g} was not reached with {len(best.network)} neurons"
+    if stop != Stop.TOLERANCE:
+        return missed
+    if best.shortfall(tolerance) > 1:
+        return f"{missed}: {FAR_FROM_ORIGIN}"
+    if (error := best.row.get("l2_error", 0.0)) > tolerance:
+        return f"{missed}: the estimate met it, but the error against `exact` is {error:.2e}"
+    return ""
 
 
 def _prospects(traits: Traits) -> str:
@@ -44,7 +72,7 @@ def _on_accuracy(problem: Definition, settings: Settings, estimate: Estimate) ->
             f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, so the equation "
             "may have no solution inside it: check the data, or state the range with `bounds`"
         )
-    return "" if estimate.is_good or problem.exact else advice(problem, settings, estimate)
+    return "" if estimate.is_good else advice(problem, settings, estimate)
 
 
 def _on_choice(problem: Definition, estimate: Estimate) -> str:
@@ -54,6 +82,6 @@ def _on_choice(problem: Definition, estimate: Estimate) -> str:
     if traits.trivial and is_zero:
         remedy = "try a larger `guess`" if traits.guided else "give a `guess`"
         return f"u = 0 solves this nonlinear equation, and is the solution returned: to look for another, {remedy}"
-    if estimate.unstable and estimate.is_good and not (traits.guided or problem.exact):
+    if estimate.unstable and estimate.is_good and not traits.guided:
         return "this solution is unstable, and the equation may have others: give a `guess` near the one you want"
     return ""

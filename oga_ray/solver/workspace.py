@@ -21,7 +21,7 @@ class Workspace:
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem, self.device = problem, device
         self._forms: dict[Role, AnyForm] = {}  # The last one in each role.
-        self._truth: tuple[Rule, Truth] | None = None
+        self._truth: tuple[tuple[Rule, type], Truth] | None = None
         self._estimator: tuple[tuple[int, bool], Estimator] | None = None
 
     def form(self, rule: Rule, role: Role = Role.TRAINING) -> AnyForm:
@@ -46,7 +46,7 @@ class Workspace:
         if not (problem.exact or problem.samples):
             return None
         rule = form.rule if isinstance(form, WeakForm) else measuring_rule(problem.box.dim, form.rule)
-        if self._truth is None or self._truth[0] != rule:
+        if self._truth is None or self._truth[0] != (rule, type(form)):  # One rule gives each form other points.
             self._truth = None
             if problem.samples:
                 truth = Truth(problem, *held_samples(problem, self.device, Role.INDEPENDENT))
@@ -54,5 +54,5 @@ class Workspace:
                 truth = Truth(problem, form.regions[0].points, form.weights)
             else:
                 truth = Truth(problem, *measuring_points(problem, rule, self.device))
-            self._truth = rule, truth
+            self._truth = (rule, type(form)), truth
         return self._truth[1]
