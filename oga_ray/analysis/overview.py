@@ -26,4 +26,8 @@ def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list
         lines.append(
             f"{unchecked} finished run(s) are unchecked: they were stored before runs had an estimate of their error"
         )
+    if earlier := done.centred_error.isna().sum() - unchecked:
+        lines.append(
+            f"{earlier} finished run(s) have no centred error: an earlier release stored them, and warned less"
+        )
     return lines, runs

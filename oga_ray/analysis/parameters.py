@@ -4,10 +4,11 @@ import json
 
 import pandas as pd
 
-from oga_ray.store.schema import SCHEMAS
+from oga_ray.store.schema import GENERAL_NEURON, SCHEMAS
 
-# Those of the stored tables, and of the ones that the analysis makes.
-_TAKEN = {name for schema in SCHEMAS.values() for name in schema.names} | set(
+# Those of the stored tables, and of the ones that the analysis makes. Those of a general neuron never stand beside a
+# parameter, and would take names such as `centre` from existing scripts.
+_TAKEN = {name for schema in SCHEMAS.values() for name in schema.names if name not in GENERAL_NEURON} | set(
     "std min max seeds order order_std optimal_order largest_tried warned error_std shown variant".split()
 )
 

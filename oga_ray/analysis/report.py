@@ -19,7 +19,8 @@ CAPTIONS = {
     "summary": (
         "Summary",
         "The returned networks, as means over seeds. The estimated error is relative and comes from the data alone; "
-        "runs from before there was one are unchecked. The order is fitted over the last two doublings of n.",
+        "runs from before there was one are unchecked. The centred error is the same, relative to the solution's "
+        "variation. The order is fitted over the last two doublings of n.",
     ),
     "estimated-error": ("Estimated error", "Where no solution is known: the relative L² error, from the data alone."),
     "smallest-dictionary": (

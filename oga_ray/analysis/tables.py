@@ -11,7 +11,7 @@ from oga_ray.settings import relu_degree
 from oga_ray.store.schema import IDENTITY
 from oga_ray.theory import optimal_order
 
-NORMS = {"l2_error": 0, "h1_error": 1, "h1_axis_sum": 1, "indicator": 0, "estimated_error": 0}
+NORMS = {"l2_error": 0, "h1_error": 1, "h1_axis_sum": 1, "indicator": 0, "estimated_error": 0, "centred_error": 0}
 ALWAYS_SHOWN = ("problem", "dim", "activation", "dictionary", "dict_size")
 
 

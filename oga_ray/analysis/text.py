@@ -76,6 +76,7 @@ def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFra
         "seeds": ("n", "count"),
         "n": ("n", "mean"),
         "estimated_error": ("estimated_error", _mean_estimate),
+        "centred_error": ("centred_error", _mean_estimate),
         "warned": ("warnings", "count"),
         "l2_error": ("l2_error", "mean"),
         "error_std": ("l2_error", "std"),

@@ -59,14 +59,16 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
         task, folder = _Unfinished(task.problem, task.settings), Folder(folder.address("interrupted"))
         folder.check_writable()
     row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run)
-    print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm")
+    centred = f"{result.centred_error:.2e} of its variation"
+    print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
     print(_table(result.history.assign(**task.columns())))
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     place = folder.location + f", as run {task.run_id}; the run itself is not stored" * is_interrupted
     print(f"stop reason: {run.stop}; the network of n = {row['n']} is in {place}")
-    if row["estimated_error"] is None:
-        print("that is an earlier release's run, which is unchecked and stays: give another --out to store this one")
+    if row["centred_error"] is None:
+        state = "is unchecked and stays" if row["estimated_error"] is None else "stays"
+        print(f"that is an earlier release's run, which {state}: give another --out to store this one")
     if plot:
         result.plot(plot)
         print(f"plot: {plot}")

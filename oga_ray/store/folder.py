@@ -54,7 +54,7 @@ class Folder(Files):
         data = self.read(name)
         try:
             content = decode(data)
-            version = version_of(content)
+            version = version_of(table, content)
         except (pa.ArrowException, OSError, KeyError, TypeError, UnicodeDecodeError):
             raise Damaged(self, name, "damaged") from None
         if version > FORMAT_VERSION:

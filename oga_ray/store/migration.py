@@ -9,7 +9,7 @@ import zlib
 from functools import partial
 
 from oga_ray.store.folder import COLUMNS_ONLY, PARTS, Damaged, Folder
-from oga_ray.store.schema import FORMAT_VERSION, encode, facts_of, version_of
+from oga_ray.store.schema import FORMAT_VERSION, decode, encode, facts_of, version_of
 
 
 def prepare(folder: Folder) -> int:
@@ -21,9 +21,11 @@ def prepare(folder: Folder) -> int:
     rows = folder.frame("runs", ignore)  # A newer format is refused here, before anything is changed.
     current = set(rows.run_id[rows.format_version == FORMAT_VERSION])
     stored = {run_id for table in folder.directories for run_id in folder.run_ids(table)}
+    # First, as pandas takes its columns from this file. It reads the others' missing ones as null.
+    name, columns, present = f"steps/{COLUMNS_ONLY}.parquet", encode("steps", []), folder.names("steps", ".parquet")
+    if not present or (COLUMNS_ONLY in present and folder.read(name) != columns):
+        folder.write(name, columns, durable=True)
     migrated = folder.read_each(partial(_migrate, folder), sorted(stored - current), ignore)
-    if not folder.names("steps", ".parquet"):
-        folder.write(f"steps/{COLUMNS_ONLY}.parquet", encode("steps", []), durable=True)
     return sum(migrated)
 
 
@@ -31,9 +33,8 @@ def _migrate(folder: Folder, run_id: str) -> bool:
     with folder.locked():
         for table in PARTS:
             with contextlib.suppress(Damaged, FileNotFoundError):
-                name, content = f"{table}/{run_id}.parquet", folder.table(table, run_id)
-                if len(content) and version_of(content) < FORMAT_VERSION:  # A network may have no neuron.
-                    data = folder.read(name)
+                content, data = folder.table(table, run_id), folder.read(name := f"{table}/{run_id}.parquet")
+                if version_of(table, decode(data)) < FORMAT_VERSION:
                     renewed = encode(table, content.to_pylist(), zlib.crc32(data), facts_of(data))
                     folder.write(name, renewed, durable=True)
         (row,) = folder.table("runs", run_id).to_pylist()

@@ -9,10 +9,19 @@ import pyarrow.parquet as pq
 
 from oga_ray.settings import HISTORY_COLUMNS, RULES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# Format 3 has room for networks that are no plain sum of ridges, for several unknowns and for fitted parameters.
+# docs/results.md defines these columns. They are null for a run that has no use for them.
+_OF_RUNS = {"unknown_errors": str, "fitted": str}
+_OF_STEPS = {**_OF_RUNS, "time_window": int}
+GENERAL_NEURON = {
+    **{"amplitude": float, "unknown": str, "centre": pa.list_(pa.float64()), "curvature": pa.list_(pa.float64())},
+    **{"window_start": float, "window_end": float, "subdomain": int},
+}
 # By format: the columns that it added, each with its value for the runs that were stored before.
 ADDED: dict[int, dict[str, Any]] = {
     2: {"form": "weak", "parameters": None, "estimated_error": None, "setup_seconds": None},
+    3: dict.fromkeys(("centred_error", *_OF_STEPS, *GENERAL_NEURON)),
 }
 _ORIGIN, _FACTS = "migrated_from_checksum", "oga_ray"
 
@@ -32,6 +41,7 @@ _OUTCOME = {
     "attempts": int,
     **dict.fromkeys(("finished", "versions", "problem_text"), str),
     **dict.fromkeys(("steps_checksum", "networks_checksum"), int),
+    "centred_error": float,
 }
 
 
@@ -41,11 +51,12 @@ def _schema(*columns: Mapping[str, Any]) -> pa.Schema:
 
 
 SCHEMAS = {
-    "steps": _schema(IDENTITY, HISTORY_COLUMNS),
-    "runs": _schema(IDENTITY, _OUTCOME),
+    "steps": _schema(IDENTITY, HISTORY_COLUMNS, _OF_STEPS),
+    "runs": _schema(IDENTITY, _OUTCOME, _OF_RUNS),
     "networks": _schema(
         {"run_id": str, "activation": str, "neuron": int},
         {"weights": pa.list_(pa.float64()), "bias": float, "coefficient": float},
+        GENERAL_NEURON,
     ),
 }
 
@@ -86,8 +97,14 @@ def _metadata(data: bytes, key: str) -> bytes:
     return (pq.read_metadata(pa.BufferReader(data)).metadata or {}).get(key.encode(), b"")
 
 
-def version_of(content: pa.Table) -> int:
-    return content["format_version"][0].as_py() if len(content) else FORMAT_VERSION
+def version_of(table: str, content: pa.Table) -> int:
+    """That of its rows. Without any, the latest that has its columns."""
+    if len(content):
+        return content["format_version"][0].as_py()
+    versions = (
+        version for version in range(FORMAT_VERSION, 0, -1) if content.schema.names == columns_of(table, version)
+    )
+    return next(versions, FORMAT_VERSION)
 
 
 def columns_of(table: str, version: int) -> list[str]:

@@ -20,10 +20,12 @@ from oga_ray.problems.problem import definition_of
 from oga_ray.solver.result import network_of
 from oga_ray.solver.run import Run
 from oga_ray.store.folder import Folder, Row
-from oga_ray.store.schema import encode, facts_of
+from oga_ray.store.schema import GENERAL_NEURON, encode, facts_of
 from oga_ray.sweep.grid import Task
 from oga_ray.tables.variables import Variables
 from oga_ray.version import __version__
+
+_OF_THE_BEST = ("n", "estimated_error", "centred_error", "l2_error", "h1_error")
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Record:
             "status": "done",
             "stop_reason": str(run.stop),
             "warnings": "\n".join(run.warnings) or None,
-            **{name: run.best.row.get(name) for name in ("n", "estimated_error", "l2_error", "h1_error")},
+            **{name: run.best.row.get(name) for name in _OF_THE_BEST},
             "seconds": run.seconds,
             "quadrature_used": "samples" if task.problem.samples else str(run.rule),
             "candidates": run.method.dictionary.size,
@@ -91,6 +93,8 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
     if run is None or run["status"] != "done":
         raise InputError(f"{folder.location} holds no finished run {run_id!r}")
     neurons = folder.table("networks", run_id).to_pydict()
+    if any(value is not None for column in GENERAL_NEURON for value in neurons[column]):
+        raise InputError(f"the network of run {run_id!r} is no plain sum of ridge neurons: upgrade oga-ray to load it")
     weights, biases, coefficients = (
         torch.tensor(neurons[column], dtype=torch.float64, device="cpu")
         for column in ("weights", "bias", "coefficient")
