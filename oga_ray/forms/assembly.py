@@ -16,6 +16,7 @@ from oga_ray.forms.weak import Operator, Region, WeakForm, joined
 from oga_ray.kernels.points import Points, Scattered
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
+from oga_ray.problems.reaction import FAR_STIFFER, Reaction
 from oga_ray.problems.traits import Traits
 from oga_ray.problems.walls import Wall
 from oga_ray.settings import Rule
@@ -125,8 +126,7 @@ def interior_region(problem: Definition, points: Points, weights: Tensor) -> Reg
     lowest_mode = float(stiffness.sum()) / volume / max(box.sides) ** 2
     is_cube = len(set(box.sides)) == 1
     operator = Operator(
-        mass=weights
-        * sample(reaction.slope, x, weights.new_full((), reaction.typical * reaction.is_cut).expand_as(weights)),
+        mass=weights * _reaction_slopes(reaction, x, traits.levels, lowest_mode),
         stiffness=stiffness / box.sides[0] ** 2 if is_cube else stiffness,
         stretch=None if is_cube else sides**-2,
         drift=None if traits.symmetric else weights * sample(equation.convection, x) / sides,
@@ -151,6 +151,19 @@ def interior_region(problem: Definition, points: Points, weights: Tensor) -> Reg
         reaction=lambda u: sample(reaction, x, u).mul_(weights),
         reaction_slope=lambda u: sample(reaction.slope, x, u).mul_(weights),
     )
+
+
+def _reaction_slopes(reaction: Reaction, x: Tensor, levels: tuple[float, ...], lowest_mode: float) -> Tensor:
+    """At u = 0, unless the reaction means nothing there, or is far stiffer than at the levels of the data."""
+
+    def at(level: float) -> Tensor:
+        return sample(reaction.slope, x, x.new_full((), level).expand(len(x)))
+
+    slopes = at(reaction.typical * reaction.is_cut)
+    if any(levels) and not (stiffness := slopes.abs().max()) < FAR_STIFFER * lowest_mode:
+        is_unlike = all(not stiffness < FAR_STIFFER * at(level).abs().max() for level in levels)
+        return at(reaction.typical) if is_unlike else slopes
+    return slopes
 
 
 def _first_step(problem: Definition, interior: Region, weights: Tensor) -> Region:

@@ -4,7 +4,9 @@ A small network overshoots. Beyond a pole, or where u⁴ rises again, it would s
 of the user's problem. A run checks at its end that the solution lies inside the range.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +14,8 @@ import torch
 from torch import Tensor
 
 from oga_ray.problems.fields import Field, derivative
+
+FAR_STIFFER = 1e3  # A reaction that is so much stiffer at u = 0 than at the solution is in kelvin, or the like.
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,23 @@ class Reaction:
         # does: a false solution just beyond the cut would be easy to overlook.
         pulls_out = values * (u - inside) < 0
         return torch.where(inside == u, slopes, torch.where(pulls_out, slopes.clamp_min(0), slopes.abs()))
+
+
+def distant_balance(field: Field, x: Tensor, source: Tensor) -> Iterator[float]:
+    """The constant at which the reaction balances the source, if the reaction is far stiffer at u = 0 than there."""
+
+    def at(level: float) -> tuple[float, float]:
+        values, slopes = values_and_slopes(field, x, torch.full_like(source, level))
+        return float((values - source.detach()).mean().clamp(-1e300, 1e300)), float(slopes.abs().max())
+
+    excess, stiffness = at(0.0)
+    ends = (-math.copysign(2.0**power, excess) for power in range(30))
+    if FAR_STIFFER < stiffness and (end := next((end for end in ends if at(end)[0] * excess < 0), None)):
+        from scipy.optimize import bisect  # Slow to import.
+
+        with contextlib.suppress(ValueError):  # The reaction is NaN on the way.
+            if FAR_STIFFER * at(level := bisect(lambda u: at(u)[0], 0.0, end, disp=False))[1] < stiffness:
+                yield level
 
 
 def values_and_slopes(field: Field, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:

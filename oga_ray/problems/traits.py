@@ -14,7 +14,7 @@ from oga_ray.problems.laws import UNBOUNDED, Law
 from oga_ray.problems.levels import settle
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.ranges import WALKED_POINTS, Walk
-from oga_ray.problems.reaction import Reaction, values_and_slopes
+from oga_ray.problems.reaction import Reaction, distant_balance, values_and_slopes
 
 CONFINEMENT = 4  # Stable states farther out than this many times the boundary values are hardly the user's aim.
 
@@ -70,7 +70,7 @@ def traits_of(equation: Equation, probes: Probes) -> Traits:
         traits,
         solvable=math.isfinite(reach),
         confined=reach <= CONFINEMENT * max(map(abs, boundary.levels), default=0),
-        levels=(equation.typical, lowest, highest),
+        levels=(equation.typical, lowest, highest) if boundary.levels else (equation.typical,),
         guided=equation.guess is not None,
         trivial=not ((offset - source).any() or any(boundary.levels) or boundary.fluxes.any()),
     )
@@ -153,8 +153,9 @@ def _confine(
     """Set the reaction's range. Returns two constants between which a solution lies, infinite if none is known."""
     field, bounds, box = terms.reaction.field, equation.bounds, equation.domain.box
     levels = boundary.levels + ([float(end) for end in equation.guess(x).aminmax()] if equation.guess else [])
-    lowest, highest = (min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max))
     some = torch.cat([torch.arange(WALKED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]])
+    levels = levels or list(distant_balance(field, x[some], source[some]))
+    lowest, highest = (min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max))
     response = (
         float(source.detach().abs().mean() / terms.diffusion(x).detach().mean()) * min(box.sides) ** 2 / 8
     )  # Of diffusion alone.

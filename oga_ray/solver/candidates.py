@@ -16,6 +16,7 @@ from oga_ray.forms.scatter import finest_feature
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Settings
 from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.intercept import is_intercept
 from oga_ray.solver.search import Shortlist
 from oga_ray.solver.workspace import Workspace
 
@@ -57,7 +58,7 @@ class Candidates:
         random = np.random.default_rng([self.dictionary.seed, ANCHOR_STREAM, draw])
         rows = np.searchsorted(levels, levels[-1] * (np.arange(ANCHORS) + random.random()) / ANCHORS)
         anchors = form.places[rows.clip(max=len(levels) - 1)]
-        neurons = network.neurons.cpu().numpy()
+        neurons = (on_host := network.neurons.cpu())[~is_intercept(on_host)].numpy()
         count = round(RUNNERS_UP * len(neurons) + 2) if len(self._runners_up) else 0
         parents = np.vstack([neurons, np.resize(self._runners_up, (count, neurons.shape[1]))])
         return replace(self.dictionary, parents=parents, anchors=anchors)

@@ -9,6 +9,7 @@ from oga_ray.forms.protocol import Role
 from oga_ray.forms.residual import ResidualForm
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.factoring import length
+from oga_ray.solver.intercept import intercept_for
 from oga_ray.solver.least_squares import FLOOR, LeastSquares, Line, misfit_of
 from oga_ray.solver.protocol import NotConverged
 
@@ -38,6 +39,12 @@ class GaussNewton(LeastSquares):
                 self.waiting.clear()
                 raise
 
+    def on_intercept(self) -> "GaussNewton":
+        """From the level of the data, as u = 0 can be far from it."""
+        neuron = intercept_for(self.approximation.neurons)
+        coefficient = self.form.traits.levels[0] / self.activation.value(neuron[:, -1])
+        return self._solved_from(Approximation(self.activation, neuron, coefficient), self.form)
+
     def moved_to(self, form: ResidualForm) -> "GaussNewton":
         network, moved = self.approximation, self._solved_from(self.approximation, form)
         if form.role == Role.STARTING and self._marches:
@@ -66,7 +73,7 @@ class GaussNewton(LeastSquares):
         return self._size_of(change) < self._size_of(start) / 2
 
     def _solved_from(self, start: Approximation, form: ResidualForm) -> "GaussNewton":
-        solved = GaussNewton(form, start.neurons, start, self.fitting_ridge if len(start) else 0.0)
+        solved = GaussNewton(form, start.neurons, start, self.fitting_ridge if len(self.approximation) else 0.0)
         if not form.is_linear:
             solved._iterate(start)
         return solved
@@ -97,7 +104,7 @@ class GaussNewton(LeastSquares):
         first = self._lengths.target
         for _ in range(MAX_ITERATIONS):
             step = self.approximation.coefficients - current.coefficients
-            promised = self.relative_misfit * self._lengths.target
+            promised = self._lengths.rows
             for halvings in range(MAX_HALVINGS):
                 trial = replace(current, coefficients=current.coefficients + step / 2**halvings)
                 if (reached := misfit_of(trial, self.form)) < misfit:

@@ -13,6 +13,7 @@ from oga_ray.forms.residual import RIDGE, ResidualForm, System, price
 from oga_ray.kernels import upload
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.factoring import length, lengths, orthonormalise
+from oga_ray.solver.intercept import intercept_for, is_intercept
 from oga_ray.solver.protocol import NotConverged
 
 # The coefficients count as residuals too, with this weight times the relative residual. Without that, neurons crowd
@@ -39,6 +40,7 @@ class _Lengths(NamedTuple):
     rows: float  # The misfit without the penalty.
     penalty: float
     target: float
+    centred: float  # The target without its part along the intercept.
 
 
 class LeastSquares:
@@ -63,6 +65,9 @@ class LeastSquares:
         """On other neurons, with the equation linearised at this network."""
         return type(self)(self.form, neurons, self.approximation, self.ridge)
 
+    def on_intercept(self) -> "LeastSquares":
+        return self.on(intercept_for(self.approximation.neurons))
+
     def doubts(self) -> list[str]:
         return []
 
@@ -84,7 +89,10 @@ class LeastSquares:
         """Measured once for each network, as a GPU has to be waited for."""
         if self._measured is None:
             residual, target = self.residual, self.system.target
-            self._measured = _Lengths(*lengths(residual, residual[: len(target)], residual[len(target) :], target))
+            level = self._coordinates[:1] * is_intercept(self.approximation.neurons[:1])
+            centred = torch.addmv(target, self.basis[:1, : len(target)].T, level, alpha=-1)
+            rows, ridges = residual[: len(target)], residual[len(target) :]
+            self._measured = _Lengths(*lengths(residual, rows, ridges, target, centred))
         return self._measured
 
     @property
@@ -98,8 +106,8 @@ class LeastSquares:
 
     @property
     def relative_misfit(self) -> float:
-        """Without the penalty."""
-        return self._lengths.rows / max(self._lengths.target, 1e-300)
+        """Without the penalty, and as a share of what the intercept leaves."""
+        return self._lengths.rows / max(self._lengths.centred, FLOOR * self._lengths.target, 1e-300)
 
     @property
     def fitting_ridge(self) -> float:
@@ -117,13 +125,14 @@ class LeastSquares:
         norms = lines.norm(dim=1).clamp_min(1e-150)
         return lines.div_(norms[:, None]), norms
 
-    def _ridges(self, norms: Tensor) -> Tensor:
-        return (self.form.least_ridge**2 + (self.ridge / norms).clamp_max(1e100) ** 2).sqrt()
+    def _ridges(self, neurons: Tensor, norms: Tensor) -> Tensor:
+        restraints = (self.ridge / norms).clamp_max(1e100).masked_fill(is_intercept(neurons), 0.0)
+        return (self.form.least_ridge**2 + restraints**2).sqrt()
 
     def _factorise(self, system: System, neurons: Tensor) -> None:
         self.system, count, rows = system, len(neurons), len(system.target)
         self._basis, self.norms = self._normalised(neurons, count)
-        self._basis[:, rows:].diagonal().copy_(self._ridges(self.norms))
+        self._basis[:, rows:].diagonal().copy_(self._ridges(neurons, self.norms))
         if not (self.norms.sum() + system.target.sum()).isfinite():
             raise NotConverged
         self._factor = orthonormalise(self._basis)
@@ -181,7 +190,7 @@ class LeastSquares:
         self._make_room(most)
         basis, size, candidates = self.basis, len(self.approximation), upload(shortlisted, self.form.device)
         lines, norms = self._normalised(candidates, self.spare)
-        inside, ridges = lines @ basis.T, self._ridges(norms)
+        inside, ridges = lines @ basis.T, self._ridges(candidates, norms)
         lines.addmm_(inside, basis, alpha=-1)
         gram = lines @ lines.T + ridges.square().diag()
         table = torch.cat([gram, torch.mv(lines, self.residual)[None], norms[None]]).cpu().numpy()

@@ -1,5 +1,6 @@
 """What one step of each method does to the network."""
 
+import contextlib
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,6 +20,7 @@ from oga_ray.solver.candidates import FEATURE_STREAM, REFERENCE_STREAM, Candidat
 from oga_ray.solver.expansion import Expansion
 from oga_ray.solver.galerkin import Galerkin
 from oga_ray.solver.gauss_newton import GaussNewton
+from oga_ray.solver.intercept import LEAST_NEURONS, intercept_for
 from oga_ray.solver.least_squares import LeastSquares, misfit_of
 from oga_ray.solver.newton import Newton
 from oga_ray.solver.polish import Polish
@@ -114,6 +116,10 @@ class Greedy:
         self.update = self.update.moved_to(form)
         return False
 
+    def restart_with_intercept(self) -> bool:
+        """True if that was done, which few methods need, and none twice."""
+        return False
+
     def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
         """If one is due."""
         return None
@@ -129,12 +135,28 @@ class Orthogonal(Greedy):
     """The paper's method, which alone can be polished and can repeat its steps."""
 
     update: Galerkin
+    _has_restarted = False
 
     def move_to(self, form: Any, earlier: Approximation | None = None) -> bool:
         if earlier and not self._polished_size:
             self.restart_from(self.update.spanning(form, earlier.neurons, earlier, self.update.magnitude))
             return True
         return super().move_to(form)
+
+    def restart_with_intercept(self) -> bool:
+        update, network = self.update, self.network
+        if self._has_restarted or self._polished_size or self.settings.neurons < LEAST_NEURONS:
+            return False
+        self._has_restarted = True
+        # The neurons that have followed a guess hold the solution to its branch.
+        kept = network.neurons[: min(self.size, self.settings.neurons - 1) if update.form.traits.guided else 0]
+        try:
+            neurons = torch.cat([intercept_for(kept), kept])
+            magnitude = update.form.norm_squared(network.fields(update.form, "current")) ** 0.5
+            self.restart_from(update.spanning(update.form, neurons, network, magnitude))
+        except NotConverged:
+            return False
+        return True
 
     def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
         if not (self.settings.polish and is_last) or self.size <= self._polished_size:
@@ -148,6 +170,13 @@ class Collocated(Greedy):
 
     update: LeastSquares
     _last_misfit = 0.0  # At the last doubling.
+
+    def step(self, search: Search, refine: bool) -> Stop | None:
+        if not self.size and self.settings.neurons >= LEAST_NEURONS:
+            with contextlib.suppress(NotConverged):
+                self.update = self.update.on_intercept()
+                return None
+        return super().step(search, refine)
 
     def restart_from(self, update: Any) -> None:
         super().restart_from(update)

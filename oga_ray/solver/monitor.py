@@ -13,6 +13,7 @@ from oga_ray.forms.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Rule
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.gauges import Comparison, gauge_for
+from oga_ray.solver.intercept import LARGE_OFFSET
 from oga_ray.solver.truth import pointwise_inconsistency
 from oga_ray.solver.workspace import AnyForm, Workspace
 
@@ -37,6 +38,10 @@ class Checkpoint:
         if not (self.is_exploited and self.estimate):
             return self.is_exploited
         return self.row["quadrature_gap"] ** 0.5 * self.row["indicator"] > FAIR_PART * self.estimate.error
+
+    @property
+    def has_large_offset(self) -> bool:
+        return self.row.get("centred_error", 0.0) > LARGE_OFFSET * self.row.get("estimated_error", 0.0)
 
     @property
     def accuracy(self) -> float:

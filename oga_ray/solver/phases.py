@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from oga_ray.forms.protocol import Role
 from oga_ray.solver.galerkin import Galerkin
+from oga_ray.solver.intercept import LEAST_NEURONS
 from oga_ray.solver.last_check import check
 from oga_ray.solver.monitor import Checkpoint
 from oga_ray.solver.polish import Polish
@@ -121,6 +122,10 @@ class Record(Phase):
         if tolerance and checkpoint.meets(tolerance):
             last_polish = run.settings.form == "weak" and Polishing.if_due(run, ending, is_last=True)
             return last_polish or Finish(Stop.TOLERANCE, at_limit)
+        is_known = run.quadrature.role == Role.TRAINING and (ending or run.method.size >= LEAST_NEURONS)
+        if is_known and checkpoint.has_large_offset and run.method.restart_with_intercept():
+            run.monitor.forget_beyond(0)
+            return Record(Stop.NEURONS if run.method.finished else None)
         return Finish(ending, at_limit) if ending else Grow()
 
     def measure(self, run: "Run") -> Checkpoint:

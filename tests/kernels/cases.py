@@ -11,9 +11,9 @@ RELUS = [f"relu{degree}" for degree in range(5)]
 
 
 def awkward_neurons(generator, count, dim):
-    """Among ordinary ones: parallel to an axis, normal to one, dead, kinkless, or sharing a direction."""
+    """Among ordinary ones: parallel to an axis, normal to one, dead, kinkless, constant, or sharing a direction."""
     neurons = generator.normal(size=(count, dim + 1))
-    for neuron, kind in zip(neurons, generator.integers(7, size=count)):
+    for neuron, kind in zip(neurons, generator.integers(8, size=count)):
         axis = generator.integers(dim)
         if kind == 0:
             neuron[axis] = generator.choice([0.0, 6e-17, -1e-9])
@@ -21,6 +21,8 @@ def awkward_neurons(generator, count, dim):
             neuron[:-1] = np.eye(dim)[axis] * generator.choice([-1, 1])
         elif kind in (2, 3):
             neuron[-1] = (np.abs(neuron[:-1]).sum() + 0.1) * (1 if kind == 2 else -1)
+        elif kind == 4:
+            neuron[:-1] = 0
     if generator.random() < 0.3:
         neurons[:, :-1] = neurons[np.arange(count) // 3 * 3, :-1]
     return torch.from_numpy(neurons)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.solver.factoring import cholesky
+from oga_ray.solver.intercept import is_intercept
 from oga_ray.solver.polish.model import FAILED, FIRST_DAMPING, Model
 
 SWAP_EVERY = 10  # Iterations, in which the new neurons settle.
@@ -61,7 +62,8 @@ class Polish:
     def pruned(self) -> Any:
         """The network without the neurons that are worth least. The caller grows it back."""
         current, self._since_swap = self.current.approximation, 0
-        kept = self.landscape.worth(self.current).argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
+        worth = self.landscape.worth(self.current).masked_fill(is_intercept(current.neurons), torch.inf)
+        kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
         return self.landscape.solved(self.current, current.neurons[kept])
 
     def resume(self, regrown: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.solver.intercept import is_intercept
 
 FIRST_DAMPING = 1e-2  # Cautious: a failed trial costs a whole solve.
 FAILED = None, 4.0  # The outcome of a trial: no step, and more damping.
@@ -20,4 +21,6 @@ class Model:
 
 
 def normalised(activation: Activation, neurons: Tensor) -> Tensor:
-    return neurons / neurons[:, :-1].norm(dim=1, keepdim=True) if isinstance(activation, Relu) else neurons
+    if not isinstance(activation, Relu):
+        return neurons
+    return neurons / (neurons[:, :-1].norm(dim=1) + is_intercept(neurons))[:, None]

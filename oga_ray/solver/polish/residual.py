@@ -13,6 +13,7 @@ from torch import Tensor
 
 from oga_ray.forms.residual import ResidualForm
 from oga_ray.solver.factoring import length, lower_gram
+from oga_ray.solver.intercept import is_intercept
 from oga_ray.solver.least_squares import LeastSquares, misfit_of
 from oga_ray.solver.polish.model import FAILED, Model, normalised
 from oga_ray.solver.protocol import NotConverged
@@ -61,12 +62,13 @@ class Misfit:
         network, basis = update.approximation, update.basis
         jacobian = update.system.jacobian(network.activation, network.neurons, network.coefficients, update.spare)
         is_tentative = update.relative_misfit > FITS_ON_AXES and len(network) < FEW_PER_AXIS * update.form.dim
-        is_free = _free_weights(network.neurons) | is_tentative
+        is_free = (_free_weights(network.neurons) | is_tentative) & ~is_intercept(network.neurons)[:, None]
         free = is_free.flatten().nonzero()[:, 0]
         jacobian = jacobian[free] if len(free) < len(jacobian) else jacobian
         matrix = lower_gram(jacobian.addmm_(jacobian @ basis.T, basis, alpha=-1))
         # Each neuron is damped by its own curvature and a little of the mean one: the flattest would otherwise leap.
-        own = torch.zeros_like(network.neurons).masked_scatter(is_free, matrix.diagonal()).sum(1) / is_free.sum(1)
+        own = torch.zeros_like(network.neurons).masked_scatter(is_free, matrix.diagonal()).sum(1)
+        own /= is_free.sum(1).clamp_min(1)
         scale = (10 * own + own.mean())[free // is_free.shape[1]]
         prior = _prior(update) if self.is_scarce else torch.zeros_like(network.neurons)
         matrix.diagonal().add_(prior.flatten()[free])

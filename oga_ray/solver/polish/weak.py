@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from oga_ray.forms.weak import WeakForm
+from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.galerkin import Galerkin
 from oga_ray.solver.gradients import score_gradients
+from oga_ray.solver.intercept import is_intercept
 from oga_ray.solver.polish.model import FAILED, FIRST_DAMPING, Model, normalised
 from oga_ray.solver.protocol import NotConverged
 from oga_ray.solver.sketch import Sketch
@@ -23,18 +25,23 @@ def energy_gradient(galerkin: Galerkin) -> Tensor:
     """By the inner weights. The outer ones are optimal, so their change adds nothing."""
     form, current = galerkin.form, galerkin.approximation
     gradients = score_gradients(form, current.activation, current.neurons, current.residual(form))
-    return current.coefficients[:, None] * gradients
+    return _of_moving(current) * gradients
+
+
+def _of_moving(network: Approximation) -> Tensor:
+    """The coefficients as a column, with 0 for the intercept, so that it stays as it is."""
+    return network.coefficients.masked_fill(is_intercept(network.neurons), 0.0)[:, None]
 
 
 def _gauss_newton(galerkin: Galerkin, draw: int) -> tuple[Tensor, Tensor]:
     """The matrix of the inner weights once the outer ones follow them, and each weight's own scale."""
     current, basis = galerkin.approximation, galerkin.span.basis
-    count, inner_count = len(current), current.neurons.numel()
+    count, inner_count, moving = len(current), current.neurons.numel(), _of_moving(current)
     sketch = Sketch(galerkin.form, max(MIN_ROWS, ROWS_PER_PARAMETER * (count + inner_count)), draw)
     inner, mixed = basis.new_zeros(inner_count, inner_count), basis.new_zeros(count, inner_count)
     outer = 1e-8 * torch.eye(count, dtype=basis.dtype, device=basis.device)
     for features, derivatives in sketch.jacobians(current.activation, current.neurons):
-        orthonormal, moves = features @ basis.T, (derivatives * current.coefficients[:, None]).flatten(1)
+        orthonormal, moves = features @ basis.T, (derivatives * moving).flatten(1)
         outer.addmm_(orthonormal.T, orthonormal)
         mixed.addmm_(orthonormal.T, moves)
         for start in range(0, inner_count, 256):  # The lower triangle only.
