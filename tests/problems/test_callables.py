@@ -46,3 +46,20 @@ def test_a_reaction_by_axes_or_of_u_alone():
 def test_another_form_is_told_the_expected_one(terms, cause):
     with pytest.raises(oga.InputError, match=cause):
         identity(**terms)
+
+
+@pytest.mark.parametrize(
+    "source", [lambda t, x, y: x * y**2 + 3 * t, lambda y, t, x: x * y**2 + 3 * t, lambda t, p: p.prod(1) * p[:, 1] + 3 * t]
+)
+def test_coordinates_are_bound_by_name(source):
+    transient = {"time": [0, 3], "initial": 0}
+    assert identity(source=source, **transient) == identity(source=lambda x, y, t: x * y**2 + 3 * t, **transient)
+
+
+def test_a_function_may_write_to_its_argument():
+    def target(x):
+        x -= 0.5
+        return x[:, 0] ** 2
+
+    network = oga.solve(oga.Problem([[0, 1]], target=target), 16).network
+    assert network([[0.1], [0.5], [0.8]]).tolist() == pytest.approx([0.16, 0, 0.09], abs=1e-3)
