@@ -6,7 +6,19 @@ import platform
 
 import torch
 
-from benchmarks import authors, estimates, everyday, kernels, kinds, launches, orchestration, rivals, scaling, textbook
+from benchmarks import (
+    authors,
+    estimates,
+    everyday,
+    kernels,
+    kinds,
+    launches,
+    orchestration,
+    rivals,
+    scaling,
+    surrogates,
+    textbook,
+)
 
 SECTIONS = {
     "kernels": kernels.against_dgemm,
@@ -14,6 +26,7 @@ SECTIONS = {
     "elements": rivals.against_finite_elements,
     "runge": rivals.on_the_runge_function,
     "networks": rivals.against_gradient_descent,
+    "surrogates": surrogates.against_a_gaussian_process,
     "kinds": kinds.with_the_preset,
     "estimates": estimates.against_truth,
     "estimate-price": estimates.price,
@@ -21,6 +34,7 @@ SECTIONS = {
     "honesty-further": estimates.honesty_further,
     "start-up": orchestration.start_up,
     "first-run": everyday.first_run,
+    "idle": everyday.idle_machine,
     "busy": everyday.busy_machine,
     "shards": orchestration.shards,
     "short-runs": orchestration.short_runs,

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -158,7 +157,7 @@ def solved(seed: int, neurons: int, **settings: Any) -> tuple[oga.Result, float]
     """A drawn problem's result, and its true relative error."""
     kind = KINDS[seed % len(KINDS)]
     problem = oga.Problem(**kind(np.random.default_rng(seed)), name=f"{kind.__name__}-{seed}")
-    with mock.patch.object(definition_of(problem), "exact", None), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         result = oga.solve(problem, neurons, seed=seed % 5, **settings)
     return result, true_error(problem, result)
 

@@ -1,11 +1,13 @@
-"""The README's `oga solve` on a busy machine, and with no compiled kernel."""
+"""Everyday runs: on idle cores beside earlier releases, on a busy machine, and with no compiled kernel."""
 
 import contextlib
+import io
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,6 +18,39 @@ SOLVE = [
     str(Path(sys.executable).with_name("oga")),
     *"solve --problem examples/cooled_plate.toml --neurons 256".split(),
 ]
+RELEASES = ["42674ab", "a9f6362"]
+RUNS = {
+    "2D Gabor fit": "oga.load_problem('gabor'), 512, activation='relu1'",
+    "3D fit": "oga.load_problem('sines', 3), 128, activation='relu1'",
+    "the README's solve": "oga.load_problem('examples/cooled_plate.toml'), 256",
+}
+TIMER = """
+import time, warnings, oga_ray as oga
+warnings.simplefilter("ignore")
+for _ in range(4):
+    start = time.perf_counter()
+    oga.solve({run}, device="{device}")
+    print(time.perf_counter() - start)
+"""
+
+
+def idle_machine(device: torch.device) -> Iterator[str]:
+    """The median of nine solves, in three processes that take turns with those of the releases."""
+
+    def seconds(checkout: Path, run: str) -> list[float]:
+        words = [sys.executable, "-c", TIMER.format(run=run, device=device)]
+        return [float(line) for line in subprocess.check_output(words, cwd=checkout).split()[1:]]  # The first compiles.
+
+    with tempfile.TemporaryDirectory() as folder:
+        checkouts = {"now": Path.cwd()} | {release: Path(folder, release) for release in RELEASES}
+        for release in RELEASES:
+            archive = io.BytesIO(subprocess.check_output(["git", "archive", "--format=zip", release]))
+            zipfile.ZipFile(archive).extractall(checkouts[release])
+        for name, run in RUNS.items():
+            turns = [pd.DataFrame({key: seconds(path, run) for key, path in checkouts.items()}) for _ in range(3)]
+            times = pd.concat(turns).median()
+            ratios = ", ".join(f"{times['now'] / times[release]:.2f} times {release}'s" for release in RELEASES)
+            yield f"{name}: {times['now']:.2f} s, {ratios}"
 
 
 def _solves(count: int, device: torch.device, **environment: str) -> tuple[float, pd.DataFrame]:

@@ -1,4 +1,7 @@
-"""The preset on each kind of problem beyond a steady equation on a box."""
+"""The preset on each kind of problem beyond a steady equation on a box.
+
+`exact` supplies the source and the boundary data that are left out, and measures the error. No run sees more of it.
+"""
 
 import time
 import warnings
@@ -20,13 +23,16 @@ def ball(radius: float, *centre: float) -> dict[str, Any]:
     return {"ball": {"centre": centre, "radius": radius}}
 
 
-def fixed(value: float) -> dict[str, Any]:
+def fixed(value: float | str) -> dict[str, Any]:
     return {"type": "dirichlet", "value": value}
 
 
 # Each with its number of neurons.
 CASES: dict[str, tuple[int, dict[str, Any]]] = {
-    "l-shape": (128, {"domain": L_SHAPE, "exact": SMOOTH, "boundary": FIXED}),
+    "l-shape": (
+        128,
+        {"domain": L_SHAPE, "exact": SMOOTH, "boundary": {"default": fixed(f"{SMOOTH} + x*y*(1 - x^2)*(1 - y^2)")}},
+    ),
     "l-shape-corner": (
         256,
         {"domain": L_SHAPE, "exact": "(x^2 + y^2)^(1/3)*sin(2/3*(atan2(-y, -x) + pi))", "boundary": FIXED},
@@ -85,7 +91,17 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
     ),
     "anisotropic": (
         64,
-        {"domain": SQUARE, "exact": SMOOTH, "diffusion": FIBRES, "boundary": FIXED | {"x_max": "neumann"}},
+        {
+            "domain": SQUARE,
+            "exact": SMOOTH,
+            "diffusion": FIBRES,
+            "boundary": {
+                "x_min": fixed("sin(y) + 1/(1 + y^2)"),
+                "y_min": fixed("sin(2*x) + 1/(1 + x^2)"),
+                "y_max": fixed("exp(x)*sin(2*x + 1) + 1/(2 + x^2)"),
+                "x_max": "neumann",
+            },
+        },
     ),
     "four-holes": (
         256,

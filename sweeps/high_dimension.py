@@ -7,6 +7,7 @@ Most of the first problems are sums of ridge functions along the axes, which fla
 with tanh, which holds none of them exactly, and the later ones have no such structure.
 """
 
+import argparse
 import itertools
 import operator
 import sys
@@ -44,11 +45,18 @@ class Case:
     problem: oga.Problem
     settings: dict[str, Any]
     norm: float | None = None  # Of the solution, where the error is to be given relative to it.
+    target: tuple[Box, Solution] | None = None  # Of a fit, whose own error is on points that also choose its network.
+
+    def fresh(self) -> tuple[Tensor, Tensor]:
+        """Points that no fit has seen, and the target's values."""
+        assert self.target
+        box, function = self.target
+        return (x := uniform(1 << 17, box, seed=1)), function(x)
 
 
-def uniform(count: int, box: Box) -> Tensor:
+def uniform(count: int, box: Box, seed: int = 0) -> Tensor:
     lower, upper = np.array(box, dtype=float).T
-    return torch.from_numpy(np.random.default_rng(0).uniform(lower, upper, (count, len(box))))
+    return torch.from_numpy(np.random.default_rng(seed).uniform(lower, upper, (count, len(box))))
 
 
 def equation(name: str, box: Box, u: Solution, settings: dict[str, Any], **terms: Any) -> Case:
@@ -63,7 +71,8 @@ def sampled(name: str, box: Box, function: Callable[..., Tensor]) -> Case:
     """2000 samples to fit, and 500 that are held out."""
     x = uniform(2500, box)
     y = function(*x.T)
-    return Case(oga.Problem.from_samples(x, y, name=name), {"neurons": 64}, float(y.square().mean().sqrt()))
+    problem = oga.Problem.from_samples(x, y, name=name)
+    return Case(problem, {"neurons": 64}, float(y.square().mean().sqrt()), (box, lambda x: function(*x.T)))
 
 
 def borehole(rw: Tensor, r: Tensor, tu: Tensor, hu: Tensor, tl: Tensor, hl: Tensor, h: Tensor, kw: Tensor) -> Tensor:
@@ -91,6 +100,10 @@ def pairs(x: Tensor) -> Tensor:
 
 def runge(x: Tensor) -> Tensor:
     return 1 / (1 + 4 * (x - 0.4).square().sum(1))
+
+
+def gaussian(x: Tensor) -> Tensor:
+    return torch.exp(-((7.03 / x.shape[1]) ** 2) * (x - 0.5).square().sum(1))
 
 
 def tensor_product(x: Tensor) -> Tensor:
@@ -135,7 +148,7 @@ def cases() -> list[Case]:
         equation("squares-100d", cube(100), lambda x: x.square().sum(1), {"neurons": 512}),
         Case(oga.load_problem("neumann-gaussian", 4), {"neurons": 512}),
         Case(oga.load_problem("neumann-gaussian", 10), {"neurons": 512}),
-        Case(oga.load_problem("gaussian", 10), {"neurons": 512}),
+        Case(oga.load_problem("gaussian", 10), {"neurons": 512}, target=(cube(10), gaussian)),
         equation("runge-3d", cube(3), runge, {"neurons": 512, "tolerance": 5e-6}),
         sampled("borehole", [*borehole_box, [1120, 1680], [9855, 12045]], borehole),
         sampled("piston", piston_box, piston),
@@ -149,11 +162,15 @@ def cases() -> list[Case]:
     ]
 
 
-def summarise(steps: pd.DataFrame, chosen: list[Case]) -> str:
+def summarise(steps: pd.DataFrame, chosen: list[Case], out: str) -> str:
     rows = []
     for case in chosen:
         own = steps[(steps.problem == case.problem.name) & (steps.dim == case.problem.dim)]
         last = own.sort_values("n").groupby("run_id").tail(1)
+        if case.target:
+            x, y = case.fresh()
+            misses = [oga.load_network(out, run_id)(x) - y for run_id in last.run_id]
+            last = last.assign(l2_error=[float(miss.square().mean().sqrt()) for miss in misses])
         errors = (last.l2_error / (case.norm or 1)).fillna(last.estimated_error)
         kind = "estimated" if last.l2_error.isna().any() else "relative" if case.norm else "absolute"
         facts = {"problem": case.problem.name, "dim": case.problem.dim, "activation": " ".join(set(last.activation))}
@@ -176,7 +193,10 @@ def compare(steps: pd.DataFrame, chosen: list[Case]) -> str:
 
 def main(argv: list[str]) -> int:
     names, known = list(itertools.takewhile(lambda word: not word.startswith("-"), argv)), cases()
-    run = partial(oga.run_cli, out="results/high_dimension", argv=argv[len(names) :])
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--out", default="results/high_dimension")
+    out = parser.parse_known_args(argv)[0].out
+    run = partial(oga.run_cli, out=out, argv=argv[len(names) :])
     if names == ["ingredients"]:
         chosen = [case for case in known if case.problem.name in ("cosines-5d-small", "rotated-5d", "runge-3d")]
         sweeps = [oga.Sweep(case.problem, 64, seeds=[0, 1, 2], **v) for case in chosen for v in VARIANTS.values()]
@@ -187,7 +207,7 @@ def main(argv: list[str]) -> int:
         return 2
     chosen = [case for case in known if not names or case.problem.name in names]
     sweeps = [oga.Sweep(case.problem, preset="accurate", seeds=[0, 1, 2], **case.settings) for case in chosen]
-    return run(sweeps, summarise=partial(summarise, chosen=chosen))
+    return run(sweeps, summarise=partial(summarise, chosen=chosen, out=out))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ import torch
 import oga_ray as oga
 from oga_ray import clock
 from oga_ray.cli import main, watching
+from oga_ray.solver import waiting
 from oga_ray.solver.run import Run
 from oga_ray.solver.search import scan
 from tests.support import command, environment, flags, quiet_solve
@@ -81,20 +83,43 @@ with Watch().active():
     assert output[1:] == ["2.0 True"]
 
 
-@pytest.mark.parametrize("policy", [None, "active"])
-def test_threads_sleep_only_during_a_run_and_not_against_the_users_policy(monkeypatch, policy):
-    def sleepers():
-        return sum(thread.name == "oga-sleeper" for thread in threading.enumerate())
+def sleepers():
+    return sum(thread.name == "oga-sleeper" for thread in threading.enumerate())
 
-    seen, threads = [], torch.get_num_threads()
-    monkeypatch.setenv("OMP_WAIT_POLICY", policy) if policy else monkeypatch.delenv("OMP_WAIT_POLICY")
+
+@pytest.fixture
+def two_threads_on_two_cores(monkeypatch):
+    threads = torch.get_num_threads()
+    monkeypatch.delenv("OMP_WAIT_POLICY")
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
     torch.set_num_threads(2)
-    try:
-        quiet_solve(oga.Problem([[0, 1]], target=lambda x: seen.append(sleepers()) or x[:, 0]), 1)
-    finally:
-        torch.set_num_threads(threads)
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("policy", [None, "active"])
+def test_threads_sleep_only_during_a_run_and_not_against_the_users_policy(
+    monkeypatch, two_threads_on_two_cores, policy
+):
+    seen = []
+    if policy:
+        monkeypatch.setenv("OMP_WAIT_POLICY", policy)
+    monkeypatch.setattr(waiting, "delays", dict)  # A system that does not say whether its cores are free.
+    quiet_solve(oga.Problem([[0, 1]], target=lambda x: seen.append(sleepers()) or x[:, 0]), 1)
     assert (bool(seen[-1]), sleepers()) == (policy is None, 0)
+
+
+def test_threads_spin_while_the_cores_are_free(monkeypatch, two_threads_on_two_cores):
+    now, waited, seen = 0.0, 0.0, []
+    monkeypatch.setattr(waiting, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(waiting, "delays", lambda: {"1": waited})
+    monkeypatch.setattr(waiting, "others_are_running", lambda: False)
+    with waiting.sharing_cores() as adapt:
+        for delay in (0.01, 0.01, 0.5, 0.5, 0.01, 0.01):
+            now, waited = now + 1, waited + delay
+            adapt()
+            seen.append(sleepers() > 0)
+    assert seen == [False, False, True, True, False, False]
 
 
 def test_a_result_shows_itself_plots_and_pickles(tmp_path):

@@ -60,7 +60,7 @@ def distant_balance(field: Field, x: Tensor, source: Tensor) -> Iterator[float]:
 
     excess, stiffness = at(0.0)
     ends = (-math.copysign(2.0**power, excess) for power in range(30))
-    if FAR_STIFFER < stiffness and (end := next((end for end in ends if at(end)[0] * excess < 0), None)):
+    if stiffness > FAR_STIFFER and (end := next((end for end in ends if at(end)[0] * excess < 0), None)):
         from scipy.optimize import bisect  # Slow to import.
 
         with contextlib.suppress(ValueError):  # The reaction is NaN on the way.

@@ -16,7 +16,7 @@ from oga_ray.problems.intervals import bounds_of
 from oga_ray.problems.problem import definition_of
 from oga_ray.problems.scope import Scope
 from oga_ray.settings import Rule
-from tests.support import CPU, neumann
+from tests.support import CPU, neumann, quiet_solve
 
 FORMULAS = [
     *(f"{name}(x*y, y - 1)" if name in ("atan2", "hypot", "min", "max") else f"{name}(x*y)" for name in _FUNCTIONS),
@@ -93,7 +93,7 @@ def test_data_that_equal_cells_serve_keep_them(name):
 
 
 def test_a_fit_sees_a_spike_in_its_target():
-    result = oga.solve(oga.Problem([[0, 1]], target="x + where(abs(x - 0.4) < 5e-7, 100, 0)"), 8)
+    result = quiet_solve(oga.Problem([[0, 1]], target="x + where(abs(x - 0.4) < 5e-7, 100, 0)"), 8)
     assert result.history.l2_error.iloc[-1] == pytest.approx(0.1, rel=1e-3)
 
 

@@ -49,7 +49,8 @@ def test_another_form_is_told_the_expected_one(terms, cause):
 
 
 @pytest.mark.parametrize(
-    "source", [lambda t, x, y: x * y**2 + 3 * t, lambda y, t, x: x * y**2 + 3 * t, lambda t, p: p.prod(1) * p[:, 1] + 3 * t]
+    "source",
+    [lambda t, x, y: x * y**2 + 3 * t, lambda y, t, x: x * y**2 + 3 * t, lambda t, p: p.prod(1) * p[:, 1] + 3 * t],
 )
 def test_coordinates_are_bound_by_name(source):
     transient = {"time": [0, 3], "initial": 0}

@@ -3,6 +3,7 @@ import pytest
 import oga_ray as oga
 from oga_ray.problems.files import builtin_names
 from oga_ray.problems.problem import definition_of
+from tests.support import quiet_solve
 
 CLEAN = """# Température à 20 °C
 domain = [[0, 2], [0, 1]]
@@ -99,7 +100,7 @@ def test_compatible_neumann_data_may_jump():
 
 @pytest.mark.parametrize(("dim", "norm"), [(4, 0.431525), (10, 0.671333)])
 def test_the_gaussian_has_the_norm_behind_the_papers_numbers(dim, norm):
-    row = oga.solve(oga.load_problem("gaussian", dim), 1).history.iloc[0]
+    row = quiet_solve(oga.load_problem("gaussian", dim), 1).history.iloc[0]
     assert (row.l2_error**2 - 2 * row.energy) ** 0.5 == pytest.approx(norm, rel=2e-4)
 
 

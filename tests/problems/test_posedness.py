@@ -14,7 +14,9 @@ ROD = {"domain": [[0, 1]], "time": [0, 0.1], "initial": "sin(pi*x)", "boundary":
 def test_a_diffusion_that_jumps_in_time_is_no_interface():
     problem = oga.Problem(**ROD, diffusion="where(t < 0.05, 1, 2)")
     result = quiet_solve(problem, 128)
-    error = true_error(result, problem, lambda x, t: (math.pi * x).sin() * (-(math.pi**2) * t.maximum(2 * t - 0.05)).exp())
+    error = true_error(
+        result, problem, lambda x, t: (math.pi * x).sin() * (-(math.pi**2) * t.maximum(2 * t - 0.05)).exp()
+    )
     assert error < 0.01
 
 

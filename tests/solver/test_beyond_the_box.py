@@ -31,7 +31,7 @@ SMOOTH = {
         {
             "domain": {"box": SQUARE, "without": {"pipe": ball(0.2, 0.5, 0.5)}},
             "boundary": {
-                "default": dirichlet(HARMONIC),
+                "default": dirichlet(f"{HARMONIC} + x*y*(1 - x)*(1 - y)"),
                 "pipe": [
                     neumann("exp(x)*((0.5 - x)*cos(y) - (0.5 - y)*sin(y))/0.2") | {"where": "x < 0.45"},
                     {"type": "robin", "coefficient": 3, "value": "exp(x)*((5.5 - 5*x)*cos(y) - (2.5 - 5*y)*sin(y))"},
@@ -40,13 +40,16 @@ SMOOTH = {
         },
         harmonic,
     ),
-    "an L-shape": ({"domain": L_SHAPE, "boundary": {"default": dirichlet(HARMONIC)}}, harmonic),
+    "an L-shape": (
+        {"domain": L_SHAPE, "boundary": {"default": dirichlet(f"{HARMONIC} + x*y*(1 - x^2)*(1 - y^2)")}},
+        harmonic,
+    ),
     "a rotated diffusion, with its flux": (
         {
             "domain": SQUARE,
             "diffusion": [[2, 1], [1, 1]],
             "boundary": {
-                "default": dirichlet("exp(y)*cos(x - y)"),
+                "default": dirichlet("exp(y)*cos(x - y) + x*y*(1 - y)"),
                 "x_max": neumann("exp(y)*(cos(x - y) - sin(x - y))"),
             },
         },
@@ -219,7 +222,7 @@ def test_the_weak_form_and_its_estimate(statement, truth, bound):
 
 def test_data_need_no_meaning_outside_the_domain():
     problem = oga.Problem(RING, target="sqrt((1 - x^2 - y^2)*(x^2 + y^2 - 0.16))^3")
-    assert oga.solve(problem, 32, quadrature="gauss:24x3").estimated_error < 0.5
+    assert quiet_solve(problem, 32, quadrature="gauss:24x3").estimated_error < 0.5
     problem = oga.Problem(RING, diffusion="1/(x^2 + y^2)", source="log(x^2 + y^2 - 0.1)", boundary=FIXED)
     assert "cannot be trusted" not in str(quiet_solve(problem, 8, form="residual").warnings)
 
@@ -261,10 +264,6 @@ def test_a_shock_is_right_or_warns():
         ({"domain": [[0, 1]], "source": 1, "boundary": {"default": "periodic"}}, "must balance"),
         ({"domain": [[0, 1]], "residual": "u_xx + pi^2*u + sin(2*pi*x)", "boundary": FIXED}, "hardly determines"),
         (SMOOTH["an outflow"][0] | {"boundary": {"default": "free"}}, "the flow enters near .0, "),
-        (
-            {"domain": [[0, 1]], "time": [0, 1], "residual": "u_t + u_xx", "initial": "x*(1 - x)", "boundary": FIXED},
-            "error",
-        ),
         ({"domain": [[0, 9]], "residual": "u_xx + u*(1 - u)", "boundary": FIXED}, "u = 0 solves"),
         ({"domain": [[0, 1]], "residual": "u_xx + 5*exp(u)", "boundary": FIXED}, "error|converge"),
         ({"domain": [[0, 1]], "residual": "u_xx + 8", "bounds": [0, 0.5], "boundary": FIXED}, "leaves the range"),

@@ -4,7 +4,7 @@ import torch
 
 import oga_ray as oga
 from oga_ray.solver.polish.weak import energy_gradient
-from tests.support import finished_run
+from tests.support import finished_run, quiet_solve
 
 ROBIN = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", "coefficient": 2}}
 
@@ -77,7 +77,7 @@ def test_polish_of_a_nonlinear_problem_with_large_coefficients():
 def test_gain_alone_beats_the_papers_rule():
     def error(selection):
         settings = {"activation": "relu1", "selection": selection}
-        results = [oga.solve(oga.load_problem("gabor"), 128, seed=seed, **settings) for seed in range(3)]
+        results = [quiet_solve(oga.load_problem("gabor"), 128, seed=seed, **settings) for seed in range(3)]
         return np.mean([result.history.l2_error.iloc[-1] for result in results])
 
     assert error("gain") < error("largest") / 1.2

@@ -8,7 +8,7 @@ import oga_ray as oga
 from oga_ray.estimates import Estimate
 from oga_ray.solver.monitor import Checkpoint
 from oga_ray.theory import optimal_order
-from tests.support import finished_run
+from tests.support import finished_run, quiet_solve
 
 DIRICHLET = oga.Problem([0, 1], dim=2, exact="exp(x) * sin(2*y)", boundary={"default": "dirichlet"})
 
@@ -31,7 +31,7 @@ def fitted_order(history, column):
     ],
 )
 def test_fits_have_the_optimal_order(name, dim, degree, settings):
-    history = oga.solve(oga.load_problem(name, dim), 128, activation=f"relu{degree}", **settings).history
+    history = quiet_solve(oga.load_problem(name, dim), 128, activation=f"relu{degree}", **settings).history
     assert 0.85 < fitted_order(history, "l2_error") / optimal_order(degree, 0, dim) < 1.5
 
 
@@ -67,14 +67,14 @@ def test_equations_have_the_optimal_order(problem):
 )
 @pytest.mark.slow
 def test_rows_of_the_papers_tables(name, dim, neurons, settings, published):
-    results = [oga.solve(oga.load_problem(name, dim), neurons, seed=seed, **settings) for seed in range(3)]
+    results = [quiet_solve(oga.load_problem(name, dim), neurons, seed=seed, **settings) for seed in range(3)]
     assert 1 / 1.35 < np.mean([result.history.l2_error.iloc[-1] for result in results]) / published < 1.35
 
 
 def test_a_small_random_dictionary_beats_a_grid_which_runs_out():
     gabor = oga.load_problem("gabor")
-    random = oga.solve(gabor, 512, activation="relu1", dict_size=48)
-    grid = oga.solve(gabor, 512, activation="relu1", dict_size=1024, dictionary="grid")
+    random = quiet_solve(gabor, 512, activation="relu1", dict_size=48)
+    grid = quiet_solve(gabor, 512, activation="relu1", dict_size=1024, dictionary="grid")
     assert (random.stop_reason, grid.stop_reason) == ("neurons", "dictionary_exhausted")
     assert random.history.l2_error.iloc[-1] < grid.history.l2_error.iloc[-1] / 10
 
@@ -127,7 +127,8 @@ def test_a_run_ends_without_nan_once_the_span_holds_the_target(target):
 def test_a_costly_refinement_is_made_only_if_it_can_help():
     def refined(change, error):
         row = {"quadrature_gap": 0.5, "indicator": change, "estimated_error": error}
-        return quadrature.refined(Checkpoint(network, row, True, estimate=Estimate(error, 1.0, (0.5, 0.5), 0.0)), [])
+        estimate = Estimate(error, norm=1.0, variation=1.0, mean=0.0, worst=(0.5, 0.5), outside=0.0)
+        return quadrature.refined(Checkpoint(network, row, True, estimate=estimate), [])
 
     run = finished_run(oga.load_problem("neumann-cosines", 2), 4)
     quadrature, network = replace(run.quadrature, planned=256), run.best.network

@@ -60,6 +60,35 @@ def test_no_tensor_is_made_on_the_wrong_device(problem, keywords):
         assert network_of(run)(torch.zeros(1, problem.dim)).isfinite()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("statement", "keywords"),
+    [
+        ({"exact": "exp(x*y)"}, RESIDUAL | {"neurons": 140, "activation": "tanh"}),
+        ({"exact": "exp(x*y)", "reaction": "u^3"}, RESIDUAL | {"neurons": 24, "activation": "sin", "polish": 12}),
+        ({"exact": "300 + exp(x*y)"}, {"neurons": 24, "polish": 12, "quadrature": "gauss:12x3"}),
+    ],
+    ids=["more rows", "a polish that swaps neurons", "an intercept"],
+)
+def test_a_longer_run_is_as_accurate_as_on_the_cpu(statement, keywords):
+    problem = definition_of(oga.Problem([0, 1], dim=2, boundary={"default": "dirichlet"}, **statement))
+    with stand_in.with_plain_kernels():
+        there = complete_run(problem, Settings(**keywords), DEVICE)
+    here = complete_run(problem, Settings(**keywords), CPU)
+    assert DEVICE.type == "cuda"
+    assert there.rule == here.rule
+    assert there.best.row["l2_error"] < 10 * here.best.row["l2_error"] < 1e-2
+
+
+def test_a_callable_may_hold_tensors_on_the_cpu():
+    centre = torch.tensor([0.3, 0.6], dtype=torch.float64)
+    problem = definition_of(oga.Problem([0, 1], dim=2, target=lambda x: (x - centre).square().sum(1)))
+    settings = Settings(6, quadrature="gauss:8x2")
+    with stand_in.with_plain_kernels():
+        there = network_of(complete_run(problem, settings, DEVICE))
+    torch.testing.assert_close(there.coefficients, network_of(complete_run(problem, settings, CPU)).coefficients)
+
+
 @pytest.mark.parametrize(
     "case", [name for name in launches.CASES if not name.startswith(("nonlinear", "gain", "adaptive"))]
 )

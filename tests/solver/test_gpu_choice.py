@@ -51,14 +51,24 @@ def test_the_proof_launches_a_kernel():
 
 
 @without_gpu
+@pytest.mark.parametrize(("family", "function"), [("dense", "pair"), ("lines", "pair"), ("rows", "products")])
+def test_the_proof_notices_a_wrong_kernel_of_each_family(monkeypatch, family, function):
+    module = pytest.importorskip(f"oga_ray.kernels.{family}.cuda")
+    right = getattr(module, function)
+    monkeypatch.setattr(module, function, lambda *arguments: right(*arguments) * (1 + 1e-7))  # As in single precision.
+    with stand_in.with_triton_kernels(), pytest.raises(ArithmeticError, match=family[:4]):
+        readiness.prove(stand_in.DEVICE)
+
+
+@without_gpu
 def test_solve_says_when_it_cannot_use_the_gpu_that_it_finds(monkeypatch, tmp_path):
     (tmp_path / "0000:00:1e.0").mkdir()
     monkeypatch.setattr(readiness, "NVIDIA_GPUS", tmp_path)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     with pytest.warns(RuntimeWarning, match="there is a GPU, but this run takes the CPU: .*install a CUDA build"):
-        oga.solve(oga.load_problem("sines", 1), 2)
+        oga.solve(oga.load_problem("sines", 1), 12)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    assert oga.solve(oga.load_problem("sines", 1), 2).stop_reason == "neurons"
+    assert oga.solve(oga.load_problem("sines", 1), 12).stop_reason == "neurons"
 
 
 def test_launches_decide_for_small_runs_and_arithmetic_for_large_ones():

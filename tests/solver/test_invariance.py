@@ -6,10 +6,14 @@ import pytest
 import torch
 
 import oga_ray as oga
+from benchmarks.kinds import CASES
 from oga_ray.problems.problem import definition_of
+from oga_ray.settings import Settings
 from oga_ray.solver.presets import settings_for
+from oga_ray.solver.run import Run
+from oga_ray.solver.workspace import Workspace
 from tests.kinds import KINDS, statement
-from tests.support import dirichlet, neumann, quiet_solve, true_error
+from tests.support import CPU, dirichlet, quiet_solve, true_error
 
 SETTINGS = {"defaults": {}, "accurate": {"preset": "accurate", "polish": 6}}
 pytestmark = pytest.mark.slow
@@ -56,19 +60,33 @@ def test_the_waves_of_exact_do_not_choose_the_settings():
     assert len({settings_for(definition_of(each), {"neurons": 64, "preset": "accurate"}) for each in problems}) == 1
 
 
-def test_the_smooth_l_shape_from_data_that_do_not_give_it_away():
-    domain = {"box": [[-1, 1], [-1, 1]], "without": {"notch": {"box": [[0, 1], [-1, 0]]}}}
-    walls = {"default": dirichlet("sin(pi*x)*cos(pi*y) + x*y*(1 - x^2)*(1 - y^2) + exp(x)*cos(y)")}
-    problem = oga.Problem(domain, source="2*pi^2*sin(pi*x)*cos(pi*y)", boundary=walls)
-
-    def truth(x, y):
-        return (torch.pi * x).sin() * (torch.pi * y).cos() + x.exp() * y.cos()
-
-    assert true_error(oga.solve(problem, 256, preset="accurate"), problem, truth) < 1e-7
+def smooth(x, y):
+    return (x * y).exp() * (2 * x + y).sin() + 1 / (1 + x**2 + y**2)
 
 
-def test_the_rotated_diffusion_from_data_face_by_face():
-    walls = {"x_min": dirichlet("exp(-y)"), "y_min": dirichlet("exp(x)"), "y_max": dirichlet("exp(x - 1)")}
-    walls["x_max"] = neumann("1.5*exp(1 - y)")
-    problem = oga.Problem([[0, 1], [0, 1]], diffusion=[[2, 0.5], [0.5, 1]], source="-2*exp(x - y)", boundary=walls)
-    assert true_error(oga.solve(problem, 256, preset="accurate"), problem, lambda x, y: (x - y).exp()) < 1e-7
+@pytest.mark.parametrize("name", ["l-shape", "anisotropic"])
+def test_smooth_solutions_at_corners_from_data_that_do_not_give_them_away(name):
+    neurons, statement = CASES[name]
+    problem = oga.Problem(**statement)
+    assert true_error(oga.solve(problem, neurons, preset="accurate"), problem, smooth) < 1e-7
+
+
+def test_an_error_does_not_depend_on_the_workers_earlier_runs():
+    def error_after(*earlier):
+        workspace = Workspace(definition_of(oga.Problem([[0, 1]], target="x^0.2")), CPU)
+        for form in (*earlier, "residual"):
+            run = Run(workspace, Settings(32, form=form, quadrature="sobol:512"))
+            while not run.stop:
+                run.step()
+        return run.best.row["l2_error"]
+
+    assert error_after() == error_after("weak")
+
+
+@pytest.mark.parametrize("preset", [None, "accurate"])
+@pytest.mark.parametrize("reaction", ["U + U^3", "sinh(U)"])
+def test_a_nonlinear_reaction_in_kelvin_between_insulated_ends(reaction, preset):
+    source = f"pi^2*U + {reaction}".replace("U", "cos(pi*x)")
+    terms = {"reaction": reaction.replace("U", "(u - 300)"), "source": source, "boundary": {"default": "neumann"}}
+    network = oga.solve(oga.Problem([[0, 1]], **terms), 32, preset=preset).network
+    assert network([[0.0], [0.5], [1.0]]).tolist() == pytest.approx([301, 300, 299], abs=2e-3)

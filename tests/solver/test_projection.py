@@ -8,7 +8,7 @@ import torch
 
 import oga_ray as oga
 from oga_ray.dictionaries.blind import Dictionary
-from tests.support import finished_run
+from tests.support import finished_run, quiet_solve
 
 RULE = "gauss:20x3"
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -112,7 +112,9 @@ def test_a_neumann_problem_agrees_with_a_dense_solve():
 @pytest.mark.parametrize("name", ["sines", "neumann-oscillatory", "poisson-boltzmann"])
 def test_the_energy_never_rises(name, method):
     # Measuring gamma makes every step a checkpoint.
-    history = oga.solve(oga.load_problem(name, 2), 40, method=method, quadrature="gauss:40x3", reference_size=1).history
+    history = quiet_solve(
+        oga.load_problem(name, 2), 40, method=method, quadrature="gauss:40x3", reference_size=1
+    ).history
     assert history.n.tolist() == list(range(1, 41))
     assert (history.energy.diff().dropna() < 0).all()
 
@@ -144,7 +146,7 @@ def test_one_thread_and_two_choose_the_same_neurons(name, dim, settings):
     try:
         for count in (1, 2):
             torch.set_num_threads(count)
-            networks.append(oga.solve(oga.load_problem(name, dim), 64, **settings).network)
+            networks.append(quiet_solve(oga.load_problem(name, dim), 64, **settings).network)
     finally:
         torch.set_num_threads(threads)
     assert torch.equal(networks[0].weights, networks[1].weights)

@@ -11,7 +11,7 @@ from oga_ray.solver import snapshots
 from oga_ray.solver.run import Run
 from oga_ray.solver.search import Query, Shortlist, scan
 from oga_ray.solver.workspace import Workspace
-from tests.support import CPU
+from tests.support import CPU, quiet_solve
 
 RESIDUAL = {"form": "residual", "dictionary": "adaptive", "selection": "gain"}
 CASES = [
@@ -68,7 +68,7 @@ def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, s
 @pytest.mark.parametrize(("dim", "activation"), [(1, "relu3"), (4, "relu1"), (10, "relu4")])
 def test_screening_in_single_precision_keeps_the_winner(monkeypatch, dim, activation):
     def solve():
-        return oga.solve(oga.load_problem("gaussian", dim), 80, activation=activation, quadrature="sobol:32768")
+        return quiet_solve(oga.load_problem("gaussian", dim), 80, activation=activation, quadrature="sobol:32768")
 
     screened = solve()
     monkeypatch.setattr(kernels, "has_rough", lambda *_: False)

@@ -14,7 +14,7 @@ from oga_ray.cli import main
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
-from tests.support import BIN, ROOT, command, flags
+from tests.support import BIN, ROOT, command, flags, quiet_solve
 
 FIXTURES = ROOT / "tests/sweep"
 VERSIONS = [1, 2]
@@ -137,5 +137,5 @@ def test_a_network_that_the_first_release_saved_with_torch():
     with torch.serialization.safe_globals([oga.Network, set]):
         network = torch.load(FIXTURES / "format_1/network.pt")
     assert isinstance(network, oga.Network)
-    fresh = oga.solve(oga.load_problem("sines", 2), 8).network
+    fresh = quiet_solve(oga.load_problem("sines", 2), 8).network
     torch.testing.assert_close(network([[0.3, 0.6]]), fresh([[0.3, 0.6]]), rtol=1e-10, atol=0)

@@ -12,7 +12,7 @@ from oga_ray.store.folder import Folder
 from oga_ray.store.schema import FORMAT_VERSION
 from oga_ray.sweep.grid import plan
 from oga_ray.sweep.records import Record
-from tests.support import CPU, ROOT, store_without_ray
+from tests.support import CPU, ROOT, quiet_solve, store_without_ray
 
 SWEEP = oga.Sweep(ROOT / "examples/aquifer_pressure.toml", 8, seeds=[0, 1])
 
@@ -25,7 +25,7 @@ def stored(tmp_path):
 def test_a_stored_network_is_the_one_that_solve_returns(stored):
     out, task = stored
     x = torch.tensor([[1100.0, 7.0], [1249.0, 39.0]])
-    direct = oga.solve(oga.load_problem(ROOT / "examples/aquifer_pressure.toml"), 8, seed=task.settings.seed)
+    direct = quiet_solve(oga.load_problem(ROOT / "examples/aquifer_pressure.toml"), 8, seed=task.settings.seed)
     assert torch.equal(oga.load_network(out, task.run_id)(x), direct.network(x))
     assert "3e-9" in pd.read_parquet(out / "runs").problem_text[0]
     with pytest.raises(oga.InputError, match="no finished run"):
