@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -25,32 +25,46 @@ RUNS = {
     "the README's solve": "oga.load_problem('examples/cooled_plate.toml'), 256",
 }
 TIMER = """
-import time, warnings, oga_ray as oga
+import sys, time, warnings, oga_ray as oga
 warnings.simplefilter("ignore")
-for _ in range(4):
+for line in sys.stdin:
     start = time.perf_counter()
-    oga.solve({run}, device="{device}")
-    print(time.perf_counter() - start)
+    eval(f"oga.solve({line})")
+    print(time.perf_counter() - start, flush=True)
 """
+TURNS = 21
+
+
+@contextlib.contextmanager
+def _timer(checkout: Path) -> Iterator[Callable[[str], float]]:
+    """A process that times `solve` of this checkout, with the arguments given as text."""
+
+    def seconds(arguments: str) -> float:
+        assert process.stdin and process.stdout
+        time.sleep(0.1)  # Until the threads of the last solve have stopped spinning.
+        print(arguments, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    pipe = subprocess.PIPE
+    with subprocess.Popen([sys.executable, "-c", TIMER], cwd=checkout, stdin=pipe, stdout=pipe, text=True) as process:
+        yield seconds
 
 
 def idle_machine(device: torch.device) -> Iterator[str]:
-    """The median of nine solves, in three processes that take turns with those of the releases."""
-
-    def seconds(checkout: Path, run: str) -> list[float]:
-        words = [sys.executable, "-c", TIMER.format(run=run, device=device)]
-        return [float(line) for line in subprocess.check_output(words, cwd=checkout).split()[1:]]  # The first compiles.
-
-    with tempfile.TemporaryDirectory() as folder:
-        checkouts = {"now": Path.cwd()} | {release: Path(folder, release) for release in RELEASES}
+    """Medians over solves in turn, since a shared host changes its speed within seconds."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        timers = {"now": stack.enter_context(_timer(Path.cwd()))}
         for release in RELEASES:
             archive = io.BytesIO(subprocess.check_output(["git", "archive", "--format=zip", release]))
-            zipfile.ZipFile(archive).extractall(checkouts[release])
+            zipfile.ZipFile(archive).extractall(Path(folder, release))
+            timers[release] = stack.enter_context(_timer(Path(folder, release)))
         for name, run in RUNS.items():
-            turns = [pd.DataFrame({key: seconds(path, run) for key, path in checkouts.items()}) for _ in range(3)]
-            times = pd.concat(turns).median()
-            ratios = ", ".join(f"{times['now'] / times[release]:.2f} times {release}'s" for release in RELEASES)
-            yield f"{name}: {times['now']:.2f} s, {ratios}"
+            turns = [
+                {key: timer(f"{run}, device='{device}'") for key, timer in timers.items()} for _ in range(TURNS + 1)
+            ]
+            times = pd.DataFrame(turns[1:])  # The first compiles.
+            ratios = ", ".join(f"{(times.now / times[each]).median():.2f} times {each}'s" for each in RELEASES)
+            yield f"{name}: {times.now.median():.2f} s, {ratios}"
 
 
 def _solves(count: int, device: torch.device, **environment: str) -> tuple[float, pd.DataFrame]:

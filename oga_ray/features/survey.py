@@ -125,9 +125,11 @@ def _add(found: Survey, datum: Datum) -> None:
             rough = rough[np.minimum(rough.start, 1 - rough.end) > 8 * rough.widths]
         found.zones[axis] += zip(rough.start, rough.end, rough.widths / 2)
         for point, crossings in zip(trace.through, trace.crossings):
+            if not len(crossings):
+                continue
             curved = crossings[~np.isin(crossings, trace.jumps)]
             found.zones[axis] += [(a, b, (b - a) / 8) for a, b in pairwise(curved) if b - a < NARROW_CHORD]
-            if datum.name == "diffusion" and axis < datum.domain.space and len(crossings) and not found.interface:
+            if datum.name == "diffusion" and axis < datum.domain.space and not found.interface:
                 found.interface = Spot(datum.name, tuple(np.where(np.arange(dim) == axis, crossings[0], point)))
         if len(marks):
             widths[axis] = min(

@@ -94,9 +94,9 @@ def _far_apart(points: np.ndarray, datum: Datum, median: float) -> np.ndarray:
         return points
     heights = np.abs(datum(points) - median)
     heights = heights / max(heights.max(), 1e-300) + 1e-3
-    distances = np.ones(len(points))
+    distances, columns = np.ones(len(points)), points[:, datum.axes].T.copy()  # NumPy is slow along short rows.
     chosen: list[np.ndarray] = []
     while len(chosen) < MOST_LANDMARKS and distances.any():
         chosen.append(points[np.argmax(distances * heights)])
-        distances = np.minimum(distances, np.abs(points - chosen[-1])[:, datum.axes].max(1))
+        distances = np.minimum(distances, np.abs(columns - chosen[-1][datum.axes, None]).max(0))
     return np.array(chosen)

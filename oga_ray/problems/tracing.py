@@ -27,10 +27,11 @@ class Cells:
     end: np.ndarray
 
     @classmethod
-    def between(cls, edges: list[np.ndarray]) -> "Cells":
-        edges = [np.unique(row) for row in edges]
-        line = np.repeat(np.arange(len(edges)), [len(row) - 1 for row in edges])
-        return cls(line, np.concatenate([row[:-1] for row in edges]), np.concatenate([row[1:] for row in edges]))
+    def between(cls, line: np.ndarray, edges: np.ndarray) -> "Cells":
+        """From the edges on these lines, in any order."""
+        order = np.lexsort((edges, line))
+        line, edges = line[order], edges[order]
+        return cls(line[1:], edges[:-1], edges[1:])[(line[:-1] == line[1:]) & (edges[:-1] < edges[1:])]
 
     @classmethod
     def joined(cls, parts: list["Cells"]) -> "Cells":
@@ -50,7 +51,8 @@ class Cells:
 
 def _fourth_difference(values: np.ndarray) -> np.ndarray:
     """Its size in each row. It can vanish by chance, so it is never taken as far below what the lower ones suggest."""
-    first, second, third, fourth = (np.abs(np.diff(values, order)).max(1) for order in (1, 2, 3, 4))
+    differences = values.T.copy()  # NumPy is slow along short rows.
+    first, second, third, fourth = (np.abs(differences := np.diff(differences, axis=0)).max(0) for _ in range(4))
     return np.maximum(fourth, third * (second / np.maximum(8 * first, 1e-300)))
 
 
@@ -72,15 +74,17 @@ class Trace:
         self.resolution = 2.0**-48 * max(1.0, max(abs(box.lower[axis]), abs(box.upper[axis])) / box.sides[axis])
         counts = np.full(len(first), FIRST_CELLS)
         counts[self.line_of[0]] = BLIND_CELLS if datum.is_blind else FIRST_CELLS
-        edges = [np.linspace(0, 1, count + 1) for count in counts]
+        spacings = {count: np.linspace(0, 1, count + 1) for count in set(counts)}
+        lines, edges = np.repeat(np.arange(len(first)), counts + 1), np.concatenate([spacings[n] for n in counts])
         self._marks = Cells(self.line_of, points[:, axis], points[:, axis])
         self._marked_values = datum(points)
-        marked = [np.append(own, points[self.line_of == line, axis]) for line, own in enumerate(edges)]
-        crossings = self._crossings(Cells.between(marked))
+        crossings = self._crossings(Cells.between(np.append(lines, self.line_of), np.append(edges, points[:, axis])))
         crossings = crossings[self._in_domain(crossings, 1e-7 * min(box.sides))]
         self.jumps = crossings[self._is_aligned(crossings)].end  # Those that lie along a coordinate.
         self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(first))]
-        self.integrals, rough = self._rough(Cells.between([np.append(*both) for both in zip(edges, self.crossings)]))
+        self.integrals, rough = self._rough(
+            Cells.between(np.append(lines, crossings.line), np.append(edges, crossings.end))
+        )
         self.rough = rough[self._in_domain(rough, 0.0)]
 
     def _in_domain(self, cells: Cells, depth: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from oga_ray.errors import InputError
@@ -100,4 +101,6 @@ def network_of(run: Run) -> Network:
 
 def history_of(run: Run) -> pd.DataFrame:
     rows = [checkpoint.row for checkpoint in run.monitor.checkpoints]
-    return pd.DataFrame(rows, columns=list(HISTORY_COLUMNS)).astype(HISTORY_COLUMNS)
+    return pd.DataFrame(
+        {name: np.array([row.get(name) for row in rows], kind) for name, kind in HISTORY_COLUMNS.items()}
+    )

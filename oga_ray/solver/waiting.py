@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 
 MOST_SLEEPERS = 8  # A run that would need more uses few of the cores, and its threads are in nobody's way.
-PERIOD = 0.03  # Seconds between two looks at the scheduler: ten of its time slices.
+PERIOD = 0.05  # Seconds between two looks at the scheduler, each of which takes under a millisecond.
 CONTENDED = 0.2  # Seconds that the threads wait for a core, per second. Idle cores give 0.01, and a rival 0.5 or more.
 LONGEST_SLEEP = 8.0  # Seconds. The time until spinning is tried again doubles up to this.
 
@@ -52,9 +52,10 @@ class _Sleepers:
 def delays() -> dict[str, float]:
     """The seconds that each of this process's threads has waited for a core. Empty if the system does not say."""
     found = {}
-    for path in Path("/proc/self/task").glob("*/schedstat"):
-        with contextlib.suppress(OSError, IndexError):  # The thread may have ended.
-            found[path.parent.name] = int(path.read_bytes().split()[1]) / 1e9
+    with contextlib.suppress(OSError):
+        for thread in Path("/proc/self/task").iterdir():
+            with contextlib.suppress(OSError, IndexError):  # The thread may have ended.
+                found[thread.name] = int((thread / "schedstat").read_bytes().split()[1]) / 1e9
     return found
 
 
@@ -88,7 +89,7 @@ def sharing_cores() -> Iterator[Callable[[], None]]:
             sleepers.release()
         else:
             sleep = max(PERIOD, sleep / 2)
-        before, looked = delays(), time.monotonic()
+        before, looked = after, now
 
     try:
         if not before or others_are_running():
