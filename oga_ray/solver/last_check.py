@@ -18,6 +18,7 @@ from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.monitor import Checkpoint
 
 POINTS = 1024
+ROUNDING_POINTS = 192  # Rounding is spread evenly, so these give its size to a few percent.
 NOTICEABLE = 0.1  # Of the error. Less rounding changes it by half a percent.
 NONLINEAR = 1e-5  # Of the terms of a law: above the rounding of a callable in single precision.
 
@@ -39,7 +40,7 @@ def check(problem: Definition, activation: str, best: Checkpoint) -> None:
 def _add_rounding(problem: Definition, network: Network, best: Checkpoint) -> None:
     """Far from the origin, w·x and the bias cancel and lose digits that they keep in the unit box."""
     box, samples, row, neurons = problem.box, problem.samples, best.row, best.network.neurons.cpu()
-    x = torch.from_numpy(samples.x[samples.held_out][:POINTS]) if samples else problem.domain.probes()[:POINTS]
+    x = (torch.from_numpy(samples.x[samples.held_out]) if samples else problem.domain.probes())[:ROUNDING_POINTS]
     measured = Network(network.activation, neurons[:, :-1], neurons[:, -1], network.coefficients.data)
 
     def difference(x: Tensor) -> Tensor:
