@@ -17,7 +17,13 @@ from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 from tests.support import BIN, ROOT, command, flags, quiet_solve
 
 FIXTURES = ROOT / "tests/sweep"
-VERSIONS = [1, 2]
+VERSIONS = [1, 2, 3]
+FURTHER = [  # The runs of format_2_further, whose values/ its release wrote with `oga evaluate`.
+    "burgers.toml --activation tanh",
+    "buried_pipe.toml --quadrature gauss:12x2",
+    "radiating_disc.toml --preset accurate --polish 4",
+    "reactor.csv --target yield --preset accurate",
+]
 KILLED = """
 import os, signal, sys
 from oga_ray.store import files, folder, migration
@@ -46,10 +52,10 @@ def contents(out):
     return {path.relative_to(out): path.read_bytes() for path in out.rglob("*.parquet")}
 
 
-def assert_keeps_format_1(out):
+def assert_keeps(version, out):
     """Every value of the fixture is there, and every run is intact."""
     for table in SCHEMAS:
-        before = pd.read_parquet(FIXTURES / "format_1" / table).filter(regex="^(?!format_version|.*_checksum)")
+        before = pd.read_parquet(FIXTURES / f"format_{version}" / table).filter(regex="^(?!format_version|.*_checksum)")
         after = pd.read_parquet(out / table)
         after = after[after.run_id.isin(before.run_id)].reset_index(drop=True)
         pd.testing.assert_frame_equal(after[before.columns], before, check_exact=True)
@@ -78,28 +84,43 @@ def test_a_folder_opens_reports_and_resumes_unchanged(tmp_path, capsys, version)
     assert contents(out) == contents(FIXTURES / f"format_{version}")
 
 
-def test_a_new_run_brings_all_rows_all_columns(tmp_path):
-    out = copy_of(1, tmp_path)
+@pytest.mark.parametrize("version", [1, 2, "2_further"])
+def test_a_new_run_brings_all_rows_all_columns(tmp_path, version):
+    out = copy_of(version, tmp_path)
     assert main(flags("solve --problem sines --dim 2 --neurons 4 --out", str(out))) == 0
     for table, schema in SCHEMAS.items():
         frame = pd.read_parquet(out / table)
         assert (list(frame), frame.run_id.nunique(), set(frame.format_version)) == (schema.names, 5, {FORMAT_VERSION})
     runs = pd.read_parquet(out / "runs")
-    assert set(runs.form) == {"weak"}
-    for column in ("setup_seconds", "estimated_error"):
+    assert runs.form.notna().all()
+    for column in ("centred_error", *("setup_seconds", "estimated_error") * (version == 1)):
         assert runs[column].notna().tolist() == (runs.neurons == 4).tolist()
-    assert_keeps_format_1(out)
+    assert_keeps(version, out)
 
 
-@pytest.mark.parametrize("writes", [1, 2, 4, 11])
-def test_a_kill_during_the_migration_loses_nothing(tmp_path, writes):
-    out = copy_of(1, tmp_path)
+@pytest.mark.parametrize("is_migrated", [False, True])
+def test_runs_in_time_on_cut_out_domains_and_of_tables_resume_and_evaluate(tmp_path, monkeypatch, capsys, is_migrated):
+    monkeypatch.chdir(out := copy_of("2_further", tmp_path))
+    if is_migrated:
+        assert prepare(Folder(out)) == 4
+    for words in FURTHER:
+        assert main(flags(f"sweep --neurons 12 --out . --dry-run --problem {words}")) == 0
+        assert "1 already done, 0 to compute" in capsys.readouterr().out
+    for run_id in pd.read_parquet("runs").run_id:
+        assert main(flags(f"evaluate . --run {run_id} --grid 3 --out now.csv")) == 0
+        pd.testing.assert_frame_equal(pd.read_csv("now.csv"), pd.read_csv(f"values/{run_id}.csv"), rtol=1e-9)
+    assert main(["report", "."]) == 0
+
+
+@pytest.mark.parametrize(("version", "writes"), [(1, 1), (1, 2), (1, 4), (1, 11), (2, 1), (2, 5)])
+def test_a_kill_during_the_migration_loses_nothing(tmp_path, version, writes):
+    out = copy_of(version, tmp_path)
     assert command(sys.executable, "-c", KILLED, out, writes).returncode == -signal.SIGKILL
-    changed = contents(out).items() - contents(FIXTURES / "format_1").items()
+    changed = contents(out).items() - contents(FIXTURES / f"format_{version}").items()
     assert len(changed) == writes
-    assert_keeps_format_1(out)
-    assert prepare(Folder(out)) == 4 - writes // 3
-    assert_keeps_format_1(out)
+    assert_keeps(version, out)
+    assert prepare(Folder(out)) == 4 - (writes - (version == 2)) // 3  # Its file of columns comes first.
+    assert_keeps(version, out)
     assert {*itertools.chain(*(pd.read_parquet(out / t).format_version for t in SCHEMAS))} == {FORMAT_VERSION}
 
 
