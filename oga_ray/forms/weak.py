@@ -222,6 +222,11 @@ class WeakForm:
         parts = [(r.metric, r.buffer("work"), part) for r, part in zip(self.regions, fields) if r.metric]
         return float(sum(dot(metric.apply(work.copy_(part)), part) for metric, work, part in parts))
 
+    def variation_squared(self, fields: Fields) -> float:
+        """The same of u - mean(u)."""
+        mean = fields[0][0] @ self.weights / self.weights.sum()
+        return self.norm_squared([torch.cat([part[:1] - mean, part[1:]]) for part in fields])
+
 
 def _total(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0])

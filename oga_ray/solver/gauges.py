@@ -10,6 +10,7 @@ from oga_ray.forms.rules import MAX_GAUSS_DIM, measuring_rule
 from oga_ray.forms.weak import WeakForm
 from oga_ray.settings import Rule
 from oga_ray.solver.approximation import Approximation
+from oga_ray.solver.intercept import is_intercept
 from oga_ray.solver.least_squares import misfit_of
 from oga_ray.solver.span import Span
 from oga_ray.solver.truth import exact_fields, inconsistency
@@ -68,7 +69,8 @@ class WeakGauge:
         # The residual applied to the change δ should be the same here as on the training points. The
         # difference, over ‖δ‖², is the share of the last doubling's progress that fitted the quadrature.
         size, whole = self.form.norm_squared(change), self.form.norm_squared(fields)
-        reading.is_settled = size < SETTLED**2 * whole
+        varying = self.form.variation_squared(fields) if is_intercept(network.neurons[:1]) else whole
+        reading.is_settled = size < SETTLED**2 * varying
         if size > 1e-22 * whole:  # A smaller change is rounding.
             # A stalled fit makes next to no progress, and then its error is the fairer scale.
             scale = max(size, against.l2_error**2) if training.is_fit else size

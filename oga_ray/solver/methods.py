@@ -152,10 +152,12 @@ class Orthogonal(Greedy):
         kept = network.neurons[: min(self.size, self.settings.neurons - 1) if update.form.traits.guided else 0]
         try:
             neurons = torch.cat([intercept_for(kept), kept])
-            magnitude = update.form.norm_squared(network.fields(update.form, "current")) ** 0.5
-            self.restart_from(update.spanning(update.form, neurons, network, magnitude))
+            restarted = update.spanning(update.form, neurons, network, update.magnitude)
         except NotConverged:
             return False
+        # The level cancels at each point, so only the variation sets the rounding of the sums over them.
+        restarted.magnitude = update.form.variation_squared(restarted.approximation.fields(update.form, "current")) ** 0.5
+        self.restart_from(restarted)
         return True
 
     def start_polish(self, independent: Any, is_last: bool, shortfall: Shortfall) -> Polish | None:
