@@ -79,7 +79,9 @@ def statement(name, seed, *, exact=False, bubble=0.0, offset=0.0, scale=1.0, shi
         else value
         for key, value in kind.terms.items()
     }
-    boundary = {"default": {"type": "dirichlet", "value": level(f"{kind.solution} + {bubble}*{kind.bubble}")}}
+    # Exactly 0 on the boundary: in the residual form, rounding can decide between nearly dependent candidates.
+    inside = f"{bubble}*{kind.bubble}*(abs({kind.bubble}) > 1e-12)"
+    boundary = {"default": {"type": "dirichlet", "value": level(f"{kind.solution} + {inside}")}}
     for face, flux in kind.fluxes.items():
         boundary[face] = {"type": "neumann", "value": written(f"{scale}*({flux})")}
     if "time" in terms:

@@ -116,7 +116,7 @@ def test_solve_stores_and_plots(capsys, tmp_path, problem):
         ("import oga_ray.cli.flags as f; f.main_parser()", ["torch", "pandas", "ray"]),
         ("import oga_ray.analysis, oga_ray.analysis.report", ["torch", "ray"]),
         (
-            "import oga_ray as o; [getattr(o, n) for n in o.__all__]; o.solve(o.load_problem('sines'), 32)",
+            "import oga_ray as o; [getattr(o, n) for n in o.__all__]; o.solve(o.load_problem('sines', 1), 16)",
             ["ray"],
         ),
     ],

@@ -89,10 +89,8 @@ class LeastSquares:
         """Measured once for each network, as a GPU has to be waited for."""
         if self._measured is None:
             residual, target = self.residual, self.system.target
-            level = self._coordinates[:1] * is_intercept(self.approximation.neurons[:1])
-            centred = torch.addmv(target, self.basis[:1, : len(target)].T, level, alpha=-1)
             rows, ridges = residual[: len(target)], residual[len(target) :]
-            self._measured = _Lengths(*lengths(residual, rows, ridges, target, centred))
+            self._measured = _Lengths(*lengths(residual, rows, ridges, target, self._centred))
         return self._measured
 
     @property
@@ -143,6 +141,8 @@ class LeastSquares:
         self.approximation = Approximation(self.activation, neurons, self._coordinates)
         for _ in range(2):
             self._project_residual()
+        level = self._coordinates[:1] * is_intercept(neurons[:1])
+        self._centred = torch.addmv(system.target, self._basis[:1, :rows].T, level, alpha=-1)
         self._solve(neurons)
 
     def _project_residual(self) -> None:

@@ -156,7 +156,9 @@ class Orthogonal(Greedy):
         except NotConverged:
             return False
         # The level cancels at each point, so only the variation sets the rounding of the sums over them.
-        restarted.magnitude = update.form.variation_squared(restarted.approximation.fields(update.form, "current")) ** 0.5
+        restarted.magnitude = (
+            update.form.variation_squared(restarted.approximation.fields(update.form, "current")) ** 0.5
+        )
         self.restart_from(restarted)
         return True
 

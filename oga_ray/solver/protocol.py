@@ -27,7 +27,7 @@ class Update(Protocol):
     def is_noise(self, direction: Direction, score: float) -> bool:
         """Whether rounding alone could have produced this score."""
 
-    def add(self, direction: Direction, score: float | None, refine: bool) -> None:
+    def add(self, direction: Direction, score: float, refine: bool) -> None:
         """Take the neuron in, or raise `NotConverged` and change nothing."""
 
     def moved_to(self, form: Any) -> "Update":

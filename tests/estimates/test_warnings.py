@@ -48,7 +48,8 @@ def test_a_fits_centred_error_is_its_error_over_the_standard_deviation():
 @pytest.mark.parametrize("preset", [None, "accurate"])
 def test_a_constant_solution_raises_no_alarm(preset):
     problem = oga.Problem([[0, 1], [0, 1]], boundary={"default": dirichlet(300)})
-    assert oga.solve(problem, 64, preset=preset).network([[0.3, 0.6]]).item() == pytest.approx(300)
+    result = oga.solve(problem, 64, preset=preset)
+    assert true_error(result, problem, lambda x, y: 300 + 0 * x) < 3 * result.centred_error + 1e-14 < 1e-4
 
 
 def test_exact_does_not_turn_the_warning_off():

@@ -114,7 +114,7 @@ def test_a_reaction_in_a_thin_layer_decides_the_kind_of_equation(power):
 def test_a_tiny_robin_patch_anchors_the_solution():
     cooled = {"type": "robin", "coefficient": "where(abs(x - 0.6) < 1e-5, 1e3, 0)", "value": 0}
     problem = oga.Problem([0, 1], dim=2, diffusion=100, source=1, boundary={"default": "neumann", "y_min": cooled})
-    assert oga.solve(problem, 32).network([[0.6, 0]]).item() == pytest.approx(1 / 0.02, rel=1e-3)
+    assert quiet_solve(problem, 32).network([[0.6, 0]]).item() == pytest.approx(1 / 0.02, rel=1e-3)
 
 
 @pytest.mark.parametrize("neurons", [16, 100, 140])

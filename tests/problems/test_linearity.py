@@ -62,6 +62,7 @@ def test_linearity_does_not_depend_on_the_values_tried(terms, is_linear):
 
 
 def test_the_last_check_notices_an_equation_that_was_taken_as_linear(monkeypatch):
-    monkeypatch.setattr("oga_ray.problems.dependence.Dependence.is_affine", True)
+    monkeypatch.setattr("oga_ray.problems.equation.Equation.dependences", lambda _: iter(()))
+    monkeypatch.setattr("oga_ray.problems.traits._is_affine", lambda *_: True)
     result = quiet_solve(oga.Problem([[0, 1]], reaction=SINK, boundary=ENDS), 16)
     assert "solved as a linear one, but on this solution it is not, near x = 0.5" in result.warnings[0]

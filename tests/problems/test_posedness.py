@@ -46,7 +46,7 @@ def test_layers_in_a_transient_are_refused_as_the_file_loads(tmp_path):
         'domain = [[0, 1]]\ntime = [0, 1]\ninitial = "x"\n[equation]\ndiffusion = "where(x < 0.4, 1, 0.02)"\n'
         '[boundary]\ndefault = { type = "dirichlet", value = "x" }\n'
     )
-    with pytest.raises(oga.InputError, match=r"wall.toml: equation.diffusion: jumps at x = 0.4\b"):
+    with pytest.raises(oga.InputError, match=r"wall.toml: equation.diffusion: jumps at \(0.4, "):
         oga.load_problem(path)
 
 

@@ -1,6 +1,7 @@
 """What must not matter: knowledge of the solution, and the user's units and origins."""
 
 from functools import cache
+from statistics import median
 
 import pytest
 import torch
@@ -15,7 +16,7 @@ from oga_ray.solver.workspace import Workspace
 from tests.kinds import KINDS, statement
 from tests.support import CPU, dirichlet, quiet_solve, true_error
 
-SETTINGS = {"defaults": {}, "accurate": {"preset": "accurate", "polish": 6}}
+SETTINGS = ["defaults", "accurate"]
 pytestmark = pytest.mark.slow
 of_each_kind = pytest.mark.parametrize(
     ("kind", "settings"),
@@ -24,33 +25,32 @@ of_each_kind = pytest.mark.parametrize(
 
 
 @cache
-def solved(kind, settings, **changes):
+def solved(kind, settings, draw, **changes):
     seed = list(KINDS).index(kind)
-    return quiet_solve(oga.Problem(**statement(kind, seed, **changes)), 32, seed=seed, **SETTINGS[settings])
+    preset = {"preset": "accurate", "polish": 6} if settings == "accurate" else {}
+    return quiet_solve(oga.Problem(**statement(kind, seed, **changes)), 32, seed=seed + draw, **preset)
 
 
 @of_each_kind
-def test_exact_only_measures(kind, settings):
-    blind, told = solved(kind, settings), solved(kind, settings, exact=True)
-    for name, values in blind.network.state_dict().items():
-        assert torch.equal(values, told.network.state_dict()[name])
-    assert (blind.estimated_error, blind.warnings) == (told.estimated_error, told.warnings)
-
-
-@of_each_kind
-def test_a_boundary_formula_counts_only_on_the_boundary(kind, settings):
-    plain, changed = solved(kind, settings), solved(kind, settings, bubble=7.0)
-    torch.testing.assert_close(changed.network.weights, plain.network.weights, rtol=1e-4, atol=1e-6)
-    assert changed.estimated_error == pytest.approx(plain.estimated_error, rel=1e-3, abs=1e-12)
+@pytest.mark.parametrize("change", [{"exact": True}, {"bubble": 7.0}], ids=["exact", "a boundary formula inside"])
+def test_the_solver_sees_only_the_data(kind, settings, change):
+    plain, changed = solved(kind, settings, 0), solved(kind, settings, 0, **change)
+    for name, values in plain.network.state_dict().items():
+        assert torch.equal(values, changed.network.state_dict()[name])
+    assert changed.estimated_error == pytest.approx(plain.estimated_error, rel=1e-12, abs=0)
+    assert changed.warnings == plain.warnings
 
 
 @of_each_kind
 @pytest.mark.parametrize("change", [{"offset": 300}, {"scale": 1e-6}, {"shift": 1e4}], ids=str)
 def test_units_and_origins_change_neither_the_warning_nor_the_centred_error(kind, settings, change):
-    plain, changed = solved(kind, settings), solved(kind, settings, **change)
-    assert bool(plain.warnings) == bool(changed.warnings)
+    """The paper's algorithm has no intercept, so with an offset its neurons are as another seed's: take three."""
+    draws = range(3 if settings == "defaults" and "offset" in change else 1)
+    plain, changed = ([solved(kind, settings, draw, **each) for draw in draws] for each in ({}, change))
+    assert median(bool(run.warnings) for run in plain) == median(bool(run.warnings) for run in changed)
     rounding = 1e-9  # That of 300 and of 1e4, as a network's terms magnify it.
-    assert 1 / 3 < max(changed.centred_error, rounding) / max(plain.centred_error, rounding) < 3
+    before, after = (max(median(run.centred_error for run in runs), rounding) for runs in (plain, changed))
+    assert 1 / 3 < after / before < 3
 
 
 def test_the_waves_of_exact_do_not_choose_the_settings():
