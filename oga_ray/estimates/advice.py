@@ -52,7 +52,7 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
             f"the diffusion jumps at {place}, and beyond three dimensions the check does not follow a jump",
             "try a smooth transition",
         ),
-        Doubt.PINCH: (
+        Doubt.CROSS_POINT: (
             f"two regions of high diffusion meet at a corner near {place}, which is too singular to check",
             "try a contact of finite width, or a gap",
         ),

@@ -12,12 +12,12 @@ from oga_ray.estimates.mesh import MeshEstimator, on
 from oga_ray.estimates.pointwise import CPU, Network
 from oga_ray.estimates.resolution import Sampled, missed_load, rough_datum, soften_cut_cells
 from oga_ray.features.survey import survey
-from oga_ray.forms.assembly import wall_region
+from oga_ray.forms.assembly import boundary_region
 from oga_ray.forms.quadrature import on_grid
 from oga_ray.kernels.points import TensorGrid
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 
 
 @dataclass(frozen=True)
@@ -33,20 +33,20 @@ class BoxMesh(MeshEstimator):
         self._cell_ends = [
             TensorGrid([replace(a, nodes=(0.0, 1.0)) if a is axis else a for a in hats.axes], CPU) for axis in hats.axes
         ]
-        self._faces = {wall: self._face(wall) for wall in self._equation.walls}
+        self._faces = {part: self._face(part) for part in self._equation.boundary}
         self._coverage = np.zeros(len(self._volumes))  # By the Dirichlet faces, which share their edges.
         for face in self._faces.values():
             if face.value is not None:
                 self._coverage[face.nodes] += face.hats.test(face.weights)
         is_fixed = self._coverage > 0
-        is_fixed[0] |= problem.traits.floating
+        is_fixed[0] |= problem.traits.has_null_space
         self._free = np.flatnonzero(~is_fixed)
         self._missed_load = np.zeros(len(self._volumes))
         if any(survey(problem).zones):
             self._missed_load += missed_load(problem, hats.axes, None)
-            for wall, face in self._faces.items():
+            for part, face in self._faces.items():
                 if face.value is None:
-                    self._missed_load[face.nodes] += missed_load(problem, hats.axes, wall)
+                    self._missed_load[face.nodes] += missed_load(problem, hats.axes, part)
         interior = Sampled(self._interior, hats, self._weights)
         self._unresolved = self._doubt(rough_datum(interior, self._faces))
         soften_cut_cells(interior)
@@ -57,15 +57,15 @@ class BoxMesh(MeshEstimator):
                 places = face.nodes[own.row], face.nodes[own.col]
                 self._transport += sparse.coo_array((own.data, places), shape=self._transport.shape)
 
-    def _face(self, wall: Wall) -> _Face:
-        assert wall.face is not None
-        hats, (points, shares) = self._hats, on_grid(self._hats.axes, CPU, wall.face)
-        nodes = np.arange(len(self._volumes)).reshape(hats.shape).take(-wall.face.upper, wall.face.axis).ravel()
+    def _face(self, part: BoundaryPart) -> _Face:
+        assert part.face is not None
+        hats, (points, shares) = self._hats, on_grid(self._hats.axes, CPU, part.face)
+        nodes = np.arange(len(self._volumes)).reshape(hats.shape).take(-part.face.upper, part.face.axis).ravel()
         x, value = self._problem.box.from_unit(points.coordinates), None
-        if wall.condition.type == "dirichlet":
-            value = sample(partial(self._equation.boundary_value, wall), x).numpy()
-        region = wall_region(self._problem, wall, points, shares * wall.area, wall.normal(x))
-        own = Hats([axis for j, axis in enumerate(hats.axes) if j != wall.face.axis])
+        if part.condition.type == "dirichlet":
+            value = sample(partial(self._equation.boundary_value, part), x).numpy()
+        region = boundary_region(self._problem, part, points, shares * part.area, part.normal(x))
+        own = Hats([axis for j, axis in enumerate(hats.axes) if j != part.face.axis])
         return _Face(region, own, shares.numpy(), nodes, value)
 
     def _weak_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
@@ -80,13 +80,13 @@ class BoxMesh(MeshEstimator):
                 residual[face.nodes] += face.hats.test(face.region.to_residual(trace)[0].numpy())
         return u, residual
 
-    def _wall_defects(self, network: Network) -> np.ndarray:
+    def _boundary_defects(self, network: Network) -> np.ndarray:
         residual = np.zeros(len(self._volumes))
-        for wall, face in self._faces.items():
+        for part, face in self._faces.items():
             if face.value is None:
                 unit = face.region.points.coordinates
-                defect = pointwise.defect(self._problem, wall, unit, wall.normal(unit.T), network).numpy()
-                residual[face.nodes] += face.hats.test(face.weights * defect) * wall.area
+                defect = pointwise.defect(self._problem, part, unit, part.normal(unit.T), network).numpy()
+                residual[face.nodes] += face.hats.test(face.weights * defect) * part.area
         return residual
 
     def _known_error(self, network: Network) -> np.ndarray:

@@ -22,7 +22,7 @@ def with_floor(problem: Definition, estimate: Estimate) -> Estimate:
 
 
 def _is_solved_by_constant(problem: Definition, near: float) -> bool:
-    if survey(problem).peaks or survey(problem).speck:
+    if survey(problem).peaks or survey(problem).boundary_peak:
         return False
     level = near
     for _ in range(NEWTON_STEPS):
@@ -36,14 +36,16 @@ def _is_solved_by_constant(problem: Definition, near: float) -> bool:
 
 def _on_constant(problem: Definition, level: float) -> Tensor:
     """The left side of every law at its probes, its slope by u, and the right side."""
-    equation, inside, parts = problem.equation, problem.domain.probes(), []
+    equation, inside, tables = problem.equation, problem.domain.probes(), []
     assert equation is not None
-    walls = (wall for wall in equation.walls if wall.condition.type != "periodic")
-    placed = [(law, *wall.probes()) for wall in walls for law in equation.laws[wall]]
-    for law, x, normal in [(equation.law, inside, inside), *placed]:
-        acting = equation.divergence.reaction_law if law is equation.law and equation.divergence else law
+    parts = (part for part in equation.boundary if part.condition.type != "periodic")
+    placed = [(operator, *part.probes()) for part in parts for operator in equation.operators[part]]
+    for operator, x, normal in [(equation.operator, inside, inside), *placed]:
+        acting = (
+            equation.divergence.reaction_operator if operator is equation.operator and equation.divergence else operator
+        )
         jet = x.new_zeros(len(acting.terms), len(x))
         jet[0] = level
         left, slopes = acting.tangent(x, normal, jet)
-        parts.append(torch.stack([left, slopes[0], law.right(x, normal).detach()]))
-    return torch.cat(parts, dim=1)
+        tables.append(torch.stack([left, slopes[0], operator.right(x, normal).detach()]))
+    return torch.cat(tables, dim=1)

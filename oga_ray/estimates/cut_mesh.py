@@ -17,11 +17,11 @@ from oga_ray.estimates.pointwise import CPU, Network
 from oga_ray.estimates.resolution import CUT
 from oga_ray.features.survey import survey
 from oga_ray.forms import measures
-from oga_ray.forms.assembly import wall_region
+from oga_ray.forms.assembly import boundary_region
 from oga_ray.forms.quadrature import gauss_nodes
 from oga_ray.forms.weak import Region
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 
 ORDERS = (6, 4, 3)  # Gauss points per cell and axis: where it is affordable, more than the training rule has.
 PENALTY = 20.0  # In units of diffusion / cell. The wall then seems to lie a twentieth of a cell further out.
@@ -30,7 +30,7 @@ ROUGH = 0.5  # Of a datum's integral, for what its cells' means miss. Ten cells 
 
 @dataclass(frozen=True)
 class _Piece:
-    wall: Wall
+    part: BoundaryPart
     region: Region
     hats: ScatteredHats
     weights: np.ndarray
@@ -45,23 +45,23 @@ class CutMesh(MeshEstimator):
         points, shares = measures.on_axes(problem, axes, CPU)
         hats = ScatteredHats(axes, points.coordinates.numpy())
         super().__init__(problem, hats, points, shares)
-        self._pieces = [self._piece(wall) for wall in self._equation.walls]
-        self._free = np.flatnonzero(self._volumes > 0)[int(problem.traits.floating) :]
+        self._pieces = [self._piece(part) for part in self._equation.boundary]
+        self._free = np.flatnonzero(self._volumes > 0)[int(problem.traits.has_null_space) :]
         self._unresolved = self._doubt(self._rough_datum(hats))
         self._soften(hats)
         self._transport = self._inner_transport()
         for piece in self._pieces:
             self._transport += piece.hats.values().T @ sparse.diags_array(piece.mass) @ piece.hats.values()
 
-    def _piece(self, wall: Wall) -> _Piece:
-        points, weights, normal = measures.wall_on_axes(wall, self._hats.axes, CPU)
-        region = wall_region(self._problem, wall, points, weights, normal)
+    def _piece(self, part: BoundaryPart) -> _Piece:
+        points, weights, normal = measures.part_on_axes(part, self._hats.axes, CPU)
+        region = boundary_region(self._problem, part, points, weights, normal)
         # From just inside, as a wall may lie on the edge of a cell that is cut away.
         hats = ScatteredHats(self._hats.axes, (points.coordinates - 1e-11 * normal.T).numpy())
         mass = region.operator.mass.numpy() if region.operator else np.zeros(points.count)
         if region.operator and region.operator.drift is not None:
             mass = PENALTY * np.linalg.norm(region.operator.drift.numpy() / hats.cell_widths, axis=0)
-        return _Piece(wall, region, hats, weights.numpy(), normal, mass)
+        return _Piece(part, region, hats, weights.numpy(), normal, mass)
 
     @property
     def _stiffness(self) -> np.ndarray:
@@ -70,10 +70,10 @@ class CutMesh(MeshEstimator):
 
     def _rough_datum(self, hats: ScatteredHats) -> tuple[str, tuple[float, ...]] | None:
         assert self._interior.operator is not None
-        if speck := survey(self._problem).speck:
-            return speck.name, speck.point
+        if boundary_peak := survey(self._problem).boundary_peak:
+            return boundary_peak.name, boundary_peak.point
         inside = self._interior, hats, self._weights
-        loads = {"source": inside} | {f"value on {p.wall.name}": (p.region, p.hats, p.weights) for p in self._pieces}
+        loads = {"source": inside} | {f"value on {p.part.name}": (p.region, p.hats, p.weights) for p in self._pieces}
         sizes = {name: float(region.load[0].abs().sum()) for name, (region, *_) in loads.items()}
         checks = [
             ("diffusion", *inside, self._stiffness),
@@ -114,10 +114,10 @@ class CutMesh(MeshEstimator):
                 residual += piece.hats.test(region.to_residual(trace)[0].numpy())
         return u, residual
 
-    def _wall_defects(self, network: Network) -> np.ndarray:
+    def _boundary_defects(self, network: Network) -> np.ndarray:
         residual = np.zeros(len(self._volumes))
         for piece in self._pieces:
-            defect = pointwise.defect(self._problem, piece.wall, piece.region.points.coordinates, piece.normal, network)
-            is_fixed = piece.wall.condition.type == "dirichlet"
+            defect = pointwise.defect(self._problem, piece.part, piece.region.points.coordinates, piece.normal, network)
+            is_fixed = piece.part.condition.type == "dirichlet"
             residual += piece.hats.test((piece.mass if is_fixed else piece.weights) * defect.numpy())
         return residual

@@ -15,7 +15,7 @@ class Doubt(Enum):
     ROUGH_DATA = auto()  # Finer than the estimator's own points.
     SHORT_WAVES = auto()  # Likewise.
     INTERFACE = auto()  # A jump in the diffusion, where there is no mesh to follow it.
-    PINCH = auto()  # Two good conductors that touch only at a corner.
+    CROSS_POINT = auto()  # Two good conductors that touch only at a corner.
     IMBALANCE = auto()  # Nothing fixes the level of u, and the sources do not add up to 0.
     INFLOW = auto()  # Through a wall that has no condition.
     SENSITIVE = auto()  # The linearised operator is so near to singular that it says little about the error.

@@ -35,8 +35,8 @@ def mesh_axes(problem: Definition, neurons: int, fineness: int) -> list[Axis]:
         # Between close walls, what happens at the ends dies out within their distance.
         layer = min(outflow, scales.decay, min(sides) / 4) / side / 2
         graded = _graded(1 / cells, min(layer, 1 / cells / (2**12, 4, 1)[dim - 1]), GRADED_CELLS[dim - 1])
-        walls = [0.0, 1.0, *(jumps if len(jumps) <= 4 else [])]
-        layers: list[Zone] = [(wall - 2 * size, wall + 2 * size, size) for wall in walls for size in graded]
+        parts = [0.0, 1.0, *(jumps if len(jumps) <= 4 else [])]
+        layers: list[Zone] = [(part - 2 * size, part + 2 * size, size) for part in parts for size in graded]
         axes.append(fitted_axis(cells, NODES, features.breaks(axis), [*zones, *layers], spare_cells(dim)))
     return axes
 

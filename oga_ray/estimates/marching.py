@@ -99,9 +99,9 @@ class March:
 
     def _local_growth(self, slopes: Tensor) -> tuple[np.ndarray, bool]:
         """In each period, the fastest growth of any wave at any point, per span; and whether the waves resolve it."""
-        law, sides = self._equation.law, np.array(self._problem.box.sides)
-        numbers = np.geomspace(math.pi, float(self._waves[:, :-1].norm(dim=1).max()), 6) / law.space**0.5
-        rates = [growth_rates(law, slopes.numpy(), number / sides[:-1]).real for number in (0, *numbers)]
+        operator, sides = self._equation.operator, np.array(self._problem.box.sides)
+        numbers = np.geomspace(math.pi, float(self._waves[:, :-1].norm(dim=1).max()), 6) / operator.space**0.5
+        rates = [growth_rates(operator, slopes.numpy(), number / sides[:-1]).real for number in (0, *numbers)]
         fastest = torch.from_numpy(np.max(rates, axis=0).clip(0) * sides[-1]).view(PERIODS, -1)
         weighted = fastest * self._roots
         missed = (weighted - weighted @ self._orthonormal @ self._orthonormal.T).norm()
@@ -109,9 +109,9 @@ class March:
 
     def _growth_of_modes(self, network: Network, time: float, local: float) -> float:
         """The largest eigenvalue, per span, which the walls can keep far below the `local` rate. Only without u_tt."""
-        if local < 1 or sum(wall.name == "initial" for wall in self._equation.walls) > 1:
+        if local < 1 or sum(part.name == "initial" for part in self._equation.boundary) > 1:
             return local
-        blocks = self._slices.inside(network, np.array([time])), *self._slices.on_walls(network, np.array([time]))
+        blocks = self._slices.inside(network, np.array([time])), *self._slices.on_boundary(network, np.array([time]))
         step = self._factored(self._problem.box.sides[-1] / local, [block.slopes[:, 0] for block in blocks], 1)
         factors = torch.linalg.eigvals(step.solve(step.matrices[1] @ self._basis).nan_to_num()) / (GAMMA * step.length)
         return float((1 - 1 / factors[factors.abs() > 0.5]).real.numpy().max(initial=0.0)) * local / GAMMA
@@ -120,9 +120,9 @@ class March:
         """Zero the highest derivatives in space where they make the equation ill posed. Returns that share."""
         if self._problem.traits.linear:
             return 0.0
-        law, is_backward = self._equation.law, runs_backwards(self._equation, slopes)
-        for term, own in zip(law.terms, slopes):
-            if term.order == self._equation.order and law.space not in term.axes:
+        operator, is_backward = self._equation.operator, runs_backwards(self._equation, slopes)
+        for term, own in zip(operator.terms, slopes):
+            if term.order == self._equation.order and operator.space not in term.axes:
                 own[is_backward] = 0
         return float(is_backward.double().mean())
 
@@ -153,7 +153,7 @@ class March:
         stages = np.c_[times[:-1] + GAMMA * np.diff(times), times[1:] - 1e-9 * np.diff(times)]
         for start in range(0, len(stages), BATCH):
             some = stages[start : start + BATCH].ravel()
-            blocks = [self._slices.inside(network, some), *self._slices.on_walls(network, some)]
+            blocks = [self._slices.inside(network, some), *self._slices.on_boundary(network, some)]
             self._drop_backward(blocks[0].slopes.flatten(1))
             for first in range(0, len(some), 2):
                 yield [Linearised(b.slopes[:, first : first + 2], b.residual[first : first + 2]) for b in blocks]

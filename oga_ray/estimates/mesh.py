@@ -20,7 +20,7 @@ from oga_ray.estimates import pointwise
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.hats import RADIANS_PER_CELL, Hats, Term
 from oga_ray.estimates.pointwise import Network
-from oga_ray.estimates.resolution import Sampled, pinch
+from oga_ray.estimates.resolution import Sampled, cross_point
 from oga_ray.features.scales import scales_of
 from oga_ray.features.survey import survey
 from oga_ray.forms.assembly import interior_region
@@ -56,7 +56,7 @@ class MeshEstimator(ABC):
         """u at the points, and the residual against each hat."""
 
     @abstractmethod
-    def _wall_defects(self, network: Network) -> np.ndarray:
+    def _boundary_defects(self, network: Network) -> np.ndarray:
         """The walls' part of the pointwise residual, against each hat."""
 
     def _known_error(self, network: Network) -> np.ndarray:
@@ -118,7 +118,9 @@ class MeshEstimator(ABC):
 
     def _pointwise_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
         u, left = pointwise.inside(self._problem, self._interior.points.coordinates, network)
-        return u.numpy(), self._hats.test(self._weights * (left - self._source).numpy()) + self._wall_defects(network)
+        return u.numpy(), self._hats.test(self._weights * (left - self._source).numpy()) + self._boundary_defects(
+            network
+        )
 
     @cached_property
     def _source(self) -> Tensor:
@@ -126,7 +128,7 @@ class MeshEstimator(ABC):
 
     def _solved(self, network: Network, u: np.ndarray, residual: np.ndarray) -> Estimate:
         interior, weights, error = self._interior, self._weights, self._known_error(network)
-        if self._problem.traits.floating:
+        if self._problem.traits.has_null_space:
             residual -= self._volumes * (residual.sum() / self._volumes.sum())
 
         slopes = interior.reaction_slope(torch.from_numpy(u)).numpy() if interior.reaction_slope else None
@@ -136,7 +138,7 @@ class MeshEstimator(ABC):
             is_solved = not (residual.any() or error.any())
             return Estimate.of(0.0 if is_solved else math.inf, u, weights, self._node(0), outside)
         error[self._free] = solver.solve(-(residual + matrix @ error)[self._free])
-        if self._problem.traits.floating:
+        if self._problem.traits.has_null_space:
             error -= (np.sum(error * self._volumes) + np.sum(u * weights)) / self._volumes.sum()
         corrected = u + self._hats.at_points(error)
         worst = self._node(int(np.abs(error).argmax()))
@@ -194,6 +196,6 @@ class MeshEstimator(ABC):
         if rough:
             return {"doubt": Doubt.ROUGH_DATA, "culprit": rough[0], "worst": rough[1]}
         interior = Sampled(self._interior, self._hats, self._weights)
-        if sum(map(bool, survey(self._problem).jumps)) > 1 and (corner := pinch(interior)) is not None:
-            return {"doubt": Doubt.PINCH, "worst": self._node(corner)}
+        if sum(map(bool, survey(self._problem).jumps)) > 1 and (corner := cross_point(interior)) is not None:
+            return {"doubt": Doubt.CROSS_POINT, "worst": self._node(corner)}
         return {"doubt": Doubt.SHORT_WAVES} if self._radians > 2 * RADIANS_PER_CELL else {}

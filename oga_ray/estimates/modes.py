@@ -21,7 +21,7 @@ from oga_ray.kernels.activations import Activation
 from oga_ray.problems.box import Face
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 from oga_ray.settings import Rule
 
 POINTS = 1 << 13  # Few suffice, as the pointwise residual shrinks with the error.
@@ -34,7 +34,7 @@ TILE = 1024  # Points at a time, which bounds the memory for a large network.
 
 
 @dataclass(frozen=True)
-class _Wall:
+class _Face:
     """The condition flux ∂ₙu + coefficient u = value at some points."""
 
     face: Face
@@ -54,15 +54,15 @@ class ModeEstimator:
         self._sides = x.new_tensor(box.sides)
         self._diffusion, self._source = sample(self._equation.diffusion, x), sample(self._equation.source, x)
         self._drift = (sample(self._equation.convection, x).T - self._diffusion_gradient()) / self._diffusion[:, None]
-        self._walls = [self._wall(wall, index) for index, wall in enumerate(problem.equation.walls)]
+        self._parts = [self._part(part, index) for index, part in enumerate(problem.equation.boundary)]
 
         # Along each axis a mode is cos(frequency x - phase).
-        fixed = x.new_tensor([wall.is_fixed for wall in self._walls]).view(-1, 2)
+        fixed = x.new_tensor([part.is_fixed for part in self._parts]).view(-1, 2)
         orders, self._next = _lowest_modes((fixed.sum(1) / 2).tolist(), box.sides)
         self._frequencies, self._phases = math.pi * x.new_tensor(orders), math.pi / 2 * fixed[:, 0]
         self._eigenvalues = (self._frequencies / self._sides).square().sum(1)
         self._modes = self._modes_at(self._unit)
-        self._on_walls = [self._modes_at(w.unit, w.face.axis if w.is_fixed else None) for w in self._walls]
+        self._on_boundary = [self._modes_at(w.unit, w.face.axis if w.is_fixed else None) for w in self._parts]
         self._transport = self._without_reaction()
 
     def _diffusion_gradient(self) -> Tensor:
@@ -74,19 +74,19 @@ class ModeEstimator:
         rises = [torch.sub(*(self._equation.diffusion(box.from_unit(end.T)).detach() for end in pair)) for pair in ends]
         return torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1) / self._sides
 
-    def _wall(self, wall: Wall, index: int) -> _Wall:
-        box, condition, face = self._problem.box, wall.condition, wall.face
+    def _part(self, part: BoundaryPart, index: int) -> _Face:
+        box, condition, face = self._problem.box, part.condition, part.face
         assert face is not None
         rule = Rule(POINTS * quadrature.SOBOL_FACE_SHARE >> min(7, box.dim.bit_length() + 1))
         unit = quadrature.build(rule, box.dim, CPU, face, STREAM + 1 + index)[0].coordinates
         x = box.from_unit(unit)
-        value = sample(partial(self._stated.boundary_value, wall), x)
+        value = sample(partial(self._stated.boundary_value, part), x)
         if condition.type == "dirichlet":
-            return _Wall(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
+            return _Face(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
         flux = sample(self._equation.diffusion, box.from_unit(unit.clamp(1e-9, 1 - 1e-9)))
         coefficient = sample(condition.coefficient, x) if condition.coefficient else torch.zeros_like(value)
         is_fixed = bool((coefficient * box.sides[face.axis] > STIFF_ROBIN * flux).all())
-        return _Wall(face, unit.T, flux, coefficient, value, is_fixed)
+        return _Face(face, unit.T, flux, coefficient, value, is_fixed)
 
     def _modes_at(self, unit: Tensor, along: int | None = None) -> Tensor:
         """(points, modes), with a mean square of 1, or their derivatives `along` an axis."""
@@ -102,9 +102,9 @@ class ModeEstimator:
         matrix = torch.diag(self._eigenvalues)
         for axis in self._drift.any(0).nonzero()[:, 0].tolist():
             matrix += self._modes.T @ (self._drift[:, axis, None] * self._modes_at(self._unit, axis)) / POINTS
-        for wall, modes in zip(self._walls, self._on_walls):
-            if not wall.is_fixed and wall.coefficient.any():
-                matrix += _mass(modes, wall.coefficient / wall.flux) / self._sides[wall.face.axis]
+        for part, modes in zip(self._parts, self._on_boundary):
+            if not part.is_fixed and part.coefficient.any():
+                matrix += _mass(modes, part.coefficient / part.flux) / self._sides[part.face.axis]
         return matrix
 
     def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
@@ -118,31 +118,31 @@ class ModeEstimator:
         rate = math.sqrt(typical + max(0.0, float(screening.mean())))  # At which a wall's defect dies out.
 
         load = self._modes.T @ residual / POINTS
-        parts = [(residual / (typical + screening.clamp_min(-self._next / 2)), self._unit)]
-        for wall, modes in zip(self._walls, self._on_walls):
-            side, normal = float(self._sides[wall.face.axis]), torch.zeros_like(wall.unit)
-            normal[:, wall.face.axis] = wall.face.normal
-            trace, slope, _ = network.at(wall.unit, normal)
-            defect = wall.value - wall.flux * slope - wall.coefficient * trace
+        pieces = [(residual / (typical + screening.clamp_min(-self._next / 2)), self._unit)]
+        for part, modes in zip(self._parts, self._on_boundary):
+            side, normal = float(self._sides[part.face.axis]), torch.zeros_like(part.unit)
+            normal[:, part.face.axis] = part.face.normal
+            trace, slope, _ = network.at(part.unit, normal)
+            defect = part.value - part.flux * slope - part.coefficient * trace
             # Green's identity, which at a fixed wall has the modes' normal derivatives.
-            known = -wall.face.normal * defect / wall.coefficient if wall.is_fixed else defect / wall.flux
+            known = -part.face.normal * defect / part.coefficient if part.is_fixed else defect / part.flux
             load += modes.T @ known / (len(known) * side)
             depth = min(1.0, 1 / (2 * rate * side))
-            parts.append((depth**0.5 * defect / (rate * wall.flux + wall.coefficient.clamp_min(0)), wall.unit))
+            pieces.append((depth**0.5 * defect / (rate * part.flux + part.coefficient.clamp_min(0)), part.unit))
         matrix = self._transport + _mass(self._modes, screening)
-        if traits.floating:
+        if traits.has_null_space:
             matrix[0], matrix[0, 0], load[0] = 0.0, 1.0, -u.mean()
         low = torch.linalg.solve_ex(matrix, load).result
 
-        squares = [float(part.square().mean()) for part, _ in parts]
+        squares = [float(piece.square().mean()) for piece, _ in pieces]
         error = math.sqrt(float(low @ low) + sum(squares)) + network.smoothing_error(self._unit, u)
-        part, unit = (self._modes @ low, self._unit) if low @ low > sum(squares) else parts[int(np.argmax(squares))]
+        piece, unit = (self._modes @ low, self._unit) if low @ low > sum(squares) else pieces[int(np.argmax(squares))]
         weights = np.full(POINTS, volume / POINTS)
         estimate = Estimate.of(
             error * volume**0.5,
             (u + self._modes @ low).numpy(),
             weights,
-            tuple(unit[part.abs().argmax()].tolist()),
+            tuple(unit[piece.abs().argmax()].tolist()),
             norm_of((u - u.clamp(*self._stated.range)).numpy(), weights),
         )
         if not traits.linear and (screening.min() < 0 or not traits.convex):

@@ -9,7 +9,7 @@ from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.rows.operators import Symbols
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 
 CPU = torch.device("cpu")  # Where every estimate is made.
 Network = tuple[Activation, Tensor, Tensor]
@@ -25,16 +25,18 @@ def inside(problem: Definition, unit: Tensor, network: Network) -> tuple[Tensor,
     """u, and an elliptic equation's left side."""
     terms, x = problem.elliptic, problem.box.from_unit(unit)
     assert terms is not None
-    values = dict(zip(terms.law.terms, known := jet(problem, unit, terms.law.terms, network)))
+    values = dict(zip(terms.operator.terms, known := jet(problem, unit, terms.operator.terms, network)))
     parts = (coefficient * values[term] for term, coefficient in terms.transport(x).items())
     return known[0], sum(parts, sample(terms.reaction, x, known[0]))
 
 
-def defect(problem: Definition, wall: Wall, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
+def defect(problem: Definition, part: BoundaryPart, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
     """Of a wall's first law."""
     assert problem.equation is not None
-    law, x = problem.equation.laws[wall][0], problem.box.from_unit(unit)
-    return law.at(x, normal, jet(problem, unit, law.terms, network)).detach() - sample(law.right, x, normal)
+    operator, x = problem.equation.operators[part][0], problem.box.from_unit(unit)
+    return operator.at(x, normal, jet(problem, unit, operator.terms, network)).detach() - sample(
+        operator.right, x, normal
+    )
 
 
 def smoothed(network: Network) -> Network:

@@ -15,10 +15,10 @@ from oga_ray.forms.weak import Region
 from oga_ray.kernels.points import Axis
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 
 ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
-PINCH = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
+CROSS_POINT = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
 FINE_POINTS = 6  # Twice the order of the mesh's own rule.
 CUT = 0.8  # A cell's harmonic mean over its arithmetic one: a contrast of 3 across it.
 
@@ -37,7 +37,7 @@ class Sampled:
         assert operator is not None and operator.stiffness is not None
         return operator.stiffness.numpy()
 
-    def off_the_walls(self) -> np.ndarray:
+    def off_the_boundary(self) -> np.ndarray:
         """1 in the cells that touch no wall, else 0. A diffusion may vanish at one, as in polar coordinates."""
         return np.pad(np.ones([len(axis) - 6 for axis in self.hats.axes]), 3).ravel()
 
@@ -50,26 +50,26 @@ class Sampled:
         return np.abs(weighted - self.weights * smooth.ravel())
 
 
-def rough_datum(interior: Sampled, walls: Mapping[Wall, Sampled]) -> tuple[str, tuple[float, ...]] | None:
+def rough_datum(interior: Sampled, parts: Mapping[BoundaryPart, Sampled]) -> tuple[str, tuple[float, ...]] | None:
     """Its name, and its roughest point."""
     assert interior.region.operator is not None
     checks = [
         ("diffusion", interior, interior.stiffness),
-        ("diffusion", interior, interior.off_the_walls() * interior.weights**2 / interior.stiffness),
+        ("diffusion", interior, interior.off_the_boundary() * interior.weights**2 / interior.stiffness),
         ("reaction", interior, interior.region.operator.mass.numpy()),
     ]
-    loaded = {"source": interior} | {f"value on {wall.name}": part for wall, part in walls.items()}
-    loads = [(name, part, part.region.load[0].numpy()) for name, part in loaded.items()]
+    loaded = {"source": interior} | {f"value on {part.name}": region for part, region in parts.items()}
+    loads = [(name, region, region.region.load[0].numpy()) for name, region in loaded.items()]
     # One that is all rounding does not count, as the source of a harmonic `exact` is.
     largest = max(np.abs(load).sum() for *_, load in loads)
     checks += [load for load in loads if np.abs(load[-1]).sum() > 1e-9 * largest]
-    for name, part, weighted in checks:
-        if (rough := part.roughness(weighted)).sum() > ROUGH * np.abs(weighted).sum():
-            return name, tuple(part.region.points.coordinates[:, rough.argmax()].tolist())
+    for name, region, weighted in checks:
+        if (rough := region.roughness(weighted)).sum() > ROUGH * np.abs(weighted).sum():
+            return name, tuple(region.region.points.coordinates[:, rough.argmax()].tolist())
     return None
 
 
-def pinch(interior: Sampled) -> int | None:
+def cross_point(interior: Sampled) -> int | None:
     """A node around which the cells' diffusion forms a checkerboard."""
     hats = interior.hats
     with np.errstate(invalid="ignore"):  # A cell outside the domain has none.
@@ -78,22 +78,22 @@ def pinch(interior: Sampled) -> int | None:
         blocks = np.lib.stride_tricks.sliding_window_view(diffusion, (2, 2), axis=pair)
         one, other = blocks[..., [0, 1], [0, 1]], blocks[..., [0, 1], [1, 0]]
         ratios = np.nan_to_num(np.maximum(one.min(-1) / other.max(-1), other.min(-1) / one.max(-1)))
-        if ratios.max() > PINCH:
+        if ratios.max() > CROSS_POINT:
             cell = np.unravel_index(ratios.argmax(), ratios.shape)
             return int(np.ravel_multi_index([i + (j in pair) for j, i in enumerate(cell)], hats.shape))
     return None
 
 
-def missed_load(problem: Definition, axes: Sequence[Axis], wall: Wall | None) -> np.ndarray:
+def missed_load(problem: Definition, axes: Sequence[Axis], part: BoundaryPart | None) -> np.ndarray:
     """What a higher order adds to each hat's source, or to its flux on a face.
 
     Around a narrow source the training rule has the same cells as the mesh, and so would have the same error.
     """
-    box, equation, face, loads = problem.box, problem.equation, wall.face if wall else None, []
+    box, equation, face, loads = problem.box, problem.equation, part.face if part else None, []
     assert equation and problem.elliptic
     for nodes in (NODES, gauss_nodes(FINE_POINTS)):
         points, shares = on_grid([replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face)
-        datum = partial(equation.boundary_value, wall) if wall else problem.elliptic.source
+        datum = partial(equation.boundary_value, part) if part else problem.elliptic.source
         values = shares * sample(datum, box.from_unit(points.coordinates))
         tests = [hat_values(axis, nodes).T for j, axis in enumerate(axes) if not (face and face.axis == j)]
         loads.append(along_axes(tests, values.numpy()).ravel())
@@ -112,5 +112,5 @@ def soften_cut_cells(interior: Sampled) -> None:
     softened = np.where(is_cut, harmonic, 0.0)
     for axis in range(softened.ndim):
         softened = softened.repeat(3, axis)
-    softened = softened.ravel() * interior.off_the_walls()
+    softened = softened.ravel() * interior.off_the_boundary()
     np.multiply(softened, weights, out=stiffness, where=softened > 0)

@@ -11,12 +11,12 @@ from oga_ray.estimates import pointwise
 from oga_ray.estimates.pointwise import Network
 from oga_ray.forms import places
 from oga_ray.forms.scatter import sobol
-from oga_ray.problems.laws import Law
+from oga_ray.problems.laws import Operator
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 
 STREAM = 1 << 21  # Far from those of the forms.
-ON_WALLS = 0.3  # As many points, for each one inside.
+ON_BOUNDARY = 0.3  # As many points, for each one inside.
 
 
 @dataclass(frozen=True)
@@ -35,56 +35,56 @@ class Slices:
         unit, spread = places.inside(problem, count, STREAM)
         self._unit, shares = unit[:-1], spread[:, :-1].prod(1)
         self.shares = torch.from_numpy(shares / shares.sum())
-        walls = [wall for wall, laws in self._equation.laws.items() if laws and wall.name != "initial"]
-        each = 1 if problem.domain.space == 1 else max(16, round(ON_WALLS * count / max(1, len(walls))))
-        self._walls = {wall: self._points_on(wall, each) for wall in walls}
-        self._blocks = [self._block(self._equation.law, self._unit, 1)]
-        for wall, own in self._walls.items():
-            fold, unit = 1 + (wall.condition.type == "periodic"), self._placed(wall, own, np.zeros(1))[0]
-            self._blocks += [self._block(law, unit[:-1], fold) for law in self._equation.laws[wall]]
+        parts = [part for part, operators in self._equation.operators.items() if operators and part.name != "initial"]
+        each = 1 if problem.domain.space == 1 else max(16, round(ON_BOUNDARY * count / max(1, len(parts))))
+        self._parts = {part: self._points_on(part, each) for part in parts}
+        self._blocks = [self._block(self._equation.operator, self._unit, 1)]
+        for part, own in self._parts.items():
+            fold, unit = 1 + (part.condition.type == "periodic"), self._placed(part, own, np.zeros(1))[0]
+            self._blocks += [self._block(operator, unit[:-1], fold) for operator in self._equation.operators[part]]
         self.values = self._blocks[0][2][0]  # Of the waves at the points inside.
 
     @staticmethod
-    def _points_on(wall: Wall, count: int) -> Tensor:
+    def _points_on(part: BoundaryPart, count: int) -> Tensor:
         """In the surface's coordinates, without time. The wall holds at each of them at some time."""
-        (lower, upper), drawn = wall.surface.window, min(round(count / wall.share), 64 * count)
+        (lower, upper), drawn = part.surface.window, min(round(count / part.share), 64 * count)
         own = torch.from_numpy((lower + sobol(drawn, len(lower), STREAM) * (upper - lower)).T)
-        own = own[:, wall.holds(own)]
-        return (own if wall.found is None else torch.cat([own, wall.found], dim=1))[:-1, :count]
+        own = own[:, part.holds(own)]
+        return (own if part.found is None else torch.cat([own, part.found], dim=1))[:-1, :count]
 
-    def _block(self, law: Law, unit: Tensor, fold: int) -> tuple[Law, Tensor, Tensor, int]:
+    def _block(self, operator: Operator, unit: Tensor, fold: int) -> tuple[Operator, Tensor, Tensor, int]:
         """With each term's factor on each wave, and the sine and the cosine of each wave at each point."""
         k = self._waves[:, :-1] / unit.new_tensor(self._problem.box.sides[:-1])
         factors = []
-        for term in law.terms:
-            axes = [axis for axis in term.axes if axis < law.space]
+        for term in operator.terms:
+            axes = [axis for axis in term.axes if axis < operator.space]
             factors.append((-1) ** (len(axes) // 2) * k[:, axes].prod(1) * (-k.square().sum(1)) ** term.laplacians)
         angles = torch.addmm(self._waves[:, -1], unit.T, self._waves[:, :-1].T)
-        return law, torch.stack(factors), torch.stack([angles.sin(), angles.cos()]), fold
+        return operator, torch.stack(factors), torch.stack([angles.sin(), angles.cos()]), fold
 
     def at(self, times: np.ndarray) -> Tensor:
         """The points inside (dim, times × points)."""
         return _at_times(self._unit, times)
 
     def inside(self, network: Network, times: np.ndarray) -> Linearised:
-        residual, slopes = self._tangent(self._equation.law, self.at(times), None, network)
+        residual, slopes = self._tangent(self._equation.operator, self.at(times), None, network)
         return Linearised(slopes.view(len(slopes), len(times), -1), residual.view(len(times), -1))
 
-    def on_walls(self, network: Network, times: np.ndarray) -> Iterator[Linearised]:
-        for wall, own in self._walls.items():
-            unit, normal, holds = self._placed(wall, own, times)
-            for law in self._equation.laws[wall]:
-                residual, slopes = unit.new_zeros(len(holds)), unit.new_zeros(len(law.terms), len(holds))
+    def on_boundary(self, network: Network, times: np.ndarray) -> Iterator[Linearised]:
+        for part, own in self._parts.items():
+            unit, normal, holds = self._placed(part, own, times)
+            for operator in self._equation.operators[part]:
+                residual, slopes = unit.new_zeros(len(holds)), unit.new_zeros(len(operator.terms), len(holds))
                 if holds.any():
-                    residual[holds], slopes[:, holds] = self._tangent(law, unit[:, holds], normal[holds], network)
+                    residual[holds], slopes[:, holds] = self._tangent(operator, unit[:, holds], normal[holds], network)
                 folded = residual.view(len(times), -1, own.shape[1]).sum(1)
                 yield Linearised(slopes.view(len(slopes), len(times), -1), folded)
 
-    def _placed(self, wall: Wall, own: Tensor, times: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    def _placed(self, part: BoundaryPart, own: Tensor, times: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """Points, normals, and where the wall holds. At each time, a periodic wall's opposite points follow its own."""
         timed = _at_times(own, times)
-        (unit, normal), holds = wall.surface.at(timed), wall.holds(timed)
-        if wall.condition.type != "periodic":
+        (unit, normal), holds = part.surface.at(timed), part.holds(timed)
+        if part.condition.type != "periodic":
             return unit, normal, holds
 
         def paired(one: Tensor, other: Tensor) -> Tensor:
@@ -92,25 +92,29 @@ class Slices:
 
         return paired(unit, unit + (normal != 0).T), paired(normal.T, -normal.T).T, paired(holds, holds)
 
-    def _tangent(self, law: Law, unit: Tensor, normal: Tensor | None, network: Network) -> tuple[Tensor, Tensor]:
-        x, jet = self._problem.box.from_unit(unit), pointwise.jet(self._problem, unit, law.terms, network)
+    def _tangent(
+        self, operator: Operator, unit: Tensor, normal: Tensor | None, network: Network
+    ) -> tuple[Tensor, Tensor]:
+        x, jet = self._problem.box.from_unit(unit), pointwise.jet(self._problem, unit, operator.terms, network)
         normal = x if normal is None else normal
-        values, slopes = law.tangent(x, normal, jet, self._equation.cuts)
-        return (values - law.right(x, normal)).detach().nan_to_num(0.0, 0.0, 0.0), slopes.nan_to_num(0.0, 0.0, 0.0)
+        values, slopes = operator.tangent(x, normal, jet, self._equation.admissible)
+        return (values - operator.right(x, normal)).detach().nan_to_num(0.0, 0.0, 0.0), slopes.nan_to_num(0.0, 0.0, 0.0)
 
     def starts(self, network: Network) -> Iterator[Tensor]:
         """The error in u at the first time, and then that in u_t if it is given."""
         unit = self.at(np.zeros(1))
-        for wall, laws in self._equation.laws.items():
-            if wall.name == "initial":
-                yield -self._tangent(laws[0], unit, None, network)[0]
+        for part, operators in self._equation.operators.items():
+            if part.name == "initial":
+                yield -self._tangent(operators[0], unit, None, network)[0]
 
     def matrices(self, slopes: list[Tensor], orders: int) -> Tensor:
         """(1 + orders, rows, waves): what the rows make of each wave, and of its derivatives in time."""
         parts = []
-        for (law, factors, waves, fold), own in zip(self._blocks, slopes):
+        for (operator, factors, waves, fold), own in zip(self._blocks, slopes):
             matrices = waves.new_zeros(1 + orders, *waves.shape[1:])
-            kinds = [(min(orders, t := term.axes.count(law.space)), (len(term.axes) - t) % 2) for term in law.terms]
+            kinds = [
+                (min(orders, t := term.axes.count(operator.space)), (len(term.axes) - t) % 2) for term in operator.terms
+            ]
             for order, parity in set(kinds):
                 chosen = [index for index, kind in enumerate(kinds) if kind == (order, parity)]
                 matrices[order].addcmul_(own[chosen].T @ factors[chosen], waves[parity])

@@ -94,7 +94,7 @@ class WaveEstimator:
         given = activation, neurons, coefficients
         network = pointwise.smoothed(given)
         estimate = self._over_the_whole(given, network)
-        if all(wall.name != "initial" for wall in self._equation.walls):
+        if all(part.name != "initial" for part in self._equation.boundary):
             return estimate
         return self._march(waves_for(self._problem.domain.space, len(neurons)))(network, estimate)
 
@@ -128,14 +128,14 @@ class WaveEstimator:
 
     def _free_inflow(self, network: pointwise.Network) -> tuple[float, ...] | None:
         """A place where the characteristics enter through a wall that has no condition."""
-        law, box = self._equation.law, self._problem.box
-        for wall in (wall for wall in self._equation.walls if wall.condition.type == "free"):
-            x, normal = wall.probes()
-            jet = pointwise.jet(self._problem, unit := box.to_unit(x), law.terms, network)
-            slopes = dict(zip(law.terms, law.tangent(x, normal, jet)[1]))
-            if (rate := slopes.get(Derivative((law.space,)))) is not None:
+        operator, box = self._equation.operator, self._problem.box
+        for part in (part for part in self._equation.boundary if part.condition.type == "free"):
+            x, normal = part.probes()
+            jet = pointwise.jet(self._problem, unit := box.to_unit(x), operator.terms, network)
+            slopes = dict(zip(operator.terms, operator.tangent(x, normal, jet)[1]))
+            if (rate := slopes.get(Derivative((operator.space,)))) is not None:
                 speed = sum(
-                    slopes.get(Derivative((j,)), 0 * rate) * normal[:, j] / box.sides[j] for j in range(law.space)
+                    slopes.get(Derivative((j,)), 0 * rate) * normal[:, j] / box.sides[j] for j in range(operator.space)
                 )
                 if (entering := (speed / rate * box.sides[-1]).nan_to_num(0.0, 0.0, 0.0)).min() < -LEAST_INFLOW:
                     return tuple(unit[:, entering.argmin()].tolist())
@@ -159,13 +159,13 @@ class WaveEstimator:
         if features.interface:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
         least = LEAST_PEAK * problem.domain.outer_share if problem.box.dim > MAX_GAUSS_DIM else 0.0
-        if peak := features.speck or features.narrower_than(least):
+        if peak := features.boundary_peak or features.narrower_than(least):
             return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
         if max(problem.box.sides) / scales_of(problem).wave > 0.7 * self._waves[:, :-1].norm(dim=1).max():
             return replace(estimate, doubt=Doubt.SHORT_WAVES)
         inside = left[: self._form.blocks[0].rows.count]
         is_biased = inside.sum().abs() > 0.7 * inside.abs().sum() and inside.norm() > 1e-3 * system.target.norm()
-        if problem.traits.floating and is_biased:
+        if problem.traits.has_null_space and is_biased:
             return replace(estimate, doubt=Doubt.IMBALANCE)
         return replace(estimate, doubt=Doubt.SENSITIVE, worst=self._place(error)) if gain > SINGULAR else estimate
 

@@ -13,7 +13,7 @@ from oga_ray.problems.ball import Ball
 from oga_ray.problems.box import Box, Face
 from oga_ray.problems.conditions import WEAK_TYPES
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import WALL_PROBES, Wall
+from oga_ray.problems.walls import BOUNDARY_PROBES, BoundaryPart
 
 POINTS = 16  # On each edge.
 STEP = 1e-6  # Of a finite difference along the edge's faces.
@@ -41,8 +41,8 @@ def _of_outline(problem: Definition) -> Iterator[Corner]:
             ends = (np.array([shape.lower, shape.upper]) - box.lower[: shape.dim]) / box.sides[: shape.dim]
             planes = [(axis, at) for axis, both in enumerate(ends.T.tolist()) for at in both if 1e-9 < at < 1 - 1e-9]
             yield from (pair for pair in itertools.combinations(planes, 2) if pair[0][0] != pair[1][0])
-    for wall in problem.equation.walls if problem.equation else ():
-        if (face := wall.face) and wall.condition.where:
+    for part in problem.equation.boundary if problem.equation else ():
+        if (face := part.face) and part.condition.where:
             own = ((axis, at) for axis in range(box.dim) if axis != face.axis for at in edges[axis])
             yield from (((face.axis, float(face.upper)), plane) for plane in own)
 
@@ -53,9 +53,9 @@ def _contradictions(problem: Definition) -> Iterator[Corner]:
     assert equation is not None
     inside = torch.from_numpy(np.random.RandomState(3).random_sample((box.dim, POINTS)))
     kinds = WEAK_TYPES if problem.elliptic else ("dirichlet",)
-    walls = {wall: wall.face for wall in equation.walls if wall.face and wall.condition.type in kinds}
-    size = _size_of_data(problem, list(walls))
-    for (fixed, one), (other, face) in itertools.permutations(walls.items(), 2):
+    parts = {part: part.face for part in equation.boundary if part.face and part.condition.type in kinds}
+    size = _size_of_data(problem, list(parts))
+    for (fixed, one), (other, face) in itertools.permutations(parts.items(), 2):
         if one.axis == face.axis or fixed.condition.type != "dirichlet":
             continue
         edge = _onto(_onto(inside, one, 0), face)
@@ -100,20 +100,20 @@ def _onto(unit: Tensor, face: Face, depth: float = 1e-12) -> Tensor:
     return moved
 
 
-def _size_of_data(problem: Definition, walls: list[Wall]) -> float:
+def _size_of_data(problem: Definition, parts: list[BoundaryPart]) -> float:
     """How much they make u vary. An offset and the source count only as far as their rounding errors reach."""
     equation, terms, sides = problem.equation, problem.elliptic, problem.box.sides
     assert equation is not None
-    values = {wall: equation.boundary_value(wall, *wall.probes()) for wall in walls}
-    if not (fixed := [values.pop(wall) for wall in walls if wall.condition.type == "dirichlet"]):
+    values = {part: equation.boundary_value(part, *part.probes()) for part in parts}
+    if not (fixed := [values.pop(part) for part in parts if part.condition.type == "dirichlet"]):
         return 0.0
     lowest, highest = map(float, torch.cat(fixed).detach().aminmax())
     sizes = [highest - lowest, ROUNDING * max(-lowest, highest)]
     if terms:
-        x = problem.domain.probes()[:WALL_PROBES]
+        x = problem.domain.probes()[:BOUNDARY_PROBES]
         sizes.append(ROUNDING * float((terms.source(x) / terms.diffusion(x)).detach().abs().mean()) * min(sides) ** 2)
-        for wall, flux in values.items():
-            (x, normal), side = wall.probes(), sides[wall.surface.normal_axes[0]]
-            flux = flux - wall.condition.coefficient(x) * lowest if wall.condition.coefficient else flux
+        for part, flux in values.items():
+            (x, normal), side = part.probes(), sides[part.surface.normal_axes[0]]
+            flux = flux - part.condition.coefficient(x) * lowest if part.condition.coefficient else flux
             sizes.append(float((flux * side / terms.diffusion(x - 1e-12 * side * normal)).detach().abs().max()))
     return max(sizes)

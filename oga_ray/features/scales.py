@@ -11,7 +11,7 @@ from torch import Tensor
 
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.problems.equation import Equation
-from oga_ray.problems.laws import Law
+from oga_ray.problems.laws import Operator
 from oga_ray.problems.problem import Definition
 
 STEP = 1e-5  # Of a finite difference.
@@ -28,9 +28,11 @@ class Scales:
 
 
 def _slopes(equation: Equation, x: Tensor, u: float) -> dict[Derivative, Tensor]:
-    jet = x.new_zeros(len(equation.law.terms), len(x))
+    jet = x.new_zeros(len(equation.operator.terms), len(x))
     jet[0] = u
-    return dict(zip(equation.law.terms, equation.law.tangent(x, x, jet, equation.cuts)[1].nan_to_num(0.0)))
+    return dict(
+        zip(equation.operator.terms, equation.operator.tangent(x, x, jet, equation.admissible)[1].nan_to_num(0.0))
+    )
 
 
 def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -97,20 +99,20 @@ def _waving(problem: Definition) -> list[Callable[[Tensor], Tensor]]:
     if (equation := problem.equation) is None:
         return [problem.exact.unchecked] if problem.exact else []
 
-    def right(law: Law, x: Tensor) -> Tensor:
-        if law.given or not law.exact:
-            return law.given.unchecked(x) if law.given else x.new_zeros(len(x))
-        return law.manufactured(law.exact.unchecked, x, x)
+    def right(operator: Operator, x: Tensor) -> Tensor:
+        if operator.given or not operator.exact:
+            return operator.given.unchecked(x) if operator.given else x.new_zeros(len(x))
+        return operator.manufactured(operator.exact.unchecked, x, x)
 
     def source(x: Tensor) -> Tensor:
         if problem.elliptic:
-            return right(equation.law, x)
-        jet = x.new_zeros(len(equation.law.terms), len(x))
+            return right(equation.operator, x)
+        jet = x.new_zeros(len(equation.operator.terms), len(x))
         jet[0] = equation.typical
-        return equation.law.at(x, x, jet) - right(equation.law, x)
+        return equation.operator.at(x, x, jet) - right(equation.operator, x)
 
-    def at_the_start(law: Law, x: Tensor) -> Tensor:
-        return right(law, torch.cat([x[:, :-1], torch.full_like(x[:, -1:], problem.box.lower[-1])], dim=1))
+    def at_the_start(operator: Operator, x: Tensor) -> Tensor:
+        return right(operator, torch.cat([x[:, :-1], torch.full_like(x[:, -1:], problem.box.lower[-1])], dim=1))
 
-    starts = (laws[0] for wall, laws in equation.laws.items() if wall.name == "initial")
-    return [source, *(partial(at_the_start, law) for law in starts)]
+    starts = (operators[0] for part, operators in equation.operators.items() if part.name == "initial")
+    return [source, *(partial(at_the_start, operator) for operator in starts)]

@@ -19,7 +19,7 @@ from oga_ray.problems.walls import WHERE_PROBES
 
 MAX_TRACED_DIM = 3  # Beyond, a derived source is dear to evaluate, and is traced only if it has a peak.
 NARROW_CHORD = 1 / 16  # A curved patch that is narrower than this gets cells of its own.
-SPECK = 1 / 200  # Of a wall.
+NARROW_PEAK = 1 / 200  # Of a wall.
 SAME_PLACE = 1e-11  # Well above the error of a jump's position.
 Zone = tuple[float, float, float]  # From, to, and the width of the cells that are needed there.
 
@@ -37,7 +37,7 @@ class Survey:
     zones: list[list[Zone]]
     peaks: list[Spot] = field(default_factory=list)  # For each datum, its highest landmark.
     interface: Spot | None = None  # A place where the diffusion jumps in space.
-    speck: Spot | None = None  # A narrow peak on a wall that is no face of the box, where no rule follows it.
+    boundary_peak: Spot | None = None  # A narrow peak on a wall that is no face of the box, where no rule follows it.
     edges: list[list[float]] = field(default_factory=list)  # For each axis, where a cut-out box or a `where` ends.
     balls: list[list[tuple[float, float]]] = field(default_factory=list)  # The centres and radii of those cut out.
 
@@ -60,23 +60,23 @@ def survey(problem: Definition) -> Survey:
     dim = problem.box.dim
     found = Survey([[] for _ in range(dim)], [[] for _ in range(dim)])
     for datum in _data_of(problem):
-        if datum.axes and (datum.law is None or dim <= MAX_TRACED_DIM or len(landmarks(datum))):
+        if datum.axes and (datum.operator is None or dim <= MAX_TRACED_DIM or len(landmarks(datum))):
             _add(found, datum)
     found.jumps = [_distinct(positions) for positions in found.jumps]
-    found.speck = _speck(problem)
+    found.boundary_peak = _boundary_peak(problem)
     found.edges, found.balls = _outline(problem)
     return found
 
 
-def _speck(problem: Definition) -> Spot | None:
-    for wall in problem.equation.walls if problem.equation else ():
-        if wall.face is None and wall.condition.value and wall.surface.axes:
-            own = scattered_over(wall.surface.window, WHERE_PROBES)
-            unit = wall.surface.at(own[:, wall.holds(own)])[0]
-            values = wall.condition.value.unchecked(problem.box.from_unit(unit)).detach()
-            excess, least = (values - values.median()).abs(), 1e-9 if wall.condition.type in FIXING else 1e-3
-            if len(values) and least * values.abs().mean() < excess.mean() < SPECK * excess.max():
-                return Spot(f"value on {wall.name}", tuple(unit[:, excess.argmax()].tolist()))
+def _boundary_peak(problem: Definition) -> Spot | None:
+    for part in problem.equation.boundary if problem.equation else ():
+        if part.face is None and part.condition.value and part.surface.axes:
+            own = scattered_over(part.surface.window, WHERE_PROBES)
+            unit = part.surface.at(own[:, part.holds(own)])[0]
+            values = part.condition.value.unchecked(problem.box.from_unit(unit)).detach()
+            excess, least = (values - values.median()).abs(), 1e-9 if part.condition.type in FIXING else 1e-3
+            if len(values) and least * values.abs().mean() < excess.mean() < NARROW_PEAK * excess.max():
+                return Spot(f"value on {part.name}", tuple(unit[:, excess.argmax()].tolist()))
     return None
 
 
@@ -96,10 +96,10 @@ def _outline(problem: Definition) -> tuple[list[list[float]], list[list[tuple[fl
                 balls[axis].append(((start + end) / 2, (end - start) / 2))
             else:
                 edges[axis] += [start, end]
-    for wall in problem.equation.walls if problem.equation else ():
-        if wall.face and wall.condition.where and wall.found is not None:
-            datum = Datum("where", wall.condition.where, domain, wall)
-            through = wall.surface.at(wall.found[:, :PLAIN_LINES])[0].T.numpy()
+    for part in problem.equation.boundary if problem.equation else ():
+        if part.face and part.condition.where and part.found is not None:
+            datum = Datum("where", part.condition.where, domain, part)
+            through = part.surface.at(part.found[:, :PLAIN_LINES])[0].T.numpy()
             for axis in datum.axes:
                 edges[axis] += Trace(datum, axis, through).jumps.tolist()
     return [_distinct(_within(own)) for own in edges], balls

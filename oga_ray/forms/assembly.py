@@ -12,13 +12,13 @@ from oga_ray.forms import measures, quadrature
 from oga_ray.forms.cells import graded
 from oga_ray.forms.protocol import Role
 from oga_ray.forms.rules import auto_rule
-from oga_ray.forms.weak import Operator, Region, WeakForm, joined
+from oga_ray.forms.weak import BilinearForm, Region, WeakForm, joined
 from oga_ray.kernels.points import Points, Scattered
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.reaction import FAR_STIFFER, Reaction
 from oga_ray.problems.traits import Traits
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 from oga_ray.settings import Rule
 
 # In units of diffusion / the box's side along the normal. With less, steep neurons make the form indefinite;
@@ -34,7 +34,7 @@ def assemble(problem: Definition, rule: Rule, device: torch.device, role: Role =
     if role == Role.STARTING:
         traits = Traits(symmetric=problem.traits.symmetric, convex=False)
         return WeakForm([_first_step(problem, regions[0], weights), *regions[1:]], weights, traits, rule, role)
-    if problem.traits.floating:
+    if problem.traits.has_null_space:
         imbalance = sum(float(region.load.sum()) for region in regions)
         regions[0].load.sub_(weights * (imbalance / weights.sum()))  # What quadrature error has left.
     return WeakForm(regions, weights, problem.traits, rule, role)
@@ -79,9 +79,9 @@ def _regions(problem: Definition, rule: Rule, device: torch.device, role: Role) 
 
     points, weights = interior_points(problem, rule, device, role)
     regions = [interior_region(problem, points, weights)]
-    for index, wall in enumerate(problem.equation.walls):
-        on_wall = measures.on_wall(problem, wall, rule, device, 2 * index + 2 + independent)
-        regions.append(wall_region(problem, wall, *on_wall))
+    for index, part in enumerate(problem.equation.boundary):
+        on_part = measures.on_part(problem, part, rule, device, 2 * index + 2 + independent)
+        regions.append(boundary_region(problem, part, *on_part))
     # A flux that is zero up to rounding, like sin(π), would cost a pass over its face at every step.
     size = sum(float(region.load[0].abs().sum()) for region in regions)
     return [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size], weights
@@ -89,7 +89,7 @@ def _regions(problem: Definition, rule: Rule, device: torch.device, role: Role) 
 
 def check_compatible(problem: Definition) -> None:
     """Refuse pure Neumann data that have no solution."""
-    if not (problem.traits.floating and problem.elliptic):
+    if not (problem.traits.has_null_space and problem.elliptic):
         return
     imbalances, size = [], 0.0
     # Three unrelated rules, whose spread shows the quadrature error.
@@ -106,7 +106,7 @@ def check_compatible(problem: Definition) -> None:
 
 
 def _fit(points: Points, weights: Tensor, values: Tensor) -> tuple[list[Region], Tensor]:
-    mass = Operator(weights)
+    mass = BilinearForm(weights)
     return [Region(points, 1, (weights * values)[None], mass, mass)], weights
 
 
@@ -125,13 +125,13 @@ def interior_region(problem: Definition, points: Points, weights: Tensor) -> Reg
     # Diffusion over the longest side is the size of the lowest mode, and so the scale for a stand-in mass.
     lowest_mode = float(stiffness.sum()) / volume / max(box.sides) ** 2
     is_cube = len(set(box.sides)) == 1
-    operator = Operator(
+    operator = BilinearForm(
         mass=weights * _reaction_slopes(reaction, x, traits.levels, lowest_mode),
         stiffness=stiffness / box.sides[0] ** 2 if is_cube else stiffness,
         stretch=None if is_cube else sides**-2,
         drift=None if traits.symmetric else weights * sample(equation.convection, x) / sides,
         # The term (∫u)(∫v) picks the solution of mean zero.
-        mean=weights * (10 * lowest_mode / volume) ** 0.5 if traits.floating else None,
+        mean=weights * (10 * lowest_mode / volume) ** 0.5 if traits.has_null_space else None,
         cross=cross,
     )
     metric = operator
@@ -178,16 +178,16 @@ def _first_step(problem: Definition, interior: Region, weights: Tensor) -> Regio
     return Region(interior.points, interior.channels, load, operator, metric)
 
 
-def wall_region(problem: Definition, wall: Wall, points: Points, weights: Tensor, normal: Tensor) -> Region:
-    box, equation, terms, condition = problem.box, problem.equation, problem.elliptic, wall.condition
+def boundary_region(problem: Definition, part: BoundaryPart, points: Points, weights: Tensor, normal: Tensor) -> Region:
+    box, equation, terms, condition = problem.box, problem.equation, problem.elliptic, part.condition
     assert equation and terms
     x = box.from_unit(points.coordinates)
-    value = sample(partial(equation.boundary_value, wall), x, normal)
+    value = sample(partial(equation.boundary_value, part), x, normal)
     if condition.type == "neumann":
         return Region(points, 1, (weights * value)[None], None, None)
     if condition.coefficient:
-        robin = Operator(weights * sample(condition.coefficient, x))
-        metric = Operator(robin.mass.abs()) if (robin.mass < 0).any() else robin
+        robin = BilinearForm(weights * sample(condition.coefficient, x))
+        metric = BilinearForm(robin.mass.abs()) if (robin.mass < 0).any() else robin
         return Region(points, 1, (weights * value)[None], robin, metric)
     # Nitsche's method: -∫ a ∂ₙu v - ∫ a ∂ₙv (u - g) + penalty ∫ (u - g) v, which the solution satisfies.
     sample(terms.diffusion, x)  # Checks it.
@@ -195,4 +195,4 @@ def wall_region(problem: Definition, wall: Wall, points: Points, weights: Tensor
     flux = -weights * conormal / weights.new_tensor(box.sides)[:, None]
     penalty = NITSCHE_PENALTY * flux.square().sum(0).sqrt()
     load = torch.cat([penalty[None], flux]) * value
-    return Region(points, box.dim + 1, load, Operator(penalty, drift=flux, codrift=flux), Operator(penalty))
+    return Region(points, box.dim + 1, load, BilinearForm(penalty, drift=flux, codrift=flux), BilinearForm(penalty))

@@ -12,7 +12,7 @@ from oga_ray.errors import InputError
 from oga_ray.forms.residual import Block
 from oga_ray.kernels.rows.operators import Rows, Symbols
 from oga_ray.problems.fields import sample
-from oga_ray.problems.laws import UNBOUNDED, Law
+from oga_ray.problems.laws import UNBOUNDED, Operator
 from oga_ray.problems.problem import Definition
 
 
@@ -31,7 +31,7 @@ class Blocks:
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem, self.box, self.space = problem, problem.box, problem.domain.space
         self.scales = 1 / torch.tensor(self.box.sides, dtype=torch.float64, device=device)
-        self._cuts = problem.equation.cuts if problem.equation else UNBOUNDED
+        self._admissible = problem.equation.admissible if problem.equation else UNBOUNDED
 
     def _rows(self, unit: Tensor, coefficients: Mapping[Derivative, Tensor], fold: int) -> Rows:
         symbols = Symbols(list(coefficients), self.scales, self.space < self.box.dim)
@@ -55,58 +55,58 @@ class Blocks:
         rows = self._rows(joined(part.unit for part in parts), kept, parts[0].fold)
         return Block(rows, rows.folded(joined(part.weights * part.target for part in parts)))
 
-    def nonlinear(self, law: Law, start: Linear, normal: Tensor) -> Block:
+    def nonlinear(self, operator: Operator, start: Linear, normal: Tensor) -> Block:
         """On the points of this linearisation, with its weights."""
         x, weights = self.box.from_unit(start.unit), start.weights
-        right = sample(law.right, x, normal)
-        rows = self._rows(start.unit, {term: weights * start.terms[term] for term in law.terms}, start.fold)
+        right = sample(operator.right, x, normal)
+        rows = self._rows(start.unit, {term: weights * start.terms[term] for term in operator.terms}, start.fold)
 
         def tangent(jet: Tensor) -> tuple[Tensor, Tensor]:
-            values, slopes = law.tangent(x, normal, jet, self._cuts)
+            values, slopes = operator.tangent(x, normal, jet, self._admissible)
             return weights * slopes, rows.folded(weights * (right - values + (slopes * jet).sum(0)))
 
         return Block(rows, rows.folded(weights * start.target), tangent)
 
-    def linearised(self, law: Law, unit: Tensor, normal: Tensor, weights: Tensor) -> Linear:
+    def linearised(self, operator: Operator, unit: Tensor, normal: Tensor, weights: Tensor) -> Linear:
         """At the initial values, or else at a typical constant. For a linear law that makes no difference."""
         x, equation = self.box.from_unit(unit), self.problem.equation
         assert equation is not None
-        jet = x.new_zeros(len(law.terms), len(x))
+        jet = x.new_zeros(len(operator.terms), len(x))
         if not (self.problem.traits.linear or self.problem.elliptic):
-            starts = [wall for wall in equation.walls if wall.name == "initial"]
+            starts = [part for part in equation.boundary if part.name == "initial"]
             first = self.box.from_unit(torch.cat([unit[:-1], torch.zeros_like(unit[-1:])]))
             jet[0] = sample(lambda at: equation.boundary_value(starts[0], at), first) if starts else equation.typical
-        values, slopes = law.tangent(x, normal, jet, self._cuts if jet.any() else UNBOUNDED)
+        values, slopes = operator.tangent(x, normal, jet, self._admissible if jet.any() else UNBOUNDED)
         if not self.problem.traits.linear:  # It may have no meaning without a slope, as with 1 / |∇u|.
             values, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in (values, slopes))
-        target = sample(law.right, x, normal) - values + (slopes * jet).sum(0)
+        target = sample(operator.right, x, normal) - values + (slopes * jet).sum(0)
         if not (is_finite := (target + slopes.sum(0)).isfinite()).all():
             place = self.box.place(tuple(unit[:, ~is_finite][:, 0].tolist()))
-            raise InputError(f"{self.problem.label}: the {law.name} is NaN or infinite at {place}")
-        return Linear(unit, dict(zip(law.terms, slopes)), target, weights)
+            raise InputError(f"{self.problem.label}: the {operator.name} is NaN or infinite at {place}")
+        return Linear(unit, dict(zip(operator.terms, slopes)), target, weights)
 
-    def size(self, law: Law, x: Tensor, normal: Tensor, number: float, is_inside: bool = False) -> Tensor:
+    def size(self, operator: Operator, x: Tensor, normal: Tensor, number: float, is_inside: bool = False) -> Tensor:
         """What a law makes of a wave of this number. Inside it runs along all axes, and at a wall across it."""
         levels = self.problem.traits.levels
-        jets = [x.new_zeros(len(law.terms))]
-        if not self.problem.traits.linear and len(law.terms) > 1:
+        jets = [x.new_zeros(len(operator.terms))]
+        if not self.problem.traits.linear and len(operator.terms) > 1:
             height = (max(levels) - min(levels)) / 2 or abs(levels[0]) or 1.0
-            slopes = height * self._symbols(law, is_inside=True)
+            slopes = height * self._symbols(operator, is_inside=True)
             jets = [
                 torch.cat([x.new_tensor([u]), sign * slopes[1:]]) for u in dict.fromkeys(levels) for sign in (-1, 1)
             ]
-        tangents = [law.tangent(x, normal, jet[:, None].expand(-1, len(x)), self._cuts)[1] for jet in jets]
+        tangents = [operator.tangent(x, normal, jet[:, None].expand(-1, len(x)), self._admissible)[1] for jet in jets]
         # A defect in a wall's higher derivatives is felt far away, so it counts no less than one in the first.
-        powers = x.new_tensor([term.order if is_inside else min(term.order, 1) for term in law.terms])
-        symbols = self._symbols(law, is_inside) * (number / math.pi) ** powers
+        powers = x.new_tensor([term.order if is_inside else min(term.order, 1) for term in operator.terms])
+        symbols = self._symbols(operator, is_inside) * (number / math.pi) ** powers
         size = symbols @ torch.stack(tangents).abs().nanmean(0).nan_to_num(0.0, 0.0)
         return size.clamp_min(1e-6 * size.mean()) if size.any() else torch.ones_like(size)
 
-    def _symbols(self, law: Law, is_inside: bool) -> Tensor:
+    def _symbols(self, operator: Operator, is_inside: bool) -> Tensor:
         """Of half a wave across the box."""
         rates = [math.pi / side for side in self.box.sides]
         laplacian = sum(rate**2 for rate in rates[: self.space]) / self.space
         rates[: self.space] = [rate / (self.space**0.5 if is_inside else 1) for rate in rates[: self.space]]
         return self.scales.new_tensor(
-            [math.prod(rates[j] for j in t.axes) * laplacian**t.laplacians for t in law.terms]
+            [math.prod(rates[j] for j in t.axes) * laplacian**t.laplacians for t in operator.terms]
         )

@@ -25,7 +25,7 @@ from oga_ray.problems.divergence import Divergence
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.fields import sample
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 from oga_ray.settings import Rule
 
 WAVE_NUMBER = 3.0  # Of a typical error, per neuron along an axis, were the neurons a grid.
@@ -57,13 +57,13 @@ class _Builder:
             assert target is not None
             return [self.make.linear(Linear(unit, {VALUE: 1.0}, sample(target, self.box.from_unit(unit)), weights))]
         quarters = 1 if dim == 2 else 3 if dim > MAX_GAUSS_DIM and not problem.is_plain else 2
-        walls = list(places.on_walls(problem, count * quarters // 4, self.stream + 1))
-        unit, weights = self._inside(max(1, count - sum(wall.unit.shape[1] for wall in walls), count // 4))
+        parts = list(places.on_boundary(problem, count * quarters // 4, self.stream + 1))
+        unit, weights = self._inside(max(1, count - sum(part.unit.shape[1] for part in parts), count // 4))
         if problem.elliptic:
             interior = self._elliptic(equation, problem.elliptic, unit, weights)
         else:
-            interior = self._by_law(equation, unit, weights)
-        return [interior, *self._boundary(equation, walls), *([self._mean()] if problem.traits.floating else [])]
+            interior = self._by_operator(equation, unit, weights)
+        return [interior, *self._boundary(equation, parts), *([self._mean()] if problem.traits.has_null_space else [])]
 
     def _inside(self, count: int) -> tuple[Tensor, Tensor]:
         """Points (dim, count), and the weights of their rows."""
@@ -72,9 +72,9 @@ class _Builder:
         discount = np.sqrt(spread[:, : self.problem.domain.space].min(1).clip(max=1)) if self.problem.equation else 1.0
         weights = torch.as_tensor(np.sqrt(spread.prod(1) / count) * discount, device=self.device)
         unit = unit.contiguous().to(self.device)
-        return unit, weights * self._calm(unit, 2) if self.problem.equation else weights
+        return unit, weights * self._distance_weight(unit, 2) if self.problem.equation else weights
 
-    def _calm(self, unit: Tensor, order: int) -> Tensor | float:
+    def _distance_weight(self, unit: Tensor, order: int) -> Tensor | float:
         """Near a corner or a small hole, derivatives are large, and a residual that is as large does little harm."""
         if self.problem.is_plain or not order:
             return 1.0
@@ -119,46 +119,50 @@ class _Builder:
 
         return Block(block.rows, block.target, tangent)
 
-    def _by_law(self, equation: Equation, unit: Tensor, weights: Tensor) -> Block:
+    def _by_operator(self, equation: Equation, unit: Tensor, weights: Tensor) -> Block:
         # Scaled for short waves, fourth-order rows would be so light that no single neuron is better than u = 0.
-        law, x, number = equation.law, self.box.from_unit(unit), self.wave_number if equation.order <= 2 else math.pi
-        size = self.make.size(law, x, x, number, is_inside=True)
-        part = self.make.linearised(law, unit, x, weights * (number / math.pi) ** 2 / size)
-        return self.make.linear(part) if self._is_linearised else self.make.nonlinear(law, part, x)
+        operator, x, number = (
+            equation.operator,
+            self.box.from_unit(unit),
+            self.wave_number if equation.order <= 2 else math.pi,
+        )
+        size = self.make.size(operator, x, x, number, is_inside=True)
+        part = self.make.linearised(operator, unit, x, weights * (number / math.pi) ** 2 / size)
+        return self.make.linear(part) if self._is_linearised else self.make.nonlinear(operator, part, x)
 
     @property
     def _is_linearised(self) -> bool:
         return self.problem.traits.linear or self.role == Role.STARTING
 
-    def _boundary(self, equation: Equation, walls: list[places.OnWall]) -> list[Block]:
+    def _boundary(self, equation: Equation, parts: list[places.PartPoints]) -> list[Block]:
         """All plain linear rows share one block, and all periodic ones another."""
         shared, blocks = {1: list[Linear](), 2: list[Linear]()}, []
-        for wall, *tensors in walls:
+        for part, *tensors in parts:
             unit, normal, shares = (tensor.to(self.device) for tensor in tensors)
-            weights, fold = shares.sqrt() * self.wave_number**1.5 / math.pi**2 * self._emphasis(equation, wall), 1
-            if wall.condition.type == "dirichlet" and wall.name != "initial":
+            weights, fold = shares.sqrt() * self.wave_number**1.5 / math.pi**2 * self._emphasis(equation, part), 1
+            if part.condition.type == "dirichlet" and part.name != "initial":
                 weights = weights * self._outflow_discount(equation, unit, normal)
-            if wall.condition.type == "periodic":
+            if part.condition.type == "periodic":
                 unit, fold = torch.cat([unit, unit + (normal != 0).T], dim=1), 2
                 normal, weights = torch.cat([normal, -normal]), weights.repeat(2)
-            for law in equation.laws[wall]:
-                size = self.make.size(law, self.box.from_unit(unit), normal, self.wave_number)
-                size = size / self._calm(unit, law.terms[-1].order)
+            for operator in equation.operators[part]:
+                size = self.make.size(operator, self.box.from_unit(unit), normal, self.wave_number)
+                size = size / self._distance_weight(unit, operator.terms[-1].order)
                 size = size.view(fold, -1).mean(0).repeat(fold)
-                part = replace(self.make.linearised(law, unit, normal, weights / size), fold=fold)
-                takes_u = equation.divergence and equation.divergence.diffusion.takes_u and len(law.terms) > 1
-                if (wall.condition.residuals or takes_u) and not self._is_linearised:
-                    blocks.append(self.make.nonlinear(law, part, normal))
+                rows = replace(self.make.linearised(operator, unit, normal, weights / size), fold=fold)
+                takes_u = equation.divergence and equation.divergence.diffusion.takes_u and len(operator.terms) > 1
+                if (part.condition.residuals or takes_u) and not self._is_linearised:
+                    blocks.append(self.make.nonlinear(operator, rows, normal))
                 else:
-                    shared[fold].append(part)
-        return [*(self.make.linear(*parts) for parts in shared.values() if parts), *blocks]
+                    shared[fold].append(rows)
+        return [*(self.make.linear(*same_fold) for same_fold in shared.values() if same_fold), *blocks]
 
-    def _emphasis(self, equation: Equation, wall: Wall) -> float:
+    def _emphasis(self, equation: Equation, part: BoundaryPart) -> float:
         if self.problem.is_plain:
             return 1.0
         is_hard_inside = singular_corners(self.problem) or self.problem.domain.time
         emphasis = HEAVY if equation.order > 2 or self.box.dim > MAX_GAUSS_DIM else LIGHT if is_hard_inside else 1.0
-        if wall.name == "initial":  # A short wave in the initial values may die out early.
+        if part.name == "initial":  # A short wave in the initial values may die out early.
             lifetime = scales_of(self.problem).settling / self.wave_number**2 / self.box.sides[-1]
             return emphasis * min(1.0, (lifetime * self.wave_number) ** 0.5)
         return emphasis
@@ -201,5 +205,5 @@ def refusal(problem: Definition, degree: int | None) -> str | None:
 
 def least_degree(equation: Equation) -> int:
     """Of a ReLU whose rows are continuous."""
-    laws = itertools.chain([equation.law], *equation.laws.values())
-    return 1 + max(1, *(law.terms[-1].order for law in laws))
+    operators = itertools.chain([equation.operator], *equation.operators.values())
+    return 1 + max(1, *(operator.terms[-1].order for operator in operators))

@@ -17,7 +17,7 @@ from oga_ray.problems.ball import Ball
 from oga_ray.problems.box import Box
 from oga_ray.problems.domain import Domain, hull_of
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 from oga_ray.settings import Rule
 
 LEAST_ARCS = 16  # Cells around a ball.
@@ -94,26 +94,26 @@ def _scattered(unit: np.ndarray, weights: np.ndarray, device: torch.device) -> t
     return Scattered(torch.as_tensor(unit[:, order], device=device)), torch.as_tensor(weights[order], device=device)
 
 
-def on_wall(
-    problem: Definition, wall: Wall, rule: Rule, device: torch.device, stream: int
+def on_part(
+    problem: Definition, part: BoundaryPart, rule: Rule, device: torch.device, stream: int
 ) -> tuple[Points, Tensor, Tensor]:
     """With weights that add up to its area, and the normals."""
     dim, features = problem.box.dim, survey(problem) if rule.cells else None
-    if wall.face and wall.found is None:
-        points, shares = quadrature.build(rule, dim, device, wall.face, stream, features)
-        return points, shares * wall.surface.area, wall.normal(points.coordinates.T)
+    if part.face and part.found is None:
+        points, shares = quadrature.build(rule, dim, device, part.face, stream, features)
+        return points, shares * part.surface.area, part.normal(points.coordinates.T)
     if rule.cells or dim == 1:
-        return wall_on_axes(wall, quadrature.gauss_axes(rule, dim, features), device)
-    drawn = min(math.ceil(max(1, rule.points // quadrature.SOBOL_FACE_SHARE) / wall.share), MOST_DRAWS)
-    (lower, upper), uniform = wall.surface.window, sobol(drawn, len(wall.surface.axes), stream)
+        return part_on_axes(part, quadrature.gauss_axes(rule, dim, features), device)
+    drawn = min(math.ceil(max(1, rule.points // quadrature.SOBOL_FACE_SHARE) / part.share), MOST_DRAWS)
+    (lower, upper), uniform = part.surface.window, sobol(drawn, len(part.surface.axes), stream)
     own = torch.from_numpy((lower + uniform * (upper - lower)).T)
-    own = own[:, held] if (held := wall.holds(own)).any() or wall.found is None else wall.found[:, :1]
-    return _placed(wall, own, own.new_full(own.shape[1:], float(np.prod(upper - lower)) / drawn), device)
+    own = own[:, held] if (held := part.holds(own)).any() or part.found is None else part.found[:, :1]
+    return _placed(part, own, own.new_full(own.shape[1:], float(np.prod(upper - lower)) / drawn), device)
 
 
-def wall_on_axes(wall: Wall, axes: Sequence[Axis], device: torch.device) -> tuple[Points, Tensor, Tensor]:
+def part_on_axes(part: BoundaryPart, axes: Sequence[Axis], device: torch.device) -> tuple[Points, Tensor, Tensor]:
     """The Gauss rule with these cells of the box. Around a ball, the cells are about as long as those inside it."""
-    surface, box, edges = wall.surface, wall.domain.box, []
+    surface, box, edges = part.surface, part.domain.box, []
     for axis, (lower, upper) in zip(surface.axes, surface.window.T):
         if axis is None:
             hull = hull_of(surface.shape)
@@ -122,16 +122,16 @@ def wall_on_axes(wall: Wall, axes: Sequence[Axis], device: torch.device) -> tupl
             edges.append(np.linspace(0, 1, 1 + max(LEAST_ARCS, across * (4 if box.dim == 2 else 2))))
         else:
             edges.append(np.union1d(axes[axis].edges().clip(lower, upper), [lower, upper]))
-    if len(edges) == 2 and wall.found is not None and wall.share < 1:
+    if len(edges) == 2 and part.found is not None and part.share < 1:
         # A curved outline costs accuracy where the lines touch it, so they are close together.
-        first, last = map(float, wall.found[0].aminmax())
+        first, last = map(float, part.found[0].aminmax())
         lines = np.linspace(first - (last - first) / 16, last + (last - first) / 16, 2 * LEAST_ARCS + 5)
         edges[0] = np.union1d(edges[0], lines.clip(edges[0][0], edges[0][-1]))
-    marks = np.empty((len(edges), 0)) if wall.found is None else wall.found[:, :MARKS].numpy()
-    own, weights = clipped(edges, len(axes[0].nodes), lambda x: wall.holds(torch.from_numpy(x)).numpy(), marks)
-    return _placed(wall, torch.from_numpy(own), torch.from_numpy(weights), device)
+    marks = np.empty((len(edges), 0)) if part.found is None else part.found[:, :MARKS].numpy()
+    own, weights = clipped(edges, len(axes[0].nodes), lambda x: part.holds(torch.from_numpy(x)).numpy(), marks)
+    return _placed(part, torch.from_numpy(own), torch.from_numpy(weights), device)
 
 
-def _placed(wall: Wall, own: Tensor, weights: Tensor, device: torch.device) -> tuple[Points, Tensor, Tensor]:
-    unit, normal = wall.surface.at(own)
-    return Scattered(unit.to(device)), (weights * wall.surface.area).to(device), normal.to(device)
+def _placed(part: BoundaryPart, own: Tensor, weights: Tensor, device: torch.device) -> tuple[Points, Tensor, Tensor]:
+    unit, normal = part.surface.at(own)
+    return Scattered(unit.to(device)), (weights * part.surface.area).to(device), normal.to(device)

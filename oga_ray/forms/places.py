@@ -12,14 +12,14 @@ from oga_ray.forms.measures import MOST_DRAWS
 from oga_ray.forms.scatter import crowded, sobol
 from oga_ray.problems.ball import Ball
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 
 MAX_REJECTED_DIM = 3  # Beyond, a ball fills too little of its box.
 LEAST_MEASURE = 0.2  # A small wall counts as this much of a face: a pinhole still sets the level of u around it.
 
 
-class OnWall(NamedTuple):
-    wall: Wall
+class PartPoints(NamedTuple):
+    part: BoundaryPart
     unit: Tensor  # (dim, count)
     normal: Tensor  # (count, dim)
     shares: Tensor  # They add up to about 1 for a face of a box.
@@ -45,39 +45,39 @@ def inside(problem: Definition, count: int, stream: int) -> tuple[Tensor, np.nda
         drawn *= 2
 
 
-def on_walls(problem: Definition, count: int, stream: int) -> Iterator[OnWall]:
+def on_boundary(problem: Definition, count: int, stream: int) -> Iterator[PartPoints]:
     """About `count` points in all."""
     assert problem.equation is not None
-    walls, dim = [wall for wall, laws in problem.equation.laws.items() if laws], problem.box.dim
-    if problem.domain.is_box and all(wall.found is None for wall in walls):
-        each = 1 if dim == 1 else max(1, count // max(1, len(walls)))
-        points, spread = crowded(problem, sobol(max(1, len(walls) * each), dim, stream))
-        for wall, own, thinning in zip(walls, *(np.split(table, max(1, len(walls))) for table in (points, spread))):
-            unit, normal = wall.surface.at(torch.from_numpy(own[:, wall.surface.axes].T))
-            yield OnWall(wall, unit, normal, torch.from_numpy(thinning[:, wall.surface.axes].prod(1) / each))
+    parts, dim = [part for part, operators in problem.equation.operators.items() if operators], problem.box.dim
+    if problem.domain.is_box and all(part.found is None for part in parts):
+        each = 1 if dim == 1 else max(1, count // max(1, len(parts)))
+        points, spread = crowded(problem, sobol(max(1, len(parts) * each), dim, stream))
+        for part, own, thinning in zip(parts, *(np.split(table, max(1, len(parts))) for table in (points, spread))):
+            unit, normal = part.surface.at(torch.from_numpy(own[:, part.surface.axes].T))
+            yield PartPoints(part, unit, normal, torch.from_numpy(thinning[:, part.surface.axes].prod(1) / each))
         return
-    measures = np.array([max(_measure(wall), LEAST_MEASURE) for wall in walls])
-    for index, (wall, measure) in enumerate(zip(walls, measures)):
-        own, spread = _on_wall(problem, wall, math.ceil(count * measure / measures.sum()), stream + 4 * index)
-        yield OnWall(wall, *wall.surface.at(own), torch.from_numpy(measure * spread / spread.sum()))
+    measures = np.array([max(_measure(part), LEAST_MEASURE) for part in parts])
+    for index, (part, measure) in enumerate(zip(parts, measures)):
+        own, spread = _on_part(problem, part, math.ceil(count * measure / measures.sum()), stream + 4 * index)
+        yield PartPoints(part, *part.surface.at(own), torch.from_numpy(measure * spread / spread.sum()))
 
 
-def _measure(wall: Wall) -> float:
+def _measure(part: BoundaryPart) -> float:
     """Its area, where the box's side across it and the domain's volume count as 1."""
-    sides = wall.domain.box.sides
-    across = sum(sides[axis] for axis in wall.surface.normal_axes) / len(wall.surface.normal_axes)
-    return wall.area * across / wall.domain.volume
+    sides = part.domain.box.sides
+    across = sum(sides[axis] for axis in part.surface.normal_axes) / len(part.surface.normal_axes)
+    return part.area * across / part.domain.volume
 
 
-def _on_wall(problem: Definition, wall: Wall, count: int, stream: int) -> tuple[Tensor, np.ndarray]:
+def _on_part(problem: Definition, part: BoundaryPart, count: int, stream: int) -> tuple[Tensor, np.ndarray]:
     if problem.box.dim == 1:
         return torch.zeros(0, 1, dtype=torch.float64, device="cpu"), np.ones(1)
-    if wall.name == "initial":
+    if part.name == "initial":
         unit, spread = inside(problem, count, stream)
         return unit[:-1], spread[:, :-1].prod(1)
-    drawn = min(math.ceil(1.5 * count / wall.share), MOST_DRAWS)
-    points, spread = crowded(problem, sobol(drawn, len(wall.surface.axes), stream), wall.surface)
+    drawn = min(math.ceil(1.5 * count / part.share), MOST_DRAWS)
+    points, spread = crowded(problem, sobol(drawn, len(part.surface.axes), stream), part.surface)
     own = torch.from_numpy(points.T)
-    if not len(kept := wall.holds(own).nonzero()[:count, 0]) and wall.found is not None:
-        return wall.found, np.ones(wall.found.shape[1])
+    if not len(kept := part.holds(own).nonzero()[:count, 0]) and part.found is not None:
+        return part.found, np.ones(part.found.shape[1])
     return own[:, kept], spread[kept.numpy()].prod(1)

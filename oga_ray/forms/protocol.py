@@ -16,7 +16,7 @@ Fields = list[Tensor]  # One tensor for each region of a form.
 class Role(Enum):
     TRAINING = auto()
     INDEPENDENT = auto()  # On other points, to judge the result.
-    SCOUTING = auto()  # A few rows, which show an adaptive dictionary where a weak form's residual is large.
+    INDICATOR = auto()  # A few rows, which show an adaptive dictionary where a weak form's residual is large.
     STARTING = auto()  # A linear problem on the training points, whose solution is near a nonlinear one's guess.
 
 

@@ -24,10 +24,10 @@ NEAR = 4  # Sides of the box from the origin, up to which RIDGE covers the round
 Tangent = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-MOST_COMPONENTS = 10  # In `price`. Beyond, a direction is simply dense.
+MOST_COMPONENTS = 10  # In `complexity_penalty`. Beyond, a direction is simply dense.
 
 
-def price(neurons: Tensor) -> Tensor:
+def complexity_penalty(neurons: Tensor) -> Tensor:
     """What a neuron's gain is divided by: its non-zero weights, and the root of its steepness.
 
     Greed alone takes dense and steep neurons that are a little better now, and are in the way later.
@@ -152,7 +152,7 @@ class ResidualForm:
         squares = products[:, -1]
         if len(vectors) > 1:
             squares = add_up(products[:, 1:-1].square()) / (len(vectors) - 1) + self.least_ridge**2 * squares + ridge**2
-            squares *= price(neurons)
+            squares *= complexity_penalty(neurons)
         return (products[:, 0] / squares.sqrt()).nan_to_num(0.0, 0.0, 0.0)
 
     def screens(self, activation: Activation) -> bool:

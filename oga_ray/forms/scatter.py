@@ -14,7 +14,9 @@ from oga_ray.features.survey import Zone, survey
 from oga_ray.problems.problem import Definition
 from oga_ray.problems.surfaces import Surface
 
-WALL_SHARE = 0.6  # Of the points along an axis follow Chebyshev's density. Beyond 3D it is less, as weights multiply.
+BOUNDARY_SHARE = (
+    0.6  # Of the points along an axis follow Chebyshev's density. Beyond 3D it is less, as weights multiply.
+)
 ZONE_SHARE = 0.5  # At most, for the data's features.
 PLAIN_SIZE = 1 / 32  # A feature that needs no smaller cells than this gets no points of its own.
 THIN = 1 / 16  # A box's shortest side over another, from which on u has layers at the ends of the longer.
@@ -68,7 +70,7 @@ def _distributions(problem: Definition) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each axis, positions and the share of the points below each."""
     dim, zones = problem.box.dim, _zones(problem)
     for_zones = ZONE_SHARE * min(1, 3 / max(1, sum(map(bool, zones))))
-    return [_distribution(own, WALL_SHARE * min(1, 3 / dim), for_zones) for own in zones]
+    return [_distribution(own, BOUNDARY_SHARE * min(1, 3 / dim), for_zones) for own in zones]
 
 
 def _layers(problem: Definition) -> list[list[Zone]]:
@@ -88,11 +90,11 @@ def _layers(problem: Definition) -> list[list[Zone]]:
     return layers
 
 
-def _distribution(zones: list[Zone], for_walls: float, for_zones: float) -> tuple[np.ndarray, np.ndarray]:
+def _distribution(zones: list[Zone], for_boundary: float, for_zones: float) -> tuple[np.ndarray, np.ndarray]:
     table = np.array(zones).reshape(-1, 3)
     edges = np.union1d(np.sin(np.linspace(0, math.pi / 2, 129)) ** 2, table[:, :2].clip(0, 1))
     edges = edges[np.r_[np.diff(edges) > 1e-13, True]]
-    levels = (1 - for_walls) * edges + for_walls * np.arcsin(np.sqrt(edges)) * 2 / math.pi
+    levels = (1 - for_boundary) * edges + for_boundary * np.arcsin(np.sqrt(edges)) * 2 / math.pi
     middles, density = (edges[1:] + edges[:-1]) / 2, np.zeros(len(edges) - 1)
     for start, end, size in zones:
         inside = slice(*np.searchsorted(middles, [start, end]))

@@ -22,13 +22,13 @@ from oga_ray.settings import Rule
 
 
 @dataclass(frozen=True)
-class Operator(passes.Weights):
+class BilinearForm(passes.Weights):
     """r₀ = mass u + drift·∇u + mean Σ(mean u), and r₁ = stiffness stretch ∇u + cross ∇u + codrift u."""
 
     mean: Tensor | None = None  # (points,)
     cross: Tensor | None = None  # (dim, dim, points), symmetric.
 
-    def transposed(self) -> "Operator":
+    def transposed(self) -> "BilinearForm":
         return replace(self, drift=self.codrift, codrift=self.drift)
 
     def apply(self, fields: Tensor, source: Tensor | None = None) -> Tensor:
@@ -50,11 +50,11 @@ class Region:
     points: Points
     channels: int
     load: Tensor  # (1 or channels, points)
-    operator: Operator | None  # None where the residual does not depend on u.
-    metric: Operator | None  # A positive definite stand-in: the operator itself where that is definite.
+    operator: BilinearForm | None  # None where the residual does not depend on u.
+    metric: BilinearForm | None  # A positive definite stand-in: the operator itself where that is definite.
     reaction: Callable[[Tensor], Tensor] | None = None
     reaction_slope: Callable[[Tensor], Tensor] | None = None
-    walls: tuple[range, ...] = ()  # If it joins several: the points of each that has a metric.
+    parts: tuple[range, ...] = ()  # If it joins several: the points of each that has a metric.
     _buffers: dict[tuple[str, int], Tensor] = field(default_factory=dict, repr=False, compare=False)
 
     def buffer(self, name: str, channels: int | None = None) -> Tensor:
@@ -65,7 +65,7 @@ class Region:
         return self._buffers[key]
 
     def products(
-        self, operator: Operator, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
+        self, operator: BilinearForm, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
     ) -> Tensor:
         fields = kernels.evaluate(self.points, activation, neurons, coefficients, self.buffer("work"))
         return kernels.pair(self.points, activation, tests, operator.apply(fields))
@@ -88,30 +88,32 @@ class Region:
         return fields
 
 
-def joined(walls: Sequence[Region]) -> Region:
+def joined(parts: Sequence[Region]) -> Region:
     """As one region of scattered points, for a device on which each launch counts."""
-    channels, dim = max(wall.channels for wall in walls), walls[0].points.dim
+    channels, dim = max(part.channels for part in parts), parts[0].points.dim
 
-    def table(parts: list[Tensor | None], *shape: int) -> Tensor:
-        zeros = (wall.load.new_zeros(*shape, wall.points.count) for wall in walls)
-        return torch.cat([zero if part is None else part for part, zero in zip(parts, zeros)], dim=-1)
+    def table(given: list[Tensor | None], *shape: int) -> Tensor:
+        zeros = (part.load.new_zeros(*shape, part.points.count) for part in parts)
+        return torch.cat([zero if own is None else own for own, zero in zip(given, zeros)], dim=-1)
 
-    def operator(parts: list[Operator | None]) -> Operator | None:
-        drifts = [part.drift if part else None for part in parts]
+    def operator(given: list[BilinearForm | None]) -> BilinearForm | None:
+        drifts = [own.drift if own else None for own in given]
         flux = table(drifts, dim) if any(drift is not None for drift in drifts) else None  # Nitsche's, in both places.
-        mass = table([part.mass if part else None for part in parts])
-        return Operator(mass, drift=flux, codrift=flux) if any(parts) else None
+        mass = table([own.mass if own else None for own in given])
+        return BilinearForm(mass, drift=flux, codrift=flux) if any(given) else None
 
-    own = operator([wall.operator for wall in walls])
-    metric = own if all(wall.operator is wall.metric for wall in walls) else operator([wall.metric for wall in walls])
-    load = table([torch.nn.functional.pad(wall.load, (0, 0, 0, channels - len(wall.load))) for wall in walls], channels)
-    ends = pairwise(accumulate((wall.points.count for wall in walls), initial=0))
-    spans = tuple(range(*both) for both, wall in zip(ends, walls) if wall.metric)
-    points = Scattered(torch.cat([wall.points.coordinates for wall in walls], dim=1))
-    return Region(points, channels, load, own, metric, walls=spans)
+    bilinear = operator([part.operator for part in parts])
+    metric = (
+        bilinear if all(part.operator is part.metric for part in parts) else operator([part.metric for part in parts])
+    )
+    load = table([torch.nn.functional.pad(part.load, (0, 0, 0, channels - len(part.load))) for part in parts], channels)
+    ends = pairwise(accumulate((part.points.count for part in parts), initial=0))
+    spans = tuple(range(*both) for both, part in zip(ends, parts) if part.metric)
+    points = Scattered(torch.cat([part.points.coordinates for part in parts], dim=1))
+    return Region(points, channels, load, bilinear, metric, parts=spans)
 
 
-Operators = Sequence[Operator | None]  # One for each region of a form.
+BilinearForms = Sequence[BilinearForm | None]  # One for each region of a form.
 
 
 class WeakForm:
@@ -168,7 +170,7 @@ class WeakForm:
 
     def products(
         self,
-        operators: Operators,
+        operators: BilinearForms,
         activation: Activation,
         neurons: Tensor,
         coefficients: Tensor,
@@ -182,7 +184,7 @@ class WeakForm:
         """The metric between the last neuron and each one."""
         return _total([region.gram_row(activation, neurons) for region in self.regions if region.metric])
 
-    def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Operators:
+    def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> BilinearForms:
         """The derivative of the residual at a network."""
         operators = [region.operator for region in self.regions]
         interior = self.regions[0]
@@ -191,7 +193,7 @@ class WeakForm:
             operators[0] = replace(interior.operator, mass=interior.reaction_slope(u[0]))
         return operators
 
-    def calm(self) -> Operators:
+    def reference_operator(self) -> BilinearForms:
         """The operator with the metric's mass in place of the reaction."""
         interior = self.regions[0]
         assert interior.operator and interior.metric

@@ -143,16 +143,16 @@ def lengths_kernel(
     size: tl.tensor,
     POINTS: tl.constexpr,
 ) -> None:
-    shadow, spread = tl.zeros((POINTS,), tl.float64), tl.zeros((POINTS,), tl.float64)
+    projected, cancellation = tl.zeros((POINTS,), tl.float64), tl.zeros((POINTS,), tl.float64)
     start = 0
     while start < size:
         at = start + tl.arange(0, POINTS)
         along = tl.load(inside + at, mask=at < size, other=0)
         scaled = tl.load(combination + at, mask=at < size, other=0) * tl.load(norms + at, mask=at < size, other=0)
-        shadow, spread, start = shadow + along * along, spread + scaled * scaled, start + POINTS
+        projected, cancellation, start = projected + along * along, cancellation + scaled * scaled, start + POINTS
     tl.store(out, tl.load(row + size))
-    tl.store(out + 1, tl.sum(shadow, 0))
-    tl.store(out + 2, tl.sum(spread, 0))
+    tl.store(out + 1, tl.sum(projected, 0))
+    tl.store(out + 2, tl.sum(cancellation, 0))
 
 
 def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
@@ -168,5 +168,5 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
             triangular_kernel, grid, basis, source, target, size, basis.stride(0), target is combination, ROWS, COLUMNS
         )
     launch(lengths_kernel, (1,), row, inside, combination, norms, lengths, size, POINTS=POINTS)
-    whole, shadow, spread = lengths.tolist()
-    return combination, whole, shadow, spread
+    norm_squared, projected, cancellation = lengths.tolist()
+    return combination, norm_squared, projected, cancellation

@@ -141,7 +141,7 @@ def distances(truth: Tensor, fields: Tensor, factors: list[float], weights: Tens
 
 @kernel
 def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray) -> tuple[float, float, float]:
-    size, zero, shadow, spread = len(row) - 1, simd.zeros(SIXTEEN), 0.0, 0.0
+    size, zero, projected, cancellation = len(row) - 1, simd.zeros(SIXTEEN), 0.0, 0.0
     for i in range(size):
         at, whole, sums = i * basis.shape[1], (i + 1) // 16 * 16, zero
         for j in range(0, whole, 16):
@@ -149,15 +149,15 @@ def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray)
         inside = simd.total(sums)
         for j in range(whole, i + 1):
             inside += item(basis, at + j) * item(row, j)
-        shadow += inside * inside
+        projected += inside * inside
         for j in range(0, whole, 16):
             store(combination, j, fma(load(basis, at + j, zero), -inside, load(combination, j, zero)))
         for j in range(whole, i + 1):
             combination[j] -= item(basis, at + j) * inside
     for j in range(size):
-        spread += (combination[j] * norms[j]) ** 2
+        cancellation += (combination[j] * norms[j]) ** 2
     combination[size] = 1.0
-    return row[size], shadow, spread
+    return row[size], projected, cancellation
 
 
 def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
@@ -167,6 +167,6 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
     """
     if row.is_cpu:
         combination = np.zeros(row.shape[0])
-        whole, shadow, spread = _project(basis.numpy(), norms.numpy(), row.numpy(), combination)
-        return torch.from_numpy(combination), whole, shadow, spread
+        norm_squared, projected, cancellation = _project(basis.numpy(), norms.numpy(), row.numpy(), combination)
+        return torch.from_numpy(combination), norm_squared, projected, cancellation
     return on_gpu().project(basis, norms, row)

@@ -10,9 +10,9 @@ from oga_ray.problems.box import Box, Face
 from oga_ray.problems.domain import Domain
 from oga_ray.problems.fields import Field
 from oga_ray.problems.intervals import Interval, bounds_of
-from oga_ray.problems.laws import Law
+from oga_ray.problems.laws import Operator
 from oga_ray.problems.terms import columns_in
-from oga_ray.problems.walls import WALL_PROBES, Wall
+from oga_ray.problems.walls import BOUNDARY_PROBES, BoundaryPart
 
 LARGE_OFFSET = 4  # Times the range of a datum's common values. A smaller one hides nothing.
 KEPT_OFFSET = 1e-6  # Of it. Against no background at all, rounding errors would look like jumps.
@@ -23,12 +23,14 @@ class Datum:
     name: str
     field: Field
     domain: Domain
-    wall: Wall | None = None  # On a face of the box.
+    part: BoundaryPart | None = None  # On a face of the box.
     u: tuple[float, ...] = ()  # For the field's slots.
     reciprocal: bool = False
     is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
     is_level: bool = False  # A value of u, whose offset from 0 means nothing.
-    law: Law | None = None  # If so, `field` is a manufactured solution, and the datum is this law's right side.
+    operator: Operator | None = (
+        None  # If so, `field` is a manufactured solution, and the datum is this law's right side.
+    )
 
     @property
     def box(self) -> Box:
@@ -36,19 +38,19 @@ class Datum:
 
     @property
     def face(self) -> Face | None:
-        return self.wall.face if self.wall else None
+        return self.part.face if self.part else None
 
     @property
     def is_blind(self) -> bool:
         """Whether nothing but samples can show where it varies."""
-        return self.field.term is None and self.law is None
+        return self.field.term is None and self.operator is None
 
     @cached_property
     def offset(self) -> float:
         """What is subtracted from a level, so that a feature of 1 K stands out at 300 K as it does at 0 °C."""
         if not self.is_level:
             return 0.0
-        values = self._values(self.placed(self.box.to_unit(self.domain.probes()[:WALL_PROBES]).T.numpy()))
+        values = self._values(self.placed(self.box.to_unit(self.domain.probes()[:BOUNDARY_PROBES]).T.numpy()))
         low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
         return float(middle) * (1 - KEPT_OFFSET) if abs(middle) > LARGE_OFFSET * (high - low) else 0.0
 
@@ -62,7 +64,7 @@ class Datum:
     @cached_property
     def axes(self) -> list[int]:
         """Those along which it may vary."""
-        used = range(self.box.dim) if self.field.term is None or self.law else sorted(columns_in(self.field.term))
+        used = range(self.box.dim) if self.field.term is None or self.operator else sorted(columns_in(self.field.term))
         return [axis for axis in used if axis < self.box.dim and not (self.face and self.face.axis == axis)]
 
     def placed(self, points: np.ndarray) -> np.ndarray:
@@ -76,15 +78,15 @@ class Datum:
 
     def _values(self, points: np.ndarray) -> np.ndarray:
         x = self.box.from_unit(torch.from_numpy(points.reshape(-1, self.box.dim).T))
-        if self.law:
-            values = self.law.manufactured(self.field.unchecked, x, self.wall.normal(x) if self.wall else x)
+        if self.operator:
+            values = self.operator.manufactured(self.field.unchecked, x, self.part.normal(x) if self.part else x)
         else:
             values = self.field.unchecked(x, *(x.new_full((len(x),), u) for u in self.u)).detach()
         return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])
 
     def bounds(self, lower: np.ndarray, upper: np.ndarray) -> Interval | None:
         """On boxes with these corners (boxes, dim). None for a callable, and for derived data."""
-        if self.field.term is None or self.law:
+        if self.field.term is None or self.operator:
             return None
         start, end = (np.add(self.box.lower, corner * self.box.sides).T for corner in (lower, upper))
         low, high = bounds_of(self.field.term, [*zip(start, end), *((np.array(u),) * 2 for u in self.u)])

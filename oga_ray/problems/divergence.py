@@ -14,7 +14,7 @@ from oga_ray.problems.datum import Datum
 from oga_ray.problems.diffusion import Diffusion
 from oga_ray.problems.domain import Domain
 from oga_ray.problems.fields import Field, derivative
-from oga_ray.problems.laws import Jet, Law, Left, of_slots, without_rounding
+from oga_ray.problems.laws import Jet, Left, Operator, of_slots, without_rounding
 from oga_ray.problems.reaction import Reaction
 from oga_ray.problems.scope import Scope, Unknowns
 
@@ -35,7 +35,7 @@ class Divergence:
         field = Field(0 if reaction is None else reaction, f"{label}.reaction", scope.knowing(Unknowns.VALUE))
         self.reaction = Reaction(field)  # `traits_of` finds its range.
         self._exact, self._rate = exact, [Derivative((scope.space,))] * scope.timed
-        self.law = Law(
+        self.operator = Operator(
             "source", in_order(self.diffusion.terms + self._rate), self._left, scope.space, self._source, exact
         )
 
@@ -45,9 +45,9 @@ class Divergence:
         return [*diffusion, *self._convection, self.reaction.field, *([self._source] if self._source else [])]
 
     @property
-    def reaction_law(self) -> Law:
+    def reaction_operator(self) -> Operator:
         """The reaction alone, as it was written."""
-        return Law("reaction", [VALUE], of_slots(self.reaction.field.unchecked, [VALUE], []), self.law.space)
+        return Operator("reaction", [VALUE], of_slots(self.reaction.field.unchecked, [VALUE], []), self.operator.space)
 
     def _left(self, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
         parts = [coefficient * jet[term] for term, coefficient in self.transport(x, jet).items()]

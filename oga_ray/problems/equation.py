@@ -17,11 +17,11 @@ from oga_ray.problems.dependence import Dependence
 from oga_ray.problems.divergence import Divergence
 from oga_ray.problems.domain import Domain
 from oga_ray.problems.fields import Field, constant
-from oga_ray.problems.laws import UNBOUNDED, Jet, Law, Left, of_slots, with_normal
+from oga_ray.problems.laws import UNBOUNDED, Jet, Left, Operator, of_slots, with_normal
 from oga_ray.problems.orders import check_conditions, orders_of
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.scope import NORMAL, Scope, Unknowns
-from oga_ray.problems.walls import Wall, read_walls, wall_on
+from oga_ray.problems.walls import BoundaryPart, part_on, read_boundary
 
 TERMS = (*divergence.KEYS, "residual", "guess", "bounds")
 STARTS = ("initial", "initial_rate")
@@ -33,7 +33,7 @@ class Equation:
     """A law inside, and some on each wall. What is left out is derived from `exact` by differentiation."""
 
     # `traits_of` finds these for a nonlinear one.
-    cuts = UNBOUNDED  # The range of u beyond which the laws are continued.
+    admissible = UNBOUNDED  # The range of u beyond which the laws are continued.
     typical = 0.0  # A value within that range, of the size of the data.
 
     def __init__(self, domain: Domain, label: str, exact: Field | None, given: Mapping[str, Any], scope: Scope) -> None:
@@ -43,22 +43,22 @@ class Equation:
         self.residual: Field | None = None
         if given["residual"] is None:
             self.divergence = Divergence(given, exact, f"{label}: equation", scope)
-            self.law, (self.order, rates) = self.divergence.law, (2, int(scope.timed))
+            self.operator, (self.order, rates) = self.divergence.operator, (2, int(scope.timed))
         elif others := [key for key in divergence.KEYS if given[key] is not None]:
             raise InputError(f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}")
         else:
             self.residual = Field(given["residual"], f"{label}: equation.residual", scope.knowing(Unknowns.DERIVATIVES))
-            self.law = self._law_of(self.residual, "residual", [])
-            self.order, rates = orders_of(self.law, self.residual, Probes.of(domain))
+            self.operator = self._operator_of(self.residual, "residual", [])
+            self.order, rates = orders_of(self.operator, self.residual, Probes.of(domain))
         self.guess = None if given["guess"] is None else Field(given["guess"], f"{label}: equation.guess", scope)
         self.bounds = _read_bounds(given["bounds"], f"{label}: equation.bounds", scope)
         boundary = {"default": "free"} if given["boundary"] is None and not self.order else given["boundary"]
-        walls = read_walls(boundary, domain, f"{label}: boundary", scope)
-        self.laws = {wall: self._laws_on(wall) for wall in (*walls, *self._starts(given, rates, scope))}
-        for wall in walls:
-            check_conditions(self.law, self.order, wall, self.laws[wall])
+        parts = read_boundary(boundary, domain, f"{label}: boundary", scope)
+        self.operators = {part: self._operators_on(part) for part in (*parts, *self._starts(given, rates, scope))}
+        for part in parts:
+            check_conditions(self.operator, self.order, part, self.operators[part])
 
-    def _starts(self, given: Mapping[str, Any], rates: int, scope: Scope) -> Iterator[Wall]:
+    def _starts(self, given: Mapping[str, Any], rates: int, scope: Scope) -> Iterator[BoundaryPart]:
         for index, (key, kind, term) in enumerate(zip(STARTS, ("dirichlet", "rate"), ("u_t", "u_tt"))):
             label, data = f"{self.label}: {key}", given[key]
             if index >= rates and data is not None:
@@ -68,17 +68,17 @@ class Equation:
                 raise InputError(f"{label}: is missing: an equation with {('u_t', 'u_tt')[rates - 1]} needs it")
             if index < rates:
                 value = None if data is None else Field(data, label, replace(scope, is_initial=True))
-                yield wall_on(self.domain, self.domain.start, Condition(kind, label, value))
+                yield part_on(self.domain, self.domain.start, Condition(kind, label, value))
 
-    def _law_of(self, residual: Field, name: str, normal_axes: list[int]) -> Law:
+    def _operator_of(self, residual: Field, name: str, normal_axes: list[int]) -> Operator:
         terms, left = (
             with_normal(residual.slots, normal_axes),
             of_slots(residual.unchecked, residual.slots, normal_axes),
         )
-        return Law(name, terms, left, self.domain.space, None, self.exact)
+        return Operator(name, terms, left, self.domain.space, None, self.exact)
 
-    def _laws_on(self, wall: Wall) -> list[Law]:
-        condition, axes, space = wall.condition, wall.surface.normal_axes, self.domain.space
+    def _operators_on(self, part: BoundaryPart) -> list[Operator]:
+        condition, axes, space = part.condition, part.surface.normal_axes, self.domain.space
 
         def plain(term: Derivative) -> tuple[list[Derivative], Left]:
             return with_normal([term], axes), of_slots(_itself, [term], axes)
@@ -88,26 +88,31 @@ class Equation:
                 return self.divergence.flux(coefficient, axes)
             return with_normal([NORMAL], axes), of_slots(partial(_robin, coefficient), [VALUE, NORMAL], axes)
 
-        def law(name: str, sides: tuple[list[Derivative], Left], given: Field | None = None) -> Law:
+        def named(name: str, sides: tuple[list[Derivative], Left], given: Field | None = None) -> Operator:
             terms, left = sides
-            return Law(f"{name} {wall.name}", terms, left, space, given, self.exact)
+            return Operator(f"{name} {part.name}", terms, left, space, given, self.exact)
 
         if condition.type == "periodic":  # Each is added up over the two faces, whose normals are opposite.
             terms = [Derivative(tuple(axes) * order) for order in range(max(1, self.order))]
-            parts = (flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms)
-            return [Law("jump", own, left, space) for own, left in parts]
+            sides_by_term = (
+                flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms
+            )
+            return [Operator("jump", own, left, space) for own, left in sides_by_term]
         if condition.type in FIXING:
             second = {"clamped": [NORMAL], "simply-supported": [LAPLACIAN]}.get(condition.type, [])
-            return [law("value on", plain(VALUE), condition.value), *(law("slope on", plain(term)) for term in second)]
+            return [
+                named("value on", plain(VALUE), condition.value),
+                *(named("slope on", plain(term)) for term in second),
+            ]
         if condition.type == "rate":
-            return [law("rate at", plain(Derivative((space,))), condition.value)]
+            return [named("rate at", plain(Derivative((space,))), condition.value)]
         if condition.type in WEAK_TYPES:
-            return [law("flux through", flux(condition.coefficient), condition.value)]
-        return [self._law_of(residual, f"residual on {wall.name}", axes) for residual in condition.residuals]
+            return [named("flux through", flux(condition.coefficient), condition.value)]
+        return [self._operator_of(residual, f"residual on {part.name}", axes) for residual in condition.residuals]
 
     @property
-    def walls(self) -> list[Wall]:
-        return list(self.laws)
+    def boundary(self) -> list[BoundaryPart]:
+        return list(self.operators)
 
     @property
     def lacks_weak_form(self) -> str | None:
@@ -116,68 +121,68 @@ class Equation:
             return "an equation that is stated as a residual"
         if self.domain.time or self.divergence.diffusion.takes_u:
             return "time" if self.domain.time else "a diffusion that depends on u"
-        others = [wall.condition.type for wall in self.laws if wall.condition.type not in WEAK_TYPES]
+        others = [part.condition.type for part in self.operators if part.condition.type not in WEAK_TYPES]
         return f"a {others[0]} condition" if others else None
 
-    def fields(self) -> Iterator[tuple[Field, Wall | None]]:
+    def fields(self) -> Iterator[tuple[Field, BoundaryPart | None]]:
         """Every number, formula and callable that was given, with the wall on which it holds."""
         inside = [self.residual, self.guess, *(self.divergence.fields if self.divergence else ())]
         yield from ((field, None) for field in inside if field)
-        for wall in self.laws:
-            own = wall.condition
-            yield from ((field, wall) for field in (own.value, own.coefficient, own.where, *own.residuals) if field)
+        for part in self.operators:
+            own = part.condition
+            yield from ((field, part) for field in (own.value, own.coefficient, own.where, *own.residuals) if field)
 
     def dependences(self) -> Iterator[Dependence]:
         """Of the equation and its conditions on u. A diffusion multiplies ∇u, so it is affine only without u."""
         diffusions = [field for field, _ in self.divergence.diffusion.fields] if self.divergence else []
-        for field, wall in self.fields():
+        for field, part in self.fields():
             if field.slots:
-                found = field.dependence(wall.probes()[0] if wall else self.domain.probes())
+                found = field.dependence(part.probes()[0] if part else self.domain.probes())
                 yield replace(found, is_affine=not found.slots) if field in diffusions else found
 
     @property
     def range(self) -> tuple[float, float]:
         """Of the values that a solution may take."""
-        return max(self.cuts[0], self.bounds[0]), min(self.cuts[1], self.bounds[1])
+        return max(self.admissible[0], self.bounds[0]), min(self.admissible[1], self.bounds[1])
 
     def data(self) -> Iterator[Datum]:
         """All that are given, and not derived."""
         # A value at which the reaction is unlikely to vanish, as it may at a boundary value.
-        ordinary, domain = min(max(1.37 * self.typical or 0.37, self.cuts[0]), self.cuts[1]), self.domain
+        ordinary, domain = min(max(1.37 * self.typical or 0.37, self.admissible[0]), self.admissible[1]), self.domain
 
-        def parts(residual: Field, suffix: str = "", wall: Wall | None = None) -> Iterator[Datum]:
+        def of_residual(residual: Field, suffix: str = "", part: BoundaryPart | None = None) -> Iterator[Datum]:
             others = len(residual.slots) - 1
-            yield Datum(f"source{suffix}", residual, domain, wall, (self.typical, *[0.0] * others))
-            yield Datum(f"residual{suffix}", residual, domain, wall, (ordinary, *np.linspace(1, 2, others)))
+            yield Datum(f"source{suffix}", residual, domain, part, (self.typical, *[0.0] * others))
+            yield Datum(f"residual{suffix}", residual, domain, part, (ordinary, *np.linspace(1, 2, others)))
 
         yield from self.divergence.data(domain, ordinary) if self.divergence else ()
-        yield from parts(self.residual) if self.residual else ()
-        for wall in self.laws:
-            if wall.face and (domain.box.dim <= MAX_FACE_DIM or wall.name == "initial"):
-                condition = wall.condition
+        yield from of_residual(self.residual) if self.residual else ()
+        for part in self.operators:
+            if part.face and (domain.box.dim <= MAX_FACE_DIM or part.name == "initial"):
+                condition = part.condition
                 for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
                     is_level = name == "value" and condition.type in FIXING
                     yield from (
-                        [Datum(f"{name} on {wall.name}", given, domain, wall, is_level=is_level)] if given else []
+                        [Datum(f"{name} on {part.name}", given, domain, part, is_level=is_level)] if given else []
                     )
                 for residual in condition.residuals:
-                    yield from parts(residual, f" on {wall.name}", wall)
+                    yield from of_residual(residual, f" on {part.name}", part)
 
     def derived_data(self) -> Iterator[Datum]:
         """The source and the values on the faces that `exact` supplies, where they were left out."""
-        if self.exact and not self.law.given:
-            yield Datum("source", self.exact, self.domain, law=self.law)
-        for wall, laws in self.laws.items():
-            if wall.face and (self.domain.space <= MAX_DERIVED_FACE_DIM or wall.name == "initial"):
-                for law in (law for law in laws if law.exact and not law.given):
-                    assert law.exact is not None
-                    is_level = law is laws[0] and wall.condition.type in FIXING
-                    datum = Datum(f"value on {wall.name}", law.exact, self.domain, wall, is_level=is_level)
-                    yield datum if is_level else replace(datum, law=law)
+        if self.exact and not self.operator.given:
+            yield Datum("source", self.exact, self.domain, operator=self.operator)
+        for part, operators in self.operators.items():
+            if part.face and (self.domain.space <= MAX_DERIVED_FACE_DIM or part.name == "initial"):
+                for operator in (operator for operator in operators if operator.exact and not operator.given):
+                    assert operator.exact is not None
+                    is_level = operator is operators[0] and part.condition.type in FIXING
+                    datum = Datum(f"value on {part.name}", operator.exact, self.domain, part, is_level=is_level)
+                    yield datum if is_level else replace(datum, operator=operator)
 
-    def boundary_value(self, wall: Wall, x: Tensor, normal: Tensor | None = None) -> Tensor:
+    def boundary_value(self, part: BoundaryPart, x: Tensor, normal: Tensor | None = None) -> Tensor:
         """The right side of a wall's first law. A flat wall needs no `normal`."""
-        return self.laws[wall][0].right(x, wall.normal(x) if normal is None else normal)
+        return self.operators[part][0].right(x, part.normal(x) if normal is None else normal)
 
     def fingerprint(self, probes: Probes) -> dict[str, Any]:
         def of_residual(residual: Field, x: Tensor) -> str:
@@ -185,13 +190,13 @@ class Equation:
             return f"{residual.fingerprint(x, *probes.jet(len(names), len(x)))} {names}"
 
         boundary: dict[str, list[Any]] = {}
-        for wall in self.laws:
-            x, condition = wall.probes()[0], wall.condition
-            boundary.setdefault(wall.name, []).extend(
+        for part in self.operators:
+            x, condition = part.probes()[0], part.condition
+            boundary.setdefault(part.name, []).extend(
                 [
                     condition.type,
                     *(given and given.fingerprint(x) for given in (condition.value, condition.coefficient)),
-                    *([condition.where.fingerprint(x), wall.share] if condition.where else []),
+                    *([condition.where.fingerprint(x), part.share] if condition.where else []),
                     *(of_residual(residual, x) for residual in condition.residuals),
                 ]
             )

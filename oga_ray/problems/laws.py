@@ -20,7 +20,7 @@ CANCELLED = 1e-12  # Of the terms of a sum. Derivatives lose a few digits more t
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class Operator:
     name: str  # Of its right side, for messages.
     terms: list[Derivative]  # Those that the left side takes, in order.
     left: Left
@@ -49,11 +49,11 @@ class Law:
         return self.left(x, normal, dict(zip(self.terms, jet)))
 
     def tangent(
-        self, x: Tensor, normal: Tensor, jet: Tensor, cuts: tuple[float, float] = UNBOUNDED
+        self, x: Tensor, normal: Tensor, jet: Tensor, admissible: tuple[float, float] = UNBOUNDED
     ) -> tuple[Tensor, Tensor]:
-        """The left side, and its slope by each term. Beyond the `cuts` it is continued linearly in u."""
+        """The left side, and its slope by each term. Beyond the `admissible` it is continued linearly in u."""
         with torch.enable_grad():
-            inside = torch.cat([jet[:1].clamp(*cuts), jet[1:]]).requires_grad_()
+            inside = torch.cat([jet[:1].clamp(*admissible), jet[1:]]).requires_grad_()
             values = self.at(x, normal, inside)
             slopes = derivative(values, inside)
         slopes = slopes.masked_fill(values.isfinite() & ~slopes.isfinite(), 0.0)  # A cusp, like that of |∇u|.

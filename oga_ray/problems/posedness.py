@@ -11,11 +11,11 @@ from oga_ray.problems.datum import Datum
 from oga_ray.problems.domain import PROBES, scattered_over
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.landmarks import landmarks
-from oga_ray.problems.laws import Law
+from oga_ray.problems.laws import Operator
 from oga_ray.problems.pieces import Pieces
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.tracing import Trace, plain_points
-from oga_ray.problems.walls import WALL_PROBES
+from oga_ray.problems.walls import BOUNDARY_PROBES
 
 SHORT_WAVES = (1e5, 1e6)  # Wave numbers across the box, at which the highest derivatives outweigh all others.
 MOST_DIRECTIONS = 8  # Axes along which waves are tried, besides two diagonals.
@@ -27,8 +27,8 @@ def check_posed(equation: Equation, probes: Probes, is_linear: bool) -> None:
     if equation.lacks_weak_form and equation.divergence:
         _check_diffusion(equation, probes)
     if equation.domain.time and is_linear:
-        x = probes.x[:WALL_PROBES]
-        slopes = equation.law.tangent(x, x, x.new_zeros(len(equation.law.terms), len(x)))[1]
+        x = probes.x[:BOUNDARY_PROBES]
+        slopes = equation.operator.tangent(x, x, x.new_zeros(len(equation.operator.terms), len(x)))[1]
         if (is_backward := runs_backwards(equation, slopes.nan_to_num(0.0, 0.0, 0.0))).any():
             place = equation.domain.box.place(tuple(equation.domain.box.to_unit(x[is_backward])[:, 0].tolist()))
             raise CombinationError(f"{equation.label}: equation: at {place} {BACKWARDS}: {BACKWARDS_REMEDY}")
@@ -38,21 +38,25 @@ def check_posed(equation: Equation, probes: Probes, is_linear: bool) -> None:
 
 def runs_backwards(equation: Equation, slopes: Tensor) -> Tensor:
     """Hadamard's test at each point, from the slopes by each term: whether the growth of waves is unbounded in |k|."""
-    law, sides = equation.law, np.array(equation.domain.box.sides[:-1])
-    directions = [*np.eye(law.space)[:MOST_DIRECTIONS], np.ones(law.space), (-1.0) ** np.arange(law.space)]
+    operator, sides = equation.operator, np.array(equation.domain.box.sides[:-1])
+    directions = [
+        *np.eye(operator.space)[:MOST_DIRECTIONS],
+        np.ones(operator.space),
+        (-1.0) ** np.arange(operator.space),
+    ]
     found = np.zeros(slopes.shape[1], bool)
     for direction in np.unique(directions, axis=0):
-        short, shorter = (growth_rates(law, slopes.numpy(), number * direction / sides) for number in SHORT_WAVES)
+        short, shorter = (growth_rates(operator, slopes.numpy(), number * direction / sides) for number in SHORT_WAVES)
         found |= (shorter.real > 2 * np.abs(short.real)) & (shorter.real > 1e-9 * np.abs(shorter))
     return torch.from_numpy(found)
 
 
-def growth_rates(law: Law, slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
+def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
     """At each point, the s of largest real part for which exp(st + ik·x) solves the linearised law, or else 0."""
     a = np.zeros((3, slopes.shape[1]), complex)
-    for term, own in zip(law.terms, slopes):
-        symbol = math.prod(1j * k[axis] for axis in term.axes if axis < law.space) * (-k @ k) ** term.laplacians
-        a[min(2, term.axes.count(law.space))] += symbol * own
+    for term, own in zip(operator.terms, slopes):
+        symbol = math.prod(1j * k[axis] for axis in term.axes if axis < operator.space) * (-k @ k) ** term.laplacians
+        a[min(2, term.axes.count(operator.space))] += symbol * own
     with np.errstate(all="ignore"):
         if not a[2].any():
             return np.nan_to_num(-a[0] / a[1], posinf=0, neginf=0)
@@ -87,23 +91,25 @@ def _jump_in_space(datum: Datum) -> tuple[float, ...] | None:
 
 def _check_pieces(equation: Equation, probes: Probes) -> None:
     """Each connected piece needs a term or a condition that has u itself."""
-    domain, walls = equation.domain, equation.walls
-    pieces = Pieces(domain, [wall.face.axis for wall in walls if wall.face and wall.condition.type == "periodic"])
-    inside, borders = probes.with_landmarks(datum for datum in equation.data() if not datum.wall).x, []
-    for wall in (wall for wall in walls if wall.condition.type != "periodic"):
-        own = scattered_over(wall.surface.window, PROBES)
-        own = own[:, wall.holds(own)]
-        unit, normal = wall.surface.at(own if wall.found is None else torch.cat([own, wall.found], dim=1))
+    domain, parts = equation.domain, equation.boundary
+    pieces = Pieces(domain, [part.face.axis for part in parts if part.face and part.condition.type == "periodic"])
+    inside, borders = probes.with_landmarks(datum for datum in equation.data() if not datum.part).x, []
+    for part in (part for part in parts if part.condition.type != "periodic"):
+        own = scattered_over(part.surface.window, PROBES)
+        own = own[:, part.holds(own)]
+        unit, normal = part.surface.at(own if part.found is None else torch.cat([own, part.found], dim=1))
         x, within = (domain.box.from_unit(each) for each in (unit, unit - 1e-9 * normal.T))
-        borders.append((equation.laws[wall], x, normal, within))
+        borders.append((equation.operators[part], x, normal, within))
     places = torch.cat([inside, *(within for *_, within in borders)])
     free = set((numbers := pieces.of(places)).tolist()) - {0}
     if len(free) < 2:
         return
-    for laws, x, normal, within in [([equation.law], inside, inside, inside), *borders]:
-        for law in laws:
-            jet = torch.full((len(law.terms), len(x)), 1.37 * equation.typical or 0.37, dtype=x.dtype, device=x.device)
-            free -= set(pieces.of(within[law.tangent(x, normal, jet)[1][0] != 0]).tolist())
+    for operators, x, normal, within in [([equation.operator], inside, inside, inside), *borders]:
+        for operator in operators:
+            jet = torch.full(
+                (len(operator.terms), len(x)), 1.37 * equation.typical or 0.37, dtype=x.dtype, device=x.device
+            )
+            free -= set(pieces.of(within[operator.tangent(x, normal, jet)[1][0] != 0]).tolist())
     if free:
         place = domain.box.place(tuple(domain.box.to_unit(places[numbers == min(free)])[:, 0].tolist()))
         raise CombinationError(

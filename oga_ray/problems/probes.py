@@ -9,7 +9,7 @@ from torch import Tensor
 from oga_ray.problems.datum import Datum
 from oga_ray.problems.domain import Domain, fixed_numbers
 from oga_ray.problems.landmarks import landmarks
-from oga_ray.problems.walls import Wall
+from oga_ray.problems.walls import BoundaryPart
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Probes:
         """These and more, where a datum stands out: a thin reactive layer makes the whole equation nonlinear."""
         x, u, marks = self.x, self.u, self.marks
         for datum in data:
-            if datum.wall:
+            if datum.part:
                 marks += (datum,)
             else:  # In front, where the walk takes its points, and each with several values of u.
                 found = _landmarks(datum)
@@ -38,13 +38,13 @@ class Probes:
                 u = torch.cat([self.u[: len(x) - len(u)], u])
         return Probes(x, u, marks)
 
-    def on(self, wall: Wall) -> tuple[Tensor, Tensor]:
+    def on(self, part: BoundaryPart) -> tuple[Tensor, Tensor]:
         """Points and normals."""
-        x, normal = wall.probes()
-        if not (more := [_landmarks(datum) for datum in self.marks if datum.wall is wall]):
+        x, normal = part.probes()
+        if not (more := [_landmarks(datum) for datum in self.marks if datum.part is part]):
             return x, normal
         x = torch.cat([x, *more])
-        return x, wall.normal(x)
+        return x, part.normal(x)
 
     def jet(self, terms: int, count: int) -> Tensor:
         """Unrelated values of u and of its derivatives."""

@@ -69,7 +69,7 @@ class Definition:
         """Such an equation on a box, with a scalar diffusion and one condition on each face."""
         if not (self.equation and self.elliptic and self.elliptic.diffusion.is_scalar and self.domain.is_box):
             return False
-        return all(wall.found is None for wall in self.equation.walls)
+        return all(part.found is None for part in self.equation.boundary)
 
     def _differentiable(self, exact: Field, probes: Probes) -> bool:
         if exact.is_differentiable(probes.x):

@@ -10,7 +10,7 @@ from oga_ray.problems.fields import Field
 from oga_ray.problems.reaction import values_and_slopes
 
 RUNGS = 300  # Over 18 decades: 15% apart.
-WALKED_POINTS = 16  # Of the probes. A reaction's poles seldom move with x.
+SEARCHED_POINTS = 16  # Of the probes. A reaction's poles seldom move with x.
 OVERFLOW = 1e100  # An infinity after such a value is no singularity.
 EDGE_MARGIN = 1e-6  # A solution may touch the end of √u, and then this share of it is its error.
 POLE_MARGIN = 1e-2  # No solution comes close to a pole, and the slope there would stall the iteration.
@@ -27,7 +27,7 @@ class Side:
         return self.turn if self.turn != self.barrier or math.isfinite(other.barrier) else self.cut
 
 
-class Walk:
+class RangeSearch:
     """The reaction at some points `x`, for constant u."""
 
     def __init__(self, field: Field, x: Tensor, source: Tensor, data: tuple[float, float], scale: float) -> None:

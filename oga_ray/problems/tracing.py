@@ -108,7 +108,7 @@ class Trace:
         values, sizes, found = self._samples(cells, 0), np.zeros(len(self.through)), []
         while True:
             np.maximum.at(sizes, cells.line, np.abs(values).max(1))
-            if self._datum.law:  # On a line that misses its peaks, a derived datum may be all rounding.
+            if self._datum.operator:  # On a line that misses its peaks, a derived datum may be all rounding.
                 sizes = sizes.clip(DERIVED_NOISE * max(sizes.max(), np.abs(self._marked_values).max()))
             roughness = _fourth_difference(values) / np.maximum(sizes[cells.line], 1e-300)
             rough = np.argsort(-roughness, kind="stable")[: min(MOST_CELLS, int((roughness > LEAST_JUMP).sum()))]

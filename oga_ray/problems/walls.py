@@ -17,12 +17,12 @@ from oga_ray.problems.keys import read_table
 from oga_ray.problems.scope import Scope
 from oga_ray.problems.surfaces import Flat, Surface
 
-WALL_PROBES = PROBES // 16  # Stored run ids depend on it.
+BOUNDARY_PROBES = PROBES // 16  # Stored run ids depend on it.
 WHERE_PROBES = 1 << 16  # A piece that none of them hits is refused.
 
 
 @dataclass(frozen=True, eq=False)
-class Wall:
+class BoundaryPart:
     domain: Domain
     surface: Surface
     condition: Condition
@@ -58,29 +58,29 @@ class Wall:
         """Fixed points (m, dim) on it, and its normals."""
         own, box = self.found, self.domain.box
         if own is None and self.face:
-            own = fixed_numbers(box.dim + 1)[self.surface.axes, :WALL_PROBES]
-        unit, normal = self.surface.at(scattered_over(self.surface.window, WALL_PROBES) if own is None else own)
+            own = fixed_numbers(box.dim + 1)[self.surface.axes, :BOUNDARY_PROBES]
+        unit, normal = self.surface.at(scattered_over(self.surface.window, BOUNDARY_PROBES) if own is None else own)
         return box.from_unit(unit), normal
 
 
-def read_walls(boundary: Any, domain: Domain, label: str, scope: Scope) -> list[Wall]:
+def read_boundary(boundary: Any, domain: Domain, label: str, scope: Scope) -> list[BoundaryPart]:
     given = _by_part(boundary, domain, label, scope)
     _pair_periodic(given, domain, label)
-    walls, missing = [], []
+    parts, missing = [], []
     for surface in domain.surfaces:
         if domain.is_box or domain.touches(surface):
             own, gap = _split(domain, surface, [*given.get(surface.name, ()), *given.get("default", ())])
-            walls += own
+            parts += own
             missing += [] if gap is None else [f"{surface.name} at {gap}" if own else surface.name]
     if missing:
         raise InputError(f"{label}: no condition on {', '.join(dict.fromkeys(missing))}; give each one, or a default")
     for name, conditions in given.items():
         for condition in conditions:
-            if (name != "default" or condition.where) and all(wall.condition is not condition for wall in walls):
+            if (name != "default" or condition.where) and all(part.condition is not condition for part in parts):
                 cause = "`where` is false there, or an earlier condition holds" if condition.where else ""
                 cause = cause or ("an earlier condition holds" if len(conditions) > 1 else "that part is cut away")
                 raise InputError(f"{condition.label}: applies nowhere: {cause}")
-    return [wall for wall in walls if wall.condition.type != "periodic" or _leads_a_pair(wall)]
+    return [part for part in parts if part.condition.type != "periodic" or _leads_a_pair(part)]
 
 
 def _by_part(boundary: Any, domain: Domain, label: str, scope: Scope) -> dict[str, list[Condition]]:
@@ -118,41 +118,41 @@ def _pair_periodic(given: dict[str, list[Condition]], domain: Domain, label: str
             raise InputError(f"{label}: {surface.name} is periodic, so {other} can have no other condition")
 
 
-def _leads_a_pair(wall: Wall) -> bool:
-    assert wall.face is not None and isinstance(wall.surface, Flat)
-    own, domain = scattered_over(wall.surface.window, PROBES), wall.domain
-    sides = (replace(wall.surface, side=replace(wall.face, upper=upper)) for upper in (False, True))
+def _leads_a_pair(part: BoundaryPart) -> bool:
+    assert part.face is not None and isinstance(part.surface, Flat)
+    own, domain = scattered_over(part.surface.window, PROBES), part.domain
+    sides = (replace(part.surface, side=replace(part.face, upper=upper)) for upper in (False, True))
     if not (domain.is_box or torch.equal(*(domain.borders(side, *side.at(own)) for side in sides))):
-        raise InputError(f"{wall.condition.label}: the cut-outs must leave the same of both periodic faces")
-    return not wall.face.upper
+        raise InputError(f"{part.condition.label}: the cut-outs must leave the same of both periodic faces")
+    return not part.face.upper
 
 
-def wall_on(domain: Domain, surface: Surface, condition: Condition) -> Wall:
-    (wall,), _ = _split(domain, surface, [condition])
-    return wall
+def part_on(domain: Domain, surface: Surface, condition: Condition) -> BoundaryPart:
+    (part,), _ = _split(domain, surface, [condition])
+    return part
 
 
-def _split(domain: Domain, surface: Surface, conditions: list[Condition]) -> tuple[list[Wall], str | None]:
+def _split(domain: Domain, surface: Surface, conditions: list[Condition]) -> tuple[list[BoundaryPart], str | None]:
     """The pieces of a surface, and a place that none covers."""
     if domain.is_box and conditions and not conditions[0].where:
-        return [Wall(domain, surface, conditions[0])], None
+        return [BoundaryPart(domain, surface, conditions[0])], None
     has_where = any(condition.where for condition in conditions)
     own = scattered_over(surface.window, WHERE_PROBES if has_where else PROBES)
     if surface.name == "initial":  # A ball in many dimensions fills next to nothing of its box.
         own = domain.box.to_unit(domain.probes())[:-1]
-    walls, left = [], domain.borders(surface, *surface.at(own))
-    for wall in _in_turn(domain, surface, conditions):
-        if (held := wall.holds(own)).any():
+    parts, left = [], domain.borders(surface, *surface.at(own))
+    for part in _in_turn(domain, surface, conditions):
+        if (held := part.holds(own)).any():
             share = domain.outer_share * domain.share if surface.name == "initial" else float(held.double().mean())
-            walls.append(replace(wall, share=share, found=own[:, held][:, :WALL_PROBES].clone()))
+            parts.append(replace(part, share=share, found=own[:, held][:, :BOUNDARY_PROBES].clone()))
             left &= ~held
-    return walls, domain.box.place(tuple(surface.at(own[:, left])[0][:, 0].tolist())) if left.any() else None
+    return parts, domain.box.place(tuple(surface.at(own[:, left])[0][:, 0].tolist())) if left.any() else None
 
 
-def _in_turn(domain: Domain, surface: Surface, conditions: list[Condition]) -> Iterator[Wall]:
+def _in_turn(domain: Domain, surface: Surface, conditions: list[Condition]) -> Iterator[BoundaryPart]:
     rivals: tuple[Field, ...] = ()
     for condition in conditions:
-        yield Wall(domain, surface, condition, rivals)
+        yield BoundaryPart(domain, surface, condition, rivals)
         if condition.where is None:
             return
         rivals += (condition.where,)

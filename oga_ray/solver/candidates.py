@@ -22,7 +22,7 @@ from oga_ray.solver.workspace import Workspace
 
 SEARCH_STREAM, REFERENCE_STREAM, FEATURE_STREAM, ANCHOR_STREAM = range(4)
 ANCHORS = 256
-SCOUTING = Collocation(2048)
+INDICATOR = Collocation(2048)
 RUNNERS_UP = 0.5  # Among the parents, per neuron of the network.
 
 
@@ -48,7 +48,7 @@ class Candidates:
             return self.dictionary
         if not isinstance(form, ResidualForm):
             # A weak residual has no values. The pointwise one is only a guide here, so it may ignore jumps.
-            form = self.workspace.form(SCOUTING, Role.SCOUTING)
+            form = self.workspace.form(INDICATOR, Role.INDICATOR)
         assert isinstance(form, ResidualForm)
         squares = np.nan_to_num(network.residual(form)[0][0].cpu().numpy(), nan=0, posinf=0, neginf=0) ** 2
         if self.dictionary.distinct:  # Nitsche's form is indefinite for kinks that only just enter the box.

@@ -3,8 +3,8 @@
 Each is implicit, and as long as the linearisation allows: the Jacobian is shifted until it is stable. Near a
 stable solution the shift vanishes, and the steps are Newton's.
 
-Shift and stability are relative to `calm`, the operator with a rising linear reaction. The identity would not do:
-for neurons with a kink close to a Dirichlet face, Nitsche's form is indefinite without any instability.
+Shift and stability are relative to `reference_operator`, which has a rising linear reaction. The identity would not
+do: for neurons with a kink close to a Dirichlet face, Nitsche's form is indefinite without any instability.
 """
 
 import math
@@ -22,9 +22,9 @@ OVERSHOOT = 0.5  # How far the slope along a step may reverse. Below 1, a quadra
 RUNAWAY = 1e4  # There is no bottom if the instability grows by this factor, or the network by its square.
 
 
-def least_mode(jacobian: Tensor, calm: Tensor) -> tuple[float, Tensor]:
+def least_mode(jacobian: Tensor, reference_operator: Tensor) -> tuple[float, Tensor]:
     """The eigenvalue, which is negative for an unstable solution, and its vector."""
-    relative = torch.linalg.solve_ex(calm, jacobian).result
+    relative = torch.linalg.solve_ex(reference_operator, jacobian).result
     if not relative.isfinite().all():
         raise NotConverged
     values, vectors = torch.linalg.eig(relative)
@@ -32,19 +32,24 @@ def least_mode(jacobian: Tensor, calm: Tensor) -> tuple[float, Tensor]:
     return float(values.real[least]), vectors.real[:, least]
 
 
-def descend(
-    defect_at: Callable[[Tensor], Tensor], jacobian_at: Callable[[Tensor], Tensor], calm: Tensor, scale: float
+def pseudo_transient(
+    defect_at: Callable[[Tensor], Tensor],
+    jacobian_at: Callable[[Tensor], Tensor],
+    reference_operator: Tensor,
+    scale: float,
 ) -> Tensor:
     """The change, in an orthonormal basis, that leads to a stable solution. `scale` is the network's size."""
-    change = calm.new_zeros(len(calm))
+    change = reference_operator.new_zeros(len(reference_operator))
     defect, wildest = defect_at(change), 0.0
     for _ in range(MAX_STEPS):
         jacobian, size = jacobian_at(change), scale + float(change.norm())
-        eigenvalue, mode = least_mode(jacobian, calm)
+        eigenvalue, mode = least_mode(jacobian, reference_operator)
         wildest = wildest or RUNAWAY * min(eigenvalue, -1.0)
         if eigenvalue < wildest:
             break
-        step = -torch.linalg.solve_ex(jacobian + (1e-9 + SHIFT * max(0.0, -eigenvalue)) * calm, defect).result
+        step = -torch.linalg.solve_ex(
+            jacobian + (1e-9 + SHIFT * max(0.0, -eigenvalue)) * reference_operator, defect
+        ).result
         if step.norm() <= 1e-4 * size:
             if eigenvalue >= 0:
                 return change + step

@@ -44,21 +44,21 @@ def cholesky(lower: Tensor) -> Tensor | None:
     return None if failed else factor
 
 
-def lower_gram(lines: Tensor) -> Tensor:
+def lower_gram(vectors: Tensor) -> Tensor:
     """The lower triangle of lines linesᵀ. Some of the upper one is missing."""
-    gram = lines.new_zeros(len(lines), len(lines))
-    for start in range(0, len(lines), PANEL):
-        gram[start:, start : start + PANEL] = lines[start:] @ lines[start : start + PANEL].T
+    gram = vectors.new_zeros(len(vectors), len(vectors))
+    for start in range(0, len(vectors), PANEL):
+        gram[start:, start : start + PANEL] = vectors[start:] @ vectors[start : start + PANEL].T
     return gram
 
 
-def _divide(lower: Tensor, lines: Tensor) -> Tensor:
+def _divide(lower: Tensor, vectors: Tensor) -> Tensor:
     """lower⁻¹ lines, in place."""
-    for start in range(0, len(lines), PANEL):
+    for start in range(0, len(vectors), PANEL):
         part = slice(start, start + PANEL)
-        lines[part].addmm_(lower[part, :start], lines[:start], alpha=-1)
-        torch.linalg.solve_triangular(lower[part, part].T, lines[part].T, upper=True, left=False, out=lines[part].T)
-    return lines
+        vectors[part].addmm_(lower[part, :start], vectors[:start], alpha=-1)
+        torch.linalg.solve_triangular(lower[part, part].T, vectors[part].T, upper=True, left=False, out=vectors[part].T)
+    return vectors
 
 
 @lru_cache(maxsize=8)
@@ -66,40 +66,40 @@ def _signs(count: int, device: torch.device) -> Tensor:
     return torch.as_tensor(np.random.default_rng(0).choice([-1.0, 1.0], count), device=device)
 
 
-def _by_householder(lines: Tensor) -> Tensor:
+def _by_householder(vectors: Tensor) -> Tensor:
     with one_thread():
-        basis, upper = torch.linalg.qr(lines.T)
-    lines.copy_(basis.T)
+        basis, upper = torch.linalg.qr(vectors.T)
+    vectors.copy_(basis.T)
     return upper.T
 
 
-def orthonormalise(lines: Tensor, is_nearly: bool = False) -> Tensor:
-    """Make independent `lines` orthonormal in place. Returns the lower-triangular L with old = L new.
+def orthonormalise(vectors: Tensor, is_nearly: bool = False) -> Tensor:
+    """Make independent `vectors` orthonormal in place. Returns the lower-triangular L with old = L new.
 
     The QR factor of a random sketch makes them nearly so, however ill conditioned they are, and a Cholesky factor
     of their Gram matrix does the rest. Householder's method on the whole would take three times as long, but on a
     GPU it spares dozens of launches and every wait.
     """
-    if not lines.is_cpu and len(lines):
-        return _by_householder(lines)
-    count, width = lines.shape
-    first = torch.eye(count, dtype=lines.dtype, device=lines.device)
+    if not vectors.is_cpu and len(vectors):
+        return _by_householder(vectors)
+    count, width = vectors.shape
+    first = torch.eye(count, dtype=vectors.dtype, device=vectors.device)
     if not count:
         return first
     if not is_nearly:
         columns = min(width, SKETCH_WIDTH * count + 32)
         whole = width // columns * columns
-        signed = lines * _signs(width, lines.device)
+        signed = vectors * _signs(width, vectors.device)
         sketch = signed[:, :whole].unflatten(1, (-1, columns)).sum(1)
         sketch[:, : width - whole] += signed[:, whole:]
         with one_thread():
             first = torch.linalg.qr(sketch.T, mode="r").R.T
         first.diagonal().masked_fill_(first.diagonal().abs() < 1e-16, 1e-16)
-        _divide(first, lines)
-    gram = lower_gram(lines)
+        _divide(first, vectors)
+    gram = lower_gram(vectors)
     second = cholesky(gram)
     # The sketch can lose a line that lives on a few points.
     if second is None or gram.diagonal().max() > 1e3 * second.diagonal().min() ** 2:
-        return first @ _by_householder(lines)
-    _divide(second, lines)
+        return first @ _by_householder(vectors)
+    _divide(second, vectors)
     return first @ second

@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from oga_ray.forms.weak import Operators, WeakForm
+from oga_ray.forms.weak import BilinearForms, WeakForm
 from oga_ray.kernels.activations import Activation
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.protocol import NotConverged
-from oga_ray.solver.span import DELICATE, Direction, Span
+from oga_ray.solver.span import REORTHOGONALISE, Direction, Span
 
 EPSILON = 2.0**-52
 NEARLY_SINGULAR = 1e-5  # The operator then magnifies the data's errors beyond what a run can resolve.
@@ -80,7 +80,12 @@ class Galerkin:
         before, jacobian = self.approximation, self.jacobian
         self.span.append(direction)
         coefficients = torch.nn.functional.pad(before.coefficients, (0, 1))
-        if jacobian is None and score is not None and not (refine or direction.delicate) and before.correction is None:
+        if (
+            jacobian is None
+            and score is not None
+            and not (refine or direction.is_nearly_dependent)
+            and before.correction is None
+        ):
             coefficients.sub_(direction.combination, alpha=score / direction.length**2)
             self.approximation = Approximation(before.activation, direction.neurons, coefficients)
             self.magnitude = math.hypot(self.magnitude, score / direction.length)
@@ -152,7 +157,7 @@ class Galerkin:
         if not len(self.approximation):
             return None
         # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
-        is_noisy = not self.form.is_fit and self.span.worst_amplification > 1 / DELICATE
+        is_noisy = not self.form.is_fit and self.span.worst_amplification > 1 / REORTHOGONALISE
         floor = EPSILON * self.magnitude * self.span.amplifications() if is_noisy else None
 
         def significant(defect: Tensor) -> Tensor:
@@ -175,10 +180,10 @@ class Galerkin:
             self.approximation, self.magnitude = moved, math.hypot(self.magnitude, size)
         return terms
 
-    def _linearised(self, network: Approximation) -> Operators:
+    def _linearised(self, network: Approximation) -> BilinearForms:
         return self.form.linearised(network.activation, network.neurons, network.coefficients)
 
-    def _products(self, operators: Operators, row: int) -> Tensor:
+    def _products(self, operators: BilinearForms, row: int) -> Tensor:
         span = self.span
         neurons, function = span.neurons[: row + 1], span.basis[row, : row + 1]
         return torch.mv(span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons))
@@ -193,7 +198,7 @@ class Galerkin:
     def _jacobian_at(self, network: Approximation) -> Tensor:
         return self._matrix(self._linearised(network))
 
-    def _matrix(self, operators: Operators) -> Tensor:
+    def _matrix(self, operators: BilinearForms) -> Tensor:
         return torch.stack([self._products(operators, j) for j in range(len(self.span.neurons))], 1)
 
     def _refresh_jacobian(self) -> None:

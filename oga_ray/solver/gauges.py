@@ -19,15 +19,15 @@ from oga_ray.solver.workspace import AnyForm, Workspace
 GAP_LIMIT = 0.05  # Low, as the share grows quickly with n: the run should notice before its error suffers.
 RESIDUAL_GAP_LIMIT = 0.95  # The residual is then over four times as large between the rows as on them.
 LEAST_SIZE_TO_COMPARE = 16  # Smaller networks can stand still for a doubling.
-SETTLED = 1e-5  # In the energy norm. The L² error is then near the square root of rounding.
+CONVERGED = 1e-5  # In the energy norm. The L² error is then near the square root of rounding.
 CHECKED_POINTS = 1 << 12  # Beyond 3D. Enough for an inconsistency of a percent.
 
 
 @dataclass
 class Reading:
     row: dict[str, float] = field(default_factory=dict)
-    is_exploited: bool = False  # The network fits the errors of its points.
-    is_settled: bool = False  # The last doubling changed the network by less than SETTLED, relatively.
+    overfits: bool = False  # The network fits the errors of its points.
+    has_converged: bool = False  # The last doubling changed the network by less than SETTLED, relatively.
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class WeakGauge:
         # difference, over ‖δ‖², is the share of the last doubling's progress that fitted the quadrature.
         size, whole = self.form.norm_squared(change), self.form.norm_squared(fields)
         varying = self.form.variation_squared(fields) if is_intercept(network.neurons[:1]) else whole
-        reading.is_settled = size < SETTLED**2 * varying
+        reading.has_converged = size < CONVERGED**2 * varying
         if size > 1e-22 * whole:  # A smaller change is rounding.
             # A stalled fit makes next to no progress, and then its error is the fairer scale.
             scale = max(size, against.l2_error**2) if training.is_fit else size
@@ -78,7 +78,7 @@ class WeakGauge:
             gap = (float(self.form.slope(fields, change)) - trained) / scale
             # Rules that do not resolve an equation's data disagree in either direction.
             reading.row["quadrature_gap"] = gap if training.is_fit else abs(gap)
-            reading.is_exploited = reading.row["quadrature_gap"] > GAP_LIMIT
+            reading.overfits = reading.row["quadrature_gap"] > GAP_LIMIT
         return reading
 
     def is_no_worse(self, network: Approximation, other: Approximation) -> bool:

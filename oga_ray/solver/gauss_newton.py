@@ -10,15 +10,15 @@ from oga_ray.forms.residual import ResidualForm
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.factoring import length
 from oga_ray.solver.intercept import intercept_for
-from oga_ray.solver.least_squares import FLOOR, LeastSquares, Line, misfit_of
+from oga_ray.solver.least_squares import FLOOR, BasisVector, LeastSquares, misfit_of
 from oga_ray.solver.protocol import NotConverged
 
 MAX_ITERATIONS = 40  # From far above, an exponential reaction comes down by about one unit in each.
 MAX_HALVINGS = 30
-SETTLED = 0.02  # A smaller relative change of the residual is not worth another factorisation.
+LEAST_GAIN = 0.02  # A smaller relative change of the residual is not worth another factorisation.
 MAX_TIME_STEPS = 600  # Each is a tenth of the reaction's time, and costs no factorisation.
 DIED_OUT = 0.05  # Of the guess.
-AT_REST = 1e-4  # The relative change in one time step.
+STEADY = 1e-4  # The relative change in one time step.
 
 
 class GaussNewton(LeastSquares):
@@ -26,11 +26,11 @@ class GaussNewton(LeastSquares):
 
     _marches = False  # In the starting form: whether the time step has left the guess, and follows the network.
 
-    def add(self, direction: Line, score: float | None, refine: bool) -> None:
+    def add(self, direction: BasisVector, score: float | None, refine: bool) -> None:
         state = dict(vars(self))
         super().add(direction, score, refine)
         if refine and self._marches:
-            self._march(self._rested(self.approximation))
+            self._march(self._steady_state(self.approximation))
         elif refine and not self.form.is_linear:
             try:
                 self._iterate(None)
@@ -52,13 +52,13 @@ class GaussNewton(LeastSquares):
         if self.form.role != Role.STARTING or form.role == Role.STARTING or form.traits.convex:
             return moved
         # The solution near a guess is wanted, stable or not. Failing that, it is the one that time would lead to.
-        if (form.traits.guided and self._is_near(moved, network)) or not (rested := self._rested(network)):
+        if (form.traits.has_guess and self._is_near(moved, network)) or not (steady := self._steady_state(network)):
             return moved
-        moved = self._solved_from(rested, form)
-        has_died_out = self._size_of(rested) < DIED_OUT * self._size_of(network)
-        if not form.traits.trivial or has_died_out or self._is_near(moved, rested):
+        moved = self._solved_from(steady, form)
+        has_died_out = self._size_of(steady) < DIED_OUT * self._size_of(network)
+        if not form.traits.trivial or has_died_out or self._is_near(moved, steady):
             return moved
-        self._march(rested)  # Until the network resolves that solution, u = 0 has the smaller residual.
+        self._march(steady)  # Until the network resolves that solution, u = 0 has the smaller residual.
         raise NotConverged
 
     def _march(self, start: Approximation | None) -> None:
@@ -81,7 +81,7 @@ class GaussNewton(LeastSquares):
     def _size_of(self, network: Approximation) -> float:
         return length(torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients))
 
-    def _rested(self, network: Approximation) -> Approximation | None:
+    def _steady_state(self, network: Approximation) -> Approximation | None:
         """After the starting form's time step, repeated until nothing moves. None if u runs away, or it has none."""
         if self.form.blocks[0].next_target is None:
             return None
@@ -92,7 +92,7 @@ class GaussNewton(LeastSquares):
             network = replace(network, coefficients=self.coefficients_at(coordinates))
             if not (size := length(coordinates)) < 1e8 * length(self._coordinates):
                 return None
-            if length(coordinates - before) < AT_REST * size:
+            if length(coordinates - before) < STEADY * size:
                 break
         return network
 
@@ -112,10 +112,10 @@ class GaussNewton(LeastSquares):
             else:
                 break
             current, misfit, gain = trial, reached, 1 - reached / misfit
-            if not halvings and abs(reached - promised) < SETTLED * promised:
+            if not halvings and abs(reached - promised) < LEAST_GAIN * promised:
                 return
             self._factorise(self._system_at(current), neurons)
-            if gain < SETTLED / 2**halvings or misfit < FLOOR * first:
+            if gain < LEAST_GAIN / 2**halvings or misfit < FLOOR * first:
                 break
         if not math.isfinite(misfit):
             raise NotConverged

@@ -19,7 +19,7 @@ def launches(problem: Definition, settings: Settings) -> tuple[int, int]:
     """Operations and waits in a step, as the benchmark `launches` counts them."""
     if settings.form == "residual":
         return 90, 5 if settings.dictionary == "adaptive" else 3
-    is_fixed = problem.equation and any(wall.condition.type == "dirichlet" for wall in problem.equation.walls)
+    is_fixed = problem.equation and any(part.condition.type == "dirichlet" for part in problem.equation.boundary)
     operations, waits = (21, 2) if problem.traits.convex and not is_fixed else (67, 3)
     if not problem.traits.linear:
         operations, waits = 140, 10

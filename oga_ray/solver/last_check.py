@@ -12,7 +12,7 @@ from torch import Tensor
 from oga_ray.estimates.estimate import Doubt
 from oga_ray.kernels.network import Network
 from oga_ray.problems.fields import derivative
-from oga_ray.problems.laws import Law, derivatives_of
+from oga_ray.problems.laws import Operator, derivatives_of
 from oga_ray.problems.problem import Definition
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.monitor import Checkpoint
@@ -70,15 +70,18 @@ def _nonlinear_place(problem: Definition, network: Network) -> tuple[float, ...]
     equation = problem.equation
     assert equation is not None
     x = problem.domain.probes()[:POINTS]
-    law = equation.divergence.reaction_law if equation.divergence else equation.law
-    placed: list[tuple[Law, Tensor, Tensor]] = [(law, x, x)]
+    operator = equation.divergence.reaction_operator if equation.divergence else equation.operator
+    placed: list[tuple[Operator, Tensor, Tensor]] = [(operator, x, x)]
     placed += [
-        (law, *wall.probes()) for wall, laws in equation.laws.items() for law in laws if wall.condition.residuals
+        (operator, *part.probes())
+        for part, operators in equation.operators.items()
+        for operator in operators
+        if part.condition.residuals
     ]
-    for law, x, normal in placed:
-        jet = derivatives_of(network, x, law.terms, law.space)
-        offset, slopes = law.tangent(x, normal, torch.zeros_like(jet))
-        defect = (law.at(x, normal, jet).detach() - offset - (slopes * jet).sum(0)).abs()
+    for operator, x, normal in placed:
+        jet = derivatives_of(network, x, operator.terms, operator.space)
+        offset, slopes = operator.tangent(x, normal, torch.zeros_like(jet))
+        defect = (operator.at(x, normal, jet).detach() - offset - (slopes * jet).sum(0)).abs()
         defect = defect.nan_to_num(math.inf).masked_fill(~offset.isfinite(), 0.0)
         if defect.max() > NONLINEAR * (offset.abs() + (slopes * jet).abs().sum(0)).nan_to_num(0.0, 0.0).max():
             return tuple(problem.box.to_unit(x)[:, defect.argmax()].tolist())

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.forms.residual import RIDGE, ResidualForm, System, price
+from oga_ray.forms.residual import RIDGE, ResidualForm, System, complexity_penalty
 from oga_ray.kernels import upload
 from oga_ray.solver.approximation import Approximation
 from oga_ray.solver.factoring import length, lengths, orthonormalise
@@ -18,14 +18,14 @@ from oga_ray.solver.protocol import NotConverged
 
 # The coefficients count as residuals too, with this weight times the relative residual. Without that, neurons crowd
 # into pairs with large opposite coefficients, among which a polish crawls.
-RESTRAINT = 0.1
+TIKHONOV_FACTOR = 0.1
 PROBES = 23  # They estimate a squared distance to 30%. With the residual they fill the kernel's registers evenly.
 BATCH_QUALITY = 0.1  # A batch ends where the gain falls below this share of its first neuron's.
 FLOOR = 3 * RIDGE  # Relative to the target. A smaller residual is rounding.
 
 
 @dataclass(frozen=True)
-class Line:
+class BasisVector:
     """The part of a new neuron that lies outside the span."""
 
     neuron: Tensor
@@ -109,7 +109,7 @@ class LeastSquares:
 
     @property
     def fitting_ridge(self) -> float:
-        return RESTRAINT * self.relative_misfit
+        return TIKHONOV_FACTOR * self.relative_misfit
 
     @property
     def is_at_floor(self) -> bool:
@@ -119,13 +119,13 @@ class LeastSquares:
         return self.form.linearised(network.activation, network.neurons, network.coefficients)
 
     def _normalised(self, neurons: Tensor, spare: int) -> tuple[Tensor, Tensor]:
-        lines = self.system.features(self.activation, neurons, spare)
-        norms = lines.norm(dim=1).clamp_min(1e-150)
-        return lines.div_(norms[:, None]), norms
+        vectors = self.system.features(self.activation, neurons, spare)
+        norms = vectors.norm(dim=1).clamp_min(1e-150)
+        return vectors.div_(norms[:, None]), norms
 
     def _ridges(self, neurons: Tensor, norms: Tensor) -> Tensor:
-        restraints = (self.ridge / norms).clamp_max(1e100).masked_fill(is_intercept(neurons), 0.0)
-        return (self.form.least_ridge**2 + restraints**2).sqrt()
+        tikhonov = (self.ridge / norms).clamp_max(1e100).masked_fill(is_intercept(neurons), 0.0)
+        return (self.form.least_ridge**2 + tikhonov**2).sqrt()
 
     def _factorise(self, system: System, neurons: Tensor) -> None:
         self.system, count, rows = system, len(neurons), len(system.target)
@@ -137,7 +137,7 @@ class LeastSquares:
         self.residual = torch.nn.functional.pad(-system.target, (0, count))
         self._coordinates, self._probed = neurons.new_zeros(count), 0
         self._probes: Tensor | None = None
-        self.waiting: deque[tuple[Line, float]] = deque()  # Each is orthogonal to those before it.
+        self.waiting: deque[tuple[BasisVector, float]] = deque()  # Each is orthogonal to those before it.
         self.approximation = Approximation(self.activation, neurons, self._coordinates)
         for _ in range(2):
             self._project_residual()
@@ -181,40 +181,45 @@ class LeastSquares:
         fields = self.form.fields(self.system, vectors[:, : len(self.system.target)], self.ridge)
         return replace(self.approximation, known_residual=fields)
 
-    def direction(self, neuron: Tensor) -> Line | None:
+    def direction(self, neuron: Tensor) -> BasisVector | None:
         prepared = self.prepare(neuron.cpu().numpy(), 1)
         return prepared[0][0] if prepared else None
 
-    def prepare(self, shortlisted: np.ndarray, most: int) -> list[tuple[Line, float]]:
+    def prepare(self, shortlisted: np.ndarray, most: int) -> list[tuple[BasisVector, float]]:
         """The candidates of greatest gain, each given those before it, and with the size of its score."""
         self._make_room(most)
         basis, size, candidates = self.basis, len(self.approximation), upload(shortlisted, self.form.device)
-        lines, norms = self._normalised(candidates, self.spare)
-        inside, ridges = lines @ basis.T, self._ridges(candidates, norms)
-        lines.addmm_(inside, basis, alpha=-1)
-        gram = lines @ lines.T + ridges.square().diag()
-        table = torch.cat([gram, torch.mv(lines, self.residual)[None], norms[None]]).cpu().numpy()
-        prices = price(torch.from_numpy(shortlisted)).numpy()
-        scores = _by_gain(table[:-2], np.where(table[-1] > 1e-150, table[-2], np.nan), prices, most)
+        vectors, norms = self._normalised(candidates, self.spare)
+        inside, ridges = vectors @ basis.T, self._ridges(candidates, norms)
+        vectors.addmm_(inside, basis, alpha=-1)
+        gram = vectors @ vectors.T + ridges.square().diag()
+        table = torch.cat([gram, torch.mv(vectors, self.residual)[None], norms[None]]).cpu().numpy()
+        penalties = complexity_penalty(torch.from_numpy(shortlisted)).numpy()
+        scores = _by_gain(table[:-2], np.where(table[-1] > 1e-150, table[-2], np.nan), penalties, most)
         if not scores:
             return []
-        chosen = upload(np.array(list(scores)), lines.device)
-        lines, inside, start = lines[chosen], inside[chosen], len(self.system.target) + size
-        lines[:, start : start + len(scores)].diagonal().copy_(ridges[chosen])
+        chosen = upload(np.array(list(scores)), vectors.device)
+        vectors, inside, start = vectors[chosen], inside[chosen], len(self.system.target) + size
+        vectors[:, start : start + len(scores)].diagonal().copy_(ridges[chosen])
         # Twice, as the first pass has left rounding errors that are large beside a short remainder.
-        first = orthonormalise(lines)
-        again = lines @ basis.T
-        second = orthonormalise(lines.addmm_(again, basis, alpha=-1), is_nearly=True)
+        first = orthonormalise(vectors)
+        again = vectors @ basis.T
+        second = orthonormalise(vectors.addmm_(again, basis, alpha=-1), is_nearly=True)
         factors = torch.cat([inside + first @ again, first @ second], dim=1)
         return [
-            (Line(candidates[index : index + 1], norms[index : index + 1], lines[j], factors[j, : size + j + 1]), score)
+            (
+                BasisVector(
+                    candidates[index : index + 1], norms[index : index + 1], vectors[j], factors[j, : size + j + 1]
+                ),
+                score,
+            )
             for j, (index, score) in enumerate(scores.items())
         ]
 
-    def is_noise(self, direction: Line, score: float) -> bool:
+    def is_noise(self, direction: BasisVector, score: float) -> bool:
         return self.is_at_floor or not abs(score) > 0
 
-    def add(self, direction: Line, score: float | None, refine: bool) -> None:
+    def add(self, direction: BasisVector, score: float | None, refine: bool) -> None:
         before = self.approximation
         size, along = len(before), (direction.unit * self.residual).sum()
         self._basis[size], self._factor[size, : size + 1] = direction.unit, direction.factor
@@ -232,7 +237,7 @@ def misfit_of(network: Approximation, form: ResidualForm) -> float:
     return misfit if math.isfinite(misfit) else math.inf
 
 
-def _by_gain(gram: np.ndarray, scores: np.ndarray, prices: np.ndarray, most: int) -> dict[int, float]:
+def _by_gain(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray, most: int) -> dict[int, float]:
     """Cholesky's elimination, with the pivot that lowers the residual most. A score of NaN rules a line out.
 
     It gives the pivots in their order, each with the size of its score along what is left of it.
@@ -241,7 +246,7 @@ def _by_gain(gram: np.ndarray, scores: np.ndarray, prices: np.ndarray, most: int
     resolved = 1e-10 * squares  # The Gram matrix knows no shorter remainder.
     for step in range(most):
         usable = (squares > resolved) & ~np.isnan(scores)
-        gains = np.where(usable, scores**2 / np.where(usable, squares * prices, 1), -1)
+        gains = np.where(usable, scores**2 / np.where(usable, squares * penalties, 1), -1)
         best = int(gains.argmax())
         if gains[best] < least:
             break

@@ -17,7 +17,7 @@ MAX_BACKTRACKS = 12  # The step is then below the size of DIFFERENCE.
 DIFFERENCE = 1e-3  # For the Hessian. Wide enough to straddle some kinks on a quadrature's points.
 
 
-class _Landscape:
+class _Score:
     """The score around each start. Parameters have shape (..., starts, dim); |w| stays what it was."""
 
     def __init__(self, form: WeakForm, approximation: Approximation, starts: np.ndarray) -> None:
@@ -59,14 +59,14 @@ class _Landscape:
 
 def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, steps: int) -> Shortlist:
     """Each start moved to a score at least as large, all at once."""
-    landscape = _Landscape(form, approximation, starts)
-    parameters, identity = landscape.start, np.eye(landscape.dim)
-    scores = landscape.scores(landscape.neurons(parameters))
+    objective = _Score(form, approximation, starts)
+    parameters, identity = objective.start, np.eye(objective.dim)
+    scores = objective.scores(objective.neurons(parameters))
     offsets = DIFFERENCE * np.vstack([0 * identity[:1], identity, -identity])[:, None, :]
     for _ in range(steps):
-        around = landscape.gradients(parameters + offsets)
+        around = objective.gradients(parameters + offsets)
         slopes = around[0]
-        curvature = (around[1 : 1 + landscape.dim] - around[1 + landscape.dim :]).transpose(1, 0, 2) / (2 * DIFFERENCE)
+        curvature = (around[1 : 1 + objective.dim] - around[1 + objective.dim :]).transpose(1, 0, 2) / (2 * DIFFERENCE)
         curvature = (curvature + curvature.transpose(0, 2, 1)) / 2
         gradient = -scores[:, None] * slopes
         hessian = -slopes[:, :, None] * slopes[:, None, :] - scores[:, None, None] * curvature
@@ -78,13 +78,13 @@ def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, step
             shifted = eigenvalues + (2**attempt * damping if attempt else 0)
             scaled = np.divide(rotated, shifted, out=np.zeros_like(rotated), where=shifted != 0)
             trial = parameters - BACKTRACK**attempt * np.einsum("nij,nj->ni", vectors, scaled)
-            trial[:, -1] = trial[:, -1].clip(-landscape.reach, landscape.reach)
+            trial[:, -1] = trial[:, -1].clip(-objective.reach, objective.reach)
             trial_scores = scores.copy()
-            trial_scores[pending] = landscape.scores(landscape.neurons(trial)[pending])
+            trial_scores[pending] = objective.scores(objective.neurons(trial)[pending])
             promised = ARMIJO * np.minimum((gradient * (trial - parameters)).sum(1), 0)
             accepted = pending & ((scores**2 - trial_scores**2) / 2 <= promised)
             parameters[accepted], scores[accepted] = trial[accepted], trial_scores[accepted]
             pending &= ~accepted
             if not pending.any():
                 break
-    return Shortlist(landscape.neurons(parameters), scores)
+    return Shortlist(objective.neurons(parameters), scores)

@@ -149,7 +149,7 @@ class Orthogonal(Greedy):
             return False
         self._has_restarted = True
         # The neurons that have followed a guess hold the solution to its branch.
-        kept = network.neurons[: min(self.size, self.settings.neurons - 1) if update.form.traits.guided else 0]
+        kept = network.neurons[: min(self.size, self.settings.neurons - 1) if update.form.traits.has_guess else 0]
         try:
             neurons = torch.cat([intercept_for(kept), kept])
             restarted = update.spanning(update.form, neurons, network, update.magnitude)
@@ -198,10 +198,10 @@ class Collocated(Greedy):
             return None
         self._polished_size = size
         goal = misfit_of(shortfall[0], independent) / (2 * shortfall[1]) if shortfall else 0.0
-        landscape = Misfit(
+        objective = Misfit(
             self.update, independent, PATIENCE * (1 + is_last), goal, bool(self.workspace.problem.samples)
         )
-        return Polish(self.update, landscape, iterations if is_last else min(iterations, max(2 * PATIENCE, size)))
+        return Polish(self.update, objective, iterations if is_last else min(iterations, max(2 * PATIENCE, size)))
 
 
 class RandomFeatures(Greedy):

@@ -6,8 +6,7 @@ from typing import Any
 
 import torch
 
-from oga_ray.estimates import Estimate
-from oga_ray.estimates.estimate import WARNING_LEVEL
+from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
 from oga_ray.forms.residual import ResidualForm
 from oga_ray.forms.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Rule
@@ -27,16 +26,16 @@ ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 class Checkpoint:
     network: Approximation
     row: dict[str, float]
-    is_exploited: bool = False  # These two are those of a `Reading`.
-    is_settled: bool = False
+    overfits: bool = False  # These two are those of a `Reading`.
+    has_converged: bool = False
     estimate: Estimate | None = None  # Of an equation's error.
     rounding_share: float = 0.0  # Of the error, from the move to the user's coordinates.
 
     @property
-    def suffers(self) -> bool:
+    def is_harmed_by_overfitting(self) -> bool:
         """Whether what has fitted the quadrature is a fair part of the error. In a stalled run it is not."""
-        if not (self.is_exploited and self.estimate):
-            return self.is_exploited
+        if not (self.overfits and self.estimate):
+            return self.overfits
         return self.row["quadrature_gap"] ** 0.5 * self.row["indicator"] > FAIR_PART * self.estimate.error
 
     @property
@@ -88,7 +87,7 @@ class Monitor:
         row = {"n": len(network), "points": training.point_count, **self._errors(network)}
         against = Comparison(self.half_of(network), tests_gap, nested, row["l2_error"] if self.form.is_fit else 0.0)
         reading = gauge_for(self.form).read(training, network, against)
-        return Checkpoint(network, row | reading.row, reading.is_exploited, reading.is_settled)
+        return Checkpoint(network, row | reading.row, reading.overfits, reading.has_converged)
 
     def estimated(self, checkpoint: Checkpoint, planned: int) -> Checkpoint:
         """The checkpoint, now with its estimate. A fit's comes with its error."""
@@ -119,14 +118,14 @@ class Monitor:
     def doubts(self, best: Checkpoint, rule: Rule) -> list[str]:
         doubts = []
         if isinstance(self.form, ResidualForm):  # Its rows are drawn anew at each doubling, so the past is no matter.
-            exploited = [len(best.network)] * (best.is_exploited and best.row["centred_error"] > WARNING_LEVEL)
+            overfitted = [len(best.network)] * (best.overfits and best.row["centred_error"] > WARNING_LEVEL)
         else:
-            exploited = [len(c.network) for c in self.checkpoints if c.suffers]
-        if exploited:
+            overfitted = [len(c.network) for c in self.checkpoints if c.is_harmed_by_overfitting]
+        if overfitted:
             cause = "the samples' noise" if self.workspace.problem.samples else f"the quadrature {rule}"
-            doubts.append(f"by n = {exploited[0]} the network has begun to fit {cause}: use more points")
+            doubts.append(f"by n = {overfitted[0]} the network has begun to fit {cause}: use more points")
         # At the limit of precision, it is no news that an equation's last neurons bring nothing.
-        if best is not self.checkpoints[-1] and (exploited or self.form.is_fit):
+        if best is not self.checkpoints[-1] and (overfitted or self.form.is_fit):
             doubts.append(
                 f"the network of n = {len(best.network)} is returned: later ones are worse on independent points"
             )
@@ -143,7 +142,7 @@ class Monitor:
             # Under a floor of noise, a hundredth of the held-out error can be most of the network's own.
             slack = 1.0 if self.workspace.problem.samples else ERROR_NOISE
             return last if last.row["l2_error"] <= slack * least.row["l2_error"] else least
-        if at_precision_limit or any(c.is_exploited for c in self.checkpoints):
+        if at_precision_limit or any(c.overfits for c in self.checkpoints):
             for earlier in reversed(self.checkpoints[:-1]):
                 if not gauge_for(self.form).is_no_worse(best.network, earlier.network):
                     best = earlier

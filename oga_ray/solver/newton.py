@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.descent import MAX_HALVINGS, descend, least_mode
+from oga_ray.solver.descent import MAX_HALVINGS, least_mode, pseudo_transient
 from oga_ray.solver.galerkin import EPSILON, Defect, Galerkin
 from oga_ray.solver.protocol import NotConverged
-from oga_ray.solver.span import DELICATE
+from oga_ray.solver.span import REORTHOGONALISE
 
 MAX_ITERATIONS = 60  # From far above, an exponential reaction comes down by about one unit per iteration.
 MAX_CRAWLS = 5  # Iterations in a row that gain less than 1%: the defect has a minimum there, and no zero.
@@ -31,41 +31,41 @@ class Newton(Galerkin):
             self._iterate(defect_of, defect, reduction)
         except NotConverged:
             # Where stable solutions may lie far from the data, another candidate is the better way on.
-            if not (is_rebuilt or traits.convex or traits.confined or traits.guided):
+            if not (is_rebuilt or traits.convex or traits.has_barriers or traits.has_guess):
                 raise
             self.approximation, self.magnitude = start, magnitude
-            self._descend(defect_of)
+            self._continue_in_pseudo_time(defect_of)
             return
         if len(start) <= LAST_STABILITY_CHECK * (1 + is_rebuilt) and self._is_unwanted(start):
             found, self.approximation = (self.approximation, self.jacobian), start
             try:
-                self._descend(defect_of)
+                self._continue_in_pseudo_time(defect_of)
             except NotConverged:
                 self.approximation, self.jacobian = found
 
     def _is_unwanted(self, start: Approximation) -> bool:
         """An unstable solution, if a stable one is near the data, or if it is far from the user's guess."""
         traits = self.form.traits
-        if traits.convex or not (traits.confined or traits.guided):
+        if traits.convex or not (traits.has_barriers or traits.has_guess):
             return False
-        if traits.guided:
+        if traits.has_guess:
             before, after = (self._coordinates(network) for network in (start, self.approximation))
             if (after - before).norm() < before.norm() / 2:
                 return False
             if traits.trivial and after.norm() < 1e-3 * before.norm():  # At the range's end, u = 0 can look stable.
                 return True
-        return least_mode(self._jacobian_at(self.approximation), self._matrix(self.form.calm()))[0] < 0
+        return least_mode(self._jacobian_at(self.approximation), self._matrix(self.form.reference_operator()))[0] < 0
 
     def _coordinates(self, network: Approximation) -> Tensor:
         """In the orthonormal basis."""
         return torch.linalg.solve_triangular(self.span.basis.T, network.coefficients[:, None], upper=True)[:, 0]
 
-    def _descend(self, defect_of: Defect) -> None:
+    def _continue_in_pseudo_time(self, defect_of: Defect) -> None:
         coordinates = self._coordinates(self.approximation)
-        change = descend(
+        change = pseudo_transient(
             lambda change: defect_of(self._moved(-change)),
             lambda change: self._jacobian_at(self._moved(-change)),
-            self._matrix(self.form.calm()),
+            self._matrix(self.form.reference_operator()),
             float(coordinates.norm()),
         )
         self.approximation = self._moved(-change)
@@ -78,7 +78,7 @@ class Newton(Galerkin):
         goal = size * reduction
         for iteration in range(MAX_ITERATIONS):
             noise = EPSILON * self.span.worst_amplification * self.magnitude
-            if size <= max(goal, 10 * min(noise, EPSILON * self.magnitude / DELICATE)):
+            if size <= max(goal, 10 * min(noise, EPSILON * self.magnitude / REORTHOGONALISE)):
                 return
             step, previous = self._step(defect), size
             for halvings in range(MAX_HALVINGS if fresh else 1):

@@ -109,15 +109,15 @@ class Record(Phase):
     def advance(self, run: "Run", search: Search) -> Phase:
         checkpoint, ending, tolerance = self.measure(run), self.ending, run.settings.tolerance
         if (
-            checkpoint.is_exploited
-            and not checkpoint.is_settled
+            checkpoint.overfits
+            and not checkpoint.has_converged
             and self.may_refine
             and (finer := run.quadrature.refined(checkpoint, run.monitor.checkpoints))
         ):
             return Refine(finer, checkpoint, ending)
         run.monitor.accept(checkpoint)
         # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.
-        at_limit = run.quadrature.is_automatic and checkpoint.is_exploited and checkpoint.is_settled
+        at_limit = run.quadrature.is_automatic and checkpoint.overfits and checkpoint.has_converged
         ending = Stop.PRECISION_LIMIT if at_limit else ending
         if tolerance and checkpoint.meets(tolerance):
             last_polish = run.settings.form == "weak" and Polishing.if_due(run, ending, is_last=True)
@@ -147,11 +147,11 @@ class Refine(Phase):
     """Take a finer quadrature. Neurons that were chosen for the old one's errors are of no use on it."""
 
     finer: Quadrature
-    exploited: Checkpoint
+    overfitted: Checkpoint
     ending: Stop | None
 
     def advance(self, run: "Run", search: Search) -> Phase:
-        half = run.monitor.half_of(self.exploited.network)
+        half = run.monitor.half_of(self.overfitted.network)
         try:
             went_back = run.move_to(self.finer, half)
         except NotConverged:

@@ -37,7 +37,7 @@ def draw(problem: Definition, network: Network) -> Figure:
     fields = {"network": network(x).detach().cpu().masked_fill(problem.domain.depth(x) < 0, torch.nan)}
     if problem.exact:
         error = fields["network"] - problem.exact.unchecked(x).detach()
-        fields["error"] = error - error.nanmean() if problem.traits.floating else error
+        fields["error"] = error - error.nanmean() if problem.traits.has_null_space else error
 
     count = len(fields) + bool(problem.samples)
     figure = Picture(figsize=(5.5 * count, 4.4), layout="constrained")

@@ -63,7 +63,10 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     if problem.box.dim > 1:
         adaptive = {"dict_size": 1024, "dictionary": "adaptive"}
         if is_rough or is_too_small:  # On smooth solutions, gain is short-sighted.
-            yield adaptive | {"selection": "gain", "activation": "relu2" if _is_steep_at_a_wall(problem) else "relu3"}
+            yield adaptive | {
+                "selection": "gain",
+                "activation": "relu2" if _is_steep_on_the_boundary(problem) else "relu3",
+            }
         yield adaptive
 
 
@@ -86,7 +89,7 @@ def _is_rough(problem: Definition) -> bool:
     return is_thin or any(survey(problem).jumps) or (bool(singular_corners(problem)) and is_singular(problem))
 
 
-def _is_steep_at_a_wall(problem: Definition) -> bool:
+def _is_steep_on_the_boundary(problem: Definition) -> bool:
     return any(peak.name.startswith("value on") for peak in survey(problem).peaks)
 
 

@@ -32,10 +32,10 @@ class Quadrature:
         if settings.form == "residual" and settings.method == "oga":
             planned = min(settings.neurons, FIRST_ROWS)
         # Least squares has local minima. Steps in time get round them, if there is a stable solution to go to.
-        starts_in_time = settings.form == "residual" and problem.traits.confined and not problem.traits.convex
+        starts_in_time = settings.form == "residual" and problem.traits.has_barriers and not problem.traits.convex
         # Without a weak form, the start is the equation linearised at its data.
-        has_guess = problem.traits.guided or starts_in_time or not (problem.elliptic or problem.traits.linear)
-        return cls(workspace, settings, planned, role=Role.STARTING if has_guess else Role.TRAINING)
+        starts_linear = problem.traits.has_guess or starts_in_time or not (problem.elliptic or problem.traits.linear)
+        return cls(workspace, settings, planned, role=Role.STARTING if starts_linear else Role.TRAINING)
 
     @cached_property
     def _rules(self) -> tuple[Rule, Rule]:
@@ -71,10 +71,10 @@ class Quadrature:
             return finer if self._has_helped([*earlier, checkpoint]) else None
         if finer.rule.count(self.workspace.problem.box.dim) <= CHEAP_POINTS:
             return finer
-        return finer if checkpoint.suffers and self._has_helped([*earlier, checkpoint]) else None
+        return finer if checkpoint.is_harmed_by_overfitting and self._has_helped([*earlier, checkpoint]) else None
 
     def _has_helped(self, checkpoints: list[Checkpoint]) -> bool:
         """Whether the last refinement closed the gap at the size that called for it, or else lowered the error."""
         size, before = self.replaced
         repeated = [checkpoint for checkpoint in checkpoints if len(checkpoint.network) == size]
-        return not any(c.is_exploited and c.row["estimated_error"] > HELPFUL * before for c in repeated)
+        return not any(c.overfits and c.row["estimated_error"] > HELPFUL * before for c in repeated)

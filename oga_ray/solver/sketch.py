@@ -26,7 +26,7 @@ class Sketch:
     def __init__(self, form: WeakForm, rows: int, draw: int) -> None:
         generator = np.random.default_rng(draw)
         self._tiles = []
-        for region, span in ((r, span) for r in form.regions for span in r.walls or [range(r.points.count)]):
+        for region, span in ((r, span) for r in form.regions for span in r.parts or [range(r.points.count)]):
             metric, points = region.metric, region.points
             if metric is None:
                 continue

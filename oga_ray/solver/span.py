@@ -16,7 +16,7 @@ from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
 
 # Both are ratios of a direction's length to the size of the terms that cancel in it.
-DELICATE = 1e-5  # Below this, the Gram matrix has too few digits of the length: it holds its square.
+REORTHOGONALISE = 1e-5  # Below this, the Gram matrix has too few digits of the length: it holds its square.
 DEPENDENT = 1e-11  # Below this, so have the function's own values.
 
 
@@ -31,8 +31,8 @@ class Direction:
     terms: float  # The size of the terms that cancel.
 
     @property
-    def delicate(self) -> bool:
-        return self.length < DELICATE * self.terms
+    def is_nearly_dependent(self) -> bool:
+        return self.length < REORTHOGONALISE * self.terms
 
 
 class Span:
@@ -49,26 +49,26 @@ class Span:
         """For a neuron of shape (1, dim + 1). None if the span holds it, up to rounding."""
         form, basis, size = self.form, self.basis, self.neurons.shape[0]
         neurons = torch.cat([self.neurons, neuron])
-        combination, whole, shadow, spread = passes.project(
+        combination, norm_squared, projected, cancellation = passes.project(
             self._storage, self._norms, form.gram_row(self.activation, neurons)
         )
-        if not 0 < whole < math.inf:
+        if not 0 < norm_squared < math.inf:
             return None
-        terms = math.sqrt(whole + spread)
-        outside = whole - shadow
-        if not outside >= (DELICATE * terms) ** 2:
+        terms = math.sqrt(norm_squared + cancellation)
+        outside = norm_squared - projected
+        if not outside >= (REORTHOGONALISE * terms) ** 2:
             # Gram-Schmidt again, on the remainder's own values.
             for _ in range(3):
                 row = form.products(form.metric, self.activation, neurons, combination, neurons)
                 inside = torch.mv(basis, row[:size])
-                remainder, shadow = torch.stack([row.dot(combination), inside.dot(inside)]).tolist()
+                remainder, projected = torch.stack([row.dot(combination), inside.dot(inside)]).tolist()
                 combination[:size] -= torch.mv(basis.T, inside)
-                outside = remainder - shadow
-                if shadow < 0.01 * remainder or remainder < (DEPENDENT * terms) ** 2:
+                outside = remainder - projected
+                if projected < 0.01 * remainder or remainder < (DEPENDENT * terms) ** 2:
                     break
-            if not (shadow < 0.01 * remainder and outside > (DEPENDENT * terms) ** 2):
+            if not (projected < 0.01 * remainder and outside > (DEPENDENT * terms) ** 2):
                 return None
-        return Direction(neurons, combination, math.sqrt(outside), math.sqrt(whole), terms)
+        return Direction(neurons, combination, math.sqrt(outside), math.sqrt(norm_squared), terms)
 
     def append(self, direction: Direction) -> None:
         size = self.neurons.shape[0]

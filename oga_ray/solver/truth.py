@@ -16,13 +16,13 @@ from oga_ray.kernels.points import Points
 from oga_ray.problems.fields import sample
 from oga_ray.problems.laws import derivatives_of
 from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import WALL_PROBES
+from oga_ray.problems.walls import BOUNDARY_PROBES
 from oga_ray.solver.approximation import Approximation
 
 CONSTANT = 1e-12  # A smaller variation, relative to the norm, is rounding.
 
 
-class Truth:
+class ReferenceSolution:
     def __init__(self, problem: Definition, points: Points, weights: Tensor, values: Tensor | None = None) -> None:
         """`values` are those of samples."""
         self.problem, self.points, self.weights = problem, points, weights
@@ -58,7 +58,7 @@ def exact_fields(problem: Definition, points: Points, weights: Tensor) -> Tensor
     exact, x = problem.exact, problem.box.from_unit(points.coordinates)
     assert exact is not None
     fields = sample(exact.with_gradient, x) if problem.has_gradient else sample(exact, x)[None]
-    if problem.traits.floating:
+    if problem.traits.has_null_space:
         fields[0] -= weights @ fields[0] / weights.sum()
     return fields
 
@@ -93,19 +93,21 @@ def pointwise_inconsistency(problem: Definition) -> float:
     """The same from each law at its probes, as a share of what the law makes of a function of that size."""
     equation, exact = problem.equation, problem.exact
     assert equation and exact
-    inside = problem.domain.probes()[:WALL_PROBES]
-    placed = [(equation.law, inside, inside, 1)]
-    for wall, laws in equation.laws.items():
-        x, normal = wall.probes()
-        if is_periodic := wall.condition.type == "periodic":
+    inside = problem.domain.probes()[:BOUNDARY_PROBES]
+    placed = [(equation.operator, inside, inside, 1)]
+    for part, operators in equation.operators.items():
+        x, normal = part.probes()
+        if is_periodic := part.condition.type == "periodic":
             x, normal = torch.cat([x, x - normal * x.new_tensor(problem.box.sides)]), torch.cat([normal, -normal])
-        placed += [(law, x, normal, 1 + is_periodic) for law in laws if law.given or is_periodic]
+        placed += [(operator, x, normal, 1 + is_periodic) for operator in operators if operator.given or is_periodic]
     blocks, height, worst = Blocks(problem, inside.device), float(exact(inside).detach().abs().mean()), 0.0
-    for law, x, normal, fold in placed:
-        jet = derivatives_of(exact, x, law.terms, law.space)
-        (values, slopes), right = law.tangent(x, normal, jet), law.right(x, normal)
+    for operator, x, normal, fold in placed:
+        jet = derivatives_of(exact, x, operator.terms, operator.space)
+        (values, slopes), right = operator.tangent(x, normal, jet), operator.right(x, normal)
         size = (
-            (slopes * jet).abs().sum(0) + right.abs() + 0.1 * height * blocks.size(law, x, normal, 1.0, is_inside=True)
+            (slopes * jet).abs().sum(0)
+            + right.abs()
+            + 0.1 * height * blocks.size(operator, x, normal, 1.0, is_inside=True)
         )
         worst = max(worst, float(((values - right).view(fold, -1).sum(0).abs().mean() / size.mean()).nan_to_num(0.0)))
     return worst

@@ -78,10 +78,10 @@ def _on_accuracy(problem: Definition, settings: Settings, estimate: Estimate) ->
 def _on_choice(problem: Definition, estimate: Estimate) -> str:
     """Among the solutions of a nonlinear equation."""
     traits = problem.traits
-    is_zero = not traits.guided or estimate.norm <= 1e-6 * max(map(abs, traits.levels)) * problem.box.volume**0.5
+    is_zero = not traits.has_guess or estimate.norm <= 1e-6 * max(map(abs, traits.levels)) * problem.box.volume**0.5
     if traits.trivial and is_zero:
-        remedy = "try a larger `guess`" if traits.guided else "give a `guess`"
+        remedy = "try a larger `guess`" if traits.has_guess else "give a `guess`"
         return f"u = 0 solves this nonlinear equation, and is the solution returned: to look for another, {remedy}"
-    if estimate.unstable and estimate.is_good and not traits.guided:
+    if estimate.unstable and estimate.is_good and not traits.has_guess:
         return "this solution is unstable, and the equation may have others: give a `guess` near the one you want"
     return ""

@@ -12,7 +12,7 @@ from oga_ray.forms.rules import MAX_GAUSS_DIM, Collocation, measuring_rule
 from oga_ray.forms.weak import WeakForm
 from oga_ray.problems.problem import Definition
 from oga_ray.settings import Rule
-from oga_ray.solver.truth import Truth
+from oga_ray.solver.truth import ReferenceSolution
 
 AnyForm = WeakForm | ResidualForm
 
@@ -21,7 +21,7 @@ class Workspace:
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem, self.device = problem, device
         self._forms: dict[Role, AnyForm] = {}  # The last one in each role.
-        self._truth: tuple[tuple[Rule, type], Truth] | None = None
+        self._truth: tuple[tuple[Rule, type], ReferenceSolution] | None = None
         self._estimator: tuple[tuple[int, bool], Estimator] | None = None
 
     def form(self, rule: Rule, role: Role = Role.TRAINING) -> AnyForm:
@@ -40,7 +40,7 @@ class Workspace:
                 self._estimator = key, estimator_for(self.problem, *key)
         return self._estimator[1]
 
-    def truth(self) -> Truth | None:
+    def truth(self) -> ReferenceSolution | None:
         """For the last independent form: on its points, or for the residual form on a rule that can integrate."""
         problem, form = self.problem, self._forms[Role.INDEPENDENT]
         if not (problem.exact or problem.samples):
@@ -49,10 +49,10 @@ class Workspace:
         if self._truth is None or self._truth[0] != (rule, type(form)):  # One rule gives each form other points.
             self._truth = None
             if problem.samples:
-                truth = Truth(problem, *held_samples(problem, self.device, Role.INDEPENDENT))
+                truth = ReferenceSolution(problem, *held_samples(problem, self.device, Role.INDEPENDENT))
             elif isinstance(form, WeakForm):
-                truth = Truth(problem, form.regions[0].points, form.weights)
+                truth = ReferenceSolution(problem, form.regions[0].points, form.weights)
             else:
-                truth = Truth(problem, *measuring_points(problem, rule, self.device))
+                truth = ReferenceSolution(problem, *measuring_points(problem, rule, self.device))
             self._truth = (rule, type(form)), truth
         return self._truth[1]

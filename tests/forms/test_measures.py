@@ -57,9 +57,9 @@ def test_volume_area_and_the_divergence_theorem(domain, volume, area, tolerance)
         1
     )
     total = flux = 0
-    for wall in problem.equation.walls:
-        on_wall, weights, normal = measures.on_wall(problem, wall, rule, CPU, 0)
-        field = (on_wall.coordinates.T * weights.new_tensor(box.sides)) ** 3
+    for part in problem.equation.boundary:
+        on_part, weights, normal = measures.on_part(problem, part, rule, CPU, 0)
+        field = (on_part.coordinates.T * weights.new_tensor(box.sides)) ** 3
         total, flux = total + weights.sum(), flux + weights @ (field * normal).sum(1)
     assert float(total) == pytest.approx(area, rel=tolerance)
     assert float(flux) == pytest.approx(float(shares @ divergence) * box.volume, rel=3 * tolerance)
@@ -77,8 +77,8 @@ def test_volume_area_and_the_divergence_theorem(domain, volume, area, tolerance)
 )
 def test_where_cuts_a_part_exactly(domain, part, where, area, tolerance):
     problem = defined(domain, {"default": "neumann", part: {"type": "dirichlet", "where": where}})
-    (wall,) = (wall for wall in problem.equation.walls if wall.condition.where)
-    assert float(measures.on_wall(problem, wall, Rule(4, 12), CPU, 0)[1].sum()) == pytest.approx(area, rel=tolerance)
+    (piece,) = (each for each in problem.equation.boundary if each.condition.where)
+    assert float(measures.on_part(problem, piece, Rule(4, 12), CPU, 0)[1].sum()) == pytest.approx(area, rel=tolerance)
 
 
 @pytest.mark.parametrize("name", ["relu2", "tanh"])

@@ -173,14 +173,14 @@ def test_a_residual_means_the_same_as_a_formula_and_as_a_callable(residual):
     )
     point = torch.tensor([[2.0, 3.0, 5.0]], dtype=torch.float64)
     expected = 1080 - 2 * (1350 + 1800) + 2 * 2700 * 2700
-    assert float(definition_of(problem).equation.law.right(point, point)) == pytest.approx(expected, rel=1e-14)
+    assert float(definition_of(problem).equation.operator.right(point, point)) == pytest.approx(expected, rel=1e-14)
 
 
 def test_an_initial_callable_gets_no_time():
     problem = oga.Problem(SQUARE, time=[3, 4], initial=lambda x: np.sin(x).sum(1), boundary={"default": "neumann"})
     equation = definition_of(problem).equation
-    x, _ = equation.walls[-1].probes()
-    assert torch.allclose(equation.boundary_value(equation.walls[-1], x), x[:, :2].sin().sum(1))
+    x, _ = equation.boundary[-1].probes()
+    assert torch.allclose(equation.boundary_value(equation.boundary[-1], x), x[:, :2].sin().sum(1))
     assert x[:, 2].unique().tolist() == [3]
 
 

@@ -13,7 +13,7 @@ SWAP_EVERY = 10  # Iterations, in which the new neurons settle.
 SWAP_SHARE = 0.1  # Few enough for those iterations to repair.
 
 
-class Landscape(Protocol):
+class Objective(Protocol):
     """What the polish minimises in one form. An `update` is that form's orthogonal step, with its network."""
 
     trials: int  # Per iteration. After so many failures no step is left.
@@ -41,15 +41,15 @@ class Landscape(Protocol):
 class Polish:
     """One iteration at a time, so that a run can be paused between them."""
 
-    def __init__(self, start: Any, landscape: Landscape, iterations: int) -> None:
+    def __init__(self, start: Any, objective: Objective, iterations: int) -> None:
         self.current = self.best = start
-        self.landscape, self.remaining, self._iterations = landscape, iterations, iterations
+        self.objective, self.remaining, self._iterations = objective, iterations, iterations
         self.size = len(start.approximation)
         self._damping, self._since_swap = FIRST_DAMPING, 0
 
     @property
     def done(self) -> bool:
-        return self.remaining == 0 or self.landscape.is_stuck() or not len(self.current.approximation)
+        return self.remaining == 0 or self.objective.is_stuck() or not len(self.current.approximation)
 
     @property
     def done_share(self) -> float:
@@ -62,23 +62,23 @@ class Polish:
     def pruned(self) -> Any:
         """The network without the neurons that are worth least. The caller grows it back."""
         current, self._since_swap = self.current.approximation, 0
-        worth = self.landscape.worth(self.current).masked_fill(is_intercept(current.neurons), torch.inf)
+        worth = self.objective.worth(self.current).masked_fill(is_intercept(current.neurons), torch.inf)
         kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
-        return self.landscape.solved(self.current, current.neurons[kept])
+        return self.objective.solved(self.current, current.neurons[kept])
 
     def resume(self, regrown: Any) -> None:
-        self.current, self._damping = regrown, self.landscape.damping_after_swap(self._damping)
+        self.current, self._damping = regrown, self.objective.damping_after_swap(self._damping)
 
     def iterate(self) -> None:
         self.remaining -= 1
         self._since_swap += 1
-        model = self.landscape.model(self.current, self.remaining)
-        for _ in range(self.landscape.trials):
+        model = self.objective.model(self.current, self.remaining)
+        for _ in range(self.objective.trials):
             factor = cholesky(model.matrix + torch.diag(self._damping * model.scale))
-            trial, change = FAILED if factor is None else self.landscape.trial(model, factor)
+            trial, change = FAILED if factor is None else self.objective.trial(model, factor)
             self._damping *= change
             if trial:
                 self.current = trial
-                self.best = trial if self.landscape.is_best(trial, self.best) else self.best
+                self.best = trial if self.objective.is_best(trial, self.best) else self.best
                 return
         self.remaining = 0
