@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 
 Random = np.random.Generator
 Statement = dict[str, Any]

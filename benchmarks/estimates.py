@@ -12,11 +12,10 @@ import torch
 import oga_ray as oga
 from benchmarks import drawn_further
 from benchmarks.drawn import Case, is_honest
-from oga_ray.features.survey import survey
-from oga_ray.forms import quadrature
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
+from oga_ray.loop.monitor import Monitor
+from oga_ray.quadrature import unit_box
 from oga_ray.settings import Rule
-from oga_ray.solver.monitor import Monitor
 
 CPU = torch.device("cpu")
 KNOWN = [
@@ -45,7 +44,7 @@ def against_truth(device: torch.device) -> Iterator[str]:
     for name, dim in KNOWN:
         definition = definition_of(problem := oga.load_problem(name, dim))
         assert definition.exact is not None
-        x = definition.box.from_unit(quadrature.build(Rule(1 << 18), problem.dim, CPU, stream=99)[0].coordinates)
+        x = definition.box.from_unit(unit_box.build(Rule(1 << 18), problem.dim, CPU, stream=99)[0].coordinates)
         truth = definition.exact(x)
         for neurons in (128, 256):
             errors, ratios, warned = [], [], 0
@@ -106,9 +105,9 @@ def price(device: torch.device) -> Iterator[str]:
         for neurons in (16, 128, 256):  # The first loads the kernels.
             definition = definition_of(problem := oga.load_problem(name, dim))
             start = time.perf_counter()
-            survey(definition)
+            assert definition.features
             spent[0] = time.perf_counter() - start
-            with mock.patch.object(Monitor, "estimated", timed), mock.patch.object(definition, "exact", None):
+            with mock.patch.object(Monitor, "estimated", timed), mock.patch.dict(vars(definition), exact=None):
                 _solve(problem, neurons, device=device)
             seconds = time.perf_counter() - start
             shares.append(f"n = {neurons}: {spent[0] / (seconds - spent[0]):.0%} more, {seconds:.2f} s in all")

@@ -7,11 +7,10 @@ import torch
 
 import oga_ray as oga
 from benchmarks.stand_in import DEVICE, counting
-from oga_ray.problems.problem import definition_of
-from oga_ray.solver.phases import is_checkpoint
-from oga_ray.solver.presets import settings_for
-from oga_ray.solver.run import Run
-from oga_ray.solver.workspace import Workspace
+from oga_ray.api.presets import settings_for
+from oga_ray.api.problem import definition_of
+from oga_ray.api.solver import Solver
+from oga_ray.loop.phases import is_checkpoint
 
 MIXED = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", "coefficient": 1}}
 BALL = {"ball": {"radius": 1}}
@@ -59,7 +58,7 @@ def counted(name: str) -> tuple[int, int]:
     definition = definition_of(problem)
     settings = settings_for(definition, {"neurons": 32, "quadrature": "gauss:6x3"} | given)
     with counting() as device:
-        run = Run(Workspace(definition, DEVICE), settings)
+        run = Solver(definition, DEVICE).start(settings)
         while not run.stop and run.method.size < 31:
             device.is_counting = run.method.size >= 16 and not is_checkpoint(run.method.size + 1)  # It is slow.
             before = device.operations.total(), device.waits

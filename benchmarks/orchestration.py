@@ -14,7 +14,7 @@ import torch
 
 import oga_ray as oga
 from benchmarks.timing import timed
-from oga_ray.solver.solving import complete_run
+from oga_ray.api.solving import complete_run
 from oga_ray.store.folder import Folder
 from oga_ray.sweep.grid import plan
 from oga_ray.sweep.records import Record

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import oga_ray as oga
 from benchmarks.timing import timed, timed_solve
-from oga_ray.forms import quadrature
+from oga_ray.quadrature import unit_box
 from oga_ray.settings import Rule
 
 BUDGET_SECONDS = 20
@@ -37,7 +37,7 @@ def against_gradient_descent(device: torch.device) -> Iterator[str]:
 
 def _train(degree: int, size: int, goal: float, device: torch.device) -> tuple[float, float]:
     """All weights of the same network, from kinks spread over the box, on a coarse quadrature."""
-    points, weights = quadrature.build(Rule(3, 20), 2, device)
+    points, weights = unit_box.build(Rule(3, 20), 2, device)
     x, generator = points.coordinates, torch.Generator().manual_seed(0)
     target = torch.sin(math.pi * x).prod(0)
     inner = torch.nn.functional.normalize(torch.randn(size, 2, generator=generator).to(x), dim=1)
@@ -126,7 +126,7 @@ def on_the_runge_function(device: torch.device) -> Iterator[str]:
         seconds, (basis, solution) = timed(partial(_runge_in_elements, mesh, element, cells))
         yield f"{element.__name__}: {_relative_error(basis, solution):.1e} in {seconds:.1f} s, {basis.N} unknowns"
     problem = oga.Problem([0, 1], dim=3, exact=lambda x: _runge(x.T), boundary={"default": "dirichlet"})
-    norm = float(_runge(quadrature.build(Rule(1 << 16), 3, device)[0].coordinates).square().mean().sqrt())
+    norm = float(_runge(unit_box.build(Rule(1 << 16), 3, device)[0].coordinates).square().mean().sqrt())
     oga.solve(problem, 4, preset="accurate", device=device)
     for seed in range(3):
         solve = partial(oga.solve, problem, 512, preset="accurate", tolerance=1e-5 * norm, seed=seed, device=device)

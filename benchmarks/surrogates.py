@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 from sweeps.high_dimension import cases
 
 TUNING = 800  # Samples on which the kernel's lengths are fitted: each gradient takes d n² numbers and n³ operations.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 import oga_ray as oga
 from benchmarks.timing import timed, timed_solve
-from oga_ray.dictionaries.blind import Dictionary
-from oga_ray.forms import quadrature
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
+from oga_ray.dictionaries.sampled import Dictionary
+from oga_ray.quadrature import unit_box
 from oga_ray.settings import Rule
 
 DICT_SIZE = 256
@@ -24,7 +24,7 @@ CASES = [
 
 def textbook(name: str, dim: int, degree: int, rule: str, size: int, device: torch.device) -> float:
     """Returns the L² error on the training points."""
-    points, weights = quadrature.build(Rule.parse(rule), dim, device)
+    points, weights = unit_box.build(Rule.parse(rule), dim, device)
     exact = definition_of(oga.load_problem(name, dim)).exact
     assert exact is not None
     x, target = points.coordinates, exact(points.coordinates.T)

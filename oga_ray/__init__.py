@@ -10,13 +10,13 @@ from oga_ray.errors import AccuracyWarning, InputError
 from oga_ray.version import __version__
 
 if TYPE_CHECKING:
+    from oga_ray.api.files import load_problem
+    from oga_ray.api.problem import Problem
+    from oga_ray.api.result import Result
+    from oga_ray.api.solving import solve
     from oga_ray.cli import run_cli
     from oga_ray.cluster.session import run_sweep
     from oga_ray.kernels.network import Network
-    from oga_ray.problems.files import load_problem
-    from oga_ray.problems.problem import Problem
-    from oga_ray.solver.result import Result
-    from oga_ray.solver.solving import solve
     from oga_ray.sweep.grid import Sweep
     from oga_ray.sweep.records import load_network
 
@@ -38,14 +38,14 @@ __all__ = [
 # Loaded on first use: torch takes a second to import, and `oga --help` and the analysis need none of it.
 _HOMES = {
     "Network": "kernels.network",
-    "Problem": "problems.problem",
-    "Result": "solver.result",
+    "Problem": "api.problem",
+    "Result": "api.result",
     "Sweep": "sweep.grid",
     "load_network": "sweep.records",
-    "load_problem": "problems.files",
+    "load_problem": "api.files",
     "run_cli": "cli",
     "run_sweep": "cluster.session",
-    "solve": "solver.solving",
+    "solve": "api.solving",
 }
 
 

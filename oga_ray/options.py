@@ -7,7 +7,7 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.settings import whole_number
 
 
-def _option(default: Any, text: str, least: int | None = None) -> Any:
+def _option(default: object, text: str, least: int | None = None) -> Any:
     return field(default=default, metadata={"help": text, "least": least})
 
 

@@ -29,7 +29,7 @@ HISTORY_COLUMNS = {
 }
 
 
-def _setting(kind: type, text: str, default: Any = MISSING, **limits: Any) -> Any:
+def _setting(kind: type, text: str, default: object = MISSING, **limits: object) -> Any:
     return field(default=default, metadata={"kind": kind, "help": text, **limits})
 
 
@@ -112,7 +112,7 @@ class Settings:
             "the residual form takes the quadrature sobol:POINTS or auto": (
                 is_residual and self.quadrature.startswith("gauss")
             ),
-            "fixed-size and random-features start from a blind dictionary, not from adaptive": (
+            "fixed-size and random-features start from random neurons, so they take no adaptive dictionary": (
                 self.dictionary == "adaptive" and self.method in ("fixed-size", "random-features")
             ),
             "relu0 has no derivative, which polish and newton_steps need": (
@@ -140,7 +140,7 @@ def relu_degree(activation: str) -> int | None:
     return None if activation in SMOOTH_ACTIVATIONS else int(activation.removeprefix("relu"))
 
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if not least <= int(value) <= most:

@@ -10,9 +10,9 @@ import pandas as pd
 import torch
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
+from oga_ray.api.solving import complete_run
 from oga_ray.settings import Settings
-from oga_ray.solver.solving import complete_run
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 from oga_ray.sweep.grid import plan

@@ -15,9 +15,9 @@ import torch
 import oga_ray as oga
 from oga_ray import clock
 from oga_ray.cli import main, watching
-from oga_ray.solver import waiting
-from oga_ray.solver.run import Run
-from oga_ray.solver.search import scan
+from oga_ray.greedy.search import scan
+from oga_ray.loop.run import Run
+from oga_ray.runtime import threads
 from tests.support import command, environment, flags, quiet_solve
 
 
@@ -104,17 +104,17 @@ def test_threads_sleep_only_during_a_run_and_not_against_the_users_policy(
     seen = []
     if policy:
         monkeypatch.setenv("OMP_WAIT_POLICY", policy)
-    monkeypatch.setattr(waiting, "delays", dict)  # A system that does not say whether its cores are free.
+    monkeypatch.setattr(threads, "delays", dict)  # A system that does not say whether its cores are free.
     quiet_solve(oga.Problem([[0, 1]], target=lambda x: seen.append(sleepers()) or x[:, 0]), 1)
     assert (bool(seen[-1]), sleepers()) == (policy is None, 0)
 
 
 def test_threads_spin_while_the_cores_are_free(monkeypatch, two_threads_on_two_cores):
     now, waited, seen = 0.0, 0.0, []
-    monkeypatch.setattr(waiting, "time", SimpleNamespace(monotonic=lambda: now))
-    monkeypatch.setattr(waiting, "delays", lambda: {"1": waited})
-    monkeypatch.setattr(waiting, "others_are_running", lambda: False)
-    with waiting.sharing_cores() as adapt:
+    monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(threads, "delays", lambda: {"1": waited})
+    monkeypatch.setattr(threads, "others_are_running", lambda: False)
+    with threads.sharing_cores() as adapt:
         for delay in (0.01, 0.01, 0.5, 0.5, 0.01, 0.01):
             now, waited = now + 1, waited + delay
             adapt()

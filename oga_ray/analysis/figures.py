@@ -88,7 +88,7 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
 def _variants(rows: pd.DataFrame, keys: list[str]) -> list[str]:
     """Words for each row's settings. Defaults go without saying."""
 
-    def word(key: str, value: Any) -> str:
+    def word(key: str, value: object) -> str:
         if pd.isna(value) or value == DEFAULTS.get(key):
             return ""
         return value if isinstance(value, str) else f"{key}={value:g}"

@@ -1,6 +1,7 @@
 """Tables as text: for the terminal, LaTeX and CSV. A user's names stay plain text in each."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -37,7 +38,7 @@ def as_text(table: pd.DataFrame) -> str:
 
 
 def as_latex(table: pd.DataFrame) -> str:
-    def line(cells: Any) -> str:
+    def line(cells: Iterable[str]) -> str:
         return " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in cells) + r" \\"
 
     alignment = "".join("r" if pd.api.types.is_numeric_dtype(table[column]) else "l" for column in table)
@@ -56,7 +57,7 @@ def as_latex(table: pd.DataFrame) -> str:
 def as_csv(table: pd.DataFrame) -> str:
     """With all digits. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def inert(value: Any) -> Any:
+    def inert(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-+=@]", value) else value
 
     texts = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]

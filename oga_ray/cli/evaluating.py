@@ -11,9 +11,9 @@ import torch
 from oga_ray.analysis.overview import overview
 from oga_ray.cli import exports
 from oga_ray.errors import InputError
+from oga_ray.geometry.box import Box
+from oga_ray.geometry.domain import Domain
 from oga_ray.kernels.network import Network, variables_of
-from oga_ray.problems.box import Box
-from oga_ray.problems.domain import Domain
 from oga_ray.store.folder import Folder, Row
 from oga_ray.sweep.records import load_network, stored_domain
 from oga_ray.tables.files import read_table

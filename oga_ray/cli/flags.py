@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 class _Values(argparse.Action):
     """Each word may stand for several values."""
 
-    def __call__(self, parser: Any, namespace: argparse.Namespace, words: Any, flag: str | None = None) -> None:
+    def __call__(self, parser: object, namespace: argparse.Namespace, words: Any, flag: str | None = None) -> None:
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or ()), *chain.from_iterable(words)])
 
 
@@ -165,7 +165,7 @@ def axes(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
     """With each table among the problems read. This imports torch."""
-    from oga_ray.problems.files import is_table, load_problem
+    from oga_ray.api.files import is_table, load_problem
 
     columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights", "sheet")}
     tables = [label for label in axes.get("problem", ()) if is_table(label, arguments.target)]

@@ -12,12 +12,12 @@ import pandas as pd
 
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
+from oga_ray.api.result import result_of
+from oga_ray.api.solving import checked_device, complete_run
 from oga_ray.cli.flags import DEFAULT_AXES, with_tables
 from oga_ray.cli.watching import Watch
 from oga_ray.errors import InputError
-from oga_ray.solver.result import result_of
-from oga_ray.solver.solving import checked_device, complete_run
-from oga_ray.solver.stops import Stop
+from oga_ray.greedy.update import Stop
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 from oga_ray.sweep.grid import Sweep, Task, plan
@@ -58,7 +58,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     if is_interrupted := run.stop == Stop.INTERRUPTED:
         task, folder = _Unfinished(task.problem, task.settings), Folder(folder.address("interrupted"))
         folder.check_writable()
-    row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run)
+    row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run, task.problem)
     centred = f"{result.centred_error:.2e} of its variation"
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
     print(_table(result.history.assign(**task.columns())))

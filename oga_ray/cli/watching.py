@@ -7,12 +7,11 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
 
 from numba.core import event
 from tqdm import tqdm
 
-from oga_ray.solver.run import Run
+from oga_ray.loop.run import Run
 from oga_ray.store.status import duration, time_left
 
 LOG_SECONDS = 5.0  # Between two lines, where there is no terminal for a bar.
@@ -33,7 +32,7 @@ class Watch(event.Listener):
         elif time.monotonic() - self._shown > (LOG_SECONDS if self._bar.disable else 0.2):
             self._shown, polish = time.monotonic(), run.polish
             size = polish.size if polish else run.method.size
-            share = run.method.share_done(polish.done_share if polish else None)
+            share = run.method.share_done(run.discretisation.cost(), polish.done_share if polish else None)
             line = f"n = {size} of {run.settings.neurons}{', polishing' * bool(polish)}{_latest_error(run)}"
             left = time_left(run.seconds * (1 - share) / share if share > LEAST_SHARE else None)
             line += (
@@ -45,15 +44,15 @@ class Watch(event.Listener):
                 self._bar.n = share
                 self._bar.set_description_str(line)
 
-    def on_start(self, _: Any) -> None:
+    def on_start(self, _: object) -> None:
         if not self._has_compiled:
             self._has_compiled = True
             tqdm.write("compiling kernels for this kind of run; later runs find them in the cache", sys.stderr)
 
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: object) -> None:
         """Nothing to say."""
 
-    def _interrupt(self, *_: Any) -> None:
+    def _interrupt(self, *_: object) -> None:
         self._is_interrupted = True
         signal.signal(signal.SIGINT, signal.default_int_handler)
         # Not through sys.stderr, in whose write the signal may have arrived.

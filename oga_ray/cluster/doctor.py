@@ -1,14 +1,12 @@
 """The kernel check on every node of the cluster."""
 
-from typing import Any
-
 import torch
 
+from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster import connection, privacy
+from oga_ray.cluster.calibration import calibrate, solve_on_both
 from oga_ray.kernels.readiness import gpu_fault
 from oga_ray.kernels.selfcheck import check_device
-from oga_ray.solver.calibration import calibrate, solve_on_both
-from oga_ray.solver.gpu_model import GpuModel
 
 WAIT_SECONDS = 900  # A node may have to compile every kernel first.
 
@@ -39,7 +37,7 @@ def doctor() -> bool:
         import ray
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-        calls: dict[str, Any] = {}
+        calls: dict[str, ray.ObjectRef] = {}
         for node in ray.nodes():
             cores, gpus = (int(node["Resources"].get(name, 0)) for name in ("CPU", "GPU"))
             if node["Alive"] and (cores or gpus):

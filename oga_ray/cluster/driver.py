@@ -8,16 +8,15 @@ and a run takes its whole group or none, so runs never wait for each other.
 from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import ray
 
+from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster.metrics import Metrics
 from oga_ray.cluster.pool import Actor, Pool, last_line
 from oga_ray.cluster.sharding import useful_shards
 from oga_ray.cluster.worker import Report, Shared
 from oga_ray.options import Options
-from oga_ray.solver.gpu_model import GpuModel
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.writer import Writer
 from oga_ray.sweep.grid import Task
@@ -47,7 +46,7 @@ class Driver:
         self._queue = deque(Job(t, useful(t) if options.shards == "auto" else options.group_size) for t in tasks)
         self._failed = 0  # Counted here, as a slow store tells of a failure late.
         self._demand = sum(job.shards for job in self._queue)
-        self._active: dict[Any, Job] = {}
+        self._active: dict[ray.ObjectRef, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
         self._metrics = Metrics(folder.location)
         self._writer = Writer(folder)
@@ -94,7 +93,7 @@ class Driver:
         advance = leader.advance.options(name=job.task.label)
         self._active[advance.remote(self._problems[key], job.task.settings, resume, helpers, seconds)] = job
 
-    def _receive(self, call: Any) -> None:
+    def _receive(self, call: ray.ObjectRef) -> None:
         job = self._active.pop(call)
         leader, *helpers = job.group
         try:

@@ -32,7 +32,7 @@ class Pool:
     def __init__(self, name: str, placement: Placement, options: Options, say: Callable[[str], None]) -> None:
         self.placement, self._options, self._say = placement, options, say
         self._names = (f"{name}-worker-{number}" for number in itertools.count(1))
-        self.starting: dict[Any, Actor] = {}  # By the call that answers once the actor is up.
+        self.starting: dict[ray.ObjectRef, Actor] = {}  # By the call that answers once the actor is up.
         self.idle: list[Actor] = []
         self._ready: set[Actor] = set()
         self.faulty: list[Actor] = []  # Kept alive, or Ray would hand out the same broken GPU again.
@@ -68,7 +68,7 @@ class Pool:
         if len(self) > demand and self.idle and time.monotonic() - self.idle[0].idle_since > IDLE_SECONDS:
             self.discard(self.idle[0])
 
-    def admit(self, call: Any) -> None:
+    def admit(self, call: ray.ObjectRef) -> None:
         actor = self.starting.pop(call)
         try:
             actor.facts = ray.get(call)

@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from oga_ray.api.checks import check_memory
 from oga_ray.cluster import connection, privacy
 from oga_ray.options import Options
-from oga_ray.solver.memory import check_memory, local_memory
+from oga_ray.runtime.memory import local_memory
 from oga_ray.store.folder import Damaged, Folder, Row
 from oga_ray.store.migration import prepare
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS

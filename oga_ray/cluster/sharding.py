@@ -2,10 +2,10 @@
 
 import math
 
+from oga_ray.api.discretisations import cost_of
+from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster.placement import Placement
-from oga_ray.dictionaries.blind import BLOCK
-from oga_ray.solver.cost import step_cost
-from oga_ray.solver.gpu_model import GpuModel
+from oga_ray.dictionaries.sampled import BLOCK
 from oga_ray.sweep.grid import Task
 
 ROUND_TRIP = 2.5e-3  # Seconds for one call to an actor.
@@ -15,10 +15,8 @@ LEAST_EFFICIENCY = 0.5  # Below this, the actor is better returned to the autosc
 
 def useful_shards(task: Task, placement: Placement, gpu: GpuModel) -> int:
     """The most actors that each still do half as much for the run as a lone actor would."""
-    if placement.actors_per_gpu:
-        search, rest = gpu.step_cost(task.problem, task.settings)
-    else:
-        search, rest = (seconds / placement.threads for seconds in step_cost(task.problem, task.settings))
+    cost = cost_of(task.problem, task.settings)
+    search, rest = gpu.step(cost) if placement.actors_per_gpu else (each / placement.threads for each in cost.step())
     shards, most = 1, math.ceil(task.settings.dict_size / BLOCK)
     while shards < most:
         step = rest + search / (shards + 1) + ROUND_TRIP + PER_CALL * shards

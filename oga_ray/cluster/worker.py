@@ -14,19 +14,19 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from oga_ray import clock
+from oga_ray.api.checks import check_memory
+from oga_ray.api.definition import Definition
+from oga_ray.api.solver import Solver
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
-from oga_ray.forms.protocol import Form, Role
+from oga_ray.greedy.approximation import Approximation
+from oga_ray.greedy.form import Form, FormKey
+from oga_ray.greedy.search import Query, Shortlist, scan
 from oga_ray.kernels.readiness import gpu_fault
-from oga_ray.problems.problem import Definition
-from oga_ray.settings import Rule, Settings
-from oga_ray.solver import snapshots
-from oga_ray.solver.approximation import Approximation
-from oga_ray.solver.memory import check_memory, memory_of
-from oga_ray.solver.run import Run
-from oga_ray.solver.search import Query, Shortlist, scan
-from oga_ray.solver.waiting import sharing_cores
-from oga_ray.solver.workspace import Workspace
+from oga_ray.loop.run import Run
+from oga_ray.runtime.memory import memory_of
+from oga_ray.runtime.threads import sharing_cores
+from oga_ray.settings import Settings
 from oga_ray.sweep.grid import Task
 from oga_ray.sweep.records import Record
 
@@ -37,7 +37,7 @@ class Shared:
 
     id: str
     name: str
-    reference: Any
+    reference: ray.ObjectRef
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Worker:
         gc.freeze()  # Or each full collection would walk through all of torch, for a tenth of a second.
         torch.set_num_threads(threads)
         self._name, self._device, self._sharers = name, torch.device(device), sharers
-        self._workspace: Workspace | None = None
+        self._solver: Solver | None = None
         self._run: Run | None = None
 
     def __repr__(self) -> str:
@@ -76,12 +76,12 @@ class Worker:
             "fault": gpu_fault(self._device) if self._device.type == "cuda" else None,
         }
 
-    def _workspace_for(self, problem: Shared) -> Workspace:
-        kept = self._workspace
+    def _solver_for(self, problem: Shared) -> Solver:
+        kept = self._solver
         if kept is None or (kept.problem.id, kept.problem.name) != (problem.id, problem.name):
-            self._workspace = kept = None  # Free the old arrays first.
+            self._solver = kept = None  # Free the old arrays first.
             definition: Definition = ray.get(problem.reference)
-            self._workspace = kept = Workspace(definition, self._device)
+            self._solver = kept = Solver(definition, self._device)
         return kept
 
     def advance(
@@ -112,11 +112,11 @@ class Worker:
         seconds: float,
         between_steps: Callable[[], None],
     ) -> Report:
-        workspace = self._workspace_for(problem)
+        solver = self._solver_for(problem)
         if resume is not True:
             available = memory_of(self._device) / self._sharers
-            check_memory(workspace.problem, settings, available, self._device.type == "cuda")
-            self._run = snapshots.restore(resume, workspace) if resume else Run(workspace, settings)
+            check_memory(solver.problem, settings, available, self._device.type == "cuda")
+            self._run = solver.restore(resume) if resume else solver.start(settings)
         run = self._run
         assert run is not None
         deadline = time.perf_counter() + seconds
@@ -127,17 +127,17 @@ class Worker:
                 break
         latest = run.monitor.checkpoints[-1].accuracy if run.monitor.checkpoints else None
         if run.stop:
-            record = Record.of_run(Task(workspace.problem, settings), run)
+            record = Record.of_run(Task(solver.problem, settings), run)
             return Report(0, record=record, size=run.method.size, accuracy=latest)
-        return Report(0, snapshot=snapshots.snapshot(run), size=run.method.size, accuracy=latest)
+        return Report(0, snapshot=solver.snapshot(run), size=run.method.size, accuracy=latest)
 
     def search(
-        self, problem: Shared, form: tuple[Rule, Role], network: dict[str, Any], query: Query, blocks: range
+        self, problem: Shared, form: FormKey[Form], network: dict[str, Any], query: Query, blocks: range
     ) -> tuple[Shortlist, float]:
         """With the seconds of set-up that it took."""
         before = clock.set_up_so_far()
         with clock.setting_up():
-            own = self._workspace_for(problem).form(*form)
+            own = self._solver_for(problem).workspace.form(form)
         tensors = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=self._device), network)
         return scan(own, Approximation(**tensors), query, blocks), clock.set_up_so_far() - before
 
@@ -160,7 +160,7 @@ class ShardedSearch:
         own, *shares = (blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count))
         # As arrays, which Ray sends several times faster than tensors.
         network = tree_map_only(torch.Tensor, lambda tensor: tensor.cpu().numpy(), vars(approximation))
-        request = self._problem, (form.rule, form.role), network, query
+        request = self._problem, form.key, network, query
         calls = {
             # Without task events: thousands of these would push the runs off the dashboard.
             number: helper.search.options(enable_task_events=False).remote(*request, share)

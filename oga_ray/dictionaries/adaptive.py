@@ -5,11 +5,10 @@ direction is new, or comes from a parent: a neuron of the network, or a runner-u
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from oga_ray.dictionaries.blind import BLOCK, Dictionary
+from oga_ray.dictionaries.sampled import BLOCK, Dictionary
 
 # Directions that are dense or have up to three components; a parent's own, a nearby one, and a mirror image of it;
 # and the sum of two parents', which for waves is a harmonic.
@@ -41,11 +40,8 @@ class Adaptive(Dictionary):
     wave_number: float = 0.0  # Of the data.
     distinct: bool = False
     timed: bool = False  # Then the last axis is like no other, and nearly every solution depends on it.
-    parents: Any = None  # (count, dim + 1)
-    anchors: Any = None  # (count, dim)
-
-    __hash__ = object.__hash__
-    __eq__ = object.__eq__
+    parents: np.ndarray = field(default_factory=lambda: np.empty(0))  # (count, dim + 1)
+    anchors: np.ndarray = field(default_factory=lambda: np.empty(0))  # (count, dim)
 
     @property
     def draws_at_once(self) -> int:

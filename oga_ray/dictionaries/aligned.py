@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.dictionaries.blind import BLOCK, Dictionary
+from oga_ray.dictionaries.sampled import BLOCK, Dictionary
 
 EVERY = 8  # One candidate in this many. A few jumps are then all in each draw, and the others hardly missed.
 

@@ -15,20 +15,20 @@ from oga_ray.estimates.cut_mesh import CutMesh
 from oga_ray.estimates.estimate import Estimate
 from oga_ray.estimates.modes import ModeEstimator
 from oga_ray.estimates.waves import WaveEstimator
-from oga_ray.forms.rules import MAX_GAUSS_DIM
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.problem import Definition
+from oga_ray.quadrature.rules import MAX_GAUSS_DIM
 
 Estimator = Callable[[Activation, Tensor, Tensor], Estimate]  # From the neurons and their coefficients.
 
 
-def estimator_for(problem: Definition, neurons: int, is_smooth: bool = False) -> Estimator:
-    """`is_smooth`: the networks come from the residual form."""
+def estimator_for(problem: Inspected, neurons: int, is_smooth: bool = False) -> Estimator:
+    """The estimator for networks of up to so many neurons. `is_smooth`: they have a small pointwise residual."""
     estimator = _by_kind(problem, neurons, is_smooth)
     return lambda *network: with_floor(problem, estimator(*network))
 
 
-def _by_kind(problem: Definition, neurons: int, is_smooth: bool) -> Estimator:
+def _by_kind(problem: Inspected, neurons: int, is_smooth: bool) -> Estimator:
     if not problem.elliptic or problem.box.dim > MAX_GAUSS_DIM:
         return ModeEstimator(problem) if problem.is_plain else WaveEstimator(problem, neurons)
     mesh = BoxMesh if problem.is_plain else CutMesh

@@ -11,13 +11,12 @@ from oga_ray.estimates.hats import Hats, mesh_axes
 from oga_ray.estimates.mesh import MeshEstimator, on
 from oga_ray.estimates.pointwise import CPU, Network
 from oga_ray.estimates.resolution import Sampled, missed_load, rough_datum, soften_cut_cells
-from oga_ray.features.survey import survey
-from oga_ray.forms.assembly import boundary_region
-from oga_ray.forms.quadrature import on_grid
+from oga_ray.formulas.fields import sample
+from oga_ray.galerkin.assembly import boundary_region
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.points import TensorGrid
-from oga_ray.problems.fields import sample
-from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import BoundaryPart
+from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.quadrature.unit_box import on_grid
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,9 @@ class _Face(Sampled):
 
 
 class BoxMesh(MeshEstimator):
-    def __init__(self, problem: Definition, neurons: int, fineness: int) -> None:
+    """The finite element estimator on a box. The error at a Dirichlet node is the network's defect around it."""
+
+    def __init__(self, problem: Inspected, neurons: int, fineness: int) -> None:
         hats = Hats(mesh_axes(problem, neurons, fineness))
         super().__init__(problem, hats, *on_grid(hats.axes, CPU))
         self._cell_ends = [
@@ -42,7 +43,7 @@ class BoxMesh(MeshEstimator):
         is_fixed[0] |= problem.traits.has_null_space
         self._free = np.flatnonzero(~is_fixed)
         self._missed_load = np.zeros(len(self._volumes))
-        if any(survey(problem).zones):
+        if any(problem.features.zones):
             self._missed_load += missed_load(problem, hats.axes, None)
             for part, face in self._faces.items():
                 if face.value is None:

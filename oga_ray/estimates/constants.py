@@ -6,23 +6,25 @@ import torch
 from torch import Tensor
 
 from oga_ray.estimates.estimate import Estimate
-from oga_ray.features.survey import survey
-from oga_ray.problems.problem import Definition
+from oga_ray.inspection.problem import Inspected
 
 NEARLY_CONSTANT = 0.1  # The variation over the norm, below which the data are asked.
-NEWTON_STEPS = 5
-ROUNDING = 1e-12  # Of the terms of a law.
+NEWTON_STEPS = 5  # From the mean of a good network, they reach rounding.
+ROUNDING = 1e-12  # Of the terms of an operator.
 
 
-def with_floor(problem: Definition, estimate: Estimate) -> Estimate:
-    """The data decide. By its values, a constant with an error looks like a small variation that was missed."""
+def with_floor(problem: Inspected, estimate: Estimate) -> Estimate:
+    """The estimate, with the norm in place of the variation if a constant solves the problem.
+
+    The data decide that. By its values, a constant with an error looks like a small variation that was missed.
+    """
     if estimate.variation < NEARLY_CONSTANT * estimate.norm and _is_solved_by_constant(problem, estimate.mean):
         return replace(estimate, variation=estimate.norm)
     return estimate
 
 
-def _is_solved_by_constant(problem: Definition, near: float) -> bool:
-    if survey(problem).peaks or survey(problem).boundary_peak:
+def _is_solved_by_constant(problem: Inspected, near: float) -> bool:
+    if problem.features.peaks or problem.features.boundary_peak:
         return False
     level = near
     for _ in range(NEWTON_STEPS):
@@ -34,8 +36,8 @@ def _is_solved_by_constant(problem: Definition, near: float) -> bool:
     return False
 
 
-def _on_constant(problem: Definition, level: float) -> Tensor:
-    """The left side of every law at its probes, its slope by u, and the right side."""
+def _on_constant(problem: Inspected, level: float) -> Tensor:
+    """The left side of every operator at its probes, its slope by u, and the right side."""
     equation, inside, tables = problem.equation, problem.domain.probes(), []
     assert equation is not None
     parts = (part for part in equation.boundary if part.condition.type != "periodic")
@@ -44,8 +46,6 @@ def _on_constant(problem: Definition, level: float) -> Tensor:
         acting = (
             equation.divergence.reaction_operator if operator is equation.operator and equation.divergence else operator
         )
-        jet = x.new_zeros(len(acting.terms), len(x))
-        jet[0] = level
-        left, slopes = acting.tangent(x, normal, jet)
+        left, slopes = acting.tangent(x, normal, acting.constant_jet(x, level))
         tables.append(torch.stack([left, slopes[0], operator.right(x, normal).detach()]))
     return torch.cat(tables, dim=1)

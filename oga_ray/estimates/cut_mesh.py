@@ -1,4 +1,5 @@
-"""The mesh of any other domain. The residual is integrated on the cut cells, and Dirichlet values are penalised.
+"""The mesh of a domain that is no plain box. The residual is integrated on cut cells, and Dirichlet values are
+penalised.
 
 The matrix spreads a cut cell's coefficients over all of it. That is rough, but no sliver makes it singular.
 """
@@ -15,16 +16,15 @@ from oga_ray.estimates.hats import ScatteredHats, mesh_axes
 from oga_ray.estimates.mesh import MeshEstimator, on
 from oga_ray.estimates.pointwise import CPU, Network
 from oga_ray.estimates.resolution import CUT
-from oga_ray.features.survey import survey
-from oga_ray.forms import measures
-from oga_ray.forms.assembly import boundary_region
-from oga_ray.forms.quadrature import gauss_nodes
-from oga_ray.forms.weak import Region
-from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import BoundaryPart
+from oga_ray.galerkin.assembly import boundary_region
+from oga_ray.galerkin.form import Region
+from oga_ray.inspection.problem import Inspected
+from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.quadrature import measures
+from oga_ray.quadrature.unit_box import gauss_nodes
 
 ORDERS = (6, 4, 3)  # Gauss points per cell and axis: where it is affordable, more than the training rule has.
-PENALTY = 20.0  # In units of diffusion / cell. The wall then seems to lie a twentieth of a cell further out.
+PENALTY = 20.0  # In units of diffusion / cell. The boundary then seems to lie a twentieth of a cell further out.
 ROUGH = 0.5  # Of a datum's integral, for what its cells' means miss. Ten cells to a wave leave a fifth.
 
 
@@ -39,7 +39,9 @@ class _Piece:
 
 
 class CutMesh(MeshEstimator):
-    def __init__(self, problem: Definition, neurons: int, fineness: int) -> None:
+    """The finite element estimator on a tensor mesh that need not follow the boundary."""
+
+    def __init__(self, problem: Inspected, neurons: int, fineness: int) -> None:
         nodes = gauss_nodes(ORDERS[problem.box.dim - 1])
         axes = [replace(axis, nodes=nodes) for axis in mesh_axes(problem, neurons, fineness)]
         points, shares = measures.on_axes(problem, axes, CPU)
@@ -56,7 +58,7 @@ class CutMesh(MeshEstimator):
     def _piece(self, part: BoundaryPart) -> _Piece:
         points, weights, normal = measures.part_on_axes(part, self._hats.axes, CPU)
         region = boundary_region(self._problem, part, points, weights, normal)
-        # From just inside, as a wall may lie on the edge of a cell that is cut away.
+        # From just inside, as a face may lie on the edge of a cell that is cut away.
         hats = ScatteredHats(self._hats.axes, (points.coordinates - 1e-11 * normal.T).numpy())
         mass = region.operator.mass.numpy() if region.operator else np.zeros(points.count)
         if region.operator and region.operator.drift is not None:
@@ -69,8 +71,9 @@ class CutMesh(MeshEstimator):
         return self._interior.operator.stiffness.numpy()
 
     def _rough_datum(self, hats: ScatteredHats) -> tuple[str, tuple[float, ...]] | None:
+        """The name and the roughest point of a datum that the cells' means do not resolve, if there is one."""
         assert self._interior.operator is not None
-        if boundary_peak := survey(self._problem).boundary_peak:
+        if boundary_peak := self._problem.features.boundary_peak:
             return boundary_peak.name, boundary_peak.point
         inside = self._interior, hats, self._weights
         loads = {"source": inside} | {f"value on {p.part.name}": (p.region, p.hats, p.weights) for p in self._pieces}
@@ -92,7 +95,7 @@ class CutMesh(MeshEstimator):
         return None
 
     def _soften(self, hats: ScatteredHats) -> None:
-        """As `soften_cut_cells`."""
+        """Give each cell that an interface cuts the harmonic mean of its diffusion, so the estimate errs upwards."""
         weights, stiffness = self._weights, self._stiffness
         harmonic = 1 / hats.cell_means(weights**2 / stiffness, weights)
         is_cut = harmonic < CUT * hats.cell_means(stiffness, weights)

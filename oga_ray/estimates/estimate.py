@@ -1,4 +1,4 @@
-"""What an estimator finds."""
+"""The result of an error estimate, and the level from which a run warns."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Doubt(Enum):
     INTERFACE = auto()  # A jump in the diffusion, where there is no mesh to follow it.
     CROSS_POINT = auto()  # Two good conductors that touch only at a corner.
     IMBALANCE = auto()  # Nothing fixes the level of u, and the sources do not add up to 0.
-    INFLOW = auto()  # Through a wall that has no condition.
+    INFLOW = auto()  # Through a part that has no condition.
     SENSITIVE = auto()  # The linearised operator is so near to singular that it says little about the error.
     GROWTH = auto()  # In time, small errors grow beyond what the linearised equation describes, or can be followed.
     ILL_POSED = auto()  # A nonlinear equation runs backwards in time on this solution.
@@ -26,6 +26,8 @@ class Doubt(Enum):
 
 @dataclass(frozen=True)
 class Estimate:
+    """The estimated error of a network, with the sizes of u that it is compared with."""
+
     error: float  # In L², in the user's units.
     norm: float  # Of the solution u.
     variation: float  # The norm of u - mean.
@@ -40,7 +42,7 @@ class Estimate:
     def of(
         cls, error: float, u: np.ndarray, weights: np.ndarray, worst: tuple[float, ...], outside: float
     ) -> "Estimate":
-        """`u` is the best guess at the solution, on points with these quadrature weights."""
+        """The estimate of this `error`, where `u` is the best guess at the solution on points with these weights."""
         mean = float(np.sum(weights * u) / np.sum(weights))
         return cls(error, norm_of(u, weights), norm_of(u - mean, weights), mean, worst, outside)
 
@@ -55,7 +57,7 @@ class Estimate:
 
     @property
     def leaves_range(self) -> bool:
-        """By more than the error explains."""
+        """Whether the network leaves the admissible range of u by more than its error explains."""
         return self.outside > 2 * self.error + 1e-4 * self.variation
 
     @property
@@ -68,7 +70,7 @@ class Estimate:
 
 
 def share(error: float, norm: float) -> float:
-    """Never NaN, which would pass every comparison."""
+    """error / norm, but never NaN, which would pass every comparison."""
     if error == 0:
         return 0.0
     return error / norm if norm > 0 and math.isfinite(error / norm) else math.inf

@@ -7,12 +7,11 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 from scipy import sparse
 
-from oga_ray.features.scales import scales_of
-from oga_ray.features.survey import Zone, survey
-from oga_ray.forms.cells import fitted_axis
-from oga_ray.forms.quadrature import gauss_nodes, spare_cells
+from oga_ray.inspection.features import Zone
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.points import Axis
-from oga_ray.problems.problem import Definition
+from oga_ray.quadrature.cells import fitted_axis
+from oga_ray.quadrature.unit_box import gauss_nodes, spare_cells
 
 NODES, WEIGHTS = gauss_nodes(3), np.array([5, 8, 5]) / 18
 # With these two points per cell in place of Gauss's, a wave's length is right to fourth order.
@@ -23,16 +22,16 @@ RADIANS_PER_CELL = 0.6  # Ten cells to a wave.
 Term = tuple[np.ndarray, int | None, int | None]  # A coefficient's integral per cell; the axes of ∂φ and ∂ψ.
 
 
-def mesh_axes(problem: Definition, neurons: int, fineness: int) -> list[Axis]:
-    """A few cells to each wiggle of the error of such a network, and smaller ones towards every wall and jump."""
-    dim, sides, scales, features = problem.box.dim, problem.box.sides, scales_of(problem), survey(problem)
+def mesh_axes(problem: Inspected, neurons: int, fineness: int) -> list[Axis]:
+    """A mesh with a few cells to each wiggle of a network's error, and smaller ones towards the boundary and jumps."""
+    dim, sides, scales, features = problem.box.dim, problem.box.sides, problem.scales, problem.features
     usual = (max(1024, 2 * neurons), max(24, 2.5 * neurons**0.5), max(10, 1.6 * neurons ** (1 / 3)))[dim - 1]
     axes = []
     for axis, (side, outflow, zones) in enumerate(zip(sides, scales.outflow, features.zones)):
-        jumps, zones = features.jumps[axis] + features.edges[axis], zones + features.around_balls(axis)
+        jumps, zones = [*features.jumps[axis], *features.edges[axis]], [*zones, *features.around_balls(axis)]
         cells = math.ceil(min(fineness * max(usual, side / scales.wave / RADIANS_PER_CELL), MOST_CELLS[dim - 1]))
         cells += cells % 2
-        # Between close walls, what happens at the ends dies out within their distance.
+        # Between close faces, what happens at the ends dies out within their distance.
         layer = min(outflow, scales.decay, min(sides) / 4) / side / 2
         graded = _graded(1 / cells, min(layer, 1 / cells / (2**12, 4, 1)[dim - 1]), GRADED_CELLS[dim - 1])
         parts = [0.0, 1.0, *(jumps if len(jumps) <= 4 else [])]
@@ -57,7 +56,7 @@ def hat_values(axis: Axis, fractions: Sequence[float], slopes: bool = False) -> 
     return sparse.csr_array((entries.ravel(), columns.ravel(), rows), shape=(axis.cells * count, axis.cells + 1))
 
 
-@lru_cache(maxsize=8)  # The walls share the interior's axes.
+@lru_cache(maxsize=8)  # The faces share the interior's axes.
 def _tests(axis: Axis) -> list[sparse.csr_array]:
     return [hat_values(axis, NODES, slopes).T.tocsr() for slopes in (False, True)]
 
@@ -70,7 +69,7 @@ def along_axes(matrices: Sequence[sparse.csr_array], values: np.ndarray) -> np.n
 
 
 class Hats:
-    """On the product of some axes, with three Gauss points per cell. With no axes, there is one hat."""
+    """The hat functions on the product of some axes, with three Gauss points per cell. With no axes, there is one."""
 
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.axes = axes
@@ -107,7 +106,7 @@ class Hats:
         return values.reshape(self.cells)
 
     def matrix(self, terms: Sequence[Term]) -> sparse.csr_array:
-        """The sum of ∫ c ∂φ ∂ψ."""
+        """The matrix of Σ ∫ c ∂φ ∂ψ over these terms, between all hats φ and ψ."""
         dim, count = len(self.axes), math.prod(self.shape)
         value, slope = np.stack([1 - np.array(_BLEND), _BLEND], axis=1), np.array([[-1.0, 1.0]] * 2)
         scaled, elements = [], []
@@ -123,14 +122,14 @@ class Hats:
         return sparse.coo_array((entries, where), shape=(count, count)).tocsr()
 
     def widths(self, along: int | None) -> np.ndarray | float:
-        """Of the cells along one axis, shaped to broadcast over all cells."""
+        """The cells' widths along one axis, shaped to broadcast over all cells."""
         if along is None:
             return 1.0
         return np.diff(self.axes[along].edges()).reshape([-1 if j == along else 1 for j in range(len(self.axes))])
 
 
 class ScatteredHats(Hats):
-    """The same hats, on any points (dim, m)."""
+    """The hat functions of a tensor mesh, on any points (dim, m)."""
 
     def __init__(self, axes: Sequence[Axis], points: np.ndarray) -> None:
         super().__init__(axes)

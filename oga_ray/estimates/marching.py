@@ -19,12 +19,12 @@ from oga_ray.estimates.estimate import WARNING_LEVEL, Doubt, Estimate
 from oga_ray.estimates.plane_waves import longest_waves
 from oga_ray.estimates.pointwise import Network
 from oga_ray.estimates.time_slices import Linearised, Slices
-from oga_ray.problems.posedness import growth_rates, runs_backwards
-from oga_ray.problems.problem import Definition
+from oga_ray.inspection.posedness import growth_rates, runs_backwards
+from oga_ray.inspection.problem import Inspected
 
-GAMMA = 1 - 0.5**0.5
+GAMMA = 1 - 0.5**0.5  # The diagonal of the Runge-Kutta tableau.
 PERIODS = 16  # Equal parts of the span, each with its own length of step.
-LEAST_STEPS = 32
+LEAST_STEPS = 32  # Each may cost a factorisation.
 STEPS_PER_SPACING = 4  # Were the neurons a grid. With fewer, a residual's oscillations no longer cancel.
 HALVINGS = 6  # Of the first step, in which a start that contradicts the boundary settles.
 MOST_STEPS = 512  # A step is no longer than the fastest growth's time, for which its factor is right to 4%.
@@ -55,15 +55,16 @@ class _Step:
 
 
 def waves_for(space: int, neurons: int) -> int:
-    """How many follow the error of a network of this size. A step's price grows with their cube."""
+    """How many waves follow the error of a network of this size. A step's cost grows with their cube."""
     if space == 1:
         return 64 if neurons <= 64 else 128
     return max(2 * space + 2, 48 if neurons <= 32 else 96 if neurons <= 128 else 192)
 
 
 class March:
-    def __init__(self, problem: Definition, count: int) -> None:
-        """With so many waves."""
+    """Marches the error equation of one problem, on a fixed number of plane waves in space."""
+
+    def __init__(self, problem: Inspected, count: int) -> None:
         assert problem.equation is not None
         self._problem, self._equation, space = problem, problem.equation, problem.domain.space
         self._waves = longest_waves(space, count)
@@ -108,8 +109,8 @@ class March:
         return fastest.amax(1).numpy(), bool(missed <= UNRESOLVED * weighted.norm())
 
     def _growth_of_modes(self, network: Network, time: float, local: float) -> float:
-        """The largest eigenvalue, per span, which the walls can keep far below the `local` rate. Only without u_tt."""
-        if local < 1 or sum(part.name == "initial" for part in self._equation.boundary) > 1:
+        """The largest eigenvalue, per span, which the boundary can keep far below the `local` rate. Not with u_tt."""
+        if local < 1 or sum(part.is_initial for part in self._equation.boundary) > 1:
             return local
         blocks = self._slices.inside(network, np.array([time])), *self._slices.on_boundary(network, np.array([time]))
         step = self._factored(self._problem.box.sides[-1] / local, [block.slopes[:, 0] for block in blocks], 1)
@@ -149,7 +150,7 @@ class March:
         return replace(found, doubt=whole.doubt, culprit=whole.culprit, worst=whole.worst) if whole.doubt else found
 
     def _stages(self, network: Network, times: np.ndarray) -> Iterator[list[Linearised]]:
-        """For each step, every law at its two stages."""
+        """For each step, every operator at its two stages."""
         stages = np.c_[times[:-1] + GAMMA * np.diff(times), times[1:] - 1e-9 * np.diff(times)]
         for start in range(0, len(stages), BATCH):
             some = stages[start : start + BATCH].ravel()
@@ -161,7 +162,7 @@ class March:
     def _factored(self, length: float, slopes: list[Tensor], orders: int) -> _Step:
         matrices, inside = self._slices.matrices(slopes, orders), len(self._roots)
         rows = sum(matrix / (GAMMA * length) ** order for order, matrix in enumerate(matrices)) @ self._basis
-        # With these weights inside, a step is stable in the energy norm. The walls are then all but enforced.
+        # With these weights inside, a step is stable in the energy norm. The conditions are then all but enforced.
         capacity, norms = matrices[-1, :inside].norm(dim=1), rows.norm(dim=1)
         weights = (1 / norms).nan_to_num(0.0, 0.0) / max(1, len(rows) - inside) ** 0.5
         weights[:inside] = self._roots / capacity.clamp_min(1e-6 * float(capacity.mean()) + 1e-300).sqrt()

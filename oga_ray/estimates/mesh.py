@@ -1,6 +1,7 @@
-"""Up to three dimensions: the error equation, solved with finite elements.
+"""Up to three dimensions: the error equation, solved with multilinear finite elements.
 
-The mesh need not resolve the solution, only the error, and that only roughly.
+The error e of a network u solves a(e, v) = -⟨r(u), v⟩ for every hat function v, where a is the weak form linearised at
+u. The mesh need not resolve the solution, only the error, and that only roughly.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from oga_ray import kernels
@@ -21,30 +22,29 @@ from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.hats import RADIANS_PER_CELL, Hats, Term
 from oga_ray.estimates.pointwise import Network
 from oga_ray.estimates.resolution import Sampled, cross_point
-from oga_ray.features.scales import scales_of
-from oga_ray.features.survey import survey
-from oga_ray.forms.assembly import interior_region
+from oga_ray.formulas.fields import sample
+from oga_ray.galerkin.assembly import interior_region
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
-from oga_ray.problems.fields import sample
-from oga_ray.problems.problem import Definition
 
 DISPERSION = 0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
 QUADRATURE_FLOOR = 1e-4  # Above this centred error, the mesh's own quadrature hardly shows in the estimate.
 
 
 def on(points: Points, network: Network, channels: int = 1) -> Tensor:
+    """A network's values at the points, and with more `channels` its gradient."""
     return kernels.evaluate(points, *network, kernels.empty_fields(points, channels))
 
 
 class MeshEstimator(ABC):
-    """A subclass has the walls, and sets the three attributes below."""
+    """The interior's part of the error equation. A subclass adds the boundary, and sets the three attributes below."""
 
     _free: np.ndarray  # The nodes whose error is solved for.
     _transport: sparse.csr_array  # The operator without its reaction.
     _unresolved: dict[str, Any]  # From `_doubt`.
 
-    def __init__(self, problem: Definition, hats: Hats, points: Points, shares: Tensor) -> None:
+    def __init__(self, problem: Inspected, hats: Hats, points: Points, shares: Tensor) -> None:
         assert problem.equation and problem.elliptic
         self._problem, self._equation, self._terms, self._hats = problem, problem.equation, problem.elliptic, hats
         weights = shares * problem.box.volume
@@ -57,13 +57,14 @@ class MeshEstimator(ABC):
 
     @abstractmethod
     def _boundary_defects(self, network: Network) -> np.ndarray:
-        """The walls' part of the pointwise residual, against each hat."""
+        """The boundary's part of the pointwise residual, against each hat."""
 
     def _known_error(self, network: Network) -> np.ndarray:
-        """At the nodes that are not free."""
+        """The error at the nodes that are not solved for."""
         return np.zeros(len(self._volumes))
 
     def _inner_transport(self) -> sparse.csr_array:
+        """The matrix of diffusion and convection, without the boundary's terms."""
         hats, operator = self._hats, self._interior.operator
         terms: list[Term] = []
         assert operator is not None and operator.stiffness is not None
@@ -85,7 +86,7 @@ class MeshEstimator(ABC):
     def _mass(self, weighted: np.ndarray) -> sparse.csr_array:
         return self._hats.matrix([(self._hats.per_cell(weighted), None, None)])
 
-    def _factored(self, slopes: np.ndarray) -> tuple[sparse.csr_array, Any]:
+    def _factored(self, slopes: np.ndarray) -> tuple[sparse.csr_array, SuperLU | None]:
         """The operator with these weighted slopes of the reaction, and a solver that is None if it is singular."""
         matrix = self._transport + self._mass(slopes) if slopes.any() else self._transport
         try:
@@ -95,7 +96,7 @@ class MeshEstimator(ABC):
             return matrix, None
 
     @cached_property
-    def _linear(self) -> tuple[sparse.csr_array, Any]:
+    def _linear(self) -> tuple[sparse.csr_array, SuperLU | None]:
         assert self._interior.operator is not None
         return self._factored(self._interior.operator.mass.numpy())
 
@@ -104,9 +105,9 @@ class MeshEstimator(ABC):
         return self._solved(network, *self._weak_residual(network))
 
     def of_smooth(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
-        """For a network with a pointwise residual, whose error may be far below that of the mesh's quadrature."""
+        """The estimate for a network whose error may be far below that of the mesh's quadrature."""
         network, rough = (activation, neurons, coefficients), self(activation, neurons, coefficients)
-        if not rough.centred < QUADRATURE_FLOOR or any(survey(self._problem).jumps):
+        if not rough.centred < QUADRATURE_FLOOR or any(self._problem.features.jumps):
             return rough
         fine = self._solved(network, *self._pointwise_residual(network))
         return fine if 3 * fine.error < rough.error else rough  # Near a corner, the weak residual sees more.
@@ -127,6 +128,7 @@ class MeshEstimator(ABC):
         return sample(self._terms.source, self._problem.box.from_unit(self._interior.points.coordinates))
 
     def _solved(self, network: Network, u: np.ndarray, residual: np.ndarray) -> Estimate:
+        """Solve the error equation for this residual against the hats, and test whether its answer can be trusted."""
         interior, weights, error = self._interior, self._weights, self._known_error(network)
         if self._problem.traits.has_null_space:
             residual -= self._volumes * (residual.sum() / self._volumes.sum())
@@ -157,13 +159,13 @@ class MeshEstimator(ABC):
 
     @cached_property
     def is_resonant(self) -> bool:
-        """Of a linear equation. A finer mesh may tell it apart from the resonance."""
+        """Whether a linear equation is too near a resonance for this mesh. A finer one may tell them apart."""
         traits, operator = self._problem.traits, self._interior.operator
         if traits.convex or not traits.linear or operator is None:
             return False
         return self._linear[1] is None or self._is_sensitive(self._linear[1], operator.mass.numpy(), 0.0)
 
-    def _is_sensitive(self, solver: Any, slopes: np.ndarray, change: np.ndarray | float) -> bool:
+    def _is_sensitive(self, solver: SuperLU, slopes: np.ndarray, change: np.ndarray | float) -> bool:
         """Whether the eigenvalue nearest to 0 is less than the mesh, or a `change` of the slopes, can move it."""
         mode, volumes = np.zeros(len(self._volumes)), self._volumes[self._free]
         mode[self._free] = np.random.RandomState(0).random_sample(len(self._free))
@@ -187,15 +189,15 @@ class MeshEstimator(ABC):
 
     @cached_property
     def _radians(self) -> float:
-        """Of the solution's waves, in the widest cell."""
+        """The phase by which the solution's waves advance across the widest cell."""
         sides = zip(self._problem.box.sides, self._hats.axes)
-        return max(side * np.diff(axis.edges()).max() for side, axis in sides) / scales_of(self._problem).wave
+        return max(side * np.diff(axis.edges()).max() for side, axis in sides) / self._problem.scales.wave
 
     def _doubt(self, rough: tuple[str, tuple[float, ...]] | None) -> dict[str, Any]:
         """The fields of an `Estimate` that say so, if a datum is too `rough` for the mesh, or the waves are."""
         if rough:
             return {"doubt": Doubt.ROUGH_DATA, "culprit": rough[0], "worst": rough[1]}
         interior = Sampled(self._interior, self._hats, self._weights)
-        if sum(map(bool, survey(self._problem).jumps)) > 1 and (corner := cross_point(interior)) is not None:
+        if sum(map(bool, self._problem.features.jumps)) > 1 and (corner := cross_point(interior)) is not None:
             return {"doubt": Doubt.CROSS_POINT, "worst": self._node(corner)}
         return {"doubt": Doubt.SHORT_WAVES} if self._radians > 2 * RADIANS_PER_CELL else {}

@@ -15,13 +15,12 @@ from torch import Tensor
 
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.estimates.pointwise import CPU, smoothed
-from oga_ray.features.survey import survey
-from oga_ray.forms import quadrature
+from oga_ray.formulas.fields import sample
+from oga_ray.geometry.box import Face
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.activations import Activation
-from oga_ray.problems.box import Face
-from oga_ray.problems.fields import sample
-from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import BoundaryPart
+from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.quadrature import unit_box
 from oga_ray.settings import Rule
 
 POINTS = 1 << 13  # Few suffice, as the pointwise residual shrinks with the error.
@@ -46,10 +45,12 @@ class _Face:
 
 
 class ModeEstimator:
-    def __init__(self, problem: Definition) -> None:
+    """The spectral estimator. Integrals are means over Sobol points."""
+
+    def __init__(self, problem: Inspected) -> None:
         assert problem.equation and problem.elliptic
         self._problem, self._stated, self._equation, box = problem, problem.equation, problem.elliptic, problem.box
-        self._unit = quadrature.build(Rule(POINTS), box.dim, CPU, stream=STREAM)[0].coordinates.T
+        self._unit = unit_box.build(Rule(POINTS), box.dim, CPU, stream=STREAM)[0].coordinates.T
         self._x = x = box.from_unit(self._unit.T)
         self._sides = x.new_tensor(box.sides)
         self._diffusion, self._source = sample(self._equation.diffusion, x), sample(self._equation.source, x)
@@ -66,7 +67,7 @@ class ModeEstimator:
         self._transport = self._without_reaction()
 
     def _diffusion_gradient(self) -> Tensor:
-        """By differences, as a callable need not be differentiable by torch."""
+        """The gradient of the diffusion, by differences, as a callable need not be differentiable by torch."""
         box, steps = self._problem.box, 1e-6 * torch.eye(self._problem.box.dim, dtype=torch.float64, device=CPU)
         if self._diffusion.std() == 0:
             return torch.zeros_like(self._x)
@@ -77,8 +78,8 @@ class ModeEstimator:
     def _part(self, part: BoundaryPart, index: int) -> _Face:
         box, condition, face = self._problem.box, part.condition, part.face
         assert face is not None
-        rule = Rule(POINTS * quadrature.SOBOL_FACE_SHARE >> min(7, box.dim.bit_length() + 1))
-        unit = quadrature.build(rule, box.dim, CPU, face, STREAM + 1 + index)[0].coordinates
+        rule = Rule(POINTS * unit_box.SOBOL_FACE_SHARE >> min(7, box.dim.bit_length() + 1))
+        unit = unit_box.build(rule, box.dim, CPU, face, STREAM + 1 + index)[0].coordinates
         x = box.from_unit(unit)
         value = sample(partial(self._stated.boundary_value, part), x)
         if condition.type == "dirichlet":
@@ -115,7 +116,7 @@ class ModeEstimator:
         screening = equation.reaction.slope(self._x, u) / self._diffusion
         lowest = float(self._eigenvalues[0])
         typical = lowest + SPREAD * (self._next - lowest)
-        rate = math.sqrt(typical + max(0.0, float(screening.mean())))  # At which a wall's defect dies out.
+        rate = math.sqrt(typical + max(0.0, float(screening.mean())))  # At which a condition's defect dies out.
 
         load = self._modes.T @ residual / POINTS
         pieces = [(residual / (typical + screening.clamp_min(-self._next / 2)), self._unit)]
@@ -124,7 +125,7 @@ class ModeEstimator:
             normal[:, part.face.axis] = part.face.normal
             trace, slope, _ = network.at(part.unit, normal)
             defect = part.value - part.flux * slope - part.coefficient * trace
-            # Green's identity, which at a fixed wall has the modes' normal derivatives.
+            # Green's identity, which at a Dirichlet face has the modes' normal derivatives.
             known = -part.face.normal * defect / part.coefficient if part.is_fixed else defect / part.flux
             load += modes.T @ known / (len(known) * side)
             depth = min(1.0, 1 / (2 * rate * side))
@@ -150,7 +151,7 @@ class ModeEstimator:
         return self._doubted(estimate, screening)
 
     def _doubted(self, estimate: Estimate, screening: Tensor) -> Estimate:
-        features = survey(self._problem)
+        features = self._problem.features
         if features.interface:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
         if peak := features.narrower_than(LEAST_PEAK):
@@ -163,7 +164,7 @@ def _mass(modes: Tensor, weights: Tensor) -> Tensor:
 
 
 def _lowest_modes(first: list[float], sides: tuple[float, ...]) -> tuple[list[tuple[float, ...]], float]:
-    """Their half-waves along each axis, from the `first` on, and the next eigenvalue."""
+    """The lowest modes' numbers of half-waves along each axis, from the `first` on, and the next eigenvalue."""
 
     def entry(orders: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
         return sum((math.pi * order / side) ** 2 for order, side in zip(orders, sides)), orders

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.forms.rules import MAX_GAUSS_DIM
+from oga_ray.quadrature.rules import MAX_GAUSS_DIM
 
 PERIOD = 1.6  # Of the longest wave, in sides of the box: an error need not be periodic.
 
 
 @lru_cache(maxsize=4)
 def longest_waves(dim: int, count: int) -> Tensor:
-    """As neurons sin(w·x + b) on the unit box. Beyond 3D, those along few axes come first."""
+    """About `count` waves as neurons sin(w·x + b) on the unit box. Beyond 3D, those along few axes come first."""
 
     def entry(orders: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
         if dim <= MAX_GAUSS_DIM:

@@ -4,24 +4,25 @@ import torch
 from torch import Tensor
 
 from oga_ray.derivatives import Derivative
+from oga_ray.formulas.fields import sample
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels import rows
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.rows.operators import Symbols
-from oga_ray.problems.fields import sample
-from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import BoundaryPart
+from oga_ray.problems.boundary import BoundaryPart
 
 CPU = torch.device("cpu")  # Where every estimate is made.
 Network = tuple[Activation, Tensor, Tensor]
 SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
 
 
-def jet(problem: Definition, unit: Tensor, terms: list[Derivative], network: Network) -> Tensor:
+def jet(problem: Inspected, unit: Tensor, terms: list[Derivative], network: Network) -> Tensor:
+    """These derivatives of a network at points (dim, m) of the unit box, in the user's units."""
     symbols = Symbols(terms, 1 / unit.new_tensor(problem.box.sides), bool(problem.domain.time))
     return rows.derivatives(unit, symbols, *network)
 
 
-def inside(problem: Definition, unit: Tensor, network: Network) -> tuple[Tensor, Tensor]:
+def inside(problem: Inspected, unit: Tensor, network: Network) -> tuple[Tensor, Tensor]:
     """u, and an elliptic equation's left side."""
     terms, x = problem.elliptic, problem.box.from_unit(unit)
     assert terms is not None
@@ -30,8 +31,8 @@ def inside(problem: Definition, unit: Tensor, network: Network) -> tuple[Tensor,
     return known[0], sum(parts, sample(terms.reaction, x, known[0]))
 
 
-def defect(problem: Definition, part: BoundaryPart, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
-    """Of a wall's first law."""
+def defect(problem: Inspected, part: BoundaryPart, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
+    """The left side less the right side of a part's first condition, for a network."""
     assert problem.equation is not None
     operator, x = problem.equation.operators[part][0], problem.box.from_unit(unit)
     return operator.at(x, normal, jet(problem, unit, operator.terms, network)).detach() - sample(
@@ -40,7 +41,7 @@ def defect(problem: Definition, part: BoundaryPart, unit: Tensor, normal: Tensor
 
 
 def smoothed(network: Network) -> Network:
-    """The second difference of ReLU³ is ReLU¹ with a rounded kink."""
+    """A ReLU¹ network with rounded kinks, as a second difference of ReLU³. Any other network is returned as it is."""
     activation, neurons, coefficients = network
     if activation != Relu(1):
         return network

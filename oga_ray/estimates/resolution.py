@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from oga_ray.estimates.hats import NODES, WEIGHTS, Hats, along_axes, hat_values
-from oga_ray.forms.quadrature import gauss_nodes, on_grid
-from oga_ray.forms.weak import Region
+from oga_ray.formulas.fields import sample
+from oga_ray.galerkin.form import Region
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.points import Axis
-from oga_ray.problems.fields import sample
-from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import BoundaryPart
+from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.quadrature.unit_box import gauss_nodes, on_grid
 
 ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
 CROSS_POINT = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
@@ -38,7 +38,7 @@ class Sampled:
         return operator.stiffness.numpy()
 
     def off_the_boundary(self) -> np.ndarray:
-        """1 in the cells that touch no wall, else 0. A diffusion may vanish at one, as in polar coordinates."""
+        """1 in the cells away from the boundary, else 0. A diffusion may vanish on it, as in polar coordinates."""
         return np.pad(np.ones([len(axis) - 6 for axis in self.hats.axes]), 3).ravel()
 
     def roughness(self, weighted: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ class Sampled:
 
 
 def rough_datum(interior: Sampled, parts: Mapping[BoundaryPart, Sampled]) -> tuple[str, tuple[float, ...]] | None:
-    """Its name, and its roughest point."""
+    """The name and the roughest point of a datum that multilinear functions do not resolve, if there is one."""
     assert interior.region.operator is not None
     checks = [
         ("diffusion", interior, interior.stiffness),
@@ -70,7 +70,7 @@ def rough_datum(interior: Sampled, parts: Mapping[BoundaryPart, Sampled]) -> tup
 
 
 def cross_point(interior: Sampled) -> int | None:
-    """A node around which the cells' diffusion forms a checkerboard."""
+    """The number of a node around which the cells' diffusion forms a checkerboard, if there is one."""
     hats = interior.hats
     with np.errstate(invalid="ignore"):  # A cell outside the domain has none.
         diffusion = hats.per_cell(interior.stiffness) / hats.per_cell(interior.weights)
@@ -84,7 +84,7 @@ def cross_point(interior: Sampled) -> int | None:
     return None
 
 
-def missed_load(problem: Definition, axes: Sequence[Axis], part: BoundaryPart | None) -> np.ndarray:
+def missed_load(problem: Inspected, axes: Sequence[Axis], part: BoundaryPart | None) -> np.ndarray:
     """What a higher order adds to each hat's source, or to its flux on a face.
 
     Around a narrow source the training rule has the same cells as the mesh, and so would have the same error.

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.pointwise import Network
-from oga_ray.forms import places
-from oga_ray.forms.scatter import sobol
-from oga_ray.problems.laws import Operator
-from oga_ray.problems.problem import Definition
-from oga_ray.problems.walls import BoundaryPart
+from oga_ray.inspection.problem import Inspected
+from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.problems.operators import Operator
+from oga_ray.quadrature import places
+from oga_ray.quadrature.scattered import sobol
 
 STREAM = 1 << 21  # Far from those of the forms.
 ON_BOUNDARY = 0.3  # As many points, for each one inside.
@@ -21,21 +21,23 @@ ON_BOUNDARY = 0.3  # As many points, for each one inside.
 
 @dataclass(frozen=True)
 class Linearised:
+    """An operator's slopes and its residual, at a network."""
+
     slopes: Tensor  # (terms, times, points)
     residual: Tensor  # (times, rows). A periodic row has two points.
 
 
 class Slices:
-    """Times are in unit coordinates. The rows are those of the equation, and then those of each wall's laws."""
+    """The rows of the equation and then of each condition, on fixed points of space. Times are in unit coordinates."""
 
-    def __init__(self, problem: Definition, count: int, waves: Tensor) -> None:
+    def __init__(self, problem: Inspected, count: int, waves: Tensor) -> None:
         """`waves` are neurons sin(w·x + b) in space alone."""
         assert problem.equation is not None
         self._problem, self._equation, self._waves = problem, problem.equation, waves
         unit, spread = places.inside(problem, count, STREAM)
         self._unit, shares = unit[:-1], spread[:, :-1].prod(1)
         self.shares = torch.from_numpy(shares / shares.sum())
-        parts = [part for part, operators in self._equation.operators.items() if operators and part.name != "initial"]
+        parts = [part for part, operators in self._equation.operators.items() if operators and not part.is_initial]
         each = 1 if problem.domain.space == 1 else max(16, round(ON_BOUNDARY * count / max(1, len(parts))))
         self._parts = {part: self._points_on(part, each) for part in parts}
         self._blocks = [self._block(self._equation.operator, self._unit, 1)]
@@ -46,14 +48,14 @@ class Slices:
 
     @staticmethod
     def _points_on(part: BoundaryPart, count: int) -> Tensor:
-        """In the surface's coordinates, without time. The wall holds at each of them at some time."""
+        """Points in the surface's coordinates, without time. Each belongs to the part at some time."""
         (lower, upper), drawn = part.surface.window, min(round(count / part.share), 64 * count)
         own = torch.from_numpy((lower + sobol(drawn, len(lower), STREAM) * (upper - lower)).T)
         own = own[:, part.holds(own)]
         return (own if part.found is None else torch.cat([own, part.found], dim=1))[:-1, :count]
 
     def _block(self, operator: Operator, unit: Tensor, fold: int) -> tuple[Operator, Tensor, Tensor, int]:
-        """With each term's factor on each wave, and the sine and the cosine of each wave at each point."""
+        """An operator, each term's factor on each wave, each wave's sine and cosine at each point, and `fold`."""
         k = self._waves[:, :-1] / unit.new_tensor(self._problem.box.sides[:-1])
         factors = []
         for term in operator.terms:
@@ -81,7 +83,7 @@ class Slices:
                 yield Linearised(slopes.view(len(slopes), len(times), -1), folded)
 
     def _placed(self, part: BoundaryPart, own: Tensor, times: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        """Points, normals, and where the wall holds. At each time, a periodic wall's opposite points follow its own."""
+        """Points, normals, and where the part holds. At each time, a periodic face's opposite points follow its own."""
         timed = _at_times(own, times)
         (unit, normal), holds = part.surface.at(timed), part.holds(timed)
         if part.condition.type != "periodic":
@@ -104,7 +106,7 @@ class Slices:
         """The error in u at the first time, and then that in u_t if it is given."""
         unit = self.at(np.zeros(1))
         for part, operators in self._equation.operators.items():
-            if part.name == "initial":
+            if part.is_initial:
                 yield -self._tangent(operators[0], unit, None, network)[0]
 
     def matrices(self, slopes: list[Tensor], orders: int) -> Tensor:

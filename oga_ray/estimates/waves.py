@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.collocation.assembly import collocate
+from oga_ray.collocation.form import System
 from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.estimates import pointwise
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
@@ -20,21 +22,17 @@ from oga_ray.estimates.marching import March, waves_for
 from oga_ray.estimates.modes import LEAST_PEAK
 from oga_ray.estimates.plane_waves import longest_waves
 from oga_ray.estimates.pointwise import CPU
-from oga_ray.features.corners import singular_corners
-from oga_ray.features.scales import scales_of
-from oga_ray.features.survey import survey
-from oga_ray.forms import places
-from oga_ray.forms.collocation import collocate
-from oga_ray.forms.protocol import Role
-from oga_ray.forms.residual import System
-from oga_ray.forms.rules import MAX_GAUSS_DIM, Collocation
-from oga_ray.forms.scatter import THIN, finest_feature
+from oga_ray.greedy.form import Role
+from oga_ray.inspection.density import THIN
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.activations import Activation, Wave
-from oga_ray.problems.problem import Definition
+from oga_ray.quadrature import places
+from oga_ray.quadrature.rules import MAX_GAUSS_DIM
+from oga_ray.settings import Rule
 
 ROWS = 8001  # Odd, so that no run trains on these points.
 POINTS = 4096  # For the norms.
-STREAM = 1 << 20
+STREAM = 1 << 20  # Far from those of the forms.
 RIDGE = 1e-9  # Of each wave's rows.
 UNRESOLVED = 2e-3  # A relative error that a shock or a corner may cause, from which on it is taken to do so.
 LEAST_INFLOW = 0.01  # In sides of the box, over the whole time.
@@ -43,6 +41,8 @@ SINGULAR = 3e3  # A gain from which on the equation hardly determines its soluti
 
 @dataclass(frozen=True)
 class _Solver:
+    """The least-squares problem of the linearised equation on the waves, factored."""
+
     rows: Tensor  # Of each wave.
     factor: Tensor  # L, such that the rows of L⁻¹ waves are orthonormal.
     values: Tensor  # Of L⁻¹ waves at the points, weighted.
@@ -67,10 +67,12 @@ class _Solver:
 
 
 class WaveEstimator:
-    def __init__(self, problem: Definition, neurons: int) -> None:
+    """The estimator for any equation, on rows that no run trains on."""
+
+    def __init__(self, problem: Inspected, neurons: int) -> None:
         assert problem.equation is not None
         self._problem, self._equation, dim = problem, problem.equation, problem.box.dim
-        self._form = collocate(problem, Collocation(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
+        self._form = collocate(problem, Rule(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
         self._unit, spread = places.inside(problem, POINTS, STREAM)
         self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
         self._waves = longest_waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 64 else 512))
@@ -94,12 +96,14 @@ class WaveEstimator:
         given = activation, neurons, coefficients
         network = pointwise.smoothed(given)
         estimate = self._over_the_whole(given, network)
-        if all(part.name != "initial" for part in self._equation.boundary):
+        if all(not part.is_initial for part in self._equation.boundary):
             return estimate
         return self._march(waves_for(self._problem.domain.space, len(neurons)))(network, estimate)
 
     def _over_the_whole(self, given: pointwise.Network, network: pointwise.Network) -> Estimate:
-        """`network` is the `given` one, with a pointwise residual."""
+        """The estimate by least squares over all of space and time. `network` is the `given` one, with its kinks
+        rounded.
+        """
         root = self._problem.domain.volume**0.5
         u, smooth = (pointwise.jet(self._problem, self._unit, [VALUE], each)[0] for each in (given, network))
         system = self._form.linearised(*network)
@@ -127,7 +131,7 @@ class WaveEstimator:
         return self._doubted(replace(estimate, unstable=self._is_unstable(solver)), solver, left, system)
 
     def _free_inflow(self, network: pointwise.Network) -> tuple[float, ...] | None:
-        """A place where the characteristics enter through a wall that has no condition."""
+        """A place where the characteristics enter where the boundary has no condition."""
         operator, box = self._equation.operator, self._problem.box
         for part in (part for part in self._equation.boundary if part.condition.type == "free"):
             x, normal = part.probes()
@@ -145,7 +149,7 @@ class WaveEstimator:
         return tuple(self._unit[:, (weighted / self._roots).abs().nan_to_num(math.inf).argmax()].tolist())
 
     def _is_unstable(self, solver: _Solver) -> bool:
-        """By the maximum principle, a stable operator answers a positive source with a positive function."""
+        """Whether a solution is unstable: a stable operator answers a positive source with a positive function."""
         problem, equation, interior = self._problem, self._equation, self._form.blocks[0].rows
         if problem.traits.linear or problem.traits.convex or problem.domain.time or equation.order != 2:
             return False
@@ -155,13 +159,13 @@ class WaveEstimator:
         return bool(response.min() < -0.5 * response.abs().max())
 
     def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: System) -> Estimate:
-        problem, features, (gain, error) = self._problem, survey(self._problem), solver.weakest
+        problem, features, (gain, error) = self._problem, self._problem.features, solver.weakest
         if features.interface:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
         least = LEAST_PEAK * problem.domain.outer_share if problem.box.dim > MAX_GAUSS_DIM else 0.0
         if peak := features.boundary_peak or features.narrower_than(least):
             return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
-        if max(problem.box.sides) / scales_of(problem).wave > 0.7 * self._waves[:, :-1].norm(dim=1).max():
+        if max(problem.box.sides) / problem.scales.wave > 0.7 * self._waves[:, :-1].norm(dim=1).max():
             return replace(estimate, doubt=Doubt.SHORT_WAVES)
         inside = left[: self._form.blocks[0].rows.count]
         is_biased = inside.sum().abs() > 0.7 * inside.abs().sum() and inside.norm() > 1e-3 * system.target.norm()
@@ -170,16 +174,16 @@ class WaveEstimator:
         return replace(estimate, doubt=Doubt.SENSITIVE, worst=self._place(error)) if gain > SINGULAR else estimate
 
 
-def _difficulties(problem: Definition) -> tuple[bool, bool]:
+def _difficulties(problem: Inspected) -> tuple[bool, bool]:
     """Whether a short residual does more harm than plane waves show, and whether it may do so far away.
 
     The first holds within a layer and along characteristics. A shock, a re-entrant corner or a hole that is not
     resolved moves the whole solution.
     """
     assert problem.equation is not None
-    scales, order = scales_of(problem), problem.equation.order
+    scales, order = problem.scales, problem.equation.order
     is_convective = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
     has_inertia = bool(problem.domain.time) and math.isinf(scales.settling)
-    has_corner = any(survey(problem).edges) and bool(singular_corners(problem))
+    has_corner = any(problem.features.edges) and bool(problem.singular_corners)
     is_polluted = (is_convective and not problem.traits.linear) or has_corner or bool(problem.domain.holes)
-    return is_convective or has_inertia or finest_feature(problem) < 1, is_polluted
+    return is_convective or has_inertia or problem.finest_feature < 1, is_polluted

@@ -1,15 +1,13 @@
 """What the Triton kernels share, and the passes between the two operations. All sums have a fixed order."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from oga_ray import clock
-
-if TYPE_CHECKING:
-    from oga_ray.kernels.passes import Weights
+from oga_ray.kernels.reference import Weights
 
 MAX_SPLITS = 1024  # Programs that share one block of neurons in `pair`: enough for a lone block to fill an A100.
 FEW_SPLITS = 32  # One warp's lanes.
@@ -100,7 +98,7 @@ def weigh_kernel(
     tl.store(fields + point, value, mask=is_real)
 
 
-def weigh(fields: Tensor, weights: "Weights", source: Tensor | None) -> None:
+def weigh(fields: Tensor, weights: Weights, source: Tensor | None) -> None:
     tables = weights.mass, weights.stiffness, weights.stretch, weights.drift, weights.codrift, source
     contiguous = (None if table is None else table.contiguous() for table in tables)
     channels, count = fields.shape

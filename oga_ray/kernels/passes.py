@@ -3,7 +3,6 @@
 On the CPU each is one compiled loop, which gives a thread the same points as the other kernels do.
 """
 
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -13,6 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from oga_ray.kernels import reference
+from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.simd.tasks import in_parallel
@@ -62,17 +62,6 @@ def _weigh(
     in_parallel(_weigh_chunk, chunks, (fields, (mass, stiffness, stretch, drift, source), chunks))
 
 
-@dataclass(frozen=True)
-class Weights:
-    """The pointwise map from (u, ∇u) to (mass u + drift·∇u, stiffness stretch ∇u + codrift u). None is left out."""
-
-    mass: Tensor  # (points,)
-    stiffness: Tensor | None = None  # (points,)
-    stretch: Tensor | None = None  # (dim, 1): 1 / side², where the box is no cube.
-    drift: Tensor | None = None  # (dim, points)
-    codrift: Tensor | None = None  # (dim, points)
-
-
 def on_gpu() -> ModuleType:
     from oga_ray.kernels import cuda  # Triton comes only with a CUDA build of torch.
 
@@ -89,7 +78,7 @@ def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> Non
     mass, stiffness, stretch, drift = weights.mass, weights.stiffness, weights.stretch, weights.drift
     if not fields.is_cpu:
         on_gpu().weigh(fields, weights, source)
-    elif weights.codrift is not None or (stiffness is None and fields.shape[0] > 1):  # A wall, which is small.
+    elif weights.codrift is not None or (stiffness is None and fields.shape[0] > 1):  # On the boundary, so few.
         reference.weigh(fields, weights, source)
     else:
         _weigh(

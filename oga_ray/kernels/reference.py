@@ -1,16 +1,13 @@
 """The operations in plain torch: the truth for every test."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
-
-if TYPE_CHECKING:
-    from oga_ray.kernels.passes import Weights
 
 TILE_ENTRIES = 1 << 18  # 2 MB, so that a tile's temporaries stay in the cache.
 
@@ -39,7 +36,18 @@ def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor
     return total
 
 
-def weigh(fields: Tensor, weights: "Weights", source: Tensor | None) -> None:
+@dataclass(frozen=True)
+class Weights:
+    """The pointwise map from (u, ∇u) to (mass u + drift·∇u, stiffness stretch ∇u + codrift u). None is left out."""
+
+    mass: Tensor  # (points,)
+    stiffness: Tensor | None = None  # (points,)
+    stretch: Tensor | None = None  # (dim, 1): 1 / side², where the box is no cube.
+    drift: Tensor | None = None  # (dim, points)
+    codrift: Tensor | None = None  # (dim, points)
+
+
+def weigh(fields: Tensor, weights: Weights, source: Tensor | None) -> None:
     across = None if weights.codrift is None else weights.codrift * fields[0]
     u, gradient = fields[0].mul_(weights.mass), fields[1:]
     for component, slope in zip(() if weights.drift is None else weights.drift, gradient):
@@ -59,8 +67,8 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
     inside = torch.mv(basis[:size, :size], row[:size])
     projection = torch.mv(basis[:size, :size].T, inside)
     scaled = projection * norms[:size]
-    whole, shadow, spread = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
-    return torch.cat([projection.neg_(), row.new_ones(1)]), whole, shadow, spread
+    norm_squared, projected, cancellation = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
+    return torch.cat([projection.neg_(), row.new_ones(1)]), norm_squared, projected, cancellation
 
 
 def add_up(table: Tensor) -> Tensor:

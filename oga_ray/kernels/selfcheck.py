@@ -81,7 +81,10 @@ def _check_rows(points: Points, name: str) -> tuple[str, bool]:
     error = float(torch.stack(errors).max())
     rate = _rate(lambda: rows.products(*here, points.coordinates[2:]), NEURONS * points.count)
     verdict, case = "ok" if error < TOLERANCE else "FAILED", f"scattered {points.dim}D {name} Δ"
-    return f"{verdict:6} {'rows':15} {case:24} error {error:7.1e}  {'':16}  pair {rate / 1e9:7.1f}", error < TOLERANCE
+    return (
+        f"{verdict:6} {'rows':15} {case:24} error {error:7.1e}  {'':16}  pair {rate / 1e9:7.1f}",
+        error < TOLERANCE,
+    )
 
 
 def check_device(device: torch.device) -> tuple[list[str], bool]:

@@ -1,1 +1,1 @@
-"""What the user states: files, formulas, domains, equations and samples. It knows no kernel."""
+"""The statement of a problem: an equation with its conditions, a target function, or samples."""

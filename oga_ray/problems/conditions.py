@@ -1,12 +1,11 @@
 """A boundary condition, as it is stated."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from oga_ray.errors import InputError, unknown
-from oga_ray.problems.fields import Field
-from oga_ray.problems.keys import read_table
-from oga_ray.problems.scope import Scope, Unknowns
+from oga_ray.formulas.fields import Field
+from oga_ray.formulas.scope import Scope, Unknowns
+from oga_ray.keys import read_table
 
 WEAK_TYPES = ("dirichlet", "neumann", "robin")
 TYPES = (*WEAK_TYPES, "periodic", "clamped", "simply-supported", "free")
@@ -25,8 +24,8 @@ class Condition:
     residuals: tuple[Field, ...] = ()
 
 
-def read_conditions(entry: Any, label: str, scope: Scope) -> list[Condition]:
-    """Of one part of the boundary, where the first that applies holds."""
+def read_conditions(entry: object, label: str, scope: Scope) -> list[Condition]:
+    """The conditions that are given for one surface. At each point, the first that applies holds."""
     if not isinstance(entry, list | tuple):
         return [_read(entry, label, scope)]
     if not entry:
@@ -34,7 +33,7 @@ def read_conditions(entry: Any, label: str, scope: Scope) -> list[Condition]:
     return [_read(each, f"{label}[{index + 1}]", scope) for index, each in enumerate(entry)]
 
 
-def _read(entry: Any, label: str, scope: Scope) -> Condition:
+def _read(entry: object, label: str, scope: Scope) -> Condition:
     keys = "type", "value", "coefficient", "where", "residual"
     table = read_table({"type": entry} if isinstance(entry, str) else entry, keys, label)
     value, coefficient, where = (

@@ -3,7 +3,6 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,17 +10,19 @@ from torch import Tensor
 
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.errors import CombinationError, InputError
-from oga_ray.problems.callables import argument_names
-from oga_ray.problems.fields import Field, derivative
-from oga_ray.problems.laws import Jet
-from oga_ray.problems.scope import Scope, Unknowns
-from oga_ray.problems.terms import columns_in
+from oga_ray.formulas.callables import argument_names
+from oga_ray.formulas.fields import Field, derivative
+from oga_ray.formulas.scope import Scope, Unknowns
+from oga_ray.formulas.tree import columns_in
+from oga_ray.problems.operators import Jet
 
 Entry = tuple[int, int] | None  # None: the scalar.
 
 
 class Diffusion:
-    def __init__(self, given: Any, label: str, scope: Scope) -> None:
+    """Holds a field for each entry that is not 0."""
+
+    def __init__(self, given: object, label: str, scope: Scope) -> None:
         """A list with an entry per axis is the diagonal."""
         self.label, self.space = label, scope.space
         self._entries = {place: _field(data, label, scope) for place, data in _entries(given, label, scope.space)}
@@ -29,7 +30,7 @@ class Diffusion:
 
     @property
     def fields(self) -> list[tuple[Field, bool]]:
-        """Each with whether it is on the diagonal."""
+        """The field of each entry, and whether it is on the diagonal."""
         return [(field, not place or place[0] == place[1]) for place, field in self._entries.items()]
 
     def _values(self, x: Tensor, u: Tensor | None) -> Iterator[tuple[Entry, Tensor]]:
@@ -37,7 +38,7 @@ class Diffusion:
             yield place, field.unchecked(x, *([] if u is None else [u] * len(field.slots)))
 
     def matrix(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        """(m, space, space)"""
+        """A at each point, of shape (m, space, space)."""
         matrix = x.new_zeros(len(x), self.space, self.space)
         for place, values in self._values(x, u):
             for i, j in [place] if place else zip(range(self.space), range(self.space)):
@@ -45,7 +46,7 @@ class Diffusion:
         return matrix
 
     def __call__(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        """Its size: the mean of the diagonal. This checks it."""
+        """The mean of A's diagonal. Raises an InputError unless A is finite, symmetric and positive definite."""
         field, _ = self.fields[0]
         values = next(self._values(x, u))[1] if self.is_scalar else self.matrix(x, u).detach()
         field.require(values.reshape(len(x), -1).isfinite().all(1), x, "is NaN or infinite")
@@ -69,12 +70,12 @@ class Diffusion:
 
     @property
     def terms(self) -> list[Derivative]:
-        """Those of `coefficients`."""
+        """The derivatives of u in -div(A ∇u)."""
         second = (Derivative(tuple(sorted(place))) if place else LAPLACIAN for place in self._entries)
         return [*(Derivative((axis,)) for axis in range(self.space)), *second]
 
     def coefficients(self, x: Tensor, jet: Jet | None = None) -> dict[Derivative, Tensor]:
-        """Of each derivative in -div(A ∇u). If A depends on u, it takes the `jet`, and is differentiable by it."""
+        """The coefficient of each derivative in -div(A ∇u). If A depends on u, they are differentiable by the `jet`."""
         total: dict[Derivative, Tensor] = defaultdict(lambda: x.new_zeros(len(x)))
         with torch.enable_grad():
             x, u = x.detach().requires_grad_(), None
@@ -90,12 +91,12 @@ class Diffusion:
                 total[second] = total[second] - (values.detach() if u is None else values)
         return {term: total[term] for term in self.terms}
 
-    def fingerprint(self, x: Tensor, u: Tensor) -> Any:
+    def fingerprint(self, x: Tensor, u: Tensor) -> str | dict[str, str]:
         prints = {str(place): f.fingerprint(x, *[u] * len(f.slots)) for place, f in self._entries.items()}
         return prints["None"] if self.is_scalar else prints
 
 
-def _entries(given: Any, label: str, space: int) -> list[tuple[Entry, Any]]:
+def _entries(given: object, label: str, space: int) -> list[tuple[Entry, object]]:
     given = given.tolist() if isinstance(given, np.ndarray | Tensor) else given
     if not isinstance(given, list | tuple):
         return [(None, given)]
@@ -109,8 +110,8 @@ def _entries(given: Any, label: str, space: int) -> list[tuple[Entry, Any]]:
     return [((i, j), given[i][j]) for i, j in places if i == j or given[i][j] != 0]
 
 
-def _field(data: Any, label: str, scope: Scope) -> Field:
-    """It takes u only if it needs it."""
+def _field(data: object, label: str, scope: Scope) -> Field:
+    """The field of one entry, which takes u only if it needs it."""
     if callable(data):
         takes_u = "u" in argument_names(data)[0]
     else:

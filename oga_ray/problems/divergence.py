@@ -1,8 +1,7 @@
 """An equation in the form -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source. With time, u_t is added."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,19 +9,19 @@ from torch import Tensor
 
 from oga_ray.derivatives import VALUE, Derivative, in_order
 from oga_ray.errors import CombinationError
-from oga_ray.problems.datum import Datum
+from oga_ray.formulas.fields import Field, derivative
+from oga_ray.formulas.scope import Scope, Unknowns
 from oga_ray.problems.diffusion import Diffusion
-from oga_ray.problems.domain import Domain
-from oga_ray.problems.fields import Field, derivative
-from oga_ray.problems.laws import Jet, Left, Operator, of_slots, without_rounding
+from oga_ray.problems.operators import Jet, Left, Operator, of_slots, without_rounding
 from oga_ray.problems.reaction import Reaction
-from oga_ray.problems.scope import Scope, Unknowns
 
 KEYS = ("diffusion", "convection", "reaction", "source")
 
 
 class Divergence:
-    def __init__(self, terms: Mapping[str, Any], exact: Field | None, label: str, scope: Scope) -> None:
+    """The four terms, and the `operator` that they add up to."""
+
+    def __init__(self, terms: Mapping[str, object], exact: Field | None, label: str, scope: Scope) -> None:
         """`terms` has an entry for each of KEYS, which is None where it is left out."""
         diffusion, convection, reaction, source = (terms[key] for key in KEYS)
         if not isinstance(convection, list | tuple | np.ndarray):
@@ -30,23 +29,23 @@ class Divergence:
         if len(convection) != scope.space:
             raise CombinationError(f"{label}.convection: needs {scope.space} entries, not {len(convection)}")
         self.diffusion = Diffusion(1 if diffusion is None else diffusion, f"{label}.diffusion", scope)
-        self._convection = [Field(entry, f"{label}.convection", scope) for entry in convection]
-        self._source = None if source is None else Field(source, f"{label}.source", scope)
+        self.velocity = [Field(entry, f"{label}.convection", scope) for entry in convection]
+        self.given_source = None if source is None else Field(source, f"{label}.source", scope)
         field = Field(0 if reaction is None else reaction, f"{label}.reaction", scope.knowing(Unknowns.VALUE))
-        self.reaction = Reaction(field)  # `traits_of` finds its range.
+        self.reaction = Reaction(field)
         self._exact, self._rate = exact, [Derivative((scope.space,))] * scope.timed
         self.operator = Operator(
-            "source", in_order(self.diffusion.terms + self._rate), self._left, scope.space, self._source, exact
+            "source", in_order(self.diffusion.terms + self._rate), self._left, scope.space, self.given_source, exact
         )
 
     @property
     def fields(self) -> list[Field]:
         diffusion = [field for field, _ in self.diffusion.fields]
-        return [*diffusion, *self._convection, self.reaction.field, *([self._source] if self._source else [])]
+        return [*diffusion, *self.velocity, self.reaction.field, *([self.given_source] if self.given_source else [])]
 
     @property
     def reaction_operator(self) -> Operator:
-        """The reaction alone, as it was written."""
+        """The reaction alone, as it was written, with no continuation beyond a range."""
         return Operator("reaction", [VALUE], of_slots(self.reaction.field.unchecked, [VALUE], []), self.operator.space)
 
     def _left(self, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
@@ -55,7 +54,7 @@ class Divergence:
 
     def transport(self, x: Tensor, jet: Jet | None = None) -> dict[Derivative, Tensor]:
         """The coefficients of the derivatives in space. They need not be finite."""
-        terms, convection = self.diffusion.coefficients(x, jet), (each.unchecked(x) for each in self._convection)
+        terms, convection = self.diffusion.coefficients(x, jet), (each.unchecked(x) for each in self.velocity)
         return terms | {Derivative((j,)): terms[Derivative((j,))] + part for j, part in enumerate(convection)}
 
     def flux(self, coefficient: Field | None, axes: list[int]) -> tuple[list[Derivative], Left]:
@@ -65,29 +64,21 @@ class Divergence:
 
     def _flux(self, coefficient: Field | None, axes: list[int], x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
         conormal = self.diffusion.times(x, normal, jet[VALUE])
-        if not (is_open := (conormal * normal).sum(1) > 0).all():  # It may vanish on a wall, as in polar coordinates.
+        if not (
+            is_open := (conormal * normal).sum(1) > 0
+        ).all():  # It may vanish on the boundary, as in polar coordinates.
             inside = x - 1e-15 * (x.abs().max() + 1) * normal
             conormal = torch.where(is_open[:, None], conormal, self.diffusion.times(inside, normal, jet[VALUE]))
         flux = sum((conormal[:, axis] * jet[Derivative((axis,))] for axis in axes), x.new_zeros(()))
         return flux + coefficient(x) * jet[VALUE] if coefficient else flux
 
-    def data(self, domain: Domain, u: float) -> Iterator[Datum]:
-        """All that are given, and not derived. `u` is an ordinary value of the solution."""
-        for field, is_diagonal in self.diffusion.fields:
-            yield Datum("diffusion", field, domain, u=(u,) * len(field.slots))
-            if is_diagonal:  # An insulating layer is a peak of its reciprocal.
-                yield Datum("diffusion", field, domain, u=(u,) * len(field.slots), reciprocal=True)
-        yield from [Datum("source", self._source, domain)] if self._source else []
-        yield from (Datum("convection", component, domain) for component in self._convection)
-        yield Datum("reaction", self.reaction.field, domain, u=(u,))
-
     def convection(self, x: Tensor) -> Tensor:
-        return torch.stack([component(x) for component in self._convection])
+        return torch.stack([component(x) for component in self.velocity])
 
     def source(self, x: Tensor) -> Tensor:
-        """Of a steady equation whose diffusion does not depend on u."""
-        if self._source is not None or self._exact is None:
-            return self._source(x) if self._source else x.new_zeros(len(x))
+        """The given source, or else the one that `exact` needs in a steady equation whose diffusion is free of u."""
+        if self.given_source is not None or self._exact is None:
+            return self.given_source(x) if self.given_source else x.new_zeros(len(x))
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             u = self._exact(x)
@@ -100,10 +91,10 @@ class Divergence:
             self._exact.require(values.isfinite(), x, "gives a source that is NaN or infinite")
             return without_rounding(values, sum(map(torch.abs, divergence), carried.abs().sum(0) + reaction.abs()))
 
-    def fingerprint(self, x: Tensor, u: Tensor) -> dict[str, Any]:
+    def fingerprint(self, x: Tensor, u: Tensor) -> dict[str, object]:
         return {
             "diffusion": self.diffusion.fingerprint(x, u),
-            "convection": [component.fingerprint(x) for component in self._convection],
+            "convection": [component.fingerprint(x) for component in self.velocity],
             "reaction": self.reaction.field.fingerprint(x, u),
-            "source": self._source and self._source.fingerprint(x),
+            "source": self.given_source and self.given_source.fingerprint(x),
         }

@@ -1,5 +1,6 @@
 """A scalar equation with its boundary and initial conditions."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,33 +11,36 @@ from torch import Tensor
 
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative, in_order
 from oga_ray.errors import InputError
+from oga_ray.formulas.dependence import Dependence
+from oga_ray.formulas.fields import Field, constant
+from oga_ray.formulas.scope import NORMAL, Scope, Unknowns
+from oga_ray.geometry.domain import Domain
 from oga_ray.problems import divergence
+from oga_ray.problems.boundary import BoundaryPart, part_on, read_boundary
 from oga_ray.problems.conditions import FIXING, WEAK_TYPES, Condition
-from oga_ray.problems.datum import Datum
-from oga_ray.problems.dependence import Dependence
 from oga_ray.problems.divergence import Divergence
-from oga_ray.problems.domain import Domain
-from oga_ray.problems.fields import Field, constant
-from oga_ray.problems.laws import UNBOUNDED, Jet, Left, Operator, of_slots, with_normal
+from oga_ray.problems.operators import UNBOUNDED, Jet, Left, Operator, of_slots, with_normal
 from oga_ray.problems.orders import check_conditions, orders_of
 from oga_ray.problems.probes import Probes
-from oga_ray.problems.scope import NORMAL, Scope, Unknowns
-from oga_ray.problems.walls import BoundaryPart, part_on, read_boundary
+from oga_ray.problems.reaction import Reaction
 
 TERMS = (*divergence.KEYS, "residual", "guess", "bounds")
 STARTS = ("initial", "initial_rate")
-MAX_FACE_DIM = 10  # The searches on the faces grow with the square of the dimension.
-MAX_DERIVED_FACE_DIM = 3  # Likewise for data that take derivatives to evaluate.
 
 
 class Equation:
-    """A law inside, and some on each wall. What is left out is derived from `exact` by differentiation."""
+    """An `operator` inside, and `operators` on each part of the boundary.
 
-    # `traits_of` finds these for a nonlinear one.
-    admissible = UNBOUNDED  # The range of u beyond which the laws are continued.
+    A source or a boundary value that was left out is derived from `exact` by differentiation, or else it is 0.
+    """
+
+    # `within` gives a nonlinear equation others.
+    admissible = UNBOUNDED  # The range of u beyond which the operators are continued.
     typical = 0.0  # A value within that range, of the size of the data.
 
-    def __init__(self, domain: Domain, label: str, exact: Field | None, given: Mapping[str, Any], scope: Scope) -> None:
+    def __init__(
+        self, domain: Domain, label: str, exact: Field | None, given: Mapping[str, object], scope: Scope
+    ) -> None:
         """`given` has an entry for the boundary and each of TERMS and STARTS, which is None where it is left out."""
         self.domain, self.exact, self.label = domain, exact, label
         self.divergence: Divergence | None = None
@@ -58,7 +62,7 @@ class Equation:
         for part in parts:
             check_conditions(self.operator, self.order, part, self.operators[part])
 
-    def _starts(self, given: Mapping[str, Any], rates: int, scope: Scope) -> Iterator[BoundaryPart]:
+    def _starts(self, given: Mapping[str, object], rates: int, scope: Scope) -> Iterator[BoundaryPart]:
         for index, (key, kind, term) in enumerate(zip(STARTS, ("dirichlet", "rate"), ("u_t", "u_tt"))):
             label, data = f"{self.label}: {key}", given[key]
             if index >= rates and data is not None:
@@ -116,7 +120,7 @@ class Equation:
 
     @property
     def lacks_weak_form(self) -> str | None:
-        """What keeps it from having one."""
+        """What keeps the equation from having a weak form, as words for a message. None if it has one."""
         if self.divergence is None:
             return "an equation that is stated as a residual"
         if self.domain.time or self.divergence.diffusion.takes_u:
@@ -125,7 +129,7 @@ class Equation:
         return f"a {others[0]} condition" if others else None
 
     def fields(self) -> Iterator[tuple[Field, BoundaryPart | None]]:
-        """Every number, formula and callable that was given, with the wall on which it holds."""
+        """Every number, formula and callable that was given, with the part on which it holds."""
         inside = [self.residual, self.guess, *(self.divergence.fields if self.divergence else ())]
         yield from ((field, None) for field in inside if field)
         for part in self.operators:
@@ -133,63 +137,39 @@ class Equation:
             yield from ((field, part) for field in (own.value, own.coefficient, own.where, *own.residuals) if field)
 
     def dependences(self) -> Iterator[Dependence]:
-        """Of the equation and its conditions on u. A diffusion multiplies ∇u, so it is affine only without u."""
+        """How each datum depends on u. A diffusion multiplies ∇u, so it counts as affine only without u."""
         diffusions = [field for field, _ in self.divergence.diffusion.fields] if self.divergence else []
         for field, part in self.fields():
             if field.slots:
                 found = field.dependence(part.probes()[0] if part else self.domain.probes())
                 yield replace(found, is_affine=not found.slots) if field in diffusions else found
 
+    def within(self, admissible: tuple[float, float], typical: float) -> "Equation":
+        """A copy whose nonlinear terms are continued linearly beyond the `admissible` range of u."""
+        other = copy.copy(self)
+        other.admissible, other.typical = admissible, typical
+        if self.divergence and not self.lacks_weak_form:
+            other.divergence = copy.copy(self.divergence)
+            other.divergence.reaction = Reaction(self.divergence.reaction.field, *admissible, typical)
+        return other
+
     @property
     def range(self) -> tuple[float, float]:
-        """Of the values that a solution may take."""
+        """The least and the greatest value that a solution may take."""
         return max(self.admissible[0], self.bounds[0]), min(self.admissible[1], self.bounds[1])
 
-    def data(self) -> Iterator[Datum]:
-        """All that are given, and not derived."""
-        # A value at which the reaction is unlikely to vanish, as it may at a boundary value.
-        ordinary, domain = min(max(1.37 * self.typical or 0.37, self.admissible[0]), self.admissible[1]), self.domain
-
-        def of_residual(residual: Field, suffix: str = "", part: BoundaryPart | None = None) -> Iterator[Datum]:
-            others = len(residual.slots) - 1
-            yield Datum(f"source{suffix}", residual, domain, part, (self.typical, *[0.0] * others))
-            yield Datum(f"residual{suffix}", residual, domain, part, (ordinary, *np.linspace(1, 2, others)))
-
-        yield from self.divergence.data(domain, ordinary) if self.divergence else ()
-        yield from of_residual(self.residual) if self.residual else ()
-        for part in self.operators:
-            if part.face and (domain.box.dim <= MAX_FACE_DIM or part.name == "initial"):
-                condition = part.condition
-                for name, given in (("value", condition.value), ("coefficient", condition.coefficient)):
-                    is_level = name == "value" and condition.type in FIXING
-                    yield from (
-                        [Datum(f"{name} on {part.name}", given, domain, part, is_level=is_level)] if given else []
-                    )
-                for residual in condition.residuals:
-                    yield from of_residual(residual, f" on {part.name}", part)
-
-    def derived_data(self) -> Iterator[Datum]:
-        """The source and the values on the faces that `exact` supplies, where they were left out."""
-        if self.exact and not self.operator.given:
-            yield Datum("source", self.exact, self.domain, operator=self.operator)
-        for part, operators in self.operators.items():
-            if part.face and (self.domain.space <= MAX_DERIVED_FACE_DIM or part.name == "initial"):
-                for operator in (operator for operator in operators if operator.exact and not operator.given):
-                    assert operator.exact is not None
-                    is_level = operator is operators[0] and part.condition.type in FIXING
-                    datum = Datum(f"value on {part.name}", operator.exact, self.domain, part, is_level=is_level)
-                    yield datum if is_level else replace(datum, operator=operator)
-
     def boundary_value(self, part: BoundaryPart, x: Tensor, normal: Tensor | None = None) -> Tensor:
-        """The right side of a wall's first law. A flat wall needs no `normal`."""
+        """The right side of a part's first condition. A flat part needs no `normal`."""
         return self.operators[part][0].right(x, part.normal(x) if normal is None else normal)
 
     def fingerprint(self, probes: Probes) -> dict[str, Any]:
+        """What the problem's id holds of the equation."""
+
         def of_residual(residual: Field, x: Tensor) -> str:
             names = [(slot.axes, slot.laplacians) for slot in residual.slots]  # A callable's values do not show them.
             return f"{residual.fingerprint(x, *probes.jet(len(names), len(x)))} {names}"
 
-        boundary: dict[str, list[Any]] = {}
+        boundary: dict[str, list[object]] = {}
         for part in self.operators:
             x, condition = part.probes()[0], part.condition
             boundary.setdefault(part.name, []).extend(
@@ -222,7 +202,7 @@ def _signed(term: Derivative, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
     return normal.sum(1) * jet[term]
 
 
-def _read_bounds(bounds: Any, label: str, scope: Scope) -> tuple[float, float]:
+def _read_bounds(bounds: object, label: str, scope: Scope) -> tuple[float, float]:
     if bounds is None:
         return UNBOUNDED
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:

@@ -4,17 +4,18 @@ It is empty for most problems, whose stored ids therefore stay as they are.
 """
 
 import hashlib
+import json
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from oga_ray.problems.domain import PROBES, Domain, fixed_numbers
+from oga_ray.formulas.fields import Field, digest
+from oga_ray.geometry.components import shared_faces
+from oga_ray.geometry.domain import PROBES, Domain, fixed_numbers
+from oga_ray.problems.boundary import BOUNDARY_PROBES, BoundaryPart
 from oga_ray.problems.equation import Equation
-from oga_ray.problems.fields import Field, digest
-from oga_ray.problems.pieces import shared_faces
-from oga_ray.problems.walls import BOUNDARY_PROBES, BoundaryPart
 
 # Stored run ids depend on these.
 BITS = 24  # Fewer than for the probes, as there are more values that could round either way.
@@ -25,8 +26,8 @@ ROUGH = 0.01  # A fourth difference over the range. A jump of 0.3% reaches it, a
 
 def details(
     domain: Domain, exact: Field | None, equation: Equation | None, levels: tuple[float, ...], boundary: dict[str, Any]
-) -> dict[str, Any]:
-    """`levels` are values that u is likely to take, and `boundary` has the fingerprint of each part's conditions."""
+) -> dict[str, object]:
+    """Further entries for the id. `levels` are likely values of u, and `boundary` has each part's fingerprint."""
     fields = [*([(exact, None)] if exact else []), *(equation.fields() if equation else ())]
     fine = [each for field, part in fields if field.term is None for each in _fine_values(field, domain, part, levels)]
     order = [pair for pair in shared_faces(domain) if boundary.get(pair[0]) != boundary.get(pair[1])]
@@ -63,3 +64,8 @@ def _placed(uniform: Tensor, domain: Domain, part: BoundaryPart | None, field: F
     unit, normal = part.surface.at(own := torch.lerp(lower, upper, uniform))
     is_valid = domain.borders(part.surface, unit, normal) if field is part.condition.where else part.holds(own)
     return domain.box.from_unit(unit), is_valid
+
+
+def content_hash(content: object) -> str:
+    """Sixteen hexadecimal digits that name plain data."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]

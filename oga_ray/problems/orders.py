@@ -8,11 +8,11 @@ from torch import Tensor
 
 from oga_ray.derivatives import Derivative
 from oga_ray.errors import InputError
-from oga_ray.problems.fields import Field
-from oga_ray.problems.laws import Operator
+from oga_ray.formulas.fields import Field
+from oga_ray.formulas.scope import NORMAL
+from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.problems.operators import Operator
 from oga_ray.problems.probes import Probes
-from oga_ray.problems.scope import NORMAL
-from oga_ray.problems.walls import BoundaryPart
 
 
 def order_in_space(term: Derivative, space: int) -> int:
@@ -28,7 +28,7 @@ def _jet(operator: Operator, x: Tensor) -> Tensor:
 
 
 def _slopes(operator: Operator, x: Tensor, normal: Tensor) -> Tensor:
-    """By each term, at random values. 0 where the law has no meaning."""
+    """An operator's slope by each term, at random values. It is 0 where the operator has no meaning."""
     values, slopes = operator.tangent(x, normal, _jet(operator, x))
     return slopes.masked_fill(~values.isfinite(), 0.0)
 
@@ -46,7 +46,7 @@ def _used(operator: Operator, residual: Field, x: Tensor, normal: Tensor) -> lis
 
 
 def orders_of(operator: Operator, residual: Field, probes: Probes) -> tuple[int, int]:
-    """In space and in time. A term whose coefficient is 0 does not count."""
+    """A residual's order in space and in time. A term whose coefficient is 0 does not count."""
     label = residual.label
     if not (used := _used(operator, residual, probes.x, probes.x)):
         raise InputError(f"{label}: does not depend on u, or is NaN or infinite for every u")
@@ -58,7 +58,7 @@ def orders_of(operator: Operator, residual: Field, probes: Probes) -> tuple[int,
 
 
 def check_conditions(operator: Operator, order: int, part: BoundaryPart, conditions: list[Operator]) -> None:
-    """A wall needs half as many as the equation has derivatives across it."""
+    """Raise an InputError unless a part has half as many conditions as the equation has derivatives across it."""
     label, count = part.condition.label, len(conditions)
     if part.condition.type == "periodic":
         return

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oga_ray.errors import InputError
-from oga_ray.problems.box import Box
+from oga_ray.geometry.box import Box
 from oga_ray.tables.table import Table
 from oga_ray.tables.variables import Variables
 
@@ -63,6 +63,8 @@ def _quantity(table: Table, place: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Samples:
+    """Weighted values at the rows of `x`. Those that are `held_out` are never fitted."""
+
     x: np.ndarray
     values: np.ndarray
     weights: np.ndarray

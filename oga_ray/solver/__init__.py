@@ -1,1 +1,1 @@
-"""The greedy loop and its parts."""
+"""Only the module that pickles of releases before 0.3.0 name."""

@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pyarrow as pa
 from pyarrow import fs
@@ -81,7 +81,7 @@ class Files:
             ):
                 self.delete(f"{directory}/{info.base_name}")
 
-    def _entries(self, directory: str) -> list[Any]:
+    def _entries(self, directory: str) -> list[fs.FileInfo]:
         selector = fs.FileSelector(f"{self._root}/{directory}", allow_not_found=True)
         return self._request(lambda: self._fs.get_file_info(selector))
 

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
+from oga_ray.api.definition import Definition
+from oga_ray.api.discretisations import cost_of
+from oga_ray.api.files import load_problem
+from oga_ray.api.presets import settings_for
+from oga_ray.api.problem import Problem, definition_of, restated
 from oga_ray.errors import CombinationError, InputError
-from oga_ray.problems.box import MAX_DIM
-from oga_ray.problems.files import load_problem
-from oga_ray.problems.problem import Definition, Problem, content_hash, definition_of, restated
+from oga_ray.geometry.box import MAX_DIM
+from oga_ray.problems.identity import content_hash
 from oga_ray.settings import DEFAULTS, MAX_RUNS, Settings, clean, settings_among, whole_number
-from oga_ray.solver.cost import run_cost
-from oga_ray.solver.memory import memory_needed
-from oga_ray.solver.presets import settings_for
 
 T = TypeVar("T")
 Values: TypeAlias = T | Iterable[T]
@@ -57,7 +58,7 @@ class Sweep:
         radius: Values[float | None] = None,
         form: Values[str] | None = None,
         preset: Values[str | None] = None,
-        **misspelt: Any,
+        **misspelt: object,
     ) -> None:
         if seeds is not None:
             if seed is not None:
@@ -112,7 +113,7 @@ class Task:
 
     @cached_property
     def cost(self) -> float:
-        return run_cost(self.problem, self.settings)
+        return cost_of(self.problem, self.settings).seconds()
 
     @cached_property
     def label(self) -> str:
@@ -124,7 +125,7 @@ class Task:
 
     @cached_property
     def memory(self) -> float:
-        return memory_needed(self.problem, self.settings)
+        return cost_of(self.problem, self.settings).memory()
 
     def columns(self) -> dict[str, Any]:
         problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}

@@ -11,14 +11,14 @@ import numba
 import numpy as np
 import torch
 
+from oga_ray.api.files import problem_in
+from oga_ray.api.problem import definition_of
+from oga_ray.api.result import network_of
 from oga_ray.errors import InputError
+from oga_ray.geometry.box import Box
+from oga_ray.geometry.domain import Domain
 from oga_ray.kernels.network import Network, named
-from oga_ray.problems.box import Box
-from oga_ray.problems.domain import Domain
-from oga_ray.problems.files import problem_in
-from oga_ray.problems.problem import definition_of
-from oga_ray.solver.result import network_of
-from oga_ray.solver.run import Run
+from oga_ray.loop.run import Run
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.schema import GENERAL_NEURON, encode, facts_of
 from oga_ray.sweep.grid import Task

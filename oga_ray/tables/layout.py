@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -12,23 +11,23 @@ from oga_ray.tables.names import Wanted, places
 from oga_ray.tables.table import Table
 
 HEADER_ROWS = 200  # The header is looked for among this many.
-Row = tuple[int, Sequence[Any]]  # With its number, as an editor or a spreadsheet shows it.
+Row = tuple[int, Sequence[object]]  # With its number, as an editor or a spreadsheet shows it.
 _TOTAL = re.compile(r"(?i)\s*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
 _RULE = re.compile(r"[-=_*:|+\s]*[-=_*`]{3}[-=_*:|+\s]*")
 _ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
 
 
-def _filled(cells: Sequence[Any]) -> list[str]:
+def _filled(cells: Sequence[object]) -> list[str]:
     return [text for cell in cells if (text := str(cell).strip())]
 
 
-def _has_value(cells: Sequence[Any]) -> bool:
+def _has_value(cells: Sequence[object]) -> bool:
     texts = values.plain(pd.Series(_filled(cells), dtype=object))
     is_gap = texts.str.lower().isin(values.GAPS - {"-", "--"}) | texts.isin(_ERRORS)
     return bool((texts.str.match(r"[-+(]?[.,]?[0-9][^/]*$") | is_gap).any()) or any(map(values.looks_like_date, texts))
 
 
-def _are_units(cells: Sequence[Any], below: Sequence[Any]) -> bool:
+def _are_units(cells: Sequence[object], below: Sequence[object]) -> bool:
     """Words above values only. A word above a word is a label, so that row is a sample with gaps."""
     labelled = [under for cell, under in zip(cells, below) if str(cell).strip()]
     return not _has_value(cells) and _has_value(below) and all(_has_value([under]) for under in labelled)

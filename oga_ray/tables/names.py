@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 Wanted = str | tuple[str, ...]  # A name, or several that mean the same.
 
@@ -16,7 +15,7 @@ def _loose(name: str) -> str:
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def places(wanted: Wanted, header: Sequence[Any]) -> list[int]:
+def places(wanted: Wanted, header: Sequence[object]) -> list[int]:
     """Of the columns with just that name, or else with that name in another letter case or spacing."""
     for form in (str.strip, _loose):
         names = set(map(form, spellings(wanted))) - {""}

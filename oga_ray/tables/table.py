@@ -5,7 +5,6 @@ import decimal
 import numbers
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -109,7 +108,7 @@ class Table:
 def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
     """The cells that hold a number as such, and the text of the others."""
 
-    def text(cell: Any) -> str:
+    def text(cell: object) -> str:
         return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
     if pd.api.types.infer_dtype(cells) == "string":

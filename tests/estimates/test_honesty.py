@@ -10,8 +10,8 @@ import torch
 import oga_ray as oga
 from benchmarks import drawn_further
 from benchmarks.drawn import KINDS, Case, is_honest
-from oga_ray.problems.expressions import Expression
-from oga_ray.problems.scope import Scope
+from oga_ray.formulas.parser import Expression
+from oga_ray.formulas.scope import Scope
 from tests.support import dirichlet, quiet_solve, true_error
 
 SQUARE = [[0, 1], [0, 1]]

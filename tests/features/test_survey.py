@@ -7,14 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oga_ray as oga
+from oga_ray.api.problem import definition_of
 from oga_ray.estimates import estimator_for
-from oga_ray.features.survey import survey
-from oga_ray.forms.assembly import assemble
+from oga_ray.formulas.intervals import bounds_of
+from oga_ray.formulas.parser import _FUNCTIONS, Expression
+from oga_ray.formulas.scope import Scope
+from oga_ray.galerkin.assembly import assemble
 from oga_ray.kernels.activations import Relu
-from oga_ray.problems.expressions import _FUNCTIONS, Expression
-from oga_ray.problems.intervals import bounds_of
-from oga_ray.problems.problem import definition_of
-from oga_ray.problems.scope import Scope
 from oga_ray.settings import Rule
 from tests.support import CPU, neumann, quiet_solve
 
@@ -83,7 +82,7 @@ def test_a_rule_holds_any_narrow_peak(centre, decades, background, dim):
 
 def test_only_jumps_along_a_coordinate_count_as_such():
     problem = oga.Problem([[1e3, 1002], [0, 1]], target="(x < 1000.5) + ((x - 1001)^2 + y^2 < 0.5) + abs(y - 0.3)")
-    assert survey(definition_of(problem)).jumps == [[pytest.approx(0.25, abs=1e-11)], []]
+    assert definition_of(problem).features.jumps == [[pytest.approx(0.25, abs=1e-11)], []]
 
 
 @pytest.mark.parametrize("name", ["gabor", "poisson-boltzmann", "neumann-oscillatory", "examples/two_materials.toml"])

@@ -8,9 +8,9 @@ import torch
 
 import oga_ray as oga
 from oga_ray import kernels
-from oga_ray.forms import measures
+from oga_ray.api.problem import definition_of
 from oga_ray.kernels.activations import activation_named
-from oga_ray.problems.problem import definition_of
+from oga_ray.quadrature import measures
 from oga_ray.settings import Rule
 from tests.kernels.cases import assert_agrees, awkward_neurons
 from tests.support import CPU

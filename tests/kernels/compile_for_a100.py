@@ -18,8 +18,8 @@ from oga_ray.kernels import cuda
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.dense import cuda as dense
 from oga_ray.kernels.lines import cuda as lines
-from oga_ray.kernels.passes import Weights
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
+from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.rows import cuda as rows
 from oga_ray.kernels.rows.operators import Rows, Symbols
 

@@ -6,7 +6,6 @@ import torch
 from hypothesis import assume, given
 
 from oga_ray import kernels
-from oga_ray.forms import quadrature
 from oga_ray.kernels import reference
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.dense import cpu as dense_cpu
@@ -15,6 +14,7 @@ from oga_ray.kernels.lines import cpu as lines_cpu
 from oga_ray.kernels.network import Network
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.smooth import chebyshev, factored
+from oga_ray.quadrature import unit_box
 from oga_ray.settings import Rule
 from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, grid, scattered
 from tests.support import CPU
@@ -56,7 +56,7 @@ def test_twins(name, case):
 
 
 def test_a_twin_keeps_the_digits_of_a_neuron_that_lives_in_a_corner():
-    points, weights = quadrature.build(Rule(1 << 16), 2, CPU)
+    points, weights = unit_box.build(Rule(1 << 16), 2, CPU)
     corner, fields = weights.new_tensor([[0.5, 0.5, -0.9]]), weights[None]
     ours, expected = (kernel.pair(points, Relu(4), corner, fields) for kernel in (twins, reference))
     torch.testing.assert_close(ours, expected, rtol=1e-14, atol=0)

@@ -6,14 +6,14 @@ import torch
 from hypothesis import given, settings
 
 import oga_ray as oga
+from oga_ray.api.discretisations import cost_of
+from oga_ray.api.problem import definition_of
 from oga_ray.kernels import reference
 from oga_ray.kernels.activations import Relu, activation_named
-from oga_ray.kernels.passes import Weights
 from oga_ray.kernels.points import Axis, TensorGrid
+from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.selfcheck import check_device
-from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
-from oga_ray.solver.memory import memory_needed
 from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, scattered
 from tests.support import CPU, command, environment
 
@@ -96,7 +96,7 @@ def test_the_gram_schmidt_step(size):
 def test_the_memory_check_counts_the_partial_sums():
     problem = definition_of(oga.load_problem("sines", 4))
     large = Settings(8, dict_size=1 << 18)
-    assert memory_needed(problem, large, on_gpu=True) - memory_needed(problem, large) >= 8 * cuda.MAX_SPLITS << 18
+    assert cost_of(problem, large).memory(on_gpu=True) - cost_of(problem, large).memory() >= 8 * cuda.MAX_SPLITS << 18
 
 
 def test_the_kernels_compile_for_the_a100_without_spills(tmp_path):

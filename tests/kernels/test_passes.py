@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from oga_ray.kernels import passes
+from oga_ray.kernels.reference import Weights
 
 
 def random(*shape):
@@ -22,7 +23,7 @@ def test_weighing(count, extras):
     if extras:
         expected[0] += (drift * fields[1:]).sum(0) - source
         expected[1:] *= stretch
-    weights = passes.Weights(mass, stiffness, stretch, drift) if extras else passes.Weights(mass, stiffness)
+    weights = Weights(mass, stiffness, stretch, drift) if extras else Weights(mass, stiffness)
     passes.weigh(fields, weights, source if extras else None)
     torch.testing.assert_close(fields, expected, rtol=1e-14, atol=1e-14)
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 
 SQUARE, WALLS = [[0, 1], [0, 2]], {"default": "dirichlet"}
 

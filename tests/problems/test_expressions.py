@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oga_ray import InputError
-from oga_ray.problems.expressions import Expression
-from oga_ray.problems.scope import Scope
+from oga_ray.formulas.parser import Expression
+from oga_ray.formulas.scope import Scope
 
 POINT = torch.tensor([[0.25, -2.0, 3.0, 0.5]], dtype=torch.float64)
 

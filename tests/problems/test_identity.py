@@ -3,7 +3,7 @@
 import pytest
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 from tests.support import dirichlet
 
 SQUARE = [[0, 1], [0, 1]]

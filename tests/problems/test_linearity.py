@@ -7,7 +7,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 from tests.support import dirichlet, quiet_solve
 
 ENDS = {"x_min": dirichlet(263), "x_max": dirichlet(283)}
@@ -63,6 +63,6 @@ def test_linearity_does_not_depend_on_the_values_tried(terms, is_linear):
 
 def test_the_last_check_notices_an_equation_that_was_taken_as_linear(monkeypatch):
     monkeypatch.setattr("oga_ray.problems.equation.Equation.dependences", lambda _: iter(()))
-    monkeypatch.setattr("oga_ray.problems.traits._is_affine", lambda *_: True)
+    monkeypatch.setattr("oga_ray.inspection.traits.is_linear", lambda *_, **__: True)
     result = quiet_solve(oga.Problem([[0, 1]], reaction=SINK, boundary=ENDS), 16)
     assert "solved as a linear one, but on this solution it is not, near x = 0.5" in result.warnings[0]

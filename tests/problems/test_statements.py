@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 from tests.support import dirichlet, quiet_solve
 
 SQUARE, FIXED = [[0, 1], [0, 1]], {"default": "dirichlet"}

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 from oga_ray.tables import files
 from tests.support import quiet_solve
 

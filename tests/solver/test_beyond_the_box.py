@@ -11,8 +11,8 @@ from torch import atan2, cos, exp, hypot, log, sin, sqrt
 
 import oga_ray as oga
 from benchmarks.kinds import CASES, L_SHAPE, ball
-from oga_ray.problems.problem import definition_of
-from oga_ray.solver.presets import settings_for
+from oga_ray.api.presets import settings_for
+from oga_ray.api.problem import definition_of
 from tests.support import dirichlet, neumann, quiet_solve, true_error
 
 SQUARE, FIXED = [[0, 1], [0, 1]], {"default": "dirichlet"}

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.solver.polish.weak import energy_gradient
+from oga_ray.galerkin.polish import energy_gradient
 from tests.support import finished_run, quiet_solve
 
 ROBIN = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", "coefficient": 2}}

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import oga_ray as oga
+from oga_ray.accuracy.checkpoint import Checkpoint
 from oga_ray.estimates.estimate import Estimate
-from oga_ray.solver.monitor import Checkpoint
 from oga_ray.theory import optimal_order
 from tests.support import finished_run, quiet_solve
 

@@ -6,11 +6,11 @@ import torch
 import oga_ray as oga
 from benchmarks import launches, stand_in
 from benchmarks.stand_in import DEVICE
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.presets import settings_for
+from oga_ray.api.problem import definition_of
+from oga_ray.api.result import network_of
+from oga_ray.api.solving import complete_run
 from oga_ray.settings import Rule, Settings
-from oga_ray.solver.presets import settings_for
-from oga_ray.solver.result import network_of
-from oga_ray.solver.solving import complete_run
 from tests.support import CPU, ROOT
 
 
@@ -104,7 +104,7 @@ def test_a_step_takes_few_launches_and_waits(case):
 @pytest.mark.parametrize("selection", ["largest", "gain"])
 def test_the_interpreted_kernels_choose_the_cpus_neurons(selection, monkeypatch):
     pytest.importorskip("triton")
-    monkeypatch.setattr("oga_ray.forms.rules.independent_rule", lambda *_: Rule(2, 3))  # The interpreter is slow.
+    monkeypatch.setattr("oga_ray.quadrature.rules.independent_rule", lambda *_: Rule(2, 3))  # The interpreter is slow.
     problem = definition_of(oga.Problem([[0, 2], [0, 1]], source="x", convection=[1, 0], boundary=MIXED))
     settings = Settings(2, activation="relu2", dict_size=8, quadrature="gauss:2x2", selection=selection)
     with stand_in.with_triton_kernels():

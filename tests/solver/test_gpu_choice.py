@@ -7,11 +7,12 @@ import torch
 
 import oga_ray as oga
 from benchmarks import stand_in
+from oga_ray.api.discretisations import cost_of
+from oga_ray.api.gpu_model import GpuModel
+from oga_ray.cluster import calibration
 from oga_ray.cluster.placement import Placement
 from oga_ray.cluster.sharding import useful_shards
 from oga_ray.kernels import readiness
-from oga_ray.solver import calibration
-from oga_ray.solver.gpu_model import GpuModel
 from oga_ray.sweep.grid import plan
 
 without_gpu = pytest.mark.skipif(torch.backends.cuda.is_built(), reason="needs a CPU build of torch")
@@ -73,7 +74,7 @@ def test_solve_says_when_it_cannot_use_the_gpu_that_it_finds(monkeypatch, tmp_pa
 
 def test_launches_decide_for_small_runs_and_arithmetic_for_large_ones():
     small, large = (plan([s]).tasks[0] for s in (oga.Sweep("gabor", 512), oga.Sweep("gaussian", 512, dict_size=2**16)))
-    assert [GpuModel().beats(2, task.problem, task.settings) for task in (small, large)] == [False, True]
+    assert [GpuModel().beats(2, cost_of(task.problem, task.settings)) for task in (small, large)] == [False, True]
     on_gpus = Placement(actors_per_gpu=1)
     assert useful_shards(small, on_gpus, GpuModel()) == 1
     assert useful_shards(large, on_gpus, GpuModel()) > useful_shards(large, on_gpus, GpuModel(launch=1e-3)) > 1

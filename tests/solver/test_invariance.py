@@ -8,11 +8,10 @@ import torch
 
 import oga_ray as oga
 from benchmarks.kinds import CASES
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.presets import settings_for
+from oga_ray.api.problem import definition_of
+from oga_ray.api.solver import Solver
 from oga_ray.settings import Settings
-from oga_ray.solver.presets import settings_for
-from oga_ray.solver.run import Run
-from oga_ray.solver.workspace import Workspace
 from tests.kinds import KINDS, statement
 from tests.support import CPU, dirichlet, quiet_solve, true_error
 
@@ -73,9 +72,9 @@ def test_smooth_solutions_at_corners_from_data_that_do_not_give_them_away(name):
 
 def test_an_error_does_not_depend_on_the_workers_earlier_runs():
     def error_after(*earlier):
-        workspace = Workspace(definition_of(oga.Problem([[0, 1]], target="x^0.2")), CPU)
+        solver = Solver(definition_of(oga.Problem([[0, 1]], target="x^0.2")), CPU)
         for form in (*earlier, "residual"):
-            run = Run(workspace, Settings(32, form=form, quadrature="sobol:512"))
+            run = solver.start(Settings(32, form=form, quadrature="sobol:512"))
             while not run.stop:
                 run.step()
         return run.best.row["l2_error"]

@@ -6,7 +6,7 @@ from scipy.integrate import solve_bvp
 from scipy.optimize import brentq
 
 import oga_ray as oga
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
 from tests.support import dirichlet, neumann, quiet_solve, true_error
 
 

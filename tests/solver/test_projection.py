@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.dictionaries.blind import Dictionary
+from oga_ray.dictionaries.sampled import Dictionary
 from tests.support import finished_run, quiet_solve
 
 RULE = "gauss:20x3"

@@ -9,10 +9,10 @@ import torch
 from scipy.integrate import quad
 
 import oga_ray as oga
+from oga_ray.api.discretisations import cost_of
+from oga_ray.api.problem import definition_of
 from oga_ray.cli import main
-from oga_ray.problems.problem import definition_of
 from oga_ray.settings import Settings
-from oga_ray.solver.memory import memory_needed
 from oga_ray.sweep.grid import plan
 from tests.support import ROOT, dirichlet, flags, neumann, quiet_solve, true_error
 
@@ -137,7 +137,7 @@ def test_what_the_residual_form_cannot_do_is_refused(terms, settings, cause):
 
 
 def test_memory_grows_as_points_times_neurons():
-    small, large = (memory_needed(definition_of(POISSON_5D), Settings(n, **RESIDUAL)) for n in (2048, 4096))
+    small, large = (cost_of(definition_of(POISSON_5D), Settings(n, **RESIDUAL)).memory() for n in (2048, 4096))
     assert 8 * 16 * 2048**2 < small < large <= 4 * small
 
 

@@ -4,13 +4,12 @@ import torch
 
 import oga_ray as oga
 from oga_ray import kernels
-from oga_ray.dictionaries.blind import Dictionary
-from oga_ray.problems.problem import definition_of
+from oga_ray.api.problem import definition_of
+from oga_ray.api.solver import Solver
+from oga_ray.dictionaries.sampled import Dictionary
+from oga_ray.greedy.search import Query, Shortlist, scan
+from oga_ray.greedy.workspace import Workspace
 from oga_ray.settings import Settings
-from oga_ray.solver import snapshots
-from oga_ray.solver.run import Run
-from oga_ray.solver.search import Query, Shortlist, scan
-from oga_ray.solver.workspace import Workspace
 from tests.support import CPU, quiet_solve
 
 RESIDUAL = {"form": "residual", "dictionary": "adaptive", "selection": "gain"}
@@ -36,7 +35,7 @@ CASES = [
 
 
 def start(name, dim, settings):
-    return Run(Workspace(definition_of(oga.load_problem(name, dim)), CPU), Settings(20, dict_size=1300, **settings))
+    return Solver(definition_of(oga.load_problem(name, dim)), CPU).start(Settings(20, dict_size=1300, **settings))
 
 
 def outcome(run):
@@ -46,11 +45,12 @@ def outcome(run):
 
 @pytest.mark.parametrize(("name", "dim", "settings"), CASES)
 def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, settings):
-    plain, disturbed = start(name, dim, settings), start(name, dim, settings)
-    helper = Workspace(plain.workspace.problem, CPU)
+    plain = start(name, dim, settings)
+    leader, helper = Solver(plain.problem, CPU), Workspace(plain.problem, CPU)
+    disturbed = leader.start(plain.settings)
 
     def in_three(form, approximation, query):
-        blocks, elsewhere = query.dictionary.blocks, helper.form(form.rule, form.role)
+        blocks, elsewhere = query.dictionary.blocks, helper.form(form.key)
         parts = [scan(elsewhere, approximation, query, part) for part in (blocks[:1], blocks[1:2], blocks[2:])]
         return Shortlist.merged(parts, query)
 
@@ -58,7 +58,8 @@ def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, s
         plain.step()
     for step in range(1000):
         if step % 5 == 4:
-            disturbed = snapshots.restore(snapshots.snapshot(disturbed), Workspace(helper.problem, CPU))
+            snapshot, leader = leader.snapshot(disturbed), Solver(plain.problem, CPU)
+            disturbed = leader.restore(snapshot)
         disturbed.step(in_three)
         if disturbed.stop:
             break

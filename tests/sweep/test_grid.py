@@ -1,9 +1,9 @@
 import pytest
 
 import oga_ray as oga
+from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster.placement import Placement
 from oga_ray.cluster.sharding import useful_shards
-from oga_ray.solver.gpu_model import GpuModel
 from oga_ray.sweep.grid import plan
 
 

@@ -9,8 +9,8 @@ import pytest
 from pyarrow import fs
 
 import oga_ray as oga
+from oga_ray.api.solving import complete_run
 from oga_ray.cli import main
-from oga_ray.solver.solving import complete_run
 from oga_ray.store import files, remote
 from oga_ray.store.folder import Folder
 from oga_ray.sweep.grid import plan

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.solver.solving import complete_run
+from oga_ray.api.solving import complete_run
 from oga_ray.store.folder import Folder
 from oga_ray.store.schema import FORMAT_VERSION
 from oga_ray.sweep.grid import plan

@@ -14,9 +14,10 @@ from torch import Tensor
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.dense.steps import TILE, evaluate_tile, find_live, number_directions, pair_separate, pair_shared
 from oga_ray.kernels.points import Points
-from oga_ray.kernels.simd.activations import encode
+from oga_ray.kernels.simd.activations import Code, encode
 from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_table, helper, kernel, large_empty
 from oga_ray.kernels.simd.tasks import in_parallel
+from oga_ray.kernels.simd.vectors import Lanes
 
 NONE_FLIPPED = np.empty((0, 0), bool)
 
@@ -33,7 +34,7 @@ class Neurons(NamedTuple):
     may_be_dead: bool
 
 
-def _pack(points: Points, dtype: Any) -> tuple[Tiles, tuple[Any, ...]]:
+def _pack(points: Points, dtype: type) -> tuple[Tiles, tuple[Any, ...]]:
     """The tiles, and the SIMD lanes for their precision."""
     coordinates = points.coordinates
     if missing := -points.count % TILE:
@@ -65,7 +66,9 @@ def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]
 
 
 @helper
-def _pair_chunk(task: int, packed: Tiles, lanes: Any, given: Neurons, code: Any, fields: ndarray, out: ndarray) -> None:
+def _pair_chunk(
+    task: int, packed: Tiles, lanes: Lanes, given: Neurons, code: Code, fields: ndarray, out: ndarray
+) -> None:
     tiles, sums = packed.points, out[task]
     neurons, columns = _signed(given, task, tiles)
     local, projected = aligned_zeros(len(fields) * TILE, tiles), aligned_zeros(2 * TILE, tiles)
@@ -90,13 +93,13 @@ def _pair_chunk(task: int, packed: Tiles, lanes: Any, given: Neurons, code: Any,
 
 
 @kernel
-def _pair(packed: Tiles, lanes: Any, given: Neurons, code: Any, fields: ndarray, sums: ndarray) -> None:
+def _pair(packed: Tiles, lanes: Lanes, given: Neurons, code: Code, fields: ndarray, sums: ndarray) -> None:
     in_parallel(_pair_chunk, len(packed.chunks), (packed, lanes, given, code, fields, sums))
 
 
 @helper
 def _evaluate_chunk(
-    task: int, packed: Tiles, lanes: Any, given: Neurons, code: Any, by_chunk: ndarray, out: ndarray
+    task: int, packed: Tiles, lanes: Lanes, given: Neurons, code: Code, by_chunk: ndarray, out: ndarray
 ) -> None:
     tiles, coefficients = packed.points, by_chunk[task % len(by_chunk)]
     neurons, columns = _signed(given, task, tiles)
@@ -114,12 +117,12 @@ def _evaluate_chunk(
 
 
 @kernel
-def _evaluate(packed: Tiles, lanes: Any, given: Neurons, code: Any, coefficients: ndarray, out: ndarray) -> None:
+def _evaluate(packed: Tiles, lanes: Lanes, given: Neurons, code: Code, coefficients: ndarray, out: ndarray) -> None:
     in_parallel(_evaluate_chunk, len(packed.chunks), (packed, lanes, given, code, coefficients, out))
 
 
 def _arguments(
-    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, dtype: Any
+    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, dtype: type
 ) -> tuple[Any, ...]:
     given = Neurons(neurons.numpy(), flipped, isinstance(activation, Relu))
     return *points.layout(_pack, dtype), given, encode(activation)
@@ -133,7 +136,7 @@ def evaluate_by_chunk(
 
 
 def pair_by_chunk(
-    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, fields: Tensor, dtype: Any
+    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, fields: Tensor, dtype: type
 ) -> ndarray:
     sums = np.zeros((len(points.layout(chunks_of)), len(neurons)))
     _pair(*_arguments(points, activation, neurons, flipped, dtype), fields.numpy(), sums)
@@ -144,7 +147,7 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
     evaluate_by_chunk(points, activation, neurons, NONE_FLIPPED, coefficients.numpy()[None], out)
 
 
-def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, dtype: Any = np.float64) -> Tensor:
+def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, dtype: type = np.float64) -> Tensor:
     """With `dtype` float32 (ReLU only), a tile is summed in single precision at twice the speed."""
     return add_chunks(pair_by_chunk(points, activation, neurons, NONE_FLIPPED, fields, dtype))
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy import ndarray
 
 from oga_ray.kernels.simd import vectors as simd
-from oga_ray.kernels.simd.activations import activate
+from oga_ray.kernels.simd.activations import Code, activate
 from oga_ray.kernels.simd.jit import helper
-from oga_ray.kernels.simd.vectors import fma, item, load, store
+from oga_ray.kernels.simd.vectors import Lanes, Vector, fma, item, load, store
 
 TILE = 256  # Points. With their fields they fit the first-level cache up to about ten dimensions.
 
@@ -43,7 +43,7 @@ def _four(live: ndarray, start: int, count: int) -> tuple[int, int, int, int]:
 
 
 @helper
-def _project(source: ndarray, offset: int, neurons: ndarray, four: Any, zero: Any) -> Any:
+def _project(source: ndarray, offset: int, neurons: ndarray, four: tuple[int, ...], zero: Vector) -> tuple[Vector, ...]:
     """w·v for four neurons, where the components of v lie TILE apart from `offset` on."""
     width = neurons.shape[1]
     a = b = c = d = zero
@@ -57,7 +57,7 @@ def _project(source: ndarray, offset: int, neurons: ndarray, four: Any, zero: An
 
 
 @helper
-def _biases(neurons: ndarray, four: Any) -> Any:
+def _biases(neurons: ndarray, four: tuple[int, ...]) -> tuple[float, ...]:
     width = neurons.shape[1]
     return (
         item(neurons, (four[0] + 1) * width - 1),
@@ -68,14 +68,14 @@ def _biases(neurons: ndarray, four: Any) -> Any:
 
 
 @helper
-def _add_both(t: Any, code: Any, r: Any, flux: Any, total: Any) -> Any:
+def _add_both(t: Vector, code: Code, r: Vector, flux: Vector, total: Vector) -> Vector:
     value, slope = activate(t, code)
     return fma(slope, flux, fma(value, r, total))
 
 
 @helper
 def pair_separate(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Any, lanes: Any, sums: ndarray
+    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Code, lanes: Lanes, sums: ndarray
 ) -> None:
     count = len(live)
     zero = simd.zeros(lanes)
@@ -105,7 +105,7 @@ def pair_separate(
 
 @helper
 def pair_shared(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Any, lanes: Any, sums: ndarray, shared: Any
+    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Code, lanes: Lanes, sums: ndarray, shared: Any
 ) -> None:
     """The same sums, bit for bit, with one projection for all neurons of one direction.
 
@@ -143,14 +143,14 @@ def number_directions(neurons: ndarray) -> ndarray:
 
 
 @helper
-def _combine(values: Any, factors: Any, total: Any) -> Any:
+def _combine(values: Any, factors: Any, total: Vector) -> Any:
     total = fma(values[1], factors[1], fma(values[0], factors[0], total))
     return fma(values[3], factors[3], fma(values[2], factors[2], total))
 
 
 @helper
 def evaluate_tile(
-    tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, code: Any, lanes: Any, local: ndarray
+    tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, code: Code, lanes: Lanes, local: ndarray
 ) -> None:
     count = len(live)
     zero, width = simd.zeros(lanes), neurons.shape[1]

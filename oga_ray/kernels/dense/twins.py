@@ -5,7 +5,6 @@ plus a twin that is dead on most tiles, and the polynomials of all such neurons 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -62,7 +61,7 @@ def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Te
         add_powers(forms, flipped * (degree * weights * outer), degree - 1, x, partial)
 
 
-def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: Any = np.float64) -> Tensor:
+def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: type = np.float64) -> Tensor:
     (x, forms, flipped), degree = _split(points, neurons), activation.degree
     sums = dense_cpu.pair_by_chunk(points, activation, neurons, flipped, fields, dtype)
     whole = -((-1) ** degree) * sums  # Right for the flipped neurons, once their polynomials are added.

@@ -30,12 +30,12 @@ from oga_ray.kernels.lines.steps import (
     spread,
     write_line,
 )
-from oga_ray.kernels.passes import Weights
 from oga_ray.kernels.points import Axis, TensorGrid
+from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.simd.tasks import in_parallel
-from oga_ray.kernels.simd.vectors import item, load, store
+from oga_ray.kernels.simd.vectors import Lanes, item, load, store
 
 MOST_CHANNELS = 4  # In one pass.
 SEGMENT_CELLS = range(256, 7, -1)  # A lone line is cut into equal segments, for the cache and for the threads.
@@ -78,7 +78,7 @@ def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]
 
 @helper
 def _pair_chunk(
-    task: int, lines: Lines, orders: Any, lanes: Any, terms: ndarray, fields: ndarray, sums: ndarray
+    task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, fields: ndarray, sums: ndarray
 ) -> None:
     length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
     begin, end = chunk_range(task, lines.chunks, len(lines.centres))
@@ -89,7 +89,7 @@ def _pair_chunk(
 
 
 @kernel
-def _pair(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, fields: ndarray, out: ndarray) -> None:
+def _pair(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, fields: ndarray, out: ndarray) -> None:
     terms, factors = describe(neurons, lines, orders, lanes)
     sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
     in_parallel(_pair_chunk, lines.chunks, (lines, orders, lanes, terms, fields, sums))
@@ -98,7 +98,7 @@ def _pair(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, fields: ndarr
 
 @helper
 def _evaluate_chunk(
-    task: int, lines: Lines, orders: Any, lanes: Any, terms: ndarray, factors: ndarray, out: ndarray
+    task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, factors: ndarray, out: ndarray
 ) -> None:
     length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
     begin, end = chunk_range(task, lines.chunks, len(lines.centres))
@@ -109,7 +109,7 @@ def _evaluate_chunk(
 
 
 @kernel
-def _evaluate(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, coefficients: ndarray, out: ndarray) -> None:
+def _evaluate(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, coefficients: ndarray, out: ndarray) -> None:
     terms, factors = describe(neurons, lines, orders, lanes)
     for i in range(len(factors)):
         for lane in range(len(lanes)):
@@ -125,7 +125,14 @@ class _Metric(NamedTuple):
 
 @helper
 def _weigh_neuron(
-    factors: ndarray, powers: ndarray, orders: Any, lanes: Any, metric: _Metric, line: int, alive: Any, work: Scratch
+    factors: ndarray,
+    powers: ndarray,
+    orders: Lanes,
+    lanes: Lanes,
+    metric: _Metric,
+    line: int,
+    alive: Any,
+    work: Scratch,
 ) -> None:
     """One neuron's channels on the points where it is `alive`, times the mass or the stiffness."""
     width, zero, offset = len(lanes), simd.zeros(lanes), line * len(powers)
@@ -139,7 +146,7 @@ def _weigh_neuron(
 
 @helper
 def _gram_chunk(
-    task: int, lines: Lines, orders: Any, lanes: Any, terms: ndarray, own: Any, metric: _Metric, sums: ndarray
+    task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, own: Any, metric: _Metric, sums: ndarray
 ) -> None:
     length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
     (own_terms, own_factors), (begin, end) = own, chunk_range(task, lines.chunks, len(lines.centres))
@@ -154,7 +161,7 @@ def _gram_chunk(
 
 
 @kernel
-def _gram_row(lines: Lines, orders: Any, lanes: Any, neurons: ndarray, metric: _Metric, out: ndarray) -> None:
+def _gram_row(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, metric: _Metric, out: ndarray) -> None:
     terms, factors = describe(neurons, lines, orders, lanes)
     own = describe(neurons[-1:], lines, orders, lanes)
     sums = np.zeros((lines.chunks, len(neurons), len(lanes)))

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import aligned_zeros, helper
-from oga_ray.kernels.simd.vectors import EIGHT, fma, item, load, store
+from oga_ray.kernels.simd.vectors import EIGHT, Lanes, fma, item, load, store
 
 # A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not overflow.
 LEAST_SLOPE = 2.0**-60
@@ -37,7 +37,7 @@ class Scratch(NamedTuple):
 
 
 @helper
-def describe(neurons: ndarray, lines: Lines, orders: Any, lanes: Any) -> Any:
+def describe(neurons: ndarray, lines: Lines, orders: Lanes, lanes: Lanes) -> Any:
     """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
     axis, first, length, degree, width = lines.axis, lines.first, len(lines.powers), len(orders) - 1, len(lanes)
     count, dim = len(neurons), neurons.shape[1] - 1
@@ -93,7 +93,9 @@ def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, s
 
 
 @helper
-def add_shares(work: Scratch, start: int, stop: int, powers: ndarray, orders: Any, lanes: Any, sums: ndarray) -> None:
+def add_shares(
+    work: Scratch, start: int, stop: int, powers: ndarray, orders: Lanes, lanes: Lanes, sums: ndarray
+) -> None:
     """Add to `sums` what the fields in `local`, from `start` to `stop`, give with each neuron."""
     table, local, shifts, rows = work
     length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
@@ -116,7 +118,7 @@ def add_shares(work: Scratch, start: int, stop: int, powers: ndarray, orders: An
 
 
 @helper
-def spread(factors: ndarray, powers: ndarray, orders: Any, lanes: Any, work: Scratch) -> None:
+def spread(factors: ndarray, powers: ndarray, orders: Lanes, lanes: Lanes, work: Scratch) -> None:
     """The network on one line: the neurons alive above their cut in one half of `local`, the rest in the other."""
     table, local, shifts, rows = work
     length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
@@ -137,7 +139,7 @@ def spread(factors: ndarray, powers: ndarray, orders: Any, lanes: Any, work: Scr
 
 
 @helper
-def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Any, local: ndarray) -> bool:
+def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Lanes, local: ndarray) -> bool:
     """Copy a line's channels, point by point, into `local`. False if they are all zero."""
     width, last, count, zero = len(lanes), len(fields) - 1, fields.shape[1], simd.zeros(EIGHT)
     if length < 8:
@@ -163,7 +165,7 @@ def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Any, l
 
 
 @helper
-def write_line(local: ndarray, first: int, line: int, length: int, lanes: Any, out: ndarray) -> None:
+def write_line(local: ndarray, first: int, line: int, length: int, lanes: Lanes, out: ndarray) -> None:
     """The adjoint of `read_line`, for the sum of the two halves of `local`."""
     width, count, zero = len(lanes), out.shape[1], simd.zeros(EIGHT)
     used = min(width, len(out) - first)

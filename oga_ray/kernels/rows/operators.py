@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,7 +76,7 @@ class Rows:
     def tiles(self) -> Tensor:
         return tiled(torch.cat([self.points, self.coefficients]))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Rows, tuple(getattr(self, field.name) for field in fields(self))  # Without the caches.
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import astuple
-from typing import Any
 
 from numba import types
 from numba.extending import overload
@@ -10,6 +9,7 @@ from numba.extending import overload
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import helper
+from oga_ray.kernels.simd.vectors import Vector
 
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
 _LOG2_HIGH = 0.693145751953125  # Few bits, so that its product with a whole number is exact.
@@ -17,15 +17,16 @@ _LOG2_LOW = 1.42860682030941723212e-6
 _SINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(21, 0, -2))  # Exact up to π/2.
 _COSINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(20, -1, -2))
 _PI_HIGH, _PI_LOW = 3.141592651605606, 1.984187159361081e-09  # Split like the logarithm.
+Code = tuple[float, ...]
 
 
-def encode(activation: Activation) -> tuple[float, ...]:
+def encode(activation: Activation) -> Code:
     """The activation as a kernel argument: degree + 1 ints for a ReLU, so the degree is in the type."""
     return (0,) * (activation.degree + 1) if isinstance(activation, Relu) else astuple(activation)
 
 
 @helper
-def tanh(t: Any) -> Any:
+def tanh(t: Vector) -> Vector:
     twice = simd.minimum(simd.maximum(t + t, -80.0), 80.0)
     whole = simd.floor(simd.fma(twice, 1 / math.log(2), 0.5))
     rest = simd.fma(whole, -_LOG2_LOW, simd.fma(whole, -_LOG2_HIGH, twice))
@@ -36,7 +37,7 @@ def tanh(t: Any) -> Any:
 
 
 @helper
-def sine_and_cosine(t: Any) -> Any:
+def sine_and_cosine(t: Vector) -> tuple[Vector, Vector]:
     turns = simd.floor(simd.fma(t, 1 / math.pi, 0.5))
     rest = simd.fma(turns, -_PI_LOW, simd.fma(turns, -_PI_HIGH, t))
     sign = simd.fma(simd.floor(turns * 0.5), 4.0, simd.fma(turns, -2.0, 1.0))
@@ -46,7 +47,7 @@ def sine_and_cosine(t: Any) -> Any:
     return odd * (rest * sign), even * sign
 
 
-def activate(t: Any, code: Any) -> Any:
+def activate(t: Vector, code: Code) -> tuple[Vector, Vector]:
     """(σ(t), σ'(t)) inside a kernel. LLVM drops the half that is not used."""
     raise TypeError("only compiled code can call this")
 

@@ -70,10 +70,10 @@ def aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
     return raw[start : start + size]
 
 
-def large_empty(shape: Sequence[int], dtype: Any = np.float64) -> np.ndarray:
+def large_empty(shape: Sequence[int], dtype: type = np.float64) -> np.ndarray:
     """Starts on a cache line. NumPy asks for huge pages and torch does not, which is worth a quarter of a pass."""
     size = math.prod(shape)
-    raw = np.empty(size + 16, dtype)
+    raw: np.ndarray = np.empty(size + 16, dtype)
     start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + size].reshape(shape)
 

@@ -4,18 +4,20 @@ A `prange` in a kernel has its body optimised and compiled four times over, whic
 So there is one `prange` for all, and it reaches the body through a pointer.
 """
 
-from typing import Any
-
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
+
+from oga_ray.kernels.simd.vectors import Lowering, Values
 
 _CALL = types.void, (types.intp, types.intp)  # Of the task's number, and the address of the other arguments.
 
 
-def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def _borrowed(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> ir.Value:
     """With arrays that count no references: threads would contend for the counters."""
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value)
@@ -29,8 +31,8 @@ def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _call(typer: Any, address: Any, task: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def _call(typer: Context, address: types.Integer, task: types.Integer, arguments: types.Type) -> Lowering:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> None:
         function = builder.inttoptr(values[0], context.call_conv.get_function_type(*_CALL).as_pointer())
         status, _ = context.call_conv.call_function(builder, function, *_CALL, values[1:])
         with builder.if_then(status.is_error, likely=False):
@@ -46,13 +48,13 @@ def _call_each(address: int, count: int, arguments: int) -> None:
 
 
 @intrinsic
-def in_parallel(typer: Any, helper: Any, count: Any, arguments: Any) -> Any:
+def in_parallel(typer: Context, helper: types.Dispatcher, count: types.Integer, arguments: types.Type) -> Lowering:
     """Call helper(task, *arguments) for each task below `count`. The arguments must be alive in the caller."""
     of_helper = typer.resolve_function_type(helper, (types.intp, *arguments), {})
     each = typer.resolve_value_type(_call_each)
     of_each = typer.resolve_function_type(each, (types.intp,) * 3, {})
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> None:
         stored = cgutils.alloca_once_value(builder, _borrowed(context, builder, arguments, values[2]))
         name = builder.module.get_unique_name("task")
         entry = ir.Function(builder.module, context.call_conv.get_function_type(*_CALL), name)

@@ -14,29 +14,37 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 EIGHT, SIXTEEN = (0.0,) * 8, (0.0,) * 16  # Lanes.
+Lanes = tuple[float, ...]  # Only its length and its element type matter.
+Values = tuple[ir.Value, ...]
+Lowering = tuple[Signature, Callable[..., ir.Value]] | None  # An intrinsic's types and code. None if they do not fit.
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
+    def __init__(self, dtype: types.Number, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+def _shuffle(builder: ir.IRBuilder, value: ir.Value, lanes: list[int]) -> ir.Value:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
 
 
-def _widen(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
+def _widen(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, source: types.Type, vector: Vector
+) -> ir.Value:
     if isinstance(source, Vector):
         return value
     scalar = context.cast(builder, value, source, vector.dtype)
@@ -44,11 +52,11 @@ def _widen(context: Any, builder: Any, value: Any, source: Any, vector: Vector) 
     return _shuffle(builder, builder.insert_element(single, scalar, ir.IntType(32)(0)), [0] * vector.lanes)
 
 
-def _filled(like: Any, number: float) -> Any:
+def _filled(like: ir.Value, number: float) -> ir.Value:
     return ir.Constant(like.type, [number] * like.type.count)
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     kind = values[0].type
     suffix = f"v{kind.count}{kind.element.intrinsic_name}"
     signature = ir.FunctionType(kind, [kind] * len(values))
@@ -56,21 +64,21 @@ def _call(builder: Any, name: str, *values: Any) -> Any:
     return builder.call(function, values)
 
 
-def _lanewise(emit: Callable[..., Any], *kinds: Any) -> Any:
+def _lanewise(emit: Callable[..., ir.Value], *kinds: types.Type) -> Lowering:
     """Signature and code of an operation on vectors, with scalars broadcast."""
     vector = next(kind for kind in kinds if isinstance(kind, Vector))
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         return emit(builder, *(_widen(context, builder, *item, vector) for item in zip(values, kinds)))
 
     return vector(*kinds), generate
 
 
-def _binary(emit: Callable[..., Any]) -> Any:
+def _binary(emit: Callable[..., ir.Value]) -> Callable[..., Any]:
     return intrinsic(lambda typer, a, b: _lanewise(emit, a, b))
 
 
-def _define_operator(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
     operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b))
 
     def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares signatures)
@@ -87,11 +95,11 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-def _maximum(builder: Any, a: Any, b: Any) -> Any:
+def _maximum(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _exceeds(builder: Any, a: Any, b: Any) -> Any:
+def _exceeds(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", a, b), _filled(a, 1.0), _filled(a, 0.0))
 
 
@@ -104,40 +112,42 @@ floor = intrinsic(lambda typer, a: _lanewise(lambda builder, v: _call(builder, "
 
 
 @intrinsic
-def zeros(typer: Any, lanes: Any) -> Any:
+def zeros(typer: Context, lanes: types.UniTuple) -> Lowering:
     """A zero vector with the length and element type of the tuple `lanes`."""
     vector = Vector(lanes.dtype, lanes.count)
     return vector(lanes), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values, kind: ir.Type
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.bitcast(builder.gep(data, [values[1]]), kind.as_pointer())
 
 
 @intrinsic
-def load(typer: Any, array: Any, offset: Any, like: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def load(typer: Context, array: types.Array, offset: types.Integer, like: Vector) -> Lowering:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         return builder.load(_address(context, builder, signature, values, values[2].type), align=4)
 
     return (like(array, types.intp, like), generate) if array.dtype == like.dtype else None
 
 
 @intrinsic
-def item(typer: Any, array: Any, offset: Any) -> Any:
+def item(typer: Context, array: types.Array, offset: types.Integer) -> Lowering:
     """One element, without the test for a negative index."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         return builder.load(_address(context, builder, signature, values, context.get_value_type(array.dtype)))
 
     return array.dtype(array, types.intp), generate
 
 
 @intrinsic
-def store(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
+def store(typer: Context, array: types.Array, offset: types.Integer, vector: Vector) -> Lowering:
     """Write a vector; into an int32 array it is truncated."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> None:
         value = values[2]
         if array.dtype == types.int32:
             value = builder.fptosi(value, ir.VectorType(ir.IntType(32), vector.lanes))
@@ -148,10 +158,10 @@ def store(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def total(typer: Any, vector: Any) -> Any:
+def total(typer: Context, vector: Vector) -> Lowering:
     """The sum of a power-of-two number of lanes, by halving."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         value = values[0]
         while (half := value.type.count // 2) > 0:
             low, high = list(range(half)), list(range(half, 2 * half))
@@ -162,7 +172,7 @@ def total(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def repeat(typer: Any, vector: Any, times: Any) -> Any:
+def repeat(typer: Context, vector: Vector, times: types.UniTuple) -> Lowering:
     """len(times) copies of a vector, end to end."""
     lanes = list(range(vector.lanes)) * times.count
     result = Vector(vector.dtype, len(lanes))
@@ -170,11 +180,11 @@ def repeat(typer: Any, vector: Any, times: Any) -> Any:
 
 
 @intrinsic
-def geometric(typer: Any, vector: Any, ratio: Any, times: Any) -> Any:
+def geometric(typer: Context, vector: Vector, ratio: types.Type, times: types.UniTuple) -> Lowering:
     """vector, vector ratio, vector ratio², ..., end to end, with len(times) terms."""
     result = Vector(vector.dtype, vector.lanes * times.count)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         term, factor = values[0], _widen(context, builder, values[1], ratio, vector)
         repeated = list(range(vector.lanes)) * times.count
         joined = _shuffle(builder, term, repeated)
@@ -189,11 +199,11 @@ def geometric(typer: Any, vector: Any, ratio: Any, times: Any) -> Any:
 
 
 @intrinsic
-def fold(typer: Any, vector: Any, times: Any) -> Any:
+def fold(typer: Context, vector: Vector, times: types.UniTuple) -> Lowering:
     """The sum of a vector's len(times) equal parts: the adjoint of `repeat`."""
     width = vector.lanes // times.count
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         result = _shuffle(builder, values[0], list(range(width)))
         for start in range(width, vector.lanes, width):
             result = builder.fadd(result, _shuffle(builder, values[0], list(range(start, start + width))))
@@ -203,10 +213,10 @@ def fold(typer: Any, vector: Any, times: Any) -> Any:
 
 
 @intrinsic
-def fold_products(typer: Any, a: Any, b: Any, start: Any) -> Any:
+def fold_products(typer: Context, a: Vector, b: Vector, start: Vector) -> Lowering:
     """`start` plus the products of the parts of `a` and `b`, each part as long as `start`."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         result = values[2]
         for first in range(0, a.lanes, start.lanes):
             part = list(range(first, first + start.lanes))
@@ -217,12 +227,12 @@ def fold_products(typer: Any, a: Any, b: Any, start: Any) -> Any:
 
 
 @intrinsic
-def interleave(typer: Any, vectors: Any) -> Any:
+def interleave(typer: Context, vectors: types.UniTuple) -> Lowering:
     """One vector that takes a lane from each of four in turn."""
     lanes = vectors.dtype.lanes
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def mix(a: Any, b: Any, order: list[int]) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        def mix(a: ir.Value, b: ir.Value, order: list[int]) -> ir.Value:
             return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
 
         a, b, c, d = cgutils.unpack_tuple(builder, values[0])
@@ -233,11 +243,11 @@ def interleave(typer: Any, vectors: Any) -> Any:
 
 
 @intrinsic
-def deinterleave(typer: Any, vector: Any) -> Any:
+def deinterleave(typer: Context, vector: Vector) -> Lowering:
     """The inverse of `interleave`."""
     result = types.UniTuple(Vector(vector.dtype, vector.lanes // 4), 4)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         parts = [_shuffle(builder, values[0], list(range(start, vector.lanes, 4))) for start in range(4)]
         return context.make_tuple(builder, result, parts)
 
@@ -245,10 +255,10 @@ def deinterleave(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def two_to_the(typer: Any, exponent: Any) -> Any:
+def two_to_the(typer: Context, exponent: Vector) -> Lowering:
     """2^n for float64 lanes that hold small whole numbers."""
 
-    def emit(builder: Any, value: Any) -> Any:
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
         # Adding 2^52 moves a whole number into the low bits, and the shift moves it into the exponent.
         biased = builder.fadd(value, _filled(value, 2.0**52 + 1023))
         bits = builder.bitcast(biased, ir.VectorType(ir.IntType(64), exponent.lanes))
@@ -257,10 +267,10 @@ def two_to_the(typer: Any, exponent: Any) -> Any:
     return _lanewise(emit, exponent)
 
 
-def relu_power(degree: int, factor: float = 1.0) -> Any:
+def relu_power(degree: int, factor: float = 1.0) -> Callable[..., Any]:
     """The operation factor max(t, 0)^degree, unrolled by repeated squaring."""
 
-    def emit(builder: Any, t: Any) -> Any:
+    def emit(builder: ir.IRBuilder, t: ir.Value) -> ir.Value:
         zero = _filled(t, 0.0)
         base = result = _maximum(builder, t, zero) if degree else _exceeds(builder, t, zero)
         for bit in f"{degree:b}"[1:]:

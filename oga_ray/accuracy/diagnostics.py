@@ -1,0 +1,88 @@
+"""What a finished run tells its user about the network that it returns."""
+
+from oga_ray.accuracy.advice import advice, percent
+from oga_ray.accuracy.checkpoint import Checkpoint
+from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
+from oga_ray.greedy.update import Stop
+from oga_ray.inspection.problem import Inspected
+from oga_ray.inspection.traits import Traits
+from oga_ray.settings import Rule, Settings
+
+LEAST_PEAK = 1e-4  # As a share of the volume: three points of the smallest automatic Sobol rule.
+LOST = 0.5  # A centred error from which on the network is no approximation at all.
+FAR_FROM_ORIGIN = "the domain is so far from the origin that the weights lose digits; shift its coordinates"
+
+
+def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkpoint, stop: Stop) -> list[str]:
+    """The warnings on the returned network: at most one on its error, and one on the tolerance."""
+    size, centred = len(best.network), best.row["centred_error"]
+    if problem.traits.degenerate and (stop == Stop.NOT_CONVERGED or centred > LOST):
+        warning = (
+            f"the solution was not found: at u = {problem.traits.levels[0]:.4g}, where the iteration starts, the "
+            "equation is degenerate and loses its highest derivatives; give a `guess` at which it has them"
+        )
+    elif stop == Stop.NOT_CONVERGED:
+        warning = f"the iteration did not converge beyond n = {size}: {_prospects(problem.traits)}"
+    elif centred > WARNING_LEVEL and best.rounding_share > 0.5:
+        warning = f"the error is {percent(centred)} of the variation: {FAR_FROM_ORIGIN}"
+    elif best.estimate:
+        warning = _on_choice(problem, best.estimate) or _on_accuracy(problem, settings, best.estimate)
+    else:
+        warning = _on_fit(problem, rule, centred)
+    return [each for each in (warning, _on_tolerance(settings.tolerance, best, stop)) if each]
+
+
+def _on_fit(problem: Inspected, rule: Rule, centred: float) -> str:
+    if problem.samples:
+        cause = "that is their noise, or else the fit needs more neurons or more samples"
+        found = f"the error on the held-out samples is {percent(centred)} of their variation: {cause}"
+        return found if centred > WARNING_LEVEL else ""
+    if not rule.cells and (peak := problem.features.narrower_than(LEAST_PEAK)):
+        place = problem.box.place(peak.point)
+        return f"the errors cannot be trusted: the target has a peak near {place} that Sobol points can miss"
+    found = f"the error is {percent(centred)} of the target's variation: try more neurons, or the preset"
+    return found if centred > WARNING_LEVEL else ""
+
+
+def _on_tolerance(tolerance: float | None, best: Checkpoint, stop: Stop) -> str:
+    if not tolerance:
+        return ""
+    missed = f"the tolerance {tolerance:g} was not reached with {len(best.network)} neurons"
+    if stop != Stop.TOLERANCE:
+        return missed
+    if best.shortfall(tolerance) > 1:
+        return f"{missed}: {FAR_FROM_ORIGIN}"
+    if (error := best.row.get("l2_error", 0.0)) > tolerance:
+        return f"{missed}: the estimate met it, but the error against `exact` is {error:.2e}"
+    return ""
+
+
+def _prospects(traits: Traits) -> str:
+    """What is known of the existence of a solution, for a run that did not converge."""
+    if traits.linear:
+        return "the equation may have no solution"
+    if traits.solvable:
+        return "the equation has a solution, but it is hard to find; give a `guess` near it"
+    return "Newton's method and descent failed, so the equation may have no solution; if it has one, give a `guess`"
+
+
+def _on_accuracy(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
+    if estimate.leaves_range and problem.equation:
+        lowest, highest = problem.equation.range
+        return (
+            f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, so the equation "
+            "may have no solution inside it: check the data, or state the range with `bounds`"
+        )
+    return "" if estimate.is_good else advice(problem, settings, estimate)
+
+
+def _on_choice(problem: Inspected, estimate: Estimate) -> str:
+    """A warning if a nonlinear equation's solution is u = 0 or unstable, so that the user may want another."""
+    traits = problem.traits
+    is_zero = not traits.has_guess or estimate.norm <= 1e-6 * max(map(abs, traits.levels)) * problem.box.volume**0.5
+    if traits.trivial and is_zero:
+        remedy = "try a larger `guess`" if traits.has_guess else "give a `guess`"
+        return f"u = 0 solves this nonlinear equation, and is the solution returned: to look for another, {remedy}"
+    if estimate.unstable and estimate.is_good and not traits.has_guess:
+        return "this solution is unstable, and the equation may have others: give a `guess` near the one you want"
+    return ""

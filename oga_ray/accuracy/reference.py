@@ -1,0 +1,58 @@
+"""The reference solution: a problem's `exact`, or its held-out samples, on points that no run trains on."""
+
+import math
+from functools import cached_property
+
+from torch import Tensor
+
+from oga_ray import kernels
+from oga_ray.estimates.estimate import share
+from oga_ray.formulas.fields import Field, sample
+from oga_ray.greedy.approximation import Approximation
+from oga_ray.inspection.problem import Inspected
+from oga_ray.kernels import passes
+from oga_ray.kernels.activations import Relu
+from oga_ray.kernels.points import Points
+
+CONSTANT = 1e-12  # A smaller variation, relative to the norm, is rounding.
+
+
+class ReferenceSolution:
+    """Measures the L² and H¹ errors of networks by a quadrature."""
+
+    def __init__(self, problem: Inspected, points: Points, weights: Tensor, fields: Tensor) -> None:
+        """`fields` has a row of values at the points, and one for each partial derivative if those are known."""
+        self.problem, self.points, self.weights, self.fields = problem, points, weights, fields
+
+    @cached_property
+    def _work(self) -> Tensor:
+        return kernels.empty_fields(self.points, len(self.fields))
+
+    def errors(self, network: Approximation) -> dict[str, float]:
+        """Absolute errors in the user's units, as far as the problem allows."""
+        known = self.fields[:1] if network.activation == Relu(0) else self.fields
+        work = self._work[: len(known)]
+        kernels.evaluate(self.points, network.activation, network.neurons, network.coefficients, work)
+        factors = [1.0, *(1 / side for side in self.problem.box.sides)][: len(known)]
+        value, *partials = passes.distances(known, work, factors, self.weights)
+        gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
+        sizes = {} if self.problem.equation else dict(zip(("estimated_error", "centred_error"), self._sizes))
+        return {"l2_error": value, **gradient, **{name: share(value, size) for name, size in sizes.items()}}
+
+    @cached_property
+    def _sizes(self) -> tuple[float, float]:
+        """The norm of a fit's values, and that of their variation unless they are constant."""
+        values, weights, samples = self.fields[0], self.weights, self.problem.samples
+        norm = math.sqrt(float(values @ (weights * values)))
+        variation = math.sqrt(float(weights @ (values - weights @ values / weights.sum()).square()))
+        variations = variation, float(samples.values.std()) if samples else 0.0  # Few may be held out.
+        return norm, next((each for each in variations if each > CONSTANT * norm), norm)
+
+
+def exact_fields(problem: Inspected, exact: Field, has_gradient: bool, points: Points, weights: Tensor) -> Tensor:
+    """`exact` and perhaps its gradient at the points. Where u is free up to a constant, its mean is taken out."""
+    x = problem.box.from_unit(points.coordinates)
+    fields = sample(exact.with_gradient, x) if has_gradient else sample(exact, x)[None]
+    if problem.traits.has_null_space:
+        fields[0] -= weights @ fields[0] / weights.sum()
+    return fields

@@ -1,0 +1,57 @@
+"""A problem with all that the package knows of it: the inspected statement, its id, and its exact solution."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from oga_ray.api.trial import has_singularity
+from oga_ray.errors import InputError
+from oga_ray.formulas.fields import Field
+from oga_ray.galerkin.assembly import imbalance
+from oga_ray.inspection.problem import Inspected, inspect
+from oga_ray.problems.identity import content_hash, details
+from oga_ray.problems.probes import Probes
+from oga_ray.problems.statement import Statement
+
+Parameters = tuple[dict[str, float], dict[str, float]]  # All of them, and those that are not derived from others.
+
+
+@dataclass(frozen=True, eq=False)
+class Definition(Inspected):
+    """What a `Problem` holds. The solver's packages take it as an `Inspected`, which has no `exact`."""
+
+    id: str
+    exact: Field | None
+    has_gradient: bool  # Whether `exact` can be differentiated.
+    parameters: dict[str, float]
+    text: str | None = None  # The content of its file.
+
+    @classmethod
+    def of(cls, statement: Statement, exact: Field | None = None, parameters: Parameters = ({}, {})) -> "Definition":
+        """Inspect a statement, and give it an id. A fit's `exact` is its target."""
+        domain, samples, probes = statement.domain, statement.samples, Probes.of(statement.domain)
+        has_gradient = exact is not None and exact.is_differentiable(probes.x)
+        if exact and statement.equation and not has_gradient:
+            raise InputError(f"{exact.label}: must be written in torch operations, to be differentiated")
+        problem = inspect(statement, probes)
+        stated = problem.equation.fingerprint(probes) if problem.equation else None
+        content = {
+            "domain": [[end + 0.0 for end in ends] for ends in (domain.box.lower, domain.box.upper)],
+            "exact": exact and exact.fingerprint(probes.x),
+            "equation": stated,
+            "samples": samples and samples.fingerprint(),
+            **domain.facts(),
+            **({"parameters": parameters[0]} if parameters[0] else {}),
+            **details(domain, exact, problem.equation, problem.traits.levels, stated["boundary"] if stated else {}),
+        }
+        inspected = statement.label, domain, problem.target, samples, problem.equation, problem.traits, problem.data
+        return cls(*inspected, content_hash(content), exact, has_gradient, parameters[1])
+
+    @cached_property
+    def is_singular(self) -> bool:
+        """Whether a short run finds the solution to be singular at a corner or a hole."""
+        return has_singularity(self)
+
+    @cached_property
+    def imbalance(self) -> float | None:
+        """By how much pure Neumann data fail to have a solution. None if they have one."""
+        return imbalance(self)

@@ -1,0 +1,25 @@
+"""The one place where the setting `form` chooses a discretisation."""
+
+from collections.abc import Callable
+from typing import Any
+
+from oga_ray.collocation.discretisation import Collocation
+from oga_ray.galerkin.discretisation import Galerkin
+from oga_ray.greedy.cost import Cost
+from oga_ray.greedy.discretisation import Discretisation
+from oga_ray.greedy.form import Form
+from oga_ray.inspection.problem import Inspected
+from oga_ray.settings import Settings
+
+DISCRETISATIONS: dict[str, Callable[[Inspected, Settings], Discretisation[Any]]] = {
+    "weak": Galerkin,
+    "residual": Collocation,
+}
+
+
+def discretisation_for(problem: Inspected, settings: Settings) -> Discretisation[Form]:
+    return DISCRETISATIONS[settings.form](problem, settings)
+
+
+def cost_of(problem: Inspected, settings: Settings) -> Cost:
+    return discretisation_for(problem, settings).cost()

@@ -1,0 +1,97 @@
+"""Problem files, the built-in ones among them."""
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from oga_ray.api.problem import Problem, fit_to, with_text
+from oga_ray.errors import CombinationError, InputError, unknown
+from oga_ray.formulas.parameters import overridden
+from oga_ray.geometry.box import MAX_DIM
+from oga_ray.keys import read_table
+from oga_ray.problems.builtin import BUILTIN, builtin_names
+from oga_ray.problems.equation import STARTS, TERMS
+from oga_ray.problems.samples import Samples
+from oga_ray.settings import whole_number
+from oga_ray.tables import files as tables
+from oga_ray.tables.encodings import decode
+
+MAX_BYTES = 1 << 20
+_KEYS = ("domain", "dim", "time", *STARTS, "parameters", "target", "exact", "equation", "boundary")
+
+
+def load_problem(
+    source: str | os.PathLike[str],
+    dim: int | None = None,
+    *,
+    parameters: Mapping[str, float | str] | None = None,
+    target: str | None = None,
+    inputs: Sequence[str] | None = None,
+    weights: str | None = None,
+    sheet: str | None = None,
+) -> Problem:
+    """The built-in problem of this name, the problem in this TOML file, or a fit to this table.
+
+    `parameters` replace the values that the file gives them. A table is a CSV, TSV, Excel or Parquet file.
+    Its column `target` is fitted as a function of the columns `inputs`, which default to all the others but
+    `weights`. `sheet` chooses among those of a workbook.
+    """
+    label = os.fspath(source)
+    if not is_table(label, target):
+        if (target, inputs, weights, sheet) != (None,) * 4:
+            raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet")
+        return problem_in(_read(label), label, dim, parameters)
+    overridden(None, parameters, label)
+    names = [inputs] if isinstance(inputs, str) else inputs
+    table = tables.read_table(label, [name for name in (target, *(names or ()), weights) if name], sheet)
+    if target is None:
+        raise InputError(
+            f"{label}: name the column to fit, as --target or target=: {', '.join(filter(None, table.names))}"
+        )
+    problem = fit_to(Samples.of_table(table, target, names, weights), Path(label).stem)
+    if dim not in (None, problem.dim):
+        raise CombinationError(f"{label}: has {problem.dim} inputs, but dim is {dim}")
+    return problem
+
+
+def is_table(label: str, target: str | None) -> bool:
+    """Whether a path names a table of samples, and no problem file."""
+    suffix = Path(label).suffix.lower()
+    return suffix in tables.SUFFIXES or (target is not None and suffix != ".toml" and label not in builtin_names())
+
+
+def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, Any] | None = None) -> Problem:
+    """The problem that this TOML text states."""
+    try:
+        table = read_table(tomllib.loads(text), _KEYS, label)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{label}: not valid TOML: {error}; formulas need straight quotes around them") from None
+    if "domain" not in table:
+        raise InputError(f"{label}: domain: is missing")
+    if "dim" in table:
+        written = table.pop("dim")
+        written = int(written) if isinstance(written, str) and written.strip().isdecimal() else written
+        default = whole_number(f"{label}: dim", written, 1, MAX_DIM)
+        dim = default if dim is None else dim
+    equation = read_table(table.pop("equation", {}), TERMS, f"{label}: equation")
+    table["parameters"] = overridden(table.get("parameters"), parameters, label)
+    return with_text(Problem(dim=dim, name=label, **table, **equation), text)
+
+
+def _read(label: str) -> str:
+    names = builtin_names()
+    path = BUILTIN / f"{label}.toml" if label in names else Path(label).expanduser()
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        if isinstance(error, FileNotFoundError) and not path.suffix and path.name == label:
+            raise InputError(unknown("problem", label, names)) from None
+        raise InputError(f"{label}: cannot read the problem file: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{label}: a problem file may have {MAX_BYTES} bytes at most")
+    # Keys and formulas are ASCII, so a byte of an unknown code page is harmless in a comment,
+    # and anywhere else its replacement is refused.
+    return decode(raw)

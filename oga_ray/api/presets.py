@@ -1,0 +1,112 @@
+"""From what the user has set, and a preset, to all the settings of a run."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from oga_ray.api.checks import check_run
+from oga_ray.api.definition import Definition
+from oga_ray.collocation.discretisation import least_degree
+from oga_ray.errors import CombinationError
+from oga_ray.inspection.data import Kind
+from oga_ray.inspection.density import THIN
+from oga_ray.quadrature.rules import MAX_GAUSS_DIM
+from oga_ray.settings import RELU_DICTIONARIES, Settings
+
+Choice = dict[str, Any]
+POLISH = 200  # Iterations at most. They are most of the time of a small network, and give most of its digits.
+NARROW = 0.2  # Of a side.
+NEURONS_FOR_A_PEAK = 512  # With fewer, the weak form is the more accurate one on a narrow peak.
+WAVY = 10.0  # From this wave number on, narrow zones are the crests of waves, and no layers.
+
+
+def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
+    """The checked settings. `given` holds only what the user has set, and may name a preset."""
+    given = dict(given)
+    choices = list(_accurate(problem, given)) if given.pop("preset", None) else []
+    for choice in choices:
+        try:
+            return _checked(problem, choice | given)
+        except CombinationError:
+            continue
+    return _checked(problem, given)
+
+
+def _checked(problem: Definition, chosen: Choice) -> Settings:
+    """The settings with these values, and with those defaults that depend on the problem."""
+    if problem.equation and not problem.elliptic:
+        chosen = chosen | {"form": "residual"} if chosen.get("form", "auto") == "auto" else chosen
+        chosen = {"activation": f"relu{max(3, least_degree(problem.equation))}"} | chosen
+    # The largest inner product makes little sense among neurons of every steepness.
+    if chosen.get("form") == "residual" and chosen.get("method", "oga") == "oga" and chosen.get("gamma", 1) == 1:
+        chosen = {"selection": "gain"} | chosen
+    settings = Settings(**chosen).essential()
+    check_run(problem, settings)
+    return settings
+
+
+def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
+    """The choices of the preset, the best first. Later ones go with more of what a user may have set."""
+    is_rough = _is_rough(problem)
+    has_hole = not is_rough and _has_gauss_rules(problem) and problem.is_singular
+    is_too_small = _has_narrow_peak(problem) and given["neurons"] < NEURONS_FOR_A_PEAK
+    if given.get("form") == "residual" or not (is_rough or has_hole or is_too_small or _has_several_solutions(problem)):
+        degree = max(4, 1 + least_degree(problem.equation)) if problem.equation else 4
+        activation = f"relu{degree}" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
+        plain = {"form": "residual", "activation": activation}
+        yield plain | {"dictionary": "adaptive", "dict_size": _dict_size(problem), "polish": POLISH}
+        yield plain
+    if problem.equation and problem.features.interface:
+        yield {"activation": "relu1" if problem.box.dim == 1 else "relu2", "dictionary": "aligned", "dict_size": 1024}
+    if problem.box.dim > 1:
+        adaptive = {"dict_size": 1024, "dictionary": "adaptive"}
+        if is_rough or is_too_small:  # On smooth solutions, gain is short-sighted.
+            yield adaptive | {
+                "selection": "gain",
+                "activation": "relu2" if _is_steep_on_the_boundary(problem) else "relu3",
+            }
+        yield adaptive
+
+
+def _dict_size(problem: Definition) -> int:
+    dim = problem.box.dim
+    if dim > 6 and (problem.domain.time or not problem.domain.is_box):  # Few useful directions lie along the axes.
+        return 4096
+    return 1024 if dim > 20 or (dim > 1 and problem.wave_number > WAVY * max(1, 4 / dim)) else 256
+
+
+def _has_gauss_rules(problem: Definition) -> bool:
+    """Whether there is a weak form on Gauss rules, which follow rough data and need one derivative less of u."""
+    return problem.elliptic is not None and problem.box.dim <= MAX_GAUSS_DIM
+
+
+def _is_rough(problem: Definition) -> bool:
+    """Whether the solution has kinks, thin layers or singular corners, for which the weak form is the better one."""
+    if not _has_gauss_rules(problem):
+        return False
+    is_thin = min(problem.box.sides) < THIN * max(problem.box.sides)
+    return is_thin or any(problem.features.jumps) or (bool(problem.singular_corners) and problem.is_singular)
+
+
+def _is_steep_on_the_boundary(problem: Definition) -> bool:
+    return any(peak.kind == Kind.VALUE for peak in problem.features.peaks)
+
+
+def _has_narrow_peak(problem: Definition) -> bool:
+    """Whether the data have a peak on which least squares, until it resolves it, can be further off than u = 0."""
+    if not _has_gauss_rules(problem) or problem.box.dim == 1 or problem.wave_number > WAVY:
+        return False
+    narrow = NARROW * (2 if problem.finest_feature < 1 else 1)  # A background makes a peak look wider.
+    return any(max(peak.widths) < narrow for peak in problem.features.peaks)
+
+
+def _has_several_solutions(problem: Definition) -> bool:
+    """Whether the equation may have several solutions. If so we take the weak form, which can test their stability."""
+    return _has_gauss_rules(problem) and not (problem.traits.linear or problem.traits.convex)
+
+
+def _activation(problem: Definition) -> str:
+    """`sin`, which converges faster on smooth solutions, unless the solution is steep in one place. Then `tanh`."""
+    has_layers = problem.finest_feature < 1 and problem.wave_number < WAVY
+    has_layers |= bool(problem.equation) and problem.scales.settling < math.inf  # It decays, as no wave does.
+    return "tanh" if has_layers or problem.samples or problem.is_singular else "sin"

@@ -1,0 +1,129 @@
+"""A problem as users state it."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from oga_ray.api.definition import Definition
+from oga_ray.errors import InputError
+from oga_ray.formulas.fields import Data, Field
+from oga_ray.formulas.parameters import overridden, read_parameters
+from oga_ray.geometry.domain import Domain
+from oga_ray.problems.equation import STARTS, TERMS, Equation
+from oga_ray.problems.samples import HOLDOUT, Samples
+from oga_ray.problems.statement import Statement
+
+
+class Problem:
+    """A function to fit on a domain, or an equation with a condition on each part of the boundary:
+
+        -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source,    or    residual = 0.
+
+    The keywords are the keys of a problem file. Each datum is a number, a formula, or a torch callable from
+    points (m, dim), or from one tensor (m,) per axis, to values (m,). The reaction also takes u (m,), and a
+    residual takes u and its derivatives by name, as in `lambda x, u, u_t, laplace_u: ...`.
+    With `time`, t is one more axis, and the first form gains the term u_t.
+    A nonlinear iteration starts from `guess`, and `bounds` is the range in which u has a meaning.
+    """
+
+    _statement: dict[str, Any] | None = None
+
+    def __init__(
+        self,
+        domain: Sequence[Any] | Mapping[str, Any],
+        *,
+        dim: int | None = None,
+        time: Sequence[float | str] | None = None,
+        parameters: Mapping[str, float | str] | None = None,
+        target: Data | None = None,
+        exact: Data | None = None,
+        diffusion: Data | Sequence[Data] | Sequence[Sequence[Data]] | None = None,
+        convection: Data | Sequence[Data] | None = None,
+        reaction: Data | None = None,
+        source: Data | None = None,
+        residual: Data | None = None,
+        guess: Data | None = None,
+        bounds: Sequence[float | str] | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        initial: Data | None = None,
+        initial_rate: Data | None = None,
+        name: str = "problem",
+    ) -> None:
+        given = {key: value for key, value in locals().items() if key != "self"}
+        scope, free = read_parameters(parameters, f"{name}: parameters")
+        region = Domain.read(domain, dim, time, name, scope)
+        scope = replace(scope, space=region.space, timed=time is not None)
+        stated = [key for key in ("exact", "boundary", *TERMS, *STARTS) if given[key] is not None]
+        if target is not None and stated:
+            raise InputError(f"{name}: target: a fit has no exact, equation, boundary or initial")
+        if target is None and not stated:
+            raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
+        key = "exact" if stated else "target"
+        known = None if given[key] is None else Field(given[key], f"{name}: {key}", scope)
+        equation = Equation(region, name, known, given, scope) if stated else None
+        if unused := [each for each in scope.parameters if each not in scope.used]:
+            raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
+        statement = Statement(name, region, None if stated else known, None, equation)
+        self._definition = Definition.of(statement, known, (scope.parameters, free))
+        self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)}) if parameters else None
+
+    @classmethod
+    def from_samples(
+        cls, x: Any, y: Any, weights: Any = None, *, holdout: float = HOLDOUT, name: str = "samples"
+    ) -> "Problem":
+        """A weighted least-squares fit to values `y` at the rows of `x`.
+
+        If `x` is a DataFrame, `y` and `weights` may name its columns, and the others are the coordinates.
+        They may be dates, and the network then takes a DataFrame with the same columns.
+        The fraction `holdout` is never fitted: `l2_error` is the root mean square error there.
+        """
+        return fit_to(Samples.read(x, y, weights, holdout), name, cls)
+
+    @property
+    def name(self) -> str:
+        return self._definition.name
+
+    @property
+    def dim(self) -> int:
+        """The number of the network's inputs, of which time is one."""
+        return self._definition.box.dim
+
+    def __repr__(self) -> str:
+        domain = self._definition.domain
+        return f"<Problem {self.name} in {domain.space}D{' and time' * bool(domain.time)}>"
+
+
+def _callables(value: object) -> Iterator[object]:
+    """The callables within nested tables and lists."""
+    if callable(value):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _callables(each)
+
+
+def restated(problem: Problem, values: Mapping[str, object]) -> Problem:
+    """The problem with other values for some of its parameters."""
+    statement, original = dict(problem._statement or {}), definition_of(problem)
+    statement["parameters"] = overridden(statement.get("parameters"), values, original.label)
+    return with_text(Problem(**statement), original.text)
+
+
+def with_text(problem: Problem, text: str | None) -> Problem:
+    """The same problem, which now remembers the text of its file."""
+    problem._definition = replace(problem._definition, text=text)
+    return problem
+
+
+def fit_to(samples: Samples, name: str, kind: type[Problem] = Problem) -> Problem:
+    """The problem of fitting these samples, on their bounding box."""
+    problem = kind.__new__(kind)
+    problem._definition = Definition.of(Statement(name, Domain(samples.bounding_box()), None, samples, None))
+    return problem
+
+
+def definition_of(problem: Problem) -> Definition:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, as load_problem returns, not {problem!r}")
+    return problem._definition

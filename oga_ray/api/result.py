@@ -1,0 +1,106 @@
+"""What a finished run gives its caller."""
+
+import html
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from oga_ray.accuracy.last_check import returned
+from oga_ray.api.definition import Definition
+from oga_ray.errors import InputError
+from oga_ray.kernels.network import Network, named
+from oga_ray.loop.run import Run
+from oga_ray.settings import HISTORY_COLUMNS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PROBLEM = "_problem"  # No field, so that a Result compares, copies and pickles by its public parts.
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `solve` returns.
+
+    Attributes:
+        network: On the CPU, in the problem's own coordinates.
+        history: A row per checkpoint, with the columns of `steps/`.
+        stop_reason: Why the run ended.
+        warnings: What is doubtful about it.
+        estimated_error: The L² error over the solution's L² norm, from the data alone.
+        centred_error: The same error over the norm of u - mean(u), which no offset changes. Warnings go by it.
+    """
+
+    network: Network
+    history: pd.DataFrame
+    stop_reason: str
+    warnings: tuple[str, ...]
+    estimated_error: float | None = None
+    centred_error: float | None = None
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """A curve in 1D, a map in 2D, and a slice beyond; with the error, where it is known.
+
+        A slice goes through the centre, at the last time. It is saved if a `path` is given, and a notebook shows it.
+        """
+        from oga_ray.api.picture import draw  # Matplotlib is slow to import.
+
+        if _PROBLEM not in vars(self):
+            raise InputError("only the Result that `solve` has returned can be plotted: a copy lacks the problem")
+        figure = draw(vars(self)[_PROBLEM], self.network)
+        if path is not None:
+            figure.savefig(path, dpi=130)
+        return figure
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the problem, whose callables may not pickle."""
+        return {name: value for name, value in vars(self).items() if name != _PROBLEM}
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name + ':':17}{text}" for name, text in self._facts())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = "".join(f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>" for name, text in self._facts())
+        steps = self.history[["n", "estimated_error", "l2_error", "h1_error", "seconds"]].dropna(axis=1, how="all")
+        table = steps.to_html(index=False, na_rep="", float_format="{:.3g}".format)
+        return f"<table>{rows}</table><details><summary>history</summary>{table}</details>"
+
+    def _facts(self) -> Iterator[tuple[str, str]]:
+        size, dim = self.network.weights.shape
+        yield "network", f"{size} {self.network.activation} neurons in {dim}D"
+        if self.estimated_error is not None:
+            yield "estimated error", f"{self.estimated_error:.2e} of the solution's L2 norm"
+        if self.centred_error is not None:
+            yield "centred error", f"{self.centred_error:.2e} of its variation"
+        for error in self.history[self.history.n == size].l2_error.dropna():
+            yield "L2 error", f"{error:.2e}"
+        yield (
+            "stop reason",
+            self.stop_reason + "".join(f", after {time:.2f} s" for time in self.history.seconds.tail(1)),
+        )
+        yield from (("warning", warning) for warning in self.warnings)
+
+
+def result_of(run: Run, problem: Definition) -> Result:
+    assert run.best is not None
+    estimates = run.best.row["estimated_error"], run.best.row["centred_error"]
+    result = Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), *estimates)
+    vars(result)[_PROBLEM] = problem
+    return result
+
+
+def network_of(run: Run) -> Network:
+    assert run.best is not None
+    return named(returned(run.problem, run.settings.activation, run.best.network), run.problem.variables)
+
+
+def history_of(run: Run) -> pd.DataFrame:
+    rows = [checkpoint.row for checkpoint in run.monitor.checkpoints]
+    return pd.DataFrame(
+        {name: np.array([row.get(name) for row in rows], kind) for name, kind in HISTORY_COLUMNS.items()}
+    )

@@ -1,0 +1,103 @@
+"""One run from start to end, without Ray."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+
+from oga_ray.api.checks import check_memory
+from oga_ray.api.definition import Definition
+from oga_ray.api.discretisations import cost_of
+from oga_ray.api.gpu_model import GpuModel
+from oga_ray.api.presets import settings_for
+from oga_ray.api.problem import Problem, definition_of
+from oga_ray.api.result import Result, result_of
+from oga_ray.api.solver import Solver
+from oga_ray.errors import AccuracyWarning, InputError
+from oga_ray.greedy.cost import Cost
+from oga_ray.kernels.readiness import gpu_fault, has_gpu_hardware
+from oga_ray.loop.run import Run
+from oga_ray.runtime.memory import memory_of
+from oga_ray.runtime.threads import sharing_cores
+from oga_ray.settings import Settings, clean, settings_among
+
+
+def checked_device(problem: Definition, settings: Settings, name: str | torch.device | None) -> torch.device:
+    """The device of this name, or else the faster one, if it works and has the memory for the run."""
+    try:
+        device = _faster_device(cost_of(problem, settings)) if name is None else torch.device(name)
+    except RuntimeError:
+        raise InputError(f"unknown device {name!r}: use cpu or cuda") from None
+    if device.type not in ("cpu", "cuda"):
+        raise InputError(f"unknown device {name!r}: use cpu or cuda")
+    if device.type == "cuda" and (fault := gpu_fault(device)):
+        raise InputError(f"the device {device} was asked for, but {fault}")
+    check_memory(problem, settings, memory_of(device), device.type == "cuda")
+    return device
+
+
+def _faster_device(cost: Cost) -> torch.device:
+    gpu, cpu = torch.device("cuda"), torch.device("cpu")
+    if not has_gpu_hardware():
+        return cpu
+    if torch.cuda.is_available() and not GpuModel.load().beats(torch.get_num_threads(), cost):
+        return cpu
+    if fault := gpu_fault(gpu):
+        warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
+        return cpu
+    return gpu if cost.memory(on_gpu=True) <= memory_of(gpu) else cpu
+
+
+def complete_run(
+    problem: Definition, settings: Settings, device: torch.device, watch: Callable[[Run], None] | None = None
+) -> Run:
+    """Take a run to its end. `watch` is called between the steps."""
+    # Triton launches on the current device.
+    with torch.cuda.device(device if device.type == "cuda" else -1), sharing_cores() as adapt:
+        run = Solver(problem, device).start(settings)
+        while not run.stop:
+            adapt()
+            run.step()
+            if watch and not run.stop:
+                watch(run)
+    return run
+
+
+def solve(
+    problem: Problem,
+    neurons: int,
+    *,
+    activation: str | None = None,
+    dictionary: str | None = None,
+    dict_size: int | None = None,
+    scale: float | None = None,
+    method: str | None = None,
+    selection: str | None = None,
+    polish: int | None = None,
+    tolerance: float | None = None,
+    quadrature: str | None = None,
+    seed: int | None = None,
+    gamma: float | None = None,
+    newton_steps: int | None = None,
+    reference_size: int | None = None,
+    cycles: int | None = None,
+    shrinkage: float | None = None,
+    radius: float | None = None,
+    form: str | None = None,
+    preset: str | None = None,
+    device: str | torch.device | None = None,
+    **misspelt: object,
+) -> Result:
+    """Train a shallow network on `problem`, one neuron at a time.
+
+    docs/settings.md explains the keywords. One that is left out has its default, or else the `preset`'s value.
+    `device` defaults to CUDA where that works and is expected to be faster. Doubts about the result are raised as
+    AccuracyWarning, and kept in `Result.warnings`.
+    """
+    given = {"neurons": neurons} | settings_among(locals()) | misspelt
+    definition = definition_of(problem)
+    settings = settings_for(definition, {name: clean(name, value) for name, value in given.items()})
+    run = complete_run(definition, settings, checked_device(definition, settings, device))
+    for message in run.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return result_of(run, definition)

@@ -1,0 +1,1 @@
+"""The residual form: least-squares collocation. The loop sees it as `discretisation.Collocation`."""

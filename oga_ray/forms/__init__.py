@@ -1,1 +1,0 @@
-"""A problem on points: quadrature, and the weak form."""

@@ -1,0 +1,121 @@
+"""Functions as people write them: of all coordinates or of each, in torch or in NumPy."""
+
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
+from oga_ray.errors import InputError
+from oga_ray.formulas.scope import Scope, Unknowns, axis_named, is_derivative
+
+LAPLACIANS = {"laplace_u": LAPLACIAN, "laplace_laplace_u": Derivative(laplacians=2)}
+GRADIENT = "grad_u"
+Place = int | slice | list[int]  # An argument's columns, among the coordinates and then the slots.
+
+
+class UsersFunction:
+    """Called as f(x, *u), with x of shape (m, dim) and a tensor (m,) for each of its `slots`.
+
+    An argument that is named as a parameter gets its value. So do u, its derivatives and t, and the axes of space if
+    all are named. Other coordinates are taken in order. The function gets copies, to which it may write.
+    """
+
+    def __init__(self, function: Callable[..., object], scope: Scope) -> None:
+        self._function, self._dim, self.slots = function, scope.dim, [VALUE] * bool(scope.unknowns)
+        self._names, optional = argument_names(function)
+        self._fixed = {name: scope.parameter(name) for name in self._names if name in scope.parameters}
+        self._keywords = {name: scope.parameter(name) for name in optional if name in scope.parameters}
+        self.expected = _expected(scope)
+        names = [name for name in self._names if name not in self._fixed]
+        if scope.unknowns >= Unknowns.DERIVATIVES or (scope.unknowns and "u" in names):
+            named = {name: self._slots_of(name, scope) for name in names if _is_of_u(name)}
+            others = [name for name in names if name not in named]
+            found = dict(zip(others, self._coordinates(others, scope))) | named
+            self._places = [found[name] for name in names]
+        elif scope.unknowns:
+            self._places = [*self._coordinates(names[:-1], scope), scope.dim]
+        else:
+            self._places = self._coordinates(names, scope)
+
+    def _coordinates(self, names: list[str], scope: Scope) -> list[Place]:
+        time = next((name for name in ("t", "time") if scope.timed and name in names), None)
+        others = [name for name in names if name != time]
+        dim = scope.space if time or scope.is_initial else scope.dim
+        places: list[Place]
+        if len(others) == dim and (dim > 1 or (time and not scope.is_initial)):
+            axes = [axis for axis in map(axis_named, others[: scope.space]) if axis is not None]
+            places = [*(axes if sorted(axes) == [*range(scope.space)] else range(scope.space)), scope.space]
+        elif len(others) > 1:
+            raise InputError(f"the function takes {len(self._names)} arguments: {self.expected}")
+        else:
+            places = [slice(dim)]
+        return [scope.space if name == time else places[others.index(name)] for name in names] or places
+
+    def _slots_of(self, name: str, scope: Scope) -> Place:
+        def place(term: Derivative | None) -> int:
+            assert term is not None
+            self.slots += [term] * (term not in self.slots)
+            return self._dim + self.slots.index(term)
+
+        if name == GRADIENT:
+            return [place(Derivative((axis,))) for axis in range(scope.space)]
+        return place(LAPLACIANS.get(name) or scope.derivative(name))
+
+    def _arguments(self, x: Tensor, u: tuple[Tensor, ...]) -> list[Tensor]:
+        def at(place: Place) -> Tensor:
+            if isinstance(place, list):
+                return torch.stack([at(index) for index in place], dim=1)
+            return x[:, place] if isinstance(place, slice) or place < self._dim else u[place - self._dim]
+
+        return [at(place).clone() for place in self._places]
+
+    def _call(self, *arguments: object) -> object:
+        mixed = list(arguments)
+        for name, value in self._fixed.items():
+            mixed.insert(self._names.index(name), value)
+        return self._function(*mixed, **self._keywords)
+
+    def __call__(self, x: Tensor, *u: Tensor) -> object:
+        try:
+            return self._call(*self._arguments(x, u))
+        except (InputError, MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            if not x.is_cpu:  # It may hold tensors of its own, or a model, on the CPU.
+                return self(x.cpu(), *(each.cpu() for each in u))
+            arguments = self._arguments(x, u)
+            if any(argument.requires_grad for argument in arguments):  # Through NumPy it would look constant.
+                raise InputError(
+                    f"the function raised {error!r}: it needs torch operations, to be differentiated; {self.expected}"
+                ) from error
+            try:
+                return np.array(self._call(*(argument.numpy() for argument in arguments)))
+            except Exception:
+                raise InputError(f"the function raised {error!r}: {self.expected}") from error
+
+
+def _is_of_u(name: str) -> bool:
+    return is_derivative(name) or name in LAPLACIANS or name == GRADIENT
+
+
+def _expected(scope: Scope) -> str:
+    timed = scope.timed and not scope.is_initial
+    by_axis = (", ".join("xyz"[: scope.space]) if scope.space <= 3 else f"x1, ..., x{scope.space}") + ", t" * timed
+    dim, u = scope.space + timed, ("", ", u", ", u, u_x, laplace_u, ...", ", u, u_n, ...")[scope.unknowns]
+    whole = f"write f(x{u}) for a torch tensor x of shape (m, {dim}), with values of shape (m,)"
+    return whole + f", or f({by_axis}{u})" * (dim > 1)
+
+
+def argument_names(function: Callable[..., object]) -> tuple[list[str], list[str]]:
+    """The names of the arguments that a function needs by position, and those of the others."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # A built-in function.
+        return [], []
+    needed = [
+        each.name for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+    ]
+    return needed, [each.name for each in parameters if each.name not in needed]

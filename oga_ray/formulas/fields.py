@@ -1,0 +1,129 @@
+"""A problem's data as checked functions of position, and their derivatives."""
+
+import contextlib
+import hashlib
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from oga_ray.errors import InputError
+from oga_ray.formulas.callables import UsersFunction
+from oga_ray.formulas.dependence import Dependence, of_callable, of_formula
+from oga_ray.formulas.parser import Expression
+from oga_ray.formulas.scope import Scope
+from oga_ray.formulas.tree import Term
+
+Function = Callable[..., Tensor]
+Data = float | str | Function
+CHUNK = 1 << 16  # Points per call, which bounds the memory of automatic differentiation.
+
+
+class Field:
+    """A number, formula or torch callable of x (m, dim), and of a tensor (m,) for each of its `slots`."""
+
+    def __init__(self, data: object, label: str, scope: Scope) -> None:
+        self.label = label
+        if isinstance(data, numbers.Real) and not isinstance(data, bool):
+            if not math.isfinite(data):
+                raise InputError(f"{label}: is {data}, not a finite number")
+            data = repr(float(data))
+        if not isinstance(data, str) and not callable(data):
+            raise InputError(f"{label}: must be a number or a formula, not {data!r}")
+        try:
+            self._function = Expression(data, scope) if isinstance(data, str) else UsersFunction(data, scope)
+        except InputError as error:
+            raise type(error)(f"{label}: {error}") from None
+        self.slots = self._function.slots
+
+    @property
+    def term(self) -> Term | None:
+        """The tree of a formula. None for a callable."""
+        return self._function.term if isinstance(self._function, Expression) else None
+
+    def dependence(self, x: Tensor) -> Dependence:
+        """How it depends on its `slots`. A callable is tried at the points `x`."""
+        if self.term is not None:
+            return of_formula(self.term, x.shape[1])
+        return of_callable(self._function, x, len(self.slots))
+
+    def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
+        """The values (m,) in float64, which may be NaN or infinite."""
+        try:
+            values = torch.as_tensor(self._function(x, *u), device=x.device)
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except InputError as error:
+            raise InputError(f"{self.label}: {error}") from error.__cause__
+        except Exception as error:
+            raise InputError(f"{self.label}: gives no array of numbers ({error!r})") from error
+        if values.shape not in ((), (len(x),), (len(x), 1)) or values.is_complex():
+            advice = f": {self._function.expected}" if isinstance(self._function, UsersFunction) else ""
+            raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}{advice}")
+        return values.to(torch.float64).reshape(-1).expand(len(x))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        values = self.unchecked(x)
+        self.require(values.isfinite(), x, "is NaN or infinite")
+        return values
+
+    def require(self, holds: Tensor, x: Tensor, complaint: str) -> None:
+        """Raise an InputError with the first point at which a condition does not hold."""
+        if not holds.all():
+            point = ", ".join(f"{coordinate:.6g}" for coordinate in x[~holds][0].tolist())
+            raise InputError(f"{self.label}: {complaint} at ({point})")
+
+    def is_differentiable(self, x: Tensor) -> bool:
+        """Whether torch can differentiate it. A callable that goes through NumPy fails here or looks constant."""
+        values = self(x)
+        with torch.enable_grad(), contextlib.suppress(InputError):
+            return bool(self.term is not None or self(x.clone().requires_grad_()).requires_grad or values.std() == 0)
+        return False
+
+    def with_gradient(self, x: Tensor) -> Tensor:
+        """Values and derivatives, with shape (1 + dim, m)."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self(x)
+            return torch.cat([values[None], derivative(values, x).T]).detach()
+
+    def fingerprint(self, x: Tensor, *u: Tensor) -> str:
+        """What identifies the field: a formula's structure, or a callable's values at the given points."""
+        if isinstance(self._function, Expression):
+            return self._function.canonical
+        return digest(self.unchecked(x, *u).detach().nan_to_num(0.0, 0.0, 0.0))
+
+
+def digest(values: Tensor, bits: int = 32) -> str:
+    """A hash of the values rounded to so many bits, so that machines which differ in the last digit agree."""
+    mantissa, exponent = torch.frexp(values)
+    rounded = torch.ldexp((mantissa * 2**bits).round(), exponent - bits) + 0.0
+    return hashlib.sha256(rounded.numpy().tobytes()).hexdigest()
+
+
+def constant(data: object, label: str, scope: Scope) -> float:
+    """A number, or a formula without coordinates."""
+    return float(
+        Field(data, label, replace(scope, space=0, timed=False))(torch.zeros(1, 1, dtype=torch.float64, device="cpu"))
+    )
+
+
+def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:
+    """The derivative of each value by its own row of `variable`; differentiable itself if `again`."""
+    if not values.requires_grad:
+        return torch.zeros_like(variable)
+    return torch.autograd.grad(values.sum(), variable, retain_graph=True, create_graph=again, materialize_grads=True)[0]
+
+
+def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
+    """`function` at many points, a chunk at a time. Its last axis runs over the points."""
+    out = None
+    for start in range(0, len(x), CHUNK):
+        values = function(*(column[start : start + CHUNK] for column in (x, *more))).detach()
+        out = values.new_empty(*values.shape[:-1], len(x)) if out is None else out
+        out[..., start : start + CHUNK] = values
+    assert out is not None
+    return out

@@ -1,0 +1,29 @@
+"""Formulas as people type them, in the one spelling that the parser knows."""
+
+import re
+
+_SYMBOLS = {"^": "**", "−": "-", "π": "pi", "·": "*", "⋅": "*", "×": "*", "≤": "<=", "≥": ">="}
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+_SYNONYMS = {"ln": "log", "power": "pow", "fabs": "abs", "maximum": "max", "minimum": "min", "sgn": "sign"}
+_SYNONYMS |= {"laplacian": "laplace"}
+_KEYWORD, _ESCAPED = "lambda", "_lambda"  # A common parameter, which Python's parser would not take for a name.
+
+
+def respelt(text: str) -> str:
+    """The formula in Python's syntax. Only functions and π lose their case: D and E do not mean d and e."""
+    text = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda power: f"^({power[0].translate(_SUPERSCRIPTS)})", text)
+    text = re.sub(r"\.([*/^])", r"\1", text.translate(str.maketrans(_SYMBOLS)))  # MATLAB's .* and ./
+    text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))  # Which also gives them the precedence that is meant.
+    text = re.sub(r"(?<![\w.])(np|numpy|math|torch)\.", "", text)
+    text = re.sub(r"\b(Pi|PI)\b", "pi", text)
+    text = re.sub(rf"\b{_KEYWORD}\b(?!.*:)", _ESCAPED, text)
+    return " ".join(re.sub(r"\b[A-Za-z]\w*(?=\s*\()", _function_name, text).split())
+
+
+def unescaped(name: str) -> str:
+    return _KEYWORD if name == _ESCAPED else name
+
+
+def _function_name(match: re.Match[str]) -> str:
+    name = re.sub("^arc", "a", match[0].lower())
+    return _SYNONYMS.get(name, name)

@@ -1,0 +1,1 @@
+"""The weak form: Galerkin's method on a quadrature. The loop sees it as `discretisation.Galerkin`."""

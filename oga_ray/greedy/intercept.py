@@ -1,0 +1,22 @@
+"""The intercept: a neuron without weights, which is a constant.
+
+With it in the span, adding a constant to u changes its coefficient and nothing else. Without it, the other neurons
+have to approximate that constant, and a temperature in kelvin comes out worse than the same one in °C.
+"""
+
+from torch import Tensor
+
+LEAST_NEURONS = 8  # A smaller network has none to spare.
+LARGE_OFFSET = 30  # The norm of u over its variation, up to which the weak form keeps to the paper's algorithm.
+
+
+def intercept_for(neurons: Tensor) -> Tensor:
+    """The neuron (w, b) = (0, 1), of shape (1, dim + 1), on the device of these neurons."""
+    neuron = neurons.new_zeros(1, neurons.shape[1])
+    neuron[:, -1] = 1
+    return neuron
+
+
+def is_intercept(neurons: Tensor) -> Tensor:
+    """Which of these neurons have w = 0."""
+    return ~neurons[:, :-1].any(1)

@@ -1,0 +1,122 @@
+"""Equations that no setting can solve. They are refused when they are stated, with the cause."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.errors import CombinationError
+from oga_ray.geometry.components import Components
+from oga_ray.geometry.domain import PROBES, scattered_over
+from oga_ray.inspection.data import Kind
+from oga_ray.inspection.landmarks import SearchedDatum
+from oga_ray.inspection.probes import MarkedProbes
+from oga_ray.inspection.tracing import Trace, plain_points
+from oga_ray.problems.boundary import BOUNDARY_PROBES
+from oga_ray.problems.equation import Equation
+from oga_ray.problems.operators import Operator
+from oga_ray.problems.probes import Probes
+
+SHORT_WAVES = (1e5, 1e6)  # Wave numbers across the box, at which the highest derivatives outweigh all others.
+MOST_DIRECTIONS = 8  # Axes along which waves are tried, besides two diagonals.
+BACKWARDS = "it runs backwards in time, or is elliptic in it, so short waves grow without bound and it is ill posed"
+BACKWARDS_REMEDY = "check the sign of the highest derivatives"
+
+
+def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probes, is_linear: bool) -> None:
+    """Raise an InputError if the equation runs backwards in time, lacks a derivative, or leaves a level of u free."""
+    if equation.lacks_weak_form and equation.divergence:
+        _check_diffusion(equation, data, probes)
+    if equation.domain.time and is_linear:
+        x = probes.x[:BOUNDARY_PROBES]
+        slopes = equation.operator.tangent(x, x, equation.operator.constant_jet(x))[1]
+        if (is_backward := runs_backwards(equation, slopes.nan_to_num(0.0, 0.0, 0.0))).any():
+            place = equation.domain.box.place(tuple(equation.domain.box.to_unit(x[is_backward])[:, 0].tolist()))
+            raise CombinationError(f"{equation.label}: equation: at {place} {BACKWARDS}: {BACKWARDS_REMEDY}")
+    if equation.domain.holes and not equation.domain.time:
+        _check_components(equation, data, probes)
+
+
+def runs_backwards(equation: Equation, slopes: Tensor) -> Tensor:
+    """Hadamard's test at each point, from the slopes by each term: whether the growth of waves is unbounded in |k|."""
+    operator, sides = equation.operator, np.array(equation.domain.box.sides[:-1])
+    directions = [
+        *np.eye(operator.space)[:MOST_DIRECTIONS],
+        np.ones(operator.space),
+        (-1.0) ** np.arange(operator.space),
+    ]
+    found = np.zeros(slopes.shape[1], bool)
+    for direction in np.unique(directions, axis=0):
+        short, shorter = (growth_rates(operator, slopes.numpy(), number * direction / sides) for number in SHORT_WAVES)
+        found |= (shorter.real > 2 * np.abs(short.real)) & (shorter.real > 1e-9 * np.abs(shorter))
+    return torch.from_numpy(found)
+
+
+def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """At each point, the s of largest real part for which exp(st + ik·x) solves the linearised operator, or else 0."""
+    a = np.zeros((3, slopes.shape[1]), complex)
+    for term, own in zip(operator.terms, slopes):
+        symbol = math.prod(1j * k[axis] for axis in term.axes if axis < operator.space) * (-k @ k) ** term.laplacians
+        a[min(2, term.axes.count(operator.space))] += symbol * own
+    with np.errstate(all="ignore"):
+        if not a[2].any():
+            return np.nan_to_num(-a[0] / a[1], posinf=0, neginf=0)
+        root = np.sqrt(a[1] ** 2 - 4 * a[2] * a[0])
+        q = -(a[1] + np.where((a[1].conj() * root).real < 0, -root, root)) / 2
+        one, other = a[0] / q, q / a[2]
+        return np.nan_to_num(np.where(np.isfinite(other) & (other.real > one.real), other, one), posinf=0, neginf=0)
+
+
+def _check_diffusion(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) -> None:
+    """Refuse a diffusion without a gradient in an equation that has no weak form."""
+    assert equation.divergence is not None
+    only = f"only the weak form does without its gradient, and there is none for {equation.lacks_weak_form}"
+    if not equation.divergence.diffusion.is_differentiable(probes.x):
+        raise CombinationError(f"{equation.label}: equation.diffusion: must be written in torch operations: {only}")
+    for datum in data:
+        if datum.kind == Kind.DIFFUSION and (point := _jump_in_space(datum)):
+            raise CombinationError(
+                f"{equation.label}: equation.diffusion: jumps at {datum.box.place(point)}: {only}; "
+                "give it a smooth transition"
+            )
+
+
+def _jump_in_space(datum: SearchedDatum) -> tuple[float, ...] | None:
+    for axis in (axis for axis in datum.axes if axis < datum.domain.space):
+        trace = Trace(datum, axis, np.concatenate([plain_points(datum), datum.landmarks]))
+        for point, crossings in zip(trace.through, trace.crossings):
+            if len(crossings):
+                return tuple(np.where(np.arange(len(point)) == axis, crossings[0], point))
+    return None
+
+
+def _check_components(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) -> None:
+    """Refuse a domain with a connected component in which no term and no condition fixes the level of u."""
+    domain, parts = equation.domain, equation.boundary
+    pieces = Components(domain, [part.face.axis for part in parts if part.face and part.condition.type == "periodic"])
+    inside, borders = MarkedProbes.at_landmarks(probes, data).x, []
+    for part in (part for part in parts if part.condition.type != "periodic"):
+        own = scattered_over(part.surface.window, PROBES)
+        own = own[:, part.holds(own)]
+        unit, normal = part.surface.at(own if part.found is None else torch.cat([own, part.found], dim=1))
+        x, within = (domain.box.from_unit(each) for each in (unit, unit - 1e-9 * normal.T))
+        borders.append((equation.operators[part], x, normal, within))
+    places = torch.cat([inside, *(within for *_, within in borders)])
+    free = set((numbers := pieces.of(places)).tolist()) - {0}
+    if len(free) < 2:
+        return
+    for operators, x, normal, within in [([equation.operator], inside, inside, inside), *borders]:
+        for operator in operators:
+            jet = torch.full(
+                (len(operator.terms), len(x)), 1.37 * equation.typical or 0.37, dtype=x.dtype, device=x.device
+            )
+            free -= set(pieces.of(within[operator.tangent(x, normal, jet)[1][0] != 0]).tolist())
+    if free:
+        place = domain.box.place(tuple(domain.box.to_unit(places[numbers == min(free)])[:, 0].tolist()))
+        raise CombinationError(
+            f"{equation.label}: boundary: the cut-outs separate the piece around {place} from the rest, and nothing "
+            "fixes the level of u in it, so there is no solution or no unique one: give it a Dirichlet or Robin "
+            "condition, or cut it out too"
+        )

@@ -1,0 +1,83 @@
+"""The result of inspecting a statement. It is what the solver is handed, and it has data but no exact solution."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from oga_ray.inspection.corners import Corner, find_singular_corners
+from oga_ray.inspection.data import Kind
+from oga_ray.inspection.density import Distribution, distributions_for, expected_layers, narrow_zones
+from oga_ray.inspection.features import Features, Zone, find_features
+from oga_ray.inspection.inventory import derived_data, given_data
+from oga_ray.inspection.landmarks import SearchedDatum
+from oga_ray.inspection.posedness import check_posed
+from oga_ray.inspection.scales import Scales, scales_of, wave_number_of
+from oga_ray.inspection.traits import Traits, classify
+from oga_ray.problems.probes import Probes
+from oga_ray.problems.statement import Statement
+
+
+@dataclass(frozen=True, eq=False)
+class Inspected(Statement):
+    """An immutable statement with all that is known of it. What takes time to find is found once, when it is first
+    needed.
+    """
+
+    traits: Traits
+    data: tuple[SearchedDatum, ...]  # The target, or the equation's given data.
+
+    @cached_property
+    def features(self) -> Features:
+        """The jumps, peaks and steep zones of the data, and the outline of the domain."""
+        return find_features(self, [*(derived_data(self.equation) if self.equation else ()), *self.data])
+
+    @cached_property
+    def scales(self) -> Scales:
+        """The lengths that an equation's coefficients give to its solution."""
+        return scales_of(self, self.traits.levels)
+
+    @cached_property
+    def wave_number(self) -> float:
+        """The wave number that the solution is likely to have, in the unit box."""
+        return wave_number_of(self, self.scales.wave if self.equation else math.inf)
+
+    @cached_property
+    def singular_corners(self) -> Sequence[Corner]:
+        """The edges at which the solution may be singular."""
+        return find_singular_corners(self, self.features) if self.equation else []
+
+    @cached_property
+    def _zones(self) -> list[list[Zone]]:
+        layers = expected_layers(self, self.scales, self.wave_number) if self.equation else [[]] * self.box.dim
+        return narrow_zones(self.features, layers)
+
+    @property
+    def finest_feature(self) -> float:
+        """The width of the narrowest peak or layer, as a share of the box's side. 1 if there is none."""
+        return min((size for own in self._zones for *_, size in own), default=1.0)
+
+    @cached_property
+    def density(self) -> Sequence[Distribution]:
+        """For each axis, the distribution of the collocation points."""
+        return distributions_for(self._zones)
+
+    @cached_property
+    def has_smooth_diffusion(self) -> bool:
+        """Whether torch can differentiate the diffusion, if there is one."""
+        terms = self.equation.divergence if self.equation else None
+        return terms is None or terms.diffusion.is_differentiable(self.domain.probes())
+
+
+def inspect(statement: Statement, probes: Probes) -> Inspected:
+    """Classify an equation, and find the range of its u. Raises an InputError if it is ill posed."""
+    label, domain, target, samples = statement.label, statement.domain, statement.target, statement.samples
+    if statement.equation is None:
+        data = (SearchedDatum(Kind.TARGET, target, domain, is_level=True),) if target else ()
+        return Inspected(label, domain, target, samples, None, Traits(), data)
+    searched = tuple(given_data(statement.equation))
+    equation, traits = classify(statement.equation, searched, probes)
+    # Those that take u are now tried within its range. The others keep the landmarks that have been found.
+    kept = tuple(old if old == new else new for old, new in zip(searched, given_data(equation)))
+    check_posed(equation, kept, probes, traits.linear)
+    return Inspected(label, domain, None, None, equation, traits, kept)

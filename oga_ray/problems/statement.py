@@ -1,0 +1,50 @@
+"""A problem as it was stated, before any inspection."""
+
+from dataclasses import dataclass
+from pathlib import PurePath
+
+from oga_ray.formulas.fields import Field
+from oga_ray.geometry.box import Box
+from oga_ray.geometry.domain import Domain
+from oga_ray.problems.divergence import Divergence
+from oga_ray.problems.equation import Equation
+from oga_ray.problems.samples import Samples
+from oga_ray.tables.variables import Variables
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A domain, and one of three: a target function, samples, or an equation."""
+
+    label: str  # The name or the path that the user gave, for messages.
+    domain: Domain
+    target: Field | None
+    samples: Samples | None
+    equation: Equation | None
+
+    @property
+    def name(self) -> str:
+        return PurePath(self.label).stem if self.label.lower().endswith(".toml") else self.label
+
+    @property
+    def box(self) -> Box:
+        return self.domain.box
+
+    @property
+    def elliptic(self) -> Divergence | None:
+        """The terms of the equation, if it has a weak form."""
+        return self.equation.divergence if self.equation and not self.equation.lacks_weak_form else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is an elliptic equation on a box, with a scalar diffusion and one condition on each face."""
+        if not (self.equation and self.elliptic and self.elliptic.diffusion.is_scalar and self.domain.is_box):
+            return False
+        return all(part.found is None for part in self.equation.boundary)
+
+    @property
+    def variables(self) -> Variables | None:
+        """The names of the network's inputs and output. None for plain coordinates."""
+        if self.domain.time:
+            return Variables.coordinates(self.domain.space, timed=True)
+        return self.samples.variables if self.samples else None

@@ -1,0 +1,1 @@
+"""Points and weights on a domain and its boundary: Gauss rules, cut cells, and scattered points."""
