@@ -89,7 +89,7 @@ def _is_rough(problem: Definition) -> bool:
 
 
 def _is_steep_on_the_boundary(problem: Definition) -> bool:
-    return any(peak.kind == Kind.VALUE for peak in problem.features.peaks)
+    return any(peak.kind == Kind.VALUE and min(peak.widths) < NARROW for peak in problem.features.peaks)
 
 
 def _has_narrow_peak(problem: Definition) -> bool:

@@ -17,9 +17,10 @@ from oga_ray.greedy.update import NotConverged, Projection
 from oga_ray.kernels import upload
 from oga_ray.runtime.algebra import lengths
 
-# The coefficients count as residuals too, with this weight times the relative residual. Without that, neurons crowd
-# into pairs with large opposite coefficients, among which a polish crawls.
-TIKHONOV_FACTOR = 0.1
+# The coefficients count as residuals too, with this weight times the relative residual. With less, neurons crowd into
+# pairs with large opposite coefficients, among which a polish crawls. With more, polynomials, which need such pairs,
+# lose digits.
+TIKHONOV_FACTOR = 0.03
 PROBES = 23  # They estimate a squared distance to 30%. With the residual they fill the kernel's registers evenly.
 BATCH_QUALITY = 0.1  # A batch ends where the gain falls below this share of its first neuron's.
 FLOOR = 3 * RIDGE  # Relative to the target. A smaller residual is rounding.
