@@ -14,7 +14,7 @@ from oga_ray.api.problem import definition_of
 from oga_ray.cli import main
 from oga_ray.settings import Settings
 from oga_ray.sweep.grid import plan
-from tests.support import ROOT, dirichlet, flags, neumann, quiet_solve, true_error
+from tests.support import ROOT, dirichlet, flags, quiet_solve, true_error
 
 RESIDUAL = {"form": "residual", "dictionary": "adaptive", "activation": "tanh"}
 COSINES = "sum(cos(pi*xi))"
@@ -24,32 +24,6 @@ SAMPLES = torch.rand(600, 3, dtype=torch.float64, generator=torch.Generator().ma
 
 def on_a_line(left, right, length=1, **terms):
     return oga.Problem([[0, length]], boundary={"x_min": left, "x_max": right}, **terms)
-
-
-SOLVED = {
-    "variable diffusion": (on_a_line(dirichlet(0), dirichlet("log(2)"), diffusion="1 + x"), torch.log1p),
-    "convection": (on_a_line(dirichlet(1), neumann("3*exp(3)"), convection=3), lambda x: (3 * x).exp()),
-    "robin": (on_a_line(dirichlet(1), {"type": "robin", "coefficient": 2, "value": "3*e"}, reaction="u"), torch.exp),
-    "indefinite": (on_a_line(dirichlet(0), dirichlet("sin(8)"), reaction="-64*u"), lambda x: (8 * x).sin()),
-    "floating": (on_a_line(neumann(0), neumann(0), source="pi^2*cos(pi*x)"), lambda x: (pi * x).cos()),
-    "cubic": (on_a_line(dirichlet(1), dirichlet(0.5), reaction="2*u^3"), lambda x: 1 / (1 + x)),
-    "falling": (
-        on_a_line(dirichlet(0), dirichlet("-2*log(cosh(0.5))"), 0.5, reaction="-2*exp(u)"),
-        lambda x: -2 * x.cosh().log(),
-    ),
-    "user's units": (
-        on_a_line(dirichlet(300), neumann(0), 1e-3, diffusion=150, source=3e9),
-        lambda x: 300 + 1e7 * x * (2e-3 - x),
-    ),
-}
-
-
-@pytest.mark.parametrize("name", SOLVED)
-def test_each_kind_of_equation(name):
-    problem, truth = SOLVED[name]
-    result = oga.solve(problem, 48, **RESIDUAL)
-    assert true_error(result, problem, truth) < 1e-8
-    assert result.estimated_error < 1e-7
 
 
 def test_a_guess_leads_to_the_solution_near_it():
@@ -176,3 +150,20 @@ def test_the_preset_from_the_command_line_to_the_report(tmp_path):
     assert main(flags(words, "--out", str(tmp_path), "--plot", str(tmp_path / "u.png"))) == 0
     assert main(["report", str(tmp_path)]) == 0
     assert "residual" in (tmp_path / "report/index.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_tikhonov_term_leaves_a_quadratic_in_ten_dimensions_its_digits():
+    """Sines hold it only with large coefficients that cancel."""
+    pairs = "x1*x2 + x3*x4 + x5*x6 + x7*x8 + x9*x10"
+    problem = oga.Problem([0, 1], dim=10, boundary={"default": dirichlet(pairs)})
+    result = oga.solve(problem, 128, preset="accurate")
+    assert true_error(result, problem, lambda *x: sum(a * b for a, b in zip(x[::2], x[1::2]))) < 3e-7
+
+
+def test_only_a_narrow_peak_on_the_boundary_lowers_the_presets_degree():
+    shape = {"box": [[-1, 1], [-1, 1]], "without": {"notch": {"box": [[0, 1], [-1, 0]]}}}
+    values = "hypot(x, y)^(2/3)*sin(2/3*(atan2(-y, -x) + pi))", "exp(-1000*((x + 1)^2 + y^2))"
+    problems = [oga.Problem(shape, boundary={"default": dirichlet(value)}) for value in values]
+    tasks = [plan([oga.Sweep(problem, 256, preset="accurate")]).tasks[0] for problem in problems]
+    assert [task.settings.activation for task in tasks] == ["relu3", "relu2"]

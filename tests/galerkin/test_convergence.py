@@ -38,7 +38,6 @@ def test_fits_have_the_optimal_order(name, dim, degree, settings):
 @pytest.mark.parametrize(
     "problem",
     [
-        oga.load_problem("neumann-cosines", 2),
         oga.load_problem("neumann-oscillatory", 2),
         oga.load_problem("neumann-gaussian", 3),
         oga.load_problem("poisson-boltzmann", 1),

@@ -16,7 +16,7 @@ from oga_ray.store.migration import prepare
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 from tests.support import BIN, ROOT, command, flags, quiet_solve
 
-FIXTURES = ROOT / "tests/sweep"
+FIXTURES = ROOT / "tests/store"
 VERSIONS = [1, 2, 3]
 FURTHER = [  # The runs of format_2_further, whose values/ its release wrote with `oga evaluate`.
     "burgers.toml --activation tanh",
@@ -160,3 +160,13 @@ def test_a_network_that_the_first_release_saved_with_torch():
     assert isinstance(network, oga.Network)
     fresh = quiet_solve(oga.load_problem("sines", 2), 8).network
     torch.testing.assert_close(network([[0.3, 0.6]]), fresh([[0.3, 0.6]]), rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_that_an_earlier_release_pickled(version):
+    result = torch.load(FIXTURES / f"format_{version}/result.pt", weights_only=False)
+    assert isinstance(result, oga.Result)
+    assert (result.stop_reason, result.centred_error, result.history.n.max()) == ("neurons", None, 8)
+    assert "8 relu3 neurons in 2D" in repr(result)
+    fresh = quiet_solve(oga.load_problem("sines", 2), 8).network
+    torch.testing.assert_close(result.network([[0.3, 0.6]]), fresh([[0.3, 0.6]]), rtol=1e-10, atol=0)
