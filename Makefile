@@ -27,7 +27,7 @@ lint: setup
 	$(BIN)/lint-imports
 
 docs: setup
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m manual.site
 
 gallery: setup
 	$(BIN)/python -m manual.gallery

@@ -1,14 +1,16 @@
 site_name: oga-ray
+docs_dir: build/docs  # Which manual/site.py fills from docs/.
 site_dir: site
 use_directory_urls: false  # So that the site opens from the disk.
-strict: true
-validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
-hooks: [manual/hooks.py]
 theme:
-  name: material
   font: false  # Or each page would ask another host for it.
   features: [content.code.copy, navigation.sections]
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables, { toc: { permalink: true } }]
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: { permalink: true }
 extra_css: [site.css]
 plugins:
   - search
@@ -30,4 +32,4 @@ nav:
   - gallery.md
   - Use: [problems.md, tables.md, settings.md, errors.md, sweeps.md, results.md, cluster.md]
   - Figures: [accuracy.md, paper.md, performance.md]
-  - Reference: [api.md, upgrading.md, architecture.md]
+  - Reference: [method.md, api.md, upgrading.md, architecture.md]

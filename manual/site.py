@@ -1,0 +1,51 @@
+"""Builds the manual into site/, with Zensical.
+
+The pages are written for a reader of the repository: they link to its files, and hold formulas in TeX. The site gets
+copies without those links, and formulas in MathML, which a browser typesets with no script from another host.
+"""
+
+import html
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from latex2mathml.converter import convert
+
+ROOT = Path(__file__).resolve().parent.parent
+DOCS, PAGES, SITE = ROOT / "docs", ROOT / "build/docs", ROOT / "site"
+_LINK = re.compile(r"(?<!!)\[([^\]\n]+)\]\((?!https?:|#)([^)#]+)(#[^)]*)?\)")
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def for_the_site(markdown: str, folder: Path) -> str:
+    """A link to a file outside docs/ becomes its text."""
+
+    def shown(link: re.Match[str]) -> str:
+        text, target = link[1], (folder / link[2]).resolve()
+        if target.is_relative_to(DOCS):
+            return f"[{text}]({target.relative_to(DOCS)}{link[3] or ''})"
+        path = str(target.relative_to(ROOT))
+        return f"`{path}`" if text.strip("/`") in path else f"{text} (`{path}`)"
+
+    return _LINK.sub(shown, markdown).replace("](docs/", "](")
+
+
+def typeset(page: str) -> str:
+    """The HTML with MathML in place of TeX."""
+    return _FORMULA.sub(lambda m: convert(html.unescape(m[2]), display="block" if m[1] == "div" else "inline"), page)
+
+
+def main() -> None:
+    shutil.rmtree(PAGES, ignore_errors=True)
+    shutil.copytree(DOCS, PAGES)
+    for source, name in [(ROOT / "README.md", "index.md"), *((page, page.name) for page in DOCS.glob("*.md"))]:
+        (PAGES / name).write_text(for_the_site(source.read_text(), source.parent))
+    subprocess.run([sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True)
+    for page in SITE.glob("*.html"):
+        page.write_text(typeset(page.read_text()))
+
+
+if __name__ == "__main__":
+    main()
