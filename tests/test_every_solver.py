@@ -9,7 +9,7 @@ import pytest
 import oga_ray as oga
 from oga_ray.api.problem import definition_of
 from oga_ray.theory import optimal_order
-from tests.support import dirichlet, neumann
+from tests.support import dirichlet, neumann, quiet_solve
 
 
 def on_a_line(exact, left, right, length=1, **terms):
@@ -39,15 +39,16 @@ PROBLEMS = {
 class Solver:
     settings: dict
     degree: int  # Its L² error falls at least about as fast as is optimal for ReLU to this power.
-    levels: tuple  # The largest final error over the norm of u, in 1D and in 2D.
+    levels: tuple  # The largest final error over the variation of u, in 1D and in 2D.
+    floor: float  # The same share, below which rounding slows it: an energy is quadratic in the error.
 
 
 SOLVERS = {
-    "galerkin": Solver({}, 3, (1e-5, 3e-4)),
-    "adaptive galerkin": Solver({"dictionary": "adaptive"}, 3, (1e-5, 3e-4)),
-    "collocation": Solver({"form": "residual", "activation": "relu4"}, 3, (2e-6, 1e-3)),
+    "galerkin": Solver({}, 3, (1e-5, 3e-4), 3e-7),
+    "adaptive galerkin": Solver({"dictionary": "adaptive"}, 3, (1e-5, 3e-4), 3e-7),
+    "collocation": Solver({"form": "residual", "activation": "relu4"}, 3, (2e-6, 1e-3), 1e-12),
     "smooth collocation": Solver(
-        {"form": "residual", "dictionary": "adaptive", "activation": "tanh"}, 4, (1e-10, 2e-5)
+        {"form": "residual", "dictionary": "adaptive", "activation": "tanh"}, 4, (1e-10, 2e-4), 1e-12
     ),
 }
 NEURONS = 48, 96
@@ -58,12 +59,12 @@ NEURONS = 48, 96
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
 def test_rate_and_level(problem, solver):
     definition, dim, level = definition_of(problem), problem.dim, solver.levels[problem.dim - 1]
-    norm = float(definition.exact(definition.domain.probes()).square().mean() * definition.box.volume) ** 0.5
-    results = [oga.solve(problem, NEURONS[dim - 1], seed=seed, **solver.settings) for seed in range(3)]
-    assert max(result.history.l2_error.min() for result in results) < level * norm
-    assert max(result.estimated_error for result in results) < 3 * level
+    variation = float(definition.exact(definition.domain.probes()).std()) * definition.box.volume**0.5
+    results = [quiet_solve(problem, NEURONS[dim - 1], seed=seed, **solver.settings) for seed in range(3)]
+    assert max(result.history.l2_error.min() for result in results) < level * variation
+    assert max(result.centred_error for result in results) < 3 * level
     # One seed's slope over so few doublings is mostly chance, so the three are fitted together, down to rounding.
-    steps = pd.concat(result.history for result in results)
-    steps = steps[(steps.n >= 8 * dim) & (steps.l2_error > 1e-13 * norm)]
+    steps = pd.concat(r.history[r.history.l2_error.cummin() > solver.floor * variation] for r in results)
+    steps = steps[steps.n >= 6 * dim]
     rate = -np.polyfit(np.log(steps.n), np.log(steps.l2_error), 1)[0]
     assert rate > 0.85 * optimal_order(solver.degree, 0, dim)

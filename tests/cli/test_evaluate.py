@@ -61,7 +61,7 @@ def test_a_table_is_fitted_and_evaluated_by_its_names(tmp_path, monkeypatch):
 
 
 def test_a_run_of_the_first_format_has_its_domain_in_its_problem_file(tmp_path):
-    out = shutil.copytree(ROOT / "tests/sweep/format_1", tmp_path / "old")
+    out = shutil.copytree(ROOT / "tests/store/format_1", tmp_path / "old")
     run_id = pd.read_parquet(out / "runs").query("problem == 'sines'").run_id.iloc[0]
     assert main(["evaluate", str(out), "--run", run_id, "--grid", "3", "--out", str(tmp_path / "u.csv")]) == 0
     assert pd.read_csv(tmp_path / "u.csv").iloc[4].tolist() == pytest.approx([0.5, 0.5, 1], abs=0.05)

@@ -16,8 +16,10 @@ class Background:
 
     def __init__(self, words, env, log):
         self._log = log
+        # Tests that a shell has put in the background would pass on its deafness to Ctrl-C.
+        words = ["env", "--default-signal=INT", *map(str, words)]
         with log.open("w") as file:
-            self.process = subprocess.Popen(list(map(str, words)), env=env, cwd=ROOT, stdout=file, stderr=file)
+            self.process = subprocess.Popen(words, env=env, cwd=ROOT, stdout=file, stderr=file)
 
     @property
     def output(self):

@@ -165,7 +165,7 @@ def test_the_automatic_quadrature_refines_itself_for_data_that_it_cannot_resolve
     rough = oga.Problem([[0, 1]], source="1e6 * sin(5000*x) + 2", boundary={"default": dirichlet(0)})
     points = finished_run(rough, 16).monitor.checkpoints
     assert points[-1].row["points"] > points[0].row["points"]
-    assert not points[-1].is_exploited
+    assert not points[-1].overfits
 
 
 def test_an_equation_without_solution_does_not_converge_in_silence():
