@@ -14,7 +14,7 @@ _spent = _Spent()
 
 
 def set_up_so_far() -> float:
-    """In this thread."""
+    """The seconds that this thread has spent on set-up, such as compiling kernels."""
     return _spent.on_set_up
 
 
@@ -23,12 +23,13 @@ def now() -> float:
 
 
 def add_set_up(seconds: float) -> None:
-    """For time that was spent in waiting for another process's set-up."""
+    """Count these seconds as set-up, such as a wait for another process's."""
     _spent.on_set_up += seconds
 
 
 @contextlib.contextmanager
 def setting_up() -> Iterator[None]:
+    """Stop the clock within this block."""
     stopped_at = now()
     try:
         yield

@@ -1,5 +1,6 @@
 """The warning for a large or doubtful estimate: the likely cause, its place, and what to try."""
 
+import json
 import math
 
 from oga_ray.estimates.estimate import Doubt, Estimate
@@ -27,9 +28,7 @@ def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
         tries = {"preset": "accurate"}
     new = {name: value for name, value in tries.items() if getattr(settings, name, None) != value}
     new = new or {"neurons": 4 * settings.neurons}
-    words = ", ".join(
-        f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}" for name, value in new.items()
-    )
+    words = ", ".join(f"{name}={json.dumps(value)}" for name, value in new.items())
     found = f"the estimated error is {figure} of the solution's variation, and largest at {place}"
     return f"{found}. Likely cause: {cause}. Try {words}"
 
@@ -59,10 +58,7 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
             "there is then no solution: check the data",
         ),
         Doubt.INFLOW: (f"the flow enters near {place}, where the boundary is `free`", "give a value there"),
-        Doubt.GROWTH: (
-            f"the equation makes small errors grow in time, most near {place}",
-            "try a shorter `time`",
-        ),
+        Doubt.GROWTH: (f"the equation makes small errors grow in time, most near {place}", "try a shorter `time`"),
         Doubt.ILL_POSED: (f"on this solution {BACKWARDS}", BACKWARDS_REMEDY),
         Doubt.NONLINEAR: (
             f"the equation was solved as a linear one, but on this solution it is not, near {place}",

@@ -42,7 +42,7 @@ class Assessor:
             with clock.setting_up():
                 self._estimator = key, estimator_for(self._problem, *key)
         network = network.to(torch.device("cpu"))
-        return self._estimator[1](network.activation, network.neurons, network.coefficients)
+        return self._estimator[1]((network.activation, network.neurons, network.coefficients))
 
     def check_exact(self, independent: Form) -> list[str]:
         """A warning if `exact` does not solve the stated equation."""

@@ -38,9 +38,7 @@ def weak_inconsistency(problem: Inspected, exact: Field, form: WeakForm, known: 
 
 def pointwise_inconsistency(problem: Inspected, exact: Field) -> float:
     """The largest mean residual of `exact` in the equation or a condition, as a share of the size of their terms."""
-    equation = problem.equation
-    assert equation is not None
-    inside = problem.domain.probes()[:BOUNDARY_PROBES]
+    equation, inside = problem.require_equation(), problem.domain.probes()[:BOUNDARY_PROBES]
     placed = [(equation.operator, inside, inside, 1)]
     for part, operators in equation.operators.items():
         x, normal = part.probes()
@@ -51,10 +49,7 @@ def pointwise_inconsistency(problem: Inspected, exact: Field) -> float:
     for operator, x, normal, fold in placed:
         jet = derivatives_of(exact, x, operator.terms, operator.space)
         (values, slopes), right = operator.tangent(x, normal, jet), operator.right(x, normal)
-        size = (
-            (slopes * jet).abs().sum(0)
-            + right.abs()
-            + 0.1 * height * blocks.size(operator, x, normal, 1.0, is_inside=True)
-        )
+        floor = 0.1 * height * blocks.size(operator, x, normal, 1.0, is_inside=True)
+        size = (slopes * jet).abs().sum(0) + right.abs() + floor
         worst = max(worst, float(((values - right).view(fold, -1).sum(0).abs().mean() / size.mean()).nan_to_num(0.0)))
     return worst

@@ -15,7 +15,7 @@ from oga_ray.formulas.fields import derivative
 from oga_ray.greedy.approximation import Approximation
 from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.network import Network
-from oga_ray.problems.operators import Operator, derivatives_of
+from oga_ray.problems.operators import derivatives_of
 
 POINTS = 1024  # More would find a smaller nonlinear region, and slow every short run.
 ROUNDING_POINTS = 192  # Rounding is spread evenly, so these give its size to a few percent.
@@ -67,18 +67,9 @@ def _add_rounding(problem: Inspected, network: Network, best: Checkpoint) -> Non
 
 def _nonlinear_place(problem: Inspected, network: Network) -> tuple[float, ...] | None:
     """A point at which the equation or a condition, on this network, differs from the linear one that was solved."""
-    equation = problem.equation
-    assert equation is not None
-    x = problem.domain.probes()[:POINTS]
-    operator = equation.divergence.reaction_operator if equation.divergence else equation.operator
-    placed: list[tuple[Operator, Tensor, Tensor]] = [(operator, x, x)]
-    placed += [
-        (operator, *part.probes())
-        for part, operators in equation.operators.items()
-        for operator in operators
-        if part.condition.residuals
-    ]
-    for operator, x, normal in placed:
+    equation, inner = problem.require_equation(), problem.domain.probes()[:POINTS]
+    inside = equation.divergence.reaction_operator if equation.divergence else equation.operator
+    for operator, x, normal in [(inside, inner, inner), *equation.on_boundary(only_residuals=True)]:
         jet = derivatives_of(network, x, operator.terms, operator.space)
         offset, slopes = operator.tangent(x, normal, torch.zeros_like(jet))
         defect = (operator.at(x, normal, jet).detach() - offset - (slopes * jet).sum(0)).abs()

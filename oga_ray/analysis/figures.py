@@ -19,14 +19,7 @@ from oga_ray.settings import DEFAULTS
 
 PANEL_KEYS = ("problem", "problem_id", "dim", "activation")
 MOST_CURVES = 12  # In one figure. More are dealt out over several.
-STYLES = (
-    ("-", "o"),
-    ("--", "s"),
-    ("-.", "^"),
-    (":", "D"),
-    ((0, (5, 1, 1, 1, 1, 1)), "v"),
-    ((0, (8, 2)), "P"),
-)
+STYLES = ("-", "o"), ("--", "s"), ("-.", "^"), (":", "D"), ((0, (5, 1, 1, 1, 1, 1)), "v"), ((0, (8, 2)), "P")
 LABELS = {
     "l2_error": "L² error",
     "estimated_error": "estimated relative L² error",
@@ -111,13 +104,7 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
         means = curve.groupby("n").agg(
             error=(column, "mean"), low=(column, "min"), high=(column, "max"), seconds=("seconds", "mean")
         )
-        style: dict[str, Any] = {
-            "color": colour,
-            "linestyle": line,
-            "marker": marker,
-            "markevery": [-1],
-            "markersize": 5,
-        }
+        style: dict[str, Any] = {"color": colour, "linestyle": line, "marker": marker, "markevery": [-1], "ms": 5}
         by_n.plot(means.index, means.error, label=f"{variant}, N = {size}", **style)
         by_n.fill_between(means.index, means.low, means.high, color=colour, alpha=0.15, linewidth=0)
         by_time.plot(means.seconds, means.error, **style)

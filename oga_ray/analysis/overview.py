@@ -23,11 +23,9 @@ def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list
     if warned := done.warnings.count():
         lines.append(f"{warned} finished run(s) warned")
     if unchecked := done.estimated_error.isna().sum():
-        lines.append(
-            f"{unchecked} finished run(s) are unchecked: they were stored before runs had an estimate of their error"
-        )
+        cause = "they were stored before runs had an estimate of their error"
+        lines.append(f"{unchecked} finished run(s) are unchecked: {cause}")
     if earlier := done.centred_error.isna().sum() - unchecked:
-        lines.append(
-            f"{earlier} finished run(s) have no centred error: an earlier release stored them, and warned less"
-        )
+        cause = "an earlier release stored them, and warned less"
+        lines.append(f"{earlier} finished run(s) have no centred error: {cause}")
     return lines, runs

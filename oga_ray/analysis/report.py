@@ -71,9 +71,8 @@ def write_report(folder: Folder, out: Folder) -> str:
                 panel.figure.savefig(image := io.BytesIO(), format=kind, dpi=130)
                 write(f"figures/{panel.name}.{kind}", image.getvalue())
                 panel.figure.set_layout_engine("none")  # It is laid out now.
-            figures.append(
-                {"name": panel.name, "title": panel.title, "png": base64.b64encode(image.getvalue()).decode()}
-            )
+            png = base64.b64encode(image.getvalue()).decode()
+            figures.append({"name": panel.name, "title": panel.title, "png": png})
     shown = []
     for name, table in _tables(runs[runs.run_id.isin(intact)], steps).items():
         write(f"tables/{name}.csv", text.as_csv(table).encode())

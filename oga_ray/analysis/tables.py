@@ -11,28 +11,28 @@ from oga_ray.settings import relu_degree
 from oga_ray.store.schema import IDENTITY
 from oga_ray.theory import optimal_order
 
+# For each error column, the m of its Sobolev norm H^m.
 NORMS = {"l2_error": 0, "h1_error": 1, "h1_axis_sum": 1, "indicator": 0, "estimated_error": 0, "centred_error": 0}
 ALWAYS_SHOWN = ("problem", "dim", "activation", "dictionary", "dict_size")
 
 
 def setting_columns(frame: pd.DataFrame) -> list[str]:
     """The main settings, and those others that tell this frame's configurations apart. Parameters are expanded."""
-    present = [
-        name for name in IDENTITY if name in frame and name not in ("run_id", "seed", "problem_id", "parameters")
-    ]
+    apart = "run_id", "seed", "problem_id", "parameters"
+    present = [name for name in IDENTITY if name in frame and name not in apart]
     present += parameter_columns(frame)
     columns = [name for name in ALWAYS_SHOWN if name in frame]
     columns += [name for name in present if name not in columns and frame[name].nunique(dropna=False) > 1]
     columns += ["form"] * ("form" in present and "form" not in columns and bool((frame.form == "residual").any()))
     stated = [name for name in ("problem", "dim", "parameters") if name in frame]
-    if {"problem", "dim", "problem_id"} <= {*frame} and (
-        frame.groupby(stated, dropna=False).problem_id.nunique() > 1
-    ).any():
+    has_ids = {"problem", "dim", "problem_id"} <= {*frame}
+    if has_ids and (frame.groupby(stated, dropna=False).problem_id.nunique() > 1).any():
         columns.insert(1, "problem_id")  # A file was edited between runs.
     return columns
 
 
 def _checked(steps: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The rows that have a value in this error column. Raises an InputError if a column is missing."""
     if column not in NORMS:
         raise InputError(unknown("error column", column, NORMS))
     if missing := [name for name in ("run_id", "n", "dim", "activation", column) if name not in steps]:

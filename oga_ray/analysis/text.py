@@ -43,14 +43,7 @@ def as_latex(table: pd.DataFrame) -> str:
 
     alignment = "".join("r" if pd.api.types.is_numeric_dtype(table[column]) else "l" for column in table)
     body = [line(row) for row in formatted(table).itertuples(index=False)]
-    lines = [
-        rf"\begin{{tabular}}{{{alignment}}}",
-        r"\hline",
-        line(table.columns),
-        r"\hline",
-        *body,
-        r"\hline",
-    ]
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", line(table.columns), r"\hline", *body, r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 

@@ -47,9 +47,8 @@ def load_problem(
     names = [inputs] if isinstance(inputs, str) else inputs
     table = tables.read_table(label, [name for name in (target, *(names or ()), weights) if name], sheet)
     if target is None:
-        raise InputError(
-            f"{label}: name the column to fit, as --target or target=: {', '.join(filter(None, table.names))}"
-        )
+        columns = ", ".join(filter(None, table.names))
+        raise InputError(f"{label}: name the column to fit, as --target or target=: {columns}")
     problem = fit_to(Samples.of_table(table, target, names, weights), Path(label).stem)
     if dim not in (None, problem.dim):
         raise CombinationError(f"{label}: has {problem.dim} inputs, but dim is {dim}")

@@ -17,9 +17,9 @@ class GpuModel:
     """The defaults are assumptions. `oga doctor` measures a GPU, and leaves its constants for later commands."""
 
     launch: float = 1.5e-5  # Seconds for each operation, with Python's share.
-    wait: float = 3e-5
-    dense_speed: float = 50.0  # In CPU cores of the cost model.
-    line_speed: float = 20.0
+    wait: float = 3e-5  # Seconds for each time that the host waits for a result.
+    dense_speed: float = 50.0  # Of the kernels on scattered points, as a number of CPU cores.
+    line_speed: float = 20.0  # The same for those that sum along the lines of a grid.
 
     @staticmethod
     def path() -> Path:

@@ -61,10 +61,8 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     if problem.box.dim > 1:
         adaptive = {"dict_size": 1024, "dictionary": "adaptive"}
         if is_rough or is_too_small:  # On smooth solutions, gain is short-sighted.
-            yield adaptive | {
-                "selection": "gain",
-                "activation": "relu2" if _is_steep_on_the_boundary(problem) else "relu3",
-            }
+            activation = "relu2" if _is_steep_on_the_boundary(problem) else "relu3"
+            yield adaptive | {"selection": "gain", "activation": activation}
         yield adaptive
 
 

@@ -79,15 +79,12 @@ class Result:
             yield "centred error", f"{self.centred_error:.2e} of its variation"
         for error in self.history[self.history.n == size].l2_error.dropna():
             yield "L2 error", f"{error:.2e}"
-        yield (
-            "stop reason",
-            self.stop_reason + "".join(f", after {time:.2f} s" for time in self.history.seconds.tail(1)),
-        )
+        after = "".join(f", after {time:.2f} s" for time in self.history.seconds.tail(1))
+        yield "stop reason", self.stop_reason + after
         yield from (("warning", warning) for warning in self.warnings)
 
 
 def result_of(run: Run, problem: Definition) -> Result:
-    assert run.best is not None
     estimates = run.best.row["estimated_error"], run.best.row["centred_error"]
     result = Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), *estimates)
     vars(result)[_PROBLEM] = problem
@@ -95,12 +92,10 @@ def result_of(run: Run, problem: Definition) -> Result:
 
 
 def network_of(run: Run) -> Network:
-    assert run.best is not None
     return named(returned(run.problem, run.settings.activation, run.best.network), run.problem.variables)
 
 
 def history_of(run: Run) -> pd.DataFrame:
     rows = [checkpoint.row for checkpoint in run.monitor.checkpoints]
-    return pd.DataFrame(
-        {name: np.array([row.get(name) for row in rows], kind) for name, kind in HISTORY_COLUMNS.items()}
-    )
+    columns = HISTORY_COLUMNS.items()
+    return pd.DataFrame({name: np.array([row.get(name) for row in rows], kind) for name, kind in columns})

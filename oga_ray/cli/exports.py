@@ -24,11 +24,13 @@ _CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
 
 @dataclass(frozen=True)
 class Field:
+    """A network's values at the points x, and perhaps its gradient."""
+
     variables: Variables
     x: np.ndarray
     values: np.ndarray
     gradient: np.ndarray | None
-    grid: np.ndarray | None  # Which of a grid's points these are.
+    grid: np.ndarray | None  # If they lie on a grid: a mask of its shape, which is true at those in the domain.
 
     @property
     def shape(self) -> tuple[int, ...] | None:
@@ -36,6 +38,7 @@ class Field:
 
 
 def checked(path: Path) -> Path:
+    """The path, if its suffix is known and its folder can be written to."""
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"--out: {path} must end in .csv, .parquet or .vtu")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
@@ -49,7 +52,7 @@ def check_dimension(path: Path, dim: int, shape: tuple[int, ...] | None) -> None
 
 
 def write(path: Path, field: Field) -> None:
-    """Whole or not at all."""
+    """Write the file in the format of its suffix. A failure leaves no part of it."""
     temporary, kind = path.with_name(f".{uuid.uuid4().hex}{path.suffix}"), path.suffix.lower()
     try:
         if kind == ".vtu":
@@ -65,7 +68,7 @@ def write(path: Path, field: Field) -> None:
 
 
 def _frame(field: Field) -> pd.DataFrame:
-    """A derivative by a date is per day."""
+    """A row for each point. Inputs that were dates are dates again, and a derivative by one is per day."""
     names, output = field.variables, field.variables.output
     columns = {
         name: pd.to_datetime(np.round(x * (86_400_000 / per_day)).astype(np.int64), unit="ms") if per_day else x
@@ -79,6 +82,7 @@ def _frame(field: Field) -> pd.DataFrame:
 
 
 def _drawn_axes(dim: int, shape: tuple[int, ...] | None) -> list[int]:
+    """The axes that a mesh keeps. Beyond 3D, a slice drops those along which it has one point."""
     return [axis for axis in range(dim) if dim <= 3 or shape is None or shape[axis] > 1]
 
 

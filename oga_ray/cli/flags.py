@@ -67,33 +67,23 @@ def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> Non
     axis: dict[str, Any] = {"nargs": "+", "action": _Values}
     problems = f"a TOML file, a table (CSV, TSV, Excel, Parquet), or a built-in one: {', '.join(builtin_names())}"
     group.add_argument("--problem", metavar="NAME", type=_problems, help=problems, **axis)
-    group.add_argument(
-        "--dim", type=partial(values_in, kind=int), metavar="N", help="dimension (default: the problem's)", **axis
-    )
-    group.add_argument(
-        "--parameter",
-        type=_parameter,
-        nargs="+",
-        action="extend",
-        metavar="NAME=X",
-        help="one of the problem's [parameters] (default: its value there)",
-    )
+    text = "dimension (default: the problem's)"
+    group.add_argument("--dim", type=partial(values_in, kind=int), metavar="N", help=text, **axis)
+    text = "one of the problem's [parameters] (default: its value there)"
+    group.add_argument("--parameter", type=_parameter, nargs="+", action="extend", metavar="NAME=X", help=text)
     for name, rule in CHOICES.items():
         names = ["--seeds", "--seed"] if name == "seed" else [_flag(name)]
         text = f"{rule['help']} (default: {(DEFAULTS | SHOWN_DEFAULTS)[name]})"
         metavar = {int: "N", float: "X", str: "NAME"}[rule["kind"]]
-        group.add_argument(
-            *names, dest=name, type=partial(values_in, kind=rule["kind"]), metavar=metavar, help=text, **axis
-        )
+        parse = partial(values_in, kind=rule["kind"])
+        group.add_argument(*names, dest=name, type=parse, metavar=metavar, help=text, **axis)
     table = parser.add_argument_group("for a table")
     table.add_argument("--target", metavar="COLUMN", help="the column to fit")
     table.add_argument("--inputs", metavar="COLUMN", nargs="+", action="extend", help="(default: all the others)")
     table.add_argument("--weights", metavar="COLUMN", help="each row's weight (default: equal)")
     table.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the one that has the columns)")
     parser.add_argument("--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)")
-    parser.add_argument(
-        "--dry-run", action="store_true", help="check everything, and give the expected time and memory"
-    )
+    parser.add_argument("--dry-run", action="store_true", help="check everything; give the expected time and memory")
 
 
 def _number_or_auto(text: str) -> int | str:
@@ -136,9 +126,7 @@ def main_parser() -> argparse.ArgumentParser:
     status.add_argument("folder", metavar="DIR")
     report = commands.add_parser("report", help="write an HTML page with figures and tables")
     report.add_argument("folder", metavar="DIR")
-    report.add_argument(
-        "--out", metavar="DIR", help="where to write it (default: DIR/report, or here if DIR is read-only)"
-    )
+    report.add_argument("--out", metavar="DIR", help="its folder (default: DIR/report, or here if DIR is read-only)")
     commands.add_parser("doctor", help="check the kernels on every node, and print their throughput")
     return parser
 

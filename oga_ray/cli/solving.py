@@ -34,10 +34,10 @@ class _Unfinished(Task):
 
 
 def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
+    """Solve, store, print the convergence table, and return the exit status. `axes` has the values of each flag."""
     flags = {name.replace("_", "-"): values for name, values in axes.items() if name != "parameters"}
-    for flag, values in (
-        flags | {f"parameter {n}": values for n, values in axes.get("parameters", {}).items()}
-    ).items():
+    flags |= {f"parameter {name}": values for name, values in axes.get("parameters", {}).items()}
+    for flag, values in flags.items():
         if len(values) > 1:
             raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
     (task,) = plan([Sweep(**DEFAULT_AXES | with_tables(axes, arguments))]).tasks

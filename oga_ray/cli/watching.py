@@ -35,9 +35,8 @@ class Watch(event.Listener):
             share = run.method.share_done(run.discretisation.cost(), polish.done_share if polish else None)
             line = f"n = {size} of {run.settings.neurons}{', polishing' * bool(polish)}{_latest_error(run)}"
             left = time_left(run.seconds * (1 - share) / share if share > LEAST_SHARE else None)
-            line += (
-                f"; {duration(run.seconds)}, {left}{' at most' * bool(run.settings.tolerance and share > LEAST_SHARE)}"
-            )
+            bound = " at most" * bool(run.settings.tolerance and share > LEAST_SHARE)
+            line += f"; {duration(run.seconds)}, {left}{bound}"
             if self._bar.disable:
                 tqdm.write(line, sys.stderr)
             else:

@@ -45,10 +45,8 @@ def _with_blocks(blocks: dict[str, int], sizes: tuple[int, ...]) -> Iterator[Non
 
 def _speed(family: str, device: torch.device) -> tuple[float, str]:
     """A search's, in the model's cores; and a line on the block sizes."""
-    problem, settings = (
-        definition_of(load_problem("sines")),
-        Settings(1, dict_size=CANDIDATES, quadrature=RULES[family]),
-    )
+    problem = definition_of(load_problem("sines"))
+    settings = Settings(1, dict_size=CANDIDATES, quadrature=RULES[family])
     points, weights = unit_box.build(Rule.parse(RULES[family]), problem.box.dim, device)
     neurons = torch.linspace(-9, 9, 4 * CANDIDATES, dtype=torch.float64, device=device).square().sin().view(-1, 4)
     blocks, times = getattr(kernels.backend(points, Relu(3)), "BLOCKS", {}), {}
@@ -56,9 +54,8 @@ def _speed(family: str, device: torch.device) -> tuple[float, str]:
         with _with_blocks(blocks, sizes):
             times[sizes] = _seconds(lambda: kernels.pair(points, Relu(3), neurons, weights[None]))
     tried = ", ".join(f"{'×'.join(map(str, sizes))} {1e3 * seconds:.2f} ms" for sizes, seconds in times.items())
-    return cost_of(problem, settings).step()[0] / next(
-        iter(times.values())
-    ), f"{family} blocks, the usual one first: {tried}"
+    speed_up = cost_of(problem, settings).step()[0] / next(iter(times.values()))
+    return speed_up, f"{family} blocks, the usual one first: {tried}"
 
 
 def calibrate(device: torch.device) -> tuple[GpuModel, list[str]]:

@@ -93,7 +93,6 @@ def _private_ray() -> Iterator[None]:
             for variable in changes:
                 del os.environ[variable]
             os.environ.update(before)
-            ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
-                "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", sys.platform == "linux"
-            )
+            is_linux = sys.platform == "linux"
+            ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", is_linux)
             AuthenticationTokenLoader.instance().reset_cache()

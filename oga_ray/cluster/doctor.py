@@ -58,11 +58,6 @@ def doctor() -> bool:
             healthy &= passed
         if models:
             _keep(models)
-        print(
-            "All kernels agree with the reference."
-            if healthy
-            else "Some nodes are not fit for sweeps."
-            if calls
-            else "No node has a core or a GPU."
-        )
+        fault = "Some nodes are not fit for sweeps." if calls else "No node has a core or a GPU."
+        print("All kernels agree with the reference." if healthy else fault)
         return healthy

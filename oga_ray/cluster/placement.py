@@ -29,11 +29,8 @@ class Placement:
         if accelerator.lower() == "any":
             return cls(options.threads or 1, options.actors_per_gpu)
         if accelerator.lower() != "none":
-            return cls(
-                options.threads or 1,
-                options.actors_per_gpu,
-                accelerator.upper() if accelerator.islower() else accelerator,
-            )
+            name = accelerator.upper() if accelerator.islower() else accelerator
+            return cls(options.threads or 1, options.actors_per_gpu, name)
         if options.threads:
             return cls(options.threads)
         # Whole runs side by side scale better than threads, so threads get only the cores that are over.

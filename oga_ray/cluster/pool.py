@@ -47,10 +47,7 @@ class Pool:
     def capacity(self) -> int:
         """The usable actors that fit the cluster as it is now."""
         if time.monotonic() - self._counted_at > 2:
-            self._capacity, self._counted_at = (
-                sum(map(self.placement.room, node_resources())),
-                time.monotonic(),
-            )
+            self._capacity, self._counted_at = sum(map(self.placement.room, node_resources())), time.monotonic()
         return max(0, self._capacity - len(self.faulty))
 
     def resize(self, demand: int) -> None:

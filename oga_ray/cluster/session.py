@@ -67,6 +67,7 @@ def _check_memory(tasks: list[Task], available: float) -> None:
 
 
 def _compute(tasks: list[Task], folder: Folder, options: Options, progress: Progress) -> list[Row]:
+    """Run the tasks on Ray, store their results, and return their rows of runs/."""
     with connection.connected():
         # These import Ray, which had to wait for the choice of a cluster.
         from oga_ray.cluster.driver import Driver

@@ -124,11 +124,8 @@ class _Builder:
     def _by_operator(self, equation: Equation, unit: Tensor, weights: Tensor) -> Block:
         """The rows of any other equation, whose coefficients come from automatic differentiation."""
         # Scaled for short waves, fourth-order rows would be so light that no single neuron is better than u = 0.
-        operator, x, number = (
-            equation.operator,
-            self.box.from_unit(unit),
-            self.wave_number if equation.order <= 2 else math.pi,
-        )
+        number = self.wave_number if equation.order <= 2 else math.pi
+        operator, x = equation.operator, self.box.from_unit(unit)
         size = self.make.size(operator, x, x, number, is_inside=True)
         part = self.make.linearised(operator, unit, x, weights * (number / math.pi) ** 2 / size)
         return self.make.linear(part) if self._is_linearised else self.make.nonlinear(operator, part, x)
@@ -185,6 +182,5 @@ class _Builder:
     def _mean(self) -> Block:
         """The row mean(u) = 0, which picks one solution if any constant could be added."""
         points, shares = measures.for_mean(self.problem, mean_rule(self.box.dim, self.rule), self.device)
-        return self.make.linear(
-            Linear(points.coordinates, {VALUE: 1.0}, torch.zeros_like(shares), shares, points.count)
-        )
+        zero = torch.zeros_like(shares)
+        return self.make.linear(Linear(points.coordinates, {VALUE: 1.0}, zero, shares, points.count))

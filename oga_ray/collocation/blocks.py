@@ -46,13 +46,7 @@ class Blocks:
             return torch.cat([table.unflatten(-1, (parts[0].fold, -1)) for table in tables], dim=-1).flatten(-2)
 
         terms = in_order(term for part in parts for term in part.terms)
-        weighted = {
-            term: joined(
-                part.weights * part.terms[term] if term in part.terms else torch.zeros_like(part.weights)
-                for part in parts
-            )
-            for term in terms
-        }
+        weighted = {term: joined(part.weights * part.terms.get(term, 0.0) for part in parts) for term in terms}
         kept = {term: values for term, values in weighted.items() if term == VALUE or values.any()}
         rows = self._rows(joined(part.unit for part in parts), kept, parts[0].fold)
         return Block(rows, rows.folded(joined(part.weights * part.target for part in parts)))
@@ -71,8 +65,7 @@ class Blocks:
 
     def linearised(self, operator: Operator, unit: Tensor, normal: Tensor, weights: Tensor) -> Linear:
         """An operator's rows, linearised at the initial values or else at a typical constant."""
-        x, equation = self.box.from_unit(unit), self.problem.equation
-        assert equation is not None
+        x, equation = self.box.from_unit(unit), self.problem.require_equation()
         jet = operator.constant_jet(x)
         if not (self.problem.traits.linear or self.problem.elliptic):
             starts = [part for part in equation.boundary if part.is_initial]
@@ -94,9 +87,7 @@ class Blocks:
         if not self.problem.traits.linear and len(operator.terms) > 1:
             height = (max(levels) - min(levels)) / 2 or abs(levels[0]) or 1.0
             slopes = height * self._symbols(operator, is_inside=True)
-            jets = [
-                torch.cat([x.new_tensor([u]), sign * slopes[1:]]) for u in dict.fromkeys(levels) for sign in (-1, 1)
-            ]
+            jets = [torch.cat([x.new_tensor([u]), way * slopes[1:]]) for u in dict.fromkeys(levels) for way in (-1, 1)]
         tangents = [operator.tangent(x, normal, jet[:, None].expand(-1, len(x)), self._admissible)[1] for jet in jets]
         # A defect in a condition's higher derivatives is felt far away, so it counts no less than one in the first.
         powers = x.new_tensor([term.order if is_inside else min(term.order, 1) for term in operator.terms])
@@ -109,6 +100,5 @@ class Blocks:
         rates = [math.pi / side for side in self.box.sides]
         laplacian = sum(rate**2 for rate in rates[: self.space]) / self.space
         rates[: self.space] = [rate / (self.space**0.5 if is_inside else 1) for rate in rates[: self.space]]
-        return self.scales.new_tensor(
-            [math.prod(rates[j] for j in t.axes) * laplacian**t.laplacians for t in operator.terms]
-        )
+        sizes = [math.prod(rates[j] for j in term.axes) * laplacian**term.laplacians for term in operator.terms]
+        return self.scales.new_tensor(sizes)

@@ -119,9 +119,8 @@ class ResidualForm(Form):
         for block in self.blocks:
             own, target = block.rows, block.target
             if block.tangent:
-                slopes, target = block.tangent(
-                    kernels.derivatives(own.points, own.symbols, activation, neurons, coefficients)
-                )
+                jet = kernels.derivatives(own.points, own.symbols, activation, neurons, coefficients)
+                slopes, target = block.tangent(jet)
                 own = replace(own, coefficients=slopes)
             rows.append(own)
             targets.append(target)
@@ -142,11 +141,8 @@ class ResidualForm(Form):
 
     def fields(self, system: System, vectors: Tensor, ridge: float = 0.0) -> Fields:
         """What `pair` takes: the residual, then any probes, and the linearisation that they belong to."""
-        return [
-            vectors,
-            vectors.new_full((), ridge),
-            *(() if self.is_linear else (rows.coefficients for rows in system.blocks)),
-        ]
+        slopes = () if self.is_linear else (rows.coefficients for rows in system.blocks)
+        return [vectors, vectors.new_full((), ridge), *slopes]
 
     def pair(
         self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False, among: int = 0

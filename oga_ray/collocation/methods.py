@@ -39,9 +39,8 @@ class BatchSelection(Selection[LeastSquares]):
 
     def proposals(self, update: LeastSquares, shortlist: Shortlist) -> Proposals:
         if len(shortlist.scores) and not update.is_at_floor:
-            update.waiting.extend(
-                update.prepare(shortlist.neurons, batch_size(self.settings, len(update.approximation)))
-            )
+            most = batch_size(self.settings, len(update.approximation))
+            update.waiting.extend(update.prepare(shortlist.neurons, most))
         return self.left_over(update)
 
 

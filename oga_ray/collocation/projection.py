@@ -21,8 +21,9 @@ from oga_ray.runtime.algebra import lengths
 # pairs with large opposite coefficients, among which a polish crawls. With more, polynomials, which need such pairs,
 # lose digits.
 TIKHONOV_FACTOR = 0.03
-PROBES = 23  # They estimate a squared distance to 30%. With the residual they fill the kernel's registers evenly.
-BATCH_QUALITY = 0.1  # A batch ends where the gain falls below this share of its first neuron's.
+# Random vectors outside the span, whose products with a candidate estimate its squared distance from it to 30%.
+PROBES = 23  # With the residual they fill the kernel's registers evenly.
+BATCH_QUALITY = 0.1  # A draw adds no neuron whose gain is below this share of its first neuron's.
 FLOOR = 3 * RIDGE  # Relative to the target. A smaller residual is rounding.
 
 
@@ -122,15 +123,18 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         return self.form.linearised(network.activation, network.neurons, network.coefficients)
 
     def _normalised(self, neurons: Tensor, spare: int) -> tuple[Tensor, Tensor]:
+        """Each neuron's rows as a unit vector with `spare` zeros appended, and their norms before that."""
         vectors = self.system.features(self.activation, neurons, spare)
         norms = vectors.norm(dim=1).clamp_min(1e-150)
         return vectors.div_(norms[:, None]), norms
 
     def _ridges(self, neurons: Tensor, norms: Tensor) -> Tensor:
+        """The diagonal of R for normalised neurons. The intercept's entry only covers rounding."""
         tikhonov = (self.ridge / norms).clamp_max(1e100).masked_fill(is_intercept(neurons), 0.0)
         return (self.form.least_ridge**2 + tikhonov**2).sqrt()
 
     def _factorise(self, system: System, neurons: Tensor) -> None:
+        """Factorise anew, and solve this system on these neurons."""
         self.system, count, rows = system, len(neurons), len(system.target)
         self._basis, self.norms = self._normalised(neurons, count)
         self._basis[:, rows:].diagonal().copy_(self._ridges(neurons, self.norms))
@@ -149,6 +153,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         self._solve(neurons)
 
     def _project_residual(self) -> None:
+        """Move the residual's part in the span into the solution's coordinates."""
         inside = torch.mv(self.basis, self.residual)
         self.residual = torch.addmv(self.residual, self.basis.T, inside, alpha=-1)
         self._coordinates = self._coordinates - inside
@@ -190,9 +195,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         return prepared[0][0] if prepared else None
 
     def prepare(self, shortlisted: np.ndarray, most: int) -> list[tuple[BasisVector, float]]:
-        """Up to `most` candidates of greatest gain, each orthogonal to those before it, and the size of each one's
-        score.
-        """
+        """Up to `most` candidates of greatest gain, each orthogonal to those before it, with |score|."""
         self._make_room(most)
         basis, size, candidates = self.basis, len(self.approximation), upload(shortlisted, self.form.device)
         vectors, norms = self._normalised(candidates, self.spare)
@@ -213,13 +216,8 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         second = orthonormalise(vectors.addmm_(again, basis, alpha=-1), is_nearly=True)
         factors = torch.cat([inside + first @ again, first @ second], dim=1)
         return [
-            (
-                BasisVector(
-                    candidates[index : index + 1], norms[index : index + 1], vectors[j], factors[j, : size + j + 1]
-                ),
-                score,
-            )
-            for j, (index, score) in enumerate(scores.items())
+            (BasisVector(candidates[i : i + 1], norms[i : i + 1], vectors[j], factors[j, : size + j + 1]), score)
+            for j, (i, score) in enumerate(scores.items())
         ]
 
     def is_noise(self, direction: BasisVector, score: float) -> bool:

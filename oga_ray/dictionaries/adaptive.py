@@ -113,10 +113,8 @@ class Adaptive(Dictionary):
         own, size, is_smooth = parents[:, :-1], _norm(parents[:, :-1]), bool(self.family.octaves)
         signs, step = random.choice([-1.0, 1.0], own.shape), 10 ** random.uniform(-2, -0.2, (BLOCK, 1))
         is_kept, space = random.random((BLOCK, 1)) < 0.5, self.dim - self.timed
-        mirrored = np.c_[
-            np.where(is_kept, own[:, :space], random.permuted(own[:, :space], axis=1)) * signs[:, :space],
-            own[:, space:],
-        ]
+        swapped = np.where(is_kept, own[:, :space], random.permuted(own[:, :space], axis=1))
+        mirrored = np.c_[swapped * signs[:, :space], own[:, space:]]
         sums = own + signs[:, :1] * others
         by_kind = {
             SAME: _unit(own) * _norm(neurons[:, :-1]) * (1 if is_smooth else signs[:, :1]),

@@ -11,6 +11,8 @@ EVERY = 8  # One candidate in this many. A few jumps are then all in each draw, 
 
 @dataclass(frozen=True)
 class Aligned(Dictionary):
+    """Replaces some candidates by σ(±(xⱼ - a)), for each of the `planes` xⱼ = a in turn."""
+
     planes: tuple[tuple[int, float], ...] = ()  # An axis, and a position on it.
 
     def of_draws(self, draws: range, blocks: range) -> np.ndarray:

@@ -7,25 +7,23 @@ is small, and runs on the CPU.
 
 from collections.abc import Callable
 
-from torch import Tensor
-
 from oga_ray.estimates.box_mesh import BoxMesh
 from oga_ray.estimates.constants import with_floor
 from oga_ray.estimates.cut_mesh import CutMesh
 from oga_ray.estimates.estimate import Estimate
 from oga_ray.estimates.modes import ModeEstimator
+from oga_ray.estimates.pointwise import Network
 from oga_ray.estimates.waves import WaveEstimator
 from oga_ray.inspection.problem import Inspected
-from oga_ray.kernels.activations import Activation
 from oga_ray.quadrature.rules import MAX_GAUSS_DIM
 
-Estimator = Callable[[Activation, Tensor, Tensor], Estimate]  # From the neurons and their coefficients.
+Estimator = Callable[[Network], Estimate]
 
 
 def estimator_for(problem: Inspected, neurons: int, is_smooth: bool = False) -> Estimator:
     """The estimator for networks of up to so many neurons. `is_smooth`: they have a small pointwise residual."""
     estimator = _by_kind(problem, neurons, is_smooth)
-    return lambda *network: with_floor(problem, estimator(*network))
+    return lambda network: with_floor(problem, estimator(network))
 
 
 def _by_kind(problem: Inspected, neurons: int, is_smooth: bool) -> Estimator:

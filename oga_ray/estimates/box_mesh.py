@@ -49,7 +49,8 @@ class BoxMesh(MeshEstimator):
                 if face.value is None:
                     self._missed_load[face.nodes] += missed_load(problem, hats.axes, part)
         interior = Sampled(self._interior, hats, self._weights)
-        self._unresolved = self._doubt(rough_datum(interior, self._faces))
+        loaded = {f"value on {part.name}": face for part, face in self._faces.items()}
+        self._unresolved = self._doubt(rough_datum(interior, loaded))
         soften_cut_cells(interior)
         self._transport = self._inner_transport()
         for face in self._faces.values():

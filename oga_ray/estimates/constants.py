@@ -38,14 +38,10 @@ def _is_solved_by_constant(problem: Inspected, near: float) -> bool:
 
 def _on_constant(problem: Inspected, level: float) -> Tensor:
     """The left side of every operator at its probes, its slope by u, and the right side."""
-    equation, inside, tables = problem.equation, problem.domain.probes(), []
-    assert equation is not None
-    parts = (part for part in equation.boundary if part.condition.type != "periodic")
-    placed = [(operator, *part.probes()) for part in parts for operator in equation.operators[part]]
-    for operator, x, normal in [(equation.operator, inside, inside), *placed]:
-        acting = (
-            equation.divergence.reaction_operator if operator is equation.operator and equation.divergence else operator
-        )
+    equation, inside, tables = problem.require_equation(), problem.domain.probes(), []
+    reaction = equation.divergence and equation.divergence.reaction_operator
+    for operator, x, normal in [(equation.operator, inside, inside), *equation.on_boundary()]:
+        acting = reaction if reaction and operator is equation.operator else operator
         left, slopes = acting.tangent(x, normal, acting.constant_jet(x, level))
         tables.append(torch.stack([left, slopes[0], operator.right(x, normal).detach()]))
     return torch.cat(tables, dim=1)

@@ -15,9 +15,8 @@ from oga_ray.estimates import pointwise
 from oga_ray.estimates.hats import ScatteredHats, mesh_axes
 from oga_ray.estimates.mesh import MeshEstimator, on
 from oga_ray.estimates.pointwise import CPU, Network
-from oga_ray.estimates.resolution import CUT
+from oga_ray.estimates.resolution import CUT, Sampled, rough_datum
 from oga_ray.galerkin.assembly import boundary_region
-from oga_ray.galerkin.form import Region
 from oga_ray.inspection.problem import Inspected
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.quadrature import measures
@@ -25,15 +24,25 @@ from oga_ray.quadrature.unit_box import gauss_nodes
 
 ORDERS = (6, 4, 3)  # Gauss points per cell and axis: where it is affordable, more than the training rule has.
 PENALTY = 20.0  # In units of diffusion / cell. The boundary then seems to lie a twentieth of a cell further out.
-ROUGH = 0.5  # Of a datum's integral, for what its cells' means miss. Ten cells to a wave leave a fifth.
 
 
 @dataclass(frozen=True)
-class _Piece:
-    part: BoundaryPart
-    region: Region
+class _Cut(Sampled):
+    """A region on scattered points. A cell resolves only a datum's mean."""
+
     hats: ScatteredHats
-    weights: np.ndarray
+    rough_share = 0.5  # Ten cells to a wave leave a fifth.
+
+    def off_the_boundary(self) -> np.ndarray:
+        return np.ones_like(self.weights)
+
+    def roughness(self, weighted: np.ndarray) -> np.ndarray:
+        return np.abs(weighted - self.weights * self.hats.cell_means(weighted, self.weights))
+
+
+@dataclass(frozen=True)
+class _Piece(_Cut):
+    part: BoundaryPart
     normal: Tensor
     mass: np.ndarray  # Weighted: a Robin coefficient, or the penalty.
 
@@ -49,8 +58,10 @@ class CutMesh(MeshEstimator):
         super().__init__(problem, hats, points, shares)
         self._pieces = [self._piece(part) for part in self._equation.boundary]
         self._free = np.flatnonzero(self._volumes > 0)[int(problem.traits.has_null_space) :]
-        self._unresolved = self._doubt(self._rough_datum(hats))
-        self._soften(hats)
+        interior, peak = _Cut(self._interior, hats, self._weights), problem.features.boundary_peak
+        loaded = {f"value on {piece.part.name}": piece for piece in self._pieces}
+        self._unresolved = self._doubt((peak.name, peak.point) if peak else rough_datum(interior, loaded))
+        self._soften(interior)
         self._transport = self._inner_transport()
         for piece in self._pieces:
             self._transport += piece.hats.values().T @ sparse.diags_array(piece.mass) @ piece.hats.values()
@@ -63,40 +74,11 @@ class CutMesh(MeshEstimator):
         mass = region.operator.mass.numpy() if region.operator else np.zeros(points.count)
         if region.operator and region.operator.drift is not None:
             mass = PENALTY * np.linalg.norm(region.operator.drift.numpy() / hats.cell_widths, axis=0)
-        return _Piece(part, region, hats, weights.numpy(), normal, mass)
+        return _Piece(region, hats, weights.numpy(), part, normal, mass)
 
-    @property
-    def _stiffness(self) -> np.ndarray:
-        assert self._interior.operator and self._interior.operator.stiffness is not None
-        return self._interior.operator.stiffness.numpy()
-
-    def _rough_datum(self, hats: ScatteredHats) -> tuple[str, tuple[float, ...]] | None:
-        """The name and the roughest point of a datum that the cells' means do not resolve, if there is one."""
-        assert self._interior.operator is not None
-        if boundary_peak := self._problem.features.boundary_peak:
-            return boundary_peak.name, boundary_peak.point
-        inside = self._interior, hats, self._weights
-        loads = {"source": inside} | {f"value on {p.part.name}": (p.region, p.hats, p.weights) for p in self._pieces}
-        sizes = {name: float(region.load[0].abs().sum()) for name, (region, *_) in loads.items()}
-        checks = [
-            ("diffusion", *inside, self._stiffness),
-            ("diffusion", *inside, self._weights**2 / self._stiffness),
-            ("reaction", *inside, self._interior.operator.mass.numpy()),
-            *(
-                (n, *part, part[0].load[0].numpy())
-                for n, part in loads.items()
-                if sizes[n] > 1e-9 * max(sizes.values())
-            ),
-        ]
-        for name, region, own, weights, weighted in checks:
-            rough = np.abs(weighted - weights * own.cell_means(weighted, weights))
-            if rough.sum() > ROUGH * np.abs(weighted).sum():
-                return name, tuple(region.points.coordinates[:, rough.argmax()].tolist())
-        return None
-
-    def _soften(self, hats: ScatteredHats) -> None:
+    def _soften(self, interior: _Cut) -> None:
         """Give each cell that an interface cuts the harmonic mean of its diffusion, so the estimate errs upwards."""
-        weights, stiffness = self._weights, self._stiffness
+        hats, weights, stiffness = interior.hats, interior.weights, interior.stiffness
         harmonic = 1 / hats.cell_means(weights**2 / stiffness, weights)
         is_cut = harmonic < CUT * hats.cell_means(stiffness, weights)
         if self._interior.operator and (cross := self._interior.operator.cross) is not None:

@@ -100,9 +100,8 @@ class Hats:
     def per_cell(self, values: np.ndarray) -> np.ndarray:
         """Sums over each cell's Gauss points."""
         for axis, cells in enumerate(self.cells):
-            values = np.add.reduceat(
-                values.reshape(math.prod(self.cells[:axis]), 3 * cells, -1), range(0, 3 * cells, 3), axis=1
-            )
+            lines = values.reshape(math.prod(self.cells[:axis]), 3 * cells, -1)
+            values = np.add.reduceat(lines, range(0, 3 * cells, 3), axis=1)
         return values.reshape(self.cells)
 
     def matrix(self, terms: Sequence[Term]) -> sparse.csr_array:

@@ -65,8 +65,7 @@ class March:
     """Marches the error equation of one problem, on a fixed number of plane waves in space."""
 
     def __init__(self, problem: Inspected, count: int) -> None:
-        assert problem.equation is not None
-        self._problem, self._equation, space = problem, problem.equation, problem.domain.space
+        self._problem, self._equation, space = problem, problem.require_equation(), problem.domain.space
         self._waves = longest_waves(space, count)
         self._slices = Slices(problem, (4 if space == 1 else 6) * count, self._waves)
         self._roots = self._slices.shares.sqrt()

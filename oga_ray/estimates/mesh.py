@@ -25,7 +25,6 @@ from oga_ray.estimates.resolution import Sampled, cross_point
 from oga_ray.formulas.fields import sample
 from oga_ray.galerkin.assembly import interior_region
 from oga_ray.inspection.problem import Inspected
-from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
 
 DISPERSION = 0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
@@ -42,11 +41,11 @@ class MeshEstimator(ABC):
 
     _free: np.ndarray  # The nodes whose error is solved for.
     _transport: sparse.csr_array  # The operator without its reaction.
-    _unresolved: dict[str, Any]  # From `_doubt`.
+    _unresolved: dict[str, Any]  # The `Estimate`'s fields that say what this mesh cannot resolve, if anything.
 
     def __init__(self, problem: Inspected, hats: Hats, points: Points, shares: Tensor) -> None:
-        assert problem.equation and problem.elliptic
-        self._problem, self._equation, self._terms, self._hats = problem, problem.equation, problem.elliptic, hats
+        """`shares` are the weights of the `points` in the unit box."""
+        self._problem, self._equation, self._hats = problem, problem.require_equation(), hats
         weights = shares * problem.box.volume
         self._interior, self._weights = interior_region(problem, points, weights), weights.numpy()
         self._volumes = hats.test(self._weights)
@@ -100,13 +99,12 @@ class MeshEstimator(ABC):
         assert self._interior.operator is not None
         return self._factored(self._interior.operator.mass.numpy())
 
-    def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
-        network = activation, neurons, coefficients
+    def __call__(self, network: Network) -> Estimate:
         return self._solved(network, *self._weak_residual(network))
 
-    def of_smooth(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
+    def of_smooth(self, network: Network) -> Estimate:
         """The estimate for a network whose error may be far below that of the mesh's quadrature."""
-        network, rough = (activation, neurons, coefficients), self(activation, neurons, coefficients)
+        rough = self(network)
         if not rough.centred < QUADRATURE_FLOOR or any(self._problem.features.jumps):
             return rough
         fine = self._solved(network, *self._pointwise_residual(network))
@@ -118,14 +116,15 @@ class MeshEstimator(ABC):
         return self._hats.test(value) + sum(self._hats.test(flux, axis) for axis, flux in enumerate(fluxes))
 
     def _pointwise_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
+        """u at the points, and the strong residual against each hat. It needs the network's second derivatives."""
         u, left = pointwise.inside(self._problem, self._interior.points.coordinates, network)
-        return u.numpy(), self._hats.test(self._weights * (left - self._source).numpy()) + self._boundary_defects(
-            network
-        )
+        inside = self._hats.test(self._weights * (left - self._source).numpy())
+        return u.numpy(), inside + self._boundary_defects(network)
 
     @cached_property
     def _source(self) -> Tensor:
-        return sample(self._terms.source, self._problem.box.from_unit(self._interior.points.coordinates))
+        problem = self._problem
+        return sample(problem.require_elliptic().source, problem.box.from_unit(self._interior.points.coordinates))
 
     def _solved(self, network: Network, u: np.ndarray, residual: np.ndarray) -> Estimate:
         """Solve the error equation for this residual against the hats, and test whether its answer can be trusted."""
@@ -155,6 +154,7 @@ class MeshEstimator(ABC):
         return replace(estimate, **self._unresolved or {"doubt": Doubt.SENSITIVE if self.is_resonant else None})
 
     def _node(self, number: int) -> tuple[float, ...]:
+        """The position in the unit box of the node with this number."""
         return tuple(axis.edges()[i] for axis, i in zip(self._hats.axes, np.unravel_index(number, self._hats.shape)))
 
     @cached_property
@@ -169,16 +169,16 @@ class MeshEstimator(ABC):
         """Whether the eigenvalue nearest to 0 is less than the mesh, or a `change` of the slopes, can move it."""
         mode, volumes = np.zeros(len(self._volumes)), self._volumes[self._free]
         mode[self._free] = np.random.RandomState(0).random_sample(len(self._free))
-        for _ in range(5):
+        for _ in range(5):  # Inverse iteration.
             mode /= norm_of(mode, self._volumes)
             mode[self._free] = solver.solve(volumes * mode[self._free])
         eigenvalue = 1 / norm_of(mode, self._volumes)
         density = (eigenvalue * self._hats.at_points(mode)) ** 2
-        # The matrix has each cell's mean slope. Its other errors are of that size, or else those of a wave's length.
+        # To first order, an error δ in the reaction's slope moves the eigenvalue by ∫ δ mode². The matrix has only
+        # each cell's mean slope, and waves on a mesh have the wrong length.
         per_cell, weights = self._hats.per_cell, self._weights
-        lost = per_cell(density * slopes) - per_cell(slopes) * per_cell(density * weights) / per_cell(weights).clip(
-            1e-300
-        )
+        volume = per_cell(weights).clip(1e-300)
+        lost = per_cell(density * slopes) - per_cell(slopes) * per_cell(density * weights) / volume
         by_mesh = 4 * np.abs(lost).sum() + DISPERSION * self._radians**2 * np.sum(density * (-slopes).clip(0))
         assert self._interior.metric is not None
         # Rounding spoils each row's sum. With convection, the adjoint's mode says which rows count.

@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 
 from oga_ray.estimates.estimate import Doubt, Estimate, norm_of
-from oga_ray.estimates.pointwise import CPU, smoothed
+from oga_ray.estimates.pointwise import CPU, Network, smoothed
 from oga_ray.formulas.fields import sample
 from oga_ray.geometry.box import Face
 from oga_ray.inspection.problem import Inspected
-from oga_ray.kernels.activations import Activation
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.quadrature import unit_box
 from oga_ray.settings import Rule
@@ -48,14 +47,13 @@ class ModeEstimator:
     """The spectral estimator. Integrals are means over Sobol points."""
 
     def __init__(self, problem: Inspected) -> None:
-        assert problem.equation and problem.elliptic
-        self._problem, self._stated, self._equation, box = problem, problem.equation, problem.elliptic, problem.box
+        self._problem, self._terms, box = problem, problem.require_elliptic(), problem.box
         self._unit = unit_box.build(Rule(POINTS), box.dim, CPU, stream=STREAM)[0].coordinates.T
         self._x = x = box.from_unit(self._unit.T)
         self._sides = x.new_tensor(box.sides)
-        self._diffusion, self._source = sample(self._equation.diffusion, x), sample(self._equation.source, x)
-        self._drift = (sample(self._equation.convection, x).T - self._diffusion_gradient()) / self._diffusion[:, None]
-        self._parts = [self._part(part, index) for index, part in enumerate(problem.equation.boundary)]
+        self._diffusion, self._source = sample(self._terms.diffusion, x), sample(self._terms.source, x)
+        self._drift = (sample(self._terms.convection, x).T - self._diffusion_gradient()) / self._diffusion[:, None]
+        self._parts = [self._part(part, index) for index, part in enumerate(problem.require_equation().boundary)]
 
         # Along each axis a mode is cos(frequency x - phase).
         fixed = x.new_tensor([part.is_fixed for part in self._parts]).view(-1, 2)
@@ -72,7 +70,7 @@ class ModeEstimator:
         if self._diffusion.std() == 0:
             return torch.zeros_like(self._x)
         ends = [[(self._unit + sign * step).clamp(1e-9, 1 - 1e-9) for sign in (-1, 1)] for step in steps]
-        rises = [torch.sub(*(self._equation.diffusion(box.from_unit(end.T)).detach() for end in pair)) for pair in ends]
+        rises = [torch.sub(*(self._terms.diffusion(box.from_unit(end.T)).detach() for end in pair)) for pair in ends]
         return torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1) / self._sides
 
     def _part(self, part: BoundaryPart, index: int) -> _Face:
@@ -81,10 +79,10 @@ class ModeEstimator:
         rule = Rule(POINTS * unit_box.SOBOL_FACE_SHARE >> min(7, box.dim.bit_length() + 1))
         unit = unit_box.build(rule, box.dim, CPU, face, STREAM + 1 + index)[0].coordinates
         x = box.from_unit(unit)
-        value = sample(partial(self._stated.boundary_value, part), x)
+        value = sample(partial(self._problem.require_equation().boundary_value, part), x)
         if condition.type == "dirichlet":
             return _Face(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
-        flux = sample(self._equation.diffusion, box.from_unit(unit.clamp(1e-9, 1 - 1e-9)))
+        flux = sample(self._terms.diffusion, box.from_unit(unit.clamp(1e-9, 1 - 1e-9)))
         coefficient = sample(condition.coefficient, x) if condition.coefficient else torch.zeros_like(value)
         is_fixed = bool((coefficient * box.sides[face.axis] > STIFF_ROBIN * flux).all())
         return _Face(face, unit.T, flux, coefficient, value, is_fixed)
@@ -108,12 +106,12 @@ class ModeEstimator:
                 matrix += _mass(modes, part.coefficient / part.flux) / self._sides[part.face.axis]
         return matrix
 
-    def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
-        equation, traits, volume = self._equation, self._problem.traits, self._problem.box.volume
-        network = _Derivatives(activation, neurons, coefficients, self._sides)
+    def __call__(self, given: Network) -> Estimate:
+        terms, traits, volume = self._terms, self._problem.traits, self._problem.box.volume
+        network = _Derivatives(given, self._sides)
         u, convection, laplacian = network.at(self._unit, self._drift)
-        residual = (self._source - equation.reaction(self._x, u).detach()) / self._diffusion + laplacian - convection
-        screening = equation.reaction.slope(self._x, u) / self._diffusion
+        residual = (self._source - terms.reaction(self._x, u).detach()) / self._diffusion + laplacian - convection
+        screening = terms.reaction.slope(self._x, u) / self._diffusion
         lowest = float(self._eigenvalues[0])
         typical = lowest + SPREAD * (self._next - lowest)
         rate = math.sqrt(typical + max(0.0, float(screening.mean())))  # At which a condition's defect dies out.
@@ -139,13 +137,9 @@ class ModeEstimator:
         error = math.sqrt(float(low @ low) + sum(squares)) + network.smoothing_error(self._unit, u)
         piece, unit = (self._modes @ low, self._unit) if low @ low > sum(squares) else pieces[int(np.argmax(squares))]
         weights = np.full(POINTS, volume / POINTS)
-        estimate = Estimate.of(
-            error * volume**0.5,
-            (u + self._modes @ low).numpy(),
-            weights,
-            tuple(unit[piece.abs().argmax()].tolist()),
-            norm_of((u - u.clamp(*self._stated.range)).numpy(), weights),
-        )
+        worst = tuple(unit[piece.abs().argmax()].tolist())
+        outside = norm_of((u - u.clamp(*self._problem.require_equation().range)).numpy(), weights)
+        estimate = Estimate.of(error * volume**0.5, (u + self._modes @ low).numpy(), weights, worst, outside)
         if not traits.linear and (screening.min() < 0 or not traits.convex):
             estimate = replace(estimate, unstable=bool(torch.linalg.eigvals(matrix.nan_to_num()).real.min() < 0))
         return self._doubted(estimate, screening)
@@ -183,8 +177,8 @@ def _lowest_modes(first: list[float], sides: tuple[float, ...]) -> tuple[list[tu
 class _Derivatives:
     """A network's value, slope along given vectors, and Laplacian, in the user's units."""
 
-    def __init__(self, activation: Activation, neurons: Tensor, coefficients: Tensor, sides: Tensor) -> None:
-        self._original, self._sides = (activation, neurons, coefficients), sides
+    def __init__(self, network: Network, sides: Tensor) -> None:
+        self._original, self._sides = network, sides
         self._activation, self._neurons, self._coefficients = smoothed(self._original)
 
     def at(self, unit: Tensor, vectors: Tensor) -> Tensor:

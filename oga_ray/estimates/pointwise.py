@@ -24,8 +24,7 @@ def jet(problem: Inspected, unit: Tensor, terms: list[Derivative], network: Netw
 
 def inside(problem: Inspected, unit: Tensor, network: Network) -> tuple[Tensor, Tensor]:
     """u, and an elliptic equation's left side."""
-    terms, x = problem.elliptic, problem.box.from_unit(unit)
-    assert terms is not None
+    terms, x = problem.require_elliptic(), problem.box.from_unit(unit)
     values = dict(zip(terms.operator.terms, known := jet(problem, unit, terms.operator.terms, network)))
     parts = (coefficient * values[term] for term, coefficient in terms.transport(x).items())
     return known[0], sum(parts, sample(terms.reaction, x, known[0]))
@@ -33,11 +32,9 @@ def inside(problem: Inspected, unit: Tensor, network: Network) -> tuple[Tensor, 
 
 def defect(problem: Inspected, part: BoundaryPart, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
     """The left side less the right side of a part's first condition, for a network."""
-    assert problem.equation is not None
-    operator, x = problem.equation.operators[part][0], problem.box.from_unit(unit)
-    return operator.at(x, normal, jet(problem, unit, operator.terms, network)).detach() - sample(
-        operator.right, x, normal
-    )
+    operator, x = problem.require_equation().operators[part][0], problem.box.from_unit(unit)
+    left = operator.at(x, normal, jet(problem, unit, operator.terms, network)).detach()
+    return left - sample(operator.right, x, normal)
 
 
 def smoothed(network: Network) -> Network:

@@ -17,7 +17,6 @@ from oga_ray.kernels.points import Axis
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.quadrature.unit_box import gauss_nodes, on_grid
 
-ROUGH = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, and an unresolved layer about 1.
 CROSS_POINT = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
 FINE_POINTS = 6  # Twice the order of the mesh's own rule.
 CUT = 0.8  # A cell's harmonic mean over its arithmetic one: a contrast of 3 across it.
@@ -30,6 +29,7 @@ class Sampled:
     region: Region
     hats: Hats
     weights: np.ndarray
+    rough_share = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, an unresolved layer 1.
 
     @property
     def stiffness(self) -> np.ndarray:
@@ -50,21 +50,20 @@ class Sampled:
         return np.abs(weighted - self.weights * smooth.ravel())
 
 
-def rough_datum(interior: Sampled, parts: Mapping[BoundaryPart, Sampled]) -> tuple[str, tuple[float, ...]] | None:
-    """The name and the roughest point of a datum that multilinear functions do not resolve, if there is one."""
+def rough_datum(interior: Sampled, parts: Mapping[str, Sampled]) -> tuple[str, tuple[float, ...]] | None:
+    """The name and the roughest point of a datum that the cells do not resolve. `parts` are the boundary's, by name."""
     assert interior.region.operator is not None
     checks = [
         ("diffusion", interior, interior.stiffness),
         ("diffusion", interior, interior.off_the_boundary() * interior.weights**2 / interior.stiffness),
         ("reaction", interior, interior.region.operator.mass.numpy()),
     ]
-    loaded = {"source": interior} | {f"value on {part.name}": region for part, region in parts.items()}
-    loads = [(name, region, region.region.load[0].numpy()) for name, region in loaded.items()]
+    loads = [(name, region, region.region.load[0].numpy()) for name, region in {"source": interior, **parts}.items()]
     # One that is all rounding does not count, as the source of a harmonic `exact` is.
     largest = max(np.abs(load).sum() for *_, load in loads)
     checks += [load for load in loads if np.abs(load[-1]).sum() > 1e-9 * largest]
     for name, region, weighted in checks:
-        if (rough := region.roughness(weighted)).sum() > ROUGH * np.abs(weighted).sum():
+        if (rough := region.roughness(weighted)).sum() > region.rough_share * np.abs(weighted).sum():
             return name, tuple(region.region.points.coordinates[:, rough.argmax()].tolist())
     return None
 
@@ -89,11 +88,10 @@ def missed_load(problem: Inspected, axes: Sequence[Axis], part: BoundaryPart | N
 
     Around a narrow source the training rule has the same cells as the mesh, and so would have the same error.
     """
-    box, equation, face, loads = problem.box, problem.equation, part.face if part else None, []
-    assert equation and problem.elliptic
+    box, equation, face, loads = problem.box, problem.require_equation(), part.face if part else None, []
     for nodes in (NODES, gauss_nodes(FINE_POINTS)):
         points, shares = on_grid([replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face)
-        datum = partial(equation.boundary_value, part) if part else problem.elliptic.source
+        datum = partial(equation.boundary_value, part) if part else problem.require_elliptic().source
         values = shares * sample(datum, box.from_unit(points.coordinates))
         tests = [hat_values(axis, nodes).T for j, axis in enumerate(axes) if not (face and face.axis == j)]
         loads.append(along_axes(tests, values.numpy()).ravel())

@@ -32,8 +32,7 @@ class Slices:
 
     def __init__(self, problem: Inspected, count: int, waves: Tensor) -> None:
         """`waves` are neurons sin(w·x + b) in space alone."""
-        assert problem.equation is not None
-        self._problem, self._equation, self._waves = problem, problem.equation, waves
+        self._problem, self._equation, self._waves = problem, problem.require_equation(), waves
         unit, spread = places.inside(problem, count, STREAM)
         self._unit, shares = unit[:-1], spread[:, :-1].prod(1)
         self.shares = torch.from_numpy(shares / shares.sum())

@@ -25,7 +25,7 @@ from oga_ray.estimates.pointwise import CPU
 from oga_ray.greedy.form import Role
 from oga_ray.inspection.density import THIN
 from oga_ray.inspection.problem import Inspected
-from oga_ray.kernels.activations import Activation, Wave
+from oga_ray.kernels.activations import Wave
 from oga_ray.quadrature import places
 from oga_ray.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Rule
@@ -70,8 +70,7 @@ class WaveEstimator:
     """The estimator for any equation, on rows that no run trains on."""
 
     def __init__(self, problem: Inspected, neurons: int) -> None:
-        assert problem.equation is not None
-        self._problem, self._equation, dim = problem, problem.equation, problem.box.dim
+        self._problem, self._equation, dim = problem, problem.require_equation(), problem.box.dim
         self._form = collocate(problem, Rule(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
         self._unit, spread = places.inside(problem, POINTS, STREAM)
         self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
@@ -92,18 +91,15 @@ class WaveEstimator:
         self._kept = _Solver(rows, factor, torch.linalg.solve_triangular(factor, self._values, upper=False))
         return self._kept
 
-    def __call__(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Estimate:
-        given = activation, neurons, coefficients
+    def __call__(self, given: pointwise.Network) -> Estimate:
         network = pointwise.smoothed(given)
         estimate = self._over_the_whole(given, network)
         if all(not part.is_initial for part in self._equation.boundary):
             return estimate
-        return self._march(waves_for(self._problem.domain.space, len(neurons)))(network, estimate)
+        return self._march(waves_for(self._problem.domain.space, len(given[1])))(network, estimate)
 
     def _over_the_whole(self, given: pointwise.Network, network: pointwise.Network) -> Estimate:
-        """The estimate by least squares over all of space and time. `network` is the `given` one, with its kinks
-        rounded.
-        """
+        """The estimate by least squares over all of space and time. `network` is `given` with rounded kinks."""
         root = self._problem.domain.volume**0.5
         u, smooth = (pointwise.jet(self._problem, self._unit, [VALUE], each)[0] for each in (given, network))
         system = self._form.linearised(*network)
@@ -138,9 +134,8 @@ class WaveEstimator:
             jet = pointwise.jet(self._problem, unit := box.to_unit(x), operator.terms, network)
             slopes = dict(zip(operator.terms, operator.tangent(x, normal, jet)[1]))
             if (rate := slopes.get(Derivative((operator.space,)))) is not None:
-                speed = sum(
-                    slopes.get(Derivative((j,)), 0 * rate) * normal[:, j] / box.sides[j] for j in range(operator.space)
-                )
+                speeds = [slopes.get(Derivative((j,)), 0 * rate) for j in range(operator.space)]
+                speed = sum(own * normal[:, j] / box.sides[j] for j, own in enumerate(speeds))
                 if (entering := (speed / rate * box.sides[-1]).nan_to_num(0.0, 0.0, 0.0)).min() < -LEAST_INFLOW:
                     return tuple(unit[:, entering.argmin()].tolist())
         return None
@@ -180,8 +175,7 @@ def _difficulties(problem: Inspected) -> tuple[bool, bool]:
     The first holds within a layer and along characteristics. A shock, a re-entrant corner or a hole that is not
     resolved moves the whole solution.
     """
-    assert problem.equation is not None
-    scales, order = problem.scales, problem.equation.order
+    scales, order = problem.scales, problem.require_equation().order
     is_convective = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
     has_inertia = bool(problem.domain.time) and math.isinf(scales.settling)
     has_corner = any(problem.features.edges) and bool(problem.singular_corners)

@@ -106,9 +106,8 @@ def digest(values: Tensor, bits: int = 32) -> str:
 
 def constant(data: object, label: str, scope: Scope) -> float:
     """A number, or a formula without coordinates."""
-    return float(
-        Field(data, label, replace(scope, space=0, timed=False))(torch.zeros(1, 1, dtype=torch.float64, device="cpu"))
-    )
+    anywhere = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
+    return float(Field(data, label, replace(scope, space=0, timed=False))(anywhere))
 
 
 def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:

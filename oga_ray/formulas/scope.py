@@ -57,13 +57,12 @@ class Scope:
             return None
         needed = Unknowns.VALUE if name == "u" else Unknowns.NORMAL if name == "u_n" else Unknowns.DERIVATIVES
         if self.unknowns < needed:
-            raise InputError(
-                {
-                    Unknowns.VALUE: "only the reaction, the diffusion and a residual may depend on u",
-                    Unknowns.DERIVATIVES: f"{name} has a meaning only in a residual",
-                    Unknowns.NORMAL: "u_n has a meaning only in a boundary's residual",
-                }[needed]
-            )
+            causes = {
+                Unknowns.VALUE: "only the reaction, the diffusion and a residual may depend on u",
+                Unknowns.DERIVATIVES: f"{name} has a meaning only in a residual",
+                Unknowns.NORMAL: "u_n has a meaning only in a boundary's residual",
+            }
+            raise InputError(causes[needed])
         if name == "u_n":
             return NORMAL
         axes = []

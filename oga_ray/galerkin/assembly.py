@@ -4,6 +4,7 @@ No matrix is assembled, as the basis is not known yet. The result is the coeffic
 Dirichlet values are imposed by Nitsche's method (Abh. Math. Sem. Univ. Hamburg 36, 1971).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -83,8 +84,7 @@ def _fit(points: Points, weights: Tensor, values: Tensor) -> tuple[list[Region],
 
 def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Region:
     """The integrand A∇u·∇v + (b·∇u + c(x, u) - f) v on these points, and a definite stand-in for it as the metric."""
-    box, traits, equation = problem.box, problem.traits, problem.elliptic
-    assert equation is not None
+    box, traits, equation = problem.box, problem.traits, problem.require_elliptic()
     x, reaction = box.from_unit(points.coordinates), equation.reaction
     volume = box.volume if problem.domain.is_box else float(weights.sum())
     zero = torch.zeros_like(weights)
@@ -114,15 +114,12 @@ def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Regi
         offset = weights * sample(reaction, x, zero)
         reaction.field.require((offset + operator.mass).isfinite(), x, "is NaN or infinite")
         return Region(points, box.dim + 1, (load - offset)[None], operator, metric)
-    return Region(
-        points,
-        box.dim + 1,
-        load[None],
-        replace(operator, mass=zero),
-        metric,
-        reaction=lambda u: sample(reaction, x, u).mul_(weights),
-        reaction_slope=lambda u: sample(reaction.slope, x, u).mul_(weights),
-    )
+
+    def weighted(function: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        return lambda u: sample(function, x, u).mul_(weights)
+
+    transport = replace(operator, mass=zero)
+    return Region(points, box.dim + 1, load[None], transport, metric, weighted(reaction), weighted(reaction.slope))
 
 
 def _reaction_slopes(reaction: Reaction, x: Tensor, levels: tuple[float, ...], lowest_mode: float) -> Tensor:
@@ -152,9 +149,8 @@ def _first_step(problem: Inspected, interior: Region, weights: Tensor) -> Region
 
 def boundary_region(problem: Inspected, part: BoundaryPart, points: Points, weights: Tensor, normal: Tensor) -> Region:
     """The integrand of a Neumann, Robin or Dirichlet condition on these points."""
-    box, equation, terms, condition = problem.box, problem.equation, problem.elliptic, part.condition
-    assert equation and terms
-    x = box.from_unit(points.coordinates)
+    box, equation, terms = problem.box, problem.require_equation(), problem.require_elliptic()
+    condition, x = part.condition, box.from_unit(points.coordinates)
     value = sample(partial(equation.boundary_value, part), x, normal)
     if condition.type == "neumann":
         return Region(points, 1, (weights * value)[None], None, None)

@@ -15,9 +15,9 @@ from oga_ray.galerkin.form import WeakForm
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
 
-# Both are ratios of a direction's length to the size of the terms that cancel in it.
-REORTHOGONALISE = 1e-5  # Below this, the Gram matrix has too few digits of the length: it holds its square.
-DEPENDENT = 1e-11  # Below this, so have the function's own values.
+# Both are ratios of ‖g - Pg‖, a neuron's distance from the span, to the size of the terms that cancel in it.
+REORTHOGONALISE = 1e-5  # Below this, the Gram matrix has too few digits of that distance, as it holds its square.
+DEPENDENT = 1e-11  # Below this, even the values of g - Pg are mostly rounding, and the neuron is of no use.
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class Direction:
 
     neurons: Tensor  # The span's neurons, then the new one.
     combination: Tensor  # Their coefficients. The last is 1.
-    length: float
-    neuron_norm: float
-    terms: float  # The size of the terms that cancel.
+    length: float  # ‖g - Pg‖
+    neuron_norm: float  # ‖g‖
+    terms: float  # The root of Σ ‖cᵢ gᵢ‖² over the combination: the scale of its rounding errors.
 
     @property
     def is_nearly_dependent(self) -> bool:
@@ -36,7 +36,7 @@ class Direction:
 
 
 class Span:
-    """Gram-Schmidt in the form's metric, with reorthogonalisation where cancellation calls for it."""
+    """Gram-Schmidt in the form's inner product, its `metric`. It is repeated where cancellation calls for it."""
 
     def __init__(self, form: WeakForm, activation: Activation, neurons: Tensor) -> None:
         """An empty span. `neurons` is an empty tensor of the right width."""
@@ -51,9 +51,8 @@ class Span:
         """g - Pg for a neuron g of shape (1, dim + 1). None if the span holds g, up to rounding."""
         form, basis, size = self.form, self.basis, self.neurons.shape[0]
         neurons = torch.cat([self.neurons, neuron])
-        combination, norm_squared, projected, cancellation = passes.project(
-            self._storage, self._norms, form.gram_row(self.activation, neurons)
-        )
+        row = form.gram_row(self.activation, neurons)
+        combination, norm_squared, projected, cancellation = passes.project(self._storage, self._norms, row)
         if not 0 < norm_squared < math.inf:
             return None
         terms = math.sqrt(norm_squared + cancellation)

@@ -47,9 +47,8 @@ def pseudo_transient(
         wildest = wildest or RUNAWAY * min(eigenvalue, -1.0)
         if eigenvalue < wildest:
             break
-        step = -torch.linalg.solve_ex(
-            jacobian + (1e-9 + SHIFT * max(0.0, -eigenvalue)) * reference_operator, defect
-        ).result
+        shift = 1e-9 + SHIFT * max(0.0, -eigenvalue)
+        step = -torch.linalg.solve_ex(jacobian + shift * reference_operator, defect).result
         if step.norm() <= 1e-4 * size:
             if eigenvalue >= 0:
                 return change + step

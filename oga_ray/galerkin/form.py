@@ -110,9 +110,8 @@ def joined(parts: Sequence[Region]) -> Region:
         return BilinearForm(mass, drift=flux, codrift=flux) if any(given) else None
 
     bilinear = operator([part.operator for part in parts])
-    metric = (
-        bilinear if all(part.operator is part.metric for part in parts) else operator([part.metric for part in parts])
-    )
+    is_definite = all(part.operator is part.metric for part in parts)
+    metric = bilinear if is_definite else operator([part.metric for part in parts])
     load = table([torch.nn.functional.pad(part.load, (0, 0, 0, channels - len(part.load))) for part in parts], channels)
     ends = pairwise(accumulate((part.points.count for part in parts), initial=0))
     spans = tuple(range(*both) for both, part in zip(ends, parts) if part.metric)
@@ -188,12 +187,7 @@ class WeakForm(Form):
         return self.is_fit and kernels.has_rough(self.regions[0].points, activation)
 
     def products(
-        self,
-        operators: BilinearForms,
-        activation: Activation,
-        neurons: Tensor,
-        coefficients: Tensor,
-        tests: Tensor,
+        self, operators: BilinearForms, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
     ) -> Tensor:
         """The bilinear form of `operators`, between one network and each neuron of `tests`."""
         parts = ((region, operator) for region, operator in zip(self.regions, operators) if operator)

@@ -20,11 +20,7 @@ class _Score:
     """⟨r, g⟩ as a function of g's angles and bias, of shape (..., starts, dim). |w| stays that of each start."""
 
     def __init__(self, form: WeakForm, approximation: Approximation, starts: np.ndarray) -> None:
-        self.form, self.activation, self.residual = (
-            form,
-            approximation.activation,
-            approximation.residual(form),
-        )
+        self.form, self.activation, self.residual = form, approximation.activation, approximation.residual(form)
         self.dim = starts.shape[1] - 1
         weights, biases = starts[:, :-1], starts[:, -1:]
         self.radii = weights if self.dim == 1 else np.linalg.norm(weights, axis=1, keepdims=True)

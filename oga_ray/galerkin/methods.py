@@ -74,9 +74,8 @@ class Orthogonal(Greedy[WeakForm, GalerkinProjection]):
         except NotConverged:
             return False
         # The level cancels at each point, so only the variation sets the rounding of the sums over them.
-        restarted.magnitude = (
-            update.form.variation_squared(update.form.evaluate(restarted.approximation, "current")) ** 0.5
-        )
+        fields = update.form.evaluate(restarted.approximation, "current")
+        restarted.magnitude = update.form.variation_squared(fields) ** 0.5
         self.restart_from(restarted)
         return True
 

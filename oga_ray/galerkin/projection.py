@@ -78,12 +78,8 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         before, jacobian = self.approximation, self.jacobian
         self.span.append(direction)
         coefficients = torch.nn.functional.pad(before.coefficients, (0, 1))
-        if (
-            jacobian is None
-            and score is not None
-            and not (refine or direction.is_nearly_dependent)
-            and before.correction is None
-        ):
+        is_clean = before.correction is None and not (refine or direction.is_nearly_dependent)
+        if is_clean and jacobian is None and score is not None:
             coefficients.sub_(direction.combination, alpha=score / direction.length**2)
             self.approximation = Approximation(before.activation, direction.neurons, coefficients)
             self.magnitude = math.hypot(self.magnitude, score / direction.length)

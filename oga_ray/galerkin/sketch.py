@@ -58,10 +58,8 @@ class Sketch:
         for tile in self._tiles:
             t = tile.x @ neurons.T
             slope = activation.slope(t)
-            yield (
-                activation.value(t) * tile.value_weights,
-                (slope * tile.value_weights)[:, :, None] * tile.x[:, None],
-            )
+            values = activation.value(t) * tile.value_weights
+            yield values, (slope * tile.value_weights)[:, :, None] * tile.x[:, None]
             if tile.slope_weights is not None:
                 curvature = factor * lower.slope(t)
                 for axis, weights in enumerate(tile.slope_weights):

@@ -23,10 +23,8 @@ class Components:
         hull, space = hull_of(domain.outer), domain.space
         even = round(CELLS ** (1 / space)) if any(isinstance(shape, Ball) for shape in domain.shapes) else 1
         ends = np.concatenate([(hull_of(shape).lower, hull_of(shape).upper) for shape in domain.shapes])
-        self._edges = [
-            np.union1d(np.linspace(lower, upper, even + 1), own.clip(lower, upper))
-            for lower, upper, own in zip(hull.lower, hull.upper, ends.T)
-        ]
+        axes = zip(hull.lower, hull.upper, ends.T)
+        self._edges = [np.union1d(np.linspace(low, high, even + 1), own.clip(low, high)) for low, high, own in axes]
         self._labels = np.ones([1] * min(space, 32), int)
         if space > 32 or math.prod(len(edges) - 1 for edges in self._edges) > 16 * CELLS:  # Taken as one piece.
             self._edges = []

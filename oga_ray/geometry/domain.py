@@ -207,6 +207,5 @@ def _shape_facts(shape: Shape) -> dict[str, Any]:
 
 
 def _shape_from(facts: Mapping[str, Any]) -> Shape:
-    return (
-        Ball(tuple(facts["ball"]["centre"]), facts["ball"]["radius"]) if "ball" in facts else Box(*zip(*facts["box"]))
-    )
+    ball = facts.get("ball")
+    return Ball(tuple(ball["centre"]), ball["radius"]) if ball else Box(*zip(*facts["box"]))

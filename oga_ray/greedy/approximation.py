@@ -16,9 +16,7 @@ class Approximation:
     activation: Activation
     neurons: Tensor
     coefficients: Tensor
-    correction: Tensor | None = (
-        None  # Takes the residual's part in the span out of it: see `GalerkinProjection._clean`.
-    )
+    correction: Tensor | None = None  # Coefficients that take the residual's rounding errors out of the span.
     known_residual: Fields | None = None  # Only for a search: see `LeastSquares.searched`.
 
     @classmethod

@@ -30,7 +30,7 @@ class Greedy(Generic[F, U]):
     """Grows a network by one neuron per step, from three parts: its candidates, a selection rule, and an update."""
 
     polishes_on_the_way: ClassVar[bool] = False  # Or else only at the end, even of a run that meets its tolerance.
-    _polished_size = 0
+    _polished_size = 0  # The number of neurons at the last polish.
 
     def __init__(self, update: U, candidates: Candidates[F], selection: Selection[U]) -> None:
         self.update, self.candidates, self.selection, self.settings = update, candidates, selection, selection.settings
@@ -58,7 +58,7 @@ class Greedy(Generic[F, U]):
         return cost.share_done(self.size if polished is None else self._polished_size, polished)
 
     def step(self, search: Search, refine: bool) -> Stop | None:
-        """Add a neuron, or say why none can be added."""
+        """Add a neuron, or say why none can be added. With `refine`, all coefficients are solved for in full."""
         failures = 0
         for direction, score in self._proposals(search):
             try:

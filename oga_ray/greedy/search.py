@@ -57,10 +57,7 @@ class Shortlist:
     @staticmethod
     def merged(parts: Sequence["Shortlist"], query: Query) -> "Shortlist":
         """The shortlist of consecutive ranges of blocks, from that of each."""
-        neurons, scores = (
-            np.concatenate([p.neurons for p in parts]),
-            np.concatenate([p.scores for p in parts]),
-        )
+        neurons, scores = np.concatenate([p.neurons for p in parts]), np.concatenate([p.scores for p in parts])
         return Shortlist(neurons, scores).pruned(query)
 
 
@@ -100,10 +97,8 @@ def _drawn(dictionary: Dictionary, draws: range, blocks: range) -> list[tuple[np
     """For each draw: its candidates, and which of them as ReLU neurons are nonzero, and have a kink, in the box."""
     neurons = dictionary.of_draws(draws, blocks)
     least, greatest = extent(neurons)
-    arrays, count = (
-        (neurons, greatest > 0, (greatest > 0) & (least < 0)),
-        1 if dictionary.kind == "grid" else len(draws),
-    )
+    arrays = neurons, greatest > 0, (greatest > 0) & (least < 0)
+    count = 1 if dictionary.kind == "grid" else len(draws)
     return list(zip(*(array.reshape(count, -1, *array.shape[1:]) for array in arrays)))
 
 

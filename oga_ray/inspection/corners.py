@@ -45,8 +45,7 @@ def _of_outline(problem: Statement, features: Features) -> Iterator[Corner]:
 
 def _contradictions(problem: Statement) -> Iterator[Corner]:
     """The edges where a face with given values meets one whose condition those values do not satisfy."""
-    equation, box = problem.equation, problem.box
-    assert equation is not None
+    equation, box = problem.require_equation(), problem.box
     inside = torch.from_numpy(np.random.RandomState(3).random_sample((box.dim, POINTS)))
     kinds = WEAK_TYPES if problem.elliptic else ("dirichlet",)
     parts = {part: part.face for part in equation.boundary if part.face and part.condition.type in kinds}
@@ -98,8 +97,7 @@ def _onto(unit: Tensor, face: Face, depth: float = 1e-12) -> Tensor:
 
 def _size_of_data(problem: Statement, parts: list[BoundaryPart]) -> float:
     """How much the conditions make u vary. An offset and the source count only by their rounding errors."""
-    equation, terms, sides = problem.equation, problem.elliptic, problem.box.sides
-    assert equation is not None
+    equation, terms, sides = problem.require_equation(), problem.elliptic, problem.box.sides
     values = {part: equation.boundary_value(part, *part.probes()) for part in parts}
     if not (fixed := [values.pop(part) for part in parts if part.condition.type == "dirichlet"]):
         return 0.0

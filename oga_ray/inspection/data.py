@@ -44,9 +44,7 @@ class Datum:
     reciprocal: bool = False
     is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
     is_level: bool = False  # A value of u, whose offset from 0 means nothing.
-    operator: Operator | None = (
-        None  # If so, `field` is a manufactured solution, and the datum is this operator's right side.
-    )
+    operator: Operator | None = None  # If so, the datum is what it makes of the manufactured solution `field`.
 
     @property
     def name(self) -> str:

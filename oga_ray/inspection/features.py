@@ -139,13 +139,11 @@ class _Tracer:
                 curved = crossings[~np.isin(crossings, trace.jumps)]
                 self.zones[axis] += [(a, b, (b - a) / 8) for a, b in pairwise(curved) if b - a < NARROW_CHORD]
                 if datum.kind == Kind.DIFFUSION and axis < datum.domain.space and not self.interface:
-                    self.interface = Spot(
-                        datum.kind, datum.name, tuple(np.where(np.arange(dim) == axis, crossings[0], point))
-                    )
+                    place = tuple(np.where(np.arange(dim) == axis, crossings[0], point))
+                    self.interface = Spot(datum.kind, datum.name, place)
             if len(marks):
-                widths[axis] = min(
-                    1.0, trace.integrals[trace.line_of[len(plain)]] / max(abs(float(datum(marks[0]))), 1e-300)
-                )
+                height = max(abs(float(datum(marks[0]))), 1e-300)
+                widths[axis] = min(1.0, trace.integrals[trace.line_of[len(plain)]] / height)
         if len(marks):
             centred = np.where(np.isin(np.arange(dim), datum.axes), marks[0], datum.placed(np.full(dim, 0.5)))
             self.peaks.append(Spot(datum.kind, datum.name, tuple(centred), tuple(widths)))

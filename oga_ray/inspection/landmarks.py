@@ -48,10 +48,10 @@ def _search(datum: Datum) -> np.ndarray:
     # Beyond the common values, a narrow peak may have been hit by luck.
     seen = np.quantile(values, [[0.02], [0.98]])
     found = [_outstanding(points[None], values[None], seen, level)]
-    if datum.operator and len(
-        points := _steep_places(replace(datum, operator=None, is_differentiated=True, is_level=True))
-    ):
-        found.append(_outstanding(points[None], datum(points)[None], seen, level))
+    if datum.operator:
+        solution = replace(datum, operator=None, is_differentiated=True, is_level=True)
+        if len(points := _steep_places(solution)):
+            found.append(_outstanding(points[None], datum(points)[None], seen, level))
 
     lower, widths = datum.placed(np.zeros((1, dim))), np.isin(np.arange(dim), axes) * 1.0
     while len(lower) and widths.max() > NARROWEST and datum.field.term is not None and not datum.operator:

@@ -27,7 +27,7 @@ BACKWARDS_REMEDY = "check the sign of the highest derivatives"
 
 def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probes, is_linear: bool) -> None:
     """Raise an InputError if the equation runs backwards in time, lacks a derivative, or leaves a level of u free."""
-    if equation.lacks_weak_form and equation.divergence:
+    if equation.lacks_weak_form:
         _check_diffusion(equation, data, probes)
     if equation.domain.time and is_linear:
         x = probes.x[:BOUNDARY_PROBES]
@@ -42,11 +42,8 @@ def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probe
 def runs_backwards(equation: Equation, slopes: Tensor) -> Tensor:
     """Hadamard's test at each point, from the slopes by each term: whether the growth of waves is unbounded in |k|."""
     operator, sides = equation.operator, np.array(equation.domain.box.sides[:-1])
-    directions = [
-        *np.eye(operator.space)[:MOST_DIRECTIONS],
-        np.ones(operator.space),
-        (-1.0) ** np.arange(operator.space),
-    ]
+    diagonals = np.ones(operator.space), (-1.0) ** np.arange(operator.space)
+    directions = [*np.eye(operator.space)[:MOST_DIRECTIONS], *diagonals]
     found = np.zeros(slopes.shape[1], bool)
     for direction in np.unique(directions, axis=0):
         short, shorter = (growth_rates(operator, slopes.numpy(), number * direction / sides) for number in SHORT_WAVES)
@@ -56,6 +53,7 @@ def runs_backwards(equation: Equation, slopes: Tensor) -> Tensor:
 
 def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
     """At each point, the s of largest real part for which exp(st + ik·x) solves the linearised operator, or else 0."""
+    # The dispersion relation is a₀ + a₁ s + a₂ s² = 0.
     a = np.zeros((3, slopes.shape[1]), complex)
     for term, own in zip(operator.terms, slopes):
         symbol = math.prod(1j * k[axis] for axis in term.axes if axis < operator.space) * (-k @ k) ** term.laplacians
@@ -71,9 +69,8 @@ def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.nd
 
 def _check_diffusion(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) -> None:
     """Refuse a diffusion without a gradient in an equation that has no weak form."""
-    assert equation.divergence is not None
     only = f"only the weak form does without its gradient, and there is none for {equation.lacks_weak_form}"
-    if not equation.divergence.diffusion.is_differentiable(probes.x):
+    if equation.divergence and not equation.divergence.diffusion.is_differentiable(probes.x):
         raise CombinationError(f"{equation.label}: equation.diffusion: must be written in torch operations: {only}")
     for datum in data:
         if datum.kind == Kind.DIFFUSION and (point := _jump_in_space(datum)):
@@ -84,6 +81,7 @@ def _check_diffusion(equation: Equation, data: Sequence[SearchedDatum], probes: 
 
 
 def _jump_in_space(datum: SearchedDatum) -> tuple[float, ...] | None:
+    """A point of the unit box at which the datum jumps along an axis of space, if there is one."""
     for axis in (axis for axis in datum.axes if axis < datum.domain.space):
         trace = Trace(datum, axis, np.concatenate([plain_points(datum), datum.landmarks]))
         for point, crossings in zip(trace.through, trace.crossings):
@@ -109,9 +107,8 @@ def _check_components(equation: Equation, data: Sequence[SearchedDatum], probes:
         return
     for operators, x, normal, within in [([equation.operator], inside, inside, inside), *borders]:
         for operator in operators:
-            jet = torch.full(
-                (len(operator.terms), len(x)), 1.37 * equation.typical or 0.37, dtype=x.dtype, device=x.device
-            )
+            # An operator fixes the level where it has a slope by u. It is tried at a value that is nothing special.
+            jet = x.new_full((len(operator.terms), len(x)), 1.37 * equation.typical or 0.37)
             free -= set(pieces.of(within[operator.tangent(x, normal, jet)[1][0] != 0]).tolist())
     if free:
         place = domain.box.place(tuple(domain.box.to_unit(places[numbers == min(free)])[:, 0].tolist()))

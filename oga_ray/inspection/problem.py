@@ -20,9 +20,7 @@ from oga_ray.problems.statement import Statement
 
 @dataclass(frozen=True, eq=False)
 class Inspected(Statement):
-    """An immutable statement with all that is known of it. What takes time to find is found once, when it is first
-    needed.
-    """
+    """An immutable statement with all that is known of it. What takes time is found once, when first needed."""
 
     traits: Traits
     data: tuple[SearchedDatum, ...]  # The target, or the equation's given data.

@@ -19,7 +19,7 @@ from oga_ray.problems.operators import UNBOUNDED, Operator
 from oga_ray.problems.reaction import Reaction, distant_balance
 
 SIZES = torch.logspace(-9, 9, 601, dtype=torch.float64, device="cpu")
-CONSTANTS = torch.cat([-SIZES.flip(0), SIZES.new_zeros(1), SIZES])
+CONSTANTS = torch.cat([-SIZES.flip(0), SIZES.new_zeros(1), SIZES])  # Values of u, among which roots are sought.
 POINTS = 16  # At which each constant is tried.
 
 
@@ -39,7 +39,7 @@ class BoundaryData:
             if len(levels := (values / pull)[pull > 0]):
                 self.levels += [float(levels.min()), float(levels.max())]
         self.fluxes, self.coefficients = torch.cat(fluxes), torch.cat(coefficients)
-        self.anchors_u = bool(self.levels) or bool(self.coefficients.any())
+        self.anchors_u = bool(self.levels) or bool(self.coefficients.any())  # Whether they fix its level.
 
 
 def range_of_reaction(
@@ -51,16 +51,14 @@ def range_of_reaction(
     some = torch.cat([torch.arange(SEARCHED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]])
     levels = levels or list(distant_balance(field, x[some], source[some]))
     lowest, highest = _extremes(levels, bounds)
-    response = (
-        float(source.detach().abs().mean() / terms.diffusion(x).detach().mean()) * min(box.sides) ** 2 / 8
-    )  # Of diffusion alone.
-    search = RangeSearch(
-        field, x[some], source[some], (lowest, highest), max(abs(lowest), abs(highest)) or response or 1.0
-    )
+    mean_source, mean_diffusion = source.detach().abs().mean(), terms.diffusion(x).detach().mean()
+    response = float(mean_source / mean_diffusion) * min(box.sides) ** 2 / 8  # Of diffusion alone.
+    scale = max(abs(lowest), abs(highest)) or response or 1.0
+    search = RangeSearch(field, x[some], source[some], (lowest, highest), scale)
     if (start := search.start(bounds)) is None:
-        raise InputError(
-            f"{field.label}: is NaN or infinite for every u" + " within the bounds" * (bounds != UNBOUNDED)
-        )
+        within = " within the bounds" * (bounds != UNBOUNDED)
+        raise InputError(f"{field.label}: is NaN or infinite for every u{within}")
+    # A constant is a sub- or supersolution only if no flux and no negative Robin coefficient drives u past it.
     below, above = (
         search.side(start, sign, bound, not ((sign * boundary.fluxes > 0).any() or (boundary.coefficients < 0).any()))
         for sign, bound in zip((-1, 1), bounds)
@@ -77,31 +75,21 @@ def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equati
     levels = list(_balance(equation, probes)) or list(_levels(equation, probes)) or list(_root(*inside))
     lowest, highest = _extremes(levels, bounds)
     scale = max(abs(lowest), abs(highest)) or 1.0
-    on_boundary = [
-        (operator, *probes.on(w))
-        for w, operators in equation.operators.items()
-        for operator in operators
-        if w.condition.residuals
-    ]
+    on_boundary = equation.on_boundary(probes.on, only_residuals=True)
     (below, above), typical = bounds, None
     for operator, x, normal in (inside, *on_boundary):
         x, normal = x[:SEARCHED_POINTS], normal[:SEARCHED_POINTS]
         # With some slope and curvature, so that a coefficient's poles show too.
-        rest = [
-            scale * (-0.7) ** index / max(equation.domain.box.sides) ** t.order
-            for index, t in enumerate(operator.terms)
-        ]
-        along_u = Field(
-            partial(_along_u, operator, normal, rest[1:]), operator.name, Scope(x.shape[1], unknowns=Unknowns.VALUE)
-        )
+        longest = max(equation.domain.box.sides)
+        rest = [scale * (-0.7) ** index / longest**term.order for index, term in enumerate(operator.terms)]
+        scope = Scope(x.shape[1], unknowns=Unknowns.VALUE)
+        along_u = Field(partial(_along_u, operator, normal, rest[1:]), operator.name, scope)
         search = RangeSearch(along_u, x, torch.zeros_like(x[:, 0]), (lowest, highest), scale)
         if (start := search.start((below, above))) is None:
             raise InputError(f"{equation.label}: the {operator.name} is NaN or infinite for every u within the bounds")
         typical = start if typical is None or start != (lowest + highest) / 2 else typical
-        below, above = (
-            max(below, search.side(start, -1, below, False).cut),
-            min(above, search.side(start, 1, above, False).cut),
-        )
+        below = max(below, search.side(start, -1, below, False).cut)
+        above = min(above, search.side(start, 1, above, False).cut)
     assert typical is not None
     if not bounds[0] > -torch.inf:
         below = max([below, *(turn for placed in on_boundary for turn in _turn(*placed) if turn <= lowest)])
@@ -111,10 +99,12 @@ def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equati
 
 
 def _extremes(levels: list[float], bounds: tuple[float, float]) -> list[float]:
+    """The least and the greatest level, each moved into the bounds. 0 stands in if there is none."""
     return [min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max)]
 
 
 def _along_u(operator: Operator, normal: Tensor, rest: list[float], x: Tensor, u: Tensor) -> Tensor:
+    """An operator as a function of u alone, with the derivatives held at the values `rest`."""
     jet = torch.cat([u[None], u.new_tensor(rest)[:, None].expand(-1, len(u))])
     return operator.at(x, normal.repeat(len(x) // len(normal), 1), jet)
 
@@ -153,9 +143,8 @@ def _on_constants(operator: Operator, x: Tensor, normal: Tensor) -> tuple[Tensor
     x, normal = x[:POINTS], normal[:POINTS]
     jet = operator.constant_jet(repeated := x.repeat(len(CONSTANTS), 1), CONSTANTS.repeat_interleave(len(x)))
     values, slopes = operator.tangent(repeated, normal.repeat(len(CONSTANTS), 1), jet)
-    return values.view(-1, len(x)) - operator.right(x, normal), dict(
-        zip(operator.terms, slopes.view(len(jet), -1, len(x)))
-    )
+    by_term = dict(zip(operator.terms, slopes.view(len(jet), -1, len(x))))
+    return values.view(-1, len(x)) - operator.right(x, normal), by_term
 
 
 def _across(slopes: dict[Derivative, Tensor], normal: Tensor) -> Tensor:

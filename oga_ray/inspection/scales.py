@@ -28,10 +28,9 @@ class Scales:
 
 
 def _slopes(equation: Equation, x: Tensor, u: float) -> dict[Derivative, Tensor]:
-    jet = equation.operator.constant_jet(x, u)
-    return dict(
-        zip(equation.operator.terms, equation.operator.tangent(x, x, jet, equation.admissible)[1].nan_to_num(0.0))
-    )
+    operator = equation.operator
+    slopes = operator.tangent(x, x, operator.constant_jet(x, u), equation.admissible)[1]
+    return dict(zip(operator.terms, slopes.nan_to_num(0.0)))
 
 
 def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -53,8 +52,7 @@ def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor
 
 def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
     """The least scales of the equation, when it is linearised at each of these constant `levels` of u."""
-    equation, x = problem.equation, problem.domain.probes()
-    assert equation is not None
+    equation, x = problem.require_equation(), problem.domain.probes()
     states = [local_terms(equation, x, u) for u in dict.fromkeys(levels)]
 
     def least(strengths: Tensor, diffusion: Tensor) -> float:

@@ -88,9 +88,8 @@ class Trace:
         crossings = crossings[self._in_domain(crossings, 1e-7 * min(box.sides))]
         self.jumps = crossings[self._is_aligned(crossings)].end  # Those that lie along a coordinate.
         self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(first))]
-        self.integrals, rough = self._rough(
-            Cells.between(np.append(lines, crossings.line), np.append(edges, crossings.end))
-        )
+        cells = Cells.between(np.append(lines, crossings.line), np.append(edges, crossings.end))
+        self.integrals, rough = self._rough(cells)
         self.rough = rough[self._in_domain(rough, 0.0)]
 
     def _in_domain(self, cells: Cells, depth: float) -> np.ndarray:

@@ -80,9 +80,7 @@ def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) 
 
 def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equation, Traits]:
     """`classify` for an equation that has no weak form, and so no energy."""
-    placed = [(equation.operator, probes.x, probes.x)]
-    for part, operators in equation.operators.items():
-        placed += [(operator, *probes.on(part)) for operator in operators if part.condition.type != "periodic"]
+    placed = [(equation.operator, probes.x, probes.x), *equation.on_boundary(probes.on)]
     dependences, trivial = list(equation.dependences()), not equation.domain.time
     linear = all(each.is_affine for each in dependences)
     if equation.divergence:

@@ -154,13 +154,8 @@ def lengths_kernel(
 
 
 def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
-    size, inside, combination, lengths = (
-        len(row) - 1,
-        row.new_empty(len(row)),
-        row.new_empty(len(row)),
-        row.new_empty(3),
-    )
-    grid = (triton.cdiv(len(row), ROWS),)
+    inside, combination, lengths = row.new_empty(len(row)), row.new_empty(len(row)), row.new_empty(3)
+    size, grid = len(row) - 1, (triton.cdiv(len(row), ROWS),)
     for source, target in ((row, inside), (inside, combination)):
         launch(
             triangular_kernel, grid, basis, source, target, size, basis.stride(0), target is combination, ROWS, COLUMNS

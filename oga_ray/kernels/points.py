@@ -80,9 +80,8 @@ class TensorGrid(Points):
     def line_centres(self) -> Tensor:
         """The middle of each grid line, with shape (dim, lines)."""
         middle = np.array([0.5])
-        return self._product(
-            [middle if j == self.line_axis else axis.coordinates() for j, axis in enumerate(self.axes)]
-        )
+        along = [middle if j == self.line_axis else axis.coordinates() for j, axis in enumerate(self.axes)]
+        return self._product(along)
 
     def _product(self, axes: list[np.ndarray]) -> Tensor:
         mesh = torch.meshgrid([torch.as_tensor(axis, device=self.device) for axis in axes], indexing="ij")
@@ -95,6 +94,5 @@ class CutGrid(Points):
     def __init__(self, grid: TensorGrid, kept: Tensor, rest: Scattered) -> None:
         super().__init__(grid.dim, len(kept) + rest.count, grid.device)
         self.grid, self.kept, self.rest = grid, kept, rest
-        self.coordinates = torch.cat(
-            [grid._product([axis.coordinates() for axis in grid.axes])[:, kept], rest.coordinates], dim=1
-        )
+        whole = grid._product([axis.coordinates() for axis in grid.axes])
+        self.coordinates = torch.cat([whole[:, kept], rest.coordinates], dim=1)

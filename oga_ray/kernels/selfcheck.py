@@ -1,5 +1,6 @@
 """Each kernel of a device against the reference, with its throughput."""
 
+import itertools
 import time
 from collections.abc import Callable
 from types import ModuleType
@@ -34,11 +35,7 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
         return torch.randn(shape, dtype=torch.float64, generator=generator, device="cpu").to(points.device)
 
     generator, activation = torch.Generator().manual_seed(0), activation_named(name)
-    neurons, coefficients, fields = (
-        random(NEURONS, points.dim + 1),
-        random(NEURONS),
-        random(channels, points.count),
-    )
+    neurons, coefficients, fields = random(NEURONS, points.dim + 1), random(NEURONS), random(channels, points.count)
     few, out, expected = neurons[:CHECKED], torch.empty_like(fields), torch.empty_like(fields)
     reference.evaluate(points, activation, few, coefficients[:CHECKED], expected)
     scores, sparse = reference.pair(points, activation, few, fields), coefficients.clone()
@@ -81,10 +78,8 @@ def _check_rows(points: Points, name: str) -> tuple[str, bool]:
     error = float(torch.stack(errors).max())
     rate = _rate(lambda: rows.products(*here, points.coordinates[2:]), NEURONS * points.count)
     verdict, case = "ok" if error < TOLERANCE else "FAILED", f"scattered {points.dim}D {name} Δ"
-    return (
-        f"{verdict:6} {'rows':15} {case:24} error {error:7.1e}  {'':16}  pair {rate / 1e9:7.1f}",
-        error < TOLERANCE,
-    )
+    line = f"{verdict:6} {'rows':15} {case:24} error {error:7.1e}  {'':16}  pair {rate / 1e9:7.1f}"
+    return line, error < TOLERANCE
 
 
 def check_device(device: torch.device) -> tuple[list[str], bool]:
@@ -93,12 +88,8 @@ def check_device(device: torch.device) -> tuple[list[str], bool]:
     count = (1 << 20 if on_gpu else 1 << 16) + 5
     scattered = Scattered(torch.rand(4, count, dtype=torch.float64, generator=generator, device="cpu").to(device))
     grid = TensorGrid([Axis(50 if on_gpu else 22, (0.1, 0.5, 0.9))] * 3, device)
-    results = [
-        _check(points, name, channels)
-        for points in (scattered, grid)
-        for name in ("relu1", "relu3", "tanh")
-        for channels in (1, points.dim + 1)
-    ]
+    cases = itertools.product((scattered, grid), ("relu1", "relu3", "tanh"))
+    results = [_check(points, name, channels) for points, name in cases for channels in (1, points.dim + 1)]
     results += [_check(scattered, "sin", 1), *(_check_rows(scattered, name) for name in ("relu3", "tanh", "sin"))]
     hardware = torch.cuda.get_device_name(device) if on_gpu else f"CPU, {torch.get_num_threads()} thread(s)"
     heading = f"{hardware}, torch {torch.__version__}; rates in 10⁹ neuron-points per second"

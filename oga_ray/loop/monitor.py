@@ -73,9 +73,8 @@ class Monitor:
             doubts.append(f"by n = {overfitted[0]} the network has begun to fit {cause}: use more points")
         # At the limit of precision, it is no news that an equation's last neurons bring nothing.
         if best is not self.checkpoints[-1] and (overfitted or self.form.is_fit):
-            doubts.append(
-                f"the network of n = {len(best.network)} is returned: later ones are worse on independent points"
-            )
+            size = len(best.network)
+            doubts.append(f"the network of n = {size} is returned: later ones are worse on independent points")
         return doubts
 
     def best(self, at_precision_limit: bool, planned: int) -> Checkpoint:

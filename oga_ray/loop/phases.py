@@ -108,12 +108,8 @@ class Record(Phase):
 
     def advance(self, run: RunState, search: Search) -> Phase:
         checkpoint, ending, tolerance = self.measure(run), self.ending, run.settings.tolerance
-        if (
-            checkpoint.overfits
-            and not checkpoint.has_converged
-            and self.may_refine
-            and (finer := run.quadrature.refined(checkpoint, run.monitor.checkpoints))
-        ):
+        needs_points = self.may_refine and checkpoint.overfits and not checkpoint.has_converged
+        if needs_points and (finer := run.quadrature.refined(checkpoint, run.monitor.checkpoints)):
             return Refine(finer, checkpoint, ending)
         run.monitor.accept(checkpoint)
         # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.

@@ -16,6 +16,8 @@ from oga_ray.settings import Rule
 class RunState:
     """The greedy method with its network, the quadrature, and the monitor with its checkpoints."""
 
+    best: Checkpoint  # The result, which is set when the run stops.
+
     def __init__(self, discretisation: Discretisation[Form], workspace: Workspace, assessor: Assessor) -> None:
         self.discretisation, self.workspace = discretisation, workspace
         self.problem, self.settings = discretisation.problem, discretisation.settings
@@ -26,7 +28,6 @@ class RunState:
         self.monitor.warm_up(self.method.update.form, self.method.network)
         self.warnings = assessor.check_exact(self.monitor.form)
         self.stop: Stop | None = None
-        self.best: Checkpoint | None = None  # The result, once the run has stopped.
         self.seconds = self._started = 0.0  # Of the steps so far, without set-up; and the clock's reading at 0.
 
     @property

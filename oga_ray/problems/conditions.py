@@ -36,10 +36,8 @@ def read_conditions(entry: object, label: str, scope: Scope) -> list[Condition]:
 def _read(entry: object, label: str, scope: Scope) -> Condition:
     keys = "type", "value", "coefficient", "where", "residual"
     table = read_table({"type": entry} if isinstance(entry, str) else entry, keys, label)
-    value, coefficient, where = (
-        Field(table[key], f"{label}.{key}", scope) if key in table else None
-        for key in ("value", "coefficient", "where")
-    )
+    data = "value", "coefficient", "where"
+    value, coefficient, where = (Field(table[key], f"{label}.{key}", scope) if key in table else None for key in data)
     if "residual" in table:
         if table.keys() - {"residual", "where"}:
             raise InputError(f"{label}: a residual is the whole condition, so it takes no type, value or coefficient")

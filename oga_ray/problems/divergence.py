@@ -34,9 +34,8 @@ class Divergence:
         field = Field(0 if reaction is None else reaction, f"{label}.reaction", scope.knowing(Unknowns.VALUE))
         self.reaction = Reaction(field)
         self._exact, self._rate = exact, [Derivative((scope.space,))] * scope.timed
-        self.operator = Operator(
-            "source", in_order(self.diffusion.terms + self._rate), self._left, scope.space, self.given_source, exact
-        )
+        derivatives = in_order(self.diffusion.terms + self._rate)
+        self.operator = Operator("source", derivatives, self._left, scope.space, self.given_source, exact)
 
     @property
     def fields(self) -> list[Field]:
@@ -64,9 +63,8 @@ class Divergence:
 
     def _flux(self, coefficient: Field | None, axes: list[int], x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
         conormal = self.diffusion.times(x, normal, jet[VALUE])
-        if not (
-            is_open := (conormal * normal).sum(1) > 0
-        ).all():  # It may vanish on the boundary, as in polar coordinates.
+        is_open = (conormal * normal).sum(1) > 0
+        if not is_open.all():  # The diffusion may vanish on the boundary, as in polar coordinates.
             inside = x - 1e-15 * (x.abs().max() + 1) * normal
             conormal = torch.where(is_open[:, None], conormal, self.diffusion.times(inside, normal, jet[VALUE]))
         flux = sum((conormal[:, axis] * jet[Derivative((axis,))] for axis in axes), x.new_zeros(()))

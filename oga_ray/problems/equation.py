@@ -1,7 +1,7 @@
 """A scalar equation with its boundary and initial conditions."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,6 +26,8 @@ from oga_ray.problems.reaction import Reaction
 
 TERMS = (*divergence.KEYS, "residual", "guess", "bounds")
 STARTS = ("initial", "initial_rate")
+Sampler = Callable[[BoundaryPart], tuple[Tensor, Tensor]]
+Placed = tuple[Operator, Tensor, Tensor]
 
 
 class Equation:
@@ -75,11 +77,8 @@ class Equation:
                 yield part_on(self.domain, self.domain.start, Condition(kind, label, value))
 
     def _operator_of(self, residual: Field, name: str, normal_axes: list[int]) -> Operator:
-        terms, left = (
-            with_normal(residual.slots, normal_axes),
-            of_slots(residual.unchecked, residual.slots, normal_axes),
-        )
-        return Operator(name, terms, left, self.domain.space, None, self.exact)
+        left = of_slots(residual.unchecked, residual.slots, normal_axes)
+        return Operator(name, with_normal(residual.slots, normal_axes), left, self.domain.space, None, self.exact)
 
     def _operators_on(self, part: BoundaryPart) -> list[Operator]:
         condition, axes, space = part.condition, part.surface.normal_axes, self.domain.space
@@ -98,16 +97,12 @@ class Equation:
 
         if condition.type == "periodic":  # Each is added up over the two faces, whose normals are opposite.
             terms = [Derivative(tuple(axes) * order) for order in range(max(1, self.order))]
-            sides_by_term = (
-                flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms
-            )
-            return [Operator("jump", own, left, space) for own, left in sides_by_term]
+            sides = (flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms)
+            return [Operator("jump", own, left, space) for own, left in sides]
         if condition.type in FIXING:
             second = {"clamped": [NORMAL], "simply-supported": [LAPLACIAN]}.get(condition.type, [])
-            return [
-                named("value on", plain(VALUE), condition.value),
-                *(named("slope on", plain(term)) for term in second),
-            ]
+            slopes = [named("slope on", plain(term)) for term in second]
+            return [named("value on", plain(VALUE), condition.value), *slopes]
         if condition.type == "rate":
             return [named("rate at", plain(Derivative((space,))), condition.value)]
         if condition.type in WEAK_TYPES:
@@ -117,6 +112,12 @@ class Equation:
     @property
     def boundary(self) -> list[BoundaryPart]:
         return list(self.operators)
+
+    def on_boundary(self, points: Sampler = BoundaryPart.probes, only_residuals: bool = False) -> list[Placed]:
+        """Each condition's operators but the periodic ones, with `points` on their part and the normals there."""
+        parts = [part for part in self.operators if part.condition.type != "periodic"]
+        parts = [part for part in parts if part.condition.residuals or not only_residuals]
+        return [(operator, *points(part)) for part in parts for operator in self.operators[part]]
 
     @property
     def lacks_weak_form(self) -> str | None:
@@ -172,14 +173,10 @@ class Equation:
         boundary: dict[str, list[object]] = {}
         for part in self.operators:
             x, condition = part.probes()[0], part.condition
-            boundary.setdefault(part.name, []).extend(
-                [
-                    condition.type,
-                    *(given and given.fingerprint(x) for given in (condition.value, condition.coefficient)),
-                    *([condition.where.fingerprint(x), part.share] if condition.where else []),
-                    *(of_residual(residual, x) for residual in condition.residuals),
-                ]
-            )
+            data = [given and given.fingerprint(x) for given in (condition.value, condition.coefficient)]
+            where = [condition.where.fingerprint(x), part.share] if condition.where else []
+            residuals = [of_residual(residual, x) for residual in condition.residuals]
+            boundary.setdefault(part.name, []).extend([condition.type, *data, *where, *residuals])
         return {
             # Keys that came later are left out unless they are given, so that stored ids stay.
             **({"guess": self.guess.fingerprint(probes.x)} if self.guess else {}),

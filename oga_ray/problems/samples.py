@@ -42,9 +42,8 @@ def _input_places(table: Table, inputs: Sequence[str] | None, taken: list[int]) 
             table.place(table.names[place])  # The network could not tell two of one name apart.
     used = [*places, *taken]
     if table.is_file and (twice := [place for place in used if used.count(place) > 1]):
-        raise InputError(
-            f"{table.label}: column {table.names[twice[0]]!r} is named twice among target, inputs, weights"
-        )
+        name = table.names[twice[0]]
+        raise InputError(f"{table.label}: column {name!r} is named twice among target, inputs, weights")
     if not places:
         raise InputError(f"{table.label}: no column is left as an input")
     return places

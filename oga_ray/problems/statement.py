@@ -35,6 +35,16 @@ class Statement:
         """The terms of the equation, if it has a weak form."""
         return self.equation.divergence if self.equation and not self.equation.lacks_weak_form else None
 
+    def require_equation(self) -> Equation:
+        """The equation, for code that no fit reaches."""
+        assert self.equation is not None
+        return self.equation
+
+    def require_elliptic(self) -> Divergence:
+        """The terms of the equation, for code that only a weak form reaches."""
+        assert self.elliptic is not None
+        return self.elliptic
+
     @property
     def is_plain(self) -> bool:
         """Whether it is an elliptic equation on a box, with a scalar diffusion and one condition on each face."""

@@ -49,8 +49,7 @@ def inside(problem: Inspected, count: int, stream: int) -> tuple[Tensor, np.ndar
 
 def on_boundary(problem: Inspected, count: int, stream: int) -> Iterator[PartPoints]:
     """About `count` points in all, on the parts of the boundary that have a condition."""
-    assert problem.equation is not None
-    parts, dim = [part for part, operators in problem.equation.operators.items() if operators], problem.box.dim
+    parts, dim = [part for part, own in problem.require_equation().operators.items() if own], problem.box.dim
     if problem.domain.is_box and all(part.found is None for part in parts):
         each = 1 if dim == 1 else max(1, count // max(1, len(parts)))
         points, spread = crowded(problem, sobol(max(1, len(parts) * each), dim, stream))

@@ -55,9 +55,8 @@ def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None
     for axis in axes:
         weights = gauss_weights(len(axis.nodes))
         is_equal = not axis.bends
-        factors.append(
-            np.tile(weights / axis.cells, axis.cells) if is_equal else np.outer(np.diff(axis.edges()), weights).ravel()
-        )
+        even = np.tile(weights / axis.cells, axis.cells)
+        factors.append(even if is_equal else np.outer(np.diff(axis.edges()), weights).ravel())
     return TensorGrid(axes, device), torch.as_tensor(reduce(np.multiply.outer, factors).ravel(), device=device)
 
 

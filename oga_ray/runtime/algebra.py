@@ -42,7 +42,7 @@ def cholesky(lower: Tensor) -> Tensor | None:
 
 
 def lower_gram(vectors: Tensor) -> Tensor:
-    """The lower triangle of vectors vectorsᵀ. Some of the upper one is missing."""
+    """The Gram matrix V Vᵀ of these rows, at half the cost: only its lower triangle is complete."""
     gram = vectors.new_zeros(len(vectors), len(vectors))
     for start in range(0, len(vectors), PANEL):
         gram[start:, start : start + PANEL] = vectors[start:] @ vectors[start : start + PANEL].T

@@ -14,17 +14,9 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from oga_ray.errors import InputError
+from oga_ray.store import schema
 from oga_ray.store.files import Files
-from oga_ray.store.schema import (
-    FORMAT_VERSION,
-    SCHEMAS,
-    columns_of,
-    decode,
-    encode,
-    origin_of,
-    version_of,
-    with_all_columns,
-)
+from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 
 # A file without rows, from which pandas gets the columns of steps/ before a run has ended. It sorts first.
 COLUMNS_ONLY = "0-columns"
@@ -53,17 +45,16 @@ class Folder(Files):
         name = f"{table}/{run_id}.parquet"
         data = self.read(name)
         try:
-            content = decode(data)
-            version = version_of(table, content)
+            content = schema.decode(data)
+            version = schema.version_of(table, content)
         except (pa.ArrowException, OSError, KeyError, TypeError, UnicodeDecodeError):
             raise Damaged(self, name, "damaged") from None
         if version > FORMAT_VERSION:
-            raise InputError(
-                f"{self.location}/{name} has format {version}: upgrade oga-ray, which reads {FORMAT_VERSION}"
-            )
-        if content.schema.names != columns_of(table, version):
+            remedy = f"upgrade oga-ray, which reads {FORMAT_VERSION}"
+            raise InputError(f"{self.location}/{name} has format {version}: {remedy}")
+        if content.schema.names != schema.columns_of(table, version):
             raise Damaged(self, name, "damaged")
-        return with_all_columns(table, content)
+        return schema.with_all_columns(table, content)
 
     def verified(self, run_id: str) -> Row | None:
         """A run's row, None if it has none, or `Damaged` if one of its files is not as it was written."""
@@ -88,7 +79,7 @@ class Folder(Files):
         if (checksum := zlib.crc32(data)) != expected:
             # A migration may have rewritten the file and not yet the row. Its pages then have their own checksums.
             self.table(table, row["run_id"])
-            if row["format_version"] == FORMAT_VERSION or origin_of(data) != expected:
+            if row["format_version"] == FORMAT_VERSION or schema.origin_of(data) != expected:
                 raise Damaged(self, name, "damaged")
         return checksum
 
@@ -149,7 +140,7 @@ class Folder(Files):
                     self.write(f"{table}/{run_id}.parquet", files[table], durable=True)
                 else:
                     self.delete(f"{table}/{run_id}.parquet")
-            self.write(f"runs/{run_id}.parquet", encode("runs", [row]), durable=True)
+            self.write(f"runs/{run_id}.parquet", schema.encode("runs", [row]), durable=True)
         return row
 
     def frame(self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None) -> Any:

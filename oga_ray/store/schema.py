@@ -101,9 +101,8 @@ def version_of(table: str, content: pa.Table) -> int:
     """That of its rows. Without any, the latest that has its columns."""
     if len(content):
         return content["format_version"][0].as_py()
-    versions = (
-        version for version in range(FORMAT_VERSION, 0, -1) if content.schema.names == columns_of(table, version)
-    )
+    newest_first = range(FORMAT_VERSION, 0, -1)
+    versions = (version for version in newest_first if content.schema.names == columns_of(table, version))
     return next(versions, FORMAT_VERSION)
 
 

@@ -9,13 +9,13 @@ from typing import Self
 
 from oga_ray.store.folder import Folder, Row
 
-# Beyond, the sweep is held up, instead of filling memory with runs that a kill would lose. An object store has
-# used up its retries long before.
+# Runs that wait to be written. With more, the sweep is held up, instead of filling memory with runs that a kill would
+# lose. An object store has used up its retries long before.
 MOST_WAITING = {"disk": 64, "remote": 10_000}
 
 
 class Writer:
-    """Calls back in the caller's thread and order. A failed write raises there too."""
+    """Runs each `save` in a thread. `collect` passes on their rows in order, or raises their error."""
 
     def __init__(self, folder: Folder) -> None:
         self._threads = ThreadPoolExecutor(1 if folder.local_path else 16)

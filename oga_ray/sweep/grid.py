@@ -60,10 +60,9 @@ class Sweep:
         preset: Values[str | None] = None,
         **misspelt: object,
     ) -> None:
-        if seeds is not None:
-            if seed is not None:
-                raise InputError("give seed or seeds, not both")
-            seed = seeds
+        if seeds is not None and seed is not None:
+            raise InputError("give seed or seeds, not both")
+        seed = seed if seeds is None else seeds
         given = settings_among(locals())
         self._problems = _axis("problem", problem)
         self._dims = [d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)]
@@ -152,9 +151,8 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
     """Expand and check. Bad input raises; meaningless combinations are skipped, unless all are."""
     size = sum(math.prod(map(len, (s._problems, s._dims, *s._parameters.values(), *s._axes.values()))) for s in sweeps)
     if size > MAX_RUNS:
-        raise InputError(
-            f"the grid has {size:,} runs, and a sweep may have {MAX_RUNS:,}: use fewer values, or split it"
-        )
+        remedy = "use fewer values, or split it"
+        raise InputError(f"the grid has {size:,} runs, and a sweep may have {MAX_RUNS:,}: {remedy}")
     tasks: dict[str, Task] = {}
     skipped: Counter[str] = Counter()
     for sweep in sweeps:

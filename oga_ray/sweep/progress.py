@@ -28,9 +28,8 @@ def forecast(tasks: list[Task]) -> str:
     seconds, memory = [task.cost for task in tasks], max(task.memory for task in tasks) + LIBRARIES
     longest = f" in all, {duration(max(seconds))} for the longest run" * (len(tasks) > 1)
     each = " per run at most" * (len(tasks) > 1)
-    return (
-        f"expected: about {duration(sum(seconds))} on one CPU core{longest}, and {memory / 1e9:.1f} GB of memory{each}"
-    )
+    needed = f"{memory / 1e9:.1f} GB of memory{each}"
+    return f"expected: about {duration(sum(seconds))} on one CPU core{longest}, and {needed}"
 
 
 class Progress:
@@ -78,9 +77,8 @@ class Progress:
         if running and self._started is None:
             self._started = now
         if now - self._noted >= NOTE_SECONDS:
-            self._bar.set_postfix_str(
-                f"{len(running)} running, {self.failed} failed, {time_left(self._seconds_left())}"
-            )
+            left = time_left(self._seconds_left())
+            self._bar.set_postfix_str(f"{len(running)} running, {self.failed} failed, {left}")
             status = self._note()
             if self._bar.disable and now - self._said > QUIET_SECONDS:
                 self.say(str(status))

@@ -4,7 +4,7 @@ import datetime
 import os
 import platform
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -35,7 +35,6 @@ class Record:
 
     @classmethod
     def of_run(cls, task: Task, run: Run) -> "Record":
-        assert run.best is not None
         network, columns, device = network_of(run), task.columns(), run.workspace.device
         parameters = zip(network.weights.tolist(), network.biases.tolist(), network.coefficients.tolist())
         shared = {"run_id": task.run_id, "activation": network.activation}
@@ -57,10 +56,8 @@ class Record:
         facts = {"domain": list(zip(box.lower, box.upper)), **task.problem.domain.facts()}
         facts |= asdict(variables) if variables else {}
         steps = [columns | checkpoint.row for checkpoint in run.monitor.checkpoints]
-        return cls(
-            outcome | {"versions": _versions()},
-            {"steps": encode("steps", steps), "networks": encode("networks", neurons, facts=facts)},
-        )
+        files = {"steps": encode("steps", steps), "networks": encode("networks", neurons, facts=facts)}
+        return cls(outcome | {"versions": _versions()}, files)
 
     @classmethod
     def of_failure(cls, error: str) -> "Record":
@@ -70,13 +67,8 @@ class Record:
         """`seconds` is all the time that the run has held its worker."""
         in_steps = self.outcome.get("seconds", seconds)
         finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        facts = {
-            "seconds": in_steps,
-            "setup_seconds": max(0.0, seconds - in_steps),
-            "attempts": attempts,
-            "finished": finished,
-            "problem_text": task.problem.text,
-        }
+        times = {"seconds": in_steps, "setup_seconds": max(0.0, seconds - in_steps), "finished": finished}
+        facts = times | {"attempts": attempts, "problem_text": task.problem.text}
         return folder.save(task.columns() | self.outcome | facts, self.files)
 
 
@@ -95,10 +87,8 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
     neurons = folder.table("networks", run_id).to_pydict()
     if any(value is not None for column in GENERAL_NEURON for value in neurons[column]):
         raise InputError(f"the network of run {run_id!r} is no plain sum of ridge neurons: upgrade oga-ray to load it")
-    weights, biases, coefficients = (
-        torch.tensor(neurons[column], dtype=torch.float64, device="cpu")
-        for column in ("weights", "bias", "coefficient")
-    )
+    tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
+    weights, biases, coefficients = (tensor(neurons[column]) for column in ("weights", "bias", "coefficient"))
     facts = facts_of(folder.read(f"networks/{run_id}.parquet"))
     variables = (
         Variables(tuple(facts["inputs"]), tuple(facts["per_day"]), facts["output"]) if "inputs" in facts else None

@@ -99,9 +99,8 @@ def _from_workbook(raw: bytes, label: str, wanted: Sequence[Wanted], sheet: str 
     best = max(scores, key=scores.__getitem__)
     rivals = [name for name, score in scores.items() if wanted and score[0] == len(wanted) and score[1] > 1]
     if len(rivals) > 1:
-        raise InputError(
-            f"{label}: the sheets {', '.join(map(repr, rivals))} all have these columns: name one as sheet"
-        )
+        listed = ", ".join(map(repr, rivals))
+        raise InputError(f"{label}: the sheets {listed} all have these columns: name one as sheet")
     return table_among(sheets[best], wanted, label if len(names) == 1 else f"{label}, sheet {best!r}")
 
 

@@ -64,10 +64,8 @@ def dates(texts: pd.Series) -> pd.Series:
     century = parts.year.map(lambda year: "" if len(year) == 4 else "20" if year < "69" else "19", "ignore")
     year, first, second = century + parts.year, parts["first"].str.zfill(2), parts.second.str.zfill(2)
     time = parts.time.str.replace("^[T ,]+", " ", regex=True)
-    month_first, day_first = (
-        _parsed((year + "-" + month + "-" + day + time).where(month <= "12"))
-        for month, day in ((first, second), (second, first))
-    )
+    orders = (first, second), (second, first)
+    month_first, day_first = (_parsed((year + "-" + m + "-" + d + time).where(m <= "12")) for m, d in orders)
     if is_year_first:
         return month_first
     if texts.str.match(r"[0-9]+\.").all() or day_first.count() > month_first.count():

@@ -22,13 +22,13 @@ class Variables:
 
     @property
     def wanted(self) -> list[Wanted]:
-        """Coordinates go by both of the names that they have in formulas."""
+        """The names by which each input's column is found. A coordinate has two, as in formulas: x and x1."""
         if self not in (self.coordinates(len(self.inputs) - timed, timed) for timed in (False, True)):
             return list(self.inputs)
         return [(name, f"x{axis + 1}", *"xyz"[axis : axis + (name != "t")]) for axis, name in enumerate(self.inputs)]
 
     def points(self, table: Table) -> np.ndarray:
-        """(rows, inputs). Other columns are ignored."""
+        """The table's rows as inputs of the network, of shape (rows, inputs). Other columns are ignored."""
         columns = [table.column(table.place(name)) for name in self.wanted]
         for column, per_day in zip(columns, self.per_day):
             if column.is_date != bool(per_day):

@@ -120,6 +120,6 @@ def test_a_tiny_robin_patch_anchors_the_solution():
 def test_the_estimate_never_asks_for_data_at_a_singular_centre(neurons):
     problem = oga.Problem([-1, 1], dim=2, source="sin(x^2 + y^2)/(x^2 + y^2)", boundary={"default": "dirichlet"})
     nothing = torch.zeros(0, 3, dtype=torch.float64)
-    assert estimator_for(definition_of(problem), neurons)(Relu(3), nothing, nothing[:, 0]).relative == pytest.approx(
+    assert estimator_for(definition_of(problem), neurons)((Relu(3), nothing, nothing[:, 0])).relative == pytest.approx(
         1, abs=0.01
     )

@@ -34,12 +34,8 @@ def find_live(columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, l
 def _four(live: ndarray, start: int, count: int) -> tuple[int, int, int, int]:
     """The next four of a list. Its last entry fills a short group."""
     last = count - 1
-    return (
-        item(live, start),
-        item(live, min(start + 1, last)),
-        item(live, min(start + 2, last)),
-        item(live, min(start + 3, last)),
-    )
+    second, third, fourth = min(start + 1, last), min(start + 2, last), min(start + 3, last)
+    return item(live, start), item(live, second), item(live, third), item(live, fourth)
 
 
 @helper
@@ -59,12 +55,8 @@ def _project(source: ndarray, offset: int, neurons: ndarray, four: tuple[int, ..
 @helper
 def _biases(neurons: ndarray, four: tuple[int, ...]) -> tuple[float, ...]:
     width = neurons.shape[1]
-    return (
-        item(neurons, (four[0] + 1) * width - 1),
-        item(neurons, (four[1] + 1) * width - 1),
-        item(neurons, (four[2] + 1) * width - 1),
-        item(neurons, (four[3] + 1) * width - 1),
-    )
+    a, b, c, d = (four[0] + 1) * width, (four[1] + 1) * width, (four[2] + 1) * width, (four[3] + 1) * width
+    return item(neurons, a - 1), item(neurons, b - 1), item(neurons, c - 1), item(neurons, d - 1)
 
 
 @helper

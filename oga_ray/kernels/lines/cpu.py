@@ -18,18 +18,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.lines.steps import (
-    Lines,
-    Scratch,
-    add_shares,
-    collect,
-    describe,
-    locate,
-    read_line,
-    scratch,
-    spread,
-    write_line,
-)
+from oga_ray.kernels.lines import steps
+from oga_ray.kernels.lines.steps import Lines, Scratch
 from oga_ray.kernels.points import Axis, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.simd import vectors as simd
@@ -80,37 +70,37 @@ def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]
 def _pair_chunk(
     task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, fields: ndarray, sums: ndarray
 ) -> None:
-    length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
+    length, size, work = len(lines.powers), len(orders) * len(lanes), steps.scratch(lines.powers, terms)
     begin, end = chunk_range(task, lines.chunks, len(lines.centres))
     for line in range(begin, end):
-        if read_line(fields, lines.first, line, length, lanes, work.local):
-            locate(terms, lines, line, size, np.int64(0), length, work)
-            add_shares(work, np.int64(0), length, lines.powers, orders, lanes, sums[task])
+        if steps.read_line(fields, lines.first, line, length, lanes, work.local):
+            steps.locate(terms, lines, line, size, np.int64(0), length, work)
+            steps.add_shares(work, np.int64(0), length, lines.powers, orders, lanes, sums[task])
 
 
 @kernel
 def _pair(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, fields: ndarray, out: ndarray) -> None:
-    terms, factors = describe(neurons, lines, orders, lanes)
+    terms, factors = steps.describe(neurons, lines, orders, lanes)
     sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
     in_parallel(_pair_chunk, lines.chunks, (lines, orders, lanes, terms, fields, sums))
-    collect(sums, factors, out)
+    steps.collect(sums, factors, out)
 
 
 @helper
 def _evaluate_chunk(
     task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, factors: ndarray, out: ndarray
 ) -> None:
-    length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
+    length, size, work = len(lines.powers), len(orders) * len(lanes), steps.scratch(lines.powers, terms)
     begin, end = chunk_range(task, lines.chunks, len(lines.centres))
     for line in range(begin, end):
-        locate(terms, lines, line, size, np.int64(0), length, work)
-        spread(factors, lines.powers, orders, lanes, work)
-        write_line(work.local, lines.first, line, length, lanes, out)
+        steps.locate(terms, lines, line, size, np.int64(0), length, work)
+        steps.spread(factors, lines.powers, orders, lanes, work)
+        steps.write_line(work.local, lines.first, line, length, lanes, out)
 
 
 @kernel
 def _evaluate(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, coefficients: ndarray, out: ndarray) -> None:
-    terms, factors = describe(neurons, lines, orders, lanes)
+    terms, factors = steps.describe(neurons, lines, orders, lanes)
     for i in range(len(factors)):
         for lane in range(len(lanes)):
             factors[i, lane] *= coefficients[i]
@@ -148,25 +138,25 @@ def _weigh_neuron(
 def _gram_chunk(
     task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, own: Any, metric: _Metric, sums: ndarray
 ) -> None:
-    length, size, work = len(lines.powers), len(orders) * len(lanes), scratch(lines.powers, terms)
+    length, size, work = len(lines.powers), len(orders) * len(lanes), steps.scratch(lines.powers, terms)
     (own_terms, own_factors), (begin, end) = own, chunk_range(task, lines.chunks, len(lines.centres))
     for line in range(begin, end):
-        locate(own_terms, lines, line, size, np.int64(0), length, work)
+        steps.locate(own_terms, lines, line, size, np.int64(0), length, work)
         cut = work.rows[0] // size
         start, stop = (cut, length) if cut <= length else (0, cut - length - 1)
         if start < stop:
             _weigh_neuron(own_factors, lines.powers, orders, lanes, metric, line, (start, stop), work)
-            locate(terms, lines, line, size, start, stop, work)
-            add_shares(work, start, stop, lines.powers, orders, lanes, sums[task])
+            steps.locate(terms, lines, line, size, start, stop, work)
+            steps.add_shares(work, start, stop, lines.powers, orders, lanes, sums[task])
 
 
 @kernel
 def _gram_row(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, metric: _Metric, out: ndarray) -> None:
-    terms, factors = describe(neurons, lines, orders, lanes)
-    own = describe(neurons[-1:], lines, orders, lanes)
+    terms, factors = steps.describe(neurons, lines, orders, lanes)
+    own = steps.describe(neurons[-1:], lines, orders, lanes)
     sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
     in_parallel(_gram_chunk, lines.chunks, (lines, orders, lanes, terms, own, metric, sums))
-    collect(sums, factors, out)
+    steps.collect(sums, factors, out)
 
 
 def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:

@@ -213,20 +213,16 @@ def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: 
         dense.evaluate(grid, activation, neurons, coefficients, out)
         return
     centres, segments, length = grid.layout(_lines, BLOCKS["POINTS"])
-    sizes, known = (
-        (centres.shape[1], length, grid.line_axis, len(neurons)),
-        _constants(grid.dim, activation.degree, len(out) > 1),
-    )
+    sizes = centres.shape[1], length, grid.line_axis, len(neurons)
+    known = _constants(grid.dim, activation.degree, len(out) > 1)
     known |= {"AXES": triton.next_power_of_2(grid.dim), "NEURON_HALVINGS": BLOCKS["NEURONS"].bit_length() - 1}
     launch(evaluate_kernel, (sizes[0] * len(segments),), centres, segments, neurons, coefficients, out, *sizes, **known)
 
 
 def pair(grid: TensorGrid, activation: Relu, neurons: Tensor, fields: Tensor) -> Tensor:
     centres, segments, length = grid.layout(_lines, BLOCKS["POINTS"])
-    sizes, known = (
-        (centres.shape[1], length, grid.line_axis, len(neurons)),
-        _constants(grid.dim, activation.degree, len(fields) > 1),
-    )
+    sizes = centres.shape[1], length, grid.line_axis, len(neurons)
+    known = _constants(grid.dim, activation.degree, len(fields) > 1)
     partial = neurons.new_empty(len(neurons), min(MAX_SPLITS, sizes[0] * len(segments)))
     programs = triton.cdiv(len(neurons), BLOCKS["NEURONS"]), partial.shape[1]
     launch(pair_kernel, programs, centres, segments, neurons, fields, partial, *sizes, **known)

@@ -175,11 +175,8 @@ def products_kernel(
 @lru_cache(maxsize=64)
 def _tables(activation: Activation, symbols: Symbols, shift: int) -> tuple[Tensor, Tensor, int]:
     """The numbers: scales, rate and the recipe's table. The plan: sizes, spans and factors. And the family."""
-    (family, rate, table, spans), scales, factors = (
-        recipe.recipe_for(activation, symbols, shift),
-        symbols.scales,
-        symbols.factors,
-    )
+    family, rate, table, spans = recipe.recipe_for(activation, symbols, shift)
+    scales, factors = symbols.scales, symbols.factors
     numbers = torch.cat([scales, scales.new_tensor([rate, *table.flat])])
     head = factors.new_tensor([len(spans), *factors.shape, symbols.space, table.shape[1], *spans.flatten().tolist()])
     return numbers, torch.cat([head, factors.flatten()]).int(), family

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -20,10 +20,8 @@ class Symbols:
         self.space = len(scales) - timed
         self.derivatives, self.scales, self.orders = derivatives, scales, [term.order for term in derivatives]
         assert self.orders == sorted(self.orders)
-        self.by_order = [
-            (order, slice(bisect_left(self.orders, order), bisect_left(self.orders, order + 1)))
-            for order in sorted(set(self.orders))
-        ]
+        first = partial(bisect_left, self.orders)
+        self.by_order = [(order, slice(first(order), first(order + 1))) for order in sorted(set(self.orders))]
         # A symbol is a product of factors, each a component of w, or |w|², or 1.
         dim, width = len(scales), max(1, *(len(term.axes) + term.laplacians for term in derivatives))
         factors = [[*term.axes, *[dim] * term.laplacians, *[dim + 1] * width][:width] for term in derivatives]

@@ -66,9 +66,7 @@ def _activate(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 
     def smooth(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         rate, constant, linear, quadratic = code
         value = tanh(t * rate)
-        return (
-            simd.fma(simd.fma(value, quadratic, linear), value, constant),
-            simd.fma(value, 2 * rate * quadratic, rate * linear) * (1.0 - value * value),
-        )
+        slope = simd.fma(value, 2 * rate * quadratic, rate * linear) * (1.0 - value * value)
+        return simd.fma(simd.fma(value, quadratic, linear), value, constant), slope
 
     return wave if code.count == 2 else smooth

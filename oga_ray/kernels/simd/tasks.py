@@ -18,7 +18,7 @@ _CALL = types.void, (types.intp, types.intp)  # Of the task's number, and the ad
 
 
 def _borrowed(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> ir.Value:
-    """With arrays that count no references: threads would contend for the counters."""
+    """The same value, with arrays that count no references: threads would contend for the counters."""
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value)
         array.meminfo = cgutils.get_null_value(array.meminfo.type)

@@ -46,10 +46,8 @@ class Ladder:
         """The neurons' indices, by the rung that they need."""
         slopes = activation.rate * neurons[:, :-1].abs().amax(1).cpu().numpy()
         needed = np.searchsorted([_steepest(nodes) for nodes in self.levels], slopes)
-        return {
-            rung: torch.as_tensor(np.flatnonzero(needed == rung), device=neurons.device)
-            for rung in np.unique(needed).tolist()
-        }
+        rungs = np.unique(needed).tolist()
+        return {rung: torch.as_tensor(np.flatnonzero(needed == rung), device=neurons.device) for rung in rungs}
 
     def evaluate(self, top: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
         rungs, below = self.rungs(activation, neurons), None
@@ -84,15 +82,11 @@ class Interpolation:
         to_series = np.linalg.inv(chebyshev.chebvander(roots, nodes - 1))
         coarse_axis = Axis(1, tuple((roots + 1) / 2))
         self.coarse = TensorGrid([coarse_axis if len(a) > nodes else a for a in fine.axes], fine.device)
-        self._matrices = [
-            torch.as_tensor(
-                chebyshev.chebvander(2 * axis.coordinates() - 1, nodes - 1) @ to_series
-                if len(axis) > nodes
-                else np.eye(len(axis)),
-                device=fine.device,
-            )
-            for axis in fine.axes
-        ]
+        self._matrices = []
+        for axis in fine.axes:
+            interpolation = chebyshev.chebvander(2 * axis.coordinates() - 1, nodes - 1) @ to_series
+            matrix = interpolation if len(axis) > nodes else np.eye(len(axis))
+            self._matrices.append(torch.as_tensor(matrix, device=fine.device))
         # One channel with the leading axes coarse and the others fine. Fresh memory would cost as much as the products.
         rows, columns = zip(*(matrix.shape for matrix in self._matrices))
         self._inner = [math.prod(rows[axis + 1 :]) for axis in range(fine.dim)]
