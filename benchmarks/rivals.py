@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -127,7 +128,8 @@ def on_the_runge_function(device: torch.device) -> Iterator[str]:
         yield f"{element.__name__}: {_relative_error(basis, solution):.1e} in {seconds:.1f} s, {basis.N} unknowns"
     problem = oga.Problem([0, 1], dim=3, exact=lambda x: _runge(x.T), boundary={"default": "dirichlet"})
     norm = float(_runge(unit_box.build(Rule(1 << 16), 3, device)[0].coordinates).square().mean().sqrt())
-    oga.solve(problem, 4, preset="accurate", device=device)
+    with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):  # It only loads the kernels.
+        oga.solve(problem, 4, preset="accurate", device=device)
     for seed in range(3):
         solve = partial(oga.solve, problem, 512, preset="accurate", tolerance=1e-5 * norm, seed=seed, device=device)
         seconds, result = timed(solve)

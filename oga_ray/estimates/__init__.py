@@ -8,7 +8,7 @@ is small, and runs on the CPU.
 from collections.abc import Callable
 
 from oga_ray.estimates.box_mesh import BoxMesh
-from oga_ray.estimates.constants import with_floor
+from oga_ray.estimates.constants import ConstantCheck
 from oga_ray.estimates.cut_mesh import CutMesh
 from oga_ray.estimates.estimate import Estimate
 from oga_ray.estimates.modes import ModeEstimator
@@ -22,8 +22,8 @@ Estimator = Callable[[Network], Estimate]
 
 def estimator_for(problem: Inspected, neurons: int, is_smooth: bool = False) -> Estimator:
     """The estimator for networks of up to so many neurons. `is_smooth`: they have a small pointwise residual."""
-    estimator = _by_kind(problem, neurons, is_smooth)
-    return lambda network: with_floor(problem, estimator(network))
+    estimator, checked = _by_kind(problem, neurons, is_smooth), ConstantCheck(problem)
+    return lambda network: checked(estimator(network))
 
 
 def _by_kind(problem: Inspected, neurons: int, is_smooth: bool) -> Estimator:

@@ -1,47 +1,52 @@
 """A constant solution has no variation to measure an error against, so its norm stands in."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from oga_ray.estimates.estimate import Estimate
 from oga_ray.inspection.problem import Inspected
+from oga_ray.problems.equation import Placed
 
 NEARLY_CONSTANT = 0.1  # The variation over the norm, below which the data are asked.
 NEWTON_STEPS = 5  # From the mean of a good network, they reach rounding.
 ROUNDING = 1e-12  # Of the terms of an operator.
 
 
-def with_floor(problem: Inspected, estimate: Estimate) -> Estimate:
-    """The estimate, with the norm in place of the variation if a constant solves the problem.
+@dataclass(frozen=True)
+class ConstantCheck:
+    """Asks the data whether a constant solves a problem.
 
-    The data decide that. By its values, a constant with an error looks like a small variation that was missed.
+    A network cannot tell: by its values, a constant with an error looks like a small variation that was missed.
     """
-    if estimate.variation < NEARLY_CONSTANT * estimate.norm and _is_solved_by_constant(problem, estimate.mean):
-        return replace(estimate, variation=estimate.norm)
-    return estimate
 
+    problem: Inspected
 
-def _is_solved_by_constant(problem: Inspected, near: float) -> bool:
-    if problem.features.peaks or problem.features.boundary_peak:
+    def __call__(self, estimate: Estimate) -> Estimate:
+        """The estimate, with the norm in place of the variation if the solution is a constant."""
+        is_constant = estimate.variation < NEARLY_CONSTANT * estimate.norm and self._has_solution(estimate.mean)
+        return replace(estimate, variation=estimate.norm) if is_constant else estimate
+
+    @cached_property
+    def _equations(self) -> tuple[list[Placed], Tensor]:
+        """The operators that act on a constant, at their probes; and their right sides, which are dear to derive."""
+        equation, x = self.problem.require_equation(), self.problem.domain.probes()
+        placed = equation.on_boundary()
+        right = torch.cat([operator.right(*at).detach() for operator, *at in [(equation.operator, x, x), *placed]])
+        inside = equation.divergence.reaction_operator if equation.divergence else equation.operator
+        return [(inside, x, x), *placed], right
+
+    def _has_solution(self, near: float) -> bool:
+        if self.problem.features.peaks or self.problem.features.boundary_peak:
+            return False
+        level, (placed, right) = near, self._equations
+        for _ in range(NEWTON_STEPS):
+            tangents = [operator.tangent(x, normal, operator.constant_jet(x, level)) for operator, x, normal in placed]
+            left, slopes = torch.cat([torch.stack([values, slopes[0]]) for values, slopes in tangents], dim=1)
+            if ((left - right).abs() <= ROUNDING * (left.abs() + right.abs() + (slopes * level).abs())).all():
+                return abs(level - near) < NEARLY_CONSTANT * abs(near)
+            steps = ((left - right) / slopes)[slopes != 0]
+            level -= float(steps.median()) if len(steps) else 0.0
         return False
-    level = near
-    for _ in range(NEWTON_STEPS):
-        left, slopes, right = _on_constant(problem, level)
-        if ((left - right).abs() <= ROUNDING * (left.abs() + right.abs() + (slopes * level).abs())).all():
-            return abs(level - near) < NEARLY_CONSTANT * abs(near)
-        steps = ((left - right) / slopes)[slopes != 0]
-        level -= float(steps.median()) if len(steps) else 0.0
-    return False
-
-
-def _on_constant(problem: Inspected, level: float) -> Tensor:
-    """The left side of every operator at its probes, its slope by u, and the right side."""
-    equation, inside, tables = problem.require_equation(), problem.domain.probes(), []
-    reaction = equation.divergence and equation.divergence.reaction_operator
-    for operator, x, normal in [(equation.operator, inside, inside), *equation.on_boundary()]:
-        acting = reaction if reaction and operator is equation.operator else operator
-        left, slopes = acting.tangent(x, normal, acting.constant_jet(x, level))
-        tables.append(torch.stack([left, slopes[0], operator.right(x, normal).detach()]))
-    return torch.cat(tables, dim=1)
