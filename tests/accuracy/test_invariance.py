@@ -74,7 +74,7 @@ def test_an_error_does_not_depend_on_the_workers_earlier_runs():
     def error_after(*earlier):
         solver = Solver(definition_of(oga.Problem([[0, 1]], target="x^0.2")), CPU)
         for form in (*earlier, "residual"):
-            run = solver.start(Settings(32, form=form, quadrature="sobol:512"))
+            run = solver.start(Settings(32, form=form, activation="tanh", quadrature="sobol:512"))
             while not run.stop:
                 run.step()
         return run.best.row["l2_error"]

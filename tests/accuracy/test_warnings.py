@@ -79,13 +79,23 @@ def test_a_flame_front_is_right_or_warns():
         residual="u_t + u*u_x + u_xx + u_xxxx",
         boundary={"default": "periodic"},
     )
-    result = quiet_solve(problem, 256, preset="accurate", polish=20)
+    result = quiet_solve(problem, 256, preset="accurate")
     assert result.warnings or true_error(result, problem, flame_front) < 0.05
 
 
+def test_the_estimate_carries_errors_through_growth():
+    """A mean of 1e-8 outgrows the decaying wave. The network that ignores it has a tiny residual."""
+    terms = {"initial": "cos(pi*x) + 1e-8", "residual": "u_t - 0.11*u_xx - u", "boundary": {"default": "neumann"}}
+    problem = oga.Problem([[0, 1]], time=[0, 20], **terms)
+    result = quiet_solve(problem, 64)
+    rate = 1 - 0.11 * math.pi**2
+    error = true_error(result, problem, lambda x, t: (math.pi * x).cos() * (rate * t).exp() + 1e-8 * t.exp())
+    assert error / 3 < result.estimated_error < 3 * error
+    assert any("grow in time" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("neurons", [16, 64])
-def test_the_estimate_carries_errors_through_growth(neurons):
-    """A seed of 1e-4 grows to 1. The network that ignores it has a tiny residual."""
+def test_a_small_seed_that_saturates_is_right_or_warns(neurons):
     problem = oga.Problem(
         [[0, 1]], time=[0, 14], initial=1e-4, residual="u_t - u_xx - u*(1 - u)", boundary={"default": "neumann"}
     )
