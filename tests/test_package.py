@@ -38,6 +38,7 @@ assert cli.main("evaluate fit --at reactor.csv --out u.vtu".split()) == 0
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text()

@@ -89,6 +89,7 @@ def test_a_callable_may_hold_tensors_on_the_cpu():
     torch.testing.assert_close(there.coefficients, network_of(complete_run(problem, settings, CPU)).coefficients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [name for name in launches.CASES if not name.startswith(("nonlinear", "gain", "adaptive"))]
 )

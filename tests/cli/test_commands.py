@@ -127,6 +127,7 @@ def test_heavy_libraries_load_only_when_needed(program, absent):
     assert done.stdout.strip() == "[]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "sweeps").glob("*.py")))
 def test_every_script_plans_and_a_dry_run_writes_nothing(capsys, monkeypatch, tmp_path, script):
     monkeypatch.setattr(sys, "argv", [script, "--dry-run", "--out", str(tmp_path / "out")])

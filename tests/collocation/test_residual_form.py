@@ -49,6 +49,7 @@ def test_a_polish_finds_a_direction_that_no_draw_holds():
     assert polished < 1e-9 < 1e-3 < plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

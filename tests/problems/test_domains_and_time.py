@@ -227,6 +227,7 @@ def test_data_need_no_meaning_outside_the_domain():
     assert "cannot be trusted" not in str(quiet_solve(problem, 8, form="residual").warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statement", "form"),
     [

@@ -98,6 +98,7 @@ def test_a_new_run_brings_all_rows_all_columns(tmp_path, version):
     assert_keeps(version, out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_migrated", [False, True])
 def test_runs_in_time_on_cut_out_domains_and_of_tables_resume_and_evaluate(tmp_path, monkeypatch, capsys, is_migrated):
     monkeypatch.chdir(out := copy_of("2_further", tmp_path))
