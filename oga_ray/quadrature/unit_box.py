@@ -54,9 +54,10 @@ def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None
         axes[face.axis] = Axis(1, (float(face.upper),))
     for axis in axes:
         weights = gauss_weights(len(axis.nodes))
-        is_equal = not axis.bends
-        even = np.tile(weights / axis.cells, axis.cells)
-        factors.append(even if is_equal else np.outer(np.diff(axis.edges()), weights).ravel())
+        if axis.bends:
+            factors.append(np.outer(np.diff(axis.edges()), weights).ravel())
+        else:
+            factors.append(np.tile(weights / axis.cells, axis.cells))
     return TensorGrid(axes, device), torch.as_tensor(reduce(np.multiply.outer, factors).ravel(), device=device)
 
 

@@ -74,8 +74,8 @@ class Files:
 
     def _remove_abandoned(self, directory: str) -> None:
         for info in self._entries(directory):
-            is_old = info.mtime and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS
-            if is_old and info.base_name.endswith(".tmp"):
+            is_temporary = info.base_name.endswith(".tmp")
+            if is_temporary and info.mtime and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS:
                 self.delete(f"{directory}/{info.base_name}")
 
     def _entries(self, directory: str) -> list[fs.FileInfo]:

@@ -84,8 +84,8 @@ class Interpolation:
         self.coarse = TensorGrid([coarse_axis if len(a) > nodes else a for a in fine.axes], fine.device)
         self._matrices = []
         for axis in fine.axes:
-            interpolation = chebyshev.chebvander(2 * axis.coordinates() - 1, nodes - 1) @ to_series
-            matrix = interpolation if len(axis) > nodes else np.eye(len(axis))
+            x = 2 * axis.coordinates() - 1
+            matrix = chebyshev.chebvander(x, nodes - 1) @ to_series if len(axis) > nodes else np.eye(len(axis))
             self._matrices.append(torch.as_tensor(matrix, device=fine.device))
         # One channel with the leading axes coarse and the others fine. Fresh memory would cost as much as the products.
         rows, columns = zip(*(matrix.shape for matrix in self._matrices))
