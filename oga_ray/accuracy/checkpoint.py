@@ -30,8 +30,9 @@ class Checkpoint:
 
     @property
     def has_large_offset(self) -> bool:
-        """Whether the norm of u is far larger than that of u - mean(u)."""
-        return self.row.get("centred_error", 0.0) > LARGE_OFFSET * self.row.get("estimated_error", 0.0)
+        """Whether the norm of u is far larger than that of u - mean(u), even if all of the error adds to the latter."""
+        centred = self.row.get("centred_error", 0.0)  # error / variation, which is 0 for an exact network.
+        return centred > 0 and LARGE_OFFSET * self.row["estimated_error"] * (1 + 1 / centred) < 1
 
     @property
     def accuracy(self) -> float:

@@ -89,3 +89,9 @@ def test_a_nonlinear_reaction_in_kelvin_between_insulated_ends(reaction, preset)
     terms = {"reaction": reaction.replace("U", "(u - 300)"), "source": source, "boundary": {"default": "neumann"}}
     network = oga.solve(oga.Problem([[0, 1]], **terms), 32, preset=preset).network
     assert network([[0.0], [0.5], [1.0]]).tolist() == pytest.approx([301, 300, 299], abs=2e-3)
+
+
+def test_a_variation_that_is_not_found_yet_is_no_large_offset():
+    """The paper's 10D solution has 9 times the norm of its variation, and its first networks have 40 times."""
+    result = quiet_solve(oga.load_problem("neumann-gaussian", 10), 16, activation="relu4", dict_size=1024)
+    assert result.network.weights.any(1).all()
