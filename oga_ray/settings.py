@@ -15,8 +15,9 @@ MAX_RUNS = 200_000  # In one sweep. Planning them takes a minute, and each is st
 SMOOTH_ACTIVATIONS = ("tanh", "sigmoid", "sin")
 RELU_DICTIONARIES = ("angles", "grid", "sphere", "joint-sphere", "aligned")
 SMOOTH_DICTIONARIES = ("normal", "uniform")
-METHODS = ("oga", "fixed-size", "random-features", "relaxed", "pure")
-PRESETS = ("accurate",)
+METHODS = ("oga", "fixed-size", "random-features", "relaxed", "pure", "auto")
+PRESETS = ("accurate", "auto")
+AUTO_TOLERANCE = 1e-4
 SELECTIONS = ("largest", "gain")
 
 # What a run reports at each checkpoint.
@@ -51,7 +52,7 @@ class Settings:
     selection: str = _setting(str, "largest inner product, or gain in energy", "largest", choices=SELECTIONS)
     polish: int = _setting(int, "iterations that optimise all inner weights", 0, least=0)
     tolerance: float | None = _setting(
-        float, "stop at this L2 error: a fit's own, or an equation's estimate", None, above=0
+        float, "stop at this L2 error: a fit's own, or an equation's estimate; for auto, the centred error", None, above=0
     )
     quadrature: str = _setting(str, "gauss:CELLSxPOINTS, sobol:POINTS or auto", "auto")
     seed: int = _setting(int, "seed of the random dictionaries", 0, least=0, most=2**63 - 1)
@@ -126,7 +127,8 @@ class Settings:
 
 RULES = {setting.name: setting.metadata for setting in fields(Settings)}
 # What a user can set. A preset is no setting: it stands for some, and they are what is stored.
-CHOICES = RULES | {"preset": _setting(str, "accurate: our best settings for the problem", choices=PRESETS).metadata}
+_PRESET = "auto: whatever reaches the tolerance; accurate: our best settings for a plain network of this size"
+CHOICES = RULES | {"preset": _setting(str, _PRESET, choices=PRESETS).metadata}
 DEFAULTS = {setting.name: setting.default for setting in fields(Settings) if setting.default is not MISSING}
 
 

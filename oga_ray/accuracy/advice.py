@@ -6,11 +6,13 @@ import math
 from oga_ray.estimates.estimate import Doubt, Estimate
 from oga_ray.inspection.posedness import BACKWARDS, BACKWARDS_REMEDY
 from oga_ray.inspection.problem import Inspected
+from oga_ray.inspection.traits import Traits
 from oga_ray.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Settings
 
 THIN = 1 / 30  # Of a side. Random kinks are slow to find anything narrower.
 MANY_WAVES = 2  # Across the box.
+MISJUDGED = 10  # Times the tolerance and the estimate: an error against `exact` that neither explains.
 Changes = dict[str, str | int]
 
 
@@ -31,6 +33,19 @@ def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
     words = ", ".join(f"{name}={json.dumps(value)}" for name, value in new.items())
     found = f"the estimated error is {figure} of the solution's variation, and largest at {place}"
     return f"{found}. Likely cause: {cause}. Try {words}"
+
+
+def beyond_range(problem: Inspected) -> str:
+    lowest, highest = problem.require_equation().range
+    return (
+        f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, so the equation "
+        "may have no solution inside it: check the data, or state the range with `bounds`"
+    )
+
+
+def trivial_solution(traits: Traits) -> str:
+    remedy = "try a larger `guess`" if traits.has_guess else "give a `guess`"
+    return f"u = 0 solves this nonlinear equation, and is the solution returned: to look for another, {remedy}"
 
 
 def percent(share: float) -> str:

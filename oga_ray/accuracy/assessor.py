@@ -4,7 +4,8 @@ import torch
 
 from oga_ray import clock
 from oga_ray.accuracy.consistency import pointwise_inconsistency, weak_inconsistency
-from oga_ray.accuracy.reference import ReferenceSolution, exact_fields
+from oga_ray.accuracy.reference import ReferenceSolution, cell_errors, exact_fields
+from oga_ray.adaptive.solution import Solution
 from oga_ray.collocation.rules import measuring_rule
 from oga_ray.estimates import Estimator, estimator_for
 from oga_ray.estimates.estimate import Estimate
@@ -34,6 +35,10 @@ class Assessor:
         """The columns of the history that compare with `exact` or the held-out samples. Empty without either."""
         reference = self._reference_on(independent)
         return reference.errors(network) if reference else {}
+
+    def errors_of(self, solution: Solution) -> dict[str, float]:
+        """The same for a run that adapts, on points in its cells that have taken part in no choice."""
+        return cell_errors(self._problem, self._exact, self._has_gradient, solution) if self._exact and solution.end == 1 else {}
 
     def estimate(self, network: Approximation, independent: Form, neurons: int) -> Estimate:
         """An equation's error, from its data alone. The estimator is made for networks of up to so many `neurons`."""

@@ -20,6 +20,7 @@ class Checkpoint:
     has_converged: bool = False
     estimate: Estimate | None = None  # Of an equation's error.
     rounding_share: float = 0.0  # Of the error, from the move to the user's coordinates.
+    is_centred: bool = False  # Whether a tolerance is on the centred error.
 
     @property
     def is_harmed_by_overfitting(self) -> bool:
@@ -39,8 +40,15 @@ class Checkpoint:
         """The L² error, or else its estimate, to show progress by."""
         return self.row.get("l2_error", self.estimate.error if self.estimate else math.inf)
 
+    @property
+    def variation(self) -> float:
+        """The norm of u - mean(u), by an equation's estimate. Infinite without one."""
+        return self.estimate.variation if self.estimate else math.inf
+
     def shortfall(self, tolerance: float) -> float:
         """The error over the tolerance. An equation's estimate counts in the user's units, and as a share of u."""
+        if self.is_centred:
+            return self.row["centred_error"] / tolerance
         if self.estimate is None:
             return self.row["l2_error"] / tolerance
         return max(self.estimate.error, self.estimate.relative) / tolerance

@@ -1,6 +1,6 @@
 """What a finished run tells its user about the network that it returns."""
 
-from oga_ray.accuracy.advice import advice, percent
+from oga_ray.accuracy.advice import MISJUDGED, advice, beyond_range, percent, trivial_solution
 from oga_ray.accuracy.checkpoint import Checkpoint
 from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
 from oga_ray.greedy.update import Stop
@@ -29,7 +29,7 @@ def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkp
         warning = _on_choice(problem, best.estimate) or _on_accuracy(problem, settings, best.estimate)
     else:
         warning = _on_fit(problem, rule, centred)
-    return [each for each in (warning, _on_tolerance(settings.tolerance, best, stop)) if each]
+    return [each for each in (warning, _on_tolerance(problem, settings.tolerance, best, stop)) if each]
 
 
 def _on_fit(problem: Inspected, rule: Rule, centred: float) -> str:
@@ -44,15 +44,17 @@ def _on_fit(problem: Inspected, rule: Rule, centred: float) -> str:
     return found if centred > WARNING_LEVEL else ""
 
 
-def _on_tolerance(tolerance: float | None, best: Checkpoint, stop: Stop) -> str:
+def _on_tolerance(problem: Inspected, tolerance: float | None, best: Checkpoint, stop: Stop) -> str:
     if not tolerance:
         return ""
     missed = f"the tolerance {tolerance:g} was not reached with {len(best.network)} neurons"
     if stop != Stop.TOLERANCE:
-        return missed
+        cause = "the samples may be too few or too noisy" if problem.samples else "more would take too long"
+        found = f": the centred error is {best.row['centred_error']:.1e}, and {cause}"
+        return missed + found * (best.is_centred and stop != Stop.INTERRUPTED)
     if best.shortfall(tolerance) > 1:
         return f"{missed}: {FAR_FROM_ORIGIN}"
-    if (error := best.row.get("l2_error", 0.0)) > tolerance:
+    if (error := best.row.get("l2_error", 0.0)) > tolerance * (MISJUDGED * best.variation if best.is_centred else 1):
         return f"{missed}: the estimate met it, but the error against `exact` is {error:.2e}"
     return ""
 
@@ -68,11 +70,7 @@ def _prospects(traits: Traits) -> str:
 
 def _on_accuracy(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
     if estimate.leaves_range and problem.equation:
-        lowest, highest = problem.equation.range
-        return (
-            f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, so the equation "
-            "may have no solution inside it: check the data, or state the range with `bounds`"
-        )
+        return beyond_range(problem)
     return "" if estimate.is_good else advice(problem, settings, estimate)
 
 
@@ -81,8 +79,7 @@ def _on_choice(problem: Inspected, estimate: Estimate) -> str:
     traits = problem.traits
     is_zero = not traits.has_guess or estimate.norm <= 1e-6 * max(map(abs, traits.levels)) * problem.box.volume**0.5
     if traits.trivial and is_zero:
-        remedy = "try a larger `guess`" if traits.has_guess else "give a `guess`"
-        return f"u = 0 solves this nonlinear equation, and is the solution returned: to look for another, {remedy}"
+        return trivial_solution(traits)
     if estimate.unstable and estimate.is_good and not traits.has_guess:
         return "this solution is unstable, and the equation may have others: give a `guess` near the one you want"
     return ""

@@ -1,11 +1,16 @@
 """The reference solution: a problem's `exact`, or its held-out samples, on points that no run trains on."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from oga_ray import kernels
+from oga_ray.adaptive.solution import Solution
+from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.estimates.estimate import share
 from oga_ray.formulas.fields import Field, sample
 from oga_ray.greedy.approximation import Approximation
@@ -56,3 +61,19 @@ def exact_fields(problem: Inspected, exact: Field, has_gradient: bool, points: P
     if problem.traits.has_null_space:
         fields[0] -= weights @ fields[0] / weights.sum()
     return fields
+
+
+def cell_errors(problem: Inspected, exact: Field, has_gradient: bool, solution: Solution) -> dict[str, float]:
+    """The absolute errors of a complete solution that has cells."""
+    terms = VALUE, *(Derivative((axis,)) for axis in range(problem.box.dim * has_gradient))
+    weights, errors = [], []
+    for piece in solution.pieces:
+        points = piece.sample(seed=1)
+        x = problem.box.from_unit(torch.from_numpy(points.sites.points).T)
+        truth = sample(exact.with_gradient, x) if has_gradient else sample(exact, x)[None]
+        errors.append(piece.stage.network(replace(points.sites, terms=terms)) - truth.numpy())
+        weights.append(points.weights * piece.window.length)
+    weight, error = np.concatenate(weights), np.hstack(errors)
+    error[0] -= (weight * error[0]).sum() * problem.traits.has_null_space
+    value, *partials = np.sqrt((weight * error**2).sum(1) * problem.domain.volume).tolist()
+    return {"l2_error": value} | ({"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {})

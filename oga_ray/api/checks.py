@@ -19,6 +19,11 @@ def check_run(problem: Definition, settings: Settings) -> None:
         raise CombinationError("a fit to samples uses the samples and takes no quadrature")
     if conflict := discretisation_for(problem, settings).conflict():
         raise CombinationError(conflict)
+    check_balance(problem)
+
+
+def check_balance(problem: Definition) -> None:
+    """Raise an InputError if pure Neumann data have no solution."""
     if problem.imbalance:
         raise InputError(
             f"{problem.label}: equation.source: with only Neumann conditions and no reaction, the source and "

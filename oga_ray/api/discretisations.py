@@ -1,8 +1,11 @@
 """The one place where the setting `form` chooses a discretisation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from oga_ray.adaptive.cost import AdaptiveCost
+from oga_ray.api.auto import adapts
 from oga_ray.collocation.discretisation import Collocation
 from oga_ray.galerkin.discretisation import Galerkin
 from oga_ray.greedy.cost import Cost
@@ -18,8 +21,10 @@ DISCRETISATIONS: dict[str, Callable[[Inspected, Settings], Discretisation[Any]]]
 
 
 def discretisation_for(problem: Inspected, settings: Settings) -> Discretisation[Form]:
-    return DISCRETISATIONS[settings.form](problem, settings)
+    """That of a run of ridges. Where `auto` takes those, it finds them by OGA."""
+    plain = replace(settings, method="oga") if settings.method == "auto" else settings
+    return DISCRETISATIONS[settings.form](problem, plain)
 
 
 def cost_of(problem: Inspected, settings: Settings) -> Cost:
-    return discretisation_for(problem, settings).cost()
+    return AdaptiveCost(problem, settings) if adapts(problem, settings) else discretisation_for(problem, settings).cost()

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from oga_ray.api.definition import Definition
-from oga_ray.kernels.network import Network, variables_of
+from oga_ray.kernels.network import Network, shape_of, variables_of
 from oga_ray.problems.samples import Samples
 from oga_ray.tables.variables import Variables
 
@@ -44,7 +44,7 @@ def draw(problem: Definition, network: Network) -> Figure:
     figure = Picture(figsize=(5.5 * count, 4.4), layout="constrained")
     named = sorted({*range(2, min(box.dim, 5)), *range(max(2, problem.domain.space), box.dim)})
     others = "".join(f", {variables.inputs[axis]} = {x[0, axis]:g}" for axis in named)
-    figure.suptitle(f"{problem.name}, n = {len(network.weights)}{others}{', ...' * (box.dim > 5)}", parse_math=False)
+    figure.suptitle(f"{problem.name}, n = {shape_of(network)[0]}{others}{', ...' * (box.dim > 5)}", parse_math=False)
     panels, units = figure.subplots(1, count, squeeze=False)[0], np.array([each or 1 for each in variables.per_day])
     for axes, (title, values) in zip(panels, fields.items()):
         axes.set_title(variables.output if problem.samples else title, parse_math=False)

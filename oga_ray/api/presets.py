@@ -2,27 +2,36 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from oga_ray.api.checks import check_run
+from oga_ray.api.auto import ADAPTIVE, needs_auto, suits_cells
+from oga_ray.api.checks import check_balance, check_run
 from oga_ray.api.definition import Definition
+from oga_ray.api.discretisations import cost_of
 from oga_ray.collocation.discretisation import least_degree
-from oga_ray.errors import CombinationError
+from oga_ray.errors import CombinationError, InputError
 from oga_ray.inspection.data import Kind
 from oga_ray.inspection.density import THIN
 from oga_ray.quadrature.rules import MAX_GAUSS_DIM
-from oga_ray.settings import RELU_DICTIONARIES, Settings
+from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, RELU_DICTIONARIES, Settings
 
 Choice = dict[str, Any]
 POLISH = 200  # Iterations at most. They are most of the time of a small network, and give most of its digits.
 NARROW = 0.2  # Of a side.
 NEURONS_FOR_A_PEAK = 512  # With fewer, the weak form is the more accurate one on a narrow peak.
 WAVY = 10.0  # From this wave number on, narrow zones are the crests of waves, and no layers.
+OF_AUTO = ("tolerance", "neurons", "seed")  # The settings that it takes.
+RIDGE_SIZES, RIDGE_SECONDS = (2048, 1024, 512, 256, 128, 64), 900  # Its cap for ridges is the first that costs no more.
 
 
 def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
     """The checked settings. `given` holds only what the user has set, and may name a preset."""
     given = dict(given)
+    if is_auto(problem, given):
+        return _auto(problem, given)
+    if "neurons" not in given:
+        raise InputError('neurons is missing: only preset="auto" finds the size of the network itself')
     choices = list(_accurate(problem, given)) if given.pop("preset", None) else []
     for choice in choices:
         try:
@@ -30,6 +39,34 @@ def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
         except CombinationError:
             continue
     return _checked(problem, given)
+
+
+def is_auto(problem: Definition, given: Mapping[str, Any]) -> bool:
+    """Whether the user has asked for `auto`, has left the size open, or has a problem that nothing else solves."""
+    if "auto" in (given.get("preset"), given.get("method")):
+        return True
+    is_open = not given.get("preset") and given.keys() <= {"preset", *OF_AUTO}
+    return is_open and ("neurons" not in given or needs_auto(problem))
+
+
+def _auto(problem: Definition, given: Choice) -> Settings:
+    """A setting that `auto` chooses may be given only with that value, as when a stored run is repeated."""
+    own = {name: given[name] for name in OF_AUTO if given.get(name) is not None}
+    own = {"tolerance": AUTO_TOLERANCE} | own
+    if suits_cells(problem):
+        check_balance(problem)
+        settings = Settings(**{"neurons": MAX_NEURONS} | ADAPTIVE | own, method="auto")
+    else:
+        sizes = (settings_for(problem, own | {"preset": "accurate", "neurons": min(size, own.get("neurons", size))}) for size in RIDGE_SIZES)
+        for settings in sizes:
+            if cost_of(problem, settings).seconds() <= RIDGE_SECONDS:
+                break
+        settings = replace(settings, method="auto")
+    stated = vars(settings) | {"preset": "auto"}
+    for name, value in given.items():
+        if name not in OF_AUTO and value not in (None, stated[name]):
+            raise CombinationError(f"auto chooses its own settings, so it takes no {name}={value!r}: only {', '.join(OF_AUTO)}")
+    return settings
 
 
 def _checked(problem: Definition, chosen: Choice) -> Settings:

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from oga_ray.accuracy.last_check import returned
 from oga_ray.api.definition import Definition
 from oga_ray.errors import InputError
-from oga_ray.kernels.network import Network, named
+from oga_ray.kernels.network import Network, named, shape_of
 from oga_ray.loop.run import Run
 from oga_ray.settings import HISTORY_COLUMNS
 
@@ -71,7 +70,7 @@ class Result:
         return f"<table>{rows}</table><details><summary>history</summary>{table}</details>"
 
     def _facts(self) -> Iterator[tuple[str, str]]:
-        size, dim = self.network.weights.shape
+        size, dim = shape_of(self.network)
         yield "network", f"{size} {self.network.activation} neurons in {dim}D"
         if self.estimated_error is not None:
             yield "estimated error", f"{self.estimated_error:.2e} of the solution's L2 norm"
@@ -85,17 +84,9 @@ class Result:
 
 
 def result_of(run: Run, problem: Definition) -> Result:
-    estimates = run.best.row["estimated_error"], run.best.row["centred_error"]
-    result = Result(network_of(run), history_of(run), str(run.stop), tuple(run.warnings), *estimates)
+    outcome = run.outcome()
+    columns = {name: np.array([row.get(name) for row in outcome.history], kind) for name, kind in HISTORY_COLUMNS.items()}
+    network, estimates = named(outcome.network, problem.variables), (outcome.row["estimated_error"], outcome.row["centred_error"])
+    result = Result(network, pd.DataFrame(columns), str(run.stop), tuple(run.warnings), *estimates)
     vars(result)[_PROBLEM] = problem
     return result
-
-
-def network_of(run: Run) -> Network:
-    return named(returned(run.problem, run.settings.activation, run.best.network), run.problem.variables)
-
-
-def history_of(run: Run) -> pd.DataFrame:
-    rows = [checkpoint.row for checkpoint in run.monitor.checkpoints]
-    columns = HISTORY_COLUMNS.items()
-    return pd.DataFrame({name: np.array([row.get(name) for row in rows], kind) for name, kind in columns})

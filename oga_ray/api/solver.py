@@ -6,10 +6,13 @@ import pickle
 import torch
 
 from oga_ray.accuracy.assessor import Assessor
+from oga_ray.api.auto import adapts
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import discretisation_for
 from oga_ray.greedy.form import Form, FormKey
 from oga_ray.greedy.workspace import Workspace
+from oga_ray.loop.adaptive import AdaptiveRun
+from oga_ray.loop.ridges import RidgeRun
 from oga_ray.loop.run import Run
 from oga_ray.settings import Settings
 
@@ -22,7 +25,10 @@ class Solver:
         self._assessor = Assessor(problem, problem.exact, problem.has_gradient)
 
     def start(self, settings: Settings) -> Run:
-        return Run(discretisation_for(self.problem, settings), self.workspace, self._assessor)
+        if adapts(self.problem, settings):
+            return AdaptiveRun(settings, self.workspace, self._assessor)
+        discretisation = discretisation_for(self.problem, settings)
+        return RidgeRun(discretisation, self.workspace, self._assessor, is_centred=settings.method == "auto")
 
     def snapshot(self, run: Run) -> bytes:
         """A run in progress as bytes, without the problem and its forms. A snapshot is never stored with results."""

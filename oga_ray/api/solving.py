@@ -65,7 +65,7 @@ def complete_run(
 
 def solve(
     problem: Problem,
-    neurons: int,
+    neurons: int | None = None,
     *,
     activation: str | None = None,
     dictionary: str | None = None,
@@ -88,13 +88,16 @@ def solve(
     device: str | torch.device | None = None,
     **misspelt: object,
 ) -> Result:
-    """Train a shallow network on `problem`, one neuron at a time.
+    """Train a shallow network on `problem`, greedily.
+
+    Without `neurons` it takes `preset="auto"`, which needs no setting: it adapts to the solution until the centred
+    error is within `tolerance`, 1e-4 by default. With `neurons` it takes the paper's algorithm.
 
     docs/settings.md explains the keywords. One that is left out has its default, or else the `preset`'s value.
     `device` defaults to CUDA where that works and is expected to be faster. Doubts about the result are raised as
     AccuracyWarning, and kept in `Result.warnings`.
     """
-    given = {"neurons": neurons} | settings_among(locals()) | misspelt
+    given = settings_among(locals()) | misspelt
     definition = definition_of(problem)
     settings = settings_for(definition, {name: clean(name, value) for name, value in given.items()})
     run = complete_run(definition, settings, checked_device(definition, settings, device))

@@ -14,7 +14,7 @@ from oga_ray.collocation.form import ResidualForm
 from oga_ray.greedy.update import Stop
 from oga_ray.greedy.workspace import Workspace
 from oga_ray.inspection.problem import Inspected
-from oga_ray.loop.run import Run
+from oga_ray.loop.ridges import RidgeRun
 from oga_ray.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.runtime.algebra import one_thread
 from oga_ray.settings import Settings
@@ -36,7 +36,7 @@ def _converges_quickly(problem: Inspected) -> bool:
     if (collocation := discretisation_for(problem, TRIAL)).conflict():
         return False
     with one_thread():  # The outcome is part of a run's id.
-        run = Run(collocation, Workspace(problem, torch.device("cpu")), Assessor(problem))
+        run = RidgeRun(collocation, Workspace(problem, torch.device("cpu")), Assessor(problem))
         while not run.stop:
             run.step()
         networks = [checkpoint.network for checkpoint in run.monitor.checkpoints]

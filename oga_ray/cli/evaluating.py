@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from oga_ray.analysis.overview import overview
-from oga_ray.cli import exports
+from oga_ray.cli import exports, series
 from oga_ray.errors import InputError
 from oga_ray.geometry.box import Box
 from oga_ray.geometry.domain import Domain
-from oga_ray.kernels.network import Network, variables_of
+from oga_ray.kernels.network import Network, shape_of, variables_of
 from oga_ray.store.folder import Folder, Row
 from oga_ray.sweep.records import load_network, stored_domain
 from oga_ray.tables.files import read_table
@@ -36,6 +36,8 @@ def evaluate(arguments: argparse.Namespace) -> int:
         x = variables.points(read_table(arguments.at, variables.wanted, arguments.sheet))
         if out.exists() and out.samefile(Path(arguments.at).expanduser()):
             raise InputError(f"--out: {out} holds the points, and would be overwritten")
+    if (is_series := out.suffix.lower() == ".pvd") and not (shape and domain and domain.time):
+        raise InputError("--out: a .pvd file is a time series, so it needs a problem with `time`, and --grid")
     exports.check_dimension(out, x.shape[1], shape)
     is_inside, warnings = _is_inside(domain, x), (run["warnings"] or "").splitlines()
     if not shape and (count := (~is_inside).sum()):
@@ -43,7 +45,7 @@ def evaluate(arguments: argparse.Namespace) -> int:
     if shape and not len(x := x[is_inside]):
         raise InputError("--grid: none of its points lies in the domain")
     grid = is_inside.reshape(shape) if shape else None
-    exports.write(out, exports.Field(variables, x, *_values(network, x, arguments.gradient), grid))
+    (series if is_series else exports).write(out, exports.Field(variables, x, *_values(network, x, arguments.gradient), grid))
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     estimate = "unchecked" if run["estimated_error"] is None else f"estimated error {run['estimated_error']:.2e}"
@@ -93,7 +95,7 @@ def _grid(box: Box | None, counts: list[int]) -> tuple[np.ndarray, tuple[int, ..
 
 def _values(network: Network, x: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
     values, gradients = [], []
-    for part in torch.from_numpy(x).split(1 + CHUNK_ENTRIES // max(1, len(network.weights))):
+    for part in torch.from_numpy(x).split(1 + CHUNK_ENTRIES // max(1, shape_of(network)[0])):
         u = network(part.requires_grad_(with_gradient))
         values.append(u.detach().numpy())
         gradients += [torch.autograd.grad(u.sum(), part)[0].numpy()] if with_gradient else []

@@ -12,7 +12,7 @@ from oga_ray.errors import InputError
 from oga_ray.store.files import reason
 from oga_ray.tables.variables import Variables
 
-SUFFIXES = (".csv", ".parquet", ".vtu")
+SUFFIXES = (".csv", ".parquet", ".vtu", ".pvd")
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 # By dimension: VTK's cell, and the order of its corners.
 _CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
@@ -40,14 +40,16 @@ class Field:
 def checked(path: Path) -> Path:
     """The path, if its suffix is known and its folder can be written to."""
     if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"--out: {path} must end in .csv, .parquet or .vtu")
+        raise InputError(f"--out: {path} must end in .csv, .parquet, .vtu or .pvd")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"--out: cannot write to the folder {path.resolve().parent}")
     return path
 
 
 def check_dimension(path: Path, dim: int, shape: tuple[int, ...] | None) -> None:
-    if path.suffix.lower() == ".vtu" and len(_drawn_axes(dim, shape)) > 3:
+    if path.suffix.lower() == ".pvd" and shape:
+        dim, shape = dim - 1, shape[:-1]
+    if path.suffix.lower() in (".vtu", ".pvd") and len(_drawn_axes(dim, shape)) > 3:
         raise InputError("--out: a VTU file has three axes at most: take a slice, such as --grid 100 100 1 1")
 
 

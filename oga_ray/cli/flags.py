@@ -14,8 +14,8 @@ from oga_ray.problems.builtin import builtin_names
 from oga_ray.settings import CHOICES, DEFAULTS, clean, whole_number
 from oga_ray.version import __version__
 
-DEFAULT_AXES: dict[str, Any] = {"neurons": 128}
-SHOWN_DEFAULTS = DEFAULT_AXES | {"form": "auto", "preset": None}
+DEFAULT_SIZE = 128
+SHOWN_DEFAULTS = {"neurons": f"{DEFAULT_SIZE}, and no cap for auto", "form": "auto", "preset": None}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -109,7 +109,7 @@ def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--grid", help="points along every axis, or along each; 1 takes the middle", **grid)
     parser.add_argument("--sheet", metavar="NAME", help="of the workbook with the points")
     parser.add_argument("--gradient", action="store_true", help="add the derivative by each input")
-    parser.add_argument("--out", required=True, metavar="FILE", help="a .csv, .parquet or .vtu file")
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .csv, .parquet or .vtu file, or a .pvd time series")
 
 
 def main_parser() -> argparse.ArgumentParser:

@@ -8,19 +8,22 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
+from oga_ray.api.presets import settings_for
 from oga_ray.api.result import result_of
 from oga_ray.api.solving import checked_device, complete_run
-from oga_ray.cli.flags import DEFAULT_AXES, with_tables
+from oga_ray.cli.flags import DEFAULT_SIZE, with_tables
 from oga_ray.cli.watching import Watch
 from oga_ray.errors import InputError
 from oga_ray.greedy.update import Stop
+from oga_ray.settings import CHOICES
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
-from oga_ray.sweep.grid import Sweep, Task, plan
+from oga_ray.sweep.grid import Sweep, Task, plan, with_default_size
 from oga_ray.sweep.progress import forecast
 from oga_ray.sweep.records import Record
 
@@ -40,7 +43,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     for flag, values in flags.items():
         if len(values) > 1:
             raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
-    (task,) = plan([Sweep(**DEFAULT_AXES | with_tables(axes, arguments))]).tasks
+    task = _task(with_tables(axes, arguments))
     device, folder = checked_device(task.problem, task.settings, arguments.device), Folder(arguments.out)
     plot = arguments.plot and _checked_plot(Path(arguments.plot), folder)
     folder.check_writable(create=not arguments.dry_run)
@@ -75,6 +78,14 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     return 130 if is_interrupted else 0
 
 
+def _task(axes: dict[str, Any]) -> Task:
+    """With no setting, an equation without a weak form gets `auto`, and any other problem the paper's algorithm."""
+    (task,) = plan([with_default_size(Sweep(**axes), DEFAULT_SIZE)]).tasks
+    if task.problem.equation and not task.problem.elliptic and not axes.keys() & CHOICES:
+        return Task(task.problem, settings_for(task.problem, {}))
+    return task
+
+
 def _checked_plot(path: Path, folder: Folder) -> Path:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot: {path} must end in .png, .pdf or .svg")
@@ -85,6 +96,9 @@ def _checked_plot(path: Path, folder: Folder) -> Path:
 
 
 def _table(steps: pd.DataFrame) -> str:
+    if (steps.method == "auto").all():  # Its sizes are no powers of two, and it has no order.
+        table = steps[["n", "centred_error", "estimated_error", "l2_error", "h1_error", "seconds"]]
+        return text.as_text(table[np.isfinite(table.centred_error)].dropna(axis=1, how="all"))
     column = "l2_error" if steps.l2_error.notna().any() else "estimated_error"
     table = convergence_table(steps, column)[["n", "order", "optimal_order"]].merge(steps)
     table = table[["n", "estimated_error", "l2_error", "order", "optimal_order", "h1_error", "seconds"]]

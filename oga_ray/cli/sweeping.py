@@ -11,7 +11,7 @@ from oga_ray.cli import flags
 from oga_ray.cluster import doctor as examination
 from oga_ray.cluster.session import run_sweep
 from oga_ray.store.folder import Folder
-from oga_ray.sweep.grid import Sweep
+from oga_ray.sweep.grid import Sweep, with_default_size
 
 MOST_RUNS_WITH_ORDERS = 1000  # Beyond this, reading every run's steps would hold up the closing table.
 MOST_ROWS = 200
@@ -25,7 +25,7 @@ def sweep(
 ) -> int:
     axes = flags.with_tables(axes, arguments)
     if grid is None:
-        sweeps = [Sweep(**flags.DEFAULT_AXES | axes)]
+        sweeps = [with_default_size(Sweep(**axes), flags.DEFAULT_SIZE)]
     else:
         sweeps = [part.replace(**axes) for part in ([grid] if isinstance(grid, Sweep) else grid)]
     runs = run_sweep(sweeps, arguments.out, dry_run=arguments.dry_run, **flags.options(arguments))

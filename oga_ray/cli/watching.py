@@ -30,13 +30,11 @@ class Watch(event.Listener):
         if self._is_interrupted:
             run.interrupt()
         elif time.monotonic() - self._shown > (LOG_SECONDS if self._bar.disable else 0.2):
-            self._shown, polish = time.monotonic(), run.polish
-            size = polish.size if polish else run.method.size
-            share = run.method.share_done(run.discretisation.cost(), polish.done_share if polish else None)
-            line = f"n = {size} of {run.settings.neurons}{', polishing' * bool(polish)}{_latest_error(run)}"
-            left = time_left(run.seconds * (1 - share) / share if share > LEAST_SHARE else None)
-            bound = " at most" * bool(run.settings.tolerance and share > LEAST_SHARE)
-            line += f"; {duration(run.seconds)}, {left}{bound}"
+            self._shown, status = time.monotonic(), run.status()
+            line, share = f"{status.words}; {duration(run.seconds)}", status.share or 0.0
+            if status.share is not None:
+                left = time_left(run.seconds * (1 - share) / share if share > LEAST_SHARE else None)
+                line += f", {left}" + " at most" * bool(run.settings.tolerance and share > LEAST_SHARE)
             if self._bar.disable:
                 tqdm.write(line, sys.stderr)
             else:
@@ -65,8 +63,3 @@ class Watch(event.Listener):
             if threading.current_thread() is threading.main_thread():
                 stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._interrupt))
             yield self
-
-
-def _latest_error(run: Run) -> str:
-    errors = [each.row["estimated_error"] for each in run.monitor.checkpoints if "estimated_error" in each.row]
-    return f", estimated error {errors[-1]:.1e}" if errors else ""

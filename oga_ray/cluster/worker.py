@@ -125,11 +125,11 @@ class Worker:
             run.step(search)
             if time.perf_counter() > deadline:
                 break
-        latest = run.monitor.checkpoints[-1].accuracy if run.monitor.checkpoints else None
+        status = run.status()
         if run.stop:
             record = Record.of_run(Task(solver.problem, settings), run)
-            return Report(0, record=record, size=run.method.size, accuracy=latest)
-        return Report(0, snapshot=solver.snapshot(run), size=run.method.size, accuracy=latest)
+            return Report(0, record=record, size=status.size, accuracy=status.accuracy)
+        return Report(0, snapshot=solver.snapshot(run), size=status.size, accuracy=status.accuracy)
 
     def search(
         self, problem: Shared, form: FormKey[Form], network: dict[str, Any], query: Query, blocks: range

@@ -93,10 +93,13 @@ class Round:
         return ball.volume * ball.dim / ball.radius * math.prod(self.box.sides[ball.dim :])
 
     def at(self, own: Tensor) -> tuple[Tensor, Tensor]:
+        return self.towards(self.shape.directions(own[: self.shape.angles]), own[self.shape.angles :])
+
+    def towards(self, directions: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """Unit-box coordinates (dim, m) and outward normals (m, dim), from unit vectors and the coordinate of time."""
         ball, outward = self.shape, 1 if self.hole is None else -1
-        directions, times = ball.directions(own[: ball.angles]), own[ball.angles :]
         radius = ball.radius - outward * INSET * max(map(abs, ball.hull.lower + ball.hull.upper))
-        lower, sides, centre = own.new_tensor([self.box.lower[: ball.dim], self.box.sides[: ball.dim], ball.centre])
+        lower, sides, centre = times.new_tensor([self.box.lower[: ball.dim], self.box.sides[: ball.dim], ball.centre])
         unit = ((centre - lower)[:, None] + radius * directions) / sides[:, None]
         return torch.cat([unit, times]), torch.cat([outward * directions, torch.zeros_like(times)]).T
 

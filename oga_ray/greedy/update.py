@@ -23,6 +23,8 @@ class Stop(StrEnum):
     DICTIONARY_EXHAUSTED = "dictionary_exhausted"  # No element of the grid adds anything. Use a larger one.
     PRECISION_LIMIT = "precision_limit"  # No candidate does more than rounding errors. Nothing to do.
     NOT_CONVERGED = "not_converged"  # The Galerkin equations could not be solved. Is the problem well posed?
+    WORK_LIMIT = "work_limit"  # `auto` has done all the work that it may. Ask for less.
+    BLOW_UP = "blow_up"  # The solution grows without bound before the last time.
     INTERRUPTED = "interrupted"  # By Ctrl-C. Such a run is never stored under its own id.
 
 

@@ -13,6 +13,7 @@ from oga_ray.geometry.domain import PROBES, scattered_over
 from oga_ray.inspection.data import Kind
 from oga_ray.inspection.landmarks import SearchedDatum
 from oga_ray.inspection.probes import MarkedProbes
+from oga_ray.inspection.materials import MAX_CELL_SPACE, Materials
 from oga_ray.inspection.tracing import Trace, plain_points
 from oga_ray.problems.boundary import BOUNDARY_PROBES
 from oga_ray.problems.equation import Equation
@@ -72,11 +73,12 @@ def _check_diffusion(equation: Equation, data: Sequence[SearchedDatum], probes: 
     only = f"only the weak form does without its gradient, and there is none for {equation.lacks_weak_form}"
     if equation.divergence and not equation.divergence.diffusion.is_differentiable(probes.x):
         raise CombinationError(f"{equation.label}: equation.diffusion: must be written in torch operations: {only}")
+    is_layered = equation.domain.space <= MAX_CELL_SPACE and Materials.of(data, equation.domain.space)
     for datum in data:
-        if datum.kind == Kind.DIFFUSION and (point := _jump_in_space(datum)):
+        if datum.kind == Kind.DIFFUSION and (point := _jump_in_space(datum)) and not is_layered:
             raise CombinationError(
                 f"{equation.label}: equation.diffusion: jumps at {datum.box.place(point)}: {only}; "
-                "give it a smooth transition"
+                f"give it a smooth transition, or jumps at fixed values of single coordinates, in up to {MAX_CELL_SPACE}D"
             )
 
 

@@ -11,6 +11,7 @@ from oga_ray.inspection.density import Distribution, distributions_for, expected
 from oga_ray.inspection.features import Features, Zone, find_features
 from oga_ray.inspection.inventory import derived_data, given_data
 from oga_ray.inspection.landmarks import SearchedDatum
+from oga_ray.inspection.materials import Materials
 from oga_ray.inspection.posedness import check_posed
 from oga_ray.inspection.scales import Scales, scales_of, wave_number_of
 from oga_ray.inspection.traits import Traits, classify
@@ -26,9 +27,19 @@ class Inspected(Statement):
     data: tuple[SearchedDatum, ...]  # The target, or the equation's given data.
 
     @cached_property
+    def all_data(self) -> Sequence[SearchedDatum]:
+        """The data that `exact` supplies, and the given ones."""
+        return [*(derived_data(self.equation) if self.equation else ()), *self.data]
+
+    @cached_property
+    def materials(self) -> Materials | None:
+        """The subdomains in which the diffusion is continuous, unless they are not the boxes of a grid."""
+        return Materials.of(self.data if self.features.interface else (), self.domain.space)
+
+    @cached_property
     def features(self) -> Features:
         """The jumps, peaks and steep zones of the data, and the outline of the domain."""
-        return find_features(self, [*(derived_data(self.equation) if self.equation else ()), *self.data])
+        return find_features(self, self.all_data)
 
     @cached_property
     def scales(self) -> Scales:

@@ -1,7 +1,7 @@
 """The trained network, as users get it. Files from `torch.save` name this module, so it must stay where it is."""
 
 from dataclasses import astuple
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -9,9 +9,12 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.kernels.activations import activation_named
+from oga_ray.kernels.local.reference import values as local_values
 from oga_ray.kernels.reference import TILE_ENTRIES
 from oga_ray.tables.table import Table
 from oga_ray.tables.variables import Variables
+
+_OF_RIDGES = ("weights", "biases", "coefficients")
 
 
 class Network(torch.nn.Module):
@@ -19,9 +22,13 @@ class Network(torch.nn.Module):
 
     It is differentiable in x. Its parameters are frozen until `requires_grad_()`. It also takes a DataFrame,
     whose columns it finds by the names in `inputs`.
+
+    A network of `preset="auto"` may also have local neurons, and windows in time. It is called in the same way, but
+    has no `weights`, `biases` and `coefficients`, as those would not describe it.
     """
 
     _variables: tuple[Any, ...] | None = None  # The fields of `Variables`: `torch.load` accepts only plain data.
+    _planes: list[list[float]] | None = None  # Between the subdomains. Only a plain sum of ridges has None.
 
     def __init__(self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor) -> None:
         super().__init__()
@@ -29,6 +36,16 @@ class Network(torch.nn.Module):
         self.weights = torch.nn.Parameter(weights, requires_grad=False)
         self.biases = torch.nn.Parameter(biases, requires_grad=False)
         self.coefficients = torch.nn.Parameter(coefficients, requires_grad=False)
+
+    if not TYPE_CHECKING:  # Or a checker would take any name for an attribute of any type.
+
+        def __getattr__(self, name: str) -> object:
+            if name in _OF_RIDGES and self._planes is not None:
+                raise AttributeError(
+                    f"this network has local neurons, so it has no `{name}`: call it, or read its rows in networks/; "
+                    'for a plain sum of ridges, solve with preset="accurate"'
+                )
+            return super().__getattr__(name)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -39,16 +56,45 @@ class Network(torch.nn.Module):
         """The values at the rows of `x`."""
         if isinstance(x, pd.DataFrame):
             x = variables_of(self).points(Table(x, "points", is_file=False))
-        x = torch.as_tensor(x, dtype=self.weights.dtype, device=self.weights.device)
-        count, dim = self.weights.shape
+        (count, dim), like = shape_of(self), next(self.parameters())
+        x = torch.as_tensor(x, dtype=like.dtype, device=like.device)
         if x.ndim != 2 or x.shape[1] != dim:
             raise InputError(f"the network takes points of shape (m, {dim}), not {tuple(x.shape)}")
+        if parts := general_parts(self):
+            return local_values(x, *parts)
         value = activation_named(self.activation).value
         tiles = x.split(max(1, TILE_ENTRIES // max(1, count)))
         return torch.cat([value(tile @ self.weights.T + self.biases) @ self.coefficients for tile in tiles])
 
     def extra_repr(self) -> str:
-        return f"{self.activation}, dim={self.weights.shape[1]}, neurons={len(self.weights)}"
+        return f"{self.activation}, dim={shape_of(self)[1]}, neurons={shape_of(self)[0]}"
+
+
+def general_network(table: Tensor, amplitudes: Tensor, windows: Tensor, planes: list[list[float]]) -> Network:
+    """A network of local neurons. `local.reference.values` explains the arguments."""
+    network = Network("sigmoid+sin", amplitudes, amplitudes, amplitudes)
+    for name in _OF_RIDGES:
+        delattr(network, name)
+    network.register_parameter("_table", torch.nn.Parameter(table, requires_grad=False))
+    network.register_parameter("_amplitudes", torch.nn.Parameter(amplitudes, requires_grad=False))
+    network.register_buffer("_windows", windows)
+    network._planes = planes
+    return network
+
+
+def general_parts(network: Network) -> tuple[Tensor, Tensor, Tensor, list[list[float]]] | None:
+    """What `general_network` was given. None for a plain sum of ridges."""
+    if network._planes is None:
+        return None
+    table, amplitudes = map(network.get_parameter, ("_table", "_amplitudes"))
+    return table, amplitudes, network.get_buffer("_windows"), network._planes
+
+
+def shape_of(network: Network) -> tuple[int, int]:
+    """The number of its neurons, and of its inputs."""
+    if parts := general_parts(network):
+        return len(parts[0]), parts[0].shape[1] // 3 - 1
+    return len(network.weights), network.weights.shape[1]
 
 
 def named(network: Network, variables: Variables | None) -> Network:
@@ -57,4 +103,4 @@ def named(network: Network, variables: Variables | None) -> Network:
 
 
 def variables_of(network: Network) -> Variables:
-    return Variables(*network._variables) if network._variables else Variables.coordinates(network.weights.shape[1])
+    return Variables(*network._variables) if network._variables else Variables.coordinates(shape_of(network)[1])

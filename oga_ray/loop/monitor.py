@@ -17,8 +17,9 @@ ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 class Monitor:
     """Makes and keeps the checkpoints of one run."""
 
-    def __init__(self, discretisation: Discretisation[Form], assessor: Assessor, form: Form) -> None:
-        """`form` is on the independent points."""
+    def __init__(self, discretisation: Discretisation[Form], assessor: Assessor, form: Form, is_centred: bool) -> None:
+        """`form` is on the independent points. `is_centred` is for the checkpoints."""
+        self._is_centred = is_centred
         self._discretisation, self._assessor, self.form = discretisation, assessor, form
         self.checkpoints: list[Checkpoint] = []
 
@@ -33,7 +34,7 @@ class Monitor:
         row = {"n": len(network), "points": training.point_count, **self._assessor.errors(network, self.form)}
         against = Comparison(self.half_of(network), tests_gap, nested, row["l2_error"] if self.form.is_fit else 0.0)
         reading = self._discretisation.validation(self.form).read(training, network, against)
-        return Checkpoint(network, row | reading.row, reading.overfits, reading.has_converged)
+        return Checkpoint(network, row | reading.row, reading.overfits, reading.has_converged, is_centred=self._is_centred)
 
     def estimated(self, checkpoint: Checkpoint, planned: int) -> Checkpoint:
         """The checkpoint, now with its estimate, by an estimator for up to `planned` neurons. A fit needs none."""

@@ -1,32 +1,77 @@
-"""A run in progress, which its caller advances step by step. `phases` has the loop itself."""
+"""A run in progress, which its caller advances step by step."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
 
 from oga_ray import clock
 from oga_ray.greedy.search import Search, scan
-from oga_ray.loop.phases import AnyPolish, Grow, Interrupt, Phase, Polishing, Regrow
-from oga_ray.loop.state import RunState
+from oga_ray.greedy.update import Stop
+from oga_ray.inspection.problem import Inspected
+from oga_ray.kernels.network import Network
+from oga_ray.settings import Settings
+
+Row = dict[str, float]
 
 
-class Run(RunState):
-    """The state of a run, and the phase that comes next."""
+@dataclass(frozen=True)
+class Status:
+    """Where a run stands, to show its progress by."""
 
-    _phase: Phase | None = Grow()
+    size: int
+    words: str
+    share: float | None = None  # Of its time that has passed, if that is known.
+    accuracy: float | None = None  # The latest L² error, or else its estimate.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a run has found."""
+
+    network: Network
+    row: Row  # That of the network.
+    history: list[Row]
+    quadrature: str
+    candidates: int | None
+
+
+class Run(ABC):
+    """Between two steps it can be pickled, shown, or interrupted. It has ended when it has a reason to `stop`."""
+
+    def __init__(self, problem: Inspected, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+        self.stop: Stop | None = None
+        self.warnings: list[str] = []
+        self.seconds = self._started = 0.0  # Of the steps so far, without set-up; and the clock's reading at 0.
 
     def step(self, search: Search = scan) -> None:
-        """Add or replace one neuron, or take one iteration of polish, with whatever that leads to."""
+        """Do the least work after which the run can pause."""
         self._started = clock.now() - self.seconds
-        while self._phase:
-            self._phase = self._phase.advance(self, search)
-            if self._phase and self._phase.starts_a_step:
-                break
+        self._advance(search)
         self.seconds = self.clock()
 
-    @property
-    def polish(self) -> AnyPolish | None:
-        """The polish in progress, if any."""
-        phase = self._phase.paused if isinstance(self._phase, Regrow) else self._phase
-        return phase.polish if isinstance(phase, Polishing) else None
+    def clock(self) -> float:
+        """Within a step: the seconds that all steps have taken so far."""
+        return clock.now() - self._started
 
+    @abstractmethod
+    def _advance(self, search: Search) -> None:
+        """The work of one step."""
+
+    @abstractmethod
     def interrupt(self) -> None:
         """Between steps: stop with the best network so far."""
-        self._phase = Interrupt(self.polish)
-        self.step()
+
+    @property
+    @abstractmethod
+    def device(self) -> torch.device:
+        """Where it computes."""
+
+    @abstractmethod
+    def status(self) -> Status:
+        """Between steps."""
+
+    @abstractmethod
+    def outcome(self) -> Outcome:
+        """After it has stopped."""

@@ -50,7 +50,10 @@ class BoundaryPart:
 
     def holds(self, own: Tensor) -> Tensor:
         """Which of these points, in the surface's own coordinates, belong to this part."""
-        unit, normal = self.surface.at(own)
+        return self.holds_at(*self.surface.at(own))
+
+    def holds_at(self, unit: Tensor, normal: Tensor) -> Tensor:
+        """Which of these points (dim, m) of the surface, in the unit box, belong to this part."""
         held, x = self.domain.borders(self.surface, unit, normal), self.domain.box.from_unit(unit)
         for rival in self.rivals:
             held &= rival.unchecked(x) == 0

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
+from oga_ray.api.auto import needs_auto
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
 from oga_ray.api.files import load_problem
@@ -18,7 +19,7 @@ from oga_ray.api.problem import Problem, definition_of, restated
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.geometry.box import MAX_DIM
 from oga_ray.problems.identity import content_hash
-from oga_ray.settings import DEFAULTS, MAX_RUNS, Settings, clean, settings_among, whole_number
+from oga_ray.settings import DEFAULTS, MAX_NEURONS, MAX_RUNS, Settings, clean, settings_among, whole_number
 
 T = TypeVar("T")
 Values: TypeAlias = T | Iterable[T]
@@ -32,10 +33,12 @@ class Sweep:
     or a `Problem`. `parameters` maps the names of the problem's own constants to their values, and each is an axis.
     """
 
+    _size: int | None = None  # A command's default for `neurons`, which `auto` does not take.
+
     def __init__(
         self,
         problem: Values[str | os.PathLike[str] | Problem],
-        neurons: Values[int],
+        neurons: Values[int] | None = None,
         *,
         dim: Values[int | None] = None,
         parameters: Mapping[str, Values[float | str]] | None = None,
@@ -71,7 +74,7 @@ class Sweep:
         self._parameters = {name: _axis(f"parameter {name}", values) for name, values in (parameters or {}).items()}
         self._axes = {
             name: [clean(name, value) for value in _axis(name, values)]
-            for name, values in {"neurons": neurons, **given, **misspelt}.items()
+            for name, values in (given | misspelt).items()
         }
 
     def replace(self, **axes: Any) -> "Sweep":
@@ -87,6 +90,12 @@ class Sweep:
         axes: dict[str, Any] = {"problem": self._problems, "dim": self._dims, **self._axes}
         axes |= {"parameters": self._parameters} if self._parameters else {}
         return f"Sweep({', '.join(f'{name}={values}' for name, values in axes.items())})"
+
+
+def with_default_size(sweep: Sweep, neurons: int) -> Sweep:
+    """The sweep, in which runs that have no size and are not asked to be `auto` have this one."""
+    sweep._size = neurons
+    return sweep
 
 
 def _axis(name: str, values: Any) -> list[Any]:
@@ -120,6 +129,9 @@ class Task:
         rest = [f"{name}={value}" for name, value in vars(s).items() if name not in named and value != DEFAULTS[name]]
         head = [self.problem.name, *(f"{name}={value:g}" for name, value in self.problem.parameters.items())]
         size = f"{self.problem.domain.space}D{'+t' * bool(self.problem.domain.time)}"
+        if s.method == "auto":
+            own = [f"n<={s.neurons}"] * (s.neurons < MAX_NEURONS) + [f"seed={s.seed}"] * bool(s.seed)
+            return " ".join([*head, size, f"auto tolerance={s.tolerance:g}", *own])
         return " ".join([*head, size, s.activation, s.dictionary, f"N={s.dict_size} n={s.neurons}", *rest])
 
     @cached_property
@@ -169,7 +181,8 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
                 raise InputError(f"with {', '.join(f'{n}={v}' for n, v in parameters.items())}: {error}") from None
             for given in grid:
                 try:
-                    settings = settings_for(definition, given)
+                    is_sized = sweep._size and not ("auto" in (given.get("preset"), given.get("method")) or needs_auto(definition))
+                    settings = settings_for(definition, {"neurons": sweep._size} | given if is_sized else given)
                 except CombinationError as error:
                     skipped[str(error)] += 1
                     continue

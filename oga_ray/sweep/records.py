@@ -4,7 +4,7 @@ import datetime
 import os
 import platform
 from dataclasses import asdict, dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numba
@@ -13,15 +13,15 @@ import torch
 
 from oga_ray.api.files import problem_in
 from oga_ray.api.problem import definition_of
-from oga_ray.api.result import network_of
 from oga_ray.errors import InputError
 from oga_ray.geometry.box import Box
 from oga_ray.geometry.domain import Domain
 from oga_ray.kernels.network import Network, named
 from oga_ray.loop.run import Run
 from oga_ray.store.folder import Folder, Row
-from oga_ray.store.schema import GENERAL_NEURON, encode, facts_of
+from oga_ray.store.schema import encode, facts_of
 from oga_ray.sweep.grid import Task
+from oga_ray.sweep.networks import network_from, rows_of
 from oga_ray.tables.variables import Variables
 from oga_ray.version import __version__
 
@@ -35,27 +35,23 @@ class Record:
 
     @classmethod
     def of_run(cls, task: Task, run: Run) -> "Record":
-        network, columns, device = network_of(run), task.columns(), run.workspace.device
-        parameters = zip(network.weights.tolist(), network.biases.tolist(), network.coefficients.tolist())
-        shared = {"run_id": task.run_id, "activation": network.activation}
-        neurons = [
-            shared | {"neuron": index, "weights": weights, "bias": bias, "coefficient": coefficient}
-            for index, (weights, bias, coefficient) in enumerate(parameters)
-        ]
+        found, columns, device = run.outcome(), task.columns(), run.device
+        rows, facts = rows_of(found.network)
+        neurons = [{"run_id": task.run_id} | row for row in rows]
         outcome: dict[str, Any] = {
             "status": "done",
             "stop_reason": str(run.stop),
             "warnings": "\n".join(run.warnings) or None,
-            **{name: run.best.row.get(name) for name in _OF_THE_BEST},
+            **{name: found.row.get(name) for name in _OF_THE_BEST},
             "seconds": run.seconds,
-            "quadrature_used": "samples" if task.problem.samples else str(run.rule),
-            "candidates": run.method.dictionary.size,
+            "quadrature_used": found.quadrature,
+            "candidates": found.candidates,
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
         }
         box, variables = task.problem.box, task.problem.variables
-        facts = {"domain": list(zip(box.lower, box.upper)), **task.problem.domain.facts()}
+        facts |= {"domain": list(zip(box.lower, box.upper)), **task.problem.domain.facts()}
         facts |= asdict(variables) if variables else {}
-        steps = [columns | checkpoint.row for checkpoint in run.monitor.checkpoints]
+        steps = [columns | row for row in found.history]
         files = {"steps": encode("steps", steps), "networks": encode("networks", neurons, facts=facts)}
         return cls(outcome | {"versions": _versions()}, files)
 
@@ -85,15 +81,11 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
     if run is None or run["status"] != "done":
         raise InputError(f"{folder.location} holds no finished run {run_id!r}")
     neurons = folder.table("networks", run_id).to_pydict()
-    if any(value is not None for column in GENERAL_NEURON for value in neurons[column]):
-        raise InputError(f"the network of run {run_id!r} is no plain sum of ridge neurons: upgrade oga-ray to load it")
-    tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
-    weights, biases, coefficients = (tensor(neurons[column]) for column in ("weights", "bias", "coefficient"))
     facts = facts_of(folder.read(f"networks/{run_id}.parquet"))
     variables = (
         Variables(tuple(facts["inputs"]), tuple(facts["per_day"]), facts["output"]) if "inputs" in facts else None
     )
-    return named(Network(run["activation"], weights.reshape(-1, run["dim"]), biases, coefficients), variables)
+    return named(network_from(neurons, facts, run), variables)
 
 
 def stored_domain(folder: Folder, run: Row) -> Domain | None:

@@ -26,14 +26,27 @@ def encode(activation: Activation) -> Code:
 
 
 @helper
-def tanh(t: Vector) -> Vector:
-    twice = simd.minimum(simd.maximum(t + t, -80.0), 80.0)
-    whole = simd.floor(simd.fma(twice, 1 / math.log(2), 0.5))
-    rest = simd.fma(whole, -_LOG2_LOW, simd.fma(whole, -_LOG2_HIGH, twice))
+def _factors_of_exp(t: Vector) -> tuple[Vector, Vector]:
+    t = simd.minimum(simd.maximum(t, -80.0), 80.0)
+    whole = simd.floor(simd.fma(t, 1 / math.log(2), 0.5))
+    rest = simd.fma(whole, -_LOG2_LOW, simd.fma(whole, -_LOG2_HIGH, t))
     series = simd.fill(t, _TAYLOR[0])
     for order in range(1, len(_TAYLOR)):
         series = simd.fma(series, rest, _TAYLOR[order])
-    return 1.0 - 2.0 / simd.fma(series, simd.two_to_the(whole), 1.0)
+    return series, simd.two_to_the(whole)
+
+
+@helper
+def exp(t: Vector) -> Vector:
+    """eᵗ, with t clamped to [-80, 80]."""
+    series, power = _factors_of_exp(t)
+    return series * power
+
+
+@helper
+def tanh(t: Vector) -> Vector:
+    series, power = _factors_of_exp(t + t)
+    return 1.0 - 2.0 / simd.fma(series, power, 1.0)
 
 
 @helper

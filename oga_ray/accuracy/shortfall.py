@@ -1,0 +1,70 @@
+"""What a run that adapts tells its user: why it has missed its tolerance, and what else is doubtful."""
+
+import math
+
+from oga_ray.accuracy.advice import MISJUDGED, beyond_range, trivial_solution
+from oga_ray.adaptive.schemes import Scheme
+from oga_ray.adaptive.solution import Piece, Solution
+from oga_ray.estimates.estimate import WARNING_LEVEL
+from oga_ray.greedy.update import Stop
+
+
+def shortfall_warnings(scheme: Scheme, true_error: float | None) -> list[str]:
+    """On the best solution of a scheme that has stopped. `true_error` is that against `exact`, in L²."""
+    problem, best = scheme.problem, scheme.best
+    if best.end < 1:
+        return [_unfinished(scheme)]
+    found = []
+    if best.centred > scheme.tolerance:
+        error = f"the estimated error is {best.centred:.1e} of the solution's variation"
+        found.append(f"the tolerance {scheme.tolerance:g} was not reached: {error}, and {_cause(scheme, best)}")
+    if problem.traits.trivial and best.error == 0:
+        found.append(trivial_solution(problem.traits))
+    if best.overall([piece.stage.outside for piece in best.pieces]) > 2 * best.error + 1e-4 * best.variation:
+        found.append(beyond_range(problem))
+    allowed = MISJUDGED * max(best.error, scheme.tolerance * best.variation, 1e-12 * best.norm)
+    if true_error is not None and true_error > allowed * math.sqrt(problem.domain.volume):
+        cause = "if it solves the stated problem, the estimate is wrong, or there are several solutions"
+        found.append(f"the error against `exact` is {true_error:.2e}, far above the estimate: {cause}")
+    return found
+
+
+def _unfinished(scheme: Scheme) -> str:
+    box = scheme.problem.box
+    if not scheme.problem.domain.time:
+        is_interrupted = scheme.stop == Stop.INTERRUPTED
+        return "there is no network yet" if is_interrupted else "the equation is NaN or infinite where the iteration starts: give a `guess`"
+    causes = {
+        Stop.BLOW_UP: "the solution blows up, as u grows without bound there",
+        Stop.INTERRUPTED: "the run was interrupted",
+        Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
+    }
+    stuck = "no window in time, however short, could be solved, so the solution may end there, or be ill posed"
+    end = box.lower[-1] + scheme.best.end * box.sides[-1]
+    return f"the network ends at t = {end:.6g}, and is NaN after that: {causes.get(scheme.stop or Stop.NEURONS, stuck)}"
+
+
+def _cause(scheme: Scheme, best: Solution) -> str:
+    piece = max(best.pieces, key=lambda piece: piece.stage.error.inside * math.sqrt(piece.window.length))
+    place = f"the residual is largest at {scheme.problem.box.place(piece.stage.worst)}"
+    if scheme.stop == Stop.INTERRUPTED:
+        return "the run was interrupted"
+    if scheme.stop == Stop.NEURONS:
+        return f"more than {scheme.most} neurons are needed: raise `neurons`, or leave it out"
+    if best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces]):
+        return "the equation makes small errors grow in time: try a shorter `time`"
+    if scheme.stop == Stop.NOT_CONVERGED or piece.stage.error.is_sensitive:
+        return _failure(scheme, piece, place)
+    if scheme.stop == Stop.PRECISION_LIMIT:
+        return "rounding errors allow no less"
+    return f"the run has done all the work that it may; {place}"
+
+
+def _failure(scheme: Scheme, piece: Piece, place: str) -> str:
+    if piece.stage.error.is_sensitive:
+        examples = "as at a resonance, a sliding front or a missing condition"
+        return f"the equation hardly determines the solution, {examples}: there may be none, or many"
+    if not piece.stage.is_settled:
+        return f"Newton's method fails, so the equation may have no solution; if it has one, give a `guess`; {place}"
+    cause = "the problem may have no solution" if scheme.best.centred > WARNING_LEVEL else "the solution may be singular"
+    return f"more neurons no longer help, so {cause}; {place}"

@@ -1,0 +1,206 @@
+"""Where the equation and its conditions are imposed: a tensor grid of points in each cell, and on its faces."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.estimate import Sample
+from oga_ray.adaptive.window import Window
+from oga_ray.adaptive.tuning import T
+from oga_ray.derivatives import VALUE
+from oga_ray.geometry.surfaces import Flat, Round
+from oga_ray.inspection.problem import Inspected
+from oga_ray.kernels.local import Sites
+from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.problems.operators import Jet, Operator
+
+GAUSS_POINTS = T("q", (5, 3, 2, 2))  # For each axis of a cell, by dimension.
+ASIDE = 1e-10  # From an interface to a point at which the diffusion is that of one side.
+
+
+def points_per_cell(problem: Inspected) -> int:
+    return GAUSS_POINTS[problem.box.dim - 1] ** problem.box.dim
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points (m, dim) of the unit box, each with its cell, its place in that cell's grid, and its share of the cell."""
+
+    unit: np.ndarray
+    cell: np.ndarray
+    place: np.ndarray  # (m, dim)
+    share: np.ndarray
+
+    def __getitem__(self, kept: np.ndarray) -> "Points":
+        return Points(self.unit[kept], self.cell[kept], self.place[kept], self.share[kept])
+
+    def moved(self, axis: int, position: float) -> "Points":
+        return replace(self, unit=np.where(np.arange(self.unit.shape[1]) == axis, position, self.unit))
+
+
+@dataclass(frozen=True)
+class Side:
+    sites: Sites
+    x: Tensor  # In the user's coordinates.
+    normal: Tensor
+
+
+@dataclass(frozen=True)
+class Block:
+    """An operator at some points, summed over its sides: periodic faces and interfaces have two."""
+
+    operator: Operator
+    points: Points
+    sides: list[Side]
+    right: np.ndarray
+    across: list[int]  # The axes of the normal. Inside there are none.
+    is_initial: bool = False
+
+
+@cache
+def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+class Sampler:
+    """Makes the blocks on Gauss points, or with a generator on random ones, which no network has been fitted to."""
+
+    def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None) -> None:
+        self.window, self.cells, self.random = window, cells, random
+        self.problem, self.box = window.problem, window.problem.box
+
+    def blocks(self) -> list[Block]:
+        """The first is that of the interior."""
+        problem, inside = self.problem, self._in_domain(self._grid(np.arange(len(self.cells))))
+        if problem.equation is None:
+            return [self._block(Operator("target", [VALUE], _value, self.box.dim, problem.target), inside)]
+        blocks = [self._block(problem.equation.operator, inside), *self._interfaces()]
+        for part, operators in problem.equation.operators.items():
+            blocks += self._on_part(part, operators) if operators else []
+        return [block for block in blocks if len(block.right)]
+
+    def inside(self) -> Sample:
+        points = self._in_domain(self._grid(np.arange(len(self.cells))))
+        return self._sample(points, self.cells.volumes)
+
+    def last_time(self) -> Sample:
+        points = self._in_domain(self._on_plane(self.box.dim - 1, self.window.end, (1,)))
+        return self._sample(points, self.cells.widths[:, :-1].prod(1))
+
+    def _sample(self, points: Points, measures: np.ndarray) -> Sample:
+        weights = points.share * measures[points.cell]
+        return Sample(self.window.sites(points.unit), weights / weights.sum(), self.problem.traits.has_null_space)
+
+    def _grid(self, which: np.ndarray, flat: int | None = None) -> Points:
+        """Points in these cells. Along a `flat` axis there is only one."""
+        dim, count = self.box.dim, GAUSS_POINTS[self.box.dim - 1]
+        place = np.array([*itertools.product(*(range(1 if axis == flat else count) for axis in range(dim)))])
+        nodes, weights = _gauss(count)
+        if self.random:
+            drawn = (np.arange(count) + self.random.random((len(which), dim, count))) / count
+            within, share = drawn[:, np.arange(dim), place], np.full(len(place), 1 / len(place))
+        else:
+            within, share = nodes[place], weights[place].prod(1)
+        unit = self.cells.lower[which, None] + self.cells.widths[which, None] * within
+        places, shares = np.tile(place, (len(which), 1)), np.tile(share / share.sum(), len(which))
+        return Points(unit.reshape(-1, dim), which.repeat(len(place)), places, shares)
+
+    def _in_domain(self, points: Points) -> Points:
+        domain = self.problem.domain
+        return points if domain.is_box else points[domain.contains(torch.from_numpy(points.unit.T)).numpy()]
+
+    def _on_plane(self, axis: int, position: float, normals: tuple[float, ...]) -> Points:
+        """Points on a plane, from the cells that have it as a face with one of these outward normals."""
+        touches = np.any([self.cells.on_plane(axis, position, normal) for normal in normals], axis=0)
+        return self._grid(touches.nonzero()[0], axis).moved(axis, position)
+
+    def _side(self, operator: Operator, unit: np.ndarray, normal: np.ndarray, aside: float = 0.0) -> Side:
+        normal = np.broadcast_to(normal, unit.shape)
+        inner = unit - aside * normal
+        x = self.box.from_unit(torch.from_numpy(inner).T)
+        return Side(self.window.sites(unit, operator.terms, inner), x, torch.from_numpy(normal.copy()))
+
+    def _block(self, operator: Operator, points: Points, normal: np.ndarray | None = None, across: list[int] | None = None) -> Block:
+        side = self._side(operator, points.unit, np.zeros(1) if normal is None else normal)
+        right = operator.right(side.x, side.normal).detach().numpy() if len(side.x) else np.zeros(0)
+        return Block(operator, points, [side], right, across or [])
+
+    def _on_part(self, part: BoundaryPart, operators: list[Operator]) -> Iterator[Block]:
+        surface = part.surface
+        if part.is_initial:
+            yield from (self._initial(operator) for operator in operators)
+        elif part.condition.type == "periodic":
+            yield from self._periodic(part, operators)
+        else:
+            points, normal = self._on_flat(surface) if isinstance(surface, Flat) else self._on_round(surface)
+            if part.found is not None and len(normal):
+                held = part.holds_at(torch.from_numpy(points.unit.T), torch.from_numpy(normal)).numpy()
+                points, normal = points[held], normal[held]
+            yield from (self._block(operator, points, normal, surface.normal_axes) for operator in operators)
+
+    def _on_flat(self, surface: Flat) -> tuple[Points, np.ndarray]:
+        axis, (unit, normal) = surface.side.axis, surface.at(torch.zeros(self.box.dim - 1, 1, dtype=torch.float64))
+        points = self._on_plane(axis, float(unit[axis]), (float(normal[0, axis]),))
+        own, (lower, upper) = np.delete(points.unit, axis, 1), surface.window
+        points = points[((lower <= own) & (own <= upper)).all(1)]
+        return points, np.tile(normal.numpy(), (len(points.unit), 1))
+
+    def _on_round(self, surface: Round) -> tuple[Points, np.ndarray]:
+        """The points of the cells that a sphere cuts, moved onto it along its radius, if they stay in their cell."""
+        cells, space = self.cells, surface.shape.dim
+        points = self._grid(cells.on_sphere(surface.shape).nonzero()[0])
+        offsets = (np.array(self.box.lower) + points.unit * self.box.sides)[:, :space] - surface.shape.centre
+        directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-300)
+        unit, normal = (each.numpy() for each in surface.towards(*map(torch.from_numpy, (directions.T, points.unit.T[space:]))))
+        stays = ((cells.lower[points.cell] <= unit.T) & (unit.T <= cells.upper[points.cell])).all(1) & offsets.any(1)
+        points = replace(points, unit=unit.T)[stays]
+        return replace(points, share=1 / np.bincount(points.cell)[points.cell]), normal[stays]
+
+    def _initial(self, operator: Operator) -> Block:
+        axis = self.box.dim - 1
+        points, normal = self._in_domain(self._on_plane(axis, self.window.start, (-1,))), -np.eye(axis + 1)[axis]
+        if (before := self.window.before) is None:
+            return replace(self._block(operator, points, normal, [axis]), is_initial=True)
+        side = self._side(operator, points.unit, normal)
+        right = operator.at(side.x, side.normal, torch.from_numpy(before(side.sites))).numpy()
+        return Block(operator, points, [side], right, [axis], is_initial=True)
+
+    def _periodic(self, part: BoundaryPart, operators: list[Operator]) -> Iterator[Block]:
+        (axis,) = part.surface.normal_axes
+        normal = np.eye(self.box.dim)[axis]
+        for points in (self._on_plane(axis, 0.0, (-1,)), self._on_plane(axis, 1.0, (1,))):
+            if part.found is not None:
+                unit = torch.from_numpy(points.moved(axis, 0.0).unit)
+                points = points[part.holds_at(unit.T, torch.from_numpy(-normal).expand_as(unit)).numpy()]
+            for operator in operators:
+                sides = [self._side(operator, points.moved(axis, end).unit, (2 * end - 1) * normal) for end in (0, 1)]
+                yield Block(operator, points, sides, np.zeros(len(points.unit)), [axis])
+
+    def _interfaces(self) -> Iterator[Block]:
+        """The value and the flux are continuous."""
+        terms, space = self.problem.require_equation().divergence, self.problem.domain.space
+        for axis, planes in enumerate(self.window.materials.planes):
+            if not (terms and planes):
+                continue
+            parts = [self._in_domain(self._on_plane(axis, plane, (-1, 1))) for plane in planes]
+            points = Points(*map(np.concatenate, zip(*((p.unit, p.cell, p.place, p.share) for p in parts))))
+            normal = np.eye(self.box.dim)[axis]
+            for own, left in (([VALUE], _signed_value), terms.flux(None, [axis])):
+                operator = Operator("interface", own, left, space)
+                sides = [self._side(operator, points.unit, sign * normal, ASIDE) for sign in (1, -1)]
+                yield Block(operator, points, sides, np.zeros(len(points.unit)), [axis])
+
+
+def _value(x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
+    return jet[VALUE]
+
+
+def _signed_value(x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
+    return normal.sum(1) * jet[VALUE]

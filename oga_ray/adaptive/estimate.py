@@ -1,0 +1,80 @@
+"""The error of a network, from how its predecessors differ from it.
+
+An earlier network's error is about its distance from the present one. Errors fall with the residual, so that distance,
+times the ratio of the residuals on fresh points, estimates the present error, and is a sample of its shape. All
+networks could share an error that the equation hardly notices. So the response to a random residual counts too.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.tuning import T
+from oga_ray.kernels.local import Sites
+
+CLEARLY_WORSE = 2.0  # A ratio of residuals. In a stalled run, the latest networks share their error.
+LEAST_ERROR = T("floor", 0.2)  # Of the weighted residual, which has the units of u.
+SAFETY = T("safety", 1.3)
+NOISE = T("noise", 0.3)  # The share of the residual that is taken to act like a random one.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Points with weights that add up to 1."""
+
+    sites: Sites
+    weights: np.ndarray
+    is_centred: bool = False  # Whether a constant counts for nothing.
+
+    def __call__(self, network: Expansion) -> np.ndarray:
+        return network(self.sites)[0]
+
+    def mean(self, values: np.ndarray) -> float:
+        return float((self.weights * values).sum())
+
+    def norm(self, values: np.ndarray) -> float:
+        """The root mean square. It is never NaN."""
+        square = self.mean(np.square(values - self.mean(values) if self.is_centred else values))
+        return math.sqrt(square) if square >= 0 else math.inf
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A network with its weighted residuals."""
+
+    network: Expansion
+    residual: float  # On fresh points.
+    fitted: float  # On those that it was fitted to.
+
+
+@dataclass(frozen=True)
+class Error:
+    """Root mean squares of a network's estimated error."""
+
+    inside: float = math.inf
+    last: float = math.inf  # At the window's last time.
+    shape: Expansion | None = None  # A function that is like the error.
+    is_sensitive: bool = False  # Whether the error is mostly one that the equation hardly notices.
+
+
+def error_of(latest: Checked, earlier: list[Checked], noise: Expansion, inside: Sample, last: Sample | None) -> Error:
+    """`noise` is the response to a random residual of unit norm."""
+    residual = max(latest.residual, latest.fitted / 2)
+    if residual == 0:
+        return Error(0.0, 0.0, latest.network * 0.0)
+    if not earlier:
+        return Error()
+    # A residual that is far above the fitted one comes from a spike, which says nothing of the error.
+    residuals = [min(each.residual, 2 * each.fitted) for each in earlier]
+    worse = [index for index, own in enumerate(residuals) if own > CLEARLY_WORSE * residual][-1:]
+    shapes = [noise * (NOISE * residual)]
+    for index in sorted({*worse, *range(len(earlier))[-2:]}):
+        ratio = SAFETY * residual / max(residuals[index], residual / CLEARLY_WORSE)
+        shapes.append((earlier[index].network + latest.network * -1.0) * ratio)
+    errors = [inside.norm(inside(shape)) for shape in shapes]
+    at_last = [last.norm(last(shape)) for shape in shapes] if last else errors
+    if T("vn", 0): print("noise ratio %.2g" % (errors[0] / max(errors[1:])))
+    is_sensitive = errors[0] > 100 * residual
+    return Error(max(*errors, LEAST_ERROR * residual), max(at_last), shapes[int(np.argmax(at_last))], is_sensitive)

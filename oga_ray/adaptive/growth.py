@@ -1,0 +1,193 @@
+"""The network on one window. Each stage refines the cells, adds neurons, and estimates the error on fresh points."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive import candidates
+from oga_ray.adaptive.blocks import Sampler, points_per_cell
+from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.estimate import Checked, Error, Sample, error_of
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
+from oga_ray.adaptive.resolution import unresolved
+from oga_ray.adaptive.rows import Rows, State
+from oga_ray.adaptive.survey import Survey
+from oga_ray.adaptive.tuning import T
+from oga_ray.adaptive.window import Window
+from oga_ray.kernels.local.neurons import Neurons
+
+MOST_NEURONS, MOST_POINTS = 2400, 30_000  # Of one window. The matrix then takes 1.2 GB.
+POINTS_PER_NEURON = T("ppn", 10), T("maxppn", 60)  # Inside: at least, and at most.
+ADDED = T("added", 0.5)  # In one stage, as a share of the neurons.
+FEWEST_ADDED, MOST_ADDED = T("least", 24), 400
+CANDIDATES = T("cands", 2.5)  # For each neuron that is added.
+FEWEST_CANDIDATES = T("leastc", (96, 300, 400, 400))  # By dimension.
+DROPPED = T("drop", 0.5)  # At most, for each neuron that is added.
+TIKHONOV = T("tik", 1e-6)  # Of the relative residual.
+OVERFITTED = 2.0  # A residual on fresh points, over the fitted one, that calls for more cells.
+SLOW = T("slow", 0.85)  # So does a residual that is more than this share of the one before.
+PASSES = T("passes", 4)  # Of refinement in one stage, so that the cells keep up with a singularity.
+SPREAD = T("spread", 16)  # Of the squared residuals of the cells that are split in a pass before the last.
+STAGE_WORK = 2e9  # What a stage costs beside its factorisations, in floating-point operations.
+
+
+@dataclass(frozen=True)
+class Stage(Checked):
+    """A network, and what fresh points show of it."""
+
+    cells: Cells
+    mean: float
+    variation: float  # The root mean square of u - mean.
+    outside: float  # Likewise, of the part of u that is beyond its range.
+    points: int
+    worst: tuple[float, ...]  # Where the residual is largest.
+    error: Error
+    is_settled: bool  # Whether the nonlinear iteration has converged.
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """Neurons of another window: those to begin with, the first of which is constant, and some candidates."""
+
+    neurons: Neurons
+    spare: Neurons
+
+
+class Growth:
+    """Holds the cells and the stages of one window. A nonlinear equation is first linearised at the `start`."""
+
+    def __init__(
+        self, window: Window, cells: Cells, start: State, random: np.random.Generator, given: Inheritance | None = None
+    ) -> None:
+        problem, blank = window.problem, Neurons.blank(1, window.problem.box.dim)
+        self.window, self.cells, self._state, self._random = window, cells, start, random
+        self._neurons, self._spare = (given.neurons, given.spare) if given else (blank, blank[:0])
+        if isinstance(start, Expansion) and not (given or window.before):
+            self._neurons = start.neurons
+        self._iteration = Iteration.NEWTON
+        if problem.traits.linear or not isinstance(start, Expansion) or (problem.domain.time and not window.before):
+            self._iteration = Iteration.LINEAR
+        elif problem.elliptic and not problem.traits.convex:
+            self._iteration = Iteration.RELAXATION
+        self.stages: list[Stage] = []
+        self._comparable: list[Checked] = []  # The networks for the equation itself.
+        self.work = 0.0  # In floating-point operations.
+        self._survey: Survey | None = None
+        self._seed = int(random.integers(2**62))  # Of the survey.
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the survey, whose operators may not pickle. Its seed gives it again."""
+        return vars(self) | {"_survey": None}
+
+    @property
+    def survey(self) -> Survey:
+        """Of the latest network, on the present cells."""
+        if self._survey is None:
+            state = self.stages[-1].network if self.stages else self._state
+            self._survey = Survey(self.window, self.cells, state, self._seed)
+        return self._survey
+
+    def _renew_survey(self) -> None:
+        self._survey, self._seed = None, int(self._random.integers(2**62))
+
+    def step(self, device: torch.device, most: int, enough: float = 0.0) -> Stage:
+        """Add a stage, with at `most` so many neurons, and no more than a fitted residual of `enough` needs."""
+        present, inherited, iteration = len(self._neurons), len(self._spare), self._iteration
+        is_stuck = iteration != Iteration.LINEAR and self.stages and not self.stages[-1].is_settled
+        count = max(FEWEST_ADDED, 0 if is_stuck else int(ADDED * present), int(T("inh", 0.3) * inherited))
+        count = max(0, min(count, MOST_ADDED, min(most, MOST_NEURONS) - present))
+        survey = self._refine(present + count)
+        wanted = max(FEWEST_CANDIDATES[self.window.problem.box.dim - 1], int(CANDIDATES * count) - inherited)
+        drawn = candidates.draw(self.window, survey.places(wanted, self._random), self._neurons, self._random)
+        pool = Neurons.joined(self._neurons, self._spare, drawn)
+        projection = Projection(Rows(self.window, self.cells), self._state, pool, self._penalties(pool, survey), device)
+        projection.factorise(is_stabilised=iteration == Iteration.RELAXATION)
+        projection.select(present, count)
+        unfinished = self._iterate(projection)
+        fit, is_settled = unfinished or (projection.pruned(int(DROPPED * (count + present * bool(inherited))), enough), True)
+        is_comparable = self.window.problem.traits.linear or iteration == Iteration.NEWTON
+        coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
+        stage = self._check(fit, coarser, projection.noise(self._random), is_settled and is_comparable)
+        self.work += projection.work + STAGE_WORK
+        self._neurons, self._spare = fit.network.neurons, drawn[:0]
+        self._comparable += [stage] * is_comparable
+        self._go_on_from(stage, is_settled)
+        return stage
+
+    def _iterate(self, projection: Projection) -> tuple[Fit, bool] | None:
+        """None if the solution of the linearised equation is the stage's. Otherwise see `Projection.newton`."""
+        if self._iteration == Iteration.LINEAR:
+            return None
+        if self._iteration == Iteration.RELAXATION:
+            return projection.relax()
+        state = self._state
+        is_in_span = isinstance(state, Expansion) and state.neurons is self._neurons
+        return projection.newton(state.coefficients if isinstance(state, Expansion) and is_in_span else None)
+
+    def _go_on_from(self, stage: Stage, is_at_rest: bool) -> None:
+        """A nonlinear equation stays linearised at its start until the network can solve that, or it would be lost."""
+        if self._iteration == Iteration.LINEAR and not self.window.problem.traits.linear:
+            if len(self.stages) < 4 and stage.fitted > 0.02 * stage.variation:
+                return
+            self._iteration = Iteration.NEWTON
+        elif self._iteration == Iteration.RELAXATION and (is_at_rest or len(self.stages) > 12):
+            self._iteration = Iteration.NEWTON
+        self._state = stage.network
+
+    def _penalties(self, neurons: Neurons, survey: Survey) -> np.ndarray:
+        """A Tikhonov factor for each neuron, which is large if the cells do not resolve it. The first is constant."""
+        last = self.stages[-1] if self.stages else None
+        least = TIKHONOV * (min(1.0, last.fitted / max(last.variation, 1e-300)) if last else 1e-4)
+        missed = unresolved(self.window, self.cells, Expansion(neurons, np.zeros(len(neurons))), survey.some_slopes)[0]
+        return np.append(TIKHONOV * self.window.problem.traits.has_null_space, np.sqrt(missed[1:] + least**2))
+
+    def _refine(self, neurons: int) -> Survey:
+        """Split cells until there are enough for so many neurons. Returns the last survey before that."""
+        cells, per_cell, (fewest, most) = self.cells, points_per_cell(self.window.problem), POINTS_PER_NEURON
+        last = self.stages[-2:]
+        is_short = last and (last[-1].residual > OVERFITTED * last[-1].fitted or last[-1].fitted > SLOW * last[0].fitted * (len(last) > 1) > 0)
+        grown = min((1.3 if is_short else 1.05) * len(cells) + 4, most * max(neurons, 50) / per_cell)
+        wanted, survey = int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell)), self.survey
+        for left in reversed(range(PASSES)):
+            if (room := wanted - len(cells)) <= 0:
+                break
+            survey = self.survey
+            survey.split_worst(cells, math.ceil(room / 2) if left else room, SPREAD if left else math.inf)
+            self._renew_survey()
+        return survey
+
+    def samples(self) -> tuple[Sample, Sample | None]:
+        """Fresh points: inside, and at the last time if there is one."""
+        sampler, problem = Sampler(self.window, self.cells, self._random), self.window.problem
+        return sampler.inside(), sampler.last_time() if problem.domain.time else None
+
+    def _check(self, fit: Fit, coarser: Fit | None, noise: Expansion, is_settled: bool) -> Stage:
+        """Make a stage of a network. Its error is estimated from the earlier ones, or else from the `coarser` one."""
+        self._renew_survey()
+        self._survey = survey = Survey(self.window, self.cells, fit.network, self._seed)
+        earlier, latest = self._comparable, Checked(fit.network, survey.residual, fit.residual)
+        if coarser and not earlier and is_settled:
+            fresh = coarser.residual * min(1.0, survey.residual / max(fit.residual, 1e-300))
+            earlier = [Checked(coarser.network, fresh, coarser.residual)]
+        (inside, last), equation = self.samples(), self.window.problem.equation
+        values = inside(fit.network)
+        mean, outside = inside.mean(values), inside.norm(values - values.clip(*equation.range)) if equation else 0.0
+        facts = mean, inside.norm(values - mean), outside, survey.rows.points, survey.worst
+        error = error_of(latest, earlier, noise, inside, last)
+        self.stages.append(Stage(*vars(latest).values(), copy.copy(self.cells), *facts, error, is_settled))
+        return self.stages[-1]
+
+    def response(self, change: Expansion, device: torch.device) -> Expansion:
+        """What the equation, linearised at the latest network, makes of this change in the initial values."""
+        network, rows = self.stages[-1].network, Rows(self.window, self.cells)
+        projection = Projection(rows, network, network.neurons, self._penalties(network.neurons, self.survey), device)
+        blocks = zip(rows.blocks, projection.tangent.slopes)
+        projection.factorise(
+            [(own[0] * change(block.sides[0].sites)).sum(0) if block.is_initial else 0 * block.right for block, own in blocks]
+        )
+        self.work += projection.work
+        return projection.solution().network

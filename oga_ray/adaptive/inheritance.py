@@ -1,0 +1,53 @@
+"""A new window takes its neurons from the last one that was tried, and its cells from what those need."""
+
+import math
+
+import numpy as np
+
+from oga_ray.adaptive.blocks import points_per_cell
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.growth import MOST_POINTS, Growth, Inheritance
+from oga_ray.adaptive.resolution import resolve
+from oga_ray.adaptive.seeding import first_cells
+from oga_ray.adaptive.starts import start_of
+from oga_ray.adaptive.tuning import T
+from oga_ray.adaptive.window import Window
+from oga_ray.kernels.local.neurons import Neurons
+
+POINTS_PER_NEURON = T("rb", 8)  # For the inherited ones. The residual places the rest.
+VANISHED = -12.0  # A sigmoid's argument.
+
+
+def growth_on(window: Window, donor: Growth | None, size: int, residual: float, has_layer: bool, random: np.random.Generator) -> Growth:
+    """Begin a window with at most `size` of the donor's neurons, and with cells that resolve its initial values.
+
+    `residual` is what the cells may miss of those. `has_layer`: the boundary values may contradict them.
+    """
+    problem, per_cell = window.problem, points_per_cell(window.problem)
+    crossing = problem.scales.settling / problem.box.sides[-1] if has_layer and problem.equation else math.inf
+    cells = first_cells(window, max(problem.box.sides[:-1]) * math.sqrt(window.length / crossing) or None)
+    start = window.before.frozen_at(window.start) if window.before else start_of(window)
+    if window.before and isinstance(start, Expansion):
+        resolve(window, cells, start, MOST_POINTS // 4 // per_cell, residual)
+    given = _from(donor, window, size) if donor and donor.stages else None
+    if given:
+        ones = Expansion(given.neurons, np.ones(len(given.neurons)))
+        resolve(window, cells, ones, POINTS_PER_NEURON * len(ones) // per_cell)
+    return Growth(window, cells, start, random, given)
+
+
+def _from(donor: Growth, window: Window, size: int) -> Inheritance:
+    """Each neuron as it is, and moved and stretched in time as its window is. The latter serve a later window."""
+    (old, _), (new, _), neurons = donor.window.corners, window.corners, donor.stages[-1].network.neurons
+    stretch = np.append(np.ones(len(new) - 1), window.length / donor.window.length)
+    first, second = _active(window, neurons[1:].mapped(new - stretch * old, stretch)), _active(window, neurons[1:])
+    if donor.window.start == window.start:
+        first, second = second, first
+    return Inheritance(Neurons.joined(neurons[:1], first[: size - 1]), Neurons.joined(first[size - 1 :], second))
+
+
+def _active(window: Window, neurons: Neurons) -> Neurons:
+    """Those that do not vanish on the whole window."""
+    nearest = neurons.centre.clip(*window.corners) - neurons.centre
+    highest = neurons.bias + (neurons.curvature * nearest**2).sum(1)
+    return neurons[~neurons.curvature.any(1) | neurons.weights.any(1) | (highest > VANISHED)]

@@ -1,0 +1,56 @@
+"""Whether the cells resolve a neuron. Least squares would use one that passes between their points to cheat."""
+
+import numpy as np
+
+from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.tuning import T
+from oga_ray.adaptive.weights import VOLUME_POWER, symbol
+from oga_ray.adaptive.window import Window
+from oga_ray.derivatives import Derivative
+from oga_ray.kernels import local
+from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
+
+SPAN = T("span", 4.0)  # A cell's points resolve a neuron whose argument changes by no more than this across it.
+MISSED = T("unres", 0.005)  # About the share of a neuron that they miss if it changes by twice as much.
+Slopes = dict[Derivative, np.ndarray]  # Of the equation by each term, at some points.
+
+
+def unresolved(
+    window: Window, cells: Cells, network: Expansion, slopes: Slopes | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The squares of what the rows may miss: of each neuron, and of the network in each cell and along each axis.
+
+    With the `slopes`, a ridge that travels with the equation's waves need be resolved only on the boundary.
+    """
+    neurons, domain = network.neurons, window.problem.domain
+    weights = MISSED**2 * cells.volumes ** (2 * VOLUME_POWER)
+    table = np.c_[cells.lower, cells.upper, weights, window.materials.at((cells.lower + cells.upper) / 2)]
+    if slopes is None or not (domain.time and domain.is_box and window.materials.count == 1 and T("null", 1)):
+        return local.unresolved(table, neurons, network.coefficients, SPAN)
+    lower, upper = window.corners
+    is_outer = (cells.lower == lower).any(1) | (cells.upper == upper)[:, : domain.space].any(1)
+    shares, by_cell = _uncancelled(window, neurons, slopes), np.zeros(cells.widths.shape)
+    outer, by_cell[is_outer] = local.unresolved(table[is_outer], neurons, network.coefficients, SPAN)
+    inner, by_cell[~is_outer] = local.unresolved(table[~is_outer], neurons, network.coefficients * shares, SPAN)
+    return outer + inner * shares**2, by_cell
+
+
+
+def _uncancelled(window: Window, neurons: Neurons, slopes: Slopes) -> np.ndarray:
+    """For each neuron, the share of the equation's terms that is left when they are added up."""
+    weights, space = neurons.weights / window.problem.box.sides, window.problem.domain.space
+    parts = {term: np.outer(symbol(term, weights, space), slope) for term, slope in slopes.items()}
+    sums = (sum(part for term, part in parts.items() if term.order == order) for order in range(MAX_ORDER + 1))
+    shares = sum(map(np.abs, sums)) / (sum(map(np.abs, parts.values())) + 1e-300)
+    return np.where(neurons.curvature.any(1), 1.0, np.max(shares, axis=1))
+
+
+def resolve(window: Window, cells: Cells, network: Expansion, most: int, negligible: float = 0.0) -> None:
+    """Split the cells that are too wide for a network, until they miss little of it or there are at `most` so many."""
+    while (room := most - len(cells)) > 0 and (missed := unresolved(window, cells, network)[1]).sum() > negligible**2:
+        worst = np.argsort(-missed.sum(1), kind="stable")[: min(room, max(4, len(cells) // 3))]
+        nodes, worst = len(cells.parents), worst[missed[worst].any(1)]
+        cells.split(worst, missed[worst].argmax(1))
+        if len(cells.parents) == nodes:
+            break

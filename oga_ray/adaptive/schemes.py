@@ -1,0 +1,165 @@
+"""What is done to reach a tolerance: stages on one window for a steady problem, and marches for a transient."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.growth import MOST_NEURONS, Growth, Stage
+from oga_ray.adaptive.march import March
+from oga_ray.adaptive.projection import NotFinite
+from oga_ray.adaptive.seeding import first_cells
+from oga_ray.adaptive.solution import Piece, Solution
+from oga_ray.adaptive.starts import start_of
+from oga_ray.adaptive.tuning import T
+from oga_ray.adaptive.window import Window
+from oga_ray.greedy.update import Stop
+from oga_ray.inspection.problem import Inspected
+
+MOST_WORK = T("work", 1e13)  # Floating-point operations of one run: about five minutes on two cores.
+NEAR_ROUNDING = 1e-11  # A residual, over the norm of u.
+VANISHED = 1e-9  # Of a disturbance from u = 0.
+COARSEST = 0.1  # The tolerance of a first march, at most.
+TIGHTENING = T("tight", (100, 10, 10))  # Of the tolerance from one march to the next, at most, by the axes of space.
+LOCAL_SHARE = T("share", 0.6)  # Of the tolerance, for each window.
+BLOWN_UP = 1e5  # A growth of u.
+
+
+class Scheme(ABC):
+    """Makes ever better `solutions`, step by step, with at `most` so many neurons, until it has a reason to `stop`."""
+
+    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
+        self.problem, self.tolerance, self.most, self.random = problem, tolerance, most, np.random.default_rng(seed)
+        self.solutions: list[Solution] = []
+        self.stop: Stop | None = None
+
+    @abstractmethod
+    def step(self, device: torch.device) -> None:
+        """Do one stage."""
+
+    @property
+    @abstractmethod
+    def latest(self) -> Solution:
+        """The one that is being worked on, which may be incomplete."""
+
+    @property
+    def best(self) -> Solution:
+        """The most accurate one. Without any, what there is."""
+        return min(reversed(self.solutions), key=lambda each: each.centred, default=self.latest)
+
+
+class Stages(Scheme):
+    """One network, which grows until it meets the tolerance or no longer gets better."""
+
+    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
+        super().__init__(problem, tolerance, most, seed)
+        window = Window(problem)
+        self._growth = Growth(window, first_cells(window), start_of(window), self.random)
+
+    @property
+    def latest(self) -> Solution:
+        return self.solutions[-1] if self.solutions else Solution(())
+
+    def step(self, device: torch.device) -> None:
+        try:
+            stage = self._growth.step(device, self.most)
+        except NotFinite:
+            self.stop = Stop.NOT_CONVERGED
+            return
+        is_zero = self.problem.traits.trivial and math.hypot(stage.mean, stage.variation) < VANISHED * max(map(abs, (*self.problem.traits.levels, 1e-2)))
+        error = stage.error.inside if stage.is_settled else max(stage.error.inside, stage.fitted)
+        self.solutions.append(Solution((Piece(self._growth.window, stage, 0.0 if is_zero else error),)))
+        if T("v", 0): print(f"n={len(stage.network)} c={len(stage.cells)} est={self.latest.centred:.1e} res={stage.residual/stage.variation:.1e} fit={stage.fitted/stage.variation:.1e} {stage.is_settled} {stage.error.is_sensitive} work={self._growth.work:.1e}")
+        self.stop = self._reason(stage, is_zero)
+
+    def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
+        if is_zero or (self.latest.centred <= self.tolerance and stage.is_settled):
+            return Stop.TOLERANCE
+        errors, stages = [each.centred for each in self.solutions], self._growth.stages
+        residuals = [each.fitted / max(each.variation, 1e-300) for each in stages]
+        is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
+        if is_full and _has_stalled(residuals, 2):
+            return Stop.NEURONS
+        is_rounding = stage.fitted <= NEAR_ROUNDING * self.latest.norm
+        is_stalled = _has_stalled(residuals, 6) or len(stage.network) > MOST_NEURONS / 3
+        if _has_stalled(errors, 3 if is_rounding else 6) and (is_rounding or is_stalled):
+            return Stop.PRECISION_LIMIT if is_rounding and not stage.error.is_sensitive else Stop.NOT_CONVERGED
+        return Stop.WORK_LIMIT if self._growth.work > MOST_WORK or len(stages) > 100 else None
+
+
+def _has_stalled(values: list[float], count: int) -> bool:
+    """Whether the last `count` values are hardly below all before. The first two say little, and are left out."""
+    return len(values) > count + 2 and not min(values[-count:]) < min(values[2:-count]) / 1.3
+
+
+class Marches(Scheme):
+    """Marches with ever tighter tolerances. Each shows how errors grow, and is a check on the one before."""
+
+    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
+        super().__init__(problem, tolerance, most, seed)
+        self._tightening, self._spent = TIGHTENING[problem.domain.space - 1], list[tuple[float, float]]()
+        steps = max(0, math.floor(math.log(COARSEST / tolerance, self._tightening) + 1e-9))
+        self.march = March(problem, LOCAL_SHARE * min(tolerance * self._tightening**steps, COARSEST), 0.0, most, self.random)
+
+    @property
+    def latest(self) -> Solution:
+        return self.march.solution
+
+    @property
+    def _work_left(self) -> float:
+        return MOST_WORK - math.fsum(work for _, work in self._spent)
+
+    def step(self, device: torch.device) -> None:
+        self.march.step(device)
+        if self.latest.end == 1:
+            self._complete()
+        elif self._has_blown_up():
+            self.solutions, self.stop = [], Stop.BLOW_UP
+        elif self.march.is_stuck:
+            self.stop = Stop.NOT_CONVERGED
+        elif self.march.work > self._work_left:
+            self.stop = Stop.WORK_LIMIT
+
+    def _has_blown_up(self) -> bool:
+        """Whether u grows without bound while the windows shrink towards one time."""
+        pieces = self.latest.pieces
+        if self.problem.traits.linear or len(pieces) < 3:
+            return False
+        first, last = (math.hypot(piece.stage.mean, piece.stage.variation) for piece in (pieces[0], pieces[-1]))
+        length = self.march.growth.window.length / pieces[-1].window.end
+        return (last > BLOWN_UP * first and length < 1e-3) or (last > 2 * first and length < 1e-6)
+
+    def _complete(self) -> None:
+        solution, march = self.latest, self.march
+        if self.solutions and 0 < (before := self.solutions[-1]).error < math.inf:
+            # The distance shows by how much the march before has underrated its error. This one may do the same.
+            factor = max(1.0, solution.distance(before) / math.hypot(before.error, solution.error))
+            solution, self.solutions[-1] = solution.with_errors_times(factor), before.with_errors_times(factor)
+        self.solutions.append(solution)
+        self._spent.append((march.tolerance, march.work))
+        if T("v", 0): print(f"MARCH tol={march.tolerance:.1e} est={solution.centred:.1e} work={march.work:.1e} n={len(solution)} w={len(solution.pieces)}")
+        if solution.centred <= self.tolerance:
+            self.stop = Stop.TOLERANCE
+        elif march.is_capped:
+            self.stop = Stop.NEURONS
+        elif march.tolerance < NEAR_ROUNDING:
+            self.stop = Stop.PRECISION_LIMIT
+        elif (tolerance := self._next_tolerance(solution)) > march.tolerance / 1.5:
+            self.stop = Stop.WORK_LIMIT
+        else:
+            expected = solution.variation if solution.centred < 1 else 0.0
+            self.march = March(self.problem, tolerance, expected, self.most, self.random)
+
+    def _next_tolerance(self, solution: Solution) -> float:
+        """One step of equal ones towards the tolerance that should do, as far as the work that is left allows."""
+        last, work = self._spent[-1]
+        # A coarse march may do better than it was asked to, which says nothing of a finer one.
+        needed = min(LOCAL_SHARE * self.tolerance, 0.7 * last * self.tolerance / min(solution.centred, 1e3), last / 2)
+        steps = math.ceil(math.log(last / needed, 3 * self._tightening))
+        power = 0.5  # Of the tolerance, by which the work grows.
+        if len(self._spent) > 1:
+            earlier, before = self._spent[-2]
+            power = min(max(math.log(work / before) / math.log(earlier / last), 0.2), 1.0)
+        affordable = last * (1.3 * work / max(self._work_left, 1.0)) ** (1 / power)
+        return max(last * (needed / last) ** (1 / steps), affordable)

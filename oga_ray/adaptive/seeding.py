@@ -1,0 +1,88 @@
+"""The first cells. They follow what the data show, as a residual on coarse cells could miss it altogether."""
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.window import Window
+from oga_ray.geometry.ball import Ball
+from oga_ray.geometry.surfaces import Flat
+from oga_ray.inspection.problem import Inspected
+from oga_ray.problems.conditions import FIXING
+
+HALVINGS = (3, 2, 1, 1)  # Of each axis, by dimension.
+MOST_CELLS = 1024  # From here on, the data get no more.
+ZONE_CELLS = 8  # A cell's points see a peak if it is as wide as so many cells of a zone.
+GRADING = 3  # Of the cells towards a layer.
+
+
+def first_cells(window: Window, layer: float | None = None) -> Cells:
+    """Cells with faces at the jumps of the data, and small ones at peaks and holes.
+
+    Where u is given on a face, they get as thin as the `layer`, in the user's units.
+    """
+    problem, cells = window.problem, Cells(window.problem.domain, window.corners)
+    for axis, planes in enumerate(window.materials.planes):
+        for plane in (*planes, *problem.features.edges[axis]):
+            cells.cut(axis, plane)
+    for axis, jumps in enumerate(problem.features.jumps):
+        for jump in jumps:
+            if len(cells) < MOST_CELLS // 4:
+                cells.cut(axis, jump)
+    halvings = HALVINGS[problem.box.dim - 1]
+    for _ in range(halvings):
+        for axis, side in enumerate(cells.extent):
+            cells.split(np.flatnonzero(cells.widths[:, axis] > 1.5 * side / 2**halvings), axis)
+    _around_balls(problem, cells)
+    if layer:
+        _towards_faces(problem, cells, layer)
+    for point, widths in _peaks(problem):
+        _around_peak(cells, point, widths)
+    return cells
+
+
+def _around_balls(problem: Inspected, cells: Cells) -> None:
+    for ball in (shape for shape in problem.domain.shapes if isinstance(shape, Ball) and shape.dim > 1):
+        for _ in range(100):
+            lengths = (cells.widths * problem.box.sides)[:, : ball.dim]
+            if not len(which := np.flatnonzero(cells.on_sphere(ball) & (lengths.max(1) > 1.5 * ball.radius))):
+                break
+            cells.split(which, lengths[which].argmax(1))
+
+
+def _towards_faces(problem: Inspected, cells: Cells, layer: float) -> None:
+    parts = (part for part in problem.require_equation().boundary if part.condition.type in FIXING)
+    for surface in dict.fromkeys(part.surface for part in parts if not part.is_initial):
+        if isinstance(surface, Flat):
+            axis, (unit, normal) = surface.side.axis, surface.at(torch.zeros(problem.box.dim - 1, 1).double())
+            position, outward = float(unit[axis]), float(normal[0, axis])
+            thinnest = max(layer / problem.box.sides[axis], 1e-9)
+            while len(cells) < 2 * MOST_CELLS:
+                widths = cells.widths[:, axis]
+                if not len(which := np.flatnonzero(cells.on_plane(axis, position, outward) & (widths > thinnest))):
+                    break
+                cells.split(which, axis, position - outward * widths[which] / GRADING)
+
+
+def _around_peak(cells: Cells, point: np.ndarray, widths: np.ndarray) -> None:
+    while len(cells) < MOST_CELLS:
+        reach, excess = cells.widths / 4, cells.widths / widths
+        is_near = ~((point < cells.lower - reach) | (cells.upper + reach < point)).any(1)
+        if not len(which := np.flatnonzero(is_near & (excess.max(1) > 1))):
+            break
+        cells.split(which, excess[which].argmax(1))
+
+
+def _peaks(problem: Inspected) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each landmark of the data, with the widths of the cells that are needed there. NaN stands for anywhere."""
+    found = []
+    for datum in problem.all_data:
+        for point in datum.landmarks:
+            widths = np.full(len(point), np.inf)
+            for axis in datum.axes:
+                zones = problem.features.zones[axis]
+                near = (width for start, end, width in zones if start - 2 * width <= point[axis] <= end + 2 * width)
+                widths[axis] = max(ZONE_CELLS * min(near, default=np.inf), 1e-9)
+            is_fixed = [axis in datum.axes or bool(datum.face and datum.face.axis == axis) for axis in range(len(point))]
+            found.append((np.where(is_fixed, point, np.nan), widths))
+    return found

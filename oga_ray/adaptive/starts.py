@@ -1,0 +1,73 @@
+"""The function at which a nonlinear equation is first linearised."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.adaptive.window import Window
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.rows import State
+from oga_ray.geometry.surfaces import Flat
+from oga_ray.inspection.problem import Inspected
+from oga_ray.kernels.local import Sites
+from oga_ray.problems.conditions import FIXING
+from oga_ray.problems.operators import derivatives_of
+
+DISTURBANCE = 0.01  # From u = 0, if that is a solution: it grows if another one is stable.
+PROBES = 256
+
+
+def start_of(window: Window) -> State:
+    """The user's guess, or else a constant, unless the equation is degenerate there."""
+    problem, traits = window.problem, window.problem.traits
+    if problem.equation is None or traits.linear:
+        return Expansion.constant(0.0, problem.box.dim)
+    if traits.has_guess:
+        return Formula(problem)
+    if traits.degenerate:
+        return _best_mound(window)
+    typical = problem.equation.typical
+    return Expansion.constant(typical or DISTURBANCE * traits.trivial, problem.box.dim)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The guess; or with a `height`, a multiple of the distance from where u is given, on top of its typical value."""
+
+    problem: Inspected
+    height: float | None = None
+
+    def __call__(self, sites: Sites) -> np.ndarray:
+        x = self.problem.box.from_unit(torch.from_numpy(sites.points).T)
+        return derivatives_of(self._values, x, list(sites.terms), sites.space).nan_to_num(0.0, 0.0, 0.0).numpy()
+
+    def _values(self, x: Tensor) -> Tensor:
+        equation = self.problem.require_equation()
+        if self.height is None:
+            assert equation.guess is not None
+            return equation.guess(x)
+        fixed = [part for part in equation.boundary if part.condition.type in FIXING] or equation.boundary
+        nearness = x.new_zeros(len(x))
+        for surface in dict.fromkeys(part.surface for part in fixed):
+            if isinstance(surface, Flat):
+                ends = surface.shape.upper if surface.side.upper else surface.shape.lower
+                distance = x[:, surface.side.axis] - ends[surface.side.axis]
+            else:
+                ball = surface.shape
+                distance = ((x - x.new_tensor(ball.centre)).square().sum(1) / ball.radius - ball.radius) / 2
+            nearness = nearness + 1 / (distance.abs() + 1e-6 * min(self.problem.box.sides))
+        return equation.typical + self.height / nearness
+
+
+def _best_mound(window: Window) -> Formula:
+    """The height, of any size, that leaves the least residual. Where both signs do, the positive one."""
+    problem, equation = window.problem, window.problem.require_equation()
+    x, operator = problem.domain.probes()[:PROBES], equation.operator
+    level, right = operator.constant_jet(x, equation.typical), operator.right(x, x)
+    shape = torch.from_numpy(Formula(problem, 1.0)(window.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
+    heights = np.outer([1, -1], np.logspace(-12, 12, 97)).ravel()
+    residuals = ((operator.at(x, x, level + height * shape) - right).abs().nan_to_num(np.inf).median() for height in heights)
+    scores = np.array([float(each) for each in residuals]) * np.where(heights > 0, 1, 1.01)
+    return replace(Formula(problem), height=float(heights[scores.argmin()]))

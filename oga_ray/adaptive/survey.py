@@ -1,0 +1,83 @@
+"""A function's residual on fresh points. It says where to refine the cells, and where to look for neurons."""
+
+import math
+
+import numpy as np
+
+from oga_ray.adaptive.blocks import Block
+from oga_ray.adaptive.candidates import Places
+from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.resolution import Slopes, unresolved
+from oga_ray.adaptive.rows import Rows, State
+from oga_ray.adaptive.tuning import T
+from oga_ray.adaptive.weights import Weights
+from oga_ray.adaptive.window import Window
+
+FOCUS = T("dens", 0.75)  # The power of the squared residual, by which candidates are placed.
+FEW_POINTS = 32  # That stand for all, where only the range of the equation's slopes matters.
+
+
+class Survey:
+    """The weighted residual on random points of the cells, as they are now."""
+
+    def __init__(self, window: Window, cells: Cells, state: State, seed: int) -> None:
+        self.rows = rows = Rows(window, cells, np.random.default_rng(seed))
+        self.tangent = tangent = rows.tangent(rows.jets(state))
+        weights = rows.weights(tangent)
+        parts = (own.points * each for own, each in zip(weights, tangent.residuals))
+        values = [np.nan_to_num(part, nan=math.inf).clip(-1e100, 1e100) for part in parts]
+        self._squares, self._widths = np.square(np.concatenate(values)), cells.widths
+        self._cell = np.concatenate([block.points.cell for block in rows.blocks])
+        self._points = np.concatenate([block.points.unit for block in rows.blocks])
+        self.residual = math.sqrt(self._squares.sum())
+        self._by_cell = np.bincount(self._cell, self._squares, len(cells))
+        self._by_axis = np.sum([_variation(*each, cells) for each in zip(rows.blocks, weights, values)], axis=0)
+        if isinstance(state, Expansion):
+            missed = unresolved(window, cells, state, self.some_slopes)[1]
+            self._by_cell, self._by_axis = self._by_cell + missed.sum(1), self._by_axis + missed
+
+    @property
+    def some_slopes(self) -> Slopes:
+        return self._slopes_at(slice(None, None, max(1, len(self.tangent.values) // FEW_POINTS)))
+
+    def _slopes_at(self, inside: np.ndarray | slice) -> Slopes:
+        return dict(zip(self.rows.blocks[0].operator.terms, np.nan_to_num(self.tangent.slopes[0][0][:, inside])))
+
+    @property
+    def worst(self) -> tuple[float, ...]:
+        """The point with the largest residual."""
+        return tuple(self._points[self._squares.argmax()].tolist())
+
+    def places(self, count: int, random: np.random.Generator) -> Places:
+        """Points that are drawn where the residual is."""
+        chances = (self._squares / max(self._squares.max(), 1e-300)) ** FOCUS + 1e-30
+        drawn = random.choice(len(chances), count, p=chances / chances.sum())
+        cells, inside = self._cell[drawn], self.rows.blocks[0].points.cell
+        nearby = np.searchsorted(inside, cells).clip(max=len(inside) - 1)
+        return Places(self._points[drawn], self._widths[cells], self._slopes_at(nearby))
+
+    def split_worst(self, cells: Cells, most: int, spread: float) -> None:
+        """Halve at `most` so many cells, whose squared residual is within `spread` of the largest."""
+        worst = np.argsort(-self._by_cell, kind="stable")[:most]
+        worst = worst[self._by_cell[worst] >= self._by_cell[worst[0]] / spread]
+        ties = (1e-3 * self._by_cell[worst, None] + 1e-300) * self._widths[worst] / cells.extent
+        cells.split(worst, (self._by_axis[worst] + ties).argmax(1))
+
+
+def _variation(block: Block, weights: Weights, values: np.ndarray, cells: Cells) -> np.ndarray:
+    """For each cell and axis, the squares of the residual's changes along it.
+
+    Half of a residual on a boundary counts as a change across it, unless the cell is thin already.
+    """
+    points, found = block.points, np.zeros(cells.widths.shape)
+    dim, count = found.shape[1], int(points.place.max()) + 1
+    for axis in range(dim):
+        line = points.cell * count**dim + points.place @ (count ** np.arange(dim) * (np.arange(dim) != axis))
+        means = np.bincount(line, values)[line] / np.bincount(line)[line]
+        found[:, axis] = np.bincount(points.cell, np.square(values - means), len(cells))
+    if block.across:
+        longest = np.array(block.across)[(cells.widths * cells.domain.box.sides)[:, block.across].argmax(1)]
+        squares = np.bincount(points.cell, np.square(values), len(cells))
+        found[np.arange(len(cells)), longest] += squares / 2 * ~weights.is_thin[cells.leaves]
+    return found

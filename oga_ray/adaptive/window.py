@@ -1,0 +1,44 @@
+"""The part of a problem that one network solves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.derivatives import VALUE, Derivative
+from oga_ray.inspection.materials import Materials
+from oga_ray.inspection.problem import Inspected
+from oga_ray.kernels.local import Sites
+
+
+@dataclass(frozen=True)
+class Window:
+    """A problem between two positions on the last axis of its unit box. Only a transient has more than one."""
+
+    problem: Inspected
+    start: float = 0.0
+    end: float = 1.0
+    before: Expansion | None = None  # The network of the window before, which gives the initial values.
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The lower and the upper one, as rows."""
+        others = self.problem.box.dim - 1
+        return np.array([[0.0] * others + [self.start], [1.0] * others + [self.end]])
+
+    @property
+    def materials(self) -> Materials:
+        assert self.problem.materials is not None
+        return self.problem.materials
+
+    def sites(
+        self, points: np.ndarray, terms: Sequence[Derivative] = (VALUE,), aside: np.ndarray | None = None
+    ) -> Sites:
+        """Points (m, dim) at which these derivatives are wanted. Their materials are those at `aside`, if given."""
+        subdomains = self.materials.at(points if aside is None else aside)
+        return Sites(points, subdomains, self.problem.box.sides, self.problem.domain.space, tuple(terms))

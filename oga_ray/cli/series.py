@@ -1,0 +1,31 @@
+"""A transient as a time series for ParaView: a VTU file for each time, and a PVD file that lists them."""
+
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from oga_ray.cli import exports
+from oga_ray.errors import InputError
+from oga_ray.store.files import reason
+
+
+def write(path: Path, field: exports.Field) -> None:
+    """The field is on a grid whose last axis is time. The meshes go into a folder beside `path`, named after it."""
+    assert field.grid is not None
+    folder, root = path.with_name(f"{path.stem}_steps"), ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection, steps = ElementTree.SubElement(root, "Collection"), np.nonzero(field.grid)[-1]
+    try:
+        folder.mkdir(exist_ok=True)
+        for step in range(field.grid.shape[-1]):
+            rows, name = steps == step, f"{step:04}.vtu"
+            gradient = None if field.gradient is None else field.gradient[rows, :-1]
+            now = {"x": field.x[rows, :-1], "values": field.values[rows], "grid": field.grid[..., step]}
+            exports.write(folder / name, replace(field, gradient=gradient, **now))
+            time = repr(float(field.x[rows][0, -1]))
+            ElementTree.SubElement(collection, "DataSet", timestep=time, file=f"{folder.name}/{name}")
+        ElementTree.indent(root)
+        ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {reason(error)}") from None

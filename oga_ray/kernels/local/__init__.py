@@ -1,0 +1,77 @@
+"""Derivatives of local neurons at scattered points. All coordinates are those of the unit box."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from oga_ray.derivatives import VALUE, Derivative
+from oga_ray.kernels.local import cpu
+from oga_ray.kernels.local.cpu import LANES as LANES
+from oga_ray.kernels.local.cpu import tree_moments as tree_moments
+from oga_ray.kernels.local.neurons import Neurons, chain_rule
+from oga_ray.kernels.simd.jit import large_empty
+
+
+def zeros(rows: int, columns: int) -> np.ndarray:
+    """A large matrix, which all threads clear."""
+    return torch.from_numpy(large_empty((rows, columns))).zero_().numpy()
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Points (m, dim) with their subdomains, and the derivatives that are wanted there, in a box with these sides."""
+
+    points: np.ndarray
+    subdomains: np.ndarray
+    sides: tuple[float, ...]
+    space: int
+    terms: tuple[Derivative, ...] = (VALUE,)
+
+    @cached_property
+    def _packed(self) -> np.ndarray:
+        packed = np.zeros((len(self.sides) + 1, len(self.points) + -len(self.points) % LANES))
+        packed[:-1, : len(self.points)], packed[-1, : len(self.points)] = self.points.T, self.subdomains
+        return packed
+
+    def jet(self, neurons: Neurons, coefficients: np.ndarray) -> np.ndarray:
+        """The derivatives (terms, m) of a network."""
+        factors, rule = chain_rule(self.terms, self.space, self.sides)
+        sums = np.zeros((len(rule), self._packed.shape[1]))
+        cpu.add_sums(self._packed, neurons.table, np.ascontiguousarray(coefficients), rule, sums)
+        jet = np.zeros((len(self.terms), len(self.points)))
+        for term, factor, row in zip(rule[:, 0], factors, sums):
+            jet[term] += factor * row[: len(self.points)]
+        return jet
+
+    def add_features(self, neurons: Neurons, slopes: np.ndarray, out: np.ndarray, start: int) -> None:
+        """Add Σ slopes × derivatives of each neuron to its row of `out`, from the column `start` on."""
+        if not (out.flags.c_contiguous and len(out) >= len(neurons) and out.shape[1] >= start + self._packed.shape[1]):
+            raise ValueError(f"the output {out.shape} does not fit {len(neurons)} neurons and the points")
+        factors, rule = chain_rule(self.terms, self.space, self.sides)
+        used = slopes.any(1)[rule[:, 0]]
+        scaled = np.zeros((used.sum(), self._packed.shape[1]))
+        scaled[:, : len(self.points)] = slopes[rule[used, 0]] * factors[used, None]
+        cpu.add_features(self._packed, neurons.table, rule[used], scaled, out, start)
+
+
+def unresolved(
+    cells: np.ndarray, neurons: Neurons, coefficients: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """How much of each neuron may pass between the points of the cells, where its argument spans more than `limit`.
+
+    A row of `cells` has the lower and the upper corner, a weight and a subdomain. Returns the weighted squares: summed
+    for each neuron, and with the `coefficients` for each cell and axis.
+    """
+    by_neuron, by_cell = np.zeros(len(neurons)), np.zeros((cpu.TASKS, len(cells), neurons.dim))
+    cpu.add_unresolved(cells, neurons.table, float(limit), by_neuron, by_cell, np.ascontiguousarray(coefficients))
+    return by_neuron, by_cell.sum(0)
+
+
+def load_kernels() -> None:
+    """Compile the kernels or load them from the cache, so that a run does not count that as its own time."""
+    neurons, sites, out = Neurons.blank(1, 1), Sites(np.zeros((1, 1)), np.zeros(1), (1.0,), 1), zeros(1, LANES)
+    sites.add_features(neurons, sites.jet(neurons, np.ones(1)), out, 0)
+    unresolved(np.zeros((1, 4)), neurons, np.ones(1), 1.0)
+    tree_moments(out, np.array([0, 1]), np.zeros(1, np.int64), np.ones((1, 1)), np.zeros((1, 2)), np.zeros((1, 3)))

@@ -1,0 +1,166 @@
+"""The fused CPU kernels for local neurons. Points come in whole vectors, and sums are formed in a fixed order."""
+
+import math
+
+import numpy as np
+
+from oga_ray.kernels.local.neurons import MAX_ORDER
+from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.activations import exp, sine_and_cosine
+from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.tasks import in_parallel
+from oga_ray.kernels.simd.vectors import SIXTEEN, Vector
+
+LANES = len(SIXTEEN)
+TASKS = 8
+VANISHED = -60.0  # Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
+_WIDTH = 2 + MAX_ORDER  # Of a row of the chain rule.
+Array = np.ndarray
+
+
+@helper
+def _store(work: Array, vectors: tuple[Vector, ...]) -> None:
+    for index in range(len(vectors)):
+        simd.store(work, index * LANES, vectors[index])
+
+
+@helper
+def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) -> bool:
+    """Write σ, ..., σ⁽⁴⁾, ∂z/∂xᵢ and ∂²z/∂xᵢ² at one vector of points to `work`. False if σ vanishes there.
+
+    The last row of `points` has their subdomains.
+    """
+    dim, count, own = len(points) - 1, points.shape[1], index * neurons.shape[1]
+    zero = simd.zeros(SIXTEEN)
+    z = zero + simd.item(neurons, own)
+    for axis in range(dim):
+        y = simd.load(points, axis * count + at, zero) - simd.item(neurons, own + 1 + dim + axis)
+        curvature = simd.item(neurons, own + 1 + 2 * dim + axis)
+        mean_slope = simd.fma(y, curvature, simd.item(neurons, own + 1 + axis))
+        z = simd.fma(y, mean_slope, z)
+        simd.store(work, (MAX_ORDER + 1 + axis) * LANES, simd.fma(y, curvature, mean_slope))
+        simd.store(work, (MAX_ORDER + 1 + dim + axis) * LANES, zero + 2 * curvature)
+    subdomain = simd.item(neurons, own + 3 * dim + 2)
+    apart = simd.load(points, dim * count + at, zero) - subdomain
+    inside = simd.exceeds(zero + (0.5 if subdomain >= 0 else math.inf), apart * apart)
+    if simd.item(neurons, own + 3 * dim + 1):
+        sine, cosine = sine_and_cosine(z)
+        sine, cosine = sine * inside, cosine * inside
+        _store(work, (sine, cosine, zero - sine, zero - cosine, sine))
+        return True
+    inside = inside * simd.exceeds(z, VANISHED)
+    if simd.total(inside) == 0:
+        return False
+    decay = exp(zero - z)
+    value = inside / (decay + 1.0)
+    first = value * value * decay
+    second = first * simd.fma(value, -2.0, 1.0)
+    _store(work, (value, first, second, first * simd.fma(first, -6.0, 1.0), second * simd.fma(first, -12.0, 1.0)))
+    return True
+
+
+@helper
+def _product(work: Array, rule: Array, row: int) -> Vector:
+    zero, order = simd.zeros(SIXTEEN), simd.item(rule, row * _WIDTH + 1)
+    product = simd.load(work, order * LANES, zero)
+    for factor in range(order):
+        product = product * simd.load(work, (MAX_ORDER + 1 + simd.item(rule, row * _WIDTH + 2 + factor)) * LANES, zero)
+    return product
+
+
+@helper
+def _features(task: int, points: Array, neurons: Array, rule: Array, slopes: Array, out: Array, start: int) -> None:
+    work, zero, count = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out), simd.zeros(SIXTEEN), points.shape[1]
+    for index in range(task, len(neurons), TASKS):
+        for at in range(0, count, LANES):
+            if _prepare(points, at, neurons, index, work):
+                place = index * out.shape[1] + start + at
+                total = simd.load(out, place, zero)
+                for row in range(len(rule)):
+                    total = simd.fma(_product(work, rule, row), simd.load(slopes, row * count + at, zero), total)
+                simd.store(out, place, total)
+
+
+@kernel
+def add_features(points: Array, neurons: Array, rule: Array, slopes: Array, out: Array, start: int) -> None:
+    """Add Σ slope × product of the chain `rule` to `out`, which has a row per neuron, from the column `start` on."""
+    in_parallel(_features, TASKS, (points, neurons, rule, slopes, out, start))
+
+
+@helper
+def _sums(task: int, points: Array, neurons: Array, coefficients: Array, rule: Array, out: Array) -> None:
+    work, zero, count = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out), simd.zeros(SIXTEEN), points.shape[1]
+    for at in range(task * LANES, count, TASKS * LANES):
+        for index in range(len(neurons)):
+            if _prepare(points, at, neurons, index, work):
+                for row in range(len(rule)):
+                    total = simd.load(out, row * count + at, zero)
+                    total = simd.fma(_product(work, rule, row), simd.item(coefficients, index), total)
+                    simd.store(out, row * count + at, total)
+
+
+@kernel
+def add_sums(points: Array, neurons: Array, coefficients: Array, rule: Array, out: Array) -> None:
+    """Add each product of the chain `rule`, summed over a network, to its row of `out`."""
+    in_parallel(_sums, TASKS, (points, neurons, coefficients, rule, out))
+
+
+@helper
+def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array) -> None:
+    (start, end), kinds = ends, factors.shape[1]
+    sums = np.zeros((len(tree), kinds))
+    for index in range(task, len(out), TASKS):
+        sums[:] = 0.0
+        for point in range(len(nodes)):
+            value, node = out[index, start + point], nodes[point]
+            for kind in range(kinds):
+                sums[node, kind] += value * factors[point, kind]
+        for node in range(len(tree) - 1, 0, -1):
+            parent = int(tree[node, 0])
+            sums[parent, 0] += sums[node, 0]
+            for kind in range(1, kinds):
+                sums[parent, kind] += sums[node, kind] + tree[node, kind] * sums[node, 0]
+        for row in range(len(rows)):
+            out[index, end + row] = sums[int(rows[row, 0]), int(rows[row, 1])] * rows[row, 2]
+
+
+@kernel
+def tree_moments(out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array) -> None:
+    """Write the sums and first moments over subtrees of the columns from `ends[0]` on to those from `ends[1]` on.
+
+    Each column has a node, and `factors` for its sum and its moments about that node. A row of `tree` has a node's
+    parent, which goes before it, and its offsets from that. Each of `rows` has a node, a kind of sum, and a weight.
+    """
+    in_parallel(_moments, TASKS, (out, ends, nodes, factors, tree, rows))
+
+
+@helper
+def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Array, by_cell: Array, a: Array) -> None:
+    dim, spans = (cells.shape[1] - 2) // 2, np.zeros(cells.shape[1])
+    for index in range(task, len(neurons), TASKS):
+        own = neurons[index]
+        for cell in range(len(cells)):
+            if own[-1] >= 0 and own[-1] != cells[cell, -1]:
+                continue
+            low = high = own[0]
+            widest = 0
+            for axis in range(dim):
+                w, c = own[1 + axis], own[1 + 2 * dim + axis]
+                first, last = cells[cell, axis] - own[1 + dim + axis], cells[cell, dim + axis] - own[1 + dim + axis]
+                left, right = first * (w + c * first), last * (w + c * last)
+                least, most = min(left, right), max(left, right)
+                if (w + 2 * c * first) * (w + 2 * c * last) < 0:
+                    least, most = min(least, -w * w / (4 * c)), max(most, -w * w / (4 * c))
+                low, high, spans[axis] = low + least, high + most, (abs(w + c * (first + last)) + 2 * abs(c) * (last - first)) * (last - first)
+                widest = axis if spans[axis] > spans[widest] else widest
+            distance = 0.0 if own[-2] else max(low, -high, 0.0)
+            if spans[widest] > limit and distance < 30:
+                unseen = cells[cell, -2] * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2
+                by_neuron[index] += unseen
+                by_cell[task, cell, widest] += unseen * a[index] ** 2
+
+
+@kernel
+def add_unresolved(cells: Array, neurons: Array, limit: float, by_neuron: Array, by_cell: Array, a: Array) -> None:
+    """See `local.unresolved`. A row of `cells` has two corners, a weight and a subdomain. `a` are the coefficients."""
+    in_parallel(_spans, TASKS, (cells, neurons, limit, by_neuron, by_cell, a))

@@ -1,0 +1,97 @@
+"""Neurons that may be local: σ(bias + weights·y + Σ curvatureᵢ yᵢ²), with y = x - centre."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from oga_ray.derivatives import Derivative
+
+EVERYWHERE = -1  # The subdomain of a neuron that is confined to none.
+MAX_ORDER = 4
+
+
+@dataclass(frozen=True)
+class Neurons:
+    """A row for each: bias, weights, centre, curvature, whether σ is the sine and not the sigmoid, and subdomain.
+
+    Without curvature a neuron is a ridge. With a negative one a sigmoid decays like a Gaussian. The parts are views.
+    """
+
+    table: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int, dim: int) -> "Neurons":
+        """Sigmoids that are 1/2 everywhere."""
+        neurons = cls(np.zeros((count, 3 * dim + 3)))
+        neurons.subdomain[:] = EVERYWHERE
+        return neurons
+
+    @classmethod
+    def joined(cls, *parts: "Neurons") -> "Neurons":
+        return cls(np.concatenate([part.table for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Neurons":
+        return Neurons(self.table[index].copy())
+
+    @property
+    def dim(self) -> int:
+        return self.table.shape[1] // 3 - 1
+
+    @property
+    def bias(self) -> np.ndarray:
+        return self.table[:, 0]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.table[:, 1 : 1 + self.dim]
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.table[:, 1 + self.dim : 1 + 2 * self.dim]
+
+    @property
+    def curvature(self) -> np.ndarray:
+        return self.table[:, 1 + 2 * self.dim : -2]
+
+    @property
+    def is_sine(self) -> np.ndarray:
+        return self.table[:, -2]
+
+    @property
+    def subdomain(self) -> np.ndarray:
+        return self.table[:, -1]
+
+    def mapped(self, shift: np.ndarray, stretch: np.ndarray) -> "Neurons":
+        """The neurons that have at shift + stretch x the values that these have at x."""
+        other = self[:]
+        other.weights[:] /= stretch
+        other.curvature[:] /= np.square(stretch)
+        other.centre[:] = shift + stretch * self.centre
+        return other
+
+
+@cache
+def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Faà di Bruno's formula for σ(z), where z is a sum of quadratics in single coordinates, as a list of products.
+
+    Returns their constant factors, and a row for each: the number of its term, the order k of σ⁽ᵏ⁾, and k factors.
+    Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The neurons are in the unit box, and the derivatives
+    in a box with these `sides`.
+    """
+    dim, factors, rows = len(sides), [], []
+    for index, term in enumerate(terms):
+        for twice in itertools.product(range(space), repeat=term.laplacians):
+            counts = np.bincount(np.array(term.axes + twice * 2, int), minlength=dim)
+            for pairs in itertools.product(*(range(count // 2 + 1) for count in counts)):
+                singles = counts - 2 * np.array(pairs)
+                ways = (math.comb(n, 2 * k) * math.prod(range(1, 2 * k, 2)) for n, k in zip(counts, pairs))
+                factors.append(math.prod(ways) / math.prod(side**n for side, n in zip(sides, counts)))
+                own = np.repeat(np.arange(2 * dim), [*singles, *pairs])
+                rows.append([index, len(own), *own, *[0] * (MAX_ORDER - len(own))])
+    return np.array(factors, float), np.array(rows, np.int64)

@@ -1,0 +1,36 @@
+"""A network of local neurons in plain torch, on any device. It is what users evaluate, and what tests the kernels."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from oga_ray.kernels.reference import TILE_ENTRIES
+
+
+def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:
+    """At points (m, dim). `table` is that of `Neurons`, and `planes` has the ends of the subdomains along each axis.
+
+    A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the value is NaN.
+    """
+    ends, counts = windows[:, 1].unique_consecutive(return_counts=True)
+    window, subdomain = torch.bucketize(x[:, -1].detach().contiguous(), ends), x.new_zeros(len(x))
+    for axis, own in enumerate(planes):
+        subdomain = subdomain * (len(own) + 1) + torch.bucketize(x[:, axis].detach().contiguous(), x.new_tensor(own))
+    parts, out = [*zip(table.split(counts.tolist()), amplitudes.split(counts.tolist()))], x.sum(1) * torch.nan
+    for index in window[window < len(parts)].unique().tolist():
+        (neurons, factors), rows = parts[index], (window == index).nonzero()[:, 0]
+        tiles = rows.split(max(1, TILE_ENTRIES // len(neurons)))
+        sums = torch.cat([_neurons(x[tile], subdomain[tile], neurons) @ factors for tile in tiles])
+        out = out.index_copy(0, rows, sums)
+    return out
+
+
+def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
+    dim, z = x.shape[1], table[:, 0]
+    for axis in range(dim):
+        y = x[:, axis, None] - table[:, 1 + dim + axis]
+        z = z + y * (table[:, 1 + axis] + y * table[:, 1 + 2 * dim + axis])
+    is_sine, own = table[:, -2] > 0, table[:, -1]
+    activated = z.sigmoid().index_copy(1, sines := is_sine.nonzero()[:, 0], z[:, sines].sin())
+    return activated * ((own < 0) | (own == subdomain[:, None])) if (own >= 0).any() else activated

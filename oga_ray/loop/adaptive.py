@@ -1,0 +1,86 @@
+"""A run whose cells, neurons and windows follow the residual. A `Scheme` does its steps."""
+
+import math
+
+import numpy as np
+import torch
+
+from oga_ray import clock
+from oga_ray.accuracy.assessor import Assessor
+from oga_ray.accuracy.shortfall import shortfall_warnings
+from oga_ray.adaptive.schemes import Marches, Scheme, Stages
+from oga_ray.adaptive.solution import Solution
+from oga_ray.adaptive.window import Window
+from oga_ray.estimates.estimate import share
+from oga_ray.greedy.search import Search
+from oga_ray.greedy.update import Stop
+from oga_ray.greedy.workspace import Workspace
+from oga_ray.kernels import local
+from oga_ray.loop.run import Outcome, Row, Run, Status
+from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, Settings
+
+
+class AdaptiveRun(Run):
+    """Its history has a row for each stage of a steady problem, or for each march through time."""
+
+    def __init__(self, settings: Settings, workspace: Workspace, assessor: Assessor) -> None:
+        super().__init__(workspace.problem, settings)
+        self._workspace, self._assessor, problem = workspace, assessor, workspace.problem
+        most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62  # The default is no cap.
+        kind = Marches if problem.domain.time and problem.equation else Stages
+        with np.errstate(all="ignore"), clock.setting_up():
+            local.load_kernels()
+            self.scheme: Scheme = kind(problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed)
+        self._measured: list[Row] = []  # For each of the scheme's solutions, what does not change any more.
+        self._best: Row = {}
+
+    @property
+    def device(self) -> torch.device:
+        return self._workspace.device
+
+    def _advance(self, search: Search) -> None:
+        scheme = self.scheme
+        with np.errstate(all="ignore"):  # A nonlinear equation may overflow, and the scheme sees to that.
+            if not scheme.stop:
+                scheme.step(self.device)
+            self._measured += [self._measure(each) for each in scheme.solutions[len(self._measured) :]]
+            if scheme.stop:
+                known = (row for each, row in zip(scheme.solutions, self._measured) if each is scheme.best)
+                self._best = (next(known, None) or self._measure(scheme.best)) | _estimates(scheme.best)
+                self.stop, self.warnings = scheme.stop, shortfall_warnings(scheme, self._best.get("l2_error"))
+
+    def _measure(self, solution: Solution) -> Row:
+        points = sum(piece.stage.points for piece in solution.pieces)
+        row = {"n": max(1, len(solution)), "points": points, **self._assessor.errors_of(solution)}
+        windows = {"time_window": len(solution.pieces) - 1} if isinstance(self.scheme, Marches) and points else {}
+        return row | windows | {"seconds": self.clock()}
+
+    def interrupt(self) -> None:
+        self.scheme.stop = Stop.INTERRUPTED
+        self.step()
+
+    def status(self) -> Status:
+        scheme, box = self.scheme, self.problem.box
+        size, best = len(scheme.latest), scheme.best.centred
+        words = f"n = {size}"
+        if isinstance(scheme, Marches):
+            time = box.lower[-1] + scheme.latest.end * box.sides[-1]
+            words = f"march {len(scheme.solutions) + 1}, t = {time:.4g} of {box.upper[-1]:.4g}, {words}"
+        words += f", centred error {best:.1e}" * math.isfinite(best) + f", tolerance {scheme.tolerance:g}"
+        return Status(size, words, None, _absolute(self, scheme.best) if math.isfinite(best) else None)
+
+    def outcome(self) -> Outcome:
+        history: list[Row] = []
+        for solution, row in zip(self.scheme.solutions, self._measured):
+            history = [*(each for each in history if each["n"] < row["n"]), row | _estimates(solution)]
+        if all(row != self._best for row in history):
+            history = [*(each for each in history if each["n"] < self._best["n"]), self._best]
+        return Outcome(self.scheme.best.network(Window(self.problem)), self._best, history, "cells", None)
+
+
+def _estimates(solution: Solution) -> Row:
+    return {"estimated_error": share(solution.error, solution.norm), "centred_error": solution.centred}
+
+
+def _absolute(run: Run, solution: Solution) -> float:
+    return solution.error * math.sqrt(run.problem.domain.volume)

@@ -1,0 +1,43 @@
+"""A run that grows one layer of ridge neurons. `phases` has its loop."""
+
+from oga_ray.accuracy.last_check import returned
+from oga_ray.greedy.search import Search
+from oga_ray.loop.phases import AnyPolish, Grow, Interrupt, Phase, Polishing, Regrow
+from oga_ray.loop.run import Outcome, Status
+from oga_ray.loop.state import RunState
+
+
+class RidgeRun(RunState):
+    """The state of a run, and the phase that comes next."""
+
+    _phase: Phase | None = Grow()
+
+    def _advance(self, search: Search) -> None:
+        """Add or replace one neuron, or take one iteration of polish, with whatever that leads to."""
+        while self._phase:
+            self._phase = self._phase.advance(self, search)
+            if self._phase and self._phase.starts_a_step:
+                break
+
+    @property
+    def polish(self) -> AnyPolish | None:
+        """The polish in progress, if any."""
+        phase = self._phase.paused if isinstance(self._phase, Regrow) else self._phase
+        return phase.polish if isinstance(phase, Polishing) else None
+
+    def interrupt(self) -> None:
+        self._phase = Interrupt(self.polish)
+        self.step()
+
+    def status(self) -> Status:
+        polish, checkpoints = self.polish, self.monitor.checkpoints
+        share = self.method.share_done(self.discretisation.cost(), polish.done_share if polish else None)
+        errors = [each.row["estimated_error"] for each in checkpoints if "estimated_error" in each.row]
+        words = f"n = {polish.size if polish else self.method.size} of {self.settings.neurons}"
+        words += ", polishing" * bool(polish) + (f", estimated error {errors[-1]:.1e}" if errors else "")
+        return Status(self.method.size, words, share, checkpoints[-1].accuracy if checkpoints else None)
+
+    def outcome(self) -> Outcome:
+        network = returned(self.problem, self.settings.activation, self.best.network)
+        history, rule = [each.row for each in self.monitor.checkpoints], "samples" if self.problem.samples else self.rule
+        return Outcome(network, self.best.row, history, str(rule), self.method.dictionary.size)
