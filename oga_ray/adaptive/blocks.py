@@ -24,8 +24,8 @@ GAUSS_POINTS = T("q", (5, 3, 2, 2))  # For each axis of a cell, by dimension.
 ASIDE = 1e-10  # From an interface to a point at which the diffusion is that of one side.
 
 
-def points_per_cell(problem: Inspected) -> int:
-    return GAUSS_POINTS[problem.box.dim - 1] ** problem.box.dim
+def points_per_cell(problem: Inspected, more: int = 0) -> int:
+    return (GAUSS_POINTS[problem.box.dim - 1] + more) ** problem.box.dim
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,9 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 class Sampler:
     """Makes the blocks on Gauss points, or with a generator on random ones, which no network has been fitted to."""
 
-    def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None) -> None:
+    def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None, more: int = 0) -> None:
+        """A cell has so many `more` points along each axis than usual."""
+        self._count = GAUSS_POINTS[window.problem.box.dim - 1] + more
         self.window, self.cells, self.random = window, cells, random
         self.problem, self.box = window.problem, window.problem.box
 
@@ -100,7 +102,7 @@ class Sampler:
 
     def _grid(self, which: np.ndarray, flat: int | None = None) -> Points:
         """Points in these cells. Along a `flat` axis there is only one."""
-        dim, count = self.box.dim, GAUSS_POINTS[self.box.dim - 1]
+        dim, count = self.box.dim, self._count
         place = np.array([*itertools.product(*(range(1 if axis == flat else count) for axis in range(dim)))])
         nodes, weights = _gauss(count)
         if self.random:

@@ -16,8 +16,10 @@ from oga_ray.kernels.local import Sites
 
 CLEARLY_WORSE = 2.0  # A ratio of residuals. In a stalled run, the latest networks share their error.
 LEAST_ERROR = T("floor", 0.2)  # Of the weighted residual, which has the units of u.
-SAFETY = T("safety", 1.3)
+SAFETY = T("safety", 2.0)
 NOISE = T("noise", 0.3)  # The share of the residual that is taken to act like a random one.
+ILL_CONDITIONED = 1e4  # An amplification from which on all of the residual is taken to be amplified.
+STILL_RISING = 10.0  # Of the amplification in one stage. A larger network would find a larger one.
 
 
 @dataclass(frozen=True)
@@ -56,25 +58,33 @@ class Error:
     inside: float = math.inf
     last: float = math.inf  # At the window's last time.
     shape: Expansion | None = None  # A function that is like the error.
-    is_sensitive: bool = False  # Whether the error is mostly one that the equation hardly notices.
+    amplification: float = 0.0  # About the largest change in u, for a change of unit norm in the residual.
+
+    @property
+    def is_sensitive(self) -> bool:
+        """Whether the equation hardly notices some changes in u."""
+        return self.amplification > ILL_CONDITIONED
 
 
-def error_of(latest: Checked, earlier: list[Checked], noise: Expansion, inside: Sample, last: Sample | None) -> Error:
-    """`noise` is the response to a random residual of unit norm."""
-    residual = max(latest.residual, latest.fitted / 2)
+def error_of(latest: Checked, earlier: list[Checked], noises: list[Expansion], before: float, samples: tuple[Sample, Sample | None]) -> Error:
+    """`noises` are responses to random residuals of unit norm, and `before` is the largest amplification so far."""
+    (inside, last), residual = samples, max(latest.residual, latest.fitted / 2)
+    response, noise = max(((inside.norm(inside(each)), each) for each in noises), key=lambda pair: pair[0])
+    amplification = response * math.sqrt(len(noise))
     if residual == 0:
         return Error(0.0, 0.0, latest.network * 0.0)
     if not earlier:
-        return Error()
+        return Error(amplification=amplification)
     # A residual that is far above the fitted one comes from a spike, which says nothing of the error.
     residuals = [min(each.residual, 2 * each.fitted) for each in earlier]
     worse = [index for index, own in enumerate(residuals) if own > CLEARLY_WORSE * residual][-1:]
-    shapes = [noise * (NOISE * residual)]
+    share = math.sqrt(len(noise)) if amplification > ILL_CONDITIONED else NOISE
+    if amplification > STILL_RISING * max(before, STILL_RISING) and before:
+        share = math.sqrt(len(noise)) * amplification / before
+    shapes = [noise * (share * residual)]
     for index in sorted({*worse, *range(len(earlier))[-2:]}):
         ratio = SAFETY * residual / max(residuals[index], residual / CLEARLY_WORSE)
         shapes.append((earlier[index].network + latest.network * -1.0) * ratio)
     errors = [inside.norm(inside(shape)) for shape in shapes]
     at_last = [last.norm(last(shape)) for shape in shapes] if last else errors
-    if T("vn", 0): print("noise ratio %.2g" % (errors[0] / max(errors[1:])))
-    is_sensitive = errors[0] > 100 * residual
-    return Error(max(*errors, LEAST_ERROR * residual), max(at_last), shapes[int(np.argmax(at_last))], is_sensitive)
+    return Error(max(*errors, LEAST_ERROR * residual), max(at_last), shapes[int(np.argmax(at_last))], amplification)

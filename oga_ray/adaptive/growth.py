@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.estimate import Checked, Error, Sample, error_of
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
-from oga_ray.adaptive.resolution import unresolved
+from oga_ray.adaptive.resolution import make_room, unresolved
 from oga_ray.adaptive.rows import Rows, State
 from oga_ray.adaptive.survey import Survey
 from oga_ray.adaptive.tuning import T
@@ -32,6 +32,9 @@ OVERFITTED = 2.0  # A residual on fresh points, over the fitted one, that calls 
 SLOW = T("slow", 0.85)  # So does a residual that is more than this share of the one before.
 PASSES = T("passes", 4)  # Of refinement in one stage, so that the cells keep up with a singularity.
 SPREAD = T("spread", 16)  # Of the squared residuals of the cells that are split in a pass before the last.
+AMPLIFIED = T("ampl", 100)  # From this amplification on, the errors of the Gauss rule matter, and it gets more points.
+CONFIRMED = 3  # It does too if a finer rule changes the network by so many times its estimated error.
+NOISES = 2  # Random residuals, whose responses show how well the equation determines u.
 STAGE_WORK = 2e9  # What a stage costs beside its factorisations, in floating-point operations.
 
 
@@ -77,6 +80,7 @@ class Growth:
         self._comparable: list[Checked] = []  # The networks for the equation itself.
         self.work = 0.0  # In floating-point operations.
         self._survey: Survey | None = None
+        self._more = 0  # Gauss points along each axis of a cell.
         self._seed = int(random.integers(2**62))  # Of the survey.
 
     def __getstate__(self) -> dict[str, object]:
@@ -103,17 +107,20 @@ class Growth:
         survey = self._refine(present + count)
         wanted = max(FEWEST_CANDIDATES[self.window.problem.box.dim - 1], int(CANDIDATES * count) - inherited)
         drawn = candidates.draw(self.window, survey.places(wanted, self._random), self._neurons, self._random)
+        if T("room", 0.1):
+            make_room(self.window, self.cells, drawn[drawn.curvature.all(1)], survey.some_slopes, int(T("room", 0.1) * len(self.cells)))
         pool = Neurons.joined(self._neurons, self._spare, drawn)
-        projection = Projection(Rows(self.window, self.cells), self._state, pool, self._penalties(pool, survey), device)
+        projection = Projection(Rows(self.window, self.cells, more=self._more), self._state, pool, self._penalties(pool, survey), device)
         projection.factorise(is_stabilised=iteration == Iteration.RELAXATION)
         projection.select(present, count)
         unfinished = self._iterate(projection)
         fit, is_settled = unfinished or (projection.pruned(int(DROPPED * (count + present * bool(inherited))), enough), True)
         is_comparable = self.window.problem.traits.linear or iteration == Iteration.NEWTON
         coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
-        stage = self._check(fit, coarser, projection.noise(self._random), is_settled and is_comparable)
+        stage = self._check(fit, coarser, [projection.noise(self._random) for _ in range(NOISES)], is_settled and is_comparable)
         self.work += projection.work + STAGE_WORK
         self._neurons, self._spare = fit.network.neurons, drawn[:0]
+        self._more |= stage.error.amplification > AMPLIFIED and not self.window.problem.domain.time
         self._comparable += [stage] * is_comparable
         self._go_on_from(stage, is_settled)
         return stage
@@ -147,7 +154,7 @@ class Growth:
 
     def _refine(self, neurons: int) -> Survey:
         """Split cells until there are enough for so many neurons. Returns the last survey before that."""
-        cells, per_cell, (fewest, most) = self.cells, points_per_cell(self.window.problem), POINTS_PER_NEURON
+        cells, per_cell, (fewest, most) = self.cells, points_per_cell(self.window.problem, self._more), POINTS_PER_NEURON
         last = self.stages[-2:]
         is_short = last and (last[-1].residual > OVERFITTED * last[-1].fitted or last[-1].fitted > SLOW * last[0].fitted * (len(last) > 1) > 0)
         grown = min((1.3 if is_short else 1.05) * len(cells) + 4, most * max(neurons, 50) / per_cell)
@@ -165,7 +172,7 @@ class Growth:
         sampler, problem = Sampler(self.window, self.cells, self._random), self.window.problem
         return sampler.inside(), sampler.last_time() if problem.domain.time else None
 
-    def _check(self, fit: Fit, coarser: Fit | None, noise: Expansion, is_settled: bool) -> Stage:
+    def _check(self, fit: Fit, coarser: Fit | None, noises: list[Expansion], is_settled: bool) -> Stage:
         """Make a stage of a network. Its error is estimated from the earlier ones, or else from the `coarser` one."""
         self._renew_survey()
         self._survey = survey = Survey(self.window, self.cells, fit.network, self._seed)
@@ -177,8 +184,23 @@ class Growth:
         values = inside(fit.network)
         mean, outside = inside.mean(values), inside.norm(values - values.clip(*equation.range)) if equation else 0.0
         facts = mean, inside.norm(values - mean), outside, survey.rows.points, survey.worst
-        error = error_of(latest, earlier, noise, inside, last)
+        error = error_of(latest, earlier, noises, max((each.error.amplification for each in self.stages), default=0.0), (inside, last))
         self.stages.append(Stage(*vars(latest).values(), copy.copy(self.cells), *facts, error, is_settled))
+        return self.stages[-1]
+
+    def confirm(self, device: torch.device) -> Stage:
+        """The latest stage, with at least the error that a finer Gauss rule shows.
+
+        Least squares can meet the means by the errors of its rule, and all stages may have done so alike.
+        """
+        stage, rows = self.stages[-1], Rows(self.window, self.cells, more=self._more + 1)
+        neurons, inside = stage.network.neurons, self.samples()[0]
+        projection = Projection(rows, stage.network, neurons, self._penalties(neurons, self.survey), device)
+        projection.factorise()
+        self.work += projection.work
+        change = inside.norm(inside(projection.solution().network) - inside(stage.network))
+        self._more |= change > CONFIRMED * stage.error.inside
+        self.stages[-1] = replace(stage, error=replace(stage.error, inside=max(stage.error.inside, change)))
         return self.stages[-1]
 
     def response(self, change: Expansion, device: torch.device) -> Expansion:

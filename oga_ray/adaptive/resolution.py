@@ -1,5 +1,7 @@
 """Whether the cells resolve a neuron. Least squares would use one that passes between their points to cheat."""
 
+import math
+
 import numpy as np
 
 from oga_ray.adaptive.cells import Cells
@@ -13,6 +15,7 @@ from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
 
 SPAN = T("span", 4.0)  # A cell's points resolve a neuron whose argument changes by no more than this across it.
 MISSED = T("unres", 0.005)  # About the share of a neuron that they miss if it changes by twice as much.
+ROUNDS = T("rounds", 3)
 Slopes = dict[Derivative, np.ndarray]  # Of the equation by each term, at some points.
 
 
@@ -54,3 +57,13 @@ def resolve(window: Window, cells: Cells, network: Expansion, most: int, negligi
         cells.split(worst, missed[worst].argmax(1))
         if len(cells.parents) == nodes:
             break
+
+
+def make_room(window: Window, cells: Cells, candidates: Neurons, slopes: Slopes, count: int) -> None:
+    """Split `count` cells for candidates that they do not resolve. Each has one vote, which it shares among them."""
+    for _ in range(ROUNDS):
+        missed = unresolved(window, cells, Expansion(candidates, np.zeros(len(candidates))), slopes)[0]
+        votes = unresolved(window, cells, Expansion(candidates, 1 / np.sqrt(missed + T("vote", 1e-3) ** 2)), slopes)[1]
+        worst = np.argsort(-votes.sum(1), kind="stable")[: math.ceil(count / ROUNDS)]
+        worst = worst[votes[worst].sum(1) > T("votes", 1.0)]
+        cells.split(worst, votes[worst].argmax(1))

@@ -36,8 +36,8 @@ class Tangent:
 class Rows:
     """The blocks on some cells. On Gauss points they have means, and on `random` points none, as those are noisy."""
 
-    def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None) -> None:
-        self.problem, self.blocks = window.problem, Sampler(window, cells, random).blocks()
+    def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None, more: int = 0) -> None:
+        self.problem, self.blocks = window.problem, Sampler(window, cells, random, more).blocks()
         self._weigher = Weigher(window.problem, cells, has_means=random is None)
         *self._starts, self.points = np.cumsum([0, *(len(block.right) for block in self.blocks)]).tolist()
 

@@ -64,6 +64,8 @@ class Stages(Scheme):
     def step(self, device: torch.device) -> None:
         try:
             stage = self._growth.step(device, self.most)
+            if stage.is_settled and stage.error.inside <= self.tolerance * stage.variation:
+                stage = self._growth.confirm(device)
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
             return

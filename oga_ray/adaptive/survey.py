@@ -25,13 +25,13 @@ class Survey:
         self.rows = rows = Rows(window, cells, np.random.default_rng(seed))
         self.tangent = tangent = rows.tangent(rows.jets(state))
         weights = rows.weights(tangent)
-        parts = (own.points * each for own, each in zip(weights, tangent.residuals))
-        values = [np.nan_to_num(part, nan=math.inf).clip(-1e100, 1e100) for part in parts]
+        residuals = [np.where(np.abs(each) < 1e100, each, 1e100) for each in tangent.residuals]
+        values = [own.points * each for own, each in zip(weights, residuals)]
         self._squares, self._widths = np.square(np.concatenate(values)), cells.widths
         self._cell = np.concatenate([block.points.cell for block in rows.blocks])
         self._points = np.concatenate([block.points.unit for block in rows.blocks])
-        self.residual = math.sqrt(self._squares.sum())
         self._by_cell = np.bincount(self._cell, self._squares, len(cells))
+        self.residual = math.sqrt(self._by_cell.sum())
         self._by_axis = np.sum([_variation(*each, cells) for each in zip(rows.blocks, weights, values)], axis=0)
         if isinstance(state, Expansion):
             missed = unresolved(window, cells, state, self.some_slopes)[1]

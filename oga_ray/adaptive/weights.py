@@ -51,7 +51,10 @@ class Weigher:
         """From the slopes on each side of each block. The first block is the interior."""
         sizes = [self._mean_sizes(block, own) for block, own in zip(blocks, slopes)]
         inside = dict(zip(blocks[0].operator.terms, sizes[0][0]))
-        return [self._of(block, *own, self._deepened(block.across, inside)) for block, own in zip(blocks, sizes)]
+        # A wave carries an error on for the whole window, however small the cell in which it arose.
+        lasting = np.zeros(self._problem.box.dim)
+        lasting[-1] = bool(self._problem.domain.time) and Derivative((len(lasting) - 1,) * 2) in inside
+        return [self._of(block, *own, self._deepened(block.across, inside), lasting) for block, own in zip(blocks, sizes)]
 
     def add_means(self, block: Block, weights: Weights, out: np.ndarray, start: int, end: int) -> None:
         """From a block's weighted columns of `out`, which begin at `start`, write those of its means from `end` on."""
@@ -75,11 +78,11 @@ class Weigher:
         means = sums[:-1, len(nodes) :] / covered.clip(1e-300)
         return means if self._problem.traits.linear else np.maximum(means, LEAST_SLOPES * means[:, :1]), covered
 
-    def _of(self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray) -> Weights:
+    def _of(self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, lasting: np.ndarray) -> Weights:
         nodes, measures, space = self._leaves[block.points.cell], self._measures(block), self._problem.domain.space
         numbers = WAVE / (widths * self._problem.box.sides)
         scale = sum(size * symbol(term, numbers, space) for term, size in zip(block.operator.terms, sizes))
-        weight = (widths / widths[0]).prod(1) ** VOLUME_POWER / np.where(np.greater(scale, 0), scale, np.inf)
+        weight = np.maximum(widths / widths[0], lasting).prod(1) ** VOLUME_POWER / np.where(np.greater(scale, 0), scale, np.inf)
         weight *= BOUNDARY_WEIGHT if block.across else 1
         # A box has a mean of its own if both its halves have points.
         forks = np.flatnonzero((np.bincount(self._parents[1:], covered[1:] > 0, len(weight)) > 1) & self._has_means)
