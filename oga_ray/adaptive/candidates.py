@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oga_ray.adaptive import similarity
 from oga_ray.adaptive.weights import symbol
 from oga_ray.adaptive.window import Window
 from oga_ray.adaptive.tuning import T
 from oga_ray.derivatives import Derivative
 from oga_ray.geometry.ball import Ball
-from oga_ray.kernels.local.neurons import EVERYWHERE, Neurons
+from oga_ray.kernels.local.neurons import EVERYWHERE, ONSET, Neurons
 
 NARROWEST = T("finest", 1.0)  # In widths of the cell.
 SKEW = T("skew", 2.0)  # Towards the narrow ones, of which more fit into the box.
@@ -33,6 +34,9 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
     neurons = _new(window, extent, places.points, places.widths, random)
     if window.problem.domain.time and window.problem.equation:
         _follow_characteristics(neurons, window, places, random)
+    if len(layers := similarity.candidates(window, places.points[::-1], {k: v[::-1] for k, v in places.slopes.items()}, random)):
+        layers = layers[: int(T("sim", 0.25) * len(neurons))]
+        neurons.table[len(neurons) - len(layers) :] = layers.table
     count = int(VARIED * len(neurons)) * (len(network) > 1)
     neurons.table[:count] = _varied(network[1:], places.points[:count], places.widths[:count], extent, random).table
     return neurons
@@ -100,9 +104,10 @@ def _varied(network: Neurons, points: np.ndarray, cell: np.ndarray, extent: np.n
     (count, dim), normal = points.shape, random.standard_normal
     among = random.integers(len(network), size=(count, min(64, len(network))))
     offsets = points[:, None] - network.centre[among]
-    slopes = network.weights[among] + network.curvature[among] * offsets
+    spread = np.maximum(offsets[..., -1:], ONSET) ** -network.similarity[among, None]
+    slopes = spread * (network.weights[among] + network.curvature[among] * offsets)
     z = network.bias[among] + (offsets * slopes).sum(2)
-    change = ((np.abs(slopes) + np.sqrt(np.abs(network.curvature[among]))) * cell[:, None]).sum(2)
+    change = ((np.abs(slopes) + np.sqrt(np.abs(spread * network.curvature[among]))) * cell[:, None]).sum(2)
     likelihood = np.log(change + 1e-300) - np.abs(z) * (1 - network.is_sine[among])
     neurons = network[among[np.arange(count), (likelihood + random.gumbel(size=z.shape)).argmax(1)]]
     step = T("step", 1.0) * 2 ** (-T("stepr", 2) * random.random((count, 1)))
@@ -110,12 +115,15 @@ def _varied(network: Neurons, points: np.ndarray, cell: np.ndarray, extent: np.n
     stretch = 2 ** (step * (0.3 * normal((count, 1)) + 0.15 * normal((count, dim)) * (random.random((count, 1)) < T("turn", 0.6))))
     shift = step * 0.8 * normal((count, dim)) / np.maximum(steepness, 1 / extent)
     is_front = neurons.curvature.any(1) & (neurons.bias > 1)  # A stretch would move it by many widths.
-    stretch[is_front] = stretch[is_front, :1]
+    is_anchored = neurons.similarity > 0
+    is_front &= ~is_anchored
+    is_round = is_anchored & neurons.curvature.any(1) & (neurons.similarity < 1)
+    stretch[is_front | is_round] = stretch[is_front | is_round, :1]
     neurons.bias[is_front] *= stretch[is_front, 0] ** 2
     neurons.bias[:] += step[:, 0] * 0.5 * normal(count)
-    neurons.centre[~is_front] += shift[~is_front]
+    neurons.centre[:] += shift * ~(is_front | is_anchored)[:, None]
     is_sine = neurons.is_sine > 0  # Its phase is to change by as much as the argument of another, over the window.
     neurons.weights[:] = np.where(is_sine[:, None], neurons.weights + T("dw", 2.0) * step * normal((count, dim)) / extent * (neurons.weights != 0), neurons.weights * stretch)
     neurons.bias[is_sine] = 2 * np.pi * random.random(is_sine.sum())
-    neurons.curvature[:] *= stretch**2
+    neurons.curvature[:] *= np.where(is_round[:, None], stretch, stretch**2)
     return neurons

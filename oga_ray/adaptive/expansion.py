@@ -34,7 +34,7 @@ class Expansion:
 
     def frozen_at(self, time: float) -> "Expansion":
         """The network that has at all times the values that this one has at one."""
-        neurons = self.neurons[:]
+        neurons = self.neurons.at_times(time)
         offset = time - neurons.centre[:, -1]
         neurons.bias[:] += offset * (neurons.weights[:, -1] + offset * neurons.curvature[:, -1])
         neurons.weights[:, -1] = neurons.curvature[:, -1] = 0

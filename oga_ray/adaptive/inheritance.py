@@ -40,9 +40,9 @@ def _from(donor: Growth, window: Window, size: int) -> Inheritance:
     """Each neuron as it is, and moved and stretched in time as its window is. The latter serve a later window."""
     (old, _), (new, _), neurons = donor.window.corners, window.corners, donor.stages[-1].network.neurons
     stretch = np.append(np.ones(len(new) - 1), window.length / donor.window.length)
-    first, second = _active(window, neurons[1:].mapped(new - stretch * old, stretch)), _active(window, neurons[1:])
-    if donor.window.start == window.start:
-        first, second = second, first
+    moved, same = neurons[1:].mapped(new - stretch * old, stretch).table, neurons[1:].table
+    stays = (neurons.similarity[1:, None] > 0) | (donor.window.start == window.start)
+    first, second = (_active(window, Neurons(np.where(stays, *pair))) for pair in ((same, moved), (moved, same)))
     return Inheritance(Neurons.joined(neurons[:1], first[: size - 1]), Neurons.joined(first[size - 1 :], second))
 
 
@@ -50,4 +50,4 @@ def _active(window: Window, neurons: Neurons) -> Neurons:
     """Those that do not vanish on the whole window."""
     nearest = neurons.centre.clip(*window.corners) - neurons.centre
     highest = neurons.bias + (neurons.curvature * nearest**2).sum(1)
-    return neurons[~neurons.curvature.any(1) | neurons.weights.any(1) | (highest > VANISHED)]
+    return neurons[~neurons.curvature.any(1) | neurons.weights.any(1) | (neurons.similarity > 0) | (highest > VANISHED)]

@@ -19,6 +19,7 @@ from oga_ray.inspection.problem import Inspected
 
 SIZES = T("size", (200, 400, 600))  # The neurons that a window should need, by the axes of space. It may grow.
 E_FOLDINGS = T("fold", 4.0)  # Of a disturbance in one window. With more, least squares would give up the initial values.
+LOCAL_SHARE = T("share", 0.6)  # Of the tolerance, for each of several windows.
 MOST_STAGES = 20  # Of one window.
 SHORTEST = 1e-10  # Of the span.
 ROUNDING = 1e-13  # Of u.
@@ -32,7 +33,7 @@ class March:
 
     growth: Growth
 
-    def __init__(self, problem: Inspected, tolerance: float, expected: float, most: int, random: np.random.Generator) -> None:
+    def __init__(self, problem: Inspected, tolerance: float, expected: float, most: int, random: np.random.Generator, first: Growth | None = None) -> None:
         self.problem, self.tolerance, self._expected, self._most, self._random = problem, tolerance, expected, most, random
         self.solution, self.work = Solution(()), 0.0
         self.is_stuck = False  # No window, however short, has a solution.
@@ -42,7 +43,11 @@ class March:
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.
         self._enough = 0.0  # A fitted residual that meets the tolerance.
         self._missed = math.inf  # The error over the allowed one, for which the window was last shortened.
-        self._open(1.0, None)
+        self.first = first  # The first window. It inherits no error, so a tighter march can go on with it.
+        if first:
+            self.growth = first
+        else:
+            self._open(1.0, None)
 
     def step(self, device: torch.device) -> None:
         """Add a stage to the present window, and then perhaps close or shorten that."""
@@ -83,7 +88,9 @@ class March:
             return max(self.tolerance * scale, ROUNDING * abs(stage.mean), 1e-300)
 
         lasting = allowed(max(window.length, T("life", 10) / max(rates.damping, 1)))
-        return float(np.nan_to_num(max(stage.error.inside / allowed(window.length), stage.error.last / lasting), nan=math.inf, posinf=math.inf))
+        handed_on = stage.error.last / lasting if window.end < 1 else 0.0
+        inside = stage.error.inside / allowed(window.length) * (LOCAL_SHARE if window.length == 1 else 1.0)
+        return max(inside, handed_on) if inside + handed_on >= 0 else math.inf
 
     def _judge(self, shortfall: float) -> None:
         """Shorten a window that would need too many neurons, unless that has not helped. Then it may have more."""
@@ -96,7 +103,7 @@ class March:
             return None
         # What is left of the shortfall when the network is as large as it should get, at the present pace.
         pace = min(1.0, math.sqrt(stage.fitted / max(stages[-3].fitted, 1e-300)))
-        left = shortfall * pace ** max(0.0, math.log(T("upto", 1.5) * self._size / size, 1.25))
+        left = shortfall * pace ** max(0.0, math.log((T("upto2", 2.5) if len(self.growth.stages) and stage.network.neurons.similarity.mean() > T("simshare", 0.1) and self._is_at_break(self.solution.end) else T("upto", 1.5)) * self._size / size, 1.25))
         is_stalled = len(stages) >= MOST_STAGES or (is_lost and pace > 0.85 and len(stages) > 5)
         if is_stalled or (size > self._size / 2 and left > T("left", 3)) or size >= min(2.5 * self._size, MOST_NEURONS - 200):
             if left > self._missed / 1.5 and self._size < MOST_NEURONS and not is_stalled:
@@ -125,6 +132,7 @@ class March:
             carried = inherited + carried * math.copysign(1, last.mean(last(inherited) * last(carried)))
             self.work += growth.work
         self._carried, self._missed = carried, math.inf
+        self.first = self.first if self.solution.pieces else growth
         kept = replace(stage, error=replace(stage.error, shape=None))
         self.solution = Solution((*self.solution.pieces, Piece(growth.window, kept, error)))
         if T("v", 0): print(f"[{growth.window.end:.5f} +{growth.window.length:.2e}] n={len(stage.network)} k={len(growth.stages)} c={len(growth.cells)} err={stage.error.inside:.1e} tot={error:.1e} var={stage.variation:.1e} size={self._size} work={self.work:.2g} tol={self.tolerance:.1e}")

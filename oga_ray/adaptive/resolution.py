@@ -46,7 +46,7 @@ def _uncancelled(window: Window, neurons: Neurons, slopes: Slopes) -> np.ndarray
     parts = {term: np.outer(symbol(term, weights, space), slope) for term, slope in slopes.items()}
     sums = (sum(part for term, part in parts.items() if term.order == order) for order in range(MAX_ORDER + 1))
     shares = sum(map(np.abs, sums)) / (sum(map(np.abs, parts.values())) + 1e-300)
-    return np.where(neurons.curvature.any(1), 1.0, np.max(shares, axis=1))
+    return np.where(neurons.curvature.any(1) | (neurons.similarity > 0), 1.0, np.max(shares, axis=1))
 
 
 def resolve(window: Window, cells: Cells, network: Expansion, most: int, negligible: float = 0.0) -> None:

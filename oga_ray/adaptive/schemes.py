@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.growth import MOST_NEURONS, Growth, Stage
-from oga_ray.adaptive.march import March
+from oga_ray.adaptive.march import LOCAL_SHARE, March
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.seeding import first_cells
 from oga_ray.adaptive.solution import Piece, Solution
@@ -22,7 +22,6 @@ NEAR_ROUNDING = 1e-11  # A residual, over the norm of u.
 VANISHED = 1e-9  # Of a disturbance from u = 0.
 COARSEST = 0.1  # The tolerance of a first march, at most.
 TIGHTENING = T("tight", (100, 10, 10))  # Of the tolerance from one march to the next, at most, by the axes of space.
-LOCAL_SHARE = T("share", 0.6)  # Of the tolerance, for each window.
 BLOWN_UP = 1e5  # A growth of u.
 
 
@@ -151,7 +150,7 @@ class Marches(Scheme):
             self.stop = Stop.WORK_LIMIT
         else:
             expected = solution.variation if solution.centred < 1 else 0.0
-            self.march = March(self.problem, tolerance, expected, self.most, self.random)
+            self.march = March(self.problem, tolerance, expected, self.most, self.random, march.first if T("cont", 1) else None)
 
     def _next_tolerance(self, solution: Solution) -> float:
         """One step of equal ones towards the tolerance that should do, as far as the work that is left allows."""

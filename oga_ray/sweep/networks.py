@@ -25,7 +25,7 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
     else:
         table, amplitudes, windows, planes = parts
         neurons, facts = Neurons(table.numpy()), {"planes": planes} if any(planes) else {}
-        lists = {name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature")}
+        lists = {name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature", "similarity")}
         lists["activation"], lists["amplitude"] = np.where(neurons.is_sine, "sin", "sigmoid").tolist(), amplitudes.tolist()
         lists["subdomain"] = [None if each == EVERYWHERE else int(each) for each in neurons.subdomain]
         for name, times in zip(("window_start", "window_end"), windows.T.tolist()):
@@ -40,14 +40,14 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
     if all(value is None for name in GENERAL_NEURON for value in columns[name]):
         return Network(run["activation"], weights, _tensor(columns["bias"]), _tensor(columns["coefficient"]))
     is_known = set(columns["activation"]) <= {"sigmoid", "sin"} and not any(columns["unknown"])
-    if not is_known or None in (*columns["amplitude"], *columns["centre"], *columns["curvature"]):
+    if not is_known or None in (*columns["amplitude"], *columns["centre"], *columns["curvature"], *columns["similarity"]):
         raise InputError(f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it")
 
     def filled(name: str, blank: float) -> list[float]:
         return [blank if value is None else value for value in columns[name]]
 
     neurons = Neurons.blank(*weights.shape)
-    for name in ("weights", "bias", "centre", "curvature"):
+    for name in ("weights", "bias", "centre", "curvature", "similarity"):
         getattr(neurons, name)[:] = columns[name]
     neurons.is_sine[:], neurons.subdomain[:] = np.equal(columns["activation"], "sin"), filled("subdomain", EVERYWHERE)
     windows = _tensor([filled("window_start", -math.inf), filled("window_end", math.inf)]).T.contiguous()

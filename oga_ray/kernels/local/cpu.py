@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from oga_ray.kernels.local.neurons import MAX_ORDER
+from oga_ray.kernels.local.neurons import MAX_ORDER, ONSET
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import exp, sine_and_cosine
 from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
@@ -14,6 +14,7 @@ from oga_ray.kernels.simd.vectors import SIXTEEN, Vector
 LANES = len(SIXTEEN)
 TASKS = 8
 VANISHED = -60.0  # Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
+CROSSING = 6.0  # How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
 _WIDTH = 2 + MAX_ORDER  # Of a row of the chain rule.
 Array = np.ndarray
 
@@ -32,7 +33,7 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
     """
     dim, count, own = len(points) - 1, points.shape[1], index * neurons.shape[1]
     zero = simd.zeros(SIXTEEN)
-    z = zero + simd.item(neurons, own)
+    z = zero
     for axis in range(dim):
         y = simd.load(points, axis * count + at, zero) - simd.item(neurons, own + 1 + dim + axis)
         curvature = simd.item(neurons, own + 1 + 2 * dim + axis)
@@ -40,10 +41,21 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
         z = simd.fma(y, mean_slope, z)
         simd.store(work, (MAX_ORDER + 1 + axis) * LANES, simd.fma(y, curvature, mean_slope))
         simd.store(work, (MAX_ORDER + 1 + dim + axis) * LANES, zero + 2 * curvature)
-    subdomain = simd.item(neurons, own + 3 * dim + 2)
+    similarity = simd.item(neurons, own + 3 * dim + 1)
+    if similarity > 0:
+        age = simd.load(points, (dim - 1) * count + at, zero) - simd.item(neurons, own + 2 * dim)
+        inverse = 1.0 / simd.maximum(age, ONSET)
+        factor = inverse if similarity == 1 else simd.sqrt(inverse)
+        z = z * factor
+        for row in range(MAX_ORDER + 1, MAX_ORDER + 1 + 2 * dim):
+            simd.store(work, row * LANES, simd.load(work, row * LANES, zero) * factor)
+        in_time = (MAX_ORDER + dim) * LANES
+        simd.store(work, in_time, simd.load(work, in_time, zero) - z * inverse * similarity)
+    z = z + simd.item(neurons, own)
+    subdomain = simd.item(neurons, own + 3 * dim + 3)
     apart = simd.load(points, dim * count + at, zero) - subdomain
     inside = simd.exceeds(zero + (0.5 if subdomain >= 0 else math.inf), apart * apart)
-    if simd.item(neurons, own + 3 * dim + 1):
+    if simd.item(neurons, own + 3 * dim + 2):
         sine, cosine = sine_and_cosine(z)
         sine, cosine = sine * inside, cosine * inside
         _store(work, (sine, cosine, zero - sine, zero - cosine, sine))
@@ -143,16 +155,23 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
             if own[-1] >= 0 and own[-1] != cells[cell, -1]:
                 continue
             low = high = own[0]
-            widest = 0
+            widest, factor = 0, 1.0
+            if own[-3]:  # It is alike at all times, so it is judged in the middle of the cell's.
+                factor = max((cells[cell, dim - 1] + cells[cell, 2 * dim - 1]) / 2 - own[2 * dim], ONSET) ** -own[-3]
             for axis in range(dim):
-                w, c = own[1 + axis], own[1 + 2 * dim + axis]
+                w, c = factor * own[1 + axis], factor * own[1 + 2 * dim + axis]
                 first, last = cells[cell, axis] - own[1 + dim + axis], cells[cell, dim + axis] - own[1 + dim + axis]
                 left, right = first * (w + c * first), last * (w + c * last)
                 least, most = min(left, right), max(left, right)
                 if (w + 2 * c * first) * (w + 2 * c * last) < 0:
                     least, most = min(least, -w * w / (4 * c)), max(most, -w * w / (4 * c))
-                low, high, spans[axis] = low + least, high + most, (abs(w + c * (first + last)) + 2 * abs(c) * (last - first)) * (last - first)
+                low, high = low + least, high + most
+                spans[axis] = (abs(w + c * (first + last)) + 2 * abs(c) * (last - first)) * (last - first)
                 widest = axis if spans[axis] > spans[widest] else widest
+            if own[-3] and cells[cell, dim - 1] <= own[2 * dim]:  # It may cross the cell before the first points.
+                crossing = limit * (1 + CROSSING * (1 - max(high - own[0], own[0] - low)))
+                if crossing > max(spans[widest], limit):
+                    widest, spans[dim - 1] = dim - 1, crossing
             distance = 0.0 if own[-2] else max(low, -high, 0.0)
             if spans[widest] > limit and distance < 30:
                 unseen = cells[cell, -2] * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2

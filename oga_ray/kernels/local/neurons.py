@@ -1,4 +1,8 @@
-"""Neurons that may be local: σ(bias + weights·y + Σ curvatureᵢ yᵢ²), with y = x - centre."""
+"""Neurons that may be local: σ(bias + (weights·y + Σ curvatureᵢ yᵢ²) / τ^similarity), with y = x - centre.
+
+τ is the last coordinate of y: the time since the centre's. With a similarity of 1/2 or 1, a neuron spreads from its
+centre as heat does after a jump in the data. Otherwise its similarity is 0.
+"""
 
 import itertools
 import math
@@ -11,11 +15,12 @@ from oga_ray.derivatives import Derivative
 
 EVERYWHERE = -1  # The subdomain of a neuron that is confined to none.
 MAX_ORDER = 4
+ONSET = 1e-100  # The least τ, which stands for the instant of the jump.
 
 
 @dataclass(frozen=True)
 class Neurons:
-    """A row for each: bias, weights, centre, curvature, whether σ is the sine and not the sigmoid, and subdomain.
+    """A row for each: bias, weights, centre, curvature, similarity, whether σ is the sine, and subdomain.
 
     Without curvature a neuron is a ridge. With a negative one a sigmoid decays like a Gaussian. The parts are views.
     """
@@ -25,7 +30,7 @@ class Neurons:
     @classmethod
     def blank(cls, count: int, dim: int) -> "Neurons":
         """Sigmoids that are 1/2 everywhere."""
-        neurons = cls(np.zeros((count, 3 * dim + 3)))
+        neurons = cls(np.zeros((count, 3 * dim + 4)))
         neurons.subdomain[:] = EVERYWHERE
         return neurons
 
@@ -57,7 +62,11 @@ class Neurons:
 
     @property
     def curvature(self) -> np.ndarray:
-        return self.table[:, 1 + 2 * self.dim : -2]
+        return self.table[:, 1 + 2 * self.dim : -3]
+
+    @property
+    def similarity(self) -> np.ndarray:
+        return self.table[:, -3]
 
     @property
     def is_sine(self) -> np.ndarray:
@@ -70,9 +79,19 @@ class Neurons:
     def mapped(self, shift: np.ndarray, stretch: np.ndarray) -> "Neurons":
         """The neurons that have at shift + stretch x the values that these have at x."""
         other = self[:]
-        other.weights[:] /= stretch
-        other.curvature[:] /= np.square(stretch)
+        in_time = stretch[-1] ** self.similarity[:, None]
+        other.weights[:] *= in_time / stretch
+        other.curvature[:] *= in_time / np.square(stretch)
         other.centre[:] = shift + stretch * self.centre
+        return other
+
+    def at_times(self, times: np.ndarray | float) -> "Neurons":
+        """The neurons without similarity that have the values of these at a time, or each at its own."""
+        other = self[:]
+        factor = np.maximum(times - self.centre[:, -1], ONSET)[:, None] ** -self.similarity[:, None]
+        other.weights[:] *= factor
+        other.curvature[:] *= factor
+        other.similarity[:] = 0
         return other
 
 
@@ -82,7 +101,7 @@ def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ..
 
     Returns their constant factors, and a row for each: the number of its term, the order k of σ⁽ᵏ⁾, and k factors.
     Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The neurons are in the unit box, and the derivatives
-    in a box with these `sides`.
+    in a box with these `sides`. With similarity, it holds for ∂/∂t alone and for any derivative in space.
     """
     dim, factors, rows = len(sides), [], []
     for index, term in enumerate(terms):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from oga_ray.kernels.local.neurons import ONSET
 from oga_ray.kernels.reference import TILE_ENTRIES
 
 
@@ -27,10 +28,12 @@ def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes
 
 
 def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
-    dim, z = x.shape[1], table[:, 0]
+    dim, z = x.shape[1], x.new_zeros(())
     for axis in range(dim):
         y = x[:, axis, None] - table[:, 1 + dim + axis]
         z = z + y * (table[:, 1 + axis] + y * table[:, 1 + 2 * dim + axis])
-    is_sine, own = table[:, -2] > 0, table[:, -1]
+    if len(similar := table[:, -3].nonzero()[:, 0]):
+        z = z.index_copy(1, similar, z[:, similar] * y[:, similar].clamp(min=ONSET) ** -table[similar, -3])
+    z, is_sine, own = z + table[:, 0], table[:, -2] > 0, table[:, -1]
     activated = z.sigmoid().index_copy(1, sines := is_sine.nonzero()[:, 0], z[:, sines].sin())
     return activated * ((own < 0) | (own == subdomain[:, None])) if (own >= 0).any() else activated

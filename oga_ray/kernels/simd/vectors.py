@@ -109,6 +109,7 @@ exceeds = _binary(_exceeds)  # 1 where a > b, else 0
 fill = _binary(lambda builder, like, number: number)
 fma = intrinsic(lambda typer, a, b, c: _lanewise(lambda builder, *v: _call(builder, "fmuladd", *v), a, b, c))
 floor = intrinsic(lambda typer, a: _lanewise(lambda builder, v: _call(builder, "floor", v), a))
+sqrt = intrinsic(lambda typer, a: _lanewise(lambda builder, v: _call(builder, "sqrt", v), a))
 
 
 @intrinsic
