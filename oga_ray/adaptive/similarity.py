@@ -98,4 +98,9 @@ def _around(
     neurons.weights[which] = np.c_[2 * factor[:, None] * normals * sides, none][which]
     neurons.curvature[which] = np.c_[factor[:, None] * sides**2, none][which]
     neurons.similarity[which] = 0.5
+    # From afar, a hole is a point source.
+    is_far = which & (length > T("far", 0.5) * ball.radius) & (radii > ball.radius) & (random.random(len(radii)) < T("pt", 0.5))
+    neurons.centre[is_far, :-1], neurons.weights[is_far] = (ball.centre - lower) / sides, 0.0
+    neurons.curvature[is_far] = np.c_[-np.square(np.outer(factor * (radii + ball.radius), sides)) / 4, none][is_far]
+    neurons.similarity[is_far] = 1.0
     return which
