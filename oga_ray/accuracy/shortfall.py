@@ -36,6 +36,7 @@ def _unfinished(scheme: Scheme) -> str:
         return "there is no network yet" if is_interrupted else "the equation is NaN or infinite where the iteration starts: give a `guess`"
     causes = {
         Stop.BLOW_UP: "the solution blows up, as u grows without bound there",
+        Stop.PRECISION_LIMIT: "the equation makes even rounding errors grow, as ahead of a front into an unstable state",
         Stop.INTERRUPTED: "the run was interrupted",
         Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
     }

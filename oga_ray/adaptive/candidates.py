@@ -32,29 +32,37 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
     """A candidate near each place. The first neuron of the `network` is constant."""
     extent = np.diff(window.corners, axis=0)[0]
     neurons = _new(window, extent, places.points, places.widths, random)
-    if window.problem.domain.time and window.problem.equation:
-        _follow_characteristics(neurons, window, places, random)
     if len(layers := similarity.candidates(window, places.points[::-1], {k: v[::-1] for k, v in places.slopes.items()}, random)):
         layers = layers[: int(T("sim", 0.25) * len(neurons))]
         neurons.table[len(neurons) - len(layers) :] = layers.table
-    count = int(VARIED * len(neurons)) * (len(network) > 1)
+    count = int(VARIED / (1 + window.has_waves) * len(neurons)) * (len(network) > 1)
     neurons.table[:count] = _varied(network[1:], places.points[:count], places.widths[:count], extent, random).table
+    if window.problem.domain.time and window.problem.equation:
+        _follow_characteristics(neurons, count, window, places, random)
     return neurons
 
 
-def _follow_characteristics(neurons: Neurons, window: Window, places: Places, random: np.random.Generator) -> None:
+def _follow_characteristics(neurons: Neurons, varied: int, window: Window, places: Places, random: np.random.Generator) -> None:
     """Let some ridges travel with the waves of the equation, or else with its convection."""
     sides, space = np.array(window.problem.box.sides), window.problem.domain.space
     order = 2 if Derivative((space, space)) in places.slopes else 1
+    is_new = np.arange(len(neurons)) >= varied
+    if order == 2:  # The cells need not resolve such a ridge inside, so it can be steeper.
+        is_turned = is_new & neurons.curvature.any(1) & (random.random(len(neurons)) < T("turned", 0.85))
+        neurons.weights[is_turned] = (np.sqrt(-neurons.curvature) * random.standard_normal(neurons.weights.shape) * 2)[is_turned]
+        neurons.curvature[is_turned] = 0
     w, others = neurons.weights / sides, np.zeros(len(neurons))
     for term, slope in places.slopes.items():
         if term.order == order and space not in term.axes:
             others += slope * symbol(term, w, space)
     with np.errstate(all="ignore"):
         power = -others / places.slopes.get(Derivative((space,) * order), np.nan)
-        rate = power if order == 1 else np.sqrt(power) * random.choice([-1, 1], len(power))
-    travels = np.isfinite(rate) & (rate != 0) & ~neurons.curvature.any(1) & (random.random(len(rate)) < T("trav", 0.6))
+        rate = power if order == 1 else np.sqrt(power) * np.where(w[:, -1] == 0, random.choice([-1, 1], len(power)), np.sign(w[:, -1]))
+    travels = np.isfinite(rate) & (rate != 0) & ~neurons.curvature.any(1) & (random.random(len(rate)) < T("trav", 0.6) + 0.3 * (order == 2))
+    travels &= (neurons.similarity == 0) & (is_new | (order == 2))
     neurons.weights[travels, -1] = rate[travels] * sides[-1]
+    if order == 2:
+        neurons.weights[:] *= np.where(travels & is_new & (neurons.is_sine == 0), 2 ** (T("steep", 2) * random.random(len(rate))), 1.0)[:, None]
 
 
 def _new(window: Window, extent: np.ndarray, points: np.ndarray, cell: np.ndarray, random: np.random.Generator) -> Neurons:

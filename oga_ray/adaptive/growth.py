@@ -113,7 +113,7 @@ class Growth:
         projection = Projection(Rows(self.window, self.cells, more=self._more), self._state, pool, self._penalties(pool, survey), device)
         projection.factorise(is_stabilised=iteration == Iteration.RELAXATION)
         projection.select(present, count)
-        unfinished = self._iterate(projection)
+        unfinished = self._iterate(projection, enough)
         fit, is_settled = unfinished or (projection.pruned(int(DROPPED * (count + present * bool(inherited))), enough), True)
         is_comparable = self.window.problem.traits.linear or iteration == Iteration.NEWTON
         coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
@@ -125,7 +125,7 @@ class Growth:
         self._go_on_from(stage, is_settled)
         return stage
 
-    def _iterate(self, projection: Projection) -> tuple[Fit, bool] | None:
+    def _iterate(self, projection: Projection, enough: float) -> tuple[Fit, bool] | None:
         """None if the solution of the linearised equation is the stage's. Otherwise see `Projection.newton`."""
         if self._iteration == Iteration.LINEAR:
             return None
@@ -133,7 +133,7 @@ class Growth:
             return projection.relax()
         state = self._state
         is_in_span = isinstance(state, Expansion) and state.neurons is self._neurons
-        return projection.newton(state.coefficients if isinstance(state, Expansion) and is_in_span else None)
+        return projection.newton(state.coefficients if isinstance(state, Expansion) and is_in_span else None, enough)
 
     def _go_on_from(self, stage: Stage, is_at_rest: bool) -> None:
         """A nonlinear equation stays linearised at its start until the network can solve that, or it would be lost."""

@@ -41,7 +41,8 @@ def _from(donor: Growth, window: Window, size: int) -> Inheritance:
     (old, _), (new, _), neurons = donor.window.corners, window.corners, donor.stages[-1].network.neurons
     stretch = np.append(np.ones(len(new) - 1), window.length / donor.window.length)
     moved, same = neurons[1:].mapped(new - stretch * old, stretch).table, neurons[1:].table
-    stays = (neurons.similarity[1:, None] > 0) | (donor.window.start == window.start)
+    is_ridge = ~neurons.curvature[1:].any(1, keepdims=True)
+    stays = (neurons.similarity[1:, None] > 0) | (is_ridge & window.has_waves) | (donor.window.start == window.start)
     first, second = (_active(window, Neurons(np.where(stays, *pair))) for pair in ((same, moved), (moved, same)))
     return Inheritance(Neurons.joined(neurons[:1], first[: size - 1]), Neurons.joined(first[size - 1 :], second))
 

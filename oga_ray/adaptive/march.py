@@ -60,7 +60,8 @@ class March:
             self.work, growth.work = self.work + growth.work, 0.0
         rates = Rates.of(growth)
         shortfall = self._shortfall(stage, rates)
-        self._enough = T("enough", 0.5) * stage.fitted / shortfall if shortfall > 0 and stage.is_settled else 0.0
+        if stage.is_settled and 0 < shortfall < math.inf:
+            self._enough = T("enough", 0.5) * stage.fitted / shortfall
         if T("v", 0) > 1: print(f"   [{growth.window.start:.5f} +{length:.2e}] n={len(stage.network)} c={len(growth.cells)} short={shortfall:.2g} err={stage.error.inside:.1e} last={stage.error.last:.1e} res={stage.residual:.1e} fit={stage.fitted:.1e} var={stage.variation:.1e} {stage.is_settled} rate={rates.growth*length:.1f} damp={rates.damping*length:.1g}")
         if stage.error.inside < stage.variation / 2 and not rates.growth:
             self._expected = max(self._expected, stage.variation * math.sqrt(length) / 1.5)
@@ -101,11 +102,14 @@ class March:
             return self._shorten(1 / 2)
         if len(stages) < 3:
             return None
+        # A linear equation has no wrong branch to settle on, and a layer that spreads is no easier in a shorter window.
+        is_layer = stage.network.neurons.similarity.mean() > T("simshare", 0.1) and self._is_at_break(self.solution.end)
+        smallest, largest = self._size * np.array((T("lo", 1.5), 2.5) if is_layer or self.problem.traits.linear else (0.5, 1.5))
         # What is left of the shortfall when the network is as large as it should get, at the present pace.
         pace = min(1.0, math.sqrt(stage.fitted / max(stages[-3].fitted, 1e-300)))
-        left = shortfall * pace ** max(0.0, math.log((T("upto2", 2.5) if len(self.growth.stages) and stage.network.neurons.similarity.mean() > T("simshare", 0.1) and self._is_at_break(self.solution.end) else T("upto", 1.5)) * self._size / size, 1.25))
+        left = shortfall * pace ** max(0.0, math.log(largest / size, 1.25))
         is_stalled = len(stages) >= MOST_STAGES or (is_lost and pace > 0.85 and len(stages) > 5)
-        if is_stalled or (size > self._size / 2 and left > T("left", 3)) or size >= min(2.5 * self._size, MOST_NEURONS - 200):
+        if is_stalled or (size > smallest and left > T("left", 3)) or size >= min(largest + self._size, MOST_NEURONS - 200):
             if left > self._missed / 1.5 and self._size < MOST_NEURONS and not is_stalled:
                 self._size, self._missed = int(1.4 * self._size), math.inf
             else:

@@ -104,7 +104,7 @@ class Projection:
         right = random.standard_normal(len(self._neurons))
         return Expansion(self._neurons, self._factor.solution(right / math.sqrt(np.square(right).sum())))
 
-    def newton(self, start: np.ndarray | None) -> tuple[Fit, bool] | None:
+    def newton(self, start: np.ndarray | None, enough: float) -> tuple[Fit, bool] | None:
         """Damped Gauss-Newton steps, from these coefficients of the first neurons, or else with one full step.
 
         Returns None if the linearised equation's solution then is the equation's. Otherwise it returns the last
@@ -117,7 +117,7 @@ class Projection:
             target = self.solution()
             length, residual = self._search(target.network, is_forced=here is None)
             here = target.network.coefficients if here is None else here + length * (target.network.coefficients - here)
-            if length == 1 and residual <= AS_PREDICTED * target.residual:
+            if length == 1 and residual <= max(AS_PREDICTED * target.residual, enough / 3):
                 return None
             if length == 0:
                 break

@@ -23,6 +23,7 @@ VANISHED = 1e-9  # Of a disturbance from u = 0.
 COARSEST = 0.1  # The tolerance of a first march, at most.
 TIGHTENING = T("tight", (100, 10, 10))  # Of the tolerance from one march to the next, at most, by the axes of space.
 BLOWN_UP = 1e5  # A growth of u.
+SAME_TIME = 0.02  # Two marches agree on a blow-up if their times differ by no more than this share.
 
 
 class Scheme(ABC):
@@ -100,6 +101,7 @@ class Marches(Scheme):
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
         self._tightening, self._spent = TIGHTENING[problem.domain.space - 1], list[tuple[float, float]]()
+        self._blow_up, self._furthest = 0.0, Solution(())  # Of the last march that blew up: when, and its sound part.
         steps = max(0, math.floor(math.log(COARSEST / tolerance, self._tightening) + 1e-9))
         self.march = March(problem, LOCAL_SHARE * min(tolerance * self._tightening**steps, COARSEST), 0.0, most, self.random)
 
@@ -116,7 +118,7 @@ class Marches(Scheme):
         if self.latest.end == 1:
             self._complete()
         elif self._has_blown_up():
-            self.solutions, self.stop = [], Stop.BLOW_UP
+            self._check_blow_up()
         elif self.march.is_stuck:
             self.stop = Stop.NOT_CONVERGED
         elif self.march.work > self._work_left:
@@ -131,12 +133,31 @@ class Marches(Scheme):
         length = self.march.growth.window.length / pieces[-1].window.end
         return (last > BLOWN_UP * first and length < 1e-3) or (last > 2 * first and length < 1e-6)
 
+    def _check_blow_up(self) -> None:
+        """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
+        march, end = self.march, self.latest.end
+        self._spent.append((march.tolerance, march.work))
+        if T("v", 0): print("BLOW", end)
+        if abs(end - self._blow_up) < SAME_TIME * end:
+            self.solutions, self.stop = [], Stop.BLOW_UP
+        elif march.tolerance < 1e3 * NEAR_ROUNDING:
+            self.stop = Stop.PRECISION_LIMIT
+        else:
+            self._blow_up, self._furthest = end, self.latest.reliable()
+            self.march = March(self.problem, march.tolerance / 100, 0.0, self.most, self.random, march.first)
+
+    @property
+    def best(self) -> Solution:
+        if self.solutions or self.stop == Stop.BLOW_UP:
+            return super().best
+        return max(self.latest.reliable(), self._furthest, key=lambda each: each.end)
+
     def _complete(self) -> None:
         solution, march = self.latest, self.march
         if self.solutions and 0 < (before := self.solutions[-1]).error < math.inf:
             # The distance shows by how much the march before has underrated its error. This one may do the same.
             factor = max(1.0, solution.distance(before) / math.hypot(before.error, solution.error))
-            solution, self.solutions[-1] = solution.with_errors_times(factor), before.with_errors_times(factor)
+            solution, self.solutions[-1] = solution.with_errors_times(math.sqrt(factor)), before.with_errors_times(factor)
         self.solutions.append(solution)
         self._spent.append((march.tolerance, march.work))
         if T("v", 0): print(f"MARCH tol={march.tolerance:.1e} est={solution.centred:.1e} work={march.work:.1e} n={len(solution)} w={len(solution.pieces)}")

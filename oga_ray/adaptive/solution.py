@@ -16,6 +16,7 @@ from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, general_network
 
 CONSTANT = 1e-11  # A smaller variation, relative to the mean, is rounding.
+RELIABLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,12 @@ class Solution:
 
     def with_errors_times(self, factor: float) -> "Solution":
         return Solution(tuple(replace(piece, error=factor * piece.error) for piece in self.pieces))
+
+    def reliable(self) -> "Solution":
+        """Up to the first piece whose error is a large share of the variation so far."""
+        sizes = np.maximum.accumulate([piece.stage.variation for piece in self.pieces] or [0.0])
+        lost = (index for index, piece in enumerate(self.pieces) if piece.error > RELIABLE * sizes[index])
+        return self if (index := next(lost, None)) is None else Solution(self.pieces[:index])
 
     def distance(self, other: "Solution") -> float:
         """From another complete one."""

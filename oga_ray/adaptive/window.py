@@ -32,6 +32,12 @@ class Window:
         return np.array([[0.0] * others + [self.start], [1.0] * others + [self.end]])
 
     @property
+    def has_waves(self) -> bool:
+        """Whether the equation is of second order in time."""
+        equation, last = self.problem.equation, self.problem.box.dim - 1
+        return bool(equation and self.problem.domain.time and Derivative((last, last)) in equation.operator.terms)
+
+    @property
     def materials(self) -> Materials:
         assert self.problem.materials is not None
         return self.problem.materials
