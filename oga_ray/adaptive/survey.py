@@ -27,9 +27,6 @@ class Survey:
         weights = rows.weights(tangent)
         residuals = [np.where(np.abs(each) < 1e100, each, 1e100) for each in tangent.residuals]
         values = [own.points * each for own, each in zip(weights, residuals)]
-        if window.problem.domain.time and T("early", 0.2):  # The terms of a layer that spreads grow like 1/t towards its onset.
-            inside = rows.blocks[0].points
-            values[0] *= np.minimum(1, (inside.unit[:, -1] - window.start) / (T("early", 0.2) * cells.widths[inside.cell, -1]))
         self._squares, self._widths = np.square(np.concatenate(values)), cells.widths
         self._cell = np.concatenate([block.points.cell for block in rows.blocks])
         self._points = np.concatenate([block.points.unit for block in rows.blocks])

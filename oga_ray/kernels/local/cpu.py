@@ -15,7 +15,6 @@ LANES = len(SIXTEEN)
 TASKS = 8
 VANISHED = -60.0  # Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
 CROSSING = 6.0  # How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
-SEEN_LATER = 1e-3  # The weight of a spreading neuron that is too thin for a cell: later cells see the same profile.
 _WIDTH = 2 + MAX_ORDER  # Of a row of the chain rule.
 Array = np.ndarray
 
@@ -169,14 +168,13 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
                 low, high = low + least, high + most
                 spans[axis] = (abs(w + c * (first + last)) + 2 * abs(c) * (last - first)) * (last - first)
                 widest = axis if spans[axis] > spans[widest] else widest
-            weight = cells[cell, -2] * (SEEN_LATER if own[-3] else 1.0)
             if own[-3] and cells[cell, dim - 1] <= own[2 * dim]:  # It may cross the cell before the first points.
                 crossing = limit * (1 + CROSSING * (1 - max(high - own[0], own[0] - low)))
                 if crossing > max(spans[widest], limit):
-                    widest, spans[dim - 1], weight = dim - 1, crossing, cells[cell, -2]
+                    widest, spans[dim - 1] = dim - 1, crossing
             distance = 0.0 if own[-2] else max(low, -high, 0.0)
             if spans[widest] > limit and distance < 30:
-                unseen = weight * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2
+                unseen = cells[cell, -2] * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2
                 by_neuron[index] += unseen
                 by_cell[task, cell, widest] += unseen * a[index] ** 2
 
