@@ -11,6 +11,7 @@ from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
 from oga_ray.loop.phases import is_checkpoint
+from oga_ray.loop.ridges import RidgeRun
 
 MIXED = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", "coefficient": 1}}
 BALL = {"ball": {"radius": 1}}
@@ -59,6 +60,7 @@ def counted(name: str) -> tuple[int, int]:
     settings = settings_for(definition, {"neurons": 32, "quadrature": "gauss:6x3"} | given)
     with counting() as device:
         run = Solver(definition, DEVICE).start(settings)
+        assert isinstance(run, RidgeRun)
         while not run.stop and run.method.size < 31:
             device.is_counting = run.method.size >= 16 and not is_checkpoint(run.method.size + 1)  # It is slow.
             before = device.operations.total(), device.waits

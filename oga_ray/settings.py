@@ -52,7 +52,10 @@ class Settings:
     selection: str = _setting(str, "largest inner product, or gain in energy", "largest", choices=SELECTIONS)
     polish: int = _setting(int, "iterations that optimise all inner weights", 0, least=0)
     tolerance: float | None = _setting(
-        float, "stop at this L2 error: a fit's own, or an equation's estimate; for auto, the centred error", None, above=0
+        float,
+        "stop at this L2 error: a fit's own, or an equation's estimate; for auto, the centred error",
+        None,
+        above=0,
     )
     quadrature: str = _setting(str, "gauss:CELLSxPOINTS, sobol:POINTS or auto", "auto")
     seed: int = _setting(int, "seed of the random dictionaries", 0, least=0, most=2**63 - 1)

@@ -38,7 +38,11 @@ class Assessor:
 
     def errors_of(self, solution: Solution) -> dict[str, float]:
         """The same for a run that adapts, on points in its cells that have taken part in no choice."""
-        return cell_errors(self._problem, self._exact, self._has_gradient, solution) if self._exact and solution.end == 1 else {}
+        return (
+            cell_errors(self._problem, self._exact, self._has_gradient, solution)
+            if self._exact and solution.end == 1
+            else {}
+        )
 
     def estimate(self, network: Approximation, independent: Form, neurons: int) -> Estimate:
         """An equation's error, from its data alone. The estimator is made for networks of up to so many `neurons`."""

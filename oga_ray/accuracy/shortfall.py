@@ -33,10 +33,14 @@ def _unfinished(scheme: Scheme) -> str:
     box = scheme.problem.box
     if not scheme.problem.domain.time:
         is_interrupted = scheme.stop == Stop.INTERRUPTED
-        return "there is no network yet" if is_interrupted else "the equation is NaN or infinite where the iteration starts: give a `guess`"
+        return (
+            "there is no network yet"
+            if is_interrupted
+            else "the equation is NaN or infinite where the iteration starts: give a `guess`"
+        )
     causes = {
         Stop.BLOW_UP: "the solution blows up, as u grows without bound there",
-        Stop.PRECISION_LIMIT: "the equation makes even rounding errors grow, as ahead of a front into an unstable state",
+        Stop.PRECISION_LIMIT: "the equation makes even rounding errors grow, as where u is near an unstable state",
         Stop.INTERRUPTED: "the run was interrupted",
         Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
     }
@@ -67,5 +71,7 @@ def _failure(scheme: Scheme, piece: Piece, place: str) -> str:
         return f"the equation hardly determines the solution, {examples}: there may be none, or many"
     if not piece.stage.is_settled:
         return f"Newton's method fails, so the equation may have no solution; if it has one, give a `guess`; {place}"
-    cause = "the problem may have no solution" if scheme.best.centred > WARNING_LEVEL else "the solution may be singular"
+    cause = (
+        "the problem may have no solution" if scheme.best.centred > WARNING_LEVEL else "the solution may be singular"
+    )
     return f"more neurons no longer help, so {cause}; {place}"

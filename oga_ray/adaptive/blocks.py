@@ -12,7 +12,6 @@ from torch import Tensor
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.estimate import Sample
 from oga_ray.adaptive.window import Window
-from oga_ray.adaptive.tuning import T
 from oga_ray.derivatives import VALUE
 from oga_ray.geometry.surfaces import Flat, Round
 from oga_ray.inspection.problem import Inspected
@@ -20,7 +19,7 @@ from oga_ray.kernels.local import Sites
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.problems.operators import Jet, Operator
 
-GAUSS_POINTS = T("q", (5, 3, 2, 2))  # For each axis of a cell, by dimension.
+GAUSS_POINTS = (5, 3, 2, 2)  # For each axis of a cell, by dimension.
 ASIDE = 1e-10  # From an interface to a point at which the diffusion is that of one side.
 
 
@@ -129,7 +128,9 @@ class Sampler:
         x = self.box.from_unit(torch.from_numpy(inner).T)
         return Side(self.window.sites(unit, operator.terms, inner), x, torch.from_numpy(normal.copy()))
 
-    def _block(self, operator: Operator, points: Points, normal: np.ndarray | None = None, across: list[int] | None = None) -> Block:
+    def _block(
+        self, operator: Operator, points: Points, normal: np.ndarray | None = None, across: list[int] | None = None
+    ) -> Block:
         side = self._side(operator, points.unit, np.zeros(1) if normal is None else normal)
         right = operator.right(side.x, side.normal).detach().numpy() if len(side.x) else np.zeros(0)
         return Block(operator, points, [side], right, across or [])
@@ -160,8 +161,10 @@ class Sampler:
         points = self._grid(cells.on_sphere(surface.shape).nonzero()[0])
         offsets = (np.array(self.box.lower) + points.unit * self.box.sides)[:, :space] - surface.shape.centre
         directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-300)
-        unit, normal = (each.numpy() for each in surface.towards(*map(torch.from_numpy, (directions.T, points.unit.T[space:]))))
-        stays = ((cells.lower[points.cell] <= unit.T) & (unit.T <= cells.upper[points.cell])).all(1) & offsets.any(1)
+        unit, normal = (
+            each.numpy() for each in surface.towards(*map(torch.from_numpy, (directions.T, points.unit.T[space:])))
+        )
+        stays = ((cells.lower[points.cell] <= unit.T) & (cells.upper[points.cell] >= unit.T)).all(1) & offsets.any(1)
         points = replace(points, unit=unit.T)[stays]
         return replace(points, share=1 / np.bincount(points.cell)[points.cell]), normal[stays]
 

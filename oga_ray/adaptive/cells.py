@@ -48,7 +48,9 @@ class Cells:
         is_wide = self.widths[which, axes] > np.where(axes < self.domain.space, 8 * SAME_PLACE, FINEST)
         nodes, axes, index = self.leaves[which[is_wide]], axes[is_wide], np.arange(is_wide.sum())
         below, above = self.corners[nodes], self.corners[nodes]
-        below[index, 1, axes] = above[index, 0, axes] = self.corners[nodes, :, axes].mean(1) if at is None else np.broadcast_to(at, which.shape)[is_wide]
+        below[index, 1, axes] = above[index, 0, axes] = (
+            self.corners[nodes, :, axes].mean(1) if at is None else np.broadcast_to(at, which.shape)[is_wide]
+        )
         halves = np.concatenate([below, above])
         kept = self._meets_domain(halves)
         self.leaves = np.append(np.delete(self.leaves, which[is_wide]), len(self.parents) + np.arange(kept.sum()))

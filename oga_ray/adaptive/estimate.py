@@ -11,13 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.tuning import T
 from oga_ray.kernels.local import Sites
 
 CLEARLY_WORSE = 2.0  # A ratio of residuals. In a stalled run, the latest networks share their error.
-LEAST_ERROR = T("floor", 0.2)  # Of the weighted residual, which has the units of u.
-SAFETY = T("safety", 2.0)
-NOISE = T("noise", 0.3)  # The share of the residual that is taken to act like a random one.
+LEAST_ERROR = 0.2  # Of the weighted residual, which has the units of u.
+SAFETY = 2.0
+NOISE = 0.3  # The share of the residual that is taken to act like a random one.
 ILL_CONDITIONED = 1e4  # An amplification from which on all of the residual is taken to be amplified.
 STILL_RISING = 10.0  # Of the amplification in one stage. A larger network would find a larger one.
 
@@ -66,7 +65,13 @@ class Error:
         return self.amplification > ILL_CONDITIONED
 
 
-def error_of(latest: Checked, earlier: list[Checked], noises: list[Expansion], before: float, samples: tuple[Sample, Sample | None]) -> Error:
+def error_of(
+    latest: Checked,
+    earlier: list[Checked],
+    noises: list[Expansion],
+    before: float,
+    samples: tuple[Sample, Sample | None],
+) -> Error:
     """`noises` are responses to random residuals of unit norm, and `before` is the largest amplification so far."""
     (inside, last), residual = samples, max(latest.residual, latest.fitted / 2)
     response, noise = max(((inside.norm(inside(each)), each) for each in noises), key=lambda pair: pair[0])

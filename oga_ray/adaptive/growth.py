@@ -16,23 +16,24 @@ from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
 from oga_ray.adaptive.resolution import make_room, unresolved
 from oga_ray.adaptive.rows import Rows, State
 from oga_ray.adaptive.survey import Survey
-from oga_ray.adaptive.tuning import T
 from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
 
 MOST_NEURONS, MOST_POINTS = 2400, 30_000  # Of one window. The matrix then takes 1.2 GB.
-POINTS_PER_NEURON = T("ppn", 10), T("maxppn", 60)  # Inside: at least, and at most.
-ADDED = T("added", 0.5)  # In one stage, as a share of the neurons.
-FEWEST_ADDED, MOST_ADDED = T("least", 24), 400
-CANDIDATES = T("cands", 2.5)  # For each neuron that is added.
-FEWEST_CANDIDATES = T("leastc", (96, 300, 400, 400))  # By dimension.
-DROPPED = T("drop", 0.5)  # At most, for each neuron that is added.
-TIKHONOV = T("tik", 1e-6)  # Of the relative residual.
+POINTS_PER_NEURON = 10, 60  # Inside: at least, and at most.
+ADDED = 0.5  # In one stage, as a share of the neurons.
+INHERITED = 0.3  # Likewise, of the spare neurons of the window before.
+ROOM = 0.1  # The share of the cells that may be split for local candidates that they do not resolve.
+FEWEST_ADDED, MOST_ADDED = 24, 400
+CANDIDATES = 2.5  # For each neuron that is added.
+FEWEST_CANDIDATES = (96, 300, 400, 400)  # By dimension.
+DROPPED = 0.5  # At most, for each neuron that is added.
+TIKHONOV = 1e-6  # Of the relative residual.
 OVERFITTED = 2.0  # A residual on fresh points, over the fitted one, that calls for more cells.
-SLOW = T("slow", 0.85)  # So does a residual that is more than this share of the one before.
-PASSES = T("passes", 4)  # Of refinement in one stage, so that the cells keep up with a singularity.
-SPREAD = T("spread", 16)  # Of the squared residuals of the cells that are split in a pass before the last.
-AMPLIFIED = T("ampl", 100)  # From this amplification on, the errors of the Gauss rule matter, and it gets more points.
+SLOW = 0.85  # So does a residual that is more than this share of the one before.
+PASSES = 4  # Of refinement in one stage, so that the cells keep up with a singularity.
+SPREAD = 16  # Of the squared residuals of the cells that are split in a pass before the last.
+AMPLIFIED = 100  # From this amplification on, the errors of the Gauss rule matter, and it gets more points.
 CONFIRMED = 3  # It does too if a finer rule changes the network by so many times its estimated error.
 NOISES = 2  # Random residuals, whose responses show how well the equation determines u.
 STAGE_WORK = 2e9  # What a stage costs beside its factorisations, in floating-point operations.
@@ -102,22 +103,29 @@ class Growth:
         """Add a stage, with at `most` so many neurons, and no more than a fitted residual of `enough` needs."""
         present, inherited, iteration = len(self._neurons), len(self._spare), self._iteration
         is_stuck = iteration != Iteration.LINEAR and self.stages and not self.stages[-1].is_settled
-        count = max(FEWEST_ADDED, 0 if is_stuck else int(ADDED * present), int(T("inh", 0.3) * inherited))
+        count = max(FEWEST_ADDED, 0 if is_stuck else int(ADDED * present), int(INHERITED * inherited))
         count = max(0, min(count, MOST_ADDED, min(most, MOST_NEURONS) - present))
         survey = self._refine(present + count)
         wanted = max(FEWEST_CANDIDATES[self.window.problem.box.dim - 1], int(CANDIDATES * count) - inherited)
         drawn = candidates.draw(self.window, survey.places(wanted, self._random), self._neurons, self._random)
-        if T("room", 0.1):
-            make_room(self.window, self.cells, drawn[drawn.curvature.all(1)], survey.some_slopes, int(T("room", 0.1) * len(self.cells)))
+        bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
+        make_room(self.window, self.cells, bumps, survey.some_slopes, int(ROOM * len(self.cells)))
         pool = Neurons.joined(self._neurons, self._spare, drawn)
-        projection = Projection(Rows(self.window, self.cells, more=self._more), self._state, pool, self._penalties(pool, survey), device)
+        projection = Projection(
+            Rows(self.window, self.cells, more=self._more), self._state, pool, self._penalties(pool, survey), device
+        )
         projection.factorise(is_stabilised=iteration == Iteration.RELAXATION)
         projection.select(present, count)
         unfinished = self._iterate(projection, enough)
-        fit, is_settled = unfinished or (projection.pruned(int(DROPPED * (count + present * bool(inherited))), enough), True)
+        fit, is_settled = unfinished or (
+            projection.pruned(int(DROPPED * (count + present * bool(inherited))), enough),
+            True,
+        )
         is_comparable = self.window.problem.traits.linear or iteration == Iteration.NEWTON
         coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
-        stage = self._check(fit, coarser, [projection.noise(self._random) for _ in range(NOISES)], is_settled and is_comparable)
+        stage = self._check(
+            fit, coarser, [projection.noise(self._random) for _ in range(NOISES)], is_settled and is_comparable
+        )
         self.work += projection.work + STAGE_WORK
         self._neurons, self._spare = fit.network.neurons, drawn[:0]
         self._more |= stage.error.amplification > AMPLIFIED and not self.window.problem.domain.time
@@ -154,9 +162,16 @@ class Growth:
 
     def _refine(self, neurons: int) -> Survey:
         """Split cells until there are enough for so many neurons. Returns the last survey before that."""
-        cells, per_cell, (fewest, most) = self.cells, points_per_cell(self.window.problem, self._more), POINTS_PER_NEURON
+        cells, per_cell, (fewest, most) = (
+            self.cells,
+            points_per_cell(self.window.problem, self._more),
+            POINTS_PER_NEURON,
+        )
         last = self.stages[-2:]
-        is_short = last and (last[-1].residual > OVERFITTED * last[-1].fitted or last[-1].fitted > SLOW * last[0].fitted * (len(last) > 1) > 0)
+        is_short = last and (
+            last[-1].residual > OVERFITTED * last[-1].fitted
+            or last[-1].fitted > SLOW * last[0].fitted * (len(last) > 1) > 0
+        )
         grown = min((1.3 if is_short else 1.05) * len(cells) + 4, most * max(neurons, 50) / per_cell)
         wanted, survey = int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell)), self.survey
         for left in reversed(range(PASSES)):
@@ -184,8 +199,16 @@ class Growth:
         values = inside(fit.network)
         mean, outside = inside.mean(values), inside.norm(values - values.clip(*equation.range)) if equation else 0.0
         facts = mean, inside.norm(values - mean), outside, survey.rows.points, survey.worst
-        error = error_of(latest, earlier, noises, max((each.error.amplification for each in self.stages), default=0.0), (inside, last))
-        self.stages.append(Stage(*vars(latest).values(), copy.copy(self.cells), *facts, error, is_settled))
+        error = error_of(
+            latest,
+            earlier,
+            noises,
+            max((each.error.amplification for each in self.stages), default=0.0),
+            (inside, last),
+        )
+        self.stages.append(
+            Stage(fit.network, survey.residual, fit.residual, copy.copy(self.cells), *facts, error, is_settled)
+        )
         return self.stages[-1]
 
     def confirm(self, device: torch.device) -> Stage:
@@ -209,7 +232,10 @@ class Growth:
         projection = Projection(rows, network, network.neurons, self._penalties(network.neurons, self.survey), device)
         blocks = zip(rows.blocks, projection.tangent.slopes)
         projection.factorise(
-            [(own[0] * change(block.sides[0].sites)).sum(0) if block.is_initial else 0 * block.right for block, own in blocks]
+            [
+                (own[0] * change(block.sides[0].sites)).sum(0) if block.is_initial else 0 * block.right
+                for block, own in blocks
+            ]
         )
         self.work += projection.work
         return projection.solution().network

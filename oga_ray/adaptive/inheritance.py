@@ -10,15 +10,16 @@ from oga_ray.adaptive.growth import MOST_POINTS, Growth, Inheritance
 from oga_ray.adaptive.resolution import resolve
 from oga_ray.adaptive.seeding import first_cells
 from oga_ray.adaptive.starts import start_of
-from oga_ray.adaptive.tuning import T
 from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
 
-POINTS_PER_NEURON = T("rb", 8)  # For the inherited ones. The residual places the rest.
+POINTS_PER_NEURON = 8  # For the inherited ones. The residual places the rest.
 VANISHED = -12.0  # A sigmoid's argument.
 
 
-def growth_on(window: Window, donor: Growth | None, size: int, residual: float, has_layer: bool, random: np.random.Generator) -> Growth:
+def growth_on(
+    window: Window, donor: Growth | None, size: int, residual: float, has_layer: bool, random: np.random.Generator
+) -> Growth:
     """Begin a window with at most `size` of the donor's neurons, and with cells that resolve its initial values.
 
     `residual` is what the cells may miss of those. `has_layer`: the boundary values may contradict them.

@@ -1,4 +1,4 @@
-"""One pass over the span of time, window after window. Each chooses its length by the neurons that it needs."""
+"""One pass over the span of time, window after window, each from the values at the end of the last."""
 
 import math
 from dataclasses import replace
@@ -9,40 +9,53 @@ import torch
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.growth import MOST_NEURONS, Growth, Stage
 from oga_ray.adaptive.inheritance import growth_on
+from oga_ray.adaptive.lengths import MOST_STAGES, SIZES, LengthControl
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.rates import Rates
 from oga_ray.adaptive.solution import Piece, Solution
-from oga_ray.adaptive.tuning import T
 from oga_ray.adaptive.window import Window
 from oga_ray.inspection.features import SAME_PLACE
 from oga_ray.inspection.problem import Inspected
 
-SIZES = T("size", (200, 400, 600))  # The neurons that a window should need, by the axes of space. It may grow.
-E_FOLDINGS = T("fold", 4.0)  # Of a disturbance in one window. With more, least squares would give up the initial values.
-LOCAL_SHARE = T("share", 0.6)  # Of the tolerance, for each of several windows.
-MOST_STAGES = 20  # Of one window.
+E_FOLDINGS = 4.0  # Of a disturbance in one window. With more, least squares would give up the initial values.
+LOCAL_SHARE = 0.6  # Of the tolerance, for each of several windows.
+BRIEF = 0.45  # An error that lasts for a short share of the span may be larger, by that share to minus this power.
+LIFETIME = 10  # Of an error, in its times of decay.
 SHORTEST = 1e-10  # Of the span.
 ROUNDING = 1e-13  # Of u.
 
 
 class March:
-    """Each window may add an error of `tolerance` times the variation of u, which is `expected` to be at least so large.
+    """Each window may add an error of `tolerance` times the variation of u, which is `expected` to be no smaller.
 
-    All windows together have at `most` so many neurons.
+    All windows together have at `most` so many neurons. `first` is the first window of a coarser march.
     """
 
     growth: Growth
 
-    def __init__(self, problem: Inspected, tolerance: float, expected: float, most: int, random: np.random.Generator, first: Growth | None = None) -> None:
-        self.problem, self.tolerance, self._expected, self._most, self._random = problem, tolerance, expected, most, random
+    def __init__(
+        self,
+        problem: Inspected,
+        tolerance: float,
+        expected: float,
+        most: int,
+        random: np.random.Generator,
+        first: Growth | None = None,
+    ) -> None:
+        self.problem, self.tolerance, self._expected, self._most, self._random = (
+            problem,
+            tolerance,
+            expected,
+            most,
+            random,
+        )
         self.solution, self.work = Solution(()), 0.0
         self.is_stuck = False  # No window, however short, has a solution.
         self.is_capped = False  # The neurons have run out, so the last window has all the time that was left.
-        self._size = SIZES[problem.domain.space - 1]
+        self._control = LengthControl(SIZES[problem.domain.space - 1], problem.traits.linear)
         self._breaks = [0.0, *problem.features.jumps[-1]]  # The times at which the data jump.
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.
         self._enough = 0.0  # A fitted residual that meets the tolerance.
-        self._missed = math.inf  # The error over the allowed one, for which the window was last shortened.
         self.first = first  # The first window. It inherits no error, so a tighter march can go on with it.
         if first:
             self.growth = first
@@ -61,8 +74,7 @@ class March:
         rates = Rates.of(growth)
         shortfall = self._shortfall(stage, rates)
         if stage.is_settled and 0 < shortfall < math.inf:
-            self._enough = T("enough", 0.5) * stage.fitted / shortfall
-        if T("v", 0) > 1: print(f"   [{growth.window.start:.5f} +{length:.2e}] n={len(stage.network)} c={len(growth.cells)} short={shortfall:.2g} err={stage.error.inside:.1e} last={stage.error.last:.1e} res={stage.residual:.1e} fit={stage.fitted:.1e} var={stage.variation:.1e} {stage.is_settled} rate={rates.growth*length:.1f} damp={rates.damping*length:.1g}")
+            self._enough = stage.fitted / shortfall / 2
         if stage.error.inside < stage.variation / 2 and not rates.growth:
             self._expected = max(self._expected, stage.variation * math.sqrt(length) / 1.5)
         is_done = shortfall <= 1 and stage.is_settled
@@ -73,10 +85,14 @@ class March:
             self._shorten(max(E_FOLDINGS / rates.growth / length, 1 / 16))
         elif is_done:
             self._close(stage, device)
-            if self.solution.end < 1:
-                self._open(min(self._stretch(stage) * length, E_FOLDINGS / max(rates.growth, 1e-300)), growth)
+            if (end := self.solution.end) < 1:
+                age = end - max(each for each in self._breaks if each < end)
+                longer = length * self._control.stretching(growth.stages, length > 0.4 * age)
+                self._open(min(longer, E_FOLDINGS / max(rates.growth, 1e-300)), growth)
         else:
-            self._judge(shortfall)
+            place = not self.solution.pieces, self._is_at_break(self.solution.end)
+            if factor := self._control.shortening(growth.stages, shortfall, *place):
+                self._shorten(factor)
         return None
 
     def _shortfall(self, stage: Stage, rates: Rates) -> float:
@@ -85,39 +101,13 @@ class March:
         overall = max(self._expected, Solution((*self.solution.pieces, Piece(window, stage, 0.0))).variation)
 
         def allowed(lifetime: float) -> float:
-            scale = max(stage.variation, overall * max(1.0, T("short", 0.6) * lifetime ** -T("sp", 0.45)))
+            scale = max(stage.variation, overall * max(1.0, LOCAL_SHARE * lifetime**-BRIEF))
             return max(self.tolerance * scale, ROUNDING * abs(stage.mean), 1e-300)
 
-        lasting = allowed(max(window.length, T("life", 10) / max(rates.damping, 1)))
+        lasting = allowed(max(window.length, LIFETIME / max(rates.damping, 1)))
         handed_on = stage.error.last / lasting if window.end < 1 else 0.0
         inside = stage.error.inside / allowed(window.length) * (LOCAL_SHARE if window.length == 1 else 1.0)
         return max(inside, handed_on) if inside + handed_on >= 0 else math.inf
-
-    def _judge(self, shortfall: float) -> None:
-        """Shorten a window that would need too many neurons, unless that has not helped. Then it may have more."""
-        stages = self.growth.stages
-        stage, size = stages[-1], len(stages[-1].network)
-        is_lost = len(stages) > 1 and not (stage.is_settled or stages[-2].is_settled)
-        if self.solution.pieces and is_lost and stage.fitted > 0.3 * stages[-2].fitted:
-            return self._shorten(1 / 2)
-        if len(stages) < 3:
-            return None
-        # A linear equation has no wrong branch to settle on, and a layer that spreads is no easier in a shorter window.
-        is_layer = stage.network.neurons.similarity.mean() > T("simshare", 0.1) and self._is_at_break(self.solution.end)
-        smallest, largest = self._size * np.array((T("lo", 1.5), 2.5) if is_layer or self.problem.traits.linear else (0.5, 1.5))
-        # What is left of the shortfall when the network is as large as it should get, at the present pace.
-        pace = min(1.0, math.sqrt(stage.fitted / max(stages[-3].fitted, 1e-300)))
-        left = shortfall * pace ** max(0.0, math.log(largest / size, 1.25))
-        is_stalled = len(stages) >= MOST_STAGES or (is_lost and pace > 0.85 and len(stages) > 5)
-        if is_stalled or (size > smallest and left > T("left", 3)) or size >= min(largest + self._size, MOST_NEURONS - 200):
-            if left > self._missed / 1.5 and self._size < MOST_NEURONS and not is_stalled:
-                self._size, self._missed = int(1.4 * self._size), math.inf
-            else:
-                # After a jump in the data the solution is self-similar, and only a far shorter window does better.
-                power = 1.0 if self._is_at_break(self.solution.end) and pace > 0.6 else 0.3
-                self._missed = left
-                self._shorten(min(max(left**-power, 1 / T("ms", 64)), 1 / 2) if 0 < left < math.inf else 1 / 4)
-        return None
 
     def _spend_the_rest(self, stage: Stage, device: torch.device, is_finished: bool) -> None:
         self.is_capped = True
@@ -135,25 +125,17 @@ class March:
             error = math.hypot(error, inside.norm(inside(inherited)))
             carried = inherited + carried * math.copysign(1, last.mean(last(inherited) * last(carried)))
             self.work += growth.work
-        self._carried, self._missed = carried, math.inf
+        self._carried = carried
         self.first = self.first if self.solution.pieces else growth
         kept = replace(stage, error=replace(stage.error, shape=None))
         self.solution = Solution((*self.solution.pieces, Piece(growth.window, kept, error)))
-        if T("v", 0): print(f"[{growth.window.end:.5f} +{growth.window.length:.2e}] n={len(stage.network)} k={len(growth.stages)} c={len(growth.cells)} err={stage.error.inside:.1e} tot={error:.1e} var={stage.variation:.1e} size={self._size} work={self.work:.2g} tol={self.tolerance:.1e}")
-
-    def _stretch(self, stage: Stage) -> float:
-        """How much longer the next window may be than the one that this stage has closed."""
-        window, by_size = self.growth.window, min(max((self._size / len(stage.network)) ** 2, 0.8), 4.0)
-        factor = max(by_size, {1: 2.0, 2: 1.5, 3: 1.1}.get(len(self.growth.stages), 0.0))
-        age = window.end - max(each for each in self._breaks if each < window.end)
-        return max(factor, 2.0) if window.length > 0.4 * age and factor > 0.8 else factor
 
     def _is_at_break(self, time: float) -> bool:
         return any(abs(time - each) < SAME_PLACE for each in self._breaks)
 
     def _shorten(self, factor: float) -> None:
         # The neurons of a far longer window cannot hold a thin layer.
-        is_fresh = factor < 0.2 and self._is_at_break(self.solution.end) and self.problem.equation and math.isfinite(self.problem.scales.settling)
+        is_fresh = factor < 0.2 and self._is_at_break(self.solution.end) and math.isfinite(self.problem.scales.settling)
         self._open(factor * self.growth.window.length, None if is_fresh else self.growth, is_retry=True)
 
     def _open(self, length: float, donor: Growth | None, is_retry: bool = False) -> None:
@@ -165,6 +147,8 @@ class March:
         limit = 1.0 if self.is_capped else next((each for each in self._breaks if each > start + SAME_PLACE), 1.0)
         end = limit if length > 0.8 * (limit - start) else start + min(length, (limit - start) / 2)
         window = Window(self.problem, start, end, last.network if last else None)
-        size = min(int(0.6 * self._size) if is_retry else MOST_NEURONS, max(1, (self._most - len(self.solution)) // 2))
+        size = min(
+            int(0.6 * self._control.size) if is_retry else MOST_NEURONS, max(1, (self._most - len(self.solution)) // 2)
+        )
         has_layer = self._is_at_break(start) and window.length < 1
         self.growth = growth_on(window, donor, size, last.fitted if last else 0.0, has_layer, self._random)

@@ -10,16 +10,15 @@ import torch
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows import Rows, State, Tangent
 from oga_ray.adaptive.selection import Factor
-from oga_ray.adaptive.tuning import T
 from oga_ray.kernels.local.neurons import Neurons
 
-ROUNDING = T("round", 1e-14)  # The least Tikhonov factor, for a neuron of unit norm.
-NEWTON_STEPS = T("newton", 6)  # In one stage.
+ROUNDING = 1e-14  # The least Tikhonov factor, for a neuron of unit norm.
+NEWTON_STEPS = 6  # In one stage.
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-5)
 AS_PREDICTED = 1.3  # A residual over that of the linearised equation, at which Newton's method has converged.
 RELAXATIONS = 12  # In one stage.
 AT_REST = 0.01  # The change in u, over its range, from which Newton's method takes over.
-PRUNED = T("prune", 0.2)  # The share by which dropping neurons may raise the squared residual.
+PRUNED = 0.2  # The share by which dropping neurons may raise the squared residual.
 COARSER = 3.0  # Times the residual, for a network to compare with.
 FEATURE_WORK = 400  # What an entry of the matrix costs, as a number of further neurons in its factorisation.
 
@@ -94,7 +93,9 @@ class Projection:
     def pruned(self, count: int, enough: float) -> Fit:
         """The solution without `count` neurons that do little, or without all that a residual of `enough` can spare."""
         square = self._factor.misfit**2
-        count, budget = (len(self._neurons), enough**2 - square) if enough**2 > (1 + PRUNED) * square else (count, PRUNED * square)
+        count, budget = (
+            (len(self._neurons), enough**2 - square) if enough**2 > (1 + PRUNED) * square else (count, PRUNED * square)
+        )
         kept = np.delete(np.arange(len(self._neurons)), self._factor.cheapest_removals(1, count, budget))
         factor = self._factor.of_columns(kept)
         return Fit(Expansion(self._neurons[kept], factor.solution()), factor.misfit)
@@ -125,7 +126,7 @@ class Projection:
         return Fit(Expansion(self._neurons, here), residual), residual <= 2 * target.residual
 
     def _search(self, target: Expansion, is_forced: bool) -> tuple[float, float]:
-        """Go towards the `target` as far as lowers the residual, and linearise there. Returns that share, and the norm."""
+        """Go towards the `target` as far as lowers the residual, and linearise there. Returns the share and norm."""
         ends = [[*zip(*sides)] for sides in zip(self.tangent.jets, self.rows.jets(target))]
         for length in STEP_LENGTHS[: 1 if is_forced else None]:
             tangent = self.rows.tangent([[a + length * (b - a) for a, b in sides] for sides in ends])

@@ -6,16 +6,16 @@ import numpy as np
 
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.tuning import T
 from oga_ray.adaptive.weights import VOLUME_POWER, symbol
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import Derivative
 from oga_ray.kernels import local
 from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
 
-SPAN = T("span", 4.0)  # A cell's points resolve a neuron whose argument changes by no more than this across it.
-MISSED = T("unres", 0.005)  # About the share of a neuron that they miss if it changes by twice as much.
-ROUNDS = T("rounds", 3)
+SPAN = 4.0  # A cell's points resolve a neuron whose argument changes by no more than this across it.
+MISSED = 0.005  # About the share of a neuron that they miss if it changes by twice as much.
+ROUNDS = 3  # Of votes on the cells to split.
+NEGLIGIBLE = 1e-3  # A candidate of which the cells miss less has no full vote.
 Slopes = dict[Derivative, np.ndarray]  # Of the equation by each term, at some points.
 
 
@@ -29,7 +29,7 @@ def unresolved(
     neurons, domain = network.neurons, window.problem.domain
     weights = MISSED**2 * cells.volumes ** (2 * VOLUME_POWER)
     table = np.c_[cells.lower, cells.upper, weights, window.materials.at((cells.lower + cells.upper) / 2)]
-    if slopes is None or not (domain.time and domain.is_box and window.materials.count == 1 and T("null", 1)):
+    if slopes is None or not (domain.time and domain.is_box and window.materials.count == 1):
         return local.unresolved(table, neurons, network.coefficients, SPAN)
     lower, upper = window.corners
     is_outer = (cells.lower == lower).any(1) | (cells.upper == upper)[:, : domain.space].any(1)
@@ -37,7 +37,6 @@ def unresolved(
     outer, by_cell[is_outer] = local.unresolved(table[is_outer], neurons, network.coefficients, SPAN)
     inner, by_cell[~is_outer] = local.unresolved(table[~is_outer], neurons, network.coefficients * shares, SPAN)
     return outer + inner * shares**2, by_cell
-
 
 
 def _uncancelled(window: Window, neurons: Neurons, slopes: Slopes) -> np.ndarray:
@@ -63,7 +62,7 @@ def make_room(window: Window, cells: Cells, candidates: Neurons, slopes: Slopes,
     """Split `count` cells for candidates that they do not resolve. Each has one vote, which it shares among them."""
     for _ in range(ROUNDS):
         missed = unresolved(window, cells, Expansion(candidates, np.zeros(len(candidates))), slopes)[0]
-        votes = unresolved(window, cells, Expansion(candidates, 1 / np.sqrt(missed + T("vote", 1e-3) ** 2)), slopes)[1]
+        votes = unresolved(window, cells, Expansion(candidates, 1 / np.sqrt(missed + NEGLIGIBLE**2)), slopes)[1]
         worst = np.argsort(-votes.sum(1), kind="stable")[: math.ceil(count / ROUNDS)]
-        worst = worst[votes[worst].sum(1) > T("votes", 1.0)]
+        worst = worst[votes[worst].sum(1) > 1]
         cells.split(worst, votes[worst].argmax(1))

@@ -67,7 +67,7 @@ class Rows:
         return self._with_means(weights, rows)[0]
 
     def matrix(self, weights: list[Weights], slopes: Jets, neurons: Neurons, spare: tuple[int, int]) -> np.ndarray:
-        """What the linearised operators make of each neuron, as a row. At least so many `spare` rows and columns are 0."""
+        """What the linearised operators make of each neuron, as a row, with `spare` rows and columns of zeros."""
         out = local.zeros(len(neurons) + spare[0], self.count(weights) + max(spare[1], local.LANES))
         for block, own, of_sides, start in zip(self.blocks, weights, slopes, self._starts):
             for side, each in zip(block.sides, of_sides):

@@ -12,16 +12,15 @@ from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.seeding import first_cells
 from oga_ray.adaptive.solution import Piece, Solution
 from oga_ray.adaptive.starts import start_of
-from oga_ray.adaptive.tuning import T
 from oga_ray.adaptive.window import Window
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
 
-MOST_WORK = T("work", 1e13)  # Floating-point operations of one run: about five minutes on two cores.
+MOST_WORK = 1e13  # Floating-point operations of one run: about five minutes on two cores.
 NEAR_ROUNDING = 1e-11  # A residual, over the norm of u.
 VANISHED = 1e-9  # Of a disturbance from u = 0.
 COARSEST = 0.1  # The tolerance of a first march, at most.
-TIGHTENING = T("tight", (100, 10, 10))  # Of the tolerance from one march to the next, at most, by the axes of space.
+TIGHTENING = (100, 10, 10)  # Of the tolerance from one march to the next, at most, by the axes of space.
 BLOWN_UP = 1e5  # A growth of u.
 SAME_TIME = 0.02  # Two marches agree on a blow-up if their times differ by no more than this share.
 
@@ -69,10 +68,11 @@ class Stages(Scheme):
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
             return
-        is_zero = self.problem.traits.trivial and math.hypot(stage.mean, stage.variation) < VANISHED * max(map(abs, (*self.problem.traits.levels, 1e-2)))
+        is_zero = self.problem.traits.trivial and math.hypot(stage.mean, stage.variation) < VANISHED * max(
+            map(abs, (*self.problem.traits.levels, 1e-2))
+        )
         error = stage.error.inside if stage.is_settled else max(stage.error.inside, stage.fitted)
         self.solutions.append(Solution((Piece(self._growth.window, stage, 0.0 if is_zero else error),)))
-        if T("v", 0): print(f"n={len(stage.network)} c={len(stage.cells)} est={self.latest.centred:.1e} res={stage.residual/stage.variation:.1e} fit={stage.fitted/stage.variation:.1e} {stage.is_settled} {stage.error.is_sensitive} work={self._growth.work:.1e}")
         self.stop = self._reason(stage, is_zero)
 
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
@@ -103,7 +103,9 @@ class Marches(Scheme):
         self._tightening, self._spent = TIGHTENING[problem.domain.space - 1], list[tuple[float, float]]()
         self._blow_up, self._furthest = 0.0, Solution(())  # Of the last march that blew up: when, and its sound part.
         steps = max(0, math.floor(math.log(COARSEST / tolerance, self._tightening) + 1e-9))
-        self.march = March(problem, LOCAL_SHARE * min(tolerance * self._tightening**steps, COARSEST), 0.0, most, self.random)
+        self.march = March(
+            problem, LOCAL_SHARE * min(tolerance * self._tightening**steps, COARSEST), 0.0, most, self.random
+        )
 
     @property
     def latest(self) -> Solution:
@@ -137,7 +139,6 @@ class Marches(Scheme):
         """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
         march, end = self.march, self.latest.end
         self._spent.append((march.tolerance, march.work))
-        if T("v", 0): print("BLOW", end)
         if abs(end - self._blow_up) < SAME_TIME * end:
             self.solutions, self.stop = [], Stop.BLOW_UP
         elif march.tolerance < 1e3 * NEAR_ROUNDING:
@@ -157,10 +158,12 @@ class Marches(Scheme):
         if self.solutions and 0 < (before := self.solutions[-1]).error < math.inf:
             # The distance shows by how much the march before has underrated its error. This one may do the same.
             factor = max(1.0, solution.distance(before) / math.hypot(before.error, solution.error))
-            solution, self.solutions[-1] = solution.with_errors_times(math.sqrt(factor)), before.with_errors_times(factor)
+            solution, self.solutions[-1] = (
+                solution.with_errors_times(math.sqrt(factor)),
+                before.with_errors_times(factor),
+            )
         self.solutions.append(solution)
         self._spent.append((march.tolerance, march.work))
-        if T("v", 0): print(f"MARCH tol={march.tolerance:.1e} est={solution.centred:.1e} work={march.work:.1e} n={len(solution)} w={len(solution.pieces)}")
         if solution.centred <= self.tolerance:
             self.stop = Stop.TOLERANCE
         elif march.is_capped:
@@ -171,7 +174,7 @@ class Marches(Scheme):
             self.stop = Stop.WORK_LIMIT
         else:
             expected = solution.variation if solution.centred < 1 else 0.0
-            self.march = March(self.problem, tolerance, expected, self.most, self.random, march.first if T("cont", 1) else None)
+            self.march = March(self.problem, tolerance, expected, self.most, self.random, march.first)
 
     def _next_tolerance(self, solution: Solution) -> float:
         """One step of equal ones towards the tolerance that should do, as far as the work that is left allows."""

@@ -83,6 +83,8 @@ def _peaks(problem: Inspected) -> list[tuple[np.ndarray, np.ndarray]]:
                 zones = problem.features.zones[axis]
                 near = (width for start, end, width in zones if start - 2 * width <= point[axis] <= end + 2 * width)
                 widths[axis] = max(ZONE_CELLS * min(near, default=np.inf), 1e-9)
-            is_fixed = [axis in datum.axes or bool(datum.face and datum.face.axis == axis) for axis in range(len(point))]
+            is_fixed = [
+                axis in datum.axes or bool(datum.face and datum.face.axis == axis) for axis in range(len(point))
+            ]
             found.append((np.where(is_fixed, point, np.nan), widths))
     return found

@@ -61,7 +61,9 @@ def _pivots(vectors: Tensor, products: Tensor, count: int, budget: float | None)
     gram, left = (vectors @ vectors.T).cpu(), products.cpu().numpy().copy()
     lower, diagonal, chosen = gram.new_zeros(min(count, len(gram)), len(gram)), np.ones(len(gram)), []
     for step in range(len(lower)):
-        squares = np.where(diagonal > DEPENDENT, left * left / diagonal.clip(DEPENDENT), -1 if budget is None else np.inf)
+        squares = np.where(
+            diagonal > DEPENDENT, left * left / diagonal.clip(DEPENDENT), -1 if budget is None else np.inf
+        )
         pivot = int(squares.argmax() if budget is None else squares.argmin())
         budget = None if budget is None else budget - squares[pivot]
         if not (squares[pivot] > 0 if budget is None else budget >= 0):

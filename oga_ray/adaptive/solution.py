@@ -90,7 +90,9 @@ class Solution:
             points, values = sample.sites.points, sample(piece.stage.network)
             which = np.searchsorted(ends, points[:, -1]).clip(max=len(ends) - 1)
             for index in np.unique(which):
-                values[which == index] -= other.pieces[index].stage.network(piece.window.sites(points[which == index]))[0]
+                values[which == index] -= other.pieces[index].stage.network(piece.window.sites(points[which == index]))[
+                    0
+                ]
             distances.append(sample.norm(values))
         return self.overall(distances)
 
@@ -105,5 +107,13 @@ class Solution:
         neurons = Neurons.joined(*(part.neurons for part in parts)).mapped(np.array(box.lower), np.array(box.sides))
         ends = np.array([[window.start, window.end] for window in windows])
         times = np.where(ends == 0, -math.inf, np.where(ends == 1, math.inf, box.lower[-1] + ends * box.sides[-1]))
-        planes = [[lower + side * each for each in own] for lower, side, own in zip(box.lower, box.sides, first.materials.planes)]
-        return general_network(torch.from_numpy(neurons.table), torch.from_numpy(amplitudes), torch.from_numpy(times.repeat(sizes, 0)), planes)
+        planes = [
+            [lower + side * each for each in own]
+            for lower, side, own in zip(box.lower, box.sides, first.materials.planes)
+        ]
+        return general_network(
+            torch.from_numpy(neurons.table),
+            torch.from_numpy(amplitudes),
+            torch.from_numpy(times.repeat(sizes, 0)),
+            planes,
+        )

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.adaptive.window import Window
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows import State
+from oga_ray.adaptive.window import Window
 from oga_ray.geometry.surfaces import Flat
 from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.local import Sites
@@ -66,8 +66,12 @@ def _best_mound(window: Window) -> Formula:
     problem, equation = window.problem, window.problem.require_equation()
     x, operator = problem.domain.probes()[:PROBES], equation.operator
     level, right = operator.constant_jet(x, equation.typical), operator.right(x, x)
-    shape = torch.from_numpy(Formula(problem, 1.0)(window.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
+    shape = (
+        torch.from_numpy(Formula(problem, 1.0)(window.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
+    )
     heights = np.outer([1, -1], np.logspace(-12, 12, 97)).ravel()
-    residuals = ((operator.at(x, x, level + height * shape) - right).abs().nan_to_num(np.inf).median() for height in heights)
+    residuals = (
+        (operator.at(x, x, level + height * shape) - right).abs().nan_to_num(np.inf).median() for height in heights
+    )
     scores = np.array([float(each) for each in residuals]) * np.where(heights > 0, 1, 1.01)
     return replace(Formula(problem), height=float(heights[scores.argmin()]))

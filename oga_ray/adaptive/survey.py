@@ -10,11 +10,10 @@ from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.resolution import Slopes, unresolved
 from oga_ray.adaptive.rows import Rows, State
-from oga_ray.adaptive.tuning import T
 from oga_ray.adaptive.weights import Weights
 from oga_ray.adaptive.window import Window
 
-FOCUS = T("dens", 0.75)  # The power of the squared residual, by which candidates are placed.
+FOCUS = 0.75  # The power of the squared residual, by which candidates are placed.
 FEW_POINTS = 32  # That stand for all, where only the range of the equation's slopes matters.
 
 
@@ -71,7 +70,7 @@ def _variation(block: Block, weights: Weights, values: np.ndarray, cells: Cells)
     Half of a residual on a boundary counts as a change across it, unless the cell is thin already.
     """
     points, found = block.points, np.zeros(cells.widths.shape)
-    dim, count = found.shape[1], int(points.place.max()) + 1
+    dim, count = len(cells.extent), int(points.place.max()) + 1
     for axis in range(dim):
         line = points.cell * count**dim + points.place @ (count ** np.arange(dim) * (np.arange(dim) != axis))
         means = np.bincount(line, values)[line] / np.bincount(line)[line]

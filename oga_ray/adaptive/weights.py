@@ -12,14 +12,13 @@ import numpy as np
 
 from oga_ray.adaptive.blocks import Block
 from oga_ray.adaptive.cells import Cells
-from oga_ray.adaptive.tuning import T
 from oga_ray.derivatives import Derivative
 from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels import local
 
-WAVE = T("wave", 3.0)  # The wave number, times the width of the cell.
-VOLUME_POWER = T("power", 0.35)  # With 1/2 the rows would add up to an L² norm, which neglects singularities.
-BOUNDARY_WEIGHT = T("wall", 0.3)  # Heavier rows cost digits where the data contradict each other.
+WAVE = 3.0  # The wave number, times the width of the cell.
+VOLUME_POWER = 0.35  # With 1/2 the rows would add up to an L² norm, which neglects singularities.
+BOUNDARY_WEIGHT = 0.3  # Heavier rows cost digits where the data contradict each other.
 LEAST_SLOPES = 1e-3  # Of their mean: a nonlinear equation may be degenerate in places.
 THIN = 1.5  # A box is thin if the errors on its boundary reach so many times deeper than it does.
 
@@ -54,7 +53,9 @@ class Weigher:
         # A wave carries an error on for the whole window, however small the cell in which it arose.
         lasting = np.zeros(self._problem.box.dim)
         lasting[-1] = bool(self._problem.domain.time) and Derivative((len(lasting) - 1,) * 2) in inside
-        return [self._of(block, *own, self._deepened(block.across, inside), lasting) for block, own in zip(blocks, sizes)]
+        return [
+            self._of(block, *own, self._deepened(block.across, inside), lasting) for block, own in zip(blocks, sizes)
+        ]
 
     def add_means(self, block: Block, weights: Weights, out: np.ndarray, start: int, end: int) -> None:
         """From a block's weighted columns of `out`, which begin at `start`, write those of its means from `end` on."""
@@ -78,15 +79,19 @@ class Weigher:
         means = sums[:-1, len(nodes) :] / covered.clip(1e-300)
         return means if self._problem.traits.linear else np.maximum(means, LEAST_SLOPES * means[:, :1]), covered
 
-    def _of(self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, lasting: np.ndarray) -> Weights:
+    def _of(
+        self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, lasting: np.ndarray
+    ) -> Weights:
         nodes, measures, space = self._leaves[block.points.cell], self._measures(block), self._problem.domain.space
         numbers = WAVE / (widths * self._problem.box.sides)
         scale = sum(size * symbol(term, numbers, space) for term, size in zip(block.operator.terms, sizes))
-        weight = np.maximum(widths / widths[0], lasting).prod(1) ** VOLUME_POWER / np.where(np.greater(scale, 0), scale, np.inf)
+        weight = np.maximum(widths / widths[0], lasting).prod(1) ** VOLUME_POWER / np.where(
+            np.greater(scale, 0), scale, np.inf
+        )
         weight *= BOUNDARY_WEIGHT if block.across else 1
         # A box has a mean of its own if both its halves have points.
         forks = np.flatnonzero((np.bincount(self._parents[1:], covered[1:] > 0, len(weight)) > 1) & self._has_means)
-        of_sums = T("means", 1.0) * weight / np.maximum(measures, covered)
+        of_sums = weight / np.maximum(measures, covered)
         means, factors = [np.c_[forks, 0 * forks, of_sums[forks]]], (block.points.share * measures[nodes])[:, None]
         if not block.across and block.operator.terms[-1].order > 1:
             large = forks[np.isin(forks, self._parents[forks[forks > 0]])]

@@ -1,11 +1,13 @@
 """What `preset="auto"` stands for. It adapts where cells can follow the solution, and polishes ridges elsewhere."""
 
+from typing import Any
+
 from oga_ray.inspection.materials import MAX_CELL_SPACE
 from oga_ray.inspection.problem import Inspected
 from oga_ray.settings import Settings
 
 # For the stored columns. The run chooses its neurons, their number and its points itself.
-ADAPTIVE = {"activation": "sigmoid", "dictionary": "adaptive", "selection": "gain", "form": "residual"}
+ADAPTIVE: dict[str, Any] = {"activation": "sigmoid", "dictionary": "adaptive", "selection": "gain", "form": "residual"}
 
 
 def suits_cells(problem: Inspected) -> bool:

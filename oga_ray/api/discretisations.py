@@ -27,4 +27,6 @@ def discretisation_for(problem: Inspected, settings: Settings) -> Discretisation
 
 
 def cost_of(problem: Inspected, settings: Settings) -> Cost:
-    return AdaptiveCost(problem, settings) if adapts(problem, settings) else discretisation_for(problem, settings).cost()
+    return (
+        AdaptiveCost(problem, settings) if adapts(problem, settings) else discretisation_for(problem, settings).cost()
+    )

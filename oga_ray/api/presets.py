@@ -55,9 +55,12 @@ def _auto(problem: Definition, given: Choice) -> Settings:
     own = {"tolerance": AUTO_TOLERANCE} | own
     if suits_cells(problem):
         check_balance(problem)
-        settings = Settings(**{"neurons": MAX_NEURONS} | ADAPTIVE | own, method="auto")
+        settings = Settings(**ADAPTIVE | {"neurons": MAX_NEURONS} | own, method="auto")
     else:
-        sizes = (settings_for(problem, own | {"preset": "accurate", "neurons": min(size, own.get("neurons", size))}) for size in RIDGE_SIZES)
+        sizes = (
+            settings_for(problem, own | {"preset": "accurate", "neurons": min(size, own.get("neurons", size))})
+            for size in RIDGE_SIZES
+        )
         for settings in sizes:
             if cost_of(problem, settings).seconds() <= RIDGE_SECONDS:
                 break
@@ -65,7 +68,9 @@ def _auto(problem: Definition, given: Choice) -> Settings:
     stated = vars(settings) | {"preset": "auto"}
     for name, value in given.items():
         if name not in OF_AUTO and value not in (None, stated[name]):
-            raise CombinationError(f"auto chooses its own settings, so it takes no {name}={value!r}: only {', '.join(OF_AUTO)}")
+            raise CombinationError(
+                f"auto chooses its own settings, so it takes no {name}={value!r}: only {', '.join(OF_AUTO)}"
+            )
     return settings
 
 

@@ -85,8 +85,13 @@ class Result:
 
 def result_of(run: Run, problem: Definition) -> Result:
     outcome = run.outcome()
-    columns = {name: np.array([row.get(name) for row in outcome.history], kind) for name, kind in HISTORY_COLUMNS.items()}
-    network, estimates = named(outcome.network, problem.variables), (outcome.row["estimated_error"], outcome.row["centred_error"])
+    columns: dict[str, np.ndarray] = {
+        name: np.array([row.get(name) for row in outcome.history], kind) for name, kind in HISTORY_COLUMNS.items()
+    }
+    network, estimates = (
+        named(outcome.network, problem.variables),
+        (outcome.row["estimated_error"], outcome.row["centred_error"]),
+    )
     result = Result(network, pd.DataFrame(columns), str(run.stop), tuple(run.warnings), *estimates)
     vars(result)[_PROBLEM] = problem
     return result

@@ -45,7 +45,9 @@ def evaluate(arguments: argparse.Namespace) -> int:
     if shape and not len(x := x[is_inside]):
         raise InputError("--grid: none of its points lies in the domain")
     grid = is_inside.reshape(shape) if shape else None
-    (series if is_series else exports).write(out, exports.Field(variables, x, *_values(network, x, arguments.gradient), grid))
+    (series if is_series else exports).write(
+        out, exports.Field(variables, x, *_values(network, x, arguments.gradient), grid)
+    )
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     estimate = "unchecked" if run["estimated_error"] is None else f"estimated error {run['estimated_error']:.2e}"

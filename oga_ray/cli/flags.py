@@ -109,7 +109,9 @@ def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--grid", help="points along every axis, or along each; 1 takes the middle", **grid)
     parser.add_argument("--sheet", metavar="NAME", help="of the workbook with the points")
     parser.add_argument("--gradient", action="store_true", help="add the derivative by each input")
-    parser.add_argument("--out", required=True, metavar="FILE", help="a .csv, .parquet or .vtu file, or a .pvd time series")
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="a .csv, .parquet or .vtu file, or a .pvd time series"
+    )
 
 
 def main_parser() -> argparse.ArgumentParser:

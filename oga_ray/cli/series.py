@@ -14,7 +14,10 @@ from oga_ray.store.files import reason
 def write(path: Path, field: exports.Field) -> None:
     """The field is on a grid whose last axis is time. The meshes go into a folder beside `path`, named after it."""
     assert field.grid is not None
-    folder, root = path.with_name(f"{path.stem}_steps"), ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    folder, root = (
+        path.with_name(f"{path.stem}_steps"),
+        ElementTree.Element("VTKFile", type="Collection", version="0.1"),
+    )
     collection, steps = ElementTree.SubElement(root, "Collection"), np.nonzero(field.grid)[-1]
     try:
         folder.mkdir(exist_ok=True)

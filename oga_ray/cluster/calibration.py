@@ -11,7 +11,6 @@ from oga_ray.api.discretisations import cost_of
 from oga_ray.api.files import load_problem
 from oga_ray.api.gpu_model import GpuModel
 from oga_ray.api.problem import definition_of
-from oga_ray.api.result import network_of
 from oga_ray.api.solving import complete_run
 from oga_ray.kernels.activations import Relu
 from oga_ray.quadrature import unit_box
@@ -74,7 +73,7 @@ def solve_on_both(device: torch.device) -> tuple[str, bool]:
     problem, settings = definition_of(load_problem("convection", 2)), Settings(24)
     runs = [complete_run(problem, settings, each) for each in (device, torch.device("cpu"))]
     x = problem.domain.probes()
-    there, here = (network_of(run)(x) for run in runs)
+    there, here = (run.outcome().network(x) for run in runs)
     difference = float((there - here).norm() / here.norm())
     times = f"{runs[0].seconds:.2f} s, and {runs[1].seconds:.2f} s on the CPU"
     agrees = difference < 1e-8

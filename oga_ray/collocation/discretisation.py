@@ -43,7 +43,9 @@ class Collocation(Discretisation[ResidualForm]):
             return f"the residual form needs {lack}: use relu{least} or tanh"
         if interface := problem.features.interface:
             place = problem.box.place(interface.point)
-            return f"the diffusion of {problem.name} jumps at {place}, which only the weak form and preset=\"auto\" can see"
+            return (
+                f'the diffusion of {problem.name} jumps at {place}, which only the weak form and preset="auto" can see'
+            )
         if not problem.has_smooth_diffusion:
             return f"the residual form needs the diffusion's gradient: write that of {problem.name} in torch operations"
         return None

@@ -12,8 +12,8 @@ from oga_ray.geometry.components import Components
 from oga_ray.geometry.domain import PROBES, scattered_over
 from oga_ray.inspection.data import Kind
 from oga_ray.inspection.landmarks import SearchedDatum
-from oga_ray.inspection.probes import MarkedProbes
 from oga_ray.inspection.materials import MAX_CELL_SPACE, Materials
+from oga_ray.inspection.probes import MarkedProbes
 from oga_ray.inspection.tracing import Trace, plain_points
 from oga_ray.problems.boundary import BOUNDARY_PROBES
 from oga_ray.problems.equation import Equation
@@ -78,7 +78,7 @@ def _check_diffusion(equation: Equation, data: Sequence[SearchedDatum], probes: 
         if datum.kind == Kind.DIFFUSION and (point := _jump_in_space(datum)) and not is_layered:
             raise CombinationError(
                 f"{equation.label}: equation.diffusion: jumps at {datum.box.place(point)}: {only}; "
-                f"give it a smooth transition, or jumps at fixed values of single coordinates, in up to {MAX_CELL_SPACE}D"
+                f"give it a smooth transition, or jumps on fixed planes along the axes, in up to {MAX_CELL_SPACE}D"
             )
 
 

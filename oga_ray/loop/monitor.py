@@ -34,7 +34,9 @@ class Monitor:
         row = {"n": len(network), "points": training.point_count, **self._assessor.errors(network, self.form)}
         against = Comparison(self.half_of(network), tests_gap, nested, row["l2_error"] if self.form.is_fit else 0.0)
         reading = self._discretisation.validation(self.form).read(training, network, against)
-        return Checkpoint(network, row | reading.row, reading.overfits, reading.has_converged, is_centred=self._is_centred)
+        return Checkpoint(
+            network, row | reading.row, reading.overfits, reading.has_converged, is_centred=self._is_centred
+        )
 
     def estimated(self, checkpoint: Checkpoint, planned: int) -> Checkpoint:
         """The checkpoint, now with its estimate, by an estimator for up to `planned` neurons. A fit needs none."""

@@ -39,5 +39,8 @@ class RidgeRun(RunState):
 
     def outcome(self) -> Outcome:
         network = returned(self.problem, self.settings.activation, self.best.network)
-        history, rule = [each.row for each in self.monitor.checkpoints], "samples" if self.problem.samples else self.rule
+        history, rule = (
+            [each.row for each in self.monitor.checkpoints],
+            "samples" if self.problem.samples else self.rule,
+        )
         return Outcome(network, self.best.row, history, str(rule), self.method.dictionary.size)

@@ -19,7 +19,9 @@ class RunState(Run):
 
     best: Checkpoint  # The result, which is set when the run stops.
 
-    def __init__(self, discretisation: Discretisation[Form], workspace: Workspace, assessor: Assessor, is_centred: bool = False) -> None:
+    def __init__(
+        self, discretisation: Discretisation[Form], workspace: Workspace, assessor: Assessor, is_centred: bool = False
+    ) -> None:
         """`is_centred`: the tolerance is on the centred error."""
         super().__init__(discretisation.problem, discretisation.settings)
         self.discretisation, self.workspace = discretisation, workspace

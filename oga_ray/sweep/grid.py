@@ -73,8 +73,7 @@ class Sweep:
             raise InputError(f"parameters must map each name to its values, not {parameters!r}")
         self._parameters = {name: _axis(f"parameter {name}", values) for name, values in (parameters or {}).items()}
         self._axes = {
-            name: [clean(name, value) for value in _axis(name, values)]
-            for name, values in (given | misspelt).items()
+            name: [clean(name, value) for value in _axis(name, values)] for name, values in (given | misspelt).items()
         }
 
     def replace(self, **axes: Any) -> "Sweep":
@@ -181,7 +180,9 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
                 raise InputError(f"with {', '.join(f'{n}={v}' for n, v in parameters.items())}: {error}") from None
             for given in grid:
                 try:
-                    is_sized = sweep._size and not ("auto" in (given.get("preset"), given.get("method")) or needs_auto(definition))
+                    is_sized = sweep._size and not (
+                        "auto" in (given.get("preset"), given.get("method")) or needs_auto(definition)
+                    )
                     settings = settings_for(definition, {"neurons": sweep._size} | given if is_sized else given)
                 except CombinationError as error:
                     skipped[str(error)] += 1

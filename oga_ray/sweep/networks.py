@@ -25,8 +25,13 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
     else:
         table, amplitudes, windows, planes = parts
         neurons, facts = Neurons(table.numpy()), {"planes": planes} if any(planes) else {}
-        lists = {name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature", "similarity")}
-        lists["activation"], lists["amplitude"] = np.where(neurons.is_sine, "sin", "sigmoid").tolist(), amplitudes.tolist()
+        lists = {
+            name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature", "similarity")
+        }
+        lists["activation"], lists["amplitude"] = (
+            np.where(neurons.is_sine, "sin", "sigmoid").tolist(),
+            amplitudes.tolist(),
+        )
         lists["subdomain"] = [None if each == EVERYWHERE else int(each) for each in neurons.subdomain]
         for name, times in zip(("window_start", "window_end"), windows.T.tolist()):
             lists[name] = [time if math.isfinite(time) else None for time in times]
@@ -40,7 +45,12 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
     if all(value is None for name in GENERAL_NEURON for value in columns[name]):
         return Network(run["activation"], weights, _tensor(columns["bias"]), _tensor(columns["coefficient"]))
     is_known = set(columns["activation"]) <= {"sigmoid", "sin"} and not any(columns["unknown"])
-    if not is_known or None in (*columns["amplitude"], *columns["centre"], *columns["curvature"], *columns["similarity"]):
+    if not is_known or None in (
+        *columns["amplitude"],
+        *columns["centre"],
+        *columns["curvature"],
+        *columns["similarity"],
+    ):
         raise InputError(f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it")
 
     def filled(name: str, blank: float) -> list[float]:
@@ -51,4 +61,6 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
         getattr(neurons, name)[:] = columns[name]
     neurons.is_sine[:], neurons.subdomain[:] = np.equal(columns["activation"], "sin"), filled("subdomain", EVERYWHERE)
     windows = _tensor([filled("window_start", -math.inf), filled("window_end", math.inf)]).T.contiguous()
-    return general_network(torch.from_numpy(neurons.table), _tensor(columns["amplitude"]), windows, facts.get("planes", []))
+    return general_network(
+        torch.from_numpy(neurons.table), _tensor(columns["amplitude"]), windows, facts.get("planes", [])
+    )

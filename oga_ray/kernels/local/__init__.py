@@ -50,7 +50,7 @@ class Sites:
         if not (out.flags.c_contiguous and len(out) >= len(neurons) and out.shape[1] >= start + self._packed.shape[1]):
             raise ValueError(f"the output {out.shape} does not fit {len(neurons)} neurons and the points")
         factors, rule = chain_rule(self.terms, self.space, self.sides)
-        used = slopes.any(1)[rule[:, 0]]
+        used = slopes[rule[:, 0]].any(1)
         scaled = np.zeros((used.sum(), self._packed.shape[1]))
         scaled[:, : len(self.points)] = slopes[rule[used, 0]] * factors[used, None]
         cpu.add_features(self._packed, neurons.table, rule[used], scaled, out, start)

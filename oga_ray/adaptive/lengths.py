@@ -1,0 +1,50 @@
+"""The length of a window. As a step size goes by the error, this goes by the neurons that the window needs."""
+
+import math
+from dataclasses import dataclass
+
+from oga_ray.adaptive.growth import MOST_NEURONS, Stage
+
+SIZES = (200, 400, 600)  # The neurons that a window should need, by the axes of space.
+HASTY, PATIENT = (0.5, 1.5), (1.5, 2.5)  # In that size: from where a window may be given up, and where it should do.
+HOPELESS = 3.0  # The error over the allowed one that is expected to be left there.
+MOST_STAGES = 20  # Of one window.
+LAYER = 0.1  # The share of neurons with similarity that shows a spreading layer.
+GROWTH = 1.25  # Of a network in one stage.
+
+
+@dataclass
+class LengthControl:
+    size: int  # It grows if shorter windows do no better.
+    is_linear: bool
+    missed: float = math.inf  # The error over the allowed one, for which the present window was last shortened.
+
+    def shortening(self, stages: list[Stage], shortfall: float, is_first: bool, is_at_break: bool) -> float | None:
+        """The factor for the length of a window whose error is `shortfall` times too large. None to let it go on."""
+        stage, size = stages[-1], len(stages[-1].network)
+        is_lost = len(stages) > 1 and not (stage.is_settled or stages[-2].is_settled)
+        if is_lost and not is_first and stage.fitted > 0.3 * stages[-2].fitted:
+            return 1 / 2
+        if len(stages) < 3:
+            return None
+        # A linear equation has no wrong branch to settle on, and a layer is no easier in a shorter window.
+        is_layer = is_at_break and stage.network.neurons.similarity.astype(bool).mean() > LAYER
+        smallest, largest = (self.size * each for each in (PATIENT if is_layer or self.is_linear else HASTY))
+        pace = min(1.0, math.sqrt(stage.fitted / max(stages[-3].fitted, 1e-300)))
+        left = shortfall * pace ** max(0.0, math.log(largest / size, GROWTH))
+        is_stalled = len(stages) >= MOST_STAGES or (is_lost and pace > 0.85 and len(stages) > 5)
+        is_large = size >= min(largest + self.size, MOST_NEURONS - 200)
+        if not (is_stalled or is_large or (size > smallest and left > HOPELESS)):
+            return None
+        if left > self.missed / 1.5 and self.size < MOST_NEURONS and not is_stalled:
+            self.size, self.missed = int(1.4 * self.size), math.inf
+            return None
+        # After a jump in the data the solution is self-similar, and only a far shorter window does better.
+        power, self.missed = 1.0 if is_at_break and pace > 0.6 else 0.3, left
+        return min(max(left**-power, 1 / 64), 1 / 2) if 0 < left < math.inf else 1 / 4
+
+    def stretching(self, stages: list[Stage], is_young: bool) -> float:
+        """The factor for the next window, after one has closed. `is_young`: it began soon after a jump in the data."""
+        self.missed, by_size = math.inf, min(max((self.size / len(stages[-1].network)) ** 2, 0.8), 4.0)
+        factor = max(by_size, {1: 2.0, 2: 1.5, 3: 1.1}.get(len(stages), 0.0))
+        return max(factor, 2.0) if is_young and factor > 0.8 else factor

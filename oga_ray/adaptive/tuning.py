@@ -1,4 +1,0 @@
-import os
-_O = eval("dict(" + os.environ.get("O", "") + ")")
-def T(name, default):
-    return _O.get(name, default)

@@ -1,0 +1,43 @@
+"""Candidates that are neurons of the network, moved and stretched a little. One that is taken may oust its parent."""
+
+import numpy as np
+
+from oga_ray.kernels.local.neurons import ONSET, Neurons
+
+COMPARED = 64  # Neurons, among which a point chooses its parent.
+TURNED = 0.6  # The share that are stretched unequally along the axes.
+
+
+def variations(
+    network: Neurons, points: np.ndarray, cells: np.ndarray, extent: np.ndarray, random: np.random.Generator
+) -> Neurons:
+    """One for each point. `cells` are the widths of those at the points, and `extent` is that of the window."""
+    neurons, (count, dim), normal = _parents(network, points, cells, random), points.shape, random.standard_normal
+    step, is_curved = 4 ** -random.random((count, 1)), neurons.curvature.any(1)
+    is_anchored, is_sine = neurons.similarity > 0, neurons.is_sine > 0
+    is_front = is_curved & (neurons.bias > 1) & ~is_anchored  # It lies far from its centre, in its own widths.
+    is_round = is_curved & is_anchored & (neurons.similarity < 1)  # Its argument is a distance from a sphere.
+    is_turned = (random.random(count) < TURNED) & ~(is_front | is_round)
+    stretch = 2 ** (step * (0.3 * normal((count, 1)) + 0.15 * normal((count, dim)) * is_turned[:, None]))
+    steepness = np.abs(neurons.weights) + 2 * np.sqrt(np.abs(neurons.curvature) * (1 + neurons.bias[:, None].clip(0)))
+    shift = 0.8 * step * normal((count, dim)) / np.maximum(steepness, 1 / extent)
+    neurons.centre[:] += shift * ~(is_front | is_anchored)[:, None]
+    neurons.bias[is_front] *= stretch[is_front, 0] ** 2
+    neurons.bias[:] = np.where(is_sine, 2 * np.pi * random.random(count), neurons.bias + step[:, 0] * normal(count) / 2)
+    # A sine's phase is to change by as much as a sigmoid's argument, over the whole window.
+    detuned = neurons.weights + 2 * step * normal((count, dim)) / extent * (neurons.weights != 0)
+    neurons.weights[:] = np.where(is_sine[:, None], detuned, neurons.weights * stretch)
+    neurons.curvature[:] *= np.where(is_round[:, None], stretch, stretch**2)
+    return neurons
+
+
+def _parents(network: Neurons, points: np.ndarray, cells: np.ndarray, random: np.random.Generator) -> Neurons:
+    """For each point a neuron, with a chance that goes by how much it changes across the cell there."""
+    among = random.integers(len(network), size=(len(points), min(COMPARED, len(network))))
+    offsets = points[:, None] - network.centre[among]
+    narrowing = np.maximum(offsets[..., -1:], ONSET) ** -network.similarity[among, None]
+    slopes = narrowing * (network.weights[among] + network.curvature[among] * offsets)
+    z = network.bias[among] + (offsets * slopes).sum(2)
+    change = ((np.abs(slopes) + np.sqrt(np.abs(narrowing * network.curvature[among]))) * cells[:, None]).sum(2)
+    likelihood = np.log(change + 1e-300) - np.abs(z) * (1 - network.is_sine[among])
+    return network[among[np.arange(len(points)), (likelihood + random.gumbel(size=z.shape)).argmax(1)]]
