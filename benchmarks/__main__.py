@@ -8,6 +8,7 @@ import torch
 
 from benchmarks import (
     authors,
+    auto,
     estimates,
     everyday,
     kernels,
@@ -27,6 +28,10 @@ SECTIONS = {
     "runge": rivals.on_the_runge_function,
     "networks": rivals.against_gradient_descent,
     "surrogates": surrogates.against_a_gaussian_process,
+    "auto": auto.known,
+    "auto-records": auto.records,
+    "auto-unseen": auto.unseen,
+    "auto-spans": auto.longer_spans,
     "kinds": kinds.with_the_preset,
     "estimates": estimates.against_truth,
     "estimate-price": estimates.price,

@@ -61,7 +61,7 @@ def neumann(value):
     return {"type": "neumann", "value": value}
 
 
-def quiet_solve(problem, neurons, **settings):
+def quiet_solve(problem, neurons=None, **settings):
     """For runs that may warn: the result has the texts."""
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
         return oga.solve(problem, neurons, **settings)

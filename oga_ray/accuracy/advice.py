@@ -32,7 +32,12 @@ def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
     new = new or {"neurons": 4 * settings.neurons}
     words = ", ".join(f"{name}={json.dumps(value)}" for name, value in new.items())
     found = f"the estimated error is {figure} of the solution's variation, and largest at {place}"
-    return f"{found}. Likely cause: {cause}. Try {words}"
+    return f"{found}. Likely cause: {cause}. Try {words}{or_auto(problem)}"
+
+
+def or_auto(problem: Inspected) -> str:
+    """The end of a piece of advice, if `auto` would adapt to this problem."""
+    return '; or the preset "auto", which adapts to the solution' * problem.suits_cells
 
 
 def beyond_range(problem: Inspected) -> str:

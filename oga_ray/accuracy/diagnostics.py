@@ -1,6 +1,6 @@
 """What a finished run tells its user about the network that it returns."""
 
-from oga_ray.accuracy.advice import MISJUDGED, advice, beyond_range, percent, trivial_solution
+from oga_ray.accuracy.advice import MISJUDGED, advice, beyond_range, or_auto, percent, trivial_solution
 from oga_ray.accuracy.checkpoint import Checkpoint
 from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
 from oga_ray.greedy.update import Stop
@@ -40,7 +40,8 @@ def _on_fit(problem: Inspected, rule: Rule, centred: float) -> str:
     if not rule.cells and (peak := problem.features.narrower_than(LEAST_PEAK)):
         place = problem.box.place(peak.point)
         return f"the errors cannot be trusted: the target has a peak near {place} that Sobol points can miss"
-    found = f"the error is {percent(centred)} of the target's variation: try more neurons, or the preset"
+    remedy = f"try more neurons{or_auto(problem) or ', or the preset'}"
+    found = f"the error is {percent(centred)} of the target's variation: {remedy}"
     return found if centred > WARNING_LEVEL else ""
 
 

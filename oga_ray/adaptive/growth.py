@@ -35,6 +35,7 @@ PASSES = 4  # Of refinement in one stage, so that the cells keep up with a singu
 SPREAD = 16  # Of the squared residuals of the cells that are split in a pass before the last.
 AMPLIFIED = 100  # From this amplification on, the errors of the Gauss rule matter, and it gets more points.
 CONFIRMED = 3  # It does too if a finer rule changes the network by so many times its estimated error.
+MOST_RELAXED = 12  # Stages, after which Newton's method takes over from the steps in pseudo-time.
 NOISES = 2  # Random residuals, whose responses show how well the equation determines u.
 STAGE_WORK = 2e9  # What a stage costs beside its factorisations, in floating-point operations.
 
@@ -149,8 +150,10 @@ class Growth:
             if len(self.stages) < 4 and stage.fitted > 0.02 * stage.variation:
                 return
             self._iteration = Iteration.NEWTON
-        elif self._iteration == Iteration.RELAXATION and (is_at_rest or len(self.stages) > 12):
-            self._iteration = Iteration.NEWTON
+        elif self._iteration == Iteration.RELAXATION:
+            runs_away = len(self.stages) > 4 and (np.diff([each.fitted for each in self.stages[-5:]]) > 0).all()
+            if is_at_rest or runs_away or len(self.stages) > MOST_RELAXED:
+                self._iteration = Iteration.NEWTON
         self._state = stage.network
 
     def _penalties(self, neurons: Neurons, survey: Survey) -> np.ndarray:
@@ -168,10 +171,8 @@ class Growth:
             POINTS_PER_NEURON,
         )
         last = self.stages[-2:]
-        is_short = last and (
-            last[-1].residual > OVERFITTED * last[-1].fitted
-            or last[-1].fitted > SLOW * last[0].fitted * (len(last) > 1) > 0
-        )
+        is_slow = len(last) > 1 and last[-1].is_settled and last[-1].fitted > SLOW * last[0].fitted
+        is_short = is_slow or (last and last[-1].residual > OVERFITTED * last[-1].fitted)
         grown = min((1.3 if is_short else 1.05) * len(cells) + 4, most * max(neurons, 50) / per_cell)
         wanted, survey = int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell)), self.survey
         for left in reversed(range(PASSES)):

@@ -83,6 +83,8 @@ class Stages(Scheme):
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
         if is_full and _has_stalled(residuals, 2):
             return Stop.NEURONS
+        if not any(each.is_settled for each in stages[-10:]) and _has_stalled([each.fitted for each in stages], 10):
+            return Stop.NOT_CONVERGED
         is_rounding = stage.fitted <= NEAR_ROUNDING * self.latest.norm
         is_stalled = _has_stalled(residuals, 6) or len(stage.network) > MOST_NEURONS / 3
         if _has_stalled(errors, 3 if is_rounding else 6) and (is_rounding or is_stalled):

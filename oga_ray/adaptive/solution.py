@@ -96,14 +96,22 @@ class Solution:
             distances.append(sample.norm(values))
         return self.overall(distances)
 
+    def _exact_mean(self) -> float:
+        """By a fine Gauss rule. That of the stages is on random points, and has two or three digits."""
+        total = 0.0
+        for piece in self.pieces:
+            sample = Sampler(piece.window, piece.stage.cells, more=4).inside()
+            total += piece.window.length * sample.mean(sample(piece.stage.network))
+        return total / self.end
+
     def network(self, first: Window) -> Network:
         """In the user's coordinates. Where u is free up to a constant, its mean is 0. Beyond its end it is NaN."""
         problem, box = first.problem, first.problem.box
         windows = [piece.window for piece in self.pieces] or [replace(first, end=0.0)]
         parts = [piece.stage.network for piece in self.pieces] or [Expansion.constant(math.nan, box.dim)]
         sizes, amplitudes = [*map(len, parts)], np.concatenate([part.coefficients for part in parts])
-        if problem.traits.has_null_space:
-            amplitudes[np.cumsum([0, *sizes[:-1]])] -= 2 * self.mean  # Each first neuron is 1/2.
+        if problem.traits.has_null_space and self.pieces:
+            amplitudes[np.cumsum([0, *sizes[:-1]])] -= 2 * self._exact_mean()  # Each first neuron is 1/2.
         neurons = Neurons.joined(*(part.neurons for part in parts)).mapped(np.array(box.lower), np.array(box.sides))
         ends = np.array([[window.start, window.end] for window in windows])
         times = np.where(ends == 0, -math.inf, np.where(ends == 1, math.inf, box.lower[-1] + ends * box.sides[-1]))

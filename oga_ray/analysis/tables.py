@@ -55,10 +55,11 @@ def mean_curves(steps: pd.DataFrame, column: str, keys: list[str]) -> pd.DataFra
 def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataFrame:
     """The paper's table: at each power of two and the last n, the mean error, its spread and its order.
 
-    `order` is that between a row and the one before it, and `optimal_order` the theory's.
+    `order` is that between a row and the one before it, and `optimal_order` the theory's. Runs of
+    `preset="auto"` have one row, with the means of their last sizes and errors.
     """
     keys = setting_columns(steps := expand_parameters(steps))
-    curves = mean_curves(steps, column, keys)
+    curves = mean_curves(_with_one_row_for_auto(steps, keys), column, keys)
     last = curves.groupby(keys, dropna=False).n.transform("max")
     table = curves[((curves.n & (curves.n - 1)) == 0) | (curves.n == last)].reset_index(drop=True)
     before = table.groupby(keys, dropna=False)[["n", column]].shift()
@@ -66,6 +67,15 @@ def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataF
         table["order"] = np.log(before[column] / table[column]) / np.log(table.n / before.n)
     table["optimal_order"] = [best_order(a, d, column) for a, d in zip(table.activation, table.dim)]
     return table
+
+
+def _with_one_row_for_auto(steps: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Each seed of `auto` has sizes of its own. So only their last rows are kept, with the mean size."""
+    if not {"method", "run_id", "n"} <= {*steps} or not (is_auto := steps.method == "auto").any():
+        return steps
+    last = steps[is_auto].sort_values("n").groupby("run_id").tail(1)
+    sizes = last.groupby(keys, dropna=False).n.transform("mean").round().astype(int)
+    return pd.concat([steps[~is_auto], last.assign(n=sizes)])
 
 
 def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: float = 2) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from oga_ray.inspection.materials import MAX_CELL_SPACE
 from oga_ray.inspection.problem import Inspected
 from oga_ray.settings import Settings
 
@@ -10,16 +9,9 @@ from oga_ray.settings import Settings
 ADAPTIVE: dict[str, Any] = {"activation": "sigmoid", "dictionary": "adaptive", "selection": "gain", "form": "residual"}
 
 
-def suits_cells(problem: Inspected) -> bool:
-    """Whether it has few axes, data at every point, and a diffusion that is smooth but for jumps on planes."""
-    if problem.samples or problem.domain.space > MAX_CELL_SPACE:
-        return False
-    return problem.equation is None or (problem.materials is not None and problem.has_smooth_diffusion)
-
-
 def adapts(problem: Inspected, settings: Settings) -> bool:
     """Whether a run with these settings has cells, local neurons and windows."""
-    return settings.method == "auto" and suits_cells(problem)
+    return settings.method == "auto" and problem.suits_cells
 
 
 def needs_auto(problem: Inspected) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from oga_ray.api.auto import ADAPTIVE, needs_auto, suits_cells
+from oga_ray.api.auto import ADAPTIVE, needs_auto
 from oga_ray.api.checks import check_balance, check_run
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
@@ -53,9 +53,10 @@ def _auto(problem: Definition, given: Choice) -> Settings:
     """A setting that `auto` chooses may be given only with that value, as when a stored run is repeated."""
     own = {name: given[name] for name in OF_AUTO if given.get(name) is not None}
     own = {"tolerance": AUTO_TOLERANCE} | own
-    if suits_cells(problem):
+    if problem.suits_cells:
         check_balance(problem)
-        settings = Settings(**ADAPTIVE | {"neurons": MAX_NEURONS} | own, method="auto")
+        chosen: Choice = {"neurons": MAX_NEURONS, "method": "auto"}
+        settings = Settings(**ADAPTIVE | chosen | own)
     else:
         sizes = (
             settings_for(problem, own | {"preset": "accurate", "neurons": min(size, own.get("neurons", size))})

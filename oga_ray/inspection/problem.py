@@ -11,7 +11,7 @@ from oga_ray.inspection.density import Distribution, distributions_for, expected
 from oga_ray.inspection.features import Features, Zone, find_features
 from oga_ray.inspection.inventory import derived_data, given_data
 from oga_ray.inspection.landmarks import SearchedDatum
-from oga_ray.inspection.materials import Materials
+from oga_ray.inspection.materials import MAX_CELL_SPACE, Materials
 from oga_ray.inspection.posedness import check_posed
 from oga_ray.inspection.scales import Scales, scales_of, wave_number_of
 from oga_ray.inspection.traits import Traits, classify
@@ -30,6 +30,13 @@ class Inspected(Statement):
     def all_data(self) -> Sequence[SearchedDatum]:
         """The data that `exact` supplies, and the given ones."""
         return [*(derived_data(self.equation) if self.equation else ()), *self.data]
+
+    @property
+    def suits_cells(self) -> bool:
+        """Whether it has few axes, data at every point, and a diffusion that is smooth but for jumps on planes."""
+        if self.samples or self.domain.space > MAX_CELL_SPACE:
+            return False
+        return self.equation is None or (self.materials is not None and self.has_smooth_diffusion)
 
     @cached_property
     def materials(self) -> Materials | None:

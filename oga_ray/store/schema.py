@@ -16,7 +16,7 @@ _OF_RUNS = {"unknown_errors": str, "fitted": str}
 _OF_STEPS = {**_OF_RUNS, "time_window": int}
 GENERAL_NEURON = {
     **{"amplitude": float, "unknown": str, "centre": pa.list_(pa.float64()), "curvature": pa.list_(pa.float64())},
-    **{"window_start": float, "window_end": float, "subdomain": int, "similarity": float},
+    **{"window_start": float, "window_end": float, "subdomain": int},
 }
 # By format: the columns that it added, each with its value for the runs that were stored before.
 ADDED: dict[int, dict[str, Any]] = {

@@ -14,6 +14,8 @@ from oga_ray.kernels.network import Network, general_network, general_parts
 from oga_ray.store.folder import Row
 from oga_ray.store.schema import GENERAL_NEURON
 
+# By the stored `activation`: whether a neuron is a sine, and its similarity.
+KINDS = {"sigmoid": (0, 0.0), "sin": (1, 0.0), "sigmoid/sqrt(t)": (0, 0.5), "sigmoid/t": (0, 1.0)}
 _tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
 
 
@@ -25,13 +27,10 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
     else:
         table, amplitudes, windows, planes = parts
         neurons, facts = Neurons(table.numpy()), {"planes": planes} if any(planes) else {}
-        lists = {
-            name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature", "similarity")
-        }
-        lists["activation"], lists["amplitude"] = (
-            np.where(neurons.is_sine, "sin", "sigmoid").tolist(),
-            amplitudes.tolist(),
-        )
+        lists = {name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature")}
+        names = {kind: name for name, kind in KINDS.items()}
+        lists["activation"] = [names[kind] for kind in zip(neurons.is_sine, neurons.similarity)]
+        lists["amplitude"] = amplitudes.tolist()
         lists["subdomain"] = [None if each == EVERYWHERE else int(each) for each in neurons.subdomain]
         for name, times in zip(("window_start", "window_end"), windows.T.tolist()):
             lists[name] = [time if math.isfinite(time) else None for time in times]
@@ -44,22 +43,18 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
     weights = _tensor(columns["weights"]).reshape(-1, run["dim"])
     if all(value is None for name in GENERAL_NEURON for value in columns[name]):
         return Network(run["activation"], weights, _tensor(columns["bias"]), _tensor(columns["coefficient"]))
-    is_known = set(columns["activation"]) <= {"sigmoid", "sin"} and not any(columns["unknown"])
-    if not is_known or None in (
-        *columns["amplitude"],
-        *columns["centre"],
-        *columns["curvature"],
-        *columns["similarity"],
-    ):
+    is_known = set(columns["activation"]) <= KINDS.keys() and not any(columns["unknown"])
+    if not is_known or None in (*columns["amplitude"], *columns["centre"], *columns["curvature"]):
         raise InputError(f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it")
 
     def filled(name: str, blank: float) -> list[float]:
         return [blank if value is None else value for value in columns[name]]
 
     neurons = Neurons.blank(*weights.shape)
-    for name in ("weights", "bias", "centre", "curvature", "similarity"):
+    for name in ("weights", "bias", "centre", "curvature"):
         getattr(neurons, name)[:] = columns[name]
-    neurons.is_sine[:], neurons.subdomain[:] = np.equal(columns["activation"], "sin"), filled("subdomain", EVERYWHERE)
+    neurons.is_sine[:], neurons.similarity[:] = np.array([KINDS[name] for name in columns["activation"]]).T
+    neurons.subdomain[:] = filled("subdomain", EVERYWHERE)
     windows = _tensor([filled("window_start", -math.inf), filled("window_end", math.inf)]).T.contiguous()
     return general_network(
         torch.from_numpy(neurons.table), _tensor(columns["amplitude"]), windows, facts.get("planes", [])

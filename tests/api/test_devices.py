@@ -8,10 +8,13 @@ from benchmarks import launches, stand_in
 from benchmarks.stand_in import DEVICE
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
-from oga_ray.api.result import network_of
 from oga_ray.api.solving import complete_run
 from oga_ray.settings import Rule, Settings
 from tests.support import CPU, ROOT
+
+
+def network_of(run):
+    return run.outcome().network
 
 
 def test_the_stand_in_catches_a_tensor_on_the_wrong_device():
@@ -78,6 +81,17 @@ def test_a_longer_run_is_as_accurate_as_on_the_cpu(statement, keywords):
     assert DEVICE.type == "cuda"
     assert there.rule == here.rule
     assert there.best.row["l2_error"] < 10 * here.best.row["l2_error"] < 0.1
+
+
+@pytest.mark.slow
+def test_auto_factorises_on_the_device():
+    problem = definition_of(oga.load_problem(ROOT / "examples/burgers.toml"))
+    settings = settings_for(problem, {"tolerance": 0.02})
+    with stand_in.with_plain_kernels() as device:
+        there = network_of(complete_run(problem, settings, DEVICE))
+        assert device.waits
+    x = problem.domain.probes()
+    torch.testing.assert_close(there(x), network_of(complete_run(problem, settings, CPU))(x), rtol=0, atol=1e-6)
 
 
 def test_a_callable_may_hold_tensors_on_the_cpu():

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+import oga_ray as oga
 from oga_ray import analysis
 from oga_ray.cli import main
 from oga_ray.cluster.head import free_port
@@ -131,3 +132,13 @@ def test_a_sweep_over_parameters_resumes_when_widened(head, tmp_path):
     assert re.search(r"dict_size +contrast +r +seeds", second.stdout)
     assert main(["report", str(tmp_path)]) == 0
     assert len(list((tmp_path / "report/figures").glob("*-against-*.png"))) == 2
+
+
+def test_a_sweep_of_auto_gives_the_networks_of_solve(head, tmp_path):
+    words = flags("oga sweep --problem examples/string.toml --preset auto --tolerance 0.01 --seeds 0 1 --threads 1")
+    done = command(*words, "--workers", 1, "--out", tmp_path, env=head.env)
+    assert done.returncode == 0, done.stdout
+    runs, x = pd.read_parquet(tmp_path / "runs").set_index("seed"), [[0.3, 0.5], [0.6, 1.7]]
+    assert runs.stop_reason.tolist() == ["tolerance"] * 2
+    here = oga.solve(oga.load_problem(ROOT / "examples/string.toml"), tolerance=0.01, seed=1).network(x)
+    assert oga.load_network(tmp_path, runs.run_id[1])(x).tolist() == pytest.approx(here.tolist(), abs=0.02)

@@ -41,13 +41,13 @@ def test_a_nonlinear_equation_that_runs_backwards_on_its_solution():
     assert "runs backwards in time" in result.warnings[0]
 
 
-def test_layers_in_a_transient_are_refused_as_the_file_loads(tmp_path):
+def test_layers_that_move_are_refused_as_the_file_loads(tmp_path):
     path = tmp_path / "wall.toml"
     path.write_text(
-        'domain = [[0, 1]]\ntime = [0, 1]\ninitial = "x"\n[equation]\ndiffusion = "where(x < 0.4, 1, 0.02)"\n'
+        'domain = [[0, 1]]\ntime = [0, 1]\ninitial = "x"\n[equation]\ndiffusion = "where(x < t, 1, 0.02)"\n'
         '[boundary]\ndefault = { type = "dirichlet", value = "x" }\n'
     )
-    with pytest.raises(oga.InputError, match=r"wall.toml: equation.diffusion: jumps at \(0.4, "):
+    with pytest.raises(oga.InputError, match=r"wall.toml: equation.diffusion: jumps at .* fixed planes"):
         oga.load_problem(path)
 
 

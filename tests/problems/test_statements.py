@@ -99,6 +99,7 @@ def test_a_mistake_gets_one_line_before_any_work(statement, cause):
 
 
 PLATE = STATED | {"residual": "laplace(laplace(u)) - 1", "boundary": {"default": "clamped"}}
+LAYERS = POISSON | {"time": [0, 1], "initial": 0, "diffusion": "where(x < 0.5, 1, 9)"}
 
 
 @pytest.mark.parametrize(
@@ -108,7 +109,8 @@ PLATE = STATED | {"residual": "laplace(laplace(u)) - 1", "boundary": {"default":
         (HEAT, {"activation": "relu2"}, "second derivatives"),
         (HEAT, {"form": "weak"}, "no weak form for an equation that is stated as a residual"),
         (POISSON | walls(x_min="periodic"), {"form": "weak"}, "no weak form for a periodic condition"),
-        (POISSON | {"time": [0, 1], "initial": 0, "diffusion": "where(x < 0.5, 1, 9)"}, {}, "jumps .* none for time"),
+        (LAYERS, {"activation": "tanh"}, 'jumps .* only the weak form and preset="auto"'),
+        (LAYERS | {"diffusion": "where(x < y, 1, 9)"}, {}, "jumps .* none for time"),
     ],
 )
 def test_settings_that_would_solve_another_equation_are_refused(statement, settings, cause):

@@ -18,7 +18,7 @@ def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes
     window, subdomain = torch.bucketize(x[:, -1].detach().contiguous(), ends), x.new_zeros(len(x))
     for axis, own in enumerate(planes):
         subdomain = subdomain * (len(own) + 1) + torch.bucketize(x[:, axis].detach().contiguous(), x.new_tensor(own))
-    parts, out = [*zip(table.split(counts.tolist()), amplitudes.split(counts.tolist()))], x.sum(1) * torch.nan
+    parts, out = [*zip(table.split(counts.tolist()), amplitudes.split(counts.tolist()))], 0 * x.sum(1) + torch.nan
     for index in window[window < len(parts)].unique().tolist():
         (neurons, factors), rows = parts[index], (window == index).nonzero()[:, 0]
         tiles = rows.split(max(1, TILE_ENTRIES // len(neurons)))

@@ -1,0 +1,92 @@
+"""`preset="auto"` with only a tolerance: its true centred error beside its estimate, and its time."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from statistics import median
+
+import numpy as np
+import torch
+
+import oga_ray as oga
+from benchmarks.auto_cases import KNOWN, RECORDS, UNSEEN, Case
+from benchmarks.references import Truth
+from benchmarks.timing import timed
+from oga_ray.api.problem import definition_of
+
+SEEDS, TIMES, POINTS = 3, 40, 2000
+
+
+def error_against(problem: oga.Problem, truth: Truth) -> Callable[[Truth], float]:
+    """Measures the centred error on random points. Its times crowd at the start, where layers are thin."""
+    domain, random = definition_of(problem).domain, np.random.default_rng(0)
+    roots, slices = (np.arange(TIMES) + 0.5) / TIMES, []
+    for root in roots:
+        unit = torch.from_numpy(random.random((domain.box.dim, POINTS)))
+        unit[domain.space :] = root**2
+        x = domain.box.from_unit(unit[:, domain.contains(unit)]).numpy()
+        slices.append((x[:, : domain.space], float(x[0, -1])))
+    weights = np.concatenate([np.full(len(x), root if domain.time else 1) for (x, _), root in zip(slices, roots)])
+    expected = np.concatenate([truth(*each) for each in slices])
+    variation = weights @ np.square(expected - np.average(expected, weights=weights))
+    return lambda found: float(
+        np.sqrt(weights @ np.square(np.concatenate([found(*each) for each in slices]) - expected) / variation)
+    )
+
+
+def values_of(network: oga.Network) -> Truth:
+    return lambda x, t: network(np.c_[x, np.full(len(x), t)][:, : len(network.inputs)]).numpy()
+
+
+def _rows(cases: dict[str, Case], seeds: int, device: torch.device) -> Iterator[str]:
+    oga.solve(oga.Problem([[0, 1]], target="x"), device=device)  # Loads the kernels.
+    matrix = torch.ones(2000, 2000, dtype=torch.float64)
+    yield f"dgemm: {16 / timed(lambda: matrix @ matrix, 3)[0]:.0f} GFLOP/s; medians of {seeds} seeds"
+    for name, case in cases.items():
+        problem, runs = oga.Problem(**case.statement, name=name), []
+        measure = error_against(problem, case.truth())
+        for seed in range(seeds):
+            with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
+                seconds, result = timed(partial(oga.solve, problem, tolerance=case.tolerance, seed=seed, device=device))
+            error, estimate = measure(values_of(result.network)), result.centred_error or 0.0
+            runs.append((error, estimate, seconds, result.history.n.iloc[-1], error / estimate, bool(result.warnings)))
+        errors, estimates, times, sizes, ratios, warned = zip(*runs)
+        yield (
+            f"{name}, tolerance {case.tolerance:g}: error {median(errors):.1e}, estimated {median(estimates):.1e}, "
+            f"{median(times):.1f} s, {median(sizes):.0f} neurons; error over estimate at most {max(ratios):.1f}, "
+            f"{sum(warned)} warn{_by_lines(case, measure)}"
+        )
+
+
+def _by_lines(case: Case, measure: Callable[[Truth], float]) -> str:
+    """The coarsest grid on which SciPy meets the tolerance. Finding that grid is not counted."""
+    for cells in (50, 100, 200, 400, 800, 1600, 3200) if case.lines else ():
+        assert case.lines is not None
+        start, found = time.perf_counter(), case.lines.solve(cells, case.tolerance / 10)
+        seconds = time.perf_counter() - start
+        if (error := measure(found)) <= case.tolerance:
+            return f"; method of lines {error:.1e} in {seconds:.2f} s"
+    return ""
+
+
+def known(device: torch.device) -> Iterator[str]:
+    return _rows(KNOWN, SEEDS, device)
+
+
+def records(device: torch.device) -> Iterator[str]:
+    return _rows(RECORDS, 1, device)
+
+
+def unseen(device: torch.device) -> Iterator[str]:
+    return _rows(UNSEEN, 1, device)
+
+
+def longer_spans(device: torch.device) -> Iterator[str]:
+    """A wall whose temperature oscillates, so that no part of the span is easier than another."""
+    case, spans = UNSEEN["stokes-wall"], {}
+    assert case.lines is not None
+    for end in (15, 150):
+        spans[f"to t = {end}"] = Case(case.statement | {"time": [0, end]}, lines=replace(case.lines, span=(0, end)))
+    return _rows(spans, 1, device)

@@ -1,0 +1,68 @@
+"""The fused kernels for local neurons, against torch's derivatives of the plain reference."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
+from oga_ray.kernels import local
+from oga_ray.kernels.local import Sites, reference
+from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.problems.operators import derivatives_of
+
+SIDES, PLANE = (2.0, 0.5, 3.0), 0.4
+IN_SPACE = [VALUE, LAPLACIAN, Derivative((0, 1)), Derivative((0, 0, 1)), Derivative((), 2), Derivative((1,) * 4)]
+
+
+def some_neurons(random, similarities):
+    neurons = Neurons.blank(24, 3)
+    neurons.table[:, :10] = random.standard_normal((24, 10))
+    neurons.curvature[:] = -np.abs(neurons.curvature)
+    neurons.centre[:, -1] = -0.1 * random.random(24)
+    neurons.similarity[:], neurons.subdomain[:] = random.choice(similarities, 24), random.integers(-1, 2, 24)
+    neurons.is_sine[:] = (np.arange(24) % 3 == 0) & (neurons.similarity == 0)
+    return neurons
+
+
+@pytest.mark.parametrize(
+    ("similarities", "in_time"),
+    [([0], [(2,), (2, 2), (0, 2), (0, 0, 2)]), ([0.5, 1], [(2,)])],
+    ids=["plain", "similar"],
+)
+def test_jets_and_features_are_the_derivatives_of_the_reference(similarities, in_time):
+    random, terms = np.random.default_rng(0), (*IN_SPACE, *map(Derivative, in_time))
+    neurons, coefficients, points = (
+        some_neurons(random, similarities),
+        random.standard_normal(24),
+        random.random((37, 3)),
+    )
+    sites = Sites(points, points[:, 0] > PLANE, SIDES, 2, terms)
+    table = torch.from_numpy(neurons.mapped(np.zeros(3), np.array(SIDES)).table)
+    always = torch.tensor([[-math.inf, math.inf]] * 24, dtype=torch.float64)
+
+    def network(x):
+        return reference.values(x, table, torch.from_numpy(coefficients), always, [[PLANE * SIDES[0]], []])
+
+    expected = derivatives_of(network, torch.from_numpy(points * SIDES), list(terms), 2).detach().numpy()
+    scales = np.abs(expected).max(1, keepdims=True)
+    np.testing.assert_allclose(sites.jet(neurons, coefficients) / scales, expected / scales, atol=1e-12)
+    slopes, out = random.standard_normal(expected.shape) / scales, local.zeros(24, 5 + 48)
+    sites.add_features(neurons, slopes, out, 5)
+    np.testing.assert_allclose(coefficients @ out[:, 5:42], (slopes * expected).sum(0), atol=1e-11)
+    assert not out[:, :5].any()
+
+
+def test_a_spreading_neuron_is_a_step_at_its_onset():
+    neuron = Neurons.blank(1, 2)
+    neuron.weights[0, 0], neuron.centre[0, 0], neuron.similarity[0] = 1.0, 0.5, 0.5
+    sites = Sites(np.array([[0.5 - 1e-9, 0], [0.5 + 1e-9, 0], [0.75, 1 / 16]]), np.zeros(3), (1.0, 1.0), 1)
+    np.testing.assert_allclose(sites.jet(neuron, np.ones(1))[0], [0, 1, 1 / (1 + math.exp(-1))], atol=1e-15)
+
+
+def test_a_neuron_that_is_narrower_than_its_cell_is_unresolved_along_that_axis():
+    neurons = Neurons.blank(2, 2)
+    neurons.centre[:], neurons.weights[:] = 0.5, [[1, 1], [1, 40]]
+    by_neuron, by_cell = local.unresolved(np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(2), 4.0)
+    assert by_neuron[0] == by_cell[0, 0] == 0 < by_neuron[1] == by_cell[0, 1]
