@@ -29,6 +29,7 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
+  - auto.md
   - gallery.md
   - Use: [problems.md, tables.md, settings.md, errors.md, sweeps.md, results.md, cluster.md]
   - Figures: [accuracy.md, paper.md, performance.md]

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import oga_ray as oga
+from oga_ray.kernels.network import shape_of
 
 ROOT = Path(__file__).parent.parent
 
@@ -13,17 +14,16 @@ class Example(NamedTuple):
     file: str
     title: str
     equation: str
-    settings: dict[str, Any] = {"neurons": 64, "preset": "accurate"}  # noqa: RUF012
+    settings: dict[str, Any] = {"preset": "auto"}  # noqa: RUF012
     columns: dict[str, Any] = {}  # noqa: RUF012
 
 
-LARGER = {"neurons": 128, "preset": "accurate"}
+ROUGH = {"preset": "auto", "tolerance": 0.001}
 EXAMPLES = [
     Example(
         "poisson_dirichlet.toml",
         "Poisson's equation",
         "−Δu = 2π² sin πx sin πy on the unit square, with u = 0 on its boundary",
-        {"neurons": 256},
     ),
     Example(
         "cooled_plate.toml",
@@ -35,36 +35,36 @@ EXAMPLES = [
         "helmholtz.toml",
         "An indefinite equation",
         "−Δu − 25u = f, with Dirichlet values",
-        {"neurons": 64, "preset": "accurate", "activation": "tanh"},
     ),
     Example(
         "logistic_patch.toml",
         "A nonlinear equation with two solutions",
         "−Δu = u (1 − u), with u = 0 on the boundary",
-        {"neurons": 256},
     ),
-    Example("aquifer_pressure.toml", "Field units", "−div(k ∇p) = q, with k = 3·10⁻⁹ and p near 10⁵", {"neurons": 256}),
-    Example("l_shape.toml", "An L-shape", "−Δu = 1, with u = 0 on the boundary", LARGER),
+    Example("aquifer_pressure.toml", "Field units", "−div(k ∇p) = q, with k = 3·10⁻⁹ and p near 10⁵"),
+    Example("l_shape.toml", "An L-shape", "−Δu = 1, with u = 0 on the boundary"),
     Example(
         "buried_pipe.toml",
         "A hole, two materials and a split face",
         "div(k ∇u) = 0, with u = 60 on the pipe, and cooling on half of the surface",
-        {"neurons": 256, "preset": "accurate"},
+        ROUGH | {"tolerance": 0.003},
     ),
-    Example("fibres.toml", "A matrix as diffusion", "−div(A ∇u) = q on a disc, with u = 0 on its rim", LARGER),
+    Example("fibres.toml", "A matrix as diffusion", "−div(A ∇u) = q on a disc, with u = 0 on its rim"),
     Example(
         "radiating_disc.toml",
         "Radiation, and a conductivity that depends on u",
         "−div(k(u) ∇u) = q, with k ∂u/∂n + σ (u⁴ − 300⁴) = 0 on the rim",
     ),
-    Example("clamped_plate.toml", "Fourth order", "Δ²u = q, with u = 0 and either ∂u/∂n = 0 or Δu = 0", LARGER),
-    Example("burgers.toml", "Time, a residual and a periodic condition", "u_t + u u_x = ν u_xx", LARGER),
+    Example("clamped_plate.toml", "Fourth order", "Δ²u = q, with u = 0 and either ∂u/∂n = 0 or Δu = 0"),
+    Example("burgers.toml", "Time, a residual and a periodic condition", "u_t + u u_x = ν u_xx"),
+    Example("quench.toml", "A start that contradicts the boundary", "u_t = κ Δu", ROUGH),
+    Example("membrane.toml", "Layers in time, and data that switch", "u_t = (D u_x)_x, where D jumps"),
     Example("string.toml", "The wave equation", "u_tt = u_xx, with fixed ends"),
     Example(
         "screened_10d.toml",
         "Ten dimensions",
         "−Δu + u = f on the unit cube in 10D, with Dirichlet values",
-        {"neurons": 128, "preset": "accurate"},
+        ROUGH | {"tolerance": 0.01},
     ),
     Example(
         "reactor.csv",
@@ -87,7 +87,7 @@ def section(example: Example) -> Iterator[str]:
     yield f"```{kind}\n{text if kind == 'toml' else ''.join(text.splitlines(True)[:4])}```"
     yield f"```sh\noga solve --problem examples/{example.file} {flags} --plot u.png\n```"
     yield f"![{example.title}](gallery/{path.stem}.png)"
-    known = result.history[result.history.n == len(result.network.weights)].l2_error.dropna()
+    known = result.history[result.history.n == shape_of(result.network)[0]].l2_error.dropna()
     measure = "root mean square error on held-out rows" if example.columns else "absolute L² error"
     errors = [
         f"Estimated relative error: **{result.estimated_error:.1e}**.",
@@ -99,4 +99,5 @@ def section(example: Example) -> Iterator[str]:
 if __name__ == "__main__":
     (ROOT / "docs/gallery").mkdir(exist_ok=True)
     head = "# Gallery\n\n`make gallery` runs each command below, and writes this page."
+    head += " From Python, `--preset auto` is `oga.solve(oga.load_problem(FILE))`."
     (ROOT / "docs/gallery.md").write_text("\n\n".join([head, *(part for e in EXAMPLES for part in section(e))]) + "\n")

@@ -22,7 +22,7 @@ NARROW = 0.2  # Of a side.
 NEURONS_FOR_A_PEAK = 512  # With fewer, the weak form is the more accurate one on a narrow peak.
 WAVY = 10.0  # From this wave number on, narrow zones are the crests of waves, and no layers.
 OF_AUTO = ("tolerance", "neurons", "seed")  # The settings that it takes.
-RIDGE_SIZES, RIDGE_SECONDS = (2048, 1024, 512, 256, 128, 64), 900  # Its cap for ridges is the first that costs no more.
+RIDGE_SIZES, RIDGE_SECONDS = (2048, 1024, 512, 256, 128, 64), 300  # Its cap for ridges is the first that costs no more.
 
 
 def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
