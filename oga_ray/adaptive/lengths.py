@@ -8,6 +8,8 @@ from oga_ray.adaptive.growth import MOST_NEURONS, Stage
 SIZES = (200, 400, 600)  # The neurons that a window should need, by the axes of space.
 HASTY, PATIENT = (0.5, 1.5), (1.5, 2.5)  # In that size: from where a window may be given up, and where it should do.
 HOPELESS = 3.0  # The error over the allowed one that is expected to be left there.
+FAR = 10.0  # Likewise, in the first stages.
+CAUTION = 0.6  # The power by which a window that is larger than it should be is stretched.
 MOST_STAGES = 20  # Of one window.
 LAYER = 0.1  # The share of neurons with similarity that shows a spreading layer.
 GROWTH = 1.25  # Of a network in one stage.
@@ -26,6 +28,11 @@ class LengthControl:
         if is_lost and not is_first and stage.fitted > 0.3 * stages[-2].fitted:
             return 1 / 2
         if len(stages) < 3:
+            # A large inherited network would cost much to grow, and its error shows at once that this will not do.
+            is_far = not is_first and not is_at_break and stage.is_settled and FAR < shortfall < math.inf
+            if is_far and size > self.size and self.missed == math.inf:
+                self.missed = shortfall
+                return 1 / 2
             return None
         # A linear equation has no wrong branch to settle on, and a layer is no easier in a shorter window.
         is_layer = is_at_break and stage.network.neurons.similarity.astype(bool).mean() > LAYER
@@ -45,6 +52,9 @@ class LengthControl:
 
     def stretching(self, stages: list[Stage], is_young: bool) -> float:
         """The factor for the next window, after one has closed. `is_young`: it began soon after a jump in the data."""
-        self.missed, by_size = math.inf, min(max((self.size / len(stages[-1].network)) ** 2, 0.8), 4.0)
-        factor = max(by_size, {1: 2.0, 2: 1.5, 3: 1.1}.get(len(stages), 0.0))
+        room, was_shortened, self.missed = self.size / len(stages[-1].network), self.missed < math.inf, math.inf
+        by_ease = {1: 2.0, 2: 1.5, 3: 1.1}.get(len(stages), 0.8)
+        if room < 1 and by_ease > 1:  # A failure is dear then.
+            by_ease = 1.0 if was_shortened else by_ease**CAUTION
+        factor = max(min(room**2, 4.0), by_ease)
         return max(factor, 2.0) if is_young and factor > 0.8 else factor

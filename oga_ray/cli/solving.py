@@ -96,7 +96,7 @@ def _checked_plot(path: Path, folder: Folder) -> Path:
 
 
 def _table(steps: pd.DataFrame) -> str:
-    if (steps.method == "auto").all():  # Its sizes are no powers of two, and it has no order.
+    if (steps.method == "auto").any():  # Its sizes are no powers of two, and it has no order.
         table = steps[["n", "centred_error", "estimated_error", "l2_error", "h1_error", "seconds"]]
         return text.as_text(table[np.isfinite(table.centred_error)].dropna(axis=1, how="all"))
     column = "l2_error" if steps.l2_error.notna().any() else "estimated_error"
