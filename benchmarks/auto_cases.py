@@ -35,7 +35,7 @@ def held(value: float, transfer: float = np.inf) -> tuple[float, Callable[[float
 
 
 def _plucked(x: Array, t: float) -> Array:
-    return sum(np.interp((x[:, 0] + shift + 1) % 2, [0, 0.2, 1.8, 2], [0, -1, 1, 0]) for shift in (t, -t)) / 2
+    return np.interp((x + np.array([t, -t]) + 1) % 2, [0, 0.2, 1.8, 2], [0, -1, 1, 0]).mean(1)
 
 
 def _ogata_banks(x: Array, t: float) -> Array:

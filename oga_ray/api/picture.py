@@ -47,7 +47,8 @@ def draw(problem: Definition, network: Network) -> Figure:
     has_profiles, has_maps = (bool(problem.domain.time) and is_so for is_so in (box.dim == 2, box.dim > 2))
     count = len(fields) + bool(problem.samples) + has_profiles
     figure = Picture(figsize=(max(5.5 * count, 11 * has_maps), 4.4 + 2.2 * has_maps), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[2, 1]) if has_maps else (figure, figure)
+    rows = figure.add_gridspec(2, height_ratios=[2, 1]) if has_maps else None
+    top = figure.add_subfigure(rows[0]) if rows else figure
     named = sorted({*range(2, min(box.dim, 5)), *range(max(2, problem.domain.space), box.dim)})
     others = "".join(f", {variables.inputs[axis]} = {x[0, axis]:g}" for axis in named)
     figure.suptitle(f"{problem.name}, n = {shape_of(network)[0]}{others}{', ...' * (box.dim > 5)}", parse_math=False)
@@ -67,8 +68,8 @@ def draw(problem: Definition, network: Network) -> Figure:
         top.colorbar(image)
     if has_profiles:
         _profiles(panels[-1], problem, network)
-    if has_maps:
-        _maps(bottom, problem, network, unit, aspect)
+    if rows:
+        _maps(figure.add_subfigure(rows[1]), problem, network, unit, aspect)
     if samples := problem.samples:
         _held_out(panels[-1], samples, network)
         if box.dim == 1:
