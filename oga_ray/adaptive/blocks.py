@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.local import Sites
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.problems.operators import Jet, Operator
+from oga_ray.quadrature.unit_box import gauss_nodes, gauss_weights
 
 GAUSS_POINTS = (5, 3, 2, 2)  # For each axis of a cell, by dimension.
 ASIDE = 1e-10  # From an interface to a point at which the diffusion is that of one side.
@@ -62,12 +62,6 @@ class Block:
     is_initial: bool = False
 
 
-@cache
-def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
 class Sampler:
     """Makes the blocks on Gauss points, or with a generator on random ones, which no network has been fitted to."""
 
@@ -103,12 +97,11 @@ class Sampler:
         """Points in these cells. Along a `flat` axis there is only one."""
         dim, count = self.box.dim, self._count
         place = np.array([*itertools.product(*(range(1 if axis == flat else count) for axis in range(dim)))])
-        nodes, weights = _gauss(count)
         if self.random:
             drawn = (np.arange(count) + self.random.random((len(which), dim, count))) / count
             within, share = drawn[:, np.arange(dim), place], np.full(len(place), 1 / len(place))
         else:
-            within, share = nodes[place], weights[place].prod(1)
+            within, share = np.array(gauss_nodes(count))[place], gauss_weights(count)[place].prod(1)
         unit = self.cells.lower[which, None] + self.cells.widths[which, None] * within
         places, shares = np.tile(place, (len(which), 1)), np.tile(share / share.sum(), len(which))
         return Points(unit.reshape(-1, dim), which.repeat(len(place)), places, shares)

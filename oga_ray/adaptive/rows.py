@@ -38,7 +38,7 @@ class Rows:
 
     def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None, more: int = 0) -> None:
         self.problem, self.blocks = window.problem, Sampler(window, cells, random, more).blocks()
-        self._weigher = Weigher(window.problem, cells, has_means=random is None)
+        self._weigher = Weigher(window, cells, has_means=random is None)
         *self._starts, self.points = np.cumsum([0, *(len(block.right) for block in self.blocks)]).tolist()
 
     def jets(self, state: State) -> Jets:

@@ -12,8 +12,8 @@ import numpy as np
 
 from oga_ray.adaptive.blocks import Block
 from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import Derivative
-from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels import local
 
 WAVE = 3.0  # The wave number, times the width of the cell.
@@ -41,7 +41,10 @@ def symbol(term: Derivative, numbers: np.ndarray, space: int) -> np.ndarray:
 class Weigher:
     """Applies the rule on a tree of cells, as it is now."""
 
-    def __init__(self, problem: Inspected, cells: Cells, has_means: bool) -> None:
+    def __init__(self, window: Window, cells: Cells, has_means: bool) -> None:
+        problem = window.problem
+        # A wave carries an error on for the whole window, however small the cell in which it arose.
+        self._lasting = np.append(np.zeros(problem.box.dim - 1), window.has_waves)
         self._problem, self._has_means, self._leaves, self._parents = problem, has_means, cells.leaves, cells.parents
         self._widths, self._centres = cells.corners[:, 1] - cells.corners[:, 0], cells.corners.mean(1)
         self._tree = np.c_[cells.parents, self._centres - self._centres[cells.parents]]
@@ -50,12 +53,7 @@ class Weigher:
         """From the slopes on each side of each block. The first block is the interior."""
         sizes = [self._mean_sizes(block, own) for block, own in zip(blocks, slopes)]
         inside = dict(zip(blocks[0].operator.terms, sizes[0][0]))
-        # A wave carries an error on for the whole window, however small the cell in which it arose.
-        lasting = np.zeros(self._problem.box.dim)
-        lasting[-1] = bool(self._problem.domain.time) and Derivative((len(lasting) - 1,) * 2) in inside
-        return [
-            self._of(block, *own, self._deepened(block.across, inside), lasting) for block, own in zip(blocks, sizes)
-        ]
+        return [self._of(block, *own, self._deepened(block.across, inside)) for block, own in zip(blocks, sizes)]
 
     def add_means(self, block: Block, weights: Weights, out: np.ndarray, start: int, end: int) -> None:
         """From a block's weighted columns of `out`, which begin at `start`, write those of its means from `end` on."""
@@ -79,13 +77,11 @@ class Weigher:
         means = sums[:-1, len(nodes) :] / covered.clip(1e-300)
         return means if self._problem.traits.linear else np.maximum(means, LEAST_SLOPES * means[:, :1]), covered
 
-    def _of(
-        self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, lasting: np.ndarray
-    ) -> Weights:
+    def _of(self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray) -> Weights:
         nodes, measures, space = self._leaves[block.points.cell], self._measures(block), self._problem.domain.space
         numbers = WAVE / (widths * self._problem.box.sides)
         scale = sum(size * symbol(term, numbers, space) for term, size in zip(block.operator.terms, sizes))
-        weight = np.maximum(widths / widths[0], lasting).prod(1) ** VOLUME_POWER / np.where(
+        weight = np.maximum(widths / widths[0], self._lasting).prod(1) ** VOLUME_POWER / np.where(
             np.greater(scale, 0), scale, np.inf
         )
         weight *= BOUNDARY_WEIGHT if block.across else 1

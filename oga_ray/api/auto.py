@@ -1,5 +1,6 @@
 """What `preset="auto"` stands for. It adapts where cells can follow the solution, and polishes ridges elsewhere."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from oga_ray.inspection.problem import Inspected
@@ -12,6 +13,11 @@ ADAPTIVE: dict[str, Any] = {"activation": "sigmoid", "dictionary": "adaptive", "
 def adapts(problem: Inspected, settings: Settings) -> bool:
     """Whether a run with these settings has cells, local neurons and windows."""
     return settings.method == "auto" and problem.suits_cells
+
+
+def asks_for_auto(given: Mapping[str, Any]) -> bool:
+    """Whether these settings name it: as the preset, or as the method of a stored run."""
+    return "auto" in (given.get("preset"), given.get("method"))
 
 
 def needs_auto(problem: Inspected) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from oga_ray.api.auto import ADAPTIVE, needs_auto
+from oga_ray.api.auto import ADAPTIVE, asks_for_auto, needs_auto
 from oga_ray.api.checks import check_balance, check_run
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
@@ -43,7 +43,7 @@ def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
 
 def is_auto(problem: Definition, given: Mapping[str, Any]) -> bool:
     """Whether the user has asked for `auto`, has left the size open, or has a problem that nothing else solves."""
-    if "auto" in (given.get("preset"), given.get("method")):
+    if asks_for_auto(given):
         return True
     is_open = not given.get("preset") and given.keys() <= {"preset", *OF_AUTO}
     return is_open and ("neurons" not in given or needs_auto(problem))

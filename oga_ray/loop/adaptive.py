@@ -45,8 +45,9 @@ class AdaptiveRun(Run):
                 scheme.step(self.device)
             self._measured += [self._measure(each) for each in scheme.solutions[len(self._measured) :]]
             if scheme.stop:
-                known = (row for each, row in zip(scheme.solutions, self._measured) if each is scheme.best)
-                self._best = (next(known, None) or self._measure(scheme.best)) | _estimates(scheme.best)
+                best = scheme.best
+                known = (row for each, row in zip(scheme.solutions, self._measured) if each is best)
+                self._best = (next(known, None) or self._measure(best)) | _estimates(best)
                 self.stop, self.warnings = scheme.stop, shortfall_warnings(scheme, self._best.get("l2_error"))
 
     def _measure(self, solution: Solution) -> Row:
@@ -61,13 +62,14 @@ class AdaptiveRun(Run):
 
     def status(self) -> Status:
         scheme, box = self.scheme, self.problem.box
-        size, best = len(scheme.latest), scheme.best.centred
+        size, best = len(scheme.latest), scheme.best
         words = f"n = {size}"
         if isinstance(scheme, Marches):
             time = box.lower[-1] + scheme.latest.end * box.sides[-1]
             words = f"march {len(scheme.solutions) + 1}, t = {time:.4g} of {box.upper[-1]:.4g}, {words}"
-        words += f", centred error {best:.1e}" * math.isfinite(best) + f", tolerance {scheme.tolerance:g}"
-        return Status(size, words, None, _absolute(self, scheme.best) if math.isfinite(best) else None)
+        is_known = math.isfinite(centred := best.centred)
+        words += f", centred error {centred:.1e}" * is_known + f", tolerance {scheme.tolerance:g}"
+        return Status(size, words, None, best.error * math.sqrt(self.problem.domain.volume) if is_known else None)
 
     def outcome(self) -> Outcome:
         history: list[Row] = []
@@ -80,7 +82,3 @@ class AdaptiveRun(Run):
 
 def _estimates(solution: Solution) -> Row:
     return {"estimated_error": share(solution.error, solution.norm), "centred_error": solution.centred}
-
-
-def _absolute(run: Run, solution: Solution) -> float:
-    return solution.error * math.sqrt(run.problem.domain.volume)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
-from oga_ray.api.auto import needs_auto
+from oga_ray.api.auto import asks_for_auto, needs_auto
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
 from oga_ray.api.files import load_problem
@@ -180,9 +180,7 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
                 raise InputError(f"with {', '.join(f'{n}={v}' for n, v in parameters.items())}: {error}") from None
             for given in grid:
                 try:
-                    is_sized = sweep._size and not (
-                        "auto" in (given.get("preset"), given.get("method")) or needs_auto(definition)
-                    )
+                    is_sized = sweep._size and not (asks_for_auto(given) or needs_auto(definition))
                     settings = settings_for(definition, {"neurons": sweep._size} | given if is_sized else given)
                 except CombinationError as error:
                     skipped[str(error)] += 1
