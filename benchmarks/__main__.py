@@ -18,6 +18,7 @@ from benchmarks import (
     rivals,
     scaling,
     surrogates,
+    systems,
     textbook,
 )
 
@@ -32,6 +33,9 @@ SECTIONS = {
     "auto-records": auto.records,
     "auto-unseen": auto.unseen,
     "auto-spans": auto.longer_spans,
+    "systems": systems.quick,
+    "systems-long": systems.long,
+    "systems-size": systems.by_size,
     "kinds": kinds.with_the_preset,
     "estimates": estimates.against_truth,
     "estimate-price": estimates.price,

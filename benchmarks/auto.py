@@ -20,27 +20,34 @@ SEEDS, TIMES, POINTS = 3, 40, 2000
 
 
 def error_against(problem: oga.Problem, truth: Truth) -> Callable[[Truth], float]:
-    """Measures the centred error on random points. Its times crowd at the start, where layers are thin."""
+    """Measures the centred error of the worst unknown that varies, on random points.
+
+    Their times crowd at the start, where layers are thin.
+    """
     domain, random = definition_of(problem).domain, np.random.default_rng(0)
-    roots, slices = (np.arange(TIMES) + 0.5) / TIMES, []
+    times, points = (TIMES, POINTS) if domain.space else (10 * TIMES, 1)
+    roots, slices = (np.arange(times) + 0.5) / times, []
     for root in roots:
-        unit = torch.from_numpy(random.random((domain.box.dim, POINTS)))
+        unit = torch.from_numpy(random.random((domain.box.dim, points)))
         unit[domain.space :] = root**2
-        x = domain.box.from_unit(unit[:, domain.contains(unit)]).numpy()
+        x = domain.box.reflected(domain.box.from_unit(unit[:, domain.contains(unit)])).numpy()
         slices.append((x[:, : domain.space], float(x[0, -1])))
     weights = np.concatenate([np.full(len(x), root if domain.time else 1) for (x, _), root in zip(slices, roots)])
-    expected = np.concatenate([truth(*each) for each in slices])
-    variation = weights @ np.square(expected - np.average(expected, weights=weights))
-    return lambda found: float(
-        np.sqrt(weights @ np.square(np.concatenate([found(*each) for each in slices]) - expected) / variation)
-    )
+
+    def sampled(function: Truth) -> np.ndarray:
+        return np.concatenate([function(*each) for each in slices]).reshape(len(weights), -1)
+
+    expected = sampled(truth)
+    variation = weights @ np.square(expected - np.average(expected, axis=0, weights=weights))
+    variation[variation == 0] = np.inf
+    return lambda found: float(np.sqrt(weights @ np.square(sampled(found) - expected) / variation).max())
 
 
 def values_of(network: oga.Network) -> Truth:
     return lambda x, t: network(np.c_[x, np.full(len(x), t)][:, : len(network.inputs)]).numpy()
 
 
-def _rows(cases: dict[str, Case], seeds: int, device: torch.device) -> Iterator[str]:
+def rows_for(cases: dict[str, Case], seeds: int, device: torch.device) -> Iterator[str]:
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)  # Loads the kernels.
     matrix = torch.ones(2000, 2000, dtype=torch.float64)
     yield f"dgemm: {16 / timed(lambda: matrix @ matrix, 3)[0]:.0f} GFLOP/s; medians of {seeds} seeds"
@@ -72,15 +79,15 @@ def _by_lines(case: Case, measure: Callable[[Truth], float]) -> str:
 
 
 def known(device: torch.device) -> Iterator[str]:
-    return _rows(KNOWN, SEEDS, device)
+    return rows_for(KNOWN, SEEDS, device)
 
 
 def records(device: torch.device) -> Iterator[str]:
-    return _rows(RECORDS, 1, device)
+    return rows_for(RECORDS, 1, device)
 
 
 def unseen(device: torch.device) -> Iterator[str]:
-    return _rows(UNSEEN, 1, device)
+    return rows_for(UNSEEN, 1, device)
 
 
 def longer_spans(device: torch.device) -> Iterator[str]:
@@ -89,4 +96,4 @@ def longer_spans(device: torch.device) -> Iterator[str]:
     assert case.lines is not None
     for end in (15, 150):
         spans[f"to t = {end}"] = Case(case.statement | {"time": [0, end]}, lines=replace(case.lines, span=(0, end)))
-    return _rows(spans, 1, device)
+    return rows_for(spans, 1, device)

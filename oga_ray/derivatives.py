@@ -1,24 +1,38 @@
 """A partial derivative of the solution, as problems state it and kernels apply it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
 class Derivative:
-    """Once along each of `axes`, after some Laplacians. With neither, it is the value."""
+    """Of one unknown: once along each of `axes`, after some Laplacians. With neither, it is the value."""
 
     axes: tuple[int, ...] = ()
     laplacians: int = 0
+    unknown: int = 0
 
     @property
     def order(self) -> int:
         return len(self.axes) + 2 * self.laplacians
+
+    def of(self, unknown: int) -> "Derivative":
+        """The same derivative of another unknown."""
+        return replace(self, unknown=unknown)
+
+    def along(self, axis: int) -> "Derivative":
+        """Its own derivative."""
+        return replace(self, axes=tuple(sorted((*self.axes, axis))))
 
 
 VALUE, LAPLACIAN = Derivative(), Derivative(laplacians=1)
 
 
 def in_order(terms: Iterable[Derivative]) -> list[Derivative]:
-    """Each once, the value first."""
-    return sorted({VALUE, *terms}, key=lambda term: (term.order, term.laplacians, term.axes))
+    """Each once, by rising order. The value of the first unknown is always among them, and goes first."""
+    return sorted({VALUE, *terms}, key=lambda term: (term.order, term.laplacians, term.axes, term.unknown))
+
+
+def places_of(terms: Iterable[Derivative], unknown: int) -> dict[Derivative, int]:
+    """Where one unknown's derivatives stand among the `terms`. The keys are as if it were the only unknown."""
+    return {term.of(0): place for place, term in enumerate(terms) if term.unknown == unknown}

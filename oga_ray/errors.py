@@ -19,6 +19,7 @@ class AccuracyWarning(UserWarning):
 def unknown(what: str, name: object, choices: Iterable[str]) -> str:
     """The message for a name that is not among `choices`, with the nearest one."""
     choices = list(choices)
-    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
-    advice = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    advice = f"did you mean {by_lower[nearest[0]]!r}?" if nearest else f"choose from {', '.join(choices)}"
     return f"unknown {what} {name!r}: {advice}"

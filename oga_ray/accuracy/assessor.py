@@ -26,8 +26,10 @@ CHECKED_POINTS = 1 << 12  # Beyond 3D. Enough for an inconsistency of a percent.
 class Assessor:
     """Compares with `exact` and estimates errors for one problem. It keeps its large arrays from run to run."""
 
-    def __init__(self, problem: Inspected, exact: Field | None = None, has_gradient: bool = False) -> None:
-        self._problem, self._exact, self._has_gradient = problem, exact, has_gradient
+    def __init__(self, problem: Inspected, exact: tuple[Field, ...] = (), has_gradient: bool = False) -> None:
+        """`exact` has a function for each unknown, if they are known."""
+        self._problem, self._exacts, self._has_gradient = problem, exact, has_gradient
+        self._exact = exact[0] if exact else None  # Ridges have one unknown.
         self._reference: tuple[FormKey[Form], ReferenceSolution] | None = None
         self._estimator: tuple[tuple[int, bool], Estimator] | None = None
 
@@ -36,13 +38,10 @@ class Assessor:
         reference = self._reference_on(independent)
         return reference.errors(network) if reference else {}
 
-    def errors_of(self, solution: Solution) -> dict[str, float]:
-        """The same for a run that adapts, on points in its cells that have taken part in no choice."""
-        return (
-            cell_errors(self._problem, self._exact, self._has_gradient, solution)
-            if self._exact and solution.end == 1
-            else {}
-        )
+    def errors_of(self, solution: Solution) -> list[dict[str, float]]:
+        """The same for each unknown of a run that adapts, on points in its cells that have taken part in no choice."""
+        known = enumerate(self._exacts if solution.end == 1 else ())
+        return [cell_errors(self._problem, exact, self._has_gradient, solution, j) for j, exact in known]
 
     def estimate(self, network: Approximation, independent: Form, neurons: int) -> Estimate:
         """An equation's error, from its data alone. The estimator is made for networks of up to so many `neurons`."""

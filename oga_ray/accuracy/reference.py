@@ -63,9 +63,11 @@ def exact_fields(problem: Inspected, exact: Field, has_gradient: bool, points: P
     return fields
 
 
-def cell_errors(problem: Inspected, exact: Field, has_gradient: bool, solution: Solution) -> dict[str, float]:
-    """The absolute errors of a complete solution that has cells."""
-    terms = VALUE, *(Derivative((axis,)) for axis in range(problem.box.dim * has_gradient))
+def cell_errors(
+    problem: Inspected, exact: Field, has_gradient: bool, solution: Solution, unknown: int
+) -> dict[str, float]:
+    """The absolute errors in one unknown of a complete solution that has cells."""
+    terms = VALUE.of(unknown), *(Derivative((axis,), unknown=unknown) for axis in range(problem.box.dim * has_gradient))
     weights, errors = [], []
     for piece in solution.pieces:
         points = piece.sample(seed=1)

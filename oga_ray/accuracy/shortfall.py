@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from oga_ray.accuracy.advice import MISJUDGED, beyond_range, trivial_solution
 from oga_ray.adaptive.schemes import Scheme
 from oga_ray.adaptive.solution import Piece, Solution
@@ -9,23 +11,27 @@ from oga_ray.estimates.estimate import WARNING_LEVEL
 from oga_ray.greedy.update import Stop
 
 
-def shortfall_warnings(scheme: Scheme, true_error: float | None) -> list[str]:
-    """On the best solution of a scheme that has stopped. `true_error` is that against `exact`, in L²."""
+def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
+    """On the best solution of a scheme that has stopped. `true_errors` are those against `exact` in L², if known."""
     problem, best = scheme.problem, scheme.best
     if best.end < 1:
         return [_unfinished(scheme)]
     found = []
     if best.centred > scheme.tolerance:
-        error = f"the estimated error is {best.centred:.1e} of the solution's variation"
+        worst = problem.names[int((best.error / best.scale).argmax())]
+        whose = f"the variation of {worst}" if len(problem.names) > 1 else "the solution's variation"
+        error = f"the estimated error is {best.centred:.1e} of {whose}"
         found.append(f"the tolerance {scheme.tolerance:g} was not reached: {error}, and {_cause(scheme, best)}")
-    if problem.traits.trivial and best.error == 0:
+    if problem.traits.trivial and not best.error.any():
         found.append(trivial_solution(problem.traits))
-    if best.overall([piece.stage.outside for piece in best.pieces]) > 2 * best.error + 1e-4 * best.variation:
+    if (best.overall([piece.stage.outside for piece in best.pieces]) > 2 * best.error + 1e-4 * best.variation).any():
         found.append(beyond_range(problem))
-    allowed = MISJUDGED * max(best.error, scheme.tolerance * best.variation, 1e-12 * best.norm)
-    if true_error is not None and true_error > allowed * math.sqrt(problem.domain.volume):
-        cause = "if it solves the stated problem, the estimate is wrong, or there are several solutions"
-        found.append(f"the error against `exact` is {true_error:.2e}, far above the estimate: {cause}")
+    allowed = MISJUDGED * np.max([best.error, scheme.tolerance * best.variation, 1e-12 * best.norm], axis=0)
+    for name, true, most in zip(problem.names, true_errors, allowed * math.sqrt(problem.domain.volume)):
+        if true > most:
+            cause = "if it solves the stated problem, the estimate is wrong, or there are several solutions"
+            whose = f" of {name}" * (len(problem.names) > 1)
+            return [*found, f"the error{whose} against `exact` is {true:.2e}, far above the estimate: {cause}"]
     return found
 
 
@@ -45,18 +51,22 @@ def _unfinished(scheme: Scheme) -> str:
         Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
     }
     stuck = "no window in time, however short, could be solved, so the solution may end there, or be ill posed"
-    end = box.lower[-1] + scheme.best.end * box.sides[-1]
-    return f"the network ends at t = {end:.6g}, and is NaN after that: {causes.get(scheme.stop or Stop.NEURONS, stuck)}"
+    end, side = box.time_at(scheme.best.end), "before" if box.is_backward else "after"
+    return (
+        f"the network ends at t = {end:.6g}, and is NaN {side} that: {causes.get(scheme.stop or Stop.NEURONS, stuck)}"
+    )
 
 
 def _cause(scheme: Scheme, best: Solution) -> str:
-    piece = max(best.pieces, key=lambda piece: piece.stage.error.inside * math.sqrt(piece.window.length))
+    piece = max(
+        best.pieces, key=lambda piece: (piece.stage.error.inside / best.scale).max() * math.sqrt(piece.window.length)
+    )
     place = f"the residual is largest at {scheme.problem.box.place(piece.stage.worst)}"
     if scheme.stop == Stop.INTERRUPTED:
         return "the run was interrupted"
     if scheme.stop == Stop.NEURONS:
         return f"more than {scheme.most} neurons are needed: raise `neurons`, or leave it out"
-    if best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces]):
+    if (best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces])).any():
         return "the equation makes small errors grow in time: try a shorter `time`"
     if scheme.stop == Stop.NOT_CONVERGED or piece.stage.error.is_sensitive:
         return _failure(scheme, piece, place)

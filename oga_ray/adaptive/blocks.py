@@ -10,12 +10,14 @@ from torch import Tensor
 
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.estimate import Sample
+from oga_ray.adaptive.slices import slices
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import VALUE
 from oga_ray.geometry.surfaces import Flat, Round
 from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.local import Sites
 from oga_ray.problems.boundary import BoundaryPart
+from oga_ray.problems.integrals import Integral
 from oga_ray.problems.operators import Jet, Operator
 from oga_ray.quadrature.unit_box import gauss_nodes, gauss_weights
 
@@ -48,11 +50,15 @@ class Side:
     sites: Sites
     x: Tensor  # In the user's coordinates.
     normal: Tensor
+    quadrature: np.ndarray | None = None  # The weights of an integral over the points.
 
 
 @dataclass(frozen=True)
 class Block:
-    """An operator at some points, summed over its sides: periodic faces and interfaces have two."""
+    """An operator at some points, summed over its sides: periodic faces and interfaces have two.
+
+    An integral has a side for each row instead, and its `points` only have the times of the rows.
+    """
 
     operator: Operator
     points: Points
@@ -60,6 +66,16 @@ class Block:
     right: np.ndarray
     across: list[int]  # The axes of the normal. Inside there are none.
     is_initial: bool = False
+
+    @property
+    def is_integral(self) -> bool:
+        return self.sides[0].quadrature is not None
+
+    def gathered(self, values: list[np.ndarray]) -> np.ndarray:
+        """A value for each row, from those at the points of each side."""
+        if self.is_integral:
+            return np.array([side.quadrature @ own for side, own in zip(self.sides, values)])
+        return sum(values[1:], values[0])
 
 
 class Sampler:
@@ -72,13 +88,14 @@ class Sampler:
         self.problem, self.box = window.problem, window.problem.box
 
     def blocks(self) -> list[Block]:
-        """The first is that of the interior."""
+        """The first are those of the interior, one for each unknown."""
         problem, inside = self.problem, self._in_domain(self._grid(np.arange(len(self.cells))))
         if problem.equation is None:
             return [self._block(Operator("target", [VALUE], _value, self.box.dim, problem.target), inside)]
-        blocks = [self._block(problem.equation.operator, inside), *self._interfaces()]
+        blocks = [*(self._block(operator, inside) for operator in problem.equation.inside), *self._interfaces()]
         for part, operators in problem.equation.operators.items():
             blocks += self._on_part(part, operators) if operators else []
+        blocks += map(self._integral, problem.equation.integrals)
         return [block for block in blocks if len(block.right)]
 
     def inside(self) -> Sample:
@@ -169,6 +186,15 @@ class Sampler:
         side = self._side(operator, points.unit, normal)
         right = operator.at(side.x, side.normal, torch.from_numpy(before(side.sites))).numpy()
         return Block(operator, points, [side], right, [axis], is_initial=True)
+
+    def _integral(self, integral: Integral) -> Block:
+        operator, sides, right = integral.operator, [], []
+        for unit, weights in slices(self.window, self.cells, self._count, self.random):
+            sides.append(side := replace(self._side(operator, unit, np.zeros(1)), quadrature=weights))
+            given = integral.value(side.x[:1]) if integral.value else None
+            right.append(weights @ operator.right(side.x, side.normal).numpy() if given is None else float(given))
+        first, none = np.array([side.sites.points[0] for side in sides]), np.zeros(len(sides), int)
+        return Block(operator, Points(first, none, 0 * first, none + 1 / len(sides)), sides, np.array(right), [])
 
     def _periodic(self, part: BoundaryPart, operators: list[Operator]) -> Iterator[Block]:
         (axis,) = part.surface.normal_axes

@@ -7,10 +7,10 @@ import numpy as np
 from oga_ray.adaptive import similarity
 from oga_ray.adaptive.resolution import Slopes
 from oga_ray.adaptive.variations import variations
-from oga_ray.adaptive.weights import symbol
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import Derivative
 from oga_ray.geometry.ball import Ball
+from oga_ray.inspection.magnitudes import symbol
 from oga_ray.kernels.local.neurons import EVERYWHERE, Neurons
 
 # Shares of the new candidates. The others are ridges of the sigmoid.
@@ -27,26 +27,31 @@ SPREAD = 0.7  # Of a centre around its place, in widths; and a bump's curvature,
 
 @dataclass(frozen=True)
 class Places:
-    """Points (m, dim) at which candidates are wanted, the widths of their cells, and the equation's slopes there."""
+    """Points (m, dim) for candidates: the widths of their cells, their unknowns, and the slopes by those."""
 
     points: np.ndarray
     widths: np.ndarray
+    unknowns: np.ndarray
     slopes: Slopes
 
 
 def draw(window: Window, places: Places, network: Neurons, random: np.random.Generator) -> Neurons:
-    """A candidate near each place. The first neuron of the `network` is constant."""
+    """A candidate near each place. The first neurons of the `network` are the constants."""
     extent, count = np.diff(window.corners, axis=0)[0], len(places.points)
     neurons = _new(window, extent, places, random)
-    layers = similarity.candidates(window, places.points, places.slopes, random)[: int(SIMILAR * count)]
+    neurons.unknown[:] = places.unknowns
+    layers = similarity.candidates(window, places.points, places.unknowns, places.slopes, random)[
+        : int(SIMILAR * count)
+    ]
     neurons.table[count - len(layers) :] = layers.table
-    varied = int(VARIED / (1 + window.has_waves) * count) * (len(network) > 1)
+    varied = int(VARIED / (1 + window.has_waves) * count) * (len(network) > window.unknowns)
     if varied:
-        parents = network[1:]
+        parents = network[window.unknowns :]
         neurons.table[:varied] = variations(
             parents, places.points[:varied], places.widths[:varied], extent, random
         ).table
-    if window.problem.domain.time and window.problem.equation:
+        neurons.unknown[:varied] = places.unknowns[:varied]
+    if window.problem.domain.time and window.problem.domain.space and window.problem.equation:
         _follow_characteristics(neurons, np.arange(count) >= varied, window, places.slopes, random)
     return neurons
 

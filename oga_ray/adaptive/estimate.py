@@ -30,15 +30,16 @@ class Sample:
     is_centred: bool = False  # Whether a constant counts for nothing.
 
     def __call__(self, network: Expansion) -> np.ndarray:
-        return network(self.sites)[0]
+        """The values (unknowns, points)."""
+        return network(self.sites)
 
-    def mean(self, values: np.ndarray) -> float:
-        return float((self.weights * values).sum())
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return (self.weights * values).sum(1)
 
-    def norm(self, values: np.ndarray) -> float:
-        """The root mean square. It is never NaN."""
-        square = self.mean(np.square(values - self.mean(values) if self.is_centred else values))
-        return math.sqrt(square) if square >= 0 else math.inf
+    def norm(self, values: np.ndarray) -> np.ndarray:
+        """The root mean square of each row. It is never NaN."""
+        square = self.mean(np.square(values - self.mean(values)[:, None] if self.is_centred else values))
+        return np.where(square >= 0, np.sqrt(square), math.inf)
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,12 @@ class Checked:
 
 @dataclass(frozen=True)
 class Error:
-    """Root mean squares of a network's estimated error."""
+    """Root mean squares of a network's estimated error, for each unknown."""
 
-    inside: float = math.inf
-    last: float = math.inf  # At the window's last time.
+    inside: np.ndarray
+    last: np.ndarray  # At the window's last time.
     shape: Expansion | None = None  # A function that is like the error.
-    amplification: float = 0.0  # About the largest change in u, for a change of unit norm in the residual.
+    amplification: float = 0.0  # About the largest change in u over its size, for one of unit norm in the residual.
 
     @property
     def is_sensitive(self) -> bool:
@@ -71,15 +72,18 @@ def error_of(
     noises: list[Expansion],
     before: float,
     samples: tuple[Sample, Sample | None],
+    sizes: np.ndarray,
 ) -> Error:
     """`noises` are responses to random residuals of unit norm, and `before` is the largest amplification so far."""
     (inside, last), residual = samples, max(latest.residual, latest.fitted / 2)
-    response, noise = max(((inside.norm(inside(each)), each) for each in noises), key=lambda pair: pair[0])
+    response, noise = max(
+        ((float((inside.norm(inside(each)) / sizes).max()), each) for each in noises), key=lambda pair: pair[0]
+    )
     amplification = response * math.sqrt(len(noise))
     if residual == 0:
-        return Error(0.0, 0.0, latest.network * 0.0)
+        return Error(0 * sizes, 0 * sizes, latest.network * 0.0)
     if not earlier:
-        return Error(amplification=amplification)
+        return Error(math.inf * sizes, math.inf * sizes, None, amplification)
     # A residual that is far above the fitted one comes from a spike, which says nothing of the error.
     residuals = [min(each.residual, 2 * each.fitted) for each in earlier]
     worse = [index for index, own in enumerate(residuals) if own > CLEARLY_WORSE * residual][-1:]
@@ -90,6 +94,7 @@ def error_of(
     for index in sorted({*worse, *range(len(earlier))[-2:]}):
         ratio = SAFETY * residual / max(residuals[index], residual / CLEARLY_WORSE)
         shapes.append((earlier[index].network + latest.network * -1.0) * ratio)
-    errors = [inside.norm(inside(shape)) for shape in shapes]
-    at_last = [last.norm(last(shape)) for shape in shapes] if last else errors
-    return Error(max(*errors, LEAST_ERROR * residual), max(at_last), shapes[int(np.argmax(at_last))], amplification)
+    errors = np.array([inside.norm(inside(shape)) for shape in shapes])
+    at_last = np.array([last.norm(last(shape)) for shape in shapes]) if last else errors
+    largest = shapes[int((at_last / sizes).max(1).argmax())]
+    return Error(np.maximum(errors.max(0), LEAST_ERROR * residual * sizes), at_last.max(0), largest, amplification)

@@ -1,5 +1,6 @@
 """A network on one window, in the coordinates of the unit box."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from oga_ray.kernels.local.neurons import Neurons
 
 @dataclass(frozen=True)
 class Expansion:
-    """Σ coefficient × neuron."""
+    """For each unknown, Σ coefficient × neuron over those that belong to it."""
 
     neurons: Neurons
     coefficients: np.ndarray
@@ -21,16 +22,19 @@ class Expansion:
     def __add__(self, other: "Expansion") -> "Expansion":
         return Expansion(Neurons.joined(self.neurons, other.neurons), np.append(self.coefficients, other.coefficients))
 
-    def __mul__(self, factor: float) -> "Expansion":
-        return Expansion(self.neurons, factor * self.coefficients)
+    def __mul__(self, factor: float | np.ndarray) -> "Expansion":
+        """By a number, or by one for each unknown."""
+        own = factor[self.neurons.unknown.astype(int)] if isinstance(factor, np.ndarray) else factor
+        return Expansion(self.neurons, own * self.coefficients)
 
     def __call__(self, sites: Sites) -> np.ndarray:
         """The jet (terms, points)."""
         return sites.jet(self.neurons, self.coefficients)
 
     @classmethod
-    def constant(cls, value: float, dim: int) -> "Expansion":
-        return cls(Neurons.blank(1, dim), np.array([2.0 * value]))
+    def constant(cls, values: Sequence[float], dim: int) -> "Expansion":
+        """With a value for each unknown."""
+        return cls(Neurons.constants(len(values), dim), 2.0 * np.array(values))
 
     def frozen_at(self, time: float) -> "Expansion":
         """The network that has at all times the values that this one has at one."""

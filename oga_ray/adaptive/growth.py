@@ -15,11 +15,16 @@ from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
 from oga_ray.adaptive.resolution import make_room, unresolved
 from oga_ray.adaptive.rows import Rows, State
+from oga_ray.adaptive.sizes import floor_of, resized, scale_of
 from oga_ray.adaptive.survey import Survey
 from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.problems.operators import UNBOUNDED
 
-MOST_NEURONS, MOST_POINTS = 2400, 30_000  # Of one window. The matrix then takes 1.2 GB.
+MOST_NEURONS, MOST_POINTS = (
+    2400,
+    30_000,
+)  # Of one window; a point counts once for each equation. The matrix then takes 1.2 GB.
 POINTS_PER_NEURON = 10, 60  # Inside: at least, and at most.
 ADDED = 0.5  # In one stage, as a share of the neurons.
 INHERITED = 0.3  # Likewise, of the spare neurons of the window before.
@@ -45,18 +50,30 @@ class Stage(Checked):
     """A network, and what fresh points show of it."""
 
     cells: Cells
-    mean: float
-    variation: float  # The root mean square of u - mean.
-    outside: float  # Likewise, of the part of u that is beyond its range.
+    sizes: np.ndarray  # For each unknown, as all the arrays. The weighted residuals are relative to these.
+    mean: np.ndarray
+    variation: np.ndarray  # The root mean square of u - mean.
+    outside: np.ndarray  # Likewise, of the part of u that is beyond its range.
+    floor: np.ndarray  # What stands in for the variation of an unknown that is constant within its error.
     points: int
     worst: tuple[float, ...]  # Where the residual is largest.
     error: Error
     is_settled: bool  # Whether the nonlinear iteration has converged.
 
+    @property
+    def scale(self) -> np.ndarray:
+        """What each unknown's error is measured against."""
+        return scale_of(self.variation, self.error.inside, self.floor)
+
+    @property
+    def relative(self) -> float:
+        """The fitted residual over the variation."""
+        return self.fitted / max(float((self.variation / self.sizes).max()), 1e-300)
+
 
 @dataclass(frozen=True)
 class Inheritance:
-    """Neurons of another window: those to begin with, the first of which is constant, and some candidates."""
+    """Neurons of another window: those to begin with, the first of which are the constants, and some candidates."""
 
     neurons: Neurons
     spare: Neurons
@@ -66,9 +83,17 @@ class Growth:
     """Holds the cells and the stages of one window. A nonlinear equation is first linearised at the `start`."""
 
     def __init__(
-        self, window: Window, cells: Cells, start: State, random: np.random.Generator, given: Inheritance | None = None
+        self,
+        window: Window,
+        cells: Cells,
+        start: State,
+        sizes: np.ndarray,
+        random: np.random.Generator,
+        given: Inheritance | None = None,
     ) -> None:
-        problem, blank = window.problem, Neurons.blank(1, window.problem.box.dim)
+        problem, blank = window.problem, Neurons.constants(window.unknowns, window.problem.box.dim)
+        self.sizes = sizes  # Of the unknowns.
+        self.overall = 0 * sizes  # Their variations beyond this window, if errors are measured against those.
         self.window, self.cells, self._state, self._random = window, cells, start, random
         self._neurons, self._spare = (given.neurons, given.spare) if given else (blank, blank[:0])
         if isinstance(start, Expansion) and not (given or window.before):
@@ -94,7 +119,7 @@ class Growth:
         """Of the latest network, on the present cells."""
         if self._survey is None:
             state = self.stages[-1].network if self.stages else self._state
-            self._survey = Survey(self.window, self.cells, state, self._seed)
+            self._survey = Survey(self.window, self.cells, self.sizes, state, self._seed)
         return self._survey
 
     def _renew_survey(self) -> None:
@@ -102,19 +127,21 @@ class Growth:
 
     def step(self, device: torch.device, most: int, enough: float = 0.0) -> Stage:
         """Add a stage, with at `most` so many neurons, and no more than a fitted residual of `enough` needs."""
+        self._resize()
         present, inherited, iteration = len(self._neurons), len(self._spare), self._iteration
         is_stuck = iteration != Iteration.LINEAR and self.stages and not self.stages[-1].is_settled
-        count = max(FEWEST_ADDED, 0 if is_stuck else int(ADDED * present), int(INHERITED * inherited))
+        count = max(
+            FEWEST_ADDED * self.window.unknowns, 0 if is_stuck else int(ADDED * present), int(INHERITED * inherited)
+        )
         count = max(0, min(count, MOST_ADDED, min(most, MOST_NEURONS) - present))
         survey = self._refine(present + count)
-        wanted = max(FEWEST_CANDIDATES[self.window.problem.box.dim - 1], int(CANDIDATES * count) - inherited)
+        fewest = FEWEST_CANDIDATES[self.window.problem.box.dim - 1] * math.sqrt(self.window.unknowns)
+        wanted = max(int(fewest), int(CANDIDATES * count) - inherited)
         drawn = candidates.draw(self.window, survey.places(wanted, self._random), self._neurons, self._random)
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(self.window, self.cells, bumps, survey.some_slopes, int(ROOM * len(self.cells)))
         pool = Neurons.joined(self._neurons, self._spare, drawn)
-        projection = Projection(
-            Rows(self.window, self.cells, more=self._more), self._state, pool, self._penalties(pool, survey), device
-        )
+        projection = Projection(self._rows(self._more), self._state, pool, self._penalties(pool, survey), device)
         projection.factorise(is_stabilised=iteration == Iteration.RELAXATION)
         projection.select(present, count)
         unfinished = self._iterate(projection, enough)
@@ -134,6 +161,22 @@ class Growth:
         self._go_on_from(stage, is_settled)
         return stage
 
+    def _rows(self, more: int = 0) -> Rows:
+        return Rows(self.window, self.cells, self.sizes, more=more)
+
+    def _resize(self) -> None:
+        """Let the sizes of a system's unknowns follow their variations."""
+        if (
+            self.stages
+            and (sizes := resized(self.sizes, self.stages[-1].variation, self.stages[-1].floor, self.overall))
+            is not self.sizes
+        ):
+            # No more than the earlier residuals would be with the new sizes, so that no error is underrated.
+            factor, self.sizes, self._survey = float((self.sizes / sizes).min()), sizes, None
+            self._comparable = [
+                Checked(each.network, factor * each.residual, factor * each.fitted) for each in self._comparable
+            ]
+
     def _iterate(self, projection: Projection, enough: float) -> tuple[Fit, bool] | None:
         """None if the solution of the linearised equation is the stage's. Otherwise see `Projection.newton`."""
         if self._iteration == Iteration.LINEAR:
@@ -147,7 +190,7 @@ class Growth:
     def _go_on_from(self, stage: Stage, is_at_rest: bool) -> None:
         """A nonlinear equation stays linearised at its start until the network can solve that, or it would be lost."""
         if self._iteration == Iteration.LINEAR and not self.window.problem.traits.linear:
-            if len(self.stages) < 4 and stage.fitted > 0.02 * stage.variation:
+            if len(self.stages) < 4 and stage.relative > 0.02:
                 return
             self._iteration = Iteration.NEWTON
         elif self._iteration == Iteration.RELAXATION:
@@ -157,19 +200,18 @@ class Growth:
         self._state = stage.network
 
     def _penalties(self, neurons: Neurons, survey: Survey) -> np.ndarray:
-        """A Tikhonov factor for each neuron, which is large if the cells do not resolve it. The first is constant."""
+        """A Tikhonov factor for each neuron, which is large if the cells do not resolve it. The first are constants."""
         last = self.stages[-1] if self.stages else None
-        least = TIKHONOV * (min(1.0, last.fitted / max(last.variation, 1e-300)) if last else 1e-4)
+        least = TIKHONOV * (min(1.0, last.relative) if last else 1e-4)
         missed = unresolved(self.window, self.cells, Expansion(neurons, np.zeros(len(neurons))), survey.some_slopes)[0]
-        return np.append(TIKHONOV * self.window.problem.traits.has_null_space, np.sqrt(missed[1:] + least**2))
+        penalties = np.sqrt(missed + least**2)
+        penalties[: self.window.unknowns] = TIKHONOV * self.window.problem.traits.has_null_space
+        return penalties / self.sizes[neurons.unknown.astype(int)]
 
     def _refine(self, neurons: int) -> Survey:
         """Split cells until there are enough for so many neurons. Returns the last survey before that."""
-        cells, per_cell, (fewest, most) = (
-            self.cells,
-            points_per_cell(self.window.problem, self._more),
-            POINTS_PER_NEURON,
-        )
+        cells, (fewest, most) = self.cells, POINTS_PER_NEURON
+        per_cell = points_per_cell(self.window.problem, self._more) * self.window.unknowns
         last = self.stages[-2:]
         is_slow = len(last) > 1 and last[-1].is_settled and last[-1].fitted > SLOW * last[0].fitted
         is_short = is_slow or (last and last[-1].residual > OVERFITTED * last[-1].fitted)
@@ -191,21 +233,27 @@ class Growth:
     def _check(self, fit: Fit, coarser: Fit | None, noises: list[Expansion], is_settled: bool) -> Stage:
         """Make a stage of a network. Its error is estimated from the earlier ones, or else from the `coarser` one."""
         self._renew_survey()
-        self._survey = survey = Survey(self.window, self.cells, fit.network, self._seed)
+        self._survey = survey = Survey(self.window, self.cells, self.sizes, fit.network, self._seed)
         earlier, latest = self._comparable, Checked(fit.network, survey.residual, fit.residual)
         if coarser and not earlier and is_settled:
             fresh = coarser.residual * min(1.0, survey.residual / max(fit.residual, 1e-300))
             earlier = [Checked(coarser.network, fresh, coarser.residual)]
         (inside, last), equation = self.samples(), self.window.problem.equation
         values = inside(fit.network)
-        mean, outside = inside.mean(values), inside.norm(values - values.clip(*equation.range)) if equation else 0.0
-        facts = mean, inside.norm(values - mean), outside, survey.rows.points, survey.worst
+        mean, outside = (
+            inside.mean(values),
+            inside.norm(values - values.clip(*equation.range if equation else UNBOUNDED)),
+        )
+        variation = inside.norm(values - mean[:, None])
+        floor = floor_of(survey.rows, survey.tangent, np.maximum(variation, self.overall))
+        facts = self.sizes, mean, variation, outside, floor, survey.rows.points, survey.worst
         error = error_of(
             latest,
             earlier,
             noises,
             max((each.error.amplification for each in self.stages), default=0.0),
             (inside, last),
+            self.sizes,
         )
         self.stages.append(
             Stage(fit.network, survey.residual, fit.residual, copy.copy(self.cells), *facts, error, is_settled)
@@ -217,19 +265,19 @@ class Growth:
 
         Least squares can meet the means by the errors of its rule, and all stages may have done so alike.
         """
-        stage, rows = self.stages[-1], Rows(self.window, self.cells, more=self._more + 1)
+        stage, rows = self.stages[-1], self._rows(self._more + 1)
         neurons, inside = stage.network.neurons, self.samples()[0]
         projection = Projection(rows, stage.network, neurons, self._penalties(neurons, self.survey), device)
         projection.factorise()
         self.work += projection.work
         change = inside.norm(inside(projection.solution().network) - inside(stage.network))
-        self._more |= change > CONFIRMED * stage.error.inside
-        self.stages[-1] = replace(stage, error=replace(stage.error, inside=max(stage.error.inside, change)))
+        self._more |= bool((change > CONFIRMED * stage.error.inside).any())
+        self.stages[-1] = replace(stage, error=replace(stage.error, inside=np.maximum(stage.error.inside, change)))
         return self.stages[-1]
 
     def response(self, change: Expansion, device: torch.device) -> Expansion:
         """What the equation, linearised at the latest network, makes of this change in the initial values."""
-        network, rows = self.stages[-1].network, Rows(self.window, self.cells)
+        network, rows = self.stages[-1].network, self._rows()
         projection = Projection(rows, network, network.neurons, self._penalties(network.neurons, self.survey), device)
         blocks = zip(rows.blocks, projection.tangent.slopes)
         projection.factorise(

@@ -6,9 +6,10 @@ import numpy as np
 
 from oga_ray.adaptive.blocks import points_per_cell
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.growth import MOST_POINTS, Growth, Inheritance
+from oga_ray.adaptive.growth import MOST_POINTS, Growth, Inheritance, Stage
 from oga_ray.adaptive.resolution import resolve
 from oga_ray.adaptive.seeding import first_cells
+from oga_ray.adaptive.sizes import first_sizes
 from oga_ray.adaptive.starts import start_of
 from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
@@ -18,34 +19,35 @@ VANISHED = -12.0  # A sigmoid's argument.
 
 
 def growth_on(
-    window: Window, donor: Growth | None, size: int, residual: float, has_layer: bool, random: np.random.Generator
+    window: Window, donor: Growth | None, size: int, last: Stage | None, has_layer: bool, random: np.random.Generator
 ) -> Growth:
     """Begin a window with at most `size` of the donor's neurons, and with cells that resolve its initial values.
 
-    `residual` is what the cells may miss of those. `has_layer`: the boundary values may contradict them.
+    Those are from the `last` stage before it. `has_layer`: the boundary values may contradict them.
     """
-    problem, per_cell = window.problem, points_per_cell(window.problem)
+    problem, per_cell = window.problem, points_per_cell(window.problem) * window.unknowns
     crossing = problem.scales.settling / problem.box.sides[-1] if has_layer and problem.equation else math.inf
-    cells = first_cells(window, max(problem.box.sides[:-1]) * math.sqrt(window.length / crossing) or None)
+    cells = first_cells(window, max(problem.box.sides[:-1], default=0.0) * math.sqrt(window.length / crossing) or None)
     start = window.before.frozen_at(window.start) if window.before else start_of(window)
-    if window.before and isinstance(start, Expansion):
-        resolve(window, cells, start, MOST_POINTS // 4 // per_cell, residual)
+    if last and isinstance(start, Expansion):
+        resolve(window, cells, start * (1 / last.sizes), MOST_POINTS // 4 // per_cell, last.fitted)
     given = _from(donor, window, size) if donor and donor.stages else None
     if given:
         ones = Expansion(given.neurons, np.ones(len(given.neurons)))
         resolve(window, cells, ones, POINTS_PER_NEURON * len(ones) // per_cell)
-    return Growth(window, cells, start, random, given)
+    return Growth(window, cells, start, last.sizes if last else first_sizes(problem), random, given)
 
 
 def _from(donor: Growth, window: Window, size: int) -> Inheritance:
     """Each neuron as it is, and moved and stretched in time as its window is. The latter serve a later window."""
     (old, _), (new, _), neurons = donor.window.corners, window.corners, donor.stages[-1].network.neurons
     stretch = np.append(np.ones(len(new) - 1), window.length / donor.window.length)
-    moved, same = neurons[1:].mapped(new - stretch * old, stretch).table, neurons[1:].table
-    is_ridge = ~neurons.curvature[1:].any(1, keepdims=True)
-    stays = (neurons.similarity[1:, None] > 0) | (is_ridge & window.has_waves) | (donor.window.start == window.start)
+    constants, neurons, size = neurons[: window.unknowns], neurons[window.unknowns :], max(0, size - window.unknowns)
+    moved, same = neurons.mapped(new - stretch * old, stretch).table, neurons.table
+    is_ridge = ~neurons.curvature.any(1, keepdims=True)
+    stays = (neurons.similarity[:, None] > 0) | (is_ridge & window.has_waves) | (donor.window.start == window.start)
     first, second = (_active(window, Neurons(np.where(stays, *pair))) for pair in ((same, moved), (moved, same)))
-    return Inheritance(Neurons.joined(neurons[:1], first[: size - 1]), Neurons.joined(first[size - 1 :], second))
+    return Inheritance(Neurons.joined(constants, first[:size]), Neurons.joined(first[size:], second))
 
 
 def _active(window: Window, neurons: Neurons) -> Neurons:

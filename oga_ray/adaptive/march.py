@@ -37,7 +37,7 @@ class March:
         self,
         problem: Inspected,
         tolerance: float,
-        expected: float,
+        expected: np.ndarray | float,
         most: int,
         random: np.random.Generator,
         first: Growth | None = None,
@@ -52,7 +52,8 @@ class March:
         self.solution, self.work = Solution(()), 0.0
         self.is_stuck = False  # No window, however short, has a solution.
         self.is_capped = False  # The neurons have run out, so the last window has all the time that was left.
-        self._control = LengthControl(SIZES[problem.domain.space - 1], problem.traits.linear)
+        size = min(SIZES[problem.domain.space] * len(problem.names), MOST_NEURONS // 2)
+        self._control = LengthControl(size, problem.traits.linear)
         self._breaks = [0.0, *problem.features.jumps[-1]]  # The times at which the data jump.
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.
         self._enough = 0.0  # A fitted residual that meets the tolerance.
@@ -65,6 +66,7 @@ class March:
     def step(self, device: torch.device) -> None:
         """Add a stage to the present window, and then perhaps close or shorten that."""
         growth, length, room = self.growth, self.growth.window.length, self._most - len(self.solution)
+        growth.overall = np.maximum(self._expected, self.solution.variation) + 0 * growth.sizes
         try:
             stage = growth.step(device, room, self._enough)
         except NotFinite:
@@ -75,8 +77,9 @@ class March:
         shortfall = self._shortfall(stage, rates)
         if stage.is_settled and 0 < shortfall < math.inf:
             self._enough = stage.fitted / shortfall / 2
-        if stage.error.inside < stage.variation / 2 and not rates.growth:
-            self._expected = max(self._expected, stage.variation * math.sqrt(length) / 1.5)
+        if not rates.growth:
+            seen = np.where(stage.error.inside < stage.variation / 2, stage.variation * math.sqrt(length) / 1.5, 0.0)
+            self._expected = np.maximum(self._expected, seen)
         is_done = shortfall <= 1 and stage.is_settled
         is_full = len(stage.network) >= room * (1 if growth.window.end == 1 else 0.5) - 12
         if self.is_capped or (is_full and not (is_done and growth.window.end == 1)):
@@ -98,16 +101,18 @@ class March:
     def _shortfall(self, stage: Stage, rates: Rates) -> float:
         """The error over the allowed one. An error that lasts for a short time may be larger."""
         window = self.growth.window
-        overall = max(self._expected, Solution((*self.solution.pieces, Piece(window, stage, 0.0))).variation)
+        overall = np.maximum(
+            self._expected, Solution((*self.solution.pieces, Piece(window, stage, stage.error.inside))).variation
+        )
 
-        def allowed(lifetime: float) -> float:
-            scale = max(stage.variation, overall * max(1.0, LOCAL_SHARE * lifetime**-BRIEF))
-            return max(self.tolerance * scale, ROUNDING * abs(stage.mean), 1e-300)
+        def allowed(lifetime: float) -> np.ndarray:
+            scale = np.maximum(stage.scale, overall * max(1.0, LOCAL_SHARE * lifetime**-BRIEF))
+            return np.maximum(self.tolerance * scale, ROUNDING * np.abs(stage.mean)).clip(1e-300)
 
         lasting = allowed(max(window.length, LIFETIME / max(rates.damping, 1)))
-        handed_on = stage.error.last / lasting if window.end < 1 else 0.0
-        inside = stage.error.inside / allowed(window.length) * (LOCAL_SHARE if window.length == 1 else 1.0)
-        return max(inside, handed_on) if inside + handed_on >= 0 else math.inf
+        handed_on = (stage.error.last / lasting).max() if window.end < 1 else 0.0
+        inside = (stage.error.inside / allowed(window.length)).max() * (LOCAL_SHARE if window.length == 1 else 1.0)
+        return float(max(inside, handed_on)) if inside + handed_on >= 0 else math.inf
 
     def _spend_the_rest(self, stage: Stage, device: torch.device, is_finished: bool) -> None:
         self.is_capped = True
@@ -122,8 +127,9 @@ class March:
         if self._carried and carried:
             inherited, (inside, last) = growth.response(self._carried, device), growth.samples()
             assert last is not None
-            error = math.hypot(error, inside.norm(inside(inherited)))
-            carried = inherited + carried * math.copysign(1, last.mean(last(inherited) * last(carried)))
+            error = np.hypot(error, inside.norm(inside(inherited)))
+            overlap = (last.mean(last(inherited) * last(carried)) / stage.sizes**2).sum()
+            carried = inherited + carried * math.copysign(1, overlap)
             self.work += growth.work
         self._carried = carried
         self.first = self.first if self.solution.pieces else growth
@@ -151,4 +157,4 @@ class March:
             int(0.6 * self._control.size) if is_retry else MOST_NEURONS, max(1, (self._most - len(self.solution)) // 2)
         )
         has_layer = self._is_at_break(start) and window.length < 1
-        self.growth = growth_on(window, donor, size, last.fitted if last else 0.0, has_layer, self._random)
+        self.growth = growth_on(window, donor, size, last, has_layer, self._random)

@@ -42,7 +42,7 @@ class Fit:
 class Projection:
     """Least squares on some rows and neurons, for the equation linearised at one function after another.
 
-    Each neuron has a penalty, the factor of its row of Tikhonov regularisation. The first neuron is constant.
+    Each neuron has a penalty, the factor of its row of Tikhonov regularisation. The first neurons are the constants.
     """
 
     _factor: Factor
@@ -69,8 +69,10 @@ class Projection:
         if is_stabilised:
             tangent.slopes[0][0][0] = np.abs(tangent.slopes[0][0][0])
         if right is None:
-            blocks = zip(tangent.slopes, tangent.jets, tangent.residuals)
-            right = [sum((s * jet).sum(0) for s, jet in zip(slopes, jets)) - own for slopes, jets, own in blocks]
+            products = ([(s * jet).sum(0) for s, jet in zip(*each)] for each in zip(tangent.slopes, tangent.jets))
+            right = [
+                block.gathered(own) - residual for block, own, residual in zip(rows.blocks, products, tangent.residuals)
+            ]
         matrix, end = rows.matrix(self._weights, tangent.slopes, self._neurons, (1, count)), rows.count(self._weights)
         matrix[-1, :end] = rows.weighted(self._weights, right)
         norms = torch.from_numpy(matrix[:-1]).norm(dim=1).numpy()
@@ -96,7 +98,8 @@ class Projection:
         count, budget = (
             (len(self._neurons), enough**2 - square) if enough**2 > (1 + PRUNED) * square else (count, PRUNED * square)
         )
-        kept = np.delete(np.arange(len(self._neurons)), self._factor.cheapest_removals(1, count, budget))
+        removed = self._factor.cheapest_removals(self.rows.window.unknowns, count, budget)
+        kept = np.delete(np.arange(len(self._neurons)), removed)
         factor = self._factor.of_columns(kept)
         return Fit(Expansion(self._neurons[kept], factor.solution()), factor.misfit)
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.weights import VOLUME_POWER, symbol
+from oga_ray.adaptive.weights import VOLUME_POWER
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import Derivative
+from oga_ray.inspection.magnitudes import symbol
 from oga_ray.kernels import local
 from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
 
@@ -29,7 +30,11 @@ def unresolved(
     neurons, domain = network.neurons, window.problem.domain
     weights = MISSED**2 * cells.volumes ** (2 * VOLUME_POWER)
     table = np.c_[cells.lower, cells.upper, weights, window.materials.at((cells.lower + cells.upper) / 2)]
-    if slopes is None or not (domain.time and domain.is_box and window.materials.count == 1):
+    if (
+        slopes is None
+        or not (domain.time and domain.space and domain.is_box)
+        or window.materials.count * window.unknowns > 1
+    ):
         return local.unresolved(table, neurons, network.coefficients, SPAN)
     lower, upper = window.corners
     is_outer = (cells.lower == lower).any(1) | (cells.upper == upper)[:, : domain.space].any(1)

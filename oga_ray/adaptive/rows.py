@@ -29,16 +29,19 @@ class Tangent:
 
     @property
     def values(self) -> np.ndarray:
-        """Of the function, at the points inside."""
+        """Of the first unknown, at the points inside."""
         return self.jets[0][0][0]
 
 
 class Rows:
     """The blocks on some cells. On Gauss points they have means, and on `random` points none, as those are noisy."""
 
-    def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None, more: int = 0) -> None:
-        self.problem, self.blocks = window.problem, Sampler(window, cells, random, more).blocks()
-        self._weigher = Weigher(window, cells, has_means=random is None)
+    def __init__(
+        self, window: Window, cells: Cells, sizes: np.ndarray, random: np.random.Generator | None = None, more: int = 0
+    ) -> None:
+        """`sizes` are those of the unknowns."""
+        self.window, self.problem, self.blocks = window, window.problem, Sampler(window, cells, random, more).blocks()
+        self._weigher = Weigher(window, cells, sizes, has_means=random is None)
         *self._starts, self.points = np.cumsum([0, *(len(block.right) for block in self.blocks)]).tolist()
 
     def jets(self, state: State) -> Jets:
@@ -50,7 +53,7 @@ class Rows:
         for block, own in zip(self.blocks, jets):
             sides = zip(block.sides, map(torch.from_numpy, own))
             parts = [block.operator.tangent(side.x, side.normal, jet, admissible) for side, jet in sides]
-            residuals.append(sum((values.detach().numpy() for values, _ in parts), -block.right))
+            residuals.append(block.gathered([values.detach().numpy() for values, _ in parts]) - block.right)
             slopes.append([each.detach().numpy() for _, each in parts])
         return Tangent(jets, residuals, slopes)
 
@@ -70,8 +73,13 @@ class Rows:
         """What the linearised operators make of each neuron, as a row, with `spare` rows and columns of zeros."""
         out = local.zeros(len(neurons) + spare[0], self.count(weights) + max(spare[1], local.LANES))
         for block, own, of_sides, start in zip(self.blocks, weights, slopes, self._starts):
-            for side, each in zip(block.sides, of_sides):
-                side.sites.add_features(neurons, each * own.points, out, start)
+            for row, (side, each) in enumerate(zip(block.sides, of_sides)):
+                if side.quadrature is None:
+                    side.sites.add_features(neurons, each * own.points, out, start)
+                else:
+                    out[: len(neurons), start + row] = own.points[row] * side.sites.sums(
+                        neurons, each * side.quadrature
+                    )
         return self._with_means(weights, out)
 
     def _with_means(self, weights: list[Weights], out: np.ndarray) -> np.ndarray:

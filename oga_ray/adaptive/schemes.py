@@ -10,6 +10,7 @@ from oga_ray.adaptive.growth import MOST_NEURONS, Growth, Stage
 from oga_ray.adaptive.march import LOCAL_SHARE, March
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.seeding import first_cells
+from oga_ray.adaptive.sizes import first_sizes
 from oga_ray.adaptive.solution import Piece, Solution
 from oga_ray.adaptive.starts import start_of
 from oga_ray.adaptive.window import Window
@@ -20,7 +21,7 @@ MOST_WORK = 1e13  # Floating-point operations of one run: about five minutes on 
 NEAR_ROUNDING = 1e-11  # A residual, over the norm of u.
 VANISHED = 1e-9  # Of a disturbance from u = 0.
 COARSEST = 0.1  # The tolerance of a first march, at most.
-TIGHTENING = (100, 10, 10)  # Of the tolerance from one march to the next, at most, by the axes of space.
+TIGHTENING = (100, 100, 10, 10)  # Of the tolerance from one march to the next, at most, by the axes of space.
 BLOWN_UP = 1e5  # A growth of u.
 SAME_TIME = 0.02  # Two marches agree on a blow-up if their times differ by no more than this share.
 
@@ -54,7 +55,7 @@ class Stages(Scheme):
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
         window = Window(problem)
-        self._growth = Growth(window, first_cells(window), start_of(window), self.random)
+        self._growth = Growth(window, first_cells(window), start_of(window), first_sizes(problem), self.random)
 
     @property
     def latest(self) -> Solution:
@@ -63,29 +64,28 @@ class Stages(Scheme):
     def step(self, device: torch.device) -> None:
         try:
             stage = self._growth.step(device, self.most)
-            if stage.is_settled and stage.error.inside <= self.tolerance * stage.variation:
+            if stage.is_settled and (stage.error.inside <= self.tolerance * stage.scale).all():
                 stage = self._growth.confirm(device)
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
             return
-        is_zero = self.problem.traits.trivial and math.hypot(stage.mean, stage.variation) < VANISHED * max(
-            map(abs, (*self.problem.traits.levels, 1e-2))
-        )
-        error = stage.error.inside if stage.is_settled else max(stage.error.inside, stage.fitted)
-        self.solutions.append(Solution((Piece(self._growth.window, stage, 0.0 if is_zero else error),)))
+        negligible = VANISHED * max(map(abs, (*self.problem.traits.levels, 1e-2)))
+        is_zero = self.problem.traits.trivial and bool(np.hypot(stage.mean, stage.variation).max() < negligible)
+        error = stage.error.inside if stage.is_settled else np.maximum(stage.error.inside, stage.fitted * stage.sizes)
+        self.solutions.append(Solution((Piece(self._growth.window, stage, 0 * stage.sizes if is_zero else error),)))
         self.stop = self._reason(stage, is_zero)
 
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
         if is_zero or (self.latest.centred <= self.tolerance and stage.is_settled):
             return Stop.TOLERANCE
         errors, stages = [each.centred for each in self.solutions], self._growth.stages
-        residuals = [each.fitted / max(each.variation, 1e-300) for each in stages]
+        residuals = [each.relative for each in stages]
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
         if is_full and _has_stalled(residuals, 2):
             return Stop.NEURONS
         if not any(each.is_settled for each in stages[-10:]) and _has_stalled([each.fitted for each in stages], 10):
             return Stop.NOT_CONVERGED
-        is_rounding = stage.fitted <= NEAR_ROUNDING * self.latest.norm
+        is_rounding = stage.fitted <= NEAR_ROUNDING * (self.latest.norm / stage.sizes).max()
         is_stalled = _has_stalled(residuals, 6) or len(stage.network) > MOST_NEURONS / 3
         if _has_stalled(errors, 3 if is_rounding else 6) and (is_rounding or is_stalled):
             return Stop.PRECISION_LIMIT if is_rounding and not stage.error.is_sensitive else Stop.NOT_CONVERGED
@@ -102,7 +102,7 @@ class Marches(Scheme):
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
-        self._tightening, self._spent = TIGHTENING[problem.domain.space - 1], list[tuple[float, float]]()
+        self._tightening, self._spent = TIGHTENING[problem.domain.space], list[tuple[float, float]]()
         self._blow_up, self._furthest = 0.0, Solution(())  # Of the last march that blew up: when, and its sound part.
         steps = max(0, math.floor(math.log(COARSEST / tolerance, self._tightening) + 1e-9))
         self.march = March(
@@ -133,9 +133,11 @@ class Marches(Scheme):
         pieces = self.latest.pieces
         if self.problem.traits.linear or len(pieces) < 3:
             return False
-        first, last = (math.hypot(piece.stage.mean, piece.stage.variation) for piece in (pieces[0], pieces[-1]))
+        first, last = (np.hypot(piece.stage.mean, piece.stage.variation) for piece in (pieces[0], pieces[-1]))
         length = self.march.growth.window.length / pieces[-1].window.end
-        return (last > BLOWN_UP * first and length < 1e-3) or (last > 2 * first and length < 1e-6)
+        return bool((last > BLOWN_UP * first).any() and length < 1e-3) or bool(
+            (last > 2 * first).any() and length < 1e-6
+        )
 
     def _check_blow_up(self) -> None:
         """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
@@ -157,11 +159,11 @@ class Marches(Scheme):
 
     def _complete(self) -> None:
         solution, march = self.latest, self.march
-        if self.solutions and 0 < (before := self.solutions[-1]).error < math.inf:
+        if self.solutions and 0 < (before := self.solutions[-1]).error.max() < math.inf:
             # The distance shows by how much the march before has underrated its error. This one may do the same.
-            factor = max(1.0, solution.distance(before) / math.hypot(before.error, solution.error))
+            factor = np.fmax(1.0, solution.distance(before) / np.hypot(before.error, solution.error))
             solution, self.solutions[-1] = (
-                solution.with_errors_times(math.sqrt(factor)),
+                solution.with_errors_times(np.sqrt(factor)),
                 before.with_errors_times(factor),
             )
         self.solutions.append(solution)

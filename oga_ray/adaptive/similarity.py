@@ -20,7 +20,9 @@ BUMPS = (0.1, 0.4)  # The share that decay like the heat kernel: from one plane,
 RISING = 0.15  # The share of the axes along which a front rises away from its plane.
 
 
-def candidates(window: Window, points: np.ndarray, slopes: Slopes, random: np.random.Generator) -> Neurons:
+def candidates(
+    window: Window, points: np.ndarray, unknowns: np.ndarray, slopes: Slopes, random: np.random.Generator
+) -> Neurons:
     """One for each of the points that a layer reaches. `slopes` are the equation's there."""
     problem, (count, dim) = window.problem, points.shape
     if not _is_first_order_in_time(window):
@@ -28,6 +30,7 @@ def candidates(window: Window, points: np.ndarray, slopes: Slopes, random: np.ra
     breaks = (each for each in problem.features.jumps[-1] if each < window.start + SAME_PLACE)
     neurons, root = Neurons.blank(count, dim), np.sqrt(np.maximum(-_rates(window, slopes, 2), 0.0))
     neurons.centre[:, -1] = min(max(breaks, default=0.0), window.start)
+    neurons.unknown[:] = unknowns
     neurons.bias[:] = 0.5 + 1.5 * random.standard_normal(count)
     velocity = _rates(window, slopes, 1) * (random.random((count, 1)) < 0.5)
     is_reached = _from_planes(neurons, window, points, root, velocity, random)
@@ -41,9 +44,10 @@ def candidates(window: Window, points: np.ndarray, slopes: Slopes, random: np.ra
 def _is_first_order_in_time(window: Window) -> bool:
     """Whether it has u_t, and no higher or mixed derivative in time, which the kernels lack for these neurons."""
     equation, time = window.problem.equation, window.problem.domain.space
-    if equation is None or Derivative((time,)) not in equation.operator.terms:
+    if equation is None or not time or max(equation.orders.time) != 1:
         return False
-    operators = [equation.operator, *(each for own in equation.operators.values() for each in own)]
+    operators = [*equation.inside, *(each for own in equation.operators.values() for each in own)]
+    operators += [each.operator for each in equation.integrals]
     return all(term.order == 1 for operator in operators for term in operator.terms if time in term.axes)
 
 

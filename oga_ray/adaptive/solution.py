@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from oga_ray.adaptive.blocks import Sampler
 from oga_ray.adaptive.estimate import Sample
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.growth import Stage
+from oga_ray.adaptive.sizes import scale_of
 from oga_ray.adaptive.window import Window
 from oga_ray.estimates.estimate import share
 from oga_ray.kernels.local.neurons import Neurons
@@ -25,7 +27,7 @@ class Piece:
 
     window: Window
     stage: Stage
-    error: float
+    error: np.ndarray
 
     def sample(self, seed: int) -> Sample:
         """Points in its cells."""
@@ -34,7 +36,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Solution:
-    """Its sizes are root mean squares over the whole domain, in which times without a piece count as 0."""
+    """Its sizes are root mean squares of each unknown over the whole domain. Times without a piece count as 0."""
 
     pieces: tuple[Piece, ...]
 
@@ -46,43 +48,55 @@ class Solution:
         """1 if it is complete."""
         return self.pieces[-1].window.end if self.pieces else 0.0
 
-    def overall(self, values: list[float]) -> float:
-        """From a root mean square on each piece."""
-        return math.hypot(*(math.sqrt(piece.window.length) * value for piece, value in zip(self.pieces, values)))
+    def overall(self, values: list[np.ndarray]) -> np.ndarray:
+        """From root mean squares on each piece."""
+        weighted = [math.sqrt(piece.window.length) * value for piece, value in zip(self.pieces, values)]
+        return np.hypot.reduce([*weighted, 0 * weighted[0].clip(0, 1)]) if weighted else np.zeros(1)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return sum((piece.window.length * piece.stage.mean for piece in self.pieces), np.zeros(1)) / (self.end or 1.0)
+
+    @cached_property
+    def variation(self) -> np.ndarray:
+        return self.overall([np.hypot(piece.stage.variation, piece.stage.mean - self.mean) for piece in self.pieces])
 
     @property
-    def mean(self) -> float:
-        return math.fsum(piece.window.length * piece.stage.mean for piece in self.pieces) / (self.end or 1.0)
+    def floor(self) -> np.ndarray:
+        return self.overall([piece.stage.floor for piece in self.pieces])
 
     @property
-    def variation(self) -> float:
-        mean = self.mean
-        return self.overall([math.hypot(piece.stage.variation, piece.stage.mean - mean) for piece in self.pieces])
-
-    @property
-    def norm(self) -> float:
+    def norm(self) -> np.ndarray:
+        """Or the floor, for an unknown that is 0 within its error."""
         is_centred = self.pieces and self.pieces[0].window.problem.traits.has_null_space
-        return self.variation if is_centred else math.hypot(self.variation, self.mean * math.sqrt(self.end))
+        norm = self.variation if is_centred else np.hypot(self.variation, self.mean * math.sqrt(self.end))
+        return scale_of(norm, self.error, self.floor)
+
+    @cached_property
+    def error(self) -> np.ndarray:
+        return self.overall([piece.error for piece in self.pieces]) + (0.0 if self.end == 1 else math.inf)
 
     @property
-    def error(self) -> float:
-        return self.overall([piece.error for piece in self.pieces]) if self.end == 1 else math.inf
+    def scale(self) -> np.ndarray:
+        """The variation; or for an unknown that is constant, its norm or its floor."""
+        variation = np.where(self.variation > CONSTANT * np.abs(self.mean), self.variation, self.norm)
+        return scale_of(variation, self.error, self.floor)
 
     @property
     def centred(self) -> float:
-        """The error over the variation, or over the norm if u is constant."""
-        return share(self.error, self.variation if self.variation > CONSTANT * abs(self.mean) else self.norm)
+        """The error over the scale, of the unknown for which that is largest."""
+        return max(map(share, self.error.tolist(), self.scale.tolist()))
 
-    def with_errors_times(self, factor: float) -> "Solution":
-        return Solution(tuple(replace(piece, error=factor * piece.error) for piece in self.pieces))
+    def with_errors_times(self, factors: np.ndarray) -> "Solution":
+        return Solution(tuple(replace(piece, error=factors * piece.error) for piece in self.pieces))
 
     def reliable(self) -> "Solution":
         """Up to the first piece whose error is a large share of the variation so far."""
-        sizes = np.maximum.accumulate([piece.stage.variation for piece in self.pieces] or [0.0])
-        lost = (index for index, piece in enumerate(self.pieces) if piece.error > RELIABLE * sizes[index])
+        sizes = np.maximum.accumulate([piece.stage.scale for piece in self.pieces] or np.zeros(1))
+        lost = (index for index, piece in enumerate(self.pieces) if (piece.error > RELIABLE * sizes[index]).any())
         return self if (index := next(lost, None)) is None else Solution(self.pieces[:index])
 
-    def distance(self, other: "Solution") -> float:
+    def distance(self, other: "Solution") -> np.ndarray:
         """From another complete one."""
         ends, distances = [piece.window.end for piece in other.pieces], []
         for piece in self.pieces:
@@ -90,31 +104,38 @@ class Solution:
             points, values = sample.sites.points, sample(piece.stage.network)
             which = np.searchsorted(ends, points[:, -1]).clip(max=len(ends) - 1)
             for index in np.unique(which):
-                values[which == index] -= other.pieces[index].stage.network(piece.window.sites(points[which == index]))[
-                    0
-                ]
+                sites = piece.window.sites(points[which == index])
+                values[:, which == index] -= other.pieces[index].stage.network(sites)
             distances.append(sample.norm(values))
         return self.overall(distances)
 
     def _exact_mean(self) -> float:
-        """By a fine Gauss rule. That of the stages is on random points, and has two or three digits."""
+        """Of the first unknown, by a fine Gauss rule. That of the stages is on random points, and has few digits."""
         total = 0.0
         for piece in self.pieces:
             sample = Sampler(piece.window, piece.stage.cells, more=4).inside()
-            total += piece.window.length * sample.mean(sample(piece.stage.network))
+            total += piece.window.length * sample.mean(sample(piece.stage.network))[0]
         return total / self.end
 
     def network(self, first: Window) -> Network:
         """In the user's coordinates. Where u is free up to a constant, its mean is 0. Beyond its end it is NaN."""
         problem, box = first.problem, first.problem.box
         windows = [piece.window for piece in self.pieces] or [replace(first, end=0.0)]
-        parts = [piece.stage.network for piece in self.pieces] or [Expansion.constant(math.nan, box.dim)]
+        parts = [piece.stage.network for piece in self.pieces] or [
+            Expansion.constant([math.nan] * first.unknowns, box.dim)
+        ]
+        if box.is_backward:
+            windows, parts = windows[::-1], parts[::-1]
         sizes, amplitudes = [*map(len, parts)], np.concatenate([part.coefficients for part in parts])
         if problem.traits.has_null_space and self.pieces:
             amplitudes[np.cumsum([0, *sizes[:-1]])] -= 2 * self._exact_mean()  # Each first neuron is 1/2.
-        neurons = Neurons.joined(*(part.neurons for part in parts)).mapped(np.array(box.lower), np.array(box.sides))
+        start, sign = box.time_at(0.0), -1 if box.is_backward else 1
+        shift, stretch = np.append(box.lower[:-1], start), np.append(box.sides[:-1], sign * box.sides[-1])
+        neurons = Neurons.joined(*(part.neurons for part in parts)).mapped(shift, stretch)
         ends = np.array([[window.start, window.end] for window in windows])
-        times = np.where(ends == 0, -math.inf, np.where(ends == 1, math.inf, box.lower[-1] + ends * box.sides[-1]))
+        times = np.select([ends == 0, ends == 1], [-sign * math.inf, sign * math.inf], start + ends * stretch[-1])[
+            :, ::sign
+        ]
         planes = [
             [lower + side * each for each in own]
             for lower, side, own in zip(box.lower, box.sides, first.materials.planes)

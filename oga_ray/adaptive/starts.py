@@ -1,6 +1,7 @@
 """The function at which a nonlinear equation is first linearised."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from oga_ray.geometry.surfaces import Flat
 from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.local import Sites
 from oga_ray.problems.conditions import FIXING
-from oga_ray.problems.operators import derivatives_of
+from oga_ray.problems.operators import jet_of
 
 DISTURBANCE = 0.01  # From u = 0, if that is a solution: it grows if another one is stable.
 PROBES = 256
@@ -23,31 +24,57 @@ def start_of(window: Window) -> State:
     """The user's guess, or else a constant, unless the equation is degenerate there."""
     problem, traits = window.problem, window.problem.traits
     if problem.equation is None or traits.linear:
-        return Expansion.constant(0.0, problem.box.dim)
-    if traits.has_guess:
-        return Formula(problem)
+        return Expansion.constant([0.0] * window.unknowns, problem.box.dim)
+    if traits.has_guess or (problem.equation.is_system and problem.domain.time):
+        return Guess(problem)
+    if problem.equation.is_system:
+        return Expansion.constant([each or DISTURBANCE * traits.trivial for each in traits.typical], problem.box.dim)
     if traits.degenerate:
         return _best_mound(window)
     typical = problem.equation.typical
-    return Expansion.constant(typical or DISTURBANCE * traits.trivial, problem.box.dim)
+    return Expansion.constant([typical or DISTURBANCE * traits.trivial], problem.box.dim)
 
 
 @dataclass(frozen=True)
-class Formula:
-    """The guess; or with a `height`, a multiple of the distance from where u is given, on top of its typical value."""
+class Guess:
+    """For each unknown: the user's guess, or else its start at all times, or else its typical value."""
 
     problem: Inspected
-    height: float | None = None
 
     def __call__(self, sites: Sites) -> np.ndarray:
-        x = self.problem.box.from_unit(torch.from_numpy(sites.points).T)
-        return derivatives_of(self._values, x, list(sites.terms), sites.space).nan_to_num(0.0, 0.0, 0.0).numpy()
+        functions = [partial(self._values, unknown) for unknown in range(len(self.problem.names))]
+        return _jet(self.problem, functions, sites)
+
+    def _values(self, unknown: int, x: Tensor) -> Tensor:
+        equation = self.problem.require_equation()
+        if unknown in equation.guesses:
+            return equation.guesses[unknown](x)
+        for part in equation.boundary:
+            if part.is_initial and part.condition.type == "dirichlet" and unknown in part.condition.named:
+                start = part.condition.named[unknown] or equation.exact[unknown]
+                at_start = torch.cat([x[:, :-1], torch.full_like(x[:, -1:], self.problem.box.lower[-1])], dim=1)
+                if start.is_differentiable(at_start.detach()):
+                    return start(at_start)
+        return x.new_full((len(x),), self.problem.traits.typical[unknown])
+
+
+def _jet(problem: Inspected, functions: list[partial[Tensor]], sites: Sites) -> np.ndarray:
+    x = problem.box.from_unit(torch.from_numpy(sites.points).T)
+    return jet_of(functions, x, sites.terms, sites.space).nan_to_num(0.0, 0.0, 0.0).numpy()
+
+
+@dataclass(frozen=True)
+class Mound:
+    """A multiple of the distance from where u is given, on top of its typical value."""
+
+    problem: Inspected
+    height: float
+
+    def __call__(self, sites: Sites) -> np.ndarray:
+        return _jet(self.problem, [partial(self._values)], sites)
 
     def _values(self, x: Tensor) -> Tensor:
         equation = self.problem.require_equation()
-        if self.height is None:
-            assert equation.guess is not None
-            return equation.guess(x)
         fixed = [part for part in equation.boundary if part.condition.type in FIXING] or equation.boundary
         nearness = x.new_zeros(len(x))
         for surface in dict.fromkeys(part.surface for part in fixed):
@@ -61,17 +88,17 @@ class Formula:
         return equation.typical + self.height / nearness
 
 
-def _best_mound(window: Window) -> Formula:
+def _best_mound(window: Window) -> Mound:
     """The height, of any size, that leaves the least residual. Where both signs do, the positive one."""
     problem, equation = window.problem, window.problem.require_equation()
     x, operator = problem.domain.probes()[:PROBES], equation.operator
     level, right = operator.constant_jet(x, equation.typical), operator.right(x, x)
     shape = (
-        torch.from_numpy(Formula(problem, 1.0)(window.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
+        torch.from_numpy(Mound(problem, 1.0)(window.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
     )
     heights = np.outer([1, -1], np.logspace(-12, 12, 97)).ravel()
     residuals = (
         (operator.at(x, x, level + height * shape) - right).abs().nan_to_num(np.inf).median() for height in heights
     )
     scores = np.array([float(each) for each in residuals]) * np.where(heights > 0, 1, 1.01)
-    return replace(Formula(problem), height=float(heights[scores.argmin()]))
+    return Mound(problem, float(heights[scores.argmin()]))

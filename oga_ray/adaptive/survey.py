@@ -12,36 +12,45 @@ from oga_ray.adaptive.resolution import Slopes, unresolved
 from oga_ray.adaptive.rows import Rows, State
 from oga_ray.adaptive.weights import Weights
 from oga_ray.adaptive.window import Window
+from oga_ray.derivatives import places_of
 
 FOCUS = 0.75  # The power of the squared residual, by which candidates are placed.
+UNRELATED = 0.2  # The chance of a candidate for an unknown that a row does not have, against one that it has.
 FEW_POINTS = 32  # That stand for all, where only the range of the equation's slopes matters.
 
 
 class Survey:
     """The weighted residual on random points of the cells, as they are now."""
 
-    def __init__(self, window: Window, cells: Cells, state: State, seed: int) -> None:
-        self.rows = rows = Rows(window, cells, np.random.default_rng(seed))
+    def __init__(self, window: Window, cells: Cells, sizes: np.ndarray, state: State, seed: int) -> None:
+        self.rows = rows = Rows(window, cells, sizes, np.random.default_rng(seed))
         self.tangent = tangent = rows.tangent(rows.jets(state))
         weights = rows.weights(tangent)
         residuals = [np.where(np.abs(each) < 1e100, each, 1e100) for each in tangent.residuals]
         values = [own.points * each for own, each in zip(weights, residuals)]
-        self._squares, self._widths = np.square(np.concatenate(values)), cells.widths
-        self._cell = np.concatenate([block.points.cell for block in rows.blocks])
-        self._points = np.concatenate([block.points.unit for block in rows.blocks])
+        blocks = [block for block in rows.blocks if not block.is_integral]  # No place is to blame for the others.
+        self._squares, self._widths = np.square(np.concatenate(values[: len(blocks)])), cells.widths
+        self._cell = np.concatenate([block.points.cell for block in blocks])
+        self._points = np.concatenate([block.points.unit for block in blocks])
         self._by_cell = np.bincount(self._cell, self._squares, len(cells))
-        self.residual = math.sqrt(self._by_cell.sum())
-        self._by_axis = np.sum([_variation(*each, cells) for each in zip(rows.blocks, weights, values)], axis=0)
+        self.residual = math.sqrt(self._by_cell.sum() + sum(np.square(each).sum() for each in values[len(blocks) :]))
+        self._by_axis = np.sum([_variation(*each, cells) for each in zip(blocks, weights, values)], axis=0)
         if isinstance(state, Expansion):
-            missed = unresolved(window, cells, state, self.some_slopes)[1]
+            missed = unresolved(window, cells, state * (1 / sizes), self.some_slopes)[1]
             self._by_cell, self._by_axis = self._by_cell + missed.sum(1), self._by_axis + missed
 
     @property
     def some_slopes(self) -> Slopes:
+        """Those of the first unknown."""
         return self._slopes_at(slice(None, None, max(1, len(self.tangent.values) // FEW_POINTS)))
 
-    def _slopes_at(self, inside: np.ndarray | slice) -> Slopes:
-        return dict(zip(self.rows.blocks[0].operator.terms, np.nan_to_num(self.tangent.slopes[0][0][:, inside])))
+    def _slopes_at(self, inside: np.ndarray | slice, unknown: int = 0) -> Slopes:
+        """Of an unknown's own equation, by its own derivatives."""
+        index = equation.orders.own[unknown] if (equation := self.rows.problem.equation) else 0
+        slopes = np.nan_to_num(self.tangent.slopes[index][0][:, inside])
+        return {
+            term: slopes[place] for term, place in places_of(self.rows.blocks[index].operator.terms, unknown).items()
+        }
 
     @property
     def worst(self) -> tuple[float, ...]:
@@ -54,7 +63,21 @@ class Survey:
         drawn = random.choice(len(chances), count, p=chances / chances.sum())
         cells, inside = self._cell[drawn], self.rows.blocks[0].points.cell
         nearby = np.searchsorted(inside, cells).clip(max=len(inside) - 1)
-        return Places(self._points[drawn], self._widths[cells], self._slopes_at(nearby))
+        unknowns, slopes = self._unknowns_for(drawn, random), Slopes()
+        for unknown in range(self.rows.window.unknowns):
+            for term, own in self._slopes_at(nearby, unknown).items():
+                slopes[term] = np.where(unknowns == unknown, own, slopes.get(term, 0.0))
+        return Places(self._points[drawn], self._widths[cells], unknowns, slopes)
+
+    def _unknowns_for(self, drawn: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """For each of these rows, mostly one of the unknowns that it has."""
+        if (count := self.rows.window.unknowns) == 1:
+            return np.zeros(len(drawn), int)
+        chances = np.full((len(self.rows.blocks), count), UNRELATED)
+        for row, block, slopes in zip(chances, self.rows.blocks, self.tangent.slopes):
+            row[[term.unknown for term, own in zip(block.operator.terms, slopes[0]) if own.any()]] = 1.0
+        blocks = np.searchsorted(np.cumsum([len(block.right) for block in self.rows.blocks]), drawn, side="right")
+        return (np.log(chances[blocks]) + random.gumbel(size=(len(drawn), count))).argmax(1)
 
     def split_worst(self, cells: Cells, most: int, spread: float) -> None:
         """Halve at `most` so many cells, whose squared residual is within `spread` of the largest."""

@@ -4,19 +4,22 @@ A row is divided by what its linearised operator makes of a wave as long as its 
 whatever the order, the condition and the units. Then it is multiplied by a power of the cell's volume. The means and
 first moments of the residual over the larger boxes of the tree are rows too, by the same rule. Without them, least
 squares would hide sources and dipoles in small cells, which do harm far away.
+
+In a system, each unknown's wave is as high as that unknown's size, and the rows have no units.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from oga_ray.adaptive import equilibration
 from oga_ray.adaptive.blocks import Block
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.window import Window
-from oga_ray.derivatives import Derivative
+from oga_ray.derivatives import Derivative, places_of
+from oga_ray.inspection.magnitudes import WAVE, strengths, symbol
 from oga_ray.kernels import local
 
-WAVE = 3.0  # The wave number, times the width of the cell.
 VOLUME_POWER = 0.35  # With 1/2 the rows would add up to an L² norm, which neglects singularities.
 BOUNDARY_WEIGHT = 0.3  # Heavier rows cost digits where the data contradict each other.
 LEAST_SLOPES = 1e-3  # Of their mean: a nonlinear equation may be degenerate in places.
@@ -33,27 +36,54 @@ class Weights:
     is_thin: np.ndarray  # For each node.
 
 
-def symbol(term: Derivative, numbers: np.ndarray, space: int) -> np.ndarray:
-    """What a derivative makes of exp(numbers·x), over that function, for each row of `numbers`."""
-    return numbers[:, term.axes].prod(1) * np.square(numbers[:, :space]).sum(1) ** term.laplacians
-
-
 class Weigher:
     """Applies the rule on a tree of cells, as it is now."""
 
-    def __init__(self, window: Window, cells: Cells, has_means: bool) -> None:
-        problem = window.problem
-        # A wave carries an error on for the whole window, however small the cell in which it arose.
-        self._lasting = np.append(np.zeros(problem.box.dim - 1), window.has_waves)
+    def __init__(self, window: Window, cells: Cells, sizes: np.ndarray, has_means: bool) -> None:
+        problem, self._sizes = window.problem, sizes
+        # A wave or an ODE carries an error on for the whole window, however small the cell in which it arose.
+        self._lasting = np.append(np.zeros(problem.box.dim - 1), window.has_waves or not problem.domain.space)
         self._problem, self._has_means, self._leaves, self._parents = problem, has_means, cells.leaves, cells.parents
         self._widths, self._centres = cells.corners[:, 1] - cells.corners[:, 0], cells.corners.mean(1)
         self._tree = np.c_[cells.parents, self._centres - self._centres[cells.parents]]
 
     def __call__(self, blocks: list[Block], slopes: list[list[np.ndarray]]) -> list[Weights]:
-        """From the slopes on each side of each block. The first block is the interior."""
-        sizes = [self._mean_sizes(block, own) for block, own in zip(blocks, slopes)]
-        inside = dict(zip(blocks[0].operator.terms, sizes[0][0]))
-        return [self._of(block, *own, self._deepened(block.across, inside)) for block, own in zip(blocks, sizes)]
+        """From the slopes on each side of each block. The first blocks are the interior, and integrals go last."""
+        means = [self._mean_sizes(block, own) for block, own in zip(blocks, slopes) if not block.is_integral]
+        equation, diagonals = self._problem.equation, []
+        for unknown, index in enumerate(equation.orders.own if equation else [0]):
+            places = places_of(blocks[index].operator.terms, unknown)
+            diagonals.append({term: means[index][0][place] for term, place in places.items()})
+        normals = {tuple(block.across) for block in blocks}
+        widths = {across: np.max([self._deepened(across, own) for own in diagonals], axis=0) for across in normals}
+        heights = {across: self._heights(blocks, means, own) for across, own in widths.items()}
+        weights = [
+            self._of(block, *own, widths[tuple(block.across)], heights[tuple(block.across)])
+            for block, own in zip(blocks, means)
+        ]
+        return weights + [self._of_integral(*each) for each in zip(blocks[len(means) :], slopes[len(means) :])]
+
+    def _responses(self, block: Block, sizes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """What the operator makes of a wave of each unknown's size in each box, as (boxes, unknowns)."""
+        numbers, found = WAVE / (widths * self._problem.box.sides), np.zeros((len(widths), len(self._sizes)))
+        for term, size in zip(block.operator.terms, sizes):
+            found[:, term.unknown] += size * symbol(term, numbers, self._problem.domain.space)
+        return found * self._sizes
+
+    def _heights(
+        self, blocks: list[Block], means: list[tuple[np.ndarray, np.ndarray]], widths: np.ndarray
+    ) -> np.ndarray:
+        if (count := len(self._sizes)) == 1:
+            return np.ones(1)
+        rows = [self._responses(block, sizes, widths) for block, (sizes, _) in zip(blocks[:count], means)]
+        return equilibration.heights(np.stack(rows, axis=1))
+
+    def _of_integral(self, block: Block, slopes: list[np.ndarray]) -> Weights:
+        equation, count = self._problem.require_equation(), len(block.sides)
+        sums = [own * side.quadrature * own.shape[1] for side, own in zip(block.sides, slopes)]
+        scale = strengths(block.operator, np.hstack(sums), equation) @ self._sizes * np.sqrt(count)
+        none = np.zeros((0, 3))
+        return Weights(np.full(count, 1 / scale if scale > 0 else 0.0), none, none, none)
 
     def add_means(self, block: Block, weights: Weights, out: np.ndarray, start: int, end: int) -> None:
         """From a block's weighted columns of `out`, which begin at `start`, write those of its means from `end` on."""
@@ -77,10 +107,11 @@ class Weigher:
         means = sums[:-1, len(nodes) :] / covered.clip(1e-300)
         return means if self._problem.traits.linear else np.maximum(means, LEAST_SLOPES * means[:, :1]), covered
 
-    def _of(self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray) -> Weights:
+    def _of(
+        self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, heights: np.ndarray
+    ) -> Weights:
         nodes, measures, space = self._leaves[block.points.cell], self._measures(block), self._problem.domain.space
-        numbers = WAVE / (widths * self._problem.box.sides)
-        scale = sum(size * symbol(term, numbers, space) for term, size in zip(block.operator.terms, sizes))
+        scale = (self._responses(block, sizes, widths) * heights).sum(1)
         weight = np.maximum(widths / widths[0], self._lasting).prod(1) ** VOLUME_POWER / np.where(
             np.greater(scale, 0), scale, np.inf
         )
@@ -97,7 +128,7 @@ class Weigher:
         is_thin = (widths > THIN * self._widths).any(1)
         return Weights(weight[nodes] * np.sqrt(block.points.share), factors, np.concatenate(means), is_thin)
 
-    def _deepened(self, across: list[int], sizes: dict[Derivative, np.ndarray]) -> np.ndarray:
+    def _deepened(self, across: tuple[int, ...], sizes: dict[Derivative, np.ndarray]) -> np.ndarray:
         """The widths of the boxes, but across a flat boundary no less than the depth to which its errors reach.
 
         At that depth, the equation's highest derivative across the boundary balances those along it. Otherwise thin

@@ -32,19 +32,25 @@ class Window:
         return np.array([[0.0] * others + [self.start], [1.0] * others + [self.end]])
 
     @property
+    def unknowns(self) -> int:
+        return len(self.problem.names)
+
+    @property
     def has_waves(self) -> bool:
-        """Whether the equation is of second order in time."""
-        equation, last = self.problem.equation, self.problem.box.dim - 1
-        return bool(equation and self.problem.domain.time and Derivative((last, last)) in equation.operator.terms)
+        """Whether the equation is of second order in time, on a domain."""
+        equation = self.problem.equation
+        return bool(equation and self.problem.domain.space and max(equation.orders.time) > 1)
 
     @property
     def materials(self) -> Materials:
         assert self.problem.materials is not None
         return self.problem.materials
 
-    def sites(
-        self, points: np.ndarray, terms: Sequence[Derivative] = (VALUE,), aside: np.ndarray | None = None
-    ) -> Sites:
-        """Points (m, dim) at which these derivatives are wanted. Their materials are those at `aside`, if given."""
+    def sites(self, points: np.ndarray, terms: Sequence[Derivative] = (), aside: np.ndarray | None = None) -> Sites:
+        """Points (m, dim) at which these derivatives are wanted, or else the values of all unknowns.
+
+        Their materials are those at `aside`, if that is given.
+        """
+        terms = terms or [VALUE.of(unknown) for unknown in range(self.unknowns)]
         subdomains = self.materials.at(points if aside is None else aside)
         return Sites(points, subdomains, self.problem.box.sides, self.problem.domain.space, tuple(terms))

@@ -1,5 +1,6 @@
 """Tables as text: for the terminal, LaTeX and CSV. A user's names stay plain text in each."""
 
+import json
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -84,3 +85,16 @@ def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFra
             table = table.merge(orders[[*keys, "order"]], on=keys, how="left")
             table["optimal_order"] = [best_order(a, d, "l2_error") for a, d in zip(table.activation, table.dim)]
     return table[[*table.columns.drop(["seconds", "stop_reason"]), "seconds", "stop_reason"]]
+
+
+def by_unknown(runs: pd.DataFrame) -> pd.DataFrame:
+    """A row per configuration and unknown of the finished systems, with the means of its errors over the seeds."""
+    done = expand_parameters(runs[runs.unknown_errors.notna()])
+    keys, errors = setting_columns(done), ["estimated_error", "centred_error", "l2_error"]
+    rows = [
+        {key: run[key] for key in keys} | {"unknown": name} | own
+        for run in done.to_dict("records")
+        for name, own in json.loads(run["unknown_errors"]).items()
+    ]
+    table = pd.DataFrame(rows, columns=[*keys, "unknown", *errors]).sort_values(keys, kind="stable")
+    return table.groupby([*keys, "unknown"], dropna=False, sort=False)[errors].mean().reset_index()

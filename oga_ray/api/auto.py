@@ -21,5 +21,6 @@ def asks_for_auto(given: Mapping[str, Any]) -> bool:
 
 
 def needs_auto(problem: Inspected) -> bool:
-    """Whether no ridge network can solve it: its diffusion jumps, and it has no weak form."""
-    return bool(problem.equation and not problem.elliptic and problem.features.interface)
+    """Whether no ridge network can solve it, as for a system, or a diffusion that jumps where there is no weak form."""
+    equation = problem.equation
+    return bool(equation and (equation.beyond_ridges or (not problem.elliptic and problem.features.interface)))

@@ -20,23 +20,23 @@ class Definition(Inspected):
     """What a `Problem` holds. The solver's packages take it as an `Inspected`, which has no `exact`."""
 
     id: str
-    exact: Field | None
+    reference: tuple[Field, ...]  # The exact solution for each unknown, if it is known.
     has_gradient: bool  # Whether `exact` can be differentiated.
     parameters: dict[str, float]
     text: str | None = None  # The content of its file.
 
     @classmethod
-    def of(cls, statement: Statement, exact: Field | None = None, parameters: Parameters = ({}, {})) -> "Definition":
+    def of(cls, statement: Statement, exact: tuple[Field, ...] = (), parameters: Parameters = ({}, {})) -> "Definition":
         """Inspect a statement, and give it an id. A fit's `exact` is its target."""
         domain, samples, probes = statement.domain, statement.samples, Probes.of(statement.domain)
-        has_gradient = exact is not None and exact.is_differentiable(probes.x)
-        if exact and statement.equation and not has_gradient:
-            raise InputError(f"{exact.label}: must be written in torch operations, to be differentiated")
+        opaque = [each for each in exact if not each.is_differentiable(probes.x)]
+        if opaque and statement.equation:
+            raise InputError(f"{opaque[0].label}: must be written in torch operations, to be differentiated")
         problem = inspect(statement, probes)
         stated = problem.equation.fingerprint(probes) if problem.equation else None
         content = {
             "domain": [[end + 0.0 for end in ends] for ends in (domain.box.lower, domain.box.upper)],
-            "exact": exact and exact.fingerprint(probes.x),
+            "exact": " | ".join(each.fingerprint(probes.x) for each in exact) or None,
             "equation": stated,
             "samples": samples and samples.fingerprint(),
             **domain.facts(),
@@ -44,7 +44,12 @@ class Definition(Inspected):
             **details(domain, exact, problem.equation, problem.traits.levels, stated["boundary"] if stated else {}),
         }
         inspected = statement.label, domain, problem.target, samples, problem.equation, problem.traits, problem.data
-        return cls(*inspected, content_hash(content), exact, has_gradient, parameters[1])
+        return cls(*inspected, content_hash(content), exact, bool(exact) and not opaque, parameters[1])
+
+    @property
+    def exact(self) -> Field | None:
+        """That of the first unknown."""
+        return self.reference[0] if self.reference else None
 
     @cached_property
     def is_singular(self) -> bool:

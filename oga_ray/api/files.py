@@ -12,14 +12,15 @@ from oga_ray.formulas.parameters import overridden
 from oga_ray.geometry.box import MAX_DIM
 from oga_ray.keys import read_table
 from oga_ray.problems.builtin import BUILTIN, builtin_names
-from oga_ray.problems.equation import STARTS, TERMS
+from oga_ray.problems.equation import TERMS
 from oga_ray.problems.samples import Samples
+from oga_ray.problems.starts import STARTS
 from oga_ray.settings import whole_number
 from oga_ray.tables import files as tables
 from oga_ray.tables.encodings import decode
 
 MAX_BYTES = 1 << 20
-_KEYS = ("domain", "dim", "time", *STARTS, "parameters", "target", "exact", "equation", "boundary")
+_KEYS = ("domain", "dim", "axes", "unknowns", "time", *STARTS, "parameters", "target", "exact", "equation", "boundary")
 
 
 def load_problem(
@@ -67,8 +68,6 @@ def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, 
         table = read_table(tomllib.loads(text), _KEYS, label)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{label}: not valid TOML: {error}; formulas need straight quotes around them") from None
-    if "domain" not in table:
-        raise InputError(f"{label}: domain: is missing")
     if "dim" in table:
         written = table.pop("dim")
         written = int(written) if isinstance(written, str) and written.strip().isdecimal() else written

@@ -1,8 +1,9 @@
 """A picture of one solution: a curve in 1D, a map in 2D, a slice beyond, and for a transient its course."""
 
 import io
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ class Picture(Figure):
 
 
 def draw(problem: Definition, network: Network) -> Figure:
-    """The network, its error if `exact` is known, its course in time, and its error on held-out samples."""
+    """For each unknown: the network, its error if `exact` is known, its course in time, and its error on samples."""
     box, variables = problem.box, variables_of(network)
     shape = (1000,) if box.dim == 1 else (240, 240)
     unit = torch.full((box.dim, *shape), 0.5, dtype=torch.float64, device="cpu")
@@ -39,74 +40,116 @@ def draw(problem: Definition, network: Network) -> Figure:
     centres = (torch.arange(shape[0], dtype=torch.float64, device="cpu") + 0.5) / shape[0]
     unit[: len(shape)] = torch.stack(torch.meshgrid([centres] * len(shape), indexing="ij"))
     x = box.from_unit(unit.flatten(1))
-    fields = {"network": _values(problem, network, x)}
-    if problem.exact:
-        error = fields["network"] - problem.exact.unchecked(x).detach()
-        fields["error"] = error - error.nanmean() if problem.traits.has_null_space else error
+    values = _values(problem, network, x)
 
     has_profiles, has_maps = (bool(problem.domain.time) and is_so for is_so in (box.dim == 2, box.dim > 2))
-    count = len(fields) + bool(problem.samples) + has_profiles
-    figure = Picture(figsize=(max(5.5 * count, 11 * has_maps), 4.4 + 2.2 * has_maps), layout="constrained")
-    rows = figure.add_gridspec(2, height_ratios=[2, 1]) if has_maps else None
-    top = figure.add_subfigure(rows[0]) if rows else figure
+    count, unknowns = 1 + bool(problem.reference) + bool(problem.samples) + has_profiles, len(variables.outputs)
+    columns = 1 if count > 1 or has_maps else 2 if unknowns == 4 else min(unknowns, 3)
+    rows = -(-unknowns // columns)
+    size = max(5.5 * count * columns, 11 * has_maps), (4.4 + 2.2 * has_maps) * rows
+    figure = Picture(figsize=size, layout="constrained")
     named = sorted({*range(2, min(box.dim, 5)), *range(max(2, problem.domain.space), box.dim)})
     others = "".join(f", {variables.inputs[axis]} = {x[0, axis]:g}" for axis in named)
     figure.suptitle(f"{problem.name}, n = {shape_of(network)[0]}{others}{', ...' * (box.dim > 5)}", parse_math=False)
-    panels, units = top.subplots(1, count, squeeze=False)[0], np.array([each or 1 for each in variables.per_day])
-    for axes, (title, values) in zip(panels, fields.items()):
-        axes.set_title(variables.output if problem.samples else title, parse_math=False)
-        for axis, number in zip((axes.xaxis, axes.yaxis), range(box.dim)):
-            _label(axis, variables, number)
-        if box.dim == 1:
-            axes.plot(x[:, 0].numpy() / units, values.numpy())
-            continue
-        colours = {"cmap": "RdBu_r", "norm": CenteredNorm()} if title == "error" else {}
-        is_shaped = not problem.domain.is_box and problem.domain.space > 1 and 0.2 < box.sides[0] / box.sides[1] < 5
-        aspect = "equal" if is_shaped else "auto"
-        extent = (np.array([box.lower, box.upper]) / units).T[:2].ravel()
-        image = axes.imshow(values.reshape(shape).T.numpy(), origin="lower", extent=extent, aspect=aspect, **colours)
-        top.colorbar(image)
-    if has_profiles:
-        _profiles(panels[-1], problem, network)
-    if rows:
-        _maps(figure.add_subfigure(rows[1]), problem, network, unit, aspect)
+    grid = figure.add_gridspec(rows * (1 + has_maps), columns, height_ratios=[2, 1][: 1 + has_maps] * rows)
+    for unknown, name in enumerate(variables.outputs):
+        top = figure.add_subfigure(grid[unknown * (1 + has_maps)]) if unknowns > 1 or has_maps else figure
+        panels = top.subplots(1, count, squeeze=False)[0]
+        _panel(
+            panels[0],
+            name if problem.samples or name != "u" or unknowns > 1 else "network",
+            problem,
+            x,
+            values[:, unknown],
+        )
+        if problem.reference:
+            error = values[:, unknown] - problem.reference[unknown].unchecked(box.reflected(x)).detach()
+            error = error - error.nanmean() if problem.traits.has_null_space else error
+            _panel(panels[1], "error", problem, x, error, cmap="RdBu_r", norm=CenteredNorm())
+        if (velocity := _velocity_of(problem)) and unknown == velocity[0]:
+            _streamlines(panels[0], x, values[:, velocity])
+        if has_profiles:
+            _profiles(panels[-1], problem, network, unknown)
+        if has_maps:
+            _maps(figure.add_subfigure(grid[2 * unknown + 1]), problem, network, unit, unknown)
     if samples := problem.samples:
         _held_out(panels[-1], samples, network)
         if box.dim == 1:
             some = slice(None, None, 1 + len(samples.x) // MOST_DOTS)
-            panels[0].plot(samples.x[some, 0] / units, samples.values[some], ".", color="0.6", markersize=3, zorder=1)
+            days = samples.x[some, 0] / (variables.per_day[0] or 1)
+            panels[0].plot(days, samples.values[some], ".", color="0.6", markersize=3, zorder=1)
     return figure
 
 
 def _values(problem: Definition, network: Network, x: torch.Tensor) -> torch.Tensor:
-    return network(x).detach().cpu().masked_fill(problem.domain.depth(x) < 0, torch.nan)
+    """(points, unknowns)"""
+    return network(x).detach().cpu().view(len(x), -1).masked_fill(problem.domain.depth(x)[:, None] < 0, torch.nan)
+
+
+def _aspect(problem: Definition) -> Literal["equal", "auto"]:
+    domain, sides = problem.domain, problem.box.sides
+    return "equal" if not domain.is_box and domain.space > 1 and 0.2 < sides[0] / sides[1] < 5 else "auto"
+
+
+def _panel(axes: Axes, title: str, problem: Definition, x: torch.Tensor, values: torch.Tensor, **colours: Any) -> None:
+    """A curve, or a map of values on a square grid."""
+    box, variables = problem.box, problem.variables or Variables.coordinates(problem.box.dim)
+    units = np.array([each or 1 for each in variables.per_day])
+    axes.set_title(title, parse_math=False)
+    for axis, number in zip((axes.xaxis, axes.yaxis), range(box.dim)):
+        _label(axis, variables, number)
+    if box.dim == 1:
+        axes.plot(x[:, 0].numpy() / units, values.numpy())
+        return
+    extent, image = (np.array([box.lower, box.upper]) / units).T[:2].ravel(), values.view(math.isqrt(len(x)), -1).T
+    shown = axes.imshow(image.numpy(), origin="lower", extent=tuple(extent), aspect=_aspect(problem), **colours)
+    axes.figure.colorbar(shown)
+
+
+def _velocity_of(problem: Definition) -> list[int] | None:
+    """The unknowns u and v of a plane flow, which has an equation in u_x and v_y alone."""
+    for operator in problem.equation.inside if problem.equation and problem.domain.space == 2 else ():
+        slopes = {term.axes: term.unknown for term in operator.terms if term.order}
+        if slopes.keys() == {(0,), (1,)} and len(operator.terms) == 3 and slopes[0,] != slopes[1,]:
+            return [slopes[0,], slopes[1,]]
+    return None
+
+
+def _streamlines(axes: Axes, x: torch.Tensor, velocity: torch.Tensor) -> None:
+    count, limits = math.isqrt(len(x)), axes.axis()
+    across, up = (np.linspace(float(own.min()), float(own.max()), count) for own in x.T[:2])
+    u, v = (np.ma.masked_invalid(own.reshape(count, count).T.numpy()) for own in velocity.T)
+    axes.streamplot(across, up, u, v, color="white", linewidth=0.6, arrowsize=0.7)
+    axes.axis(limits)
 
 
 def _course(
-    problem: Definition, network: Network, unit: torch.Tensor
+    problem: Definition, network: Network, unit: torch.Tensor, unknown: int
 ) -> Iterator[tuple[str, torch.Tensor, np.ndarray]]:
     """At each moment: its label, the points, and the values. `unit` has the points' coordinates in space."""
     for moment in MOMENTS:
-        x = problem.box.from_unit(torch.cat([unit, torch.full_like(unit[:1], moment)]).flatten(1))
-        yield f"t = {x[0, -1]:.6g}", x, _values(problem, network, x).reshape(unit.shape[1:]).numpy()
+        x = problem.box.reflected(
+            problem.box.from_unit(torch.cat([unit, torch.full_like(unit[:1], moment)]).flatten(1))
+        )
+        yield f"t = {x[0, -1]:.6g}", x, _values(problem, network, x)[:, unknown].reshape(unit.shape[1:]).numpy()
 
 
-def _profiles(axes: Axes, problem: Definition, network: Network) -> None:
+def _profiles(axes: Axes, problem: Definition, network: Network, unknown: int) -> None:
     unit = (torch.arange(1000, dtype=torch.float64, device="cpu")[None] + 0.5) / 1000
-    for (label, x, values), shade in zip(_course(problem, network, unit), np.linspace(0, 0.9, len(MOMENTS))):
+    for (label, x, values), shade in zip(_course(problem, network, unit, unknown), np.linspace(0, 0.9, len(MOMENTS))):
         axes.plot(x[:, 0].numpy(), values, label=label, color=colormaps["viridis"](shade))
     axes.set_title("course")
     axes.legend(frameon=False, fontsize="small")
     _label(axes.xaxis, variables_of(network), 0)
 
 
-def _maps(figure: SubFigure, problem: Definition, network: Network, unit: torch.Tensor, aspect: Any) -> None:
+def _maps(figure: SubFigure, problem: Definition, network: Network, unit: torch.Tensor, unknown: int) -> None:
     """With one scale of colours for all."""
-    course, box = list(_course(problem, network, unit[:-1, ::2, ::2])), problem.box
+    course, box = list(_course(problem, network, unit[:-1, ::2, ::2], unknown)), problem.box
     scale, extent = Normalize(), (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
     scale.autoscale(np.ma.masked_invalid([values for *_, values in course]))
     for axes, (label, _, values) in zip(panels := figure.subplots(1, len(course)), course):
-        image = axes.imshow(values.T, origin="lower", extent=extent, aspect=aspect, norm=scale)
+        image = axes.imshow(values.T, origin="lower", extent=extent, aspect=_aspect(problem), norm=scale)
         axes.set(title=label, xticks=[], yticks=[])
     figure.colorbar(image, ax=panels)
 
@@ -117,7 +160,7 @@ def _slice_through(problem: Definition) -> torch.Tensor:
     points = domain.box.to_unit(domain.probes())
     centred = torch.cat([points[:2], torch.full_like(points[2:], 0.5)])
     place = centred[:, 0] if domain.contains(centred).any() else points[:, 0].clone()
-    place[domain.space :] = 1.0
+    place[domain.space :] = not domain.box.is_backward
     return place[2:]
 
 

@@ -30,6 +30,9 @@ def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
     given = dict(given)
     if is_auto(problem, given):
         return _auto(problem, given)
+    if kind := problem.equation and problem.equation.beyond_ridges:
+        others = ", ".join(f"{name}={value!r}" for name, value in given.items() if name not in OF_AUTO)
+        raise CombinationError(f"only auto solves {kind}, and it takes no {others}: only {', '.join(OF_AUTO)}")
     if "neurons" not in given:
         raise InputError('neurons is missing: only preset="auto" finds the size of the network itself')
     choices = list(_accurate(problem, given)) if given.pop("preset", None) else []

@@ -8,10 +8,13 @@ from typing import Any
 from oga_ray.api.definition import Definition
 from oga_ray.errors import InputError
 from oga_ray.formulas.fields import Data, Field
+from oga_ray.formulas.names import fields_by_name, on_domain, read_names
 from oga_ray.formulas.parameters import overridden, read_parameters
+from oga_ray.formulas.scope import Scope
 from oga_ray.geometry.domain import Domain
-from oga_ray.problems.equation import STARTS, TERMS, Equation
+from oga_ray.problems.equation import TERMS, Equation
 from oga_ray.problems.samples import HOLDOUT, Samples
+from oga_ray.problems.starts import STARTS
 from oga_ray.problems.statement import Statement
 
 
@@ -25,46 +28,58 @@ class Problem:
     residual takes u and its derivatives by name, as in `lambda x, u, u_t, laplace_u: ...`.
     With `time`, t is one more axis, and the first form gains the term u_t.
     A nonlinear iteration starts from `guess`, and `bounds` is the range in which u has a meaning.
+
+    A system names its `unknowns`, and has a list of residuals. Its starts, `exact` and `guess` are dicts by name.
+    With `time` and no `domain`, the equations are ordinary. `final` in the place of `initial` runs backwards.
     """
 
     _statement: dict[str, Any] | None = None
 
     def __init__(
         self,
-        domain: Sequence[Any] | Mapping[str, Any],
+        domain: Sequence[Any] | Mapping[str, Any] | None = None,
         *,
         dim: int | None = None,
+        axes: Sequence[str] | None = None,
+        unknowns: Sequence[str] | None = None,
         time: Sequence[float | str] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         target: Data | None = None,
-        exact: Data | None = None,
+        exact: Data | Mapping[str, Data] | None = None,
         diffusion: Data | Sequence[Data] | Sequence[Sequence[Data]] | None = None,
         convection: Data | Sequence[Data] | None = None,
         reaction: Data | None = None,
         source: Data | None = None,
-        residual: Data | None = None,
-        guess: Data | None = None,
+        capacity: Data | None = None,
+        residual: Data | Sequence[Data] | None = None,
+        integrals: Sequence[Mapping[str, Data]] | None = None,
+        guess: Data | Mapping[str, Data] | None = None,
         bounds: Sequence[float | str] | None = None,
         boundary: Mapping[str, Any] | None = None,
-        initial: Data | None = None,
-        initial_rate: Data | None = None,
+        initial: Data | Mapping[str, Data] | None = None,
+        initial_rate: Data | Mapping[str, Data] | None = None,
+        final: Data | Mapping[str, Data] | None = None,
         name: str = "problem",
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
-        scope, free = read_parameters(parameters, f"{name}: parameters")
+        scope = read_names(unknowns, axes, name)
+        free = read_parameters(parameters, f"{name}: parameters", scope)
         region = Domain.read(domain, dim, time, name, scope)
-        scope = replace(scope, space=region.space, timed=time is not None)
-        stated = [key for key in ("exact", "boundary", *TERMS, *STARTS) if given[key] is not None]
+        scope = on_domain(scope, region.space, time is not None, name)
+        if final is not None and (span := region.time):
+            region, scope = region.backwards(), replace(scope, backward=(span.lower[0], span.upper[0]))
+        stated = [key for key in ("exact", "boundary", "unknowns", *TERMS, *STARTS) if given[key] is not None]
         if target is not None and stated:
-            raise InputError(f"{name}: target: a fit has no exact, equation, boundary or initial")
+            raise InputError(f"{name}: target: a fit has no exact, unknowns, equation, boundary or initial")
         if target is None and not stated:
             raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
-        key = "exact" if stated else "target"
-        known = None if given[key] is None else Field(given[key], f"{name}: {key}", scope)
+        if target is not None and domain is None:
+            raise InputError(f"{name}: domain: is missing")
+        known = _read_exact(exact, f"{name}: exact", scope) if stated else (Field(target, f"{name}: target", scope),)
         equation = Equation(region, name, known, given, scope) if stated else None
         if unused := [each for each in scope.parameters if each not in scope.used]:
             raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
-        statement = Statement(name, region, None if stated else known, None, equation)
+        statement = Statement(name, region, None if stated else known[0], None, equation)
         self._definition = Definition.of(statement, known, (scope.parameters, free))
         self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)}) if parameters else None
 
@@ -91,7 +106,15 @@ class Problem:
 
     def __repr__(self) -> str:
         domain = self._definition.domain
-        return f"<Problem {self.name} in {domain.space}D{' and time' * bool(domain.time)}>"
+        where = f"{domain.space}D{' and time' * bool(domain.time)}" if domain.space else "time"
+        return f"<Problem {self.name} in {where}>"
+
+
+def _read_exact(exact: object, label: str, scope: Scope) -> tuple[Field, ...]:
+    fields = fields_by_name(exact, label, scope)
+    if exact is not None and (missing := [name for j, name in enumerate(scope.names) if j not in fields]):
+        raise InputError(f"{label}.{missing[0]}: is missing: give every unknown, or none")
+    return tuple(fields.values())
 
 
 def _callables(value: object) -> Iterator[object]:

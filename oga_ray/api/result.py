@@ -1,6 +1,7 @@
 """What a finished run gives its caller."""
 
 import html
+import json
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class Result:
         warnings: What is doubtful about it.
         estimated_error: The L² error over the solution's L² norm, from the data alone.
         centred_error: The same error over the norm of u - mean(u), which no offset changes. Warnings go by it.
+        unknown_errors: For a system, a row of errors for each unknown. The plain errors are then the worst of these.
     """
 
     network: Network
@@ -40,6 +42,7 @@ class Result:
     warnings: tuple[str, ...]
     estimated_error: float | None = None
     centred_error: float | None = None
+    unknown_errors: pd.DataFrame | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """A curve in 1D, a map in 2D, and a slice beyond; with the error, where it is known.
@@ -76,6 +79,11 @@ class Result:
             yield "estimated error", f"{self.estimated_error:.2e} of the solution's L2 norm"
         if self.centred_error is not None:
             yield "centred error", f"{self.centred_error:.2e} of its variation"
+        if self.unknown_errors is not None:
+            yield (
+                "by unknown",
+                ", ".join(f"{name} {error:.2e}" for name, error in self.unknown_errors.centred_error.items()),
+            )
         for error in self.history[self.history.n == size].l2_error.dropna():
             yield "L2 error", f"{error:.2e}"
         after = "".join(f", after {time:.2f} s" for time in self.history.seconds.tail(1))
@@ -92,6 +100,8 @@ def result_of(run: Run, problem: Definition) -> Result:
         named(outcome.network, problem.variables),
         (outcome.row["estimated_error"], outcome.row["centred_error"]),
     )
-    result = Result(network, pd.DataFrame(columns), str(run.stop), tuple(run.warnings), *estimates)
+    text = outcome.row.get("unknown_errors")
+    by_unknown = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("unknown") if text else None
+    result = Result(network, pd.DataFrame(columns), str(run.stop), tuple(run.warnings), *estimates, by_unknown)
     vars(result)[_PROBLEM] = problem
     return result

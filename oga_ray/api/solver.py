@@ -22,7 +22,7 @@ class Solver:
 
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem, self.workspace = problem, Workspace(problem, device)
-        self._assessor = Assessor(problem, problem.exact, problem.has_gradient)
+        self._assessor = Assessor(problem, problem.reference, problem.has_gradient)
 
     def start(self, settings: Settings) -> Run:
         if adapts(self.problem, settings):

@@ -11,6 +11,7 @@ import torch
 from oga_ray.analysis.overview import overview
 from oga_ray.cli import exports, series
 from oga_ray.errors import InputError
+from oga_ray.formulas.fields import derivative
 from oga_ray.geometry.box import Box
 from oga_ray.geometry.domain import Domain
 from oga_ray.kernels.network import Network, shape_of, variables_of
@@ -36,8 +37,10 @@ def evaluate(arguments: argparse.Namespace) -> int:
         x = variables.points(read_table(arguments.at, variables.wanted, arguments.sheet))
         if out.exists() and out.samefile(Path(arguments.at).expanduser()):
             raise InputError(f"--out: {out} holds the points, and would be overwritten")
-    if (is_series := out.suffix.lower() == ".pvd") and not (shape and domain and domain.time):
-        raise InputError("--out: a .pvd file is a time series, so it needs a problem with `time`, and --grid")
+    if (is_series := out.suffix.lower() == ".pvd") and not (shape and domain and domain.time and domain.space):
+        raise InputError(
+            "--out: a .pvd file is a time series, so it needs a problem with `time` on a domain, and --grid"
+        )
     exports.check_dimension(out, x.shape[1], shape)
     is_inside, warnings = _is_inside(domain, x), (run["warnings"] or "").splitlines()
     if not shape and (count := (~is_inside).sum()):
@@ -98,9 +101,10 @@ def _grid(box: Box | None, counts: list[int]) -> tuple[np.ndarray, tuple[int, ..
 def _values(network: Network, x: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
     values, gradients = [], []
     for part in torch.from_numpy(x).split(1 + CHUNK_ENTRIES // max(1, shape_of(network)[0])):
-        u = network(part.requires_grad_(with_gradient))
+        u = network(part.requires_grad_(with_gradient)).reshape(len(part), len(network.outputs))
         values.append(u.detach().numpy())
-        gradients += [torch.autograd.grad(u.sum(), part)[0].numpy()] if with_gradient else []
+        if with_gradient:
+            gradients.append(np.stack([derivative(each, part).numpy() for each in u.unbind(1)], axis=1))
     return np.concatenate(values), np.concatenate(gradients) if with_gradient else None
 
 

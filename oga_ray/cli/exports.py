@@ -28,8 +28,8 @@ class Field:
 
     variables: Variables
     x: np.ndarray
-    values: np.ndarray
-    gradient: np.ndarray | None
+    values: np.ndarray  # (points, outputs)
+    gradient: np.ndarray | None  # (points, outputs, axes)
     grid: np.ndarray | None  # If they lie on a grid: a mask of its shape, which is true at those in the domain.
 
     @property
@@ -71,16 +71,19 @@ def write(path: Path, field: Field) -> None:
 
 def _frame(field: Field) -> pd.DataFrame:
     """A row for each point. Inputs that were dates are dates again, and a derivative by one is per day."""
-    names, output = field.variables, field.variables.output
+    names = field.variables
     columns = {
         name: pd.to_datetime(np.round(x * (86_400_000 / per_day)).astype(np.int64), unit="ms") if per_day else x
         for name, per_day, x in zip(names.inputs, names.per_day, field.x.T)
     }
-    while output in columns:
-        output += "_"
-    slopes = () if field.gradient is None else zip(names.inputs, names.per_day, field.gradient.T)
-    derivatives = {f"d{output}_d{name}": slope * (per_day or 1) for name, per_day, slope in slopes}
-    return pd.DataFrame(columns | {output: field.values} | derivatives)
+    derivatives: dict[str, np.ndarray] = {}
+    for index, output in enumerate(names.outputs):
+        while output in columns:
+            output += "_"
+        columns[output] = field.values[:, index]
+        slopes = () if field.gradient is None else zip(names.inputs, names.per_day, field.gradient[:, index].T)
+        derivatives |= {f"d{output}_d{name}": slope * (per_day or 1) for name, per_day, slope in slopes}
+    return pd.DataFrame(columns | derivatives)
 
 
 def _drawn_axes(dim: int, shape: tuple[int, ...] | None) -> list[int]:
@@ -106,7 +109,9 @@ def _write_mesh(path: Path, field: Field) -> None:
             cells = whole
         else:
             kind, cells = "vertex", np.arange(len(field.x))[:, None]
-    # meshio does not escape a name.
-    data = {field.variables.output.translate(dict.fromkeys(map(ord, '<>&"'), "_")): field.values}
-    data |= {} if field.gradient is None else {f"grad_{next(iter(data))}": in_space(field.gradient)}
+    data = {}
+    for index, output in enumerate(field.variables.outputs):
+        name = output.translate(dict.fromkeys(map(ord, '<>&"'), "_"))  # meshio does not escape it.
+        data[name] = field.values[:, index]
+        data |= {} if field.gradient is None else {f"grad_{name}": in_space(field.gradient[:, index])}
     meshio.write_points_cells(path, in_space(field.x), [(kind, cells)], data, file_format="vtu")

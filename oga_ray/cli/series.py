@@ -23,7 +23,7 @@ def write(path: Path, field: exports.Field) -> None:
         folder.mkdir(exist_ok=True)
         for step in range(field.grid.shape[-1]):
             rows, name = steps == step, f"{step:04}.vtu"
-            gradient = None if field.gradient is None else field.gradient[rows, :-1]
+            gradient = None if field.gradient is None else field.gradient[rows, :, :-1]
             now = {"x": field.x[rows, :-1], "values": field.values[rows], "grid": field.grid[..., step]}
             exports.write(folder / name, replace(field, gradient=gradient, **now))
             time = repr(float(field.x[rows][0, -1]))

@@ -50,7 +50,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     print(f"{task.run_id}  {task.label}", flush=True)
     if (samples := task.problem.samples) and (names := samples.variables):
         inputs = (name + " (dates)" * bool(per_day) for name, per_day in zip(names.inputs, names.per_day))
-        print(f"fitting {names.output} to {', '.join(inputs)}, on {len(samples.x)} rows", flush=True)
+        print(f"fitting {names.outputs[0]} to {', '.join(inputs)}, on {len(samples.x)} rows", flush=True)
     if arguments.dry_run:
         print(forecast([task]))
         return 0
@@ -64,6 +64,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run, task.problem)
     centred = f"{result.centred_error:.2e} of its variation"
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
+    if result.unknown_errors is not None:
+        print(text.as_text(result.unknown_errors.filter(regex="centred|estimated|l2").reset_index()))
     print(_table(result.history.assign(**task.columns())))
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -1,18 +1,18 @@
 """Functions as people write them: of all coordinates or of each, in torch or in NumPy."""
 
 import inspect
+import re
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
+from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.errors import InputError
-from oga_ray.formulas.scope import Scope, Unknowns, axis_named, is_derivative
+from oga_ray.formulas.scope import Scope, Unknowns
 
-LAPLACIANS = {"laplace_u": LAPLACIAN, "laplace_laplace_u": Derivative(laplacians=2)}
-GRADIENT = "grad_u"
+LAPLACIANS = {"laplace": 1, "laplace_laplace": 2}
 Place = int | slice | list[int]  # An argument's columns, among the coordinates and then the slots.
 
 
@@ -25,13 +25,14 @@ class UsersFunction:
 
     def __init__(self, function: Callable[..., object], scope: Scope) -> None:
         self._function, self._dim, self.slots = function, scope.dim, [VALUE] * bool(scope.unknowns)
+        self._scope = scope
         self._names, optional = argument_names(function)
         self._fixed = {name: scope.parameter(name) for name in self._names if name in scope.parameters}
         self._keywords = {name: scope.parameter(name) for name in optional if name in scope.parameters}
         self.expected = _expected(scope)
         names = [name for name in self._names if name not in self._fixed]
-        if scope.unknowns >= Unknowns.DERIVATIVES or (scope.unknowns and "u" in names):
-            named = {name: self._slots_of(name, scope) for name in names if _is_of_u(name)}
+        if scope.unknowns >= Unknowns.DERIVATIVES or (scope.unknowns and scope.names[0] in names):
+            named = {name: self._slots_of(name, scope) for name in names if is_of_unknown(name, scope)}
             others = [name for name in names if name not in named]
             found = dict(zip(others, self._coordinates(others, scope))) | named
             self._places = [found[name] for name in names]
@@ -45,8 +46,10 @@ class UsersFunction:
         others = [name for name in names if name != time]
         dim = scope.space if time or scope.is_initial else scope.dim
         places: list[Place]
+        if not scope.space and len(names) == 1:  # Time is all there is.
+            return [0]
         if len(others) == dim and (dim > 1 or (time and not scope.is_initial)):
-            axes = [axis for axis in map(axis_named, others[: scope.space]) if axis is not None]
+            axes = [axis for axis in map(scope.axis_named, others[: scope.space]) if axis is not None]
             places = [*(axes if sorted(axes) == [*range(scope.space)] else range(scope.space)), scope.space]
         elif len(others) > 1:
             raise InputError(f"the function takes {len(self._names)} arguments: {self.expected}")
@@ -60,11 +63,18 @@ class UsersFunction:
             self.slots += [term] * (term not in self.slots)
             return self._dim + self.slots.index(term)
 
-        if name == GRADIENT:
-            return [place(Derivative((axis,))) for axis in range(scope.space)]
-        return place(LAPLACIANS.get(name) or scope.derivative(name))
+        if not (match := _prefixed(name, scope)):
+            return place(scope.derivative(name))
+        prefix, unknown = match[1], scope.names.index(match[2])
+        if prefix == "grad":
+            return [place(Derivative((axis,), unknown=unknown)) for axis in range(scope.space)]
+        return place(Derivative(laplacians=LAPLACIANS[prefix], unknown=unknown))
 
     def _arguments(self, x: Tensor, u: tuple[Tensor, ...]) -> list[Tensor]:
+        if (scope := self._scope).backward and scope.timed:
+            x = torch.cat([x[:, :-1], scope.users_time(x[:, -1:])], dim=1)
+            u = tuple(-each if scope.is_reversed(slot) else each for slot, each in zip(self.slots, u))
+
         def at(place: Place) -> Tensor:
             if isinstance(place, list):
                 return torch.stack([at(index) for index in place], dim=1)
@@ -97,13 +107,18 @@ class UsersFunction:
                 raise InputError(f"the function raised {error!r}: {self.expected}") from error
 
 
-def _is_of_u(name: str) -> bool:
-    return is_derivative(name) or name in LAPLACIANS or name == GRADIENT
+def is_of_unknown(name: str, scope: Scope) -> bool:
+    """Whether an argument of this name gets an unknown or some of its derivatives."""
+    return bool(scope.spelt(name) or _prefixed(name, scope))
+
+
+def _prefixed(name: str, scope: Scope) -> re.Match[str] | None:
+    return re.fullmatch(f"(grad|{'|'.join(LAPLACIANS)})_({'|'.join(scope.names)})", name)
 
 
 def _expected(scope: Scope) -> str:
     timed = scope.timed and not scope.is_initial
-    by_axis = (", ".join("xyz"[: scope.space]) if scope.space <= 3 else f"x1, ..., x{scope.space}") + ", t" * timed
+    by_axis = ", ".join([*(scope.coordinates if scope.space <= 3 else [f"x1, ..., x{scope.space}"]), *"t" * timed])
     dim, u = scope.space + timed, ("", ", u", ", u, u_x, laplace_u, ...", ", u, u_n, ...")[scope.unknowns]
     whole = f"write f(x{u}) for a torch tensor x of shape (m, {dim}), with values of shape (m,)"
     return whole + f", or f({by_axis}{u})" * (dim > 1)

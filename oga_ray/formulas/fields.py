@@ -26,7 +26,7 @@ class Field:
     """A number, formula or torch callable of x (m, dim), and of a tensor (m,) for each of its `slots`."""
 
     def __init__(self, data: object, label: str, scope: Scope) -> None:
-        self.label = label
+        self.label, self._data, self._scope = label, data, scope
         if isinstance(data, numbers.Real) and not isinstance(data, bool):
             if not math.isfinite(data):
                 raise InputError(f"{label}: is {data}, not a finite number")
@@ -43,6 +43,12 @@ class Field:
     def term(self) -> Term | None:
         """The tree of a formula. None for a callable."""
         return self._function.term if isinstance(self._function, Expression) else None
+
+    def with_normal(self, normal: tuple[tuple[float, float], ...]) -> "Field":
+        """The field on a surface whose normal is a + b x along each axis. Itself, if it does not name the normal."""
+        if not (isinstance(self._function, Expression) and self._function.takes_normal):
+            return self
+        return Field(self._data, self.label, replace(self._scope, normal=normal))
 
     def dependence(self, x: Tensor) -> Dependence:
         """How it depends on its `slots`. A callable is tried at the points `x`."""
@@ -73,7 +79,8 @@ class Field:
     def require(self, holds: Tensor, x: Tensor, complaint: str) -> None:
         """Raise an InputError with the first point at which a condition does not hold."""
         if not holds.all():
-            point = ", ".join(f"{coordinate:.6g}" for coordinate in x[~holds][0].tolist())
+            *others, last = x[~holds][0].tolist()
+            point = ", ".join(f"{coordinate:.6g}" for coordinate in (*others, self._scope.users_time(last)))
             raise InputError(f"{self.label}: {complaint} at ({point})")
 
     def is_differentiable(self, x: Tensor) -> bool:
@@ -107,7 +114,7 @@ def digest(values: Tensor, bits: int = 32) -> str:
 def constant(data: object, label: str, scope: Scope) -> float:
     """A number, or a formula without coordinates."""
     anywhere = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
-    return float(Field(data, label, replace(scope, space=0, timed=False))(anywhere))
+    return float(Field(data, label, replace(scope, space=0, timed=False, backward=None))(anywhere))
 
 
 def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:

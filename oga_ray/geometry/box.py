@@ -1,7 +1,7 @@
 """A box, its faces, and the map from the unit box on which the solver works."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.formulas.fields import constant
-from oga_ray.formulas.scope import Scope, axis_named
+from oga_ray.formulas.scope import Scope
 
 MAX_DIM = 100
 
@@ -25,12 +25,17 @@ class Face:
         return 1.0 if self.upper else -1.0
 
     def __str__(self) -> str:
-        return f"{'xyz'[self.axis] if self.axis < 3 else f'x{self.axis + 1}'}_{'max' if self.upper else 'min'}"
+        return self.name(())
+
+    def name(self, axes: tuple[str, ...]) -> str:
+        """In lower case, where the axes have these names or else the usual ones."""
+        coordinate = axes[self.axis].lower() if axes else "xyz"[self.axis] if self.axis < 3 else f"x{self.axis + 1}"
+        return f"{coordinate}_{'max' if self.upper else 'min'}"
 
     @classmethod
-    def named(cls, name: str) -> "Face | None":
+    def named(cls, name: str, axes: tuple[str, ...] = ()) -> "Face | None":
         coordinate, _, side = name.partition("_")
-        axis = axis_named(coordinate)
+        axis = Scope(len(axes), axes=tuple(map(str.lower, axes))).axis_named(coordinate)
         return None if axis is None or side not in ("min", "max") else cls(axis, side == "max")
 
 
@@ -38,6 +43,7 @@ class Face:
 class Box:
     lower: tuple[float, ...]
     upper: tuple[float, ...]
+    is_backward: bool = field(default=False, kw_only=True)  # The user's time falls along the last axis.
 
     @classmethod
     def read(cls, domain: object, dim: int | None, label: str, scope: Scope) -> "Box":
@@ -75,10 +81,12 @@ class Box:
         return [Face(axis, upper) for axis in range(self.dim) for upper in (False, True)]
 
     def times(self, other: "Box | None") -> "Box":
-        return Box(self.lower + other.lower, self.upper + other.upper) if other else self
+        return Box(self.lower + other.lower, self.upper + other.upper, is_backward=other.is_backward) if other else self
 
     def depth(self, x: Tensor) -> Tensor:
         """How far inside each point lies, negative outside. Further coordinates are ignored."""
+        if not self.dim:
+            return x.new_full((len(x),), math.inf)
         own = x[:, : self.dim]
         return torch.minimum(own - x.new_tensor(self.lower), x.new_tensor(self.upper) - own).amin(1)
 
@@ -91,9 +99,22 @@ class Box:
 
     def place(self, unit: tuple[float, ...]) -> str:
         """A point of the unit box, for a message in the user's coordinates."""
+        unit = (*unit[:-1], 1 - unit[-1]) if self.is_backward else unit
         x = [lower + side * round(fraction, 4) for lower, side, fraction in zip(self.lower, self.sides, unit)]
         text = ", ".join(f"{coordinate:.6g}" for coordinate in x[:10]) + ", ..." * (self.dim > 10)
         return f"x = {text}" if self.dim == 1 else f"({text})"
+
+    def time_at(self, fraction: float) -> float:
+        """The user's time at a position on the last axis of the unit box."""
+        return (
+            self.upper[-1] - fraction * self.sides[-1]
+            if self.is_backward
+            else self.lower[-1] + fraction * self.sides[-1]
+        )
+
+    def reflected(self, x: Tensor) -> Tensor:
+        """Points (m, dim) with the solver's time as points with the user's, or the other way round."""
+        return torch.cat([x[:, :-1], self.upper[-1] - (x[:, -1:] - self.lower[-1])], dim=1) if self.is_backward else x
 
     def to_unit(self, x: Tensor) -> Tensor:
         return ((x - x.new_tensor(self.lower)) / x.new_tensor(self.sides)).T

@@ -1,7 +1,7 @@
 """Where a problem lives: a box or a ball, less named boxes and balls, and perhaps for a span of time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.errors import InputError
+from oga_ray.errors import CombinationError, InputError
 from oga_ray.formulas.scope import Scope
 from oga_ray.geometry.ball import Ball
 from oga_ray.geometry.box import MAX_DIM, Box, Face
@@ -35,31 +35,41 @@ def hull_of(shape: Shape) -> Box:
 
 @dataclass(frozen=True)
 class Domain:
-    """The `outer` shape less the `holes`, times the span of `time`."""
+    """The `outer` shape less the `holes`, times the span of `time`. For an ODE, that shape has no axes."""
 
     outer: Shape
     holes: tuple[tuple[str, Shape], ...] = ()
     time: Box | None = None
+    axes: tuple[str, ...] = ()  # The user's names for those of space.
 
     @classmethod
     def read(cls, given: object, dim: int | None, time: object, label: str, scope: Scope) -> "Domain":
+        if given is None and time is None:
+            raise InputError(f"{label}: domain: is missing; only ordinary differential equations have `time` alone")
         if dim is not None:
             whole_number("dim", dim, 1, MAX_DIM)
         if time is not None and np.array(time, dtype=object).shape != (2,):
             raise InputError(f"{label}: time: must be [first, last], not {time!r}")
         span, label = None if time is None else Box.read(time, 1, f"{label}: time", scope), f"{label}: domain"
+        if given is None and dim is not None:
+            raise CombinationError(f"{label}: is missing, but dim is {dim}")
         if not isinstance(given, Mapping):
-            return cls(Box.read(given, dim, label, scope), (), span)
+            return cls(Box((), ()) if given is None else Box.read(given, dim, label, scope), (), span, scope.axes)
         table = read_table(given, ("box", "ball", "without"), label)
         cut_outs = read_table(table.pop("without", {}), None, f"{label}.without")
         outer = _read_shape(table, dim, label, scope)
         for name in cut_outs:
-            if Face.named(name) or name in ("default", "sphere", "initial"):
+            if Face.named(name, scope.axes) or name in ("default", "sphere", "initial"):
                 raise InputError(f"{label}.without.{name}: this name already has a meaning in `boundary`")
         holes = ((n, _read_shape(s, outer.dim, f"{label}.without.{n}", scope)) for n, s in cut_outs.items())
-        domain = cls(outer, tuple(holes), span)
-        domain._check(label)
+        domain = cls(outer, tuple(holes), span, scope.axes)
+        if len(scope.axes) in (0, outer.dim):  # Or else the names are refused.
+            domain._check(label)
         return domain
+
+    def backwards(self) -> "Domain":
+        """The same, for a problem that is solved from its last time to its first."""
+        return replace(self, time=self.time and replace(self.time, is_backward=True))
 
     def _check(self, label: str) -> None:
         if self.holes and self.share < LEAST_SHARE:
@@ -81,7 +91,8 @@ class Domain:
         """What `box` does not say of the domain, as plain data for ids and stored networks."""
         facts = _shape_facts(self.outer) if isinstance(self.outer, Ball) else {}
         facts |= {"without": {name: _shape_facts(shape) for name, shape in self.holes}} if self.holes else {}
-        return facts | ({"timed": True} if self.time else {})
+        facts |= {"axes": list(self.axes)} if self.axes else {}
+        return facts | ({"timed": True} if self.time else {}) | ({"backward": True} if self.box.is_backward else {})
 
     @cached_property
     def box(self) -> Box:
@@ -162,7 +173,8 @@ class Domain:
                 surfaces.append(Round(name, self.box, shape, hole))
                 continue
             hull, is_named = hull_of(shape), hole is not None or isinstance(shape, Ball)
-            surfaces += [Flat(name if is_named else str(face), self.box, face, hull, hole) for face in hull.faces]
+            names = (name if is_named else face.name(self.axes) for face in hull.faces)
+            surfaces += [Flat(own, self.box, face, hull, hole) for own, face in zip(names, hull.faces)]
         return surfaces
 
     @cached_property

@@ -38,6 +38,12 @@ class Flat:
         return [self.side.axis]
 
     @property
+    def normal(self) -> tuple[tuple[float, float], ...]:
+        """The outward normal as a + b x, along each axis of space."""
+        sign = self.side.normal if self.hole is None else -self.side.normal
+        return tuple((sign * (axis == self.side.axis), 0.0) for axis in range(self.shape.dim))
+
+    @property
     def _ends(self) -> np.ndarray:
         ends = np.array([np.zeros(self.box.dim), np.ones(self.box.dim)])
         own = slice(self.shape.dim)
@@ -82,6 +88,11 @@ class Round:
     @property
     def normal_axes(self) -> list[int]:
         return [*range(self.shape.dim)]
+
+    @property
+    def normal(self) -> tuple[tuple[float, float], ...]:
+        factor = (1 if self.hole is None else -1) / self.shape.radius
+        return tuple((-factor * centre, factor) for centre in self.shape.centre)
 
     @property
     def window(self) -> np.ndarray:

@@ -29,7 +29,7 @@ class Kind(StrEnum):
     SOURCE = auto()
     RESIDUAL = auto()
     VALUE = auto()  # The right side of a boundary condition.
-    COEFFICIENT = auto()  # Of a Robin condition.
+    COEFFICIENT = auto()  # Of a Robin condition, or the capacity.
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Datum:
     reciprocal: bool = False
     is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
     is_level: bool = False  # A value of u, whose offset from 0 means nothing.
-    operator: Operator | None = None  # If so, the datum is what it makes of the manufactured solution `field`.
+    operator: Operator | None = None  # If so, the datum is what it makes of its `exact`, of which `field` is one.
 
     @property
     def name(self) -> str:
@@ -97,7 +97,9 @@ class Datum:
     def _values(self, points: np.ndarray) -> np.ndarray:
         x = self.box.from_unit(torch.from_numpy(points.reshape(-1, self.box.dim).T))
         if self.operator:
-            values = self.operator.manufactured(self.field.unchecked, x, self.part.normal(x) if self.part else x)
+            values = self.operator.manufactured(
+                [each.unchecked for each in self.operator.exact], x, self.part.normal(x) if self.part else x
+            )
         else:
             values = self.field.unchecked(x, *(x.new_full((len(x),), u) for u in self.u)).detach()
         return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])

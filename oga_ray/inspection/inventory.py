@@ -35,11 +35,14 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
         yield from [datum(Kind.SOURCE, terms.given_source)] if terms.given_source else []
         yield from (datum(Kind.CONVECTION, component) for component in terms.velocity)
         yield datum(Kind.REACTION, terms.reaction.field, u=(ordinary,))
-    yield from of_residual(equation.residual, None) if equation.residual else ()
+        if capacity := terms.capacity:
+            yield datum(Kind.COEFFICIENT, capacity, u=(ordinary,) * len(capacity.slots))
+    for residual in (*equation.residuals, *(each.integrand for each in equation.integrals)):
+        yield from of_residual(residual, None)
     for part in equation.boundary:
         if part.face and (domain.box.dim <= MAX_FACE_DIM or part.is_initial):
             own = part.condition
-            yield from [datum(Kind.VALUE, own.value, part=part, is_level=own.type in FIXING)] if own.value else []
+            yield from (datum(Kind.VALUE, value, part=part, is_level=own.type in FIXING) for value in own.given_values)
             yield from [datum(Kind.COEFFICIENT, own.coefficient, part=part)] if own.coefficient else []
             for residual in own.residuals:
                 yield from of_residual(residual, part)
@@ -47,12 +50,14 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
 
 def derived_data(equation: Equation) -> Iterator[SearchedDatum]:
     """The source and the values on the faces that `exact` supplies, where the user has left them out."""
-    domain, inside = equation.domain, equation.operator
-    if inside.exact and not inside.given:
-        yield SearchedDatum(Kind.SOURCE, inside.exact, domain, operator=inside)
+    domain = equation.domain
+    for inside, exact in zip(equation.inside, equation.exact):
+        if not inside.given:
+            yield SearchedDatum(Kind.SOURCE, exact, domain, operator=inside)
     for part, operators in equation.operators.items():
         for operator in operators if part.face and (domain.space <= MAX_DERIVED_FACE_DIM or part.is_initial) else ():
             if operator.exact and not operator.given:
-                is_level = operator is operators[0] and part.condition.type in FIXING
-                datum = SearchedDatum(Kind.VALUE, operator.exact, domain, part, is_level=is_level)
+                is_level = part.condition.type in FIXING and not operator.terms[-1].order
+                exact = operator.exact[operator.terms[-1].unknown]
+                datum = SearchedDatum(Kind.VALUE, exact, domain, part, is_level=is_level)
                 yield datum if is_level else replace(datum, operator=operator)

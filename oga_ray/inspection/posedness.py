@@ -1,12 +1,14 @@
 """Equations that no setting can solve. They are refused when they are stated, with the cause."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.derivatives import Derivative
 from oga_ray.errors import CombinationError
 from oga_ray.geometry.components import Components
 from oga_ray.geometry.domain import PROBES, scattered_over
@@ -14,6 +16,7 @@ from oga_ray.inspection.data import Kind
 from oga_ray.inspection.landmarks import SearchedDatum
 from oga_ray.inspection.materials import MAX_CELL_SPACE, Materials
 from oga_ray.inspection.probes import MarkedProbes
+from oga_ray.inspection.systems import check_levels
 from oga_ray.inspection.tracing import Trace, plain_points
 from oga_ray.problems.boundary import BOUNDARY_PROBES
 from oga_ray.problems.equation import Equation
@@ -28,28 +31,64 @@ BACKWARDS_REMEDY = "check the sign of the highest derivatives"
 
 def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probes, is_linear: bool) -> None:
     """Raise an InputError if the equation runs backwards in time, lacks a derivative, or leaves a level of u free."""
+    domain = equation.domain
+    if equation.beyond_ridges and domain.space > MAX_CELL_SPACE:
+        limit = f"{equation.beyond_ridges} may have {MAX_CELL_SPACE} axes of space at most"
+        raise CombinationError(f"{equation.label}: domain: {limit}, and there are {domain.space}")
     if equation.lacks_weak_form:
         _check_diffusion(equation, data, probes)
-    if equation.domain.time and is_linear:
+    if equation.is_system:
+        check_levels(equation, MarkedProbes.at_landmarks(probes, data))
+    if domain.time and domain.space and is_linear:
         x = probes.x[:BOUNDARY_PROBES]
-        slopes = equation.operator.tangent(x, x, equation.operator.constant_jet(x))[1]
-        if (is_backward := runs_backwards(equation, slopes.nan_to_num(0.0, 0.0, 0.0))).any():
-            place = equation.domain.box.place(tuple(equation.domain.box.to_unit(x[is_backward])[:, 0].tolist()))
-            raise CombinationError(f"{equation.label}: equation: at {place} {BACKWARDS}: {BACKWARDS_REMEDY}")
-    if equation.domain.holes and not equation.domain.time:
+        slopes = [each.tangent(x, x, each.constant_jet(x))[1].nan_to_num(0.0, 0.0, 0.0) for each in equation.inside]
+        is_backward = (
+            _system_runs_backwards(equation, slopes) if equation.is_system else runs_backwards(equation, *slopes)
+        )
+        if is_backward.any():
+            place = domain.box.place(tuple(domain.box.to_unit(x[is_backward])[:, 0].tolist()))
+            start = "give `initial` in place of `final`" if domain.box.is_backward else "give `final` for `initial`"
+            raise CombinationError(
+                f"{equation.label}: equation: at {place} {BACKWARDS}: {BACKWARDS_REMEDY}, or {start}"
+            )
+    if domain.holes and not (domain.time or equation.is_system or equation.integrals):
         _check_components(equation, data, probes)
 
 
 def runs_backwards(equation: Equation, slopes: Tensor) -> Tensor:
     """Hadamard's test at each point, from the slopes by each term: whether the growth of waves is unbounded in |k|."""
-    operator, sides = equation.operator, np.array(equation.domain.box.sides[:-1])
-    diagonals = np.ones(operator.space), (-1.0) ** np.arange(operator.space)
-    directions = [*np.eye(operator.space)[:MOST_DIRECTIONS], *diagonals]
-    found = np.zeros(slopes.shape[1], bool)
+    return _is_unbounded(equation, partial(growth_rates, equation.operator, slopes.numpy()), 1e-9)
+
+
+def _system_runs_backwards(equation: Equation, slopes: list[Tensor]) -> Tensor:
+    """The same for a system of first order in time, at the points where it can be solved for the rates."""
+    count, space = len(equation.names), equation.domain.space
+
+    def rates(k: np.ndarray) -> np.ndarray:
+        a = np.zeros((3, slopes[0].shape[1], count, count), complex)
+        for row, operator in enumerate(equation.inside):
+            for term, own in zip(operator.terms, slopes[row].numpy()):
+                a[min(2, term.axes.count(space)), :, row, term.unknown] += _symbol(term, k) * own
+        found, is_regular = np.zeros(a.shape[1], complex), (np.linalg.det(a[1]) != 0) & ~a[2].any((1, 2))
+        roots = np.linalg.eigvals(-np.linalg.solve(a[1, is_regular], a[0, is_regular]))
+        found[is_regular] = roots.real.max(1, initial=0.0) + 1j * np.abs(roots).max(1, initial=0.0)
+        return found
+
+    return _is_unbounded(equation, rates, 1e-4)  # Multiple eigenvalues have few digits.
+
+
+def _is_unbounded(equation: Equation, rates: Callable[[np.ndarray], np.ndarray], rounding: float) -> Tensor:
+    space, sides, found = equation.domain.space, np.array(equation.domain.box.sides[:-1]), []
+    directions = [*np.eye(space)[:MOST_DIRECTIONS], np.ones(space), (-1.0) ** np.arange(space)]
     for direction in np.unique(directions, axis=0):
-        short, shorter = (growth_rates(operator, slopes.numpy(), number * direction / sides) for number in SHORT_WAVES)
-        found |= (shorter.real > 2 * np.abs(short.real)) & (shorter.real > 1e-9 * np.abs(shorter))
-    return torch.from_numpy(found)
+        short, shorter = (rates(number * direction / sides) for number in SHORT_WAVES)
+        found.append((shorter.real > 2 * np.abs(short.real)) & (shorter.real > rounding * np.abs(shorter)))
+    return torch.from_numpy(np.any(found, axis=0))
+
+
+def _symbol(term: Derivative, k: np.ndarray) -> complex:
+    """What a term's derivatives in space make of exp(ik·x), over that function."""
+    return complex(math.prod(1j * k[axis] for axis in term.axes if axis < len(k)) * (-k @ k) ** term.laplacians)
 
 
 def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -57,8 +96,7 @@ def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.nd
     # The dispersion relation is a₀ + a₁ s + a₂ s² = 0.
     a = np.zeros((3, slopes.shape[1]), complex)
     for term, own in zip(operator.terms, slopes):
-        symbol = math.prod(1j * k[axis] for axis in term.axes if axis < operator.space) * (-k @ k) ** term.laplacians
-        a[min(2, term.axes.count(operator.space))] += symbol * own
+        a[min(2, term.axes.count(operator.space))] += _symbol(term, k) * own
     with np.errstate(all="ignore"):
         if not a[2].any():
             return np.nan_to_num(-a[0] / a[1], posinf=0, neginf=0)

@@ -11,6 +11,7 @@ from oga_ray.inspection.density import Distribution, distributions_for, expected
 from oga_ray.inspection.features import Features, Zone, find_features
 from oga_ray.inspection.inventory import derived_data, given_data
 from oga_ray.inspection.landmarks import SearchedDatum
+from oga_ray.inspection.magnitudes import Magnitudes
 from oga_ray.inspection.materials import MAX_CELL_SPACE, Materials
 from oga_ray.inspection.posedness import check_posed
 from oga_ray.inspection.scales import Scales, scales_of, wave_number_of
@@ -51,7 +52,13 @@ class Inspected(Statement):
     @cached_property
     def scales(self) -> Scales:
         """The lengths that an equation's coefficients give to its solution."""
-        return scales_of(self, self.traits.levels)
+        return scales_of(self, self.traits.typical or self.traits.levels)
+
+    @cached_property
+    def magnitudes(self) -> Magnitudes | None:
+        """Those that the data of a system give to its unknowns."""
+        is_system = self.equation and self.equation.is_system
+        return Magnitudes.of(self.require_equation(), self.traits.typical, self.data) if is_system else None
 
     @cached_property
     def wave_number(self) -> float:

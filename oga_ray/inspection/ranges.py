@@ -125,7 +125,12 @@ def _levels(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
 def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     """If no condition fixes u: the constant at which as much leaves through the boundary as the inside gives."""
     domain, parts = equation.domain, [part for part in equation.boundary if part.condition.type != "periodic"]
-    if equation.guess or equation.order != 2 or any(part.condition.type in FIXING for part in parts):
+    if (
+        equation.guess
+        or equation.order != 2
+        or equation.integrals
+        or any(part.condition.type in FIXING for part in parts)
+    ):
         return
     values, slopes = _on_constants(equation.operator, probes.x, probes.x)
     squares = [slopes[term] / domain.space for term in slopes if term.axes and term.axes == term.axes[:1] * 2]

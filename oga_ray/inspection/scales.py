@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative, places_of
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.operators import Operator
 from oga_ray.problems.statement import Statement
@@ -51,8 +51,15 @@ def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor
 
 
 def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
-    """The least scales of the equation, when it is linearised at each of these constant `levels` of u."""
+    """The least scales of the equation, when it is linearised at each of these constant `levels` of u.
+
+    For a system, `levels` has one for each unknown, and only the time is found.
+    """
     equation, x = problem.require_equation(), problem.domain.probes()
+    if not problem.domain.space:
+        return Scales((math.inf,), math.inf, math.inf)
+    if equation.is_system:
+        return Scales((math.inf,) * problem.box.dim, math.inf, math.inf, _settling(problem, levels))
     states = [local_terms(equation, x, u) for u in dict.fromkeys(levels)]
 
     def least(strengths: Tensor, diffusion: Tensor) -> float:
@@ -69,6 +76,20 @@ def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
     crossing = math.inf if rate is None or has_inertia else least(states[0][0], rate.abs())
     # In time, a falling reaction makes u grow, and a front is as wide as those waves would be.
     return Scales((*outflow, math.inf), min(decay, wave), math.inf, crossing * max(problem.box.sides[:-1]) ** 2)
+
+
+def _settling(problem: Statement, levels: tuple[float, ...]) -> float:
+    """That of the unknown that diffuses most slowly."""
+    equation, x, space = problem.require_equation(), problem.domain.probes(), problem.domain.space
+    times = []
+    for unknown, index in enumerate(equation.orders.own):
+        operator = equation.inside[index]
+        slopes = operator.tangent(x, x, operator.level_jet(x, levels))[1].nan_to_num(0.0).abs().median(1).values
+        own = {term: float(slopes[place]) for term, place in places_of(operator.terms, unknown).items()}
+        diffusion = own.get(LAPLACIAN, 0.0) + sum(own.get(Derivative((j, j)), 0.0) for j in range(space)) / space
+        if equation.orders.time[unknown] == 1 and diffusion:
+            times.append(own[Derivative((space,))] / diffusion * max(problem.box.sides[:-1]) ** 2)
+    return max(times, default=0.0) or math.inf
 
 
 def wave_number_of(problem: Statement, wave: float) -> float:
@@ -97,7 +118,7 @@ def _waving(problem: Statement) -> list[Callable[[Tensor], Tensor]]:
     def right(operator: Operator, x: Tensor) -> Tensor:
         if operator.given or not operator.exact:
             return operator.given.unchecked(x) if operator.given else x.new_zeros(len(x))
-        return operator.manufactured(operator.exact.unchecked, x, x)
+        return operator.manufactured([each.unchecked for each in operator.exact], x, x)
 
     def source(x: Tensor) -> Tensor:
         if problem.elliptic:

@@ -13,6 +13,7 @@ from oga_ray.inspection.data import Kind
 from oga_ray.inspection.landmarks import SearchedDatum
 from oga_ray.inspection.probes import MarkedProbes
 from oga_ray.inspection.ranges import BoundaryData, range_of_operators, range_of_reaction
+from oga_ray.inspection.systems import typical_values
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.operators import UNBOUNDED, Operator
 from oga_ray.problems.probes import Probes
@@ -36,6 +37,7 @@ class Traits:
     has_guess: bool = False  # Nonlinear, and with a guess.
     degenerate: bool = False  # Nonlinear, and without its highest derivatives at the constant from which it starts.
     levels: tuple[float, ...] = (0.0,)  # Values that u is likely to take, where they matter.
+    typical: tuple[float, ...] = ()  # Of a system: for each unknown, a value of the size of the data.
 
 
 def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) -> tuple[Equation, Traits]:
@@ -80,8 +82,9 @@ def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) 
 
 def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equation, Traits]:
     """`classify` for an equation that has no weak form, and so no energy."""
-    placed = [(equation.operator, probes.x, probes.x), *equation.on_boundary(probes.on)]
-    dependences, trivial = list(equation.dependences()), not equation.domain.time
+    inside = [*equation.inside, *(each.operator for each in equation.integrals)]
+    placed = [*((operator, probes.x, probes.x) for operator in inside), *equation.on_boundary(probes.on)]
+    dependences, trivial = list(equation.dependences()), not (equation.domain.time or equation.integrals)
     linear = all(each.is_affine for each in dependences)
     if equation.divergence:
         equation.divergence.convection(probes.x)  # Checks it.
@@ -91,16 +94,18 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
         linear &= is_linear(operator, x, normal, jet)
         has_null_space &= not operator.tangent(x, normal, jet)[1][0].any()
         trivial &= not (operator.at(x, normal, torch.zeros_like(jet)) - right).any()
+    for operator in equation.inside * linear:
+        if not (is_finite := operator.at(probes.x, probes.x, operator.constant_jet(probes.x)).isfinite()).all():
+            x = equation.domain.box.reflected(probes.x[~is_finite])[0]
+            raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
+    has_guess, trivial = not linear and bool(equation.guesses), trivial and not linear
+    if equation.is_system:
+        typical = typical_values(equation, probes)
+        return equation, Traits(linear, False, False, trivial=trivial, has_guess=has_guess, typical=typical)
     equation, levels = (equation, (0.0,)) if linear else range_of_operators(equation, probes)
     if equation.divergence:
         equation.divergence.diffusion(probes.x, torch.full_like(probes.u, equation.typical))
-    level = equation.operator.constant_jet(probes.x)
-    if linear and not (is_finite := equation.operator.at(probes.x, probes.x, level).isfinite()).all():
-        x = probes.x[~is_finite][0]
-        raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
-    has_guess = not linear and equation.guess is not None
     degenerate = not (linear or has_guess or equation.domain.time) and _is_degenerate(equation, probes.x)
-    trivial &= not linear
     traits = Traits(linear, False, False, has_null_space, trivial=trivial, has_guess=has_guess, levels=levels)
     return equation, replace(traits, degenerate=degenerate)
 

@@ -24,7 +24,8 @@ class Network(torch.nn.Module):
     whose columns it finds by the names in `inputs`.
 
     A network of `preset="auto"` may also have local neurons, and windows in time. It is called in the same way, but
-    has no `weights`, `biases` and `coefficients`, as those would not describe it.
+    has no `weights`, `biases` and `coefficients`, as those would not describe it. For a system of k unknowns its
+    values have shape (m, k), in the order of `outputs`.
     """
 
     _variables: tuple[Any, ...] | None = None  # The fields of `Variables`: `torch.load` accepts only plain data.
@@ -51,6 +52,11 @@ class Network(torch.nn.Module):
     def inputs(self) -> tuple[str, ...]:
         """The columns that it was fitted to, or else the coordinates' names."""
         return variables_of(self).inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the unknowns, or that of the column that it was fitted to."""
+        return variables_of(self).outputs
 
     def forward(self, x: Tensor | pd.DataFrame) -> Tensor:
         """The values at the rows of `x`."""
@@ -103,4 +109,7 @@ def named(network: Network, variables: Variables | None) -> Network:
 
 
 def variables_of(network: Network) -> Variables:
-    return Variables(*network._variables) if network._variables else Variables.coordinates(shape_of(network)[1])
+    if not network._variables:
+        return Variables.coordinates(shape_of(network)[1])
+    inputs, per_day, outputs = network._variables
+    return Variables(inputs, per_day, (outputs,) if isinstance(outputs, str) else outputs)  # Old files have one name.

@@ -1,6 +1,8 @@
 """A run whose cells, neurons and windows follow the residual. A `Scheme` does its steps."""
 
+import json
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -20,6 +22,14 @@ from oga_ray.loop.run import Outcome, Row, Run, Status
 from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, Settings
 
 
+@dataclass(frozen=True)
+class _Measured:
+    """What does not change any more of a solution."""
+
+    row: Row
+    true: list[dict[str, float]]  # For each unknown, its errors against `exact`.
+
+
 class AdaptiveRun(Run):
     """Its history has a row for each stage of a steady problem, or for each march through time."""
 
@@ -31,7 +41,7 @@ class AdaptiveRun(Run):
         with np.errstate(all="ignore"), clock.setting_up():
             local.load_kernels()
             self.scheme: Scheme = kind(problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed)
-        self._measured: list[Row] = []  # For each of the scheme's solutions, what does not change any more.
+        self._measured: list[_Measured] = []  # For each of the scheme's solutions.
         self._best: Row = {}
 
     @property
@@ -47,14 +57,24 @@ class AdaptiveRun(Run):
             if scheme.stop:
                 best = scheme.best
                 known = (row for each, row in zip(scheme.solutions, self._measured) if each is best)
-                self._best = (next(known, None) or self._measure(best)) | _estimates(best)
-                self.stop, self.warnings = scheme.stop, shortfall_warnings(scheme, self._best.get("l2_error"))
+                measured = next(known, None) or self._measure(best)
+                self._best, true = self._row(best, measured), [each["l2_error"] for each in measured.true]
+                self.stop, self.warnings = scheme.stop, shortfall_warnings(scheme, true)
 
-    def _measure(self, solution: Solution) -> Row:
-        points = sum(piece.stage.points for piece in solution.pieces)
-        row = {"n": max(1, len(solution)), "points": points, **self._assessor.errors_of(solution)}
+    def _measure(self, solution: Solution) -> _Measured:
+        points, true = sum(piece.stage.points for piece in solution.pieces), self._assessor.errors_of(solution)
         windows = {"time_window": len(solution.pieces) - 1} if isinstance(self.scheme, Marches) and points else {}
-        return row | windows | {"seconds": self.clock()}
+        size = max(len(self.problem.names), len(solution))
+        return _Measured({"n": size, "points": points, **windows, "seconds": self.clock()}, true)
+
+    def _row(self, solution: Solution, measured: _Measured) -> Row:
+        """With the worst of each error, and for a system those of each unknown."""
+        names, errors = self.problem.names, dict[str, dict[str, float]]()
+        sizes = (np.broadcast_to(each, len(names)).tolist() for each in (solution.error, solution.norm, solution.scale))
+        for name, error, norm, scale, true in zip(names, *sizes, measured.true or [{}] * len(names)):
+            errors[name] = {"centred_error": share(error, scale), "estimated_error": share(error, norm), **true}
+        worst = {column: max(own[column] for own in errors.values()) for column in errors[names[0]]}
+        return measured.row | worst | ({"unknown_errors": json.dumps(errors)} if len(names) > 1 else {})
 
     def interrupt(self) -> None:
         self.scheme.stop = Stop.INTERRUPTED
@@ -65,20 +85,17 @@ class AdaptiveRun(Run):
         size, best = len(scheme.latest), scheme.best
         words = f"n = {size}"
         if isinstance(scheme, Marches):
-            time = box.lower[-1] + scheme.latest.end * box.sides[-1]
-            words = f"march {len(scheme.solutions) + 1}, t = {time:.4g} of {box.upper[-1]:.4g}, {words}"
+            time = box.time_at(scheme.latest.end)
+            words = f"march {len(scheme.solutions) + 1}, t = {time:.4g} of {box.time_at(1.0):.4g}, {words}"
         is_known = math.isfinite(centred := best.centred)
         words += f", centred error {centred:.1e}" * is_known + f", tolerance {scheme.tolerance:g}"
-        return Status(size, words, None, best.error * math.sqrt(self.problem.domain.volume) if is_known else None)
+        error = float(best.error.max()) * math.sqrt(self.problem.domain.volume)
+        return Status(size, words, None, error if is_known else None)
 
     def outcome(self) -> Outcome:
         history: list[Row] = []
-        for solution, row in zip(self.scheme.solutions, self._measured):
-            history = [*(each for each in history if each["n"] < row["n"]), row | _estimates(solution)]
+        for row in map(self._row, self.scheme.solutions, self._measured):
+            history = [*(each for each in history if each["n"] < row["n"]), row]
         if all(row != self._best for row in history):
             history = [*(each for each in history if each["n"] < self._best["n"]), self._best]
         return Outcome(self.scheme.best.network(Window(self.problem)), self._best, history, "cells", None)
-
-
-def _estimates(solution: Solution) -> Row:
-    return {"estimated_error": share(solution.error, solution.norm), "centred_error": solution.centred}

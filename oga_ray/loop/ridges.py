@@ -39,6 +39,9 @@ class RidgeRun(RunState):
 
     def outcome(self) -> Outcome:
         network = returned(self.problem, self.settings.activation, self.best.network)
+        if (box := self.problem.box).is_backward:
+            network.biases.data += network.weights[:, -1] * (box.lower[-1] + box.upper[-1])
+            network.weights.data[:, -1] *= -1
         history, rule = (
             [each.row for each in self.monitor.checkpoints],
             "samples" if self.problem.samples else self.rule,

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -12,7 +13,7 @@ from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.network import Network
 from oga_ray.settings import Settings
 
-Row = dict[str, float]
+Row = dict[str, Any]  # By the names of stored columns.
 
 
 @dataclass(frozen=True)

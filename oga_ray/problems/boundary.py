@@ -74,6 +74,8 @@ class BoundaryPart:
 
 def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope) -> list[BoundaryPart]:
     """The parts of the user's `boundary` table. Of two periodic faces, only the lower one is listed."""
+    if boundary and not domain.space:
+        raise InputError(f"{label}: there is none without a `domain`; values at both ends need one, and no `time`")
     given = _by_part(boundary, domain, label, scope)
     _pair_periodic(given, domain, label)
     parts, missing = [], []
@@ -90,21 +92,22 @@ def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope) ->
                 cause = "`where` is false there, or an earlier condition holds" if condition.where else ""
                 cause = cause or ("an earlier condition holds" if len(conditions) > 1 else "that part is cut away")
                 raise InputError(f"{condition.label}: applies nowhere: {cause}")
-    return [part for part in parts if part.condition.type != "periodic" or _leads_a_pair(part)]
+    kept = (part for part in parts if part.condition.type != "periodic" or _leads_a_pair(part))
+    return [replace(part, condition=part.condition.on(part.surface)) for part in kept]
 
 
 def _by_part(boundary: object, domain: Domain, label: str, scope: Scope) -> dict[str, list[Condition]]:
     names, given = ["default", *dict.fromkeys(surface.name for surface in domain.surfaces)], {}
     for written, entry in read_table(boundary or {}, None, label).items():
-        face = Face.named(written)
-        if face and face.axis >= domain.space and "sphere" not in names:
+        face = Face.named(written, domain.axes)
+        if face and face.axis >= domain.space and ("sphere" not in names or domain.axes):
             raise CombinationError(f"{label}.{written}: this face does not exist in dimension {domain.space}")
         if written in ("t_min", "t_max", "initial"):
             raise InputError(f"{label}.{written}: time has no boundary: give `initial` beside `time`")
-        if (name := str(face or written)) not in names:
+        if (name := face.name(domain.axes) if face else written) not in names:
             raise InputError(f"{label}: {unknown('face' if domain.is_box else 'part', written, names)}")
         if name in given:
-            raise InputError(f"{label}.{written}: the face {face} is given twice")
+            raise InputError(f"{label}.{written}: the face {name} is given twice")
         given[name] = read_conditions(entry, f"{label}.{written}", scope)
     return given
 
@@ -118,12 +121,12 @@ def _pair_periodic(given: dict[str, list[Condition]], domain: Domain, label: str
     for name, conditions in list(given.items()):
         if periodic(name) and (len(conditions) > 1 or conditions[0].where):
             raise InputError(f"{label}.{name}: periodic joins two whole faces, so it goes with no `where`")
-        if periodic(name) and (face := Face.named(name)):
-            given.setdefault(str(replace(face, upper=not face.upper)), conditions)
+        if periodic(name) and (face := Face.named(name, domain.axes)):
+            given.setdefault(replace(face, upper=not face.upper).name(domain.axes), conditions)
     for surface in domain.surfaces:
-        if periodic(surface.name) and not Face.named(surface.name):
+        if periodic(surface.name) and not Face.named(surface.name, domain.axes):
             raise InputError(f"{label}: {surface.name} cannot be periodic: only the faces of the outer box can")
-        other = surface.face and str(replace(surface.face, upper=not surface.face.upper))
+        other = surface.face and replace(surface.face, upper=not surface.face.upper).name(domain.axes)
         if periodic(surface.name) and other and not periodic(other):
             raise InputError(f"{label}: {surface.name} is periodic, so {other} can have no other condition")
 

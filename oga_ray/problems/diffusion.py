@@ -25,7 +25,7 @@ class Diffusion:
     def __init__(self, given: object, label: str, scope: Scope) -> None:
         """A list with an entry per axis is the diagonal."""
         self.label, self.space = label, scope.space
-        self._entries = {place: _field(data, label, scope) for place, data in _entries(given, label, scope.space)}
+        self._entries = {place: perhaps_of_u(data, label, scope) for place, data in _entries(given, label, scope.space)}
         self.is_scalar, self.takes_u = None in self._entries, any(field.slots for field in self._entries.values())
 
     @property
@@ -110,10 +110,10 @@ def _entries(given: object, label: str, space: int) -> list[tuple[Entry, object]
     return [((i, j), given[i][j]) for i, j in places if i == j or given[i][j] != 0]
 
 
-def _field(data: object, label: str, scope: Scope) -> Field:
-    """The field of one entry, which takes u only if it needs it."""
+def perhaps_of_u(data: object, label: str, scope: Scope) -> Field:
+    """A coefficient, which takes u only if it needs it."""
     if callable(data):
-        takes_u = "u" in argument_names(data)[0]
+        takes_u = scope.names[0] in argument_names(data)[0]
     else:
         term = Field(data, label, scope.knowing(Unknowns.VALUE)).term
         takes_u = term is not None and scope.dim in columns_in(term)

@@ -1,4 +1,7 @@
-"""An equation in the form -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source. With time, u_t is added."""
+"""An equation in the form -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source.
+
+With time, capacity × u_t is added on the left.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -8,14 +11,14 @@ import torch
 from torch import Tensor
 
 from oga_ray.derivatives import VALUE, Derivative, in_order
-from oga_ray.errors import CombinationError
+from oga_ray.errors import CombinationError, InputError
 from oga_ray.formulas.fields import Field, derivative
 from oga_ray.formulas.scope import Scope, Unknowns
-from oga_ray.problems.diffusion import Diffusion
+from oga_ray.problems.diffusion import Diffusion, perhaps_of_u
 from oga_ray.problems.operators import Jet, Left, Operator, of_slots, without_rounding
 from oga_ray.problems.reaction import Reaction
 
-KEYS = ("diffusion", "convection", "reaction", "source")
+KEYS = ("diffusion", "convection", "reaction", "source", "capacity")
 
 
 class Divergence:
@@ -23,7 +26,7 @@ class Divergence:
 
     def __init__(self, terms: Mapping[str, object], exact: Field | None, label: str, scope: Scope) -> None:
         """`terms` has an entry for each of KEYS, which is None where it is left out."""
-        diffusion, convection, reaction, source = (terms[key] for key in KEYS)
+        diffusion, convection, reaction, source, capacity = (terms[key] for key in KEYS)
         if not isinstance(convection, list | tuple | np.ndarray):
             convection = [0 if convection is None else convection] * scope.space
         if len(convection) != scope.space:
@@ -33,14 +36,20 @@ class Divergence:
         self.given_source = None if source is None else Field(source, f"{label}.source", scope)
         field = Field(0 if reaction is None else reaction, f"{label}.reaction", scope.knowing(Unknowns.VALUE))
         self.reaction = Reaction(field)
+        if capacity is not None and not scope.timed:
+            raise InputError(f"{label}.capacity: has no use, as there is no `time`")
+        self.capacity = None if capacity is None else perhaps_of_u(capacity, f"{label}.capacity", scope)
+        self._is_backward = bool(scope.backward)
         self._exact, self._rate = exact, [Derivative((scope.space,))] * scope.timed
         derivatives = in_order(self.diffusion.terms + self._rate)
-        self.operator = Operator("source", derivatives, self._left, scope.space, self.given_source, exact)
+        self.operator = Operator(
+            "source", derivatives, self._left, scope.space, self.given_source, (exact,) if exact else ()
+        )
 
     @property
     def fields(self) -> list[Field]:
         diffusion = [field for field, _ in self.diffusion.fields]
-        return [*diffusion, *self.velocity, self.reaction.field, *([self.given_source] if self.given_source else [])]
+        return [*diffusion, *self.velocity, self.reaction.field, *filter(None, (self.given_source, self.capacity))]
 
     @property
     def reaction_operator(self) -> Operator:
@@ -49,7 +58,10 @@ class Divergence:
 
     def _left(self, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
         parts = [coefficient * jet[term] for term, coefficient in self.transport(x, jet).items()]
-        return sum((*parts, *(jet[term] for term in self._rate)), self.reaction.field.unchecked(x, jet[VALUE]))
+        rates = [-jet[term] if self._is_backward else jet[term] for term in self._rate]
+        if capacity := self.capacity:
+            rates = [rate * capacity.unchecked(x, *[jet[VALUE]] * len(capacity.slots)) for rate in rates]
+        return sum((*parts, *rates), self.reaction.field.unchecked(x, jet[VALUE]))
 
     def transport(self, x: Tensor, jet: Jet | None = None) -> dict[Derivative, Tensor]:
         """The coefficients of the derivatives in space. They need not be finite."""
@@ -95,4 +107,5 @@ class Divergence:
             "convection": [component.fingerprint(x) for component in self.velocity],
             "reaction": self.reaction.field.fingerprint(x, u),
             "source": self.given_source and self.given_source.fingerprint(x),
+            **({"capacity": self.capacity.fingerprint(x, *[u] * len(self.capacity.slots))} if self.capacity else {}),
         }

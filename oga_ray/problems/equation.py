@@ -1,4 +1,4 @@
-"""A scalar equation with its boundary and initial conditions."""
+"""An equation or a system of them, with its boundary and initial conditions."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
@@ -13,101 +13,147 @@ from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative, in_order
 from oga_ray.errors import InputError
 from oga_ray.formulas.dependence import Dependence
 from oga_ray.formulas.fields import Field, constant
+from oga_ray.formulas.names import fields_by_name
 from oga_ray.formulas.scope import NORMAL, Scope, Unknowns
 from oga_ray.geometry.domain import Domain
 from oga_ray.problems import divergence
 from oga_ray.problems.boundary import BoundaryPart, part_on, read_boundary
-from oga_ray.problems.conditions import FIXING, WEAK_TYPES, Condition
+from oga_ray.problems.conditions import FIXING, WEAK_TYPES, read_residuals
 from oga_ray.problems.divergence import Divergence
+from oga_ray.problems.integrals import read_integrals
 from oga_ray.problems.operators import UNBOUNDED, Jet, Left, Operator, of_slots, with_normal
-from oga_ray.problems.orders import check_conditions, orders_of
+from oga_ray.problems.orders import Orders, check_conditions, check_system_conditions, terms_used
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.reaction import Reaction
+from oga_ray.problems.starts import read_starts
 
-TERMS = (*divergence.KEYS, "residual", "guess", "bounds")
-STARTS = ("initial", "initial_rate")
+TERMS = (*divergence.KEYS, "residual", "guess", "bounds", "integrals")
 Sampler = Callable[[BoundaryPart], tuple[Tensor, Tensor]]
 Placed = tuple[Operator, Tensor, Tensor]
 
 
 class Equation:
-    """An `operator` inside, and `operators` on each part of the boundary.
+    """An operator `inside` for each unknown, `operators` on each part of the boundary, and perhaps `integrals`.
 
     A source or a boundary value that was left out is derived from `exact` by differentiation, or else it is 0.
     """
 
-    # `within` gives a nonlinear equation others.
+    # `within` gives a nonlinear equation for one unknown others.
     admissible = UNBOUNDED  # The range of u beyond which the operators are continued.
     typical = 0.0  # A value within that range, of the size of the data.
 
     def __init__(
-        self, domain: Domain, label: str, exact: Field | None, given: Mapping[str, object], scope: Scope
+        self, domain: Domain, label: str, exact: tuple[Field, ...], given: Mapping[str, object], scope: Scope
     ) -> None:
         """`given` has an entry for the boundary and each of TERMS and STARTS, which is None where it is left out."""
-        self.domain, self.exact, self.label = domain, exact, label
+        self.domain, self.exact, self.label, self.names = domain, exact, label, scope.names
         self.divergence: Divergence | None = None
-        self.residual: Field | None = None
+        self.residuals: list[Field] = []
         if given["residual"] is None:
-            self.divergence = Divergence(given, exact, f"{label}: equation", scope)
-            self.operator, (self.order, rates) = self.divergence.operator, (2, int(scope.timed))
+            if self.is_system or not scope.space:
+                kind = "a system" if self.is_system else "a problem without a `domain`"
+                raise InputError(f"{label}: equation.residual: is missing: {kind} needs a formula for each unknown")
+            self.divergence = Divergence(given, exact[0] if exact else None, f"{label}: equation", scope)
+            self.inside, self.orders = [self.divergence.operator], Orders((2,), (int(scope.timed),), (0,))
         elif others := [key for key in divergence.KEYS if given[key] is not None]:
             raise InputError(f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}")
         else:
-            self.residual = Field(given["residual"], f"{label}: equation.residual", scope.knowing(Unknowns.DERIVATIVES))
-            self.operator = self._operator_of(self.residual, "residual", [])
-            self.order, rates = orders_of(self.operator, self.residual, Probes.of(domain))
-        self.guess = None if given["guess"] is None else Field(given["guess"], f"{label}: equation.guess", scope)
+            self._read_residuals(given["residual"], f"{label}: equation.residual", scope)
+        self.guesses = fields_by_name(given["guess"], f"{label}: equation.guess", scope)
         self.bounds = _read_bounds(given["bounds"], f"{label}: equation.bounds", scope)
-        boundary = {"default": "free"} if given["boundary"] is None and not self.order else given["boundary"]
-        parts = read_boundary(boundary, domain, f"{label}: boundary", scope)
-        self.operators = {part: self._operators_on(part) for part in (*parts, *self._starts(given, rates, scope))}
-        for part in parts:
-            check_conditions(self.operator, self.order, part, self.operators[part])
+        self.integrals = read_integrals(given["integrals"], exact, f"{label}: equation.integrals", scope)
+        for each in self.integrals:
+            terms_used(each.operator, each.integrand, domain.probes(), domain.probes(), self.names)
+        is_free = given["boundary"] is None and not self.order and scope.space
+        parts = read_boundary(
+            {"default": "free"} if is_free else given["boundary"], domain, f"{label}: boundary", scope
+        )
+        starts = read_starts(given, self.orders.time, bool(exact), label, scope)
+        self.operators = {
+            part: self._operators_on(part) for part in (*parts, *(part_on(domain, domain.start, s) for s in starts))
+        }
+        self._check_conditions(parts)
 
-    def _starts(self, given: Mapping[str, object], rates: int, scope: Scope) -> Iterator[BoundaryPart]:
-        for index, (key, kind, term) in enumerate(zip(STARTS, ("dirichlet", "rate"), ("u_t", "u_tt"))):
-            label, data = f"{self.label}: {key}", given[key]
-            if index >= rates and data is not None:
-                cause = f"the equation has no {term}" + ": state it as a `residual`" * bool(self.divergence)
-                raise InputError(f"{label}: has no use, as {cause if scope.timed else 'there is no `time`'}")
-            if index < rates and data is None and not self.exact:
-                raise InputError(f"{label}: is missing: an equation with {('u_t', 'u_tt')[rates - 1]} needs it")
-            if index < rates:
-                value = None if data is None else Field(data, label, replace(scope, is_initial=True))
-                yield part_on(self.domain, self.domain.start, Condition(kind, label, value))
+    def _read_residuals(self, given: object, label: str, scope: Scope) -> None:
+        self.residuals, x = read_residuals(given, label, scope.knowing(Unknowns.DERIVATIVES)), self.domain.probes()
+        if len(self.residuals) != len(self.names):
+            counts = f"{len(self.residuals)} equation(s) for {len(self.names)} unknown(s), {', '.join(self.names)}"
+            raise InputError(f"{label}: has {counts}: there must be one for each of `unknowns`")
+        self.inside = [self._operator_of(residual, "residual", []) for residual in self.residuals]
+        used = [terms_used(*each, x, x, self.names) for each in zip(self.inside, self.residuals)]
+        self.orders = Orders.of(used, scope.space, self.names, label)
+
+    def _check_conditions(self, parts: list[BoundaryPart]) -> None:
+        for part in parts:
+            own = self.operators[part]
+            if not self.is_system:
+                check_conditions(self.operator, self.order, part, own, self.names[0])
+                continue
+            for operator, residual in zip(own[::-1], part.condition.residuals[::-1]):
+                terms_used(operator, residual, *part.probes(), self.names)
+            check_system_conditions(self.inside, part, len(own))
+        is_short = self.order == 3 and all(len(self.operators[part]) < 2 for part in parts)
+        if is_short and not (self.is_system or self.integrals):
+            raise InputError(f"{self.label}: boundary: an equation of order 3 needs two conditions on one side")
+
+    @property
+    def is_system(self) -> bool:
+        return len(self.names) > 1
+
+    @property
+    def operator(self) -> Operator:
+        """The only one inside, for code that no system reaches."""
+        (only,) = self.inside
+        return only
+
+    @property
+    def guess(self) -> Field | None:
+        """That of the first unknown."""
+        return self.guesses.get(0)
+
+    @property
+    def order(self) -> int:
+        """The highest one in space."""
+        return max(self.orders.space)
 
     def _operator_of(self, residual: Field, name: str, normal_axes: list[int]) -> Operator:
         left = of_slots(residual.unchecked, residual.slots, normal_axes)
         return Operator(name, with_normal(residual.slots, normal_axes), left, self.domain.space, None, self.exact)
 
     def _operators_on(self, part: BoundaryPart) -> list[Operator]:
+        """Those of the condition's type for each unknown, and then those of its residuals."""
+        values, axes = part.condition.values(len(self.names)).items(), part.surface.normal_axes
+        typed = [operator for unknown, value in values for operator in self._of_type(part, unknown, value)]
+        return typed + [self._operator_of(each, f"residual on {part.name}", axes) for each in part.condition.residuals]
+
+    def _of_type(self, part: BoundaryPart, unknown: int, value: Field | None) -> list[Operator]:
         condition, axes, space = part.condition, part.surface.normal_axes, self.domain.space
 
         def plain(term: Derivative) -> tuple[list[Derivative], Left]:
-            return with_normal([term], axes), of_slots(_itself, [term], axes)
+            return with_normal([term.of(unknown)], axes), of_slots(_itself, [term.of(unknown)], axes)
 
         def flux(coefficient: Field | None) -> tuple[list[Derivative], Left]:
             if self.divergence:
                 return self.divergence.flux(coefficient, axes)
-            return with_normal([NORMAL], axes), of_slots(partial(_robin, coefficient), [VALUE, NORMAL], axes)
+            slots = [VALUE.of(unknown), NORMAL.of(unknown)]
+            return with_normal(slots, axes), of_slots(partial(_robin, coefficient), slots, axes)
 
         def named(name: str, sides: tuple[list[Derivative], Left], given: Field | None = None) -> Operator:
             terms, left = sides
             return Operator(f"{name} {part.name}", terms, left, space, given, self.exact)
 
         if condition.type == "periodic":  # Each is added up over the two faces, whose normals are opposite.
-            terms = [Derivative(tuple(axes) * order) for order in range(max(1, self.order))]
+            orders = range(max(1, self.orders.space[unknown]))
+            terms = [Derivative(tuple(axes) * order, unknown=unknown) for order in orders]
             sides = (flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms)
             return [Operator("jump", own, left, space) for own, left in sides]
         if condition.type in FIXING:
             second = {"clamped": [NORMAL], "simply-supported": [LAPLACIAN]}.get(condition.type, [])
             slopes = [named("slope on", plain(term)) for term in second]
-            return [named("value on", plain(VALUE), condition.value), *slopes]
+            return [named("value on", plain(VALUE), value), *slopes]
         if condition.type == "rate":
-            return [named("rate at", plain(Derivative((space,))), condition.value)]
-        if condition.type in WEAK_TYPES:
-            return [named("flux through", flux(condition.coefficient), condition.value)]
-        return [self._operator_of(residual, f"residual on {part.name}", axes) for residual in condition.residuals]
+            return [named("rate at", plain(Derivative((space,))), value)]
+        return [named("flux through", flux(condition.coefficient), value)] if condition.type in WEAK_TYPES else []
 
     @property
     def boundary(self) -> list[BoundaryPart]:
@@ -120,30 +166,43 @@ class Equation:
         return [(operator, *points(part)) for part in parts for operator in self.operators[part]]
 
     @property
+    def beyond_ridges(self) -> str | None:
+        """What keeps a single layer of ridges from solving it, as words for a message. None if nothing does."""
+        kinds = {
+            "a system": self.is_system,
+            "an ordinary differential equation": not self.domain.space,
+            "an equation of order 3": self.order == 3,
+            "an equation with `integrals`": bool(self.integrals),
+        }
+        return next((kind for kind, is_so in kinds.items() if is_so), None)
+
+    @property
     def lacks_weak_form(self) -> str | None:
         """What keeps the equation from having a weak form, as words for a message. None if it has one."""
         if self.divergence is None:
             return "an equation that is stated as a residual"
         if self.domain.time or self.divergence.diffusion.takes_u:
             return "time" if self.domain.time else "a diffusion that depends on u"
-        others = [part.condition.type for part in self.operators if part.condition.type not in WEAK_TYPES]
-        return f"a {others[0]} condition" if others else None
+        kinds = ("residual" if part.condition.residuals else part.condition.type for part in self.operators)
+        return next((f"a {kind} condition" for kind in kinds if kind not in WEAK_TYPES), self.beyond_ridges)
 
     def fields(self) -> Iterator[tuple[Field, BoundaryPart | None]]:
         """Every number, formula and callable that was given, with the part on which it holds."""
-        inside = [self.residual, self.guess, *(self.divergence.fields if self.divergence else ())]
-        yield from ((field, None) for field in inside if field)
+        inside = [*self.residuals, *self.guesses.values(), *(self.divergence.fields if self.divergence else ())]
+        yield from ((field, None) for field in (*inside, *(each.integrand for each in self.integrals)))
         for part in self.operators:
             own = part.condition
-            yield from ((field, part) for field in (own.value, own.coefficient, own.where, *own.residuals) if field)
+            fields = *own.given_values, own.coefficient, own.where, *own.residuals
+            yield from ((field, part) for field in fields if field)
 
     def dependences(self) -> Iterator[Dependence]:
-        """How each datum depends on u. A diffusion multiplies ∇u, so it counts as affine only without u."""
-        diffusions = [field for field, _ in self.divergence.diffusion.fields] if self.divergence else []
+        """How each datum depends on u. A factor of a derivative counts as affine only without u."""
+        terms = self.divergence
+        factors = [terms.capacity, *(field for field, _ in terms.diffusion.fields)] if terms else []
         for field, part in self.fields():
             if field.slots:
                 found = field.dependence(part.probes()[0] if part else self.domain.probes())
-                yield replace(found, is_affine=not found.slots) if field in diffusions else found
+                yield replace(found, is_affine=not found.slots) if field in factors else found
 
     def within(self, admissible: tuple[float, float], typical: float) -> "Equation":
         """A copy whose nonlinear terms are continued linearly beyond the `admissible` range of u."""
@@ -167,7 +226,8 @@ class Equation:
         """What the problem's id holds of the equation."""
 
         def of_residual(residual: Field, x: Tensor) -> str:
-            names = [(slot.axes, slot.laplacians) for slot in residual.slots]  # A callable's values do not show them.
+            # A callable's values do not show them.
+            names = [(slot.axes, slot.laplacians, slot.unknown)[: 2 + self.is_system] for slot in residual.slots]
             return f"{residual.fingerprint(x, *probes.jet(len(names), len(x)))} {names}"
 
         boundary: dict[str, list[object]] = {}
@@ -176,12 +236,21 @@ class Equation:
             data = [given and given.fingerprint(x) for given in (condition.value, condition.coefficient)]
             where = [condition.where.fingerprint(x), part.share] if condition.where else []
             residuals = [of_residual(residual, x) for residual in condition.residuals]
-            boundary.setdefault(part.name, []).extend([condition.type, *data, *where, *residuals])
+            named = [(unknown, value and value.fingerprint(x)) for unknown, value in condition.named.items()]
+            boundary.setdefault(part.name, []).extend([condition.type, *data, *where, *residuals, *named])
+        guesses = {unknown: guess.fingerprint(probes.x) for unknown, guess in self.guesses.items()}
+        residuals = [of_residual(residual, probes.x) for residual in self.residuals]
+        integrals = [
+            [of_residual(each.integrand, probes.x), each.value and each.value.fingerprint(probes.x)]
+            for each in self.integrals
+        ]
         return {
             # Keys that came later are left out unless they are given, so that stored ids stay.
-            **({"guess": self.guess.fingerprint(probes.x)} if self.guess else {}),
+            **({"unknowns": self.names} if self.names != ("u",) else {}),
+            **({"integrals": integrals} if integrals else {}),
+            **({"guess": guesses if self.is_system else guesses[0]} if guesses else {}),
             **({"bounds": [repr(end + 0.0) for end in self.bounds]} if self.bounds != UNBOUNDED else {}),
-            **({"residual": of_residual(self.residual, probes.x)} if self.residual else {}),
+            **({"residual": residuals if self.is_system else residuals[0]} if residuals else {}),
             **(self.divergence.fingerprint(probes.x, probes.u) if self.divergence else {}),
             "boundary": boundary,
         }
@@ -202,6 +271,8 @@ def _signed(term: Derivative, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
 def _read_bounds(bounds: object, label: str, scope: Scope) -> tuple[float, float]:
     if bounds is None:
         return UNBOUNDED
+    if len(scope.names) > 1:
+        raise InputError(f"{label}: serve one unknown; for a system, give a `guess` within the range")
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise InputError(f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}")
     lowest, highest = (

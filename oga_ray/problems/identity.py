@@ -5,7 +5,7 @@ It is empty for most problems, whose stored ids therefore stay as they are.
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -25,10 +25,14 @@ ROUGH = 0.01  # A fourth difference over the range. A jump of 0.3% reaches it, a
 
 
 def details(
-    domain: Domain, exact: Field | None, equation: Equation | None, levels: tuple[float, ...], boundary: dict[str, Any]
+    domain: Domain,
+    exact: Sequence[Field],
+    equation: Equation | None,
+    levels: tuple[float, ...],
+    boundary: dict[str, Any],
 ) -> dict[str, object]:
     """Further entries for the id. `levels` are likely values of u, and `boundary` has each part's fingerprint."""
-    fields = [*([(exact, None)] if exact else []), *(equation.fields() if equation else ())]
+    fields = [*((each, None) for each in exact), *(equation.fields() if equation else ())]
     fine = [each for field, part in fields if field.term is None for each in _fine_values(field, domain, part, levels)]
     order = [pair for pair in shared_faces(domain) if boundary.get(pair[0]) != boundary.get(pair[1])]
     digests = {"fine": hashlib.sha256("".join(sorted(fine)).encode()).hexdigest()} if fine else {}

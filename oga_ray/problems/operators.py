@@ -4,7 +4,7 @@ The values of u and of its derivatives at a point are called its jet.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from itertools import chain, product
@@ -12,9 +12,9 @@ from itertools import chain, product
 import torch
 from torch import Tensor
 
-from oga_ray.derivatives import Derivative, in_order
+from oga_ray.derivatives import VALUE, Derivative, in_order
 from oga_ray.formulas.fields import Field, Function, derivative
-from oga_ray.formulas.scope import NORMAL
+from oga_ray.formulas.scope import is_normal
 
 Jet = Mapping[Derivative, Tensor]
 Left = Callable[[Tensor, Tensor, Jet], Tensor]  # From the points, the normals (both (m, dim)), and the jet.
@@ -31,22 +31,22 @@ class Operator:
     left: Left
     space: int
     given: Field | None = None  # The right side. Without it, that is the left side at `exact`, or else 0.
-    exact: Field | None = None
+    exact: tuple[Field, ...] = ()  # For each unknown.
 
     def right(self, x: Tensor, normal: Tensor) -> Tensor:
         """The right side at points (m, dim), which on the boundary have these normals."""
         if self.given or not self.exact:
             return self.given(x) if self.given else x.new_zeros(len(x))
         values = self.manufactured(self.exact, x, normal)
-        self.exact.require(values.isfinite(), x, f"gives a {self.name} that is NaN or infinite")
+        self.exact[0].require(values.isfinite(), x, f"gives a {self.name} that is NaN or infinite")
         return values
 
-    def manufactured(self, solution: Function, x: Tensor, normal: Tensor) -> Tensor:
+    def manufactured(self, solution: Sequence[Function], x: Tensor, normal: Tensor) -> Tensor:
         """The right side for which `solution` is one. It is exactly 0 if only rounding is left of it."""
         if len(self.terms) == 1:
-            return self.at(x, normal, solution(x)[None]).detach()
+            return self.at(x, normal, solution[0](x)[None]).detach()
         groups = [_without_laplacians(term, self.space) for term in self.terms]
-        parts = derivatives_of(solution, x, [*chain(*groups)], self.space).split([len(group) for group in groups])
+        parts = jet_of(solution, x, [*chain(*groups)], self.space).split([len(group) for group in groups])
         values, slopes = self.tangent(x, normal, torch.stack([sum(part[1:], part[0]) for part in parts]))
         return without_rounding(values, (slopes.abs() * torch.stack([part.abs().sum(0) for part in parts])).sum(0))
 
@@ -54,6 +54,14 @@ class Operator:
         """The jet at these points of a function that has the value `u` and no derivatives."""
         jet = x.new_zeros(len(self.terms), len(x))
         jet[0] = u
+        return jet
+
+    def level_jet(self, x: Tensor, levels: Iterable[float | Tensor]) -> Tensor:
+        """Likewise, with a value for each unknown."""
+        jet = x.new_zeros(len(self.terms), len(x))
+        for unknown, level in enumerate(levels):
+            if VALUE.of(unknown) in self.terms:
+                jet[self.terms.index(VALUE.of(unknown))] = level
         return jet
 
     def at(self, x: Tensor, normal: Tensor, jet: Tensor) -> Tensor:
@@ -84,7 +92,18 @@ def without_rounding(values: Tensor, terms: Tensor) -> Tensor:
 
 def _without_laplacians(term: Derivative, space: int) -> list[Derivative]:
     """The partial derivatives whose sum it is."""
-    return [Derivative(term.axes + axes * 2) for axes in product(range(space), repeat=term.laplacians)]
+    return [
+        Derivative(term.axes + axes * 2, unknown=term.unknown) for axes in product(range(space), repeat=term.laplacians)
+    ]
+
+
+def jet_of(solution: Sequence[Function], x: Tensor, terms: Sequence[Derivative], space: int) -> Tensor:
+    """The jet at the points, with a row for each term, of a function for each unknown."""
+    jet = x.new_zeros(len(terms), len(x))
+    for unknown, function in enumerate(solution):
+        if places := [place for place, term in enumerate(terms) if term.unknown == unknown]:
+            jet[places] = derivatives_of(function, x, [terms[place].of(0) for place in places], space)
+    return jet
 
 
 def derivatives_of(field: Function, x: Tensor, terms: list[Derivative], space: int) -> Tensor:
@@ -102,7 +121,7 @@ def derivatives_of(field: Function, x: Tensor, terms: list[Derivative], space: i
 
     kept, passing, zero = cache(gradient), lru_cache(1)(gradient), x.new_zeros(len(x))
     with torch.enable_grad():
-        x = x.detach().requires_grad_(len(terms) > 1)
+        x = x.detach().requires_grad_(terms != [VALUE])
         values = field(x)
         return torch.stack([of(term, False).detach().clone() for term in terms])
 
@@ -110,7 +129,7 @@ def derivatives_of(field: Function, x: Tensor, terms: list[Derivative], space: i
 def with_normal(slots: Iterable[Derivative], normal_axes: list[int]) -> list[Derivative]:
     """The terms that these `slots` need, where u_n stands for the derivatives along the normal's axes."""
     along = [Derivative((axis,)) for axis in normal_axes]
-    return in_order(term for slot in slots for term in (along if slot == NORMAL else [slot]))
+    return in_order(term.of(slot.unknown) for slot in slots for term in (along if is_normal(slot) else [slot]))
 
 
 def of_slots(function: Callable[..., Tensor], slots: list[Derivative], normal_axes: list[int]) -> Left:
@@ -121,7 +140,7 @@ def of_slots(function: Callable[..., Tensor], slots: list[Derivative], normal_ax
 def _of_slots(
     function: Callable[..., Tensor], slots: list[Derivative], axes: list[int], x: Tensor, normal: Tensor, jet: Jet
 ) -> Tensor:
-    def across() -> Tensor:
-        return sum((normal[:, axis] * jet[Derivative((axis,))] for axis in axes), x.new_zeros(()))
+    def across(unknown: int) -> Tensor:
+        return sum((normal[:, axis] * jet[Derivative((axis,), unknown=unknown)] for axis in axes), x.new_zeros(()))
 
-    return function(x, *(across() if slot == NORMAL else jet[slot] for slot in slots))
+    return function(x, *(across(slot.unknown) if is_normal(slot) else jet[slot] for slot in slots))

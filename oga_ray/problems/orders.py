@@ -1,18 +1,20 @@
-"""The order of an equation, and whether its conditions go with that."""
+"""The orders of the equations, and whether the conditions go with them."""
 
 import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.derivatives import Derivative
+from oga_ray.derivatives import Derivative, places_of
 from oga_ray.errors import InputError
 from oga_ray.formulas.fields import Field
-from oga_ray.formulas.scope import NORMAL
+from oga_ray.formulas.scope import is_normal
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.problems.operators import Operator
-from oga_ray.problems.probes import Probes
 
 
 def order_in_space(term: Derivative, space: int) -> int:
@@ -23,7 +25,8 @@ def _jet(operator: Operator, x: Tensor) -> Tensor:
     """Moderate values of both signs, and positive values of u over many decades."""
     generator = torch.Generator("cpu").manual_seed(0)
     jet = torch.randn(len(operator.terms), len(x), generator=generator, dtype=torch.float64, device="cpu")
-    jet[0, ::2] = (4 * jet[0, ::2]).exp()
+    values = sum(not term.order for term in operator.terms)
+    jet[:values, ::2] = (4 * jet[:values, ::2]).exp()
     return jet
 
 
@@ -41,35 +44,91 @@ def _used(operator: Operator, residual: Field, x: Tensor, normal: Tensor) -> lis
     seen = [term for term, slopes in zip(operator.terms, _slopes(operator, x, normal)) if slopes.any()]
     if (found := residual.dependence(x)).is_affine:
         return seen
-    written = [Derivative((0,)) if (term := residual.slots[slot]) == NORMAL else term for slot in found.slots]
+    slots = (residual.slots[slot] for slot in found.slots)
+    written = [Derivative((0,), unknown=slot.unknown) if is_normal(slot) else slot for slot in slots]
     return seen + written if operator.at(x, normal, _jet(operator, x)).isfinite().any() else []
 
 
-def orders_of(operator: Operator, residual: Field, probes: Probes) -> tuple[int, int]:
-    """A residual's order in space and in time. A term whose coefficient is 0 does not count."""
-    label = residual.label
-    if not (used := _used(operator, residual, probes.x, probes.x)):
-        raise InputError(f"{label}: does not depend on u, or is NaN or infinite for every u")
-    order, rates = max(order_in_space(t, operator.space) for t in used), max(t.axes.count(operator.space) for t in used)
-    if order not in (0, 1, 2, 4) or rates > 2:
-        found = f"{rates} in time" if rates > 2 else order
-        raise InputError(f"{label}: is of order {found}: the order may be 1, 2 or 4 in space, and 1 or 2 in time")
-    return order, rates
+def terms_used(
+    operator: Operator, residual: Field, x: Tensor, normal: Tensor, names: Sequence[str]
+) -> list[Derivative]:
+    """The terms that a residual depends on. One whose coefficient is 0 does not count."""
+    if not (used := _used(operator, residual, x, normal)):
+        which = names[0] if len(names) == 1 else "any unknown"
+        raise InputError(f"{residual.label}: does not depend on {which}, or is NaN or infinite for every {names[0]}")
+    return used
 
 
-def check_conditions(operator: Operator, order: int, part: BoundaryPart, conditions: list[Operator]) -> None:
+@dataclass(frozen=True)
+class Orders:
+    """For each unknown: its order in space and in time, and the equation that has its highest derivatives."""
+
+    space: tuple[int, ...]
+    time: tuple[int, ...]
+    own: tuple[int, ...]
+
+    @classmethod
+    def of(cls, used: Sequence[Sequence[Derivative]], space: int, names: Sequence[str], label: str) -> "Orders":
+        """From the terms that each equation uses. Raises an InputError if they cannot determine the unknowns."""
+        ranks = np.array([[_rank(places_of(terms, j), space) for terms in used] for j in range(len(names))])
+        in_space = [
+            [order_in_space(t, space) for terms in used for t in terms if t.unknown == j] for j in range(len(names))
+        ]
+        for name, orders, own in zip(names, in_space, ranks):
+            if not orders:
+                raise InputError(f"{label}: the unknown {name} appears in no equation")
+            if (rate := own[:, 0].max()) > 2:
+                remedy = f"make {name}_t one more unknown"
+                raise InputError(f"{label}: is of order {rate} in time, and the limit is 2: {remedy}")
+        if len(names) > 1 and largest_assignment(ranks[..., -1] > 0) < len(names):
+            cause = "some of them have fewer unknowns than their number, and the others too many"
+            raise InputError(f"{label}: the equations cannot determine all unknowns: {cause}")
+        owns = (max(range(len(used)), key=lambda index: own[index].tolist()) for own in ranks)
+        return cls(tuple(map(max, in_space)), tuple(ranks[..., 0].max(1).tolist()), tuple(owns))
+
+
+def _rank(terms: Collection[Derivative], space: int) -> tuple[int, int, int]:
+    """The order in time, the highest one along a single axis of space, and the number of terms."""
+    along = (order_in_space(term, space) for term in terms if len(set(term.axes)) <= 1)
+    return max((term.axes.count(space) for term in terms), default=0), max(along, default=0), len(terms)
+
+
+def largest_assignment(table: np.ndarray) -> int:
+    """The largest sum of entries with one from each row and column."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    return int(table[linear_sum_assignment(table, maximize=True)].sum())
+
+
+def check_system_conditions(inside: Sequence[Operator], part: BoundaryPart, count: int) -> None:
+    """Raise an InputError if a part has fewer conditions than the system has pairs of derivatives across it."""
+    if part.condition.type == "periodic":
+        return
+    (x, normal), pairs = part.probes(), np.zeros((len(inside), len(inside)), int)
+    for row, operator in zip(pairs, inside):
+        sizes = _slopes(operator, part.domain.probes(), part.domain.probes()).abs().median(1).values
+        for term, slopes, size in zip(operator.terms, _slopes(operator, x, normal), sizes):
+            across = slopes * math.prod(normal[:, axis] for axis in term.axes if axis < operator.space)
+            if (across.abs() > 1e-12 * size).any():
+                row[term.unknown] = max(row[term.unknown], order_in_space(term, operator.space) // 2)
+    if count < (needed := largest_assignment(pairs)):
+        raise InputError(
+            f"{part.condition.label}: too few conditions on {part.name}: it has {count}, and the system needs "
+            f"{needed}: give more values by name, or residuals"
+        )
+
+
+def check_conditions(operator: Operator, order: int, part: BoundaryPart, conditions: list[Operator], name: str) -> None:
     """Raise an InputError unless a part has half as many conditions as the equation has derivatives across it."""
     label, count = part.condition.label, len(conditions)
     if part.condition.type == "periodic":
         return
-    if part.condition.type in ("residual", "neumann", "robin"):
-        for condition, residual in zip_longest(conditions, part.condition.residuals):
-            used = _used(condition, residual, *part.probes()) if residual else condition.terms
-            if not used:
-                raise InputError(f"{label}.residual: does not depend on u, or is NaN or infinite for every u")
+    if part.condition.residuals or part.condition.type in ("neumann", "robin"):
+        for condition, residual in zip_longest(conditions[::-1], part.condition.residuals[::-1]):
+            used = terms_used(condition, residual, *part.probes(), [name]) if residual else condition.terms
             if (own := max(order_in_space(term, operator.space) for term in used)) > order:
                 raise InputError(f"{label}: has a derivative of order {own}, and the equation is of order {order}")
-    if (order, count) in ((2, 1), (4, 2)):
+    if (order, count) in ((2, 1), (3, 1), (3, 2), (4, 2)):
         return
     x, normal = part.probes()
     across = torch.zeros(order + 1, len(x), dtype=torch.float64, device="cpu")

@@ -106,7 +106,9 @@ class Samples:
             raise table.fault(w_place, int(np.argmax(weights < 0)), "a weight cannot be negative")
         samples = cls._of_arrays(np.stack([column.values for column in columns], axis=1), target, weights, holdout)
         names, per_day = zip(*((column.name, float(column.is_date)) for column in columns))
-        return replace(samples, variables=Variables(names, per_day, "u" if y_place is None else table.names[y_place]))
+        return replace(
+            samples, variables=Variables(names, per_day, ("u" if y_place is None else table.names[y_place],))
+        )
 
     @classmethod
     def _of_arrays(cls, x: Any, y: Any, weights: Any, holdout: float) -> "Samples":

@@ -31,6 +31,11 @@ class Statement:
         return self.domain.box
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """Of the unknowns."""
+        return self.equation.names if self.equation else ("u",)
+
+    @property
     def elliptic(self) -> Divergence | None:
         """The terms of the equation, if it has a weak form."""
         return self.equation.divergence if self.equation and not self.equation.lacks_weak_form else None
@@ -54,7 +59,9 @@ class Statement:
 
     @property
     def variables(self) -> Variables | None:
-        """The names of the network's inputs and output. None for plain coordinates."""
-        if self.domain.time:
-            return Variables.coordinates(self.domain.space, timed=True)
+        """The names of the network's inputs and outputs. None for plain coordinates."""
+        domain = self.domain
+        if domain.time or domain.axes or self.names != ("u",):
+            usual = Variables.coordinates(domain.space, timed=bool(domain.time))
+            return Variables((*domain.axes, *usual.inputs[len(domain.axes) :]), usual.per_day, self.names)
         return self.samples.variables if self.samples else None

@@ -42,14 +42,9 @@ def in_domain(problem: Inspected, rule: Rule, device: torch.device, stream: int 
 
 def on_axes(problem: Inspected, axes: Sequence[Axis], device: torch.device) -> tuple[Points, Tensor]:
     """The Gauss rule on these cells, cut to the domain."""
-    domain, box = problem.domain, problem.box
-    if domain.is_box:
+    if problem.domain.is_box:
         return unit_box.on_grid(axes, device)
-    hulls = [hull_of(shape).times(domain.time) for shape in domain.shapes]
-    centres = box.to_unit(torch.from_numpy(np.mean([(hull.lower, hull.upper) for hull in hulls], axis=1))).numpy()
-    edges, order = [axis.edges() for axis in axes], len(axes[0].nodes)
-    tangents = partial(_tangents, domain) if any(isinstance(shape, Ball) for shape in domain.shapes) else None
-    unit, weights = clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres, tangents)
+    unit, weights = cut_rule(problem.domain, [axis.edges() for axis in axes], len(axes[0].nodes))
 
     # The points of the cells that are whole are those of the grid.
     grid, nodes = TensorGrid(axes, device), [axis.coordinates() for axis in axes]
@@ -62,6 +57,15 @@ def on_axes(problem: Inspected, axes: Sequence[Axis], device: torch.device) -> t
     rest, shares = _scattered(unit[:, ~is_node], weights[~is_node], device)
     points = CutGrid(grid, torch.as_tensor(kept, device=device), rest)
     return points, torch.cat([torch.as_tensor(weights[is_node], device=device), shares])
+
+
+def cut_rule(domain: Domain, edges: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (dim, m) and their weights: the Gauss rule on the cells with these edges, cut to the domain."""
+    hulls = [hull_of(shape).times(domain.time) for shape in domain.shapes]
+    middles = torch.from_numpy(np.mean([(hull.lower, hull.upper) for hull in hulls], axis=1))
+    tangents = partial(_tangents, domain) if any(isinstance(shape, Ball) for shape in domain.shapes) else None
+    centres = domain.box.to_unit(middles).numpy()
+    return clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres, tangents)
 
 
 def _tangents(domain: Domain, first: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import torch
 
 from oga_ray.errors import InputError
 from oga_ray.kernels.local.neurons import EVERYWHERE, Neurons
-from oga_ray.kernels.network import Network, general_network, general_parts
+from oga_ray.kernels.network import Network, general_network, general_parts, variables_of
 from oga_ray.store.folder import Row
 from oga_ray.store.schema import GENERAL_NEURON
 
@@ -31,6 +31,8 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
         names = {kind: name for name, kind in KINDS.items()}
         lists["activation"] = [names[kind] for kind in zip(neurons.is_sine, neurons.similarity)]
         lists["amplitude"] = amplitudes.tolist()
+        outputs = variables_of(network).outputs
+        lists["unknown"] = [outputs[int(each)] if len(outputs) > 1 else None for each in neurons.unknown]
         lists["subdomain"] = [None if each == EVERYWHERE else int(each) for each in neurons.subdomain]
         for name, times in zip(("window_start", "window_end"), windows.T.tolist()):
             lists[name] = [time if math.isfinite(time) else None for time in times]
@@ -43,7 +45,8 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
     weights = _tensor(columns["weights"]).reshape(-1, run["dim"])
     if all(value is None for name in GENERAL_NEURON for value in columns[name]):
         return Network(run["activation"], weights, _tensor(columns["bias"]), _tensor(columns["coefficient"]))
-    is_known = set(columns["activation"]) <= KINDS.keys() and not any(columns["unknown"])
+    unknowns = facts.get("outputs", [None])
+    is_known = set(columns["activation"]) <= KINDS.keys() and set(columns["unknown"]) <= set(unknowns)
     if not is_known or None in (*columns["amplitude"], *columns["centre"], *columns["curvature"]):
         raise InputError(f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it")
 
@@ -54,6 +57,7 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
     for name in ("weights", "bias", "centre", "curvature"):
         getattr(neurons, name)[:] = columns[name]
     neurons.is_sine[:], neurons.similarity[:] = np.array([KINDS[name] for name in columns["activation"]]).T
+    neurons.unknown[:] = [unknowns.index(name) for name in columns["unknown"]]
     neurons.subdomain[:] = filled("subdomain", EVERYWHERE)
     windows = _tensor([filled("window_start", -math.inf), filled("window_end", math.inf)]).T.contiguous()
     return general_network(

@@ -3,7 +3,7 @@
 import datetime
 import os
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -25,7 +25,7 @@ from oga_ray.sweep.networks import network_from, rows_of
 from oga_ray.tables.variables import Variables
 from oga_ray.version import __version__
 
-_OF_THE_BEST = ("n", "estimated_error", "centred_error", "l2_error", "h1_error")
+_OF_THE_BEST = ("n", "estimated_error", "centred_error", "l2_error", "h1_error", "unknown_errors")
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Record:
     @classmethod
     def of_run(cls, task: Task, run: Run) -> "Record":
         found, columns, device = run.outcome(), task.columns(), run.device
-        rows, facts = rows_of(found.network)
+        rows, facts = rows_of(named(found.network, task.problem.variables))
         neurons = [{"run_id": task.run_id} | row for row in rows]
         outcome: dict[str, Any] = {
             "status": "done",
@@ -50,7 +50,7 @@ class Record:
         }
         box, variables = task.problem.box, task.problem.variables
         facts |= {"domain": list(zip(box.lower, box.upper)), **task.problem.domain.facts()}
-        facts |= asdict(variables) if variables else {}
+        facts |= variables.facts() if variables else {}
         steps = [columns | row for row in found.history]
         files = {"steps": encode("steps", steps), "networks": encode("networks", neurons, facts=facts)}
         return cls(outcome | {"versions": _versions()}, files)
@@ -82,10 +82,7 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
         raise InputError(f"{folder.location} holds no finished run {run_id!r}")
     neurons = folder.table("networks", run_id).to_pydict()
     facts = facts_of(folder.read(f"networks/{run_id}.parquet"))
-    variables = (
-        Variables(tuple(facts["inputs"]), tuple(facts["per_day"]), facts["output"]) if "inputs" in facts else None
-    )
-    return named(network_from(neurons, facts, run), variables)
+    return named(network_from(neurons, facts, run), Variables.from_facts(facts) if "inputs" in facts else None)
 
 
 def stored_domain(folder: Folder, run: Row) -> Domain | None:

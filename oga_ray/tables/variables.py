@@ -1,6 +1,8 @@
-"""What a network's inputs and its output are called, and which inputs are dates."""
+"""What a network's inputs and its outputs are called, and which inputs are dates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +15,28 @@ from oga_ray.tables.table import Table
 class Variables:
     inputs: tuple[str, ...]
     per_day: tuple[float, ...]  # An input that is a date is the time since 1970 in such units. The others have 0.
-    output: str = "u"
+    outputs: tuple[str, ...] = ("u",)
 
     @classmethod
     def coordinates(cls, space: int, timed: bool = False) -> "Variables":
         names = "xyz"[:space] if space <= 3 else [f"x{axis + 1}" for axis in range(space)]
         return cls((*names, *"t" * timed), (0.0,) * (space + timed))
 
+    @classmethod
+    def from_facts(cls, facts: Mapping[str, Any]) -> "Variables":
+        """The inverse of `facts`."""
+        return cls(tuple(facts["inputs"]), tuple(facts["per_day"]), tuple(facts.get("outputs") or [facts["output"]]))
+
+    def facts(self) -> dict[str, Any]:
+        """As plain data, for stored networks."""
+        outputs = {"outputs": self.outputs} if len(self.outputs) > 1 else {"output": self.outputs[0]}
+        return {"inputs": self.inputs, "per_day": self.per_day, **outputs}
+
     @property
     def wanted(self) -> list[Wanted]:
         """The names by which each input's column is found. A coordinate has two, as in formulas: x and x1."""
-        if self not in (self.coordinates(len(self.inputs) - timed, timed) for timed in (False, True)):
+        usual = (self.coordinates(len(self.inputs) - timed, timed).inputs for timed in (False, True))
+        if self.inputs not in usual or any(self.per_day):
             return list(self.inputs)
         return [(name, f"x{axis + 1}", *"xyz"[axis : axis + (name != "t")]) for axis, name in enumerate(self.inputs)]
 

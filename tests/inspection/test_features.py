@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 import oga_ray as oga
 from oga_ray.api.problem import definition_of
 from oga_ray.estimates import estimator_for
+from oga_ray.formulas.functions import FUNCTIONS
 from oga_ray.formulas.intervals import bounds_of
-from oga_ray.formulas.parser import _FUNCTIONS, Expression
+from oga_ray.formulas.parser import Expression
 from oga_ray.formulas.scope import Scope
 from oga_ray.galerkin.assembly import assemble
 from oga_ray.kernels.activations import Relu
@@ -18,7 +19,7 @@ from oga_ray.settings import Rule
 from tests.support import CPU, neumann, quiet_solve
 
 FORMULAS = [
-    *(f"{name}(x*y, y - 1)" if name in ("atan2", "hypot", "min", "max") else f"{name}(x*y)" for name in _FUNCTIONS),
+    *(f"{name}(x*y, y - 1)" if name in ("atan2", "hypot", "min", "max") else f"{name}(x*y)" for name in FUNCTIONS),
     *"x^2 x^3 x^-1 x^-2 x^0.5 x^y 2^x -x +x x/y x-y x<y x<=y x>y x>=y".split(),
     "not x > 0 or y < 1 and x < 2",
     "where(x < y, x*x, -y)",

@@ -13,6 +13,8 @@ from oga_ray.kernels.local.cpu import tree_moments as tree_moments
 from oga_ray.kernels.local.neurons import Neurons, chain_rule
 from oga_ray.kernels.simd.jit import large_empty
 
+TILE = 1 << 20  # Entries of a temporary matrix.
+
 
 def zeros(rows: int, columns: int) -> np.ndarray:
     """A large matrix, which all threads clear."""
@@ -39,7 +41,9 @@ class Sites:
         """The derivatives (terms, m) of a network."""
         factors, rule = chain_rule(self.terms, self.space, self.sides)
         sums = np.zeros((len(rule), self._packed.shape[1]))
-        cpu.add_sums(self._packed, neurons.table, np.ascontiguousarray(coefficients), rule, sums)
+        cpu.add_sums(
+            self._packed, neurons.table, np.ascontiguousarray(coefficients), rule, self._ranges(rule, neurons), sums
+        )
         jet = np.zeros((len(self.terms), len(self.points)))
         for term, factor, row in zip(rule[:, 0], factors, sums):
             jet[term] += factor * row[: len(self.points)]
@@ -53,7 +57,21 @@ class Sites:
         used = slopes[rule[:, 0]].any(1)
         scaled = np.zeros((used.sum(), self._packed.shape[1]))
         scaled[:, : len(self.points)] = slopes[rule[used, 0]] * factors[used, None]
-        cpu.add_features(self._packed, neurons.table, rule[used], scaled, out, start)
+        cpu.add_features(self._packed, neurons.table, rule[used], self._ranges(rule[used], neurons), scaled, out, start)
+
+    def sums(self, neurons: Neurons, slopes: np.ndarray) -> np.ndarray:
+        """For each neuron, Σ slopes × derivatives over all the points."""
+        sums, step = np.zeros(len(neurons)), 1 + TILE // self._packed.shape[1]
+        for first in range(0, len(neurons), step):
+            some = neurons[first : first + step]
+            self.add_features(some, slopes, out := zeros(len(some), self._packed.shape[1]), 0)
+            sums[first : first + step] = out.sum(1)
+        return sums
+
+    def _ranges(self, rule: np.ndarray, neurons: Neurons) -> np.ndarray:
+        """For each neuron, where the rows of the chain rule for its unknown begin and end."""
+        unknowns = np.array([term.unknown for term in self.terms])[rule[:, 0]]
+        return np.searchsorted(unknowns, neurons.unknown[:, None] + [0, 1])
 
 
 def unresolved(

@@ -41,7 +41,7 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
         z = simd.fma(y, mean_slope, z)
         simd.store(work, (MAX_ORDER + 1 + axis) * LANES, simd.fma(y, curvature, mean_slope))
         simd.store(work, (MAX_ORDER + 1 + dim + axis) * LANES, zero + 2 * curvature)
-    similarity = simd.item(neurons, own + 3 * dim + 1)
+    similarity = simd.item(neurons, own + 3 * dim + 2)
     if similarity > 0:
         age = simd.load(points, (dim - 1) * count + at, zero) - simd.item(neurons, own + 2 * dim)
         inverse = 1.0 / simd.maximum(age, ONSET)
@@ -52,10 +52,10 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
         in_time = (MAX_ORDER + dim) * LANES
         simd.store(work, in_time, simd.load(work, in_time, zero) - z * inverse * similarity)
     z = z + simd.item(neurons, own)
-    subdomain = simd.item(neurons, own + 3 * dim + 3)
+    subdomain = simd.item(neurons, own + 3 * dim + 4)
     apart = simd.load(points, dim * count + at, zero) - subdomain
     inside = simd.exceeds(zero + (0.5 if subdomain >= 0 else math.inf), apart * apart)
-    if simd.item(neurons, own + 3 * dim + 2):
+    if simd.item(neurons, own + 3 * dim + 3):
         sine, cosine = sine_and_cosine(z)
         sine, cosine = sine * inside, cosine * inside
         _store(work, (sine, cosine, zero - sine, zero - cosine, sine))
@@ -81,40 +81,51 @@ def _product(work: Array, rule: Array, row: int) -> Vector:
 
 
 @helper
-def _features(task: int, points: Array, neurons: Array, rule: Array, slopes: Array, out: Array, start: int) -> None:
+def _features(
+    task: int, points: Array, neurons: Array, rule: Array, ranges: Array, slopes: Array, out: Array, start: int
+) -> None:
     work, zero, count = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out), simd.zeros(SIXTEEN), points.shape[1]
     for index in range(task, len(neurons), TASKS):
-        for at in range(0, count, LANES):
+        first, last = simd.item(ranges, 2 * index), simd.item(ranges, 2 * index + 1)
+        for at in range(0, count if first < last else 0, LANES):
             if _prepare(points, at, neurons, index, work):
                 place = index * out.shape[1] + start + at
                 total = simd.load(out, place, zero)
-                for row in range(len(rule)):
+                for row in range(first, last):
                     total = simd.fma(_product(work, rule, row), simd.load(slopes, row * count + at, zero), total)
                 simd.store(out, place, total)
 
 
 @kernel
-def add_features(points: Array, neurons: Array, rule: Array, slopes: Array, out: Array, start: int) -> None:
-    """Add Σ slope × product of the chain `rule` to `out`, which has a row per neuron, from the column `start` on."""
-    in_parallel(_features, TASKS, (points, neurons, rule, slopes, out, start))
+def add_features(
+    points: Array, neurons: Array, rule: Array, ranges: Array, slopes: Array, out: Array, start: int
+) -> None:
+    """Add Σ slope × product of the chain `rule` to `out`, which has a row per neuron, from the column `start` on.
+
+    `ranges` has for each neuron the first of its rows of the rule, and the one after the last.
+    """
+    in_parallel(_features, TASKS, (points, neurons, rule, ranges, slopes, out, start))
 
 
 @helper
-def _sums(task: int, points: Array, neurons: Array, coefficients: Array, rule: Array, out: Array) -> None:
+def _sums(
+    task: int, points: Array, neurons: Array, coefficients: Array, rule: Array, ranges: Array, out: Array
+) -> None:
     work, zero, count = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out), simd.zeros(SIXTEEN), points.shape[1]
     for at in range(task * LANES, count, TASKS * LANES):
         for index in range(len(neurons)):
-            if _prepare(points, at, neurons, index, work):
-                for row in range(len(rule)):
+            first, last = simd.item(ranges, 2 * index), simd.item(ranges, 2 * index + 1)
+            if first < last and _prepare(points, at, neurons, index, work):
+                for row in range(first, last):
                     total = simd.load(out, row * count + at, zero)
                     total = simd.fma(_product(work, rule, row), simd.item(coefficients, index), total)
                     simd.store(out, row * count + at, total)
 
 
 @kernel
-def add_sums(points: Array, neurons: Array, coefficients: Array, rule: Array, out: Array) -> None:
+def add_sums(points: Array, neurons: Array, coefficients: Array, rule: Array, ranges: Array, out: Array) -> None:
     """Add each product of the chain `rule`, summed over a network, to its row of `out`."""
-    in_parallel(_sums, TASKS, (points, neurons, coefficients, rule, out))
+    in_parallel(_sums, TASKS, (points, neurons, coefficients, rule, ranges, out))
 
 
 @helper

@@ -1,7 +1,7 @@
 """Neurons that may be local: σ(bias + (weights·y + Σ curvatureᵢ yᵢ²) / τ^similarity), with y = x - centre.
 
-τ is the last coordinate of y: the time since the centre's. With a similarity of 1/2 or 1, a neuron spreads from its
-centre as heat does after a jump in the data. Otherwise its similarity is 0.
+τ is the size of the last coordinate of y: the time since the centre's. With a similarity of 1/2 or 1, a neuron spreads
+from its centre as heat does after a jump in the data. Otherwise its similarity is 0.
 """
 
 import itertools
@@ -20,7 +20,7 @@ ONSET = 1e-100  # The least τ, which stands for the instant of the jump.
 
 @dataclass(frozen=True)
 class Neurons:
-    """A row for each: bias, weights, centre, curvature, similarity, whether σ is the sine, and subdomain.
+    """A row for each: bias, weights, centre, curvature, unknown, similarity, whether σ is the sine, and subdomain.
 
     Without curvature a neuron is a ridge. With a negative one a sigmoid decays like a Gaussian. The parts are views.
     """
@@ -30,8 +30,15 @@ class Neurons:
     @classmethod
     def blank(cls, count: int, dim: int) -> "Neurons":
         """Sigmoids that are 1/2 everywhere."""
-        neurons = cls(np.zeros((count, 3 * dim + 4)))
+        neurons = cls(np.zeros((count, 3 * dim + 5)))
         neurons.subdomain[:] = EVERYWHERE
+        return neurons
+
+    @classmethod
+    def constants(cls, unknowns: int, dim: int) -> "Neurons":
+        """A blank one for each unknown."""
+        neurons = cls.blank(unknowns, dim)
+        neurons.unknown[:] = range(unknowns)
         return neurons
 
     @classmethod
@@ -62,7 +69,12 @@ class Neurons:
 
     @property
     def curvature(self) -> np.ndarray:
-        return self.table[:, 1 + 2 * self.dim : -3]
+        return self.table[:, 1 + 2 * self.dim : -4]
+
+    @property
+    def unknown(self) -> np.ndarray:
+        """The number of the one that it adds to."""
+        return self.table[:, -4]
 
     @property
     def similarity(self) -> np.ndarray:
@@ -79,7 +91,7 @@ class Neurons:
     def mapped(self, shift: np.ndarray, stretch: np.ndarray) -> "Neurons":
         """The neurons that have at shift + stretch x the values that these have at x."""
         other = self[:]
-        in_time = stretch[-1] ** self.similarity[:, None]
+        in_time = abs(stretch[-1]) ** self.similarity[:, None]
         other.weights[:] *= in_time / stretch
         other.curvature[:] *= in_time / np.square(stretch)
         other.centre[:] = shift + stretch * self.centre
@@ -99,12 +111,12 @@ class Neurons:
 def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Faà di Bruno's formula for σ(z), where z is a sum of quadratics in single coordinates, as a list of products.
 
-    Returns their constant factors, and a row for each: the number of its term, the order k of σ⁽ᵏ⁾, and k factors.
-    Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The neurons are in the unit box, and the derivatives
-    in a box with these `sides`. With similarity, it holds for ∂/∂t alone and for any derivative in space.
+    Returns their constant factors, and a row for each, by unknown: the number of its term, the order k of σ⁽ᵏ⁾, and k
+    factors. Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The neurons are in the unit box, and the
+    derivatives in a box with these `sides`. With similarity, it holds for ∂/∂t alone and for any derivative in space.
     """
     dim, factors, rows = len(sides), [], []
-    for index, term in enumerate(terms):
+    for index, term in sorted(enumerate(terms), key=lambda each: each[1].unknown):
         for twice in itertools.product(range(space), repeat=term.laplacians):
             counts = np.bincount(np.array(term.axes + twice * 2, int), minlength=dim)
             for pairs in itertools.product(*(range(count // 2 + 1) for count in counts)):

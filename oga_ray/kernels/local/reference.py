@@ -13,18 +13,22 @@ def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes
     """At points (m, dim). `table` is that of `Neurons`, and `planes` has the ends of the subdomains along each axis.
 
     A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the value is NaN.
+    One unknown has values (m,), and k of them (m, k).
     """
     ends, counts = windows[:, 1].unique_consecutive(return_counts=True)
-    window, subdomain = torch.bucketize(x[:, -1].detach().contiguous(), ends), x.new_zeros(len(x))
+    time, subdomain = x[:, -1].detach().contiguous(), x.new_zeros(len(x))
+    window = torch.bucketize(time, ends).masked_fill(time < windows[0, 0], len(ends))
     for axis, own in enumerate(planes):
         subdomain = subdomain * (len(own) + 1) + torch.bucketize(x[:, axis].detach().contiguous(), x.new_tensor(own))
-    parts, out = [*zip(table.split(counts.tolist()), amplitudes.split(counts.tolist()))], 0 * x.sum(1) + torch.nan
+    by_unknown = amplitudes[:, None] * torch.nn.functional.one_hot(table[:, -4].long())
+    parts = [*zip(table.split(counts.tolist()), by_unknown.split(counts.tolist()))]
+    out = (0 * x.sum(1, keepdim=True) + torch.nan).expand(-1, by_unknown.shape[1])
     for index in window[window < len(parts)].unique().tolist():
         (neurons, factors), rows = parts[index], (window == index).nonzero()[:, 0]
         tiles = rows.split(max(1, TILE_ENTRIES // len(neurons)))
         sums = torch.cat([_neurons(x[tile], subdomain[tile], neurons) @ factors for tile in tiles])
         out = out.index_copy(0, rows, sums)
-    return out
+    return out.squeeze(1)
 
 
 def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
@@ -33,7 +37,7 @@ def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
         y = x[:, axis, None] - table[:, 1 + dim + axis]
         z = z + y * (table[:, 1 + axis] + y * table[:, 1 + 2 * dim + axis])
     if len(similar := table[:, -3].nonzero()[:, 0]):
-        z = z.index_copy(1, similar, z[:, similar] * y[:, similar].clamp(min=ONSET) ** -table[similar, -3])
+        z = z.index_copy(1, similar, z[:, similar] * y[:, similar].abs().clamp(min=ONSET) ** -table[similar, -3])
     z, is_sine, own = z + table[:, 0], table[:, -2] > 0, table[:, -1]
     activated = z.sigmoid().index_copy(1, sines := is_sine.nonzero()[:, 0], z[:, sines].sin())
     return activated * ((own < 0) | (own == subdomain[:, None])) if (own >= 0).any() else activated

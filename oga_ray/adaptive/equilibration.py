@@ -1,0 +1,25 @@
+"""How high each unknown's wave may be in a box, so that every unknown is seen in some equation.
+
+On a short wave, a pressure is outweighed by the viscous term in every equation that it stands in. Rows that were
+weighted by that term would let the pressure's error grow as the cells shrink. So the velocity's wave must be lower
+there. The heights are the column scaling of Olschowka and Neumaier (1996): they make the entries of an assignment of
+unknowns to equations the largest in their rows.
+"""
+
+import numpy as np
+
+ABSENT = -1e4  # The logarithm of an entry that is 0.
+
+
+def heights(tables: np.ndarray) -> np.ndarray:
+    """The largest factors up to 1 for the columns of each table (boxes, equations, unknowns) of sizes of terms."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    logs = np.log(tables, out=np.full(tables.shape, ABSENT), where=(tables > 0) & np.isfinite(tables))
+    equations = np.array([linear_sum_assignment(each.T, maximize=True)[1] for each in logs])
+    rows = np.take_along_axis(logs, equations[..., None], 1)  # In the order of the unknowns that they are assigned.
+    diagonal = np.diagonal(rows, axis1=1, axis2=2)[..., None]
+    slack, found = np.where(diagonal > ABSENT, diagonal - rows, np.inf), np.zeros(equations.shape)
+    for _ in range(tables.shape[1] - 1):  # Shortest paths, by Bellman and Ford.
+        found = np.minimum(found, (found[..., None] + slack).min(1))
+    return np.exp(found)

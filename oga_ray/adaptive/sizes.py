@@ -1,0 +1,45 @@
+"""The sizes of the unknowns, by which the rows of a system are weighted and its errors are measured.
+
+A single unknown needs none: its size is 1, and its weighted residuals are in its own units.
+"""
+
+import numpy as np
+
+from oga_ray.adaptive.rows import Rows, Tangent
+from oga_ray.inspection.magnitudes import TINY, balanced, strengths
+from oga_ray.inspection.problem import Inspected
+
+FLOOR = 0.01  # Of the size at which an unknown would balance the other terms of an equation.
+RESOLVED = 3.0  # Times its error. A smaller variation may be nothing but that error.
+DRIFT = 3.0  # The factor by which a size may be off. Each change makes the residuals harder to compare.
+
+
+def first_sizes(problem: Inspected) -> np.ndarray:
+    return problem.magnitudes.expected if problem.magnitudes else np.ones(1)
+
+
+def floor_of(rows: Rows, tangent: Tangent, variations: np.ndarray) -> np.ndarray:
+    """For each unknown, a variation that is small beside what the other unknowns and its own data could give it.
+
+    So an unknown that is constant, as the velocity across a straight channel is, has something to be measured against.
+    """
+    if (magnitudes := rows.problem.magnitudes) is None:
+        return np.zeros(1)
+    equation = rows.problem.require_equation()
+    table = [strengths(operator, slopes[0], equation) for operator, slopes in zip(equation.inside, tangent.slopes)]
+    natural = np.minimum(
+        balanced(np.array(table), variations), np.where(magnitudes.given > 0, magnitudes.given, np.inf)
+    )
+    return np.maximum(FLOOR * np.nan_to_num(natural, posinf=0.0), TINY)
+
+
+def scale_of(variation: np.ndarray, error: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The variation, unless that is within the error and below the floor."""
+    return np.where(variation > RESOLVED * error, variation, np.maximum(variation, floor))
+
+
+def resized(sizes: np.ndarray, *lower_bounds: np.ndarray) -> np.ndarray:
+    """The largest of the bounds. The same array as `sizes` if those are near enough."""
+    wanted = np.max(lower_bounds, axis=0)
+    is_off = len(sizes) > 1 and np.isfinite(wanted).all() and (np.abs(np.log(wanted / sizes)) > np.log(DRIFT)).any()
+    return wanted if is_off else sizes
