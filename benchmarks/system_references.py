@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import sparse, special
+from numpy.polynomial import legendre
+from scipy import special
 from scipy.integrate import solve_ivp
-from scipy.interpolate import BSpline
-from scipy.sparse.linalg import splu
 
 from benchmarks.references import Array, Truth
+
+Pair = tuple[Array, Array]  # The factors of a tensor basis along x and y, at the nodes.
 
 
 def integrated(slope: Callable[..., Sequence[float]], end: float, start: Sequence[float]) -> Truth:
@@ -59,48 +60,71 @@ def korteweg_de_vries(dispersion: float, modes: int = 384) -> Truth:
     return lambda x, t: 2 * (np.exp(1j * x * numbers + rates * t) @ course(t)).real
 
 
-def cavity(levels: int = 10, degree: int = 5, viscosity: float = 0.01) -> Truth:
+def _corner_flows(x: Array, y: Array) -> Array:
+    """u, v and p over the viscosity, of the stream functions ±2r²θ: all that is singular in Stokes flow under the lid."""
+    total = 0 * np.array([x + y] * 3)
+    for along, sign in ((x, 1), (1 - x, -1)):
+        r = np.sqrt(along**2 + (1 - y) ** 2) + 1e-100
+        angle = 2 * np.arctan((1 - y) / (r + along))
+        total += [4 * (1 - y) * angle + 2 * along, sign * (4 * along * angle - 2 * (1 - y)), 8 * sign * np.log(r)]
+    return total
+
+
+def _lifting(x: Array, y: Array) -> Array:
+    """The corner flows, and a Coons patch that gives their velocity the cavity's boundary values."""
+
+    def gap(a: Array | int, b: Array | int) -> Array:
+        a, b = a + 0 * (x + y), b + 0 * (x + y)
+        return np.array([4 * a * (1 - a) * b, 0 * a]) - _corner_flows(a, b)[:2]
+
+    total = _corner_flows(x, y)
+    for end, (of_x, of_y) in enumerate(((1 - x, 1 - y), (x, y))):
+        total[:2] += of_y * gap(x, end) + of_x * (gap(end, y) - (1 - y) * gap(end, 0) - y * gap(end, 1))
+    return total
+
+
+def cavity(degree: int = 32, viscosity: float = 0.01) -> Truth:
     """Flow in the unit square under a lid that moves with 4x(1 - x), and a pressure of mean 0.
 
-    Taylor-Hood splines, of this degree for the pressure, on a mesh that is halved so many times towards the sides.
+    Galerkin's method for all but the corner flows, with polynomials of this degree, and two less for the pressure.
     """
-    half = np.r_[0, 2.0 ** np.arange(-levels - 4, -4), np.arange(1, 9) / 16]
-    edges = np.r_[half, 1 - half[-2::-1]]
-    nodes, shares = np.polynomial.legendre.leggauss(degree + 3)
-    points = (edges[:-1, None] + np.outer(np.diff(edges), nodes + 1) / 2).ravel()
-    line = np.outer(np.diff(edges), shares / 2).ravel()
+    s, shares = legendre.leggauss(6 * degree)
+    line, count, grid = shares / 2, degree - 1, np.meshgrid((1 + s) / 2, (1 + s) / 2, indexing="ij")
+    bubbles, plain = np.eye(degree + 1, count) - np.eye(degree + 1, count, -2), legendre.legvander(s, degree - 2)
+    values, slopes = (legendre.legval(s, legendre.legder(bubbles, order, 2)).T for order in (0, 1))
+    basis, by, of_p = (values, values), [(slopes, values), (values, slopes)], (plain, plain)
+    lid, step = _lifting(*grid), 1e-30j  # Complex steps give the derivatives.
+    lid_slopes = [_lifting(grid[0] + a, grid[1] + b).imag / step.imag for a, b in ((step, 0), (0, step))]
 
-    def splines(order: int, repeats: int) -> BSpline:
-        knots = np.r_[[0.0] * (order + 1), edges[1:-1].repeat(repeats), [1.0] * (order + 1)]
-        return BSpline(knots, np.eye(len(knots) - order - 1), order)
+    def form(test: Pair, trial: Pair, factor: Array | float = 1.0) -> Array:
+        first, second = ((a[:, :, None] * b[:, None]).reshape(len(s), -1) for a, b in zip(test, trial))
+        product = first.T @ (np.outer(line, line) * factor) @ second
+        return product.reshape((count,) * 4).swapaxes(1, 2).reshape(count**2, -1)
 
-    of_u, of_p = splines(degree + 1, 2), splines(degree, 1)
-    values, slopes, of_pressure = (sparse.csr_array(each) for each in (of_u(points), of_u(points, 1), of_p(points)))
-    pairs = (values, values), (slopes, values), (values, slopes), (of_pressure, of_pressure)
-    basis, by_x, by_y, pressure = (sparse.kron(*pair, format="csr") for pair in pairs)
-    weights, count = np.outer(line, line).ravel(), values.shape[1]
+    def load(test: Pair, function: Array) -> Array:
+        return (test[0].T @ (np.outer(line, line) * function) @ test[1]).ravel()
 
-    def form(test: sparse.csr_array, trial: sparse.csr_array, factor: Array | float = 1.0) -> sparse.csr_array:
-        return test.T @ (sparse.diags_array(weights * factor) @ trial)
+    state, stiffness = np.zeros((3, count, count)), viscosity * sum(form(each, each) for each in by)
+    divergence, mass = [-form(of_p, each) for each in by], form(of_p, of_p)
+    for _ in range(6):  # Newton's method.
+        velocity = [values @ own @ values.T + lid[i] for i, own in enumerate(state[:2])]
+        gradient = [[a @ state[i] @ b.T + own[i] for (a, b), own in zip(by, lid_slopes)] for i in (0, 1)]
+        residual = [
+            load(basis, velocity[0] * own[0] + velocity[1] * own[1])
+            + viscosity * (load(by[0], own[0]) + load(by[1], own[1]) - load(by[i], lid[2]))
+            + divergence[i].T @ state[2].ravel()
+            for i, own in enumerate(gradient)
+        ] + [-load(of_p, gradient[0][0] + gradient[1][1])]
+        moved = stiffness + form(basis, by[0], velocity[0]) + form(basis, by[1], velocity[1])
+        rows = [
+            [*(form(basis, basis, gradient[i][j]) + moved * (i == j) for j in (0, 1)), divergence[i].T] for i in (0, 1)
+        ]
+        jacobian = np.block([*rows, [*divergence, -1e-7 * mass]])  # A little compressibility fixes the level of p.
+        state -= np.linalg.solve(jacobian, np.concatenate(residual)).reshape(state.shape)
+    state[2, 0, 0] -= load(of_p, plain @ state[2] @ plain.T + viscosity * lid[2])[0]
 
-    stiffness, divergence = form(by_x, by_x) + form(by_y, by_y), [-form(pressure, by_x), -form(pressure, by_y)]
-    velocity, is_inner = np.zeros((2, count, count)), np.pad(np.ones((count - 2,) * 2, bool), 1).ravel()
-    velocity[0, :, -1] = np.linalg.lstsq(of_u(points), 4 * points * (1 - points))[0]
-    state = np.r_[velocity.ravel(), np.zeros(pressure.shape[1])]
-    is_free = np.r_[is_inner, is_inner, np.ones(pressure.shape[1], bool)]
-    for step in range(6):  # Stokes flow, and then Newton's method.
-        parts = state[: 2 * count**2].reshape(2, -1) * bool(step)
-        moved = viscosity * stiffness + form(basis, by_x, basis @ parts[0]) + form(basis, by_y, basis @ parts[1])
-        oseen = sparse.block_array(
-            [[moved, None, divergence[0].T], [None, moved, divergence[1].T], [*divergence, None]]
-        )
-        turned = sparse.block_array([[form(basis, basis, by @ part) for by in (by_x, by_y)] for part in parts])
-        # A little compressibility in the Jacobian alone spares the factorisation its pivoting.
-        jacobian = (oseen + sparse.block_diag([turned, -1e-6 * form(pressure, pressure)])).tocsr()
-        factors = splu(jacobian[is_free][:, is_free].tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        state[is_free] -= factors.solve((oseen @ state)[is_free])
-    u, v, p = np.split(state, [count**2, 2 * count**2])
-    fields = (of_u, u), (of_u, v), (of_p, p - weights @ (pressure @ p))
-    return lambda x, t: np.transpose(
-        [((own(x[:, 0]) @ c.reshape(len(own.c), -1)) * own(x[:, 1])).sum(1) for own, c in fields]
-    )
+    def truth(x: Array, t: float) -> Array:
+        parts = [legendre.legval2d(*(2 * x.T - 1), c) for c in (*(bubbles @ state[:2] @ bubbles.T), state[2])]
+        return np.transpose(parts) + _lifting(*x.T).T * [1, 1, viscosity]
+
+    return truth

@@ -15,7 +15,7 @@ from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
 from oga_ray.adaptive.resolution import make_room, unresolved
 from oga_ray.adaptive.rows import Rows, State
-from oga_ray.adaptive.sizes import floor_of, resized, scale_of
+from oga_ray.adaptive.sizes import floor_of, resized, scale_of, without_rounding
 from oga_ray.adaptive.survey import Survey
 from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
@@ -233,6 +233,7 @@ class Growth:
     def _check(self, fit: Fit, coarser: Fit | None, noises: list[Expansion], is_settled: bool) -> Stage:
         """Make a stage of a network. Its error is estimated from the earlier ones, or else from the `coarser` one."""
         self._renew_survey()
+        fit = replace(fit, network=without_rounding(fit.network, self.window, self.cells, self.sizes))
         self._survey = survey = Survey(self.window, self.cells, self.sizes, fit.network, self._seed)
         earlier, latest = self._comparable, Checked(fit.network, survey.residual, fit.residual)
         if coarser and not earlier and is_settled:

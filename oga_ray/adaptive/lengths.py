@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from oga_ray.adaptive.growth import MOST_NEURONS, Stage
 
-SIZES = (40, 200, 400, 600)  # The neurons that a window should need for each unknown, by the axes of space.
+SIZES = (70, 200, 400, 600)  # The neurons that a window of one unknown should need, by the axes of space.
 HASTY, PATIENT = (0.5, 1.5), (1.5, 2.5)  # In that size: from where a window may be given up, and where it should do.
 HOPELESS = 3.0  # The error over the allowed one that is expected to be left there.
 FAR = 10.0  # Likewise, in the first stages.

@@ -52,7 +52,7 @@ class March:
         self.solution, self.work = Solution(()), 0.0
         self.is_stuck = False  # No window, however short, has a solution.
         self.is_capped = False  # The neurons have run out, so the last window has all the time that was left.
-        size = min(SIZES[problem.domain.space] * len(problem.names), MOST_NEURONS // 2)
+        size = min(int(SIZES[problem.domain.space] * math.sqrt(len(problem.names))), MOST_NEURONS // 2)
         self._control = LengthControl(size, problem.traits.linear)
         self._breaks = [0.0, *problem.features.jumps[-1]]  # The times at which the data jump.
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.

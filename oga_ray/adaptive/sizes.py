@@ -5,13 +5,17 @@ A single unknown needs none: its size is 1, and its weighted residuals are in it
 
 import numpy as np
 
+from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows import Rows, Tangent
+from oga_ray.adaptive.window import Window
 from oga_ray.inspection.magnitudes import TINY, balanced, strengths
 from oga_ray.inspection.problem import Inspected
 
 FLOOR = 0.01  # Of the size at which an unknown would balance the other terms of an equation.
 RESOLVED = 3.0  # Times its error. A smaller variation may be nothing but that error.
 DRIFT = 3.0  # The factor by which a size may be off. Each change makes the residuals harder to compare.
+ROUNDING = 1e-15  # Of its size: what the factorisation leaves in an unknown that is 0.
 
 
 def first_sizes(problem: Inspected) -> np.ndarray:
@@ -43,3 +47,11 @@ def resized(sizes: np.ndarray, *lower_bounds: np.ndarray) -> np.ndarray:
     wanted = np.max(lower_bounds, axis=0)
     is_off = len(sizes) > 1 and np.isfinite(wanted).all() and (np.abs(np.log(wanted / sizes)) > np.log(DRIFT)).any()
     return wanted if is_off else sizes
+
+
+def without_rounding(network: Expansion, window: Window, cells: Cells, sizes: np.ndarray) -> Expansion:
+    """With exact zeros for an unknown that is nothing but rounding. Its size would follow that ever further down."""
+    if len(sizes) == 1:
+        return network
+    largest = np.abs(network(window.sites(cells.lower + cells.widths / np.pi))).max(1)
+    return network * np.where(largest < ROUNDING * sizes, 0.0, 1.0)
