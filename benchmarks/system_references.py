@@ -61,7 +61,7 @@ def korteweg_de_vries(dispersion: float, modes: int = 384) -> Truth:
 
 
 def _corner_flows(x: Array, y: Array) -> Array:
-    """u, v and p over the viscosity, of the stream functions ±2r²θ: all that is singular in Stokes flow under the lid."""
+    """u, v and p over the viscosity, of the stream functions ±2r²θ: what is singular in Stokes flow here."""
     total = 0 * np.array([x + y] * 3)
     for along, sign in ((x, 1), (1 - x, -1)):
         r = np.sqrt(along**2 + (1 - y) ** 2) + 1e-100
@@ -124,7 +124,10 @@ def cavity(degree: int = 32, viscosity: float = 0.01) -> Truth:
     state[2, 0, 0] -= load(of_p, plain @ state[2] @ plain.T + viscosity * lid[2])[0]
 
     def truth(x: Array, t: float) -> Array:
-        parts = [legendre.legval2d(*(2 * x.T - 1), c) for c in (*(bubbles @ state[:2] @ bubbles.T), state[2])]
+        parts = [
+            legendre.legval2d(2 * x[:, 0] - 1, 2 * x[:, 1] - 1, c)
+            for c in (*(bubbles @ state[:2] @ bubbles.T), state[2])
+        ]
         return np.transpose(parts) + _lifting(*x.T).T * [1, 1, viscosity]
 
     return truth

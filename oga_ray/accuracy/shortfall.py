@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from oga_ray.accuracy.advice import MISJUDGED, beyond_range, trivial_solution
-from oga_ray.adaptive.schemes import Scheme
+from oga_ray.accuracy.inverse import inference_warnings
+from oga_ray.adaptive.schemes import Marches, Scheme
 from oga_ray.adaptive.solution import Piece, Solution
 from oga_ray.estimates.estimate import WARNING_LEVEL
 from oga_ray.greedy.update import Stop
@@ -17,11 +18,17 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
     if best.end < 1:
         return [_unfinished(scheme)]
     found = []
-    if best.centred > scheme.tolerance:
+    if best.centred > scheme.tolerance and scheme.stop != Stop.NOISE_LEVEL:
         worst = problem.names[int((best.error / best.scale).argmax())]
         whose = f"the variation of {worst}" if len(problem.names) > 1 else "the solution's variation"
         error = f"the estimated error is {best.centred:.1e} of {whose}"
         found.append(f"the tolerance {scheme.tolerance:g} was not reached: {error}, and {_cause(scheme, best)}")
+    if inference := best.inference:
+        if scheme.stop not in (Stop.TOLERANCE, Stop.NOISE_LEVEL) and not found:
+            found.append(
+                f"the tolerance {scheme.tolerance:g} was not reached for the parameters: {_cause(scheme, best)}"
+            )
+        found += inference_warnings(problem, inference)
     if problem.traits.trivial and not best.error.any():
         found.append(trivial_solution(problem.traits))
     if (best.overall([piece.stage.outside for piece in best.pieces]) > 2 * best.error + 1e-4 * best.variation).any():
@@ -37,13 +44,12 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
 
 def _unfinished(scheme: Scheme) -> str:
     box = scheme.problem.box
-    if not scheme.problem.domain.time:
+    if not isinstance(scheme, Marches):
         is_interrupted = scheme.stop == Stop.INTERRUPTED
-        return (
-            "there is no network yet"
-            if is_interrupted
-            else "the equation is NaN or infinite where the iteration starts: give a `guess`"
-        )
+        if not is_interrupted and (equation := scheme.problem.equation) and equation.parameters:
+            return "the equation could not be solved with the guesses of its parameters: give others"
+        failure = "the equation is NaN or infinite where the iteration starts: give a `guess`"
+        return "there is no network yet" if is_interrupted else failure
     causes = {
         Stop.BLOW_UP: "the solution blows up, as u grows without bound there",
         Stop.PRECISION_LIMIT: "the equation makes even rounding errors grow, as where u is near an unstable state",
@@ -66,7 +72,7 @@ def _cause(scheme: Scheme, best: Solution) -> str:
         return "the run was interrupted"
     if scheme.stop == Stop.NEURONS:
         return f"more than {scheme.most} neurons are needed: raise `neurons`, or leave it out"
-    if (best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces])).any():
+    if not best.inference and (best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces])).any():
         return "the equation makes small errors grow in time: try a shorter `time`"
     if scheme.stop == Stop.NOT_CONVERGED or piece.stage.error.is_sensitive:
         return _failure(scheme, piece, place)

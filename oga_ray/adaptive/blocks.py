@@ -88,7 +88,7 @@ class Sampler:
         self.problem, self.box = window.problem, window.problem.box
 
     def blocks(self) -> list[Block]:
-        """The first are those of the interior, one for each unknown."""
+        """The first are those of the interior, one for each equation."""
         problem, inside = self.problem, self._in_domain(self._grid(np.arange(len(self.cells))))
         if problem.equation is None:
             return [self._block(Operator("target", [VALUE], _value, self.box.dim, problem.target), inside)]
@@ -97,6 +97,17 @@ class Sampler:
             blocks += self._on_part(part, operators) if operators else []
         blocks += map(self._integral, problem.equation.integrals)
         return [block for block in blocks if len(block.right)]
+
+    def on(self, part: BoundaryPart | None, operator: Operator) -> list[Block]:
+        """For a further operator: on a part of the boundary, or else inside."""
+        if part is None:
+            return [self._block(operator, self._in_domain(self._grid(np.arange(len(self.cells)))))]
+        return [block for block in self._on_part(part, [operator]) if len(block.right)]
+
+    def at(self, operator: Operator, unit: np.ndarray, right: np.ndarray) -> Block:
+        """For one at given points, which belong to no cell."""
+        none = np.zeros(len(unit), int)
+        return replace(self._block(operator, Points(unit, none, 0 * unit, none + 1.0)), right=right)
 
     def inside(self) -> Sample:
         points = self._in_domain(self._grid(np.arange(len(self.cells))))

@@ -59,6 +59,7 @@ class Error:
     last: np.ndarray  # At the window's last time.
     shape: Expansion | None = None  # A function that is like the error.
     amplification: float = 0.0  # About the largest change in u over its size, for one of unit norm in the residual.
+    parameters: np.ndarray | float = math.inf  # The error of each unknown parameter.
 
     @property
     def is_sensitive(self) -> bool:
@@ -81,7 +82,7 @@ def error_of(
     )
     amplification = response * math.sqrt(len(noise))
     if residual == 0:
-        return Error(0 * sizes, 0 * sizes, latest.network * 0.0)
+        return Error(0 * sizes, 0 * sizes, latest.network * 0.0, parameters=0.0)
     if not earlier:
         return Error(math.inf * sizes, math.inf * sizes, None, amplification)
     # A residual that is far above the fitted one comes from a spike, which says nothing of the error.
@@ -97,4 +98,5 @@ def error_of(
     errors = np.array([inside.norm(inside(shape)) for shape in shapes])
     at_last = np.array([last.norm(last(shape)) for shape in shapes]) if last else errors
     largest = shapes[int((at_last / sizes).max(1).argmax())]
-    return Error(np.maximum(errors.max(0), LEAST_ERROR * residual * sizes), at_last.max(0), largest, amplification)
+    least, of_parameters = LEAST_ERROR * residual * sizes, np.abs([shape.parameters for shape in shapes]).max(0)
+    return Error(np.maximum(errors.max(0), least), at_last.max(0), largest, amplification, of_parameters)

@@ -1,7 +1,7 @@
 """A network on one window, in the coordinates of the unit box."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,17 +15,25 @@ class Expansion:
 
     neurons: Neurons
     coefficients: np.ndarray
+    parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))  # The unknown ones of an inverse problem.
 
     def __len__(self) -> int:
         return len(self.neurons)
 
     def __add__(self, other: "Expansion") -> "Expansion":
-        return Expansion(Neurons.joined(self.neurons, other.neurons), np.append(self.coefficients, other.coefficients))
+        neurons, coefficients = (
+            Neurons.joined(self.neurons, other.neurons),
+            np.append(self.coefficients, other.coefficients),
+        )
+        return Expansion(neurons, coefficients, self.parameters + other.parameters)
 
     def __mul__(self, factor: float | np.ndarray) -> "Expansion":
-        """By a number, or by one for each unknown."""
-        own = factor[self.neurons.unknown.astype(int)] if isinstance(factor, np.ndarray) else factor
-        return Expansion(self.neurons, own * self.coefficients)
+        """By a number, or by one for each unknown, which leaves the parameters alone."""
+        if isinstance(factor, np.ndarray):
+            return Expansion(
+                self.neurons, factor[self.neurons.unknown.astype(int)] * self.coefficients, self.parameters
+            )
+        return Expansion(self.neurons, factor * self.coefficients, factor * self.parameters)
 
     def __call__(self, sites: Sites) -> np.ndarray:
         """The jet (terms, points)."""

@@ -12,6 +12,8 @@ from oga_ray.adaptive.blocks import Sampler, points_per_cell
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.estimate import Checked, Error, Sample, error_of
 from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.inference import Inference
+from oga_ray.adaptive.inversion import Fitting, Inversion
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
 from oga_ray.adaptive.resolution import make_room, unresolved
 from oga_ray.adaptive.rows import Rows, State
@@ -59,6 +61,7 @@ class Stage(Checked):
     worst: tuple[float, ...]  # Where the residual is largest.
     error: Error
     is_settled: bool  # Whether the nonlinear iteration has converged.
+    inference: Inference | None = None  # From the observations, if there are any.
 
     @property
     def scale(self) -> np.ndarray:
@@ -90,6 +93,7 @@ class Growth:
         sizes: np.ndarray,
         random: np.random.Generator,
         given: Inheritance | None = None,
+        inversion: Inversion | None = None,
     ) -> None:
         problem, blank = window.problem, Neurons.constants(window.unknowns, window.problem.box.dim)
         self.sizes = sizes  # Of the unknowns.
@@ -98,8 +102,10 @@ class Growth:
         self._neurons, self._spare = (given.neurons, given.spare) if given else (blank, blank[:0])
         if isinstance(start, Expansion) and not (given or window.before):
             self._neurons = start.neurons
-        self._iteration = Iteration.NEWTON
-        if problem.traits.linear or not isinstance(start, Expansion) or (problem.domain.time and not window.before):
+        self._inversion = inversion
+        self._is_linear = problem.traits.linear and not (self._inversion and self._inversion.parameters)
+        self._iteration, is_first = Iteration.NEWTON, problem.domain.time and not window.before
+        if self._is_linear or self._inversion or is_first or not isinstance(start, Expansion):
             self._iteration = Iteration.LINEAR
         elif problem.elliptic and not problem.traits.convex:
             self._iteration = Iteration.RELAXATION
@@ -141,7 +147,7 @@ class Growth:
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(self.window, self.cells, bumps, survey.some_slopes, int(ROOM * len(self.cells)))
         pool = Neurons.joined(self._neurons, self._spare, drawn)
-        projection = Projection(self._rows(self._more), self._state, pool, self._penalties(pool, survey), device)
+        projection = self._projection(self._state, pool, survey, self._more, device)
         projection.factorise(is_stabilised=iteration == Iteration.RELAXATION)
         projection.select(present, count)
         unfinished = self._iterate(projection, enough)
@@ -149,11 +155,21 @@ class Growth:
             projection.pruned(int(DROPPED * (count + present * bool(inherited))), enough),
             True,
         )
-        is_comparable = self.window.problem.traits.linear or iteration == Iteration.NEWTON
+        is_comparable = self._is_linear or iteration == Iteration.NEWTON
         coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
         stage = self._check(
             fit, coarser, [projection.noise(self._random) for _ in range(NOISES)], is_settled and is_comparable
         )
+        if self._inversion and isinstance(projection, Fitting):
+            inference = self._inversion.review(projection, fit, stage.error, self.samples()[0], self._random)
+            self.stages[-1] = stage = replace(stage, inference=inference)
+            self._inversion.go_on_from(
+                fit,
+                inference,
+                self.sizes,
+                is_settled and (is_comparable or self.window.problem.traits.linear),
+                len(self.stages),
+            )
         self.work += projection.work + STAGE_WORK
         self._neurons, self._spare = fit.network.neurons, drawn[:0]
         self._more |= stage.error.amplification > AMPLIFIED and not self.window.problem.domain.time
@@ -161,16 +177,22 @@ class Growth:
         self._go_on_from(stage, is_settled)
         return stage
 
-    def _rows(self, more: int = 0) -> Rows:
-        return Rows(self.window, self.cells, self.sizes, more=more)
+    def _projection(
+        self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
+    ) -> Projection:
+        data = self._inversion.rows(self.cells, self.sizes) if self._inversion else []
+        parts = (
+            Rows(self.window, self.cells, self.sizes, None, more, data),
+            state,
+            neurons,
+            self._penalties(neurons, survey),
+        )
+        return Fitting(self._inversion, *parts, device) if self._inversion else Projection(*parts, device)
 
     def _resize(self) -> None:
         """Let the sizes of a system's unknowns follow their variations."""
-        if (
-            self.stages
-            and (sizes := resized(self.sizes, self.stages[-1].variation, self.stages[-1].floor, self.overall))
-            is not self.sizes
-        ):
+        last = self.stages[-1] if self.stages else None
+        if last and (sizes := resized(self.sizes, last.variation, last.floor, self.overall)) is not self.sizes:
             # No more than the earlier residuals would be with the new sizes, so that no error is underrated.
             factor, self.sizes, self._survey = float((self.sizes / sizes).min()), sizes, None
             self._comparable = [
@@ -189,8 +211,8 @@ class Growth:
 
     def _go_on_from(self, stage: Stage, is_at_rest: bool) -> None:
         """A nonlinear equation stays linearised at its start until the network can solve that, or it would be lost."""
-        if self._iteration == Iteration.LINEAR and not self.window.problem.traits.linear:
-            if len(self.stages) < 4 and stage.relative > 0.02:
+        if self._iteration == Iteration.LINEAR and not self._is_linear:
+            if len(self.stages) < (1 if self._inversion else 4) and stage.relative > 0.02:
                 return
             self._iteration = Iteration.NEWTON
         elif self._iteration == Iteration.RELAXATION:
@@ -266,26 +288,31 @@ class Growth:
 
         Least squares can meet the means by the errors of its rule, and all stages may have done so alike.
         """
-        stage, rows = self.stages[-1], self._rows(self._more + 1)
-        neurons, inside = stage.network.neurons, self.samples()[0]
-        projection = Projection(rows, stage.network, neurons, self._penalties(neurons, self.survey), device)
+        stage, inside = self.stages[-1], self.samples()[0]
+        projection = self._projection(stage.network, stage.network.neurons, self.survey, self._more + 1, device)
         projection.factorise()
         self.work += projection.work
         change = inside.norm(inside(projection.solution().network) - inside(stage.network))
         self._more |= bool((change > CONFIRMED * stage.error.inside).any())
-        self.stages[-1] = replace(stage, error=replace(stage.error, inside=np.maximum(stage.error.inside, change)))
+        error = replace(stage.error, inside=np.maximum(stage.error.inside, change))
+        inference = stage.inference and replace(stage.inference, solver_error=error.inside)
+        self.stages[-1] = replace(stage, error=error, inference=inference)
         return self.stages[-1]
 
-    def response(self, change: Expansion, device: torch.device) -> Expansion:
-        """What the equation, linearised at the latest network, makes of this change in the initial values."""
-        network, rows = self.stages[-1].network, self._rows()
-        projection = Projection(rows, network, network.neurons, self._penalties(network.neurons, self.survey), device)
-        blocks = zip(rows.blocks, projection.tangent.slopes)
-        projection.factorise(
-            [
-                (own[0] * change(block.sides[0].sites)).sum(0) if block.is_initial else 0 * block.right
-                for block, own in blocks
-            ]
-        )
+    def responses(self, changes: list[Expansion | None], values: np.ndarray, device: torch.device) -> list[Expansion]:
+        """What the equation, linearised at the latest network, makes of each of these changes in the initial values.
+
+        The first ones go with a unit change in each of the unknown parameters, which have these `values`.
+        """
+        network = self.stages[-1].network
+        projection = self._projection(network, network.neurons, self.survey, 0, device)
+        rows, tangent = projection.rows, projection.tangent
+        rights = [[-each for each in own] for own in rows.by_parameters(replace(tangent, parameters=values))]
+        rights += [[0 * block.right for block in rows.blocks] for _ in changes[len(rights) :]]
+        for right, change in zip(rights, changes):
+            for index, (block, slopes) in enumerate(zip(rows.blocks, tangent.slopes)):
+                if change and block.is_initial:
+                    right[index] = (slopes[0] * change(block.sides[0].sites)).sum(0)
+        found = projection.responses(rights)
         self.work += projection.work
-        return projection.solution().network
+        return found

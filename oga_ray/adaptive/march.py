@@ -29,6 +29,7 @@ class March:
     """Each window may add an error of `tolerance` times the variation of u, which is `expected` to be no smaller.
 
     All windows together have at `most` so many neurons. `first` is the first window of a coarser march.
+    `donor` is that of a march with other values for the unknown `parameters`, and lends its length and its neurons.
     """
 
     growth: Growth
@@ -41,6 +42,8 @@ class March:
         most: int,
         random: np.random.Generator,
         first: Growth | None = None,
+        donor: Growth | None = None,
+        parameters: np.ndarray | None = None,
     ) -> None:
         self.problem, self.tolerance, self._expected, self._most, self._random = (
             problem,
@@ -58,10 +61,12 @@ class March:
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.
         self._enough = 0.0  # A fitted residual that meets the tolerance.
         self.first = first  # The first window. It inherits no error, so a tighter march can go on with it.
+        self.parameters = np.zeros(0) if parameters is None else parameters
+        self.sensitivities: list[list[Expansion]] = []  # For each piece, its derivative by each of those.
         if first:
             self.growth = first
         else:
-            self._open(1.0, None)
+            self._open(1.3 * donor.window.length if donor else 1.0, donor, is_retry=bool(donor))
 
     def step(self, device: torch.device) -> None:
         """Add a stage to the present window, and then perhaps close or shorten that."""
@@ -124,13 +129,19 @@ class March:
     def _close(self, stage: Stage, device: torch.device) -> None:
         """Keep the window. The error that it has inherited goes through it by the linearised equation."""
         growth, error, carried = self.growth, stage.error.inside, stage.error.shape
+        changes: list[Expansion | None] = (
+            [*self.sensitivities[-1]] if self.sensitivities else [None] * len(self.parameters)
+        )
+        changes += [self._carried] * bool(self._carried and carried)
+        responses = growth.responses(changes, self.parameters, device) if changes else []
+        self.sensitivities.append(responses[: len(self.parameters)])
+        self.work, growth.work = self.work + growth.work, 0.0
         if self._carried and carried:
-            inherited, (inside, last) = growth.response(self._carried, device), growth.samples()
+            inherited, (inside, last) = responses[-1], growth.samples()
             assert last is not None
             error = np.hypot(error, inside.norm(inside(inherited)))
             overlap = (last.mean(last(inherited) * last(carried)) / stage.sizes**2).sum()
             carried = inherited + carried * math.copysign(1, overlap)
-            self.work += growth.work
         self._carried = carried
         self.first = self.first if self.solution.pieces else growth
         kept = replace(stage, error=replace(stage.error, shape=None))

@@ -43,6 +43,7 @@ class Projection:
     """Least squares on some rows and neurons, for the equation linearised at one function after another.
 
     Each neuron has a penalty, the factor of its row of Tikhonov regularisation. The first neurons are the constants.
+    The steps of any unknown parameters have columns before the neurons'.
     """
 
     _factor: Factor
@@ -50,7 +51,13 @@ class Projection:
     def __init__(self, rows: Rows, state: State, neurons: Neurons, penalties: np.ndarray, device: torch.device) -> None:
         self.rows, self._neurons, self._penalties, self._device = rows, neurons, penalties, device
         self.work = 0.0  # In floating-point operations.
-        self._linearise(rows.tangent(rows.jets(state)))
+        self._linearise(rows.at(state))
+        self._origin = self.tangent.parameters  # Of the steps: the values at the last factorisation.
+
+    @property
+    def _all(self) -> np.ndarray:
+        """The numbers of the columns."""
+        return np.arange(len(self._origin) + len(self._neurons))
 
     def _linearise(self, tangent: Tangent) -> None:
         self.tangent, self._weights = tangent, self.rows.weights(tangent)
@@ -60,53 +67,70 @@ class Projection:
         square = np.square(self.rows.weighted(self._weights, tangent.residuals)).sum()
         return math.sqrt(square) if square >= 0 else math.inf
 
-    def factorise(self, right: list[np.ndarray] | None = None, is_stabilised: bool = False) -> None:
-        """Of the linearised equation, or of its operator with another `right` side.
+    def factorise(self, is_stabilised: bool = False) -> None:
+        """Of the linearised equation.
 
         To stabilise is to turn a falling reaction into a rising one, which makes a Newton step one in pseudo-time.
         """
-        rows, tangent, count = self.rows, self.tangent, len(self._neurons)
+        tangent, blocks = self.tangent, self.rows.blocks
         if is_stabilised:
             tangent.slopes[0][0][0] = np.abs(tangent.slopes[0][0][0])
-        if right is None:
-            products = ([(s * jet).sum(0) for s, jet in zip(*each)] for each in zip(tangent.slopes, tangent.jets))
-            right = [
-                block.gathered(own) - residual for block, own, residual in zip(rows.blocks, products, tangent.residuals)
-            ]
-        matrix, end = rows.matrix(self._weights, tangent.slopes, self._neurons, (1, count)), rows.count(self._weights)
-        matrix[-1, :end] = rows.weighted(self._weights, right)
-        norms = torch.from_numpy(matrix[:-1]).norm(dim=1).numpy()
-        if not (np.isfinite(norms).all() and np.isfinite(matrix[-1]).all()):
+        products = ([(s * jet).sum(0) for s, jet in zip(*each)] for each in zip(tangent.slopes, tangent.jets))
+        self._factor = self._factored([[b.gathered(own) - r for b, own, r in zip(blocks, products, tangent.residuals)]])
+
+    def responses(self, rights: list[list[np.ndarray]]) -> list[Expansion]:
+        """The solutions for the linearised operator with other right sides, each with values for every block."""
+        upper, count = self._factored(rights).upper, len(self._all)
+        solved = torch.linalg.solve_triangular(upper[:count, :count], upper[:count, count:], upper=True)
+        return [self._expansion(each, self._all) for each in solved.T.cpu().numpy()]
+
+    def _factored(self, rights: list[list[np.ndarray]]) -> Factor:
+        rows, tangent, count, end = self.rows, self.tangent, len(self._all), self.rows.count(self._weights)
+        self._origin, steps = tangent.parameters, len(tangent.parameters)
+        matrix = rows.matrix(self._weights, tangent.slopes, self._neurons, (steps, len(rights), count))
+        for index, own in zip((*range(steps), *range(count, len(matrix))), (*rows.by_parameters(tangent), *rights)):
+            matrix[index, :end] = rows.weighted(self._weights, own)
+        norms = torch.from_numpy(matrix[:count]).norm(dim=1).numpy()
+        if not (np.isfinite(norms).all() and np.isfinite(matrix[count:]).all()):
             raise NotFinite
-        matrix[np.arange(count), end + np.arange(count)] = np.hypot(self._penalties, ROUNDING * norms).clip(1e-30)
+        penalties = np.append(self._damping(norms[:steps]), self._penalties)
+        matrix[self._all, end + self._all] = np.hypot(penalties, ROUNDING * norms).clip(1e-30)
+        self._keep(matrix)
         self.work += 2.0 * matrix.shape[1] * count * (count + FEATURE_WORK)
-        self._factor = Factor.of(torch.from_numpy(matrix).to(self._device))
+        return Factor.of(torch.from_numpy(matrix).to(self._device))
 
     def select(self, present: int, count: int) -> None:
         """Keep the first neurons, which are `present`, and the best `count` of the others."""
-        kept = np.append(np.arange(present), self._factor.best_additions(present, count))
+        steps = len(self._origin)
+        kept = np.append(np.arange(steps + present), self._factor.best_additions(steps + present, count))
         self._factor = self._factor.of_columns(kept)
-        self._neurons, self._penalties = self._neurons[kept], self._penalties[kept]
+        self._keep_columns(kept)
+        self._neurons, self._penalties = self._neurons[kept[steps:] - steps], self._penalties[kept[steps:] - steps]
+
+    def _expansion(self, vector: np.ndarray, kept: np.ndarray, origin: np.ndarray | float = 0.0) -> Expansion:
+        """From an entry for each of the `kept` columns."""
+        steps = len(self._origin)
+        neurons = self._neurons if len(kept) == len(self._all) else self._neurons[kept[steps:] - steps]
+        return Expansion(neurons, vector[steps:], origin + vector[:steps])
 
     def solution(self) -> Fit:
         """Of the linearised equation."""
-        return Fit(Expansion(self._neurons, self._factor.solution()), self._factor.misfit)
+        return self._fit(self._factor, self._all)
 
     def pruned(self, count: int, enough: float) -> Fit:
         """The solution without `count` neurons that do little, or without all that a residual of `enough` can spare."""
-        square = self._factor.misfit**2
+        square = self.solution().residual ** 2
         count, budget = (
             (len(self._neurons), enough**2 - square) if enough**2 > (1 + PRUNED) * square else (count, PRUNED * square)
         )
-        removed = self._factor.cheapest_removals(self.rows.window.unknowns, count, budget)
-        kept = np.delete(np.arange(len(self._neurons)), removed)
-        factor = self._factor.of_columns(kept)
-        return Fit(Expansion(self._neurons[kept], factor.solution()), factor.misfit)
+        fixed = len(self._origin) + self.rows.window.unknowns
+        kept = np.delete(self._all, self._factor.cheapest_removals(fixed, count, budget))
+        return self._fit(self._factor.of_columns(kept), kept)
 
     def noise(self, random: np.random.Generator) -> Expansion:
         """What the solution would change by, if a random residual of unit norm were added within the span."""
-        right = random.standard_normal(len(self._neurons))
-        return Expansion(self._neurons, self._factor.solution(right / math.sqrt(np.square(right).sum())))
+        right = random.standard_normal(len(self._all))
+        return self._expansion(self._factor.solution(right / math.sqrt(np.square(right).sum())), self._all)
 
     def newton(self, start: np.ndarray | None, enough: float) -> tuple[Fit, bool] | None:
         """Damped Gauss-Newton steps, from these coefficients of the first neurons, or else with one full step.
@@ -119,24 +143,26 @@ class Projection:
             if step:
                 self.factorise()
             target = self.solution()
-            length, residual = self._search(target.network, is_forced=here is None)
+            length, residual = self._search(target, is_forced=here is None), self._misfit(self.tangent)
             here = target.network.coefficients if here is None else here + length * (target.network.coefficients - here)
-            if length == 1 and residual <= max(AS_PREDICTED * target.residual, enough / 3):
+            if length == 1 and self._has_converged(residual, target.residual, enough):
                 return None
             if length == 0:
                 break
         assert here is not None
-        return Fit(Expansion(self._neurons, here), residual), residual <= 2 * target.residual
+        return Fit(Expansion(self._neurons, here, self.tangent.parameters), residual), residual <= 2 * target.residual
 
-    def _search(self, target: Expansion, is_forced: bool) -> tuple[float, float]:
-        """Go towards the `target` as far as lowers the residual, and linearise there. Returns the share and norm."""
-        ends = [[*zip(*sides)] for sides in zip(self.tangent.jets, self.rows.jets(target))]
+    def _search(self, target: Fit, is_forced: bool) -> float:
+        """Go towards the `target` as far as lowers the residual, and linearise there. Returns the share of the way."""
+        ends = [[*zip(*sides)] for sides in zip(self.tangent.jets, self.rows.jets(target.network))]
         for length in STEP_LENGTHS[: 1 if is_forced else None]:
-            tangent = self.rows.tangent([[a + length * (b - a) for a, b in sides] for sides in ends])
-            if (residual := self._norm(tangent)) < (math.inf if is_forced else self._residual):
+            jets = [[a + length * (b - a) for a, b in sides] for sides in ends]
+            tangent = self.rows.tangent(jets, (1 - length) * self._origin + length * target.network.parameters)
+            is_lower = self._norm(tangent) < (math.inf if is_forced else self._residual)
+            if is_lower or self._is_acceptable(tangent, target.residual):
                 self._linearise(tangent)
-                return length, residual
-        return 0.0, self._residual
+                return length
+        return 0.0
 
     def relax(self) -> tuple[Fit, bool]:
         """Steps in pseudo-time, from a stabilised factorisation. Returns the last, and whether u has come to rest."""
@@ -144,10 +170,37 @@ class Projection:
             if step:
                 self.factorise(is_stabilised=True)
             network, before = self.solution().network, self.tangent.values
-            self._linearise(self.rows.tangent(self.rows.jets(network)))
+            self._linearise(self.rows.at(network))
             if not np.abs(self.tangent.values - before).max() > AT_REST * np.ptp(self.tangent.values):
                 return Fit(network, self._residual), True
         return Fit(network, self._residual), False
+
+    # An inverse problem has its own versions of the methods below.
+
+    def _fit(self, factor: Factor, kept: np.ndarray) -> Fit:
+        """The solution with a factor of the `kept` columns."""
+        return Fit(self._expansion(factor.solution(), kept), factor.misfit)
+
+    def _misfit(self, tangent: Tangent) -> float:
+        """The norm of the equation's residual."""
+        return self._norm(tangent)
+
+    def _has_converged(self, residual: float, predicted: float, enough: float) -> bool:
+        return residual <= max(AS_PREDICTED * predicted, enough / 3)
+
+    def _is_acceptable(self, tangent: Tangent, predicted: float) -> bool:
+        """Whether to take a step that does not lower the residual."""
+        return False
+
+    def _damping(self, norms: np.ndarray) -> np.ndarray:
+        """The Tikhonov factors of the steps of the parameters, whose columns have these norms."""
+        return norms
+
+    def _keep(self, matrix: np.ndarray) -> None:
+        """Copy what is needed of the matrix, which the factorisation overwrites."""
+
+    def _keep_columns(self, kept: np.ndarray) -> None:
+        """Drop the others from that copy."""
 
 
 class NotFinite(Exception):

@@ -1,20 +1,24 @@
 """The rows of the least-squares problem on one window: the equation and its conditions at points, and their means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from oga_ray.adaptive.blocks import Sampler
+from oga_ray.adaptive.blocks import Block, Sampler
 from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.weights import Weigher, Weights
 from oga_ray.adaptive.window import Window
+from oga_ray.formulas.fitted import Fitted, on_trial
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.problems.operators import UNBOUNDED
 
+STEP = 1e-6  # Of a parameter, in a finite difference.
 State = Callable[[Sites], np.ndarray]  # A function, by its jets.
 Jets = list[list[np.ndarray]]  # For each block and side.
 
@@ -24,6 +28,7 @@ class Tangent:
     """The residuals of a function with these jets, and their slopes by the jets. None of them is weighted."""
 
     jets: Jets
+    parameters: np.ndarray
     residuals: list[np.ndarray]
     slopes: Jets
 
@@ -37,28 +42,66 @@ class Rows:
     """The blocks on some cells. On Gauss points they have means, and on `random` points none, as those are noisy."""
 
     def __init__(
-        self, window: Window, cells: Cells, sizes: np.ndarray, random: np.random.Generator | None = None, more: int = 0
+        self,
+        window: Window,
+        cells: Cells,
+        sizes: np.ndarray,
+        random: np.random.Generator | None = None,
+        more: int = 0,
+        data: Sequence[tuple[Block, np.ndarray]] = (),
     ) -> None:
-        """`sizes` are those of the unknowns."""
-        self.window, self.problem, self.blocks = window, window.problem, Sampler(window, cells, random, more).blocks()
-        self._weigher = Weigher(window, cells, sizes, has_means=random is None)
-        *self._starts, self.points = np.cumsum([0, *(len(block.right) for block in self.blocks)]).tolist()
+        """`sizes` are those of the unknowns. The blocks of `data` have weights of their own, and go last."""
+        self.window, self.problem, self.sizes = window, window.problem, sizes
+        self.blocks = [*(own := Sampler(window, cells, random, more).blocks()), *(block for block, _ in data)]
+        self._weigher, self._own = Weigher(window, cells, sizes, has_means=random is None), len(own)
+        self._given = [Weights.plain(weights) for _, weights in data]
+        starts = np.cumsum([0, *(len(block.right) for block in self.blocks)]).tolist()
+        self._starts, self.points, self.data = starts[:-1], starts[-1], slice(starts[len(own)], starts[-1])
+
+    def at(self, state: State) -> Tangent:
+        """With rows for data, unknown parameters have the state's values or else their guesses.
+
+        Without, they are held at the values that are on trial.
+        """
+        values = state.parameters if isinstance(state, Expansion) else np.zeros(0)
+        guesses = np.array([each.guess for each in self._parameters if self._given])
+        return self.tangent(self.jets(state), values if len(values) else guesses)
+
+    @property
+    def _parameters(self) -> list[Fitted]:
+        return self.problem.equation.parameters if self.problem.equation else []
 
     def jets(self, state: State) -> Jets:
         return [[state(side.sites) for side in block.sides] for block in self.blocks]
 
-    def tangent(self, jets: Jets) -> Tangent:
-        admissible = self.problem.equation.admissible if self.problem.equation else UNBOUNDED
+    def tangent(self, jets: Jets, parameters: np.ndarray) -> Tangent:
         residuals, slopes = [], []
-        for block, own in zip(self.blocks, jets):
-            sides = zip(block.sides, map(torch.from_numpy, own))
-            parts = [block.operator.tangent(side.x, side.normal, jet, admissible) for side, jet in sides]
-            residuals.append(block.gathered([values.detach().numpy() for values, _ in parts]) - block.right)
-            slopes.append([each.detach().numpy() for _, each in parts])
-        return Tangent(jets, residuals, slopes)
+        with on_trial(parameters) if len(parameters) else nullcontext():
+            for block, own in zip(self.blocks, jets):
+                sides = zip(block.sides, map(torch.from_numpy, own))
+                parts = [block.operator.tangent(side.x, side.normal, jet, self._admissible) for side, jet in sides]
+                residuals.append(block.gathered([values.detach().numpy() for values, _ in parts]) - self._right(block))
+                slopes.append([each.detach().numpy() for _, each in parts])
+        return Tangent(jets, parameters, residuals, slopes)
+
+    @property
+    def _admissible(self) -> tuple[float, float]:
+        return self.problem.equation.admissible if self.problem.equation else UNBOUNDED
+
+    def _right(self, block: Block) -> np.ndarray:
+        given = None if block.is_initial and self.window.before else block.operator.given
+        return given.unchecked(block.sides[0].x).detach().numpy() if given and self._parameters else block.right
+
+    def by_parameters(self, tangent: Tangent) -> Iterator[list[np.ndarray]]:
+        """For each unknown parameter, the derivatives of the residuals by it, from a finite difference."""
+        for parameter, value in zip(self._parameters, tangent.parameters):
+            step, moved = STEP * max(abs(value), 1e-3 * parameter.scale), tangent.parameters.copy()
+            moved[parameter.index] += step if value + step <= parameter.bounds[1] else -step
+            pairs = zip(self.tangent(tangent.jets, moved).residuals, tangent.residuals)
+            yield [(there - here) / (moved[parameter.index] - value) for there, here in pairs]
 
     def weights(self, tangent: Tangent) -> list[Weights]:
-        return self._weigher(self.blocks, tangent.slopes)
+        return self._weigher(self.blocks[: self._own], tangent.slopes[: self._own]) + self._given
 
     def count(self, weights: list[Weights]) -> int:
         return self.points + sum(len(own.means) for own in weights)
@@ -69,9 +112,13 @@ class Rows:
         rows[0, : self.points] = np.concatenate([own.points * each for own, each in zip(weights, values)])
         return self._with_means(weights, rows)[0]
 
-    def matrix(self, weights: list[Weights], slopes: Jets, neurons: Neurons, spare: tuple[int, int]) -> np.ndarray:
-        """What the linearised operators make of each neuron, as a row, with `spare` rows and columns of zeros."""
-        out = local.zeros(len(neurons) + spare[0], self.count(weights) + max(spare[1], local.LANES))
+    def matrix(self, weights: list[Weights], slopes: Jets, neurons: Neurons, spare: tuple[int, int, int]) -> np.ndarray:
+        """What the linearised operators make of each neuron, as a row, with zeros to `spare`.
+
+        Those are rows above, rows below, and columns.
+        """
+        whole = local.zeros(spare[0] + len(neurons) + spare[1], self.count(weights) + max(spare[2], local.LANES))
+        out = whole[spare[0] :]
         for block, own, of_sides, start in zip(self.blocks, weights, slopes, self._starts):
             for row, (side, each) in enumerate(zip(block.sides, of_sides)):
                 if side.quadrature is None:
@@ -80,7 +127,8 @@ class Rows:
                     out[: len(neurons), start + row] = own.points[row] * side.sites.sums(
                         neurons, each * side.quadrature
                     )
-        return self._with_means(weights, out)
+        self._with_means(weights, out)
+        return whole
 
     def _with_means(self, weights: list[Weights], out: np.ndarray) -> np.ndarray:
         end = self.points

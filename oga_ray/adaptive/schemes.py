@@ -1,4 +1,4 @@
-"""What is done to reach a tolerance: stages on one window for a steady problem, and marches for a transient."""
+"""What is done to reach a tolerance: stages on one window for a steady or inverse problem, or marches through time."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.growth import MOST_NEURONS, Growth, Stage
+from oga_ray.adaptive.inversion import Inversion
 from oga_ray.adaptive.march import LOCAL_SHARE, March
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.seeding import first_cells
@@ -54,17 +55,25 @@ class Stages(Scheme):
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
-        window = Window(problem)
-        self._growth = Growth(window, first_cells(window), start_of(window), first_sizes(problem), self.random)
+        self._growth = self._new_growth()
+
+    def _new_growth(self, inversion: Inversion | None = None) -> Growth:
+        window = Window(self.problem)
+        return Growth(
+            window, first_cells(window), start_of(window), first_sizes(self.problem), self.random, None, inversion
+        )
 
     @property
     def latest(self) -> Solution:
         return self.solutions[-1] if self.solutions else Solution(())
 
+    def _is_accurate(self, stage: Stage) -> bool:
+        return stage.is_settled and bool((stage.error.inside <= self.tolerance * stage.scale).all())
+
     def step(self, device: torch.device) -> None:
         try:
             stage = self._growth.step(device, self.most)
-            if stage.is_settled and (stage.error.inside <= self.tolerance * stage.scale).all():
+            if self._is_accurate(stage):
                 stage = self._growth.confirm(device)
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
@@ -72,13 +81,17 @@ class Stages(Scheme):
         negligible = VANISHED * max(map(abs, (*self.problem.traits.levels, 1e-2)))
         is_zero = self.problem.traits.trivial and bool(np.hypot(stage.mean, stage.variation).max() < negligible)
         error = stage.error.inside if stage.is_settled else np.maximum(stage.error.inside, stage.fitted * stage.sizes)
+        error = np.hypot(error, stage.inference.uncertainty) if stage.inference else error
         self.solutions.append(Solution((Piece(self._growth.window, stage, 0 * stage.sizes if is_zero else error),)))
         self.stop = self._reason(stage, is_zero)
 
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
         if is_zero or (self.latest.centred <= self.tolerance and stage.is_settled):
             return Stop.TOLERANCE
-        errors, stages = [each.centred for each in self.solutions], self._growth.stages
+        return self._failure(stage)
+
+    def _failure(self, stage: Stage) -> Stop | None:
+        errors, stages = [each.centred for each in self.solutions[-len(self._growth.stages) :]], self._growth.stages
         residuals = [each.relative for each in stages]
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
         if is_full and _has_stalled(residuals, 2):
@@ -121,23 +134,12 @@ class Marches(Scheme):
         self.march.step(device)
         if self.latest.end == 1:
             self._complete()
-        elif self._has_blown_up():
+        elif has_blown_up(self.march):
             self._check_blow_up()
         elif self.march.is_stuck:
             self.stop = Stop.NOT_CONVERGED
         elif self.march.work > self._work_left:
             self.stop = Stop.WORK_LIMIT
-
-    def _has_blown_up(self) -> bool:
-        """Whether u grows without bound while the windows shrink towards one time."""
-        pieces = self.latest.pieces
-        if self.problem.traits.linear or len(pieces) < 3:
-            return False
-        first, last = (np.hypot(piece.stage.mean, piece.stage.variation) for piece in (pieces[0], pieces[-1]))
-        length = self.march.growth.window.length / pieces[-1].window.end
-        return bool((last > BLOWN_UP * first).any() and length < 1e-3) or bool(
-            (last > 2 * first).any() and length < 1e-6
-        )
 
     def _check_blow_up(self) -> None:
         """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
@@ -192,3 +194,13 @@ class Marches(Scheme):
             power = min(max(math.log(work / before) / math.log(earlier / last), 0.2), 1.0)
         affordable = last * (1.3 * work / max(self._work_left, 1.0)) ** (1 / power)
         return max(last * (needed / last) ** (1 / steps), affordable)
+
+
+def has_blown_up(march: March) -> bool:
+    """Whether u grows without bound while the windows shrink towards one time."""
+    pieces = march.solution.pieces
+    if march.problem.traits.linear or len(pieces) < 3:
+        return False
+    first, last = (np.hypot(piece.stage.mean, piece.stage.variation) for piece in (pieces[0], pieces[-1]))
+    length = march.growth.window.length / pieces[-1].window.end
+    return bool((last > BLOWN_UP * first).any() and length < 1e-3) or bool((last > 2 * first).any() and length < 1e-6)

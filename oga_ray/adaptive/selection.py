@@ -31,6 +31,23 @@ class Factor:
         column = self.upper[:-1, -1] if right is None else torch.from_numpy(right).to(self.upper.device)
         return torch.linalg.solve_triangular(self.upper[:-1, :-1], column[:, None], upper=True)[:, 0].cpu().numpy()
 
+    def normal_solution(self, right: np.ndarray) -> np.ndarray:
+        """(AᵀA)⁻¹ times these columns."""
+        columns = torch.from_numpy(right).to(self.upper.device)
+        return torch.cholesky_solve(columns, self.upper[:-1, :-1], upper=True).cpu().numpy()
+
+    def conditional(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """If the first entries are moved from the minimiser by c, and the others follow: the matrices D and M.
+
+        The solution changes by D c, and the squared misfit rises by ‖M c‖².
+        """
+        upper = self.upper[:-1, :-1]
+        eye = torch.eye(len(upper), count, dtype=upper.dtype, device=upper.device)
+        basis, triangle = torch.linalg.qr(torch.linalg.solve_triangular(upper.T, eye, upper=False))
+        information = torch.linalg.solve_triangular(triangle.T, eye[:count], upper=False)
+        directions = torch.linalg.solve_triangular(upper, basis @ information, upper=True)
+        return directions.cpu().numpy(), information.cpu().numpy()
+
     def of_columns(self, kept: np.ndarray) -> "Factor":
         """The factor of the problem with only these columns of A. Those before the first gap need no work."""
         index = torch.as_tensor(np.append(kept, len(self.upper) - 1), device=self.upper.device)

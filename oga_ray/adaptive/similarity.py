@@ -44,7 +44,7 @@ def candidates(
 def _is_first_order_in_time(window: Window) -> bool:
     """Whether it has u_t, and no higher or mixed derivative in time, which the kernels lack for these neurons."""
     equation, time = window.problem.equation, window.problem.domain.space
-    if equation is None or not time or max(equation.orders.time) != 1:
+    if equation is None or not time or max(equation.orders.time) != 1 or equation.unsettled:
         return False
     operators = [*equation.inside, *(each for own in equation.operators.values() for each in own)]
     operators += [each.operator for each in equation.integrals]

@@ -11,6 +11,7 @@ from oga_ray.adaptive.blocks import Sampler
 from oga_ray.adaptive.estimate import Sample
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.growth import Stage
+from oga_ray.adaptive.inference import Inference
 from oga_ray.adaptive.sizes import scale_of
 from oga_ray.adaptive.window import Window
 from oga_ray.estimates.estimate import share
@@ -86,6 +87,10 @@ class Solution:
     def centred(self) -> float:
         """The error over the scale, of the unknown for which that is largest."""
         return max(map(share, self.error.tolist(), self.scale.tolist()))
+
+    @property
+    def inference(self) -> Inference | None:
+        return self.pieces[0].stage.inference if self.pieces else None
 
     def with_errors_times(self, factors: np.ndarray) -> "Solution":
         return Solution(tuple(replace(piece, error=factors * piece.error) for piece in self.pieces))

@@ -24,7 +24,7 @@ class Survey:
 
     def __init__(self, window: Window, cells: Cells, sizes: np.ndarray, state: State, seed: int) -> None:
         self.rows = rows = Rows(window, cells, sizes, np.random.default_rng(seed))
-        self.tangent = tangent = rows.tangent(rows.jets(state))
+        self.tangent = tangent = rows.at(state)
         weights = rows.weights(tangent)
         residuals = [np.where(np.abs(each) < 1e100, each, 1e100) for each in tangent.residuals]
         values = [own.points * each for own, each in zip(weights, residuals)]

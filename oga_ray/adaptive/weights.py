@@ -35,6 +35,11 @@ class Weights:
     means: np.ndarray  # A row for each: the node, 0 for the sum or else 1 + the axis of the moment, and the weight.
     is_thin: np.ndarray  # For each node.
 
+    @classmethod
+    def plain(cls, points: np.ndarray) -> "Weights":
+        """Without means."""
+        return cls(points, *[np.zeros((0, 3))] * 3)
+
 
 class Weigher:
     """Applies the rule on a tree of cells, as it is now."""
@@ -73,7 +78,7 @@ class Weigher:
     def _heights(
         self, blocks: list[Block], means: list[tuple[np.ndarray, np.ndarray]], widths: np.ndarray
     ) -> np.ndarray:
-        if (count := len(self._sizes)) == 1:
+        if (count := len(self._sizes)) == 1 or self._problem.require_equation().orders.fields:
             return np.ones(1)
         rows = [self._responses(block, sizes, widths) for block, (sizes, _) in zip(blocks[:count], means)]
         return equilibration.heights(np.stack(rows, axis=1))
@@ -82,8 +87,7 @@ class Weigher:
         equation, count = self._problem.require_equation(), len(block.sides)
         sums = [own * side.quadrature * own.shape[1] for side, own in zip(block.sides, slopes)]
         scale = strengths(block.operator, np.hstack(sums), equation) @ self._sizes * np.sqrt(count)
-        none = np.zeros((0, 3))
-        return Weights(np.full(count, 1 / scale if scale > 0 else 0.0), none, none, none)
+        return Weights.plain(np.full(count, 1 / scale if scale > 0 else 0.0))
 
     def add_means(self, block: Block, weights: Weights, out: np.ndarray, start: int, end: int) -> None:
         """From a block's weighted columns of `out`, which begin at `start`, write those of its means from `end` on."""
@@ -116,8 +120,12 @@ class Weigher:
             np.greater(scale, 0), scale, np.inf
         )
         weight *= BOUNDARY_WEIGHT if block.across else 1
-        # A box has a mean of its own if both its halves have points.
-        forks = np.flatnonzero((np.bincount(self._parents[1:], covered[1:] > 0, len(weight)) > 1) & self._has_means)
+        # A box has a mean of its own if both its halves have points. On a line one half is enough for a flux, which
+        # would weigh nothing once its cell is small.
+        least = 1 if block.across and widths.shape[1] == 1 and block.operator.terms[-1].order else 2
+        forks = np.flatnonzero(
+            (np.bincount(self._parents[1:], covered[1:] > 0, len(weight)) >= least) & self._has_means
+        )
         of_sums = weight / np.maximum(measures, covered)
         means, factors = [np.c_[forks, 0 * forks, of_sums[forks]]], (block.points.share * measures[nodes])[:, None]
         if not block.across and block.operator.terms[-1].order > 1:

@@ -1,4 +1,4 @@
-"""The column `parameters`, which holds all of a problem's constants as JSON."""
+"""The columns `parameters` and `fitted`, which hold a problem's given and found constants as JSON."""
 
 import json
 
@@ -22,6 +22,15 @@ def _values(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
     return dict(sorted(found.items()))
 
 
+def _fitted(frame: pd.DataFrame) -> dict[str, dict[str, dict[str, float]]]:
+    """For each fitted parameter, its entry in each text."""
+    found: dict[str, dict[str, dict[str, float]]] = {}
+    for text in frame["fitted"].dropna().unique() if "fitted" in frame else ():
+        for name, entry in json.loads(text).items():
+            found.setdefault(name, {})[text] = entry
+    return found
+
+
 def parameter_columns(frame: pd.DataFrame) -> list[str]:
     return list(_values(frame))
 
@@ -30,9 +39,15 @@ def expand_parameters(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy of rows of steps/ or runs/, with a column for each of the problems' parameters.
 
     It is NaN where a problem has no such parameter. One that is named like another column, as `radius` or `n`
-    is, gets the column `parameter_radius` or `parameter_n`.
+    is, gets the column `parameter_radius` or `parameter_n`. One that was found from observations also gets
+    `NAME_standard_error`; if other runs were given its value, the one that was found is `NAME_fitted`.
     """
     columns = {name: frame["parameters"].map(values).astype(float) for name, values in _values(frame).items()}
+    for name, entries in _fitted(frame).items():
+        name = f"parameter_{name}" if name in _TAKEN else name
+        titles = {"value": f"{name}_fitted" if name in columns else name, "standard_error": f"{name}_standard_error"}
+        for key, title in titles.items():
+            columns[title] = frame["fitted"].map({text: own[key] for text, own in entries.items()}).astype(float)
     expanded = frame.copy()
     for name, column in columns.items():
         expanded[name] = column

@@ -22,6 +22,7 @@ CAPTIONS = {
         "runs from before there was one are unchecked. The centred error is the same, relative to the solution's "
         "variation. The order is fitted over the last two doublings of n.",
     ),
+    "fitted": ("Fitted parameters", "Found from observations. The standard error includes the solver's own error."),
     "unknowns": ("Unknowns", "The errors of each unknown of a system, as means over seeds. The summary has the worst."),
     "estimated-error": ("Estimated error", "Where no solution is known: the relative L² error, from the data alone."),
     "smallest-dictionary": (
@@ -43,6 +44,7 @@ def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
     unknown, unchecked = steps[steps.l2_error.isna()], runs.run_id[runs.estimated_error.isna()]
     found = {
         "summary": text.summary(runs, steps),
+        "fitted": text.fitted(runs),
         "unknowns": text.by_unknown(runs),
         "l2-convergence": tables.convergence_table(steps),
         "h1-convergence": tables.convergence_table(steps, "h1_error"),

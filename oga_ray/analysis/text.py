@@ -10,7 +10,7 @@ import pandas as pd
 from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.analysis.tables import NORMS, best_order, fitted_orders, setting_columns
 
-_SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std"}
+_SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std", "standard_error"}
 _TWO_PLACES = {"order", "order_std", "optimal_order", "seconds"}
 _LATEX_NAMES = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
 _LATEX = (
@@ -25,6 +25,8 @@ def _cell(column: str, value: Any) -> str:
         return "unchecked" if column == "estimated_error" else "-"
     if column in _SCIENTIFIC:
         return f"{value:.2e}"
+    if column == "value":
+        return f"{value:.9g}"
     if column in _TWO_PLACES:
         return f"{value:.2f}"
     return f"{value:g}" if isinstance(value, float) else str(value)
@@ -87,14 +89,26 @@ def summary(runs: pd.DataFrame, steps: pd.DataFrame | None = None) -> pd.DataFra
     return table[[*table.columns.drop(["seconds", "stop_reason"]), "seconds", "stop_reason"]]
 
 
+def _entries(runs: pd.DataFrame, column: str, title: str, kept: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each run and each name in its JSON; and the columns that tell the configurations apart."""
+    done = expand_parameters(runs[runs[column].notna()])
+    keys = setting_columns(done)
+    rows = [
+        {key: run[key] for key in (*keys, "seed")} | {title: name} | own
+        for run in done.to_dict("records")
+        for name, own in json.loads(run[column]).items()
+    ]
+    return pd.DataFrame(rows, columns=[*keys, "seed", title, *kept]).sort_values([*keys, "seed"], kind="stable"), keys
+
+
 def by_unknown(runs: pd.DataFrame) -> pd.DataFrame:
     """A row per configuration and unknown of the finished systems, with the means of its errors over the seeds."""
-    done = expand_parameters(runs[runs.unknown_errors.notna()])
-    keys, errors = setting_columns(done), ["estimated_error", "centred_error", "l2_error"]
-    rows = [
-        {key: run[key] for key in keys} | {"unknown": name} | own
-        for run in done.to_dict("records")
-        for name, own in json.loads(run["unknown_errors"]).items()
-    ]
-    table = pd.DataFrame(rows, columns=[*keys, "unknown", *errors]).sort_values(keys, kind="stable")
+    table, keys = _entries(
+        runs, "unknown_errors", "unknown", errors := ["estimated_error", "centred_error", "l2_error"]
+    )
     return table.groupby([*keys, "unknown"], dropna=False, sort=False)[errors].mean().reset_index()
+
+
+def fitted(runs: pd.DataFrame) -> pd.DataFrame:
+    """A row for each run and each parameter that it has found."""
+    return _entries(runs, "fitted", "parameter", ["value", "standard_error"])[0].reset_index(drop=True)

@@ -12,7 +12,7 @@ from oga_ray.problems.identity import content_hash, details
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.statement import Statement
 
-Parameters = tuple[dict[str, float], dict[str, float]]  # All of them, and those that are not derived from others.
+Parameters = tuple[dict[str, float | str], dict[str, float]]  # All of them, and those that are not derived from others.
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,8 @@ from oga_ray.tables import files as tables
 from oga_ray.tables.encodings import decode
 
 MAX_BYTES = 1 << 20
-_KEYS = ("domain", "dim", "axes", "unknowns", "time", *STARTS, "parameters", "target", "exact", "equation", "boundary")
+_OF_THE_DOMAIN = "domain", "dim", "axes", "time"
+_KEYS = (*_OF_THE_DOMAIN, "unknowns", *STARTS, "parameters", "observations", "target", "exact", "equation", "boundary")
 
 
 def load_problem(
@@ -73,6 +74,8 @@ def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, 
         written = int(written) if isinstance(written, str) and written.strip().isdecimal() else written
         default = whole_number(f"{label}: dim", written, 1, MAX_DIM)
         dim = default if dim is None else dim
+    if isinstance(table.get("observations"), str):
+        table["observations"] = Path(label).expanduser().absolute().parent / Path(table["observations"]).expanduser()
     equation = read_table(table.pop("equation", {}), TERMS, f"{label}: equation")
     table["parameters"] = overridden(table.get("parameters"), parameters, label)
     return with_text(Problem(dim=dim, name=label, **table, **equation), text)

@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from oga_ray.api.definition import Definition
 from oga_ray.kernels.network import Network, shape_of, variables_of
+from oga_ray.problems.observations import Observations
 from oga_ray.problems.samples import Samples
 from oga_ray.tables.variables import Variables
 
@@ -43,7 +44,8 @@ def draw(problem: Definition, network: Network) -> Figure:
     values = _values(problem, network, x)
 
     has_profiles, has_maps = (bool(problem.domain.time) and is_so for is_so in (box.dim == 2, box.dim > 2))
-    count, unknowns = 1 + bool(problem.reference) + bool(problem.samples) + has_profiles, len(variables.outputs)
+    observations, unknowns = problem.equation and problem.equation.observations, len(variables.outputs)
+    count = 1 + bool(problem.reference) + bool(problem.samples) + 2 * bool(observations) + has_profiles
     columns = 1 if count > 1 or has_maps else 2 if unknowns == 4 else min(unknowns, 3)
     rows = -(-unknowns // columns)
     size = max(5.5 * count * columns, 11 * has_maps), (4.4 + 2.2 * has_maps) * rows
@@ -68,6 +70,8 @@ def draw(problem: Definition, network: Network) -> Figure:
             _panel(panels[1], "error", problem, x, error, cmap="RdBu_r", norm=CenteredNorm())
         if (velocity := _velocity_of(problem)) and unknown == velocity[0]:
             _streamlines(panels[0], x, values[:, velocity])
+        if observations:
+            _observed(panels[-2 - has_profiles :], problem, network, observations, unknown)
         if has_profiles:
             _profiles(panels[-1], problem, network, unknown)
         if has_maps:
@@ -170,6 +174,27 @@ def _label(axis: Axis, variables: Variables, number: int) -> None:
     if variables.per_day[number]:
         axis.set_major_locator(locator := AutoDateLocator(maxticks=8))
         axis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _observed(panels: np.ndarray, problem: Definition, network: Network, seen: Observations, unknown: int) -> None:
+    """The observations with the fit, and the misfit, along the last axis. The colour is the first coordinate."""
+    rows = np.flatnonzero(seen.unknown == unknown)
+    rows, box = rows[:: 1 + len(rows) // MOST_DOTS], problem.box
+    if not len(rows):
+        for axes in panels[:2]:
+            axes.set_axis_off()
+        return
+    x = box.reflected(box.from_unit(torch.from_numpy(seen.unit[rows].T)))
+    fit, along = network(x).detach().view(len(x), -1)[:, unknown].numpy(), x[:, -1].numpy()
+    colours = x[:, 0].numpy() if box.dim > 1 else None
+    panels[0].scatter(along, seen.values[rows], 14, colours, alpha=0.6, linewidths=0, label="observed")
+    panels[0].plot(along, fit, ".", color="black", markersize=2, label="fit")
+    panels[0].legend(frameon=False, fontsize="small")
+    panels[1].scatter(along, fit - seen.values[rows], 14, colours, linewidths=0)
+    panels[1].axhline(0, color="0.6", linewidth=1)
+    for axes, title in zip(panels, ("observations", "misfit")):
+        axes.set_title(title)
+        _label(axes.xaxis, variables_of(network), box.dim - 1)
 
 
 def _held_out(axes: Axes, samples: Samples, network: Network) -> None:

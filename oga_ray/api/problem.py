@@ -1,9 +1,12 @@
 """A problem as users state it."""
 
 import copy
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+
+import pandas as pd
 
 from oga_ray.api.definition import Definition
 from oga_ray.errors import InputError
@@ -31,6 +34,7 @@ class Problem:
 
     A system names its `unknowns`, and has a list of residuals. Its starts, `exact` and `guess` are dicts by name.
     With `time` and no `domain`, the equations are ordinary. `final` in the place of `initial` runs backwards.
+    A parameter that is given as `{"guess": 1}` is found from the `observations`: a table's path, or a DataFrame.
     """
 
     _statement: dict[str, Any] | None = None
@@ -43,7 +47,7 @@ class Problem:
         axes: Sequence[str] | None = None,
         unknowns: Sequence[str] | None = None,
         time: Sequence[float | str] | None = None,
-        parameters: Mapping[str, float | str] | None = None,
+        parameters: Mapping[str, float | str | Mapping[str, Any]] | None = None,
         target: Data | None = None,
         exact: Data | Mapping[str, Data] | None = None,
         diffusion: Data | Sequence[Data] | Sequence[Sequence[Data]] | None = None,
@@ -59,6 +63,7 @@ class Problem:
         initial: Data | Mapping[str, Data] | None = None,
         initial_rate: Data | Mapping[str, Data] | None = None,
         final: Data | Mapping[str, Data] | None = None,
+        observations: str | os.PathLike[str] | pd.DataFrame | None = None,
         name: str = "problem",
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
@@ -68,19 +73,28 @@ class Problem:
         scope = on_domain(scope, region.space, time is not None, name)
         if final is not None and (span := region.time):
             region, scope = region.backwards(), replace(scope, backward=(span.lower[0], span.upper[0]))
-        stated = [key for key in ("exact", "boundary", "unknowns", *TERMS, *STARTS) if given[key] is not None]
+        stated = [
+            key for key in ("exact", "boundary", "unknowns", "observations", *TERMS, *STARTS) if given[key] is not None
+        ]
         if target is not None and stated:
             raise InputError(f"{name}: target: a fit has no exact, unknowns, equation, boundary or initial")
         if target is None and not stated:
             raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
         if target is not None and domain is None:
             raise InputError(f"{name}: domain: is missing")
-        known = _read_exact(exact, f"{name}: exact", scope) if stated else (Field(target, f"{name}: target", scope),)
+        known = (
+            _read_exact(exact, f"{name}: exact", scope.fixed)
+            if stated
+            else (Field(target, f"{name}: target", scope.fixed),)
+        )
         equation = Equation(region, name, known, given, scope) if stated else None
         if unused := [each for each in scope.parameters if each not in scope.used]:
             raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
         statement = Statement(name, region, None if stated else known[0], None, equation)
-        self._definition = Definition.of(statement, known, (scope.parameters, free))
+        # One that depends on an unknown parameter has no value yet, so its formula enters the id.
+        values = {key: str((parameters or {})[key]) if callable(v) else v for key, v in scope.parameters.items()}
+        values = {key: value for key, value in values.items() if not isinstance((parameters or {})[key], Mapping)}
+        self._definition = Definition.of(statement, known, (values, free))
         self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)}) if parameters else None
 
     @classmethod

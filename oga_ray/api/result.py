@@ -2,6 +2,7 @@
 
 import html
 import json
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -34,6 +35,8 @@ class Result:
         estimated_error: The L² error over the solution's L² norm, from the data alone.
         centred_error: The same error over the norm of u - mean(u), which no offset changes. Warnings go by it.
         unknown_errors: For a system, a row of errors for each unknown. The plain errors are then the worst of these.
+        fitted: For each parameter that was found from observations, its `value` and its `standard_error`.
+        correlations: Those between the errors of the fitted parameters.
     """
 
     network: Network
@@ -43,6 +46,8 @@ class Result:
     estimated_error: float | None = None
     centred_error: float | None = None
     unknown_errors: pd.DataFrame | None = None
+    fitted: pd.DataFrame | None = None
+    correlations: pd.DataFrame | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """A curve in 1D, a map in 2D, and a slice beyond; with the error, where it is known.
@@ -84,11 +89,27 @@ class Result:
                 "by unknown",
                 ", ".join(f"{name} {error:.2e}" for name, error in self.unknown_errors.centred_error.items()),
             )
+        for name, value, error in () if self.fitted is None else self.fitted.itertuples():
+            yield "fitted", f"{name} = {with_error(value, error)}"
         for error in self.history[self.history.n == size].l2_error.dropna():
             yield "L2 error", f"{error:.2e}"
         after = "".join(f", after {time:.2f} s" for time in self.history.seconds.tail(1))
         yield "stop reason", self.stop_reason + after
         yield from (("warning", warning) for warning in self.warnings)
+
+
+def with_error(value: float, error: float) -> str:
+    """With the digits that the error leaves."""
+    is_known = 0 < error < math.inf and value
+    digits = min(max(2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)), 2), 16) if is_known else 6
+    return f"{value:#.{digits}g} ± {error:.2g}"
+
+
+def _fitted(text: str | None) -> tuple[pd.DataFrame, pd.DataFrame] | tuple[None, None]:
+    if text is None:
+        return None, None
+    table = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("parameter")
+    return table[["value", "standard_error"]], pd.DataFrame(table.correlations.tolist(), table.index)
 
 
 def result_of(run: Run, problem: Definition) -> Result:
@@ -102,6 +123,14 @@ def result_of(run: Run, problem: Definition) -> Result:
     )
     text = outcome.row.get("unknown_errors")
     by_unknown = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("unknown") if text else None
-    result = Result(network, pd.DataFrame(columns), str(run.stop), tuple(run.warnings), *estimates, by_unknown)
+    result = Result(
+        network,
+        pd.DataFrame(columns),
+        str(run.stop),
+        tuple(run.warnings),
+        *estimates,
+        by_unknown,
+        *_fitted(outcome.row.get("fitted")),
+    )
     vars(result)[_PROBLEM] = problem
     return result

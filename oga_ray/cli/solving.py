@@ -14,7 +14,7 @@ import pandas as pd
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
 from oga_ray.api.presets import settings_for
-from oga_ray.api.result import result_of
+from oga_ray.api.result import result_of, with_error
 from oga_ray.api.solving import checked_device, complete_run
 from oga_ray.cli.flags import DEFAULT_SIZE, with_tables
 from oga_ray.cli.watching import Watch
@@ -51,6 +51,9 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     if (samples := task.problem.samples) and (names := samples.variables):
         inputs = (name + " (dates)" * bool(per_day) for name, per_day in zip(names.inputs, names.per_day))
         print(f"fitting {names.outputs[0]} to {', '.join(inputs)}, on {len(samples.x)} rows", flush=True)
+    if (equation := task.problem.equation) and (seen := equation.observations):
+        counts = (f"{len(values)} of {equation.names[unknown]}" for unknown, values in seen.by_unknown.items())
+        print(f"observations: {', '.join(counts)}; their noise is {'estimated' if seen.sigma is None else 'given'}")
     if arguments.dry_run:
         print(forecast([task]))
         return 0
@@ -66,6 +69,10 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
     if result.unknown_errors is not None:
         print(text.as_text(result.unknown_errors.filter(regex="centred|estimated|l2").reset_index()))
+    for name, value, error in () if result.fitted is None else result.fitted.itertuples():
+        print(f"fitted: {name} = {with_error(value, error)}")
+    if result.correlations is not None and len(result.correlations) > 1:
+        print(f"correlations:\n{result.correlations.rename_axis(None).to_string(float_format='{:.3f}'.format)}")
     print(_table(result.history.assign(**task.columns())))
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -11,6 +11,7 @@ from torch import Tensor
 from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.errors import InputError
 from oga_ray.formulas.scope import Scope, Unknowns
+from oga_ray.formulas.tree import Term
 
 LAPLACIANS = {"laplace": 1, "laplace_laplace": 2}
 Place = int | slice | list[int]  # An argument's columns, among the coordinates and then the slots.
@@ -85,8 +86,8 @@ class UsersFunction:
     def _call(self, *arguments: object) -> object:
         mixed = list(arguments)
         for name, value in self._fixed.items():
-            mixed.insert(self._names.index(name), value)
-        return self._function(*mixed, **self._keywords)
+            mixed.insert(self._names.index(name), _number(value))
+        return self._function(*mixed, **{name: _number(value) for name, value in self._keywords.items()})
 
     def __call__(self, x: Tensor, *u: Tensor) -> object:
         try:
@@ -105,6 +106,10 @@ class UsersFunction:
                 return np.array(self._call(*(argument.numpy() for argument in arguments)))
             except Exception:
                 raise InputError(f"the function raised {error!r}: {self.expected}") from error
+
+
+def _number(parameter: Term) -> float:
+    return float(parameter((torch.zeros(1, dtype=torch.float64, device="cpu"),))) if callable(parameter) else parameter
 
 
 def is_of_unknown(name: str, scope: Scope) -> bool:

@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -114,7 +115,20 @@ def digest(values: Tensor, bits: int = 32) -> str:
 def constant(data: object, label: str, scope: Scope) -> float:
     """A number, or a formula without coordinates."""
     anywhere = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
-    return float(Field(data, label, replace(scope, space=0, timed=False, backward=None))(anywhere))
+    return float(Field(data, label, replace(scope.fixed, space=0, timed=False, backward=None))(anywhere))
+
+
+def interval(bounds: object, label: str, scope: Scope) -> tuple[float, float]:
+    """[lowest, highest], where either may be infinite."""
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise InputError(f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}")
+    lowest, highest = (
+        float(end) if str(end).strip().lower().lstrip("+-") in ("inf", "infinity") else constant(end, label, scope)
+        for end in bounds
+    )
+    if not lowest < highest:
+        raise InputError(f"{label}: the interval [{lowest:g}, {highest:g}] is empty")
+    return lowest, highest
 
 
 def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
+from oga_ray.formulas.fitted import Fitted
 from oga_ray.formulas.tree import Call, Choice, Column, Term
 
 Interval = tuple[np.ndarray, np.ndarray]  # The least and the greatest value, in each box.
@@ -24,7 +25,7 @@ def _bounds(term: Term, columns: Sequence[Interval]) -> Interval:
     if isinstance(term, Column):
         return columns[term.index]
     if not isinstance(term, Call | Choice):
-        return np.array(term), np.array(term)
+        return (np.array(term.value if isinstance(term, Fitted) else term),) * 2
     parts = [_bounds(part, columns) for part in term.terms]
     low, high = _choice(*parts) if isinstance(term, Choice) else _RULES[term.function.__name__](*parts)
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)

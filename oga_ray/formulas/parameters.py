@@ -1,20 +1,23 @@
 """A problem's named constants."""
 
 import keyword
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.formulas.callables import is_of_unknown
-from oga_ray.formulas.fields import constant
+from oga_ray.formulas.fields import Field, constant, interval
+from oga_ray.formulas.fitted import Fitted
 from oga_ray.formulas.functions import RESERVED
 from oga_ray.formulas.names import is_name
 from oga_ray.formulas.scope import Scope
+from oga_ray.keys import read_table
 
 
 def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]:
-    """Make them all known to the scope. Returns those that are not derived from others."""
+    """Make them all known to the scope. Returns the given values that are not derived from others."""
     free = dict[str, float]()
     for name, value in _checked(table, label).items():
         if not is_name(name):
@@ -23,10 +26,31 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
         if is_taken or (keyword.iskeyword(name) and name != "lambda"):
             raise InputError(f"{label}: {name!r} already has a meaning in formulas: choose another name")
         own = replace(scope, used=set())
-        scope.parameters[name] = constant(value, f"{label}.{name}", own) + 0.0
+        if isinstance(value, Mapping):
+            scope.parameters[name] = _unknown(name, value, f"{label}.{name}", own)
+        elif isinstance(value, str) and callable(term := Field(value, f"{label}.{name}", own).term):
+            scope.parameters[name] = term
+        else:
+            scope.parameters[name] = number = constant(value, f"{label}.{name}", own) + 0.0
+            free |= {} if own.used else {name: number}
         scope.used.update(own.used)
-        free |= {} if own.used else {name: scope.parameters[name]}
     return free
+
+
+def fitted_in(scope: Scope) -> list[Fitted]:
+    """The parameters that are found from observations."""
+    return [term for name, term in scope.parameters.items() if isinstance(term, Fitted) and term.name == name]
+
+
+def _unknown(name: str, entry: object, label: str, scope: Scope) -> Fitted:
+    table = read_table(entry, ("guess", "bounds"), label)
+    if "guess" not in table:
+        raise InputError(f"{label}.guess: is missing: it gives the search a start and a size")
+    guess = constant(table["guess"], f"{label}.guess", scope) + 0.0
+    lowest, highest = interval(table.get("bounds", (-math.inf, math.inf)), f"{label}.bounds", scope)
+    if not lowest <= guess <= highest:
+        raise InputError(f"{label}.guess: {guess:g} is outside its bounds [{lowest:g}, {highest:g}]")
+    return Fitted(name, len(fitted_in(scope)), guess, (lowest, highest))
 
 
 def overridden(table: object, values: Any, label: str) -> dict[str, Any]:

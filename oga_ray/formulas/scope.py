@@ -9,6 +9,7 @@ from torch import Tensor
 
 from oga_ray.derivatives import Derivative
 from oga_ray.errors import CombinationError, InputError
+from oga_ray.formulas.tree import Term
 
 NORMAL = Derivative((-1,))  # Stands for u_n until the normal is known.
 MAX_ORDER = 4
@@ -31,9 +32,10 @@ class Scope:
 
     space: int  # The number of axes besides time.
     timed: bool = False
-    parameters: dict[str, float] = field(default_factory=dict)
+    parameters: dict[str, Term] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)  # The parameters that some datum has named so far.
     unknowns: Unknowns = Unknowns.NONE
+    is_fixed: bool = False  # Then it may take no parameter that is yet to be found.
     is_initial: bool = False  # Then a callable gets no time.
     names: tuple[str, ...] = ("u",)  # Of the unknowns.
     axes: tuple[str, ...] = ()  # The user's names for those of space, in place of x, y and z.
@@ -49,10 +51,19 @@ class Scope:
         """The usual name of each axis of space."""
         return self.axes or tuple("xyz"[: self.space] if self.space <= 3 else (f"x{j + 1}" for j in range(self.space)))
 
+    @property
+    def fixed(self) -> "Scope":
+        return replace(self, is_fixed=True)
+
     def knowing(self, unknowns: Unknowns) -> "Scope":
         return replace(self, unknowns=unknowns)
 
-    def parameter(self, name: str) -> float:
+    def parameter(self, name: str) -> Term:
+        """A number, unless it is or depends on one that is found from observations."""
+        if self.is_fixed and callable(self.parameters[name]):
+            raise InputError(
+                f"{name} is found from observations, so it may stand only in the equation and its conditions"
+            )
         self.used.add(name)
         return self.parameters[name]
 

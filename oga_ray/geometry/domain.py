@@ -16,6 +16,7 @@ from oga_ray.geometry.box import MAX_DIM, Box, Face
 from oga_ray.geometry.surfaces import Flat, Round, Surface
 from oga_ray.keys import read_table
 from oga_ray.settings import whole_number
+from oga_ray.tables.variables import Variables
 
 Shape = Box | Ball
 PROBES = 4096  # Stored run ids depend on it.
@@ -86,6 +87,11 @@ class Domain:
         time = Box(box.lower[space:], box.upper[space:]) if space < box.dim else None
         outer = _shape_from(facts) if "ball" in facts else Box(box.lower[:space], box.upper[:space])
         return cls(outer, tuple((name, _shape_from(each)) for name, each in facts.get("without", {}).items()), time)
+
+    def variables(self, outputs: tuple[str, ...]) -> Variables:
+        """The names of its axes, for a network with these outputs."""
+        usual = Variables.coordinates(self.space, timed=bool(self.time))
+        return Variables((*self.axes, *usual.inputs[len(self.axes) :]), usual.per_day, outputs)
 
     def facts(self) -> dict[str, Any]:
         """What `box` does not say of the domain, as plain data for ids and stored networks."""

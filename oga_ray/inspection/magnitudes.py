@@ -61,9 +61,14 @@ class Magnitudes:
                 given[alone] = np.maximum(given[alone], source / row[alone])
         for unknown, guess in equation.guesses.items():
             given[unknown] = max(given[unknown], float((guess(x) - typical[unknown]).abs().max()))
-        # A condition's data are sure. An equation's terms may yet be outweighed by nonlinear ones.
-        is_sure = np.array([row.astype(bool).sum() == 1 for row in table[len(typical) :]], bool)
-        is_sure = (table[len(typical) :][is_sure & (sources[len(typical) :] > 0)] > 0).any(0)
+        # Conditions and observations are sure. An equation's terms may yet be outweighed by nonlinear ones.
+        is_sure = (
+            table[(sources > 0) & (np.count_nonzero(table, 1) == 1) & (np.arange(len(table)) >= len(equation.inside))]
+            > 0
+        ).any(0)
+        for unknown, values in equation.observations.by_unknown.items() if equation.observations else ():
+            given[unknown] = max(given[unknown], values.std())
+            is_sure[unknown] |= given[unknown] > 0
         sizes = given
         for _ in range(ROUNDS):
             found = balanced(_table(equation, placed, np.array(typical) + sizes), sizes, sources)

@@ -39,7 +39,7 @@ def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probe
         _check_diffusion(equation, data, probes)
     if equation.is_system:
         check_levels(equation, MarkedProbes.at_landmarks(probes, data))
-    if domain.time and domain.space and is_linear:
+    if domain.time and domain.space and is_linear and not equation.orders.fields:
         x = probes.x[:BOUNDARY_PROBES]
         slopes = [each.tangent(x, x, each.constant_jet(x))[1].nan_to_num(0.0, 0.0, 0.0) for each in equation.inside]
         is_backward = (
@@ -51,7 +51,7 @@ def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probe
             raise CombinationError(
                 f"{equation.label}: equation: at {place} {BACKWARDS}: {BACKWARDS_REMEDY}, or {start}"
             )
-    if domain.holes and not (domain.time or equation.is_system or equation.integrals):
+    if domain.holes and not (domain.time or equation.beyond_ridges):
         _check_components(equation, data, probes)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -114,6 +115,8 @@ def _levels(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     if equation.guess:
         yield from map(float, equation.guess(probes.x).aminmax())
         return
+    if equation.observations:
+        yield from np.quantile(equation.observations.values, [0.02, 0.98]).tolist()
     for part, operators in equation.operators.items():
         x, normal = probes.on(part)
         if part.condition.type in FIXING:
@@ -128,7 +131,7 @@ def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     if (
         equation.guess
         or equation.order != 2
-        or equation.integrals
+        or equation.beyond_ridges
         or any(part.condition.type in FIXING for part in parts)
     ):
         return

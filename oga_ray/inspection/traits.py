@@ -84,11 +84,14 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
     """`classify` for an equation that has no weak form, and so no energy."""
     inside = [*equation.inside, *(each.operator for each in equation.integrals)]
     placed = [*((operator, probes.x, probes.x) for operator in inside), *equation.on_boundary(probes.on)]
-    dependences, trivial = list(equation.dependences()), not (equation.domain.time or equation.integrals)
+    dependences, trivial = (
+        list(equation.dependences()),
+        not (equation.domain.time or equation.integrals or equation.observations),
+    )
     linear = all(each.is_affine for each in dependences)
     if equation.divergence:
         equation.divergence.convection(probes.x)  # Checks it.
-    has_null_space = all(each.is_affine or 0 not in each.slots for each in dependences)
+    has_null_space = all(each.is_affine or 0 not in each.slots for each in dependences) and not equation.observations
     for operator, x, normal in placed:
         jet, right = probes.jet(len(operator.terms), len(x)), operator.right(x, normal)
         linear &= is_linear(operator, x, normal, jet)

@@ -10,6 +10,7 @@ import torch
 from oga_ray import clock
 from oga_ray.accuracy.assessor import Assessor
 from oga_ray.accuracy.shortfall import shortfall_warnings
+from oga_ray.adaptive.inverse import Inverse
 from oga_ray.adaptive.schemes import Marches, Scheme, Stages
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.window import Window
@@ -37,7 +38,10 @@ class AdaptiveRun(Run):
         super().__init__(workspace.problem, settings)
         self._workspace, self._assessor, problem = workspace, assessor, workspace.problem
         most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62  # The default is no cap.
-        kind = Marches if problem.domain.time and problem.equation else Stages
+        equation = problem.equation
+        kind = (
+            Inverse if equation and equation.observations else Marches if equation and problem.domain.time else Stages
+        )
         with np.errstate(all="ignore"), clock.setting_up():
             local.load_kernels()
             self.scheme: Scheme = kind(problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed)
@@ -74,7 +78,22 @@ class AdaptiveRun(Run):
         for name, error, norm, scale, true in zip(names, *sizes, measured.true or [{}] * len(names)):
             errors[name] = {"centred_error": share(error, scale), "estimated_error": share(error, norm), **true}
         worst = {column: max(own[column] for own in errors.values()) for column in errors[names[0]]}
-        return measured.row | worst | ({"unknown_errors": json.dumps(errors)} if len(names) > 1 else {})
+        return (
+            measured.row
+            | worst
+            | self._fitted(solution)
+            | ({"unknown_errors": json.dumps(errors)} if len(names) > 1 else {})
+        )
+
+    def _fitted(self, solution: Solution) -> Row:
+        if not (inference := solution.inference) or not len(inference.values):
+            return {}
+        names = [each.name for each in self.problem.require_equation().parameters]
+        rows = zip(
+            names, inference.values.tolist(), inference.standard_errors.tolist(), inference.correlations.tolist()
+        )
+        found = {n: {"value": v, "standard_error": e, "correlations": dict(zip(names, c))} for n, v, e, c in rows}
+        return {"fitted": json.dumps(found)}
 
     def interrupt(self) -> None:
         self.scheme.stop = Stop.INTERRUPTED

@@ -72,11 +72,16 @@ class BoundaryPart:
         return box.from_unit(unit), normal
 
 
-def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope) -> list[BoundaryPart]:
-    """The parts of the user's `boundary` table. Of two periodic faces, only the lower one is listed."""
+def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope, is_free: bool) -> list[BoundaryPart]:
+    """The parts of the user's `boundary` table. Of two periodic faces, only the lower one is listed.
+
+    `is_free`: without a default, what the table leaves out has no condition.
+    """
     if boundary and not domain.space:
         raise InputError(f"{label}: there is none without a `domain`; values at both ends need one, and no `time`")
     given = _by_part(boundary, domain, label, scope)
+    if is_free:
+        given.setdefault("default", [Condition("free", f"{label}.default")])
     _pair_periodic(given, domain, label)
     parts, missing = [], []
     for surface in domain.surfaces:

@@ -73,7 +73,10 @@ def _read(entry: object, label: str, scope: Scope) -> Condition:
         entry = {key: data for key, data in entry.items() if key not in scope.names}
     table = read_table({"type": entry} if isinstance(entry, str) else entry, OF_CONDITIONS, label)
     data = "value", "coefficient", "where"
-    value, coefficient, where = (Field(table[key], f"{label}.{key}", scope) if key in table else None for key in data)
+    value, coefficient, where = (
+        Field(table[key], f"{label}.{key}", scope.fixed if key == "where" else scope) if key in table else None
+        for key in data
+    )
     if "residual" in table or named:
         if table.keys() - {"residual", "where"}:
             whole = "values by name and residuals are" if named else "a residual is"

@@ -2,27 +2,28 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative, in_order
 from oga_ray.errors import InputError
 from oga_ray.formulas.dependence import Dependence
-from oga_ray.formulas.fields import Field, constant
+from oga_ray.formulas.fields import Field, interval
 from oga_ray.formulas.names import fields_by_name
+from oga_ray.formulas.parameters import fitted_in
 from oga_ray.formulas.scope import NORMAL, Scope, Unknowns
 from oga_ray.geometry.domain import Domain
 from oga_ray.problems import divergence
 from oga_ray.problems.boundary import BoundaryPart, part_on, read_boundary
-from oga_ray.problems.conditions import FIXING, WEAK_TYPES, read_residuals
+from oga_ray.problems.conditions import FIXING, WEAK_TYPES, Condition, read_residuals
 from oga_ray.problems.divergence import Divergence
 from oga_ray.problems.integrals import read_integrals
+from oga_ray.problems.observations import Observations
 from oga_ray.problems.operators import UNBOUNDED, Jet, Left, Operator, of_slots, with_normal
-from oga_ray.problems.orders import Orders, check_conditions, check_system_conditions, terms_used
+from oga_ray.problems.orders import Orders, check_conditions, conditions_needed, terms_used
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.reaction import Reaction
 from oga_ray.problems.starts import read_starts
@@ -36,6 +37,9 @@ class Equation:
     """An operator `inside` for each unknown, `operators` on each part of the boundary, and perhaps `integrals`.
 
     A source or a boundary value that was left out is derived from `exact` by differentiation, or else it is 0.
+
+    With `observations` it may have unknown `parameters`, and may lack equations and conditions. `unsettled` then has
+    each unknown that only the observations determine, with the part of the boundary, or None for the whole domain.
     """
 
     # `within` gives a nonlinear equation for one unknown others.
@@ -45,8 +49,10 @@ class Equation:
     def __init__(
         self, domain: Domain, label: str, exact: tuple[Field, ...], given: Mapping[str, object], scope: Scope
     ) -> None:
-        """`given` has an entry for the boundary and each of TERMS and STARTS, which is None where it is left out."""
+        """`given` has the boundary, the observations, and each of TERMS and STARTS. One that is left out is None."""
         self.domain, self.exact, self.label, self.names = domain, exact, label, scope.names
+        self.parameters = fitted_in(scope)
+        self.observations = self._read_observations(given["observations"])
         self.divergence: Divergence | None = None
         self.residuals: list[Field] = []
         if given["residual"] is None:
@@ -59,24 +65,36 @@ class Equation:
             raise InputError(f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}")
         else:
             self._read_residuals(given["residual"], f"{label}: equation.residual", scope)
-        self.guesses = fields_by_name(given["guess"], f"{label}: equation.guess", scope)
+        self.guesses = fields_by_name(given["guess"], f"{label}: equation.guess", scope.fixed)
         self.bounds = _read_bounds(given["bounds"], f"{label}: equation.bounds", scope)
         self.integrals = read_integrals(given["integrals"], exact, f"{label}: equation.integrals", scope)
         for each in self.integrals:
             terms_used(each.operator, each.integrand, domain.probes(), domain.probes(), self.names)
-        is_free = given["boundary"] is None and not self.order and scope.space
-        parts = read_boundary(
-            {"default": "free"} if is_free else given["boundary"], domain, f"{label}: boundary", scope
-        )
+        is_free = (self.observations or (given["boundary"] is None and not self.order)) and scope.space
+        parts = read_boundary(given["boundary"], domain, f"{label}: boundary", scope, bool(is_free))
         starts = read_starts(given, self.orders.time, bool(exact), label, scope)
         self.operators = {
             part: self._operators_on(part) for part in (*parts, *(part_on(domain, domain.start, s) for s in starts))
         }
+        self.unsettled = [(None, unknown) for unknown in self.orders.fields] + self._missing_starts()
         self._check_conditions(parts)
+
+    def _read_observations(self, given: object) -> Observations | None:
+        if self.parameters and (given is None or self.exact):
+            cause = "there are no `observations` to find it from" if given is None else "`exact` would fit any value"
+            raise InputError(f"{self.label}: parameters.{self.parameters[0].name}: is unknown, but {cause}")
+        variables, label = self.domain.variables(self.names), f"{self.label}: observations"
+        return None if given is None else Observations.read(given, self.domain, variables, label)
+
+    def _missing_starts(self) -> list[tuple[BoundaryPart | None, int]]:
+        starts = [j for part in self.operators if part.is_initial for j in part.condition.values(len(self.names))]
+        missing = [unknown for unknown, rate in enumerate(self.orders.time) if starts.count(unknown) < rate]
+        start = part_on(self.domain, self.domain.start, Condition("free", self.label)) if missing else None
+        return [(start, unknown) for unknown in missing if unknown not in self.orders.fields]
 
     def _read_residuals(self, given: object, label: str, scope: Scope) -> None:
         self.residuals, x = read_residuals(given, label, scope.knowing(Unknowns.DERIVATIVES)), self.domain.probes()
-        if len(self.residuals) != len(self.names):
+        if not (1 if self.observations else len(self.names)) <= len(self.residuals) <= len(self.names):
             counts = f"{len(self.residuals)} equation(s) for {len(self.names)} unknown(s), {', '.join(self.names)}"
             raise InputError(f"{label}: has {counts}: there must be one for each of `unknowns`")
         self.inside = [self._operator_of(residual, "residual", []) for residual in self.residuals]
@@ -86,14 +104,24 @@ class Equation:
     def _check_conditions(self, parts: list[BoundaryPart]) -> None:
         for part in parts:
             own = self.operators[part]
-            if not self.is_system:
+            needed = conditions_needed(self.inside, part, len(self.names)) if self.is_system or self.observations else 0
+            if self.observations and len(own) < needed:
+                given = part.condition.values(len(self.names)) if part.condition.type in FIXING else {}
+                lacking = (
+                    j for j, order in enumerate(self.orders.space) if order > 1 and (j not in given or order > 3)
+                )
+                self.unsettled += [(part, unknown) for unknown in lacking if unknown not in self.orders.fields]
+            elif len(own) < needed and self.is_system:
+                raise InputError(
+                    f"{part.condition.label}: too few conditions on {part.name}: it has {len(own)}, and the system "
+                    f"needs {needed}: give more values by name, or residuals"
+                )
+            elif not self.is_system:
                 check_conditions(self.operator, self.order, part, own, self.names[0])
-                continue
             for operator, residual in zip(own[::-1], part.condition.residuals[::-1]):
                 terms_used(operator, residual, *part.probes(), self.names)
-            check_system_conditions(self.inside, part, len(own))
         is_short = self.order == 3 and all(len(self.operators[part]) < 2 for part in parts)
-        if is_short and not (self.is_system or self.integrals):
+        if is_short and not (self.is_system or self.integrals or self.observations):
             raise InputError(f"{self.label}: boundary: an equation of order 3 needs two conditions on one side")
 
     @property
@@ -169,6 +197,7 @@ class Equation:
     def beyond_ridges(self) -> str | None:
         """What keeps a single layer of ridges from solving it, as words for a message. None if nothing does."""
         kinds = {
+            "an inverse problem": self.observations is not None,
             "a system": self.is_system,
             "an ordinary differential equation": not self.domain.space,
             "an equation of order 3": self.order == 3,
@@ -247,6 +276,8 @@ class Equation:
         return {
             # Keys that came later are left out unless they are given, so that stored ids stay.
             **({"unknowns": self.names} if self.names != ("u",) else {}),
+            **({"observations": self.observations.fingerprint()} if self.observations else {}),
+            **({"fitted": [repr(each) for each in map(astuple, self.parameters)]} if self.parameters else {}),
             **({"integrals": integrals} if integrals else {}),
             **({"guess": guesses if self.is_system else guesses[0]} if guesses else {}),
             **({"bounds": [repr(end + 0.0) for end in self.bounds]} if self.bounds != UNBOUNDED else {}),
@@ -273,12 +304,4 @@ def _read_bounds(bounds: object, label: str, scope: Scope) -> tuple[float, float
         return UNBOUNDED
     if len(scope.names) > 1:
         raise InputError(f"{label}: serve one unknown; for a system, give a `guess` within the range")
-    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
-        raise InputError(f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}")
-    lowest, highest = (
-        float(end) if str(end).strip().lower().lstrip("+-") in ("inf", "infinity") else constant(end, label, scope)
-        for end in bounds
-    )
-    if not lowest < highest:
-        raise InputError(f"{label}: the interval [{lowest:g}, {highest:g}] is empty")
-    return lowest, highest
+    return interval(bounds, label, scope)

@@ -32,7 +32,7 @@ def _read(entry: object, exact: tuple[Field, ...], label: str, scope: Scope) -> 
     if "of" not in table:
         raise InputError(f'{label}.of: is missing: write {{ of = "{scope.names[-1]}", value = 0 }}')
     integrand = Field(table["of"], f"{label}.of", scope.knowing(Unknowns.DERIVATIVES))
-    value = Field(table["value"], f"{label}.value", scope) if "value" in table else None
+    value = Field(table["value"], f"{label}.value", scope.fixed) if "value" in table else None
     if value and (value.term is None or columns_in(value.term) - {scope.space}):
         raise InputError(f"{value.label}: must be a number, or a formula with no coordinate but t")
     terms, left = with_normal(integrand.slots, []), of_slots(integrand.unchecked, integrand.slots, [])

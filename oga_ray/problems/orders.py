@@ -66,6 +66,7 @@ class Orders:
     space: tuple[int, ...]
     time: tuple[int, ...]
     own: tuple[int, ...]
+    fields: tuple[int, ...] = ()  # The unknowns that are left without an equation: those of the lowest orders.
 
     @classmethod
     def of(cls, used: Sequence[Sequence[Derivative]], space: int, names: Sequence[str], label: str) -> "Orders":
@@ -80,11 +81,18 @@ class Orders:
             if (rate := own[:, 0].max()) > 2:
                 remedy = f"make {name}_t one more unknown"
                 raise InputError(f"{label}: is of order {rate} in time, and the limit is 2: {remedy}")
-        if len(names) > 1 and largest_assignment(ranks[..., -1] > 0) < len(names):
+        if len(names) > 1 and largest_assignment(ranks[..., -1] > 0) < len(used):
             cause = "some of them have fewer unknowns than their number, and the others too many"
             raise InputError(f"{label}: the equations cannot determine all unknowns: {cause}")
         owns = (max(range(len(used)), key=lambda index: own[index].tolist()) for own in ranks)
-        return cls(tuple(map(max, in_space)), tuple(ranks[..., 0].max(1).tolist()), tuple(owns))
+        return cls(
+            tuple(map(max, in_space)), tuple(ranks[..., 0].max(1).tolist()), tuple(owns), _left_over(ranks, len(used))
+        )
+
+
+def _left_over(ranks: np.ndarray, equations: int) -> tuple[int, ...]:
+    by_rank = sorted(range(len(ranks)), key=lambda unknown: (max(ranks[unknown].tolist()), -unknown))
+    return tuple(sorted(by_rank[: len(ranks) - equations]))
 
 
 def _rank(terms: Collection[Derivative], space: int) -> tuple[int, int, int]:
@@ -100,22 +108,18 @@ def largest_assignment(table: np.ndarray) -> int:
     return int(table[linear_sum_assignment(table, maximize=True)].sum())
 
 
-def check_system_conditions(inside: Sequence[Operator], part: BoundaryPart, count: int) -> None:
-    """Raise an InputError if a part has fewer conditions than the system has pairs of derivatives across it."""
+def conditions_needed(inside: Sequence[Operator], part: BoundaryPart, unknowns: int) -> int:
+    """At least: as many as the equations have pairs of derivatives across the part."""
     if part.condition.type == "periodic":
-        return
-    (x, normal), pairs = part.probes(), np.zeros((len(inside), len(inside)), int)
+        return 0
+    (x, normal), pairs = part.probes(), np.zeros((len(inside), unknowns), int)
     for row, operator in zip(pairs, inside):
         sizes = _slopes(operator, part.domain.probes(), part.domain.probes()).abs().median(1).values
         for term, slopes, size in zip(operator.terms, _slopes(operator, x, normal), sizes):
             across = slopes * math.prod(normal[:, axis] for axis in term.axes if axis < operator.space)
             if (across.abs() > 1e-12 * size).any():
                 row[term.unknown] = max(row[term.unknown], order_in_space(term, operator.space) // 2)
-    if count < (needed := largest_assignment(pairs)):
-        raise InputError(
-            f"{part.condition.label}: too few conditions on {part.name}: it has {count}, and the system needs "
-            f"{needed}: give more values by name, or residuals"
-        )
+    return largest_assignment(pairs)
 
 
 def check_conditions(operator: Operator, order: int, part: BoundaryPart, conditions: list[Operator], name: str) -> None:

@@ -14,7 +14,10 @@ STARTS = ("initial", "initial_rate", "final")
 def read_starts(
     given: Mapping[str, object], rates: Sequence[int], has_exact: bool, label: str, scope: Scope
 ) -> Iterator[Condition]:
-    """An unknown needs as many as its order in time, which is its entry in `rates`. `exact` may supply them."""
+    """An unknown needs as many as its order in time, which is its entry in `rates`. `exact` may supply them.
+
+    With observations a start may be missing.
+    """
     if given["final"] is not None and scope.timed:
         if others := [key for key in STARTS[:2] if given[key] is not None]:
             raise InputError(f"{label}: final: stands in the place of `initial`, so it goes with no `{others[0]}`")
@@ -31,7 +34,7 @@ def read_starts(
             if index >= rate and unknown in values:
                 remedy = ": state it as a `residual`" * (given["residual"] is None)
                 raise InputError(f"{entry}: has no use, as the equation has no {name}_{'t' * (index + 1)}{remedy}")
-            if index < rate and unknown not in values and not has_exact:
+            if index < rate and unknown not in values and not has_exact and given["observations"] is None:
                 raise InputError(f"{entry}: is missing: an equation with {name}_{'t' * rate} needs it")
-        if needed := {unknown: values.get(unknown) for unknown, rate in enumerate(rates) if index < rate}:
+        if needed := {j: values.get(j) for j, rate in enumerate(rates) if index < rate and (has_exact or j in values)}:
             yield with_values(kind, own, needed, scope)

@@ -62,6 +62,5 @@ class Statement:
         """The names of the network's inputs and outputs. None for plain coordinates."""
         domain = self.domain
         if domain.time or domain.axes or self.names != ("u",):
-            usual = Variables.coordinates(domain.space, timed=bool(domain.time))
-            return Variables((*domain.axes, *usual.inputs[len(domain.axes) :]), usual.per_day, self.names)
+            return domain.variables(self.names)
         return self.samples.variables if self.samples else None

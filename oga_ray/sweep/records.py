@@ -25,7 +25,7 @@ from oga_ray.sweep.networks import network_from, rows_of
 from oga_ray.tables.variables import Variables
 from oga_ray.version import __version__
 
-_OF_THE_BEST = ("n", "estimated_error", "centred_error", "l2_error", "h1_error", "unknown_errors")
+_OF_THE_BEST = ("n", "estimated_error", "centred_error", "l2_error", "h1_error", "unknown_errors", "fitted")
 
 
 @dataclass(frozen=True)

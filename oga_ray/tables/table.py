@@ -43,9 +43,12 @@ class Table:
     def fault(self, place: int, row: int, complaint: str) -> InputError:
         return InputError(f"{self.label}: column {self.names[place]!r}, row {self.rows[row]}: {complaint}")
 
-    def column(self, place: int, remedy: str = "") -> Column:
-        """`remedy` ends the message for a column without any number."""
+    def column(self, place: int, remedy: str = "", allows_gaps: bool = False) -> Column:
+        """`remedy` ends the message for a column without any number. A gap that is allowed becomes NaN."""
         cells = self._frame.iloc[:, place]
+        cells = cells[~_is_gap(cells)] if allows_gaps else cells
+        if allows_gaps and cells.empty:
+            return Column(self.names[place], np.full(len(self._frame), np.nan))
         try:
             found, is_date = self._read(cells, remedy)
             if (is_infinite := np.isinf(found)).any():
@@ -54,7 +57,10 @@ class Table:
             cell, more = str(cells[bad.row]).strip(), f" ({bad.count} rows are so)" * (1 < bad.count < len(cells))
             shown = repr(cell[:40]) if cell else "the empty cell"
             raise self.fault(place, bad.row, f"{shown} {bad.complaint}{more}") from None
-        return Column(self.names[place], found.to_numpy(float), is_date)
+        return Column(self.names[place], found.reindex(self._frame.index).to_numpy(float), is_date)
+
+    def is_blank(self, place: int) -> bool:
+        return bool(_is_gap(self._frame.iloc[:, place]).all())
 
     def counts_rows(self, place: int) -> bool:
         texts = self._frame.iloc[:, place].astype(str).str.strip().str.removesuffix(".0")
@@ -103,6 +109,14 @@ class Table:
         texts = _split(pd.Series(self._frame.head(SAMPLED_ROWS).to_numpy(object).ravel()).dropna())[1]
         point, comma = (values.numbers(texts, mark).notna() for mark in ".,")
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def _is_gap(cells: pd.Series) -> pd.Series:
+    return (
+        cells.isna()
+        if cells.dtype.kind in "biufmM"
+        else cells.isna() | values.plain(cells).str.lower().isin(values.GAPS)
+    )
 
 
 def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
