@@ -60,6 +60,15 @@ EXAMPLES = [
     Example("quench.toml", "A start that contradicts the boundary", "u_t = κ Δu", ROUGH),
     Example("membrane.toml", "Layers in time, and data that switch", "u_t = (D u_x)_x, where D jumps"),
     Example("string.toml", "The wave equation", "u_tt = u_xx, with fixed ends"),
+    Example("cavity.toml", "A flow", "The Navier-Stokes equations, at a Reynolds number of 100", ROUGH),
+    Example(
+        "plate_with_hole.toml",
+        "An elastic plate with a hole",
+        "div σ = 0, with tractions on the boundary and symmetry on two sides",
+        ROUGH | {"tolerance": 0.003},
+    ),
+    Example("reacting_species.toml", "Reacting species", "A + B → C, with diffusion", ROUGH | {"tolerance": 0.01}),
+    Example("epidemic.toml", "Ordinary differential equations", "The SIR model"),
     Example(
         "screened_10d.toml",
         "Ten dimensions",

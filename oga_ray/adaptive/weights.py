@@ -61,7 +61,11 @@ class Weigher:
             diagonals.append({term: means[index][0][place] for term, place in places.items()})
         normals = {tuple(block.across) for block in blocks}
         widths = {across: np.max([self._deepened(across, own) for own in diagonals], axis=0) for across in normals}
-        heights = {across: self._heights(blocks, means, own) for across, own in widths.items()}
+        inside = self._heights(blocks, means, self._widths)
+        heights = {
+            across: inside if np.array_equal(own, self._widths) else self._heights(blocks, means, own)
+            for across, own in widths.items()
+        }
         weights = [
             self._of(block, *own, widths[tuple(block.across)], heights[tuple(block.across)])
             for block, own in zip(blocks, means)

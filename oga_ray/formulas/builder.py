@@ -85,7 +85,7 @@ class Builder:
     def _name(self, name: str) -> Term | Vector:
         scope, constants = self.scope, CONSTANTS | {"d": float(self.scope.space)}
         if derivative := scope.derivative(name, self._axis):
-            return product(-1.0, self._slot(derivative)) if scope.is_reversed(derivative) else self._slot(derivative)
+            return self._written(derivative)
         if name in constants:
             return constants[name]
         if (written := unescaped(name)) in scope.parameters:
@@ -126,6 +126,19 @@ class Builder:
             raise InputError(f"has a derivative of order {derivative.order}, and the limit is {MAX_ORDER}")
         self.slots += [derivative] * (derivative not in self.slots)
         return Column(self.scope.dim + self.slots.index(derivative))
+
+    def _written(self, derivative: Derivative) -> Term:
+        """In the user's time."""
+        return product(-1.0 if self.scope.is_reversed(derivative) else 1.0, self._slot(derivative))
+
+    def _plain(self, node: ast.expr) -> Derivative | None:
+        """What u, u_x or their Laplacians stand for. The inner ones get no slot, as stored ids list the slots."""
+        match node:
+            case ast.Name(id=name) if (own := self.scope.derivative(name, self._axis)) and not is_normal(own):
+                return own
+            case ast.Call(func=ast.Name(id="laplace"), args=[argument], keywords=[]) if own := self._plain(argument):
+                return replace(own, laplacians=own.laplacians + 1)
+        return None
 
     def _in_slot(self, term: Term) -> Derivative | None:
         """The derivative that a term is, if it is one."""
@@ -169,11 +182,11 @@ class Builder:
             raise InputError(f"{name}(...) has a meaning only on a `domain`")
         if name == "div":
             return total(*map(self._partial, self._vector(argument), axes))
+        if name == "laplace" and (inner := self._plain(argument)):
+            return self._written(replace(inner, laplacians=inner.laplacians + 1))
         term = self.build(argument)
         if name == "grad":
             return [self._partial(term, axis) for axis in axes]
-        if slot := self._in_slot(term):
-            return self._slot(replace(slot, laplacians=slot.laplacians + 1))
         return total(*(self._partial(self._partial(term, axis), axis) for axis in axes))
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Term | Vector:

@@ -6,6 +6,7 @@ import pytest
 
 import oga_ray as oga
 from oga_ray.api.problem import definition_of
+from tests.support import ROOT
 
 PAIR = {
     "domain": [[0, 1]],
@@ -96,3 +97,7 @@ def test_each_part_of_a_statement_enters_its_id():
         HEAT | {"axes": ["r"]},
     ]
     assert len({definition_of(oga.Problem(**each)).id for each in statements}) == len(statements)
+
+
+def test_nested_laplacians_keep_their_stored_id():
+    assert definition_of(oga.load_problem(ROOT / "examples/clamped_plate.toml")).id == "b5cd1c9e138cf3d5"
