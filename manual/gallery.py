@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import oga_ray as oga
+from oga_ray.api.result import with_error
 from oga_ray.kernels.network import shape_of
 
 ROOT = Path(__file__).parent.parent
@@ -69,6 +70,7 @@ EXAMPLES = [
     ),
     Example("reacting_species.toml", "Reacting species", "A + B → C, with diffusion", ROUGH | {"tolerance": 0.01}),
     Example("epidemic.toml", "Ordinary differential equations", "The SIR model"),
+    Example("logged_rod.toml", "Constants from measurements", "T_t = κ T_xx − h (T − 20), with simulated readings"),
     Example(
         "screened_10d.toml",
         "Ten dimensions",
@@ -102,6 +104,8 @@ def section(example: Example) -> Iterator[str]:
         f"Estimated relative error: **{result.estimated_error:.1e}**.",
         *(f"The {measure} is {e:.1e}." for e in known),
     ]
+    rows = () if result.fitted is None else result.fitted.itertuples()
+    errors += [f"It finds `{name}` = {with_error(value, error)}." for name, value, error in rows]
     yield " ".join([*errors, *(f"It warns: {warning}." for warning in result.warnings)])
 
 

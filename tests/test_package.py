@@ -7,6 +7,7 @@ import zipfile
 import pytest
 
 import oga_ray as oga
+from oga_ray.api.problem import definition_of
 from oga_ray.settings import CHOICES, RULES
 from oga_ray.store.schema import SCHEMAS
 from tests.support import ROOT, command, environment, quiet_solve, share_compiled_kernels, store_without_ray
@@ -46,9 +47,12 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     monkeypatch.chdir(tmp_path)
+    for folder in (tmp_path, tmp_path / "examples"):
+        shutil.copytree(ROOT / "examples", folder, dirs_exist_ok=True)
     for index, block in enumerate(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)):
         (tmp_path / f"{index}.toml").write_text(block)
-        assert quiet_solve(oga.load_problem(f"{index}.toml"), 4).stop_reason == "neurons"
+        problem = oga.load_problem(f"{index}.toml")
+        assert quiet_solve(problem, 4 * len(definition_of(problem).names)).stop_reason == "neurons"
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     if "results/dict_size" in code:
         sweep = oga.Sweep("sines", 256, dim=2, dictionary=["angles", "grid"], dict_size=[64, 256])

@@ -6,6 +6,7 @@ from oga_ray.greedy.cost import Cost, Stage
 SECONDS = (0.5, 5.0, 40.0, 150.0)  # On one core at a tolerance of 1e-3, by dimension.
 BY_TOLERANCE = 0.2  # The power of the tolerance by which they grow.
 TRANSIENT, LONGEST = 3.0, 600.0  # The factor for time; and the seconds at which the work runs out.
+BY_UNKNOWNS, INVERSE = 1.5, 3.0  # The power of the number of unknowns; and the factor for observations.
 ROWS_PER_POINT = 1.6  # With those on the boundary, the means, and Tikhonov's.
 
 
@@ -18,6 +19,8 @@ class AdaptiveCost(Cost):
     def seconds(self) -> float:
         by_tolerance = (1e-3 / (self.settings.tolerance or 1e-3)) ** BY_TOLERANCE
         by_kind = SECONDS[self.problem.box.dim - 1] * (TRANSIENT if self.problem.domain.time else 1)
+        equation = self.problem.equation
+        by_kind *= len(self.problem.names) ** BY_UNKNOWNS * (INVERSE if equation and equation.observations else 1)
         return float(min(by_kind * by_tolerance, LONGEST))
 
     def step(self) -> tuple[float, float]:

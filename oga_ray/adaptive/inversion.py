@@ -88,9 +88,7 @@ class Inversion:
         if directions:
             slopes = np.transpose([self.predictions(each) for each in directions]) / self.sigma[:, None]
             root, is_sound, indistinct = covariance_root(slopes, magnitudes)
-            changes = np.einsum(
-                "pum,pq->qum", [sample(each) for each in directions], root[:, is_sound & ~indistinct.all()]
-            )
+            changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
             covariance, variance = root @ root.T, variance + sum(np.square(sample.norm(each)) for each in changes)
         if roughness := projection.roughness(fit.network, len(self._chosen)) / self._smoothing:
             # MacKay's update, towards the smoothing under which the observations are likeliest.
@@ -135,10 +133,7 @@ class Fitting(Projection):
 
     def _damping(self, norms: np.ndarray) -> np.ndarray:
         inversion, sizes = self._inversion, regression.sizes_of(self._inversion.parameters, self._origin)
-        return np.minimum(
-            0.1 * inversion.damping / sizes,
-            1e6 * norms + 1 / sizes,
-        )
+        return np.minimum(0.1 * inversion.damping / sizes, 1e6 * norms + 1 / sizes)  # The latter holds them.
 
     def _keep(self, matrix: np.ndarray) -> None:
         self._data = matrix[:, self.rows.data].copy()

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.formulas.builder import Builder
+from oga_ray.formulas.calculus import parameter_in_a_step
 from oga_ray.formulas.scope import Scope
 from oga_ray.formulas.spelling import respelt
 from oga_ray.formulas.tree import values_of
@@ -30,6 +31,8 @@ class Expression:
         self._arguments = text, scope
         tree, builder = _parse(text), Builder(scope)
         self.term, self.slots, self.takes_normal = builder.build(tree), builder.slots, builder.takes_normal
+        if found := parameter_in_a_step(self.term):
+            raise InputError(f"{found.name} is unknown, so it cannot decide where a jump is: smooth that, as by tanh")
         numbered = {name: f"x{axis + 1}" for axis, name in enumerate(scope.axes or "xyz") if name not in scope.names}
         self.canonical = " ".join(_tokens(tree, numbered))
 

@@ -134,6 +134,14 @@ def test_a_sweep_over_parameters_resumes_when_widened(head, tmp_path):
     assert len(list((tmp_path / "report/figures").glob("*-against-*.png"))) == 2
 
 
+def test_observations_reach_the_workers(head, tmp_path):
+    words = flags("oga sweep --problem examples/logged_rod.toml --preset auto --threads 1 --workers 1")
+    done = command(*words, "--out", tmp_path, env=head.env)
+    assert done.returncode == 0, done.stdout
+    (run,) = oga.analysis.expand_parameters(pd.read_parquet(tmp_path / "runs")).itertuples()
+    assert abs(run.kappa - 3.4e-5) < 3 * run.kappa_standard_error < 1e-6
+
+
 def test_a_sweep_of_auto_gives_the_networks_of_solve(head, tmp_path):
     words = flags("oga sweep --problem examples/string.toml --preset auto --tolerance 0.01 --seeds 0 1 --threads 1")
     done = command(*words, "--workers", 1, "--out", tmp_path, env=head.env)

@@ -39,6 +39,7 @@ MISTAKES = [
     ({"parameters": {"k": {"bounds": [0, 1]}}}, "k.guess: is missing"),
     ({"parameters": {"k": {"guess": 2, "bounds": [0, 1]}}}, "outside its bounds"),
     ({"parameters": {"k": {"gues": 2}}}, "did you mean 'guess'"),
+    ({"initial": {"T": "where(x < k, 1, 0)", "c": 1}}, "cannot decide where a jump is"),
     ({"domain": [[0, "k"]]}, "k is found from observations"),
     ({"exact": {"T": "x", "c": 1}}, "`exact` would fit any value"),
 ]
