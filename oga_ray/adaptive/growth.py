@@ -10,23 +10,21 @@ import torch
 from oga_ray.adaptive import candidates
 from oga_ray.adaptive.blocks import Sampler, points_per_cell
 from oga_ray.adaptive.cells import Cells
-from oga_ray.adaptive.estimate import Checked, Error, Sample, error_of
+from oga_ray.adaptive.estimate import Checked, Sample, error_of
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.inference import Inference
-from oga_ray.adaptive.inversion import Fitting, Inversion
+from oga_ray.adaptive.fitting import Fitting
+from oga_ray.adaptive.inversion import Inversion
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
 from oga_ray.adaptive.resolution import make_room, unresolved
 from oga_ray.adaptive.rows import Rows, State
-from oga_ray.adaptive.sizes import floor_of, resized, scale_of, without_rounding
+from oga_ray.adaptive.sizes import floor_of, resized, without_rounding
+from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.survey import Survey
 from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.problems.operators import UNBOUNDED
 
-MOST_NEURONS, MOST_POINTS = (
-    2400,
-    30_000,
-)  # Of one window; a point counts once for each equation. The matrix then takes 1.2 GB.
+MOST_NEURONS, MOST_POINTS = 2400, 30_000  # Of one window, with a point for each equation. The matrix takes 1.2 GB.
 POINTS_PER_NEURON = 10, 60  # Inside: at least, and at most.
 ADDED = 0.5  # In one stage, as a share of the neurons.
 INHERITED = 0.3  # Likewise, of the spare neurons of the window before.
@@ -45,33 +43,6 @@ CONFIRMED = 3  # It does too if a finer rule changes the network by so many time
 MOST_RELAXED = 12  # Stages, after which Newton's method takes over from the steps in pseudo-time.
 NOISES = 2  # Random residuals, whose responses show how well the equation determines u.
 STAGE_WORK = 2e9  # What a stage costs beside its factorisations, in floating-point operations.
-
-
-@dataclass(frozen=True)
-class Stage(Checked):
-    """A network, and what fresh points show of it."""
-
-    cells: Cells
-    sizes: np.ndarray  # For each unknown, as all the arrays. The weighted residuals are relative to these.
-    mean: np.ndarray
-    variation: np.ndarray  # The root mean square of u - mean.
-    outside: np.ndarray  # Likewise, of the part of u that is beyond its range.
-    floor: np.ndarray  # What stands in for the variation of an unknown that is constant within its error.
-    points: int
-    worst: tuple[float, ...]  # Where the residual is largest.
-    error: Error
-    is_settled: bool  # Whether the nonlinear iteration has converged.
-    inference: Inference | None = None  # From the observations, if there are any.
-
-    @property
-    def scale(self) -> np.ndarray:
-        """What each unknown's error is measured against."""
-        return scale_of(self.variation, self.error.inside, self.floor)
-
-    @property
-    def relative(self) -> float:
-        """The fitted residual over the variation."""
-        return self.fitted / max(float((self.variation / self.sizes).max()), 1e-300)
 
 
 @dataclass(frozen=True)
@@ -160,16 +131,11 @@ class Growth:
         stage = self._check(
             fit, coarser, [projection.noise(self._random) for _ in range(NOISES)], is_settled and is_comparable
         )
-        if self._inversion and isinstance(projection, Fitting):
-            inference = self._inversion.review(projection, fit, stage.error, self.samples()[0], self._random)
+        if isinstance(projection, Fitting):
+            inference = projection.review(fit, stage.error, self.samples()[0], self._random)
             self.stages[-1] = stage = replace(stage, inference=inference)
-            self._inversion.go_on_from(
-                fit,
-                inference,
-                self.sizes,
-                is_settled and (is_comparable or self.window.problem.traits.linear),
-                len(self.stages),
-            )
+            is_solved = is_settled and (is_comparable or self.window.problem.traits.linear)
+            projection.inversion.go_on_from(fit, inference, self.sizes, is_solved, len(self.stages))
         self.work += projection.work + STAGE_WORK
         self._neurons, self._spare = fit.network.neurons, drawn[:0]
         self._more |= stage.error.amplification > AMPLIFIED and not self.window.problem.domain.time
@@ -181,13 +147,9 @@ class Growth:
         self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
     ) -> Projection:
         data = self._inversion.rows(self.cells, self.sizes) if self._inversion else []
-        parts = (
-            Rows(self.window, self.cells, self.sizes, None, more, data),
-            state,
-            neurons,
-            self._penalties(neurons, survey),
-        )
-        return Fitting(self._inversion, *parts, device) if self._inversion else Projection(*parts, device)
+        rows, penalties = Rows(self.window, self.cells, self.sizes, None, more, data), self._penalties(neurons, survey)
+        parts = rows, state, neurons, penalties, device
+        return Fitting(self._inversion, *parts) if self._inversion else Projection(*parts)
 
     def _resize(self) -> None:
         """Let the sizes of a system's unknowns follow their variations."""
@@ -263,10 +225,8 @@ class Growth:
             earlier = [Checked(coarser.network, fresh, coarser.residual)]
         (inside, last), equation = self.samples(), self.window.problem.equation
         values = inside(fit.network)
-        mean, outside = (
-            inside.mean(values),
-            inside.norm(values - values.clip(*equation.range if equation else UNBOUNDED)),
-        )
+        mean, allowed = inside.mean(values), equation.range if equation else UNBOUNDED
+        outside = inside.norm(values - values.clip(*allowed))
         variation = inside.norm(values - mean[:, None])
         floor = floor_of(survey.rows, survey.tangent, np.maximum(variation, self.overall))
         facts = self.sizes, mean, variation, outside, floor, survey.rows.points, survey.worst

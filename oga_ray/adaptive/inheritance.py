@@ -6,10 +6,11 @@ import numpy as np
 
 from oga_ray.adaptive.blocks import points_per_cell
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.growth import MOST_POINTS, Growth, Inheritance, Stage
+from oga_ray.adaptive.growth import MOST_POINTS, Growth, Inheritance
 from oga_ray.adaptive.resolution import resolve
 from oga_ray.adaptive.seeding import first_cells
 from oga_ray.adaptive.sizes import first_sizes
+from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.starts import start_of
 from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import torch
 
-from oga_ray.adaptive.growth import Stage
 from oga_ray.adaptive.inference import lack_of_fit
 from oga_ray.adaptive.inversion import MATCHED, MATCHING, SHOOTING, WITH_FIELDS, Inversion
 from oga_ray.adaptive.schemes import Scheme, Stages
 from oga_ray.adaptive.shooting import Shooting
 from oga_ray.adaptive.solution import Solution
+from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.window import Window
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
@@ -49,7 +49,9 @@ class Inverse(Scheme):
         equation = problem.require_equation()
         assert equation.observations is not None
         self._observations, self._arguments = equation.observations, (problem, tolerance, most, seed)
-        self._marches = bool(problem.domain.time and equation.parameters and not equation.unsettled)
+        # Conditions of the first order are not counted, but with none at all an inflow is missing.
+        has_inflow = not equation.order or any(own for part, own in equation.operators.items() if not part.is_initial)
+        self._marches = bool(problem.domain.time and equation.parameters and has_inflow and not equation.unsettled)
         # Between the sensors on a domain, a network that matches them can bend at little cost. In time alone it cannot.
         self._weights = [SHOOTING, MATCHING] if problem.domain.space else [MATCHING, SHOOTING]
         if equation.orders.fields or (problem.traits.linear and not equation.parameters):

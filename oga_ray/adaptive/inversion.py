@@ -7,22 +7,16 @@ network then interpolates them, and the parameters are those that leave the leas
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
-import torch
 
-from oga_ray.adaptive import data_rows, regression
+from oga_ray.adaptive import data_rows
 from oga_ray.adaptive.blocks import Sampler
 from oga_ray.adaptive.cells import Cells
-from oga_ray.adaptive.estimate import Error, Sample
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.inference import Inference, covariance_root
-from oga_ray.adaptive.projection import AS_PREDICTED, Fit, Projection
-from oga_ray.adaptive.rows import Rows, State, Tangent
-from oga_ray.adaptive.selection import Factor
+from oga_ray.adaptive.inference import Inference
+from oga_ray.adaptive.projection import Fit
 from oga_ray.adaptive.window import Window
-from oga_ray.kernels.local.neurons import Neurons
 
 # Weights are those of all observations together: the norm of a deviation from them by each unknown's size.
 SHOOTING, MATCHING, WITH_FIELDS = 0.01, 30.0, 3.0  # At first.
@@ -34,7 +28,6 @@ MATCHED = 4  # Stages with heavy observations.
 MOST_HELD = 4  # Stages, in which the equation is first solved with the guesses.
 MOST_ROWS = 4000  # Of observations. All of them count in the steps of the parameters.
 FIRST_SMOOTHING, MOST_SMOOTHING = 0.3, 1e4  # One over the roughness that is expected.
-PROBES = 12  # Draws of noise, for the uncertainty and the effective number of parameters.
 
 
 class Inversion:
@@ -72,33 +65,19 @@ class Inversion:
         own = self.observations
         return network(self.window.sites(own.unit))[own.unknown, np.arange(len(own))]
 
-    def review(
-        self, projection: "Fitting", fit: Fit, error: Error, sample: Sample, random: np.random.Generator
-    ) -> Inference:
-        """Infer from a stage's network, and estimate the noise and the smoothing anew."""
-        own, values, sizes = self.observations, fit.network.parameters, projection.rows.sizes
-        magnitudes = regression.sizes_of(self.parameters, values)
-        misfit, before = self.predictions(fit.network) - own.values, self.sigma
-        responses, effective = projection.draws(len(self._chosen), random)
-        freedom = len(own) - len(values) - effective
-        self.sigma = regression.noise_of(own, misfit, freedom, 0.1 * fit.residual * sizes)
-        factor = float(np.sqrt(np.mean(np.square(self.sigma / before))))
-        variance = sum(np.square(sample.norm(sample(each))) for each in responses) * factor**2 / len(responses)
-        directions, covariance, indistinct = projection.directions(), np.zeros((0, 0)), np.zeros(0, bool)
-        if directions:
-            slopes = np.transpose([self.predictions(each) for each in directions]) / self.sigma[:, None]
-            root, is_sound, indistinct = covariance_root(slopes, magnitudes)
-            changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
-            covariance, variance = root @ root.T, variance + sum(np.square(sample.norm(each)) for each in changes)
-        if roughness := projection.roughness(fit.network, len(self._chosen)) / self._smoothing:
-            # MacKay's update, towards the smoothing under which the observations are likeliest.
-            wanted = math.sqrt(max(effective, 0.5)) / roughness
-            self._smoothing = min(max(wanted, self._smoothing / FALL), self._smoothing * FALL, MOST_SMOOTHING)
-        is_noisy = (
-            self.weight < LIGHT * self._balance / BALANCE and self.misfit_level(misfit, sizes) > 10 * fit.residual
-        )
-        noise = covariance, indistinct, misfit, self.sigma, freedom, np.sqrt(variance), is_noisy
-        return Inference(values, magnitudes, *noise, error.inside, error.parameters)
+    @property
+    def observed_rows(self) -> int:
+        return len(self._chosen)
+
+    def smooth(self, penalty: float, effective: float) -> None:
+        """MacKay's update, from the norm of the penalty's rows over the noise and the effective number of parameters."""
+        if penalty:
+            factor = min(max(math.sqrt(max(effective, 0.5)) / penalty, 1 / FALL), FALL)
+            self._smoothing = min(factor * self._smoothing, MOST_SMOOTHING)
+
+    def is_noisy(self, fit: Fit, misfit: np.ndarray, sizes: np.ndarray) -> bool:
+        """Whether the observations are light, and their misfit is far above the equation's residual."""
+        return self.weight < LIGHT * self._balance / BALANCE and self.misfit_level(misfit, sizes) > 10 * fit.residual
 
     def misfit_level(self, misfit: np.ndarray, sizes: np.ndarray) -> float:
         """The misfit or else the given noise, relative to the unknowns' sizes, as the equation's residual is."""
@@ -114,101 +93,3 @@ class Inversion:
             self.weight = min(max(self._balance * math.sqrt(ratio), self.weight / FALL), max(self.weight, 3 * BALANCE))
         if self.damping < math.inf or not self.is_light or (is_settled and ratio < BALANCE) or stages >= MOST_HELD:
             self.damping = fit.residual
-
-
-class Fitting(Projection):
-    """A projection whose first columns are the steps of the parameters, and whose rows include the data's."""
-
-    def __init__(
-        self,
-        inversion: Inversion,
-        rows: Rows,
-        state: State,
-        neurons: Neurons,
-        penalties: np.ndarray,
-        device: torch.device,
-    ) -> None:
-        self._inversion, self._is_cut_short = inversion, False
-        super().__init__(rows, state, neurons, penalties, device)
-
-    def _damping(self, norms: np.ndarray) -> np.ndarray:
-        inversion, sizes = self._inversion, regression.sizes_of(self._inversion.parameters, self._origin)
-        return np.minimum(0.1 * inversion.damping / sizes, 1e6 * norms + 1 / sizes)  # The latter holds them.
-
-    def _keep(self, matrix: np.ndarray) -> None:
-        self._data = matrix[:, self.rows.data].copy()
-
-    def _keep_columns(self, kept: np.ndarray) -> None:
-        self._data = self._data[np.append(kept, -1)]
-
-    def _misfit(self, tangent: Tangent) -> float:
-        rows = self.rows.weighted(self._weights, tangent.residuals)
-        rows[self.rows.data] = 0
-        return math.sqrt(square) if (square := np.square(rows).sum()) >= 0 else math.inf
-
-    def _fit(self, factor: Factor, kept: np.ndarray) -> Fit:
-        """With the best step of the parameters that their bounds allow. The residual is the equation's alone."""
-        vector, excess = factor.solution(), 0.0
-        if count := len(self._origin):
-            directions, information = factor.conditional(count)
-            change = self._step(vector, directions, information, kept) - vector[:count]
-            vector, excess = vector + directions @ change, float(np.square(information @ change).sum())
-        of_data = float(np.square(vector @ self._data[kept] - self._data[-1]).sum())
-        network = self._expansion(vector, kept, self._origin)
-        network = replace(network, parameters=regression.clipped(self._inversion.parameters, network.parameters))
-        return Fit(network, math.sqrt(max(factor.misfit**2 + excess - of_data, 1e-12 * of_data)))
-
-    def _step(
-        self, vector: np.ndarray, directions: np.ndarray, information: np.ndarray, kept: np.ndarray
-    ) -> np.ndarray:
-        inversion, joint = self._inversion, vector[: len(self._origin)]
-        if inversion.damping == math.inf:
-            return 0 * joint
-        if inversion.is_light and not inversion.window.problem.require_equation().orders.fields:
-            vectors = vector - directions @ joint, *directions.T
-            here, *slopes = (inversion.predictions(self._expansion(each, kept)) / inversion.sigma for each in vectors)
-            misfit = here - inversion.observations.values / inversion.sigma
-            found = regression.gauss_newton_step(inversion.parameters, self._origin, np.transpose(slopes), misfit)
-        else:
-            found = regression.bounded_step(inversion.parameters, self._origin, information, information @ joint)
-        step, self._is_cut_short = found
-        return step
-
-    def _is_acceptable(self, tangent: Tangent, predicted: float) -> bool:
-        """A step on the observations alone need not lower the sum of squares in which those are light."""
-
-        def merit(tangent: Tangent) -> float:
-            rows = self.rows.weighted(self._weights, tangent.residuals)
-            rows[self.rows.data] /= self._inversion.weight
-            return float(np.square(rows).sum())
-
-        is_as_predicted = self._misfit(tangent) <= AS_PREDICTED * predicted
-        return self._inversion.is_light and (is_as_predicted or merit(tangent) < merit(self.tangent))
-
-    def _has_converged(self, residual: float, predicted: float, enough: float) -> bool:
-        return not self._is_cut_short and super()._has_converged(residual, predicted, enough)
-
-    def directions(self) -> list[Expansion]:
-        """For each parameter, the derivative of the network by it."""
-        count = len(self._origin)
-        return [self._expansion(each, self._all) for each in (self._factor.conditional(count)[0].T if count else ())]
-
-    def draws(self, observed: int, random: np.random.Generator) -> tuple[list[Expansion], float]:
-        """What draws of noise in the data's rows do to the network while the parameters are held.
-
-        Also returns the trace of the hat matrix of the first rows, which are `observed`.
-        """
-        count, level, data = len(self._origin), self._inversion.noise_level(self.rows.sizes), self._data[:-1]
-        noise = random.choice([-1.0, 1.0], (data.shape[1], PROBES))
-        parts = self._factor.normal_solution(np.hstack([data[:, :observed] @ noise[:observed], data @ noise]))
-        if count:
-            parts -= self._factor.conditional(count)[0] @ parts[:count]
-        trace = float((noise[:observed] * (data[:, :observed].T @ parts[:, :PROBES])).sum()) / PROBES
-        return [self._expansion(level * each, self._all) for each in parts.T[PROBES:]], trace
-
-    def roughness(self, network: Expansion, observed: int) -> float:
-        """The norm of the penalty's rows, over the noise of an observation's row."""
-        rows = self.rows.weighted(
-            self._weights, self.rows.tangent(self.rows.jets(network), network.parameters).residuals
-        )
-        return float(np.linalg.norm(rows[self.rows.data][observed:])) / self._inversion.noise_level(self.rows.sizes)

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from oga_ray.adaptive.growth import MOST_NEURONS, Stage
+from oga_ray.adaptive.growth import MOST_NEURONS
+from oga_ray.adaptive.stage import Stage
 
 SIZES = (70, 200, 400, 600)  # The neurons that a window of one unknown should need, by the axes of space.
 HASTY, PATIENT = (0.5, 1.5), (1.5, 2.5)  # In that size: from where a window may be given up, and where it should do.

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.growth import MOST_NEURONS, Growth, Stage
+from oga_ray.adaptive.growth import MOST_NEURONS, Growth
 from oga_ray.adaptive.inheritance import growth_on
 from oga_ray.adaptive.lengths import MOST_STAGES, SIZES, LengthControl
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.rates import Rates
 from oga_ray.adaptive.solution import Piece, Solution
+from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.window import Window
 from oga_ray.inspection.features import SAME_PLACE
 from oga_ray.inspection.problem import Inspected

@@ -6,13 +6,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 import torch
 
-from oga_ray.adaptive.growth import MOST_NEURONS, Growth, Stage
+from oga_ray.adaptive.growth import MOST_NEURONS, Growth
 from oga_ray.adaptive.inversion import Inversion
 from oga_ray.adaptive.march import LOCAL_SHARE, March
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.seeding import first_cells
 from oga_ray.adaptive.sizes import first_sizes
 from oga_ray.adaptive.solution import Piece, Solution
+from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.starts import start_of
 from oga_ray.adaptive.window import Window
 from oga_ray.greedy.update import Stop

@@ -10,9 +10,9 @@ import torch
 from oga_ray.adaptive.blocks import Sampler
 from oga_ray.adaptive.estimate import Sample
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.growth import Stage
 from oga_ray.adaptive.inference import Inference
 from oga_ray.adaptive.sizes import scale_of
+from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.window import Window
 from oga_ray.estimates.estimate import share
 from oga_ray.kernels.local.neurons import Neurons

@@ -102,7 +102,7 @@ def with_error(value: float, error: float) -> str:
     """With the digits that the error leaves."""
     is_known = 0 < error < math.inf and value
     digits = min(max(2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)), 2), 16) if is_known else 6
-    return f"{value:#.{digits}g} ± {error:.2g}"
+    return f"{value:#.{digits}g} ± {error:.1e}"
 
 
 def _fitted(text: str | None) -> tuple[pd.DataFrame, pd.DataFrame] | tuple[None, None]:
