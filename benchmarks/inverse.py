@@ -1,7 +1,6 @@
 """Inverse problems: the errors of the constants that are found, whether their error bars hold, and the cost."""
 
 import multiprocessing
-import resource
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +10,7 @@ import torch
 
 import oga_ray as oga
 from benchmarks import inverse_cases as cases
+from benchmarks.scaling import peak_bytes
 from benchmarks.timing import timed
 
 DRAWS = 100
@@ -57,7 +57,7 @@ def coverage(device: torch.device) -> Iterator[str]:
 
 def _cost(count: int, device: torch.device) -> tuple[float, float]:
     seconds = _solved(cases.rod(0, count), device)[0]
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return seconds, peak_bytes("cpu") / 1e6
 
 
 def by_size(device: torch.device) -> Iterator[str]:

@@ -41,7 +41,7 @@ def large_dictionary(device: torch.device) -> Iterator[str]:
         yield f"2D, N = {size}, n = 3: {seconds:.1f} s, {memory:.0f} MB"
 
 
-def _peak_bytes(device: str) -> int:
+def peak_bytes(device: str) -> int:
     if device != "cpu":
         return torch.cuda.max_memory_allocated()
     # Not getrusage, whose peak starts at that of the parent process.
@@ -53,7 +53,7 @@ if __name__ == "__main__":
     tiny = {"neurons": 1, "repeats": 1, "dict_size": 256, "quadrature": "gauss:4x3" if run["dim"] < 4 else "sobol:4096"}
     timed_solve(**run | tiny)
     Path("/proc/self/clear_refs").write_text("5")  # Lowers the peak to the present size.
-    resting = _peak_bytes(run["device"])
+    resting = peak_bytes(run["device"])
     timed_once = timed_solve(**run | {"repeats": 1})[0]
-    megabytes = (_peak_bytes(run["device"]) - resting) / 1e6
+    megabytes = (peak_bytes(run["device"]) - resting) / 1e6
     print(json.dumps([timed_solve(**run)[0] if "repeats" in run else timed_once, megabytes]))

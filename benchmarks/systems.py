@@ -1,7 +1,6 @@
 """Systems and ODEs with only a tolerance, and what each further unknown costs."""
 
 import multiprocessing
-import resource
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
@@ -9,6 +8,7 @@ import torch
 
 import oga_ray as oga
 from benchmarks.auto import SEEDS, rows_for
+from benchmarks.scaling import peak_bytes
 from benchmarks.system_cases import LONG, QUICK
 from benchmarks.timing import timed
 
@@ -32,9 +32,9 @@ def _species(count: int, device: torch.device) -> tuple[float, float, int]:
         boundary={"default": "dirichlet"},
     )
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)  # Loads the kernels.
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_bytes("cpu")
     seconds, result = timed(lambda: oga.solve(problem, tolerance=1e-6, device=device))
-    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3, result.history.n.iloc[-1]
+    return seconds, (peak_bytes("cpu") - before) / 1e6, result.history.n.iloc[-1]
 
 
 def by_size(device: torch.device) -> Iterator[str]:

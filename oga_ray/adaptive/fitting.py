@@ -133,13 +133,6 @@ class Fitting(Projection):
             root, is_sound, indistinct = covariance_root(slopes, magnitudes)
             changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
             covariance, variance = root @ root.T, variance + sum(np.square(sample.norm(each)) for each in changes)
-        noise = (
-            covariance,
-            indistinct,
-            misfit,
-            sigma,
-            freedom,
-            np.sqrt(variance),
-            inversion.is_noisy(fit, misfit, sizes),
-        )
+        is_noisy = inversion.is_noisy(fit, misfit, sizes)
+        noise = covariance, indistinct, misfit, sigma, freedom, np.sqrt(variance), is_noisy
         return Inference(values, magnitudes, *noise, error.inside, error.parameters)

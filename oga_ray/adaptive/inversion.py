@@ -70,7 +70,7 @@ class Inversion:
         return len(self._chosen)
 
     def smooth(self, penalty: float, effective: float) -> None:
-        """MacKay's update, from the norm of the penalty's rows over the noise and the effective number of parameters."""
+        """MacKay's update, from the penalty's norm over the noise, and the effective number of parameters."""
         if penalty:
             factor = min(max(math.sqrt(max(effective, 0.5)) / penalty, 1 / FALL), FALL)
             self._smoothing = min(factor * self._smoothing, MOST_SMOOTHING)
