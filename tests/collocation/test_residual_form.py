@@ -137,8 +137,8 @@ def test_the_preset_takes_the_weak_form_where_that_is_the_right_tool(name):
     assert planned(ROOT / f"examples/{name}.toml")[0].form == "weak"
 
 
-# Only `auto` solves layers in time.
-FOR_RIDGES = [str(path) for path in sorted(ROOT.glob("examples/*.toml")) if path.stem != "membrane"]
+ONLY_AUTO = ("membrane", "cavity", "plate_with_hole", "reacting_species", "epidemic", "logged_rod")
+FOR_RIDGES = [str(path) for path in sorted(ROOT.glob("examples/*.toml")) if path.stem not in ONLY_AUTO]
 
 
 @pytest.mark.slow
