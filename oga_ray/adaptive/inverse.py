@@ -66,10 +66,6 @@ class Inverse(Scheme):
         return OneWindow(*self._arguments, weight)
 
     @property
-    def latest(self) -> Solution:
-        return self.solutions[-1] if self.solutions else Solution(())
-
-    @property
     def best(self) -> Solution:
         """An attempt's last one. An earlier one with a smaller estimate may have other parameters."""
         return min((self.latest, *(self._first or ())[:1]), key=self._misfit)

@@ -41,9 +41,9 @@ class Scheme(ABC):
         """Do one stage."""
 
     @property
-    @abstractmethod
     def latest(self) -> Solution:
         """The one that is being worked on, which may be incomplete."""
+        return self.solutions[-1] if self.solutions else Solution(())
 
     @property
     def best(self) -> Solution:
@@ -63,10 +63,6 @@ class Stages(Scheme):
         return Growth(
             window, first_cells(window), start_of(window), first_sizes(self.problem), self.random, None, inversion
         )
-
-    @property
-    def latest(self) -> Solution:
-        return self.solutions[-1] if self.solutions else Solution(())
 
     def _is_accurate(self, stage: Stage) -> bool:
         return stage.is_settled and bool((stage.error.inside <= self.tolerance * stage.scale).all())
@@ -92,7 +88,7 @@ class Stages(Scheme):
         return self._failure(stage)
 
     def _failure(self, stage: Stage) -> Stop | None:
-        errors, stages = [each.centred for each in self.solutions[-len(self._growth.stages) :]], self._growth.stages
+        errors, stages = [each.centred for each in self.solutions], self._growth.stages
         residuals = [each.relative for each in stages]
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
         if is_full and _has_stalled(residuals, 2):

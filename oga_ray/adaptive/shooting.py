@@ -35,10 +35,6 @@ class Shooting(Scheme):
         self._halvings, self._work = 0, 0.0
         self._begin(values, COARSEST, None)
 
-    @property
-    def latest(self) -> Solution:
-        return self.solutions[-1] if self.solutions else Solution(())
-
     def _begin(self, values: np.ndarray, tolerance: float, before: March | None) -> None:
         expected = self.latest.variation if self.solutions and self.latest.centred < 1 else 0.0
         with on_trial(values):

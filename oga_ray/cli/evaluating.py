@@ -13,7 +13,6 @@ from oga_ray.cli import exports, series
 from oga_ray.errors import InputError
 from oga_ray.formulas.fields import derivative
 from oga_ray.geometry.box import Box
-from oga_ray.geometry.domain import Domain
 from oga_ray.kernels.network import Network, shape_of, variables_of
 from oga_ray.store.folder import Folder, Row
 from oga_ray.sweep.records import load_network, stored_domain
@@ -42,7 +41,8 @@ def evaluate(arguments: argparse.Namespace) -> int:
             "--out: a .pvd file is a time series, so it needs a problem with `time` on a domain, and --grid"
         )
     exports.check_dimension(out, x.shape[1], shape)
-    is_inside, warnings = _is_inside(domain, x), (run["warnings"] or "").splitlines()
+    is_inside = domain.includes(torch.from_numpy(x)).numpy() if domain else np.ones(len(x), bool)
+    warnings = (run["warnings"] or "").splitlines()
     if not shape and (count := (~is_inside).sum()):
         warnings.append(f"{count} point(s) lie outside the domain, where the network can be arbitrarily wrong")
     if shape and not len(x := x[is_inside]):
@@ -106,13 +106,3 @@ def _values(network: Network, x: np.ndarray, with_gradient: bool) -> tuple[np.nd
         if with_gradient:
             gradients.append(np.stack([derivative(each, part).numpy() for each in u.unbind(1)], axis=1))
     return np.concatenate(values), np.concatenate(gradients) if with_gradient else None
-
-
-def _is_inside(domain: Domain | None, x: np.ndarray) -> np.ndarray:
-    """Or on the boundary, as far as printed digits can say."""
-    if domain is None:
-        return np.ones(len(x), bool)
-    in_box = (np.abs((x - domain.box.lower) / domain.box.sides - 0.5) <= 0.5 + 1e-6).all(1)
-    if domain.is_box:
-        return in_box
-    return in_box & domain.closure_contains(torch.from_numpy(x), 1e-6).numpy()

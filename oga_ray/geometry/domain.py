@@ -21,6 +21,7 @@ from oga_ray.tables.variables import Variables
 Shape = Box | Ball
 PROBES = 4096  # Stored run ids depend on it.
 LEAST_SHARE = 1 / 500  # Of the outer shape. Points are found by rejection.
+PRINTED = 1e-6  # Of a side: how far off a point from a table may be.
 STEP = 1e-9  # Of the sides: from a surface to either side of it.
 
 
@@ -137,6 +138,11 @@ class Domain:
         for direction in 2 * fixed_numbers(64, self.box.dim) - 1:
             found[near] |= self.depth(x[near] + 100 * reach * direction) > 0
         return found
+
+    def includes(self, x: Tensor) -> Tensor:
+        """Which points (m, dim) lie inside or on the boundary, as far as printed digits can say."""
+        in_box = ((self.box.to_unit(x) - 0.5).abs() <= 0.5 + PRINTED).all(0)
+        return in_box if self.is_box else in_box & self.closure_contains(x, PRINTED)
 
     def spread(self, uniform: Tensor) -> Tensor:
         """From even numbers (dim + 1, m) to unit-box coordinates (dim, m) that are even in the outer shape."""

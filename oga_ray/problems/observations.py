@@ -15,8 +15,6 @@ from oga_ray.tables.names import Wanted, places, spellings
 from oga_ray.tables.table import Table
 from oga_ray.tables.variables import Variables
 
-SLACK = 1e-6  # Of a side: a point on the boundary has only the digits that were printed.
-
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -107,10 +105,7 @@ def _numbers(table: Table, place: int) -> np.ndarray:
 def _inside(x: np.ndarray, domain: Domain, table: Table, rows: np.ndarray) -> np.ndarray:
     """The points in the unit box, if they all lie in the domain."""
     own = domain.box.reflected(torch.from_numpy(x))
-    unit = domain.box.to_unit(own).T.numpy()
-    is_inside = (np.abs(unit - 0.5) <= 0.5 + SLACK).all(1)
-    if not domain.is_box:
-        is_inside &= domain.closure_contains(own, SLACK).numpy()
+    unit, is_inside = domain.box.to_unit(own).T.numpy(), domain.includes(own).numpy()
     for index in np.flatnonzero(~is_inside)[:1]:
         count = len(np.unique(rows[~is_inside]))
         point, more = ", ".join(f"{each:.8g}" for each in x[index]), f" ({count} rows do)" * (count > 1)
