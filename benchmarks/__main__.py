@@ -20,6 +20,7 @@ from benchmarks import (
     scaling,
     surrogates,
     systems,
+    tables,
     textbook,
 )
 
@@ -30,6 +31,7 @@ SECTIONS = {
     "runge": rivals.on_the_runge_function,
     "networks": rivals.against_gradient_descent,
     "surrogates": surrogates.against_a_gaussian_process,
+    "tables": tables.reading,
     "auto": auto.known,
     "auto-records": auto.records,
     "auto-unseen": auto.unseen,

@@ -1,6 +1,7 @@
 """Sweeps of the randomized orthogonal greedy algorithm on Ray.
 
-The names below, `oga_ray.analysis` and `oga_ray.theory` are public. Every other module is internal.
+The names below, `oga_ray.analysis`, `oga_ray.theory` and `oga_ray.sklearn` are public.
+Every other module is internal.
 """
 
 import importlib

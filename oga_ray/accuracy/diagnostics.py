@@ -10,6 +10,7 @@ from oga_ray.settings import Rule, Settings
 
 LEAST_PEAK = 1e-4  # As a share of the volume: three points of the smallest automatic Sobol rule.
 LOST = 0.5  # A centred error from which on the network is no approximation at all.
+NO_BETTER_THAN_THE_MEAN = 0.9  # A centred error that leaves R² below 0.2.
 FAR_FROM_ORIGIN = "the domain is so far from the origin that the weights lose digits; shift its coordinates"
 
 
@@ -32,11 +33,24 @@ def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkp
     return [each for each in (warning, _on_tolerance(problem, settings.tolerance, best, stop)) if each]
 
 
+def sample_diagnostics(
+    problem: Inspected, tolerance: float | None, best: Checkpoint, stop: Stop, held_out: str
+) -> list[str]:
+    """The same for a fit to samples. `held_out` names what cross-validation has held out, such as rows."""
+    centred = best.row["centred_error"]
+    which = "samples" if held_out == "rows" else held_out
+    found = f"the error on the held-out {which} is {percent(centred)} of their variation"
+    if centred > WARNING_LEVEL and best.rounding_share > 0.5:
+        warning = f"{found}: {FAR_FROM_ORIGIN}"
+    elif centred > NO_BETTER_THAN_THE_MEAN:
+        warning = f"{found}, so the fit explains nothing there: the target is noise, or an input or samples are missing"
+    else:
+        remedy = "more samples" if stop == Stop.NOISE_LEVEL else "more neurons or more samples"
+        warning = f"{found}: that is their noise, or else the fit needs {remedy}" * (centred > WARNING_LEVEL)
+    return [each for each in (warning, _on_tolerance(problem, tolerance, best, stop)) if each]
+
+
 def _on_fit(problem: Inspected, rule: Rule, centred: float) -> str:
-    if problem.samples:
-        cause = "that is their noise, or else the fit needs more neurons or more samples"
-        found = f"the error on the held-out samples is {percent(centred)} of their variation: {cause}"
-        return found if centred > WARNING_LEVEL else ""
     if not rule.cells and (peak := problem.features.narrower_than(LEAST_PEAK)):
         place = problem.box.place(peak.point)
         return f"the errors cannot be trusted: the target has a peak near {place} that Sobol points can miss"

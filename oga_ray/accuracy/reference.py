@@ -18,6 +18,7 @@ from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Relu
 from oga_ray.kernels.points import Points
+from oga_ray.regression.prior import root_mean_square
 
 CONSTANT = 1e-12  # A smaller variation, relative to the norm, is rounding.
 
@@ -52,6 +53,13 @@ class ReferenceSolution:
         variation = math.sqrt(float(weights @ (values - weights @ values / weights.sum()).square()))
         variations = variation, float(samples.values.std()) if samples else 0.0  # Few may be held out.
         return norm, next((each for each in variations if each > CONSTANT * norm), norm)
+
+
+def sample_sizes(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The root mean square of all samples, and that of their variation unless they are constant."""
+    norm = root_mean_square(values, weights)
+    variation = root_mean_square(values - np.average(values, weights=weights), weights)
+    return norm, variation if variation > CONSTANT * norm else norm
 
 
 def exact_fields(problem: Inspected, exact: Field, has_gradient: bool, points: Points, weights: Tensor) -> Tensor:

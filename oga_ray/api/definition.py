@@ -38,7 +38,7 @@ class Definition(Inspected):
             "domain": [[end + 0.0 for end in ends] for ends in (domain.box.lower, domain.box.upper)],
             "exact": " | ".join(each.fingerprint(probes.x) for each in exact) or None,
             "equation": stated,
-            "samples": samples and samples.fingerprint(),
+            "samples": samples and samples.fingerprint,
             **domain.facts(),
             **({"parameters": parameters[0]} if parameters[0] else {}),
             **details(domain, exact, problem.equation, problem.traits.levels, stated["boundary"] if stated else {}),

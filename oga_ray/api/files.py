@@ -18,6 +18,7 @@ from oga_ray.problems.starts import STARTS
 from oga_ray.settings import whole_number
 from oga_ray.tables import files as tables
 from oga_ray.tables.encodings import decode
+from oga_ray.tables.request import Hints, Request
 
 MAX_BYTES = 1 << 20
 _OF_THE_DOMAIN = "domain", "dim", "axes", "time"
@@ -33,21 +34,27 @@ def load_problem(
     inputs: Sequence[str] | None = None,
     weights: str | None = None,
     sheet: str | None = None,
+    header_row: int | None = None,
+    last_row: int | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
 ) -> Problem:
     """The built-in problem of this name, the problem in this TOML file, or a fit to this table.
 
     `parameters` replace the values that the file gives them. A table is a CSV, TSV, Excel or Parquet file.
     Its column `target` is fitted as a function of the columns `inputs`, which default to all the others but
-    `weights`. `sheet` chooses among those of a workbook.
+    `weights`. `sheet` chooses among those of a workbook. The other keywords settle what a file leaves open: the row
+    with the names, or 0 for none; the last row that is a sample; the decimal mark; and "dmy" or "mdy" for 01/02/2024.
     """
-    label = os.fspath(source)
+    label, hints = os.fspath(source), Hints(sheet, header_row, last_row, decimal, date_order)
     if not is_table(label, target):
-        if (target, inputs, weights, sheet) != (None,) * 4:
-            raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet")
+        if (target, inputs, weights, hints) != (None, None, None, Hints()):
+            raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet, nor their like")
         return problem_in(_read(label), label, dim, parameters)
     overridden(None, parameters, label)
     names = [inputs] if isinstance(inputs, str) else inputs
-    table = tables.read_table(label, [name for name in (target, *(names or ()), weights) if name], sheet)
+    wanted = [name for name in (target, *(names or ()), weights) if name]
+    table = tables.read_table(Request(label, wanted, not (target and names), hints))
     if target is None:
         columns = ", ".join(filter(None, table.names))
         raise InputError(f"{label}: name the column to fit, as --target or target=: {columns}")
@@ -59,7 +66,8 @@ def load_problem(
 
 def is_table(label: str, target: str | None) -> bool:
     """Whether a path names a table of samples, and no problem file."""
-    suffix = Path(label).suffix.lower()
+    path = Path(label.lower())
+    suffix = (path.with_suffix("") if path.suffix in tables.COMPRESSED else path).suffix
     return suffix in tables.SUFFIXES or (target is not None and suffix != ".toml" and label not in builtin_names())
 
 

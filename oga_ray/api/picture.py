@@ -77,7 +77,7 @@ def draw(problem: Definition, network: Network) -> Figure:
         if has_maps:
             _maps(figure.add_subfigure(grid[2 * unknown + 1]), problem, network, unit, unknown)
     if samples := problem.samples:
-        _held_out(panels[-1], samples, network)
+        _misfit_at_samples(panels[-1], samples, network)
         if box.dim == 1:
             some = slice(None, None, 1 + len(samples.x) // MOST_DOTS)
             days = samples.x[some, 0] / (variables.per_day[0] or 1)
@@ -197,9 +197,9 @@ def _observed(panels: np.ndarray, problem: Definition, network: Network, seen: O
         _label(axes.xaxis, variables_of(network), box.dim - 1)
 
 
-def _held_out(axes: Axes, samples: Samples, network: Network) -> None:
-    rows = np.flatnonzero(samples.held_out)[:: 1 + samples.held_out.sum() // MOST_DOTS]
+def _misfit_at_samples(axes: Axes, samples: Samples, network: Network) -> None:
+    rows = slice(None, None, 1 + len(samples.x) // MOST_DOTS)
     given = samples.values[rows]
     axes.plot(given, network(samples.x[rows]).detach().cpu().numpy() - given, ".", markersize=3)
     axes.axhline(0, color="0.6", linewidth=1)
-    axes.set(title="error on held-out samples", xlabel="sample's value")
+    axes.set(title="misfit at the samples", xlabel="sample's value")

@@ -14,6 +14,8 @@ from oga_ray.greedy.workspace import Workspace
 from oga_ray.loop.adaptive import AdaptiveRun
 from oga_ray.loop.ridges import RidgeRun
 from oga_ray.loop.run import Run
+from oga_ray.loop.samples import SampleRun
+from oga_ray.regression.study import Study
 from oga_ray.settings import Settings
 
 
@@ -23,11 +25,14 @@ class Solver:
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem, self.workspace = problem, Workspace(problem, device)
         self._assessor = Assessor(problem, problem.reference, problem.has_gradient)
+        self._study = Study(problem)
 
     def start(self, settings: Settings) -> Run:
         if adapts(self.problem, settings):
             return AdaptiveRun(settings, self.workspace, self._assessor)
         discretisation = discretisation_for(self.problem, settings)
+        if self.problem.samples:
+            return SampleRun(discretisation, self.workspace, self._study, is_auto=settings.method == "auto")
         return RidgeRun(discretisation, self.workspace, self._assessor, is_centred=settings.method == "auto")
 
     def snapshot(self, run: Run) -> bytes:

@@ -6,17 +6,25 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 from oga_ray.analysis.overview import overview
+from oga_ray.api.problem import definition_of, fit_to
 from oga_ray.cli import exports, series
+from oga_ray.cli.flags import hints
 from oga_ray.errors import InputError
 from oga_ray.formulas.fields import derivative
 from oga_ray.geometry.box import Box
 from oga_ray.kernels.network import Network, shape_of, variables_of
+from oga_ray.problems.samples import Samples
+from oga_ray.regression.coverage import Coverage
 from oga_ray.store.folder import Folder, Row
-from oga_ray.sweep.records import load_network, stored_domain
+from oga_ray.store.outputs import check_output
+from oga_ray.sweep.records import load_network, stored_domain, stored_facts
 from oga_ray.tables.files import read_table
+from oga_ray.tables.request import Request
+from oga_ray.tables.variables import Variables
 
 MAX_NUMBERS = 10**8  # Points times axes, on a grid.
 CHUNK_ENTRIES = 1 << 20  # Points times neurons, which bounds the memory of automatic differentiation.
@@ -29,33 +37,71 @@ def evaluate(arguments: argparse.Namespace) -> int:
     network, domain = load_network(folder.address(), run["run_id"]), stored_domain(folder, run)
     if arguments.gradient and network.activation == "relu0":
         raise InputError("--gradient: relu0 has no gradient")
-    variables, shape = variables_of(network), None
+    variables, shape, facts = variables_of(network), None, stored_facts(folder, run["run_id"])
+    check_output("--out", out, [arguments.at, facts.get("source")])
+    _check_not_fitted(out, variables, run)
+    warnings = (run["warnings"] or "").splitlines()
     if arguments.at is None:
         x, shape = _grid(domain.box if domain else None, arguments.grid)
     else:
-        x = variables.points(read_table(arguments.at, variables.wanted, arguments.sheet))
-        if out.exists() and out.samefile(Path(arguments.at).expanduser()):
-            raise InputError(f"--out: {out} holds the points, and would be overwritten")
+        table = read_table(Request(arguments.at, variables.wanted, False, hints(arguments)))
+        x = variables.points(columns := variables.columns(table))
+        print(f"read {table.summary(columns)}")
+        moments = {name: each.moments for name, each in zip(variables.inputs, columns) if each.moments is not None}
+        for name, column in zip(variables.inputs, columns):
+            if name in facts.get("zones", ()) and not column.zone:
+                warnings.append(f"the dates in {column.name!r} count as UTC: they have no zone, unlike the fit's")
     if (is_series := out.suffix.lower() == ".pvd") and not (shape and domain and domain.time and domain.space):
         raise InputError(
             "--out: a .pvd file is a time series, so it needs a problem with `time` on a domain, and --grid"
         )
     exports.check_dimension(out, x.shape[1], shape)
     is_inside = domain.includes(torch.from_numpy(x)).numpy() if domain else np.ones(len(x), bool)
-    warnings = (run["warnings"] or "").splitlines()
     if not shape and (count := (~is_inside).sum()):
         warnings.append(f"{count} point(s) lie outside the domain, where the network can be arbitrarily wrong")
     if shape and not len(x := x[is_inside]):
         raise InputError("--grid: none of its points lies in the domain")
-    grid = is_inside.reshape(shape) if shape else None
-    (series if is_series else exports).write(
-        out, exports.Field(variables, x, *_values(network, x, arguments.gradient), grid)
-    )
+    grid, is_far = is_inside.reshape(shape) if shape else None, None
+    if domain and (coverage := Coverage.from_facts(facts)) and (marks := coverage.is_far(domain.box, x)).any():
+        is_far, found = marks, f"{marks.sum()} point(s) are far from all the samples"
+        warnings.append(f"{found}, where the estimate does not hold: they are marked as {exports.FAR}")
+    if shape:
+        moments = _dates(variables, x, facts.get("zones", {}))
+    field = exports.Field(variables, x, *_values(network, x, arguments.gradient), grid, moments, is_far)
+    (series if is_series else exports).write(out, field)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     estimate = "unchecked" if run["estimated_error"] is None else f"estimated error {run['estimated_error']:.2e}"
     print(f"{len(x)} point(s) of run {run['run_id']} ({estimate}): {out}")
     return 0
+
+
+def _check_not_fitted(out: Path, variables: Variables, run: Row) -> None:
+    """Know the fitted table by its content too: it may have been moved, and earlier releases stored no path."""
+    if run["quadrature_used"] != "samples" or not out.is_file():
+        return
+    try:
+        table = read_table(Request(str(out), [*variables.inputs, *variables.outputs]))
+    except InputError:
+        return
+    for weights in (None, *(name for name in table.names if name not in (*variables.inputs, *variables.outputs))):
+        try:
+            samples = Samples.of_table(table, variables.outputs[0], variables.inputs, weights)
+            is_fitted = definition_of(fit_to(samples, "")).id == run["problem_id"]
+        except InputError:
+            continue
+        if is_fitted:
+            raise InputError(f"--out: {out} is the table that was fitted, and would be overwritten")
+
+
+def _dates(variables: Variables, x: np.ndarray, zones: dict[str, str]) -> dict[str, pd.Series]:
+    """The inputs that were dates, as dates again: to the microsecond, and in their zone."""
+    dates = {}
+    for name, per_day, column in zip(variables.inputs, variables.per_day, x.T):
+        if per_day:
+            naive = pd.Series(np.round(column * (86_400e6 / per_day)).astype("datetime64[us]"))
+            dates[name] = naive.dt.tz_localize("UTC").dt.tz_convert(zones[name]) if name in zones else naive
+    return dates
 
 
 def _chosen_run(folder: Folder, wanted: str | None) -> Row:

@@ -1,17 +1,20 @@
 """A network's values as a table, or as a mesh for ParaView."""
 
 import os
-import uuid
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from xml.sax.saxutils import escape
 
 import numpy as np
 import pandas as pd
 
 from oga_ray.errors import InputError
-from oga_ray.store.files import reason
+from oga_ray.store.outputs import replacing
+from oga_ray.tables.names import as_text
 from oga_ray.tables.variables import Variables
 
+FAR = "far_from_data"
 SUFFIXES = (".csv", ".parquet", ".vtu", ".pvd")
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 # By dimension: VTK's cell, and the order of its corners.
@@ -31,6 +34,8 @@ class Field:
     values: np.ndarray  # (points, outputs)
     gradient: np.ndarray | None  # (points, outputs, axes)
     grid: np.ndarray | None  # If they lie on a grid: a mask of its shape, which is true at those in the domain.
+    moments: Mapping[str, pd.Series] = field(default_factory=dict)  # The inputs that are dates or durations, as such.
+    is_far: np.ndarray | None = None  # From the samples, for each point. None if no point is.
 
     @property
     def shape(self) -> tuple[int, ...] | None:
@@ -55,35 +60,34 @@ def check_dimension(path: Path, dim: int, shape: tuple[int, ...] | None) -> None
 
 def write(path: Path, field: Field) -> None:
     """Write the file in the format of its suffix. A failure leaves no part of it."""
-    temporary, kind = path.with_name(f".{uuid.uuid4().hex}{path.suffix}"), path.suffix.lower()
-    try:
-        if kind == ".vtu":
+    with replacing(path) as temporary:
+        if path.suffix.lower() == ".vtu":
             _write_mesh(temporary, field)
+        elif path.suffix.lower() == ".csv":
+            _frame(field).rename(columns=as_text).to_csv(temporary, index=False)
         else:
-            frame = _frame(field)
-            (frame.to_csv if kind == ".csv" else frame.to_parquet)(temporary, index=False)
-        temporary.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {reason(error)}") from None
-    finally:
-        temporary.unlink(missing_ok=True)
+            _frame(field).to_parquet(temporary, index=False)
+
+
+def _add(columns: dict[str, np.ndarray | pd.Series], name: str, values: np.ndarray) -> None:
+    """With underscores after its name, if that is taken."""
+    while name in columns:
+        name += "_"
+    columns[name] = values
 
 
 def _frame(field: Field) -> pd.DataFrame:
-    """A row for each point. Inputs that were dates are dates again, and a derivative by one is per day."""
+    """A row for each point. A derivative by a date or a duration is per day."""
     names = field.variables
-    columns = {
-        name: pd.to_datetime(np.round(x * (86_400_000 / per_day)).astype(np.int64), unit="ms") if per_day else x
-        for name, per_day, x in zip(names.inputs, names.per_day, field.x.T)
-    }
-    derivatives: dict[str, np.ndarray] = {}
-    for index, output in enumerate(names.outputs):
-        while output in columns:
-            output += "_"
-        columns[output] = field.values[:, index]
-        slopes = () if field.gradient is None else zip(names.inputs, names.per_day, field.gradient[:, index].T)
-        derivatives |= {f"d{output}_d{name}": slope * (per_day or 1) for name, per_day, slope in slopes}
-    return pd.DataFrame(columns | derivatives)
+    columns = {name: field.moments.get(name, x) for name, x in zip(names.inputs, field.x.T)}
+    for output, values in zip(names.outputs, field.values.T):
+        _add(columns, output, values)
+    for output, slopes in () if field.gradient is None else zip(names.outputs, field.gradient.transpose(1, 2, 0)):
+        for name, per_day, slope in zip(names.inputs, names.per_day, slopes):
+            _add(columns, f"d{output}_d{name}", slope * (per_day or 1))
+    if field.is_far is not None:
+        _add(columns, FAR, field.is_far)
+    return pd.DataFrame(columns)
 
 
 def _drawn_axes(dim: int, shape: tuple[int, ...] | None) -> list[int]:
@@ -109,9 +113,17 @@ def _write_mesh(path: Path, field: Field) -> None:
             cells = whole
         else:
             kind, cells = "vertex", np.arange(len(field.x))[:, None]
-    data = {}
+    data: dict[str, np.ndarray] = {}
     for index, output in enumerate(field.variables.outputs):
-        name = output.translate(dict.fromkeys(map(ord, '<>&"'), "_"))  # meshio does not escape it.
-        data[name] = field.values[:, index]
-        data |= {} if field.gradient is None else {f"grad_{name}": in_space(field.gradient[:, index])}
-    meshio.write_points_cells(path, in_space(field.x), [(kind, cells)], data, file_format="vtu")
+        _add(data, output, field.values[:, index])
+        if field.gradient is not None:
+            _add(data, f"grad_{output}", in_space(field.gradient[:, index]))
+    if field.is_far is not None:
+        _add(data, FAR, field.is_far.astype(np.uint8))
+    escaped = {_attribute(name): values for name, values in data.items()}
+    meshio.write_points_cells(path, in_space(field.x), [(kind, cells)], escaped, file_format="vtu")
+
+
+def _attribute(name: str) -> str:
+    """meshio escapes nothing, and writes in the locale's encoding."""
+    return escape(" ".join(name.split()), {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()

@@ -12,6 +12,7 @@ from oga_ray.errors import InputError
 from oga_ray.options import Options
 from oga_ray.problems.builtin import builtin_names
 from oga_ray.settings import CHOICES, DEFAULTS, clean, whole_number
+from oga_ray.tables.request import DATE_ORDERS, DECIMAL_MARKS, Hints
 from oga_ray.version import __version__
 
 DEFAULT_SIZE = 128
@@ -81,9 +82,24 @@ def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> Non
     table.add_argument("--target", metavar="COLUMN", help="the column to fit")
     table.add_argument("--inputs", metavar="COLUMN", nargs="+", action="extend", help="(default: all the others)")
     table.add_argument("--weights", metavar="COLUMN", help="each row's weight (default: equal)")
-    table.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the one that has the columns)")
+    _add_reading_flags(table)
     parser.add_argument("--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)")
     parser.add_argument("--dry-run", action="store_true", help="check everything; give the expected time and memory")
+
+
+def _add_reading_flags(group: Any) -> None:
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the one that has the columns)")
+    text = "the row with the names, or 0 to call the columns 1, 2, 3, ... (default: the one that has the columns)"
+    group.add_argument("--header-row", type=int, metavar="N", help=text)
+    group.add_argument("--last-row", type=int, metavar="N", help="the last one that is a sample (default: the file's)")
+    group.add_argument(
+        "--decimal", choices=DECIMAL_MARKS, metavar="MARK", help="a point or a comma, if that is unclear"
+    )
+    group.add_argument("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2024, if that is unclear")
+
+
+def hints(arguments: argparse.Namespace) -> Hints:
+    return Hints(**{hint.name: getattr(arguments, hint.name) for hint in fields(Hints)})
 
 
 def _number_or_auto(text: str) -> int | str:
@@ -107,7 +123,7 @@ def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--at", metavar="TABLE", help="points, in columns named as the inputs: x, y, z or x1, x2, ...")
     grid: dict[str, Any] = {"nargs": "+", "action": _Values, "type": partial(values_in, kind=int), "metavar": "N"}
     where.add_argument("--grid", help="points along every axis, or along each; 1 takes the middle", **grid)
-    parser.add_argument("--sheet", metavar="NAME", help="of the workbook with the points")
+    _add_reading_flags(parser.add_argument_group("for the table of points"))
     parser.add_argument("--gradient", action="store_true", help="add the derivative by each input")
     parser.add_argument(
         "--out", required=True, metavar="FILE", help="a .csv, .parquet or .vtu file, or a .pvd time series"
@@ -154,14 +170,18 @@ def axes(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
-    """With each table among the problems read. This imports torch."""
+    """With each table among the problems read, and a line on what was taken from it. This imports torch."""
     from oga_ray.api.files import is_table, load_problem
+    from oga_ray.api.problem import definition_of
 
-    columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights", "sheet")}
+    columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights")} | vars(hints(arguments))
     tables = [label for label in axes.get("problem", ()) if is_table(label, arguments.target)]
     if not tables and (given := [name for name, value in columns.items() if value is not None]):
         raise InputError(f"{_flag(given[0])} goes with a table as --problem")
     problems = [load_problem(label, **columns) if label in tables else label for label in axes.get("problem", ())]
+    for problem in problems:
+        for origin in () if isinstance(problem, str) else definition_of(problem).origins:
+            print(f"read {origin.summary}", flush=True)
     return axes | {"problem": problems} if tables else axes
 
 

@@ -7,6 +7,7 @@ from oga_ray.analysis.overview import overview
 from oga_ray.errors import InputError
 from oga_ray.store.files import reason
 from oga_ray.store.folder import Folder
+from oga_ray.store.outputs import check_output
 
 MOST_FAILURES = 10
 
@@ -24,6 +25,8 @@ def report(arguments: argparse.Namespace) -> int:
 
     folder = Folder(arguments.folder)
     out = Folder(arguments.out or _default_place(folder))
+    if out.local_path:
+        check_output("--out", out.local_path)
     try:
         print(write_report(folder, out))
     except OSError as error:

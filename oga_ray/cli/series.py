@@ -7,8 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from oga_ray.cli import exports
-from oga_ray.errors import InputError
-from oga_ray.store.files import reason
+from oga_ray.store.outputs import check_output, replacing
 
 
 def write(path: Path, field: exports.Field) -> None:
@@ -19,7 +18,8 @@ def write(path: Path, field: exports.Field) -> None:
         ElementTree.Element("VTKFile", type="Collection", version="0.1"),
     )
     collection, steps = ElementTree.SubElement(root, "Collection"), np.nonzero(field.grid)[-1]
-    try:
+    check_output("--out", folder)
+    with replacing(path) as temporary:
         folder.mkdir(exist_ok=True)
         for step in range(field.grid.shape[-1]):
             rows, name = steps == step, f"{step:04}.vtu"
@@ -29,6 +29,4 @@ def write(path: Path, field: exports.Field) -> None:
             time = repr(float(field.x[rows][0, -1]))
             ElementTree.SubElement(collection, "DataSet", timestep=time, file=f"{folder.name}/{name}")
         ElementTree.indent(root)
-        ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {reason(error)}") from None
+        ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)

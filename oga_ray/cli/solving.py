@@ -23,6 +23,7 @@ from oga_ray.greedy.update import Stop
 from oga_ray.settings import CHOICES
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
+from oga_ray.store.outputs import check_output, replacing
 from oga_ray.sweep.grid import Sweep, Task, plan, with_default_size
 from oga_ray.sweep.progress import forecast
 from oga_ray.sweep.records import Record
@@ -45,13 +46,16 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
             raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
     task = _task(with_tables(axes, arguments))
     device, folder = checked_device(task.problem, task.settings, arguments.device), Folder(arguments.out)
-    plot = arguments.plot and _checked_plot(Path(arguments.plot), folder)
+    plot = arguments.plot and _checked_plot(
+        Path(arguments.plot), folder, [*arguments.problem, *(o.source for o in task.problem.origins)]
+    )
     folder.check_writable(create=not arguments.dry_run)
     print(f"{task.run_id}  {task.label}", flush=True)
     if (samples := task.problem.samples) and (names := samples.variables):
         inputs = (name + " (dates)" * bool(per_day) for name, per_day in zip(names.inputs, names.per_day))
         print(f"fitting {names.outputs[0]} to {', '.join(inputs)}, on {len(samples.x)} rows", flush=True)
     if (equation := task.problem.equation) and (seen := equation.observations):
+        print(f"read {seen.origin.summary}")
         counts = (f"{len(values)} of {equation.names[unknown]}" for unknown, values in seen.by_unknown.items())
         print(f"observations: {', '.join(counts)}; their noise is {'estimated' if seen.sigma is None else 'given'}")
     if arguments.dry_run:
@@ -67,6 +71,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run, task.problem)
     centred = f"{result.centred_error:.2e} of its variation"
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
+    if held_out := run.outcome().facts.get("held_out"):
+        print(f"that is by cross-validation, which held out {held_out}")
     if result.unknown_errors is not None:
         print(text.as_text(result.unknown_errors.filter(regex="centred|estimated|l2").reset_index()))
     for name, value, error in () if result.fitted is None else result.fitted.itertuples():
@@ -82,7 +88,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
         state = "is unchecked and stays" if row["estimated_error"] is None else "stays"
         print(f"that is an earlier release's run, which {state}: give another --out to store this one")
     if plot:
-        result.plot(plot)
+        with replacing(plot) as temporary:
+            result.plot(temporary)
         print(f"plot: {plot}")
     return 130 if is_interrupted else 0
 
@@ -95,9 +102,10 @@ def _task(axes: dict[str, Any]) -> Task:
     return task
 
 
-def _checked_plot(path: Path, folder: Folder) -> Path:
+def _checked_plot(path: Path, folder: Folder, inputs: list[str | None]) -> Path:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot: {path} must end in .png, .pdf or .svg")
+    check_output("--plot", path, inputs)
     parent = path.resolve().parent
     if parent != folder.local_path and not (parent.is_dir() and os.access(parent, os.W_OK)):
         raise InputError(f"--plot: cannot write to the folder {parent}")

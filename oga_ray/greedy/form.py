@@ -13,6 +13,7 @@ from oga_ray.inspection.problem import Inspected
 from oga_ray.inspection.traits import Traits
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
+from oga_ray.problems.samples import Samples
 from oga_ray.settings import Rule
 
 Fields = list[Tensor]  # One tensor for each region of a form.
@@ -39,6 +40,7 @@ class FormKey(Generic[Built]):
     assemble: Callable[[Inspected, Rule, torch.device, Role], Built]
     rule: Rule
     role: Role
+    samples: Samples | None = None  # In place of the problem's own.
 
 
 class Form(ABC):

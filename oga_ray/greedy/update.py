@@ -24,7 +24,7 @@ class Stop(StrEnum):
     PRECISION_LIMIT = "precision_limit"  # No candidate does more than rounding errors. Nothing to do.
     NOT_CONVERGED = "not_converged"  # The Galerkin equations could not be solved. Is the problem well posed?
     WORK_LIMIT = "work_limit"  # `auto` has done all the work that it may. Ask for less.
-    NOISE_LEVEL = "noise_level"  # The noise of the observations leaves more error than the tolerance. Nothing to do.
+    NOISE_LEVEL = "noise_level"  # The error of the observations or samples outweighs the network's own. Nothing to do.
     BLOW_UP = "blow_up"  # The solution grows without bound before the last time.
     INTERRUPTED = "interrupted"  # By Ctrl-C. Such a run is never stored under its own id.
 

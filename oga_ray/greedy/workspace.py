@@ -1,23 +1,49 @@
 """The assembled forms of one problem on one device. A worker keeps them from run to run."""
 
+from dataclasses import replace
 from typing import cast
 
 import torch
 
 from oga_ray.greedy.form import F, Form, FormKey, Role
 from oga_ray.inspection.problem import Inspected
+from oga_ray.problems.samples import Samples
 
 
 class Workspace:
     """Holds one form in each role, since each takes much memory."""
 
     def __init__(self, problem: Inspected, device: torch.device) -> None:
-        self.problem, self.device = problem, device
+        self.problem, self._device = problem, device
         self._forms: dict[Role, Form] = {}
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
 
     def form(self, key: FormKey[F]) -> F:
         """The form with this key, which is assembled unless it is the last one in its role."""
         if key.role not in self._forms or self._forms[key.role].key != key:
             self._forms.pop(key.role, None)  # Free the old arrays first.
-            self._forms[key.role] = key.assemble(self.problem, key.rule, self.device, key.role)
+            problem = self.problem.with_samples(key.samples) if key.samples else self.problem
+            self._forms[key.role] = form = key.assemble(problem, key.rule, self.device, key.role)
+            form.key = key
         return cast(F, self._forms[key.role])
+
+    def on(self, samples: Samples) -> "Workspace":
+        """A view of this workspace, for a fit to other samples."""
+        return _View(self, samples)
+
+
+class _View(Workspace):
+    """Its forms are the parent's, and their keys name the samples. So a snapshot or a helper can rebuild them."""
+
+    def __init__(self, parent: Workspace, samples: Samples) -> None:
+        self._parent, self.problem = parent, parent.problem.with_samples(samples)
+
+    def form(self, key: FormKey[F]) -> F:
+        return self._parent.form(replace(key, samples=self.problem.samples))
+
+    @property
+    def device(self) -> torch.device:
+        return self._parent.device

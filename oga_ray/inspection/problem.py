@@ -17,6 +17,7 @@ from oga_ray.inspection.posedness import check_posed
 from oga_ray.inspection.scales import Scales, scales_of, wave_number_of
 from oga_ray.inspection.traits import Traits, classify
 from oga_ray.problems.probes import Probes
+from oga_ray.problems.samples import Samples
 from oga_ray.problems.statement import Statement
 
 
@@ -26,6 +27,10 @@ class Inspected(Statement):
 
     traits: Traits
     data: tuple[SearchedDatum, ...]  # The target, or the equation's given data.
+
+    def with_samples(self, samples: Samples) -> "Inspected":
+        """The fit to other samples in the same box."""
+        return Inspected(self.label, self.domain, None, samples, None, self.traits, ())
 
     @cached_property
     def all_data(self) -> Sequence[SearchedDatum]:

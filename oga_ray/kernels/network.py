@@ -61,7 +61,8 @@ class Network(torch.nn.Module):
     def forward(self, x: Tensor | pd.DataFrame) -> Tensor:
         """The values at the rows of `x`."""
         if isinstance(x, pd.DataFrame):
-            x = variables_of(self).points(Table(x, "points", is_file=False))
+            variables = variables_of(self)
+            x = variables.points(variables.columns(Table(x, "points", is_file=False)))
         (count, dim), like = shape_of(self), next(self.parameters())
         x = torch.as_tensor(x, dtype=like.dtype, device=like.device)
         if x.ndim != 2 or x.shape[1] != dim:

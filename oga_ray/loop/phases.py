@@ -205,12 +205,13 @@ class Interrupt(Phase):
     """End with what there is, in place of the phase that was due."""
 
     polish: AnyPolish | None
+    reason: Stop
 
     def advance(self, run: RunState, search: Search) -> Phase:
         if self.polish:
             run.method.restart_from(self.polish.best)
-        run.monitor.accept(Record(Stop.INTERRUPTED).measure(run))
-        return Finish(Stop.INTERRUPTED, at_limit=False)
+        run.monitor.accept(Record(self.reason).measure(run))
+        return Finish(self.reason, at_limit=False)
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from oga_ray.accuracy.last_check import returned
 from oga_ray.greedy.search import Search
+from oga_ray.greedy.update import Stop
 from oga_ray.loop.phases import AnyPolish, Grow, Interrupt, Phase, Polishing, Regrow
 from oga_ray.loop.run import Outcome, Status
 from oga_ray.loop.state import RunState
@@ -25,8 +26,8 @@ class RidgeRun(RunState):
         phase = self._phase.paused if isinstance(self._phase, Regrow) else self._phase
         return phase.polish if isinstance(phase, Polishing) else None
 
-    def interrupt(self) -> None:
-        self._phase = Interrupt(self.polish)
+    def interrupt(self, reason: Stop = Stop.INTERRUPTED) -> None:
+        self._phase = Interrupt(self.polish, reason)
         self.step()
 
     def status(self) -> Status:

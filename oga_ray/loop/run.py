@@ -1,7 +1,7 @@
 """A run in progress, which its caller advances step by step."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -35,6 +35,7 @@ class Outcome:
     history: list[Row]
     quadrature: str
     candidates: int | None
+    facts: dict[str, Any] = field(default_factory=dict)  # Plain data to store with the network.
 
 
 class Run(ABC):

@@ -12,7 +12,9 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.geometry.domain import Domain
 from oga_ray.tables.files import read_table
 from oga_ray.tables.names import Wanted, places, spellings
-from oga_ray.tables.table import Table
+from oga_ray.tables.origin import Origin
+from oga_ray.tables.request import Request
+from oga_ray.tables.table import Column, Table
 from oga_ray.tables.variables import Variables
 
 
@@ -24,6 +26,7 @@ class Observations:
     unknown: np.ndarray
     values: np.ndarray
     sigma: np.ndarray | None  # The standard deviations of their noise, if the user has given them.
+    origin: Origin = Origin()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,7 +45,8 @@ class Observations:
         """The columns are the coordinates, any of the unknowns, and perhaps `sigma`, or `sigma_u` for one unknown."""
         table, names = _table(given, variables, label), variables.outputs
         found = _places(table, [*variables.wanted, *names, "sigma", *(f"sigma_{name}" for name in names)])
-        columns = {name: _numbers(table, place) for name, place in found.items()}
+        read = {name: _numbers(table, place) for name, place in found.items()}
+        columns = {name: column.values for name, column in read.items()}
         seen = {j: np.flatnonzero(~np.isnan(columns[name])) for j, name in enumerate(names) if name in columns}
         if not any(map(len, seen.values())):
             raise InputError(f"{table.label}: has no value of {' or '.join(names)}")
@@ -66,6 +70,7 @@ class Observations:
             np.concatenate([np.full(len(own), j) for j, own in seen.items()]),
             np.concatenate([columns[names[j]][own] for j, own in seen.items()]),
             np.concatenate([deviations(names[j], own) for j, own in seen.items() if len(own)]) if has_sigma else None,
+            Origin.of(table, [*read.values()]),
         )
 
 
@@ -75,7 +80,7 @@ def _table(given: object, variables: Variables, label: str) -> Table:
         return Table(given.reset_index() if is_indexed else given, label, is_file=False)
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"{label}: must be the path of a table, or a DataFrame, not {type(given).__name__}")
-    return read_table(os.fspath(given), variables.wanted)
+    return read_table(Request(os.fspath(given), variables.wanted))
 
 
 def _places(table: Table, wanted: list[Wanted]) -> dict[str, int]:
@@ -96,10 +101,11 @@ def _places(table: Table, wanted: list[Wanted]) -> dict[str, int]:
     return found
 
 
-def _numbers(table: Table, place: int) -> np.ndarray:
-    if (column := table.column(place, allows_gaps=True)).is_date:
-        raise InputError(f"{table.label}: column {column.name!r} has dates: give numbers, in the units of `time`")
-    return column.values
+def _numbers(table: Table, place: int) -> Column:
+    if (column := table.column(place, allows_gaps=True)).moments is not None:
+        kind = "dates" if column.is_date else "durations"
+        raise InputError(f"{table.label}: column {column.name!r} has {kind}: give numbers, in the units of `time`")
+    return column
 
 
 def _inside(x: np.ndarray, domain: Domain, table: Table, rows: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 
 from oga_ray.errors import InputError
 from oga_ray.geometry.box import Box
-from oga_ray.tables.table import Table
+from oga_ray.tables.origin import Origin
+from oga_ray.tables.table import Column, Table
 from oga_ray.tables.variables import Variables
 
 HOLDOUT = 0.2
@@ -18,7 +20,7 @@ HOLDOUT = 0.2
 
 def _array(data: Any, name: str) -> np.ndarray:
     try:
-        array = np.array(data.detach().cpu().numpy() if hasattr(data, "detach") else data, dtype=np.float64)
+        array = np.array(data.detach().cpu().numpy() if hasattr(data, "detach") else data, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"samples: {name} must hold numbers only ({error})") from None
     if array.ndim not in (1, 2) or not array.size:
@@ -49,18 +51,19 @@ def _input_places(table: Table, inputs: Sequence[str] | None, taken: list[int]) 
     return places
 
 
-def _quantity(table: Table, place: int) -> np.ndarray:
+def _quantity(table: Table, place: int) -> Column:
     column = table.column(place)
     if column.is_date:
         raise table.fault(place, 0, "only an input can be a date")
-    *others, last = column.values
-    is_sum = len(others) > 8 and abs(last) > 3 * np.abs(others).max() and np.isclose(last, np.sum(others), 1e-6, 0)
-    if table.is_file and is_sum:
-        raise table.fault(place, len(others), "this is the total of the rows above, and no sample: delete it")
-    return column.values
+    others, last = column.values[:-1], column.values[-1]
+    is_sum = len(others) > 8 and abs(last) > 3 * np.abs(others).max() and np.isclose(last, others.sum(), 1e-6, 0)
+    if table.is_file and is_sum and not table.has_stated_end:
+        remedy = f"delete it, or give --last-row {table.rows[-2]}"
+        raise table.fault(place, len(others), f"this is the total of the rows above, and no sample: {remedy}")
+    return column
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Samples:
     """Weighted values at the rows of `x`. Those that are `held_out` are never fitted."""
 
@@ -69,6 +72,7 @@ class Samples:
     weights: np.ndarray
     held_out: np.ndarray
     variables: Variables | None = None  # No part of the fingerprint: names change no result.
+    origin: Origin = Origin()
 
     @classmethod
     def read(cls, x: Any, y: Any, weights: Any, holdout: float) -> "Samples":
@@ -99,16 +103,16 @@ class Samples:
         places = _input_places(table, inputs, [place for place in (y_place, w_place) if place is not None])
         remedy = "; name the inputs, so that this column is left out" * (inputs is None)
         columns = [table.column(place, remedy) for place in places]
+        quantities = {place: _quantity(table, place) for place in (y_place, w_place) if place is not None}
         target, weights = (
-            given if at is None else _quantity(table, at) for given, at in ((target, y_place), (weights, w_place))
+            given if at is None else quantities[at].values for given, at in ((target, y_place), (weights, w_place))
         )
         if w_place is not None and (weights < 0).any():
             raise table.fault(w_place, int(np.argmax(weights < 0)), "a weight cannot be negative")
         samples = cls._of_arrays(np.stack([column.values for column in columns], axis=1), target, weights, holdout)
         names, per_day = zip(*((column.name, float(column.is_date)) for column in columns))
-        return replace(
-            samples, variables=Variables(names, per_day, ("u" if y_place is None else table.names[y_place],))
-        )
+        variables = Variables(names, per_day, ("u" if y_place is None else table.names[y_place],))
+        return replace(samples, variables=variables, origin=Origin.of(table, [*columns, *quantities.values()]))
 
     @classmethod
     def _of_arrays(cls, x: Any, y: Any, weights: Any, holdout: float) -> "Samples":
@@ -124,20 +128,30 @@ class Samples:
         if not 0 < holdout < 1 or not 0 < round(holdout * count) < count:
             raise InputError(f"samples: a holdout of {holdout} leaves one part of the {count} samples empty")
         held_out = np.random.RandomState(0).permutation(count) < round(holdout * count)
-        return cls(points[used], values[used, 0], weights[used, 0], held_out)
+        rows = used if count < len(used) else slice(None)
+        return cls(points[rows], values[rows, 0], weights[rows, 0], held_out)
 
     @property
     def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.x, self.values, self.weights
 
     def bounding_box(self) -> Box:
-        lower, upper = self.x.min(0), self.x.max(0)
+        lower, upper = np.array([(column.min(), column.max()) for column in self.x.T]).T  # Faster than by `axis`.
         if (lower == upper).any():
             place = int(np.argmax(lower == upper))
             column = repr(self.variables.inputs[place]) if self.variables else f"{place} of x"
             raise InputError(f"samples: column {column} is constant; leave it out")
         return Box(tuple(lower.tolist()), tuple(upper.tolist()))
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Samples) and (self is other or self.fingerprint == other.fingerprint)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    @cached_property
     def fingerprint(self) -> str:
-        parts = (*self.columns, self.held_out)
-        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+        digest = hashlib.sha256()
+        for part in (*self.columns, self.held_out):
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.hexdigest()

@@ -9,6 +9,7 @@ from oga_ray.geometry.domain import Domain
 from oga_ray.problems.divergence import Divergence
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.samples import Samples
+from oga_ray.tables.origin import Origin
 from oga_ray.tables.variables import Variables
 
 
@@ -64,3 +65,9 @@ class Statement:
         if domain.time or domain.axes or self.names != ("u",):
             return domain.variables(self.names)
         return self.samples.variables if self.samples else None
+
+    @property
+    def origins(self) -> list[Origin]:
+        """Of its samples or its observations."""
+        data = self.samples or (self.equation.observations if self.equation else None)
+        return [data.origin] if data else []

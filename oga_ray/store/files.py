@@ -23,6 +23,13 @@ def reason(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
 
 
+def stored_part(path: Path) -> Path | None:
+    """The folder of a store's tables that this resolved path is, or lies in."""
+    tables = ("runs", "steps", "networks")
+    folders = (each for each in (path, *path.parents) if each.name in tables)
+    return next((each for each in folders if all((each.parent / name).is_dir() for name in tables)), None)
+
+
 class Files:
     directories: tuple[str, ...]  # Those that `check_writable` creates.
 
@@ -57,6 +64,8 @@ class Files:
                 f"{path} is inside Ray's temporary copy of the working directory, which Ray deletes: "
                 "give --out an absolute path or a URI"
             )
+        if path and (part := stored_part(path)):
+            raise InputError(f"{path} lies in {part}, which holds stored results: write elsewhere")
         try:
             if create:
                 for directory in () if self._holds_objects else self.directories:

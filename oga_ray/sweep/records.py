@@ -50,7 +50,9 @@ class Record:
         }
         box, variables = task.problem.box, task.problem.variables
         facts |= {"domain": list(zip(box.lower, box.upper)), **task.problem.domain.facts()}
-        facts |= variables.facts() if variables else {}
+        facts |= (variables.facts() if variables else {}) | found.facts
+        for origin in task.problem.origins:
+            facts |= origin.facts()
         steps = [columns | row for row in found.history]
         files = {"steps": encode("steps", steps), "networks": encode("networks", neurons, facts=facts)}
         return cls(outcome | {"versions": _versions()}, files)
@@ -81,13 +83,18 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
     if run is None or run["status"] != "done":
         raise InputError(f"{folder.location} holds no finished run {run_id!r}")
     neurons = folder.table("networks", run_id).to_pydict()
-    facts = facts_of(folder.read(f"networks/{run_id}.parquet"))
+    facts = stored_facts(folder, run_id)
     return named(network_from(neurons, facts, run), Variables.from_facts(facts) if "inputs" in facts else None)
+
+
+def stored_facts(folder: Folder, run_id: str) -> dict[str, Any]:
+    """What is stored with a network, and belongs to none of its neurons."""
+    return facts_of(folder.read(f"networks/{run_id}.parquet"))
 
 
 def stored_domain(folder: Folder, run: Row) -> Domain | None:
     """That of a finished run. Format 1 has it only for a problem file."""
-    if "domain" in (facts := facts_of(folder.read(f"networks/{run['run_id']}.parquet"))):
+    if "domain" in (facts := stored_facts(folder, run["run_id"])):
         return Domain.from_facts(Box(*zip(*facts["domain"])), facts)
     text = run["problem_text"]
     return definition_of(problem_in(text, run["problem"], run["dim"])).domain if text else None

@@ -17,8 +17,11 @@ def decode(raw: bytes, is_western: bool = False) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    if is_western and encoding == "utf-8-sig":
-        text = raw.decode(encoding, "surrogateescape").translate(_WESTERN)
-    else:
-        text = raw.decode(encoding, "replace")
-    return re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        has_code_page = is_western and encoding == "utf-8-sig"
+        text = raw.decode(encoding, "surrogateescape" if has_code_page else "replace")
+        text = re.sub("[\udc80-\udcff]", lambda byte: _WESTERN[ord(byte[0])], text)
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text.replace("\xa0", " ").rstrip("\x1a")

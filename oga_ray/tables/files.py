@@ -1,115 +1,88 @@
-"""CSV, TSV, Excel and Parquet files."""
+"""From a path to a table. The content decides how it is read, and not the suffix."""
 
-import csv
+import bz2
+import gzip
 import io
-import re
+import lzma
 import zipfile
-from collections.abc import Iterator, Sequence
-from itertools import islice
+import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import pyarrow as pa
-import pyarrow.parquet as pq
-import python_calamine
 
-from oga_ray.errors import InputError, unknown
+from oga_ray.errors import InputError
+from oga_ray.tables import limits, workbooks
 from oga_ray.tables.encodings import decode
-from oga_ray.tables.layout import HEADER_ROWS, Row, best_header, table_among
-from oga_ray.tables.names import Wanted
+from oga_ray.tables.parquet import from_parquet
+from oga_ray.tables.request import Request
 from oga_ray.tables.table import Table
+from oga_ray.tables.text import from_text
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
-MAX_BYTES = 200_000_000  # Each cell of a text is a Python string at first, so this takes some gigabytes.
-MAX_CELLS = 20_000_000
-SEPARATORS = ("\t", ";", ",", "|", " ")  # A comma may be a decimal one, so the others go first.
+COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+_OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
 
 
-def read_table(label: str, wanted: Sequence[Wanted], sheet: str | None = None) -> Table:
-    """The table whose header has the `wanted` names. The content decides how it is read, and not the suffix."""
+def read_table(request: Request) -> Table:
+    label, path = request.label, Path(request.label).expanduser()
     try:
-        with Path(label).expanduser().open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+        with path.open("rb") as file:
+            is_parquet = file.seekable() and _is_parquet(file, label)
+            table = from_parquet(file, request) if is_parquet else _from_bytes(_content(file, label), request)
     except OSError as error:
         raise InputError(f"{label}: cannot read the table: {error.strerror}") from None
-    _check_size(label, len(raw))
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _from_workbook(raw, label, wanted, sheet)
-    if sheet is not None:
-        raise InputError(f"{label}: is no workbook, so it has no sheet {sheet!r}")
-    is_parquet = raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or label.lower().endswith(".parquet"))
-    return _from_parquet(raw, label) if is_parquet else _from_text(decode(raw, is_western=True), label, wanted)
+    table.source = str(path.resolve())
+    return table
 
 
-def _check_size(label: str, size: int = 0, cells: int = 0) -> None:
-    if size > MAX_BYTES or cells > MAX_CELLS:
-        raise InputError(
-            f"{label}: a table may have {MAX_BYTES // 10**6} MB, unpacked, and {MAX_CELLS:,} cells at most; "
-            "give larger data to Problem.from_samples"
-        )
+def _is_parquet(file: BinaryIO, label: str) -> bool:
+    start = file.read(4)
+    file.seek(max(0, file.seek(0, io.SEEK_END) - 4))
+    end = file.read(4)
+    file.seek(0)
+    return start == b"PAR1" and (end == b"PAR1" or label.lower().endswith(".parquet"))
 
 
-def _from_parquet(raw: bytes, label: str) -> Table:
+def _content(file: BinaryIO, label: str) -> bytes:
+    raw = file.read(limits.MAX_BYTES + 1)
+    limits.check_size(label, len(raw))
+    return raw
+
+
+def _from_bytes(raw: bytes, request: Request) -> Table:
+    label, raw = request.label, _unpacked(raw, request.label)
+    if raw.startswith(workbooks.SIGNATURES):
+        return workbooks.from_workbook(raw, request)
+    if _is_parquet(file := io.BytesIO(raw), label):
+        return from_parquet(file, request)
+    if request.hints.sheet is not None:
+        raise InputError(f"{label}: is no workbook, so it has no sheet {request.hints.sheet!r}")
+    return from_text(decode(raw, is_western=True), request)
+
+
+def _unpacked(raw: bytes, label: str) -> bytes:
+    """The content of a compressed file, or of the one file in a ZIP archive that is no workbook."""
+    start = raw[:3] + b"9" + raw[4:7] if raw.startswith(b"BZh") else raw[:7]  # Whatever the size of its blocks.
     try:
-        file = pq.ParquetFile(pa.BufferReader(raw))
-        _check_size(label, cells=file.metadata.num_rows * file.metadata.num_columns)
-        frame = file.read(use_pandas_metadata=True).to_pandas()
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{label}: cannot read the Parquet file: {str(error).splitlines()[0]}") from None
-    if not len(frame):
-        raise InputError(f"{label}: the table is empty")
-    return Table(frame.reset_index(allow_duplicates=True) if all(frame.index.names) else frame, label)
-
-
-def _from_text(text: str, label: str, wanted: Sequence[Wanted]) -> Table:
-    def rows(separator: str, is_strict: bool) -> Iterator[Row]:
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=is_strict)
-        start = 1
-        try:
-            for cells in reader:
-                yield start, cells
-                start = reader.line_num + 1
-        except csv.Error as error:
-            if is_strict:
-                raise InputError(f"{label}: row {start} has a stray quotation mark, or is no text ({error})") from None
-
-    if stated := re.match(r'"?sep=(.)"?(?=\n)', text):
-        separator, text = stated[1], text[stated.end() :]
-    else:
-        scores = {each: best_header(list(islice(rows(each, False), HEADER_ROWS)), wanted)[0] for each in SEPARATORS}
-        # Spaces split the words of a title too, so they count only by the names that they reveal.
-        separator = max(SEPARATORS, key=lambda each: (scores[each][0], scores[each][1] * (each != " ")))
-    _check_size(label, cells=text.count(separator) * (separator != " ") + text.count("\n"))
-    text = re.sub(rf'" +(?=[\n{re.escape(separator)}]|$)', '"', text) if separator != " " else text
-    return table_among(list(rows(separator, True)), wanted, label, separator)
-
-
-def _from_workbook(raw: bytes, label: str, wanted: Sequence[Wanted], sheet: str | None) -> Table:
-    try:
-        if raw.startswith(b"PK"):
-            _check_unpacked_size(raw, label)
-        book = python_calamine.load_workbook(io.BytesIO(raw))
-        names = [each.name for each in book.sheets_metadata if each.typ == python_calamine.SheetTypeEnum.WorkSheet]
-        chosen = [name for name in names if sheet is None or name.casefold() == sheet.casefold()]
-        sheets = {name: list(enumerate(book.get_sheet_by_name(name).to_python(False), 1)) for name in chosen}
-    except (python_calamine.CalamineError, zipfile.BadZipFile, OSError) as error:
-        raise InputError(f"{label}: cannot read the workbook: {error}") from None
-    if not sheets:
-        raise InputError(f"{label}: {unknown('sheet', sheet, names)}")
-    scores = {name: best_header(rows, wanted)[0] for name, rows in sheets.items()}
-    best = max(scores, key=scores.__getitem__)
-    rivals = [name for name, score in scores.items() if wanted and score[0] == len(wanted) and score[1] > 1]
-    if len(rivals) > 1:
-        listed = ", ".join(map(repr, rivals))
-        raise InputError(f"{label}: the sheets {listed} all have these columns: name one as sheet")
-    return table_among(sheets[best], wanted, label if len(names) == 1 else f"{label}, sheet {best!r}")
-
-
-def _check_unpacked_size(raw: bytes, label: str) -> None:
-    """A sheet is read as a full rectangle, so one stray cell far away could exhaust the memory."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        _check_size(label, sum(member.file_size for member in archive.infolist()))
-        for name in archive.namelist():
-            cells = re.findall(rb'<(?:\w+:)?c r="([A-Z]{1,3})([0-9]+)"[^>/]*>', archive.read(name))
-            letters = max((column for column, _ in cells), key=lambda column: (len(column), column), default=b"")
-            columns = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
-            _check_size(label, cells=columns * (int(cells[-1][1]) if cells else 0))
+        if opener := next((each for signature, each in _OPENERS.items() if start.startswith(signature)), None):
+            with opener(io.BytesIO(raw)) as file:
+                return _content(file, label)
+        if not (raw.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(raw))):
+            return raw
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+            if {"[Content_Types].xml", "content.xml", "xl/workbook.xml"} & {*names}:
+                return raw
+            if len(names) != 1:
+                raise InputError(f"{label}: the archive holds {len(names)} files: unpack the one with the table")
+            with archive.open(names[0]) as member:
+                return _content(member, label)  # type: ignore[arg-type]
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{label}: cannot unpack the file: {error}") from None

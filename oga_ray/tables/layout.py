@@ -1,80 +1,67 @@
-"""Where the table is among a sheet's rows: below any title, and without the rows that hold no sample."""
+"""From the rows below a header to a table: without those that hold no sample."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from oga_ray.errors import InputError
-from oga_ray.tables import values
-from oga_ray.tables.names import Wanted, places
+from oga_ray.tables.cells import MARK, filled, has_value, is_filler, is_value
+from oga_ray.tables.header import Header
+from oga_ray.tables.request import Request
+from oga_ray.tables.summaries import check_no_summary
 from oga_ray.tables.table import Table
 
-HEADER_ROWS = 200  # The header is looked for among this many.
-Row = tuple[int, Sequence[object]]  # With its number, as an editor or a spreadsheet shows it.
-_TOTAL = re.compile(r"(?i)\s*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?\s*")
-_RULE = re.compile(r"[-=_*:|+\s]*[-=_*`]{3}[-=_*:|+\s]*")
-_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
+ROWS_OF_UNITS = 2  # Loggers add one for the kind of mean.
 
 
-def _filled(cells: Sequence[object]) -> list[str]:
-    return [text for cell in cells if (text := str(cell).strip())]
+def is_sample(cells: Sequence[object], header: Header) -> bool:
+    """Not if it is empty, a rule, a comment or a repeat of the header."""
+    return not is_filler(cells) and filled(cells) != filled(header.names)
 
 
-def _has_value(cells: Sequence[object]) -> bool:
-    texts = values.plain(pd.Series(_filled(cells), dtype=object))
-    is_gap = texts.str.lower().isin(values.GAPS - {"-", "--"}) | texts.isin(_ERRORS)
-    return bool((texts.str.match(r"[-+(]?[.,]?[0-9][^/]*$") | is_gap).any()) or any(map(values.looks_like_date, texts))
+def check_width(number: int, cells: Sequence[object], header: Header, request: Request, is_spaced: bool) -> None:
+    """Where spaces separate the cells, a missing one shifts the others."""
+    width = len(header.names)
+    if filled(cells[width:]) or (is_spaced and len(cells) < width and has_value(cells)):
+        remedy = "; if that is not the header, give --header-row" * (not header.fits)
+        names = f"the header in row {header.number} has {'only ' * (len(cells) > width)}{width}"
+        raise InputError(f"{request.label}: row {number} has {len(cells)} cells, and {names}{remedy}")
 
 
-def _are_units(cells: Sequence[object], below: Sequence[object]) -> bool:
+def table_of(body: pd.DataFrame, header: Header, request: Request, separator: str | None = None) -> Table:
+    """`body` has the rows that `is_sample` accepts, by their numbers, and columns by their places."""
+    for _ in range(ROWS_OF_UNITS if header.fits else 0):
+        top = body.head(ROWS_OF_UNITS + 1).to_numpy(object)
+        if len(top) > 1 and _are_units(top[0], next((row for row in top[1:] if has_value(row)), top[1])):
+            body = body.iloc[1:]
+    if body.empty:
+        raise InputError(f"{request.label}: there is no row below the header")
+    body = _without_marked_rows(body)
+    is_used = [
+        bool(header.names[place]) or any(str(cell).strip() for cell in body[place].array) for place in body.columns
+    ]
+    frame = (body if all(is_used) else body.loc[:, is_used]).rename(columns=dict(enumerate(header.names)))
+    header_row = 0 if request.hints.header_row == 0 else header.number
+    table = Table(frame, request.label, separator, hints=request.hints, header_row=header_row)
+    if not table.has_stated_end:
+        check_no_summary(frame, table)
+    return table
+
+
+def _are_units(cells: np.ndarray, below: np.ndarray) -> bool:
     """Words above values only. A word above a word is a label, so that row is a sample with gaps."""
     labelled = [under for cell, under in zip(cells, below) if str(cell).strip()]
-    return not _has_value(cells) and _has_value(below) and all(_has_value([under]) for under in labelled)
+    words = [cell for cell in cells if not re.fullmatch(r"\(1\)|\[1\]", str(cell).strip())]
+    return not has_value(words) and has_value(list(below)) and all(map(is_value, labelled))
 
 
-def best_header(rows: Sequence[Row], wanted: Sequence[Wanted]) -> tuple[tuple[int, int], int]:
-    """How good the most likely header is, by the wanted names that it has and then by its width; and its place."""
-    scores = [
-        (sum(bool(places(name, cells)) for name in wanted), len(_filled(cells))) for _, cells in rows[:HEADER_ROWS]
-    ]
-    best = max(scores, default=(0, 0))
-    return best, scores.index(best) if scores else 0
-
-
-def table_among(rows: Sequence[Row], wanted: Sequence[Wanted], label: str, separator: str | None = None) -> Table:
-    (matches, width), start = best_header(rows, wanted)
-    if not width:
-        raise InputError(f"{label}: the table is empty")
-    header = [str(name).strip() for name in rows[start][1]]
-    if not matches and _has_value(header):
-        raise InputError(f"{label}: row {rows[start][0]} holds values, and no header above it names the columns")
-    body = list(_samples(rows[start + 1 :], header))
-    if len(body) > 1 and _are_units(body[0][1], body[1][1]):
-        del body[0]
-    if not body:
-        raise InputError(f"{label}: there is no row below the header")
-    if any(_TOTAL.fullmatch(text) for text in _filled(body[-1][1])) and not any(
-        _TOTAL.fullmatch(text) for text in _filled(body[0][1])
-    ):
-        raise InputError(f"{label}: row {body[-1][0]} is a total and no sample: delete it")
-    for number, cells in body:
-        if len(cells) > len(header) and _filled(cells[len(header) :]):
-            raise InputError(f"{label}: row {number} has {len(cells)} cells, and the header has only {len(header)}")
-    padding = [""] * len(header)
-    cells = [row if len(row) == len(header) else [*row, *padding][: len(header)] for _, row in body]
-    frame = pd.DataFrame(cells, [number for number, _ in body], header, dtype=object)
-    is_used = [bool(name) or bool(_filled(frame.iloc[:, place].unique())) for place, name in enumerate(header)]
-    return Table(frame.loc[:, is_used], label, separator)
-
-
-def _samples(rows: Iterable[Row], header: list[str]) -> Iterable[Row]:
-    """Without empty rows, rules, comments and repeats of the header."""
-    names = _filled(header)
-    for number, cells in rows:
-        if cells and str(cells[0])[:1].isdigit():
-            yield number, cells
-        elif (texts := _filled(cells)) and texts != names and not _RULE.fullmatch("".join(texts)):
-            is_comment = re.match(r"#(?:\s|$)", texts[0]) or (len(texts) == 1 < len(names) and texts[0][0] == "#")
-            if not is_comment or texts[0] in _ERRORS:
-                yield number, cells
+def _without_marked_rows(body: pd.DataFrame) -> pd.DataFrame:
+    """A mark before a number, in a column of numbers, has commented out a sample."""
+    first = body.iloc[:, 0]
+    if not isinstance(first.dtype, pd.StringDtype) or not (is_marked := first.str.startswith("#")).any():
+        return body
+    others = first[~is_marked]
+    is_marked &= first.where(is_marked, "").map(lambda cell: is_value(MARK.sub("", cell, 1)) and not is_value(cell))
+    return body[~is_marked] if len(others) and is_value(others.iloc[0]) else body

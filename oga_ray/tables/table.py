@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from oga_ray.errors import InputError, unknown
-from oga_ray.tables import values
+from oga_ray.tables import times, values
 from oga_ray.tables.names import Wanted, places, spellings
+from oga_ray.tables.request import Hints
 from oga_ray.tables.values import BadCell
 
 _NUMBERS = numbers.Real, decimal.Decimal, np.bool_
@@ -22,15 +24,58 @@ SAMPLED_ROWS = 1000  # For the decimal mark of the whole table.
 class Column:
     name: str
     values: np.ndarray
-    is_date: bool = False  # The values are then days since 1970.
+    # The cells as dates or durations, if they are. The values are then days: since 1970, for dates.
+    moments: pd.Series | None = None
+
+    @property
+    def is_date(self) -> bool:
+        return self.moments is not None and self.moments.dtype.kind == "M"
+
+    @property
+    def zone(self) -> str | None:
+        """That of dates which have one."""
+        return str(zone) if self.moments is not None and (zone := getattr(self.moments.dtype, "tz", None)) else None
+
+    def __str__(self) -> str:
+        """The name, and how it was read unless as numbers."""
+        if self.moments is None:
+            return self.name
+        if not self.is_date:
+            return f"{self.name} (durations, in days)"
+        return f"{self.name} (dates, {self.moments.min():%Y-%m-%d} to {self.moments.max():%Y-%m-%d})"
 
 
 class Table:
-    def __init__(self, frame: pd.DataFrame, label: str, separator: str | None = None, is_file: bool = True) -> None:
+    source: str | None = None  # The resolved path of its file.
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        label: str,
+        separator: str | None = None,
+        is_file: bool = True,
+        hints: Hints | None = None,
+        header_row: int | None = None,
+    ) -> None:
         """Messages name rows by the index of `frame`. `separator` is that of a text file."""
         self.label, self.separator, self.is_file, self.rows = label, separator, is_file, frame.index
         self.names = [str(name).strip() for name in frame.columns]
-        self._frame = frame.reset_index(drop=True)
+        self._frame, self._hints, self._header_row = frame.reset_index(drop=True), hints or Hints(), header_row
+
+    @property
+    def has_stated_end(self) -> bool:
+        """Whether the user has said which row is the last sample."""
+        return self._hints.last_row is not None
+
+    def summary(self, columns: Sequence[Column]) -> str:
+        """What was taken from the file."""
+        count, taken = len(self.rows), f"columns {', '.join(map(str, columns))}"
+        if self._header_row is None:
+            return f"{self.label}: {count} rows; {taken}"
+        first, last = self.rows[0], self.rows[-1]
+        skipped = f", without {gaps} empty or other row(s) among them" if (gaps := last - first + 1 - count) else ""
+        header = f"header in row {self._header_row}" if self._header_row else "no header"
+        return f"{self.label}: {header}; {count} rows, from {first} to {last}{skipped}; {taken}"
 
     def place(self, wanted: Wanted) -> int:
         found, name = places(wanted, self.names), spellings(wanted)[0]
@@ -50,44 +95,64 @@ class Table:
         if allows_gaps and cells.empty:
             return Column(self.names[place], np.full(len(self._frame), np.nan))
         try:
-            found, is_date = self._read(cells, remedy)
+            found, moments = self._read(cells, remedy), None
+            if found.dtype.kind in "mM":
+                moments = found.reindex(self._frame.index)
+                found = times.days(found) if found.dtype.kind == "M" else found / times.DAY
             if (is_infinite := np.isinf(found)).any():
                 raise BadCell(is_infinite, "is not finite")
         except BadCell as bad:
             cell, more = str(cells[bad.row]).strip(), f" ({bad.count} rows are so)" * (1 < bad.count < len(cells))
-            shown = repr(cell[:40]) if cell else "the empty cell"
+            shown = repr(cell[:40]) if cell and not (self._header_row and pd.isna(cells[bad.row])) else "the empty cell"
             raise self.fault(place, bad.row, f"{shown} {bad.complaint}{more}") from None
-        return Column(self.names[place], found.reindex(self._frame.index).to_numpy(float), is_date)
+        return Column(self.names[place], found.reindex(self._frame.index).to_numpy(float), moments)
 
     def is_blank(self, place: int) -> bool:
         return bool(_is_gap(self._frame.iloc[:, place]).all())
 
     def counts_rows(self, place: int) -> bool:
-        texts = self._frame.iloc[:, place].astype(str).str.strip().str.removesuffix(".0")
+        if (cells := self._frame.iloc[:, place]).dtype.kind in "iuf":
+            return bool(((cells >= 0) & (cells % 1 == 0)).all() and cells.is_unique)
+        texts = cells.astype(str).str.strip().str.removesuffix(".0")
         return bool(texts.str.fullmatch("[0-9]+").all() and texts.is_unique)
 
-    def _read(self, cells: pd.Series, remedy: str) -> tuple[pd.Series, bool]:
+    def _read(self, cells: pd.Series, remedy: str) -> pd.Series:
+        """Numbers, dates or durations."""
         gap = "is a gap: fill it in, or delete the row"
         if (is_missing := cells.isna()).any():
             raise BadCell(is_missing, gap)
-        if cells.dtype.kind in "biuf":
-            return cells.astype(float), False
-        if cells.dtype.kind in "mM":
-            return (values.days(cells), True) if cells.dtype.kind == "M" else (cells / pd.Timedelta(days=1), False)
+        if cells.dtype.kind in "biufmM":
+            return cells if cells.dtype.kind in "mM" else cells.astype(float)
+        if self._has_points and (found := values.plain_numbers(cells)) is not None:
+            return found
         given, texts = _split(cells)
         if (is_gap := texts.str.lower().isin(values.GAPS)).any():
             raise BadCell(is_gap, gap)
-        if len(texts) and not len(given) and values.looks_like_date(texts.iloc[0]):
-            if (found := values.dates(texts)).isna().any():
-                raise BadCell(found.isna(), "is no date like the others")
-            return found, True
+        first = texts.iloc[0] if len(texts) and not len(given) else ""
+        if (is_date := times.looks_like_date(first)) or times.looks_like_duration(first):
+            if (
+                (found := times.dates(texts, self._hints.date_order) if is_date else times.durations(texts))
+                .isna()
+                .any()
+            ):
+                raise BadCell(found.isna(), f"is no {'date' if is_date else 'duration'} like the others")
+            return found
         found = pd.concat([given, self._numbers(texts)]).sort_index()
         if found.isna().any():
             raise BadCell(found.isna(), "is no number" + remedy * bool(found.isna().all()))
-        return found, False
+        return found
+
+    @cached_property
+    def _has_points(self) -> bool:
+        """Whether a point in a number is a decimal one, whatever the column."""
+        if self._hints.decimal:
+            return self._hints.decimal == "."
+        return self._marks == {"."} or (not self._marks and self.separator in (",", " "))
 
     def _numbers(self, texts: pd.Series) -> pd.Series:
         """The column's own cells settle the decimal mark, or else those of the other columns."""
+        if self._hints.decimal:
+            return values.numbers(texts, self._hints.decimal)
         point, comma = (values.numbers(texts, mark) for mark in ".,")
         if point.count() != comma.count():
             return point if point.count() > comma.count() else comma
@@ -100,7 +165,7 @@ class Table:
         if not marks and (has_usual.all() or (self.separator in (None, ",", " ") and has_usual[differs].all())):
             marks = {usual}
         if len(marks) != 1:
-            raise BadCell(differs, "may have a decimal mark or a mark for thousands: save the file without the latter")
+            raise BadCell(differs, "may have a decimal mark or a mark for thousands: give the former, with --decimal")
         return point if marks == {"."} else comma
 
     @cached_property
@@ -123,7 +188,11 @@ def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
     """The cells that hold a number as such, and the text of the others."""
 
     def text(cell: object) -> str:
-        return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
+        if isinstance(cell, datetime.timedelta):
+            whole = abs(cell) // datetime.timedelta(seconds=1)
+            clock = f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}.{abs(cell).microseconds:06}"
+            return "-" * (cell < datetime.timedelta()) + clock
+        return cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else str(cell)
 
     if pd.api.types.infer_dtype(cells) == "string":
         return pd.Series(dtype=float), values.plain(cells)

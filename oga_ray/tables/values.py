@@ -1,19 +1,14 @@
-"""From the text of cells to numbers and dates. What could be read in two ways is not read."""
+"""From the text of cells to numbers. What could be read in two ways is not read."""
 
 import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 GAPS = frozenset(("", *"na n/a n.a. n.d. nan nat none null missing error failed - -- ? #n/a".split()))
-EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
-_PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u2009\u202f", "0123456789.,+---'   ")
-_TIME = r"(?P<time>(?:[T ,]+[0-9]{1,2}:[0-9]{2}.*)?)"
-_YEAR_FIRST = rf"(?P<year>[0-9]{{4}})[-/.](?P<first>[0-9]{{1,2}})[-/.](?P<second>[0-9]{{1,2}}){_TIME}"
-_YEAR_LAST = rf"(?P<first>[0-9]{{1,2}})[-/.](?P<second>[0-9]{{1,2}})[-/.](?P<year>[0-9]{{4}}|[0-9]{{2}}){_TIME}"
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6}\.?"
-_NAMED = rf"(?:[0-9]{{1,2}}\.?[- ]{_MONTH}[-, ]+(?:[0-9]{{4}}|[0-9]{{2}})|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}}){_TIME}"
-_ZONE = r":[0-9]{2}(?:\.[0-9]+)? ?(?:Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?)$"
+PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u2009\u202f", "0123456789.,+---'   ")
 
 
 class BadCell(Exception):
@@ -26,7 +21,7 @@ class BadCell(Exception):
 
 def plain(texts: pd.Series) -> pd.Series:
     texts = texts.astype("string")
-    return (texts if texts.str.fullmatch("[ -~]*").all() else texts.str.translate(_PLAIN)).str.strip()
+    return (texts if texts.str.fullmatch("[ -~]*").all() else texts.str.translate(PLAIN)).str.strip()
 
 
 def numbers(texts: pd.Series, mark: str) -> pd.Series:
@@ -43,43 +38,10 @@ def numbers(texts: pd.Series, mark: str) -> pd.Series:
     return pd.Series(values, valid.index).reindex(texts.index).fillna(truths)
 
 
-def looks_like_date(text: str) -> bool:
-    return any(re.fullmatch(pattern, text) for pattern in (_YEAR_FIRST, _YEAR_LAST, _NAMED))
-
-
-def days(moments: pd.Series) -> pd.Series:
-    """Since 1970. A time without a zone counts as UTC."""
-    return (pd.to_datetime(moments, utc=True) - EPOCH.as_unit("s")) / pd.Timedelta(days=1).as_unit("s")
-
-
-def dates(texts: pd.Series) -> pd.Series:
-    """In `days`, and NaN for what is no date."""
-    has_zone = texts.str.contains(_ZONE)
-    if has_zone.nunique() > 1:
-        raise BadCell(has_zone != has_zone.iloc[0], "is not like the first date: only one of them has a time zone")
-    if re.fullmatch(_NAMED, texts.iloc[0]):
-        return _parsed(texts.where(texts.str.fullmatch(_NAMED)))
-    is_year_first = bool(re.fullmatch(_YEAR_FIRST, texts.iloc[0]))
-    parts = texts.str.extract(f"^{_YEAR_FIRST if is_year_first else _YEAR_LAST}$")
-    century = parts.year.map(lambda year: "" if len(year) == 4 else "20" if year < "69" else "19", "ignore")
-    year, first, second = century + parts.year, parts["first"].str.zfill(2), parts.second.str.zfill(2)
-    time = parts.time.str.replace("^[T ,]+", " ", regex=True)
-    orders = (first, second), (second, first)
-    month_first, day_first = (_parsed((year + "-" + m + "-" + d + time).where(m <= "12")) for m, d in orders)
-    if is_year_first:
-        return month_first
-    if texts.str.match(r"[0-9]+\.").all() or day_first.count() > month_first.count():
-        return day_first
-    if day_first.count() == month_first.count() and (differs := day_first.fillna(0) != month_first.fillna(0)).any():
-        raise BadCell(differs, "may have the day or the month first: write the dates as 2024-12-31")
-    return month_first
-
-
-def _parsed(texts: pd.Series) -> pd.Series:
-    """Only the usual forms of a time are let through, as pandas would ignore a zone's name."""
-    usual = texts.str.contains(rf"^[^:]*$|:[0-9]{{2}}(?:\.[0-9]+)?(?: ?[AaPp][Mm])?$|{_ZONE}", na=False)
-    texts = texts.where(usual).astype(object)
-    moments = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-    if moments.isna().gt(texts.isna()).any():
-        moments = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
-    return days(moments)
+def plain_numbers(texts: pd.Series) -> pd.Series | None:
+    """Many times faster, if each is a finite number as programs write it. Otherwise None."""
+    try:
+        found = pc.cast(pc.ascii_trim_whitespace(pa.array(texts)), pa.float64()).to_numpy(False)
+    except (pa.ArrowException, TypeError):
+        return None
+    return pd.Series(found, texts.index) if np.isfinite(found).all() else None

@@ -1,6 +1,6 @@
 """What a network's inputs and its outputs are called, and which inputs are dates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from oga_ray.errors import InputError
 from oga_ray.tables.names import Wanted
-from oga_ray.tables.table import Table
+from oga_ray.tables.table import Column, Table
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,19 @@ class Variables:
             return list(self.inputs)
         return [(name, f"x{axis + 1}", *"xyz"[axis : axis + (name != "t")]) for axis, name in enumerate(self.inputs)]
 
-    def points(self, table: Table) -> np.ndarray:
-        """The table's rows as inputs of the network, of shape (rows, inputs). Other columns are ignored."""
-        columns = [table.column(table.place(name)) for name in self.wanted]
+    def columns(self, table: Table) -> list[Column]:
+        """That of each input. Other columns are ignored."""
+        found = [table.place(name) for name in self.wanted]
+        for name, place in zip(self.inputs, found):
+            if found.count(place) > 1 and table.names[place] != name:
+                raise InputError(f"{table.label}: has no column {name!r}, as {table.names[place]!r} is another input")
+        columns = [table.column(place) for place in found]
         for column, per_day in zip(columns, self.per_day):
             if column.is_date != bool(per_day):
                 kind = "dates" if per_day else "numbers"
                 raise InputError(f"{table.label}: column {column.name!r} must hold {kind}, as it did in the fit")
+        return columns
+
+    def points(self, columns: Sequence[Column]) -> np.ndarray:
+        """The rows of the inputs' `columns` as the network takes them, of shape (rows, inputs)."""
         return np.stack([column.values * (per_day or 1) for column, per_day in zip(columns, self.per_day)], axis=1)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import oga_ray as oga
-from tests.support import ROOT, finished_run, quiet_solve
+from tests.support import ROOT, quiet_solve
 
 
 def test_the_example_reaches_the_noise_level():
@@ -21,13 +21,14 @@ def test_weights_decide_between_conflicting_samples():
     assert network([[0.5]]).item() == pytest.approx(0.9, abs=0.01)
 
 
-def test_overfitting_is_noticed_on_the_held_out_samples():
+def test_noise_is_not_fitted():
     generator = np.random.default_rng(0)
-    x = generator.random((300, 2))
-    run = finished_run(oga.Problem.from_samples(x, x.sum(1) + generator.normal(0, 0.1, 300)), 128, activation="relu1")
-    assert "samples' noise" in run.warnings[0]
-    assert run.best.row["n"] < 32
-    assert run.best.row["l2_error"] < 0.12
+    x, fresh = generator.random((2, 300, 2))
+    result = quiet_solve(oga.Problem.from_samples(x, x.sum(1) + generator.normal(0, 0.1, 300)), 128, activation="relu1")
+    assert (result.stop_reason, "that is their noise" in result.warnings[0]) == ("noise_level", True)
+    assert len(result.network.weights) < 32
+    assert 0.09 < result.history.l2_error.iloc[-1] < 0.12
+    assert (result.network(fresh).numpy() - fresh.sum(1)).std() < 0.02
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import torch
 
 import oga_ray as oga
 from oga_ray.api.problem import definition_of
-from oga_ray.tables import files
+from oga_ray.tables import limits
 from tests.support import quiet_solve
 
 CLEAN = pd.DataFrame(
@@ -144,7 +144,7 @@ def test_the_size_limit(tmp_path, monkeypatch):
     book.save(tmp_path / "stray.xlsx")
     with pytest.raises(oga.InputError, match="cells at most"):
         oga.load_problem(tmp_path / "stray.xlsx", target="yield")
-    monkeypatch.setattr(files, "MAX_BYTES", len(CSV) - 1)
+    monkeypatch.setattr(limits, "MAX_BYTES", len(CSV) - 1)
     with pytest.raises(oga.InputError, match="cells at most"):
         loaded(tmp_path, "runs.csv", CSV)
 

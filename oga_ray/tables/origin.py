@@ -1,0 +1,22 @@
+"""Where a problem's numbers came from. It changes no result, and so is no part of an id."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from oga_ray.tables.table import Column, Table
+
+
+@dataclass(frozen=True)
+class Origin:
+    summary: str = ""  # What was taken from the table.
+    source: str | None = None  # The path of its file, which no command may overwrite.
+    zones: tuple[tuple[str, str], ...] = ()  # The name and the zone of each column of dates that has one.
+
+    @classmethod
+    def of(cls, table: Table, columns: Sequence[Column]) -> "Origin":
+        return cls(table.summary(columns), table.source, tuple((c.name, c.zone) for c in columns if c.zone))
+
+    def facts(self) -> dict[str, Any]:
+        """As plain data, for stored networks."""
+        return {name: value for name, value in (("source", self.source), ("zones", dict(self.zones))) if value}
