@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sweep test test-quick lint docs gallery bench lock
+.PHONY: setup sweep test test-quick test-cluster lint docs gallery bench lock
 
 setup: $(READY)
 
@@ -19,6 +19,10 @@ test: setup
 
 test-quick: setup
 	$(BIN)/python -m pytest -m "not slow" $(ARGS)
+
+test-cluster: setup
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test-cluster]'
+	tests/servers/run $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

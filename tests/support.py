@@ -1,3 +1,5 @@
+import contextlib
+import json
 import os
 import shutil
 import subprocess
@@ -99,3 +101,18 @@ def without_timings(out, table):
 def assert_same_results(ours, theirs):
     for table in ("steps", "runs", "networks"):
         pd.testing.assert_frame_equal(without_timings(ours, table), without_timings(theirs, table), check_exact=True)
+
+
+def same_networks(first, second):
+    """Bit for bit, in two results folders."""
+    own, other = ({path.name: path.read_bytes() for path in out.glob("networks/*.parquet")} for out in (first, second))
+    return bool(own) and own == other
+
+
+def snapshot_sizes(out):
+    """That of the network in each stored snapshot."""
+    sizes = []
+    for path in out.glob("_snapshots/*.snapshot"):
+        with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+            sizes.append(json.loads(file.readline()[8:])["size"])
+    return sizes

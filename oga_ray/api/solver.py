@@ -16,7 +16,12 @@ from oga_ray.loop.ridges import RidgeRun
 from oga_ray.loop.run import Run
 from oga_ray.loop.samples import SampleRun
 from oga_ray.regression.study import Study
+from oga_ray.runtime.unpickling import SolverUnpickler
 from oga_ray.settings import Settings
+
+
+class UnusableSnapshot(Exception):
+    """A stored snapshot cannot be continued here."""
 
 
 class Solver:
@@ -36,7 +41,7 @@ class Solver:
         return RidgeRun(discretisation, self.workspace, self._assessor, is_centred=settings.method == "auto")
 
     def snapshot(self, run: Run) -> bytes:
-        """A run in progress as bytes, without the problem and its forms. A snapshot is never stored with results."""
+        """A run in progress as bytes, without the problem and its forms."""
 
         def reference(value: object) -> object:
             own = (name for name, each in vars(self).items() if each is value)
@@ -45,16 +50,24 @@ class Solver:
         class Pickler(pickle.Pickler):
             persistent_id = staticmethod(reference)
 
-        Pickler(file := io.BytesIO()).dump(run)
+        Pickler(file := io.BytesIO()).dump((self.workspace.device.type, run))
         return file.getvalue()
 
-    def restore(self, snapshot: bytes) -> Run:
-        """The run of a snapshot, which another solver of the same problem may have made."""
+    def restore(self, snapshot: bytes, is_trusted: bool = True) -> Run:
+        """The run of a snapshot, which another solver of the same problem may have made. One from a file is checked."""
 
         def referred(reference: str | FormKey[Form]) -> object:
             return vars(self)[reference] if isinstance(reference, str) else self.workspace.form(reference)
 
-        class Unpickler(pickle.Unpickler):
+        class Unpickler(pickle.Unpickler if is_trusted else SolverUnpickler):  # type: ignore[misc]
             persistent_load = staticmethod(referred)
 
-        return Unpickler(io.BytesIO(snapshot)).load()
+        try:
+            device, run = Unpickler(io.BytesIO(snapshot)).load()
+        except Exception as error:
+            if is_trusted or isinstance(error, MemoryError):
+                raise
+            raise UnusableSnapshot(str(error).partition("\n")[0]) from error
+        if device != self.workspace.device.type:
+            raise UnusableSnapshot(f"it was computed on the device {device}")
+        return run

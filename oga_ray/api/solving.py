@@ -49,17 +49,22 @@ def _faster_device(cost: Cost) -> torch.device:
 
 
 def complete_run(
-    problem: Definition, settings: Settings, device: torch.device, watch: Callable[[Run], None] | None = None
+    problem: Definition,
+    settings: Settings,
+    device: torch.device,
+    *watchers: Callable[[Run], None],
+    begin: Callable[[Solver, Settings], Run] = Solver.start,
 ) -> Run:
-    """Take a run to its end. `watch` is called between the steps."""
+    """Take a run to its end. The `watchers` are called between the steps."""
     # Triton launches on the current device.
     with torch.cuda.device(device if device.type == "cuda" else -1), sharing_cores() as adapt:
-        run = Solver(problem, device).start(settings)
+        run = begin(Solver(problem, device), settings)
         while not run.stop:
             adapt()
             run.step()
-            if watch and not run.stop:
-                watch(run)
+            for watch in watchers:
+                if not run.stop:
+                    watch(run)
     return run
 
 

@@ -16,6 +16,7 @@ from oga_ray.analysis.tables import convergence_table
 from oga_ray.api.presets import settings_for
 from oga_ray.api.result import result_of, with_error
 from oga_ray.api.solving import checked_device, complete_run
+from oga_ray.cli.continuing import Continuation
 from oga_ray.cli.flags import DEFAULT_SIZE, with_tables
 from oga_ray.cli.watching import Watch
 from oga_ray.errors import InputError
@@ -24,6 +25,7 @@ from oga_ray.settings import CHOICES
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 from oga_ray.store.outputs import check_output, replacing
+from oga_ray.store.snapshots import Snapshots
 from oga_ray.sweep.grid import Sweep, Task, plan, with_default_size
 from oga_ray.sweep.progress import forecast
 from oga_ray.sweep.records import Record
@@ -62,13 +64,16 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
         print(forecast([task]))
         return 0
     prepare(folder)
-    start = time.perf_counter()
-    with Watch().active() as watch:
-        run = complete_run(task.problem, task.settings, device, watch)
-    if is_interrupted := run.stop == Stop.INTERRUPTED:
-        task, folder = _Unfinished(task.problem, task.settings), Folder(folder.address("interrupted"))
-        folder.check_writable()
-    row, result = Record.of_run(task, run).save(folder, task, time.perf_counter() - start), result_of(run, task.problem)
+    with Snapshots(folder, print) as snapshots:
+        continuation = Continuation(task, snapshots)
+        with Watch().active() as watch:
+            run = complete_run(task.problem, task.settings, device, watch, continuation.keep, begin=continuation.begin)
+        if is_interrupted := run.stop == Stop.INTERRUPTED:
+            task, folder = _Unfinished(task.problem, task.settings), Folder(folder.address("interrupted"))
+            folder.check_writable()
+        row = Record.of_run(task, run).save(folder, task, continuation.seconds, continuation.attempts)
+        snapshots.discard([task.run_id])
+    result = result_of(run, task.problem)
     centred = f"{result.centred_error:.2e} of its variation"
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
     if held_out := run.outcome().facts.get("held_out"):

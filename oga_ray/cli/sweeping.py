@@ -9,7 +9,9 @@ import pandas as pd
 from oga_ray.analysis import text
 from oga_ray.cli import flags
 from oga_ray.cluster import doctor as examination
-from oga_ray.cluster.session import run_sweep
+from oga_ray.cluster import privacy
+from oga_ray.cluster.session import sweep_into
+from oga_ray.options import Options
 from oga_ray.store.folder import Folder
 from oga_ray.sweep.grid import Sweep, with_default_size
 
@@ -28,14 +30,16 @@ def sweep(
         sweeps = [with_default_size(Sweep(**axes), flags.DEFAULT_SIZE)]
     else:
         sweeps = [part.replace(**axes) for part in ([grid] if isinstance(grid, Sweep) else grid)]
-    runs = run_sweep(sweeps, arguments.out, dry_run=arguments.dry_run, **flags.options(arguments))
-    if arguments.dry_run:
-        return 0
-    folder, done = Folder(arguments.out), runs[runs.status == "done"]
-    if len(done):
-        with_steps = summarise or len(done) <= MOST_RUNS_WITH_ORDERS
-        steps = folder.frame("steps", print, done.run_id) if with_steps else None
-        print(f"\n{summarise(steps) if summarise else _closing_table(done, steps)}\n")
+    privacy.restore_home()
+    options, folder = Options(**flags.options(arguments)), Folder(arguments.out)
+    with folder.remembering():
+        runs = sweep_into(sweeps, folder, arguments.dry_run, options)
+        if arguments.dry_run:
+            return 0
+        if len(done := runs[runs.status == "done"]):
+            with_steps = summarise or len(done) <= MOST_RUNS_WITH_ORDERS
+            steps = folder.frame("steps", print, done.run_id) if with_steps else None
+            print(f"\n{summarise(steps) if summarise else _closing_table(done, steps)}\n")
     counts = ", ".join(f"{count} {status}" for status, count in runs.status.value_counts().items())
     print(f"{counts}; results are in {folder.location}")
     return int(len(done) < len(runs))

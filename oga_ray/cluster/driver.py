@@ -1,8 +1,8 @@
 """Feeds runs to actors and stores what comes back.
 
 A run advances in slices of a few seconds. Each ends with a snapshot, from which another actor can take
-over, and with a chance to lend the run the actors that have fallen idle. Only the driver assigns actors,
-and a run takes its whole group or none, so runs never wait for each other.
+over, and with a chance to lend the run the actors that have fallen idle. Some snapshots go to the store, for the next
+driver. Only the driver assigns actors, and a run takes its whole group or none, so runs never wait for each other.
 """
 
 from collections import deque
@@ -15,9 +15,11 @@ from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster.metrics import Metrics
 from oga_ray.cluster.pool import Actor, Pool, last_line
 from oga_ray.cluster.sharding import useful_shards
-from oga_ray.cluster.worker import Report, Shared
+from oga_ray.cluster.worker import Report, Resumed, Shared
 from oga_ray.options import Options
+from oga_ray.store import snapshots
 from oga_ray.store.folder import Folder, Row
+from oga_ray.store.snapshots import Snapshot, Snapshots
 from oga_ray.store.writer import Writer
 from oga_ray.sweep.grid import Task
 from oga_ray.sweep.progress import Progress
@@ -25,25 +27,38 @@ from oga_ray.sweep.records import Record
 
 SLICE_SECONDS = 5.0  # What a lost actor costs. The call and its snapshot are a small part of it.
 SECONDS_PER_SNAPSHOT_BYTE = 2e-7  # Longer slices for large snapshots, which keeps their cost to a few percent.
+LONGEST_SLICE = 45.0  # So that a snapshot is stored every minute.
 
 
 @dataclass
 class Job:
     task: Task
     shards: int  # The most actors that it should get.
+    threads: int
     group: list[Actor] = field(default_factory=list)  # The leader first.
     snapshot: bytes = b""
+    is_from_store: bool = False
+    stored_seconds: float = 0.0  # Its `seconds` when a snapshot last went to the store.
     size: int = 0
     seconds: float = 0.0
     attempts: int = 1
     losses: int = 0  # Since it last made progress.
 
+    @property
+    def slice_seconds(self) -> float:
+        return min(max(SLICE_SECONDS, SECONDS_PER_SNAPSHOT_BYTE * len(self.snapshot)), LONGEST_SLICE)
+
 
 class Driver:
-    def __init__(self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress) -> None:
+    def __init__(
+        self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress, store: Snapshots
+    ) -> None:
+        self._snapshots, threads = store, pool.placement.threads
         self._folder, self._options, self._pool, self._progress = folder, options, pool, progress
         useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load())
-        self._queue = deque(Job(t, useful(t) if options.shards == "auto" else options.group_size) for t in tasks)
+        tasks = sorted(tasks, key=lambda task: task.run_id not in store)  # Those that have begun go on first.
+        is_auto = options.shards == "auto"
+        self._queue = deque(Job(task, useful(task) if is_auto else options.group_size, threads) for task in tasks)
         self._failed = 0  # Counted here, as a slow store tells of a failure late.
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[ray.ObjectRef, Job] = {}
@@ -54,7 +69,12 @@ class Driver:
 
     def run(self) -> None:
         with self._writer:
-            self._dispatch()
+            try:
+                self._dispatch()
+            finally:  # As on Ctrl-C, or at Slurm's time limit.
+                for job in (*self._active.values(), *self._queue):
+                    if job.seconds > max(job.stored_seconds, snapshots.EVERY_SECONDS / 2):
+                        self._store_snapshot(job)
         self._progress.update({}, actors=0)
 
     def _dispatch(self) -> None:
@@ -80,17 +100,26 @@ class Driver:
         while self._queue and len(self._pool.idle) >= least:
             job = self._queue.popleft()
             job.group = self._pool.take(least)
-            self._submit(job, job.snapshot or False)
+            if not job.snapshot and (found := self._snapshots.load(job.task.run_id, job.task.label)):
+                job.snapshot, job.size, job.threads, job.is_from_store = found.state, found.size, found.threads, True
+                job.seconds = job.stored_seconds = found.seconds
+                job.attempts += found.attempts
+            self._submit(job, bool(job.snapshot) and Resumed(job.snapshot, job.threads, not job.is_from_store))
 
-    def _submit(self, job: Job, resume: bytes | bool) -> None:
+    def _store_snapshot(self, job: Job) -> None:
+        if job.snapshot:
+            job.stored_seconds = job.seconds
+            snapshot = Snapshot(job.snapshot, job.size, job.seconds, job.threads, job.attempts)
+            self._snapshots.save(job.task.run_id, snapshot)
+
+    def _submit(self, job: Job, resume: Resumed | bool) -> None:
         if not self._queue or self._options.shards != "auto":
             job.group += self._pool.take(job.shards - len(job.group))
         problem = job.task.problem
         if (key := (problem.id, problem.name)) not in self._problems:
             self._problems[key] = Shared(*key, ray.put(problem))
         leader, *helpers = (actor.handle for actor in job.group)
-        seconds = max(SLICE_SECONDS, SECONDS_PER_SNAPSHOT_BYTE * len(job.snapshot))
-        advance = leader.advance.options(name=job.task.label)
+        advance, seconds = leader.advance.options(name=job.task.label), job.slice_seconds
         self._active[advance.remote(self._problems[key], job.task.settings, resume, helpers, seconds)] = job
 
     def _receive(self, call: ray.ObjectRef) -> None:
@@ -110,6 +139,9 @@ class Driver:
         job.seconds += report.seconds
         if report.out_of_memory:
             self._retry(job, report.out_of_memory)
+        elif report.unusable:
+            self._snapshots.reject(job.task.run_id, job.task.label, report.unusable)
+            self._submit(Job(job.task, job.shards, self._pool.placement.threads, job.group), False)
         elif report.record:
             # A failure may have left a GPU in a state that only a new process clears.
             self._disband(job, keep_leader=bool(report.record.files) or self._pool.placement.device == "cpu")
@@ -117,7 +149,10 @@ class Driver:
             self._finish(job, report.record)
         else:
             job.snapshot, job.size, job.losses = report.snapshot or b"", report.size, 0
+            job.is_from_store = False
             self._submit(job, True)
+            if job.seconds + job.slice_seconds - job.stored_seconds > snapshots.EVERY_SECONDS:
+                self._store_snapshot(job)
 
     def _disband(self, job: Job, keep_leader: bool) -> None:
         leader, *helpers = job.group
@@ -130,18 +165,20 @@ class Driver:
         self._disband(job, keep_leader=False)
         self._pool.recheck_idle()
         if job.losses > self._options.retries:
-            self._finish(job, Record.of_failure(f"{cause}, {job.losses} time(s) in a row"))
+            self._finish(job, Record.of_failure(f"{cause}, {job.losses} time(s) in a row"), may_go_on=True)
             return
         job.attempts += 1
         self._progress.say(f"{job.task.label}: {cause}; trying again from n = {job.size}")
         self._queue.appendleft(job)
 
-    def _finish(self, job: Job, record: Record) -> None:
+    def _finish(self, job: Job, record: Record, may_go_on: bool = False) -> None:
+        """With `may_go_on` the cluster has failed, and not the run, so the next sweep can use its snapshot."""
         self._demand -= job.shards
         save = partial(record.save, self._folder, job.task, job.seconds, job.attempts)
-        self._writer.submit(save, partial(self._stored, job.task))
+        self._writer.submit(save, partial(self._stored, job.task, may_go_on))
         self._failed += not record.files
 
-    def _stored(self, task: Task, row: Row) -> None:
+    def _stored(self, task: Task, may_go_on: bool, row: Row) -> None:
+        self._snapshots.discard(() if may_go_on else [task.run_id])
         self.rows.append(row)
         self._progress.finish(task, row)

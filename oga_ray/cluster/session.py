@@ -15,6 +15,7 @@ from oga_ray.runtime.memory import local_memory
 from oga_ray.store.folder import Damaged, Folder, Row
 from oga_ray.store.migration import prepare
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
+from oga_ray.store.snapshots import Snapshots
 from oga_ray.store.status import duration
 from oga_ray.sweep.grid import Sweep, Task, plan
 from oga_ray.sweep.progress import Progress, forecast, say
@@ -31,6 +32,12 @@ def run_sweep(
     """
     privacy.restore_home()
     chosen, folder = Options.from_keywords(options), Folder(out)
+    with folder.remembering():
+        return sweep_into(sweep, folder, dry_run, chosen)
+
+
+def sweep_into(sweep: Sweep | Sequence[Sweep], folder: Folder, dry_run: bool, chosen: Options) -> pd.DataFrame:
+    """`run_sweep`, for a folder that is open."""
     planned = plan([sweep] if isinstance(sweep, Sweep) else sweep)
     if not connection.has_cluster():
         _check_memory(planned.tasks, local_memory())
@@ -54,9 +61,10 @@ def run_sweep(
     else:
         if missing and (migrated := prepare(folder)):
             say(f"brought {migrated} stored run(s) to format {FORMAT_VERSION}")
-        with Progress(folder, missing, already_done=len(rows)) as progress:
+        with Progress(folder, missing, already_done=len(rows)) as progress, Snapshots(folder, say) as snapshots:
+            snapshots.discard(rows)
             if missing:
-                rows |= {row["run_id"]: row for row in _compute(missing, folder, chosen, progress)}
+                rows |= {row["run_id"]: row for row in _compute(missing, folder, chosen, progress, snapshots)}
     table = [rows.get(task.run_id) or task.columns() | {"status": "pending"} for task in planned.tasks]
     return pa.Table.from_pylist(table, SCHEMAS["runs"]).to_pandas()
 
@@ -66,7 +74,9 @@ def _check_memory(tasks: list[Task], available: float) -> None:
         check_memory(task.problem, task.settings, available)
 
 
-def _compute(tasks: list[Task], folder: Folder, options: Options, progress: Progress) -> list[Row]:
+def _compute(
+    tasks: list[Task], folder: Folder, options: Options, progress: Progress, snapshots: Snapshots
+) -> list[Row]:
     """Run the tasks on Ray, store their results, and return their rows of runs/."""
     with connection.connected():
         # These import Ray, which had to wait for the choice of a cluster.
@@ -80,7 +90,7 @@ def _compute(tasks: list[Task], folder: Folder, options: Options, progress: Prog
             _check_memory(tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes))
         pool = Pool(f"{PurePath(folder.location).name}-{progress.driver}", placement, options, progress.say)
         progress.say(f"each actor gets {placement}, and the cluster has room for {pool.capacity}")
-        driver = Driver(tasks, folder, options, pool, progress)
+        driver = Driver(tasks, folder, options, pool, progress, snapshots)
         try:
             driver.run()
         finally:

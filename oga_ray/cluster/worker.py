@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 from oga_ray import clock
 from oga_ray.api.checks import check_memory
 from oga_ray.api.definition import Definition
-from oga_ray.api.solver import Solver
+from oga_ray.api.solver import Solver, UnusableSnapshot
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
 from oga_ray.greedy.approximation import Approximation
@@ -41,12 +41,22 @@ class Shared:
 
 
 @dataclass(frozen=True)
+class Resumed:
+    """A run that another actor has begun."""
+
+    state: bytes
+    threads: int
+    is_trusted: bool  # It comes from an actor, and not from a file.
+
+
+@dataclass(frozen=True)
 class Report:
     """How a slice of a run ended: with a record, an error that is worth a retry, or a snapshot."""
 
     seconds: float
     record: Record | None = None
     out_of_memory: str | None = None
+    unusable: str | None = None  # Why the snapshot that it was given is of no use.
     snapshot: bytes | None = None
     size: int = 0
     accuracy: float | None = None
@@ -59,6 +69,7 @@ class Worker:
         privacy.restore_home()
         gc.freeze()  # Or each full collection would walk through all of torch, for a tenth of a second.
         torch.set_num_threads(threads)
+        self._threads = threads
         self._name, self._device, self._sharers = name, torch.device(device), sharers
         self._solver: Solver | None = None
         self._run: Run | None = None
@@ -85,13 +96,17 @@ class Worker:
         return kept
 
     def advance(
-        self, problem: Shared, settings: Settings, resume: bytes | bool, helpers: list[Any], seconds: float
+        self, problem: Shared, settings: Settings, resume: Resumed | bool, helpers: list[Any], seconds: float
     ) -> Report:
         """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
         start, search = time.perf_counter(), ShardedSearch(problem, helpers)
+        if resume is not True:
+            torch.set_num_threads(resume.threads if resume else self._threads)
         try:
             with sharing_cores() as adapt:
                 report = self._advance(problem, settings, resume, search, seconds, adapt)
+        except UnusableSnapshot as error:
+            report = Report(0, unusable=str(error))
         except Exception as error:
             text = str(error) if isinstance(error, InputError) else f"{error!r}\n{traceback.format_exc()}"
             # On the CPU, torch reports a failed allocation as a plain RuntimeError.
@@ -107,7 +122,7 @@ class Worker:
         self,
         problem: Shared,
         settings: Settings,
-        resume: bytes | bool,
+        resume: Resumed | bool,
         search: "ShardedSearch",
         seconds: float,
         between_steps: Callable[[], None],
@@ -116,7 +131,7 @@ class Worker:
         if resume is not True:
             available = memory_of(self._device) / self._sharers
             check_memory(solver.problem, settings, available, self._device.type == "cuda")
-            self._run = solver.restore(resume) if resume else solver.start(settings)
+            self._run = solver.restore(resume.state, resume.is_trusted) if resume else solver.start(settings)
         run = self._run
         assert run is not None
         deadline = time.perf_counter() + seconds

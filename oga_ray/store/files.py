@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from oga_ray.errors import InputError
-from oga_ray.store.remote import Uri
+from oga_ray.store.remote import Memory, Uri, with_single_requests
 
 T = TypeVar("T")
 ABANDONED_SECONDS = 3600  # Far longer than any write, even by a clock that is off.
@@ -38,7 +38,8 @@ class Files:
         self._uri = Uri(text) if "://" in text else None
         if self._uri:
             try:
-                self._fs, root = fs.FileSystem.from_uri(text)
+                system, root = fs.FileSystem.from_uri(text)
+                self._fs = with_single_requests(system)
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"cannot open {self._uri}: {self._uri.scrubbed(error)}") from None
             self.location, self._root = str(self._uri), root.rstrip("/")  # The first is for messages only.
@@ -48,6 +49,16 @@ class Files:
         self.local_path = Path(self._root) if isinstance(self._fs, fs.LocalFileSystem) else None
         # There an object appears whole by itself, and a folder is only a prefix.
         self._holds_objects = not self.local_path and self._fs.type_name not in ("hdfs", "mock")
+        self._memory: Memory | None = None
+
+    @contextlib.contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Within this block an object store is listed once, and a table is read once. Others' writes may be missed."""
+        self._memory = Memory() if self._holds_objects else None
+        try:
+            yield
+        finally:
+            self._memory = None
 
     def address(self, name: str = "") -> str:
         """By which this folder, or one within it, is opened. It may hold a secret."""
@@ -71,6 +82,8 @@ class Files:
                 for directory in () if self._holds_objects else self.directories:
                     self._fs.create_dir(f"{self._root}/{directory}")
                     self._remove_abandoned(directory)
+                if not self._holds_objects:
+                    self._remove_abandoned("_snapshots")
                 probe = f"{self.directories[0]}/.{uuid.uuid4().hex}.tmp"
                 self.write(probe, b"probe")
                 self.delete(probe)
@@ -87,24 +100,41 @@ class Files:
             if is_temporary and info.mtime and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS:
                 self.delete(f"{directory}/{info.base_name}")
 
-    def _entries(self, directory: str) -> list[fs.FileInfo]:
-        selector = fs.FileSelector(f"{self._root}/{directory}", allow_not_found=True)
+    def _entries(self, directory: str, recursive: bool = False) -> list[fs.FileInfo]:
+        selector = fs.FileSelector(f"{self._root}/{directory}".rstrip("/"), allow_not_found=True, recursive=recursive)
         return self._request(lambda: self._fs.get_file_info(selector))
+
+    def _base_names(self, directory: str) -> list[str]:
+        if not (memory := self._memory):
+            return [info.base_name for info in self._entries(directory)]
+        if memory.names is None:
+            memory.names = {info.path.removeprefix(f"{self._root}/") for info in self._entries("", recursive=True)}
+        parts = (name.rpartition("/") for name in memory.names.copy())
+        return [name for parent, _, name in parts if parent == directory]
 
     def names(self, directory: str, suffix: str) -> list[str]:
         """The visible files of a directory that end in `suffix`, without it."""
-        names = (info.base_name for info in self._entries(directory))
+        names = self._base_names(directory)
         return sorted(name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._")
 
     def has_directory(self, name: str) -> bool:
         return self._request(lambda: self._fs.get_file_info(f"{self._root}/{name}")).type == fs.FileType.Directory
+
+    def forget(self, name: str) -> None:
+        """Ask the store when this file is next read."""
+        if self._memory:
+            self._memory.contents.pop(name, None)
 
     def read(self, name: str) -> bytes:
         def get() -> bytes:
             with self._fs.open_input_file(f"{self._root}/{name}") as file:
                 return file.read()
 
-        return self._request(get)
+        if not (memory := self._memory):
+            return self._request(get)
+        if (data := memory.contents.get(name)) is None:
+            memory.learn(name, data := self._request(get))
+        return data
 
     def write(self, name: str, data: bytes, durable: bool = False) -> None:
         def put() -> None:
@@ -112,6 +142,8 @@ class Files:
                 file.write(data)
 
         self._request(put if self._holds_objects else lambda: self._write_and_rename(name, data, durable))
+        if self._memory:
+            self._memory.learn(name, data)
 
     def _write_and_rename(self, name: str, data: bytes, durable: bool) -> None:
         directory = f"{self._root}/{name}".rpartition("/")[0]
@@ -130,6 +162,8 @@ class Files:
             raise
 
     def delete(self, name: str) -> None:
+        if self._memory:
+            self._memory.forget(name)
         with contextlib.suppress(FileNotFoundError):
             self._request(lambda: self._fs.delete_file(f"{self._root}/{name}"))
 

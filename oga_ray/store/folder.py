@@ -79,7 +79,10 @@ class Folder(Files):
         if (checksum := zlib.crc32(data)) != expected:
             # A migration may have rewritten the file and not yet the row. Its pages then have their own checksums.
             self.table(table, row["run_id"])
-            if row["format_version"] == FORMAT_VERSION or schema.origin_of(data) != expected:
+            is_migrated = row["format_version"] < FORMAT_VERSION and schema.origin_of(data) == expected
+            # Without locks, the steps may be those of another driver, which found the same network in other seconds.
+            is_twin = table == "steps" and schema.facts_of(data).get("network", -1) == row["networks_checksum"]
+            if not (is_migrated or is_twin):
                 raise Damaged(self, name, "damaged")
         return checksum
 
@@ -131,6 +134,7 @@ class Folder(Files):
         run_id = row["run_id"]
         row = dict.fromkeys(SCHEMAS["runs"].names) | row | {"format_version": FORMAT_VERSION}
         row |= {f"{table}_checksum": zlib.crc32(data) for table, data in files.items()}
+        self.forget(f"runs/{run_id}.parquet")
         with self.locked():
             with contextlib.suppress(Damaged):
                 if (stored := self.verified(run_id)) and stored["status"] == "done":

@@ -1,4 +1,4 @@
-"""What a store behind a URI needs: its secrets kept out of messages, and its failed requests tried again."""
+"""What a store behind a URI needs: its secrets kept out of messages, few requests, and retries of those that fail."""
 
 import errno
 import random
@@ -9,9 +9,12 @@ from typing import TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
+from pyarrow import fs
 
 T = TypeVar("T")
-PAUSES = (0.25, 1, 4, 15, 40)  # Seconds before each further attempt, at most.
+PAUSES = (0.25, 1, 4, 8, *[15] * 60)  # Seconds before each further attempt, at most: about twelve minutes in all.
+FIRST_PAUSES = 4  # Of those, for a store that has never answered. Its address may be wrong, and no work is at stake.
+REMEMBERED_BYTES = 1 << 24
 FINAL = FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError
 _DENIED = re.compile(r"access.?denied|permission.?denied|unauthenticated|forbidden|no.?such.?bucket", re.IGNORECASE)
 
@@ -25,7 +28,7 @@ class Uri:
         # A secret key can hold a slash, so the last @ ends it. A path may have one too, but then no : before it.
         user, _, place = rest.rpartition("@")
         self._user, self._place = (f"{user}@", place) if re.fullmatch(r"[^/]+|[^/]*:.*", user) else ("", rest)
-        self._query = mark + query
+        self._query, self._has_answered = mark + query, False
         secrets = [self._user[:-1], *self._user[:-1].split(":"), query, *re.findall(r"=([^&]{8,})", query)]
         self._secrets = sorted({form for each in secrets if each for form in (each, unquote(each))}, key=len)[::-1]
 
@@ -44,9 +47,10 @@ class Uri:
 
     def insisting(self, request: Callable[[], T]) -> T:
         """Any failure becomes an OSError: Arrow reports throttling by Google's store as another kind."""
-        for pause in (*PAUSES, None):
+        for pause in (*PAUSES[: None if self._has_answered else FIRST_PAUSES], None):
             try:
-                return request()
+                answer, self._has_answered = request(), True
+                return answer
             except (OSError, pa.ArrowException) as error:
                 kind, text = type(error) if isinstance(error, FINAL) else OSError, self.scrubbed(error)
                 is_final = kind is not OSError or _DENIED.search(text) or getattr(error, "errno", 0) == errno.ENOSPC
@@ -54,3 +58,32 @@ class Uri:
                 break
             time.sleep(pause * random.uniform(0.5, 1))
         raise kind(text)
+
+
+def with_single_requests(system: fs.FileSystem) -> fs.FileSystem:
+    """For S3: the same file system, but a small file is one PUT, and no multipart upload of three requests."""
+    if system.type_name != "s3":
+        return system
+    rebuild, (options,) = system.__reduce__()  # No URI can set this option.
+    return rebuild(options | {"allow_delayed_open": True}) if "allow_delayed_open" in options else system
+
+
+class Memory:
+    """What one command knows of an object store: one listing, and the small tables that it has read or written."""
+
+    def __init__(self) -> None:
+        self.names: set[str] | None = None
+        self.contents: dict[str, bytes] = {}
+        self._room = REMEMBERED_BYTES
+
+    def learn(self, name: str, data: bytes) -> None:
+        self.contents.pop(name, None)
+        if self.names is not None:
+            self.names.add(name)
+        if name.startswith(("runs/", "steps/")) and len(data) <= self._room:
+            self.contents[name], self._room = data, self._room - len(data)
+
+    def forget(self, name: str) -> None:
+        self.contents.pop(name, None)
+        if self.names is not None:
+            self.names.discard(name)

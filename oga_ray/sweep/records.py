@@ -3,6 +3,7 @@
 import datetime
 import os
 import platform
+import zlib
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -54,7 +55,8 @@ class Record:
         for origin in task.problem.origins:
             facts |= origin.facts()
         steps = [columns | row for row in found.history]
-        files = {"steps": encode("steps", steps), "networks": encode("networks", neurons, facts=facts)}
+        network = encode("networks", neurons, facts=facts)
+        files = {"steps": encode("steps", steps, facts={"network": zlib.crc32(network)}), "networks": network}
         return cls(outcome | {"versions": _versions()}, files)
 
     @classmethod

@@ -17,7 +17,7 @@ _NO_THOUSANDS = re.compile(r"[-+]?(?:0?\.[0-9]+|[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})
 def clean_frame(
     body: pa.Buffer, count: int, sample: Sequence[Row], width: int, kept: list[int], separator: str, decimal: str | None
 ) -> pd.DataFrame | None:
-    """The `kept` columns of a body of `count` lines, which starts with the rows of `sample`. None if it is not clean."""
+    """The `kept` columns of a body of `count` lines, whose first rows are `sample`. None if it is not clean."""
     if not sample or decimal == "," or any(len(row.cells) != width for row in sample):
         return None
     cells = {place: [str(row.cells[place]).strip() for row in sample] for place in kept}

@@ -31,9 +31,9 @@ def test_the_kuberay_files_agree_with_each_other_and_the_lock():
 
 
 def test_shell_scripts_pass_shellcheck():
-    scripts = [*ROOT.glob("cluster/*.sh"), ROOT / ".ci/run"]
+    scripts = [*ROOT.glob("cluster/*.sh"), ROOT / ".ci/run", ROOT / "tests/servers/run"]
     done = command(BIN / "shellcheck", *scripts)
-    assert (len(scripts), done.returncode) == (3, 0), done.stdout
+    assert (len(scripts), done.returncode) == (4, 0), done.stdout
 
 
 def image_environment():

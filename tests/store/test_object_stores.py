@@ -3,6 +3,7 @@
 import io
 import threading
 from collections import Counter
+from dataclasses import replace
 
 import pyarrow as pa
 import pytest
@@ -45,9 +46,9 @@ class Store(fs.FileSystemHandler):
 
     def get_file_info_selector(self, selector):
         self._request("LIST")
-        return [
-            fs.FileInfo(key, fs.FileType.File) for key in self.objects if key.rpartition("/")[0] == selector.base_dir
-        ]
+        below = [key for key in self.objects if key.startswith(f"{selector.base_dir}/")]
+        own = [key for key in below if selector.recursive or key.rpartition("/")[0] == selector.base_dir]
+        return [fs.FileInfo(key, fs.FileType.File) for key in own]
 
     def open_input_file(self, path):
         self._request("GET")
@@ -93,6 +94,26 @@ def test_a_run_takes_four_requests(store, finished):
     task, record = finished
     record.save(Folder(URI), task, 1.0)
     assert store.requests == {"GET": 1, "PUT": 3}
+
+
+def test_a_resume_lists_once_and_reads_each_file_once(store, finished):
+    task, record = finished
+    record.save(Folder(URI), task, 1.0)
+    store.requests.clear()
+    assert main(flags("sweep --problem sines --dim 1 --neurons 4 --out", URI)) == 0
+    assert (store.requests["LIST"], store.requests["GET"]) == (1, 3)
+
+
+def test_the_files_of_two_drivers_may_mix_if_their_network_is_the_same(store, finished):
+    task, record = finished
+    record.save(folder := Folder(URI), task, 1.0)
+    again = Record.of_run(task, complete_run(task.problem, task.settings, CPU))
+    assert again.files["steps"] != record.files["steps"]
+    folder.write(f"steps/{task.run_id}.parquet", again.files["steps"])
+    assert list(folder.finished([task.run_id], pytest.fail)) == [task.run_id]
+    other = Record.of_run(task, complete_run(task.problem, replace(task.settings, seed=1), CPU))
+    folder.write(f"steps/{task.run_id}.parquet", other.files["steps"])
+    assert not folder.finished([task.run_id], (damages := []).append) and len(damages) == 1
 
 
 @pytest.mark.parametrize("failure", [pa.ArrowCapacityError("429 Too Many Requests"), OSError("503 SlowDown")])

@@ -1,0 +1,45 @@
+"""Lets `oga solve` go on from a stored snapshot, and store its own, as a sweep does."""
+
+import time
+
+import torch
+
+from oga_ray.api.solver import Solver, UnusableSnapshot
+from oga_ray.loop.run import Run
+from oga_ray.settings import Settings
+from oga_ray.store import snapshots
+from oga_ray.store.snapshots import Snapshot, Snapshots
+from oga_ray.sweep.grid import Task
+
+
+class Continuation:
+    """`begin` gives the run, and `keep` is called between its steps."""
+
+    def __init__(self, task: Task, store: Snapshots) -> None:
+        self._task, self._store = task, store
+        self._started = self._kept = time.perf_counter()
+        self.attempts = 1
+
+    @property
+    def seconds(self) -> float:
+        """With those of earlier attempts."""
+        return time.perf_counter() - self._started
+
+    def begin(self, solver: Solver, settings: Settings) -> Run:
+        self._solver, task = solver, self._task
+        if found := self._store.load(task.run_id, task.label):
+            try:
+                run = solver.restore(found.state, is_trusted=False)
+            except UnusableSnapshot as error:
+                self._store.reject(task.run_id, task.label, str(error))
+            else:
+                torch.set_num_threads(found.threads)
+                self._started, self.attempts = self._started - found.seconds, found.attempts + 1
+                return run
+        return solver.start(settings)
+
+    def keep(self, run: Run) -> None:
+        if time.perf_counter() - self._kept >= snapshots.EVERY_SECONDS:
+            facts = run.status().size, self.seconds, torch.get_num_threads(), self.attempts
+            self._store.save(self._task.run_id, Snapshot(self._solver.snapshot(run), *facts))
+            self._kept = time.perf_counter()

@@ -1,0 +1,56 @@
+"""Reads a pickle of the solver's state that comes from a file. A plain pickle could name any function, and call it."""
+
+import io
+import pickle
+from typing import Any
+
+import torch
+
+# They compute, and touch no file and no process.
+_PACKAGES = tuple(
+    f"oga_ray.{name}"
+    for name in """accuracy adaptive collocation derivatives dictionaries estimates formulas galerkin geometry greedy
+    inspection kernels loop problems quadrature regression settings tables.origin tables.variables""".split()
+)
+_OF_LIBRARIES = {
+    "builtins": {"range", "set", "frozenset", "slice", "complex"},
+    "collections": {"OrderedDict", "deque", "defaultdict"},
+    "functools": {"partial"},
+    "numpy": {"dtype", "ndarray", "float32", "float64", "int64"},
+    "numpy._core.multiarray": {"_reconstruct", "scalar"},
+    "numpy._core.numeric": {"_frombuffer"},
+    "numpy.random._pcg64": {"PCG64"},
+    "numpy.random._philox": {"Philox"},
+    "numpy.random._pickle": {"__bit_generator_ctor", "__generator_ctor"},
+    "numpy.random.bit_generator": {"SeedSequence", "__pyx_unpickle_SeedSequence"},
+    "torch": {"device", "Size"},
+    "torch._utils": {"_rebuild_tensor_v2"},
+}
+
+
+def _is_ours(value: object) -> bool:
+    return str(getattr(value, "__module__", "")).startswith(_PACKAGES)
+
+
+def _method(owner: object, name: str) -> Any:
+    """For `getattr`, by which a pickle names a bound method."""
+    if name.startswith("__") or not (_is_ours(owner) and _is_ours(method := getattr(owner, name))):
+        raise pickle.UnpicklingError(f"it names the attribute {name}, which is no method of the solver")
+    return method
+
+
+def _storage(data: bytes) -> Any:
+    return torch.load(io.BytesIO(data), weights_only=True)
+
+
+class SolverUnpickler(pickle.Unpickler):
+    """Builds only the solver's own objects, arrays and containers."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if safe := {"builtins.getattr": _method, "torch.storage._load_from_bytes": _storage}.get(f"{module}.{name}"):
+            return safe
+        if name in _OF_LIBRARIES.get(module, ()):
+            return super().find_class(module, name)
+        if module.startswith(_PACKAGES) and "__" not in name and _is_ours(found := super().find_class(module, name)):
+            return found
+        raise pickle.UnpicklingError(f"it names {module}.{name}, which is no part of the solver")
