@@ -140,5 +140,5 @@ def test_a_run_goes_on_from_each_snapshot_to_the_same_bits():
     solver = Solver(definition_of(problem := decay(CLEAN)), CPU)
     run = solver.start(settings_for(solver.problem, {}))
     while not run.stop:
-        (run := solver.restore(solver.snapshot(run))).step()
+        (run := solver.restore(solver.snapshot(run), is_trusted=False)).step()
     assert json.loads(run.outcome().row["fitted"])["k"]["value"] == oga.solve(problem).fitted.value["k"]

@@ -114,7 +114,7 @@ def test_a_run_goes_on_from_each_snapshot_to_the_same_bits(wall, result):
     solvers = [Solver(definition_of(oga.load_problem(wall)), CPU) for _ in range(2)]
     run = solvers[0].start(settings_for(solvers[0].problem, {"tolerance": 0.02}))
     while not run.stop:
-        run = solvers[1].restore(solvers[0].snapshot(run))
+        run = solvers[1].restore(solvers[0].snapshot(run), is_trusted=False)
         run.step()
         solvers.reverse()
     assert torch.equal(run.outcome().network(X), result.network(X))

@@ -98,5 +98,5 @@ def test_a_system_goes_on_from_each_snapshot_to_the_same_bits(stored):
     solver = Solver(definition_of(oga.load_problem(path)), CPU)
     run = solver.start(settings_for(solver.problem, {}))
     while not run.stop:
-        (run := solver.restore(solver.snapshot(run))).step()
+        (run := solver.restore(solver.snapshot(run), is_trusted=False)).step()
     assert torch.equal(run.outcome().network(X), oga.load_network(out, ids[1])(X))

@@ -59,7 +59,7 @@ def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, s
     for step in range(1000):
         if step % 5 == 4:
             snapshot, leader = leader.snapshot(disturbed), Solver(plain.problem, CPU)
-            disturbed = leader.restore(snapshot)
+            disturbed = leader.restore(snapshot, is_trusted=False)
         disturbed.step(in_three)
         if disturbed.stop:
             break

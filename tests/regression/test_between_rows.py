@@ -97,7 +97,7 @@ def test_a_fit_goes_on_from_snapshots_to_the_same_bits():
     while not run.stop:
         run.step()
         snapshot, solver = solver.snapshot(run), next(solvers)
-        run = solver.restore(snapshot)
+        run = solver.restore(snapshot, is_trusted=False)
     whole = Solver(problem, CPU).start(settings)
     while not whole.stop:
         whole.step()

@@ -3,6 +3,7 @@
 Ray's `AutoscalingCluster` is not used, as it ends every Ray process on the machine by name.
 """
 
+import contextlib
 import json
 import os
 import signal
@@ -27,7 +28,9 @@ CONFIGURATION = {
     "idle_timeout_minutes": 0.2,
     "upscaling_speed": 1.0,
     "provider": {
-        "type": "fake_multinode",
+        # As "fake_multinode" it would need a file of defaults, which Ray's wheel lacks.
+        "type": "external",
+        "module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider",
         "head_node_id": HEAD,
         "launch_multiple": True,
         "gcs_address": "127.0.0.1:6379",
@@ -67,7 +70,13 @@ def client(directory, serve):
     wait_until(lambda: head.poll() or (is_listening(6379) and "runtime started" in head.log.read_text()))
     assert head.poll() is None, head.log.read_text()
     joining = ("RAY_AUTH_MODE", "RAY_AUTH_TOKEN_PATH", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
-    return environment(RAY_ADDRESS="127.0.0.1:6379", **{name: private[name] for name in joining})
+    yield environment(RAY_ADDRESS="127.0.0.1:6379", **{name: private[name] for name in joining})
+    head.terminate()
+    head.wait()
+    for process in other_processes():  # The provider leaves the log monitor of each of its nodes.
+        if str(directory) in " ".join(process.info["cmdline"]):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(process.pid, signal.SIGTERM)
 
 
 def test_a_sweep_scales_from_no_gpu_survives_a_lost_node_and_lets_them_go(client, background, tmp_path):
