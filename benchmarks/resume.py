@@ -56,7 +56,7 @@ def after_a_kill(device: torch.device) -> Iterator[str]:
         row = _finish(first, calm)[1]
         ends = [next(out.glob("runs/*.parquet")).stat().st_mtime for out in (calm, killed)]
         total = max(ends[0] - began, row.seconds + row.setup_seconds)
-        yield f"N = {size}: {row.seconds:.0f} s of steps, and {total / row.seconds - 1:.1%} more with set-up and snapshots"
+        yield f"N = {size}: {row.seconds:.0f} s of steps, {total / row.seconds - 1:.1%} for set-up and snapshots"
         found = re.search(r"continuing from its snapshot, (.*)", output)
         yield f"killed at {(at_kill - began) / total:.0%}, continued {found[1] if found else 'from the start'}"
         yield f"it ended {ends[1] - ends[0]:.0f} s after the other, in attempt {again.attempts}"

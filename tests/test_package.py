@@ -28,12 +28,16 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert (tmp_path / "site/oga_ray/py.typed").exists()
     share_compiled_kernels(tmp_path / "site/oga_ray")
     shutil.copy(ROOT / "examples/reactor.csv", tmp_path)
+    for name in ("epidemic.toml", "logged_rod.toml", "logged_rod.csv"):
+        shutil.copy(ROOT / "examples" / name, tmp_path)
     program = """
 import oga_ray, oga_ray.cli as cli
 assert "/site/" in oga_ray.__file__
 assert cli.main("solve --problem gabor --neurons 4 --out out".split()) == cli.main(["report", "out"]) == 0
 assert cli.main("solve --problem reactor.csv --target yield --neurons 4 --out fit".split()) == 0
 assert cli.main("evaluate fit --at reactor.csv --out u.vtu".split()) == 0
+for name in ("epidemic", "logged_rod"):
+    assert cli.main(f"solve --problem {name}.toml --tolerance 1e-2 --out {name}".split()) == 0
 """
     done = command(sys.executable, "-c", program, env=environment(PYTHONPATH=str(tmp_path / "site")), cwd=tmp_path)
     assert done.returncode == 0, done.stdout

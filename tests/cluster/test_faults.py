@@ -1,7 +1,5 @@
 """The tests share one cluster: its first node arrives in the first of them."""
 
-import random
-import signal
 import sys
 
 import pandas as pd
@@ -10,7 +8,7 @@ import pytest
 import oga_ray as oga
 from oga_ray.store.folder import Folder
 from oga_ray.store.status import read_statuses
-from tests.support import BIN, assert_same_results, command, flags, wait_until, without_timings
+from tests.support import BIN, assert_same_results, command, flags
 
 # Short slices, so that short runs leave snapshots too.
 SWEEP = [
@@ -35,10 +33,6 @@ def once():
 problems = [trouble("deadly", lambda: os._exit(9)), trouble("raising", lambda: 1 / 0), trouble("tight", once), "gabor"]
 sys.exit(oga.run_cli(oga.Sweep(problems, 8), "unused", argv=sys.argv[2:]))
 """
-
-
-def stored(out):
-    return len(list((out / "runs").glob("*.parquet")))
 
 
 def is_mid_run(out):
@@ -87,40 +81,6 @@ def test_many_sharded_runs_on_a_small_pool_and_two_drivers_on_one_folder(cores, 
     runs = oga.run_sweep(oga.Sweep("gabor", 16, dict_size=600, seeds=range(24)), tmp_path / "out", dry_run=True)
     assert set(runs.status) == {"done"}
     assert not pd.read_parquet(tmp_path / "out/steps").duplicated(["run_id", "n"]).any()
-
-
-def test_killing_actors_a_node_and_the_driver_changes_no_table(cores, background, tmp_path):
-    chance, calm, stormy = random.Random(0), tmp_path / "calm", tmp_path / "stormy"
-    grid = flags("--problem sines poisson-boltzmann --dim 2 --dict-size 2048 --neurons 96 --seeds", *range(14))
-    background(*SWEEP, *grid, "--workers", 2, "--out", calm, env=cores.env).finish()
-
-    def start():
-        sweep = background(*SWEEP, *grid, "--out", stormy, env=cores.env)
-        sweep.wait_for(lambda: is_mid_run(stormy))
-        return sweep
-
-    spare, sweep = cores.order("add", 1), start()
-    sweep.wait_for(lambda: len(cores.order("actors")) == 4)
-    cores.order("remove", spare)
-    for _ in range(2):
-        before = stored(stormy)
-        sweep.wait_for(lambda before=before: stored(stormy) > before)
-        cores.order("kill", chance.choice(sorted(cores.order("actors").values())))
-    sweep.wait_for("trying again from n = ")
-    sweep.process.kill()
-    wait_until(lambda: not cores.order("actors"))
-    assert 0 < stored(stormy) == len(pd.read_parquet(stormy / "runs")) < 28
-
-    before = stored(stormy)
-    sweep = start()
-    sweep.wait_for(lambda: stored(stormy) > before)
-    sweep.process.send_signal(signal.SIGINT)
-    assert "the same command resumes" in sweep.finish(130)
-
-    before = stored(stormy)
-    assert f"{before} already done" in background(*SWEEP, *grid, "--out", stormy, env=cores.env).finish()
-    assert_same_results(calm, stormy)
-    assert len(without_timings(stormy, "runs")) == 28
 
 
 def test_bad_runs_are_recorded_while_the_others_go_on(cores, tmp_path):

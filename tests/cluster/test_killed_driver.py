@@ -3,17 +3,21 @@ import sys
 
 import pandas as pd
 
-from tests.support import BIN, flags, same_networks, snapshot_sizes
+import oga_ray as oga
+from oga_ray.runtime.algebra import one_thread
+from tests.support import flags, same_networks, snapshot_sizes, store_without_ray
 
 PACED = [sys.executable, "-m", "tests.cluster.paced", "sweep"]
 
 
-def test_a_run_outlives_its_driver(nodes, background, tmp_path):
-    nodes.order("add", 2)
-    out, env = tmp_path / "out", nodes.env | {"GATE": str(tmp_path / "gate"), "PAUSE": "0.1"}
-    grid = flags("--problem neumann-cosines --dim 2 --preset accurate --neurons 24 --seeds 0 1")
+def test_a_run_outlives_its_node_and_its_driver(nodes, background, tmp_path):
+    spare, _ = (nodes.order("add", 1) for _ in range(2))
+    out, env = tmp_path / "out", nodes.env | {"GATE": str(tmp_path / "gate"), "PAUSE": "0.3"}
+    grid = flags("--problem neumann-cosines --dim 2 --preset accurate --neurons 24 --threads 1 --seeds 0 1")
     sweep = background(*PACED, *grid, "--out", out, env=env)
     sweep.wait_for(lambda: len(sizes := snapshot_sizes(out)) == 2 and min(sizes) > 8)
+    nodes.order("remove", spare)
+    sweep.wait_for("trying again from n = ")
     sweep.process.kill()
     sweep.process.wait()
     assert pd.read_parquet(out / "steps").empty and not list((out / "runs").iterdir())
@@ -27,6 +31,6 @@ def test_a_run_outlives_its_driver(nodes, background, tmp_path):
     assert sorted(pd.read_parquet(out / "runs").attempts) == [1, 2]
     assert not snapshot_sizes(out)
 
-    background(BIN / "oga", "sweep", *grid, "--out", tmp_path / "calm", env=nodes.env).finish()
+    with one_thread():
+        store_without_ray(oga.Sweep("neumann-cosines", 24, dim=2, preset="accurate", seeds=[0, 1]), tmp_path / "calm")
     assert same_networks(out, tmp_path / "calm")
-    assert not (tmp_path / "calm/_snapshots").exists()
