@@ -5,6 +5,7 @@ over, and with a chance to lend the run the actors that have fallen idle. Some s
 driver. Only the driver assigns actors, and a run takes its whole group or none, so runs never wait for each other.
 """
 
+import sys
 from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,6 +28,7 @@ from oga_ray.sweep.records import Record
 
 SLICE_SECONDS = 5.0  # What a lost actor costs. The call and its snapshot are a small part of it.
 SECONDS_PER_SNAPSHOT_BYTE = 2e-7  # Longer slices for large snapshots, which keeps their cost to a few percent.
+MOST_NAMES = 100  # Of tasks. Ray keeps metrics for each name for good, at about 35 kB in the driver.
 LONGEST_SLICE = 45.0  # So that a snapshot is stored every minute.
 
 
@@ -63,6 +65,7 @@ class Driver:
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[ray.ObjectRef, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
+        self._names: set[str] = set()
         self._metrics = Metrics(folder.location)
         self._writer = Writer(folder)
         self.rows: list[Row] = []
@@ -119,8 +122,14 @@ class Driver:
         if (key := (problem.id, problem.name)) not in self._problems:
             self._problems[key] = Shared(*key, ray.put(problem))
         leader, *helpers = (actor.handle for actor in job.group)
-        advance, seconds = leader.advance.options(name=job.task.label), job.slice_seconds
+        advance, seconds = leader.advance.options(name=self._name(job.task)), job.slice_seconds
         self._active[advance.remote(self._problems[key], job.task.settings, resume, helpers, seconds)] = job
+
+    def _name(self, task: Task) -> str:
+        """For the dashboard. The first runs, which are the longest, have their own."""
+        if len(self._names) < MOST_NAMES:
+            self._names.add(task.label)
+        return task.label if task.label in self._names else "a further run"
 
     def _receive(self, call: ray.ObjectRef) -> None:
         job = self._active.pop(call)
@@ -180,5 +189,6 @@ class Driver:
 
     def _stored(self, task: Task, may_go_on: bool, row: Row) -> None:
         self._snapshots.discard(() if may_go_on else [task.run_id])
-        self.rows.append(row)
+        # Most of a row's texts are the same in every run.
+        self.rows.append({sys.intern(k): sys.intern(v) if type(v) is str else v for k, v in row.items()})
         self._progress.finish(task, row)

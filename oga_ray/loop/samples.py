@@ -28,7 +28,6 @@ LEAST_HELD_OUT = 4  # Distinct rows. On fewer, a network may beat kriging by cha
 LUCK = 4  # Over the root of the number of held-out groups: the logarithm of a ratio of errors that chance explains.
 PATIENT_SIZE, PROGRESS = 64, 0.97  # From this size on, two doublings that leave more of the error end a run.
 ROOM = 1.25  # The size of the network on all rows, over that of the trial.
-WITH_ALL_ROWS = 3  # By so much the error may fall below the trial's, and the prior must not hold it back.
 
 
 class SampleRun(Run):
@@ -61,7 +60,7 @@ class SampleRun(Run):
         """`winner` is the trial's best checkpoint, if that has beaten kriging."""
         prior, neurons = self._study.prior, self.settings.neurons
         if winner:
-            self._final = prior.beside_rows(min(winner.row["l2_error"], prior.row_error) / WITH_ALL_ROWS)
+            self._final = prior.beside_rows(min(winner.row["l2_error"], prior.row_error))
             neurons = min(neurons, math.ceil(ROOM * len(winner.network))) if prior.has_all_rows else neurons
         else:
             self._final = prior.smoothed() if prior.has_all_rows else prior.beside_rows(prior.row_error)

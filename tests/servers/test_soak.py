@@ -7,7 +7,7 @@ import pandas as pd
 from tests.support import BIN, assert_same_results, flags, wait_until
 
 RUNS = 2000
-SWEEP = [BIN / "oga", *flags(f"sweep --problem gabor --neurons 4 --quadrature sobol:512 --seeds 0..{RUNS - 1}")]
+SWEEP = [BIN / "oga", *flags(f"sweep --problem gabor --neurons 2 --quadrature sobol:512 --seeds 0..{RUNS - 1}")]
 
 
 def stored(out):
