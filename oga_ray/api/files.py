@@ -16,9 +16,10 @@ from oga_ray.problems.equation import TERMS
 from oga_ray.problems.samples import Samples
 from oga_ray.problems.starts import STARTS
 from oga_ray.settings import whole_number
-from oga_ray.tables import files as tables
 from oga_ray.tables.encodings import decode
-from oga_ray.tables.request import Hints, Request
+from oga_ray.tables.files import is_table, read_for_fit
+from oga_ray.tables.request import Hints
+from oga_ray.tables.table import Table
 
 MAX_BYTES = 1 << 20
 _OF_THE_DOMAIN = "domain", "dim", "axes", "time"
@@ -47,28 +48,23 @@ def load_problem(
     with the names, or 0 for none; the last row that is a sample; the decimal mark; and "dmy" or "mdy" for 01/02/2024.
     """
     label, hints = os.fspath(source), Hints(sheet, header_row, last_row, decimal, date_order)
-    if not is_table(label, target):
+    if not is_table(label, target is not None and label not in builtin_names()):
         if (target, inputs, weights, hints) != (None, None, None, Hints()):
             raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet, nor their like")
         return problem_in(_read(label), label, dim, parameters)
     overridden(None, parameters, label)
     names = [inputs] if isinstance(inputs, str) else inputs
-    wanted = [name for name in (target, *(names or ()), weights) if name]
-    table = tables.read_table(Request(label, wanted, not (target and names), hints))
-    if target is None:
-        columns = ", ".join(filter(None, table.names))
-        raise InputError(f"{label}: name the column to fit, as --target or target=: {columns}")
-    problem = fit_to(Samples.of_table(table, target, names, weights), Path(label).stem)
+    problem = problem_of_table(read_for_fit(label, target, names, weights, hints), label, target, names, weights)
     if dim not in (None, problem.dim):
         raise CombinationError(f"{label}: has {problem.dim} inputs, but dim is {dim}")
     return problem
 
 
-def is_table(label: str, target: str | None) -> bool:
-    """Whether a path names a table of samples, and no problem file."""
-    path = Path(label.lower())
-    suffix = (path.with_suffix("") if path.suffix in tables.COMPRESSED else path).suffix
-    return suffix in tables.SUFFIXES or (target is not None and suffix != ".toml" and label not in builtin_names())
+def problem_of_table(
+    table: Table, label: str, target: str | None, inputs: Sequence[str] | None, weights: str | None
+) -> Problem:
+    """The fit to what has been read from the file `label`."""
+    return fit_to(Samples.of_table(table, target, inputs, weights), Path(label).stem)
 
 
 def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, Any] | None = None) -> Problem:

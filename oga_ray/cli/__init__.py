@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from oga_ray.cli import flags
+from oga_ray.cli.tables import with_tables
 from oga_ray.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,6 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         axes = flags.axes(arguments)
         if arguments.command != "doctor" and "problem" not in axes:
             raise InputError("--problem is required: a built-in name such as sines, a problem file, or a table")
+        if arguments.command != "doctor":
+            with _large_imports():
+                axes = with_tables(axes, arguments)
         if arguments.command == "solve":
             with _large_imports():
                 from oga_ray.cli.solving import solve
@@ -76,7 +80,7 @@ def run_cli(
         from oga_ray.cli import sweeping
 
         arguments = flags.script_parser(os.fspath(out)).parse_args(argv)
-        return sweeping.sweep(sweep, arguments, flags.axes(arguments), summarise)
+        return sweeping.sweep(sweep, arguments, with_tables(flags.axes(arguments), arguments), summarise)
 
     return _guarded(command)
 

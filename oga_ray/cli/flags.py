@@ -169,21 +169,5 @@ def axes(arguments: argparse.Namespace) -> dict[str, Any]:
     return given | ({"parameters": _parameters(words)} if words else {})
 
 
-def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
-    """With each table among the problems read, and a line on what was taken from it. This imports torch."""
-    from oga_ray.api.files import is_table, load_problem
-    from oga_ray.api.problem import definition_of
-
-    columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights")} | vars(hints(arguments))
-    tables = [label for label in axes.get("problem", ()) if is_table(label, arguments.target)]
-    if not tables and (given := [name for name, value in columns.items() if value is not None]):
-        raise InputError(f"{_flag(given[0])} goes with a table as --problem")
-    problems = [load_problem(label, **columns) if label in tables else label for label in axes.get("problem", ())]
-    for problem in problems:
-        for origin in () if isinstance(problem, str) else definition_of(problem).origins:
-            print(f"read {origin.summary}", flush=True)
-    return axes | {"problem": problems} if tables else axes
-
-
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {option.name: getattr(arguments, option.name) for option in fields(Options)}

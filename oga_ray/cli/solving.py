@@ -17,7 +17,7 @@ from oga_ray.api.presets import settings_for
 from oga_ray.api.result import result_of, with_error
 from oga_ray.api.solving import checked_device, complete_run
 from oga_ray.cli.continuing import Continuation
-from oga_ray.cli.flags import DEFAULT_SIZE, with_tables
+from oga_ray.cli.flags import DEFAULT_SIZE
 from oga_ray.cli.watching import Watch
 from oga_ray.errors import InputError
 from oga_ray.greedy.update import Stop
@@ -46,7 +46,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     for flag, values in flags.items():
         if len(values) > 1:
             raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
-    task = _task(with_tables(axes, arguments))
+    task = _task(axes)
     device, folder = checked_device(task.problem, task.settings, arguments.device), Folder(arguments.out)
     plot = arguments.plot and _checked_plot(
         Path(arguments.plot), folder, [*arguments.problem, *(o.source for o in task.problem.origins)]

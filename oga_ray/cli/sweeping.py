@@ -25,7 +25,6 @@ def sweep(
     axes: dict[str, Any],
     summarise: Callable[[pd.DataFrame], str] | None = None,
 ) -> int:
-    axes = flags.with_tables(axes, arguments)
     if grid is None:
         sweeps = [with_default_size(Sweep(**axes), flags.DEFAULT_SIZE)]
     else:

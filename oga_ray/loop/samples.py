@@ -63,7 +63,7 @@ class SampleRun(Run):
             self._final = prior.beside_rows(min(winner.row["l2_error"], prior.row_error))
             neurons = min(neurons, math.ceil(ROOM * len(winner.network))) if prior.has_all_rows else neurons
         else:
-            self._final = prior.smoothed() if prior.has_all_rows else prior.beside_rows(prior.row_error)
+            self._final = prior.smoothed(neurons) if prior.has_all_rows else prior.beside_rows(prior.row_error)
         self._start(self._final.samples, self._final.goal or None, neurons)
 
     @property

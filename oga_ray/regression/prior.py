@@ -19,7 +19,8 @@ from oga_ray.regression.kriging import Kriging
 from oga_ray.runtime.algebra import one_thread
 
 KRIGED_ROWS = 1500  # Kriging takes the cube of this.
-FITTED_POINTS, CHECKED_POINTS = 3072, 1536  # For the integral.
+FITTED_POINTS, CHECKED_POINTS = 3072, 1536  # For the integral, at most.
+POINTS_PER_WEIGHT = 8
 BESIDE_RAW_ROWS = 0.1  # The weight of the integral, if the rows know more than kriging does.
 DOUBTFUL = 3  # Times the error by cross-validation. Where kriging is less sure, a network need not follow it.
 CLOSE_ENOUGH = 0.25  # Of kriging's own deviation. So much more adds 3% to the error.
@@ -89,13 +90,14 @@ class Prior:
             mean, variance = self._kriging.predict(torch.from_numpy(unit))
         return mean.numpy(), variance.numpy()
 
-    def smoothed(self) -> Regularised:
+    def smoothed(self, neurons: int) -> Regularised:
         """With m at the rows too, for a table in which a network finds no more than kriging does."""
         rows = self.design.samples.x[self.rows], self._predict(self.design.unit[self.rows])[0], self._weights
         (x, mean, between), kriging = self._between, self._kriging
         of_the_mean = kriging.variance * float(kriging.nuggets.median()) / len(self.rows)
         variance = min(float(kriging.held_out_variances.median()), float(np.median(between))) + of_the_mean
-        samples = self._joined(rows, None, _trust((DOUBTFUL * self.error) ** 2, between), FITTED_POINTS)
+        count = min(max(POINTS_PER_WEIGHT * neurons * (x.shape[1] + 2), FITTED_POINTS // 4), FITTED_POINTS)
+        samples = self._joined(rows, None, _trust((DOUBTFUL * self.error) ** 2, between), count)
         # The held-out weights would add up to 2 if kriging were as sure everywhere as at the rows.
         goal = CLOSE_ENOUGH * math.sqrt(2 * variance / samples.weights[samples.held_out].sum())
         checks = x[FITTED_POINTS:], mean[FITTED_POINTS:], _trust(self.error**2, between[FITTED_POINTS:])

@@ -6,7 +6,7 @@ import io
 import lzma
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,7 +16,7 @@ from oga_ray.errors import InputError
 from oga_ray.tables import limits, workbooks
 from oga_ray.tables.encodings import decode
 from oga_ray.tables.parquet import from_parquet
-from oga_ray.tables.request import Request
+from oga_ray.tables.request import Hints, Request
 from oga_ray.tables.table import Table
 from oga_ray.tables.text import from_text
 
@@ -28,6 +28,24 @@ _OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\xfd7zXZ\0": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
+
+
+def is_table(label: str, has_target: bool) -> bool:
+    """Whether a path names a table of samples, and no problem file."""
+    path = Path(label.lower())
+    suffix = (path.with_suffix("") if path.suffix in COMPRESSED else path).suffix
+    return suffix in SUFFIXES or (has_target and suffix != ".toml")
+
+
+def read_for_fit(
+    label: str, target: str | None, inputs: Sequence[str] | None, weights: str | None, hints: Hints
+) -> Table:
+    wanted = [name for name in (target, *(inputs or ()), weights) if name]
+    table = read_table(Request(label, wanted, not (target and inputs), hints))
+    if target is None:
+        columns = ", ".join(filter(None, table.names))
+        raise InputError(f"{label}: name the column to fit, as --target or target=: {columns}")
+    return table
 
 
 def read_table(request: Request) -> Table:

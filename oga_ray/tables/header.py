@@ -102,13 +102,13 @@ def _readings(row: Row, below: Sequence[Row], is_spaced: bool) -> Iterator[tuple
         yield ["", *names], False  # R's write.table has no name for its row names.
     if is_marked and not is_spaced:
         yield [MARK.sub("", names[0], 1).strip(), *names[1:]], False
-    for text in (line, *([line[lead.end() :]] if (lead := _LEAD.match(line)) else ())):
+    for text in (*([line[lead.end() :]] if (lead := _LEAD.match(line)) else ()), line):
         splits = [re.split(r"\s{2,}|\t", text.strip()), _WITH_UNIT.findall(text)]
         splits[:0] = (next(csv.reader([text], delimiter=each, skipinitialspace=True)) for each in ",;" if each in text)
         for parts in splits:
             yield [part.strip().strip('"') for part in parts], False
-    if has_units and not is_marked:
-        yield names, True
+    if is_spaced and (is_marked or has_units):  # It does not fit, and the rows will be refused for their width.
+        yield _WITH_UNIT.findall(line), True
 
 
 def _name(cell: object) -> str:

@@ -35,7 +35,7 @@ def from_text(text: str, request: Request) -> Table:
     head = _head(text, request)
     rows = {each: list(_rows(head, each)) for each in separators if each in head or each == separators[0]}
     rivals = {each: candidates(own, request, each == " ") for each, own in rows.items()}
-    separator = max(rivals, key=lambda each: rivals[each][0].rank if rivals[each] else ())
+    separator = max(rivals, key=lambda each: _merit(each, rivals[each][0]) if rivals[each] else ())
     header = chosen(rivals[separator], request)
     below = [row for row in rows[separator] if row.number > header.number]
     first, last = below[0].number if below else head.count("\n") + 2, request.hints.last_row
@@ -54,6 +54,12 @@ def from_text(text: str, request: Request) -> Table:
             parts = [_columns(block, kept, header, request, separator) for block in blocks]
         frame = pd.concat(parts) if parts else pd.DataFrame()
     return layout.table_of(frame, header, request, separator)
+
+
+def _merit(separator: str, header: Header) -> tuple[float, ...]:
+    """Spaces also lie within names and dates, so many columns are no reason to take them."""
+    is_sure, matches, fits, width, is_plain = header.rank
+    return is_sure, matches, fits, is_plain and width > 1, min(width, 1.5) if separator == " " else width
 
 
 def _offset(text: str, number: int) -> int:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tests.support import BIN, assert_same_results, flags, wait_until
+from tests.support import BIN, flags, same_networks, wait_until
 
 RUNS = 2000
 SWEEP = [BIN / "oga", *flags(f"sweep --problem gabor --neurons 2 --quadrature sobol:512 --seeds 0..{RUNS - 1}")]
@@ -46,4 +46,6 @@ def test_a_sweep_under_random_kills_equals_an_undisturbed_one(nodes, background,
     assert f"{RUNS} done" in sweep.finish()
     assert len(runs := pd.read_parquet(stormy / "runs")) == runs.run_id.nunique() == RUNS
     assert runs.attempts.max() > 1
-    assert_same_results(calm, stormy)
+    assert same_networks(calm, stormy)
+    columns = ["run_id", "status", "n", "l2_error", "estimated_error", "networks_checksum"]
+    pd.testing.assert_frame_equal(runs[columns], pd.read_parquet(calm / "runs", columns=columns), check_exact=True)
