@@ -14,6 +14,7 @@ from benchmarks.orchestration import OGA
 
 RUN = "sweep --problem sines --dim 6 --quadrature sobol:65536 --threads 1 --accelerator none"
 NEURONS, SECONDS, KILLED_AT = 1024, 300, 0.8
+LATER_STEPS = 1.5  # Roughly how much longer they take than the first.
 
 
 def _start(size: int, out: Path, neurons: int = NEURONS) -> "subprocess.Popen[str]":
@@ -43,9 +44,10 @@ def _network(out: Path) -> bytes:
 def after_a_kill(device: torch.device) -> Iterator[str]:
     """The undisturbed run and the killed one take a core each, at the same time, so that they meet the same machine."""
     with tempfile.TemporaryDirectory() as name:
-        trial, calm, killed = (Path(name, each) for each in ("trial", "calm", "killed"))
-        seconds = _finish(_start(8192, trial, 16), trial)[1].seconds
-        size = max(256, round(8192 * 16 / NEURONS * SECONDS / seconds))
+        *trials, calm, killed = (Path(name, each) for each in ("one", "two", "calm", "killed"))
+        drivers = [_start(8192, out, 32) for out in trials]
+        seconds = max(_finish(driver, out)[1].seconds for driver, out in zip(drivers, trials))
+        size = max(256, round(8192 * 32 / NEURONS * SECONDS / seconds / LATER_STEPS))
         first, second = _start(size, calm), _start(size, killed)
         began = _wait_for_size(first, calm, 0)
         _wait_for_size(second, killed, KILLED_AT * NEURONS)

@@ -107,6 +107,7 @@ class Driver:
                 job.snapshot, job.size, job.threads, job.is_from_store = found.state, found.size, found.threads, True
                 job.seconds = job.stored_seconds = found.seconds
                 job.attempts += found.attempts
+                self._progress.inherit(job.task, found.size)
             self._submit(job, bool(job.snapshot) and Resumed(job.snapshot, job.threads, not job.is_from_store))
 
     def _store_snapshot(self, job: Job) -> None:

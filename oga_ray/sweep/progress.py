@@ -32,6 +32,10 @@ def forecast(tasks: list[Task]) -> str:
     return f"expected: about {duration(sum(seconds))} on one CPU core{longest}, and {needed}"
 
 
+def _cost_up_to(task: Task, size: int) -> float:
+    return task.cost * min(0.95, size / task.settings.neurons)
+
+
 class Progress:
     def __init__(self, folder: Folder, tasks: list[Task], already_done: int) -> None:
         self.driver = uuid.uuid4().hex[:6]
@@ -40,6 +44,7 @@ class Progress:
         self._actors, self._notes = 0, Notes(folder, self.driver)
         self._folder, self._running = folder, dict[Task, tuple[str, int]]()
         self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
+        self._cost_inherited = 0.0  # The work of earlier drivers, in their snapshots.
         self._log_every = 1 + len(tasks) // MOST_LINES
         self._started: float | None = None
         self._noted = self._said = self._updated = time.monotonic()
@@ -83,6 +88,10 @@ class Progress:
             if self._bar.disable and now - self._said > QUIET_SECONDS:
                 self.say(str(status))
 
+    def inherit(self, task: Task, size: int) -> None:
+        """A run goes on from a stored snapshot with so many neurons."""
+        self._cost_inherited += _cost_up_to(task, size)
+
     def finish(self, task: Task, row: Row) -> None:
         self._running.pop(task, None)
         self._cost_done += task.cost
@@ -102,10 +111,10 @@ class Progress:
 
     def _seconds_left(self) -> float | None:
         """The cost model's estimate, scaled by how this cluster has done against the model so far."""
-        cost = self._cost_done + sum(t.cost * min(0.95, n / t.settings.neurons) for t, (_, n) in self._running.items())
-        if self._started is None or cost == 0:
+        cost = self._cost_done + sum(_cost_up_to(task, size) for task, (_, size) in self._running.items())
+        if self._started is None or cost <= self._cost_inherited:
             return None
-        return max(0.0, (time.monotonic() - self._started) * (self._cost - cost) / cost)
+        return max(0.0, (time.monotonic() - self._started) * (self._cost - cost) / (cost - self._cost_inherited))
 
     def _note(self, ended: bool = False) -> Status:
         self._noted = time.monotonic()
