@@ -44,7 +44,8 @@ def test_a_sweep_under_random_kills_equals_an_undisturbed_one(nodes, background,
             wait_until(lambda: not nodes.order("actors"))
             sweep = background(*SWEEP, "--out", stormy, env=nodes.env)
     assert f"{RUNS} done" in sweep.finish()
-    assert len(runs := pd.read_parquet(stormy / "runs")) == runs.run_id.nunique() == RUNS
+    runs = pd.read_parquet(stormy / "runs")
+    assert len(runs) == runs.run_id.nunique() == RUNS
     assert runs.attempts.max() > 1
     assert same_networks(calm, stormy)
     columns = ["run_id", "status", "n", "l2_error", "estimated_error", "networks_checksum"]
