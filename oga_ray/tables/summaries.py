@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ _STATISTIC = (
 LABEL = re.compile(rf"(?i)\s*(?:{_TOTAL}|{_STATISTIC})\s*[.:]?\s*")
 ROUNDED = 0.02  # Of a column's deviation: how closely a statistic, as it is written, agrees with its rows.
 BY_HAND, COMPARED_COLUMNS = 5000, 12  # Rows, up to which someone may have added statistics without a label.
-_OF_ROWS: dict[str, Callable[..., np.ndarray]] = {
+_OF_ROWS: dict[str, Callable[..., Any]] = {
     "sum": np.sum,
     "mean": np.mean,
     "median": np.median,
