@@ -13,6 +13,7 @@ _PACKAGES = tuple(
     inspection kernels loop problems quadrature regression settings tables.origin tables.variables""".split()
 )
 _OF_LIBRARIES = {
+    "_operator": {"getitem"},  # For a generic class with its parameters.
     "builtins": {"range", "set", "frozenset", "slice", "complex"},
     "collections": {"OrderedDict", "deque", "defaultdict"},
     "functools": {"partial"},

@@ -9,6 +9,7 @@ from benchmarks.stand_in import DEVICE
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solving import complete_run
+from oga_ray.loop.samples import SampleRun
 from oga_ray.settings import Rule, Settings
 from tests.support import CPU, ROOT
 
@@ -59,7 +60,8 @@ CASES = [
 def test_no_tensor_is_made_on_the_wrong_device(problem, keywords):
     with stand_in.with_plain_kernels():
         run = complete_run(definition_of(problem), Settings(6, **keywords), DEVICE)
-        assert hasattr(run.method.network.coefficients, "on_device")
+        ridges = run._run if isinstance(run, SampleRun) else run
+        assert hasattr(ridges.method.network.coefficients, "on_device")
         assert network_of(run)(torch.zeros(1, problem.dim)).isfinite()
 
 

@@ -54,7 +54,7 @@ def test_samples_without_noise_keep_their_digits(layout):
     grid = np.array([*itertools.product(np.linspace(-1, 1, 24), repeat=2)])
     x, fresh = (grid, fresh) if layout == "grid" else (fresh[:600], fresh[600:])
     values, truth = (np.exp(p[:, 0]) * np.cos(2 * p[:, 1]) for p in (x, fresh))
-    result = quiet_solve(oga.Problem.from_samples(x, values), 32, preset="accurate")
+    result = quiet_solve(oga.Problem.from_samples(x, values), 48, preset="accurate")
     assert rms(result.network(fresh).numpy() - truth) < 1e-6
 
 
