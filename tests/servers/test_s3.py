@@ -60,6 +60,9 @@ def requests(serve):
         nonlocal seen
         found = re.findall(r"(GET|PUT|HEAD|POST|DELETE) /bucket(\S*) HTTP", moto.log.read_text())
         new, seen = found[seen:], len(found)
+        new = [
+            (verb, path) for verb, path in new if not (verb == "PUT" and path.endswith(".json"))
+        ]  # Notes go by time.
         is_of_run = re.compile(r"/[0-9a-f]{16}\.parquet").search
         return Counter("LIST" if "list-type" in path else verb if is_of_run(path) else "other" for verb, path in new)
 

@@ -104,7 +104,8 @@ def slurm(directory, serve):
 def test_a_job_goes_on_after_a_requeue_and_after_its_time_limit(slurm, tmp_path):
     out, log = tmp_path / "out", tmp_path / "job.log"
     script = ["-m", "tests.cluster.paced", "sweep", *RUN, "--threads", 1, "--out", out]
-    job = slurm.submit(log, "--time=2", "--signal=B:USR1@20", script=script)
+    assert command(BIN / "oga", "solve", *RUN, "--out", tmp_path / "calm").returncode == 0
+    job = slurm.submit(log, "--signal=B:USR1@20", script=script)
 
     def starts():
         assert slurm.facts(job)["JobState"] not in ("FAILED", "TIMEOUT", "COMPLETED"), log.read_text()
@@ -112,14 +113,18 @@ def test_a_job_goes_on_after_a_requeue_and_after_its_time_limit(slurm, tmp_path)
 
     wait_until(lambda: starts() or max(snapshot_sizes(out), default=0) > 3, 200)
     slurm("scontrol", "requeue", job)
-    wait_until(lambda: starts() and "the time limit is near" in log.read_text(), 400)
+    wait_until(lambda: starts() and max(snapshot_sizes(out)) > starts()[0], 300)
+    # Only now does the limit come near, so that the order does not depend on the machine's speed.
+    _, minutes, seconds = map(int, slurm.facts(job)["RunTime"].split(":"))
+    slurm("scontrol", "update", f"JobId={job}", f"TimeLimit={minutes + 1 + (seconds > 5)}")
+    wait_until(lambda: starts() and "the time limit is near" in log.read_text(), 200)
+    slurm("scontrol", "update", f"JobId={job}", "TimeLimit=60")
     Path(slurm.env["GATE"]).touch()
     facts = slurm.end(job)
     assert (facts["JobState"], facts["Restarts"]) == ("COMPLETED", "2"), log.read_text()
     first, second = map(int, re.findall(r"from its snapshot, at n = (\d+)", log.read_text()))
     assert 3 < first < second
     assert pd.read_parquet(out / "runs").attempts.tolist() == [3]
-    assert command(BIN / "oga", "solve", *RUN, "--out", tmp_path / "calm").returncode == 0
     assert same_networks(out, tmp_path / "calm")
 
 
