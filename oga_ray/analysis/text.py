@@ -1,7 +1,6 @@
 """Tables as text: for the terminal, LaTeX and CSV. A user's names stay plain text in each."""
 
 import json
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.analysis.tables import NORMS, best_order, fitted_orders, setting_columns
+from oga_ray.tables.names import no_formula
 
 _SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std", "standard_error"}
 _TWO_PLACES = {"order", "order_std", "optimal_order", "seconds"}
@@ -54,7 +54,7 @@ def as_csv(table: pd.DataFrame) -> str:
     """With all digits. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-+=@]", value) else value
+        return no_formula(value) if isinstance(value, str) else value
 
     texts = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
     return table.assign(**{column: table[column].map(inert) for column in texts}).to_csv(index=False)

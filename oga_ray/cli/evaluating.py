@@ -10,14 +10,14 @@ import pandas as pd
 import torch
 
 from oga_ray.analysis.overview import overview
-from oga_ray.api.problem import definition_of, fit_to
+from oga_ray.api.files import problem_of_table
+from oga_ray.api.problem import definition_of
 from oga_ray.cli import exports, series
 from oga_ray.cli.flags import hints
 from oga_ray.errors import InputError
 from oga_ray.formulas.fields import derivative
 from oga_ray.geometry.box import Box
 from oga_ray.kernels.network import Network, shape_of, variables_of
-from oga_ray.problems.samples import Samples
 from oga_ray.regression.coverage import Coverage
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.outputs import check_output
@@ -86,11 +86,10 @@ def _check_not_fitted(out: Path, variables: Variables, run: Row) -> None:
         return
     for weights in (None, *(name for name in table.names if name not in (*variables.inputs, *variables.outputs))):
         try:
-            samples = Samples.of_table(table, variables.outputs[0], variables.inputs, weights)
-            is_fitted = definition_of(fit_to(samples, "")).id == run["problem_id"]
+            problem = problem_of_table(table, str(out), variables.outputs[0], variables.inputs, weights)
         except InputError:
             continue
-        if is_fitted:
+        if definition_of(problem).id == run["problem_id"]:
             raise InputError(f"--out: {out} is the table that was fitted, and would be overwritten")
 
 

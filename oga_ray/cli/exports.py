@@ -11,7 +11,7 @@ import pandas as pd
 
 from oga_ray.errors import InputError
 from oga_ray.store.outputs import replacing
-from oga_ray.tables.names import as_text
+from oga_ray.tables.names import no_formula
 from oga_ray.tables.variables import Variables
 
 FAR = "far_from_data"
@@ -64,7 +64,7 @@ def write(path: Path, field: Field) -> None:
         if path.suffix.lower() == ".vtu":
             _write_mesh(temporary, field)
         elif path.suffix.lower() == ".csv":
-            _frame(field).rename(columns=as_text).to_csv(temporary, index=False)
+            _frame(field).rename(columns=no_formula).to_csv(temporary, index=False)
         else:
             _frame(field).to_parquet(temporary, index=False)
 

@@ -76,8 +76,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     result = result_of(run, task.problem)
     centred = f"{result.centred_error:.2e} of its variation"
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
-    if held_out := run.outcome().facts.get("held_out"):
-        print(f"that is by cross-validation, which held out {held_out}")
+    if samples:
+        print(f"that is by cross-validation, which held out {run.outcome().facts['held_out']}")
     if result.unknown_errors is not None:
         print(text.as_text(result.unknown_errors.filter(regex="centred|estimated|l2").reset_index()))
     for name, value, error in () if result.fitted is None else result.fitted.itertuples():

@@ -21,7 +21,7 @@ def free_port() -> int:
         return server.getsockname()[1]
 
 
-def _is_listening(port: int) -> bool:
+def is_listening(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
@@ -38,7 +38,7 @@ def _start(directory: Path, token: Path, dashboard_port: int, port: int) -> "sub
     with log.open("w") as file:
         head = subprocess.Popen(command, env=environment, stdout=file, stderr=file, start_new_session=True)
     deadline = time.monotonic() + START_SECONDS
-    while not (_is_listening(dashboard_port) and _is_listening(agent_port)):  # The agent runs the jobs.
+    while not (is_listening(dashboard_port) and is_listening(agent_port)):  # The agent runs the jobs.
         if head.poll() is not None or time.monotonic() > deadline:
             head.terminate()
             raise SystemExit(f"Ray did not start:\n{log.read_text()}")
@@ -52,7 +52,7 @@ def main() -> int:
     parser.add_argument("--state", type=Path, default=Path(".ray"), help="folder for the token and `env`")
     parser.add_argument("command", nargs=argparse.REMAINDER, help="run this against the head, then stop it")
     arguments = parser.parse_args()
-    if _is_listening(arguments.dashboard_port):
+    if is_listening(arguments.dashboard_port):
         parser.exit(2, f"port {arguments.dashboard_port} is in use: choose another with --dashboard-port\n")
     state = arguments.state.resolve()
     state.mkdir(mode=0o700, parents=True, exist_ok=True)

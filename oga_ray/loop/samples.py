@@ -39,7 +39,7 @@ class SampleRun(Run):
         self._discretisation, self._workspace, self._study, self._is_auto = discretisation, workspace, study, is_auto
         self._final: Regularised | None = None
         self._trial_errors: list[tuple[int, float]] = []  # By size, if the trial has beaten kriging.
-        self._rows: list[tuple[Checkpoint, Row]] = []  # The checkpoints of the final run, with their errors.
+        self._rows: list[tuple[Checkpoint, Row]] = []  # The checkpoints of the current run, with their errors.
         design = study.design
         self._grouping = study.prior.grouping.name if study.needs_prior else design.rows.name
         is_random = self._grouping == design.rows.name

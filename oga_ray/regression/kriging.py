@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.runtime.algebra import cholesky
+
 TUNING_ROWS = 400  # Each gradient of the likelihood takes the cube of this.
 ITERATIONS = 40
 LOG_LENGTHS, LOG_NUGGETS = (-6.0, 7.0), (math.log(1e-12), math.log(1e3))
@@ -43,11 +45,9 @@ def distances(x: Tensor, y: Tensor) -> Tensor:
 
 def _factor(correlations: Tensor, nuggets: Tensor) -> Tensor:
     """Cholesky's, with larger nuggets where rounding calls for them."""
-    while True:
-        factor, failed = torch.linalg.cholesky_ex(correlations + nuggets.diag())
-        if not failed:
-            return factor
+    while (factor := cholesky(correlations + nuggets.diag())) is None:
         nuggets = 10 * nuggets + 1e-13
+    return factor
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-# They compute, and touch no file and no process.
+# The solver, without the packages that store results or start a cluster.
 _PACKAGES = tuple(
     f"oga_ray.{name}"
     for name in """accuracy adaptive collocation derivatives dictionaries estimates formulas galerkin geometry greedy

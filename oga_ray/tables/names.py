@@ -13,7 +13,7 @@ def spellings(wanted: Wanted) -> tuple[str, ...]:
     return (wanted,) if isinstance(wanted, str) else wanted
 
 
-def as_text(name: str) -> str:
+def no_formula(name: str) -> str:
     """With the mark that keeps a spreadsheet from taking it for a formula. `places` sees through it."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 

@@ -48,8 +48,3 @@ def serve(no_process_is_left, tmp_path_factory):
     for process in reversed(started):
         process.terminate()
         process.wait(120)
-
-
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -15,9 +15,10 @@ import pandas as pd
 import pytest
 
 from oga_ray.cluster import privacy
+from oga_ray.cluster.head import is_listening
 from oga_ray.store.folder import Folder
 from oga_ray.store.status import read_statuses
-from tests.servers.conftest import is_listening, other_processes
+from tests.servers.conftest import other_processes
 from tests.support import BIN, environment, flags, wait_until
 
 HEAD = "f" * 51 + "00000"  # The provider's id for it.

@@ -3,8 +3,8 @@ import re
 import sys
 import urllib.parse
 
+from oga_ray.cluster.head import is_listening
 from tests.cluster.test_jobs import get
-from tests.servers.conftest import is_listening
 from tests.support import ROOT, command, flags, wait_until
 
 

@@ -12,8 +12,8 @@ from collections import Counter
 import pandas as pd
 import pytest
 
+from oga_ray.cluster.head import is_listening
 from oga_ray.store.folder import Folder
-from tests.servers.conftest import is_listening
 from tests.support import BIN, command, flags, wait_until
 
 SERVER, RELAY = 5055, 5056
