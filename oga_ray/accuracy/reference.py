@@ -38,7 +38,7 @@ class ReferenceSolution:
         """Absolute errors in the user's units, as far as the problem allows."""
         known = self.fields[:1] if network.activation == Relu(0) else self.fields
         work = self._work[: len(known)]
-        kernels.evaluate(self.points, network.activation, network.neurons, network.coefficients, work)
+        kernels.measure(self.points, network.activation, network.neurons, network.coefficients, work)
         factors = [1.0, *(1 / side for side in self.problem.box.sides)][: len(known)]
         value, *partials = passes.distances(known, work, factors, self.weights)
         gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}

@@ -11,6 +11,7 @@ from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows import Rows, State, Tangent
 from oga_ray.adaptive.selection import Factor
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.runtime.algebra import row_lengths
 
 ROUNDING = 1e-14  # The least Tikhonov factor, for a neuron of unit norm.
 NEWTON_STEPS = 6  # In one stage.
@@ -90,7 +91,7 @@ class Projection:
         matrix = rows.matrix(self._weights, tangent.slopes, self._neurons, (steps, len(rights), count))
         for index, own in zip((*range(steps), *range(count, len(matrix))), (*rows.by_parameters(tangent), *rights)):
             matrix[index, :end] = rows.weighted(self._weights, own)
-        norms = torch.from_numpy(matrix[:count]).norm(dim=1).numpy()
+        norms = row_lengths(torch.from_numpy(matrix[:count])).numpy()
         if not (np.isfinite(norms).all() and np.isfinite(matrix[count:]).all()):
             raise NotFinite
         penalties = np.append(self._damping(norms[:steps]), self._penalties)

@@ -6,6 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.runtime.algebra import divide, gram, solve_triangular
+from oga_ray.runtime.householder import triangular_factor
+
 DEPENDENT = 1e-11  # A pivot of a Gram matrix with a unit diagonal that is mostly rounding.
 
 
@@ -18,9 +21,7 @@ class Factor:
     @classmethod
     def of(cls, columns: Tensor) -> "Factor":
         """From the columns of [A b], as the rows of a tensor that is overwritten."""
-        factored = columns.T
-        torch.geqrf(factored, out=(factored, columns.new_empty(len(columns))))
-        return cls(factored[: len(columns)].triu())
+        return cls(triangular_factor(columns))
 
     @property
     def misfit(self) -> float:
@@ -29,7 +30,7 @@ class Factor:
     def solution(self, right: np.ndarray | None = None) -> np.ndarray:
         """The minimiser; or that for another b, whose coordinates in the orthonormal basis of the span are `right`."""
         column = self.upper[:-1, -1] if right is None else torch.from_numpy(right).to(self.upper.device)
-        return torch.linalg.solve_triangular(self.upper[:-1, :-1], column[:, None], upper=True)[:, 0].cpu().numpy()
+        return solve_triangular(self.upper[:-1, :-1], column, upper=True).cpu().numpy()
 
     def normal_solution(self, right: np.ndarray) -> np.ndarray:
         """(AᵀA)⁻¹ times these columns."""
@@ -65,7 +66,7 @@ class Factor:
         """Up to `count` columns after the `fixed` ones, whose removal adds at most `budget` to the squared misfit."""
         upper = self.upper[fixed:-1, fixed:-1]
         eye = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
-        duals = torch.linalg.solve_triangular(upper, eye, upper=True)
+        duals = divide(upper.T, eye).T
         duals /= duals.norm(dim=1, keepdim=True)
         return fixed + _pivots(duals, duals @ self.upper[fixed:-1, -1], count, budget)
 
@@ -75,8 +76,8 @@ def _pivots(vectors: Tensor, products: Tensor, count: int, budget: float | None)
 
     Each pivot takes away most of that other vector, or with a `budget` for the sum of their squares, least.
     """
-    gram, left = (vectors @ vectors.T).cpu(), products.cpu().numpy().copy()
-    lower, diagonal, chosen = gram.new_zeros(min(count, len(gram)), len(gram)), np.ones(len(gram)), []
+    matrix, left = gram(vectors).cpu().numpy(), products.cpu().numpy().copy()
+    lower, diagonal, chosen = np.zeros((min(count, len(matrix)), len(matrix))), np.ones(len(matrix)), []
     for step in range(len(lower)):
         squares = np.where(
             diagonal > DEPENDENT, left * left / diagonal.clip(DEPENDENT), -1 if budget is None else np.inf
@@ -85,7 +86,7 @@ def _pivots(vectors: Tensor, products: Tensor, count: int, budget: float | None)
         budget = None if budget is None else budget - squares[pivot]
         if not (squares[pivot] > 0 if budget is None else budget >= 0):
             break
-        column = torch.addmv(gram[pivot], lower[:step].T, lower[:step, pivot], alpha=-1, out=lower[step]).numpy()
+        column = np.subtract(matrix[pivot], lower[:step, pivot].copy() @ lower[:step], out=lower[step])
         root = np.sqrt(diagonal[pivot])
         column /= root
         left -= column * (left[pivot] / root)

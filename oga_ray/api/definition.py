@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from oga_ray import team
 from oga_ray.api.trial import has_singularity
 from oga_ray.errors import InputError
 from oga_ray.formulas.fields import Field
@@ -26,6 +27,7 @@ class Definition(Inspected):
     text: str | None = None  # The content of its file.
 
     @classmethod
+    @team.reproducible()
     def of(cls, statement: Statement, exact: tuple[Field, ...] = (), parameters: Parameters = ({}, {})) -> "Definition":
         """Inspect a statement, and give it an id. A fit's `exact` is its target."""
         domain, samples, probes = statement.domain, statement.samples, Probes.of(statement.domain)
@@ -59,4 +61,5 @@ class Definition(Inspected):
     @cached_property
     def imbalance(self) -> float | None:
         """By how much pure Neumann data fail to have a solution. None if they have one."""
-        return imbalance(self)
+        with team.reproducible():
+            return imbalance(self)

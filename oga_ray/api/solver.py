@@ -5,6 +5,7 @@ import pickle
 
 import torch
 
+from oga_ray import team
 from oga_ray.accuracy.assessor import Assessor
 from oga_ray.api.auto import adapts
 from oga_ray.api.definition import Definition
@@ -32,6 +33,7 @@ class Solver:
         self._assessor = Assessor(problem, problem.reference, problem.has_gradient)
         self._study = Study(problem)
 
+    @team.reproducible()
     def start(self, settings: Settings) -> Run:
         if adapts(self.problem, settings):
             return AdaptiveRun(settings, self.workspace, self._assessor)
@@ -53,6 +55,7 @@ class Solver:
         Pickler(file := io.BytesIO()).dump((self.workspace.device.type, run))
         return file.getvalue()
 
+    @team.reproducible()
     def restore(self, snapshot: bytes, is_trusted: bool = True) -> Run:
         """The run of a snapshot, which another solver of the same problem may have made. One from a file is checked."""
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 
+from oga_ray import team
 from oga_ray.api.checks import check_memory
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
@@ -40,7 +41,7 @@ def _faster_device(cost: Cost) -> torch.device:
     gpu, cpu = torch.device("cuda"), torch.device("cpu")
     if not has_gpu_hardware():
         return cpu
-    if torch.cuda.is_available() and not GpuModel.load().beats(torch.get_num_threads(), cost):
+    if torch.cuda.is_available() and not GpuModel.load().beats(team.size(), cost):
         return cpu
     if fault := gpu_fault(gpu):
         warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
@@ -57,7 +58,7 @@ def complete_run(
 ) -> Run:
     """Take a run to its end. The `watchers` are called between the steps."""
     # Triton launches on the current device.
-    with torch.cuda.device(device if device.type == "cuda" else -1), sharing_cores() as adapt:
+    with torch.cuda.device(device if device.type == "cuda" else -1), team.reproducible(), sharing_cores() as adapt:
         run = begin(Solver(problem, device), settings)
         while not run.stop:
             adapt()

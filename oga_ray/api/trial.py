@@ -8,6 +8,7 @@ from typing import cast
 
 import torch
 
+from oga_ray import team
 from oga_ray.accuracy.assessor import Assessor
 from oga_ray.api.discretisations import discretisation_for
 from oga_ray.collocation.form import ResidualForm
@@ -16,7 +17,6 @@ from oga_ray.greedy.workspace import Workspace
 from oga_ray.inspection.problem import Inspected
 from oga_ray.loop.ridges import RidgeRun
 from oga_ray.quadrature.rules import MAX_GAUSS_DIM
-from oga_ray.runtime.algebra import one_thread
 from oga_ray.settings import Settings
 
 # About a second. A run's own seed and size play no part, so that all runs of a sweep get the same form.
@@ -35,7 +35,7 @@ def has_singularity(problem: Inspected) -> bool:
 def _converges_quickly(problem: Inspected) -> bool:
     if (collocation := discretisation_for(problem, TRIAL)).conflict():
         return False
-    with one_thread():  # The outcome is part of a run's id.
+    with team.reproducible():  # The outcome is part of a run's id.
         run = RidgeRun(collocation, Workspace(problem, torch.device("cpu")), Assessor(problem))
         while not run.stop:
             run.step()

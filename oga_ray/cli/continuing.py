@@ -2,8 +2,6 @@
 
 import time
 
-import torch
-
 from oga_ray.api.solver import Solver, UnusableSnapshot
 from oga_ray.loop.run import Run
 from oga_ray.settings import Settings
@@ -33,13 +31,12 @@ class Continuation:
             except UnusableSnapshot as error:
                 self._store.reject(task.run_id, task.label, str(error))
             else:
-                torch.set_num_threads(found.threads)
                 self._started, self.attempts = self._started - found.seconds, found.attempts + 1
                 return run
         return solver.start(settings)
 
     def keep(self, run: Run) -> None:
         if time.perf_counter() - self._kept >= snapshots.EVERY_SECONDS:
-            facts = run.status().size, self.seconds, torch.get_num_threads(), self.attempts
+            facts = run.status().size, self.seconds, self.attempts
             self._store.save(self._task.run_id, Snapshot(self._solver.snapshot(run), *facts))
             self._kept = time.perf_counter()

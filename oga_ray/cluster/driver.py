@@ -36,7 +36,6 @@ LONGEST_SLICE = 45.0  # So that a snapshot is stored every minute.
 class Job:
     task: Task
     shards: int  # The most actors that it should get.
-    threads: int
     group: list[Actor] = field(default_factory=list)  # The leader first.
     snapshot: bytes = b""
     is_from_store: bool = False
@@ -55,12 +54,12 @@ class Driver:
     def __init__(
         self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress, store: Snapshots
     ) -> None:
-        self._snapshots, threads = store, pool.placement.threads
+        self._snapshots = store
         self._folder, self._options, self._pool, self._progress = folder, options, pool, progress
         useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load())
         tasks = sorted(tasks, key=lambda task: task.run_id not in store)  # Those that have begun go on first.
         is_auto = options.shards == "auto"
-        self._queue = deque(Job(task, useful(task) if is_auto else options.group_size, threads) for task in tasks)
+        self._queue = deque(Job(task, useful(task) if is_auto else options.group_size) for task in tasks)
         self._failed = 0  # Counted here, as a slow store tells of a failure late.
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[ray.ObjectRef, Job] = {}
@@ -104,16 +103,16 @@ class Driver:
             job = self._queue.popleft()
             job.group = self._pool.take(least)
             if not job.snapshot and (found := self._snapshots.load(job.task.run_id, job.task.label)):
-                job.snapshot, job.size, job.threads, job.is_from_store = found.state, found.size, found.threads, True
+                job.snapshot, job.size, job.is_from_store = found.state, found.size, True
                 job.seconds = job.stored_seconds = found.seconds
                 job.attempts += found.attempts
                 self._progress.inherit(job.task, found.size)
-            self._submit(job, bool(job.snapshot) and Resumed(job.snapshot, job.threads, not job.is_from_store))
+            self._submit(job, bool(job.snapshot) and Resumed(job.snapshot, not job.is_from_store))
 
     def _store_snapshot(self, job: Job) -> None:
         if job.snapshot:
             job.stored_seconds = job.seconds
-            snapshot = Snapshot(job.snapshot, job.size, job.seconds, job.threads, job.attempts)
+            snapshot = Snapshot(job.snapshot, job.size, job.seconds, job.attempts)
             self._snapshots.save(job.task.run_id, snapshot)
 
     def _submit(self, job: Job, resume: Resumed | bool) -> None:
@@ -151,7 +150,7 @@ class Driver:
             self._retry(job, report.out_of_memory)
         elif report.unusable:
             self._snapshots.reject(job.task.run_id, job.task.label, report.unusable)
-            self._submit(Job(job.task, job.shards, self._pool.placement.threads, job.group), False)
+            self._submit(Job(job.task, job.shards, job.group), False)
         elif report.record:
             # A failure may have left a GPU in a state that only a new process clears.
             self._disband(job, keep_leader=bool(report.record.files) or self._pool.placement.device == "cpu")

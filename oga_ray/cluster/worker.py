@@ -13,7 +13,7 @@ import ray
 import torch
 from torch.utils._pytree import tree_map_only
 
-from oga_ray import clock
+from oga_ray import clock, team
 from oga_ray.api.checks import check_memory
 from oga_ray.api.definition import Definition
 from oga_ray.api.solver import Solver, UnusableSnapshot
@@ -45,7 +45,6 @@ class Resumed:
     """A run that another actor has begun."""
 
     state: bytes
-    threads: int
     is_trusted: bool  # It comes from an actor, and not from a file.
 
 
@@ -69,7 +68,6 @@ class Worker:
         privacy.restore_home()
         gc.freeze()  # Or each full collection would walk through all of torch, for a tenth of a second.
         torch.set_num_threads(threads)
-        self._threads = threads
         self._name, self._device, self._sharers = name, torch.device(device), sharers
         self._solver: Solver | None = None
         self._run: Run | None = None
@@ -100,10 +98,8 @@ class Worker:
     ) -> Report:
         """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
         start, search = time.perf_counter(), ShardedSearch(problem, helpers)
-        if resume is not True:
-            torch.set_num_threads(resume.threads if resume else self._threads)
         try:
-            with sharing_cores() as adapt:
+            with team.reproducible(), sharing_cores() as adapt:
                 report = self._advance(problem, settings, resume, search, seconds, adapt)
         except UnusableSnapshot as error:
             report = Report(0, unusable=str(error))
@@ -146,6 +142,7 @@ class Worker:
             return Report(0, record=record, size=status.size, accuracy=status.accuracy)
         return Report(0, snapshot=solver.snapshot(run), size=status.size, accuracy=status.accuracy)
 
+    @team.reproducible()
     def search(
         self, problem: Shared, form: FormKey[Form], network: dict[str, Any], query: Query, blocks: range
     ) -> tuple[Shortlist, float]:

@@ -19,7 +19,7 @@ from oga_ray.kernels.passes import add_up
 from oga_ray.kernels.points import Points
 from oga_ray.kernels.rows.operators import Rows
 from oga_ray.quadrature.measures import graded_points
-from oga_ray.runtime.algebra import length
+from oga_ray.runtime.algebra import add_product, length
 
 # Each coefficient, in units of its neuron's norm, is also a residual with this weight. So the rounding errors of a
 # network count as what they are, and no neuron ever depends on the others.
@@ -78,7 +78,7 @@ class System:
         """A network's rows, less the target."""
         values = -self.target
         for some, outer in zip(neurons.split(256), coefficients.split(256)):
-            values = torch.addmv(values, self.features(activation, some).T, outer)
+            values = add_product(values, outer, self.features(activation, some))
         return values
 
     def products(self, activation: Activation, neurons: Tensor, vectors: Tensor) -> Tensor:
@@ -86,12 +86,12 @@ class System:
         first, *others = (kernels.products(rows, activation, neurons, vectors[:, part]) for rows, part in self._parts())
         return sum(others, first)
 
-    def jacobian(self, activation: Activation, neurons: Tensor, coefficients: Tensor, spare: int = 0) -> Tensor:
+    def jacobian(self, network: Approximation, spare: int, dtype: torch.dtype) -> Tensor:
         """The derivative of every row by each inner weight, with the bias taken at the box's centre."""
-        out = neurons.new_empty(*neurons.shape, len(self.target) + spare)
+        out = network.neurons.new_empty(*network.neurons.shape, len(self.target) + spare, dtype=dtype)
         out[..., len(self.target) :] = 0
         for rows, part in self._parts():
-            kernels.jacobian(rows, activation, neurons, coefficients, out[..., part])
+            kernels.jacobian(rows, network.activation, network.neurons, network.coefficients, out, part.start)
         return out.flatten(0, 1)
 
 

@@ -6,7 +6,7 @@ linear model missed is solved for with the same matrix. That is the geodesic acc
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from oga_ray.collocation.projection import LeastSquares
 from oga_ray.greedy.intercept import is_intercept
 from oga_ray.greedy.polish import FAILED, Model, Objective, normalised
 from oga_ray.greedy.update import NotConverged
-from oga_ray.runtime.algebra import length, lower_gram
+from oga_ray.runtime.algebra import add_product, cholesky_solve, divide, length, lower_gram, product, row_lengths
 
 CORRECTIONS = 2  # Of one step. Each costs a factorisation, which is a small part of a new matrix.
 KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised needs no correction.
@@ -24,15 +24,23 @@ PROGRESS = 0.9  # The polish ends when its patience leaves more of the residual 
 OFF_AXIS = 0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
 MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
 FITS_ON_AXES, FEW_PER_AXIS = 0.05, 3  # But not if the neurons are few and leave more of the residual than this.
+# Single precision serves while the damping exceeds its errors: those of the sums, and those of the projection, which
+# grow with what cancels in it.
+SINGLE_SUMS, SINGLE_PROJECTION = 1e-6, 1e-13
 
 
 @dataclass(frozen=True)
 class _Linearisation(Model[LeastSquares]):
     """The model of one iteration, with the Jacobian that a correction of its step needs."""
 
-    jacobian: Tensor  # Without its part in the span. A vector per free weight.
+    jacobian: Tensor  # Without its part in the span. A vector per free weight, in units of `unit`.
+    unit: float
     free: Tensor  # Their places among all inner weights.
     prior: Tensor  # What the square of each weight adds to the sum of squares.
+
+    def change(self, step: Tensor) -> Tensor:
+        """In the residual."""
+        return self.unit * product(step.to(self.jacobian.dtype), self.jacobian).double()
 
     def moved(self, step: Tensor) -> Tensor:
         network = self.update.approximation
@@ -60,29 +68,38 @@ class Misfit(Objective[LeastSquares]):
         """The polish ends at a residual of `goal`. `is_scarce`: the rows are samples, and no more can be drawn."""
         self.independent, self.patience, self.goal, self.is_scarce = independent, patience, goal, is_scarce
         self._least = [independent.misfit(start.approximation)]  # After each iteration.
+        self._cancelled = (
+            0.0  # At most, in the last projection of a Jacobian: a squared length, over its damping's scale.
+        )
 
-    def model(self, update: LeastSquares, draw: int) -> Model[LeastSquares]:
+    def model(self, update: LeastSquares, draw: int, damping: float) -> Model[LeastSquares]:
         update = _prepared(update)
-        network, basis = update.approximation, update.basis
-        jacobian = update.system.jacobian(network.activation, network.neurons, network.coefficients, update.spare)
+        is_single = update.residual.is_cpu and damping > SINGLE_SUMS + SINGLE_PROJECTION * self._cancelled
+        network, basis, unit = update.approximation, update.basis, update.misfit or 1.0
+        basis = basis.float() if is_single else basis
+        scaled = replace(network, coefficients=network.coefficients / unit)  # Into the range of single precision.
+        jacobian = update.system.jacobian(scaled, update.spare, basis.dtype)
         is_tentative = update.relative_misfit > FITS_ON_AXES and len(network) < FEW_PER_AXIS * update.form.dim
         is_free = (_free_weights(network.neurons) | is_tentative) & ~is_intercept(network.neurons)[:, None]
         free = is_free.flatten().nonzero()[:, 0]
-        jacobian = jacobian[free] if len(free) < len(jacobian) else jacobian
-        matrix = lower_gram(jacobian.addmm_(jacobian @ basis.T, basis, alpha=-1))
+        fixed = len(jacobian) - len(free)
+        jacobian = jacobian[free] if is_free.flatten()[:fixed].any() else jacobian[fixed:]
+        inside = product(jacobian, basis.T)
+        matrix = lower_gram(add_product(jacobian, inside, basis, -1.0)).double().mul_(unit**2)
         # Each neuron is damped by its own curvature and a little of the mean one: the flattest would otherwise leap.
         own = torch.zeros_like(network.neurons).masked_scatter(is_free, matrix.diagonal()).sum(1)
         own /= is_free.sum(1).clamp_min(1)
         scale = (10 * own + own.mean())[free // is_free.shape[1]]
+        self._cancelled = max(((unit * row_lengths(inside.double())).square() / scale).tolist(), default=0.0)
         prior = _prior(update) if self.is_scarce else torch.zeros_like(network.neurons)
         matrix.diagonal().add_(prior.flatten()[free])
-        gradient = torch.mv(jacobian, update.residual) + (prior * network.neurons).flatten()[free]
-        return _Linearisation(update, matrix, gradient[:, None], scale, jacobian, free, prior)
+        gradient = _products(jacobian, unit, update.residual) + (prior * network.neurons).flatten()[free]
+        return _Linearisation(update, matrix, gradient[:, None], scale, jacobian, unit, free, prior)
 
     def trial(self, model: Model[LeastSquares], factor: Tensor) -> tuple[LeastSquares | None, float]:
         assert isinstance(model, _Linearisation)
-        total = step = torch.cholesky_solve(-model.gradient, factor)[:, 0]
-        expected = torch.addmv(model.update.residual, model.jacobian.T, step)
+        total = step = cholesky_solve(factor, -model.gradient[:, 0])
+        expected = model.update.residual + model.change(step)
         before, reach = model.squares(model.update), length(step * model.scale.sqrt())
         best, least, promised = None, math.inf, before - length(expected) ** 2 - model.penalty(model.moved(step))
         for _ in range(1 + CORRECTIONS):
@@ -92,8 +109,7 @@ class Misfit(Objective[LeastSquares]):
             best, least = trial, squares
             if before - least > KEPT_PROMISE * promised:
                 break
-            missed = torch.mv(model.jacobian, trial.residual - expected)
-            correction = torch.cholesky_solve(missed[:, None], factor)[:, 0]
+            correction = cholesky_solve(factor, _products(model.jacobian, model.unit, trial.residual - expected))
             if length(correction * model.scale.sqrt()) > reach:
                 break
             total = total - correction
@@ -110,7 +126,7 @@ class Misfit(Objective[LeastSquares]):
 
     def worth(self, update: LeastSquares) -> Tensor:
         identity = torch.eye(len(update.factor), dtype=torch.float64, device=update.form.device)
-        inverse = torch.linalg.solve_triangular(update.factor, identity, upper=False)
+        inverse = divide(update.factor, identity)
         return (update.approximation.coefficients * update.norms).square() / inverse.square().sum(0)
 
     def is_best(self, update: LeastSquares, best: LeastSquares) -> bool:
@@ -124,6 +140,11 @@ class Misfit(Objective[LeastSquares]):
 
     def damping_after_swap(self, before: float) -> float:
         return 10 * before
+
+
+def _products(jacobian: Tensor, unit: float, residual: Tensor) -> Tensor:
+    """Of a residual with each vector of a Jacobian that is given in this unit."""
+    return unit**2 * product((residual / unit).to(jacobian.dtype), jacobian.T).double()
 
 
 def _prior(update: LeastSquares) -> Tensor:

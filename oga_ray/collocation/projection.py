@@ -15,7 +15,7 @@ from oga_ray.greedy.approximation import Approximation
 from oga_ray.greedy.intercept import intercept_for, is_intercept
 from oga_ray.greedy.update import NotConverged, Projection
 from oga_ray.kernels import upload
-from oga_ray.runtime.algebra import lengths
+from oga_ray.runtime.algebra import add_product, gram, lengths, product, row_lengths, solve_triangular
 
 # The coefficients count as residuals too, with this weight times the relative residual. With less, neurons crowd into
 # pairs with large opposite coefficients, among which a polish crawls. With more, polynomials, which need such pairs,
@@ -125,8 +125,8 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
     def _normalised(self, neurons: Tensor, spare: int) -> tuple[Tensor, Tensor]:
         """Each neuron's rows as a unit vector with `spare` zeros appended, and their norms before that."""
         vectors = self.system.features(self.activation, neurons, spare)
-        norms = vectors.norm(dim=1).clamp_min(1e-150)
-        return vectors.div_(norms[:, None]), norms
+        norms = row_lengths(vectors).clamp_min(1e-150)
+        return vectors.mul_(norms.reciprocal()[:, None]), norms
 
     def _ridges(self, neurons: Tensor, norms: Tensor) -> Tensor:
         """The diagonal of R for normalised neurons. The intercept's entry only covers rounding."""
@@ -154,14 +154,15 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
     def _project_residual(self) -> None:
         """Move the residual's part in the span into the solution's coordinates."""
-        inside = torch.mv(self.basis, self.residual)
-        self.residual = torch.addmv(self.residual, self.basis.T, inside, alpha=-1)
+        basis = self.basis
+        inside = product(self.residual, basis.T)
+        self.residual = add_product(self.residual.clone(), inside, basis, -1.0)
         self._coordinates = self._coordinates - inside
 
     def coefficients_at(self, coordinates: Tensor) -> Tensor:
         """The neurons' coefficients of the function with these coordinates in the basis."""
         factor = self._factor[: len(coordinates), : len(coordinates)]
-        return torch.linalg.solve_triangular(factor.T, coordinates[:, None], upper=True)[:, 0] / self.norms
+        return solve_triangular(factor.T, coordinates, upper=True) / self.norms
 
     def _solve(self, neurons: Tensor) -> None:
         self.approximation = Approximation(self.activation, neurons, self.coefficients_at(self._coordinates))
@@ -186,7 +187,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
                 drawn = generator.standard_normal((PROBES, len(self.residual)))
                 self._probes, self._probed = upload(drawn, self.form.device), 0
             new, self._probed = self.basis[self._probed :], len(self.approximation)
-            vectors = torch.cat([vectors, self._probes.addmm_(self._probes @ new.T, new, alpha=-1)])
+            vectors = torch.cat([vectors, add_product(self._probes, product(self._probes, new.T), new, -1.0)])
         fields = self.form.fields(self.system, vectors[:, : len(self.system.target)], self.ridge)
         return replace(self.approximation, known_residual=fields)
 
@@ -199,10 +200,10 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         self._make_room(most)
         basis, size, candidates = self.basis, len(self.approximation), upload(shortlisted, self.form.device)
         vectors, norms = self._normalised(candidates, self.spare)
-        inside, ridges = vectors @ basis.T, self._ridges(candidates, norms)
-        vectors.addmm_(inside, basis, alpha=-1)
-        gram = vectors @ vectors.T + ridges.square().diag()
-        table = torch.cat([gram, torch.mv(vectors, self.residual)[None], norms[None]]).cpu().numpy()
+        inside, ridges = product(vectors, basis.T), self._ridges(candidates, norms)
+        add_product(vectors, inside, basis, -1.0)
+        products = gram(vectors) + ridges.square().diag()
+        table = torch.cat([products, torch.mv(vectors, self.residual)[None], norms[None]]).cpu().numpy()
         penalties = complexity_penalty(torch.from_numpy(shortlisted)).numpy()
         scores = _by_gain(table[:-2], np.where(table[-1] > 1e-150, table[-2], np.nan), penalties, most)
         if not scores:
@@ -212,8 +213,8 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         vectors[:, start : start + len(scores)].diagonal().copy_(ridges[chosen])
         # Twice, as the first pass has left rounding errors that are large beside a short remainder.
         first = orthonormalise(vectors)
-        again = vectors @ basis.T
-        second = orthonormalise(vectors.addmm_(again, basis, alpha=-1), is_nearly=True)
+        again = product(vectors, basis.T)
+        second = orthonormalise(add_product(vectors, again, basis, -1.0), is_nearly=True)
         factors = torch.cat([inside + first @ again, first @ second], dim=1)
         return [
             (BasisVector(candidates[i : i + 1], norms[i : i + 1], vectors[j], factors[j, : size + j + 1]), score)

@@ -33,7 +33,7 @@ QUADRATURE_FLOOR = 1e-4  # Above this centred error, the mesh's own quadrature h
 
 def on(points: Points, network: Network, channels: int = 1) -> Tensor:
     """A network's values at the points, and with more `channels` its gradient."""
-    return kernels.evaluate(points, *network, kernels.empty_fields(points, channels))
+    return kernels.measure(points, *network, kernels.empty_fields(points, channels))
 
 
 class MeshEstimator(ABC):
@@ -117,7 +117,7 @@ class MeshEstimator(ABC):
 
     def _pointwise_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
         """u at the points, and the strong residual against each hat. It needs the network's second derivatives."""
-        u, left = pointwise.inside(self._problem, self._interior.points.coordinates, network)
+        u, left = pointwise.inside(self._problem, self._interior.points, network)
         inside = self._hats.test(self._weights * (left - self._source).numpy())
         return u.numpy(), inside + self._boundary_defects(network)
 

@@ -8,6 +8,7 @@ from oga_ray.formulas.fields import sample
 from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels import rows
 from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.kernels.points import Points
 from oga_ray.kernels.rows.operators import Symbols
 from oga_ray.problems.boundary import BoundaryPart
 
@@ -16,16 +17,22 @@ Network = tuple[Activation, Tensor, Tensor]
 SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
 
 
+def _symbols(problem: Inspected, terms: list[Derivative]) -> Symbols:
+    return Symbols(
+        terms, 1 / torch.tensor(problem.box.sides, dtype=torch.float64, device=CPU), bool(problem.domain.time)
+    )
+
+
 def jet(problem: Inspected, unit: Tensor, terms: list[Derivative], network: Network) -> Tensor:
     """These derivatives of a network at points (dim, m) of the unit box, in the user's units."""
-    symbols = Symbols(terms, 1 / unit.new_tensor(problem.box.sides), bool(problem.domain.time))
-    return rows.derivatives(unit, symbols, *network)
+    return rows.derivatives(unit, _symbols(problem, terms), *network)
 
 
-def inside(problem: Inspected, unit: Tensor, network: Network) -> tuple[Tensor, Tensor]:
+def inside(problem: Inspected, points: Points, network: Network) -> tuple[Tensor, Tensor]:
     """u, and an elliptic equation's left side."""
-    terms, x = problem.require_elliptic(), problem.box.from_unit(unit)
-    values = dict(zip(terms.operator.terms, known := jet(problem, unit, terms.operator.terms, network)))
+    terms, x = problem.require_elliptic(), problem.box.from_unit(points.coordinates)
+    known = rows.derivatives_on(points, _symbols(problem, terms.operator.terms), *network)
+    values = dict(zip(terms.operator.terms, known))
     parts = (coefficient * values[term] for term, coefficient in terms.transport(x).items())
     return known[0], sum(parts, sample(terms.reaction, x, known[0]))
 

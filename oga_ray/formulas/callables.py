@@ -24,6 +24,8 @@ class UsersFunction:
     all are named. Other coordinates are taken in order. The function gets copies, to which it may write.
     """
 
+    calls = 0  # Of all of them, in this process.
+
     def __init__(self, function: Callable[..., object], scope: Scope) -> None:
         self._function, self._dim, self.slots = function, scope.dim, [VALUE] * bool(scope.unknowns)
         self._scope = scope
@@ -90,6 +92,7 @@ class UsersFunction:
         return self._function(*mixed, **{name: _number(value) for name, value in self._keywords.items()})
 
     def __call__(self, x: Tensor, *u: Tensor) -> object:
+        UsersFunction.calls += 1
         try:
             return self._call(*self._arguments(x, u))
         except (InputError, MemoryError, torch.OutOfMemoryError):

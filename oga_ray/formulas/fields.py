@@ -17,6 +17,7 @@ from oga_ray.formulas.dependence import Dependence, of_callable, of_formula
 from oga_ray.formulas.parser import Expression
 from oga_ray.formulas.scope import Scope
 from oga_ray.formulas.tree import Term
+from oga_ray.team import side_by_side
 
 Function = Callable[..., Tensor]
 Data = float | str | Function
@@ -140,10 +141,19 @@ def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:
 
 def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
     """`function` at many points, a chunk at a time. Its last axis runs over the points."""
-    out = None
-    for start in range(0, len(x), CHUNK):
-        values = function(*(column[start : start + CHUNK] for column in (x, *more))).detach()
-        out = values.new_empty(*values.shape[:-1], len(x)) if out is None else out
-        out[..., start : start + CHUNK] = values
-    assert out is not None
+
+    def chunk(start: int) -> Tensor:
+        return function(*(column[start : start + CHUNK] for column in (x, *more))).detach()
+
+    def fill(start: int) -> None:
+        out[..., start : start + CHUNK] = chunk(start)
+
+    calls, first = UsersFunction.calls, chunk(0)
+    out = first.new_empty(*first.shape[:-1], len(x))
+    out[..., :CHUNK], others = first, range(CHUNK, len(x), CHUNK)
+    if others and x.is_cpu and UsersFunction.calls == calls:  # A user's code need not be safe on other threads.
+        side_by_side(fill, others)
+    else:
+        for start in others:
+            fill(start)
     return out

@@ -13,6 +13,7 @@ from oga_ray.galerkin.sketch import Sketch
 from oga_ray.greedy.approximation import Approximation
 from oga_ray.greedy.form import Form, FormKey
 from oga_ray.greedy.search import Shortlist
+from oga_ray.runtime.algebra import add_product, product
 
 ROWS_PER_NEURON = 8  # The fit on the sketch then shortens a squared distance by an eighth at most.
 
@@ -35,7 +36,7 @@ class GainEstimator:
         basis = self._basis_for(form, approximation)
         candidates = torch.as_tensor(shortlist.neurons, device=basis.device)
         features = self._sketch.features(approximation.activation, candidates)
-        outside = features.addmm_(basis.T, basis @ features, alpha=-1).square_()
+        outside = add_product(features, basis.T, product(basis, features), -1.0).square_()
         distances, largest = torch.stack([outside.sum(0), outside.amax(0)]).cpu().numpy()
         # A distance that rests on a few points, or on none, is too uncertain to rank by.
         trusted = distances > 2 * largest

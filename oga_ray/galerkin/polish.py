@@ -14,6 +14,7 @@ from oga_ray.greedy.approximation import Approximation
 from oga_ray.greedy.intercept import is_intercept
 from oga_ray.greedy.polish import FAILED, FIRST_DAMPING, Model, Objective, normalised
 from oga_ray.greedy.update import NotConverged
+from oga_ray.runtime.algebra import add_product, lower_gram, product
 
 ROWS_PER_PARAMETER = 8  # Enough for a matrix that only shapes the step.
 MIN_ROWS = 8192  # So that neurons with a small support are seen.
@@ -40,13 +41,12 @@ def _gauss_newton(galerkin: GalerkinProjection, draw: int) -> tuple[Tensor, Tens
     inner, mixed = basis.new_zeros(inner_count, inner_count), basis.new_zeros(count, inner_count)
     outer = 1e-8 * torch.eye(count, dtype=basis.dtype, device=basis.device)
     for features, derivatives in sketch.jacobians(current.activation, current.neurons):
-        orthonormal, moves = features @ basis.T, (derivatives * moving).flatten(1)
-        outer.addmm_(orthonormal.T, orthonormal)
-        mixed.addmm_(orthonormal.T, moves)
-        for start in range(0, inner_count, 256):  # The lower triangle only.
-            inner[start:, start : start + 256].addmm_(moves[:, start:].T, moves[:, start : start + 256])
+        orthonormal, moves = product(features, basis.T), (derivatives * moving).flatten(1)
+        add_product(outer, orthonormal.T, orthonormal)
+        add_product(mixed, orthonormal.T, moves)
+        inner += lower_gram(moves.T)
     inner = inner.tril() + inner.tril(-1).T
-    return inner - mixed.T @ torch.linalg.solve(outer, mixed), inner.diagonal()
+    return inner - product(mixed.T, torch.linalg.solve(outer, mixed)), inner.diagonal()
 
 
 class Energy(Objective[GalerkinProjection]):
@@ -57,7 +57,7 @@ class Energy(Objective[GalerkinProjection]):
     def __init__(self, independent: WeakForm) -> None:
         self.independent, self._idle = independent, 0
 
-    def model(self, update: GalerkinProjection, draw: int) -> Model[GalerkinProjection]:
+    def model(self, update: GalerkinProjection, draw: int, damping: float) -> Model[GalerkinProjection]:
         gradient = energy_gradient(update)
         matrix, own = _gauss_newton(update, draw)
         # Each neuron is damped by its own curvature and the mean one: the flattest would otherwise leap.

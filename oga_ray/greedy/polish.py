@@ -4,10 +4,10 @@ That is the variable projection of Golub and Pereyra (SIAM J. Numer. Anal. 10, 1
 diag(scale)) δ = -gradient, where H is the Gauss-Newton matrix, and raises the damping λ until δ is a descent.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Generic, Protocol
 
-import torch
 from torch import Tensor
 
 from oga_ray.greedy.intercept import is_intercept
@@ -43,7 +43,8 @@ class Objective(Protocol[U]):
 
     trials: int  # Per iteration. After so many failures no step is left.
 
-    def model(self, update: U, draw: int) -> Model[U]: ...
+    def model(self, update: U, draw: int, damping: float) -> Model[U]:
+        """It will be solved with this `damping` or more, so it need not be more exact than that."""
 
     def trial(self, model: Model[U], factor: Tensor) -> tuple[U | None, float]:
         """The iterate for this Cholesky factor of the damped matrix, or None if it is no better; and a factor for λ."""
@@ -88,7 +89,7 @@ class Polish(Generic[U]):
     def pruned(self) -> U | None:
         """The network without the neurons that are worth least. The caller grows it back."""
         current, self._since_swap = self.current.approximation, 0
-        worth = self.objective.worth(self.current).masked_fill(is_intercept(current.neurons), torch.inf)
+        worth = self.objective.worth(self.current).masked_fill(is_intercept(current.neurons), math.inf)
         kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
         return self.objective.solved(self.current, current.neurons[kept])
 
@@ -100,9 +101,9 @@ class Polish(Generic[U]):
         """Take one step, with as much damping as it needs. If there is none, the polish is done."""
         self.remaining -= 1
         self._since_swap += 1
-        model = self.objective.model(self.current, self.remaining)
+        model = self.objective.model(self.current, self.remaining, self._damping)
         for _ in range(self.objective.trials):
-            factor = cholesky(model.matrix + torch.diag(self._damping * model.scale))
+            factor = cholesky(model.matrix, self._damping * model.scale)
             trial, change = FAILED if factor is None else self.objective.trial(model, factor)
             self._damping *= change
             if trial:

@@ -19,7 +19,7 @@ from oga_ray.kernels.lines import cpu as lines_cpu
 from oga_ray.kernels.points import CutGrid, Points, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.simd.jit import large_empty
-from oga_ray.kernels.smooth import chebyshev, factored
+from oga_ray.kernels.smooth import chebyshev, factored, waves
 
 _ON_CPU = dense_cpu, factored
 
@@ -95,6 +95,15 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
     kernels = _fastest(points, activation, out.shape[0], neurons.shape[0])
     kernels.evaluate(points, activation, neurons.contiguous(), coefficients.contiguous(), out)
     return out
+
+
+def measure(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> Tensor:
+    """`evaluate` for a measurement, on whose last digits no network depends. Waves on a grid are then far faster."""
+    if not waves.serves(points, activation):
+        return evaluate(points, activation, neurons, coefficients, out)
+    _check(points, neurons, out)
+    weights = torch.cat([coefficients[None], coefficients * neurons.T[: len(out) - 1]])
+    return waves.add_up(points, activation, neurons, weights, [0, *[1] * (len(out) - 1)], out)
 
 
 def pair(

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from oga_ray import clock
+from oga_ray import clock, team
 from oga_ray.greedy.search import Search, scan
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
@@ -50,7 +50,8 @@ class Run(ABC):
     def step(self, search: Search = scan) -> None:
         """Do the least work after which the run can pause."""
         self._started = clock.now() - self.seconds
-        self._advance(search)
+        with team.reproducible():
+            self._advance(search)
         self.seconds = self.clock()
 
     def clock(self) -> float:

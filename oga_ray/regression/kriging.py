@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.runtime.algebra import cholesky
+from oga_ray.runtime.algebra import cholesky, divide
 
 TUNING_ROWS = 400  # Each gradient of the likelihood takes the cube of this.
 ITERATIONS = 40
@@ -45,7 +45,7 @@ def distances(x: Tensor, y: Tensor) -> Tensor:
 
 def _factor(correlations: Tensor, nuggets: Tensor) -> Tensor:
     """Cholesky's, with larger nuggets where rounding calls for them."""
-    while (factor := cholesky(correlations + nuggets.diag())) is None:
+    while (factor := cholesky(correlations, nuggets)) is None:
         nuggets = 10 * nuggets + 1e-13
     return factor
 
@@ -83,7 +83,7 @@ class Kriging:
         for tile in points.split(TILE):
             correlations = self.kernel(distances(self.x / self.lengths, tile / self.lengths))[0]
             means.append(self.mean + self.coefficients @ correlations)
-            explained = torch.linalg.solve_triangular(self.factor, correlations, upper=False).square().sum(0)
+            explained = divide(self.factor, correlations).square().sum(0)
             variances.append(self.variance * (1 - explained).clamp_min(0))
         return torch.cat(means), torch.cat(variances)
 

@@ -16,7 +16,6 @@ from oga_ray.kernels.network import Network
 from oga_ray.problems.samples import Samples
 from oga_ray.regression.design import Design
 from oga_ray.regression.kriging import Kriging
-from oga_ray.runtime.algebra import one_thread
 
 KRIGED_ROWS = 1500  # Kriging takes the cube of this.
 FITTED_POINTS, CHECKED_POINTS = 3072, 1536  # For the integral, at most.
@@ -54,8 +53,7 @@ class Prior:
         means = np.bincount(labels, weights * values) / totals
         self._values, self._weights = means[labels[self.rows]], totals[labels[self.rows]]
         self._scatter = root_mean_square(values - means[labels], weights)  # Among the repeats of a row.
-        with one_thread():
-            self._kriging = Kriging.fit(*map(torch.from_numpy, (design.unit[self.rows], self._values, self._weights)))
+        self._kriging = Kriging.fit(*map(torch.from_numpy, (design.unit[self.rows], self._values, self._weights)))
         rivals = [design.rows, *(() if design.is_scattered else design.coarse)]
         errors = [self._error(each.labels, each.can_be_held_out[each.labels]) for each in rivals]
         self.row_error, self.error = errors[0], max(errors)
@@ -69,8 +67,7 @@ class Prior:
         """At the rows that count, each predicted from the rows with other labels."""
         if not (counts := counts[self.rows]).any():
             return 0.0
-        with one_thread():
-            errors = self._kriging.held_out_errors(labels[self.rows].astype(int)).numpy()
+        errors = self._kriging.held_out_errors(labels[self.rows].astype(int)).numpy()
         return math.hypot(root_mean_square(errors[counts], self._weights[counts]), self._scatter)
 
     def compare(self, network: Network, held_out: np.ndarray) -> tuple[float, float]:
@@ -86,8 +83,7 @@ class Prior:
         return np.clip(box.lower + unit * box.sides, box.lower, box.upper), *self._predict(unit)
 
     def _predict(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with one_thread():
-            mean, variance = self._kriging.predict(torch.from_numpy(unit))
+        mean, variance = self._kriging.predict(torch.from_numpy(unit))
         return mean.numpy(), variance.numpy()
 
     def smoothed(self, neurons: int) -> Regularised:

@@ -1,30 +1,49 @@
-"""Linear algebra whose rounding errors do not depend on the number of threads, but for matrix products."""
+"""Dense linear algebra on all of a run's threads, with rounding errors that do not depend on their number.
 
-import contextlib
+A matrix is cut into blocks by its shape alone, each block goes to the BLAS on one thread, and partial sums are added in
+their order. On a GPU, each function is the plain torch operation.
+"""
+
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
-PANEL = 128  # Vectors at a time in a triangular product or solve.
+from oga_ray.runtime import lapack
+from oga_ray.team import side_by_side
+
+PANEL = 128  # Vectors at a time in a triangular product or a factorisation.
+LEAST_WORK = 2e6  # Floating-point operations in each of two blocks. With fewer, handing one over costs as much.
+AMPLE_WORK, AMPLE_LENGTH = 4e7, 256  # Of each of more blocks: every block copies the operand that all share.
+MOST_BLOCKS = 32
+READING = 8  # What an entry from memory costs, in floating-point operations.
 
 
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """Run on one thread: LAPACK's rounding errors depend on its threads, and a polish would magnify the difference."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+def blocks(length: int, work: float, least: int = AMPLE_LENGTH) -> list[slice]:
+    """Equal parts of an axis, to share so many floating-point operations. Their number is a power of two.
+
+    If there are more than two, each is at `least` so long.
+    """
+    if work < 2 * LEAST_WORK or length < 32:
+        return [slice(0, length)]
+    count = 1 << max(1, int(min(MOST_BLOCKS, work / AMPLE_WORK, length / max(least, AMPLE_LENGTH))).bit_length() - 1)
+    return [slice(*ends) for ends in pairwise([*(length * i // count // 8 * 8 for i in range(count)), length])]
+
+
+def summed(term: Callable[[slice], np.ndarray], parts: list[slice]) -> np.ndarray:
+    """The sum of a new array for each part."""
+    total, *others = side_by_side(term, parts)
+    for other in others:
+        total += other
+    return total
 
 
 def length(vector: Tensor) -> float:
-    """The Euclidean norm, summed in a fixed order, which `norm` is not."""
-    parts = torch.nn.functional.pad(vector, (0, -len(vector) % 1024)).view(-1, 1024)
-    return math.sqrt(float(parts.square().sum(1).sum()))
+    """The Euclidean norm."""
+    return math.sqrt(float(vector @ vector))
 
 
 def lengths(*vectors: Tensor) -> list[float]:
@@ -34,16 +53,123 @@ def lengths(*vectors: Tensor) -> list[float]:
     return torch.stack([vector.norm() for vector in vectors]).tolist()
 
 
-def cholesky(lower: Tensor) -> Tensor | None:
-    """The Cholesky factor of the symmetric matrix with this lower triangle. None if that is not positive definite."""
-    with one_thread():
-        factor, failed = torch.linalg.cholesky_ex(lower)
-    return None if failed else factor
+def row_lengths(matrix: Tensor) -> Tensor:
+    """The Euclidean norm of each row."""
+    if not matrix.is_cpu:
+        return matrix.norm(dim=1)
+    rows, parts = matrix.numpy(), blocks(len(matrix), READING * matrix.numel())
+    return torch.from_numpy(
+        np.sqrt(np.concatenate(side_by_side(lambda some: np.vecdot(rows[some], rows[some]), parts)))
+    )
+
+
+def add_product(out: Tensor, left: Tensor, right: Tensor, alpha: float = 1.0, beta: float = 1.0) -> Tensor:
+    """out = beta out + alpha left right, in place. `out` and `left` may both be vectors."""
+    if not out.is_cpu:
+        if out.ndim == 1:
+            return out.addmv_(right.T, left, alpha=alpha, beta=beta)
+        return out.addmm_(left, right, alpha=alpha, beta=beta)
+    c, a, b = np.atleast_2d(out.numpy()), np.atleast_2d(left.numpy()), right.numpy()
+    (rows, inner), columns = a.shape, b.shape[1]
+    work = 2.0 * rows * inner * columns + READING * (a.size + b.size)
+
+    def partial(part: slice) -> np.ndarray:
+        lapack.gemm(own := np.empty(c.shape, c.dtype), a[:, part], b[part], alpha)
+        return own
+
+    if len(parts := blocks(max(rows, columns), work)) == 1 and len(blocks(inner, work)) == 1:
+        lapack.gemm(c, a, b, alpha, beta)
+    elif max(rows, columns) < min(inner, 2 * AMPLE_LENGTH) and rows > 1:
+        total = summed(partial, blocks(inner, work))
+        c[:] = total + beta * c if beta else total
+    elif rows > columns:
+        side_by_side(lambda part: lapack.gemm(c[part], a[part], b, alpha, beta), parts)
+    else:
+        side_by_side(lambda part: lapack.gemm(c[:, part], a, b[:, part], alpha, beta), parts)
+    return out
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right, where `left` may be a vector."""
+    if not left.is_cpu:
+        return left @ right
+    return add_product(left.new_empty(*left.shape[:-1], right.shape[1]), left, right, beta=0.0)
 
 
 def lower_gram(vectors: Tensor) -> Tensor:
     """The Gram matrix V Vᵀ of these rows, at half the cost: only its lower triangle is complete."""
-    gram = vectors.new_zeros(len(vectors), len(vectors))
-    for start in range(0, len(vectors), PANEL):
-        gram[start:, start : start + PANEL] = vectors[start:] @ vectors[start : start + PANEL].T
-    return gram
+    if not vectors.is_cpu:
+        return vectors @ vectors.T
+    v, (count, width) = vectors.numpy(), vectors.shape
+
+    def partial(part: slice) -> np.ndarray:
+        lapack.syrk(own := np.zeros((count, count), v.dtype), v[:, part])
+        return own
+
+    parts = blocks(width, count**2 * width, least=2 * count)
+    if count <= 4 * PANEL or len(parts) == 1:
+        return torch.from_numpy(summed(partial, parts))
+    gram = np.zeros((count, count), v.dtype)
+    side_by_side(lambda start: _add_to_panel(gram, v, start, 2 * PANEL, 1.0), range(0, count, 2 * PANEL))
+    return torch.from_numpy(gram)
+
+
+def _add_to_panel(lower: np.ndarray, vectors: np.ndarray, start: int, width: int, alpha: float) -> None:
+    """Add alpha V Vᵀ to some columns of a lower triangle."""
+    own, below = slice(start, start + width), slice(start + width, None)
+    lapack.syrk(lower[own, own], vectors[own], alpha, 1.0)
+    lapack.gemm(lower[below, own], vectors[below], vectors[own].T, alpha, 1.0)
+
+
+def gram(vectors: Tensor) -> Tensor:
+    """The whole of V Vᵀ."""
+    lower = lower_gram(vectors)
+    return lower + lower.tril(-1).T if lower.is_cpu else lower
+
+
+def divide(lower: Tensor, vectors: Tensor) -> Tensor:
+    """lower⁻¹ vectors, in place."""
+    if not vectors.is_cpu:
+        return vectors.copy_(torch.linalg.solve_triangular(lower, vectors, upper=False))
+    matrix, v = lower.numpy(), vectors.numpy()
+    side_by_side(lambda part: lapack.trsm(matrix, v[:, part]), blocks(v.shape[1], len(v) * v.size))
+    return vectors
+
+
+def solve_triangular(matrix: Tensor, vector: Tensor, upper: bool) -> Tensor:
+    """matrix⁻¹ vector. On the CPU it copies no view of a larger matrix, which would take longer than the solution."""
+    if not vector.is_cpu:
+        return torch.linalg.solve_triangular(matrix, vector[:, None], upper=upper)[:, 0]
+    lapack.trsv(matrix.numpy(), solution := vector.numpy().copy(), upper)
+    return torch.from_numpy(solution)
+
+
+def cholesky_solve(lower: Tensor, vector: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ vector."""
+    return solve_triangular(lower.T, solve_triangular(lower, vector, upper=False), upper=True)
+
+
+def cholesky(lower: Tensor, shift: Tensor | float = 0.0) -> Tensor | None:
+    """The Cholesky factor of the symmetric matrix with this lower triangle, and with `shift` added to its diagonal.
+
+    None if that is not positive definite.
+    """
+    factor = lower.tril().contiguous()
+    factor.diagonal().add_(shift)
+    if not factor.is_cpu:
+        factor, failed = torch.linalg.cholesky_ex(factor)
+        return None if failed else factor
+    rest = factor.numpy()
+    while len(rest) > 3 * PANEL:
+        if not lapack.potrf(rest[:PANEL, :PANEL]):
+            return None
+        rest = _eliminated(rest)
+    return factor if lapack.potrf(rest) else None
+
+
+def _eliminated(matrix: np.ndarray) -> np.ndarray:
+    """The Schur complement of a first panel whose diagonal block is factorised."""
+    panel, rest = matrix[PANEL:, :PANEL], matrix[PANEL:, PANEL:]
+    divide(torch.from_numpy(matrix[:PANEL, :PANEL]), torch.from_numpy(panel).T)
+    side_by_side(lambda start: _add_to_panel(rest, panel, start, PANEL, -1.0), range(0, len(rest), PANEL))
+    return rest

@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import torch
+from oga_ray import team
 
 MOST_SLEEPERS = 8  # A run that would need more uses few of the cores, and its threads are in nobody's way.
 PERIOD = 0.05  # Seconds between two looks at the scheduler, each of which takes under a millisecond.
@@ -32,11 +32,11 @@ class _Sleepers:
 
     def hold(self) -> None:
         def hold_a_team() -> None:
-            torch.ones(1 << 17, device="cpu").sum()
+            team.on_each_thread(lambda: None, threads)
             ready.release()
             self._done.wait()
 
-        ready = threading.Semaphore(0)
+        ready, threads = threading.Semaphore(0), team.size()
         for _ in range(self._count - len(self._threads)):
             (thread := threading.Thread(target=hold_a_team, name="oga-sleeper", daemon=True)).start()
             self._threads.append(thread)
@@ -61,7 +61,7 @@ def delays() -> dict[str, float]:
 
 def others_are_running() -> bool:
     try:
-        return int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0]) > torch.get_num_threads()
+        return int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0]) > team.size()
     except (OSError, IndexError, ValueError):
         return True
 
@@ -69,8 +69,8 @@ def others_are_running() -> bool:
 @contextlib.contextmanager
 def sharing_cores() -> Iterator[Callable[[], None]]:
     """Gives a function to call between the steps. Nothing is done if the user has chosen a policy."""
-    team, cores = torch.get_num_threads(), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
-    count = cores // (team - 1) if team > 1 else 0
+    threads, cores = team.size(), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+    count = cores // (threads - 1) if threads > 1 else 0
     if not 0 < count <= MOST_SLEEPERS or os.environ.keys() & {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"}:
         yield lambda: None
         return

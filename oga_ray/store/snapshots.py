@@ -28,7 +28,6 @@ class Snapshot:
     state: bytes = field(repr=False)
     size: int  # Of the network.
     seconds: float  # For which the run has held its workers.
-    threads: int  # It goes on with as many, as its rounding errors may depend on them.
     attempts: int = 1
 
 

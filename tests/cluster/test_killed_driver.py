@@ -4,7 +4,6 @@ import sys
 import pandas as pd
 
 import oga_ray as oga
-from oga_ray.runtime.algebra import one_thread
 from tests.support import flags, same_networks, snapshot_sizes, store_without_ray
 
 PACED = [sys.executable, "-m", "tests.cluster.paced", "sweep"]
@@ -31,6 +30,5 @@ def test_a_run_outlives_its_node_and_its_driver(nodes, background, tmp_path):
     assert sorted(pd.read_parquet(out / "runs").attempts) == [1, 2]
     assert not snapshot_sizes(out)
 
-    with one_thread():
-        store_without_ray(oga.Sweep("neumann-cosines", 24, dim=2, preset="accurate", seeds=[0, 1]), tmp_path / "calm")
+    store_without_ray(oga.Sweep("neumann-cosines", 24, dim=2, preset="accurate", seeds=[0, 1]), tmp_path / "calm")
     assert same_networks(out, tmp_path / "calm")

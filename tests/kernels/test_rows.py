@@ -66,7 +66,7 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
     torch.testing.assert_close(rows.products(own, activation, neurons, vectors), expected, **close)
 
     jacobian = torch.empty(11, 4, own.count, dtype=torch.float64)
-    rows.jacobian(own, activation, neurons, coefficients, jacobian)
+    rows.jacobian(own, activation, neurons, coefficients, jacobian, 0)
     (slopes,) = torch.autograd.grad(values @ vectors[0], moving)
     slopes[:, :-1] -= slopes[:, -1:] / 2  # The bias is taken at the centre.
     torch.testing.assert_close(jacobian @ vectors[0], slopes, rtol=1e-10, atol=1e-10 * float(slopes.abs().max()))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.kernels.local import cpu
@@ -12,13 +11,16 @@ from oga_ray.kernels.local.cpu import LANES as LANES
 from oga_ray.kernels.local.cpu import tree_moments as tree_moments
 from oga_ray.kernels.local.neurons import Neurons, chain_rule
 from oga_ray.kernels.simd.jit import large_empty
+from oga_ray.team import side_by_side
 
 TILE = 1 << 20  # Entries of a temporary matrix.
 
 
 def zeros(rows: int, columns: int) -> np.ndarray:
     """A large matrix, which all threads clear."""
-    return torch.from_numpy(large_empty((rows, columns))).zero_().numpy()
+    matrix, step = large_empty((rows, columns)), 1 + TILE // columns
+    side_by_side(lambda start: matrix[start : start + step].fill(0.0), range(0, rows, step))
+    return matrix
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation
+from oga_ray.kernels.points import Points
 from oga_ray.kernels.rows import cpu
 from oga_ray.kernels.rows.operators import TILE, Rows, Symbols
+from oga_ray.kernels.smooth import waves
 
 MOST_ENTRIES = 1 << 20  # Of a temporary matrix.
 
@@ -45,12 +47,23 @@ def products(rows: Rows, activation: Activation, neurons: Tensor, vectors: Tenso
     return _backend(rows).products(rows, activation, neurons, vectors)
 
 
-def jacobian(rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    """Write to `out` (neurons, dim + 1, rows) how a network's rows change with w, and with w·centre + b."""
+def jacobian(
+    rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor, whole_out: Tensor, start: int
+) -> None:
+    """Write how a network's rows change with w, and with w·centre + b, from the column `start` on.
+
+    `whole_out` is contiguous, with the shape (neurons, dim + 1, columns), in single or double precision.
+    """
     count, width = neurons.shape
+    if width != len(rows.points) + 1 or whole_out.shape[:2] != neurons.shape or whole_out.shape[2] < start + rows.count:
+        raise ValueError(f"neurons {neurons.shape} and the output {whole_out.shape} do not fit the rows")
+    if _backend(rows) is cpu and rows.fold == 1:
+        cpu.jacobian(rows, activation, neurons, coefficients, whole_out, start)
+        return
+    out = whole_out[..., start : start + rows.count]
     centred = torch.nn.functional.pad(rows.points - 0.5, (0, 0, 0, 1), value=1.0)
     raised = _combined(rows, activation, neurons, rows.symbols.at(neurons) * coefficients[:, None], shift=1)
-    whole = out if rows.fold == 1 else out.new_empty(count, width, centred.shape[1])
+    whole = out if rows.fold == 1 else neurons.new_empty(count, width, centred.shape[1])
     torch.mul(raised[:, None], centred, out=whole)
     if any(rows.symbols.orders):
         slopes = (rows.symbols.gradients(neurons) * coefficients[:, None, None]).flatten(0, 1)
@@ -58,6 +71,16 @@ def jacobian(rows: Rows, activation: Activation, neurons: Tensor, coefficients: 
         whole[:, :-1] += _combined(rows, activation, copies, slopes).view(count, width - 1, -1)
     if rows.fold > 1:
         out.copy_(rows.folded(whole))
+
+
+def derivatives_on(
+    points: Points, symbols: Symbols, activation: Activation, neurons: Tensor, coefficients: Tensor
+) -> Tensor:
+    """`derivatives` on points that may be a grid, on which waves are far faster."""
+    if not waves.serves(points, activation):
+        return derivatives(points.coordinates, symbols, activation, neurons, coefficients)
+    out = neurons.new_empty(len(symbols.orders), points.count)
+    return waves.add_up(points, activation, neurons, symbols.at(neurons).T * coefficients, symbols.orders, out)
 
 
 def derivatives(

@@ -1,5 +1,6 @@
-"""The rows' two operations as one fused kernel. A group of neurons sweeps the tiles in order, so its sums depend
-neither on the other neurons nor on the threads.
+"""The rows' two operations as one fused kernel, and their Jacobian as another.
+
+A group of neurons sweeps the tiles in order, so its sums depend neither on the other neurons nor on the threads.
 """
 
 from typing import NamedTuple
@@ -141,6 +142,58 @@ def features(rows: Rows, activation: Activation, neurons: Tensor, out: Tensor, s
         _launch(rows, activation, 0, (neurons, symbols), NO_VECTORS, out.numpy(), start)
     else:
         out[:, start : start + rows.count] = rows.folded(combine(rows, activation, neurons, symbols, 0))
+
+
+class Derivatives(NamedTuple):
+    tiles: ndarray
+    neurons: ndarray
+    symbols: ndarray  # Times the coefficients.
+    gradients: ndarray  # Of those, by w. Empty if they are all 0.
+    double: ndarray  # The output is the one of these two that is not empty.
+    single: ndarray
+    start: int
+    points: int
+
+
+@helper
+def _differentiate(neuron: int, job: Derivatives, recipe: Recipe, raised: Recipe) -> None:
+    dim, zero, room = job.neurons.shape[1] - 1, simd.zeros(SIXTEEN), aligned_zeros(4 * TILE, job.tiles)
+    work, by_bias, line = room[: 2 * TILE], room[2 * TILE :], room[3 * TILE :]
+    for index in range(len(job.tiles)):
+        tile, coefficients, size = job.tiles[index], job.tiles[index, dim:], min(TILE, job.points - index * TILE)
+        _two_functions(tile, job.neurons[neuron], recipe, work)
+        _add_up(coefficients, job.symbols[neuron], raised, work, by_bias)
+        for j in range(dim + 1):
+            has_gradient = j < dim and len(job.gradients) > 0
+            if has_gradient:
+                _add_up(coefficients, job.gradients[neuron, j], recipe, work, line)
+            for p in range(0, TILE, 16):
+                centred = load(tile, j * TILE + p, zero) - 0.5 if j < dim else zero + 1.0
+                store(line, p, fma(load(by_bias, p, zero), centred, load(line, p, zero) if has_gradient else zero))
+            if len(job.double):
+                double = job.double[neuron, j][job.start + index * TILE :]
+                for p in range(size):
+                    double[p] = line[p]
+            else:
+                single = job.single[neuron, j][job.start + index * TILE :]
+                for p in range(size):
+                    single[p] = line[p]
+
+
+@kernel
+def _differentiate_all(job: Derivatives, recipe: Recipe, raised: Recipe) -> None:
+    in_parallel(_differentiate, len(job.neurons), (job, recipe, raised))
+
+
+def jacobian(
+    rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor, start: int
+) -> None:
+    symbols, outer = rows.symbols, coefficients[:, None]
+    gradients = symbols.gradients(neurons) * outer[:, None] if any(symbols.orders) else neurons.new_empty(0, 0, 0)
+    tables = (table.contiguous().numpy() for table in (rows.tiles, neurons, symbols.at(neurons) * outer, gradients))
+    outputs = (out.numpy() if out.numpy().dtype == kind else np.empty((0, 0, 0), kind) for kind in ("f8", "f4"))
+    job = Derivatives(*tables, *outputs, start, rows.count)  # type: ignore[call-arg,arg-type]
+    _differentiate_all(job, recipe_for(activation, symbols, 0), recipe_for(activation, symbols, 1))
 
 
 def _folded_products(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, vectors: Tensor) -> Tensor:

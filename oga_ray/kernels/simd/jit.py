@@ -15,7 +15,7 @@ import torch  # Before Numba starts its threads, so that both use torch's OpenMP
 from filelock import FileLock
 from llvmlite.binding import get_host_cpu_features
 
-from oga_ray import clock
+from oga_ray import clock, team
 
 MAX_CHUNKS = 64  # Enough to share among a node's cores. Each chunk has sums of its own to clear and add.
 # Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
@@ -32,7 +32,7 @@ helper: Callable[[Any], Any] = numba.njit(
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use, cache it on disk, and run its tasks on as many threads as torch has."""
+    """Compile `function` on first use, cache it on disk, and run its tasks on the run's threads."""
     # Numba watches only the kernel's own file, and would load stale code after a change to a helper elsewhere.
     # Nor does its key hold the vector width, which is frozen into the code.
     function.__qualname__ += f"_{_SOURCES:08x}_{VECTOR_BYTES}"  # The cache files are named after it.
@@ -52,10 +52,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        threads = torch.get_num_threads()
+        threads = team.size()
         if getattr(_matched, "threads", None) != threads:
+            of_torch = torch.get_num_threads()
             numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-            torch.set_num_threads(threads)  # Starting Numba's threads resets the pool that they share.
+            torch.set_num_threads(of_torch)  # Starting Numba's threads resets the pool that they share.
             _matched.threads = threads
         return compiled(*arguments)
 

@@ -1,0 +1,96 @@
+"""SciPy's BLAS and LAPACK on views of matrices, in place and without the GIL.
+
+SciPy's own wrappers copy whatever is not contiguous, and most of them hold the GIL.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+_name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+_PRECISIONS: dict[int, tuple[str, Any]] = {4: ("s", ctypes.c_float), 8: ("d", ctypes.c_double)}
+
+
+@cache
+def _routine(name: str) -> Any:
+    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
+    return ctypes.CFUNCTYPE(None)(_address_in(capsule, _name_of(capsule)))
+
+
+def is_by_rows(matrix: np.ndarray) -> bool:
+    """Whether each row is contiguous, and no two overlap. Fortran then sees the transpose."""
+    (rows, columns), (down, across) = matrix.shape, matrix.strides
+    return (columns < 2 or across == matrix.itemsize) and (rows < 2 or down >= columns * matrix.itemsize)
+
+
+def call(name: str, like: np.ndarray, *arguments: Any) -> None:
+    """The routine for the precision of `like`. A matrix is followed by its leading dimension, a vector by nothing."""
+    prefix, real = _PRECISIONS[like.itemsize]
+    passed: list[Any] = []
+    for each in arguments:
+        if isinstance(each, np.ndarray):
+            passed.append(ctypes.c_void_p(each.ctypes.data))
+            if each.ndim == 2:
+                assert is_by_rows(each) and each.dtype == like.dtype
+                leading = each.strides[0] // each.itemsize if len(each) > 1 else 1
+                passed.append(ctypes.byref(ctypes.c_int(max(leading, each.shape[1], 1))))
+        elif isinstance(each, bytes):
+            passed.append(each)
+        else:
+            passed.append(ctypes.byref(real(each) if isinstance(each, float) else ctypes.c_int(each)))
+    _routine(prefix + name)(*passed)
+
+
+def _operand(matrix: np.ndarray) -> tuple[bytes, np.ndarray]:
+    if is_by_rows(matrix):
+        return b"N", matrix
+    return (b"T", matrix.T) if is_by_rows(matrix.T) else (b"N", np.ascontiguousarray(matrix))
+
+
+def gemm(out: np.ndarray, left: np.ndarray, right: np.ndarray, alpha: float = 1.0, beta: float = 0.0) -> None:
+    """out = alpha left right + beta out."""
+    if left.shape != (len(out), len(right)) or right.shape[1] != out.shape[1]:
+        raise ValueError(f"{left.shape} times {right.shape} is not {out.shape}")
+    if len(out) == 1 and len(right) and is_by_rows(out):  # A matrix product would first copy the whole of `right`.
+        form, right = _operand(right)
+        call("gemv", out, form, *right.shape[::-1], alpha, right, np.ascontiguousarray(left[0]), 1, beta, out[0], 1)
+        return
+    inner, (of_left, left), (of_right, right) = len(right), _operand(left), _operand(right)
+    call("gemm", out, of_right, of_left, *out.shape[::-1], inner, alpha, right, left, beta, out)
+
+
+def syrk(out: np.ndarray, vectors: np.ndarray, alpha: float = 1.0, beta: float = 0.0) -> None:
+    """The lower triangle of out = alpha V Vᵀ + beta out."""
+    form, stored = _operand(vectors)
+    call("syrk", out, b"U", b"T" if form == b"N" else b"N", *vectors.shape, alpha, stored, beta, out)
+
+
+def trsm(lower: np.ndarray, vectors: np.ndarray) -> None:
+    """vectors = lower⁻¹ vectors."""
+    form, lower = _operand(lower)
+    triangle = b"U" if form == b"N" else b"L"
+    if is_by_rows(vectors):
+        call("trsm", vectors, b"R", triangle, form, b"N", *vectors.shape[::-1], 1.0, lower, vectors)
+    else:
+        turned = b"T" if form == b"N" else b"N"
+        call("trsm", vectors, b"L", triangle, turned, b"N", *vectors.shape, 1.0, lower, vectors.T)
+
+
+def potrf(matrix: np.ndarray) -> bool:
+    """Overwrite the lower triangle with its Cholesky factor. False if there is none."""
+    failed = np.zeros(1, np.intc)
+    call("potrf", matrix, b"U", len(matrix), matrix, failed)
+    return not failed[0] and bool(np.isfinite(matrix.diagonal()).all())
+
+
+def trsv(matrix: np.ndarray, vector: np.ndarray, upper: bool) -> None:
+    """vector = matrix⁻¹ vector, for a triangular matrix and a contiguous vector."""
+    form, stored = _operand(matrix)
+    triangle, turned = b"L" if upper == (form == b"N") else b"U", b"T" if form == b"N" else b"N"
+    call("trsv", vector, triangle, turned, b"N", len(vector), stored, vector, 1)
