@@ -21,6 +21,7 @@ class Checkpoint:
     estimate: Estimate | None = None  # Of an equation's error.
     rounding_share: float = 0.0  # Of the error, from the move to the user's coordinates.
     is_centred: bool = False  # Whether a tolerance is on the centred error.
+    misfit: float | None = None  # That of the greedy method.
 
     @property
     def is_harmed_by_overfitting(self) -> bool:

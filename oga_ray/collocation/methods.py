@@ -3,14 +3,14 @@
 import contextlib
 
 from oga_ray.collocation.form import ResidualForm
-from oga_ray.collocation.polish import Misfit
+from oga_ray.collocation.polish import Misfit, Patience
 from oga_ray.collocation.projection import LeastSquares
 from oga_ray.collocation.rules import polish_iterations
 from oga_ray.dictionaries.sampled import Dictionary
 from oga_ray.greedy.approximation import Approximation
 from oga_ray.greedy.intercept import LEAST_NEURONS
 from oga_ray.greedy.methods import Greedy, Shortfall
-from oga_ray.greedy.polish import Polish
+from oga_ray.greedy.polish import FIRST_DAMPING, Polish
 from oga_ray.greedy.search import Query, Search, Shortlist
 from oga_ray.greedy.selection import RUNNERS_UP, Proposals, Selection
 from oga_ray.greedy.update import NotConverged, Stop
@@ -22,6 +22,12 @@ FINALISTS_PER_NEURON = 3  # Their gains are measured exactly, which is most of a
 FIRST_POLISH = 4  # Neurons per axis.
 FAST = 8  # A doubling that divides the residual by this needs no polish.
 PATIENCE = 12  # Iterations of a polish on the way. The last has twice as many.
+PROGRESS = 0.9  # A polish ends when its patience leaves more of the residual on independent points.
+# Towards a tolerance, it ends sooner if the next doubling is polished too. An iteration there is about six times the
+# work, and gains about 15%: so one here has to gain some 3%.
+BRIEF = Patience(8, 0.8)
+LATER_DAMPING = 1e-3  # At the start of a polish after the first. More wastes iterations on short steps.
+AIM = 1.0, 2.0  # How far below the tolerance a polish aims: if growth can make up for a miss, and if it cannot.
 
 
 class BatchSelection(Selection[LeastSquares]):
@@ -56,6 +62,10 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
     polishes_on_the_way = True
     _last_misfit = 0.0  # At the last doubling.
 
+    @property
+    def misfit(self) -> float | None:
+        return self.update.misfit if self.update.form.is_linear else None
+
     def step(self, search: Search, refine: bool) -> Stop | None:
         if not self.size and self.settings.neurons >= LEAST_NEURONS:
             with contextlib.suppress(NotConverged):
@@ -79,7 +89,16 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
         iterations = polish_iterations(self.settings, form.dim, size, form.point_count)
         if not (iterations and (is_last or is_needed)):
             return None
-        self._polished_size = size
-        goal = independent.misfit(shortfall[0]) / (2 * shortfall[1]) if shortfall else 0.0
-        objective = Misfit(self.update, independent, PATIENCE * (1 + is_last), goal, form.has_samples)
-        return Polish(self.update, objective, iterations if is_last else min(iterations, max(2 * PATIENCE, size)))
+        damping, self._polished_size = LATER_DAMPING if self._polished_size else FIRST_DAMPING, size
+        patience, goal = Patience(PATIENCE * (1 + is_last), PROGRESS), 0.0
+        if shortfall:
+            goal = independent.misfit(shortfall[0]) / (AIM[is_last] * shortfall[1])
+        if shortfall and not is_last:
+            larger = min(2 * size, self.settings.neurons)
+            if polish_iterations(self.settings, form.dim, larger, form.point_count * larger // size):
+                patience = BRIEF
+            else:  # It gets the work that the earlier ones have saved.
+                iterations = min(2 * iterations, self.settings.polish)
+        objective = Misfit(self.update, independent, patience, goal, form.has_samples)
+        iterations = iterations if is_last else min(iterations, max(2 * PATIENCE, size))
+        return Polish(self.update, objective, iterations, damping)

@@ -20,13 +20,20 @@ from oga_ray.runtime.algebra import add_product, cholesky_solve, divide, length,
 
 CORRECTIONS = 2  # Of one step. Each costs a factorisation, which is a small part of a new matrix.
 KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised needs no correction.
-PROGRESS = 0.9  # The polish ends when its patience leaves more of the residual on independent points.
 OFF_AXIS = 0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
 MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
 FITS_ON_AXES, FEW_PER_AXIS = 0.05, 3  # But not if the neurons are few and leave more of the residual than this.
 # Single precision serves while the damping exceeds its errors: those of the sums, and those of the projection, which
 # grow with what cancels in it.
 SINGLE_SUMS, SINGLE_PROJECTION = 1e-6, 1e-13
+
+
+@dataclass(frozen=True)
+class Patience:
+    """A polish ends when so many `iterations` leave more than this `share` of the residual on independent points."""
+
+    iterations: int
+    share: float
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ class Misfit(Objective[LeastSquares]):
     trials = 14  # The damping can be far smaller here than in the weak form.
 
     def __init__(
-        self, start: LeastSquares, independent: ResidualForm, patience: int, goal: float, is_scarce: bool
+        self, start: LeastSquares, independent: ResidualForm, patience: Patience, goal: float, is_scarce: bool
     ) -> None:
         """The polish ends at a residual of `goal`. `is_scarce`: the rows are samples, and no more can be drawn."""
         self.independent, self.patience, self.goal, self.is_scarce = independent, patience, goal, is_scarce
@@ -135,11 +142,11 @@ class Misfit(Objective[LeastSquares]):
         return self._least[-1] < self._least[-2]
 
     def is_stuck(self) -> bool:
-        least, span = self._least, self.patience
-        return least[-1] < self.goal or (len(least) > span and least[-1] > PROGRESS * least[-1 - span])
+        least, span = self._least, self.patience.iterations
+        return least[-1] < self.goal or (len(least) > span and least[-1] > self.patience.share * least[-1 - span])
 
     def damping_after_swap(self, before: float) -> float:
-        return 10 * before
+        return 3 * before
 
 
 def _products(jacobian: Tensor, unit: float, residual: Tensor) -> Tensor:

@@ -53,6 +53,11 @@ class Greedy(Generic[F, U]):
     def finished(self) -> bool:
         return self.size >= self.settings.neurons
 
+    @property
+    def misfit(self) -> float | None:
+        """A norm of the residual that falls about as the error does, if one is at hand."""
+        return None
+
     def share_done(self, cost: Cost, polished: float | None) -> float:
         """The share of the run's time that has passed. `polished` is the share that is done of a polish in progress."""
         return cost.share_done(self.size if polished is None else self._polished_size, polished)

@@ -67,11 +67,11 @@ class Objective(Protocol[U]):
 class Polish(Generic[U]):
     """A polish in progress. It takes one iteration at a time, so that a run can be paused between them."""
 
-    def __init__(self, start: U, objective: Objective[U], iterations: int) -> None:
+    def __init__(self, start: U, objective: Objective[U], iterations: int, damping: float = FIRST_DAMPING) -> None:
         self.current = self.best = start
         self.objective, self.remaining, self._iterations = objective, iterations, iterations
         self.size = len(start.approximation)
-        self._damping, self._since_swap = FIRST_DAMPING, 0
+        self._damping, self._since_swap = damping, 0
 
     @property
     def done(self) -> bool:

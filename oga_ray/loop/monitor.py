@@ -11,6 +11,7 @@ from oga_ray.greedy.form import Form
 from oga_ray.settings import Rule
 
 CLEARLY_BETTER = 4  # A factor between two estimates that their own errors do not explain.
+FAR = 4  # Times the tolerance, which an error that is foretold from the residual does not explain.
 ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
 
 
@@ -47,9 +48,20 @@ class Monitor:
 
     def shortfall(self, tolerance: float | None) -> tuple[Approximation, float] | None:
         """The last network that misses the tolerance by a known factor, and that factor."""
-        if tolerance and self.checkpoints and 1 < (factor := self.checkpoints[-1].shortfall(tolerance)) < math.inf:
-            return self.checkpoints[-1].network, factor
+        if tolerance and (last := self._last_known) and 1 < (factor := last.shortfall(tolerance)) < math.inf:
+            return last.network, factor
         return None
+
+    @property
+    def _last_known(self) -> Checkpoint | None:
+        """The last checkpoint whose error has been measured or estimated."""
+        return next((each for each in reversed(self.checkpoints) if self.form.is_fit or each.estimate), None)
+
+    def may_meet(self, checkpoint: Checkpoint, tolerance: float | None) -> bool:
+        """Whether to test a checkpoint against the tolerance. An estimate can cost more than the steps between two."""
+        if not tolerance or self.form.is_fit or not ((last := self._last_known) and last.misfit and checkpoint.misfit):
+            return bool(tolerance)
+        return not FAR < last.shortfall(tolerance) * checkpoint.misfit / last.misfit < math.inf
 
     def half_of(self, network: Approximation) -> Approximation | None:
         """The last recorded network with at most half as many neurons."""

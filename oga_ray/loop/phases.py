@@ -115,7 +115,7 @@ class Record(Phase):
         # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.
         at_limit = run.quadrature.is_automatic and checkpoint.overfits and checkpoint.has_converged
         ending = Stop.PRECISION_LIMIT if at_limit else ending
-        if tolerance and checkpoint.meets(tolerance):
+        if tolerance and (checkpoint.estimate or run.monitor.form.is_fit) and checkpoint.meets(tolerance):
             last_polish = not run.method.polishes_on_the_way and Polishing.if_due(run, ending, is_last=True)
             return last_polish or Finish(Stop.TOLERANCE, at_limit)
         is_known = run.quadrature.role == Role.TRAINING and (ending or run.method.size >= LEAST_NEURONS)
@@ -130,7 +130,8 @@ class Record(Phase):
         tests_gap = is_major and run.quadrature.role == Role.TRAINING
         nested = method.update.is_projection and not run.settings.polish
         checkpoint = run.monitor.measure(method.update.form, method.network, tests_gap, nested)
-        if is_major or run.settings.tolerance:
+        checkpoint.misfit = method.misfit
+        if is_major or run.monitor.may_meet(checkpoint, run.settings.tolerance):
             checkpoint = run.monitor.estimated(checkpoint, run.quadrature.planned)
         if method.achieved_gamma is not None:
             checkpoint.row["achieved_gamma"] = method.achieved_gamma
