@@ -16,6 +16,7 @@ from benchmarks import (
     kinds,
     launches,
     orchestration,
+    releases,
     resume,
     rivals,
     scaling,
@@ -23,10 +24,14 @@ from benchmarks import (
     systems,
     tables,
     textbook,
+    threads,
 )
 
 SECTIONS = {
     "kernels": kernels.against_dgemm,
+    "algebra": kernels.algebra_against_dgemm,
+    "threads": threads.second_core,
+    "preset": releases.the_preset,
     "launches": launches.per_step,
     "elements": rivals.against_finite_elements,
     "runge": rivals.on_the_runge_function,

@@ -1,18 +1,18 @@
 """Everyday runs: on idle cores beside earlier releases, on a busy machine, and with no compiled kernel."""
 
 import contextlib
-import io
 import os
 import subprocess
 import sys
 import tempfile
 import time
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 import torch
+
+from benchmarks.releases import NOW, solver_of
 
 SOLVE = [
     str(Path(sys.executable).with_name("oga")),
@@ -24,44 +24,16 @@ RUNS = {
     "3D fit": "oga.load_problem('sines', 3), 128, activation='relu1'",
     "the README's solve": "oga.load_problem('examples/cooled_plate.toml'), 256",
 }
-TIMER = """
-import sys, time, warnings, oga_ray as oga
-warnings.simplefilter("ignore")
-for line in sys.stdin:
-    start = time.perf_counter()
-    eval(f"oga.solve({line})")
-    print(time.perf_counter() - start, flush=True)
-"""
 TURNS = 21
-
-
-@contextlib.contextmanager
-def _timer(checkout: Path) -> Iterator[Callable[[str], float]]:
-    """A process that times `solve` of this checkout, with the arguments given as text."""
-
-    def seconds(arguments: str) -> float:
-        assert process.stdin and process.stdout
-        time.sleep(0.1)  # Until the threads of the last solve have stopped spinning.
-        print(arguments, file=process.stdin, flush=True)
-        return float(process.stdout.readline())
-
-    pipe = subprocess.PIPE
-    with subprocess.Popen([sys.executable, "-c", TIMER], cwd=checkout, stdin=pipe, stdout=pipe, text=True) as process:
-        yield seconds
 
 
 def idle_machine(device: torch.device) -> Iterator[str]:
     """Medians over solves in turn, since a shared host changes its speed within seconds."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        timers = {"now": stack.enter_context(_timer(Path.cwd()))}
-        for release in RELEASES:
-            archive = io.BytesIO(subprocess.check_output(["git", "archive", "--format=zip", release]))
-            zipfile.ZipFile(archive).extractall(Path(folder, release))
-            timers[release] = stack.enter_context(_timer(Path(folder, release)))
+    with contextlib.ExitStack() as stack:
+        solvers = {key: stack.enter_context(solver_of(key)) for key in (NOW, *RELEASES)}
         for name, run in RUNS.items():
-            turns = [
-                {key: timer(f"{run}, device='{device}'") for key, timer in timers.items()} for _ in range(TURNS + 1)
-            ]
+            arguments = f"{run}, device='{device}'"
+            turns = [{key: solve(arguments).seconds for key, solve in solvers.items()} for _ in range(TURNS + 1)]
             times = pd.DataFrame(turns[1:])  # The first compiles.
             ratios = ", ".join(f"{(times.now / times[each]).median():.2f} times {each}'s" for each in RELEASES)
             yield f"{name}: {times.now.median():.2f} s, {ratios}"

@@ -131,7 +131,7 @@ def on_the_runge_function(device: torch.device) -> Iterator[str]:
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):  # It only loads the kernels.
         oga.solve(problem, 4, preset="accurate", device=device)
     for seed in range(3):
-        solve = partial(oga.solve, problem, 512, preset="accurate", tolerance=1e-5 * norm, seed=seed, device=device)
+        solve = partial(oga.solve, problem, 512, preset="accurate", tolerance=1e-5, seed=seed, device=device)
         seconds, result = timed(solve)
         last = result.history.iloc[-1]
         yield f"the preset, seed {seed}: {last.l2_error / norm:.1e} in {seconds:.1f} s, n = {last.n:.0f}"

@@ -17,7 +17,8 @@ import scipy.linalg  # noqa: F401 (it loads SciPy's BLAS, which has to be there 
 import torch
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 

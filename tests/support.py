@@ -63,6 +63,16 @@ def neumann(value):
     return {"type": "neumann", "value": value}
 
 
+@contextlib.contextmanager
+def on_threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def quiet_solve(problem, neurons=None, **settings):
     """For runs that may warn: the result has the texts."""
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):

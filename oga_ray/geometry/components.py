@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from oga_ray.geometry.ball import Ball
@@ -32,7 +31,9 @@ class Components:
         is_open = ~_is_closed(domain.outer, self._edges, is_outer=True)
         for _, shape in domain.holes:
             is_open &= ~_is_closed(shape, self._edges, is_outer=False)
-        self._labels = ndimage.label(is_open)[0]
+        from scipy.ndimage import label  # Slow to import.
+
+        self._labels = label(is_open)[0]
         for axis in periodic:
             first, last = (self._labels.take(end, axis).ravel() for end in (0, -1))
             joints = np.unique(np.c_[first, last][first * last > 0], axis=0)

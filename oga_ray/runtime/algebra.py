@@ -1,7 +1,7 @@
 """Dense linear algebra on all of a run's threads, with rounding errors that do not depend on their number.
 
 A matrix is cut into blocks by its shape alone, each block goes to the BLAS on one thread, and partial sums are added in
-their order. On a GPU, each function is the plain torch operation.
+their order. That holds within `team.reproducible`. On a GPU, each function is the plain torch operation.
 """
 
 import math

@@ -26,7 +26,8 @@ def _routine(name: str) -> Any:
 def is_by_rows(matrix: np.ndarray) -> bool:
     """Whether each row is contiguous, and no two overlap. Fortran then sees the transpose."""
     (rows, columns), (down, across) = matrix.shape, matrix.strides
-    return (columns < 2 or across == matrix.itemsize) and (rows < 2 or down >= columns * matrix.itemsize)
+    is_contiguous = columns < 2 or across == matrix.itemsize
+    return not matrix.size or (is_contiguous and (rows < 2 or down >= columns * matrix.itemsize))
 
 
 def call(name: str, like: np.ndarray, *arguments: Any) -> None:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-import torch
 
 import oga_ray as oga
 from oga_ray.dictionaries.sampled import Dictionary
@@ -129,25 +128,3 @@ def test_the_achieved_gamma_grows_with_the_dictionary():
     small, large = (oga.solve(problem, 40, dict_size=size, reference_size=8192).history for size in (16, 2048))
     assert 0 < small.achieved_gamma.min() <= large.achieved_gamma.max() <= 1
     assert small.achieved_gamma.mean() < 0.7 < 0.85 < large.achieved_gamma.mean()
-
-
-@pytest.mark.parametrize(
-    ("name", "dim", "settings"),
-    [
-        ("sines", 3, {"activation": "relu1"}),
-        ("sines", 2, {"dictionary": "grid", "dict_size": 4096}),
-        ("gaussian", 6, {"activation": "relu4"}),
-        ("poisson-boltzmann", 2, {"selection": "gain"}),
-        ("convection", 2, {"activation": "tanh"}),
-    ],
-)
-def test_one_thread_and_two_choose_the_same_neurons(name, dim, settings):
-    networks, threads = [], torch.get_num_threads()
-    try:
-        for count in (1, 2):
-            torch.set_num_threads(count)
-            networks.append(quiet_solve(oga.load_problem(name, dim), 64, **settings).network)
-    finally:
-        torch.set_num_threads(threads)
-    assert torch.equal(networks[0].weights, networks[1].weights)
-    assert torch.equal(networks[0].biases, networks[1].biases)

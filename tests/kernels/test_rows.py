@@ -70,6 +70,9 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
     (slopes,) = torch.autograd.grad(values @ vectors[0], moving)
     slopes[:, :-1] -= slopes[:, -1:] / 2  # The bias is taken at the centre.
     torch.testing.assert_close(jacobian @ vectors[0], slopes, rtol=1e-10, atol=1e-10 * float(slopes.abs().max()))
+    single = torch.zeros(11, 4, own.count + 3, dtype=torch.float32)
+    rows.jacobian(own, activation, neurons, coefficients, single, 3)
+    torch.testing.assert_close(single, torch.nn.functional.pad(jacobian, (3, 0)).float(), rtol=1e-5, atol=1e-4)
 
 
 @pytest.mark.parametrize("fold", [1, 2])

@@ -1,0 +1,78 @@
+"""This checkout beside a release. Each has a process of its own, and they solve in turn."""
+
+import contextlib
+import io
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import geometric_mean
+from typing import NamedTuple
+
+import torch
+
+from sweeps.high_dimension import cases
+
+NOW, LAST_RELEASE = "now", "a9f6362"
+SERVER = """
+import functools, json, runpy, sys, time, warnings, oga_ray as oga
+warnings.simplefilter("ignore")
+cases = functools.cache(lambda: runpy.run_path(sys.argv[1])["cases"]())
+for line in sys.stdin:
+    case = cases()[int(index)] if (index := line.partition("#")[2].strip()) else None
+    start = time.perf_counter()
+    result = eval(f"oga.solve({line.partition('#')[0]})")
+    seconds, error = time.perf_counter() - start, result.history.iloc[-1].get("l2_error", float("nan"))
+    if case and case.target:
+        x, y = case.fresh()
+        error = (result.network(x) - y).square().mean().sqrt()
+    print(json.dumps([seconds, float(error if error >= 0 else result.estimated_error)]), flush=True)
+"""
+
+
+class Solved(NamedTuple):
+    seconds: float
+    error: float
+
+
+@contextlib.contextmanager
+def solver_of(release: str) -> Iterator[Callable[[str], Solved]]:
+    """Times its `solve`, with the arguments given as text. After a #, they may have the number of a public `case`."""
+
+    def solve(arguments: str) -> Solved:
+        assert process.stdin and process.stdout
+        time.sleep(0.1)  # Until the threads of the last solve have stopped spinning.
+        print(arguments, file=process.stdin, flush=True)
+        return Solved(*json.loads(process.stdout.readline()))
+
+    words, pipe = [sys.executable, "-c", SERVER, str(Path("sweeps/high_dimension.py").resolve())], subprocess.PIPE
+    with tempfile.TemporaryDirectory() as folder:
+        if release != NOW:
+            archive = io.BytesIO(subprocess.check_output(["git", "archive", "--format=zip", release]))
+            zipfile.ZipFile(archive).extractall(folder)
+        with subprocess.Popen(
+            words, cwd="." if release == NOW else folder, stdin=pipe, stdout=pipe, text=True
+        ) as process:
+            yield solve
+
+
+def the_preset(device: torch.device) -> Iterator[str]:
+    """Each public problem once, with seed 0, after a small run that compiles."""
+    times, errors = [], []
+    with solver_of(NOW) as ours, solver_of(LAST_RELEASE) as theirs:
+        for index, case in enumerate(cases()):
+            given = f"case.problem, preset='accurate', device='{device}', **case.settings"
+            for solve in (ours, theirs):
+                solve(f"{given} | dict(neurons=4, polish=1) #{index}")
+            now, before = (solve(f"{given} #{index}") for solve in (ours, theirs))
+            times.append(now.seconds / before.seconds)
+            errors.append(now.error / before.error)
+            yield (
+                f"{case.problem.name}, {case.problem.dim}D: {now.error / (case.norm or 1):.1e} in {now.seconds:.1f} s, "
+                f"{errors[-1]:.2g} times the error of {LAST_RELEASE} in {times[-1]:.2f} of its time"
+            )
+    yield f"geometric means: {geometric_mean(errors):.2f} times the error in {geometric_mean(times):.2f} of the time"

@@ -1,0 +1,39 @@
+"""What a second core gives."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from statistics import median
+
+import torch
+
+import oga_ray as oga
+from benchmarks.timing import timed
+
+TURNS = 3
+
+
+def _speed_up(work: Callable[[], object]) -> tuple[float, float]:
+    """The seconds on two threads, and their factor over one. In turns, as a shared host changes its speed."""
+    before, seconds = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2) * TURNS:
+            torch.set_num_threads(threads)
+            seconds.append(timed(work)[0])
+    finally:
+        torch.set_num_threads(before)
+    return median(seconds[1::2]), median(one / two for one, two in zip(seconds[::2], seconds[1::2]))
+
+
+def second_core(device: torch.device) -> Iterator[str]:
+    matrix, gaussian = torch.rand(2000, 2000, dtype=torch.float64), oga.load_problem("neumann-gaussian", 10)
+    peak = oga.Problem([0, 1], dim=2, exact="exp(-1000*sum((xi - 0.5)^2))", boundary={"default": "dirichlet"})
+    runs = {
+        "a matrix product, for the machine's limit": lambda: matrix @ matrix,
+        "accurate, 10D Neumann, 256 neurons": partial(oga.solve, gaussian, 256, preset="accurate", device="cpu"),
+        "auto, a peak to 1e-6": partial(oga.solve, peak, tolerance=1e-6, device="cpu"),
+    }
+    with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
+        for name, work in runs.items():
+            seconds, factor = _speed_up(work)
+            yield f"{name}: {seconds:.1f} s on two threads, {factor:.2f} times as fast as on one"
