@@ -1,6 +1,6 @@
 """The dense kernels and the blocked linear algebra against the machine's dgemm rate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -49,7 +49,7 @@ def algebra_against_dgemm(device: torch.device) -> Iterator[str]:
         for shape in ((neurons, rows), (weights, rows), (1000, 10_000))
     )
     single, matrix = jacobian.float(), lower_gram(jacobian)
-    operations = {
+    operations: dict[str, tuple[float, Callable[[], object]]] = {
         "projection": (
             4 * weights * neurons * rows,
             lambda: add_product(jacobian, product(jacobian, basis.T), basis, -1.0),

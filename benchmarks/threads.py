@@ -28,7 +28,7 @@ def _speed_up(work: Callable[[], object]) -> tuple[float, float]:
 def second_core(device: torch.device) -> Iterator[str]:
     matrix, gaussian = torch.rand(2000, 2000, dtype=torch.float64), oga.load_problem("neumann-gaussian", 10)
     peak = oga.Problem([0, 1], dim=2, exact="exp(-1000*sum((xi - 0.5)^2))", boundary={"default": "dirichlet"})
-    runs = {
+    runs: dict[str, Callable[[], object]] = {
         "a matrix product, for the machine's limit": lambda: matrix @ matrix,
         "accurate, 10D Neumann, 256 neurons": partial(oga.solve, gaussian, 256, preset="accurate", device="cpu"),
         "auto, a peak to 1e-6": partial(oga.solve, peak, tolerance=1e-6, device="cpu"),

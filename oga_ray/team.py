@@ -84,11 +84,13 @@ def on_each_thread(work: Callable[[], None], threads: int) -> None:
         region(_Body(lambda _: work()), None, threads, 0)
 
 
-def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def side_by_side(function: Callable[[Item], Result], items: Sequence[Item], may_share: bool = True) -> list[Result]:
     """`function` of each item, begun in their order. The calls must be independent, and mostly free of the GIL.
 
-    If several fail, the error of the first is raised.
+    If several fail, the error of the first is raised. Unless it `may_share` them, all calls are on this thread.
     """
+    if not may_share or len(items) < 2:
+        return [function(item) for item in items]
     threads, waiting, context = size(), iter(enumerate(items)), contextvars.copy_context()
     results: list[Any] = [None] * len(items)
     errors: dict[int, BaseException] = {}
@@ -107,7 +109,7 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> l
             _own.size = before
 
     with reproducible():
-        if min(threads, len(items)) > 1:
+        if threads > 1:
             on_each_thread(work, threads)
         if errors:
             raise errors[min(errors)]

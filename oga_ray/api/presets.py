@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from oga_ray import team
 from oga_ray.api.auto import ADAPTIVE, asks_for_auto, needs_auto
 from oga_ray.api.checks import check_balance, check_run
 from oga_ray.api.definition import Definition
@@ -25,6 +26,7 @@ OF_AUTO = ("tolerance", "neurons", "seed")  # The settings that it takes.
 RIDGE_SIZES, RIDGE_SECONDS = (2048, 1024, 512, 256, 128, 64), 300  # Its cap for ridges is the first that costs no more.
 
 
+@team.reproducible()
 def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
     """The checked settings. `given` holds only what the user has set, and may name a preset."""
     given = dict(given)

@@ -20,7 +20,9 @@ from oga_ray.geometry.box import Face
 from oga_ray.inspection.problem import Inspected
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.quadrature import unit_box
+from oga_ray.runtime.algebra import product
 from oga_ray.settings import Rule
+from oga_ray.team import side_by_side
 
 POINTS = 1 << 13  # Few suffice, as the pointwise residual shrinks with the error.
 STREAM = 1 << 20  # Far from those of the forms.
@@ -61,7 +63,9 @@ class ModeEstimator:
         self._frequencies, self._phases = math.pi * x.new_tensor(orders), math.pi / 2 * fixed[:, 0]
         self._eigenvalues = (self._frequencies / self._sides).square().sum(1)
         self._modes = self._modes_at(self._unit)
-        self._on_boundary = [self._modes_at(w.unit, w.face.axis if w.is_fixed else None) for w in self._parts]
+        self._on_boundary = side_by_side(
+            lambda w: self._modes_at(w.unit, w.face.axis if w.is_fixed else None), self._parts
+        )
         self._transport = self._without_reaction()
 
     def _diffusion_gradient(self) -> Tensor:
@@ -89,13 +93,13 @@ class ModeEstimator:
 
     def _modes_at(self, unit: Tensor, along: int | None = None) -> Tensor:
         """(points, modes), with a mean square of 1, or their derivatives `along` an axis."""
-        product = unit.new_ones(len(unit), len(self._frequencies))
+        modes = unit.new_ones(len(unit), len(self._frequencies))
         for axis, (x, frequencies, phase) in enumerate(zip(unit.T, self._frequencies.T, self._phases)):
             distinct, index = frequencies.unique(return_inverse=True)
             angles, scale = x[:, None] * distinct - phase, torch.where(distinct > 0, 2**0.5, 1.0)
             factors = -distinct / self._sides[axis] * angles.sin() if axis == along else angles.cos()
-            product *= (scale * factors)[:, index]
-        return product
+            modes *= (scale * factors)[:, index]
+        return modes
 
     def _without_reaction(self) -> Tensor:
         matrix = torch.diag(self._eigenvalues)
@@ -154,7 +158,9 @@ class ModeEstimator:
 
 
 def _mass(modes: Tensor, weights: Tensor) -> Tensor:
-    return modes.T @ (weights[:, None] * modes) / len(weights)
+    if not weights.any():
+        return modes.new_zeros(modes.shape[1], modes.shape[1])
+    return product(modes.T, weights[:, None] * modes) / len(weights)
 
 
 def _lowest_modes(first: list[float], sides: tuple[float, ...]) -> tuple[list[tuple[float, ...]], float]:
@@ -183,13 +189,16 @@ class _Derivatives:
 
     def at(self, unit: Tensor, vectors: Tensor) -> Tensor:
         activation, outer, (factor, lower) = self._activation, self._coefficients, self._activation.derivative()
-        weights, rows = self._neurons[:, :-1] / self._sides, []
-        for points, directions in zip(unit.split(TILE), vectors.split(TILE)):
+        weights = self._neurons[:, :-1] / self._sides
+
+        def on_tile(start: int) -> Tensor:
+            points, directions = unit[start : start + TILE], vectors[start : start + TILE]
             t = torch.addmm(self._neurons[:, -1], points, self._neurons[:, :-1].T)
             slope = (activation.slope(t) @ (outer[:, None] * weights) * directions).sum(1)
             laplacian = lower.slope(t) @ (factor * outer * weights.square().sum(1))
-            rows.append(torch.stack([activation.value(t) @ outer, slope, laplacian]))
-        return torch.cat(rows, dim=1)
+            return torch.stack([activation.value(t) @ outer, slope, laplacian])
+
+        return torch.cat(side_by_side(on_tile, range(0, len(unit), TILE)), dim=1)
 
     def smoothing_error(self, unit: Tensor, smoothed: Tensor) -> float:
         activation, neurons, coefficients = self._original

@@ -150,10 +150,7 @@ def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
 
     calls, first = UsersFunction.calls, chunk(0)
     out = first.new_empty(*first.shape[:-1], len(x))
-    out[..., :CHUNK], others = first, range(CHUNK, len(x), CHUNK)
-    if others and x.is_cpu and UsersFunction.calls == calls:  # A user's code need not be safe on other threads.
-        side_by_side(fill, others)
-    else:
-        for start in others:
-            fill(start)
+    out[..., :CHUNK] = first
+    # A user's code need not be safe on other threads.
+    side_by_side(fill, range(CHUNK, len(x), CHUNK), may_share=x.is_cpu and UsersFunction.calls == calls)
     return out

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from oga_ray.galerkin.form import WeakForm
 from oga_ray.kernels.activations import Activation
+from oga_ray.team import side_by_side
 
 TILE = 1024  # Rows at a time: enough for fast products, and the whole Jacobian is never held.
+MANY = 32  # Neurons, from which on a tile is worth a thread.
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,16 @@ class Sketch:
 
     def features(self, activation: Activation, neurons: Tensor) -> Tensor:
         """The sketch of each neuron, as a column."""
-        blocks = []
-        for tile in self._tiles:
+
+        def of_tile(tile: _Tile) -> list[Tensor]:
             t = tile.x @ neurons.T
-            blocks.append(activation.value(t).mul_(tile.value_weights))
+            blocks = [activation.value(t).mul_(tile.value_weights)]
             if tile.slope_weights is not None:
                 blocks.extend(activation.slope(t) * tile.slope_weights * neurons.T[:-1, None, :])
-        return torch.cat(blocks)
+            return blocks
+
+        may_share = neurons.is_cpu and len(neurons) >= MANY
+        return torch.cat([block for blocks in side_by_side(of_tile, self._tiles, may_share) for block in blocks])
 
     def jacobians(self, activation: Activation, neurons: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Blocks of rows of the features (rows, n), with their derivatives by the neurons (rows, n, dim + 1)."""

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from oga_ray.formulas.fields import Field
 from oga_ray.geometry.ball import Ball
 from oga_ray.geometry.box import Box, Face
 from oga_ray.inspection.features import Features
@@ -53,6 +54,8 @@ def _contradictions(problem: Statement) -> Iterator[Corner]:
     for (fixed, one), (other, face) in itertools.permutations(parts.items(), 2):
         if one.axis == face.axis or fixed.condition.type != "dirichlet":
             continue
+        if other.condition.type == "dirichlet" and _is_same(*(equation.operators[p][0].given for p in (fixed, other))):
+            continue  # That spares 40,000 edges in 100 dimensions.
         edge = _onto(_onto(inside, one, 0), face)
         if not (edge := edge[:, fixed.holds(edge[fixed.surface.axes]) & other.holds(edge[other.surface.axes])]).numel():
             continue
@@ -74,6 +77,11 @@ def _contradictions(problem: Statement) -> Iterator[Corner]:
             is_obtuse = bool((cross[:, one.axis] * one.normal * face.normal > MISMATCH).any())
         if is_obtuse or defect.abs().max() > MISMATCH * size:
             yield (one.axis, float(one.upper)), (face.axis, float(face.upper))
+
+
+def _is_same(one: Field | None, other: Field | None) -> bool:
+    """Whether two faces take their values from one function. Without a field, that is `exact` or 0."""
+    return one is other or bool(one and other and one.term is not None and one.term == other.term)
 
 
 def clearance(problem: Statement, corners: Sequence[Corner], unit: Tensor) -> Tensor:
