@@ -26,6 +26,7 @@ PROGRESS = 0.9  # A polish ends when its patience leaves more of the residual on
 # Towards a tolerance, it ends sooner if the next doubling is polished too. An iteration there is about six times the
 # work, and gains about 15%: so one here has to gain some 3%.
 BRIEF = Patience(8, 0.8)
+DOUBLING = 6  # Iterations of a polish that take about as long as growing to twice the size.
 LATER_DAMPING = 1e-3  # At the start of a polish after the first. More wastes iterations on short steps.
 AIM = 1.0, 2.0  # How far below the tolerance a polish aims: if growth can make up for a miss, and if it cannot.
 
@@ -90,13 +91,16 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
         if not (iterations and (is_last or is_needed)):
             return None
         damping, self._polished_size = LATER_DAMPING if self._polished_size else FIRST_DAMPING, size
-        patience, goal = Patience(PATIENCE * (1 + is_last), PROGRESS), 0.0
+        patience, goal = [Patience(PATIENCE * (1 + is_last), PROGRESS)], 0.0
         if shortfall:
             goal = independent.misfit(shortfall[0]) / (AIM[is_last] * shortfall[1])
         if shortfall and not is_last:
             larger = min(2 * size, self.settings.neurons)
+            if larger == 2 * size and 0 < self._last_misfit < before < FAST * self._last_misfit:
+                share = self._last_misfit / before  # Growth may do the rest, if it gives what it has just given.
+                patience.append(Patience(DOUBLING, share, below=goal / share))
             if polish_iterations(self.settings, form.dim, larger, form.point_count * larger // size):
-                patience = BRIEF
+                patience.append(BRIEF)
             else:  # It gets the work that the earlier ones have saved.
                 iterations = min(2 * iterations, self.settings.polish)
         objective = Misfit(self.update, independent, patience, goal, form.has_samples)

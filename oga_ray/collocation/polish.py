@@ -30,10 +30,16 @@ SINGLE_SUMS, SINGLE_PROJECTION = 1e-6, 1e-13
 
 @dataclass(frozen=True)
 class Patience:
-    """A polish ends when so many `iterations` leave more than this `share` of the residual on independent points."""
+    """A polish ends when so many `iterations` leave more than this `share` of a residual that is now `below` that."""
 
     iterations: int
     share: float
+    below: float = math.inf
+
+    def has_run_out(self, residuals: list[float]) -> bool:
+        """From the least residual after each iteration."""
+        earlier = residuals[-1 - self.iterations] if len(residuals) > self.iterations else math.inf
+        return self.share * earlier < residuals[-1] < self.below
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,7 @@ class Misfit(Objective[LeastSquares]):
     trials = 14  # The damping can be far smaller here than in the weak form.
 
     def __init__(
-        self, start: LeastSquares, independent: ResidualForm, patience: Patience, goal: float, is_scarce: bool
+        self, start: LeastSquares, independent: ResidualForm, patience: list[Patience], goal: float, is_scarce: bool
     ) -> None:
         """The polish ends at a residual of `goal`. `is_scarce`: the rows are samples, and no more can be drawn."""
         self.independent, self.patience, self.goal, self.is_scarce = independent, patience, goal, is_scarce
@@ -142,8 +148,7 @@ class Misfit(Objective[LeastSquares]):
         return self._least[-1] < self._least[-2]
 
     def is_stuck(self) -> bool:
-        least, span = self._least, self.patience.iterations
-        return least[-1] < self.goal or (len(least) > span and least[-1] > self.patience.share * least[-1 - span])
+        return self._least[-1] < self.goal or any(each.has_run_out(self._least) for each in self.patience)
 
     def damping_after_swap(self, before: float) -> float:
         return 3 * before

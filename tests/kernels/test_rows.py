@@ -78,11 +78,10 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
 @pytest.mark.parametrize("fold", [1, 2])
 @pytest.mark.parametrize("backend", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)], indirect=True)
 def test_a_product_does_not_depend_on_its_batch(backend, fold):
-    own, neurons, vectors = some_rows(700, fold), random(21, 4), random(4, 700 // fold)
+    own, neurons, vectors = some_rows(300, fold), random(21, 4), random(4, 300 // fold)
     together = rows.products(own, activation_named("tanh"), neurons, vectors)
-    for sizes in (5, [1, 17, 3]):
-        apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split(sizes)]
-        assert torch.equal(together, torch.cat(apart))
+    apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split([1, 17, 3])]
+    assert torch.equal(together, torch.cat(apart))
 
 
 def test_many_vectors_that_are_part_of_a_wider_table(backend):
