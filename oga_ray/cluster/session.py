@@ -55,7 +55,7 @@ def sweep_into(sweep: Sweep | Sequence[Sweep], folder: Folder, dry_run: bool, ch
     say(f"{len(planned.tasks)} run(s): {len(rows)} already done, {len(missing)} to compute")
     if dry_run:
         for task in missing:
-            say(f"  {task.run_id}  {task.label}  ({duration(task.cost)})")
+            say(f"  {task.run_id}  {task.label}  ({duration(task.expected_seconds)})")
         if missing:
             say(forecast(missing))
     else:

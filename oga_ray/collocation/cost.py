@@ -32,6 +32,12 @@ class CollocationCost(Cost):
             stages.append(Stage(size, searching, steps * (2e-3 + 1e-9 * rows * size), iterations * iteration))
         return stages
 
+    def overhead(self) -> float:
+        if self.problem.samples:  # Kriging, and a second fit.
+            return 1.0 + self.seconds()
+        # A nonlinear equation is factorised about three times for each solve.
+        return super().overhead() + 2 * self.seconds() * (not self.problem.traits.linear)
+
     def launches(self) -> tuple[int, int]:
         return 90, 5 if self.settings.dictionary == "adaptive" else 3
 

@@ -41,6 +41,12 @@ class GalerkinCost(Cost):
             for m, n in pairwise([0, *sizes_up_to(last)])
         ]
 
+    def overhead(self) -> float:
+        is_grid, settings = bool(self._rules()[0].cells), self.settings
+        # Grids for a smooth activation, cut cells and the sketch each take many small operations.
+        kinds = is_grid and settings.degree is None, not self.problem.domain.is_box, settings.selection == "gain"
+        return super().overhead() + 2.5e-3 * sum(kinds) * settings.neurons
+
     def launches(self) -> tuple[int, int]:
         equation, traits = self.problem.equation, self.problem.traits
         is_fixed = equation and any(part.condition.type == "dirichlet" for part in equation.boundary)

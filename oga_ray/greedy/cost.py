@@ -54,6 +54,10 @@ class Cost(ABC):
         steps = settings.neurons * (1 + 2 * settings.cycles if settings.method == "fixed-size" else 1)
         return steps * math.fsum(self.step())
 
+    def overhead(self) -> float:
+        """Further seconds on one core, which enter a forecast and no choice: checkpoints, estimates and small steps."""
+        return 0.2 if self.problem.equation else 0.1
+
     def memory(self, on_gpu: bool = False) -> float:
         """The run's peak memory in bytes, roughly."""
         batch = min(max(self.settings.dict_size, self.settings.reference_size), BLOCK * BLOCKS_PER_BATCH["cuda"])

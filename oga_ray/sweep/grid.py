@@ -19,6 +19,7 @@ from oga_ray.api.problem import Problem, definition_of, restated
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.geometry.box import MAX_DIM
 from oga_ray.problems.identity import content_hash
+from oga_ray.runtime.speed import slowness
 from oga_ray.settings import DEFAULTS, MAX_NEURONS, MAX_RUNS, Settings, clean, settings_among, whole_number
 
 T = TypeVar("T")
@@ -121,6 +122,11 @@ class Task:
     @cached_property
     def cost(self) -> float:
         return cost_of(self.problem, self.settings).seconds()
+
+    @property
+    def expected_seconds(self) -> float:
+        """On one core of this machine."""
+        return slowness() * (self.cost + cost_of(self.problem, self.settings).overhead())
 
     @cached_property
     def label(self) -> str:

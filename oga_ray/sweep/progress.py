@@ -25,7 +25,7 @@ def say(message: str) -> None:
 
 def forecast(tasks: list[Task]) -> str:
     """By the cost model, which knows nothing of an early stop or a finer quadrature."""
-    seconds, memory = [task.cost for task in tasks], max(task.memory for task in tasks) + LIBRARIES
+    seconds, memory = [task.expected_seconds for task in tasks], max(task.memory for task in tasks) + LIBRARIES
     longest = f" in all, {duration(max(seconds))} for the longest run" * (len(tasks) > 1)
     each = " per run at most" * (len(tasks) > 1)
     needed = f"{memory / 1e9:.1f} GB of memory{each}"
