@@ -31,7 +31,7 @@ def second_core(device: torch.device) -> Iterator[str]:
     runs: dict[str, Callable[[], object]] = {
         "a matrix product, for the machine's limit": lambda: matrix @ matrix,
         "accurate, 10D Neumann, 256 neurons": partial(oga.solve, gaussian, 256, preset="accurate", device="cpu"),
-        "auto, a peak to 1e-6": partial(oga.solve, peak, tolerance=1e-6, device="cpu"),
+        "auto, a peak to 1e-7": partial(oga.solve, peak, tolerance=1e-7, device="cpu"),
     }
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
         for name, work in runs.items():

@@ -81,17 +81,23 @@ class Misfit(Objective[LeastSquares]):
         """The polish ends at a residual of `goal`. `is_scarce`: the rows are samples, and no more can be drawn."""
         self.independent, self.patience, self.goal, self.is_scarce = independent, patience, goal, is_scarce
         self._least = [independent.misfit(start.approximation)]  # After each iteration.
-        self._cancelled = (
-            0.0  # At most, in the last projection of a Jacobian: a squared length, over its damping's scale.
-        )
+        self._cancelled = 0.0  # In the last Jacobian's projection: the largest square, over its damping's scale.
 
     def model(self, update: LeastSquares, draw: int, damping: float) -> Model[LeastSquares]:
         update = _prepared(update)
-        is_single = update.residual.is_cpu and damping > SINGLE_SUMS + SINGLE_PROJECTION * self._cancelled
-        network, basis, unit = update.approximation, update.basis, update.misfit or 1.0
-        basis = basis.float() if is_single else basis
+        if update.residual.is_cpu and self._allows_single(damping):
+            model = self._linearised(update, torch.float32)
+            if self._allows_single(damping):  # Now by what has cancelled in this one.
+                return model
+        return self._linearised(update, torch.float64)
+
+    def _allows_single(self, damping: float) -> bool:
+        return damping > SINGLE_SUMS + SINGLE_PROJECTION * self._cancelled
+
+    def _linearised(self, update: LeastSquares, dtype: torch.dtype) -> _Linearisation:
+        network, basis, unit = update.approximation, update.basis.to(dtype), update.variation
         scaled = replace(network, coefficients=network.coefficients / unit)  # Into the range of single precision.
-        jacobian = update.system.jacobian(scaled, update.spare, basis.dtype)
+        jacobian = update.system.jacobian(scaled, update.spare, dtype)
         is_tentative = update.relative_misfit > FITS_ON_AXES and len(network) < FEW_PER_AXIS * update.form.dim
         is_free = (_free_weights(network.neurons) | is_tentative) & ~is_intercept(network.neurons)[:, None]
         free = is_free.flatten().nonzero()[:, 0]
@@ -103,7 +109,8 @@ class Misfit(Objective[LeastSquares]):
         own = torch.zeros_like(network.neurons).masked_scatter(is_free, matrix.diagonal()).sum(1)
         own /= is_free.sum(1).clamp_min(1)
         scale = (10 * own + own.mean())[free // is_free.shape[1]]
-        self._cancelled = max(((unit * row_lengths(inside.double())).square() / scale).tolist(), default=0.0)
+        if scale.is_cpu and len(scale):
+            self._cancelled = float(((unit * row_lengths(inside.double())).square() / scale).max())
         prior = _prior(update) if self.is_scarce else torch.zeros_like(network.neurons)
         matrix.diagonal().add_(prior.flatten()[free])
         gradient = _products(jacobian, unit, update.residual) + (prior * network.neurons).flatten()[free]

@@ -105,9 +105,14 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         return self._lengths.penalty
 
     @property
+    def variation(self) -> float:
+        """The norm of the residual that the intercept alone leaves. It is never 0."""
+        return max(self._lengths.centred, FLOOR * self._lengths.target, 1e-300)
+
+    @property
     def relative_misfit(self) -> float:
-        """The norm of the rows' residual, as a share of what the intercept alone leaves."""
-        return self._lengths.rows / max(self._lengths.centred, FLOOR * self._lengths.target, 1e-300)
+        """The norm of the rows' residual, as a share of the `variation`."""
+        return self._lengths.rows / self.variation
 
     @property
     def fitting_ridge(self) -> float:

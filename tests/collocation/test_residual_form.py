@@ -1,5 +1,6 @@
 """Errors are taken against closed forms on random points, and the solver is not told the solution."""
 
+import math
 from itertools import pairwise
 from math import pi
 
@@ -170,3 +171,31 @@ def test_only_a_narrow_peak_on_the_boundary_lowers_the_presets_degree():
     problems = [oga.Problem(shape, boundary={"default": dirichlet(value)}) for value in values]
     tasks = [plan([oga.Sweep(problem, 256, preset="accurate")]).tasks[0] for problem in problems]
     assert [task.settings.activation for task in tasks] == ["relu3", "relu2"]
+
+
+RUNGE = "1/(1 + 4*sum((xi - 0.4)^2))"
+
+
+@pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
+def test_a_polish_in_single_precision_gains_as_much_as_one_in_double_at_any_size(size, monkeypatch):
+    problem = oga.Problem([0, 1], dim=2, exact=f"{size}*{RUNGE}", boundary={"default": "dirichlet"})
+
+    def error(polish):
+        return quiet_solve(problem, 16, preset="accurate", polish=polish).history.l2_error.iloc[-1]
+
+    plain, single = error(0), error(9)
+    monkeypatch.setattr("oga_ray.collocation.polish.SINGLE_SUMS", math.inf)
+    double = error(9)
+    assert single != double
+    assert single == pytest.approx(double, rel=0.01, abs=0)
+    assert single < plain / 2
+
+
+def test_estimates_are_skipped_only_far_from_the_tolerance(monkeypatch):
+    problem = oga.Problem([0, 1], dim=2, exact=RUNGE, boundary={"default": "dirichlet"})
+    sparing = quiet_solve(problem, 512, preset="accurate", polish=0, tolerance=1e-4)
+    monkeypatch.setattr("oga_ray.loop.monitor.FAR", math.inf)
+    thorough = quiet_solve(problem, 512, preset="accurate", polish=0, tolerance=1e-4)
+    assert sparing.stop_reason == "tolerance"
+    assert sparing.history.n.equals(thorough.history.n)
+    assert sparing.history.estimated_error.count() < 0.7 * thorough.history.estimated_error.count()
