@@ -13,9 +13,11 @@ import oga_ray as oga
 from oga_ray.api.discretisations import cost_of
 from oga_ray.api.problem import definition_of
 from oga_ray.cli import main
+from oga_ray.collocation.polish import Misfit
+from oga_ray.greedy.polish import Polish
 from oga_ray.settings import Settings
 from oga_ray.sweep.grid import plan
-from tests.support import ROOT, dirichlet, flags, quiet_solve, true_error
+from tests.support import ROOT, dirichlet, finished_run, flags, quiet_solve, true_error
 
 RESIDUAL = {"form": "residual", "dictionary": "adaptive", "activation": "tanh"}
 COSINES = "sum(cos(pi*xi))"
@@ -177,18 +179,18 @@ RUNGE = "1/(1 + 4*sum((xi - 0.4)^2))"
 
 
 @pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
-def test_a_polish_in_single_precision_gains_as_much_as_one_in_double_at_any_size(size, monkeypatch):
+def test_a_step_of_the_polish_is_the_same_in_single_precision_at_any_size(size, monkeypatch):
     problem = oga.Problem([0, 1], dim=2, exact=f"{size}*{RUNGE}", boundary={"default": "dirichlet"})
+    run = finished_run(problem, 24, selection="gain", **RESIDUAL)
 
-    def error(polish):
-        return quiet_solve(problem, 16, preset="accurate", polish=polish).history.l2_error.iloc[-1]
+    def misfit_after_a_step():
+        polish = Polish(run.method.update, Misfit(run.method.update, run.monitor.form, [], 0.0, False), 1)
+        polish.iterate()
+        return polish.current.relative_misfit
 
-    plain, single = error(0), error(9)
+    single = misfit_after_a_step()
     monkeypatch.setattr("oga_ray.collocation.polish.SINGLE_SUMS", math.inf)
-    double = error(9)
-    assert single != double
-    assert single == pytest.approx(double, rel=0.01, abs=0)
-    assert single < plain / 2
+    assert 0 < abs(misfit_after_a_step() - single) < 1e-3 * (run.method.update.relative_misfit - single)
 
 
 def test_estimates_are_skipped_only_far_from_the_tolerance(monkeypatch):
