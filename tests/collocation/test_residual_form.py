@@ -183,14 +183,15 @@ def test_a_step_of_the_polish_is_the_same_in_single_precision_at_any_size(size, 
     problem = oga.Problem([0, 1], dim=2, exact=f"{size}*{RUNGE}", boundary={"default": "dirichlet"})
     run = finished_run(problem, 24, selection="gain", **RESIDUAL)
 
-    def misfit_after_a_step():
-        polish = Polish(run.method.update, Misfit(run.method.update, run.monitor.form, [], 0.0, False), 1)
+    def stepped(update):
+        polish = Polish(update, Misfit(update, run.monitor.form, [], 0.0, False), 1)
         polish.iterate()
-        return polish.current.relative_misfit
+        return polish.current
 
-    single = misfit_after_a_step()
+    start = stepped(run.method.update)  # The first step also sets the Tikhonov term, and moves neurons onto the axes.
+    single = stepped(start).misfit
     monkeypatch.setattr("oga_ray.collocation.polish.SINGLE_SUMS", math.inf)
-    assert 0 < abs(misfit_after_a_step() - single) < 1e-3 * (run.method.update.relative_misfit - single)
+    assert 0 < abs(stepped(start).misfit - single) < 1e-3 * (start.misfit - single)
 
 
 def test_estimates_are_skipped_only_far_from_the_tolerance(monkeypatch):
