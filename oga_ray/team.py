@@ -98,8 +98,8 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item], may_
     def work() -> None:
         index, before, _own.size = -1, _own.size, 1
         try:
-            if torch.get_num_threads() > 1:  # Each thread has a limit of its own.
-                torch.set_num_threads(1)
+            # MKL has a limit for each thread, which torch does not show. With more than one, its QR hangs here.
+            torch.set_num_threads(1)
             for index, item in waiting:
                 if not errors or index < min(errors):
                     results[index] = context.copy().run(function, item)

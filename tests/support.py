@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 import oga_ray as oga
+from oga_ray import team
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solving import complete_run
 from oga_ray.settings import Settings
@@ -67,6 +68,7 @@ def neumann(value):
 def on_threads(count):
     before = torch.get_num_threads()
     torch.set_num_threads(count)
+    team.on_each_thread(lambda: torch.set_num_threads(count), count)  # As other work with torch can leave them.
     try:
         yield
     finally:

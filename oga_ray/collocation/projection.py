@@ -131,7 +131,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         """Each neuron's rows as a unit vector with `spare` zeros appended, and their norms before that."""
         vectors = self.system.features(self.activation, neurons, spare)
         norms = row_lengths(vectors).clamp_min(1e-150)
-        return vectors.mul_(norms.reciprocal()[:, None]), norms
+        return vectors.div_(norms[:, None]), norms
 
     def _ridges(self, neurons: Tensor, norms: Tensor) -> Tensor:
         """The diagonal of R for normalised neurons. The intercept's entry only covers rounding."""
@@ -161,7 +161,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         """Move the residual's part in the span into the solution's coordinates."""
         basis = self.basis
         inside = product(self.residual, basis.T)
-        self.residual = add_product(self.residual.clone(), inside, basis, -1.0)
+        add_product(self.residual, inside, basis, -1.0)
         self._coordinates = self._coordinates - inside
 
     def coefficients_at(self, coordinates: Tensor) -> Tensor:
