@@ -92,7 +92,7 @@ def add_product(out: Tensor, left: Tensor, right: Tensor, alpha: float = 1.0, be
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right, where `left` may be a vector."""
     if not left.is_cpu:
-        return left @ right
+        return torch.mv(right.T, left) if left.ndim == 1 else left @ right
     return add_product(left.new_empty(*left.shape[:-1], right.shape[1]), left, right, beta=0.0)
 
 
