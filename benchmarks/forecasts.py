@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 import oga_ray as oga
+from benchmarks.timing import on_threads
 from oga_ray.sweep.grid import plan
 
 ACCURATE = {"preset": "accurate"}
@@ -29,14 +30,9 @@ RUNS: list[tuple[str, int | None, int, dict[str, Any]]] = [  # The models were f
 
 
 def against_the_clock(device: torch.device) -> Iterator[str]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        for name, dim, neurons, settings in RUNS:
-            problem = oga.load_problem(name, dim)
-            (task,) = plan([oga.Sweep(problem, neurons, **settings)]).tasks
-            with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
-                seconds = oga.solve(problem, neurons, device="cpu", **settings).history.seconds.iloc[-1]
-            yield f"{task.label}: {seconds:.1f} s, {seconds / task.expected_seconds:.2f} times the forecast"
-    finally:
-        torch.set_num_threads(before)
+    for name, dim, neurons, settings in RUNS:
+        problem = oga.load_problem(name, dim)
+        (task,) = plan([oga.Sweep(problem, neurons, **settings)]).tasks
+        with on_threads(1), warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
+            seconds = oga.solve(problem, neurons, device="cpu", **settings).history.seconds.iloc[-1]
+        yield f"{task.label}: {seconds:.1f} s, {seconds / task.expected_seconds:.2f} times the forecast"

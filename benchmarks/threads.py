@@ -8,20 +8,17 @@ from statistics import median
 import torch
 
 import oga_ray as oga
-from benchmarks.timing import timed
+from benchmarks.timing import on_threads, timed
 
 TURNS = 3
 
 
 def _speed_up(work: Callable[[], object]) -> tuple[float, float]:
     """The seconds on two threads, and their factor over one. In turns, as a shared host changes its speed."""
-    before, seconds = torch.get_num_threads(), []
-    try:
-        for threads in (1, 2) * TURNS:
-            torch.set_num_threads(threads)
+    seconds = []
+    for threads in (1, 2) * TURNS:
+        with on_threads(threads):
             seconds.append(timed(work)[0])
-    finally:
-        torch.set_num_threads(before)
     return median(seconds[1::2]), median(one / two for one, two in zip(seconds[::2], seconds[1::2]))
 
 

@@ -1,7 +1,8 @@
 """Clocks that wait for the device."""
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -9,6 +10,16 @@ import torch
 import oga_ray as oga
 
 T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def on_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:

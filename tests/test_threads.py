@@ -31,6 +31,7 @@ RUNS = {
     "a grid of candidates": (builtin("sines", 2), {"neurons": 64, "dictionary": "grid", "dict_size": 4096}),
     "a fit on Sobol points": (builtin("gaussian", 6), {"neurons": 48, "activation": "relu4"}),
     "Newton's method": (builtin("poisson-boltzmann", 2), {"neurons": 24, "quadrature": "gauss:130x3"}),
+    "gain, nonlinear": (builtin("poisson-boltzmann", 2), {"neurons": 64, "selection": "gain"}),
     "convection": (builtin("convection", 2), {"neurons": 48, "activation": "tanh"}),
     "gain and polish": (builtin("neumann-cosines", 2), {"neurons": 32, "selection": "gain", "polish": 4}),
     "the residual form": (builtin("neumann-gaussian", 4), {"neurons": 200, "form": "residual"}),
@@ -43,6 +44,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "settings"), RUNS.values(), ids=RUNS)
 def test_one_two_and_four_threads_give_the_same_bits(problem, settings):
     results = []

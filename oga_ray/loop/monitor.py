@@ -52,10 +52,13 @@ class Monitor:
             return last.network, factor
         return None
 
+    def knows_error(self, checkpoint: Checkpoint) -> bool:
+        """Whether it has been measured, as a fit's always is, or else estimated."""
+        return self.form.is_fit or checkpoint.estimate is not None
+
     @property
     def _last_known(self) -> Checkpoint | None:
-        """The last checkpoint whose error has been measured or estimated."""
-        return next((each for each in reversed(self.checkpoints) if self.form.is_fit or each.estimate), None)
+        return next(filter(self.knows_error, reversed(self.checkpoints)), None)
 
     def may_meet(self, checkpoint: Checkpoint, tolerance: float | None) -> bool:
         """Whether to test a checkpoint against the tolerance. An estimate can cost more than the steps between two."""

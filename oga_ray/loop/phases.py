@@ -115,7 +115,7 @@ class Record(Phase):
         # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.
         at_limit = run.quadrature.is_automatic and checkpoint.overfits and checkpoint.has_converged
         ending = Stop.PRECISION_LIMIT if at_limit else ending
-        if tolerance and (checkpoint.estimate or run.monitor.form.is_fit) and checkpoint.meets(tolerance):
+        if tolerance and run.monitor.knows_error(checkpoint) and checkpoint.meets(tolerance):
             last_polish = not run.method.polishes_on_the_way and Polishing.if_due(run, ending, is_last=True)
             return last_polish or Finish(Stop.TOLERANCE, at_limit)
         is_known = run.quadrature.role == Role.TRAINING and (ending or run.method.size >= LEAST_NEURONS)

@@ -8,19 +8,16 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numba.extending import get_cython_function_address
 from scipy.linalg import cython_blas, cython_lapack
 
-_name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-_address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
 _PRECISIONS: dict[int, tuple[str, Any]] = {4: ("s", ctypes.c_float), 8: ("d", ctypes.c_double)}
 
 
 @cache
 def _routine(name: str) -> Any:
-    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
-    return ctypes.CFUNCTYPE(None)(_address_in(capsule, _name_of(capsule)))
+    module = cython_blas if name in cython_blas.__pyx_capi__ else cython_lapack
+    return ctypes.CFUNCTYPE(None)(get_cython_function_address(module.__name__, name))
 
 
 def is_by_rows(matrix: np.ndarray) -> bool:

@@ -17,7 +17,7 @@ from oga_ray.kernels.smooth import chebyshev, factored
 from oga_ray.quadrature import unit_box
 from oga_ray.settings import Rule
 from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, grid, scattered
-from tests.support import CPU
+from tests.support import CPU, on_threads
 
 CLOSED_FORMS = (
     {"relu0": lambda t: 1.0 * (t > 0) + 0 * t, "tanh": torch.tanh, "sigmoid": torch.sigmoid}
@@ -158,14 +158,10 @@ def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points
     fields = torch.from_numpy(generator.normal(size=(dim + 1, points.count)))
     assert kernels.backend(points, activation, dim + 1, among) is kernel
     pair = partial(kernels.pair, points, activation, fields=fields, among=among)
-    threads = torch.get_num_threads()
-    try:
-        torch.set_num_threads(2)
+    with on_threads(2):
         together = pair(neurons)
-        torch.set_num_threads(1)
+    with on_threads(1):
         alone = torch.cat([pair(neuron) for neuron in neurons.split(1)])
-    finally:
-        torch.set_num_threads(threads)
     assert torch.equal(together, alone)
 
 

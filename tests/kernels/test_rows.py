@@ -80,8 +80,9 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
 def test_a_product_does_not_depend_on_its_batch(backend, fold):
     own, neurons, vectors = some_rows(300, fold), random(21, 4), random(4, 300 // fold)
     together = rows.products(own, activation_named("tanh"), neurons, vectors)
-    apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split([1, 17, 3])]
-    assert torch.equal(together, torch.cat(apart))
+    for sizes in (5, [1, 17, 3]):
+        apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split(sizes)]
+        assert torch.equal(together, torch.cat(apart))
 
 
 def test_many_vectors_that_are_part_of_a_wider_table(backend):
