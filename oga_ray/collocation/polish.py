@@ -26,6 +26,8 @@ FITS_ON_AXES, FEW_PER_AXIS = 0.05, 3  # But not if the neurons are few and leave
 # Single precision serves while the damping exceeds its errors: those of the sums, and those of the projection, which
 # grow with what cancels in it.
 SINGLE_SUMS, SINGLE_PROJECTION = 1e-6, 1e-13
+# With fewer inner weights it saves little, and its errors would let a change of units lead to another network.
+SINGLE_WEIGHTS = 256
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ class Misfit(Objective[LeastSquares]):
 
     def model(self, update: LeastSquares, draw: int, damping: float) -> Model[LeastSquares]:
         update = _prepared(update)
-        if update.residual.is_cpu and self._allows_single(damping):
+        is_large = update.approximation.neurons.numel() >= SINGLE_WEIGHTS
+        if update.residual.is_cpu and is_large and self._allows_single(damping):
             model = self._linearised(update, torch.float32)
             if self._allows_single(damping):  # Now by what has cancelled in this one.
                 return model

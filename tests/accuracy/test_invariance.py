@@ -52,6 +52,13 @@ def test_units_and_origins_change_neither_the_warning_nor_the_centred_error(kind
     assert 1 / 3 < after / before < 3
 
 
+@pytest.mark.xdist_group("poisson")
+@pytest.mark.parametrize("draw", range(3))
+def test_a_change_of_units_leaves_the_polish_of_a_small_network_on_its_path(draw):
+    plain, scaled = (solved("poisson", "accurate", draw, **each) for each in ({}, {"scale": 1e-6}))
+    assert scaled.centred_error == pytest.approx(plain.centred_error, rel=0.01)
+
+
 def test_the_waves_of_exact_do_not_choose_the_settings():
     """Its boundary values are zero, and its source is given."""
     data = {"source": 1, "boundary": {"default": dirichlet(0)}}

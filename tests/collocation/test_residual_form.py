@@ -182,6 +182,7 @@ RUNGE = "1/(1 + 4*sum((xi - 0.4)^2))"
 def test_a_step_of_the_polish_is_the_same_in_single_precision_at_any_size(size, monkeypatch):
     problem = oga.Problem([0, 1], dim=2, exact=f"{size}*{RUNGE}", boundary={"default": "dirichlet"})
     run = finished_run(problem, 24, selection="gain", **RESIDUAL)
+    monkeypatch.setattr("oga_ray.collocation.polish.SINGLE_WEIGHTS", 0)
 
     def stepped(update):
         polish = Polish(update, Misfit(update, run.monitor.form, [], 0.0, False), 1)
