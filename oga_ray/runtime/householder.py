@@ -14,34 +14,25 @@ from oga_ray.runtime import lapack
 from oga_ray.team import side_by_side
 
 PANEL = 64  # Columns.
-TILE = 128  # Columns that one thread reflects at a time.
+TILE = 192  # Columns that one thread reflects at a time.
 LEAST_WORK = 1.5e8  # Floating-point operations, below which one call of LAPACK is faster.
 
 
 @dataclass(frozen=True)
 class _Reflections:
-    """Those of one panel, as I - Vᵀ Tᵀ V (Schreiber and Van Loan, SIAM J. Sci. Stat. Comput. 10, 1989)."""
+    """Those of one panel, in the compact form of Schreiber and Van Loan (SIAM J. Sci. Stat. Comput. 10, 1989)."""
 
     rows: slice
-    vectors: np.ndarray  # V
-    triangle: np.ndarray  # Tᵀ
+    vectors: np.ndarray
+    triangle: np.ndarray
 
     @classmethod
     def of(cls, panel: np.ndarray, rows: slice) -> "_Reflections":
         """Factorise these rows of some columns, and leave the triangular factor in them."""
-        factored, scales = torch.geqrf(torch.from_numpy(panel[:, rows]).T)
-        vectors, count = factored.T.numpy(), len(panel)
-        panel[:, rows][:, :count] = vectors[:, :count]
-        vectors[:, :count] = np.triu(vectors[:, :count], 1) + np.eye(count)
-        lapack.syrk(gram := np.zeros((count, count)), vectors)
-        triangle = np.diag(scales.numpy())
-        lapack.trsm(np.eye(count) + scales.numpy()[:, None] * np.tril(gram, -1), triangle)
-        return cls(rows, vectors, triangle)
+        return cls(rows, panel[:, rows], lapack.geqrt(panel[:, rows]))
 
     def apply(self, columns: np.ndarray) -> None:
-        own = columns[:, self.rows]
-        lapack.gemm(products := np.empty((len(own), len(self.vectors))), own, self.vectors.T)
-        lapack.gemm(own, products @ self.triangle.T, self.vectors, -1.0, 1.0)
+        lapack.gemqrt(self.vectors, self.triangle, columns[:, self.rows])
 
 
 def triangular_factor(columns: Tensor) -> Tensor:

@@ -92,3 +92,20 @@ def trsv(matrix: np.ndarray, vector: np.ndarray, upper: bool) -> None:
     form, stored = _operand(matrix)
     triangle, turned = b"L" if upper == (form == b"N") else b"U", b"T" if form == b"N" else b"N"
     call("trsv", vector, triangle, turned, b"N", len(vector), stored, vector, 1)
+
+
+def geqrt(columns: np.ndarray) -> np.ndarray:
+    """Overwrite columns, given as rows, with their QR factorisation. Returns the triangle of its block reflection.
+
+    It is recursive, and so runs on matrix products even for a few columns.
+    """
+    (count, height), failed = columns.shape, np.zeros(1, np.intc)
+    call("geqrt3", columns, height, count, columns, triangle := np.zeros((count, count)), failed)
+    return triangle
+
+
+def gemqrt(vectors: np.ndarray, triangle: np.ndarray, columns: np.ndarray) -> None:
+    """Multiply further columns by the Qᵀ of what `geqrt` has left and returned."""
+    count, work = len(vectors), np.empty(len(vectors) * len(columns))
+    sizes = *columns.shape[::-1], count, count
+    call("gemqrt", columns, b"L", b"T", *sizes, vectors, triangle, columns, work, np.zeros(1, np.intc))
