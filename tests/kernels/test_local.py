@@ -66,3 +66,24 @@ def test_a_neuron_that_is_narrower_than_its_cell_is_unresolved_along_that_axis()
     neurons.centre[:], neurons.weights[:] = 0.5, [[1, 1], [1, 40]]
     by_neuron, by_cell = local.unresolved(np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(2), 4.0)
     assert by_neuron[0] == by_cell[0, 0] == 0 < by_neuron[1] == by_cell[0, 1]
+
+
+@pytest.mark.parametrize("count", [1, 8, 75])
+def test_tree_moments_are_the_sums_over_subtrees_about_their_centres(count):
+    random, size, columns = np.random.default_rng(0), 21, 600
+    parents, centres = np.append(0, random.integers(np.arange(1, size))), random.random((size, 2))
+    nodes, points, shares = random.integers(size, size=columns), random.random((columns, 2)), random.random(columns)
+    is_below = np.eye(size, dtype=bool)
+    for node in range(size - 1, 0, -1):
+        is_below[parents[node]] |= is_below[node]
+    rows = np.c_[random.integers(size, size=30), random.integers(3, size=30), random.random(30)]
+    out = random.standard_normal((count, 5 + columns + 30 + 3))
+    expected = out.copy()
+    for row, (node, kind, weight) in enumerate(rows):
+        arms = np.c_[np.ones(columns), points - centres[int(node)]][:, int(kind)]
+        expected[:, 5 + columns + row] = weight * out[:, 5 : 5 + columns] @ (shares * arms * is_below[int(node), nodes])
+    factors = shares[:, None] * np.c_[np.ones(columns), points - centres[nodes]]
+    local.tree_moments(
+        out, np.array([5, 5 + columns]), nodes, factors, np.c_[parents, centres - centres[parents]], rows
+    )
+    np.testing.assert_allclose(out, expected, atol=1e-11)

@@ -9,13 +9,14 @@ from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import exp, sine_and_cosine
 from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
 from oga_ray.kernels.simd.tasks import in_parallel
-from oga_ray.kernels.simd.vectors import SIXTEEN, Vector
+from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, Vector
 
 LANES = len(SIXTEEN)
 TASKS = 8
 VANISHED = -60.0  # Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
 CROSSING = 6.0  # How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
 _WIDTH = 2 + MAX_ORDER  # Of a row of the chain rule.
+_TURNED = 256  # Columns that are transposed at a time.
 Array = np.ndarray
 
 
@@ -130,21 +131,37 @@ def add_sums(points: Array, neurons: Array, coefficients: Array, rule: Array, ra
 
 @helper
 def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array) -> None:
-    (start, end), kinds = ends, factors.shape[1]
-    sums = np.zeros((len(tree), kinds))
-    for index in range(task, len(out), TASKS):
+    """The lanes of a vector are rows of `out`."""
+    (start, end), kinds, lanes, zero = ends, factors.shape[1], len(EIGHT), simd.zeros(EIGHT)
+    if task * lanes >= len(out):
+        return
+    sums, turned = aligned_zeros(len(tree) * kinds * lanes, out), aligned_zeros(_TURNED * lanes, out)
+    for first in range(task * lanes, len(out), TASKS * lanes):
+        own = out[first : first + lanes]
         sums[:] = 0.0
-        for point in range(len(nodes)):
-            value, node = out[index, start + point], nodes[point]
-            for kind in range(kinds):
-                sums[node, kind] += value * factors[point, kind]
+        for begin in range(0, len(nodes), _TURNED):
+            count = min(_TURNED, len(nodes) - begin)
+            for lane in range(len(own)):
+                for point in range(count):
+                    turned[np.uint64(point * lanes + lane)] = simd.item(
+                        own, lane * out.shape[1] + start + begin + point
+                    )
+            for point in range(count):
+                value, node = simd.load(turned, point * lanes, zero), simd.item(nodes, begin + point)
+                for kind in range(kinds):
+                    at, factor = (node * kinds + kind) * lanes, simd.item(factors, (begin + point) * kinds + kind)
+                    simd.store(sums, at, simd.fma(value, factor, simd.load(sums, at, zero)))
         for node in range(len(tree) - 1, 0, -1):
-            parent = int(tree[node, 0])
-            sums[parent, 0] += sums[node, 0]
+            at, above = node * kinds * lanes, int(tree[node, 0]) * kinds * lanes
+            total = simd.load(sums, at, zero)
+            simd.store(sums, above, simd.load(sums, above, zero) + total)
             for kind in range(1, kinds):
-                sums[parent, kind] += sums[node, kind] + tree[node, kind] * sums[node, 0]
+                moment = simd.fma(total, tree[node, kind], simd.load(sums, at + kind * lanes, zero))
+                simd.store(sums, above + kind * lanes, simd.load(sums, above + kind * lanes, zero) + moment)
         for row in range(len(rows)):
-            out[index, end + row] = sums[int(rows[row, 0]), int(rows[row, 1])] * rows[row, 2]
+            at = (int(rows[row, 0]) * kinds + int(rows[row, 1])) * lanes
+            for lane in range(len(own)):
+                own[lane, end + row] = simd.item(sums, at + lane) * rows[row, 2]
 
 
 @kernel
