@@ -21,6 +21,9 @@ VARIED, SIMILAR = 0.4, 0.25
 TRAVELLING = (0.6, 0.9)  # Of the ridges, by the order in time.
 FOR_WAVES = 0.85  # Of the curved ones, which give way to ridges in a wave equation.
 LONG = 0.25  # Of the axes, along which a neuron does not vary, so that it follows an edge.
+SLOW = 0.7  # Of a transient's, those that change on the time scale of the window.
+SLOW_OCTAVES = -1.0, 1.5  # Of their time scale, over the window's length.
+STATIONARY = 0.3  # Of those, without a slope in time.
 CONFINED = 0.8  # To one material.
 SPREAD = 0.7  # Of a centre around its place, in widths; and a bump's curvature, in those units.
 
@@ -37,9 +40,10 @@ class Places:
 
 def draw(window: Window, places: Places, network: Neurons, random: np.random.Generator) -> Neurons:
     """A candidate near each place. The first neurons of the `network` are the constants."""
-    extent, count = np.diff(window.corners, axis=0)[0], len(places.points)
-    neurons = _new(window, extent, places, random)
+    count, neurons = len(places.points), _new(window, places, random)
     neurons.unknown[:] = places.unknowns
+    if window.has_space_and_time and not (window.has_waves or similarity.has_layer(network)):
+        _slow_down(neurons, places.points[:, -1], window.length, random)
     layers = similarity.candidates(window, places.points, places.unknowns, places.slopes, random)[
         : int(SIMILAR * count)
     ]
@@ -48,16 +52,16 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
     if varied:
         parents = network[window.unknowns :]
         neurons.table[:varied] = variations(
-            parents, places.points[:varied], places.widths[:varied], extent, random
+            window, parents, places.points[:varied], places.widths[:varied], random
         ).table
         neurons.unknown[:varied] = places.unknowns[:varied]
-    if window.problem.domain.time and window.problem.domain.space and window.problem.equation:
+    if window.has_space_and_time and window.problem.equation:
         _follow_characteristics(neurons, np.arange(count) >= varied, window, places.slopes, random)
     return neurons
 
 
-def _new(window: Window, extent: np.ndarray, places: Places, random: np.random.Generator) -> Neurons:
-    points, (count, dim), normal = places.points, places.points.shape, random.standard_normal
+def _new(window: Window, places: Places, random: np.random.Generator) -> Neurons:
+    points, (count, dim), extent, normal = places.points, places.points.shape, window.extent, random.standard_normal
     is_long = random.random((count, dim)) < LONG
     coarseness = np.where(is_long, 1.3, random.random((count, 1)) ** 2)  # More narrow ones fit into the box.
     width = places.widths ** (1 - coarseness) * extent**coarseness * 2 ** (0.3 * normal((count, dim)))
@@ -77,6 +81,18 @@ def _new(window: Window, extent: np.ndarray, places: Places, random: np.random.G
     if window.materials.count > 1:
         neurons.subdomain[:] = np.where(random.random(count) < CONFINED, window.materials.at(points), EVERYWHERE)
     return neurons
+
+
+def _slow_down(neurons: Neurons, times: np.ndarray, length: float, random: np.random.Generator) -> None:
+    """Let most neurons change, about these times, on the scale of a window of this length.
+
+    For all its detail in space, u is then nearly a polynomial in time. That takes few slow neurons, or many brief ones.
+    """
+    count = len(neurons)
+    is_slow, scale = random.random(count) < SLOW, length * 2 ** random.uniform(*SLOW_OCTAVES, count)
+    slopes = random.standard_normal(count) / scale * (random.random(count) > STATIONARY)
+    neurons.centre[is_slow, -1], neurons.weights[is_slow, -1] = times[is_slow], slopes[is_slow]
+    neurons.curvature[is_slow, -1] = (-SPREAD / scale**2 * neurons.curvature.any(1))[is_slow]
 
 
 def _bend(

@@ -105,6 +105,8 @@ class Growth:
     def step(self, device: torch.device, most: int, enough: float = 0.0) -> Stage:
         """Add a stage, with at `most` so many neurons, and no more than a fitted residual of `enough` needs."""
         self._resize()
+        if len(self._spare) and self._iteration == Iteration.NEWTON:
+            self._predict(device)
         present, inherited, iteration = len(self._neurons), len(self._spare), self._iteration
         is_stuck = iteration != Iteration.LINEAR and self.stages and not self.stages[-1].is_settled
         count = max(
@@ -142,6 +144,18 @@ class Growth:
         self._comparable += [stage] * is_comparable
         self._go_on_from(stage, is_settled)
         return stage
+
+    def _predict(self, device: torch.device) -> None:
+        """Solve the equation with the inherited neurons alone, which is cheap.
+
+        The cells and the candidates then follow what is left, and the factorisation of all of them needs no repeat.
+        """
+        projection = self._projection(self._state, self._neurons, self.survey, 0, device)
+        projection.factorise()
+        fit, is_settled = projection.newton(None, 0.0) or (projection.solution(), True)
+        self.work += projection.work
+        if is_settled:
+            self._state, self._survey = fit.network, None
 
     def _projection(
         self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device

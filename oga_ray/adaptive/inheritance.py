@@ -16,6 +16,7 @@ from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
 
 POINTS_PER_NEURON = 8  # For the inherited ones. The residual places the rest.
+SLOWING = 1.7  # Of the inherited neurons, beyond the ratio of the windows' lengths.
 VANISHED = -12.0  # A sigmoid's argument.
 
 
@@ -32,23 +33,36 @@ def growth_on(
     start = window.before.frozen_at(window.start) if window.before else start_of(window)
     if last and isinstance(start, Expansion):
         resolve(window, cells, start * (1 / last.sizes), MOST_POINTS // 4 // per_cell, last.fitted)
-    given = _from(donor, window, size) if donor and donor.stages else None
+    given = _from(donor, window, size, has_layer) if donor and donor.stages else None
     if given:
         ones = Expansion(given.neurons, np.ones(len(given.neurons)))
         resolve(window, cells, ones, POINTS_PER_NEURON * len(ones) // per_cell)
     return Growth(window, cells, start, last.sizes if last else first_sizes(problem), random, given)
 
 
-def _from(donor: Growth, window: Window, size: int) -> Inheritance:
+def _from(donor: Growth, window: Window, size: int, has_layer: bool) -> Inheritance:
     """Each neuron as it is, and moved and stretched in time as its window is. The latter serve a later window."""
     (old, _), (new, _), neurons = donor.window.corners, window.corners, donor.stages[-1].network.neurons
     stretch = np.append(np.ones(len(new) - 1), window.length / donor.window.length)
     constants, neurons, size = neurons[: window.unknowns], neurons[window.unknowns :], max(0, size - window.unknowns)
-    moved, same = neurons.mapped(new - stretch * old, stretch).table, neurons.table
+    moved = neurons.mapped(new - stretch * old, stretch)
+    # A layer has all time scales, and a wave has that of its length.
+    moved, same = (moved.table if has_layer or window.has_waves else _slowed(window, moved)), neurons.table
     is_ridge = ~neurons.curvature.any(1, keepdims=True)
     stays = (neurons.similarity[:, None] > 0) | (is_ridge & window.has_waves) | (donor.window.start == window.start)
     first, second = (_active(window, Neurons(np.where(stays, *pair))) for pair in ((same, moved), (moved, same)))
     return Inheritance(Neurons.joined(constants, first[:size]), Neurons.joined(first[size:], second))
+
+
+def _slowed(window: Window, neurons: Neurons) -> np.ndarray:
+    """Their table, stretched in time about the window's middle. One that spreads from a jump has to stay there.
+
+    Brief neurons cancel each other's changes in time, so no greedy step can replace one of them alone, and they would
+    pile up from window to window. Slowed all at once, many become redundant and are dropped.
+    """
+    stretch = np.append(np.ones(neurons.dim - 1), SLOWING)
+    slowed = neurons.mapped((1 - stretch) * window.corners.mean(0), stretch)
+    return np.where(neurons.similarity[:, None] > 0, neurons.table, slowed.table)
 
 
 def _active(window: Window, neurons: Neurons) -> Neurons:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from oga_ray.adaptive.growth import MOST_NEURONS
+from oga_ray.adaptive.similarity import has_layer
 from oga_ray.adaptive.stage import Stage
 
 SIZES = (70, 200, 400, 600)  # The neurons that a window of one unknown should need, by the axes of space.
@@ -12,7 +13,6 @@ HOPELESS = 3.0  # The error over the allowed one that is expected to be left the
 FAR = 10.0  # Likewise, in the first stages.
 CAUTION = 0.6  # The power by which a window that is larger than it should be is stretched.
 MOST_STAGES = 20  # Of one window.
-LAYER = 0.1  # The share of neurons with similarity that shows a spreading layer.
 GROWTH = 1.25  # Of a network in one stage.
 
 
@@ -36,7 +36,7 @@ class LengthControl:
                 return 1 / 2
             return None
         # A linear equation has no wrong branch to settle on, and a layer is no easier in a shorter window.
-        is_layer = is_at_break and stage.network.neurons.similarity.astype(bool).mean() > LAYER
+        is_layer = is_at_break and has_layer(stage.network.neurons)
         smallest, largest = (self.size * each for each in (PATIENT if is_layer or self.is_linear else HASTY))
         pace = min(1.0, math.sqrt(stage.fitted / max(stages[-3].fitted, 1e-300)))
         left = shortfall * pace ** max(0.0, math.log(largest / size, GROWTH))

@@ -32,7 +32,7 @@ def unresolved(
     table = np.c_[cells.lower, cells.upper, weights, window.materials.at((cells.lower + cells.upper) / 2)]
     if (
         slopes is None
-        or not (domain.time and domain.space and domain.is_box)
+        or not (window.has_space_and_time and domain.is_box)
         or window.materials.count * window.unknowns > 1
     ):
         return local.unresolved(table, neurons, network.coefficients, SPAN)

@@ -18,6 +18,12 @@ OCTAVES = 0.6  # The spread of the candidates' widths around the diffusion lengt
 ONE_PLANE = 0.3  # The share of those near an edge or a corner that spread from the nearest plane alone.
 BUMPS = (0.1, 0.4)  # The share that decay like the heat kernel: from one plane, and from several.
 RISING = 0.15  # The share of the axes along which a front rises away from its plane.
+LAYER = 0.1  # The share of a network's neurons with similarity that shows a spreading layer.
+
+
+def has_layer(network: Neurons) -> bool:
+    """Whether the greedy choice has found a spreading layer, which has all scales of time."""
+    return bool((network.similarity > 0).mean() > LAYER)
 
 
 def candidates(

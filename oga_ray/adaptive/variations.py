@@ -2,17 +2,20 @@
 
 import numpy as np
 
+from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import ONSET, Neurons
 
 COMPARED = 64  # Neurons, among which a point chooses its parent.
+TILTED = 0.3  # In a transient, the share that differ from their parent only by their slope in time.
 TURNED = 0.6  # The share that are stretched unequally along the axes.
 
 
 def variations(
-    network: Neurons, points: np.ndarray, cells: np.ndarray, extent: np.ndarray, random: np.random.Generator
+    window: Window, network: Neurons, points: np.ndarray, cells: np.ndarray, random: np.random.Generator
 ) -> Neurons:
-    """One for each point. `cells` are the widths of those at the points, and `extent` is that of the window."""
-    neurons, (count, dim), normal = _parents(network, points, cells, random), points.shape, random.standard_normal
+    """One for each point. `cells` are the widths of those at the points."""
+    parents, (count, dim), normal = _parents(network, points, cells, random), points.shape, random.standard_normal
+    neurons, extent = parents[:], window.extent
     step, is_curved = 4 ** -random.random((count, 1)), neurons.curvature.any(1)
     is_anchored, is_sine = neurons.similarity > 0, neurons.is_sine > 0
     is_front = is_curved & (neurons.bias > 1) & ~is_anchored  # It lies far from its centre, in its own widths.
@@ -28,6 +31,11 @@ def variations(
     detuned = neurons.weights + 2 * step * normal((count, dim)) / extent * (neurons.weights != 0)
     neurons.weights[:] = np.where(is_sine[:, None], detuned, neurons.weights * stretch)
     neurons.curvature[:] *= np.where(is_round[:, None], stretch, stretch**2)
+    if window.has_space_and_time and not window.has_waves:
+        # With its parent, a tilted one gives the same profile another course in time.
+        is_tilted = (random.random(count) < TILTED) & ~is_anchored
+        parents.weights[:, -1] += step[:, 0] * normal(count) / window.length
+        neurons.table[is_tilted] = parents.table[is_tilted]
     return neurons
 
 

@@ -32,6 +32,15 @@ class Window:
         return np.array([[0.0] * others + [self.start], [1.0] * others + [self.end]])
 
     @property
+    def extent(self) -> np.ndarray:
+        """Its sides."""
+        return np.diff(self.corners, axis=0)[0]
+
+    @property
+    def has_space_and_time(self) -> bool:
+        return bool(self.problem.domain.time and self.problem.domain.space)
+
+    @property
     def unknowns(self) -> int:
         return len(self.problem.names)
 
