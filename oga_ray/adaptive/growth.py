@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive import candidates
+from oga_ray.adaptive import candidates, widening
 from oga_ray.adaptive.blocks import Sampler, points_per_cell
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.estimate import Checked, Sample, error_of
@@ -107,6 +107,8 @@ class Growth:
         self._resize()
         if len(self._spare) and self._iteration == Iteration.NEWTON:
             self._predict(device)
+        elif not self._inversion and widening.is_due(self.window, self.stages, min(most, MOST_NEURONS)):
+            self._neurons, self._spare = widening.widened(self._neurons)
         present, inherited, iteration = len(self._neurons), len(self._spare), self._iteration
         is_stuck = iteration != Iteration.LINEAR and self.stages and not self.stages[-1].is_settled
         count = max(
