@@ -21,6 +21,7 @@ from oga_ray.inspection.problem import Inspected
 E_FOLDINGS = 4.0  # Of a disturbance in one window. With more, least squares would give up the initial values.
 LOCAL_SHARE = 0.6  # Of the tolerance, for each of several windows.
 BRIEF = 0.45  # An error that lasts for a short share of the span may be larger, by that share to minus this power.
+LOOSEST = 0.01  # Of the variation: however large the inherited error, it excuses no more.
 LIFETIME = 10  # Of an error, in its times of decay.
 SHORTEST = 1e-10  # Of the span.
 ROUNDING = 1e-13  # Of u.
@@ -60,6 +61,7 @@ class March:
         self._control = LengthControl(size, problem.traits.linear)
         self._breaks = [0.0, *problem.features.jumps[-1]]  # The times at which the data jump.
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.
+        self._inherited: np.ndarray | float = 0.0  # The norm of the part of it that came from earlier pieces.
         self._enough = 0.0  # A fitted residual that meets the tolerance.
         self.first = first  # The first window. It inherits no error, so a tighter march can go on with it.
         self.parameters = np.zeros(0) if parameters is None else parameters
@@ -105,15 +107,19 @@ class March:
         return None
 
     def _shortfall(self, stage: Stage, rates: Rates) -> float:
-        """The error over the allowed one. An error that lasts for a short time may be larger."""
+        """The error over the allowed one. An error that lasts for a short time may be larger.
+
+        So may one that is lost beside the inherited error, where the equation has amplified that.
+        """
         window = self.growth.window
         overall = np.maximum(
             self._expected, Solution((*self.solution.pieces, Piece(window, stage, stage.error.inside))).variation
         )
+        unnoticed = np.fmin(math.sqrt(window.length) * self._inherited, LOOSEST * overall)  # Errors add in quadrature.
 
         def allowed(lifetime: float) -> np.ndarray:
             scale = np.maximum(stage.scale, overall * max(1.0, LOCAL_SHARE * lifetime**-BRIEF))
-            return np.maximum(self.tolerance * scale, ROUNDING * np.abs(stage.mean)).clip(1e-300)
+            return np.maximum(self.tolerance * scale, ROUNDING * np.abs(stage.mean) + unnoticed).clip(1e-300)
 
         lasting = allowed(max(window.length, LIFETIME / max(rates.damping, 1)))
         handed_on = (stage.error.last / lasting).max() if window.end < 1 else 0.0
@@ -143,6 +149,7 @@ class March:
             error = np.hypot(error, inside.norm(inside(inherited)))
             overlap = (last.mean(last(inherited) * last(carried)) / stage.sizes**2).sum()
             carried = inherited + carried * math.copysign(1, overlap)
+            self._inherited = last.norm(last(inherited))
         self._carried = carried
         self.first = self.first if self.solution.pieces else growth
         kept = replace(stage, error=replace(stage.error, shape=None))
