@@ -83,7 +83,7 @@ def known(device: torch.device) -> Iterator[str]:
 
 
 def records(device: torch.device) -> Iterator[str]:
-    return rows_for(RECORDS, 1, device)
+    return rows_for(RECORDS, SEEDS, device)
 
 
 def unseen(device: torch.device) -> Iterator[str]:

@@ -18,7 +18,7 @@ def quick(device: torch.device) -> Iterator[str]:
 
 
 def long(device: torch.device) -> Iterator[str]:
-    return rows_for(LONG, 1, device)
+    return rows_for(LONG, SEEDS, device)
 
 
 def _species(count: int, device: torch.device) -> tuple[float, float, int]:

@@ -45,9 +45,9 @@ def _from(donor: Growth, window: Window, size: int, has_layer: bool) -> Inherita
     (old, _), (new, _), neurons = donor.window.corners, window.corners, donor.stages[-1].network.neurons
     stretch = np.append(np.ones(len(new) - 1), window.length / donor.window.length)
     constants, neurons, size = neurons[: window.unknowns], neurons[window.unknowns :], max(0, size - window.unknowns)
-    moved = neurons.mapped(new - stretch * old, stretch)
+    mapped = neurons.mapped(new - stretch * old, stretch)
     # A layer has all time scales, and a wave has that of its length.
-    moved, same = (moved.table if has_layer or window.has_waves else _slowed(window, moved)), neurons.table
+    moved, same = (mapped.table if has_layer or window.has_waves else _slowed(window, mapped)), neurons.table
     is_ridge = ~neurons.curvature.any(1, keepdims=True)
     stays = (neurons.similarity[:, None] > 0) | (is_ridge & window.has_waves) | (donor.window.start == window.start)
     first, second = (_active(window, Neurons(np.where(stays, *pair))) for pair in ((same, moved), (moved, same)))

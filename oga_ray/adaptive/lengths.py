@@ -11,7 +11,8 @@ SIZES = (70, 200, 400, 600)  # The neurons that a window of one unknown should n
 HASTY, PATIENT = (0.5, 1.5), (1.5, 2.5)  # In that size: from where a window may be given up, and where it should do.
 HOPELESS = 3.0  # The error over the allowed one that is expected to be left there.
 FAR = 10.0  # Likewise, in the first stages.
-CAUTION = 0.6  # The power by which a window that is larger than it should be is stretched.
+STRETCHES = (2.0, 1.5, 1.1, 0.8)  # For the next window, by the stages that this one took.
+CAUTIOUS = (1.1, 0.75, 0.6, 0.5)  # Likewise, if it was too large. The work goes with the cube of the neurons.
 MOST_STAGES = 20  # Of one window.
 GROWTH = 1.25  # Of a network in one stage.
 
@@ -54,8 +55,7 @@ class LengthControl:
     def stretching(self, stages: list[Stage], is_young: bool) -> float:
         """The factor for the next window, after one has closed. `is_young`: it began soon after a jump in the data."""
         room, was_shortened, self.missed = self.size / len(stages[-1].network), self.missed < math.inf, math.inf
-        by_ease = {1: 2.0, 2: 1.5, 3: 1.1}.get(len(stages), 0.8)
-        if room < 1 and by_ease > 1:  # A failure is dear then.
-            by_ease = 1.0 if was_shortened else by_ease**CAUTION
+        ease = min(len(stages), len(STRETCHES)) - 1
+        by_ease = STRETCHES[ease] if room >= 1 else min(CAUTIOUS[ease], 1.0 if was_shortened else math.inf)
         factor = max(min(room**2, 4.0), by_ease)
-        return max(factor, 2.0) if is_young and factor > 0.8 else factor
+        return max(factor, 2.0) if is_young and (factor > 0.8 or STRETCHES[ease] > 1) else factor

@@ -6,8 +6,9 @@ import torch
 
 import oga_ray as oga
 from benchmarks.auto import error_against, values_of
-from benchmarks.auto_cases import INSULATED, KNOWN, SQUARE, ZERO, Case, held
+from benchmarks.auto_cases import INSULATED, KNOWN, RECORDS, SQUARE, ZERO, Case, held
 from benchmarks.references import Lines
+from benchmarks.system_cases import LONG
 from tests.support import dirichlet
 
 
@@ -19,6 +20,7 @@ def check(case, tolerance):
     assert result.centred_error <= tolerance
     assert error <= 3 * tolerance
     assert error <= max(10 * result.centred_error, tolerance / 100)
+    return result
 
 
 def logistic(x, t):
@@ -72,6 +74,19 @@ def test_each_kind_reaches_three_digits(name):
 @pytest.mark.parametrize("name", ["burgers", "quenched-bar"])
 def test_a_shock_and_a_quench_in_two_dimensions_reach_two_digits(name):
     check(KNOWN[name], 1e-2)
+
+
+@pytest.mark.slow
+def test_a_kink_that_lies_askew_needs_few_neurons():
+    walls = {"default": "free", "x_min": dirichlet(0), "y_min": dirichlet(0)}
+    distance = Case({"domain": SQUARE, "residual": "u_x^2 + u_y^2 - 1", "boundary": walls}, lambda x, _: x.min(1))
+    assert check(distance, 2e-3).history.n.iloc[-1] < 1000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [RECORDS["allen-cahn"], LONG["korteweg-de-vries"]], ids=["amplified", "dispersive"])
+def test_the_error_is_followed_through_a_long_nonlinear_march(case):
+    check(case, 3e-3)
 
 
 SMOOTH = {
