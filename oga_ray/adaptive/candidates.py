@@ -43,7 +43,7 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
     count, neurons = len(places.points), _new(window, places, random)
     neurons.unknown[:] = places.unknowns
     if window.has_space_and_time and not (window.has_waves or similarity.has_layer(network)):
-        _slow_down(neurons, places.points[:, -1], window.length, random)
+        _slow_down(neurons, places.points[:, -1], window, random)
     layers = similarity.candidates(window, places.points, places.unknowns, places.slopes, random)[
         : int(SIMILAR * count)
     ]
@@ -83,13 +83,14 @@ def _new(window: Window, places: Places, random: np.random.Generator) -> Neurons
     return neurons
 
 
-def _slow_down(neurons: Neurons, times: np.ndarray, length: float, random: np.random.Generator) -> None:
-    """Let most neurons change, about these times, on the scale of a window of this length.
+def _slow_down(neurons: Neurons, times: np.ndarray, window: Window, random: np.random.Generator) -> None:
+    """Let most neurons change, about these times, on the scale of the window.
 
     For all its detail in space, u is then nearly a polynomial in time. That takes few slow neurons, or many brief ones.
     """
     count = len(neurons)
-    is_slow, scale = random.random(count) < SLOW, length * 2 ** random.uniform(*SLOW_OCTAVES, count)
+    is_slow = (random.random(count) < SLOW) & ~window.keeps_pace(neurons)
+    scale = window.length * 2 ** random.uniform(*SLOW_OCTAVES, count)
     slopes = random.standard_normal(count) / scale * (random.random(count) > STATIONARY)
     neurons.centre[is_slow, -1], neurons.weights[is_slow, -1] = times[is_slow], slopes[is_slow]
     neurons.curvature[is_slow, -1] = (-SPREAD / scale**2 * neurons.curvature.any(1))[is_slow]

@@ -55,14 +55,14 @@ def _from(donor: Growth, window: Window, size: int, has_layer: bool) -> Inherita
 
 
 def _slowed(window: Window, neurons: Neurons) -> np.ndarray:
-    """Their table, stretched in time about the window's middle. One that spreads from a jump has to stay there.
+    """Their table, stretched in time about the window's middle.
 
     Brief neurons cancel each other's changes in time, so no greedy step can replace one of them alone, and they would
     pile up from window to window. Slowed all at once, many become redundant and are dropped.
     """
     stretch = np.append(np.ones(neurons.dim - 1), SLOWING)
     slowed = neurons.mapped((1 - stretch) * window.corners.mean(0), stretch)
-    return np.where(neurons.similarity[:, None] > 0, neurons.table, slowed.table)
+    return np.where(window.keeps_pace(neurons)[:, None], neurons.table, slowed.table)
 
 
 def _active(window: Window, neurons: Neurons) -> Neurons:

@@ -10,6 +10,7 @@ from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.inspection.materials import Materials
 from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.local import Sites
+from oga_ray.kernels.local.neurons import Neurons
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,13 @@ class Window:
     @property
     def has_space_and_time(self) -> bool:
         return bool(self.problem.domain.time and self.problem.domain.space)
+
+    def keeps_pace(self, neurons: Neurons) -> np.ndarray:
+        """Which of these are not to be slowed: those that spread from a jump, and the sines of a linear equation.
+
+        That answers periodic data with their frequency, however long the window.
+        """
+        return (neurons.similarity > 0) | ((neurons.is_sine > 0) & self.problem.traits.linear)
 
     @property
     def unknowns(self) -> int:

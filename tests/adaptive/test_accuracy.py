@@ -6,9 +6,8 @@ import torch
 
 import oga_ray as oga
 from benchmarks.auto import error_against, values_of
-from benchmarks.auto_cases import INSULATED, KNOWN, RECORDS, SQUARE, ZERO, Case, held
+from benchmarks.auto_cases import INSULATED, KNOWN, SQUARE, ZERO, Case, held
 from benchmarks.references import Lines
-from benchmarks.system_cases import LONG
 from tests.support import dirichlet
 
 
@@ -84,9 +83,10 @@ def test_a_kink_that_lies_askew_needs_few_neurons():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [RECORDS["allen-cahn"], LONG["korteweg-de-vries"]], ids=["amplified", "dispersive"])
-def test_the_error_is_followed_through_a_long_nonlinear_march(case):
-    check(case, 3e-3)
+def test_a_soliton_is_followed_through_many_windows():
+    statement = {"domain": [[-25, 25]], "time": [0, 10], "initial": "3*sech((x + 5)/2)^2"}
+    statement |= {"residual": "u_t + u*u_x + u_xxx", "boundary": {"x_min": "periodic"}}
+    check(Case(statement, lambda x, t: 3 / np.cosh((x[:, 0] + 5 - t) / 2) ** 2), 1e-3)
 
 
 SMOOTH = {
