@@ -41,6 +41,7 @@ SECTIONS = {
     "tables": tables.reading,
     "auto": auto.known,
     "auto-records": auto.records,
+    "auto-textbook": auto.textbook,
     "auto-unseen": auto.unseen,
     "auto-spans": auto.longer_spans,
     "inverse": inverse.constants,

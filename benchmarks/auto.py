@@ -11,9 +11,10 @@ import numpy as np
 import torch
 
 import oga_ray as oga
-from benchmarks.auto_cases import KNOWN, RECORDS, UNSEEN, Case
+from benchmarks.auto_cases import KNOWN, RECORDS, TEXTBOOK, Case
 from benchmarks.references import Truth
 from benchmarks.timing import timed
+from benchmarks.unseen_cases import UNSEEN
 from oga_ray.api.problem import definition_of
 
 SEEDS, TIMES, POINTS = 3, 40, 2000
@@ -86,14 +87,18 @@ def records(device: torch.device) -> Iterator[str]:
     return rows_for(RECORDS, SEEDS, device)
 
 
+def textbook(device: torch.device) -> Iterator[str]:
+    return rows_for(TEXTBOOK, SEEDS, device)
+
+
 def unseen(device: torch.device) -> Iterator[str]:
-    return rows_for(UNSEEN, 1, device)
+    return rows_for(UNSEEN, SEEDS, device)
 
 
 def longer_spans(device: torch.device) -> Iterator[str]:
     """A wall whose temperature oscillates, so that no part of the span is easier than another."""
-    case, spans = UNSEEN["stokes-wall"], {}
+    case, spans = TEXTBOOK["stokes-wall"], {}
     assert case.lines is not None
     for end in (15, 150):
         spans[f"to t = {end}"] = Case(case.statement | {"time": [0, end]}, lines=replace(case.lines, span=(0, end)))
-    return rows_for(spans, 1, device)
+    return rows_for(spans, SEEDS, device)

@@ -1,4 +1,4 @@
-"""Problems for `preset="auto"`, each with a true solution that the solver never sees."""
+"""The problems on which `preset="auto"` was developed, each with a true solution that the solver never sees."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -77,7 +77,6 @@ SHOCK = Lines(
     lambda x: 0 * x + 0.01 / np.pi,
     flux=lambda u: u * u / 2,
 )
-# The solver was developed on problems of these kinds.
 KNOWN = {
     "burgers": Case(BURGERS, cole_hopf, SHOCK),
     "tracer": Case(
@@ -129,8 +128,7 @@ RECORDS = {
     ),
 }
 NAGUMO, BREATHER = "1/(1 + exp((x - t/sqrt(8))/sqrt(2)))", "4*atan(4/3*sin(0.6*t)/cosh(0.8*x))"
-# From textbooks. No choice in the solver was made with these at hand.
-UNSEEN = {
+TEXTBOOK = {
     "stokes-wall": Case(
         {
             "domain": [[0, 10]],
