@@ -26,8 +26,21 @@ def test_the_kuberay_files_agree_with_each_other_and_the_lock():
     assert cluster["spec"]["authOptions"] == {"mode": "token"}
     assert cluster["spec"]["rayVersion"] == version("ray")
     assert cluster["spec"]["headGroupSpec"]["serviceType"] == "ClusterIP"
-    assert cluster["spec"]["workerGroupSpecs"][0]["labels"] == {"ray.io/accelerator-type": "A100"}
     assert job["spec"]["clusterSelector"] == {"ray.io/cluster": cluster["metadata"]["name"]}
+
+
+def test_rays_autoscaler_learns_from_the_kuberay_cluster_where_the_a100s_are():
+    """Ray's own code reads the resource, and validates what it derives against its schema."""
+    from ray.autoscaler._private.kuberay.autoscaling_config import _derive_autoscaling_config_from_ray_cr
+
+    cluster = read("kuberay-cluster.yaml")
+    cluster["metadata"]["namespace"] = "default"  # Kubernetes fills this in.
+    groups = _derive_autoscaling_config_from_ray_cr(cluster)["available_node_types"]
+    head, workers = groups["headgroup"], groups["a100"]
+    assert head["resources"]["CPU"] == 0 and "GPU" not in head["resources"]
+    assert workers["resources"]["GPU"] == workers["resources"]["accelerator_type:A100"] == 1
+    assert workers["labels"] == {"ray.io/accelerator-type": "A100"}
+    assert (workers["min_workers"], workers["max_workers"]) == (0, 64)
 
 
 def test_shell_scripts_pass_shellcheck():
