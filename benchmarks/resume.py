@@ -1,4 +1,4 @@
-"""What snapshots cost a long run, and what a killed driver costs it. It takes about seven minutes."""
+"""What snapshots cost a long run, and what a killed driver costs it. It takes about eight minutes."""
 
 import re
 import subprocess
@@ -14,7 +14,7 @@ from benchmarks.orchestration import OGA
 
 RUN = "sweep --problem sines --dim 6 --quadrature sobol:65536 --threads 1 --accelerator none"
 NEURONS, SECONDS, KILLED_AT = 1024, 300, 0.8
-LATER_STEPS = 1.5  # Roughly how much longer they take than the first.
+TRIAL_SIZE, TRIAL_NEURONS = 16384, 128  # Long enough to outlast a shared host's changes of speed.
 
 
 def _start(size: int, out: Path, neurons: int = NEURONS) -> "subprocess.Popen[str]":
@@ -45,9 +45,9 @@ def after_a_kill(device: torch.device) -> Iterator[str]:
     """The undisturbed run and the killed one take a core each, at the same time, so that they meet the same machine."""
     with tempfile.TemporaryDirectory() as name:
         *trials, calm, killed = (Path(name, each) for each in ("one", "two", "calm", "killed"))
-        drivers = [_start(8192, out, 32) for out in trials]
-        seconds = max(_finish(driver, out)[1].seconds for driver, out in zip(drivers, trials))
-        size = max(256, round(8192 * 32 / NEURONS * SECONDS / seconds / LATER_STEPS))
+        drivers = [_start(TRIAL_SIZE, out, TRIAL_NEURONS) for out in trials]
+        seconds = min(_finish(driver, out)[1].seconds for driver, out in zip(drivers, trials))
+        size = max(256, round(TRIAL_SIZE * TRIAL_NEURONS / NEURONS * SECONDS / seconds))
         first, second = _start(size, calm), _start(size, killed)
         began = _wait_for_size(first, calm, 0)
         _wait_for_size(second, killed, KILLED_AT * NEURONS)
