@@ -39,6 +39,7 @@ RUNS = {
     "accurate, nonlinear": (builtin("poisson-boltzmann", 2), {"neurons": 64, "preset": "accurate", "polish": 5}),
     "accurate on a table": (table, {"neurons": 24, "preset": "accurate", "polish": 8}),
     "auto": (builtin("gabor", 2), {"tolerance": 1e-3}),
+    "auto, polished": (builtin("sines", 3), {"tolerance": 1e-3}),
     "auto in time": (example("string"), {"tolerance": 1e-2}),
     "auto on a system": (example("plate_with_hole"), {"tolerance": 1e-2, "neurons": 200, "preset": "auto"}),
 }

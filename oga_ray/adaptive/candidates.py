@@ -20,6 +20,7 @@ RADIAL = 0.15  # Of the bumps, so many are fronts around a sphere instead, if th
 VARIED, SIMILAR = 0.4, 0.25
 TRAVELLING = (0.6, 0.9)  # Of the ridges, by the order in time.
 FOR_WAVES = 0.85  # Of the curved ones, which give way to ridges in a wave equation.
+CARRIED = 0.3, 0.6  # By the flow: of the curved variations, and of the new curved ones.
 LONG = 0.25  # Of the axes, along which a neuron does not vary, so that it follows an edge.
 SLOW = 0.7  # Of a transient's, those that change on the time scale of the window.
 SLOW_OCTAVES = -1.0, 1.5  # Of their time scale, over the window's length.
@@ -57,6 +58,8 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
         neurons.unknown[:varied] = places.unknowns[:varied]
     if window.has_space_and_time and window.problem.equation:
         _follow_characteristics(neurons, np.arange(count) >= varied, window, places.slopes, random)
+    if window.is_polished and window.is_first_order_in_time:
+        _carry(neurons, random.random(count) < np.where(np.arange(count) < varied, *CARRIED), window, places)
     return neurons
 
 
@@ -94,6 +97,15 @@ def _slow_down(neurons: Neurons, times: np.ndarray, window: Window, random: np.r
     slopes = random.standard_normal(count) / scale * (random.random(count) > STATIONARY)
     neurons.centre[is_slow, -1], neurons.weights[is_slow, -1] = times[is_slow], slopes[is_slow]
     neurons.curvature[is_slow, -1] = (-SPREAD / scale**2 * neurons.curvature.any(1))[is_slow]
+
+
+def _carry(neurons: Neurons, is_drawn: np.ndarray, window: Window, places: Places) -> None:
+    """Let curved neurons move with the flow at their places, if there is one. At that time they stay where they are."""
+    velocity = np.c_[similarity.rates(window, places.slopes, 1), np.zeros(len(neurons))]
+    is_carried = is_drawn & neurons.curvature.any(1) & (neurons.similarity == 0) & velocity.any(1)
+    ages = places.points[:, -1:] - neurons.centre[:, -1:]
+    neurons.centre[is_carried] += (ages * (neurons.velocity - velocity))[is_carried]
+    neurons.velocity[is_carried] = velocity[is_carried]
 
 
 def _bend(

@@ -49,5 +49,6 @@ class Expansion:
         neurons = self.neurons.at_times(time)
         offset = time - neurons.centre[:, -1]
         neurons.bias[:] += offset * (neurons.weights[:, -1] + offset * neurons.curvature[:, -1])
-        neurons.weights[:, -1] = neurons.curvature[:, -1] = 0
+        neurons.centre[:] += offset[:, None] * neurons.velocity
+        neurons.weights[:, -1] = neurons.curvature[:, -1] = neurons.velocity[:] = 0
         return Expansion(neurons, self.coefficients)

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from oga_ray.adaptive.estimate import Checked, Sample, error_of
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.fitting import Fitting
 from oga_ray.adaptive.inversion import Inversion
+from oga_ray.adaptive.polish import Polish
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
 from oga_ray.adaptive.resolution import make_room, unresolved
 from oga_ray.adaptive.rows import Rows, State
@@ -84,6 +86,7 @@ class Growth:
         self._comparable: list[Checked] = []  # The networks for the equation itself.
         self.work = 0.0  # In floating-point operations.
         self._survey: Survey | None = None
+        self._polish = Polish()
         self._more = 0  # Gauss points along each axis of a cell.
         self._seed = int(random.integers(2**62))  # Of the survey.
 
@@ -132,6 +135,9 @@ class Growth:
         )
         is_comparable = self._is_linear or iteration == Iteration.NEWTON
         coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
+        if self.window.is_polished and is_comparable and is_settled:
+            fit, work = self._polish(projection.rows, fit, partial(self._penalties, survey=survey), enough, device)
+            self.work += work
         stage = self._check(
             fit, coarser, [projection.noise(self._random) for _ in range(NOISES)], is_settled and is_comparable
         )

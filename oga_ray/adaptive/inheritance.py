@@ -45,13 +45,21 @@ def _from(donor: Growth, window: Window, size: int, has_layer: bool) -> Inherita
     (old, _), (new, _), neurons = donor.window.corners, window.corners, donor.stages[-1].network.neurons
     stretch = np.append(np.ones(len(new) - 1), window.length / donor.window.length)
     constants, neurons, size = neurons[: window.unknowns], neurons[window.unknowns :], max(0, size - window.unknowns)
-    mapped = neurons.mapped(new - stretch * old, stretch)
+    mapped = _retimed(neurons, new - stretch * old, stretch)
     # A layer has all time scales, and a wave has that of its length.
     moved, same = (mapped.table if has_layer or window.has_waves else _slowed(window, mapped)), neurons.table
     is_ridge = ~neurons.curvature.any(1, keepdims=True)
     stays = (neurons.similarity[:, None] > 0) | (is_ridge & window.has_waves) | (donor.window.start == window.start)
     first, second = (_active(window, Neurons(np.where(stays, *pair))) for pair in ((same, moved), (moved, same)))
     return Inheritance(Neurons.joined(constants, first[:size]), Neurons.joined(first[size:], second))
+
+
+def _retimed(neurons: Neurons, shift: np.ndarray, stretch: np.ndarray) -> Neurons:
+    """Mapped in time. Those that move keep their paths, and their speed on them."""
+    mapped = neurons.mapped(shift, stretch)
+    mapped.velocity[:] = neurons.velocity
+    mapped.centre[:] += neurons.velocity * (mapped.centre - neurons.centre)[:, -1:]
+    return mapped
 
 
 def _slowed(window: Window, neurons: Neurons) -> np.ndarray:
@@ -61,7 +69,7 @@ def _slowed(window: Window, neurons: Neurons) -> np.ndarray:
     pile up from window to window. Slowed all at once, many become redundant and are dropped.
     """
     stretch = np.append(np.ones(neurons.dim - 1), SLOWING)
-    slowed = neurons.mapped((1 - stretch) * window.corners.mean(0), stretch)
+    slowed = _retimed(neurons, (1 - stretch) * window.corners.mean(0), stretch)
     return np.where(window.keeps_pace(neurons)[:, None], neurons.table, slowed.table)
 
 
@@ -69,4 +77,5 @@ def _active(window: Window, neurons: Neurons) -> Neurons:
     """Those that do not vanish on the whole window."""
     nearest = neurons.centre.clip(*window.corners) - neurons.centre
     highest = neurons.bias + (neurons.curvature * nearest**2).sum(1)
-    return neurons[~neurons.curvature.any(1) | neurons.weights.any(1) | (neurons.similarity > 0) | (highest > VANISHED)]
+    may_reach = neurons.weights.any(1) | neurons.velocity.any(1) | (neurons.similarity > 0)
+    return neurons[~neurons.curvature.any(1) | may_reach | (highest > VANISHED)]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from oga_ray.adaptive import polish
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.growth import MOST_NEURONS, Growth
 from oga_ray.adaptive.inheritance import growth_on
@@ -58,7 +59,8 @@ class March:
         self.is_stuck = False  # No window, however short, has a solution.
         self.is_capped = False  # The neurons have run out, so the last window has all the time that was left.
         size = min(int(SIZES[problem.domain.space] * math.sqrt(len(problem.names))), MOST_NEURONS // 2)
-        self._control = LengthControl(size, problem.traits.linear)
+        is_polished = any(each and each.window.is_polished for each in (first, donor))
+        self._control = LengthControl(size, problem.traits.linear, polish.is_of_use(problem), is_polished)
         self._breaks = [0.0, *problem.features.jumps[-1]]  # The times at which the data jump.
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.
         self._inherited: np.ndarray | float = 0.0  # The norm of the part of it that came from earlier pieces.
@@ -171,7 +173,7 @@ class March:
             return
         limit = 1.0 if self.is_capped else next((each for each in self._breaks if each > start + SAME_PLACE), 1.0)
         end = limit if length > 0.8 * (limit - start) else start + min(length, (limit - start) / 2)
-        window = Window(self.problem, start, end, last.network if last else None)
+        window = Window(self.problem, start, end, last.network if last else None, self._control.is_polished)
         size = min(
             int(0.6 * self._control.size) if is_retry else MOST_NEURONS, max(1, (self._most - len(self.solution)) // 2)
         )

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import torch
 
+from oga_ray.adaptive import polish
 from oga_ray.adaptive.growth import MOST_NEURONS, Growth
 from oga_ray.adaptive.inversion import Inversion
 from oga_ray.adaptive.march import LOCAL_SHARE, March
@@ -59,7 +60,7 @@ class Stages(Scheme):
         self._growth = self._new_growth()
 
     def _new_growth(self, inversion: Inversion | None = None) -> Growth:
-        window = Window(self.problem)
+        window = Window(self.problem, is_polished=polish.is_of_use(self.problem) and not inversion)
         return Growth(
             window, first_cells(window), start_of(window), first_sizes(self.problem), self.random, None, inversion
         )

@@ -31,14 +31,14 @@ def candidates(
 ) -> Neurons:
     """One for each of the points that a layer reaches. `slopes` are the equation's there."""
     problem, (count, dim) = window.problem, points.shape
-    if not _is_first_order_in_time(window):
+    if not window.is_first_order_in_time:
         return Neurons.blank(0, dim)
     breaks = (each for each in problem.features.jumps[-1] if each < window.start + SAME_PLACE)
-    neurons, root = Neurons.blank(count, dim), np.sqrt(np.maximum(-_rates(window, slopes, 2), 0.0))
+    neurons, root = Neurons.blank(count, dim), np.sqrt(np.maximum(-rates(window, slopes, 2), 0.0))
     neurons.centre[:, -1] = min(max(breaks, default=0.0), window.start)
     neurons.unknown[:] = unknowns
     neurons.bias[:] = 0.5 + 1.5 * random.standard_normal(count)
-    velocity = _rates(window, slopes, 1) * (random.random((count, 1)) < 0.5)
+    velocity = rates(window, slopes, 1) * (random.random((count, 1)) < 0.5)
     is_reached = _from_planes(neurons, window, points, root, velocity, random)
     for ball in (shape for shape in problem.domain.shapes if isinstance(shape, Ball) and shape.dim > 1):
         is_reached |= _from_sphere(neurons, window, points, (root * problem.box.sides[:-1]).mean(1), ball, random)
@@ -47,17 +47,7 @@ def candidates(
     return neurons[is_reached]
 
 
-def _is_first_order_in_time(window: Window) -> bool:
-    """Whether it has u_t, and no higher or mixed derivative in time, which the kernels lack for these neurons."""
-    equation, time = window.problem.equation, window.problem.domain.space
-    if equation is None or not time or max(equation.orders.time) != 1 or equation.unsettled:
-        return False
-    operators = [*equation.inside, *(each for own in equation.operators.values() for each in own)]
-    operators += [each.operator for each in equation.integrals]
-    return all(term.order == 1 for operator in operators for term in operator.terms if time in term.axes)
-
-
-def _rates(window: Window, slopes: Slopes, order: int) -> np.ndarray:
+def rates(window: Window, slopes: Slopes, order: int) -> np.ndarray:
     """The factors of the derivatives of this order along each axis of space, over that of u_t, in the unit box."""
     sides, space = np.array(window.problem.box.sides), window.problem.domain.space
     shared, in_time = slopes.get(LAPLACIAN, 0.0) if order == 2 else 0.0, slopes[Derivative((space,))]

@@ -22,8 +22,7 @@ def variations(
     is_round = is_curved & is_anchored & (neurons.similarity < 1)  # Its argument is a distance from a sphere.
     is_turned = (random.random(count) < TURNED) & ~(is_front | is_round)
     stretch = 2 ** (step * (0.3 * normal((count, 1)) + 0.15 * normal((count, dim)) * is_turned[:, None]))
-    steepness = np.abs(neurons.weights) + 2 * np.sqrt(np.abs(neurons.curvature) * (1 + neurons.bias[:, None].clip(0)))
-    shift = 0.8 * step * normal((count, dim)) / np.maximum(steepness, 1 / extent)
+    shift = 0.8 * step * normal((count, dim)) / np.maximum(neurons.steepness, 1 / extent)
     neurons.centre[:] += shift * ~(is_front | is_anchored)[:, None]
     neurons.bias[is_front] *= stretch[is_front, 0] ** 2
     neurons.bias[:] = np.where(is_sine, 2 * np.pi * random.random(count), neurons.bias + step[:, 0] * normal(count) / 2)
@@ -43,6 +42,7 @@ def _parents(network: Neurons, points: np.ndarray, cells: np.ndarray, random: np
     """For each point a neuron, with a chance that goes by how much it changes across the cell there."""
     among = random.integers(len(network), size=(len(points), min(COMPARED, len(network))))
     offsets = points[:, None] - network.centre[among]
+    offsets -= offsets[..., -1:] * network.velocity[among]
     narrowing = np.maximum(offsets[..., -1:], ONSET) ** -network.similarity[among, None]
     slopes = narrowing * (network.weights[among] + network.curvature[among] * offsets)
     z = network.bias[among] + (offsets * slopes).sum(2)

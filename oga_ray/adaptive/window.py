@@ -21,6 +21,7 @@ class Window:
     start: float = 0.0
     end: float = 1.0
     before: Expansion | None = None  # The network of the window before, which gives the initial values.
+    is_polished: bool = False  # Whether its neurons are, and in time may move.
 
     @property
     def length(self) -> float:
@@ -57,6 +58,16 @@ class Window:
         """Whether the equation is of second order in time, on a domain."""
         equation = self.problem.equation
         return bool(equation and self.problem.domain.space and max(equation.orders.time) > 1)
+
+    @property
+    def is_first_order_in_time(self) -> bool:
+        """Whether it has u_t, and no higher or mixed derivative in time. Only then can neurons spread or move."""
+        equation, time = self.problem.equation, self.problem.domain.space
+        if equation is None or not time or max(equation.orders.time) != 1 or equation.unsettled:
+            return False
+        operators = [*equation.inside, *(each for own in equation.operators.values() for each in own)]
+        operators += [each.operator for each in equation.integrals]
+        return all(term.order == 1 for operator in operators for term in operator.terms if time in term.axes)
 
     @property
     def materials(self) -> Materials:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.kernels.activations import activation_named
+from oga_ray.kernels.local.neurons import dim_of
 from oga_ray.kernels.local.reference import values as local_values
 from oga_ray.kernels.reference import TILE_ENTRIES
 from oga_ray.tables.table import Table
@@ -100,7 +101,7 @@ def general_parts(network: Network) -> tuple[Tensor, Tensor, Tensor, list[list[f
 def shape_of(network: Network) -> tuple[int, int]:
     """The number of its neurons, and of its inputs."""
     if parts := general_parts(network):
-        return len(parts[0]), parts[0].shape[1] // 3 - 1
+        return len(parts[0]), dim_of(parts[0].shape[1])
     return len(network.weights), network.weights.shape[1]
 
 

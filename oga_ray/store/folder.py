@@ -52,7 +52,7 @@ class Folder(Files):
         if version > FORMAT_VERSION:
             remedy = f"upgrade oga-ray, which reads {FORMAT_VERSION}"
             raise InputError(f"{self.location}/{name} has format {version}: {remedy}")
-        if content.schema.names != schema.columns_of(table, version):
+        if not schema.has_columns(table, content, version):
             raise Damaged(self, name, "damaged")
         return schema.with_all_columns(table, content)
 

@@ -16,13 +16,14 @@ _OF_RUNS = {"unknown_errors": str, "fitted": str}
 _OF_STEPS = {**_OF_RUNS, "time_window": int}
 GENERAL_NEURON = {
     **{"amplitude": float, "unknown": str, "centre": pa.list_(pa.float64()), "curvature": pa.list_(pa.float64())},
-    **{"window_start": float, "window_end": float, "subdomain": int},
+    **{"window_start": float, "window_end": float, "subdomain": int, "velocity": pa.list_(pa.float64())},
 }
 # By format: the columns that it added, each with its value for the runs that were stored before.
 ADDED: dict[int, dict[str, Any]] = {
     2: {"form": "weak", "parameters": None, "estimated_error": None, "setup_seconds": None},
     3: dict.fromkeys(("centred_error", *_OF_STEPS, *GENERAL_NEURON)),
 }
+_OPTIONAL = {"velocity"}  # A file of the format that added it may lack it.
 _ORIGIN, _FACTS = "migrated_from_checksum", "oga_ray"
 
 _TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string()}
@@ -102,13 +103,15 @@ def version_of(table: str, content: pa.Table) -> int:
     if len(content):
         return content["format_version"][0].as_py()
     newest_first = range(FORMAT_VERSION, 0, -1)
-    versions = (version for version in newest_first if content.schema.names == columns_of(table, version))
+    versions = (version for version in newest_first if has_columns(table, content, version))
     return next(versions, FORMAT_VERSION)
 
 
-def columns_of(table: str, version: int) -> list[str]:
-    later = {name for since, columns in ADDED.items() if since > version for name in columns}
-    return [name for name in SCHEMAS[table].names if name not in later]
+def has_columns(table: str, content: pa.Table, version: int) -> bool:
+    """Whether it has those of this format, in their order, and no others."""
+    absent = {name for since, columns in ADDED.items() if since > version for name in columns}
+    absent |= _OPTIONAL - set(content.schema.names)
+    return content.schema.names == [name for name in SCHEMAS[table].names if name not in absent]
 
 
 def with_all_columns(table: str, content: pa.Table) -> pa.Table:

@@ -31,6 +31,7 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
         names = {kind: name for name, kind in KINDS.items()}
         lists["activation"] = [names[kind] for kind in zip(neurons.is_sine, neurons.similarity)]
         lists["amplitude"] = amplitudes.tolist()
+        lists["velocity"] = [each.tolist() if each.any() else None for each in neurons.velocity]
         outputs = variables_of(network).outputs
         lists["unknown"] = [outputs[int(each)] if len(outputs) > 1 else None for each in neurons.unknown]
         lists["subdomain"] = [None if each == EVERYWHERE else int(each) for each in neurons.subdomain]
@@ -50,7 +51,7 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
     if not is_known or None in (*columns["amplitude"], *columns["centre"], *columns["curvature"]):
         raise InputError(f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it")
 
-    def filled(name: str, blank: float) -> list[float]:
+    def filled(name: str, blank: Any) -> list[Any]:
         return [blank if value is None else value for value in columns[name]]
 
     neurons = Neurons.blank(*weights.shape)
@@ -58,7 +59,7 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
         getattr(neurons, name)[:] = columns[name]
     neurons.is_sine[:], neurons.similarity[:] = np.array([KINDS[name] for name in columns["activation"]]).T
     neurons.unknown[:] = [unknowns.index(name) for name in columns["unknown"]]
-    neurons.subdomain[:] = filled("subdomain", EVERYWHERE)
+    neurons.subdomain[:], neurons.velocity[:] = filled("subdomain", EVERYWHERE), filled("velocity", [0] * neurons.dim)
     windows = _tensor([filled("window_start", -math.inf), filled("window_end", math.inf)]).T.contiguous()
     return general_network(
         torch.from_numpy(neurons.table), _tensor(columns["amplitude"]), windows, facts.get("planes", [])

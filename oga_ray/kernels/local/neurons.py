@@ -1,7 +1,8 @@
 """Neurons that may be local: σ(bias + (weights·y + Σ curvatureᵢ yᵢ²) / τ^similarity), with y = x - centre.
 
 τ is the size of the last coordinate of y: the time since the centre's. With a similarity of 1/2 or 1, a neuron spreads
-from its centre as heat does after a jump in the data. Otherwise its similarity is 0.
+from its centre as heat does after a jump in the data. Otherwise its similarity is 0. A centre may move with a
+velocity, and is then where it is given at its own time.
 """
 
 import itertools
@@ -18,9 +19,14 @@ MAX_ORDER = 4
 ONSET = 1e-100  # The least τ, which stands for the instant of the jump.
 
 
+def dim_of(columns: int) -> int:
+    """Of the neurons whose table has so many."""
+    return (columns - 5) // 4
+
+
 @dataclass(frozen=True)
 class Neurons:
-    """A row for each: bias, weights, centre, curvature, unknown, similarity, whether σ is the sine, and subdomain.
+    """A row for each: bias, weights, centre, curvature, velocity, unknown, similarity, `is_sine`, and subdomain.
 
     Without curvature a neuron is a ridge. With a negative one a sigmoid decays like a Gaussian. The parts are views.
     """
@@ -30,7 +36,7 @@ class Neurons:
     @classmethod
     def blank(cls, count: int, dim: int) -> "Neurons":
         """Sigmoids that are 1/2 everywhere."""
-        neurons = cls(np.zeros((count, 3 * dim + 5)))
+        neurons = cls(np.zeros((count, 4 * dim + 5)))
         neurons.subdomain[:] = EVERYWHERE
         return neurons
 
@@ -53,7 +59,7 @@ class Neurons:
 
     @property
     def dim(self) -> int:
-        return self.table.shape[1] // 3 - 1
+        return dim_of(self.table.shape[1])
 
     @property
     def bias(self) -> np.ndarray:
@@ -69,7 +75,12 @@ class Neurons:
 
     @property
     def curvature(self) -> np.ndarray:
-        return self.table[:, 1 + 2 * self.dim : -4]
+        return self.table[:, 1 + 2 * self.dim : 1 + 3 * self.dim]
+
+    @property
+    def velocity(self) -> np.ndarray:
+        """Of the centre, per unit of the last coordinate. Along that it is 0."""
+        return self.table[:, 1 + 3 * self.dim : -4]
 
     @property
     def unknown(self) -> np.ndarray:
@@ -88,12 +99,18 @@ class Neurons:
     def subdomain(self) -> np.ndarray:
         return self.table[:, -1]
 
+    @property
+    def steepness(self) -> np.ndarray:
+        """About the slope of the argument along each axis, where σ changes."""
+        return np.abs(self.weights) + 2 * np.sqrt(np.abs(self.curvature) * (1 + self.bias[:, None].clip(0)))
+
     def mapped(self, shift: np.ndarray, stretch: np.ndarray) -> "Neurons":
         """The neurons that have at shift + stretch x the values that these have at x."""
         other = self[:]
         in_time = abs(stretch[-1]) ** self.similarity[:, None]
         other.weights[:] *= in_time / stretch
         other.curvature[:] *= in_time / np.square(stretch)
+        other.velocity[:] *= stretch / stretch[-1]
         other.centre[:] = shift + stretch * self.centre
         return other
 
@@ -113,7 +130,8 @@ def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ..
 
     Returns their constant factors, and a row for each, by unknown: the number of its term, the order k of σ⁽ᵏ⁾, and k
     factors. Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The neurons are in the unit box, and the
-    derivatives in a box with these `sides`. With similarity, it holds for ∂/∂t alone and for any derivative in space.
+    derivatives in a box with these `sides`. With similarity or velocity, it holds for ∂/∂t alone and for any derivative
+    in space.
     """
     dim, factors, rows = len(sides), [], []
     for index, term in sorted(enumerate(terms), key=lambda each: each[1].unknown):

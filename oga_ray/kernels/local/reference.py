@@ -35,6 +35,8 @@ def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
     dim, z = x.shape[1], x.new_zeros(())
     for axis in range(dim):
         y = x[:, axis, None] - table[:, 1 + dim + axis]
+        if (velocity := table[:, 1 + 3 * dim + axis]).any():
+            y = y - velocity * (x[:, -1, None] - table[:, 2 * dim])
         z = z + y * (table[:, 1 + axis] + y * table[:, 1 + 2 * dim + axis])
     if len(similar := table[:, -3].nonzero()[:, 0]):
         z = z.index_copy(1, similar, z[:, similar] * y[:, similar].abs().clamp(min=ONSET) ** -table[similar, -3])
