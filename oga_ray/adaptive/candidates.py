@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.adaptive import similarity
+from oga_ray.adaptive import poles, similarity
 from oga_ray.adaptive.resolution import Slopes
 from oga_ray.adaptive.variations import variations
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import Derivative
 from oga_ray.geometry.ball import Ball
 from oga_ray.inspection.magnitudes import symbol
-from oga_ray.kernels.local.neurons import EVERYWHERE, Neurons
+from oga_ray.kernels.local.neurons import EVERYWHERE, SINE, Neurons
 
 # Shares of the new candidates. The others are ridges of the sigmoid.
 BUMPS, CURVED_RIDGES, SINES = 0.45, 0.2, 0.1
@@ -49,6 +49,12 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
         : int(SIMILAR * count)
     ]
     neurons.table[count - len(layers) :] = layers.table
+    if some := int(poles.share(window, network) * count):
+        own = slice(count - len(layers) - some, count - len(layers))
+        slopes = {term: each[own] for term, each in places.slopes.items()}
+        found = poles.candidates(window, places.points[own], places.widths[own], slopes, random)
+        found.unknown[:], found.subdomain[:] = neurons.unknown[own], neurons.subdomain[own]
+        neurons.table[own] = found.table
     varied = int(VARIED / (1 + window.has_waves) * count) * (len(network) > window.unknowns)
     if varied:
         parents = network[window.unknowns :]
@@ -77,7 +83,7 @@ def _new(window: Window, places: Places, random: np.random.Generator) -> Neurons
     neurons.bias[:] = np.where(is_bump, -3 * random.random(count), normal(count))
     neurons.curvature[:] = np.where(is_curved & ~is_long, -SPREAD / np.square(width), 0.0)
     neurons.weights[:] = np.where(is_curved | is_long, 0.0, steepness[:, None] * direction / width)
-    neurons.is_sine[:] = is_sine
+    neurons.activation[is_sine] = SINE
     if balls := [shape for shape in window.problem.domain.shapes if isinstance(shape, Ball)]:
         for index in np.flatnonzero(kind < RADIAL):
             _bend(Neurons(neurons.table[index : index + 1]), window, balls, points[index], width[index], random)
@@ -102,7 +108,7 @@ def _slow_down(neurons: Neurons, times: np.ndarray, window: Window, random: np.r
 def _carry(neurons: Neurons, is_drawn: np.ndarray, window: Window, places: Places) -> None:
     """Let curved neurons move with the flow at their places, if there is one. At that time they stay where they are."""
     velocity = np.c_[similarity.rates(window, places.slopes, 1), np.zeros(len(neurons))]
-    is_carried = is_drawn & neurons.curvature.any(1) & (neurons.similarity == 0) & velocity.any(1)
+    is_carried = is_drawn & neurons.curvature.any(1) & (neurons.similarity == 0) & ~neurons.has_poles & velocity.any(1)
     ages = places.points[:, -1:] - neurons.centre[:, -1:]
     neurons.centre[is_carried] += (ages * (neurons.velocity - velocity))[is_carried]
     neurons.velocity[is_carried] = velocity[is_carried]
@@ -139,7 +145,7 @@ def _follow_characteristics(
         neurons.weights[turned] = (2 * np.sqrt(-neurons.curvature) * random.standard_normal((count, space + 1)))[turned]
         neurons.curvature[turned] = 0
         # The cells need not resolve such a ridge inside, so it can be steeper.
-        steepening = np.where(is_new & (neurons.is_sine == 0), 4 ** random.random(count), 1.0)
+        steepening = np.where(is_new & ~neurons.is_sine, 4 ** random.random(count), 1.0)
     weights, others = neurons.weights / sides, np.zeros(count)
     for term, slope in slopes.items():
         if term.order == order and space not in term.axes:

@@ -77,5 +77,5 @@ def _active(window: Window, neurons: Neurons) -> Neurons:
     """Those that do not vanish on the whole window."""
     nearest = neurons.centre.clip(*window.corners) - neurons.centre
     highest = neurons.bias + (neurons.curvature * nearest**2).sum(1)
-    may_reach = neurons.weights.any(1) | neurons.velocity.any(1) | (neurons.similarity > 0)
+    may_reach = neurons.has_poles | neurons.weights.any(1) | neurons.velocity.any(1) | (neurons.similarity > 0)
     return neurons[~neurons.curvature.any(1) | may_reach | (highest > VANISHED)]

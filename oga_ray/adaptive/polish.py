@@ -14,7 +14,7 @@ from oga_ray.adaptive.rows import Rows
 from oga_ray.adaptive.selection import Factor
 from oga_ray.adaptive.window import Window
 from oga_ray.inspection.problem import Inspected
-from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.kernels.local.neurons import POLE, Neurons
 from oga_ray.runtime.algebra import row_lengths
 
 MOST_PARAMETERS = 2000  # The work goes with their square.
@@ -121,7 +121,8 @@ class _Descent:
 def _units(window: Window, neurons: Neurons) -> np.ndarray:
     """For each entry of their table, a change that alters the neuron by about its size. 0 for those that stay.
 
-    Along a curved axis the centre moves, and along a flat one the weight. A spreading neuron keeps its origin.
+    Along a curved axis the centre moves, and along a flat one the weight. A spreading neuron keeps its origin,
+    and one with poles its form.
     """
     units, is_curved = Neurons(np.zeros(neurons.table.shape)), neurons.curvature != 0
     is_free, steepness = neurons.similarity[:, None] == 0, np.maximum(neurons.steepness, 1 / window.extent)
@@ -131,6 +132,8 @@ def _units(window: Window, neurons: Neurons) -> np.ndarray:
     units.curvature[:] = np.abs(neurons.curvature) / (1 + neurons.bias[:, None].clip(0))
     units.centre[:] = is_curved * is_free / steepness
     units.velocity[:, :-1] = (units.centre * steepness[:, -1:])[:, :-1] * window.is_first_order_in_time
+    units.weights[neurons.has_poles] = units.bias[neurons.has_poles] = units.velocity[neurons.has_poles] = 0
+    units.curvature[neurons.bias == POLE] = 0
     units.table[: window.unknowns] = 0
     return units.table
 

@@ -15,6 +15,8 @@ from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
 
 SPAN = 4.0  # A cell's points resolve a neuron whose argument changes by no more than this across it.
 MISSED = 0.005  # About the share of a neuron that they miss if it changes by twice as much.
+# Of that, for a layer on a sphere. The cells around it have their points at many depths, and sample it together.
+CONCENTRIC = 0.03
 ROUNDS = 3  # Of votes on the cells to split.
 NEGLIGIBLE = 1e-3  # A candidate of which the cells miss less has no full vote.
 Slopes = dict[Derivative, np.ndarray]  # Of the equation by each term, at some points.
@@ -30,11 +32,11 @@ def unresolved(
     neurons, domain = network.neurons, window.problem.domain
     weights = MISSED**2 * cells.volumes ** (2 * VOLUME_POWER)
     table = np.c_[cells.lower, cells.upper, weights, window.materials.at((cells.lower + cells.upper) / 2)]
-    if (
-        slopes is None
-        or not (window.has_space_and_time and domain.is_box)
-        or window.materials.count * window.unknowns > 1
-    ):
+    if not domain.is_box:
+        shares = np.where(neurons.is_concentric, CONCENTRIC, 1.0)
+        by_neuron, by_cell = local.unresolved(table, neurons, network.coefficients * shares, SPAN)
+        return by_neuron * shares**2, by_cell
+    if slopes is None or not window.has_space_and_time or window.materials.count * window.unknowns > 1:
         return local.unresolved(table, neurons, network.coefficients, SPAN)
     lower, upper = window.corners
     is_outer = (cells.lower == lower).any(1) | (cells.upper == upper)[:, : domain.space].any(1)

@@ -104,9 +104,11 @@ def _from_sphere(
     steepness = 2 ** (OCTAVES * random.standard_normal(len(points))) / root
     # (r² - radius²) / (r + radius) is the distance from the sphere. It is expanded about a point on that.
     factor = (np.sign(ball.radius - radii) * steepness / (radii + ball.radius))[:, None]
+    # Curvature adds a term of the order √t to the layer. A front that drifts has one.
+    drift = random.standard_normal(len(points)) * root / np.maximum(ball.radius, length)
     normals = ball.radius * offsets / radii[:, None]
     neurons.centre[is_reached, :-1] = ((ball.centre + normals - lower) / sides)[is_reached]
-    neurons.weights[is_reached] = np.c_[2 * factor * normals * sides, none][is_reached]
+    neurons.weights[is_reached] = np.c_[2 * factor * normals * sides, drift][is_reached]
     neurons.curvature[is_reached] = np.c_[factor * sides**2, none][is_reached]
     neurons.similarity[is_reached] = 0.5
     # From afar, a hole is a point source.

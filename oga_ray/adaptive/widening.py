@@ -8,7 +8,7 @@ import numpy as np
 
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.window import Window
-from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.kernels.local.neurons import POLE, Neurons
 
 FACTOR = 1.5
 PERIOD = 3  # In stages.
@@ -29,9 +29,10 @@ def is_due(window: Window, stages: list[Stage], most: int) -> bool:
 
 
 def widened(network: Neurons) -> tuple[Neurons, Neurons]:
-    """The new network, and the neurons that it no longer has. Sines, fronts and layers have the widths of u."""
+    """The new network, and the neurons that it no longer has. Sines, fronts, layers and poles have the widths of u."""
     neurons = network[:]
-    is_free = (neurons.similarity == 0) & (neurons.is_sine == 0) & (neurons.bias < 1)
+    is_free = (neurons.similarity == 0) & ~neurons.is_sine
+    is_free &= np.where(neurons.has_poles, neurons.bias > POLE, neurons.bias < 1)
     is_free &= neurons.weights.any(1) | neurons.curvature.any(1)
     neurons.weights[is_free] /= FACTOR
     neurons.curvature[is_free] /= FACTOR**2

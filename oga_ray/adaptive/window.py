@@ -47,7 +47,7 @@ class Window:
 
         That answers periodic data with their frequency, however long the window.
         """
-        return (neurons.similarity > 0) | ((neurons.is_sine > 0) & self.problem.traits.linear)
+        return (neurons.similarity > 0) | (neurons.is_sine & self.problem.traits.linear)
 
     @property
     def unknowns(self) -> int:

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 
 from oga_ray.errors import InputError
-from oga_ray.kernels.local.neurons import EVERYWHERE, Neurons
+from oga_ray.kernels.local.neurons import EVERYWHERE, LOGARITHM, ROOT, SIGMOID, SINE, Neurons
 from oga_ray.kernels.network import Network, general_network, general_parts, variables_of
 from oga_ray.store.folder import Row
 from oga_ray.store.schema import GENERAL_NEURON
 
-# By the stored `activation`: whether a neuron is a sine, and its similarity.
-KINDS = {"sigmoid": (0, 0.0), "sin": (1, 0.0), "sigmoid/sqrt(t)": (0, 0.5), "sigmoid/t": (0, 1.0)}
+# By the stored `activation`: a neuron's own, and its similarity.
+KINDS = {"sigmoid": (SIGMOID, 0.0), "sigmoid/sqrt(t)": (SIGMOID, 0.5), "sigmoid/t": (SIGMOID, 1.0)}
+KINDS |= {"sin": (SINE, 0.0), "log": (LOGARITHM, 0.0), "1/sqrt": (ROOT, 0.0)}
 _tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
 
 
@@ -29,7 +30,7 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
         neurons, facts = Neurons(table.numpy()), {"planes": planes} if any(planes) else {}
         lists = {name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature")}
         names = {kind: name for name, kind in KINDS.items()}
-        lists["activation"] = [names[kind] for kind in zip(neurons.is_sine, neurons.similarity)]
+        lists["activation"] = [names[kind] for kind in zip(neurons.activation, neurons.similarity)]
         lists["amplitude"] = amplitudes.tolist()
         lists["velocity"] = [each.tolist() if each.any() else None for each in neurons.velocity]
         outputs = variables_of(network).outputs
@@ -57,7 +58,7 @@ def network_from(columns: Mapping[str, list[Any]], facts: Mapping[str, Any], run
     neurons = Neurons.blank(*weights.shape)
     for name in ("weights", "bias", "centre", "curvature"):
         getattr(neurons, name)[:] = columns[name]
-    neurons.is_sine[:], neurons.similarity[:] = np.array([KINDS[name] for name in columns["activation"]]).T
+    neurons.activation[:], neurons.similarity[:] = np.array([KINDS[name] for name in columns["activation"]]).T
     neurons.unknown[:] = [unknowns.index(name) for name in columns["unknown"]]
     neurons.subdomain[:], neurons.velocity[:] = filled("subdomain", EVERYWHERE), filled("velocity", [0] * neurons.dim)
     windows = _tensor([filled("window_start", -math.inf), filled("window_end", math.inf)]).T.contiguous()

@@ -16,6 +16,7 @@ from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
 from oga_ray.cli import main, watching
 from oga_ray.loop.run import Run
+from tests.adaptive.support import by_the_manual
 from tests.support import CPU, flags, quiet_solve, store_without_ray
 
 WALL = """
@@ -73,14 +74,7 @@ def test_the_manuals_formula_gives_its_values_from_the_stored_rows(result, store
     rows = pd.read_parquet(stored[0] / "networks" / f"{stored[1]}.parquet")
     assert rows.coefficient.isna().all()
     assert "sigmoid/sqrt(t)" in rows.activation.tolist() and rows.subdomain.notna().any()
-    total, x = 0, X.numpy()
-    for row in rows.itertuples():
-        y, power = x - row.centre, {"sigmoid/sqrt(t)": 0.5, "sigmoid/t": 1}.get(row.activation, 0)
-        z = row.bias + (y @ row.weights + y**2 @ row.curvature) / y[:, -1].clip(1e-100) ** power
-        counts = ~(x[:, 1] <= row.window_start) & ~(x[:, 1] > row.window_end)
-        counts &= np.isnan(row.subdomain) | (row.subdomain == (x[:, 0] > 2.4))
-        total += row.amplitude * counts * (np.sin(z) if row.activation == "sin" else (1 + np.tanh(z / 2)) / 2)
-    np.testing.assert_allclose(total, result.network(X), atol=1e-9)
+    np.testing.assert_allclose(by_the_manual(rows, X.numpy(), X.numpy()[:, 0] > 2.4), result.network(X), atol=1e-9)
 
 
 def test_seeds_are_averaged_and_reported(stored):

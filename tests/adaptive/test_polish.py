@@ -10,6 +10,7 @@ from benchmarks.auto import error_against, values_of
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
+from tests.adaptive.support import by_the_manual
 from tests.support import CPU, dirichlet, store_without_ray
 
 pytestmark = pytest.mark.slow
@@ -41,25 +42,15 @@ def stored(tmp_path_factory):
     return oga.load_problem(path), path.parent / "out", task.run_id
 
 
-def test_a_narrow_hill_is_carried_across_the_plane(stored):
+def test_a_narrow_hill_is_carried_across_the_plane_by_neurons_that_move(stored):
     problem, out, run_id = stored
     (run,) = pd.read_parquet(out / "runs").itertuples()
     error = error_against(problem, hill)(values_of(oga.load_network(out, run_id)))
     assert run.stop_reason == "tolerance"
     assert error <= 3 * run.centred_error <= 3 * TOLERANCE
-
-
-def test_the_manuals_formula_holds_for_neurons_that_move(stored):
-    _, out, run_id = stored
-    rows, total, x = pd.read_parquet(out / "networks"), 0, X.numpy()
+    rows = pd.read_parquet(out / "networks")
     assert rows.velocity.notna().any()
-    for row in rows.itertuples():
-        y, power = x - row.centre, {"sigmoid/sqrt(t)": 0.5, "sigmoid/t": 1}.get(row.activation, 0)
-        y = y if row.velocity is None else y - row.velocity * y[:, -1:]
-        z = row.bias + (y @ row.weights + y**2 @ row.curvature) / y[:, -1].clip(1e-100) ** power
-        counts = ~(x[:, -1] <= row.window_start) & ~(x[:, -1] > row.window_end)
-        total += row.amplitude * counts * (np.sin(z) if row.activation == "sin" else (1 + np.tanh(z / 2)) / 2)
-    np.testing.assert_allclose(total, oga.load_network(out, run_id)(X), atol=1e-8)
+    np.testing.assert_allclose(by_the_manual(rows, X.numpy()), oga.load_network(out, run_id)(X), atol=1e-8)
 
 
 def test_a_polished_run_goes_on_from_each_snapshot_to_the_same_bits(stored):

@@ -9,7 +9,7 @@ import torch
 from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites, reference
-from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.kernels.local.neurons import LOGARITHM, POLE, Neurons
 from oga_ray.problems.operators import derivatives_of
 
 SIDES, PLANE = (2.0, 0.5, 3.0), 0.4
@@ -22,7 +22,13 @@ def some_neurons(random, similarities):
     neurons.curvature[:] = -np.abs(neurons.curvature)
     neurons.centre[:, -1] = -0.1 * random.random(24)
     neurons.similarity[:], neurons.subdomain[:] = random.choice(similarities, 24), random.integers(-1, 2, 24)
-    neurons.is_sine[:] = (np.arange(24) % 3 == 0) & (neurons.similarity == 0)
+    neurons.activation[:] = np.arange(24) % 4 * (neurons.similarity == 0)
+    own = neurons.has_poles
+    neurons.weights[own], neurons.curvature[own], neurons.bias[own] = (
+        0,
+        -neurons.curvature[own],
+        random.random(own.sum()),
+    )
     return neurons
 
 
@@ -67,6 +73,21 @@ def test_a_neuron_that_is_narrower_than_its_cell_is_unresolved_along_that_axis()
     neurons.centre[:], neurons.weights[:] = 0.5, [[1, 1], [1, 40]]
     by_neuron, by_cell = local.unresolved(np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(2), 4.0)
     assert by_neuron[0] == by_cell[0, 0] == 0 < by_neuron[1] == by_cell[0, 1]
+
+
+def test_the_logarithm_has_all_digits_from_its_pole_on():
+    neuron, x = Neurons.blank(1, 1), np.append(0, 10 ** np.random.default_rng(0).uniform(-16, 20, 999))
+    neuron.activation[0], neuron.bias[0], neuron.curvature[0] = LOGARITHM, POLE, 1.0
+    values = Sites(x[:, None], 0 * x, (1.0,), 1).jet(neuron, np.ones(1))[0]
+    np.testing.assert_allclose(values, np.log(x * x + POLE), rtol=1e-15, atol=1e-15)
+
+
+def test_a_pole_is_unresolved_unless_it_is_as_far_as_the_cell_is_wide():
+    neurons = Neurons.blank(3, 2)
+    neurons.activation[:], neurons.bias[:], neurons.curvature[:] = LOGARITHM, POLE, 1e-6
+    neurons.centre[:] = [[2, 0.5], [1.2, 0.5], [0.5, 0.5]]
+    far, near, inside = local.unresolved(np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(3), 4.0)[0]
+    assert 0 == far < near < inside < math.inf
 
 
 @pytest.mark.parametrize("count", [1, 8, 75])

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from oga_ray.kernels.local.neurons import MAX_ORDER, ONSET
+from oga_ray.kernels.local.neurons import LOGARITHM, MAX_ORDER, ONSET, SINE
 from oga_ray.kernels.simd import vectors as simd
-from oga_ray.kernels.simd.activations import exp, sine_and_cosine
+from oga_ray.kernels.simd.activations import exp, log, sine_and_cosine
 from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, Vector
@@ -15,6 +15,7 @@ LANES = len(SIXTEEN)
 TASKS = 8
 VANISHED = -60.0  # Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
 CROSSING = 6.0  # How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
+NEAR_POLE = 1e-4  # Of the largest argument in a cell. It stands for any smaller one.
 _WIDTH = 2 + MAX_ORDER  # Of a row of the chain rule.
 _TURNED = 256  # Columns that are transposed at a time.
 Array = np.ndarray
@@ -60,7 +61,16 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
     subdomain = simd.item(neurons, own + 4 * dim + 4)
     apart = simd.load(points, dim * count + at, zero) - subdomain
     inside = simd.exceeds(zero + (0.5 if subdomain >= 0 else math.inf), apart * apart)
-    if simd.item(neurons, own + 4 * dim + 3):
+    activation = simd.item(neurons, own + 4 * dim + 3)
+    if activation >= LOGARITHM:
+        inverse, power = 1.0 / z, 0.0 if activation == LOGARITHM else -0.5
+        value = (log(z) if activation == LOGARITHM else simd.sqrt(inverse)) * inside
+        first = (inside if activation == LOGARITHM else value * power) * inverse
+        second = first * inverse * (power - 1)
+        third = second * inverse * (power - 2)
+        _store(work, (value, first, second, third, third * inverse * (power - 3)))
+        return True
+    if activation == SINE:
         sine, cosine = sine_and_cosine(z)
         sine, cosine = sine * inside, cosine * inside
         _store(work, (sine, cosine, zero - sine, zero - cosine, sine))
@@ -213,6 +223,12 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
                 crossing = limit * (1 + CROSSING * (1 - max(high - own[0], own[0] - low)))
                 if crossing > max(spans[widest], limit):
                     widest, spans[dim - 1] = dim - 1, crossing
+            if own[-2] >= LOGARITHM:  # By the distance of its poles. Those of a sigmoid are π from the real axis.
+                widest = 0
+                for axis in range(dim):
+                    width = cells[cell, dim + axis] - cells[cell, axis]
+                    spans[axis] = math.pi * width * math.sqrt(own[1 + 2 * dim + axis] / max(low, NEAR_POLE * high))
+                    widest = axis if spans[axis] > spans[widest] else widest
             distance = 0.0 if own[-2] else max(low, -high, 0.0)
             if spans[widest] > limit and distance < 30:
                 unseen = cells[cell, -2] * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2

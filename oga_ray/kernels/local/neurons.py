@@ -17,6 +17,8 @@ from oga_ray.derivatives import Derivative
 EVERYWHERE = -1  # The subdomain of a neuron that is confined to none.
 MAX_ORDER = 4
 ONSET = 1e-100  # The least τ, which stands for the instant of the jump.
+SIGMOID, SINE, LOGARITHM, ROOT = range(4)  # The activations. The last is 1/√z.
+POLE = 1e-30  # The least bias of the last two, which keeps them finite at their centres.
 
 
 def dim_of(columns: int) -> int:
@@ -26,7 +28,7 @@ def dim_of(columns: int) -> int:
 
 @dataclass(frozen=True)
 class Neurons:
-    """A row for each: bias, weights, centre, curvature, velocity, unknown, similarity, `is_sine`, and subdomain.
+    """A row for each: bias, weights, centre, curvature, velocity, unknown, similarity, activation, and subdomain.
 
     Without curvature a neuron is a ridge. With a negative one a sigmoid decays like a Gaussian. The parts are views.
     """
@@ -92,8 +94,22 @@ class Neurons:
         return self.table[:, -3]
 
     @property
-    def is_sine(self) -> np.ndarray:
+    def activation(self) -> np.ndarray:
         return self.table[:, -2]
+
+    @property
+    def is_sine(self) -> np.ndarray:
+        return self.activation == SINE
+
+    @property
+    def has_poles(self) -> np.ndarray:
+        """Whether σ is singular at 0. Then the bias is positive, no curvature is negative, and the weights are 0."""
+        return self.activation >= LOGARITHM
+
+    @property
+    def is_concentric(self) -> np.ndarray:
+        """Whether it spreads from a sphere. Then its argument is a distance from that."""
+        return (self.similarity == 0.5) & self.curvature.any(1)
 
     @property
     def subdomain(self) -> np.ndarray:

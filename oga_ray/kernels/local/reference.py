@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from oga_ray.kernels.local.neurons import ONSET
+from oga_ray.kernels.local.neurons import LOGARITHM, ONSET, ROOT, SINE
 from oga_ray.kernels.reference import TILE_ENTRIES
 
 
@@ -40,6 +40,9 @@ def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
         z = z + y * (table[:, 1 + axis] + y * table[:, 1 + 2 * dim + axis])
     if len(similar := table[:, -3].nonzero()[:, 0]):
         z = z.index_copy(1, similar, z[:, similar] * y[:, similar].abs().clamp(min=ONSET) ** -table[similar, -3])
-    z, is_sine, own = z + table[:, 0], table[:, -2] > 0, table[:, -1]
-    activated = z.sigmoid().index_copy(1, sines := is_sine.nonzero()[:, 0], z[:, sines].sin())
+    z, own = z + table[:, 0], table[:, -1]
+    activated = z.sigmoid()
+    for activation, function in ((SINE, torch.sin), (LOGARITHM, torch.log), (ROOT, torch.rsqrt)):
+        if len(which := (table[:, -2] == activation).nonzero()[:, 0]):
+            activated = activated.index_copy(1, which, function(z[:, which]))
     return activated * ((own < 0) | (own == subdomain[:, None])) if (own >= 0).any() else activated

@@ -14,6 +14,7 @@ from oga_ray.kernels.simd.vectors import Vector
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
 _LOG2_HIGH = 0.693145751953125  # Few bits, so that its product with a whole number is exact.
 _LOG2_LOW = 1.42860682030941723212e-6
+_ARTANH = tuple(2 / order for order in range(21, 0, -2))  # Twice its series.
 _SINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(21, 0, -2))  # Exact up to π/2.
 _COSINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(20, -1, -2))
 _PI_HIGH, _PI_LOW = 3.141592651605606, 1.984187159361081e-09  # Split like the logarithm.
@@ -41,6 +42,18 @@ def exp(t: Vector) -> Vector:
     """eᵗ, with t clamped to [-80, 80]."""
     series, power = _factors_of_exp(t)
     return series * power
+
+
+@helper
+def log(t: Vector) -> Vector:
+    """Of a positive normal number, by the series of artanh for a factor between 1/√2 and √2."""
+    whole = simd.exponent_of(t * math.sqrt(2))
+    rest = t * simd.two_to_the(0.0 - whole)
+    ratio = (rest - 1.0) / (rest + 1.0)
+    square, series = ratio * ratio, simd.fill(t, _ARTANH[0])
+    for order in range(1, len(_ARTANH)):
+        series = simd.fma(series, square, _ARTANH[order])
+    return simd.fma(whole, _LOG2_HIGH, simd.fma(whole, _LOG2_LOW, series * ratio))
 
 
 @helper

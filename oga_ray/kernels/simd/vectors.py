@@ -268,6 +268,18 @@ def two_to_the(typer: Context, exponent: Vector) -> Lowering:
     return _lanewise(emit, exponent)
 
 
+@intrinsic
+def exponent_of(typer: Context, number: Vector) -> Lowering:
+    """⌊log₂⌋ of float64 lanes that hold positive normal numbers."""
+
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        bits = builder.bitcast(value, ir.VectorType(ir.IntType(64), number.lanes))
+        biased = builder.or_(builder.lshr(bits, _filled(bits, 52)), builder.bitcast(_filled(value, 2.0**52), bits.type))
+        return builder.fsub(builder.bitcast(biased, value.type), _filled(value, 2.0**52 + 1023))
+
+    return _lanewise(emit, number)
+
+
 def relu_power(degree: int, factor: float = 1.0) -> Callable[..., Any]:
     """The operation factor max(t, 0)^degree, unrolled by repeated squaring."""
 
