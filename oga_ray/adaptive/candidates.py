@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.adaptive import poles, similarity
+from oga_ray.adaptive import poles, similarity, spectrum
 from oga_ray.adaptive.resolution import Slopes
 from oga_ray.adaptive.variations import variations
 from oga_ray.adaptive.window import Window
@@ -37,6 +37,7 @@ class Places:
     widths: np.ndarray
     unknowns: np.ndarray
     slopes: Slopes
+    peaks: np.ndarray  # The frequencies that stand out in the residual.
 
 
 def draw(window: Window, places: Places, network: Neurons, random: np.random.Generator) -> Neurons:
@@ -66,6 +67,8 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
         _follow_characteristics(neurons, np.arange(count) >= varied, window, places.slopes, random)
     if window.is_polished and window.is_first_order_in_time:
         _carry(neurons, random.random(count) < np.where(np.arange(count) < varied, *CARRIED), window, places)
+    if spectrum.is_of_use(window):
+        return Neurons.joined(neurons, spectrum.candidates(window, places.peaks, places.slopes, random))
     return neurons
 
 

@@ -44,7 +44,7 @@ def candidates(
     metric = _metric(slopes, count, space) * sides
     finest = (cells[:, :space] * metric).max(1, keepdims=True)
     widths = cells ** (1 - coarseness) * window.extent**coarseness * 2 ** (0.3 * normal((count, dim)))
-    round_widths = finest ** (1 - coarseness) * metric.max(1, keepdims=True) ** coarseness / metric
+    round_widths = finest ** (1 - coarseness) * np.power(metric.max(1, keepdims=True), coarseness) / metric
 
     centres = np.tile(points, (TRIES, 1, 1))
     centres[..., :space] += round_widths * normal((TRIES, count, space))
@@ -52,11 +52,11 @@ def candidates(
     is_outside = distances > NEAREST * finest.T
     first, is_pole = (is_outside.argmax(0), np.arange(count)), is_outside.any(0)
 
-    is_round = is_pole | (random.random(count) > STRETCHED)
+    is_round = is_pole | np.greater(random.random(count), STRETCHED)
     widths[is_round, :space] = round_widths[is_round]
     if space < dim:
-        is_slow = is_round | (random.random(count) < SLOW)
-        widths[is_slow, -1] = (window.length * 2 ** random.uniform(*SLOW_OCTAVES, count) / WIDER)[is_slow]
+        is_slow = is_round | np.less(random.random(count), SLOW)
+        widths[is_slow, -1] = (window.length * np.exp2(random.uniform(*SLOW_OCTAVES, count)) / WIDER)[is_slow]
     neurons = Neurons.blank(count, dim)
     neurons.activation[:], neurons.bias[:] = LOGARITHM if space < 3 else ROOT, np.where(is_pole, POLE, 1.0)
     neurons.centre[:], neurons.curvature[:] = points + widths * normal((count, dim)) / 2, (WIDER * widths) ** -2

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from oga_ray.adaptive import spectrum
 from oga_ray.adaptive.blocks import Block
 from oga_ray.adaptive.candidates import Places
 from oga_ray.adaptive.cells import Cells
@@ -34,6 +35,7 @@ class Survey:
         self._points = np.concatenate([block.points.unit for block in blocks])
         self._by_cell = np.bincount(self._cell, self._squares, len(cells))
         self.residual = math.sqrt(self._by_cell.sum() + sum(np.square(each).sum() for each in values[len(blocks) :]))
+        self._inside, self._typical = (weights[0].points, values[0]), cells.volumes @ cells.widths / cells.volumes.sum()
         self._by_axis = np.sum([_variation(*each, cells) for each in zip(blocks, weights, values)], axis=0)
         if isinstance(state, Expansion):
             missed = unresolved(window, cells, state * (1 / sizes), self.some_slopes)[1]
@@ -67,7 +69,10 @@ class Survey:
         for unknown in range(self.rows.window.unknowns):
             for term, own in self._slopes_at(nearby, unknown).items():
                 slopes[term] = np.where(unknowns == unknown, own, slopes.get(term, 0.0))
-        return Places(self._points[drawn], self._widths[cells], unknowns, slopes)
+        peaks = np.zeros((0, self._points.shape[1]))
+        if spectrum.is_of_use(self.rows.window):
+            peaks = spectrum.peaks(self.rows.blocks[0].points.unit, *self._inside, self._typical)
+        return Places(self._points[drawn], self._widths[cells], unknowns, slopes, peaks)
 
     def _unknowns_for(self, drawn: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """For each of these rows, mostly one of the unknowns that it has."""

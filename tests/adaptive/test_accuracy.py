@@ -89,6 +89,15 @@ def test_a_soliton_is_followed_through_many_windows():
     check(Case(statement, lambda x, t: 3 / np.cosh((x[:, 0] + 5 - t) / 2) ** 2), 1e-3)
 
 
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_short_waves_need_few_neurons(dim):
+    waves, k = "sin(25*x + 11*y) + cos(21*(0.6*x - 0.8*y))", 21
+    statement = {"domain": [[0, 1]] * dim, "reaction": f"-{k}^2*u", "boundary": {"default": dirichlet(waves)}}
+    statement["source"] = f"(25^2 + 11^2 - {k}^2)*sin(25*x + 11*y)"
+    case = Case(statement, lambda x, _: np.sin(x[:, :2] @ [25, 11]) + np.cos(k * x[:, :2] @ [0.6, -0.8]))
+    assert check(case, 1e-4).history.n.iloc[-1] < 150 * (dim - 1) ** 2
+
+
 SMOOTH = {
     "a fit": Case({"domain": [[0, 1]], "target": "1/(1 + 25*x^2)"}, lambda x, _: 1 / (1 + 25 * x[:, 0] ** 2)),
     "Bratu": Case(
