@@ -9,6 +9,7 @@ import torch
 from benchmarks import (
     authors,
     auto,
+    auto_against_preset,
     estimates,
     everyday,
     forecasts,
@@ -44,6 +45,7 @@ SECTIONS = {
     "auto-textbook": auto.textbook,
     "auto-unseen": auto.unseen,
     "auto-spans": auto.longer_spans,
+    "auto-preset": auto_against_preset.on_its_problems,
     "inverse": inverse.constants,
     "inverse-field": inverse.field,
     "inverse-coverage": inverse.coverage,
