@@ -196,6 +196,8 @@ class Sampler:
             return replace(self._block(operator, points, normal, [axis]), is_initial=True)
         side = self._side(operator, points.unit, normal)
         right = operator.at(side.x, side.normal, torch.from_numpy(before(side.sites))).numpy()
+        if self.window.cutoff:
+            right = self.window.cutoff(self.problem, points.unit, right)
         return Block(operator, points, [side], right, [axis], is_initial=True)
 
     def _integral(self, integral: Integral) -> Block:

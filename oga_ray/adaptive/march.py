@@ -7,9 +7,11 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive import polish
+from oga_ray.adaptive.cutoff import Cutoff
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.growth import MOST_NEURONS, Growth
 from oga_ray.adaptive.inheritance import growth_on
+from oga_ray.adaptive.invasion import cutoff_after
 from oga_ray.adaptive.lengths import MOST_STAGES, SIZES, LengthControl
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.rates import Rates
@@ -64,6 +66,7 @@ class March:
         self._breaks = [0.0, *problem.features.jumps[-1]]  # The times at which the data jump.
         self._carried: Expansion | None = None  # A function that is like the error at the end of the last piece.
         self._inherited: np.ndarray | float = 0.0  # The norm of the part of it that came from earlier pieces.
+        self._cutoff: Cutoff | None = None  # For the values at the end of the last piece.
         self._enough = 0.0  # A fitted residual that meets the tolerance.
         self.first = first  # The first window. It inherits no error, so a tighter march can go on with it.
         self.parameters = np.zeros(0) if parameters is None else parameters
@@ -99,6 +102,9 @@ class March:
         elif is_done:
             self._close(stage, device)
             if (end := self.solution.end) < 1:
+                self._cutoff = None if len(self.parameters) else cutoff_after(growth, rates.growth)
+                if self._cutoff:  # The error is then found by comparing marches.
+                    self._carried, self._inherited = None, 0.0
                 age = end - max(each for each in self._breaks if each < end)
                 longer = length * self._control.stretching(growth.stages, length > 0.4 * age)
                 self._open(min(longer, E_FOLDINGS / max(rates.growth, 1e-300)), growth)
@@ -173,7 +179,9 @@ class March:
             return
         limit = 1.0 if self.is_capped else next((each for each in self._breaks if each > start + SAME_PLACE), 1.0)
         end = limit if length > 0.8 * (limit - start) else start + min(length, (limit - start) / 2)
-        window = Window(self.problem, start, end, last.network if last else None, self._control.is_polished)
+        window = Window(
+            self.problem, start, end, last.network if last else None, self._cutoff, self._control.is_polished
+        )
         size = min(
             int(0.6 * self._control.size) if is_retry else MOST_NEURONS, max(1, (self._most - len(self.solution)) // 2)
         )

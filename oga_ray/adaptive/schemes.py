@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import torch
 
-from oga_ray.adaptive import polish
+from oga_ray.adaptive import invasion, polish
 from oga_ray.adaptive.growth import MOST_NEURONS, Growth
 from oga_ray.adaptive.inversion import Inversion
 from oga_ray.adaptive.march import LOCAL_SHARE, March
@@ -159,7 +159,9 @@ class Marches(Scheme):
 
     def _complete(self) -> None:
         solution, march = self.latest, self.march
-        if self.solutions and 0 < (before := self.solutions[-1]).error.max() < math.inf:
+        if invasion.depth(solution):
+            solution = invasion.with_error_of_cutoff(solution, self.solutions[-1] if self.solutions else None)
+        elif self.solutions and 0 < (before := self.solutions[-1]).error.max() < math.inf:
             # The distance shows by how much the march before has underrated its error. This one may do the same.
             factor = np.fmax(1.0, solution.distance(before) / np.hypot(before.error, solution.error))
             solution, self.solutions[-1] = (
@@ -185,6 +187,8 @@ class Marches(Scheme):
         last, work = self._spent[-1]
         # A coarse march may do better than it was asked to, which says nothing of a finer one.
         needed = min(LOCAL_SHARE * self.tolerance, 0.7 * last * self.tolerance / min(solution.centred, 1e3), last / 2)
+        if invasion.depth(solution):  # The error of a cutoff falls far more slowly than the tolerance.
+            needed = min(needed, last / self._tightening)
         steps = math.ceil(math.log(last / needed, 3 * self._tightening))
         power = 0.5  # Of the tolerance, by which the work grows.
         if len(self._spent) > 1:

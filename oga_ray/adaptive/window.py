@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oga_ray.adaptive.cutoff import Cutoff
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.inspection.materials import Materials
@@ -21,6 +22,7 @@ class Window:
     start: float = 0.0
     end: float = 1.0
     before: Expansion | None = None  # The network of the window before, which gives the initial values.
+    cutoff: Cutoff | None = None  # For those.
     is_polished: bool = False  # Whether its neurons are, and in time may move.
 
     @property
