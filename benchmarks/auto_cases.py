@@ -47,6 +47,11 @@ def _corner(x: Array, t: float) -> Array:
     return np.hypot(*x.T) ** (2 / 3) * np.sin(2 / 3 * (np.pi - np.arctan2(x[:, 1], -x[:, 0])))
 
 
+def _rotating_hill(x: Array, t: float) -> Array:
+    width = 0.02 + 0.004 * t
+    return 0.02 / width * np.exp(-np.square(x - 0.4 * np.array([np.cos(t), np.sin(t)])).sum(1) / width)
+
+
 def _torsion(x: Array, t: float) -> Array:
     k = np.pi * np.arange(1, 400, 2)
     ends = (np.exp(-np.outer(x[:, 0], k)) + np.exp(np.outer(x[:, 0] - 2, k))) / (1 + np.exp(-2 * k))
@@ -173,6 +178,11 @@ TEXTBOOK = {
             }
         },
         lambda x, _: np.sqrt(np.hypot(*x.T)) * np.sin(np.arctan2(x[:, 1], x[:, 0]) / 2),
+    ),
+    "rotating-hill": Case(
+        {"domain": [[-1, 1], [-1, 1]], "time": [0, 3.14], "initial": "exp(-50*((x - 0.4)^2 + y^2))"}
+        | {"diffusion": 0.001, "convection": ["-y", "x"], "boundary": ZERO},
+        _rotating_hill,
     ),
     "troesch": Case(
         {"domain": [[0, 1]], "reaction": "5*sinh(5*u)", "boundary": ZERO | {"x_max": fixed(1)}},

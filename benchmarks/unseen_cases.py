@@ -33,9 +33,10 @@ def _ornstein_uhlenbeck(x: Array, t: float) -> Array:
     return np.exp(-((x[:, 0] - 3 * np.exp(-t)) ** 2) / (2 * variance)) * np.sqrt(0.01 / variance)
 
 
-def _rotating_hill(x: Array, t: float) -> Array:
-    width = 0.02 + 0.004 * t
-    return 0.02 / width * np.exp(-np.square(x - 0.4 * np.array([np.cos(t), np.sin(t)])).sum(1) / width)
+def _membrane(x: Array, t: float) -> Array:
+    k = ODD[:40]
+    amplitudes = 0.1 * 128 * 32 / np.outer(k, k) ** 3 * np.cos(np.sqrt(5) * np.hypot(k[:, None] / 4, k / 2) * t)
+    return (np.sin(x[:, :1] * k / 4) @ amplitudes * np.sin(x[:, 1:] * k / 2)).sum(1)
 
 
 def _bratu(x: Array, t: float) -> Array:
@@ -75,10 +76,10 @@ UNSEEN = {
         | {"residual": "u_t - diff(x*u + u_x, x)", "boundary": ZERO},
         _ornstein_uhlenbeck,
     ),
-    "rotating-hill": Case(
-        {"domain": [[-1, 1], [-1, 1]], "time": [0, 3.14], "initial": "exp(-50*((x - 0.4)^2 + y^2))"}
-        | {"diffusion": 0.001, "convection": ["-y", "x"], "boundary": ZERO},
-        _rotating_hill,
+    "membrane": Case(
+        {"domain": [[0, 4], [0, 2]], "time": [0, 2], "initial": "0.1*(4*x - x^2)*(2*y - y^2)", "initial_rate": 0}
+        | {"residual": "u_tt - 5*laplace(u)", "boundary": ZERO},
+        _membrane,
     ),
     "beam": Case(
         {"domain": [[0, 1]], "time": [0, 1], "initial": "x*(1 - 2*x^2 + x^3)", "initial_rate": 0}
