@@ -53,9 +53,9 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
     if some := int(poles.share(window, network) * count):
         own = slice(count - len(layers) - some, count - len(layers))
         slopes = {term: each[own] for term, each in places.slopes.items()}
-        found = poles.candidates(window, places.points[own], places.widths[own], slopes, random)
+        found, is_of_use = poles.candidates(window, places.points[own], places.widths[own], slopes, random)
         found.unknown[:], found.subdomain[:] = neurons.unknown[own], neurons.subdomain[own]
-        neurons.table[own] = found.table
+        neurons.table[own][is_of_use] = found.table[is_of_use]
     varied = int(VARIED / (1 + window.has_waves) * count) * (len(network) > window.unknowns)
     if varied:
         parents = network[window.unknowns :]

@@ -12,7 +12,8 @@ from oga_ray.adaptive.resolution import Slopes
 from oga_ray.adaptive.similarity import has_layer
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import LAPLACIAN, Derivative
-from oga_ray.kernels.local.neurons import LOGARITHM, POLE, ROOT, Neurons
+from oga_ray.inspection.magnitudes import WAVE
+from oga_ray.kernels.local.neurons import LOGARITHM, MAX_ORDER, POLE, ROOT, Neurons
 
 SHARES = 0.3, 0.25  # Of all candidates: in a steady problem, and in a transient.
 TRIES = 4  # To find a centre outside the domain.
@@ -26,19 +27,18 @@ SLOW_OCTAVES = -1.0, 1.5  # Of that scale, over the window's length.
 def share(window: Window, network: Neurons) -> float:
     """Of the candidates for this network.
 
-    They would only distract the greedy choice where u has characteristics or a spreading layer.
+    They would only distract the greedy choice where u has waves, a spreading layer or features that travel.
     """
-    domain, equation = window.problem.domain, window.problem.equation
+    domain = window.problem.domain
     if domain.time:
         return SHARES[1] * (domain.space > 0 and not (window.has_waves or window.is_polished or has_layer(network)))
-    is_first_order = equation and all(term.order < 2 for operator in equation.inside for term in operator.terms)
-    return SHARES[0] * (domain.space > 1 and not is_first_order)
+    return SHARES[0] * (domain.space > 1)
 
 
 def candidates(
     window: Window, points: np.ndarray, cells: np.ndarray, slopes: Slopes, random: np.random.Generator
-) -> Neurons:
-    """One near each point. `cells` are the widths of those at the points, and `slopes` the equation's there."""
+) -> tuple[Neurons, np.ndarray]:
+    """One near each point, and which of those are of use. `cells` are the widths of those at the points, and `slopes` the equation's there."""
     (count, dim), space, normal = points.shape, window.problem.domain.space, random.standard_normal
     sides, coarseness = np.array(window.problem.box.sides[:space]), random.random((count, 1)) ** 2
     metric = _metric(slopes, count, space) * sides
@@ -62,7 +62,17 @@ def candidates(
     neurons.centre[:], neurons.curvature[:] = points + widths * normal((count, dim)) / 2, (WIDER * widths) ** -2
     neurons.centre[is_pole, :space] = centres[first][is_pole, :space]
     neurons.curvature[is_pole, :space] = np.square(metric[is_pole] / distances[first][is_pole, None])
-    return neurons
+    if window.problem.domain.time or not window.problem.equation:
+        return neurons, np.ones(count, bool)
+    return neurons, _diffuses(slopes, (widths * sides).max(1))
+
+
+def _diffuses(slopes: Slopes, lengths: np.ndarray) -> np.ndarray:
+    """Whether derivatives of second order or more prevail over these lengths. Otherwise u has layers or kinks."""
+    sizes = np.zeros((MAX_ORDER + 1, len(lengths)))
+    for term, slope in slopes.items():
+        sizes[term.order] += np.abs(slope) * (WAVE / lengths) ** term.order
+    return sizes[2:].sum(0) >= sizes[:2].sum(0)
 
 
 def keep_outside(window: Window, neurons: Neurons) -> None:
