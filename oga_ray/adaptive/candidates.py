@@ -53,8 +53,10 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
     if some := int(poles.share(window, network) * count):
         own = slice(count - len(layers) - some, count - len(layers))
         slopes = {term: each[own] for term, each in places.slopes.items()}
-        found, is_of_use = poles.candidates(window, places.points[own], places.widths[own], slopes, random)
-        found.unknown[:], found.subdomain[:] = neurons.unknown[own], neurons.subdomain[own]
+        found, is_of_use = poles.candidates(
+            window, places.points[own], places.widths[own], neurons.subdomain[own], slopes, random
+        )
+        found.unknown[:] = neurons.unknown[own]
         neurons.table[own][is_of_use] = found.table[is_of_use]
     varied = int(VARIED / (1 + window.has_waves) * count) * (len(network) > window.unknowns)
     if varied:

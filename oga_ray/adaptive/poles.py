@@ -13,7 +13,7 @@ from oga_ray.adaptive.similarity import has_layer
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import LAPLACIAN, Derivative
 from oga_ray.inspection.magnitudes import WAVE
-from oga_ray.kernels.local.neurons import LOGARITHM, MAX_ORDER, POLE, ROOT, Neurons
+from oga_ray.kernels.local.neurons import EVERYWHERE, LOGARITHM, MAX_ORDER, POLE, ROOT, Neurons
 
 SHARES = 0.3, 0.25  # Of all candidates: in a steady problem, and in a transient.
 TRIES = 4  # To find a centre outside the domain.
@@ -36,9 +36,17 @@ def share(window: Window, network: Neurons) -> float:
 
 
 def candidates(
-    window: Window, points: np.ndarray, cells: np.ndarray, slopes: Slopes, random: np.random.Generator
+    window: Window,
+    points: np.ndarray,
+    cells: np.ndarray,
+    subdomains: np.ndarray,
+    slopes: Slopes,
+    random: np.random.Generator,
 ) -> tuple[Neurons, np.ndarray]:
-    """One near each point, and which of those are of use. `cells` are the widths of those at the points, and `slopes` the equation's there."""
+    """One near each point, and which of those are of use.
+
+    `cells` are the widths of those at the points, and `slopes` the equation's there.
+    """
     (count, dim), space, normal = points.shape, window.problem.domain.space, random.standard_normal
     sides, coarseness = np.array(window.problem.box.sides[:space]), random.random((count, 1)) ** 2
     metric = _metric(slopes, count, space) * sides
@@ -48,7 +56,7 @@ def candidates(
 
     centres = np.tile(points, (TRIES, 1, 1))
     centres[..., :space] += round_widths * normal((TRIES, count, space))
-    distances = _distances(window, centres.reshape(-1, dim)).reshape(TRIES, count) * (metric / sides).min(1)
+    distances = np.array([_distances(window, each, subdomains) for each in centres]) * (metric / sides).min(1)
     is_outside = distances > NEAREST * finest.T
     first, is_pole = (is_outside.argmax(0), np.arange(count)), is_outside.any(0)
 
@@ -58,6 +66,7 @@ def candidates(
         is_slow = is_round | np.less(random.random(count), SLOW)
         widths[is_slow, -1] = (window.length * np.exp2(random.uniform(*SLOW_OCTAVES, count)) / WIDER)[is_slow]
     neurons = Neurons.blank(count, dim)
+    neurons.subdomain[:] = subdomains
     neurons.activation[:], neurons.bias[:] = LOGARITHM if space < 3 else ROOT, np.where(is_pole, POLE, 1.0)
     neurons.centre[:], neurons.curvature[:] = points + widths * normal((count, dim)) / 2, (WIDER * widths) ** -2
     neurons.centre[is_pole, :space] = centres[first][is_pole, :space]
@@ -78,12 +87,19 @@ def _diffuses(slopes: Slopes, lengths: np.ndarray) -> np.ndarray:
 def keep_outside(window: Window, neurons: Neurons) -> None:
     """Give a bias to those whose pole has been moved into the domain."""
     if len(poles := np.flatnonzero(neurons.bias == POLE)):
-        neurons.bias[poles[_distances(window, neurons.centre[poles]) <= 0]] = 1.0
+        neurons.bias[poles[_distances(window, neurons.centre[poles], neurons.subdomain[poles]) <= 0]] = 1.0
 
 
-def _distances(window: Window, points: np.ndarray) -> np.ndarray:
-    """From the domain, in the user's lengths. Inside it they are negative."""
-    return -window.problem.domain.depth(window.problem.box.from_unit(torch.from_numpy(points).T)).numpy()
+def _distances(window: Window, points: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
+    """From the domain, or from their subdomains, in the user's lengths. Inside they are negative."""
+    problem, planes = window.problem, window.materials.planes
+    distances = -problem.domain.depth(problem.box.from_unit(torch.from_numpy(points).T)).numpy()
+    places = np.unravel_index(subdomains.clip(0).astype(int), [len(own) + 1 for own in planes])
+    for x, side, own, place in zip(points.T, problem.box.sides, planes, places):
+        ends = np.array([-np.inf, *own, np.inf])
+        beyond = side * np.maximum(ends[place] - x, x - ends[place + 1])
+        distances = np.where(subdomains == EVERYWHERE, distances, np.maximum(distances, beyond))
+    return distances
 
 
 def _metric(slopes: Slopes, count: int, space: int) -> np.ndarray:

@@ -1,10 +1,15 @@
 """The first cells. They follow what the data show, as a residual on coarse cells could miss it altogether."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.window import Window
+from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.geometry.ball import Ball
 from oga_ray.geometry.surfaces import Flat
 from oga_ray.inspection.problem import Inspected
@@ -13,13 +18,14 @@ from oga_ray.problems.conditions import FIXING
 HALVINGS = (3, 2, 1, 1)  # Of each axis, by dimension.
 MOST_CELLS = 1024  # From here on, the data get no more.
 ZONE_CELLS = 8  # A cell's points see a peak if it is as wide as so many cells of a zone.
+THIN = 50.0  # A side over the thickness of a layer that the first cells would miss.
 GRADING = 3  # Of the cells towards a layer.
 
 
 def first_cells(window: Window, layer: float | None = None) -> Cells:
     """Cells with faces at the jumps of the data, and small ones at peaks and holes.
 
-    Where u is given on a face, they get as thin as the `layer`, in the user's units.
+    Where u is given on a face, they get as thin as the `layer`, in the user's units, or as that of a steady equation.
     """
     problem, cells = window.problem, Cells(window.problem.domain, window.corners)
     for axis, planes in enumerate(window.materials.planes):
@@ -35,7 +41,9 @@ def first_cells(window: Window, layer: float | None = None) -> Cells:
             cells.split(np.flatnonzero(cells.widths[:, axis] > 1.5 * side / 2**halvings), axis)
     _around_balls(problem, cells)
     if layer:
-        _towards_faces(problem, cells, layer)
+        _towards_faces(problem, cells, lambda axis, outward: layer)
+    elif problem.equation and problem.domain.space > 1 and not (problem.domain.time or problem.equation.is_system):
+        _towards_faces(problem, cells, partial(_steady_layer, problem))
     for point, widths in _peaks(problem):
         _around_peak(cells, point, widths)
     return cells
@@ -50,13 +58,29 @@ def _around_balls(problem: Inspected, cells: Cells) -> None:
             cells.split(which, lengths[which].argmax(1))
 
 
-def _towards_faces(problem: Inspected, cells: Cells, layer: float) -> None:
+def _steady_layer(problem: Inspected, axis: int, outward: float) -> float:
+    """The thickness of the layer that convection and reaction leave at a face, or inf if it is not thin.
+
+    Least squares that sees only a part of it gives up the boundary values, and then has no reason to refine there.
+    """
+    equation, x = problem.require_equation(), problem.domain.probes()
+    operator = equation.operator
+    found = operator.tangent(x, x, operator.constant_jet(x, equation.typical), equation.admissible)[1]
+    slopes, zero = dict(zip(operator.terms, found.detach().numpy())), np.zeros(len(x))
+    diffusion = -slopes.get(LAPLACIAN, zero) - slopes.get(Derivative((axis, axis)), zero)
+    drift, reaction = outward * slopes.get(Derivative((axis,)), zero) / diffusion / 2, slopes[VALUE] / diffusion
+    rate = float(np.quantile(np.nan_to_num(drift + np.sqrt(drift**2 + reaction), posinf=0.0), 0.75))
+    return 2 / rate if rate * problem.box.sides[axis] > THIN else math.inf
+
+
+def _towards_faces(problem: Inspected, cells: Cells, layer: Callable[[int, float], float]) -> None:
+    """`layer` gives the thickness at a face, from its axis and its outward normal."""
     parts = (part for part in problem.require_equation().boundary if part.condition.type in FIXING)
     for surface in dict.fromkeys(part.surface for part in parts if not part.is_initial):
         if isinstance(surface, Flat):
             axis, (unit, normal) = surface.side.axis, surface.at(torch.zeros(problem.box.dim - 1, 1).double())
             position, outward = float(unit[axis]), float(normal[0, axis])
-            thinnest = max(layer / problem.box.sides[axis], 1e-9)
+            thinnest = max(layer(axis, outward) / problem.box.sides[axis], 1e-9)
             while len(cells) < 2 * MOST_CELLS:
                 widths = cells.widths[:, axis]
                 if not len(which := np.flatnonzero(cells.on_plane(axis, position, outward) & (widths > thinnest))):

@@ -98,6 +98,15 @@ def test_short_waves_need_few_neurons(dim):
     assert check(case, 1e-4).history.n.iloc[-1] < 150 * (dim - 1) ** 2
 
 
+@pytest.mark.slow
+def test_outflow_layers_along_two_walls_are_found_though_no_datum_shows_them():
+    problem = oga.Problem(SQUARE, diffusion=1e-3, convection=[1, 0.5], source=1, boundary=ZERO)
+    x = np.array([[0.9, 0.2], [0.3, 0.8], [0.999, 0.2], [0.3, 0.998]])
+    # Away from its kink, the reduced solution min(x, 2y) times the layers is exact up to about the diffusion.
+    expected = np.minimum(x[:, 0], 2 * x[:, 1]) * np.expm1((x - 1) * [1000, 500]).prod(1)
+    np.testing.assert_allclose(oga.solve(problem, tolerance=1e-3).network(x), expected, atol=3e-3)
+
+
 SMOOTH = {
     "a fit": Case({"domain": [[0, 1]], "target": "1/(1 + 25*x^2)"}, lambda x, _: 1 / (1 + 25 * x[:, 0] ** 2)),
     "Bratu": Case(

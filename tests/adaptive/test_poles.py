@@ -47,3 +47,19 @@ def test_a_quenched_disc_needs_about_as_few_neurons_as_a_slab():
     result = oga.solve(problem := oga.Problem(**case.statement), tolerance=1e-3)
     assert error_against(problem, case.truth())(values_of(result.network)) < 3e-3
     assert result.history.n.iloc[-1] < 350
+
+
+@pytest.mark.slow
+def test_a_square_inclusion_meets_kellers_theorem():
+    """Swapping the conductivities of the two phases inverts the effective one."""
+    walls, y = {"default": "neumann", "x_min": dirichlet(0), "x_max": dirichlet(1)}, (np.arange(200) + 0.5) / 200
+
+    def effective(inner):
+        diffusion = f"1 + ({inner} - 1)*where(abs(x - 0.5) < 0.2, 1, 0)*where(abs(y - 0.5) < 0.2, 1, 0)"
+        result = oga.solve(oga.Problem([[0, 1]] * 2, diffusion=diffusion, boundary=walls), tolerance=1e-3)
+        assert result.history.n.iloc[-1] < 600
+        return float(result.network(np.c_[0 * y + 0.1, y]).mean() / 0.1)
+
+    higher = effective(100)
+    assert higher > 1.3
+    assert higher * effective(0.01) == pytest.approx(1, abs=5e-3)
