@@ -129,7 +129,7 @@ RECORDS = {
         {"domain": [[-1, 1]], "time": [0, 1], "initial": "x^2*cos(pi*x)", "diffusion": 1e-4}
         | {"reaction": "5*(u^3 - u)", "boundary": {"x_min": "periodic"}},
         allen_cahn,
-        tolerance=1e-4,
+        tolerance=1e-6,
     ),
 }
 NAGUMO, BREATHER = "1/(1 + exp((x - t/sqrt(8))/sqrt(2)))", "4*atan(4/3*sin(0.6*t)/cosh(0.8*x))"

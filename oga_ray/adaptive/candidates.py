@@ -88,6 +88,8 @@ def _new(window: Window, places: Places, random: np.random.Generator) -> Neurons
     neurons.bias[:] = np.where(is_bump, -3 * random.random(count), normal(count))
     neurons.curvature[:] = np.where(is_curved & ~is_long, -SPREAD / np.square(width), 0.0)
     neurons.weights[:] = np.where(is_curved | is_long, 0.0, steepness[:, None] * direction / width)
+    if spectrum.is_of_use(window):  # A short wave at random would only take up a residual that others could remove.
+        is_sine &= np.linalg.norm(neurons.weights, axis=1) < spectrum.SHORT
     neurons.activation[is_sine] = SINE
     if balls := [shape for shape in window.problem.domain.shapes if isinstance(shape, Ball)]:
         for index in np.flatnonzero(kind < RADIAL):

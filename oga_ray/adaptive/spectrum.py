@@ -10,7 +10,7 @@ from oga_ray.kernels.local.neurons import SINE, Neurons
 
 SPACING = np.pi / 2  # Of the frequencies of the periodogram, in the unit box.
 MOST_FREQUENCIES = 10_000
-PROMINENT = 0.03  # The share of the squared residual that one frequency must hold.
+PROMINENT = 0.15  # The share of the squared residual that one frequency must hold. Those of a front hold less.
 MOST_PEAKS = 12
 SHORT = 4 * np.pi  # A frequency in the unit box. Other neurons do as well for longer waves.
 PLANE_WAVES = 0.125  # Their frequencies, as a share of the other candidates.
