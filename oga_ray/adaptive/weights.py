@@ -18,6 +18,7 @@ from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import Derivative, places_of
 from oga_ray.inspection.magnitudes import WAVE, strengths, symbol
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels import local
 
 VOLUME_POWER = 0.35  # With 1/2 the rows would add up to an L² norm, which neglects singularities.
@@ -41,6 +42,17 @@ class Weights:
         return cls(points, *[np.zeros((0, 3))] * 3)
 
 
+def _has_kinks(problem: Inspected) -> bool:
+    """Whether it is a steady Hamilton-Jacobi equation, whose characteristics end in kinks.
+
+    A smooth network leaves a residual of one sign there, which does no harm. Means would have it made up for elsewhere.
+    """
+    equation, domain = problem.equation, problem.domain
+    if equation is None or equation.is_system or problem.traits.linear or domain.time or domain.space < 2:
+        return False
+    return max(term.order for term in equation.operator.terms) == 1
+
+
 class Weigher:
     """Applies the rule on a tree of cells, as it is now."""
 
@@ -48,7 +60,8 @@ class Weigher:
         problem, self._sizes = window.problem, sizes
         # A wave or an ODE carries an error on for the whole window, however small the cell in which it arose.
         self._lasting = np.append(np.zeros(problem.box.dim - 1), window.has_waves or not problem.domain.space)
-        self._problem, self._has_means, self._leaves, self._parents = problem, has_means, cells.leaves, cells.parents
+        self._has_means = has_means and not _has_kinks(problem)
+        self._problem, self._leaves, self._parents = problem, cells.leaves, cells.parents
         self._widths, self._centres = cells.corners[:, 1] - cells.corners[:, 0], cells.corners.mean(1)
         self._tree = np.c_[cells.parents, self._centres - self._centres[cells.parents]]
 
