@@ -8,6 +8,7 @@ from numba.extending import overload
 
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.simd import vectors as simd
+from oga_ray.kernels.simd.inlining import InlinedOnly
 from oga_ray.kernels.simd.jit import helper
 from oga_ray.kernels.simd.vectors import Vector
 
@@ -78,7 +79,7 @@ def activate(t: Vector, code: Code) -> tuple[Vector, Vector]:
     raise TypeError("only compiled code can call this")
 
 
-@overload(activate, jit_options={"forceinline": True})
+@overload(activate, jit_options={"forceinline": True, "pipeline_class": InlinedOnly})
 def _activate(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares signatures)
     if isinstance(code.dtype, types.Integer):
         degree = code.count - 1

@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import gc
 import math
 import threading
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from filelock import FileLock
 from llvmlite.binding import get_host_cpu_features
 
 from oga_ray import clock, team
+from oga_ray.kernels.simd.inlining import InlinedOnly
 
 MAX_CHUNKS = 64  # Enough to share among a node's cores. Each chunk has sums of its own to clear and add.
 # Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
@@ -27,8 +29,20 @@ _matched = threading.local()  # Numba's thread count belongs to the calling thre
 
 # Inlined, because a call passes each array as a dozen words and counts references to it.
 helper: Callable[[Any], Any] = numba.njit(
-    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=InlinedOnly
 )
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """The compiler's many objects would set off full collections, each of which walks through all of torch."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,7 +59,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # different signatures at once could each take the same number and load the other's code.
     def compile_locked(signature: Any) -> Any:
         lock = FileLock(Path(folder) / f"{function.__name__}.lock") if folder else contextlib.nullcontext()
-        with clock.setting_up(), lock:
+        with clock.setting_up(), lock, _no_collections():
             return compile_unlocked(signature)
 
     compiled.compile = compile_locked

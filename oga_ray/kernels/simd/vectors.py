@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 EIGHT, SIXTEEN = (0.0,) * 8, (0.0,) * 16  # Lanes.
 Lanes = tuple[float, ...]  # Only its length and its element type matter.
@@ -79,14 +79,17 @@ def _binary(emit: Callable[..., ir.Value]) -> Callable[..., Any]:
 
 
 def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
-    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    # Not `overload`, which would compile a function for each pair of types.
+    @type_callable(symbol)
+    def result_type(typer: Context) -> Callable[..., Vector | None]:
+        return lambda a, b: next((kind for kind in (a, b) if isinstance(kind, Vector)), None)
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares signatures)
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: operation(a, b)
-        return None
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        both = (_widen(context, builder, *item, signature.return_type) for item in zip(values, signature.args))
+        return getattr(builder, instruction)(*both)
 
-    overload(symbol)(choose)
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(symbol, *kinds)(generate)
 
 
 _define_operator(operator.add, "fadd")
