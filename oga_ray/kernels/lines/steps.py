@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import aligned_zeros, helper
-from oga_ray.kernels.simd.vectors import EIGHT, Lanes, fma, item, load, store
+from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, Lanes, fma, item, load, store
 
 # A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not overflow.
 LEAST_SLOPE = 2.0**-60
@@ -41,7 +41,8 @@ def describe(neurons: ndarray, lines: Lines, orders: Lanes, lanes: Lanes) -> Any
     """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
     axis, first, length, degree, width = lines.axis, lines.first, len(lines.powers), len(orders) - 1, len(lanes)
     count, dim = len(neurons), neurons.shape[1] - 1
-    terms, factors = np.zeros((dim + 3, (count + 7) // 8 * 8)), np.zeros((count, width))
+    stride, factors = (count + 15) // 16 * 16, np.zeros((count, width))
+    terms = aligned_zeros((dim + 3) * stride, factors).reshape(dim + 3, stride)
     for i in range(count):
         slope = neurons[i, axis]
         if abs(slope) < LEAST_SLOPE:
@@ -73,8 +74,8 @@ def scratch(powers: ndarray, terms: ndarray) -> Scratch:
 def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, stop: int, work: Scratch) -> None:
     """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`."""
     centres, pieces, nodes, shifts, rows = lines.centres, lines.pieces, lines.nodes, work.shifts, work.rows
-    zero, dim, stride = simd.zeros(EIGHT), centres.shape[1], terms.shape[1]
-    for i in range(0, stride, 8):
+    zero, dim, stride = simd.zeros(SIXTEEN), centres.shape[1], terms.shape[1]
+    for i in range(0, stride, 16):
         s = load(terms, dim * stride + i, zero)
         for j in range(dim):
             s = fma(load(terms, j * stride + i, zero), item(centres, line * dim + j), s)
@@ -109,7 +110,14 @@ def add_shares(
         store(table, (length + 2 + p) * size, below)
         above = fma(simd.repeat(load(local, back * width, zero), orders), load(powers, back * size, zero_row), above)
         store(table, back * size, above)
-    for i in range(len(sums)):
+    whole = len(sums) // 8 * 8 if width == 1 else 0  # With a single channel, the lanes are free for eight neurons.
+    for i in range(0, whole, 8):
+        columns, eight = simd.load_columns(table, rows, i, orders), load(shifts, i, simd.zeros(EIGHT))
+        shares = columns[-1]
+        for q in range(len(orders) - 2, -1, -1):
+            shares = fma(shares, eight, columns[q])
+        store(sums, i, load(sums, i, shares) + shares)
+    for i in range(whole, len(sums)):
         row, s = item(rows, i), item(shifts, i)
         share = load(table, row + size - width, zero)
         for q in range(len(orders) - 2, -1, -1):

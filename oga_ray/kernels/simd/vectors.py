@@ -259,6 +259,27 @@ def deinterleave(typer: Context, vector: Vector) -> Lowering:
 
 
 @intrinsic
+def load_columns(
+    typer: Context, table: types.Array, offsets: types.Array, first: types.Integer, columns: types.UniTuple
+) -> Lowering:
+    """The eight rows that start at offsets[first:], as one vector for each of their len(columns) columns."""
+    result = types.UniTuple(Vector(table.dtype, 8), columns.count)
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        data, starts = (context.make_array(signature.args[i])(context, builder, values[i]).data for i in (0, 1))
+        row = ir.VectorType(context.get_value_type(table.dtype), columns.count).as_pointer()
+        places = (builder.load(builder.gep(starts, [builder.add(values[2], values[2].type(i))])) for i in range(8))
+        parts = [builder.load(builder.bitcast(builder.gep(data, [place]), row), align=4) for place in places]
+        while len(parts) > 1:
+            both = ir.Constant(ir.VectorType(ir.IntType(32), size := 2 * parts[0].type.count), list(range(size)))
+            parts = [builder.shuffle_vector(a, b, both) for a, b in zip(parts[::2], parts[1::2])]
+        lanes = (list(range(column, size, columns.count)) for column in range(columns.count))
+        return context.make_tuple(builder, result, [_shuffle(builder, parts[0], each) for each in lanes])
+
+    return result(table, offsets, types.intp, columns), generate
+
+
+@intrinsic
 def two_to_the(typer: Context, exponent: Vector) -> Lowering:
     """2^n for float64 lanes that hold small whole numbers."""
 
