@@ -68,8 +68,9 @@ def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray) -> None:
 
 
 @helper
-def _moments_of_group(group: int, vectors: Vectors, parents: ndarray, all_masses: ndarray, outs: ndarray) -> None:
-    masses, out = all_masses[group % len(all_masses)], outs[group]
+def _moments_of_group(task: int, vectors: Vectors, parents: ndarray, all_masses: ndarray, outs: ndarray) -> None:
+    group, channel = divmod(task, len(outs))  # A group's channels follow each other, while it is in the cache.
+    masses, out = all_masses[channel, group % all_masses.shape[1]], outs[channel, group]
     narrow, depth, variables = simd.zeros(LANES), parents.shape[1] - 1, len(vectors.columns) + 1
     stem = wide = simd.repeat(narrow, PARTS)
     x, sums = aligned_zeros((variables + 1) * WIDTH, out), aligned_zeros(len(out) * len(LANES), out)
@@ -94,12 +95,13 @@ def _moments_of_group(group: int, vectors: Vectors, parents: ndarray, all_masses
 
 @kernel
 def _moments(vectors: Vectors, parents: ndarray, masses: ndarray, sums: ndarray) -> None:
-    in_parallel(_moments_of_group, len(sums), (vectors, parents, masses, sums))
+    in_parallel(_moments_of_group, len(sums) * len(vectors.blocks), (vectors, parents, masses, sums))
 
 
 @helper
-def _polynomial_on_group(group: int, vectors: Vectors, parents: ndarray, by_group: ndarray, outs: ndarray) -> None:
-    coefficients, out = by_group[group], outs[group % len(outs)]
+def _polynomial_on_group(task: int, vectors: Vectors, parents: ndarray, by_group: ndarray, outs: ndarray) -> None:
+    group, channel = divmod(task, len(outs))
+    coefficients, out = by_group[channel, group], outs[channel, group % outs.shape[1]]
     zero, depth, variables = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1, len(vectors.columns) + 1
     x, total_at = aligned_zeros((variables + 1) * WIDTH, out), variables * WIDTH
     x[:] = 1.0
@@ -127,12 +129,15 @@ def _polynomial_on_group(group: int, vectors: Vectors, parents: ndarray, by_grou
 
 @kernel
 def _add_polynomials(vectors: Vectors, parents: ndarray, coefficients: ndarray, out: ndarray) -> None:
-    in_parallel(_polynomial_on_group, len(coefficients), (vectors, parents, coefficients, out))
+    in_parallel(_polynomial_on_group, len(out) * len(vectors.blocks), (vectors, parents, coefficients, out))
 
 
 def add_powers(sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray) -> None:
-    """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of `out`."""
+    """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of `out`.
+
+    The first axis of `masses` and `out` runs over channels, each with sums of its own.
+    """
     parents, weights = _monomials(len(sources.columns) + 1, degree)
-    sums = np.empty((len(sources.blocks), len(weights)))
+    sums = np.empty((len(masses), len(sources.blocks), len(weights)))
     _moments(sources, parents, masses, sums)
     _add_polynomials(targets, parents, weights * sums, out)

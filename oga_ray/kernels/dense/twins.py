@@ -55,20 +55,21 @@ def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Te
     (x, forms, flipped), degree, outer = _split(points, neurons), activation.degree, coefficients.numpy()
     signed = np.where(flipped, -((-1) ** degree) * outer, outer)
     dense_cpu.evaluate_by_chunk(points, activation, neurons, flipped, signed, out)
-    value, *partials = out.numpy()[:, None]
-    add_powers(forms, flipped * outer, degree, x, value)
-    for weights, partial in zip(forms.columns, partials):
-        add_powers(forms, flipped * (degree * weights * outer), degree - 1, x, partial)
+    value, partials = np.split(out.numpy()[:, None], [1])
+    add_powers(forms, (flipped * outer)[None], degree, x, value)
+    if len(partials):
+        add_powers(forms, flipped * (degree * forms.columns * outer)[:, None], degree - 1, x, partials)
 
 
 def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: type = np.float64) -> Tensor:
     (x, forms, flipped), degree = _split(points, neurons), activation.degree
     sums = dense_cpu.pair_by_chunk(points, activation, neurons, flipped, fields, dtype)
     whole = -((-1) ** degree) * sums  # Right for the flipped neurons, once their polynomials are added.
-    value, *partials = fields.numpy()[:, None]
-    add_powers(x, value, degree, forms, whole)
-    for weights, partial in zip(forms.columns, partials):
-        share = np.zeros_like(sums)
-        add_powers(x, partial, degree - 1, forms, share)
-        whole += degree * weights * share
+    value, partials = np.split(fields.numpy()[:, None], [1])
+    add_powers(x, value, degree, forms, whole[None])
+    if len(partials):
+        shares = np.zeros((len(partials), *sums.shape))
+        add_powers(x, partials, degree - 1, forms, shares)
+        for weights, share in zip(forms.columns, shares):
+            whole += degree * weights * share
     return dense_cpu.add_chunks(np.where(flipped, whole, sums))
