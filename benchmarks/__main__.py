@@ -60,6 +60,7 @@ SECTIONS = {
     "honesty-further": estimates.honesty_further,
     "start-up": orchestration.start_up,
     "first-run": everyday.first_run,
+    "first-commands": everyday.first_commands,
     "forecasts": forecasts.against_the_clock,
     "idle": everyday.idle_machine,
     "busy": everyday.busy_machine,

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from benchmarks.releases import NOW, solver_of
+from benchmarks.releases import LAST_RELEASE, NOW, checkout_of, solver_of
 
 SOLVE = [
     str(Path(sys.executable).with_name("oga")),
@@ -72,3 +72,24 @@ def first_run(device: torch.device) -> Iterator[str]:
             wall, runs = _solves(1, device, NUMBA_CACHE_DIR=cache)
             stored = f"seconds {runs.seconds.item():.2f}, setup_seconds {runs.setup_seconds.item():.2f}"
             yield f"{state} cache: the command takes {wall:.1f} s; {stored}"
+
+
+def _cold_seconds(folder: Path, words: list[str]) -> float:
+    """Of a command with this checkout's package, and no compiled kernel."""
+    with tempfile.TemporaryDirectory() as own:
+        environment = os.environ | {"NUMBA_CACHE_DIR": f"{own}/cache", "PYTHONPATH": str(folder)}
+        start = time.perf_counter()
+        subprocess.run([*words, "--out", f"{own}/out"], cwd=folder, env=environment, capture_output=True, check=True)
+        return time.perf_counter() - start
+
+
+def first_commands(device: torch.device) -> Iterator[str]:
+    """The README's, in turn with the last release."""
+    commands = {
+        "oga solve": ([*SOLVE, "--device", str(device)], 5),
+        "make sweep": ([sys.executable, "sweeps/dict_size.py"], 1),
+    }
+    with checkout_of(NOW) as ours, checkout_of(LAST_RELEASE) as theirs:
+        for name, (words, turns) in commands.items():
+            times = pd.DataFrame([_cold_seconds(each, words) for each in (ours, theirs)] for _ in range(turns))
+            yield f"{name}: {times[0].median():.1f} s, {(times[0] / times[1]).median():.2f} times {LAST_RELEASE}'s"

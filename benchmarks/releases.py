@@ -40,6 +40,17 @@ class Solved(NamedTuple):
 
 
 @contextlib.contextmanager
+def checkout_of(release: str) -> Iterator[Path]:
+    if release == NOW:
+        yield Path.cwd()
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        archive = io.BytesIO(subprocess.check_output(["git", "archive", "--format=zip", release]))
+        zipfile.ZipFile(archive).extractall(folder)
+        yield Path(folder)
+
+
+@contextlib.contextmanager
 def solver_of(release: str) -> Iterator[Callable[[str], Solved]]:
     """Times its `solve`, with the arguments given as text. After a #, they may have the number of a public `case`."""
 
@@ -50,14 +61,11 @@ def solver_of(release: str) -> Iterator[Callable[[str], Solved]]:
         return Solved(*json.loads(process.stdout.readline()))
 
     words, pipe = [sys.executable, "-c", SERVER, str(Path("sweeps/high_dimension.py").resolve())], subprocess.PIPE
-    with tempfile.TemporaryDirectory() as folder:
-        if release != NOW:
-            archive = io.BytesIO(subprocess.check_output(["git", "archive", "--format=zip", release]))
-            zipfile.ZipFile(archive).extractall(folder)
-        with subprocess.Popen(
-            words, cwd="." if release == NOW else folder, stdin=pipe, stdout=pipe, text=True
-        ) as process:
-            yield solve
+    with (
+        checkout_of(release) as folder,
+        subprocess.Popen(words, cwd=folder, stdin=pipe, stdout=pipe, text=True) as process,
+    ):
+        yield solve
 
 
 def the_preset(device: torch.device) -> Iterator[str]:

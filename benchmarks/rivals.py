@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -97,6 +97,7 @@ def against_finite_elements(device: torch.device) -> Iterator[str]:
             )
             last = result.history.iloc[-1]
             yield f"  {settings}: {last.l2_error:.1e} in {ours:.2f} s, n = {last.n:.0f}: {ours / theirs:.1f} times that"
+        yield from _to_an_error(oga.load_problem("neumann-cosines", dim), _cosines, TARGET_ERROR, 1.0, device)
 
 
 def _runge(x: Any) -> Any:
@@ -128,10 +129,24 @@ def on_the_runge_function(device: torch.device) -> Iterator[str]:
         yield f"{element.__name__}: {_relative_error(basis, solution):.1e} in {seconds:.1f} s, {basis.N} unknowns"
     problem = oga.Problem([0, 1], dim=3, exact=lambda x: _runge(x.T), boundary={"default": "dirichlet"})
     norm = float(_runge(unit_box.build(Rule(1 << 16), 3, device)[0].coordinates).square().mean().sqrt())
-    with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):  # It only loads the kernels.
-        oga.solve(problem, 4, preset="accurate", device=device)
-    for seed in range(3):
-        solve = partial(oga.solve, problem, 512, preset="accurate", tolerance=1e-5, seed=seed, device=device)
-        seconds, result = timed(solve)
-        last = result.history.iloc[-1]
-        yield f"the preset, seed {seed}: {last.l2_error / norm:.1e} in {seconds:.1f} s, n = {last.n:.0f}"
+    yield from _to_an_error(problem, _runge, 1e-5 * norm, norm, device)
+
+
+def _to_an_error(
+    problem: oga.Problem, exact: Callable, goal: float, unit: float, device: torch.device
+) -> Iterator[str]:
+    """With only a tolerance, for an L² error of `goal` on the unit box. Errors are given as multiples of `unit`."""
+    x = np.random.default_rng(0).random((problem.dim, 1 << 18))
+    truth = exact(x)
+    # The preset's tolerance is relative to a norm of u below 1, and that of `auto` to its standard deviation.
+    ways: dict[str, dict[str, Any]] = {
+        "the preset": {"preset": "accurate", "neurons": 512, "tolerance": goal / math.sqrt(np.mean(truth**2))},
+        "auto": {"tolerance": goal / truth.std()},
+    }
+    for name, settings in ways.items():
+        with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):  # It only loads the kernels.
+            oga.solve(problem, **settings | {"tolerance": 1e-2}, device=device)
+        for seed in range(3):
+            seconds, result = timed(partial(oga.solve, problem, **settings, seed=seed, device=device))
+            error = math.sqrt(np.mean((result.network(x.T).cpu().numpy() - truth) ** 2)) / unit
+            yield f"  {name}, seed {seed}: {error:.1e} in {seconds:.1f} s, n = {result.history.n.iloc[-1]}"
