@@ -91,10 +91,9 @@ def against_finite_elements(device: torch.device) -> Iterator[str]:
         theirs, (basis, solution) = timed(partial(_finite_elements, dim, cells), 3)
         error = _element_error(basis, solution)
         yield f"{dim}D Neumann, scikit-fem P2: {error:.1e} in {theirs:.3f} s, {basis.N} unknowns"
+        tolerance = TARGET_ERROR * 2 ** (dim / 2)  # As a share of the norm of u.
         for settings in choices:
-            ours, result = timed_solve(
-                "neumann-cosines", dim, 1024, 3, tolerance=TARGET_ERROR, device=device, **settings
-            )
+            ours, result = timed_solve("neumann-cosines", dim, 1024, 3, tolerance=tolerance, device=device, **settings)
             last = result.history.iloc[-1]
             yield f"  {settings}: {last.l2_error:.1e} in {ours:.2f} s, n = {last.n:.0f}: {ours / theirs:.1f} times that"
         yield from _to_an_error(oga.load_problem("neumann-cosines", dim), _cosines, TARGET_ERROR, 1.0, device)

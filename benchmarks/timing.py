@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -38,5 +39,6 @@ def timed_solve(name: str, dim: int, neurons: int, repeats: int = 1, **settings:
     """A whole `solve`, with assembly and error measurement. Loading the kernels is not counted."""
     problem, rule = oga.load_problem(name, dim), settings.get("quadrature", "auto")
     small: dict[str, Any] = {"quadrature": {"g": "gauss:4x3", "s": "sobol:16384"}.get(rule[0], rule), "tolerance": None}
-    oga.solve(problem, 1, **settings | small)
+    with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
+        oga.solve(problem, 1, **settings | small)
     return timed(lambda: oga.solve(problem, neurons, **settings), repeats)
