@@ -30,7 +30,8 @@ for line in sys.stdin:
     if case and case.target:
         x, y = case.fresh()
         error = (result.network(x) - y).square().mean().sqrt()
-    print(json.dumps([seconds, float(error if error >= 0 else result.estimated_error)]), flush=True)
+    estimate = getattr(result, "estimated_error", error)  # The first release has none.
+    print(json.dumps([seconds, float(error if error >= 0 else estimate)]), flush=True)
 """
 
 
