@@ -143,9 +143,10 @@ def _to_an_error(
         "auto": {"tolerance": goal / truth.std()},
     }
     for name, settings in ways.items():
+        solve: Callable[..., oga.Result] = partial(oga.solve, problem, **settings, device=device)
         with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):  # It only loads the kernels.
-            oga.solve(problem, **settings | {"tolerance": 1e-2}, device=device)
+            solve(tolerance=1e-2)
         for seed in range(3):
-            seconds, result = timed(partial(oga.solve, problem, **settings, seed=seed, device=device))
+            seconds, result = timed(partial(solve, seed=seed))
             error = math.sqrt(np.mean((result.network(x.T).cpu().numpy() - truth) ** 2)) / unit
             yield f"  {name}, seed {seed}: {error:.1e} in {seconds:.1f} s, n = {result.history.n.iloc[-1]}"
