@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 
 from benchmarks.releases import LAST_RELEASE, NOW, checkout_of, solver_of
+from benchmarks.timing import timed
 
 SOLVE = [
     str(Path(sys.executable).with_name("oga")),
@@ -78,9 +79,8 @@ def _cold_seconds(folder: Path, words: list[str]) -> float:
     """Of a command with this checkout's package, and no compiled kernel."""
     with tempfile.TemporaryDirectory() as own:
         environment = os.environ | {"NUMBA_CACHE_DIR": f"{own}/cache", "PYTHONPATH": str(folder)}
-        start = time.perf_counter()
-        subprocess.run([*words, "--out", f"{own}/out"], cwd=folder, env=environment, capture_output=True, check=True)
-        return time.perf_counter() - start
+        command = [*words, "--out", f"{own}/out"]
+        return timed(lambda: subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True))[0]
 
 
 def first_commands(device: torch.device) -> Iterator[str]:
