@@ -39,8 +39,8 @@ def _pieces(axis: Axis) -> ndarray:
     return np.stack([densities, (0.5 - positions[:-1]) * densities, np.diff(numbers)], axis=1)
 
 
-def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, ...]:
-    """The kernels' description of the grid, for `width` channels from `first` on."""
+def _plan(grid: TensorGrid, degree: int, channels: range, width: int) -> tuple[Any, ...]:
+    """The kernels' description of the grid, for some channels in `width` lanes."""
     axis = grid.axes[grid.line_axis]
     centres, cells = grid.line_centres.numpy().T.copy(), axis.cells
     if len(centres) == 1 and not axis.bends:
@@ -51,19 +51,19 @@ def _plan(grid: TensorGrid, degree: int, first: int, width: int) -> tuple[Any, .
     # The coefficient of s^q in (z + s)^order. Torch aligns it to a cache line.
     powers = torch.zeros(len(z), degree + 1, width, dtype=torch.float64, device="cpu").numpy()
     for lane in range(width):
-        order = degree if first + lane == 0 else degree - 1
+        order = degree if channels.start + lane == 0 else degree - 1
         for q in range(order + 1):
             powers[:, q, lane] = math.comb(order, q) * z ** (order - q)
     chunks = chunk_count(len(centres), max(1, 4096 // len(z)))
-    lines = Lines(
-        centres, grid.line_axis, axis.cells, cells, _pieces(axis), np.array(axis.nodes), powers, first, chunks
-    )
+    cuts = axis.cells, cells, _pieces(axis), np.array(axis.nodes)
+    lines = Lines(centres, grid.line_axis, *cuts, powers, channels.start, len(channels), chunks)
     return lines, (0,) * (degree + 1), (0.0,) * width
 
 
 def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]]:
-    width = 1 if channels == 1 else MOST_CHANNELS
-    return [_plan(grid, degree, first, width) for first in range(0, channels, width)]
+    # A face has few points, so it takes the interior's kernels rather than wait for its own to compile.
+    width = 1 if channels == 1 and min(map(len, grid.axes)) > 1 else MOST_CHANNELS
+    return [_plan(grid, degree, range(channels)[first : first + width], width) for first in range(0, channels, width)]
 
 
 @helper

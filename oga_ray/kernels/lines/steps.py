@@ -14,7 +14,7 @@ LEAST_SLOPE = 2.0**-60
 
 
 class Lines(NamedTuple):
-    """A grid as the kernels take it, for one pass over the channels from `first` on."""
+    """A grid as the kernels take it, for one pass over `channels` from `first` on."""
 
     centres: ndarray  # (lines, dim)
     axis: int
@@ -24,6 +24,7 @@ class Lines(NamedTuple):
     nodes: ndarray
     powers: ndarray  # (points of a line, orders, lanes)
     first: int
+    channels: int
     chunks: int
 
 
@@ -54,7 +55,7 @@ def describe(neurons: ndarray, lines: Lines, orders: Lanes, lanes: Lanes) -> Any
         terms[dim + 2, i] = length + 1 if slope < 0 else 0
         for _ in range(degree - 1):
             lower *= slope
-        for lane in range(min(width, dim + 1 - first)):
+        for lane in range(lines.channels):
             if first + lane > 0:
                 factors[i, lane] = degree * lower * neurons[i, first + lane - 1]
             else:
