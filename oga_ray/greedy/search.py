@@ -108,8 +108,15 @@ def _screen(form: Form, activation: Relu, residual: Fields, neurons: np.ndarray,
     if activation.degree == 0 or not 1e-20 < size < 1e20:  # A jump, or the range of float32, defeats the bound.
         return neurons
     rough = form.pair(activation, torch.from_numpy(neurons), residual, rough=True).abs().numpy()
-    # Rounding errors at different points add up like a random walk, and those of the weights move a
-    # score in proportion. Both terms are many times the errors that occur.
-    largest_value = np.abs(neurons).sum(1) ** activation.degree
-    error = 2.0**-21 * activation.degree * largest_value * size + 1e-4 * rough.max()
+    error = rounding_bound(activation, neurons, size, rough)
     return neurons[rough + error >= np.partition(rough - error, -keep)[-keep]]
+
+
+def rounding_bound(activation: Relu, neurons: np.ndarray, residual_norm: float, sizes: np.ndarray) -> np.ndarray:
+    """On the errors of scores in single precision, whose absolute values are `sizes`. It is statistical.
+
+    Rounding errors at different points add up like a random walk, and those of the weights move a
+    score in proportion. The largest errors seen are a tenth of the bound.
+    """
+    largest_value = np.abs(neurons).sum(1) ** activation.degree
+    return 2.0**-20 * activation.degree * largest_value * residual_norm + 1e-4 * sizes.max()

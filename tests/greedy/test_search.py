@@ -7,7 +7,7 @@ from oga_ray import kernels
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
 from oga_ray.dictionaries.sampled import Dictionary
-from oga_ray.greedy.search import Query, Shortlist, scan
+from oga_ray.greedy.search import Query, Shortlist, rounding_bound, scan
 from oga_ray.greedy.workspace import Workspace
 from oga_ray.settings import Settings
 from tests.support import CPU, quiet_solve
@@ -74,6 +74,20 @@ def test_screening_in_single_precision_keeps_the_winner(monkeypatch, dim, activa
     screened = solve()
     monkeypatch.setattr(kernels, "has_rough", lambda *_: False)
     assert torch.equal(screened.network.biases, solve().network.biases)
+
+
+@pytest.mark.parametrize(("dim", "degree", "points"), [(2, 3, 2**20), (6, 6, 2**18 + 777), (10, 4, 100_001)])
+def test_scores_in_single_precision_stay_within_their_bound(dim, degree, points):
+    settings = Settings(100, activation=f"relu{degree}", quadrature=f"sobol:{points}", dict_size=256)
+    run = Solver(definition_of(oga.load_problem("gaussian", dim)), CPU).start(settings)
+    for _ in range(80):  # Until the scores are small differences of large sums.
+        run.step()
+    form, network = run.method.update.form, run.method.network
+    dictionary, residual = Dictionary("angles", 2048, dim, 0.4, seed=0), network.residual(form)
+    neurons = dictionary.candidates(1, dictionary.blocks)
+    rough, exact = (form.pair(network.activation, torch.from_numpy(neurons), residual, rough=r) for r in (True, False))
+    bound = rounding_bound(network.activation, neurons, float(residual[0].norm()), rough.abs().numpy())
+    assert 0 < ((rough - exact).abs().numpy() / bound).max() < 0.5
 
 
 @pytest.mark.parametrize("size", [5, 300, 5000])

@@ -16,10 +16,13 @@ from numpy import ndarray
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, helper, kernel
 from oga_ray.kernels.simd.tasks import in_parallel
-from oga_ray.kernels.simd.vectors import fma, item, load, store
+from oga_ray.kernels.simd.vectors import Lanes, fma, item, load, store
 
 WIDTH = VECTOR_BYTES // 2  # Points at a time: eight registers, so that a monomial's bookkeeping is shared.
 LANES, PARTS = (0.0,) * (WIDTH // 8), (0,) * 8
+# In single precision, after this many points, sums are carried on in double: rounding errors grow with the sum.
+SHORT_SUM = 1024
+FEWEST_IN_SINGLE = 500  # Monomials. Fewer gain little, and come with few axes, where a long run of points has one sign.
 
 
 class Vectors(NamedTuple):
@@ -53,49 +56,58 @@ def _monomials(variables: int, degree: int) -> tuple[ndarray, ndarray]:
 def _copy_block(source: ndarray, start: int, shift: float, target: ndarray, offset: int) -> None:
     if start + WIDTH <= len(source):
         store(target, offset, load(source, start, simd.repeat(simd.zeros(LANES), PARTS)) - shift)
+        for at in range(start + 2 * WIDTH, start + 3 * WIDTH, 8):
+            simd.prefetch(source, at)
     else:
         for p in range(WIDTH):
             target[offset + p] = source[start + p] - shift if start + p < len(source) else 0.0
 
 
 @helper
-def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray) -> None:
+def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray, offset: int, stride: int) -> None:
     columns, origin, last = vectors.columns, vectors.origins[group], vectors.lasts[group]
     for j in range(len(columns)):
-        _copy_block(columns[j], block * WIDTH, origin[j], x, j * WIDTH)
+        _copy_block(columns[j], block * WIDTH, origin[j], x, offset + j * stride)
     if len(last):
-        _copy_block(last, block * WIDTH, 0.0, x, len(columns) * WIDTH)
+        _copy_block(last, block * WIDTH, 0.0, x, offset + len(columns) * stride)
 
 
 @helper
-def _moments_of_group(task: int, vectors: Vectors, parents: ndarray, all_masses: ndarray, outs: ndarray) -> None:
+def _moments_of_group(
+    task: int, vectors: Vectors, parents: ndarray, lanes: Lanes, like: ndarray, all_masses: ndarray, outs: ndarray
+) -> None:
     group, channel = divmod(task, len(outs))  # A group's channels follow each other, while it is in the cache.
     masses, out = all_masses[channel, group % all_masses.shape[1]], outs[channel, group]
-    narrow, depth, variables = simd.zeros(LANES), parents.shape[1] - 1, len(vectors.columns) + 1
+    narrow, depth, variables = simd.zeros(lanes), parents.shape[1] - 1, len(vectors.columns) + 1
     stem = wide = simd.repeat(narrow, PARTS)
-    x, sums = aligned_zeros((variables + 1) * WIDTH, out), aligned_zeros(len(out) * len(LANES), out)
+    width = len(lanes) * len(PARTS)
+    x, sums = aligned_zeros((variables + 1) * width, like), aligned_zeros(len(out) * len(lanes), like)
     x[:] = 1.0
-    for block in range(vectors.blocks[group, 0], vectors.blocks[group, 1]):
-        _copy_vectors(vectors, group, block, x)
-        _copy_block(masses, block * WIDTH, 0.0, x, variables * WIDTH)
+    start, stop, step = vectors.blocks[group, 0], vectors.blocks[group, 1], width // WIDTH
+    for block in range(start, stop, step):
+        for part in range(step):
+            _copy_vectors(vectors, group, block + part, x, part * WIDTH, width)
+            _copy_block(masses, (block + part) * WIDTH, 0.0, x, variables * width + part * WIDTH)
         at = 0
-        for parent in range(len(parents)):
-            if parents[parent, 0]:
-                stem = load(x, variables * WIDTH, wide)
+        for row in range(0, parents.size, depth + 1):
+            if item(parents, row):
+                stem = load(x, variables * width, wide)
                 for level in range(1, depth):
-                    stem = stem * load(x, parents[parent, level] * WIDTH, wide)
-            first = parents[parent, depth] if depth else 0
-            product = stem * load(x, first * WIDTH, wide) if depth else stem
+                    stem = stem * load(x, item(parents, row + level) * width, wide)
+            first = item(parents, row + depth) if depth else 0
+            product = stem * load(x, first * width, wide) if depth else stem
             for j in range(first, variables):
-                store(sums, at, simd.fold_products(product, load(x, j * WIDTH, wide), load(sums, at, narrow)))
-                at += len(LANES)
-    for monomial in range(len(out)):
-        out[monomial] = simd.total(load(sums, monomial * len(LANES), narrow))
+                store(sums, at, simd.fold_products(product, load(x, j * width, wide), load(sums, at, narrow)))
+                at += len(lanes)
+        if block + step >= stop or (step > 1 and (block + step - start) % (SHORT_SUM // WIDTH) == 0):
+            for monomial in range(len(out)):
+                out[monomial] += simd.total(load(sums, monomial * len(lanes), narrow))
+                store(sums, monomial * len(lanes), narrow)
 
 
 @kernel
-def _moments(vectors: Vectors, parents: ndarray, masses: ndarray, sums: ndarray) -> None:
-    in_parallel(_moments_of_group, len(sums) * len(vectors.blocks), (vectors, parents, masses, sums))
+def _moments(vectors: Vectors, parents: ndarray, lanes: Lanes, like: ndarray, masses: ndarray, sums: ndarray) -> None:
+    in_parallel(_moments_of_group, len(sums) * len(vectors.blocks), (vectors, parents, lanes, like, masses, sums))
 
 
 @helper
@@ -106,7 +118,7 @@ def _polynomial_on_group(task: int, vectors: Vectors, parents: ndarray, by_group
     x, total_at = aligned_zeros((variables + 1) * WIDTH, out), variables * WIDTH
     x[:] = 1.0
     for block in range(vectors.blocks[group, 0], vectors.blocks[group, 1]):
-        _copy_vectors(vectors, group, block, x)
+        _copy_vectors(vectors, group, block, x, 0, WIDTH)
         _copy_block(out, block * WIDTH, 0.0, x, total_at)
         at, branch = 0, zero
         for parent in range(len(parents)):
@@ -132,12 +144,16 @@ def _add_polynomials(vectors: Vectors, parents: ndarray, coefficients: ndarray, 
     in_parallel(_polynomial_on_group, len(out) * len(vectors.blocks), (vectors, parents, coefficients, out))
 
 
-def add_powers(sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray) -> None:
+def add_powers(
+    sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray, dtype: type = np.float64
+) -> None:
     """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of `out`.
 
-    The first axis of `masses` and `out` runs over channels, each with sums of its own.
+    The first axis of `masses` and `out` runs over channels, each with sums of its own. With `dtype` float32, the
+    moments may be summed in single precision, two blocks at a time: only the last sources may fill an odd number.
     """
     parents, weights = _monomials(len(sources.columns) + 1, degree)
-    sums = np.empty((len(masses), len(sources.blocks), len(weights)))
-    _moments(sources, parents, masses, sums)
+    sums = np.zeros((len(masses), len(sources.blocks), len(weights)))
+    like: ndarray = np.zeros(1, dtype if len(weights) >= FEWEST_IN_SINGLE else np.float64)
+    _moments(sources, parents, (like[0],) * (WIDTH // like.itemsize), like, masses, sums)
     _add_polynomials(targets, parents, weights * sums, out)

@@ -7,10 +7,20 @@ from numpy import ndarray
 
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import Code, activate
-from oga_ray.kernels.simd.jit import helper
+from oga_ray.kernels.simd.jit import VECTOR_BYTES, helper
 from oga_ray.kernels.simd.vectors import Lanes, Vector, fma, item, load, store
 
 TILE = 256  # Points. With their fields they fit the first-level cache up to about ten dimensions.
+ABREAST = (0,) * (VECTOR_BYTES // 64)  # Vectors of points at a time: two, where there are 32 registers.
+
+
+@helper
+def _fetch_next(tile: ndarray, start: int, p: int, points: int) -> None:
+    """While the first neurons sweep a tile, prefetch the next one, in step with `points` points from `p` on."""
+    if start == 0:
+        first = tile.size + p * len(tile)
+        for at in range(first, first + points * len(tile), 64 // tile.itemsize):
+            simd.prefetch(tile, at)
 
 
 @helper
@@ -71,19 +81,22 @@ def pair_separate(
 ) -> None:
     count = len(live)
     zero = simd.zeros(lanes)
+    wide, step = simd.repeat(zero, ABREAST), len(lanes) * len(ABREAST)
     for start in range(0, count, 4):
         four = _four(live, start, count)
         bias = _biases(neurons, four)
         a = b = c = d = zero
         if len(local) == TILE:
-            for p in range(0, TILE, len(lanes)):
-                t, r = _project(tile, p, neurons, four, zero), load(local, p, zero)
-                a = fma(activate(t[0] + bias[0], code)[0], r, a)
-                b = fma(activate(t[1] + bias[1], code)[0], r, b)
-                c = fma(activate(t[2] + bias[2], code)[0], r, c)
-                d = fma(activate(t[3] + bias[3], code)[0], r, d)
+            for p in range(0, TILE, step):
+                _fetch_next(tile, start, p, step)
+                t, r = _project(tile, p, neurons, four, wide), load(local, p, wide)
+                a = simd.fold_products(activate(t[0] + bias[0], code)[0], r, a)
+                b = simd.fold_products(activate(t[1] + bias[1], code)[0], r, b)
+                c = simd.fold_products(activate(t[2] + bias[2], code)[0], r, c)
+                d = simd.fold_products(activate(t[3] + bias[3], code)[0], r, d)
         else:
             for p in range(0, TILE, len(lanes)):
+                _fetch_next(tile, start, p, len(lanes))
                 t, r = _project(tile, p, neurons, four, zero), load(local, p, zero)
                 flux = _project(local, TILE + p, neurons, four, zero)
                 a = _add_both(t[0] + bias[0], code, r, flux[0], a)
@@ -145,7 +158,7 @@ def evaluate_tile(
     tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, code: Code, lanes: Lanes, local: ndarray
 ) -> None:
     count = len(live)
-    zero, width = simd.zeros(lanes), neurons.shape[1]
+    zero, step, width = simd.repeat(simd.zeros(lanes), ABREAST), len(lanes) * len(ABREAST), neurons.shape[1]
     for start in range(0, count, 4):
         four = _four(live, start, count)
         bias = _biases(neurons, four)
@@ -155,7 +168,8 @@ def evaluate_tile(
             coefficients[four[2]] * (start + 2 < count),
             coefficients[four[3]] * (start + 3 < count),
         )
-        for p in range(0, TILE, len(lanes)):
+        for p in range(0, TILE, step):
+            _fetch_next(tile, start, p, step)
             t = _project(tile, p, neurons, four, zero)
             a, b = activate(t[0] + bias[0], code), activate(t[1] + bias[1], code)
             c, d = activate(t[2] + bias[2], code), activate(t[3] + bias[3], code)

@@ -66,10 +66,10 @@ def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtyp
     sums = dense_cpu.pair_by_chunk(points, activation, neurons, flipped, fields, dtype)
     whole = -((-1) ** degree) * sums  # Right for the flipped neurons, once their polynomials are added.
     value, partials = np.split(fields.numpy()[:, None], [1])
-    add_powers(x, value, degree, forms, whole[None])
+    add_powers(x, value, degree, forms, whole[None], dtype)
     if len(partials):
         shares = np.zeros((len(partials), *sums.shape))
-        add_powers(x, partials, degree - 1, forms, shares)
+        add_powers(x, partials, degree - 1, forms, shares, dtype)
         for weights, share in zip(forms.columns, shares):
             whole += degree * weights * share
     return dense_cpu.add_chunks(np.where(flipped, whole, sums))

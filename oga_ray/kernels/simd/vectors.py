@@ -148,16 +148,31 @@ def item(typer: Context, array: types.Array, offset: types.Integer) -> Lowering:
 
 
 @intrinsic
+def prefetch(typer: Context, array: types.Array, offset: types.Integer) -> Lowering:
+    """Start to bring an element's cache line into the second-level cache. It may lie beyond the array."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> None:
+        address = _address(context, builder, signature, values, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def store(typer: Context, array: types.Array, offset: types.Integer, vector: Vector) -> Lowering:
-    """Write a vector; into an int32 array it is truncated."""
+    """Write a vector; into an int32 array it is truncated, and into a float32 array rounded."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> None:
         value = values[2]
         if array.dtype == types.int32:
             value = builder.fptosi(value, ir.VectorType(ir.IntType(32), vector.lanes))
+        elif array.dtype != vector.dtype:
+            value = builder.fptrunc(value, ir.VectorType(ir.FloatType(), vector.lanes))
         builder.store(value, _address(context, builder, signature, values, value.type), align=4)
 
-    fits = array.dtype in (vector.dtype, types.int32)
+    fits = array.dtype in (vector.dtype, types.int32, types.float32)
     return (types.void(array, types.intp, vector), generate) if fits else None
 
 
