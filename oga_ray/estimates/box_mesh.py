@@ -14,6 +14,7 @@ from oga_ray.estimates.resolution import Sampled, missed_load, rough_datum, soft
 from oga_ray.formulas.fields import sample
 from oga_ray.galerkin.assembly import boundary_region
 from oga_ray.inspection.problem import Inspected
+from oga_ray.kernels.activations import Relu
 from oga_ray.kernels.points import TensorGrid
 from oga_ray.problems.boundary import BoundaryPart
 from oga_ray.quadrature.unit_box import on_grid
@@ -72,8 +73,10 @@ class BoxMesh(MeshEstimator):
 
     def _weak_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
         fields = on(self._interior.points, network, self._interior.channels)
+        # For ReLU, the values alone would take a kernel of their own, which is a tenth of a first solve's wait.
+        channels = len(fields) if isinstance(network[0], Relu) else 1
         for axis, ends in enumerate(self._cell_ends):
-            self._hats.match_rises(fields[1 + axis].numpy(), on(ends, network).numpy(), axis)
+            self._hats.match_rises(fields[1 + axis].numpy(), on(ends, network, channels)[:1].numpy(), axis)
         u = fields[0].numpy().copy()
         residual = self._against_hats(fields) - self._missed_load
         for face in self._faces.values():
