@@ -22,7 +22,7 @@ from oga_ray.store import snapshots
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.snapshots import Snapshot, Snapshots
 from oga_ray.store.writer import Writer
-from oga_ray.sweep.grid import Task
+from oga_ray.sweep.grid import Task, starting_order
 from oga_ray.sweep.progress import Progress
 from oga_ray.sweep.records import Record
 
@@ -57,7 +57,7 @@ class Driver:
         self._snapshots = store
         self._folder, self._options, self._pool, self._progress = folder, options, pool, progress
         useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load())
-        tasks = sorted(tasks, key=lambda task: task.run_id not in store)  # Those that have begun go on first.
+        tasks = sorted(starting_order(tasks), key=lambda task: task.run_id not in store)  # Those begun go on first.
         is_auto = options.shards == "auto"
         self._queue = deque(Job(task, useful(task) if is_auto else options.group_size) for task in tasks)
         self._failed = 0  # Counted here, as a slow store tells of a failure late.

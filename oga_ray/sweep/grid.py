@@ -22,6 +22,7 @@ from oga_ray.problems.identity import content_hash
 from oga_ray.runtime.speed import slowness
 from oga_ray.settings import DEFAULTS, MAX_NEURONS, MAX_RUNS, Settings, clean, settings_among, whole_number
 
+BRIEF_SECONDS = 3.0  # A run that takes less time than its kernels take to compile.
 T = TypeVar("T")
 Values: TypeAlias = T | Iterable[T]
 
@@ -197,3 +198,15 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
     if not tasks:
         raise InputError(next(iter(skipped), "there is no sweep to run"))
     return Plan(sorted(tasks.values(), key=lambda task: -task.cost), skipped)
+
+
+def starting_order(tasks: list[Task]) -> list[Task]:
+    """The longest first, but before them the shortest run of each kind, if it is brief.
+
+    Actors that began with runs of one kind would all wait for the same kernels to compile.
+    """
+    longest_first = sorted(tasks, key=lambda task: -task.cost)
+    shortest = {(task.problem.box.dim, task.settings.form, task.settings.activation): task for task in longest_first}
+    by_activation = sorted(shortest.values(), key=lambda task: task.settings.activation)  # Neighbours differ in points.
+    early = {task.run_id: task for task in by_activation if task.cost < BRIEF_SECONDS}
+    return [*early.values(), *(task for task in longest_first if task.run_id not in early)]

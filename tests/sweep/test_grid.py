@@ -4,7 +4,7 @@ import oga_ray as oga
 from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster.placement import Placement
 from oga_ray.cluster.sharding import useful_shards
-from oga_ray.sweep.grid import plan
+from oga_ray.sweep.grid import plan, starting_order
 
 
 def ids(*arguments, **axes):
@@ -23,6 +23,16 @@ def test_meaningless_combinations_are_skipped_with_their_reasons():
 def test_the_longest_run_comes_first():
     first = plan([oga.Sweep("sines", [16, 256], dim=[1, 4], dict_size=[64, 4096])]).tasks[0]
     assert (first.problem.box.dim, first.settings.neurons, first.settings.dict_size) == (4, 256, 4096)
+
+
+def test_a_brief_run_of_each_kind_starts_before_the_longest():
+    tasks = plan([oga.Sweep("sines", 256, dim=[2, 4], activation=["relu1", "relu3"], dict_size=[64, 4096])]).tasks
+    order = starting_order(tasks)
+    first = [(task.settings.activation, task.problem.box.dim, task.settings.dict_size) for task in order[:4]]
+    assert first == [("relu1", 4, 64), ("relu1", 2, 64), ("relu3", 4, 64), ("relu3", 2, 64)]
+    assert order[4:] == [task for task in tasks if task.settings.dict_size == 4096]
+    long = plan([oga.Sweep("sines", [2048, 4096], dim=4)]).tasks
+    assert starting_order(long) == long
 
 
 def test_an_id_depends_on_what_determines_the_result_and_nothing_else(tmp_path):
