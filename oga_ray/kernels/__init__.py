@@ -18,7 +18,7 @@ from oga_ray.kernels.dense import twins
 from oga_ray.kernels.lines import cpu as lines_cpu
 from oga_ray.kernels.points import CutGrid, Points, TensorGrid
 from oga_ray.kernels.reference import Weights
-from oga_ray.kernels.simd.jit import large_empty
+from oga_ray.kernels.simd.memory import large_empty
 from oga_ray.kernels.smooth import chebyshev, factored, waves
 
 _ON_CPU = dense_cpu, factored

@@ -15,7 +15,8 @@ from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.dense.steps import TILE, evaluate_tile, find_live, number_directions, pair_separate, pair_shared
 from oga_ray.kernels.points import Points
 from oga_ray.kernels.simd.activations import Code, encode
-from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, chunk_count, chunk_table, helper, kernel, large_empty
+from oga_ray.kernels.simd.jit import VECTOR_BYTES, chunk_count, chunk_table, helper, kernel
+from oga_ray.kernels.simd.memory import aligned_zeros, large_empty
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import Lanes
 
@@ -57,7 +58,7 @@ def chunks_of(points: Points) -> ndarray:
 def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]:
     """The neurons as this task takes them: as rows in the working precision, and as columns."""
     rows, flipped = given.rows, given.flipped
-    neurons, columns = np.empty(rows.shape, like.dtype), np.empty(rows.shape[::-1])
+    neurons, columns = aligned_zeros(rows.shape, like), aligned_zeros(rows.shape[::-1], rows)
     for i in range(len(rows)):
         sign = -1.0 if len(flipped) and flipped[task, i] else 1.0
         for j in range(rows.shape[1]):
@@ -72,7 +73,7 @@ def _pair_chunk(
     tiles, sums = packed.points, out[task]
     neurons, columns = _signed(given, task, tiles)
     local, projected = aligned_zeros(len(fields) * TILE, tiles), aligned_zeros(2 * TILE, tiles)
-    peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
+    peaks, live = aligned_zeros(len(neurons), columns), aligned_zeros(len(neurons), np.int64)
     direction = number_directions(neurons)
     shared = 2 * (direction[-1] + 1) <= len(neurons)
     for index in range(packed.chunks[task, 0], packed.chunks[task, 1]):
@@ -104,7 +105,7 @@ def _evaluate_chunk(
     tiles, coefficients = packed.points, by_chunk[task % len(by_chunk)]
     neurons, columns = _signed(given, task, tiles)
     local = aligned_zeros(len(out) * TILE, tiles)
-    peaks, live = np.empty(len(neurons)), np.empty(len(neurons), np.int64)
+    peaks, live = aligned_zeros(len(neurons), columns), aligned_zeros(len(neurons), np.int64)
     for index in range(packed.chunks[task, 0], packed.chunks[task, 1]):
         for p in range(len(local)):
             local[p] = 0

@@ -14,7 +14,8 @@ import numpy as np
 from numpy import ndarray
 
 from oga_ray.kernels.simd import vectors as simd
-from oga_ray.kernels.simd.jit import VECTOR_BYTES, aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.jit import VECTOR_BYTES, helper, kernel
+from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import Lanes, fma, item, load, store
 
@@ -74,14 +75,14 @@ def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray, offset: 
 
 @helper
 def _moments_of_group(
-    task: int, vectors: Vectors, parents: ndarray, lanes: Lanes, like: ndarray, all_masses: ndarray, outs: ndarray
+    task: int, vectors: Vectors, parents: ndarray, lanes: Lanes, all_masses: ndarray, outs: ndarray
 ) -> None:
     group, channel = divmod(task, len(outs))  # A group's channels follow each other, while it is in the cache.
     masses, out = all_masses[channel, group % all_masses.shape[1]], outs[channel, group]
     narrow, depth, variables = simd.zeros(lanes), parents.shape[1] - 1, len(vectors.columns) + 1
     stem = wide = simd.repeat(narrow, PARTS)
     width = len(lanes) * len(PARTS)
-    x, sums = aligned_zeros((variables + 1) * width, like), aligned_zeros(len(out) * len(lanes), like)
+    x, sums = aligned_zeros((variables + 1) * width, lanes), aligned_zeros(len(out) * len(lanes), lanes)
     x[:] = 1.0
     start, stop, step = vectors.blocks[group, 0], vectors.blocks[group, 1], width // WIDTH
     for block in range(start, stop, step):
@@ -106,8 +107,8 @@ def _moments_of_group(
 
 
 @kernel
-def _moments(vectors: Vectors, parents: ndarray, lanes: Lanes, like: ndarray, masses: ndarray, sums: ndarray) -> None:
-    in_parallel(_moments_of_group, len(sums) * len(vectors.blocks), (vectors, parents, lanes, like, masses, sums))
+def _moments(vectors: Vectors, parents: ndarray, lanes: Lanes, masses: ndarray, sums: ndarray) -> None:
+    in_parallel(_moments_of_group, len(sums) * len(vectors.blocks), (vectors, parents, lanes, masses, sums))
 
 
 @helper
@@ -154,6 +155,6 @@ def add_powers(
     """
     parents, weights = _monomials(len(sources.columns) + 1, degree)
     sums = np.zeros((len(masses), len(sources.blocks), len(weights)))
-    like: ndarray = np.zeros(1, dtype if len(weights) >= FEWEST_IN_SINGLE else np.float64)
-    _moments(sources, parents, (like[0],) * (WIDTH // like.itemsize), like, masses, sums)
+    zero = dtype(0) if len(weights) >= FEWEST_IN_SINGLE else np.float64(0)
+    _moments(sources, parents, (zero,) * (WIDTH // zero.itemsize), masses, sums)
     _add_polynomials(targets, parents, weights * sums, out)

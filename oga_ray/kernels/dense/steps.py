@@ -8,6 +8,7 @@ from numpy import ndarray
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import Code, activate
 from oga_ray.kernels.simd.jit import VECTOR_BYTES, helper
+from oga_ray.kernels.simd.memory import CACHE_LINE, aligned_zeros
 from oga_ray.kernels.simd.vectors import Lanes, Vector, fma, item, load, store
 
 TILE = 256  # Points. With their fields they fit the first-level cache up to about ten dimensions.
@@ -19,7 +20,7 @@ def _fetch_next(tile: ndarray, start: int, p: int, points: int) -> None:
     """While the first neurons sweep a tile, prefetch the next one, in step with `points` points from `p` on."""
     if start == 0:
         first = tile.size + p * len(tile)
-        for at in range(first, first + points * len(tile), 64 // tile.itemsize):
+        for at in range(first, first + points * len(tile), CACHE_LINE // tile.itemsize):
             simd.prefetch(tile, at)
 
 
@@ -138,7 +139,7 @@ def pair_shared(
 @helper
 def number_directions(neurons: ndarray) -> ndarray:
     """Equal numbers for consecutive neurons that differ in the bias alone."""
-    direction = np.zeros(len(neurons), np.int64)
+    direction = aligned_zeros(len(neurons), np.int64)
     for i in range(1, len(neurons)):
         differs = False
         for j in range(neurons.shape[1] - 1):

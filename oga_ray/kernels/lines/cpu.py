@@ -24,6 +24,7 @@ from oga_ray.kernels.points import Axis, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import Lanes, item, load, store
 
@@ -81,7 +82,7 @@ def _pair_chunk(
 @kernel
 def _pair(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, fields: ndarray, out: ndarray) -> None:
     terms, factors = steps.describe(neurons, lines, orders, lanes)
-    sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
+    sums = aligned_zeros((lines.chunks, len(neurons), len(lanes)), out)
     in_parallel(_pair_chunk, lines.chunks, (lines, orders, lanes, terms, fields, sums))
     steps.collect(sums, factors, out)
 
@@ -154,7 +155,7 @@ def _gram_chunk(
 def _gram_row(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, metric: _Metric, out: ndarray) -> None:
     terms, factors = steps.describe(neurons, lines, orders, lanes)
     own = steps.describe(neurons[-1:], lines, orders, lanes)
-    sums = np.zeros((lines.chunks, len(neurons), len(lanes)))
+    sums = aligned_zeros((lines.chunks, len(neurons), len(lanes)), out)
     in_parallel(_gram_chunk, lines.chunks, (lines, orders, lanes, terms, own, metric, sums))
     steps.collect(sums, factors, out)
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from oga_ray.kernels.simd import vectors as simd
-from oga_ray.kernels.simd.jit import aligned_zeros, helper
+from oga_ray.kernels.simd.jit import helper
+from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, Lanes, fma, item, load, store
 
 # A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not overflow.
@@ -42,8 +43,8 @@ def describe(neurons: ndarray, lines: Lines, orders: Lanes, lanes: Lanes) -> Any
     """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
     axis, first, length, degree, width = lines.axis, lines.first, len(lines.powers), len(orders) - 1, len(lanes)
     count, dim = len(neurons), neurons.shape[1] - 1
-    stride, factors = (count + 15) // 16 * 16, np.zeros((count, width))
-    terms = aligned_zeros((dim + 3) * stride, factors).reshape(dim + 3, stride)
+    stride, factors = (count + 15) // 16 * 16, aligned_zeros((count, width), neurons)
+    terms = aligned_zeros((dim + 3, stride), neurons)
     for i in range(count):
         slope = neurons[i, axis]
         if abs(slope) < LEAST_SLOPE:
@@ -68,7 +69,7 @@ def scratch(powers: ndarray, terms: ndarray) -> Scratch:
     length, orders, width = powers.shape
     table = aligned_zeros((2 * length + 2) * orders * width, powers)
     local = aligned_zeros(2 * length * width, powers)
-    return Scratch(table, local, aligned_zeros(terms.shape[1], powers), np.empty(terms.shape[1], np.int32))
+    return Scratch(table, local, aligned_zeros(terms.shape[1], powers), aligned_zeros(terms.shape[1], np.int32))
 
 
 @helper

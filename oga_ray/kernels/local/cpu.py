@@ -7,7 +7,8 @@ import numpy as np
 from oga_ray.kernels.local.neurons import LOGARITHM, MAX_ORDER, ONSET, SINE
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import exp, log, sine_and_cosine
-from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.jit import helper, kernel
+from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, Vector
 
@@ -190,7 +191,7 @@ def tree_moments(out: Array, ends: Array, nodes: Array, factors: Array, tree: Ar
 
 @helper
 def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Array, by_cell: Array, a: Array) -> None:
-    dim, spans = (cells.shape[1] - 2) // 2, np.zeros(cells.shape[1])
+    dim, spans = (cells.shape[1] - 2) // 2, aligned_zeros(cells.shape[1], np.float64)
     for index in range(task, len(neurons), TASKS):
         own = neurons[index]
         for cell in range(len(cells)):

@@ -15,7 +15,8 @@ from oga_ray.kernels.rows.operators import TILE, Rows, tiled
 from oga_ray.kernels.rows.recipe import RELU, TANH, Recipe, recipe_for
 from oga_ray.kernels.simd import vectors as simd
 from oga_ray.kernels.simd.activations import sine_and_cosine, tanh
-from oga_ray.kernels.simd.jit import aligned_zeros, helper, kernel
+from oga_ray.kernels.simd.jit import helper, kernel
+from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, fma, item, load, store
 

@@ -3,10 +3,9 @@
 import contextlib
 import functools
 import gc
-import math
 import threading
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -75,22 +74,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(*arguments)
 
     return run
-
-
-@helper
-def aligned_zeros(size: int, like: np.ndarray) -> np.ndarray:
-    """Starts on a cache line, so that no vector straddles two."""
-    raw = np.zeros(size + 16, like.dtype)
-    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
-    return raw[start : start + size]
-
-
-def large_empty(shape: Sequence[int], dtype: type = np.float64) -> np.ndarray:
-    """Starts on a cache line. NumPy asks for huge pages and torch does not, which is worth a quarter of a pass."""
-    size = math.prod(shape)
-    raw: np.ndarray = np.empty(size + 16, dtype)
-    start = -raw.ctypes.data % 64 // raw.itemsize
-    return raw[start : start + size].reshape(shape)
 
 
 def chunk_count(items: int, least: int) -> int:

@@ -15,7 +15,8 @@ from oga_ray.kernels.activations import Smooth
 from oga_ray.kernels.dense import cpu as dense_cpu
 from oga_ray.kernels.points import TensorGrid
 from oga_ray.kernels.simd import vectors as simd
-from oga_ray.kernels.simd.jit import aligned_zeros, chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
+from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, fma, item, load, store
 
@@ -86,7 +87,7 @@ def _evaluate_lines(
 ) -> None:
     """All neurons at eight points of a line at a time."""
     zero, neurons, length = simd.zeros(EIGHT), len(outer), out.shape[1] // (len(first) * len(second))
-    across, local, gradient = np.empty(neurons), np.empty(32), len(out) > 1
+    across, local, gradient = aligned_zeros(neurons, out), aligned_zeros(32, out), len(out) > 1
     begin, end = chunk_range(task, chunks, len(first) * len(second))
     for line in range(begin, end):
         i, j = divmod(line, len(second))
