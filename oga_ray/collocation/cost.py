@@ -35,8 +35,8 @@ class CollocationCost(Cost):
     def overhead(self) -> float:
         if self.problem.samples:  # Kriging, and a second fit.
             return 1.0 + self.seconds()
-        # A nonlinear equation is factorised about three times for each solve.
-        return super().overhead() + 2 * self.seconds() * (not self.problem.traits.linear)
+        # A nonlinear equation takes further factorisations, which about double the time.
+        return super().overhead() + self.seconds() * (not self.problem.traits.linear)
 
     def launches(self) -> tuple[int, int]:
         return 90, 5 if self.settings.dictionary == "adaptive" else 3

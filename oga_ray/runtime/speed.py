@@ -4,25 +4,27 @@ import time
 from functools import cache
 
 import torch
+from torch import Tensor
 
 from oga_ray import team
 
-REFERENCE_SECONDS = 3.8e-3  # Of one sample, on a core for which the models hold.
-SAMPLES = 9
+REFERENCE_SECONDS = 5.2e-3  # Of one sample, on a core for which the models hold.
+SAMPLES = 25
 
 
-def _sample() -> float:
+def _sample(matrix: Tensor, left: Tensor, right: Tensor) -> float:
     """The seconds for a run's three kinds of work: small operations, passes over points, and matrix products."""
-    matrix = torch.full((256, 1024), 0.5, dtype=torch.float64, device="cpu")
     start, vector = time.perf_counter(), matrix[0, :64]
     for _ in range(200):
         vector = (vector + 1.0).sqrt()
-    matrix.tanh() @ matrix.sin()[:128].T
+    torch.tanh(matrix, out=left) @ torch.sin(matrix, out=right)[:128].T
     return time.perf_counter() - start
 
 
 @cache
 def slowness() -> float:
     """The seconds that one core takes here for a second of the models."""
+    # Allocated once: fresh pages would take as long as the work, or no time, as the allocator's state has it.
+    arrays = torch.full((3, 256, 1024), 0.5, dtype=torch.float64, device="cpu")
     with team.reproducible():
-        return min(_sample() for _ in range(SAMPLES)) / REFERENCE_SECONDS
+        return min(_sample(*arrays) for _ in range(SAMPLES)) / REFERENCE_SECONDS
