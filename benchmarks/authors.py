@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from benchmarks.releases import LAST_RELEASE, NOW, solver_of
 from benchmarks.timing import timed_solve
 
 # problem, dim, activation, n, N, quadrature, dictionary, and their seconds on a GPU
@@ -33,6 +34,25 @@ def _compare(rows: list[Any], device: torch.device) -> Iterator[str]:
             f"{dim}D {name} {activation} {dictionary} N = {size} n = {neurons}: ours {ours:.1f} s "
             f"(error {result.history.l2_error.iloc[-1]:.2e}), theirs {theirs} s: {theirs / ours:.1f} times"
         )
+
+
+def _arguments(row: tuple[Any, ...], device: torch.device, neurons: int | None = None) -> str:
+    name, dim, activation, own, size, rule, dictionary, _ = row
+    settings = {"activation": activation, "dict_size": size, "quadrature": rule, "dictionary": dictionary}
+    return f"oga.load_problem({name!r}, {dim}), {neurons or own}, device='{device}', **{settings}"
+
+
+def slowest_rows(device: torch.device) -> Iterator[str]:
+    """The 10D fit and 4D Neumann, in turn with the last release, after small runs that compile."""
+    with solver_of(NOW) as ours, solver_of(LAST_RELEASE) as theirs:
+        for row in (FITS[-1], EQUATIONS[0]):
+            for solve in (ours, theirs):
+                solve(_arguments(row, device, neurons=4))
+            now, before = (solve(_arguments(row, device)) for solve in (ours, theirs))
+            yield (
+                f"{row[1]}D {row[0]}: {now.seconds:.0f} s, {before.seconds / now.seconds:.2f} times as fast as "
+                f"{LAST_RELEASE}, with {'the same' if now.neurons == before.neurons else 'other'} neurons"
+            )
 
 
 def fits(device: torch.device) -> Iterator[str]:

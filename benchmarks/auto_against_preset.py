@@ -1,16 +1,20 @@
-"""`auto` with only a tolerance, beside the preset with the settings that were chosen for each problem."""
+"""`auto` with only a tolerance, beside the preset with the settings that were chosen for each problem, and both
+beside the last release."""
 
 import contextlib
+import math
 import signal
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 
 import torch
 
 import oga_ray as oga
 from benchmarks import kinds
+from benchmarks.releases import LAST_RELEASE, solver_of
 from benchmarks.timing import timed
 from oga_ray.api.problem import definition_of
 from sweeps.high_dimension import Case, cases
@@ -51,19 +55,31 @@ def _centred(case: Case, result: oga.Result) -> float:
     return true if true >= 0 else result.centred_error or 0.0
 
 
+def _auto(case: Case, tolerance: float, seconds: float, device: torch.device) -> tuple[float, oga.Result | None]:
+    """Its time and its result, which is None if it takes too long beside these `seconds`."""
+    limit = max(PATIENCE * seconds, LEAST_SECONDS)
+    try:
+        with _for_at_most(limit), warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
+            return timed(partial(oga.solve, case.problem, tolerance=max(tolerance, TIGHTEST), device=device))
+    except TimeoutError:
+        return limit, None
+
+
+def _preset(case: Case, device: torch.device) -> tuple[float, oga.Result]:
+    solve: Callable[..., oga.Result] = partial(oga.solve, case.problem, preset="accurate", device=device)
+    with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
+        solve(**case.settings | {"neurons": 4, "polish": 1})  # Loads the kernels.
+        return timed(partial(solve, **case.settings))
+
+
 def compare(case: Case, device: torch.device) -> str:
     """The tolerance is the error that the preset has reached."""
-    solve: Callable[..., oga.Result] = partial(oga.solve, case.problem, device=device)
-    with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
-        solve(preset="accurate", **case.settings | {"neurons": 4, "polish": 1})  # Loads the kernels.
-        allowed, preset = timed(partial(solve, preset="accurate", **case.settings))
-        tolerance, limit = max(_centred(case, preset), TIGHTEST), max(PATIENCE * allowed, LEAST_SECONDS)
-        start = f"{case.problem.name}, {case.problem.dim}D, tolerance {tolerance:.1e}: preset {allowed:.1f} s, auto"
-        try:
-            with _for_at_most(limit):
-                seconds, auto = timed(partial(solve, tolerance=tolerance))
-        except TimeoutError:
-            return f"{start} over {limit:.0f} s"
+    allowed, preset = _preset(case, device)
+    tolerance = max(_centred(case, preset), TIGHTEST)
+    start = f"{case.problem.name}, {case.problem.dim}D, tolerance {tolerance:.1e}: preset {allowed:.1f} s, auto"
+    seconds, auto = _auto(case, tolerance, allowed, device)
+    if auto is None:
+        return f"{start} over {seconds:.0f} s"
     ratio = _error(case, auto) / _error(case, preset)
     return f"{start} {seconds:.1f} s, {ratio:.2g} times the error, {auto.stop_reason}{', warns' * bool(auto.warnings)}"
 
@@ -76,3 +92,32 @@ def all_cases() -> list[Case]:
 def on_its_problems(device: torch.device) -> Iterator[str]:
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)
     return (compare(case, device) for case in all_cases())
+
+
+def _error_or_estimate(case: Case, result: oga.Result) -> float:
+    return error if (error := _error(case, result)) >= 0 else result.estimated_error or math.nan
+
+
+def against_the_release(device: torch.device) -> Iterator[str]:
+    """Each public problem with seed 0: by the preset, by the release's, and by `auto` with the release's error as its
+    tolerance."""
+    oga.solve(oga.Problem([[0, 1]], target="x"), device=device)
+    times, errors, of_auto = [], [], []
+    with solver_of(LAST_RELEASE) as theirs:
+        for index, case in enumerate(cases()):
+            given = f"case.problem, preset='accurate', device='{device}', **case.settings"
+            theirs(f"{given} | dict(neurons=4, polish=1) #{index}")
+            (seconds, preset), before = _preset(case, device), theirs(f"{given} #{index}")
+            times.append(seconds / before.seconds)
+            errors.append(_error_or_estimate(case, preset) / before.error)
+            seconds, auto = _auto(case, _centred(case, preset) / errors[-1], before.seconds, device)
+            of_auto.append(seconds / before.seconds)
+            reached = f"{_error_or_estimate(case, auto) / before.error:.2g}" if auto else "given up"
+            yield (
+                f"{case.problem.name}, {case.problem.dim}D, as shares of {LAST_RELEASE}'s {before.seconds:.1f} s and "
+                f"error: the preset {times[-1]:.2f} and {errors[-1]:.2g}, auto {of_auto[-1]:.2f} and {reached}"
+            )
+    means = [geometric_mean(each) for each in (times, errors, of_auto)]
+    yield "geometric means: the preset {:.2f} of the time and {:.2f} of the error, auto {:.2f} of the time".format(
+        *means
+    )

@@ -1,4 +1,4 @@
-"""The dense kernels and the blocked linear algebra against the machine's dgemm rate."""
+"""The compiled kernels and the blocked linear algebra against the machine's dgemm rate."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,12 +9,30 @@ import torch
 from benchmarks.timing import timed
 from oga_ray import kernels, team
 from oga_ray.collocation.qr import orthonormalise
-from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.points import Scattered
+from oga_ray.derivatives import LAPLACIAN, VALUE
+from oga_ray.kernels import rows
+from oga_ray.kernels.activations import Relu, activation_named
+from oga_ray.kernels.local import Sites
+from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.kernels.points import Axis, Scattered, TensorGrid
+from oga_ray.kernels.rows.operators import Rows, Symbols
 from oga_ray.runtime.algebra import add_product, cholesky, lower_gram, product
 from oga_ray.runtime.householder import triangular_factor
 
-SIDE, POINTS, NEURONS = 3000, 1 << 19, 1024
+SIDE, POINTS, NEURONS, ROWS = 3000, 1 << 19, 1024, 8192
+FUNCTION = 25  # Operations that count for a sine with its cosine, or for an exponential with a division.
+Operations = dict[str, tuple[float, Callable[[], object]]]  # Each with its count of floating-point operations.
+
+
+def _random(device: torch.device, *shape: int) -> torch.Tensor:
+    return torch.rand(shape, dtype=torch.float64, device=device)
+
+
+def _shares(operations: Operations, dgemm: float, repeats: int) -> Iterator[str]:
+    for name, (work, operation) in operations.items():
+        with team.reproducible():
+            rate = work / timed(operation, repeats)[0]
+        yield f"{name}: {rate / 1e9:.0f} GFLOP/s, {rate / dgemm:.0%} of dgemm"
 
 
 def _dgemm(device: torch.device) -> float:
@@ -38,29 +56,64 @@ def against_dgemm(device: torch.device) -> Iterator[str]:
         for name, operation in operations.items():
             rate = (2 * dim + 5) * POINTS * NEURONS / timed(operation, 12)[0]
             yield f"{name}, {dim}D ReLU^4 float64: {rate / 1e9:.0f} GFLOP/s, {rate / dgemm:.0%} of dgemm"
+    for family, build in {"line sums": _line_sums, "rows": _rows, "local neurons": _local_neurons}.items():
+        yield from (f"{family}, {line}" for line in _shares(build(device), dgemm, repeats=25))
+
+
+def _line_sums(device: torch.device) -> Operations:
+    """ReLU³ with gradients on a 3D grid: four channels, and four powers in each."""
+    grid, neurons = TensorGrid([Axis(32, (0.1, 0.5, 0.9))] * 3, device), _random(device, NEURONS, 4) - 0.5
+    fields, outer = _random(device, 4, grid.count), neurons[:, 0].contiguous()
+    work = 64 * grid.count + (2 * 3 + 32) * NEURONS * grid.line_centres.shape[1]
+    return {
+        "pair": (work, partial(kernels.pair, grid, Relu(3), neurons, fields)),
+        "evaluate": (work, partial(kernels.evaluate, grid, Relu(3), neurons, outer, fields.clone())),
+    }
+
+
+def _rows(device: torch.device) -> Operations:
+    """u and Δu of sines in 5D."""
+    symbols, sine = Symbols([VALUE, LAPLACIAN], _random(device, 5)), activation_named("sin")
+    own, neurons = Rows(_random(device, 5, ROWS), symbols, _random(device, 2, ROWS)), _random(device, 256, 6)
+    out, vectors, outer = _random(device, 256, 6, ROWS), _random(device, 24, ROWS), neurons[:, 0].contiguous()
+    entries, each = len(neurons) * ROWS, 2 * 5 + FUNCTION + 2 * 4
+    return {
+        "features": (entries * each, partial(rows.features, own, sine, neurons, out[:, 0].contiguous(), 0)),
+        "products": (entries * (each + 2 * 25), partial(rows.products, own, sine, neurons, vectors)),
+        "Jacobian": (entries * (each + 5 * 11), partial(rows.jacobian, own, sine, neurons, outer, out, 0)),
+    }
+
+
+def _local_neurons(device: torch.device) -> Operations:
+    """u and Δu of sigmoids in 2D, on the CPU."""
+    generator, neurons = np.random.default_rng(0), Neurons.blank(256, 2)
+    neurons.weights[:], neurons.curvature[:] = generator.random((2, 256, 2))  # None vanishes, so none is skipped.
+    sites = Sites(generator.random((ROWS, 2)), np.zeros(ROWS), (1.0, 1.0), 2, (VALUE, LAPLACIAN))
+    work, slopes = len(neurons) * ROWS * (7 * 2 + FUNCTION + 12 + 16), np.ones((2, ROWS))
+    return {
+        "features": (work, partial(sites.add_features, neurons, slopes, np.zeros((len(neurons), ROWS)), 0)),
+        "derivatives": (work, partial(sites.jet, neurons, np.ones(len(neurons)))),
+    }
 
 
 def algebra_against_dgemm(device: torch.device) -> Iterator[str]:
     """At the sizes of a polish of 256 neurons in 3D, and of a stage of `auto` with 1000 columns."""
-    dgemm, neurons, weights, rows = _dgemm(device), 256, 1024, 5376
+    dgemm, neurons, weights, height = _dgemm(device), 256, 1024, 5376
     yield f"dgemm, the faster of torch and NumPy: {dgemm / 1e9:.0f} GFLOP/s"
     basis, jacobian, stage = (
         torch.randn(shape, dtype=torch.float64, device=device) / 100
-        for shape in ((neurons, rows), (weights, rows), (1000, 10_000))
+        for shape in ((neurons, height), (weights, height), (1000, 10_000))
     )
     single, matrix = jacobian.float(), lower_gram(jacobian)
-    operations: dict[str, tuple[float, Callable[[], object]]] = {
+    operations: Operations = {
         "projection": (
-            4 * weights * neurons * rows,
+            4 * weights * neurons * height,
             lambda: add_product(jacobian, product(jacobian, basis.T), basis, -1.0),
         ),
-        "Gram matrix": (weights**2 * rows, partial(lower_gram, jacobian)),
-        "Gram matrix in float32": (weights**2 * rows, partial(lower_gram, single)),
+        "Gram matrix": (weights**2 * height, partial(lower_gram, jacobian)),
+        "Gram matrix in float32": (weights**2 * height, partial(lower_gram, single)),
         "Cholesky": (weights**3 / 3, partial(cholesky, matrix)),
-        "randomized Cholesky QR": (3 * neurons**2 * rows, lambda: orthonormalise(basis.clone())),
+        "randomized Cholesky QR": (3 * neurons**2 * height, lambda: orthonormalise(basis.clone())),
         "Householder QR": (2 * 1000**2 * (10_000 - 1000 / 3), lambda: triangular_factor(stage.clone())),
     }
-    with team.reproducible():
-        for name, (work, operation) in operations.items():
-            rate = work / timed(operation, 5)[0]
-            yield f"{name}: {rate / 1e9:.0f} GFLOP/s, {rate / dgemm:.0%} of dgemm"
+    yield from _shares(operations, dgemm, repeats=5)

@@ -10,16 +10,11 @@ import time
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from statistics import geometric_mean
 from typing import NamedTuple
-
-import torch
-
-from sweeps.high_dimension import cases
 
 NOW, LAST_RELEASE = "now", "a9f6362"
 SERVER = """
-import functools, json, runpy, sys, time, warnings, oga_ray as oga
+import functools, json, runpy, sys, time, warnings, zlib, oga_ray as oga
 warnings.simplefilter("ignore")
 cases = functools.cache(lambda: runpy.run_path(sys.argv[1])["cases"]())
 for line in sys.stdin:
@@ -31,13 +26,15 @@ for line in sys.stdin:
         x, y = case.fresh()
         error = (result.network(x) - y).square().mean().sqrt()
     estimate = getattr(result, "estimated_error", error)  # The first release has none.
-    print(json.dumps([seconds, float(error if error >= 0 else estimate)]), flush=True)
+    neurons = zlib.crc32(result.network.biases.detach().cpu().numpy().tobytes())
+    print(json.dumps([seconds, float(error if error >= 0 else estimate), neurons]), flush=True)
 """
 
 
 class Solved(NamedTuple):
     seconds: float
     error: float
+    neurons: int  # A checksum of their biases.
 
 
 @contextlib.contextmanager
@@ -67,21 +64,3 @@ def solver_of(release: str) -> Iterator[Callable[[str], Solved]]:
         subprocess.Popen(words, cwd=folder, stdin=pipe, stdout=pipe, text=True) as process,
     ):
         yield solve
-
-
-def the_preset(device: torch.device) -> Iterator[str]:
-    """Each public problem once, with seed 0, after a small run that compiles."""
-    times, errors = [], []
-    with solver_of(NOW) as ours, solver_of(LAST_RELEASE) as theirs:
-        for index, case in enumerate(cases()):
-            given = f"case.problem, preset='accurate', device='{device}', **case.settings"
-            for solve in (ours, theirs):
-                solve(f"{given} | dict(neurons=4, polish=1) #{index}")
-            now, before = (solve(f"{given} #{index}") for solve in (ours, theirs))
-            times.append(now.seconds / before.seconds)
-            errors.append(now.error / before.error)
-            yield (
-                f"{case.problem.name}, {case.problem.dim}D: {now.error / (case.norm or 1):.1e} in {now.seconds:.1f} s, "
-                f"{errors[-1]:.2g} times the error of {LAST_RELEASE} in {times[-1]:.2f} of its time"
-            )
-    yield f"geometric means: {geometric_mean(errors):.2f} times the error in {geometric_mean(times):.2f} of the time"
