@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.releases import LAST_RELEASE, NOW, solver_of
+from benchmarks.releases import LAST_RELEASE, NOW, solve_in_slices
 from benchmarks.timing import timed_solve
 
 # problem, dim, activation, n, N, quadrature, dictionary, and their seconds on a GPU
@@ -43,16 +43,13 @@ def _arguments(row: tuple[Any, ...], device: torch.device, neurons: int | None =
 
 
 def slowest_rows(device: torch.device) -> Iterator[str]:
-    """The 10D fit and 4D Neumann, in turn with the last release, after small runs that compile."""
-    with solver_of(NOW) as ours, solver_of(LAST_RELEASE) as theirs:
-        for row in (FITS[-1], EQUATIONS[0]):
-            for solve in (ours, theirs):
-                solve(_arguments(row, device, neurons=4))
-            now, before = (solve(_arguments(row, device)) for solve in (ours, theirs))
-            yield (
-                f"{row[1]}D {row[0]}: {now.seconds:.0f} s, {before.seconds / now.seconds:.2f} times as fast as "
-                f"{LAST_RELEASE}, with {'the same' if now.neurons == before.neurons else 'other'} neurons"
-            )
+    """The 10D fit and 4D Neumann, beside the last release."""
+    for row in (FITS[-1], EQUATIONS[0]):
+        now, before = solve_in_slices([NOW, LAST_RELEASE], _arguments(row, device, neurons=4), _arguments(row, device))
+        yield (
+            f"{row[1]}D {row[0]}: {now.seconds:.0f} s, {before.seconds / now.seconds:.2f} times as fast as "
+            f"{LAST_RELEASE}, with {'the same' if now.neurons == before.neurons else 'other'} neurons"
+        )
 
 
 def fits(device: torch.device) -> Iterator[str]:

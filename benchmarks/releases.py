@@ -3,12 +3,16 @@
 import contextlib
 import io
 import json
+import select
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 import zipfile
+from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,18 +53,50 @@ def checkout_of(release: str) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def solver_of(release: str) -> Iterator[Callable[[str], Solved]]:
-    """Times its `solve`, with the arguments given as text. After a #, they may have the number of a public `case`."""
-
-    def solve(arguments: str) -> Solved:
-        assert process.stdin and process.stdout
-        time.sleep(0.1)  # Until the threads of the last solve have stopped spinning.
-        print(arguments, file=process.stdin, flush=True)
-        return Solved(*json.loads(process.stdout.readline()))
-
+def _server_of(release: str) -> Iterator["subprocess.Popen[str]"]:
     words, pipe = [sys.executable, "-c", SERVER, str(Path("sweeps/high_dimension.py").resolve())], subprocess.PIPE
     with (
         checkout_of(release) as folder,
         subprocess.Popen(words, cwd=folder, stdin=pipe, stdout=pipe, text=True) as process,
     ):
-        yield solve
+        try:
+            yield process
+        finally:
+            process.kill()  # It may be stopped, and would then never end.
+
+
+def _solve(server: "subprocess.Popen[str]", arguments: str) -> Solved:
+    assert server.stdout
+    time.sleep(0.1)  # Until the threads of the last solve have stopped spinning.
+    print(arguments, file=server.stdin, flush=True)
+    return Solved(*json.loads(server.stdout.readline()))
+
+
+@contextlib.contextmanager
+def solver_of(release: str) -> Iterator[Callable[[str], Solved]]:
+    """Times its `solve`, with the arguments given as text. After a #, they may have the number of a public `case`."""
+    with _server_of(release) as server:
+        yield partial(_solve, server)
+
+
+def solve_in_slices(releases: list[str], warm_up: str, arguments: str) -> list[Solved]:
+    """A long solve by each release. They take turns of a second, so that all meet the host at the same speeds."""
+    with contextlib.ExitStack() as stack:
+        servers = [stack.enter_context(_server_of(release)) for release in releases]
+        for server in servers:
+            _solve(server, warm_up)
+            server.send_signal(signal.SIGSTOP)
+            print(arguments, file=server.stdin, flush=True)
+        seconds, waiting, solved = dict.fromkeys(servers, 0.0), deque(servers), {}
+        while waiting:
+            server, start = waiting.popleft(), time.perf_counter()
+            assert server.stdout
+            server.send_signal(signal.SIGCONT)
+            line = server.stdout.readline() if select.select([server.stdout], [], [], 1.0)[0] else None
+            server.send_signal(signal.SIGSTOP)
+            seconds[server] += time.perf_counter() - start
+            if line is not None:
+                solved[server] = Solved(*json.loads(line))._replace(seconds=seconds[server])
+            else:
+                waiting.append(server)
+        return [solved[server] for server in servers]
