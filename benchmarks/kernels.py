@@ -44,20 +44,25 @@ def _dgemm(device: torch.device) -> float:
 def against_dgemm(device: torch.device) -> Iterator[str]:
     dgemm = _dgemm(device)
     yield f"dgemm, the faster of torch and NumPy: {dgemm / 1e9:.0f} GFLOP/s"
-    for dim in (4, 10):
-        points = Scattered(torch.rand(dim, POINTS, dtype=torch.float64, device=device))
-        neurons = torch.rand(NEURONS, dim + 1, dtype=torch.float64, device=device)  # All alive: none is skipped.
-        fields = torch.rand(1, POINTS, dtype=torch.float64, device=device)
-        dense = kernels.backend(points, Relu(4), neurons=1)  # Not the twins, which would do no work per neuron here.
-        operations = {
-            "pair": partial(dense.pair, points, Relu(4), neurons, fields),
-            "evaluate": partial(dense.evaluate, points, Relu(4), neurons, neurons[:, 0].contiguous(), fields.clone()),
-        }
-        for name, operation in operations.items():
-            rate = (2 * dim + 5) * POINTS * NEURONS / timed(operation, 12)[0]
-            yield f"{name}, {dim}D ReLU^4 float64: {rate / 1e9:.0f} GFLOP/s, {rate / dgemm:.0%} of dgemm"
-    for family, build in {"line sums": _line_sums, "rows": _rows, "local neurons": _local_neurons}.items():
+    families: dict[str, Callable[[torch.device], Operations]] = {
+        **{f"dense ReLU^4 in {dim}D": partial(_dense, dim) for dim in (4, 10)},
+        "line sums": _line_sums,
+        "rows": _rows,
+        "local neurons": _local_neurons,
+    }
+    for family, build in families.items():
         yield from (f"{family}, {line}" for line in _shares(build(device), dgemm, repeats=25))
+
+
+def _dense(dim: int, device: torch.device) -> Operations:
+    """All neurons are alive everywhere, so none is skipped."""
+    points, neurons = Scattered(_random(device, dim, POINTS)), _random(device, NEURONS, dim + 1)
+    fields, outer, work = _random(device, 1, POINTS), neurons[:, 0].contiguous(), (2 * dim + 5) * POINTS * NEURONS
+    dense = kernels.backend(points, Relu(4), neurons=1)  # Not the twins, which would do no work per neuron here.
+    return {
+        "pair": (work, partial(dense.pair, points, Relu(4), neurons, fields)),
+        "evaluate": (work, partial(dense.evaluate, points, Relu(4), neurons, outer, fields.clone())),
+    }
 
 
 def _line_sums(device: torch.device) -> Operations:

@@ -200,12 +200,11 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
     return Plan(sorted(tasks.values(), key=lambda task: -task.cost), skipped)
 
 
-def starting_order(tasks: list[Task]) -> list[Task]:
-    """The longest first, but before them the shortest run of each kind, if it is brief.
+def starting_order(longest_first: list[Task]) -> list[Task]:
+    """A plan's tasks, with the shortest run of each kind moved to the front if it is brief.
 
     Actors that began with runs of one kind would all wait for the same kernels to compile.
     """
-    longest_first = sorted(tasks, key=lambda task: -task.cost)
     shortest = {(task.problem.box.dim, task.settings.form, task.settings.activation): task for task in longest_first}
     by_activation = sorted(shortest.values(), key=lambda task: task.settings.activation)  # Neighbours differ in points.
     early = {task.run_id: task for task in by_activation if task.cost < BRIEF_SECONDS}
