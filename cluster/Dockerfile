@@ -20,5 +20,7 @@ RUN useradd --create-home --uid 1000 ray && install --directory --owner=ray /hom
 USER ray
 # The launcher reads HOME from the image, and takes /root if it is not there.
 ENV HOME=/home/ray RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+# A job that is stopped needs more than Ray's 3 s to store large snapshots.
+ENV RAY_JOB_STOP_WAIT_TIME_S=120
 # GKE mounts the driver there. NVIDIA_VISIBLE_DEVICES is left to the launcher: a pod would get every GPU of its node.
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility LD_LIBRARY_PATH=/usr/local/nvidia/lib64 PATH=$PATH:/usr/local/nvidia/bin

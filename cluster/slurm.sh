@@ -38,6 +38,7 @@ python -c 'import secrets; print(secrets.token_hex(32), end="")' >"$state/token"
 echo '{}' >"$state/ray_bootstrap_config.yaml" # With this in HOME, the head asks no cloud metadata address.
 export RAY_AUTH_MODE=token RAY_AUTH_TOKEN_PATH="$state/token"
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9
+export RAY_JOB_STOP_WAIT_TIME_S=120 # A job that is stopped needs more than Ray's 3 s to store large snapshots.
 export TRITON_CACHE_DIR="${TRITON_CACHE_DIR:-$HOME/.triton/cache}"
 
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")

@@ -13,13 +13,13 @@ from oga_ray.version import __version__
 if TYPE_CHECKING:
     from oga_ray.api.files import load_problem
     from oga_ray.api.problem import Problem
+    from oga_ray.api.records import load_network
     from oga_ray.api.result import Result
     from oga_ray.api.solving import solve
     from oga_ray.cli import run_cli
     from oga_ray.cluster.session import run_sweep
     from oga_ray.kernels.network import Network
     from oga_ray.sweep.grid import Sweep
-    from oga_ray.sweep.records import load_network
 
 __all__ = [
     "AccuracyWarning",
@@ -42,7 +42,7 @@ _HOMES = {
     "Problem": "api.problem",
     "Result": "api.result",
     "Sweep": "sweep.grid",
-    "load_network": "sweep.records",
+    "load_network": "api.records",
     "load_problem": "api.files",
     "run_cli": "cli",
     "run_sweep": "cluster.session",

@@ -1,6 +1,7 @@
 """What the package raises and warns with."""
 
 import difflib
+import importlib.util
 from collections.abc import Iterable
 
 
@@ -14,6 +15,20 @@ class CombinationError(InputError):
 
 class AccuracyWarning(UserWarning):
     """The result may be less accurate than it looks."""
+
+
+def is_installed(module: str) -> bool:
+    """Whether a package can be imported. This does not import it."""
+    try:
+        return importlib.util.find_spec(module) is not None
+    except ImportError:
+        return False
+
+
+def require(module: str, purpose: str, package: str) -> None:
+    """Raise an InputError that names the package to install, if a module that only this purpose needs is missing."""
+    if not is_installed(module):
+        raise InputError(f"{purpose} needs a package that is not installed: pip install '{package}'")
 
 
 def unknown(what: str, name: object, choices: Iterable[str]) -> str:

@@ -16,7 +16,7 @@ class Options:
     workers: int | None = _option(None, "most actors to use (default: one per GPU, or else per core)", 1)
     threads: int | None = _option(None, "CPU cores per actor (default: one, or more if there are few runs)", 1)
     shards: int | str = _option("auto", "actors that share each run's argmax, or auto", 1)
-    accelerator: str = _option("auto", "a GPU type such as A100, any, none, or auto: A100, else any, else none")
+    accelerator: str = _option("auto", "a GPU type such as A100, any, none, or auto: those made for float64, else any")
     actors_per_gpu: int = _option(1, "actors that share one GPU, for small runs", 1)
     wait: int = _option(600, "seconds to wait for actors that the cluster cannot provide", 0)
     retries: int = _option(3, "how often a run may lose its worker without making progress", 0)

@@ -8,9 +8,11 @@ instead, in blocks that depend on the data alone: by the compiled kernels, and b
 import contextlib
 import contextvars
 import ctypes
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401 (it loads SciPy's BLAS, which has to be there to be limited)
@@ -46,12 +48,20 @@ def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _keep_forks_on_one_thread() -> None:
+    """A forked process lacks its parent's OpenMP threads, and would wait for them for ever. So it must use none."""
+    if sys.platform != "win32":
+        os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
+
+
 @contextlib.contextmanager
 def reproducible() -> Iterator[None]:
     """Within this block, no result depends on the number of threads. It costs nothing to nest."""
     if _own.size:
         yield
         return
+    _keep_forks_on_one_thread()
     _own.size = threads = torch.get_num_threads()
     with _Blas.lock:
         _Blas.limit = _Blas.limit if _Blas.users else _blas_libraries().limit(limits=1)

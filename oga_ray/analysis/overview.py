@@ -6,7 +6,7 @@ import pandas as pd
 
 from oga_ray.errors import InputError
 from oga_ray.store.folder import Damaged, Folder
-from oga_ray.store.status import read_statuses
+from oga_ray.store.status import has_missed_tolerance, read_statuses
 
 
 def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list[str], pd.DataFrame]:
@@ -20,6 +20,8 @@ def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list
     runs = folder.frame("runs", on_damage)
     lines.append(f"In the folder: {(runs.status == 'done').sum()} done, {(runs.status == 'failed').sum()} failed")
     done = runs[runs.status == "done"]
+    if missed := sum(map(has_missed_tolerance, done.to_dict("records"))):
+        lines.append(f"{missed} finished run(s) missed their tolerance")
     if warned := done.warnings.count():
         lines.append(f"{warned} finished run(s) warned")
     if unchecked := done.estimated_error.isna().sum():

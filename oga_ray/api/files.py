@@ -1,5 +1,6 @@
 """Problem files, the built-in ones among them."""
 
+import json
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -78,11 +79,20 @@ def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, 
         written = int(written) if isinstance(written, str) and written.strip().isdecimal() else written
         default = whole_number(f"{label}: dim", written, 1, MAX_DIM)
         dim = default if dim is None else dim
-    if isinstance(table.get("observations"), str):
-        table["observations"] = Path(label).expanduser().absolute().parent / Path(table["observations"]).expanduser()
+    if isinstance(written := table.get("observations"), str):
+        table["observations"] = Path(label).expanduser().absolute().parent / Path(written).expanduser()
+        text = _without_folder_of(written, text)
     equation = read_table(table.pop("equation", {}), TERMS, f"{label}: equation")
     table["parameters"] = overridden(table.get("parameters"), parameters, label)
     return with_text(Problem(dim=dim, name=label, **table, **equation), text)
+
+
+def _without_folder_of(path: str, text: str) -> str:
+    """The text of a problem file as it is stored: where it names this path, an absolute one has lost its folder."""
+    if not Path(path).is_absolute():
+        return text
+    escaped = json.dumps(path, ensure_ascii=False)[1:-1]  # As between TOML's double quotes.
+    return text.replace(escaped, Path(path).name).replace(path, Path(path).name)
 
 
 def _read(label: str) -> str:

@@ -4,17 +4,38 @@ import contextlib
 import json
 import math
 import os
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from oga_ray.greedy.cost import Cost
 
 START_UP = 3.0  # Seconds for CUDA's context and for loading the kernels. An assumption.
+USEFUL_CORES = 8  # The most that one run on the host is expected to keep busy. An assumption too.
+# The makers' peak rates in float64 without tensor cores, in TFLOP/s.
+PEAKS = {
+    **{"P100": 4.7, "V100": 7.0, "A30": 5.2, "A100": 9.7, "A800": 9.7},
+    **{"H100": 26.0, "H200": 30.0, "GH200": 34.0, "B200": 37.0, "GB200": 40.0},
+    **{"L40": 1.4, "L40S": 1.4},
+}
+OTHER_PEAK = 0.5  # Cards for graphics and inference have a 32nd or a 64th of their rate in float32.
+FAST_PEAK = 4.0  # From here on, a card is made for float64.
+
+
+def card_of(name: str) -> str:
+    """The type of a GPU as Ray names it, such as A100 for "NVIDIA A100-SXM4-40GB"."""
+    match = re.search(r"\b[A-Z]{1,2}\d+[A-Z]?\b", name)
+    return match[0] if match else name
+
+
+def peak_of(name: str) -> float:
+    """The rate in float64 of a GPU with this name, in TFLOP/s."""
+    return PEAKS.get(card_of(name), OTHER_PEAK)
 
 
 @dataclass(frozen=True)
 class GpuModel:
-    """The defaults are assumptions. `oga doctor` measures a GPU, and leaves its constants for later commands."""
+    """The defaults are assumptions for an A100. `oga doctor` measures a GPU, and keeps its constants for its type."""
 
     launch: float = 1.5e-5  # Seconds for each operation, with Python's share.
     wait: float = 3e-5  # Seconds for each time that the host waits for a result.
@@ -22,20 +43,26 @@ class GpuModel:
     line_speed: float = 20.0  # The same for those that sum along the lines of a grid.
 
     @staticmethod
-    def path() -> Path:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "oga-ray" / "gpu.json"
+    def path(name: str) -> Path:
+        """The file with the measured constants of a GPU with this name."""
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        card = re.sub(r"\W+", "-", card_of(name))
+        return cache / "oga-ray" / f"gpu-{card}.json"
 
     @classmethod
-    def load(cls) -> "GpuModel":
+    def load(cls, name: str) -> "GpuModel":
+        """The model of a GPU with this name: as measured, or else an A100's, slowed by the card's rate in float64."""
         with contextlib.suppress(OSError, ValueError, TypeError, RuntimeError):
-            model = cls(**json.loads(cls.path().read_text()))
+            model = cls(**json.loads(cls.path(name).read_text()))
             if all(0 < value < math.inf for value in asdict(model).values()):
                 return model
-        return cls()
+        share = min(1.0, peak_of(name) / PEAKS["A100"])
+        return cls(dense_speed=share * cls.dense_speed, line_speed=share * cls.line_speed)
 
-    def save(self) -> None:
-        self.path().parent.mkdir(parents=True, exist_ok=True)
-        self.path().write_text(json.dumps(asdict(self)))
+    def save(self, name: str) -> None:
+        path = self.path(name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(asdict(self)))
 
     def step(self, cost: Cost) -> tuple[float, float]:
         """The seconds of one step on the GPU: for the search, and for all the rest."""
@@ -43,7 +70,12 @@ class GpuModel:
         (search, rest), (operations, waits) = cost.step(), cost.launches()
         return search / speed, rest / speed + operations * self.launch + waits * self.wait
 
-    def beats(self, threads: int, cost: Cost) -> bool:
-        """Whether a run ends sooner on the GPU than on so many cores."""
+    def beats_the_host(self, cost: Cost) -> bool:
+        """Whether a run ends sooner on the GPU than on this machine's cores."""
         steps = cost.seconds() / math.fsum(cost.step())
-        return START_UP + steps * math.fsum(self.step(cost)) < cost.seconds() / threads
+        return START_UP + steps * math.fsum(self.step(cost)) < seconds_on_the_host(cost)
+
+
+def seconds_on_the_host(cost: Cost) -> float:
+    """A run's time on this machine's cores. The user's threads play no part, as the device decides a run's bits."""
+    return cost.seconds() / min(os.cpu_count() or 1, USEFUL_CORES)

@@ -87,7 +87,8 @@ def draw(problem: Definition, network: Network) -> Figure:
 
 def _values(problem: Definition, network: Network, x: torch.Tensor) -> torch.Tensor:
     """(points, unknowns)"""
-    return network(x).detach().cpu().view(len(x), -1).masked_fill(problem.domain.depth(x)[:, None] < 0, torch.nan)
+    values = network(x, extrapolate=True).detach().cpu().view(len(x), -1)
+    return values.masked_fill(problem.domain.depth(x)[:, None] < 0, torch.nan)
 
 
 def _aspect(problem: Definition) -> Literal["equal", "auto"]:

@@ -1,5 +1,6 @@
 """What a finished run gives its caller."""
 
+import copy
 import html
 import json
 import math
@@ -11,16 +12,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from oga_ray.api.definition import Definition
+from oga_ray.api.records import Finished, Record
+from oga_ray.api.task import Task
 from oga_ray.errors import InputError
-from oga_ray.kernels.network import Network, named, shape_of
+from oga_ray.kernels.network import Network, shape_of
 from oga_ray.loop.run import Run
 from oga_ray.settings import HISTORY_COLUMNS
+from oga_ray.store.folder import Folder
+from oga_ray.store.migration import prepare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PROBLEM = "_problem"  # No field, so that a Result compares, copies and pickles by its public parts.
+_RUN = "_run"  # No field, so that a Result compares, copies and pickles by its public parts.
 
 
 @dataclass(frozen=True)
@@ -56,16 +60,32 @@ class Result:
         """
         from oga_ray.api.picture import draw  # Matplotlib is slow to import.
 
-        if _PROBLEM not in vars(self):
-            raise InputError("only the Result that `solve` has returned can be plotted: a copy lacks the problem")
-        figure = draw(vars(self)[_PROBLEM], self.network)
+        finished, _ = self._run_for("plotted")
+        figure = draw(finished.task.problem, self.network)
         if path is not None:
             figure.savefig(path, dpi=130)
         return figure
 
+    def save(self, folder: str | os.PathLike[str]) -> str:
+        """Store the run in a results folder, as `oga solve` does, and return its id.
+
+        The network is stored as `solve` returned it. A run that the folder already has stays as it is.
+        """
+        finished, seconds = self._run_for("saved")
+        store = Folder(folder)
+        store.check_writable()
+        prepare(store)
+        return Record.of(finished).save(store, finished.task, seconds)["run_id"]
+
+    def _run_for(self, purpose: str) -> tuple[Finished, float]:
+        """The run that gave this result, and its seconds with set-up."""
+        if _RUN not in vars(self):
+            raise InputError(f"only the Result that `solve` has returned can be {purpose}: a copy lacks the problem")
+        return vars(self)[_RUN]
+
     def __getstate__(self) -> dict[str, object]:
         """Without the problem, whose callables may not pickle."""
-        return {name: value for name, value in vars(self).items() if name != _PROBLEM}
+        return {name: value for name, value in vars(self).items() if name != _RUN}
 
     def __repr__(self) -> str:
         return "\n".join(f"{name + ':':17}{text}" for name, text in self._facts())
@@ -112,25 +132,24 @@ def _fitted(text: str | None) -> tuple[pd.DataFrame, pd.DataFrame] | tuple[None,
     return table[["value", "standard_error"]], pd.DataFrame(table.correlations.tolist(), table.index)
 
 
-def result_of(run: Run, problem: Definition) -> Result:
-    outcome = run.outcome()
+def result_of(task: Task, run: Run, seconds: float) -> Result:
+    """The result of a run that has stopped, after so many `seconds` with its set-up."""
+    finished = Finished.of(task, run)
+    outcome = finished.outcome
     columns: dict[str, np.ndarray] = {
         name: np.array([row.get(name) for row in outcome.history], kind) for name, kind in HISTORY_COLUMNS.items()
     }
-    network, estimates = (
-        named(outcome.network, problem.variables),
-        (outcome.row["estimated_error"], outcome.row["centred_error"]),
-    )
     text = outcome.row.get("unknown_errors")
     by_unknown = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("unknown") if text else None
     result = Result(
-        network,
+        copy.deepcopy(outcome.network),  # The user may go on training it.
         pd.DataFrame(columns),
         str(run.stop),
         tuple(run.warnings),
-        *estimates,
+        outcome.row["estimated_error"],
+        outcome.row["centred_error"],
         by_unknown,
         *_fitted(outcome.row.get("fitted")),
     )
-    vars(result)[_PROBLEM] = problem
+    vars(result)[_RUN] = finished, seconds
     return result

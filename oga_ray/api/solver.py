@@ -2,8 +2,10 @@
 
 import io
 import pickle
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from oga_ray import team
 from oga_ray.accuracy.assessor import Assessor
@@ -17,8 +19,10 @@ from oga_ray.loop.ridges import RidgeRun
 from oga_ray.loop.run import Run
 from oga_ray.loop.samples import SampleRun
 from oga_ray.regression.study import Study
-from oga_ray.runtime.unpickling import SolverUnpickler
+from oga_ray.runtime.unpickling import SolverUnpickler, from_host
 from oga_ray.settings import Settings
+
+GPU = "gpu"  # Stands in a snapshot for the card that it was taken on. It goes on with whichever the next solver has.
 
 
 class UnusableSnapshot(Exception):
@@ -46,11 +50,18 @@ class Solver:
         """A run in progress as bytes, without the problem and its forms."""
 
         def reference(value: object) -> object:
+            if isinstance(value, torch.device) and value.type == "cuda":
+                return GPU
             own = (name for name, each in vars(self).items() if each is value)
             return value.key if isinstance(value, Form) else next(own, None)
 
         class Pickler(pickle.Pickler):
             persistent_id = staticmethod(reference)
+
+            def reducer_override(self, value: object) -> Any:
+                if isinstance(value, Tensor) and value.is_cuda:
+                    return from_host(value)
+                return NotImplemented
 
         Pickler(file := io.BytesIO()).dump((self.workspace.device.type, run))
         return file.getvalue()
@@ -60,6 +71,8 @@ class Solver:
         """The run of a snapshot, which another solver of the same problem may have made. One from a file is checked."""
 
         def referred(reference: str | FormKey[Form]) -> object:
+            if reference == GPU:
+                return self.workspace.device
             return vars(self)[reference] if isinstance(reference, str) else self.workspace.form(reference)
 
         class Unpickler(pickle.Unpickler if is_trusted else SolverUnpickler):  # type: ignore[misc]

@@ -1,5 +1,6 @@
 """One run from start to end, without Ray."""
 
+import time
 import warnings
 from collections.abc import Callable
 
@@ -9,13 +10,13 @@ from oga_ray import team
 from oga_ray.api.checks import check_memory
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
-from oga_ray.api.gpu_model import GpuModel
+from oga_ray.api.gpu_model import START_UP, GpuModel, seconds_on_the_host
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import Problem, definition_of
 from oga_ray.api.result import Result, result_of
 from oga_ray.api.solver import Solver
+from oga_ray.api.task import Task
 from oga_ray.errors import AccuracyWarning, InputError
-from oga_ray.greedy.cost import Cost
 from oga_ray.kernels.readiness import gpu_fault, has_gpu_hardware
 from oga_ray.loop.run import Run
 from oga_ray.runtime.memory import memory_of
@@ -23,30 +24,39 @@ from oga_ray.runtime.threads import sharing_cores
 from oga_ray.settings import Settings, clean, settings_among
 
 
-def checked_device(problem: Definition, settings: Settings, name: str | torch.device | None) -> torch.device:
-    """The device of this name, or else the faster one, if it works and has the memory for the run."""
+def device_named(name: str | torch.device) -> torch.device:
+    """The CPU or the GPU that a user has named."""
     try:
-        device = _faster_device(cost_of(problem, settings)) if name is None else torch.device(name)
+        device = torch.device(name)
     except RuntimeError:
         raise InputError(f"unknown device {name!r}: use cpu or cuda") from None
     if device.type not in ("cpu", "cuda"):
         raise InputError(f"unknown device {name!r}: use cpu or cuda")
-    if device.type == "cuda" and (fault := gpu_fault(device)):
-        raise InputError(f"the device {device} was asked for, but {fault}")
-    check_memory(problem, settings, memory_of(device), device.type == "cuda")
     return device
 
 
-def _faster_device(cost: Cost) -> torch.device:
-    gpu, cpu = torch.device("cuda"), torch.device("cpu")
-    if not has_gpu_hardware():
+def checked_device(task: Task, name: str | torch.device | None) -> torch.device:
+    """The device of this name, or else the faster one, if it works and has the memory for the run."""
+    device = _faster_device(task) if name is None else device_named(name)
+    if device.type == "cuda" and (fault := gpu_fault(device)):
+        raise InputError(f"the device {device} was asked for, but {fault}")
+    check_memory(task.problem, task.settings, memory_of(device), device.type == "cuda")
+    return device
+
+
+def _faster_device(task: Task) -> torch.device:
+    gpu = torch.device("cuda")
+    cpu = torch.device("cpu")
+    if not (task.gains_from_gpu and has_gpu_hardware()):
         return cpu
-    if torch.cuda.is_available() and not GpuModel.load().beats(team.size(), cost):
-        return cpu
+    cost = cost_of(task.problem, task.settings)
+    if torch.cuda.is_available() and seconds_on_the_host(cost) <= START_UP:
+        return cpu  # No card could win, so CUDA is not even started.
     if fault := gpu_fault(gpu):
         warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
         return cpu
-    return gpu if cost.memory(on_gpu=True) <= memory_of(gpu) else cpu
+    is_faster = GpuModel.load(torch.cuda.get_device_name(gpu)).beats_the_host(cost)
+    return gpu if is_faster and cost.memory(on_gpu=True) <= memory_of(gpu) else cpu
 
 
 def complete_run(
@@ -106,7 +116,11 @@ def solve(
     given = settings_among(locals()) | misspelt
     definition = definition_of(problem)
     settings = settings_for(definition, {name: clean(name, value) for name, value in given.items()})
-    run = complete_run(definition, settings, checked_device(definition, settings, device))
+    task = Task(definition, settings)
+    chosen = checked_device(task, device)
+    start = time.perf_counter()
+    run = complete_run(definition, settings, chosen)
+    seconds = time.perf_counter() - start
     for message in run.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return result_of(run, definition)
+    return result_of(task, run, seconds)

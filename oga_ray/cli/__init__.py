@@ -45,12 +45,16 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from oga_ray.cli.evaluating import evaluate
 
             return evaluate(arguments)
-        axes = flags.axes(arguments)
-        if arguments.command != "doctor" and "problem" not in axes:
-            raise InputError("--problem is required: a built-in name such as sines, a problem file, or a table")
-        if arguments.command != "doctor":
+        if arguments.command == "doctor":
             with _large_imports():
-                axes = with_tables(axes, arguments)
+                from oga_ray.cli.doctor import doctor
+
+            return doctor(arguments.device)
+        axes = flags.axes(arguments)
+        if "problem" not in axes:
+            raise InputError("--problem is required: a built-in name such as sines, a problem file, or a table")
+        with _large_imports():
+            axes = with_tables(axes, arguments)
         if arguments.command == "solve":
             with _large_imports():
                 from oga_ray.cli.solving import solve
@@ -59,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _large_imports():
             from oga_ray.cli import sweeping
 
-        return sweeping.doctor() if arguments.command == "doctor" else sweeping.sweep(None, arguments, axes)
+        return sweeping.sweep(None, arguments, axes)
 
     return _guarded(command)
 

@@ -12,18 +12,20 @@ import torch
 from oga_ray.analysis.overview import overview
 from oga_ray.api.files import problem_of_table
 from oga_ray.api.problem import definition_of
+from oga_ray.api.records import load_network, stored_domain, stored_facts
 from oga_ray.cli import exports, series
 from oga_ray.cli.flags import hints
 from oga_ray.errors import InputError
 from oga_ray.formulas.fields import derivative
 from oga_ray.geometry.box import Box
-from oga_ray.kernels.network import Network, shape_of, variables_of
+from oga_ray.geometry.outside import describe_outside
+from oga_ray.kernels.network import Network, is_confined, shape_of, variables_of
 from oga_ray.regression.coverage import Coverage
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.outputs import check_output
-from oga_ray.sweep.records import load_network, stored_domain, stored_facts
 from oga_ray.tables.files import read_table
 from oga_ray.tables.request import Request
+from oga_ray.tables.source import Source
 from oga_ray.tables.variables import Variables
 
 MAX_NUMBERS = 10**8  # Points times axes, on a grid.
@@ -38,7 +40,8 @@ def evaluate(arguments: argparse.Namespace) -> int:
     if arguments.gradient and network.activation == "relu0":
         raise InputError("--gradient: relu0 has no gradient")
     variables, shape, facts = variables_of(network), None, stored_facts(folder, run["run_id"])
-    check_output("--out", out, [arguments.at, facts.get("source")])
+    source = Source.from_facts(facts)
+    check_output("--out", out, [arguments.at], [source] if source else [])
     _check_not_fitted(out, variables, run)
     warnings = (run["warnings"] or "").splitlines()
     if arguments.at is None:
@@ -57,8 +60,10 @@ def evaluate(arguments: argparse.Namespace) -> int:
         )
     exports.check_dimension(out, x.shape[1], shape)
     is_inside = domain.includes(torch.from_numpy(x)).numpy() if domain else np.ones(len(x), bool)
-    if not shape and (count := (~is_inside).sum()):
-        warnings.append(f"{count} point(s) lie outside the domain, where the network can be arbitrarily wrong")
+    is_nan_outside = is_confined(network) and not arguments.extrapolate
+    if domain and not shape and not is_inside.all():
+        effect = "is NaN; --extrapolate gives its formula's values" if is_nan_outside else "can be arbitrarily wrong"
+        warnings.append(f"{describe_outside(x[~is_inside], domain, variables.inputs)}, where the network {effect}")
     if shape and not len(x := x[is_inside]):
         raise InputError("--grid: none of its points lies in the domain")
     grid, is_far = is_inside.reshape(shape) if shape else None, None
@@ -67,7 +72,12 @@ def evaluate(arguments: argparse.Namespace) -> int:
         warnings.append(f"{found}, where the estimate does not hold: they are marked as {exports.FAR}")
     if shape:
         moments = _dates(variables, x, facts.get("zones", {}))
-    field = exports.Field(variables, x, *_values(network, x, arguments.gradient), grid, moments, is_far)
+    values, gradient = _values(network, x, arguments.gradient)
+    if is_nan_outside and not shape:
+        values[~is_inside] = np.nan
+        if gradient is not None:
+            gradient[~is_inside] = np.nan
+    field = exports.Field(variables, x, values, gradient, grid, moments, is_far)
     (series if is_series else exports).write(out, field)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
@@ -77,7 +87,7 @@ def evaluate(arguments: argparse.Namespace) -> int:
 
 
 def _check_not_fitted(out: Path, variables: Variables, run: Row) -> None:
-    """Know the fitted table by its content too: it may have been moved, and earlier releases stored no path."""
+    """Know the fitted table by its numbers too: it may have been saved anew, and earlier releases stored no digest."""
     if run["quadrature_used"] != "samples" or not out.is_file():
         return
     try:
@@ -146,7 +156,7 @@ def _grid(box: Box | None, counts: list[int]) -> tuple[np.ndarray, tuple[int, ..
 def _values(network: Network, x: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
     values, gradients = [], []
     for part in torch.from_numpy(x).split(1 + CHUNK_ENTRIES // max(1, shape_of(network)[0])):
-        u = network(part.requires_grad_(with_gradient)).reshape(len(part), len(network.outputs))
+        u = network(part.requires_grad_(with_gradient), extrapolate=True).reshape(len(part), len(network.outputs))
         values.append(u.detach().numpy())
         if with_gradient:
             gradients.append(np.stack([derivative(each, part).numpy() for each in u.unbind(1)], axis=1))

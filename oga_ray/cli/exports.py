@@ -9,7 +9,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 import pandas as pd
 
-from oga_ray.errors import InputError
+from oga_ray.errors import InputError, require
 from oga_ray.store.outputs import replacing
 from oga_ray.tables.names import no_formula
 from oga_ray.tables.variables import Variables
@@ -48,6 +48,8 @@ def checked(path: Path) -> Path:
         raise InputError(f"--out: {path} must end in .csv, .parquet, .vtu or .pvd")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"--out: cannot write to the folder {path.resolve().parent}")
+    if path.suffix.lower() in (".vtu", ".pvd"):
+        require("meshio", "--out: writing a VTU file", "meshio")
     return path
 
 

@@ -16,7 +16,11 @@ from oga_ray.tables.request import DATE_ORDERS, DECIMAL_MARKS, Hints
 from oga_ray.version import __version__
 
 DEFAULT_SIZE = 128
-SHOWN_DEFAULTS = {"neurons": f"{DEFAULT_SIZE}, and no cap for auto", "form": "auto", "preset": None}
+SHOWN_DEFAULTS = {
+    "neurons": f"auto finds it; {DEFAULT_SIZE} with another setting of ridges",
+    "form": "auto",
+    "preset": None,
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -124,6 +128,8 @@ def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
     grid: dict[str, Any] = {"nargs": "+", "action": _Values, "type": partial(values_in, kind=int), "metavar": "N"}
     where.add_argument("--grid", help="points along every axis, or along each; 1 takes the middle", **grid)
     _add_reading_flags(parser.add_argument_group("for the table of points"))
+    text = "give the formula's values outside an equation's domain and span, and not NaN"
+    parser.add_argument("--extrapolate", action="store_true", help=text)
     parser.add_argument("--gradient", action="store_true", help="add the derivative by each input")
     parser.add_argument(
         "--out", required=True, metavar="FILE", help="a .csv, .parquet or .vtu file, or a .pvd time series"
@@ -145,7 +151,8 @@ def main_parser() -> argparse.ArgumentParser:
     report = commands.add_parser("report", help="write an HTML page with figures and tables")
     report.add_argument("folder", metavar="DIR")
     report.add_argument("--out", metavar="DIR", help="its folder (default: DIR/report, or here if DIR is read-only)")
-    commands.add_parser("doctor", help="check the kernels on every node, and print their throughput")
+    doctor = commands.add_parser("doctor", help="check the kernels on every node, and print their throughput")
+    doctor.add_argument("--device", help="check only this device of this machine, without Ray: cpu, cuda or auto")
     return parser
 
 

@@ -13,22 +13,21 @@ import pandas as pd
 
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
-from oga_ray.api.presets import settings_for
+from oga_ray.api.records import Record
 from oga_ray.api.result import result_of, with_error
 from oga_ray.api.solving import checked_device, complete_run
+from oga_ray.api.task import Task
 from oga_ray.cli.continuing import Continuation
 from oga_ray.cli.flags import DEFAULT_SIZE
 from oga_ray.cli.watching import Watch
 from oga_ray.errors import InputError
 from oga_ray.greedy.update import Stop
-from oga_ray.settings import CHOICES
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 from oga_ray.store.outputs import check_output, replacing
 from oga_ray.store.snapshots import Snapshots
-from oga_ray.sweep.grid import Sweep, Task, plan, with_default_size
+from oga_ray.sweep.grid import Sweep, plan, with_default_size
 from oga_ray.sweep.progress import forecast
-from oga_ray.sweep.records import Record
 
 
 class _Unfinished(Task):
@@ -46,11 +45,10 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     for flag, values in flags.items():
         if len(values) > 1:
             raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
-    task = _task(axes)
-    device, folder = checked_device(task.problem, task.settings, arguments.device), Folder(arguments.out)
-    plot = arguments.plot and _checked_plot(
-        Path(arguments.plot), folder, [*arguments.problem, *(o.source for o in task.problem.origins)]
-    )
+    (task,) = plan([with_default_size(Sweep(**axes), DEFAULT_SIZE)]).tasks
+    device = checked_device(task, arguments.device)
+    folder = Folder(arguments.out)
+    plot = arguments.plot and _checked_plot(Path(arguments.plot), folder, task, arguments.problem)
     folder.check_writable(create=not arguments.dry_run)
     print(f"{task.run_id}  {task.label}", flush=True)
     if (samples := task.problem.samples) and (names := samples.variables):
@@ -73,7 +71,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
             folder.check_writable()
         row = Record.of_run(task, run).save(folder, task, continuation.seconds, continuation.attempts)
         snapshots.discard([task.run_id])
-    result = result_of(run, task.problem)
+    result = result_of(task, run, continuation.seconds)
     centred = f"{result.centred_error:.2e} of its variation"
     print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
     if samples:
@@ -99,18 +97,10 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     return 130 if is_interrupted else 0
 
 
-def _task(axes: dict[str, Any]) -> Task:
-    """With no setting, an equation without a weak form gets `auto`, and any other problem the paper's algorithm."""
-    (task,) = plan([with_default_size(Sweep(**axes), DEFAULT_SIZE)]).tasks
-    if task.problem.equation and not task.problem.elliptic and not axes.keys() & CHOICES:
-        return Task(task.problem, settings_for(task.problem, {}))
-    return task
-
-
-def _checked_plot(path: Path, folder: Folder, inputs: list[str | None]) -> Path:
+def _checked_plot(path: Path, folder: Folder, task: Task, inputs: list[str]) -> Path:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot: {path} must end in .png, .pdf or .svg")
-    check_output("--plot", path, inputs)
+    check_output("--plot", path, inputs, [origin.source for origin in task.problem.origins if origin.source])
     parent = path.resolve().parent
     if parent != folder.local_path and not (parent.is_dir() and os.access(parent, os.W_OK)):
         raise InputError(f"--plot: cannot write to the folder {parent}")

@@ -1,4 +1,4 @@
-"""The commands that use Ray."""
+"""`oga sweep`, and the command line of a sweep script."""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -8,11 +8,11 @@ import pandas as pd
 
 from oga_ray.analysis import text
 from oga_ray.cli import flags
-from oga_ray.cluster import doctor as examination
 from oga_ray.cluster import privacy
 from oga_ray.cluster.session import sweep_into
 from oga_ray.options import Options
 from oga_ray.store.folder import Folder
+from oga_ray.store.status import has_missed_tolerance
 from oga_ray.sweep.grid import Sweep, with_default_size
 
 MOST_RUNS_WITH_ORDERS = 1000  # Beyond this, reading every run's steps would hold up the closing table.
@@ -40,6 +40,8 @@ def sweep(
             steps = folder.frame("steps", print, done.run_id) if with_steps else None
             print(f"\n{summarise(steps) if summarise else _closing_table(done, steps)}\n")
     counts = ", ".join(f"{count} {status}" for status, count in runs.status.value_counts().items())
+    if missed := sum(map(has_missed_tolerance, done.to_dict("records"))):
+        counts += f"; {missed} of those done missed their tolerance"
     print(f"{counts}; results are in {folder.location}")
     return int(len(done) < len(runs))
 
@@ -48,7 +50,3 @@ def _closing_table(runs: pd.DataFrame, steps: pd.DataFrame | None) -> str:
     table = text.summary(runs, steps)
     more = f"\n... and {len(table) - MOST_ROWS} more rows, which `oga report` shows" * (len(table) > MOST_ROWS)
     return text.as_text(table.head(MOST_ROWS)) + more
-
-
-def doctor() -> int:
-    return int(not examination.doctor())

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from oga_ray.cluster import privacy
-from oga_ray.errors import InputError
+from oga_ray.errors import InputError, require
 
 
 def _is_connected() -> bool:
@@ -38,6 +38,7 @@ def has_cluster() -> bool:
 
 @contextlib.contextmanager
 def connected() -> Iterator[None]:
+    require("ray", "a sweep", "ray[default]")
     if _is_connected():
         yield
     elif address := _cluster_address():
@@ -45,8 +46,8 @@ def connected() -> Iterator[None]:
 
         try:
             ray.init(address=address, logging_level=logging.ERROR)
-        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-            raise InputError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from None
+        except Exception as error:  # Ray reports its timeouts by several types, a plain Exception among them.
+            raise InputError(f"cannot join the Ray cluster at {address}: {_first_line(error)}") from None
         try:
             with _stopping_like_ctrl_c():
                 yield
@@ -67,6 +68,19 @@ def _stopping_like_ctrl_c() -> Iterator[None]:
         yield
 
 
+def _start_private() -> None:
+    import ray
+
+    try:
+        ray.init(address="local", include_dashboard=False, logging_level=logging.ERROR)
+    except Exception as error:  # Ray reports a timeout at its start as a plain Exception.
+        raise InputError(f"a local Ray did not start, as can happen on a busy machine: {_first_line(error)}") from None
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
 @contextlib.contextmanager
 def _private_ray() -> Iterator[None]:
     before = dict(os.environ)
@@ -85,7 +99,7 @@ def _private_ray() -> Iterator[None]:
         ray_constants.ENABLE_RAY_CLUSTER = False
         AuthenticationTokenLoader.instance().reset_cache()
         try:
-            ray.init(address="local", include_dashboard=False, logging_level=logging.ERROR)
+            _start_private()
             privacy.restore_home()
             yield
         finally:

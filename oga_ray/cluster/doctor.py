@@ -2,36 +2,20 @@
 
 import torch
 
+from oga_ray.api.examination import Findings, examine, keep
 from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster import connection, privacy
-from oga_ray.cluster.calibration import calibrate, solve_on_both
-from oga_ray.kernels.readiness import gpu_fault
-from oga_ray.kernels.selfcheck import check_device
 
 WAIT_SECONDS = 900  # A node may have to compile every kernel first.
 
 
-def _examine(name: str, threads: int) -> tuple[list[str], bool, GpuModel | None]:
+def _examine(name: str, threads: int) -> Findings:
     privacy.restore_home()
     torch.set_num_threads(threads)
-    if (device := torch.device(name)).type == "cpu":
-        return *check_device(device), None
-    if fault := gpu_fault(device):
-        return [f"FAILED: Ray lists a GPU here, but {fault}"], False, None
-    (lines, passed), (line, agrees), (model, timings) = check_device(device), solve_on_both(device), calibrate(device)
-    return [*lines, line, *timings], passed and agrees, model
+    return examine(torch.device(name))
 
 
-def _keep(models: list[GpuModel]) -> None:
-    """That of the slowest GPU, for which a run's other shards would wait."""
-    try:
-        min(models, key=lambda model: model.dense_speed).save()
-        print(f"The cost model's constants are in {GpuModel.path()}.")
-    except OSError as error:
-        print(f"The cost model's constants could not be kept: {error}")
-
-
-def doctor() -> bool:
+def examine_nodes() -> bool:
     """Print each node's findings. True if all is well."""
     with connection.connected():
         import ray
@@ -45,19 +29,20 @@ def doctor() -> bool:
                 task = ray.remote(_examine).options(num_cpus=cores, num_gpus=min(gpus, 1), scheduling_strategy=here)
                 title = f"node {node['NodeID'][:8]} at {node['NodeManagerAddress']}: {cores} core(s), {gpus} GPU(s)"
                 calls[title] = task.remote("cuda" if gpus else "cpu", max(cores, 1))
-        healthy, models = bool(calls), []
+        healthy = bool(calls)
+        measured: list[tuple[str, GpuModel]] = []
         for title, call in calls.items():
             try:
-                lines, passed, model = ray.get(call, timeout=WAIT_SECONDS)
-                models += [model] if model and passed else []
+                findings: Findings = ray.get(call, timeout=WAIT_SECONDS)
             except ray.exceptions.GetTimeoutError:
-                lines, passed = [f"FAILED: no answer in {WAIT_SECONDS} s; is the node busy?"], False
+                findings = Findings([f"FAILED: no answer in {WAIT_SECONDS} s; is the node busy?"], is_sound=False)
             except ray.exceptions.RayError as error:
-                lines, passed = [f"FAILED: {error}"], False
-            print(title, *(f"  {line}" for line in lines), sep="\n", flush=True)
-            healthy &= passed
-        if models:
-            _keep(models)
+                findings = Findings([f"FAILED: {error}"], is_sound=False)
+            print(title, *(f"  {line}" for line in findings.lines), sep="\n", flush=True)
+            healthy &= findings.is_sound
+            measured += findings.models.items()
+        # Of several GPUs with one name the slowest counts, as a run's other shards would wait for it.
+        keep(dict(sorted(measured, key=lambda pair: -pair[1].dense_speed)))
         fault = "Some nodes are not fit for sweeps." if calls else "No node has a core or a GPU."
         print("All kernels agree with the reference." if healthy else fault)
         return healthy

@@ -13,6 +13,8 @@ from functools import partial
 import ray
 
 from oga_ray.api.gpu_model import GpuModel
+from oga_ray.api.records import Record
+from oga_ray.api.task import Task
 from oga_ray.cluster.metrics import Metrics
 from oga_ray.cluster.pool import Actor, Pool, last_line
 from oga_ray.cluster.sharding import useful_shards
@@ -22,9 +24,8 @@ from oga_ray.store import snapshots
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.snapshots import Snapshot, Snapshots
 from oga_ray.store.writer import Writer
-from oga_ray.sweep.grid import Task, starting_order
-from oga_ray.sweep.progress import Progress
-from oga_ray.sweep.records import Record
+from oga_ray.sweep.grid import starting_order
+from oga_ray.sweep.progress import Progress, Running
 
 SLICE_SECONDS = 5.0  # What a lost actor costs. The call and its snapshot are a small part of it.
 SECONDS_PER_SNAPSHOT_BYTE = 2e-7  # Longer slices for large snapshots, which keeps their cost to a few percent.
@@ -56,11 +57,11 @@ class Driver:
     ) -> None:
         self._snapshots = store
         self._folder, self._options, self._pool, self._progress = folder, options, pool, progress
-        useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load())
+        useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load(pool.placement.slowest_gpu()))
         tasks = sorted(starting_order(tasks), key=lambda task: task.run_id not in store)  # Those begun go on first.
         is_auto = options.shards == "auto"
         self._queue = deque(Job(task, useful(task) if is_auto else options.group_size) for task in tasks)
-        self._failed = 0  # Counted here, as a slow store tells of a failure late.
+        self._failed = progress.failed  # Counted here, as a slow store tells of a failure late.
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[ray.ObjectRef, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
@@ -74,7 +75,8 @@ class Driver:
             try:
                 self._dispatch()
             finally:  # As on Ctrl-C, or at Slurm's time limit.
-                for job in (*self._active.values(), *self._queue):
+                # The smallest first, so that a kill which follows soon costs the fewest runs.
+                for job in sorted([*self._active.values(), *self._queue], key=lambda job: len(job.snapshot)):
                     if job.seconds > max(job.stored_seconds, snapshots.EVERY_SECONDS / 2):
                         self._store_snapshot(job)
         self._progress.update({}, actors=0)
@@ -89,7 +91,8 @@ class Driver:
             self._start_jobs()
             pool.check_starved(not self._active)
             self._writer.collect()
-            progress.update({job.task: (job.group[0].name, job.size) for job in self._active.values()}, len(pool))
+            running = {job.task: Running(job.group[0].name, job.size, job.seconds) for job in self._active.values()}
+            progress.update(running, len(pool))
             self._metrics.update(progress)
             for call in ray.wait([*self._active, *pool.starting], timeout=1, fetch_local=True)[0]:
                 if call in pool.starting:

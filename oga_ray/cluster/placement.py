@@ -5,32 +5,39 @@ from typing import Any
 
 import ray
 
+from oga_ray.api.gpu_model import FAST_PEAK, peak_of
 from oga_ray.options import Options
 
 GPU_TYPE = "accelerator_type:"
+GPU_LABEL = "ray.io/accelerator-type"
 
 
 def node_resources() -> list[dict[str, float]]:
     return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
+def gpu_types_of(node: dict[str, float]) -> list[str]:
+    return [name.removeprefix(GPU_TYPE) for name in node if name.startswith(GPU_TYPE)]
+
+
 @dataclass(frozen=True)
 class Placement:
     threads: int = 1
     actors_per_gpu: int = 0  # 0 on the CPU.
-    gpu_type: str | None = None
+    gpu_types: tuple[str, ...] = ()  # Those that will do. Without any, every GPU does.
 
     @classmethod
     def choose(cls, options: Options, runs: int) -> "Placement":
-        nodes, accelerator = node_resources(), options.accelerator
-        if accelerator.lower() == "auto":
-            has_gpu = any(node.get("GPU") for node in nodes)
-            accelerator = "A100" if any(f"{GPU_TYPE}A100" in node for node in nodes) else "any" if has_gpu else "none"
-        if accelerator.lower() == "any":
+        nodes = node_resources()
+        accelerator = options.accelerator.lower()
+        if accelerator == "auto" and any(node.get("GPU") for node in nodes):
+            fast = {name for node in nodes for name in gpu_types_of(node) if peak_of(name) >= FAST_PEAK}
+            return cls(options.threads or 1, options.actors_per_gpu, tuple(sorted(fast)))
+        if accelerator == "any":
             return cls(options.threads or 1, options.actors_per_gpu)
-        if accelerator.lower() != "none":
-            name = accelerator.upper() if accelerator.islower() else accelerator
-            return cls(options.threads or 1, options.actors_per_gpu, name)
+        if accelerator not in ("auto", "none"):
+            name = options.accelerator.upper() if options.accelerator.islower() else options.accelerator
+            return cls(options.threads or 1, options.actors_per_gpu, (name,))
         if options.threads:
             return cls(options.threads)
         # Whole runs side by side scale better than threads, so threads get only the cores that are over.
@@ -46,26 +53,38 @@ class Placement:
         return "cuda" if self.actors_per_gpu else "cpu"
 
     def request(self) -> dict[str, Any]:
-        gpus = {"num_gpus": 1 / self.actors_per_gpu, "accelerator_type": self.gpu_type} if self.actors_per_gpu else {}
-        return {"num_cpus": self.threads, **gpus}
+        """The options of an actor."""
+        request: dict[str, Any] = {"num_cpus": self.threads}
+        if self.actors_per_gpu:
+            request["num_gpus"] = 1 / self.actors_per_gpu
+        if len(self.gpu_types) == 1:
+            request["accelerator_type"] = self.gpu_types[0]
+        elif self.gpu_types:
+            request["label_selector"] = {GPU_LABEL: f"in({','.join(self.gpu_types)})"}
+        return request
+
+    def slowest_gpu(self) -> str:
+        """The type that a run's other shards would wait for. A GPU that has no type is taken for an A100."""
+        types = self.gpu_types or [name for node in node_resources() for name in gpu_types_of(node)]
+        return min(types, key=peak_of, default="A100")
 
     def room(self, node: dict[str, float]) -> int:
         room = int(node.get("CPU", 0) // self.threads)
-        if self.gpu_type and f"{GPU_TYPE}{self.gpu_type}" not in node:
+        if self.gpu_types and not set(self.gpu_types) & set(gpu_types_of(node)):
             return 0
         return min(room, int(node.get("GPU", 0)) * self.actors_per_gpu) if self.actors_per_gpu else room
 
     def __str__(self) -> str:
         cores = f"{self.threads} CPU core{'s' * (self.threads > 1)}"
         share = "one" if self.actors_per_gpu == 1 else f"1/{self.actors_per_gpu}"
-        gpu = " ".join(filter(None, (share, self.gpu_type, "GPU")))
+        gpu = " ".join(filter(None, (share, " or ".join(self.gpu_types), "GPU")))
         return f"{gpu} and {cores}" if self.actors_per_gpu else cores
 
 
 def describe_cluster() -> str:
     nodes, gpus = node_resources(), []
     for node in nodes:
-        kind = next((name.removeprefix(GPU_TYPE) for name in node if name.startswith(GPU_TYPE)), "untyped")
+        kind = next(iter(gpu_types_of(node)), "untyped")
         gpus += [kind] * int(node.get("GPU", 0))
     listed = ", ".join(f"{gpus.count(kind)} {kind}" for kind in sorted(set(gpus))) or "no"
     return f"{len(nodes)} node(s) with {sum(node.get('CPU', 0) for node in nodes):g} CPU core(s) and {listed} GPU(s)"

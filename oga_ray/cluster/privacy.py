@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 
 REAL_HOME = "OGA_REAL_HOME"  # Set in every process of a private Ray, and only there.
+STOP_SECONDS = 120  # For a stopped job to store its snapshots. By default, Ray kills it after 3 s.
 
 
 def private_environment(directory: Path, token: Path) -> dict[str, str]:
@@ -24,6 +25,7 @@ def private_environment(directory: Path, token: Path) -> dict[str, str]:
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",  # `ray start` reports once even when disabled.
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Or 127.0.0.1 is replaced by the routable address.
+        "RAY_JOB_STOP_WAIT_TIME_S": str(STOP_SECONDS),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN_PATH": str(token),
     }

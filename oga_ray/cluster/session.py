@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from oga_ray.api.checks import check_memory
+from oga_ray.api.task import Task
 from oga_ray.cluster import connection, privacy
 from oga_ray.options import Options
 from oga_ray.runtime.memory import local_memory
@@ -17,7 +19,7 @@ from oga_ray.store.migration import prepare
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 from oga_ray.store.snapshots import Snapshots
 from oga_ray.store.status import duration
-from oga_ray.sweep.grid import Sweep, Task, plan
+from oga_ray.sweep.grid import Sweep, plan
 from oga_ray.sweep.progress import Progress, forecast, say
 
 
@@ -61,7 +63,7 @@ def sweep_into(sweep: Sweep | Sequence[Sweep], folder: Folder, dry_run: bool, ch
     else:
         if missing and (migrated := prepare(folder)):
             say(f"brought {migrated} stored run(s) to format {FORMAT_VERSION}")
-        with Progress(folder, missing, already_done=len(rows)) as progress, Snapshots(folder, say) as snapshots:
+        with Progress(folder, missing, [*rows.values()]) as progress, Snapshots(folder, say) as snapshots:
             snapshots.discard(rows)
             if missing:
                 rows |= {row["run_id"]: row for row in _compute(missing, folder, chosen, progress, snapshots)}
@@ -79,20 +81,38 @@ def _compute(
 ) -> list[Row]:
     """Run the tasks on Ray, store their results, and return their rows of runs/."""
     with connection.connected():
-        # These import Ray, which had to wait for the choice of a cluster.
-        from oga_ray.cluster.driver import Driver
-        from oga_ray.cluster.placement import Placement, node_resources
-        from oga_ray.cluster.pool import Pool
+        from oga_ray.cluster.placement import Placement  # It imports Ray, which had to wait for a cluster's choice.
 
-        placement = Placement.choose(options, len(tasks))
-        nodes = [node for node in node_resources() if placement.room(node)]
-        if nodes and placement.device == "cpu":  # Each actor also checks its own memory, or its GPU's.
-            _check_memory(tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes))
-        pool = Pool(f"{PurePath(folder.location).name}-{progress.driver}", placement, options, progress.say)
-        progress.say(f"each actor gets {placement}, and the cluster has room for {pool.capacity}")
-        driver = Driver(tasks, folder, options, pool, progress, snapshots)
-        try:
-            driver.run()
-        finally:
-            pool.close()
-        return driver.rows
+        on_cores = [task for task in tasks if not task.gains_from_gpu]
+        if not on_cores or Placement.choose(options, len(tasks)).device == "cpu":
+            return _compute_alike(tasks, folder, options, progress, snapshots)
+        rows = []
+        if on_gpus := [task for task in tasks if task.gains_from_gpu]:
+            rows = _compute_alike(on_gpus, folder, options, progress, snapshots)
+        progress.say(f"{len(on_cores)} run(s) of auto take the cores, as a GPU would hardly speed them up")
+        return rows + _compute_alike(on_cores, folder, replace(options, accelerator="none"), progress, snapshots)
+
+
+def _compute_alike(
+    tasks: list[Task], folder: Folder, options: Options, progress: Progress, snapshots: Snapshots
+) -> list[Row]:
+    """Run the tasks on one pool of actors, all of which have the same resources."""
+    from oga_ray.cluster.driver import Driver
+    from oga_ray.cluster.placement import Placement, node_resources
+    from oga_ray.cluster.pool import Pool
+
+    placement = Placement.choose(options, len(tasks))
+    nodes = [node for node in node_resources() if placement.room(node)]
+    if nodes and placement.device == "cpu":  # Each actor also checks its own memory, or its GPU's.
+        _check_memory(tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes))
+    name = f"{PurePath(folder.location).name}-{progress.driver}"
+    if placement.device == "cuda":
+        name += "-gpu"
+    pool = Pool(name, placement, options, progress.say)
+    progress.say(f"each actor gets {placement}, and the cluster has room for {pool.capacity}")
+    driver = Driver(tasks, folder, options, pool, progress, snapshots)
+    try:
+        driver.run()
+    finally:
+        pool.close()
+    return driver.rows

@@ -4,9 +4,9 @@ import math
 
 from oga_ray.api.discretisations import cost_of
 from oga_ray.api.gpu_model import GpuModel
+from oga_ray.api.task import Task
 from oga_ray.cluster.placement import Placement
 from oga_ray.dictionaries.sampled import BLOCK
-from oga_ray.sweep.grid import Task
 
 ROUND_TRIP = 2.5e-3  # Seconds for one call to an actor.
 PER_CALL = 3e-4  # What each further call costs the leader.

@@ -16,7 +16,9 @@ from torch.utils._pytree import tree_map_only
 from oga_ray import clock, team
 from oga_ray.api.checks import check_memory
 from oga_ray.api.definition import Definition
+from oga_ray.api.records import Record
 from oga_ray.api.solver import Solver, UnusableSnapshot
+from oga_ray.api.task import Task
 from oga_ray.cluster import privacy
 from oga_ray.errors import InputError
 from oga_ray.greedy.approximation import Approximation
@@ -27,8 +29,6 @@ from oga_ray.loop.run import Run
 from oga_ray.runtime.memory import memory_of
 from oga_ray.runtime.threads import sharing_cores
 from oga_ray.settings import Settings
-from oga_ray.sweep.grid import Task
-from oga_ray.sweep.records import Record
 
 
 @dataclass(frozen=True)

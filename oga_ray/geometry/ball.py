@@ -67,3 +67,33 @@ class Ball:
         circle = torch.stack([(math.tau * uniform[-1]).cos(), (math.tau * uniform[-1]).sin()])
         height = 2 * uniform[:1] - 1
         return circle if self.dim == 2 else torch.cat([circle * (1 - height**2).clamp_min(0).sqrt(), height])
+
+    def angles_within(self, box: Box) -> np.ndarray:
+        """Two rows between which lie the numbers that `directions` takes to the part of the sphere within a box."""
+        angles = np.array([np.zeros(self.angles), np.ones(self.angles)])
+        if self.dim > 3:
+            return angles
+        lower, upper = self._directions_within(box)
+        if (lower >= upper).any():
+            return 0 * angles
+        if self.dim == 3:
+            angles[:, 0] = (lower[2] + 1) / 2, (upper[2] + 1) / 2
+        if (lower[:2] > 0).any() or (upper[:2] < 0).any():
+            corners = np.array([complex(x, y) for x in (lower[0], upper[0]) for y in (lower[1], upper[1])])
+            middle = corners.mean()
+            turns = (np.angle(middle) + np.angle(corners / middle)) / math.tau
+            angles[:, -1] = turns.min(), turns.max()
+        return angles
+
+    def _directions_within(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on each component of the unit vectors that lead from the centre to the sphere within a box."""
+        lower, upper = (np.array([box.lower, box.upper])[:, : self.dim] - self.centre) / self.radius
+        # The squares add up to 1, so those of the other components bound each one's.
+        smallest = np.clip(0, lower, upper) ** 2
+        largest = np.maximum(lower**2, upper**2)
+        most = np.sqrt(np.maximum(1 - (smallest.sum() - smallest), 0))
+        least = np.sqrt(np.maximum(1 - (largest.sum() - largest), 0))
+        return (
+            np.where(lower > -least, np.maximum(lower, least), np.maximum(lower, -most)),
+            np.where(upper < least, np.minimum(upper, -least), np.minimum(upper, most)),
+        )

@@ -21,7 +21,7 @@ from oga_ray.tables.variables import Variables
 Shape = Box | Ball
 PROBES = 4096  # Stored run ids depend on it.
 LEAST_SHARE = 1 / 500  # Of the outer shape. Points are found by rejection.
-PRINTED = 1e-6  # Of a side: how far off a point from a table may be.
+PRINTED = 5e-6  # Of a side: how far off a point may be that was printed with six digits.
 STEP = 1e-9  # Of the sides: from a surface to either side of it.
 
 
@@ -82,8 +82,9 @@ class Domain:
                 raise InputError(f"{label}.without.{name}: misses the domain, or lies within other cut-outs")
 
     @classmethod
-    def from_facts(cls, box: Box, facts: Mapping[str, Any]) -> "Domain":
-        """The inverse of `facts`."""
+    def from_facts(cls, facts: Mapping[str, Any]) -> "Domain":
+        """The domain that `all_facts` describes, without the names of its axes and the direction of its time."""
+        box = Box(*zip(*facts["domain"]))
         space = box.dim - bool(facts.get("timed"))
         time = Box(box.lower[space:], box.upper[space:]) if space < box.dim else None
         outer = _shape_from(facts) if "ball" in facts else Box(box.lower[:space], box.upper[:space])
@@ -100,6 +101,11 @@ class Domain:
         facts |= {"without": {name: _shape_facts(shape) for name, shape in self.holes}} if self.holes else {}
         facts |= {"axes": list(self.axes)} if self.axes else {}
         return facts | ({"timed": True} if self.time else {}) | ({"backward": True} if self.box.is_backward else {})
+
+    def all_facts(self) -> dict[str, Any]:
+        """The whole domain as plain data, for stored networks."""
+        ends = [[float(lower), float(upper)] for lower, upper in zip(self.box.lower, self.box.upper)]
+        return {"domain": ends, **self.facts()}
 
     @cached_property
     def box(self) -> Box:
@@ -122,7 +128,11 @@ class Domain:
         """How far inside each point (m, dim) lies, negative outside. It is never more than the distance to the
         boundary.
         """
-        return torch.stack([self.outer.depth(x), *(-shape.depth(x) for _, shape in self.holes)]).amin(0)
+        return self._depths(x).amin(0)
+
+    def _depths(self, x: Tensor) -> Tensor:
+        """How far each point lies within the outer shape, and outside each cut-out, with a row for each shape."""
+        return torch.stack([self.outer.depth(x), *(-shape.depth(x) for _, shape in self.holes)])
 
     def contains(self, unit: Tensor) -> Tensor:
         """Which of these points (dim, m) of the unit box lie in the domain."""
@@ -133,16 +143,26 @@ class Domain:
         not.
         """
         reach = slack * min(self.box.sides[: self.space])
-        found = (depth := self.depth(x)) > reach
-        near = (depth.abs() <= reach).nonzero()[:, 0]
+        depths = self._depths(x)
+        found = depths.amin(0) >= -reach
+        # Where two surfaces are near, there may be no domain between them.
+        doubtful = (found & ((depths <= reach).sum(0) > 1)).nonzero()[:, 0]
+        found[doubtful] = False
         for direction in 2 * fixed_numbers(64, self.box.dim) - 1:
-            found[near] |= self.depth(x[near] + 100 * reach * direction) > 0
+            if not len(doubtful):
+                break
+            is_beside = self.depth(x[doubtful] + 100 * reach * direction) > 0
+            found[doubtful[is_beside]] = True
+            doubtful = doubtful[~is_beside]
         return found
 
     def includes(self, x: Tensor) -> Tensor:
         """Which points (m, dim) lie inside or on the boundary, as far as printed digits can say."""
         in_box = ((self.box.to_unit(x) - 0.5).abs() <= 0.5 + PRINTED).all(0)
-        return in_box if self.is_box else in_box & self.closure_contains(x, PRINTED)
+        if self.is_box:
+            return in_box
+        nearest = x.clamp(x.new_tensor(self.box.lower), x.new_tensor(self.box.upper))
+        return in_box & self.closure_contains(nearest, PRINTED)
 
     def spread(self, uniform: Tensor) -> Tensor:
         """From even numbers (dim + 1, m) to unit-box coordinates (dim, m) that are even in the outer shape."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from oga_ray.geometry.ball import Ball
 from oga_ray.geometry.box import Box, Face
 
 INSET = 4e-15  # Of a coordinate. So rounding takes no point out of the domain, where its data may not be defined.
+SMALL_PIECE = 1 / 256  # Of a sphere. Points on the whole of it find a larger one, and stored run ids depend on those.
 
 
 @dataclass(frozen=True)
@@ -94,9 +96,14 @@ class Round:
         factor = (1 if self.hole is None else -1) / self.shape.radius
         return tuple((-factor * centre, factor) for centre in self.shape.centre)
 
-    @property
+    @cached_property
     def window(self) -> np.ndarray:
-        return np.array([np.zeros(len(self.axes)), np.ones(len(self.axes))])
+        """The least and the greatest of its own coordinates, as two rows. Of a huge ball, the piece within the box."""
+        window = np.array([np.zeros(len(self.axes)), np.ones(len(self.axes))])
+        angles = self.shape.angles_within(self.box)
+        if np.diff(angles, axis=0).prod() < SMALL_PIECE:
+            window[:, : self.shape.angles] = angles
+        return window
 
     @property
     def area(self) -> float:

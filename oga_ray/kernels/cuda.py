@@ -18,7 +18,9 @@ loaded: set[Any] = set()  # The compiled variants that have been launched.
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
     """The first launch of each variant compiles or loads it, which is set-up and no part of a run's seconds."""
     start = clock.now()
-    if (variant := kernel[grid](*arguments, **constants)) not in loaded:
+    # Fused multiply-adds double the rate and decide the last digits, so they are not left to Triton's default.
+    variant = kernel[grid](*arguments, **constants, enable_fp_fusion=True)
+    if variant not in loaded:
         loaded.add(variant)
         clock.add_set_up(clock.now() - start)
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
+from oga_ray.geometry.domain import Domain
+from oga_ray.geometry.outside import nan_where, outside
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.local.neurons import dim_of
 from oga_ray.kernels.local.reference import values as local_values
@@ -22,7 +24,8 @@ class Network(torch.nn.Module):
     """x ↦ Σ coefficientsᵢ σ(weightsᵢ·x + biasesᵢ), from shape (m, dim) to (m,), in float64.
 
     It is differentiable in x. Its parameters are frozen until `requires_grad_()`. It also takes a DataFrame,
-    whose columns it finds by the names in `inputs`.
+    whose columns it finds by the names in `inputs`. The network of an equation is NaN outside its domain and its
+    span of time, where it solves nothing. That of a fit extrapolates.
 
     A network of `preset="auto"` may also have local neurons, and windows in time. It is called in the same way, but
     has no `weights`, `biases` and `coefficients`, as those would not describe it. For a system of k unknowns its
@@ -31,6 +34,7 @@ class Network(torch.nn.Module):
 
     _variables: tuple[Any, ...] | None = None  # The fields of `Variables`: `torch.load` accepts only plain data.
     _planes: list[list[float]] | None = None  # Between the subdomains. Only a plain sum of ridges has None.
+    _domain: dict[str, Any] | None = None  # Outside which it is NaN, as plain data too.
 
     def __init__(self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor) -> None:
         super().__init__()
@@ -59,19 +63,32 @@ class Network(torch.nn.Module):
         """The names of the unknowns, or that of the column that it was fitted to."""
         return variables_of(self).outputs
 
-    def forward(self, x: Tensor | pd.DataFrame) -> Tensor:
-        """The values at the rows of `x`."""
+    def forward(self, x: Tensor | pd.DataFrame, *, extrapolate: bool = False) -> Tensor:
+        """The values at the rows of `x`.
+
+        Outside an equation's domain and span, the values and their derivatives are NaN, and an AccuracyWarning names
+        the first such point. With `extrapolate`, they are those of the formula instead.
+        """
         if isinstance(x, pd.DataFrame):
             variables = variables_of(self)
             x = variables.points(variables.columns(Table(x, "points", is_file=False)))
-        (count, dim), like = shape_of(self), next(self.parameters())
+        _, dim = shape_of(self)
+        like = next(self.parameters())
         x = torch.as_tensor(x, dtype=like.dtype, device=like.device)
         if x.ndim != 2 or x.shape[1] != dim:
             raise InputError(f"the network takes points of shape (m, {dim}), not {tuple(x.shape)}")
+        values = self._formula(x)
+        if self._domain is None or extrapolate:
+            return values
+        is_outside = outside(x, Domain.from_facts(self._domain), self.inputs)
+        undefined = nan_where(is_outside, x)
+        return values + (undefined if values.ndim == 1 else undefined[:, None])
+
+    def _formula(self, x: Tensor) -> Tensor:
         if parts := general_parts(self):
             return local_values(x, *parts)
         value = activation_named(self.activation).value
-        tiles = x.split(max(1, TILE_ENTRIES // max(1, count)))
+        tiles = x.split(max(1, TILE_ENTRIES // max(1, len(self.weights))))
         return torch.cat([value(tile @ self.weights.T + self.biases) @ self.coefficients for tile in tiles])
 
     def extra_repr(self) -> str:
@@ -108,6 +125,16 @@ def shape_of(network: Network) -> tuple[int, int]:
 def named(network: Network, variables: Variables | None) -> Network:
     network._variables = astuple(variables) if variables else None
     return network
+
+
+def confine(network: Network, domain: Domain) -> None:
+    """Make a network NaN outside this domain."""
+    network._domain = domain.all_facts()
+
+
+def is_confined(network: Network) -> bool:
+    """Whether a network is NaN outside a domain."""
+    return network._domain is not None
 
 
 def variables_of(network: Network) -> Variables:

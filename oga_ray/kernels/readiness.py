@@ -1,8 +1,10 @@
 """Whether this process can compile and launch a kernel on a GPU, and what to do if it cannot."""
 
+import math
 import os
 import re
 import subprocess
+import sys
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -13,13 +15,15 @@ from torch import Tensor
 
 from oga_ray import kernels
 from oga_ray.derivatives import LAPLACIAN, VALUE
-from oga_ray.kernels import reference, rows
+from oga_ray.kernels import passes, reference, rows
 from oga_ray.kernels.activations import Relu
-from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
+from oga_ray.kernels.points import Axis, Scattered, TensorGrid
+from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.rows import reference as rows_reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
 
 NVIDIA_GPUS = Path("/proc/driver/nvidia/gpus")
+PROOF_NEURONS = 20  # More than the few that line sums leave to the dense kernel, so that they are sorted.
 
 
 def has_gpu_hardware() -> bool:
@@ -34,6 +38,7 @@ def gpu_fault(device: torch.device) -> str | None:
     if not torch.backends.cuda.is_built():
         return f"torch {torch.__version__} is a CPU build, and finds no CUDA device: install a CUDA build"
     try:
+        torch.cuda.init()  # Only this names a missing driver or card. Selecting the device would fail obscurely.
         with torch.cuda.device(device):
             prove(device)
     except Exception as error:
@@ -41,29 +46,44 @@ def gpu_fault(device: torch.device) -> str | None:
     return None
 
 
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=gpu_fault.cache_clear)  # A forked process cannot use its parent's GPU.
+
+
 def prove(device: torch.device) -> None:
-    """Each family of kernels on a few points, against the plain reference: they need different things of a GPU."""
-
-    def results(device: torch.device, weak: Any, residual: Any) -> Iterator[tuple[str, Tensor]]:
-        numbers = torch.arange(40, dtype=torch.float64, device=device).sin()
-        neurons, grid = numbers[:9].view(3, 3), TensorGrid([Axis(2, (0.25, 0.75))] * 2, device)
-        fields, x = numbers[None, 9:25], grid.coordinates
-        for name, points in (("dense", Scattered(x)), ("line sums'", grid)):
-            yield name, weak.pair(points, Relu(3), neurons, fields)
-            yield name, _evaluated(weak, points, neurons, numbers[3:6])
-        own = Rows(x, Symbols([VALUE, LAPLACIAN], numbers.new_ones(2)), numbers[8:].view(2, 16))
-        yield "rows'", residual.products(own, Relu(3), neurons, fields)
-
-    for (name, ours), (_, truth) in zip(
-        results(device, kernels, rows), results(torch.device("cpu"), reference, rows_reference)
-    ):
-        if not (error := float((ours.cpu() - truth).norm() / truth.norm())) < 1e-12:
+    """Launch every kernel on a few points, and compare with the plain reference: each needs its own of a GPU."""
+    found = _samples(device, kernels, rows, passes.on_gpu())
+    expected = _samples(torch.device("cpu"), reference, rows_reference, reference)
+    for (name, ours), (_, truth) in zip(found, expected):
+        error = float((ours.cpu() - truth).norm() / truth.norm())
+        if not error < 1e-12:
             raise ArithmeticError(f"the {name} kernel is off by {error:.1e}")
 
 
-def _evaluated(backend: Any, points: Points, neurons: Tensor, coefficients: Tensor) -> Tensor:
-    backend.evaluate(points, Relu(3), neurons, coefficients, out := neurons.new_empty(1, points.count))
-    return out
+def _samples(device: torch.device, weak: Any, residual: Any, between: Any) -> Iterator[tuple[str, Tensor]]:
+    """The results of three back ends: for the weak form, for the residual form, and for the passes between."""
+
+    def numbers(*shape: int) -> Tensor:
+        return torch.arange(math.prod(shape), dtype=torch.float64, device=device).square().sin().view(shape)
+
+    neurons = numbers(PROOF_NEURONS, 3)
+    grid = TensorGrid([Axis(1, (0.25, 0.75)), Axis(3, (0.25, 0.75))], device)
+    fields = numbers(3, grid.count)  # With gradients.
+    for name, points in (("dense", Scattered(grid.coordinates)), ("line sums'", grid)):
+        yield name, weak.pair(points, Relu(3), neurons, fields)
+        values = torch.empty_like(fields)
+        weak.evaluate(points, Relu(3), neurons, numbers(PROOF_NEURONS), values)
+        yield name, values
+
+    own = Rows(grid.coordinates, Symbols([VALUE, LAPLACIAN], neurons.new_ones(2)), numbers(2, grid.count))
+    yield "rows'", residual.products(own, Relu(3), neurons, fields)
+    features = neurons.new_empty(PROOF_NEURONS, grid.count)
+    residual.features(own, Relu(3), neurons, features, 0)
+    yield "rows'", features
+
+    between.weigh(fields, Weights(numbers(grid.count), numbers(grid.count)), None)
+    yield "weighing", fields
+    yield "Gram-Schmidt", between.project(numbers(4, 4).tril(), numbers(4), numbers(4))[0]
 
 
 def diagnosis(error: Exception) -> str:
@@ -80,6 +100,8 @@ def diagnosis(error: Exception) -> str:
         )
     if isinstance(error, torch.OutOfMemoryError) or "out of memory" in text:
         return "the GPU has too little free memory to start: end other processes on it, or lower --actors-per-gpu"
+    if "forked subprocess" in text:
+        return 'a forked process cannot use CUDA: start it by multiprocessing.get_context("spawn")'
     if isinstance(error, ImportError):
         return f"Triton cannot be imported ({text}): install the version that torch's CUDA build asks for"
     if "C compiler" in text or isinstance(error, subprocess.CalledProcessError):
@@ -88,4 +110,4 @@ def diagnosis(error: Exception) -> str:
         )
     if "libcuda" in text:
         return "Triton finds no libcuda.so: add its folder to LD_LIBRARY_PATH"
-    return f"a test kernel failed on the GPU ({type(error).__name__}: {text}): run `oga doctor`"
+    return f"a test kernel failed on the GPU ({type(error).__name__}: {text}): check torch, Triton and the driver"

@@ -25,7 +25,10 @@ class Statement:
 
     @property
     def name(self) -> str:
-        return PurePath(self.label).stem if self.label.lower().endswith(".toml") else self.label
+        path = PurePath(self.label)
+        if self.label.lower().endswith(".toml"):
+            return path.stem
+        return path.name if path.is_absolute() else self.label
 
     @property
     def box(self) -> Box:

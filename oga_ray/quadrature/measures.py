@@ -123,7 +123,7 @@ def part_on_axes(part: BoundaryPart, axes: Sequence[Axis], device: torch.device)
             hull = hull_of(surface.shape)
             ends = [(end - box.lower[0]) / box.sides[0] for end in (hull.lower[0], hull.upper[0])]
             across = int(np.diff(np.searchsorted(axes[0].edges(), ends))[0])
-            edges.append(np.linspace(0, 1, 1 + max(LEAST_ARCS, across * (4 if box.dim == 2 else 2))))
+            edges.append(np.linspace(lower, upper, 1 + max(LEAST_ARCS, across * (4 if box.dim == 2 else 2))))
         else:
             edges.append(np.union1d(axes[axis].edges().clip(lower, upper), [lower, upper]))
     if len(edges) == 2 and part.found is not None and part.share < 1:

@@ -23,7 +23,12 @@ def crowded(problem: Inspected, uniform: np.ndarray, surface: Surface | None = N
     moved, spread, distributions = uniform.copy(), np.ones_like(uniform), problem.density
     window = surface.window.T if surface else None
     for column, axis in enumerate(surface.axes if surface else range(problem.box.dim)):
-        if axis is not None:
+        if axis is None:  # An angle.
+            assert window is not None
+            first, last = window[column]
+            moved[:, column] = first + (last - first) * uniform[:, column]
+            spread[:, column] = last - first
+        else:
             edges, levels = distributions[axis]
             first, last = (0.0, 1.0) if window is None else np.interp(window[column], edges, levels)
             own = first + (last - first) * uniform[:, column]

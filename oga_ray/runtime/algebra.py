@@ -158,7 +158,7 @@ def cholesky(lower: Tensor, shift: Tensor | float = 0.0) -> Tensor | None:
     factor.diagonal().add_(shift)
     if not factor.is_cpu:
         factor, failed = torch.linalg.cholesky_ex(factor)
-        return None if failed else factor
+        return factor if (failed == 0) & factor.diagonal().isfinite().all() else None  # CUDA reports no NaN.
     rest = factor.numpy()
     while len(rest) > 3 * PANEL:
         if not lapack.potrf(rest[:PANEL, :PANEL]):

@@ -1,16 +1,34 @@
 """How much memory a device has, in bytes."""
 
-import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
+import psutil
 import torch
+
+MEMBERSHIPS = Path("/proc/self/cgroup")
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def local_memory() -> float:
-    """This machine's memory, or its container's limit."""
-    memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    limit = Path("/sys/fs/cgroup/memory.max")
-    return min(memory, int(text)) if limit.exists() and (text := limit.read_text().strip()).isdigit() else memory
+    """This machine's memory, or the lowest limit that a container or a Slurm job sets for this process."""
+    return float(min([psutil.virtual_memory().total, *_limits()]))
+
+
+def _limits() -> Iterator[int]:
+    """The limits of this process's control group and of all the groups above it, in either version of cgroups."""
+    if not MEMBERSHIPS.exists():
+        return
+    for line in MEMBERSHIPS.read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = PurePosixPath(path.lstrip("/"))
+        for group in (own, *own.parents):
+            file = CONTROL_GROUPS / controllers / group / name
+            if file.exists() and (text := file.read_text().strip()).isdigit():
+                yield int(text)
 
 
 def memory_of(device: torch.device) -> float:

@@ -5,6 +5,7 @@ import pickle
 from typing import Any
 
 import torch
+from torch import Tensor
 
 # The solver, without the packages that store results or start a cluster.
 _PACKAGES = tuple(
@@ -24,6 +25,7 @@ _OF_LIBRARIES = {
     "numpy.random._philox": {"Philox"},
     "numpy.random._pickle": {"__bit_generator_ctor", "__generator_ctor"},
     "numpy.random.bit_generator": {"SeedSequence", "__pyx_unpickle_SeedSequence"},
+    __name__: {"on_device"},
     "torch": {"device", "Size"},
     "torch._utils": {"_rebuild_tensor_v2"},
 }
@@ -42,6 +44,20 @@ def _method(owner: object, name: str) -> Any:
 
 def _storage(data: bytes) -> Any:
     return torch.load(io.BytesIO(data), weights_only=True)
+
+
+def from_host(tensor: Tensor) -> tuple[Any, ...]:
+    """How to pickle a GPU's tensor so that its device is one more argument. Its strides stay, as sums go by them."""
+    length = tensor.untyped_storage().nbytes() // tensor.element_size()
+    storage = tensor.detach().as_strided((length,), (1,), 0).cpu()
+    return on_device, (storage, tensor.device, tuple(tensor.shape), tensor.stride(), tensor.storage_offset())
+
+
+def on_device(
+    storage: Tensor, device: torch.device, shape: tuple[int, ...], strides: tuple[int, ...], offset: int
+) -> Tensor:
+    """The tensor that `from_host` has taken apart."""
+    return storage.to(device).as_strided(shape, strides, offset)
 
 
 class SolverUnpickler(pickle.Unpickler):

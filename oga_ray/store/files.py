@@ -1,7 +1,6 @@
 """A folder, local or behind a URI, in which every file appears whole or not at all."""
 
 import contextlib
-import fcntl
 import os
 import time
 import uuid
@@ -10,12 +9,14 @@ from pathlib import Path
 from typing import TypeVar
 
 import pyarrow as pa
+from filelock import FileLock
 from pyarrow import fs
 
 from oga_ray.errors import InputError
 from oga_ray.store.remote import Memory, Uri, with_single_requests
 
 T = TypeVar("T")
+LOCK_SECONDS = 60  # The longest wait for another driver, which holds the lock for the files of one run.
 ABANDONED_SECONDS = 3600  # Far longer than any write, even by a clock that is off.
 
 
@@ -38,8 +39,7 @@ class Files:
         self._uri = Uri(text) if "://" in text else None
         if self._uri:
             try:
-                system, root = fs.FileSystem.from_uri(text)
-                self._fs = with_single_requests(system)
+                self._fs, root = fs.FileSystem.from_uri(with_single_requests(text))
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"cannot open {self._uri}: {self._uri.scrubbed(error)}") from None
             self.location, self._root = str(self._uri), root.rstrip("/")  # The first is for messages only.
@@ -172,7 +172,7 @@ class Files:
         """Keep two drivers from mixing their files of one run. Without locks, the checksums catch that."""
         with contextlib.ExitStack() as stack:
             if self.local_path:
-                file = stack.enter_context((self.local_path / "_lock").open("a"))
-                with contextlib.suppress(OSError):
-                    fcntl.flock(file, fcntl.LOCK_EX)
+                lock = FileLock(self.local_path / "_lock", timeout=LOCK_SECONDS)
+                with contextlib.suppress(OSError, NotImplementedError):
+                    stack.enter_context(lock.acquire(poll_interval=0.001))
             yield

@@ -7,13 +7,21 @@ from pathlib import Path
 
 from oga_ray.errors import InputError
 from oga_ray.store.files import reason, stored_part
+from oga_ray.tables.source import Source
 
 
-def check_output(flag: str, path: Path, inputs: Iterable[str | None] = ()) -> None:
-    """Refuse a path that leads to one of the `inputs` or among stored results, by whatever links."""
-    for source in (Path(each).expanduser() for each in inputs if each):
-        if path.exists() and source.exists() and path.samefile(source):
-            raise InputError(f"{flag}: {path} is the input {source}, and would be overwritten")
+def check_output(flag: str, path: Path, inputs: Iterable[str | None] = (), sources: Iterable[Source] = ()) -> None:
+    """Refuse a path that leads to an input or among stored results, by whatever links.
+
+    The `inputs` are this command's own. The `sources` are the tables of a problem, wherever they may be by now.
+    """
+    for each in filter(None, inputs):
+        given = Path(each).expanduser()
+        if path.exists() and given.exists() and path.samefile(given):
+            raise InputError(f"{flag}: {path} is the input {given}, and would be overwritten")
+    for source in sources:
+        if likeness := source.likeness_of(path):
+            raise InputError(f"{flag}: {path} has the {likeness} of the input {source.name}, and would be overwritten")
     for place in (path.resolve(), path.parent.resolve() / path.name):
         if part := stored_part(place):
             raise InputError(f"{flag}: {path} lies in {part}, which holds stored results: write elsewhere")

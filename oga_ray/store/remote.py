@@ -9,7 +9,6 @@ from typing import TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
-from pyarrow import fs
 
 T = TypeVar("T")
 PAUSES = (0.25, 1, 4, 8, *[15] * 60)  # Seconds before each further attempt, at most: about twelve minutes in all.
@@ -60,12 +59,12 @@ class Uri:
         raise kind(text)
 
 
-def with_single_requests(system: fs.FileSystem) -> fs.FileSystem:
-    """For S3: the same file system, but a small file is one PUT, and no multipart upload of three requests."""
-    if system.type_name != "s3":
-        return system
-    rebuild, (options,) = system.__reduce__()  # No URI can set this option.
-    return rebuild(options | {"allow_delayed_open": True}) if "allow_delayed_open" in options else system
+def with_single_requests(uri: str) -> str:
+    """The URI with the option by which S3 takes a small file in one PUT, and not in an upload of three requests."""
+    if not uri.startswith("s3://") or "allow_delayed_open=" in uri:
+        return uri
+    separator = "&" if "?" in uri else "?"
+    return f"{uri}{separator}allow_delayed_open=true"
 
 
 class Memory:

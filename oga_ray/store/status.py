@@ -7,10 +7,21 @@ import threading
 import time
 from dataclasses import asdict, dataclass
 
-from oga_ray.store.folder import Folder
+from oga_ray.store.folder import Folder, Row
 
 SILENT_SECONDS = 30  # A live driver writes every few seconds.
 REMOTE_SECONDS = 10  # Between two notes to an object store.
+
+
+def has_missed_tolerance(row: Row) -> bool:
+    """Whether a row of runs/ is that of a run which has ended short of its tolerance, or has not converged."""
+    if row["status"] != "done" or row["stop_reason"] == "tolerance":
+        return False
+    if row["stop_reason"] == "not_converged":
+        return True
+    if row["stop_reason"] == "noise_level" and not isinstance(row["warnings"], str):
+        return False  # The observations allow no more.
+    return (row["tolerance"] or 0) > 0  # pandas gives NaN for none.
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,7 @@ class Status:
     seconds_left: float | None
     ended: bool
     updated: float
+    missed: int = 0  # Of those that are done, the runs that have missed their tolerance.
 
     @property
     def is_live(self) -> bool:
@@ -30,7 +42,8 @@ class Status:
     def __str__(self) -> str:
         running = len(self.running) if self.is_live else 0
         left = self.total - self.done - self.failed - running
-        text = f"{self.done} done, {running} running, {self.failed} failed, {left} left"
+        missed = f" ({self.missed} missed their tolerance)" if self.missed else ""
+        text = f"{self.done} done{missed}, {running} running, {self.failed} failed, {left} left"
         if self.is_live:
             return f"{text}; {time_left(self.seconds_left)}"
         return f"{text}; the sweep has stopped, and the same command resumes it" if left else text

@@ -1,1 +1,1 @@
-"""Grids of runs, their identity, and what is stored for each."""
+"""Grids of runs, and their progress."""

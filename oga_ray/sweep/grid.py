@@ -1,26 +1,21 @@
 """A grid of settings, and its expansion into checked runs."""
 
 import itertools
-import json
 import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
-from oga_ray.api.auto import asks_for_auto, needs_auto
 from oga_ray.api.definition import Definition
-from oga_ray.api.discretisations import cost_of
 from oga_ray.api.files import load_problem
-from oga_ray.api.presets import settings_for
+from oga_ray.api.presets import is_auto, settings_for
 from oga_ray.api.problem import Problem, definition_of, restated
+from oga_ray.api.task import Task
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.geometry.box import MAX_DIM
-from oga_ray.problems.identity import content_hash
-from oga_ray.runtime.speed import slowness
-from oga_ray.settings import DEFAULTS, MAX_NEURONS, MAX_RUNS, Settings, clean, settings_among, whole_number
+from oga_ray.settings import MAX_RUNS, clean, settings_among, whole_number
 
 BRIEF_SECONDS = 3.0  # A run that takes less time than its kernels take to compile.
 T = TypeVar("T")
@@ -94,7 +89,7 @@ class Sweep:
 
 
 def with_default_size(sweep: Sweep, neurons: int) -> Sweep:
-    """The sweep, in which runs that have no size and are not asked to be `auto` have this one."""
+    """The sweep, in which a run that has a setting of ridges, but no size, has this one."""
     sweep._size = neurons
     return sweep
 
@@ -107,47 +102,6 @@ def _axis(name: str, values: Any) -> list[Any]:
     if not axis:
         raise InputError(f"{name} has no values")
     return axis
-
-
-@dataclass(frozen=True)
-class Task:
-    problem: Definition
-    settings: Settings  # In their essential form.
-
-    @cached_property
-    def run_id(self) -> str:
-        # Defaults are left out, so that a setting added later does not change the id.
-        chosen = {name: value for name, value in vars(self.settings).items() if value != DEFAULTS.get(name, ...)}
-        return content_hash({"problem": self.problem.id, "settings": chosen})
-
-    @cached_property
-    def cost(self) -> float:
-        return cost_of(self.problem, self.settings).seconds()
-
-    @property
-    def expected_seconds(self) -> float:
-        """On one core of this machine."""
-        return slowness() * (self.cost + cost_of(self.problem, self.settings).overhead())
-
-    @cached_property
-    def label(self) -> str:
-        s, named = self.settings, ("activation", "dictionary", "dict_size", "neurons")
-        rest = [f"{name}={value}" for name, value in vars(s).items() if name not in named and value != DEFAULTS[name]]
-        head = [self.problem.name, *(f"{name}={value:g}" for name, value in self.problem.parameters.items())]
-        size = f"{self.problem.domain.space}D{'+t' * bool(self.problem.domain.time)}"
-        if s.method == "auto":
-            own = [f"n<={s.neurons}"] * (s.neurons < MAX_NEURONS) + [f"seed={s.seed}"] * bool(s.seed)
-            return " ".join([*head, size, f"auto tolerance={s.tolerance:g}", *own])
-        return " ".join([*head, size, s.activation, s.dictionary, f"N={s.dict_size} n={s.neurons}", *rest])
-
-    @cached_property
-    def memory(self) -> float:
-        return cost_of(self.problem, self.settings).memory()
-
-    def columns(self) -> dict[str, Any]:
-        problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}
-        parameters = json.dumps(self.problem.parameters, sort_keys=True) if self.problem.parameters else None
-        return {"run_id": self.run_id, **problem, **vars(self.settings), "parameters": parameters}
 
 
 @dataclass(frozen=True)
@@ -187,7 +141,7 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
                 raise InputError(f"with {', '.join(f'{n}={v}' for n, v in parameters.items())}: {error}") from None
             for given in grid:
                 try:
-                    is_sized = sweep._size and not (asks_for_auto(given) or needs_auto(definition))
+                    is_sized = sweep._size and not is_auto(definition, given)
                     settings = settings_for(definition, {"neurons": sweep._size} | given if is_sized else given)
                 except CombinationError as error:
                     skipped[str(error)] += 1

@@ -4,13 +4,13 @@ import sys
 import time
 import uuid
 from types import TracebackType
-from typing import Self
+from typing import NamedTuple, Self
 
 from tqdm import tqdm
 
+from oga_ray.api.task import Task
 from oga_ray.store.folder import Folder, Row
-from oga_ray.store.status import Notes, Status, duration, forget_ended, time_left
-from oga_ray.sweep.grid import Task
+from oga_ray.store.status import Notes, Status, duration, forget_ended, has_missed_tolerance, time_left
 
 NOTE_SECONDS = 2
 QUIET_SECONDS = 30  # The longest that a log stays silent.
@@ -32,18 +32,30 @@ def forecast(tasks: list[Task]) -> str:
     return f"expected: about {duration(sum(seconds))} on one CPU core{longest}, and {needed}"
 
 
+class Running(NamedTuple):
+    """A run in progress."""
+
+    actor: str
+    size: int  # That its network has reached.
+    seconds: float  # For which it has worked.
+
+
 def _cost_up_to(task: Task, size: int) -> float:
     return task.cost * min(0.95, size / task.settings.neurons)
 
 
 class Progress:
-    def __init__(self, folder: Folder, tasks: list[Task], already_done: int) -> None:
+    def __init__(self, folder: Folder, tasks: list[Task], stored: list[Row]) -> None:
+        """The `tasks` are to be computed, and `stored` has the rows of the sweep's other runs."""
+        already_done = len(stored)
+        self.missed = sum(map(has_missed_tolerance, stored))
         self.driver = uuid.uuid4().hex[:6]
         self.total, self.done, self.failed = len(tasks) + already_done, already_done, 0
         self.busy_seconds = self._ready_seconds = 0.0  # Summed over the actors, from the end of their start-up.
         self._actors, self._notes = 0, Notes(folder, self.driver)
-        self._folder, self._running = folder, dict[Task, tuple[str, int]]()
+        self._folder, self._running = folder, dict[Task, Running]()
         self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
+        self._seconds_done = 0.0  # That the finished runs have taken, without their set-up.
         self._cost_inherited = 0.0  # The work of earlier drivers, in their snapshots.
         self._log_every = 1 + len(tasks) // MOST_LINES
         self._started: float | None = None
@@ -74,8 +86,8 @@ class Progress:
         self._said = time.monotonic()
         say(message)
 
-    def update(self, running: dict[Task, tuple[str, int]], actors: int) -> None:
-        """Call often, with the actor of each run and the size that its network has reached, and the pool's size."""
+    def update(self, running: dict[Task, Running], actors: int) -> None:
+        """Call often, with the runs in progress and the pool's size."""
         now = time.monotonic()
         self._ready_seconds += self._actors * (now - self._updated)
         self._updated, self._running, self._actors = now, running, actors
@@ -95,6 +107,8 @@ class Progress:
     def finish(self, task: Task, row: Row) -> None:
         self._running.pop(task, None)
         self._cost_done += task.cost
+        self._seconds_done += row["seconds"]
+        self.missed += has_missed_tolerance(row)
         self._bar.update()
         succeeded = row["status"] == "done"
         self.done, self.failed = self.done + succeeded, self.failed + (not succeeded)
@@ -111,14 +125,24 @@ class Progress:
 
     def _seconds_left(self) -> float | None:
         """The cost model's estimate, scaled by how this cluster has done against the model so far."""
-        cost = self._cost_done + sum(_cost_up_to(task, size) for task, (_, size) in self._running.items())
+        cost = self._cost_done + sum(self._cost_so_far(task, running) for task, running in self._running.items())
         if self._started is None or cost <= self._cost_inherited:
             return None
         return max(0.0, (time.monotonic() - self._started) * (self._cost - cost) / (cost - self._cost_inherited))
 
+    def _cost_so_far(self, task: Task, running: Running) -> float:
+        """The part of a run's cost that it has behind it. With a tolerance, its size does not tell: it is a cap."""
+        if task.settings.tolerance is None:
+            return _cost_up_to(task, running.size)
+        if not self._seconds_done:
+            return 0.0
+        return min(0.95 * task.cost, running.seconds * self._cost_done / self._seconds_done)
+
     def _note(self, ended: bool = False) -> Status:
         self._noted = time.monotonic()
-        running = [f"{task.label} on {actor}, at n = {size}" for task, (actor, size) in self._running.items()]
-        status = Status(self.total, self.done, self.failed, running, self._seconds_left(), ended, time.time())
+        running = [f"{task.label} on {run.actor}, at n = {run.size}" for task, run in self._running.items()]
+        status = Status(
+            self.total, self.done, self.failed, running, self._seconds_left(), ended, time.time(), self.missed
+        )
         (self._notes.close if ended else self._notes.post)(status)
         return status

@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 from xml.etree import ElementTree
 from xml.parsers import expat
 
+from oga_ray.tables.binary import Errors, errors_in_xlsb
 from oga_ray.tables.limits import TooLarge, check_size
 
-Errors = dict[tuple[int, int], object]  # By row and column, from 0.
 _CELL = rb'<(?:\w+:)?c r="([A-Z]{1,3})([0-9]+)"'
 _FORMULA = rb"<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</[^>]*>)"
 _ERROR = re.compile(_CELL + rb'[^>/]* t="e"[^>/]*>(?:' + _FORMULA + rb")?<(?:\w+:)?v>([^<]*)<")
@@ -38,7 +38,7 @@ def surveyed(raw: bytes, label: str, sheet: str | None) -> Survey:
         check_size(label, sum(sizes[name] for name in shared))
         if "xl/workbook.bin" in sizes:
             _check_binary(archive, label)
-            return Survey(raw)
+            return Survey(raw, errors=errors_in_xlsb(archive))
         survey, members = Survey(raw), {name: archive.read(name) for name in shared}
         if xml := members.get("content.xml"):
             for start, end in reversed(_OpenDocument(xml, label, survey).dropped):  # calamine reads all at once.

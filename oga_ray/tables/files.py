@@ -17,6 +17,7 @@ from oga_ray.tables import limits, workbooks
 from oga_ray.tables.encodings import decode
 from oga_ray.tables.parquet import from_parquet
 from oga_ray.tables.request import Hints, Request
+from oga_ray.tables.source import Source
 from oga_ray.tables.table import Table
 from oga_ray.tables.text import from_text
 
@@ -54,9 +55,9 @@ def read_table(request: Request) -> Table:
         with path.open("rb") as file:
             is_parquet = file.seekable() and _is_parquet(file, label)
             table = from_parquet(file, request) if is_parquet else _from_bytes(_content(file, label), request)
+        table.source = Source.of(path) if path.is_file() else None  # A pipe cannot be read again.
     except OSError as error:
         raise InputError(f"{label}: cannot read the table: {error.strerror}") from None
-    table.source = str(path.resolve())
     return table
 
 

@@ -1,16 +1,17 @@
 """Where a problem's numbers came from. It changes no result, and so is no part of an id."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
+from oga_ray.tables.source import Source
 from oga_ray.tables.table import Column, Table
 
 
 @dataclass(frozen=True)
 class Origin:
     summary: str = ""  # What was taken from the table.
-    source: str | None = None  # The path of its file, which no command may overwrite.
+    source: Source | None = None  # Its file, which no command may overwrite.
     zones: tuple[tuple[str, str], ...] = ()  # The name and the zone of each column of dates that has one.
 
     @classmethod
@@ -19,4 +20,9 @@ class Origin:
 
     def facts(self) -> dict[str, Any]:
         """As plain data, for stored networks."""
-        return {name: value for name, value in (("source", self.source), ("zones", dict(self.zones))) if value}
+        facts: dict[str, Any] = {}
+        if self.source:
+            facts["input_file"] = asdict(self.source)
+        if self.zones:
+            facts["zones"] = dict(self.zones)
+        return facts

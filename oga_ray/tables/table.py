@@ -14,6 +14,7 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.tables import times, values
 from oga_ray.tables.names import Wanted, places, spellings
 from oga_ray.tables.request import Hints
+from oga_ray.tables.source import Source
 from oga_ray.tables.values import BadCell
 
 _NUMBERS = numbers.Real, decimal.Decimal, np.bool_
@@ -46,7 +47,7 @@ class Column:
 
 
 class Table:
-    source: str | None = None  # The resolved path of its file.
+    source: Source | None = None  # Its file.
 
     def __init__(
         self,

@@ -1,31 +1,43 @@
 """Excel and OpenDocument workbooks, which calamine reads."""
 
 import io
+import struct
 import zipfile
 import zlib
 from dataclasses import replace
+from typing import TYPE_CHECKING
 from xml.parsers.expat import ExpatError
 
 import pandas as pd
-import python_calamine
 
-from oga_ray.errors import InputError, unknown
+from oga_ray.errors import InputError, require, unknown
 from oga_ray.tables import layout
 from oga_ray.tables.archives import Survey, surveyed
+from oga_ray.tables.binary import errors_in_xls
 from oga_ray.tables.header import HEADER_ROWS, SAMPLED_ROWS, Header, Row, candidates, chosen
 from oga_ray.tables.request import Request
 from oga_ray.tables.table import Table
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
+
 SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_FAULTS = python_calamine.CalamineError, zipfile.BadZipFile, zlib.error, ExpatError, SyntaxError, KeyError, ValueError
+_FAULTS = zipfile.BadZipFile, zlib.error, struct.error, ExpatError, SyntaxError, KeyError, ValueError
 
 
 def from_workbook(raw: bytes, request: Request) -> Table:
     label, sheet = request.label, request.hints.sheet
     if "EncryptedPackage".encode("utf-16-le") in raw:
         raise InputError(f"{label}: the workbook is protected by a password: save a copy without it")
+    require("python_calamine", f"{label}: reading a workbook", "python-calamine")
+    import python_calamine
+
     try:
-        survey = surveyed(raw, label, sheet) if raw.startswith(b"PK") else Survey(raw)
+        if raw.startswith(b"PK"):
+            survey = surveyed(raw, label, sheet)
+        else:
+            require("xlrd", f"{label}: reading an .xls file", "xlrd")
+            survey = Survey(raw, errors=errors_in_xls(raw, label))
         book = python_calamine.load_workbook(io.BytesIO(survey.raw))
         names = [each.name for each in book.sheets_metadata if each.typ == python_calamine.SheetTypeEnum.WorkSheet]
         own = [name for name in names if sheet is None or name.casefold() == sheet.casefold()]
@@ -35,7 +47,7 @@ def from_workbook(raw: bytes, request: Request) -> Table:
         rows = _rows(book, best, survey, request.hints.last_row)
     except InputError:
         raise
-    except (*_FAULTS, OSError, EOFError, NotImplementedError) as error:
+    except (*_FAULTS, python_calamine.CalamineError, OSError, EOFError, NotImplementedError) as error:
         raise InputError(f"{label}: cannot read the workbook: {error}") from None
     request = replace(request, label=label if len(names) == 1 else f"{label}, sheet {best!r}")
     header = chosen(rivals[best], request)
@@ -48,7 +60,7 @@ def _head_rows(request: Request) -> int:
     return (request.hints.header_row or HEADER_ROWS) + 4 * SAMPLED_ROWS
 
 
-def _rows(book: python_calamine.CalamineWorkbook, name: str, survey: Survey, count: int | None) -> list[Row]:
+def _rows(book: "CalamineWorkbook", name: str, survey: Survey, count: int | None) -> list[Row]:
     """The first so many. calamine gives an error as an empty cell, and a row of those would go unnoticed."""
     rows: list[list[object]] = [[*row] for row in book.get_sheet_by_name(name).to_python(False, count)]
     errors = {place: cell for place, cell in survey.errors.get(name, {}).items() if not count or place[0] < count}

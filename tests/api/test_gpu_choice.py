@@ -7,9 +7,9 @@ import torch
 
 import oga_ray as oga
 from benchmarks import stand_in
+from oga_ray.api import calibration
 from oga_ray.api.discretisations import cost_of
 from oga_ray.api.gpu_model import GpuModel
-from oga_ray.cluster import calibration
 from oga_ray.cluster.placement import Placement
 from oga_ray.cluster.sharding import useful_shards
 from oga_ray.kernels import readiness

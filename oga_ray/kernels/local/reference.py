@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from oga_ray.geometry.outside import nan_where
 from oga_ray.kernels.local.neurons import LOGARITHM, ONSET, ROOT, SINE
 from oga_ray.kernels.reference import TILE_ENTRIES
 
@@ -12,8 +13,8 @@ from oga_ray.kernels.reference import TILE_ENTRIES
 def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:
     """At points (m, dim). `table` is that of `Neurons`, and `planes` has the ends of the subdomains along each axis.
 
-    A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the value is NaN.
-    One unknown has values (m,), and k of them (m, k).
+    A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the value and its
+    derivatives are NaN. One unknown has values (m,), and k of them (m, k).
     """
     ends, counts = windows[:, 1].unique_consecutive(return_counts=True)
     time, subdomain = x[:, -1].detach().contiguous(), x.new_zeros(len(x))
@@ -22,7 +23,7 @@ def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes
         subdomain = subdomain * (len(own) + 1) + torch.bucketize(x[:, axis].detach().contiguous(), x.new_tensor(own))
     by_unknown = amplitudes[:, None] * torch.nn.functional.one_hot(table[:, -4].long())
     parts = [*zip(table.split(counts.tolist()), by_unknown.split(counts.tolist()))]
-    out = (0 * x.sum(1, keepdim=True) + torch.nan).expand(-1, by_unknown.shape[1])
+    out = nan_where(window == len(parts), x)[:, None].expand(-1, by_unknown.shape[1])
     for index in window[window < len(parts)].unique().tolist():
         (neurons, factors), rows = parts[index], (window == index).nonzero()[:, 0]
         tiles = rows.split(max(1, TILE_ENTRIES // len(neurons)))

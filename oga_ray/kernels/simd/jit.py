@@ -25,6 +25,7 @@ _NOT_FOR_NUMBA = ("cuda", "network", "readiness", "reference", "selfcheck")
 _PATHS = (path for path in sorted(Path(__file__).parents[1].rglob("*.py")) if path.stem not in _NOT_FOR_NUMBA)
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _PATHS))
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
+_workqueue = threading.Lock()  # That threading layer aborts the process if two threads enter it at once.
 
 # Inlined, because a call passes each array as a dozen words and counts references to it.
 helper: Callable[[Any], Any] = numba.njit(
@@ -42,6 +43,15 @@ def _no_collections() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def _use_threads(count: int) -> None:
+    """Let the kernels that this thread calls run on so many threads."""
+    if getattr(_matched, "threads", None) != count:
+        of_torch = torch.get_num_threads()
+        numba.set_num_threads(count)
+        torch.set_num_threads(of_torch)  # Starting Numba's threads resets the pool that they share.
+        _matched.threads = count
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -65,13 +75,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        threads = team.size()
-        if getattr(_matched, "threads", None) != threads:
-            of_torch = torch.get_num_threads()
-            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-            torch.set_num_threads(of_torch)  # Starting Numba's threads resets the pool that they share.
-            _matched.threads = threads
-        return compiled(*arguments)
+        threads = min(team.size(), numba.config.NUMBA_NUM_THREADS)
+        _use_threads(threads)
+        if threads == 1 or numba.threading_layer() != "workqueue":
+            return compiled(*arguments)
+        with _workqueue:
+            return compiled(*arguments)
 
     return run
 

@@ -43,8 +43,13 @@ def _call(typer: Context, address: types.Integer, task: types.Integer, arguments
 
 @numba.njit(parallel={"prange": True}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _call_each(address: int, count: int, arguments: int) -> None:
-    for task in numba.prange(count):
-        _call(address, task, arguments)
+    if numba.get_num_threads() == 1:
+        # This leaves Numba's threading layer alone, which a forked process and a nested call must do.
+        for task in range(count):
+            _call(address, task, arguments)
+    else:
+        for task in numba.prange(count):
+            _call(address, task, arguments)
 
 
 @intrinsic
