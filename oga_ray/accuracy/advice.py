@@ -40,11 +40,24 @@ def or_auto(problem: Inspected) -> str:
     return '; or the preset "auto", which adapts to the solution' * problem.suits_cells
 
 
+def prospects(problem: Inspected) -> str:
+    """What is known of the existence of a solution, after an iteration that has not converged."""
+    traits = problem.traits
+    if traits.linear:
+        return "the equations for the coefficients are nearly singular"
+    if traits.solvable:
+        return "the equation has a solution, but it is hard to find; give a `guess` near it"
+    if problem.elliptic and traits.may_be_unstable:
+        cause = "the reaction can drive u on without bound"
+        return f"{cause}, so the equation may have no solution; if it has one, give a `guess`"
+    return "that does not show whether there is a solution; give a `guess` near the one that you expect"
+
+
 def beyond_range(problem: Inspected) -> str:
     lowest, highest = problem.require_equation().range
     return (
-        f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, so the equation "
-        "may have no solution inside it: check the data, or state the range with `bounds`"
+        f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, and none "
+        "has been found inside it: check the data, or state the range with `bounds`"
     )
 
 

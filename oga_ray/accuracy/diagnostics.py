@@ -1,11 +1,10 @@
 """What a finished run tells its user about the network that it returns."""
 
-from oga_ray.accuracy.advice import MISJUDGED, advice, beyond_range, or_auto, percent, trivial_solution
+from oga_ray.accuracy.advice import MISJUDGED, advice, beyond_range, or_auto, percent, prospects, trivial_solution
 from oga_ray.accuracy.checkpoint import Checkpoint
 from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
-from oga_ray.inspection.traits import Traits
 from oga_ray.settings import Rule, Settings
 
 LEAST_PEAK = 1e-4  # As a share of the volume: three points of the smallest automatic Sobol rule.
@@ -23,7 +22,7 @@ def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkp
             "equation is degenerate and loses its highest derivatives; give a `guess` at which it has them"
         )
     elif stop == Stop.NOT_CONVERGED:
-        warning = f"the iteration did not converge beyond n = {size}: {_prospects(problem.traits)}"
+        warning = f"the iteration did not converge beyond n = {size}: {prospects(problem)}"
     elif centred > WARNING_LEVEL and best.rounding_share > 0.5:
         warning = f"the error is {percent(centred)} of the variation: {FAR_FROM_ORIGIN}"
     elif best.estimate:
@@ -72,15 +71,6 @@ def _on_tolerance(problem: Inspected, tolerance: float | None, best: Checkpoint,
     if (error := best.row.get("l2_error", 0.0)) > tolerance * (MISJUDGED * best.variation if best.is_centred else 1):
         return f"{missed}: the estimate met it, but the error against `exact` is {error:.2e}"
     return ""
-
-
-def _prospects(traits: Traits) -> str:
-    """What is known of the existence of a solution, for a run that did not converge."""
-    if traits.linear:
-        return "the equation may have no solution"
-    if traits.solvable:
-        return "the equation has a solution, but it is hard to find; give a `guess` near it"
-    return "Newton's method and descent failed, so the equation may have no solution; if it has one, give a `guess`"
 
 
 def _on_accuracy(problem: Inspected, settings: Settings, estimate: Estimate) -> str:

@@ -20,7 +20,7 @@ from oga_ray.kernels.activations import Relu
 from oga_ray.kernels.points import Points
 from oga_ray.regression.prior import root_mean_square
 
-CONSTANT = 1e-12  # A smaller variation, relative to the norm, is rounding.
+CONSTANT = 1e-15  # A smaller variation of a fit's values, relative to their norm, is their rounding.
 
 
 class ReferenceSolution:

@@ -1,15 +1,20 @@
 """What a run that adapts tells its user: why it has missed its tolerance, and what else is doubtful."""
 
 import math
+from functools import cache, partial
 
 import numpy as np
+from torch import Tensor
 
-from oga_ray.accuracy.advice import MISJUDGED, beyond_range, trivial_solution
+from oga_ray.accuracy.advice import MISJUDGED, beyond_range, prospects, trivial_solution
 from oga_ray.accuracy.inverse import inference_warnings
 from oga_ray.adaptive.schemes import Marches, Scheme
+from oga_ray.adaptive.softness import Softness
 from oga_ray.adaptive.solution import Piece, Solution
-from oga_ray.estimates.estimate import WARNING_LEVEL
+from oga_ray.adaptive.window import Window
+from oga_ray.formulas.fields import Function
 from oga_ray.greedy.update import Stop
+from oga_ray.inspection.uniqueness import ambiguity_of_solution
 
 
 def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
@@ -29,6 +34,8 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
                 f"the tolerance {scheme.tolerance:g} was not reached for the parameters: {_cause(scheme, best)}"
             )
         found += inference_warnings(problem, inference)
+    if cause := ambiguity_of_solution(problem, _functions_of(best)):
+        found.append(f"this is one solution of several, as {cause}")
     if problem.traits.trivial and not best.error.any():
         found.append(trivial_solution(problem.traits))
     if (best.overall([piece.stage.outside for piece in best.pieces]) > 2 * best.error + 1e-4 * best.variation).any():
@@ -40,6 +47,17 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
             whose = f" of {name}" * (len(problem.names) > 1)
             return [*found, f"the error{whose} against `exact` is {true:.2e}, far above the estimate: {cause}"]
     return found
+
+
+def _functions_of(solution: Solution) -> list[Function]:
+    """A function of the solver's coordinates for each unknown. The network behind them is made when one is called."""
+    problem = solution.pieces[0].window.problem
+    network = cache(lambda: solution.network(Window(problem)))
+
+    def values(unknown: int, x: Tensor) -> Tensor:
+        return network()(problem.box.reflected(x)).view(len(x), -1)[:, unknown]
+
+    return [partial(values, unknown) for unknown in range(len(problem.names))]
 
 
 def _unfinished(scheme: Scheme) -> str:
@@ -56,7 +74,7 @@ def _unfinished(scheme: Scheme) -> str:
         Stop.INTERRUPTED: "the run was interrupted",
         Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
     }
-    stuck = "no window in time, however short, could be solved, so the solution may end there, or be ill posed"
+    stuck = "the solver has failed on every further window in time, however short"
     end, side = box.time_at(scheme.best.end), "before" if box.is_backward else "after"
     return (
         f"the network ends at t = {end:.6g}, and is NaN {side} that: {causes.get(scheme.stop or Stop.NEURONS, stuck)}"
@@ -70,6 +88,8 @@ def _cause(scheme: Scheme, best: Solution) -> str:
     place = f"the residual is largest at {scheme.problem.box.place(piece.stage.worst)}"
     if scheme.stop == Stop.INTERRUPTED:
         return "the run was interrupted"
+    if scheme.softness and scheme.is_singular:
+        return _singularity(scheme.softness)
     if scheme.stop == Stop.NEURONS:
         return f"more than {scheme.most} neurons are needed: raise `neurons`, or leave it out"
     if not best.inference and (best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces])).any():
@@ -81,13 +101,18 @@ def _cause(scheme: Scheme, best: Solution) -> str:
     return f"the run has done all the work that it may; {place}"
 
 
+def _singularity(softness: Softness) -> str:
+    change = f"a change in it leaves a residual of only {1 / softness.amplification:.0e} of its size"
+    examples = "as at a resonance, a front that nothing holds, or a missing condition"
+    return f"the equation does not determine the solution: {change}, {examples}"
+
+
 def _failure(scheme: Scheme, piece: Piece, place: str) -> str:
-    if piece.stage.error.is_sensitive:
-        examples = "as at a resonance, a sliding front or a missing condition"
-        return f"the equation hardly determines the solution, {examples}: there may be none, or many"
+    """What is known of a run that has not converged. That the solver has failed says nothing of the problem."""
+    error = piece.stage.error
     if not piece.stage.is_settled:
-        return f"Newton's method fails, so the equation may have no solution; if it has one, give a `guess`; {place}"
-    cause = (
-        "the problem may have no solution" if scheme.best.centred > WARNING_LEVEL else "the solution may be singular"
-    )
-    return f"more neurons no longer help, so {cause}; {place}"
+        return f"Newton's method has not converged: {prospects(scheme.problem)}; {place}"
+    if error.is_sensitive:
+        examples = "as it does near a resonance, in a slender part, or at a high contrast"
+        return f"the equation amplifies what is left of its residual {error.amplification:.0e} times, {examples}"
+    return f"more neurons no longer help this solver; {place}"

@@ -6,7 +6,7 @@ networks could share an error that the equation hardly notices. So the response 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,6 +65,13 @@ class Error:
     def is_sensitive(self) -> bool:
         """Whether the equation hardly notices some changes in u."""
         return self.amplification > ILL_CONDITIONED
+
+    def amplified(self, amplification: float, network: Checked, sizes: np.ndarray) -> "Error":
+        """The error of this network, once the equation is known to amplify a residual so many times."""
+        if not amplification > ILL_CONDITIONED:
+            return self
+        inside = np.maximum(self.inside, amplification * network.residual * sizes)
+        return replace(self, inside=inside, amplification=max(self.amplification, amplification))
 
 
 def error_of(

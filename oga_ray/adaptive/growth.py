@@ -17,9 +17,10 @@ from oga_ray.adaptive.fitting import Fitting
 from oga_ray.adaptive.inversion import Inversion
 from oga_ray.adaptive.polish import Polish
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
-from oga_ray.adaptive.resolution import make_room, unresolved
+from oga_ray.adaptive.resolution import TIKHONOV, make_room, penalties_of
 from oga_ray.adaptive.rows import Rows, State
 from oga_ray.adaptive.sizes import floor_of, resized, without_rounding
+from oga_ray.adaptive.softness import ModeSearch, Softness
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.survey import Survey
 from oga_ray.adaptive.window import Window
@@ -35,7 +36,6 @@ FEWEST_ADDED, MOST_ADDED = 24, 400
 CANDIDATES = 2.5  # For each neuron that is added.
 FEWEST_CANDIDATES = (96, 300, 400, 400)  # By dimension.
 DROPPED = 0.5  # At most, for each neuron that is added.
-TIKHONOV = 1e-6  # Of the relative residual.
 OVERFITTED = 2.0  # A residual on fresh points, over the fitted one, that calls for more cells.
 SLOW = 0.85  # So does a residual that is more than this share of the one before.
 PASSES = 4  # Of refinement in one stage, so that the cells keep up with a singularity.
@@ -80,12 +80,13 @@ class Growth:
         self._iteration, is_first = Iteration.NEWTON, problem.domain.time and not window.before
         if self._is_linear or self._inversion or is_first or not isinstance(start, Expansion):
             self._iteration = Iteration.LINEAR
-        elif problem.elliptic and not problem.traits.convex:
+        elif problem.traits.may_be_unstable:
             self._iteration = Iteration.RELAXATION
         self.stages: list[Stage] = []
         self._comparable: list[Checked] = []  # The networks for the equation itself.
         self.work = 0.0  # In floating-point operations.
         self._survey: Survey | None = None
+        self.softness: Softness | None = None  # As of the last confirmation.
         self._polish = Polish()
         self._more = 0  # Gauss points along each axis of a cell.
         self._seed = int(random.integers(2**62))  # Of the survey.
@@ -207,12 +208,8 @@ class Growth:
 
     def _penalties(self, neurons: Neurons, survey: Survey) -> np.ndarray:
         """A Tikhonov factor for each neuron, which is large if the cells do not resolve it. The first are constants."""
-        last = self.stages[-1] if self.stages else None
-        least = TIKHONOV * (min(1.0, last.relative) if last else 1e-4)
-        missed = unresolved(self.window, self.cells, Expansion(neurons, np.zeros(len(neurons))), survey.some_slopes)[0]
-        penalties = np.sqrt(missed + least**2)
-        penalties[: self.window.unknowns] = TIKHONOV * self.window.problem.traits.has_null_space
-        return penalties / self.sizes[neurons.unknown.astype(int)]
+        least = TIKHONOV * (min(1.0, self.stages[-1].relative) if self.stages else 1e-4)
+        return penalties_of(self.window, self.cells, self.sizes, neurons, survey.some_slopes, least)
 
     def _refine(self, neurons: int) -> Survey:
         """Split cells until there are enough for so many neurons. Returns the last survey before that."""
@@ -268,12 +265,24 @@ class Growth:
     def confirm(self, device: torch.device) -> Stage:
         """The latest stage, with at least the error that a finer Gauss rule shows.
 
-        Least squares can meet the means by the errors of its rule, and all stages may have done so alike.
+        Least squares can meet the means by the errors of its rule, and all stages may have done so alike. They may
+        also share an error that the equation hardly notices, so its softest mode is looked for too.
         """
-        stage, inside = self.stages[-1], self.samples()[0]
-        projection = self._projection(stage.network, stage.network.neurons, self.survey, self._more + 1, device)
+        stage = self.stages[-1]
+        inside = self.samples()[0]
+        neurons = stage.network.neurons
+        search = None
+        if self.window.problem.equation and not self._inversion:
+            search = ModeSearch(self.window, self.cells, self.sizes, stage.network, inside, self._seed, self._more + 1)
+            neurons = search.with_candidates(neurons, self.survey)
+        projection = self._projection(stage.network, neurons, self.survey, self._more + 1, device)
         projection.factorise()
         self.work += projection.work
+        if search:
+            self.softness = search.follow_up(projection, device)
+            self.work += search.work
+            projection.select(len(stage.network), 0)
+            stage = replace(stage, error=stage.error.amplified(self.softness.amplification, stage, self.sizes))
         change = inside.norm(inside(projection.solution().network) - inside(stage.network))
         self._more |= bool((change > CONFIRMED * stage.error.inside).any())
         error = replace(stage.error, inside=np.maximum(stage.error.inside, change))

@@ -10,6 +10,8 @@ import torch
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows import Rows, State, Tangent
 from oga_ray.adaptive.selection import Factor
+from oga_ray.derivatives import VALUE
+from oga_ray.inspection.stability import restoring_signs
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.runtime.algebra import row_lengths
 
@@ -73,11 +75,21 @@ class Projection:
 
         To stabilise is to turn a falling reaction into a rising one, which makes a Newton step one in pseudo-time.
         """
-        tangent, blocks = self.tangent, self.rows.blocks
         if is_stabilised:
-            tangent.slopes[0][0][0] = np.abs(tangent.slopes[0][0][0])
-        products = ([(s * jet).sum(0) for s, jet in zip(*each)] for each in zip(tangent.slopes, tangent.jets))
-        self._factor = self._factored([[b.gathered(own) - r for b, own, r in zip(blocks, products, tangent.residuals)]])
+            self._stabilise()
+        tangent = self.tangent
+        products = self.rows.linearised(tangent, tangent.jets)
+        self._factor = self._factored([[own - residual for own, residual in zip(products, tangent.residuals)]])
+
+    def _stabilise(self) -> None:
+        """Give the slope of each unknown's reaction the sign that restores, whichever way its equation is written."""
+        equation = self.rows.problem.require_equation()
+        for unknown, index in enumerate(equation.orders.own):
+            operator = equation.inside[index]
+            if VALUE.of(unknown) in operator.terms:
+                (slopes,) = self.tangent.slopes[index]
+                reaction = slopes[operator.terms.index(VALUE.of(unknown))]
+                reaction[restoring_signs(operator, slopes, unknown) * reaction < 0] *= -1
 
     def responses(self, rights: list[list[np.ndarray]]) -> list[Expansion]:
         """The solutions for the linearised operator with other right sides, each with values for every block."""
@@ -133,6 +145,16 @@ class Projection:
         right = random.standard_normal(len(self._all))
         return self._expansion(self._factor.solution(right / math.sqrt(np.square(right).sum())), self._all)
 
+    def normal_solution(self, right: np.ndarray) -> Expansion:
+        """The network whose coefficients are (AᵀA)⁻¹ times a vector with an entry for each neuron."""
+        return self._expansion(self._factor.normal_solution(right[:, None])[:, 0], self._all)
+
+    def residual_of(self, change: Expansion) -> tuple[float, float]:
+        """The norm of what the linearised equation makes of a change in the span: without its penalties, and with."""
+        products = self.rows.linearised(self.tangent, self.rows.jets(change))
+        own = float(np.linalg.norm(self.rows.weighted(self._weights, products)))
+        return own, math.hypot(own, float(np.linalg.norm(self._penalties * change.coefficients)))
+
     def newton(self, start: np.ndarray | None, enough: float) -> tuple[Fit, bool] | None:
         """Damped Gauss-Newton steps, from these coefficients of the first neurons, or else with one full step.
 
@@ -170,11 +192,23 @@ class Projection:
         for step in range(RELAXATIONS):
             if step:
                 self.factorise(is_stabilised=True)
-            network, before = self.solution().network, self.tangent.values
+            network = self.solution().network
+            before = self._values()
             self._linearise(self.rows.at(network))
-            if not np.abs(self.tangent.values - before).max() > AT_REST * np.ptp(self.tangent.values):
+            after = self._values()
+            if not any(np.abs(new - old).max() > AT_REST * np.ptp(new) for new, old in zip(after, before)):
                 return Fit(network, self._residual), True
         return Fit(network, self._residual), False
+
+    def _values(self) -> list[np.ndarray]:
+        """The values inside of each unknown that its own equation has, at the function of the linearisation."""
+        equation = self.rows.problem.require_equation()
+        found = []
+        for unknown, index in enumerate(equation.orders.own):
+            terms = equation.inside[index].terms
+            if VALUE.of(unknown) in terms:
+                found.append(self.tangent.jets[index][0][terms.index(VALUE.of(unknown))])
+        return found
 
     # An inverse problem has its own versions of the methods below.
 

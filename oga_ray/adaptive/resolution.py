@@ -19,6 +19,7 @@ MISSED = 0.005  # About the share of a neuron that they miss if it changes by tw
 CONCENTRIC = 0.03
 ROUNDS = 3  # Of votes on the cells to split.
 NEGLIGIBLE = 1e-3  # A candidate of which the cells miss less has no full vote.
+TIKHONOV = 1e-6  # The least penalty of a neuron, over the relative residual.
 Slopes = dict[Derivative, np.ndarray]  # Of the equation by each term, at some points.
 
 
@@ -73,3 +74,13 @@ def make_room(window: Window, cells: Cells, candidates: Neurons, slopes: Slopes,
         worst = np.argsort(-votes.sum(1), kind="stable")[: math.ceil(count / ROUNDS)]
         worst = worst[votes[worst].sum(1) > 1]
         cells.split(worst, votes[worst].argmax(1))
+
+
+def penalties_of(
+    window: Window, cells: Cells, sizes: np.ndarray, neurons: Neurons, slopes: Slopes, least: float
+) -> np.ndarray:
+    """A Tikhonov factor for each neuron: the `least`, or more if the cells miss some of it. The first are constants."""
+    missed = unresolved(window, cells, Expansion(neurons, np.zeros(len(neurons))), slopes)[0]
+    penalties = np.sqrt(missed + least**2)
+    penalties[: window.unknowns] = TIKHONOV * window.problem.traits.has_null_space
+    return penalties / sizes[neurons.unknown.astype(int)]

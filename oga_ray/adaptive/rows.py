@@ -92,6 +92,13 @@ class Rows:
         given = None if block.is_initial and self.window.before else block.operator.given
         return given.unchecked(block.sides[0].x).detach().numpy() if given and self._parameters else block.right
 
+    def linearised(self, tangent: Tangent, jets: Jets) -> list[np.ndarray]:
+        """What the operators, linearised as in the `tangent`, make of a function with these jets on each block."""
+        found = []
+        for block, slopes, own in zip(self.blocks, tangent.slopes, jets):
+            found.append(block.gathered([(slope * jet).sum(0) for slope, jet in zip(slopes, own)]))
+        return found
+
     def by_parameters(self, tangent: Tangent) -> Iterator[list[np.ndarray]]:
         """For each unknown parameter, the derivatives of the residuals by it, from a finite difference."""
         for parameter, value in zip(self._parameters, tangent.parameters):

@@ -13,6 +13,7 @@ from oga_ray.adaptive.march import LOCAL_SHARE, March
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.seeding import first_cells
 from oga_ray.adaptive.sizes import first_sizes
+from oga_ray.adaptive.softness import SINGULAR, Softness
 from oga_ray.adaptive.solution import Piece, Solution
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.starts import start_of
@@ -26,6 +27,7 @@ VANISHED = 1e-9  # Of a disturbance from u = 0.
 COARSEST = 0.1  # The tolerance of a first march, at most.
 TIGHTENING = (100, 100, 10, 10)  # Of the tolerance from one march to the next, at most, by the axes of space.
 BLOWN_UP = 1e5  # A growth of u.
+MOST_FINDINGS = 3  # Of an amplification that does not level off. Finer cells and more neurons may still bound it.
 SAME_TIME = 0.02  # Two marches agree on a blow-up if their times differ by no more than this share.
 
 
@@ -47,6 +49,16 @@ class Scheme(ABC):
         return self.solutions[-1] if self.solutions else Solution(())
 
     @property
+    def softness(self) -> Softness | None:
+        """What is known of the equation's softest mode, if that has been looked for."""
+        return None
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the equation has a mode whose amplification has been found to have no bound."""
+        return self.softness is not None and not self.softness.is_bounded
+
+    @property
     def best(self) -> Solution:
         """The most accurate one. Without any, what there is."""
         return min(reversed(self.solutions), key=lambda each: each.centred, default=self.latest)
@@ -58,6 +70,7 @@ class Stages(Scheme):
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
         self._growth = self._new_growth()
+        self._singular_findings = 0
 
     def _new_growth(self, inversion: Inversion | None = None) -> Growth:
         window = Window(self.problem, is_polished=polish.is_of_use(self.problem) and not inversion)
@@ -66,26 +79,57 @@ class Stages(Scheme):
         )
 
     def _is_accurate(self, stage: Stage) -> bool:
-        return stage.is_settled and bool((stage.error.inside <= self.tolerance * stage.scale).all())
+        piece = Piece(self._growth.window, stage, stage.error.inside)
+        return stage.is_settled and Solution((piece,)).centred <= self.tolerance
+
+    def _is_zero(self, stage: Stage) -> bool:
+        """Whether a disturbance from the trivial solution of a nonlinear equation has died away."""
+        negligible = VANISHED * max(map(abs, (*self.problem.traits.levels, 1e-2)))
+        return self.problem.traits.trivial and bool(np.hypot(stage.mean, stage.variation).max() < negligible)
 
     def step(self, device: torch.device) -> None:
         try:
             stage = self._growth.step(device, self.most)
-            if self._is_accurate(stage):
-                stage = self._growth.confirm(device)
+            is_confirmed = self._is_accurate(stage) and not self._is_zero(stage)
+            if is_confirmed:
+                stage = self._confirm(device)
+            self.solutions.append(self._solution_of(stage))
+            self.stop = self._reason(stage, self._is_zero(stage))
+            if self.stop == Stop.NOT_CONVERGED and not is_confirmed and self.best.centred < 1:
+                self._confirm(
+                    device
+                )  # The cause may be a singular equation, and the error then far above its estimate.
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
-            return
-        negligible = VANISHED * max(map(abs, (*self.problem.traits.levels, 1e-2)))
-        is_zero = self.problem.traits.trivial and bool(np.hypot(stage.mean, stage.variation).max() < negligible)
-        error = stage.error.inside if stage.is_settled else np.maximum(stage.error.inside, stage.fitted * stage.sizes)
-        error = np.hypot(error, stage.inference.uncertainty) if stage.inference else error
-        self.solutions.append(Solution((Piece(self._growth.window, stage, 0 * stage.sizes if is_zero else error),)))
-        self.stop = self._reason(stage, is_zero)
+
+    def _confirm(self, device: torch.device) -> Stage:
+        """Check the latest stage. If nothing bounds its softest mode, no earlier estimate holds either."""
+        stage = self._growth.confirm(device)
+        if self.is_singular:
+            self._singular_findings += 1
+            self.solutions = [each.undetermined() for each in self.solutions]
+        return stage
+
+    @property
+    def softness(self) -> Softness | None:
+        return self._growth.softness
+
+    def _solution_of(self, stage: Stage) -> Solution:
+        error = stage.error.inside
+        if not stage.is_settled:
+            error = np.maximum(error, stage.fitted * stage.sizes)
+        if stage.inference:
+            error = np.hypot(error, stage.inference.uncertainty)
+        if self._is_zero(stage):
+            error = 0 * stage.sizes
+        solution = Solution((Piece(self._growth.window, stage, error),))
+        return solution.undetermined() if self.is_singular else solution
 
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
-        if is_zero or (self.latest.centred <= self.tolerance and stage.is_settled):
+        if is_zero or (self.latest.centred <= self.tolerance and stage.is_settled and not self.is_singular):
             return Stop.TOLERANCE
+        if self.softness and (self.softness.amplification > SINGULAR or self._singular_findings >= MOST_FINDINGS):
+            return Stop.NOT_CONVERGED
         return self._failure(stage)
 
     def _failure(self, stage: Stage) -> Stop | None:

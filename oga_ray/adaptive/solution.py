@@ -15,10 +15,11 @@ from oga_ray.adaptive.sizes import scale_of
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.window import Window
 from oga_ray.estimates.estimate import share
+from oga_ray.inspection.constants import cannot_be_constant
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, general_network
 
-CONSTANT = 1e-11  # A smaller variation, relative to the mean, is rounding.
+CONSTANT = 1e-11  # A smaller variation, relative to the mean, may be nothing but the solver's rounding errors.
 RELIABLE = 0.1
 
 
@@ -80,8 +81,15 @@ class Solution:
     @property
     def scale(self) -> np.ndarray:
         """The variation; or for an unknown that is constant, its norm or its floor."""
-        variation = np.where(self.variation > CONSTANT * np.abs(self.mean), self.variation, self.norm)
-        return scale_of(variation, self.error, self.floor)
+        return scale_of(np.where(self._varies, self.variation, self.norm), self.error, self.floor)
+
+    @cached_property
+    def _varies(self) -> np.ndarray:
+        """Which unknowns are no constants. Where a variation is tiny beside the mean, the data are asked."""
+        varies = self.variation > CONSTANT * np.abs(self.mean)
+        if varies.all() or not self.pieces:
+            return varies
+        return varies | cannot_be_constant(self.pieces[0].window.problem, self.mean, ~varies)
 
     @property
     def centred(self) -> float:
@@ -94,6 +102,11 @@ class Solution:
 
     def with_errors_times(self, factors: np.ndarray) -> "Solution":
         return Solution(tuple(replace(piece, error=factors * piece.error) for piece in self.pieces))
+
+    def undetermined(self) -> "Solution":
+        """The same with an error as large as itself, for an equation that does not determine it."""
+        size = np.where(self.scale > 0, self.scale, 1.0)
+        return Solution(tuple(replace(piece, error=np.maximum(piece.error, size)) for piece in self.pieces))
 
     def reliable(self) -> "Solution":
         """Up to the first piece whose error is a large share of the variation so far."""

@@ -23,11 +23,15 @@ FEW_POINTS = 32  # That stand for all, where only the range of the equation's sl
 class Survey:
     """The weighted residual on random points of the cells, as they are now."""
 
-    def __init__(self, window: Window, cells: Cells, sizes: np.ndarray, state: State, seed: int) -> None:
+    def __init__(
+        self, window: Window, cells: Cells, sizes: np.ndarray, state: State, seed: int, change: Expansion | None = None
+    ) -> None:
+        """With a `change`, the residual is what the equation, linearised at the `state`, makes of that."""
         self.rows = rows = Rows(window, cells, sizes, np.random.default_rng(seed))
         self.tangent = tangent = rows.at(state)
         weights = rows.weights(tangent)
-        residuals = [np.where(np.abs(each) < 1e100, each, 1e100) for each in tangent.residuals]
+        residuals = rows.linearised(tangent, rows.jets(change)) if change else tangent.residuals
+        residuals = [np.where(np.abs(each) < 1e100, each, 1e100) for each in residuals]
         values = [own.points * each for own, each in zip(weights, residuals)]
         blocks = [block for block in rows.blocks if not block.is_integral]  # No place is to blame for the others.
         self._squares, self._widths = np.square(np.concatenate(values[: len(blocks)])), cells.widths

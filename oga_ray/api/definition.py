@@ -3,17 +3,30 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+import torch
+
 from oga_ray import team
 from oga_ray.api.trial import has_singularity
 from oga_ray.errors import InputError
-from oga_ray.formulas.fields import Field
+from oga_ray.formulas.fields import Field, digest
 from oga_ray.galerkin.assembly import imbalance
+from oga_ray.inspection.landmarks import SearchedDatum
 from oga_ray.inspection.problem import Inspected, inspect
-from oga_ray.problems.identity import content_hash, details
+from oga_ray.inspection.tracing import Trace
+from oga_ray.inspection.uniqueness import ambiguity_of_data
+from oga_ray.problems.identity import BITS, content_hash, details
 from oga_ray.problems.probes import Probes
 from oga_ray.problems.statement import Statement
 
 Parameters = tuple[dict[str, float | str], dict[str, float]]  # All of them, and those that are not derived from others.
+
+
+def _fingerprint_of_hidden(datum: SearchedDatum) -> str:
+    """A digest of the places and the heights of a callable's hidden features, and of where it jumps beside them."""
+    points = datum.found.hidden
+    jumps = [each for axis in datum.axes for each in Trace(datum, axis, points).crossings]
+    return digest(torch.from_numpy(np.concatenate([points.ravel(), datum(points), *jumps])), BITS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +58,8 @@ class Definition(Inspected):
             **({"parameters": parameters[0]} if parameters[0] else {}),
             **details(domain, exact, problem.equation, problem.traits.levels, stated["boundary"] if stated else {}),
         }
+        if hidden := [_fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features]:
+            content["hidden"] = hidden  # Values at fixed points cannot tell such callables apart.
         inspected = statement.label, domain, problem.target, samples, problem.equation, problem.traits, problem.data
         return cls(*inspected, content_hash(content), exact, bool(exact) and not opaque, parameters[1])
 
@@ -57,6 +72,12 @@ class Definition(Inspected):
     def is_singular(self) -> bool:
         """Whether a short run finds the solution to be singular at a corner or a hole."""
         return has_singularity(self)
+
+    @cached_property
+    def ambiguity(self) -> str | None:
+        """Why the equation has no single solution, if its data show that."""
+        with team.reproducible():
+            return ambiguity_of_data(self)
 
     @cached_property
     def imbalance(self) -> float | None:

@@ -58,6 +58,8 @@ def _auto(problem: Definition, given: Choice) -> Settings:
     """A setting that `auto` chooses may be given only with that value, as when a stored run is repeated."""
     own = {name: given[name] for name in OF_AUTO if given.get(name) is not None}
     own = {"tolerance": AUTO_TOLERANCE} | own
+    if cause := problem.ambiguity:
+        raise CombinationError(f"{problem.label}: has no single solution, as {cause}")
     if problem.suits_cells:
         check_balance(problem)
         chosen: Choice = {"neurons": MAX_NEURONS, "method": "auto"}

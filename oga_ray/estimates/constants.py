@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from oga_ray.estimates.estimate import Estimate
+from oga_ray.inspection.constants import ROUNDING
 from oga_ray.inspection.problem import Inspected
 from oga_ray.problems.equation import Placed
 
 NEARLY_CONSTANT = 0.1  # The variation over the norm, below which the data are asked.
 NEWTON_STEPS = 5  # From the mean of a good network, they reach rounding.
-ROUNDING = 1e-12  # Of the terms of an operator.
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 from oga_ray.errors import InputError
-from oga_ray.formulas.fitted import Fitted
+from oga_ray.formulas.fitted import Derived, Fitted
 from oga_ray.formulas.functions import FUNCTIONS, applied, chained, where
 from oga_ray.formulas.tree import Call, Choice, Column, Term
 
@@ -128,9 +128,9 @@ def _differentiated(term: Term, of_column: Callable[[Column], Term]) -> Term:
     return total(*(product(rule(*term.terms), slope) for rule, slope in zip(_PARTIALS[name], slopes) if slope != 0))
 
 
-def parameter_in_a_step(term: Term, is_in_step: bool = False) -> Fitted | None:
+def parameter_in_a_step(term: Term, is_in_step: bool = False) -> Fitted | Derived | None:
     """An unknown parameter that decides where the formula jumps, if there is one. No slope shows what it does."""
     if not isinstance(term, Call | Choice):
-        return term if isinstance(term, Fitted) and is_in_step else None
+        return term if isinstance(term, Fitted | Derived) and is_in_step else None
     is_step = isinstance(term, Call) and term.function.__name__ not in (*_PARTIALS, "minimum", "maximum")
     return next(filter(None, (parameter_in_a_step(part, is_in_step or is_step) for part in term.terms)), None)

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
+from oga_ray.formulas.bounded import bounds_of_callable
 from oga_ray.formulas.callables import UsersFunction
 from oga_ray.formulas.dependence import Dependence, of_callable, of_formula
+from oga_ray.formulas.intervals import Interval, bounds_of
 from oga_ray.formulas.parser import Expression
 from oga_ray.formulas.scope import Scope
 from oga_ray.formulas.tree import Term
@@ -57,6 +59,15 @@ class Field:
         if self.term is not None:
             return of_formula(self.term, x.shape[1])
         return of_callable(self._function, x, len(self.slots))
+
+    def bounds(self, x: Interval, u: Sequence[float]) -> Interval | None:
+        """Its range on the boxes between the corners `x`, each (boxes, dim), with the values `u` in its slots.
+
+        None for a callable whose operations cannot be followed.
+        """
+        if self.term is None:
+            return bounds_of_callable(self._function, x, u)
+        return bounds_of(self.term, [*zip(x[0].T, x[1].T), *((np.array(value),) * 2 for value in u)])
 
     def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
         """The values (m,) in float64, which may be NaN or infinite."""

@@ -1,6 +1,7 @@
 """Parameters that are found from observations. Formulas and callables read the values that are on trial."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -34,6 +35,39 @@ class Fitted:
         below, above = self.guess - self.bounds[0], self.bounds[1] - self.guess
         step = min(self.scale, max(below, above)) * 0.1 / (1 + self.index / 2)
         return self.guess + (step if above >= step else -step)
+
+    def __call__(self, columns: tuple[Tensor, ...]) -> Tensor:
+        return torch.full_like(columns[0], self.value)
+
+
+class Derived:
+    """A parameter that depends on unknown ones. It is a leaf too, or a chain of them would double a tree each time."""
+
+    def __init__(
+        self, formula: Callable[[tuple[Tensor, ...]], Tensor], name: str, earlier: Sequence["Derived"]
+    ) -> None:
+        """`name` is that of an unknown parameter in the `formula`, and `earlier` has all those derived before."""
+        self.name = name
+        self._formula = formula
+        self._earlier = tuple(earlier)
+        self._known: tuple[tuple[float, ...] | None, float] = None, math.nan  # The last values on trial, and its own.
+
+    @property
+    def value(self) -> float:
+        """The one that goes with the values on trial."""
+        trial, value = self._known
+        if trial == _ON_TRIAL.get():
+            return value
+        for each in self._earlier:  # In their order, so that a long chain needs no deep recursion.
+            each._updated()
+        return self._updated()
+
+    def _updated(self) -> float:
+        trial, value = self._known
+        if trial != _ON_TRIAL.get():
+            value = float(self._formula((torch.zeros(1, dtype=torch.float64, device="cpu"),)))
+            self._known = _ON_TRIAL.get(), value
+        return value
 
     def __call__(self, columns: tuple[Tensor, ...]) -> Tensor:
         return torch.full_like(columns[0], self.value)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from oga_ray.formulas.fitted import Fitted
+from oga_ray.formulas.fitted import Derived, Fitted
 from oga_ray.formulas.tree import Call, Choice, Column, Term
 
 Interval = tuple[np.ndarray, np.ndarray]  # The least and the greatest value, in each box.
@@ -25,9 +25,14 @@ def _bounds(term: Term, columns: Sequence[Interval]) -> Interval:
     if isinstance(term, Column):
         return columns[term.index]
     if not isinstance(term, Call | Choice):
-        return (np.array(term.value if isinstance(term, Fitted) else term),) * 2
+        return (np.array(term.value if isinstance(term, Fitted | Derived) else term),) * 2
     parts = [_bounds(part, columns) for part in term.terms]
-    low, high = _choice(*parts) if isinstance(term, Choice) else _RULES[term.function.__name__](*parts)
+    return choice(*parts) if isinstance(term, Choice) else applied_rule(term.function.__name__, *parts)
+
+
+def applied_rule(name: str, *operands: Interval) -> Interval:
+    """The interval of an operation's result. Where it may have no meaning, nothing is known."""
+    low, high = RULES[name](*operands)
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
@@ -35,7 +40,8 @@ def _truth(a: Interval) -> Interval:
     return 1.0 * ((a[0] > 0) | (a[1] < 0)), 1.0 * ((a[0] != 0) | (a[1] != 0))
 
 
-def _choice(condition: Interval, a: Interval, b: Interval) -> Interval:
+def choice(condition: Interval, a: Interval, b: Interval) -> Interval:
+    """The interval of where(condition, a, b)."""
     always, ever = _truth(condition)
     hull = np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
     low, high = (np.where(always, a[end], np.where(ever, hull[end], b[end])) for end in (0, 1))
@@ -98,7 +104,7 @@ def _not(a: Interval) -> Interval:
 
 
 # By the name of the function that evaluates the operation.
-_RULES: dict[str, Callable[..., Interval]] = {
+RULES: dict[str, Callable[..., Interval]] = {
     "add": lambda a, b: (a[0] + b[0], a[1] + b[1]),
     "sub": lambda a, b: (a[0] - b[1], a[1] - b[0]),
     "mul": lambda a, b: _corners(np.multiply, a, b),

@@ -9,17 +9,23 @@ from typing import Any
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.formulas.callables import is_of_unknown
 from oga_ray.formulas.fields import Field, constant, interval
-from oga_ray.formulas.fitted import Fitted
+from oga_ray.formulas.fitted import Derived, Fitted
 from oga_ray.formulas.functions import RESERVED
 from oga_ray.formulas.names import is_name
 from oga_ray.formulas.scope import Scope
+from oga_ray.formulas.tree import Call, Choice, Term
 from oga_ray.keys import read_table
+
+MOST_PARAMETERS = 1000
 
 
 def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]:
     """Make them all known to the scope. Returns the given values that are not derived from others."""
     free = dict[str, float]()
-    for name, value in _checked(table, label).items():
+    table = _checked(table, label)
+    if len(table) > MOST_PARAMETERS:
+        raise InputError(f"{label}: there are {len(table)}, and the limit is {MOST_PARAMETERS}")
+    for name, value in table.items():
         if not is_name(name):
             raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
         is_taken = name in RESERVED or is_of_unknown(name, scope) or scope.axis_named(name) is not None
@@ -29,7 +35,7 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
         if isinstance(value, Mapping):
             scope.parameters[name] = _unknown(name, value, f"{label}.{name}", own)
         elif isinstance(value, str) and callable(term := Field(value, f"{label}.{name}", own).term):
-            scope.parameters[name] = term
+            scope.parameters[name] = _derived(term, own)
         else:
             scope.parameters[name] = number = constant(value, f"{label}.{name}", own) + 0.0
             free |= {} if own.used else {name: number}
@@ -40,6 +46,15 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
 def fitted_in(scope: Scope) -> list[Fitted]:
     """The parameters that are found from observations."""
     return [term for name, term in scope.parameters.items() if isinstance(term, Fitted) and term.name == name]
+
+
+def _derived(term: Term, scope: Scope) -> Term:
+    """The leaf for a formula that has named unknown parameters in this scope."""
+    if not isinstance(term, Call | Choice):
+        return term
+    named = (scope.parameters[name] for name in sorted(scope.used))
+    unknown = next(each for each in named if isinstance(each, Fitted | Derived))
+    return Derived(term, unknown.name, [each for each in scope.parameters.values() if isinstance(each, Derived)])
 
 
 def _unknown(name: str, entry: object, label: str, scope: Scope) -> Fitted:

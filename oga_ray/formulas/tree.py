@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from oga_ray.formulas.fitted import Fitted
+from oga_ray.formulas.fitted import Derived, Fitted
 
 Columns = tuple[Tensor, ...]  # The coordinates, then u and its derivatives where they are allowed.
 
@@ -43,7 +43,7 @@ class Choice:
         return result
 
 
-Term = float | Fitted | Column | Call | Choice
+Term = float | Fitted | Derived | Column | Call | Choice
 
 
 def values_of(term: Term, columns: Columns) -> Tensor:

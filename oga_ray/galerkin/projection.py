@@ -130,7 +130,7 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         least = float(torch.linalg.svdvals(self.jacobian)[-1])  # Relative to the metric.
         if least >= NEARLY_SINGULAR:
             return []
-        cause = "the problem is ill posed, or close to a resonance"
+        cause = "the equation is nearly singular, as close to a resonance"
         return [f"the operator is nearly singular (least singular value {least:.1g}): {cause}"]
 
     def _defect(self, approximation: Approximation) -> Tensor:

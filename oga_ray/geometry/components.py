@@ -1,6 +1,5 @@
 """The connected components into which cut-outs divide a domain."""
 
-import itertools
 import math
 
 import numpy as np
@@ -63,10 +62,12 @@ def _is_closed(shape: Box | Ball, edges: list[np.ndarray], is_outer: bool) -> np
 def shared_faces(domain: Domain) -> list[tuple[str, str]]:
     """The pairs of cut-out boxes, in their order, that have a part of the boundary in common."""
     boxes, hull = [(name, shape) for name, shape in domain.holes if isinstance(shape, Box)], hull_of(domain.outer)
+    corners = np.array([(shape.lower, shape.upper) for _, shape in boxes])
     pairs = []
-    for (first, one), (second, other) in itertools.combinations(boxes, 2):
-        a, b = np.array([one.lower, one.upper]), np.array([other.lower, other.upper])
-        overlap = np.maximum(a[0], b[0]) < np.minimum(a[1], b[1])
-        is_flush = (np.abs(a - b) <= 1e-9 * np.array(hull.sides)) & (np.array(hull.lower) < a) & (a < hull.upper)
-        pairs += [(first, second)] * bool(overlap.all() and is_flush.any())
+    for index, own in enumerate(corners):
+        later = corners[index + 1 :]
+        overlaps = (np.maximum(own[0], later[:, 0]) < np.minimum(own[1], later[:, 1])).all(1)
+        is_within = (np.array(hull.lower) < own) & (own < hull.upper)
+        is_flush = ((np.abs(own - later) <= 1e-9 * np.array(hull.sides)) & is_within).any((1, 2))
+        pairs += [(boxes[index][0], boxes[index + 1 + other][0]) for other in np.flatnonzero(overlaps & is_flush)]
     return pairs

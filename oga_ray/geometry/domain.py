@@ -20,6 +20,7 @@ from oga_ray.tables.variables import Variables
 
 Shape = Box | Ball
 PROBES = 4096  # Stored run ids depend on it.
+MOST_HOLES = 1000
 LEAST_SHARE = 1 / 500  # Of the outer shape. Points are found by rejection.
 PRINTED = 5e-6  # Of a side: how far off a point may be that was printed with six digits.
 STEP = 1e-9  # Of the sides: from a surface to either side of it.
@@ -59,6 +60,8 @@ class Domain:
             return cls(Box((), ()) if given is None else Box.read(given, dim, label, scope), (), span, scope.axes)
         table = read_table(given, ("box", "ball", "without"), label)
         cut_outs = read_table(table.pop("without", {}), None, f"{label}.without")
+        if len(cut_outs) > MOST_HOLES:
+            raise InputError(f"{label}.without: has {len(cut_outs)} cut-outs, and the limit is {MOST_HOLES}")
         outer = _read_shape(table, dim, label, scope)
         for name in cut_outs:
             if Face.named(name, scope.axes) or name in ("default", "sphere", "initial"):
@@ -136,7 +139,24 @@ class Domain:
 
     def contains(self, unit: Tensor) -> Tensor:
         """Which of these points (dim, m) of the unit box lie in the domain."""
-        return self.depth(self.box.from_unit(unit)) >= 0
+        return self._contains(self.box.from_unit(unit), len(self.holes))
+
+    def _contains(self, x: Tensor, count: int) -> Tensor:
+        """Which points (m, dim) lie in the outer shape, and in none of the first `count` cut-outs."""
+        found = self.outer.depth(x) >= 0
+        if count and len(x):
+            # Points on one surface are near few cut-outs. Asking all would make a statement quadratic in their number.
+            lowest, highest = (end.cpu().numpy() for end in x[:, : self.space].aminmax(dim=0))
+            hulls = self._hulls[:count]
+            is_apart = ((hulls[:, 0] > highest) | (hulls[:, 1] < lowest)).any(1)
+            for index in np.flatnonzero(~is_apart):
+                found &= self.holes[index][1].depth(x) <= 0
+        return found
+
+    @cached_property
+    def _hulls(self) -> np.ndarray:
+        """The lower and the upper corner of the box around each cut-out."""
+        return np.array([(hull.lower, hull.upper) for hull in (hull_of(shape) for _, shape in self.holes)])
 
     def closure_contains(self, x: Tensor, slack: float) -> Tensor:
         """Which points lie within `slack` sides of the domain. A cut-out's face that is flush with the outer one does
@@ -181,7 +201,12 @@ class Domain:
         """About what the cut-outs leave of the outer shape."""
         if not self.holes:
             return 1.0
-        return float(self.contains(self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))).double().mean())
+        return float(self._is_left.double().mean())
+
+    @cached_property
+    def _is_left(self) -> Tensor:
+        """Which of some fixed points in the outer shape lie in no cut-out."""
+        return self.contains(self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES)))
 
     @property
     def volume(self) -> float:
@@ -192,8 +217,7 @@ class Domain:
         """Fixed points (PROBES, dim) inside."""
         if not self.holes:  # A copy, as the numbers are cached.
             return self.box.from_unit(self.spread(fixed_numbers(self.box.dim + 1).clone()))
-        unit = self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))
-        unit = unit[:, self.contains(unit)]
+        unit = self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))[:, self._is_left]
         return self.box.from_unit(unit[:, torch.arange(PROBES, device="cpu") % unit.shape[1]])
 
     @cached_property
@@ -220,8 +244,7 @@ class Domain:
             return torch.ones_like(unit[0], dtype=torch.bool)
         found = self.contains(unit - STEP * normal.T)
         if surface.hole is not None:
-            earlier = Domain(self.outer, self.holes[: surface.hole], self.time)
-            found &= earlier.contains(unit + STEP * normal.T)
+            found &= self._contains(self.box.from_unit(unit + STEP * normal.T), surface.hole)
         return found
 
     def touches(self, surface: Surface) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from oga_ray.formulas.fields import Field
-from oga_ray.formulas.intervals import Interval, bounds_of
+from oga_ray.formulas.intervals import Interval
 from oga_ray.formulas.tree import columns_in
 from oga_ray.geometry.box import Box, Face
 from oga_ray.geometry.domain import Domain
@@ -60,7 +60,7 @@ class Datum:
 
     @property
     def is_blind(self) -> bool:
-        """Whether nothing but samples can show where it varies."""
+        """Whether it is a callable. Its bounds may not be had, so it gets more samples."""
         return self.field.term is None and self.operator is None
 
     @cached_property
@@ -105,10 +105,12 @@ class Datum:
         return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])
 
     def bounds(self, lower: np.ndarray, upper: np.ndarray) -> Interval | None:
-        """Its range on the boxes with these corners (boxes, dim). None for a callable, and for derived data."""
-        if self.field.term is None or self.operator:
+        """Its range on the boxes with these corners (boxes, dim). None for derived data, and for some callables."""
+        if self.operator:
             return None
-        start, end = (np.add(self.box.lower, corner * self.box.sides).T for corner in (lower, upper))
-        low, high = bounds_of(self.field.term, [*zip(start, end), *((np.array(u),) * 2 for u in self.u)])
+        start, end = (np.add(self.box.lower, corner * self.box.sides) for corner in (lower, upper))
+        if (found := self.field.bounds((start, end), self.u)) is None:
+            return None
+        low, high = found
         with np.errstate(all="ignore"):
             return (1 / high, 1 / np.maximum(low, 0)) if self.reciprocal else (low - self.offset, high - self.offset)

@@ -1,13 +1,15 @@
 """The landmarks of a datum: points at which it stands out from its surroundings.
 
-A formula is searched by branch and bound: boxes are split for as long as its interval bounds promise more than its
-samples show. A callable has no bounds, so it gets more samples and no guarantee. Data that are derived from a
-manufactured solution are sampled wherever that is narrow or steep. Only their own values count there.
+A datum is searched by branch and bound: boxes are split for as long as its interval bounds promise more than its
+samples show. A callable gets more samples, and its bounds, if it has any, serve to find what those have missed. Data
+that are derived from a manufactured solution are sampled wherever that is narrow or steep. Only their own values
+count there.
 """
 
 import itertools
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,40 +23,85 @@ SPLIT = 4  # Per axis and level, along at most three axes.
 NARROWEST = 1e-12  # Near the rounding of a coordinate.
 STANDS_OUT = 0.25  # Of the datum's mean size.
 NEGLIGIBLE = (1e-7, 1e-4)  # Of the datum's integral, with up to three axes and with more: below a run's error.
+NEIGHBOURS = 16  # The samples that stand for a point's surroundings.
 MOST_LANDMARKS = 48  # Each costs a line along every axis, and a rule has no room for more peaks.
+
+
+class Found(NamedTuple):
+    """The result of a search, as rows of unit-box coordinates that lie far apart."""
+
+    landmarks: np.ndarray
+    hidden: np.ndarray  # Those of a callable's landmarks that no sample shows.
 
 
 class SearchedDatum(Datum):
     """A datum that keeps its landmarks, once they have been asked for."""
 
     @cached_property
-    def landmarks(self) -> np.ndarray:
+    def found(self) -> Found:
         return _search(self)
 
+    @property
+    def landmarks(self) -> np.ndarray:
+        return self.found.landmarks
 
-def _search(datum: Datum) -> np.ndarray:
-    """The landmarks, as rows of unit-box coordinates that lie far apart."""
-    dim, axes = datum.box.dim, datum.axes
-    if not axes:
-        return np.empty((0, dim))
+    @property
+    def has_hidden_features(self) -> bool:
+        """Whether it is a callable with a feature so narrow that only its bounds have found it."""
+        return self.is_blind and len(self.found.hidden) > 0
+
+
+def _search(datum: Datum) -> Found:
+    dim = datum.box.dim
+    none = np.empty((0, dim))
+    if not datum.axes:
+        return Found(none, none)
     count = BLIND_SAMPLES if datum.is_blind else FIRST_SAMPLES
-    points = datum.placed(np.random.RandomState(0).random_sample((count, dim)))
+    samples = datum.placed(np.random.RandomState(0).random_sample((count, dim)))
     if not datum.domain.is_box:  # Beyond the domain a datum may be anything, and often has a pole.
-        points = datum.placed(datum.box.to_unit(datum.domain.probes()).T.numpy()) if dim > 3 else points
-        if not len(points := points[datum.reaches(points)]):
-            return points
-    values = datum(points)
-    level, median = float(np.abs(values).mean()), float(np.median(values))
+        samples = datum.placed(datum.box.to_unit(datum.domain.probes()).T.numpy()) if dim > 3 else samples
+        if not len(samples := samples[datum.reaches(samples)]):
+            return Found(none, none)
+    values = datum(samples)
+    level = float(np.abs(values).mean())
+    median = float(np.median(values))
     # Beyond the common values, a narrow peak may have been hit by luck.
-    seen = np.quantile(values, [[0.02], [0.98]])
-    found = [_outstanding(points[None], values[None], seen, level)]
-    if datum.operator:
-        solution = replace(datum, operator=None, is_differentiated=True, is_level=True)
-        if len(points := _steep_places(solution)):
-            found.append(_outstanding(points[None], datum(points)[None], seen, level))
+    common = np.quantile(values, [[0.02], [0.98]])
+    sampled = _outstanding(samples[None], values[None], common, level)
 
-    lower, widths = datum.placed(np.zeros((1, dim))), np.isin(np.arange(dim), axes) * 1.0
-    while len(lower) and widths.max() > NARROWEST and datum.field.term is not None and not datum.operator:
+    hidden = none
+    if datum.operator:
+        steep = _steep_places(replace(datum, operator=None, is_differentiated=True, is_level=True))
+        others = _outstanding(steep[None], datum(steep)[None], common, level) if len(steep) else none
+    else:
+        others = _branch_and_bound(datum, common, level, median)
+    others = others[datum.reaches(others)]
+    if datum.is_blind:
+        others = _far_apart(others, datum, median)
+        others = hidden = others[[_is_hidden(point, datum, samples, values, common, level) for point in others]]
+    return Found(_far_apart(np.concatenate([sampled, others]), datum, median), hidden)
+
+
+def _is_hidden(
+    point: np.ndarray, datum: Datum, samples: np.ndarray, values: np.ndarray, common: np.ndarray, level: float
+) -> bool:
+    """Whether a point stands out from the nearest samples, while none of those stands out from the common values."""
+    distances = np.square(samples - point).sum(1)
+    nearby = values[np.argpartition(distances, min(NEIGHBOURS, len(values) - 1))[:NEIGHBOURS]]
+    margin = STANDS_OUT * level
+    if nearby.min() < common[0, 0] - margin or nearby.max() > common[1, 0] + margin:
+        return False
+    return not nearby.min() - margin <= float(datum(point)) <= nearby.max() + margin
+
+
+def _branch_and_bound(datum: Datum, seen: np.ndarray, level: float, median: float) -> np.ndarray:
+    """The points that stand out, in the boxes whose bounds lie beyond the range that has been `seen` in them."""
+    dim = datum.box.dim
+    axes = datum.axes
+    found = [np.empty((0, dim))]
+    lower = datum.placed(np.zeros((1, dim)))
+    widths = np.isin(np.arange(dim), axes) * 1.0
+    while len(lower) and widths.max() > NARROWEST:
         split = np.argsort(-widths, kind="stable")[: min(3, len(axes))]
         widths[split] /= SPLIT
         offsets = np.zeros((SPLIT ** len(split), dim))
@@ -75,13 +122,12 @@ def _search(datum: Datum) -> np.ndarray:
         kept = np.flatnonzero(unexplained > level * max(STANDS_OUT, NEGLIGIBLE[len(axes) > 3] / volume))
         kept = kept[np.argsort(-unexplained[kept], kind="stable")[:BEAM]]
         lower, seen = lower[kept], seen[:, kept]
-    points = np.concatenate(found)
-    return _far_apart(points[datum.reaches(points)], datum, median)
+    return np.concatenate(found)
 
 
 def _steep_places(datum: Datum) -> np.ndarray:
     """A datum's landmarks, and the centres of the narrowest cells that it needs along each axis."""
-    places = [_search(datum)]
+    places = [_search(datum).landmarks]
     through = np.concatenate([plain_points(datum), places[0]])
     for axis in datum.axes:
         trace = Trace(datum, axis, through)

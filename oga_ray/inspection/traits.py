@@ -13,6 +13,7 @@ from oga_ray.inspection.data import Kind
 from oga_ray.inspection.landmarks import SearchedDatum
 from oga_ray.inspection.probes import MarkedProbes
 from oga_ray.inspection.ranges import BoundaryData, range_of_operators, range_of_reaction
+from oga_ray.inspection.stability import has_falling_reaction
 from oga_ray.inspection.systems import typical_values
 from oga_ray.problems.equation import Equation
 from oga_ray.problems.operators import UNBOUNDED, Operator
@@ -33,6 +34,7 @@ class Traits:
     has_null_space: bool = False  # Any constant can be added to a solution.
     solvable: bool = False  # Nonlinear, and known to have a solution.
     has_barriers: bool = False  # Nonlinear, and known to have a stable solution of the size of the data.
+    may_be_unstable: bool = False  # Nonlinear and steady, and perhaps with an unstable solution beside a stable one.
     trivial: bool = False  # Nonlinear, and solved by u = 0.
     has_guess: bool = False  # Nonlinear, and with a guess.
     degenerate: bool = False  # Nonlinear, and without its highest derivatives at the constant from which it starts.
@@ -72,6 +74,7 @@ def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) 
     reach = max(map(abs, barriers))
     return equation, replace(
         traits,
+        may_be_unstable=not traits.convex,
         solvable=math.isfinite(reach),
         has_barriers=reach <= BARRIER_REACH * max(map(abs, boundary.levels), default=0),
         levels=(equation.typical, lowest, highest) if boundary.levels else (equation.typical,),
@@ -102,15 +105,19 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
             x = equation.domain.box.reflected(probes.x[~is_finite])[0]
             raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
     has_guess, trivial = not linear and bool(equation.guesses), trivial and not linear
+    is_steady_nonlinear = not (linear or equation.domain.time)
     if equation.is_system:
         typical = typical_values(equation, probes)
-        return equation, Traits(linear, False, False, trivial=trivial, has_guess=has_guess, typical=typical)
+        traits = Traits(linear, False, False, trivial=trivial, has_guess=has_guess, typical=typical)
+        may_be_unstable = is_steady_nonlinear and has_falling_reaction(equation, probes, [(each,) for each in typical])
+        return equation, replace(traits, may_be_unstable=may_be_unstable)
     equation, levels = (equation, (0.0,)) if linear else range_of_operators(equation, probes)
     if equation.divergence:
         equation.divergence.diffusion(probes.x, torch.full_like(probes.u, equation.typical))
     degenerate = not (linear or has_guess or equation.domain.time) and _is_degenerate(equation, probes.x)
     traits = Traits(linear, False, False, has_null_space, trivial=trivial, has_guess=has_guess, levels=levels)
-    return equation, replace(traits, degenerate=degenerate)
+    may_be_unstable = is_steady_nonlinear and has_falling_reaction(equation, probes, [levels])
+    return equation, replace(traits, degenerate=degenerate, may_be_unstable=may_be_unstable)
 
 
 def _is_degenerate(equation: Equation, x: Tensor) -> bool:

@@ -15,6 +15,8 @@ from numba.extending import intrinsic
 from oga_ray.kernels.simd.vectors import Lowering, Values
 
 _CALL = types.void, (types.intp, types.intp)  # Of the task's number, and the address of the other arguments.
+# What a `prange` asks too. `numba.get_num_threads` would keep the kernels out of the cache.
+_thread_count = types.ExternalFunction("get_num_threads", types.intp())
 
 
 def _borrowed(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> ir.Value:
@@ -43,7 +45,7 @@ def _call(typer: Context, address: types.Integer, task: types.Integer, arguments
 
 @numba.njit(parallel={"prange": True}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _call_each(address: int, count: int, arguments: int) -> None:
-    if numba.get_num_threads() == 1:
+    if _thread_count() == 1:
         # This leaves Numba's threading layer alone, which a forked process and a nested call must do.
         for task in range(count):
             _call(address, task, arguments)
