@@ -56,8 +56,8 @@ def prospects(problem: Inspected) -> str:
 def beyond_range(problem: Inspected) -> str:
     lowest, highest = problem.require_equation().range
     return (
-        f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, and none "
-        "has been found inside it: check the data, or state the range with `bounds`"
+        f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, so the equation "
+        "may have no solution inside it: check the data, or state the range with `bounds`"
     )
 
 

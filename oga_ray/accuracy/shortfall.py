@@ -8,8 +8,9 @@ from torch import Tensor
 
 from oga_ray.accuracy.advice import MISJUDGED, beyond_range, prospects, trivial_solution
 from oga_ray.accuracy.inverse import inference_warnings
+from oga_ray.adaptive.estimate import ILL_CONDITIONED
 from oga_ray.adaptive.schemes import Marches, Scheme
-from oga_ray.adaptive.softness import Softness
+from oga_ray.adaptive.softness import SINGULAR, Softness
 from oga_ray.adaptive.solution import Piece, Solution
 from oga_ray.adaptive.window import Window
 from oga_ray.formulas.fields import Function
@@ -104,15 +105,17 @@ def _cause(scheme: Scheme, best: Solution) -> str:
 def _singularity(softness: Softness) -> str:
     change = f"a change in it leaves a residual of only {1 / softness.amplification:.0e} of its size"
     examples = "as at a resonance, a front that nothing holds, or a missing condition"
-    return f"the equation does not determine the solution: {change}, {examples}"
+    if softness.amplification > SINGULAR:
+        return f"the equation does not determine the solution: {change}, {examples}"
+    return f"the equation hardly determines the solution: {change}, or less, {examples}; or in a very soft part"
 
 
 def _failure(scheme: Scheme, piece: Piece, place: str) -> str:
     """What is known of a run that has not converged. That the solver has failed says nothing of the problem."""
-    error = piece.stage.error
     if not piece.stage.is_settled:
         return f"Newton's method has not converged: {prospects(scheme.problem)}; {place}"
-    if error.is_sensitive:
+    amplification = scheme.softness.amplification if scheme.softness else piece.stage.error.amplification
+    if amplification > ILL_CONDITIONED:
         examples = "as it does near a resonance, in a slender part, or at a high contrast"
-        return f"the equation amplifies what is left of its residual {error.amplification:.0e} times, {examples}"
+        return f"the equation amplifies what is left of its residual {amplification:.0e} times, {examples}"
     return f"more neurons no longer help this solver; {place}"

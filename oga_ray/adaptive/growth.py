@@ -273,7 +273,7 @@ class Growth:
         neurons = stage.network.neurons
         search = None
         if self.window.problem.equation and not self._inversion:
-            search = ModeSearch(self.window, self.cells, self.sizes, stage.network, inside, self._seed, self._more + 1)
+            search = ModeSearch(self.window, stage, inside, self._seed, self._more + 1)
             neurons = search.with_candidates(neurons, self.survey)
         projection = self._projection(stage.network, neurons, self.survey, self._more + 1, device)
         projection.factorise()

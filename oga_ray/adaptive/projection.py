@@ -81,6 +81,12 @@ class Projection:
         products = self.rows.linearised(tangent, tangent.jets)
         self._factor = self._factored([[own - residual for own, residual in zip(products, tangent.residuals)]])
 
+    def factorise_for(self, right: list[np.ndarray]) -> float:
+        """Factorise the linearised operator with another right side. Returns the share of it that is left unsolved."""
+        self._factor = self._factored([right])
+        size = float(np.linalg.norm(self.rows.weighted(self._weights, right)))
+        return self._factor.misfit / size if size else 0.0
+
     def _stabilise(self) -> None:
         """Give the slope of each unknown's reaction the sign that restores, whichever way its equation is written."""
         equation = self.rows.problem.require_equation()
@@ -149,11 +155,11 @@ class Projection:
         """The network whose coefficients are (AᵀA)⁻¹ times a vector with an entry for each neuron."""
         return self._expansion(self._factor.normal_solution(right[:, None])[:, 0], self._all)
 
-    def residual_of(self, change: Expansion) -> tuple[float, float]:
-        """The norm of what the linearised equation makes of a change in the span: without its penalties, and with."""
+    def residual_of(self, change: Expansion) -> float:
+        """The norm of what the linearised equation makes of a change in the span, with the penalties."""
         products = self.rows.linearised(self.tangent, self.rows.jets(change))
-        own = float(np.linalg.norm(self.rows.weighted(self._weights, products)))
-        return own, math.hypot(own, float(np.linalg.norm(self._penalties * change.coefficients)))
+        rows = np.append(self.rows.weighted(self._weights, products), self._penalties * change.coefficients)
+        return float(np.linalg.norm(rows))
 
     def newton(self, start: np.ndarray | None, enough: float) -> tuple[Fit, bool] | None:
         """Damped Gauss-Newton steps, from these coefficients of the first neurons, or else with one full step.
