@@ -1,78 +1,59 @@
 """python -m benchmarks [SECTION ...] [--device cuda]"""
 
 import argparse
+import importlib
 import os
 import platform
 
 import torch
 
-from benchmarks import (
-    authors,
-    auto,
-    auto_against_preset,
-    estimates,
-    everyday,
-    forecasts,
-    inverse,
-    kernels,
-    kinds,
-    launches,
-    orchestration,
-    resume,
-    rivals,
-    scaling,
-    surrogates,
-    systems,
-    tables,
-    textbook,
-    threads,
-)
-
+# Each section's module and function. A module is imported only when it is run, as some need scikit-fem or Ray.
 SECTIONS = {
-    "kernels": kernels.against_dgemm,
-    "algebra": kernels.algebra_against_dgemm,
-    "threads": threads.second_core,
-    "preset": auto_against_preset.against_the_release,
-    "launches": launches.per_step,
-    "elements": rivals.against_finite_elements,
-    "runge": rivals.on_the_runge_function,
-    "networks": rivals.against_gradient_descent,
-    "surrogates": surrogates.against_a_gaussian_process,
-    "tables": tables.reading,
-    "auto": auto.known,
-    "auto-records": auto.records,
-    "auto-textbook": auto.textbook,
-    "auto-unseen": auto.unseen,
-    "auto-spans": auto.longer_spans,
-    "auto-preset": auto_against_preset.on_its_problems,
-    "inverse": inverse.constants,
-    "inverse-field": inverse.field,
-    "inverse-coverage": inverse.coverage,
-    "inverse-size": inverse.by_size,
-    "systems": systems.quick,
-    "systems-long": systems.long,
-    "systems-size": systems.by_size,
-    "kinds": kinds.with_the_preset,
-    "estimates": estimates.against_truth,
-    "estimate-price": estimates.price,
-    "honesty": estimates.honesty,
-    "honesty-further": estimates.honesty_further,
-    "start-up": orchestration.start_up,
-    "first-run": everyday.first_run,
-    "first-commands": everyday.first_commands,
-    "forecasts": forecasts.against_the_clock,
-    "idle": everyday.idle_machine,
-    "busy": everyday.busy_machine,
-    "shards": orchestration.shards,
-    "short-runs": orchestration.short_runs,
-    "resume": resume.after_a_kill,
-    "large-grid": orchestration.large_grid,
-    "scaling": scaling.growth,
-    "memory": scaling.large_dictionary,
-    "authors-fits": authors.fits,
-    "slowest-rows": authors.slowest_rows,
-    "textbook": textbook.compare,
-    "authors-equations": authors.equations,
+    "kernels": "kernels.against_dgemm",
+    "algebra": "kernels.algebra_against_dgemm",
+    "threads": "threads.second_core",
+    "preset": "auto_against_preset.against_the_release",
+    "launches": "launches.per_step",
+    "elements": "rivals.against_finite_elements",
+    "runge": "rivals.on_the_runge_function",
+    "networks": "rivals.against_gradient_descent",
+    "surrogates": "surrogates.against_a_gaussian_process",
+    "tables": "tables.reading",
+    "auto": "auto.known",
+    "auto-records": "auto.records",
+    "auto-textbook": "auto.textbook",
+    "auto-unseen": "auto.unseen",
+    "auto-spans": "auto.longer_spans",
+    "auto-preset": "auto_against_preset.on_its_problems",
+    "inverse": "inverse.constants",
+    "inverse-field": "inverse.field",
+    "inverse-coverage": "inverse.coverage",
+    "inverse-intervals": "intervals.coverage",
+    "inverse-size": "inverse.by_size",
+    "systems": "systems.quick",
+    "systems-long": "systems.long",
+    "systems-size": "systems.by_size",
+    "kinds": "kinds.with_the_preset",
+    "estimates": "estimates.against_truth",
+    "estimate-price": "estimates.price",
+    "honesty": "estimates.honesty",
+    "honesty-further": "estimates.honesty_further",
+    "start-up": "orchestration.start_up",
+    "first-run": "everyday.first_run",
+    "first-commands": "everyday.first_commands",
+    "forecasts": "forecasts.against_the_clock",
+    "idle": "everyday.idle_machine",
+    "busy": "everyday.busy_machine",
+    "shards": "orchestration.shards",
+    "short-runs": "orchestration.short_runs",
+    "resume": "resume.after_a_kill",
+    "large-grid": "orchestration.large_grid",
+    "scaling": "scaling.growth",
+    "memory": "scaling.large_dictionary",
+    "authors-fits": "authors.fits",
+    "slowest-rows": "authors.slowest_rows",
+    "textbook": "textbook.compare",
+    "authors-equations": "authors.equations",
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
@@ -86,5 +67,6 @@ hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{p
 print(f"{hardware}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
 for name in arguments.sections or SECTIONS:
     print(f"\n## {name}", flush=True)
-    for line in SECTIONS[name](device):
+    module, _, function = SECTIONS[name].partition(".")
+    for line in getattr(importlib.import_module(f"benchmarks.{module}"), function)(device):
         print(line, flush=True)

@@ -34,7 +34,7 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
             found.append(
                 f"the tolerance {scheme.tolerance:g} was not reached for the parameters: {_cause(scheme, best)}"
             )
-        found += inference_warnings(problem, inference)
+        found += inference_warnings(problem, inference, best.centred if scheme.stop == Stop.NOISE_LEVEL else 0.0)
     if cause := ambiguity_of_solution(problem, _functions_of(best)):
         found.append(f"this is one solution of several, as {cause}")
     if problem.traits.trivial and not best.error.any():

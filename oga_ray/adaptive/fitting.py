@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive import regression
 from oga_ray.adaptive.estimate import Error, Sample
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.inference import Inference, covariance_root
 from oga_ray.adaptive.inversion import Inversion
 from oga_ray.adaptive.projection import AS_PREDICTED, Fit, Projection
 from oga_ray.adaptive.rows import Rows, State, Tangent
 from oga_ray.adaptive.selection import Factor
+from oga_ray.adaptive.sizes import DRIFT
+from oga_ray.adaptive.statistics import regression
+from oga_ray.adaptive.statistics.inference import Inference, covariance_root
+from oga_ray.adaptive.statistics.noise import noise_of
 from oga_ray.kernels.local.neurons import Neurons
 
 PROBES = 12  # Draws of noise, for the uncertainty and the effective number of parameters.
@@ -124,15 +126,18 @@ class Fitting(Projection):
         responses, effective = self._draws(inversion.observed_rows, random)
         inversion.smooth(self._roughness(fit.network, inversion.observed_rows), effective)
         freedom = len(own) - len(values) - effective
-        inversion.sigma = sigma = regression.noise_of(own, misfit, freedom, 0.1 * fit.residual * sizes)
+        solution = sample(fit.network)
+        variations = np.maximum(sample.norm(solution - sample.mean(solution)[:, None]), sizes / DRIFT)
+        inversion.sigma = sigma = noise_of(own, misfit, freedom, variations, 0.1 * fit.residual * sizes)
         variance = np.mean([np.square(sample.norm(sample(each))) for each in responses], axis=0)
         variance *= np.mean(np.square(sigma / before))
         covariance, indistinct = np.zeros((0, 0)), np.zeros(0, bool)
+        slopes = np.zeros((len(own), 0))
         if directions := self._directions():
-            slopes = np.transpose([inversion.predictions(each) for each in directions]) / sigma[:, None]
-            root, is_sound, indistinct = covariance_root(slopes, magnitudes)
+            slopes = np.transpose([inversion.predictions(each) for each in directions])
+            root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], magnitudes)
             changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
             covariance, variance = root @ root.T, variance + sum(np.square(sample.norm(each)) for each in changes)
         is_noisy = inversion.is_noisy(fit, misfit, sizes)
         noise = covariance, indistinct, misfit, sigma, freedom, np.sqrt(variance), is_noisy
-        return Inference(values, magnitudes, *noise, error.inside, error.parameters)
+        return Inference(own, slopes, values, magnitudes, *noise, error.inside, error.parameters)

@@ -1,110 +1,101 @@
-"""The scheme for a problem with observations: one attempt, and another from a different side if that does not fit."""
+"""The scheme for a problem with observations: fit, leave out stray readings, and check the error bars."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from oga_ray.adaptive.inference import lack_of_fit
-from oga_ray.adaptive.inversion import MATCHED, MATCHING, SHOOTING, WITH_FIELDS, Inversion
-from oga_ray.adaptive.schemes import Scheme, Stages
-from oga_ray.adaptive.shooting import Shooting
+from oga_ray.adaptive.attempts import SUCCESS, Attempts
+from oga_ray.adaptive.schemes import Scheme
 from oga_ray.adaptive.solution import Solution
-from oga_ray.adaptive.stage import Stage
-from oga_ray.adaptive.window import Window
+from oga_ray.adaptive.statistics.error_bars import half_widths
+from oga_ray.adaptive.statistics.inference import NORMAL_QUANTILE
+from oga_ray.adaptive.statistics.misfits import outliers
+from oga_ray.adaptive.statistics.profile import Profile
+from oga_ray.adaptive.trials import Trial
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
 
-POOR = 0.3  # A misfit over the deviation of the observations, which may be that of a local minimum.
-SAME = 0.01  # Of a parameter: a second attempt that comes so near to the first will end where that did.
-SUCCESS = Stop.TOLERANCE, Stop.NOISE_LEVEL
-
-
-class OneWindow(Stages):
-    """Stages in which the observations are rows, at first with this `weight`."""
-
-    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int, weight: float) -> None:
-        super().__init__(problem, tolerance, most, seed)
-        self._growth = self._new_growth(Inversion(Window(problem), weight))
-
-    def _is_accurate(self, stage: Stage) -> bool:
-        assert stage.inference is not None
-        return stage.is_settled and stage.inference.shortfall(self.tolerance, stage.scale) <= 1
-
-    def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
-        if self._is_accurate(stage) and self.latest.centred <= self.tolerance:
-            return Stop.TOLERANCE
-        is_noisy = stage.inference and stage.inference.is_noisy
-        return Stop.NOISE_LEVEL if is_noisy and self._is_accurate(stage) else self._failure(stage)
+MOST_REFITS = 3  # Without outliers. A large one can hide a smaller one.
 
 
 class Inverse(Scheme):
-    """Shoots from the guesses, or matches the observations first: `inversion` explains both. The smaller misfit counts.
-
-    A transient with all its conditions is shot through windows in time. Anything else has one window.
-    """
+    """The `Attempts` find the best fit, anew whenever it shows outliers. Then a `Profile` checks its intervals."""
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
-        equation = problem.require_equation()
-        assert equation.observations is not None
-        self._observations, self._arguments = equation.observations, (problem, tolerance, most, seed)
-        # Conditions of the first order are not counted, but with none at all an inflow is missing.
-        has_inflow = not equation.order or any(own for part, own in equation.operators.items() if not part.is_initial)
-        self._marches = bool(problem.domain.time and equation.parameters and has_inflow and not equation.unsettled)
-        # Between the sensors on a domain, a network that matches them can bend at little cost. In time alone it cannot.
-        self._weights = [SHOOTING, MATCHING] if problem.domain.space else [MATCHING, SHOOTING]
-        if equation.orders.fields or (problem.traits.linear and not equation.parameters):
-            self._weights = [WITH_FIELDS if equation.orders.fields else SHOOTING]
-        self._first: tuple[Solution, Stop] | None = None  # The end of an attempt that did not fit.
-        self._attempt = self._next_attempt()
-
-    def _next_attempt(self) -> Scheme:
-        weight, guesses = self._weights.pop(0), [each.guess for each in self.problem.require_equation().parameters]
-        if self._marches and weight == SHOOTING:
-            return Shooting(*self._arguments, np.array(guesses))
-        return OneWindow(*self._arguments, weight)
+        observations = problem.require_equation().observations
+        assert observations is not None
+        self._seed = seed
+        self._attempts = Attempts(problem, tolerance, most, seed, observations)
+        self._refits = 0
+        self._profile: Profile | None = None
+        self._trial: Trial | None = None
+        self._assessed: Solution | None = None  # The best fit, with its error bars.
 
     @property
     def best(self) -> Solution:
-        """An attempt's last one. An earlier one with a smaller estimate may have other parameters."""
-        return min((self.latest, *(self._first or ())[:1]), key=self._misfit)
+        return self._attempts.best if self._assessed is None else self._assessed
 
     def step(self, device: torch.device) -> None:
-        attempt, known = self._attempt, len(self._attempt.solutions)
-        attempt.step(device)
-        self.solutions += attempt.solutions[known:]
-        inference = attempt.latest.inference
-        if self._marches and isinstance(attempt, OneWindow) and inference and (attempt.stop or known + 1 >= MATCHED):
-            self._attempt = Shooting(*self._arguments, inference.values)
-        elif attempt.stop and self._weights and self._has_failed(attempt):
-            self._first, self._attempt = (attempt.latest, attempt.stop), self._next_attempt()
-        elif self._first and self._repeats(self._first[0]) and self._first[1] in SUCCESS:
-            self.solutions.append(self._first[0])
-            self.stop = self._first[1]
-        elif attempt.stop:
-            self.stop = self._first[1] if self._first and self.best is self._first[0] else attempt.stop
+        if self._profile is None:
+            self._fit(device)
+        else:
+            self._check(self._profile, device)
 
-    def _repeats(self, first: Solution) -> bool:
-        ours, theirs = self._attempt.latest.inference, first.inference
-        return bool(
-            ours and theirs and len(ours.values) and (np.abs(ours.values - theirs.values) < SAME * theirs.sizes).all()
-        )
+    def _fit(self, device: torch.device) -> None:
+        attempts = self._attempts
+        known = len(attempts.solutions)
+        attempts.step(device)
+        self.solutions += attempts.solutions[known:]
+        if not attempts.stop:
+            return
+        inference = attempts.best.inference
+        if inference is None:
+            self.stop = attempts.stop
+        elif attempts.stop in SUCCESS and self._refits < MOST_REFITS and len(strays := outliers(inference)):
+            self._refits += 1
+            kept = inference.observations.without(strays)
+            self._attempts = Attempts(self.problem, self.tolerance, self.most, self._seed, kept)
+        else:
+            equation = self.problem.require_equation()
+            widths = half_widths(inference)
+            self._assess(np.array([widths, widths]))
+            # With a smoothed unknown, the misfit alone is not what the fit has made least.
+            if attempts.stop in SUCCESS and inference.is_noisy and not equation.unsettled:
+                self._profile = Profile(equation.parameters, inference, widths)
+            if self._profile is None or self._profile.is_done:
+                self._finish()
 
-    def _misfit(self, solution: Solution) -> float:
-        """The worst unknown's, with the solver's error, over the deviation of its observations."""
-        if (inference := solution.inference) is None:
-            return math.inf
-        own, found = self._observations, []
-        for unknown, values in own.by_unknown.items():
-            misfit = np.hypot(
-                np.sqrt(np.mean(inference.misfit[own.unknown == unknown] ** 2)), inference.solver_error[unknown]
-            )
-            found.append(misfit / (values.std() or abs(values[0]) or 1.0))
-        return float(max(found))
+    def _check(self, profile: Profile, device: torch.device) -> None:
+        """Do a stage of the trial that the profile has asked for."""
+        trial = self._trial = self._trial or self._attempts.trial(profile.values)
+        trial.step(device)
+        if not trial.is_done:
+            return
+        self._trial = None
+        if trial.found:
+            profile.take(*trial.found)
+        else:
+            profile.give_up()
+        if profile.is_done:
+            self._assess(profile.reach)
+            self._finish()
 
-    def _has_failed(self, attempt: Scheme) -> bool:
-        if attempt.stop not in SUCCESS or (inference := attempt.latest.inference) is None:
-            return attempt.stop == Stop.NOT_CONVERGED
-        unfit = (lack_of_fit(self._observations, inference, unknown) for unknown in self._observations.by_unknown)
-        return self._misfit(attempt.latest) > POOR or any(unfit)
+    def _assess(self, reach: np.ndarray) -> None:
+        """Give the best fit these intervals. What the noise leaves uncertain of the solution grows as they have."""
+        solution = self._attempts.best
+        inference = solution.inference
+        assert inference is not None
+        linearised = NORMAL_QUANTILE * inference.noise_errors
+        factors = np.where(np.isfinite(reach + linearised) & (linearised > 0), reach / linearised, 1.0)
+        if inference.is_noisy:
+            solution = solution.with_errors_times(np.array(factors.max(initial=1.0)))
+        self._assessed = solution.with_inference(replace(inference, reach=reach))
+
+    def _finish(self) -> None:
+        self.solutions.append(self.best)
+        self.stop = self._attempts.stop
+        if self.stop == Stop.TOLERANCE and self.tolerance < self.best.centred < math.inf:
+            self.stop = Stop.NOISE_LEVEL

@@ -6,6 +6,7 @@ gives. That is shooting, which may end in a local minimum. The other way is to b
 network then interpolates them, and the parameters are those that leave the least residual.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -14,9 +15,10 @@ from oga_ray.adaptive import data_rows
 from oga_ray.adaptive.blocks import Sampler
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.inference import Inference
 from oga_ray.adaptive.projection import Fit
+from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.window import Window
+from oga_ray.problems.observations import Observations
 
 # Weights are those of all observations together: the norm of a deviation from them by each unknown's size.
 SHOOTING, MATCHING, WITH_FIELDS = 0.01, 30.0, 3.0  # At first.
@@ -33,10 +35,12 @@ FIRST_SMOOTHING, MOST_SMOOTHING = 0.3, 1e4  # One over the roughness that is exp
 class Inversion:
     """Holds what changes from stage to stage: the weight of the observations, their noise, and the smoothing."""
 
-    def __init__(self, window: Window, weight: float) -> None:
-        self.window, equation = window, window.problem.require_equation()
-        assert equation.observations is not None
-        self.observations, self.parameters = equation.observations, equation.parameters
+    def __init__(self, window: Window, observations: Observations, weight: float) -> None:
+        equation = window.problem.require_equation()
+        self.window = window
+        self.observations = observations
+        self.parameters = equation.parameters
+        self._is_held = False
         own, magnitudes = self.observations, window.problem.magnitudes
         self._expected = magnitudes.expected if magnitudes else np.array([own.values.std() or 1.0])
         self.weight, self._smoothing = weight, FIRST_SMOOTHING
@@ -44,6 +48,13 @@ class Inversion:
         self.damping = math.inf  # The cost of a step of a parameter by its own size. At first they are held.
         self._balance = FIELD_BALANCE if equation.orders.fields else BALANCE
         self._chosen = np.sort(np.random.default_rng(0).permutation(len(own))[:MOST_ROWS])
+
+    def held(self) -> "Inversion":
+        """A copy in which the parameters never move, and the observations keep their weight."""
+        other = copy.copy(self)
+        other.damping = math.inf
+        other._is_held = True
+        return other
 
     @property
     def is_light(self) -> bool:
@@ -88,6 +99,8 @@ class Inversion:
 
     def go_on_from(self, fit: Fit, inference: Inference, sizes: np.ndarray, is_settled: bool, stages: int) -> None:
         """After so many `stages`, let the parameters move once the equation is solved, and the weight follow."""
+        if self._is_held:
+            return
         ratio = fit.residual / max(self.misfit_level(inference.misfit, sizes), 1e-300)
         if self.damping < math.inf and is_settled and (stages >= MATCHED or self.weight < MATCHING):
             self.weight = min(max(self._balance * math.sqrt(ratio), self.weight / FALL), max(self.weight, 3 * BALANCE))

@@ -6,42 +6,50 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive import regression
-from oga_ray.adaptive.inference import Inference, covariance_root
 from oga_ray.adaptive.march import LOCAL_SHARE, March
 from oga_ray.adaptive.schemes import MOST_WORK, NEAR_ROUNDING, Scheme, has_blown_up
 from oga_ray.adaptive.solution import Piece, Solution
+from oga_ray.adaptive.statistics import regression
+from oga_ray.adaptive.statistics.inference import Inference, covariance_root
+from oga_ray.adaptive.statistics.noise import noise_of
+from oga_ray.adaptive.trials import MarchTrial, Trial, at_observations
 from oga_ray.formulas.fitted import on_trial
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
+from oga_ray.problems.observations import Observations
 
 COARSEST = 0.01  # The tolerance of the first marches.
 TIGHTENING = 300  # Of the tolerance from one march to the next, at most.
 AHEAD = 0.01  # The tolerance of a march, over the change in u that the step before it has made.
 LINEARISATION = 0.05  # The share of that change, by which the sensitivities are taken to be off.
 ALIGNED = 0.5  # The share of the solver's error that is taken to look like a change in a parameter.
+TRIAL_WORK = 10  # Times the work of the fit. Values at which a march takes more are given up.
 MOST_MARCHES, MOST_HALVINGS = 40, 4
 
 
 class Shooting(Scheme):
     """Each of its solutions is a march, corrected to first order by the step that its misfit asks for."""
 
-    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int, values: np.ndarray) -> None:
+    def __init__(
+        self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations, values: np.ndarray
+    ) -> None:
         super().__init__(problem, tolerance, most, seed)
-        equation = problem.require_equation()
-        assert equation.observations is not None
-        self._observations, self._parameters = equation.observations, equation.parameters
+        self._observations = observations
+        self._parameters = problem.require_equation().parameters
         self._accepted: tuple[np.ndarray, np.ndarray] | None = None  # The best values so far, and their misfit.
         self._halvings, self._work = 0, 0.0
-        self._begin(values, COARSEST, None)
+        self.march = self._march_at(values, COARSEST, None)
 
-    def _begin(self, values: np.ndarray, tolerance: float, before: March | None) -> None:
+    def _march_at(self, values: np.ndarray, tolerance: float, before: March | None) -> March:
         expected = self.latest.variation if self.solutions and self.latest.centred < 1 else 0.0
+        donor = before.first if before else None
         with on_trial(values):
-            donor = before.first if before else None
-            self.march = March(
-                self.problem, LOCAL_SHARE * tolerance, expected, self.most, self.random, None, donor, values
-            )
+            return March(self.problem, LOCAL_SHARE * tolerance, expected, self.most, self.random, None, donor, values)
+
+    def trial(self, values: np.ndarray) -> Trial:
+        """A march with these values, as accurate as the last one."""
+        march = self._march_at(values, self.march.tolerance / LOCAL_SHARE, self.march)
+        return MarchTrial(march, self._observations, TRIAL_WORK * self._work)
 
     def step(self, device: torch.device) -> None:
         march = self.march
@@ -61,55 +69,60 @@ class Shooting(Scheme):
         if self._accepted is None or self._halvings > MOST_HALVINGS:
             self.stop = Stop.NOT_CONVERGED
         else:
-            self._begin((self._accepted[0] + march.parameters) / 2, march.tolerance / LOCAL_SHARE, march)
-
-    def _at_observations(self, march: March) -> tuple[np.ndarray, np.ndarray]:
-        """The misfits, and their slopes by the parameters."""
-        own, pieces = self._observations, march.solution.pieces
-        found = np.zeros((len(own), 1 + len(self._parameters)))
-        which = np.searchsorted([piece.window.end for piece in pieces], own.unit[:, -1])
-        for index in np.unique(which):
-            rows, piece = np.flatnonzero(which == index), pieces[index]
-            sites = piece.window.sites(own.unit[rows])
-            for column, network in enumerate((piece.stage.network, *march.sensitivities[index])):
-                found[rows, column] = network(sites)[own.unknown[rows], np.arange(len(rows))]
-        return found[:, 0] - own.values, found[:, 1:]
+            halfway = (self._accepted[0] + march.parameters) / 2
+            self.march = self._march_at(halfway, march.tolerance / LOCAL_SHARE, march)
 
     def _complete(self, march: March) -> None:
-        own, values, error = self._observations, march.parameters, march.solution.error
-        (misfit, slopes), freedom = self._at_observations(march), len(own) - len(values)
-        sigma = regression.noise_of(own, misfit if self._accepted is None else self._accepted[1], freedom, 0.1 * error)
-        slack = 3 * np.linalg.norm(error[own.unknown] / sigma)
+        """Take a Gauss-Newton step from a complete march, unless that fits worse than the best one so far."""
+        observations = self._observations
+        values = march.parameters
+        error = march.solution.error
+        misfit, slopes = at_observations(march, observations)
+        freedom = len(observations) - len(values)
+
+        def noise(misfit: np.ndarray) -> np.ndarray:
+            return noise_of(observations, misfit, freedom, march.solution.scale, 0.1 * error)
+
+        sigma = noise(misfit if self._accepted is None else self._accepted[1])
+        slack = 3 * np.linalg.norm(error[observations.unknown] / sigma)
         if self._accepted and np.linalg.norm(misfit / sigma) > np.linalg.norm(self._accepted[1] / sigma) + slack:
             return self._halve(march)
-        self._accepted, self._halvings, step = (values, misfit), 0, 0 * values
+        self._accepted = values, misfit
+        self._halvings = 0
+
+        step = 0 * values
         for _ in range(2):  # The weights of the unknowns follow their noise.
-            sigma = regression.noise_of(own, misfit + slopes @ step, freedom, 0.1 * error)
+            sigma = noise(misfit + slopes @ step)
             step = regression.gauss_newton_step(self._parameters, values, slopes / sigma[:, None], misfit / sigma)[0]
-        misfit, values = misfit + slopes @ step, regression.clipped(self._parameters, values + step)
-        sigma, sizes = (
-            regression.noise_of(own, misfit, freedom, 0.1 * error),
-            regression.sizes_of(self._parameters, values),
-        )
+        misfit = misfit + slopes @ step
+        values = regression.clipped(self._parameters, values + step)
+        sigma = noise(misfit)
+        sizes = regression.sizes_of(self._parameters, values)
         root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], sizes)
         pieces, changes, spreads = self._corrected(march, step, root[:, is_sound])
-        of_march = ALIGNED * np.linalg.norm(root, axis=1) * np.linalg.norm(error[own.unknown] / sigma)
-        is_noisy = bool(own.sigma is not None or np.linalg.norm(misfit / sigma) > slack)
-        noise = (
-            values,
-            sizes,
-            root @ root.T,
-            indistinct,
-            misfit,
-            sigma,
-            freedom,
-            march.solution.overall(spreads),
-            is_noisy,
+        of_march = ALIGNED * np.linalg.norm(root, axis=1) * np.linalg.norm(error[observations.unknown] / sigma)
+        plain = Inference(
+            observations=observations,
+            slopes=slopes,
+            values=values,
+            sizes=sizes,
+            covariance=root @ root.T,
+            indistinct=indistinct,
+            misfit=misfit,
+            sigma=sigma,
+            freedom=freedom,
+            uncertainty=march.solution.overall(spreads),
+            is_noisy=bool(observations.sigma is not None or np.linalg.norm(misfit / sigma) > slack),
+            solver_error=error,
+            solver_errors=of_march,
         )
-        change, plain = march.solution.overall(changes), Inference(*noise, error, of_march)
-        inference = Inference(*noise, np.hypot(error, LINEARISATION * change), np.hypot(of_march, LINEARISATION * step))
-        first = replace(pieces[0], stage=replace(pieces[0].stage, inference=inference))
-        self.solutions.append(Solution((first, *pieces[1:])))
+        change = march.solution.overall(changes)
+        inference = replace(
+            plain,
+            solver_error=np.hypot(error, LINEARISATION * change),
+            solver_errors=np.hypot(of_march, LINEARISATION * step),
+        )
+        self.solutions.append(Solution(tuple(pieces)).with_inference(inference))
         return self._go_on(march, inference, plain, float((change / self.latest.scale).max()))
 
     def _corrected(
@@ -141,4 +154,4 @@ class Shooting(Scheme):
             shortfall = plain.shortfall(self.tolerance, scale)
             needed = min(last, march.solution.centred if shortfall > 1 else math.inf) * min(1.0, 0.5 / shortfall)
             wanted = min(last, max(AHEAD * change, last / TIGHTENING))
-            self._begin(inference.values, needed if wanted < 5 * needed else wanted, march)
+            self.march = self._march_at(inference.values, needed if wanted < 5 * needed else wanted, march)

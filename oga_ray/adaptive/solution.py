@@ -10,9 +10,9 @@ import torch
 from oga_ray.adaptive.blocks import Sampler
 from oga_ray.adaptive.estimate import Sample
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.inference import Inference
 from oga_ray.adaptive.sizes import scale_of
 from oga_ray.adaptive.stage import Stage
+from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.window import Window
 from oga_ray.estimates.estimate import share
 from oga_ray.inspection.constants import cannot_be_constant
@@ -102,6 +102,10 @@ class Solution:
 
     def with_errors_times(self, factors: np.ndarray) -> "Solution":
         return Solution(tuple(replace(piece, error=factors * piece.error) for piece in self.pieces))
+
+    def with_inference(self, inference: Inference) -> "Solution":
+        first, *others = self.pieces
+        return Solution((replace(first, stage=replace(first.stage, inference=inference)), *others))
 
     def undetermined(self) -> "Solution":
         """The same with an error as large as itself, for an equation that does not determine it."""

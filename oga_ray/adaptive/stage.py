@@ -6,8 +6,8 @@ import numpy as np
 
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.estimate import Checked, Error
-from oga_ray.adaptive.inference import Inference
 from oga_ray.adaptive.sizes import scale_of
+from oga_ray.adaptive.statistics.inference import Inference
 
 
 @dataclass(frozen=True)

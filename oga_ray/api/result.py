@@ -41,6 +41,7 @@ class Result:
         unknown_errors: For a system, a row of errors for each unknown. The plain errors are then the worst of these.
         fitted: For each parameter that was found from observations, its `value` and its `standard_error`.
         correlations: Those between the errors of the fitted parameters.
+        intervals: For each of them, the `lower` and the `upper` end of its 95% interval.
     """
 
     network: Network
@@ -52,6 +53,7 @@ class Result:
     unknown_errors: pd.DataFrame | None = None
     fitted: pd.DataFrame | None = None
     correlations: pd.DataFrame | None = None
+    intervals: pd.DataFrame | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """A curve in 1D, a map in 2D, and a slice beyond; with the error, where it is known.
@@ -125,11 +127,16 @@ def with_error(value: float, error: float) -> str:
     return f"{value:#.{digits}g} ± {error:.1e}"
 
 
-def _fitted(text: str | None) -> tuple[pd.DataFrame, pd.DataFrame] | tuple[None, None]:
+def _fitted(text: str | None) -> dict[str, pd.DataFrame]:
+    """The fields of a Result that come from the column `fitted`."""
     if text is None:
-        return None, None
+        return {}
     table = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("parameter")
-    return table[["value", "standard_error"]], pd.DataFrame(table.correlations.tolist(), table.index)
+    return {
+        "fitted": table[["value", "standard_error"]],
+        "correlations": pd.DataFrame(table.correlations.tolist(), table.index),
+        "intervals": table[["lower", "upper"]],
+    }
 
 
 def result_of(task: Task, run: Run, seconds: float) -> Result:
@@ -149,7 +156,7 @@ def result_of(task: Task, run: Run, seconds: float) -> Result:
         outcome.row["estimated_error"],
         outcome.row["centred_error"],
         by_unknown,
-        *_fitted(outcome.row.get("fitted")),
+        **_fitted(outcome.row.get("fitted")),
     )
     vars(result)[_RUN] = finished, seconds
     return result

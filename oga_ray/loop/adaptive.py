@@ -88,11 +88,18 @@ class AdaptiveRun(Run):
     def _fitted(self, solution: Solution) -> Row:
         if not (inference := solution.inference) or not len(inference.values):
             return {}
-        names = [each.name for each in self.problem.require_equation().parameters]
-        rows = zip(
-            names, inference.values.tolist(), inference.standard_errors.tolist(), inference.correlations.tolist()
-        )
-        found = {n: {"value": v, "standard_error": e, "correlations": dict(zip(names, c))} for n, v, e, c in rows}
+        parameters = self.problem.require_equation().parameters
+        names = [each.name for each in parameters]
+        below, above = inference.margins
+        found = {}
+        for index, (parameter, value) in enumerate(zip(parameters, inference.values.tolist())):
+            found[parameter.name] = {
+                "value": value,
+                "standard_error": float(inference.standard_errors[index]),
+                "lower": max(float(value - below[index]), parameter.bounds[0]),
+                "upper": min(float(value + above[index]), parameter.bounds[1]),
+                "correlations": dict(zip(names, inference.correlations[index].tolist())),
+            }
         return {"fitted": json.dumps(found)}
 
     def interrupt(self) -> None:

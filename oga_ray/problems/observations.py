@@ -26,7 +26,9 @@ class Observations:
     unknown: np.ndarray
     values: np.ndarray
     sigma: np.ndarray | None  # The standard deviations of their noise, if the user has given them.
+    rows: np.ndarray  # The label of each one's row in its table.
     origin: Origin = Origin()
+    left_out: tuple[str, ...] = ()  # The row and the value of each reading that has been taken out, for a message.
 
     def __len__(self) -> int:
         return len(self.values)
@@ -35,6 +37,19 @@ class Observations:
     def by_unknown(self) -> dict[int, np.ndarray]:
         """The values of each that is observed."""
         return {unknown: self.values[self.unknown == unknown] for unknown in np.unique(self.unknown).tolist()}
+
+    def without(self, numbers: np.ndarray) -> "Observations":
+        """The same, less the readings with these numbers."""
+        kept = np.delete(np.arange(len(self)), numbers)
+        return Observations(
+            self.unit[kept],
+            self.unknown[kept],
+            self.values[kept],
+            None if self.sigma is None else self.sigma[kept],
+            self.rows[kept],
+            self.origin,
+            (*self.left_out, *(f"row {self.rows[number]} ({self.values[number]:g})" for number in numbers)),
+        )
 
     def fingerprint(self) -> str:
         parts = self.unit.round(12), self.unknown, self.values, *([] if self.sigma is None else [self.sigma])
@@ -70,8 +85,15 @@ class Observations:
             np.concatenate([np.full(len(own), j) for j, own in seen.items()]),
             np.concatenate([columns[names[j]][own] for j, own in seen.items()]),
             np.concatenate([deviations(names[j], own) for j, own in seen.items() if len(own)]) if has_sigma else None,
+            _labels(table)[rows],
             Origin.of(table, [*read.values()]),
         )
+
+
+def _labels(table: Table) -> np.ndarray:
+    """What messages call the rows, as numbers or as text. A snapshot can hold no other objects."""
+    labels = np.asarray(table.rows)
+    return labels if labels.dtype.kind in "iu" else np.array([str(label) for label in table.rows])
 
 
 def _table(given: object, variables: Variables, label: str) -> Table:

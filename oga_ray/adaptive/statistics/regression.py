@@ -1,11 +1,10 @@
-"""Weighted least squares for unknown parameters: the noise of the observations, and steps within a trust region."""
+"""Weighted least squares for unknown parameters: steps within their bounds and a trust region."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from oga_ray.formulas.fitted import Fitted
-from oga_ray.problems.observations import Observations
 
 SHRINKING, GROWING = 0.75, 3.0  # The most that a parameter changes in one step, as a share of its size.
 CROSSING = 1e-3  # Of its guess. Only from so near 0 may a parameter change its sign.
@@ -18,15 +17,6 @@ def sizes_of(parameters: Sequence[Fitted], values: np.ndarray) -> np.ndarray:
 
 def clipped(parameters: Sequence[Fitted], values: np.ndarray) -> np.ndarray:
     return values.clip(*np.reshape([each.bounds for each in parameters], (-1, 2)).T)
-
-
-def noise_of(observations: Observations, misfit: np.ndarray, freedom: float, least: np.ndarray) -> np.ndarray:
-    """Each observation's standard deviation: as given, or else one for each unknown from its misfit, or its `least`."""
-    if observations.sigma is not None:
-        return observations.sigma
-    which = observations.unknown
-    squares = np.bincount(which, misfit**2)[which] / np.bincount(which)[which]
-    return np.sqrt(squares * len(which) / max(freedom, 0.5)).clip(least[which] + 1e-100)
 
 
 def bounded_step(

@@ -1,4 +1,4 @@
-"""What the observations say of the unknown parameters, and how well the model fits them."""
+"""What the observations say of the unknown parameters."""
 
 import math
 from dataclasses import dataclass
@@ -11,14 +11,16 @@ NEGLIGIBLE = 0.25  # Of an error from noise. A solver's error of that share adds
 INDISTINCT = 1e-3  # A singular value of the sensitivities, scaled to unit norms, that is mostly the solver's error.
 INVOLVED = 0.05  # A parameter's share in the singular vector.
 UNDETERMINED = 10.0  # A standard error, over the parameter's size.
-SIGNIFICANT = 4.5  # Standard deviations of a test's statistic: by chance, less than once in 10⁵ runs.
-LEAST_EXCESS = 1.1  # Of the misfit over the given noise. A smaller one may be significant, but hardly matters.
-LEAST_CORRELATION = 0.1  # Likewise, between neighbouring misfits.
+NORMAL_QUANTILE = 1.959963984540054  # Half a 95% interval, in standard errors.
 ABOVE_SOLVER = 3.0  # A misfit within so many times the solver's error says nothing of the model.
 
 
 @dataclass(frozen=True)
 class Inference:
+    """A fit to observations, with the model linearised there."""
+
+    observations: Observations  # Those that were fitted.
+    slopes: np.ndarray  # The derivatives (observations, parameters) of the model's values.
     values: np.ndarray  # Of the parameters.
     sizes: np.ndarray  # Their magnitudes, but not 0.
     covariance: np.ndarray  # From the noise alone, as if there were no bounds.
@@ -30,14 +32,29 @@ class Inference:
     is_noisy: bool  # Whether the misfit is far above what the solver's error explains.
     solver_error: np.ndarray  # For each unknown, a root mean square.
     solver_errors: np.ndarray | float  # Of the parameters.
+    # From each parameter to the lower and to the upper end of its 95% interval, as two rows. Only a final fit has it.
+    reach: np.ndarray | None = None
 
     @property
     def noise_errors(self) -> np.ndarray:
+        """The standard errors of the linearised model, for independent noise of a known size."""
         return np.where(self.indistinct, np.inf, np.sqrt(np.diag(self.covariance)))
 
     @property
+    def margins(self) -> np.ndarray:
+        """The `reach`, or else that of the linearised model, with the solver's errors."""
+        reach = np.tile(NORMAL_QUANTILE * self.noise_errors, (2, 1)) if self.reach is None else self.reach
+        return np.hypot(np.where(self.indistinct, np.inf, reach), NORMAL_QUANTILE * np.asarray(self.solver_errors))
+
+    @property
     def standard_errors(self) -> np.ndarray:
-        return np.hypot(self.noise_errors, self.solver_errors)
+        """Such that 1.96 of them on either side of each value hold its 95% interval."""
+        return self.margins.max(0) / NORMAL_QUANTILE
+
+    def exceeds_solver_error(self, unknown: int) -> bool:
+        """Whether the misfit of an unknown is large enough to say anything of the model or the noise."""
+        misfit = self.misfit[self.observations.unknown == unknown]
+        return math.sqrt(np.mean(np.square(misfit))) >= ABOVE_SOLVER * self.solver_error[unknown]
 
     @property
     def correlations(self) -> np.ndarray:
@@ -65,25 +82,3 @@ def covariance_root(sensitivities: np.ndarray, sizes: np.ndarray) -> tuple[np.nd
     root, is_sound = vectors.T / singular.clip(1e-8) / norms[:, None], singular > INDISTINCT
     is_involved = (np.abs(vectors[~is_sound]) > INVOLVED).any(0)
     return root, is_sound, is_involved | (np.linalg.norm(root[:, is_sound], axis=1) > UNDETERMINED * sizes)
-
-
-def lack_of_fit(observations: Observations, inference: Inference, unknown: int) -> str:
-    """Pearson's χ² test if the noise is given, and Moran's test between nearest neighbours. Words, if one fails."""
-    from scipy.spatial import KDTree  # Slow to import.
-
-    own = observations.unknown == unknown
-    scaled, count = (inference.misfit / inference.sigma)[own], int(own.sum())
-    if np.sqrt(np.mean(np.square(inference.misfit[own]))) < ABOVE_SOLVER * inference.solver_error[unknown]:
-        return ""
-    if observations.sigma is not None:
-        excess, spread = float(np.mean(np.square(scaled))), math.sqrt(2 / (9 * count))
-        if excess ** (1 / 3) > 1 + SIGNIFICANT * spread and excess > LEAST_EXCESS**2:  # By Wilson and Hilferty.
-            return f"the misfit is {math.sqrt(excess):.3g} times `sigma`"
-    if count < 3:
-        return ""
-    nearest = KDTree(observations.unit[own]).query(observations.unit[own], 3)[1]
-    pairs = np.unique(np.sort(np.c_[np.arange(count).repeat(3), nearest.ravel()]), axis=0)
-    products = scaled[pairs[pairs[:, 0] != pairs[:, 1]]].prod(1)
-    correlation = float(products.mean() / np.mean(np.square(scaled)))
-    is_significant = correlation > max(SIGNIFICANT / math.sqrt(len(products)), LEAST_CORRELATION)
-    return f"neighbouring misfits have a correlation of {correlation:.2f}, unlike noise" if is_significant else ""

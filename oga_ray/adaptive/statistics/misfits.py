@@ -1,0 +1,144 @@
+"""Whether the misfits of a fit look like noise: tests of the model as a whole, and of single readings."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from oga_ray.adaptive.statistics.inference import Inference
+from oga_ray.adaptive.statistics.noise import Series
+
+BY_CHANCE = 5e-4  # The probability with which a test fails although the model and its noise are right.
+SIGNIFICANT = 4.5  # Standard deviations of Moran's statistic. The error bars allow for a lesser correlation.
+LEAST_EXCESS = 1.1  # Of the misfit over the given noise. A smaller one may be significant, but hardly matters.
+LEAST_CORRELATION = 0.1  # Likewise, between neighbouring misfits.
+FEWEST_FOR_OUTLIERS = 8  # Readings of one unknown.
+SUSPECT = 4.0  # Robust standard deviations from the median.
+MOST_OUTLIERS = 0.2  # As a share of the readings. More are no strays, but a part of what was measured.
+NEIGHBOURS = 12  # Of a suspect reading.
+ISOLATED = 8.0  # Its distance from their median, in their robust standard deviations.
+ABOVE_SOLVER = 30.0  # The solver's error at a single point can be so many times its root mean square.
+
+
+def lack_of_fit(inference: Inference, unknown: int) -> str:
+    """The first reason to think that the model does not fit the observations of an unknown. Empty if there is none."""
+    if not inference.exceeds_solver_error(unknown):
+        return ""
+    tests = _above_given_noise, _worse_than_a_constant, _correlated, _smooth
+    return next(filter(None, (test(inference, unknown) for test in tests)), "")
+
+
+def _scaled(inference: Inference, unknown: int) -> np.ndarray:
+    """The misfits of an unknown over their noise."""
+    return (inference.misfit / inference.sigma)[inference.observations.unknown == unknown]
+
+
+def _above_given_noise(inference: Inference, unknown: int) -> str:
+    """Pearson's χ² test."""
+    scaled = _scaled(inference, unknown)
+    excess = math.sqrt(np.mean(np.square(scaled)))
+    is_significant = special.chdtrc(len(scaled), np.sum(np.square(scaled))) < BY_CHANCE
+    if inference.observations.sigma is not None and is_significant and excess > LEAST_EXCESS:
+        return f"the misfit is {excess:.3g} times `sigma`"
+    return ""
+
+
+def _worse_than_a_constant(inference: Inference, unknown: int) -> str:
+    """An F test. The mean of the readings can beat a true model only by what one parameter gains."""
+    own = inference.observations.unknown == unknown
+    values = inference.observations.values[own]
+    weights = inference.sigma[own] ** -2.0
+    of_mean = weights @ np.square(values - np.average(values, weights=weights))
+    of_model = np.sum(np.square(_scaled(inference, unknown)))
+    freedom = len(values) - 1
+    # Readings that are all alike, as a coarse display gives them, say nothing of their noise.
+    if freedom > 1 and 0 < of_mean < of_model and np.ptp(values):
+        chance = special.fdtrc(1, freedom, (of_model - of_mean) / (of_mean / freedom))
+        if chance < BY_CHANCE:
+            return f"its misfit is {math.sqrt(of_model / of_mean):.3g} times that of their mean"
+    return ""
+
+
+def _correlated(inference: Inference, unknown: int) -> str:
+    """Moran's test between nearest neighbours."""
+    scaled = _scaled(inference, unknown)
+    count = len(scaled)
+    if count < 3:
+        return ""
+    others = _neighbours(inference, unknown, np.arange(count), 2).ravel()
+    own = np.arange(count).repeat(2)
+    pairs = np.unique(np.minimum(own, others) * count + np.maximum(own, others))
+    correlation = float(np.mean(scaled[pairs // count] * scaled[pairs % count]) / np.mean(np.square(scaled)))
+    if correlation > max(SIGNIFICANT / math.sqrt(len(pairs)), LEAST_CORRELATION):
+        return f"neighbouring misfits have a correlation of {correlation:.2f}"
+    return ""
+
+
+def _smooth(inference: Inference, unknown: int) -> str:
+    """Von Neumann's test on the changes along each series. It needs few readings, and passes a random walk."""
+    series = Series.of(inference.observations, unknown)
+    changes = np.diff((inference.misfit / inference.sigma)[series.order])
+    is_pair = series.follows[1:-1] & series.follows[2:]
+    first = changes[:-1][is_pair]
+    second = changes[1:][is_pair]
+    if len(first) < 4 or not first.any():
+        return ""
+    ratio = np.sum(np.square(second - first)) / np.sum(np.square(first) + np.square(second)) / 2
+    # For independent changes, it has about a beta distribution with a mean of 1/2.
+    is_significant = special.betainc(len(first) / 2, len(first) / 2, ratio) < BY_CHANCE
+    if is_significant and 1 - 2 * ratio > LEAST_CORRELATION:
+        return "the misfits follow a smooth curve"
+    return ""
+
+
+def outliers(inference: Inference) -> np.ndarray:
+    """The numbers of the readings that lie far beyond the noise of all the others, and of their own neighbours too.
+
+    The second condition spares a region in which the model is wrong, or in which the noise is larger.
+    """
+    found = []
+    for unknown in inference.observations.by_unknown:
+        rows = np.flatnonzero(inference.observations.unknown == unknown)
+        suspects = _far_from_all(inference, unknown)
+        if not len(suspects):
+            continue
+        scaled = _scaled(inference, unknown)
+        around = scaled[_neighbours(inference, unknown, suspects, min(NEIGHBOURS, len(rows) - 1))]
+        middle = np.median(around, axis=1)
+        is_isolated = np.abs(scaled[suspects] - middle) > ISOLATED * _robust_deviation(around - middle[:, None])
+        found += rows[suspects[is_isolated]].tolist()
+    return np.array(found, int)
+
+
+def _far_from_all(inference: Inference, unknown: int) -> np.ndarray:
+    """The places among an unknown's readings of those that fail Student's test against the rest, by Bonferroni."""
+    own = inference.observations.unknown == unknown
+    scaled = _scaled(inference, unknown)
+    distances = np.abs(scaled - np.median(scaled))
+    is_suspect = distances > SUSPECT * _robust_deviation(distances)
+    if len(scaled) < FEWEST_FOR_OUTLIERS or not 0 < is_suspect.mean() <= MOST_OUTLIERS:
+        return np.zeros(0, int)
+    freedom = max((~is_suspect).sum() - len(inference.values), 1)
+    deviation = math.sqrt(np.sum(np.square(distances[~is_suspect])) / freedom)
+    if inference.observations.sigma is not None:
+        deviation = max(deviation, 1.0)
+    is_far = distances > -special.stdtrit(freedom, BY_CHANCE / (2 * len(scaled))) * deviation
+    # Neither the solver's error makes an outlier, nor a flicker of the last digit.
+    steps = np.diff(np.unique(inference.observations.values[own]))
+    least = max(ABOVE_SOLVER * inference.solver_error[unknown], 2 * steps.min() if len(steps) > 1 else 0.0)
+    return np.flatnonzero(is_far & (np.abs(inference.misfit[own]) > least))
+
+
+def _robust_deviation(deviations: np.ndarray) -> np.ndarray:
+    """The standard deviation of normal noise that has these deviations from its median, along the last axis."""
+    return 1.4826 * np.median(np.abs(deviations), axis=-1)
+
+
+def _neighbours(inference: Inference, unknown: int, places: np.ndarray, count: int) -> np.ndarray:
+    """For the readings at these places among those of an unknown, the places of so many nearest others."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    points = inference.observations.unit[inference.observations.unknown == unknown]
+    # A tree cannot divide points that are the same, and would compare each of them with all.
+    points = points + np.linspace(0, 1e-9, len(points))[:, None]
+    return KDTree(points).query(points[places], count + 1)[1][:, 1:]

@@ -1,0 +1,129 @@
+"""The check of the linearised intervals against the misfit itself, with each parameter held beyond each of their ends.
+
+The other parameters follow so as to fit best. Where the misfit rises more slowly than the linearised model has it,
+the interval is widened. Where it levels off, the observations give a bound on one side only.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from oga_ray.adaptive.statistics import regression
+from oga_ray.adaptive.statistics.inference import Inference
+from oga_ray.formulas.fitted import Fitted
+
+WIDE = 0.1  # Half an interval over the parameter's size. A narrower one is not checked, unless the signal is faint.
+FAINT = 10.0  # The norm of the fit's variation over the noise.
+BEYOND = 1.7  # In half widths: where the 99.9% interval ends, which must close too.
+LINEAR = 0.85  # The share of the linearised rise of the misfit's root that confirms it.
+FLAT = 0.5  # A smaller share, at the last trial, is a misfit that has levelled off.
+FARTHER = 3.0  # The factor from one distance to the next.
+NEARER_ZERO = 0.1  # The share of its value that a parameter keeps, at least. Beyond 0, it may have no meaning.
+MOST_TRIALS = 4  # For one end.
+
+
+class Profile:
+    """Asks for the misfit at one set of `values` after another, until `is_done`.
+
+    `reach` then has the distances from each parameter to the lower and to the upper end of its interval, as two rows.
+    """
+
+    values: np.ndarray
+
+    def __init__(self, parameters: Sequence[Fitted], inference: Inference, half_widths: np.ndarray) -> None:
+        self._parameters = list(parameters)
+        self._best = inference
+        self._half_widths = half_widths
+        self.reach = np.array([half_widths, half_widths])
+        self._ends = [(index, sign) for index in _doubtful(inference, half_widths) for sign in (-1, 1)]
+        self._begin_end()
+
+    @property
+    def is_done(self) -> bool:
+        return not self._ends
+
+    def _begin_end(self) -> None:
+        """Begin with the first of the ends that are left, but pass over those at which a bound allows no trial."""
+        best = self._best
+        self._distances = [0.0]  # Of the trials for the present end.
+        self._linear_distances = [0.0]  # At which the linearised model has the misfit of each.
+        while self._ends:
+            distance = BEYOND * self._half_widths[self._ends[0][0]]
+            if self._go_on(best.values, best.misfit / best.sigma, best.slopes / best.sigma[:, None], distance):
+                return
+            self._ends.pop(0)
+
+    def _go_on(self, values: np.ndarray, misfit: np.ndarray, slopes: np.ndarray, distance: float) -> bool:
+        """Choose the next values, from a trial and its scaled misfit. False if a bound allows none farther out."""
+        index, sign = self._ends[0]
+        start = self._best.values[index]
+        target = np.clip(start + sign * distance, *self._parameters[index].bounds)
+        if sign * start < 0:
+            target = -sign * max(-sign * target, NEARER_ZERO * abs(values[index]))
+        if sign * (target - values[index]) <= 1e-9 * self._half_widths[index]:
+            return False
+        self.values = values + self._step_of_others(
+            values, misfit + slopes[:, index] * (target - values[index]), slopes
+        )
+        self.values[index] = target
+        return True
+
+    def _step_of_others(self, values: np.ndarray, misfit: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The Gauss-Newton step of all the parameters but the one that is held."""
+        others = np.delete(np.arange(len(values)), self._ends[0][0])
+        step = np.zeros(len(values))
+        if len(others):
+            free = [self._parameters[index] for index in others]
+            step[others], _ = regression.gauss_newton_step(free, values[others], slopes[:, others], misfit)
+        return step
+
+    def take(self, misfit: np.ndarray, slopes: np.ndarray) -> None:
+        """Learn the misfits at the present values, and their slopes by the parameters."""
+        best = self._best
+        index, _ = self._ends[0]
+        misfit = misfit / best.sigma
+        slopes = slopes / best.sigma[:, None]
+        fitted = misfit + slopes @ self._step_of_others(self.values, misfit, slopes)
+        rise = np.sum(np.square(fitted)) - np.sum(np.square(best.misfit / best.sigma))
+        distance = abs(self.values[index] - best.values[index])
+        linear_distance = math.sqrt(max(rise, 0.0) * best.covariance[index, index])
+        self._distances.append(distance)
+        self._linear_distances.append(linear_distance)
+
+        if linear_distance >= LINEAR * min(distance, BEYOND * self._half_widths[index]):
+            self._finish_end(is_open=False)
+        elif len(self._distances) > MOST_TRIALS or not self._go_on(self.values, misfit, slopes, FARTHER * distance):
+            self._finish_end(is_open=linear_distance < FLAT * distance)
+
+    def give_up(self) -> None:
+        """Learn that the equation could not be solved at the present values. They are then taken not to fit."""
+        index, _ = self._ends[0]
+        self._distances.append(abs(self.values[index] - self._best.values[index]))
+        self._linear_distances.append(BEYOND * self._half_widths[index])
+        self._finish_end(is_open=False)
+
+    def _finish_end(self, is_open: bool) -> None:
+        index, sign = self._ends.pop(0)
+        half_width = self._half_widths[index]
+        rises = np.maximum.accumulate(self._linear_distances)
+        reach = half_width
+        if is_open:
+            reach = math.inf
+        elif len(rises) > 2:
+            reach = max(half_width, float(np.interp(half_width, rises, self._distances)))
+        elif rises[-1] > half_width:
+            reach = min(half_width, self._distances[-1])
+        self.reach[int(sign > 0), index] = reach
+        self._begin_end()
+
+
+def _doubtful(inference: Inference, half_widths: np.ndarray) -> list[int]:
+    """The parameters over whose intervals the model may be far from linear."""
+    observations = inference.observations
+    fit = observations.values + inference.misfit
+    means = np.bincount(observations.unknown, fit)[observations.unknown]
+    means /= np.bincount(observations.unknown)[observations.unknown]
+    is_faint = np.linalg.norm((fit - means) / inference.sigma) < FAINT
+    is_wide = half_widths > WIDE * inference.sizes
+    return np.flatnonzero((is_wide | is_faint) & ~inference.indistinct & (half_widths > 0)).tolist()
