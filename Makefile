@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sweep test test-quick test-cluster lint docs gallery bench lock
+.PHONY: setup sweep test test-quick test-gpu test-cluster lint docs gallery bench lock
 
 setup: $(READY)
 
@@ -19,6 +19,14 @@ test: setup
 
 test-quick: setup
 	$(BIN)/python -m pytest -m "not slow" $(ARGS)
+
+# It installs nothing, and so works without a network. It takes .venv if that has been set up.
+GPU_PYTHON = $(if $(wildcard $(READY)),$(BIN)/python,$(PYTHON))
+test-gpu:
+	status=0; \
+	$(GPU_PYTHON) -m oga_ray doctor --device auto || status=1; \
+	$(GPU_PYTHON) -m pytest -m gpu $(ARGS) || status=1; \
+	exit $$status
 
 test-cluster: setup
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test-cluster]'

@@ -88,6 +88,7 @@ def _on_device(choose: Callable[[bool], Any]) -> Iterator[None]:
     usual = kernels.backend
     queries: dict[str, Any] = {
         "device": lambda _: contextlib.nullcontext(),
+        "init": lambda: None,
         "get_device_name": lambda _: "stand-in",
         "get_device_properties": lambda _: SimpleNamespace(total_memory=MEMORY),
     }

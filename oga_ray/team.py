@@ -48,6 +48,13 @@ def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _take_over_blas() -> None:
+    """Let this thread set OpenBLAS's limit. Newer threadpoolctl ignores all but the thread that did so last."""
+    for library in _blas_libraries().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=True)
+
+
 @cache
 def _keep_forks_on_one_thread() -> None:
     """A forked process lacks its parent's OpenMP threads, and would wait for them for ever. So it must use none."""
@@ -64,7 +71,9 @@ def reproducible() -> Iterator[None]:
     _keep_forks_on_one_thread()
     _own.size = threads = torch.get_num_threads()
     with _Blas.lock:
-        _Blas.limit = _Blas.limit if _Blas.users else _blas_libraries().limit(limits=1)
+        if not _Blas.users:
+            _take_over_blas()
+            _Blas.limit = _blas_libraries().limit(limits=1)
         _Blas.users += 1
     try:
         torch.set_num_threads(1)
@@ -75,6 +84,7 @@ def reproducible() -> Iterator[None]:
         with _Blas.lock:
             _Blas.users -= 1
             if not _Blas.users:
+                _take_over_blas()
                 _Blas.limit.restore_original_limits()
 
 

@@ -27,6 +27,16 @@ def pytest_collection_modifyitems(items):
         if item.path.parent.name == "cluster" or item.name.endswith("[sweeps.md]"):
             item.add_marker(pytest.mark.xdist_group("ray"))
             item.add_marker(pytest.mark.slow)
+        if item.path.parent.name == "gpu":
+            item.add_marker(pytest.mark.gpu)
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """With `-m gpu`, no other test is even imported: a GPU's machine may lack what they need."""
+    if config.option.markexpr == "gpu" and collection_path.is_file() and collection_path.parent.name != "gpu":
+        return True
+    return None
 
 
 def pytest_configure():

@@ -16,7 +16,8 @@ from oga_ray.errors import InputError, require
 
 
 def _is_connected() -> bool:
-    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+    ray = sys.modules.get("ray")
+    return ray is not None and ray.is_initialized()
 
 
 def _cluster_address() -> str | None:

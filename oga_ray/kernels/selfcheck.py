@@ -19,6 +19,7 @@ from oga_ray.kernels.rows.operators import Rows, Symbols
 TOLERANCE = 1e-11  # Sums over a million points, in another order than the reference's.
 NEURONS = 256  # The default dictionary.
 CHECKED = 13  # The reference is slow, so it checks fewer neurons than are timed.
+SIZES = {"cpu": (2**16 + 5, 22), "cuda": (2**20 + 5, 50)}  # The scattered points, and the cells along a grid's axes.
 
 
 def _rate(operation: Callable[[], Tensor], work: int) -> float:
@@ -85,9 +86,9 @@ def _check_rows(points: Points, name: str) -> tuple[str, bool]:
 def check_device(device: torch.device) -> tuple[list[str], bool]:
     """Lines for the user, and whether every kernel passed."""
     on_gpu, generator = device.type == "cuda", torch.Generator().manual_seed(1)
-    count = (1 << 20 if on_gpu else 1 << 16) + 5
+    count, cells = SIZES[device.type]
     scattered = Scattered(torch.rand(4, count, dtype=torch.float64, generator=generator, device="cpu").to(device))
-    grid = TensorGrid([Axis(50 if on_gpu else 22, (0.1, 0.5, 0.9))] * 3, device)
+    grid = TensorGrid([Axis(cells, (0.1, 0.5, 0.9))] * 3, device)
     cases = itertools.product((scattered, grid), ("relu1", "relu3", "tanh"))
     results = [_check(points, name, channels) for points, name in cases for channels in (1, points.dim + 1)]
     results += [_check(scattered, "sin", 1), *(_check_rows(scattered, name) for name in ("relu3", "tanh", "sin"))]

@@ -7,7 +7,7 @@ import torch
 
 import oga_ray as oga
 from benchmarks import stand_in
-from oga_ray.api import calibration
+from oga_ray.api import solving
 from oga_ray.api.discretisations import cost_of
 from oga_ray.api.gpu_model import GpuModel
 from oga_ray.cluster.placement import Placement
@@ -44,11 +44,14 @@ def test_tritons_own_error_without_a_compiler(monkeypatch, tmp_path):
     assert "install a C compiler" in readiness.diagnosis(caught.value)
 
 
-@without_gpu
-def test_the_proof_launches_a_kernel():
-    pytest.importorskip("triton")
-    with stand_in.with_triton_kernels():
-        readiness.prove(stand_in.DEVICE)
+@pytest.mark.parametrize("name", ["cuda", "cuda:0"])
+def test_a_missing_driver_is_named_however_the_device_is(monkeypatch, name):
+    def without_a_driver():
+        raise RuntimeError("Found no NVIDIA driver on your system.")
+
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
+    monkeypatch.setattr(torch.cuda, "init", without_a_driver)
+    assert "nvidia-smi" in readiness.gpu_fault.__wrapped__(torch.device(name))
 
 
 @without_gpu
@@ -74,25 +77,40 @@ def test_solve_says_when_it_cannot_use_the_gpu_that_it_finds(monkeypatch, tmp_pa
 
 def test_launches_decide_for_small_runs_and_arithmetic_for_large_ones():
     small, large = (plan([s]).tasks[0] for s in (oga.Sweep("gabor", 512), oga.Sweep("gaussian", 512, dict_size=2**16)))
-    assert [GpuModel().beats(2, cost_of(task.problem, task.settings)) for task in (small, large)] == [False, True]
+    assert [GpuModel().beats_the_host(cost_of(each.problem, each.settings)) for each in (small, large)] == [False, True]
     on_gpus = Placement(actors_per_gpu=1)
     assert useful_shards(small, on_gpus, GpuModel()) == 1
     assert useful_shards(large, on_gpus, GpuModel()) > useful_shards(large, on_gpus, GpuModel(launch=1e-3)) > 1
 
 
-@pytest.mark.slow
-def test_the_doctors_measurements_are_kept_for_later(monkeypatch, tmp_path):
+def default_device(monkeypatch, tmp_path, sweep, card="NVIDIA A100-SXM4-40GB"):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(calibration, "RULES", {"dense": "sobol:256", "lines": "gauss:2x3"})
-    assert GpuModel.load() == GpuModel()
-    with stand_in.with_plain_kernels():
-        (model, lines), (line, agrees) = (
-            calibration.calibrate(stand_in.DEVICE),
-            calibration.solve_on_both(stand_in.DEVICE),
-        )
-    assert agrees, line
-    assert lines[1].count(" ms") == 4
-    model.save()
-    assert GpuModel.load() == model != GpuModel()
-    GpuModel.path().write_text('{"launch": "soon"}')
-    assert GpuModel.load() == GpuModel()
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr("os.cpu_count", lambda: 96)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: card)
+    monkeypatch.setattr(solving, "gpu_fault", lambda _: None)
+    monkeypatch.setattr(solving, "memory_of", lambda _: 40e9)
+    return solving.checked_device(plan([sweep]).tasks[0], None).type
+
+
+def test_the_default_device_goes_by_the_card_and_not_by_the_threads(monkeypatch, tmp_path):
+    large = oga.Sweep("gaussian", 512, dict_size=2**16)
+    for count in (1, 64):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
+        assert default_device(monkeypatch, tmp_path, large) == "cuda"
+    cards = {"NVIDIA H100 80GB HBM3": "cuda", "NVIDIA L40": "cpu", "Tesla T4": "cpu", "NVIDIA GeForce RTX 4090": "cpu"}
+    assert {card: default_device(monkeypatch, tmp_path, large, card) for card in cards} == cards
+
+
+def test_auto_is_not_sent_to_a_gpu(monkeypatch, tmp_path):
+    assert default_device(monkeypatch, tmp_path, oga.Sweep("neumann-cosines", dim=3, tolerance=1e-9)) == "cpu"
+
+
+def test_the_doctors_measurements_are_kept_for_that_type_of_card(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    measured = GpuModel(launch=1e-6)
+    measured.save("NVIDIA A100-SXM4-40GB")
+    assert (GpuModel.load("A100"), GpuModel.load("H100")) == (measured, GpuModel())
+    GpuModel.path("A100").write_text('{"launch": "soon"}')
+    assert GpuModel.load("A100") == GpuModel()

@@ -4,9 +4,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
+import oga_ray as oga
+from oga_ray.api.records import Record
 from oga_ray.cli import main
+from oga_ray.store.folder import Folder
+from oga_ray.sweep.grid import plan
+from oga_ray.tables.source import Source
 
 X = np.linspace(0, 1, 12)
 
@@ -95,3 +101,42 @@ def test_points_far_from_all_the_samples_are_marked(tmp_path, capsys):
     assert evaluate("--at", "at.csv", "--out", "u.csv") == 0
     assert pd.read_csv("u.csv").far_from_data.tolist() == [False, True]
     assert "1 point(s) are far from all the samples" in capsys.readouterr().err
+
+
+def inverse_run(folder, observations):
+    folder.mkdir()
+    pd.DataFrame({"t": X, "u": np.exp(-X)}).to_csv(folder / "seen.csv", index=False)
+    text = f'time=[0,1]\ninitial=1\nobservations="{observations}"\nparameters.k.guess=3\nequation.residual="u_t+k*u"'
+    (folder / "decay.txt").write_text(text)
+    assert main(["solve", "--problem", str(folder / "decay.txt"), "--out", "fit"]) == 0
+
+
+def test_observations_are_known_wherever_they_have_gone(tmp_path, capsys):
+    inverse_run(tmp_path / "lab", "seen.csv")
+    (tmp_path / "lab").rename("moved")
+    original = (tmp_path / "moved/seen.csv").read_text()
+    changed = {"renamed.csv": original, "longer.csv": original + "2,0.1\n", "seen.csv": original.replace(",", ";")}
+    for name, text in {**changed, "moved/seen.csv": original}.items():
+        (tmp_path / name).write_text(text)
+        assert evaluate("--grid", "5", "--out", name) == 2
+        assert "of the input seen.csv, and would be overwritten" in capsys.readouterr().err
+        assert (tmp_path / name).read_text() == text
+
+
+def test_a_results_folder_holds_no_path(tmp_path):
+    inverse_run(tmp_path / "lab", tmp_path / "lab/seen.csv")
+    assert main(f"solve --problem {tmp_path}/lab/seen.csv --target u --neurons 4 --out fit".split()) == 0
+    (task,) = plan([oga.Sweep(tmp_path / "lab/decay.txt", seed=1)]).tasks
+    error = f'{task.problem.label}: is odd\n  File "{tmp_path}/model.py", line 3'
+    Record.of_failure(error).save(Folder("fit"), task, 1.0)
+    assert main(["report", "fit"]) == 0
+    stored = [(tmp_path / "fit/report/index.html").read_text()]
+    for path in tmp_path.glob("fit/*/*.parquet"):
+        stored += [str(pq.read_metadata(path).metadata), str(pq.read_table(path).to_pydict())]
+    assert [text for text in stored if tmp_path.name in text] == []
+    assert 'observations="seen.csv"' in "".join(stored)
+
+
+def test_the_path_that_an_earlier_release_stored_still_protects_its_file(tmp_path):
+    (tmp_path / "seen.csv").touch()
+    assert Source.from_facts({"source": "/somewhere/else/seen.csv"}).likeness_of(tmp_path / "seen.csv") == "name"

@@ -150,3 +150,21 @@ def test_a_sweep_of_auto_gives_the_networks_of_solve(head, tmp_path):
     assert runs.stop_reason.tolist() == ["tolerance"] * 2
     here = oga.solve(oga.load_problem(ROOT / "examples/string.toml"), tolerance=0.01, seed=1).network(x)
     assert oga.load_network(tmp_path, runs.run_id[1])(x).tolist() == pytest.approx(here.tolist(), abs=0.02)
+
+
+def test_a_stopped_job_has_more_than_three_seconds_for_its_snapshots(head, tmp_path):
+    (tmp_path / "job.py").write_text(f"""
+import pathlib, signal, time
+def store(*_):
+    time.sleep(4)
+    pathlib.Path("{tmp_path}/stored").touch()
+    raise SystemExit
+signal.signal(signal.SIGTERM, store)
+pathlib.Path("{tmp_path}/started").touch()
+time.sleep(300)
+""")
+    submit = flags("ray job submit --no-wait --submission-id slow -- python", tmp_path / "job.py")
+    assert command(*submit, env=head.env).returncode == 0
+    wait_until((tmp_path / "started").exists)
+    assert command("ray", "job", "stop", "slow", env=head.env).returncode == 0
+    assert wait_until((tmp_path / "stored").exists, 10)

@@ -1,6 +1,7 @@
 import json
 import sys
 
+import pandas as pd
 import pytest
 import torch
 
@@ -63,3 +64,22 @@ def test_an_unsatisfiable_request_ends_after_the_stated_wait(nodes, gpu_nodes, t
 def test_the_doctor_fails_nodes_whose_gpu_is_missing(nodes, gpu_nodes):
     done = command(BIN / "oga", "doctor", env=nodes.env)
     assert (done.returncode, done.stdout.count("finds no CUDA device")) == (1, 3)
+
+
+def test_auto_takes_the_cores_and_no_gpu(nodes, gpu_nodes, tmp_path):
+    words = ["--problem", "sines", "--dim", 1, "--seeds", 0, 1, "--workers", 1, "--accelerator", "A100"]
+    done = command(BIN / "oga", "sweep", *words, "--out", tmp_path, env=nodes.env)
+    assert done.returncode == 0, done.stdout
+    assert "2 run(s) of auto take the cores" in done.stdout
+    assert pd.read_parquet(tmp_path / "runs").device.tolist() == ["cpu"] * 2
+
+
+def test_by_default_every_card_that_is_made_for_float64_gets_actors(nodes, gpu_nodes):
+    hopper = nodes.order("add", 1, 1, "H100")
+    try:
+        done = command(sys.executable, "-c", PLACE, env=nodes.env)
+    finally:
+        nodes.order("remove", hopper)
+    assert done.returncode == 0, done.stdout
+    default = next(json.loads(line[6:]) for line in done.stdout.splitlines() if line.startswith("FACTS"))
+    assert sorted(facts["node"] for facts in default) == sorted([gpu_nodes["a"]] * 2 + [gpu_nodes["b"], hopper])

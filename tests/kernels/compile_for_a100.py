@@ -67,6 +67,7 @@ call_every_kernel()
 assert 0 < set_up == clock.set_up_so_far(), "the first launches, and no others, are set-up"
 
 for compiled in cuda.loaded:
+    assert compiled.metadata.enable_fp_fusion
     assert "f32" not in compiled.asm["ttir"], "a value passes through single precision"
     with tempfile.NamedTemporaryFile("w", suffix=".ptx") as file:
         file.write(compiled.asm["ptx"])

@@ -32,15 +32,9 @@ def by_autograd(own, name, neurons, coefficients, timed=False):
     return terms, own.folded((terms * own.coefficients).sum(0))
 
 
-def interpreted():
-    if torch.cuda.is_available():
-        pytest.skip("the kernels run on the real device instead")
-    return pytest.importorskip("oga_ray.kernels.rows.cuda", reason="Triton exists on Linux only")
-
-
-@pytest.fixture(params=["cpu", "reference", pytest.param("cuda", marks=pytest.mark.slow)])
+@pytest.fixture(params=["cpu", "reference"])
 def backend(request, monkeypatch):
-    module = {"cpu": cpu, "reference": reference}.get(request.param) or interpreted()
+    module = {"cpu": cpu, "reference": reference}[request.param]
     monkeypatch.setattr(rows, "_backend", lambda _: module)
     return module
 
@@ -76,7 +70,7 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
 
 
 @pytest.mark.parametrize("fold", [1, 2])
-@pytest.mark.parametrize("backend", ["cpu", pytest.param("cuda", marks=pytest.mark.slow)], indirect=True)
+@pytest.mark.parametrize("backend", ["cpu"], indirect=True)
 def test_a_product_does_not_depend_on_its_batch(backend, fold):
     own, neurons, vectors = some_rows(300, fold), random(21, 4), random(4, 300 // fold)
     together = rows.products(own, activation_named("tanh"), neurons, vectors)

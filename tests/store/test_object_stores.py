@@ -4,6 +4,7 @@ import io
 import threading
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pyarrow as pa
 import pytest
@@ -161,3 +162,19 @@ def test_a_store_that_hangs_does_not_hold_up_the_dispatch(store, finished, monke
         assert store.requests["PUT"] <= 2
         store.gate.set()
     assert b'"ended": true' in next(iter(store.objects.values()))
+
+
+@pytest.mark.parametrize(
+    ("given", "opened"),
+    [
+        ("s3://bucket/a", "s3://bucket/a?allow_delayed_open=true"),
+        ("s3://bucket/a?smart_defaults=mobile", "s3://bucket/a?smart_defaults=mobile&allow_delayed_open=true"),
+        ("s3://bucket/a?allow_delayed_open=false", "s3://bucket/a?allow_delayed_open=false"),
+        ("gs://bucket/a", "gs://bucket/a"),
+    ],
+)
+def test_arrow_gets_the_whole_uri_and_its_file_system_is_used_as_it_is(monkeypatch, given, opened):
+    system, asked = fs.PyFileSystem(Store()), []
+    arrow = SimpleNamespace(from_uri=lambda uri: asked.append(uri) or (system, "bucket/a"))
+    monkeypatch.setattr(files, "fs", SimpleNamespace(FileSystem=arrow, LocalFileSystem=fs.LocalFileSystem))
+    assert (Folder(given)._fs, asked) == (system, [opened])

@@ -15,9 +15,10 @@ from oga_ray.formulas.fitted import Fitted
 
 WIDE = 0.1  # Half an interval over the parameter's size. A narrower one is not checked, unless the signal is faint.
 FAINT = 10.0  # The norm of the fit's variation over the noise.
-BEYOND = 1.7  # In half widths: where the 99.9% interval ends, which must close too.
-LINEAR = 0.85  # The share of the linearised rise of the misfit's root that confirms it.
-FLAT = 0.5  # A smaller share, at the last trial, is a misfit that has levelled off.
+BEYOND = 1.6  # In half widths: about where the 99.8% interval ends, which must close too.
+# Shares of the rise in the misfit's root that the linearised model has at a trial.
+STEEP = 0.7  # A misfit that rises so fast at first does not level off too soon.
+FLAT = 0.5  # One that has risen less at the last trial has levelled off.
 FARTHER = 3.0  # The factor from one distance to the next.
 NEARER_ZERO = 0.1  # The share of its value that a parameter keeps, at least. Beyond 0, it may have no meaning.
 MOST_TRIALS = 4  # For one end.
@@ -63,9 +64,8 @@ class Profile:
             target = -sign * max(-sign * target, NEARER_ZERO * abs(values[index]))
         if sign * (target - values[index]) <= 1e-9 * self._half_widths[index]:
             return False
-        self.values = values + self._step_of_others(
-            values, misfit + slopes[:, index] * (target - values[index]), slopes
-        )
+        predicted = misfit + slopes[:, index] * (target - values[index])
+        self.values = values + self._step_of_others(values, predicted, slopes)
         self.values[index] = target
         return True
 
@@ -91,7 +91,7 @@ class Profile:
         self._distances.append(distance)
         self._linear_distances.append(linear_distance)
 
-        if linear_distance >= LINEAR * min(distance, BEYOND * self._half_widths[index]):
+        if linear_distance >= min(STEEP * distance, BEYOND * self._half_widths[index]):
             self._finish_end(is_open=False)
         elif len(self._distances) > MOST_TRIALS or not self._go_on(self.values, misfit, slopes, FARTHER * distance):
             self._finish_end(is_open=linear_distance < FLAT * distance)
@@ -106,14 +106,14 @@ class Profile:
     def _finish_end(self, is_open: bool) -> None:
         index, sign = self._ends.pop(0)
         half_width = self._half_widths[index]
+        distances = np.array(self._distances)
         rises = np.maximum.accumulate(self._linear_distances)
-        reach = half_width
+        # By how much the distances exceed the linearised ones. At the best fit, the two agree.
+        stretches = np.append(1.0, distances[1:] / rises[1:].clip(1e-300))
+        reach = half_width * max(1.0, float(np.interp(half_width, rises, stretches)))
+        reach = min([reach, *distances[rises >= half_width]])
         if is_open:
             reach = math.inf
-        elif len(rises) > 2:
-            reach = max(half_width, float(np.interp(half_width, rises, self._distances)))
-        elif rises[-1] > half_width:
-            reach = min(half_width, self._distances[-1])
         self.reach[int(sign > 0), index] = reach
         self._begin_end()
 
