@@ -45,8 +45,8 @@ def pytest_configure():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def a_core_for_each_process(worker_id):
-    if worker_id != "master":
+def a_core_for_each_process():
+    if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
 
 

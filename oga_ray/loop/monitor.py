@@ -13,6 +13,7 @@ from oga_ray.settings import Rule
 CLEARLY_BETTER = 4  # A factor between two estimates that their own errors do not explain.
 FAR = 4  # Times the tolerance, which an error that is foretold from the residual does not explain.
 ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
+ROUNDING = 1e-12  # Of the target. Which of two fits below it is the better depends on the processor.
 
 
 class Monitor:
@@ -90,7 +91,9 @@ class Monitor:
             cause = "the samples' noise" if self._discretisation.problem.samples else f"the quadrature {rule}"
             doubts.append(f"by n = {overfitted[0]} the network has begun to fit {cause}: use more points")
         # At the limit of precision, it is no news that an equation's last neurons bring nothing.
-        if best is not self.checkpoints[-1] and (overfitted or self.form.is_fit):
+        last = self.checkpoints[-1]
+        is_worse_fit = self.form.is_fit and last.row["estimated_error"] > ROUNDING
+        if best is not last and (overfitted or is_worse_fit):
             size = len(best.network)
             doubts.append(f"the network of n = {size} is returned: later ones are worse on independent points")
         return doubts

@@ -11,7 +11,8 @@ from torch import Tensor
 _PACKAGES = tuple(
     f"oga_ray.{name}"
     for name in """accuracy adaptive collocation derivatives dictionaries estimates formulas galerkin geometry greedy
-    inspection kernels loop problems quadrature regression settings tables.origin tables.variables""".split()
+    inspection kernels loop problems quadrature regression settings tables.origin tables.source
+    tables.variables""".split()
 )
 _OF_LIBRARIES = {
     "_operator": {"getitem"},  # For a generic class with its parameters.

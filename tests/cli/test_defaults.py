@@ -32,4 +32,4 @@ def test_the_same_words_name_the_same_run(tmp_path, capsys, command, problem, wo
 def test_the_l_shape_meets_the_default_tolerance(tmp_path):
     assert main(["solve", "--problem", L_SHAPE, "--out", str(tmp_path)]) == 0
     (run,) = pd.read_parquet(tmp_path / "runs").itertuples()
-    assert (run.stop_reason, run.l2_error < 1e-4) == ("tolerance", True)
+    assert (run.stop_reason, run.centred_error < 1e-4) == ("tolerance", True)

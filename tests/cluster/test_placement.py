@@ -33,11 +33,11 @@ for options in (Options(), Options(accelerator="t4", actors_per_gpu=2)):
 def gpu_nodes(nodes):
     return {
         name: nodes.order("add", *node)
-        for name, node in {"a": (3, 2, "A100"), "b": (1, 1, "A100"), "t4": (2, 1, "T4")}.items()
+        for name, node in {"a": (3, 2, "A100"), "b": (1, 1, "H100"), "t4": (2, 1, "T4")}.items()
     }
 
 
-def test_actors_land_only_on_a100_nodes_with_a_gpu_each(nodes, gpu_nodes):
+def test_actors_land_on_all_the_cards_for_float64_with_a_gpu_each(nodes, gpu_nodes):
     done = command(sys.executable, "-c", PLACE, env=nodes.env)
     assert done.returncode == 0, done.stdout
     default, shared = (json.loads(line[6:]) for line in done.stdout.splitlines() if line.startswith("FACTS"))
@@ -54,11 +54,11 @@ def test_a_gpu_actor_without_cuda_fails_clearly(nodes, gpu_nodes, tmp_path):
 
 
 def test_an_unsatisfiable_request_ends_after_the_stated_wait(nodes, gpu_nodes, tmp_path):
-    done = command(BIN / "oga", "sweep", *SMALL, "--accelerator", "H100", "--wait", 2, "--out", tmp_path, env=nodes.env)
+    done = command(BIN / "oga", "sweep", *SMALL, "--accelerator", "H200", "--wait", 2, "--out", tmp_path, env=nodes.env)
     assert done.returncode == 2
     assert "waiting up to 2 s" in done.stdout
-    assert "one H100 GPU" in done.stdout.splitlines()[-1]
-    assert "3 A100, 1 T4 GPU(s)" in done.stdout.splitlines()[-1]
+    assert "one H200 GPU" in done.stdout.splitlines()[-1]
+    assert "2 A100, 1 H100, 1 T4 GPU(s)" in done.stdout.splitlines()[-1]
 
 
 def test_the_doctor_fails_nodes_whose_gpu_is_missing(nodes, gpu_nodes):
@@ -72,14 +72,3 @@ def test_auto_takes_the_cores_and_no_gpu(nodes, gpu_nodes, tmp_path):
     assert done.returncode == 0, done.stdout
     assert "2 run(s) of auto take the cores" in done.stdout
     assert pd.read_parquet(tmp_path / "runs").device.tolist() == ["cpu"] * 2
-
-
-def test_by_default_every_card_that_is_made_for_float64_gets_actors(nodes, gpu_nodes):
-    hopper = nodes.order("add", 1, 1, "H100")
-    try:
-        done = command(sys.executable, "-c", PLACE, env=nodes.env)
-    finally:
-        nodes.order("remove", hopper)
-    assert done.returncode == 0, done.stdout
-    default = next(json.loads(line[6:]) for line in done.stdout.splitlines() if line.startswith("FACTS"))
-    assert sorted(facts["node"] for facts in default) == sorted([gpu_nodes["a"]] * 2 + [gpu_nodes["b"], hopper])

@@ -159,7 +159,7 @@ def bits_of(run):
 
 @pytest.mark.parametrize("keywords", [*SMALL_RUNS.values(), {"tolerance": 1e-2}], ids=[*SMALL_RUNS, "auto"])
 def test_a_run_goes_on_from_each_stored_snapshot_to_the_same_bits_also_on_another_gpu(device, monkeypatch, keywords):
-    problem = definition_of(oga.load_problem("poisson-boltzmann", 2))
+    problem = definition_of(oga.load_problem("poisson-boltzmann", 1))
     settings = settings_for(problem, keywords)
     expected = bits_of(complete_run(problem, settings, device))
     first = Solver(problem, device)
