@@ -11,7 +11,18 @@ from benchmarks.timing import on_threads
 from oga_ray.sweep.grid import plan
 
 ACCURATE = {"preset": "accurate"}
-RUNS: list[tuple[str, int | None, int, dict[str, Any]]] = [  # The models were fitted on others.
+AUTO = {"tolerance": 1e-3}
+AUTO_EXAMPLES = (
+    "burgers",
+    "cavity",
+    "clamped_plate",
+    "l_shape",
+    "plate_with_hole",
+    "quench",
+    "radiating_disc",
+    "string",
+)
+RUNS: list[tuple[str, int | None, int | None, dict[str, Any]]] = [  # The models were fitted on others.
     ("sines", 2, 256, {"activation": "relu2", "dict_size": 4096}),
     ("cosines", 5, 128, {}),
     ("gaussian", 3, 64, {"activation": "sigmoid"}),
@@ -26,6 +37,7 @@ RUNS: list[tuple[str, int | None, int, dict[str, Any]]] = [  # The models were f
     ("gaussian", 2, 32, ACCURATE),
     ("examples/radiating_disc.toml", None, 32, ACCURATE),
     ("examples/clamped_plate.toml", None, 48, ACCURATE),
+    *((f"examples/{name}.toml", None, None, AUTO) for name in AUTO_EXAMPLES),
 ]
 
 

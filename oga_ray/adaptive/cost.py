@@ -3,10 +3,12 @@
 from oga_ray.adaptive.growth import CANDIDATES, MOST_ADDED, MOST_NEURONS, MOST_POINTS
 from oga_ray.greedy.cost import Cost, Stage
 
-SECONDS = (0.5, 5.0, 40.0, 150.0)  # On one core at a tolerance of 1e-3, by dimension.
+SECONDS = (0.4, 1.5, 7.0, 50.0)  # On one core at a tolerance of 1e-3, by dimension.
 BY_TOLERANCE = 0.2  # The power of the tolerance by which they grow.
-TRANSIENT, LONGEST = 3.0, 600.0  # The factor for time; and the seconds at which the work runs out.
-BY_UNKNOWNS, INVERSE = 1.5, 3.0  # The power of the number of unknowns; and the factor for observations.
+TRANSIENT = 1.7  # The factor for time.
+LONGEST = 600.0  # The seconds at which the work runs out.
+BY_UNKNOWNS = 1.5  # The power of the number of unknowns.
+INVERSE = 3.0  # The factor for observations.
 ROWS_PER_POINT = 1.6  # With those on the boundary, the means, and Tikhonov's.
 
 

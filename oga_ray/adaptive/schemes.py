@@ -96,9 +96,8 @@ class Stages(Scheme):
             self.solutions.append(self._solution_of(stage))
             self.stop = self._reason(stage, self._is_zero(stage))
             if self.stop == Stop.NOT_CONVERGED and not is_confirmed and self.best.centred < 1:
-                self._confirm(
-                    device
-                )  # The cause may be a singular equation, and the error then far above its estimate.
+                # The cause may be a singular equation, and the error then far above its estimate.
+                self._confirm(device)
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
 
