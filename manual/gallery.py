@@ -15,11 +15,11 @@ class Example(NamedTuple):
     file: str
     title: str
     equation: str
-    settings: dict[str, Any] = {"preset": "auto"}  # noqa: RUF012
+    settings: dict[str, Any] = {}  # noqa: RUF012
     columns: dict[str, Any] = {}  # noqa: RUF012
 
 
-ROUGH = {"preset": "auto", "tolerance": 0.001}
+ROUGH = {"tolerance": 0.001}
 EXAMPLES = [
     Example(
         "poisson_dirichlet.toml",
@@ -48,7 +48,7 @@ EXAMPLES = [
         "buried_pipe.toml",
         "A hole, two materials and a split face",
         "div(k ∇u) = 0, with u = 60 on the pipe, and cooling on half of the surface",
-        ROUGH | {"tolerance": 0.003},
+        {"tolerance": 0.003},
     ),
     Example("fibres.toml", "A matrix as diffusion", "−div(A ∇u) = q on a disc, with u = 0 on its rim"),
     Example(
@@ -66,16 +66,16 @@ EXAMPLES = [
         "plate_with_hole.toml",
         "An elastic plate with a hole",
         "div σ = 0, with tractions on the boundary and symmetry on two sides",
-        ROUGH | {"tolerance": 0.003},
+        {"tolerance": 0.003},
     ),
-    Example("reacting_species.toml", "Reacting species", "A + B → C, with diffusion", ROUGH | {"tolerance": 0.01}),
+    Example("reacting_species.toml", "Reacting species", "A + B → C, with diffusion", {"tolerance": 0.01}),
     Example("epidemic.toml", "Ordinary differential equations", "The SIR model"),
     Example("logged_rod.toml", "Constants from measurements", "T_t = κ T_xx − h (T − 20), with simulated readings"),
     Example(
         "screened_10d.toml",
         "Ten dimensions",
         "−Δu + u = f on the unit cube in 10D, with Dirichlet values",
-        ROUGH | {"tolerance": 0.01},
+        {"tolerance": 0.01},
     ),
     Example(
         "reactor.csv",
@@ -91,12 +91,12 @@ def section(example: Example) -> Iterator[str]:
     path = ROOT / "examples" / example.file
     result = oga.solve(oga.load_problem(path, **example.columns), **example.settings)
     result.plot().savefig(ROOT / f"docs/gallery/{path.stem}.png", dpi=80)
-    flags = " ".join(f"--{name} {value}" for name, value in (example.columns | example.settings).items())
+    flags = "".join(f" --{name} {value}" for name, value in (example.columns | example.settings).items())
     text, kind = path.read_text(), path.suffix[1:]
     yield f"## {example.title}"
     yield f"{example.equation}. The file is [examples/{example.file}](../examples/{example.file})."
     yield f"```{kind}\n{text if kind == 'toml' else ''.join(text.splitlines(True)[:4])}```"
-    yield f"```sh\noga solve --problem examples/{example.file} {flags} --plot u.png\n```"
+    yield f"```sh\noga solve --problem examples/{example.file}{flags} --plot u.png\n```"
     yield f"![{example.title}](gallery/{path.stem}.png)"
     known = result.history[result.history.n == shape_of(result.network)[0]].l2_error.dropna()
     measure = "root mean square error by cross-validation" if example.columns else "absolute L² error"
@@ -112,5 +112,5 @@ def section(example: Example) -> Iterator[str]:
 if __name__ == "__main__":
     (ROOT / "docs/gallery").mkdir(exist_ok=True)
     head = "# Gallery\n\n`make gallery` runs each command below, and writes this page."
-    head += " From Python, `--preset auto` is `oga.solve(oga.load_problem(FILE))`."
+    head += " From Python, one without settings is `oga.solve(oga.load_problem(FILE))`."
     (ROOT / "docs/gallery.md").write_text("\n\n".join([head, *(part for e in EXAMPLES for part in section(e))]) + "\n")
