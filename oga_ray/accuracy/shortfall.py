@@ -90,7 +90,10 @@ def _cause(scheme: Scheme, best: Solution) -> str:
     if scheme.stop == Stop.INTERRUPTED:
         return "the run was interrupted"
     if scheme.softness and scheme.is_singular:
-        return _singularity(scheme.softness)
+        singularity = _singularity(scheme.softness)
+        if piece.stage.is_settled:
+            return singularity
+        return f"{_failure(scheme, piece, place)}. Also, {singularity}"
     if scheme.stop == Stop.NEURONS:
         return f"more than {scheme.most} neurons are needed: raise `neurons`, or leave it out"
     if not best.inference and (best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces])).any():

@@ -85,7 +85,9 @@ class ModeSearch:
 
     def _is_linear_enough(self, amplification: float) -> bool:
         """Whether the error, as a share of u, changes the linearised equation by less than its least singular value."""
-        if self._window.problem.traits.linear or amplification < ILL_CONDITIONED:
+        if self._window.problem.traits.linear:
+            return True
+        if self._stage.is_settled and amplification < ILL_CONDITIONED:
             return True
         return amplification**2 * self._stage.relative < 1
 

@@ -129,3 +129,14 @@ def test_a_failure_of_the_solver_is_not_blamed_on_the_problem(monkeypatch):
         (warning,) = quiet_solve(oga.Problem(LINE, boundary={"default": dirichlet(9)}, **spelling)).warnings
         assert "Newton's method has not converged" in warning
         assert "no solution" not in warning
+
+
+@pytest.mark.parametrize("diffusion", [0.003, 0.001])
+def test_where_newtons_method_leaves_a_front_misplaced_the_estimate_covers_the_error(diffusion):
+    problem = oga.Problem([[0, 10]], diffusion=diffusion, reaction="u^3 - u", boundary=FRONT)
+    with pytest.warns(oga.AccuracyWarning, match="was not reached"):
+        result = oga.solve(problem, tolerance=1e-3)
+    x = np.linspace(0, 10, 4001)
+    exact = np.tanh((x - 5) / np.sqrt(2 * diffusion))
+    error = np.linalg.norm(np.asarray(result.network(x[:, None])).ravel() - exact) / np.linalg.norm(exact)
+    assert error < 2 * result.estimated_error
