@@ -80,7 +80,8 @@ class Attempts(Scheme):
         self._attempt = self._next_attempt()
 
     def _next_attempt(self) -> Attempt:
-        weight, guesses = self._weights.pop(0), [each.guess for each in self.problem.require_equation().parameters]
+        weight = self._weights.pop(0)
+        guesses = [each.guess for each in self.problem.require_equation().parameters]
         if self._marches and weight == SHOOTING:
             return Shooting(*self._arguments, np.array(guesses))
         return OneWindow(*self._arguments, weight)
@@ -103,7 +104,8 @@ class Attempts(Scheme):
         return self._better.trial(values)
 
     def step(self, device: torch.device) -> None:
-        attempt, known = self._attempt, len(self._attempt.solutions)
+        attempt = self._attempt
+        known = len(self._attempt.solutions)
         attempt.step(device)
         self.solutions += attempt.solutions[known:]
         inference = attempt.latest.inference
@@ -119,7 +121,8 @@ class Attempts(Scheme):
             self.stop = self._better.stop
 
     def _repeats(self, first: Solution) -> bool:
-        ours, theirs = self._attempt.latest.inference, first.inference
+        ours = self._attempt.latest.inference
+        theirs = first.inference
         return bool(
             ours and theirs and len(ours.values) and (np.abs(ours.values - theirs.values) < SAME * theirs.sizes).all()
         )
@@ -128,7 +131,8 @@ class Attempts(Scheme):
         """The worst unknown's, with the solver's error, over the deviation of its observations."""
         if (inference := solution.inference) is None:
             return math.inf
-        own, found = self._observations, []
+        own = self._observations
+        found = []
         for unknown, values in own.by_unknown.items():
             misfit = np.hypot(
                 np.sqrt(np.mean(inference.misfit[own.unknown == unknown] ** 2)), inference.solver_error[unknown]

@@ -14,9 +14,18 @@ START_UP = 3.0  # Seconds for CUDA's context and for loading the kernels. An ass
 USEFUL_CORES = 8  # The most that one run on the host is expected to keep busy. An assumption too.
 # The makers' peak rates in float64 without tensor cores, in TFLOP/s.
 PEAKS = {
-    **{"P100": 4.7, "V100": 7.0, "A30": 5.2, "A100": 9.7, "A800": 9.7},
-    **{"H100": 26.0, "H200": 30.0, "GH200": 34.0, "B200": 37.0, "GB200": 40.0},
-    **{"L40": 1.4, "L40S": 1.4},
+    "P100": 4.7,
+    "V100": 7.0,
+    "A30": 5.2,
+    "A100": 9.7,
+    "A800": 9.7,
+    "H100": 26.0,
+    "H200": 30.0,
+    "GH200": 34.0,
+    "B200": 37.0,
+    "GB200": 40.0,
+    "L40": 1.4,
+    "L40S": 1.4,
 }
 OTHER_PEAK = 0.5  # Cards for graphics and inference have a 32nd or a 64th of their rate in float32.
 FAST_PEAK = 4.0  # From here on, a card is made for float64.

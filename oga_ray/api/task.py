@@ -40,7 +40,8 @@ class Task:
 
     @cached_property
     def label(self) -> str:
-        s, named = self.settings, ("activation", "dictionary", "dict_size", "neurons")
+        s = self.settings
+        named = ("activation", "dictionary", "dict_size", "neurons")
         rest = [f"{name}={value}" for name, value in vars(s).items() if name not in named and value != DEFAULTS[name]]
         head = [self.problem.name, *(f"{name}={value:g}" for name, value in self.problem.parameters.items())]
         size = f"{self.problem.domain.space}D{'+t' * bool(self.problem.domain.time)}"

@@ -27,10 +27,20 @@ _OF_THE_SHAPE = frozenset(
     "dim empty_like full_like len new_full new_ones new_tensor new_zeros numel ones_like size zeros_like".split()
 )
 _SYNONYMS = {
-    **{"div": "truediv", "divide": "truediv", "multiply": "mul", "subtract": "sub", "clip": "clamp"},
-    **{"and": "logical_and", "or": "logical_or", "invert": "logical_not"},
-    **{"mv": "matmul", "mm": "matmul", "arctan": "atan", "arctan2": "atan2"},
-    **{"linalg_norm": "norm", "linalg_vector_norm": "norm"},
+    "div": "truediv",
+    "divide": "truediv",
+    "multiply": "mul",
+    "subtract": "sub",
+    "clip": "clamp",
+    "and": "logical_and",
+    "or": "logical_or",
+    "invert": "logical_not",
+    "mv": "matmul",
+    "mm": "matmul",
+    "arctan": "atan",
+    "arctan2": "atan2",
+    "linalg_norm": "norm",
+    "linalg_vector_norm": "norm",
 }
 _REVERSED = {"radd": "add", "rsub": "sub", "rmul": "mul", "rdiv": "div", "rtruediv": "div", "rpow": "pow"}
 _IN_PLACE = {"iadd": "add", "isub": "sub", "imul": "mul", "idiv": "div", "iand": "and", "ior": "or"}

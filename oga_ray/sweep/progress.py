@@ -53,7 +53,8 @@ class Progress:
         self.total, self.done, self.failed = len(tasks) + already_done, already_done, 0
         self.busy_seconds = self._ready_seconds = 0.0  # Summed over the actors, from the end of their start-up.
         self._actors, self._notes = 0, Notes(folder, self.driver)
-        self._folder, self._running = folder, dict[Task, Running]()
+        self._folder = folder
+        self._running: dict[Task, Running] = {}
         self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
         self._seconds_done = 0.0  # That the finished runs have taken, without their set-up.
         self._cost_inherited = 0.0  # The work of earlier drivers, in their snapshots.

@@ -28,9 +28,12 @@ def normal(seed, count):
 def by_the_closed_form(seen):
     """The fit of a = exp(-kt) and b = 1 - a, with the solver's rule for the weights."""
     long = seen.melt("t").dropna()
-    t, unknown = long.t.to_numpy(), (long.variable == "b").to_numpy().astype(int)
+    t = long.t.to_numpy()
+    unknown = (long.variable == "b").to_numpy().astype(int)
     own = Observations(t[:, None] / t.max(), unknown, long.value.to_numpy(), None, long.index.to_numpy())
-    sign, sigma, exact = 1 - 2 * unknown, np.ones(len(t)), np.zeros(2)
+    sign = 1 - 2 * unknown
+    sigma = np.ones(len(t))
+    exact = np.zeros(2)
 
     def misfit(k):
         return unknown + sign * np.exp(-k * t) - own.values

@@ -7,7 +7,8 @@ from scipy.integrate import solve_bvp
 import oga_ray as oga
 from tests.support import dirichlet, quiet_solve
 
-LINE, ZERO = [[0, 1]], {"default": "dirichlet"}
+LINE = [[0, 1]]
+ZERO = {"default": "dirichlet"}
 FRONT = {"x_min": dirichlet(-1), "x_max": dirichlet(1)}
 
 
@@ -111,7 +112,8 @@ def test_a_huge_offset_hides_no_error(kind, offset):
         ),
         "a fit": ({"domain": LINE, "target": f"{offset} + sin(3*x)"}, lambda x: np.sin(3 * x)),
     }[kind]
-    result, x = quiet_solve(oga.Problem(**statement)), np.linspace(0, 1, 200)
+    result = quiet_solve(oga.Problem(**statement))
+    x = np.linspace(0, 1, 200)
     error = (result.network(x[:, None]) - offset).numpy() - truth(x)
     assert "rounding errors allow no less" in result.warnings[0]
     assert np.sqrt(np.mean(error**2)) / truth(x).std() < 3 * result.centred_error

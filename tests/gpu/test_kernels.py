@@ -25,9 +25,12 @@ def random(*shape):
 
 def assert_agrees(device, points_on, activation, neurons, has_gradient):
     """`points_on` gives the same points on any device."""
-    here, there = points_on(CPU), points_on(device)
-    coefficients, fields = random(len(neurons)), random(1 + has_gradient * here.dim, here.count)
-    ours, truth = torch.full_like(fields, torch.nan).to(device), torch.empty_like(fields)
+    here = points_on(CPU)
+    there = points_on(device)
+    coefficients = random(len(neurons))
+    fields = random(1 + has_gradient * here.dim, here.count)
+    ours = torch.full_like(fields, torch.nan).to(device)
+    truth = torch.empty_like(fields)
     kernels.evaluate(there, activation, neurons.to(device), coefficients.to(device), ours)
     reference.evaluate(here, activation, neurons, coefficients, truth)
     largest = float(1 + neurons.abs().sum(1).max()) ** getattr(activation, "degree", 1)
@@ -76,7 +79,8 @@ def test_a_face_that_lies_in_the_kink_is_dead(triton_device):
 def test_a_score_does_not_depend_on_its_batch(triton_device, name, is_grid):
     grid = TensorGrid([Axis(1, (0.2, 0.7)), Axis(70, (0.2, 0.7))], triton_device)
     points = grid if is_grid else Scattered(grid.coordinates)
-    neurons, fields = random(140, 3).to(triton_device), random(3, 280).to(triton_device)
+    neurons = random(140, 3).to(triton_device)
+    fields = random(3, 280).to(triton_device)
     together, apart = (
         torch.cat([kernels.pair(points, activation_named(name), part, fields) for part in parts])
         for parts in ([neurons], neurons.split([1, 130, 9]))
@@ -91,7 +95,8 @@ def some_rows(device, count, fold=1, timed=False):
 
 
 def every_operation_on(own, activation, device):
-    neurons, coefficients = (2 * random(11, 4)).to(device), random(11).to(device)
+    neurons = (2 * random(11, 4)).to(device)
+    coefficients = random(11).to(device)
     features = neurons.new_zeros(11, own.count + 2)
     rows.features(own, activation, neurons, features, 2)
     jacobian = neurons.new_empty(11, 4, own.count)
@@ -117,8 +122,10 @@ def test_the_rows_of_the_residual_form(triton_device, monkeypatch, name, count, 
 
 @pytest.mark.parametrize("fold", [1, 2])
 def test_a_product_of_rows_does_not_depend_on_its_batch(triton_device, fold):
-    own, tanh = some_rows(triton_device, 300, fold), activation_named("tanh")
-    neurons, vectors = random(21, 4).to(triton_device), random(4, 300 // fold).to(triton_device)
+    own = some_rows(triton_device, 300, fold)
+    tanh = activation_named("tanh")
+    neurons = random(21, 4).to(triton_device)
+    vectors = random(4, 300 // fold).to(triton_device)
     apart = [rows.products(own, tanh, some, vectors) for some in neurons.split([1, 17, 3])]
     assert torch.equal(rows.products(own, tanh, neurons, vectors), torch.cat(apart))
 
@@ -127,7 +134,8 @@ def test_a_product_of_rows_does_not_depend_on_its_batch(triton_device, fold):
 @pytest.mark.parametrize("channels", [1, 3])
 def test_weighing(triton_device, channels, extras):
     def weighed(backend, on):
-        fields, (mass, stiffness, source) = random(channels, 700).to(on), random(3, 700).to(on)
+        fields = random(channels, 700).to(on)
+        (mass, stiffness, source) = random(3, 700).to(on)
         more = (stiffness, random(2, 1).to(on), *random(2, 2, 700).to(on)) if extras and channels > 1 else ()
         backend.weigh(fields, Weights(mass, *more), source if extras else None)
         return fields.cpu()
@@ -163,7 +171,9 @@ def test_an_actors_proof_launches_every_kernel(triton_device, monkeypatch):
         launched[kernel] = constants.get("GRADIENT", True)
         launch(kernel, *arguments, **constants)
 
-    launched, launch, modules = {}, cuda.launch, (cuda, dense, lines, of_rows)
+    launched = {}
+    launch = cuda.launch
+    modules = (cuda, dense, lines, of_rows)
     for module in modules:
         monkeypatch.setattr(module, "launch", recording)
     readiness.prove(triton_device)

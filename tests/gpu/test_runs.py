@@ -59,7 +59,8 @@ def test_each_method_and_kind_of_problem_stays_on_the_device_and_agrees_with_the
     ridges = there._run if isinstance(there, SampleRun) else there
     assert ridges.method.network.coefficients.device == device
     x = definition_of(problem).domain.probes()
-    ours, theirs = network_of(there)(x), network_of(here)(x)
+    ours = network_of(there)(x)
+    theirs = network_of(here)(x)
     # Rounding may decide between two candidates. The networks then differ, but by no more than their errors.
     assert (ours - theirs).norm() <= 2 * here.outcome().row["estimated_error"] * theirs.norm()
 
@@ -96,7 +97,8 @@ def test_auto_agrees_with_the_cpu_within_its_error(device, name, tolerance):
     problem = oga.load_problem(ROOT / f"examples/{name}.toml")
     there, here = (oga.solve(problem, tolerance=tolerance, device=each) for each in (device, CPU))
     x = definition_of(problem).domain.probes()
-    ours, theirs = there.network(x), here.network(x)
+    ours = there.network(x)
+    theirs = here.network(x)
     assert ((ours - theirs).square().mean(0).sqrt() <= 2 * tolerance * theirs.std(0)).all()
 
 
@@ -191,7 +193,9 @@ def test_shards_choose_the_same_neurons(device, keywords):
         return Shortlist.merged([own, others], query)
 
     problem = definition_of(oga.load_problem("poisson-boltzmann", 2))
-    settings, helper, shares = settings_for(problem, keywords), Solver(problem, device), []
+    settings = settings_for(problem, keywords)
+    helper = Solver(problem, device)
+    shares = []
     run = Solver(problem, device).start(settings)
     while not run.stop:
         run.step(sharded)

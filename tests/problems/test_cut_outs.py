@@ -53,7 +53,8 @@ def test_the_work_of_a_statement_grows_with_the_number_of_cut_outs_and_has_a_lim
         oga.Problem({"box": [[0, 1], [0, 1]], "without": holes}, source=1, boundary={"default": "dirichlet"})
         return len(calls)
 
-    calls, depth = [], Ball.depth
+    calls = []
+    depth = Ball.depth
     monkeypatch.setattr(Ball, "depth", lambda ball, x: calls.append(ball) or depth(ball, x))
     assert state(6) <= 9 * state(2)
     with pytest.raises(oga.InputError, match="has 1024 cut-outs, and the limit is 1000"):

@@ -174,7 +174,8 @@ def test_a_store_that_hangs_does_not_hold_up_the_dispatch(store, finished, monke
     ],
 )
 def test_arrow_gets_the_whole_uri_and_its_file_system_is_used_as_it_is(monkeypatch, given, opened):
-    system, asked = fs.PyFileSystem(Store()), []
+    system = fs.PyFileSystem(Store())
+    asked = []
     arrow = SimpleNamespace(from_uri=lambda uri: asked.append(uri) or (system, "bucket/a"))
     monkeypatch.setattr(files, "fs", SimpleNamespace(FileSystem=arrow, LocalFileSystem=fs.LocalFileSystem))
     assert (Folder(given)._fs, asked) == (system, [opened])
