@@ -1,7 +1,6 @@
 """The reference solution: a problem's `exact`, or its held-out samples, on points that no run trains on."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -77,12 +76,11 @@ def cell_errors(
     """The absolute errors in one unknown of a complete solution that has cells."""
     terms = VALUE.of(unknown), *(Derivative((axis,), unknown=unknown) for axis in range(problem.box.dim * has_gradient))
     weights, errors = [], []
-    for piece in solution.pieces:
-        points = piece.sample(seed=1)
-        x = problem.box.from_unit(torch.from_numpy(points.sites.points).T)
+    for unit, shares, jets in solution.sampled(terms):
+        x = problem.box.from_unit(torch.from_numpy(unit).T)
         truth = sample(exact.with_gradient, x) if has_gradient else sample(exact, x)[None]
-        errors.append(piece.stage.network(replace(points.sites, terms=terms)) - truth.numpy())
-        weights.append(points.weights * piece.window.length)
+        errors.append(jets - truth.numpy())
+        weights.append(shares)
     weight, error = np.concatenate(weights), np.hstack(errors)
     error[0] -= (weight * error[0]).sum() * problem.traits.has_null_space
     value, *partials = np.sqrt((weight * error**2).sum(1) * problem.domain.volume).tolist()

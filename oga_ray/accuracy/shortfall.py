@@ -9,13 +9,20 @@ from torch import Tensor
 from oga_ray.accuracy.advice import MISJUDGED, beyond_range, prospects, trivial_solution
 from oga_ray.accuracy.inverse import inference_warnings
 from oga_ray.adaptive.estimate import ILL_CONDITIONED
-from oga_ray.adaptive.schemes import Marches, Scheme
+from oga_ray.adaptive.schemes import Scheme
 from oga_ray.adaptive.softness import SINGULAR, Softness
-from oga_ray.adaptive.solution import Piece, Solution
-from oga_ray.adaptive.window import Window
+from oga_ray.adaptive.solution import OfStage, Solution
+from oga_ray.adaptive.stage import Stage
+from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.marches import Marches
+from oga_ray.derivatives import VALUE
 from oga_ray.formulas.fields import Function
 from oga_ray.greedy.update import Stop
+from oga_ray.inspection.table_ranges import tables_left_by
 from oga_ray.inspection.uniqueness import ambiguity_of_solution
+from oga_ray.problems.operators import UNBOUNDED
+
+AMPLIFIED = 100  # The error of a transient over that of its steps, from which on the equation is to blame.
 
 
 def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
@@ -37,9 +44,10 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
         found += inference_warnings(problem, inference, best.centred if scheme.stop == Stop.NOISE_LEVEL else 0.0)
     if cause := ambiguity_of_solution(problem, _functions_of(best)):
         found.append(f"this is one solution of several, as {cause}")
+    found += tables_left_by(problem, _functions_of(best))
     if problem.traits.trivial and not best.error.any():
         found.append(trivial_solution(problem.traits))
-    if (best.overall([piece.stage.outside for piece in best.pieces]) > 2 * best.error + 1e-4 * best.variation).any():
+    if (_outside(best) > 2 * best.error + 1e-4 * best.variation).any():
         found.append(beyond_range(problem))
     allowed = MISJUDGED * np.max([best.error, scheme.tolerance * best.variation, 1e-12 * best.norm], axis=0)
     for name, true, most in zip(problem.names, true_errors, allowed * math.sqrt(problem.domain.volume)):
@@ -50,10 +58,19 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
     return found
 
 
+def _outside(solution: Solution) -> float:
+    """The root mean square of the part of u that is beyond its range."""
+    equation = solution.problem.equation
+    if equation is None or equation.range == UNBOUNDED:
+        return 0.0
+    parts = (shares @ np.square(u - u.clip(*equation.range)) for _, shares, (u,) in solution.sampled([VALUE]))
+    return math.sqrt(sum(parts))
+
+
 def _functions_of(solution: Solution) -> list[Function]:
     """A function of the solver's coordinates for each unknown. The network behind them is made when one is called."""
-    problem = solution.pieces[0].window.problem
-    network = cache(lambda: solution.network(Window(problem)))
+    problem = solution.problem
+    network = cache(solution.network)
 
     def values(unknown: int, x: Tensor) -> Tensor:
         return network()(problem.box.reflected(x)).view(len(x), -1)[:, unknown]
@@ -75,7 +92,9 @@ def _unfinished(scheme: Scheme) -> str:
         Stop.INTERRUPTED: "the run was interrupted",
         Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
     }
-    stuck = "the solver has failed on every further window in time, however short"
+    stuck = "no further step has a solution that Newton's method finds, however short it is"
+    if scheme.march.has_shock:
+        stuck = f"a shock forms at {box.place(scheme.march.worst)}, where u has no derivative: add a small diffusion"
     end, side = box.time_at(scheme.best.end), "before" if box.is_backward else "after"
     return (
         f"the network ends at t = {end:.6g}, and is NaN {side} that: {causes.get(scheme.stop or Stop.NEURONS, stuck)}"
@@ -83,26 +102,45 @@ def _unfinished(scheme: Scheme) -> str:
 
 
 def _cause(scheme: Scheme, best: Solution) -> str:
-    piece = max(
-        best.pieces, key=lambda piece: (piece.stage.error.inside / best.scale).max() * math.sqrt(piece.window.length)
-    )
-    place = f"the residual is largest at {scheme.problem.box.place(piece.stage.worst)}"
     if scheme.stop == Stop.INTERRUPTED:
         return "the run was interrupted"
+    if isinstance(best, Course):
+        return _cause_in_time(scheme, best)
+    assert isinstance(best, OfStage)
+    stage = best.stage
+    place = f"the residual is largest at {scheme.problem.box.place(stage.worst)}"
     if scheme.softness and scheme.is_singular:
         singularity = _singularity(scheme.softness)
-        if piece.stage.is_settled:
+        if stage.is_settled:
             return singularity
-        return f"{_failure(scheme, piece, place)}. Also, {singularity}"
+        return f"{_failure(scheme, stage, place)}. Also, {singularity}"
     if scheme.stop == Stop.NEURONS:
-        return f"more than {scheme.most} neurons are needed: raise `neurons`, or leave it out"
-    if not best.inference and (best.error > 30 * best.overall([each.stage.error.inside for each in best.pieces])).any():
-        return "the equation makes small errors grow in time: try a shorter `time`"
-    if scheme.stop == Stop.NOT_CONVERGED or piece.stage.error.is_sensitive:
-        return _failure(scheme, piece, place)
+        return _too_few_neurons(scheme)
+    if scheme.stop == Stop.NOT_CONVERGED or stage.error.is_sensitive:
+        return _failure(scheme, stage, place)
     if scheme.stop == Stop.PRECISION_LIMIT:
         return "rounding errors allow no less"
     return f"the run has done all the work that it may; {place}"
+
+
+def _cause_in_time(scheme: Scheme, best: Course) -> str:
+    worst = scheme.march.worst if isinstance(scheme, Marches) else ()
+    place = f"; the residual is largest at {scheme.problem.box.place(worst)}" if worst else ""
+    if scheme.stop == Stop.NEURONS:
+        return _too_few_neurons(scheme)
+    if not best.inference and (best.error > AMPLIFIED * best.local_error).any() and best.centred < 1:
+        return "the equation makes small errors grow in time: try a shorter `time`"
+    if scheme.stop == Stop.PRECISION_LIMIT:
+        return "rounding errors allow no less"
+    if scheme.stop == Stop.WORK_LIMIT:
+        return f"the run has done all the work that it may{place}"
+    if best.inference:
+        return "the search for the parameters has not converged: give other guesses"
+    return f"more neurons and shorter steps no longer help this solver{place}"
+
+
+def _too_few_neurons(scheme: Scheme) -> str:
+    return f"more than {scheme.most} neurons are needed: raise `neurons`, or leave it out"
 
 
 def _singularity(softness: Softness) -> str:
@@ -113,11 +151,11 @@ def _singularity(softness: Softness) -> str:
     return f"the equation hardly determines the solution: {change}, or less, {examples}; or in a very soft part"
 
 
-def _failure(scheme: Scheme, piece: Piece, place: str) -> str:
+def _failure(scheme: Scheme, stage: Stage, place: str) -> str:
     """What is known of a run that has not converged. That the solver has failed says nothing of the problem."""
-    if not piece.stage.is_settled:
+    if not stage.is_settled:
         return f"Newton's method has not converged: {prospects(scheme.problem)}; {place}"
-    amplification = scheme.softness.amplification if scheme.softness else piece.stage.error.amplification
+    amplification = scheme.softness.amplification if scheme.softness else stage.error.amplification
     if amplification > ILL_CONDITIONED:
         examples = "as it does near a resonance, in a slender part, or at a high contrast"
         return f"the equation amplifies what is left of its residual {amplification:.0e} times, {examples}"

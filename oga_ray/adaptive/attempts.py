@@ -14,6 +14,7 @@ from oga_ray.adaptive.shooting import Shooting
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.statistics.misfits import lack_of_fit, outliers
+from oga_ray.adaptive.transient.evolution import can_be_marched
 from oga_ray.adaptive.trials import Trial, WindowTrial
 from oga_ray.adaptive.window import Window
 from oga_ray.greedy.update import Stop
@@ -40,7 +41,7 @@ class OneWindow(Stages):
         stage = self._growth.stages[-1]
         start = replace(stage.network, parameters=values)
         held = self._inversion.held()
-        growth = Growth(self._growth.window, copy.copy(stage.cells), start, stage.sizes, self.random, None, held)
+        growth = Growth(self._growth.window, copy.copy(stage.cells), start, stage.sizes, self.random, held)
         return WindowTrial(growth, self.most, self._inversion.sigma)
 
     def _is_accurate(self, stage: Stage) -> bool:
@@ -60,7 +61,7 @@ Attempt = OneWindow | Shooting
 class Attempts(Scheme):
     """Shoots from the guesses, or matches the observations first: `inversion` explains both. The smaller misfit counts.
 
-    A transient with all its conditions is shot through windows in time. Anything else has one window.
+    A transient with all its conditions is shot by marches. Anything else has one window.
     """
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations) -> None:
@@ -70,7 +71,7 @@ class Attempts(Scheme):
         self._arguments = problem, tolerance, most, seed, observations
         # Conditions of the first order are not counted, but with none at all an inflow is missing.
         has_inflow = not equation.order or any(own for part, own in equation.operators.items() if not part.is_initial)
-        self._marches = bool(problem.domain.time and equation.parameters and has_inflow and not equation.unsettled)
+        self._marches = bool(can_be_marched(problem) and equation.parameters and has_inflow and not equation.unsettled)
         # Between the sensors on a domain, a network that matches them can bend at little cost. In time alone it cannot.
         self._weights = [SHOOTING, MATCHING] if problem.domain.space else [MATCHING, SHOOTING]
         if equation.orders.fields or (problem.traits.linear and not equation.parameters):

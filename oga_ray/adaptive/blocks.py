@@ -65,7 +65,6 @@ class Block:
     sides: list[Side]
     right: np.ndarray
     across: list[int]  # The axes of the normal. Inside there are none.
-    is_initial: bool = False
 
     @property
     def is_integral(self) -> bool:
@@ -111,14 +110,7 @@ class Sampler:
 
     def inside(self) -> Sample:
         points = self._in_domain(self._grid(np.arange(len(self.cells))))
-        return self._sample(points, self.cells.volumes)
-
-    def last_time(self) -> Sample:
-        points = self._in_domain(self._on_plane(self.box.dim - 1, self.window.end, (1,)))
-        return self._sample(points, self.cells.widths[:, :-1].prod(1))
-
-    def _sample(self, points: Points, measures: np.ndarray) -> Sample:
-        weights = points.share * measures[points.cell]
+        weights = points.share * self.cells.volumes[points.cell]
         return Sample(self.window.sites(points.unit), weights / weights.sum(), self.problem.traits.has_null_space)
 
     def _grid(self, which: np.ndarray, flat: int | None = None) -> Points:
@@ -191,14 +183,8 @@ class Sampler:
 
     def _initial(self, operator: Operator) -> Block:
         axis = self.box.dim - 1
-        points, normal = self._in_domain(self._on_plane(axis, self.window.start, (-1,))), -np.eye(axis + 1)[axis]
-        if (before := self.window.before) is None:
-            return replace(self._block(operator, points, normal, [axis]), is_initial=True)
-        side = self._side(operator, points.unit, normal)
-        right = operator.at(side.x, side.normal, torch.from_numpy(before(side.sites))).numpy()
-        if self.window.cutoff:
-            right = self.window.cutoff(self.problem, points.unit, right)
-        return Block(operator, points, [side], right, [axis], is_initial=True)
+        points, normal = self._in_domain(self._on_plane(axis, 0.0, (-1,))), -np.eye(axis + 1)[axis]
+        return self._block(operator, points, normal, [axis])
 
     def _integral(self, integral: Integral) -> Block:
         operator, sides, right = integral.operator, [], []

@@ -1,4 +1,4 @@
-"""The random dictionary. Its neurons lie where the residual is, with widths from the cell's there to the window's."""
+"""The random dictionary. Its neurons lie where the residual is, with widths from the cell's there to the domain's."""
 
 from dataclasses import dataclass
 
@@ -20,10 +20,9 @@ RADIAL = 0.15  # Of the bumps, so many are fronts around a sphere instead, if th
 VARIED, SIMILAR = 0.4, 0.25
 TRAVELLING = (0.6, 0.9)  # Of the ridges, by the order in time.
 FOR_WAVES = 0.85  # Of the curved ones, which give way to ridges in a wave equation.
-CARRIED = 0.3, 0.6  # By the flow: of the curved variations, and of the new curved ones.
 LONG = 0.25  # Of the axes, along which a neuron does not vary, so that it follows an edge.
-SLOW = 0.7  # Of a transient's, those that change on the time scale of the window.
-SLOW_OCTAVES = -1.0, 1.5  # Of their time scale, over the window's length.
+SLOW = 0.7  # Of a transient's, those that change on the time scale of the span.
+SLOW_OCTAVES = -1.0, 1.5  # Of their time scale, over the span.
 STATIONARY = 0.3  # Of those, without a slope in time.
 CONFINED = 0.8  # To one material.
 SPREAD = 0.7  # Of a centre around its place, in widths; and a bump's curvature, in those units.
@@ -67,18 +66,18 @@ def draw(window: Window, places: Places, network: Neurons, random: np.random.Gen
         neurons.unknown[:varied] = places.unknowns[:varied]
     if window.has_space_and_time and window.problem.equation:
         _follow_characteristics(neurons, np.arange(count) >= varied, window, places.slopes, random)
-    if window.is_polished and window.is_first_order_in_time:
-        _carry(neurons, random.random(count) < np.where(np.arange(count) < varied, *CARRIED), window, places)
     if spectrum.is_of_use(window):
         return Neurons.joined(neurons, spectrum.candidates(window, places.peaks, places.slopes, random))
     return neurons
 
 
 def _new(window: Window, places: Places, random: np.random.Generator) -> Neurons:
-    points, (count, dim), extent, normal = places.points, places.points.shape, window.extent, random.standard_normal
+    points = places.points
+    count, dim = points.shape
+    normal = random.standard_normal
     is_long = random.random((count, dim)) < LONG
     coarseness = np.where(is_long, 1.3, random.random((count, 1)) ** 2)  # More narrow ones fit into the box.
-    width = places.widths ** (1 - coarseness) * extent**coarseness * 2 ** (0.3 * normal((count, dim)))
+    width = places.widths ** (1 - coarseness) * 2 ** (0.3 * normal((count, dim)))
     kind, direction, neurons = random.random(count), normal((count, dim)), Neurons.blank(count, dim)
     is_bump, is_sine = np.less(kind, BUMPS), kind > 1 - SINES
     is_mixed = ~is_bump & (kind < BUMPS + CURVED_RIDGES)
@@ -100,25 +99,16 @@ def _new(window: Window, places: Places, random: np.random.Generator) -> Neurons
 
 
 def _slow_down(neurons: Neurons, times: np.ndarray, window: Window, random: np.random.Generator) -> None:
-    """Let most neurons change, about these times, on the scale of the window.
+    """Let most neurons change, about these times, on the scale of the span.
 
     For all its detail in space, u is then nearly a polynomial in time. That takes few slow neurons, or many brief ones.
     """
     count = len(neurons)
     is_slow = (random.random(count) < SLOW) & ~window.keeps_pace(neurons)
-    scale = window.length * 2 ** random.uniform(*SLOW_OCTAVES, count)
+    scale = 2 ** random.uniform(*SLOW_OCTAVES, count)
     slopes = random.standard_normal(count) / scale * (random.random(count) > STATIONARY)
     neurons.centre[is_slow, -1], neurons.weights[is_slow, -1] = times[is_slow], slopes[is_slow]
     neurons.curvature[is_slow, -1] = (-SPREAD / scale**2 * neurons.curvature.any(1))[is_slow]
-
-
-def _carry(neurons: Neurons, is_drawn: np.ndarray, window: Window, places: Places) -> None:
-    """Let curved neurons move with the flow at their places, if there is one. At that time they stay where they are."""
-    velocity = np.c_[similarity.rates(window, places.slopes, 1), np.zeros(len(neurons))]
-    is_carried = is_drawn & neurons.curvature.any(1) & (neurons.similarity == 0) & ~neurons.has_poles & velocity.any(1)
-    ages = places.points[:, -1:] - neurons.centre[:, -1:]
-    neurons.centre[is_carried] += (ages * (neurons.velocity - velocity))[is_carried]
-    neurons.velocity[is_carried] = velocity[is_carried]
 
 
 def _bend(

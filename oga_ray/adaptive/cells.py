@@ -13,8 +13,9 @@ FINEST = 1e-13  # Of a side of the unit box. Gauss points in a narrower cell wou
 class Cells:
     """All positions are in the problem's unit box. Node 0 is the root, and a parent goes before its children."""
 
-    def __init__(self, domain: Domain, corners: np.ndarray) -> None:
-        self.domain, self.corners = domain, corners[None]  # (nodes, 2, dim)
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self.corners = np.repeat([[[0.0], [1.0]]], domain.box.dim, axis=2)  # (nodes, 2, dim)
         self.parents, self.leaves = np.zeros(1, np.int64), np.zeros(1, np.int64)
 
     def __len__(self) -> int:
@@ -33,14 +34,9 @@ class Cells:
         return self.upper - self.lower
 
     @property
-    def extent(self) -> np.ndarray:
-        """The sides of the root."""
-        return self.corners[0, 1] - self.corners[0, 0]
-
-    @property
     def volumes(self) -> np.ndarray:
         """Of the cells, as shares of the root's."""
-        return (self.widths / self.extent).prod(1)
+        return self.widths.prod(1)
 
     def split(self, which: np.ndarray, axes: np.ndarray | int, at: np.ndarray | float | None = None) -> None:
         """Cut these cells in two, by default in the middle. A half that lies outside the domain is dropped."""

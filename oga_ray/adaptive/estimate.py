@@ -1,7 +1,7 @@
 """The error of a network, from how its predecessors differ from it.
 
 An earlier network's error is about its distance from the present one. Errors fall with the residual, so that distance,
-times the ratio of the residuals on fresh points, estimates the present error, and is a sample of its shape. All
+times the ratio of the residuals on fresh points, estimates the present error. All
 networks could share an error that the equation hardly notices. So the response to a random residual counts too.
 """
 
@@ -56,8 +56,6 @@ class Error:
     """Root mean squares of a network's estimated error, for each unknown."""
 
     inside: np.ndarray
-    last: np.ndarray  # At the window's last time.
-    shape: Expansion | None = None  # A function that is like the error.
     amplification: float = 0.0  # About the largest change in u over its size, for one of unit norm in the residual.
     parameters: np.ndarray | float = math.inf  # The error of each unknown parameter.
 
@@ -79,19 +77,19 @@ def error_of(
     earlier: list[Checked],
     noises: list[Expansion],
     before: float,
-    samples: tuple[Sample, Sample | None],
+    inside: Sample,
     sizes: np.ndarray,
 ) -> Error:
     """`noises` are responses to random residuals of unit norm, and `before` is the largest amplification so far."""
-    (inside, last), residual = samples, max(latest.residual, latest.fitted / 2)
+    residual = max(latest.residual, latest.fitted / 2)
     response, noise = max(
         ((float((inside.norm(inside(each)) / sizes).max()), each) for each in noises), key=lambda pair: pair[0]
     )
     amplification = response * math.sqrt(len(noise))
     if residual == 0:
-        return Error(0 * sizes, 0 * sizes, latest.network * 0.0, parameters=0.0)
+        return Error(0 * sizes, parameters=0.0)
     if not earlier:
-        return Error(math.inf * sizes, math.inf * sizes, None, amplification)
+        return Error(math.inf * sizes, amplification)
     # A residual that is far above the fitted one comes from a spike, which says nothing of the error.
     residuals = [min(each.residual, 2 * each.fitted) for each in earlier]
     worse = [index for index, own in enumerate(residuals) if own > CLEARLY_WORSE * residual][-1:]
@@ -103,7 +101,5 @@ def error_of(
         ratio = SAFETY * residual / max(residuals[index], residual / CLEARLY_WORSE)
         shapes.append((earlier[index].network + latest.network * -1.0) * ratio)
     errors = np.array([inside.norm(inside(shape)) for shape in shapes])
-    at_last = np.array([last.norm(last(shape)) for shape in shapes]) if last else errors
-    largest = shapes[int((at_last / sizes).max(1).argmax())]
     least, of_parameters = LEAST_ERROR * residual * sizes, np.abs([shape.parameters for shape in shapes]).max(0)
-    return Error(np.maximum(errors.max(0), least), at_last.max(0), largest, amplification, of_parameters)
+    return Error(np.maximum(errors.max(0), least), amplification, of_parameters)

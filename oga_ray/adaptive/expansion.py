@@ -1,4 +1,4 @@
-"""A network on one window, in the coordinates of the unit box."""
+"""A network in the coordinates of the unit box."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -43,12 +43,3 @@ class Expansion:
     def constant(cls, values: Sequence[float], dim: int) -> "Expansion":
         """With a value for each unknown."""
         return cls(Neurons.constants(len(values), dim), 2.0 * np.array(values))
-
-    def frozen_at(self, time: float) -> "Expansion":
-        """The network that has at all times the values that this one has at one."""
-        neurons = self.neurons.at_times(time)
-        offset = time - neurons.centre[:, -1]
-        neurons.bias[:] += offset * (neurons.weights[:, -1] + offset * neurons.curvature[:, -1])
-        neurons.centre[:] += offset[:, None] * neurons.velocity
-        neurons.weights[:, -1] = neurons.curvature[:, -1] = neurons.velocity[:] = 0
-        return Expansion(neurons, self.coefficients)

@@ -90,8 +90,8 @@ class Fitting(Projection):
         is_as_predicted = self._misfit(tangent) <= AS_PREDICTED * predicted
         return self.inversion.is_light and (is_as_predicted or merit(tangent) < merit(self.tangent))
 
-    def _has_converged(self, residual: float, predicted: float, enough: float) -> bool:
-        return not self._is_cut_short and super()._has_converged(residual, predicted, enough)
+    def _has_converged(self, residual: float, predicted: float) -> bool:
+        return not self._is_cut_short and super()._has_converged(residual, predicted)
 
     def _directions(self) -> list[Expansion]:
         """For each parameter, the derivative of the network by it."""

@@ -1,8 +1,8 @@
-"""The network on one window. Each stage refines the cells, adds neurons, and estimates the error on fresh points."""
+"""The network of the steady solver. Each stage refines the cells, adds neurons, and estimates the error on fresh points."""
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,10 +27,10 @@ from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.problems.operators import UNBOUNDED
 
-MOST_NEURONS, MOST_POINTS = 2400, 30_000  # Of one window, with a point for each equation. The matrix takes 1.2 GB.
+MOST_NEURONS, MOST_POINTS = 2400, 30_000  # Of one network, with a point for each equation. The matrix takes 1.2 GB.
 POINTS_PER_NEURON = 10, 60  # Inside: at least, and at most.
 ADDED = 0.5  # In one stage, as a share of the neurons.
-INHERITED = 0.3  # Likewise, of the spare neurons of the window before.
+INHERITED = 0.3  # Likewise, of the neurons that a widening has replaced.
 ROOM = 0.1  # The share of the cells that may be split for local candidates that they do not resolve.
 FEWEST_ADDED, MOST_ADDED = 24, 400
 CANDIDATES = 2.5  # For each neuron that is added.
@@ -47,16 +47,8 @@ NOISES = 2  # Random residuals, whose responses show how well the equation deter
 STAGE_WORK = 2e9  # What a stage costs beside its factorisations, in floating-point operations.
 
 
-@dataclass(frozen=True)
-class Inheritance:
-    """Neurons of another window: those to begin with, the first of which are the constants, and some candidates."""
-
-    neurons: Neurons
-    spare: Neurons
-
-
 class Growth:
-    """Holds the cells and the stages of one window. A nonlinear equation is first linearised at the `start`."""
+    """Holds the cells and the stages. A nonlinear equation is first linearised at the `start`."""
 
     def __init__(
         self,
@@ -65,20 +57,16 @@ class Growth:
         start: State,
         sizes: np.ndarray,
         random: np.random.Generator,
-        given: Inheritance | None = None,
         inversion: Inversion | None = None,
     ) -> None:
         problem, blank = window.problem, Neurons.constants(window.unknowns, window.problem.box.dim)
         self.sizes = sizes  # Of the unknowns.
-        self.overall = 0 * sizes  # Their variations beyond this window, if errors are measured against those.
         self.window, self.cells, self._state, self._random = window, cells, start, random
-        self._neurons, self._spare = (given.neurons, given.spare) if given else (blank, blank[:0])
-        if isinstance(start, Expansion) and not (given or window.before):
-            self._neurons = start.neurons
+        self._neurons = start.neurons if isinstance(start, Expansion) else blank
         self._inversion = inversion
         self._is_linear = problem.traits.linear and not (self._inversion and self._inversion.parameters)
-        self._iteration, is_first = Iteration.NEWTON, problem.domain.time and not window.before
-        if self._is_linear or self._inversion or is_first or not isinstance(start, Expansion):
+        self._iteration = Iteration.NEWTON
+        if self._is_linear or self._inversion or problem.domain.time or not isinstance(start, Expansion):
             self._iteration = Iteration.LINEAR
         elif problem.traits.may_be_unstable:
             self._iteration = Iteration.RELAXATION
@@ -100,20 +88,19 @@ class Growth:
         """Of the latest network, on the present cells."""
         if self._survey is None:
             state = self.stages[-1].network if self.stages else self._state
-            self._survey = Survey(self.window, self.cells, self.sizes, state, self._seed)
+            self._survey = Survey.of(self.window, self.cells, self.sizes, state, self._seed)
         return self._survey
 
     def _renew_survey(self) -> None:
         self._survey, self._seed = None, int(self._random.integers(2**62))
 
-    def step(self, device: torch.device, most: int, enough: float = 0.0) -> Stage:
-        """Add a stage, with at `most` so many neurons, and no more than a fitted residual of `enough` needs."""
+    def step(self, device: torch.device, most: int) -> Stage:
+        """Add a stage, with at `most` so many neurons."""
         self._resize()
-        if len(self._spare) and self._iteration == Iteration.NEWTON:
-            self._predict(device)
-        elif not self._inversion and widening.is_due(self.window, self.stages, min(most, MOST_NEURONS)):
-            self._neurons, self._spare = widening.widened(self._neurons)
-        present, inherited, iteration = len(self._neurons), len(self._spare), self._iteration
+        spare = self._neurons[:0]  # The narrow neurons that a widening has replaced.
+        if not self._inversion and widening.is_due(self.window, self.stages, min(most, MOST_NEURONS)):
+            self._neurons, spare = widening.widened(self._neurons)
+        present, inherited, iteration = len(self._neurons), len(spare), self._iteration
         is_stuck = iteration != Iteration.LINEAR and self.stages and not self.stages[-1].is_settled
         count = max(
             FEWEST_ADDED * self.window.unknowns, 0 if is_stuck else int(ADDED * present), int(INHERITED * inherited)
@@ -125,46 +112,34 @@ class Growth:
         drawn = candidates.draw(self.window, survey.places(wanted, self._random), self._neurons, self._random)
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(self.window, self.cells, bumps, survey.some_slopes, int(ROOM * len(self.cells)))
-        pool = Neurons.joined(self._neurons, self._spare, drawn)
+        pool = Neurons.joined(self._neurons, spare, drawn)
         projection = self._projection(self._state, pool, survey, self._more, device)
         projection.factorise(is_stabilised=iteration == Iteration.RELAXATION)
         projection.select(present, count)
-        unfinished = self._iterate(projection, enough)
+        unfinished = self._iterate(projection)
         fit, is_settled = unfinished or (
-            projection.pruned(int(DROPPED * (count + present * bool(inherited))), enough),
+            projection.pruned(int(DROPPED * (count + present * bool(inherited))), 0.0),
             True,
         )
         is_comparable = self._is_linear or iteration == Iteration.NEWTON
         coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
         if self.window.is_polished and is_comparable and is_settled:
-            fit, work = self._polish(projection.rows, fit, partial(self._penalties, survey=survey), enough, device)
+            fit, work = self._polish(projection.rows, fit, partial(self._penalties, survey=survey), device)
             self.work += work
         stage = self._check(
             fit, coarser, [projection.noise(self._random) for _ in range(NOISES)], is_settled and is_comparable
         )
         if isinstance(projection, Fitting):
-            inference = projection.review(fit, stage.error, self.samples()[0], self._random)
+            inference = projection.review(fit, stage.error, self.sample(), self._random)
             self.stages[-1] = stage = replace(stage, inference=inference)
             is_solved = is_settled and (is_comparable or self.window.problem.traits.linear)
             projection.inversion.go_on_from(fit, inference, self.sizes, is_solved, len(self.stages))
         self.work += projection.work + STAGE_WORK
-        self._neurons, self._spare = fit.network.neurons, drawn[:0]
+        self._neurons = fit.network.neurons
         self._more |= stage.error.amplification > AMPLIFIED and not self.window.problem.domain.time
         self._comparable += [stage] * is_comparable
         self._go_on_from(stage, is_settled)
         return stage
-
-    def _predict(self, device: torch.device) -> None:
-        """Solve the equation with the inherited neurons alone, which is cheap.
-
-        The cells and the candidates then follow what is left, and the factorisation of all of them needs no repeat.
-        """
-        projection = self._projection(self._state, self._neurons, self.survey, 0, device)
-        projection.factorise()
-        fit, is_settled = projection.newton(None, 0.0) or (projection.solution(), True)
-        self.work += projection.work
-        if is_settled:
-            self._state, self._survey = fit.network, None
 
     def _projection(
         self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
@@ -177,14 +152,14 @@ class Growth:
     def _resize(self) -> None:
         """Let the sizes of a system's unknowns follow their variations."""
         last = self.stages[-1] if self.stages else None
-        if last and (sizes := resized(self.sizes, last.variation, last.floor, self.overall)) is not self.sizes:
+        if last and (sizes := resized(self.sizes, last.variation, last.floor)) is not self.sizes:
             # No more than the earlier residuals would be with the new sizes, so that no error is underrated.
             factor, self.sizes, self._survey = float((self.sizes / sizes).min()), sizes, None
             self._comparable = [
                 Checked(each.network, factor * each.residual, factor * each.fitted) for each in self._comparable
             ]
 
-    def _iterate(self, projection: Projection, enough: float) -> tuple[Fit, bool] | None:
+    def _iterate(self, projection: Projection) -> tuple[Fit, bool] | None:
         """None if the solution of the linearised equation is the stage's. Otherwise see `Projection.newton`."""
         if self._iteration == Iteration.LINEAR:
             return None
@@ -192,7 +167,7 @@ class Growth:
             return projection.relax()
         state = self._state
         is_in_span = isinstance(state, Expansion) and state.neurons is self._neurons
-        return projection.newton(state.coefficients if isinstance(state, Expansion) and is_in_span else None, enough)
+        return projection.newton(state.coefficients if isinstance(state, Expansion) and is_in_span else None)
 
     def _go_on_from(self, stage: Stage, is_at_rest: bool) -> None:
         """A nonlinear equation stays linearised at its start until the network can solve that, or it would be lost."""
@@ -228,33 +203,33 @@ class Growth:
             self._renew_survey()
         return survey
 
-    def samples(self) -> tuple[Sample, Sample | None]:
-        """Fresh points: inside, and at the last time if there is one."""
-        sampler, problem = Sampler(self.window, self.cells, self._random), self.window.problem
-        return sampler.inside(), sampler.last_time() if problem.domain.time else None
+    def sample(self) -> Sample:
+        """Fresh points inside."""
+        return Sampler(self.window, self.cells, self._random).inside()
 
     def _check(self, fit: Fit, coarser: Fit | None, noises: list[Expansion], is_settled: bool) -> Stage:
         """Make a stage of a network. Its error is estimated from the earlier ones, or else from the `coarser` one."""
         self._renew_survey()
         fit = replace(fit, network=without_rounding(fit.network, self.window, self.cells, self.sizes))
-        self._survey = survey = Survey(self.window, self.cells, self.sizes, fit.network, self._seed)
+        self._survey = survey = Survey.of(self.window, self.cells, self.sizes, fit.network, self._seed)
         earlier, latest = self._comparable, Checked(fit.network, survey.residual, fit.residual)
         if coarser and not earlier and is_settled:
             fresh = coarser.residual * min(1.0, survey.residual / max(fit.residual, 1e-300))
             earlier = [Checked(coarser.network, fresh, coarser.residual)]
-        (inside, last), equation = self.samples(), self.window.problem.equation
+        inside = self.sample()
+        equation = self.window.problem.equation
         values = inside(fit.network)
         mean, allowed = inside.mean(values), equation.range if equation else UNBOUNDED
         outside = inside.norm(values - values.clip(*allowed))
         variation = inside.norm(values - mean[:, None])
-        floor = floor_of(survey.rows, survey.tangent, np.maximum(variation, self.overall))
+        floor = floor_of(self.window.problem, survey.tangent.slopes, variation)
         facts = self.sizes, mean, variation, outside, floor, survey.rows.points, survey.worst
         error = error_of(
             latest,
             earlier,
             noises,
             max((each.error.amplification for each in self.stages), default=0.0),
-            (inside, last),
+            inside,
             self.sizes,
         )
         self.stages.append(
@@ -269,7 +244,7 @@ class Growth:
         also share an error that the equation hardly notices, so its softest mode is looked for too.
         """
         stage = self.stages[-1]
-        inside = self.samples()[0]
+        inside = self.sample()
         neurons = stage.network.neurons
         search = None
         if self.window.problem.equation and not self._inversion:
@@ -289,21 +264,3 @@ class Growth:
         inference = stage.inference and replace(stage.inference, solver_error=error.inside)
         self.stages[-1] = replace(stage, error=error, inference=inference)
         return self.stages[-1]
-
-    def responses(self, changes: list[Expansion | None], values: np.ndarray, device: torch.device) -> list[Expansion]:
-        """What the equation, linearised at the latest network, makes of each of these changes in the initial values.
-
-        The first ones go with a unit change in each of the unknown parameters, which have these `values`.
-        """
-        network = self.stages[-1].network
-        projection = self._projection(network, network.neurons, self.survey, 0, device)
-        rows, tangent = projection.rows, projection.tangent
-        rights = [[-each for each in own] for own in rows.by_parameters(replace(tangent, parameters=values))]
-        rights += [[0 * block.right for block in rows.blocks] for _ in changes[len(rights) :]]
-        for right, change in zip(rights, changes):
-            for index, (block, slopes) in enumerate(zip(rows.blocks, tangent.slopes)):
-                if change and block.is_initial:
-                    right[index] = (slopes[0] * change(block.sides[0].sites)).sum(0)
-        found = projection.responses(rights)
-        self.work += projection.work
-        return found

@@ -91,7 +91,7 @@ class Inverse(Scheme):
         linearised = NORMAL_QUANTILE * inference.noise_errors
         factors = np.where(np.isfinite(reach + linearised) & (linearised > 0), reach / linearised, 1.0)
         if inference.is_noisy:
-            solution = solution.with_errors_times(np.array(factors.max(initial=1.0)))
+            solution = solution.with_error(solution.error * factors.max(initial=1.0))
         self._assessed = solution.with_inference(replace(inference, reach=reach))
 
     def _finish(self) -> None:

@@ -20,8 +20,8 @@ TRIES = 4  # To find a centre outside the domain.
 NEAREST = 0.7  # Of a pole to the domain, in widths of the cell.
 WIDER = 1.5  # Than a sigmoid's bump at the same place.
 STRETCHED = 0.7  # The share of the radial basis functions that take the shape of the cell.
-SLOW = 0.7  # Of those in a transient, the share that change on the time scale of the window. The others all do.
-SLOW_OCTAVES = -1.0, 1.5  # Of that scale, over the window's length.
+SLOW = 0.7  # Of those in a transient, the share that change on the time scale of the span. The others all do.
+SLOW_OCTAVES = -1.0, 1.5  # Of that scale, over the span.
 
 
 def share(window: Window, network: Neurons) -> float:
@@ -51,7 +51,7 @@ def candidates(
     sides, coarseness = np.array(window.problem.box.sides[:space]), random.random((count, 1)) ** 2
     metric = _metric(slopes, count, space) * sides
     finest = (cells[:, :space] * metric).max(1, keepdims=True)
-    widths = cells ** (1 - coarseness) * window.extent**coarseness * 2 ** (0.3 * normal((count, dim)))
+    widths = cells ** (1 - coarseness) * 2 ** (0.3 * normal((count, dim)))
     round_widths = finest ** (1 - coarseness) * np.power(metric.max(1, keepdims=True), coarseness) / metric
 
     centres = np.tile(points, (TRIES, 1, 1))
@@ -64,7 +64,7 @@ def candidates(
     widths[is_round, :space] = round_widths[is_round]
     if space < dim:
         is_slow = is_round | np.less(random.random(count), SLOW)
-        widths[is_slow, -1] = (window.length * np.exp2(random.uniform(*SLOW_OCTAVES, count)) / WIDER)[is_slow]
+        widths[is_slow, -1] = (np.exp2(random.uniform(*SLOW_OCTAVES, count)) / WIDER)[is_slow]
     neurons = Neurons.blank(count, dim)
     neurons.subdomain[:] = subdomains
     neurons.activation[:], neurons.bias[:] = LOGARITHM if space < 3 else ROOT, np.where(is_pole, POLE, 1.0)

@@ -36,24 +36,22 @@ def is_of_use(problem: Inspected) -> bool:
 
 @dataclass
 class Polish:
-    """Polishes the stages of one window for as long as that pays."""
+    """Polishes the stages for as long as that pays."""
 
     pause: int = 0  # In stages.
     due: int = 0  # The stages that are still to be left out.
 
-    def __call__(
-        self, rows: Rows, fit: Fit, penalties: Penalties, enough: float, device: torch.device
-    ) -> tuple[Fit, float]:
-        """A fit with the same number of neurons, which need not do better than `enough`; and the work for it."""
+    def __call__(self, rows: Rows, fit: Fit, penalties: Penalties, device: torch.device) -> tuple[Fit, float]:
+        """A fit with the same number of neurons, and the work for it."""
         self.due -= 1
         parameters = np.count_nonzero(_units(rows.window, fit.network.neurons))
-        if self.due >= 0 or fit.residual <= enough or not 0 < parameters <= MOST_PARAMETERS:
+        if self.due >= 0 or fit.residual <= 0 or not 0 < parameters <= MOST_PARAMETERS:
             return fit, 0.0
         descent = _Descent(rows, fit, penalties, device)
         for _ in range(STEPS):
-            if descent.step() > SLOW or descent.fit.residual <= enough:
+            if descent.step() > SLOW:
                 break
-        self.due = self.pause = 0 if descent.fit.residual < max(PAYS * fit.residual, enough) else 2 * self.pause + 1
+        self.due = self.pause = 0 if descent.fit.residual < PAYS * fit.residual else 2 * self.pause + 1
         return descent.fit, descent.work
 
 
@@ -125,14 +123,13 @@ def _units(window: Window, neurons: Neurons) -> np.ndarray:
     and one with poles its form.
     """
     units, is_curved = Neurons(np.zeros(neurons.table.shape)), neurons.curvature != 0
-    is_free, steepness = neurons.similarity[:, None] == 0, np.maximum(neurons.steepness, 1 / window.extent)
-    of_weights = np.where(neurons.is_sine[:, None], 1 / window.extent, steepness / 2)
+    is_free, steepness = neurons.similarity[:, None] == 0, np.maximum(neurons.steepness, 1.0)
+    of_weights = np.where(neurons.is_sine[:, None], 1.0, steepness / 2)
     units.bias[:] = 1.0
     units.weights[:] = np.where(is_free, ~is_curved * of_weights, np.abs(neurons.weights) / 2)
     units.curvature[:] = np.abs(neurons.curvature) / (1 + neurons.bias[:, None].clip(0))
     units.centre[:] = is_curved * is_free / steepness
-    units.velocity[:, :-1] = (units.centre * steepness[:, -1:])[:, :-1] * window.is_first_order_in_time
-    units.weights[neurons.has_poles] = units.bias[neurons.has_poles] = units.velocity[neurons.has_poles] = 0
+    units.weights[neurons.has_poles] = units.bias[neurons.has_poles] = 0
     units.curvature[neurons.bias == POLE] = 0
     units.table[: window.unknowns] = 0
     return units.table

@@ -97,12 +97,6 @@ class Projection:
                 reaction = slopes[operator.terms.index(VALUE.of(unknown))]
                 reaction[restoring_signs(operator, slopes, unknown) * reaction < 0] *= -1
 
-    def responses(self, rights: list[list[np.ndarray]]) -> list[Expansion]:
-        """The solutions for the linearised operator with other right sides, each with values for every block."""
-        upper, count = self._factored(rights).upper, len(self._all)
-        solved = torch.linalg.solve_triangular(upper[:count, :count], upper[:count, count:], upper=True)
-        return [self._expansion(each, self._all) for each in solved.T.cpu().numpy()]
-
     def _factored(self, rights: list[list[np.ndarray]]) -> Factor:
         rows, tangent, count, end = self.rows, self.tangent, len(self._all), self.rows.count(self._weights)
         self._origin, steps = tangent.parameters, len(tangent.parameters)
@@ -161,7 +155,7 @@ class Projection:
         rows = np.append(self.rows.weighted(self._weights, products), self._penalties * change.coefficients)
         return float(np.linalg.norm(rows))
 
-    def newton(self, start: np.ndarray | None, enough: float) -> tuple[Fit, bool] | None:
+    def newton(self, start: np.ndarray | None) -> tuple[Fit, bool] | None:
         """Damped Gauss-Newton steps, from these coefficients of the first neurons, or else with one full step.
 
         Returns None if the linearised equation's solution then is the equation's. Otherwise it returns the last
@@ -174,7 +168,7 @@ class Projection:
             target = self.solution()
             length, residual = self._search(target, is_forced=here is None), self._misfit(self.tangent)
             here = target.network.coefficients if here is None else here + length * (target.network.coefficients - here)
-            if length == 1 and self._has_converged(residual, target.residual, enough):
+            if length == 1 and self._has_converged(residual, target.residual):
                 return None
             if length == 0:
                 break
@@ -226,8 +220,8 @@ class Projection:
         """The norm of the equation's residual."""
         return self._norm(tangent)
 
-    def _has_converged(self, residual: float, predicted: float, enough: float) -> bool:
-        return residual <= max(AS_PREDICTED * predicted, enough / 3)
+    def _has_converged(self, residual: float, predicted: float) -> bool:
+        return residual <= AS_PREDICTED * predicted
 
     def _is_acceptable(self, tangent: Tangent, predicted: float) -> bool:
         """Whether to take a step that does not lower the residual."""

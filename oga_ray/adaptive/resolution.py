@@ -39,8 +39,7 @@ def unresolved(
         return by_neuron * shares**2, by_cell
     if slopes is None or not window.has_space_and_time or window.materials.count * window.unknowns > 1:
         return local.unresolved(table, neurons, network.coefficients, SPAN)
-    lower, upper = window.corners
-    is_outer = (cells.lower == lower).any(1) | (cells.upper == upper)[:, : domain.space].any(1)
+    is_outer = (cells.lower == 0).any(1) | (cells.upper == 1)[:, : domain.space].any(1)
     shares, by_cell = _uncancelled(window, neurons, slopes), np.zeros(cells.widths.shape)
     outer, by_cell[is_outer] = local.unresolved(table[is_outer], neurons, network.coefficients, SPAN)
     inner, by_cell[~is_outer] = local.unresolved(table[~is_outer], neurons, network.coefficients * shares, SPAN)

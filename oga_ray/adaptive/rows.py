@@ -1,4 +1,4 @@
-"""The rows of the least-squares problem on one window: the equation and its conditions at points, and their means."""
+"""The rows of the least-squares problem: the equation and its conditions at points, and their means."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -31,11 +31,6 @@ class Tangent:
     parameters: np.ndarray
     residuals: list[np.ndarray]
     slopes: Jets
-
-    @property
-    def values(self) -> np.ndarray:
-        """Of the first unknown, at the points inside."""
-        return self.jets[0][0][0]
 
 
 class Rows:
@@ -89,7 +84,7 @@ class Rows:
         return self.problem.equation.admissible if self.problem.equation else UNBOUNDED
 
     def _right(self, block: Block) -> np.ndarray:
-        given = None if block.is_initial and self.window.before else block.operator.given
+        given = block.operator.given
         return given.unchecked(block.sides[0].x).detach().numpy() if given and self._parameters else block.right
 
     def linearised(self, tangent: Tangent, jets: Jets) -> list[np.ndarray]:
@@ -101,11 +96,9 @@ class Rows:
 
     def by_parameters(self, tangent: Tangent) -> Iterator[list[np.ndarray]]:
         """For each unknown parameter, the derivatives of the residuals by it, from a finite difference."""
-        for parameter, value in zip(self._parameters, tangent.parameters):
-            step, moved = STEP * max(abs(value), 1e-3 * parameter.scale), tangent.parameters.copy()
-            moved[parameter.index] += step if value + step <= parameter.bounds[1] else -step
+        for moved, step in nudged(self._parameters, tangent.parameters):
             pairs = zip(self.tangent(tangent.jets, moved).residuals, tangent.residuals)
-            yield [(there - here) / (moved[parameter.index] - value) for there, here in pairs]
+            yield [(there - here) / step for there, here in pairs]
 
     def weights(self, tangent: Tangent) -> list[Weights]:
         return self._weigher(self.blocks[: self._own], tangent.slopes[: self._own]) + self._given
@@ -115,9 +108,13 @@ class Rows:
 
     def weighted(self, weights: list[Weights], values: list[np.ndarray]) -> np.ndarray:
         """All rows, from values at the points of each block."""
-        rows = np.zeros((1, self.count(weights)))
-        rows[0, : self.points] = np.concatenate([own.points * each for own, each in zip(weights, values)])
-        return self._with_means(weights, rows)[0]
+        return self.several(weights, np.concatenate(values)[None])[0]
+
+    def several(self, weights: list[Weights], values: np.ndarray) -> np.ndarray:
+        """All rows for each of several functions, from their values at the points of one block after the other."""
+        rows = np.zeros((len(values), self.count(weights)))
+        rows[:, : self.points] = values * np.concatenate([own.points for own in weights])
+        return self._with_means(weights, rows)
 
     def matrix(self, weights: list[Weights], slopes: Jets, neurons: Neurons, spare: tuple[int, int, int]) -> np.ndarray:
         """What the linearised operators make of each neuron, as a row, with zeros to `spare`.
@@ -144,3 +141,12 @@ class Rows:
                 self._weigher.add_means(block, own, out, start, end)
                 end += len(own.means)
         return out
+
+
+def nudged(parameters: Sequence[Fitted], values: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """For a finite difference by each parameter: all values with that one moved within its bounds, and its step."""
+    for parameter, value in zip(parameters, values):
+        step = STEP * max(abs(value), 1e-3 * parameter.scale)
+        moved = values.copy()
+        moved[parameter.index] += step if value + step <= parameter.bounds[1] else -step
+        yield moved, moved[parameter.index] - value

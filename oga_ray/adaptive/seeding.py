@@ -1,8 +1,6 @@
 """The first cells. They follow what the data show, as a residual on coarse cells could miss it altogether."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -22,28 +20,28 @@ THIN = 50.0  # A side over the thickness of a layer that the first cells would m
 GRADING = 3  # Of the cells towards a layer.
 
 
-def first_cells(window: Window, layer: float | None = None) -> Cells:
+def first_cells(window: Window, has_layers: bool = True) -> Cells:
     """Cells with faces at the jumps of the data, and small ones at peaks and holes.
 
-    Where u is given on a face, they get as thin as the `layer`, in the user's units, or as that of a steady equation.
+    If it `has_layers`, they get as thin at a face where u is given as the layer of a steady equation there.
     """
-    problem, cells = window.problem, Cells(window.problem.domain, window.corners)
+    problem = window.problem
+    cells = Cells(problem.domain)
     for axis, planes in enumerate(window.materials.planes):
         for plane in (*planes, *problem.features.edges[axis]):
             cells.cut(axis, plane)
-    for axis, jumps in enumerate(problem.features.jumps):
+    for axis, jumps in enumerate(problem.features.jumps[: problem.box.dim]):
         for jump in jumps:
             if len(cells) < MOST_CELLS // 4:
                 cells.cut(axis, jump)
     halvings = HALVINGS[problem.box.dim - 1]
     for _ in range(halvings):
-        for axis, side in enumerate(cells.extent):
-            cells.split(np.flatnonzero(cells.widths[:, axis] > 1.5 * side / 2**halvings), axis)
+        for axis in range(problem.box.dim):
+            cells.split(np.flatnonzero(cells.widths[:, axis] > 1.5 / 2**halvings), axis)
     _around_balls(problem, cells)
-    if layer:
-        _towards_faces(problem, cells, lambda axis, outward: layer)
-    elif problem.equation and problem.domain.space > 1 and not (problem.domain.time or problem.equation.is_system):
-        _towards_faces(problem, cells, partial(_steady_layer, problem))
+    is_single = problem.equation is not None and not problem.equation.is_system
+    if has_layers and is_single and problem.domain.space > 1 and not problem.domain.time:
+        _towards_faces(problem, cells)
     for point, widths in _peaks(problem):
         _around_peak(cells, point, widths)
     return cells
@@ -73,14 +71,13 @@ def _steady_layer(problem: Inspected, axis: int, outward: float) -> float:
     return 2 / rate if rate * problem.box.sides[axis] > THIN else math.inf
 
 
-def _towards_faces(problem: Inspected, cells: Cells, layer: Callable[[int, float], float]) -> None:
-    """`layer` gives the thickness at a face, from its axis and its outward normal."""
+def _towards_faces(problem: Inspected, cells: Cells) -> None:
     parts = (part for part in problem.require_equation().boundary if part.condition.type in FIXING)
     for surface in dict.fromkeys(part.surface for part in parts if not part.is_initial):
         if isinstance(surface, Flat):
             axis, (unit, normal) = surface.side.axis, surface.at(torch.zeros(problem.box.dim - 1, 1).double())
             position, outward = float(unit[axis]), float(normal[0, axis])
-            thinnest = max(layer(axis, outward) / problem.box.sides[axis], 1e-9)
+            thinnest = max(_steady_layer(problem, axis, outward) / problem.box.sides[axis], 1e-9)
             while len(cells) < 2 * MOST_CELLS:
                 widths = cells.widths[:, axis]
                 if not len(which := np.flatnonzero(cells.on_plane(axis, position, outward) & (widths > thinnest))):
@@ -110,5 +107,6 @@ def _peaks(problem: Inspected) -> list[tuple[np.ndarray, np.ndarray]]:
             is_fixed = [
                 axis in datum.axes or bool(datum.face and datum.face.axis == axis) for axis in range(len(point))
             ]
-            found.append((np.where(is_fixed, point, np.nan), widths))
+            dim = problem.box.dim  # The data of a section have one axis more.
+            found.append((np.where(is_fixed, point, np.nan)[:dim], widths[:dim]))
     return found

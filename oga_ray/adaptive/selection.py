@@ -1,5 +1,6 @@
 """Greedy selection on the triangular factor of a least-squares problem: forward by gain, and backward by loss."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,14 +15,15 @@ DEPENDENT = 1e-11  # A pivot of a Gram matrix with a unit diagonal that is mostl
 
 @dataclass(frozen=True)
 class Factor:
-    """The R of a QR factorisation of [A b], for min ‖A a - b‖."""
+    """The R of a QR factorisation of [A b], for min ‖A a - b‖. Where a method allows it, b has several columns."""
 
     upper: Tensor
+    rights: int = 1  # The columns of b.
 
     @classmethod
-    def of(cls, columns: Tensor) -> "Factor":
+    def of(cls, columns: Tensor, rights: int = 1) -> "Factor":
         """From the columns of [A b], as the rows of a tensor that is overwritten."""
-        return cls(triangular_factor(columns))
+        return cls(triangular_factor(columns), rights)
 
     @property
     def misfit(self) -> float:
@@ -31,6 +33,12 @@ class Factor:
         """The minimiser; or that for another b, whose coordinates in the orthonormal basis of the span are `right`."""
         column = self.upper[:-1, -1] if right is None else torch.from_numpy(right).to(self.upper.device)
         return solve_triangular(self.upper[:-1, :-1], column, upper=True).cpu().numpy()
+
+    def solutions(self) -> np.ndarray:
+        """The minimiser for each column of b, as a column."""
+        count = len(self.upper) - self.rights
+        solved = torch.linalg.solve_triangular(self.upper[:count, :count], self.upper[:count, count:], upper=True)
+        return solved.cpu().numpy()
 
     def normal_solution(self, right: np.ndarray) -> np.ndarray:
         """(AᵀA)⁻¹ times these columns."""
@@ -51,45 +59,57 @@ class Factor:
 
     def of_columns(self, kept: np.ndarray) -> "Factor":
         """The factor of the problem with only these columns of A. Those before the first gap need no work."""
-        index = torch.as_tensor(np.append(kept, len(self.upper) - 1), device=self.upper.device)
-        same, upper = int(np.argmin(np.append(kept, -1) == np.arange(len(kept) + 1))), self.upper[:, index]
+        size = len(self.upper)
+        index = torch.as_tensor(np.append(kept, range(size - self.rights, size)), device=self.upper.device)
+        same = int(np.argmin(np.append(kept, -1) == np.arange(len(kept) + 1)))
+        upper = self.upper[:, index]
         upper[same : len(index), same:] = Factor.of(upper[same:, same:].T.contiguous()).upper
-        return Factor(upper[: len(index)])
+        return Factor(upper[: len(index)], self.rights)
 
-    def best_additions(self, present: int, count: int) -> np.ndarray:
-        """Up to `count` of the columns after the `present` ones, each the one that lowers the misfit most."""
+    def best_additions(self, present: int, count: int, enough: float = 0.0) -> np.ndarray:
+        """Up to `count` of the columns after the `present` ones, each the one that lowers the misfit most.
+
+        No more are taken than a misfit of `enough` needs, in all columns of b together.
+        """
         outside = self.upper[present:, present:].T  # The parts outside the span of those that are present.
-        vectors = outside[:-1] / outside[:-1].norm(dim=1, keepdim=True)
-        return present + _pivots(vectors, vectors @ outside[-1], count, None)
+        vectors = outside[: -self.rights] / outside[: -self.rights].norm(dim=1, keepdim=True)
+        rights = outside[-self.rights :]
+        needed = float(rights.square().sum()) - enough**2 if enough else math.inf
+        return present + _pivots(vectors, vectors @ rights.T, count, needed, is_best=True)
 
     def cheapest_removals(self, fixed: int, count: int, budget: float) -> np.ndarray:
         """Up to `count` columns after the `fixed` ones, whose removal adds at most `budget` to the squared misfit."""
-        upper = self.upper[fixed:-1, fixed:-1]
+        own = slice(fixed, -self.rights)
+        upper = self.upper[own, own]
         eye = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
         duals = divide(upper.T, eye).T
         duals /= duals.norm(dim=1, keepdim=True)
-        return fixed + _pivots(duals, duals @ self.upper[fixed:-1, -1], count, budget)
+        return fixed + _pivots(duals, duals @ self.upper[own, -self.rights :], count, budget, is_best=False)
 
 
-def _pivots(vectors: Tensor, products: Tensor, count: int, budget: float | None) -> np.ndarray:
-    """A pivoted Cholesky factorisation of the Gram matrix of unit vectors, which have these products with another.
+def _pivots(vectors: Tensor, products: Tensor, count: int, budget: float, is_best: bool) -> np.ndarray:
+    """A pivoted Cholesky factorisation of the Gram matrix of unit vectors, which have these products with others.
 
-    Each pivot takes away most of that other vector, or with a `budget` for the sum of their squares, least.
+    Each pivot takes away most of those others, until the sum of the squares that are taken exceeds the `budget`.
+    Or it takes away least, for as long as that sum stays within the `budget`.
     """
-    matrix, left = gram(vectors).cpu().numpy(), products.cpu().numpy().copy()
-    lower, diagonal, chosen = np.zeros((min(count, len(matrix)), len(matrix))), np.ones(len(matrix)), []
+    matrix = gram(vectors).cpu().numpy()
+    left = products.cpu().numpy().copy()
+    lower = np.zeros((min(count, len(matrix)), len(matrix)))
+    diagonal = np.ones(len(matrix))
+    chosen = []
     for step in range(len(lower)):
-        squares = np.where(
-            diagonal > DEPENDENT, left * left / diagonal.clip(DEPENDENT), -1 if budget is None else np.inf
-        )
-        pivot = int(squares.argmax() if budget is None else squares.argmin())
-        budget = None if budget is None else budget - squares[pivot]
-        if not (squares[pivot] > 0 if budget is None else budget >= 0):
+        squares = np.vecdot(left, left) / diagonal.clip(DEPENDENT)
+        squares = np.where(diagonal > DEPENDENT, squares, -1 if is_best else np.inf)
+        pivot = int(squares.argmax() if is_best else squares.argmin())
+        is_taken = budget > 0 and squares[pivot] > 0 if is_best else budget >= squares[pivot]
+        if not is_taken:
             break
+        budget -= squares[pivot]
         column = np.subtract(matrix[pivot], lower[:step, pivot].copy() @ lower[:step], out=lower[step])
         root = np.sqrt(diagonal[pivot])
         column /= root
-        left -= column * (left[pivot] / root)
+        left -= np.outer(column, left[pivot] / root)
         diagonal -= column * column
         diagonal[pivot] = 0
         chosen.append(pivot)

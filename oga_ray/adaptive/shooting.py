@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive.march import LOCAL_SHARE, March
-from oga_ray.adaptive.schemes import MOST_WORK, NEAR_ROUNDING, Scheme, has_blown_up
-from oga_ray.adaptive.solution import Piece, Solution
+from oga_ray.adaptive.schemes import MOST_WORK, NEAR_ROUNDING, Scheme
 from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference, covariance_root
 from oga_ray.adaptive.statistics.noise import noise_of
+from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.evolution import Evolution
+from oga_ray.adaptive.transient.march import March
 from oga_ray.adaptive.trials import MarchTrial, Trial, at_observations
-from oga_ray.formulas.fitted import on_trial
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
 from oga_ray.problems.observations import Observations
 
+LOCAL_SHARE = 0.2  # The tolerance of a march's steps, over the error that it is to have.
+OWN_SAFETY = 3.0  # The error of a march, over its own estimate. No second march with the same values checks that.
 COARSEST = 0.01  # The tolerance of the first marches.
 TIGHTENING = 300  # Of the tolerance from one march to the next, at most.
 AHEAD = 0.01  # The tolerance of a march, over the change in u that the step before it has made.
@@ -34,6 +36,7 @@ class Shooting(Scheme):
         self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations, values: np.ndarray
     ) -> None:
         super().__init__(problem, tolerance, most, seed)
+        self._evolution = Evolution(problem)
         self._observations = observations
         self._parameters = problem.require_equation().parameters
         self._accepted: tuple[np.ndarray, np.ndarray] | None = None  # The best values so far, and their misfit.
@@ -41,10 +44,10 @@ class Shooting(Scheme):
         self.march = self._march_at(values, COARSEST, None)
 
     def _march_at(self, values: np.ndarray, tolerance: float, before: March | None) -> March:
-        expected = self.latest.variation if self.solutions and self.latest.centred < 1 else 0.0
-        donor = before.first if before else None
-        with on_trial(values):
-            return March(self.problem, LOCAL_SHARE * tolerance, expected, self.most, self.random, None, donor, values)
+        """A march that begins with the first neurons of the one `before`."""
+        expected = self.latest.scale if self.solutions and self.latest.centred < 1 else None
+        basis = before.stretches[0].basis if before and before.stretches else None
+        return March(self._evolution, LOCAL_SHARE * tolerance, expected, self.most, self.random, basis, values)
 
     def trial(self, values: np.ndarray) -> Trial:
         """A march with these values, as accurate as the last one."""
@@ -53,12 +56,11 @@ class Shooting(Scheme):
 
     def step(self, device: torch.device) -> None:
         march = self.march
-        with on_trial(march.parameters):
-            march.step(device)
-        if march.solution.end == 1:
+        march.step(device)
+        if march.is_complete and isinstance(course := march.course, Course):
             self._work += march.work
-            self._complete(march)
-        elif march.is_stuck or has_blown_up(march):
+            self._complete(march, course)
+        elif march.is_over:
             self._halve(march)
         elif self._work + march.work > MOST_WORK:
             self.stop = Stop.WORK_LIMIT
@@ -72,16 +74,16 @@ class Shooting(Scheme):
             halfway = (self._accepted[0] + march.parameters) / 2
             self.march = self._march_at(halfway, march.tolerance / LOCAL_SHARE, march)
 
-    def _complete(self, march: March) -> None:
+    def _complete(self, march: March, course: Course) -> None:
         """Take a Gauss-Newton step from a complete march, unless that fits worse than the best one so far."""
         observations = self._observations
         values = march.parameters
-        error = march.solution.error
-        misfit, slopes = at_observations(march, observations)
+        error = OWN_SAFETY * course.error
+        misfit, slopes = at_observations(course, observations)
         freedom = len(observations) - len(values)
 
         def noise(misfit: np.ndarray) -> np.ndarray:
-            return noise_of(observations, misfit, freedom, march.solution.scale, 0.1 * error)
+            return noise_of(observations, misfit, freedom, course.scale, 0.1 * error)
 
         sigma = noise(misfit if self._accepted is None else self._accepted[1])
         slack = 3 * np.linalg.norm(error[observations.unknown] / sigma)
@@ -99,7 +101,8 @@ class Shooting(Scheme):
         sigma = noise(misfit)
         sizes = regression.sizes_of(self._parameters, values)
         root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], sizes)
-        pieces, changes, spreads = self._corrected(march, step, root[:, is_sound])
+        change, *spreads = course.norms_of_changes(np.c_[step, root[:, is_sound]])
+        uncertainty = np.hypot.reduce([0 * change, *spreads])
         of_march = ALIGNED * np.linalg.norm(root, axis=1) * np.linalg.norm(error[observations.unknown] / sigma)
         plain = Inference(
             observations=observations,
@@ -111,35 +114,19 @@ class Shooting(Scheme):
             misfit=misfit,
             sigma=sigma,
             freedom=freedom,
-            uncertainty=march.solution.overall(spreads),
+            uncertainty=uncertainty,
             is_noisy=bool(observations.sigma is not None or np.linalg.norm(misfit / sigma) > slack),
             solver_error=error,
             solver_errors=of_march,
         )
-        change = march.solution.overall(changes)
         inference = replace(
             plain,
             solver_error=np.hypot(error, LINEARISATION * change),
             solver_errors=np.hypot(of_march, LINEARISATION * step),
         )
-        self.solutions.append(Solution(tuple(pieces)).with_inference(inference))
+        corrected = course.moved(step).with_error(np.hypot(inference.solver_error, uncertainty))
+        self.solutions.append(corrected.with_inference(inference))
         return self._go_on(march, inference, plain, float((change / self.latest.scale).max()))
-
-    def _corrected(
-        self, march: March, step: np.ndarray, root: np.ndarray
-    ) -> tuple[list[Piece], list[np.ndarray], list[np.ndarray]]:
-        """The pieces after a step; and for each the sizes of its change, and of its uncertainty."""
-        pieces, changes, spreads = [], [], []
-        for piece, own in zip(march.solution.pieces, march.sensitivities):
-            sample, network = piece.sample(0), piece.stage.network
-            moved = np.einsum("pum,pq->qum", [sample(each) for each in own], np.c_[step, root])
-            change, *parts = map(sample.norm, moved)
-            changes.append(change)
-            spreads.append(np.hypot.reduce([0 * change, *parts]))
-            network = replace(network, coefficients=network.coefficients + step @ [each.coefficients for each in own])
-            error = np.hypot.reduce([piece.error, LINEARISATION * change, spreads[-1]])
-            pieces.append(Piece(piece.window, replace(piece.stage, network=network), error))
-        return pieces, changes, spreads
 
     def _go_on(self, march: March, inference: Inference, plain: Inference, change: float) -> None:
         """`plain` has the errors of the march alone, and `change` is the relative one in u."""
@@ -152,6 +139,6 @@ class Shooting(Scheme):
             self.stop = Stop.PRECISION_LIMIT if last < NEAR_ROUNDING else Stop.NOT_CONVERGED
         else:
             shortfall = plain.shortfall(self.tolerance, scale)
-            needed = min(last, march.solution.centred if shortfall > 1 else math.inf) * min(1.0, 0.5 / shortfall)
+            needed = min(last, OWN_SAFETY * march.course.centred if shortfall > 1 else math.inf) * min(1.0, 0.5 / shortfall)
             wanted = min(last, max(AHEAD * change, last / TIGHTENING))
             self.march = self._march_at(inference.values, needed if wanted < 5 * needed else wanted, march)

@@ -10,7 +10,6 @@ from oga_ray.adaptive.resolution import Slopes
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import LAPLACIAN, Derivative
 from oga_ray.geometry.ball import Ball
-from oga_ray.inspection.features import SAME_PLACE
 from oga_ray.kernels.local.neurons import ONSET, Neurons
 
 REACH = 6.0  # Of a layer, in diffusion lengths.
@@ -33,9 +32,7 @@ def candidates(
     problem, (count, dim) = window.problem, points.shape
     if not window.is_first_order_in_time:
         return Neurons.blank(0, dim)
-    breaks = (each for each in problem.features.jumps[-1] if each < window.start + SAME_PLACE)
     neurons, root = Neurons.blank(count, dim), np.sqrt(np.maximum(-rates(window, slopes, 2), 0.0))
-    neurons.centre[:, -1] = min(max(breaks, default=0.0), window.start)
     neurons.unknown[:] = unknowns
     neurons.bias[:] = 0.5 + 1.5 * random.standard_normal(count)
     velocity = rates(window, slopes, 1) * (random.random((count, 1)) < 0.5)

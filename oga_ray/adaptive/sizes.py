@@ -7,7 +7,7 @@ import numpy as np
 
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.rows import Rows, Tangent
+from oga_ray.adaptive.rows import Jets
 from oga_ray.adaptive.window import Window
 from oga_ray.inspection.magnitudes import TINY, balanced, strengths
 from oga_ray.inspection.problem import Inspected
@@ -22,15 +22,15 @@ def first_sizes(problem: Inspected) -> np.ndarray:
     return problem.magnitudes.expected if problem.magnitudes else np.ones(1)
 
 
-def floor_of(rows: Rows, tangent: Tangent, variations: np.ndarray) -> np.ndarray:
+def floor_of(problem: Inspected, slopes: Jets, variations: np.ndarray) -> np.ndarray:
     """For each unknown, a variation that is small beside what the other unknowns and its own data could give it.
 
     So an unknown that is constant, as the velocity across a straight channel is, has something to be measured against.
     """
-    if (magnitudes := rows.problem.magnitudes) is None:
+    if (magnitudes := problem.magnitudes) is None:
         return np.zeros(1)
-    equation = rows.problem.require_equation()
-    table = [strengths(operator, slopes[0], equation) for operator, slopes in zip(equation.inside, tangent.slopes)]
+    equation = problem.require_equation()
+    table = [strengths(operator, own[0], equation) for operator, own in zip(equation.inside, slopes)]
     natural = np.minimum(
         balanced(np.array(table), variations), np.where(magnitudes.given > 0, magnitudes.given, np.inf)
     )

@@ -95,7 +95,7 @@ class ModeSearch:
         """The projection on a mode's neurons, and on further ones where that mode has its residual."""
         place = self._window, self._stage.cells, self._stage.sizes
         network = self._stage.network
-        survey = Survey(*place, network, int(self._random.integers(2**62)), mode.change)
+        survey = Survey.of(*place, network, int(self._random.integers(2**62)), mode.change)
         neurons = self.with_candidates(mode.change.neurons, survey)
         penalties = penalties_of(*place, neurons, survey.some_slopes, TIKHONOV / mode.amplification)
         return Projection(Rows(*place, None, self._more), network, neurons, penalties, device)

@@ -1,82 +1,60 @@
-"""Networks on consecutive windows, which together are one function, with its estimated error."""
+"""What a scheme has found: a function with its estimated error, and the sizes that this is measured against."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
 
 from oga_ray.adaptive.blocks import Sampler
-from oga_ray.adaptive.estimate import Sample
-from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.sizes import scale_of
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.window import Window
+from oga_ray.derivatives import Derivative
 from oga_ray.estimates.estimate import share
 from oga_ray.inspection.constants import cannot_be_constant
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, general_network
 
 CONSTANT = 1e-11  # A smaller variation, relative to the mean, may be nothing but the solver's rounding errors.
-RELIABLE = 0.1
+# Points (m, dim) of the unit box, their shares of the domain, and the derivatives (terms, m) of a function there.
+Sampled = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@dataclass(frozen=True)
-class Piece:
-    """A window with its network. Its `error` is a root mean square, and includes what it has inherited."""
+@dataclass(frozen=True, eq=False)
+class Solution(ABC):
+    """Its arrays have an entry for each unknown. Sizes are root mean squares over the domain and the span."""
 
-    window: Window
-    stage: Stage
-    error: np.ndarray
+    problem: Inspected
+    size: int  # The most neurons that it has at one time.
+    points: int  # The most points at which the equations hold at one time.
+    end: float  # The share of the span that it covers. It is 1 if it is complete.
+    mean: np.ndarray
+    variation: np.ndarray
+    floor: np.ndarray  # What stands in for the variation of an unknown that is constant within its error.
+    error: np.ndarray  # It is infinite unless the solution is complete.
+    inference: Inference | None
 
-    def sample(self, seed: int) -> Sample:
-        """Points in its cells."""
-        return Sampler(self.window, self.stage.cells, np.random.default_rng(seed)).inside()
+    @abstractmethod
+    def network(self) -> Network:
+        """The solution in the user's coordinates. Beyond its end it is NaN."""
 
-
-@dataclass(frozen=True)
-class Solution:
-    """Its sizes are root mean squares of each unknown over the whole domain. Times without a piece count as 0."""
-
-    pieces: tuple[Piece, ...]
-
-    def __len__(self) -> int:
-        return sum(len(piece.stage.network) for piece in self.pieces)
-
-    @property
-    def end(self) -> float:
-        """1 if it is complete."""
-        return self.pieces[-1].window.end if self.pieces else 0.0
-
-    def overall(self, values: list[np.ndarray]) -> np.ndarray:
-        """From root mean squares on each piece."""
-        weighted = [math.sqrt(piece.window.length) * value for piece, value in zip(self.pieces, values)]
-        return np.hypot.reduce([*weighted, 0 * weighted[0].clip(0, 1)]) if weighted else np.zeros(1)
-
-    @cached_property
-    def mean(self) -> np.ndarray:
-        return sum((piece.window.length * piece.stage.mean for piece in self.pieces), np.zeros(1)) / (self.end or 1.0)
-
-    @cached_property
-    def variation(self) -> np.ndarray:
-        return self.overall([np.hypot(piece.stage.variation, piece.stage.mean - self.mean) for piece in self.pieces])
-
-    @property
-    def floor(self) -> np.ndarray:
-        return self.overall([piece.stage.floor for piece in self.pieces])
+    @abstractmethod
+    def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
+        """These derivatives, in the user's units, on points that have taken part in no choice."""
 
     @property
     def norm(self) -> np.ndarray:
-        """Or the floor, for an unknown that is 0 within its error."""
-        is_centred = self.pieces and self.pieces[0].window.problem.traits.has_null_space
-        norm = self.variation if is_centred else np.hypot(self.variation, self.mean * math.sqrt(self.end))
-        return scale_of(norm, self.error, self.floor)
-
-    @cached_property
-    def error(self) -> np.ndarray:
-        return self.overall([piece.error for piece in self.pieces]) + (0.0 if self.end == 1 else math.inf)
+        """The root mean square, or the floor for an unknown that is 0 within its error."""
+        if self.problem.traits.has_null_space:
+            return scale_of(self.variation, self.error, self.floor)
+        return scale_of(np.hypot(self.variation, self.mean), self.error, self.floor)
 
     @property
     def scale(self) -> np.ndarray:
@@ -87,84 +65,81 @@ class Solution:
     def _varies(self) -> np.ndarray:
         """Which unknowns are no constants. Where a variation is tiny beside the mean, the data are asked."""
         varies = self.variation > CONSTANT * np.abs(self.mean)
-        if varies.all() or not self.pieces:
+        if varies.all() or not self.end:
             return varies
-        return varies | cannot_be_constant(self.pieces[0].window.problem, self.mean, ~varies)
+        return varies | cannot_be_constant(self.problem, self.mean, ~varies)
 
     @property
     def centred(self) -> float:
         """The error over the scale, of the unknown for which that is largest."""
         return max(map(share, self.error.tolist(), self.scale.tolist()))
 
-    @property
-    def inference(self) -> Inference | None:
-        return self.pieces[0].stage.inference if self.pieces else None
+    def with_error(self, error: np.ndarray) -> Self:
+        return replace(self, error=error)
 
-    def with_errors_times(self, factors: np.ndarray) -> "Solution":
-        return Solution(tuple(replace(piece, error=factors * piece.error) for piece in self.pieces))
+    def with_inference(self, inference: Inference) -> Self:
+        return replace(self, inference=inference)
 
-    def with_inference(self, inference: Inference) -> "Solution":
-        first, *others = self.pieces
-        return Solution((replace(first, stage=replace(first.stage, inference=inference)), *others))
-
-    def undetermined(self) -> "Solution":
+    def undetermined(self) -> Self:
         """The same with an error as large as itself, for an equation that does not determine it."""
-        size = np.where(self.scale > 0, self.scale, 1.0)
-        return Solution(tuple(replace(piece, error=np.maximum(piece.error, size)) for piece in self.pieces))
+        return self.with_error(np.maximum(self.error, np.where(self.scale > 0, self.scale, 1.0)))
 
-    def reliable(self) -> "Solution":
-        """Up to the first piece whose error is a large share of the variation so far."""
-        sizes = np.maximum.accumulate([piece.stage.scale for piece in self.pieces] or np.zeros(1))
-        lost = (index for index, piece in enumerate(self.pieces) if (piece.error > RELIABLE * sizes[index]).any())
-        return self if (index := next(lost, None)) is None else Solution(self.pieces[:index])
 
-    def distance(self, other: "Solution") -> np.ndarray:
-        """From another complete one."""
-        ends, distances = [piece.window.end for piece in other.pieces], []
-        for piece in self.pieces:
-            sample = piece.sample(0)
-            points, values = sample.sites.points, sample(piece.stage.network)
-            which = np.searchsorted(ends, points[:, -1]).clip(max=len(ends) - 1)
-            for index in np.unique(which):
-                sites = piece.window.sites(points[which == index])
-                values[:, which == index] -= other.pieces[index].stage.network(sites)
-            distances.append(sample.norm(values))
-        return self.overall(distances)
+@dataclass(frozen=True, eq=False)
+class NoSolution(Solution):
+    """What a scheme has before its first network."""
 
-    def _exact_mean(self) -> float:
-        """Of the first unknown, by a fine Gauss rule. That of the stages is on random points, and has few digits."""
-        total = 0.0
-        for piece in self.pieces:
-            sample = Sampler(piece.window, piece.stage.cells, more=4).inside()
-            total += piece.window.length * sample.mean(sample(piece.stage.network))[0]
-        return total / self.end
+    @classmethod
+    def of(cls, problem: Inspected) -> "NoSolution":
+        zeros = np.zeros(len(problem.names))
+        return cls(problem, len(zeros), 0, 0.0, zeros, zeros, zeros, zeros + math.inf, None)
 
-    def network(self, first: Window) -> Network:
-        """In the user's coordinates. Where u is free up to a constant, its mean is 0. Beyond its end it is NaN."""
-        problem, box = first.problem, first.problem.box
-        windows = [piece.window for piece in self.pieces] or [replace(first, end=0.0)]
-        parts = [piece.stage.network for piece in self.pieces] or [
-            Expansion.constant([math.nan] * first.unknowns, box.dim)
-        ]
-        if box.is_backward:
-            windows, parts = windows[::-1], parts[::-1]
-        sizes, amplitudes = [*map(len, parts)], np.concatenate([part.coefficients for part in parts])
-        if problem.traits.has_null_space and self.pieces:
-            amplitudes[np.cumsum([0, *sizes[:-1]])] -= 2 * self._exact_mean()  # Each first neuron is 1/2.
-        start, sign = box.time_at(0.0), -1 if box.is_backward else 1
-        shift, stretch = np.append(box.lower[:-1], start), np.append(box.sides[:-1], sign * box.sides[-1])
-        neurons = Neurons.joined(*(part.neurons for part in parts)).mapped(shift, stretch)
-        ends = np.array([[window.start, window.end] for window in windows])
-        times = np.select([ends == 0, ends == 1], [-sign * math.inf, sign * math.inf], start + ends * stretch[-1])[
-            :, ::sign
-        ]
-        planes = [
-            [lower + side * each for each in own]
-            for lower, side, own in zip(box.lower, box.sides, first.materials.planes)
-        ]
-        return general_network(
-            torch.from_numpy(neurons.table),
-            torch.from_numpy(amplitudes),
-            torch.from_numpy(times.repeat(sizes, 0)),
-            planes,
-        )
+    def network(self) -> Network:
+        return _network(self.problem, Neurons.constants(self.size, self.problem.box.dim), np.full(self.size, math.nan))
+
+    def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
+        return iter(())
+
+
+@dataclass(frozen=True, eq=False)
+class OfStage(Solution):
+    """One network for the whole domain."""
+
+    stage: Stage
+
+    @classmethod
+    def of(cls, problem: Inspected, stage: Stage, error: np.ndarray) -> "OfStage":
+        sizes = stage.mean, stage.variation, stage.floor, error
+        return cls(problem, len(stage.network), stage.points, 1.0, *sizes, stage.inference, stage)
+
+    def network(self) -> Network:
+        """Where u is free up to a constant, its mean is 0."""
+        expansion = self.stage.network
+        amplitudes = expansion.coefficients.copy()
+        if self.problem.traits.has_null_space:
+            # The mean of the stage is from random points, and has few digits. The first neuron is 1/2.
+            sample = Sampler(Window(self.problem), self.stage.cells, more=4).inside()
+            amplitudes[0] -= 2 * sample.mean(sample(expansion))[0]
+        return _network(self.problem, expansion.neurons, amplitudes)
+
+    def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
+        sample = Sampler(Window(self.problem), self.stage.cells, np.random.default_rng(1)).inside()
+        yield sample.sites.points, sample.weights, self.stage.network(replace(sample.sites, terms=tuple(terms)))
+
+
+def in_users_units(problem: Inspected, neurons: Neurons) -> tuple[torch.Tensor, list[list[float]]]:
+    """The table of neurons of the unit box, and the planes between the materials, in the user's coordinates."""
+    box = problem.box
+    shift = np.append(box.lower[:-1], box.time_at(0.0))
+    stretch = np.append(box.sides[:-1], -box.sides[-1] if box.is_backward else box.sides[-1])
+    planes = [
+        [lower + side * each for each in own]
+        for lower, side, own in zip(box.lower, box.sides, Window(problem).materials.planes)
+    ]
+    return torch.from_numpy(neurons.mapped(shift, stretch).table), planes
+
+
+def _network(problem: Inspected, neurons: Neurons, amplitudes: np.ndarray) -> Network:
+    table, planes = in_users_units(problem, neurons)
+    always = table.new_tensor([-math.inf, math.inf]).repeat(len(table), 1)
+    return general_network(table, torch.from_numpy(amplitudes), always, planes)

@@ -1,4 +1,4 @@
-"""A network on one window, with what is known of it."""
+"""A network, with what is known of it."""
 
 from dataclasses import dataclass
 

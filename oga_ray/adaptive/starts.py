@@ -42,10 +42,11 @@ class Guess:
     problem: Inspected
 
     def __call__(self, sites: Sites) -> np.ndarray:
-        functions = [partial(self._values, unknown) for unknown in range(len(self.problem.names))]
+        functions = [partial(self.values, unknown) for unknown in range(len(self.problem.names))]
         return _jet(self.problem, functions, sites)
 
-    def _values(self, unknown: int, x: Tensor) -> Tensor:
+    def values(self, unknown: int, x: Tensor) -> Tensor:
+        """Those of one unknown at points (m, dim)."""
         equation = self.problem.require_equation()
         if unknown in equation.guesses:
             return equation.guesses[unknown](x)
@@ -55,7 +56,8 @@ class Guess:
                 at_start = torch.cat([x[:, :-1], torch.full_like(x[:, -1:], self.problem.box.lower[-1])], dim=1)
                 if start.is_differentiable(at_start.detach()):
                     return start(at_start)
-        return x.new_full((len(x),), self.problem.traits.typical[unknown])
+        typical = self.problem.traits.typical or (equation.typical,)
+        return x.new_full((len(x),), typical[unknown])
 
 
 def _jet(problem: Inspected, functions: list[partial[Tensor]], sites: Sites) -> np.ndarray:

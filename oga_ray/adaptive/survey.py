@@ -10,7 +10,7 @@ from oga_ray.adaptive.candidates import Places
 from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.resolution import Slopes, unresolved
-from oga_ray.adaptive.rows import Rows, State
+from oga_ray.adaptive.rows import Rows, State, Tangent
 from oga_ray.adaptive.weights import Weights
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import places_of
@@ -24,31 +24,51 @@ class Survey:
     """The weighted residual on random points of the cells, as they are now."""
 
     def __init__(
-        self, window: Window, cells: Cells, sizes: np.ndarray, state: State, seed: int, change: Expansion | None = None
+        self, rows: Rows, cells: Cells, tangent: Tangent, residuals: np.ndarray, network: Expansion | None = None
     ) -> None:
-        """With a `change`, the residual is what the equation, linearised at the `state`, makes of that."""
-        self.rows = rows = Rows(window, cells, sizes, np.random.default_rng(seed))
-        self.tangent = tangent = rows.at(state)
+        """`residuals` has a row at all points for each of several functions, whose squares are added up.
+
+        What the cells miss of the `network`, which is relative to the sizes, counts as a residual too.
+        """
+        self.rows = rows
+        self.tangent = tangent
         weights = rows.weights(tangent)
-        residuals = rows.linearised(tangent, rows.jets(change)) if change else tangent.residuals
-        residuals = [np.where(np.abs(each) < 1e100, each, 1e100) for each in residuals]
-        values = [own.points * each for own, each in zip(weights, residuals)]
+        residuals = np.where(np.abs(residuals) < 1e100, residuals, 1e100)
+        ends = np.cumsum([len(block.right) for block in rows.blocks])
+        values = [own.points * each for own, each in zip(weights, np.split(residuals, ends[:-1], axis=1))]
         blocks = [block for block in rows.blocks if not block.is_integral]  # No place is to blame for the others.
-        self._squares, self._widths = np.square(np.concatenate(values[: len(blocks)])), cells.widths
+        self._squares = np.square(np.hstack(values[: len(blocks)])).sum(0)
+        self._widths = cells.widths
         self._cell = np.concatenate([block.points.cell for block in blocks])
         self._points = np.concatenate([block.points.unit for block in blocks])
         self._by_cell = np.bincount(self._cell, self._squares, len(cells))
         self.residual = math.sqrt(self._by_cell.sum() + sum(np.square(each).sum() for each in values[len(blocks) :]))
-        self._inside, self._typical = (weights[0].points, values[0]), cells.volumes @ cells.widths / cells.volumes.sum()
-        self._by_axis = np.sum([_variation(*each, cells) for each in zip(blocks, weights, values)], axis=0)
-        if isinstance(state, Expansion):
-            missed = unresolved(window, cells, state * (1 / sizes), self.some_slopes)[1]
-            self._by_cell, self._by_axis = self._by_cell + missed.sum(1), self._by_axis + missed
+        self._inside = weights[0].points, values[0][0]
+        self._typical = cells.volumes @ cells.widths / cells.volumes.sum()
+        self._by_axis = np.sum(
+            [_variation(block, own, each, cells) for block, own, some in zip(blocks, weights, values) for each in some],
+            axis=0,
+        )
+        if network is not None:
+            missed = unresolved(rows.window, cells, network, self.some_slopes)[1]
+            self._by_cell = self._by_cell + missed.sum(1)
+            self._by_axis = self._by_axis + missed
+
+    @classmethod
+    def of(
+        cls, window: Window, cells: Cells, sizes: np.ndarray, state: State, seed: int, change: Expansion | None = None
+    ) -> "Survey":
+        """The survey of a `state`, or of what the equation, linearised at that state, makes of a `change`."""
+        rows = Rows(window, cells, sizes, np.random.default_rng(seed))
+        tangent = rows.at(state)
+        residuals = rows.linearised(tangent, rows.jets(change)) if change else tangent.residuals
+        network = state * (1 / sizes) if isinstance(state, Expansion) else None
+        return cls(rows, cells, tangent, np.concatenate(residuals)[None], network)
 
     @property
     def some_slopes(self) -> Slopes:
         """Those of the first unknown."""
-        return self._slopes_at(slice(None, None, max(1, len(self.tangent.values) // FEW_POINTS)))
+        return self._slopes_at(slice(None, None, max(1, len(self.rows.blocks[0].right) // FEW_POINTS)))
 
     def _slopes_at(self, inside: np.ndarray | slice, unknown: int = 0) -> Slopes:
         """Of an unknown's own equation, by its own derivatives."""
@@ -92,7 +112,7 @@ class Survey:
         """Halve at `most` so many cells, whose squared residual is within `spread` of the largest."""
         worst = np.argsort(-self._by_cell, kind="stable")[:most]
         worst = worst[self._by_cell[worst] >= self._by_cell[worst[0]] / spread]
-        ties = (1e-3 * self._by_cell[worst, None] + 1e-300) * self._widths[worst] / cells.extent
+        ties = (1e-3 * self._by_cell[worst, None] + 1e-300) * self._widths[worst]
         cells.split(worst, (self._by_axis[worst] + ties).argmax(1))
 
 
@@ -102,7 +122,7 @@ def _variation(block: Block, weights: Weights, values: np.ndarray, cells: Cells)
     Half of a residual on a boundary counts as a change across it, unless the cell is thin already.
     """
     points, found = block.points, np.zeros(cells.widths.shape)
-    dim, count = len(cells.extent), int(points.place.max()) + 1
+    dim, count = cells.domain.box.dim, int(points.place.max()) + 1
     for axis in range(dim):
         line = points.cell * count**dim + points.place @ (count ** np.arange(dim) * (np.arange(dim) != axis))
         means = np.bincount(line, values)[line] / np.bincount(line)[line]

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.growth import Growth
-from oga_ray.adaptive.march import March
 from oga_ray.adaptive.projection import NotFinite
-from oga_ray.adaptive.schemes import has_blown_up
-from oga_ray.formulas.fitted import on_trial
+from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.march import March
 from oga_ray.problems.observations import Observations
 
 MOST_STAGES = 8
@@ -37,11 +36,10 @@ class MarchTrial(Trial):
 
     def step(self, device: torch.device) -> None:
         march = self._march
-        with on_trial(march.parameters):
-            march.step(device)
-        if march.solution.end == 1:
-            self.found = at_observations(march, self._observations)
-        self.is_done = bool(self.found) or march.is_stuck or has_blown_up(march) or march.work > self._work
+        march.step(device)
+        if march.is_complete and isinstance(course := march.course, Course):
+            self.found = at_observations(course, self._observations)
+        self.is_done = march.is_over or march.work > self._work
 
 
 class WindowTrial(Trial):
@@ -66,15 +64,7 @@ class WindowTrial(Trial):
             self.found = inference.misfit, inference.slopes
 
 
-def at_observations(march: March, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+def at_observations(course: Course, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
     """The misfits of a complete march, and their slopes by the parameters."""
-    pieces = march.solution.pieces
-    found = np.zeros((len(observations), 1 + len(march.parameters)))
-    which = np.searchsorted([piece.window.end for piece in pieces], observations.unit[:, -1])
-    for index in np.unique(which):
-        rows = np.flatnonzero(which == index)
-        piece = pieces[index]
-        sites = piece.window.sites(observations.unit[rows])
-        for column, network in enumerate((piece.stage.network, *march.sensitivities[index])):
-            found[rows, column] = network(sites)[observations.unknown[rows], np.arange(len(rows))]
-    return found[:, 0] - observations.values, found[:, 1:]
+    found = course.at(observations.unit, observations.unknown)
+    return found[0] - observations.values, found[1:].T

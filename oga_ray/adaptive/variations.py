@@ -16,27 +16,27 @@ def variations(
 ) -> Neurons:
     """One for each point. `cells` are the widths of those at the points."""
     parents, (count, dim), normal = _parents(network, points, cells, random), points.shape, random.standard_normal
-    neurons, extent = parents[:], window.extent
+    neurons = parents[:]
     step, is_curved = 4 ** -random.random((count, 1)), neurons.curvature.any(1)
     is_anchored, is_sine = neurons.similarity > 0, neurons.is_sine
     is_front = is_curved & (neurons.bias > 1) & ~is_anchored  # It lies far from its centre, in its own widths.
     is_round = neurons.is_concentric
     is_turned = (random.random(count) < TURNED) & ~(is_front | is_round | (neurons.bias == POLE))
     stretch = 2 ** (step * (0.3 * normal((count, 1)) + 0.15 * normal((count, dim)) * is_turned[:, None]))
-    shift = 0.8 * step * normal((count, dim)) / np.maximum(neurons.steepness, 1 / extent)
+    shift = 0.8 * step * normal((count, dim)) / np.maximum(neurons.steepness, 1.0)
     neurons.centre[:] += shift * ~(is_front | is_anchored)[:, None]
     neurons.bias[is_front] *= stretch[is_front, 0] ** 2
     neurons.bias[:] = np.where(is_sine, 2 * np.pi * random.random(count), neurons.bias + step[:, 0] * normal(count) / 2)
     neurons.bias[neurons.has_poles] = parents.bias[neurons.has_poles]
     poles.keep_outside(window, neurons)
-    # A sine's phase is to change by as much as a sigmoid's argument, over the whole window.
-    detuned = neurons.weights + 2 * step * normal((count, dim)) / extent * (neurons.weights != 0)
+    # A sine's phase is to change by as much as a sigmoid's argument, over the whole domain.
+    detuned = neurons.weights + 2 * step * normal((count, dim)) * (neurons.weights != 0)
     neurons.weights[:] = np.where(is_sine[:, None], detuned, neurons.weights * stretch)
     neurons.curvature[:] *= np.where(is_round[:, None], stretch, stretch**2)
     if window.has_space_and_time and not window.has_waves:
         # With its parent, a tilted one gives the same profile another course in time.
         is_tilted = (random.random(count) < TILTED) & (neurons.similarity < 1) & ~neurons.has_poles
-        scales = np.where(is_anchored, np.sqrt(np.abs(window.end - parents.centre[:, -1])), window.length)
+        scales = np.where(is_anchored, np.sqrt(np.abs(1 - parents.centre[:, -1])), 1.0)
         parents.weights[:, -1] += step[:, 0] * normal(count) / scales
         neurons.table[is_tilted] = parents.table[is_tilted]
     return neurons
@@ -46,7 +46,6 @@ def _parents(network: Neurons, points: np.ndarray, cells: np.ndarray, random: np
     """For each point a neuron, with a chance that goes by how much it changes across the cell there."""
     among = random.integers(len(network), size=(len(points), min(COMPARED, len(network))))
     offsets = points[:, None] - network.centre[among]
-    offsets -= offsets[..., -1:] * network.velocity[among]
     narrowing = np.maximum(offsets[..., -1:], ONSET) ** -network.similarity[among, None]
     slopes = narrowing * (network.weights[among] + network.curvature[among] * offsets)
     z = network.bias[among] + (offsets * slopes).sum(2)

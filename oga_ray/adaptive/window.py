@@ -1,12 +1,10 @@
-"""The part of a problem that one network solves."""
+"""A problem as the steady solver sees it, on its unit box. Where it has time, that is one more axis."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.adaptive.cutoff import Cutoff
-from oga_ray.adaptive.expansion import Expansion
 from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.inspection.materials import Materials
 from oga_ray.inspection.problem import Inspected
@@ -16,29 +14,10 @@ from oga_ray.kernels.local.neurons import Neurons
 
 @dataclass(frozen=True)
 class Window:
-    """A problem between two positions on the last axis of its unit box. Only a transient has more than one."""
+    """The whole domain of one network."""
 
     problem: Inspected
-    start: float = 0.0
-    end: float = 1.0
-    before: Expansion | None = None  # The network of the window before, which gives the initial values.
-    cutoff: Cutoff | None = None  # For those.
-    is_polished: bool = False  # Whether its neurons are, and in time may move.
-
-    @property
-    def length(self) -> float:
-        return self.end - self.start
-
-    @property
-    def corners(self) -> np.ndarray:
-        """The lower and the upper one, as rows."""
-        others = self.problem.box.dim - 1
-        return np.array([[0.0] * others + [self.start], [1.0] * others + [self.end]])
-
-    @property
-    def extent(self) -> np.ndarray:
-        """Its sides."""
-        return np.diff(self.corners, axis=0)[0]
+    is_polished: bool = False  # Whether its neurons are.
 
     @property
     def has_space_and_time(self) -> bool:
@@ -47,7 +26,7 @@ class Window:
     def keeps_pace(self, neurons: Neurons) -> np.ndarray:
         """Which of these are not to be slowed: those that spread from a jump, and the sines of a linear equation.
 
-        That answers periodic data with their frequency, however long the window.
+        That answers periodic data with their frequency, however long the span.
         """
         return (neurons.similarity > 0) | (neurons.is_sine & self.problem.traits.linear)
 
@@ -63,7 +42,7 @@ class Window:
 
     @property
     def is_first_order_in_time(self) -> bool:
-        """Whether it has u_t, and no higher or mixed derivative in time. Only then can neurons spread or move."""
+        """Whether it has u_t, and no higher or mixed derivative in time. Only then can neurons spread."""
         equation, time = self.problem.equation, self.problem.domain.space
         if equation is None or not time or max(equation.orders.time) != 1 or equation.unsettled:
             return False

@@ -13,6 +13,7 @@ from oga_ray.formulas.fields import Field, digest
 from oga_ray.galerkin.assembly import imbalance
 from oga_ray.inspection.landmarks import SearchedDatum
 from oga_ray.inspection.problem import Inspected, inspect
+from oga_ray.inspection.table_ranges import check_table_ranges
 from oga_ray.inspection.tracing import Trace
 from oga_ray.inspection.uniqueness import ambiguity_of_data
 from oga_ray.problems.identity import BITS, content_hash, details
@@ -47,6 +48,7 @@ class Definition(Inspected):
         opaque = [each for each in exact if not each.is_differentiable(probes.x)]
         if opaque and statement.equation:
             raise InputError(f"{opaque[0].label}: must be written in torch operations, to be differentiated")
+        check_table_ranges(statement)
         problem = inspect(statement, probes)
         stated = problem.equation.fingerprint(probes) if problem.equation else None
         content = {
@@ -58,6 +60,8 @@ class Definition(Inspected):
             **({"parameters": parameters[0]} if parameters[0] else {}),
             **details(domain, exact, problem.equation, problem.traits.levels, stated["boundary"] if stated else {}),
         }
+        if statement.tables:
+            content["data"] = {table.name: table.fingerprint for table in statement.tables}
         if hidden := [_fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features]:
             content["hidden"] = hidden  # Values at fixed points cannot tell such callables apart.
         inspected = statement.label, domain, problem.target, samples, problem.equation, problem.traits, problem.data

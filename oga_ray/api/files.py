@@ -24,7 +24,8 @@ from oga_ray.tables.table import Table
 
 MAX_BYTES = 1 << 20
 _OF_THE_DOMAIN = "domain", "dim", "axes", "time"
-_KEYS = (*_OF_THE_DOMAIN, "unknowns", *STARTS, "parameters", "observations", "target", "exact", "equation", "boundary")
+_OF_THE_DATA = "parameters", "data", "observations"
+_KEYS = (*_OF_THE_DOMAIN, "unknowns", *STARTS, *_OF_THE_DATA, "target", "exact", "equation", "boundary")
 
 
 def load_problem(
@@ -79,12 +80,24 @@ def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, 
         written = int(written) if isinstance(written, str) and written.strip().isdecimal() else written
         default = whole_number(f"{label}: dim", written, 1, MAX_DIM)
         dim = default if dim is None else dim
-    if isinstance(written := table.get("observations"), str):
-        table["observations"] = Path(label).expanduser().absolute().parent / Path(written).expanduser()
-        text = _without_folder_of(written, text)
+    for holder, key in _paths_in(table):
+        text = _without_folder_of(holder[key], text)
+        holder[key] = Path(label).expanduser().absolute().parent / Path(holder[key]).expanduser()
     equation = read_table(table.pop("equation", {}), TERMS, f"{label}: equation")
     table["parameters"] = overridden(table.get("parameters"), parameters, label)
     return with_text(Problem(dim=dim, name=label, **table, **equation), text)
+
+
+def _paths_in(table: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """Where a problem file names other files, each as a table and a key. They are relative to its own folder."""
+    places = [(table, "observations")]
+    data = table.get("data")
+    for name, entry in data.items() if isinstance(data, dict) else ():
+        if isinstance(entry, dict):
+            places += [(entry, key) for key in entry if key.strip().lower() == "file"]
+        else:
+            places.append((table["data"], name))
+    return [(holder, key) for holder, key in places if isinstance(holder.get(key), str)]
 
 
 def _without_folder_of(path: str, text: str) -> str:

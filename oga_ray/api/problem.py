@@ -10,6 +10,7 @@ import pandas as pd
 
 from oga_ray.api.definition import Definition
 from oga_ray.errors import InputError
+from oga_ray.formulas.data import read_data
 from oga_ray.formulas.fields import Data, Field
 from oga_ray.formulas.names import fields_by_name, on_domain, read_names
 from oga_ray.formulas.parameters import overridden, read_parameters
@@ -35,6 +36,7 @@ class Problem:
     A system names its `unknowns`, and has a list of residuals. Its starts, `exact` and `guess` are dicts by name.
     With `time` and no `domain`, the equations are ordinary. `final` in the place of `initial` runs backwards.
     A parameter that is given as `{"guess": 1}` is found from the `observations`: a table's path, or a DataFrame.
+    `data` names tables in the same way. A formula calls each as a function of its first columns, as in `air(t)`.
     """
 
     _statement: dict[str, Any] | None = None
@@ -48,6 +50,7 @@ class Problem:
         unknowns: Sequence[str] | None = None,
         time: Sequence[float | str] | None = None,
         parameters: Mapping[str, float | str | Mapping[str, Any]] | None = None,
+        data: Mapping[str, Any] | None = None,
         target: Data | None = None,
         exact: Data | Mapping[str, Data] | None = None,
         diffusion: Data | Sequence[Data] | Sequence[Sequence[Data]] | None = None,
@@ -68,6 +71,7 @@ class Problem:
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
         scope = read_names(unknowns, axes, name)
+        read_data(data, f"{name}: data", scope)
         free = read_parameters(parameters, f"{name}: parameters", scope)
         region = Domain.read(domain, dim, time, name, scope)
         scope = on_domain(scope, region.space, time is not None, name)
@@ -90,6 +94,8 @@ class Problem:
         equation = Equation(region, name, known, given, scope) if stated else None
         if unused := [each for each in scope.parameters if each not in scope.used]:
             raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
+        if unused := [each.name for each in scope.tables.values() if each.name not in scope.used]:
+            raise InputError(f"{name}: data.{unused[0]}: is not used anywhere")
         statement = Statement(name, region, None if stated else known[0], None, equation)
         # One that depends on an unknown parameter has no value yet, so its formula enters the id.
         values = {key: str((parameters or {})[key]) if callable(v) else v for key, v in scope.parameters.items()}

@@ -6,7 +6,7 @@ import platform
 import re
 import tomllib
 import zlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any
 
@@ -63,6 +63,8 @@ class Finished:
             facts |= problem.variables.facts()
         for origin in problem.origins:
             facts |= origin.facts()
+        if sources := [asdict(each.origin.source) for each in problem.tables if each.origin.source]:
+            facts["data_files"] = sources
         return facts | self.outcome.facts
 
 

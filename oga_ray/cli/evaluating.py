@@ -41,7 +41,8 @@ def evaluate(arguments: argparse.Namespace) -> int:
         raise InputError("--gradient: relu0 has no gradient")
     variables, shape, facts = variables_of(network), None, stored_facts(folder, run["run_id"])
     source = Source.from_facts(facts)
-    check_output("--out", out, [arguments.at], [source] if source else [])
+    tables = [Source(**each) for each in facts.get("data_files", ())]
+    check_output("--out", out, [arguments.at], [*tables, source] if source else tables)
     _check_not_fitted(out, variables, run)
     warnings = (run["warnings"] or "").splitlines()
     if arguments.at is None:

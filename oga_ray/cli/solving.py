@@ -58,6 +58,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
         print(f"read {seen.origin.summary}")
         counts = (f"{len(values)} of {equation.names[unknown]}" for unknown, values in seen.by_unknown.items())
         print(f"observations: {', '.join(counts)}; their noise is {'estimated' if seen.sigma is None else 'given'}")
+    for table in task.problem.tables:
+        print(f"read {table.origin.summary}")
     if arguments.dry_run:
         print(forecast([task]))
         return 0
@@ -100,7 +102,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
 def _checked_plot(path: Path, folder: Folder, task: Task, inputs: list[str]) -> Path:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot: {path} must end in .png, .pdf or .svg")
-    check_output("--plot", path, inputs, [origin.source for origin in task.problem.origins if origin.source])
+    origins = [*task.problem.origins, *(table.origin for table in task.problem.tables)]
+    check_output("--plot", path, inputs, [origin.source for origin in origins if origin.source])
     parent = path.resolve().parent
     if parent != folder.local_path and not (parent.is_dir() and os.access(parent, os.W_OK)):
         raise InputError(f"--plot: cannot write to the folder {parent}")

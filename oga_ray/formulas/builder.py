@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from oga_ray.derivatives import VALUE, Derivative
@@ -13,7 +14,8 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.formulas.calculus import differentiated, product, total
 from oga_ray.formulas.functions import ARITY, CONSTANTS, FUNCTIONS, OPERATORS, applied, chained, where
 from oga_ray.formulas.scope import MAX_ORDER, Scope, Unknowns, is_normal
-from oga_ray.formulas.spelling import unescaped
+from oga_ray.formulas.spelling import function_name, unescaped
+from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.formulas.tree import Column, Term
 
 MAX_TOWER = 2  # a^(b^c) is the highest.
@@ -98,6 +100,8 @@ class Builder:
             return self._normal()
         if scope.unknowns == Unknowns.NORMAL and name[:2] == "n_" and scope.axis_named(name[2:]) is not None:
             return self._normal()[scope.axis(name[2:]) or 0]
+        if table := scope.tables.get(function_name(written)):
+            raise InputError(f"{table.name} is a table, so it needs its argument(s), as in {table.name}(...)")
         raise InputError(unknown("name", written, [*scope.parameters, *constants, *self._known_names()]))
 
     def _known_names(self) -> list[str]:
@@ -190,10 +194,12 @@ class Builder:
         return total(*(self._partial(self._partial(term, axis), axis) for axis in axes))
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Term | Vector:
+        if name in self.scope.tables:
+            return self._table(self.scope.tables[name], arguments)
         if name not in (arity := ARITY | CALCULUS):
             # Only a slip of the fingers gets a suggestion: a name that is merely close, like coth, is another function.
-            slips = [known for known in arity if set(known) == set(name)]
-            advice = f"did you mean {slips[0]!r}?" if slips else f"choose from {', '.join(arity)}"
+            slips = [known for known in (*self.scope.tables, *arity) if set(known) == set(name)]
+            advice = f"did you mean {slips[0]!r}?" if slips else f"choose from {', '.join([*self.scope.tables, *arity])}"
             raise InputError(f"unknown function {name!r}: {advice}")
         if name == "diff":
             return self._diff(arguments)
@@ -215,6 +221,18 @@ class Builder:
             return chained(operator.add if name == "sum" else operator.mul, self._over_axes(arguments[0]))
         terms = [self.build(argument) for argument in arguments]
         return where(*terms) if name == "where" else applied(FUNCTIONS[name], *terms)
+
+    def _table(self, table: Tabulated, arguments: list[ast.expr]) -> Term:
+        if len(arguments) != len(table.inputs):
+            columns = ", ".join(map(repr, table.inputs))
+            remedy = "to use fewer, name them as its `inputs`"
+            raise InputError(f"the table {table.name} takes {columns}, not {len(arguments)} argument(s): {remedy}")
+        self.scope.used.add(table.name)
+        terms = [self.build(argument) for argument in arguments]
+        if not any(map(callable, terms)):
+            for index, term in enumerate(terms):
+                table.check_range(index, np.array([term]))
+        return applied(table, *terms)
 
     def _over_axes(self, node: ast.expr) -> list[Term]:
         if self._axis is not None:

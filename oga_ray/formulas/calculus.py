@@ -11,6 +11,7 @@ from functools import partial
 from oga_ray.errors import InputError
 from oga_ray.formulas.fitted import Derived, Fitted
 from oga_ray.formulas.functions import FUNCTIONS, applied, chained, where
+from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.formulas.tree import Call, Choice, Column, Term
 
 MOST_OPERATIONS, DEEPEST = 5000, 200  # Of a derivative, which is evaluated by recursion at every step of a run.
@@ -120,6 +121,8 @@ def _differentiated(term: Term, of_column: Callable[[Column], Term]) -> Term:
         if slopes[0] != 0:
             raise InputError(JUMPS)
         return where(term.terms[0], *slopes[1:])
+    if isinstance(table := term.function, Tabulated) and not table.jumps:
+        return total(*(product(applied(table.derivative(j), *term.terms), slope) for j, slope in enumerate(slopes)))
     name = term.function.__name__
     if name in ("minimum", "maximum"):
         return where(_less(*term.terms), *(slopes if name == "minimum" else slopes[::-1]))
@@ -133,4 +136,6 @@ def parameter_in_a_step(term: Term, is_in_step: bool = False) -> Fitted | Derive
     if not isinstance(term, Call | Choice):
         return term if isinstance(term, Fitted | Derived) and is_in_step else None
     is_step = isinstance(term, Call) and term.function.__name__ not in (*_PARTIALS, "minimum", "maximum")
+    if isinstance(term, Call) and isinstance(term.function, Tabulated):
+        is_step = not term.function.interpolant.degree
     return next(filter(None, (parameter_in_a_step(part, is_in_step or is_step) for part in term.terms)), None)

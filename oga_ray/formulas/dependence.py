@@ -4,14 +4,14 @@ A formula is read from its tree. A callable is run once on tensors that record e
 nothing, so a nonlinearity is found however narrow the range of u in which it acts.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from oga_ray.formulas.tree import Call, Choice, Column, Term
+from oga_ray.formulas.tree import Call, Choice, Column, Term, columns_in
 
 # Operations by name, without underscores. Any other is nonlinear.
 _SUMS = {*"add radd iadd sub rsub isub subtract neg negative pos positive stack cat concat column_stack".split()}
@@ -38,6 +38,47 @@ def of_formula(term: Term, coordinates: int) -> Dependence:
         return Dependence(is_zero=term == 0)
     name = "where" if isinstance(term, Choice) else term.function.__name__
     return _of_operation(name, [of_formula(part, coordinates) for part in term.terms], term.terms[-1])
+
+
+def multiplies_slots(term: Term, axis: int, coordinates: int) -> bool:
+    """Whether a coordinate enters a factor of the slots in an affine formula, and not only what is added to them."""
+    if not isinstance(term, Call | Choice):
+        return False
+    used = [columns_in(part) for part in term.terms]
+    has_slots = [max(each, default=-1) >= coordinates for each in used]
+    is_sum = isinstance(term, Call) and term.function.__name__ in _SUMS
+    if not is_sum and any(has_slots) and any(axis in own and not has for own, has in zip(used, has_slots)):
+        return True
+    return any(multiplies_slots(part, axis, coordinates) for part in term.terms)
+
+
+def is_within_extremum(term: Term, columns: set[int]) -> bool:
+    """Whether one of these columns stands within a min or a max."""
+    if isinstance(term, Call) and term.function.__name__ in ("minimum", "maximum"):
+        return bool(columns_in(term) & columns)
+    return isinstance(term, Call | Choice) and any(is_within_extremum(part, columns) for part in term.terms)
+
+
+def narrow_coefficients(term: Term, coordinates: int) -> Iterator[tuple[Term, int]]:
+    """The largest parts of a formula that take one slot and nothing else, and may have a narrow peak in it.
+
+    Each comes with that slot's column. A polynomial has no narrow peak, and so is taken apart further.
+    """
+    if not isinstance(term, Call | Choice):
+        return
+    columns = columns_in(term)
+    name = "where" if isinstance(term, Choice) else term.function.__name__
+    is_polynomial = name in _SUMS | _PRODUCTS or (name in ("pow", "truediv") and _is_harmless(name, term.terms[1]))
+    if len(columns) == 1 and min(columns) >= coordinates and not is_polynomial:
+        yield term, min(columns)
+        return
+    for part in term.terms:
+        yield from narrow_coefficients(part, coordinates)
+
+
+def _is_harmless(name: str, operand: Term) -> bool:
+    """Whether this exponent or divisor keeps a polynomial free of peaks."""
+    return isinstance(operand, float) and (name == "truediv" or operand > 0)
 
 
 def _of_operation(name: str, parts: Sequence[Dependence], last: object) -> Dependence:

@@ -18,6 +18,7 @@ from oga_ray.formulas.dependence import Dependence, of_callable, of_formula
 from oga_ray.formulas.intervals import Interval, bounds_of
 from oga_ray.formulas.parser import Expression
 from oga_ray.formulas.scope import Scope
+from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.formulas.tree import Term
 from oga_ray.team import side_by_side
 
@@ -47,6 +48,11 @@ class Field:
     def term(self) -> Term | None:
         """The tree of a formula. None for a callable."""
         return self._function.term if isinstance(self._function, Expression) else None
+
+    @property
+    def tables(self) -> list[Tabulated]:
+        """All those of its problem."""
+        return list(self._scope.tables.values())
 
     def with_normal(self, normal: tuple[tuple[float, float], ...]) -> "Field":
         """The field on a surface whose normal is a + b x along each axis. Itself, if it does not name the normal."""

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from oga_ray.formulas.fitted import Derived, Fitted
+from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.formulas.tree import Call, Choice, Column, Term
 
 Interval = tuple[np.ndarray, np.ndarray]  # The least and the greatest value, in each box.
@@ -27,7 +28,11 @@ def _bounds(term: Term, columns: Sequence[Interval]) -> Interval:
     if not isinstance(term, Call | Choice):
         return (np.array(term.value if isinstance(term, Fitted | Derived) else term),) * 2
     parts = [_bounds(part, columns) for part in term.terms]
-    return choice(*parts) if isinstance(term, Choice) else applied_rule(term.function.__name__, *parts)
+    if isinstance(term, Choice):
+        return choice(*parts)
+    if isinstance(term.function, Tabulated):
+        return term.function.bounds(*parts)
+    return applied_rule(term.function.__name__, *parts)
 
 
 def applied_rule(name: str, *operands: Interval) -> Interval:

@@ -29,6 +29,7 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
         if not is_name(name):
             raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
         is_taken = name in RESERVED or is_of_unknown(name, scope) or scope.axis_named(name) is not None
+        is_taken |= any(name == table.name for table in scope.tables.values())
         if is_taken or (keyword.iskeyword(name) and name != "lambda"):
             raise InputError(f"{label}: {name!r} already has a meaning in formulas: choose another name")
         own = replace(scope, used=set())
@@ -52,7 +53,7 @@ def _derived(term: Term, scope: Scope) -> Term:
     """The leaf for a formula that has named unknown parameters in this scope."""
     if not isinstance(term, Call | Choice):
         return term
-    named = (scope.parameters[name] for name in sorted(scope.used))
+    named = (scope.parameters[name] for name in sorted(scope.used & scope.parameters.keys()))
     unknown = next(each for each in named if isinstance(each, Fitted | Derived))
     return Derived(term, unknown.name, [each for each in scope.parameters.values() if isinstance(each, Derived)])
 

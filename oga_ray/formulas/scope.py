@@ -9,6 +9,7 @@ from torch import Tensor
 
 from oga_ray.derivatives import Derivative
 from oga_ray.errors import CombinationError, InputError
+from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.formulas.tree import Term
 
 NORMAL = Derivative((-1,))  # Stands for u_n until the normal is known.
@@ -33,7 +34,8 @@ class Scope:
     space: int  # The number of axes besides time.
     timed: bool = False
     parameters: dict[str, Term] = field(default_factory=dict)
-    used: set[str] = field(default_factory=set)  # The parameters that some datum has named so far.
+    tables: dict[str, Tabulated] = field(default_factory=dict)  # By the one spelling of their names.
+    used: set[str] = field(default_factory=set)  # The parameters and tables that some datum has named so far.
     unknowns: Unknowns = Unknowns.NONE
     is_fixed: bool = False  # Then it may take no parameter that is yet to be found.
     is_initial: bool = False  # Then a callable gets no time.

@@ -17,13 +17,14 @@ def respelt(text: str) -> str:
     text = re.sub(r"(?<![\w.])(np|numpy|math|torch)\.", "", text)
     text = re.sub(r"\b(Pi|PI)\b", "pi", text)
     text = re.sub(rf"\b{_KEYWORD}\b(?!.*:)", _ESCAPED, text)
-    return " ".join(re.sub(r"\b[A-Za-z]\w*(?=\s*\()", _function_name, text).split())
+    return " ".join(re.sub(r"\b[A-Za-z]\w*(?=\s*\()", lambda name: function_name(name[0]), text).split())
 
 
 def unescaped(name: str) -> str:
     return _KEYWORD if name == _ESCAPED else name
 
 
-def _function_name(match: re.Match[str]) -> str:
-    name = re.sub("^arc", "a", match[0].lower())
+def function_name(written: str) -> str:
+    """The one spelling of a function's name."""
+    name = re.sub("^arc", "a", written.lower())
     return _SYNONYMS.get(name, name)

@@ -1,5 +1,7 @@
 """The trained network, as users get it. Files from `torch.save` name this module, so it must stay where it is."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +14,7 @@ from oga_ray.geometry.domain import Domain
 from oga_ray.geometry.outside import nan_where, outside
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.local.neurons import dim_of
+from oga_ray.kernels.local.reference import stepped_values
 from oga_ray.kernels.local.reference import values as local_values
 from oga_ray.kernels.reference import TILE_ENTRIES
 from oga_ray.tables.table import Table
@@ -27,13 +30,16 @@ class Network(torch.nn.Module):
     whose columns it finds by the names in `inputs`. The network of an equation is NaN outside its domain and its
     span of time, where it solves nothing. That of a fit extrapolates.
 
-    A network of `preset="auto"` may also have local neurons, and windows in time. It is called in the same way, but
+    A network of `preset="auto"` may also have local neurons, whose coefficients may be polynomials in time.
+    It is called in the same way, but
     has no `weights`, `biases` and `coefficients`, as those would not describe it. For a system of k unknowns its
     values have shape (m, k), in the order of `outputs`.
     """
 
     _variables: tuple[Any, ...] | None = None  # The fields of `Variables`: `torch.load` accepts only plain data.
     _planes: list[list[float]] | None = None  # Between the subdomains. Only a plain sum of ridges has None.
+    # Of a transient: the numbers of steps, coefficients and neurons of each stretch.
+    _stretches: list[tuple[int, int, int]] | None = None
     _domain: dict[str, Any] | None = None  # Outside which it is NaN, as plain data too.
 
     def __init__(self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor) -> None:
@@ -85,6 +91,8 @@ class Network(torch.nn.Module):
         return values + (undefined if values.ndim == 1 else undefined[:, None])
 
     def _formula(self, x: Tensor) -> Tensor:
+        if steps := stepped_parts(self):
+            return stepped_values(x, *steps)
         if parts := general_parts(self):
             return local_values(x, *parts)
         value = activation_named(self.activation).value
@@ -107,6 +115,26 @@ def general_network(table: Tensor, amplitudes: Tensor, windows: Tensor, planes: 
     return network
 
 
+def stepped_network(
+    table: Tensor, polynomials: list[Tensor], times: Sequence[float], limits: Sequence[float], planes: list[list[float]]
+) -> Network:
+    """A network whose coefficients are polynomials in time. `local.reference.stepped_values` explains the arguments."""
+    network = general_network(table, torch.cat([each.ravel() for each in polynomials]), table.new_tensor(limits), planes)
+    network.register_buffer("_times", table.new_tensor(times))
+    network._stretches = [(each.shape[0], each.shape[1], each.shape[2]) for each in polynomials]
+    return network
+
+
+def stepped_parts(network: Network) -> tuple[Tensor, list[Tensor], Tensor, Tensor, list[list[float]]] | None:
+    """What `stepped_network` was given. None for any other network."""
+    if network._stretches is None or (parts := general_parts(network)) is None:
+        return None
+    table, amplitudes, limits, planes = parts
+    flat = amplitudes.split([math.prod(shape) for shape in network._stretches])
+    polynomials = [each.view(shape) for each, shape in zip(flat, network._stretches)]
+    return table, polynomials, network.get_buffer("_times"), limits, planes
+
+
 def general_parts(network: Network) -> tuple[Tensor, Tensor, Tensor, list[list[float]]] | None:
     """What `general_network` was given. None for a plain sum of ridges."""
     if network._planes is None:
@@ -116,9 +144,10 @@ def general_parts(network: Network) -> tuple[Tensor, Tensor, Tensor, list[list[f
 
 
 def shape_of(network: Network) -> tuple[int, int]:
-    """The number of its neurons, and of its inputs."""
+    """The number of its neurons, or of the most that it has at one time; and that of its inputs."""
     if parts := general_parts(network):
-        return len(parts[0]), dim_of(parts[0].shape[1])
+        size = max(shape[-1] for shape in network._stretches) if network._stretches else len(parts[0])
+        return size, dim_of(parts[0].shape[1])
     return len(network.weights), network.weights.shape[1]
 
 

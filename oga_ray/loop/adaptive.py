@@ -1,4 +1,4 @@
-"""A run whose cells, neurons and windows follow the residual. A `Scheme` does its steps."""
+"""A run whose cells, neurons and steps in time follow the residual. A `Scheme` does its steps."""
 
 import json
 import math
@@ -11,13 +11,16 @@ from oga_ray import clock
 from oga_ray.accuracy.assessor import Assessor
 from oga_ray.accuracy.shortfall import shortfall_warnings
 from oga_ray.adaptive.inverse import Inverse
-from oga_ray.adaptive.schemes import Marches, Scheme, Stages
+from oga_ray.adaptive.schemes import Scheme, Stages
 from oga_ray.adaptive.solution import Solution
-from oga_ray.adaptive.window import Window
+from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.evolution import can_be_marched
+from oga_ray.adaptive.transient.marches import Marches
 from oga_ray.estimates.estimate import share
 from oga_ray.greedy.search import Search
 from oga_ray.greedy.update import Stop
 from oga_ray.greedy.workspace import Workspace
+from oga_ray.inspection.problem import Inspected
 from oga_ray.kernels import local
 from oga_ray.loop.run import Outcome, Row, Run, Status
 from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, Settings
@@ -31,6 +34,12 @@ class _Measured:
     true: list[dict[str, float]]  # For each unknown, its errors against `exact`.
 
 
+def _scheme_for(problem: Inspected) -> type[Inverse | Marches | Stages]:
+    if problem.equation and problem.equation.observations:
+        return Inverse
+    return Marches if can_be_marched(problem) else Stages
+
+
 class AdaptiveRun(Run):
     """Its history has a row for each stage of a steady problem, or for each march through time."""
 
@@ -38,13 +47,9 @@ class AdaptiveRun(Run):
         super().__init__(workspace.problem, settings)
         self._workspace, self._assessor, problem = workspace, assessor, workspace.problem
         most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62  # The default is no cap.
-        equation = problem.equation
-        kind = (
-            Inverse if equation and equation.observations else Marches if equation and problem.domain.time else Stages
-        )
         with np.errstate(all="ignore"), clock.setting_up():
             local.load_kernels()
-            self.scheme: Scheme = kind(problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed)
+            self.scheme: Scheme = _scheme_for(problem)(problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed)
         self._measured: list[_Measured] = []  # For each of the scheme's solutions.
         self._best: Row = {}
 
@@ -66,10 +71,10 @@ class AdaptiveRun(Run):
                 self.stop, self.warnings = scheme.stop, shortfall_warnings(scheme, true)
 
     def _measure(self, solution: Solution) -> _Measured:
-        points, true = sum(piece.stage.points for piece in solution.pieces), self._assessor.errors_of(solution)
-        windows = {"time_window": len(solution.pieces) - 1} if isinstance(self.scheme, Marches) and points else {}
-        size = max(len(self.problem.names), len(solution))
-        return _Measured({"n": size, "points": points, **windows, "seconds": self.clock()}, true)
+        row: Row = {"n": solution.size, "points": solution.points, "seconds": self.clock()}
+        if isinstance(solution, Course):
+            row["time_steps"] = solution.steps
+        return _Measured(row, self._assessor.errors_of(solution))
 
     def _row(self, solution: Solution, measured: _Measured) -> Row:
         """With the worst of each error, and for a system those of each unknown."""
@@ -108,7 +113,8 @@ class AdaptiveRun(Run):
 
     def status(self) -> Status:
         scheme, box = self.scheme, self.problem.box
-        size, best = len(scheme.latest), scheme.best
+        size = scheme.latest.size
+        best = scheme.best
         words = f"n = {size}"
         if isinstance(scheme, Marches):
             time = box.time_at(scheme.latest.end)
@@ -124,4 +130,4 @@ class AdaptiveRun(Run):
             history = [*(each for each in history if each["n"] < row["n"]), row]
         if all(row != self._best for row in history):
             history = [*(each for each in history if each["n"] < self._best["n"]), self._best]
-        return Outcome(self.scheme.best.network(Window(self.problem)), self._best, history, "cells", None)
+        return Outcome(self.scheme.best.network(), self._best, history, "cells", None)

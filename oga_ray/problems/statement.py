@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import PurePath
 
 from oga_ray.formulas.fields import Field
+from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.geometry.box import Box
 from oga_ray.geometry.domain import Domain
 from oga_ray.problems.divergence import Divergence
@@ -68,6 +69,12 @@ class Statement:
         if domain.time or domain.axes or self.names != ("u",):
             return domain.variables(self.names)
         return self.samples.variables if self.samples else None
+
+    @property
+    def tables(self) -> list[Tabulated]:
+        """Those that its formulas call."""
+        field = next(self.equation.fields())[0] if self.equation else self.target
+        return field.tables if field else []
 
     @property
     def origins(self) -> list[Origin]:

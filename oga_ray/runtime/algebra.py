@@ -96,6 +96,13 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     return add_product(left.new_empty(*left.shape[:-1], right.shape[1]), left, right, beta=0.0)
 
 
+def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right for arrays on the host. A small one goes straight to NumPy."""
+    if (len(left) + READING) * right.size < LEAST_WORK:
+        return left @ right
+    return product(torch.from_numpy(left), torch.from_numpy(right)).numpy()
+
+
 def lower_gram(vectors: Tensor) -> Tensor:
     """The Gram matrix V Vᵀ of these rows, at half the cost: only its lower triangle is complete."""
     if not vectors.is_cpu:

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from oga_ray.settings import HISTORY_COLUMNS, RULES
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Format 3 has room for networks that are no plain sum of ridges, for several unknowns and for fitted parameters.
 # docs/results.md defines these columns. They are null for a run that has no use for them.
 _OF_RUNS = {"unknown_errors": str, "fitted": str}
@@ -18,10 +18,16 @@ GENERAL_NEURON = {
     **{"amplitude": float, "unknown": str, "centre": pa.list_(pa.float64()), "curvature": pa.list_(pa.float64())},
     **{"window_start": float, "window_end": float, "subdomain": int, "velocity": pa.list_(pa.float64())},
 }
+# Format 4 has room for coefficients that are polynomials in time, for modes, and for quantities and eigenvalues.
+# Shapes and regions need no column: they are among the facts of a network's file.
+_QUANTITIES = {"quantities": str}
+_OF_MARCHES = {"time_steps": int}
+_STEPPED_NEURON = {"times": pa.list_(pa.float64()), "polynomials": pa.list_(pa.float64()), "mode": int}
 # By format: the columns that it added, each with its value for the runs that were stored before.
 ADDED: dict[int, dict[str, Any]] = {
     2: {"form": "weak", "parameters": None, "estimated_error": None, "setup_seconds": None},
     3: dict.fromkeys(("centred_error", *_OF_STEPS, *GENERAL_NEURON)),
+    4: dict.fromkeys((*_QUANTITIES, *_OF_MARCHES, *_STEPPED_NEURON)),
 }
 _OPTIONAL = {"velocity"}  # A file of the format that added it may lack it.
 _ORIGIN, _FACTS = "migrated_from_checksum", "oga_ray"
@@ -52,12 +58,13 @@ def _schema(*columns: Mapping[str, Any]) -> pa.Schema:
 
 
 SCHEMAS = {
-    "steps": _schema(IDENTITY, HISTORY_COLUMNS, _OF_STEPS),
-    "runs": _schema(IDENTITY, _OUTCOME, _OF_RUNS),
+    "steps": _schema(IDENTITY, HISTORY_COLUMNS, _OF_STEPS, _QUANTITIES, _OF_MARCHES),
+    "runs": _schema(IDENTITY, _OUTCOME, _OF_RUNS, _QUANTITIES),
     "networks": _schema(
         {"run_id": str, "activation": str, "neuron": int},
         {"weights": pa.list_(pa.float64()), "bias": float, "coefficient": float},
         GENERAL_NEURON,
+        _STEPPED_NEURON,
     ),
 }
 

@@ -130,13 +130,13 @@ class Neurons:
         other.centre[:] = shift + stretch * self.centre
         return other
 
-    def at_times(self, times: np.ndarray | float) -> "Neurons":
-        """The neurons without similarity that have the values of these at a time, or each at its own."""
-        other = self[:]
-        factor = np.maximum(times - self.centre[:, -1], ONSET)[:, None] ** -self.similarity[:, None]
-        other.weights[:] *= factor
-        other.curvature[:] *= factor
-        other.similarity[:] = 0
+    def with_time(self) -> "Neurons":
+        """The same neurons with one more coordinate, on which they do not depend."""
+        other = Neurons.blank(len(self), self.dim + 1)
+        for name in ("weights", "centre", "curvature"):
+            getattr(other, name)[:, :-1] = getattr(self, name)
+        for name in ("bias", "unknown", "activation", "subdomain"):
+            getattr(other, name)[:] = getattr(self, name)
         return other
 
 

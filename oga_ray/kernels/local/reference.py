@@ -1,6 +1,7 @@
 """A network of local neurons in plain torch, on any device. It is what users evaluate, and what tests the kernels."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -17,10 +18,9 @@ def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes
     derivatives are NaN. One unknown has values (m,), and k of them (m, k).
     """
     ends, counts = windows[:, 1].unique_consecutive(return_counts=True)
-    time, subdomain = x[:, -1].detach().contiguous(), x.new_zeros(len(x))
+    time = x[:, -1].detach().contiguous()
+    subdomain = _subdomains(x, planes)
     window = torch.bucketize(time, ends).masked_fill(time < windows[0, 0], len(ends))
-    for axis, own in enumerate(planes):
-        subdomain = subdomain * (len(own) + 1) + torch.bucketize(x[:, axis].detach().contiguous(), x.new_tensor(own))
     by_unknown = amplitudes[:, None] * torch.nn.functional.one_hot(table[:, -4].long())
     parts = [*zip(table.split(counts.tolist()), by_unknown.split(counts.tolist()))]
     out = nan_where(window == len(parts), x)[:, None].expand(-1, by_unknown.shape[1])
@@ -30,6 +30,58 @@ def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes
         sums = torch.cat([_neurons(x[tile], subdomain[tile], neurons) @ factors for tile in tiles])
         out = out.index_copy(0, rows, sums)
     return out.squeeze(1)
+
+
+def stepped_values(
+    x: Tensor,
+    table: Tensor,
+    polynomials: Sequence[Tensor],
+    times: Tensor,
+    limits: Tensor,
+    planes: Sequence[Sequence[float]],
+) -> Tensor:
+    """The values at points (m, dim) of a network whose coefficients are polynomials in the last coordinate, time.
+
+    A stretch of steps has its own rows of the `table`, and Legendre coefficients (steps, degree + 1, neurons).
+    `times` has the start of the first step and the end of each. Before and after those the network keeps its first
+    and last values, as far as the two `limits`. Beyond them it is NaN.
+    """
+    time = x[:, -1].detach().contiguous()
+    step = torch.bucketize(time, times[1:-1])
+    place = 2 * (x[:, -1] - times[step]) / (times[step + 1] - times[step]).clamp(min=1e-300) - 1
+    place = place.clamp(-1, 1).detach() + (place - place.detach())  # At the ends too, it has the polynomial's slope.
+    legendre = _legendre(place, polynomials[0].shape[1])
+    subdomain = _subdomains(x, planes)
+    unknowns = torch.nn.functional.one_hot(table[:, -4].long()).to(x.dtype)
+    sizes = [each.shape[2] for each in polynomials]
+    parts = [*zip(table.split(sizes), unknowns.split(sizes), polynomials)]
+    firsts = [0, *accumulate(len(each) for each in polynomials)]
+    stretch = torch.bucketize(step, step.new_tensor(firsts[1:]), right=True)
+    out = x.new_zeros(len(x), unknowns.shape[1])
+    for index in stretch.unique().tolist():
+        neurons, own, coefficients = parts[index]
+        rows = (stretch == index).nonzero()[:, 0]
+        sums = []
+        for tile in rows.split(max(1, TILE_ENTRIES // coefficients[0].numel())):
+            at_times = (legendre[tile, None] @ coefficients[step[tile] - firsts[index]])[:, 0]
+            sums.append((_neurons(x[tile], subdomain[tile], neurons) * at_times) @ own)
+        out = out.index_copy(0, rows, torch.cat(sums))
+    return (out + nan_where((time < limits[0]) | (time > limits[1]), x)[:, None]).squeeze(1)
+
+
+def _legendre(place: Tensor, count: int) -> Tensor:
+    """The first Legendre polynomials at places in [-1, 1], by Bonnet's recursion."""
+    found = [torch.ones_like(place), place]
+    for degree in range(1, count - 1):
+        found.append(((2 * degree + 1) * place * found[-1] - degree * found[-2]) / (degree + 1))
+    return torch.stack(found[:count], dim=1)
+
+
+def _subdomains(x: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:
+    found = x.new_zeros(len(x))
+    for axis, own in enumerate(planes):
+        found = found * (len(own) + 1) + torch.bucketize(x[:, axis].detach().contiguous(), x.new_tensor(own))
+    return found
 
 
 def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:

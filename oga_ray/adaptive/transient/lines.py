@@ -1,0 +1,282 @@
+"""A transient that is discrete in space: the points at which its equations hold, and the neurons that span u.
+
+Each coefficient is then a function of time alone, along a line of the method of lines. A system of ordinary
+differential equations is the case of one point, with one constant for each unknown.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.blocks import GAUSS_POINTS, Block, Sampler
+from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.resolution import Slopes, penalties_of
+from oga_ray.adaptive.rows import Jets, Rows
+from oga_ray.adaptive.selection import Factor
+from oga_ray.adaptive.transient.equations import Equations, Features, Imposed, Place
+from oga_ray.adaptive.transient.evolution import Evolution
+from oga_ray.adaptive.transient.uniform import uniform_weights
+from oga_ray.adaptive.weights import Weigher, Weights
+from oga_ray.adaptive.window import Window
+from oga_ray.derivatives import VALUE, Derivative
+from oga_ray.kernels import local
+from oga_ray.kernels.local import Sites
+from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.runtime.algebra import matrix_product
+
+SAMPLED_POINTS = (3, 2, 2)  # Along each axis of a cell, by dimension, for the norm of a function.
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The neurons of some steps, and the cells that resolve them. An ODE has no cells."""
+
+    neurons: Neurons
+    cells: Cells | None
+    least_penalty: float = 0.0  # The Tikhonov factor of a neuron that the cells resolve.
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The weighted rows of an operator in space."""
+
+    points: np.ndarray  # The weight of each point. Further rows may follow those of the points.
+    rows: Callable[[np.ndarray], np.ndarray]  # Gives them from residuals at the points.
+    # Gives them for each neuron from slopes, with a column of zeros to spare for each neuron.
+    matrix: Callable[[Jets], np.ndarray]
+
+
+class Lines(ABC):
+    """The equations at their points, and the norms of functions in the span of the neurons."""
+
+    equations: Equations
+    basis: Basis
+
+    @abstractmethod
+    def weighting(self, slopes: Jets, sizes: np.ndarray) -> Weighting:
+        """The rows that are fitted, for an operator in space with these slopes and unknowns of these sizes."""
+
+    @abstractmethod
+    def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives, from residuals at the points, rows whose norm is about the error in space over the sizes."""
+
+    @abstractmethod
+    def penalties(self, sizes: np.ndarray) -> np.ndarray:
+        """The Tikhonov factor of each neuron."""
+
+    @abstractmethod
+    def moments(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of coefficients and each unknown: the mean in space, and the mean square about that."""
+
+    @abstractmethod
+    def values(self, coefficients: np.ndarray, unknown: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of coefficients, one unknown at some points; and the weights of a mean over those."""
+
+    @abstractmethod
+    def start(self) -> np.ndarray:
+        """The coefficients that are nearest to the first values, and for a second order to the first rates."""
+
+    @abstractmethod
+    def products(self, coefficients: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
+        """For each row of coefficients and each unknown, the mean of its product with that row of each of the others."""
+
+    def norms(self, coefficients: np.ndarray) -> np.ndarray:
+        """For each row of coefficients, the root mean square of each unknown."""
+        means, squares = self.moments(coefficients)
+        return np.sqrt(squares + means * means)
+
+
+class AtOnePoint(Lines):
+    """Ordinary differential equations. The coefficients are the unknowns."""
+
+    def __init__(self, evolution: Evolution, basis: Basis) -> None:
+        self.basis = basis
+        self._nowhere = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
+        place = Place(self._nowhere, self._nowhere, lambda term: (np.array([term.unknown]), np.ones((1, 1))))
+        inside = evolution.first_window.problem.require_equation().inside
+        self.equations = Equations(evolution, [Imposed(operator, [place]) for operator in inside])
+
+    def _jacobian(self, slopes: Jets) -> np.ndarray:
+        """The slopes with a row for each unknown and a column for each equation, and as many columns to spare."""
+        found = np.zeros((len(slopes), 2 * len(slopes)))
+        for column, (each, (own,)) in enumerate(zip(self.equations.imposed, slopes)):
+            found[[term.unknown for term in each.terms_in_space], column] = own[:, 0]
+        return found
+
+    def weighting(self, slopes: Jets, sizes: np.ndarray) -> Weighting:
+        largest = np.abs(sizes[:, None] * self._jacobian(slopes)).max(0)[: len(sizes)]
+        weights = 1 / np.where(largest > 0, largest, 1.0)
+        padded = np.pad(weights, (0, len(sizes)))
+        return Weighting(weights, lambda residual: residual * weights, lambda own: self._jacobian(own) * padded)
+
+    def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return np.zeros_like
+
+    def penalties(self, sizes: np.ndarray) -> np.ndarray:
+        return np.zeros(len(sizes))
+
+    def moments(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return coefficients, np.zeros(coefficients.shape)
+
+    def products(self, coefficients: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
+        return [coefficients * other for other in others]
+
+    def values(self, coefficients: np.ndarray, unknown: int) -> tuple[np.ndarray, np.ndarray]:
+        return coefficients[:, unknown, None], np.ones(1)
+
+    def start(self) -> np.ndarray:
+        evolution = self.equations.evolution
+        terms = [VALUE.of(unknown) for unknown in range(len(evolution.orders))]
+        return np.array([evolution.start(self._nowhere, terms, order)[:, 0] for order in range(evolution.order)])
+
+
+class OnCells(Lines):
+    """Partial differential equations, on the Gauss points of the cells or else on `random` points."""
+
+    def __init__(
+        self, evolution: Evolution, window: Window, basis: Basis, random: np.random.Generator | None = None, sizes: np.ndarray | None = None
+    ) -> None:
+        assert basis.cells is not None
+        self.basis = basis
+        self.window = window
+        self._cells = copy.copy(basis.cells)
+        self.rows = Rows(window, self._cells, np.ones(window.unknowns) if sizes is None else sizes, random)
+        shared: dict[int, list[Place]] = {}
+        imposed = []
+        for block in self.rows.blocks:
+            places = shared.setdefault(id(block.points), self._places_of(block))
+            imposed.append(Imposed(block.operator, places, block.sides[0].quadrature))
+        self.equations = Equations(evolution, imposed)
+
+    def _places_of(self, block: Block) -> list[Place]:
+        return [Place(side.x, side.normal, partial(features_at, side.sites, self.basis.neurons)) for side in block.sides]
+
+    def weights(self, slopes: Jets, sizes: np.ndarray) -> list[Weights]:
+        """The steady solver's weights. Where nothing is smoothed they are uniform, as others would make energy."""
+        if not self.equations.evolution.is_parabolic:
+            return uniform_weights(self.rows.blocks, slopes, self._cells, sizes)
+        return Weigher(self.window, self._cells, sizes, has_means=True)(self.rows.blocks, slopes)
+
+    def weighting(self, slopes: Jets, sizes: np.ndarray) -> Weighting:
+        weights = self.weights(slopes, sizes)
+        neurons = self.basis.neurons
+        spare = 0, 0, len(neurons)
+        points = np.concatenate([each.points for each in weights])
+        return Weighting(
+            points, partial(self.rows.several, weights), lambda own: self.rows.matrix(weights, own, neurons, spare)
+        )
+
+    def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        weights = Weigher(self.window, self._cells, sizes, has_means=True)(self.rows.blocks, slopes)
+        return partial(self.rows.several, weights)
+
+    def penalties(self, sizes: np.ndarray) -> np.ndarray:
+        return self._penalties / sizes[self.basis.neurons.unknown.astype(int)]
+
+    @cached_property
+    def _penalties(self) -> np.ndarray:
+        return self.penalties_of(self.basis.neurons)
+
+    def penalties_of(self, neurons: Neurons) -> np.ndarray:
+        """The Tikhonov factors that any neurons would have on these cells, for unknowns of size 1."""
+        ones = np.ones(self.window.unknowns)
+        return penalties_of(self.window, self._cells, ones, neurons, Slopes(), self.basis.least_penalty)
+
+    @cached_property
+    def _sample(self) -> tuple[np.ndarray, np.ndarray]:
+        return sample_in(self.window, self.basis)
+
+    @cached_property
+    def _sampled(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each unknown, the numbers of its neurons and a row for each: its mean, then its weighted deviations."""
+        points, weights = self._sample
+        sites = self.window.sites(points)
+        found = []
+        for unknown in range(self.window.unknowns):
+            numbers, values = features_at(sites, self.basis.neurons, VALUE.of(unknown))
+            means = (values @ weights)[:, None]
+            found.append((numbers, np.hstack([means, (values - means) * np.sqrt(weights)])))
+        return found
+
+    def moments(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        means, squares = np.empty((2, len(coefficients), self.window.unknowns))
+        for unknown, (numbers, sampled) in enumerate(self._sampled):
+            values = matrix_product(coefficients[:, numbers], sampled)
+            means[:, unknown] = values[:, 0]
+            squares[:, unknown] = np.vecdot(values[:, 1:], values[:, 1:])
+        return means, squares
+
+    def products(self, coefficients: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
+        found = np.empty((len(others), len(coefficients), self.window.unknowns))
+        every = np.vstack([coefficients, *others])
+        for unknown, (numbers, sampled) in enumerate(self._sampled):
+            values = matrix_product(every[:, numbers], sampled).reshape(1 + len(others), len(coefficients), -1)
+            found[..., unknown] = np.vecdot(values[0], values[1:])
+        return list(found)
+
+    def values(self, coefficients: np.ndarray, unknown: int) -> tuple[np.ndarray, np.ndarray]:
+        numbers, sampled = self._sampled[unknown]
+        found = matrix_product(coefficients[:, numbers], sampled)
+        weights = self._sample[1]
+        return found[:, :1] + found[:, 1:] / np.sqrt(weights), weights
+
+    def start(self) -> np.ndarray:
+        evolution = self.equations.evolution
+        sample = Sampler(self.window, self._cells).inside()
+        x = self.window.problem.box.from_unit(torch.from_numpy(sample.sites.points).T)
+        roots = np.sqrt(sample.weights)
+        found = np.zeros((evolution.order, len(self.basis.neurons)))
+        for unknown in range(self.window.unknowns):
+            numbers, values = features_at(sample.sites, self.basis.neurons, VALUE.of(unknown))
+            targets = np.array([evolution.start(x, [VALUE.of(unknown)], order)[0] for order in range(evolution.order)])
+            # The constant takes the level, so that rounding errors go with the variation alone.
+            levels = targets[:, :1]
+            columns = np.zeros((len(numbers) + len(targets), len(roots) + len(numbers) + len(targets)))
+            columns[:, : len(roots)] = np.vstack([values, targets - levels]) * roots
+            np.fill_diagonal(columns[: len(numbers), len(roots) :], self._penalties[numbers])
+            found[:, numbers] = Factor.of(torch.from_numpy(columns), len(targets)).solutions().T
+            found[:, unknown] += levels[:, 0] / values[0, 0]
+        return found
+
+    def misfit_of_start(self, start: np.ndarray, slopes: Jets, shift: float) -> np.ndarray:
+        """The residuals that a first step has because the neurons miss some of the first values, and of the rates."""
+        evolution = self.equations.evolution
+        found = np.zeros((len(start), self.equations.count))
+        for each, own, rows in zip(self.equations.imposed, slopes, self.equations.rows):
+            place = each.places[0]
+            for (order, term), slope in zip(each.parts, own[0]):
+                for lower in range(min(order, evolution.orders[term.unknown])):
+                    numbers, features = place.features(term)
+                    misfit = start[lower, numbers] @ features - evolution.start(place.x, [term], lower)[0]
+                    found[lower, rows] += each.gathered([shift ** (order - lower) * slope * misfit[None]])[0]
+        return found
+
+
+def features_at(sites: Sites, neurons: Neurons, term: Derivative) -> Features:
+    """One derivative at these points, of the neurons of that term's unknown."""
+    numbers = np.flatnonzero(neurons.unknown == term.unknown)
+    count = len(sites.points)
+    found = local.zeros(len(numbers), count + local.LANES)
+    replace(sites, terms=(term,)).add_features(neurons[numbers], np.ones((1, count)), found, 0)
+    return numbers, found[:, :count]
+
+
+def sample_in(window: Window, basis: Basis, random: np.random.Generator | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """A few Gauss points or `random` ones in each cell, and the weights of a mean over them."""
+    if basis.cells is None:
+        return np.zeros((1, 0)), np.ones(1)
+    fewer = SAMPLED_POINTS[window.problem.box.dim - 1] - GAUSS_POINTS[window.problem.box.dim - 1]
+    sample = Sampler(window, basis.cells, random, fewer).inside()
+    return sample.sites.points, sample.weights
+
+
+def lines_of(evolution: Evolution, basis: Basis, time: float) -> Lines:
+    """The discrete problem for the steps that follow this time."""
+    if basis.cells is None:
+        return AtOnePoint(evolution, basis)
+    return OnCells(evolution, evolution.window(time), basis)

@@ -1,0 +1,145 @@
+"""The scheme for a transient: marches with ever tighter tolerances, each of which is a check on the one before.
+
+A march controls the error of each step, and that is not the error of the solution: errors add up, grow or die out.
+Two marches have other neurons, cells and steps. So their distance is about the error of the coarser one, and shows by
+what factor its own estimate was off. That factor is applied to the finer one's.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive import schemes
+from oga_ray.adaptive.solution import NoSolution, Solution
+from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.evolution import Evolution
+from oga_ray.adaptive.transient.march import March
+from oga_ray.greedy.update import Stop
+from oga_ray.inspection.problem import Inspected
+
+FIRST_SHARE = 5.0  # The tolerance of the first march, over the user's.
+COARSEST = 0.03  # The tolerance of the first march, at most.
+FINEST = 1e-14  # That of any march, at least.
+TIGHTENING = 2.0, 100.0  # Of the tolerance from one march to the next: at least, and at most.
+FIRST_TIGHTENING = 8.0  # From the first march to the second.
+AIM = 0.5  # Of the user's tolerance: what a further march aims for.
+SAFETY = 1.5  # Of the finer march's error, over what the distance and the two own estimates give.
+LEAST_SHARE = 0.05  # Of the distance. The finer march is never taken to be better than that.
+SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
+import os; LOG=os.environ.get("LOG")
+
+class Marches(schemes.Scheme):
+    """Its solutions are the complete marches."""
+
+    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
+        super().__init__(problem, tolerance, most, seed)
+        self._evolution = Evolution(problem)
+        self._before: Course | None = None  # The last complete march, with its own estimate.
+        self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
+        self._failed_at = 0.0  # The time at which the last march has failed.
+        self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
+        first = max(min(FIRST_SHARE * tolerance, COARSEST), FIRST_TIGHTENING * FINEST)
+        self.march = March(self._evolution, first, None, most, self.random)
+
+    @property
+    def latest(self) -> Solution:
+        return self.march.course
+
+    @property
+    def best(self) -> Solution:
+        if self.solutions:
+            return super().best
+        latest = self.latest
+        if self.stop != Stop.BLOW_UP and isinstance(latest, Course):
+            return max(latest.reliable(), self._furthest, key=lambda each: each.end)
+        return latest
+
+    @property
+    def _work_left(self) -> float:
+        return schemes.MOST_WORK - math.fsum(work for _, work in self._spent)
+
+    def step(self, device: torch.device) -> None:
+        march = self.march
+        march.step(device)
+        if march.is_over:
+            self._spent.append((march.tolerance, march.work))
+        if march.is_complete:
+            self._complete()
+        elif march.is_over:
+            self._check_failure()
+        elif march.work > self._work_left:
+            self.stop = Stop.WORK_LIMIT
+
+    def _check_failure(self) -> None:
+        """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
+        march = self.march
+        if LOG: print("FAILED", march.time, march.has_blown_up, march.has_shock, march.tolerance)
+        is_repeated = abs(march.time - self._failed_at) <= SAME_TIME * march.time
+        if is_repeated and march.has_blown_up:
+            self.solutions = []
+            self.stop = Stop.BLOW_UP
+        elif is_repeated or march.has_shock:
+            self.stop = Stop.NOT_CONVERGED
+        elif march.tolerance < 100 * FINEST:
+            self.stop = Stop.PRECISION_LIMIT
+        else:
+            course = march.course
+            self._failed_at = march.time
+            self._furthest = course.reliable() if isinstance(course, Course) else course
+            self._start(march.tolerance / (30 if self._evolution.space else 100))
+
+    def _start(self, tolerance: float) -> None:
+        last = self.solutions[-1] if self.solutions else None
+        expected = last.scale if last and (last.centred < 1 or len(self.solutions) == 1) else None
+        self.march = March(self._evolution, max(tolerance, FINEST), expected, self.most, self.random)
+
+    def _complete(self) -> None:
+        march = self.march
+        course = march.course
+        assert isinstance(course, Course)
+        before = self._before
+        self._before = course
+        self.solutions.append(self._checked(course, before) if before else course.undetermined())
+        centred = self.solutions[-1].centred
+        if LOG: print(f"MARCH {march.tolerance:.1e} own {course.centred:.1e} local {(course.local_error/course.scale).max():.1e} est {centred:.1e} steps {course.steps} n {course.size} work {march.work:.1e} excess {march.excess:.1f}",flush=True)
+        if not before:
+            self._start(march.tolerance / FIRST_TIGHTENING if march.tolerance < COARSEST else min(march.tolerance / 4, self.tolerance))
+        elif centred <= self.tolerance:
+            self.stop = Stop.TOLERANCE
+        elif march.is_capped:
+            self.stop = Stop.NEURONS
+        elif march.tolerance <= FINEST or self._is_rounding(course, before):
+            self.stop = Stop.PRECISION_LIMIT
+        elif march.excess > 1 and not (course.local_error < 0.7 * before.local_error).any():
+            self.stop = Stop.NOT_CONVERGED
+        else:
+            self._tighten(centred)
+
+    def _is_rounding(self, course: Course, before: Course) -> bool:
+        """Whether rounding has kept a tighter march from doing better."""
+        is_stalled = course.local_error > 0.7 * before.local_error
+        is_tiny = course.local_error < schemes.NEAR_ROUNDING * course.norm
+        return bool((is_stalled & is_tiny)[(self.solutions[-1].error / course.scale).argmax()])
+
+    def _checked(self, course: Course, before: Course) -> Course:
+        """The finer course with its estimated error. The coarser one's is corrected too."""
+        distance = np.nan_to_num(course.distance(before), nan=math.inf)
+        ratio = SAFETY * float((course.local_error / course.scale).max() / (before.local_error / course.scale).max())
+        error = np.maximum(course.error, distance * min(max(ratio, LEAST_SHARE), 1.0) if ratio > 0 else distance)
+        # Two courses that have nothing in common say nothing of how much better the finer one is.
+        error = np.where(distance > 0.3 * course.scale, np.maximum(error, distance), error)
+        self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))
+        return course.with_error(error)
+
+    def _tighten(self, centred: float) -> None:
+        """Start the march that should meet the tolerance, or the tightest that the work that is left allows."""
+        (earlier, before), (last, work) = self._spent[-2:]
+        least, most = TIGHTENING
+        wanted = last / min(max(centred / (AIM * self.tolerance), least), most if self._evolution.space else most**2)
+        power = min(max(math.log(work / before) / math.log(earlier / last), 0.2), 1.0)  # By which the work grows.
+        affordable = last * (1.3 * work / max(self._work_left, 1.0)) ** (1 / power)
+        if affordable > last / 1.5:
+            self.stop = Stop.WORK_LIMIT
+        else:
+            self._start(max(wanted, affordable))

@@ -1,0 +1,204 @@
+"""Steps in time with fixed neurons. Each is as long as its error in time allows, and reports its error in space."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.projection import NotFinite
+from oga_ray.adaptive.sizes import DRIFT, floor_of
+from oga_ray.adaptive.transient import newton, radau, tangents
+from oga_ray.adaptive.transient.equations import Instants
+from oga_ray.adaptive.transient.hidden import hidden_change
+from oga_ray.adaptive.transient.lines import Lines, OnCells
+from oga_ray.adaptive.transient.stages import StageSolver
+from oga_ray.adaptive.transient.step import Position, Shape, Step
+from oga_ray.adaptive.transient.timetable import Timetable
+from oga_ray.adaptive.transient.yardstick import Moments, Yardstick
+
+UNCONVERGED_SHARE = 0.1  # Of the allowed error: what Newton's method may leave, if it stalls.
+MOST_FAILURES = 2  # Of Newton's method in a row, before more neurons are tried.
+RESIZINGS = 3  # Of the unknowns in one attempt.
+ROUNDING = 2e-15  # Of an unknown's size: the least error that is asked for.
+MOST_GROWTH = 4.5  # E-foldings of a disturbance in one step. A far longer step would damp it.
+MOST_LENGTHENING = 3.0  # From one step to the next.
+LEAST_LENGTHENING = 1.3  # A smaller one does not pay for the new factors.
+BRIEF = 0.45  # Soon after a jump, errors die out and may be larger: by the share of the time to minus this power.
+SHORTEST = 1e-14  # Of a step, over the elapsed time.
+SHORTEST_FIRST = 1e-20  # Of the first step, over the span.
+FINEST_FOLLOWED = 1e-8  # Of the elapsed time: no step is shortened below it for the sake of a small unknown.
+import os; LOG=os.environ.get("LOG")
+
+class Stuck(Exception):
+    """No step from a position can be solved, however short."""
+
+
+class Unsolved(Exception):
+    """Newton's method has failed for ever shorter steps. The neurons may be at fault, as they leave a large residual."""
+
+    def __init__(self, step: Step) -> None:
+        self.step = step
+
+
+class Stepper:
+    """The control of the steps' lengths. `parameters` are the values of the unknown ones."""
+
+    def __init__(
+        self, lines: Lines, timetable: Timetable, tolerance: float, parameters: np.ndarray, device: torch.device
+    ) -> None:
+        self.lines = lines
+        self.solver = StageSolver(lines, tolerance, device)
+        self._evolution = lines.equations.evolution
+        self._timetable = timetable
+        self._tolerance = tolerance
+        self._parameters = parameters
+
+    def advance(self, position: Position, sign: float) -> tuple[Step, tangents.Tangents, Position]:
+        """The longest step that is accurate in time and follows any growth, its tangents, and the position after it.
+
+        The error that the step adds to the carried one has this `sign`.
+        """
+        while True:
+            step, instants, length = self._accurate_step(position)
+            system = self.solver.system
+            carried = tangents.carry(system, instants, step.function, position.tangents, step.length, self._parameters)
+            growth = carried.growth(self.lines, step.scale) * step.length
+            if not growth > MOST_GROWTH:
+                break
+            position = replace(step.position, length=step.length * max(0.6 * MOST_GROWTH / growth, 0.1))
+        if growth > 0:
+            length = min(length, step.length * max(1.0, 0.7 * MOST_GROWTH / growth))
+        ends = carried.ends()
+        ends[0, 0] += sign * tangents.LASTING * step.gap + tangents.EPSILON * step.function[0, -1]
+        return step, carried, _after(step, length, ends)
+
+    def look_ahead(self, position: Position) -> tuple[Step, Position]:
+        """The longest step that is accurate in time, and the position after it, with no tangents."""
+        step, _, length = self._accurate_step(position)
+        return step, _after(step, length, position.tangents)
+
+    def _accurate_step(self, position: Position) -> tuple[Step, Instants, float]:
+        """The step, the equations at its stages, and the length for the next one."""
+        length = position.length
+        rejections = 0
+        failures = 0
+        while length > (SHORTEST * position.time or SHORTEST_FIRST * self._evolution.span):
+            end = self._timetable.end_of_step(position.time, length)
+            length = end - position.time
+            instants = Instants(self.lines.equations, self._timetable.nodes(position.time, end))
+            step = self._attempt(position, end, instants)
+            if step is None or not step.is_solved:
+                if step and failures >= MOST_FAILURES and step.shortfall > 1:
+                    raise Unsolved(step)
+                failures += 1
+                rejections += 1
+                length /= 2 if rejections < 3 else 4
+                continue
+            excess = self._excess(step)
+            factor = 0.85 * max(excess, 1e-9) ** (-1 / radau.STAGES)
+            if excess <= 1:
+                return step, instants, _next_length(step, factor, rejections)
+            rejections += 1
+            position = replace(step.position, yardstick=position.yardstick.after_trial(step.moments))
+            length *= max(factor, 0.2) / min(rejections, 3)
+        raise Stuck
+
+    def _excess(self, step: Step) -> float:
+        """The error in time over the allowed one. Shorter steps are of no use while that in space is larger."""
+        # An error in a constraint kicks an algebraic unknown the harder, the shorter the next step is.
+        kick = max(1.0, step.position.last_length / step.length) ** 2
+        ratios = step.in_time / step.allowed / np.where(self._evolution.orders > 0, 1.0, kick)
+        excess = float(ratios.max()) / max(1.0, step.shortfall)
+        return excess if excess >= 0 else math.inf
+
+    def _attempt(self, position: Position, end: float, instants: Instants) -> Step | None:
+        """None if no iterate is finite. The step is repeated if its unknowns have other sizes than was thought."""
+        age = end - self._timetable.interval(position.time)[0]
+        for _ in range(1 + RESIZINGS):
+            try:
+                stages = self.solver.solve(position, end - position.time, age, instants)
+            except NotFinite:
+                return None
+            if stages is None:
+                return None
+            step = self._assessed(position, end, instants, stages)
+            position = step.position
+            drift = position.sizes / step.sizes
+            if drift.max() < DRIFT**2 * drift.min():
+                break
+        if LOG=='3': print(f'      try {position.time:.6g} dt {step.length:.3g} corr/allowed {stages.correction/(step.allowed / step.sizes).min():.2g} it {stages.iterations} fit {step.fitted/(step.allowed / step.sizes).min():.2g} short {step.shortfall:.2g} time',step.in_time/step.allowed,step.scale,step.is_solved)
+        return step
+
+    def _assessed(self, position: Position, end: float, instants: Instants, stages: newton.Stages) -> Step:
+        system = self.solver.system
+        length = end - position.time
+        shape = Shape.of(self.lines, position.start, stages.function, length)
+        yardstick = position.yardstick.after(shape.moments)
+        floor = floor_of(self._evolution.problem, system.slopes, yardstick.overall)
+        scale = self._scale(yardstick, shape.moments, floor, length > FINEST_FOLLOWED * end)
+        rounding = ROUNDING * shape.moments.size
+        allowed = (self._tolerance * self._leeway(position.time, end) * scale + rounding).clip(1e-250)
+        scale = np.maximum(scale, rounding / self._tolerance)
+
+        is_continuous = shape.through_start <= np.maximum(allowed, shape.through_stages)
+        in_time = np.where(is_continuous, shape.through_start, shape.through_stages)
+        if self._evolution.narrow_terms:
+            in_time = np.maximum(in_time, hidden_change(self.lines, position.start, stages.function))
+        in_space = system.error_in_space(stages.rows)
+        if not position.time and isinstance(self.lines, OnCells):
+            misfit = self.lines.misfit_of_start(position.start, system.slopes, system.shift) * system.weighting.points
+            in_space = math.hypot(in_space, float(np.linalg.norm(misfit)))
+
+        # What Newton's method leaves in a domain is a residual like any other, and counts as an error in space.
+        relative = float((allowed / system.sizes).min())
+        enough = max(stages.residual if self._evolution.space else 0.0, 0.1 * relative, min(relative, stages.change))
+        is_solved = stages.correction <= UNCONVERGED_SHARE * enough or 0 < in_space <= relative
+        return Step(
+            position=replace(position, sizes=np.where(scale > 1e-150, scale, system.sizes)),
+            end=end,
+            times=instants.times,
+            function=stages.function,
+            moments=shape.moments,
+            gap=shape.gap,
+            yardstick=yardstick,
+            scale=scale,
+            floor=floor,
+            allowed=allowed,
+            is_continuous=is_continuous,
+            in_time=in_time,
+            in_space=in_space * system.sizes,
+            fitted=stages.residual,
+            sizes=system.sizes,
+            is_solved=is_solved,
+        )
+
+    def _scale(self, yardstick: Yardstick, step: Moments, floor: np.ndarray, may_follow: bool) -> np.ndarray:
+        """What the errors of a step are measured against. It `may_follow` an unknown that has become small."""
+        evolution = self._evolution
+        if may_follow and not evolution.has_fixed_operator:
+            present = np.where(evolution.orders > 0, yardstick.present(step.size), yardstick.overall)
+            least = floor_of(evolution.problem, self.solver.system.slopes, present)
+            return np.maximum(present, np.minimum(least, yardstick.overall) if yardstick.span else least)
+        return yardstick.overall if yardstick.span else np.maximum(yardstick.overall, floor)
+
+    def _leeway(self, time: float, end: float) -> float:
+        """The factor by which a step may exceed the tolerance, as diffusion soon removes its errors."""
+        if not self._evolution.is_parabolic:
+            return 1.0
+        first, last = self._timetable.interval(time)
+        share = (end - first) / (last - first)
+        if time == first:  # This step holds any singularity, and may have as much of the error as all others together.
+            return share**-0.5
+        return max(1.0, share**-BRIEF / 2)
+
+
+def _next_length(step: Step, factor: float, rejections: int) -> float:
+    """The length to try after a step whose error asks for this factor. One that a stop has cut short does not count."""
+    if factor > LEAST_LENGTHENING and not rejections:
+        return max(step.length * min(factor, MOST_LENGTHENING), min(step.position.length, step.length * factor))
+    return step.length * factor if factor < 0.9 else step.length
+
+
+def _after(step: Step, length: float, carried: np.ndarray) -> Position:
+    return Position(step.end, length, step.length, step.function[:-1, -1], carried, step.yardstick, step.position.sizes)
