@@ -14,6 +14,7 @@ from oga_ray.adaptive.softness import SINGULAR, Softness
 from oga_ray.adaptive.solution import OfStage, Solution
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.failures import Failure
 from oga_ray.adaptive.transient.marches import Marches
 from oga_ray.derivatives import VALUE
 from oga_ray.formulas.fields import Function
@@ -86,19 +87,23 @@ def _unfinished(scheme: Scheme) -> str:
             return "the equation could not be solved with the guesses of its parameters: give others"
         failure = "the equation is NaN or infinite where the iteration starts: give a `guess`"
         return "there is no network yet" if is_interrupted else failure
-    causes = {
-        Stop.BLOW_UP: "the solution blows up, as u grows without bound there",
+    march = scheme.march
+    place = f" at {box.place(march.worst)}" if march.worst else ""
+    by_stop = {
         Stop.PRECISION_LIMIT: "the equation makes even rounding errors grow, as where u is near an unstable state",
         Stop.INTERRUPTED: "the run was interrupted",
         Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
     }
-    stuck = "no further step has a solution that Newton's method finds, however short it is"
-    if scheme.march.has_shock:
-        stuck = f"a shock forms at {box.place(scheme.march.worst)}, where u has no derivative: add a small diffusion"
-    end, side = box.time_at(scheme.best.end), "before" if box.is_backward else "after"
-    return (
-        f"the network ends at t = {end:.6g}, and is NaN {side} that: {causes.get(scheme.stop or Stop.NEURONS, stuck)}"
-    )
+    by_failure = {
+        Failure.BLOW_UP: "the solution blows up, as u grows without bound there",
+        Failure.JUMP: f"a shock forms{place}, where u has no derivative; add a small diffusion",
+        Failure.CHATTER: "no step has a solution there, as u stays at a jump or an end of the equation; smooth a jump",
+        Failure.NO_STEP: "Newton's method finds no further step, however short; the solution may end there",
+    }
+    assert scheme.stop is not None
+    cause = by_stop.get(scheme.stop) or by_failure[march.failure or Failure.NO_STEP]
+    side = "before" if box.is_backward else "after"
+    return f"the network ends at t = {box.time_at(scheme.best.end):.6g}, and is NaN {side} that: {cause}"
 
 
 def _cause(scheme: Scheme, best: Solution) -> str:

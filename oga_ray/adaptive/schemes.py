@@ -32,6 +32,7 @@ class Scheme(ABC):
         self.problem, self.tolerance, self.most, self.random = problem, tolerance, most, np.random.default_rng(seed)
         self.solutions: list[Solution] = []
         self.stop: Stop | None = None
+        self.successor: Scheme | None = None  # Another scheme, to which this one has handed the problem over.
 
     @abstractmethod
     def step(self, device: torch.device) -> None:

@@ -62,6 +62,9 @@ class AdaptiveRun(Run):
         with np.errstate(all="ignore"):  # A nonlinear equation may overflow, and the scheme sees to that.
             if not scheme.stop:
                 scheme.step(self.device)
+            if scheme.successor:
+                self.scheme = scheme = scheme.successor
+                self._measured = []
             self._measured += [self._measure(each) for each in scheme.solutions[len(self._measured) :]]
             if scheme.stop:
                 best = scheme.best

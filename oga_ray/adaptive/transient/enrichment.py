@@ -26,7 +26,7 @@ from oga_ray.adaptive.transient import radau
 from oga_ray.adaptive.transient.equations import Instants
 from oga_ray.adaptive.transient.lines import Basis, OnCells
 from oga_ray.adaptive.transient.step import Position, Step
-from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.kernels.local.neurons import SINE, Neurons
 from oga_ray.runtime.algebra import matrix_product, row_lengths
 
 SNAPSHOT_STAGES = [0, 2, 4]  # Of each step.
@@ -105,15 +105,37 @@ class Enrichment:
         fewest = growth.FEWEST_CANDIDATES[self._window.problem.box.dim - 1] * math.sqrt(self._window.unknowns)
         places = survey.places(max(int(fewest), int(growth.CANDIDATES * count)), self._random)
         drawn = candidates.draw(self._window, places, self._neurons, self._random)
+        if not self._evolution.is_parabolic:
+            drawn = self._with_waves(drawn, places)
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(self._window, cells, bumps, survey.some_slopes, int(growth.ROOM * len(cells)))
-        pool = Basis(Neurons.joined(self._neurons, drawn), cells, self._least_penalty)
+        pool = Basis(Neurons.joined(self._neurons, drawn), cells, self._least_penalty, self._lines.basis.envelope)
         return self._selected(pool, count, device)
+
+    def _with_waves(self, drawn: Neurons, places: candidates.Places) -> Neurons:
+        """Let some candidates be plane waves, of any length that the cells at their places resolve.
+
+        One of them takes little of a single residual, so the steady solver draws few. But a wave goes everywhere.
+        """
+        import os
+        count = int(float(os.environ.get("WS",.4)) * len(places.points))
+        own = slice(len(places.points) // 2 - count // 2, len(places.points) // 2 - count // 2 + count)
+        directions = self._random.standard_normal(places.widths[own].shape)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        waves = Neurons.blank(count, drawn.dim)
+        waves.activation[:] = SINE
+        waves.unknown[:] = places.unknowns[own]
+        waves.centre[:] = 0.5
+        waves.bias[:] = 2 * np.pi * self._random.random(count)
+        cells = self._lines.basis.cells
+        typical = cells.volumes @ cells.widths / cells.volumes.sum()
+        waves.weights[:] = float(os.environ.get("WK",3)) * directions / typical * self._random.random((count, 1)) ** (1 / drawn.dim)
+        return Neurons.joined(drawn, waves)
 
     def _network(self) -> Expansion:
         """The neurons with their largest coefficients, relative to the allowed error."""
         largest = np.linalg.norm(self._snapshots.function[0] * self._snapshots.factors[:, None], axis=0)
-        return Expansion(self._neurons, largest) * (1 / self._sizes)
+        return Expansion(self._neurons, largest * self._lines.emphasis_of(self._neurons)) * (1 / self._sizes)
 
     def _refined(self, neurons: int, is_slow: bool, is_new: bool) -> tuple[Cells, Survey]:
         """Enough cells for so many neurons, split where the residual on fresh points is; and the last survey."""
@@ -139,9 +161,9 @@ class Enrichment:
         return cells, survey
 
     def _survey(self, cells: Cells) -> Survey:
-        lines = OnCells(self._evolution, self._window, Basis(self._neurons, cells), self._random, self._sizes)
+        lines = OnCells(self._evolution, self._window, replace(self._lines.basis, cells=cells), self._random, self._sizes)
         residuals, slopes = self._residuals(lines, self._snapshots.thinned(SURVEYED))
-        return Survey(lines.rows, cells, Tangent([], np.zeros(0), [], slopes), residuals, self._network())
+        return Survey(lines.rows, cells, Tangent([], np.zeros(0), [], slopes), residuals * lines.emphasis, self._network())
 
     def _residuals(self, lines: OnCells, snapshots: Snapshots) -> tuple[np.ndarray, Jets]:
         """Those of the snapshots at the points, with their factors; and the slopes of the shifted operator."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.adaptive.starts import Guess
+from oga_ray.adaptive.transient.invasion import Invasion
 from oga_ray.adaptive.transient.section import order_in_time, section_of, takes_time
 from oga_ray.adaptive.window import Window
 from oga_ray.derivatives import Derivative
@@ -57,6 +58,10 @@ class Evolution:
     def first_window(self) -> Window:
         """The problem in space at the start."""
         return Window(section_of(self.problem, 0.0))
+
+    @cached_property
+    def invasion(self) -> Invasion | None:
+        return Invasion.of(self.problem) if self.space else None
 
     @cached_property
     def narrow_terms(self) -> list[tuple[int, Term, int]]:

@@ -18,8 +18,9 @@ from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.resolution import Slopes, penalties_of
 from oga_ray.adaptive.rows import Jets, Rows
 from oga_ray.adaptive.selection import Factor
-from oga_ray.adaptive.transient.equations import Equations, Features, Imposed, Place
+from oga_ray.adaptive.transient.equations import Equations, Features, Imposed, Instants, Place
 from oga_ray.adaptive.transient.evolution import Evolution
+from oga_ray.adaptive.transient.invasion import Envelope
 from oga_ray.adaptive.transient.uniform import uniform_weights
 from oga_ray.adaptive.weights import Weigher, Weights
 from oga_ray.adaptive.window import Window
@@ -39,6 +40,7 @@ class Basis:
     neurons: Neurons
     cells: Cells | None
     least_penalty: float = 0.0  # The Tikhonov factor of a neuron that the cells resolve.
+    envelope: Envelope | None = None  # Of a front that invades an unstable state.
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,32 @@ class OnCells(Lines):
         """The steady solver's weights. Where nothing is smoothed they are uniform, as others would make energy."""
         if not self.equations.evolution.is_parabolic:
             return uniform_weights(self.rows.blocks, slopes, self._cells, sizes)
-        return Weigher(self.window, self._cells, sizes, has_means=True)(self.rows.blocks, slopes)
+        return self._steady_weights(slopes, sizes)
+
+    def _steady_weights(self, slopes: Jets, sizes: np.ndarray) -> list[Weights]:
+        found = Weigher(self.window, self._cells, sizes, has_means=True)(self.rows.blocks, slopes)
+        if self.basis.envelope is None:
+            return found
+        factors = np.split(self.emphasis, [rows.stop for rows in self.equations.rows])
+        return [
+            replace(each, points=each.points * own, factors=each.factors * own[:, None])
+            for each, own in zip(found, factors)
+        ]
+
+    @cached_property
+    def emphasis(self) -> np.ndarray:
+        """For each point, the factor by which its row weighs more because it lies ahead of an invading front."""
+        if self.basis.envelope is None:
+            return np.ones(self.equations.count)
+        return self.basis.envelope(np.concatenate([block.points.unit for block in self.rows.blocks]))
+
+    def emphasis_of(self, neurons: Neurons) -> np.ndarray:
+        """For each of these neurons, the factor by which it weighs more for the same reason."""
+        if self.basis.envelope is None:
+            return np.ones(len(neurons))
+        points, _ = self._sample
+        sizes = np.abs(features_at(self.window.sites(points), neurons, VALUE)[1])
+        return np.maximum((sizes * self.basis.envelope(points)).max(1) / sizes.max(1).clip(1e-3), 1.0)
 
     def weighting(self, slopes: Jets, sizes: np.ndarray) -> Weighting:
         weights = self.weights(slopes, sizes)
@@ -172,8 +199,7 @@ class OnCells(Lines):
         )
 
     def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        weights = Weigher(self.window, self._cells, sizes, has_means=True)(self.rows.blocks, slopes)
-        return partial(self.rows.several, weights)
+        return partial(self.rows.several, self._steady_weights(slopes, sizes))
 
     def penalties(self, sizes: np.ndarray) -> np.ndarray:
         return self._penalties / sizes[self.basis.neurons.unknown.astype(int)]
@@ -185,7 +211,8 @@ class OnCells(Lines):
     def penalties_of(self, neurons: Neurons) -> np.ndarray:
         """The Tikhonov factors that any neurons would have on these cells, for unknowns of size 1."""
         ones = np.ones(self.window.unknowns)
-        return penalties_of(self.window, self._cells, ones, neurons, Slopes(), self.basis.least_penalty)
+        found = penalties_of(self.window, self._cells, ones, neurons, Slopes(), self.basis.least_penalty)
+        return found * self.emphasis_of(neurons)
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray]:
@@ -229,19 +256,38 @@ class OnCells(Lines):
         evolution = self.equations.evolution
         sample = Sampler(self.window, self._cells).inside()
         x = self.window.problem.box.from_unit(torch.from_numpy(sample.sites.points).T)
-        roots = np.sqrt(sample.weights)
+        envelope = self.basis.envelope
+        roots = np.sqrt(sample.weights) * (envelope(sample.sites.points) if envelope else 1.0)
         found = np.zeros((evolution.order, len(self.basis.neurons)))
         for unknown in range(self.window.unknowns):
             numbers, values = features_at(sample.sites, self.basis.neurons, VALUE.of(unknown))
             targets = np.array([evolution.start(x, [VALUE.of(unknown)], order)[0] for order in range(evolution.order)])
             # The constant takes the level, so that rounding errors go with the variation alone.
-            levels = targets[:, :1]
+            levels = targets[:, :1] * (envelope is None)
             columns = np.zeros((len(numbers) + len(targets), len(roots) + len(numbers) + len(targets)))
             columns[:, : len(roots)] = np.vstack([values, targets - levels]) * roots
             np.fill_diagonal(columns[: len(numbers), len(roots) :], self._penalties[numbers])
             found[:, numbers] = Factor.of(torch.from_numpy(columns), len(targets)).solutions().T
             found[:, unknown] += levels[:, 0] / values[0, 0]
         return found
+
+    def sources(self, start: np.ndarray | None, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Points with the size of the one unknown there, at a `start` or else at the first time.
+
+        Where a condition brings it in from outside, it counts as large.
+        """
+        points, _ = self._sample
+        if start is None:
+            x = self.window.problem.box.from_unit(torch.from_numpy(points).T)
+            sizes = np.abs(self.equations.evolution.start(x, [VALUE], 0)[0])
+        else:
+            numbers, values = features_at(self.window.sites(points), self.basis.neurons, VALUE)
+            sizes = np.abs(start[0, numbers] @ values)
+        instants = Instants(self.equations, np.array([time]))
+        blocks = zip(self.rows.blocks, self.equations.imposed)
+        inflows = [block.points.unit[instants.load(each)[0] != 0] for block, each in blocks if block.across]
+        points = np.concatenate([points, *inflows])
+        return points, np.append(sizes, np.full(len(points) - len(sizes), sizes.max() or 1.0))
 
     def misfit_of_start(self, start: np.ndarray, slopes: Jets, shift: float) -> np.ndarray:
         """The residuals that a first step has because the neurons miss some of the first values, and of the rates."""

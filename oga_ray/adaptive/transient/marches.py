@@ -6,6 +6,7 @@ what factor its own estimate was off. That factor is applied to the finer one's.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from oga_ray.adaptive import schemes
 from oga_ray.adaptive.solution import NoSolution, Solution
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.evolution import Evolution
+from oga_ray.adaptive.transient.failures import Failure
 from oga_ray.adaptive.transient.march import March
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
@@ -26,6 +28,7 @@ FIRST_TIGHTENING = 8.0  # From the first march to the second.
 AIM = 0.5  # Of the user's tolerance: what a further march aims for.
 SAFETY = 1.5  # Of the finer march's error, over what the distance and the two own estimates give.
 LEAST_SHARE = 0.05  # Of the distance. The finer march is never taken to be better than that.
+INHERITED = 0.6  # Of its first neurons, a march takes over so many from the one before. With all, they might agree.
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
 import os; LOG=os.environ.get("LOG")
 
@@ -34,10 +37,11 @@ class Marches(schemes.Scheme):
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
+        self._seed = seed
         self._evolution = Evolution(problem)
         self._before: Course | None = None  # The last complete march, with its own estimate.
         self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
-        self._failed_at = 0.0  # The time at which the last march has failed.
+        self._failed_at: float | None = None  # The time at which the last march has failed.
         self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
         first = max(min(FIRST_SHARE * tolerance, COARSEST), FIRST_TIGHTENING * FINEST)
         self.march = March(self._evolution, first, None, most, self.random)
@@ -51,7 +55,7 @@ class Marches(schemes.Scheme):
         if self.solutions:
             return super().best
         latest = self.latest
-        if self.stop != Stop.BLOW_UP and isinstance(latest, Course):
+        if self.stop not in (Stop.BLOW_UP, Stop.NOT_CONVERGED) and isinstance(latest, Course):
             return max(latest.reliable(), self._furthest, key=lambda each: each.end)
         return latest
 
@@ -74,25 +78,31 @@ class Marches(schemes.Scheme):
     def _check_failure(self) -> None:
         """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
         march = self.march
-        if LOG: print("FAILED", march.time, march.has_blown_up, march.has_shock, march.tolerance)
-        is_repeated = abs(march.time - self._failed_at) <= SAME_TIME * march.time
-        if is_repeated and march.has_blown_up:
+        if LOG: print("FAILED", march.time, march.failure, march.tolerance)
+        is_repeated = self._failed_at is not None and abs(march.time - self._failed_at) <= SAME_TIME * march.time
+        if march.failure == Failure.JUMP and self.problem.traits.linear:
+            # Ridges in space and time travel with a jump, and hold it far better than any number of steps.
+            self.successor = schemes.Stages(self.problem, self.tolerance, self.most, self._seed)
+        elif is_repeated or march.failure == Failure.JUMP:
             self.solutions = []
-            self.stop = Stop.BLOW_UP
-        elif is_repeated or march.has_shock:
-            self.stop = Stop.NOT_CONVERGED
+            self.stop = Stop.BLOW_UP if march.failure == Failure.BLOW_UP else Stop.NOT_CONVERGED
         elif march.tolerance < 100 * FINEST:
             self.stop = Stop.PRECISION_LIMIT
         else:
             course = march.course
             self._failed_at = march.time
             self._furthest = course.reliable() if isinstance(course, Course) else course
-            self._start(march.tolerance / (30 if self._evolution.space else 100))
+            self._start(march.tolerance / (FIRST_TIGHTENING if self._evolution.space else 100))
 
     def _start(self, tolerance: float) -> None:
         last = self.solutions[-1] if self.solutions else None
         expected = last.scale if last and (last.centred < 1 or len(self.solutions) == 1) else None
-        self.march = March(self._evolution, max(tolerance, FINEST), expected, self.most, self.random)
+        basis = None
+        if self.march.stretches:
+            basis = self.march.stretches[0].basis
+            kept = max(len(self.problem.names), int(INHERITED * len(basis.neurons)))
+            basis = replace(basis, neurons=basis.neurons[:kept])
+        self.march = March(self._evolution, max(tolerance, FINEST), expected, self.most, self.random, basis)
 
     def _complete(self) -> None:
         march = self.march
@@ -125,8 +135,9 @@ class Marches(schemes.Scheme):
     def _checked(self, course: Course, before: Course) -> Course:
         """The finer course with its estimated error. The coarser one's is corrected too."""
         distance = np.nan_to_num(course.distance(before), nan=math.inf)
+        (earlier, _), (last, _) = self._spent[-2:]
         ratio = SAFETY * float((course.local_error / course.scale).max() / (before.local_error / course.scale).max())
-        error = np.maximum(course.error, distance * min(max(ratio, LEAST_SHARE), 1.0) if ratio > 0 else distance)
+        error = np.maximum(course.error, distance * np.fmin(np.fmax(ratio, max(last / earlier, LEAST_SHARE)), 1.0))
         # Two courses that have nothing in common say nothing of how much better the finer one is.
         error = np.where(distance > 0.3 * course.scale, np.maximum(error, distance), error)
         self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))

@@ -1,5 +1,6 @@
 """Solves the stages of one step after another, and keeps the factors for as long as they serve."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from oga_ray.adaptive.transient.step import Position
 from oga_ray.adaptive.transient.system import FixedSystem, System
 
 NEWTON_SHARE = 1e-3  # Of the allowed error: what Newton's method aims for.
+OF_CHANGE = 1e-3  # Of the change in a step: the most that Newton's method leaves.
 LEAST_ACCURACY = 2e-15  # Relative. Rounding allows it no less.
 SLOW_NEWTON = 9  # Iterations, after which the next step gets a new Jacobian.
 STIFFENINGS = 2  # Attempts with stiffer slopes, after a new Jacobian has failed too.
@@ -72,15 +74,25 @@ class StageSolver:
         for _ in range(STIFFENINGS if self._evolution.space else 0):
             if stages is None or stages.is_converged or stages.correction < ENOUGH * stages.residual:
                 break
-            changes = stages.function[0] - start[0]
-            further = self.system.coefficients(self.system.correction(stages.rows, stages.function[0], length))
-            for each in (changes, changes + further):
-                jets = self._lines.equations.jets(radau.derivatives(start, each, length))
-                slopes = _stiffest(slopes, instants.slopes(jets))
+            for function in (stages.function, self._further(position, length, stages)):
+                slopes = _stiffest(slopes, instants.slopes(self._lines.equations.jets(function)))
             self.system.linearise(slopes)
             self._is_stale = True
-            stages = iterate(changes)
+            stages = iterate(stages.function[0] - start[0])
         return stages
+
+    def forced(self, position: Position, length: float, age: float, instants: Instants) -> newton.Stages:
+        """The stages of the equations as they are linearised at the start. Their `change` is from there."""
+        function = radau.derivatives(position.start, newton.first_changes(position.start, length), length)
+        self._renew(instants, length, age, position.sizes, function)
+        rows = self.system.weighting.rows(instants.residual(self._lines.equations.jets(function)))
+        change = float(np.linalg.norm(self.system.correction(rows, function[0], length)[-1]))
+        stages = newton.Stages(function, rows, 0.0, change, 0, True)
+        return replace(stages, function=self._further(position, length, stages))
+
+    def _further(self, position: Position, length: float, stages: newton.Stages) -> np.ndarray:
+        change = self.system.coefficients(self.system.correction(stages.rows, stages.function[0], length))
+        return radau.derivatives(position.start, stages.function[0] + change - position.start[0], length)
 
     def _serves(self, position: Position, length: float) -> bool:
         """Whether the present system can be used for this step."""
@@ -92,12 +104,14 @@ class StageSolver:
     def _iterate(self, position: Position, length: float, instants: Instants, first: np.ndarray) -> newton.Stages | None:
         system = self.system
         known = float((position.sizes / system.sizes).min()) if position.time else 0.0
+        rounding = LEAST_ACCURACY * float(np.linalg.norm(system.projection.upper @ position.start[0]))
 
         def residual(function: np.ndarray) -> np.ndarray:
             return system.weighting.rows(instants.residual(self._lines.equations.jets(function)))
 
         def accuracy(change: float) -> float:
-            return max(NEWTON_SHARE * self._tolerance, LEAST_ACCURACY) * max(change, known)
+            # The steps may be many, so what each leaves must be small beside its own change too.
+            return max(min(NEWTON_SHARE * self._tolerance * max(change, known), OF_CHANGE * change), rounding)
 
         return newton.solve_stages(system, residual, position.start, first, length, accuracy)
 

@@ -20,6 +20,7 @@ class Position:
     """The state of a march between two steps."""
 
     time: float
+    steps: int  # Taken so far.
     length: float  # Of the next step to try.
     last_length: float
     start: np.ndarray  # The coefficients, and in an equation of second order their rates, as rows.
@@ -77,6 +78,7 @@ class Step:
     fitted: float  # The norm of the weighted rows, which are relative to the `sizes`.
     sizes: np.ndarray
     is_solved: bool  # Whether Newton's method has done enough.
+    is_forced: bool = False  # Whether it was taken though its equations may have no solution.
 
     @property
     def length(self) -> float:

@@ -18,10 +18,12 @@ from oga_ray.adaptive.transient.timetable import Timetable
 from oga_ray.adaptive.transient.yardstick import Moments, Yardstick
 
 UNCONVERGED_SHARE = 0.1  # Of the allowed error: what Newton's method may leave, if it stalls.
+FORCED = 1e-5  # Of the allowed error: the change in a step that may be taken without a solution.
 MOST_FAILURES = 2  # Of Newton's method in a row, before more neurons are tried.
 RESIZINGS = 3  # Of the unknowns in one attempt.
 ROUNDING = 2e-15  # Of an unknown's size: the least error that is asked for.
 MOST_GROWTH = 4.5  # E-foldings of a disturbance in one step. A far longer step would damp it.
+FEWEST_STEPS = 50  # Among so many steps at least, the error of an algebraic unknown is shared.
 MOST_LENGTHENING = 3.0  # From one step to the next.
 LEAST_LENGTHENING = 1.3  # A smaller one does not pay for the new factors.
 BRIEF = 0.45  # Soon after a jump, errors die out and may be larger: by the share of the time to minus this power.
@@ -71,6 +73,8 @@ class Stepper:
             length = min(length, step.length * max(1.0, 0.7 * MOST_GROWTH / growth))
         ends = carried.ends()
         ends[0, 0] += sign * tangents.LASTING * step.gap + tangents.EPSILON * step.function[0, -1]
+        if not self.lines.basis.envelope:  # The first neurons are the constants.
+            ends[0, 0, : len(step.scale)] += sign * tangents.LASTING * step.in_space
         return step, carried, _after(step, length, ends)
 
     def look_ahead(self, position: Position) -> tuple[Step, Position]:
@@ -81,6 +85,8 @@ class Stepper:
     def _accurate_step(self, position: Position) -> tuple[Step, Instants, float]:
         """The step, the equations at its stages, and the length for the next one."""
         length = position.length
+        if self._evolution.invasion and self.lines.basis.envelope:
+            length = min(length, self._evolution.invasion.longest_step)
         rejections = 0
         failures = 0
         while length > (SHORTEST * position.time or SHORTEST_FIRST * self._evolution.span):
@@ -106,9 +112,11 @@ class Stepper:
 
     def _excess(self, step: Step) -> float:
         """The error in time over the allowed one. Shorter steps are of no use while that in space is larger."""
-        # An error in a constraint kicks an algebraic unknown the harder, the shorter the next step is.
+        # An error in a constraint kicks an algebraic unknown the harder, the shorter the next step is. But it leaves
+        # no trace there, so a step that is far shorter than the others may have a larger one.
         kick = max(1.0, step.position.last_length / step.length) ** 2
-        ratios = step.in_time / step.allowed / np.where(self._evolution.orders > 0, 1.0, kick)
+        brevity = math.sqrt(self._evolution.span / step.length / (FEWEST_STEPS + step.position.steps))
+        ratios = step.in_time / step.allowed / np.where(self._evolution.orders > 0, 1.0, max(kick, brevity))
         excess = float(ratios.max()) / max(1.0, step.shortfall)
         return excess if excess >= 0 else math.inf
 
@@ -123,6 +131,11 @@ class Stepper:
             if stages is None:
                 return None
             step = self._assessed(position, end, instants, stages)
+            if not step.is_solved and stages.correction <= FORCED * (step.allowed / step.sizes).min():
+                # A step across a jump of the equation in u may have no solution. One that changes little needs none.
+                forced = self.solver.forced(position, end - position.time, age, instants)
+                if forced.change <= FORCED * (step.allowed / self.solver.system.sizes).min():
+                    step = replace(self._assessed(position, end, instants, forced), is_forced=True)
             position = step.position
             drift = position.sizes / step.sizes
             if drift.max() < DRIFT**2 * drift.min():
@@ -150,10 +163,8 @@ class Stepper:
             misfit = self.lines.misfit_of_start(position.start, system.slopes, system.shift) * system.weighting.points
             in_space = math.hypot(in_space, float(np.linalg.norm(misfit)))
 
-        # What Newton's method leaves in a domain is a residual like any other, and counts as an error in space.
         relative = float((allowed / system.sizes).min())
-        enough = max(stages.residual if self._evolution.space else 0.0, 0.1 * relative, min(relative, stages.change))
-        is_solved = stages.correction <= UNCONVERGED_SHARE * enough or 0 < in_space <= relative
+        is_solved = stages.is_converged or _is_enough(stages, relative, in_space)
         return Step(
             position=replace(position, sizes=np.where(scale > 1e-150, scale, system.sizes)),
             end=end,
@@ -193,6 +204,15 @@ class Stepper:
         return max(1.0, share**-BRIEF / 2)
 
 
+def _is_enough(stages: newton.Stages, allowed: float, in_space: float) -> bool:
+    """Whether an iteration that has not converged may stand. All three are relative to the sizes of the unknowns."""
+    if in_space and stages.correction <= UNCONVERGED_SHARE * stages.residual:
+        return True
+    # What it leaves on a domain is a residual like any other, and counts as an error in space.
+    is_small = stages.correction <= UNCONVERGED_SHARE * allowed or 0 < in_space <= allowed
+    return is_small and stages.correction <= UNCONVERGED_SHARE * stages.change
+
+
 def _next_length(step: Step, factor: float, rejections: int) -> float:
     """The length to try after a step whose error asks for this factor. One that a stop has cut short does not count."""
     if factor > LEAST_LENGTHENING and not rejections:
@@ -201,4 +221,6 @@ def _next_length(step: Step, factor: float, rejections: int) -> float:
 
 
 def _after(step: Step, length: float, carried: np.ndarray) -> Position:
-    return Position(step.end, length, step.length, step.function[:-1, -1], carried, step.yardstick, step.position.sizes)
+    before = step.position
+    start = step.function[:-1, -1]
+    return Position(step.end, before.steps + 1, length, step.length, start, carried, step.yardstick, before.sizes)

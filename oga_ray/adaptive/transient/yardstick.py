@@ -49,6 +49,7 @@ class Yardstick:
     span: float | None  # Given if an earlier march has found the `expected` variation over the whole span.
     peak: np.ndarray  # For an unknown that has started from 0, its largest size. Infinite for the others.
     so_far: Moments
+    last_variance: np.ndarray | float = 0.0  # That within the last step. Near a blow-up it is far the larger.
 
     @classmethod
     def first(cls, start: np.ndarray, expected: np.ndarray | None, span: float) -> "Yardstick":
@@ -61,7 +62,7 @@ class Yardstick:
 
     def after(self, step: Moments) -> "Yardstick":
         """The yardstick that includes one more step."""
-        return Yardstick(self.expected, self.span, np.maximum(self.peak, step.size), self.so_far + step)
+        return Yardstick(self.expected, self.span, np.maximum(self.peak, step.size), self.so_far + step, step.variance)
 
     def after_trial(self, step: Moments) -> "Yardstick":
         """The yardstick after a step that was too long. It has shown how much is to come, after a start from rest."""
@@ -72,8 +73,9 @@ class Yardstick:
     @property
     def overall(self) -> np.ndarray:
         """The variation over the span, as far as it is known."""
-        share = self.so_far.length / self.span if self.span else 1.0
-        return np.maximum(self.expected, np.sqrt(share * self.so_far.variance))
+        if self.span:
+            return np.maximum(self.expected, np.sqrt(self.so_far.length / self.span * self.so_far.variance))
+        return np.maximum(self.expected, np.sqrt(np.maximum(self.so_far.variance, self.last_variance)))
 
     def present(self, size: np.ndarray) -> np.ndarray:
         """The overall variation, or the present size where that is smaller. A rise from 0 counts as the whole."""
