@@ -148,7 +148,7 @@ class Enrichment:
             resolve(self._window, cells, self._network(), int(SURPLUS / 2 * neurons / per_cell), AIM / 4)
             is_slow = True
         survey = self._survey(cells)
-        grown = min((1.3 if is_slow else 1.05) * len(cells) + 4, most * max(neurons, 50) / per_cell)
+        grown = min((1.3 if is_slow else 1.02) * len(cells) + 4, most * max(neurons, 50) / per_cell)
         wanted = int(min(max(fewest * neurons / per_cell, grown), growth.MOST_POINTS / per_cell))
         passes = PASSES if wanted > 1.2 * len(cells) else 1
         for left in reversed(range(passes)):

@@ -13,7 +13,7 @@ from oga_ray.derivatives import Derivative
 RECENT = 0.99  # Of the elapsed time: from when on a blow-up must have doubled the largest value.
 COLLAPSED = 1e-6  # A step over the time since the last jump in the data, at which a blow-up on a domain is believed.
 MOST_FORCED = 10  # Of about the last hundred steps, those that were forced across a jump of the equation in u.
-STEEPEST = 1000.0, 200.0  # The slope of a shock, and of a jump in a linear equation: so many ranges of u in a side.
+STEEPEST = 1000.0, 100.0  # The slope of a shock, and of a jump in a linear equation: so many ranges of u in a side.
 
 
 class Failure(Enum):

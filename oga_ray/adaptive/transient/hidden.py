@@ -20,8 +20,8 @@ def hidden_change(lines: Lines, start: np.ndarray, function: np.ndarray) -> np.n
     found = np.zeros(len(evolution.orders))
     for unknown, term, column in evolution.narrow_terms:
         values, weights = lines.values(np.vstack([start[:1], function[0]]), unknown)
-        seen, _ = bounds_of(term, [(values, values)] * (column + 1))
-        lowest = values.min(0)
+        seen, _ = bounds_of(term, [(values[1:], values[1:])] * (column + 1))
+        lowest = values.min(0)  # With the start, at which the equation is not imposed.
         highest = values.max(0)
         least, most = bounds_of(term, [(lowest, highest)] * (column + 1))
         size = np.abs(seen).max(0)
