@@ -19,7 +19,7 @@ from oga_ray.adaptive.polish import Polish
 from oga_ray.adaptive.projection import COARSER, Fit, Iteration, Projection
 from oga_ray.adaptive.resolution import TIKHONOV, make_room, penalties_of
 from oga_ray.adaptive.rows import Rows, State
-from oga_ray.adaptive.sizes import floor_of, resized, without_rounding
+from oga_ray.adaptive.sizes import Floor, resized, without_rounding
 from oga_ray.adaptive.softness import ModeSearch, Softness
 from oga_ray.adaptive.stage import Stage
 from oga_ray.adaptive.survey import Survey
@@ -222,7 +222,7 @@ class Growth:
         mean, allowed = inside.mean(values), equation.range if equation else UNBOUNDED
         outside = inside.norm(values - values.clip(*allowed))
         variation = inside.norm(values - mean[:, None])
-        floor = floor_of(self.window.problem, survey.tangent.slopes, variation)
+        floor = Floor(self.window.problem, survey.tangent.slopes)(variation)
         facts = self.sizes, mean, variation, outside, floor, survey.rows.points, survey.worst
         error = error_of(
             latest,

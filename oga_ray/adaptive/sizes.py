@@ -22,19 +22,26 @@ def first_sizes(problem: Inspected) -> np.ndarray:
     return problem.magnitudes.expected if problem.magnitudes else np.ones(1)
 
 
-def floor_of(problem: Inspected, slopes: Jets, variations: np.ndarray) -> np.ndarray:
-    """For each unknown, a variation that is small beside what the other unknowns and its own data could give it.
+class Floor:
+    """Gives for each unknown a variation that is small beside what the other unknowns and its own data could give it.
 
     So an unknown that is constant, as the velocity across a straight channel is, has something to be measured against.
     """
-    if (magnitudes := problem.magnitudes) is None:
-        return np.zeros(1)
-    equation = problem.require_equation()
-    table = [strengths(operator, own[0], equation) for operator, own in zip(equation.inside, slopes)]
-    natural = np.minimum(
-        balanced(np.array(table), variations), np.where(magnitudes.given > 0, magnitudes.given, np.inf)
-    )
-    return np.maximum(FLOOR * np.nan_to_num(natural, posinf=0.0), TINY)
+
+    def __init__(self, problem: Inspected, slopes: Jets) -> None:
+        """The first `slopes` are those of the equations inside."""
+        self._table = None
+        if magnitudes := problem.magnitudes:
+            equation = problem.require_equation()
+            self._table = np.array([strengths(each, own[0], equation) for each, own in zip(equation.inside, slopes)])
+            self._given = np.where(magnitudes.given > 0, magnitudes.given, np.inf)
+
+    def __call__(self, variations: np.ndarray) -> np.ndarray:
+        """The floors, if the unknowns have these variations."""
+        if self._table is None:
+            return np.zeros(1)
+        natural = np.minimum(balanced(self._table, variations), self._given)
+        return np.maximum(FLOOR * np.where(natural < np.inf, natural, 0.0), TINY)
 
 
 def scale_of(variation: np.ndarray, error: np.ndarray, floor: np.ndarray) -> np.ndarray:

@@ -26,9 +26,11 @@ class Call:
     terms: "tuple[Term, ...]"
 
     def __call__(self, columns: Columns) -> Tensor:
-        takes_numbers = self.function.__module__ == "_operator"
-        values = (t if takes_numbers and not callable(t) else values_of(t, columns) for t in self.terms)
-        return self.function(*values).to(torch.float64)
+        if self.function.__module__ == "_operator":  # It takes numbers as they are.
+            result = self.function(*[term(columns) if callable(term) else term for term in self.terms])
+        else:
+            result = self.function(*[values_of(term, columns) for term in self.terms])
+        return result if result.dtype is torch.float64 else result.to(torch.float64)
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,8 @@ class Imposed:
         self.parts = [
             (order_in_time(term, operator.space), part_in_space(term, operator.space)) for term in self.operator.terms
         ]
+        self.orders = np.array([order for order, _ in self.parts])
+        self.unknowns = np.array([term.unknown for _, term in self.parts])
 
     def gathered(self, values: list[np.ndarray]) -> np.ndarray:
         """The rows (times, count), from values (times, points) at each place."""
@@ -68,6 +70,8 @@ class Equations:
 
     def jets(self, function: np.ndarray) -> Jets:
         """For each operator and place, the derivatives (terms, times, points) of a function."""
+        if not self.evolution.space:  # The coefficients are the unknowns.
+            return [[function[each.orders, :, each.unknowns][..., None]] for each in self.imposed]
         known: dict[Hashable, np.ndarray] = {}
 
         def derivative(place: Place, order: int, term: Derivative) -> np.ndarray:

@@ -99,7 +99,7 @@ class AtOnePoint(Lines):
     def __init__(self, evolution: Evolution, basis: Basis) -> None:
         self.basis = basis
         self._nowhere = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
-        place = Place(self._nowhere, self._nowhere, lambda term: (np.array([term.unknown]), np.ones((1, 1))))
+        place = Place(self._nowhere, self._nowhere, constant_at_one_point)
         inside = evolution.first_window.problem.require_equation().inside
         self.equations = Equations(evolution, [Imposed(operator, [place]) for operator in inside])
 
@@ -301,6 +301,11 @@ class OnCells(Lines):
                     misfit = start[lower, numbers] @ features - evolution.start(place.x, [term], lower)[0]
                     found[lower, rows] += each.gathered([shift ** (order - lower) * slope * misfit[None]])[0]
         return found
+
+
+def constant_at_one_point(term: Derivative) -> Features:
+    """The one neuron of an unknown in an ODE, which is taken to be 1."""
+    return np.array([term.unknown]), np.ones((1, 1))
 
 
 def features_at(sites: Sites, neurons: Neurons, term: Derivative) -> Features:

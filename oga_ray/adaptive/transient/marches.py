@@ -20,15 +20,17 @@ from oga_ray.adaptive.transient.march import March
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
 
-FIRST_SHARE = 5.0  # The tolerance of the first march, over the user's.
+# The tolerances of the first two marches over the user's, by the axes of space. With few, a margin costs little.
+FIRST_SHARES = (10.0, 0.2), (4.0, 0.25), (5.0, 0.65), (5.0, 0.65)
 COARSEST = 0.03  # The tolerance of the first march, at most.
 FINEST = 1e-14  # That of any march, at least.
 TIGHTENING = 2.0, 100.0  # Of the tolerance from one march to the next: at least, and at most.
-FIRST_TIGHTENING = 8.0  # From the first march to the second.
+AFTER_FAILURE = 100.0, 8.0  # The tightening after a march that has failed: of an ODE, and on a domain.
 AIM = 0.5  # Of the user's tolerance: what a further march aims for.
 SAFETY = 1.5  # Of the finer march's error, over what the distance and the two own estimates give.
 LEAST_SHARE = 0.05  # Of the distance. The finer march is never taken to be better than that.
 INHERITED = 0.6  # Of its first neurons, a march takes over so many from the one before. With all, they might agree.
+UNSEEN = 0.05  # Of a march's tolerance: the error that its steps are taken to have at least.
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
 import os; LOG=os.environ.get("LOG")
 
@@ -43,7 +45,7 @@ class Marches(schemes.Scheme):
         self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
         self._failed_at: float | None = None  # The time at which the last march has failed.
         self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
-        first = max(min(FIRST_SHARE * tolerance, COARSEST), FIRST_TIGHTENING * FINEST)
+        first = max(min(FIRST_SHARES[problem.domain.space][0] * tolerance, COARSEST), 10 * FINEST)
         self.march = March(self._evolution, first, None, most, self.random)
 
     @property
@@ -92,7 +94,7 @@ class Marches(schemes.Scheme):
             course = march.course
             self._failed_at = march.time
             self._furthest = course.reliable() if isinstance(course, Course) else course
-            self._start(march.tolerance / (FIRST_TIGHTENING if self._evolution.space else 100))
+            self._start(march.tolerance / AFTER_FAILURE[self._evolution.space > 0])
 
     def _start(self, tolerance: float) -> None:
         last = self.solutions[-1] if self.solutions else None
@@ -114,7 +116,7 @@ class Marches(schemes.Scheme):
         centred = self.solutions[-1].centred
         if LOG: print(f"MARCH {march.tolerance:.1e} own {course.centred:.1e} local {(course.local_error/course.scale).max():.1e} est {centred:.1e} steps {course.steps} n {course.size} work {march.work:.1e} excess {march.excess:.1f}",flush=True)
         if not before:
-            self._start(march.tolerance / FIRST_TIGHTENING if march.tolerance < COARSEST else min(march.tolerance / 4, self.tolerance))
+            self._start(min(FIRST_SHARES[self._evolution.space][1] * self.tolerance, march.tolerance / 5))
         elif centred <= self.tolerance:
             self.stop = Stop.TOLERANCE
         elif march.is_capped:
@@ -136,8 +138,9 @@ class Marches(schemes.Scheme):
         """The finer course with its estimated error. The coarser one's is corrected too."""
         distance = np.nan_to_num(course.distance(before), nan=math.inf)
         (earlier, _), (last, _) = self._spent[-2:]
-        ratio = SAFETY * float((course.local_error / course.scale).max() / (before.local_error / course.scale).max())
-        error = np.maximum(course.error, distance * np.fmin(np.fmax(ratio, max(last / earlier, LEAST_SHARE)), 1.0))
+        coarse = max(float((before.local_error / course.scale).max()), UNSEEN * earlier)
+        fine = max(float((course.local_error / course.scale).max()), UNSEEN * last)
+        error = np.maximum(course.error, distance * np.fmin(np.fmax(SAFETY * fine / coarse, LEAST_SHARE), 1.0))
         # Two courses that have nothing in common say nothing of how much better the finer one is.
         error = np.where(distance > 0.3 * course.scale, np.maximum(error, distance), error)
         self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))

@@ -13,6 +13,7 @@ from oga_ray.adaptive.transient.equations import Instants
 from oga_ray.adaptive.transient.lines import Lines
 from oga_ray.adaptive.transient.step import Position
 from oga_ray.adaptive.transient.system import FixedSystem, System
+from oga_ray.adaptive.transient.timetable import Timetable
 
 NEWTON_SHARE = 1e-3  # Of the allowed error: what Newton's method aims for.
 OF_CHANGE = 1e-3  # Of the change in a step: the most that Newton's method leaves.
@@ -25,9 +26,10 @@ ENOUGH = 0.1  # Of the residual that the neurons leave: a correction that is not
 class StageSolver:
     """Holds the `system` of some lines."""
 
-    def __init__(self, lines: Lines, tolerance: float, device: torch.device) -> None:
+    def __init__(self, lines: Lines, timetable: Timetable, tolerance: float, device: torch.device) -> None:
         self._lines = lines
         self._evolution = lines.equations.evolution
+        self._timetable = timetable
         self._tolerance = tolerance
         self._device = device
         self._system: System | None = None
@@ -45,20 +47,18 @@ class StageSolver:
         """In floating-point operations."""
         return self._earlier_work + (self._system.work if self._system else 0.0)
 
-    def solve(self, position: Position, length: float, age: float, instants: Instants) -> newton.Stages | None:
-        """The best stages that Newton's method finds, or None if it has no finite ones.
-
-        `age` is the time from the last jump in the data to the end of the step.
-        """
+    def solve(self, position: Position, end: float, instants: Instants) -> newton.Stages | None:
+        """The best stages that Newton's method finds, or None if it has no finite ones."""
+        length = end - position.time
         start = position.start
         first = newton.first_changes(start, length)
-        renew = partial(self._renew, instants, length, age, position.sizes)
+        renew = partial(self._renew, position, end, instants)
         is_fresh = not self._serves(position, length)
         if is_fresh:
             renew(radau.derivatives(start, first, length))
         system = self.system
         if isinstance(system, FixedSystem):
-            load = system.load(instants)
+            load = system.load(instants.times, partial(self._timetable.following, position.time, end))
             function = newton.solve_linear(system, lambda own: system.applied(own) + load, start, length)
             return newton.Stages(function, system.applied(function) + load, 0.0, 0.0, 1, True)
 
@@ -81,10 +81,11 @@ class StageSolver:
             stages = iterate(stages.function[0] - start[0])
         return stages
 
-    def forced(self, position: Position, length: float, age: float, instants: Instants) -> newton.Stages:
+    def forced(self, position: Position, end: float, instants: Instants) -> newton.Stages:
         """The stages of the equations as they are linearised at the start. Their `change` is from there."""
+        length = end - position.time
         function = radau.derivatives(position.start, newton.first_changes(position.start, length), length)
-        self._renew(instants, length, age, position.sizes, function)
+        self._renew(position, end, instants, function)
         rows = self.system.weighting.rows(instants.residual(self._lines.equations.jets(function)))
         change = float(np.linalg.norm(self.system.correction(rows, function[0], length)[-1]))
         stages = newton.Stages(function, rows, 0.0, change, 0, True)
@@ -115,7 +116,7 @@ class StageSolver:
 
         return newton.solve_stages(system, residual, position.start, first, length, accuracy)
 
-    def _renew(self, instants: Instants, length: float, age: float, sizes: np.ndarray, function: np.ndarray) -> None:
+    def _renew(self, position: Position, end: float, instants: Instants, function: np.ndarray) -> None:
         """Make a system with the mean slopes over the stages of this function."""
         if self._evolution.has_fixed_operator and self._system:
             slopes = self._system.slopes
@@ -125,7 +126,8 @@ class StageSolver:
         self._earlier_work = self.work
         self._system = None  # Its matrices are freed first.
         kind = FixedSystem if self._evolution.has_fixed_operator else System
-        self._system = kind(self._lines, slopes, length, age, sizes, self._device)
+        age = end - self._timetable.interval(position.time)[0]
+        self._system = kind(self._lines, slopes, end - position.time, age, position.sizes, self._device)
         self._is_stale = False
 
 

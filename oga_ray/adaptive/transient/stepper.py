@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.projection import NotFinite
-from oga_ray.adaptive.sizes import DRIFT, floor_of
+from oga_ray.adaptive.sizes import DRIFT
 from oga_ray.adaptive.transient import newton, radau, tangents
 from oga_ray.adaptive.transient.equations import Instants
 from oga_ray.adaptive.transient.hidden import hidden_change
@@ -50,7 +50,7 @@ class Stepper:
         self, lines: Lines, timetable: Timetable, tolerance: float, parameters: np.ndarray, device: torch.device
     ) -> None:
         self.lines = lines
-        self.solver = StageSolver(lines, tolerance, device)
+        self.solver = StageSolver(lines, timetable, tolerance, device)
         self._evolution = lines.equations.evolution
         self._timetable = timetable
         self._tolerance = tolerance
@@ -122,10 +122,9 @@ class Stepper:
 
     def _attempt(self, position: Position, end: float, instants: Instants) -> Step | None:
         """None if no iterate is finite. The step is repeated if its unknowns have other sizes than was thought."""
-        age = end - self._timetable.interval(position.time)[0]
         for _ in range(1 + RESIZINGS):
             try:
-                stages = self.solver.solve(position, end - position.time, age, instants)
+                stages = self.solver.solve(position, end, instants)
             except NotFinite:
                 return None
             if stages is None:
@@ -133,7 +132,7 @@ class Stepper:
             step = self._assessed(position, end, instants, stages)
             if not step.is_solved and stages.correction <= FORCED * (step.allowed / step.sizes).min():
                 # A step across a jump of the equation in u may have no solution. One that changes little needs none.
-                forced = self.solver.forced(position, end - position.time, age, instants)
+                forced = self.solver.forced(position, end, instants)
                 if forced.change <= FORCED * (step.allowed / self.solver.system.sizes).min():
                     step = replace(self._assessed(position, end, instants, forced), is_forced=True)
             position = step.position
@@ -148,7 +147,7 @@ class Stepper:
         length = end - position.time
         shape = Shape.of(self.lines, position.start, stages.function, length)
         yardstick = position.yardstick.after(shape.moments)
-        floor = floor_of(self._evolution.problem, system.slopes, yardstick.overall)
+        floor = system.floor(yardstick.overall)
         scale = self._scale(yardstick, shape.moments, floor, length > FINEST_FOLLOWED * end)
         rounding = ROUNDING * shape.moments.size
         allowed = (self._tolerance * self._leeway(position.time, end) * scale + rounding).clip(1e-250)
@@ -189,7 +188,7 @@ class Stepper:
         evolution = self._evolution
         if may_follow and not evolution.has_fixed_operator:
             present = np.where(evolution.orders > 0, yardstick.present(step.size), yardstick.overall)
-            least = floor_of(evolution.problem, self.solver.system.slopes, present)
+            least = self.solver.system.floor(present)
             return np.maximum(present, np.minimum(least, yardstick.overall) if yardstick.span else least)
         return yardstick.overall if yardstick.span else np.maximum(yardstick.overall, floor)
 

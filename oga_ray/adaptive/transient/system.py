@@ -7,6 +7,7 @@ differentiation matrix the stages decouple, so Newton's method needs only three 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.linalg import blas, lapack
 from oga_ray.adaptive.projection import FEATURE_WORK, ROUNDING, NotFinite
 from oga_ray.adaptive.rows import Jets
 from oga_ray.adaptive.selection import Factor
+from oga_ray.adaptive.sizes import Floor
 from oga_ray.adaptive.transient import radau
 from oga_ray.adaptive.transient.equations import Instants
 from oga_ray.adaptive.transient.lines import Lines
@@ -23,8 +25,10 @@ from oga_ray.runtime.algebra import divide, matrix_product, row_lengths
 from oga_ray.team import side_by_side
 
 CALL_WORK = 4e6  # What an iteration costs for each operator beside its products, in floating-point operations.
+PREFETCHED = 100_000  # Entries of the loads of the steps to come.
 SAME_LENGTH = 1e-9  # Steps whose lengths differ by this share have the same factors.
-SHIFT_RANGE = 1 / 3, 6.0  # Of σ over a step's own rate. With a far smaller σ, the projection may be unstable.
+# Of σ over a step's own rate: without smoothing, where a smaller σ may make the projection unstable, and with it.
+SHIFT_RANGES = (1 / 3, 6.0), (1 / 8, 12.0)
 SLOWEST_RATE = 3.0  # Over the time since the last jump. At this rate an error in space is taken to change.
 LEAST_RATES = 0.1, 1 / 300  # Of σ, the least share that this rate may be: without smoothing, and with it.
 
@@ -75,6 +79,7 @@ class System:
         evolution = lines.equations.evolution
         self.lines = lines
         self.slopes = slopes
+        self.floor = Floor(evolution.problem, slopes)
         self.sizes = sizes
         self.device = device
         self.shift = radau.SHIFT / length
@@ -116,7 +121,7 @@ class System:
 
     def suits(self, length: float) -> bool:
         """Whether the test space serves a step of this length."""
-        lowest, highest = SHIFT_RANGE
+        lowest, highest = SHIFT_RANGES[self.lines.equations.evolution.is_parabolic]
         return lowest <= self.shift * length / radau.SHIFT <= highest
 
     def correction(self, rows: np.ndarray, values: np.ndarray, length: float) -> np.ndarray:
@@ -161,17 +166,25 @@ class FixedSystem(System):
         first = Instants(equations, np.array([age]))
         self._first_load = np.hstack([first.load(each) for each in equations.imposed]).repeat(radau.STAGES, 0)
         self._first_rows = self.weighting.rows(self._first_load)
+        self._loads: dict[bytes, np.ndarray] = {}  # By the times of the stages.
         self.reaction = equations.fastest_growth(slopes)
         self._in_time = [(each, rows) for each, rows in zip(equations.imposed, equations.rows) if each.has_data_in_time]
 
-    def load(self, instants: Instants) -> np.ndarray:
-        """The weighted residuals at the stages of the function that is 0."""
+    def load(self, times: np.ndarray, following: Callable[[int], list[np.ndarray]]) -> np.ndarray:
+        """The weighted residuals at the stages of the function that is 0.
+
+        A formula takes hardly longer for many times than for few. So it is evaluated for some `following` steps too.
+        """
         if not self._in_time:
             return self._first_rows
-        load = self._first_load.copy()
-        for imposed, rows in self._in_time:
-            load[:, rows] = instants.load(imposed)
-        return self.weighting.rows(load)
+        if times.tobytes() not in self._loads:
+            steps = following(PREFETCHED // self._first_load.size) or [times]
+            instants = Instants(self.lines.equations, np.concatenate(steps))
+            loads = np.tile(self._first_load, (len(steps), 1))
+            for imposed, rows in self._in_time:
+                loads[:, rows] = instants.load(imposed)
+            self._loads = dict(zip((each.tobytes() for each in steps), np.split(self.weighting.rows(loads), len(steps))))
+        return self._loads[times.tobytes()]
 
     def applied(self, function: np.ndarray) -> np.ndarray:
         """The weighted rows that the operator makes of a function at the stages."""

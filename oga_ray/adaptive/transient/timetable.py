@@ -1,6 +1,7 @@
 """Where steps must end, and how long they may be, so that none passes over an event in the data."""
 
 import bisect
+from itertools import pairwise
 
 import numpy as np
 
@@ -53,6 +54,13 @@ class Timetable:
         starts, ends, widths = self._zones[first:last].T
         limits = np.maximum(starts - time, ZONE_CELLS * widths).clip(100 * self._slack)
         return float(limits[ends > time].min(initial=length))
+
+    def following(self, time: float, end: float, count: int) -> list[np.ndarray]:
+        """If this step goes from stop to stop: the times of the stages of so many such steps, from this one on."""
+        index = bisect.bisect_left(self._stops, time)
+        if self._stops[index : index + 2] != [time, end]:
+            return []
+        return [self.nodes(*each) for each in pairwise(self._stops[index : index + count + 1])]
 
     def interval(self, time: float) -> tuple[float, float]:
         """The jumps before and after the step that begins at this time."""
