@@ -26,6 +26,7 @@ from oga_ray.adaptive.transient import radau
 from oga_ray.adaptive.transient.equations import Instants
 from oga_ray.adaptive.transient.lines import Basis, OnCells
 from oga_ray.adaptive.transient.step import Position, Step
+from oga_ray.inspection.magnitudes import WAVE
 from oga_ray.kernels.local.neurons import SINE, Neurons
 from oga_ray.runtime.algebra import matrix_product, row_lengths
 
@@ -38,6 +39,7 @@ SPARED = 0.4  # Of the allowed error: up to where neurons are dropped.
 START_WEIGHT = 1.5  # Of the start against all snapshots together. What it loses stays lost.
 WORST_SHORTFALL = 1e8  # A larger one counts as this, as where the solution is still 0.
 SURPLUS = 30  # Points for each neuron, from which on the cells are laid anew, as what needed them has moved on.
+PLANE_WAVES = 0.4  # Of the other candidates, in equations that smooth nothing.
 PASSES = 3  # Of refinement.
 
 
@@ -106,31 +108,29 @@ class Enrichment:
         places = survey.places(max(int(fewest), int(growth.CANDIDATES * count)), self._random)
         drawn = candidates.draw(self._window, places, self._neurons, self._random)
         if not self._evolution.is_parabolic:
-            drawn = self._with_waves(drawn, places)
+            drawn = Neurons.joined(drawn, self._waves(places, cells))
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(self._window, cells, bumps, survey.some_slopes, int(growth.ROOM * len(cells)))
-        pool = Basis(Neurons.joined(self._neurons, drawn), cells, self._least_penalty, self._lines.basis.envelope)
+        pool = replace(self._lines.basis, neurons=Neurons.joined(self._neurons, drawn), cells=cells, least_penalty=self._least_penalty)
         return self._selected(pool, count, device)
 
-    def _with_waves(self, drawn: Neurons, places: candidates.Places) -> Neurons:
-        """Let some candidates be plane waves, of any length that the cells at their places resolve.
+    def _waves(self, places: candidates.Places, cells: Cells) -> Neurons:
+        """Plane waves in any direction, and of any length that a typical cell resolves.
 
         One of them takes little of a single residual, so the steady solver draws few. But a wave goes everywhere.
         """
-        import os
-        count = int(float(os.environ.get("WS",.4)) * len(places.points))
-        own = slice(len(places.points) // 2 - count // 2, len(places.points) // 2 - count // 2 + count)
-        directions = self._random.standard_normal(places.widths[own].shape)
+        count = int(PLANE_WAVES * len(places.points))
+        dim = places.points.shape[1]
+        directions = self._random.standard_normal((count, dim))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        waves = Neurons.blank(count, drawn.dim)
+        typical = cells.volumes @ cells.widths / cells.volumes.sum()
+        waves = Neurons.blank(count, dim)
         waves.activation[:] = SINE
-        waves.unknown[:] = places.unknowns[own]
+        waves.unknown[:] = places.unknowns[:count]
         waves.centre[:] = 0.5
         waves.bias[:] = 2 * np.pi * self._random.random(count)
-        cells = self._lines.basis.cells
-        typical = cells.volumes @ cells.widths / cells.volumes.sum()
-        waves.weights[:] = float(os.environ.get("WK",3)) * directions / typical * self._random.random((count, 1)) ** (1 / drawn.dim)
-        return Neurons.joined(drawn, waves)
+        waves.weights[:] = WAVE * directions / typical * self._random.random((count, 1)) ** (1 / dim)
+        return waves
 
     def _network(self) -> Expansion:
         """The neurons with their largest coefficients, relative to the allowed error."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.adaptive.rows import Jets
+from oga_ray.adaptive.transient.degeneracy import Degeneracy
 from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.section import InSpace, order_in_time, part_in_space
 from oga_ray.derivatives import VALUE, Derivative
@@ -60,8 +61,9 @@ class Imposed:
 class Equations:
     """All operators of a transient, with the derivatives of the neurons at their points."""
 
-    def __init__(self, evolution: Evolution, imposed: list[Imposed]) -> None:
+    def __init__(self, evolution: Evolution, imposed: list[Imposed], degeneracy: Degeneracy | None = None) -> None:
         self.evolution = evolution
+        self.degeneracy = degeneracy
         self.imposed = imposed
         ends = np.cumsum([each.count for each in imposed]).tolist()
         self.rows = [slice(end - each.count, end) for each, end in zip(imposed, ends)]
@@ -131,6 +133,7 @@ class Instants:
         self.times = times
         self._times = equations.evolution.origin + times
         self._equation = equations.evolution.equation
+        self._degeneracy = equations.degeneracy
         self._points: dict[Place, tuple[Tensor, Tensor]] = {}
 
     def _at(self, place: Place) -> tuple[Tensor, Tensor]:
@@ -163,9 +166,17 @@ class Instants:
     def _rights(self) -> list[np.ndarray | float]:
         return [self._right(each) for each in self.equations.imposed]
 
+    def _flat(self, jet: np.ndarray, operator: Operator) -> tuple[Tensor, np.ndarray | float]:
+        """A jet as an operator takes it, and the slope by u of the value in it."""
+        flat = jet.reshape(len(jet), -1)
+        if self._degeneracy is None or operator is not self._equation.inside[0]:
+            return torch.from_numpy(flat), 1.0
+        values, slopes = self._degeneracy.limited(flat[0])
+        return torch.from_numpy(np.vstack([values, flat[1:]])), slopes
+
     def _left(self, operator: Operator, place: Place, jet: np.ndarray) -> np.ndarray:
         lowest, highest = admissible = self._equation.admissible
-        flat = torch.from_numpy(jet.reshape(len(jet), -1))
+        flat, _ = self._flat(jet, operator)
         if admissible != UNBOUNDED and (jet[0].min() < lowest or jet[0].max() > highest):
             return self._by_time(operator.tangent(*self._at(place), flat, admissible)[0])
         return self._by_time(operator.at(*self._at(place), flat))
@@ -189,8 +200,9 @@ class Instants:
         for each, own in zip(self.equations.imposed, jets):
             sides = []
             for place, jet in zip(each.places, own):
-                flat = torch.from_numpy(jet.reshape(len(jet), -1))
-                slopes = each.operator.tangent(*self._at(place), flat, self._equation.admissible)[1]
-                sides.append(slopes.detach().numpy().reshape(jet.shape))
+                flat, of_value = self._flat(jet, each.operator)
+                slopes = each.operator.tangent(*self._at(place), flat, self._equation.admissible)[1].detach().numpy()
+                slopes[0] *= of_value
+                sides.append(slopes.reshape(jet.shape))
             found.append(sides)
         return found

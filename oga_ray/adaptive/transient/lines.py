@@ -18,6 +18,7 @@ from oga_ray.adaptive.cells import Cells
 from oga_ray.adaptive.resolution import Slopes, penalties_of
 from oga_ray.adaptive.rows import Jets, Rows
 from oga_ray.adaptive.selection import Factor
+from oga_ray.adaptive.transient.degeneracy import Degeneracy
 from oga_ray.adaptive.transient.equations import Equations, Features, Imposed, Instants, Place
 from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.invasion import Envelope
@@ -41,6 +42,7 @@ class Basis:
     cells: Cells | None
     least_penalty: float = 0.0  # The Tikhonov factor of a neuron that the cells resolve.
     envelope: Envelope | None = None  # Of a front that invades an unstable state.
+    degeneracy: Degeneracy | None = None  # Of a diffusion that vanishes.
 
 
 @dataclass(frozen=True)
@@ -153,7 +155,7 @@ class OnCells(Lines):
         for block in self.rows.blocks:
             places = shared.setdefault(id(block.points), self._places_of(block))
             imposed.append(Imposed(block.operator, places, block.sides[0].quadrature))
-        self.equations = Equations(evolution, imposed)
+        self.equations = Equations(evolution, imposed, basis.degeneracy)
 
     def _places_of(self, block: Block) -> list[Place]:
         return [Place(side.x, side.normal, partial(features_at, side.sites, self.basis.neurons)) for side in block.sides]

@@ -18,6 +18,7 @@ from oga_ray.adaptive.sizes import first_sizes
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.transient import tangents
 from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.degeneracy import Degeneracy
 from oga_ray.adaptive.transient.enrichment import Enrichment
 from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.failures import Failure, Watch, jump_in
@@ -72,7 +73,7 @@ class March:
         self._random = random
         self._timetable = Timetable(evolution, tolerance)
         self._watch = Watch(evolution)
-        self._basis = basis or _first_basis(evolution)
+        self._basis = replace(basis or _first_basis(evolution), degeneracy=Degeneracy.of(evolution.problem, tolerance))
         self._position: Position | None = None
         self._misses: list[tuple[float, float]] = []  # The shortfall and the length of each attempt at the next step.
         self._place: tuple[float, ...] = ()  # Where the last enrichment has found the largest residual.

@@ -14,14 +14,16 @@ import torch
 from oga_ray.adaptive import schemes
 from oga_ray.adaptive.solution import NoSolution, Solution
 from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.degeneracy import Degeneracy
 from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.failures import Failure
 from oga_ray.adaptive.transient.march import March
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
 
-# The tolerances of the first two marches over the user's, by the axes of space. With few, a margin costs little.
-FIRST_SHARES = (10.0, 0.2), (4.0, 0.25), (5.0, 0.65), (5.0, 0.65)
+# The tolerances of the first two marches over the user's. A margin that saves a third march costs little in an ODE,
+# more on a line, and most with further axes or a kink that moves.
+FIRST_SHARES = (10.0, 0.2), (4.0, 0.25), (5.0, 0.65)
 COARSEST = 0.03  # The tolerance of the first march, at most.
 FINEST = 1e-14  # That of any march, at least.
 TIGHTENING = 2.0, 100.0  # Of the tolerance from one march to the next: at least, and at most.
@@ -45,7 +47,9 @@ class Marches(schemes.Scheme):
         self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
         self._failed_at: float | None = None  # The time at which the last march has failed.
         self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
-        first = max(min(FIRST_SHARES[problem.domain.space][0] * tolerance, COARSEST), 10 * FINEST)
+        costliness = 2 if Degeneracy.of(problem, tolerance) else min(problem.domain.space, 2)
+        first_share, self._second_share = FIRST_SHARES[costliness]
+        first = max(min(first_share * tolerance, COARSEST), 10 * FINEST)
         self.march = March(self._evolution, first, None, most, self.random)
 
     @property
@@ -116,7 +120,7 @@ class Marches(schemes.Scheme):
         centred = self.solutions[-1].centred
         if LOG: print(f"MARCH {march.tolerance:.1e} own {course.centred:.1e} local {(course.local_error/course.scale).max():.1e} est {centred:.1e} steps {course.steps} n {course.size} work {march.work:.1e} excess {march.excess:.1f}",flush=True)
         if not before:
-            self._start(min(FIRST_SHARES[self._evolution.space][1] * self.tolerance, march.tolerance / 5))
+            self._start(min(self._second_share * self.tolerance, march.tolerance / 5))
         elif centred <= self.tolerance:
             self.stop = Stop.TOLERANCE
         elif march.is_capped:

@@ -35,6 +35,7 @@ class StageSolver:
         self._system: System | None = None
         self._is_stale = False
         self._earlier_work = 0.0
+        self.has_retried = False  # Whether the last step has needed more than one Jacobian.
 
     @property
     def system(self) -> System:
@@ -64,6 +65,7 @@ class StageSolver:
 
         iterate = partial(self._iterate, position, length, instants)
         stages = iterate(first)
+        self.has_retried = stages is not None and not stages.is_converged
         if stages is None or stages.is_converged:
             self._is_stale = stages is not None and stages.iterations >= SLOW_NEWTON
             return stages

@@ -27,6 +27,7 @@ class Position:
     tangents: np.ndarray  # Likewise: first the error that is carried along, then the derivative by each parameter.
     yardstick: Yardstick
     sizes: np.ndarray  # Of the unknowns, by which the rows are weighted.
+    longest: float = math.inf  # Of the next step, as Newton's method has failed for longer ones.
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Step:
     fitted: float  # The norm of the weighted rows, which are relative to the `sizes`.
     sizes: np.ndarray
     is_solved: bool  # Whether Newton's method has done enough.
+    is_hard: bool  # Whether it has needed more than one Jacobian.
     is_forced: bool = False  # Whether it was taken though its equations may have no solution.
 
     @property

@@ -19,6 +19,8 @@ from oga_ray.adaptive.transient.yardstick import Moments, Yardstick
 
 UNCONVERGED_SHARE = 0.1  # Of the allowed error: what Newton's method may leave, if it stalls.
 FORCED = 1e-5  # Of the allowed error: the change in a step that may be taken without a solution.
+BELOW_FAILURE = 0.6  # Of a length at which Newton's method has failed: the most that is tried next.
+RECOVERY = 1.05  # The factor by which that limit rises after a step that was hard.
 MOST_FAILURES = 2  # Of Newton's method in a row, before more neurons are tried.
 RESIZINGS = 3  # Of the unknowns in one attempt.
 ROUNDING = 2e-15  # Of an unknown's size: the least error that is asked for.
@@ -84,7 +86,7 @@ class Stepper:
 
     def _accurate_step(self, position: Position) -> tuple[Step, Instants, float]:
         """The step, the equations at its stages, and the length for the next one."""
-        length = position.length
+        length = min(position.length, position.longest)
         if self._evolution.invasion and self.lines.basis.envelope:
             length = min(length, self._evolution.invasion.longest_step)
         rejections = 0
@@ -94,11 +96,13 @@ class Stepper:
             length = end - position.time
             instants = Instants(self.lines.equations, self._timetable.nodes(position.time, end))
             step = self._attempt(position, end, instants)
-            if step is None or not step.is_solved:
+            # Stages that were hard to find may owe their residual to the step's length rather than to the neurons.
+            if step is None or not step.is_solved or (step.is_hard and step.shortfall > 1 and not failures):
                 if step and failures >= MOST_FAILURES and step.shortfall > 1:
                     raise Unsolved(step)
                 failures += 1
                 rejections += 1
+                position = replace(position, longest=BELOW_FAILURE * length)
                 length /= 2 if rejections < 3 else 4
                 continue
             excess = self._excess(step)
@@ -181,6 +185,7 @@ class Stepper:
             fitted=stages.residual,
             sizes=system.sizes,
             is_solved=is_solved,
+            is_hard=self.solver.has_retried,
         )
 
     def _scale(self, yardstick: Yardstick, step: Moments, floor: np.ndarray, may_follow: bool) -> np.ndarray:
@@ -222,4 +227,5 @@ def _next_length(step: Step, factor: float, rejections: int) -> float:
 def _after(step: Step, length: float, carried: np.ndarray) -> Position:
     before = step.position
     start = step.function[:-1, -1]
-    return Position(step.end, before.steps + 1, length, step.length, start, carried, step.yardstick, before.sizes)
+    longest = before.longest * (RECOVERY if step.is_hard else MOST_LENGTHENING**0.5)
+    return Position(step.end, before.steps + 1, length, step.length, start, carried, step.yardstick, before.sizes, longest)
