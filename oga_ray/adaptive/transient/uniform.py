@@ -6,7 +6,6 @@ With the weights of an L² norm inside, and conditions that hold almost exactly,
 symmetry, and with it the energy.
 """
 
-import os
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from oga_ray.adaptive.rows import Jets
 from oga_ray.adaptive.weights import Weights
 from oga_ray.inspection.magnitudes import symbol
 
-BOUNDARY_WEIGHT = float(os.environ.get("UB",10))  # Over that with which a condition's row is the L² norm of the layer that its error makes.
+BOUNDARY_WEIGHT = 10.0  # Over that with which a condition's row is the L² norm of the layer that its error makes.
 DEPTHS = 2.0 ** -np.arange(0, 30, 0.5)  # Of the layer, as shares of the longest side.
 
 
