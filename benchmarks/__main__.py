@@ -23,6 +23,8 @@ SECTIONS = {
     "auto-records": "auto.records",
     "auto-textbook": "auto.textbook",
     "auto-unseen": "auto.unseen",
+    "auto-transients": "auto.unseen_transients",
+    "auto-logs": "auto.logs",
     "auto-spans": "auto.longer_spans",
     "auto-preset": "auto_against_preset.on_its_problems",
     "inverse": "inverse.constants",

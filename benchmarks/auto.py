@@ -11,10 +11,12 @@ import numpy as np
 import torch
 
 import oga_ray as oga
+from benchmarks import logged
 from benchmarks.auto_cases import KNOWN, RECORDS, TEXTBOOK, Case
 from benchmarks.references import Truth
 from benchmarks.timing import timed
 from benchmarks.unseen_cases import UNSEEN
+from benchmarks.unseen_transients import UNSEEN_TRANSIENTS
 from oga_ray.api.problem import definition_of
 
 SEEDS, TIMES, POINTS = 3, 40, 2000
@@ -93,6 +95,17 @@ def textbook(device: torch.device) -> Iterator[str]:
 
 def unseen(device: torch.device) -> Iterator[str]:
     return rows_for(UNSEEN, SEEDS, device)
+
+
+def unseen_transients(device: torch.device) -> Iterator[str]:
+    return rows_for(UNSEEN_TRANSIENTS, SEEDS, device)
+
+
+def logs(device: torch.device) -> Iterator[str]:
+    """Each kind at two sizes, which shows how the time grows with the rows."""
+    cases = {f"a wall under {hours} hourly readings": logged.wall(hours) for hours in (876, 8760)}
+    cases |= {f"a burst among {rows} readings": logged.burst(rows) for rows in (60_480, 604_800)}
+    return rows_for(cases, SEEDS, device)
 
 
 def longer_spans(device: torch.device) -> Iterator[str]:

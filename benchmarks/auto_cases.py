@@ -124,12 +124,12 @@ KNOWN = {
     ),
 }
 RECORDS = {
-    "burgers": Case(BURGERS, cole_hopf, tolerance=1e-6),
+    "burgers": Case(BURGERS, cole_hopf, tolerance=1e-8),
     "allen-cahn": Case(
         {"domain": [[-1, 1]], "time": [0, 1], "initial": "x^2*cos(pi*x)", "diffusion": 1e-4}
         | {"reaction": "5*(u^3 - u)", "boundary": {"x_min": "periodic"}},
         allen_cahn,
-        tolerance=1e-6,
+        tolerance=1e-7,
     ),
 }
 NAGUMO, BREATHER = "1/(1 + exp((x - t/sqrt(8))/sqrt(2)))", "4*atan(4/3*sin(0.6*t)/cosh(0.8*x))"
