@@ -8,6 +8,7 @@ from oga_ray.geometry.domain import Domain, Shape
 from oga_ray.inspection.features import SAME_PLACE
 
 FINEST = 1e-13  # Of a side of the unit box. Gauss points in a narrower cell would differ by rounding alone.
+NEAR_FACE = 1e-9  # Of a side. No plane is told from the face that it is so near to.
 
 
 class Cells:
@@ -41,7 +42,10 @@ class Cells:
     def split(self, which: np.ndarray, axes: np.ndarray | int, at: np.ndarray | float | None = None) -> None:
         """Cut these cells in two, by default in the middle. A half that lies outside the domain is dropped."""
         axes = np.broadcast_to(axes, which.shape)
-        is_wide = self.widths[which, axes] > np.where(axes < self.domain.space, 8 * SAME_PLACE, FINEST)
+        # A plane within the domain is known only to SAME_PLACE, and an outer face exactly.
+        is_near_face = (self.upper[which, axes] < NEAR_FACE) | (self.lower[which, axes] > 1 - NEAR_FACE)
+        is_free = is_near_face | (axes >= self.domain.space)
+        is_wide = self.widths[which, axes] > np.where(is_free, FINEST, 8 * SAME_PLACE)
         nodes, axes, index = self.leaves[which[is_wide]], axes[is_wide], np.arange(is_wide.sum())
         below, above = self.corners[nodes], self.corners[nodes]
         below[index, 1, axes] = above[index, 0, axes] = (

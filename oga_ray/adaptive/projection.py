@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import chain
 
 import numpy as np
 import torch
@@ -19,6 +20,9 @@ ROUNDING = 1e-14  # The least Tikhonov factor, for a neuron of unit norm.
 NEWTON_STEPS = 6  # In one stage.
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-5)
 AS_PREDICTED = 1.3  # A residual over that of the linearised equation, at which Newton's method has converged.
+FAR = 10.0  # That ratio, from which on a cautious step may raise the residual.
+CAUTIOUS = 0.2  # The share of Newton's step that is.
+STIFFENING = 5.0  # The most that such a step may multiply a slope of the equation by.
 RELAXATIONS = 12  # In one stage.
 AT_REST = 0.01  # The change in u, over its range, from which Newton's method takes over.
 PRUNED = 0.2  # The share by which dropping neurons may raise the squared residual.
@@ -182,10 +186,20 @@ class Projection:
             jets = [[a + length * (b - a) for a, b in sides] for sides in ends]
             tangent = self.rows.tangent(jets, (1 - length) * self._origin + length * target.network.parameters)
             is_lower = self._norm(tangent) < (math.inf if is_forced else self._residual)
-            if is_lower or self._is_acceptable(tangent, target.residual):
+            is_trusted = length <= CAUTIOUS and self._residual > FAR * target.residual and self._is_near(tangent)
+            if is_lower or is_trusted or self._is_acceptable(tangent, target.residual):
                 self._linearise(tangent)
                 return length
         return 0.0
+
+    def _is_near(self, tangent: Tangent) -> bool:
+        """Whether no slope has risen much, so that Newton's method still converges from there.
+
+        The way to the solution of a steep equation, as with Tafel's law, is a narrow valley that bends. Only tiny steps
+        would keep lowering the residual.
+        """
+        before, after = (chain(*each.slopes) for each in (self.tangent, tangent))
+        return all((np.abs(new) <= STIFFENING * np.abs(old)).all() for old, new in zip(before, after))
 
     def relax(self) -> tuple[Fit, bool]:
         """Steps in pseudo-time, from a stabilised factorisation. Returns the last, and whether u has come to rest."""

@@ -126,7 +126,12 @@ class Weigher:
         local.tree_moments(sums, np.array([0, len(nodes)]), nodes, areas, self._tree, every)
         covered = sums[-1, len(nodes) :]
         means = sums[:-1, len(nodes) :] / covered.clip(1e-300)
-        return means if self._problem.traits.linear else np.maximum(means, LEAST_SLOPES * means[:, :1]), covered
+        if self._problem.traits.linear:
+            return means, covered
+        # Beside derivatives, a reaction may vanish. One that is huge in a layer would else outweigh them everywhere.
+        orders = np.array([term.order for term in block.operator.terms])
+        is_needed = (orders > 0) | (not orders.any())
+        return np.maximum(means, LEAST_SLOPES * means[:, :1] * is_needed[:, None]), covered
 
     def _of(
         self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, heights: np.ndarray
