@@ -1,5 +1,11 @@
 """What a finished run tells its user about the network that it returns."""
 
+from functools import partial
+
+from torch import Tensor
+
+from oga_ray.greedy.approximation import Approximation
+from oga_ray.inspection.table_ranges import tables_left_by
 from oga_ray.accuracy.advice import MISJUDGED, advice, beyond_range, or_auto, percent, prospects, trivial_solution
 from oga_ray.accuracy.checkpoint import Checkpoint
 from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
@@ -14,7 +20,7 @@ FAR_FROM_ORIGIN = "the domain is so far from the origin that the weights lose di
 
 
 def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkpoint, stop: Stop) -> list[str]:
-    """The warnings on the returned network: at most one on its error, and one on the tolerance."""
+    """The warnings on the returned network: at most one on its error, one on the tolerance, and those on tables."""
     size, centred = len(best.network), best.row["centred_error"]
     if problem.traits.degenerate and (stop == Stop.NOT_CONVERGED or centred > LOST):
         warning = (
@@ -29,7 +35,14 @@ def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkp
         warning = _on_choice(problem, best.estimate) or _on_accuracy(problem, settings, best.estimate)
     else:
         warning = _on_fit(problem, rule, centred)
-    return [each for each in (warning, _on_tolerance(problem, settings.tolerance, best, stop)) if each]
+    found = [each for each in (warning, _on_tolerance(problem, settings.tolerance, best, stop)) if each]
+    return found + tables_left_by(problem, [partial(_values, problem, best.network)])
+
+
+def _values(problem: Inspected, network: Approximation, x: Tensor) -> Tensor:
+    """A network of ridges at points in the user's coordinates."""
+    neurons = network.neurons.cpu()
+    return network.activation.value(problem.box.to_unit(x).T @ neurons[:, :-1].T + neurons[:, -1]) @ network.coefficients.cpu()
 
 
 def sample_diagnostics(

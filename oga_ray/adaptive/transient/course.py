@@ -72,7 +72,7 @@ class Course(Solution):
         for index, each in enumerate(self.stretches):
             sizes = np.maximum(np.sqrt(each.variance + np.square(each.mean)), each.floor)
             sizes = np.maximum.accumulate(np.maximum(sizes, largest))
-            lost = np.flatnonzero((each.carried_error > RELIABLE * sizes + 1e-90).any(1))
+            lost = np.flatnonzero((each.carried_error > RELIABLE * sizes).any(1))
             if len(lost):
                 kept = [each.first(lost[0])] if lost[0] else []
                 return Course.of(self.evolution, [*self.stretches[:index], *kept])

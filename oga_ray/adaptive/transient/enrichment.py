@@ -30,15 +30,19 @@ from oga_ray.inspection.magnitudes import WAVE
 from oga_ray.kernels.local.neurons import SINE, Neurons
 from oga_ray.runtime.algebra import matrix_product, row_lengths
 
+MOST_NEURONS = 1600  # At one time.
+MOST_POINTS = 20_000  # With one for each equation. A step then needs several matrices of 0.4 GB.
 SNAPSHOT_STAGES = [0, 2, 4]  # Of each step.
 MOST_SNAPSHOTS = 36
 SURVEYED = 6  # Snapshots, of which the residual is found on fresh points.
 MOST_MODES = 20  # Singular vectors of the residuals.
 AIM = 0.25  # Of the allowed error: what the additions aim for, so that the neurons last for some steps.
 SPARED = 0.4  # Of the allowed error: up to where neurons are dropped.
+NEGLIGIBLE = 0.2  # Of the allowed error: what dropping neurons may cost in any case.
 START_WEIGHT = 1.5  # Of the start against all snapshots together. What it loses stays lost.
 WORST_SHORTFALL = 1e8  # A larger one counts as this, as where the solution is still 0.
 SURPLUS = 30  # Points for each neuron, from which on the cells are laid anew, as what needed them has moved on.
+MOVED = 0.4  # Of the other candidates: copies of neurons at other places.
 PLANE_WAVES = 0.4  # Of the other candidates, in equations that smooth nothing.
 PASSES = 3  # Of refinement.
 
@@ -100,7 +104,7 @@ class Enrichment:
         present = len(self._neurons)
         share = growth.ADDED if self._shortfall > 3 else growth.ADDED / 2
         count = max(growth.FEWEST_ADDED * self._window.unknowns, int(share * present))
-        count = max(0, min(count, growth.MOST_ADDED, min(most, growth.MOST_NEURONS) - present))
+        count = max(0, min(count, growth.MOST_ADDED, most - present))
         cells, survey = self._refined(present + count, is_slow, is_new)
         self.worst = survey.worst
 
@@ -109,10 +113,28 @@ class Enrichment:
         drawn = candidates.draw(self._window, places, self._neurons, self._random)
         if not self._evolution.is_parabolic:
             drawn = Neurons.joined(drawn, self._waves(places, cells))
+        if self._position.time:
+            drawn = Neurons.joined(drawn, self._moved(places))
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(self._window, cells, bumps, survey.some_slopes, int(growth.ROOM * len(cells)))
         pool = replace(self._lines.basis, neurons=Neurons.joined(self._neurons, drawn), cells=cells, least_penalty=self._least_penalty)
         return self._selected(pool, count, device)
+
+    def _moved(self, places: candidates.Places) -> Neurons:
+        """Copies of neurons that do much, moved to where the residual is along some or all axes.
+
+        What travels keeps its shape, so the neurons that hold it at one place are good ones at the next.
+        """
+        may_move = ~self._neurons.has_poles & ~self._neurons.is_sine
+        may_move[: self._window.unknowns] = False
+        chances = np.sqrt(self._network().coefficients) * may_move
+        count = int(MOVED * len(places.points))
+        if not 0 < chances.sum() < math.inf:
+            return self._neurons[:0]
+        moved = self._neurons[self._random.choice(len(chances), count, p=chances / chances.sum())]
+        is_kept = self._random.random(moved.centre.shape) < 1 - 1 / moved.dim**0.5
+        moved.centre[:] = np.where(is_kept, moved.centre, places.points[len(places.points) - count :])
+        return moved
 
     def _waves(self, places: candidates.Places, cells: Cells) -> Neurons:
         """Plane waves in any direction, and of any length that a typical cell resolves.
@@ -149,7 +171,7 @@ class Enrichment:
             is_slow = True
         survey = self._survey(cells)
         grown = min((1.3 if is_slow else 1.02) * len(cells) + 4, most * max(neurons, 50) / per_cell)
-        wanted = int(min(max(fewest * neurons / per_cell, grown), growth.MOST_POINTS / per_cell))
+        wanted = int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell))
         passes = PASSES if wanted > 1.2 * len(cells) else 1
         for left in reversed(range(passes)):
             room = wanted - len(cells)
@@ -200,10 +222,11 @@ class Enrichment:
         if self._position.time:
             needed.append(START_WEIGHT * self._start_factor * starts)
         square = float(np.square(upper[size:, size:]).sum())
-        has_surplus = SPARED**2 > (1 + PRUNED) * square
-        budget = SPARED**2 - square if has_surplus else PRUNED * square
-        removals = size if has_surplus else max(int(growth.DROPPED * count), present // 4)
-        dropped = _with_rights(triangle, np.vstack(needed)).cheapest_removals(self._window.unknowns, removals, budget)
+        removal = _with_rights(triangle, np.vstack(needed))
+        dropped = removal.cheapest_removals(self._window.unknowns, size, max(SPARED**2 - square, NEGLIGIBLE**2))
+        if len(dropped) < (exchanged := int(growth.DROPPED * count)):
+            others = removal.cheapest_removals(self._window.unknowns, exchanged, PRUNED * square)
+            dropped = max(dropped, others, key=len)
         left = np.delete(np.arange(size), dropped)
 
         states = np.concatenate([self._position.start[None], self._position.tangents])

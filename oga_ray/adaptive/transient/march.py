@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive.growth import MOST_NEURONS
 from oga_ray.adaptive.projection import NotFinite
 from oga_ray.adaptive.rows import nudged
 from oga_ray.adaptive.seeding import first_cells
@@ -19,7 +18,7 @@ from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.transient import tangents
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.degeneracy import Degeneracy
-from oga_ray.adaptive.transient.enrichment import Enrichment
+from oga_ray.adaptive.transient.enrichment import MOST_NEURONS, Enrichment
 from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.failures import Failure, Watch, jump_in
 from oga_ray.adaptive.transient.invasion import Invasion

@@ -44,6 +44,7 @@ class Stretch:
         local = np.hypot(np.hypot(step.in_time, OF_RESIDUAL * step.in_space), EPSILON * step.moments.size)
         inherited = carried.error(lines)
         inherited[np.isnan(inherited)] = math.inf
+        inherited[(step.moments.size == 0) & (local == 0)] = 0.0  # An unknown that is exactly 0 has nothing to round.
         rows = polynomials, step.moments.mean, step.moments.variance, step.floor, local, inherited
         return cls(lines.basis, lines.equations.count, np.array([position.time, step.end]), *(row[None] for row in rows))
 
