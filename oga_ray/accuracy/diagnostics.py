@@ -4,13 +4,13 @@ from functools import partial
 
 from torch import Tensor
 
-from oga_ray.greedy.approximation import Approximation
-from oga_ray.inspection.table_ranges import tables_left_by
 from oga_ray.accuracy.advice import MISJUDGED, advice, beyond_range, or_auto, percent, prospects, trivial_solution
 from oga_ray.accuracy.checkpoint import Checkpoint
 from oga_ray.estimates.estimate import WARNING_LEVEL, Estimate
+from oga_ray.greedy.approximation import Approximation
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
+from oga_ray.inspection.table_ranges import tables_left_by
 from oga_ray.settings import Rule, Settings
 
 LEAST_PEAK = 1e-4  # As a share of the volume: three points of the smallest automatic Sobol rule.
@@ -42,7 +42,10 @@ def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkp
 def _values(problem: Inspected, network: Approximation, x: Tensor) -> Tensor:
     """A network of ridges at points in the user's coordinates."""
     neurons = network.neurons.cpu()
-    return network.activation.value(problem.box.to_unit(x).T @ neurons[:, :-1].T + neurons[:, -1]) @ network.coefficients.cpu()
+    return (
+        network.activation.value(problem.box.to_unit(x).T @ neurons[:, :-1].T + neurons[:, -1])
+        @ network.coefficients.cpu()
+    )
 
 
 def sample_diagnostics(

@@ -1,4 +1,4 @@
-"""The network of the steady solver. Each stage refines the cells, adds neurons, and estimates the error on fresh points."""
+"""The steady solver. Each stage refines the cells, adds neurons, and estimates the error on fresh points."""
 
 import copy
 import math
@@ -247,7 +247,7 @@ class Growth:
         inside = self.sample()
         neurons = stage.network.neurons
         search = None
-        if self.window.problem.equation and not self._inversion:
+        if self.window.problem.equation and not (self._inversion or self.window.problem.domain.time):
             search = ModeSearch(self.window, stage, inside, self._seed, self._more + 1)
             neurons = search.with_candidates(neurons, self.survey)
         projection = self._projection(stage.network, neurons, self.survey, self._more + 1, device)

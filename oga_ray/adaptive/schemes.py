@@ -69,9 +69,7 @@ class Stages(Scheme):
 
     def _new_growth(self, inversion: Inversion | None = None) -> Growth:
         window = Window(self.problem, is_polished=polish.is_of_use(self.problem) and not inversion)
-        return Growth(
-            window, first_cells(window), start_of(window), first_sizes(self.problem), self.random, inversion
-        )
+        return Growth(window, first_cells(window), start_of(window), first_sizes(self.problem), self.random, inversion)
 
     def _is_accurate(self, stage: Stage) -> bool:
         return stage.is_settled and OfStage.of(self.problem, stage, stage.error.inside).centred <= self.tolerance

@@ -139,6 +139,8 @@ class Shooting(Scheme):
             self.stop = Stop.PRECISION_LIMIT if last < NEAR_ROUNDING else Stop.NOT_CONVERGED
         else:
             shortfall = plain.shortfall(self.tolerance, scale)
-            needed = min(last, OWN_SAFETY * march.course.centred if shortfall > 1 else math.inf) * min(1.0, 0.5 / shortfall)
+            needed = min(last, OWN_SAFETY * march.course.centred if shortfall > 1 else math.inf) * min(
+                1.0, 0.5 / shortfall
+            )
             wanted = min(last, max(AHEAD * change, last / TIGHTENING))
             self.march = self._march_at(inference.values, needed if wanted < 5 * needed else wanted, march)

@@ -86,7 +86,11 @@ def network_from(columns: Columns, facts: Mapping[str, Any], run: Row) -> Networ
     unknowns = facts.get("outputs", [None])
     is_stepped = None not in columns["polynomials"]
     is_known = set(columns["activation"]) <= KINDS.keys() and set(columns["unknown"]) <= set(unknowns)
-    is_complete = None not in (*columns["times" if is_stepped else "amplitude"], *columns["centre"], *columns["curvature"])
+    is_complete = None not in (
+        *columns["times" if is_stepped else "amplitude"],
+        *columns["centre"],
+        *columns["curvature"],
+    )
     if not (is_known and is_complete and set(columns["mode"]) == {None}):
         raise InputError(f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it")
 

@@ -14,7 +14,7 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.formulas.calculus import differentiated, product, total
 from oga_ray.formulas.functions import ARITY, CONSTANTS, FUNCTIONS, OPERATORS, applied, chained, where
 from oga_ray.formulas.scope import MAX_ORDER, Scope, Unknowns, is_normal
-from oga_ray.formulas.spelling import function_name, unescaped
+from oga_ray.formulas.spelling import unescaped
 from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.formulas.tree import Column, Term
 
@@ -100,7 +100,7 @@ class Builder:
             return self._normal()
         if scope.unknowns == Unknowns.NORMAL and name[:2] == "n_" and scope.axis_named(name[2:]) is not None:
             return self._normal()[scope.axis(name[2:]) or 0]
-        if table := scope.tables.get(function_name(written)):
+        if table := scope.tables.get(written):
             raise InputError(f"{table.name} is a table, so it needs its argument(s), as in {table.name}(...)")
         raise InputError(unknown("name", written, [*scope.parameters, *constants, *self._known_names()]))
 
@@ -198,8 +198,10 @@ class Builder:
             return self._table(self.scope.tables[name], arguments)
         if name not in (arity := ARITY | CALCULUS):
             # Only a slip of the fingers gets a suggestion: a name that is merely close, like coth, is another function.
-            slips = [known for known in (*self.scope.tables, *arity) if set(known) == set(name)]
-            advice = f"did you mean {slips[0]!r}?" if slips else f"choose from {', '.join([*self.scope.tables, *arity])}"
+            slips = [known for known in (*self.scope.tables, *arity) if set(known.lower()) == set(name)]
+            advice = (
+                f"did you mean {slips[0]!r}?" if slips else f"choose from {', '.join([*self.scope.tables, *arity])}"
+            )
             raise InputError(f"unknown function {name!r}: {advice}")
         if name == "diff":
             return self._diff(arguments)

@@ -14,11 +14,10 @@ import pandas as pd
 from oga_ray.errors import InputError, unknown
 from oga_ray.formulas.builder import CALCULUS
 from oga_ray.formulas.callables import is_of_unknown
-from oga_ray.formulas.functions import RESERVED
+from oga_ray.formulas.functions import ARITY, RESERVED
 from oga_ray.formulas.interpolants import DEGREES, Curve, Grid, Interpolant, Scattered
 from oga_ray.formulas.names import is_name
 from oga_ray.formulas.scope import Scope
-from oga_ray.formulas.spelling import function_name
 from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.keys import read_table
 from oga_ray.tables import files
@@ -41,25 +40,22 @@ def read_data(given: object, label: str, scope: Scope) -> None:
         raise InputError(f'{label}: must be a table of names and files, as air = "weather.csv"')
     if len(given or ()) > MOST_TABLES:
         raise InputError(f"{label}: has {len(given or ())} tables, and the limit is {MOST_TABLES}")
-    read = {}
+    read: dict[str, tuple[dict[str, Any], Table, list[Column]]] = {}
     for name, entry in (given or {}).items():
-        _check_name(name, [*read], label, scope)
+        _check_name(name, label, scope)
         settings = read_table(entry if isinstance(entry, Mapping) else {"file": entry}, _KEYS, f"{label}.{name}")
         read[name] = settings, *_columns(settings, f"{label}.{name}")
     dates = [_instants(column).min() for _, _, columns in read.values() for column in columns if column.is_date]
     for name, (settings, table, columns) in read.items():
-        scope.tables[function_name(name)] = _tabulated(name, settings, table, columns, min(dates, default=None), label)
+        scope.tables[name] = _tabulated(name, settings, table, columns, min(dates, default=None), label)
 
 
-def _check_name(name: Any, others: list[str], label: str, scope: Scope) -> None:
+def _check_name(name: Any, label: str, scope: Scope) -> None:
     if not is_name(name):
         raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
-    is_function = function_name(name) in {*RESERVED, *CALCULUS} - {"d", "e", "t"} or name in RESERVED
-    if is_function or keyword.iskeyword(name.lower()) or is_of_unknown(name, scope) or scope.axis_named(name) is not None:
+    is_reserved = name in RESERVED or name.lower() in ARITY | CALCULUS or keyword.iskeyword(name)
+    if is_reserved or is_of_unknown(name, scope) or scope.axis_named(name) is not None:
         raise InputError(f"{label}: {name!r} already has a meaning in formulas: choose another name")
-    for other in others:
-        if function_name(other) == function_name(name):
-            raise InputError(f"{label}: {other!r} and {name!r} are one name, as those of functions ignore letter case")
 
 
 def _columns(settings: dict[str, Any], label: str) -> tuple[Table, list[Column]]:

@@ -29,7 +29,7 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
         if not is_name(name):
             raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
         is_taken = name in RESERVED or is_of_unknown(name, scope) or scope.axis_named(name) is not None
-        is_taken |= any(name == table.name for table in scope.tables.values())
+        is_taken |= name in scope.tables
         if is_taken or (keyword.iskeyword(name) and name != "lambda"):
             raise InputError(f"{label}: {name!r} already has a meaning in formulas: choose another name")
         own = replace(scope, used=set())

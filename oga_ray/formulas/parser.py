@@ -29,7 +29,7 @@ class Expression:
 
     def __init__(self, text: str, scope: Scope) -> None:
         self._arguments = text, scope
-        tree, builder = _parse(text), Builder(scope)
+        tree, builder = _parse(text, scope), Builder(scope)
         self.term, self.slots, self.takes_normal = builder.build(tree), builder.slots, builder.takes_normal
         if found := parameter_in_a_step(self.term):
             raise InputError(f"{found.name} is unknown, so it cannot decide where a jump is: smooth that, as by tanh")
@@ -43,12 +43,12 @@ class Expression:
         return Expression, self._arguments
 
 
-def _parse(text: str) -> ast.expr:
+def _parse(text: str, scope: Scope) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}")
     if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MAX_BRACKETS:
         raise InputError(f"brackets are nested more than {MAX_BRACKETS} deep")
-    source = respelt(text)
+    source = respelt(text, scope.tables)
     if stray := re.search(r"[^ -~]|#", source):
         raise InputError(f"the character {stray[0]!r} is not allowed in a formula")
     try:

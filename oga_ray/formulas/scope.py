@@ -34,7 +34,7 @@ class Scope:
     space: int  # The number of axes besides time.
     timed: bool = False
     parameters: dict[str, Term] = field(default_factory=dict)
-    tables: dict[str, Tabulated] = field(default_factory=dict)  # By the one spelling of their names.
+    tables: dict[str, Tabulated] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)  # The parameters and tables that some datum has named so far.
     unknowns: Unknowns = Unknowns.NONE
     is_fixed: bool = False  # Then it may take no parameter that is yet to be found.

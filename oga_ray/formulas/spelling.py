@@ -1,6 +1,7 @@
 """Formulas as people type them, in the one spelling that the parser knows."""
 
 import re
+from collections.abc import Collection
 
 _SYMBOLS = {"^": "**", "−": "-", "π": "pi", "·": "*", "⋅": "*", "×": "*", "≤": "<=", "≥": ">="}
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
@@ -9,22 +10,29 @@ _SYNONYMS |= {"laplacian": "laplace"}
 _KEYWORD, _ESCAPED = "lambda", "_lambda"  # A common parameter, which Python's parser would not take for a name.
 
 
-def respelt(text: str) -> str:
-    """The formula in Python's syntax. Only functions and π lose their case: D and E do not mean d and e."""
+def respelt(text: str, tables: Collection[str] = ()) -> str:
+    """The formula in Python's syntax. Only functions and π lose their case: D and E do not mean d and e.
+
+    The names of the user's `tables` stay as they are.
+    """
+
+    def called(name: re.Match[str]) -> str:
+        return name[0] if name[0] in tables else _function_name(name[0])
+
     text = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda power: f"^({power[0].translate(_SUPERSCRIPTS)})", text)
     text = re.sub(r"\.([*/^])", r"\1", text.translate(str.maketrans(_SYMBOLS)))  # MATLAB's .* and ./
     text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))  # Which also gives them the precedence that is meant.
     text = re.sub(r"(?<![\w.])(np|numpy|math|torch)\.", "", text)
     text = re.sub(r"\b(Pi|PI)\b", "pi", text)
     text = re.sub(rf"\b{_KEYWORD}\b(?!.*:)", _ESCAPED, text)
-    return " ".join(re.sub(r"\b[A-Za-z]\w*(?=\s*\()", lambda name: function_name(name[0]), text).split())
+    return " ".join(re.sub(r"\b[A-Za-z]\w*(?=\s*\()", called, text).split())
 
 
 def unescaped(name: str) -> str:
     return _KEYWORD if name == _ESCAPED else name
 
 
-def function_name(written: str) -> str:
+def _function_name(written: str) -> str:
     """The one spelling of a function's name."""
     name = re.sub("^arc", "a", written.lower())
     return _SYNONYMS.get(name, name)

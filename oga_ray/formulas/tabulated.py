@@ -58,7 +58,7 @@ class Tabulated:
         return low.reshape(ends[0].shape), high.reshape(ends[0].shape)
 
     def excess(self, index: int, values: np.ndarray, share: float = SLACK) -> str | None:
-        """Words for how these values of an argument leave the table's range by more than this share of it, if they do."""
+        """Words for how an argument's values leave the table's range by more than this share of it, or None."""
         knots = self.interpolant.profiles[index][0]
         slack = share * (knots[-1] - knots[0])
         beyond = np.fmax(self.interpolant.lower[index] - values, values - self.interpolant.upper[index])
@@ -82,7 +82,7 @@ class _Differentiable(torch.autograd.Function):
         return table(*(each.detach() for each in arguments))
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         arguments = context.saved_tensors
         return None, *(outer * context.table.derivative(index)(*arguments) for index in range(len(arguments)))
 

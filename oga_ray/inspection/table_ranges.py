@@ -72,7 +72,9 @@ def _fields_with_points(problem: Statement) -> Iterator[tuple[Field, Tensor]]:
         fields += [*problem.equation.fields(), *((each, None) for each in problem.equation.exact)]
         fields += [(each.value, None) for each in problem.equation.integrals if each.value]
     domain = problem.domain
-    lower, upper = (torch.tensor(end, dtype=torch.float64, device="cpu") for end in (domain.box.lower, domain.box.upper))
+    lower, upper = (
+        torch.tensor(end, dtype=torch.float64, device="cpu") for end in (domain.box.lower, domain.box.upper)
+    )
     for field, part in fields:
         if field.term is not None:
             x = part.probes()[0] if part else domain.probes()

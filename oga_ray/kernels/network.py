@@ -119,7 +119,9 @@ def stepped_network(
     table: Tensor, polynomials: list[Tensor], times: Sequence[float], limits: Sequence[float], planes: list[list[float]]
 ) -> Network:
     """A network whose coefficients are polynomials in time. `local.reference.stepped_values` explains the arguments."""
-    network = general_network(table, torch.cat([each.ravel() for each in polynomials]), table.new_tensor(limits), planes)
+    network = general_network(
+        table, torch.cat([each.ravel() for each in polynomials]), table.new_tensor(limits), planes
+    )
     network.register_buffer("_times", table.new_tensor(times))
     network._stretches = [(each.shape[0], each.shape[1], each.shape[2]) for each in polynomials]
     return network

@@ -49,7 +49,9 @@ class AdaptiveRun(Run):
         most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62  # The default is no cap.
         with np.errstate(all="ignore"), clock.setting_up():
             local.load_kernels()
-            self.scheme: Scheme = _scheme_for(problem)(problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed)
+            self.scheme: Scheme = _scheme_for(problem)(
+                problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed
+            )
         self._measured: list[_Measured] = []  # For each of the scheme's solutions.
         self._best: Row = {}
 

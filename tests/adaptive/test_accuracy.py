@@ -37,6 +37,11 @@ QUICK = {
         {"domain": [[0, 1]], "residual": "2*abs(u_x)*u_xx + 1", "boundary": ZERO},
         lambda x, _: (0.5**1.5 - np.abs(x[:, 0] - 0.5) ** 1.5) * 2 / 3,
     ),
+    "Tafel's law, with a layer of 1e-11": Case(
+        {"domain": [[0, 1]], "reaction": "exp(46*u)"}
+        | {"boundary": {"x_min": dirichlet(1), "x_max": dirichlet("-log(sqrt(23) + exp(-23))/23")}},
+        lambda x, _: -np.log(np.sqrt(23) * x[:, 0] + np.exp(-23)) / 23,
+    ),
     "an outflow layer": Case(
         {"domain": [[0, 1]], "diffusion": 1e-4, "convection": [1], "source": 1, "boundary": ZERO},
         lambda x, _: x[:, 0] - np.exp(1e4 * (x[:, 0] - 1)),
@@ -83,7 +88,7 @@ def test_a_kink_that_lies_askew_needs_few_neurons():
 
 
 @pytest.mark.slow
-def test_a_soliton_is_followed_through_many_windows():
+def test_a_soliton_is_followed_across_its_domain():
     statement = {"domain": [[-25, 25]], "time": [0, 10], "initial": "3*sech((x + 5)/2)^2"}
     statement |= {"residual": "u_t + u*u_x + u_xxx", "boundary": {"x_min": "periodic"}}
     check(Case(statement, lambda x, t: 3 / np.cosh((x[:, 0] + 5 - t) / 2) ** 2), 1e-3)

@@ -1,4 +1,4 @@
-"""What `auto` returns is one network to its user, though it has windows, materials and spreading neurons."""
+"""What `auto` returns is one network to its user, though it has steps in time and materials."""
 
 import signal
 from xml.etree import ElementTree
@@ -73,7 +73,7 @@ def test_it_comes_back_from_the_store_and_from_torch(result, stored, tmp_path):
 def test_the_manuals_formula_gives_its_values_from_the_stored_rows(result, stored):
     rows = pd.read_parquet(stored[0] / "networks" / f"{stored[1]}.parquet")
     assert rows.coefficient.isna().all()
-    assert "sigmoid/sqrt(t)" in rows.activation.tolist() and rows.subdomain.notna().any()
+    assert rows.amplitude.isna().all() and rows.subdomain.notna().any()
     np.testing.assert_allclose(by_the_manual(rows, X.numpy(), X.numpy()[:, 0] > 2.4), result.network(X), atol=1e-9)
 
 

@@ -84,7 +84,7 @@ def test_a_folder_opens_reports_and_resumes_unchanged(tmp_path, capsys, version)
     assert contents(out) == contents(FIXTURES / f"format_{version}")
 
 
-@pytest.mark.parametrize("version", [1, 2, "2_further"])
+@pytest.mark.parametrize("version", [1, 2, "2_further", 3])
 def test_a_new_run_brings_all_rows_all_columns(tmp_path, version):
     out = copy_of(version, tmp_path)
     assert main(flags("solve --problem sines --dim 2 --neurons 4 --out", str(out))) == 0
@@ -93,7 +93,7 @@ def test_a_new_run_brings_all_rows_all_columns(tmp_path, version):
         assert (list(frame), frame.run_id.nunique(), set(frame.format_version)) == (schema.names, 5, {FORMAT_VERSION})
     runs = pd.read_parquet(out / "runs")
     assert runs.form.notna().all()
-    for column in ("centred_error", *("setup_seconds", "estimated_error") * (version == 1)):
+    for column in (*("centred_error",) * (version != 3), *("setup_seconds", "estimated_error") * (version == 1)):
         assert runs[column].notna().tolist() == (runs.neurons == 4).tolist()
     assert_keeps(version, out)
 
@@ -111,6 +111,23 @@ def test_runs_in_time_on_cut_out_domains_and_of_tables_resume_and_evaluate(tmp_p
         assert main(flags(f"evaluate . --run {run_id} --grid 3 --out now.csv")) == 0
         pd.testing.assert_frame_equal(pd.read_csv("now.csv"), pd.read_csv(f"values/{run_id}.csv"), rtol=1e-9)
     assert main(["report", "."]) == 0
+
+
+@pytest.mark.parametrize("is_migrated", [False, True])
+def test_networks_with_windows_in_time_keep_their_values(tmp_path, monkeypatch, is_migrated):
+    """Their neurons spread and move. The release wrote values/ with `oga evaluate`, and saved/ with torch."""
+    monkeypatch.chdir(out := copy_of("3_windows", tmp_path))
+    if is_migrated:
+        assert prepare(Folder(out)) == 3
+    rows = pd.read_parquet("networks")
+    assert rows.velocity.notna().any() and rows.window_end.notna().any() and "sigmoid/sqrt(t)" in {*rows.activation}
+    for run_id in pd.read_parquet("runs").run_id:
+        assert main(flags(f"evaluate . --run {run_id} --grid 5 --gradient --out now.csv")) == 0
+        expected = pd.read_csv(f"values/{run_id}.csv")
+        pd.testing.assert_frame_equal(pd.read_csv("now.csv"), expected, rtol=1e-9)
+        network = torch.load(f"saved/{run_id}.pt", weights_only=False)
+        values = network(expected).reshape(len(expected), -1).numpy()
+        assert values == pytest.approx(expected[list(network.outputs)].to_numpy(), rel=1e-9, abs=1e-12)
 
 
 @pytest.mark.parametrize(("version", "writes"), [(1, 1), (1, 2), (1, 4), (1, 11), (2, 1), (2, 5)])

@@ -10,7 +10,7 @@ import torch
 from oga_ray.adaptive.solution import NoSolution, Sampled, Solution, in_users_units
 from oga_ray.adaptive.transient import radau
 from oga_ray.adaptive.transient.evolution import Evolution
-from oga_ray.adaptive.transient.lines import features_at, sample_in
+from oga_ray.adaptive.transient.on_cells import features_at, sample_in
 from oga_ray.adaptive.transient.section import order_in_time, part_in_space
 from oga_ray.adaptive.transient.stretch import Stretch
 from oga_ray.derivatives import VALUE, Derivative

@@ -24,7 +24,8 @@ from oga_ray.adaptive.selection import Factor
 from oga_ray.adaptive.survey import Survey
 from oga_ray.adaptive.transient import radau
 from oga_ray.adaptive.transient.equations import Instants
-from oga_ray.adaptive.transient.lines import Basis, OnCells
+from oga_ray.adaptive.transient.lines import Basis
+from oga_ray.adaptive.transient.on_cells import OnCells
 from oga_ray.adaptive.transient.step import Position, Step
 from oga_ray.inspection.magnitudes import WAVE
 from oga_ray.kernels.local.neurons import SINE, Neurons
@@ -70,7 +71,9 @@ class Snapshots:
     def thinned(self, count: int) -> "Snapshots":
         """At most so many of them, evenly spread."""
         kept = np.unique(np.linspace(0, len(self.times) - 1, count).round().astype(int))
-        return Snapshots(self.times[kept], self.function[:, kept], self.factors[kept] * math.sqrt(len(self.times) / len(kept)))
+        return Snapshots(
+            self.times[kept], self.function[:, kept], self.factors[kept] * math.sqrt(len(self.times) / len(kept))
+        )
 
 
 class Enrichment:
@@ -117,7 +120,12 @@ class Enrichment:
             drawn = Neurons.joined(drawn, self._moved(places))
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(self._window, cells, bumps, survey.some_slopes, int(growth.ROOM * len(cells)))
-        pool = replace(self._lines.basis, neurons=Neurons.joined(self._neurons, drawn), cells=cells, least_penalty=self._least_penalty)
+        pool = replace(
+            self._lines.basis,
+            neurons=Neurons.joined(self._neurons, drawn),
+            cells=cells,
+            least_penalty=self._least_penalty,
+        )
         return self._selected(pool, count, device)
 
     def _moved(self, places: candidates.Places) -> Neurons:
@@ -183,9 +191,13 @@ class Enrichment:
         return cells, survey
 
     def _survey(self, cells: Cells) -> Survey:
-        lines = OnCells(self._evolution, self._window, replace(self._lines.basis, cells=cells), self._random, self._sizes)
+        lines = OnCells(
+            self._evolution, self._window, replace(self._lines.basis, cells=cells), self._random, self._sizes
+        )
         residuals, slopes = self._residuals(lines, self._snapshots.thinned(SURVEYED))
-        return Survey(lines.rows, cells, Tangent([], np.zeros(0), [], slopes), residuals * lines.emphasis, self._network())
+        return Survey(
+            lines.rows, cells, Tangent([], np.zeros(0), [], slopes), residuals * lines.emphasis, self._network()
+        )
 
     def _residuals(self, lines: OnCells, snapshots: Snapshots) -> tuple[np.ndarray, Jets]:
         """Those of the snapshots at the points, with their factors; and the slopes of the shifted operator."""

@@ -6,7 +6,8 @@ from enum import Enum, auto
 import numpy as np
 
 from oga_ray.adaptive.transient.evolution import Evolution
-from oga_ray.adaptive.transient.lines import Lines, OnCells, features_at
+from oga_ray.adaptive.transient.lines import Lines
+from oga_ray.adaptive.transient.on_cells import OnCells, features_at
 from oga_ray.adaptive.transient.step import Step
 from oga_ray.derivatives import Derivative
 

@@ -22,7 +22,9 @@ def times_of_knots(evolution: Evolution, jumps: np.ndarray, tolerance: float) ->
     fields += [*evolution.equation.exact, *(each.value for each in evolution.equation.integrals if each.value)]
     steps = [np.zeros(0)]
     corners = [np.zeros(0)]
-    for table, index, argument in (each for field in fields for each in _arguments_in_time(field.term, evolution.space)):
+    for table, index, argument in (
+        each for field in fields for each in _arguments_in_time(field.term, evolution.space)
+    ):
         knots, _, most = table.interpolant.profiles[index]
         values = values_of(argument, columns).numpy()
         if table.interpolant.degree and len(table.inputs) > 1:

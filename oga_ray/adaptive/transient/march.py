@@ -22,7 +22,8 @@ from oga_ray.adaptive.transient.enrichment import MOST_NEURONS, Enrichment
 from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.failures import Failure, Watch, jump_in
 from oga_ray.adaptive.transient.invasion import Invasion
-from oga_ray.adaptive.transient.lines import Basis, Lines, OnCells, lines_of
+from oga_ray.adaptive.transient.lines import Basis, Lines
+from oga_ray.adaptive.transient.on_cells import OnCells, lines_of
 from oga_ray.adaptive.transient.step import Position, Step
 from oga_ray.adaptive.transient.stepper import Stepper, Stuck, Unsolved
 from oga_ray.adaptive.transient.stretch import Stretch
@@ -40,7 +41,7 @@ USELESS = 0.03  # A relative error in space at which later steps say nothing of 
 LENGTH_RANGE = 6.0  # Looking ahead also ends at a step that is so many times longer or shorter than the first.
 PATIENCE = 5  # Enrichments for one step that may fail to help, before its error is accepted.
 ENRICHMENT_WORK = 1e9  # What an enrichment costs beside its factorisations, in floating-point operations.
-import os; LOG=os.environ.get("LOG")
+
 
 class March:
     """Each step may have an error of `tolerance` times the variation of u, which an earlier march has `expected`.
@@ -146,10 +147,9 @@ class March:
         taken: list[Stretch] = []
         most = 1 if self._is_step_by_step else MOST_STEPS
         try:
-            for sign in self._random.choice([-1.0, 1.0], most).tolist():
+            for _ in range(most):
                 assert self._position is not None
-                step, carried, after = stepper.advance(self._position, sign)
-                if LOG=="2": print(f"    t {step.position.time:.4g} dt {step.length:.3g} time {(step.in_time/step.allowed).max():.2g} space {step.shortfall:.2g} scale {step.scale} carried {carried.error(stepper.lines)/step.scale}")
+                step, carried, after = stepper.advance(self._position)
                 if not step.shortfall <= self._slack:
                     return self._look_ahead(stepper, step, after)
                 taken.append(Stretch.of_step(step, carried, stepper.lines))
@@ -204,16 +204,13 @@ class March:
             return
         is_slow = len(misses) > 1 and misses[-1] > 0.7 * misses[-2]
         enrichment = Enrichment(lines, ahead, self._random)
-        n=len(self._basis.neurons)
         self._basis, position = enrichment.enriched(most, is_slow, len(self._misses) == 1, device)
-        if LOG: print(f"  t {first.position.time/self.evolution.span:.6g} dt {first.length/self.evolution.span:.3g} {'' if first.is_solved else 'UNS'} ahead {len(ahead)} short {first.shortfall:.3g} {max(s.shortfall for s in ahead):.3g} fit {first.fitted/(first.allowed/first.sizes).min():.3g} n {n}->{len(self._basis.neurons)} cells {len(self._basis.cells)} work {self.work:.2g}",flush=True)
         self._position = replace(position, length=first.length)
         self._place = enrichment.worst
         self.work += enrichment.work + ENRICHMENT_WORK
 
     def _accept(self, step: Step, is_full: bool) -> None:
         """Go on with an error in space that more neurons do not lower."""
-        if LOG: print("  ACCEPT", step.shortfall)
         if not (step.is_solved and math.isfinite(step.shortfall)):
             raise Stuck
         self._slack = 2 * step.shortfall

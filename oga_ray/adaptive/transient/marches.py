@@ -6,7 +6,7 @@ what factor its own estimate was off. That factor is applied to the finer one's.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,20 +21,29 @@ from oga_ray.adaptive.transient.march import March
 from oga_ray.greedy.update import Stop
 from oga_ray.inspection.problem import Inspected
 
-# The tolerances of the first two marches over the user's. A margin that saves a third march costs little in an ODE,
-# more on a line, and most with further axes or a kink that moves.
-FIRST_SHARES = (10.0, 0.2), (4.0, 0.25), (5.0, 0.65)
+
+@dataclass(frozen=True)
+class Plan:
+    """The tolerances of the first two marches over the user's; and the least error, over the distance of two."""
+
+    first: float
+    second: float
+    least_share: float
+
+
+# A margin costs little in an ODE, more on a line, and most with further axes or a kink that moves.
+PLANS = Plan(2.0, 0.1, 0.5), Plan(3.0, 0.25, 0.25), Plan(5.0, 0.65, 0.05)
 COARSEST = 0.03  # The tolerance of the first march, at most.
 FINEST = 1e-14  # That of any march, at least.
 TIGHTENING = 2.0, 100.0  # Of the tolerance from one march to the next: at least, and at most.
 AFTER_FAILURE = 100.0, 8.0  # The tightening after a march that has failed: of an ODE, and on a domain.
 AIM = 0.5  # Of the user's tolerance: what a further march aims for.
 SAFETY = 1.5  # Of the finer march's error, over what the distance and the two own estimates give.
-LEAST_SHARE = 0.05  # Of the distance. The finer march is never taken to be better than that.
 INHERITED = 0.6  # Of its first neurons, a march takes over so many from the one before. With all, they might agree.
 UNSEEN = 0.05  # Of a march's tolerance: the error that its steps are taken to have at least.
+FEWEST_INHERITED = 100  # Fewer neurons are soon found anew, and the marches are then independent.
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
-import os; LOG=os.environ.get("LOG")
+
 
 class Marches(schemes.Scheme):
     """Its solutions are the complete marches."""
@@ -48,8 +57,8 @@ class Marches(schemes.Scheme):
         self._failed_at: float | None = None  # The time at which the last march has failed.
         self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
         costliness = 2 if Degeneracy.of(problem, tolerance) else min(problem.domain.space, 2)
-        first_share, self._second_share = FIRST_SHARES[costliness]
-        first = max(min(first_share * tolerance, COARSEST), 10 * FINEST)
+        self._plan = PLANS[costliness]
+        first = max(min(self._plan.first * tolerance, COARSEST), 10 * FINEST)
         self.march = March(self._evolution, first, None, most, self.random)
 
     @property
@@ -84,7 +93,6 @@ class Marches(schemes.Scheme):
     def _check_failure(self) -> None:
         """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
         march = self.march
-        if LOG: print("FAILED", march.time, march.failure, march.tolerance)
         is_repeated = self._failed_at is not None and abs(march.time - self._failed_at) <= SAME_TIME * march.time
         if march.failure == Failure.JUMP and self.problem.traits.linear:
             # Ridges in space and time travel with a jump, and hold it far better than any number of steps.
@@ -104,9 +112,9 @@ class Marches(schemes.Scheme):
         last = self.solutions[-1] if self.solutions else None
         expected = last.scale if last and (last.centred < 1 or len(self.solutions) == 1) else None
         basis = None
-        if self.march.stretches:
+        if self.march.stretches and len(self.march.stretches[0].basis.neurons) > FEWEST_INHERITED:
             basis = self.march.stretches[0].basis
-            kept = max(len(self.problem.names), int(INHERITED * len(basis.neurons)))
+            kept = int(INHERITED * len(basis.neurons))
             basis = replace(basis, neurons=basis.neurons[:kept])
         self.march = March(self._evolution, max(tolerance, FINEST), expected, self.most, self.random, basis)
 
@@ -118,9 +126,8 @@ class Marches(schemes.Scheme):
         self._before = course
         self.solutions.append(self._checked(course, before) if before else course.undetermined())
         centred = self.solutions[-1].centred
-        if LOG: print(f"MARCH {march.tolerance:.1e} own {course.centred:.1e} local {(course.local_error/course.scale).max():.1e} est {centred:.1e} steps {course.steps} n {course.size} work {march.work:.1e} excess {march.excess:.1f}",flush=True)
         if not before:
-            self._start(min(self._second_share * self.tolerance, march.tolerance / 5))
+            self._start(min(self._plan.second * self.tolerance, march.tolerance / 5))
         elif centred <= self.tolerance:
             self.stop = Stop.TOLERANCE
         elif march.is_capped:
@@ -144,7 +151,9 @@ class Marches(schemes.Scheme):
         (earlier, _), (last, _) = self._spent[-2:]
         coarse = max(float((before.local_error / course.scale).max()), UNSEEN * earlier)
         fine = max(float((course.local_error / course.scale).max()), UNSEEN * last)
-        error = np.maximum(course.error, distance * np.fmin(np.fmax(SAFETY * fine / coarse, LEAST_SHARE), 1.0))
+        error = np.maximum(
+            course.error, distance * np.fmin(np.fmax(SAFETY * fine / coarse, self._plan.least_share), 1.0)
+        )
         # Two courses that have nothing in common say nothing of how much better the finer one is.
         error = np.where(distance > 0.3 * course.scale, np.maximum(error, distance), error)
         self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))

@@ -41,7 +41,7 @@ def solve_stages(
     length: float,
     accuracy: Callable[[float], float],
 ) -> Stages | None:
-    """Iterate from the `first` changes until the correction is within the `accuracy` for the change so far, or no longer falls.
+    """Iterate from the `first` changes until the correction is within its `accuracy`, or no longer falls.
 
     Returns None if not even the first iterate has a finite residual.
     """

@@ -4,6 +4,8 @@ On each step the solution is the polynomial through its start and its values at 
 The equation holds at the nodes. The last one is the end of the step, so algebraic constraints hold there too.
 """
 
+import math
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -39,6 +41,12 @@ EIGENVALUES = _values[_upper]  # One of each pair.
 TO_MODES = np.linalg.inv(_vectors)[_upper]
 FROM_MODES = 2 * _vectors[:, _upper]  # The real part of its product counts both members of each pair.
 SHIFT = float(np.abs(EIGENVALUES).min())  # What a derivative in time makes of a change, over the step's length.
+
+
+def e_foldings_within(error: float) -> float:
+    """The exponential growth that one step follows with this relative error. It would damp a far faster one."""
+    constant = 1 / (math.comb(2 * STAGES - 1, STAGES) * math.factorial(2 * STAGES))  # Of the Padé approximation.
+    return (error / constant) ** (1 / (2 * STAGES))
 
 
 def derivatives(start: np.ndarray, changes: np.ndarray, length: float) -> np.ndarray:

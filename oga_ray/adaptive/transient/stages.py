@@ -104,7 +104,9 @@ class StageSolver:
         drift = position.sizes / self._system.sizes
         return bool(drift.max() <= DRIFT * drift.min() and 1e-30 < drift.min() < 1e30)
 
-    def _iterate(self, position: Position, length: float, instants: Instants, first: np.ndarray) -> newton.Stages | None:
+    def _iterate(
+        self, position: Position, length: float, instants: Instants, first: np.ndarray
+    ) -> newton.Stages | None:
         system = self.system
         known = float((position.sizes / system.sizes).min()) if position.time else 0.0
         rounding = LEAST_ACCURACY * float(np.linalg.norm(system.projection.upper @ position.start[0]))

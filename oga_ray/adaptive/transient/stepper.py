@@ -11,7 +11,8 @@ from oga_ray.adaptive.sizes import DRIFT
 from oga_ray.adaptive.transient import newton, radau, tangents
 from oga_ray.adaptive.transient.equations import Instants
 from oga_ray.adaptive.transient.hidden import hidden_change
-from oga_ray.adaptive.transient.lines import Lines, OnCells
+from oga_ray.adaptive.transient.lines import Lines
+from oga_ray.adaptive.transient.on_cells import OnCells
 from oga_ray.adaptive.transient.stages import StageSolver
 from oga_ray.adaptive.transient.step import Position, Shape, Step
 from oga_ray.adaptive.transient.timetable import Timetable
@@ -24,7 +25,7 @@ RECOVERY = 1.05  # The factor by which that limit rises after a step that was ha
 MOST_FAILURES = 2  # Of Newton's method in a row, before more neurons are tried.
 RESIZINGS = 3  # Of the unknowns in one attempt.
 ROUNDING = 2e-15  # Of an unknown's size: the least error that is asked for.
-MOST_GROWTH = 4.5  # E-foldings of a disturbance in one step. A far longer step would damp it.
+GROWTH_SHARE = 0.01  # Of the tolerance: the relative error that a step may make in a disturbance that grows.
 FEWEST_STEPS = 50  # Among so many steps at least, the error of an algebraic unknown is shared.
 MOST_LENGTHENING = 3.0  # From one step to the next.
 LEAST_LENGTHENING = 1.3  # A smaller one does not pay for the new factors.
@@ -32,14 +33,14 @@ BRIEF = 0.45  # Soon after a jump, errors die out and may be larger: by the shar
 SHORTEST = 1e-14  # Of a step, over the elapsed time.
 SHORTEST_FIRST = 1e-20  # Of the first step, over the span.
 FINEST_FOLLOWED = 1e-8  # Of the elapsed time: no step is shortened below it for the sake of a small unknown.
-import os; LOG=os.environ.get("LOG")
+
 
 class Stuck(Exception):
     """No step from a position can be solved, however short."""
 
 
 class Unsolved(Exception):
-    """Newton's method has failed for ever shorter steps. The neurons may be at fault, as they leave a large residual."""
+    """Newton's method has failed for ever shorter steps. The neurons leave a large residual, and may be at fault."""
 
     def __init__(self, step: Step) -> None:
         self.step = step
@@ -57,27 +58,24 @@ class Stepper:
         self._timetable = timetable
         self._tolerance = tolerance
         self._parameters = parameters
+        self._most_growth = radau.e_foldings_within(GROWTH_SHARE * tolerance)
 
-    def advance(self, position: Position, sign: float) -> tuple[Step, tangents.Tangents, Position]:
-        """The longest step that is accurate in time and follows any growth, its tangents, and the position after it.
-
-        The error that the step adds to the carried one has this `sign`.
-        """
+    def advance(self, position: Position) -> tuple[Step, tangents.Tangents, Position]:
+        """The longest step that is accurate in time and follows any growth, its tangents, and the next position."""
         while True:
             step, instants, length = self._accurate_step(position)
             system = self.solver.system
             carried = tangents.carry(system, instants, step.function, position.tangents, step.length, self._parameters)
             growth = carried.growth(self.lines, step.scale) * step.length
-            if not growth > MOST_GROWTH:
+            if not growth > self._most_growth:
                 break
-            position = replace(step.position, length=step.length * max(0.6 * MOST_GROWTH / growth, 0.1))
+            position = replace(step.position, length=step.length * max(0.6 * self._most_growth / growth, 0.1))
         if growth > 0:
-            length = min(length, step.length * max(1.0, 0.7 * MOST_GROWTH / growth))
-        ends = carried.ends()
-        ends[0, 0] += sign * tangents.LASTING * step.gap + tangents.EPSILON * step.function[0, -1]
-        if not self.lines.basis.envelope:  # The first neurons are the constants.
-            ends[0, 0, : len(step.scale)] += sign * tangents.LASTING * step.in_space
-        return step, carried, _after(step, length, ends)
+            length = min(length, step.length * max(1.0, 0.7 * self._most_growth / growth))
+        added = tangents.LASTING * step.gap + tangents.EPSILON * step.function[0, -1]
+        if not self.lines.basis.envelope:
+            added[: len(step.scale)] += tangents.LASTING * step.in_space  # The first neurons are the constants.
+        return step, carried, _after(step, length, carried.ends(added, self.lines, step.scale))
 
     def look_ahead(self, position: Position) -> tuple[Step, Position]:
         """The longest step that is accurate in time, and the position after it, with no tangents."""
@@ -143,7 +141,6 @@ class Stepper:
             drift = position.sizes / step.sizes
             if drift.max() < DRIFT**2 * drift.min():
                 break
-        if LOG=='3': print(f'      try {position.time:.6g} dt {step.length:.3g} corr/allowed {stages.correction/(step.allowed / step.sizes).min():.2g} it {stages.iterations} fit {step.fitted/(step.allowed / step.sizes).min():.2g} short {step.shortfall:.2g} time',step.in_time/step.allowed,step.scale,step.is_solved)
         return step
 
     def _assessed(self, position: Position, end: float, instants: Instants, stages: newton.Stages) -> Step:
@@ -163,8 +160,8 @@ class Stepper:
             in_time = np.maximum(in_time, hidden_change(self.lines, position.start, stages.function))
         in_space = system.error_in_space(stages.rows)
         if not position.time and isinstance(self.lines, OnCells):
-            misfit = self.lines.misfit_of_start(position.start, system.slopes, system.shift) * system.weighting.points
-            in_space = math.hypot(in_space, float(np.linalg.norm(misfit)))
+            misfit = self.lines.misfit_of_start(position.start, system.slopes, system.shift)
+            in_space = math.hypot(in_space, float(np.linalg.norm(system.weighting.rows(misfit))))
 
         relative = float((allowed / system.sizes).min())
         is_solved = stages.is_converged or _is_enough(stages, relative, in_space)
@@ -228,4 +225,6 @@ def _after(step: Step, length: float, carried: np.ndarray) -> Position:
     before = step.position
     start = step.function[:-1, -1]
     longest = before.longest * (RECOVERY if step.is_hard else MOST_LENGTHENING**0.5)
-    return Position(step.end, before.steps + 1, length, step.length, start, carried, step.yardstick, before.sizes, longest)
+    return Position(
+        step.end, before.steps + 1, length, step.length, start, carried, step.yardstick, before.sizes, longest
+    )

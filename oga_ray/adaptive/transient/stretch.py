@@ -46,7 +46,9 @@ class Stretch:
         inherited[np.isnan(inherited)] = math.inf
         inherited[(step.moments.size == 0) & (local == 0)] = 0.0  # An unknown that is exactly 0 has nothing to round.
         rows = polynomials, step.moments.mean, step.moments.variance, step.floor, local, inherited
-        return cls(lines.basis, lines.equations.count, np.array([position.time, step.end]), *(row[None] for row in rows))
+        return cls(
+            lines.basis, lines.equations.count, np.array([position.time, step.end]), *(row[None] for row in rows)
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Stretch"]) -> "Stretch":

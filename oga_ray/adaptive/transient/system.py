@@ -163,9 +163,12 @@ class FixedSystem(System):
         super().__init__(lines, slopes, length, age, sizes, device)
         self._stacked = np.vstack([self.matrix(slopes, order) for order in (0, *self.orders)])
         equations = lines.equations
-        first = Instants(equations, np.array([age]))
-        self._first_load = np.hstack([first.load(each) for each in equations.imposed]).repeat(radau.STAGES, 0)
-        self._first_rows = self.weighting.rows(self._first_load)
+        first = Instants(equations, np.zeros(1))
+        self._fixed_load = np.zeros((radau.STAGES, equations.count))  # That of the operators without data in time.
+        for imposed, rows in zip(equations.imposed, equations.rows):
+            if not imposed.has_data_in_time:
+                self._fixed_load[:, rows] = first.load(imposed)
+        self._fixed_rows = self.weighting.rows(self._fixed_load)
         self._loads: dict[bytes, np.ndarray] = {}  # By the times of the stages.
         self.reaction = equations.fastest_growth(slopes)
         self._in_time = [(each, rows) for each, rows in zip(equations.imposed, equations.rows) if each.has_data_in_time]
@@ -176,14 +179,16 @@ class FixedSystem(System):
         A formula takes hardly longer for many times than for few. So it is evaluated for some `following` steps too.
         """
         if not self._in_time:
-            return self._first_rows
+            return self._fixed_rows
         if times.tobytes() not in self._loads:
-            steps = following(PREFETCHED // self._first_load.size) or [times]
+            steps = following(PREFETCHED // self._fixed_load.size) or [times]
             instants = Instants(self.lines.equations, np.concatenate(steps))
-            loads = np.tile(self._first_load, (len(steps), 1))
+            loads = np.tile(self._fixed_load, (len(steps), 1))
             for imposed, rows in self._in_time:
                 loads[:, rows] = instants.load(imposed)
-            self._loads = dict(zip((each.tobytes() for each in steps), np.split(self.weighting.rows(loads), len(steps))))
+            self._loads = dict(
+                zip((each.tobytes() for each in steps), np.split(self.weighting.rows(loads), len(steps)))
+            )
         return self._loads[times.tobytes()]
 
     def applied(self, function: np.ndarray) -> np.ndarray:

@@ -30,9 +30,18 @@ class Tangents:
     functions: np.ndarray
     reaction: float  # The fastest growth that the equations' terms without derivatives in space would cause.
 
-    def ends(self) -> np.ndarray:
-        """What the next step starts from."""
-        return self.functions[:, :-1, -1].copy()
+    def ends(self, added: np.ndarray, lines: Lines, scale: np.ndarray) -> np.ndarray:
+        """What the next step starts from, with an `added` error.
+
+        Errors add in quadrature, whatever their directions, so that no two cancel by chance.
+        """
+        ends = self.functions[:, :-1, -1].copy()
+        both = np.array([ends[0, 0], added])
+        (products,) = lines.products(both[1:].repeat(2, 0), [both])
+        overlap, square = products @ np.square(scale.min() / scale) if scale.min() > 0 else products.sum(1)
+        if square > 0:
+            ends[0, 0] += math.copysign(square / (abs(overlap) + math.hypot(overlap, square)), overlap) * added
+        return ends
 
     def error(self, lines: Lines) -> np.ndarray:
         """The root mean square of the carried error over the step, for each unknown."""
@@ -63,7 +72,8 @@ def carry(
     equations = instants.equations
     is_fixed = isinstance(system, FixedSystem)
     jets = Jets() if is_fixed and not len(parameters) else equations.jets(function)
-    loads = [0.0, *(system.weighting.rows(each) for each in _by_parameters(instants, jets, parameters))]
+    loads: list[np.ndarray | float] = [0.0]
+    loads += [system.weighting.rows(each) for each in _by_parameters(instants, jets, parameters)]
     slopes = Jets() if is_fixed else instants.slopes(jets)
     found = []
     for start, load in zip(starts, loads):

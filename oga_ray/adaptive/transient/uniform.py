@@ -6,7 +6,6 @@ With the weights of an L² norm inside, and conditions that hold almost exactly,
 symmetry, and with it the energy.
 """
 
-
 import numpy as np
 
 from oga_ray.adaptive.blocks import Block
