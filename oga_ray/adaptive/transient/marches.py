@@ -42,6 +42,7 @@ SAFETY = 1.5  # Of the finer march's error, over what the distance and the two o
 INHERITED = 0.6  # Of its first neurons, a march takes over so many from the one before. With all, they might agree.
 UNSEEN = 0.05  # Of a march's tolerance: the error that its steps are taken to have at least.
 FEWEST_INHERITED = 100  # Fewer neurons are soon found anew, and the marches are then independent.
+MOST_SHARE = 2.0  # The error of the finer march over the distance, if it is hardly finer.
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
 
 
@@ -151,9 +152,9 @@ class Marches(schemes.Scheme):
         (earlier, _), (last, _) = self._spent[-2:]
         coarse = max(float((before.local_error / course.scale).max()), UNSEEN * earlier)
         fine = max(float((course.local_error / course.scale).max()), UNSEEN * last)
-        error = np.maximum(
-            course.error, distance * np.fmin(np.fmax(SAFETY * fine / coarse, self._plan.least_share), 1.0)
-        )
+        # If both errors have the same shape, the distance is only their difference (Richardson).
+        share = SAFETY * fine / (coarse - fine) if coarse > fine else MOST_SHARE
+        error = np.maximum(course.error, distance * min(max(share, self._plan.least_share), MOST_SHARE))
         # Two courses that have nothing in common say nothing of how much better the finer one is.
         error = np.where(distance > 0.3 * course.scale, np.maximum(error, distance), error)
         self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))
