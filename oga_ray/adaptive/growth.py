@@ -118,11 +118,11 @@ class Growth:
         projection.select(present, count)
         unfinished = self._iterate(projection)
         fit, is_settled = unfinished or (
-            projection.pruned(int(DROPPED * (count + present * bool(inherited))), 0.0),
+            projection.pruned(int(DROPPED * (count + present * bool(inherited)))),
             True,
         )
         is_comparable = self._is_linear or iteration == Iteration.NEWTON
-        coarser = projection.pruned(0, COARSER * fit.residual) if inherited and not unfinished else None
+        coarser = projection.coarsened(COARSER * fit.residual) if inherited and not unfinished else None
         if self.window.is_polished and is_comparable and is_settled:
             fit, work = self._polish(projection.rows, fit, partial(self._penalties, survey=survey), device)
             self.work += work

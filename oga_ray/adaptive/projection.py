@@ -134,12 +134,15 @@ class Projection:
         """Of the linearised equation."""
         return self._fit(self._factor, self._all)
 
-    def pruned(self, count: int, enough: float) -> Fit:
-        """The solution without `count` neurons that do little, or without all that a residual of `enough` can spare."""
-        square = self.solution().residual ** 2
-        count, budget = (
-            (len(self._neurons), enough**2 - square) if enough**2 > (1 + PRUNED) * square else (count, PRUNED * square)
-        )
+    def pruned(self, count: int) -> Fit:
+        """The solution without up to `count` neurons that do little."""
+        return self._without(count, PRUNED * self.solution().residual ** 2)
+
+    def coarsened(self, residual: float) -> Fit:
+        """The solution without all neurons that this larger residual can spare."""
+        return self._without(len(self._neurons), max(residual**2 - self.solution().residual ** 2, 0.0))
+
+    def _without(self, count: int, budget: float) -> Fit:
         fixed = len(self._origin) + self.rows.window.unknowns
         kept = np.delete(self._all, self._factor.cheapest_removals(fixed, count, budget))
         return self._fit(self._factor.of_columns(kept), kept)

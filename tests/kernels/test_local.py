@@ -33,18 +33,17 @@ def some_neurons(random, similarities):
 
 
 @pytest.mark.parametrize(
-    ("similarities", "speed", "in_time"),
-    [([0], 0, [(2,), (2, 2), (0, 2), (0, 0, 2)]), ([0.5, 1], 0, [(2,)]), ([0, 0.5, 1], 1, [(2,)])],
-    ids=["plain", "similar", "moving"],
+    ("similarities", "in_time"),
+    [([0], [(2,), (2, 2), (0, 2), (0, 0, 2)]), ([0, 0.5, 1], [(2,)])],
+    ids=["plain", "similar"],
 )
-def test_jets_and_features_are_the_derivatives_of_the_reference(similarities, speed, in_time):
+def test_jets_and_features_are_the_derivatives_of_the_reference(similarities, in_time):
     random, terms = np.random.default_rng(0), (*IN_SPACE, *map(Derivative, in_time))
     neurons, coefficients, points = (
         some_neurons(random, similarities),
         random.standard_normal(24),
         random.random((37, 3)),
     )
-    neurons.velocity[:, :-1] = speed * random.standard_normal((24, 2))
     sites = Sites(points, points[:, 0] > PLANE, SIDES, 2, terms)
     table = torch.from_numpy(neurons.mapped(np.zeros(3), np.array(SIDES)).table)
     always = torch.tensor([[-math.inf, math.inf]] * 24, dtype=torch.float64)

@@ -43,6 +43,8 @@ INHERITED = 0.6  # Of its first neurons, a march takes over so many from the one
 UNSEEN = 0.05  # Of a march's tolerance: the error that its steps are taken to have at least.
 FEWEST_INHERITED = 100  # Fewer neurons are soon found anew, and the marches are then independent.
 MOST_SHARE = 2.0  # The error of the finer march over the distance, if it is hardly finer.
+UNRELATED = 0.3  # The distance of two marches that have nothing in common, over the variation.
+AGREED = 0.1  # An estimated error below which complete marches count for more than later ones that fail.
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
 
 
@@ -99,8 +101,10 @@ class Marches(schemes.Scheme):
             # Ridges in space and time travel with a jump, and hold it far better than any number of steps.
             self.successor = schemes.Stages(self.problem, self.tolerance, self.most, self._seed)
         elif is_repeated or march.failure == Failure.JUMP:
-            self.solutions = []
-            self.stop = Stop.BLOW_UP if march.failure == Failure.BLOW_UP else Stop.NOT_CONVERGED
+            if self.best.centred > AGREED:  # A march that has reached the end has then passed over the failure.
+                self.solutions = []
+            has_blown_up = march.failure == Failure.BLOW_UP and not self.solutions
+            self.stop = Stop.BLOW_UP if has_blown_up else Stop.NOT_CONVERGED
         elif march.tolerance < 100 * FINEST:
             self.stop = Stop.PRECISION_LIMIT
         else:
@@ -156,7 +160,7 @@ class Marches(schemes.Scheme):
         share = SAFETY * fine / (coarse - fine) if coarse > fine else MOST_SHARE
         error = np.maximum(course.error, distance * min(max(share, self._plan.least_share), MOST_SHARE))
         # Two courses that have nothing in common say nothing of how much better the finer one is.
-        error = np.where(distance > 0.3 * course.scale, np.maximum(error, distance), error)
+        error = np.where(distance > UNRELATED * course.scale, np.maximum(error, distance), error)
         self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))
         return course.with_error(error)
 

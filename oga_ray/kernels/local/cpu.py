@@ -36,21 +36,18 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
     """
     dim, count, own = len(points) - 1, points.shape[1], index * neurons.shape[1]
     zero = simd.zeros(SIXTEEN)
-    z, carried = zero, zero  # The latter is the part of ∂z/∂t that comes from the centre's motion.
-    age = simd.load(points, (dim - 1) * count + at, zero) - simd.item(neurons, own + 2 * dim)
+    z = zero
     for axis in range(dim):
-        velocity = simd.item(neurons, own + 1 + 3 * dim + axis)
         y = simd.load(points, axis * count + at, zero) - simd.item(neurons, own + 1 + dim + axis)
-        y = simd.fma(age, -velocity, y)
         curvature = simd.item(neurons, own + 1 + 2 * dim + axis)
         mean_slope = simd.fma(y, curvature, simd.item(neurons, own + 1 + axis))
         z = simd.fma(y, mean_slope, z)
         slope = simd.fma(y, curvature, mean_slope)
-        simd.store(work, (MAX_ORDER + 1 + axis) * LANES, slope + carried if axis == dim - 1 else slope)
-        carried = simd.fma(slope, -velocity, carried)
+        simd.store(work, (MAX_ORDER + 1 + axis) * LANES, slope)
         simd.store(work, (MAX_ORDER + 1 + dim + axis) * LANES, zero + 2 * curvature)
     similarity = simd.item(neurons, own + 4 * dim + 2)
     if similarity > 0:
+        age = simd.load(points, (dim - 1) * count + at, zero) - simd.item(neurons, own + 2 * dim)
         inverse = 1.0 / simd.maximum(age, ONSET)
         factor = inverse if similarity == 1 else simd.sqrt(inverse)
         z = z * factor
@@ -198,22 +195,17 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
             if own[-1] >= 0 and own[-1] != cells[cell, -1]:
                 continue
             low = high = own[0]
-            widest, factor, carried, bent = 0, 1.0, 0.0, 0.0
+            widest = 0
+            factor = 1.0
             age = (cells[cell, dim - 1] + cells[cell, 2 * dim - 1]) / 2 - own[2 * dim]
-            duration = cells[cell, 2 * dim - 1] - cells[cell, dim - 1]
             if own[-3]:  # It is alike at all times, so it is judged in the middle of the cell's.
                 factor = max(age, ONSET) ** -own[-3]
             for axis in range(dim):
                 w, c = factor * own[1 + axis], factor * own[1 + 2 * dim + axis]
-                velocity = own[1 + 3 * dim + axis]
-                centre, way = own[1 + dim + axis] + velocity * age, abs(velocity) * duration / 2
+                centre = own[1 + dim + axis]
                 first, last = cells[cell, axis] - centre, cells[cell, dim + axis] - centre
                 slope = w + c * (first + last)
                 spans[axis] = (abs(slope) + 2 * abs(c) * (last - first)) * (last - first)
-                if axis == dim - 1:
-                    spans[axis] = (abs(slope + carried) + 2 * (abs(c) + bent) * duration) * duration
-                carried, bent = carried - velocity * slope, bent + abs(c) * velocity**2
-                first, last = first - way, last + way
                 left, right = first * (w + c * first), last * (w + c * last)
                 least, most = min(left, right), max(left, right)
                 if (w + 2 * c * first) * (w + 2 * c * last) < 0:

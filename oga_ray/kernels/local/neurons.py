@@ -1,8 +1,8 @@
 """Neurons that may be local: σ(bias + (weights·y + Σ curvatureᵢ yᵢ²) / τ^similarity), with y = x - centre.
 
 τ is the size of the last coordinate of y: the time since the centre's. With a similarity of 1/2 or 1, a neuron spreads
-from its centre as heat does after a jump in the data. Otherwise its similarity is 0. A centre may move with a
-velocity, and is then where it is given at its own time.
+from its centre as heat does after a jump in the data. Otherwise its similarity is 0. In a stored network of format 3
+a centre may move with a velocity, and is then where it is given at its own time. Only `reference` evaluates that.
 """
 
 import itertools
@@ -146,7 +146,7 @@ def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ..
 
     Returns their constant factors, and a row for each, by unknown: the number of its term, the order k of σ⁽ᵏ⁾, and k
     factors. Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The neurons are in the unit box, and the
-    derivatives in a box with these `sides`. With similarity or velocity, it holds for ∂/∂t alone and for any derivative
+    derivatives in a box with these `sides`. With similarity, it holds for ∂/∂t alone and for any derivative
     in space.
     """
     dim, factors, rows = len(sides), [], []
