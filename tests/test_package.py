@@ -56,7 +56,9 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
     for index, block in enumerate(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)):
         (tmp_path / f"{index}.toml").write_text(block)
         problem = oga.load_problem(f"{index}.toml")
-        assert quiet_solve(problem, 4 * len(definition_of(problem).names)).stop_reason == "neurons"
+        is_ordinary = not definition_of(problem).domain.space  # It needs only one neuron for each unknown.
+        result = quiet_solve(problem, 4 * len(definition_of(problem).names))
+        assert result.stop_reason == ("tolerance" if is_ordinary else "neurons")
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     if "results/dict_size" in code:
         sweep = oga.Sweep("sines", 256, dim=2, dictionary=["angles", "grid"], dict_size=[64, 256])

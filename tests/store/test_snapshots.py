@@ -21,7 +21,7 @@ RUNS = {
     "table": f"{ROOT}/examples/reactor.csv --target yield --neurons 12",
     "auto, steady": f"{ROOT}/examples/helmholtz.toml --preset auto --tolerance 1e-3",
     "auto, in time": f"{ROOT}/examples/string.toml --preset auto --tolerance 1e-2",
-    "auto, a system": f"{ROOT}/examples/epidemic.toml --preset auto --tolerance 1e-2",
+    "auto, a system": f"{ROOT}/examples/reacting_species.toml --preset auto --tolerance 1e-2",
     "auto, inverse": f"{ROOT}/examples/logged_rod.toml --preset auto --tolerance 1e-2",
 }
 

@@ -265,7 +265,7 @@ class Enrichment:
         device: torch.device,
     ) -> tuple[Factor, np.ndarray]:
         """The factor of the pool with the modes of the residuals as right sides; and each residual's share of each."""
-        weights = lines.weights(slopes, self._sizes)
+        weights = lines.weights(slopes, self._sizes, radau.SHIFT / self._shift)
         end = lines.rows.count(weights)
         size = len(pool.neurons)
         penalties = lines.penalties_of(pool.neurons) / self._sizes[pool.neurons.unknown.astype(int)]

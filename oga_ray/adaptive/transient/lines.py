@@ -49,8 +49,8 @@ class Lines(ABC):
     basis: Basis
 
     @abstractmethod
-    def weighting(self, slopes: Jets, sizes: np.ndarray) -> Weighting:
-        """The rows that are fitted, for an operator in space with these slopes and unknowns of these sizes."""
+    def weighting(self, slopes: Jets, sizes: np.ndarray, length: float) -> Weighting:
+        """The rows that are fitted, for the shifted operator of a step of this length and unknowns of these sizes."""
 
     @abstractmethod
     def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -99,7 +99,7 @@ class AtOnePoint(Lines):
             found[[term.unknown for term in each.terms_in_space], column] = own[:, 0]
         return found
 
-    def weighting(self, slopes: Jets, sizes: np.ndarray) -> Weighting:
+    def weighting(self, slopes: Jets, sizes: np.ndarray, length: float) -> Weighting:
         largest = np.abs(sizes[:, None] * self._jacobian(slopes)).max(0)[: len(sizes)]
         weights = 1 / np.where(largest > 0, largest, 1.0)
         padded = np.pad(weights, (0, len(sizes)))

@@ -32,10 +32,13 @@ class Plan:
 
 
 # A margin costs little in an ODE, more on a line, and most with further axes or a kink that moves.
-PLANS = Plan(2.0, 0.1, 0.5), Plan(3.0, 0.25, 0.25), Plan(5.0, 0.65, 0.05)
+ORDINARY = Plan(2.0, 0.1, 0.5)
+ON_A_LINE = Plan(3.0, 0.25, 0.25)
+COSTLY = Plan(5.0, 0.65, 0.05)
+COSTLY_WAVE = Plan(5.0, 0.4, 0.1)  # Its errors do not die out.
 COARSEST = 0.03  # The tolerance of the first march, at most.
 FINEST = 1e-14  # That of any march, at least.
-TIGHTENING = 2.0, 100.0  # Of the tolerance from one march to the next: at least, and at most.
+TIGHTENING = 3.0, 100.0  # Of the tolerance from one march to the next: at least, and at most.
 AFTER_FAILURE = 100.0, 8.0  # The tightening after a march that has failed: of an ODE, and on a domain.
 AIM = 0.5  # Of the user's tolerance: what a further march aims for.
 SAFETY = 1.5  # Of the finer march's error, over what the distance and the two own estimates give.
@@ -46,6 +49,14 @@ MOST_SHARE = 2.0  # The error of the finer march over the distance, if it is har
 UNRELATED = 0.3  # The distance of two marches that have nothing in common, over the variation.
 AGREED = 0.1  # An estimated error below which complete marches count for more than later ones that fail.
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
+
+
+def _plan_for(evolution: Evolution, tolerance: float) -> Plan:
+    if Degeneracy.of(evolution.problem, tolerance):
+        return COSTLY
+    if evolution.space > 1:
+        return COSTLY_WAVE if evolution.order > 1 else COSTLY
+    return ON_A_LINE if evolution.space else ORDINARY
 
 
 class Marches(schemes.Scheme):
@@ -59,8 +70,7 @@ class Marches(schemes.Scheme):
         self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
         self._failed_at: float | None = None  # The time at which the last march has failed.
         self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
-        costliness = 2 if Degeneracy.of(problem, tolerance) else min(problem.domain.space, 2)
-        self._plan = PLANS[costliness]
+        self._plan = _plan_for(self._evolution, tolerance)
         first = max(min(self._plan.first * tolerance, COARSEST), 10 * FINEST)
         self.march = March(self._evolution, first, None, most, self.random)
 
@@ -168,7 +178,12 @@ class Marches(schemes.Scheme):
         """Start the march that should meet the tolerance, or the tightest that the work that is left allows."""
         (earlier, before), (last, work) = self._spent[-2:]
         least, most = TIGHTENING
-        wanted = last / min(max(centred / (AIM * self.tolerance), least), most if self._evolution.space else most**2)
+        factor = centred / (AIM * self.tolerance)
+        if not self._evolution.space:
+            most = most**2
+        elif self._evolution.order > 1:
+            factor = math.sqrt(factor)  # What adds up in a wave is its phase, whose error is the square of a step's.
+        wanted = last / min(max(factor, least), most)
         power = min(max(math.log(work / before) / math.log(earlier / last), 0.2), 1.0)  # By which the work grows.
         affordable = last * (1.3 * work / max(self._work_left, 1.0)) ** (1 / power)
         if affordable > last / 1.5:

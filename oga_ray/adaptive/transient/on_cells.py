@@ -56,10 +56,11 @@ class OnCells(Lines):
             Place(side.x, side.normal, partial(features_at, side.sites, self.basis.neurons)) for side in block.sides
         ]
 
-    def weights(self, slopes: Jets, sizes: np.ndarray) -> list[Weights]:
+    def weights(self, slopes: Jets, sizes: np.ndarray, length: float) -> list[Weights]:
         """The steady solver's weights. Where nothing is smoothed they are uniform, as others would make energy."""
-        if not self.equations.evolution.is_parabolic:
-            return uniform_weights(self.rows.blocks, slopes, self._cells, sizes)
+        evolution = self.equations.evolution
+        if not evolution.is_parabolic:
+            return uniform_weights(self.rows.blocks, slopes, self._cells, sizes, evolution.span / length)
         return self._steady_weights(slopes, sizes)
 
     def _steady_weights(self, slopes: Jets, sizes: np.ndarray) -> list[Weights]:
@@ -87,8 +88,8 @@ class OnCells(Lines):
         sizes = np.abs(features_at(self.window.sites(points), neurons, VALUE)[1])
         return np.maximum((sizes * self.basis.envelope(points)).max(1) / sizes.max(1).clip(1e-3), 1.0)
 
-    def weighting(self, slopes: Jets, sizes: np.ndarray) -> Weighting:
-        weights = self.weights(slopes, sizes)
+    def weighting(self, slopes: Jets, sizes: np.ndarray, length: float) -> Weighting:
+        weights = self.weights(slopes, sizes, length)
         neurons = self.basis.neurons
         spare = 0, 0, len(neurons)
         points = np.concatenate([each.points for each in weights])

@@ -84,7 +84,7 @@ class System:
         self.device = device
         self.shift = radau.SHIFT / length
         self.orders = range(1, evolution.order + 1)
-        self.weighting = lines.weighting(self.shifted(slopes, self.shift), sizes)
+        self.weighting = lines.weighting(self.shifted(slopes, self.shift), sizes, length)
         self._count = self.weighting.rows(np.zeros((1, len(self.weighting.points)))).shape[1]
         self.work = 0.0  # In floating-point operations.
         self.linearise(slopes)

@@ -14,12 +14,19 @@ from oga_ray.adaptive.rows import Jets
 from oga_ray.adaptive.weights import Weights
 from oga_ray.inspection.magnitudes import symbol
 
-BOUNDARY_WEIGHT = 10.0  # Over that with which a condition's row is the L² norm of the layer that its error makes.
+# Of a condition's row, over the weight with which it is the L² norm of the layer that its error makes.
+BOUNDARY_WEIGHTS = 10.0, 60.0  # At least, and at most.
+SQUARE_PER_STEP = 15.0  # Between those limits, the square of that weight for each step of the span.
 DEPTHS = 2.0 ** -np.arange(0, 30, 0.5)  # Of the layer, as shares of the longest side.
 
 
-def uniform_weights(blocks: list[Block], slopes: Jets, cells: Cells, sizes: np.ndarray) -> list[Weights]:
-    """The weights of the blocks of a shifted operator. The first blocks are those inside, one for each unknown."""
+def uniform_weights(blocks: list[Block], slopes: Jets, cells: Cells, sizes: np.ndarray, steps: float) -> list[Weights]:
+    """The weights of the blocks of a shifted operator. The first blocks are those inside, one for each unknown.
+
+    A misfit of the conditions shifts a wave's frequency by the inverse square of their weight. The error in its phase
+    adds up over the `steps` of the span, so that weight grows with their root.
+    """
+    boundary_weight = np.clip(np.sqrt(SQUARE_PER_STEP * steps), *BOUNDARY_WEIGHTS)
     sides = np.array(cells.domain.box.sides)
     depth = min(_depth(block, own, sizes, sides.max()) for block, own in zip(blocks[: len(sizes)], slopes))
     found = []
@@ -32,7 +39,7 @@ def uniform_weights(blocks: list[Block], slopes: Jets, cells: Cells, sizes: np.n
         shares = block.points.share * cells.volumes[block.points.cell]
         if block.across:
             across = (cells.widths * sides)[block.points.cell][:, block.across]
-            shares = BOUNDARY_WEIGHT**2 * shares * depth / across.prod(1) ** (1 / len(block.across))
+            shares = boundary_weight**2 * shares * depth / across.prod(1) ** (1 / len(block.across))
         mean = np.average(responses, weights=shares)
         found.append(Weights.plain(np.sqrt(shares) / (mean if mean > 0 else np.inf)))
     return found
