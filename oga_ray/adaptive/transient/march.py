@@ -40,6 +40,7 @@ FAR_SHORT = 10.0  # Looking ahead ends at a step whose error is so many times th
 USELESS = 0.03  # A relative error in space at which later steps say nothing of what is to come.
 LENGTH_RANGE = 6.0  # Looking ahead also ends at a step that is so many times longer or shorter than the first.
 PATIENCE = 5  # Enrichments for one step that may fail to help, before its error is accepted.
+FEW_NEURONS = 150  # Up to so many, enrichments cost little, and the patience is twice that.
 ENRICHMENT_WORK = 1e9  # What an enrichment costs beside its factorisations, in floating-point operations.
 
 
@@ -198,7 +199,9 @@ class March:
         misses = [miss for miss, length in self._misses if first.length > 0.7 * length or not is_alike]
         most = min(self._most, MOST_NEURONS)
         is_full = len(self._basis.neurons) + 0.1 * min(most, 120) >= most
-        patience = 2 if is_full else PATIENCE
+        patience = PATIENCE if len(self._basis.neurons) > FEW_NEURONS else 2 * PATIENCE
+        if is_full:
+            patience = 2
         if len(misses) > patience and not min(misses[-patience:]) < min(misses[:-patience]) / 1.3:
             self._accept(first, is_full)
             return

@@ -33,6 +33,7 @@ class Plan:
 
 # A margin costs little in an ODE, more on a line, and most with further axes or a kink that moves.
 ORDINARY = Plan(2.0, 0.1, 0.5)
+WITH_A_BAND = Plan(0.02, 0.001, 0.5)  # Of an ODE. An error within a band of latent heat grows as u leaves it.
 ON_A_LINE = Plan(3.0, 0.25, 0.25)
 COSTLY = Plan(5.0, 0.65, 0.05)
 COSTLY_WAVE = Plan(5.0, 0.4, 0.1)  # Its errors do not die out.
@@ -45,6 +46,7 @@ SAFETY = 1.5  # Of the finer march's error, over what the distance and the two o
 INHERITED = 0.6  # Of its first neurons, a march takes over so many from the one before. With all, they might agree.
 UNSEEN = 0.05  # Of a march's tolerance: the error that its steps are taken to have at least.
 FEWEST_INHERITED = 100  # Fewer neurons are soon found anew, and the marches are then independent.
+MANY_NEURONS = 150
 MOST_SHARE = 2.0  # The error of the finer march over the distance, if it is hardly finer.
 UNRELATED = 0.3  # The distance of two marches that have nothing in common, over the variation.
 AGREED = 0.1  # An estimated error below which complete marches count for more than later ones that fail.
@@ -56,7 +58,9 @@ def _plan_for(evolution: Evolution, tolerance: float) -> Plan:
         return COSTLY
     if evolution.space > 1:
         return COSTLY_WAVE if evolution.order > 1 else COSTLY
-    return ON_A_LINE if evolution.space else ORDINARY
+    if evolution.space:
+        return ON_A_LINE
+    return WITH_A_BAND if evolution.narrow_terms else ORDINARY
 
 
 class Marches(schemes.Scheme):
@@ -68,6 +72,7 @@ class Marches(schemes.Scheme):
         self._evolution = Evolution(problem)
         self._before: Course | None = None  # The last complete march, with its own estimate.
         self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
+        self._likely = math.inf  # The centred error of that march, with no allowance for chance.
         self._failed_at: float | None = None  # The time at which the last march has failed.
         self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
         self._plan = _plan_for(self._evolution, tolerance)
@@ -152,7 +157,7 @@ class Marches(schemes.Scheme):
         elif march.excess > 1 and not (course.local_error < 0.7 * before.local_error).any():
             self.stop = Stop.NOT_CONVERGED
         else:
-            self._tighten(centred)
+            self._tighten(centred if centred > UNRELATED else self._likely)
 
     def _is_rounding(self, course: Course, before: Course) -> bool:
         """Whether rounding has kept a tighter march from doing better."""
@@ -168,7 +173,10 @@ class Marches(schemes.Scheme):
         fine = max(float((course.local_error / course.scale).max()), UNSEEN * last)
         # If both errors have the same shape, the distance is only their difference (Richardson).
         share = SAFETY * fine / (coarse - fine) if coarse > fine else MOST_SHARE
-        error = np.maximum(course.error, distance * min(max(share, self._plan.least_share), MOST_SHARE))
+        self._likely = float((np.maximum(course.error, distance * min(share, MOST_SHARE)) / course.scale).max())
+        # The error of a few neurons varies more by chance.
+        least_share = self._plan.least_share if course.size < MANY_NEURONS else COSTLY.least_share
+        error = np.maximum(course.error, distance * min(max(share, least_share), MOST_SHARE))
         # Two courses that have nothing in common say nothing of how much better the finer one is.
         error = np.where(distance > UNRELATED * course.scale, np.maximum(error, distance), error)
         self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))

@@ -71,7 +71,7 @@ class StageSolver:
             return stages
         if stages.iterations or not is_fresh:
             renew(stages.function)
-            stages = iterate(stages.function[0] - start[0])
+            stages = iterate(stages.function[0] - start[0], stages.change)
         slopes = self.system.slopes
         for _ in range(STIFFENINGS if self._evolution.space else 0):
             if stages is None or stages.is_converged or stages.correction < ENOUGH * stages.residual:
@@ -80,7 +80,7 @@ class StageSolver:
                 slopes = _stiffest(slopes, instants.slopes(self._lines.equations.jets(function)))
             self.system.linearise(slopes)
             self._is_stale = True
-            stages = iterate(stages.function[0] - start[0])
+            stages = iterate(stages.function[0] - start[0], stages.change)
         return stages
 
     def forced(self, position: Position, end: float, instants: Instants) -> newton.Stages:
@@ -105,8 +105,9 @@ class StageSolver:
         return bool(drift.max() <= DRIFT * drift.min() and 1e-30 < drift.min() < 1e30)
 
     def _iterate(
-        self, position: Position, length: float, instants: Instants, first: np.ndarray
+        self, position: Position, length: float, instants: Instants, first: np.ndarray, earlier: float = 0.0
     ) -> newton.Stages | None:
+        """Iterate from the `first` changes, whose norm is `earlier` if another iteration has found them."""
         system = self.system
         known = float((position.sizes / system.sizes).min()) if position.time else 0.0
         rounding = LEAST_ACCURACY * float(np.linalg.norm(system.projection.upper @ position.start[0]))
@@ -115,10 +116,14 @@ class StageSolver:
             return system.weighting.rows(instants.residual(self._lines.equations.jets(function)))
 
         def accuracy(change: float) -> float:
+            change = max(change, earlier)
             # The steps may be many, so what each leaves must be small beside its own change too.
             return max(min(NEWTON_SHARE * self._tolerance * max(change, known), OF_CHANGE * change), rounding)
 
-        return newton.solve_stages(system, residual, position.start, first, length, accuracy)
+        stages = newton.solve_stages(system, residual, position.start, first, length, accuracy)
+        if stages is None:
+            return None
+        return replace(stages, change=max(stages.change, earlier))
 
     def _renew(self, position: Position, end: float, instants: Instants, function: np.ndarray) -> None:
         """Make a system with the mean slopes over the stages of this function."""

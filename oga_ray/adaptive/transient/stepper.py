@@ -20,6 +20,7 @@ from oga_ray.adaptive.transient.yardstick import Moments, Yardstick
 
 UNCONVERGED_SHARE = 0.1  # Of the allowed error: what Newton's method may leave, if it stalls.
 FORCED = 1e-5  # Of the allowed error: the change in a step that may be taken without a solution.
+LEAST_FORCED = 1e-12  # Of an unknown's size: such a change at any tolerance, as rounding allows no shorter step.
 BELOW_FAILURE = 0.6  # Of a length at which Newton's method has failed: the most that is tried next.
 RECOVERY = 1.05  # The factor by which that limit rises after a step that was hard.
 MOST_FAILURES = 2  # Of Newton's method in a row, before more neurons are tried.
@@ -132,10 +133,11 @@ class Stepper:
             if stages is None:
                 return None
             step = self._assessed(position, end, instants, stages)
-            if not step.is_solved and stages.correction <= FORCED * (step.allowed / step.sizes).min():
+            negligible = np.maximum(FORCED * step.allowed, LEAST_FORCED * step.moments.size)
+            if not step.is_solved and stages.correction <= (negligible / step.sizes).min():
                 # A step across a jump of the equation in u may have no solution. One that changes little needs none.
                 forced = self.solver.forced(position, end, instants)
-                if forced.change <= FORCED * (step.allowed / self.solver.system.sizes).min():
+                if forced.change <= (negligible / self.solver.system.sizes).min():
                     step = replace(self._assessed(position, end, instants, forced), is_forced=True)
             position = step.position
             drift = position.sizes / step.sizes
