@@ -10,7 +10,7 @@ from oga_ray.adaptive.attempts import SUCCESS, Attempts
 from oga_ray.adaptive.schemes import Scheme
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.statistics.error_bars import half_widths
-from oga_ray.adaptive.statistics.inference import NORMAL_QUANTILE
+from oga_ray.adaptive.statistics.inference import NORMAL_QUANTILE, Inference
 from oga_ray.adaptive.statistics.misfits import outliers
 from oga_ray.adaptive.statistics.profile import Profile
 from oga_ray.adaptive.trials import Trial
@@ -54,7 +54,7 @@ class Inverse(Scheme):
         inference = attempts.best.inference
         if inference is None:
             self.stop = attempts.stop
-        elif attempts.stop in SUCCESS and self._refits < MOST_REFITS and len(strays := outliers(inference)):
+        elif attempts.stop in SUCCESS and self._refits < MOST_REFITS and len(strays := self._strays(inference)):
             self._refits += 1
             kept = inference.observations.without(strays)
             self._attempts = Attempts(self.problem, self.tolerance, self.most, self._seed, kept)
@@ -67,6 +67,12 @@ class Inverse(Scheme):
                 self._profile = Profile(equation.parameters, inference, widths)
             if self._profile is None or self._profile.is_done:
                 self._finish()
+
+    def _strays(self, inference: Inference) -> np.ndarray:
+        """The outliers whose misfit is above the tolerance. A smaller one may be the solver's, as in a thin layer."""
+        rows = outliers(inference)
+        scales = np.atleast_1d(self._attempts.best.scale)[inference.observations.unknown[rows]]
+        return rows[np.abs(inference.misfit[rows]) > self.tolerance * scales]
 
     def _check(self, profile: Profile, device: torch.device) -> None:
         """Do a stage of the trial that the profile has asked for."""

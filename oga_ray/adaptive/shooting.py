@@ -1,6 +1,5 @@
 """Unknown parameters of a transient by the Gauss-Newton method: each step is a march that carries sensitivities."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -139,8 +138,8 @@ class Shooting(Scheme):
             self.stop = Stop.PRECISION_LIMIT if last < NEAR_ROUNDING else Stop.NOT_CONVERGED
         else:
             shortfall = plain.shortfall(self.tolerance, scale)
-            needed = min(last, OWN_SAFETY * march.course.centred if shortfall > 1 else math.inf) * min(
-                1.0, 0.5 / shortfall
-            )
+            needed = last * min(1.0, 0.5 / shortfall)
+            if shortfall > 1:  # A march that was far better than its tolerance would be the same with a tighter one.
+                needed *= min(1.0, 2 * march.course.centred / march.tolerance)
             wanted = min(last, max(AHEAD * change, last / TIGHTENING))
             self.march = self._march_at(inference.values, needed if wanted < 5 * needed else wanted, march)
