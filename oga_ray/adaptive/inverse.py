@@ -27,7 +27,6 @@ class Inverse(Scheme):
         super().__init__(problem, tolerance, most, seed)
         observations = problem.require_equation().observations
         assert observations is not None
-        self._seed = seed
         self._attempts = Attempts(problem, tolerance, most, seed, observations)
         self._refits = 0
         self._profile: Profile | None = None
@@ -57,7 +56,7 @@ class Inverse(Scheme):
         elif attempts.stop in SUCCESS and self._refits < MOST_REFITS and len(strays := self._strays(inference)):
             self._refits += 1
             kept = inference.observations.without(strays)
-            self._attempts = Attempts(self.problem, self.tolerance, self.most, self._seed, kept)
+            self._attempts = Attempts(self.problem, self.tolerance, self.most, self.seed, kept)
         else:
             equation = self.problem.require_equation()
             widths = half_widths(inference)

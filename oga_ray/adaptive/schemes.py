@@ -29,7 +29,11 @@ class Scheme(ABC):
     """Makes ever better `solutions`, step by step, with at `most` so many neurons, until it has a reason to `stop`."""
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
-        self.problem, self.tolerance, self.most, self.random = problem, tolerance, most, np.random.default_rng(seed)
+        self.problem = problem
+        self.tolerance = tolerance
+        self.most = most
+        self.seed = seed
+        self.random = np.random.default_rng(seed)
         self.solutions: list[Solution] = []
         self.stop: Stop | None = None
         self.successor: Scheme | None = None  # Another scheme, to which this one has handed the problem over.

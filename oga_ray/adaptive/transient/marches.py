@@ -68,7 +68,6 @@ class Marches(schemes.Scheme):
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
-        self._seed = seed
         self._evolution = Evolution(problem)
         self._before: Course | None = None  # The last complete march, with its own estimate.
         self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
@@ -114,7 +113,7 @@ class Marches(schemes.Scheme):
         is_repeated = self._failed_at is not None and abs(march.time - self._failed_at) <= SAME_TIME * march.time
         if march.failure == Failure.JUMP and self.problem.traits.linear:
             # Ridges in space and time travel with a jump, and hold it far better than any number of steps.
-            self.successor = schemes.Stages(self.problem, self.tolerance, self.most, self._seed)
+            self.successor = schemes.Stages(self.problem, self.tolerance, self.most, self.seed)
         elif is_repeated or march.failure == Failure.JUMP:
             if self.best.centred > AGREED:  # A march that has reached the end has then passed over the failure.
                 self.solutions = []

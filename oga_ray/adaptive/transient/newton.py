@@ -73,12 +73,18 @@ def solve_stages(
     return best
 
 
-def solve_linear(system: System, residual: Residual, start: np.ndarray, length: float) -> np.ndarray:
-    """The function at the stages after one iteration, which is exact if the system has the equation's slopes."""
-    first = first_changes(start, length)
-    function = radau.derivatives(start, first, length)
-    correction = system.correction(residual(function), function[0], length)
-    return radau.derivatives(start, first + system.coefficients(correction), length)
+def solve_linear(
+    system: System, residual: Residual, start: np.ndarray, length: float, iterations: int = 1
+) -> np.ndarray:
+    """The function at the stages, for a system that has the equation's slopes.
+
+    One iteration is exact but for rounding. Further ones remove what ill-conditioned factors have left.
+    """
+    changes = first_changes(start, length)
+    for _ in range(iterations):
+        function = radau.derivatives(start, changes, length)
+        changes = changes + system.coefficients(system.correction(residual(function), function[0], length))
+    return radau.derivatives(start, changes, length)
 
 
 def first_changes(start: np.ndarray, length: float) -> np.ndarray:

@@ -19,6 +19,7 @@ NEWTON_SHARE = 1e-3  # Of the allowed error: what Newton's method aims for.
 OF_CHANGE = 1e-3  # Of the change in a step: the most that Newton's method leaves.
 LEAST_ACCURACY = 2e-15  # Relative. Rounding allows it no less.
 SLOW_NEWTON = 9  # Iterations, after which the next step gets a new Jacobian.
+REFINED_BELOW = 1e-5  # The tolerance below which the solution of a linear step is refined by iteration.
 STIFFENINGS = 2  # Attempts with stiffer slopes, after a new Jacobian has failed too.
 ENOUGH = 0.1  # Of the residual that the neurons leave: a correction that is not worth such an attempt.
 
@@ -60,7 +61,8 @@ class StageSolver:
         system = self.system
         if isinstance(system, FixedSystem):
             load = system.load(instants.times, partial(self._timetable.following, position.time, end))
-            function = newton.solve_linear(system, lambda own: system.applied(own) + load, start, length)
+            iterations = 3 if self._tolerance < REFINED_BELOW else 1
+            function = newton.solve_linear(system, lambda own: system.applied(own) + load, start, length, iterations)
             return newton.Stages(function, system.applied(function) + load, 0.0, 0.0, 1, True)
 
         iterate = partial(self._iterate, position, length, instants)

@@ -9,6 +9,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import oga_ray as oga
+from benchmarks.auto import error_against, values_of
 from benchmarks.auto_cases import INSULATED, SQUARE, ZERO, Case
 from benchmarks.unseen_transients import UNSEEN_TRANSIENTS
 from tests.adaptive.transient.support import solved
@@ -50,17 +51,30 @@ KINDS = {
         | {"boundary": {"x_min": dirichlet(0), "x_max": {"residual": "u_t + tan(1)*u_x"}}},
         lambda x, t: np.sin(x[:, 0]) * np.exp(-t),
     ),
-    "a jump that is carried along": Case(
-        {"domain": LINE, "time": [0, 0.5], "residual": "u_t + u_x", "initial": "where(x < 0.3, 1, 0)"}
-        | {"boundary": {"x_min": {"u": 1}, "x_max": "free"}},
-        lambda x, t: 1.0 * (x[:, 0] < 0.3 + t),
-    ),
 }
 
 
 @pytest.mark.parametrize("case", KINDS.values(), ids=KINDS)
 def test_a_kind_meets_its_tolerance(case):
     solved(case, 3e-3)
+
+
+def test_a_jump_is_carried_along_without_smearing():
+    """Its estimate is not checked: no point of the solver's may fall within the width of the network's jump."""
+    ends = {"x_min": {"u": 1}, "x_max": "free"}
+    problem = oga.Problem(LINE, time=[0, 0.5], residual="u_t + u_x", initial="where(x < 0.3, 1, 0)", boundary=ends)
+    error = error_against(problem, lambda x, t: 1.0 * (x[:, 0] < 0.3 + t))
+    assert error(values_of(oga.solve(problem, tolerance=3e-3).network)) <= 3e-3
+
+
+@pytest.mark.parametrize("tolerance", [1e-8, 1e-11])
+def test_the_heat_kernel_is_found_to_many_digits(tolerance):
+    statement = {"domain": LINE, "time": [0, 1], "exact": "exp(-(x - 0.3)^2/(4*(1 + t)))/sqrt(1 + t)"}
+    kernel = Case(
+        statement | {"boundary": {"default": "dirichlet"}},
+        lambda x, t: np.exp(-((x[:, 0] - 0.3) ** 2) / (4 * (1 + t))) / np.sqrt(1 + t),
+    )
+    solved(kernel, tolerance, reference=1e-14)
 
 
 @pytest.mark.parametrize("name", ["vibrating-plate", "coherent-state", "van-der-pol"])
@@ -100,12 +114,11 @@ MEMBRANE = {"domain": SQUARE, "time": [0, 50 * np.sqrt(2)], "residual": "u_tt - 
 
 
 @pytest.mark.slow
-def test_a_membrane_keeps_its_energy_over_fifty_periods_and_gains_from_each_tighter_tolerance():
+def test_a_membrane_keeps_its_energy_over_fifty_periods_and_its_phase_at_each_tolerance():
     problem = oga.Problem(**MEMBRANE, initial="sin(pi*x)*sin(pi*y)", initial_rate=0)
     nodes, weights = np.polynomial.legendre.leggauss(30)
     grid = np.stack(np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2), axis=-1).reshape(-1, 2)
     weights = np.outer(weights, weights).ravel() / 4
-    errors = []
     for tolerance in (1e-2, 1e-3, 1e-4):
         network = oga.solve(problem, tolerance=tolerance).network
         times = np.linspace(0, MEMBRANE["time"][1], 21)[1:] - 0.3
@@ -115,8 +128,7 @@ def test_a_membrane_keeps_its_energy_over_fifty_periods_and_gains_from_each_tigh
         energies = gradient.square().sum(1).view(len(times), -1).numpy() @ weights
         assert np.abs(energies / (np.pi**2 / 2) - 1).max() <= tolerance
         exact = (torch.pi * x[:, :2]).sin().prod(1) * (2**0.5 * torch.pi * x[:, 2]).cos()
-        errors.append(float((values - exact).detach().std()))
-    assert errors == sorted(errors, reverse=True)
+        assert (values - exact).detach().std() <= tolerance * exact.detach().std()
 
 
 ENDINGS = {
