@@ -110,6 +110,8 @@ class StageSolver:
         self, position: Position, length: float, instants: Instants, first: np.ndarray, earlier: float = 0.0
     ) -> newton.Stages | None:
         """Iterate from the `first` changes, whose norm is `earlier` if another iteration has found them."""
+        if self._evolution.narrow_terms:  # Across a narrow band, a correction that is small beside the step may matter.
+            earlier = 0.0
         system = self.system
         known = float((position.sizes / system.sizes).min()) if position.time else 0.0
         rounding = LEAST_ACCURACY * float(np.linalg.norm(system.projection.upper @ position.start[0]))
