@@ -100,7 +100,9 @@ class Growth:
         spare = self._neurons[:0]  # The narrow neurons that a widening has replaced.
         if not self._inversion and widening.is_due(self.window, self.stages, min(most, MOST_NEURONS)):
             self._neurons, spare = widening.widened(self._neurons)
-        present, inherited, iteration = len(self._neurons), len(spare), self._iteration
+        present = len(self._neurons)
+        inherited = len(spare)
+        iteration = self._iteration
         is_stuck = iteration != Iteration.LINEAR and self.stages and not self.stages[-1].is_settled
         count = max(
             FEWEST_ADDED * self.window.unknowns, 0 if is_stuck else int(ADDED * present), int(INHERITED * inherited)

@@ -123,7 +123,8 @@ def _units(window: Window, neurons: Neurons) -> np.ndarray:
     and one with poles its form.
     """
     units, is_curved = Neurons(np.zeros(neurons.table.shape)), neurons.curvature != 0
-    is_free, steepness = neurons.similarity[:, None] == 0, np.maximum(neurons.steepness, 1.0)
+    is_free = neurons.similarity[:, None] == 0
+    steepness = np.maximum(neurons.steepness, 1.0)
     of_weights = np.where(neurons.is_sine[:, None], 1.0, steepness / 2)
     units.bias[:] = 1.0
     units.weights[:] = np.where(is_free, ~is_curved * of_weights, np.abs(neurons.weights) / 2)

@@ -122,7 +122,8 @@ def _variation(block: Block, weights: Weights, values: np.ndarray, cells: Cells)
     Half of a residual on a boundary counts as a change across it, unless the cell is thin already.
     """
     points, found = block.points, np.zeros(cells.widths.shape)
-    dim, count = cells.domain.box.dim, int(points.place.max()) + 1
+    dim = cells.domain.box.dim
+    count = int(points.place.max()) + 1
     for axis in range(dim):
         line = points.cell * count**dim + points.place @ (count ** np.arange(dim) * (np.arange(dim) != axis))
         means = np.bincount(line, values)[line] / np.bincount(line)[line]

@@ -29,7 +29,8 @@ class Expression:
 
     def __init__(self, text: str, scope: Scope) -> None:
         self._arguments = text, scope
-        tree, builder = _parse(text, scope), Builder(scope)
+        tree = _parse(text, scope)
+        builder = Builder(scope)
         self.term, self.slots, self.takes_normal = builder.build(tree), builder.slots, builder.takes_normal
         if found := parameter_in_a_step(self.term):
             raise InputError(f"{found.name} is unknown, so it cannot decide where a jump is: smooth that, as by tanh")

@@ -114,7 +114,8 @@ def test_the_corners_of_a_log_give_it_back_within_the_tolerance(seed):
 @pytest.mark.slow
 def test_a_front_that_invades_an_unstable_state_arrives_on_time():
     """Explicit steps keep the tail of the reference to its own relative accuracy. Errors there grow by e^20."""
-    cells, step = 1500, 2e-4
+    cells = 1500
+    step = 2e-4
     x = (np.arange(cells) + 0.5) * 20 / cells
     u = np.cos(np.pi * x / 4) ** 4 * (x < 2)
     states = []
