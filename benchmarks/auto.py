@@ -19,7 +19,9 @@ from benchmarks.unseen_cases import UNSEEN
 from benchmarks.unseen_transients import UNSEEN_TRANSIENTS
 from oga_ray.api.problem import definition_of
 
-SEEDS, TIMES, POINTS = 3, 40, 2000
+SEEDS = 3
+TIMES = 40
+POINTS = 2000
 
 
 def error_against(problem: oga.Problem, truth: Truth) -> Callable[[Truth], float]:
@@ -27,9 +29,11 @@ def error_against(problem: oga.Problem, truth: Truth) -> Callable[[Truth], float
 
     Their times crowd at the start, where layers are thin.
     """
-    domain, random = definition_of(problem).domain, np.random.default_rng(0)
+    domain = definition_of(problem).domain
+    random = np.random.default_rng(0)
     times, points = (TIMES, POINTS) if domain.space else (10 * TIMES, 1)
-    roots, slices = (np.arange(times) + 0.5) / times, []
+    roots = (np.arange(times) + 0.5) / times
+    slices = []
     for root in roots:
         unit = torch.from_numpy(random.random((domain.box.dim, points)))
         unit[domain.space :] = root**2
@@ -55,12 +59,14 @@ def rows_for(cases: dict[str, Case], seeds: int, device: torch.device) -> Iterat
     matrix = torch.ones(2000, 2000, dtype=torch.float64)
     yield f"dgemm: {16 / timed(lambda: matrix @ matrix, 3)[0]:.0f} GFLOP/s; medians of {seeds} seeds"
     for name, case in cases.items():
-        problem, runs = oga.Problem(**case.statement, name=name), []
+        problem = oga.Problem(**case.statement, name=name)
+        runs = []
         measure = error_against(problem, case.truth())
         for seed in range(seeds):
             with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
                 seconds, result = timed(partial(oga.solve, problem, tolerance=case.tolerance, seed=seed, device=device))
-            error, estimate = measure(values_of(result.network)), result.centred_error or 0.0
+            error = measure(values_of(result.network))
+            estimate = result.centred_error or 0.0
             runs.append((error, estimate, seconds, result.history.n.iloc[-1], error / estimate, bool(result.warnings)))
         errors, estimates, times, sizes, ratios, warned = zip(*runs)
         yield (
@@ -74,7 +80,8 @@ def _by_lines(case: Case, measure: Callable[[Truth], float]) -> str:
     """The coarsest grid on which SciPy meets the tolerance. Finding that grid is not counted."""
     for cells in (50, 100, 200, 400, 800, 1600, 3200) if case.lines else ():
         assert case.lines is not None
-        start, found = time.perf_counter(), case.lines.solve(cells, case.tolerance / 10)
+        start = time.perf_counter()
+        found = case.lines.solve(cells, case.tolerance / 10)
         seconds = time.perf_counter() - start
         if (error := measure(found)) <= case.tolerance:
             return f"; method of lines {error:.1e} in {seconds:.2f} s"
@@ -110,7 +117,8 @@ def logs(device: torch.device) -> Iterator[str]:
 
 def longer_spans(device: torch.device) -> Iterator[str]:
     """A wall whose temperature oscillates, so that no part of the span is easier than another."""
-    case, spans = TEXTBOOK["stokes-wall"], {}
+    case = TEXTBOOK["stokes-wall"]
+    spans = {}
     assert case.lines is not None
     for end in (15, 150):
         spans[f"to t = {end}"] = Case(case.statement | {"time": [0, end]}, lines=replace(case.lines, span=(0, end)))

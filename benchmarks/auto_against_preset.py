@@ -19,7 +19,9 @@ from benchmarks.timing import timed
 from oga_ray.api.problem import definition_of
 from sweeps.high_dimension import Case, cases
 
-PATIENCE, LEAST_SECONDS = 3, 10  # Times the preset's seconds, after which `auto` is given up.
+# Times the preset's seconds, after which `auto` is given up.
+PATIENCE = 3
+LEAST_SECONDS = 10
 TIGHTEST = 1e-12
 
 
@@ -102,12 +104,15 @@ def against_the_release(device: torch.device) -> Iterator[str]:
     """Each public problem with seed 0: by the preset, by the release's, and by `auto` with the release's error as its
     tolerance."""
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)
-    times, errors, of_auto = [], [], []
+    times = []
+    errors = []
+    of_auto = []
     with solver_of(LAST_RELEASE) as theirs:
         for index, case in enumerate(cases()):
             given = f"case.problem, preset='accurate', device='{device}', **case.settings"
             theirs(f"{given} | dict(neurons=4, polish=1) #{index}")
-            (seconds, preset), before = _preset(case, device), theirs(f"{given} #{index}")
+            (seconds, preset) = _preset(case, device)
+            before = theirs(f"{given} #{index}")
             times.append(seconds / before.seconds)
             errors.append(_error_or_estimate(case, preset) / before.error)
             seconds, auto = _auto(case, _centred(case, preset) / errors[-1], before.seconds, device)

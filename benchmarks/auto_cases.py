@@ -12,7 +12,9 @@ from scipy.integrate import solve_bvp
 from benchmarks.kinds import L_SHAPE, ball, fixed
 from benchmarks.references import Array, Lines, Truth, allen_cahn, cole_hopf, quenched_disc, quenched_slab
 
-SQUARE, ZERO, INSULATED = [[0, 1], [0, 1]], {"default": fixed(0)}, {"default": {"type": "neumann", "value": 0}}
+SQUARE = [[0, 1], [0, 1]]
+ZERO = {"default": fixed(0)}
+INSULATED = {"default": {"type": "neumann", "value": 0}}
 FINE = 4000  # Cells of a reference by the method of lines.
 
 
@@ -68,7 +70,13 @@ def _hot_lid(x: Array, t: float) -> Array:
 @cache
 def _troesch() -> Callable[[Array], Array]:
     x = np.linspace(0, 1, 200)
-    slopes, ends = lambda _, u: np.array([u[1], 5 * np.sinh(5 * u[0])]), lambda a, b: np.array([a[0], b[0] - 1])
+
+    def slopes(_, u):
+        return np.array([u[1], 5 * np.sinh(5 * u[0])])
+
+    def ends(a, b):
+        return np.array([a[0], b[0] - 1])
+
     return solve_bvp(slopes, ends, x, np.array([x**8, 8 * x**7]), tol=1e-9, max_nodes=10**5).sol
 
 
@@ -132,7 +140,8 @@ RECORDS = {
         tolerance=1e-7,
     ),
 }
-NAGUMO, BREATHER = "1/(1 + exp((x - t/sqrt(8))/sqrt(2)))", "4*atan(4/3*sin(0.6*t)/cosh(0.8*x))"
+NAGUMO = "1/(1 + exp((x - t/sqrt(8))/sqrt(2)))"
+BREATHER = "4*atan(4/3*sin(0.6*t)/cosh(0.8*x))"
 TEXTBOOK = {
     "stokes-wall": Case(
         {

@@ -40,7 +40,8 @@ def _smooth(random: np.random.Generator, axes: range) -> Expr:
 
 
 def layer(random: np.random.Generator, dim: int) -> Drawn:
-    width, across = _power(random, -4.5, -1), _smooth(random, range(1, dim))
+    width = _power(random, -4.5, -1)
+    across = _smooth(random, range(1, dim))
     profile = 1 + X[0] - exp((X[0] - 1) * round(1 / width))
     if random.random() < 0.5:
         return Drawn(profile * across, convection=(1 / width,) + (0.0,) * (dim - 1))
@@ -48,7 +49,8 @@ def layer(random: np.random.Generator, dim: int) -> Drawn:
 
 
 def peak(random: np.random.Generator, dim: int) -> Drawn:
-    width, centre = _power(random, -3.5, -0.7), random.uniform(0.1, 0.9, dim).round(3).tolist()
+    width = _power(random, -3.5, -0.7)
+    centre = random.uniform(0.1, 0.9, dim).round(3).tolist()
     bump = exp(-sum((x - c) ** 2 for x, c in zip(X, centre)) / width**2)
     return Drawn(bump + random.choice([0, 0.01, 1]) * _smooth(random, range(dim)), marks=tuple(centre))
 
@@ -60,27 +62,32 @@ def _slab(random: np.random.Generator) -> tuple[float, float]:
 
 def jump(random: np.random.Generator, dim: int) -> Drawn:
     """A source that is confined to a slab."""
-    (a, b), x = _slab(random), X[0]
+    (a, b) = _slab(random)
+    x = X[0]
     ramp = Piecewise((0, x < a), ((x - a) ** 2 / (2 * (b - a)), x < b), (x - (a + b) / 2, True))
     return Drawn((x * (1 - (a + b) / 2) - ramp) * _smooth(random, range(1, dim)), marks=(a, b))
 
 
 def contrast(random: np.random.Generator, dim: int) -> Drawn:
-    (a, b), x, inside = _slab(random), X[0], _power(random, -5, 3)
+    (a, b) = _slab(random)
+    x = X[0]
+    inside = _power(random, -5, 3)
     resistance = Piecewise((x, x < a), (a + (x - a) / inside, x < b), (x + (b - a) * (1 / inside - 1), True))
     diffusion = Piecewise((1, x < a), (inside, x < b), (1, True))
     return Drawn(resistance * _smooth(random, range(1, dim)), diffusion, marks=(a, b))
 
 
 def wave(random: np.random.Generator, dim: int) -> Drawn:
-    number, direction = _power(random, 0.5, (2.5, 1.9, 1.4, 1.2)[dim - 1]), random.normal(size=dim)
+    number = _power(random, 0.5, (2.5, 1.9, 1.4, 1.2)[dim - 1])
+    direction = random.normal(size=dim)
     phase = sum(round(number * k, 3) * x for k, x in zip(direction / np.linalg.norm(direction), X))
     return Drawn(sin(phase + 1), reaction=-(number**2) * U * random.choice([0, 1, 1]))
 
 
 def thin(random: np.random.Generator, dim: int) -> Drawn:
     """Its ends have layers as wide as the box is thin."""
-    height, x = _power(random, -4, -1), X[0]
+    height = _power(random, -4, -1)
+    x = X[0]
     rate = round(math.pi / height)  # Whole, or SymPy would split the exponentials into factors that overflow.
     ends = 1 - exp(-rate * x) - exp(rate * (x - 1))
     return Drawn(ends * sin(math.pi * X[dim - 1] / height + 0.3), sides={dim - 1: height}) if dim > 1 else Drawn(ends)
@@ -88,7 +95,8 @@ def thin(random: np.random.Generator, dim: int) -> Drawn:
 
 def front(random: np.random.Generator, dim: int) -> Drawn:
     """Nonlinear, with a reaction that rises wherever it is defined."""
-    width, centre = _power(random, -3, -0.5), round(random.uniform(0.2, 0.8), 3)
+    width = _power(random, -3, -0.5)
+    centre = round(random.uniform(0.2, 0.8), 3)
     reaction = [U**3, sympy.sinh(U), U / (U + 0.05), U**4, sympy.sqrt(U), sympy.log(U)][random.integers(6)]
     solution = 1.5 + tanh((X[0] - centre) / width) * _smooth(random, range(1, dim))
     return Drawn(solution, reaction=_power(random, 0, 3) * reaction, marks=(centre,))
@@ -110,13 +118,17 @@ class Case:
 
     def __init__(self, seed: int, dims: tuple[int, ...] = (1, 2)) -> None:
         random = np.random.default_rng(seed)
-        kind, self.dim = KINDS[seed % len(KINDS)], int(random.choice(dims))
+        kind = KINDS[seed % len(KINDS)]
+        self.dim = int(random.choice(dims))
         self._drawn = drawn = kind(random, self.dim)
-        is_odd, axes = random.random() < 0.5, X[: self.dim]
+        is_odd = random.random() < 0.5
+        axes = X[: self.dim]
         length, size, strength = (_power(random, -6, 6) if is_odd else 1.0 for _ in range(3))
         origin = length * float(random.choice([0, -0.5, 100])) * is_odd
         self._box = np.array([[origin, origin + length * drawn.sides.get(j, 1.0)] for j in range(self.dim)])
-        self._size, u, a = size, drawn.solution, drawn.diffusion
+        self._size = size
+        u = drawn.solution
+        a = drawn.diffusion
 
         def text(expression: Expr, factor: float) -> str:
             formula = _Printer().doprint(sympy.sympify(expression))
@@ -148,14 +160,16 @@ class Case:
 
     def true_error(self, network: oga.Network) -> float:
         """Relative, in L²: on cells that shrink towards the walls and marks, and at random points beyond 2D."""
-        drawn, sides = self._drawn, [self._drawn.sides.get(j, 1.0) for j in range(self.dim)]
+        drawn = self._drawn
+        sides = [self._drawn.sides.get(j, 1.0) for j in range(self.dim)]
         steps = np.geomspace(1e-6, 0.02, 16)
         near = np.add.outer([0, 1, *drawn.marks], np.r_[-steps, 0, steps]).ravel().clip(0, 1)
         edges = np.union1d(near, np.linspace(0, 1, 4001 if self.dim == 1 else 101))
         if self.dim <= 2:
             nodes = (edges[:-1, None] + np.diff(edges)[:, None] * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
             index = np.indices([len(nodes)] * self.dim).reshape(self.dim, -1)
-            unit, weights = nodes[index], np.diff(edges).repeat(2)[index].prod(0)
+            unit = nodes[index]
+            weights = np.diff(edges).repeat(2)[index].prod(0)
         else:
             random = np.random.default_rng(0)
             cells = random.integers(len(edges) - 1, size=(self.dim, 400_000))

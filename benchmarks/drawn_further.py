@@ -32,7 +32,8 @@ def _condition(random: Random) -> Any:
 
 def hole(random: Random) -> Statement:
     """With a source at its centre."""
-    (a, b), radius = random.uniform(0.1, 0.9, 2).round(2), _power(random, -2.5, -0.6)
+    (a, b) = random.uniform(0.1, 0.9, 2).round(2)
+    radius = _power(random, -2.5, -0.6)
     return {
         "domain": {"box": SQUARE, "without": {"hole": {"ball": {"centre": [a, b], "radius": radius}}}},
         "exact": f"log((x - {a})^2 + (y - {b})^2) + {_smooth(random)}",
@@ -43,7 +44,8 @@ def hole(random: Random) -> Statement:
 def notch(random: Random) -> Statement:
     """Singular at the re-entrant corner."""
     a, b = random.uniform(0.2, 0.8, 2).round(2)
-    angle, kind = f"(atan2({b} - y, {a} - x) + pi)", random.choice(["dirichlet", "neumann"])
+    angle = f"(atan2({b} - y, {a} - x) + pi)"
+    kind = random.choice(["dirichlet", "neumann"])
     corner = f"((x - {a})^2 + (y - {b})^2)^(1/3)*{'sin' if kind == 'dirichlet' else 'cos'}(2/3*{angle})"
     return {
         "domain": {"box": SQUARE, "without": {"notch": {"box": [[a, 1], [0, b]]}}},
@@ -53,7 +55,8 @@ def notch(random: Random) -> Statement:
 
 
 def ball(random: Random) -> Statement:
-    radius, dim = _power(random, -3, 3), int(random.choice([2, 3, 5]))
+    radius = _power(random, -3, 3)
+    dim = int(random.choice([2, 3, 5]))
     split = [{"type": "dirichlet", "where": "x > 0"}, _condition(random)]
     return {
         "domain": {"ball": {"centre": [0] * dim, "radius": radius}},
@@ -63,7 +66,8 @@ def ball(random: Random) -> Statement:
 
 
 def anisotropic(random: Random) -> Statement:
-    angle, ratio = random.uniform(0, math.pi), _power(random, -3, 0)
+    angle = random.uniform(0, math.pi)
+    ratio = _power(random, -3, 0)
     along = np.array([math.cos(angle), math.sin(angle)])
     matrix = ratio * np.eye(2) + (1 - ratio) * np.outer(along, along)
     boundary = FIXED | {"y_max": _condition(random)}
@@ -71,7 +75,9 @@ def anisotropic(random: Random) -> Statement:
 
 
 def heat(random: Random) -> Statement:
-    rate, start, span = _power(random, -3, 3), _power(random, -3.5, -0.5), _power(random, -2, 0.5)
+    rate = _power(random, -3, 3)
+    start = _power(random, -3.5, -0.5)
+    span = _power(random, -2, 0.5)
     age = f"({rate}*t + {start})"
     return {
         "domain": [0, 1],
@@ -84,7 +90,8 @@ def heat(random: Random) -> Statement:
 
 
 def wave(random: Random) -> Statement:
-    speed, steepness = _power(random, -0.5, 0.8), _power(random, 0, 1.5)
+    speed = _power(random, -0.5, 0.8)
+    steepness = _power(random, 0, 1.5)
     return {
         "domain": [[0, 1]],
         "time": [0, 1],
@@ -96,7 +103,8 @@ def wave(random: Random) -> Statement:
 
 def shock(random: Random) -> Statement:
     """Burgers's travelling front."""
-    viscosity, speed = _power(random, -3, -0.5), round(random.uniform(-0.5, 0.5), 2)
+    viscosity = _power(random, -3, -0.5)
+    speed = round(random.uniform(-0.5, 0.5), 2)
     return {
         "domain": [[-1, 1]],
         "time": [0, 1],
@@ -107,7 +115,8 @@ def shock(random: Random) -> Statement:
 
 
 def transport(random: Random) -> Statement:
-    speed, height = _power(random, -0.5, 1), _power(random, -0.5, 1)
+    speed = _power(random, -0.5, 1)
+    height = _power(random, -0.5, 1)
     return {
         "domain": [[0, 1]],
         "time": [0, 1],
@@ -164,7 +173,9 @@ def solved(seed: int, neurons: int, **settings: Any) -> tuple[oga.Result, float]
 
 def true_error(problem: oga.Problem, result: oga.Result) -> float:
     """Relative to `exact`, on random points."""
-    domain, exact, generator = definition_of(problem).domain, definition_of(problem).exact, torch.Generator()
+    domain = definition_of(problem).domain
+    exact = definition_of(problem).exact
+    generator = torch.Generator()
     assert exact is not None
     uniform = torch.rand(problem.dim + 1, 200_000, dtype=torch.float64, generator=generator.manual_seed(0))
     unit = domain.spread(uniform)

@@ -47,7 +47,9 @@ def against_truth(device: torch.device) -> Iterator[str]:
         x = definition.box.from_unit(unit_box.build(Rule(1 << 18), problem.dim, CPU, stream=99)[0].coordinates)
         truth = definition.exact(x)
         for neurons in (128, 256):
-            errors, ratios, warned = [], [], 0
+            errors = []
+            ratios = []
+            warned = 0
             for seed in range(5):
                 result = _solve(problem, neurons, seed=seed, device=device)
                 errors.append(float((result.network(x) - truth).norm() / truth.norm()))
@@ -92,7 +94,8 @@ def _tally(runs: Iterable[tuple[oga.Result, float]]) -> str:
 
 def price(device: torch.device) -> Iterator[str]:
     """The time of the estimates and of the search for features, over the rest of the same run."""
-    spent, estimated = [0.0], Monitor.estimated
+    spent = [0.0]
+    estimated = Monitor.estimated
 
     def timed(*arguments: Any) -> Any:
         start = time.perf_counter()

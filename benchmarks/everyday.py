@@ -43,7 +43,8 @@ def idle_machine(device: torch.device) -> Iterator[str]:
 def _solves(count: int, device: torch.device, **environment: str) -> tuple[float, pd.DataFrame]:
     """Side by side: the wall time of the commands, and their rows of runs/."""
     with tempfile.TemporaryDirectory() as folder:
-        start, outs = time.perf_counter(), [f"{folder}/{number}" for number in range(count)]
+        start = time.perf_counter()
+        outs = [f"{folder}/{number}" for number in range(count)]
         commands = ([*SOLVE, "--device", str(device), "--out", out] for out in outs)
         quiet = subprocess.DEVNULL
         for process in [

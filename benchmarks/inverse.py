@@ -47,9 +47,11 @@ def field(device: torch.device) -> Iterator[str]:
 def coverage(device: torch.device) -> Iterator[str]:
     results = [_solved(cases.rod(draw), device)[1] for draw in range(DRAWS)]
     values, errors = np.transpose([result.fitted for result in results], (2, 0, 1))
-    truth, bounds = cases.rod(0).truth, cases.cramer_rao(cases.rod(0))
+    truth = cases.rod(0).truth
+    bounds = cases.cramer_rao(cases.rod(0))
     for (name, true), own, error, bound in zip(truth.items(), values.T, errors.T, bounds):
-        covered, ratios = (np.abs(own - true) <= 1.96 * error).sum(), error / bound
+        covered = (np.abs(own - true) <= 1.96 * error).sum()
+        ratios = error / bound
         spread = f"{ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
         yield f"{name}: covered {covered} times in {DRAWS}; standard error {spread} of the Cramér-Rao bound"
     yield f"{sum(bool(result.warnings) for result in results)} warn"

@@ -25,7 +25,8 @@ class Inverse:
 
 def lorenz() -> Inverse:
     course = integrated(lambda x, y, z: [10 * (y - x), x * (15 - z) - y, x * y - 8 / 3 * z], 3, [-8, 7, 27])
-    times, names = np.linspace(0, 3, 25), ["X", "Y", "Z"]
+    times = np.linspace(0, 3, 25)
+    names = ["X", "Y", "Z"]
     statement = {
         "time": [0, 3],
         "unknowns": names,
@@ -39,8 +40,10 @@ def lorenz() -> Inverse:
 
 def burgers(noise: float = 0.0) -> Inverse:
     """2000 random values. The noise is a share of their deviation."""
-    random, viscosity = np.random.default_rng(0), 0.01 / np.pi
-    x, t = random.uniform(-1, 1, 2000), random.uniform(0, 1, 2000)
+    random = np.random.default_rng(0)
+    viscosity = 0.01 / np.pi
+    x = random.uniform(-1, 1, 2000)
+    t = random.uniform(0, 1, 2000)
     u = np.array([cole_hopf(np.array([[place]]), time)[0] for place, time in zip(x, t)])
     statement = {
         "domain": [[-1, 1]],
@@ -56,7 +59,8 @@ def burgers(noise: float = 0.0) -> Inverse:
 
 def _reacting(cells: int, times: Array) -> Array:
     """(species, 101 places, times), by central differences."""
-    x, ends = np.linspace(0, 1, cells + 1), np.ones((2, 1))
+    x = np.linspace(0, 1, cells + 1)
+    ends = np.ones((2, 1))
 
     def slope(t: float, state: Array) -> Array:
         a, b = both = state.reshape(2, -1)
@@ -93,7 +97,8 @@ def cooling(x: Array, t: Array, diffusivity: float = 1e-5, excess: float = 60) -
 
 def rod(seed: int, count: int = 120, noise: float = 0.5) -> Inverse:
     """Three sensors. The diffusivity and the amplitude of the start are unknown."""
-    x, t = np.tile([0.02, 0.05, 0.07], count // 3), np.linspace(5, 200, count // 3).repeat(3)
+    x = np.tile([0.02, 0.05, 0.07], count // 3)
+    t = np.linspace(5, 200, count // 3).repeat(3)
     u = cooling(x, t) + noise * np.random.default_rng(seed).standard_normal(len(x))
     statement = {
         "domain": [[0, 0.1]],
@@ -122,7 +127,8 @@ def conductivity(x: Array) -> Array:
 
 def field(seed: int = 0) -> Inverse:
     """u on a grid of 50 × 50, with a noise of 0.1. The conductivity a is known on the boundary."""
-    x, a = np.indices((50, 50)).reshape(2, -1).T / 49, "1/(1 + x^2 + y^2 + (x - 1)^2 + (y - 1)^2)"
+    x = np.indices((50, 50)).reshape(2, -1).T / 49
+    a = "1/(1 + x^2 + y^2 + (x - 1)^2 + (y - 1)^2)"
     u = conductivity(x)[:, 0] + 0.1 * np.random.default_rng(seed).standard_normal(len(x))
     statement = {
         "domain": SQUARE,

@@ -19,7 +19,10 @@ from oga_ray.kernels.rows.operators import Rows, Symbols
 from oga_ray.runtime.algebra import add_product, cholesky, lower_gram, product
 from oga_ray.runtime.householder import triangular_factor
 
-SIDE, POINTS, NEURONS, ROWS = 3000, 1 << 19, 1024, 8192
+SIDE = 3000
+POINTS = 1 << 19
+NEURONS = 1024
+ROWS = 8192
 FUNCTION = 25  # Operations that count for a sine with its cosine, or for an exponential with a division.
 Operations = dict[str, tuple[float, Callable[[], object]]]  # Each with its count of floating-point operations.
 
@@ -56,8 +59,11 @@ def against_dgemm(device: torch.device) -> Iterator[str]:
 
 def _dense(dim: int, device: torch.device) -> Operations:
     """All neurons are alive everywhere, so none is skipped."""
-    points, neurons = Scattered(_random(device, dim, POINTS)), _random(device, NEURONS, dim + 1)
-    fields, outer, work = _random(device, 1, POINTS), neurons[:, 0].contiguous(), (2 * dim + 5) * POINTS * NEURONS
+    points = Scattered(_random(device, dim, POINTS))
+    neurons = _random(device, NEURONS, dim + 1)
+    fields = _random(device, 1, POINTS)
+    outer = neurons[:, 0].contiguous()
+    work = (2 * dim + 5) * POINTS * NEURONS
     dense = kernels.backend(points, Relu(4), neurons=1)  # Not the twins, which would do no work per neuron here.
     return {
         "pair": (work, partial(dense.pair, points, Relu(4), neurons, fields)),
@@ -67,8 +73,10 @@ def _dense(dim: int, device: torch.device) -> Operations:
 
 def _line_sums(device: torch.device) -> Operations:
     """ReLU³ with gradients on a 3D grid: four channels, and four powers in each."""
-    grid, neurons = TensorGrid([Axis(32, (0.1, 0.5, 0.9))] * 3, device), _random(device, NEURONS, 4) - 0.5
-    fields, outer = _random(device, 4, grid.count), neurons[:, 0].contiguous()
+    grid = TensorGrid([Axis(32, (0.1, 0.5, 0.9))] * 3, device)
+    neurons = _random(device, NEURONS, 4) - 0.5
+    fields = _random(device, 4, grid.count)
+    outer = neurons[:, 0].contiguous()
     work = 64 * grid.count + (2 * 3 + 32) * NEURONS * grid.line_centres.shape[1]
     return {
         "pair": (work, partial(kernels.pair, grid, Relu(3), neurons, fields)),
@@ -78,10 +86,15 @@ def _line_sums(device: torch.device) -> Operations:
 
 def _rows(device: torch.device) -> Operations:
     """u and Δu of sines in 5D."""
-    symbols, sine = Symbols([VALUE, LAPLACIAN], _random(device, 5)), activation_named("sin")
-    own, neurons = Rows(_random(device, 5, ROWS), symbols, _random(device, 2, ROWS)), _random(device, 256, 6)
-    out, vectors, outer = _random(device, 256, 6, ROWS), _random(device, 24, ROWS), neurons[:, 0].contiguous()
-    entries, each = len(neurons) * ROWS, 2 * 5 + FUNCTION + 2 * 4
+    symbols = Symbols([VALUE, LAPLACIAN], _random(device, 5))
+    sine = activation_named("sin")
+    own = Rows(_random(device, 5, ROWS), symbols, _random(device, 2, ROWS))
+    neurons = _random(device, 256, 6)
+    out = _random(device, 256, 6, ROWS)
+    vectors = _random(device, 24, ROWS)
+    outer = neurons[:, 0].contiguous()
+    entries = len(neurons) * ROWS
+    each = 2 * 5 + FUNCTION + 2 * 4
     return {
         "features": (entries * each, partial(rows.features, own, sine, neurons, out[:, 0].contiguous(), 0)),
         "products": (entries * (each + 2 * 25), partial(rows.products, own, sine, neurons, vectors)),
@@ -91,10 +104,12 @@ def _rows(device: torch.device) -> Operations:
 
 def _local_neurons(device: torch.device) -> Operations:
     """u and Δu of sigmoids in 2D, on the CPU."""
-    generator, neurons = np.random.default_rng(0), Neurons.blank(256, 2)
+    generator = np.random.default_rng(0)
+    neurons = Neurons.blank(256, 2)
     neurons.weights[:], neurons.curvature[:] = generator.random((2, 256, 2))  # None vanishes, so none is skipped.
     sites = Sites(generator.random((ROWS, 2)), np.zeros(ROWS), (1.0, 1.0), 2, (VALUE, LAPLACIAN))
-    work, slopes = len(neurons) * ROWS * (7 * 2 + FUNCTION + 12 + 16), np.ones((2, ROWS))
+    work = len(neurons) * ROWS * (7 * 2 + FUNCTION + 12 + 16)
+    slopes = np.ones((2, ROWS))
     return {
         "features": (work, partial(sites.add_features, neurons, slopes, np.zeros((len(neurons), ROWS)), 0)),
         "derivatives": (work, partial(sites.jet, neurons, np.ones(len(neurons)))),
@@ -103,13 +118,17 @@ def _local_neurons(device: torch.device) -> Operations:
 
 def algebra_against_dgemm(device: torch.device) -> Iterator[str]:
     """At the sizes of a polish of 256 neurons in 3D, and of a stage of `auto` with 1000 columns."""
-    dgemm, neurons, weights, height = _dgemm(device), 256, 1024, 5376
+    dgemm = _dgemm(device)
+    neurons = 256
+    weights = 1024
+    height = 5376
     yield f"dgemm, the faster of torch and NumPy: {dgemm / 1e9:.0f} GFLOP/s"
     basis, jacobian, stage = (
         torch.randn(shape, dtype=torch.float64, device=device) / 100
         for shape in ((neurons, height), (weights, height), (1000, 10_000))
     )
-    single, matrix = jacobian.float(), lower_gram(jacobian)
+    single = jacobian.float()
+    matrix = lower_gram(jacobian)
     operations: Operations = {
         "projection": (
             4 * weights * neurons * height,

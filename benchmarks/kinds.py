@@ -144,10 +144,12 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
 
 def with_the_preset(device: torch.device) -> Iterator[str]:
     for name, (neurons, statement) in CASES.items():
-        start, problem = time.perf_counter(), oga.Problem(**statement, name=name)
+        start = time.perf_counter()
+        problem = oga.Problem(**statement, name=name)
         with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
             result = oga.solve(problem, neurons, preset="accurate", device=device)
-        seconds, size = time.perf_counter() - start, len(result.network.biases)
+        seconds = time.perf_counter() - start
+        size = len(result.network.biases)
         absolute = result.history.set_index("n").l2_error[size]
         known = f"{true_error(problem, result):.1e} ({absolute:.1e} absolute)" if "exact" in statement else "unknown"
         yield (

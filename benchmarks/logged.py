@@ -8,8 +8,13 @@ from benchmarks.auto_cases import Case
 from benchmarks.references import Array
 
 HOUR = 3600.0
-THICKNESS, CONDUCTIVITY, CAPACITY = 0.3, 1.4, 2e6  # Of concrete, in SI units.
-OUTSIDE, INSIDE = 25.0, 8.0  # The coefficients of heat transfer.
+# Of concrete, in SI units.
+THICKNESS = 0.3
+CONDUCTIVITY = 1.4
+CAPACITY = 2e6
+# The coefficients of heat transfer.
+OUTSIDE = 25.0
+INSIDE = 8.0
 CELLS = 300
 
 

@@ -48,7 +48,8 @@ def start_up(device: torch.device) -> Iterator[str]:
 
 
 def shards(device: torch.device) -> Iterator[str]:
-    times, large = [], "--dim 4 --quadrature sobol:65536 --dict-size 65536 --neurons 48 --threads 1"
+    times = []
+    large = "--dim 4 --quadrature sobol:65536 --dict-size 65536 --neurons 48 --threads 1"
     for count in (1, 2):
         with tempfile.TemporaryDirectory() as out:
             _sweep(device, Path(out), f"{large} --shards {count} --workers {count}")
@@ -77,7 +78,8 @@ def large_grid(device: torch.device) -> Iterator[str]:
 
 def _fill(out: Path, sweep: oga.Sweep) -> None:
     """Store one run's files under every id: reading them back costs what real ones would."""
-    tasks, folder = plan([sweep]).tasks, Folder(out)
+    tasks = plan([sweep]).tasks
+    folder = Folder(out)
     folder.check_writable()
     record = Record.of_run(tasks[0], complete_run(tasks[0].problem, tasks[0].settings, torch.device("cpu")))
     for task in tasks:

@@ -30,7 +30,8 @@ class Lines:
     def solve(self, cells: int, tolerance: float = 1e-8) -> Truth:
         width = (self.ends[1] - self.ends[0]) / cells
         centres = self.ends[0] + width * (np.arange(cells) + 0.5)
-        halves, capacity = width / 2 / self.conductivity(centres), self.capacity(centres)
+        halves = width / 2 / self.conductivity(centres)
+        capacity = self.capacity(centres)
         (left, outside_left), (right, outside_right) = self.walls
         resistances = np.r_[1 / left if left else np.inf, halves] + np.r_[halves, 1 / right if right else np.inf]
 
@@ -44,7 +45,8 @@ class Lines:
             conducted, at_faces = with_walls(t, u)
             return (self.rate(u) - np.diff(conducted + self.flux(at_faces)) / width) / capacity
 
-        start, pattern = self.initial(centres), sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (cells, cells))
+        start = self.initial(centres)
+        pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (cells, cells))
         options = {"rtol": tolerance, "atol": tolerance, "jac_sparsity": pattern, "dense_output": True}
         course = solve_ivp(slope, self.span, start, "BDF", **options).sol
 
@@ -90,11 +92,13 @@ def allen_cahn(x: Array, t: float, modes: int = 8192, step: float = 1e-3) -> Arr
 
 
 def _split(modes: int, time: float, steps: int) -> Array:
-    numbers, step = np.arange(modes // 2 + 1), time / steps
+    numbers = np.arange(modes // 2 + 1)
+    step = time / steps
     of_square = [
         np.where(m, 4 * (-1.0) ** m / (np.pi * m.clip(1)) ** 2, 2 / 3) for m in (numbers + 1, abs(numbers - 1))
     ]
-    spectrum, decay = modes * sum(of_square) / 4, np.exp(-1e-4 * (np.pi * numbers) ** 2 * step / 2)
+    spectrum = modes * sum(of_square) / 4
+    decay = np.exp(-1e-4 * (np.pi * numbers) ** 2 * step / 2)
     for _ in range(steps):
         u = np.fft.irfft(decay * spectrum)
         spectrum = decay * np.fft.rfft(u / np.sqrt(u * u + (1 - u * u) * np.exp(-10 * step)))

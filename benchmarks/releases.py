@@ -16,7 +16,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-NOW, LAST_RELEASE = "now", "a9f6362"
+NOW = "now"
+LAST_RELEASE = "a9f6362"
 SERVER = """
 import functools, json, runpy, sys, time, warnings, zlib, oga_ray as oga
 warnings.simplefilter("ignore")
@@ -54,7 +55,8 @@ def checkout_of(release: str) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def _server_of(release: str) -> Iterator["subprocess.Popen[str]"]:
-    words, pipe = [sys.executable, "-c", SERVER, str(Path("sweeps/high_dimension.py").resolve())], subprocess.PIPE
+    words = [sys.executable, "-c", SERVER, str(Path("sweeps/high_dimension.py").resolve())]
+    pipe = subprocess.PIPE
     with (
         checkout_of(release) as folder,
         subprocess.Popen(words, cwd=folder, stdin=pipe, stdout=pipe, text=True) as process,
@@ -87,9 +89,12 @@ def solve_in_slices(releases: list[str], warm_up: str, arguments: str) -> list[S
             _solve(server, warm_up)
             server.send_signal(signal.SIGSTOP)
             print(arguments, file=server.stdin, flush=True)
-        seconds, waiting, solved = dict.fromkeys(servers, 0.0), deque(servers), {}
+        seconds = dict.fromkeys(servers, 0.0)
+        waiting = deque(servers)
+        solved = {}
         while waiting:
-            server, start = waiting.popleft(), time.perf_counter()
+            server = waiting.popleft()
+            start = time.perf_counter()
             assert server.stdout
             server.send_signal(signal.SIGCONT)
             line = server.stdout.readline() if select.select([server.stdout], [], [], 1.0)[0] else None

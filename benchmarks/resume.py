@@ -13,8 +13,12 @@ import torch
 from benchmarks.orchestration import OGA
 
 RUN = "sweep --problem sines --dim 6 --quadrature sobol:65536 --threads 1 --accelerator none"
-NEURONS, SECONDS, KILLED_AT = 1024, 300, 0.8
-TRIAL_SIZE, TRIAL_NEURONS = 16384, 128  # Long enough to outlast a shared host's changes of speed.
+NEURONS = 1024
+SECONDS = 300
+KILLED_AT = 0.8
+# Long enough to outlast a shared host's changes of speed.
+TRIAL_SIZE = 16384
+TRIAL_NEURONS = 128
 
 
 def _start(size: int, out: Path, neurons: int = NEURONS) -> "subprocess.Popen[str]":
@@ -48,7 +52,8 @@ def after_a_kill(device: torch.device) -> Iterator[str]:
         drivers = [_start(TRIAL_SIZE, out, TRIAL_NEURONS) for out in trials]
         seconds = min(_finish(driver, out)[1].seconds for driver, out in zip(drivers, trials))
         size = max(256, round(TRIAL_SIZE * TRIAL_NEURONS / NEURONS * SECONDS / seconds))
-        first, second = _start(size, calm), _start(size, killed)
+        first = _start(size, calm)
+        second = _start(size, killed)
         began = _wait_for_size(first, calm, 0)
         _wait_for_size(second, killed, KILLED_AT * NEURONS)
         second.kill()

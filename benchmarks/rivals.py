@@ -39,7 +39,8 @@ def against_gradient_descent(device: torch.device) -> Iterator[str]:
 def _train(degree: int, size: int, goal: float, device: torch.device) -> tuple[float, float]:
     """All weights of the same network, from kinks spread over the box, on a coarse quadrature."""
     points, weights = unit_box.build(Rule(3, 20), 2, device)
-    x, generator = points.coordinates, torch.Generator().manual_seed(0)
+    x = points.coordinates
+    generator = torch.Generator().manual_seed(0)
     target = torch.sin(math.pi * x).prod(0)
     inner = torch.nn.functional.normalize(torch.randn(size, 2, generator=generator).to(x), dim=1)
     biases = -(inner * torch.rand(size, 2, generator=generator).to(x)).sum(1, keepdim=True)
@@ -55,7 +56,8 @@ def _train(degree: int, size: int, goal: float, device: torch.device) -> tuple[f
 
     adam = torch.optim.Adam(parameters, lr=1e-2)
     bfgs = torch.optim.LBFGS(parameters, max_iter=25, history_size=50, line_search_fn="strong_wolfe")
-    start, error = time.perf_counter(), math.inf
+    start = time.perf_counter()
+    error = math.inf
     for _ in range(ADAM_STEPS):
         loss()
         adam.step()

@@ -46,10 +46,13 @@ class StandIn(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.waits, self.operations, self.is_counting = 0, Counter[str](), False
+        self.waits = 0
+        self.operations = Counter[str]()
+        self.is_counting = False
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        kwargs = kwargs or {}
+        name = getattr(function, "__name__", "")
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         remote = any(hasattr(tensor, "on_device") for tensor in tensors)
         if remote and name == "__get__" and (query := function.__self__.__name__) in ("device", "is_cpu", "is_cuda"):
@@ -150,14 +153,17 @@ def counting() -> Iterator[StandIn]:
     def both(module: ModuleType, truth: ModuleType = reference) -> SimpleNamespace:
         def call(name: str, *arguments: Any) -> Any:
             getattr(module, name)(*arguments)
-            counts, waits = device.operations.copy(), device.waits
+            counts = device.operations.copy()
+            waits = device.waits
             result = getattr(truth, name)(*arguments)
-            device.operations, device.waits = counts, waits
+            device.operations = counts
+            device.waits = waits
             return result
 
         return SimpleNamespace(**{name: partial(call, name) for name in vars(truth)})
 
-    gpu_passes, gpu_rows = both(passes.on_gpu()), both(rows.on_gpu(), rows_reference)
+    gpu_passes = both(passes.on_gpu())
+    gpu_rows = both(rows.on_gpu(), rows_reference)
     with (
         _on_device(lambda line_sums: both(kernels._backend("cuda", line_sums))),
         mock.patch.object(passes, "on_gpu", lambda: gpu_passes),

@@ -9,10 +9,15 @@ from benchmarks import system_references as known
 from benchmarks.auto_cases import SQUARE, Case
 from benchmarks.references import Array, Truth
 
-FLOW, AT_REST, RING = ["u", "v", "p"], {"u": 0, "v": 0}, {"x_min": "periodic"}
+FLOW = ["u", "v", "p"]
+AT_REST = {"u": 0, "v": 0}
+RING = {"x_min": "periodic"}
 NAVIER_STOKES = ["u*u_x + v*u_y + p_x - nu*laplace(u)", "u*v_x + v*v_y + p_y - nu*laplace(v)", "u_x + v_y"]
 _WAKE = {"u": "1 - exp(k*x)*cos(2*pi*y)", "v": "k/(2*pi)*exp(k*x)*sin(2*pi*y)"}
-_XX, _YY, _XY = "k*(u_x + nu*v_y)", "k*(v_y + nu*u_x)", "mu*(u_y + v_x)"  # The stresses.
+# The stresses.
+_XX = "k*(u_x + nu*v_y)"
+_YY = "k*(v_y + nu*u_x)"
+_XY = "mu*(u_y + v_x)"
 _FLUX = "(0.3*x - 0.5*x^3)*u - 0.125*u_x"
 
 

@@ -20,7 +20,8 @@ def integrated(slope: Callable[..., Sequence[float]], end: float, start: Sequenc
 
 def kovasznay(x: Array, t: float, reynolds: float = 40) -> Array:
     rate = reynolds / 2 - np.hypot(reynolds / 2, 2 * np.pi)
-    decay, phase = np.exp(rate * x[:, 0]), 2 * np.pi * x[:, 1]
+    decay = np.exp(rate * x[:, 0])
+    phase = 2 * np.pi * x[:, 1]
     return np.c_[1 - decay * np.cos(phase), rate / (2 * np.pi) * decay * np.sin(phase), (1 - decay**2) / 2]
 
 
@@ -33,7 +34,9 @@ def breather(x: Array, t: float) -> Array:
 
 def kirsch(x: Array, radius: float, stress: float, shear_modulus: float, poisson: float) -> Array:
     """The displacements around a hole in a thin plate that is pulled along x."""
-    r, angle, kappa = np.hypot(*x.T) / radius, np.arctan2(x[:, 1], x[:, 0]), (3 - poisson) / (1 + poisson)
+    r = np.hypot(*x.T) / radius
+    angle = np.arctan2(x[:, 1], x[:, 0])
+    kappa = (3 - poisson) / (1 + poisson)
     u = (r * (kappa + 1) + 2 * (1 + kappa) / r) * np.cos(angle) + 2 * (1 / r - r**-3) * np.cos(3 * angle)
     v = (r * (kappa - 3) + 2 * (1 - kappa) / r) * np.sin(angle) + 2 * (1 / r - r**-3) * np.sin(3 * angle)
     return stress * radius / (8 * shear_modulus) * np.c_[u, v]
@@ -74,7 +77,8 @@ def _lifting(x: Array, y: Array) -> Array:
     """The corner flows, and a Coons patch that gives their velocity the cavity's boundary values."""
 
     def gap(a: Array | int, b: Array | int) -> Array:
-        a, b = a + 0 * (x + y), b + 0 * (x + y)
+        a = a + 0 * (x + y)
+        b = b + 0 * (x + y)
         return np.array([4 * a * (1 - a) * b, 0 * a]) - _corner_flows(a, b)[:2]
 
     total = _corner_flows(x, y)
@@ -89,11 +93,18 @@ def cavity(degree: int = 32, viscosity: float = 0.01) -> Truth:
     Galerkin's method for all but the corner flows, with polynomials of this degree, and two less for the pressure.
     """
     s, shares = legendre.leggauss(6 * degree)
-    line, count, grid = shares / 2, degree - 1, np.meshgrid((1 + s) / 2, (1 + s) / 2, indexing="ij")
-    bubbles, plain = np.eye(degree + 1, count) - np.eye(degree + 1, count, -2), legendre.legvander(s, degree - 2)
+    line = shares / 2
+    count = degree - 1
+    grid = np.meshgrid((1 + s) / 2, (1 + s) / 2, indexing="ij")
+    bubbles = np.eye(degree + 1, count) - np.eye(degree + 1, count, -2)
+    plain = legendre.legvander(s, degree - 2)
     values, slopes = (legendre.legval(s, legendre.legder(bubbles, order, 2)).T for order in (0, 1))
-    basis, by, of_p = (values, values), [(slopes, values), (values, slopes)], (plain, plain)
-    lid, step = _lifting(*grid), 1e-30j  # Complex steps give the derivatives.
+    basis = (values, values)
+    by = [(slopes, values), (values, slopes)]
+    of_p = (plain, plain)
+    # Complex steps give the derivatives.
+    lid = _lifting(*grid)
+    step = 1e-30j
     lid_slopes = [_lifting(grid[0] + a, grid[1] + b).imag / step.imag for a, b in ((step, 0), (0, step))]
 
     def form(test: Pair, trial: Pair, factor: Array | float = 1.0) -> Array:
@@ -104,8 +115,10 @@ def cavity(degree: int = 32, viscosity: float = 0.01) -> Truth:
     def load(test: Pair, function: Array) -> Array:
         return (test[0].T @ (np.outer(line, line) * function) @ test[1]).ravel()
 
-    state, stiffness = np.zeros((3, count, count)), viscosity * sum(form(each, each) for each in by)
-    divergence, mass = [-form(of_p, each) for each in by], form(of_p, of_p)
+    state = np.zeros((3, count, count))
+    stiffness = viscosity * sum(form(each, each) for each in by)
+    divergence = [-form(of_p, each) for each in by]
+    mass = form(of_p, of_p)
     for _ in range(6):  # Newton's method.
         velocity = [values @ own @ values.T + lid[i] for i, own in enumerate(state[:2])]
         gradient = [[a @ state[i] @ b.T + own[i] for (a, b), own in zip(by, lid_slopes)] for i in (0, 1)]

@@ -27,16 +27,15 @@ def textbook(name: str, dim: int, degree: int, rule: str, size: int, device: tor
     points, weights = unit_box.build(Rule.parse(rule), dim, device)
     exact = definition_of(oga.load_problem(name, dim)).exact
     assert exact is not None
-    x, target = points.coordinates, exact(points.coordinates.T)
+    x = points.coordinates
+    target = exact(points.coordinates.T)
 
     def values(neurons: Tensor) -> Tensor:
         return torch.relu(neurons[:, :-1] @ x + neurons[:, -1:]) ** degree
 
-    dictionary, chosen, residual = (
-        Dictionary("angles", DICT_SIZE, dim, 1.0, seed=0),
-        x.new_zeros(0, dim + 1),
-        target,
-    )
+    dictionary = Dictionary("angles", DICT_SIZE, dim, 1.0, seed=0)
+    chosen = x.new_zeros(0, dim + 1)
+    residual = target
     for step in range(1, size + 1):
         candidates = torch.as_tensor(dictionary.candidates(step, dictionary.blocks), device=device)
         batches = candidates.split(max(1, BATCH_ENTRIES // points.count))

@@ -37,7 +37,8 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
 
 def timed_solve(name: str, dim: int, neurons: int, repeats: int = 1, **settings: Any) -> tuple[float, oga.Result]:
     """A whole `solve`, with assembly and error measurement. Loading the kernels is not counted."""
-    problem, rule = oga.load_problem(name, dim), settings.get("quadrature", "auto")
+    problem = oga.load_problem(name, dim)
+    rule = settings.get("quadrature", "auto")
     small: dict[str, Any] = {"quadrature": {"g": "gauss:4x3", "s": "sobol:16384"}.get(rule[0], rule), "tolerance": None}
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
         oga.solve(problem, 1, **settings | small)

@@ -92,7 +92,8 @@ def section(example: Example) -> Iterator[str]:
     result = oga.solve(oga.load_problem(path, **example.columns), **example.settings)
     result.plot().savefig(ROOT / f"docs/gallery/{path.stem}.png", dpi=80)
     flags = "".join(f" --{name} {value}" for name, value in (example.columns | example.settings).items())
-    text, kind = path.read_text(), path.suffix[1:]
+    text = path.read_text()
+    kind = path.suffix[1:]
     yield f"## {example.title}"
     yield f"{example.equation}. The file is [examples/{example.file}](../examples/{example.file})."
     yield f"```{kind}\n{text if kind == 'toml' else ''.join(text.splitlines(True)[:4])}```"

@@ -12,7 +12,8 @@ ROOT = Path(__file__).parent.parent
 PANELS = [("gabor", 2, 1), ("sines", 3, 1), ("sines", 4, 1), ("sines", 4, 4), ("gaussian", 10, 1), ("gaussian", 10, 4)]
 
 if __name__ == "__main__":
-    steps, figure = pd.read_parquet(ROOT / "results/paper/steps"), Figure(figsize=(11, 12), layout="constrained")
+    steps = pd.read_parquet(ROOT / "results/paper/steps")
+    figure = Figure(figsize=(11, 12), layout="constrained")
     for axes, (problem, dim, degree) in zip(figure.subplots(3, 2).flat, PANELS):
         own = steps[(steps.problem == problem) & (steps.dim == dim) & (steps.activation == f"relu{degree}")]
         means = own[own.n >= 16].groupby(["dictionary", "dict_size", "n"]).l2_error.mean()
@@ -21,7 +22,8 @@ if __name__ == "__main__":
             for rank, size in enumerate(sizes, 1):
                 colour = colormaps[colours](0.25 + 0.75 * rank / len(sizes))
                 axes.plot(means[kind, size], line, color=colour, label=f"{kind}, N = {size}")
-        order, last = optimal_order(degree, 0, dim), 0.7 * means.min()
+        order = optimal_order(degree, 0, dim)
+        last = 0.7 * means.min()
         axes.plot([64, 512], [last * 8**order, last], "k:", label=f"order {order:.2f}")
         axes.set(title=f"{problem}, {dim}D, relu{degree}", yscale="log", xlabel="neurons n", ylabel="L² error")
         axes.set_xscale("log", base=2)

@@ -14,7 +14,9 @@ from pathlib import Path
 from latex2mathml.converter import convert
 
 ROOT = Path(__file__).resolve().parent.parent
-DOCS, PAGES, SITE = ROOT / "docs", ROOT / "build/docs", ROOT / "site"
+DOCS = ROOT / "docs"
+PAGES = ROOT / "build/docs"
+SITE = ROOT / "site"
 _LINK = re.compile(r"(?<!!)\[([^\]\n]+)\]\((?!https?:|#)([^)#]+)(#[^)]*)?\)")
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
@@ -23,7 +25,8 @@ def for_the_site(markdown: str, folder: Path) -> str:
     """A link to a file outside docs/ becomes its text."""
 
     def shown(link: re.Match[str]) -> str:
-        text, target = link[1], (folder / link[2]).resolve()
+        text = link[1]
+        target = (folder / link[2]).resolve()
         if target.is_relative_to(DOCS):
             return f"[{text}]({target.relative_to(DOCS)}{link[3] or ''})"
         path = str(target.relative_to(ROOT))

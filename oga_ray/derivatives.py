@@ -25,7 +25,8 @@ class Derivative:
         return replace(self, axes=tuple(sorted((*self.axes, axis))))
 
 
-VALUE, LAPLACIAN = Derivative(), Derivative(laplacians=1)
+VALUE = Derivative()
+LAPLACIAN = Derivative(laplacians=1)
 
 
 def in_order(terms: Iterable[Derivative]) -> list[Derivative]:

@@ -39,8 +39,12 @@ class OGARegressor(RegressorMixin, BaseEstimator):
         seed: int = 0,
         device: str | None = None,
     ) -> None:
-        self.neurons, self.preset, self.activation = neurons, preset, activation
-        self.tolerance, self.seed, self.device = tolerance, seed, device
+        self.neurons = neurons
+        self.preset = preset
+        self.activation = activation
+        self.tolerance = tolerance
+        self.seed = seed
+        self.device = device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Train on the rows of `X`."""

@@ -31,7 +31,8 @@ class _Own(threading.local):
 class _Blas:
     """Its limit holds for the whole process, so it is lifted by the last thread that leaves."""
 
-    lock, users = threading.Lock(), 0
+    lock = threading.Lock()
+    users = 0
     limit: Any = None
 
 
@@ -111,12 +112,16 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item], may_
     """
     if not may_share or len(items) < 2:
         return [function(item) for item in items]
-    threads, waiting, context = size(), iter(enumerate(items)), contextvars.copy_context()
+    threads = size()
+    waiting = iter(enumerate(items))
+    context = contextvars.copy_context()
     results: list[Any] = [None] * len(items)
     errors: dict[int, BaseException] = {}
 
     def work() -> None:
-        index, before, _own.size = -1, _own.size, 1
+        index = -1
+        before = _own.size
+        _own.size = 1
         try:
             # MKL has a limit for each thread, which torch does not show. With more than one, its QR hangs here.
             torch.set_num_threads(1)

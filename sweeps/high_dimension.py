@@ -81,7 +81,8 @@ def borehole(rw: Tensor, r: Tensor, tu: Tensor, hu: Tensor, tl: Tensor, hl: Tens
 
 
 def piston(mass: Tensor, area: Tensor, v0: Tensor, k: Tensor, p0: Tensor, ambient: Tensor, gas: Tensor) -> Tensor:
-    force, work = p0 * area + 19.62 * mass - k * v0 / area, p0 * v0 * ambient / gas
+    force = p0 * area + 19.62 * mass - k * v0 / area
+    work = p0 * v0 * ambient / gas
     volume = area / (2 * k) * (torch.sqrt(force**2 + 4 * k * work) - force)
     return 2 * pi * torch.sqrt(mass / (k + work * (area / volume) ** 2))
 
@@ -181,7 +182,8 @@ def summarise(steps: pd.DataFrame, chosen: list[Case], out: str) -> str:
 
 
 def compare(steps: pd.DataFrame, chosen: list[Case]) -> str:
-    last, norms = steps.sort_values("n").groupby("run_id").tail(1), {case.problem.name: case.norm for case in chosen}
+    last = steps.sort_values("n").groupby("run_id").tail(1)
+    norms = {case.problem.name: case.norm for case in chosen}
     names = {tuple(variant.values()): name for name, variant in VARIANTS.items()}
     variants = [names.get(key, "other") for key in last[list(VARIANTS["defaults"])].itertuples(index=False)]
     last = last.assign(
@@ -192,7 +194,8 @@ def compare(steps: pd.DataFrame, chosen: list[Case]) -> str:
 
 
 def main(argv: list[str]) -> int:
-    names, known = list(itertools.takewhile(lambda word: not word.startswith("-"), argv)), cases()
+    names = list(itertools.takewhile(lambda word: not word.startswith("-"), argv))
+    known = cases()
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--out", default="results/high_dimension")
     out = parser.parse_known_args(argv)[0].out

@@ -28,7 +28,8 @@ def powers(first: int, last: int) -> list[int]:
     return [2**exponent for exponent in range(first, last + 1)]
 
 
-SOBOL_19, SOBOL_20 = f"sobol:{2**19}", f"sobol:{2**20}"
+SOBOL_19 = f"sobol:{2**19}"
+SOBOL_20 = f"sobol:{2**20}"
 COSINES = grid("cosines", 2, "relu1", "gauss:100x3", 2048, dictionary="sphere")
 SINES = grid("sines", 2, "relu3", "gauss:100x3", 256, neurons=256)
 

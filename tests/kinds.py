@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-SQUARE, BUBBLE = [[0, 1], [0, 1]], "X*(1 - X)*y*(1 - y)"
+SQUARE = [[0, 1], [0, 1]]
+BUBBLE = "X*(1 - X)*y*(1 - y)"
 L_SHAPE = {"box": [[-1, 1], [-1, 1]], "without": {"notch": {"box": [[0, 1], [-1, 0]]}}}
 HOLED = {"box": SQUARE, "without": {"hole": {"ball": {"centre": [0.4, 0.5], "radius": 0.2}}}}
 
@@ -63,7 +64,8 @@ KINDS = {
 
 def statement(name, seed, *, exact=False, bubble=0.0, offset=0.0, scale=1.0, shift=0.0):
     """The keywords of `Problem` for u = offset + scale U, with the first axis moved by `shift`."""
-    kind, constant = KINDS[name], round(np.random.default_rng(seed).uniform(0.8, 1.2), 3)
+    kind = KINDS[name]
+    constant = round(np.random.default_rng(seed).uniform(0.8, 1.2), 3)
 
     def written(text):
         text = re.sub(r"\bU(_\w+)", rf"(u\1/{scale})", text)

@@ -96,7 +96,8 @@ def finished_run(problem, neurons, **settings):
 
 def store_without_ray(sweep, out):
     """Compute a sweep in this process. Returns its tasks."""
-    folder, tasks = Folder(out), plan([sweep]).tasks
+    folder = Folder(out)
+    tasks = plan([sweep]).tasks
     folder.check_writable()
     prepare(folder)
     for task in tasks:

@@ -58,7 +58,9 @@ NEURONS = 48, 96
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
 def test_rate_and_level(problem, solver):
-    definition, dim, level = definition_of(problem), problem.dim, solver.levels[problem.dim - 1]
+    definition = definition_of(problem)
+    dim = problem.dim
+    level = solver.levels[problem.dim - 1]
     variation = float(definition.exact(definition.domain.probes()).std()) * definition.box.volume**0.5
     results = [quiet_solve(problem, NEURONS[dim - 1], seed=seed, **solver.settings) for seed in range(3)]
     assert max(result.history.l2_error.min() for result in results) < level * variation

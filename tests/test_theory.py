@@ -14,7 +14,9 @@ def test_optimal_orders_are_those_in_the_papers_table_headings(degree, dim, l2, 
 
 
 def test_dictionary_sizes_follow_the_two_theorems():
-    volume, lipschitz = 2 * math.pi * 2 * math.sqrt(2), math.sqrt(5 / 3)  # ReLU in 2D.
+    # ReLU in 2D.
+    volume = 2 * math.pi * 2 * math.sqrt(2)
+    lipschitz = math.sqrt(5 / 3)
     grid = volume * (math.sqrt(2) * lipschitz / (4 * 3)) ** 2 * 100**2.5
     random = (volume / math.pi * (lipschitz / (2 * 3)) ** 2 * 100**2.5 - 0.5) * math.log(100 / 0.01)
     assert theory.grid_dictionary_size(100, 1, 2, gamma=0.5, constant=3) == math.ceil(grid)

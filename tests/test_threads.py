@@ -65,9 +65,11 @@ def test_a_solve_leaves_the_users_threads_as_they_were_even_if_it_fails():
             raise KeyboardInterrupt
         return x.sum(1).sin()
 
-    seen, is_broken = set(), False
+    seen = set()
+    is_broken = False
     with on_threads(3), threadpool_limits(2, "blas"):
-        before, problem = threadpool_info(), oga.Problem([[0, 1]] * 2, target=target)
+        before = threadpool_info()
+        problem = oga.Problem([[0, 1]] * 2, target=target)
         quiet_solve(problem, 2, quadrature="gauss:200x3")
         is_broken = True
         with pytest.raises(KeyboardInterrupt):
@@ -84,7 +86,8 @@ def test_work_is_shared_keeps_its_order_and_raises_its_first_error():
             raise ValueError(item)
         return item, torch.get_num_threads(), team.side_by_side(abs, [-item, item])
 
-    both, failing = threading.Barrier(2, timeout=60), ()
+    both = threading.Barrier(2, timeout=60)
+    failing = ()
     with on_threads(2):
         assert team.side_by_side(work, range(9)) == [(item, 1, [item, item]) for item in range(9)]
         failing = 1, 2, 7

@@ -18,7 +18,8 @@ Changes = dict[str, str | int]
 
 def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
     """The text of the warning for an equation whose estimate is large, or cannot be trusted."""
-    place, figure = problem.box.place(estimate.worst), percent(estimate.centred)
+    place = problem.box.place(estimate.worst)
+    figure = percent(estimate.centred)
     if estimate.doubt:
         cause, remedy = _doubt(estimate, place)
         return f"the estimated error of {figure} cannot be trusted: {cause}; {remedy}"
@@ -106,7 +107,9 @@ def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
 
 def _cause(problem: Inspected, settings: Settings, worst: tuple[float, ...]) -> tuple[str, Changes]:
     """The likeliest cause of a large error near the point `worst`, and the settings that help in the weak form."""
-    features, scales, box = problem.features, problem.scales, problem.box
+    features = problem.features
+    scales = problem.scales
+    box = problem.box
     sides = box.sides[: problem.domain.space]
     gain: Changes = {"selection": "gain"} if settings.method == "oga" and settings.gamma == 1 else {}
     larger = {"neurons": 4 * settings.neurons, **gain, "dict_size": max(settings.dict_size, 1024)}

@@ -28,7 +28,9 @@ class Assessor:
 
     def __init__(self, problem: Inspected, exact: tuple[Field, ...] = (), has_gradient: bool = False) -> None:
         """`exact` has a function for each unknown, if they are known."""
-        self._problem, self._exacts, self._has_gradient = problem, exact, has_gradient
+        self._problem = problem
+        self._exacts = exact
+        self._has_gradient = has_gradient
         self._exact = exact[0] if exact else None  # Ridges have one unknown.
         self._reference: tuple[FormKey[Form], ReferenceSolution] | None = None
         self._estimator: tuple[tuple[int, bool], Estimator] | None = None
@@ -62,7 +64,8 @@ class Assessor:
 
     def _defect(self, exact: Field, form: Form) -> float:
         """In the weak sense where that can be had, as it alone sees a kink in `exact`."""
-        problem, dim = self._problem, form.dim
+        problem = self._problem
+        dim = form.dim
         # Beyond 3D, the rules of a domain that is no box are too rough to tell.
         if not (problem.is_plain or (problem.elliptic and dim <= MAX_GAUSS_DIM)):
             return pointwise_inconsistency(problem, exact)
@@ -74,7 +77,8 @@ class Assessor:
         return weak_inconsistency(problem, exact, weak, fields)
 
     def _reference_on(self, form: Form) -> ReferenceSolution | None:
-        problem, exact = self._problem, self._exact
+        problem = self._problem
+        exact = self._exact
         if (exact or problem.samples) and (self._reference is None or self._reference[0] != form.measuring_key):
             self._reference = None  # Free the old arrays first.
             if exact:

@@ -38,17 +38,22 @@ def weak_inconsistency(problem: Inspected, exact: Field, form: WeakForm, known: 
 
 def pointwise_inconsistency(problem: Inspected, exact: Field) -> float:
     """The largest mean residual of `exact` in the equation or a condition, as a share of the size of their terms."""
-    equation, inside = problem.require_equation(), problem.domain.probes()[:BOUNDARY_PROBES]
+    equation = problem.require_equation()
+    inside = problem.domain.probes()[:BOUNDARY_PROBES]
     placed = [(equation.operator, inside, inside, 1)]
     for part, operators in equation.operators.items():
         x, normal = part.probes()
         if is_periodic := part.condition.type == "periodic":
-            x, normal = torch.cat([x, x - normal * x.new_tensor(problem.box.sides)]), torch.cat([normal, -normal])
+            x = torch.cat([x, x - normal * x.new_tensor(problem.box.sides)])
+            normal = torch.cat([normal, -normal])
         placed += [(operator, x, normal, 1 + is_periodic) for operator in operators if operator.given or is_periodic]
-    blocks, height, worst = Blocks(problem, inside.device), float(exact(inside).detach().abs().mean()), 0.0
+    blocks = Blocks(problem, inside.device)
+    height = float(exact(inside).detach().abs().mean())
+    worst = 0.0
     for operator, x, normal, fold in placed:
         jet = derivatives_of(exact, x, operator.terms, operator.space)
-        (values, slopes), right = operator.tangent(x, normal, jet), operator.right(x, normal)
+        (values, slopes) = operator.tangent(x, normal, jet)
+        right = operator.right(x, normal)
         floor = 0.1 * height * blocks.size(operator, x, normal, 1.0, is_inside=True)
         size = (slopes * jet).abs().sum(0) + right.abs() + floor
         worst = max(worst, float(((values - right).view(fold, -1).sum(0).abs().mean() / size.mean()).nan_to_num(0.0)))

@@ -21,7 +21,8 @@ FAR_FROM_ORIGIN = "the domain is so far from the origin that the weights lose di
 
 def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkpoint, stop: Stop) -> list[str]:
     """The warnings on the returned network: at most one on its error, one on the tolerance, and those on tables."""
-    size, centred = len(best.network), best.row["centred_error"]
+    size = len(best.network)
+    centred = best.row["centred_error"]
     if problem.traits.degenerate and (stop == Stop.NOT_CONVERGED or centred > LOST):
         warning = (
             f"the solution was not found: at u = {problem.traits.levels[0]:.4g}, where the iteration starts, the "

@@ -39,7 +39,10 @@ def check(problem: Inspected, activation: str, best: Checkpoint) -> None:
 
 def _add_rounding(problem: Inspected, network: Network, best: Checkpoint) -> None:
     """Add to the errors what the user's coordinates lose: far from the origin, w·x and the bias cancel."""
-    box, samples, row, neurons = problem.box, problem.samples, best.row, best.network.neurons.cpu()
+    box = problem.box
+    samples = problem.samples
+    row = best.row
+    neurons = best.network.neurons.cpu()
     x = (torch.from_numpy(samples.x[samples.held_out]) if samples else problem.domain.probes())[:ROUNDING_POINTS]
     measured = Network(network.activation, neurons[:, :-1], neurons[:, -1], network.coefficients.data)
 
@@ -49,7 +52,8 @@ def _add_rounding(problem: Inspected, network: Network, best: Checkpoint) -> Non
     def norm(values: Tensor) -> Tensor:
         return (values.square().mean(0) * (1.0 if samples else problem.domain.volume)).sqrt()
 
-    rounding, error = float(norm(difference(x))), best.estimate.error if best.estimate else row["l2_error"]
+    rounding = float(norm(difference(x)))
+    error = best.estimate.error if best.estimate else row["l2_error"]
     if not rounding > NOTICEABLE * error > 0:
         return
     factor = math.hypot(error, rounding) / error
@@ -67,7 +71,8 @@ def _add_rounding(problem: Inspected, network: Network, best: Checkpoint) -> Non
 
 def _nonlinear_place(problem: Inspected, network: Network) -> tuple[float, ...] | None:
     """A point at which the equation or a condition, on this network, differs from the linear one that was solved."""
-    equation, inner = problem.require_equation(), problem.domain.probes()[:POINTS]
+    equation = problem.require_equation()
+    inner = problem.domain.probes()[:POINTS]
     inside = equation.divergence.reaction_operator if equation.divergence else equation.operator
     for operator, x, normal in [(inside, inner, inner), *equation.on_boundary(only_residuals=True)]:
         jet = derivatives_of(network, x, operator.terms, operator.space)

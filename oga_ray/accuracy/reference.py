@@ -27,7 +27,10 @@ class ReferenceSolution:
 
     def __init__(self, problem: Inspected, points: Points, weights: Tensor, fields: Tensor) -> None:
         """`fields` has a row of values at the points, and one for each partial derivative if those are known."""
-        self.problem, self.points, self.weights, self.fields = problem, points, weights, fields
+        self.problem = problem
+        self.points = points
+        self.weights = weights
+        self.fields = fields
 
     @cached_property
     def _work(self) -> Tensor:
@@ -47,7 +50,9 @@ class ReferenceSolution:
     @cached_property
     def _sizes(self) -> tuple[float, float]:
         """The norm of a fit's values, and that of their variation unless they are constant."""
-        values, weights, samples = self.fields[0], self.weights, self.problem.samples
+        values = self.fields[0]
+        weights = self.weights
+        samples = self.problem.samples
         norm = math.sqrt(float(values @ (weights * values)))
         variation = math.sqrt(float(weights @ (values - weights @ values / weights.sum()).square()))
         variations = variation, float(samples.values.std()) if samples else 0.0  # Few may be held out.
@@ -75,13 +80,15 @@ def cell_errors(
 ) -> dict[str, float]:
     """The absolute errors in one unknown of a complete solution that has cells."""
     terms = VALUE.of(unknown), *(Derivative((axis,), unknown=unknown) for axis in range(problem.box.dim * has_gradient))
-    weights, errors = [], []
+    weights = []
+    errors = []
     for unit, shares, jets in solution.sampled(terms):
         x = problem.box.from_unit(torch.from_numpy(unit).T)
         truth = sample(exact.with_gradient, x) if has_gradient else sample(exact, x)[None]
         errors.append(jets - truth.numpy())
         weights.append(shares)
-    weight, error = np.concatenate(weights), np.hstack(errors)
+    weight = np.concatenate(weights)
+    error = np.hstack(errors)
     error[0] -= (weight * error[0]).sum() * problem.traits.has_null_space
     value, *partials = np.sqrt((weight * error**2).sum(1) * problem.domain.volume).tolist()
     return {"l2_error": value} | ({"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {})

@@ -28,7 +28,8 @@ AMPLIFIED = 100  # The error of a transient over that of its steps, from which o
 
 def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
     """On the best solution of a scheme that has stopped. `true_errors` are those against `exact` in L², if known."""
-    problem, best = scheme.problem, scheme.best
+    problem = scheme.problem
+    best = scheme.best
     if best.end < 1:
         return [_unfinished(scheme)]
     found = []

@@ -83,12 +83,16 @@ class Sampler:
     def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None, more: int = 0) -> None:
         """A cell has so many `more` points along each axis than usual."""
         self._count = GAUSS_POINTS[window.problem.box.dim - 1] + more
-        self.window, self.cells, self.random = window, cells, random
-        self.problem, self.box = window.problem, window.problem.box
+        self.window = window
+        self.cells = cells
+        self.random = random
+        self.problem = window.problem
+        self.box = window.problem.box
 
     def blocks(self) -> list[Block]:
         """The first are those of the interior, one for each equation."""
-        problem, inside = self.problem, self._in_domain(self._grid(np.arange(len(self.cells))))
+        problem = self.problem
+        inside = self._in_domain(self._grid(np.arange(len(self.cells))))
         if problem.equation is None:
             return [self._block(Operator("target", [VALUE], _value, self.box.dim, problem.target), inside)]
         blocks = [*(self._block(operator, inside) for operator in problem.equation.inside), *self._interfaces()]
@@ -115,15 +119,19 @@ class Sampler:
 
     def _grid(self, which: np.ndarray, flat: int | None = None) -> Points:
         """Points in these cells. Along a `flat` axis there is only one."""
-        dim, count = self.box.dim, self._count
+        dim = self.box.dim
+        count = self._count
         place = np.array([*itertools.product(*(range(1 if axis == flat else count) for axis in range(dim)))])
         if self.random:
             drawn = (np.arange(count) + self.random.random((len(which), dim, count))) / count
-            within, share = drawn[:, np.arange(dim), place], np.full(len(place), 1 / len(place))
+            within = drawn[:, np.arange(dim), place]
+            share = np.full(len(place), 1 / len(place))
         else:
-            within, share = np.array(gauss_nodes(count))[place], gauss_weights(count)[place].prod(1)
+            within = np.array(gauss_nodes(count))[place]
+            share = gauss_weights(count)[place].prod(1)
         unit = self.cells.lower[which, None] + self.cells.widths[which, None] * within
-        places, shares = np.tile(place, (len(which), 1)), np.tile(share / share.sum(), len(which))
+        places = np.tile(place, (len(which), 1))
+        shares = np.tile(share / share.sum(), len(which))
         return Points(unit.reshape(-1, dim), which.repeat(len(place)), places, shares)
 
     def _in_domain(self, points: Points) -> Points:
@@ -158,19 +166,23 @@ class Sampler:
             points, normal = self._on_flat(surface) if isinstance(surface, Flat) else self._on_round(surface)
             if part.found is not None and len(normal):
                 held = part.holds_at(torch.from_numpy(points.unit.T), torch.from_numpy(normal)).numpy()
-                points, normal = points[held], normal[held]
+                points = points[held]
+                normal = normal[held]
             yield from (self._block(operator, points, normal, surface.normal_axes) for operator in operators)
 
     def _on_flat(self, surface: Flat) -> tuple[Points, np.ndarray]:
-        axis, (unit, normal) = surface.side.axis, surface.at(torch.zeros(self.box.dim - 1, 1, dtype=torch.float64))
+        axis = surface.side.axis
+        (unit, normal) = surface.at(torch.zeros(self.box.dim - 1, 1, dtype=torch.float64))
         points = self._on_plane(axis, float(unit[axis]), (float(normal[0, axis]),))
-        own, (lower, upper) = np.delete(points.unit, axis, 1), surface.window
+        own = np.delete(points.unit, axis, 1)
+        (lower, upper) = surface.window
         points = points[((lower <= own) & (own <= upper)).all(1)]
         return points, np.tile(normal.numpy(), (len(points.unit), 1))
 
     def _on_round(self, surface: Round) -> tuple[Points, np.ndarray]:
         """The points of the cells that a sphere cuts, moved onto it along its radius, if they stay in their cell."""
-        cells, space = self.cells, surface.shape.dim
+        cells = self.cells
+        space = surface.shape.dim
         points = self._grid(cells.on_sphere(surface.shape).nonzero()[0])
         offsets = (np.array(self.box.lower) + points.unit * self.box.sides)[:, :space] - surface.shape.centre
         directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-300)
@@ -183,16 +195,20 @@ class Sampler:
 
     def _initial(self, operator: Operator) -> Block:
         axis = self.box.dim - 1
-        points, normal = self._in_domain(self._on_plane(axis, 0.0, (-1,))), -np.eye(axis + 1)[axis]
+        points = self._in_domain(self._on_plane(axis, 0.0, (-1,)))
+        normal = -np.eye(axis + 1)[axis]
         return self._block(operator, points, normal, [axis])
 
     def _integral(self, integral: Integral) -> Block:
-        operator, sides, right = integral.operator, [], []
+        operator = integral.operator
+        sides = []
+        right = []
         for unit, weights in slices(self.window, self.cells, self._count, self.random):
             sides.append(side := replace(self._side(operator, unit, np.zeros(1)), quadrature=weights))
             given = integral.value(side.x[:1]) if integral.value else None
             right.append(weights @ operator.right(side.x, side.normal).numpy() if given is None else float(given))
-        first, none = np.array([side.sites.points[0] for side in sides]), np.zeros(len(sides), int)
+        first = np.array([side.sites.points[0] for side in sides])
+        none = np.zeros(len(sides), int)
         return Block(operator, Points(first, none, 0 * first, none + 1 / len(sides)), sides, np.array(right), [])
 
     def _periodic(self, part: BoundaryPart, operators: list[Operator]) -> Iterator[Block]:
@@ -208,7 +224,8 @@ class Sampler:
 
     def _interfaces(self) -> Iterator[Block]:
         """The value and the flux are continuous."""
-        terms, space = self.problem.require_equation().divergence, self.problem.domain.space
+        terms = self.problem.require_equation().divergence
+        space = self.problem.domain.space
         for axis, planes in enumerate(self.window.materials.planes):
             if not (terms and planes):
                 continue

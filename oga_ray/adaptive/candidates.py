@@ -14,10 +14,13 @@ from oga_ray.inspection.magnitudes import symbol
 from oga_ray.kernels.local.neurons import EVERYWHERE, SINE, Neurons
 
 # Shares of the new candidates. The others are ridges of the sigmoid.
-BUMPS, CURVED_RIDGES, SINES = 0.45, 0.2, 0.1
+BUMPS = 0.45
+CURVED_RIDGES = 0.2
+SINES = 0.1
 RADIAL = 0.15  # Of the bumps, so many are fronts around a sphere instead, if there is one.
 # Shares of all candidates.
-VARIED, SIMILAR = 0.4, 0.25
+VARIED = 0.4
+SIMILAR = 0.25
 TRAVELLING = (0.6, 0.9)  # Of the ridges, by the order in time.
 FOR_WAVES = 0.85  # Of the curved ones, which give way to ridges in a wave equation.
 LONG = 0.25  # Of the axes, along which a neuron does not vary, so that it follows an edge.
@@ -41,7 +44,8 @@ class Places:
 
 def draw(window: Window, places: Places, network: Neurons, random: np.random.Generator) -> Neurons:
     """A candidate near each place. The first neurons of the `network` are the constants."""
-    count, neurons = len(places.points), _new(window, places, random)
+    count = len(places.points)
+    neurons = _new(window, places, random)
     neurons.unknown[:] = places.unknowns
     if window.has_space_and_time and not (window.has_waves or similarity.has_layer(network)):
         _slow_down(neurons, places.points[:, -1], window, random)
@@ -78,8 +82,11 @@ def _new(window: Window, places: Places, random: np.random.Generator) -> Neurons
     is_long = random.random((count, dim)) < LONG
     coarseness = np.where(is_long, 1.3, random.random((count, 1)) ** 2)  # More narrow ones fit into the box.
     width = places.widths ** (1 - coarseness) * 2 ** (0.3 * normal((count, dim)))
-    kind, direction, neurons = random.random(count), normal((count, dim)), Neurons.blank(count, dim)
-    is_bump, is_sine = np.less(kind, BUMPS), kind > 1 - SINES
+    kind = random.random(count)
+    direction = normal((count, dim))
+    neurons = Neurons.blank(count, dim)
+    is_bump = np.less(kind, BUMPS)
+    is_sine = kind > 1 - SINES
     is_mixed = ~is_bump & (kind < BUMPS + CURVED_RIDGES)
     is_curved = is_bump[:, None] | (is_mixed[:, None] & (random.random((count, dim)) < 0.5))
     steepness = np.select([is_mixed, is_sine], [2.0, 3.0], 1.0) / np.linalg.norm(direction, axis=1)
@@ -107,7 +114,8 @@ def _slow_down(neurons: Neurons, times: np.ndarray, window: Window, random: np.r
     is_slow = (random.random(count) < SLOW) & ~window.keeps_pace(neurons)
     scale = 2 ** random.uniform(*SLOW_OCTAVES, count)
     slopes = random.standard_normal(count) / scale * (random.random(count) > STATIONARY)
-    neurons.centre[is_slow, -1], neurons.weights[is_slow, -1] = times[is_slow], slopes[is_slow]
+    neurons.centre[is_slow, -1] = times[is_slow]
+    neurons.weights[is_slow, -1] = slopes[is_slow]
     neurons.curvature[is_slow, -1] = (-SPREAD / scale**2 * neurons.curvature.any(1))[is_slow]
 
 
@@ -120,10 +128,13 @@ def _bend(
     random: np.random.Generator,
 ) -> None:
     """Make a neuron a front through the point that is concentric with the nearest sphere."""
-    box, space = window.problem.box, window.problem.domain.space
-    sides, x = np.array(box.sides[:space]), (np.array(box.lower) + point * box.sides)[:space]
+    box = window.problem.box
+    space = window.problem.domain.space
+    sides = np.array(box.sides[:space])
+    x = (np.array(box.lower) + point * box.sides)[:space]
     ball = min(balls, key=lambda ball: abs(np.linalg.norm(x - ball.centre) - ball.radius))
-    radius, length = float(np.linalg.norm(x - ball.centre)), float((width[:space] * sides).min())
+    radius = float(np.linalg.norm(x - ball.centre))
+    length = float((width[:space] * sides).min())
     steepness = 1 / (2 * length * (radius + length))
     neuron.centre[0, :space] = (np.array(ball.centre) - box.lower[:space]) / sides
     neuron.curvature[0] = np.append(-steepness * sides**2, np.zeros(box.dim - space))
@@ -135,15 +146,19 @@ def _follow_characteristics(
     neurons: Neurons, is_new: np.ndarray, window: Window, slopes: Slopes, random: np.random.Generator
 ) -> None:
     """Let some ridges travel with the waves of the equation, or else with its convection."""
-    sides, space, count = np.array(window.problem.box.sides), window.problem.domain.space, len(neurons)
-    order, steepening = 1 + window.has_waves, np.ones(count)
+    sides = np.array(window.problem.box.sides)
+    space = window.problem.domain.space
+    count = len(neurons)
+    order = 1 + window.has_waves
+    steepening = np.ones(count)
     if window.has_waves:
         turned = is_new & neurons.curvature.any(1) & (random.random(count) < FOR_WAVES)
         neurons.weights[turned] = (2 * np.sqrt(-neurons.curvature) * random.standard_normal((count, space + 1)))[turned]
         neurons.curvature[turned] = 0
         # The cells need not resolve such a ridge inside, so it can be steeper.
         steepening = np.where(is_new & ~neurons.is_sine, 4 ** random.random(count), 1.0)
-    weights, others = neurons.weights / sides, np.zeros(count)
+    weights = neurons.weights / sides
+    others = np.zeros(count)
     for term, slope in slopes.items():
         if term.order == order and space not in term.axes:
             others += slope * symbol(term, weights, space)

@@ -17,7 +17,8 @@ class Cells:
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
         self.corners = np.repeat([[[0.0], [1.0]]], domain.box.dim, axis=2)  # (nodes, 2, dim)
-        self.parents, self.leaves = np.zeros(1, np.int64), np.zeros(1, np.int64)
+        self.parents = np.zeros(1, np.int64)
+        self.leaves = np.zeros(1, np.int64)
 
     def __len__(self) -> int:
         return len(self.leaves)
@@ -46,8 +47,11 @@ class Cells:
         is_near_face = (self.upper[which, axes] < NEAR_FACE) | (self.lower[which, axes] > 1 - NEAR_FACE)
         is_free = is_near_face | (axes >= self.domain.space)
         is_wide = self.widths[which, axes] > np.where(is_free, FINEST, 8 * SAME_PLACE)
-        nodes, axes, index = self.leaves[which[is_wide]], axes[is_wide], np.arange(is_wide.sum())
-        below, above = self.corners[nodes], self.corners[nodes]
+        nodes = self.leaves[which[is_wide]]
+        axes = axes[is_wide]
+        index = np.arange(is_wide.sum())
+        below = self.corners[nodes]
+        above = self.corners[nodes]
         below[index, 1, axes] = above[index, 0, axes] = (
             self.corners[nodes, :, axes].mean(1) if at is None else np.broadcast_to(at, which.shape)[is_wide]
         )
@@ -77,7 +81,8 @@ class Cells:
         return (np.array(box.lower) + corners * box.sides)[..., : self.domain.space]
 
     def _meets_domain(self, corners: np.ndarray) -> np.ndarray:
-        boxes, outer = self._in_space(corners), self.domain.outer
+        boxes = self._in_space(corners)
+        outer = self.domain.outer
         meets = _distances(boxes, outer)[0] < outer.radius if isinstance(outer, Ball) else np.ones(len(boxes), bool)
         for _, hole in self.domain.holes:
             meets &= ~_within(boxes, hole)

@@ -31,7 +31,8 @@ def roughness(sampler: Sampler, sizes: np.ndarray) -> Iterator[Weighted]:
     The squares add up to the mean square of the Hessian: of a field in the domain, and of a missing value along its
     part of the boundary.
     """
-    sides, cells = sampler.box.sides, sampler.cells
+    sides = sampler.box.sides
+    cells = sampler.cells
     for part, unknown in sampler.problem.require_equation().unsettled:
         across = [] if part is None or len(part.surface.normal_axes) > 1 else part.surface.normal_axes
         for a, b in itertools.combinations_with_replacement(sorted({*range(len(sides))} - {*across}), 2):

@@ -27,7 +27,8 @@ def _column_scaling(tables: np.ndarray) -> np.ndarray:
     equations = np.array([linear_sum_assignment(each.T, maximize=True)[1] for each in logs])
     rows = np.take_along_axis(logs, equations[..., None], 1)  # In the order of the unknowns that they are assigned.
     diagonal = np.diagonal(rows, axis1=1, axis2=2)[..., None]
-    slack, found = np.where(diagonal > ABSENT, diagonal - rows, np.inf), np.zeros(equations.shape)
+    slack = np.where(diagonal > ABSENT, diagonal - rows, np.inf)
+    found = np.zeros(equations.shape)
     for _ in range(tables.shape[1] - 1):  # Shortest paths, by Bellman and Ford.
         found = np.minimum(found, (found[..., None] + slack).min(1))
     return np.exp(found)

@@ -101,5 +101,6 @@ def error_of(
         ratio = SAFETY * residual / max(residuals[index], residual / CLEARLY_WORSE)
         shapes.append((earlier[index].network + latest.network * -1.0) * ratio)
     errors = np.array([inside.norm(inside(shape)) for shape in shapes])
-    least, of_parameters = LEAST_ERROR * residual * sizes, np.abs([shape.parameters for shape in shapes]).max(0)
+    least = LEAST_ERROR * residual * sizes
+    of_parameters = np.abs([shape.parameters for shape in shapes]).max(0)
     return Error(np.maximum(errors.max(0), least), amplification, of_parameters)

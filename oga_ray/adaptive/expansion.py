@@ -21,10 +21,8 @@ class Expansion:
         return len(self.neurons)
 
     def __add__(self, other: "Expansion") -> "Expansion":
-        neurons, coefficients = (
-            Neurons.joined(self.neurons, other.neurons),
-            np.append(self.coefficients, other.coefficients),
-        )
+        neurons = Neurons.joined(self.neurons, other.neurons)
+        coefficients = np.append(self.coefficients, other.coefficients)
         return Expansion(neurons, coefficients, self.parameters + other.parameters)
 
     def __mul__(self, factor: float | np.ndarray) -> "Expansion":

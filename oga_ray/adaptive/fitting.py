@@ -33,11 +33,13 @@ class Fitting(Projection):
         penalties: np.ndarray,
         device: torch.device,
     ) -> None:
-        self.inversion, self._is_cut_short = inversion, False
+        self.inversion = inversion
+        self._is_cut_short = False
         super().__init__(rows, state, neurons, penalties, device)
 
     def _damping(self, norms: np.ndarray) -> np.ndarray:
-        inversion, sizes = self.inversion, regression.sizes_of(self.inversion.parameters, self._origin)
+        inversion = self.inversion
+        sizes = regression.sizes_of(self.inversion.parameters, self._origin)
         return np.minimum(0.1 * inversion.damping / sizes, 1e6 * norms + 1 / sizes)  # The latter holds them.
 
     def _keep(self, matrix: np.ndarray) -> None:
@@ -53,11 +55,13 @@ class Fitting(Projection):
 
     def _fit(self, factor: Factor, kept: np.ndarray) -> Fit:
         """With the best step of the parameters that their bounds allow. The residual is the equation's alone."""
-        vector, excess = factor.solution(), 0.0
+        vector = factor.solution()
+        excess = 0.0
         if count := len(self._origin):
             directions, information = factor.conditional(count)
             change = self._step(vector, directions, information, kept) - vector[:count]
-            vector, excess = vector + directions @ change, float(np.square(information @ change).sum())
+            vector = vector + directions @ change
+            excess = float(np.square(information @ change).sum())
         of_data = float(np.square(vector @ self._data[kept] - self._data[-1]).sum())
         network = self._expansion(vector, kept, self._origin)
         network = replace(network, parameters=regression.clipped(self.inversion.parameters, network.parameters))
@@ -66,7 +70,8 @@ class Fitting(Projection):
     def _step(
         self, vector: np.ndarray, directions: np.ndarray, information: np.ndarray, kept: np.ndarray
     ) -> np.ndarray:
-        inversion, joint = self.inversion, vector[: len(self._origin)]
+        inversion = self.inversion
+        joint = vector[: len(self._origin)]
         if inversion.damping == math.inf:
             return 0 * joint
         if inversion.is_light and not inversion.window.problem.require_equation().orders.fields:
@@ -103,7 +108,9 @@ class Fitting(Projection):
 
         Also returns the trace of the hat matrix of the first rows, which are `observed`.
         """
-        count, level, data = len(self._origin), self.inversion.noise_level(self.rows.sizes), self._data[:-1]
+        count = len(self._origin)
+        level = self.inversion.noise_level(self.rows.sizes)
+        data = self._data[:-1]
         noise = random.choice([-1.0, 1.0], (data.shape[1], PROBES))
         parts = self._factor.normal_solution(np.hstack([data[:, :observed] @ noise[:observed], data @ noise]))
         if count:
@@ -120,9 +127,13 @@ class Fitting(Projection):
 
     def review(self, fit: Fit, error: Error, sample: Sample, random: np.random.Generator) -> Inference:
         """Infer from a stage's network, and let the inversion estimate the noise and the smoothing anew."""
-        inversion, values, sizes = self.inversion, fit.network.parameters, self.rows.sizes
-        own, magnitudes = inversion.observations, regression.sizes_of(inversion.parameters, values)
-        misfit, before = inversion.predictions(fit.network) - own.values, inversion.sigma
+        inversion = self.inversion
+        values = fit.network.parameters
+        sizes = self.rows.sizes
+        own = inversion.observations
+        magnitudes = regression.sizes_of(inversion.parameters, values)
+        misfit = inversion.predictions(fit.network) - own.values
+        before = inversion.sigma
         responses, effective = self._draws(inversion.observed_rows, random)
         inversion.smooth(self._roughness(fit.network, inversion.observed_rows), effective)
         freedom = len(own) - len(values) - effective
@@ -131,13 +142,15 @@ class Fitting(Projection):
         inversion.sigma = sigma = noise_of(own, misfit, freedom, variations, 0.1 * fit.residual * sizes)
         variance = np.mean([np.square(sample.norm(sample(each))) for each in responses], axis=0)
         variance *= np.mean(np.square(sigma / before))
-        covariance, indistinct = np.zeros((0, 0)), np.zeros(0, bool)
+        covariance = np.zeros((0, 0))
+        indistinct = np.zeros(0, bool)
         slopes = np.zeros((len(own), 0))
         if directions := self._directions():
             slopes = np.transpose([inversion.predictions(each) for each in directions])
             root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], magnitudes)
             changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
-            covariance, variance = root @ root.T, variance + sum(np.square(sample.norm(each)) for each in changes)
+            covariance = root @ root.T
+            variance = variance + sum(np.square(sample.norm(each)) for each in changes)
         is_noisy = inversion.is_noisy(fit, misfit, sizes)
         noise = covariance, indistinct, misfit, sigma, freedom, np.sqrt(variance), is_noisy
         return Inference(own, slopes, values, magnitudes, *noise, error.inside, error.parameters)

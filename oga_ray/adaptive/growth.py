@@ -27,12 +27,15 @@ from oga_ray.adaptive.window import Window
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.problems.operators import UNBOUNDED
 
-MOST_NEURONS, MOST_POINTS = 2400, 30_000  # Of one network, with a point for each equation. The matrix takes 1.2 GB.
+# Of one network, with a point for each equation. The matrix takes 1.2 GB.
+MOST_NEURONS = 2400
+MOST_POINTS = 30_000
 POINTS_PER_NEURON = 10, 60  # Inside: at least, and at most.
 ADDED = 0.5  # In one stage, as a share of the neurons.
 INHERITED = 0.3  # Likewise, of the neurons that a widening has replaced.
 ROOM = 0.1  # The share of the cells that may be split for local candidates that they do not resolve.
-FEWEST_ADDED, MOST_ADDED = 24, 400
+FEWEST_ADDED = 24
+MOST_ADDED = 400
 CANDIDATES = 2.5  # For each neuron that is added.
 FEWEST_CANDIDATES = (96, 300, 400, 400)  # By dimension.
 DROPPED = 0.5  # At most, for each neuron that is added.
@@ -59,9 +62,13 @@ class Growth:
         random: np.random.Generator,
         inversion: Inversion | None = None,
     ) -> None:
-        problem, blank = window.problem, Neurons.constants(window.unknowns, window.problem.box.dim)
+        problem = window.problem
+        blank = Neurons.constants(window.unknowns, window.problem.box.dim)
         self.sizes = sizes  # Of the unknowns.
-        self.window, self.cells, self._state, self._random = window, cells, start, random
+        self.window = window
+        self.cells = cells
+        self._state = start
+        self._random = random
         self._neurons = start.neurons if isinstance(start, Expansion) else blank
         self._inversion = inversion
         self._is_linear = problem.traits.linear and not (self._inversion and self._inversion.parameters)
@@ -92,7 +99,8 @@ class Growth:
         return self._survey
 
     def _renew_survey(self) -> None:
-        self._survey, self._seed = None, int(self._random.integers(2**62))
+        self._seed = int(self._random.integers(2**62))
+        self._survey = None
 
     def step(self, device: torch.device, most: int) -> Stage:
         """Add a stage, with at `most` so many neurons."""
@@ -147,7 +155,8 @@ class Growth:
         self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
     ) -> Projection:
         data = self._inversion.rows(self.cells, self.sizes) if self._inversion else []
-        rows, penalties = Rows(self.window, self.cells, self.sizes, None, more, data), self._penalties(neurons, survey)
+        rows = Rows(self.window, self.cells, self.sizes, None, more, data)
+        penalties = self._penalties(neurons, survey)
         parts = rows, state, neurons, penalties, device
         return Fitting(self._inversion, *parts) if self._inversion else Projection(*parts)
 
@@ -156,7 +165,9 @@ class Growth:
         last = self.stages[-1] if self.stages else None
         if last and (sizes := resized(self.sizes, last.variation, last.floor)) is not self.sizes:
             # No more than the earlier residuals would be with the new sizes, so that no error is underrated.
-            factor, self.sizes, self._survey = float((self.sizes / sizes).min()), sizes, None
+            factor = float((self.sizes / sizes).min())
+            self.sizes = sizes
+            self._survey = None
             self._comparable = [
                 Checked(each.network, factor * each.residual, factor * each.fitted) for each in self._comparable
             ]
@@ -190,13 +201,15 @@ class Growth:
 
     def _refine(self, neurons: int) -> Survey:
         """Split cells until there are enough for so many neurons. Returns the last survey before that."""
-        cells, (fewest, most) = self.cells, POINTS_PER_NEURON
+        cells = self.cells
+        (fewest, most) = POINTS_PER_NEURON
         per_cell = points_per_cell(self.window.problem, self._more) * self.window.unknowns
         last = self.stages[-2:]
         is_slow = len(last) > 1 and last[-1].is_settled and last[-1].fitted > SLOW * last[0].fitted
         is_short = is_slow or (last and last[-1].residual > OVERFITTED * last[-1].fitted)
         grown = min((1.3 if is_short else 1.05) * len(cells) + 4, most * max(neurons, 50) / per_cell)
-        wanted, survey = int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell)), self.survey
+        wanted = int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell))
+        survey = self.survey
         for left in reversed(range(PASSES)):
             if (room := wanted - len(cells)) <= 0:
                 break
@@ -214,14 +227,16 @@ class Growth:
         self._renew_survey()
         fit = replace(fit, network=without_rounding(fit.network, self.window, self.cells, self.sizes))
         self._survey = survey = Survey.of(self.window, self.cells, self.sizes, fit.network, self._seed)
-        earlier, latest = self._comparable, Checked(fit.network, survey.residual, fit.residual)
+        earlier = self._comparable
+        latest = Checked(fit.network, survey.residual, fit.residual)
         if coarser and not earlier and is_settled:
             fresh = coarser.residual * min(1.0, survey.residual / max(fit.residual, 1e-300))
             earlier = [Checked(coarser.network, fresh, coarser.residual)]
         inside = self.sample()
         equation = self.window.problem.equation
         values = inside(fit.network)
-        mean, allowed = inside.mean(values), equation.range if equation else UNBOUNDED
+        mean = inside.mean(values)
+        allowed = equation.range if equation else UNBOUNDED
         outside = inside.norm(values - values.clip(*allowed))
         variation = inside.norm(values - mean[:, None])
         floor = Floor(self.window.problem, survey.tangent.slopes)(variation)

@@ -21,7 +21,10 @@ from oga_ray.adaptive.window import Window
 from oga_ray.problems.observations import Observations
 
 # Weights are those of all observations together: the norm of a deviation from them by each unknown's size.
-SHOOTING, MATCHING, WITH_FIELDS = 0.01, 30.0, 3.0  # At first.
+# At first.
+SHOOTING = 0.01
+MATCHING = 30.0
+WITH_FIELDS = 3.0
 BALANCE = 0.1  # Later, this times √(residual / misfit). Too much bends the equation, and too little is ignored.
 FIELD_BALANCE = 0.5  # A field has many directions that the observations hardly see, and the residual would decide.
 FALL = 8.0  # Of the weight or the smoothing in one stage, at most.
@@ -29,7 +32,9 @@ LIGHT = 0.06  # A weight at which the observations hardly bend the equation.
 MATCHED = 4  # Stages with heavy observations.
 MOST_HELD = 4  # Stages, in which the equation is first solved with the guesses.
 MOST_ROWS = 4000  # Of observations. All of them count in the steps of the parameters.
-FIRST_SMOOTHING, MOST_SMOOTHING = 0.3, 1e4  # One over the roughness that is expected.
+# One over the roughness that is expected.
+FIRST_SMOOTHING = 0.3
+MOST_SMOOTHING = 1e4
 
 
 class Inversion:
@@ -41,9 +46,11 @@ class Inversion:
         self.observations = observations
         self.parameters = equation.parameters
         self._is_held = False
-        own, magnitudes = self.observations, window.problem.magnitudes
+        own = self.observations
+        magnitudes = window.problem.magnitudes
         self._expected = magnitudes.expected if magnitudes else np.array([own.values.std() or 1.0])
-        self.weight, self._smoothing = weight, FIRST_SMOOTHING
+        self.weight = weight
+        self._smoothing = FIRST_SMOOTHING
         self.sigma = 0.1 * self._expected[own.unknown] if own.sigma is None else own.sigma
         self.damping = math.inf  # The cost of a step of a parameter by its own size. At first they are held.
         self._balance = FIELD_BALANCE if equation.orders.fields else BALANCE
@@ -66,7 +73,8 @@ class Inversion:
 
     def rows(self, cells: Cells, sizes: np.ndarray) -> list[data_rows.Weighted]:
         """Those of the observations, and then those of the penalty."""
-        sampler, level = Sampler(self.window, cells), self.noise_level(sizes)
+        sampler = Sampler(self.window, cells)
+        level = self.noise_level(sizes)
         penalty = (
             (block, level * self._smoothing * own) for block, own in data_rows.roughness(sampler, self._expected)
         )

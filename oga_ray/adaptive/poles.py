@@ -47,8 +47,11 @@ def candidates(
 
     `cells` are the widths of those at the points, and `slopes` the equation's there.
     """
-    (count, dim), space, normal = points.shape, window.problem.domain.space, random.standard_normal
-    sides, coarseness = np.array(window.problem.box.sides[:space]), random.random((count, 1)) ** 2
+    (count, dim) = points.shape
+    space = window.problem.domain.space
+    normal = random.standard_normal
+    sides = np.array(window.problem.box.sides[:space])
+    coarseness = random.random((count, 1)) ** 2
     metric = _metric(slopes, count, space) * sides
     finest = (cells[:, :space] * metric).max(1, keepdims=True)
     widths = cells ** (1 - coarseness) * 2 ** (0.3 * normal((count, dim)))
@@ -58,7 +61,8 @@ def candidates(
     centres[..., :space] += round_widths * normal((TRIES, count, space))
     distances = np.array([_distances(window, each, subdomains) for each in centres]) * (metric / sides).min(1)
     is_outside = distances > NEAREST * finest.T
-    first, is_pole = (is_outside.argmax(0), np.arange(count)), is_outside.any(0)
+    first = (is_outside.argmax(0), np.arange(count))
+    is_pole = is_outside.any(0)
 
     is_round = is_pole | np.greater(random.random(count), STRETCHED)
     widths[is_round, :space] = round_widths[is_round]
@@ -67,8 +71,10 @@ def candidates(
         widths[is_slow, -1] = (np.exp2(random.uniform(*SLOW_OCTAVES, count)) / WIDER)[is_slow]
     neurons = Neurons.blank(count, dim)
     neurons.subdomain[:] = subdomains
-    neurons.activation[:], neurons.bias[:] = LOGARITHM if space < 3 else ROOT, np.where(is_pole, POLE, 1.0)
-    neurons.centre[:], neurons.curvature[:] = points + widths * normal((count, dim)) / 2, (WIDER * widths) ** -2
+    neurons.activation[:] = LOGARITHM if space < 3 else ROOT
+    neurons.bias[:] = np.where(is_pole, POLE, 1.0)
+    neurons.centre[:] = points + widths * normal((count, dim)) / 2
+    neurons.curvature[:] = (WIDER * widths) ** -2
     neurons.centre[is_pole, :space] = centres[first][is_pole, :space]
     neurons.curvature[is_pole, :space] = np.square(metric[is_pole] / distances[first][is_pole, None])
     if window.problem.domain.time or not window.problem.equation:
@@ -92,7 +98,8 @@ def keep_outside(window: Window, neurons: Neurons) -> None:
 
 def _distances(window: Window, points: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
     """From the domain, or from their subdomains, in the user's lengths. Inside they are negative."""
-    problem, planes = window.problem, window.materials.planes
+    problem = window.problem
+    planes = window.materials.planes
     distances = -problem.domain.depth(problem.box.from_unit(torch.from_numpy(points).T)).numpy()
     places = np.unravel_index(subdomains.clip(0).astype(int), [len(own) + 1 for own in planes])
     for x, side, own, place in zip(points.T, problem.box.sides, planes, places):

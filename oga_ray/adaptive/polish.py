@@ -18,7 +18,9 @@ from oga_ray.kernels.local.neurons import POLE, Neurons
 from oga_ray.runtime.algebra import row_lengths
 
 MOST_PARAMETERS = 2000  # The work goes with their square.
-STEPS, TRIALS = 4, 3  # In one stage; and of the damping, in one step.
+# In one stage; and of the damping, in one step.
+STEPS = 4
+TRIALS = 3
 DAMPING = 0.3  # What a change of one unit in a parameter costs at first, as a share of the residual.
 SLOW = 0.85  # A step that leaves more of the residual is the last.
 PAYS = 0.75  # After a polish that leaves more, the pause until the next is doubled.
@@ -59,8 +61,12 @@ class _Descent:
     """The steps of one stage. A neuron's penalty changes with it, so that none slips between the points."""
 
     def __init__(self, rows: Rows, fit: Fit, penalties: Penalties, device: torch.device) -> None:
-        self.fit, self.work, self._damping = fit, 0.0, DAMPING
-        self._rows, self._penalties, self._device = rows, penalties, device
+        self.fit = fit
+        self.work = 0.0
+        self._damping = DAMPING
+        self._rows = rows
+        self._penalties = penalties
+        self._device = device
         self._weights = rows.weights(rows.at(fit.network))
 
     def step(self) -> float:
@@ -79,16 +85,21 @@ class _Descent:
             self.work += 3.0 * len(upper) ** 3
             trial = self._solved(_moved(network.neurons, owners, places, steps * units[owners, places]))
             if trial and trial.residual < before:
-                self.fit, self._damping = trial, self._damping / 2
+                self._damping = self._damping / 2
+                self.fit = trial
                 return trial.residual / before
             self._damping *= 4
         return 1.0
 
     def _linearised(self, network: Expansion, owners: np.ndarray, places: np.ndarray, units: np.ndarray) -> Tensor:
         """As rows: the residual's derivatives by the coefficients, those by the parameters, and minus the residual."""
-        rows, count, coefficients = self._rows, len(network), network.coefficients
+        rows = self._rows
+        count = len(network)
+        coefficients = network.coefficients
         nudged = _moved(network.neurons[owners], np.arange(len(owners)), places, DIFFERENCE * units)
-        pool, tangent, end = Neurons.joined(network.neurons, nudged), rows.at(network), rows.count(self._weights)
+        pool = Neurons.joined(network.neurons, nudged)
+        tangent = rows.at(network)
+        end = rows.count(self._weights)
         matrix = rows.matrix(self._weights, tangent.slopes, pool, (0, 1, max(count, len(pool) + 1 - end)))
         least = ROUNDING * row_lengths(torch.from_numpy(matrix[:count])).numpy().clip(1e-30)
         own = np.append(np.arange(count), owners)
@@ -103,13 +114,15 @@ class _Descent:
 
     def _solved(self, neurons: Neurons) -> Fit | None:
         """With these neurons, for the equation linearised at the present network. The residual is the equation's."""
-        rows, penalties = self._rows, self._penalties(neurons)
+        rows = self._rows
+        penalties = self._penalties(neurons)
         projection = Projection(rows, self.fit.network, neurons, penalties, self._device)
         try:
             projection.factorise()
         except NotFinite:
             return None
-        fit, self.work = projection.solution(), self.work + projection.work
+        fit = projection.solution()
+        self.work = self.work + projection.work
         if rows.problem.traits.linear:
             return fit
         residuals = rows.weighted(self._weights, rows.at(fit.network).residuals)
@@ -122,7 +135,8 @@ def _units(window: Window, neurons: Neurons) -> np.ndarray:
     Along a curved axis the centre moves, and along a flat one the weight. A spreading neuron keeps its origin,
     and one with poles its form.
     """
-    units, is_curved = Neurons(np.zeros(neurons.table.shape)), neurons.curvature != 0
+    units = Neurons(np.zeros(neurons.table.shape))
+    is_curved = neurons.curvature != 0
     is_free = neurons.similarity[:, None] == 0
     steepness = np.maximum(neurons.steepness, 1.0)
     of_weights = np.where(neurons.is_sine[:, None], 1.0, steepness / 2)
@@ -138,7 +152,8 @@ def _units(window: Window, neurons: Neurons) -> np.ndarray:
 
 def _moved(neurons: Neurons, owners: np.ndarray, places: np.ndarray, changes: np.ndarray) -> Neurons:
     """With these entries of the table changed. A curvature changes by a factor, and so keeps its sign."""
-    moved, old = neurons[:], neurons.curvature
+    moved = neurons[:]
+    old = neurons.curvature
     moved.table[owners, places] += changes
     moved.curvature[:] = old * np.exp(((moved.curvature - old) / np.where(old, old, 1.0)).clip(-5, 5))
     return moved

@@ -56,7 +56,10 @@ class Projection:
     _factor: Factor
 
     def __init__(self, rows: Rows, state: State, neurons: Neurons, penalties: np.ndarray, device: torch.device) -> None:
-        self.rows, self._neurons, self._penalties, self._device = rows, neurons, penalties, device
+        self.rows = rows
+        self._neurons = neurons
+        self._penalties = penalties
+        self._device = device
         self.work = 0.0  # In floating-point operations.
         self._linearise(rows.at(state))
         self._origin = self.tangent.parameters  # Of the steps: the values at the last factorisation.
@@ -67,7 +70,8 @@ class Projection:
         return np.arange(len(self._origin) + len(self._neurons))
 
     def _linearise(self, tangent: Tangent) -> None:
-        self.tangent, self._weights = tangent, self.rows.weights(tangent)
+        self._weights = self.rows.weights(tangent)
+        self.tangent = tangent
         self._residual = self._norm(tangent)
 
     def _norm(self, tangent: Tangent) -> float:
@@ -102,8 +106,12 @@ class Projection:
                 reaction[restoring_signs(operator, slopes, unknown) * reaction < 0] *= -1
 
     def _factored(self, rights: list[list[np.ndarray]]) -> Factor:
-        rows, tangent, count, end = self.rows, self.tangent, len(self._all), self.rows.count(self._weights)
-        self._origin, steps = tangent.parameters, len(tangent.parameters)
+        rows = self.rows
+        tangent = self.tangent
+        count = len(self._all)
+        end = self.rows.count(self._weights)
+        self._origin = tangent.parameters
+        steps = len(tangent.parameters)
         matrix = rows.matrix(self._weights, tangent.slopes, self._neurons, (steps, len(rights), count))
         for index, own in zip((*range(steps), *range(count, len(matrix))), (*rows.by_parameters(tangent), *rights)):
             matrix[index, :end] = rows.weighted(self._weights, own)
@@ -173,7 +181,8 @@ class Projection:
             if step:
                 self.factorise()
             target = self.solution()
-            length, residual = self._search(target, is_forced=here is None), self._misfit(self.tangent)
+            length = self._search(target, is_forced=here is None)
+            residual = self._misfit(self.tangent)
             here = target.network.coefficients if here is None else here + length * (target.network.coefficients - here)
             if length == 1 and self._has_converged(residual, target.residual):
                 return None

@@ -30,7 +30,8 @@ def unresolved(
 
     With the `slopes`, a ridge that travels with the equation's waves need be resolved only on the boundary.
     """
-    neurons, domain = network.neurons, window.problem.domain
+    neurons = network.neurons
+    domain = window.problem.domain
     weights = MISSED**2 * cells.volumes ** (2 * VOLUME_POWER)
     table = np.c_[cells.lower, cells.upper, weights, window.materials.at((cells.lower + cells.upper) / 2)]
     if not domain.is_box:
@@ -40,7 +41,8 @@ def unresolved(
     if slopes is None or not window.has_space_and_time or window.materials.count * window.unknowns > 1:
         return local.unresolved(table, neurons, network.coefficients, SPAN)
     is_outer = (cells.lower == 0).any(1) | (cells.upper == 1)[:, : domain.space].any(1)
-    shares, by_cell = _uncancelled(window, neurons, slopes), np.zeros(cells.widths.shape)
+    shares = _uncancelled(window, neurons, slopes)
+    by_cell = np.zeros(cells.widths.shape)
     outer, by_cell[is_outer] = local.unresolved(table[is_outer], neurons, network.coefficients, SPAN)
     inner, by_cell[~is_outer] = local.unresolved(table[~is_outer], neurons, network.coefficients * shares, SPAN)
     return outer + inner * shares**2, by_cell
@@ -48,7 +50,8 @@ def unresolved(
 
 def _uncancelled(window: Window, neurons: Neurons, slopes: Slopes) -> np.ndarray:
     """For each neuron, the share of the equation's terms that is left when they are added up."""
-    weights, space = neurons.weights / window.problem.box.sides, window.problem.domain.space
+    weights = neurons.weights / window.problem.box.sides
+    space = window.problem.domain.space
     parts = {term: np.outer(symbol(term, weights, space), slope) for term, slope in slopes.items()}
     sums = (sum(part for term, part in parts.items() if term.order == order) for order in range(MAX_ORDER + 1))
     shares = sum(map(np.abs, sums)) / (sum(map(np.abs, parts.values())) + 1e-300)
@@ -59,7 +62,8 @@ def resolve(window: Window, cells: Cells, network: Expansion, most: int, negligi
     """Split the cells that are too wide for a network, until they miss little of it or there are at `most` so many."""
     while (room := most - len(cells)) > 0 and (missed := unresolved(window, cells, network)[1]).sum() > negligible**2:
         worst = np.argsort(-missed.sum(1), kind="stable")[: min(room, max(4, len(cells) // 3))]
-        nodes, worst = len(cells.parents), worst[missed[worst].any(1)]
+        nodes = len(cells.parents)
+        worst = worst[missed[worst].any(1)]
         cells.split(worst, missed[worst].argmax(1))
         if len(cells.parents) == nodes:
             break

@@ -46,12 +46,17 @@ class Rows:
         data: Sequence[tuple[Block, np.ndarray]] = (),
     ) -> None:
         """`sizes` are those of the unknowns. The blocks of `data` have weights of their own, and go last."""
-        self.window, self.problem, self.sizes = window, window.problem, sizes
+        self.window = window
+        self.problem = window.problem
+        self.sizes = sizes
         self.blocks = [*(own := Sampler(window, cells, random, more).blocks()), *(block for block, _ in data)]
-        self._weigher, self._own = Weigher(window, cells, sizes, has_means=random is None), len(own)
+        self._weigher = Weigher(window, cells, sizes, has_means=random is None)
+        self._own = len(own)
         self._given = [Weights.plain(weights) for _, weights in data]
         starts = np.cumsum([0, *(len(block.right) for block in self.blocks)]).tolist()
-        self._starts, self.points, self.data = starts[:-1], starts[-1], slice(starts[len(own)], starts[-1])
+        self._starts = starts[:-1]
+        self.points = starts[-1]
+        self.data = slice(starts[len(own)], starts[-1])
 
     def at(self, state: State) -> Tangent:
         """With rows for data, unknown parameters have the state's values or else their guesses.
@@ -70,7 +75,8 @@ class Rows:
         return [[state(side.sites) for side in block.sides] for block in self.blocks]
 
     def tangent(self, jets: Jets, parameters: np.ndarray) -> Tangent:
-        residuals, slopes = [], []
+        residuals = []
+        slopes = []
         with on_trial(parameters) if len(parameters) else nullcontext():
             for block, own in zip(self.blocks, jets):
                 sides = zip(block.sides, map(torch.from_numpy, own))

@@ -128,7 +128,8 @@ class Stages(Scheme):
         return self._failure(stage)
 
     def _failure(self, stage: Stage) -> Stop | None:
-        errors, stages = [each.centred for each in self.solutions], self._growth.stages
+        errors = [each.centred for each in self.solutions]
+        stages = self._growth.stages
         residuals = [each.relative for each in stages]
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
         if is_full and _has_stalled(residuals, 2):

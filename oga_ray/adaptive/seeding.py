@@ -61,12 +61,15 @@ def _steady_layer(problem: Inspected, axis: int, outward: float) -> float:
 
     Least squares that sees only a part of it gives up the boundary values, and then has no reason to refine there.
     """
-    equation, x = problem.require_equation(), problem.domain.probes()
+    equation = problem.require_equation()
+    x = problem.domain.probes()
     operator = equation.operator
     found = operator.tangent(x, x, operator.constant_jet(x, equation.typical), equation.admissible)[1]
-    slopes, zero = dict(zip(operator.terms, found.detach().numpy())), np.zeros(len(x))
+    slopes = dict(zip(operator.terms, found.detach().numpy()))
+    zero = np.zeros(len(x))
     diffusion = -slopes.get(LAPLACIAN, zero) - slopes.get(Derivative((axis, axis)), zero)
-    drift, reaction = outward * slopes.get(Derivative((axis,)), zero) / diffusion / 2, slopes[VALUE] / diffusion
+    drift = outward * slopes.get(Derivative((axis,)), zero) / diffusion / 2
+    reaction = slopes[VALUE] / diffusion
     rate = float(np.quantile(np.nan_to_num(drift + np.sqrt(drift**2 + reaction), posinf=0.0), 0.75))
     return 2 / rate if rate * problem.box.sides[axis] > THIN else math.inf
 
@@ -75,8 +78,10 @@ def _towards_faces(problem: Inspected, cells: Cells) -> None:
     parts = (part for part in problem.require_equation().boundary if part.condition.type in FIXING)
     for surface in dict.fromkeys(part.surface for part in parts if not part.is_initial):
         if isinstance(surface, Flat):
-            axis, (unit, normal) = surface.side.axis, surface.at(torch.zeros(problem.box.dim - 1, 1).double())
-            position, outward = float(unit[axis]), float(normal[0, axis])
+            axis = surface.side.axis
+            (unit, normal) = surface.at(torch.zeros(problem.box.dim - 1, 1).double())
+            position = float(unit[axis])
+            outward = float(normal[0, axis])
             thinnest = max(_steady_layer(problem, axis, outward) / problem.box.sides[axis], 1e-9)
             while len(cells) < 2 * MOST_CELLS:
                 widths = cells.widths[:, axis]
@@ -87,7 +92,8 @@ def _towards_faces(problem: Inspected, cells: Cells) -> None:
 
 def _around_peak(cells: Cells, point: np.ndarray, widths: np.ndarray) -> None:
     while len(cells) < MOST_CELLS:
-        reach, excess = cells.widths / 4, cells.widths / widths
+        reach = cells.widths / 4
+        excess = cells.widths / widths
         is_near = ~((point < cells.lower - reach) | (cells.upper + reach < point)).any(1)
         if not len(which := np.flatnonzero(is_near & (excess.max(1) > 1))):
             break

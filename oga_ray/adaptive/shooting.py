@@ -25,7 +25,8 @@ AHEAD = 0.01  # The tolerance of a march, over the change in u that the step bef
 LINEARISATION = 0.05  # The share of that change, by which the sensitivities are taken to be off.
 ALIGNED = 0.5  # The share of the solver's error that is taken to look like a change in a parameter.
 TRIAL_WORK = 10  # Times the work of the fit. Values at which a march takes more are given up.
-MOST_MARCHES, MOST_HALVINGS = 40, 4
+MOST_MARCHES = 40
+MOST_HALVINGS = 4
 
 
 class Shooting(Scheme):
@@ -39,7 +40,8 @@ class Shooting(Scheme):
         self._observations = observations
         self._parameters = problem.require_equation().parameters
         self._accepted: tuple[np.ndarray, np.ndarray] | None = None  # The best values so far, and their misfit.
-        self._halvings, self._work = 0, 0.0
+        self._halvings = 0
+        self._work = 0.0
         self.march = self._march_at(values, COARSEST, None)
 
     def _march_at(self, values: np.ndarray, tolerance: float, before: March | None) -> March:
@@ -129,7 +131,8 @@ class Shooting(Scheme):
 
     def _go_on(self, march: March, inference: Inference, plain: Inference, change: float) -> None:
         """`plain` has the errors of the march alone, and `change` is the relative one in u."""
-        last, scale = march.tolerance / LOCAL_SHARE, self.latest.scale
+        last = march.tolerance / LOCAL_SHARE
+        scale = self.latest.scale
         if inference.shortfall(self.tolerance, scale) <= 1 and change < 3 * COARSEST:
             self.stop = Stop.TOLERANCE if self.latest.centred <= self.tolerance else Stop.NOISE_LEVEL
         elif march.is_capped:

@@ -29,10 +29,12 @@ def candidates(
     window: Window, points: np.ndarray, unknowns: np.ndarray, slopes: Slopes, random: np.random.Generator
 ) -> Neurons:
     """One for each of the points that a layer reaches. `slopes` are the equation's there."""
-    problem, (count, dim) = window.problem, points.shape
+    problem = window.problem
+    (count, dim) = points.shape
     if not window.is_first_order_in_time:
         return Neurons.blank(0, dim)
-    neurons, root = Neurons.blank(count, dim), np.sqrt(np.maximum(-rates(window, slopes, 2), 0.0))
+    neurons = Neurons.blank(count, dim)
+    root = np.sqrt(np.maximum(-rates(window, slopes, 2), 0.0))
     neurons.unknown[:] = unknowns
     neurons.bias[:] = 0.5 + 1.5 * random.standard_normal(count)
     velocity = rates(window, slopes, 1) * (random.random((count, 1)) < 0.5)
@@ -46,8 +48,10 @@ def candidates(
 
 def rates(window: Window, slopes: Slopes, order: int) -> np.ndarray:
     """The factors of the derivatives of this order along each axis of space, over that of u_t, in the unit box."""
-    sides, space = np.array(window.problem.box.sides), window.problem.domain.space
-    shared, in_time = slopes.get(LAPLACIAN, 0.0) if order == 2 else 0.0, slopes[Derivative((space,))]
+    sides = np.array(window.problem.box.sides)
+    space = window.problem.domain.space
+    shared = slopes.get(LAPLACIAN, 0.0) if order == 2 else 0.0
+    in_time = slopes[Derivative((space,))]
     own = np.array([(shared + slopes.get(Derivative((axis,) * order), 0.0)) / in_time for axis in range(space)])
     return np.nan_to_num(own.T * sides[-1] / sides[:-1] ** order, posinf=0.0, neginf=0.0)
 
@@ -64,10 +68,12 @@ def _from_planes(
 
     `root` is that of the diffusion along each axis. Both it and the `velocity` are in the unit box.
     """
-    features, count = window.problem.features, len(points)
+    features = window.problem.features
+    count = len(points)
     faces = () if isinstance(window.problem.domain.outer, Ball) else (0.0, 1.0)
     age = (points[:, -1:] - neurons.centre[:, -1:]).clip(ONSET)
-    origins, anchors = points[:, :-1] - velocity * age, np.empty(root.shape)
+    origins = points[:, :-1] - velocity * age
+    anchors = np.empty(root.shape)
     for axis, own in enumerate(origins.T):
         planes = np.array([*faces, *features.jumps[axis], *features.edges[axis], np.inf])
         anchors[:, axis] = planes[np.abs(own[:, None] - planes).argmin(1)]
@@ -93,10 +99,13 @@ def _from_sphere(
 
     `root` is that of the diffusion, in the user's lengths and over the whole span of time.
     """
-    box, none = window.problem.box, np.zeros(len(points))
-    lower, sides = np.array(box.lower[:-1]), np.array(box.sides[:-1])
+    box = window.problem.box
+    none = np.zeros(len(points))
+    lower = np.array(box.lower[:-1])
+    sides = np.array(box.sides[:-1])
     offsets = lower + points[:, :-1] * sides - ball.centre
-    radii, length = np.linalg.norm(offsets, axis=1), root * np.sqrt(points[:, -1] - neurons.centre[:, -1])
+    radii = np.linalg.norm(offsets, axis=1)
+    length = root * np.sqrt(points[:, -1] - neurons.centre[:, -1])
     is_reached = (np.abs(radii - ball.radius) < REACH * length) & (radii > 0)
     steepness = 2 ** (OCTAVES * random.standard_normal(len(points))) / root
     # (r² - radius²) / (r + radius) is the distance from the sphere. It is expanded about a point on that.
@@ -110,7 +119,8 @@ def _from_sphere(
     neurons.similarity[is_reached] = 0.5
     # From afar, a hole is a point source.
     is_far = is_reached & (2 * length > ball.radius) & (radii > ball.radius) & (random.random(len(points)) < 0.5)
-    neurons.centre[is_far, :-1], neurons.weights[is_far] = (ball.centre - lower) / sides, 0.0
+    neurons.centre[is_far, :-1] = (ball.centre - lower) / sides
+    neurons.weights[is_far] = 0.0
     neurons.curvature[is_far] = np.c_[-np.square(np.outer(steepness, sides)) / 4, none][is_far]
     neurons.similarity[is_far] = 1.0
     return is_reached

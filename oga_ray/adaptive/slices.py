@@ -21,8 +21,10 @@ Rule = tuple[np.ndarray, np.ndarray]  # Points (m, axes) of the unit box, and th
 
 def slices(window: Window, cells: Cells, count: int, random: np.random.Generator | None) -> Iterator[Rule]:
     """Points (m, dim), with weights in the user's units. The times are Gauss points, or else `random`."""
-    domain, order = window.problem.domain, count + MORE_POINTS
-    space, volume = domain.space, np.prod(domain.box.sides[: domain.space])
+    domain = window.problem.domain
+    order = count + MORE_POINTS
+    space = domain.space
+    volume = np.prod(domain.box.sides[: domain.space])
     is_curved = space > 1 and any(isinstance(shape, Ball) for shape in domain.shapes)
     for time in _times(cells, count, random) if domain.time else [None]:
         if is_curved:

@@ -44,7 +44,9 @@ def candidates(window: Window, prominent: np.ndarray, slopes: Slopes, random: np
     near = prominent + SPACING * (random.random(prominent.shape) - 0.5)
     frequencies = np.r_[near, _of_plane_waves(window, slopes, random)]
     neurons = Neurons.blank(2 * len(frequencies), frequencies.shape[1])
-    neurons.activation[:], neurons.weights[:], neurons.centre[:] = SINE, frequencies.repeat(2, 0), 0.5
+    neurons.activation[:] = SINE
+    neurons.weights[:] = frequencies.repeat(2, 0)
+    neurons.centre[:] = 0.5
     neurons.bias[:] = np.add.outer(np.pi * random.random(len(frequencies)), [0, np.pi / 2]).ravel()
     return neurons
 
@@ -52,7 +54,8 @@ def candidates(window: Window, prominent: np.ndarray, slopes: Slopes, random: np
 def _of_plane_waves(window: Window, slopes: Slopes, random: np.random.Generator) -> np.ndarray:
     """Frequencies in random directions for which the equation's second derivatives cancel its reaction."""
     count = int(PLANE_WAVES * len(slopes[VALUE]))
-    sides, second = np.array(window.problem.box.sides), np.zeros(count)
+    sides = np.array(window.problem.box.sides)
+    second = np.zeros(count)
     directions = random.standard_normal((count, len(sides)))
     for term, slope in slopes.items():
         if term.order == 2:

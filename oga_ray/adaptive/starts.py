@@ -22,7 +22,8 @@ PROBES = 256
 
 def start_of(window: Window) -> State:
     """The user's guess, or else a constant, unless the equation is degenerate there."""
-    problem, traits = window.problem, window.problem.traits
+    problem = window.problem
+    traits = window.problem.traits
     if problem.equation is None or traits.linear:
         return Expansion.constant([0.0] * window.unknowns, problem.box.dim)
     if traits.has_guess or (problem.equation.is_system and problem.domain.time):
@@ -92,9 +93,12 @@ class Mound:
 
 def _best_mound(window: Window) -> Mound:
     """The height, of any size, that leaves the least residual. Where both signs do, the positive one."""
-    problem, equation = window.problem, window.problem.require_equation()
-    x, operator = problem.domain.probes()[:PROBES], equation.operator
-    level, right = operator.constant_jet(x, equation.typical), operator.right(x, x)
+    problem = window.problem
+    equation = window.problem.require_equation()
+    x = problem.domain.probes()[:PROBES]
+    operator = equation.operator
+    level = operator.constant_jet(x, equation.typical)
+    right = operator.right(x, x)
     shape = (
         torch.from_numpy(Mound(problem, 1.0)(window.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
     )

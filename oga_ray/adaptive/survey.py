@@ -87,9 +87,11 @@ class Survey:
         """Points that are drawn where the residual is."""
         chances = (self._squares / max(self._squares.max(), 1e-300)) ** FOCUS + 1e-30
         drawn = random.choice(len(chances), count, p=chances / chances.sum())
-        cells, inside = self._cell[drawn], self.rows.blocks[0].points.cell
+        cells = self._cell[drawn]
+        inside = self.rows.blocks[0].points.cell
         nearby = np.searchsorted(inside, cells).clip(max=len(inside) - 1)
-        unknowns, slopes = self._unknowns_for(drawn, random), Slopes()
+        unknowns = self._unknowns_for(drawn, random)
+        slopes = Slopes()
         for unknown in range(self.rows.window.unknowns):
             for term, own in self._slopes_at(nearby, unknown).items():
                 slopes[term] = np.where(unknowns == unknown, own, slopes.get(term, 0.0))
@@ -121,7 +123,8 @@ def _variation(block: Block, weights: Weights, values: np.ndarray, cells: Cells)
 
     Half of a residual on a boundary counts as a change across it, unless the cell is thin already.
     """
-    points, found = block.points, np.zeros(cells.widths.shape)
+    points = block.points
+    found = np.zeros(cells.widths.shape)
     dim = cells.domain.box.dim
     count = int(points.place.max()) + 1
     for axis in range(dim):

@@ -15,10 +15,14 @@ def variations(
     window: Window, network: Neurons, points: np.ndarray, cells: np.ndarray, random: np.random.Generator
 ) -> Neurons:
     """One for each point. `cells` are the widths of those at the points."""
-    parents, (count, dim), normal = _parents(network, points, cells, random), points.shape, random.standard_normal
+    parents = _parents(network, points, cells, random)
+    (count, dim) = points.shape
+    normal = random.standard_normal
     neurons = parents[:]
-    step, is_curved = 4 ** -random.random((count, 1)), neurons.curvature.any(1)
-    is_anchored, is_sine = neurons.similarity > 0, neurons.is_sine
+    step = 4 ** -random.random((count, 1))
+    is_curved = neurons.curvature.any(1)
+    is_anchored = neurons.similarity > 0
+    is_sine = neurons.is_sine
     is_front = is_curved & (neurons.bias > 1) & ~is_anchored  # It lies far from its centre, in its own widths.
     is_round = neurons.is_concentric
     is_turned = (random.random(count) < TURNED) & ~(is_front | is_round | (neurons.bias == POLE))

@@ -47,7 +47,8 @@ def _has_kinks(problem: Inspected) -> bool:
 
     A smooth network leaves a residual of one sign there, which does no harm. Means would have it made up for elsewhere.
     """
-    equation, domain = problem.equation, problem.domain
+    equation = problem.equation
+    domain = problem.domain
     if equation is None or equation.is_system or problem.traits.linear or domain.time or domain.space < 2:
         return False
     return max(term.order for term in equation.operator.terms) == 1
@@ -57,18 +58,23 @@ class Weigher:
     """Applies the rule on a tree of cells, as it is now."""
 
     def __init__(self, window: Window, cells: Cells, sizes: np.ndarray, has_means: bool) -> None:
-        problem, self._sizes = window.problem, sizes
+        problem = window.problem
+        self._sizes = sizes
         # A wave or an ODE carries an error on for the whole window, however small the cell in which it arose.
         self._lasting = np.append(np.zeros(problem.box.dim - 1), window.has_waves or not problem.domain.space)
         self._has_means = has_means and not _has_kinks(problem)
-        self._problem, self._leaves, self._parents = problem, cells.leaves, cells.parents
-        self._widths, self._centres = cells.corners[:, 1] - cells.corners[:, 0], cells.corners.mean(1)
+        self._problem = problem
+        self._leaves = cells.leaves
+        self._parents = cells.parents
+        self._widths = cells.corners[:, 1] - cells.corners[:, 0]
+        self._centres = cells.corners.mean(1)
         self._tree = np.c_[cells.parents, self._centres - self._centres[cells.parents]]
 
     def __call__(self, blocks: list[Block], slopes: list[list[np.ndarray]]) -> list[Weights]:
         """From the slopes on each side of each block. The first blocks are the interior, and integrals go last."""
         means = [self._mean_sizes(block, own) for block, own in zip(blocks, slopes) if not block.is_integral]
-        equation, diagonals = self._problem.equation, []
+        equation = self._problem.equation
+        diagonals = []
         for unknown, index in enumerate(equation.orders.own if equation else [0]):
             places = places_of(blocks[index].operator.terms, unknown)
             diagonals.append({term: means[index][0][place] for term, place in places.items()})
@@ -87,7 +93,8 @@ class Weigher:
 
     def _responses(self, block: Block, sizes: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """What the operator makes of a wave of each unknown's size in each box, as (boxes, unknowns)."""
-        numbers, found = WAVE / (widths * self._problem.box.sides), np.zeros((len(widths), len(self._sizes)))
+        numbers = WAVE / (widths * self._problem.box.sides)
+        found = np.zeros((len(widths), len(self._sizes)))
         for term, size in zip(block.operator.terms, sizes):
             found[:, term.unknown] += size * symbol(term, numbers, self._problem.domain.space)
         return found * self._sizes
@@ -101,7 +108,8 @@ class Weigher:
         return equilibration.heights(np.stack(rows, axis=1))
 
     def _of_integral(self, block: Block, slopes: list[np.ndarray]) -> Weights:
-        equation, count = self._problem.require_equation(), len(block.sides)
+        equation = self._problem.require_equation()
+        count = len(block.sides)
         sums = [own * side.quadrature * own.shape[1] for side, own in zip(block.sides, slopes)]
         scale = strengths(block.operator, np.hstack(sums), equation) @ self._sizes * np.sqrt(count)
         return Weights.plain(np.full(count, 1 / scale if scale > 0 else 0.0))
@@ -119,9 +127,11 @@ class Weigher:
 
     def _mean_sizes(self, block: Block, slopes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The mean size of each term's slope in each box, and the measure that the block's points have there."""
-        nodes, count = self._leaves[block.points.cell], len(self._parents)
+        nodes = self._leaves[block.points.cell]
+        count = len(self._parents)
         sizes = np.vstack([np.nan_to_num(sum(map(np.abs, slopes)), posinf=0.0), np.ones(len(nodes))])
-        sums, every = np.pad(sizes, ((0, 0), (0, count))), np.c_[np.arange(count), np.zeros(count), np.ones(count)]
+        sums = np.pad(sizes, ((0, 0), (0, count)))
+        every = np.c_[np.arange(count), np.zeros(count), np.ones(count)]
         areas = (block.points.share * self._measures(block)[nodes]).reshape(-1, 1)
         local.tree_moments(sums, np.array([0, len(nodes)]), nodes, areas, self._tree, every)
         covered = sums[-1, len(nodes) :]
@@ -136,7 +146,9 @@ class Weigher:
     def _of(
         self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, heights: np.ndarray
     ) -> Weights:
-        nodes, measures, space = self._leaves[block.points.cell], self._measures(block), self._problem.domain.space
+        nodes = self._leaves[block.points.cell]
+        measures = self._measures(block)
+        space = self._problem.domain.space
         scale = (self._responses(block, sizes, widths) * heights).sum(1)
         weight = np.maximum(widths / widths[0], self._lasting).prod(1) ** VOLUME_POWER / np.where(
             np.greater(scale, 0), scale, np.inf
@@ -149,7 +161,8 @@ class Weigher:
             (np.bincount(self._parents[1:], covered[1:] > 0, len(weight)) >= least) & self._has_means
         )
         of_sums = weight / np.maximum(measures, covered)
-        means, factors = [np.c_[forks, 0 * forks, of_sums[forks]]], (block.points.share * measures[nodes])[:, None]
+        means = [np.c_[forks, 0 * forks, of_sums[forks]]]
+        factors = (block.points.share * measures[nodes])[:, None]
         if not block.across and block.operator.terms[-1].order > 1:
             large = forks[np.isin(forks, self._parents[forks[forks > 0]])]
             for axis in range(space):
@@ -166,12 +179,16 @@ class Weigher:
         """
         if len(across) != 1:
             return self._widths
-        (normal,), sides, space = across, np.array(self._problem.box.sides), self._problem.domain.space
-        orders, factors = np.zeros(len(sides)), np.zeros(self._widths.shape)
+        (normal,) = across
+        sides = np.array(self._problem.box.sides)
+        space = self._problem.domain.space
+        orders = np.zeros(len(sides))
+        factors = np.zeros(self._widths.shape)
         for term, size in sizes.items():
             axes = set(term.axes) | (set(range(space)) if term.laplacians else set())
             if size.any() and (len(axes) == 1 or not term.axes):
-                orders[[*axes]], factors[:, [*axes]] = term.order, size[:, None]
+                orders[[*axes]] = term.order
+                factors[:, [*axes]] = size[:, None]
         along = np.delete(factors * (WAVE / (self._widths * sides)) ** orders, normal, axis=1).max(1, initial=0.0)
         widths = self._widths.copy()
         if along.any() and orders[normal]:

@@ -43,7 +43,8 @@ class Window:
     @property
     def is_first_order_in_time(self) -> bool:
         """Whether it has u_t, and no higher or mixed derivative in time. Only then can neurons spread."""
-        equation, time = self.problem.equation, self.problem.domain.space
+        equation = self.problem.equation
+        time = self.problem.domain.space
         if equation is None or not time or max(equation.orders.time) != 1 or equation.unsettled:
             return False
         operators = [*equation.inside, *(each for own in equation.operators.values() for each in own)]

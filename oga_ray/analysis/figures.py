@@ -97,7 +97,8 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
     by_n, *by_size, by_time = figure.subplots(1, 3 if len(sizes) > 1 else 2)
     finals = []
     for index, curve in enumerate(curves):
-        variant, size = curve.variant.iloc[0], curve.dict_size.iloc[0]
+        variant = curve.variant.iloc[0]
+        size = curve.dict_size.iloc[0]
         line, marker = STYLES[variants.index(variant) % len(STYLES)]
         by_colour = len(sizes) > 1 and len(variants) <= len(STYLES)
         colour = colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1)) if by_colour else f"C{index}"
@@ -127,7 +128,8 @@ def _against_parameter(rows: pd.DataFrame, name: str, others: list[str], column:
     """The last error and the time, with a line for each combination of the `others`."""
     figure = Figure(figsize=(13, 4.6), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    last, both = rows.sort_values("n").groupby("run_id").tail(1), figure.subplots(1, 2)
+    last = rows.sort_values("n").groupby("run_id").tail(1)
+    both = figure.subplots(1, 2)
     lines = last.groupby(np.array(_variants(last, others)) if others else np.full(len(last), ""))
     for index, (words, line) in enumerate(lines):
         style = dict(zip(("linestyle", "marker"), STYLES[index % len(STYLES)]), color=f"C{index}")

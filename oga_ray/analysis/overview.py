@@ -13,7 +13,8 @@ def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list
     """Lines on the live sweeps, or else the last one, and on the folder; and the folder's runs."""
     if not folder.has_results():
         raise InputError(f"{folder.location} is not a results folder: it has no runs/")
-    statuses, lines = list(read_statuses(folder).values()), []
+    statuses = list(read_statuses(folder).values())
+    lines = []
     for status in [status for status in statuses if status.is_live] or statuses[-1:]:
         lines.append(f"{'Sweep' if status.is_live else 'Last sweep'}: {status}")
         lines.extend(f"  running: {label}" for label in status.running if status.is_live)

@@ -41,7 +41,8 @@ CAPTIONS = {
 def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
     if steps.empty:
         return {}
-    unknown, unchecked = steps[steps.l2_error.isna()], runs.run_id[runs.estimated_error.isna()]
+    unknown = steps[steps.l2_error.isna()]
+    unchecked = runs.run_id[runs.estimated_error.isna()]
     found = {
         "summary": text.summary(runs, steps),
         "fitted": text.fitted(runs),
@@ -61,8 +62,10 @@ def write_report(folder: Folder, out: Folder) -> str:
     damaged: list[Damaged] = []
     state, runs = overview(folder, damaged.append)
     intact = folder.intact(runs.to_dict("records"), damaged.append)
-    runs, steps = expand_parameters(runs), expand_parameters(folder.frame("steps", damaged.append, intact))
-    written, figures = set(), []
+    runs = expand_parameters(runs)
+    steps = expand_parameters(folder.frame("steps", damaged.append, intact))
+    written = set()
+    figures = []
 
     def write(name: str, data: bytes) -> None:
         out.write(name, data)

@@ -42,7 +42,8 @@ def _checked(steps: pd.DataFrame, column: str) -> pd.DataFrame:
 
 def best_order(activation: str, dim: int, column: str) -> float:
     """The optimal order, or NaN where the theory gives none."""
-    degree, norm = relu_degree(activation), NORMS[column]
+    degree = relu_degree(activation)
+    norm = NORMS[column]
     return np.nan if degree is None or degree < norm else optimal_order(degree, norm, int(dim))
 
 
@@ -84,9 +85,11 @@ def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: floa
     Each seed is fitted by itself: `order` is their mean and `order_std` their spread. `n` and the error
     are the means at the last checkpoint.
     """
-    keys, rows = setting_columns(steps := expand_parameters(steps)), []
+    keys = setting_columns(steps := expand_parameters(steps))
+    rows = []
     for _, run in _checked(steps, column).sort_values("n").groupby("run_id"):
-        sizes, errors = run.n.to_numpy(), run[column].to_numpy()
+        sizes = run.n.to_numpy()
+        errors = run[column].to_numpy()
         tail = (sizes >= sizes[-1] / 2**doublings) & (errors > 0)
         slope = np.polyfit(np.log(sizes[tail]), np.log(errors[tail]), 1)[0] if tail.sum() > 1 else np.nan
         rows.append([*run[keys].iloc[-1], sizes[-1], errors[-1], -slope])

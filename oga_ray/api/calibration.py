@@ -48,7 +48,8 @@ def _speed(family: str, device: torch.device) -> tuple[float, str]:
     settings = Settings(1, dict_size=CANDIDATES, quadrature=RULES[family])
     points, weights = unit_box.build(Rule.parse(RULES[family]), problem.box.dim, device)
     neurons = torch.linspace(-9, 9, 4 * CANDIDATES, dtype=torch.float64, device=device).square().sin().view(-1, 4)
-    blocks, times = getattr(kernels.backend(points, Relu(3)), "BLOCKS", {}), {}
+    blocks = getattr(kernels.backend(points, Relu(3)), "BLOCKS", {})
+    times = {}
     for sizes in [tuple(blocks.values()), *OTHER_BLOCKS[family]]:
         with _with_blocks(blocks, sizes):
             times[sizes] = _seconds(lambda: kernels.pair(points, Relu(3), neurons, weights[None]))
@@ -70,7 +71,8 @@ def calibrate(device: torch.device) -> tuple[GpuModel, list[str]]:
 
 def solve_on_both(device: torch.device) -> tuple[str, bool]:
     """A short run on the device and on the CPU, which must give the same network."""
-    problem, settings = definition_of(load_problem("convection", 2)), Settings(24)
+    problem = definition_of(load_problem("convection", 2))
+    settings = Settings(24)
     runs = [complete_run(problem, settings, each) for each in (device, torch.device("cpu"))]
     x = problem.domain.probes()
     there, here = (run.outcome().network(x) for run in runs)

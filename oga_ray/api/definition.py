@@ -44,7 +44,9 @@ class Definition(Inspected):
     @team.reproducible()
     def of(cls, statement: Statement, exact: tuple[Field, ...] = (), parameters: Parameters = ({}, {})) -> "Definition":
         """Inspect a statement, and give it an id. A fit's `exact` is its target."""
-        domain, samples, probes = statement.domain, statement.samples, Probes.of(statement.domain)
+        domain = statement.domain
+        samples = statement.samples
+        probes = Probes.of(statement.domain)
         opaque = [each for each in exact if not each.is_differentiable(probes.x)]
         if opaque and statement.equation:
             raise InputError(f"{opaque[0].label}: must be written in torch operations, to be differentiated")

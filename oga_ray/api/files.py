@@ -49,7 +49,8 @@ def load_problem(
     `weights`. `sheet` chooses among those of a workbook. The other keywords settle what a file leaves open: the row
     with the names, or 0 for none; the last row that is a sample; the decimal mark; and "dmy" or "mdy" for 01/02/2024.
     """
-    label, hints = os.fspath(source), Hints(sheet, header_row, last_row, decimal, date_order)
+    label = os.fspath(source)
+    hints = Hints(sheet, header_row, last_row, decimal, date_order)
     if not is_table(label, target is not None and label not in builtin_names()):
         if (target, inputs, weights, hints) != (None, None, None, Hints()):
             raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet, nor their like")

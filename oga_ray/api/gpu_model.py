@@ -76,7 +76,8 @@ class GpuModel:
     def step(self, cost: Cost) -> tuple[float, float]:
         """The seconds of one step on the GPU: for the search, and for all the rest."""
         speed = self.line_speed if cost.has_line_sums() else self.dense_speed
-        (search, rest), (operations, waits) = cost.step(), cost.launches()
+        (search, rest) = cost.step()
+        (operations, waits) = cost.launches()
         return search / speed, rest / speed + operations * self.launch + waits * self.wait
 
     def beats_the_host(self, cost: Cost) -> bool:

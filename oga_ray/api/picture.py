@@ -34,7 +34,8 @@ class Picture(Figure):
 
 def draw(problem: Definition, network: Network) -> Figure:
     """For each unknown: the network, its error if `exact` is known, its course in time, and its error on samples."""
-    box, variables = problem.box, variables_of(network)
+    box = problem.box
+    variables = variables_of(network)
     shape = (1000,) if box.dim == 1 else (240, 240)
     unit = torch.full((box.dim, *shape), 0.5, dtype=torch.float64, device="cpu")
     unit[2:] = _slice_through(problem).view(-1, *[1] * len(shape))
@@ -44,7 +45,8 @@ def draw(problem: Definition, network: Network) -> Figure:
     values = _values(problem, network, x)
 
     has_profiles, has_maps = (bool(problem.domain.time) and is_so for is_so in (box.dim == 2, box.dim > 2))
-    observations, unknowns = problem.equation and problem.equation.observations, len(variables.outputs)
+    observations = problem.equation and problem.equation.observations
+    unknowns = len(variables.outputs)
     count = 1 + bool(problem.reference) + bool(problem.samples) + 2 * bool(observations) + has_profiles
     columns = 1 if count > 1 or has_maps else 2 if unknowns == 4 else min(unknowns, 3)
     rows = -(-unknowns // columns)
@@ -92,13 +94,15 @@ def _values(problem: Definition, network: Network, x: torch.Tensor) -> torch.Ten
 
 
 def _aspect(problem: Definition) -> Literal["equal", "auto"]:
-    domain, sides = problem.domain, problem.box.sides
+    domain = problem.domain
+    sides = problem.box.sides
     return "equal" if not domain.is_box and domain.space > 1 and 0.2 < sides[0] / sides[1] < 5 else "auto"
 
 
 def _panel(axes: Axes, title: str, problem: Definition, x: torch.Tensor, values: torch.Tensor, **colours: Any) -> None:
     """A curve, or a map of values on a square grid."""
-    box, variables = problem.box, problem.variables or Variables.coordinates(problem.box.dim)
+    box = problem.box
+    variables = problem.variables or Variables.coordinates(problem.box.dim)
     units = np.array([each or 1 for each in variables.per_day])
     axes.set_title(title, parse_math=False)
     for axis, number in zip((axes.xaxis, axes.yaxis), range(box.dim)):
@@ -106,7 +110,8 @@ def _panel(axes: Axes, title: str, problem: Definition, x: torch.Tensor, values:
     if box.dim == 1:
         axes.plot(x[:, 0].numpy() / units, values.numpy())
         return
-    extent, image = (np.array([box.lower, box.upper]) / units).T[:2].ravel(), values.view(math.isqrt(len(x)), -1).T
+    extent = (np.array([box.lower, box.upper]) / units).T[:2].ravel()
+    image = values.view(math.isqrt(len(x)), -1).T
     shown = axes.imshow(image.numpy(), origin="lower", extent=tuple(extent), aspect=_aspect(problem), **colours)
     axes.figure.colorbar(shown)
 
@@ -121,7 +126,8 @@ def _velocity_of(problem: Definition) -> list[int] | None:
 
 
 def _streamlines(axes: Axes, x: torch.Tensor, velocity: torch.Tensor) -> None:
-    count, limits = math.isqrt(len(x)), axes.axis()
+    count = math.isqrt(len(x))
+    limits = axes.axis()
     across, up = (np.linspace(float(own.min()), float(own.max()), count) for own in x.T[:2])
     u, v = (np.ma.masked_invalid(own.reshape(count, count).T.numpy()) for own in velocity.T)
     axes.streamplot(across, up, u, v, color="white", linewidth=0.6, arrowsize=0.7)
@@ -150,8 +156,10 @@ def _profiles(axes: Axes, problem: Definition, network: Network, unknown: int) -
 
 def _maps(figure: SubFigure, problem: Definition, network: Network, unit: torch.Tensor, unknown: int) -> None:
     """With one scale of colours for all."""
-    course, box = list(_course(problem, network, unit[:-1, ::2, ::2], unknown)), problem.box
-    scale, extent = Normalize(), (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
+    course = list(_course(problem, network, unit[:-1, ::2, ::2], unknown))
+    box = problem.box
+    scale = Normalize()
+    extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
     scale.autoscale(np.ma.masked_invalid([values for *_, values in course]))
     for axes, (label, _, values) in zip(panels := figure.subplots(1, len(course)), course):
         image = axes.imshow(values.T, origin="lower", extent=extent, aspect=_aspect(problem), norm=scale)
@@ -180,13 +188,15 @@ def _label(axis: Axis, variables: Variables, number: int) -> None:
 def _observed(panels: np.ndarray, problem: Definition, network: Network, seen: Observations, unknown: int) -> None:
     """The observations with the fit, and the misfit, along the last axis. The colour is the first coordinate."""
     rows = np.flatnonzero(seen.unknown == unknown)
-    rows, box = rows[:: 1 + len(rows) // MOST_DOTS], problem.box
+    rows = rows[:: 1 + len(rows) // MOST_DOTS]
+    box = problem.box
     if not len(rows):
         for axes in panels[:2]:
             axes.set_axis_off()
         return
     x = box.reflected(box.from_unit(torch.from_numpy(seen.unit[rows].T)))
-    fit, along = network(x).detach().view(len(x), -1)[:, unknown].numpy(), x[:, -1].numpy()
+    fit = network(x).detach().view(len(x), -1)[:, unknown].numpy()
+    along = x[:, -1].numpy()
     colours = x[:, 0].numpy() if box.dim > 1 else None
     panels[0].scatter(along, seen.values[rows], 14, colours, alpha=0.6, linewidths=0, label="observed")
     panels[0].plot(along, fit, ".", color="black", markersize=2, label="fit")

@@ -23,7 +23,9 @@ NARROW = 0.2  # Of a side.
 NEURONS_FOR_A_PEAK = 512  # With fewer, the weak form is the more accurate one on a narrow peak.
 WAVY = 10.0  # From this wave number on, narrow zones are the crests of waves, and no layers.
 OF_AUTO = ("tolerance", "neurons", "seed")  # The settings that it takes.
-RIDGE_SIZES, RIDGE_SECONDS = (2048, 1024, 512, 256, 128, 64), 300  # Its cap for ridges is the first that costs no more.
+# Its cap for ridges is the first that costs no more.
+RIDGE_SIZES = (2048, 1024, 512, 256, 128, 64)
+RIDGE_SECONDS = 300
 
 
 @team.reproducible()

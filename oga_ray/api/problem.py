@@ -76,7 +76,8 @@ class Problem:
         region = Domain.read(domain, dim, time, name, scope)
         scope = on_domain(scope, region.space, time is not None, name)
         if final is not None and (span := region.time):
-            region, scope = region.backwards(), replace(scope, backward=(span.lower[0], span.upper[0]))
+            region = region.backwards()
+            scope = replace(scope, backward=(span.lower[0], span.upper[0]))
         stated = [
             key for key in ("exact", "boundary", "unknowns", "observations", *TERMS, *STARTS) if given[key] is not None
         ]
@@ -148,7 +149,8 @@ def _callables(value: object) -> Iterator[object]:
 
 def restated(problem: Problem, values: Mapping[str, object]) -> Problem:
     """The problem with other values for some of its parameters."""
-    statement, original = dict(problem._statement or {}), definition_of(problem)
+    statement = dict(problem._statement or {})
+    original = definition_of(problem)
     statement["parameters"] = overridden(statement.get("parameters"), values, original.label)
     return with_text(Problem(**statement), original.text)
 

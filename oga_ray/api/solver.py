@@ -33,7 +33,8 @@ class Solver:
     """Keeps the problem's large arrays from run to run."""
 
     def __init__(self, problem: Definition, device: torch.device) -> None:
-        self.problem, self.workspace = problem, Workspace(problem, device)
+        self.problem = problem
+        self.workspace = Workspace(problem, device)
         self._assessor = Assessor(problem, problem.reference, problem.has_gradient)
         self._study = Study(problem)
 

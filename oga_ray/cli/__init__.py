@@ -93,13 +93,16 @@ def _guarded(command: Callable[[], int]) -> int:
     try:
         return command()
     except InputError as error:
-        message, status = f"error: {error}", 2
+        message = f"error: {error}"
+        status = 2
     except KeyboardInterrupt:
-        message, status = "interrupted: finished runs are stored, and the same command resumes", 130
+        message = "interrupted: finished runs are stored, and the same command resumes"
+        status = 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        message, status = f"error: {error}; finished runs are stored, and the same command resumes", 1
+        message = f"error: {error}; finished runs are stored, and the same command resumes"
+        status = 1
     print(" ".join(message.splitlines()), file=sys.stderr)
     return status

@@ -14,7 +14,8 @@ class Continuation:
     """`begin` gives the run, and `keep` is called between its steps."""
 
     def __init__(self, task: Task, store: Snapshots) -> None:
-        self._task, self._store = task, store
+        self._task = task
+        self._store = store
         self._started = self._kept = time.perf_counter()
         self.attempts = 1
 
@@ -24,14 +25,16 @@ class Continuation:
         return time.perf_counter() - self._started
 
     def begin(self, solver: Solver, settings: Settings) -> Run:
-        self._solver, task = solver, self._task
+        task = self._task
+        self._solver = solver
         if found := self._store.load(task.run_id, task.label):
             try:
                 run = solver.restore(found.state, is_trusted=False)
             except UnusableSnapshot as error:
                 self._store.reject(task.run_id, task.label, str(error))
             else:
-                self._started, self.attempts = self._started - found.seconds, found.attempts + 1
+                self._started = self._started - found.seconds
+                self.attempts = found.attempts + 1
                 return run
         return solver.start(settings)
 

@@ -34,12 +34,16 @@ LISTED_RUNS = 5
 
 
 def evaluate(arguments: argparse.Namespace) -> int:
-    out, folder = exports.checked(Path(arguments.out).expanduser()), Folder(arguments.folder)
+    out = exports.checked(Path(arguments.out).expanduser())
+    folder = Folder(arguments.folder)
     run = _chosen_run(folder, arguments.run)
-    network, domain = load_network(folder.address(), run["run_id"]), stored_domain(folder, run)
+    network = load_network(folder.address(), run["run_id"])
+    domain = stored_domain(folder, run)
     if arguments.gradient and network.activation == "relu0":
         raise InputError("--gradient: relu0 has no gradient")
-    variables, shape, facts = variables_of(network), None, stored_facts(folder, run["run_id"])
+    variables = variables_of(network)
+    shape = None
+    facts = stored_facts(folder, run["run_id"])
     source = Source.from_facts(facts)
     tables = [Source(**each) for each in facts.get("data_files", ())]
     check_output("--out", out, [arguments.at], [*tables, source] if source else tables)
@@ -67,9 +71,11 @@ def evaluate(arguments: argparse.Namespace) -> int:
         warnings.append(f"{describe_outside(x[~is_inside], domain, variables.inputs)}, where the network {effect}")
     if shape and not len(x := x[is_inside]):
         raise InputError("--grid: none of its points lies in the domain")
-    grid, is_far = is_inside.reshape(shape) if shape else None, None
+    grid = is_inside.reshape(shape) if shape else None
+    is_far = None
     if domain and (coverage := Coverage.from_facts(facts)) and (marks := coverage.is_far(domain.box, x)).any():
-        is_far, found = marks, f"{marks.sum()} point(s) are far from all the samples"
+        is_far = marks
+        found = f"{marks.sum()} point(s) are far from all the samples"
         warnings.append(f"{found}, where the estimate does not hold: they are marked as {exports.FAR}")
     if shape:
         moments = _dates(variables, x, facts.get("zones", {}))
@@ -147,15 +153,18 @@ def _grid(box: Box | None, counts: list[int]) -> tuple[np.ndarray, tuple[int, ..
             f"--grid: that is more than the {MAX_NUMBERS // box.dim:,} points that a grid in {box.dim}D may have: "
             "give a count for each axis, where 1 takes its middle"
         )
-    x, stride = np.empty((math.prod(shape), box.dim)), math.prod(shape)
+    x = np.empty((math.prod(shape), box.dim))
+    stride = math.prod(shape)
     for axis, (lower, upper, count) in enumerate(zip(box.lower, box.upper, shape)):
-        nodes, stride = np.linspace(lower, upper, count) if count > 1 else [(lower + upper) / 2], stride // count
+        nodes = np.linspace(lower, upper, count) if count > 1 else [(lower + upper) / 2]
+        stride = stride // count
         x[:, axis] = np.tile(np.repeat(nodes, stride), len(x) // (stride * count))
     return x, shape
 
 
 def _values(network: Network, x: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
-    values, gradients = [], []
+    values = []
+    gradients = []
     for part in torch.from_numpy(x).split(1 + CHUNK_ENTRIES // max(1, shape_of(network)[0])):
         u = network(part.requires_grad_(with_gradient), extrapolate=True).reshape(len(part), len(network.outputs))
         values.append(u.detach().numpy())

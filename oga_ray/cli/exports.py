@@ -55,7 +55,8 @@ def checked(path: Path) -> Path:
 
 def check_dimension(path: Path, dim: int, shape: tuple[int, ...] | None) -> None:
     if path.suffix.lower() == ".pvd" and shape:
-        dim, shape = dim - 1, shape[:-1]
+        dim = dim - 1
+        shape = shape[:-1]
     if path.suffix.lower() in (".vtu", ".pvd") and len(_drawn_axes(dim, shape)) > 3:
         raise InputError("--out: a VTU file has three axes at most: take a slice, such as --grid 100 100 1 1")
 
@@ -103,9 +104,11 @@ def _write_mesh(path: Path, field: Field) -> None:
     def in_space(vectors: np.ndarray) -> np.ndarray:
         return np.pad(vectors[:, axes], ((0, 0), (0, 3 - len(axes))))
 
-    axes, counts = _drawn_axes(field.x.shape[1], field.shape), [count for count in field.shape or () if count > 1]
+    axes = _drawn_axes(field.x.shape[1], field.shape)
+    counts = [count for count in field.shape or () if count > 1]
     numbers = np.arange(len(field.x))
-    kind, cells = "vertex", numbers[:, None]
+    kind = "vertex"
+    cells = numbers[:, None]
     if counts and field.grid is not None:
         numbers = np.where(field.grid.ravel(), field.grid.cumsum() - 1, -1)
         kind, corners = _CELLS[len(counts)]
@@ -114,7 +117,8 @@ def _write_mesh(path: Path, field: Field) -> None:
         if len(whole := cells[(cells >= 0).all(1)]):
             cells = whole
         else:
-            kind, cells = "vertex", np.arange(len(field.x))[:, None]
+            kind = "vertex"
+            cells = np.arange(len(field.x))[:, None]
     data: dict[str, np.ndarray] = {}
     for index, output in enumerate(field.variables.outputs):
         _add(data, output, field.values[:, index])

@@ -13,16 +13,16 @@ from oga_ray.store.outputs import check_output, replacing
 def write(path: Path, field: exports.Field) -> None:
     """The field is on a grid whose last axis is time. The meshes go into a folder beside `path`, named after it."""
     assert field.grid is not None
-    folder, root = (
-        path.with_name(f"{path.stem}_steps"),
-        ElementTree.Element("VTKFile", type="Collection", version="0.1"),
-    )
-    collection, steps = ElementTree.SubElement(root, "Collection"), np.nonzero(field.grid)[-1]
+    folder = path.with_name(f"{path.stem}_steps")
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    steps = np.nonzero(field.grid)[-1]
     check_output("--out", folder)
     with replacing(path) as temporary:
         folder.mkdir(exist_ok=True)
         for step in range(field.grid.shape[-1]):
-            rows, name = steps == step, f"{step:04}.vtu"
+            rows = steps == step
+            name = f"{step:04}.vtu"
             gradient = None if field.gradient is None else field.gradient[rows, :, :-1]
             now = {"x": field.x[rows, :-1], "values": field.values[rows], "grid": field.grid[..., step]}
             exports.write(folder / name, replace(field, gradient=gradient, **now))

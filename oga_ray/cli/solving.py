@@ -69,7 +69,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
         with Watch().active() as watch:
             run = complete_run(task.problem, task.settings, device, watch, continuation.keep, begin=continuation.begin)
         if is_interrupted := run.stop == Stop.INTERRUPTED:
-            task, folder = _Unfinished(task.problem, task.settings), Folder(folder.address("interrupted"))
+            task = _Unfinished(task.problem, task.settings)
+            folder = Folder(folder.address("interrupted"))
             folder.check_writable()
         row = Record.of_run(task, run).save(folder, task, continuation.seconds, continuation.attempts)
         snapshots.discard([task.run_id])

@@ -30,7 +30,8 @@ def sweep(
     else:
         sweeps = [part.replace(**axes) for part in ([grid] if isinstance(grid, Sweep) else grid)]
     privacy.restore_home()
-    options, folder = Options(**flags.options(arguments)), Folder(arguments.out)
+    options = Options(**flags.options(arguments))
+    folder = Folder(arguments.out)
     with folder.remembering():
         runs = sweep_into(sweeps, folder, arguments.dry_run, options)
         if arguments.dry_run:

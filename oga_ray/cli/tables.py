@@ -12,7 +12,8 @@ def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str
     """With a problem in place of each table, and a line on what was taken from it."""
     from oga_ray.tables.files import is_table, read_for_fit  # pandas is slow to import.
 
-    columns, settled = {name: getattr(arguments, name) for name in ("target", "inputs", "weights")}, hints(arguments)
+    columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights")}
+    settled = hints(arguments)
     files = [label for label in axes.get("problem", ()) if label not in builtin_names()]
     labels = [label for label in files if is_table(label, arguments.target is not None)]
     if not labels:

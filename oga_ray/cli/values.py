@@ -47,7 +47,8 @@ def _number(text: str, kind: type) -> Fraction:
 def _range(text: str, kind: type) -> list[Fraction]:
     """Both ends belong to it. Between two powers of one base it has the powers, and otherwise the whole numbers."""
     ends = text.split("..", 1)
-    (first, last), powers = (_number(end, kind) for end in ends), [_power(end) for end in ends]
+    (first, last) = (_number(end, kind) for end in ends)
+    powers = [_power(end) for end in ends]
     if powers[0] and powers[1] and powers[0][0] == powers[1][0]:
         exponents = sorted((powers[0][1], powers[1][1]))
         return [Fraction(powers[0][0]) ** exponent for exponent in range(exponents[0], exponents[1] + 1)]

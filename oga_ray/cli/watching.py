@@ -24,14 +24,18 @@ class Watch(event.Listener):
     def __init__(self) -> None:
         layout = "{percentage:3.0f}%|{bar:20}| {desc}"
         self._bar = tqdm(total=1, file=sys.stderr, disable=None, leave=False, bar_format=layout, dynamic_ncols=True)
-        self._shown, self._has_compiled, self._is_interrupted = time.monotonic(), False, False
+        self._shown = time.monotonic()
+        self._has_compiled = False
+        self._is_interrupted = False
 
     def __call__(self, run: Run) -> None:
         if self._is_interrupted:
             run.interrupt()
         elif time.monotonic() - self._shown > (LOG_SECONDS if self._bar.disable else 0.2):
-            self._shown, status = time.monotonic(), run.status()
-            line, share = f"{status.words}; {duration(run.seconds)}", status.share or 0.0
+            self._shown = time.monotonic()
+            status = run.status()
+            line = f"{status.words}; {duration(run.seconds)}"
+            share = status.share or 0.0
             if status.share is not None:
                 left = time_left(run.seconds * (1 - share) / share if share > LEAST_SHARE else None)
                 line += f", {left}" + " at most" * bool(run.settings.tolerance and share > LEAST_SHARE)

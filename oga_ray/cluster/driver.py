@@ -56,7 +56,10 @@ class Driver:
         self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress, store: Snapshots
     ) -> None:
         self._snapshots = store
-        self._folder, self._options, self._pool, self._progress = folder, options, pool, progress
+        self._folder = folder
+        self._options = options
+        self._pool = pool
+        self._progress = progress
         useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load(pool.placement.slowest_gpu()))
         tasks = sorted(starting_order(tasks), key=lambda task: task.run_id not in store)  # Those begun go on first.
         is_auto = options.shards == "auto"
@@ -82,7 +85,8 @@ class Driver:
         self._progress.update({}, actors=0)
 
     def _dispatch(self) -> None:
-        pool, progress = self._pool, self._progress
+        pool = self._pool
+        progress = self._progress
         while self._queue or self._active:
             if self._failed == self._options.max_failures:
                 progress.say(f"ending the sweep: {self._failed} run(s) have failed, the limit of --max-failures")
@@ -106,7 +110,9 @@ class Driver:
             job = self._queue.popleft()
             job.group = self._pool.take(least)
             if not job.snapshot and (found := self._snapshots.load(job.task.run_id, job.task.label)):
-                job.snapshot, job.size, job.is_from_store = found.state, found.size, True
+                job.snapshot = found.state
+                job.size = found.size
+                job.is_from_store = True
                 job.seconds = job.stored_seconds = found.seconds
                 job.attempts += found.attempts
                 self._progress.inherit(job.task, found.size)
@@ -125,7 +131,8 @@ class Driver:
         if (key := (problem.id, problem.name)) not in self._problems:
             self._problems[key] = Shared(*key, ray.put(problem))
         leader, *helpers = (actor.handle for actor in job.group)
-        advance, seconds = leader.advance.options(name=self._name(job.task)), job.slice_seconds
+        advance = leader.advance.options(name=self._name(job.task))
+        seconds = job.slice_seconds
         self._active[advance.remote(self._problems[key], job.task.settings, resume, helpers, seconds)] = job
 
     def _name(self, task: Task) -> str:
@@ -160,7 +167,9 @@ class Driver:
             self._start_jobs()  # First, as the writing thread competes with this one.
             self._finish(job, report.record)
         else:
-            job.snapshot, job.size, job.losses = report.snapshot or b"", report.size, 0
+            job.snapshot = report.snapshot or b""
+            job.size = report.size
+            job.losses = 0
             job.is_from_store = False
             self._submit(job, True)
             if job.seconds + job.slice_seconds - job.stored_seconds > snapshots.EVERY_SECONDS:

@@ -59,7 +59,8 @@ def main() -> int:
     token = state / "token"
     if not token.exists():
         privacy.write_token(token)
-    port, dashboard = free_port(), f"http://127.0.0.1:{arguments.dashboard_port}"
+    port = free_port()
+    dashboard = f"http://127.0.0.1:{arguments.dashboard_port}"
     client = {
         "PATH": os.environ["PATH"],
         "RAY_ADDRESS": f"127.0.0.1:{port}",

@@ -82,7 +82,8 @@ class Placement:
 
 
 def describe_cluster() -> str:
-    nodes, gpus = node_resources(), []
+    nodes = node_resources()
+    gpus = []
     for node in nodes:
         kind = next(iter(gpu_types_of(node)), "untyped")
         gpus += [kind] * int(node.get("GPU", 0))

@@ -30,14 +30,17 @@ class Actor:
 
 class Pool:
     def __init__(self, name: str, placement: Placement, options: Options, say: Callable[[str], None]) -> None:
-        self.placement, self._options, self._say = placement, options, say
+        self.placement = placement
+        self._options = options
+        self._say = say
         self._names = (f"{name}-worker-{number}" for number in itertools.count(1))
         self.starting: dict[ray.ObjectRef, Actor] = {}  # By the call that answers once the actor is up.
         self.idle: list[Actor] = []
         self._ready: set[Actor] = set()
         self.faulty: list[Actor] = []  # Kept alive, or Ray would hand out the same broken GPU again.
         self._failed_starts = 0
-        self._capacity, self._counted_at = 0, -float("inf")
+        self._capacity = 0
+        self._counted_at = -float("inf")
         self._starved_since: float | None = None
 
     def __len__(self) -> int:
@@ -47,7 +50,8 @@ class Pool:
     def capacity(self) -> int:
         """The usable actors that fit the cluster as it is now."""
         if time.monotonic() - self._counted_at > 2:
-            self._capacity, self._counted_at = sum(map(self.placement.room, node_resources())), time.monotonic()
+            self._capacity = sum(map(self.placement.room, node_resources()))
+            self._counted_at = time.monotonic()
         return max(0, self._capacity - len(self.faulty))
 
     def resize(self, demand: int) -> None:
@@ -111,13 +115,15 @@ class Pool:
         if not starved:
             self._starved_since = None
             return
-        group, fits = self._options.group_size, self.capacity >= self._options.group_size
+        group = self._options.group_size
+        fits = self.capacity >= self._options.group_size
         if self.faulty and not fits:
             facts = self.faulty[0].facts
             raise InputError(f"the GPU on {facts['host']} is of no use: {facts['fault']}; or use --accelerator none")
         # Actors that fit the cluster still need a while to start.
         limit = max(self._options.wait, 120) if fits else 0 if privacy.is_private() else self._options.wait
-        is_new, self._starved_since = self._starved_since is None, self._starved_since or time.monotonic()
+        is_new = self._starved_since is None
+        self._starved_since = self._starved_since or time.monotonic()
         is_over = time.monotonic() - self._starved_since >= limit
         if is_over or (is_new and not fits):
             shortage = f"wanted {group} actor(s) with {self.placement} each, and the cluster has {describe_cluster()}"

@@ -12,7 +12,8 @@ STOP_SECONDS = 120  # For a stopped job to store its snapshots. By default, Ray 
 
 def private_environment(directory: Path, token: Path) -> dict[str, str]:
     """The variables for a private Ray that keeps its files in `directory`."""
-    real_home, home = Path(os.environ.get(REAL_HOME) or Path.home()), directory / "home"
+    real_home = Path(os.environ.get(REAL_HOME) or Path.home())
+    home = directory / "home"
     home.mkdir(exist_ok=True)
     # Without this file, a head asks the cloud metadata addresses where it runs, even with statistics off.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")

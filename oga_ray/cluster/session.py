@@ -33,7 +33,8 @@ def run_sweep(
     not raise: its `status` is "failed". One that was not started, as in a dry run, is "pending".
     """
     privacy.restore_home()
-    chosen, folder = Options.from_keywords(options), Folder(out)
+    chosen = Options.from_keywords(options)
+    folder = Folder(out)
     with folder.remembering():
         return sweep_into(sweep, folder, dry_run, chosen)
 

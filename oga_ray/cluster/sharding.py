@@ -17,7 +17,8 @@ def useful_shards(task: Task, placement: Placement, gpu: GpuModel) -> int:
     """The most actors that each still do half as much for the run as a lone actor would."""
     cost = cost_of(task.problem, task.settings)
     search, rest = gpu.step(cost) if placement.actors_per_gpu else (each / placement.threads for each in cost.step())
-    shards, most = 1, math.ceil(task.settings.dict_size / BLOCK)
+    shards = 1
+    most = math.ceil(task.settings.dict_size / BLOCK)
     while shards < most:
         step = rest + search / (shards + 1) + ROUND_TRIP + PER_CALL * shards
         if (search + rest) / step < max(1.2, LEAST_EFFICIENCY * (shards + 1)):

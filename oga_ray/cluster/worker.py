@@ -68,7 +68,9 @@ class Worker:
         privacy.restore_home()
         gc.freeze()  # Or each full collection would walk through all of torch, for a tenth of a second.
         torch.set_num_threads(threads)
-        self._name, self._device, self._sharers = name, torch.device(device), sharers
+        self._name = name
+        self._device = torch.device(device)
+        self._sharers = sharers
         self._solver: Solver | None = None
         self._run: Run | None = None
 
@@ -97,7 +99,8 @@ class Worker:
         self, problem: Shared, settings: Settings, resume: Resumed | bool, helpers: list[Any], seconds: float
     ) -> Report:
         """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
-        start, search = time.perf_counter(), ShardedSearch(problem, helpers)
+        start = time.perf_counter()
+        search = ShardedSearch(problem, helpers)
         try:
             with team.reproducible(), sharing_cores() as adapt:
                 report = self._advance(problem, settings, resume, search, seconds, adapt)
@@ -161,7 +164,8 @@ class ShardedSearch:
     """
 
     def __init__(self, problem: Shared, helpers: list[Any]) -> None:
-        self._problem, self._helpers = problem, dict(enumerate(helpers))
+        self._problem = problem
+        self._helpers = dict(enumerate(helpers))
         self.lost: list[int] = []
 
     def __call__(self, form: Form, approximation: Approximation, query: Query) -> Shortlist:

@@ -30,7 +30,9 @@ from oga_ray.settings import Rule
 WAVE_NUMBER = 3.0  # Of a typical error, per neuron along an axis, were the neurons a grid.
 LAYERED = 100.0  # The Péclet number from which an outflow counts as a layer.
 REACH = 0.5  # Of a corner's or a hole's discount, in shortest sides of the box.
-LIGHT, HEAVY = 0.2, 3.0  # Factors on the boundary of problems that are not plain, as measured to be best.
+# Factors on the boundary of problems that are not plain, as measured to be best.
+LIGHT = 0.2
+HEAVY = 3.0
 OUTFLOW = 10.0  # A Dirichlet row's weight there, over the root of the layer's width.
 
 
@@ -43,19 +45,28 @@ class _Builder:
     """Places the rows, and weighs each by the error that its residual would cause."""
 
     def __init__(self, problem: Inspected, rule: Rule, device: torch.device, role: Role) -> None:
-        self.problem, self.box, self.rule, self.device, self.role = problem, problem.box, rule, device, role
-        self.make, self.stream = Blocks(problem, device), 4 * rule.points + 2 * (role == Role.INDEPENDENT)
+        self.problem = problem
+        self.box = problem.box
+        self.rule = rule
+        self.device = device
+        self.role = role
+        self.make = Blocks(problem, device)
+        self.stream = 4 * rule.points + 2 * (role == Role.INDEPENDENT)
         # A residual of wave number k costs an error of 1 / k² inside, and of 1 / √k on the boundary.
         self.wave_number = max(math.pi, WAVE_NUMBER * (rule.points / ROWS_PER_NEURON) ** (1 / self.box.dim))
 
     def blocks(self) -> list[Block]:
         """The rows inside, then those on the boundary, and one for the mean if nothing else fixes the level of u."""
-        problem, equation, count, dim = self.problem, self.problem.equation, self.rule.points, self.box.dim
+        problem = self.problem
+        equation = self.problem.equation
+        count = self.rule.points
+        dim = self.box.dim
         if problem.samples:
             points, weights, values = held_samples(problem, self.device, self.role == Role.INDEPENDENT)
             return [self.make.linear(Linear(points.coordinates, {VALUE: 1.0}, values, weights.sqrt()))]
         if equation is None or (self.role == Role.STARTING and equation.guess and not problem.elliptic):
-            (unit, weights), target = self._inside(count), equation.guess if equation else problem.target
+            (unit, weights) = self._inside(count)
+            target = equation.guess if equation else problem.target
             assert target is not None
             return [self.make.linear(Linear(unit, {VALUE: 1.0}, sample(target, self.box.from_unit(unit)), weights))]
         quarters = 1 if dim == 2 else 3 if dim > MAX_GAUSS_DIM and not problem.is_plain else 2
@@ -84,7 +95,9 @@ class _Builder:
 
     def _elliptic(self, equation: Equation, terms: Divergence, unit: Tensor, weights: Tensor) -> Block:
         """The rows of an equation in divergence form. Only its reaction has to be linearised again and again."""
-        x, reaction, scales = self.box.from_unit(unit), terms.reaction, self.make.scales
+        x = self.box.from_unit(unit)
+        reaction = terms.reaction
+        scales = self.make.scales
         diffusion, convection, source = (sample(each, x) for each in (terms.diffusion, terms.convection, terms.source))
         level = torch.full_like(diffusion, equation.typical)
         slope = sample(reaction.slope, x, level)
@@ -125,7 +138,8 @@ class _Builder:
         """The rows of any other equation, whose coefficients come from automatic differentiation."""
         # Scaled for short waves, fourth-order rows would be so light that no single neuron is better than u = 0.
         number = self.wave_number if equation.order <= 2 else math.pi
-        operator, x = equation.operator, self.box.from_unit(unit)
+        operator = equation.operator
+        x = self.box.from_unit(unit)
         size = self.make.size(operator, x, x, number, is_inside=True)
         part = self.make.linearised(operator, unit, x, weights * (number / math.pi) ** 2 / size)
         return self.make.linear(part) if self._is_linearised else self.make.nonlinear(operator, part, x)
@@ -136,15 +150,19 @@ class _Builder:
 
     def _boundary(self, equation: Equation, parts: list[places.PartPoints]) -> list[Block]:
         """The rows of all conditions. The linear ones share one block, and the periodic ones another."""
-        shared, blocks = {1: list[Linear](), 2: list[Linear]()}, []
+        shared = {1: list[Linear](), 2: list[Linear]()}
+        blocks = []
         for part, *tensors in parts:
             unit, normal, shares = (tensor.to(self.device) for tensor in tensors)
-            weights, fold = shares.sqrt() * self.wave_number**1.5 / math.pi**2 * self._emphasis(equation, part), 1
+            weights = shares.sqrt() * self.wave_number**1.5 / math.pi**2 * self._emphasis(equation, part)
+            fold = 1
             if part.condition.type == "dirichlet" and not part.is_initial:
                 weights = weights * self._outflow_discount(equation, unit, normal)
             if part.condition.type == "periodic":
-                unit, fold = torch.cat([unit, unit + (normal != 0).T], dim=1), 2
-                normal, weights = torch.cat([normal, -normal]), weights.repeat(2)
+                unit = torch.cat([unit, unit + (normal != 0).T], dim=1)
+                fold = 2
+                normal = torch.cat([normal, -normal])
+                weights = weights.repeat(2)
             for operator in equation.operators[part]:
                 size = self.make.size(operator, self.box.from_unit(unit), normal, self.wave_number)
                 size = size / self._distance_weight(unit, operator.terms[-1].order)

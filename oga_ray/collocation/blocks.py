@@ -31,7 +31,9 @@ class Blocks:
     """Makes the blocks of one problem on one device."""
 
     def __init__(self, problem: Inspected, device: torch.device) -> None:
-        self.problem, self.box, self.space = problem, problem.box, problem.domain.space
+        self.problem = problem
+        self.box = problem.box
+        self.space = problem.domain.space
         self.scales = 1 / torch.tensor(self.box.sides, dtype=torch.float64, device=device)
         self._admissible = problem.equation.admissible if problem.equation else UNBOUNDED
 
@@ -53,7 +55,8 @@ class Blocks:
 
     def nonlinear(self, operator: Operator, start: Linear, normal: Tensor) -> Block:
         """A block that can be linearised at any network, on the points of `start` and with its weights."""
-        x, weights = self.box.from_unit(start.unit), start.weights
+        x = self.box.from_unit(start.unit)
+        weights = start.weights
         right = sample(operator.right, x, normal)
         rows = self._rows(start.unit, {term: weights * start.terms[term] for term in operator.terms}, start.fold)
 
@@ -65,7 +68,8 @@ class Blocks:
 
     def linearised(self, operator: Operator, unit: Tensor, normal: Tensor, weights: Tensor) -> Linear:
         """An operator's rows, linearised at the initial values or else at a typical constant."""
-        x, equation = self.box.from_unit(unit), self.problem.require_equation()
+        x = self.box.from_unit(unit)
+        equation = self.problem.require_equation()
         jet = operator.constant_jet(x)
         if not (self.problem.traits.linear or self.problem.elliptic):
             starts = [part for part in equation.boundary if part.is_initial]

@@ -22,9 +22,14 @@ class CollocationCost(Cost):
         return search, rest + polish
 
     def stages(self) -> list[Stage]:
-        stages, settings, dim, last = [], self.settings, self.problem.box.dim, self.settings.neurons
+        stages = []
+        settings = self.settings
+        dim = self.problem.box.dim
+        last = self.settings.neurons
         for before, size in pairwise([0, *sizes_up_to(last)]):
-            steps, rows, is_polished = size - before, self._rows(size), size >= FIRST_POLISH * dim or size == last
+            steps = size - before
+            rows = self._rows(size)
+            is_polished = size >= FIRST_POLISH * dim or size == last
             draws = steps / batch_size(settings, (before + size) // 2)
             iterations = min(polish_iterations(settings, dim, size, rows), max(2 * PATIENCE, size)) * is_polished
             iteration = 0.02 + rows * (2e-11 * (size * (dim + 1)) ** 2 + 6e-10 * size**2)
@@ -42,7 +47,9 @@ class CollocationCost(Cost):
         return 90, 5 if self.settings.dictionary == "adaptive" else 3
 
     def arrays(self) -> float:
-        dim, size, rows = self.problem.box.dim, self.settings.neurons, self._rows(self.settings.neurons)
+        dim = self.problem.box.dim
+        size = self.settings.neurons
+        rows = self._rows(self.settings.neurons)
         # The basis is copied when it grows. A polish holds it four times, and its Jacobian twice.
         sizes = (n for n in sizes_up_to(size) if polish_iterations(self.settings, dim, n, self._rows(n)))
         polished = max(sizes, default=0)

@@ -34,7 +34,8 @@ class Collocation(Discretisation[ResidualForm]):
     keeps_points = False
 
     def conflict(self) -> str | None:
-        problem, degree = self.problem, self.settings.degree
+        problem = self.problem
+        degree = self.settings.degree
         if problem.equation is None:
             return None
         if degree is not None and degree < (least := least_degree(problem.equation)):
@@ -56,7 +57,8 @@ class Collocation(Discretisation[ResidualForm]):
         return FormKey(collocate, rule, role), FormKey(collocate, independent, Role.INDEPENDENT)
 
     def method(self, form: ResidualForm, workspace: Workspace) -> Greedy[ResidualForm, LeastSquares]:
-        settings, zero = self.settings, Approximation.zero(form, activation_named(self.settings.activation))
+        settings = self.settings
+        zero = Approximation.zero(form, activation_named(self.settings.activation))
         update = (LeastSquares if self.problem.traits.linear else GaussNewton)(form, zero.neurons, zero)
         candidates = Candidates(dictionary_for(self.problem, settings, distinct=False), ResidualForm.squared_residual)
         selection = BatchSelection(settings) if settings.selection == "gain" else Selection[LeastSquares](settings)

@@ -101,12 +101,17 @@ class ResidualForm(Form):
     is_pointwise = True
 
     def __init__(self, blocks: list[Block], key: FormKey[Form], problem: Inspected) -> None:
-        self.blocks, self.key, self.traits, box = blocks, key, problem.traits, problem.box
-        self.is_fit, self.has_samples = problem.equation is None, bool(problem.samples)
+        self.blocks = blocks
+        self.key = key
+        self.traits = problem.traits
+        box = problem.box
+        self.is_fit = problem.equation is None
+        self.has_samples = bool(problem.samples)
         # In the user's coordinates, w·x + b loses as many more digits as the box is far from the origin.
         distance = max(max(lower, -upper) / side for lower, upper, side in zip(box.lower, box.upper, box.sides))
         self.least_ridge = RIDGE * max(1.0, distance / NEAR)
-        self.device, self.dim = blocks[0].target.device, len(blocks[0].rows.points)
+        self.device = blocks[0].target.device
+        self.dim = len(blocks[0].rows.points)
         self.measuring_key = replace(key, rule=measuring_rule(self.dim, key.rule))
         self.is_linear = not any(block.tangent for block in blocks)
         self._system = System(tuple(block.rows for block in blocks), torch.cat([block.target for block in blocks]))
@@ -115,9 +120,11 @@ class ResidualForm(Form):
     def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> System:
         if self.is_linear:
             return self._system
-        rows, targets = [], []
+        rows = []
+        targets = []
         for block in self.blocks:
-            own, target = block.rows, block.target
+            own = block.rows
+            target = block.target
             if block.tangent:
                 jet = kernels.derivatives(own.points, own.symbols, activation, neurons, coefficients)
                 slopes, target = block.tangent(jet)
@@ -152,7 +159,8 @@ class ResidualForm(Form):
         Probes are random vectors from which the span has been taken out. A candidate's mean square product with
         them is its squared distance from the span, at a price that does not grow with the network.
         """
-        (vectors, ridge, *slopes), system = fields, self._system
+        (vectors, ridge, *slopes) = fields
+        system = self._system
         if slopes:
             system = replace(system, blocks=tuple(replace(r, coefficients=c) for r, c in zip(system.blocks, slopes)))
         products = system.products(activation, neurons, vectors)

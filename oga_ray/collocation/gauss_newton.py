@@ -50,7 +50,8 @@ class GaussNewton(LeastSquares):
         return self._solved_from(Approximation(self.activation, neuron, coefficient), self.form)
 
     def moved_to(self, form: ResidualForm) -> Self:
-        network, moved = self.approximation, self._solved_from(self.approximation, form)
+        network = self.approximation
+        moved = self._solved_from(self.approximation, form)
         if form.key.role == Role.STARTING and self._marches:
             moved._march(network)
         if self.form.key.role != Role.STARTING or form.key.role == Role.STARTING or form.traits.convex:
@@ -89,10 +90,12 @@ class GaussNewton(LeastSquares):
         """Repeat the starting form's time step until nothing moves. None if u runs away, or there is no such step."""
         if self.form.blocks[0].next_target is None:
             return None
-        coordinates, rows = self._coordinates, len(self.system.target)
+        coordinates = self._coordinates
+        rows = len(self.system.target)
         for _ in range(MAX_TIME_STEPS):
             target = self.form.after_time_step(network.activation, network.neurons, network.coefficients)
-            before, coordinates = coordinates, torch.mv(self.basis[:, :rows], target)
+            before = coordinates
+            coordinates = torch.mv(self.basis[:, :rows], target)
             network = replace(network, coefficients=self.coefficients_at(coordinates))
             if not (size := length(coordinates)) < 1e8 * length(self._coordinates):
                 return None
@@ -115,7 +118,9 @@ class GaussNewton(LeastSquares):
                     break
             else:
                 break
-            current, misfit, gain = trial, reached, 1 - reached / misfit
+            gain = 1 - reached / misfit
+            misfit = reached
+            current = trial
             if not halvings and abs(reached - promised) < LEAST_GAIN * promised:
                 return
             self._factorise(self._system_at(current), neurons)

@@ -81,17 +81,21 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
     def start_polish(
         self, independent: ResidualForm, is_last: bool, shortfall: Shortfall
     ) -> Polish[LeastSquares] | None:
-        form, size = self.update.form, self.size
+        form = self.update.form
+        size = self.size
         if not (is_last or size.bit_count() == 1) or size <= self._polished_size or self.update.is_at_floor:
             return None
-        before, self._last_misfit = self._last_misfit, self.update.relative_misfit
+        before = self._last_misfit
+        self._last_misfit = self.update.relative_misfit
         # Greed that does well has found exact directions. A polish would blur them, for a gain that does not last.
         is_needed = size >= FIRST_POLISH * form.dim and before < FAST * self._last_misfit
         iterations = polish_iterations(self.settings, form.dim, size, form.point_count)
         if not (iterations and (is_last or is_needed)):
             return None
-        damping, self._polished_size = LATER_DAMPING if self._polished_size else FIRST_DAMPING, size
-        patience, goal = [Patience(PATIENCE * (1 + is_last), PROGRESS)], 0.0
+        damping = LATER_DAMPING if self._polished_size else FIRST_DAMPING
+        self._polished_size = size
+        patience = [Patience(PATIENCE * (1 + is_last), PROGRESS)]
+        goal = 0.0
         if shortfall:
             goal = independent.misfit(shortfall[0]) / (AIM[is_last] * shortfall[1])
         if shortfall and not is_last:

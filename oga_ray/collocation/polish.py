@@ -22,10 +22,13 @@ CORRECTIONS = 2  # Of one step. Each costs a factorisation, which is a small par
 KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised needs no correction.
 OFF_AXIS = 0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
 MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
-FITS_ON_AXES, FEW_PER_AXIS = 0.05, 3  # But not if the neurons are few and leave more of the residual than this.
+# But not if the neurons are few and leave more of the residual than this.
+FITS_ON_AXES = 0.05
+FEW_PER_AXIS = 3
 # Single precision serves while the damping exceeds its errors: those of the sums, and those of the projection, which
 # grow with what cancels in it.
-SINGLE_SUMS, SINGLE_PROJECTION = 1e-6, 1e-13
+SINGLE_SUMS = 1e-6
+SINGLE_PROJECTION = 1e-13
 # With fewer inner weights it saves little, and its errors would let a change of units lead to another network.
 SINGLE_WEIGHTS = 256
 
@@ -67,7 +70,8 @@ class _Linearisation(Model[LeastSquares]):
         return length((self.prior.sqrt() * neurons).flatten()) ** 2
 
     def squares(self, update: LeastSquares) -> float:
-        network, form = update.approximation, update.form
+        network = update.approximation
+        form = update.form
         misfit = update.misfit if form.is_linear else math.hypot(form.misfit(network), update.penalty)
         return min(misfit, 1e150) ** 2 + self.penalty(network.neurons)
 
@@ -81,7 +85,10 @@ class Misfit(Objective[LeastSquares]):
         self, start: LeastSquares, independent: ResidualForm, patience: list[Patience], goal: float, is_scarce: bool
     ) -> None:
         """The polish ends at a residual of `goal`. `is_scarce`: the rows are samples, and no more can be drawn."""
-        self.independent, self.patience, self.goal, self.is_scarce = independent, patience, goal, is_scarce
+        self.independent = independent
+        self.patience = patience
+        self.goal = goal
+        self.is_scarce = is_scarce
         self._least = [independent.misfit(start.approximation)]  # After each iteration.
         self._cancelled = 0.0  # In the last Jacobian's projection: the largest square, over its damping's scale.
 
@@ -98,7 +105,9 @@ class Misfit(Objective[LeastSquares]):
         return damping > SINGLE_SUMS + SINGLE_PROJECTION * self._cancelled
 
     def _linearised(self, update: LeastSquares, dtype: torch.dtype) -> _Linearisation:
-        network, basis, unit = update.approximation, update.basis.to(dtype), update.variation
+        network = update.approximation
+        basis = update.basis.to(dtype)
+        unit = update.variation
         scaled = replace(network, coefficients=network.coefficients / unit)  # Into the range of single precision.
         jacobian = update.system.jacobian(scaled, update.spare, dtype)
         is_tentative = update.relative_misfit > FITS_ON_AXES and len(network) < FEW_PER_AXIS * update.form.dim
@@ -123,13 +132,17 @@ class Misfit(Objective[LeastSquares]):
         assert isinstance(model, _Linearisation)
         total = step = cholesky_solve(factor, -model.gradient[:, 0])
         expected = model.update.residual + model.change(step)
-        before, reach = model.squares(model.update), length(step * model.scale.sqrt())
-        best, least, promised = None, math.inf, before - length(expected) ** 2 - model.penalty(model.moved(step))
+        before = model.squares(model.update)
+        reach = length(step * model.scale.sqrt())
+        best = None
+        least = math.inf
+        promised = before - length(expected) ** 2 - model.penalty(model.moved(step))
         for _ in range(1 + CORRECTIONS):
             trial = self.solved(model.update, model.moved(total))
             if trial is None or not (squares := model.squares(trial)) < least:
                 break
-            best, least = trial, squares
+            best = trial
+            least = squares
             if before - least > KEPT_PROMISE * promised:
                 break
             correction = cholesky_solve(factor, _products(model.jacobian, model.unit, trial.residual - expected))
@@ -175,7 +188,8 @@ def _prior(update: LeastSquares) -> Tensor:
     So an input that matters little stops being used to fit the gaps between the samples.
     """
     neurons = update.approximation.neurons
-    spread, noise = neurons[:, :-1].square().mean(0), update.misfit**2 / len(update.system.target)
+    spread = neurons[:, :-1].square().mean(0)
+    noise = update.misfit**2 / len(update.system.target)
     return torch.nn.functional.pad(noise / (spread + 1e-6 * spread.mean()), (0, 1)).expand_as(neurons)
 
 
@@ -195,8 +209,10 @@ def _free_weights(neurons: Tensor) -> Tensor:
 
 def _prepared(update: LeastSquares) -> LeastSquares:
     """The iterate with a ridge that fits its residual. If it has just grown, neurons near an axis are put on it."""
-    ridge, network = update.fitting_ridge, update.approximation
-    neurons, has_grown = network.neurons, update.spare > len(network)
+    ridge = update.fitting_ridge
+    network = update.approximation
+    neurons = network.neurons
+    has_grown = update.spare > len(network)
     if has_grown:
         sizes = neurons[:, :-1].abs()
         is_small = sizes < min(OFF_AXIS, 3 * update.relative_misfit**0.5) * sizes.amax(1, keepdim=True)

@@ -57,7 +57,9 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
     def __init__(self, form: ResidualForm, neurons: Tensor, near: Approximation, ridge: float = 0.0) -> None:
         """The solution on these `neurons` of the equation linearised at `near`."""
-        self.form, self.activation, self.ridge = form, near.activation, ridge
+        self.form = form
+        self.activation = near.activation
+        self.ridge = ridge
         self._factorise(self._system_at(near), neurons)
 
     def moved_to(self, form: ResidualForm) -> Self:
@@ -89,8 +91,10 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
     def _lengths(self) -> _Lengths:
         """The norms of the residual's parts. They are measured once for each network, as a GPU has to be waited for."""
         if self._measured is None:
-            residual, target = self.residual, self.system.target
-            rows, ridges = residual[: len(target)], residual[len(target) :]
+            residual = self.residual
+            target = self.system.target
+            rows = residual[: len(target)]
+            ridges = residual[len(target) :]
             self._measured = _Lengths(*lengths(residual, rows, ridges, target, self._centred))
         return self._measured
 
@@ -140,14 +144,17 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
     def _factorise(self, system: System, neurons: Tensor) -> None:
         """Factorise anew, and solve this system on these neurons."""
-        self.system, count, rows = system, len(neurons), len(system.target)
+        self.system = system
+        count = len(neurons)
+        rows = len(system.target)
         self._basis, self.norms = self._normalised(neurons, count)
         self._basis[:, rows:].diagonal().copy_(self._ridges(neurons, self.norms))
         if not (self.norms.sum() + system.target.sum()).isfinite():
             raise NotConverged
         self._factor = orthonormalise(self._basis)
         self.residual = torch.nn.functional.pad(-system.target, (0, count))
-        self._coordinates, self._probed = neurons.new_zeros(count), 0
+        self._coordinates = neurons.new_zeros(count)
+        self._probed = 0
         self._probes: Tensor | None = None
         self.waiting: deque[tuple[BasisVector, float]] = deque()  # Each is orthogonal to those before it.
         self.approximation = Approximation(self.activation, neurons, self._coordinates)
@@ -175,9 +182,11 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
     def _make_room(self, more: int) -> None:
         if len(self.approximation) + more > self.spare:
-            extra, pad = max(more, self.spare // 2, 16), torch.nn.functional.pad
+            extra = max(more, self.spare // 2, 16)
+            pad = torch.nn.functional.pad
             self._basis, self._factor = (pad(matrix, (0, extra, 0, extra)) for matrix in (self._basis, self._factor))
-            self.residual, self._probes = pad(self.residual, (0, extra)), None
+            self.residual = pad(self.residual, (0, extra))
+            self._probes = None
 
     def searched(self, by_gain: bool = False) -> Approximation:
         """The network with its residual, which is more exact than any that could be computed from the network."""
@@ -190,8 +199,10 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
             if self._probes is None:
                 generator = np.random.default_rng(len(self.approximation))
                 drawn = generator.standard_normal((PROBES, len(self.residual)))
-                self._probes, self._probed = upload(drawn, self.form.device), 0
-            new, self._probed = self.basis[self._probed :], len(self.approximation)
+                self._probes = upload(drawn, self.form.device)
+                self._probed = 0
+            new = self.basis[self._probed :]
+            self._probed = len(self.approximation)
             vectors = torch.cat([vectors, add_product(self._probes, product(self._probes, new.T), new, -1.0)])
         fields = self.form.fields(self.system, vectors[:, : len(self.system.target)], self.ridge)
         return replace(self.approximation, known_residual=fields)
@@ -203,9 +214,12 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
     def prepare(self, shortlisted: np.ndarray, most: int) -> list[tuple[BasisVector, float]]:
         """Up to `most` candidates of greatest gain, each orthogonal to those before it, with |score|."""
         self._make_room(most)
-        basis, size, candidates = self.basis, len(self.approximation), upload(shortlisted, self.form.device)
+        basis = self.basis
+        size = len(self.approximation)
+        candidates = upload(shortlisted, self.form.device)
         vectors, norms = self._normalised(candidates, self.spare)
-        inside, ridges = product(vectors, basis.T), self._ridges(candidates, norms)
+        inside = product(vectors, basis.T)
+        ridges = self._ridges(candidates, norms)
         add_product(vectors, inside, basis, -1.0)
         products = gram(vectors) + ridges.square().diag()
         table = torch.cat([products, torch.mv(vectors, self.residual)[None], norms[None]]).cpu().numpy()
@@ -214,7 +228,9 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         if not scores:
             return []
         chosen = upload(np.array(list(scores)), vectors.device)
-        vectors, inside, start = vectors[chosen], inside[chosen], len(self.system.target) + size
+        vectors = vectors[chosen]
+        inside = inside[chosen]
+        start = len(self.system.target) + size
         vectors[:, start : start + len(scores)].diagonal().copy_(ridges[chosen])
         # Twice, as the first pass has left rounding errors that are large beside a short remainder.
         first = orthonormalise(vectors)
@@ -231,8 +247,10 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
     def add(self, direction: BasisVector, score: float | None, refine: bool) -> None:
         before = self.approximation
-        size, along = len(before), (direction.unit * self.residual).sum()
-        self._basis[size], self._factor[size, : size + 1] = direction.unit, direction.factor
+        size = len(before)
+        along = (direction.unit * self.residual).sum()
+        self._basis[size] = direction.unit
+        self._factor[size, : size + 1] = direction.factor
         self.residual = torch.addcmul(self.residual, direction.unit, along, value=-1)
         self._coordinates = torch.cat([self._coordinates, -along[None]])
         self.norms = torch.cat([self.norms, direction.norm])
@@ -247,7 +265,10 @@ def _by_gain(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray, most: 
 
     It gives the pivots in their order, each with the size of its score along what is left of it.
     """
-    squares, order, columns, least = gram.diagonal().copy(), {}, np.zeros((most, len(gram))), 0.0
+    squares = gram.diagonal().copy()
+    order = {}
+    columns = np.zeros((most, len(gram)))
+    least = 0.0
     resolved = 1e-10 * squares  # The Gram matrix knows no shorter remainder.
     for step in range(most):
         usable = (squares > resolved) & ~np.isnan(scores)

@@ -22,8 +22,10 @@ def _signs(count: int) -> np.ndarray:
 def _sketch(vectors: np.ndarray) -> np.ndarray:
     """Each of its columns is a sum of the given ones, with random signs."""
     count, width = vectors.shape
-    columns, signs = min(width, SKETCH_WIDTH * count + 32), _signs(width)
-    whole, sketch = width // columns * columns, np.empty((count, columns))
+    columns = min(width, SKETCH_WIDTH * count + 32)
+    signs = _signs(width)
+    whole = width // columns * columns
+    sketch = np.empty((count, columns))
 
     def fill(some: slice) -> None:
         folded = vectors[some, :whole].reshape(-1, whole // columns, columns)

@@ -28,7 +28,8 @@ def collocation_rule(problem: Inspected, settings: Settings, neurons: int, refin
         return sample_rules(problem.samples)[0]
     if settings.quadrature != "auto":
         return Rule(Rule.parse(settings.quadrature).points)
-    dim, size = problem.box.dim, neurons
+    dim = problem.box.dim
+    size = neurons
     # Short waves make a solution of many parts, each too small to stand out from chance on few rows.
     waves = 1 << min(WAVE_DOUBLINGS, int(dim / 2 * math.log2(max(1, problem.wave_number / math.tau))))
     rows = max(LEAST_ROWS * waves, 64 * dim, ROWS_PER_NEURON * neurons)

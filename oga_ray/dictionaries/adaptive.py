@@ -52,7 +52,8 @@ class Adaptive(Dictionary):
         return np.concatenate(list(parts))
 
     def _block(self, draw: int, block: int) -> np.ndarray:
-        random, dim = self.generator_for(draw, block), self.dim
+        random = self.generator_for(draw, block)
+        dim = self.dim
         # Rotated from draw to draw, so that a dictionary of a few candidates meets every kind.
         kinds = np.roll(np.resize(DISTINCT if self.distinct else PATTERN, BLOCK), draw * self.size)
         kinds = kinds if len(self.parents) else kinds % 2
@@ -62,10 +63,12 @@ class Adaptive(Dictionary):
         components = random.choice([1, 1, 2, 3], (BLOCK, 1))
         entries = np.where(random.random((BLOCK, 1)) < DIAGONAL, np.sign(weights), weights)
         if self.timed:
-            ranks[:, :-1], ranks[:, -1] = ranks[:, :-1].argsort(1).argsort(1), 0
+            ranks[:, :-1] = ranks[:, :-1].argsort(1).argsort(1)
+            ranks[:, -1] = 0
             entries[:, -1] = random.standard_normal(BLOCK) * np.abs(entries[:, :-1]).mean(1)
         weights = np.where(kinds[:, None] == SPARSE, _unit(entries * (ranks < components)), weights)
-        lengths, offsets = self._lengths(random), self.family.offset * random.standard_normal(BLOCK)
+        lengths = self._lengths(random)
+        offsets = self.family.offset * random.standard_normal(BLOCK)
         if not self.family.octaves:
             reach = np.abs(weights).sum(1) * (1 + random.random(BLOCK))
             offsets = np.where(random.random(BLOCK) < KINKLESS, reach, 0.0)
@@ -79,7 +82,8 @@ class Adaptive(Dictionary):
         """Log-uniform, or about those of the parents, or up to what the narrowest feature needs."""
         if not self.family.octaves:
             return np.ones((BLOCK, 1))
-        (lowest, highest), kind = self.family.octaves, random.integers(4, size=(BLOCK, 1))
+        (lowest, highest) = self.family.octaves
+        kind = random.integers(4, size=(BLOCK, 1))
         if self.distinct:
             return self._steepest() * 2 ** random.uniform(-2, 0, (BLOCK, 1))
         tops = np.where(kind == 0, max(highest, highest - 3 - np.log2(self.finest)), highest)
@@ -109,10 +113,15 @@ class Adaptive(Dictionary):
         offsets: np.ndarray,
     ) -> None:
         """Overwrite the `neurons` whose kind has a parent."""
-        parents, others = self._some_parents(random), self._some_parents(random)[:, :-1]
-        own, size, is_smooth = parents[:, :-1], _norm(parents[:, :-1]), bool(self.family.octaves)
-        signs, step = random.choice([-1.0, 1.0], own.shape), 10 ** random.uniform(-2, -0.2, (BLOCK, 1))
-        is_kept, space = random.random((BLOCK, 1)) < 0.5, self.dim - self.timed
+        parents = self._some_parents(random)
+        others = self._some_parents(random)[:, :-1]
+        own = parents[:, :-1]
+        size = _norm(parents[:, :-1])
+        is_smooth = bool(self.family.octaves)
+        signs = random.choice([-1.0, 1.0], own.shape)
+        step = 10 ** random.uniform(-2, -0.2, (BLOCK, 1))
+        is_kept = random.random((BLOCK, 1)) < 0.5
+        space = self.dim - self.timed
         swapped = np.where(is_kept, own[:, :space], random.permuted(own[:, :space], axis=1))
         mirrored = np.c_[swapped * signs[:, :space], own[:, space:]]
         sums = own + signs[:, :1] * others

@@ -23,6 +23,7 @@ class Aligned(Dictionary):
             # fourth draw is mixed even then, as a run ends when eight in a row hold nothing.
             every = 1 if draw <= 4 * len(axes) and draw % 4 else EVERY
             turns = (draw * self.size + blocks.start * BLOCK) // every + np.arange(len(own[::every]))
-            plane, sign = turns // 2 % len(axes), 1 - 2 * (turns % 2)
+            plane = turns // 2 % len(axes)
+            sign = 1 - 2 * (turns % 2)
             own[::every] = sign[:, None] * np.c_[np.eye(self.dim)[axes[plane]], -positions[plane]]
         return neurons

@@ -20,7 +20,8 @@ def angles_of(vectors: np.ndarray) -> np.ndarray:
 
 def extent(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of w·x + b on the unit box."""
-    centre, radius = neurons[:, -1].copy(), np.zeros(len(neurons))
+    centre = neurons[:, -1].copy()
+    radius = np.zeros(len(neurons))
     for weights in 0.5 * neurons[:, :-1].T:
         centre += weights
         radius += np.abs(weights)

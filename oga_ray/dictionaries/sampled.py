@@ -59,7 +59,8 @@ class Dictionary:
 
     def of_draws(self, draws: range, blocks: range) -> np.ndarray:
         """The candidates of several draws, one after another. A grid has them once."""
-        start, stop = blocks.start * BLOCK, min(blocks.stop * BLOCK, self.size)
+        start = blocks.start * BLOCK
+        stop = min(blocks.stop * BLOCK, self.size)
         if self.kind == "grid":
             shape = grid_shape(self.requested, self.dim)
             cells = np.stack(np.unravel_index(np.arange(start, stop), shape), axis=1)

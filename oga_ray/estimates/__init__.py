@@ -22,7 +22,8 @@ Estimator = Callable[[Network], Estimate]
 
 def estimator_for(problem: Inspected, neurons: int, is_smooth: bool = False) -> Estimator:
     """The estimator for networks of up to so many neurons. `is_smooth`: they have a small pointwise residual."""
-    estimator, checked = _by_kind(problem, neurons, is_smooth), ConstantCheck(problem)
+    estimator = _by_kind(problem, neurons, is_smooth)
+    checked = ConstantCheck(problem)
     return lambda network: checked(estimator(network))
 
 

@@ -62,9 +62,11 @@ class BoxMesh(MeshEstimator):
 
     def _face(self, part: BoundaryPart) -> _Face:
         assert part.face is not None
-        hats, (points, shares) = self._hats, on_grid(self._hats.axes, CPU, part.face)
+        hats = self._hats
+        (points, shares) = on_grid(self._hats.axes, CPU, part.face)
         nodes = np.arange(len(self._volumes)).reshape(hats.shape).take(-part.face.upper, part.face.axis).ravel()
-        x, value = self._problem.box.from_unit(points.coordinates), None
+        x = self._problem.box.from_unit(points.coordinates)
+        value = None
         if part.condition.type == "dirichlet":
             value = sample(partial(self._equation.boundary_value, part), x).numpy()
         region = boundary_region(self._problem, part, points, shares * part.area, part.normal(x))

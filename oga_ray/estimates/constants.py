@@ -32,7 +32,8 @@ class ConstantCheck:
     @cached_property
     def _equations(self) -> tuple[list[Placed], Tensor]:
         """The operators that act on a constant, at their probes; and their right sides, which are dear to derive."""
-        equation, x = self.problem.require_equation(), self.problem.domain.probes()
+        equation = self.problem.require_equation()
+        x = self.problem.domain.probes()
         placed = equation.on_boundary()
         right = torch.cat([operator.right(*at).detach() for operator, *at in [(equation.operator, x, x), *placed]])
         inside = equation.divergence.reaction_operator if equation.divergence else equation.operator
@@ -41,7 +42,8 @@ class ConstantCheck:
     def _has_solution(self, near: float) -> bool:
         if self.problem.features.peaks or self.problem.features.boundary_peak:
             return False
-        level, (placed, right) = near, self._equations
+        level = near
+        (placed, right) = self._equations
         for _ in range(NEWTON_STEPS):
             tangents = [operator.tangent(x, normal, operator.constant_jet(x, level)) for operator, x, normal in placed]
             left, slopes = torch.cat([torch.stack([values, slopes[0]]) for values, slopes in tangents], dim=1)

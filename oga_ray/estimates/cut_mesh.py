@@ -58,7 +58,8 @@ class CutMesh(MeshEstimator):
         super().__init__(problem, hats, points, shares)
         self._pieces = [self._piece(part) for part in self._equation.boundary]
         self._free = np.flatnonzero(self._volumes > 0)[int(problem.traits.has_null_space) :]
-        interior, peak = _Cut(self._interior, hats, self._weights), problem.features.boundary_peak
+        interior = _Cut(self._interior, hats, self._weights)
+        peak = problem.features.boundary_peak
         loaded = {f"value on {piece.part.name}": piece for piece in self._pieces}
         self._unresolved = self._doubt((peak.name, peak.point) if peak else rough_datum(interior, loaded))
         self._soften(interior)
@@ -78,7 +79,9 @@ class CutMesh(MeshEstimator):
 
     def _soften(self, interior: _Cut) -> None:
         """Give each cell that an interface cuts the harmonic mean of its diffusion, so the estimate errs upwards."""
-        hats, weights, stiffness = interior.hats, interior.weights, interior.stiffness
+        hats = interior.hats
+        weights = interior.weights
+        stiffness = interior.stiffness
         harmonic = 1 / hats.cell_means(weights**2 / stiffness, weights)
         is_cut = harmonic < CUT * hats.cell_means(stiffness, weights)
         if self._interior.operator and (cross := self._interior.operator.cross) is not None:

@@ -13,7 +13,8 @@ from oga_ray.kernels.points import Axis
 from oga_ray.quadrature.cells import fitted_axis
 from oga_ray.quadrature.unit_box import gauss_nodes, spare_cells
 
-NODES, WEIGHTS = gauss_nodes(3), np.array([5, 8, 5]) / 18
+NODES = gauss_nodes(3)
+WEIGHTS = np.array([5, 8, 5]) / 18
 # With these two points per cell in place of Gauss's, a wave's length is right to fourth order.
 _BLEND = (0.5 - 6**-0.5, 0.5 + 6**-0.5)
 MOST_CELLS = (1 << 15, 160, 24)  # Per axis, before the data add theirs: a factorisation then takes about a second.
@@ -24,11 +25,15 @@ Term = tuple[np.ndarray, int | None, int | None]  # A coefficient's integral per
 
 def mesh_axes(problem: Inspected, neurons: int, fineness: int) -> list[Axis]:
     """A mesh with a few cells to each wiggle of a network's error, and smaller ones towards the boundary and jumps."""
-    dim, sides, scales, features = problem.box.dim, problem.box.sides, problem.scales, problem.features
+    dim = problem.box.dim
+    sides = problem.box.sides
+    scales = problem.scales
+    features = problem.features
     usual = (max(1024, 2 * neurons), max(24, 2.5 * neurons**0.5), max(10, 1.6 * neurons ** (1 / 3)))[dim - 1]
     axes = []
     for axis, (side, outflow, zones) in enumerate(zip(sides, scales.outflow, features.zones)):
-        jumps, zones = [*features.jumps[axis], *features.edges[axis]], [*zones, *features.around_balls(axis)]
+        jumps = [*features.jumps[axis], *features.edges[axis]]
+        zones = [*zones, *features.around_balls(axis)]
         cells = math.ceil(min(fineness * max(usual, side / scales.wave / RADIANS_PER_CELL), MOST_CELLS[dim - 1]))
         cells += cells % 2
         # Between close faces, what happens at the ends dies out within their distance.
@@ -47,7 +52,8 @@ def _graded(usual: float, finest: float, most: int) -> list[float]:
 
 def hat_values(axis: Axis, fractions: Sequence[float], slopes: bool = False) -> sparse.csr_array:
     """The hats, or their derivatives, with a row for each of these fractions of each cell."""
-    count, local = len(fractions), np.stack([1 - np.array(fractions), fractions], axis=1)
+    count = len(fractions)
+    local = np.stack([1 - np.array(fractions), fractions], axis=1)
     entries = np.tile(local, (axis.cells, 1, 1))
     if slopes:
         entries = np.broadcast_to([-1.0, 1.0], entries.shape) / np.diff(axis.edges())[:, None, None]
@@ -73,7 +79,8 @@ class Hats:
 
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.axes = axes
-        self.shape, self.cells = [axis.cells + 1 for axis in axes], [axis.cells for axis in axes]
+        self.shape = [axis.cells + 1 for axis in axes]
+        self.cells = [axis.cells for axis in axes]
         self._tests = [_tests(axis) for axis in axes]
 
     def test(self, values: np.ndarray, along: int | None = None) -> np.ndarray:
@@ -92,8 +99,10 @@ class Hats:
 
         Gauss points alone would miss a steep step between two kinks, just as those that the network was trained on.
         """
-        before, cells = 3**axis * math.prod(self.cells[:axis]), self.cells[axis]
-        slopes, ends = slopes.reshape(before, cells, 3, -1), ends.reshape(before, cells, 2, -1)
+        before = 3**axis * math.prod(self.cells[:axis])
+        cells = self.cells[axis]
+        slopes = slopes.reshape(before, cells, 3, -1)
+        ends = ends.reshape(before, cells, 2, -1)
         means = (ends[:, :, 1] - ends[:, :, 0]) / np.diff(self.axes[axis].edges())[:, None]
         slopes += (means - sum(weight * slopes[:, :, node] for node, weight in enumerate(WEIGHTS)))[:, :, None]
 
@@ -106,9 +115,12 @@ class Hats:
 
     def matrix(self, terms: Sequence[Term]) -> sparse.csr_array:
         """The matrix of Σ ∫ c ∂φ ∂ψ over these terms, between all hats φ and ψ."""
-        dim, count = len(self.axes), math.prod(self.shape)
-        value, slope = np.stack([1 - np.array(_BLEND), _BLEND], axis=1), np.array([[-1.0, 1.0]] * 2)
-        scaled, elements = [], []
+        dim = len(self.axes)
+        count = math.prod(self.shape)
+        value = np.stack([1 - np.array(_BLEND), _BLEND], axis=1)
+        slope = np.array([[-1.0, 1.0]] * 2)
+        scaled = []
+        elements = []
         for integrals, test, trial in terms:
             factors = [(slope if j == test else value).T @ (slope if j == trial else value) / 2 for j in range(dim)]
             elements.append(reduce(np.kron, [np.ones((1, 1)), *factors]).ravel())
@@ -148,7 +160,8 @@ class ScatteredHats(Hats):
             for axis, (fraction, width) in enumerate(zip(self._fractions, self.cell_widths)):
                 pair = np.c_[-1 / width, 1 / width] if axis == along else np.c_[1 - fraction, fraction]
                 entries = (entries[:, :, None] * pair[:, None]).reshape(len(entries), -1)
-            starts, shape = np.arange(0, entries.size + 1, entries.shape[1]), (len(entries), math.prod(self.shape))
+            starts = np.arange(0, entries.size + 1, entries.shape[1])
+            shape = (len(entries), math.prod(self.shape))
             self._values[along] = sparse.csr_array((entries.ravel(), self._nodes.ravel(), starts), shape=shape)
         return self._values[along]
 

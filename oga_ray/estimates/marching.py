@@ -65,7 +65,9 @@ class March:
     """Marches the error equation of one problem, on a fixed number of plane waves in space."""
 
     def __init__(self, problem: Inspected, count: int) -> None:
-        self._problem, self._equation, space = problem, problem.require_equation(), problem.domain.space
+        self._problem = problem
+        self._equation = problem.require_equation()
+        space = problem.domain.space
         self._waves = longest_waves(space, count)
         self._slices = Slices(problem, (4 if space == 1 else 6) * count, self._waves)
         self._roots = self._slices.shares.sqrt()
@@ -88,7 +90,8 @@ class March:
         count = max(LEAST_STEPS, STEPS_PER_SPACING * len(network[1]) ** (1 / self._problem.box.dim))
         parts = np.ceil(np.maximum(rates, count) / PERIODS)
         if parts.sum() > MOST_STEPS:
-            parts, is_resolved = np.ceil(parts * MOST_STEPS / parts.sum()), False
+            parts = np.ceil(parts * MOST_STEPS / parts.sum())
+            is_resolved = False
         times = np.concatenate([(period + np.arange(1, own + 1) / own) / PERIODS for period, own in enumerate(parts)])
         marched = self._marched(network, np.r_[0, times[0] * 2.0 ** np.arange(-HALVINGS, 0), times], whole)
         larger = whole if whole.error >= marched.error else marched
@@ -99,7 +102,8 @@ class March:
 
     def _local_growth(self, slopes: Tensor) -> tuple[np.ndarray, bool]:
         """In each period, the fastest growth of any wave at any point, per span; and whether the waves resolve it."""
-        operator, sides = self._equation.operator, np.array(self._problem.box.sides)
+        operator = self._equation.operator
+        sides = np.array(self._problem.box.sides)
         numbers = np.geomspace(math.pi, float(self._waves[:, :-1].norm(dim=1).max()), 6) / operator.space**0.5
         rates = [growth_rates(operator, slopes.numpy(), number / sides[:-1]).real for number in (0, *numbers)]
         fastest = torch.from_numpy(np.max(rates, axis=0).clip(0) * sides[-1]).view(PERIODS, -1)
@@ -120,16 +124,21 @@ class March:
         """Zero the highest derivatives in space where they make the equation ill posed. Returns that share."""
         if self._problem.traits.linear:
             return 0.0
-        operator, is_backward = self._equation.operator, runs_backwards(self._equation, slopes)
+        operator = self._equation.operator
+        is_backward = runs_backwards(self._equation, slopes)
         for term, own in zip(operator.terms, slopes):
             if term.order == self._equation.order and operator.space not in term.axes:
                 own[is_backward] = 0
         return float(is_backward.double().mean())
 
     def _marched(self, network: Network, times: np.ndarray, whole: Estimate) -> Estimate:
-        slices, span, lengths = self._slices, self._problem.box.sides[-1], np.diff(times)
+        slices = self._slices
+        span = self._problem.box.sides[-1]
+        lengths = np.diff(times)
         starts = [self._basis @ (self._orthonormal.T @ (self._roots * defect)) for defect in slices.starts(network)]
-        state, step = torch.stack(starts), None  # The error's waves, and those of its rate if the equation has u_tt.
+        # The error's waves, and those of its rate if the equation has u_tt.
+        state = torch.stack(starts)
+        step = None
         errors = [slices.values @ state[0]]
         for length, blocks in zip(span * lengths, self._stages(network, times)):
             slopes = [torch.lerp(block.slopes[:, 0], block.slopes[:, 1], GAMMA) for block in blocks]
@@ -141,10 +150,12 @@ class March:
             if not state.abs().max() < OVERFLOW:
                 return replace(whole, error=math.inf)
             errors.append(slices.values @ state[0])
-        error, unit = torch.stack(errors), slices.at(times)
+        error = torch.stack(errors)
+        unit = slices.at(times)
         shares = np.outer((np.r_[lengths, 0] + np.r_[0, lengths]) / 2, slices.shares) * self._problem.domain.volume
         corrected = pointwise.jet(self._problem, unit, [VALUE], network)[0] + error.flatten()
-        size, worst = math.sqrt(np.sum(shares * error.numpy() ** 2)), tuple(unit[:, error.abs().argmax()].tolist())
+        size = math.sqrt(np.sum(shares * error.numpy() ** 2))
+        worst = tuple(unit[:, error.abs().argmax()].tolist())
         found = Estimate.of(size, corrected.numpy(), shares.ravel(), worst, whole.outside)
         return replace(found, doubt=whole.doubt, culprit=whole.culprit, worst=whole.worst) if whole.doubt else found
 
@@ -159,10 +170,12 @@ class March:
                 yield [Linearised(b.slopes[:, first : first + 2], b.residual[first : first + 2]) for b in blocks]
 
     def _factored(self, length: float, slopes: list[Tensor], orders: int) -> _Step:
-        matrices, inside = self._slices.matrices(slopes, orders), len(self._roots)
+        matrices = self._slices.matrices(slopes, orders)
+        inside = len(self._roots)
         rows = sum(matrix / (GAMMA * length) ** order for order, matrix in enumerate(matrices)) @ self._basis
         # With these weights inside, a step is stable in the energy norm. The conditions are then all but enforced.
-        capacity, norms = matrices[-1, :inside].norm(dim=1), rows.norm(dim=1)
+        capacity = matrices[-1, :inside].norm(dim=1)
+        norms = rows.norm(dim=1)
         weights = (1 / norms).nan_to_num(0.0, 0.0) / max(1, len(rows) - inside) ** 0.5
         weights[:inside] = self._roots / capacity.clamp_min(1e-6 * float(capacity.mean()) + 1e-300).sqrt()
         weights[:inside] /= (weights * norms)[:inside].norm().clamp_min(1e-300)
@@ -171,7 +184,9 @@ class March:
 
     def _stage(self, step: _Step, known: Tensor, residual: Tensor) -> Tensor:
         """The state y with y = known + γ h y'."""
-        rate, right, carried = 1 / (GAMMA * step.length), -residual, torch.zeros_like(known[0])
+        rate = 1 / (GAMMA * step.length)
+        right = -residual
+        carried = torch.zeros_like(known[0])
         for matrix, part in zip(step.matrices[1:], known):
             carried = rate * (carried + part)
             right = torch.addmv(right, matrix, carried)

@@ -45,9 +45,12 @@ class MeshEstimator(ABC):
 
     def __init__(self, problem: Inspected, hats: Hats, points: Points, shares: Tensor) -> None:
         """`shares` are the weights of the `points` in the unit box."""
-        self._problem, self._equation, self._hats = problem, problem.require_equation(), hats
+        self._problem = problem
+        self._equation = problem.require_equation()
+        self._hats = hats
         weights = shares * problem.box.volume
-        self._interior, self._weights = interior_region(problem, points, weights), weights.numpy()
+        self._interior = interior_region(problem, points, weights)
+        self._weights = weights.numpy()
         self._volumes = hats.test(self._weights)
 
     @abstractmethod
@@ -64,7 +67,8 @@ class MeshEstimator(ABC):
 
     def _inner_transport(self) -> sparse.csr_array:
         """The matrix of diffusion and convection, without the boundary's terms."""
-        hats, operator = self._hats, self._interior.operator
+        hats = self._hats
+        operator = self._interior.operator
         terms: list[Term] = []
         assert operator is not None and operator.stiffness is not None
         diffusion = hats.per_cell(operator.stiffness.numpy())
@@ -128,7 +132,9 @@ class MeshEstimator(ABC):
 
     def _solved(self, network: Network, u: np.ndarray, residual: np.ndarray) -> Estimate:
         """Solve the error equation for this residual against the hats, and test whether its answer can be trusted."""
-        interior, weights, error = self._interior, self._weights, self._known_error(network)
+        interior = self._interior
+        weights = self._weights
+        error = self._known_error(network)
         if self._problem.traits.has_null_space:
             residual -= self._volumes * (residual.sum() / self._volumes.sum())
 
@@ -160,14 +166,16 @@ class MeshEstimator(ABC):
     @cached_property
     def is_resonant(self) -> bool:
         """Whether a linear equation is too near a resonance for this mesh. A finer one may tell them apart."""
-        traits, operator = self._problem.traits, self._interior.operator
+        traits = self._problem.traits
+        operator = self._interior.operator
         if traits.convex or not traits.linear or operator is None:
             return False
         return self._linear[1] is None or self._is_sensitive(self._linear[1], operator.mass.numpy(), 0.0)
 
     def _is_sensitive(self, solver: SuperLU, slopes: np.ndarray, change: np.ndarray | float) -> bool:
         """Whether the eigenvalue nearest to 0 is less than the mesh, or a `change` of the slopes, can move it."""
-        mode, volumes = np.zeros(len(self._volumes)), self._volumes[self._free]
+        mode = np.zeros(len(self._volumes))
+        volumes = self._volumes[self._free]
         mode[self._free] = np.random.RandomState(0).random_sample(len(self._free))
         for _ in range(5):  # Inverse iteration.
             mode /= norm_of(mode, self._volumes)
@@ -176,7 +184,8 @@ class MeshEstimator(ABC):
         density = (eigenvalue * self._hats.at_points(mode)) ** 2
         # To first order, an error δ in the reaction's slope moves the eigenvalue by ∫ δ mode². The matrix has only
         # each cell's mean slope, and waves on a mesh have the wrong length.
-        per_cell, weights = self._hats.per_cell, self._weights
+        per_cell = self._hats.per_cell
+        weights = self._weights
         volume = per_cell(weights).clip(1e-300)
         lost = per_cell(density * slopes) - per_cell(slopes) * per_cell(density * weights) / volume
         by_mesh = 4 * np.abs(lost).sum() + DISPERSION * self._radians**2 * np.sum(density * (-slopes).clip(0))

@@ -49,18 +49,22 @@ class ModeEstimator:
     """The spectral estimator. Integrals are means over Sobol points."""
 
     def __init__(self, problem: Inspected) -> None:
-        self._problem, self._terms, box = problem, problem.require_elliptic(), problem.box
+        self._problem = problem
+        self._terms = problem.require_elliptic()
+        box = problem.box
         self._unit = unit_box.build(Rule(POINTS), box.dim, CPU, stream=STREAM)[0].coordinates.T
         self._x = x = box.from_unit(self._unit.T)
         self._sides = x.new_tensor(box.sides)
-        self._diffusion, self._source = sample(self._terms.diffusion, x), sample(self._terms.source, x)
+        self._diffusion = sample(self._terms.diffusion, x)
+        self._source = sample(self._terms.source, x)
         self._drift = (sample(self._terms.convection, x).T - self._diffusion_gradient()) / self._diffusion[:, None]
         self._parts = [self._part(part, index) for index, part in enumerate(problem.require_equation().boundary)]
 
         # Along each axis a mode is cos(frequency x - phase).
         fixed = x.new_tensor([part.is_fixed for part in self._parts]).view(-1, 2)
         orders, self._next = _lowest_modes((fixed.sum(1) / 2).tolist(), box.sides)
-        self._frequencies, self._phases = math.pi * x.new_tensor(orders), math.pi / 2 * fixed[:, 0]
+        self._frequencies = math.pi * x.new_tensor(orders)
+        self._phases = math.pi / 2 * fixed[:, 0]
         self._eigenvalues = (self._frequencies / self._sides).square().sum(1)
         self._modes = self._modes_at(self._unit)
         self._on_boundary = side_by_side(
@@ -70,7 +74,8 @@ class ModeEstimator:
 
     def _diffusion_gradient(self) -> Tensor:
         """The gradient of the diffusion, by differences, as a callable need not be differentiable by torch."""
-        box, steps = self._problem.box, 1e-6 * torch.eye(self._problem.box.dim, dtype=torch.float64, device=CPU)
+        box = self._problem.box
+        steps = 1e-6 * torch.eye(self._problem.box.dim, dtype=torch.float64, device=CPU)
         if self._diffusion.std() == 0:
             return torch.zeros_like(self._x)
         ends = [[(self._unit + sign * step).clamp(1e-9, 1 - 1e-9) for sign in (-1, 1)] for step in steps]
@@ -78,7 +83,9 @@ class ModeEstimator:
         return torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1) / self._sides
 
     def _part(self, part: BoundaryPart, index: int) -> _Face:
-        box, condition, face = self._problem.box, part.condition, part.face
+        box = self._problem.box
+        condition = part.condition
+        face = part.face
         assert face is not None
         rule = Rule(POINTS * unit_box.SOBOL_FACE_SHARE >> min(7, box.dim.bit_length() + 1))
         unit = unit_box.build(rule, box.dim, CPU, face, STREAM + 1 + index)[0].coordinates
@@ -96,7 +103,8 @@ class ModeEstimator:
         modes = unit.new_ones(len(unit), len(self._frequencies))
         for axis, (x, frequencies, phase) in enumerate(zip(unit.T, self._frequencies.T, self._phases)):
             distinct, index = frequencies.unique(return_inverse=True)
-            angles, scale = x[:, None] * distinct - phase, torch.where(distinct > 0, 2**0.5, 1.0)
+            angles = x[:, None] * distinct - phase
+            scale = torch.where(distinct > 0, 2**0.5, 1.0)
             factors = -distinct / self._sides[axis] * angles.sin() if axis == along else angles.cos()
             modes *= (scale * factors)[:, index]
         return modes
@@ -111,7 +119,9 @@ class ModeEstimator:
         return matrix
 
     def __call__(self, given: Network) -> Estimate:
-        terms, traits, volume = self._terms, self._problem.traits, self._problem.box.volume
+        terms = self._terms
+        traits = self._problem.traits
+        volume = self._problem.box.volume
         network = _Derivatives(given, self._sides)
         u, convection, laplacian = network.at(self._unit, self._drift)
         residual = (self._source - terms.reaction(self._x, u).detach()) / self._diffusion + laplacian - convection
@@ -123,7 +133,8 @@ class ModeEstimator:
         load = self._modes.T @ residual / POINTS
         pieces = [(residual / (typical + screening.clamp_min(-self._next / 2)), self._unit)]
         for part, modes in zip(self._parts, self._on_boundary):
-            side, normal = float(self._sides[part.face.axis]), torch.zeros_like(part.unit)
+            side = float(self._sides[part.face.axis])
+            normal = torch.zeros_like(part.unit)
             normal[:, part.face.axis] = part.face.normal
             trace, slope, _ = network.at(part.unit, normal)
             defect = part.value - part.flux * slope - part.coefficient * trace
@@ -134,7 +145,9 @@ class ModeEstimator:
             pieces.append((depth**0.5 * defect / (rate * part.flux + part.coefficient.clamp_min(0)), part.unit))
         matrix = self._transport + _mass(self._modes, screening)
         if traits.has_null_space:
-            matrix[0], matrix[0, 0], load[0] = 0.0, 1.0, -u.mean()
+            matrix[0] = 0.0
+            matrix[0, 0] = 1.0
+            load[0] = -u.mean()
         low = torch.linalg.solve_ex(matrix, load).result
 
         squares = [float(piece.square().mean()) for piece, _ in pieces]
@@ -170,7 +183,8 @@ def _lowest_modes(first: list[float], sides: tuple[float, ...]) -> tuple[list[tu
         return sum((math.pi * order / side) ** 2 for order, side in zip(orders, sides)), orders
 
     found: list[tuple[float, ...]] = []
-    queue, seen = [entry(tuple(first))], set()
+    queue = [entry(tuple(first))]
+    seen = set()
     while len(found) < max(MODES, len(sides) + 1):
         found.append(orders := heapq.heappop(queue)[1])
         for axis in range(len(sides)):
@@ -184,15 +198,19 @@ class _Derivatives:
     """A network's value, slope along given vectors, and Laplacian, in the user's units."""
 
     def __init__(self, network: Network, sides: Tensor) -> None:
-        self._original, self._sides = network, sides
+        self._original = network
+        self._sides = sides
         self._activation, self._neurons, self._coefficients = smoothed(self._original)
 
     def at(self, unit: Tensor, vectors: Tensor) -> Tensor:
-        activation, outer, (factor, lower) = self._activation, self._coefficients, self._activation.derivative()
+        activation = self._activation
+        outer = self._coefficients
+        (factor, lower) = self._activation.derivative()
         weights = self._neurons[:, :-1] / self._sides
 
         def on_tile(start: int) -> Tensor:
-            points, directions = unit[start : start + TILE], vectors[start : start + TILE]
+            points = unit[start : start + TILE]
+            directions = vectors[start : start + TILE]
             t = torch.addmm(self._neurons[:, -1], points, self._neurons[:, :-1].T)
             slope = (activation.slope(t) @ (outer[:, None] * weights) * directions).sum(1)
             laplacian = lower.slope(t) @ (factor * outer * weights.square().sum(1))

@@ -23,7 +23,8 @@ def longest_waves(dim: int, count: int) -> Tensor:
         return math.prod(1.5 + abs(order) for order in orders if order), orders
 
     found: list[tuple[int, ...]] = []
-    queue, seen = [entry((0,) * dim)], set()
+    queue = [entry((0,) * dim)]
+    seen = set()
     while 2 * len(found) < count:
         found.append(orders := heapq.heappop(queue)[1])
         for axis in range(dim):

@@ -30,7 +30,8 @@ def jet(problem: Inspected, unit: Tensor, terms: list[Derivative], network: Netw
 
 def inside(problem: Inspected, points: Points, network: Network) -> tuple[Tensor, Tensor]:
     """u, and an elliptic equation's left side."""
-    terms, x = problem.require_elliptic(), problem.box.from_unit(points.coordinates)
+    terms = problem.require_elliptic()
+    x = problem.box.from_unit(points.coordinates)
     known = rows.derivatives_on(points, _symbols(problem, terms.operator.terms), *network)
     values = dict(zip(terms.operator.terms, known))
     parts = (coefficient * values[term] for term, coefficient in terms.transport(x).items())
@@ -39,7 +40,8 @@ def inside(problem: Inspected, points: Points, network: Network) -> tuple[Tensor
 
 def defect(problem: Inspected, part: BoundaryPart, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
     """The left side less the right side of a part's first condition, for a network."""
-    operator, x = problem.require_equation().operators[part][0], problem.box.from_unit(unit)
+    operator = problem.require_equation().operators[part][0]
+    x = problem.box.from_unit(unit)
     left = operator.at(x, normal, jet(problem, unit, operator.terms, network)).detach()
     return left - sample(operator.right, x, normal)
 

@@ -43,8 +43,10 @@ class Sampled:
 
     def roughness(self, weighted: np.ndarray) -> np.ndarray:
         """At each point, the part of these weighted values that a multilinear function on its cell misses."""
-        roots, cells = 2 * np.array(NODES) - 1, self.hats.cells
-        projection, smooth = (1 + 3 * np.outer(roots, roots)) * WEIGHTS, weighted / self.weights
+        roots = 2 * np.array(NODES) - 1
+        cells = self.hats.cells
+        projection = (1 + 3 * np.outer(roots, roots)) * WEIGHTS
+        smooth = weighted / self.weights
         for axis in range(len(cells)):
             smooth = projection @ smooth.reshape(3**axis * math.prod(cells[: axis + 1]), 3, -1)
         return np.abs(weighted - self.weights * smooth.ravel())
@@ -75,7 +77,8 @@ def cross_point(interior: Sampled) -> int | None:
         diffusion = hats.per_cell(interior.stiffness) / hats.per_cell(interior.weights)
     for pair in itertools.combinations(range(len(hats.axes)), 2):
         blocks = np.lib.stride_tricks.sliding_window_view(diffusion, (2, 2), axis=pair)
-        one, other = blocks[..., [0, 1], [0, 1]], blocks[..., [0, 1], [1, 0]]
+        one = blocks[..., [0, 1], [0, 1]]
+        other = blocks[..., [0, 1], [1, 0]]
         ratios = np.nan_to_num(np.maximum(one.min(-1) / other.max(-1), other.min(-1) / one.max(-1)))
         if ratios.max() > CROSS_POINT:
             cell = np.unravel_index(ratios.argmax(), ratios.shape)
@@ -88,7 +91,10 @@ def missed_load(problem: Inspected, axes: Sequence[Axis], part: BoundaryPart | N
 
     Around a narrow source the training rule has the same cells as the mesh, and so would have the same error.
     """
-    box, equation, face, loads = problem.box, problem.require_equation(), part.face if part else None, []
+    box = problem.box
+    equation = problem.require_equation()
+    face = part.face if part else None
+    loads = []
     for nodes in (NODES, gauss_nodes(FINE_POINTS)):
         points, shares = on_grid([replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face)
         datum = partial(equation.boundary_value, part) if part else problem.require_elliptic().source
@@ -104,7 +110,9 @@ def soften_cut_cells(interior: Sampled) -> None:
     With the arithmetic mean the mesh would bridge an insulating layer, just as the network does, and miss that
     error. This way it errs on the large side.
     """
-    hats, weights, stiffness = interior.hats, interior.weights, interior.stiffness
+    hats = interior.hats
+    weights = interior.weights
+    stiffness = interior.stiffness
     harmonic = hats.per_cell(weights) / hats.per_cell(weights**2 / stiffness)
     is_cut = harmonic * hats.per_cell(weights) < CUT * hats.per_cell(stiffness)
     softened = np.where(is_cut, harmonic, 0.0)

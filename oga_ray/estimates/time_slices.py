@@ -32,23 +32,28 @@ class Slices:
 
     def __init__(self, problem: Inspected, count: int, waves: Tensor) -> None:
         """`waves` are neurons sin(w·x + b) in space alone."""
-        self._problem, self._equation, self._waves = problem, problem.require_equation(), waves
+        self._problem = problem
+        self._equation = problem.require_equation()
+        self._waves = waves
         unit, spread = places.inside(problem, count, STREAM)
-        self._unit, shares = unit[:-1], spread[:, :-1].prod(1)
+        self._unit = unit[:-1]
+        shares = spread[:, :-1].prod(1)
         self.shares = torch.from_numpy(shares / shares.sum())
         parts = [part for part, operators in self._equation.operators.items() if operators and not part.is_initial]
         each = 1 if problem.domain.space == 1 else max(16, round(ON_BOUNDARY * count / max(1, len(parts))))
         self._parts = {part: self._points_on(part, each) for part in parts}
         self._blocks = [self._block(self._equation.operator, self._unit, 1)]
         for part, own in self._parts.items():
-            fold, unit = 1 + (part.condition.type == "periodic"), self._placed(part, own, np.zeros(1))[0]
+            fold = 1 + (part.condition.type == "periodic")
+            unit = self._placed(part, own, np.zeros(1))[0]
             self._blocks += [self._block(operator, unit[:-1], fold) for operator in self._equation.operators[part]]
         self.values = self._blocks[0][2][0]  # Of the waves at the points inside.
 
     @staticmethod
     def _points_on(part: BoundaryPart, count: int) -> Tensor:
         """Points in the surface's coordinates, without time. Each belongs to the part at some time."""
-        (lower, upper), drawn = part.surface.window, min(round(count / part.share), 64 * count)
+        (lower, upper) = part.surface.window
+        drawn = min(round(count / part.share), 64 * count)
         own = torch.from_numpy((lower + sobol(drawn, len(lower), STREAM) * (upper - lower)).T)
         own = own[:, part.holds(own)]
         return (own if part.found is None else torch.cat([own, part.found], dim=1))[:-1, :count]
@@ -75,7 +80,8 @@ class Slices:
         for part, own in self._parts.items():
             unit, normal, holds = self._placed(part, own, times)
             for operator in self._equation.operators[part]:
-                residual, slopes = unit.new_zeros(len(holds)), unit.new_zeros(len(operator.terms), len(holds))
+                residual = unit.new_zeros(len(holds))
+                slopes = unit.new_zeros(len(operator.terms), len(holds))
                 if holds.any():
                     residual[holds], slopes[:, holds] = self._tangent(operator, unit[:, holds], normal[holds], network)
                 folded = residual.view(len(times), -1, own.shape[1]).sum(1)
@@ -84,7 +90,8 @@ class Slices:
     def _placed(self, part: BoundaryPart, own: Tensor, times: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """Points, normals, and where the part holds. At each time, a periodic face's opposite points follow its own."""
         timed = _at_times(own, times)
-        (unit, normal), holds = part.surface.at(timed), part.holds(timed)
+        (unit, normal) = part.surface.at(timed)
+        holds = part.holds(timed)
         if part.condition.type != "periodic":
             return unit, normal, holds
 
@@ -96,7 +103,8 @@ class Slices:
     def _tangent(
         self, operator: Operator, unit: Tensor, normal: Tensor | None, network: Network
     ) -> tuple[Tensor, Tensor]:
-        x, jet = self._problem.box.from_unit(unit), pointwise.jet(self._problem, unit, operator.terms, network)
+        x = self._problem.box.from_unit(unit)
+        jet = pointwise.jet(self._problem, unit, operator.terms, network)
         normal = x if normal is None else normal
         values, slopes = operator.tangent(x, normal, jet, self._equation.admissible)
         return (values - operator.right(x, normal)).detach().nan_to_num(0.0, 0.0, 0.0), slopes.nan_to_num(0.0, 0.0, 0.0)

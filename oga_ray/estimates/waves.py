@@ -70,7 +70,9 @@ class WaveEstimator:
     """The estimator for any equation, on rows that no run trains on."""
 
     def __init__(self, problem: Inspected, neurons: int) -> None:
-        self._problem, self._equation, dim = problem, problem.require_equation(), problem.box.dim
+        self._problem = problem
+        self._equation = problem.require_equation()
+        dim = problem.box.dim
         self._form = collocate(problem, Rule(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
         self._unit, spread = places.inside(problem, POINTS, STREAM)
         self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
@@ -119,7 +121,8 @@ class WaveEstimator:
             gain = greatest
         elif self._hides_errors:
             gain = (gain * greatest) ** 0.5
-        rest, solved = gain * float(left.norm()), float(error.norm())
+        rest = gain * float(left.norm())
+        solved = float(error.norm())
         worst = self._place(error) if solved > rest else tuple(self._form.places[int(left.abs().argmax())])
         estimate = Estimate.of(root * (solved + rest), (u + error / self._roots).numpy(), weights, worst, outside)
         if inflow := self._free_inflow(network):
@@ -128,7 +131,8 @@ class WaveEstimator:
 
     def _free_inflow(self, network: pointwise.Network) -> tuple[float, ...] | None:
         """A place where the characteristics enter where the boundary has no condition."""
-        operator, box = self._equation.operator, self._problem.box
+        operator = self._equation.operator
+        box = self._problem.box
         for part in (part for part in self._equation.boundary if part.condition.type == "free"):
             x, normal = part.probes()
             jet = pointwise.jet(self._problem, unit := box.to_unit(x), operator.terms, network)
@@ -145,7 +149,9 @@ class WaveEstimator:
 
     def _is_unstable(self, solver: _Solver) -> bool:
         """Whether a solution is unstable: a stable operator answers a positive source with a positive function."""
-        problem, equation, interior = self._problem, self._equation, self._form.blocks[0].rows
+        problem = self._problem
+        equation = self._equation
+        interior = self._form.blocks[0].rows
         if problem.traits.linear or problem.traits.convex or problem.domain.time or equation.order != 2:
             return False
         source = solver.rows.new_zeros(solver.rows.shape[1])
@@ -154,7 +160,9 @@ class WaveEstimator:
         return bool(response.min() < -0.5 * response.abs().max())
 
     def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: System) -> Estimate:
-        problem, features, (gain, error) = self._problem, self._problem.features, solver.weakest
+        problem = self._problem
+        features = self._problem.features
+        (gain, error) = solver.weakest
         if features.interface:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
         least = LEAST_PEAK * problem.domain.outer_share if problem.box.dim > MAX_GAUSS_DIM else 0.0
@@ -175,7 +183,8 @@ def _difficulties(problem: Inspected) -> tuple[bool, bool]:
     The first holds within a layer and along characteristics. A shock, a re-entrant corner or a hole that is not
     resolved moves the whole solution.
     """
-    scales, order = problem.scales, problem.require_equation().order
+    scales = problem.scales
+    order = problem.require_equation().order
     is_convective = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
     has_inertia = bool(problem.domain.time) and math.isinf(scales.settling)
     has_corner = any(problem.features.edges) and bool(problem.singular_corners)

@@ -28,7 +28,8 @@ class Builder:
     """Collects the `slots`: the derivatives of the unknowns that the formula needs, in the solver's time."""
 
     def __init__(self, scope: Scope) -> None:
-        self.scope, self.slots = scope, [VALUE] * bool(scope.unknowns)
+        self.scope = scope
+        self.slots = [VALUE] * bool(scope.unknowns)
         self.takes_normal = False
         self._axis: int | None = None  # What xi stands for, inside sum or prod.
         self._tower = 0
@@ -85,7 +86,8 @@ class Builder:
         return term
 
     def _name(self, name: str) -> Term | Vector:
-        scope, constants = self.scope, CONSTANTS | {"d": float(self.scope.space)}
+        scope = self.scope
+        constants = CONSTANTS | {"d": float(self.scope.space)}
         if derivative := scope.derivative(name, self._axis):
             return self._written(derivative)
         if name in constants:

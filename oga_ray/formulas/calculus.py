@@ -14,7 +14,9 @@ from oga_ray.formulas.functions import FUNCTIONS, applied, chained, where
 from oga_ray.formulas.tabulated import Tabulated
 from oga_ray.formulas.tree import Call, Choice, Column, Term
 
-MOST_OPERATIONS, DEEPEST = 5000, 200  # Of a derivative, which is evaluated by recursion at every step of a run.
+# Of a derivative, which is evaluated by recursion at every step of a run.
+MOST_OPERATIONS = 5000
+DEEPEST = 200
 JUMPS = (
     "cannot differentiate a part that jumps along that axis, as where, heaviside, sign and the slope of abs, min or "
     "max do: give it a smooth transition, or state a jumping material by `diffusion`, which keeps the flux continuous"
@@ -101,7 +103,8 @@ _PARTIALS: dict[str, list[Callable[..., Term]]] = {
 def differentiated(term: Term, of_column: Callable[[Column], Term]) -> Term:
     """By the chain rule, from the derivatives of the columns. Raises an InputError where it would have a delta."""
     result = _differentiated(term, of_column)
-    level, count = [result], 0
+    level = [result]
+    count = 0
     for _ in range(DEEPEST):
         level = [part for each in level if isinstance(each, Call | Choice) for part in each.terms]
         if (count := count + len(level)) > 2 * MOST_OPERATIONS:

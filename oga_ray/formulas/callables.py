@@ -27,7 +27,9 @@ class UsersFunction:
     calls = 0  # Of all of them, in this process.
 
     def __init__(self, function: Callable[..., object], scope: Scope) -> None:
-        self._function, self._dim, self.slots = function, scope.dim, [VALUE] * bool(scope.unknowns)
+        self._function = function
+        self._dim = scope.dim
+        self.slots = [VALUE] * bool(scope.unknowns)
         self._scope = scope
         self._names, optional = argument_names(function)
         self._fixed = {name: scope.parameter(name) for name in self._names if name in scope.parameters}
@@ -68,7 +70,8 @@ class UsersFunction:
 
         if not (match := _prefixed(name, scope)):
             return place(scope.derivative(name))
-        prefix, unknown = match[1], scope.names.index(match[2])
+        prefix = match[1]
+        unknown = scope.names.index(match[2])
         if prefix == "grad":
             return [place(Derivative((axis,), unknown=unknown)) for axis in range(scope.space)]
         return place(Derivative(laplacians=LAPLACIANS[prefix], unknown=unknown))
@@ -127,7 +130,8 @@ def _prefixed(name: str, scope: Scope) -> re.Match[str] | None:
 def _expected(scope: Scope) -> str:
     timed = scope.timed and not scope.is_initial
     by_axis = ", ".join([*(scope.coordinates if scope.space <= 3 else [f"x1, ..., x{scope.space}"]), *"t" * timed])
-    dim, u = scope.space + timed, ("", ", u", ", u, u_x, laplace_u, ...", ", u, u_n, ...")[scope.unknowns]
+    dim = scope.space + timed
+    u = ("", ", u", ", u, u_x, laplace_u, ...", ", u, u_n, ...")[scope.unknowns]
     whole = f"write f(x{u}) for a torch tensor x of shape (m, {dim}), with values of shape (m,)"
     return whole + f", or f({by_axis}{u})" * (dim > 1)
 

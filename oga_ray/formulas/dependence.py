@@ -83,7 +83,8 @@ def _is_harmless(name: str, operand: Term) -> bool:
 
 def _of_operation(name: str, parts: Sequence[Dependence], last: object) -> Dependence:
     """The dependence of an operation's result on its operands' `parts`. The `last` operand may be an exponent."""
-    slots, varying = frozenset[int]().union(*(part.slots for part in parts)), [bool(part.slots) for part in parts]
+    slots = frozenset[int]().union(*(part.slots for part in parts))
+    varying = [bool(part.slots) for part in parts]
     exponent = last if name == "pow" and isinstance(last, int | float) else None
     if (name in _PRODUCTS and any(part.is_zero for part in parts)) or (name in ("div", "truediv") and parts[0].is_zero):
         return Dependence(is_zero=True)
@@ -108,8 +109,10 @@ def of_callable(function: Callable[..., object], x: Tensor, count: int) -> Depen
 
         @classmethod
         def __torch_function__(cls, func: object, types: tuple[type, ...], args: Any = (), kwargs: Any = None) -> Any:
-            written, operands = getattr(func, "__name__", ""), _flat([*args, *(kwargs or {}).values()])
-            name, parts = written.strip("_"), [of(operand) for operand in operands]
+            written = getattr(func, "__name__", "")
+            operands = _flat([*args, *(kwargs or {}).values()])
+            name = written.strip("_")
+            parts = [of(operand) for operand in operands]
             result = super().__torch_function__(func, types, args, kwargs or {})
             outputs = [each for each in _flat([result]) if isinstance(each, Recorded)]
             is_rounded = "rounding_mode" in (kwargs or {}) or not all(map(is_real, outputs))

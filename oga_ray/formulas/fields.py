@@ -31,7 +31,9 @@ class Field:
     """A number, formula or torch callable of x (m, dim), and of a tensor (m,) for each of its `slots`."""
 
     def __init__(self, data: object, label: str, scope: Scope) -> None:
-        self.label, self._data, self._scope = label, data, scope
+        self.label = label
+        self._data = data
+        self._scope = scope
         if isinstance(data, numbers.Real) and not isinstance(data, bool):
             if not math.isfinite(data):
                 raise InputError(f"{label}: is {data}, not a finite number")
@@ -165,7 +167,8 @@ def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
     def fill(start: int) -> None:
         out[..., start : start + CHUNK] = chunk(start)
 
-    calls, first = UsersFunction.calls, chunk(0)
+    calls = UsersFunction.calls
+    first = chunk(0)
     out = first.new_empty(*first.shape[:-1], len(x))
     out[..., :CHUNK] = first
     # A user's code need not be safe on other threads.

@@ -32,7 +32,8 @@ class Fitted:
         """The one on trial. Without any it is beside the guess, so that no term or jump vanishes by coincidence."""
         if values := _ON_TRIAL.get():
             return values[self.index]
-        below, above = self.guess - self.bounds[0], self.bounds[1] - self.guess
+        below = self.guess - self.bounds[0]
+        above = self.bounds[1] - self.guess
         step = min(self.scale, max(below, above)) * 0.1 / (1 + self.index / 2)
         return self.guess + (step if above >= step else -step)
 

@@ -77,12 +77,14 @@ def _power(a: Interval, b: Interval) -> Interval:
 
 
 def _sin(a: Interval, shift: float = 0.0) -> Interval:
-    start, end = a[0] + shift, a[1] + shift
+    start = a[0] + shift
+    end = a[1] + shift
 
     def passes(phase: float) -> np.ndarray:
         return np.floor((end - phase) / math.tau) >= np.ceil((start - phase) / math.tau)
 
-    first, last = np.sin(start), np.sin(end)
+    first = np.sin(start)
+    last = np.sin(end)
     low = np.where(passes(-math.pi / 2), -1.0, np.minimum(first, last))
     return low, np.where(passes(math.pi / 2), 1.0, np.maximum(first, last))
 

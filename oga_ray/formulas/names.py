@@ -16,7 +16,8 @@ OF_CONDITIONS = "type", "value", "coefficient", "where", "residual"  # The keys 
 
 def read_names(unknowns: object, axes: object, label: str) -> Scope:
     """A scope that knows these names, and no axis yet."""
-    names, own = _listed("u" if unknowns is None else unknowns, f"{label}: unknowns"), f"{label}: axes"
+    names = _listed("u" if unknowns is None else unknowns, f"{label}: unknowns")
+    own = f"{label}: axes"
     scope = Scope(0, names=names, axes=() if axes is None else _listed(axes, own))
     if len(names) > MOST_UNKNOWNS:
         raise InputError(f"{label}: unknowns: there are {len(names)}, and the limit is {MOST_UNKNOWNS}")

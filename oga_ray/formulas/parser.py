@@ -31,7 +31,9 @@ class Expression:
         self._arguments = text, scope
         tree = _parse(text, scope)
         builder = Builder(scope)
-        self.term, self.slots, self.takes_normal = builder.build(tree), builder.slots, builder.takes_normal
+        self.term = builder.build(tree)
+        self.slots = builder.slots
+        self.takes_normal = builder.takes_normal
         if found := parameter_in_a_step(self.term):
             raise InputError(f"{found.name} is unknown, so it cannot decide where a jump is: smooth that, as by tanh")
         numbered = {name: f"x{axis + 1}" for axis, name in enumerate(scope.axes or "xyz") if name not in scope.names}

@@ -7,7 +7,9 @@ _SYMBOLS = {"^": "**", "−": "-", "π": "pi", "·": "*", "⋅": "*", "×": "*",
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _SYNONYMS = {"ln": "log", "power": "pow", "fabs": "abs", "maximum": "max", "minimum": "min", "sgn": "sign"}
 _SYNONYMS |= {"laplacian": "laplace"}
-_KEYWORD, _ESCAPED = "lambda", "_lambda"  # A common parameter, which Python's parser would not take for a name.
+# A common parameter, which Python's parser would not take for a name.
+_KEYWORD = "lambda"
+_ESCAPED = "_lambda"
 
 
 def respelt(text: str, tables: Collection[str] = ()) -> str:

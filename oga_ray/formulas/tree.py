@@ -39,7 +39,8 @@ class Choice:
 
     def __call__(self, columns: Columns) -> Tensor:
         # Each branch sees only its own points, so a NaN outside them cannot reach a derivative.
-        chosen, result = values_of(self.terms[0], columns) != 0, torch.zeros_like(columns[0])
+        chosen = values_of(self.terms[0], columns) != 0
+        result = torch.zeros_like(columns[0])
         for mask, branch in zip((chosen, ~chosen), self.terms[1:]):
             result = result.masked_scatter(mask, values_of(branch, tuple(c[mask] for c in columns)))
         return result

@@ -31,7 +31,8 @@ NITSCHE_PENALTY = 300.0
 
 def assemble(problem: Inspected, rule: Rule, device: torch.device, role: Role = Role.TRAINING) -> WeakForm:
     """The weak form on this rule. On a GPU all parts of the boundary share one region."""
-    (regions, weights), key = _regions(problem, rule, device, role), FormKey(assemble, rule, role)
+    (regions, weights) = _regions(problem, rule, device, role)
+    key = FormKey(assemble, rule, role)
     if len(regions) > 1 and not weights.is_cpu:
         regions = [regions[0], joined(regions[1:])]
     if role == Role.STARTING:
@@ -45,7 +46,8 @@ def assemble(problem: Inspected, rule: Rule, device: torch.device, role: Role = 
 
 def _regions(problem: Inspected, rule: Rule, device: torch.device, role: Role) -> tuple[list[Region], Tensor]:
     """The interior and each part of the boundary that contributes, and the interior's quadrature weights."""
-    box, independent = problem.box, role == Role.INDEPENDENT
+    box = problem.box
+    independent = role == Role.INDEPENDENT
     if problem.samples:
         return _fit(*held_samples(problem, device, independent))
     if problem.equation is None:
@@ -67,7 +69,8 @@ def imbalance(problem: Inspected) -> float | None:
     """∫ f + ∮ g of a pure Neumann problem, if it is not 0 within the quadrature error. Otherwise None."""
     if not (problem.traits.has_null_space and problem.elliptic):
         return None
-    sums, size = [], 0.0
+    sums = []
+    size = 0.0
     # Three unrelated rules, whose spread shows the quadrature error.
     for neurons, role in ((100, Role.TRAINING), (190, Role.INDEPENDENT), (333, Role.TRAINING)):
         rule = auto_rule(problem.box.dim, neurons, degree=1)
@@ -84,12 +87,16 @@ def _fit(points: Points, weights: Tensor, values: Tensor) -> tuple[list[Region],
 
 def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Region:
     """The integrand A∇u·∇v + (b·∇u + c(x, u) - f) v on these points, and a definite stand-in for it as the metric."""
-    box, traits, equation = problem.box, problem.traits, problem.require_elliptic()
-    x, reaction = box.from_unit(points.coordinates), equation.reaction
+    box = problem.box
+    traits = problem.traits
+    equation = problem.require_elliptic()
+    x = box.from_unit(points.coordinates)
+    reaction = equation.reaction
     volume = box.volume if problem.domain.is_box else float(weights.sum())
     zero = torch.zeros_like(weights)
     sides = weights.new_tensor(box.sides)[:, None]
-    stiffness, cross = weights * sample(equation.diffusion, x), None
+    stiffness = weights * sample(equation.diffusion, x)
+    cross = None
     if not equation.diffusion.is_scalar:
         cross = weights * sample(lambda some: equation.diffusion.matrix(some).permute(1, 2, 0), x)
         cross.diagonal().sub_(stiffness[:, None])
@@ -137,20 +144,25 @@ def _reaction_slopes(reaction: Reaction, x: Tensor, levels: tuple[float, ...], l
 
 def _first_step(problem: Inspected, interior: Region, weights: Tensor) -> Region:
     """One short step in time from the guess, implicit in all but the reaction."""
-    equation, x = problem.equation, problem.box.from_unit(interior.points.coordinates)
+    equation = problem.equation
+    x = problem.box.from_unit(interior.points.coordinates)
     assert equation and interior.operator and interior.metric and interior.reaction and interior.reaction_slope
     guess = sample(equation.guess, x) if equation.guess else torch.full_like(weights, equation.typical)
     rate = (torch.maximum(interior.reaction_slope(guess).abs(), interior.metric.mass) / weights).max()
     mass = weights * rate / FIRST_STEP
     load = interior.load + mass * guess - interior.reaction(guess)
-    operator, metric = replace(interior.operator, mass=mass), replace(interior.metric, mass=mass)
+    operator = replace(interior.operator, mass=mass)
+    metric = replace(interior.metric, mass=mass)
     return Region(interior.points, interior.channels, load, operator, metric)
 
 
 def boundary_region(problem: Inspected, part: BoundaryPart, points: Points, weights: Tensor, normal: Tensor) -> Region:
     """The integrand of a Neumann, Robin or Dirichlet condition on these points."""
-    box, equation, terms = problem.box, problem.require_equation(), problem.require_elliptic()
-    condition, x = part.condition, box.from_unit(points.coordinates)
+    box = problem.box
+    equation = problem.require_equation()
+    terms = problem.require_elliptic()
+    condition = part.condition
+    x = box.from_unit(points.coordinates)
     value = sample(partial(equation.boundary_value, part), x, normal)
     if condition.type == "neumann":
         return Region(points, 1, (weights * value)[None], None, None)

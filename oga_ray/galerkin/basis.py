@@ -40,8 +40,11 @@ class Span:
 
     def __init__(self, form: WeakForm, activation: Activation, neurons: Tensor) -> None:
         """An empty span. `neurons` is an empty tensor of the right width."""
-        self.form, self.activation, self.neurons = form, activation, neurons
-        self._storage, self._norms = neurons.new_zeros(64, 64), neurons.new_zeros(64)
+        self.form = form
+        self.activation = activation
+        self.neurons = neurons
+        self._storage = neurons.new_zeros(64, 64)
+        self._norms = neurons.new_zeros(64)
         self.basis = self._storage[:0, :0]
         # The most cancellation that any direction has gone through. The basis cannot tell: a direction that was
         # orthogonalised again, or has left, leaves its rounding errors behind.
@@ -49,7 +52,9 @@ class Span:
 
     def direction(self, neuron: Tensor) -> Direction | None:
         """g - Pg for a neuron g of shape (1, dim + 1). None if the span holds g, up to rounding."""
-        form, basis, size = self.form, self.basis, self.neurons.shape[0]
+        form = self.form
+        basis = self.basis
+        size = self.neurons.shape[0]
         neurons = torch.cat([self.neurons, neuron])
         row = form.gram_row(self.activation, neurons)
         combination, norm_squared, projected, cancellation = passes.project(self._storage, self._norms, row)
@@ -115,7 +120,8 @@ class Span:
 
     def _use(self, neurons: Tensor) -> None:
         size = neurons.shape[0]
-        self.neurons, self.basis = neurons, self._storage[:size, :size]
+        self.basis = self._storage[:size, :size]
+        self.neurons = neurons
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "basis"}

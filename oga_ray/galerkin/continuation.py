@@ -40,9 +40,11 @@ def pseudo_transient(
 ) -> Tensor:
     """The change, in an orthonormal basis, that leads to a stable solution. `scale` is the network's size."""
     change = reference_operator.new_zeros(len(reference_operator))
-    defect, wildest = defect_at(change), 0.0
+    defect = defect_at(change)
+    wildest = 0.0
     for _ in range(MAX_STEPS):
-        jacobian, size = jacobian_at(change), scale + float(change.norm())
+        jacobian = jacobian_at(change)
+        size = scale + float(change.norm())
         eigenvalue, mode = least_mode(jacobian, reference_operator)
         wildest = wildest or RUNAWAY * min(eigenvalue, -1.0)
         if eigenvalue < wildest:
@@ -53,7 +55,8 @@ def pseudo_transient(
             if eigenvalue >= 0:
                 return change + step
             step = 0.05 * size * mode * math.copysign(1, -float(defect @ mode))  # Off the saddle.
-            change, defect = change + step, defect_at(change + step)
+            defect = defect_at(change + step)
+            change = change + step
             continue
         for _ in range(MAX_HALVINGS):
             trial = defect_at(change + step)
@@ -62,7 +65,8 @@ def pseudo_transient(
             step = step / 2
         else:
             break
-        change, defect = change + step, trial
+        change = change + step
+        defect = trial
         scale = scale or float(step.norm())
         if change.norm() > RUNAWAY**2 * scale:
             break

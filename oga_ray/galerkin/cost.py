@@ -17,7 +17,10 @@ class GalerkinCost(Cost):
         return rules_for(self.problem, self.settings, self.settings.neurons)
 
     def step(self) -> tuple[float, float]:
-        problem, settings, rule, dim = self.problem, self.settings, self._rules()[0], self.problem.box.dim
+        problem = self.problem
+        settings = self.settings
+        rule = self._rules()[0]
+        dim = self.problem.box.dim
         points, work, channels = point_count(problem, rule), *((1.7, dim + 1) if problem.equation else (1.0, 1))
         if rule.cells and settings.degree is not None:
             per_neuron = 1.5e-9 * work * points / (rule.cells * rule.points)
@@ -34,7 +37,8 @@ class GalerkinCost(Cost):
         return candidates * (0.6 * per_neuron + 1e-7), rest
 
     def stages(self) -> list[Stage]:
-        (search, rest), last = replace(self, settings=replace(self.settings, polish=0)).step(), self.settings.neurons
+        (search, rest) = replace(self, settings=replace(self.settings, polish=0)).step()
+        last = self.settings.neurons
         polish = last * (self.step()[1] - rest)
         return [
             Stage(n, (n - m) * search, (n - m) * rest * (0.5 + (m + n) / (2 * last)), polish * (n == last))
@@ -42,13 +46,15 @@ class GalerkinCost(Cost):
         ]
 
     def overhead(self) -> float:
-        is_grid, settings = bool(self._rules()[0].cells), self.settings
+        is_grid = bool(self._rules()[0].cells)
+        settings = self.settings
         # Grids for a smooth activation, cut cells and the sketch each take many small operations.
         kinds = is_grid and settings.degree is None, not self.problem.domain.is_box, settings.selection == "gain"
         return super().overhead() + 2.5e-3 * sum(kinds) * settings.neurons
 
     def launches(self) -> tuple[int, int]:
-        equation, traits = self.problem.equation, self.problem.traits
+        equation = self.problem.equation
+        traits = self.problem.traits
         is_fixed = equation and any(part.condition.type == "dirichlet" for part in equation.boundary)
         operations, waits = (140, 10) if not traits.linear else (21, 2) if traits.convex and not is_fixed else (67, 3)
         operations += 0 if self.problem.domain.is_box else operations // 2
@@ -58,7 +64,9 @@ class GalerkinCost(Cost):
         return bool(self._rules()[0].cells) and self.settings.degree is not None
 
     def arrays(self) -> float:
-        problem, settings, dim = self.problem, self.settings, self.problem.box.dim
+        problem = self.problem
+        settings = self.settings
+        dim = self.problem.box.dim
         if settings.quadrature != "auto" and (count := point_count(problem, Rule.parse(settings.quadrature))) > 1e15:
             return (dim + 3) * count  # Far beyond any memory, and too large for `independent_rule`.
         training, independent = (point_count(problem, rule) for rule in self._rules())

@@ -40,7 +40,9 @@ class Galerkin(Discretisation[WeakForm]):
     keeps_points = True
 
     def conflict(self) -> str | None:
-        problem, settings, equation = self.problem, self.settings, self.problem.equation
+        problem = self.problem
+        settings = self.settings
+        equation = self.problem.equation
         if equation and (cause := equation.lacks_weak_form):
             return f"there is no weak form for {cause}: {problem.name} needs the form residual"
         if equation and settings.degree == 1 and (settings.polish or settings.newton_steps):
@@ -55,7 +57,8 @@ class Galerkin(Discretisation[WeakForm]):
         return FormKey(assemble, training, role), FormKey(assemble, independent, Role.INDEPENDENT)
 
     def method(self, form: WeakForm, workspace: Workspace) -> Greedy[WeakForm, Any]:
-        settings, activation = self.settings, activation_named(self.settings.activation)
+        settings = self.settings
+        activation = activation_named(self.settings.activation)
         candidates = Candidates(dictionary_for(self.problem, settings, distinct=True), partial(_indicator, workspace))
         if settings.method in EXPANSIONS:
             return Greedy(Expansion(form, activation, settings), candidates, WeakSelection(settings))

@@ -26,7 +26,8 @@ class Expansion(Update[WeakForm, Direction]):
     is_projection = False
 
     def __init__(self, form: WeakForm, activation: Activation, settings: Settings) -> None:
-        self.form, self.settings = form, settings
+        self.form = form
+        self.settings = settings
         self.approximation = Approximation.zero(form, activation)
         self.magnitude = 0.0
 
@@ -35,7 +36,8 @@ class Expansion(Update[WeakForm, Direction]):
         return self
 
     def direction(self, neuron: Tensor) -> Direction | None:
-        current, one = self.approximation, neuron.new_ones(1)
+        current = self.approximation
+        one = neuron.new_ones(1)
         norm = float(self.form.gram_row(current.activation, neuron).sqrt())
         combination = torch.cat([torch.zeros_like(current.coefficients), one])
         return Direction(torch.cat([current.neurons, neuron]), combination, norm, norm, norm) if norm > 0 else None
@@ -44,7 +46,8 @@ class Expansion(Update[WeakForm, Direction]):
         return abs(score) <= 4 * EPSILON * self.magnitude * direction.length
 
     def add(self, direction: Direction, score: float, refine: bool) -> None:
-        before, neuron = self.approximation, direction.combination
+        before = self.approximation
+        neuron = direction.combination
         network = torch.nn.functional.pad(before.coefficients, (0, 1))
         if self.settings.radius is not None:
             rate = min(1.0, 2 / len(network))
@@ -65,9 +68,11 @@ class Expansion(Update[WeakForm, Direction]):
 
     def _newton_step(self, neurons: Tensor, functions: Tensor) -> Tensor:
         """The change of the coefficients by one Newton step on the energy, along `functions`: rows of coefficients."""
-        form, current = self.form, self.approximation
+        form = self.form
+        current = self.approximation
         used = functions.any(0)
-        neurons, activation = neurons[used], current.activation
+        neurons = neurons[used]
+        activation = current.activation
         operators = form.linearised(activation, current.neurons, current.coefficients)
         products = [form.products(operators, activation, neurons, row, neurons) for row in functions[:, used]]
         hessian = functions[:, used] @ torch.stack(products, dim=1)

@@ -97,7 +97,8 @@ class Region:
 
 def joined(parts: Sequence[Region]) -> Region:
     """Parts of the boundary as one region of scattered points, for a device on which each launch counts."""
-    channels, dim = max(part.channels for part in parts), parts[0].points.dim
+    channels = max(part.channels for part in parts)
+    dim = parts[0].points.dim
 
     def table(given: list[Tensor | None], *shape: int) -> Tensor:
         zeros = (part.load.new_zeros(*shape, part.points.count) for part in parts)
@@ -128,8 +129,13 @@ class WeakForm(Form):
     is_pointwise = False
 
     def __init__(self, regions: list[Region], weights: Tensor, traits: Traits, key: FormKey[Form]) -> None:
-        self.regions, self.weights, self.traits, self.key, self.device = regions, weights, traits, key, weights.device
-        self.dim, self.point_count = regions[0].points.dim, regions[0].points.count
+        self.regions = regions
+        self.weights = weights
+        self.traits = traits
+        self.key = key
+        self.device = weights.device
+        self.dim = regions[0].points.dim
+        self.point_count = regions[0].points.count
         self.measuring_key = key
         self.metric = [region.metric for region in regions]
         self.is_own_metric = all(r.operator is r.metric and r.reaction is None for r in regions)
@@ -143,7 +149,8 @@ class WeakForm(Form):
 
     def change(self, network: Approximation, earlier: Approximation) -> tuple[Fields, Fields]:
         """A network's fields, and their difference from an earlier one's. Both live in buffers."""
-        fields, before = self.evaluate(network, "current"), self.evaluate(earlier, "change")
+        fields = self.evaluate(network, "current")
+        before = self.evaluate(earlier, "change")
         return fields, [torch.sub(now, then, out=then) for now, then in zip(fields, before)]
 
     def energy_difference(self, network: Approximation, other: Approximation) -> float:
@@ -159,7 +166,8 @@ class WeakForm(Form):
         replace coefficients and never edit them.
         """
         residual = [region.buffer("residual") for region in self.regions]
-        (known, known_correction), self._residual_of = self._residual_of, (None, None)
+        (known, known_correction) = self._residual_of
+        self._residual_of = (None, None)
         if known is not coefficients or not (known_correction is None or known_correction is correction):
             known_correction = None
             for region, fields in zip(self.regions, residual):

@@ -47,7 +47,8 @@ class GainEstimator:
         neurons = approximation.neurons
         capacity = max(128, 1 << len(neurons).bit_length())
         if self._key != (form.key, capacity) or not torch.equal(self._neurons, neurons[: len(self._neurons)]):
-            self._key, self._neurons = (form.key, capacity), neurons[:0]
+            self._key = (form.key, capacity)
+            self._neurons = neurons[:0]
             self._sketch = Sketch(form, ROWS_PER_NEURON * capacity, draw=0)
             rows = len(self._sketch.features(approximation.activation, neurons[:0]))
             self._basis = neurons.new_zeros(capacity, rows)

@@ -20,9 +20,12 @@ class _Score:
     """⟨r, g⟩ as a function of g's angles and bias, of shape (..., starts, dim). |w| stays that of each start."""
 
     def __init__(self, form: WeakForm, approximation: Approximation, starts: np.ndarray) -> None:
-        self.form, self.activation, self.residual = form, approximation.activation, approximation.residual(form)
+        self.form = form
+        self.activation = approximation.activation
+        self.residual = approximation.residual(form)
         self.dim = starts.shape[1] - 1
-        weights, biases = starts[:, :-1], starts[:, -1:]
+        weights = starts[:, :-1]
+        biases = starts[:, -1:]
         self.radii = weights if self.dim == 1 else np.linalg.norm(weights, axis=1, keepdims=True)
         self.reach = np.maximum(math.sqrt(self.dim) * np.abs(self.radii), np.abs(biases))[:, 0]
         self.start = biases.copy() if self.dim == 1 else np.hstack([angles_of(weights), biases])
@@ -55,7 +58,8 @@ class _Score:
 def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, steps: int) -> Shortlist:
     """Move each start to a score at least as large, by so many Newton steps on all of them at once."""
     objective = _Score(form, approximation, starts)
-    parameters, identity = objective.start, np.eye(objective.dim)
+    parameters = objective.start
+    identity = np.eye(objective.dim)
     scores = objective.scores(objective.neurons(parameters))
     offsets = DIFFERENCE * np.vstack([0 * identity[:1], identity, -identity])[:, None, :]
     for _ in range(steps):
@@ -78,7 +82,8 @@ def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, step
             trial_scores[pending] = objective.scores(objective.neurons(trial)[pending])
             promised = ARMIJO * np.minimum((gradient * (trial - parameters)).sum(1), 0)
             accepted = pending & ((scores**2 - trial_scores**2) / 2 <= promised)
-            parameters[accepted], scores[accepted] = trial[accepted], trial_scores[accepted]
+            parameters[accepted] = trial[accepted]
+            scores[accepted] = trial_scores[accepted]
             pending &= ~accepted
             if not pending.any():
                 break

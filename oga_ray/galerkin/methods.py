@@ -62,7 +62,8 @@ class Orthogonal(Greedy[WeakForm, GalerkinProjection]):
         return super().move_to(form)
 
     def restart_with_intercept(self) -> bool:
-        update, network = self.update, self.network
+        update = self.update
+        network = self.network
         if self._has_restarted or self._polished_size or self.settings.neurons < LEAST_NEURONS:
             return False
         self._has_restarted = True

@@ -23,7 +23,9 @@ class Newton(GalerkinProjection):
 
     def _eliminate(self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool) -> None:
         """Newton's method. Pseudo-transient continuation takes over if that fails, or finds an unwanted solution."""
-        start, magnitude, traits = self.approximation, self.magnitude, self.form.traits
+        start = self.approximation
+        magnitude = self.magnitude
+        traits = self.form.traits
         if traits.linear:  # The form that follows the guess.
             super()._eliminate(defect_of, defect, reduction, is_rebuilt)
             return
@@ -33,11 +35,13 @@ class Newton(GalerkinProjection):
             # Where stable solutions may lie far from the data, another candidate is the better way on.
             if not (is_rebuilt or traits.convex or traits.has_barriers or traits.has_guess):
                 raise
-            self.approximation, self.magnitude = start, magnitude
+            self.approximation = start
+            self.magnitude = magnitude
             self._continue_in_pseudo_time(defect_of)
             return
         if len(start) <= LAST_STABILITY_CHECK * (1 + is_rebuilt) and self._is_unwanted(start):
-            found, self.approximation = (self.approximation, self.jacobian), start
+            found = (self.approximation, self.jacobian)
+            self.approximation = start
             try:
                 self._continue_in_pseudo_time(defect_of)
             except NotConverged:
@@ -74,18 +78,23 @@ class Newton(GalerkinProjection):
 
     def _iterate(self, defect_of: Defect, defect: Tensor, reduction: float) -> None:
         """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
-        size, fresh, crawls = float(defect.norm()), False, 0
+        size = float(defect.norm())
+        fresh = False
+        crawls = 0
         goal = size * reduction
         for iteration in range(MAX_ITERATIONS):
             noise = EPSILON * self.span.worst_amplification * self.magnitude
             if size <= max(goal, 10 * min(noise, EPSILON * self.magnitude / REORTHOGONALISE)):
                 return
-            step, previous = self._step(defect), size
+            step = self._step(defect)
+            previous = size
             for halvings in range(MAX_HALVINGS if fresh else 1):
                 trial = self._moved(step / 2**halvings)
                 trial_defect = defect_of(trial)
                 if (trial_size := float(trial_defect.norm())) < (1 - 0.1 / 2**halvings) * size:
-                    self.approximation, defect, size = trial, trial_defect, trial_size
+                    self.approximation = trial
+                    defect = trial_defect
+                    size = trial_size
                     self.magnitude = math.hypot(self.magnitude, float(step.norm()) / 2**halvings)
                     break
                 if size <= 100 * noise:

@@ -23,7 +23,8 @@ PATIENCE = 12  # Iterations without progress on the independent points.
 
 def energy_gradient(galerkin: GalerkinProjection) -> Tensor:
     """The energy's gradient by the inner weights. The outer ones are optimal, so their change adds nothing."""
-    form, current = galerkin.form, galerkin.approximation
+    form = galerkin.form
+    current = galerkin.approximation
     gradients = score_gradients(form, current.activation, current.neurons, current.residual(form))
     return _of_moving(current) * gradients
 
@@ -35,13 +36,18 @@ def _of_moving(network: Approximation) -> Tensor:
 
 def _gauss_newton(galerkin: GalerkinProjection, draw: int) -> tuple[Tensor, Tensor]:
     """The Gauss-Newton matrix of the inner weights with the outer ones eliminated, and its diagonal before that."""
-    current, basis = galerkin.approximation, galerkin.span.basis
-    count, inner_count, moving = len(current), current.neurons.numel(), _of_moving(current)
+    current = galerkin.approximation
+    basis = galerkin.span.basis
+    count = len(current)
+    inner_count = current.neurons.numel()
+    moving = _of_moving(current)
     sketch = Sketch(galerkin.form, max(MIN_ROWS, ROWS_PER_PARAMETER * (count + inner_count)), draw)
-    inner, mixed = basis.new_zeros(inner_count, inner_count), basis.new_zeros(count, inner_count)
+    inner = basis.new_zeros(inner_count, inner_count)
+    mixed = basis.new_zeros(count, inner_count)
     outer = 1e-8 * torch.eye(count, dtype=basis.dtype, device=basis.device)
     for features, derivatives in sketch.jacobians(current.activation, current.neurons):
-        orthonormal, moves = product(features, basis.T), (derivatives * moving).flatten(1)
+        orthonormal = product(features, basis.T)
+        moves = (derivatives * moving).flatten(1)
         add_product(outer, orthonormal.T, orthonormal)
         add_product(mixed, orthonormal.T, moves)
         inner += lower_gram(moves.T)
@@ -55,7 +61,8 @@ class Energy(Objective[GalerkinProjection]):
     trials = 8  # The damping has then grown 65,000-fold.
 
     def __init__(self, independent: WeakForm) -> None:
-        self.independent, self._idle = independent, 0
+        self.independent = independent
+        self._idle = 0
 
     def model(self, update: GalerkinProjection, draw: int, damping: float) -> Model[GalerkinProjection]:
         gradient = energy_gradient(update)

@@ -44,7 +44,8 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         Old coefficients would be no start: they are large and cancel, and stop doing so once a neuron moves.
         """
         self = cls(form, near.activation)
-        self.magnitude, span = max(magnitude, self.magnitude), self.span
+        span = self.span
+        self.magnitude = max(magnitude, self.magnitude)
         for neuron in neurons.split(1) if len(neurons) else ():
             if direction := span.direction(neuron):
                 span.append(direction)
@@ -75,7 +76,8 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
 
         With `refine`, the rounding errors of earlier steps are corrected too.
         """
-        before, jacobian = self.approximation, self.jacobian
+        before = self.approximation
+        jacobian = self.jacobian
         self.span.append(direction)
         coefficients = torch.nn.functional.pad(before.coefficients, (0, 1))
         is_clean = before.correction is None and not (refine or direction.is_nearly_dependent)
@@ -97,7 +99,8 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
             terms = self._solve(reduction, defect=defect)
         except NotConverged:
             self.span.undo_append()
-            self.approximation, self.jacobian = before, jacobian
+            self.approximation = before
+            self.jacobian = jacobian
             raise
         self._terms = float(self.span.terms(self.approximation.coefficients)) if terms is None else terms
         noise = EPSILON * self._terms * direction.neuron_norm
@@ -171,7 +174,8 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
             size, terms = torch.stack([step.norm(), self.span.terms(moved.coefficients)]).tolist()
             if not math.isfinite(size):
                 raise NotConverged
-            self.approximation, self.magnitude = moved, math.hypot(self.magnitude, size)
+            self.magnitude = math.hypot(self.magnitude, size)
+            self.approximation = moved
         return terms
 
     def _linearised(self, network: Approximation) -> BilinearForms:
@@ -180,12 +184,14 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
     def _products(self, operators: BilinearForms, row: int) -> Tensor:
         """A bilinear form between one function of the basis and all of them."""
         span = self.span
-        neurons, function = span.neurons[: row + 1], span.basis[row, : row + 1]
+        neurons = span.neurons[: row + 1]
+        function = span.basis[row, : row + 1]
         return torch.mv(span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons))
 
     def _border_jacobian(self, old: Tensor) -> None:
         """Extend the Jacobian by the row and the column of the newest function."""
-        operators, last = self._linearised(self.approximation), len(old)
+        operators = self._linearised(self.approximation)
+        last = len(old)
         column = row = self._products(operators, last)
         if not self.form.traits.symmetric:
             row = self._products([operator and operator.transposed() for operator in operators], last)

@@ -29,7 +29,8 @@ class Sketch:
         generator = np.random.default_rng(draw)
         self._tiles = []
         for region, span in ((r, span) for r in form.regions for span in r.parts or [range(r.points.count)]):
-            metric, points = region.metric, region.points
+            metric = region.metric
+            points = region.points
             if metric is None:
                 continue
             wanted = rows // region.channels if region is form.regions[0] else rows // (8 * points.dim)

@@ -19,7 +19,8 @@ class WeakValidation(Validation[WeakForm]):
     """
 
     def read(self, training: WeakForm, network: Approximation, against: Comparison) -> Reading:
-        reading, half = Reading(), against.half
+        reading = Reading()
+        half = against.half
         if training.traits.convex:
             fields = training.evaluate(network, "current")
             reading.row["energy"] = training.energy_change(fields, fields, nodes=12)
@@ -32,7 +33,8 @@ class WeakValidation(Validation[WeakForm]):
             return reading
         # The residual applied to the change δ should be the same here as on the training points. The
         # difference, over ‖δ‖², is the share of the last doubling's progress that fitted the quadrature.
-        size, whole = self.form.norm_squared(change), self.form.norm_squared(fields)
+        size = self.form.norm_squared(change)
+        whole = self.form.norm_squared(fields)
         varying = self.form.variation_squared(fields) if is_intercept(network.neurons[:1]) else whole
         reading.has_converged = size < CONVERGED**2 * varying
         if size > 1e-22 * whole:  # A smaller change is rounding.

@@ -18,7 +18,8 @@ class Components:
 
     def __init__(self, domain: Domain, periodic: list[int]) -> None:
         """Opposite faces touch along the `periodic` axes."""
-        hull, space = hull_of(domain.outer), domain.space
+        hull = hull_of(domain.outer)
+        space = domain.space
         even = round(CELLS ** (1 / space)) if any(isinstance(shape, Ball) for shape in domain.shapes) else 1
         ends = np.concatenate([(hull_of(shape).lower, hull_of(shape).upper) for shape in domain.shapes])
         axes = zip(hull.lower, hull.upper, ends.T)
@@ -38,7 +39,8 @@ class Components:
             joints = np.unique(np.c_[first, last][first * last > 0], axis=0)
             for joint in joints:
                 kept, dropped = joint.tolist()
-                self._labels[self._labels == dropped], joints[joints == dropped] = kept, kept
+                self._labels[self._labels == dropped] = kept
+                joints[joints == dropped] = kept
 
     def of(self, x: Tensor) -> Tensor:
         """The number of the piece of each point (m, dim) inside the domain."""
@@ -61,7 +63,8 @@ def _is_closed(shape: Box | Ball, edges: list[np.ndarray], is_outer: bool) -> np
 
 def shared_faces(domain: Domain) -> list[tuple[str, str]]:
     """The pairs of cut-out boxes, in their order, that have a part of the boundary in common."""
-    boxes, hull = [(name, shape) for name, shape in domain.holes if isinstance(shape, Box)], hull_of(domain.outer)
+    boxes = [(name, shape) for name, shape in domain.holes if isinstance(shape, Box)]
+    hull = hull_of(domain.outer)
     corners = np.array([(shape.lower, shape.upper) for _, shape in boxes])
     pairs = []
     for index, own in enumerate(corners):

@@ -53,7 +53,8 @@ class Domain:
             whole_number("dim", dim, 1, MAX_DIM)
         if time is not None and np.array(time, dtype=object).shape != (2,):
             raise InputError(f"{label}: time: must be [first, last], not {time!r}")
-        span, label = None if time is None else Box.read(time, 1, f"{label}: time", scope), f"{label}: domain"
+        span = None if time is None else Box.read(time, 1, f"{label}: time", scope)
+        label = f"{label}: domain"
         if given is None and dim is not None:
             raise CombinationError(f"{label}: is missing, but dim is {dim}")
         if not isinstance(given, Mapping):
@@ -228,7 +229,8 @@ class Domain:
             if isinstance(shape, Ball) and self.space > 1:
                 surfaces.append(Round(name, self.box, shape, hole))
                 continue
-            hull, is_named = hull_of(shape), hole is not None or isinstance(shape, Ball)
+            hull = hull_of(shape)
+            is_named = hole is not None or isinstance(shape, Ball)
             names = (name if is_named else face.name(self.axes) for face in hull.faces)
             surfaces += [Flat(own, self.box, face, hull, hole) for own, face in zip(names, hull.faces)]
         return surfaces

@@ -64,7 +64,9 @@ class Flat:
 
     def at(self, own: Tensor) -> tuple[Tensor, Tensor]:
         """Unit-box coordinates (dim, m) and the domain's outward normals (m, dim), from its own (dim - 1, m)."""
-        axis, position, normal = self.side.axis, float(self.side.upper), own.new_zeros(self.box.dim)
+        axis = self.side.axis
+        position = float(self.side.upper)
+        normal = own.new_zeros(self.box.dim)
         normal[axis] = self.side.normal if self.hole is None else -self.side.normal
         if self.hole is not None:
             inset = INSET * (1 + abs(self.box.lower[axis]) / self.box.sides[axis])
@@ -115,7 +117,8 @@ class Round:
 
     def towards(self, directions: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Unit-box coordinates (dim, m) and outward normals (m, dim), from unit vectors and the coordinate of time."""
-        ball, outward = self.shape, 1 if self.hole is None else -1
+        ball = self.shape
+        outward = 1 if self.hole is None else -1
         radius = ball.radius - outward * INSET * max(map(abs, ball.hull.lower + ball.hull.upper))
         lower, sides, centre = times.new_tensor([self.box.lower[: ball.dim], self.box.sides[: ball.dim], ball.centre])
         unit = ((centre - lower)[:, None] + radius * directions) / sides[:, None]

@@ -27,7 +27,8 @@ def dictionary_for(problem: Inspected, settings: Settings, distinct: bool) -> Di
     """The dictionary of the settings. With `distinct`, an adaptive one avoids neurons that are nearly alike."""
     shared = settings.dict_size, problem.box.dim, settings.scale, settings.seed, SEARCH_STREAM
     if settings.dictionary == "adaptive":
-        family, scales = FAMILIES.get(settings.activation, Family()), (problem.finest_feature, problem.wave_number)
+        family = FAMILIES.get(settings.activation, Family())
+        scales = (problem.finest_feature, problem.wave_number)
         return Adaptive("adaptive", *shared, family, *scales, distinct, bool(problem.domain.time))
     if settings.dictionary != "aligned":
         return Dictionary(settings.dictionary, *shared)
@@ -39,7 +40,8 @@ class Candidates(Generic[F]):
     """Gives the dictionary for each draw. An adaptive one gets anchors from the residual and parents from u."""
 
     def __init__(self, dictionary: Dictionary, indicator: Indicator[F]) -> None:
-        self.dictionary, self._indicator = dictionary, indicator
+        self.dictionary = dictionary
+        self._indicator = indicator
         self._runners_up = np.empty((0, self.dictionary.dim + 1))
 
     def for_draw(self, draw: int, form: F, network: Approximation) -> Dictionary:

@@ -65,7 +65,9 @@ class Cost(ABC):
 
     def share_done(self, size: int, polished: float | None) -> float:
         """The share of the run's time that has passed at this size, and this share of a polish in progress."""
-        stages, done, before = self.stages(), 0.0, 0
+        stages = self.stages()
+        done = 0.0
+        before = 0
         for stage in stages:
             done += (stage.search + stage.rest) * min(1, max(0, (size - before) / (stage.size - before)))
             done += stage.polish * (1 if size > stage.size else (polished or 0) * (size == stage.size))

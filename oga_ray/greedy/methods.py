@@ -33,7 +33,10 @@ class Greedy(Generic[F, U]):
     _polished_size = 0  # The number of neurons at the last polish.
 
     def __init__(self, update: U, candidates: Candidates[F], selection: Selection[U]) -> None:
-        self.update, self.candidates, self.selection, self.settings = update, candidates, selection, selection.settings
+        self.update = update
+        self.candidates = candidates
+        self.selection = selection
+        self.settings = selection.settings
         self.achieved_gamma: float | None = None
         self._draws = 0
 
@@ -81,7 +84,8 @@ class Greedy(Generic[F, U]):
 
     def _proposals(self, search: Search) -> Proposals:
         """Usable candidates, the preferred one first, from as many draws as it takes."""
-        update, selection = self.update, self.selection
+        update = self.update
+        selection = self.selection
         yield from selection.left_over(update)
         # A draw may hold nothing usable by chance, above all a small one. A grid gets a second look
         # in case polynomials crowded the first.

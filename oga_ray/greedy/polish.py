@@ -69,9 +69,12 @@ class Polish(Generic[U]):
 
     def __init__(self, start: U, objective: Objective[U], iterations: int, damping: float = FIRST_DAMPING) -> None:
         self.current = self.best = start
-        self.objective, self.remaining, self._iterations = objective, iterations, iterations
+        self.objective = objective
+        self.remaining = iterations
+        self._iterations = iterations
         self.size = len(start.approximation)
-        self._damping, self._since_swap = damping, 0
+        self._damping = damping
+        self._since_swap = 0
 
     @property
     def done(self) -> bool:
@@ -88,14 +91,16 @@ class Polish(Generic[U]):
 
     def pruned(self) -> U | None:
         """The network without the neurons that are worth least. The caller grows it back."""
-        current, self._since_swap = self.current.approximation, 0
+        current = self.current.approximation
+        self._since_swap = 0
         worth = self.objective.worth(self.current).masked_fill(is_intercept(current.neurons), math.inf)
         kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
         return self.objective.solved(self.current, current.neurons[kept])
 
     def resume(self, regrown: U) -> None:
         """Go on from a network that has been pruned and grown back."""
-        self.current, self._damping = regrown, self.objective.damping_after_swap(self._damping)
+        self._damping = self.objective.damping_after_swap(self._damping)
+        self.current = regrown
 
     def iterate(self) -> None:
         """Take one step, with as much damping as it needs. If there is none, the polish is done."""

@@ -57,7 +57,8 @@ class Shortlist:
     @staticmethod
     def merged(parts: Sequence["Shortlist"], query: Query) -> "Shortlist":
         """The shortlist of consecutive ranges of blocks, from that of each."""
-        neurons, scores = np.concatenate([p.neurons for p in parts]), np.concatenate([p.scores for p in parts])
+        neurons = np.concatenate([p.neurons for p in parts])
+        scores = np.concatenate([p.scores for p in parts])
         return Shortlist(neurons, scores).pruned(query)
 
 
@@ -67,9 +68,12 @@ Search = Callable[[Form, Approximation, Query], Shortlist]
 def scan(form: Form, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
     """Search these blocks, or the whole dictionary, in this process."""
     blocks = query.dictionary.blocks if blocks is None else blocks
-    activation, residual, device = approximation.activation, approximation.residual(form), form.device
+    activation = approximation.activation
+    residual = approximation.residual(form)
+    device = form.device
     screens = form.screens(activation) and not query.records
-    step, best = BLOCKS_PER_BATCH.get(device.type, 32), None
+    step = BLOCKS_PER_BATCH.get(device.type, 32)
+    best = None
     among = query.keep if screens else query.dictionary.size  # The same for every batch and shard.
     for start in range(0, len(blocks), step):
         neurons = _candidates(query, blocks[start : start + step], isinstance(activation, Relu))

@@ -59,7 +59,8 @@ class Selection(Generic[U]):
     def _usable(self, update: Update[F, D], shortlist: Shortlist, order: np.ndarray) -> Iterator[tuple[D, float]]:
         """The candidates at these indices, but for those that lie in the span or whose score is rounding."""
         for index in order.tolist():
-            neuron, score = shortlist.neurons[index : index + 1], float(shortlist.scores[index])
+            neuron = shortlist.neurons[index : index + 1]
+            score = float(shortlist.scores[index])
             direction = update.direction(upload(neuron, update.form.device))
             if direction and not update.is_noise(direction, score):
                 yield direction, score
@@ -73,5 +74,6 @@ class Selection(Generic[U]):
     def review(self, neurons: torch.Tensor) -> None:
         """Notice when the chosen neurons without a kink are as many as there are polynomials."""
         if self._may_span_polynomials and self._polynomials:
-            dim, kinkless = neurons.shape[1] - 1, int((extent(neurons.cpu().numpy())[0] >= 0).sum())
+            dim = neurons.shape[1] - 1
+            kinkless = int((extent(neurons.cpu().numpy())[0] >= 0).sum())
             self._polynomials = kinkless < math.comb(dim + (self.settings.degree or 0), dim)

@@ -14,7 +14,8 @@ class Workspace:
     """Holds one form in each role, since each takes much memory."""
 
     def __init__(self, problem: Inspected, device: torch.device) -> None:
-        self.problem, self._device = problem, device
+        self.problem = problem
+        self._device = device
         self._forms: dict[Role, Form] = {}
 
     @property
@@ -39,7 +40,8 @@ class _View(Workspace):
     """Its forms are the parent's, and their keys name the samples. So a snapshot or a helper can rebuild them."""
 
     def __init__(self, parent: Workspace, samples: Samples) -> None:
-        self._parent, self.problem = parent, parent.problem.with_samples(samples)
+        self._parent = parent
+        self.problem = parent.problem.with_samples(samples)
 
     def form(self, key: FormKey[F]) -> F:
         return self._parent.form(replace(key, samples=self.problem.samples))

@@ -32,7 +32,8 @@ def find_singular_corners(problem: Statement, features: Features) -> list[Corner
 
 def _of_outline(problem: Statement, features: Features) -> Iterator[Corner]:
     """The edges of the boxes that are cut out, and the ends of a `where` on a face."""
-    box, edges = problem.box, features.edges
+    box = problem.box
+    edges = features.edges
     for _, shape in problem.domain.holes:
         if isinstance(shape, Box):
             ends = (np.array([shape.lower, shape.upper]) - box.lower[: shape.dim]) / box.sides[: shape.dim]
@@ -46,7 +47,8 @@ def _of_outline(problem: Statement, features: Features) -> Iterator[Corner]:
 
 def _contradictions(problem: Statement) -> Iterator[Corner]:
     """The edges where a face with given values meets one whose condition those values do not satisfy."""
-    equation, box = problem.require_equation(), problem.box
+    equation = problem.require_equation()
+    box = problem.box
     inside = torch.from_numpy(np.random.RandomState(3).random_sample((box.dim, POINTS)))
     kinds = WEAK_TYPES if problem.elliptic else ("dirichlet",)
     parts = {part: part.face for part in equation.boundary if part.face and part.condition.type in kinds}
@@ -59,14 +61,16 @@ def _contradictions(problem: Statement) -> Iterator[Corner]:
         edge = _onto(_onto(inside, one, 0), face)
         if not (edge := edge[:, fixed.holds(edge[fixed.surface.axes]) & other.holds(edge[other.surface.axes])]).numel():
             continue
-        x, condition = box.from_unit(edge), other.condition
+        x = box.from_unit(edge)
+        condition = other.condition
         u = equation.boundary_value(fixed, x)
         defect = u - equation.boundary_value(other, x)
         is_obtuse = False
         if condition.type != "dirichlet" and problem.elliptic:
             near = box.from_unit(_onto(edge, face, STEP))
             conormal = problem.elliptic.diffusion.times(near, other.normal(near)) * face.normal
-            slope, diffusion = (u - equation.boundary_value(fixed, near)) / STEP, conormal[:, face.axis]
+            slope = (u - equation.boundary_value(fixed, near)) / STEP
+            diffusion = conormal[:, face.axis]
             transfer = condition.coefficient(x) * u if condition.coefficient else 0.0
             defect = slope + (transfer - equation.boundary_value(other, x)) * box.sides[face.axis] / diffusion
             # With cross terms the flux has a slope that the values leave free, so nothing contradicts. But in the
@@ -86,8 +90,10 @@ def _is_same(one: Field | None, other: Field | None) -> bool:
 
 def clearance(problem: Statement, corners: Sequence[Corner], unit: Tensor) -> Tensor:
     """Each point's distance from the nearest singular corner or centre of a hole, over the box's shortest side."""
-    box, space = problem.box, problem.domain.space
-    x, stretch = box.from_unit(unit), [side / min(box.sides[:space]) for side in box.sides[:space]] + [1.0]
+    box = problem.box
+    space = problem.domain.space
+    x = box.from_unit(unit)
+    stretch = [side / min(box.sides[:space]) for side in box.sides[:space]] + [1.0]
     nearest = torch.full_like(unit[0], torch.inf)
     for corner in corners:
         nearest = torch.minimum(nearest, torch.hypot(*((unit[axis] - at) * stretch[axis] for axis, at in corner)))
@@ -105,7 +111,9 @@ def _onto(unit: Tensor, face: Face, depth: float = 1e-12) -> Tensor:
 
 def _size_of_data(problem: Statement, parts: list[BoundaryPart]) -> float:
     """How much the conditions make u vary. An offset and the source count only by their rounding errors."""
-    equation, terms, sides = problem.require_equation(), problem.elliptic, problem.box.sides
+    equation = problem.require_equation()
+    terms = problem.elliptic
+    sides = problem.box.sides
     values = {part: equation.boundary_value(part, *part.probes()) for part in parts}
     if not (fixed := [values.pop(part) for part in parts if part.condition.type == "dirichlet"]):
         return 0.0
@@ -115,7 +123,8 @@ def _size_of_data(problem: Statement, parts: list[BoundaryPart]) -> float:
         x = problem.domain.probes()[:BOUNDARY_PROBES]
         sizes.append(ROUNDING * float((terms.source(x) / terms.diffusion(x)).detach().abs().mean()) * min(sides) ** 2)
         for part, flux in values.items():
-            (x, normal), side = part.probes(), sides[part.surface.normal_axes[0]]
+            (x, normal) = part.probes()
+            side = sides[part.surface.normal_axes[0]]
             flux = flux - part.condition.coefficient(x) * lowest if part.condition.coefficient else flux
             sizes.append(float((flux * side / terms.diffusion(x - 1e-12 * side * normal)).detach().abs().max()))
     return max(sizes)

@@ -33,7 +33,8 @@ def narrow_zones(features: Features, expected: list[list[Zone]]) -> list[list[Zo
 
 def expected_layers(problem: Statement, scales: Scales, wave_number: float) -> list[list[Zone]]:
     """For each axis, the boundary layers that convection, a reaction, a thin box or the initial values may leave."""
-    sides, layers = problem.box.sides[: problem.domain.space], []
+    sides = problem.box.sides[: problem.domain.space]
+    layers = []
     for outflow, side in zip(scales.outflow, sides):
         thin = min(sides) if min(sides) < THIN * side else math.inf
         reaches = [reach for reach in min(outflow, scales.decay, thin) / side * LAYER_STEPS if reach < 0.5]
@@ -56,7 +57,8 @@ def _distribution(zones: list[Zone], for_boundary: float, for_zones: float) -> D
     edges = np.union1d(np.sin(np.linspace(0, math.pi / 2, 129)) ** 2, table[:, :2].clip(0, 1))
     edges = edges[np.r_[np.diff(edges) > 1e-13, True]]
     levels = (1 - for_boundary) * edges + for_boundary * np.arcsin(np.sqrt(edges)) * 2 / math.pi
-    middles, density = (edges[1:] + edges[:-1]) / 2, np.zeros(len(edges) - 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    density = np.zeros(len(edges) - 1)
     for start, end, size in zones:
         inside = slice(*np.searchsorted(middles, [start, end]))
         density[inside] = np.maximum(density[inside], PLAIN_SIZE / size)

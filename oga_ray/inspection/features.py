@@ -62,7 +62,8 @@ class Features:
 
 def find_features(problem: Statement, data: Iterable[SearchedDatum]) -> Features:
     """Trace each datum along each axis, through its landmarks and a few other points."""
-    dim, found = problem.box.dim, _Tracer(problem.box.dim)
+    dim = problem.box.dim
+    found = _Tracer(problem.box.dim)
     for datum in data:
         if datum.axes and (datum.operator is None or dim <= MAX_TRACED_DIM or len(datum.landmarks)):
             found.add(datum)
@@ -77,7 +78,8 @@ def _boundary_peak(problem: Statement) -> Spot | None:
             own = scattered_over(part.surface.window, WHERE_PROBES)
             unit = part.surface.at(own[:, part.holds(own)])[0]
             values = part.condition.value.unchecked(problem.box.from_unit(unit)).detach()
-            excess, least = (values - values.median()).abs(), 1e-9 if part.condition.type in FIXING else 1e-3
+            excess = (values - values.median()).abs()
+            least = 1e-9 if part.condition.type in FIXING else 1e-3
             if len(values) and least * values.abs().mean() < excess.mean() < NARROW_PEAK * excess.max():
                 return Spot(Kind.VALUE, f"value on {part.name}", tuple(unit[:, excess.argmax()].tolist()))
     return None
@@ -89,7 +91,8 @@ def _within(positions: list[float]) -> list[float]:
 
 def _outline(problem: Statement) -> tuple[list[list[float]], list[list[tuple[float, float]]]]:
     """For each axis, where cut-out boxes and `where`s end; and the centres and radii of the balls that are cut out."""
-    box, domain = problem.box, problem.domain
+    box = problem.box
+    domain = problem.domain
     edges: list[list[float]] = [[] for _ in range(box.dim)]
     balls: list[list[tuple[float, float]]] = [[] for _ in range(box.dim)]
     for _, shape in domain.holes:
@@ -120,12 +123,16 @@ class _Tracer:
     interface: Spot | None = None
 
     def __init__(self, dim: int) -> None:
-        self.jumps, self.zones = [list[float]() for _ in range(dim)], [list[Zone]() for _ in range(dim)]
+        self.jumps = [list[float]() for _ in range(dim)]
+        self.zones = [list[Zone]() for _ in range(dim)]
         self.peaks: list[Spot] = []
 
     def add(self, datum: SearchedDatum) -> None:
-        dim, marks, plain = datum.box.dim, datum.landmarks, plain_points(datum)
-        through, widths = np.concatenate([plain, marks]), np.ones(dim)
+        dim = datum.box.dim
+        marks = datum.landmarks
+        plain = plain_points(datum)
+        through = np.concatenate([plain, marks])
+        widths = np.ones(dim)
         for axis in datum.axes:
             trace = Trace(datum, axis, through)
             self.jumps[axis] += trace.jumps.tolist()

@@ -19,9 +19,12 @@ MAX_DERIVED_FACE_DIM = 3  # Likewise for data that take derivatives to evaluate.
 
 def given_data(equation: Equation) -> Iterator[SearchedDatum]:
     """The coefficients, the source and the data on the box's faces, as far as the user has given them."""
-    domain, terms, (lowest, highest) = equation.domain, equation.divergence, equation.admissible
+    domain = equation.domain
+    terms = equation.divergence
+    (lowest, highest) = equation.admissible
     # A value at which the reaction is unlikely to vanish, as it may at a boundary value.
-    ordinary, datum = min(max(1.37 * equation.typical or 0.37, lowest), highest), partial(SearchedDatum, domain=domain)
+    ordinary = min(max(1.37 * equation.typical or 0.37, lowest), highest)
+    datum = partial(SearchedDatum, domain=domain)
 
     def of_residual(residual: Field, part: BoundaryPart | None) -> Iterator[SearchedDatum]:
         others = len(residual.slots) - 1

@@ -121,7 +121,8 @@ def _branch_and_bound(datum: Datum, seen: np.ndarray, level: float, median: floa
         unexplained[~datum.reaches(lower + widths / 2, float(np.linalg.norm(widths * datum.box.sides)) / 2)] = 0
         kept = np.flatnonzero(unexplained > level * max(STANDS_OUT, NEGLIGIBLE[len(axes) > 3] / volume))
         kept = kept[np.argsort(-unexplained[kept], kind="stable")[:BEAM]]
-        lower, seen = lower[kept], seen[:, kept]
+        lower = lower[kept]
+        seen = seen[:, kept]
     return np.concatenate(found)
 
 
@@ -149,7 +150,9 @@ def _far_apart(points: np.ndarray, datum: Datum, median: float) -> np.ndarray:
         return points
     heights = np.abs(datum(points) - median)
     heights = heights / max(heights.max(), 1e-300) + 1e-3
-    distances, columns = np.ones(len(points)), points[:, datum.axes].T.copy()  # NumPy is slow along short rows.
+    # NumPy is slow along short rows.
+    distances = np.ones(len(points))
+    columns = points[:, datum.axes].T.copy()
     chosen: list[np.ndarray] = []
     while len(chosen) < MOST_LANDMARKS and distances.any():
         chosen.append(points[np.argmax(distances * heights)])

@@ -27,7 +27,8 @@ def symbol(term: Derivative, numbers: np.ndarray, space: int) -> np.ndarray:
 
 def strengths(operator: Operator, slopes: np.ndarray, equation: Equation) -> np.ndarray:
     """For each unknown, what an operator with these slopes makes of a wave of unit height across the whole box."""
-    numbers, found = WAVE / np.array([equation.domain.box.sides]), np.zeros(len(equation.names))
+    numbers = WAVE / np.array([equation.domain.box.sides])
+    found = np.zeros(len(equation.names))
     for term, own in zip(operator.terms, np.nan_to_num(np.abs(slopes), posinf=0.0)):
         found[term.unknown] += own.mean() * symbol(term, numbers, operator.space)[0]
     return found
@@ -51,7 +52,8 @@ class Magnitudes:
 
     @classmethod
     def of(cls, equation: Equation, typical: Sequence[float], data: Sequence[SearchedDatum]) -> "Magnitudes":
-        probes, given = MarkedProbes.at_landmarks(Probes.of(equation.domain), data), np.zeros(len(typical))
+        probes = MarkedProbes.at_landmarks(Probes.of(equation.domain), data)
+        given = np.zeros(len(typical))
         x = probes.x[: 4 * BOUNDARY_PROBES]
         placed = [*((each, x, x) for each in equation.inside), *equation.on_boundary(probes.on)]
         sources = np.array([_source(*each, typical) for each in placed])

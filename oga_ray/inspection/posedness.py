@@ -62,14 +62,16 @@ def runs_backwards(equation: Equation, slopes: Tensor) -> Tensor:
 
 def _system_runs_backwards(equation: Equation, slopes: list[Tensor]) -> Tensor:
     """The same for a system of first order in time, at the points where it can be solved for the rates."""
-    count, space = len(equation.names), equation.domain.space
+    count = len(equation.names)
+    space = equation.domain.space
 
     def rates(k: np.ndarray) -> np.ndarray:
         a = np.zeros((3, slopes[0].shape[1], count, count), complex)
         for row, operator in enumerate(equation.inside):
             for term, own in zip(operator.terms, slopes[row].numpy()):
                 a[min(2, term.axes.count(space)), :, row, term.unknown] += _symbol(term, k) * own
-        found, is_regular = np.zeros(a.shape[1], complex), (np.linalg.det(a[1]) != 0) & ~a[2].any((1, 2))
+        found = np.zeros(a.shape[1], complex)
+        is_regular = (np.linalg.det(a[1]) != 0) & ~a[2].any((1, 2))
         roots = np.linalg.eigvals(-np.linalg.solve(a[1, is_regular], a[0, is_regular]))
         found[is_regular] = roots.real.max(1, initial=0.0) + 1j * np.abs(roots).max(1, initial=0.0)
         return found
@@ -78,7 +80,9 @@ def _system_runs_backwards(equation: Equation, slopes: list[Tensor]) -> Tensor:
 
 
 def _is_unbounded(equation: Equation, rates: Callable[[np.ndarray], np.ndarray], rounding: float) -> Tensor:
-    space, sides, found = equation.domain.space, np.array(equation.domain.box.sides[:-1]), []
+    space = equation.domain.space
+    sides = np.array(equation.domain.box.sides[:-1])
+    found = []
     directions = [*np.eye(space)[:MOST_DIRECTIONS], np.ones(space), (-1.0) ** np.arange(space)]
     for direction in np.unique(directions, axis=0):
         short, shorter = (rates(number * direction / sides) for number in SHORT_WAVES)
@@ -102,7 +106,8 @@ def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.nd
             return np.nan_to_num(-a[0] / a[1], posinf=0, neginf=0)
         root = np.sqrt(a[1] ** 2 - 4 * a[2] * a[0])
         q = -(a[1] + np.where((a[1].conj() * root).real < 0, -root, root)) / 2
-        one, other = a[0] / q, q / a[2]
+        one = a[0] / q
+        other = q / a[2]
         return np.nan_to_num(np.where(np.isfinite(other) & (other.real > one.real), other, one), posinf=0, neginf=0)
 
 
@@ -132,9 +137,11 @@ def _jump_in_space(datum: SearchedDatum) -> tuple[float, ...] | None:
 
 def _check_components(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) -> None:
     """Refuse a domain with a connected component in which no term and no condition fixes the level of u."""
-    domain, parts = equation.domain, equation.boundary
+    domain = equation.domain
+    parts = equation.boundary
     pieces = Components(domain, [part.face.axis for part in parts if part.face and part.condition.type == "periodic"])
-    inside, borders = MarkedProbes.at_landmarks(probes, data).x, []
+    inside = MarkedProbes.at_landmarks(probes, data).x
+    borders = []
     for part in (part for part in parts if part.condition.type != "periodic"):
         own = scattered_over(part.surface.window, PROBES)
         own = own[:, part.holds(own)]

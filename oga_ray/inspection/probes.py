@@ -19,7 +19,8 @@ class MarkedProbes(Probes):
 
     @classmethod
     def at_landmarks(cls, probes: Probes, data: Sequence[SearchedDatum]) -> "MarkedProbes":
-        x, u = probes.x, probes.u
+        x = probes.x
+        u = probes.u
         for found in (_placed(datum) for datum in data if not datum.part):
             # In front, where `RangeSearch` takes its points, and each with several values of u.
             x = torch.cat([found[:2], found.repeat_interleave(8, 0), x])

@@ -99,7 +99,10 @@ class Inspected(Statement):
 
 def inspect(statement: Statement, probes: Probes) -> Inspected:
     """Classify an equation, and find the range of its u. Raises an InputError if it is ill posed."""
-    label, domain, target, samples = statement.label, statement.domain, statement.target, statement.samples
+    label = statement.label
+    domain = statement.domain
+    target = statement.target
+    samples = statement.samples
     if statement.equation is None:
         data = (SearchedDatum(Kind.TARGET, target, domain, is_level=True),) if target else ()
         return Inspected(label, domain, target, samples, None, Traits(), data)

@@ -38,7 +38,10 @@ class RangeSearch:
 
     def __init__(self, field: Field, x: Tensor, source: Tensor, data: tuple[float, float], scale: float) -> None:
         """`data`: the least and the greatest value that the boundary conditions and the guess give to u."""
-        self._field, self._x, self._source, self._data = field, x, source, data
+        self._field = field
+        self._x = x
+        self._source = source
+        self._data = data
         self.scale = scale  # The likely size of u.
         steps = self.scale * torch.logspace(-9, 9, RUNGS, dtype=torch.float64, device="cpu")
         steps = torch.cat([-steps, steps.new_zeros(1), steps])
@@ -52,7 +55,8 @@ class RangeSearch:
 
     def start(self, bounds: tuple[float, float]) -> float | None:
         """The middle of the data if the reaction is defined there, or else a value of their size where it is."""
-        ladder, middle = self._ladder, sum(self._data) / 2
+        ladder = self._ladder
+        middle = sum(self._data) / 2
         is_usable = (self._values + self._slopes).isfinite().all(1) & (bounds[0] <= ladder) & (ladder <= bounds[1])
         if not is_usable.any():
             return None
@@ -63,11 +67,15 @@ class RangeSearch:
         """Search upwards or downwards from `start`, by the `sign`. `is_sealed`: no given flux drives u that way."""
         index = (sign * (self._ladder - start) >= 0).nonzero()[:, 0]
         index = index if sign > 0 else index.flip(0)
-        u, values, slopes = self._ladder[index], self._values[index], self._slopes[index]
+        u = self._ladder[index]
+        values = self._values[index]
+        slopes = self._slopes[index]
         end, cut = self._first_obstacle(u, values, sign)
         has_bound = math.isfinite(bound) and sign * (end - bound) > 0
         reached = sign * (end - u) > 0
-        u, values, slopes = u[reached], values[reached], slopes[reached]
+        u = u[reached]
+        values = values[reached]
+        slopes = slopes[reached]
 
         # The maximum principle: a constant at which the reaction outweighs the source everywhere is a barrier.
         holds = (sign * (values - self._source) >= 0).all(1)
@@ -86,7 +94,8 @@ class RangeSearch:
         sizes = values.abs().amax(1)
         broken = (~sizes.isfinite()).nonzero()[:, 0]
         count = int(broken[0]) if len(broken) else len(u)
-        end, margin = sign * math.inf, EDGE_MARGIN
+        end = sign * math.inf
+        margin = EDGE_MARGIN
         if count < len(u) and sizes[count - 1] < OVERFLOW:
             end, is_pole = self._edge(float(u[count - 1]), float(u[count]))
             margin = POLE_MARGIN if is_pole else EDGE_MARGIN
@@ -94,7 +103,8 @@ class RangeSearch:
         summits = ((inner[1:-1] > inner[:-2]) & (inner[1:-1] >= inner[2:]) & (inner[1:-1] > 0)).nonzero()[:, 0] + 1
         for summit in summits[:6].tolist():  # A periodic reaction has no end of them.
             if (pole := self._pole(float(u[summit - 1]), float(u[summit + 1]))) is not None:
-                end, margin = pole, POLE_MARGIN
+                end = pole
+                margin = POLE_MARGIN
                 break
         if math.isinf(end):
             return end, end
@@ -112,7 +122,8 @@ class RangeSearch:
             u = torch.linspace(inside, outside, 33, dtype=torch.float64, device="cpu")
             values = self._at(u)[0].abs().amax(1)
             last = max(0, min(31, int(values.isfinite().cumprod(0).sum()) - 1))
-            inside, outside = float(u[last]), float(u[last + 1])
+            inside = float(u[last])
+            outside = float(u[last + 1])
             sizes.append(float(values[last]))
         return inside, sizes[-1] > 1e3 * sizes[0]
 
@@ -123,7 +134,8 @@ class RangeSearch:
             u = torch.linspace(start, end, 33, dtype=torch.float64, device="cpu")
             sizes = self._at(u)[0].abs().nan_to_num(math.inf, math.inf).amax(1)
             top = int(sizes.argmax())
-            start, end = float(u[max(top - 1, 0)]), float(u[min(top + 1, 32)])
+            start = float(u[max(top - 1, 0)])
+            end = float(u[min(top + 1, 32)])
             heights.append(float(sizes.median()))
             if len(heights) > 1 and not heights[-1] > 2 * heights[-2]:
                 return None

@@ -29,9 +29,11 @@ class BoundaryData:
 
     def __init__(self, equation: Equation, probes: MarkedProbes) -> None:
         self.levels: list[float] = []  # The extremes of the values towards which they pull it.
-        fluxes, coefficients = [probes.u[:0]], [probes.u[:0]]
+        fluxes = [probes.u[:0]]
+        coefficients = [probes.u[:0]]
         for part in equation.boundary:
-            (x, normal), condition = probes.on(part), part.condition
+            (x, normal) = probes.on(part)
+            condition = part.condition
             values = equation.boundary_value(part, x, normal)
             pull = torch.full_like(values, condition.type == "dirichlet")
             if condition.coefficient:
@@ -39,7 +41,8 @@ class BoundaryData:
             fluxes.append(values[pull <= 0])
             if len(levels := (values / pull)[pull > 0]):
                 self.levels += [float(levels.min()), float(levels.max())]
-        self.fluxes, self.coefficients = torch.cat(fluxes), torch.cat(coefficients)
+        self.fluxes = torch.cat(fluxes)
+        self.coefficients = torch.cat(coefficients)
         self.anchors_u = bool(self.levels) or bool(self.coefficients.any())  # Whether they fix its level.
 
 
@@ -47,12 +50,15 @@ def range_of_reaction(
     equation: Equation, terms: Divergence, x: Tensor, source: Tensor, boundary: BoundaryData
 ) -> tuple[Equation, tuple[float, float]]:
     """An elliptic equation within its range, and two constants between which a solution lies, infinite if unknown."""
-    field, bounds, box = terms.reaction.field, equation.bounds, equation.domain.box
+    field = terms.reaction.field
+    bounds = equation.bounds
+    box = equation.domain.box
     levels = boundary.levels + ([float(end) for end in equation.guess(x).aminmax()] if equation.guess else [])
     some = torch.cat([torch.arange(SEARCHED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]])
     levels = levels or list(distant_balance(field, x[some], source[some]))
     lowest, highest = _extremes(levels, bounds)
-    mean_source, mean_diffusion = source.detach().abs().mean(), terms.diffusion(x).detach().mean()
+    mean_source = source.detach().abs().mean()
+    mean_diffusion = terms.diffusion(x).detach().mean()
     response = float(mean_source / mean_diffusion) * min(box.sides) ** 2 / 8  # Of diffusion alone.
     scale = max(abs(lowest), abs(highest)) or response or 1.0
     search = RangeSearch(field, x[some], source[some], (lowest, highest), scale)
@@ -72,14 +78,17 @@ def range_of_reaction(
 
 def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equation, tuple[float, ...]]:
     """Any other equation within its range; and a typical value of u, with the least and the greatest of the data."""
-    bounds, inside = equation.bounds, (equation.operator, probes.x, probes.x)
+    bounds = equation.bounds
+    inside = (equation.operator, probes.x, probes.x)
     levels = list(_balance(equation, probes)) or list(_levels(equation, probes)) or list(_root(*inside))
     lowest, highest = _extremes(levels, bounds)
     scale = max(abs(lowest), abs(highest)) or 1.0
     on_boundary = equation.on_boundary(probes.on, only_residuals=True)
-    (below, above), typical = bounds, None
+    (below, above) = bounds
+    typical = None
     for operator, x, normal in (inside, *on_boundary):
-        x, normal = x[:SEARCHED_POINTS], normal[:SEARCHED_POINTS]
+        x = x[:SEARCHED_POINTS]
+        normal = normal[:SEARCHED_POINTS]
         # With some slope and curvature, so that a coefficient's poles show too.
         longest = max(equation.domain.box.sides)
         rest = [scale * (-0.7) ** index / longest**term.order for index, term in enumerate(operator.terms)]
@@ -127,7 +136,8 @@ def _levels(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
 
 def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     """If no condition fixes u: the constant at which as much leaves through the boundary as the inside gives."""
-    domain, parts = equation.domain, [part for part in equation.boundary if part.condition.type != "periodic"]
+    domain = equation.domain
+    parts = [part for part in equation.boundary if part.condition.type != "periodic"]
     if (
         equation.guess
         or equation.order != 2
@@ -148,7 +158,8 @@ def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
 
 def _on_constants(operator: Operator, x: Tensor, normal: Tensor) -> tuple[Tensor, dict[Derivative, Tensor]]:
     """The residual and its slopes, each with a row for each of CONSTANTS."""
-    x, normal = x[:POINTS], normal[:POINTS]
+    x = x[:POINTS]
+    normal = normal[:POINTS]
     jet = operator.constant_jet(repeated := x.repeat(len(CONSTANTS), 1), CONSTANTS.repeat_interleave(len(x)))
     values, slopes = operator.tangent(repeated, normal.repeat(len(CONSTANTS), 1), jet)
     by_term = dict(zip(operator.terms, slopes.view(len(jet), -1, len(x))))

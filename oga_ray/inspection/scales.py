@@ -38,7 +38,8 @@ def local_terms(equation: Equation, x: Tensor, u: float) -> tuple[Tensor, Tensor
 
     A residual is given the sign that makes its diffusion positive. Without second derivatives, that is 0.
     """
-    level, space = x.new_full((len(x),), u), equation.domain.space
+    level = x.new_full((len(x),), u)
+    space = equation.domain.space
     if terms := equation.divergence:
         diffusion = terms.diffusion(x, torch.full_like(level, equation.typical))
         return diffusion, terms.convection(x), terms.reaction.slope(x, level).detach()
@@ -55,7 +56,8 @@ def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
 
     For a system, `levels` has one for each unknown, and only the time is found.
     """
-    equation, x = problem.require_equation(), problem.domain.probes()
+    equation = problem.require_equation()
+    x = problem.domain.probes()
     if not problem.domain.space:
         return Scales((math.inf,), math.inf, math.inf)
     if equation.is_system:
@@ -72,7 +74,8 @@ def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
     if not problem.domain.time:
         return Scales(tuple(outflow), decay, wave)
     slopes = _slopes(equation, x, equation.typical)
-    rate, has_inertia = slopes.get(Derivative((len(outflow),))), Derivative((len(outflow),) * 2) in slopes
+    rate = slopes.get(Derivative((len(outflow),)))
+    has_inertia = Derivative((len(outflow),) * 2) in slopes
     crossing = math.inf if rate is None or has_inertia else least(states[0][0], rate.abs())
     # In time, a falling reaction makes u grow, and a front is as wide as those waves would be.
     return Scales((*outflow, math.inf), min(decay, wave), math.inf, crossing * max(problem.box.sides[:-1]) ** 2)
@@ -80,7 +83,9 @@ def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
 
 def _settling(problem: Statement, levels: tuple[float, ...]) -> float:
     """That of the unknown that diffuses most slowly."""
-    equation, x, space = problem.require_equation(), problem.domain.probes(), problem.domain.space
+    equation = problem.require_equation()
+    x = problem.domain.probes()
+    space = problem.domain.space
     times = []
     for unknown, index in enumerate(equation.orders.own):
         operator = equation.inside[index]
@@ -94,7 +99,8 @@ def _settling(problem: Statement, levels: tuple[float, ...]) -> float:
 
 def wave_number_of(problem: Statement, wave: float) -> float:
     """In the unit box: that of the equation's `wave`, or the mean one of the target, the source or the start."""
-    box, random = problem.box, np.random.RandomState(2)
+    box = problem.box
+    random = np.random.RandomState(2)
     own = max(box.sides) / wave
     unit = random.uniform(0.01, 0.99, (box.dim, 2048))
     if not problem.domain.is_box:
@@ -104,7 +110,8 @@ def wave_number_of(problem: Statement, wave: float) -> float:
         here, there = (datum(box.from_unit(torch.from_numpy(points))).detach().numpy() for points in (unit, moved))
         if not (is_finite := np.isfinite(here + there)).any():
             continue
-        here, there = here[is_finite], there[is_finite]
+        here = here[is_finite]
+        there = there[is_finite]
         # Medians, which a peak or a jump does not move. For a wave their ratio is about that of the mean squares.
         rise, height = (float(np.median(np.abs(v))) for v in ((there - here) / STEP, here - np.median(here)))
         own = max(own, rise / height if height > 1e-12 * np.abs(here).max() else 0.0)

@@ -30,7 +30,8 @@ class Cells:
     def between(cls, line: np.ndarray, edges: np.ndarray) -> "Cells":
         """From the edges on these lines, in any order."""
         order = np.lexsort((edges, line))
-        line, edges = line[order], edges[order]
+        line = line[order]
+        edges = edges[order]
         return cls(line[1:], edges[:-1], edges[1:])[(line[:-1] == line[1:]) & (edges[:-1] < edges[1:])]
 
     @classmethod
@@ -74,14 +75,17 @@ class Trace:
         """The lines go through the `points`. Several may share one: `line_of` has the number of each one's line."""
         others = [j for j in datum.axes if j != axis]
         _, first, self.line_of = np.unique(points[:, others], axis=0, return_index=True, return_inverse=True)
-        self._datum, self._axis, self.through = datum, axis, points[first]
+        self._datum = datum
+        self._axis = axis
+        self.through = points[first]
         box = datum.box
         # A few rounding errors of the user's coordinate.
         self.resolution = 2.0**-48 * max(1.0, max(abs(box.lower[axis]), abs(box.upper[axis])) / box.sides[axis])
         counts = np.full(len(first), FIRST_CELLS)
         counts[self.line_of[0]] = BLIND_CELLS if datum.is_blind else FIRST_CELLS
         spacings = {count: np.linspace(0, 1, count + 1) for count in set(counts)}
-        lines, edges = np.repeat(np.arange(len(first)), counts + 1), np.concatenate([spacings[n] for n in counts])
+        lines = np.repeat(np.arange(len(first)), counts + 1)
+        edges = np.concatenate([spacings[n] for n in counts])
         self._marks = Cells(self.line_of, points[:, axis], points[:, axis])
         self._marked_values = datum(points)
         crossings = self._crossings(Cells.between(np.append(lines, self.line_of), np.append(edges, points[:, axis])))
@@ -110,7 +114,9 @@ class Trace:
 
     def _crossings(self, cells: Cells) -> Cells:
         """Cells as narrow as rounding allows, across which the datum still changes."""
-        values, sizes, found = self._samples(cells, 0), np.zeros(len(self.through)), []
+        values = self._samples(cells, 0)
+        sizes = np.zeros(len(self.through))
+        found = []
         while True:
             np.maximum.at(sizes, cells.line, np.abs(values).max(1))
             if self._datum.operator:  # On a line that misses its peaks, a derived datum may be all rounding.
@@ -141,7 +147,8 @@ class Trace:
 
     def _rough(self, cells: Cells) -> tuple[np.ndarray, Cells]:
         """The integral of the datum's size on each line, and the cells that had to be halved to get it."""
-        settled, halved = np.zeros(len(self.through)), []
+        settled = np.zeros(len(self.through))
+        halved = []
         while len(cells.line):
             values = self._samples(cells, 16 * self.resolution)
             shares = np.abs(values) @ _BOOLE * cells.widths
@@ -160,9 +167,12 @@ class Trace:
 
     def _hiding(self, cells: Cells, values: np.ndarray) -> np.ndarray:
         """The cells whose samples miss the value at one of the given points."""
-        marks, height, margin = self._marks, self._marked_values, 1e3 * self.resolution
+        marks = self._marks
+        height = self._marked_values
+        margin = 1e3 * self.resolution
         index = np.searchsorted(2 * cells.line + cells.start, 2 * marks.line + marks.start, side="right") - 1
-        own, seen = cells[index], values[index]
+        own = cells[index]
+        seen = values[index]
         is_inside = (own.line == marks.line) & (own.start + margin < marks.start) & (marks.start < own.end - margin)
         missed = np.maximum(height - seen.max(1), seen.min(1) - height)
         return index[is_inside & (missed > 0.1 * np.maximum(np.abs(height), np.abs(seen).max(1)))]

@@ -52,14 +52,17 @@ def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) 
     linear = linear and is_linear(terms.reaction_operator, marked.x, marked.x, marked.u[None], everywhere=True)
     if not linear:  # Then the other data matter too.
         marked = MarkedProbes.at_landmarks(probes, [datum for datum in data if datum.kind != Kind.DIFFUSION])
-    x, zero = marked.x, torch.zeros_like(marked.u)
-    source, boundary = terms.source(x), BoundaryData(equation, marked)
+    x = marked.x
+    zero = torch.zeros_like(marked.u)
+    source = terms.source(x)
+    boundary = BoundaryData(equation, marked)
     offset, slope = values_and_slopes(terms.reaction.field, x, zero)
     equation, barriers = (equation, UNBOUNDED) if linear else range_of_reaction(equation, terms, x, source, boundary)
 
     assert equation.divergence is not None
     symmetric = not terms.convection(x).any()
-    lowest, highest = min(boundary.levels, default=0.0), max(boundary.levels, default=0.0)
+    lowest = min(boundary.levels, default=0.0)
+    highest = max(boundary.levels, default=0.0)
     between = lowest + (highest - lowest) * fixed_numbers(1, len(x))[0]
     slopes = equation.divergence.reaction.slope(x.repeat(3, 1), torch.cat([zero, marked.u, between]))
     monotone = not ((slopes < 0).any() or (boundary.coefficients < 0).any())
@@ -87,16 +90,15 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
     """`classify` for an equation that has no weak form, and so no energy."""
     inside = [*equation.inside, *(each.operator for each in equation.integrals)]
     placed = [*((operator, probes.x, probes.x) for operator in inside), *equation.on_boundary(probes.on)]
-    dependences, trivial = (
-        list(equation.dependences()),
-        not (equation.domain.time or equation.integrals or equation.observations),
-    )
+    dependences = list(equation.dependences())
+    trivial = not (equation.domain.time or equation.integrals or equation.observations)
     linear = all(each.is_affine for each in dependences)
     if equation.divergence:
         equation.divergence.convection(probes.x)  # Checks it.
     has_null_space = all(each.is_affine or 0 not in each.slots for each in dependences) and not equation.observations
     for operator, x, normal in placed:
-        jet, right = probes.jet(len(operator.terms), len(x)), operator.right(x, normal)
+        jet = probes.jet(len(operator.terms), len(x))
+        right = operator.right(x, normal)
         linear &= is_linear(operator, x, normal, jet)
         has_null_space &= not operator.tangent(x, normal, jet)[1][0].any()
         trivial &= not (operator.at(x, normal, torch.zeros_like(jet)) - right).any()
@@ -104,7 +106,8 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
         if not (is_finite := operator.at(probes.x, probes.x, operator.constant_jet(probes.x)).isfinite()).all():
             x = equation.domain.box.reflected(probes.x[~is_finite])[0]
             raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
-    has_guess, trivial = not linear and bool(equation.guesses), trivial and not linear
+    has_guess = not linear and bool(equation.guesses)
+    trivial = trivial and not linear
     is_steady_nonlinear = not (linear or equation.domain.time)
     if equation.is_system:
         typical = typical_values(equation, probes)
@@ -122,7 +125,8 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
 
 def _is_degenerate(equation: Equation, x: Tensor) -> bool:
     """Whether the highest derivatives drop out of the equation linearised at its typical constant."""
-    operator, jet = equation.operator, equation.operator.constant_jet(x, equation.typical)
+    operator = equation.operator
+    jet = equation.operator.constant_jet(x, equation.typical)
     slopes = operator.tangent(x, x, jet, equation.admissible)[1].nan_to_num(0.0, 0.0, 0.0)
     return not any(own.any() for term, own in zip(operator.terms, slopes) if term.order == equation.order)
 

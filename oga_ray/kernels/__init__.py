@@ -68,8 +68,10 @@ def _parts(points: CutGrid, channels: int, use: str) -> tuple[Tensor, Tensor, Te
 
     For `pair`, the entries that are not kept stay 0.
     """
-    on_grid, on_rest = channels * points.grid.count, channels * points.rest.count
-    buffer, places = _empty((on_grid + on_rest,), points.device).zero_(), points.layout(_places, channels)
+    on_grid = channels * points.grid.count
+    on_rest = channels * points.rest.count
+    buffer = _empty((on_grid + on_rest,), points.device).zero_()
+    places = points.layout(_places, channels)
     return buffer[:on_grid].view(channels, -1), buffer[on_grid:].view(channels, points.rest.count), buffer, places
 
 
@@ -122,7 +124,8 @@ def pair(
         buffer.index_copy_(0, places, fields.flatten())
         on_rest = pair(points.rest, activation, neurons, rest, among=among)
         return pair(points.grid, activation, neurons, whole, among=among) + on_rest
-    neurons, fields = neurons.contiguous(), fields.contiguous()
+    neurons = neurons.contiguous()
+    fields = fields.contiguous()
     kernels = _fastest(points, activation, fields.shape[0], among or neurons.shape[0])
     if rough and has_rough(points, activation):
         return kernels.pair(points, activation, neurons, fields, np.float32)

@@ -55,7 +55,8 @@ class Smooth:
         return self.rate * self.linear, Smooth(self.rate, 1.0, 0.0, -1.0)
 
     def of_order(self, order: int, t: Tensor) -> Tensor:
-        tanh, total = torch.tanh(self.rate * t), torch.zeros_like(t)
+        tanh = torch.tanh(self.rate * t)
+        total = torch.zeros_like(t)
         for coefficient in reversed(in_powers_of_tanh(self, order)):
             total.mul_(tanh).add_(coefficient)
         return total

@@ -11,7 +11,9 @@ from oga_ray.kernels.reference import Weights
 
 MAX_SPLITS = 1024  # Programs that share one block of neurons in `pair`: enough for a lone block to fill an A100.
 FEW_SPLITS = 32  # One warp's lanes.
-POINTS, ROWS, COLUMNS = 512, 16, 64
+POINTS = 512
+ROWS = 16
+COLUMNS = 64
 loaded: set[Any] = set()  # The compiled variants that have been launched.
 
 
@@ -47,19 +49,22 @@ def dot_products(
     while j < dim:  # No constant, or all weights would be kept in registers, and spill.
         weight = tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0)
         total += weight[:, None] * tl.load(vectors + point, mask=point < count, other=0.0)[None, :]
-        vectors, j = vectors + count, j + 1
+        vectors = vectors + count
+        j = j + 1
     return total
 
 
 @triton.jit(do_not_specialize=["splits"])
 def add_up_kernel(partial: tl.tensor, out: tl.tensor, splits: tl.tensor, WIDTH: tl.constexpr) -> None:
-    row, column = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    row = tl.program_id(0).to(tl.int64)
+    column = tl.arange(0, WIDTH)
     tl.store(out + row, tl.sum(tl.load(partial + row * splits + column, mask=column < splits, other=0), 0))
 
 
 def add_up(partial: Tensor) -> Tensor:
     """Each row's sum. Torch would choose their order by the number of rows."""
-    out, splits = partial.new_empty(len(partial)), partial.shape[1]
+    out = partial.new_empty(len(partial))
+    splits = partial.shape[1]
     width = FEW_SPLITS if splits <= FEW_SPLITS else max(MAX_SPLITS, triton.next_power_of_2(splits))
     launch(add_up_kernel, (len(partial),), partial.contiguous(), out, splits, WIDTH=width)
     return out
@@ -79,12 +84,14 @@ def weigh_kernel(
     POINTS: tl.constexpr,
 ) -> None:
     point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)
-    is_real, at = point < count, point
+    is_real = point < count
+    at = point
     u = tl.load(fields + point, mask=is_real)
     value = u * tl.load(mass + point, mask=is_real)
     j = 0
     while j < axes:
-        slope, flux = tl.load(fields + count + at, mask=is_real), tl.zeros_like(u)
+        slope = tl.load(fields + count + at, mask=is_real)
+        flux = tl.zeros_like(u)
         if drift is not None:
             value += tl.load(drift + at, mask=is_real) * slope
         if stiffness is not None:
@@ -94,7 +101,8 @@ def weigh_kernel(
         if codrift is not None:
             flux += tl.load(codrift + at, mask=is_real) * u
         tl.store(fields + count + at, flux, mask=is_real)
-        at, j = at + count, j + 1
+        at = at + count
+        j = j + 1
     if source is not None:
         value -= tl.load(source + point, mask=is_real)
     tl.store(fields + point, value, mask=is_real)
@@ -119,10 +127,13 @@ def triangular_kernel(
     COLUMNS: tl.constexpr,
 ) -> None:
     """T vector, or else -Tᵀ vector, and then a 1."""
-    row, total = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.zeros((ROWS, COLUMNS), tl.float64)
-    start, end = 0, tl.minimum(size, (tl.program_id(0) + 1) * ROWS)
+    row = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
+    total = tl.zeros((ROWS, COLUMNS), tl.float64)
+    start = 0
+    end = tl.minimum(size, (tl.program_id(0) + 1) * ROWS)
     if TRANSPOSED:
-        start, end = tl.program_id(0) * ROWS, size
+        start = tl.program_id(0) * ROWS
+        end = size
     while start < end:
         column = start + tl.arange(0, COLUMNS)
         i, j = (column[None, :], row[:, None]) if TRANSPOSED else (row[:, None], column[None, :])
@@ -143,21 +154,27 @@ def lengths_kernel(
     size: tl.tensor,
     POINTS: tl.constexpr,
 ) -> None:
-    projected, cancellation = tl.zeros((POINTS,), tl.float64), tl.zeros((POINTS,), tl.float64)
+    projected = tl.zeros((POINTS,), tl.float64)
+    cancellation = tl.zeros((POINTS,), tl.float64)
     start = 0
     while start < size:
         at = start + tl.arange(0, POINTS)
         along = tl.load(inside + at, mask=at < size, other=0)
         scaled = tl.load(combination + at, mask=at < size, other=0) * tl.load(norms + at, mask=at < size, other=0)
-        projected, cancellation, start = projected + along * along, cancellation + scaled * scaled, start + POINTS
+        projected = projected + along * along
+        cancellation = cancellation + scaled * scaled
+        start = start + POINTS
     tl.store(out, tl.load(row + size))
     tl.store(out + 1, tl.sum(projected, 0))
     tl.store(out + 2, tl.sum(cancellation, 0))
 
 
 def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
-    inside, combination, lengths = row.new_empty(len(row)), row.new_empty(len(row)), row.new_empty(3)
-    size, grid = len(row) - 1, (triton.cdiv(len(row), ROWS),)
+    inside = row.new_empty(len(row))
+    combination = row.new_empty(len(row))
+    lengths = row.new_empty(3)
+    size = len(row) - 1
+    grid = (triton.cdiv(len(row), ROWS),)
     for source, target in ((row, inside), (inside, combination)):
         launch(
             triangular_kernel, grid, basis, source, target, size, basis.stride(0), target is combination, ROWS, COLUMNS

@@ -19,7 +19,8 @@ from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import SIXTEEN, fma, item, load, store
 
 BLOCK = 512  # Points whose channels fit the first-level cache together.
-_NO_ROW, _NO_ROWS = np.empty(0), np.empty((0, 0))
+_NO_ROW = np.empty(0)
+_NO_ROWS = np.empty((0, 0))
 
 
 @helper
@@ -75,7 +76,10 @@ def add_up(table: Tensor) -> Tensor:
 
 def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> None:
     """Overwrite (u, ∇u) with their image, less `source` in the first channel."""
-    mass, stiffness, stretch, drift = weights.mass, weights.stiffness, weights.stretch, weights.drift
+    mass = weights.mass
+    stiffness = weights.stiffness
+    stretch = weights.stretch
+    drift = weights.drift
     if not fields.is_cpu:
         on_gpu().weigh(fields, weights, source)
     elif weights.codrift is not None or (stiffness is None and fields.shape[0] > 1):  # On the boundary, so few.
@@ -94,7 +98,8 @@ def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> Non
 
 @helper
 def _squared_distance(truth: ndarray, row: ndarray, factor: float, weights: ndarray, start: int, stop: int) -> float:
-    sums, whole = simd.zeros(SIXTEEN), stop - (stop - start) % 16
+    sums = simd.zeros(SIXTEEN)
+    whole = stop - (stop - start) % 16
     for p in range(start, whole, 16):
         error = load(truth, p, sums) - load(row, p, sums) * factor
         sums = fma(error * error, load(weights, p, sums), sums)
@@ -130,9 +135,14 @@ def distances(truth: Tensor, fields: Tensor, factors: list[float], weights: Tens
 
 @kernel
 def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray) -> tuple[float, float, float]:
-    size, zero, projected, cancellation = len(row) - 1, simd.zeros(SIXTEEN), 0.0, 0.0
+    size = len(row) - 1
+    zero = simd.zeros(SIXTEEN)
+    projected = 0.0
+    cancellation = 0.0
     for i in range(size):
-        at, whole, sums = i * basis.shape[1], (i + 1) // 16 * 16, zero
+        at = i * basis.shape[1]
+        whole = (i + 1) // 16 * 16
+        sums = zero
         for j in range(0, whole, 16):
             sums = fma(load(basis, at + j, zero), load(row, j, zero), sums)
         inside = simd.total(sums)

@@ -45,7 +45,9 @@ class Points:
     coordinates: Tensor
 
     def __init__(self, dim: int, count: int, device: torch.device) -> None:
-        self.dim, self.count, self.device = dim, count, device
+        self.dim = dim
+        self.count = count
+        self.device = device
         self.device_type = device.type  # Asking torch each time is slow.
         self._layouts: dict[Hashable, Any] = {}
 
@@ -93,6 +95,8 @@ class CutGrid(Points):
 
     def __init__(self, grid: TensorGrid, kept: Tensor, rest: Scattered) -> None:
         super().__init__(grid.dim, len(kept) + rest.count, grid.device)
-        self.grid, self.kept, self.rest = grid, kept, rest
+        self.grid = grid
+        self.kept = kept
+        self.rest = rest
         whole = grid._product([axis.coordinates() for axis in grid.axes])
         self.coordinates = torch.cat([whole[:, kept], rest.coordinates], dim=1)

@@ -87,7 +87,8 @@ def _samples(device: torch.device, weak: Any, residual: Any, between: Any) -> It
 
 
 def diagnosis(error: Exception) -> str:
-    text, build = str(error).strip().partition("\n")[0], torch.version.cuda
+    text = str(error).strip().partition("\n")[0]
+    build = torch.version.cuda
     if re.search("driver.*(too old|insufficient)|unsupported toolchain", text, re.IGNORECASE):
         return (
             f"the NVIDIA driver is too old for torch's CUDA {build}: update it (CUDA 13 needs 580 or later), "

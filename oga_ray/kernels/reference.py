@@ -49,7 +49,8 @@ class Weights:
 
 def weigh(fields: Tensor, weights: Weights, source: Tensor | None) -> None:
     across = None if weights.codrift is None else weights.codrift * fields[0]
-    u, gradient = fields[0].mul_(weights.mass), fields[1:]
+    u = fields[0].mul_(weights.mass)
+    gradient = fields[1:]
     for component, slope in zip(() if weights.drift is None else weights.drift, gradient):
         u.addcmul_(component, slope)
     if source is not None:

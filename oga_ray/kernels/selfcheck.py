@@ -35,11 +35,17 @@ def _check(points: Points, name: str, channels: int) -> tuple[str, bool]:
     def random(*shape: int) -> Tensor:
         return torch.randn(shape, dtype=torch.float64, generator=generator, device="cpu").to(points.device)
 
-    generator, activation = torch.Generator().manual_seed(0), activation_named(name)
-    neurons, coefficients, fields = random(NEURONS, points.dim + 1), random(NEURONS), random(channels, points.count)
-    few, out, expected = neurons[:CHECKED], torch.empty_like(fields), torch.empty_like(fields)
+    generator = torch.Generator().manual_seed(0)
+    activation = activation_named(name)
+    neurons = random(NEURONS, points.dim + 1)
+    coefficients = random(NEURONS)
+    fields = random(channels, points.count)
+    few = neurons[:CHECKED]
+    out = torch.empty_like(fields)
+    expected = torch.empty_like(fields)
     reference.evaluate(points, activation, few, coefficients[:CHECKED], expected)
-    scores, sparse = reference.pair(points, activation, few, fields), coefficients.clone()
+    scores = reference.pair(points, activation, few, fields)
+    sparse = coefficients.clone()
     sparse[CHECKED:] = 0
     comparisons = []
     for count in (CHECKED, NEURONS):  # Few neurons and many may go to different kernels.
@@ -78,14 +84,16 @@ def _check_rows(points: Points, name: str) -> tuple[str, bool]:
     errors = [((ours - truth).abs() / truth.abs().amax(0).clamp_min(1e-300)).max() for ours, truth in comparisons]
     error = float(torch.stack(errors).max())
     rate = _rate(lambda: rows.products(*here, points.coordinates[2:]), NEURONS * points.count)
-    verdict, case = "ok" if error < TOLERANCE else "FAILED", f"scattered {points.dim}D {name} Δ"
+    verdict = "ok" if error < TOLERANCE else "FAILED"
+    case = f"scattered {points.dim}D {name} Δ"
     line = f"{verdict:6} {'rows':15} {case:24} error {error:7.1e}  {'':16}  pair {rate / 1e9:7.1f}"
     return line, error < TOLERANCE
 
 
 def check_device(device: torch.device) -> tuple[list[str], bool]:
     """Lines for the user, and whether every kernel passed."""
-    on_gpu, generator = device.type == "cuda", torch.Generator().manual_seed(1)
+    on_gpu = device.type == "cuda"
+    generator = torch.Generator().manual_seed(1)
     count, cells = SIZES[device.type]
     scattered = Scattered(torch.rand(4, count, dtype=torch.float64, generator=generator, device="cpu").to(device))
     grid = TensorGrid([Axis(cells, (0.1, 0.5, 0.9))] * 3, device)

@@ -45,7 +45,9 @@ class AdaptiveRun(Run):
 
     def __init__(self, settings: Settings, workspace: Workspace, assessor: Assessor) -> None:
         super().__init__(workspace.problem, settings)
-        self._workspace, self._assessor, problem = workspace, assessor, workspace.problem
+        self._workspace = workspace
+        self._assessor = assessor
+        problem = workspace.problem
         most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62  # The default is no cap.
         with np.errstate(all="ignore"), clock.setting_up():
             local.load_kernels()
@@ -72,8 +74,10 @@ class AdaptiveRun(Run):
                 best = scheme.best
                 known = (row for each, row in zip(scheme.solutions, self._measured) if each is best)
                 measured = next(known, None) or self._measure(best)
-                self._best, true = self._row(best, measured), [each["l2_error"] for each in measured.true]
-                self.stop, self.warnings = scheme.stop, shortfall_warnings(scheme, true)
+                self._best = self._row(best, measured)
+                true = [each["l2_error"] for each in measured.true]
+                self.stop = scheme.stop
+                self.warnings = shortfall_warnings(scheme, true)
 
     def _measure(self, solution: Solution) -> _Measured:
         row: Row = {"n": solution.size, "points": solution.points, "seconds": self.clock()}
@@ -83,7 +87,8 @@ class AdaptiveRun(Run):
 
     def _row(self, solution: Solution, measured: _Measured) -> Row:
         """With the worst of each error, and for a system those of each unknown."""
-        names, errors = self.problem.names, dict[str, dict[str, float]]()
+        names = self.problem.names
+        errors = dict[str, dict[str, float]]()
         sizes = (np.broadcast_to(each, len(names)).tolist() for each in (solution.error, solution.norm, solution.scale))
         for name, error, norm, scale, true in zip(names, *sizes, measured.true or [{}] * len(names)):
             errors[name] = {"centred_error": share(error, scale), "estimated_error": share(error, norm), **true}
@@ -117,7 +122,8 @@ class AdaptiveRun(Run):
         self.step()
 
     def status(self) -> Status:
-        scheme, box = self.scheme, self.problem.box
+        scheme = self.scheme
+        box = self.problem.box
         size = scheme.latest.size
         best = scheme.best
         words = f"n = {size}"

@@ -22,7 +22,9 @@ class Monitor:
     def __init__(self, discretisation: Discretisation[Form], assessor: Assessor, form: Form, is_centred: bool) -> None:
         """`form` is on the independent points. `is_centred` is for the checkpoints."""
         self._is_centred = is_centred
-        self._discretisation, self._assessor, self.form = discretisation, assessor, form
+        self._discretisation = discretisation
+        self._assessor = assessor
+        self.form = form
         self.checkpoints: list[Checkpoint] = []
 
     def warm_up(self, training: Form, zero: Approximation) -> None:

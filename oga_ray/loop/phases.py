@@ -48,7 +48,9 @@ class Grow(Phase):
     starts_a_step = True
 
     def advance(self, run: RunState, search: Search) -> Phase:
-        method, settings, size = run.method, run.settings, run.method.size + 1
+        method = run.method
+        settings = run.settings
+        size = run.method.size + 1
         if larger := run.quadrature.enlarged_for(size):
             try:
                 run.move_to(larger)
@@ -107,7 +109,9 @@ class Record(Phase):
     may_refine: bool = True
 
     def advance(self, run: RunState, search: Search) -> Phase:
-        checkpoint, ending, tolerance = self.measure(run), self.ending, run.settings.tolerance
+        checkpoint = self.measure(run)
+        ending = self.ending
+        tolerance = run.settings.tolerance
         needs_points = self.may_refine and checkpoint.overfits and not checkpoint.has_converged
         if needs_points and (finer := run.quadrature.refined(checkpoint, run.monitor.checkpoints)):
             return Refine(finer, checkpoint, ending)
@@ -224,7 +228,8 @@ class Finish(Phase):
 
     def advance(self, run: RunState, search: Search) -> None:
         monitor = run.monitor
-        run.stop, run.best = self.stop, monitor.checkpoints[-1]
+        run.stop = self.stop
+        run.best = monitor.checkpoints[-1]
         if self.stop != Stop.TOLERANCE:
             run.best = monitor.best(self.stop == Stop.PRECISION_LIMIT, run.quadrature.planned)
         monitor.estimated(run.best, run.quadrature.planned)

@@ -47,7 +47,8 @@ class Quadrature:
 
     def refined(self, checkpoint: Checkpoint, earlier: list[Checkpoint]) -> "Quadrature | None":
         """A finer one, for a network that overfits this one. None if there is none, or it is not worth its time."""
-        size, error = len(checkpoint.network), checkpoint.row["estimated_error"]
+        size = len(checkpoint.network)
+        error = checkpoint.row["estimated_error"]
         finer = replace(self, refinements=self.refinements + 1, replaced=(size, error))
         if not self.is_automatic or self.refinements == MAX_REFINEMENTS or finer.rule == self.rule:
             return None

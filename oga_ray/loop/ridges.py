@@ -31,7 +31,8 @@ class RidgeRun(RunState):
         self.step()
 
     def status(self) -> Status:
-        polish, checkpoints = self.polish, self.monitor.checkpoints
+        polish = self.polish
+        checkpoints = self.monitor.checkpoints
         share = self.method.share_done(self.discretisation.cost(), polish.done_share if polish else None)
         errors = [each.row["estimated_error"] for each in checkpoints if "estimated_error" in each.row]
         words = f"n = {polish.size if polish else self.method.size} of {self.settings.neurons}"
@@ -43,8 +44,6 @@ class RidgeRun(RunState):
         if (box := self.problem.box).is_backward:
             network.biases.data += network.weights[:, -1] * (box.lower[-1] + box.upper[-1])
             network.weights.data[:, -1] *= -1
-        history, rule = (
-            [each.row for each in self.monitor.checkpoints],
-            "samples" if self.problem.samples else self.rule,
-        )
+        history = [each.row for each in self.monitor.checkpoints]
+        rule = "samples" if self.problem.samples else self.rule
         return Outcome(network, self.best.row, history, str(rule), self.method.dictionary.size)

@@ -42,7 +42,8 @@ class Run(ABC):
     """Between two steps it can be pickled, shown, or interrupted. It has ended when it has a reason to `stop`."""
 
     def __init__(self, problem: Inspected, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+        self.problem = problem
+        self.settings = settings
         self.stop: Stop | None = None
         self.warnings: list[str] = []
         self.seconds = self._started = 0.0  # Of the steps so far, without set-up; and the clock's reading at 0.

@@ -26,7 +26,9 @@ from oga_ray.regression.study import Study
 
 LEAST_HELD_OUT = 4  # Distinct rows. On fewer, a network may beat kriging by chance.
 LUCK = 4  # Over the root of the number of held-out groups: the logarithm of a ratio of errors that chance explains.
-PATIENT_SIZE, PROGRESS = 64, 0.97  # From this size on, two doublings that leave more of the error end a run.
+# From this size on, two doublings that leave more of the error end a run.
+PATIENT_SIZE = 64
+PROGRESS = 0.97
 ROOM = 1.25  # The size of the network on all rows, over that of the trial.
 
 
@@ -36,7 +38,10 @@ class SampleRun(Run):
     def __init__(self, discretisation: Discretisation[Form], workspace: Workspace, study: Study, is_auto: bool) -> None:
         """With `is_auto` the tolerance is on the centred error, and `neurons` is only a cap."""
         super().__init__(discretisation.problem, discretisation.settings)
-        self._discretisation, self._workspace, self._study, self._is_auto = discretisation, workspace, study, is_auto
+        self._discretisation = discretisation
+        self._workspace = workspace
+        self._study = study
+        self._is_auto = is_auto
         self._final: Regularised | None = None
         self._trial_errors: list[tuple[int, float]] = []  # By size, if the trial has beaten kriging.
         self._rows: list[tuple[Checkpoint, Row]] = []  # The checkpoints of the current run, with their errors.
@@ -58,7 +63,8 @@ class SampleRun(Run):
 
     def _start_final(self, winner: Checkpoint | None = None) -> None:
         """`winner` is the trial's best checkpoint, if that has beaten kriging."""
-        prior, neurons = self._study.prior, self.settings.neurons
+        prior = self._study.prior
+        neurons = self.settings.neurons
         if winner:
             self._final = prior.beside_rows(min(winner.row["l2_error"], prior.row_error))
             neurons = min(neurons, math.ceil(ROOM * len(winner.network))) if prior.has_all_rows else neurons
@@ -71,7 +77,8 @@ class SampleRun(Run):
         return self._workspace.device
 
     def _advance(self, search: Search) -> None:
-        run, study = self._run, self._study
+        run = self._run
+        study = self._study
         if not run.stop:
             before = next(reversed(run.monitor.checkpoints), None)
             run.step(search)
@@ -88,7 +95,8 @@ class SampleRun(Run):
 
     def _judge_trial(self) -> None:
         """Keep it if it clearly beats kriging and its held-out rows stand for the box. Else start the final run."""
-        run, prior = self._run, self._study.prior
+        run = self._run
+        prior = self._study.prior
         assert run.problem.samples is not None
         held_out = run.problem.samples.held_out
         own, kriged = prior.compare(self._network(run.best), held_out)
@@ -104,10 +112,12 @@ class SampleRun(Run):
 
     def _ending(self) -> Stop | None:
         """At a new checkpoint: a reason to stop that the run of ridges does not know."""
-        checkpoints, tolerance = self._run.monitor.checkpoints, self.settings.tolerance
+        checkpoints = self._run.monitor.checkpoints
+        tolerance = self.settings.tolerance
         if self._final and tolerance and self._described(checkpoints[-1]).meets(tolerance):
             return Stop.TOLERANCE
-        size, errors = len(checkpoints[-1].network), np.array([self._row(each)["l2_error"] for each in checkpoints])
+        size = len(checkpoints[-1].network)
+        errors = np.array([self._row(each)["l2_error"] for each in checkpoints])
         is_early = np.array([4 * len(each.network) <= size for each in checkpoints])
         may_stop = (self._is_auto or (self._study.needs_prior and not self._final)) and size >= PATIENT_SIZE
         return Stop.NOISE_LEVEL if may_stop and errors.min() > PROGRESS * errors[is_early].min(initial=np.inf) else None
@@ -122,7 +132,8 @@ class SampleRun(Run):
             return checkpoint.row | {"seconds": known["seconds"] if known else self.clock()}
         if known:
             return known
-        distance, size = misfit(self._network(checkpoint), *final.checks), len(checkpoint.network)
+        distance = misfit(self._network(checkpoint), *final.checks)
+        size = len(checkpoint.network)
         if final.goal is not None:
             error = math.hypot(self._study.prior.error, distance)
         else:
@@ -136,9 +147,11 @@ class SampleRun(Run):
         return replace(checkpoint, row=self._row(checkpoint), is_centred=self._is_auto)
 
     def _finish(self) -> None:
-        run, tolerance = self._run, self.settings.tolerance
+        run = self._run
+        tolerance = self.settings.tolerance
         assert run.stop is not None
-        best, self.stop = self._described(run.best), run.stop
+        best = self._described(run.best)
+        self.stop = run.stop
         if self._final and run.stop != Stop.INTERRUPTED:
             is_small = run.stop == Stop.NEURONS and run.settings.neurons < self.settings.neurons
             if tolerance and best.meets(tolerance):

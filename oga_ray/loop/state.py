@@ -24,7 +24,8 @@ class RunState(Run):
     ) -> None:
         """`is_centred`: the tolerance is on the centred error."""
         super().__init__(discretisation.problem, discretisation.settings)
-        self.discretisation, self.workspace = discretisation, workspace
+        self.discretisation = discretisation
+        self.workspace = workspace
         self.quadrature = Quadrature.first(discretisation)
         training, independent = self.quadrature.keys
         self.method = discretisation.method(workspace.form(training), workspace)
@@ -45,7 +46,8 @@ class RunState(Run):
 
         If this raises `NotConverged`, the run is as it was.
         """
-        (training, independent), went_back = quadrature.keys, False
+        (training, independent) = quadrature.keys
+        went_back = False
         if training != self.quadrature.keys[0]:
             went_back = self.method.move_to(self.workspace.form(training), earlier)
             self.monitor.form = self.workspace.form(independent)

@@ -54,7 +54,8 @@ class BoundaryPart:
 
     def holds_at(self, unit: Tensor, normal: Tensor) -> Tensor:
         """Which of these points (dim, m) of the surface, in the unit box, belong to this part."""
-        held, x = self.domain.borders(self.surface, unit, normal), self.domain.box.from_unit(unit)
+        held = self.domain.borders(self.surface, unit, normal)
+        x = self.domain.box.from_unit(unit)
         for rival in self.rivals:
             held &= rival.unchecked(x) == 0
         return held & (self.condition.where.unchecked(x) != 0) if self.condition.where else held
@@ -65,7 +66,8 @@ class BoundaryPart:
 
     def probes(self) -> tuple[Tensor, Tensor]:
         """Fixed points (m, dim) on it, and its normals."""
-        own, box = self.found, self.domain.box
+        own = self.found
+        box = self.domain.box
         if own is None and self.face:
             own = fixed_numbers(box.dim + 1)[self.surface.axes, :BOUNDARY_PROBES]
         unit, normal = self.surface.at(scattered_over(self.surface.window, BOUNDARY_PROBES) if own is None else own)
@@ -83,7 +85,8 @@ def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope, is
     if is_free:
         given.setdefault("default", [Condition("free", f"{label}.default")])
     _pair_periodic(given, domain, label)
-    parts, missing = [], []
+    parts = []
+    missing = []
     for surface in domain.surfaces:
         if domain.is_box or domain.touches(surface):
             own, gap = _split(domain, surface, [*given.get(surface.name, ()), *given.get("default", ())])
@@ -102,7 +105,8 @@ def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope, is
 
 
 def _by_part(boundary: object, domain: Domain, label: str, scope: Scope) -> dict[str, list[Condition]]:
-    names, given = ["default", *dict.fromkeys(surface.name for surface in domain.surfaces)], {}
+    names = ["default", *dict.fromkeys(surface.name for surface in domain.surfaces)]
+    given = {}
     for written, entry in read_table(boundary or {}, None, label).items():
         face = Face.named(written, domain.axes)
         if face and face.axis >= domain.space and ("sphere" not in names or domain.axes):
@@ -138,7 +142,8 @@ def _pair_periodic(given: dict[str, list[Condition]], domain: Domain, label: str
 
 def _leads_a_pair(part: BoundaryPart) -> bool:
     assert part.face is not None and isinstance(part.surface, Flat)
-    own, domain = scattered_over(part.surface.window, PROBES), part.domain
+    own = scattered_over(part.surface.window, PROBES)
+    domain = part.domain
     sides = (replace(part.surface, side=replace(part.face, upper=upper)) for upper in (False, True))
     if not (domain.is_box or torch.equal(*(domain.borders(side, *side.at(own)) for side in sides))):
         raise InputError(f"{part.condition.label}: the cut-outs must leave the same of both periodic faces")
@@ -159,7 +164,8 @@ def _split(domain: Domain, surface: Surface, conditions: list[Condition]) -> tup
     own = scattered_over(surface.window, WHERE_PROBES if has_where else PROBES)
     if surface == domain.start:  # A ball in many dimensions fills next to nothing of its box.
         own = domain.box.to_unit(domain.probes())[:-1]
-    parts, left = [], domain.borders(surface, *surface.at(own))
+    parts = []
+    left = domain.borders(surface, *surface.at(own))
     for part in _in_turn(domain, surface, conditions):
         if (held := part.holds(own)).any():
             share = domain.outer_share * domain.share if surface == domain.start else float(held.double().mean())

@@ -24,9 +24,11 @@ class Diffusion:
 
     def __init__(self, given: object, label: str, scope: Scope) -> None:
         """A list with an entry per axis is the diagonal."""
-        self.label, self.space = label, scope.space
+        self.label = label
+        self.space = scope.space
         self._entries = {place: perhaps_of_u(data, label, scope) for place, data in _entries(given, label, scope.space)}
-        self.is_scalar, self.takes_u = None in self._entries, any(field.slots for field in self._entries.values())
+        self.is_scalar = None in self._entries
+        self.takes_u = any(field.slots for field in self._entries.values())
 
     @property
     def fields(self) -> list[tuple[Field, bool]]:
@@ -78,7 +80,8 @@ class Diffusion:
         """The coefficient of each derivative in -div(A ∇u). If A depends on u, they are differentiable by the `jet`."""
         total: dict[Derivative, Tensor] = defaultdict(lambda: x.new_zeros(len(x)))
         with torch.enable_grad():
-            x, u = x.detach().requires_grad_(), None
+            x = x.detach().requires_grad_()
+            u = None
             if jet and self.takes_u:
                 u = jet[VALUE] if jet[VALUE].requires_grad else jet[VALUE].detach().requires_grad_()
             for place, values in self._values(x, u):

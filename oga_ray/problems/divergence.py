@@ -40,7 +40,8 @@ class Divergence:
             raise InputError(f"{label}.capacity: has no use, as there is no `time`")
         self.capacity = None if capacity is None else perhaps_of_u(capacity, f"{label}.capacity", scope)
         self._is_backward = bool(scope.backward)
-        self._exact, self._rate = exact, [Derivative((scope.space,))] * scope.timed
+        self._exact = exact
+        self._rate = [Derivative((scope.space,))] * scope.timed
         derivatives = in_order(self.diffusion.terms + self._rate)
         self.operator = Operator(
             "source", derivatives, self._left, scope.space, self.given_source, (exact,) if exact else ()
@@ -65,7 +66,8 @@ class Divergence:
 
     def transport(self, x: Tensor, jet: Jet | None = None) -> dict[Derivative, Tensor]:
         """The coefficients of the derivatives in space. They need not be finite."""
-        terms, convection = self.diffusion.coefficients(x, jet), (each.unchecked(x) for each in self.velocity)
+        terms = self.diffusion.coefficients(x, jet)
+        convection = (each.unchecked(x) for each in self.velocity)
         return terms | {Derivative((j,)): terms[Derivative((j,))] + part for j, part in enumerate(convection)}
 
     def flux(self, coefficient: Field | None, axes: list[int]) -> tuple[list[Derivative], Left]:
@@ -96,7 +98,8 @@ class Divergence:
             flux = self.diffusion.times(x, gradient).unbind(1)
             divergence = [derivative(component, x)[:, j].clone() for j, component in enumerate(flux)]
         with torch.no_grad():
-            carried, reaction = self.convection(x) * gradient.T, self.reaction.field.unchecked(x, u)
+            carried = self.convection(x) * gradient.T
+            reaction = self.reaction.field.unchecked(x, u)
             values = carried.sum(0) + reaction - sum(divergence)
             self._exact.require(values.isfinite(), x, "gives a source that is NaN or infinite")
             return without_rounding(values, sum(map(torch.abs, divergence), carried.abs().sum(0) + reaction.abs()))

@@ -50,7 +50,10 @@ class Equation:
         self, domain: Domain, label: str, exact: tuple[Field, ...], given: Mapping[str, object], scope: Scope
     ) -> None:
         """`given` has the boundary, the observations, and each of TERMS and STARTS. One that is left out is None."""
-        self.domain, self.exact, self.label, self.names = domain, exact, label, scope.names
+        self.domain = domain
+        self.exact = exact
+        self.label = label
+        self.names = scope.names
         self.parameters = fitted_in(scope)
         self.observations = self._read_observations(given["observations"])
         self.divergence: Divergence | None = None
@@ -60,7 +63,8 @@ class Equation:
                 kind = "a system" if self.is_system else "a problem without a `domain`"
                 raise InputError(f"{label}: equation.residual: is missing: {kind} needs a formula for each unknown")
             self.divergence = Divergence(given, exact[0] if exact else None, f"{label}: equation", scope)
-            self.inside, self.orders = [self.divergence.operator], Orders((2,), (int(scope.timed),), (0,))
+            self.inside = [self.divergence.operator]
+            self.orders = Orders((2,), (int(scope.timed),), (0,))
         elif others := [key for key in divergence.KEYS if given[key] is not None]:
             raise InputError(f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}")
         else:
@@ -83,7 +87,8 @@ class Equation:
         if self.parameters and (given is None or self.exact):
             cause = "there are no `observations` to find it from" if given is None else "`exact` would fit any value"
             raise InputError(f"{self.label}: parameters.{self.parameters[0].name}: is unknown, but {cause}")
-        variables, label = self.domain.variables(self.names), f"{self.label}: observations"
+        variables = self.domain.variables(self.names)
+        label = f"{self.label}: observations"
         return None if given is None else Observations.read(given, self.domain, variables, label)
 
     def _missing_starts(self) -> list[tuple[BoundaryPart | None, int]]:
@@ -150,12 +155,15 @@ class Equation:
 
     def _operators_on(self, part: BoundaryPart) -> list[Operator]:
         """Those of the condition's type for each unknown, and then those of its residuals."""
-        values, axes = part.condition.values(len(self.names)).items(), part.surface.normal_axes
+        values = part.condition.values(len(self.names)).items()
+        axes = part.surface.normal_axes
         typed = [operator for unknown, value in values for operator in self._of_type(part, unknown, value)]
         return typed + [self._operator_of(each, f"residual on {part.name}", axes) for each in part.condition.residuals]
 
     def _of_type(self, part: BoundaryPart, unknown: int, value: Field | None) -> list[Operator]:
-        condition, axes, space = part.condition, part.surface.normal_axes, self.domain.space
+        condition = part.condition
+        axes = part.surface.normal_axes
+        space = self.domain.space
 
         def plain(term: Derivative) -> tuple[list[Derivative], Left]:
             return with_normal([term.of(unknown)], axes), of_slots(_itself, [term.of(unknown)], axes)
@@ -236,7 +244,8 @@ class Equation:
     def within(self, admissible: tuple[float, float], typical: float) -> "Equation":
         """A copy whose nonlinear terms are continued linearly beyond the `admissible` range of u."""
         other = copy.copy(self)
-        other.admissible, other.typical = admissible, typical
+        other.admissible = admissible
+        other.typical = typical
         if self.divergence and not self.lacks_weak_form:
             other.divergence = copy.copy(self.divergence)
             other.divergence.reaction = Reaction(self.divergence.reaction.field, *admissible, typical)
@@ -261,7 +270,8 @@ class Equation:
 
         boundary: dict[str, list[object]] = {}
         for part in self.operators:
-            x, condition = part.probes()[0], part.condition
+            x = part.probes()[0]
+            condition = part.condition
             data = [given and given.fingerprint(x) for given in (condition.value, condition.coefficient)]
             where = [condition.where.fingerprint(x), part.share] if condition.where else []
             residuals = [of_residual(residual, x) for residual in condition.residuals]

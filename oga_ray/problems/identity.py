@@ -44,7 +44,8 @@ def _fine_values(field: Field, domain: Domain, part: BoundaryPart | None, levels
     width = len(part.surface.axes) if part else domain.box.dim + 1
     count = STENCILS // (1 + width // 16)
     numbers = fixed_numbers(2 * width + 2, count)
-    centres, directions = numbers[: width + 1], 2 * numbers[width + 1 :] - 1
+    centres = numbers[: width + 1]
+    directions = 2 * numbers[width + 1 :] - 1
     steps = torch.arange(-2, 3, dtype=torch.float64, device="cpu")[:, None, None] * SPACING
     uniform = (4 * SPACING + (1 - 8 * SPACING) * centres + steps * directions).transpose(0, 1).flatten(1)
     x, is_valid = _placed(uniform[:-1], domain, part, field)

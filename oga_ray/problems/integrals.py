@@ -35,5 +35,6 @@ def _read(entry: object, exact: tuple[Field, ...], label: str, scope: Scope) -> 
     value = Field(table["value"], f"{label}.value", scope.fixed) if "value" in table else None
     if value and (value.term is None or columns_in(value.term) - {scope.space}):
         raise InputError(f"{value.label}: must be a number, or a formula with no coordinate but t")
-    terms, left = with_normal(integrand.slots, []), of_slots(integrand.unchecked, integrand.slots, [])
+    terms = with_normal(integrand.slots, [])
+    left = of_slots(integrand.unchecked, integrand.slots, [])
     return Integral(integrand, value, Operator("integral", terms, left, scope.space, None, exact))

@@ -58,7 +58,8 @@ class Observations:
     @classmethod
     def read(cls, given: object, domain: Domain, variables: Variables, label: str) -> "Observations":
         """The columns are the coordinates, any of the unknowns, and perhaps `sigma`, or `sigma_u` for one unknown."""
-        table, names = _table(given, variables, label), variables.outputs
+        table = _table(given, variables, label)
+        names = variables.outputs
         found = _places(table, [*variables.wanted, *names, "sigma", *(f"sigma_{name}" for name in names)])
         read = {name: _numbers(table, place) for name, place in found.items()}
         columns = {name: column.values for name, column in read.items()}
@@ -79,7 +80,8 @@ class Observations:
                 raise table.fault(found[own], row, "a standard deviation must be positive")
             return columns[own][rows]
 
-        rows, has_sigma = np.concatenate([*seen.values()]), bool(columns.keys() - {*variables.inputs, *names})
+        rows = np.concatenate([*seen.values()])
+        has_sigma = bool(columns.keys() - {*variables.inputs, *names})
         return cls(
             _inside(np.column_stack([filled(name, rows) for name in variables.inputs]), domain, table, rows),
             np.concatenate([np.full(len(own), j) for j, own in seen.items()]),
@@ -133,10 +135,12 @@ def _numbers(table: Table, place: int) -> Column:
 def _inside(x: np.ndarray, domain: Domain, table: Table, rows: np.ndarray) -> np.ndarray:
     """The points in the unit box, if they all lie in the domain."""
     own = domain.box.reflected(torch.from_numpy(x))
-    unit, is_inside = domain.box.to_unit(own).T.numpy(), domain.includes(own).numpy()
+    unit = domain.box.to_unit(own).T.numpy()
+    is_inside = domain.includes(own).numpy()
     for index in np.flatnonzero(~is_inside)[:1]:
         count = len(np.unique(rows[~is_inside]))
-        point, more = ", ".join(f"{each:.8g}" for each in x[index]), f" ({count} rows do)" * (count > 1)
+        point = ", ".join(f"{each:.8g}" for each in x[index])
+        more = f" ({count} rows do)" * (count > 1)
         where = "the domain" + " or the span of time" * bool(domain.time)
         raise InputError(f"{table.label}: row {table.rows[rows[index]]}: ({point}) lies outside {where}{more}")
     return np.ascontiguousarray(unit.clip(0, 1))

@@ -119,7 +119,9 @@ def derivatives_of(field: Function, x: Tensor, terms: list[Derivative], space: i
             return sum((of(Derivative((j, j), term.laplacians - 1), again) for j in range(space)), zero)
         return values
 
-    kept, passing, zero = cache(gradient), lru_cache(1)(gradient), x.new_zeros(len(x))
+    kept = cache(gradient)
+    passing = lru_cache(1)(gradient)
+    zero = x.new_zeros(len(x))
     with torch.enable_grad():
         x = x.detach().requires_grad_(terms != [VALUE])
         values = field(x)

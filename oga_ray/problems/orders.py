@@ -112,7 +112,8 @@ def conditions_needed(inside: Sequence[Operator], part: BoundaryPart, unknowns: 
     """At least: as many as the equations have pairs of derivatives across the part."""
     if part.condition.type == "periodic":
         return 0
-    (x, normal), pairs = part.probes(), np.zeros((len(inside), unknowns), int)
+    (x, normal) = part.probes()
+    pairs = np.zeros((len(inside), unknowns), int)
     for row, operator in zip(pairs, inside):
         sizes = _slopes(operator, part.domain.probes(), part.domain.probes()).abs().median(1).values
         for term, slopes, size in zip(operator.terms, _slopes(operator, x, normal), sizes):
@@ -124,7 +125,8 @@ def conditions_needed(inside: Sequence[Operator], part: BoundaryPart, unknowns: 
 
 def check_conditions(operator: Operator, order: int, part: BoundaryPart, conditions: list[Operator], name: str) -> None:
     """Raise an InputError unless a part has half as many conditions as the equation has derivatives across it."""
-    label, count = part.condition.label, len(conditions)
+    label = part.condition.label
+    count = len(conditions)
     if part.condition.type == "periodic":
         return
     if part.condition.residuals or part.condition.type in ("neumann", "robin"):

@@ -35,7 +35,8 @@ class Reaction:
         if not self.is_cut:
             return self.field.unchecked(x, u)
         inside = u.clamp(self.lowest, self.highest)
-        values, is_outside = self.field.unchecked(x, inside), inside != u
+        values = self.field.unchecked(x, inside)
+        is_outside = inside != u
         if not is_outside.any():
             return values
         excess = (u - inside)[is_outside] * self.slope(x[is_outside], u[is_outside])

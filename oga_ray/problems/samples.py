@@ -55,7 +55,8 @@ def _quantity(table: Table, place: int) -> Column:
     column = table.column(place)
     if column.is_date:
         raise table.fault(place, 0, "only an input can be a date")
-    others, last = column.values[:-1], column.values[-1]
+    others = column.values[:-1]
+    last = column.values[-1]
     is_sum = len(others) > 8 and abs(last) > 3 * np.abs(others).max() and np.isclose(last, others.sum(), 1e-6, 0)
     if table.is_file and is_sum and not table.has_stated_end:
         remedy = f"delete it, or give --last-row {table.rows[-2]}"
@@ -116,7 +117,8 @@ class Samples:
 
     @classmethod
     def _of_arrays(cls, x: Any, y: Any, weights: Any, holdout: float) -> "Samples":
-        points, values = _array(x, "x"), _array(y, "y")
+        points = _array(x, "x")
+        values = _array(y, "y")
         weights = np.ones_like(values) if weights is None else _array(weights, "weights")
         for name, array in (("y", values), ("weights", weights)):
             if array.shape != (len(points), 1):

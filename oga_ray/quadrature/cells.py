@@ -37,16 +37,19 @@ def _pieces(cells: int, jumps: Sequence[float], zones: Sequence[Zone], least: in
     table = np.array([zone for zone in zones if zone[2] < 1 / cells]).reshape(-1, 3)
     # Each zone is widened to whole cells of a size that is a power of two, so that neighbours merge.
     sizes = np.minimum(2.0 ** np.round(np.log2(table[:, 2])), 1 / cells)
-    starts, ends = np.floor(table[:, 0] / sizes + 1e-6) * sizes, np.ceil(table[:, 1] / sizes - 1e-6) * sizes
+    starts = np.floor(table[:, 0] / sizes + 1e-6) * sizes
+    ends = np.ceil(table[:, 1] / sizes - 1e-6) * sizes
     centre = [0.5] * bool(len(table))  # An edge there keeps the nodes off it, where data are often singular.
     edges = np.unique(np.r_[starts, ends, centre].clip(0, 1))
     edges = np.union1d(edges[np.abs(edges[:, None] - fixed).min(1) > SAME_PLACE], fixed)
-    middles, widths = (edges[1:] + edges[:-1]) / 2, np.full(len(edges) - 1, 1 / cells)
+    middles = (edges[1:] + edges[:-1]) / 2
+    widths = np.full(len(edges) - 1, 1 / cells)
     for size in np.unique(sizes)[::-1]:
         opened, closed = (np.searchsorted(np.sort(side[sizes == size]), middles) for side in (starts, ends))
         widths[opened > closed] = size
     is_new = np.r_[True, widths[1:] != widths[:-1]] | np.isin(edges[:-1], [*fixed, *centre])
-    edges, widths = np.append(edges[:-1][is_new], 1.0), widths[is_new]
+    edges = np.append(edges[:-1][is_new], 1.0)
+    widths = widths[is_new]
     is_layer = np.isin(edges[:-1], fixed) & np.isin(edges[1:], fixed) & (len(jumps) > 0)
     return edges, np.maximum(np.round(np.diff(edges) / widths), np.where(is_layer, least, 1)).astype(int)
 

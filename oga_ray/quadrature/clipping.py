@@ -22,23 +22,32 @@ def clipped(
 
     A cut is found if the samples on either side of it differ. The `marks` (dim, count) are sampled too.
     """
-    points, weights = np.empty((0, 1)), np.ones(1)
+    points = np.empty((0, 1))
+    weights = np.ones(1)
     for axis, own in enumerate(edges):
-        is_last, count = axis == len(edges) - 1, len(weights)
+        is_last = axis == len(edges) - 1
+        count = len(weights)
         bends = np.empty((2, count, 0)) if is_last or tangents is None else tangents(points)
         if is_last:
             found, cuts = _cuts(np.vstack([points, np.zeros(count)]), axis, _samples(own, marks[axis]), keep)
         else:
             own = np.union1d(own, _aligned_cuts(edges, axis, keep, marks))
-            found, cuts = np.nonzero(is_inside := (own[0] < bends) & (bends < own[-1]))[1], bends[is_inside]
-        line, ends = np.r_[np.arange(count).repeat(len(own)), found], np.r_[np.tile(own, count), cuts]
+            found = np.nonzero(is_inside := (own[0] < bends) & (bends < own[-1]))[1]
+            cuts = bends[is_inside]
+        line = np.r_[np.arange(count).repeat(len(own)), found]
+        ends = np.r_[np.tile(own, count), cuts]
         by_place = np.lexsort((ends, line))
-        line, ends = line[by_place], ends[by_place]
+        line = line[by_place]
+        ends = ends[by_place]
         is_piece = (np.diff(line) == 0) & (np.diff(ends) > 4 * INSET)
-        line, start, width = line[:-1][is_piece], ends[:-1][is_piece], np.diff(ends)[is_piece]
+        line = line[:-1][is_piece]
+        start = ends[:-1][is_piece]
+        width = np.diff(ends)[is_piece]
         if is_last:
             is_kept = keep(np.vstack([points[:, line], start + width / 2]))
-            line, start, width = line[is_kept], start[is_kept], width[is_kept]
+            line = line[is_kept]
+            start = start[is_kept]
+            width = width[is_kept]
         opens, closes = ((np.abs(bends[k, line] - (start + k * width)[:, None]) < 8 * INSET).any(1) for k in (0, 1))
         fractions, shares = (table[opens + 2 * closes] for table in _bent_rules(order))
         points = np.vstack([points[:, line.repeat(order)], (start[:, None] + width[:, None] * fractions).ravel()])
@@ -49,7 +58,8 @@ def clipped(
 def _bent_rules(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for a piece whose integrand has a square root at neither end, the first, the last, or both."""
     t = np.array(gauss_nodes(order))
-    nodes, slopes = [t, t**2, 1 - (1 - t) ** 2, t**2 * (3 - 2 * t)], [t**0, 2 * t, 2 * (1 - t), 6 * t * (1 - t)]
+    nodes = [t, t**2, 1 - (1 - t) ** 2, t**2 * (3 - 2 * t)]
+    slopes = [t**0, 2 * t, 2 * (1 - t), 6 * t * (1 - t)]
     return np.array(nodes), np.array(slopes) * gauss_weights(order) if order > 1 else np.ones((4, 1))
 
 
@@ -69,11 +79,14 @@ def _cuts(through: np.ndarray, axis: int, samples: np.ndarray, keep: Keep) -> tu
     count = through.shape[1]
     kept = kept_at(np.arange(count).repeat(len(samples)), np.tile(samples, count)).reshape(count, -1)
     line, index = np.nonzero(kept[:, 1:] != kept[:, :-1])
-    before, after, first = samples[index], samples[index + 1], kept[line, index]
+    before = samples[index]
+    after = samples[index + 1]
+    first = kept[line, index]
     for _ in range(BISECTIONS if len(line) else 0):
         middle = (before + after) / 2
         is_same = kept_at(line, middle) == first
-        before, after = np.where(is_same, middle, before), np.where(is_same, after, middle)
+        before = np.where(is_same, middle, before)
+        after = np.where(is_same, after, middle)
     return line, (before + after) / 2
 
 

@@ -28,7 +28,8 @@ MARKS = 8  # Of a condition's known points.
 
 def in_domain(problem: Inspected, rule: Rule, device: torch.device, stream: int = 0) -> tuple[Points, Tensor]:
     """The rule's points in the domain, with weights that add up to the domain's share of its box."""
-    domain, dim = problem.domain, problem.box.dim
+    domain = problem.domain
+    dim = problem.box.dim
     features = problem.features if rule.cells else None
     if domain.is_box:
         return unit_box.build(rule, dim, device, None, stream, features)
@@ -47,7 +48,8 @@ def on_axes(problem: Inspected, axes: Sequence[Axis], device: torch.device) -> t
     unit, weights = cut_rule(problem.domain, [axis.edges() for axis in axes], len(axes[0].nodes))
 
     # The points of the cells that are whole are those of the grid.
-    grid, nodes = TensorGrid(axes, device), [axis.coordinates() for axis in axes]
+    grid = TensorGrid(axes, device)
+    nodes = [axis.coordinates() for axis in axes]
     index = [np.searchsorted(own, x - 1e-14).clip(max=len(own) - 1) for own, x in zip(nodes, unit)]
     is_node = np.all([np.abs(own[i] - x) < 1e-14 for own, i, x in zip(nodes, index, unit)], axis=0)
     is_node[-1] = False  # A kernel needs at least one point.
@@ -70,8 +72,11 @@ def cut_rule(domain: Domain, edges: Sequence[np.ndarray], order: int) -> tuple[n
 
 def _tangents(domain: Domain, first: np.ndarray) -> np.ndarray:
     """Where each ball begins and ends along the next axis, on lines with these `first` coordinates. NaN for a miss."""
-    axis, lower, sides = len(first), np.array(domain.box.lower), np.array(domain.box.sides)
-    x, ends = lower[:axis] + sides[:axis] * first.T, []
+    axis = len(first)
+    lower = np.array(domain.box.lower)
+    sides = np.array(domain.box.sides)
+    x = lower[:axis] + sides[:axis] * first.T
+    ends = []
     for ball in (shape for shape in domain.shapes if isinstance(shape, Ball)):
         cuts = [0.0]  # Its squared distances from the faces that cut it on later axes: they have tangents too.
         if isinstance(domain.outer, Box):
@@ -102,14 +107,16 @@ def on_part(
     problem: Inspected, part: BoundaryPart, rule: Rule, device: torch.device, stream: int
 ) -> tuple[Points, Tensor, Tensor]:
     """The rule's points on a part of the boundary, weights that add up to its area, and the outward normals."""
-    dim, features = problem.box.dim, problem.features if rule.cells else None
+    dim = problem.box.dim
+    features = problem.features if rule.cells else None
     if part.face and part.found is None:
         points, shares = unit_box.build(rule, dim, device, part.face, stream, features)
         return points, shares * part.surface.area, part.normal(points.coordinates.T)
     if rule.cells or dim == 1:
         return part_on_axes(part, unit_box.gauss_axes(rule, dim, features), device)
     drawn = min(math.ceil(max(1, rule.points // unit_box.SOBOL_FACE_SHARE) / part.share), MOST_DRAWS)
-    (lower, upper), uniform = part.surface.window, sobol(drawn, len(part.surface.axes), stream)
+    (lower, upper) = part.surface.window
+    uniform = sobol(drawn, len(part.surface.axes), stream)
     own = torch.from_numpy((lower + uniform * (upper - lower)).T)
     own = own[:, held] if (held := part.holds(own)).any() or part.found is None else part.found[:, :1]
     return _placed(part, own, own.new_full(own.shape[1:], float(np.prod(upper - lower)) / drawn), device)
@@ -117,7 +124,9 @@ def on_part(
 
 def part_on_axes(part: BoundaryPart, axes: Sequence[Axis], device: torch.device) -> tuple[Points, Tensor, Tensor]:
     """The Gauss rule on a part of the boundary, with the box's cells. Around a ball they are about as long."""
-    surface, box, edges = part.surface, part.domain.box, []
+    surface = part.surface
+    box = part.domain.box
+    edges = []
     for axis, (lower, upper) in zip(surface.axes, surface.window.T):
         if axis is None:
             hull = hull_of(surface.shape)
@@ -144,7 +153,8 @@ def _placed(part: BoundaryPart, own: Tensor, weights: Tensor, device: torch.devi
 def held_samples(problem: Inspected, device: torch.device, independent: bool) -> tuple[Points, Tensor, Tensor]:
     """The points, weights and values of the held-out samples if `independent`, and else of those that are fitted."""
     assert problem.samples is not None
-    part, box = problem.samples.held_out == independent, problem.box
+    part = problem.samples.held_out == independent
+    box = problem.box
     x, values, weights = (torch.as_tensor(array[part], device=device) for array in problem.samples.columns)
     order = torch.as_tensor(unit_box.spatial_order(box.to_unit(x).cpu().numpy()), device=device)
     return Scattered(box.to_unit(x[order])), weights[order] / weights.sum(), values[order]
@@ -160,8 +170,10 @@ def graded_points(problem: Inspected, rule: Rule, device: torch.device) -> tuple
     """Points and weights whose cells shrink towards jumps and ends, where a network can be very steep."""
     if not rule.cells:
         return interior_points(problem, rule, device, independent=True)
-    dim, features = problem.box.dim, problem.features
-    ends, spare = [0.0, 1.0] * (dim == 1), unit_box.spare_cells(dim) // min(dim, 2)
+    dim = problem.box.dim
+    features = problem.features
+    ends = [0.0, 1.0] * (dim == 1)
+    spare = unit_box.spare_cells(dim) // min(dim, 2)
     places = zip(unit_box.gauss_axes(rule, dim, features), features.jumps, features.edges)
     axes = [graded(axis, [*jumps, *(edges if dim < 3 else ()), *ends], spare) for axis, jumps, edges in places]
     points, shares = on_axes(problem, axes, device)

@@ -29,7 +29,8 @@ class PartPoints(NamedTuple):
 
 def inside(problem: Inspected, count: int, stream: int) -> tuple[Tensor, np.ndarray]:
     """About `count` points (dim, count), and the factors (count, dim) whose product is their share times `count`."""
-    domain, dim = problem.domain, problem.box.dim
+    domain = problem.domain
+    dim = problem.box.dim
     if domain.is_box:
         points, spread = crowded(problem, sobol(count, dim, stream))
         return torch.from_numpy(points.T), spread
@@ -37,7 +38,8 @@ def inside(problem: Inspected, count: int, stream: int) -> tuple[Tensor, np.ndar
     drawn = math.ceil(1.2 * count / domain.share / (1 if is_round else domain.outer_share))
     while True:
         if is_round:
-            unit, spread = domain.spread(torch.from_numpy(sobol(drawn, dim + 1, stream).T)), np.ones((drawn, dim))
+            unit = domain.spread(torch.from_numpy(sobol(drawn, dim + 1, stream).T))
+            spread = np.ones((drawn, dim))
         else:
             points, spread = crowded(problem, sobol(drawn, dim, stream))
             unit = torch.from_numpy(points.T)
@@ -49,7 +51,8 @@ def inside(problem: Inspected, count: int, stream: int) -> tuple[Tensor, np.ndar
 
 def on_boundary(problem: Inspected, count: int, stream: int) -> Iterator[PartPoints]:
     """About `count` points in all, on the parts of the boundary that have a condition."""
-    parts, dim = [part for part, own in problem.require_equation().operators.items() if own], problem.box.dim
+    parts = [part for part, own in problem.require_equation().operators.items() if own]
+    dim = problem.box.dim
     if problem.domain.is_box and all(part.found is None for part in parts):
         each = 1 if dim == 1 else max(1, count // max(1, len(parts)))
         points, spread = crowded(problem, sobol(max(1, len(parts) * each), dim, stream))

@@ -22,16 +22,20 @@ def auto_rule(dim: int, neurons: int, degree: int | None, equation: bool = False
         return Rule(min(points, MAX_AUTO_POINTS))
     spacings = neurons ** (1 / dim)  # Neurons per axis, were they a grid.
     if degree is None:  # These reward a high order. With ReLU, the kinks limit the order whatever the rule.
-        points, cells = 8, spacings / 2
+        points = 8
+        cells = spacings / 2
     elif equation and degree >= MILD_KINK and dim == 3:
-        points, cells = 4, 0.1 * neurons**0.75
+        points = 4
+        cells = 0.1 * neurons**0.75
     elif equation:
         # An equation's residual fields do not shrink with the error, so the quadrature error of a kink
         # along the grid stays while the scores fall. The exponents follow where that was seen to win.
         in_1d = max(16 * neurons, min(neurons, 512) ** 2 / 8)  # Rounding ends most 1D runs before 512.
-        points, cells = 3, (in_1d, max(6 * spacings, neurons / 3), 0.3 * neurons**0.75)[dim - 1]
+        points = 3
+        cells = (in_1d, max(6 * spacings, neurons / 3), 0.3 * neurons**0.75)[dim - 1]
     else:
-        points, cells = 3, (8, 4, 2.5)[dim - 1] * spacings
+        points = 3
+        cells = (8, 4, 2.5)[dim - 1] * spacings
     cells = max(cells, (512, 96, 28)[dim - 1] / points) * (4, 2, 1.5)[dim - 1] ** refinements
     return Rule(points, min(math.ceil(round(cells, 6)), int(MAX_AUTO_POINTS ** (1 / dim) / points)))
 
@@ -58,7 +62,8 @@ def sample_rules(samples: Samples) -> tuple[Rule, Rule]:
 
 def rules_for(problem: Inspected, settings: Settings, neurons: int, refinements: int = 0) -> tuple[Rule, Rule]:
     """The rule that integrates a weak form for a network of this size, and the independent rule that goes with it."""
-    dim, degree = problem.box.dim, settings.degree
+    dim = problem.box.dim
+    degree = settings.degree
     if problem.samples:
         return sample_rules(problem.samples)
     if settings.quadrature == "auto":

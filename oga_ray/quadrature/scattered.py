@@ -20,7 +20,9 @@ def crowded(problem: Inspected, uniform: np.ndarray, surface: Surface | None = N
 
     On a surface, they are in its own coordinates.
     """
-    moved, spread, distributions = uniform.copy(), np.ones_like(uniform), problem.density
+    moved = uniform.copy()
+    spread = np.ones_like(uniform)
+    distributions = problem.density
     window = surface.window.T if surface else None
     for column, axis in enumerate(surface.axes if surface else range(problem.box.dim)):
         if axis is None:  # An angle.

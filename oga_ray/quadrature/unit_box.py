@@ -33,7 +33,8 @@ def gauss_axes(rule: Rule, dim: int, features: Features | None = None) -> list[A
     nodes = gauss_nodes(rule.points if rule.cells else 1)
     if features is None or not rule.cells:
         return [Axis(rule.cells or 1, nodes)] * dim
-    axes, narrow = [], min(NARROW, 1 / (4 * rule.cells))
+    axes = []
+    narrow = min(NARROW, 1 / (4 * rule.cells))
     for axis, zones in enumerate(features.zones):
         # Data that are rough nearly everywhere, as a wave is, are better served by finer equal cells.
         is_local = len({int(64 * start) for start, _, size in zones if size < NARROW}) <= 32
@@ -49,7 +50,8 @@ def spare_cells(dim: int) -> int:
 
 def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None) -> tuple[TensorGrid, Tensor]:
     """The Gauss rule on these axes, or on one face of their product."""
-    axes, factors = list(axes), []
+    axes = list(axes)
+    factors = []
     if face:
         axes[face.axis] = Axis(1, (float(face.upper),))
     for axis in axes:

@@ -12,7 +12,9 @@ from oga_ray.regression.groups import Grouping
 from oga_ray.regression.kriging import distances
 
 COMPARED_ROWS = 2048
-CANDIDATES, LANDMARKS = 1 << 14, 512  # The latter are stored with a network, and chosen from so many rows.
+# The latter are stored with a network, and chosen from so many rows.
+CANDIDATES = 1 << 14
+LANDMARKS = 512
 EMPTY = 1.5  # Times the rows' distance from each other: a point of the box that is further from them is in a void.
 FAR = 2.5  # The same for a point that is marked. Chance leaves smaller voids among random rows.
 TILE = 4096
@@ -48,8 +50,10 @@ class Coverage:
     @classmethod
     def of(cls, unit: np.ndarray, order: np.ndarray, coarse: Sequence[Grouping]) -> "Coverage":
         """`order` has the distinct rows of `unit`, shuffled. Each centre is the row furthest from those before it."""
-        rows, chosen = unit[order[:CANDIDATES]], [0]
-        columns, squares = np.ascontiguousarray(rows.T), np.full(len(rows), np.inf)
+        rows = unit[order[:CANDIDATES]]
+        chosen = [0]
+        columns = np.ascontiguousarray(rows.T)
+        squares = np.full(len(rows), np.inf)
         while len(chosen) < min(LANDMARKS, len(rows)):
             squares = np.minimum(squares, np.square(columns - columns[:, chosen[-1], None]).sum(0))
             chosen.append(int(squares.argmax()))

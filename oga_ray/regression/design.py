@@ -17,7 +17,9 @@ class Design:
     """It depends on the inputs alone, and on no seed."""
 
     def __init__(self, samples: Samples, box: Box) -> None:
-        self.samples, self.box, self.unit = samples, box, (samples.x - box.lower) / box.sides
+        self.samples = samples
+        self.box = box
+        self.unit = (samples.x - box.lower) / box.sides
         self.rows, self.coarse = groupings(samples.x, (samples.variables or Variables.coordinates(box.dim)).inputs)
         self.order = np.random.default_rng(0).permutation(self.rows.first_rows)  # The distinct rows.
 
@@ -40,7 +42,8 @@ class Design:
         """Points of the unit box: on the line between two rows, near one row, with inputs from two, and anywhere."""
         random = np.random.default_rng(1)
         first, second = self.unit[random.choice(self.order, (2, count))]
-        share, anywhere = random.random((count, 1)), random.random(first.shape)
+        share = random.random((count, 1))
+        anywhere = random.random(first.shape)
         mixed = np.where(random.random(first.shape) < 0.5, first, second)
         kinds = first + share * (second - first), first + share**2 / 2 * (second - first), mixed, anywhere
         return np.choose(np.arange(count)[:, None] % len(kinds), kinds)

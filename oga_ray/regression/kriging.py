@@ -16,7 +16,8 @@ from oga_ray.runtime.algebra import cholesky, divide
 
 TUNING_ROWS = 400  # Each gradient of the likelihood takes the cube of this.
 ITERATIONS = 40
-LOG_LENGTHS, LOG_NUGGETS = (-6.0, 7.0), (math.log(1e-12), math.log(1e3))
+LOG_LENGTHS = (-6.0, 7.0)
+LOG_NUGGETS = (math.log(1e-12), math.log(1e3))
 LENGTH_SPREAD = 2.0  # Of a normal prior on the logarithms, which matters where an input has few levels.
 TILE = 1024  # Points that are predicted at once.
 Kernel = Callable[[Tensor], tuple[Tensor, Tensor]]  # From r to k(r) and -k'(r) / r.
@@ -69,9 +70,11 @@ class Kriging:
         """The rows of `x` are distinct, and in random order."""
         weights = weights / weights.mean()
         mean = float((weights * values).mean())
-        centred, some = values - mean, slice(TUNING_ROWS)
+        centred = values - mean
+        some = slice(TUNING_ROWS)
         kernel, logarithms = _most_likely(x[some], centred[some], weights[some])
-        lengths, nuggets = logarithms[:-1].exp(), logarithms[-1].exp() / weights
+        lengths = logarithms[:-1].exp()
+        nuggets = logarithms[-1].exp() / weights
         factor = _factor(kernel(distances(x / lengths, x / lengths))[0], nuggets)
         coefficients = torch.cholesky_solve(centred[:, None], factor)[:, 0]
         variance = float(centred @ coefficients) / len(x)
@@ -79,7 +82,8 @@ class Kriging:
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance of the function without its noise."""
-        means, variances = [], []
+        means = []
+        variances = []
         for tile in points.split(TILE):
             correlations = self.kernel(distances(self.x / self.lengths, tile / self.lengths))[0]
             means.append(self.mean + self.coefficients @ correlations)
@@ -133,7 +137,8 @@ def _evidence(
 ) -> tuple[float, np.ndarray]:
     """Minus the logarithm of the marginal likelihood times the prior, with s² at its best; and its gradient."""
     log_lengths = torch.from_numpy(logarithms[:-1].copy())
-    scaled, nuggets = x / log_lengths.exp(), math.exp(logarithms[-1]) / weights
+    scaled = x / log_lengths.exp()
+    nuggets = math.exp(logarithms[-1]) / weights
     correlations, slopes = kernel(distances(scaled, scaled))
     factor = _factor(correlations, nuggets)
     coefficients = torch.cholesky_solve(values[:, None], factor)[:, 0]

@@ -18,7 +18,9 @@ from oga_ray.regression.design import Design
 from oga_ray.regression.kriging import Kriging
 
 KRIGED_ROWS = 1500  # Kriging takes the cube of this.
-FITTED_POINTS, CHECKED_POINTS = 3072, 1536  # For the integral, at most.
+# For the integral, at most.
+FITTED_POINTS = 3072
+CHECKED_POINTS = 1536
 POINTS_PER_WEIGHT = 8
 BESIDE_RAW_ROWS = 0.1  # The weight of the integral, if the rows know more than kriging does.
 DOUBTFUL = 3  # Times the error by cross-validation. Where kriging is less sure, a network need not follow it.
@@ -47,16 +49,20 @@ class Prior:
     """Kriging of up to KRIGED_ROWS distinct rows, with its cross-validation."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.rows = design, design.order[:KRIGED_ROWS]
-        (_, values, weights), labels = design.samples.columns, design.rows.labels
+        self.design = design
+        self.rows = design.order[:KRIGED_ROWS]
+        (_, values, weights) = design.samples.columns
+        labels = design.rows.labels
         totals = np.bincount(labels, weights)
         means = np.bincount(labels, weights * values) / totals
-        self._values, self._weights = means[labels[self.rows]], totals[labels[self.rows]]
+        self._values = means[labels[self.rows]]
+        self._weights = totals[labels[self.rows]]
         self._scatter = root_mean_square(values - means[labels], weights)  # Among the repeats of a row.
         self._kriging = Kriging.fit(*map(torch.from_numpy, (design.unit[self.rows], self._values, self._weights)))
         rivals = [design.rows, *(() if design.is_scattered else design.coarse)]
         errors = [self._error(each.labels, each.can_be_held_out[each.labels]) for each in rivals]
-        self.row_error, self.error = errors[0], max(errors)
+        self.row_error = errors[0]
+        self.error = max(errors)
         self.grouping = rivals[errors.index(self.error)]  # That whose groups are the hardest to predict.
 
     @property
@@ -79,7 +85,8 @@ class Prior:
     @cached_property
     def _between(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points of the integral, with m and v."""
-        unit, box = self.design.between_rows(FITTED_POINTS + CHECKED_POINTS), self.design.box
+        unit = self.design.between_rows(FITTED_POINTS + CHECKED_POINTS)
+        box = self.design.box
         return np.clip(box.lower + unit * box.sides, box.lower, box.upper), *self._predict(unit)
 
     def _predict(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +96,8 @@ class Prior:
     def smoothed(self, neurons: int) -> Regularised:
         """With m at the rows too, for a table in which a network finds no more than kriging does."""
         rows = self.design.samples.x[self.rows], self._predict(self.design.unit[self.rows])[0], self._weights
-        (x, mean, between), kriging = self._between, self._kriging
+        (x, mean, between) = self._between
+        kriging = self._kriging
         of_the_mean = kriging.variance * float(kriging.nuggets.median()) / len(self.rows)
         variance = min(float(kriging.held_out_variances.median()), float(np.median(between))) + of_the_mean
         count = min(max(POINTS_PER_WEIGHT * neurons * (x.shape[1] + 2), FITTED_POINTS // 4), FITTED_POINTS)
@@ -101,7 +109,8 @@ class Prior:
 
     def beside_rows(self, error: float) -> Regularised:
         """With the rows as they are, for a network that is expected to have this error at them."""
-        rows, held_out = self.design.samples.columns, None if self.has_all_rows else self.design.random_split
+        rows = self.design.samples.columns
+        held_out = None if self.has_all_rows else self.design.random_split
         variances = self._between[2] + max(0.0, self.row_error**2 - error**2)  # v is too hopeful if k is wrong.
         x, values, weights = rows if held_out is None else (each[held_out] for each in rows)
         count = min(max(len(rows[0]), FITTED_POINTS // 4), FITTED_POINTS)  # A polish takes time for each.

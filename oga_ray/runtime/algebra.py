@@ -17,7 +17,9 @@ from oga_ray.team import side_by_side
 
 PANEL = 128  # Vectors at a time in a triangular product or a factorisation.
 LEAST_WORK = 2e6  # Floating-point operations in each of two blocks. With fewer, handing one over costs as much.
-AMPLE_WORK, AMPLE_LENGTH = 4e7, 256  # Of each of more blocks: every block copies the operand that all share.
+# Of each of more blocks: every block copies the operand that all share.
+AMPLE_WORK = 4e7
+AMPLE_LENGTH = 256
 MOST_BLOCKS = 32
 READING = 8  # What an entry from memory costs, in floating-point operations.
 
@@ -57,7 +59,8 @@ def row_lengths(matrix: Tensor) -> Tensor:
     """The Euclidean norm of each row."""
     if not matrix.is_cpu:
         return matrix.norm(dim=1)
-    rows, parts = matrix.numpy(), blocks(len(matrix), READING * matrix.numel())
+    rows = matrix.numpy()
+    parts = blocks(len(matrix), READING * matrix.numel())
     return torch.from_numpy(
         np.sqrt(np.concatenate(side_by_side(lambda some: np.vecdot(rows[some], rows[some]), parts)))
     )
@@ -69,8 +72,11 @@ def add_product(out: Tensor, left: Tensor, right: Tensor, alpha: float = 1.0, be
         if out.ndim == 1:
             return out.addmv_(right.T, left, alpha=alpha, beta=beta)
         return out.addmm_(left, right, alpha=alpha, beta=beta)
-    c, a, b = np.atleast_2d(out.numpy()), np.atleast_2d(left.numpy()), right.numpy()
-    (rows, inner), columns = a.shape, b.shape[1]
+    c = np.atleast_2d(out.numpy())
+    a = np.atleast_2d(left.numpy())
+    b = right.numpy()
+    (rows, inner) = a.shape
+    columns = b.shape[1]
     work = 2.0 * rows * inner * columns + READING * (a.size + b.size)
 
     def partial(part: slice) -> np.ndarray:
@@ -107,7 +113,8 @@ def lower_gram(vectors: Tensor) -> Tensor:
     """The Gram matrix V Vᵀ of these rows, at half the cost: only its lower triangle is complete."""
     if not vectors.is_cpu:
         return vectors @ vectors.T
-    v, (count, width) = vectors.numpy(), vectors.shape
+    v = vectors.numpy()
+    (count, width) = vectors.shape
 
     def partial(part: slice) -> np.ndarray:
         lapack.syrk(own := np.zeros((count, count), v.dtype), v[:, part])
@@ -123,7 +130,8 @@ def lower_gram(vectors: Tensor) -> Tensor:
 
 def _add_to_panel(lower: np.ndarray, vectors: np.ndarray, start: int, width: int, alpha: float) -> None:
     """Add alpha V Vᵀ to some columns of a lower triangle."""
-    own, below = slice(start, start + width), slice(start + width, None)
+    own = slice(start, start + width)
+    below = slice(start + width, None)
     lapack.syrk(lower[own, own], vectors[own], alpha, 1.0)
     lapack.gemm(lower[below, own], vectors[below], vectors[own].T, alpha, 1.0)
 
@@ -138,7 +146,8 @@ def divide(lower: Tensor, vectors: Tensor) -> Tensor:
     """lower⁻¹ vectors, in place."""
     if not vectors.is_cpu:
         return vectors.copy_(torch.linalg.solve_triangular(lower, vectors, upper=False))
-    matrix, v = lower.numpy(), vectors.numpy()
+    matrix = lower.numpy()
+    v = vectors.numpy()
     side_by_side(lambda part: lapack.trsm(matrix, v[:, part]), blocks(v.shape[1], len(v) * v.size))
     return vectors
 
@@ -176,7 +185,8 @@ def cholesky(lower: Tensor, shift: Tensor | float = 0.0) -> Tensor | None:
 
 def _eliminated(matrix: np.ndarray) -> np.ndarray:
     """The Schur complement of a first panel whose diagonal block is factorised."""
-    panel, rest = matrix[PANEL:, :PANEL], matrix[PANEL:, PANEL:]
+    panel = matrix[PANEL:, :PANEL]
+    rest = matrix[PANEL:, PANEL:]
     divide(torch.from_numpy(matrix[:PANEL, :PANEL]), torch.from_numpy(panel).T)
     side_by_side(lambda start: _add_to_panel(rest, panel, start, PANEL, -1.0), range(0, len(rest), PANEL))
     return rest

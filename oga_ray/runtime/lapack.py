@@ -22,7 +22,8 @@ def _routine(name: str) -> Any:
 
 def is_by_rows(matrix: np.ndarray) -> bool:
     """Whether each row is contiguous, and no two overlap. Fortran then sees the transpose."""
-    (rows, columns), (down, across) = matrix.shape, matrix.strides
+    (rows, columns) = matrix.shape
+    (down, across) = matrix.strides
     is_contiguous = columns < 2 or across == matrix.itemsize
     return not matrix.size or (is_contiguous and (rows < 2 or down >= columns * matrix.itemsize))
 
@@ -59,7 +60,9 @@ def gemm(out: np.ndarray, left: np.ndarray, right: np.ndarray, alpha: float = 1.
         form, right = _operand(right)
         call("gemv", out, form, *right.shape[::-1], alpha, right, np.ascontiguousarray(left[0]), 1, beta, out[0], 1)
         return
-    inner, (of_left, left), (of_right, right) = len(right), _operand(left), _operand(right)
+    inner = len(right)
+    (of_left, left) = _operand(left)
+    (of_right, right) = _operand(right)
     call("gemm", out, of_right, of_left, *out.shape[::-1], inner, alpha, right, left, beta, out)
 
 
@@ -90,7 +93,8 @@ def potrf(matrix: np.ndarray) -> bool:
 def trsv(matrix: np.ndarray, vector: np.ndarray, upper: bool) -> None:
     """vector = matrix⁻¹ vector, for a triangular matrix and a contiguous vector."""
     form, stored = _operand(matrix)
-    triangle, turned = b"L" if upper == (form == b"N") else b"U", b"T" if form == b"N" else b"N"
+    triangle = b"L" if upper == (form == b"N") else b"U"
+    turned = b"T" if form == b"N" else b"N"
     call("trsv", vector, triangle, turned, b"N", len(vector), stored, vector, 1)
 
 
@@ -99,13 +103,15 @@ def geqrt(columns: np.ndarray) -> np.ndarray:
 
     It is recursive, and so runs on matrix products even for a few columns.
     """
-    (count, height), failed = columns.shape, np.zeros(1, np.intc)
+    (count, height) = columns.shape
+    failed = np.zeros(1, np.intc)
     call("geqrt3", columns, height, count, columns, triangle := np.zeros((count, count)), failed)
     return triangle
 
 
 def gemqrt(vectors: np.ndarray, triangle: np.ndarray, columns: np.ndarray) -> None:
     """Multiply further columns by the Qᵀ of what `geqrt` has left and returned."""
-    count, work = len(vectors), np.empty(len(vectors) * len(columns))
+    count = len(vectors)
+    work = np.empty(len(vectors) * len(columns))
     sizes = *columns.shape[::-1], count, count
     call("gemqrt", columns, b"L", b"T", *sizes, vectors, triangle, columns, work, np.zeros(1, np.intc))

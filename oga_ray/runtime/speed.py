@@ -14,7 +14,8 @@ SAMPLES = 25
 
 def _sample(matrix: Tensor, left: Tensor, right: Tensor) -> float:
     """The seconds for a run's three kinds of work: small operations, passes over points, and matrix products."""
-    start, vector = time.perf_counter(), matrix[0, :64]
+    start = time.perf_counter()
+    vector = matrix[0, :64]
     for _ in range(200):
         vector = (vector + 1.0).sqrt()
     torch.tanh(matrix, out=left) @ torch.sin(matrix, out=right)[:128].T

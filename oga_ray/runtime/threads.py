@@ -24,7 +24,9 @@ LONGEST_SLEEP = 8.0  # Seconds. The time until spinning is tried again doubles u
 
 class _Sleepers:
     def __init__(self, count: int) -> None:
-        self._count, self._threads, self._done = count, list[threading.Thread](), threading.Event()
+        self._count = count
+        self._threads = list[threading.Thread]()
+        self._done = threading.Event()
 
     @property
     def are_held(self) -> bool:
@@ -36,7 +38,8 @@ class _Sleepers:
             ready.release()
             self._done.wait()
 
-        ready, threads = threading.Semaphore(0), team.size()
+        ready = threading.Semaphore(0)
+        threads = team.size()
         for _ in range(self._count - len(self._threads)):
             (thread := threading.Thread(target=hold_a_team, name="oga-sleeper", daemon=True)).start()
             self._threads.append(thread)
@@ -69,13 +72,17 @@ def others_are_running() -> bool:
 @contextlib.contextmanager
 def sharing_cores() -> Iterator[Callable[[], None]]:
     """Gives a function to call between the steps. Nothing is done if the user has chosen a policy."""
-    threads, cores = team.size(), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+    threads = team.size()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
     count = cores // (threads - 1) if threads > 1 else 0
     if not 0 < count <= MOST_SLEEPERS or os.environ.keys() & {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"}:
         yield lambda: None
         return
-    sleepers, before, looked = _Sleepers(count), delays(), time.monotonic()
-    sleep, until = PERIOD, 0.0 if before else math.inf
+    sleepers = _Sleepers(count)
+    before = delays()
+    looked = time.monotonic()
+    sleep = PERIOD
+    until = 0.0 if before else math.inf
 
     def adapt() -> None:
         nonlocal before, looked, sleep, until
@@ -84,12 +91,14 @@ def sharing_cores() -> Iterator[Callable[[], None]]:
         after = delays()
         if sum(after[thread] - before[thread] for thread in after.keys() & before) > CONTENDED * (now - looked):
             sleepers.hold()
-            until, sleep = now + sleep, min(2 * sleep, LONGEST_SLEEP)
+            until = now + sleep
+            sleep = min(2 * sleep, LONGEST_SLEEP)
         elif sleepers.are_held:
             sleepers.release()
         else:
             sleep = max(PERIOD, sleep / 2)
-        before, looked = after, now
+        before = after
+        looked = now
 
     try:
         if not before or others_are_running():

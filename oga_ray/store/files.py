@@ -42,7 +42,9 @@ class Files:
                 self._fs, root = fs.FileSystem.from_uri(with_single_requests(text))
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"cannot open {self._uri}: {self._uri.scrubbed(error)}") from None
-            self.location, self._root = str(self._uri), root.rstrip("/")  # The first is for messages only.
+            # The first is for messages only.
+            self.location = str(self._uri)
+            self._root = root.rstrip("/")
         else:
             self._fs = fs.LocalFileSystem()
             self.location = self._root = str(Path(text).expanduser().resolve())

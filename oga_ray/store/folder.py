@@ -71,7 +71,8 @@ class Folder(Files):
 
     def checksum(self, row: Row, table: str) -> int:
         """Of one of a run's files, if that is the file that its row vouches for."""
-        name, expected = f"{table}/{row['run_id']}.parquet", row[f"{table}_checksum"]
+        name = f"{table}/{row['run_id']}.parquet"
+        expected = row[f"{table}_checksum"]
         try:
             data = self.read(name)
         except FileNotFoundError:
@@ -105,7 +106,8 @@ class Folder(Files):
         """`read` for each item, side by side. What is damaged, or has vanished, is left out."""
 
         def attempt(batch: list[Any]) -> tuple[list[T], list[Damaged]]:
-            results, damages = [], []
+            results = []
+            damages = []
             for item in batch:
                 try:
                     results.append(read(item))

@@ -22,7 +22,9 @@ def prepare(folder: Folder) -> int:
     current = set(rows.run_id[rows.format_version == FORMAT_VERSION])
     stored = {run_id for table in folder.directories for run_id in folder.run_ids(table)}
     # First, as pandas takes its columns from this file. It reads the others' missing ones as null.
-    name, columns, present = f"steps/{COLUMNS_ONLY}.parquet", encode("steps", []), folder.names("steps", ".parquet")
+    name = f"steps/{COLUMNS_ONLY}.parquet"
+    columns = encode("steps", [])
+    present = folder.names("steps", ".parquet")
     if not present or (COLUMNS_ONLY in present and folder.read(name) != columns):
         folder.write(name, columns, durable=True)
     migrated = folder.read_each(partial(_migrate, folder), sorted(stored - current), ignore)
@@ -33,7 +35,8 @@ def _migrate(folder: Folder, run_id: str) -> bool:
     with folder.locked():
         for table in PARTS:
             with contextlib.suppress(Damaged, FileNotFoundError):
-                content, data = folder.table(table, run_id), folder.read(name := f"{table}/{run_id}.parquet")
+                content = folder.table(table, run_id)
+                data = folder.read(name := f"{table}/{run_id}.parquet")
                 if version_of(table, decode(data)) < FORMAT_VERSION:
                     renewed = encode(table, content.to_pylist(), zlib.crc32(data), facts_of(data))
                     folder.write(name, renewed, durable=True)

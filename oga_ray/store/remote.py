@@ -27,7 +27,8 @@ class Uri:
         # A secret key can hold a slash, so the last @ ends it. A path may have one too, but then no : before it.
         user, _, place = rest.rpartition("@")
         self._user, self._place = (f"{user}@", place) if re.fullmatch(r"[^/]+|[^/]*:.*", user) else ("", rest)
-        self._query, self._has_answered = mark + query, False
+        self._query = mark + query
+        self._has_answered = False
         secrets = [self._user[:-1], *self._user[:-1].split(":"), query, *re.findall(r"=([^&]{8,})", query)]
         self._secrets = sorted({form for each in secrets if each for form in (each, unquote(each))}, key=len)[::-1]
 
@@ -48,10 +49,12 @@ class Uri:
         """Any failure becomes an OSError: Arrow reports throttling by Google's store as another kind."""
         for pause in (*PAUSES[: None if self._has_answered else FIRST_PAUSES], None):
             try:
-                answer, self._has_answered = request(), True
+                answer = request()
+                self._has_answered = True
                 return answer
             except (OSError, pa.ArrowException) as error:
-                kind, text = type(error) if isinstance(error, FINAL) else OSError, self.scrubbed(error)
+                kind = type(error) if isinstance(error, FINAL) else OSError
+                text = self.scrubbed(error)
                 is_final = kind is not OSError or _DENIED.search(text) or getattr(error, "errno", 0) == errno.ENOSPC
             if is_final or pause is None:
                 break
@@ -80,7 +83,8 @@ class Memory:
         if self.names is not None:
             self.names.add(name)
         if name.startswith(("runs/", "steps/")) and len(data) <= self._room:
-            self.contents[name], self._room = data, self._room - len(data)
+            self._room = self._room - len(data)
+            self.contents[name] = data
 
     def forget(self, name: str) -> None:
         self.contents.pop(name, None)

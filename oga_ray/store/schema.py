@@ -30,7 +30,8 @@ ADDED: dict[int, dict[str, Any]] = {
     4: dict.fromkeys((*_QUANTITIES, *_OF_MARCHES, *_STEPPED_NEURON)),
 }
 _OPTIONAL = {"velocity"}  # A file of the format that added it may lack it.
-_ORIGIN, _FACTS = "migrated_from_checksum", "oga_ray"
+_ORIGIN = "migrated_from_checksum"
+_FACTS = "oga_ray"
 
 _TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string()}
 IDENTITY = {
@@ -123,7 +124,8 @@ def has_columns(table: str, content: pa.Table, version: int) -> bool:
 
 def with_all_columns(table: str, content: pa.Table) -> pa.Table:
     """An older file's rows with today's columns. `format_version` stays that of the file."""
-    schema, present = SCHEMAS[table], set(content.schema.names)
+    schema = SCHEMAS[table]
+    present = set(content.schema.names)
     if len(present) == len(schema):
         return content
     values = {name: value for columns in ADDED.values() for name, value in columns.items()}

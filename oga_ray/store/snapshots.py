@@ -19,7 +19,8 @@ from typing import Self
 from oga_ray.store.files import reason
 from oga_ray.store.folder import Folder
 
-DIRECTORY, SUFFIX = "_snapshots", ".snapshot"
+DIRECTORY = "_snapshots"
+SUFFIX = ".snapshot"
 EVERY_SECONDS = 30.0  # A run that ends sooner writes none.
 
 
@@ -60,8 +61,11 @@ class Snapshots:
     """Writes and deletes in the background, in order. A snapshot that waits for a slow store gives way to the next."""
 
     def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
-        self._folder, self._say, self._stored = folder, say, set(folder.names(DIRECTORY, SUFFIX))
-        self._thread, self._lock = ThreadPoolExecutor(1), threading.Lock()
+        self._folder = folder
+        self._say = say
+        self._stored = set(folder.names(DIRECTORY, SUFFIX))
+        self._thread = ThreadPoolExecutor(1)
+        self._lock = threading.Lock()
         self._waiting: dict[str, Snapshot | None] = {}  # None: to be deleted.
 
     def __enter__(self) -> Self:

@@ -57,7 +57,9 @@ class Notes:
     """Writes a driver's notes in the background. One that finds the last still on its way is dropped."""
 
     def __init__(self, folder: Folder, driver: str) -> None:
-        self._folder, self._driver, self._posted = folder, driver, -math.inf
+        self._folder = folder
+        self._driver = driver
+        self._posted = -math.inf
         self._thread: threading.Thread | None = None
 
     def post(self, status: Status) -> None:

@@ -25,7 +25,8 @@ def say(message: str) -> None:
 
 def forecast(tasks: list[Task]) -> str:
     """By the cost model, which knows nothing of an early stop or a finer quadrature."""
-    seconds, memory = [task.expected_seconds for task in tasks], max(task.memory for task in tasks) + LIBRARIES
+    seconds = [task.expected_seconds for task in tasks]
+    memory = max(task.memory for task in tasks) + LIBRARIES
     longest = f" in all, {duration(max(seconds))} for the longest run" * (len(tasks) > 1)
     each = " per run at most" * (len(tasks) > 1)
     needed = f"{memory / 1e9:.1f} GB of memory{each}"
@@ -50,12 +51,16 @@ class Progress:
         already_done = len(stored)
         self.missed = sum(map(has_missed_tolerance, stored))
         self.driver = uuid.uuid4().hex[:6]
-        self.total, self.done, self.failed = len(tasks) + already_done, already_done, 0
+        self.total = len(tasks) + already_done
+        self.done = already_done
+        self.failed = 0
         self.busy_seconds = self._ready_seconds = 0.0  # Summed over the actors, from the end of their start-up.
-        self._actors, self._notes = 0, Notes(folder, self.driver)
+        self._actors = 0
+        self._notes = Notes(folder, self.driver)
         self._folder = folder
         self._running: dict[Task, Running] = {}
-        self._cost, self._cost_done = sum(task.cost for task in tasks), 0.0
+        self._cost = sum(task.cost for task in tasks)
+        self._cost_done = 0.0
         self._seconds_done = 0.0  # That the finished runs have taken, without their set-up.
         self._cost_inherited = 0.0  # The work of earlier drivers, in their snapshots.
         self._log_every = 1 + len(tasks) // MOST_LINES
@@ -91,7 +96,9 @@ class Progress:
         """Call often, with the runs in progress and the pool's size."""
         now = time.monotonic()
         self._ready_seconds += self._actors * (now - self._updated)
-        self._updated, self._running, self._actors = now, running, actors
+        self._updated = now
+        self._running = running
+        self._actors = actors
         if running and self._started is None:
             self._started = now
         if now - self._noted >= NOTE_SECONDS:

@@ -39,7 +39,8 @@ def surveyed(raw: bytes, label: str, sheet: str | None) -> Survey:
         if "xl/workbook.bin" in sizes:
             _check_binary(archive, label)
             return Survey(raw, errors=errors_in_xlsb(archive))
-        survey, members = Survey(raw), {name: archive.read(name) for name in shared}
+        survey = Survey(raw)
+        members = {name: archive.read(name) for name in shared}
         if xml := members.get("content.xml"):
             for start, end in reversed(_OpenDocument(xml, label, survey).dropped):  # calamine reads all at once.
                 members["content.xml"] = xml = xml[:start] + xml[end:]
@@ -78,7 +79,8 @@ def _column(letters: bytes) -> int:
 
 def _of_sheet(xml: bytes, label: str) -> Errors:
     """Check the size of Excel's sheet. A formula that has never been computed is a gap."""
-    columns, last = set(), b"0"
+    columns = set()
+    last = b"0"
     for cell in re.finditer(_CELL + rb"[^>/]*>", xml):
         letters, last = cell.groups()
         columns.add(letters)
@@ -104,16 +106,22 @@ class _OpenDocument:
 
     def __init__(self, xml: bytes, label: str, survey: Survey) -> None:
         self.dropped: list[tuple[int, int]] = []  # The bytes within each sheet that is too large.
-        self._xml, self._label, self._survey, self._parser = xml, label, survey, expat.ParserCreate()
-        self._parser.StartElementHandler, self._parser.EndElementHandler = self._start, self._end
+        self._xml = xml
+        self._label = label
+        self._survey = survey
+        self._parser = expat.ParserCreate()
+        self._parser.StartElementHandler = self._start
+        self._parser.EndElementHandler = self._end
         self._parser.Parse(xml, True)
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         if tag == "table:table":
-            self._name, self._first = attributes["table:name"], self._parser.CurrentByteIndex
+            self._first = self._parser.CurrentByteIndex
+            self._name = attributes["table:name"]
             self._row = self._rows = self._columns = 0
         elif tag == "table:table-row":
-            self._row, self._column = self._row + int(attributes.get("table:number-rows-repeated", 1)), 0
+            self._row = self._row + int(attributes.get("table:number-rows-repeated", 1))
+            self._column = 0
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             self._column += int(attributes.get("table:number-columns-repeated", 1))
             if any(key.startswith("office:") or key == "table:formula" for key in attributes):

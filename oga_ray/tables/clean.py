@@ -26,7 +26,8 @@ def clean_frame(
     has_points = decimal or separator in ", " or any(map(_NO_THOUSANDS.fullmatch, texts))
     if not numeric or any("," in text for text in texts) or (not has_points and any("." in text for text in texts)):
         return None
-    names, number = list(map(str, range(width))), pa.float64() if has_points else pa.int64()
+    names = list(map(str, range(width)))
+    number = pa.float64() if has_points else pa.int64()
     types = {names[place]: number if place in numeric else pa.string() for place in kept}
     try:
         table = csv.read_csv(
@@ -39,7 +40,8 @@ def clean_frame(
     except pa.ArrowInvalid:
         return None
     frame = table.to_pandas(use_threads=False, split_blocks=True, types_mapper={pa.string(): pd.StringDtype()}.get)
-    frame.columns, first = kept, sample[0].number
+    frame.columns = kept
+    first = sample[0].number
     has_comments = 0 not in numeric and frame[0].str.match(r"\s*(?:[#%!]|//)").any()
     if len(frame) != count or has_comments or not all(np.isfinite(frame[place]).all() for place in numeric):
         return None

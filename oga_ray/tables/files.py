@@ -50,7 +50,8 @@ def read_for_fit(
 
 
 def read_table(request: Request) -> Table:
-    label, path = request.label, Path(request.label).expanduser()
+    label = request.label
+    path = Path(request.label).expanduser()
     try:
         with path.open("rb") as file:
             is_parquet = file.seekable() and _is_parquet(file, label)
@@ -76,7 +77,8 @@ def _content(file: BinaryIO, label: str) -> bytes:
 
 
 def _from_bytes(raw: bytes, request: Request) -> Table:
-    label, raw = request.label, _unpacked(raw, request.label)
+    label = request.label
+    raw = _unpacked(raw, request.label)
     if raw.startswith(workbooks.SIGNATURES):
         return workbooks.from_workbook(raw, request)
     if _is_parquet(file := io.BytesIO(raw), label):

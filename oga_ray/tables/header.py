@@ -47,7 +47,8 @@ def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -
         width = Counter(len(rows[index].cells) for index in samples[:SAMPLED_ROWS]).most_common(1)
         names = [str(place + 1) for place in range(width[0][0] if width else 0)]
         return [Header(rows[samples[0]].number - 1, names, request.matches(names))] if samples else []
-    found, is_sample = [], set(samples)
+    found = []
+    is_sample = set(samples)
     for index, row in enumerate(rows):
         if not filled(row.cells) or (row.number != stated if stated else index >= HEADER_ROWS):
             continue

@@ -13,7 +13,8 @@ from oga_ray.tables.table import Table
 
 
 def from_parquet(source: BinaryIO, request: Request) -> Table:
-    label, hints = request.label, request.hints
+    label = request.label
+    hints = request.hints
     if hints != Hints(decimal=hints.decimal, date_order=hints.date_order):
         raise InputError(f"{label}: is a Parquet file, so it has no sheet, header row or last row")
     try:

@@ -7,7 +7,8 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.settings import whole_number
 from oga_ray.tables.names import Wanted, places, spellings
 
-DECIMAL_MARKS, DATE_ORDERS = (".", ","), ("dmy", "mdy")
+DECIMAL_MARKS = (".", ",")
+DATE_ORDERS = ("dmy", "mdy")
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,9 @@ _STATISTIC = (
 )
 LABEL = re.compile(rf"(?i)\s*(?:{_TOTAL}|{_STATISTIC})\s*[.:]?\s*")
 ROUNDED = 0.02  # Of a column's deviation: how closely a statistic, as it is written, agrees with its rows.
-BY_HAND, COMPARED_COLUMNS = 5000, 12  # Rows, up to which someone may have added statistics without a label.
+# Rows, up to which someone may have added statistics without a label.
+BY_HAND = 5000
+COMPARED_COLUMNS = 12
 _OF_ROWS: dict[str, Callable[..., Any]] = {
     "sum": np.sum,
     "mean": np.mean,
@@ -81,7 +83,8 @@ def _statistics(numbers: np.ndarray, row: int, count: int) -> set[str]:
     """Those of the first `count` rows that give every number in this row."""
     varies = (numbers[:count] != numbers[0]).any(0)
     is_used = np.isfinite(numbers[:count]).all(0) & np.isfinite(numbers[row]) & varies
-    above, own = numbers[:count, is_used], numbers[row, is_used]
+    above = numbers[:count, is_used]
+    own = numbers[row, is_used]
     if count < 3 or not is_used.any():
         return set()
     return {name for name, of in _OF_ROWS.items() if (np.abs(of(above, axis=0) - own) <= ROUNDED * above.std(0)).all()}

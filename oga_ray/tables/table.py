@@ -59,9 +59,14 @@ class Table:
         header_row: int | None = None,
     ) -> None:
         """Messages name rows by the index of `frame`. `separator` is that of a text file."""
-        self.label, self.separator, self.is_file, self.rows = label, separator, is_file, frame.index
+        self.label = label
+        self.separator = separator
+        self.is_file = is_file
+        self.rows = frame.index
         self.names = [str(name).strip() for name in frame.columns]
-        self._frame, self._hints, self._header_row = frame.reset_index(drop=True), hints or Hints(), header_row
+        self._frame = frame.reset_index(drop=True)
+        self._hints = hints or Hints()
+        self._header_row = header_row
 
     @property
     def has_stated_end(self) -> bool:
@@ -70,16 +75,19 @@ class Table:
 
     def summary(self, columns: Sequence[Column]) -> str:
         """What was taken from the file."""
-        count, taken = len(self.rows), f"columns {', '.join(map(str, columns))}"
+        count = len(self.rows)
+        taken = f"columns {', '.join(map(str, columns))}"
         if self._header_row is None:
             return f"{self.label}: {count} rows; {taken}"
-        first, last = self.rows[0], self.rows[-1]
+        first = self.rows[0]
+        last = self.rows[-1]
         skipped = f", without {gaps} empty or other row(s) among them" if (gaps := last - first + 1 - count) else ""
         header = f"header in row {self._header_row}" if self._header_row else "no header"
         return f"{self.label}: {header}; {count} rows, from {first} to {last}{skipped}; {taken}"
 
     def place(self, wanted: Wanted) -> int:
-        found, name = places(wanted, self.names), spellings(wanted)[0]
+        found = places(wanted, self.names)
+        name = spellings(wanted)[0]
         if len(found) > 1:
             raise InputError(f"{self.label}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}")
         if not found:
@@ -96,14 +104,16 @@ class Table:
         if allows_gaps and cells.empty:
             return Column(self.names[place], np.full(len(self._frame), np.nan))
         try:
-            found, moments = self._read(cells, remedy), None
+            found = self._read(cells, remedy)
+            moments = None
             if found.dtype.kind in "mM":
                 moments = found.reindex(self._frame.index)
                 found = times.days(found) if found.dtype.kind == "M" else found / times.DAY
             if (is_infinite := np.isinf(found)).any():
                 raise BadCell(is_infinite, "is not finite")
         except BadCell as bad:
-            cell, more = str(cells[bad.row]).strip(), f" ({bad.count} rows are so)" * (1 < bad.count < len(cells))
+            cell = str(cells[bad.row]).strip()
+            more = f" ({bad.count} rows are so)" * (1 < bad.count < len(cells))
             shown = repr(cell[:40]) if cell and not (self._header_row and pd.isna(cells[bad.row])) else "the empty cell"
             raise self.fault(place, bad.row, f"{shown} {bad.complaint}{more}") from None
         return Column(self.names[place], found.reindex(self._frame.index).to_numpy(float), moments)

@@ -22,7 +22,9 @@ from oga_ray.tables.table import Table
 
 SEPARATORS = ("\t", ";", ",", "|", " ")  # A comma may be a decimal one, so the others go first.
 HEAD = 1 << 20  # Characters in which the header is looked for.
-BLOCK, BLOCK_ROWS = 1 << 23, 1 << 16  # Characters or rows that are split at once, which bounds the memory.
+# Characters or rows that are split at once, which bounds the memory.
+BLOCK = 1 << 23
+BLOCK_ROWS = 1 << 16
 Block = tuple[np.ndarray, pa.ListArray]  # The numbers of some rows, and their cells.
 
 
@@ -31,18 +33,22 @@ def from_text(text: str, request: Request) -> Table:
         raise InputError(f"{request.label}: is no text, nor a workbook or a Parquet file")
     separators: tuple[str, ...] = SEPARATORS
     if stated := re.match(r'"?sep=(.)"?(?=\n)', text):
-        separators, text = (stated[1],), text[stated.end() :]
+        separators = (stated[1],)
+        text = text[stated.end() :]
     head = _head(text, request)
     rows = {each: list(_rows(head, each)) for each in separators if each in head or each == separators[0]}
     rivals = {each: candidates(own, request, each == " ") for each, own in rows.items()}
     separator = max(rivals, key=lambda each: _merit(each, rivals[each][0]) if rivals[each] else ())
     header = chosen(rivals[separator], request)
     below = [row for row in rows[separator] if row.number > header.number]
-    first, last = below[0].number if below else head.count("\n") + 2, request.hints.last_row
-    start, end = _offset(text, first), _offset(text, last + 1) if last else len(text)
+    first = below[0].number if below else head.count("\n") + 2
+    last = request.hints.last_row
+    start = _offset(text, first)
+    end = _offset(text, last + 1) if last else len(text)
     while end > start and text[end - 1] in "\0\n":
         end -= 1
-    body, used = text[start:end], request.used(header.names)
+    body = text[start:end]
+    used = request.used(header.names)
     check_size(request.label, cells=(count := body.count("\n") + 1) * len(used))
     kept = sorted({0, *used, *_labelled(body, separator)} & {*range(len(header.names))})
     layout_of_body = count, below[:SAMPLED_ROWS], len(header.names), kept, separator, request.hints.decimal
@@ -86,7 +92,8 @@ def _reader(text: str, separator: str, is_strict: bool) -> Iterator[tuple[int, l
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     elif is_strict:
         text = re.sub(rf'" +(?=[\n{re.escape(separator)}]|$)', '"', text)
-    reader, above = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=is_strict), 0
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=is_strict)
+    above = 0
     try:
         for cells in reader:
             yield above, cells
@@ -127,7 +134,8 @@ def _split(body: str, separator: str, first: int) -> Iterator[Block]:
                 raise _HiddenSeparator
             rows = pa.ListArray.from_arrays(rows.offsets, pc.ascii_trim(cells, '"'))
         yield first + np.arange(len(rows)), rows
-        start, first = start + len(block) + 1, first + len(rows)
+        start = start + len(block) + 1
+        first = first + len(rows)
 
 
 def _parsed(body: str, separator: str, first: int, label: str) -> Iterator[Block]:
@@ -143,8 +151,10 @@ def _parsed(body: str, separator: str, first: int, label: str) -> Iterator[Block
 
 def _columns(block: Block, kept: list[int], header: Header, request: Request, separator: str) -> pd.DataFrame:
     """The samples among these rows. Only a row of another width, or that starts unlike a sample, is looked at alone."""
-    (numbers, rows), width = block, len(header.names)
-    offsets, cells = rows.offsets.to_numpy(), pa.concat_arrays([rows.values, pa.array([""])])
+    (numbers, rows) = block
+    width = len(header.names)
+    offsets = rows.offsets.to_numpy()
+    cells = pa.concat_arrays([rows.values, pa.array([""])])
     lengths = np.diff(offsets)
 
     def column(place: int) -> pa.Array:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from oga_ray.tables.values import BadCell
 
-EPOCH, DAY = pd.Timestamp("1970-01-01", tz="UTC"), pd.Timedelta(days=1)
+EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
+DAY = pd.Timedelta(days=1)
 PIVOT = 69  # As in POSIX, a year of two digits is 19xx from here on.
 _TIME = r"(?P<time>(?:[T ,]+[0-9]{1,2}:[0-9]{2}.*)?)"
 _YEAR = r"(?P<year>[0-9]{4}|[0-9]{2})"
@@ -76,11 +77,10 @@ def dates(texts: pd.Series, order: str | None = None) -> pd.Series:
 def _by_parts(texts: pd.Series, form: str, order: str | None) -> pd.Series:
     parts = texts.str.extract(f"^(?:{form})$")
     numbered = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
-    month, day = (
-        parts.month.str.lower().replace(numbered).str.zfill(2),
-        parts.day.str.zfill(2) if "day" in parts else "01",
-    )
-    year, time = _years(parts.year), parts.time.str.replace("^[T ,]+", " ", regex=True) if "time" in parts else ""
+    month = parts.month.str.lower().replace(numbered).str.zfill(2)
+    day = parts.day.str.zfill(2) if "day" in parts else "01"
+    year = _years(parts.year)
+    time = parts.time.str.replace("^[T ,]+", " ", regex=True) if "time" in parts else ""
 
     def read(month: pd.Series, day: pd.Series | str) -> pd.Series:
         return _parsed((year + "-" + month + "-" + day + time).where(month.fillna("99") <= "12"))

@@ -15,7 +15,8 @@ class BadCell(Exception):
     """With the label of the first row at fault, and what is wrong with it."""
 
     def __init__(self, at_fault: pd.Series, complaint: str) -> None:
-        self.row, self.complaint = at_fault.idxmax(), complaint
+        self.row = at_fault.idxmax()
+        self.complaint = complaint
         self.count = int(at_fault.sum())
 
 
@@ -26,7 +27,8 @@ def plain(texts: pd.Series) -> pd.Series:
 
 def numbers(texts: pd.Series, mark: str) -> pd.Series:
     """With this decimal mark, and NaN for what is then no number."""
-    own, other = re.escape(mark), re.escape("," if mark == "." else ".")
+    own = re.escape(mark)
+    other = re.escape("," if mark == "." else ".")
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:[ '][0-9]{{3}})+)"
     size = rf"(?:(?:{whole})(?:{own}[0-9]*)?|{own}[0-9]+)(?:[eEdD][+-]?[0-9]+)?(?: ?%)?"
     valid = texts[texts.str.fullmatch(rf"[+-]?{size}|{size}-|\({size}\)")]

@@ -26,7 +26,8 @@ _FAULTS = zipfile.BadZipFile, zlib.error, struct.error, ExpatError, SyntaxError,
 
 
 def from_workbook(raw: bytes, request: Request) -> Table:
-    label, sheet = request.label, request.hints.sheet
+    label = request.label
+    sheet = request.hints.sheet
     if "EncryptedPackage".encode("utf-16-le") in raw:
         raise InputError(f"{label}: the workbook is protected by a password: save a copy without it")
     require("python_calamine", f"{label}: reading a workbook", "python-calamine")
@@ -77,7 +78,8 @@ def _best_sheet(
     rivals: dict[str, list[Header]], own: list[str], names: list[str], survey: Survey, request: Request
 ) -> str:
     """A sheet that is too large is passed over, if another has the columns."""
-    label, wanted = request.label, len(request.wanted)
+    label = request.label
+    wanted = len(request.wanted)
     headers = {name: found[0] for name, found in rivals.items() if found}
     complete = [name for name, header in headers.items() if wanted and header.matches == wanted]
     if not complete and (too_large := [survey.too_large[name] for name in own if name in survey.too_large]):

@@ -33,7 +33,8 @@ def solved(kind, settings, draw, **changes):
 @of_each_kind
 @pytest.mark.parametrize("change", [{"exact": True}, {"bubble": 7.0}], ids=["exact", "a boundary formula inside"])
 def test_the_solver_sees_only_the_data(kind, settings, change):
-    plain, changed = solved(kind, settings, 0), solved(kind, settings, 0, **change)
+    plain = solved(kind, settings, 0)
+    changed = solved(kind, settings, 0, **change)
     for name, values in plain.network.state_dict().items():
         assert torch.equal(values, changed.network.state_dict()[name])
     assert changed.estimated_error == pytest.approx(plain.estimated_error, rel=1e-12, abs=0)

@@ -60,7 +60,8 @@ def test_exact_does_not_turn_the_warning_off():
 
 def flame_front(x, t):
     """Kuramoto-Sivashinsky on a ring of length 22, by Fourier's method."""
-    k, grid = math.tau / 22 * np.arange(33), np.arange(64) * math.tau / 64
+    k = math.tau / 22 * np.arange(33)
+    grid = np.arange(64) * math.tau / 64
 
     def rate(_, u):
         return np.fft.irfft((k**2 - k**4) * np.fft.rfft(u) - 0.5j * k * np.fft.rfft(u**2))

@@ -17,7 +17,8 @@ def amplitudes(row, t):
 def by_the_manual(rows, x, subdomain=0):
     total = 0
     for row in rows.itertuples():
-        y, power = x - row.centre, {"sigmoid/sqrt(t)": 0.5, "sigmoid/t": 1}.get(row.activation, 0)
+        y = x - row.centre
+        power = {"sigmoid/sqrt(t)": 0.5, "sigmoid/t": 1}.get(row.activation, 0)
         y = y if row.velocity is None else y - row.velocity * y[:, -1:]
         z = row.bias + (y @ row.weights + y**2 @ row.curvature) / y[:, -1].clip(1e-100) ** power
         counts = ~(x[:, -1] <= row.window_start) & ~(x[:, -1] > row.window_end)

@@ -96,7 +96,8 @@ def test_a_soliton_is_followed_across_its_domain():
 
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_short_waves_need_few_neurons(dim):
-    waves, k = "sin(25*x + 11*y) + cos(21*(0.6*x - 0.8*y))", 21
+    waves = "sin(25*x + 11*y) + cos(21*(0.6*x - 0.8*y))"
+    k = 21
     statement = {"domain": [[0, 1]] * dim, "reaction": f"-{k}^2*u", "boundary": {"default": dirichlet(waves)}}
     statement["source"] = f"(25^2 + 11^2 - {k}^2)*sin(25*x + 11*y)"
     case = Case(statement, lambda x, _: np.sin(x[:, :2] @ [25, 11]) + np.cos(k * x[:, :2] @ [0.6, -0.8]))
@@ -150,7 +151,8 @@ def test_a_constant_solution_meets_the_tolerance(level):
 @pytest.mark.slow
 def test_beyond_three_dimensions_it_polishes_ridges():
     problem = oga.Problem([0, 1], dim=5, source="sum(sin(xi))", boundary={"default": dirichlet("sum(sin(xi))")})
-    result, x = oga.solve(problem), torch.rand(999, 5, dtype=torch.float64)
+    result = oga.solve(problem)
+    x = torch.rand(999, 5, dtype=torch.float64)
     expected = x.sin().sum(1)
     assert result.network.weights.shape[1] == 5
     assert (result.network(x) - expected).std() < 3e-4 * expected.std()

@@ -75,10 +75,18 @@ def test_few_precise_readings_give_students_interval():
 def test_a_wide_interval_reaches_as_far_as_the_misfit_allows(is_steady):
     x = np.linspace(0.3, 1, 20)
     if is_steady:
-        model, truth = (lambda k: np.cosh(k * (1 - x)) / np.cosh(k)), 4
+
+        def model(k):
+            return np.cosh(k * (1 - x)) / np.cosh(k)
+
+        truth = 4
         stated = {"domain": [[0, 1]], "residual": "u_xx - k^2*u", "boundary": {"x_min": {"u": 1}, "x_max": "neumann"}}
     else:
-        model, truth = (lambda k: np.exp(-k * x)), 4
+
+        def model(k):
+            return np.exp(-k * x)
+
+        truth = 4
         stated = {"time": [0, 1], "residual": "u_t + k*u", "initial": 1}
     seen = pd.DataFrame({"x" if is_steady else "t": x, "u": model(truth) + 0.1 * normal(0, 20), "sigma": 0.1})
     result = oga.solve(oga.Problem(parameters={"k": {"guess": 3}}, observations=seen, **stated))

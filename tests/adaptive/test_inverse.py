@@ -16,7 +16,8 @@ from oga_ray.api.solver import Solver
 from oga_ray.cli import main
 from tests.support import CPU, quiet_solve
 
-T, X = np.linspace(0.05, 2, 40), np.linspace(0.02, 0.98, 40)
+T = np.linspace(0.05, 2, 40)
+X = np.linspace(0.02, 0.98, 40)
 NOISE = np.random.default_rng(0).standard_normal(40)
 
 
@@ -35,7 +36,8 @@ def assert_near(result, truth, tolerance):
 @pytest.mark.parametrize("draw", range(3))
 def test_values_and_error_bars_are_those_of_least_squares_on_the_closed_form(draw):
     case = cases.rod(draw)
-    result, seen = oga.solve(oga.Problem(**case.statement)), case.statement["observations"]
+    result = oga.solve(oga.Problem(**case.statement))
+    seen = case.statement["observations"]
     best, covariance = curve_fit(lambda _, *p: cases.cooling(seen.x, seen.t, *p), seen.t, seen.u, [1e-5, 60])
     errors = np.sqrt(np.diag(covariance))
     assert result.stop_reason == "noise_level"
@@ -82,7 +84,8 @@ def test_a_missing_boundary_value_with_an_honest_error():
     def truth(x):
         return np.exp(-x[:, 0]) * np.cos(2 * x[:, 1] - x[:, 0])
 
-    x, fresh = np.c_[np.repeat([0.1, 0.3, 0.6], 40), np.tile(T, 3)], np.random.default_rng(1).random((2000, 2)) * [1, 2]
+    x = np.c_[np.repeat([0.1, 0.3, 0.6], 40), np.tile(T, 3)]
+    fresh = np.random.default_rng(1).random((2000, 2)) * [1, 2]
     seen = pd.DataFrame(x, columns=["x", "t"]).assign(u=truth(x) + 0.01 * np.random.default_rng(0).standard_normal(120))
     known = {"initial": "exp(-x)*cos(x)", "boundary": {"x_max": {"u": "exp(-1)*cos(2*t - 1)"}}}
     result = oga.solve(oga.Problem([[0, 1]], time=[0, 2], observations=seen, **known))
@@ -91,14 +94,16 @@ def test_a_missing_boundary_value_with_an_honest_error():
 
 
 def test_a_field():
-    result, x = oga.solve(oga.Problem(**cases.field().statement)), np.random.default_rng(0).random((2000, 2))
+    result = oga.solve(oga.Problem(**cases.field().statement))
+    x = np.random.default_rng(0).random((2000, 2))
     truth = cases.conductivity(x)
     errors = np.sqrt(np.mean((result.network(x).numpy() - truth) ** 2, axis=0))
     assert np.linalg.norm(errors) < 2e-2 * np.sqrt(np.mean(truth**2) * 2)
     assert (errors / truth.std(0) < 2 * result.unknown_errors.centred_error).all()
 
 
-CLEAN, NOISY = np.exp(-T), np.exp(-T) + 0.01 * NOISE
+CLEAN = np.exp(-T)
+NOISY = np.exp(-T) + 0.01 * NOISE
 DOUBTFUL = {
     "cannot tell a and b apart": lambda: decay(NOISY, "u_t + a*b*u", a={"guess": 2}, b={"guess": 3}),
     "do not determine c": lambda: decay(NOISY, "u_t + u + c*(t > 5)", c={"guess": 2}),
@@ -114,7 +119,8 @@ def test_a_doubt_is_named(cause):
 
 
 def test_one_observation_gives_a_value_but_no_noise():
-    seen, stated = pd.DataFrame({"t": [1], "u": [np.exp(-2)]}), {"parameters": {"k": {"guess": 1}}, "initial": 1}
+    seen = pd.DataFrame({"t": [1], "u": [np.exp(-2)]})
+    stated = {"parameters": {"k": {"guess": 1}}, "initial": 1}
     result = quiet_solve(oga.Problem(time=[0, 1], residual="u_t + k*u", observations=seen, **stated))
     assert result.fitted.value["k"] == pytest.approx(2, rel=1e-3)
     assert ["give a `sigma`" in warning for warning in result.warnings] == [True]
@@ -122,7 +128,8 @@ def test_one_observation_gives_a_value_but_no_noise():
 
 def test_it_is_printed_stored_reported_and_plotted(tmp_path, capsys):
     pd.DataFrame({"t": T, "u": NOISY}).to_csv(tmp_path / "seen.csv", index=False)
-    path, out = tmp_path / "decay.toml", tmp_path / "out"
+    path = tmp_path / "decay.toml"
+    out = tmp_path / "out"
     path.write_text('time=[0,2]\ninitial=1\nobservations="seen.csv"\nparameters.k.guess=3\nequation.residual="u_t+k*u"')
     assert main(["solve", "--problem", str(path), "--out", str(out)]) == main(["report", str(out)]) == 0
     assert "fitted: k = " in capsys.readouterr().out

@@ -25,7 +25,8 @@ def test_a_singularity_nearby_is_met_by_poles_which_are_stored(activation, tmp_p
     dim, formula, truth = SOLUTIONS[activation]
     problem = oga.Problem([[0, 1]] * dim, source=0, boundary={"default": dirichlet(formula)})
     (task,) = store_without_ray(oga.Sweep(problem, preset="auto", tolerance=1e-4), tmp_path)
-    network, rows = oga.load_network(tmp_path, task.run_id), pd.read_parquet(tmp_path / "networks")
+    network = oga.load_network(tmp_path, task.run_id)
+    rows = pd.read_parquet(tmp_path / "networks")
     assert error_against(problem, truth)(values_of(network)) < 3e-4
     assert activation in rows.activation.tolist() and len(rows) < 100 * dim
     x = np.random.default_rng(0).random((99, dim))
@@ -52,7 +53,8 @@ def test_a_quenched_disc_needs_about_as_few_neurons_as_a_slab():
 @pytest.mark.slow
 def test_a_square_inclusion_meets_kellers_theorem():
     """Swapping the conductivities of the two phases inverts the effective one."""
-    walls, y = {"default": "neumann", "x_min": dirichlet(0), "x_max": dirichlet(1)}, (np.arange(200) + 0.5) / 200
+    walls = {"default": "neumann", "x_min": dirichlet(0), "x_max": dirichlet(1)}
+    y = (np.arange(200) + 0.5) / 200
 
     def effective(inner):
         diffusion = f"1 + ({inner} - 1)*where(abs(x - 0.5) < 0.2, 1, 0)*where(abs(y - 0.5) < 0.2, 1, 0)"

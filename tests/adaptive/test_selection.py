@@ -15,7 +15,8 @@ def misfit(kept):
 
 
 def test_each_addition_lowers_the_misfit_most():
-    factor, kept = Factor.of(torch.tensor(COLUMNS)), [0, 1]
+    factor = Factor.of(torch.tensor(COLUMNS))
+    kept = [0, 1]
     for _ in range(5):
         kept.append(min({*range(13)} - {*kept}, key=lambda column: misfit([*kept, column])))
     assert factor.best_additions(2, 5).tolist() == kept[2:]
@@ -25,7 +26,9 @@ def test_each_addition_lowers_the_misfit_most():
 
 
 def test_each_removal_raises_it_least_until_the_budget_is_spent():
-    factor, kept, removed = Factor.of(torch.tensor(COLUMNS)), {*range(13)}, []
+    factor = Factor.of(torch.tensor(COLUMNS))
+    kept = {*range(13)}
+    removed = []
     for _ in range(6):
         removed.append(min(kept - {0}, key=lambda column: misfit(kept - {column})))
         kept.remove(removed[-1])

@@ -12,7 +12,8 @@ from benchmarks.system_references import integrated
 from tests.adaptive.test_accuracy import check
 from tests.support import quiet_solve
 
-LINE, DISC = [[0, 1]], {"ball": {"centre": [1, 2], "radius": 1}}
+LINE = [[0, 1]]
+DISC = {"ball": {"centre": [1, 2], "radius": 1}}
 
 
 def columns(*functions):
@@ -156,7 +157,8 @@ def test_names_orders_and_scales_do_not_matter(seed):
     s, e, c = names = random.choice(["S", "E", "C_1", "y", "rho", "u", "e"], 3, replace=False).tolist()
     residuals = [f"{s}_t + 5*{s}*{e} - {c}", f"{e}_t + 5*{s}*{e} - 3*{c}", f"{c}_t - 5*{s}*{e} + 3*{c}"]
     residuals[seed] = f"1e9*({residuals[seed]})"
-    order, start = random.permutation(3), [1, 0.2, 0]
+    order = random.permutation(3)
+    start = [1, 0.2, 0]
     problem = oga.Problem(
         time=[0, 5],
         unknowns=[names[index] for index in order],

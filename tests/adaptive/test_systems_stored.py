@@ -66,7 +66,8 @@ def test_evaluate_writes_a_field_for_each_unknown(stored, tmp_path):
     for name in ("u.csv", "u.vtu"):
         places = ["--at", str(tmp_path / "x.csv"), "--out", str(tmp_path / name)]
         assert main(["evaluate", str(out), "--run", ids[1], "--gradient", *places]) == 0
-    table, mesh = pd.read_csv(tmp_path / "u.csv"), meshio.read(tmp_path / "u.vtu")
+    table = pd.read_csv(tmp_path / "u.csv")
+    mesh = meshio.read(tmp_path / "u.vtu")
     np.testing.assert_allclose(table[["U", "V", "P"]], truth(1), atol=3e-4)
     np.testing.assert_allclose(table[["dP_ds", "dP_dh"]], X * [2, -2], atol=1e-2)
     np.testing.assert_allclose(mesh.point_data["V"], table.V, atol=1e-12)

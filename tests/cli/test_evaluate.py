@@ -26,7 +26,8 @@ def stored(tmp_path_factory):
 )
 def test_a_vtu_file_is_read_back(stored, tmp_path, dim, grid, cell):
     assert main([*stored[dim], *flags(f"--grid {grid} --gradient --out", str(tmp_path / "u.vtu"))]) == 0
-    mesh, axes = meshio.read(tmp_path / "u.vtu"), min(dim, 3) - (dim == 4)
+    mesh = meshio.read(tmp_path / "u.vtu")
+    axes = min(dim, 3) - (dim == 4)
     total = mesh.points.sum(1) + 1.5 * (dim == 4)  # The slice lies at y = 0.5 and x4 = 1.
     np.testing.assert_allclose(mesh.point_data["u"], np.sin(total), atol=1e-7)
     np.testing.assert_allclose(mesh.point_data["grad_u"], np.outer(np.cos(total), np.arange(3) < axes), atol=1e-6)

@@ -58,7 +58,8 @@ def test_set_up_in_the_middle_of_a_run_is_not_in_its_seconds(tmp_path, monkeypat
 
         plain(run, slow_search)
 
-    skipped, real = [0], time.perf_counter
+    skipped = [0]
+    real = time.perf_counter
     monkeypatch.setattr(time, "perf_counter", lambda: real() + skipped[0])
     monkeypatch.setattr(Run, "step", step)
     assert main(flags("solve --problem sines --dim 2 --neurons 4 --out", str(tmp_path))) == 0
@@ -110,13 +111,16 @@ def test_threads_sleep_only_during_a_run_and_not_against_the_users_policy(
 
 
 def test_threads_spin_while_the_cores_are_free(monkeypatch, two_threads_on_two_cores):
-    now, waited, seen = 0.0, 0.0, []
+    now = 0.0
+    waited = 0.0
+    seen = []
     monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: now))
     monkeypatch.setattr(threads, "delays", lambda: {"1": waited})
     monkeypatch.setattr(threads, "others_are_running", lambda: False)
     with threads.sharing_cores() as adapt:
         for delay in (0.01, 0.01, 0.5, 0.5, 0.01, 0.01):
-            now, waited = now + 1, waited + delay
+            now = now + 1
+            waited = waited + delay
             adapt()
             seen.append(sleepers() > 0)
     assert seen == [False, False, True, True, False, False]

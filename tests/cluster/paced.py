@@ -20,6 +20,8 @@ def paced(self, job, resume):
 
 
 if __name__ == "__main__":
-    driver.Driver._submit, driver.SECONDS_PER_SNAPSHOT_BYTE, snapshots.EVERY_SECONDS = paced, 0, 0
+    driver.Driver._submit = paced
+    driver.SECONDS_PER_SNAPSHOT_BYTE = 0
+    snapshots.EVERY_SECONDS = 0
     placement.Placement.device = "cpu"  # Also on a GPU that is only declared.
     sys.exit(cli.main())

@@ -22,7 +22,8 @@ def test_the_launcher_file_fits_rays_schema_and_keeps_the_dashboard_private():
 
 
 def test_the_kuberay_files_agree_with_each_other_and_the_lock():
-    cluster, job = read("kuberay-cluster.yaml"), read("kuberay-job.yaml")
+    cluster = read("kuberay-cluster.yaml")
+    job = read("kuberay-job.yaml")
     assert cluster["spec"]["authOptions"] == {"mode": "token"}
     assert cluster["spec"]["rayVersion"] == version("ray")
     assert cluster["spec"]["headGroupSpec"]["serviceType"] == "ClusterIP"
@@ -36,7 +37,8 @@ def test_rays_autoscaler_learns_from_the_kuberay_cluster_where_the_a100s_are():
     cluster = read("kuberay-cluster.yaml")
     cluster["metadata"]["namespace"] = "default"  # Kubernetes fills this in.
     groups = _derive_autoscaling_config_from_ray_cr(cluster)["available_node_types"]
-    head, workers = groups["headgroup"], groups["a100"]
+    head = groups["headgroup"]
+    workers = groups["a100"]
     assert head["resources"]["CPU"] == 0 and "GPU" not in head["resources"]
     assert workers["resources"]["GPU"] == workers["resources"]["accelerator_type:A100"] == 1
     assert workers["labels"] == {"ray.io/accelerator-type": "A100"}
@@ -58,7 +60,8 @@ def test_rays_launcher_gives_a_worker_its_gpus_and_finds_the_token():
     """Ray's own code words the commands, for a node that only answers them."""
     from ray.autoscaler._private.command_runner import DockerCommandRunner
 
-    launcher, commands = read("launcher-aws.yaml"), []
+    launcher = read("launcher-aws.yaml")
+    commands = []
     answers = {
         "command -v": "/usr/bin/docker",
         ".Config.Env": json.dumps(image_environment()),
@@ -73,7 +76,8 @@ def test_rays_launcher_gives_a_worker_its_gpus_and_finds_the_token():
 
     runner = DockerCommandRunner.__new__(DockerCommandRunner)
     vars(runner).update(docker_config=launcher["docker"], container_name="oga-ray", docker_cmd="docker")
-    runner.home_dir, runner.initialized = None, False
+    runner.home_dir = None
+    runner.initialized = False
     runner.ssh_command_runner = SimpleNamespace(run=answer, ssh_user="ubuntu", cluster_name="oga-ray")
     runner.run_init(as_head=False, file_mounts=launcher["file_mounts"], sync_run_yet=True)
     (start,) = (words for words in commands if words.startswith("docker run"))

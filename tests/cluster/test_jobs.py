@@ -22,7 +22,9 @@ SMALL = ["--dim", 2, "--activation", "relu1", "--dict-size", 64, "--neurons", 16
 
 @pytest.fixture(scope="module")
 def head(tmp_path_factory):
-    state, home, port = tmp_path_factory.mktemp("state"), tmp_path_factory.mktemp("home"), free_port()
+    state = tmp_path_factory.mktemp("state")
+    home = tmp_path_factory.mktemp("home")
+    port = free_port()
     words = ["cluster/local.sh", "--state", state, "--dashboard-port", str(port)]
     with subprocess.Popen(words, cwd=ROOT, env=environment(HOME=str(home))) as process:
         try:
@@ -146,7 +148,8 @@ def test_a_sweep_of_auto_gives_the_networks_of_solve(head, tmp_path):
     words = flags("oga sweep --problem examples/string.toml --preset auto --tolerance 0.01 --seeds 0 1 --threads 1")
     done = command(*words, "--workers", 1, "--out", tmp_path, env=head.env)
     assert done.returncode == 0, done.stdout
-    runs, x = pd.read_parquet(tmp_path / "runs").set_index("seed"), [[0.3, 0.5], [0.6, 1.7]]
+    runs = pd.read_parquet(tmp_path / "runs").set_index("seed")
+    x = [[0.3, 0.5], [0.6, 1.7]]
     assert runs.stop_reason.tolist() == ["tolerance"] * 2
     here = oga.solve(oga.load_problem(ROOT / "examples/string.toml"), tolerance=0.01, seed=1).network(x)
     assert oga.load_network(tmp_path, runs.run_id[1])(x).tolist() == pytest.approx(here.tolist(), abs=0.02)

@@ -11,7 +11,8 @@ PACED = [sys.executable, "-m", "tests.cluster.paced", "sweep"]
 
 def test_a_run_outlives_its_node_and_its_driver(nodes, background, tmp_path):
     spare, _ = (nodes.order("add", 1) for _ in range(2))
-    out, env = tmp_path / "out", nodes.env | {"GATE": str(tmp_path / "gate"), "PAUSE": "0.3"}
+    out = tmp_path / "out"
+    env = nodes.env | {"GATE": str(tmp_path / "gate"), "PAUSE": "0.3"}
     grid = flags("--problem neumann-cosines --dim 2 --preset accurate --neurons 24 --threads 1 --seeds 0 1")
     sweep = background(*PACED, *grid, "--out", out, env=env)
     sweep.wait_for(lambda: len(sizes := snapshot_sizes(out)) == 2 and min(sizes) > 8)

@@ -14,7 +14,8 @@ def test_a_private_ray_starts_by_itself_and_talks_to_nobody(tmp_path):
     if not all(map(shutil.which, ("strace", "ip", "unshare"))) or command(*isolate, "true").returncode:
         assert not os.environ.get("CI"), "CI must be able to trace the start-up"
         pytest.skip("needs strace, ip and a network namespace")
-    home, trace = tmp_path / "home", tmp_path / "trace"
+    home = tmp_path / "home"
+    trace = tmp_path / "trace"
     home.mkdir()
     # The namespace has loopback only, so a regression shows in the trace and reaches no one.
     traced = [*isolate, "strace", "--follow-forks", "--seccomp-bpf", "-e", "trace=connect,bind", "-o", trace]

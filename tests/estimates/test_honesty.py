@@ -145,7 +145,9 @@ def test_an_estimate_that_cannot_be_trusted_says_so(dim, data, reason):
 @pytest.mark.parametrize(("width", "inside"), [(0.005, 0.1), (0.02, 0.01), (0.04, 0.3)])
 def test_a_curved_insulating_layer_is_not_bridged(width, inside):
     """Radial heat flow, in which u drops by the flux times the resistance of each ring."""
-    r, start, end = "sqrt(x^2 + y^2)", 0.6 - width, 0.6 + width
+    r = "sqrt(x^2 + y^2)"
+    start = 0.6 - width
+    end = 0.6 + width
     drop = f"x^2 + y^2 + {1 / inside - 1}*(min(max({r}, {start}), {end})^2 - {end}^2)"
     problem = oga.Problem(
         SQUARE,

@@ -7,7 +7,8 @@ import torch
 import oga_ray as oga
 from oga_ray.api.problem import definition_of
 
-SQUARE, WALLS = [[0, 1], [0, 2]], {"default": "dirichlet"}
+SQUARE = [[0, 1], [0, 2]]
+WALLS = {"default": "dirichlet"}
 
 
 def identity(**terms):

@@ -130,7 +130,8 @@ def test_a_costly_refinement_is_made_only_if_it_can_help():
         return quadrature.refined(Checkpoint(network, row, True, estimate=estimate), [])
 
     run = finished_run(oga.load_problem("neumann-cosines", 2), 4)
-    quadrature, network = replace(run.quadrature, planned=256), run.best.network
+    quadrature = replace(run.quadrature, planned=256)
+    network = run.best.network
     assert refined(change=1e-4, error=0.2) is None  # A stalled run.
     quadrature = refined(change=0.3, error=0.2)
     assert quadrature.rule.cells == 192

@@ -14,7 +14,8 @@ def energy_by_torch(form, activation, neurons, coefficients, primitive):
     total = 0
     for region in form.regions:
         t = neurons[:, :-1] @ region.points.coordinates + neurons[:, -1:]
-        u, du = coefficients @ activation.value(t), (neurons[:, :-1].T * coefficients) @ activation.slope(t)
+        u = coefficients @ activation.value(t)
+        du = (neurons[:, :-1].T * coefficients) @ activation.slope(t)
         total -= (region.load * torch.cat([u[None], du])[: len(region.load)]).sum()
         if operator := region.operator:
             total += operator.mass @ u**2 / 2
@@ -43,7 +44,8 @@ def test_the_polish_gradient_matches_automatic_differentiation(problem, activati
         return energy_by_torch(galerkin.form, network.activation, neurons, coefficients, torch.cosh)
 
     # Differentiating through a Newton step on the outer weights gives the gradient with those eliminated.
-    neurons, start = network.neurons.clone().requires_grad_(), network.coefficients.clone().requires_grad_()
+    neurons = network.neurons.clone().requires_grad_()
+    start = network.coefficients.clone().requires_grad_()
     slope = torch.autograd.grad(energy(neurons, start), start, create_graph=True)[0]
     hessian = torch.stack([torch.autograd.grad(entry, start, create_graph=True)[0] for entry in slope])
     expected = torch.autograd.grad(energy(neurons, start - torch.linalg.solve(hessian, slope)), neurons)[0]

@@ -130,7 +130,8 @@ def test_a_solution_outside_the_range_is_reported(data):
 
 def test_bounds_widen_the_range_and_enter_the_id():
     data = {"reaction": "u/(u + 1)", "source": -7, "boundary": between(0, 0)}
-    plain, bounded = oga.Problem([[0, 1]], **data), oga.Problem([[0, 1]], bounds=[-0.99, np.inf], **data)
+    plain = oga.Problem([[0, 1]], **data)
+    bounded = oga.Problem([[0, 1]], bounds=[-0.99, np.inf], **data)
     assert "leaves the range [-0.5, inf]" in quiet_solve(plain, 32).warnings[0]
     truth = collocation(lambda u: u / (u + 1) + 7, 1, 0, 0, -0.5)
     assert true_error(oga.solve(bounded, 64), bounded, truth) < 1e-5

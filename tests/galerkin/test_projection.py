@@ -38,7 +38,8 @@ def least_squares(neurons):
 
 @pytest.mark.parametrize("gamma", [1.0, 0.6])
 def test_the_greedy_loop_is_the_papers_algorithm(gamma):
-    chosen, residual = np.zeros((0, 3)), SINES
+    chosen = np.zeros((0, 3))
+    residual = SINES
     for step in range(1, 25):
         scores = np.abs(basis(candidates(step))[0] @ (W * residual))
         chosen = np.vstack([chosen, candidates(step)[np.argmax(scores >= gamma * scores.max())]])
@@ -55,7 +56,8 @@ def test_gain_takes_nearly_the_largest_true_drop_in_energy():
         return W @ (SINES - least_squares(chosen) @ basis(chosen)[0]) ** 2
 
     for size in (5, 12, 19):
-        before, best = error(neurons[:size]), min(error(np.vstack([neurons[:size], g])) for g in candidates(size + 1))
+        before = error(neurons[:size])
+        best = min(error(np.vstack([neurons[:size], g])) for g in candidates(size + 1))
         assert before - error(neurons[: size + 1]) > 0.9 * (before - best)
 
 
@@ -65,7 +67,9 @@ def test_pure_and_relaxed_steps_are_the_papers(settings):
     for step in range(1, 13):
         values = basis(candidates(step))[0]
         scores = values @ (W * (SINES - u))
-        g, score, rate = values[np.abs(scores).argmax()], scores[np.abs(scores).argmax()], min(1, 2 / step)
+        g = values[np.abs(scores).argmax()]
+        score = scores[np.abs(scores).argmax()]
+        rate = min(1, 2 / step)
         is_pure = settings["method"] == "pure"
         u = u + 0.7 * score / (g**2 @ W) * g if is_pure else (1 - rate) * u + rate * 3 * np.sign(score) * g
     neurons, coefficients = solve(oga.load_problem("sines", 2), 12, **settings)
@@ -93,7 +97,8 @@ def test_galerkin_orthogonality(method, reaction, function, drift):
     problem = oga.Problem([0, 1], dim=2, boundary={"default": "neumann"}, **data)
     neurons, coefficients = solve(problem, 20, method=method)
     values, gradients = basis(neurons)
-    u, du = coefficients @ values, coefficients @ gradients
+    u = coefficients @ values
+    du = coefficients @ gradients
     pointwise = W * (drift * du.sum(0) + function(u) - 30 * SINES)
     residual = values @ pointwise + np.einsum("dnm,dm->n", gradients, W * (1 + X[0]) * du)
     assert np.abs(residual).max() < 1e-7 * np.abs(values @ (30 * W * SINES)).max()

@@ -46,11 +46,13 @@ def outcome(run):
 @pytest.mark.parametrize(("name", "dim", "settings"), CASES)
 def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, settings):
     plain = start(name, dim, settings)
-    leader, helper = Solver(plain.problem, CPU), Workspace(plain.problem, CPU)
+    leader = Solver(plain.problem, CPU)
+    helper = Workspace(plain.problem, CPU)
     disturbed = leader.start(plain.settings)
 
     def in_three(form, approximation, query):
-        blocks, elsewhere = query.dictionary.blocks, helper.form(form.key)
+        blocks = query.dictionary.blocks
+        elsewhere = helper.form(form.key)
         parts = [scan(elsewhere, approximation, query, part) for part in (blocks[:1], blocks[1:2], blocks[2:])]
         return Shortlist.merged(parts, query)
 
@@ -58,7 +60,8 @@ def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, s
         plain.step()
     for step in range(1000):
         if step % 5 == 4:
-            snapshot, leader = leader.snapshot(disturbed), Solver(plain.problem, CPU)
+            snapshot = leader.snapshot(disturbed)
+            leader = Solver(plain.problem, CPU)
             disturbed = leader.restore(snapshot, is_trusted=False)
         disturbed.step(in_three)
         if disturbed.stop:
@@ -82,8 +85,10 @@ def test_scores_in_single_precision_stay_within_their_bound(dim, degree, points)
     run = Solver(definition_of(oga.load_problem("gaussian", dim)), CPU).start(settings)
     for _ in range(80):  # Until the scores are small differences of large sums.
         run.step()
-    form, network = run.method.update.form, run.method.network
-    dictionary, residual = Dictionary("angles", 2048, dim, 0.4, seed=0), network.residual(form)
+    form = run.method.update.form
+    network = run.method.network
+    dictionary = Dictionary("angles", 2048, dim, 0.4, seed=0)
+    residual = network.residual(form)
     neurons = dictionary.candidates(1, dictionary.blocks)
     rough, exact = (form.pair(network.activation, torch.from_numpy(neurons), residual, rough=r) for r in (True, False))
     bound = rounding_bound(network.activation, neurons, float(residual[0].norm()), rough.abs().numpy())
@@ -92,7 +97,8 @@ def test_scores_in_single_precision_stay_within_their_bound(dim, degree, points)
 
 @pytest.mark.parametrize("size", [5, 300, 5000])
 def test_drawing_ahead_gives_each_step_its_own_candidates(size):
-    run, dictionary = start("sines", 2, {"activation": "tanh"}), Dictionary("normal", size, 2, 0.4, seed=3)
+    run = start("sines", 2, {"activation": "tanh"})
+    dictionary = Dictionary("normal", size, 2, 0.4, seed=3)
     for draw in (1, 2, 15, 16, 17, 2):
         found = scan(run.method.update.form, run.method.network, Query(dictionary, draw, keep=size))
         np.testing.assert_array_equal(found.neurons, dictionary.candidates(draw, dictionary.blocks))

@@ -28,8 +28,10 @@ FORMULAS = [
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_bounds_hold_every_value_and_shrink_to_a_points(formula):
-    generator, expression = np.random.default_rng(0), Expression(formula, Scope(2))
-    lower, widths = generator.normal(0, 2, (2, 3000)), 10 ** generator.uniform(-2, 1, (2, 3000))
+    generator = np.random.default_rng(0)
+    expression = Expression(formula, Scope(2))
+    lower = generator.normal(0, 2, (2, 3000))
+    widths = 10 ** generator.uniform(-2, 1, (2, 3000))
     points = lower + widths * generator.random((2, 3000))
     values = expression(torch.from_numpy(points.T)).numpy()
     defined = np.isfinite(values)

@@ -34,7 +34,8 @@ def scattered(generator, dim, most):
 
 
 def grid(generator, dim, most):
-    axes, room = [], most
+    axes = []
+    room = most
     for _ in range(dim):
         nodes = min(generator.integers(1, 4), room)
         cells = generator.integers(1, min(12, room // nodes) + 1)
@@ -49,7 +50,8 @@ def grid(generator, dim, most):
 @st.composite
 def cases(draw, make_points, most=2500, most_dims=10):
     generator = np.random.default_rng(draw(st.integers(0, 2**32)))
-    dim, count = draw(st.integers(1, most_dims)), draw(st.integers(1, 37))
+    dim = draw(st.integers(1, most_dims))
+    count = draw(st.integers(1, 37))
     points = make_points(generator, dim, most)
     fields = generator.normal(size=(draw(st.sampled_from([1, dim + 1])), points.count))
     coefficients = generator.normal(size=count)
@@ -62,7 +64,8 @@ def cases(draw, make_points, most=2500, most_dims=10):
 
 
 def assert_agrees(kernels, activation, points, neurons, coefficients, fields):
-    ours, truth = torch.full_like(fields, torch.nan), torch.empty_like(fields)
+    ours = torch.full_like(fields, torch.nan)
+    truth = torch.empty_like(fields)
     kernels.evaluate(points, activation, neurons, coefficients, ours)
     reference.evaluate(points, activation, neurons, coefficients, truth)
     largest = float(1 + neurons.abs().sum(1).max()) ** getattr(activation, "degree", 1)

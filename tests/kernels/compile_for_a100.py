@@ -40,7 +40,8 @@ def ones(*shape):
 
 
 def both_operations(backend, points, activation, gradient):
-    neurons, fields = ones(20, points.dim + 1), ones(1 + gradient * points.dim, points.count)
+    neurons = ones(20, points.dim + 1)
+    fields = ones(1 + gradient * points.dim, points.count)
     backend.evaluate(points, activation, neurons, ones(20), fields)
     backend.pair(points, activation, neurons, fields)
 
@@ -50,7 +51,8 @@ def call_every_kernel():
         both_operations(dense, Scattered(ones(dim, 9000)), activation_named(name), gradient)
     for dim, degree, gradient in [(1, 0, False), (3, 3, True), (2, 10, True)]:
         both_operations(lines, TensorGrid([Axis(2, (0.2, 0.8))] * dim, torch.device("cpu")), Relu(degree), gradient)
-    own, neurons = Rows(ones(3, 99), Symbols([VALUE, LAPLACIAN], ones(3)), ones(2, 99)), ones(1, 4)
+    own = Rows(ones(3, 99), Symbols([VALUE, LAPLACIAN], ones(3)), ones(2, 99))
+    neurons = ones(1, 4)
     for activation in map(activation_named, ("relu3", "tanh", "sin")):
         rows.features(own, activation, neurons, ones(1, 99), 0)
         rows.combine(own, activation, neurons, ones(1, 2), 1)

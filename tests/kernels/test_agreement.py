@@ -33,7 +33,8 @@ def test_reference_matches_the_formula_and_its_automatic_derivative(name, case):
     x = points.coordinates.T.clone().requires_grad_()
     u = CLOSED_FORMS[name](x @ neurons[:, :-1].T + neurons[:, -1]).double() @ coefficients
     expected = torch.cat([u[None], torch.autograd.grad(u.sum(), x)[0].T]).detach()
-    out, fields = torch.empty_like(expected), expected.cos()
+    out = torch.empty_like(expected)
+    fields = expected.cos()
     reference.evaluate(points, activation_named(name), neurons, coefficients, out)
     torch.testing.assert_close(out, expected, rtol=1e-11, atol=1e-10)
     adjoint = reference.pair(points, activation_named(name), neurons, fields) @ coefficients
@@ -57,7 +58,8 @@ def test_twins(name, case):
 
 def test_a_twin_keeps_the_digits_of_a_neuron_that_lives_in_a_corner():
     points, weights = unit_box.build(Rule(1 << 16), 2, CPU)
-    corner, fields = weights.new_tensor([[0.5, 0.5, -0.9]]), weights[None]
+    corner = weights.new_tensor([[0.5, 0.5, -0.9]])
+    fields = weights[None]
     ours, expected = (kernel.pair(points, Relu(4), corner, fields) for kernel in (twins, reference))
     torch.testing.assert_close(ours, expected, rtol=1e-14, atol=0)
 
@@ -75,7 +77,8 @@ def test_factored_exponentials(name, steepness, case):
 
 @pytest.mark.parametrize("flat", [0, 1, 2])
 def test_factored_exponentials_on_a_face_and_in_several_batches(flat):
-    generator, axes = np.random.default_rng(0), [Axis(3, (0.1, 0.5, 0.9)), Axis(5, (0.2, 0.7))]
+    generator = np.random.default_rng(0)
+    axes = [Axis(3, (0.1, 0.5, 0.9)), Axis(5, (0.2, 0.7))]
     face = TensorGrid([*axes[:flat], Axis(1, (1.0,)), *axes[flat:]], CPU)
     neurons = awkward_neurons(generator, factored.BATCH + 3, 3)
     fields = torch.from_numpy(generator.normal(size=(4, face.count)))
@@ -102,8 +105,11 @@ def test_a_long_line_in_segments(name, cells):
 @given(case=cases(grid, most_dims=3))
 def test_the_fused_gram_row(name, case):
     points, neurons, _, fields = case
-    activation, mass, stiffness = activation_named(name), fields[0].exp(), fields[-1].cos()
-    stretch, last = torch.arange(1.0, points.dim + 1).double()[:, None], torch.empty_like(fields)
+    activation = activation_named(name)
+    mass = fields[0].exp()
+    stiffness = fields[-1].cos()
+    stretch = torch.arange(1.0, points.dim + 1).double()[:, None]
+    last = torch.empty_like(fields)
     reference.evaluate(points, activation, neurons[-1:], neurons.new_ones(1), last)
     last[0] *= mass
     last[1:] *= (stiffness * stretch)[: len(fields) - 1]
@@ -126,7 +132,8 @@ def test_a_face_that_lies_in_the_kink_is_dead(backend, degree):
 @pytest.mark.parametrize("steepest", [0.5, 9, 90])
 @pytest.mark.parametrize("cells", [[300], [70, 80], [1, 90, 60]])
 def test_smooth_activations_through_chebyshev_nodes(name, steepest, cells):
-    generator, activation = np.random.default_rng(0), activation_named(name)
+    generator = np.random.default_rng(0)
+    activation = activation_named(name)
     points = TensorGrid([Axis(count, (0.1, 0.5, 0.9)) for count in cells], CPU)
     neurons = torch.from_numpy(np.geomspace(0.5, steepest, 9))[:, None] * awkward_neurons(generator, 9, len(cells))
     neurons[-1, -2:] = torch.tensor([steepest, -0.4 * steepest])
@@ -151,7 +158,8 @@ def test_the_derivative_of_tanh_as_an_activation(case):
     ],
 )
 def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points, dim, name, among, kernel):
-    generator, activation = np.random.default_rng(5), activation_named(name)
+    generator = np.random.default_rng(5)
+    activation = activation_named(name)
     points = max((make_points(generator, dim, 50_000) for _ in range(8)), key=lambda p: p.count)
     neurons = awkward_neurons(generator, 30, dim)
     neurons[:, :-1] = neurons[np.arange(30) // 3 * 3, :-1]  # Shared directions take a path of their own.
@@ -166,6 +174,7 @@ def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points
 
 
 def test_mismatched_shapes_never_reach_a_kernel():
-    points, neurons = Scattered(torch.rand(2, 9).double()), torch.rand(3, 3).double()
+    points = Scattered(torch.rand(2, 9).double())
+    neurons = torch.rand(3, 3).double()
     with pytest.raises(ValueError, match="do not fit"):
         kernels.pair(points, Relu(1), neurons, torch.rand(1, 8).double())

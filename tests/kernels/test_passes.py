@@ -13,12 +13,10 @@ def random(*shape):
 @pytest.mark.parametrize("count", [1, 531, 20_011])
 @pytest.mark.parametrize("extras", [False, True])
 def test_weighing(count, extras):
-    fields, (mass, stiffness, source), drift, stretch = (
-        random(4, count),
-        random(3, count),
-        random(3, count),
-        random(3, 1),
-    )
+    fields = random(4, count)
+    (mass, stiffness, source) = random(3, count)
+    drift = random(3, count)
+    stretch = random(3, 1)
     expected = torch.cat([mass * fields[:1], stiffness * fields[1:]])
     if extras:
         expected[0] += (drift * fields[1:]).sum(0) - source
@@ -30,7 +28,8 @@ def test_weighing(count, extras):
 
 @pytest.mark.parametrize("count", [1, 531, 20_011])
 def test_distances(count):
-    (truth, fields), weights = random(2, 2, count), random(count).exp()
+    (truth, fields) = random(2, 2, count)
+    weights = random(count).exp()
     expected = [float(((truth[j] - factor * fields[j]) ** 2 @ weights).sqrt()) for j, factor in enumerate([1, 0.25])]
     assert passes.distances(truth, fields, [1.0, 0.25], weights) == pytest.approx(expected, rel=1e-13)
 
@@ -38,7 +37,8 @@ def test_distances(count):
 @pytest.mark.parametrize("size", [0, 1, 16, 37])
 def test_projection_solves_the_normal_equations(size):
     vectors = random(size + 1, 200)
-    gram, basis = vectors @ vectors.T, torch.full((40, 40), torch.nan, dtype=torch.float64)
+    gram = vectors @ vectors.T
+    basis = torch.full((40, 40), torch.nan, dtype=torch.float64)
     basis[:size, :size] = torch.linalg.cholesky(gram[:size, :size]).inverse()
     norms = gram.diagonal().sqrt()
     combination, whole, shadow, spread = passes.project(basis, norms, gram[size])

@@ -42,8 +42,10 @@ def backend(request, monkeypatch):
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (517, 1, False), (300, 3, True), (70, 70, False)])
 def test_every_operation_against_automatic_differentiation(backend, name, count, fold, timed):
-    own, activation = some_rows(count, fold, timed), activation_named(name)
-    neurons, coefficients = 2 * random(11, 4), random(11)
+    own = some_rows(count, fold, timed)
+    activation = activation_named(name)
+    neurons = 2 * random(11, 4)
+    coefficients = random(11)
     moving = neurons.clone().requires_grad_()
     terms, values = by_autograd(own, name, moving, coefficients, timed)
     close = {"rtol": 1e-11, "atol": 1e-11 * float(terms.detach().abs().max())}
@@ -72,7 +74,9 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
 @pytest.mark.parametrize("fold", [1, 2])
 @pytest.mark.parametrize("backend", ["cpu"], indirect=True)
 def test_a_product_does_not_depend_on_its_batch(backend, fold):
-    own, neurons, vectors = some_rows(300, fold), random(21, 4), random(4, 300 // fold)
+    own = some_rows(300, fold)
+    neurons = random(21, 4)
+    vectors = random(4, 300 // fold)
     together = rows.products(own, activation_named("tanh"), neurons, vectors)
     for sizes in (5, [1, 17, 3]):
         apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split(sizes)]
@@ -80,13 +84,17 @@ def test_a_product_does_not_depend_on_its_batch(backend, fold):
 
 
 def test_many_vectors_that_are_part_of_a_wider_table(backend):
-    own, activation, neurons, vectors = some_rows(40), activation_named("sin"), random(18, 4), random(35, 50)[:, 3:43]
+    own = some_rows(40)
+    activation = activation_named("sin")
+    neurons = random(18, 4)
+    vectors = random(35, 50)[:, 3:43]
     expected = reference.products(own, activation, neurons, vectors.clone())
     torch.testing.assert_close(rows.products(own, activation, neurons, vectors), expected, rtol=1e-12, atol=1e-12)
 
 
 def test_the_sine_of_a_large_argument():
     x = torch.linspace(0, 1, 1000, dtype=torch.float64)[None]
-    own, out = Rows(x, Symbols([VALUE], x.new_ones(1)), torch.ones_like(x)), torch.empty_like(x)
+    own = Rows(x, Symbols([VALUE], x.new_ones(1)), torch.ones_like(x))
+    out = torch.empty_like(x)
     rows.features(own, activation_named("sin"), x.new_tensor([[2.0**20, 0]]), out, 0)
     torch.testing.assert_close(out, (2.0**20 * x).sin(), rtol=0, atol=1e-14)

@@ -11,13 +11,16 @@ from oga_ray.kernels.points import Axis, TensorGrid
 from oga_ray.kernels.rows.operators import Symbols
 from oga_ray.kernels.smooth import waves
 
-BENT, EVEN, FACE = Axis(7, (0.1, 0.8), ((2, 0.6),)), Axis(5, (0.2, 0.5, 0.9)), Axis(1, (1.0,))
+BENT = Axis(7, (0.1, 0.8), ((2, 0.6),))
+EVEN = Axis(5, (0.2, 0.5, 0.9))
+FACE = Axis(1, (1.0,))
 
 
 @pytest.mark.parametrize("activation", [Wave(), Wave(0.3, -2.0)])
 @pytest.mark.parametrize("axes", [(BENT, EVEN), (EVEN, BENT, EVEN), (EVEN, BENT, FACE), (FACE, BENT, EVEN)])
 def test_values_and_derivatives(axes, activation):
-    grid, generator = TensorGrid(axes, torch.device("cpu")), torch.Generator().manual_seed(0)
+    grid = TensorGrid(axes, torch.device("cpu"))
+    generator = torch.Generator().manual_seed(0)
     table = torch.randn(700, grid.dim + 2, dtype=torch.float64, generator=generator)
     network = activation, 9 * table[:, 1:], table[:, 0].contiguous()
     assert waves.serves(grid, activation)

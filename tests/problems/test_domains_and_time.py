@@ -15,7 +15,8 @@ from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from tests.support import dirichlet, neumann, quiet_solve, true_error
 
-SQUARE, FIXED = [[0, 1], [0, 1]], {"default": "dirichlet"}
+SQUARE = [[0, 1], [0, 1]]
+FIXED = {"default": "dirichlet"}
 SIGMA = 5.67e-8
 WALL = brentq(lambda u: 200 * (u - 1000) + SIGMA * (u**4 - 300**4), 300, 1000, xtol=1e-13)
 HARMONIC = "exp(x)*cos(y)"

@@ -10,7 +10,8 @@ import oga_ray as oga
 from oga_ray.api.problem import definition_of
 from tests.support import dirichlet, quiet_solve
 
-SQUARE, FIXED = [[0, 1], [0, 1]], {"default": "dirichlet"}
+SQUARE = [[0, 1], [0, 1]]
+FIXED = {"default": "dirichlet"}
 HEAT = {"domain": [[0, 1]], "time": [0, 1], "residual": "u_t - u_xx", "initial": "sin(pi*x)", "boundary": FIXED}
 POISSON = {"domain": SQUARE, "source": 1, "boundary": FIXED}
 STATED = {"domain": SQUARE, "residual": "laplace(u) + 1", "boundary": FIXED}
@@ -127,7 +128,8 @@ def identity(statement):
 
 
 def test_every_part_of_a_statement_enters_its_id():
-    pipe, scaled = without(pipe=ball(0.5, 0.1)), HEAT | {"residual": "u_t - k*u_xx"}
+    pipe = without(pipe=ball(0.5, 0.1))
+    scaled = HEAT | {"residual": "u_t - k*u_xx"}
     statements = [
         *(POISSON, STATED, HEAT, pipe, without(pipe=ball(0.5, 0.2)), without(pipe=ball([0.5, 0.4], 0.1))),
         *(pipe | walls(pipe="neumann"), POISSON | {"domain": ball([0.5, 0.5], 0.5)}, POISSON | walls(x_min="periodic")),

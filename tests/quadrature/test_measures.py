@@ -49,7 +49,8 @@ def defined(domain, boundary=None):
 @pytest.mark.parametrize(("domain", "volume", "area", "tolerance"), DOMAINS.values(), ids=DOMAINS)
 def test_volume_area_and_the_divergence_theorem(domain, volume, area, tolerance):
     problem = defined(domain)
-    box, rule = problem.box, Rule(1 << 17) if problem.box.dim > 3 else Rule(4, 12)
+    box = problem.box
+    rule = Rule(1 << 17) if problem.box.dim > 3 else Rule(4, 12)
     points, shares = measures.in_domain(problem, rule, CPU)
     assert problem.domain.contains(points.coordinates).all()
     assert float(shares.sum()) * box.volume == pytest.approx(volume, rel=tolerance)
@@ -60,7 +61,8 @@ def test_volume_area_and_the_divergence_theorem(domain, volume, area, tolerance)
     for part in problem.equation.boundary:
         on_part, weights, normal = measures.on_part(problem, part, rule, CPU, 0)
         field = (on_part.coordinates.T * weights.new_tensor(box.sides)) ** 3
-        total, flux = total + weights.sum(), flux + weights @ (field * normal).sum(1)
+        total = total + weights.sum()
+        flux = flux + weights @ (field * normal).sum(1)
     assert float(total) == pytest.approx(area, rel=tolerance)
     assert float(flux) == pytest.approx(float(shares @ divergence) * box.volume, rel=3 * tolerance)
 
@@ -84,7 +86,8 @@ def test_where_cuts_a_part_exactly(domain, part, where, area, tolerance):
 @pytest.mark.parametrize("name", ["relu2", "tanh"])
 @pytest.mark.parametrize("domain", ["notch", "cavity"])
 def test_the_kernels_on_a_cut_grid(domain, name):
-    points, generator = measures.in_domain(defined(DOMAINS[domain][0]), Rule(2, 12), CPU)[0], np.random.default_rng(0)
+    points = measures.in_domain(defined(DOMAINS[domain][0]), Rule(2, 12), CPU)[0]
+    generator = np.random.default_rng(0)
     assert len(points.kept) > points.rest.count
     shapes = (9, (points.dim + 1, points.count))
     coefficients, fields = (torch.from_numpy(generator.normal(size=shape)) for shape in shapes)

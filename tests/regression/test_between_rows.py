@@ -32,7 +32,8 @@ def towed(designs):
 @pytest.mark.parametrize("settings", [{"neurons": 128}, {"neurons": 24, "preset": "accurate"}], ids=str)
 def test_a_designed_experiment_is_sane_at_new_designs_and_says_how_good(settings):
     random = np.random.default_rng(0)
-    (x, y), (fresh, truth) = towed(random.random((16, 4))), towed(random.uniform(0.1, 0.9, (30, 4)))
+    (x, y) = towed(random.random((16, 4)))
+    (fresh, truth) = towed(random.uniform(0.1, 0.9, (30, 4)))
     result = quiet_solve(oga.Problem.from_samples(x, y + random.normal(0, 0.03, len(y))), **settings)
     found = result.network(fresh).numpy()
     assert np.abs(found - truth).max() < np.ptp(y) / 4
@@ -41,7 +42,8 @@ def test_a_designed_experiment_is_sane_at_new_designs_and_says_how_good(settings
 
 def test_many_rows_at_few_levels_are_sane_between_them():
     random = np.random.default_rng(0)
-    x, fresh = np.c_[random.integers(6, size=6000) / 5, random.random(6000)], random.random((2000, 2))
+    x = np.c_[random.integers(6, size=6000) / 5, random.random(6000)]
+    fresh = random.random((2000, 2))
     values, truth = (np.exp(p[:, 0]) * np.sin(5 * p[:, 1]) for p in (x, fresh))
     result = quiet_solve(oga.Problem.from_samples(x, values + random.normal(0, 0.02, len(x))), 128)
     assert rms(result.network(fresh).numpy() - truth) < 0.02
@@ -61,7 +63,8 @@ def test_samples_without_noise_keep_their_digits(layout):
 @pytest.mark.parametrize("rows", [150, 2500])
 def test_repeated_rows_of_noise_explain_nothing(rows):
     random = np.random.default_rng(0)
-    x, y = random.random((rows, 3)), random.normal(293, 4, rows)
+    x = random.random((rows, 3))
+    y = random.normal(293, 4, rows)
     result = quiet_solve(oga.Problem.from_samples(np.tile(x, (4, 1)), np.tile(y, 4)), 64)
     assert result.centred_error > 0.9
     assert "explains nothing" in result.warnings[-1]
@@ -92,11 +95,13 @@ def test_kriging_agrees_with_scikit_learn_and_with_a_new_fit():
 
 def test_a_fit_goes_on_from_snapshots_to_the_same_bits():
     problem = definition_of(oga.Problem.from_samples(*towed(np.random.default_rng(0).random((12, 4)))))
-    settings, solvers = settings_for(problem, {"neurons": 16}), itertools.cycle([Solver(problem, CPU) for _ in "ab"])
+    settings = settings_for(problem, {"neurons": 16})
+    solvers = itertools.cycle([Solver(problem, CPU) for _ in "ab"])
     run = (solver := next(solvers)).start(settings)
     while not run.stop:
         run.step()
-        snapshot, solver = solver.snapshot(run), next(solvers)
+        snapshot = solver.snapshot(run)
+        solver = next(solvers)
         run = solver.restore(snapshot, is_trusted=False)
     whole = Solver(problem, CPU).start(settings)
     while not whole.stop:

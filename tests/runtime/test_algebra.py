@@ -49,8 +49,10 @@ LAYOUTS = {
     ],
 )
 def test_products_of_every_shape(shape, layout):
-    (rows, inner, columns), start = shape, random(shape[0], shape[2])
-    left, right = layout(rows, inner), layout(inner, columns)
+    (rows, inner, columns) = shape
+    start = random(shape[0], shape[2])
+    left = layout(rows, inner)
+    right = layout(inner, columns)
     torch.testing.assert_close(on_any_threads(lambda: algebra.product(left, right)), left @ right)
     added = on_any_threads(lambda: algebra.add_product(start.clone(), left, right, -2.0))
     torch.testing.assert_close(added, start - 2 * left @ right)
@@ -61,7 +63,9 @@ def test_products_of_every_shape(shape, layout):
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
 @pytest.mark.parametrize("count", [1, 7, 100, 601])
 def test_the_normal_equations(count, layout):
-    vectors, shift, right = layout(count, 1500), random(count).abs(), random(count)
+    vectors = layout(count, 1500)
+    shift = random(count).abs()
+    right = random(count)
     matrix = on_any_threads(lambda: algebra.gram(vectors))
     torch.testing.assert_close(matrix, vectors @ vectors.T)
     torch.testing.assert_close(algebra.row_lengths(vectors), vectors.norm(dim=1))
@@ -91,7 +95,8 @@ def test_householders_factor_has_the_gram_matrix_of_its_columns(count, kind):
     elif kind == "nearly triangular":
         columns = random(count + 30, count + 30).tril()[30:]
     elif kind == "dependent":
-        columns[3], columns[11] = 0, columns[10]
+        columns[11] = columns[10]
+        columns[3] = 0
     upper = on_any_threads(lambda: triangular_factor(columns.clone()))
     assert torch.equal(upper, upper.triu())
     torch.testing.assert_close(upper.T @ upper, columns @ columns.T, rtol=0, atol=1e-10)

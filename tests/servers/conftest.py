@@ -35,7 +35,8 @@ def no_process_is_left(isolation):
 @pytest.fixture(scope="module")
 def serve(no_process_is_left, tmp_path_factory):
     """Starts a server, and ends it by its process id after the module's tests."""
-    started, logs = [], tmp_path_factory.mktemp("logs")
+    started = []
+    logs = tmp_path_factory.mktemp("logs")
 
     def start(*words, env=None):
         with (log := logs / f"{len(started)}.log").open("w") as file:

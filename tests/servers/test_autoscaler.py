@@ -81,7 +81,8 @@ def client(directory, serve):
 
 
 def test_a_sweep_scales_from_no_gpu_survives_a_lost_node_and_lets_them_go(client, background, tmp_path):
-    out, gate = tmp_path / "out", tmp_path / "gate"
+    out = tmp_path / "out"
+    gate = tmp_path / "gate"
     grid = flags("sweep --problem gabor --neurons 512 --dict-size 32 --quadrature sobol:4096 --seeds 0..4")
 
     def running():

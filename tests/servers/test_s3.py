@@ -16,7 +16,8 @@ from oga_ray.cluster.head import is_listening
 from oga_ray.store.folder import Folder
 from tests.support import BIN, command, flags, wait_until
 
-SERVER, RELAY = 5055, 5056
+SERVER = 5055
+RELAY = 5056
 KEYS = {"AWS_EC2_METADATA_DISABLED": "true", "AWS_ACCESS_KEY_ID": "made-up", "AWS_SECRET_ACCESS_KEY": "made-up"}
 SLOW_DOWN = b"<Error><Code>SlowDown</Code><Message>Please reduce your request rate.</Message></Error>"
 SWEEP = [BIN / "oga", *flags("sweep --problem gabor --neurons 8 --workers 1 --threads 1")]
@@ -51,7 +52,8 @@ class Relay(socketserver.BaseRequestHandler):
 @pytest.fixture(scope="module")
 def requests(serve):
     """Gives those since it was last called, by kind."""
-    moto, seen = serve(BIN / "moto_server", "-H", "127.0.0.1", "-p", SERVER), 0
+    moto = serve(BIN / "moto_server", "-H", "127.0.0.1", "-p", SERVER)
+    seen = 0
     wait_until(lambda: is_listening(SERVER))
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     opener.open(urllib.request.Request(f"http://127.0.0.1:{SERVER}/bucket", method="PUT")).close()
@@ -59,7 +61,8 @@ def requests(serve):
     def since():
         nonlocal seen
         found = re.findall(r"(GET|PUT|HEAD|POST|DELETE) /bucket(\S*) HTTP", moto.log.read_text())
-        new, seen = found[seen:], len(found)
+        new = found[seen:]
+        seen = len(found)
         new = [
             (verb, path) for verb, path in new if not (verb == "PUT" and path.endswith(".json"))
         ]  # Notes go by time.

@@ -19,17 +19,21 @@ def megabytes(process):
 
 
 def test_a_sweep_under_random_kills_equals_an_undisturbed_one(nodes, background, tmp_path):
-    chance, calm, stormy = random.Random(0), tmp_path / "calm", tmp_path / "stormy"
+    chance = random.Random(0)
+    calm = tmp_path / "calm"
+    stormy = tmp_path / "stormy"
     nodes.order("add", 1)
     spare = nodes.order("add", 1)
-    sweep, memory = background(*SWEEP, "--out", calm, env=nodes.env), []
+    sweep = background(*SWEEP, "--out", calm, env=nodes.env)
+    memory = []
     for count in (RUNS // 10, RUNS * 9 // 10):
         sweep.wait_for(lambda count=count: stored(calm) >= count)
         memory.append(megabytes(sweep.process))
     sweep.finish()
     assert memory[1] < 1.05 * memory[0], memory
 
-    sweep, victims = background(*SWEEP, "--out", stormy, env=nodes.env), ["actor"] * 4 + ["node", "driver"] * 2
+    sweep = background(*SWEEP, "--out", stormy, env=nodes.env)
+    victims = ["actor"] * 4 + ["node", "driver"] * 2
     chance.shuffle(victims)
     for victim, count in zip(victims, sorted(chance.sample(range(50, RUNS * 3 // 4), len(victims)))):
         count = max(count, stored(stormy) + 1)

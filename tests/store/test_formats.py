@@ -147,7 +147,8 @@ def test_the_migration_does_not_vouch_for_a_damaged_file(tmp_path, replacement):
     out = copy_of(1, tmp_path)
     first, second, *_ = sorted((out / "steps").iterdir())
     first.write_bytes(replacement if isinstance(replacement, bytes) else second.read_bytes())
-    folder, damages = Folder(out), []
+    folder = Folder(out)
+    damages = []
     assert prepare(folder) == 4
     assert len(folder.finished(folder.run_ids("runs"), damages.append)) == 3
     assert [damage.name for damage in damages] == [f"steps/{first.name}"]

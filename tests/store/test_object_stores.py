@@ -28,7 +28,10 @@ class Store(fs.FileSystemHandler):
     """It has no folders, no renaming, and fails as it is told to."""
 
     def __init__(self):
-        self.objects, self.requests, self.failures, self.gate = {}, Counter(), [], threading.Event()
+        self.objects = {}
+        self.requests = Counter()
+        self.failures = []
+        self.gate = threading.Event()
         self.gate.set()
 
     def _request(self, kind):

@@ -49,7 +49,8 @@ def solve_for(steps, words, monkeypatch):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_every_kind_of_run_goes_on_to_the_same_bits(tmp_path, monkeypatch, capsys, name):
-    words, steps = flags(f"solve --problem {RUNS[name]} --out"), 1
+    words = flags(f"solve --problem {RUNS[name]} --out")
+    steps = 1
     assert main([*words, str(tmp_path / "calm")]) == 0
     assert not (tmp_path / "calm/_snapshots").exists()
     while not solve_for(steps, [*words, str(tmp_path / "out")], monkeypatch):

@@ -58,7 +58,8 @@ def test_results_of_a_newer_release_are_refused_and_left_alone(stored):
 
 
 def test_racing_writers_and_a_reader_see_only_whole_runs(tmp_path):
-    task, folder = plan([SWEEP]).tasks[0], Folder(tmp_path)
+    task = plan([SWEEP]).tasks[0]
+    folder = Folder(tmp_path)
     records = [Record.of_run(task, complete_run(task.problem, task.settings, CPU)) for _ in range(3)]
     folder.check_writable()
     assert pd.read_parquet(tmp_path / "steps").empty
@@ -71,7 +72,8 @@ def test_racing_writers_and_a_reader_see_only_whole_runs(tmp_path):
 
 
 def test_a_file_system_that_is_not_local():
-    task, folder = plan([SWEEP]).tasks[0], Folder("mock:///bucket/sweep")
+    task = plan([SWEEP]).tasks[0]
+    folder = Folder("mock:///bucket/sweep")
     folder.check_writable()
     Record.of_run(task, complete_run(task.problem, task.settings, CPU)).save(folder, task, 1.0)
     assert list(folder.finished([task.run_id, "other"], pytest.fail)) == [task.run_id]

@@ -7,7 +7,8 @@ from oga_ray.store.writer import Writer
 
 
 def test_the_caller_goes_on_while_a_write_waits(tmp_path):
-    disk, stored = threading.Event(), []
+    disk = threading.Event()
+    stored = []
     with Writer(Folder(tmp_path)) as writer:
         writer.submit(lambda: disk.wait(60) and "first", stored.append)
         writer.submit(lambda: "second", stored.append)
@@ -18,7 +19,8 @@ def test_the_caller_goes_on_while_a_write_waits(tmp_path):
 
 
 def test_an_interrupt_loses_no_waiting_run(tmp_path):
-    disk, written = threading.Event(), []
+    disk = threading.Event()
+    written = []
     with pytest.raises(KeyboardInterrupt), Writer(Folder(tmp_path)) as writer:
         writer.submit(lambda: disk.wait(60), print)
         writer.submit(lambda: written.append("run"), print)

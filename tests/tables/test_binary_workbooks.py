@@ -59,7 +59,8 @@ def xlsb(rows):
 
 @pytest.mark.parametrize("written", [xls, xlsb])
 def test_a_clean_one_is_read_and_rows_of_errors_are_named(tmp_path, written):
-    name, errors = f"a.{written.__name__}", [["#REF!", "#REF!"]] * 2
+    name = f"a.{written.__name__}"
+    errors = [["#REF!", "#REF!"]] * 2
     assert definition_of(loaded(tmp_path, name, written(ROWS), target="y")).samples.values.tolist() == [
         1,
         4,

@@ -21,7 +21,8 @@ from oga_ray.tables import limits
 from tests.support import command
 from tests.tables.test_tables import lines, loaded, workbook
 
-X, Y = [1.0, 2.0, 3.0, 4.0, 5.0], [7.5, 2.0, 9.0, 4.25, 8.0]
+X = [1.0, 2.0, 3.0, 4.0, 5.0]
+Y = [7.5, 2.0, 9.0, 4.25, 8.0]
 SPACED = [f"  {x:g}   {y}\t {x * y}" for x, y in zip(X, Y)]
 COMMAS = [f"{x:g},{y}" for x, y in zip(X, Y)]
 CSV = lines("x,y", *COMMAS).encode()

@@ -79,6 +79,7 @@ def covariance_root(sensitivities: np.ndarray, sizes: np.ndarray) -> tuple[np.nd
     norms = np.linalg.norm(sensitivities, axis=0).clip(1e-8 / sizes)
     padded = np.pad(sensitivities / norms, ((0, len(sizes)), (0, 0)))  # There may be fewer observations.
     singular, vectors = np.linalg.svd(padded, full_matrices=False)[1:]
-    root, is_sound = vectors.T / singular.clip(1e-8) / norms[:, None], singular > INDISTINCT
+    root = vectors.T / singular.clip(1e-8) / norms[:, None]
+    is_sound = singular > INDISTINCT
     is_involved = (np.abs(vectors[~is_sound]) > INVOLVED).any(0)
     return root, is_sound, is_involved | (np.linalg.norm(root[:, is_sound], axis=1) > UNDETERMINED * sizes)

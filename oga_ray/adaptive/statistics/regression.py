@@ -6,7 +6,9 @@ import numpy as np
 
 from oga_ray.formulas.fitted import Fitted
 
-SHRINKING, GROWING = 0.75, 3.0  # The most that a parameter changes in one step, as a share of its size.
+# The most that a parameter changes in one step, as a share of its size.
+SHRINKING = 0.75
+GROWING = 3.0
 CROSSING = 1e-3  # Of its guess. Only from so near 0 may a parameter change its sign.
 
 
@@ -27,9 +29,11 @@ def bounded_step(
 
     sizes = sizes_of(parameters, values)
     towards_zero = np.where(np.abs(values) < sizes, GROWING, SHRINKING)
-    below, above = -np.where(values > 0, towards_zero, GROWING), np.where(values < 0, towards_zero, GROWING)
+    below = -np.where(values > 0, towards_zero, GROWING)
+    above = np.where(values < 0, towards_zero, GROWING)
     lowest, highest = (np.transpose([each.bounds for each in parameters]) - values) / sizes
-    bounds, norm = (np.maximum(below, lowest), np.minimum(above, highest)), np.linalg.norm(matrix * sizes)
+    bounds = (np.maximum(below, lowest), np.minimum(above, highest))
+    norm = np.linalg.norm(matrix * sizes)
     step = lsq_linear(matrix * sizes / norm, right / norm, bounds, "bvls", 1e-30).x
     return step * sizes, bool(((step <= below) | (step >= above)).any())
 

@@ -43,7 +43,8 @@ def _pack(points: Points, dtype: type) -> tuple[Tiles, tuple[Any, ...]]:
     view = coordinates.view(points.dim, -1, TILE).transpose(0, 1)
     tiles = large_empty(view.shape, dtype)
     torch.from_numpy(tiles).copy_(view)
-    low, high = view.amin(2), view.amax(2)
+    low = view.amin(2)
+    high = view.amax(2)
     boxes = torch.stack([(low + high) / 2, (high - low) / 2 + 1e-12], dim=1).contiguous().numpy()
     return Tiles(tiles, boxes, points.layout(chunks_of)), (dtype(0),) * (VECTOR_BYTES // tiles.itemsize)
 
@@ -57,8 +58,10 @@ def chunks_of(points: Points) -> ndarray:
 @helper
 def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]:
     """The neurons as this task takes them: as rows in the working precision, and as columns."""
-    rows, flipped = given.rows, given.flipped
-    neurons, columns = aligned_zeros(rows.shape, like), aligned_zeros(rows.shape[::-1], rows)
+    rows = given.rows
+    flipped = given.flipped
+    neurons = aligned_zeros(rows.shape, like)
+    columns = aligned_zeros(rows.shape[::-1], rows)
     for i in range(len(rows)):
         sign = -1.0 if len(flipped) and flipped[task, i] else 1.0
         for j in range(rows.shape[1]):
@@ -70,16 +73,21 @@ def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]
 def _pair_chunk(
     task: int, packed: Tiles, lanes: Lanes, given: Neurons, code: Code, fields: ndarray, out: ndarray
 ) -> None:
-    tiles, sums = packed.points, out[task]
+    tiles = packed.points
+    sums = out[task]
     neurons, columns = _signed(given, task, tiles)
-    local, projected = aligned_zeros(len(fields) * TILE, tiles), aligned_zeros(2 * TILE, tiles)
-    peaks, live = aligned_zeros(len(neurons), columns), aligned_zeros(len(neurons), np.int64)
+    local = aligned_zeros(len(fields) * TILE, tiles)
+    projected = aligned_zeros(2 * TILE, tiles)
+    peaks = aligned_zeros(len(neurons), columns)
+    live = aligned_zeros(len(neurons), np.int64)
     direction = number_directions(neurons)
     shared = 2 * (direction[-1] + 1) <= len(neurons)
     for index in range(packed.chunks[task, 0], packed.chunks[task, 1]):
-        size, nonzero = min(TILE, fields.shape[1] - index * TILE), False
+        size = min(TILE, fields.shape[1] - index * TILE)
+        nonzero = False
         for channel in range(len(fields)):
-            source, target = fields[channel, index * TILE :], local[channel * TILE :]
+            source = fields[channel, index * TILE :]
+            target = local[channel * TILE :]
             for p in range(size):
                 target[p] = source[p]
                 nonzero |= source[p] != 0
@@ -102,17 +110,20 @@ def _pair(packed: Tiles, lanes: Lanes, given: Neurons, code: Code, fields: ndarr
 def _evaluate_chunk(
     task: int, packed: Tiles, lanes: Lanes, given: Neurons, code: Code, by_chunk: ndarray, out: ndarray
 ) -> None:
-    tiles, coefficients = packed.points, by_chunk[task % len(by_chunk)]
+    tiles = packed.points
+    coefficients = by_chunk[task % len(by_chunk)]
     neurons, columns = _signed(given, task, tiles)
     local = aligned_zeros(len(out) * TILE, tiles)
-    peaks, live = aligned_zeros(len(neurons), columns), aligned_zeros(len(neurons), np.int64)
+    peaks = aligned_zeros(len(neurons), columns)
+    live = aligned_zeros(len(neurons), np.int64)
     for index in range(packed.chunks[task, 0], packed.chunks[task, 1]):
         for p in range(len(local)):
             local[p] = 0
         count = find_live(columns, packed.boxes[index], given.may_be_dead, peaks, live)
         evaluate_tile(tiles[index], neurons, coefficients, live[:count], code, lanes, local)
         for channel in range(len(out)):
-            source, target = local[channel * TILE :], out[channel, index * TILE :]
+            source = local[channel * TILE :]
+            target = out[channel, index * TILE :]
             for p in range(min(TILE, len(target))):
                 target[p] = source[p]
 

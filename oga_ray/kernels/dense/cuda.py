@@ -18,12 +18,15 @@ FAMILIES = {Smooth: -1, Wave: -2}
 def _activate(t: tl.tensor, shape: tl.tensor, DEGREE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """(σ(t), σ'(t)). A negative degree selects one of FAMILIES, whose numbers are at `shape`."""
     if DEGREE == -2:
-        sine, cosine = tl.sin(t), tl.cos(t)
+        sine = tl.sin(t)
+        cosine = tl.cos(t)
         value = tl.load(shape) * sine + tl.load(shape + 1) * cosine
         slope = tl.load(shape) * cosine - tl.load(shape + 1) * sine
     elif DEGREE == -1:
-        rate, constant = tl.load(shape), tl.load(shape + 1)
-        linear, quadratic = tl.load(shape + 2), tl.load(shape + 3)
+        rate = tl.load(shape)
+        constant = tl.load(shape + 1)
+        linear = tl.load(shape + 2)
+        quadratic = tl.load(shape + 3)
         tanh = tanh_of(t, rate)
         value = constant + tanh * (linear + quadratic * tanh)
         slope = rate * (linear + 2 * quadratic * tanh) * (1 - tanh * tanh)
@@ -92,7 +95,8 @@ def evaluate_kernel(
         value, slope = _activate(t, shape, DEGREE)
         total += outer[:, None] * value
         if GRADIENT:
-            j, place = 0, out + point
+            j = 0
+            place = out + point
             while j < dim:  # The sums stay in memory: in many dimensions they would not fit the registers.
                 place += count
                 weight = outer * tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0)
@@ -115,15 +119,19 @@ def _constants(activation: Activation, fields: Tensor) -> dict[str, int]:
 
 
 def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    grid, sizes = (triton.cdiv(points.count, BLOCKS["POINTS"]),), (points.count, len(neurons), points.dim)
-    shape, constants = points.layout(_shape, activation), _constants(activation, out)
+    grid = (triton.cdiv(points.count, BLOCKS["POINTS"]),)
+    sizes = (points.count, len(neurons), points.dim)
+    shape = points.layout(_shape, activation)
+    constants = _constants(activation, out)
     launch(evaluate_kernel, grid, points.coordinates, neurons, shape, coefficients, out, *sizes, **constants)
 
 
 def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor) -> Tensor:
     splits = min(MAX_SPLITS, triton.cdiv(points.count, 4 * BLOCKS["POINTS"]))
     partial = neurons.new_empty(len(neurons), splits)
-    grid, sizes = (triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits), (points.count, len(neurons), points.dim)
-    shape, constants = points.layout(_shape, activation), _constants(activation, fields)
+    grid = (triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits)
+    sizes = (points.count, len(neurons), points.dim)
+    shape = points.layout(_shape, activation)
+    constants = _constants(activation, fields)
     launch(pair_kernel, grid, points.coordinates, neurons, shape, fields, partial, *sizes, **constants)
     return add_up(partial)

@@ -20,7 +20,8 @@ from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import Lanes, fma, item, load, store
 
 WIDTH = VECTOR_BYTES // 2  # Points at a time: eight registers, so that a monomial's bookkeeping is shared.
-LANES, PARTS = (0.0,) * (WIDTH // 8), (0,) * 8
+LANES = (0.0,) * (WIDTH // 8)
+PARTS = (0,) * 8
 # In single precision, after this many points, sums are carried on in double: rounding errors grow with the sum.
 SHORT_SUM = 1024
 FEWEST_IN_SINGLE = 500  # Monomials. Fewer gain little, and come with few axes, where a long run of points has one sign.
@@ -66,7 +67,9 @@ def _copy_block(source: ndarray, start: int, shift: float, target: ndarray, offs
 
 @helper
 def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray, offset: int, stride: int) -> None:
-    columns, origin, last = vectors.columns, vectors.origins[group], vectors.lasts[group]
+    columns = vectors.columns
+    origin = vectors.origins[group]
+    last = vectors.lasts[group]
     for j in range(len(columns)):
         _copy_block(columns[j], block * WIDTH, origin[j], x, offset + j * stride)
     if len(last):
@@ -78,13 +81,19 @@ def _moments_of_group(
     task: int, vectors: Vectors, parents: ndarray, lanes: Lanes, all_masses: ndarray, outs: ndarray
 ) -> None:
     group, channel = divmod(task, len(outs))  # A group's channels follow each other, while it is in the cache.
-    masses, out = all_masses[channel, group % all_masses.shape[1]], outs[channel, group]
-    narrow, depth, variables = simd.zeros(lanes), parents.shape[1] - 1, len(vectors.columns) + 1
+    masses = all_masses[channel, group % all_masses.shape[1]]
+    out = outs[channel, group]
+    narrow = simd.zeros(lanes)
+    depth = parents.shape[1] - 1
+    variables = len(vectors.columns) + 1
     stem = wide = simd.repeat(narrow, PARTS)
     width = len(lanes) * len(PARTS)
-    x, sums = aligned_zeros((variables + 1) * width, lanes), aligned_zeros(len(out) * len(lanes), lanes)
+    x = aligned_zeros((variables + 1) * width, lanes)
+    sums = aligned_zeros(len(out) * len(lanes), lanes)
     x[:] = 1.0
-    start, stop, step = vectors.blocks[group, 0], vectors.blocks[group, 1], width // WIDTH
+    start = vectors.blocks[group, 0]
+    stop = vectors.blocks[group, 1]
+    step = width // WIDTH
     for block in range(start, stop, step):
         for part in range(step):
             _copy_vectors(vectors, group, block + part, x, part * WIDTH, width)
@@ -114,16 +123,22 @@ def _moments(vectors: Vectors, parents: ndarray, lanes: Lanes, masses: ndarray, 
 @helper
 def _polynomial_on_group(task: int, vectors: Vectors, parents: ndarray, by_group: ndarray, outs: ndarray) -> None:
     group, channel = divmod(task, len(outs))
-    coefficients, out = by_group[channel, group], outs[channel, group % outs.shape[1]]
-    zero, depth, variables = simd.repeat(simd.zeros(LANES), PARTS), parents.shape[1] - 1, len(vectors.columns) + 1
-    x, total_at = aligned_zeros((variables + 1) * WIDTH, out), variables * WIDTH
+    coefficients = by_group[channel, group]
+    out = outs[channel, group % outs.shape[1]]
+    zero = simd.repeat(simd.zeros(LANES), PARTS)
+    depth = parents.shape[1] - 1
+    variables = len(vectors.columns) + 1
+    x = aligned_zeros((variables + 1) * WIDTH, out)
+    total_at = variables * WIDTH
     x[:] = 1.0
     for block in range(vectors.blocks[group, 0], vectors.blocks[group, 1]):
         _copy_vectors(vectors, group, block, x, 0, WIDTH)
         _copy_block(out, block * WIDTH, 0.0, x, total_at)
-        at, branch = 0, zero
+        at = 0
+        branch = zero
         for parent in range(len(parents)):
-            first, leaves = parents[parent, depth] if depth else 0, zero
+            first = parents[parent, depth] if depth else 0
+            leaves = zero
             for j in range(first, variables):
                 leaves = fma(load(x, j * WIDTH, zero), item(coefficients, at), leaves)
                 at += 1

@@ -27,11 +27,13 @@ def _fetch_next(tile: ndarray, start: int, p: int, points: int) -> None:
 @helper
 def find_live(columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, live: ndarray) -> int:
     """List the neurons that may be nonzero in `box`, and count them."""
-    dim, count = box.shape[1], columns.shape[1]
+    dim = box.shape[1]
+    count = columns.shape[1]
     for i in range(count):
         peaks[i] = columns[dim, i]
     for j in range(dim):
-        centre, radius = box[0, j], box[1, j]
+        centre = box[0, j]
+        radius = box[1, j]
         for i in range(count):
             peaks[i] += columns[j, i] * centre + abs(columns[j, i]) * radius
     found = 0
@@ -45,7 +47,9 @@ def find_live(columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, l
 def _four(live: ndarray, start: int, count: int) -> tuple[int, int, int, int]:
     """The next four of a list. Its last entry fills a short group."""
     last = count - 1
-    second, third, fourth = min(start + 1, last), min(start + 2, last), min(start + 3, last)
+    second = min(start + 1, last)
+    third = min(start + 2, last)
+    fourth = min(start + 3, last)
     return item(live, start), item(live, second), item(live, third), item(live, fourth)
 
 
@@ -66,7 +70,10 @@ def _project(source: ndarray, offset: int, neurons: ndarray, four: tuple[int, ..
 @helper
 def _biases(neurons: ndarray, four: tuple[int, ...]) -> tuple[float, ...]:
     width = neurons.shape[1]
-    a, b, c, d = (four[0] + 1) * width, (four[1] + 1) * width, (four[2] + 1) * width, (four[3] + 1) * width
+    a = (four[0] + 1) * width
+    b = (four[1] + 1) * width
+    c = (four[2] + 1) * width
+    d = (four[3] + 1) * width
     return item(neurons, a - 1), item(neurons, b - 1), item(neurons, c - 1), item(neurons, d - 1)
 
 
@@ -82,7 +89,8 @@ def pair_separate(
 ) -> None:
     count = len(live)
     zero = simd.zeros(lanes)
-    wide, step = simd.repeat(zero, ABREAST), len(lanes) * len(ABREAST)
+    wide = simd.repeat(zero, ABREAST)
+    step = len(lanes) * len(ABREAST)
     for start in range(0, count, 4):
         four = _four(live, start, count)
         bias = _biases(neurons, four)
@@ -90,7 +98,8 @@ def pair_separate(
         if len(local) == TILE:
             for p in range(0, TILE, step):
                 _fetch_next(tile, start, p, step)
-                t, r = _project(tile, p, neurons, four, wide), load(local, p, wide)
+                t = _project(tile, p, neurons, four, wide)
+                r = load(local, p, wide)
                 a = simd.fold_products(activate(t[0] + bias[0], code)[0], r, a)
                 b = simd.fold_products(activate(t[1] + bias[1], code)[0], r, b)
                 c = simd.fold_products(activate(t[2] + bias[2], code)[0], r, c)
@@ -98,7 +107,8 @@ def pair_separate(
         else:
             for p in range(0, TILE, len(lanes)):
                 _fetch_next(tile, start, p, len(lanes))
-                t, r = _project(tile, p, neurons, four, zero), load(local, p, zero)
+                t = _project(tile, p, neurons, four, zero)
+                r = load(local, p, zero)
                 flux = _project(local, TILE + p, neurons, four, zero)
                 a = _add_both(t[0] + bias[0], code, r, flux[0], a)
                 b = _add_both(t[1] + bias[1], code, r, flux[1], b)
@@ -117,8 +127,10 @@ def pair_shared(
 
     `shared` holds the neurons' `number_directions`, and room for the projections.
     """
-    zero, (direction, projected) = simd.zeros(lanes), shared
-    gradient, current = len(local) > TILE, -1
+    zero = simd.zeros(lanes)
+    (direction, projected) = shared
+    gradient = len(local) > TILE
+    current = -1
     for i in live:
         if direction[i] != current:
             current = direction[i]
@@ -126,9 +138,11 @@ def pair_shared(
                 store(projected, p, _project(tile, p, neurons, (i, i, i, i), zero)[0])
                 if gradient:
                     store(projected, TILE + p, _project(local, TILE + p, neurons, (i, i, i, i), zero)[0])
-        bias, total = neurons[i, -1], zero
+        bias = neurons[i, -1]
+        total = zero
         for p in range(0, TILE, len(lanes)):
-            t, r = load(projected, p, zero) + bias, load(local, p, zero)
+            t = load(projected, p, zero) + bias
+            r = load(local, p, zero)
             if gradient:
                 total = _add_both(t, code, r, load(projected, TILE + p, zero), total)
             else:
@@ -159,7 +173,9 @@ def evaluate_tile(
     tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, code: Code, lanes: Lanes, local: ndarray
 ) -> None:
     count = len(live)
-    zero, step, width = simd.repeat(simd.zeros(lanes), ABREAST), len(lanes) * len(ABREAST), neurons.shape[1]
+    zero = simd.repeat(simd.zeros(lanes), ABREAST)
+    step = len(lanes) * len(ABREAST)
+    width = neurons.shape[1]
     for start in range(0, count, 4):
         four = _four(live, start, count)
         bias = _biases(neurons, four)
@@ -172,8 +188,10 @@ def evaluate_tile(
         for p in range(0, TILE, step):
             _fetch_next(tile, start, p, step)
             t = _project(tile, p, neurons, four, zero)
-            a, b = activate(t[0] + bias[0], code), activate(t[1] + bias[1], code)
-            c, d = activate(t[2] + bias[2], code), activate(t[3] + bias[3], code)
+            a = activate(t[0] + bias[0], code)
+            b = activate(t[1] + bias[1], code)
+            c = activate(t[2] + bias[2], code)
+            d = activate(t[3] + bias[3], code)
             store(local, p, _combine((a[0], b[0], c[0], d[0]), outer, load(local, p, zero)))
             if len(local) > TILE:
                 slopes = (a[1] * outer[0], b[1] * outer[1], c[1] * outer[2], d[1] * outer[3])

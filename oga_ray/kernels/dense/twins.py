@@ -22,7 +22,8 @@ LEAST_POINTS = 1 << 13  # With fewer, the tiles are too large to be skipped.
 
 def pays(points: Points, activation: Relu, channels: int, neurons: int) -> bool:
     """Whether the pass for the polynomials costs less than it saves. The weights are fitted to timings."""
-    dim, degree = points.dim, activation.degree
+    dim = points.dim
+    degree = activation.degree
     if degree < 1 + (channels > 1) or points.count < LEAST_POINTS:  # The identity fails in the kink of a step.
         return False
     monomials = math.comb(dim + degree, dim) + (channels - 1) * math.comb(dim + degree - 1, dim)
@@ -36,14 +37,16 @@ def _chunks(points: Points) -> Vectors:
 
     About a distant origin, the terms of a neuron with a small support would be far larger than its values.
     """
-    x, bounds = points.coordinates.numpy(), points.layout(dense_cpu.chunks_of) * TILE
+    x = points.coordinates.numpy()
+    bounds = points.layout(dense_cpu.chunks_of) * TILE
     means = np.array([x[:, start:stop].mean(1) for start, stop in bounds])
     return Vectors(x, means, np.empty((len(means), 0)), -(-bounds.clip(max=points.count) // WIDTH))
 
 
 def _split(points: Points, neurons: Tensor) -> tuple[Vectors, Vectors, ndarray]:
     """The points; the neurons as (w, t at the chunk's mean); and which of them each chunk flips."""
-    x, columns = points.layout(_chunks), neurons.numpy().T.copy()
+    x = points.layout(_chunks)
+    columns = neurons.numpy().T.copy()
     at_means = np.tile(columns[-1], (len(x.blocks), 1))
     for weights, mean in zip(columns[:-1], x.origins.T):
         at_means += mean[:, None] * weights
@@ -52,7 +55,9 @@ def _split(points: Points, neurons: Tensor) -> tuple[Vectors, Vectors, ndarray]:
 
 
 def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    (x, forms, flipped), degree, outer = _split(points, neurons), activation.degree, coefficients.numpy()
+    (x, forms, flipped) = _split(points, neurons)
+    degree = activation.degree
+    outer = coefficients.numpy()
     signed = np.where(flipped, -((-1) ** degree) * outer, outer)
     dense_cpu.evaluate_by_chunk(points, activation, neurons, flipped, signed, out)
     value, partials = np.split(out.numpy()[:, None], [1])
@@ -62,7 +67,8 @@ def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Te
 
 
 def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: type = np.float64) -> Tensor:
-    (x, forms, flipped), degree = _split(points, neurons), activation.degree
+    (x, forms, flipped) = _split(points, neurons)
+    degree = activation.degree
     sums = dense_cpu.pair_by_chunk(points, activation, neurons, flipped, fields, dtype)
     whole = -((-1) ** degree) * sums  # Right for the flipped neurons, once their polynomials are added.
     value, partials = np.split(fields.numpy()[:, None], [1])

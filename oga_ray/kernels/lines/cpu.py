@@ -43,7 +43,8 @@ def _pieces(axis: Axis) -> ndarray:
 def _plan(grid: TensorGrid, degree: int, channels: range, width: int) -> tuple[Any, ...]:
     """The kernels' description of the grid, for some channels in `width` lanes."""
     axis = grid.axes[grid.line_axis]
-    centres, cells = grid.line_centres.numpy().T.copy(), axis.cells
+    centres = grid.line_centres.numpy().T.copy()
+    cells = axis.cells
     if len(centres) == 1 and not axis.bends:
         cells = next((count for count in SEGMENT_CELLS if axis.cells % count == 0), cells)
         centres = centres.repeat(axis.cells // cells, axis=0)
@@ -71,7 +72,9 @@ def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]
 def _pair_chunk(
     task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, fields: ndarray, sums: ndarray
 ) -> None:
-    length, size, work = len(lines.powers), len(orders) * len(lanes), steps.scratch(lines.powers, terms)
+    length = len(lines.powers)
+    size = len(orders) * len(lanes)
+    work = steps.scratch(lines.powers, terms)
     begin, end = chunk_range(task, lines.chunks, len(lines.centres))
     for line in range(begin, end):
         if steps.read_line(fields, lines.first, line, length, lanes, work.local):
@@ -91,7 +94,9 @@ def _pair(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, fields: n
 def _evaluate_chunk(
     task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, factors: ndarray, out: ndarray
 ) -> None:
-    length, size, work = len(lines.powers), len(orders) * len(lanes), steps.scratch(lines.powers, terms)
+    length = len(lines.powers)
+    size = len(orders) * len(lanes)
+    work = steps.scratch(lines.powers, terms)
     begin, end = chunk_range(task, lines.chunks, len(lines.centres))
     for line in range(begin, end):
         steps.locate(terms, lines, line, size, np.int64(0), length, work)
@@ -126,10 +131,14 @@ def _weigh_neuron(
     work: Scratch,
 ) -> None:
     """One neuron's channels on the points where it is `alive`, times the mass or the stiffness."""
-    width, zero, offset = len(lanes), simd.zeros(lanes), line * len(powers)
-    (mass, stiffness, split), local = metric, work.local
+    width = len(lanes)
+    zero = simd.zeros(lanes)
+    offset = line * len(powers)
+    (mass, stiffness, split) = metric
+    local = work.local
     row = simd.geometric(load(factors, 0, zero), work.shifts[0], orders)
-    of_value, of_slopes = load(split, 0, zero), load(split, MOST_CHANNELS, zero)
+    of_value = load(split, 0, zero)
+    of_slopes = load(split, MOST_CHANNELS, zero)
     for p in range(alive[0], alive[1]):
         weight = simd.fma(of_slopes, item(stiffness, offset + p), of_value * item(mass, offset + p))
         store(local, p * width, simd.fold(row * load(powers, p * width * len(orders), row), orders) * weight)
@@ -139,8 +148,11 @@ def _weigh_neuron(
 def _gram_chunk(
     task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, own: Any, metric: _Metric, sums: ndarray
 ) -> None:
-    length, size, work = len(lines.powers), len(orders) * len(lanes), steps.scratch(lines.powers, terms)
-    (own_terms, own_factors), (begin, end) = own, chunk_range(task, lines.chunks, len(lines.centres))
+    length = len(lines.powers)
+    size = len(orders) * len(lanes)
+    work = steps.scratch(lines.powers, terms)
+    (own_terms, own_factors) = own
+    (begin, end) = chunk_range(task, lines.chunks, len(lines.centres))
     for line in range(begin, end):
         steps.locate(own_terms, lines, line, size, np.int64(0), length, work)
         cut = work.rows[0] // size
@@ -177,10 +189,14 @@ def gram_row(grid: TensorGrid, activation: Relu, neurons: Tensor, metric: Weight
 
     It fuses `evaluate` and `pair`, writes no fields, and visits only the points where g is alive.
     """
-    mass, stiffness, stretch = metric.mass, metric.stiffness, metric.stretch
+    mass = metric.mass
+    stiffness = metric.stiffness
+    stretch = metric.stretch
     (plan,) = grid.layout(_plans, activation.degree, 1 if stiffness is None else grid.dim + 1)
-    split, out = np.zeros((2, MOST_CHANNELS)), np.zeros(neurons.shape[0])
-    split[0, 0], split[1, 1 : grid.dim + 1] = 1.0, 1.0 if stretch is None else stretch.numpy()[:, 0]
+    split = np.zeros((2, MOST_CHANNELS))
+    out = np.zeros(neurons.shape[0])
+    split[0, 0] = 1.0
+    split[1, 1 : grid.dim + 1] = 1.0 if stretch is None else stretch.numpy()[:, 0]
     arrays = _Metric(mass.numpy(), (mass if stiffness is None else stiffness).numpy(), split)
     _gram_row(*plan, neurons.numpy(), arrays, out)
     return torch.from_numpy(out)

@@ -52,7 +52,8 @@ def _on_segment(
     for j in tl.static_range(DIM):
         place = tl.where(axis == j, tl.load(segments + POINTS), tl.load(centres + j * lines + line))
         centre += tl.load(rows + j, mask=is_real, other=0) * place
-    slope, cut = tl.load(rows + axis, mask=is_real, other=0), tl.zeros(centre.shape, tl.int32)
+    slope = tl.load(rows + axis, mask=is_real, other=0)
+    cut = tl.zeros(centre.shape, tl.int32)
     for level in tl.static_range(HALVINGS + 1):
         step = max(POINTS >> (level + 1), 1)
         cut += tl.where((centre + slope * tl.load(segments + cut + (step - 1)) > 0) == (slope < 0), step, 0)
@@ -64,10 +65,12 @@ def _share(
     field: tl.tensor, z: tl.tensor, centre: tl.tensor, slope: tl.tensor, cut: tl.tensor, ORDER: tl.constexpr
 ) -> tl.tensor:
     """Σ field (centre + slope z)^ORDER over the points at which each neuron is alive."""
-    total, factor = tl.zeros_like(centre), tl.zeros_like(centre) + 1
+    total = tl.zeros_like(centre)
+    factor = tl.zeros_like(centre) + 1
     for power in tl.static_range(ORDER + 1):
         total = total * centre + factor * tl.where(slope < 0, _before(field, cut), _from(field, cut))
-        factor, field = factor * slope * (ORDER - power) / (power + 1), field * z
+        factor = factor * slope * (ORDER - power) / (power + 1)
+        field = field * z
     return total
 
 
@@ -90,13 +93,19 @@ def pair_kernel(
     HALVINGS: tl.constexpr,
 ) -> None:
     neuron = tl.program_id(0).to(tl.int64) * NEURONS + tl.arange(0, NEURONS)
-    rows, is_real, lane = neurons + neuron * (DIM + 1), neuron < size, tl.arange(0, POINTS)
-    per_line, total, tile = tl.cdiv(length, POINTS), tl.zeros((NEURONS,), tl.float64), tl.program_id(1).to(tl.int64)
+    rows = neurons + neuron * (DIM + 1)
+    is_real = neuron < size
+    lane = tl.arange(0, POINTS)
+    per_line = tl.cdiv(length, POINTS)
+    total = tl.zeros((NEURONS,), tl.float64)
+    tile = tl.program_id(1).to(tl.int64)
     while tile < lines.to(tl.int64) * per_line:
-        line, point = tile // per_line, tile % per_line * POINTS + lane
+        line = tile // per_line
+        point = tile % per_line * POINTS + lane
         own = segments + tile % per_line * (POINTS + 1)
         centre, slope, cut = _on_segment(centres, own, lines, line, rows, is_real, axis, DIM, POINTS, HALVINGS)
-        z, channel = tl.load(own + lane), fields + line * length + point
+        z = tl.load(own + lane)
+        channel = fields + line * length + point
         total += _share(tl.load(channel, mask=point < length, other=0), z, centre, slope, cut, DEGREE)
         if GRADIENT and DEGREE > 0:
             j = 0
@@ -160,19 +169,29 @@ def evaluate_kernel(
     AXES: tl.constexpr,
 ) -> None:
     """Sorted by side and kink, the neurons that are alive at a point are some first and some last ones."""
-    tile, per_line, lane = tl.program_id(0).to(tl.int64), tl.cdiv(length, POINTS), tl.arange(0, POINTS)
-    line, point, own = tile // per_line, tile % per_line * POINTS + lane, segments + tile % per_line * (POINTS + 1)
-    z, slot, axes = tl.load(own + lane), tl.arange(0, NEURONS), tl.arange(0, AXES)[:, None]
-    total, gradient = tl.zeros((POINTS,), tl.float64), tl.zeros((AXES, POINTS), tl.float64)
+    tile = tl.program_id(0).to(tl.int64)
+    per_line = tl.cdiv(length, POINTS)
+    lane = tl.arange(0, POINTS)
+    line = tile // per_line
+    point = tile % per_line * POINTS + lane
+    own = segments + tile % per_line * (POINTS + 1)
+    z = tl.load(own + lane)
+    slot = tl.arange(0, NEURONS)
+    axes = tl.arange(0, AXES)[:, None]
+    total = tl.zeros((POINTS,), tl.float64)
+    gradient = tl.zeros((AXES, POINTS), tl.float64)
     start = 0
     while start < size:
-        rows, is_real = neurons + (start + slot) * (DIM + 1), start + slot < size
+        rows = neurons + (start + slot) * (DIM + 1)
+        is_real = start + slot < size
         centre, slope, cut = _on_segment(centres, own, lines, line, rows, is_real, axis, DIM, POINTS, HALVINGS)
         keys = tl.sort((cut + tl.where(slope < 0, POINTS + 1, 0)) * NEURONS + slot)
-        order, places = keys % NEURONS, keys // NEURONS
+        order = keys % NEURONS
+        places = keys // NEURONS
         rising = _count_up_to(places, lane, NEURON_HALVINGS)
         falling = _count_up_to(places, lane + (POINTS + 1), NEURON_HALVINGS)
-        centre, slope = tl.gather(centre, order, 0), tl.gather(slope, order, 0)
+        centre = tl.gather(centre, order, 0)
+        slope = tl.gather(slope, order, 0)
         outer = tl.load(coefficients + start + order, mask=start + order < size, other=0)
         total += _spread(outer, z, centre, slope, rising, falling, DEGREE)
         if GRADIENT and DEGREE > 0:

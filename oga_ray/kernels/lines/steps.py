@@ -41,16 +41,23 @@ class Scratch(NamedTuple):
 @helper
 def describe(neurons: ndarray, lines: Lines, orders: Lanes, lanes: Lanes) -> Any:
     """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
-    axis, first, length, degree, width = lines.axis, lines.first, len(lines.powers), len(orders) - 1, len(lanes)
-    count, dim = len(neurons), neurons.shape[1] - 1
-    stride, factors = (count + 15) // 16 * 16, aligned_zeros((count, width), neurons)
+    axis = lines.axis
+    first = lines.first
+    length = len(lines.powers)
+    degree = len(orders) - 1
+    width = len(lanes)
+    count = len(neurons)
+    dim = neurons.shape[1] - 1
+    stride = (count + 15) // 16 * 16
+    factors = aligned_zeros((count, width), neurons)
     terms = aligned_zeros((dim + 3, stride), neurons)
     for i in range(count):
         slope = neurons[i, axis]
         if abs(slope) < LEAST_SLOPE:
             slope = LEAST_SLOPE
             terms[dim + 1, i] = -1.0  # A line that lies in the kink stays dead despite the tilt.
-        inverse, lower = 1 / slope, 1.0
+        inverse = 1 / slope
+        lower = 1.0
         for j in range(dim + 1):
             terms[j, i] = neurons[i, j] * inverse
         terms[dim + 2, i] = length + 1 if slope < 0 else 0
@@ -75,8 +82,14 @@ def scratch(powers: ndarray, terms: ndarray) -> Scratch:
 @helper
 def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, stop: int, work: Scratch) -> None:
     """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`."""
-    centres, pieces, nodes, shifts, rows = lines.centres, lines.pieces, lines.nodes, work.shifts, work.rows
-    zero, dim, stride = simd.zeros(SIXTEEN), centres.shape[1], terms.shape[1]
+    centres = lines.centres
+    pieces = lines.pieces
+    nodes = lines.nodes
+    shifts = work.shifts
+    rows = work.rows
+    zero = simd.zeros(SIXTEEN)
+    dim = centres.shape[1]
+    stride = terms.shape[1]
     for i in range(0, stride, 16):
         s = load(terms, dim * stride + i, zero)
         for j in range(dim):
@@ -87,7 +100,8 @@ def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, s
             passed = fma(s, -item(pieces, at), item(pieces, at + 1))
             cut = cut + simd.minimum(simd.maximum(passed, zero), item(pieces, at + 2))
         cell = simd.floor(cut)
-        below, fraction = cell * len(nodes), cut - cell
+        below = cell * len(nodes)
+        fraction = cut - cell
         for node in range(len(nodes)):
             below = below + simd.exceeds(fraction, item(nodes, node))
         below = simd.minimum(simd.maximum(below, start), stop)
@@ -101,7 +115,9 @@ def add_shares(
 ) -> None:
     """Add to `sums` what the fields in `local`, from `start` to `stop`, give with each neuron."""
     table, local, shifts, rows = work
-    length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
+    length = len(powers)
+    width = len(lanes)
+    size = len(orders) * len(lanes)
     zero = simd.zeros(lanes)
     below = above = zero_row = simd.repeat(zero, orders)
     store(table, stop * size, zero_row)
@@ -114,13 +130,15 @@ def add_shares(
         store(table, back * size, above)
     whole = len(sums) // 8 * 8 if width == 1 else 0  # With a single channel, the lanes are free for eight neurons.
     for i in range(0, whole, 8):
-        columns, eight = simd.load_columns(table, rows, i, orders), load(shifts, i, simd.zeros(EIGHT))
+        columns = simd.load_columns(table, rows, i, orders)
+        eight = load(shifts, i, simd.zeros(EIGHT))
         shares = columns[-1]
         for q in range(len(orders) - 2, -1, -1):
             shares = fma(shares, eight, columns[q])
         store(sums, i, load(sums, i, shares) + shares)
     for i in range(whole, len(sums)):
-        row, s = item(rows, i), item(shifts, i)
+        row = item(rows, i)
+        s = item(shifts, i)
         share = load(table, row + size - width, zero)
         for q in range(len(orders) - 2, -1, -1):
             share = fma(share, s, load(table, row + q * width, zero))
@@ -131,10 +149,13 @@ def add_shares(
 def spread(factors: ndarray, powers: ndarray, orders: Lanes, lanes: Lanes, work: Scratch) -> None:
     """The network on one line: the neurons alive above their cut in one half of `local`, the rest in the other."""
     table, local, shifts, rows = work
-    length, width, size = len(powers), len(lanes), len(orders) * len(lanes)
+    length = len(powers)
+    width = len(lanes)
+    size = len(orders) * len(lanes)
     zero = simd.zeros(lanes)
     for i in range(len(factors)):
-        row, terms = item(rows, i), simd.geometric(load(factors, i * width, zero), item(shifts, i), orders)
+        row = item(rows, i)
+        terms = simd.geometric(load(factors, i * width, zero), item(shifts, i), orders)
         store(table, row, load(table, row, terms) + terms)
     # Rows are cleared as they are read. The two rows of neurons that miss the line are never read.
     below = above = zero_row = simd.repeat(zero, orders)
@@ -151,7 +172,10 @@ def spread(factors: ndarray, powers: ndarray, orders: Lanes, lanes: Lanes, work:
 @helper
 def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Lanes, local: ndarray) -> bool:
     """Copy a line's channels, point by point, into `local`. False if they are all zero."""
-    width, last, count, zero = len(lanes), len(fields) - 1, fields.shape[1], simd.zeros(EIGHT)
+    width = len(lanes)
+    last = len(fields) - 1
+    count = fields.shape[1]
+    zero = simd.zeros(EIGHT)
     if length < 8:
         for p in range(length):
             for lane in range(width):
@@ -177,7 +201,9 @@ def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Lanes,
 @helper
 def write_line(local: ndarray, first: int, line: int, length: int, lanes: Lanes, out: ndarray) -> None:
     """The adjoint of `read_line`, for the sum of the two halves of `local`."""
-    width, count, zero = len(lanes), out.shape[1], simd.zeros(EIGHT)
+    width = len(lanes)
+    count = out.shape[1]
+    zero = simd.zeros(EIGHT)
     used = min(width, len(out) - first)
     if length < 8:
         for p in range(length):
@@ -204,7 +230,8 @@ def write_line(local: ndarray, first: int, line: int, length: int, lanes: Lanes,
 @helper
 def collect(sums: ndarray, factors: ndarray, out: ndarray) -> None:
     """Add up a power of two of chunks by halving, which vectorises and rounds less than adding them in a row."""
-    flat, size = sums.reshape(-1), factors.size
+    flat = sums.reshape(-1)
+    size = factors.size
     half = len(flat) // 2
     while 0 < size <= half:
         for at in range(np.uint64(half)):

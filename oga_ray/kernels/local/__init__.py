@@ -18,7 +18,8 @@ TILE = 1 << 20  # Entries of a temporary matrix.
 
 def zeros(rows: int, columns: int) -> np.ndarray:
     """A large matrix, which all threads clear."""
-    matrix, step = large_empty((rows, columns)), 1 + TILE // columns
+    matrix = large_empty((rows, columns))
+    step = 1 + TILE // columns
     side_by_side(lambda start: matrix[start : start + step].fill(0.0), range(0, rows, step))
     return matrix
 
@@ -36,7 +37,8 @@ class Sites:
     @cached_property
     def _packed(self) -> np.ndarray:
         packed = np.zeros((len(self.sides) + 1, len(self.points) + -len(self.points) % LANES))
-        packed[:-1, : len(self.points)], packed[-1, : len(self.points)] = self.points.T, self.subdomains
+        packed[:-1, : len(self.points)] = self.points.T
+        packed[-1, : len(self.points)] = self.subdomains
         return packed
 
     def jet(self, neurons: Neurons, coefficients: np.ndarray) -> np.ndarray:
@@ -63,7 +65,8 @@ class Sites:
 
     def sums(self, neurons: Neurons, slopes: np.ndarray) -> np.ndarray:
         """For each neuron, Σ slopes × derivatives over all the points."""
-        sums, step = np.zeros(len(neurons)), 1 + TILE // self._packed.shape[1]
+        sums = np.zeros(len(neurons))
+        step = 1 + TILE // self._packed.shape[1]
         for first in range(0, len(neurons), step):
             some = neurons[first : first + step]
             self.add_features(some, slopes, out := zeros(len(some), self._packed.shape[1]), 0)
@@ -84,14 +87,17 @@ def unresolved(
     A row of `cells` has the lower and the upper corner, a weight and a subdomain. Returns the weighted squares: summed
     for each neuron, and with the `coefficients` for each cell and axis.
     """
-    by_neuron, by_cell = np.zeros(len(neurons)), np.zeros((cpu.TASKS, len(cells), neurons.dim))
+    by_neuron = np.zeros(len(neurons))
+    by_cell = np.zeros((cpu.TASKS, len(cells), neurons.dim))
     cpu.add_unresolved(cells, neurons.table, float(limit), by_neuron, by_cell, np.ascontiguousarray(coefficients))
     return by_neuron, by_cell.sum(0)
 
 
 def load_kernels() -> None:
     """Compile the kernels or load them from the cache, so that a run does not count that as its own time."""
-    neurons, sites, out = Neurons.blank(1, 1), Sites(np.zeros((1, 1)), np.zeros(1), (1.0,), 1), zeros(1, LANES)
+    neurons = Neurons.blank(1, 1)
+    sites = Sites(np.zeros((1, 1)), np.zeros(1), (1.0,), 1)
+    out = zeros(1, LANES)
     sites.add_features(neurons, sites.jet(neurons, np.ones(1)), out, 0)
     unresolved(np.zeros((1, 4)), neurons, np.ones(1), 1.0)
     tree_moments(out, np.array([0, 1]), np.zeros(1, np.int64), np.ones((1, 1)), np.zeros((1, 2)), np.zeros((1, 3)))

@@ -34,7 +34,9 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
 
     The last row of `points` has their subdomains.
     """
-    dim, count, own = len(points) - 1, points.shape[1], index * neurons.shape[1]
+    dim = len(points) - 1
+    count = points.shape[1]
+    own = index * neurons.shape[1]
     zero = simd.zeros(SIXTEEN)
     z = zero
     for axis in range(dim):
@@ -61,7 +63,8 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
     inside = simd.exceeds(zero + (0.5 if subdomain >= 0 else math.inf), apart * apart)
     activation = simd.item(neurons, own + 4 * dim + 3)
     if activation >= LOGARITHM:
-        inverse, power = 1.0 / z, 0.0 if activation == LOGARITHM else -0.5
+        inverse = 1.0 / z
+        power = 0.0 if activation == LOGARITHM else -0.5
         value = (log(z) if activation == LOGARITHM else simd.sqrt(inverse)) * inside
         first = (inside if activation == LOGARITHM else value * power) * inverse
         second = first * inverse * (power - 1)
@@ -70,7 +73,8 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
         return True
     if activation == SINE:
         sine, cosine = sine_and_cosine(z)
-        sine, cosine = sine * inside, cosine * inside
+        sine = sine * inside
+        cosine = cosine * inside
         _store(work, (sine, cosine, zero - sine, zero - cosine, sine))
         return True
     inside = inside * simd.exceeds(z, VANISHED)
@@ -86,7 +90,8 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
 
 @helper
 def _product(work: Array, rule: Array, row: int) -> Vector:
-    zero, order = simd.zeros(SIXTEEN), simd.item(rule, row * _WIDTH + 1)
+    zero = simd.zeros(SIXTEEN)
+    order = simd.item(rule, row * _WIDTH + 1)
     product = simd.load(work, order * LANES, zero)
     for factor in range(order):
         product = product * simd.load(work, (MAX_ORDER + 1 + simd.item(rule, row * _WIDTH + 2 + factor)) * LANES, zero)
@@ -97,9 +102,12 @@ def _product(work: Array, rule: Array, row: int) -> Vector:
 def _features(
     task: int, points: Array, neurons: Array, rule: Array, ranges: Array, slopes: Array, out: Array, start: int
 ) -> None:
-    work, zero, count = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out), simd.zeros(SIXTEEN), points.shape[1]
+    work = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out)
+    zero = simd.zeros(SIXTEEN)
+    count = points.shape[1]
     for index in range(task, len(neurons), TASKS):
-        first, last = simd.item(ranges, 2 * index), simd.item(ranges, 2 * index + 1)
+        first = simd.item(ranges, 2 * index)
+        last = simd.item(ranges, 2 * index + 1)
         for at in range(0, count if first < last else 0, LANES):
             if _prepare(points, at, neurons, index, work):
                 place = index * out.shape[1] + start + at
@@ -124,10 +132,13 @@ def add_features(
 def _sums(
     task: int, points: Array, neurons: Array, coefficients: Array, rule: Array, ranges: Array, out: Array
 ) -> None:
-    work, zero, count = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out), simd.zeros(SIXTEEN), points.shape[1]
+    work = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out)
+    zero = simd.zeros(SIXTEEN)
+    count = points.shape[1]
     for at in range(task * LANES, count, TASKS * LANES):
         for index in range(len(neurons)):
-            first, last = simd.item(ranges, 2 * index), simd.item(ranges, 2 * index + 1)
+            first = simd.item(ranges, 2 * index)
+            last = simd.item(ranges, 2 * index + 1)
             if first < last and _prepare(points, at, neurons, index, work):
                 for row in range(first, last):
                     total = simd.load(out, row * count + at, zero)
@@ -144,10 +155,14 @@ def add_sums(points: Array, neurons: Array, coefficients: Array, rule: Array, ra
 @helper
 def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array) -> None:
     """The lanes of a vector are rows of `out`."""
-    (start, end), kinds, lanes, zero = ends, factors.shape[1], len(EIGHT), simd.zeros(EIGHT)
+    (start, end) = ends
+    kinds = factors.shape[1]
+    lanes = len(EIGHT)
+    zero = simd.zeros(EIGHT)
     if task * lanes >= len(out):
         return
-    sums, turned = aligned_zeros(len(tree) * kinds * lanes, out), aligned_zeros(_TURNED * lanes, out)
+    sums = aligned_zeros(len(tree) * kinds * lanes, out)
+    turned = aligned_zeros(_TURNED * lanes, out)
     for first in range(task * lanes, len(out), TASKS * lanes):
         own = out[first : first + lanes]
         sums[:] = 0.0
@@ -159,12 +174,15 @@ def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, t
                         own, lane * out.shape[1] + start + begin + point
                     )
             for point in range(count):
-                value, node = simd.load(turned, point * lanes, zero), simd.item(nodes, begin + point)
+                value = simd.load(turned, point * lanes, zero)
+                node = simd.item(nodes, begin + point)
                 for kind in range(kinds):
-                    at, factor = (node * kinds + kind) * lanes, simd.item(factors, (begin + point) * kinds + kind)
+                    at = (node * kinds + kind) * lanes
+                    factor = simd.item(factors, (begin + point) * kinds + kind)
                     simd.store(sums, at, simd.fma(value, factor, simd.load(sums, at, zero)))
         for node in range(len(tree) - 1, 0, -1):
-            at, above = node * kinds * lanes, int(tree[node, 0]) * kinds * lanes
+            at = node * kinds * lanes
+            above = int(tree[node, 0]) * kinds * lanes
             total = simd.load(sums, at, zero)
             simd.store(sums, above, simd.load(sums, above, zero) + total)
             for kind in range(1, kinds):
@@ -188,7 +206,8 @@ def tree_moments(out: Array, ends: Array, nodes: Array, factors: Array, tree: Ar
 
 @helper
 def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Array, by_cell: Array, a: Array) -> None:
-    dim, spans = (cells.shape[1] - 2) // 2, aligned_zeros(cells.shape[1], np.float64)
+    dim = (cells.shape[1] - 2) // 2
+    spans = aligned_zeros(cells.shape[1], np.float64)
     for index in range(task, len(neurons), TASKS):
         own = neurons[index]
         for cell in range(len(cells)):
@@ -201,21 +220,28 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
             if own[-3]:  # It is alike at all times, so it is judged in the middle of the cell's.
                 factor = max(age, ONSET) ** -own[-3]
             for axis in range(dim):
-                w, c = factor * own[1 + axis], factor * own[1 + 2 * dim + axis]
+                w = factor * own[1 + axis]
+                c = factor * own[1 + 2 * dim + axis]
                 centre = own[1 + dim + axis]
-                first, last = cells[cell, axis] - centre, cells[cell, dim + axis] - centre
+                first = cells[cell, axis] - centre
+                last = cells[cell, dim + axis] - centre
                 slope = w + c * (first + last)
                 spans[axis] = (abs(slope) + 2 * abs(c) * (last - first)) * (last - first)
-                left, right = first * (w + c * first), last * (w + c * last)
-                least, most = min(left, right), max(left, right)
+                left = first * (w + c * first)
+                right = last * (w + c * last)
+                least = min(left, right)
+                most = max(left, right)
                 if (w + 2 * c * first) * (w + 2 * c * last) < 0:
-                    least, most = min(least, -w * w / (4 * c)), max(most, -w * w / (4 * c))
-                low, high = low + least, high + most
+                    least = min(least, -w * w / (4 * c))
+                    most = max(most, -w * w / (4 * c))
+                low = low + least
+                high = high + most
                 widest = axis if spans[axis] > spans[widest] else widest
             if own[-3] and cells[cell, dim - 1] <= own[2 * dim]:  # It may cross the cell before the first points.
                 crossing = limit * (1 + CROSSING * (1 - max(high - own[0], own[0] - low)))
                 if crossing > max(spans[widest], limit):
-                    widest, spans[dim - 1] = dim - 1, crossing
+                    widest = dim - 1
+                    spans[dim - 1] = crossing
             if own[-2] >= LOGARITHM:  # By the distance of its poles. Those of a sigmoid are π from the real axis.
                 widest = 0
                 for axis in range(dim):

@@ -149,7 +149,9 @@ def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ..
     derivatives in a box with these `sides`. With similarity, it holds for ∂/∂t alone and for any derivative
     in space.
     """
-    dim, factors, rows = len(sides), [], []
+    dim = len(sides)
+    factors = []
+    rows = []
     for index, term in sorted(enumerate(terms), key=lambda each: each[1].unknown):
         for twice in itertools.product(range(space), repeat=term.laplacians):
             counts = np.bincount(np.array(term.axes + twice * 2, int), minlength=dim)

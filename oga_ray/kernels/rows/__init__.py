@@ -87,7 +87,9 @@ def derivatives(
     points: Tensor, symbols: Symbols, activation: Activation, neurons: Tensor, coefficients: Tensor
 ) -> Tensor:
     """Of a network at `points` (dim, count), with shape (derivatives, count)."""
-    weighted, ones, parts = symbols.at(neurons) * coefficients[:, None], neurons.new_ones(len(neurons), 1), []
+    weighted = symbols.at(neurons) * coefficients[:, None]
+    ones = neurons.new_ones(len(neurons), 1)
+    parts = []
     for some in points.split(max(TILE, MOST_ENTRIES // max(1, len(neurons))), dim=1):
         rows = Rows(some, symbols.value, torch.ones_like(some[:1]))
         by_order = [

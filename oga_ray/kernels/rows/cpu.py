@@ -29,7 +29,9 @@ NO_VECTORS = np.empty((0, 0, TILE))
 @helper
 def _two_functions(tile: ndarray, neuron: ndarray, recipe: Recipe, work: ndarray) -> None:
     """Of one neuron on a tile, one after the other in `work`. Short loops let the processor overlap their turns."""
-    dim, wide, zero = len(neuron) - 1, simd.zeros(WIDE), simd.zeros(SIXTEEN)
+    dim = len(neuron) - 1
+    wide = simd.zeros(WIDE)
+    zero = simd.zeros(SIXTEEN)
     for p in range(0, TILE, len(WIDE)):
         long = simd.fill(wide, item(neuron, dim))
         for j in range(dim):
@@ -52,11 +54,17 @@ def _two_functions(tile: ndarray, neuron: ndarray, recipe: Recipe, work: ndarray
 
 @helper
 def _add_up(coefficients: ndarray, symbols: ndarray, recipe: Recipe, work: ndarray, out: ndarray) -> None:
-    zero, table, spans = simd.zeros(SIXTEEN), recipe.table, recipe.spans
+    zero = simd.zeros(SIXTEEN)
+    table = recipe.table
+    spans = recipe.spans
     for order in range(len(spans)):
-        line, first, last, length = order * table.shape[1], spans[order, 0], spans[order, 1], spans[order, 2]
+        line = order * table.shape[1]
+        first = spans[order, 0]
+        last = spans[order, 1]
+        length = spans[order, 2]
         for p in range(0, TILE, 16):
-            weight, value = zero, simd.fill(zero, item(table, line + 1))
+            weight = zero
+            value = simd.fill(zero, item(table, line + 1))
             for power in range(1, length):
                 value = fma(value, load(work, p, zero), item(table, line + 1 + power))
             value = fma(load(work, TILE + p, zero), item(table, line), value)
@@ -73,13 +81,17 @@ def _add_products(local: ndarray, vectors: ndarray, sums: ndarray) -> None:
         for i in range(0, GROUP, 2):
             a = b = c = d = e = f = zero
             for p in range(0, TILE, 8):
-                one, other = load(local, i * TILE + p, zero), load(local, (i + 1) * TILE + p, zero)
+                one = load(local, i * TILE + p, zero)
+                other = load(local, (i + 1) * TILE + p, zero)
                 v = load(vectors, k * TILE + p, zero)
-                a, d = fma(one, v, a), fma(other, v, d)
+                a = fma(one, v, a)
+                d = fma(other, v, d)
                 v = load(vectors, (k + 1) * TILE + p, zero)
-                b, e = fma(one, v, b), fma(other, v, e)
+                b = fma(one, v, b)
+                e = fma(other, v, e)
                 v = load(vectors, (k + 2) * TILE + p, zero)
-                c, f = fma(one, v, c), fma(other, v, f)
+                c = fma(one, v, c)
+                f = fma(other, v, f)
             for j, (upper, lower) in enumerate(((a, d), (b, e), (c, f))):
                 sums[i, k + j] += simd.total(upper)
                 sums[i + 1, k + j] += simd.total(lower)
@@ -104,10 +116,12 @@ class Job(NamedTuple):
 @helper
 def _sweep_group(group: int, job: Job, recipe: Recipe) -> None:
     first = group * GROUP
-    local, members = aligned_zeros(GROUP * TILE, job.tiles), min(GROUP, len(job.neurons) - first)
+    local = aligned_zeros(GROUP * TILE, job.tiles)
+    members = min(GROUP, len(job.neurons) - first)
     work = aligned_zeros(2 * TILE, job.tiles)
     for index in range(len(job.tiles)):
-        tile, coefficients = job.tiles[index], job.tiles[index, job.neurons.shape[1] - 1 :]
+        tile = job.tiles[index]
+        coefficients = job.tiles[index, job.neurons.shape[1] - 1 :]
         for i in range(members):
             _two_functions(tile, job.neurons[first + i], recipe, work)
             _add_up(coefficients, job.symbols[first + i], recipe, work, local[i * TILE :])
@@ -115,7 +129,8 @@ def _sweep_group(group: int, job: Job, recipe: Recipe) -> None:
             _add_products(local, job.vectors[index], job.out[first:])
             continue
         for i in range(members):
-            source, target = local[i * TILE :], job.out[first + i][job.start + index * TILE :]
+            source = local[i * TILE :]
+            target = job.out[first + i][job.start + index * TILE :]
             for p in range(min(TILE, job.points - index * TILE)):
                 target[p] = source[p]
 
@@ -158,10 +173,16 @@ class Derivatives(NamedTuple):
 
 @helper
 def _differentiate(neuron: int, job: Derivatives, recipe: Recipe, raised: Recipe) -> None:
-    dim, zero, room = job.neurons.shape[1] - 1, simd.zeros(SIXTEEN), aligned_zeros(4 * TILE, job.tiles)
-    work, by_bias, line = room[: 2 * TILE], room[2 * TILE :], room[3 * TILE :]
+    dim = job.neurons.shape[1] - 1
+    zero = simd.zeros(SIXTEEN)
+    room = aligned_zeros(4 * TILE, job.tiles)
+    work = room[: 2 * TILE]
+    by_bias = room[2 * TILE :]
+    line = room[3 * TILE :]
     for index in range(len(job.tiles)):
-        tile, coefficients, size = job.tiles[index], job.tiles[index, dim:], min(TILE, job.points - index * TILE)
+        tile = job.tiles[index]
+        coefficients = job.tiles[index, dim:]
+        size = min(TILE, job.points - index * TILE)
         _two_functions(tile, job.neurons[neuron], recipe, work)
         _add_up(coefficients, job.symbols[neuron], raised, work, by_bias)
         for j in range(dim + 1):
@@ -189,7 +210,8 @@ def _differentiate_all(job: Derivatives, recipe: Recipe, raised: Recipe) -> None
 def jacobian(
     rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor, start: int
 ) -> None:
-    symbols, outer = rows.symbols, coefficients[:, None]
+    symbols = rows.symbols
+    outer = coefficients[:, None]
     gradients = symbols.gradients(neurons) * outer[:, None] if any(symbols.orders) else neurons.new_empty(0, 0, 0)
     tables = (table.contiguous().numpy() for table in (rows.tiles, neurons, symbols.at(neurons) * outer, gradients))
     outputs = (out.numpy() if out.numpy().dtype == kind else np.empty((0, 0, 0), kind) for kind in ("f8", "f4"))

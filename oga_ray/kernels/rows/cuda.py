@@ -18,7 +18,8 @@ BLOCKS = {"POINTS": 16, "NEURONS": 16}  # Two values per thread of four warps. N
 REGISTERS = 255  # The most that a thread can have. Unless it is told so, the assembler spills to use fewer.
 VECTORS = 32  # At a time: the residual and its probes.
 SPLITS = 8  # Programs that share a block of neurons in `products`. Each keeps a sum per vector in memory.
-RELU, TANH = tl.constexpr(recipe.RELU), tl.constexpr(recipe.TANH)
+RELU = tl.constexpr(recipe.RELU)
+TANH = tl.constexpr(recipe.TANH)
 # The plan's integers, before the recipe's spans.
 ORDERS, TERMS, WIDTH, SPACE, TABLE_WIDTH, SPANS = (tl.constexpr(place) for place in range(6))
 SIZES = ["count", "fold", "size", "dim", "stride", "start", "vector_count"]
@@ -35,17 +36,22 @@ def _symbol(
     term: tl.tensor,
 ) -> tl.tensor:
     """As `Symbols.at`. A factor below `dim` is that component of w, `dim` is |w|², and a greater one is 1."""
-    width, space = tl.load(plan + WIDTH), tl.load(plan + SPACE)
-    factors, product = plan + SPANS + 3 * tl.load(plan + ORDERS) + term * width, tl.full(neuron.shape, 1, tl.float64)
+    width = tl.load(plan + WIDTH)
+    space = tl.load(plan + SPACE)
+    factors = plan + SPANS + 3 * tl.load(plan + ORDERS) + term * width
+    product = tl.full(neuron.shape, 1, tl.float64)
     slot = 0
     while slot < width:
         factor = tl.load(factors + slot)
         if factor <= dim:
-            is_square, total = factor == dim, tl.zeros_like(product)
-            j, end = tl.where(is_square, 0, factor), tl.where(is_square, space, factor + 1)
+            is_square = factor == dim
+            total = tl.zeros_like(product)
+            j = tl.where(is_square, 0, factor)
+            end = tl.where(is_square, space, factor + 1)
             while j < end:
                 w = tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0) * tl.load(scales + j)
-                total, j = total + tl.where(is_square, w * w, w), j + 1
+                total = total + tl.where(is_square, w * w, w)
+                j = j + 1
             product *= total
         slot += 1
     return product
@@ -54,11 +60,14 @@ def _symbol(
 @triton.jit
 def _two_functions(t: tl.tensor, rate: tl.tensor, FAMILY: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     if FAMILY == RELU:
-        first, second = tl.maximum(t, 0.0), (t > 0).to(tl.float64)
+        first = tl.maximum(t, 0.0)
+        second = (t > 0).to(tl.float64)
     elif FAMILY == TANH:
-        first, second = tanh_of(t, rate), tl.zeros_like(t)
+        first = tanh_of(t, rate)
+        second = tl.zeros_like(t)
     else:
-        first, second = tl.sin(t), tl.cos(t)
+        first = tl.sin(t)
+        second = tl.cos(t)
     return first, second
 
 
@@ -79,7 +88,9 @@ def _values(
     FAMILY: tl.constexpr,
 ) -> tl.tensor:
     """Of a block of neurons in a block of rows. A lone row, such as a mean, spreads its parts over the lanes."""
-    is_lone, whole, total = count == 1, count * fold, tl.zeros((neuron.shape[0], row.shape[0]), tl.float64)
+    is_lone = count == 1
+    whole = count * fold
+    total = tl.zeros((neuron.shape[0], row.shape[0]), tl.float64)
     bias = tl.load(neurons + neuron * (dim + 1) + dim, mask=neuron < size, other=0.0)
     offset = 0
     while offset < whole:
@@ -88,18 +99,25 @@ def _values(
         first, second = _two_functions(t, tl.load(numbers + dim), FAMILY)
         order = 0
         while order < tl.load(plan + ORDERS):
-            line, span = numbers + dim + 1 + order * tl.load(plan + TABLE_WIDTH), plan + SPANS + 3 * order
-            value, weight, power, term = tl.zeros_like(t), tl.zeros_like(t), 0, tl.load(span)
+            line = numbers + dim + 1 + order * tl.load(plan + TABLE_WIDTH)
+            span = plan + SPANS + 3 * order
+            value = tl.zeros_like(t)
+            weight = tl.zeros_like(t)
+            power = 0
+            term = tl.load(span)
             while power < tl.load(span + 2):
-                value, power = value * first + tl.load(line + 1 + power), power + 1
+                value = value * first + tl.load(line + 1 + power)
+                power = power + 1
             while term < tl.load(span + 1):
                 if symbols is None:
                     symbol = _symbol(neurons, neuron, size, dim, numbers, plan, term)
                 else:
                     symbol = tl.load(symbols + neuron * tl.load(plan + TERMS) + term, mask=neuron < size, other=0.0)
                 own = tl.load(coefficients + term.to(tl.int64) * whole + point, mask=point < whole, other=0.0)
-                weight, term = weight + symbol[:, None] * own[None, :], term + 1
-            total, order = total + (value + tl.load(line) * second) * weight, order + 1
+                weight = weight + symbol[:, None] * own[None, :]
+                term = term + 1
+            total = total + (value + tl.load(line) * second) * weight
+            order = order + 1
         offset += tl.where(is_lone, row.shape[0], count)
     if is_lone:
         total = tl.where(row[None, :] == 0, tl.sum(total, 1)[:, None], 0.0)
@@ -125,8 +143,11 @@ def values_kernel(
     POINTS: tl.constexpr,
     NEURONS: tl.constexpr,
 ) -> None:
-    tile, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(count, POINTS)  # One axis, as CUDA's others are short.
-    neuron, row = tile // tiles * NEURONS + tl.arange(0, NEURONS), tile % tiles * POINTS + tl.arange(0, POINTS)
+    # One axis, as CUDA's others are short.
+    tile = tl.program_id(0).to(tl.int64)
+    tiles = tl.cdiv(count, POINTS)
+    neuron = tile // tiles * NEURONS + tl.arange(0, NEURONS)
+    row = tile % tiles * POINTS + tl.arange(0, POINTS)
     values = _values(points, coefficients, numbers, plan, neurons, symbols, neuron, row, count, fold, size, dim, FAMILY)
     is_real = (neuron < size)[:, None] & (row < count)[None, :]
     tl.store(out + neuron[:, None] * stride + start + row[None, :], values, mask=is_real)
@@ -152,9 +173,12 @@ def products_kernel(
     NEURONS: tl.constexpr,
     VECTORS: tl.constexpr,
 ) -> None:
-    neuron, split = tl.program_id(0).to(tl.int64) * NEURONS + tl.arange(0, NEURONS), tl.program_id(1)
-    vector, splits = tl.program_id(2).to(tl.int64) * VECTORS + tl.arange(0, VECTORS), tl.num_programs(1)
-    sums, squares = tl.zeros((NEURONS, VECTORS), tl.float64), tl.zeros((NEURONS, POINTS), tl.float64)
+    neuron = tl.program_id(0).to(tl.int64) * NEURONS + tl.arange(0, NEURONS)
+    split = tl.program_id(1)
+    vector = tl.program_id(2).to(tl.int64) * VECTORS + tl.arange(0, VECTORS)
+    splits = tl.num_programs(1)
+    sums = tl.zeros((NEURONS, VECTORS), tl.float64)
+    squares = tl.zeros((NEURONS, POINTS), tl.float64)
     start = split.to(tl.int64) * POINTS
     while start < count:
         row = start + tl.arange(0, POINTS)
@@ -164,7 +188,8 @@ def products_kernel(
         is_real = (row < count)[:, None] & (vector < vector_count)[None, :]
         entries = tl.load(vectors + vector[None, :] * stride + row[:, None], mask=is_real, other=0.0)
         sums = tl.dot(values, entries, sums, input_precision="ieee", out_dtype=tl.float64)
-        squares, start = squares + values * values, start + splits * POINTS
+        squares = squares + values * values
+        start = start + splits * POINTS
     own = out + neuron * (vector_count + 1) * splits + split
     tl.store(
         own[:, None] + vector[None, :] * splits, sums, mask=(neuron < size)[:, None] & (vector < vector_count)[None, :]
@@ -176,7 +201,8 @@ def products_kernel(
 def _tables(activation: Activation, symbols: Symbols, shift: int) -> tuple[Tensor, Tensor, int]:
     """The numbers: scales, rate and the recipe's table. The plan: sizes, spans and factors. And the family."""
     family, rate, table, spans = recipe.recipe_for(activation, symbols, shift)
-    scales, factors = symbols.scales, symbols.factors
+    scales = symbols.scales
+    factors = symbols.factors
     numbers = torch.cat([scales, scales.new_tensor([rate, *table.flat])])
     head = factors.new_tensor([len(spans), *factors.shape, symbols.space, table.shape[1], *spans.flatten().tolist()])
     return numbers, torch.cat([head, factors.flatten()]).int(), family

@@ -18,12 +18,15 @@ class Symbols:
     def __init__(self, derivatives: list[Derivative], scales: Tensor, timed: bool = False) -> None:
         """`timed`: the last axis is time, and no part of a Laplacian."""
         self.space = len(scales) - timed
-        self.derivatives, self.scales, self.orders = derivatives, scales, [term.order for term in derivatives]
+        self.derivatives = derivatives
+        self.scales = scales
+        self.orders = [term.order for term in derivatives]
         assert self.orders == sorted(self.orders)
         first = partial(bisect_left, self.orders)
         self.by_order = [(order, slice(first(order), first(order + 1))) for order in sorted(set(self.orders))]
         # A symbol is a product of factors, each a component of w, or |w|², or 1.
-        dim, width = len(scales), max(1, *(len(term.axes) + term.laplacians for term in derivatives))
+        dim = len(scales)
+        width = max(1, *(len(term.axes) + term.laplacians for term in derivatives))
         factors = [[*term.axes, *[dim] * term.laplacians, *[dim + 1] * width][:width] for term in derivatives]
         self.factors = torch.tensor(factors, device=scales.device)
 
@@ -44,7 +47,9 @@ class Symbols:
 
     def gradients(self, neurons: Tensor) -> Tensor:
         """(neurons, dim, derivatives)"""
-        table, (count, width), dim = self._table(neurons), self.factors.shape, len(self.scales)
+        table = self._table(neurons)
+        (count, width) = self.factors.shape
+        dim = len(self.scales)
         by_factor = neurons.new_zeros(len(neurons), dim + 2, count)
         terms = torch.arange(count, device=neurons.device)
         for slot in range(width):

@@ -28,7 +28,8 @@ def _recipe(activation: Activation, orders: tuple[tuple[int, int, int], ...]) ->
     lines: list[tuple[float, ...]] = []
     for order, _, _ in orders:
         if isinstance(activation, Relu):
-            factor, power = math.perm(activation.degree, order), activation.degree - order
+            factor = math.perm(activation.degree, order)
+            power = activation.degree - order
             lines.append((0.0, factor, *[0.0] * power) if power > 0 else (factor, 0.0))
         elif isinstance(activation, Smooth):
             lines.append((0.0, *reversed(in_powers_of_tanh(activation, order))))

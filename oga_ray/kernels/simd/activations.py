@@ -18,7 +18,9 @@ _LOG2_LOW = 1.42860682030941723212e-6
 _ARTANH = tuple(2 / order for order in range(21, 0, -2))  # Twice its series.
 _SINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(21, 0, -2))  # Exact up to π/2.
 _COSINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(20, -1, -2))
-_PI_HIGH, _PI_LOW = 3.141592651605606, 1.984187159361081e-09  # Split like the logarithm.
+# Split like the logarithm.
+_PI_HIGH = 3.141592651605606
+_PI_LOW = 1.984187159361081e-09
 Code = tuple[float, ...]
 
 
@@ -51,7 +53,8 @@ def log(t: Vector) -> Vector:
     whole = simd.exponent_of(t * math.sqrt(2))
     rest = t * simd.two_to_the(0.0 - whole)
     ratio = (rest - 1.0) / (rest + 1.0)
-    square, series = ratio * ratio, simd.fill(t, _ARTANH[0])
+    square = ratio * ratio
+    series = simd.fill(t, _ARTANH[0])
     for order in range(1, len(_ARTANH)):
         series = simd.fma(series, square, _ARTANH[order])
     return simd.fma(whole, _LOG2_HIGH, simd.fma(whole, _LOG2_LOW, series * ratio))
@@ -68,9 +71,12 @@ def sine_and_cosine(t: Vector) -> tuple[Vector, Vector]:
     turns = simd.floor(simd.fma(t, 1 / math.pi, 0.5))
     rest = simd.fma(turns, -_PI_LOW, simd.fma(turns, -_PI_HIGH, t))
     sign = simd.fma(simd.floor(turns * 0.5), 4.0, simd.fma(turns, -2.0, 1.0))
-    square, odd, even = rest * rest, simd.fill(t, _SINE[0]), simd.fill(t, _COSINE[0])
+    square = rest * rest
+    odd = simd.fill(t, _SINE[0])
+    even = simd.fill(t, _COSINE[0])
     for order in range(1, len(_SINE)):
-        odd, even = simd.fma(odd, square, _SINE[order]), simd.fma(even, square, _COSINE[order])
+        odd = simd.fma(odd, square, _SINE[order])
+        even = simd.fma(even, square, _COSINE[order])
     return odd * (rest * sign), even * sign
 
 
@@ -83,7 +89,8 @@ def activate(t: Vector, code: Code) -> tuple[Vector, Vector]:
 def _activate(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares signatures)
     if isinstance(code.dtype, types.Integer):
         degree = code.count - 1
-        value, slope = simd.relu_power(degree), simd.relu_power(max(degree - 1, 0), float(degree))
+        value = simd.relu_power(degree)
+        slope = simd.relu_power(max(degree - 1, 0), float(degree))
         return lambda t, code: (value(t), slope(t))
 
     def wave(t, code):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202

@@ -62,7 +62,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
         compiled.enable_caching()
-    compile_unlocked, folder = compiled.compile, compiled.stats.cache_path
+    compile_unlocked = compiled.compile
+    folder = compiled.stats.cache_path
 
     # Numba numbers the cache files of one function without a lock. Two workers that compile
     # different signatures at once could each take the same number and load the other's code.

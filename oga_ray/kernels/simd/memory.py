@@ -29,7 +29,8 @@ def aligned_zeros(typer: Context, shape: types.Type, like: types.Type) -> Loweri
         for length in reversed(lengths):
             sizes.append(builder.mul(sizes[-1], length))
         meminfo = context.nrt.meminfo_alloc_aligned(builder, sizes[-1], CACHE_LINE)
-        data, array = context.nrt.meminfo_data(builder, meminfo), context.make_array(kind)(context, builder)
+        data = context.nrt.meminfo_data(builder, meminfo)
+        array = context.make_array(kind)(context, builder)
         cgutils.memset(builder, data, sizes[-1], 0)
         layout = {"shape": lengths, "strides": sizes[-2::-1], "itemsize": sizes[0]}
         context.populate_array(array, data=builder.bitcast(data, array.data.type), meminfo=meminfo, **layout)

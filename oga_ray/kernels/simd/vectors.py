@@ -19,7 +19,9 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-EIGHT, SIXTEEN = (0.0,) * 8, (0.0,) * 16  # Lanes.
+# Lanes.
+EIGHT = (0.0,) * 8
+SIXTEEN = (0.0,) * 16
 Lanes = tuple[float, ...]  # Only its length and its element type matter.
 Values = tuple[ir.Value, ...]
 Lowering = tuple[Signature, Callable[..., ir.Value]] | None  # An intrinsic's types and code. None if they do not fit.
@@ -27,7 +29,8 @@ Lowering = tuple[Signature, Callable[..., ir.Value]] | None  # An intrinsic's ty
 
 class Vector(types.Type):
     def __init__(self, dtype: types.Number, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
@@ -183,7 +186,8 @@ def total(typer: Context, vector: Vector) -> Lowering:
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         value = values[0]
         while (half := value.type.count // 2) > 0:
-            low, high = list(range(half)), list(range(half, 2 * half))
+            low = list(range(half))
+            high = list(range(half, 2 * half))
             value = builder.fadd(_shuffle(builder, value, low), _shuffle(builder, value, high))
         return builder.extract_element(value, ir.IntType(32)(0))
 
@@ -204,7 +208,8 @@ def geometric(typer: Context, vector: Vector, ratio: types.Type, times: types.Un
     result = Vector(vector.dtype, vector.lanes * times.count)
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
-        term, factor = values[0], _widen(context, builder, values[1], ratio, vector)
+        term = values[0]
+        factor = _widen(context, builder, values[1], ratio, vector)
         repeated = list(range(vector.lanes)) * times.count
         joined = _shuffle(builder, term, repeated)
         for position in range(1, times.count):

@@ -50,7 +50,8 @@ class Ladder:
         return {rung: torch.as_tensor(np.flatnonzero(needed == rung), device=neurons.device) for rung in rungs}
 
     def evaluate(self, top: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-        rungs, below = self.rungs(activation, neurons), None
+        rungs = self.rungs(activation, neurons)
+        below = None
         for rung in range(min(rungs), len(self._steps) + 1):
             grid = self._grid(rung, top)
             fields = out if rung == len(self._steps) else out.new_empty(len(out), grid.count)
@@ -64,7 +65,8 @@ class Ladder:
             below = fields
 
     def pair(self, top: TensorGrid, activation: Smooth, neurons: Tensor, fields: Tensor) -> Tensor:
-        rungs, total = self.rungs(activation, neurons), neurons.new_empty(len(neurons))
+        rungs = self.rungs(activation, neurons)
+        total = neurons.new_empty(len(neurons))
         for rung in reversed(range(min(rungs), len(self._steps) + 1)):
             grid = self._grid(rung, top)
             if rung < len(self._steps):
@@ -113,7 +115,8 @@ class Interpolation:
 
 def _along(matrix: Tensor, values: Tensor, inner: int, out: Tensor) -> None:
     """Apply a matrix along the axis of `values` whose entries lie `inner` apart."""
-    slabs, results = values.view(-1, matrix.shape[1], inner), out.view(-1, len(matrix), inner)
+    slabs = values.view(-1, matrix.shape[1], inner)
+    results = out.view(-1, len(matrix), inner)
     if len(slabs) == 1:
         torch.mm(matrix, slabs[0], out=results[0])
     elif inner == 1:

@@ -54,14 +54,21 @@ def _in_eights(values: ndarray) -> ndarray:
 @helper
 def _pair_eight(group: int, factors: Any, affine: Any, fields: ndarray, outs: ndarray) -> None:
     """Eight neurons, side by side in a vector, against all points."""
-    first, second, third, out = factors[0][group], factors[1][group], factors[2][group], outs[group]
-    zero, length, count, last = simd.zeros(EIGHT), len(third), fields.shape[1], len(fields) - 1
+    first = factors[0][group]
+    second = factors[1][group]
+    third = factors[2][group]
+    out = outs[group]
+    zero = simd.zeros(EIGHT)
+    length = len(third)
+    count = fields.shape[1]
+    last = len(fields) - 1
     along = aligned_zeros(8 * length, out)
     along[:] = third.ravel()
     for i in range(len(first)):
         plane = (zero, zero, zero, zero)  # Sums in three levels keep the rounding errors small.
         for j in range(len(second)):
-            across, start = load(first, 8 * i, zero) * load(second, 8 * j, zero), (i * len(second) + j) * length
+            across = load(first, 8 * i, zero) * load(second, 8 * j, zero)
+            start = (i * len(second) + j) * length
             a = b = c = d = zero
             for p in range(length):
                 q = 1.0 / fma(across, load(along, 8 * p, zero), 1.0)
@@ -86,8 +93,12 @@ def _evaluate_lines(
     task: int, first: ndarray, second: ndarray, third: ndarray, affine: Any, outer: ndarray, chunks: int, out: ndarray
 ) -> None:
     """All neurons at eight points of a line at a time."""
-    zero, neurons, length = simd.zeros(EIGHT), len(outer), out.shape[1] // (len(first) * len(second))
-    across, local, gradient = aligned_zeros(neurons, out), aligned_zeros(32, out), len(out) > 1
+    zero = simd.zeros(EIGHT)
+    neurons = len(outer)
+    length = out.shape[1] // (len(first) * len(second))
+    across = aligned_zeros(neurons, out)
+    local = aligned_zeros(32, out)
+    gradient = len(out) > 1
     begin, end = chunk_range(task, chunks, len(first) * len(second))
     for line in range(begin, end):
         i, j = divmod(line, len(second))
@@ -122,7 +133,8 @@ def _affine(activation: Smooth) -> tuple[float, float]:
 
 
 def evaluate(grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    (exponents, mild, steep), affine = _exponents(grid, activation, neurons), _affine(activation)
+    (exponents, mild, steep) = _exponents(grid, activation, neurons)
+    affine = _affine(activation)
     if len(steep):
         dense_cpu.evaluate(grid, activation, neurons[steep], coefficients[steep], out)
     else:
@@ -130,7 +142,8 @@ def evaluate(grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients
     (a, x), (b, y), (c, z) = grid.layout(_long_axes)[1]
     for start in range(0, len(mild), BATCH):
         members = mild[start : start + BATCH]
-        rows, outer = exponents[members], np.zeros((len(members), 4))
+        rows = exponents[members]
+        outer = np.zeros((len(members), 4))
         outer[:, 0] = coefficients.numpy()[members]
         outer[:, 1 : grid.dim + 1] = -affine[0] * outer[:, :1] * rows[:, :-1]
         factors = x[:, None] * rows[:, a] + rows[:, -1], y[:, None] * rows[:, b], _in_eights(z) * rows[:, c, None]
@@ -138,7 +151,8 @@ def evaluate(grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients
 
 
 def pair(grid: TensorGrid, activation: Smooth, neurons: Tensor, fields: Tensor) -> Tensor:
-    (exponents, mild, steep), affine = _exponents(grid, activation, neurons), _affine(activation)
+    (exponents, mild, steep) = _exponents(grid, activation, neurons)
+    affine = _affine(activation)
     total = np.empty(len(exponents))
     if len(steep):
         total[steep] = dense_cpu.pair(grid, activation, neurons[steep], fields).numpy()

@@ -33,7 +33,8 @@ def add_up(
     phases = [complex(turned.cosine, -turned.sine) for turned in map(activation.turned, orders)]
     rights = [(along * (phase * own)).conj().view(np.float64).T for phase, own in zip(phases, weights.numpy())]
     lines = out.numpy().reshape(len(orders), -1, len(along))
-    count, step = lines.shape[1], max(LEAST_LINES, ENTRIES // max(1, len(neurons)))
+    count = lines.shape[1]
+    step = max(LEAST_LINES, ENTRIES // max(1, len(neurons)))
 
     def fill(start: int) -> None:
         places = np.unravel_index(np.arange(start, min(start + step, count)), [len(each) for each in factors])

@@ -29,7 +29,8 @@ def angle_of_pendulum():
 
 def pendulum(x, t):
     angle, rate = angle_of_pendulum()(t)
-    sine, cosine = np.sin(angle), np.cos(angle)
+    sine = np.sin(angle)
+    cosine = np.cos(angle)
     return np.array([[sine, -cosine, rate * cosine, rate * sine, (rate**2 + 9.81 * cosine) / 2]])
 
 
