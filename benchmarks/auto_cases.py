@@ -71,10 +71,10 @@ def _hot_lid(x: Array, t: float) -> Array:
 def _troesch() -> Callable[[Array], Array]:
     x = np.linspace(0, 1, 200)
 
-    def slopes(_, u):
+    def slopes(_: Array, u: Array) -> Array:
         return np.array([u[1], 5 * np.sinh(5 * u[0])])
 
-    def ends(a, b):
+    def ends(a: Array, b: Array) -> Array:
         return np.array([a[0], b[0] - 1])
 
     return solve_bvp(slopes, ends, x, np.array([x**8, 8 * x**7]), tol=1e-9, max_nodes=10**5).sol

@@ -13,9 +13,9 @@ import oga_ray as oga
 from benchmarks import drawn_further
 from benchmarks.drawn import Case, is_honest
 from oga_ray.api.problem import definition_of
-from oga_ray.loop.monitor import Monitor
-from oga_ray.quadrature import unit_box
+from oga_ray.ridges.quadrature import unit_box
 from oga_ray.settings import Rule
+from oga_ray.solution.runs.monitor import Monitor
 
 CPU = torch.device("cpu")
 KNOWN = [

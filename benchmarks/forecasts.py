@@ -8,7 +8,7 @@ import torch
 
 import oga_ray as oga
 from benchmarks.timing import on_threads
-from oga_ray.sweep.grid import plan
+from oga_ray.service.sweep.grid import plan
 
 ACCURATE = {"preset": "accurate"}
 AUTO = {"tolerance": 1e-3}

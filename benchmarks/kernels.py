@@ -7,17 +7,18 @@ import numpy as np
 import torch
 
 from benchmarks.timing import timed
-from oga_ray import kernels, team
-from oga_ray.collocation.qr import orthonormalise
-from oga_ray.derivatives import LAPLACIAN, VALUE
+from oga_ray import kernels
 from oga_ray.kernels import rows
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.rows.operators import Rows, Symbols
-from oga_ray.runtime.algebra import add_product, cholesky, lower_gram, product
-from oga_ray.runtime.householder import triangular_factor
+from oga_ray.numerics import team
+from oga_ray.numerics.algebra import add_product, cholesky, lower_gram, product
+from oga_ray.numerics.least_squares.cholesky_qr import orthonormalise
+from oga_ray.numerics.least_squares.householder import triangular_factor
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE
 
 SIDE = 3000
 POINTS = 1 << 19

@@ -10,8 +10,8 @@ from benchmarks.stand_in import DEVICE, counting
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
-from oga_ray.loop.phases import is_checkpoint
-from oga_ray.loop.ridges import RidgeRun
+from oga_ray.solution.runs.phases import is_checkpoint
+from oga_ray.solution.runs.ridges import RidgeRun
 
 MIXED = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", "coefficient": 1}}
 BALL = {"ball": {"radius": 1}}

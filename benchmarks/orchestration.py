@@ -16,8 +16,8 @@ import oga_ray as oga
 from benchmarks.timing import timed
 from oga_ray.api.records import Record
 from oga_ray.api.solving import complete_run
+from oga_ray.service.sweep.grid import plan
 from oga_ray.store.folder import Folder
-from oga_ray.sweep.grid import plan
 
 OGA = Path(sys.executable).with_name("oga")
 # The collector is held off as `oga` does it, so that this saving is not counted in our favour.

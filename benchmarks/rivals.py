@@ -16,7 +16,7 @@ from torch import Tensor
 
 import oga_ray as oga
 from benchmarks.timing import timed, timed_solve
-from oga_ray.quadrature import unit_box
+from oga_ray.ridges.quadrature import unit_box
 from oga_ray.settings import Rule
 
 BUDGET_SECONDS = 20

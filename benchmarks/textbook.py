@@ -9,8 +9,8 @@ from torch import Tensor
 import oga_ray as oga
 from benchmarks.timing import timed, timed_solve
 from oga_ray.api.problem import definition_of
-from oga_ray.dictionaries.sampled import Dictionary
-from oga_ray.quadrature import unit_box
+from oga_ray.ridges.dictionaries.sampled import Dictionary
+from oga_ray.ridges.quadrature import unit_box
 from oga_ray.settings import Rule
 
 DICT_SIZE = 256

@@ -7,4 +7,4 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 make --silent setup
 export PATH="$PWD/.venv/bin:$PATH"
-exec python -m oga_ray.cluster.head "$@"
+exec python -m oga_ray.service.cluster.head "$@"

@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from oga_ray.api.result import Result
     from oga_ray.api.solving import solve
     from oga_ray.cli import run_cli
-    from oga_ray.cluster.session import run_sweep
     from oga_ray.kernels.network import Network
-    from oga_ray.sweep.grid import Sweep
+    from oga_ray.service.cluster.session import run_sweep
+    from oga_ray.service.sweep.grid import Sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -41,11 +41,11 @@ _HOMES = {
     "Network": "kernels.network",
     "Problem": "api.problem",
     "Result": "api.result",
-    "Sweep": "sweep.grid",
+    "Sweep": "service.sweep.grid",
     "load_network": "api.records",
     "load_problem": "api.files",
     "run_cli": "cli",
-    "run_sweep": "cluster.session",
+    "run_sweep": "service.cluster.session",
     "solve": "api.solving",
 }
 

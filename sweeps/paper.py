@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 import oga_ray as oga
-from oga_ray.analysis import convergence_table
+from oga_ray.analysis.tables import convergence_table
 
 Grid = dict[str, Any]
 

@@ -12,14 +12,14 @@ import pandas as pd
 import torch
 
 import oga_ray as oga
-from oga_ray import team
 from oga_ray.api.problem import definition_of
 from oga_ray.api.records import Record
 from oga_ray.api.solving import complete_run
+from oga_ray.numerics import team
+from oga_ray.service.sweep.grid import plan
 from oga_ray.settings import Settings
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
-from oga_ray.sweep.grid import plan
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 from packaging.requirements import Requirement
 
-from oga_ray.runtime import memory
+from oga_ray.numerics import memory
 from tests.support import ROOT, command, environment
 
 SOLVE = """

@@ -1,1 +1,1 @@
-"""Least-squares collocation that adapts to its own residual: cells, local neurons, and windows in time."""
+"""The solver of `auto`, whose cells, neurons and steps in time follow its own residual."""

@@ -1,9 +1,9 @@
 """What a run that adapts is expected to cost. That is not known before it starts, so this is a typical figure."""
 
-from oga_ray.adaptive.growth import CANDIDATES, MOST_ADDED, MOST_NEURONS, MOST_POINTS
+from oga_ray.adaptive.steady.growth import CANDIDATES, MOST_ADDED, MOST_NEURONS, MOST_POINTS
 from oga_ray.adaptive.transient import enrichment
-from oga_ray.adaptive.transient.evolution import can_be_marched
-from oga_ray.greedy.cost import Cost, Stage
+from oga_ray.adaptive.transient.space.evolution import can_be_marched
+from oga_ray.ridges.greedy.cost import Cost, Stage
 
 SECONDS = (0.4, 1.5, 7.0, 50.0)  # On one core at a tolerance of 1e-3, by dimension.
 MARCHED_SECONDS = (0.2, 0.8, 8.0, 30.0)  # Likewise for a transient, by the axes of space.

@@ -10,17 +10,17 @@ from typing import Self
 import numpy as np
 import torch
 
-from oga_ray.adaptive.blocks import Sampler
-from oga_ray.adaptive.sizes import scale_of
-from oga_ray.adaptive.stage import Stage
+from oga_ray.adaptive.rows.blocks import Sampler
+from oga_ray.adaptive.rows.sizes import scale_of
 from oga_ray.adaptive.statistics.inference import Inference
-from oga_ray.adaptive.window import Window
-from oga_ray.derivatives import Derivative
-from oga_ray.estimates.estimate import share
-from oga_ray.inspection.constants import cannot_be_constant
-from oga_ray.inspection.problem import Inspected
+from oga_ray.adaptive.steady.stage import Stage
+from oga_ray.adaptive.view import Window
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, general_network
+from oga_ray.problem.derivatives import Derivative
+from oga_ray.problem.inspection.constants import cannot_be_constant
+from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.ridges.estimates.estimate import share
 
 CONSTANT = 1e-11  # A smaller variation, relative to the mean, may be nothing but the solver's rounding errors.
 # Points (m, dim) of the unit box, their shares of the domain, and the derivatives (terms, m) of a function there.

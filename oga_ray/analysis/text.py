@@ -8,7 +8,7 @@ import pandas as pd
 
 from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.analysis.tables import NORMS, best_order, fitted_orders, setting_columns
-from oga_ray.tables.names import no_formula
+from oga_ray.problem.tables.names import no_formula
 
 _SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std", "standard_error"}
 _TWO_PLACES = {"order", "order_std", "optimal_order", "seconds"}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from oga_ray.inspection.problem import Inspected
+from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.settings import Settings
 
 # For the stored columns. The run chooses its neurons, their number and its points itself.

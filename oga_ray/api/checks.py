@@ -3,7 +3,7 @@
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of, discretisation_for
 from oga_ray.errors import CombinationError, InputError
-from oga_ray.inspection.problem import Inspected
+from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.settings import Settings
 
 

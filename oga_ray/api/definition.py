@@ -6,19 +6,19 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from oga_ray import team
 from oga_ray.api.trial import has_singularity
 from oga_ray.errors import InputError
-from oga_ray.formulas.fields import Field, digest
-from oga_ray.galerkin.assembly import imbalance
-from oga_ray.inspection.landmarks import SearchedDatum
-from oga_ray.inspection.problem import Inspected, inspect
-from oga_ray.inspection.table_ranges import check_table_ranges
-from oga_ray.inspection.tracing import Trace
-from oga_ray.inspection.uniqueness import ambiguity_of_data
-from oga_ray.problems.identity import BITS, content_hash, details
-from oga_ray.problems.probes import Probes
-from oga_ray.problems.statement import Statement
+from oga_ray.numerics import team
+from oga_ray.problem.formulas.fields import Field, digest
+from oga_ray.problem.inspection.data.landmarks import SearchedDatum
+from oga_ray.problem.inspection.data.tracing import Trace
+from oga_ray.problem.inspection.problem import Inspected, inspect
+from oga_ray.problem.inspection.table_ranges import check_table_ranges
+from oga_ray.problem.inspection.uniqueness import ambiguity_of_data
+from oga_ray.problem.statement.identity import BITS, content_hash, details
+from oga_ray.problem.statement.probes import Probes
+from oga_ray.problem.statement.statement import Statement
+from oga_ray.ridges.galerkin.assembly import imbalance
 
 Parameters = tuple[dict[str, float | str], dict[str, float]]  # All of them, and those that are not derived from others.
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from oga_ray.adaptive.cost import AdaptiveCost
 from oga_ray.api.auto import adapts
-from oga_ray.collocation.discretisation import Collocation
-from oga_ray.galerkin.discretisation import Galerkin
-from oga_ray.greedy.cost import Cost
-from oga_ray.greedy.discretisation import Discretisation
-from oga_ray.greedy.form import Form
-from oga_ray.inspection.problem import Inspected
+from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.ridges.collocation.discretisation import Collocation
+from oga_ray.ridges.galerkin.discretisation import Galerkin
+from oga_ray.ridges.greedy.cost import Cost
+from oga_ray.ridges.greedy.discretisation import Discretisation
+from oga_ray.ridges.greedy.form import Form
 from oga_ray.settings import Settings
 
 DISCRETISATIONS: dict[str, Callable[[Inspected, Settings], Discretisation[Any]]] = {

@@ -9,18 +9,18 @@ from typing import Any
 
 from oga_ray.api.problem import Problem, fit_to, with_text
 from oga_ray.errors import CombinationError, InputError, unknown
-from oga_ray.formulas.parameters import overridden
-from oga_ray.geometry.box import MAX_DIM
 from oga_ray.keys import read_table
-from oga_ray.problems.builtin import BUILTIN, builtin_names
-from oga_ray.problems.equation import TERMS
-from oga_ray.problems.samples import Samples
-from oga_ray.problems.starts import STARTS
+from oga_ray.problem.builtin import BUILTIN, builtin_names
+from oga_ray.problem.formulas.parameters import overridden
+from oga_ray.problem.geometry.box import MAX_DIM
+from oga_ray.problem.statement.equation import TERMS
+from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.starts import STARTS
+from oga_ray.problem.tables.files import is_table, read_for_fit
+from oga_ray.problem.tables.formats.encodings import decode
+from oga_ray.problem.tables.request import Hints
+from oga_ray.problem.tables.table import Table
 from oga_ray.settings import whole_number
-from oga_ray.tables.encodings import decode
-from oga_ray.tables.files import is_table, read_for_fit
-from oga_ray.tables.request import Hints
-from oga_ray.tables.table import Table
 
 MAX_BYTES = 1 << 20
 _OF_THE_DOMAIN = "domain", "dim", "axes", "time"

@@ -8,7 +8,7 @@ import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from oga_ray.greedy.cost import Cost
+from oga_ray.ridges.greedy.cost import Cost
 
 START_UP = 3.0  # Seconds for CUDA's context and for loading the kernels. An assumption.
 USEFUL_CORES = 8  # The most that one run on the host is expected to keep busy. An assumption too.

@@ -17,9 +17,9 @@ from matplotlib.ticker import MaxNLocator
 
 from oga_ray.api.definition import Definition
 from oga_ray.kernels.network import Network, shape_of, variables_of
-from oga_ray.problems.observations import Observations
-from oga_ray.problems.samples import Samples
-from oga_ray.tables.variables import Variables
+from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.tables.variables import Variables
 
 MOST_DOTS = 2000
 MOMENTS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)  # Of a span of time. Most transients are fastest at the start.

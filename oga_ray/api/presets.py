@@ -5,16 +5,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from oga_ray import team
 from oga_ray.api.auto import ADAPTIVE, asks_for_auto, needs_auto
 from oga_ray.api.checks import check_balance, check_run
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
-from oga_ray.collocation.discretisation import least_degree
 from oga_ray.errors import CombinationError, InputError
-from oga_ray.inspection.data import Kind
-from oga_ray.inspection.density import THIN
-from oga_ray.quadrature.rules import MAX_GAUSS_DIM
+from oga_ray.numerics import team
+from oga_ray.problem.inspection.data.datum import Kind
+from oga_ray.problem.inspection.density import THIN
+from oga_ray.ridges.collocation.discretisation import least_degree
+from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, RELU_DICTIONARIES, Settings
 
 Choice = dict[str, Any]

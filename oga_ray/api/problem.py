@@ -10,16 +10,16 @@ import pandas as pd
 
 from oga_ray.api.definition import Definition
 from oga_ray.errors import InputError
-from oga_ray.formulas.data import read_data
-from oga_ray.formulas.fields import Data, Field
-from oga_ray.formulas.names import fields_by_name, on_domain, read_names
-from oga_ray.formulas.parameters import overridden, read_parameters
-from oga_ray.formulas.scope import Scope
-from oga_ray.geometry.domain import Domain
-from oga_ray.problems.equation import TERMS, Equation
-from oga_ray.problems.samples import HOLDOUT, Samples
-from oga_ray.problems.starts import STARTS
-from oga_ray.problems.statement import Statement
+from oga_ray.problem.formulas.data import read_data
+from oga_ray.problem.formulas.fields import Data, Field
+from oga_ray.problem.formulas.names import fields_by_name, on_domain, read_names
+from oga_ray.problem.formulas.parameters import overridden, read_parameters
+from oga_ray.problem.formulas.scope import Scope
+from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.statement.equation import TERMS, Equation
+from oga_ray.problem.statement.samples import HOLDOUT, Samples
+from oga_ray.problem.statement.starts import STARTS
+from oga_ray.problem.statement.statement import Statement
 
 
 class Problem:

@@ -19,14 +19,14 @@ from oga_ray.api.networks import network_from, rows_of
 from oga_ray.api.problem import definition_of
 from oga_ray.api.task import Task
 from oga_ray.errors import InputError
-from oga_ray.geometry.domain import Domain
 from oga_ray.kernels.network import Network, confine, named
 from oga_ray.keys import read_table
-from oga_ray.loop.run import Outcome, Run
+from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.tables.source import without_folder
+from oga_ray.problem.tables.variables import Variables
+from oga_ray.solution.runs.run import Outcome, Run
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.schema import encode, facts_of
-from oga_ray.tables.source import without_folder
-from oga_ray.tables.variables import Variables
 from oga_ray.version import __version__
 
 _OF_THE_BEST = ("n", "estimated_error", "centred_error", "l2_error", "h1_error", "unknown_errors", "fitted")

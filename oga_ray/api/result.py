@@ -16,8 +16,8 @@ from oga_ray.api.records import Finished, Record
 from oga_ray.api.task import Task
 from oga_ray.errors import InputError
 from oga_ray.kernels.network import Network, shape_of
-from oga_ray.loop.run import Run
 from oga_ray.settings import HISTORY_COLUMNS
+from oga_ray.solution.runs.run import Run
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 

@@ -7,20 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from oga_ray import team
-from oga_ray.accuracy.assessor import Assessor
 from oga_ray.api.auto import adapts
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import discretisation_for
-from oga_ray.greedy.form import Form, FormKey
-from oga_ray.greedy.workspace import Workspace
-from oga_ray.loop.adaptive import AdaptiveRun
-from oga_ray.loop.ridges import RidgeRun
-from oga_ray.loop.run import Run
-from oga_ray.loop.samples import SampleRun
-from oga_ray.regression.study import Study
-from oga_ray.runtime.unpickling import SolverUnpickler, from_host
+from oga_ray.api.unpickling import SolverUnpickler, from_host
+from oga_ray.numerics import team
+from oga_ray.ridges.greedy.form import Form, FormKey
+from oga_ray.ridges.greedy.workspace import Workspace
+from oga_ray.ridges.regression.study import Study
 from oga_ray.settings import Settings
+from oga_ray.solution.assessment.assessor import Assessor
+from oga_ray.solution.runs.adaptive import AdaptiveRun
+from oga_ray.solution.runs.ridges import RidgeRun
+from oga_ray.solution.runs.run import Run
+from oga_ray.solution.runs.samples import SampleRun
 
 GPU = "gpu"  # Stands in a snapshot for the card that it was taken on. It goes on with whichever the next solver has.
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import torch
 
-from oga_ray import team
 from oga_ray.api.checks import check_memory
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
@@ -18,10 +17,11 @@ from oga_ray.api.solver import Solver
 from oga_ray.api.task import Task
 from oga_ray.errors import AccuracyWarning, InputError
 from oga_ray.kernels.readiness import gpu_fault, has_gpu_hardware
-from oga_ray.loop.run import Run
-from oga_ray.runtime.memory import memory_of
-from oga_ray.runtime.threads import sharing_cores
+from oga_ray.numerics import team
+from oga_ray.numerics.memory import memory_of
+from oga_ray.numerics.threads import sharing_cores
 from oga_ray.settings import Settings, clean, settings_among
+from oga_ray.solution.runs.run import Run
 
 
 def device_named(name: str | torch.device) -> torch.device:

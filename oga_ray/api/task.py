@@ -8,8 +8,8 @@ from typing import Any
 from oga_ray.api.auto import adapts
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
-from oga_ray.problems.identity import content_hash
-from oga_ray.runtime.speed import slowness
+from oga_ray.numerics.speed import slowness
+from oga_ray.problem.statement.identity import content_hash
 from oga_ray.settings import DEFAULTS, MAX_NEURONS, Settings
 
 

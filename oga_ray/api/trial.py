@@ -8,16 +8,16 @@ from typing import cast
 
 import torch
 
-from oga_ray import team
-from oga_ray.accuracy.assessor import Assessor
 from oga_ray.api.discretisations import discretisation_for
-from oga_ray.collocation.form import ResidualForm
-from oga_ray.greedy.update import Stop
-from oga_ray.greedy.workspace import Workspace
-from oga_ray.inspection.problem import Inspected
-from oga_ray.loop.ridges import RidgeRun
-from oga_ray.quadrature.rules import MAX_GAUSS_DIM
+from oga_ray.numerics import team
+from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.ridges.collocation.form import ResidualForm
+from oga_ray.ridges.greedy.update import Stop
+from oga_ray.ridges.greedy.workspace import Workspace
+from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Settings
+from oga_ray.solution.assessment.assessor import Assessor
+from oga_ray.solution.runs.ridges import RidgeRun
 
 # About a second. A run's own seed and size play no part, so that all runs of a sweep get the same form.
 TRIAL = Settings(256, activation="sin", dictionary="adaptive", selection="gain", form="residual")

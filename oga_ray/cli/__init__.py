@@ -17,7 +17,7 @@ from oga_ray.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from oga_ray.sweep.grid import Sweep
+    from oga_ray.service.sweep.grid import Sweep
 
 
 @contextlib.contextmanager

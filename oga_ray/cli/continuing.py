@@ -4,8 +4,8 @@ import time
 
 from oga_ray.api.solver import Solver, UnusableSnapshot
 from oga_ray.api.task import Task
-from oga_ray.loop.run import Run
 from oga_ray.settings import Settings
+from oga_ray.solution.runs.run import Run
 from oga_ray.store import snapshots
 from oga_ray.store.snapshots import Snapshot, Snapshots
 

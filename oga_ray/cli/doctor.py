@@ -1,10 +1,10 @@
 """`oga doctor`: on every node of a cluster, or on one device of this machine."""
 
-from oga_ray.api.examination import examine, keep
 from oga_ray.api.solving import device_named
-from oga_ray.cluster.doctor import examine_nodes
 from oga_ray.errors import is_installed
 from oga_ray.kernels.readiness import has_gpu_hardware
+from oga_ray.service.cluster.doctor import examine_nodes
+from oga_ray.service.devices.examination import examine, keep
 
 
 def doctor(device: str | None) -> int:

@@ -16,17 +16,17 @@ from oga_ray.api.records import load_network, stored_domain, stored_facts
 from oga_ray.cli import exports, series
 from oga_ray.cli.flags import hints
 from oga_ray.errors import InputError
-from oga_ray.formulas.fields import derivative
-from oga_ray.geometry.box import Box
-from oga_ray.geometry.outside import describe_outside
 from oga_ray.kernels.network import Network, is_confined, shape_of, variables_of
-from oga_ray.regression.coverage import Coverage
+from oga_ray.problem.formulas.fields import derivative
+from oga_ray.problem.geometry.box import Box
+from oga_ray.problem.geometry.outside import describe_outside
+from oga_ray.problem.tables.files import read_table
+from oga_ray.problem.tables.request import Request
+from oga_ray.problem.tables.source import Source
+from oga_ray.problem.tables.variables import Variables
+from oga_ray.ridges.regression.coverage import Coverage
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.outputs import check_output
-from oga_ray.tables.files import read_table
-from oga_ray.tables.request import Request
-from oga_ray.tables.source import Source
-from oga_ray.tables.variables import Variables
 
 MAX_NUMBERS = 10**8  # Points times axes, on a grid.
 CHUNK_ENTRIES = 1 << 20  # Points times neurons, which bounds the memory of automatic differentiation.

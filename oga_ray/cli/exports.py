@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from oga_ray.errors import InputError, require
+from oga_ray.problem.tables.names import no_formula
+from oga_ray.problem.tables.variables import Variables
 from oga_ray.store.outputs import replacing
-from oga_ray.tables.names import no_formula
-from oga_ray.tables.variables import Variables
 
 FAR = "far_from_data"
 SUFFIXES = (".csv", ".parquet", ".vtu", ".pvd")

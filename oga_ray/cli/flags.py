@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 
 from oga_ray.cli.values import values_in
 from oga_ray.errors import InputError
-from oga_ray.options import Options
-from oga_ray.problems.builtin import builtin_names
+from oga_ray.problem.builtin import builtin_names
+from oga_ray.problem.tables.request import DATE_ORDERS, DECIMAL_MARKS, Hints
+from oga_ray.service.options import Options
 from oga_ray.settings import CHOICES, DEFAULTS, clean, whole_number
-from oga_ray.tables.request import DATE_ORDERS, DECIMAL_MARKS, Hints
 from oga_ray.version import __version__
 
 DEFAULT_SIZE = 128

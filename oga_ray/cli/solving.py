@@ -21,13 +21,13 @@ from oga_ray.cli.continuing import Continuation
 from oga_ray.cli.flags import DEFAULT_SIZE
 from oga_ray.cli.watching import Watch
 from oga_ray.errors import InputError
-from oga_ray.greedy.update import Stop
+from oga_ray.ridges.greedy.update import Stop
+from oga_ray.service.sweep.grid import Sweep, plan, with_default_size
+from oga_ray.service.sweep.progress import forecast
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 from oga_ray.store.outputs import check_output, replacing
 from oga_ray.store.snapshots import Snapshots
-from oga_ray.sweep.grid import Sweep, plan, with_default_size
-from oga_ray.sweep.progress import forecast
 
 
 class _Unfinished(Task):

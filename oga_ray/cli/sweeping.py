@@ -8,12 +8,12 @@ import pandas as pd
 
 from oga_ray.analysis import text
 from oga_ray.cli import flags
-from oga_ray.cluster import privacy
-from oga_ray.cluster.session import sweep_into
-from oga_ray.options import Options
+from oga_ray.service.cluster import privacy
+from oga_ray.service.cluster.session import sweep_into
+from oga_ray.service.options import Options
+from oga_ray.service.sweep.grid import Sweep, with_default_size
 from oga_ray.store.folder import Folder
 from oga_ray.store.status import has_missed_tolerance
-from oga_ray.sweep.grid import Sweep, with_default_size
 
 MOST_RUNS_WITH_ORDERS = 1000  # Beyond this, reading every run's steps would hold up the closing table.
 MOST_ROWS = 200

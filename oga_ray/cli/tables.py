@@ -5,12 +5,12 @@ from typing import Any
 
 from oga_ray.cli.flags import hints
 from oga_ray.errors import InputError
-from oga_ray.problems.builtin import builtin_names
+from oga_ray.problem.builtin import builtin_names
 
 
 def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
     """With a problem in place of each table, and a line on what was taken from it."""
-    from oga_ray.tables.files import is_table, read_for_fit  # pandas is slow to import.
+    from oga_ray.problem.tables.files import is_table, read_for_fit
 
     columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights")}
     settled = hints(arguments)

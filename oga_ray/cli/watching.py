@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from numba.core import event
 from tqdm import tqdm
 
-from oga_ray.loop.run import Run
+from oga_ray.solution.runs.run import Run
 from oga_ray.store.status import duration, time_left
 
 LOG_SECONDS = 5.0  # Between two lines, where there is no terminal for a bar.

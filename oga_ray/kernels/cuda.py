@@ -6,8 +6,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from oga_ray import clock
 from oga_ray.kernels.reference import Weights
+from oga_ray.numerics import clock
 
 MAX_SPLITS = 1024  # Programs that share one block of neurons in `pair`: enough for a lone block to fill an A100.
 FEW_SPLITS = 32  # One warp's lanes.

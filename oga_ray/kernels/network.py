@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
-from oga_ray.geometry.domain import Domain
-from oga_ray.geometry.outside import nan_where, outside
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.local.neurons import dim_of
 from oga_ray.kernels.local.reference import stepped_values
 from oga_ray.kernels.local.reference import values as local_values
 from oga_ray.kernels.reference import TILE_ENTRIES
-from oga_ray.tables.table import Table
-from oga_ray.tables.variables import Variables
+from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.geometry.outside import nan_where, outside
+from oga_ray.problem.tables.table import Table
+from oga_ray.problem.tables.variables import Variables
 
 _OF_RIDGES = ("weights", "biases", "coefficients")
 

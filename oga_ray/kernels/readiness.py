@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
-from oga_ray.derivatives import LAPLACIAN, VALUE
 from oga_ray.kernels import passes, reference, rows
 from oga_ray.kernels.activations import Relu
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.rows import reference as rows_reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE
 
 NVIDIA_GPUS = Path("/proc/driver/nvidia/gpus")
 PROOF_NEURONS = 20  # More than the few that line sums leave to the dense kernel, so that they are sorted.

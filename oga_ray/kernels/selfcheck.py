@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from oga_ray import kernels
-from oga_ray.derivatives import LAPLACIAN, VALUE
 from oga_ray.kernels import reference, rows
 from oga_ray.kernels.activations import Activation, activation_named
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
 from oga_ray.kernels.rows import reference as rows_reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE
 
 TOLERANCE = 1e-11  # Sums over a million points, in another order than the reference's.
 NEURONS = 256  # The default dictionary.

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from oga_ray.errors import InputError
+from oga_ray.problem.tables.source import Source
 from oga_ray.store.files import reason, stored_part
-from oga_ray.tables.source import Source
 
 
 def check_output(flag: str, path: Path, inputs: Iterable[str | None] = (), sources: Iterable[Source] = ()) -> None:

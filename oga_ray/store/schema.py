@@ -29,7 +29,6 @@ ADDED: dict[int, dict[str, Any]] = {
     3: dict.fromkeys(("centred_error", *_OF_STEPS, *GENERAL_NEURON)),
     4: dict.fromkeys((*_QUANTITIES, *_OF_MARCHES, *_STEPPED_NEURON)),
 }
-_OPTIONAL = {"velocity"}  # A file of the format that added it may lack it.
 _ORIGIN = "migrated_from_checksum"
 _FACTS = "oga_ray"
 
@@ -118,7 +117,6 @@ def version_of(table: str, content: pa.Table) -> int:
 def has_columns(table: str, content: pa.Table, version: int) -> bool:
     """Whether it has those of this format, in their order, and no others."""
     absent = {name for since, columns in ADDED.items() if since > version for name in columns}
-    absent |= _OPTIONAL - set(content.schema.names)
     return content.schema.names == [name for name in SCHEMAS[table].names if name not in absent]
 
 

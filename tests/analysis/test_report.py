@@ -9,8 +9,8 @@ import pytest
 import oga_ray as oga
 from oga_ray.api.records import Record
 from oga_ray.cli import main
+from oga_ray.service.sweep.grid import plan
 from oga_ray.store.folder import Folder
-from oga_ray.sweep.grid import plan
 from tests.support import store_without_ray
 
 NAME = "<img src=x onerror=alert(1)> $\\bad{$ 热"

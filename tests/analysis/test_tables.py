@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from oga_ray.analysis import convergence_table, fitted_orders, smallest_dictionary, text
+from oga_ray.analysis import text
+from oga_ray.analysis.tables import convergence_table, fitted_orders, smallest_dictionary
 
 ORDERS = {16: 0.5, 64: 1.2, 256: 1.3}  # By dictionary size. The optimal order of ReLU in 2D is 1.25.
 

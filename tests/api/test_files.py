@@ -1,8 +1,8 @@
 import pytest
 
 import oga_ray as oga
-from oga_ray.api.files import builtin_names
 from oga_ray.api.problem import definition_of
+from oga_ray.problem.builtin import builtin_names
 from tests.support import quiet_solve
 
 CLEAN = """# Température à 20 °C

@@ -10,10 +10,10 @@ from benchmarks import stand_in
 from oga_ray.api import solving
 from oga_ray.api.discretisations import cost_of
 from oga_ray.api.gpu_model import GpuModel
-from oga_ray.cluster.placement import Placement
-from oga_ray.cluster.sharding import useful_shards
 from oga_ray.kernels import readiness
-from oga_ray.sweep.grid import plan
+from oga_ray.service.cluster.placement import Placement
+from oga_ray.service.cluster.sharding import useful_shards
+from oga_ray.service.sweep.grid import plan
 
 without_gpu = pytest.mark.skipif(torch.backends.cuda.is_built(), reason="needs a CPU build of torch")
 

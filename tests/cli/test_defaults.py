@@ -5,7 +5,7 @@ import pytest
 
 import oga_ray as oga
 from oga_ray.cli import main
-from oga_ray.sweep.grid import plan
+from oga_ray.service.sweep.grid import plan
 from tests.support import ROOT
 
 L_SHAPE, QUENCH = (str(ROOT / f"examples/{name}.toml") for name in ("l_shape", "quench"))

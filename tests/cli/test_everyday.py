@@ -13,11 +13,10 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray import clock
 from oga_ray.cli import main, watching
-from oga_ray.greedy.search import scan
-from oga_ray.loop.run import Run
-from oga_ray.runtime import threads
+from oga_ray.numerics import clock, threads
+from oga_ray.ridges.greedy.search import scan
+from oga_ray.solution.runs.run import Run
 from tests.support import command, environment, flags, quiet_solve
 
 
@@ -72,7 +71,7 @@ def test_without_a_writable_cache_kernels_compile_as_set_up_and_the_user_is_told
     program = """
 import numba.core.caching as caching, numpy as np, time
 caching.CacheImpl._locator_classes = []
-from oga_ray import clock
+from oga_ray.numerics import clock
 from oga_ray.cli.watching import Watch
 from oga_ray.kernels.simd.jit import kernel
 start = time.perf_counter()

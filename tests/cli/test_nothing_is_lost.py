@@ -10,9 +10,9 @@ import pytest
 import oga_ray as oga
 from oga_ray.api.records import Record
 from oga_ray.cli import main
+from oga_ray.problem.tables.source import Source
+from oga_ray.service.sweep.grid import plan
 from oga_ray.store.folder import Folder
-from oga_ray.sweep.grid import plan
-from oga_ray.tables.source import Source
 
 X = np.linspace(0, 1, 12)
 

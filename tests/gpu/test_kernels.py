@@ -5,14 +5,14 @@ import pytest
 import torch
 
 from oga_ray import kernels
-from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.kernels import passes, readiness, reference, rows
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.rows import reference as rows_reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
-from oga_ray.runtime.algebra import cholesky
+from oga_ray.numerics.algebra import cholesky
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE, Derivative
 from tests.kernels.cases import RELUS, awkward_neurons
 from tests.support import CPU
 

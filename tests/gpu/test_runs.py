@@ -8,17 +8,17 @@ from torch.utils._pytree import tree_map_only
 
 import oga_ray as oga
 from benchmarks import stand_in
-from oga_ray.api import calibration
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
 from oga_ray.api.solving import complete_run
 from oga_ray.cli import main
-from oga_ray.greedy.approximation import Approximation
-from oga_ray.greedy.search import Shortlist, scan
 from oga_ray.kernels import selfcheck
-from oga_ray.loop.samples import SampleRun
+from oga_ray.ridges.greedy.approximation import Approximation
+from oga_ray.ridges.greedy.search import Shortlist, scan
+from oga_ray.service.devices import calibration
 from oga_ray.settings import Rule, Settings
+from oga_ray.solution.runs.samples import SampleRun
 from tests.support import CPU, ROOT, quiet_solve
 
 
@@ -130,7 +130,9 @@ def test_the_factorisation_keeps_the_digits_of_nearly_dependent_neurons(device):
 
 @pytest.mark.parametrize("selection", ["largest", "gain"])
 def test_tritons_kernels_choose_the_cpus_neurons(triton_device, selection, monkeypatch):
-    monkeypatch.setattr("oga_ray.quadrature.rules.independent_rule", lambda *_: Rule(2, 3))  # The interpreter is slow.
+    monkeypatch.setattr(
+        "oga_ray.ridges.quadrature.rules.independent_rule", lambda *_: Rule(2, 3)
+    )  # The interpreter is slow.
     problem = definition_of(oga.Problem([[0, 2], [0, 1]], source="x", convection=[1, 0], boundary=MIXED))
     settings = Settings(2, activation="relu2", dict_size=8, quadrature="gauss:2x2", selection=selection)
     there, here = (network_of(complete_run(problem, settings, each)) for each in (triton_device, CPU))

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from oga_ray.kernels import reference
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
-from oga_ray.quadrature.unit_box import spatial_order
+from oga_ray.ridges.quadrature.unit_box import spatial_order
 from tests.support import CPU
 
 RELUS = [f"relu{degree}" for degree in range(5)]

@@ -12,8 +12,6 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from oga_ray import clock
-from oga_ray.derivatives import LAPLACIAN, VALUE
 from oga_ray.kernels import cuda
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.dense import cuda as dense
@@ -22,6 +20,8 @@ from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.rows import cuda as rows
 from oga_ray.kernels.rows.operators import Rows, Symbols
+from oga_ray.numerics import clock
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE
 
 A100 = SimpleNamespace(
     get_current_device=lambda: 0,

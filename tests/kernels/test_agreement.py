@@ -14,7 +14,7 @@ from oga_ray.kernels.lines import cpu as lines_cpu
 from oga_ray.kernels.network import Network
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.smooth import chebyshev, factored
-from oga_ray.quadrature import unit_box
+from oga_ray.ridges.quadrature import unit_box
 from oga_ray.settings import Rule
 from tests.kernels.cases import RELUS, assert_agrees, awkward_neurons, cases, grid, scattered
 from tests.support import CPU, on_threads

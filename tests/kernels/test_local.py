@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites, reference
 from oga_ray.kernels.local.neurons import LOGARITHM, POLE, Neurons
-from oga_ray.problems.operators import derivatives_of
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE, Derivative
+from oga_ray.problem.statement.operators import derivatives_of
 
 SIDES = (2.0, 0.5, 3.0)
 PLANE = 0.4

@@ -1,11 +1,11 @@
 import pytest
 import torch
 
-from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.kernels import rows
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.rows import cpu, reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE, Derivative
 
 FORMULAS = {"tanh": torch.tanh, "sigmoid": torch.sigmoid, "sin": torch.sin, "relu4": lambda t: t.relu() ** 4}
 SIDES = torch.tensor([2.0, 0.5, 1.0], dtype=torch.float64)

@@ -4,12 +4,12 @@ import pytest
 import torch
 
 from oga_ray import kernels
-from oga_ray.derivatives import LAPLACIAN, VALUE, Derivative
 from oga_ray.kernels import reference, rows
 from oga_ray.kernels.activations import Wave
 from oga_ray.kernels.points import Axis, TensorGrid
 from oga_ray.kernels.rows.operators import Symbols
 from oga_ray.kernels.smooth import waves
+from oga_ray.problem.derivatives import LAPLACIAN, VALUE, Derivative
 
 BENT = Axis(7, (0.1, 0.8), ((2, 0.6),))
 EVEN = Axis(5, (0.2, 0.5, 0.9))

@@ -4,7 +4,6 @@ import subprocess
 
 import pytest
 
-from tests.cluster.conftest import background, nodes  # noqa: F401
 from tests.support import ROOT, environment, wait_until
 
 

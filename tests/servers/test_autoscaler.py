@@ -14,8 +14,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from oga_ray.cluster import privacy
-from oga_ray.cluster.head import is_listening
+from oga_ray.service.cluster import privacy
+from oga_ray.service.cluster.head import is_listening
 from oga_ray.store.folder import Folder
 from oga_ray.store.status import read_statuses
 from tests.servers.conftest import other_processes
@@ -91,7 +91,7 @@ def test_a_sweep_scales_from_no_gpu_survives_a_lost_node_and_lets_them_go(client
     assert not workers()
     env = client | {"GATE": str(gate), "PAUSE": "0.2"}
     sweep = background(
-        sys.executable, "-m", "tests.cluster.paced", *grid, "--accelerator", "A100", "--out", out, env=env
+        sys.executable, "-m", "tests.service.cluster.paced", *grid, "--accelerator", "A100", "--out", out, env=env
     )
     sweep.wait_for("one A100 GPU and 1 CPU core, and the cluster has room for 0")
     sweep.wait_for(lambda: len(running()) == 3 and not any(label.endswith("n = 0") for label in running()))

@@ -3,15 +3,15 @@ import re
 import sys
 import urllib.parse
 
-from oga_ray.cluster.head import is_listening
-from tests.cluster.test_jobs import get
+from oga_ray.service.cluster.head import is_listening
+from tests.service.cluster.test_jobs import get
 from tests.support import ROOT, command, flags, wait_until
 
 
 def test_every_query_of_the_dashboard_returns_data(serve, background, tmp_path):
     (tmp_path / "cluster").mkdir()
     (configuration := tmp_path / "cluster/prometheus.yml").write_text((ROOT / "cluster/prometheus.yml").read_text())
-    serve(sys.executable, "-m", "oga_ray.cluster.head", "--state", state := tmp_path / ".ray")
+    serve(sys.executable, "-m", "oga_ray.service.cluster.head", "--state", state := tmp_path / ".ray")
     wait_until((state / "env").exists, 240)
     places = f"--config.file={configuration}", f"--storage.tsdb.path={tmp_path}/data"
     serve("prometheus", *places, "--web.listen-address=127.0.0.1:9090")

@@ -12,7 +12,7 @@ from collections import Counter
 import pandas as pd
 import pytest
 
-from oga_ray.cluster.head import is_listening
+from oga_ray.service.cluster.head import is_listening
 from oga_ray.store.folder import Folder
 from tests.support import BIN, command, flags, wait_until
 

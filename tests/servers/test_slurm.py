@@ -104,7 +104,7 @@ def slurm(directory, serve):
 def test_a_job_goes_on_after_a_requeue_and_after_its_time_limit(slurm, tmp_path):
     out = tmp_path / "out"
     log = tmp_path / "job.log"
-    script = ["-m", "tests.cluster.paced", "sweep", *RUN, "--threads", 1, "--out", out]
+    script = ["-m", "tests.service.cluster.paced", "sweep", *RUN, "--threads", 1, "--out", out]
     assert command(BIN / "oga", "solve", *RUN, "--out", tmp_path / "calm").returncode == 0
     job = slurm.submit(log, "--signal=B:USR1@20", script=script)
 

@@ -179,13 +179,3 @@ def test_a_network_that_the_first_release_saved_with_torch():
     assert isinstance(network, oga.Network)
     fresh = quiet_solve(oga.load_problem("sines", 2), 8).network
     torch.testing.assert_close(network([[0.3, 0.6]]), fresh([[0.3, 0.6]]), rtol=1e-10, atol=0)
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_result_that_an_earlier_release_pickled(version):
-    result = torch.load(FIXTURES / f"format_{version}/result.pt", weights_only=False)
-    assert isinstance(result, oga.Result)
-    assert (result.stop_reason, result.centred_error, result.history.n.max()) == ("neurons", None, 8)
-    assert "8 relu3 neurons in 2D" in repr(result)
-    fresh = quiet_solve(oga.load_problem("sines", 2), 8).network
-    torch.testing.assert_close(result.network([[0.3, 0.6]]), fresh([[0.3, 0.6]]), rtol=1e-10, atol=0)

@@ -14,10 +14,10 @@ import oga_ray as oga
 from oga_ray.api.records import Record
 from oga_ray.api.solving import complete_run
 from oga_ray.cli import main
+from oga_ray.service.sweep.grid import plan
+from oga_ray.service.sweep.progress import Progress
 from oga_ray.store import files, remote
 from oga_ray.store.folder import Folder
-from oga_ray.sweep.grid import plan
-from oga_ray.sweep.progress import Progress
 from tests.support import CPU, flags
 
 URI = "ours://AKIAEXAMPLE:wJalr/K7MDENG%2Bsecret@bucket/sweep?token=hush-hush-hush"
@@ -156,7 +156,7 @@ def test_nor_does_one_in_a_uri_that_cannot_be_opened():
 
 
 def test_a_store_that_hangs_does_not_hold_up_the_dispatch(store, finished, monkeypatch):
-    monkeypatch.setattr("oga_ray.sweep.progress.NOTE_SECONDS", 0)
+    monkeypatch.setattr("oga_ray.service.sweep.progress.NOTE_SECONDS", 0)
     monkeypatch.setattr("oga_ray.store.status.REMOTE_SECONDS", 0)
     with Progress(Folder(URI), [finished[0]], []) as progress:
         store.gate.clear()

@@ -9,9 +9,9 @@ import torch
 import oga_ray as oga
 from oga_ray.api.records import Record
 from oga_ray.api.solving import complete_run
+from oga_ray.service.sweep.grid import plan
 from oga_ray.store.folder import Folder
 from oga_ray.store.schema import FORMAT_VERSION
-from oga_ray.sweep.grid import plan
 from tests.support import CPU, ROOT, quiet_solve, store_without_ray
 
 SWEEP = oga.Sweep(ROOT / "examples/aquifer_pressure.toml", 8, seeds=[0, 1])

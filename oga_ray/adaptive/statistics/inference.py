@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.problems.observations import Observations
+from oga_ray.problem.statement.observations import Observations
 
 NEGLIGIBLE = 0.25  # Of an error from noise. A solver's error of that share adds 3% to it.
 INDISTINCT = 1e-3  # A singular value of the sensitivities, scaled to unit norms, that is mostly the solver's error.

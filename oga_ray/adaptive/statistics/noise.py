@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_banded
 
-from oga_ray.problems.observations import Observations
+from oga_ray.problem.statement.observations import Observations
 
 FEW = 4  # Readings of an unknown beyond those that the fit uses up. With fewer, its own misfit can vanish by chance.
 CORRELATIONS = 64  # That are tried, from 0 to where a whole series is one swing.

@@ -11,7 +11,7 @@ import numpy as np
 
 from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference
-from oga_ray.formulas.fitted import Fitted
+from oga_ray.problem.formulas.fitted import Fitted
 
 WIDE = 0.1  # Half an interval over the parameter's size. A narrower one is not checked, unless the signal is faint.
 FAINT = 10.0  # The norm of the fit's variation over the noise.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from oga_ray.formulas.fitted import Fitted
+from oga_ray.problem.formulas.fitted import Fitted
 
 # The most that a parameter changes in one step, as a share of its size.
 SHRINKING = 0.75

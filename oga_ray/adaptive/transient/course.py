@@ -8,16 +8,16 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.solution import NoSolution, Sampled, Solution, in_users_units
-from oga_ray.adaptive.transient import radau
-from oga_ray.adaptive.transient.evolution import Evolution
-from oga_ray.adaptive.transient.on_cells import features_at, sample_in
-from oga_ray.adaptive.transient.section import order_in_time, part_in_space
+from oga_ray.adaptive.transient.space.evolution import Evolution
+from oga_ray.adaptive.transient.space.on_cells import features_at, sample_in
+from oga_ray.adaptive.transient.space.section import order_in_time, part_in_space
+from oga_ray.adaptive.transient.steps import radau
 from oga_ray.adaptive.transient.stretch import Stretch
-from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, stepped_network
-from oga_ray.quadrature.unit_box import gauss_nodes, gauss_weights
-from oga_ray.runtime.algebra import matrix_product
+from oga_ray.numerics.algebra import matrix_product
+from oga_ray.problem.derivatives import VALUE, Derivative
+from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
 SAMPLED_TIMES = 5  # Gauss points in each step.
 TILE = 1 << 19  # Entries of a temporary matrix.

@@ -12,24 +12,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive import candidates, growth
-from oga_ray.adaptive.blocks import points_per_cell
-from oga_ray.adaptive.cells import Cells
+from oga_ray.adaptive.dictionary import candidates
+from oga_ray.adaptive.dictionary.survey import Survey
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.projection import FEATURE_WORK, PRUNED, ROUNDING, NotFinite
-from oga_ray.adaptive.resolution import TIKHONOV, make_room, resolve
-from oga_ray.adaptive.rows import Jets, Tangent
-from oga_ray.adaptive.seeding import first_cells
-from oga_ray.adaptive.selection import Factor
-from oga_ray.adaptive.survey import Survey
-from oga_ray.adaptive.transient import radau
-from oga_ray.adaptive.transient.equations import Instants
-from oga_ray.adaptive.transient.lines import Basis
-from oga_ray.adaptive.transient.on_cells import OnCells
-from oga_ray.adaptive.transient.step import Position, Step
-from oga_ray.inspection.magnitudes import WAVE
+from oga_ray.adaptive.rows.assembly import Jets, Tangent
+from oga_ray.adaptive.rows.blocks import points_per_cell
+from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.rows.resolution import TIKHONOV, make_room, resolve
+from oga_ray.adaptive.rows.seeding import first_cells
+from oga_ray.adaptive.steady import growth
+from oga_ray.adaptive.steady.projection import FEATURE_WORK, PRUNED, ROUNDING, NotFinite
+from oga_ray.adaptive.transient.space.equations import Instants
+from oga_ray.adaptive.transient.space.lines import Basis
+from oga_ray.adaptive.transient.space.on_cells import OnCells
+from oga_ray.adaptive.transient.steps import radau
+from oga_ray.adaptive.transient.steps.step import Position, Step
 from oga_ray.kernels.local.neurons import SINE, Neurons
-from oga_ray.runtime.algebra import matrix_product, row_lengths
+from oga_ray.numerics.algebra import matrix_product, row_lengths
+from oga_ray.numerics.least_squares.factor import Factor
+from oga_ray.problem.inspection.magnitudes import WAVE
 
 MOST_NEURONS = 1600  # At one time.
 MOST_POINTS = 20_000  # With one for each equation. A step then needs several matrices of 0.4 GB.

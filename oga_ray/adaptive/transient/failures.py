@@ -5,11 +5,11 @@ from enum import Enum, auto
 
 import numpy as np
 
-from oga_ray.adaptive.transient.evolution import Evolution
-from oga_ray.adaptive.transient.lines import Lines
-from oga_ray.adaptive.transient.on_cells import OnCells, features_at
-from oga_ray.adaptive.transient.step import Step
-from oga_ray.derivatives import Derivative
+from oga_ray.adaptive.transient.space.evolution import Evolution
+from oga_ray.adaptive.transient.space.lines import Lines
+from oga_ray.adaptive.transient.space.on_cells import OnCells, features_at
+from oga_ray.adaptive.transient.steps.step import Step
+from oga_ray.problem.derivatives import Derivative
 
 RECENT = 0.99  # Of the elapsed time: from when on a blow-up must have doubled the largest value.
 COLLAPSED = 1e-6  # A step over the time since the last jump in the data, at which a blow-up on a domain is believed.

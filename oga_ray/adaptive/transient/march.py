@@ -10,27 +10,27 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive.projection import NotFinite
-from oga_ray.adaptive.rows import nudged
-from oga_ray.adaptive.seeding import first_cells
-from oga_ray.adaptive.sizes import first_sizes
+from oga_ray.adaptive.rows.assembly import nudged
+from oga_ray.adaptive.rows.seeding import first_cells
+from oga_ray.adaptive.rows.sizes import first_sizes
 from oga_ray.adaptive.solution import Solution
-from oga_ray.adaptive.transient import tangents
+from oga_ray.adaptive.steady.projection import NotFinite
 from oga_ray.adaptive.transient.course import Course
-from oga_ray.adaptive.transient.degeneracy import Degeneracy
 from oga_ray.adaptive.transient.enrichment import MOST_NEURONS, Enrichment
-from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.failures import Failure, Watch, jump_in
-from oga_ray.adaptive.transient.invasion import Invasion
-from oga_ray.adaptive.transient.lines import Basis, Lines
-from oga_ray.adaptive.transient.on_cells import OnCells, lines_of
-from oga_ray.adaptive.transient.step import Position, Step
-from oga_ray.adaptive.transient.stepper import Stepper, Stuck, Unsolved
+from oga_ray.adaptive.transient.space.degeneracy import Degeneracy
+from oga_ray.adaptive.transient.space.evolution import Evolution
+from oga_ray.adaptive.transient.space.invasion import Invasion
+from oga_ray.adaptive.transient.space.lines import Basis, Lines
+from oga_ray.adaptive.transient.space.on_cells import OnCells, lines_of
+from oga_ray.adaptive.transient.steps import tangents
+from oga_ray.adaptive.transient.steps.step import Position, Step
+from oga_ray.adaptive.transient.steps.stepper import Stepper, Stuck, Unsolved
+from oga_ray.adaptive.transient.steps.timetable import Timetable
+from oga_ray.adaptive.transient.steps.yardstick import Yardstick
 from oga_ray.adaptive.transient.stretch import Stretch
-from oga_ray.adaptive.transient.timetable import Timetable
-from oga_ray.adaptive.transient.yardstick import Yardstick
-from oga_ray.formulas.fitted import on_trial
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.problem.formulas.fitted import on_trial
 
 FIRST_LENGTH = 0.1  # Of the span.
 MOST_STEPS = 1000  # In one call, after which a run can report its progress or be interrupted.

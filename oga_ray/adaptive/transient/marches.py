@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from oga_ray.adaptive import schemes
 from oga_ray.adaptive.solution import NoSolution, Solution
+from oga_ray.adaptive.steady import stages as schemes
 from oga_ray.adaptive.transient.course import Course
-from oga_ray.adaptive.transient.degeneracy import Degeneracy
-from oga_ray.adaptive.transient.evolution import Evolution
 from oga_ray.adaptive.transient.failures import Failure
 from oga_ray.adaptive.transient.march import March
-from oga_ray.greedy.update import Stop
-from oga_ray.inspection.problem import Inspected
+from oga_ray.adaptive.transient.space.degeneracy import Degeneracy
+from oga_ray.adaptive.transient.space.evolution import Evolution
+from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.ridges.greedy.update import Stop
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.adaptive.transient import radau
-from oga_ray.adaptive.transient.lines import Basis, Lines
-from oga_ray.adaptive.transient.step import Step
-from oga_ray.adaptive.transient.tangents import EPSILON, Tangents
+from oga_ray.adaptive.transient.space.lines import Basis, Lines
+from oga_ray.adaptive.transient.steps import radau
+from oga_ray.adaptive.transient.steps.step import Step
+from oga_ray.adaptive.transient.steps.tangents import EPSILON, Tangents
 
 OF_RESIDUAL = 0.5  # The error in space, over the weighted residual.
 

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from oga_ray.derivatives import VALUE, Derivative
 from oga_ray.kernels.local import cpu
 from oga_ray.kernels.local.cpu import LANES as LANES
 from oga_ray.kernels.local.cpu import tree_moments as tree_moments
 from oga_ray.kernels.local.neurons import Neurons, chain_rule
 from oga_ray.kernels.simd.memory import large_empty
-from oga_ray.team import side_by_side
+from oga_ray.numerics.team import side_by_side
+from oga_ray.problem.derivatives import VALUE, Derivative
 
 TILE = 1 << 20  # Entries of a temporary matrix.
 

@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from oga_ray.derivatives import Derivative
+from oga_ray.problem.derivatives import Derivative
 
 EVERYWHERE = -1  # The subdomain of a neuron that is confined to none.
 MAX_ORDER = 4

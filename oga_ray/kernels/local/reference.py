@@ -6,9 +6,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from oga_ray.geometry.outside import nan_where
 from oga_ray.kernels.local.neurons import LOGARITHM, ONSET, ROOT, SINE
 from oga_ray.kernels.reference import TILE_ENTRIES
+from oga_ray.problem.geometry.outside import nan_where
 
 
 def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:

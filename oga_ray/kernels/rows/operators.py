@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from oga_ray.derivatives import VALUE, Derivative
+from oga_ray.problem.derivatives import VALUE, Derivative
 
 TILE = 256  # Points. Those of eight neurons fit the first-level cache.
 

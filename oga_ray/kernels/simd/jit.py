@@ -15,8 +15,8 @@ import torch  # Before Numba starts its threads, so that both use torch's OpenMP
 from filelock import FileLock
 from llvmlite.binding import get_host_cpu_features
 
-from oga_ray import clock, team
 from oga_ray.kernels.simd.inlining import InlinedOnly
+from oga_ray.numerics import clock, team
 
 MAX_CHUNKS = 64  # Enough to share among a node's cores. Each chunk has sums of its own to clear and add.
 # Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Wave
 from oga_ray.kernels.points import Points, TensorGrid
-from oga_ray.team import side_by_side
+from oga_ray.numerics.team import side_by_side
 
 LEAST_LENGTH = 8  # Of the grid's lines, and their number. With less, the factors cost as much as the sines.
 ENTRIES = 1 << 16  # Lines times neurons in one product.

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import oga_ray as oga
 from benchmarks import logged
 from benchmarks.auto_cases import INSULATED, Case
-from oga_ray.adaptive.transient.knots import corners_of
+from oga_ray.adaptive.transient.steps.knots import corners_of
 from tests.adaptive.transient.support import solved, uniform
 
 LINE = [[0, 1]]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from oga_ray.adaptive.transient import radau
+from oga_ray.adaptive.transient.steps import radau
 
 
 def test_the_quadrature_is_exact_up_to_its_degree_and_no_further():

@@ -1,0 +1,65 @@
+"""Sines whose frequencies the problem shows. Among all frequencies, chance would seldom find those of short waves."""
+
+import numpy as np
+
+from oga_ray.adaptive.rows.resolution import SPAN, Slopes
+from oga_ray.adaptive.view import Window
+from oga_ray.kernels.local.neurons import SINE, Neurons
+from oga_ray.problem.derivatives import VALUE
+from oga_ray.problem.inspection.magnitudes import symbol
+
+SPACING = np.pi / 2  # Of the frequencies of the periodogram, in the unit box.
+MOST_FREQUENCIES = 10_000
+PROMINENT = 0.15  # The share of the squared residual that one frequency must hold. Those of a front hold less.
+MOST_PEAKS = 12
+SHORT = 4 * np.pi  # A frequency in the unit box. Other neurons do as well for longer waves.
+PLANE_WAVES = 0.125  # Their frequencies, as a share of the other candidates.
+
+
+def is_of_use(window: Window) -> bool:
+    """On a line, chance finds the frequencies. In time, ridges follow the characteristics."""
+    return window.unknowns == 1 and window.problem.domain.space > 1 and not window.problem.domain.time
+
+
+def peaks(points: np.ndarray, weights: np.ndarray, residuals: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The frequencies (k, dim) that stand out in the periodogram of weighted `residuals`, on cells of these widths."""
+    dim = points.shape[1]
+    reach = np.minimum(1.5 * SPAN / widths, SPACING * (2 * MOST_FREQUENCIES) ** (1 / dim) / 2)
+    axes = [np.arange(-each * (axis > 0), each, SPACING) for axis, each in enumerate(reach)]
+    first, *others = (np.exp(1j * np.outer(own, points[:, axis])) for axis, own in enumerate(axes))
+    left = first * (weights * residuals)
+    if dim == 2:
+        power = np.abs(left @ others[0].T) ** 2
+    else:
+        power = np.abs([(row * others[0]) @ others[1].T for row in left]) ** 2
+    shares = 2 * power.ravel() / max(np.square(weights).sum() * np.square(residuals).sum(), 1e-300)
+    best = np.argsort(-shares, kind="stable")[:MOST_PEAKS]
+    indices = np.unravel_index(best[shares[best] > PROMINENT], power.shape)
+    found = np.stack([own[index] for own, index in zip(axes, indices)], axis=1)
+    return found[np.linalg.norm(found, axis=1) > SHORT]
+
+
+def candidates(window: Window, prominent: np.ndarray, slopes: Slopes, random: np.random.Generator) -> Neurons:
+    """Near the `prominent` frequencies, and of the equation's plane waves. Two for each make up any phase."""
+    near = prominent + SPACING * (random.random(prominent.shape) - 0.5)
+    frequencies = np.r_[near, _of_plane_waves(window, slopes, random)]
+    neurons = Neurons.blank(2 * len(frequencies), frequencies.shape[1])
+    neurons.activation[:] = SINE
+    neurons.weights[:] = frequencies.repeat(2, 0)
+    neurons.centre[:] = 0.5
+    neurons.bias[:] = np.add.outer(np.pi * random.random(len(frequencies)), [0, np.pi / 2]).ravel()
+    return neurons
+
+
+def _of_plane_waves(window: Window, slopes: Slopes, random: np.random.Generator) -> np.ndarray:
+    """Frequencies in random directions for which the equation's second derivatives cancel its reaction."""
+    count = int(PLANE_WAVES * len(slopes[VALUE]))
+    sides = np.array(window.problem.box.sides)
+    second = np.zeros(count)
+    directions = random.standard_normal((count, len(sides)))
+    for term, slope in slopes.items():
+        if term.order == 2:
+            second += slope[:count] * symbol(term, directions, len(sides))
+    squares = np.nan_to_num(slopes[VALUE][:count] / second, posinf=0.0, neginf=0.0)
+    found = np.sqrt(squares.clip(0))[:, None] * directions * sides
+    return found[np.linalg.norm(found, axis=1) > SHORT]

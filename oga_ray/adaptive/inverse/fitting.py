@@ -1,0 +1,156 @@
+"""One stage of an inverse problem: least squares with rows for the data, and columns for the parameters."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.inverse.weighting import Inversion
+from oga_ray.adaptive.rows.assembly import Rows, State, Tangent
+from oga_ray.adaptive.rows.sizes import DRIFT
+from oga_ray.adaptive.statistics import regression
+from oga_ray.adaptive.statistics.inference import Inference, covariance_root
+from oga_ray.adaptive.statistics.noise import noise_of
+from oga_ray.adaptive.steady.estimate import Error, Sample
+from oga_ray.adaptive.steady.projection import AS_PREDICTED, Fit, Projection
+from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.least_squares.factor import Factor
+
+PROBES = 12  # Draws of noise, for the uncertainty and the effective number of parameters.
+
+
+class Fitting(Projection):
+    """A projection whose first columns are the steps of the parameters, and whose rows include the data's."""
+
+    def __init__(
+        self,
+        inversion: Inversion,
+        rows: Rows,
+        state: State,
+        neurons: Neurons,
+        penalties: np.ndarray,
+        device: torch.device,
+    ) -> None:
+        self.inversion = inversion
+        self._is_cut_short = False
+        super().__init__(rows, state, neurons, penalties, device)
+
+    def _damping(self, norms: np.ndarray) -> np.ndarray:
+        inversion = self.inversion
+        sizes = regression.sizes_of(self.inversion.parameters, self._origin)
+        return np.minimum(0.1 * inversion.damping / sizes, 1e6 * norms + 1 / sizes)  # The latter holds them.
+
+    def _keep(self, matrix: np.ndarray) -> None:
+        self._data = matrix[:, self.rows.data].copy()
+
+    def _keep_columns(self, kept: np.ndarray) -> None:
+        self._data = self._data[np.append(kept, -1)]
+
+    def _misfit(self, tangent: Tangent) -> float:
+        rows = self.rows.weighted(self._weights, tangent.residuals)
+        rows[self.rows.data] = 0
+        return math.sqrt(square) if (square := np.square(rows).sum()) >= 0 else math.inf
+
+    def _fit(self, factor: Factor, kept: np.ndarray) -> Fit:
+        """With the best step of the parameters that their bounds allow. The residual is the equation's alone."""
+        vector = factor.solution()
+        excess = 0.0
+        if count := len(self._origin):
+            directions, information = factor.conditional(count)
+            change = self._step(vector, directions, information, kept) - vector[:count]
+            vector = vector + directions @ change
+            excess = float(np.square(information @ change).sum())
+        of_data = float(np.square(vector @ self._data[kept] - self._data[-1]).sum())
+        network = self._expansion(vector, kept, self._origin)
+        network = replace(network, parameters=regression.clipped(self.inversion.parameters, network.parameters))
+        return Fit(network, math.sqrt(max(factor.misfit**2 + excess - of_data, 1e-12 * of_data)))
+
+    def _step(
+        self, vector: np.ndarray, directions: np.ndarray, information: np.ndarray, kept: np.ndarray
+    ) -> np.ndarray:
+        inversion = self.inversion
+        joint = vector[: len(self._origin)]
+        if inversion.damping == math.inf:
+            return 0 * joint
+        if inversion.is_light and not inversion.window.problem.require_equation().orders.fields:
+            vectors = vector - directions @ joint, *directions.T
+            here, *slopes = (inversion.predictions(self._expansion(each, kept)) / inversion.sigma for each in vectors)
+            misfit = here - inversion.observations.values / inversion.sigma
+            found = regression.gauss_newton_step(inversion.parameters, self._origin, np.transpose(slopes), misfit)
+        else:
+            found = regression.bounded_step(inversion.parameters, self._origin, information, information @ joint)
+        step, self._is_cut_short = found
+        return step
+
+    def _is_acceptable(self, tangent: Tangent, predicted: float) -> bool:
+        """A step on the observations alone need not lower the sum of squares in which those are light."""
+
+        def merit(tangent: Tangent) -> float:
+            rows = self.rows.weighted(self._weights, tangent.residuals)
+            rows[self.rows.data] /= self.inversion.weight
+            return float(np.square(rows).sum())
+
+        is_as_predicted = self._misfit(tangent) <= AS_PREDICTED * predicted
+        return self.inversion.is_light and (is_as_predicted or merit(tangent) < merit(self.tangent))
+
+    def _has_converged(self, residual: float, predicted: float) -> bool:
+        return not self._is_cut_short and super()._has_converged(residual, predicted)
+
+    def _directions(self) -> list[Expansion]:
+        """For each parameter, the derivative of the network by it."""
+        count = len(self._origin)
+        return [self._expansion(each, self._all) for each in (self._factor.conditional(count)[0].T if count else ())]
+
+    def _draws(self, observed: int, random: np.random.Generator) -> tuple[list[Expansion], float]:
+        """What draws of noise in the data's rows do to the network while the parameters are held.
+
+        Also returns the trace of the hat matrix of the first rows, which are `observed`.
+        """
+        count = len(self._origin)
+        level = self.inversion.noise_level(self.rows.sizes)
+        data = self._data[:-1]
+        noise = random.choice([-1.0, 1.0], (data.shape[1], PROBES))
+        parts = self._factor.normal_solution(np.hstack([data[:, :observed] @ noise[:observed], data @ noise]))
+        if count:
+            parts -= self._factor.conditional(count)[0] @ parts[:count]
+        trace = float((noise[:observed] * (data[:, :observed].T @ parts[:, :PROBES])).sum()) / PROBES
+        return [self._expansion(level * each, self._all) for each in parts.T[PROBES:]], trace
+
+    def _roughness(self, network: Expansion, observed: int) -> float:
+        """The norm of the penalty's rows, over the noise of an observation's row."""
+        rows = self.rows.weighted(
+            self._weights, self.rows.tangent(self.rows.jets(network), network.parameters).residuals
+        )
+        return float(np.linalg.norm(rows[self.rows.data][observed:])) / self.inversion.noise_level(self.rows.sizes)
+
+    def review(self, fit: Fit, error: Error, sample: Sample, random: np.random.Generator) -> Inference:
+        """Infer from a stage's network, and let the inversion estimate the noise and the smoothing anew."""
+        inversion = self.inversion
+        values = fit.network.parameters
+        sizes = self.rows.sizes
+        own = inversion.observations
+        magnitudes = regression.sizes_of(inversion.parameters, values)
+        misfit = inversion.predictions(fit.network) - own.values
+        before = inversion.sigma
+        responses, effective = self._draws(inversion.observed_rows, random)
+        inversion.smooth(self._roughness(fit.network, inversion.observed_rows), effective)
+        freedom = len(own) - len(values) - effective
+        solution = sample(fit.network)
+        variations = np.maximum(sample.norm(solution - sample.mean(solution)[:, None]), sizes / DRIFT)
+        inversion.sigma = sigma = noise_of(own, misfit, freedom, variations, 0.1 * fit.residual * sizes)
+        variance = np.mean([np.square(sample.norm(sample(each))) for each in responses], axis=0)
+        variance *= np.mean(np.square(sigma / before))
+        covariance = np.zeros((0, 0))
+        indistinct = np.zeros(0, bool)
+        slopes = np.zeros((len(own), 0))
+        if directions := self._directions():
+            slopes = np.transpose([inversion.predictions(each) for each in directions])
+            root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], magnitudes)
+            changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
+            covariance = root @ root.T
+            variance = variance + sum(np.square(sample.norm(each)) for each in changes)
+        is_noisy = inversion.is_noisy(fit, misfit, sizes)
+        noise = covariance, indistinct, misfit, sigma, freedom, np.sqrt(variance), is_noisy
+        return Inference(own, slopes, values, magnitudes, *noise, error.inside, error.parameters)

@@ -1,0 +1,70 @@
+"""The misfit of an inverse problem at given values of its parameters: one solve, with the parameters held."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.steady.growth import Growth
+from oga_ray.adaptive.steady.projection import NotFinite
+from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.march import March
+from oga_ray.problem.statement.observations import Observations
+
+MOST_STAGES = 8
+ACCURATE = 0.25  # The norm of the solver's error at the readings, over their noise. It hardly changes a χ².
+
+
+class Trial(ABC):
+    """When it `is_done`, it has the misfits and their slopes by the parameters, unless the solver has failed."""
+
+    is_done = False
+    found: tuple[np.ndarray, np.ndarray] | None = None
+
+    @abstractmethod
+    def step(self, device: torch.device) -> None:
+        """Do one stage."""
+
+
+class MarchTrial(Trial):
+    """One march, which may do at most so much `work`."""
+
+    def __init__(self, march: March, observations: Observations, work: float) -> None:
+        self._march = march
+        self._observations = observations
+        self._work = work
+
+    def step(self, device: torch.device) -> None:
+        march = self._march
+        march.step(device)
+        if march.is_complete and isinstance(course := march.course, Course):
+            self.found = at_observations(course, self._observations)
+        self.is_done = march.is_over or march.work > self._work
+
+
+class WindowTrial(Trial):
+    """The stages of one window, with at `most` so many neurons. The readings have the noise `sigma`."""
+
+    def __init__(self, growth: Growth, most: int, sigma: np.ndarray) -> None:
+        self._growth = growth
+        self._most = most
+        self._sigma = sigma
+
+    def step(self, device: torch.device) -> None:
+        try:
+            stage = self._growth.step(device, self._most)
+        except NotFinite:
+            self.is_done = True
+            return
+        inference = stage.inference
+        assert inference is not None
+        error = float(np.linalg.norm(inference.solver_error[inference.observations.unknown] / self._sigma))
+        self.is_done = (stage.is_settled and error < ACCURATE) or len(self._growth.stages) >= MOST_STAGES
+        if self.is_done and stage.is_settled:
+            self.found = inference.misfit, inference.slopes
+
+
+def at_observations(course: Course, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """The misfits of a complete march, and their slopes by the parameters."""
+    found = course.at(observations.unit, observations.unknown)
+    return found[0] - observations.values, found[1:].T

@@ -1,0 +1,116 @@
+"""An inverse problem: observations are rows beside the equation's, and unknown parameters columns beside the neurons.
+
+The weight of the observations follows the equation's residual, so that noise cannot bend the equation. While they are
+light, the parameters take Gauss-Newton steps on the observations alone, with the sensitivities that the factorisation
+gives. That is shooting, which may end in a local minimum. The other way is to begin with heavy observations: the
+network then interpolates them, and the parameters are those that leave the least residual.
+"""
+
+import copy
+import math
+
+import numpy as np
+
+from oga_ray.adaptive.expansion import Expansion
+from oga_ray.adaptive.inverse import data_rows
+from oga_ray.adaptive.rows.blocks import Sampler
+from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.statistics.inference import Inference
+from oga_ray.adaptive.steady.projection import Fit
+from oga_ray.adaptive.view import Window
+from oga_ray.problem.statement.observations import Observations
+
+# Weights are those of all observations together: the norm of a deviation from them by each unknown's size.
+# At first.
+SHOOTING = 0.01
+MATCHING = 30.0
+WITH_FIELDS = 3.0
+BALANCE = 0.1  # Later, this times √(residual / misfit). Too much bends the equation, and too little is ignored.
+FIELD_BALANCE = 0.5  # A field has many directions that the observations hardly see, and the residual would decide.
+FALL = 8.0  # Of the weight or the smoothing in one stage, at most.
+LIGHT = 0.06  # A weight at which the observations hardly bend the equation.
+MATCHED = 4  # Stages with heavy observations.
+MOST_HELD = 4  # Stages, in which the equation is first solved with the guesses.
+MOST_ROWS = 4000  # Of observations. All of them count in the steps of the parameters.
+# One over the roughness that is expected.
+FIRST_SMOOTHING = 0.3
+MOST_SMOOTHING = 1e4
+
+
+class Inversion:
+    """Holds what changes from stage to stage: the weight of the observations, their noise, and the smoothing."""
+
+    def __init__(self, window: Window, observations: Observations, weight: float) -> None:
+        equation = window.problem.require_equation()
+        self.window = window
+        self.observations = observations
+        self.parameters = equation.parameters
+        self._is_held = False
+        own = self.observations
+        magnitudes = window.problem.magnitudes
+        self._expected = magnitudes.expected if magnitudes else np.array([own.values.std() or 1.0])
+        self.weight = weight
+        self._smoothing = FIRST_SMOOTHING
+        self.sigma = 0.1 * self._expected[own.unknown] if own.sigma is None else own.sigma
+        self.damping = math.inf  # The cost of a step of a parameter by its own size. At first they are held.
+        self._balance = FIELD_BALANCE if equation.orders.fields else BALANCE
+        self._chosen = np.sort(np.random.default_rng(0).permutation(len(own))[:MOST_ROWS])
+
+    def held(self) -> "Inversion":
+        """A copy in which the parameters never move, and the observations keep their weight."""
+        other = copy.copy(self)
+        other.damping = math.inf
+        other._is_held = True
+        return other
+
+    @property
+    def is_light(self) -> bool:
+        return self.weight < LIGHT
+
+    def noise_level(self, sizes: np.ndarray) -> float:
+        """The standard deviation of an observation's weighted row."""
+        return self.weight / float(np.linalg.norm((sizes[self.observations.unknown] / self.sigma)[self._chosen]))
+
+    def rows(self, cells: Cells, sizes: np.ndarray) -> list[data_rows.Weighted]:
+        """Those of the observations, and then those of the penalty."""
+        sampler = Sampler(self.window, cells)
+        level = self.noise_level(sizes)
+        penalty = (
+            (block, level * self._smoothing * own) for block, own in data_rows.roughness(sampler, self._expected)
+        )
+        return [*data_rows.observed(sampler, self.observations, self._chosen, level / self.sigma), *penalty]
+
+    def predictions(self, network: Expansion) -> np.ndarray:
+        own = self.observations
+        return network(self.window.sites(own.unit))[own.unknown, np.arange(len(own))]
+
+    @property
+    def observed_rows(self) -> int:
+        return len(self._chosen)
+
+    def smooth(self, penalty: float, effective: float) -> None:
+        """MacKay's update, from the penalty's norm over the noise, and the effective number of parameters."""
+        if penalty:
+            factor = min(max(math.sqrt(max(effective, 0.5)) / penalty, 1 / FALL), FALL)
+            self._smoothing = min(factor * self._smoothing, MOST_SMOOTHING)
+
+    def is_noisy(self, fit: Fit, misfit: np.ndarray, sizes: np.ndarray) -> bool:
+        """Whether the observations are light, and their misfit is far above the equation's residual."""
+        return self.weight < LIGHT * self._balance / BALANCE and self.misfit_level(misfit, sizes) > 10 * fit.residual
+
+    def misfit_level(self, misfit: np.ndarray, sizes: np.ndarray) -> float:
+        """The misfit or else the given noise, relative to the unknowns' sizes, as the equation's residual is."""
+        norm = max(
+            float(np.linalg.norm(misfit / self.sigma)), math.sqrt(len(misfit)) * (self.observations.sigma is not None)
+        )
+        return norm / float(np.linalg.norm(sizes[self.observations.unknown] / self.sigma))
+
+    def go_on_from(self, fit: Fit, inference: Inference, sizes: np.ndarray, is_settled: bool, stages: int) -> None:
+        """After so many `stages`, let the parameters move once the equation is solved, and the weight follow."""
+        if self._is_held:
+            return
+        ratio = fit.residual / max(self.misfit_level(inference.misfit, sizes), 1e-300)
+        if self.damping < math.inf and is_settled and (stages >= MATCHED or self.weight < MATCHING):
+            self.weight = min(max(self._balance * math.sqrt(ratio), self.weight / FALL), max(self.weight, 3 * BALANCE))
+        if self.damping < math.inf or not self.is_light or (is_settled and ratio < BALANCE) or stages >= MOST_HELD:
+            self.damping = fit.residual

@@ -1,0 +1,57 @@
+"""Quadrature over space, for conditions on integrals. A transient has a slice at each of several times."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.view import Window
+from oga_ray.problem.geometry.ball import Ball
+from oga_ray.problem.geometry.domain import Domain
+from oga_ray.ridges.quadrature.measures import cut_rule
+from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
+
+MORE_POINTS = 3  # Along each axis of a cell, than the collocation has: an error here shifts the whole solution.
+MOST_SLABS = 8  # In time, each with as many slices as a cell has points along an axis.
+CUT_CELLS = {2: (24, 8), 3: (6, 3)}  # Along each axis of a domain with spheres, by dimension: steady, and in time.
+Rule = tuple[np.ndarray, np.ndarray]  # Points (m, axes) of the unit box, and their weights.
+
+
+def slices(window: Window, cells: Cells, count: int, random: np.random.Generator | None) -> Iterator[Rule]:
+    """Points (m, dim), with weights in the user's units. The times are Gauss points, or else `random`."""
+    domain = window.problem.domain
+    order = count + MORE_POINTS
+    space = domain.space
+    volume = np.prod(domain.box.sides[: domain.space])
+    is_curved = space > 1 and any(isinstance(shape, Ball) for shape in domain.shapes)
+    for time in _times(cells, count, random) if domain.time else [None]:
+        if is_curved:
+            points, weights = _cut(replace(domain, time=None), CUT_CELLS[space][time is not None], order)
+        else:
+            met = slice(None) if time is None else (cells.lower[:, -1] <= time) & (time < cells.upper[:, -1])
+            points, weights = _on_boxes(cells.lower[met, :space], cells.widths[met, :space], order)
+        yield points if time is None else np.c_[points, np.full(len(points), time)], volume * weights
+
+
+def _times(cells: Cells, count: int, random: np.random.Generator | None) -> list[float]:
+    edges = np.union1d(cells.lower[:, -1], cells.upper[:, -1])
+    edges = edges[np.unique(np.linspace(0, len(edges) - 1, MOST_SLABS + 1).round().astype(int))]
+    within = (np.arange(count) + random.random(count)) / count if random else np.array(gauss_nodes(count))
+    return (edges[:-1, None] + np.diff(edges)[:, None] * within).ravel().tolist()
+
+
+def _on_boxes(lower: np.ndarray, widths: np.ndarray, order: int) -> Rule:
+    dim = lower.shape[1]
+    place = np.indices((order,) * dim).reshape(dim, -1).T
+    points = lower[:, None] + widths[:, None] * np.array(gauss_nodes(order))[place]
+    shares = gauss_weights(order)[place].prod(1)
+    return points.reshape(-1, dim), np.outer(widths.prod(1), shares / shares.sum()).ravel()
+
+
+@lru_cache(maxsize=4)
+def _cut(domain: Domain, count: int, order: int) -> Rule:
+    """It does not follow the cells, as clipping takes too long to repeat at every stage."""
+    points, weights = cut_rule(domain, [np.linspace(0, 1, count + 1)] * domain.space, order)
+    return np.ascontiguousarray(points.T), weights

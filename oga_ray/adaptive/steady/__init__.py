@@ -1,0 +1,1 @@
+"""The scheme for a steady problem: one network that grows in stages."""

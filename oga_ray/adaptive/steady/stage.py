@@ -1,0 +1,37 @@
+"""A network, with what is known of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.rows.sizes import scale_of
+from oga_ray.adaptive.statistics.inference import Inference
+from oga_ray.adaptive.steady.estimate import Checked, Error
+
+
+@dataclass(frozen=True)
+class Stage(Checked):
+    """A network, and what fresh points show of it."""
+
+    cells: Cells
+    sizes: np.ndarray  # For each unknown, as all the arrays. The weighted residuals are relative to these.
+    mean: np.ndarray
+    variation: np.ndarray  # The root mean square of u - mean.
+    outside: np.ndarray  # Likewise, of the part of u that is beyond its range.
+    floor: np.ndarray  # What stands in for the variation of an unknown that is constant within its error.
+    points: int
+    worst: tuple[float, ...]  # Where the residual is largest.
+    error: Error
+    is_settled: bool  # Whether the nonlinear iteration has converged.
+    inference: Inference | None = None  # From the observations, if there are any.
+
+    @property
+    def scale(self) -> np.ndarray:
+        """What each unknown's error is measured against."""
+        return scale_of(self.variation, self.error.inside, self.floor)
+
+    @property
+    def relative(self) -> float:
+        """The fitted residual over the variation."""
+        return self.fitted / max(float((self.variation / self.sizes).max()), 1e-300)

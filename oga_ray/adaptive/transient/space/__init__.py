@@ -1,0 +1,1 @@
+"""A transient made discrete in space: its neurons, its points and their equations."""

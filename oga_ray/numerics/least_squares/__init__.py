@@ -1,0 +1,1 @@
+"""The parts that all least-squares solvers share: QR, selection by gain, and damped steps."""

@@ -1,0 +1,1 @@
+"""What the user states: formulas, shapes, tables and equations, and what inspection learns of them."""

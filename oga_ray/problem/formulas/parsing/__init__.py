@@ -1,0 +1,1 @@
+"""The way from the text of a formula to its tree."""

@@ -1,0 +1,137 @@
+"""The names that a formula, or a callable's arguments, may use."""
+
+import re
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import TypeVar
+
+from torch import Tensor
+
+from oga_ray.errors import CombinationError, InputError
+from oga_ray.problem.derivatives import Derivative
+from oga_ray.problem.formulas.tabulated import Tabulated
+from oga_ray.problem.formulas.tree import Term
+
+NORMAL = Derivative((-1,))  # Stands for u_n until the normal is known.
+MAX_ORDER = 4
+_NUMBERED = r"x[1-9]\d{0,5}"
+_Time = TypeVar("_Time", float, Tensor)
+
+
+class Unknowns(IntEnum):
+    """How much of the solution a datum may depend on."""
+
+    NONE = 0
+    VALUE = 1
+    DERIVATIVES = 2
+    NORMAL = 3
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a datum may refer to: the axes, the parameters, and perhaps the unknowns and their derivatives."""
+
+    space: int  # The number of axes besides time.
+    timed: bool = False
+    parameters: dict[str, Term] = field(default_factory=dict)
+    tables: dict[str, Tabulated] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)  # The parameters and tables that some datum has named so far.
+    unknowns: Unknowns = Unknowns.NONE
+    is_fixed: bool = False  # Then it may take no parameter that is yet to be found.
+    is_initial: bool = False  # Then a callable gets no time.
+    names: tuple[str, ...] = ("u",)  # Of the unknowns.
+    axes: tuple[str, ...] = ()  # The user's names for those of space, in place of x, y and z.
+    backward: tuple[float, float] | None = None  # A span of time that the solver goes through from its end.
+    normal: tuple[tuple[float, float], ...] = ()  # Along each axis, a + b x. It is empty until the surface is known.
+
+    @property
+    def dim(self) -> int:
+        return self.space + self.timed
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The usual name of each axis of space."""
+        return self.axes or tuple("xyz"[: self.space] if self.space <= 3 else (f"x{j + 1}" for j in range(self.space)))
+
+    @property
+    def fixed(self) -> "Scope":
+        return replace(self, is_fixed=True)
+
+    def knowing(self, unknowns: Unknowns) -> "Scope":
+        return replace(self, unknowns=unknowns)
+
+    def parameter(self, name: str) -> Term:
+        """A number, unless it is or depends on one that is found from observations."""
+        if self.is_fixed and callable(self.parameters[name]):
+            raise InputError(
+                f"{name} is found from observations, so it may stand only in the equation and its conditions"
+            )
+        self.used.add(name)
+        return self.parameters[name]
+
+    def users_time(self, time: _Time) -> _Time:
+        """From the solver's, which always runs forwards."""
+        return self.backward[1] - (time - self.backward[0]) if self.backward else time
+
+    def is_reversed(self, term: Derivative) -> bool:
+        """Whether a derivative has the other sign in the solver's time."""
+        return bool(self.backward and term.axes.count(self.space) % 2)
+
+    def axis_named(self, name: str) -> int | None:
+        """The axis of space that has this name in some dimension."""
+        if name in self.axes:
+            return self.axes.index(name)
+        return None if self.axes and len(name) == 1 else axis_named(name)
+
+    def axis(self, name: str) -> int | None:
+        """The axis of a coordinate's name. None for any other name."""
+        if name == "t" and self.timed:
+            return self.space
+        if (axis := self.axis_named(name)) is not None and axis >= self.space:
+            where = "without a `domain`" if self.timed and not self.space else f"in dimension {self.space}"
+            raise CombinationError(f"the coordinate {name} does not exist {where}")
+        return axis
+
+    def spelt(self, name: str) -> tuple[int, list[str]] | None:
+        """The unknown and the axes' names in u, u_x, u_xy, u_t or u_n. None for any other name."""
+        axis = "|".join([*sorted(self.axes, key=len, reverse=True), "xi", _NUMBERED, "t" if self.axes else "[xyzt]"])
+        for unknown, own in enumerate(self.names):
+            if re.fullmatch(f"{own}(_n|_({axis})+)?", name):
+                return unknown, ["n"] if name == f"{own}_n" else re.findall(axis, name[len(own) + 1 :])
+        return None
+
+    def derivative(self, name: str, running: int | None = None) -> Derivative | None:
+        """What u, u_x, u_xy, u_t or u_n stands for, and None for any other name. `running` is the axis of xi."""
+        if (found := self.spelt(name)) is None:
+            return None
+        unknown, letters = found
+        needed = Unknowns.NORMAL if letters == ["n"] else Unknowns.DERIVATIVES if letters else Unknowns.VALUE
+        if self.unknowns < needed:
+            causes = {
+                Unknowns.VALUE: f"only the reaction, the diffusion and a residual may depend on {name}",
+                Unknowns.DERIVATIVES: f"{name} has a meaning only in a residual",
+                Unknowns.NORMAL: f"{name} has a meaning only in a boundary's residual",
+            }
+            raise InputError(causes[needed])
+        if needed == Unknowns.NORMAL:
+            return NORMAL.of(unknown)
+        axes = []
+        for letter in letters:
+            if (axis := running if letter == "xi" else self.axis(letter)) is None:
+                needs = "stands only inside sum(...) or prod(...)" if letter == "xi" else "needs `time`"
+                raise InputError(f"{name} {needs}")
+            axes.append(axis)
+        if len(axes) > MAX_ORDER:
+            raise InputError(f"{name} is of order {len(axes)}, and the limit is {MAX_ORDER}")
+        return Derivative(tuple(sorted(axes)), unknown=unknown)
+
+
+def is_normal(term: Derivative) -> bool:
+    return term.axes == NORMAL.axes
+
+
+def axis_named(name: str) -> int | None:
+    """The axis, from 0, of x, y, z, x1, x2, ..."""
+    if name in ("x", "y", "z"):
+        return "xyz".index(name)
+    return int(name[1:]) - 1 if re.fullmatch(_NUMBERED, name) else None

@@ -1,0 +1,1 @@
+"""The search of a problem's given functions for their jumps, peaks and thin layers."""

@@ -1,0 +1,116 @@
+"""A datum is one of a problem's given functions, such as its source. Here it is a function on the unit box."""
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from oga_ray.problem.formulas.fields import Field
+from oga_ray.problem.formulas.intervals import Interval
+from oga_ray.problem.formulas.tree import columns_in
+from oga_ray.problem.geometry.box import Box, Face
+from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.statement.boundary import BOUNDARY_PROBES, BoundaryPart
+from oga_ray.problem.statement.operators import Operator
+
+LARGE_OFFSET = 4  # Times the range of a datum's common values. A smaller one hides nothing.
+KEPT_OFFSET = 1e-6  # Of it. Against no background at all, rounding errors would look like jumps.
+
+
+class Kind(StrEnum):
+    """The place of a datum in its problem."""
+
+    TARGET = auto()
+    DIFFUSION = auto()
+    CONVECTION = auto()
+    REACTION = auto()
+    SOURCE = auto()
+    RESIDUAL = auto()
+    VALUE = auto()  # The right side of a boundary condition.
+    COEFFICIENT = auto()  # Of a Robin condition, or the capacity.
+
+
+@dataclass(frozen=True)
+class Datum:
+    """A datum as a function of position alone, which can be searched for peaks and jumps."""
+
+    kind: Kind
+    field: Field
+    domain: Domain
+    part: BoundaryPart | None = None  # On a face of the box.
+    u: tuple[float, ...] = ()  # For the field's slots.
+    reciprocal: bool = False
+    is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
+    is_level: bool = False  # A value of u, whose offset from 0 means nothing.
+    operator: Operator | None = None  # If so, the datum is what it makes of its `exact`, of which `field` is one.
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} on {self.part.name}" if self.part else str(self.kind)
+
+    @property
+    def box(self) -> Box:
+        return self.domain.box
+
+    @property
+    def face(self) -> Face | None:
+        return self.part.face if self.part else None
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether it is a callable. Its bounds may not be had, so it gets more samples."""
+        return self.field.term is None and self.operator is None
+
+    @cached_property
+    def offset(self) -> float:
+        """What is subtracted from a level, so that a feature of 1 K stands out at 300 K as it does at 0 °C."""
+        if not self.is_level:
+            return 0.0
+        values = self._values(self.placed(self.box.to_unit(self.domain.probes()[:BOUNDARY_PROBES]).T.numpy()))
+        low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
+        return float(middle) * (1 - KEPT_OFFSET) if abs(middle) > LARGE_OFFSET * (high - low) else 0.0
+
+    def reaches(self, points: np.ndarray, radius: float = 0.0) -> np.ndarray:
+        """Whether the domain comes within this many of the user's units of the points (..., dim)."""
+        if self.domain.is_box:
+            return np.ones(points.shape[:-1], bool)
+        unit = torch.from_numpy(points.reshape(-1, self.box.dim).clip(1e-6, 1 - 1e-6).T)
+        return (self.domain.depth(self.box.from_unit(unit)) > -radius).numpy().reshape(points.shape[:-1])
+
+    @cached_property
+    def axes(self) -> list[int]:
+        """The axes along which it may vary."""
+        used = range(self.box.dim) if self.field.term is None or self.operator else sorted(columns_in(self.field.term))
+        return [axis for axis in used if axis < self.box.dim and not (self.face and self.face.axis == axis)]
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        """Points (..., dim), moved onto the face if there is one."""
+        on_face = np.arange(self.box.dim) == (self.face.axis if self.face else -1)
+        return np.where(on_face, float(bool(self.face and self.face.upper)), points)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Its values at points (..., dim), less its offset. One not finite, as at a singularity, counts as 0."""
+        return self._values(points) - self.offset
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        x = self.box.from_unit(torch.from_numpy(points.reshape(-1, self.box.dim).T))
+        if self.operator:
+            values = self.operator.manufactured(
+                [each.unchecked for each in self.operator.exact], x, self.part.normal(x) if self.part else x
+            )
+        else:
+            values = self.field.unchecked(x, *(x.new_full((len(x),), u) for u in self.u)).detach()
+        return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])
+
+    def bounds(self, lower: np.ndarray, upper: np.ndarray) -> Interval | None:
+        """Its range on the boxes with these corners (boxes, dim). None for derived data, and for some callables."""
+        if self.operator:
+            return None
+        start, end = (np.add(self.box.lower, corner * self.box.sides) for corner in (lower, upper))
+        if (found := self.field.bounds((start, end), self.u)) is None:
+            return None
+        low, high = found
+        with np.errstate(all="ignore"):
+            return (1 / high, 1 / np.maximum(low, 0)) if self.reciprocal else (low - self.offset, high - self.offset)

@@ -1,0 +1,178 @@
+"""A datum followed along one axis, on lines through given points: where it jumps, and where it needs small cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oga_ray.problem.inspection.data.datum import Datum
+
+PLAIN_LINES = 4  # Traced besides those through the landmarks.
+FIRST_CELLS = 32  # As in the coarsest automatic rule in 2D.
+BLIND_CELLS = 4096  # On the first line through a callable, whose narrow parts no bounds have found.
+MOST_CELLS = 4096  # Followed at a time.
+LEAST_JUMP = 1e-3  # Of the datum's size on that line.
+DERIVED_NOISE = 1e-6  # Of its size on all lines.
+TOLERANCE = 1e-5  # For one cell's integral, as a share of the line's.
+STEEP = 5e-3  # A fourth difference, as a share of the largest value: about six cells to a wave.
+FINEST_CELL = 1e-9  # Ends the halving at a singularity.
+_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Intervals on numbered lines."""
+
+    line: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+
+    @classmethod
+    def between(cls, line: np.ndarray, edges: np.ndarray) -> "Cells":
+        """From the edges on these lines, in any order."""
+        order = np.lexsort((edges, line))
+        line = line[order]
+        edges = edges[order]
+        return cls(line[1:], edges[:-1], edges[1:])[(line[:-1] == line[1:]) & (edges[:-1] < edges[1:])]
+
+    @classmethod
+    def joined(cls, parts: list["Cells"]) -> "Cells":
+        return cls(*map(np.concatenate, zip(*((part.line, part.start, part.end) for part in parts))))
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.end - self.start
+
+    def __getitem__(self, index: np.ndarray) -> "Cells":
+        return Cells(self.line[index], self.start[index], self.end[index])
+
+    def split(self, parts: int) -> "Cells":
+        edges = np.linspace(self.start, self.end, parts + 1, axis=1)
+        return Cells(self.line.repeat(parts), edges[:, :-1].ravel(), edges[:, 1:].ravel())
+
+
+def _fourth_difference(values: np.ndarray) -> np.ndarray:
+    """The size of each row's fourth difference. It can vanish by chance, so the lower ones bound it from below."""
+    differences = values.T.copy()  # NumPy is slow along short rows.
+    first, second, third, fourth = (np.abs(differences := np.diff(differences, axis=0)).max(0) for _ in range(4))
+    return np.maximum(fourth, third * (second / np.maximum(8 * first, 1e-300)))
+
+
+def plain_points(datum: Datum) -> np.ndarray:
+    """A few fixed points (PLAIN_LINES, dim) to trace a datum through."""
+    if datum.domain.is_box:
+        return datum.placed(np.random.RandomState(1).random_sample((PLAIN_LINES, datum.box.dim)))
+    return datum.placed(datum.box.to_unit(datum.domain.probes()[:PLAIN_LINES]).T.numpy())
+
+
+class Trace:
+    """Finds a datum's jumps by bisection, and its steep parts by adaptive quadrature, on lines along one axis.
+
+    `crossings` has the jumps on each line, and `jumps` those that lie along a coordinate. `rough` has the cells that
+    had to be halved, and `integrals` the integral of the datum's size on each line.
+    """
+
+    def __init__(self, datum: Datum, axis: int, points: np.ndarray) -> None:
+        """The lines go through the `points`. Several may share one: `line_of` has the number of each one's line."""
+        others = [j for j in datum.axes if j != axis]
+        _, first, self.line_of = np.unique(points[:, others], axis=0, return_index=True, return_inverse=True)
+        self._datum = datum
+        self._axis = axis
+        self.through = points[first]
+        box = datum.box
+        # A few rounding errors of the user's coordinate.
+        self.resolution = 2.0**-48 * max(1.0, max(abs(box.lower[axis]), abs(box.upper[axis])) / box.sides[axis])
+        counts = np.full(len(first), FIRST_CELLS)
+        counts[self.line_of[0]] = BLIND_CELLS if datum.is_blind else FIRST_CELLS
+        spacings = {count: np.linspace(0, 1, count + 1) for count in set(counts)}
+        lines = np.repeat(np.arange(len(first)), counts + 1)
+        edges = np.concatenate([spacings[n] for n in counts])
+        self._marks = Cells(self.line_of, points[:, axis], points[:, axis])
+        self._marked_values = datum(points)
+        crossings = self._crossings(Cells.between(np.append(lines, self.line_of), np.append(edges, points[:, axis])))
+        crossings = crossings[self._in_domain(crossings, 1e-7 * min(box.sides))]
+        self.jumps = crossings[self._is_aligned(crossings)].end  # Those that lie along a coordinate.
+        self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(first))]
+        cells = Cells.between(np.append(lines, crossings.line), np.append(edges, crossings.end))
+        self.integrals, rough = self._rough(cells)
+        self.rough = rough[self._in_domain(rough, 0.0)]
+
+    def _in_domain(self, cells: Cells, depth: float) -> np.ndarray:
+        """Which cells lie at least so deep in the domain. Beyond it a datum may be anything."""
+        ends = np.repeat(self.through[cells.line, None], 2, axis=1)
+        ends[..., self._axis] = np.c_[cells.start, cells.end]
+        return np.logical_and(*self._datum.reaches(ends, -depth).T)
+
+    def _values(self, through: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        points = np.repeat(through[:, None], positions.shape[1], axis=1)
+        points[..., self._axis] = positions.clip(self.resolution, 1 - self.resolution)
+        return self._datum(points)
+
+    def _samples(self, cells: Cells, margin: float) -> np.ndarray:
+        """Five values in each cell. Without a margin neighbours share their end, so that no jump falls between them."""
+        inset = np.minimum(margin, cells.widths / 2)
+        return self._values(self.through[cells.line], np.linspace(cells.start + inset, cells.end - inset, 5, axis=1))
+
+    def _crossings(self, cells: Cells) -> Cells:
+        """Cells as narrow as rounding allows, across which the datum still changes."""
+        values = self._samples(cells, 0)
+        sizes = np.zeros(len(self.through))
+        found = []
+        while True:
+            np.maximum.at(sizes, cells.line, np.abs(values).max(1))
+            if self._datum.operator:  # On a line that misses its peaks, a derived datum may be all rounding.
+                sizes = sizes.clip(DERIVED_NOISE * max(sizes.max(), np.abs(self._marked_values).max()))
+            roughness = _fourth_difference(values) / np.maximum(sizes[cells.line], 1e-300)
+            rough = np.argsort(-roughness, kind="stable")[: min(MOST_CELLS, int((roughness > LEAST_JUMP).sum()))]
+            is_narrow = cells.widths[rough] <= self.resolution
+            found.append(cells[rough[is_narrow]])
+            if is_narrow.all():
+                break
+            cells = cells[rough[~is_narrow]].split(8)
+            values = self._samples(cells, 0)
+        cells = Cells.joined(found)
+        cells = cells[np.lexsort((cells.end, cells.line))]
+        # A jump on an edge shows in both cells, and a singularity in many.
+        is_first = (np.diff(cells.end, prepend=-1) > 1e3 * self.resolution) | (np.diff(cells.line, prepend=-1) > 0)
+        return cells[is_first & (np.abs(cells.end - 0.5) < 0.5 - 1e3 * self.resolution)]
+
+    def _is_aligned(self, crossings: Cells) -> np.ndarray:
+        """Whether a line next to the crossing's own has the jump at the same place."""
+        if not len(crossings.line):
+            return np.zeros(0, bool)
+        sides = crossings.end[:, None] + 16 * self.resolution * np.array([-1, 1])
+        through = self.through[crossings.line]
+        beside = self._datum.placed(through + 1e7 * self.resolution / np.arange(1, through.shape[1] + 1) ** 0.5)
+        own, other = (np.diff(self._values(points, sides))[:, 0] for points in (through, beside.clip(0, 1)))
+        return np.abs(own - other) < 0.5 * np.abs(own)
+
+    def _rough(self, cells: Cells) -> tuple[np.ndarray, Cells]:
+        """The integral of the datum's size on each line, and the cells that had to be halved to get it."""
+        settled = np.zeros(len(self.through))
+        halved = []
+        while len(cells.line):
+            values = self._samples(cells, 16 * self.resolution)
+            shares = np.abs(values) @ _BOOLE * cells.widths
+            totals = settled + np.bincount(cells.line, shares, len(settled))
+            # The error of Simpson's rule. Lines that miss the feature have nothing to be accurate about.
+            errors = _fourth_difference(values) * cells.widths / 180
+            fails = errors > TOLERANCE * np.maximum(totals[cells.line], 1e-3 * totals.max())
+            if self._datum.is_differentiated:
+                fails |= 180 * errors > STEEP * cells.widths * np.abs(self._marked_values).max()
+            fails[self._hiding(cells, values)] = True
+            halved.append(cells[fails := fails & (cells.widths > FINEST_CELL)])
+            fails &= fails.sum() <= MOST_CELLS
+            settled += np.bincount(cells.line[~fails], shares[~fails], len(settled))
+            cells = cells[fails].split(2)
+        return settled, Cells.joined(halved)
+
+    def _hiding(self, cells: Cells, values: np.ndarray) -> np.ndarray:
+        """The cells whose samples miss the value at one of the given points."""
+        marks = self._marks
+        height = self._marked_values
+        margin = 1e3 * self.resolution
+        index = np.searchsorted(2 * cells.line + cells.start, 2 * marks.line + marks.start, side="right") - 1
+        own = cells[index]
+        seen = values[index]
+        is_inside = (own.line == marks.line) & (own.start + margin < marks.start) & (marks.start < own.end - margin)
+        missed = np.maximum(height - seen.max(1), seen.min(1) - height)
+        return index[is_inside & (missed > 0.1 * np.maximum(np.abs(height), np.abs(seen).max(1)))]

@@ -1,0 +1,100 @@
+"""Whether formulas read their tables within the range of the rows. Beyond it a table says nothing."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.errors import InputError
+from oga_ray.problem.formulas.data import SECONDS
+from oga_ray.problem.formulas.fields import Field, Function
+from oga_ray.problem.formulas.scope import is_normal
+from oga_ray.problem.formulas.tabulated import Tabulated
+from oga_ray.problem.formulas.tree import Call, Choice, Columns, Term, columns_in, values_of
+from oga_ray.problem.statement.boundary import BoundaryPart
+from oga_ray.problem.statement.operators import jet_of
+from oga_ray.problem.statement.statement import Statement
+
+OVERSHOOT = 1e-3  # Of a table's range: how far a solution may leave it by its own error.
+FEWEST_ROWS = 4  # Of a log, that a span of time covers if its unit is seconds indeed.
+Reading = tuple[Tabulated, int, Term, np.ndarray]  # A table, one of its arguments, the formula for that, its values.
+
+
+def check_table_ranges(problem: Statement) -> None:
+    """Raise an InputError if an argument that the unknowns do not enter leaves the range of its table."""
+    for field, x in _fields_with_points(problem):
+        slots = [x.new_ones(len(x))] * len(field.slots)
+        for table, index, term, values in _readings(field.term, (*x.unbind(1), *slots)):
+            if max(columns_in(term), default=0) < x.shape[1]:
+                try:
+                    table.check_range(index, values)
+                    _check_unit(table, index, values)
+                except InputError as error:
+                    raise InputError(f"{field.label}: {error}") from None
+
+
+def tables_left_by(problem: Statement, solution: Sequence[Function]) -> list[str]:
+    """A warning for each table whose range a solution has left."""
+    found = {}
+    for field, x in _fields_with_points(problem):
+        if not field.slots:
+            continue
+        terms = [slot for slot in field.slots if not is_normal(slot)]
+        jet = dict(zip(terms, jet_of(solution, x, terms, problem.domain.space)))
+        slots = [jet.get(slot, x.new_full((len(x),), torch.nan)) for slot in field.slots]
+        for table, index, _, values in _readings(field.term, (*x.unbind(1), *slots)):
+            if words := table.excess(index, values, OVERSHOOT):
+                found[table.name] = f"{words}: beyond that its last value was taken, so extend the table"
+    return list(found.values())
+
+
+def _check_unit(table: Tabulated, index: int, values: np.ndarray) -> None:
+    """Dates are taken as seconds. A time in hours would read only the first moments of the log, and seem to work."""
+    if not table.assumes_seconds[index] or not (used := np.ptp(values)):
+        return
+    knots = table.interpolant.profiles[index][0]
+    rows = ((values.min() <= knots) & (knots <= values.max())).sum()
+    fits_other_unit = any(0.9 < np.ptp(knots) / seconds / used < 1.1 for seconds in SECONDS.values() if seconds > 1)
+    if fits_other_unit or rows < min(FEWEST_ROWS, len(knots) / 10):
+        raise InputError(
+            f"only {used:.6g} of the {np.ptp(knots):.6g} seconds of the table {table.name} are read: "
+            f"give the `unit` of time in which its dates count, one of {', '.join(SECONDS)}"
+        )
+
+
+def _fields_with_points(problem: Statement) -> Iterator[tuple[Field, Tensor]]:
+    """Each formula of a problem with tables, and points that reach the ends of where it holds."""
+    if not problem.tables:
+        return
+    fields: list[tuple[Field, BoundaryPart | None]] = [(problem.target, None)] if problem.target else []
+    if problem.equation:
+        fields += [*problem.equation.fields(), *((each, None) for each in problem.equation.exact)]
+        fields += [(each.value, None) for each in problem.equation.integrals if each.value]
+    domain = problem.domain
+    lower, upper = (
+        torch.tensor(end, dtype=torch.float64, device="cpu") for end in (domain.box.lower, domain.box.upper)
+    )
+    for field, part in fields:
+        if field.term is not None:
+            x = part.probes()[0] if part else domain.probes()
+            ends = torch.where(2 * x < lower + upper, lower, upper)
+            if not domain.is_box or (part and part.found is not None):
+                ends[:, : domain.space] = x[:, : domain.space]
+            yield field, torch.cat([x, ends])
+
+
+def _readings(term: Term | None, columns: Columns) -> Iterator[Reading]:
+    """A branch of `where` reads a table only at its own points."""
+    if isinstance(term, Choice):
+        condition, *branches = term.terms
+        yield from _readings(condition, columns)
+        chosen = values_of(condition, columns) != 0
+        for mask, branch in zip((chosen, ~chosen), branches):
+            if mask.any():
+                yield from _readings(branch, tuple(column[mask] for column in columns))
+    elif isinstance(term, Call):
+        for index, part in enumerate(term.terms):
+            yield from _readings(part, columns)
+            if isinstance(term.function, Tabulated):
+                yield term.function, index, part, values_of(part, columns).detach().numpy()

@@ -1,0 +1,76 @@
+"""What a problem's id has to hold besides its formulas and its callables' values at the probes.
+
+It is empty for most problems, whose stored ids therefore stay as they are.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from oga_ray.problem.formulas.fields import Field, digest
+from oga_ray.problem.geometry.components import shared_faces
+from oga_ray.problem.geometry.domain import PROBES, Domain, fixed_numbers
+from oga_ray.problem.statement.boundary import BOUNDARY_PROBES, BoundaryPart
+from oga_ray.problem.statement.equation import Equation
+
+# Stored run ids depend on these.
+BITS = 24  # Fewer than for the probes, as there are more values that could round either way.
+STENCILS = 4 * PROBES  # Of five points each.
+SPACING = 1 / 1024  # Within a stencil, in sides of the box.
+ROUGH = 0.01  # A fourth difference over the range. A jump of 0.3% reaches it, and a kink or 50 waves do not.
+
+
+def details(
+    domain: Domain,
+    exact: Sequence[Field],
+    equation: Equation | None,
+    levels: tuple[float, ...],
+    boundary: dict[str, Any],
+) -> dict[str, object]:
+    """Further entries for the id. `levels` are likely values of u, and `boundary` has each part's fingerprint."""
+    fields = [*((each, None) for each in exact), *(equation.fields() if equation else ())]
+    fine = [each for field, part in fields if field.term is None for each in _fine_values(field, domain, part, levels)]
+    order = [pair for pair in shared_faces(domain) if boundary.get(pair[0]) != boundary.get(pair[1])]
+    digests = {"fine": hashlib.sha256("".join(sorted(fine)).encode()).hexdigest()} if fine else {}
+    return digests | ({"precedence": sorted(order)} if order else {})
+
+
+def _fine_values(field: Field, domain: Domain, part: BoundaryPart | None, levels: tuple[float, ...]) -> Iterator[str]:
+    """The digest of a callable on many points, if it has a jump or a narrow peak that the probes do not pin down."""
+    width = len(part.surface.axes) if part else domain.box.dim + 1
+    count = STENCILS // (1 + width // 16)
+    numbers = fixed_numbers(2 * width + 2, count)
+    centres = numbers[: width + 1]
+    directions = 2 * numbers[width + 1 :] - 1
+    steps = torch.arange(-2, 3, dtype=torch.float64, device="cpu")[:, None, None] * SPACING
+    uniform = (4 * SPACING + (1 - 8 * SPACING) * centres + steps * directions).transpose(0, 1).flatten(1)
+    x, is_valid = _placed(uniform[:-1], domain, part, field)
+    u = min(levels) + (max(levels) - min(levels)) * uniform[-1]
+    is_valid = is_valid.view(5, -1).all(0).repeat(5)
+    if not is_valid.any():
+        return
+    slots = [u[is_valid], *[torch.ones_like(u[is_valid])] * len(field.slots)][: len(field.slots)]
+    values = field.unchecked(x[is_valid], *slots).detach().nan_to_num(0.0, 0.0, 0.0).view(5, -1)
+    spread = float(values.max() - values.min())
+    is_hidden = spread > 0 and float((values == values.median()).double().mean()) > 1 - 8 / BOUNDARY_PROBES
+    if spread > 1e-9 * values.abs().max() and (is_hidden or values.diff(4, dim=0).abs().max() > ROUGH * spread):
+        yield f"{field.label.rpartition(': ')[2]} {digest(values, BITS)}"
+
+
+def _placed(uniform: Tensor, domain: Domain, part: BoundaryPart | None, field: Field) -> tuple[Tensor, Tensor]:
+    """Points (m, dim) from even numbers, and those of them at which the field has a meaning."""
+    if part is None:
+        return domain.box.from_unit(unit := domain.spread(uniform)), domain.contains(unit)
+    lower, upper = torch.from_numpy(part.surface.window)[:, :, None]
+    unit, normal = part.surface.at(own := torch.lerp(lower, upper, uniform))
+    is_valid = domain.borders(part.surface, unit, normal) if field is part.condition.where else part.holds(own)
+    return domain.box.from_unit(unit), is_valid
+
+
+def content_hash(content: object) -> str:
+    """Sixteen hexadecimal digits that name plain data."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]

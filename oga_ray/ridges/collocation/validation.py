@@ -1,0 +1,23 @@
+"""Whether a network has overfitted the rows of its residual form."""
+
+import math
+
+from oga_ray.ridges.collocation.form import ResidualForm
+from oga_ray.ridges.greedy.approximation import Approximation
+from oga_ray.ridges.greedy.discretisation import Comparison, Reading, Validation
+
+GAP_LIMIT = 0.95  # The residual is then over four times as large between the rows as on them.
+
+
+class ResidualValidation(Validation[ResidualForm]):
+    """The generalisation gap is 1 - (the residual on the training rows / that on independent rows)²."""
+
+    def read(self, training: ResidualForm, network: Approximation, against: Comparison) -> Reading:
+        if not against.tests_gap:
+            return Reading()
+        fresh = self.form.misfit(network)
+        gap = 1 - (training.misfit(network) / fresh) ** 2 if 0 < fresh < math.inf else float(fresh > 0)
+        return Reading({"quadrature_gap": gap}, gap > GAP_LIMIT)
+
+    def is_no_worse(self, network: Approximation, other: Approximation) -> bool:
+        return self.form.misfit(network) <= self.form.misfit(other)

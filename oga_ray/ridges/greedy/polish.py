@@ -1,0 +1,118 @@
+"""The polish: Levenberg-Marquardt on all inner weights, with the outer ones eliminated.
+
+That is the variable projection of Golub and Pereyra (SIAM J. Numer. Anal. 10, 1973). An iteration solves (H + λ
+diag(scale)) δ = -gradient, where H is the Gauss-Newton matrix, and raises the damping λ until δ is a descent.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Generic, Protocol
+
+from torch import Tensor
+
+from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.numerics.algebra import cholesky
+from oga_ray.ridges.greedy.intercept import is_intercept
+from oga_ray.ridges.greedy.update import U
+
+FIRST_DAMPING = 1e-2  # Cautious: a failed trial costs a whole solve.
+FAILED = None, 4.0  # The outcome of a trial: no step, and more damping.
+SWAP_EVERY = 10  # Iterations, in which the new neurons settle.
+SWAP_SHARE = 0.1  # Few enough for those iterations to repair.
+
+
+@dataclass(frozen=True)
+class Model(Generic[U]):
+    """The quadratic model of an objective in the inner weights, for one iteration."""
+
+    update: U  # Around which it holds.
+    matrix: Tensor  # Gauss-Newton's, of which the lower triangle counts.
+    gradient: Tensor  # A column.
+    scale: Tensor  # Of each weight's damping.
+
+
+def normalised(activation: Activation, neurons: Tensor) -> Tensor:
+    """These neurons, with |w| = 1 if the activation is a ReLU, for which the length only scales the coefficient."""
+    if not isinstance(activation, Relu):
+        return neurons
+    return neurons / (neurons[:, :-1].norm(dim=1) + is_intercept(neurons))[:, None]
+
+
+class Objective(Protocol[U]):
+    """What the polish minimises in one discretisation. An iterate is an update, which holds its network."""
+
+    trials: int  # Per iteration. After so many failures no step is left.
+
+    def model(self, update: U, draw: int, damping: float) -> Model[U]:
+        """It will be solved with this `damping` or more, so it need not be more exact than that."""
+
+    def trial(self, model: Model[U], factor: Tensor) -> tuple[U | None, float]:
+        """The iterate for this Cholesky factor of the damped matrix, or None if it is no better; and a factor for λ."""
+
+    def solved(self, update: U, neurons: Tensor) -> U | None:
+        """The iterate with these neurons and their best coefficients. None if there is no solution."""
+
+    def worth(self, update: U) -> Tensor:
+        """For each neuron, by how much the objective would rise without it."""
+
+    def is_best(self, update: U, best: U) -> bool:
+        """Whether a new iterate beats the best one so far, on independent points."""
+
+    def is_stuck(self) -> bool:
+        """Whether the iterates have stopped improving on the independent points."""
+
+    def damping_after_swap(self, before: float) -> float: ...
+
+
+class Polish(Generic[U]):
+    """A polish in progress. It takes one iteration at a time, so that a run can be paused between them."""
+
+    def __init__(self, start: U, objective: Objective[U], iterations: int, damping: float = FIRST_DAMPING) -> None:
+        self.current = self.best = start
+        self.objective = objective
+        self.remaining = iterations
+        self._iterations = iterations
+        self.size = len(start.approximation)
+        self._damping = damping
+        self._since_swap = 0
+
+    @property
+    def done(self) -> bool:
+        return self.remaining == 0 or self.objective.is_stuck() or not len(self.current.approximation)
+
+    @property
+    def done_share(self) -> float:
+        return 1 - self.remaining / self._iterations
+
+    @property
+    def wants_swap(self) -> bool:
+        """Whether it is time to replace the neurons that are worth least."""
+        return self._since_swap >= SWAP_EVERY and self.remaining >= SWAP_EVERY
+
+    def pruned(self) -> U | None:
+        """The network without the neurons that are worth least. The caller grows it back."""
+        current = self.current.approximation
+        self._since_swap = 0
+        worth = self.objective.worth(self.current).masked_fill(is_intercept(current.neurons), math.inf)
+        kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
+        return self.objective.solved(self.current, current.neurons[kept])
+
+    def resume(self, regrown: U) -> None:
+        """Go on from a network that has been pruned and grown back."""
+        self._damping = self.objective.damping_after_swap(self._damping)
+        self.current = regrown
+
+    def iterate(self) -> None:
+        """Take one step, with as much damping as it needs. If there is none, the polish is done."""
+        self.remaining -= 1
+        self._since_swap += 1
+        model = self.objective.model(self.current, self.remaining, self._damping)
+        for _ in range(self.objective.trials):
+            factor = cholesky(model.matrix, self._damping * model.scale)
+            trial, change = FAILED if factor is None else self.objective.trial(model, factor)
+            self._damping *= change
+            if trial:
+                self.current = trial
+                self.best = trial if self.objective.is_best(trial, self.best) else self.best
+                return
+        self.remaining = 0

@@ -1,0 +1,126 @@
+"""The argmax of |⟨r, g⟩| over a dictionary, in pieces that can be computed apart and merged."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+
+from oga_ray.kernels import upload
+from oga_ray.kernels.activations import Relu
+from oga_ray.ridges.dictionaries.adaptive import Adaptive
+from oga_ray.ridges.dictionaries.geometry import extent
+from oga_ray.ridges.dictionaries.sampled import Dictionary
+from oga_ray.ridges.greedy.approximation import Approximation
+from oga_ray.ridges.greedy.form import Fields, Form
+
+BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}  # Memory is that of one batch, whatever the dictionary's size.
+
+
+@dataclass(frozen=True)
+class Query:
+    """A request for the best `keep` candidates of one draw of a dictionary."""
+
+    dictionary: Dictionary
+    draw: int
+    keep: int
+    records: bool = False  # Also keep each candidate that beats all before it.
+    polynomials: bool = True  # Whether to score ReLU neurons that have no kink in the box.
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """Candidates in the dictionary's order, with their inner products with the residual."""
+
+    neurons: np.ndarray
+    scores: np.ndarray
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """|score| to 32 bits, so that candidates which tie by symmetry are not told apart by rounding."""
+        return (np.abs(self.scores).view(np.int64) + (1 << 19) & -(1 << 20)).view(np.float64)
+
+    def ranking(self) -> np.ndarray:
+        """The candidates' indices, best first, with ties to the lowest index."""
+        return np.argsort(-self.sizes, kind="stable")
+
+    def pruned(self, query: Query) -> "Shortlist":
+        """Only the candidates that the query asks for."""
+        kept = self.ranking()[: query.keep]
+        if query.records:
+            records = np.diff(np.maximum.accumulate(self.sizes), prepend=0) > 0
+            kept = np.union1d(kept, np.flatnonzero(records))
+        kept.sort()
+        return Shortlist(self.neurons[kept], self.scores[kept])
+
+    @staticmethod
+    def merged(parts: Sequence["Shortlist"], query: Query) -> "Shortlist":
+        """The shortlist of consecutive ranges of blocks, from that of each."""
+        neurons = np.concatenate([p.neurons for p in parts])
+        scores = np.concatenate([p.scores for p in parts])
+        return Shortlist(neurons, scores).pruned(query)
+
+
+Search = Callable[[Form, Approximation, Query], Shortlist]
+
+
+def scan(form: Form, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
+    """Search these blocks, or the whole dictionary, in this process."""
+    blocks = query.dictionary.blocks if blocks is None else blocks
+    activation = approximation.activation
+    residual = approximation.residual(form)
+    device = form.device
+    screens = form.screens(activation) and not query.records
+    step = BLOCKS_PER_BATCH.get(device.type, 32)
+    best = None
+    among = query.keep if screens else query.dictionary.size  # The same for every batch and shard.
+    for start in range(0, len(blocks), step):
+        neurons = _candidates(query, blocks[start : start + step], isinstance(activation, Relu))
+        if screens and isinstance(activation, Relu) and len(neurons) > 2 * query.keep:
+            neurons = _screen(form, activation, residual, neurons, query.keep)
+        scores = form.pair(activation, upload(neurons, device), residual, among=among).cpu().numpy()
+        batch = Shortlist(neurons, scores)
+        best = batch.pruned(query) if best is None else Shortlist.merged([best, batch], query)
+    assert best is not None
+    return best
+
+
+def _candidates(query: Query, blocks: range, is_relu: bool) -> np.ndarray:
+    """The candidates of these blocks that are worth a score: not those that vanish on the box."""
+    dictionary = query.dictionary
+    count = dictionary.draws_at_once
+    group, index = (0, 0) if dictionary.kind == "grid" else divmod(query.draw, count)
+    draw = _drawn.__wrapped__ if isinstance(dictionary, Adaptive) else _drawn  # An adaptive one serves a single draw.
+    neurons, alive, kinked = draw(dictionary, range(group * count, (group + 1) * count), blocks)[index]
+    return neurons[alive if query.polynomials else kinked] if is_relu else neurons
+
+
+@lru_cache(maxsize=4)
+def _drawn(dictionary: Dictionary, draws: range, blocks: range) -> list[tuple[np.ndarray, ...]]:
+    """For each draw: its candidates, and which of them as ReLU neurons are nonzero, and have a kink, in the box."""
+    neurons = dictionary.of_draws(draws, blocks)
+    least, greatest = extent(neurons)
+    arrays = neurons, greatest > 0, (greatest > 0) & (least < 0)
+    count = 1 if dictionary.kind == "grid" else len(draws)
+    return list(zip(*(array.reshape(count, -1, *array.shape[1:]) for array in arrays)))
+
+
+def _screen(form: Form, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:
+    """The candidates that may be among the best `keep`, judged in single precision."""
+    size = float(residual[0].norm())
+    if activation.degree == 0 or not 1e-20 < size < 1e20:  # A jump, or the range of float32, defeats the bound.
+        return neurons
+    rough = form.pair(activation, torch.from_numpy(neurons), residual, rough=True).abs().numpy()
+    error = rounding_bound(activation, neurons, size, rough)
+    return neurons[rough + error >= np.partition(rough - error, -keep)[-keep]]
+
+
+def rounding_bound(activation: Relu, neurons: np.ndarray, residual_norm: float, sizes: np.ndarray) -> np.ndarray:
+    """On the errors of scores in single precision, whose absolute values are `sizes`. It is statistical.
+
+    Rounding errors at different points add up like a random walk, and those of the weights move a
+    score in proportion. The largest errors seen are a tenth of the bound.
+    """
+    largest_value = np.abs(neurons).sum(1) ** activation.degree
+    return 2.0**-20 * activation.degree * largest_value * residual_norm + 1e-4 * sizes.max()

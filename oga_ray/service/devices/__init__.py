@@ -1,0 +1,1 @@
+"""What `oga doctor` checks and measures on one device. It needs no Ray."""

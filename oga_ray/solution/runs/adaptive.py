@@ -1,0 +1,144 @@
+"""A run whose cells, neurons and steps in time follow the residual. A `Scheme` does its steps."""
+
+import json
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.inverse.estimation import Inverse
+from oga_ray.adaptive.solution import Solution
+from oga_ray.adaptive.steady.stages import Scheme, Stages
+from oga_ray.adaptive.transient.course import Course
+from oga_ray.adaptive.transient.marches import Marches
+from oga_ray.adaptive.transient.space.evolution import can_be_marched
+from oga_ray.kernels import local
+from oga_ray.numerics import clock
+from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.ridges.estimates.estimate import share
+from oga_ray.ridges.greedy.search import Search
+from oga_ray.ridges.greedy.update import Stop
+from oga_ray.ridges.greedy.workspace import Workspace
+from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, Settings
+from oga_ray.solution.assessment.assessor import Assessor
+from oga_ray.solution.assessment.shortfall import shortfall_warnings
+from oga_ray.solution.runs.run import Outcome, Row, Run, Status
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """What does not change any more of a solution."""
+
+    row: Row
+    true: list[dict[str, float]]  # For each unknown, its errors against `exact`.
+
+
+def _scheme_for(problem: Inspected) -> type[Inverse | Marches | Stages]:
+    if problem.equation and problem.equation.observations:
+        return Inverse
+    return Marches if can_be_marched(problem) else Stages
+
+
+class AdaptiveRun(Run):
+    """Its history has a row for each stage of a steady problem, or for each march through time."""
+
+    def __init__(self, settings: Settings, workspace: Workspace, assessor: Assessor) -> None:
+        super().__init__(workspace.problem, settings)
+        self._workspace = workspace
+        self._assessor = assessor
+        problem = workspace.problem
+        most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62  # The default is no cap.
+        with np.errstate(all="ignore"), clock.setting_up():
+            local.load_kernels()
+            self.scheme: Scheme = _scheme_for(problem)(
+                problem, settings.tolerance or AUTO_TOLERANCE, most, settings.seed
+            )
+        self._measured: list[_Measured] = []  # For each of the scheme's solutions.
+        self._best: Row = {}
+
+    @property
+    def device(self) -> torch.device:
+        return self._workspace.device
+
+    def _advance(self, search: Search) -> None:
+        scheme = self.scheme
+        with np.errstate(all="ignore"):  # A nonlinear equation may overflow, and the scheme sees to that.
+            if not scheme.stop:
+                scheme.step(self.device)
+            if scheme.successor:
+                self.scheme = scheme = scheme.successor
+                self._measured = []
+            self._measured += [self._measure(each) for each in scheme.solutions[len(self._measured) :]]
+            if scheme.stop:
+                best = scheme.best
+                known = (row for each, row in zip(scheme.solutions, self._measured) if each is best)
+                measured = next(known, None) or self._measure(best)
+                self._best = self._row(best, measured)
+                true = [each["l2_error"] for each in measured.true]
+                self.stop = scheme.stop
+                self.warnings = shortfall_warnings(scheme, true)
+
+    def _measure(self, solution: Solution) -> _Measured:
+        row: Row = {"n": solution.size, "points": solution.points, "seconds": self.clock()}
+        if isinstance(solution, Course):
+            row["time_steps"] = solution.steps
+        return _Measured(row, self._assessor.errors_of(solution))
+
+    def _row(self, solution: Solution, measured: _Measured) -> Row:
+        """With the worst of each error, and for a system those of each unknown."""
+        names = self.problem.names
+        errors = dict[str, dict[str, float]]()
+        sizes = (np.broadcast_to(each, len(names)).tolist() for each in (solution.error, solution.norm, solution.scale))
+        for name, error, norm, scale, true in zip(names, *sizes, measured.true or [{}] * len(names)):
+            errors[name] = {"centred_error": share(error, scale), "estimated_error": share(error, norm), **true}
+        worst = {column: max(own[column] for own in errors.values()) for column in errors[names[0]]}
+        return (
+            measured.row
+            | worst
+            | self._fitted(solution)
+            | ({"unknown_errors": json.dumps(errors)} if len(names) > 1 else {})
+        )
+
+    def _fitted(self, solution: Solution) -> Row:
+        if not (inference := solution.inference) or not len(inference.values):
+            return {}
+        parameters = self.problem.require_equation().parameters
+        names = [each.name for each in parameters]
+        below, above = inference.margins
+        found = {}
+        for index, (parameter, value) in enumerate(zip(parameters, inference.values.tolist())):
+            found[parameter.name] = {
+                "value": value,
+                "standard_error": float(inference.standard_errors[index]),
+                "lower": max(float(value - below[index]), parameter.bounds[0]),
+                "upper": min(float(value + above[index]), parameter.bounds[1]),
+                "correlations": dict(zip(names, inference.correlations[index].tolist())),
+            }
+        return {"fitted": json.dumps(found)}
+
+    def interrupt(self) -> None:
+        self.scheme.stop = Stop.INTERRUPTED
+        self.step()
+
+    def status(self) -> Status:
+        scheme = self.scheme
+        box = self.problem.box
+        size = scheme.latest.size
+        best = scheme.best
+        words = f"n = {size}"
+        if isinstance(scheme, Marches):
+            time = box.time_at(scheme.latest.end)
+            words = f"march {len(scheme.solutions) + 1}, t = {time:.4g} of {box.time_at(1.0):.4g}, {words}"
+        is_known = math.isfinite(centred := best.centred)
+        words += f", centred error {centred:.1e}" * is_known + f", tolerance {scheme.tolerance:g}"
+        error = float(best.error.max()) * math.sqrt(self.problem.domain.volume)
+        return Status(size, words, None, error if is_known else None)
+
+    def outcome(self) -> Outcome:
+        history: list[Row] = []
+        for row in map(self._row, self.scheme.solutions, self._measured):
+            history = [*(each for each in history if each["n"] < row["n"]), row]
+        if all(row != self._best for row in history):
+            history = [*(each for each in history if each["n"] < self._best["n"]), self._best]
+        return Outcome(self.scheme.best.network(), self._best, history, "cells", None)

@@ -1,0 +1,81 @@
+"""A run in progress, which its caller advances step by step."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from oga_ray.kernels.network import Network
+from oga_ray.numerics import clock, team
+from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.ridges.greedy.search import Search, scan
+from oga_ray.ridges.greedy.update import Stop
+from oga_ray.settings import Settings
+
+Row = dict[str, Any]  # By the names of stored columns.
+
+
+@dataclass(frozen=True)
+class Status:
+    """Where a run stands, to show its progress by."""
+
+    size: int
+    words: str
+    share: float | None = None  # Of its time that has passed, if that is known.
+    accuracy: float | None = None  # The latest L² error, or else its estimate.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a run has found."""
+
+    network: Network
+    row: Row  # That of the network.
+    history: list[Row]
+    quadrature: str
+    candidates: int | None
+    facts: dict[str, Any] = field(default_factory=dict)  # Plain data to store with the network.
+
+
+class Run(ABC):
+    """Between two steps it can be pickled, shown, or interrupted. It has ended when it has a reason to `stop`."""
+
+    def __init__(self, problem: Inspected, settings: Settings) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.stop: Stop | None = None
+        self.warnings: list[str] = []
+        self.seconds = self._started = 0.0  # Of the steps so far, without set-up; and the clock's reading at 0.
+
+    def step(self, search: Search = scan) -> None:
+        """Do the least work after which the run can pause."""
+        self._started = clock.now() - self.seconds
+        with team.reproducible():
+            self._advance(search)
+        self.seconds = self.clock()
+
+    def clock(self) -> float:
+        """Within a step: the seconds that all steps have taken so far."""
+        return clock.now() - self._started
+
+    @abstractmethod
+    def _advance(self, search: Search) -> None:
+        """The work of one step."""
+
+    @abstractmethod
+    def interrupt(self) -> None:
+        """Between steps: stop with the best network so far."""
+
+    @property
+    @abstractmethod
+    def device(self) -> torch.device:
+        """Where it computes."""
+
+    @abstractmethod
+    def status(self) -> Status:
+        """Between steps."""
+
+    @abstractmethod
+    def outcome(self) -> Outcome:
+        """After it has stopped."""

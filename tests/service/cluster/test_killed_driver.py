@@ -1,0 +1,35 @@
+import re
+import sys
+
+import pandas as pd
+
+import oga_ray as oga
+from tests.support import flags, same_networks, snapshot_sizes, store_without_ray
+
+PACED = [sys.executable, "-m", "tests.service.cluster.paced", "sweep"]
+
+
+def test_a_run_outlives_its_node_and_its_driver(nodes, background, tmp_path):
+    spare, _ = (nodes.order("add", 1) for _ in range(2))
+    out = tmp_path / "out"
+    env = nodes.env | {"GATE": str(tmp_path / "gate"), "PAUSE": "0.3"}
+    grid = flags("--problem neumann-cosines --dim 2 --preset accurate --neurons 24 --threads 1 --seeds 0 1")
+    sweep = background(*PACED, *grid, "--out", out, env=env)
+    sweep.wait_for(lambda: len(sizes := snapshot_sizes(out)) == 2 and min(sizes) > 8)
+    nodes.order("remove", spare)
+    sweep.wait_for("trying again from n = ")
+    sweep.process.kill()
+    sweep.process.wait()
+    assert pd.read_parquet(out / "steps").empty and not list((out / "runs").iterdir())
+    torn = min(out.glob("_snapshots/*.snapshot"))
+    torn.write_bytes(torn.read_bytes()[:-100])
+
+    (tmp_path / "gate").touch()
+    output = background(*PACED, *grid, "--out", out, env=env).finish()
+    assert int(re.search(r"continuing from its snapshot, at n = (\d+)", output)[1]) > 8
+    assert f"ignoring _snapshots/{torn.name}, and starting again: it is torn" in output
+    assert sorted(pd.read_parquet(out / "runs").attempts) == [1, 2]
+    assert not snapshot_sizes(out)
+
+    store_without_ray(oga.Sweep("neumann-cosines", 24, dim=2, preset="accurate", seeds=[0, 1]), tmp_path / "calm")
+    assert same_networks(out, tmp_path / "calm")
