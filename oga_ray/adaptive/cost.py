@@ -1,22 +1,25 @@
 """What a run that adapts is expected to cost. That is not known before it starts, so this is a typical figure."""
 
-from oga_ray.adaptive.steady.growth import CANDIDATES, MOST_ADDED, MOST_NEURONS, MOST_POINTS
+from oga_ray.adaptive.steady.growth import CANDIDATES_PER_NEURON, MOST_ADDED, MOST_NEURONS, MOST_POINTS
 from oga_ray.adaptive.transient import enrichment
 from oga_ray.adaptive.transient.space.evolution import can_be_marched
-from oga_ray.ridges.greedy.cost import Cost, Stage
+from oga_ray.ridges.greedy.cost import Cost, Doubling
 
-SECONDS = (0.4, 1.5, 7.0, 50.0)  # On one core at a tolerance of 1e-3, by dimension.
-MARCHED_SECONDS = (0.2, 0.8, 8.0, 30.0)  # Likewise for a transient, by the axes of space.
-BY_TOLERANCE = 0.2  # The power of the tolerance by which they grow.
-LONGEST = 600.0  # The seconds at which the work runs out.
-BY_UNKNOWNS = 1.5  # The power of the number of unknowns.
-INVERSE = 3.0  # The factor for observations.
-MATRICES = 5  # That a step in time holds at once.
-ROWS_PER_POINT = 1.6  # With those on the boundary, the means, and Tikhonov's.
+# The typical seconds of a steady run on one core at a tolerance of 1e-3, by the number of axes.
+SECONDS = (0.4, 1.5, 7.0, 50.0)
+# The typical seconds of a transient on one core at 1e-3, by the number of axes of space.
+MARCHED_SECONDS = (0.2, 0.8, 8.0, 30.0)
+BY_TOLERANCE = 0.2  # The seconds grow with this power of one over the tolerance.
+LONGEST = 600.0  # The seconds after which a run has done all the work that it may.
+BY_UNKNOWNS = 1.5  # The seconds grow with this power of the number of unknowns.
+INVERSE = 3.0  # The factor by which observations lengthen a run.
+MATRICES = 5  # The number of matrices that a step in time holds at once.
+# The rows for each point inside, with those on the boundary, the means and Tikhonov's.
+ROWS_PER_POINT = 1.6
 
 
 class AdaptiveCost(Cost):
-    """A step is a stage. No part of it can be shared among actors."""
+    """The cost of a run of `auto`. Its steps are stages, and actors cannot share them."""
 
     partial_sums = 0
     STAGES = 30
@@ -32,8 +35,8 @@ class AdaptiveCost(Cost):
     def step(self) -> tuple[float, float]:
         return 0.0, self.seconds() / self.STAGES
 
-    def stages(self) -> list[Stage]:
-        return [Stage(self.settings.neurons, 0.0, self.seconds(), 0.0)]
+    def stages(self) -> list[Doubling]:
+        return [Doubling(self.settings.neurons, 0.0, self.seconds(), 0.0)]
 
     def launches(self) -> tuple[int, int]:
         return 60, 12
@@ -42,4 +45,8 @@ class AdaptiveCost(Cost):
         if can_be_marched(self.problem):
             neurons = min(self.settings.neurons, enrichment.MOST_NEURONS)
             return MATRICES * neurons * ROWS_PER_POINT * enrichment.MOST_POINTS
-        return (min(self.settings.neurons, MOST_NEURONS) + CANDIDATES * MOST_ADDED) * ROWS_PER_POINT * MOST_POINTS
+        return (
+            (min(self.settings.neurons, MOST_NEURONS) + CANDIDATES_PER_NEURON * MOST_ADDED)
+            * ROWS_PER_POINT
+            * MOST_POINTS
+        )

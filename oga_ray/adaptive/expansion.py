@@ -11,7 +11,10 @@ from oga_ray.kernels.local.neurons import Neurons
 
 @dataclass(frozen=True)
 class Expansion:
-    """For each unknown, Σ coefficient × neuron over those that belong to it."""
+    """A sum of neurons with coefficients.
+
+    Each unknown is the sum over the neurons that belong to it.
+    """
 
     neurons: Neurons
     coefficients: np.ndarray
@@ -26,7 +29,9 @@ class Expansion:
         return Expansion(neurons, coefficients, self.parameters + other.parameters)
 
     def __mul__(self, factor: float | np.ndarray) -> "Expansion":
-        """By a number, or by one for each unknown, which leaves the parameters alone."""
+        """Multiply by a number, or by one number for each unknown, which leaves the parameters
+        alone.
+        """
         if isinstance(factor, np.ndarray):
             return Expansion(
                 self.neurons, factor[self.neurons.unknown.astype(int)] * self.coefficients, self.parameters
@@ -34,10 +39,10 @@ class Expansion:
         return Expansion(self.neurons, factor * self.coefficients, factor * self.parameters)
 
     def __call__(self, sites: Sites) -> np.ndarray:
-        """The jet (terms, points)."""
+        """Evaluate the derivatives that the sites ask for, as an array (terms, points)."""
         return sites.jet(self.neurons, self.coefficients)
 
     @classmethod
     def constant(cls, values: Sequence[float], dim: int) -> "Expansion":
-        """With a value for each unknown."""
+        """Make the network that has one constant value for each unknown."""
         return cls(Neurons.constants(len(values), dim), 2.0 * np.array(values))

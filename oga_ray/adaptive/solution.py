@@ -10,11 +10,9 @@ from typing import Self
 import numpy as np
 import torch
 
-from oga_ray.adaptive.rows.blocks import Sampler
 from oga_ray.adaptive.rows.sizes import scale_of
 from oga_ray.adaptive.statistics.inference import Inference
-from oga_ray.adaptive.steady.stage import Stage
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, general_network
 from oga_ray.problem.derivatives import Derivative
@@ -22,14 +20,19 @@ from oga_ray.problem.inspection.constants import cannot_be_constant
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.estimates.estimate import share
 
-CONSTANT = 1e-11  # A smaller variation, relative to the mean, may be nothing but the solver's rounding errors.
+# A variation below this share of the mean may be nothing but the solver's rounding errors.
+CONSTANT = 1e-11
 # Points (m, dim) of the unit box, their shares of the domain, and the derivatives (terms, m) of a function there.
 Sampled = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution(ABC):
-    """Its arrays have an entry for each unknown. Sizes are root mean squares over the domain and the span."""
+    """A function with its estimated error.
+
+    Its arrays have an entry for each unknown. Sizes are root mean squares over the domain and the
+    span.
+    """
 
     problem: Inspected
     size: int  # The most neurons that it has at one time.
@@ -47,7 +50,9 @@ class Solution(ABC):
 
     @abstractmethod
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
-        """These derivatives, in the user's units, on points that have taken part in no choice."""
+        """Yield these derivatives, in the user's units, on points that have taken part in no
+        choice.
+        """
 
     @property
     def norm(self) -> np.ndarray:
@@ -58,7 +63,10 @@ class Solution(ABC):
 
     @property
     def scale(self) -> np.ndarray:
-        """The variation; or for an unknown that is constant, its norm or its floor."""
+        """Return what each unknown's error is measured against.
+
+        That is its variation; or if it is constant, its norm or its floor.
+        """
         return scale_of(np.where(self._varies, self.variation, self.norm), self.error, self.floor)
 
     @cached_property
@@ -81,7 +89,9 @@ class Solution(ABC):
         return replace(self, inference=inference)
 
     def undetermined(self) -> Self:
-        """The same with an error as large as itself, for an equation that does not determine it."""
+        """Return the solution with an error as large as itself, as the equation does not determine
+        it.
+        """
         return self.with_error(np.maximum(self.error, np.where(self.scale > 0, self.scale, 1.0)))
 
 
@@ -95,51 +105,28 @@ class NoSolution(Solution):
         return cls(problem, len(zeros), 0, 0.0, zeros, zeros, zeros, zeros + math.inf, None)
 
     def network(self) -> Network:
-        return _network(self.problem, Neurons.constants(self.size, self.problem.box.dim), np.full(self.size, math.nan))
+        return users_network(
+            self.problem, Neurons.constants(self.size, self.problem.box.dim), np.full(self.size, math.nan)
+        )
 
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
         return iter(())
 
 
-@dataclass(frozen=True, eq=False)
-class OfStage(Solution):
-    """One network for the whole domain."""
-
-    stage: Stage
-
-    @classmethod
-    def of(cls, problem: Inspected, stage: Stage, error: np.ndarray) -> "OfStage":
-        sizes = stage.mean, stage.variation, stage.floor, error
-        return cls(problem, len(stage.network), stage.points, 1.0, *sizes, stage.inference, stage)
-
-    def network(self) -> Network:
-        """Where u is free up to a constant, its mean is 0."""
-        expansion = self.stage.network
-        amplitudes = expansion.coefficients.copy()
-        if self.problem.traits.has_null_space:
-            # The mean of the stage is from random points, and has few digits. The first neuron is 1/2.
-            sample = Sampler(Window(self.problem), self.stage.cells, more=4).inside()
-            amplitudes[0] -= 2 * sample.mean(sample(expansion))[0]
-        return _network(self.problem, expansion.neurons, amplitudes)
-
-    def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
-        sample = Sampler(Window(self.problem), self.stage.cells, np.random.default_rng(1)).inside()
-        yield sample.sites.points, sample.weights, self.stage.network(replace(sample.sites, terms=tuple(terms)))
-
-
 def in_users_units(problem: Inspected, neurons: Neurons) -> tuple[torch.Tensor, list[list[float]]]:
-    """The table of neurons of the unit box, and the planes between the materials, in the user's coordinates."""
+    """Map neurons of the unit box, and the planes between the materials, to the user's coordinates."""
     box = problem.box
     shift = np.append(box.lower[:-1], box.time_at(0.0))
     stretch = np.append(box.sides[:-1], -box.sides[-1] if box.is_backward else box.sides[-1])
     planes = [
         [lower + side * each for each in own]
-        for lower, side, own in zip(box.lower, box.sides, Window(problem).materials.planes)
+        for lower, side, own in zip(box.lower, box.sides, ProblemView(problem).materials.planes)
     ]
     return torch.from_numpy(neurons.mapped(shift, stretch).table), planes
 
 
-def _network(problem: Inspected, neurons: Neurons, amplitudes: np.ndarray) -> Network:
+def users_network(problem: Inspected, neurons: Neurons, amplitudes: np.ndarray) -> Network:
+    """Make the user's network from neurons of the unit box and their amplitudes."""
     table, planes = in_users_units(problem, neurons)
     always = table.new_tensor([-math.inf, math.inf]).repeat(len(table), 1)
     return general_network(table, torch.from_numpy(amplitudes), always, planes)

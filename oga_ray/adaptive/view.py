@@ -13,20 +13,21 @@ from oga_ray.problem.inspection.problem import Inspected
 
 
 @dataclass(frozen=True)
-class Window:
-    """The whole domain of one network."""
+class ProblemView:
+    """A problem with what the solver asks of it again and again."""
 
     problem: Inspected
-    is_polished: bool = False  # Whether its neurons are.
+    is_polished: bool = False  # Whether the parameters of its neurons are optimised too.
 
     @property
     def has_space_and_time(self) -> bool:
         return bool(self.problem.domain.time and self.problem.domain.space)
 
     def keeps_pace(self, neurons: Neurons) -> np.ndarray:
-        """Which of these are not to be slowed: those that spread from a jump, and the sines of a linear equation.
+        """Return which neurons must not be slowed in time.
 
-        That answers periodic data with their frequency, however long the span.
+        Those are the ones that spread from a jump, and the sines of a linear equation, which
+        answers periodic data with their frequency however long the span.
         """
         return (neurons.similarity > 0) | (neurons.is_sine & self.problem.traits.linear)
 
@@ -42,7 +43,10 @@ class Window:
 
     @property
     def is_first_order_in_time(self) -> bool:
-        """Whether it has u_t, and no higher or mixed derivative in time. Only then can neurons spread."""
+        """Return whether the equation has u_t, and no higher or mixed derivative in time.
+
+        Only then can neurons spread.
+        """
         equation = self.problem.equation
         time = self.problem.domain.space
         if equation is None or not time or max(equation.orders.time) != 1 or equation.unsettled:
@@ -57,7 +61,8 @@ class Window:
         return self.problem.materials
 
     def sites(self, points: np.ndarray, terms: Sequence[Derivative] = (), aside: np.ndarray | None = None) -> Sites:
-        """Points (m, dim) at which these derivatives are wanted, or else the values of all unknowns.
+        """Make sites at points (m, dim) for these derivatives, or else for the values of all
+        unknowns.
 
         Their materials are those at `aside`, if that is given.
         """

@@ -15,6 +15,7 @@ from oga_ray.problem.formulas.fields import Data, Field
 from oga_ray.problem.formulas.names import fields_by_name, on_domain, read_names
 from oga_ray.problem.formulas.parameters import overridden, read_parameters
 from oga_ray.problem.formulas.scope import Scope
+from oga_ray.problem.geometry.cuboid import Cuboid
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.equation import TERMS, Equation
 from oga_ray.problem.statement.samples import HOLDOUT, Samples
@@ -164,7 +165,7 @@ def with_text(problem: Problem, text: str | None) -> Problem:
 def fit_to(samples: Samples, name: str, kind: type[Problem] = Problem) -> Problem:
     """The problem of fitting these samples, on their bounding box."""
     problem = kind.__new__(kind)
-    problem._definition = Definition.of(Statement(name, Domain(samples.bounding_box()), None, samples, None))
+    problem._definition = Definition.of(Statement(name, Domain(Cuboid(samples.bounding_box())), None, samples, None))
     return problem
 
 

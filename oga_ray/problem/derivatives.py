@@ -1,7 +1,8 @@
 """A partial derivative of the solution, as problems state it and kernels apply it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,14 @@ LAPLACIAN = Derivative(laplacians=1)
 def in_order(terms: Iterable[Derivative]) -> list[Derivative]:
     """Each once, by rising order. The value of the first unknown is always among them, and goes first."""
     return sorted({VALUE, *terms}, key=lambda term: (term.order, term.laplacians, term.axes, term.unknown))
+
+
+def second_along(slopes: Mapping[Derivative, Any], axis: int) -> Any:
+    """Return an operator's factor of the second derivative along an axis, from its slopes.
+
+    That derivative may stand by itself, and in a Laplacian. The factor is 0 if it does neither.
+    """
+    return slopes.get(LAPLACIAN, 0.0) + slopes.get(Derivative((axis, axis)), 0.0)
 
 
 def places_of(terms: Iterable[Derivative], unknown: int) -> dict[Derivative, int]:

@@ -10,47 +10,54 @@ import torch
 
 from oga_ray.adaptive.dictionary.similarity import has_layer
 from oga_ray.adaptive.rows.resolution import Slopes
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import EVERYWHERE, LOGARITHM, MAX_ORDER, POLE, ROOT, Neurons
-from oga_ray.problem.derivatives import LAPLACIAN, Derivative
+from oga_ray.problem.derivatives import second_along
 from oga_ray.problem.inspection.magnitudes import WAVE
 
-SHARES = 0.3, 0.25  # Of all candidates: in a steady problem, and in a transient.
-TRIES = 4  # To find a centre outside the domain.
-NEAREST = 0.7  # Of a pole to the domain, in widths of the cell.
-WIDER = 1.5  # Than a sigmoid's bump at the same place.
+# The share of all candidates that have poles: in a steady problem, and in space and time.
+SHARES = 0.3, 0.25
+TRIES = 4  # The draws in which a centre outside the domain is looked for.
+NEAREST = 0.7  # The least distance of a pole from the domain, in widths of the cell.
+# The factor by which a radial basis function is wider than a sigmoid's bump at the same place.
+WIDER = 1.5
 STRETCHED = 0.7  # The share of the radial basis functions that take the shape of the cell.
-SLOW = 0.7  # Of those in a transient, the share that change on the time scale of the span. The others all do.
-SLOW_OCTAVES = -1.0, 1.5  # Of that scale, over the span.
+# In space and time, the share of those that change on the time scale of the span. Round ones all
+# do.
+SLOW = 0.7
+# The range of that time scale, as the binary logarithm of its share of the span.
+SLOW_OCTAVES = -1.0, 1.5
 
 
-def share(window: Window, network: Neurons) -> float:
-    """Of the candidates for this network.
+def share(view: ProblemView, network: Neurons) -> float:
+    """Return the share of the candidates for this network that should have poles.
 
     They would only distract the greedy choice where u has waves, a spreading layer or features that travel.
     """
-    domain = window.problem.domain
-    if domain.time:
-        return SHARES[1] * (domain.space > 0 and not (window.has_waves or window.is_polished or has_layer(network)))
-    return SHARES[0] * (domain.space > 1)
+    domain = view.problem.domain
+    if not domain.time:
+        return SHARES[0] if domain.space > 1 else 0.0
+    if not domain.space or view.has_waves or view.is_polished or has_layer(network):
+        return 0.0
+    return SHARES[1]
 
 
 def candidates(
-    window: Window,
+    view: ProblemView,
     points: np.ndarray,
     cells: np.ndarray,
     subdomains: np.ndarray,
     slopes: Slopes,
     random: np.random.Generator,
 ) -> tuple[Neurons, np.ndarray]:
-    """One near each point, and which of those are of use.
+    """Draw a candidate near each point, and return them with which of them are of use.
 
-    `cells` are the widths of those at the points, and `slopes` the equation's there.
+    `cells` are the widths of the cells at the points, and `slopes` are the equation's slopes there.
     """
     (count, dim) = points.shape
-    space = window.problem.domain.space
+    space = view.problem.domain.space
     normal = random.standard_normal
-    sides = np.array(window.problem.box.sides[:space])
+    sides = np.array(view.problem.box.sides[:space])
     coarseness = random.random((count, 1)) ** 2
     metric = _metric(slopes, count, space) * sides
     finest = (cells[:, :space] * metric).max(1, keepdims=True)
@@ -59,7 +66,7 @@ def candidates(
 
     centres = np.tile(points, (TRIES, 1, 1))
     centres[..., :space] += round_widths * normal((TRIES, count, space))
-    distances = np.array([_distances(window, each, subdomains) for each in centres]) * (metric / sides).min(1)
+    distances = np.array([_distances(view, each, subdomains) for each in centres]) * (metric / sides).min(1)
     is_outside = distances > NEAREST * finest.T
     first = (is_outside.argmax(0), np.arange(count))
     is_pole = is_outside.any(0)
@@ -77,7 +84,7 @@ def candidates(
     neurons.curvature[:] = (WIDER * widths) ** -2
     neurons.centre[is_pole, :space] = centres[first][is_pole, :space]
     neurons.curvature[is_pole, :space] = np.square(metric[is_pole] / distances[first][is_pole, None])
-    if window.problem.domain.time or not window.problem.equation:
+    if view.problem.domain.time or not view.problem.equation:
         return neurons, np.ones(count, bool)
     return neurons, _diffuses(slopes, (widths * sides).max(1))
 
@@ -90,16 +97,19 @@ def _diffuses(slopes: Slopes, lengths: np.ndarray) -> np.ndarray:
     return sizes[2:].sum(0) >= sizes[:2].sum(0)
 
 
-def keep_outside(window: Window, neurons: Neurons) -> None:
-    """Give a bias to those whose pole has been moved into the domain."""
+def keep_outside(view: ProblemView, neurons: Neurons) -> None:
+    """Give a bias to the neurons whose pole has been moved into the domain."""
     if len(poles := np.flatnonzero(neurons.bias == POLE)):
-        neurons.bias[poles[_distances(window, neurons.centre[poles], neurons.subdomain[poles]) <= 0]] = 1.0
+        neurons.bias[poles[_distances(view, neurons.centre[poles], neurons.subdomain[poles]) <= 0]] = 1.0
 
 
-def _distances(window: Window, points: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
-    """From the domain, or from their subdomains, in the user's lengths. Inside they are negative."""
-    problem = window.problem
-    planes = window.materials.planes
+def _distances(view: ProblemView, points: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
+    """Return the points' distances from the domain, or from their subdomains.
+
+    Inside they are negative.
+    """
+    problem = view.problem
+    planes = view.materials.planes
     distances = -problem.domain.depth(problem.box.from_unit(torch.from_numpy(points).T)).numpy()
     places = np.unravel_index(subdomains.clip(0).astype(int), [len(own) + 1 for own in planes])
     for x, side, own, place in zip(points.T, problem.box.sides, planes, places):
@@ -110,8 +120,7 @@ def _distances(window: Window, points: np.ndarray, subdomains: np.ndarray) -> np
 
 
 def _metric(slopes: Slopes, count: int, space: int) -> np.ndarray:
-    """At each point, the factors for the axes that make the equation's second derivatives a Laplacian."""
-    shared = slopes.get(LAPLACIAN, 0.0) + np.zeros(count)
-    factors = np.abs([shared + slopes.get(Derivative((axis, axis)), 0.0) for axis in range(space)]).T
+    """Return the factors for the axes that make the second derivatives a Laplacian at each point."""
+    factors = np.abs([np.zeros(count) + second_along(slopes, axis) for axis in range(space)]).T
     factors = np.where((factors > 1e-12 * factors.max(1, keepdims=True)).all(1, keepdims=True), factors, 1.0)
     return np.sqrt(factors.min(1, keepdims=True) / factors)

@@ -7,15 +7,17 @@ would have to build it anew for each decade of time.
 import numpy as np
 
 from oga_ray.adaptive.rows.resolution import Slopes
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import ONSET, Neurons
-from oga_ray.problem.derivatives import LAPLACIAN, Derivative
-from oga_ray.problem.geometry.ball import Ball
+from oga_ray.problem.derivatives import Derivative, second_along
+from oga_ray.problem.geometry.shape import Sphere
 
-REACH = 6.0  # Of a layer, in diffusion lengths.
+REACH = 6.0  # The reach of a layer, in diffusion lengths.
 OCTAVES = 0.6  # The spread of the candidates' widths around the diffusion length.
-ONE_PLANE = 0.3  # The share of those near an edge or a corner that spread from the nearest plane alone.
-BUMPS = (0.1, 0.4)  # The share that decay like the heat kernel: from one plane, and from several.
+# The share of the candidates near an edge or a corner that spread from the nearest plane alone.
+ONE_PLANE = 0.3
+# The share of the candidates that decay like the heat kernel: from one plane, and from several.
+BUMPS = (0.1, 0.4)
 RISING = 0.15  # The share of the axes along which a front rises away from its plane.
 LAYER = 0.1  # The share of a network's neurons with similarity that shows a spreading layer.
 
@@ -26,51 +28,65 @@ def has_layer(network: Neurons) -> bool:
 
 
 def candidates(
-    window: Window, points: np.ndarray, unknowns: np.ndarray, slopes: Slopes, random: np.random.Generator
+    view: ProblemView, points: np.ndarray, unknowns: np.ndarray, slopes: Slopes, random: np.random.Generator
 ) -> Neurons:
-    """One for each of the points that a layer reaches. `slopes` are the equation's there."""
-    problem = window.problem
+    """Draw a candidate for each of the points that a layer reaches.
+
+    The equation has these `slopes` there.
+    """
+    problem = view.problem
     (count, dim) = points.shape
-    if not window.is_first_order_in_time:
+    if not view.is_first_order_in_time:
         return Neurons.blank(0, dim)
     neurons = Neurons.blank(count, dim)
-    root = np.sqrt(np.maximum(-rates(window, slopes, 2), 0.0))
+    root = np.sqrt(np.maximum(-rates(view, slopes, 2), 0.0))
     neurons.unknown[:] = unknowns
     neurons.bias[:] = 0.5 + 1.5 * random.standard_normal(count)
-    velocity = rates(window, slopes, 1) * (random.random((count, 1)) < 0.5)
-    is_reached = _from_planes(neurons, window, points, root, velocity, random)
-    for ball in (shape for shape in problem.domain.shapes if isinstance(shape, Ball) and shape.dim > 1):
-        is_reached |= _from_sphere(neurons, window, points, (root * problem.box.sides[:-1]).mean(1), ball, random)
-    if window.materials.count > 1:
-        neurons.subdomain[:] = window.materials.at(points)
+    velocity = rates(view, slopes, 1) * (random.random((count, 1)) < 0.5)
+    is_reached = _from_planes(neurons, view, points, root, velocity, random)
+    if problem.domain.space > 1:
+        for sphere in problem.domain.spheres:
+            in_lengths = (root * problem.box.sides[:-1]).mean(1)
+            is_reached |= _from_sphere(neurons, view, points, in_lengths, sphere, random)
+    if view.materials.count > 1:
+        neurons.subdomain[:] = view.materials.at(points)
     return neurons[is_reached]
 
 
-def rates(window: Window, slopes: Slopes, order: int) -> np.ndarray:
-    """The factors of the derivatives of this order along each axis of space, over that of u_t, in the unit box."""
-    sides = np.array(window.problem.box.sides)
-    space = window.problem.domain.space
-    shared = slopes.get(LAPLACIAN, 0.0) if order == 2 else 0.0
+def rates(view: ProblemView, slopes: Slopes, order: int) -> np.ndarray:
+    """Return the factors of the first or second derivatives in space, over the factor of u_t.
+
+    They are in the unit box, with a column for each axis.
+    """
+    sides = np.array(view.problem.box.sides)
+    space = view.problem.domain.space
+    if order == 2:
+        factors = [second_along(slopes, axis) for axis in range(space)]
+    else:
+        factors = [slopes.get(Derivative((axis,)), 0.0) for axis in range(space)]
     in_time = slopes[Derivative((space,))]
-    own = np.array([(shared + slopes.get(Derivative((axis,) * order), 0.0)) / in_time for axis in range(space)])
+    own = np.array([factor / in_time for factor in factors])
     return np.nan_to_num(own.T * sides[-1] / sides[:-1] ** order, posinf=0.0, neginf=0.0)
 
 
 def _from_planes(
     neurons: Neurons,
-    window: Window,
+    view: ProblemView,
     points: np.ndarray,
     root: np.ndarray,
     velocity: np.ndarray,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """Let the neurons spread from the nearest faces and jumps of the data. Returns which points those layers reach.
+    """Let the neurons spread from the nearest faces and jumps.
 
-    `root` is that of the diffusion along each axis. Both it and the `velocity` are in the unit box.
+    Return which points those layers reach.
+
+    `root` is the square root of the diffusion along each axis. Both it and the `velocity` are in
+    the unit box.
     """
-    features = window.problem.features
+    features = view.problem.features
     count = len(points)
-    faces = () if isinstance(window.problem.domain.outer, Ball) else (0.0, 1.0)
+    faces = (0.0, 1.0) if view.problem.domain.outer.planes else ()
     age = (points[:, -1:] - neurons.centre[:, -1:]).clip(ONSET)
     origins = points[:, :-1] - velocity * age
     anchors = np.empty(root.shape)
@@ -93,13 +109,14 @@ def _from_planes(
 
 
 def _from_sphere(
-    neurons: Neurons, window: Window, points: np.ndarray, root: np.ndarray, ball: Ball, random: np.random.Generator
+    neurons: Neurons, view: ProblemView, points: np.ndarray, root: np.ndarray, ball: Sphere, random: np.random.Generator
 ) -> np.ndarray:
-    """Make the neurons of the points that a sphere's layer reaches concentric with it. Returns which those are.
+    """Make neurons concentric with a sphere where its layer reaches their points, and return which.
 
-    `root` is that of the diffusion, in the user's lengths and over the whole span of time.
+    `root` is the square root of the diffusion, in the user's lengths and over the whole span of
+    time.
     """
-    box = window.problem.box
+    box = view.problem.box
     none = np.zeros(len(points))
     lower = np.array(box.lower[:-1])
     sides = np.array(box.sides[:-1])

@@ -3,22 +3,27 @@
 import numpy as np
 
 from oga_ray.adaptive.rows.resolution import SPAN, Slopes
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import SINE, Neurons
 from oga_ray.problem.derivatives import VALUE
 from oga_ray.problem.inspection.magnitudes import symbol
 
-SPACING = np.pi / 2  # Of the frequencies of the periodogram, in the unit box.
-MOST_FREQUENCIES = 10_000
+SPACING = np.pi / 2  # The spacing of the periodogram's frequencies, in the unit box.
+MOST_FREQUENCIES = 10_000  # The most frequencies of the periodogram.
 PROMINENT = 0.15  # The share of the squared residual that one frequency must hold. Those of a front hold less.
-MOST_PEAKS = 12
-SHORT = 4 * np.pi  # A frequency in the unit box. Other neurons do as well for longer waves.
-PLANE_WAVES = 0.125  # Their frequencies, as a share of the other candidates.
+MOST_PEAKS = 12  # The most frequencies that count as peaks.
+# The least frequency in the unit box that gets sines. Other neurons do as well for longer waves.
+SHORT = 4 * np.pi
+# The number of the equation's plane waves that are offered, as a share of the other candidates.
+PLANE_WAVES = 0.125
 
 
-def is_of_use(window: Window) -> bool:
-    """On a line, chance finds the frequencies. In time, ridges follow the characteristics."""
-    return window.unknowns == 1 and window.problem.domain.space > 1 and not window.problem.domain.time
+def is_of_use(view: ProblemView) -> bool:
+    """Return whether the problem gets such sines.
+
+    On a line, chance finds the frequencies. In time, ridges follow the characteristics.
+    """
+    return view.unknowns == 1 and view.problem.domain.space > 1 and not view.problem.domain.time
 
 
 def peaks(points: np.ndarray, weights: np.ndarray, residuals: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -39,10 +44,13 @@ def peaks(points: np.ndarray, weights: np.ndarray, residuals: np.ndarray, widths
     return found[np.linalg.norm(found, axis=1) > SHORT]
 
 
-def candidates(window: Window, prominent: np.ndarray, slopes: Slopes, random: np.random.Generator) -> Neurons:
-    """Near the `prominent` frequencies, and of the equation's plane waves. Two for each make up any phase."""
+def candidates(view: ProblemView, prominent: np.ndarray, slopes: Slopes, random: np.random.Generator) -> Neurons:
+    """Draw sines near the `prominent` frequencies, and at those of the equation's plane waves.
+
+    Two sines for each frequency make up any phase.
+    """
     near = prominent + SPACING * (random.random(prominent.shape) - 0.5)
-    frequencies = np.r_[near, _of_plane_waves(window, slopes, random)]
+    frequencies = np.r_[near, _of_plane_waves(view, slopes, random)]
     neurons = Neurons.blank(2 * len(frequencies), frequencies.shape[1])
     neurons.activation[:] = SINE
     neurons.weights[:] = frequencies.repeat(2, 0)
@@ -51,10 +59,10 @@ def candidates(window: Window, prominent: np.ndarray, slopes: Slopes, random: np
     return neurons
 
 
-def _of_plane_waves(window: Window, slopes: Slopes, random: np.random.Generator) -> np.ndarray:
-    """Frequencies in random directions for which the equation's second derivatives cancel its reaction."""
+def _of_plane_waves(view: ProblemView, slopes: Slopes, random: np.random.Generator) -> np.ndarray:
+    """Draw frequencies in random directions, at which the second derivatives cancel the reaction."""
     count = int(PLANE_WAVES * len(slopes[VALUE]))
-    sides = np.array(window.problem.box.sides)
+    sides = np.array(view.problem.box.sides)
     second = np.zeros(count)
     directions = random.standard_normal((count, len(sides)))
     for term, slope in slopes.items():

@@ -7,28 +7,33 @@ import numpy as np
 from oga_ray.adaptive.dictionary import spectrum
 from oga_ray.adaptive.dictionary.candidates import Places
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.rows.assembly import Rows, State, Tangent
+from oga_ray.adaptive.rows.assembly import CellRows, State, Tangent
 from oga_ray.adaptive.rows.blocks import Block
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.rows.resolution import Slopes, unresolved
-from oga_ray.adaptive.rows.weights import Weights
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.rows.weights import BlockWeights
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.derivatives import places_of
 
-FOCUS = 0.75  # The power of the squared residual, by which candidates are placed.
+# Candidates are placed with a chance that goes with this power of the squared residual.
+FOCUS = 0.75
 UNRELATED = 0.2  # The chance of a candidate for an unknown that a row does not have, against one that it has.
-FEW_POINTS = 32  # That stand for all, where only the range of the equation's slopes matters.
+# So many points stand for all where only the range of the equation's slopes matters.
+FEW_POINTS = 32
 
 
 class Survey:
     """The weighted residual on random points of the cells, as they are now."""
 
     def __init__(
-        self, rows: Rows, cells: Cells, tangent: Tangent, residuals: np.ndarray, network: Expansion | None = None
+        self, rows: CellRows, cells: Cells, tangent: Tangent, residuals: np.ndarray, network: Expansion | None = None
     ) -> None:
-        """`residuals` has a row at all points for each of several functions, whose squares are added up.
+        """Survey several functions at once, each with a row of `residuals`.
 
-        What the cells miss of the `network`, which is relative to the sizes, counts as a residual too.
+        Their squares are added up.
+
+        What the cells miss of the `network`, which is relative to the sizes, counts as a residual
+        too.
         """
         self.rows = rows
         self.tangent = tangent
@@ -50,16 +55,24 @@ class Survey:
             axis=0,
         )
         if network is not None:
-            missed = unresolved(rows.window, cells, network, self.some_slopes)[1]
+            missed = unresolved(rows.view, cells, network, self.some_slopes)[1]
             self._by_cell = self._by_cell + missed.sum(1)
             self._by_axis = self._by_axis + missed
 
     @classmethod
     def of(
-        cls, window: Window, cells: Cells, sizes: np.ndarray, state: State, seed: int, change: Expansion | None = None
+        cls,
+        view: ProblemView,
+        cells: Cells,
+        sizes: np.ndarray,
+        state: State,
+        seed: int,
+        change: Expansion | None = None,
     ) -> "Survey":
-        """The survey of a `state`, or of what the equation, linearised at that state, makes of a `change`."""
-        rows = Rows(window, cells, sizes, np.random.default_rng(seed))
+        """Survey a `state`, or what the equation makes of a `change` when it is linearised at that
+        state.
+        """
+        rows = CellRows(view, cells, sizes, np.random.default_rng(seed))
         tangent = rows.at(state)
         residuals = rows.linearised(tangent, rows.jets(change)) if change else tangent.residuals
         network = state * (1 / sizes) if isinstance(state, Expansion) else None
@@ -67,11 +80,13 @@ class Survey:
 
     @property
     def some_slopes(self) -> Slopes:
-        """Those of the first unknown."""
+        """Return the slopes of the first unknown's equation at a few points."""
         return self._slopes_at(slice(None, None, max(1, len(self.rows.blocks[0].right) // FEW_POINTS)))
 
     def _slopes_at(self, inside: np.ndarray | slice, unknown: int = 0) -> Slopes:
-        """Of an unknown's own equation, by its own derivatives."""
+        """Return the slopes of an unknown's own equation by its own derivatives, at these points
+        inside.
+        """
         index = equation.orders.own[unknown] if (equation := self.rows.problem.equation) else 0
         slopes = np.nan_to_num(self.tangent.slopes[index][0][:, inside])
         return {
@@ -84,7 +99,7 @@ class Survey:
         return tuple(self._points[self._squares.argmax()].tolist())
 
     def places(self, count: int, random: np.random.Generator) -> Places:
-        """Points that are drawn where the residual is."""
+        """Draw places for candidates where the residual is."""
         chances = (self._squares / max(self._squares.max(), 1e-300)) ** FOCUS + 1e-30
         drawn = random.choice(len(chances), count, p=chances / chances.sum())
         cells = self._cell[drawn]
@@ -92,17 +107,17 @@ class Survey:
         nearby = np.searchsorted(inside, cells).clip(max=len(inside) - 1)
         unknowns = self._unknowns_for(drawn, random)
         slopes = Slopes()
-        for unknown in range(self.rows.window.unknowns):
+        for unknown in range(self.rows.view.unknowns):
             for term, own in self._slopes_at(nearby, unknown).items():
                 slopes[term] = np.where(unknowns == unknown, own, slopes.get(term, 0.0))
         peaks = np.zeros((0, self._points.shape[1]))
-        if spectrum.is_of_use(self.rows.window):
+        if spectrum.is_of_use(self.rows.view):
             peaks = spectrum.peaks(self.rows.blocks[0].points.unit, *self._inside, self._typical)
         return Places(self._points[drawn], self._widths[cells], unknowns, slopes, peaks)
 
     def _unknowns_for(self, drawn: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """For each of these rows, mostly one of the unknowns that it has."""
-        if (count := self.rows.window.unknowns) == 1:
+        """Draw an unknown for each of these rows, mostly one that the row has."""
+        if (count := self.rows.view.unknowns) == 1:
             return np.zeros(len(drawn), int)
         chances = np.full((len(self.rows.blocks), count), UNRELATED)
         for row, block, slopes in zip(chances, self.rows.blocks, self.tangent.slopes):
@@ -118,8 +133,8 @@ class Survey:
         cells.split(worst, (self._by_axis[worst] + ties).argmax(1))
 
 
-def _variation(block: Block, weights: Weights, values: np.ndarray, cells: Cells) -> np.ndarray:
-    """For each cell and axis, the squares of the residual's changes along it.
+def _variation(block: Block, weights: BlockWeights, values: np.ndarray, cells: Cells) -> np.ndarray:
+    """Return the squares of the residual's changes along each axis of each cell.
 
     Half of a residual on a boundary counts as a change across it, unless the cell is thin already.
     """

@@ -3,18 +3,19 @@
 import numpy as np
 
 from oga_ray.adaptive.dictionary import poles
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import ONSET, POLE, Neurons
 
-COMPARED = 64  # Neurons, among which a point chooses its parent.
-TILTED = 0.3  # In a transient, the share that differ from their parent only by their slope in time.
-TURNED = 0.6  # The share that are stretched unequally along the axes.
+COMPARED = 64  # The number of neurons among which a point chooses the parent of its candidate.
+# In space and time, the share of the variations that only change their parent's slope in time.
+TILTED = 0.3
+TURNED = 0.6  # The share of the variations that are stretched unequally along the axes.
 
 
 def variations(
-    window: Window, network: Neurons, points: np.ndarray, cells: np.ndarray, random: np.random.Generator
+    view: ProblemView, network: Neurons, points: np.ndarray, cells: np.ndarray, random: np.random.Generator
 ) -> Neurons:
-    """One for each point. `cells` are the widths of those at the points."""
+    """Draw a variation of some neuron for each point. `cells` are the widths of the cells there."""
     parents = _parents(network, points, cells, random)
     (count, dim) = points.shape
     normal = random.standard_normal
@@ -32,12 +33,12 @@ def variations(
     neurons.bias[is_front] *= stretch[is_front, 0] ** 2
     neurons.bias[:] = np.where(is_sine, 2 * np.pi * random.random(count), neurons.bias + step[:, 0] * normal(count) / 2)
     neurons.bias[neurons.has_poles] = parents.bias[neurons.has_poles]
-    poles.keep_outside(window, neurons)
+    poles.keep_outside(view, neurons)
     # A sine's phase is to change by as much as a sigmoid's argument, over the whole domain.
     detuned = neurons.weights + 2 * step * normal((count, dim)) * (neurons.weights != 0)
     neurons.weights[:] = np.where(is_sine[:, None], detuned, neurons.weights * stretch)
     neurons.curvature[:] *= np.where(is_round[:, None], stretch, stretch**2)
-    if window.has_space_and_time and not window.has_waves:
+    if view.has_space_and_time and not view.has_waves:
         # With its parent, a tilted one gives the same profile another course in time.
         is_tilted = (random.random(count) < TILTED) & (neurons.similarity < 1) & ~neurons.has_poles
         scales = np.where(is_anchored, np.sqrt(np.abs(1 - parents.centre[:, -1])), 1.0)
@@ -47,7 +48,7 @@ def variations(
 
 
 def _parents(network: Neurons, points: np.ndarray, cells: np.ndarray, random: np.random.Generator) -> Neurons:
-    """For each point a neuron, with a chance that goes by how much it changes across the cell there."""
+    """Draw a neuron for each point, with a chance that goes by its change across the cell there."""
     among = random.integers(len(network), size=(len(points), min(COMPARED, len(network))))
     offsets = points[:, None] - network.centre[among]
     narrowing = np.maximum(offsets[..., -1:], ONSET) ** -network.similarity[among, None]

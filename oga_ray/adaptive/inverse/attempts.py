@@ -1,67 +1,72 @@
 """The best fit to observations: one attempt, and another from a different side if that does not fit."""
 
-import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
 
+from oga_ray.adaptive.inverse.growth import FittedGrowth
 from oga_ray.adaptive.inverse.shooting import Shooting
-from oga_ray.adaptive.inverse.trials import Trial, WindowTrial
+from oga_ray.adaptive.inverse.trials import StagesTrial, Trial
 from oga_ray.adaptive.inverse.weighting import MATCHED, MATCHING, SHOOTING, WITH_FIELDS, Inversion
+from oga_ray.adaptive.scheme import Scheme
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.statistics.misfits import lack_of_fit, outliers
-from oga_ray.adaptive.steady.growth import Growth
+from oga_ray.adaptive.steady.growth import Start
 from oga_ray.adaptive.steady.stage import Stage
-from oga_ray.adaptive.steady.stages import Scheme, Stages
+from oga_ray.adaptive.steady.stages import SteadyScheme
 from oga_ray.adaptive.transient.space.evolution import can_be_marched
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.observations import Observations
 from oga_ray.ridges.greedy.update import Stop
 
-POOR = 0.3  # A misfit over the deviation of the observations, which may be that of a local minimum.
-SAME = 0.01  # Of a parameter: a second attempt that comes so near to the first will end where that did.
-SUCCESS = Stop.TOLERANCE, Stop.NOISE_LEVEL
+# A misfit above this share of the observations' deviation may be that of a local minimum.
+POOR_FIT = 0.3
+# A second attempt whose parameters come this near to the first's will end where that did.
+SAME_VALUES = 0.01
+SUCCESS = Stop.TOLERANCE, Stop.NOISE_LEVEL  # The reasons to stop with which a fit has succeeded.
 
 
-class OneWindow(Stages):
-    """Stages in which the observations are rows, at first with this `weight`."""
+class JointScheme(SteadyScheme):
+    """Grows one network for the equation and the observations, which at first have this `weight`."""
+
+    _growth: FittedGrowth
 
     def __init__(
         self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations, weight: float
     ) -> None:
         super().__init__(problem, tolerance, most, seed)
-        self._inversion = Inversion(Window(problem), observations, weight)
-        self._growth = self._new_growth(self._inversion)
+        view = ProblemView(problem)
+        inversion = Inversion(view, observations, weight)
+        self._growth = FittedGrowth(view, Start.of(view), self.random, inversion)
 
     def trial(self, values: np.ndarray) -> Trial:
-        """Stages from the latest network on, with the parameters held at these values."""
-        stage = self._growth.stages[-1]
-        start = replace(stage.network, parameters=values)
-        held = self._inversion.held()
-        growth = Growth(self._growth.window, copy.copy(stage.cells), start, stage.sizes, self.random, held)
-        return WindowTrial(growth, self.most, self._inversion.sigma)
+        """Begin stages from the latest network on, with the parameters held at these values."""
+        return StagesTrial(self._growth.held_at(values), self.most, self._growth.inversion.sigma)
 
     def _is_accurate(self, stage: Stage) -> bool:
         assert stage.inference is not None
         return stage.is_settled and stage.inference.shortfall(self.tolerance, stage.scale) <= 1
 
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
-        if self._is_accurate(stage) and self.latest.centred <= self.tolerance:
-            return Stop.TOLERANCE
-        is_noisy = stage.inference and stage.inference.is_noisy
-        return Stop.NOISE_LEVEL if is_noisy and self._is_accurate(stage) else self._failure(stage)
+        if self._is_accurate(stage):
+            if self.latest.centred <= self.tolerance:
+                return Stop.TOLERANCE
+            if stage.inference and stage.inference.is_noisy:
+                return Stop.NOISE_LEVEL
+        return self._failure(stage)
 
 
-Attempt = OneWindow | Shooting
+Attempt = JointScheme | Shooting
 
 
 class Attempts(Scheme):
-    """Shoots from the guesses, or matches the observations first: `inversion` explains both. The smaller misfit counts.
+    """Finds the best fit in one or two attempts, of which the one with the smaller misfit counts.
 
-    A transient with all its conditions is shot by marches. Anything else has one window.
+    One attempt shoots from the guesses, and the other first matches the observations: the module
+    `weighting` explains both. A transient with all its conditions is shot by marches. Anything else
+    is one network for the whole domain and span.
     """
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations) -> None:
@@ -85,11 +90,11 @@ class Attempts(Scheme):
         guesses = [each.guess for each in self.problem.require_equation().parameters]
         if self._marches and weight == SHOOTING:
             return Shooting(*self._arguments, np.array(guesses))
-        return OneWindow(*self._arguments, weight)
+        return JointScheme(*self._arguments, weight)
 
     @property
     def _better(self) -> Attempt:
-        """The attempt that fits better. The first one, if the second has only repeated it."""
+        """Return the attempt that fits better, or the first if the second has only repeated it."""
         first = self._first
         if first and (self._has_repeated or self._misfit(first.latest) < self._misfit(self._attempt.latest)):
             return first
@@ -97,11 +102,14 @@ class Attempts(Scheme):
 
     @property
     def best(self) -> Solution:
-        """An attempt's last one. An earlier one with a smaller estimate may have other parameters."""
+        """Return the better attempt's last solution.
+
+        An earlier one with a smaller estimate may have other parameters.
+        """
         return self._better.latest if self._better.solutions else self.latest
 
     def trial(self, values: np.ndarray) -> Trial:
-        """A solve like that of the best fit, with the parameters held at these values."""
+        """Begin a solve like that of the best fit, with the parameters held at these values."""
         return self._better.trial(values)
 
     def step(self, device: torch.device) -> None:
@@ -110,7 +118,7 @@ class Attempts(Scheme):
         attempt.step(device)
         self.solutions += attempt.solutions[known:]
         inference = attempt.latest.inference
-        if self._marches and isinstance(attempt, OneWindow) and inference and (attempt.stop or known + 1 >= MATCHED):
+        if self._marches and isinstance(attempt, JointScheme) and inference and (attempt.stop or known + 1 >= MATCHED):
             self._attempt = Shooting(*self._arguments, inference.values)
         elif attempt.stop and self._weights and self._has_failed(attempt):
             self._first = attempt
@@ -122,14 +130,17 @@ class Attempts(Scheme):
             self.stop = self._better.stop
 
     def _repeats(self, first: Solution) -> bool:
+        """Return whether the present attempt has come to the parameters of the `first` solution."""
         ours = self._attempt.latest.inference
         theirs = first.inference
-        return bool(
-            ours and theirs and len(ours.values) and (np.abs(ours.values - theirs.values) < SAME * theirs.sizes).all()
-        )
+        if ours is None or theirs is None or not len(ours.values):
+            return False
+        return bool((np.abs(ours.values - theirs.values) < SAME_VALUES * theirs.sizes).all())
 
     def _misfit(self, solution: Solution) -> float:
-        """The worst unknown's, with the solver's error, over the deviation of its observations."""
+        """Return the worst unknown's misfit, with the solver's error, over its observations'
+        deviation.
+        """
         if (inference := solution.inference) is None:
             return math.inf
         own = self._observations
@@ -142,9 +153,10 @@ class Attempts(Scheme):
         return float(max(found))
 
     def _has_failed(self, attempt: Scheme) -> bool:
+        """Return whether an attempt that has ended fits so poorly that another is worth its work."""
         if attempt.stop not in SUCCESS or (inference := attempt.latest.inference) is None:
             return attempt.stop == Stop.NOT_CONVERGED
         if len(outliers(inference)):
             return False  # They explain the misfit, and the fit begins again without them.
         unfit = (lack_of_fit(inference, unknown) for unknown in self._observations.by_unknown)
-        return self._misfit(attempt.latest) > POOR or any(unfit)
+        return self._misfit(attempt.latest) > POOR_FIT or any(unfit)

@@ -12,13 +12,13 @@ from oga_ray.problem.derivatives import VALUE, Derivative, in_order
 from oga_ray.problem.statement.observations import Observations
 from oga_ray.problem.statement.operators import Jet, Operator
 
-Weighted = tuple[Block, np.ndarray]
+Weighted = tuple[Block, np.ndarray]  # A block, with a weight for each of its rows.
 
 
 def observed(
     sampler: Sampler, observations: Observations, chosen: np.ndarray, weights: np.ndarray
 ) -> Iterator[Weighted]:
-    """A block for each unknown, of the `chosen` observations with their weights."""
+    """Yield a block for each unknown, of the `chosen` observations with their weights."""
     for unknown in np.unique(observations.unknown[chosen]).tolist():
         own = chosen[observations.unknown[chosen] == unknown]
         operator = _operator(VALUE.of(unknown), sampler)
@@ -26,10 +26,10 @@ def observed(
 
 
 def roughness(sampler: Sampler, sizes: np.ndarray) -> Iterator[Weighted]:
-    """Second derivatives in the unit box, over the unknowns' sizes, wherever only observations determine those.
+    """Yield the blocks that penalise the curvature of whatever only observations determine.
 
-    The squares add up to the mean square of the Hessian: of a field in the domain, and of a missing value along its
-    part of the boundary.
+    The squares add up to the mean square of the Hessian: of a field in the domain, and of a missing
+    value along its part of the boundary.
     """
     sides = sampler.box.sides
     cells = sampler.cells

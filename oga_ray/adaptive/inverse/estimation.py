@@ -8,20 +8,24 @@ import torch
 
 from oga_ray.adaptive.inverse.attempts import SUCCESS, Attempts
 from oga_ray.adaptive.inverse.trials import Trial
+from oga_ray.adaptive.scheme import Scheme
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.statistics.error_bars import half_widths
 from oga_ray.adaptive.statistics.inference import NORMAL_QUANTILE, Inference
 from oga_ray.adaptive.statistics.misfits import outliers
 from oga_ray.adaptive.statistics.profile import Profile
-from oga_ray.adaptive.steady.stages import Scheme
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.update import Stop
 
-MOST_REFITS = 3  # Without outliers. A large one can hide a smaller one.
+# The most fits that begin again without outliers. A large outlier can hide a smaller one.
+MOST_REFITS = 3
 
 
-class Inverse(Scheme):
-    """The `Attempts` find the best fit, anew whenever it shows outliers. Then a `Profile` checks its intervals."""
+class InverseScheme(Scheme):
+    """Finds the best fit by `Attempts`, anew whenever it shows outliers.
+
+    A `Profile` then checks it.
+    """
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
@@ -44,6 +48,9 @@ class Inverse(Scheme):
             self._check(self._profile, device)
 
     def _fit(self, device: torch.device) -> None:
+        """Do a step of the attempts. When they end, leave out the outliers, or go on to the error
+        bars.
+        """
         attempts = self._attempts
         known = len(attempts.solutions)
         attempts.step(device)
@@ -68,7 +75,10 @@ class Inverse(Scheme):
                 self._finish()
 
     def _strays(self, inference: Inference) -> np.ndarray:
-        """The outliers whose misfit is above the tolerance. A smaller one may be the solver's, as in a thin layer."""
+        """Return the outliers whose misfit is above the tolerance.
+
+        A smaller misfit may be the solver's own, as in a thin layer.
+        """
         rows = outliers(inference)
         scales = np.atleast_1d(self._attempts.best.scale)[inference.observations.unknown[rows]]
         return rows[np.abs(inference.misfit[rows]) > self.tolerance * scales]

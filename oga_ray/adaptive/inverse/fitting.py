@@ -8,26 +8,27 @@ import torch
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.inverse.weighting import Inversion
-from oga_ray.adaptive.rows.assembly import Rows, State, Tangent
+from oga_ray.adaptive.rows.assembly import CellRows, State, Tangent
+from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.rows.sizes import DRIFT
 from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference, covariance_root
-from oga_ray.adaptive.statistics.noise import noise_of
-from oga_ray.adaptive.steady.estimate import Error, Sample
-from oga_ray.adaptive.steady.projection import AS_PREDICTED, Fit, Projection
+from oga_ray.adaptive.steady.estimate import Error
+from oga_ray.adaptive.steady.projection import AS_PREDICTED, Fit, StageProjection
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.numerics.least_squares.factor import Factor
 
-PROBES = 12  # Draws of noise, for the uncertainty and the effective number of parameters.
+# The draws of noise from which the uncertainty and the effective number of parameters follow.
+PROBES = 12
 
 
-class Fitting(Projection):
+class Fitting(StageProjection):
     """A projection whose first columns are the steps of the parameters, and whose rows include the data's."""
 
     def __init__(
         self,
         inversion: Inversion,
-        rows: Rows,
+        rows: CellRows,
         state: State,
         neurons: Neurons,
         penalties: np.ndarray,
@@ -51,10 +52,14 @@ class Fitting(Projection):
     def _misfit(self, tangent: Tangent) -> float:
         rows = self.rows.weighted(self._weights, tangent.residuals)
         rows[self.rows.data] = 0
-        return math.sqrt(square) if (square := np.square(rows).sum()) >= 0 else math.inf
+        square = np.square(rows).sum()
+        return math.sqrt(square) if square >= 0 else math.inf
 
     def _fit(self, factor: Factor, kept: np.ndarray) -> Fit:
-        """With the best step of the parameters that their bounds allow. The residual is the equation's alone."""
+        """Solve with the best step of the parameters within their bounds.
+
+        The residual is the equation's.
+        """
         vector = factor.solution()
         excess = 0.0
         if count := len(self._origin):
@@ -70,11 +75,12 @@ class Fitting(Projection):
     def _step(
         self, vector: np.ndarray, directions: np.ndarray, information: np.ndarray, kept: np.ndarray
     ) -> np.ndarray:
+        """Return the step of the parameters, within their bounds and their trust region."""
         inversion = self.inversion
         joint = vector[: len(self._origin)]
         if inversion.damping == math.inf:
             return 0 * joint
-        if inversion.is_light and not inversion.window.problem.require_equation().orders.fields:
+        if inversion.is_light and not inversion.view.problem.require_equation().orders.fields:
             vectors = vector - directions @ joint, *directions.T
             here, *slopes = (inversion.predictions(self._expansion(each, kept)) / inversion.sigma for each in vectors)
             misfit = here - inversion.observations.values / inversion.sigma
@@ -85,7 +91,7 @@ class Fitting(Projection):
         return step
 
     def _is_acceptable(self, tangent: Tangent, predicted: float) -> bool:
-        """A step on the observations alone need not lower the sum of squares in which those are light."""
+        """Judge a step by a sum of squares in which light observations have their full weight."""
 
         def merit(tangent: Tangent) -> float:
             rows = self.rows.weighted(self._weights, tangent.residuals)
@@ -99,14 +105,15 @@ class Fitting(Projection):
         return not self._is_cut_short and super()._has_converged(residual, predicted)
 
     def _directions(self) -> list[Expansion]:
-        """For each parameter, the derivative of the network by it."""
+        """Return the derivative of the network by each parameter."""
         count = len(self._origin)
         return [self._expansion(each, self._all) for each in (self._factor.conditional(count)[0].T if count else ())]
 
     def _draws(self, observed: int, random: np.random.Generator) -> tuple[list[Expansion], float]:
-        """What draws of noise in the data's rows do to the network while the parameters are held.
+        """Return what draws of noise in the data's rows do to the network while the parameters are
+        held.
 
-        Also returns the trace of the hat matrix of the first rows, which are `observed`.
+        Also return the trace of the hat matrix of the first rows, which are `observed`.
         """
         count = len(self._origin)
         level = self.inversion.noise_level(self.rows.sizes)
@@ -139,7 +146,7 @@ class Fitting(Projection):
         freedom = len(own) - len(values) - effective
         solution = sample(fit.network)
         variations = np.maximum(sample.norm(solution - sample.mean(solution)[:, None]), sizes / DRIFT)
-        inversion.sigma = sigma = noise_of(own, misfit, freedom, variations, 0.1 * fit.residual * sizes)
+        sigma = inversion.estimate_noise(misfit, freedom, variations, 0.1 * fit.residual * sizes)
         variance = np.mean([np.square(sample.norm(sample(each))) for each in responses], axis=0)
         variance *= np.mean(np.square(sigma / before))
         covariance = np.zeros((0, 0))
@@ -151,6 +158,18 @@ class Fitting(Projection):
             changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
             covariance = root @ root.T
             variance = variance + sum(np.square(sample.norm(each)) for each in changes)
-        is_noisy = inversion.is_noisy(fit, misfit, sizes)
-        noise = covariance, indistinct, misfit, sigma, freedom, np.sqrt(variance), is_noisy
-        return Inference(own, slopes, values, magnitudes, *noise, error.inside, error.parameters)
+        return Inference(
+            observations=own,
+            slopes=slopes,
+            values=values,
+            sizes=magnitudes,
+            covariance=covariance,
+            indistinct=indistinct,
+            misfit=misfit,
+            sigma=sigma,
+            freedom=freedom,
+            uncertainty=np.sqrt(variance),
+            is_noisy=inversion.is_noisy(fit, misfit, sizes),
+            solver_error=error.inside,
+            solver_errors=error.parameters,
+        )

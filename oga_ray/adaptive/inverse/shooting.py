@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.inverse.trials import MarchTrial, Trial, at_observations
+from oga_ray.adaptive.scheme import MOST_WORK, NEAR_ROUNDING, Scheme
 from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference, covariance_root
 from oga_ray.adaptive.statistics.noise import noise_of
-from oga_ray.adaptive.steady.stages import MOST_WORK, NEAR_ROUNDING, Scheme
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.march import March
 from oga_ray.adaptive.transient.space.evolution import Evolution
@@ -20,17 +20,20 @@ from oga_ray.ridges.greedy.update import Stop
 LOCAL_SHARE = 0.2  # The tolerance of a march's steps, over the error that it is to have.
 OWN_SAFETY = 3.0  # The error of a march, over its own estimate. No second march with the same values checks that.
 COARSEST = 0.01  # The tolerance of the first marches.
-TIGHTENING = 300  # Of the tolerance from one march to the next, at most.
+TIGHTENING = 300  # The largest factor by which the tolerance falls from one march to the next.
 AHEAD = 0.01  # The tolerance of a march, over the change in u that the step before it has made.
 LINEARISATION = 0.05  # The share of that change, by which the sensitivities are taken to be off.
 ALIGNED = 0.5  # The share of the solver's error that is taken to look like a change in a parameter.
-TRIAL_WORK = 10  # Times the work of the fit. Values at which a march takes more are given up.
-MOST_MARCHES = 40
-MOST_HALVINGS = 4
+TRIAL_WORK = 10  # A trial is given up when its march takes so many times the work of the whole fit.
+MOST_MARCHES = 40  # The most marches of one fit.
+MOST_HALVINGS = 4  # How often a step of the parameters is halved before the fit is given up.
 
 
 class Shooting(Scheme):
-    """Each of its solutions is a march, corrected to first order by the step that its misfit asks for."""
+    """Finds the parameters by marches.
+
+    Each solution is a march, corrected to first order by its step.
+    """
 
     def __init__(
         self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations, values: np.ndarray
@@ -45,13 +48,13 @@ class Shooting(Scheme):
         self.march = self._march_at(values, COARSEST, None)
 
     def _march_at(self, values: np.ndarray, tolerance: float, before: March | None) -> March:
-        """A march that begins with the first neurons of the one `before`."""
+        """Begin a march at these values, with the first neurons of the one `before`."""
         expected = self.latest.scale if self.solutions and self.latest.centred < 1 else None
         basis = before.stretches[0].basis if before and before.stretches else None
         return March(self._evolution, LOCAL_SHARE * tolerance, expected, self.most, self.random, basis, values)
 
     def trial(self, values: np.ndarray) -> Trial:
-        """A march with these values, as accurate as the last one."""
+        """Begin a march at these values that is as accurate as the last one."""
         march = self._march_at(values, self.march.tolerance / LOCAL_SHARE, self.march)
         return MarchTrial(march, self._observations, TRIAL_WORK * self._work)
 
@@ -130,7 +133,10 @@ class Shooting(Scheme):
         return self._go_on(march, inference, plain, float((change / self.latest.scale).max()))
 
     def _go_on(self, march: March, inference: Inference, plain: Inference, change: float) -> None:
-        """`plain` has the errors of the march alone, and `change` is the relative one in u."""
+        """Stop, or begin the next march with the tolerance that it needs.
+
+        `plain` has the errors of the march alone, and `change` is the relative change in u.
+        """
         last = march.tolerance / LOCAL_SHARE
         scale = self.latest.scale
         if inference.shortfall(self.tolerance, scale) <= 1 and change < 3 * COARSEST:

@@ -11,12 +11,16 @@ from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.march import March
 from oga_ray.problem.statement.observations import Observations
 
-MOST_STAGES = 8
-ACCURATE = 0.25  # The norm of the solver's error at the readings, over their noise. It hardly changes a χ².
+MOST_STAGES = 8  # The most stages of one trial.
+# A trial is accurate enough when its error at the readings has this norm, in units of their noise.
+ACCURATE = 0.25
 
 
 class Trial(ABC):
-    """When it `is_done`, it has the misfits and their slopes by the parameters, unless the solver has failed."""
+    """A solve with held parameters.
+
+    When it `is_done`, it has `found` the misfits and their slopes, unless the solver has failed.
+    """
 
     is_done = False
     found: tuple[np.ndarray, np.ndarray] | None = None
@@ -42,8 +46,10 @@ class MarchTrial(Trial):
         self.is_done = march.is_over or march.work > self._work
 
 
-class WindowTrial(Trial):
-    """The stages of one window, with at `most` so many neurons. The readings have the noise `sigma`."""
+class StagesTrial(Trial):
+    """The stages of one network with at `most` so many neurons, for readings with the noise
+    `sigma`.
+    """
 
     def __init__(self, growth: Growth, most: int, sigma: np.ndarray) -> None:
         self._growth = growth

@@ -16,38 +16,41 @@ from oga_ray.adaptive.inverse import data_rows
 from oga_ray.adaptive.rows.blocks import Sampler
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.statistics.inference import Inference
+from oga_ray.adaptive.statistics.noise import noise_of
 from oga_ray.adaptive.steady.projection import Fit
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.statement.observations import Observations
 
-# Weights are those of all observations together: the norm of a deviation from them by each unknown's size.
-# At first.
+# The first weight of the observations for shooting. A weight is that of all observations together:
+# the norm of their rows for a deviation by each unknown's size.
 SHOOTING = 0.01
-MATCHING = 30.0
-WITH_FIELDS = 3.0
-BALANCE = 0.1  # Later, this times √(residual / misfit). Too much bends the equation, and too little is ignored.
-FIELD_BALANCE = 0.5  # A field has many directions that the observations hardly see, and the residual would decide.
-FALL = 8.0  # Of the weight or the smoothing in one stage, at most.
+MATCHING = 30.0  # The first weight of the observations if the network is to match them first.
+WITH_FIELDS = 3.0  # The first weight of the observations if a whole field is unknown.
+# Later the weight is this times √(residual / misfit). More bends the equation, and less is ignored.
+BALANCE = 0.1
+# That factor with an unknown field, which has many directions that the observations hardly see.
+FIELD_BALANCE = 0.5
+FALL = 8.0  # The largest factor by which the weight or the smoothing changes in one stage.
 LIGHT = 0.06  # A weight at which the observations hardly bend the equation.
-MATCHED = 4  # Stages with heavy observations.
-MOST_HELD = 4  # Stages, in which the equation is first solved with the guesses.
-MOST_ROWS = 4000  # Of observations. All of them count in the steps of the parameters.
-# One over the roughness that is expected.
-FIRST_SMOOTHING = 0.3
-MOST_SMOOTHING = 1e4
+MATCHED = 4  # The number of stages with heavy observations.
+MOST_HELD = 4  # The most stages in which the equation is first solved with the parameters' guesses.
+# The most observations that become rows. All of them count in the steps of the parameters.
+MOST_ROWS = 4000
+FIRST_SMOOTHING = 0.3  # The first weight of the penalty: one over the roughness that is expected.
+MOST_SMOOTHING = 1e4  # The largest weight of the penalty on roughness.
 
 
 class Inversion:
     """Holds what changes from stage to stage: the weight of the observations, their noise, and the smoothing."""
 
-    def __init__(self, window: Window, observations: Observations, weight: float) -> None:
-        equation = window.problem.require_equation()
-        self.window = window
+    def __init__(self, view: ProblemView, observations: Observations, weight: float) -> None:
+        equation = view.problem.require_equation()
+        self.view = view
         self.observations = observations
         self.parameters = equation.parameters
         self._is_held = False
         own = self.observations
-        magnitudes = window.problem.magnitudes
+        magnitudes = view.problem.magnitudes
         self._expected = magnitudes.expected if magnitudes else np.array([own.values.std() or 1.0])
         self.weight = weight
         self._smoothing = FIRST_SMOOTHING
@@ -57,7 +60,7 @@ class Inversion:
         self._chosen = np.sort(np.random.default_rng(0).permutation(len(own))[:MOST_ROWS])
 
     def held(self) -> "Inversion":
-        """A copy in which the parameters never move, and the observations keep their weight."""
+        """Return a copy in which the parameters never move, and the observations keep their weight."""
         other = copy.copy(self)
         other.damping = math.inf
         other._is_held = True
@@ -65,6 +68,7 @@ class Inversion:
 
     @property
     def is_light(self) -> bool:
+        """Return whether the observations are too light to bend the equation."""
         return self.weight < LIGHT
 
     def noise_level(self, sizes: np.ndarray) -> float:
@@ -72,8 +76,10 @@ class Inversion:
         return self.weight / float(np.linalg.norm((sizes[self.observations.unknown] / self.sigma)[self._chosen]))
 
     def rows(self, cells: Cells, sizes: np.ndarray) -> list[data_rows.Weighted]:
-        """Those of the observations, and then those of the penalty."""
-        sampler = Sampler(self.window, cells)
+        """Return the blocks of the observations and then those of the penalty, each with its
+        weights.
+        """
+        sampler = Sampler(self.view, cells)
         level = self.noise_level(sizes)
         penalty = (
             (block, level * self._smoothing * own) for block, own in data_rows.roughness(sampler, self._expected)
@@ -81,32 +87,42 @@ class Inversion:
         return [*data_rows.observed(sampler, self.observations, self._chosen, level / self.sigma), *penalty]
 
     def predictions(self, network: Expansion) -> np.ndarray:
+        """Evaluate a network where each observation was made."""
         own = self.observations
-        return network(self.window.sites(own.unit))[own.unknown, np.arange(len(own))]
+        return network(self.view.sites(own.unit))[own.unknown, np.arange(len(own))]
 
     @property
     def observed_rows(self) -> int:
         return len(self._chosen)
 
     def smooth(self, penalty: float, effective: float) -> None:
-        """MacKay's update, from the penalty's norm over the noise, and the effective number of parameters."""
+        """Update the smoothing by MacKay's rule.
+
+        `penalty` is the penalty's norm over the noise, and `effective` the effective number of
+        parameters.
+        """
         if penalty:
             factor = min(max(math.sqrt(max(effective, 0.5)) / penalty, 1 / FALL), FALL)
             self._smoothing = min(factor * self._smoothing, MOST_SMOOTHING)
+
+    def estimate_noise(self, misfit: np.ndarray, freedom: float, sizes: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """Estimate each observation's standard deviation anew, as `noise_of` does, and return it."""
+        self.sigma = noise_of(self.observations, misfit, freedom, sizes, least)
+        return self.sigma
 
     def is_noisy(self, fit: Fit, misfit: np.ndarray, sizes: np.ndarray) -> bool:
         """Whether the observations are light, and their misfit is far above the equation's residual."""
         return self.weight < LIGHT * self._balance / BALANCE and self.misfit_level(misfit, sizes) > 10 * fit.residual
 
     def misfit_level(self, misfit: np.ndarray, sizes: np.ndarray) -> float:
-        """The misfit or else the given noise, relative to the unknowns' sizes, as the equation's residual is."""
-        norm = max(
-            float(np.linalg.norm(misfit / self.sigma)), math.sqrt(len(misfit)) * (self.observations.sigma is not None)
-        )
+        """Return the misfit, or the given noise if that is larger, relative to the unknowns' sizes."""
+        norm = float(np.linalg.norm(misfit / self.sigma))
+        if self.observations.sigma is not None:
+            norm = max(norm, math.sqrt(len(misfit)))
         return norm / float(np.linalg.norm(sizes[self.observations.unknown] / self.sigma))
 
     def go_on_from(self, fit: Fit, inference: Inference, sizes: np.ndarray, is_settled: bool, stages: int) -> None:
-        """After so many `stages`, let the parameters move once the equation is solved, and the weight follow."""
+        """Let the weight follow the residual, and the parameters move once the equation is solved."""
         if self._is_held:
             return
         ratio = fit.residual / max(self.misfit_level(inference.misfit, sizes), 1e-300)

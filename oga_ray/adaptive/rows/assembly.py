@@ -10,17 +10,18 @@ import torch
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.blocks import Block, Sampler
 from oga_ray.adaptive.rows.cells import Cells
-from oga_ray.adaptive.rows.weights import Weigher, Weights
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.rows.weights import BlockWeights, Weigher
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.problem.formulas.fitted import Fitted, on_trial
 from oga_ray.problem.statement.operators import UNBOUNDED
 
-STEP = 1e-6  # Of a parameter, in a finite difference.
-State = Callable[[Sites], np.ndarray]  # A function, by its jets.
-Jets = list[list[np.ndarray]]  # For each block and side.
+STEP = 1e-6  # The relative step of a parameter in a finite difference.
+State = Callable[[Sites], np.ndarray]  # A function, which gives its derivatives at any sites.
+# The derivatives of a function, for each block and each of its sides.
+Jets = list[list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -33,34 +34,43 @@ class Tangent:
     slopes: Jets
 
 
-class Rows:
-    """The blocks on some cells. On Gauss points they have means, and on `random` points none, as those are noisy."""
+class CellRows:
+    """The rows of a problem on some cells.
+
+    On Gauss points they include the means over the boxes of the tree. On `random` points they do
+    not, as those would be noisy.
+    """
 
     def __init__(
         self,
-        window: Window,
+        view: ProblemView,
         cells: Cells,
         sizes: np.ndarray,
         random: np.random.Generator | None = None,
         more: int = 0,
         data: Sequence[tuple[Block, np.ndarray]] = (),
     ) -> None:
-        """`sizes` are those of the unknowns. The blocks of `data` have weights of their own, and go last."""
-        self.window = window
-        self.problem = window.problem
+        """Make the rows for unknowns of these `sizes`.
+
+        The blocks of `data` bring their weights, and go last.
+        """
+        self.view = view
+        self.problem = view.problem
         self.sizes = sizes
-        self.blocks = [*(own := Sampler(window, cells, random, more).blocks()), *(block for block, _ in data)]
-        self._weigher = Weigher(window, cells, sizes, has_means=random is None)
+        own = Sampler(view, cells, random, more).blocks()
+        self.blocks = own + [block for block, _ in data]
+        self._weigher = Weigher(view, cells, sizes, has_means=random is None)
         self._own = len(own)
-        self._given = [Weights.plain(weights) for _, weights in data]
+        self._given = [BlockWeights.plain(weights) for _, weights in data]
         starts = np.cumsum([0, *(len(block.right) for block in self.blocks)]).tolist()
         self._starts = starts[:-1]
         self.points = starts[-1]
         self.data = slice(starts[len(own)], starts[-1])
 
     def at(self, state: State) -> Tangent:
-        """With rows for data, unknown parameters have the state's values or else their guesses.
+        """Linearise the operators at a function.
 
+        With rows for data, unknown parameters have the state's values or else their guesses.
         Without, they are held at the values that are on trial.
         """
         values = state.parameters if isinstance(state, Expansion) else np.zeros(0)
@@ -75,6 +85,7 @@ class Rows:
         return [[state(side.sites) for side in block.sides] for block in self.blocks]
 
     def tangent(self, jets: Jets, parameters: np.ndarray) -> Tangent:
+        """Linearise the operators at the function that has these jets."""
         residuals = []
         slopes = []
         with on_trial(parameters) if len(parameters) else nullcontext():
@@ -101,46 +112,52 @@ class Rows:
         return found
 
     def by_parameters(self, tangent: Tangent) -> Iterator[list[np.ndarray]]:
-        """For each unknown parameter, the derivatives of the residuals by it, from a finite difference."""
+        """Yield the residuals' derivatives by each unknown parameter, from a finite difference."""
         for moved, step in nudged(self._parameters, tangent.parameters):
             pairs = zip(self.tangent(tangent.jets, moved).residuals, tangent.residuals)
             yield [(there - here) / step for there, here in pairs]
 
-    def weights(self, tangent: Tangent) -> list[Weights]:
+    def weights(self, tangent: Tangent) -> list[BlockWeights]:
         return self._weigher(self.blocks[: self._own], tangent.slopes[: self._own]) + self._given
 
-    def count(self, weights: list[Weights]) -> int:
+    def count(self, weights: list[BlockWeights]) -> int:
+        """Return the number of rows, with the means."""
         return self.points + sum(len(own.means) for own in weights)
 
-    def weighted(self, weights: list[Weights], values: list[np.ndarray]) -> np.ndarray:
-        """All rows, from values at the points of each block."""
+    def weighted(self, weights: list[BlockWeights], values: list[np.ndarray]) -> np.ndarray:
+        """Make all weighted rows from values at the points of each block."""
         return self.several(weights, np.concatenate(values)[None])[0]
 
-    def several(self, weights: list[Weights], values: np.ndarray) -> np.ndarray:
-        """All rows for each of several functions, from their values at the points of one block after the other."""
+    def several(self, weights: list[BlockWeights], values: np.ndarray) -> np.ndarray:
+        """Make all weighted rows for several functions, each with its values at all points in one
+        row.
+        """
         rows = np.zeros((len(values), self.count(weights)))
         rows[:, : self.points] = values * np.concatenate([own.points for own in weights])
         return self._with_means(weights, rows)
 
-    def matrix(self, weights: list[Weights], slopes: Jets, neurons: Neurons, spare: tuple[int, int, int]) -> np.ndarray:
-        """What the linearised operators make of each neuron, as a row, with zeros to `spare`.
+    def matrix(
+        self, weights: list[BlockWeights], slopes: Jets, neurons: Neurons, spare: tuple[int, int, int]
+    ) -> np.ndarray:
+        """Return what the linearised operators make of each neuron, as a row.
 
-        Those are rows above, rows below, and columns.
+        `spare` asks for further zeros: so many rows above, rows below, and columns.
         """
-        whole = local.zeros(spare[0] + len(neurons) + spare[1], self.count(weights) + max(spare[2], local.LANES))
-        out = whole[spare[0] :]
+        above, below, columns = spare
+        whole = local.zeros(above + len(neurons) + below, self.count(weights) + max(columns, local.LANES))
+        out = whole[above:]
         for block, own, of_sides, start in zip(self.blocks, weights, slopes, self._starts):
             for row, (side, each) in enumerate(zip(block.sides, of_sides)):
                 if side.quadrature is None:
                     side.sites.add_features(neurons, each * own.points, out, start)
                 else:
-                    out[: len(neurons), start + row] = own.points[row] * side.sites.sums(
-                        neurons, each * side.quadrature
-                    )
+                    sums = side.sites.sums(neurons, each * side.quadrature)
+                    out[: len(neurons), start + row] = own.points[row] * sums
         self._with_means(weights, out)
         return whole
 
-    def _with_means(self, weights: list[Weights], out: np.ndarray) -> np.ndarray:
+    def _with_means(self, weights: list[BlockWeights], out: np.ndarray) -> np.ndarray:
+        """Fill in the columns of the means from the columns of the points."""
         end = self.points
         for block, own, start in zip(self.blocks, weights, self._starts):
             if len(own.means):
@@ -150,7 +167,7 @@ class Rows:
 
 
 def nudged(parameters: Sequence[Fitted], values: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """For a finite difference by each parameter: all values with that one moved within its bounds, and its step."""
+    """Yield for each parameter all values with that one moved a little, and the step that it took."""
     for parameter, value in zip(parameters, values):
         step = STEP * max(abs(value), 1e-3 * parameter.scale)
         moved = values.copy()

@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.rows.slices import slices
-from oga_ray.adaptive.steady.estimate import Sample
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local import Sites
 from oga_ray.problem.derivatives import VALUE
-from oga_ray.problem.geometry.surfaces import Flat, Round
+from oga_ray.problem.geometry.surface import Plane, Surface
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.integrals import Integral
 from oga_ray.problem.statement.operators import Jet, Operator
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
-GAUSS_POINTS = (5, 3, 2, 2)  # For each axis of a cell, by dimension.
-ASIDE = 1e-10  # From an interface to a point at which the diffusion is that of one side.
+GAUSS_POINTS = (5, 3, 2, 2)  # The Gauss points along each axis of a cell, by the number of axes.
+ASIDE = 1e-10  # The distance from an interface at which the diffusion is read for one of its sides.
 
 
 def points_per_cell(problem: Inspected, more: int = 0) -> int:
@@ -30,38 +30,41 @@ def points_per_cell(problem: Inspected, more: int = 0) -> int:
 
 
 @dataclass(frozen=True)
-class Points:
-    """Points (m, dim) of the unit box, each with its cell, its place in that cell's grid, and its share of the cell."""
+class CellPoints:
+    """Points (m, dim) of the unit box, each with its cell, its place there, and its share of it."""
 
     unit: np.ndarray
     cell: np.ndarray
     place: np.ndarray  # (m, dim)
     share: np.ndarray
 
-    def __getitem__(self, kept: np.ndarray) -> "Points":
-        return Points(self.unit[kept], self.cell[kept], self.place[kept], self.share[kept])
+    def __getitem__(self, kept: np.ndarray) -> "CellPoints":
+        return CellPoints(self.unit[kept], self.cell[kept], self.place[kept], self.share[kept])
 
-    def moved(self, axis: int, position: float) -> "Points":
+    def moved(self, axis: int, position: float) -> "CellPoints":
+        """Return the same points with this position on one axis."""
         return replace(self, unit=np.where(np.arange(self.unit.shape[1]) == axis, position, self.unit))
 
 
 @dataclass(frozen=True)
 class Side:
+    """The points at which one side of a block is evaluated."""
+
     sites: Sites
-    x: Tensor  # In the user's coordinates.
+    x: Tensor  # The points in the user's coordinates.
     normal: Tensor
     quadrature: np.ndarray | None = None  # The weights of an integral over the points.
 
 
 @dataclass(frozen=True)
 class Block:
-    """An operator at some points, summed over its sides: periodic faces and interfaces have two.
+    """An operator at some points, summed over its sides. Periodic faces and interfaces have two.
 
     An integral has a side for each row instead, and its `points` only have the times of the rows.
     """
 
     operator: Operator
-    points: Points
+    points: CellPoints
     sides: list[Side]
     right: np.ndarray
     across: list[int]  # The axes of the normal. Inside there are none.
@@ -71,54 +74,65 @@ class Block:
         return self.sides[0].quadrature is not None
 
     def gathered(self, values: list[np.ndarray]) -> np.ndarray:
-        """A value for each row, from those at the points of each side."""
+        """Combine the values at the points of each side into a value for each row."""
         if self.is_integral:
             return np.array([side.quadrature @ own for side, own in zip(self.sides, values)])
         return sum(values[1:], values[0])
 
 
 class Sampler:
-    """Makes the blocks on Gauss points, or with a generator on random ones, which no network has been fitted to."""
+    """Makes the blocks of a problem on some cells.
 
-    def __init__(self, window: Window, cells: Cells, random: np.random.Generator | None = None, more: int = 0) -> None:
-        """A cell has so many `more` points along each axis than usual."""
-        self._count = GAUSS_POINTS[window.problem.box.dim - 1] + more
-        self.window = window
+    Their points are Gauss points. With a random generator they are fresh points instead, to which
+    no network has been fitted.
+    """
+
+    def __init__(
+        self, view: ProblemView, cells: Cells, random: np.random.Generator | None = None, more: int = 0
+    ) -> None:
+        """Give each cell so many `more` points along each axis than usual."""
+        self._count = GAUSS_POINTS[view.problem.box.dim - 1] + more
+        self.view = view
         self.cells = cells
         self.random = random
-        self.problem = window.problem
-        self.box = window.problem.box
+        self.problem = view.problem
+        self.box = view.problem.box
 
     def blocks(self) -> list[Block]:
-        """The first are those of the interior, one for each equation."""
+        """Make all blocks of the problem.
+
+        The first are those of the interior, one for each equation.
+        """
         problem = self.problem
         inside = self._in_domain(self._grid(np.arange(len(self.cells))))
         if problem.equation is None:
             return [self._block(Operator("target", [VALUE], _value, self.box.dim, problem.target), inside)]
         blocks = [*(self._block(operator, inside) for operator in problem.equation.inside), *self._interfaces()]
         for part, operators in problem.equation.operators.items():
-            blocks += self._on_part(part, operators) if operators else []
+            if operators:
+                blocks += self._on_part(part, operators)
         blocks += map(self._integral, problem.equation.integrals)
         return [block for block in blocks if len(block.right)]
 
     def on(self, part: BoundaryPart | None, operator: Operator) -> list[Block]:
-        """For a further operator: on a part of the boundary, or else inside."""
+        """Make the blocks of a further operator, on a part of the boundary or else inside."""
         if part is None:
             return [self._block(operator, self._in_domain(self._grid(np.arange(len(self.cells)))))]
         return [block for block in self._on_part(part, [operator]) if len(block.right)]
 
     def at(self, operator: Operator, unit: np.ndarray, right: np.ndarray) -> Block:
-        """For one at given points, which belong to no cell."""
+        """Make the block of an operator at given points, which belong to no cell."""
         none = np.zeros(len(unit), int)
-        return replace(self._block(operator, Points(unit, none, 0 * unit, none + 1.0)), right=right)
+        return replace(self._block(operator, CellPoints(unit, none, 0 * unit, none + 1.0)), right=right)
 
     def inside(self) -> Sample:
+        """Return the points inside the domain, with their weights."""
         points = self._in_domain(self._grid(np.arange(len(self.cells))))
         weights = points.share * self.cells.volumes[points.cell]
-        return Sample(self.window.sites(points.unit), weights / weights.sum(), self.problem.traits.has_null_space)
+        return Sample(self.view.sites(points.unit), weights / weights.sum(), self.problem.traits.has_null_space)
 
-    def _grid(self, which: np.ndarray, flat: int | None = None) -> Points:
-        """Points in these cells. Along a `flat` axis there is only one."""
+    def _grid(self, which: np.ndarray, flat: int | None = None) -> CellPoints:
+        """Place a grid of points in each of these cells. Along a `flat` axis it has only one."""
         dim = self.box.dim
         count = self._count
         place = np.array([*itertools.product(*(range(1 if axis == flat else count) for axis in range(dim)))])
@@ -132,66 +146,77 @@ class Sampler:
         unit = self.cells.lower[which, None] + self.cells.widths[which, None] * within
         places = np.tile(place, (len(which), 1))
         shares = np.tile(share / share.sum(), len(which))
-        return Points(unit.reshape(-1, dim), which.repeat(len(place)), places, shares)
+        return CellPoints(unit.reshape(-1, dim), which.repeat(len(place)), places, shares)
 
-    def _in_domain(self, points: Points) -> Points:
+    def _in_domain(self, points: CellPoints) -> CellPoints:
         domain = self.problem.domain
         return points if domain.is_box else points[domain.contains(torch.from_numpy(points.unit.T)).numpy()]
 
-    def _on_plane(self, axis: int, position: float, normals: tuple[float, ...]) -> Points:
-        """Points on a plane, from the cells that have it as a face with one of these outward normals."""
+    def _on_plane(self, axis: int, position: float, normals: tuple[float, ...]) -> CellPoints:
+        """Place points on a plane, in the cells that have it as a face with one of these outward
+        normals.
+        """
         touches = np.any([self.cells.on_plane(axis, position, normal) for normal in normals], axis=0)
         return self._grid(touches.nonzero()[0], axis).moved(axis, position)
 
     def _side(self, operator: Operator, unit: np.ndarray, normal: np.ndarray, aside: float = 0.0) -> Side:
+        """Make a side at these points, whose data are read so far `aside` from them, against the
+        normal.
+        """
         normal = np.broadcast_to(normal, unit.shape)
         inner = unit - aside * normal
         x = self.box.from_unit(torch.from_numpy(inner).T)
-        return Side(self.window.sites(unit, operator.terms, inner), x, torch.from_numpy(normal.copy()))
+        return Side(self.view.sites(unit, operator.terms, inner), x, torch.from_numpy(normal.copy()))
 
     def _block(
-        self, operator: Operator, points: Points, normal: np.ndarray | None = None, across: list[int] | None = None
+        self, operator: Operator, points: CellPoints, normal: np.ndarray | None = None, across: list[int] | None = None
     ) -> Block:
         side = self._side(operator, points.unit, np.zeros(1) if normal is None else normal)
         right = operator.right(side.x, side.normal).detach().numpy() if len(side.x) else np.zeros(0)
         return Block(operator, points, [side], right, across or [])
 
     def _on_part(self, part: BoundaryPart, operators: list[Operator]) -> Iterator[Block]:
-        surface = part.surface
+        """Yield a block for each of the operators on a part of the boundary."""
         if part.is_initial:
-            yield from (self._initial(operator) for operator in operators)
-        elif part.condition.type == "periodic":
+            yield from map(self._initial, operators)
+            return
+        if part.condition.type == "periodic":
             yield from self._periodic(part, operators)
+            return
+        surface = part.surface
+        if surface.plane:
+            points, normal = self._on_cell_faces(surface, surface.plane)
         else:
-            points, normal = self._on_flat(surface) if isinstance(surface, Flat) else self._on_round(surface)
-            if part.found is not None and len(normal):
-                held = part.holds_at(torch.from_numpy(points.unit.T), torch.from_numpy(normal)).numpy()
-                points = points[held]
-                normal = normal[held]
-            yield from (self._block(operator, points, normal, surface.normal_axes) for operator in operators)
+            points, normal = self._projected_onto(surface)
+        if part.found is not None and len(normal):
+            held = part.holds_at(torch.from_numpy(points.unit.T), torch.from_numpy(normal)).numpy()
+            points = points[held]
+            normal = normal[held]
+        for operator in operators:
+            yield self._block(operator, points, normal, surface.normal_axes)
 
-    def _on_flat(self, surface: Flat) -> tuple[Points, np.ndarray]:
-        axis = surface.side.axis
-        (unit, normal) = surface.at(torch.zeros(self.box.dim - 1, 1, dtype=torch.float64))
-        points = self._on_plane(axis, float(unit[axis]), (float(normal[0, axis]),))
-        own = np.delete(points.unit, axis, 1)
-        (lower, upper) = surface.window
+    def _on_cell_faces(self, surface: Surface, plane: Plane) -> tuple[CellPoints, np.ndarray]:
+        """Return points and normals on a surface that lies in a plane between the cells."""
+        points = self._on_plane(plane.axis, plane.position, (plane.outward,))
+        own = np.delete(points.unit, plane.axis, 1)
+        lower, upper = surface.window
         points = points[((lower <= own) & (own <= upper)).all(1)]
-        return points, np.tile(normal.numpy(), (len(points.unit), 1))
+        normal = np.zeros(points.unit.shape)
+        normal[:, plane.axis] = plane.outward
+        return points, normal
 
-    def _on_round(self, surface: Round) -> tuple[Points, np.ndarray]:
-        """The points of the cells that a sphere cuts, moved onto it along its radius, if they stay in their cell."""
+    def _projected_onto(self, surface: Surface) -> tuple[CellPoints, np.ndarray]:
+        """Return points and normals on a surface that passes through the cells.
+
+        The points of those cells are moved onto it. Those that would leave their cell are dropped.
+        """
         cells = self.cells
-        space = surface.shape.dim
-        points = self._grid(cells.on_sphere(surface.shape).nonzero()[0])
-        offsets = (np.array(self.box.lower) + points.unit * self.box.sides)[:, :space] - surface.shape.centre
-        directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-300)
-        unit, normal = (
-            each.numpy() for each in surface.towards(*map(torch.from_numpy, (directions.T, points.unit.T[space:])))
-        )
-        stays = ((cells.lower[points.cell] <= unit.T) & (cells.upper[points.cell] >= unit.T)).all(1) & offsets.any(1)
-        points = replace(points, unit=unit.T)[stays]
-        return replace(points, share=1 / np.bincount(points.cell)[points.cell]), normal[stays]
+        points = self._grid(cells.crossed_by(surface).nonzero()[0])
+        unit, normal = surface.project(points.unit)
+        stays = ((cells.lower[points.cell] <= unit) & (unit <= cells.upper[points.cell])).all(1)
+        points = replace(points, unit=unit)[stays]
+        shares = 1 / np.bincount(points.cell)[points.cell]
+        return replace(points, share=shares), normal[stays]
 
     def _initial(self, operator: Operator) -> Block:
         axis = self.box.dim - 1
@@ -200,18 +225,25 @@ class Sampler:
         return self._block(operator, points, normal, [axis])
 
     def _integral(self, integral: Integral) -> Block:
+        """Make the block of a condition on an integral, with a row for each time at which it is
+        imposed.
+        """
         operator = integral.operator
         sides = []
         right = []
-        for unit, weights in slices(self.window, self.cells, self._count, self.random):
-            sides.append(side := replace(self._side(operator, unit, np.zeros(1)), quadrature=weights))
-            given = integral.value(side.x[:1]) if integral.value else None
-            right.append(weights @ operator.right(side.x, side.normal).numpy() if given is None else float(given))
+        for unit, weights in slices(self.view, self.cells, self._count, self.random):
+            side = replace(self._side(operator, unit, np.zeros(1)), quadrature=weights)
+            sides.append(side)
+            if integral.value:
+                right.append(float(integral.value(side.x[:1])))
+            else:
+                right.append(weights @ operator.right(side.x, side.normal).numpy())
         first = np.array([side.sites.points[0] for side in sides])
         none = np.zeros(len(sides), int)
-        return Block(operator, Points(first, none, 0 * first, none + 1 / len(sides)), sides, np.array(right), [])
+        return Block(operator, CellPoints(first, none, 0 * first, none + 1 / len(sides)), sides, np.array(right), [])
 
     def _periodic(self, part: BoundaryPart, operators: list[Operator]) -> Iterator[Block]:
+        """Yield the blocks that join the two faces of a periodic axis."""
         (axis,) = part.surface.normal_axes
         normal = np.eye(self.box.dim)[axis]
         for points in (self._on_plane(axis, 0.0, (-1,)), self._on_plane(axis, 1.0, (1,))):
@@ -223,14 +255,14 @@ class Sampler:
                 yield Block(operator, points, sides, np.zeros(len(points.unit)), [axis])
 
     def _interfaces(self) -> Iterator[Block]:
-        """The value and the flux are continuous."""
+        """Yield the blocks that make the value and the flux continuous between materials."""
         terms = self.problem.require_equation().divergence
         space = self.problem.domain.space
-        for axis, planes in enumerate(self.window.materials.planes):
+        for axis, planes in enumerate(self.view.materials.planes):
             if not (terms and planes):
                 continue
             parts = [self._in_domain(self._on_plane(axis, plane, (-1, 1))) for plane in planes]
-            points = Points(*map(np.concatenate, zip(*((p.unit, p.cell, p.place, p.share) for p in parts))))
+            points = CellPoints(*map(np.concatenate, zip(*((p.unit, p.cell, p.place, p.share) for p in parts))))
             normal = np.eye(self.box.dim)[axis]
             for own, left in (([VALUE], _signed_value), terms.flux(None, [axis])):
                 operator = Operator("interface", own, left, space)

@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from oga_ray.problem.geometry.ball import Ball
-from oga_ray.problem.geometry.box import Box
-from oga_ray.problem.geometry.domain import Domain, Shape
+from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.geometry.shape import Corners, Sphere
+from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.inspection.data.features import SAME_PLACE
 
-FINEST = 1e-13  # Of a side of the unit box. Gauss points in a narrower cell would differ by rounding alone.
-NEAR_FACE = 1e-9  # Of a side. No plane is told from the face that it is so near to.
+# The least width of a cell in the unit box. Narrower ones' points would differ by rounding alone.
+FINEST = 1e-13
+# A plane within this share of a side from a face of the box cannot be told from that face.
+NEAR_FACE = 1e-9
 
 
 class Cells:
-    """All positions are in the problem's unit box. Node 0 is the root, and a parent goes before its children."""
+    """A tree of boxes in the problem's unit box.
+
+    Node 0 is the root, and parents precede their children.
+    """
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -37,7 +42,7 @@ class Cells:
 
     @property
     def volumes(self) -> np.ndarray:
-        """Of the cells, as shares of the root's."""
+        """Return the volume of each cell, as a share of the root's."""
         return self.widths.prod(1)
 
     def split(self, which: np.ndarray, axes: np.ndarray | int, at: np.ndarray | float | None = None) -> None:
@@ -52,9 +57,12 @@ class Cells:
         index = np.arange(is_wide.sum())
         below = self.corners[nodes]
         above = self.corners[nodes]
-        below[index, 1, axes] = above[index, 0, axes] = (
-            self.corners[nodes, :, axes].mean(1) if at is None else np.broadcast_to(at, which.shape)[is_wide]
-        )
+        if at is None:
+            positions = self.corners[nodes, :, axes].mean(1)
+        else:
+            positions = np.broadcast_to(at, which.shape)[is_wide]
+        below[index, 1, axes] = positions
+        above[index, 0, axes] = positions
         halves = np.concatenate([below, above])
         kept = self._meets_domain(halves)
         self.leaves = np.append(np.delete(self.leaves, which[is_wide]), len(self.parents) + np.arange(kept.sum()))
@@ -71,33 +79,15 @@ class Cells:
         slack = SAME_PLACE if 0 < position < 1 and axis < self.domain.space else 0.0
         return np.abs((self.upper if normal > 0 else self.lower)[:, axis] - position) <= slack
 
-    def on_sphere(self, ball: Ball) -> np.ndarray:
-        """Which cells this sphere passes through."""
-        nearest, farthest = _distances(self._in_space(self.corners[self.leaves]), ball)
-        return (nearest < ball.radius) & (ball.radius < farthest)
+    def crossed_by(self, surface: Surface | Sphere) -> np.ndarray:
+        """Return which cells a surface passes through."""
+        return surface.crosses(*self._in_space(self.corners[self.leaves]))
 
-    def _in_space(self, corners: np.ndarray) -> np.ndarray:
+    def _in_space(self, corners: np.ndarray) -> tuple[Corners, Corners]:
+        """Return the lower and the upper corners of boxes in the user's coordinates, without time."""
         box = self.domain.box
-        return (np.array(box.lower) + corners * box.sides)[..., : self.domain.space]
+        x = (np.array(box.lower) + corners * box.sides)[..., : self.domain.space]
+        return list(x[:, 0].T), list(x[:, 1].T)
 
     def _meets_domain(self, corners: np.ndarray) -> np.ndarray:
-        boxes = self._in_space(corners)
-        outer = self.domain.outer
-        meets = _distances(boxes, outer)[0] < outer.radius if isinstance(outer, Ball) else np.ones(len(boxes), bool)
-        for _, hole in self.domain.holes:
-            meets &= ~_within(boxes, hole)
-        return meets
-
-
-def _distances(boxes: np.ndarray, ball: Ball) -> tuple[np.ndarray, np.ndarray]:
-    """From the centre to the nearest and the farthest point of each box."""
-    offsets = boxes - ball.centre
-    nearest = np.maximum(offsets[:, 0], -offsets[:, 1]).clip(0)
-    return np.linalg.norm(nearest, axis=1), np.linalg.norm(np.abs(offsets).max(1), axis=1)
-
-
-def _within(boxes: np.ndarray, shape: Shape) -> np.ndarray:
-    if not isinstance(shape, Box):
-        return _distances(boxes, shape)[1] <= shape.radius
-    slack = 1e-10 * np.array(shape.sides)
-    return ((boxes[:, 0] >= shape.lower - slack) & (boxes[:, 1] <= shape.upper + slack)).all(1)
+        return np.broadcast_to(self.domain.meets(*self._in_space(corners)), len(corners))

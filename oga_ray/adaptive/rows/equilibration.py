@@ -12,7 +12,10 @@ ABSENT = -1e4  # The logarithm of an entry that is 0.
 
 
 def heights(tables: np.ndarray) -> np.ndarray:
-    """The largest factors up to 1 for the columns of each table (boxes, equations, unknowns) of sizes of terms."""
+    """Return the largest factors up to 1 for the columns of tables (boxes, equations, unknowns).
+
+    Each table has the sizes of the terms in one box.
+    """
     factors = np.ones(tables.shape[:2])
     is_hidden = (np.sort(tables.argmax(2), axis=1) != np.arange(tables.shape[1])).any(1)
     if is_hidden.any():
@@ -21,6 +24,7 @@ def heights(tables: np.ndarray) -> np.ndarray:
 
 
 def _column_scaling(tables: np.ndarray) -> np.ndarray:
+    """Scale the columns so that the best assignment of unknowns to equations leads in every row."""
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
     logs = np.log(tables, out=np.full(tables.shape, ABSENT), where=(tables > 0) & np.isfinite(tables))

@@ -7,60 +7,63 @@ import numpy as np
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.rows.weights import VOLUME_POWER
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
 from oga_ray.problem.derivatives import Derivative
 from oga_ray.problem.inspection.magnitudes import symbol
 
 SPAN = 4.0  # A cell's points resolve a neuron whose argument changes by no more than this across it.
-MISSED = 0.005  # About the share of a neuron that they miss if it changes by twice as much.
-# Of that, for a layer on a sphere. The cells around it have their points at many depths, and sample it together.
+# About the share of a neuron that a cell's points miss if it changes by twice that span.
+MISSED = 0.005
+# The factor on that share for a layer on a sphere. The cells around a sphere have their points at
+# many depths, and sample the layer together.
 CONCENTRIC = 0.03
-ROUNDS = 3  # Of votes on the cells to split.
-NEGLIGIBLE = 1e-3  # A candidate of which the cells miss less has no full vote.
+ROUNDS = 3  # The rounds of votes on the cells to split.
+NEGLIGIBLE = 1e-3  # A candidate of which the cells miss less than this share has no full vote.
 TIKHONOV = 1e-6  # The least penalty of a neuron, over the relative residual.
-Slopes = dict[Derivative, np.ndarray]  # Of the equation by each term, at some points.
+# The derivative of an equation by each of its terms, at some points.
+Slopes = dict[Derivative, np.ndarray]
 
 
 def unresolved(
-    window: Window, cells: Cells, network: Expansion, slopes: Slopes | None = None
+    view: ProblemView, cells: Cells, network: Expansion, slopes: Slopes | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The squares of what the rows may miss: of each neuron, and of the network in each cell and along each axis.
 
     With the `slopes`, a ridge that travels with the equation's waves need be resolved only on the boundary.
     """
     neurons = network.neurons
-    domain = window.problem.domain
+    domain = view.problem.domain
     weights = MISSED**2 * cells.volumes ** (2 * VOLUME_POWER)
-    table = np.c_[cells.lower, cells.upper, weights, window.materials.at((cells.lower + cells.upper) / 2)]
+    table = np.c_[cells.lower, cells.upper, weights, view.materials.at((cells.lower + cells.upper) / 2)]
     if not domain.is_box:
         shares = np.where(neurons.is_concentric, CONCENTRIC, 1.0)
         by_neuron, by_cell = local.unresolved(table, neurons, network.coefficients * shares, SPAN)
         return by_neuron * shares**2, by_cell
-    if slopes is None or not window.has_space_and_time or window.materials.count * window.unknowns > 1:
+    if slopes is None or not view.has_space_and_time or view.materials.count * view.unknowns > 1:
         return local.unresolved(table, neurons, network.coefficients, SPAN)
     is_outer = (cells.lower == 0).any(1) | (cells.upper == 1)[:, : domain.space].any(1)
-    shares = _uncancelled(window, neurons, slopes)
+    shares = _uncancelled(view, neurons, slopes)
     by_cell = np.zeros(cells.widths.shape)
     outer, by_cell[is_outer] = local.unresolved(table[is_outer], neurons, network.coefficients, SPAN)
     inner, by_cell[~is_outer] = local.unresolved(table[~is_outer], neurons, network.coefficients * shares, SPAN)
     return outer + inner * shares**2, by_cell
 
 
-def _uncancelled(window: Window, neurons: Neurons, slopes: Slopes) -> np.ndarray:
-    """For each neuron, the share of the equation's terms that is left when they are added up."""
-    weights = neurons.weights / window.problem.box.sides
-    space = window.problem.domain.space
+def _uncancelled(view: ProblemView, neurons: Neurons, slopes: Slopes) -> np.ndarray:
+    """Return for each neuron the share of the equation's terms that is left when they are added up."""
+    weights = neurons.weights / view.problem.box.sides
+    space = view.problem.domain.space
     parts = {term: np.outer(symbol(term, weights, space), slope) for term, slope in slopes.items()}
     sums = (sum(part for term, part in parts.items() if term.order == order) for order in range(MAX_ORDER + 1))
     shares = sum(map(np.abs, sums)) / (sum(map(np.abs, parts.values())) + 1e-300)
     return np.where(neurons.curvature.any(1) | (neurons.similarity > 0), 1.0, np.max(shares, axis=1))
 
 
-def resolve(window: Window, cells: Cells, network: Expansion, most: int, negligible: float = 0.0) -> None:
+def resolve(view: ProblemView, cells: Cells, network: Expansion, most: int, negligible: float = 0.0) -> None:
     """Split the cells that are too wide for a network, until they miss little of it or there are at `most` so many."""
-    while (room := most - len(cells)) > 0 and (missed := unresolved(window, cells, network)[1]).sum() > negligible**2:
+    while (room := most - len(cells)) > 0 and (missed := unresolved(view, cells, network)[1]).sum() > negligible**2:
         worst = np.argsort(-missed.sum(1), kind="stable")[: min(room, max(4, len(cells) // 3))]
         nodes = len(cells.parents)
         worst = worst[missed[worst].any(1)]
@@ -69,21 +72,24 @@ def resolve(window: Window, cells: Cells, network: Expansion, most: int, negligi
             break
 
 
-def make_room(window: Window, cells: Cells, candidates: Neurons, slopes: Slopes, count: int) -> None:
+def make_room(view: ProblemView, cells: Cells, candidates: Neurons, slopes: Slopes, count: int) -> None:
     """Split `count` cells for candidates that they do not resolve. Each has one vote, which it shares among them."""
     for _ in range(ROUNDS):
-        missed = unresolved(window, cells, Expansion(candidates, np.zeros(len(candidates))), slopes)[0]
-        votes = unresolved(window, cells, Expansion(candidates, 1 / np.sqrt(missed + NEGLIGIBLE**2)), slopes)[1]
+        missed = unresolved(view, cells, Expansion(candidates, np.zeros(len(candidates))), slopes)[0]
+        votes = unresolved(view, cells, Expansion(candidates, 1 / np.sqrt(missed + NEGLIGIBLE**2)), slopes)[1]
         worst = np.argsort(-votes.sum(1), kind="stable")[: math.ceil(count / ROUNDS)]
         worst = worst[votes[worst].sum(1) > 1]
         cells.split(worst, votes[worst].argmax(1))
 
 
 def penalties_of(
-    window: Window, cells: Cells, sizes: np.ndarray, neurons: Neurons, slopes: Slopes, least: float
+    view: ProblemView, cells: Cells, sizes: np.ndarray, neurons: Neurons, slopes: Slopes, least: float
 ) -> np.ndarray:
-    """A Tikhonov factor for each neuron: the `least`, or more if the cells miss some of it. The first are constants."""
-    missed = unresolved(window, cells, Expansion(neurons, np.zeros(len(neurons))), slopes)[0]
+    """Return each neuron's Tikhonov factor: the `least`, or more if the cells miss some of it.
+
+    The first neurons are the constants.
+    """
+    missed = unresolved(view, cells, Expansion(neurons, np.zeros(len(neurons))), slopes)[0]
     penalties = np.sqrt(missed + least**2)
-    penalties[: window.unknowns] = TIKHONOV * window.problem.traits.has_null_space
+    penalties[: view.unknowns] = TIKHONOV * view.problem.traits.has_null_space
     return penalties / sizes[neurons.unknown.astype(int)]

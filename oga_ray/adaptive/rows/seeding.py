@@ -3,31 +3,30 @@
 import math
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.rows.cells import Cells
-from oga_ray.adaptive.view import Window
-from oga_ray.problem.derivatives import LAPLACIAN, VALUE, Derivative
-from oga_ray.problem.geometry.ball import Ball
-from oga_ray.problem.geometry.surfaces import Flat
+from oga_ray.adaptive.view import ProblemView
+from oga_ray.problem.derivatives import VALUE, Derivative, second_along
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.conditions import FIXING
 
-HALVINGS = (3, 2, 1, 1)  # Of each axis, by dimension.
-MOST_CELLS = 1024  # From here on, the data get no more.
+HALVINGS = (3, 2, 1, 1)  # How often each axis is halved at first, by the number of axes.
+MOST_CELLS = 1024  # From this number of cells on, the features of the data get no more.
 ZONE_CELLS = 8  # A cell's points see a peak if it is as wide as so many cells of a zone.
-THIN = 50.0  # A side over the thickness of a layer that the first cells would miss.
-GRADING = 3  # Of the cells towards a layer.
+# A layer that is thinner than a side over this number would be missed by the first cells.
+THIN = 50.0
+GRADING = 3  # The factor by which the cells shrink towards a layer.
 
 
-def first_cells(window: Window, has_layers: bool = True) -> Cells:
-    """Cells with faces at the jumps of the data, and small ones at peaks and holes.
+def first_cells(view: ProblemView, has_layers: bool = True) -> Cells:
+    """Make cells with faces at the jumps of the data, and small ones at peaks and holes.
 
-    If it `has_layers`, they get as thin at a face where u is given as the layer of a steady equation there.
+    If it `has_layers`, they get as thin at a face where u is given as the layer of a steady
+    equation there.
     """
-    problem = window.problem
+    problem = view.problem
     cells = Cells(problem.domain)
-    for axis, planes in enumerate(window.materials.planes):
+    for axis, planes in enumerate(view.materials.planes):
         for plane in (*planes, *problem.features.edges[axis]):
             cells.cut(axis, plane)
     for axis, jumps in enumerate(problem.features.jumps[: problem.box.dim]):
@@ -38,7 +37,7 @@ def first_cells(window: Window, has_layers: bool = True) -> Cells:
     for _ in range(halvings):
         for axis in range(problem.box.dim):
             cells.split(np.flatnonzero(cells.widths[:, axis] > 1.5 / 2**halvings), axis)
-    _around_balls(problem, cells)
+    _around_spheres(problem, cells)
     is_single = problem.equation is not None and not problem.equation.is_system
     if has_layers and is_single and problem.domain.space > 1 and not problem.domain.time:
         _towards_faces(problem, cells)
@@ -47,11 +46,16 @@ def first_cells(window: Window, has_layers: bool = True) -> Cells:
     return cells
 
 
-def _around_balls(problem: Inspected, cells: Cells) -> None:
-    for ball in (shape for shape in problem.domain.shapes if isinstance(shape, Ball) and shape.dim > 1):
+def _around_spheres(problem: Inspected, cells: Cells) -> None:
+    """Split the cells on each sphere until none is much longer than its radius."""
+    if problem.domain.space < 2:
+        return
+    for sphere in problem.domain.spheres:
         for _ in range(100):
-            lengths = (cells.widths * problem.box.sides)[:, : ball.dim]
-            if not len(which := np.flatnonzero(cells.on_sphere(ball) & (lengths.max(1) > 1.5 * ball.radius))):
+            lengths = (cells.widths * problem.box.sides)[:, : sphere.dim]
+            is_long = lengths.max(1) > 1.5 * sphere.radius
+            which = np.flatnonzero(cells.crossed_by(sphere) & is_long)
+            if not len(which):
                 break
             cells.split(which, lengths[which].argmax(1))
 
@@ -67,7 +71,7 @@ def _steady_layer(problem: Inspected, axis: int, outward: float) -> float:
     found = operator.tangent(x, x, operator.constant_jet(x, equation.typical), equation.admissible)[1]
     slopes = dict(zip(operator.terms, found.detach().numpy()))
     zero = np.zeros(len(x))
-    diffusion = -slopes.get(LAPLACIAN, zero) - slopes.get(Derivative((axis, axis)), zero)
+    diffusion = -zero - second_along(slopes, axis)
     drift = outward * slopes.get(Derivative((axis,)), zero) / diffusion / 2
     reaction = slopes[VALUE] / diffusion
     rate = float(np.quantile(np.nan_to_num(drift + np.sqrt(drift**2 + reaction), posinf=0.0), 0.75))
@@ -75,22 +79,24 @@ def _steady_layer(problem: Inspected, axis: int, outward: float) -> float:
 
 
 def _towards_faces(problem: Inspected, cells: Cells) -> None:
-    parts = (part for part in problem.require_equation().boundary if part.condition.type in FIXING)
-    for surface in dict.fromkeys(part.surface for part in parts if not part.is_initial):
-        if isinstance(surface, Flat):
-            axis = surface.side.axis
-            (unit, normal) = surface.at(torch.zeros(problem.box.dim - 1, 1).double())
-            position = float(unit[axis])
-            outward = float(normal[0, axis])
-            thinnest = max(_steady_layer(problem, axis, outward) / problem.box.sides[axis], 1e-9)
-            while len(cells) < 2 * MOST_CELLS:
-                widths = cells.widths[:, axis]
-                if not len(which := np.flatnonzero(cells.on_plane(axis, position, outward) & (widths > thinnest))):
-                    break
-                cells.split(which, axis, position - outward * widths[which] / GRADING)
+    """Grade the cells towards each flat face on which u is given, down to the layer's thickness."""
+    boundary = problem.require_equation().boundary
+    parts = [part for part in boundary if part.condition.type in FIXING and not part.is_initial]
+    for surface in dict.fromkeys(part.surface for part in parts):
+        if surface.plane is None:
+            continue
+        axis, position, outward = surface.plane
+        thinnest = max(_steady_layer(problem, axis, outward) / problem.box.sides[axis], 1e-9)
+        while len(cells) < 2 * MOST_CELLS:
+            widths = cells.widths[:, axis]
+            which = np.flatnonzero(cells.on_plane(axis, position, outward) & (widths > thinnest))
+            if not len(which):
+                break
+            cells.split(which, axis, position - outward * widths[which] / GRADING)
 
 
 def _around_peak(cells: Cells, point: np.ndarray, widths: np.ndarray) -> None:
+    """Split the cells around a point until they are no wider than this."""
     while len(cells) < MOST_CELLS:
         reach = cells.widths / 4
         excess = cells.widths / widths
@@ -101,7 +107,10 @@ def _around_peak(cells: Cells, point: np.ndarray, widths: np.ndarray) -> None:
 
 
 def _peaks(problem: Inspected) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each landmark of the data, with the widths of the cells that are needed there. NaN stands for anywhere."""
+    """Return each landmark of the data, with the widths of cells that it needs.
+
+    NaN stands for anywhere.
+    """
     found = []
     for datum in problem.all_data:
         for point in datum.landmarks:

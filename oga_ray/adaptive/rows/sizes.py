@@ -8,14 +8,15 @@ import numpy as np
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.assembly import Jets
 from oga_ray.adaptive.rows.cells import Cells
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.inspection.magnitudes import TINY, balanced, strengths
 from oga_ray.problem.inspection.problem import Inspected
 
-FLOOR = 0.01  # Of the size at which an unknown would balance the other terms of an equation.
-RESOLVED = 3.0  # Times its error. A smaller variation may be nothing but that error.
+# An unknown's floor, as a share of the size at which it would balance an equation's other terms.
+FLOOR = 0.01
+RESOLVED = 3.0  # A variation of less than so many times its error may be nothing but that error.
 DRIFT = 3.0  # The factor by which a size may be off. Each change makes the residuals harder to compare.
-ROUNDING = 1e-15  # Of its size: what the factorisation leaves in an unknown that is 0.
+ROUNDING = 1e-15  # The share of its size that the factorisation leaves in an unknown that is 0.
 
 
 def first_sizes(problem: Inspected) -> np.ndarray:
@@ -29,7 +30,7 @@ class Floor:
     """
 
     def __init__(self, problem: Inspected, slopes: Jets) -> None:
-        """The first `slopes` are those of the equations inside."""
+        """Prepare from the `slopes` of all blocks, of which the first are the equations inside."""
         self._table = None
         if magnitudes := problem.magnitudes:
             equation = problem.require_equation()
@@ -50,15 +51,20 @@ def scale_of(variation: np.ndarray, error: np.ndarray, floor: np.ndarray) -> np.
 
 
 def resized(sizes: np.ndarray, *lower_bounds: np.ndarray) -> np.ndarray:
-    """The largest of the bounds. The same array as `sizes` if those are near enough."""
+    """Return the largest of the bounds as the new sizes, or `sizes` itself if those are near
+    enough.
+    """
     wanted = np.max(lower_bounds, axis=0)
     is_off = len(sizes) > 1 and np.isfinite(wanted).all() and (np.abs(np.log(wanted / sizes)) > np.log(DRIFT)).any()
     return wanted if is_off else sizes
 
 
-def without_rounding(network: Expansion, window: Window, cells: Cells, sizes: np.ndarray) -> Expansion:
-    """With exact zeros for an unknown that is nothing but rounding. Its size would follow that ever further down."""
+def without_rounding(network: Expansion, view: ProblemView, cells: Cells, sizes: np.ndarray) -> Expansion:
+    """Set an unknown to exactly 0 if it is nothing but rounding.
+
+    Its size would follow that ever further down.
+    """
     if len(sizes) == 1:
         return network
-    largest = np.abs(network(window.sites(cells.lower + cells.widths / np.pi))).max(1)
+    largest = np.abs(network(view.sites(cells.lower + cells.widths / np.pi))).max(1)
     return network * np.where(largest < ROUNDING * sizes, 0.0, 1.0)

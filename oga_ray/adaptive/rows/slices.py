@@ -7,25 +7,30 @@ from functools import lru_cache
 import numpy as np
 
 from oga_ray.adaptive.rows.cells import Cells
-from oga_ray.adaptive.view import Window
-from oga_ray.problem.geometry.ball import Ball
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.ridges.quadrature.measures import cut_rule
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
-MORE_POINTS = 3  # Along each axis of a cell, than the collocation has: an error here shifts the whole solution.
-MOST_SLABS = 8  # In time, each with as many slices as a cell has points along an axis.
-CUT_CELLS = {2: (24, 8), 3: (6, 3)}  # Along each axis of a domain with spheres, by dimension: steady, and in time.
-Rule = tuple[np.ndarray, np.ndarray]  # Points (m, axes) of the unit box, and their weights.
+# The extra Gauss points along each axis of a cell, as an error here shifts the whole solution.
+MORE_POINTS = 3
+# The most slabs of time. Each has as many slices as a cell has points along an axis.
+MOST_SLABS = 8
+# The cells along each axis of a curved domain, by its dimension: if steady, and in time.
+CUT_CELLS = {2: (24, 8), 3: (6, 3)}
+SliceRule = tuple[np.ndarray, np.ndarray]  # Points (m, axes) of the unit box, and their weights.
 
 
-def slices(window: Window, cells: Cells, count: int, random: np.random.Generator | None) -> Iterator[Rule]:
-    """Points (m, dim), with weights in the user's units. The times are Gauss points, or else `random`."""
-    domain = window.problem.domain
+def slices(view: ProblemView, cells: Cells, count: int, random: np.random.Generator | None) -> Iterator[SliceRule]:
+    """Yield points (m, dim) with weights in the user's units.
+
+    The times are Gauss points, or `random`.
+    """
+    domain = view.problem.domain
     order = count + MORE_POINTS
     space = domain.space
     volume = np.prod(domain.box.sides[: domain.space])
-    is_curved = space > 1 and any(isinstance(shape, Ball) for shape in domain.shapes)
+    is_curved = space > 1 and domain.is_curved
     for time in _times(cells, count, random) if domain.time else [None]:
         if is_curved:
             points, weights = _cut(replace(domain, time=None), CUT_CELLS[space][time is not None], order)
@@ -42,7 +47,7 @@ def _times(cells: Cells, count: int, random: np.random.Generator | None) -> list
     return (edges[:-1, None] + np.diff(edges)[:, None] * within).ravel().tolist()
 
 
-def _on_boxes(lower: np.ndarray, widths: np.ndarray, order: int) -> Rule:
+def _on_boxes(lower: np.ndarray, widths: np.ndarray, order: int) -> SliceRule:
     dim = lower.shape[1]
     place = np.indices((order,) * dim).reshape(dim, -1).T
     points = lower[:, None] + widths[:, None] * np.array(gauss_nodes(order))[place]
@@ -51,7 +56,10 @@ def _on_boxes(lower: np.ndarray, widths: np.ndarray, order: int) -> Rule:
 
 
 @lru_cache(maxsize=4)
-def _cut(domain: Domain, count: int, order: int) -> Rule:
-    """It does not follow the cells, as clipping takes too long to repeat at every stage."""
+def _cut(domain: Domain, count: int, order: int) -> SliceRule:
+    """Return a rule that is cut to a curved domain.
+
+    It does not follow the cells, as clipping takes too long to repeat at every stage.
+    """
     points, weights = cut_rule(domain, [np.linspace(0, 1, count + 1)] * domain.space, order)
     return np.ascontiguousarray(points.T), weights

@@ -15,30 +15,36 @@ import numpy as np
 from oga_ray.adaptive.rows import equilibration
 from oga_ray.adaptive.rows.blocks import Block
 from oga_ray.adaptive.rows.cells import Cells
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.problem.derivatives import Derivative, places_of
 from oga_ray.problem.inspection.magnitudes import WAVE, strengths, symbol
 from oga_ray.problem.inspection.problem import Inspected
 
-VOLUME_POWER = 0.35  # With 1/2 the rows would add up to an L² norm, which neglects singularities.
-BOUNDARY_WEIGHT = 0.3  # Heavier rows cost digits where the data contradict each other.
-LEAST_SLOPES = 1e-3  # Of their mean: a nonlinear equation may be degenerate in places.
+# The power of a cell's volume in its weight. With 1/2 the rows would add up to an L² norm, which
+# neglects singularities.
+VOLUME_POWER = 0.35
+# The factor on the rows of a boundary. Heavier ones cost digits where the data contradict each
+# other.
+BOUNDARY_WEIGHT = 0.3
+# The least share of their mean that slopes count with, as a nonlinear equation may degenerate in
+# places.
+LEAST_SLOPES = 1e-3
 THIN = 1.5  # A box is thin if the errors on its boundary reach so many times deeper than it does.
 
 
 @dataclass(frozen=True)
-class Weights:
-    """Those of one block."""
+class BlockWeights:
+    """The weights of one block's rows, and of their means."""
 
     points: np.ndarray
     factors: np.ndarray  # By which each point's residual counts in its cell's sum, and perhaps in its first moments.
     means: np.ndarray  # A row for each: the node, 0 for the sum or else 1 + the axis of the moment, and the weight.
-    is_thin: np.ndarray  # For each node.
+    is_thin: np.ndarray  # Whether each node's box is thin across the boundary.
 
     @classmethod
-    def plain(cls, points: np.ndarray) -> "Weights":
-        """Without means."""
+    def plain(cls, points: np.ndarray) -> "BlockWeights":
+        """Make weights for the points alone, without means."""
         return cls(points, *[np.zeros((0, 3))] * 3)
 
 
@@ -55,13 +61,13 @@ def _has_kinks(problem: Inspected) -> bool:
 
 
 class Weigher:
-    """Applies the rule on a tree of cells, as it is now."""
+    """Applies the rule for the weights on a tree of cells, as that is now."""
 
-    def __init__(self, window: Window, cells: Cells, sizes: np.ndarray, has_means: bool) -> None:
-        problem = window.problem
+    def __init__(self, view: ProblemView, cells: Cells, sizes: np.ndarray, has_means: bool) -> None:
+        problem = view.problem
         self._sizes = sizes
-        # A wave or an ODE carries an error on for the whole window, however small the cell in which it arose.
-        self._lasting = np.append(np.zeros(problem.box.dim - 1), window.has_waves or not problem.domain.space)
+        # A wave or an ODE carries an error on for the whole span, however small the cell in which it arose.
+        self._lasting = np.append(np.zeros(problem.box.dim - 1), view.has_waves or not problem.domain.space)
         self._has_means = has_means and not _has_kinks(problem)
         self._problem = problem
         self._leaves = cells.leaves
@@ -70,8 +76,11 @@ class Weigher:
         self._centres = cells.corners.mean(1)
         self._tree = np.c_[cells.parents, self._centres - self._centres[cells.parents]]
 
-    def __call__(self, blocks: list[Block], slopes: list[list[np.ndarray]]) -> list[Weights]:
-        """From the slopes on each side of each block. The first blocks are the interior, and integrals go last."""
+    def __call__(self, blocks: list[Block], slopes: list[list[np.ndarray]]) -> list[BlockWeights]:
+        """Weigh all blocks, from the slopes on each of their sides.
+
+        The first blocks are those of the interior, and integrals go last.
+        """
         means = [self._mean_sizes(block, own) for block, own in zip(blocks, slopes) if not block.is_integral]
         equation = self._problem.equation
         diagonals = []
@@ -102,20 +111,27 @@ class Weigher:
     def _heights(
         self, blocks: list[Block], means: list[tuple[np.ndarray, np.ndarray]], widths: np.ndarray
     ) -> np.ndarray:
+        """Return how high each unknown's wave may be in each box, so that no unknown of a system is
+        hidden.
+        """
         if (count := len(self._sizes)) == 1 or self._problem.require_equation().orders.fields:
             return np.ones(1)
         rows = [self._responses(block, sizes, widths) for block, (sizes, _) in zip(blocks[:count], means)]
         return equilibration.heights(np.stack(rows, axis=1))
 
-    def _of_integral(self, block: Block, slopes: list[np.ndarray]) -> Weights:
+    def _of_integral(self, block: Block, slopes: list[np.ndarray]) -> BlockWeights:
+        """Weigh the rows of a condition on an integral."""
         equation = self._problem.require_equation()
         count = len(block.sides)
         sums = [own * side.quadrature * own.shape[1] for side, own in zip(block.sides, slopes)]
         scale = strengths(block.operator, np.hstack(sums), equation) @ self._sizes * np.sqrt(count)
-        return Weights.plain(np.full(count, 1 / scale if scale > 0 else 0.0))
+        return BlockWeights.plain(np.full(count, 1 / scale if scale > 0 else 0.0))
 
-    def add_means(self, block: Block, weights: Weights, out: np.ndarray, start: int, end: int) -> None:
-        """From a block's weighted columns of `out`, which begin at `start`, write those of its means from `end` on."""
+    def add_means(self, block: Block, weights: BlockWeights, out: np.ndarray, start: int, end: int) -> None:
+        """Write a block's means into `out` from column `end` on.
+
+        Its points' columns begin at `start`.
+        """
         factors = np.ascontiguousarray(weights.factors / np.where(weights.points > 0, weights.points, np.inf)[:, None])
         nodes = self._leaves[block.points.cell]
         local.tree_moments(out, np.array([start, end]), nodes, factors, self._tree, weights.means)
@@ -145,21 +161,23 @@ class Weigher:
 
     def _of(
         self, block: Block, sizes: np.ndarray, covered: np.ndarray, widths: np.ndarray, heights: np.ndarray
-    ) -> Weights:
+    ) -> BlockWeights:
+        """Weigh one block, from its mean slopes and the widths and heights of the waves in each
+        box.
+        """
         nodes = self._leaves[block.points.cell]
         measures = self._measures(block)
         space = self._problem.domain.space
         scale = (self._responses(block, sizes, widths) * heights).sum(1)
-        weight = np.maximum(widths / widths[0], self._lasting).prod(1) ** VOLUME_POWER / np.where(
-            np.greater(scale, 0), scale, np.inf
-        )
-        weight *= BOUNDARY_WEIGHT if block.across else 1
+        volumes = np.maximum(widths / widths[0], self._lasting).prod(1)
+        weight = volumes**VOLUME_POWER / np.where(np.greater(scale, 0), scale, np.inf)
+        if block.across:
+            weight *= BOUNDARY_WEIGHT
         # A box has a mean of its own if both its halves have points. On a line one half is enough for a flux, which
         # would weigh nothing once its cell is small.
         least = 1 if block.across and widths.shape[1] == 1 and block.operator.terms[-1].order else 2
-        forks = np.flatnonzero(
-            (np.bincount(self._parents[1:], covered[1:] > 0, len(weight)) >= least) & self._has_means
-        )
+        halves_with_points = np.bincount(self._parents[1:], covered[1:] > 0, len(weight))
+        forks = np.flatnonzero((halves_with_points >= least) & self._has_means)
         of_sums = weight / np.maximum(measures, covered)
         means = [np.c_[forks, 0 * forks, of_sums[forks]]]
         factors = (block.points.share * measures[nodes])[:, None]
@@ -169,7 +187,7 @@ class Weigher:
                 means.append(np.c_[large, 0 * large + 1 + axis, (WAVE * of_sums / widths[:, axis])[large]])
             factors = factors * np.c_[np.ones(len(nodes)), (block.points.unit - self._centres[nodes])[:, :space]]
         is_thin = (widths > THIN * self._widths).any(1)
-        return Weights(weight[nodes] * np.sqrt(block.points.share), factors, np.concatenate(means), is_thin)
+        return BlockWeights(weight[nodes] * np.sqrt(block.points.share), factors, np.concatenate(means), is_thin)
 
     def _deepened(self, across: tuple[int, ...], sizes: dict[Derivative, np.ndarray]) -> np.ndarray:
         """The widths of the boxes, but across a flat boundary no less than the depth to which its errors reach.

@@ -13,10 +13,10 @@ from scipy import special
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.statistics.noise import FEW, Correlation, Series, has_few_readings
 
-LEVEL = 0.975  # Of the quantile at the upper end of an interval.
+LEVEL = 0.975  # The probability below the upper end of an interval.
 EVIDENCE = 3.0  # The Bayes factor from which noise counts as correlated. Independent noise reaches it 3 times in 100.
 UNLIKELY = 1e-3  # The probability of a correlation that is left out.
-BISECTIONS = 30
+BISECTIONS = 30  # The steps of bisection that find a quantile.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class _Part:
 
 
 def half_widths(inference: Inference) -> np.ndarray:
-    """Half the length of each parameter's interval."""
+    """Return half the length of each parameter's interval."""
     parts = [_part_of(inference, unknown) for unknown in inference.observations.by_unknown]
     variances = np.array([part.variances for part in parts])
     total = variances.sum(0)
@@ -70,6 +70,9 @@ def _freedom_of(inference: Inference, rows: np.ndarray) -> float:
 
 
 def _part_of(inference: Inference, unknown: int) -> _Part:
+    """Return what the readings of one unknown add to the variances, with any correlation of their
+    noise.
+    """
     observations = inference.observations
     series = Series.of(observations, unknown)
     rows = series.order

@@ -7,10 +7,11 @@ import numpy as np
 
 from oga_ray.problem.statement.observations import Observations
 
-NEGLIGIBLE = 0.25  # Of an error from noise. A solver's error of that share adds 3% to it.
+NEGLIGIBLE = 0.25  # A solver's error of this share of the error from noise adds 3% to that.
 INDISTINCT = 1e-3  # A singular value of the sensitivities, scaled to unit norms, that is mostly the solver's error.
-INVOLVED = 0.05  # A parameter's share in the singular vector.
-UNDETERMINED = 10.0  # A standard error, over the parameter's size.
+# A parameter is involved in a singular vector if it has more than this share of it.
+INVOLVED = 0.05
+UNDETERMINED = 10.0  # A parameter is undetermined if its standard error is so many times its size.
 NORMAL_QUANTILE = 1.959963984540054  # Half a 95% interval, in standard errors.
 ABOVE_SOLVER = 3.0  # A misfit within so many times the solver's error says nothing of the model.
 
@@ -19,19 +20,19 @@ ABOVE_SOLVER = 3.0  # A misfit within so many times the solver's error says noth
 class Inference:
     """A fit to observations, with the model linearised there."""
 
-    observations: Observations  # Those that were fitted.
+    observations: Observations  # The observations that were fitted.
     slopes: np.ndarray  # The derivatives (observations, parameters) of the model's values.
-    values: np.ndarray  # Of the parameters.
-    sizes: np.ndarray  # Their magnitudes, but not 0.
-    covariance: np.ndarray  # From the noise alone, as if there were no bounds.
+    values: np.ndarray  # The parameters' values.
+    sizes: np.ndarray  # The parameters' magnitudes, which are never 0.
+    covariance: np.ndarray  # The parameters' covariance from the noise alone, without bounds.
     indistinct: np.ndarray  # Which parameters the observations cannot tell from others, or do not determine.
     misfit: np.ndarray  # The model's value less each observation.
     sigma: np.ndarray  # The standard deviation of each observation's noise, as given or estimated.
     freedom: float  # The number of observations, less the effective number of parameters.
     uncertainty: np.ndarray  # For each unknown, the root mean square of the error that the noise leaves in it.
     is_noisy: bool  # Whether the misfit is far above what the solver's error explains.
-    solver_error: np.ndarray  # For each unknown, a root mean square.
-    solver_errors: np.ndarray | float  # Of the parameters.
+    solver_error: np.ndarray  # The root mean square of the solver's error in each unknown.
+    solver_errors: np.ndarray | float  # The solver's error in each parameter.
     # From each parameter to the lower and to the upper end of its 95% interval, as two rows. Only a final fit has it.
     reach: np.ndarray | None = None
 
@@ -48,7 +49,7 @@ class Inference:
 
     @property
     def standard_errors(self) -> np.ndarray:
-        """Such that 1.96 of them on either side of each value hold its 95% interval."""
+        """Return errors such that 1.96 of them on either side of each value hold its 95% interval."""
         return self.margins.max(0) / NORMAL_QUANTILE
 
     def exceeds_solver_error(self, unknown: int) -> bool:
@@ -58,12 +59,15 @@ class Inference:
 
     @property
     def correlations(self) -> np.ndarray:
-        """Those of the noise's part of the errors."""
+        """Return the correlations between the parameters' errors from noise."""
         deviations = np.sqrt(np.diag(self.covariance)).clip(1e-150)
         return np.where(np.eye(len(deviations), dtype=bool), 1.0, (self.covariance / deviations / deviations[:, None]))
 
     def shortfall(self, tolerance: float, scale: np.ndarray) -> float:
-        """The solver's errors over those that are within the tolerance, or else far below those from the noise."""
+        """Return the largest factor by which the solver's errors are too large.
+
+        They should be within the tolerance, or else far below the errors from noise.
+        """
         of_noise = (self.uncertainty, self.noise_errors) if self.is_noisy else (0.0, 0.0)
         inside = self.solver_error / np.maximum(tolerance * scale, NEGLIGIBLE * of_noise[0])
         ratios = self.solver_errors / np.maximum(tolerance * self.sizes, NEGLIGIBLE * of_noise[1])
@@ -71,10 +75,11 @@ class Inference:
 
 
 def covariance_root(sensitivities: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the derivatives (observations, parameters) of the misfits, each over its noise.
+    """Factorise the covariance, from the derivatives (observations, parameters) of the scaled
+    misfits.
 
-    Returns a matrix L with the covariance L Lᵀ; which of its columns the observations determine; and which parameters,
-    of these sizes, they do not.
+    Return a matrix L with the covariance L Lᵀ; which of its columns the observations determine; and
+    which parameters, of these sizes, they do not.
     """
     norms = np.linalg.norm(sensitivities, axis=0).clip(1e-8 / sizes)
     padded = np.pad(sensitivities / norms, ((0, len(sizes)), (0, 0)))  # There may be fewer observations.

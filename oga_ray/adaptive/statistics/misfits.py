@@ -9,14 +9,19 @@ from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.statistics.noise import Series
 
 BY_CHANCE = 5e-4  # The probability with which a test fails although the model and its noise are right.
-SIGNIFICANT = 4.5  # Standard deviations of Moran's statistic. The error bars allow for a lesser correlation.
-LEAST_EXCESS = 1.1  # Of the misfit over the given noise. A smaller one may be significant, but hardly matters.
-LEAST_CORRELATION = 0.1  # Likewise, between neighbouring misfits.
-FEWEST_FOR_OUTLIERS = 8  # Readings of one unknown.
-SUSPECT = 4.0  # Robust standard deviations from the median.
-MOST_OUTLIERS = 0.2  # As a share of the readings. More are no strays, but a part of what was measured.
-NEIGHBOURS = 12  # Of a suspect reading.
-ISOLATED = 8.0  # Its distance from their median, in their robust standard deviations.
+# The standard deviations from which Moran's statistic counts. The error bars allow for a lesser
+# correlation.
+SIGNIFICANT = 4.5
+# The least ratio of the misfit to the given noise that matters, however significant it is.
+LEAST_EXCESS = 1.1
+LEAST_CORRELATION = 0.1  # The least correlation between neighbouring misfits that matters.
+FEWEST_FOR_OUTLIERS = 8  # The fewest readings of one unknown among which outliers are looked for.
+SUSPECT = 4.0  # A reading is suspect from so many robust standard deviations from the median on.
+# The largest share of the readings that can be outliers. More are a part of what was measured.
+MOST_OUTLIERS = 0.2
+NEIGHBOURS = 12  # The number of neighbours with which a suspect reading is compared.
+# An outlier lies so many of its neighbours' robust standard deviations from their median.
+ISOLATED = 8.0
 ABOVE_SOLVER = 30.0  # The solver's error at a single point can be so many times its root mean square.
 
 
@@ -34,7 +39,7 @@ def _scaled(inference: Inference, unknown: int) -> np.ndarray:
 
 
 def _above_given_noise(inference: Inference, unknown: int) -> str:
-    """Pearson's χ² test."""
+    """Apply Pearson's χ² test, and return the reason if it fails."""
     scaled = _scaled(inference, unknown)
     excess = math.sqrt(np.mean(np.square(scaled)))
     is_significant = special.chdtrc(len(scaled), np.sum(np.square(scaled))) < BY_CHANCE
@@ -44,7 +49,10 @@ def _above_given_noise(inference: Inference, unknown: int) -> str:
 
 
 def _worse_than_a_constant(inference: Inference, unknown: int) -> str:
-    """An F test. The mean of the readings can beat a true model only by what one parameter gains."""
+    """Apply an F test against the readings' mean, and return the reason if it fails.
+
+    That mean can beat a true model only by what one parameter gains.
+    """
     own = inference.observations.unknown == unknown
     values = inference.observations.values[own]
     weights = inference.sigma[own] ** -2.0
@@ -60,7 +68,7 @@ def _worse_than_a_constant(inference: Inference, unknown: int) -> str:
 
 
 def _correlated(inference: Inference, unknown: int) -> str:
-    """Moran's test between nearest neighbours."""
+    """Apply Moran's test between nearest neighbours, and return the reason if it fails."""
     scaled = _scaled(inference, unknown)
     count = len(scaled)
     if count < 3:
@@ -75,7 +83,10 @@ def _correlated(inference: Inference, unknown: int) -> str:
 
 
 def _smooth(inference: Inference, unknown: int) -> str:
-    """Von Neumann's test on the changes along each series. It needs few readings, and passes a random walk."""
+    """Apply von Neumann's test to the changes along each series, and return the reason if it fails.
+
+    It needs few readings, and passes a random walk.
+    """
     series = Series.of(inference.observations, unknown)
     changes = np.diff((inference.misfit / inference.sigma)[series.order])
     is_pair = series.follows[1:-1] & series.follows[2:]
@@ -135,7 +146,7 @@ def _robust_deviation(deviations: np.ndarray) -> np.ndarray:
 
 
 def _neighbours(inference: Inference, unknown: int, places: np.ndarray, count: int) -> np.ndarray:
-    """For the readings at these places among those of an unknown, the places of so many nearest others."""
+    """Return the places of so many nearest other readings, for those at these places of an unknown."""
     from scipy.spatial import KDTree  # Slow to import.
 
     points = inference.observations.unit[inference.observations.unknown == unknown]

@@ -7,17 +7,23 @@ from scipy.linalg import solve_banded
 
 from oga_ray.problem.statement.observations import Observations
 
-FEW = 4  # Readings of an unknown beyond those that the fit uses up. With fewer, its own misfit can vanish by chance.
-CORRELATIONS = 64  # That are tried, from 0 to where a whole series is one swing.
+# An unknown needs so many readings beyond those that the fit uses up, or its misfit can vanish by
+# chance.
+FEW = 4
+# The number of correlations that are tried, from 0 to where a whole series is one swing.
+CORRELATIONS = 64
 
 
 def noise_of(
     observations: Observations, misfit: np.ndarray, freedom: float, sizes: np.ndarray, least: np.ndarray
 ) -> np.ndarray:
-    """Each observation's standard deviation: as given, or else one for each unknown from its misfit, or its `least`.
+    """Return each observation's standard deviation.
 
-    The fit can pass through the readings of an unknown that has few. Relative to the unknowns' `sizes`, its noise is
-    therefore taken to be no smaller than that of all the readings together.
+    It is as given, or else one for each unknown from its misfit, and never below that unknown's
+    `least`.
+
+    The fit can pass through the readings of an unknown that has few. Relative to the unknowns'
+    `sizes`, its noise is therefore taken to be no smaller than that of all the readings together.
     """
     if observations.sigma is not None:
         return observations.sigma
@@ -31,7 +37,7 @@ def noise_of(
 
 
 def has_few_readings(observations: Observations, freedom: float) -> np.ndarray:
-    """For each unknown, whether its readings are too few to show their own noise."""
+    """Return for each unknown whether its readings are too few to show their own noise."""
     used_up = len(observations) - freedom
     return np.bincount(observations.unknown) < used_up + FEW
 
@@ -64,9 +70,11 @@ class Series:
         return int(np.diff(np.flatnonzero(np.append(~self.follows, True))).max())
 
     def variance_of_sums(self, weights: np.ndarray, correlation: float) -> np.ndarray:
-        """For each column of weights, the variance of the weighted sum of noise that has a variance of 1.
+        """Return the variance of the weighted sum of noise of unit variance, for each column of
+        weights.
 
-        The noise is autoregressive: each reading has this `correlation` with the one before it in its series.
+        The noise is autoregressive: each reading has this `correlation` with the one before it in
+        its series.
         """
         links = correlation * self.follows
         innovations = np.sqrt(1 - links**2)
@@ -78,14 +86,16 @@ class Series:
 class Correlation:
     """What the misfits say of the correlation between successive readings, by the restricted likelihood."""
 
-    values: np.ndarray  # That are tried. The first is 0.
-    probabilities: np.ndarray  # Of each, from a uniform prior.
-    variances: np.ndarray  # Of the noise that goes with each, over that which goes with none.
+    values: np.ndarray  # The correlations that are tried. The first is 0.
+    probabilities: np.ndarray  # The probability of each, from a uniform prior.
+    variances: np.ndarray  # The variance of the noise with each, over that without correlation.
     evidence: float  # The Bayes factor of a correlation against none.
 
     @classmethod
     def of(cls, series: Series, misfit: np.ndarray, slopes: np.ndarray) -> "Correlation | None":
-        """From the misfits and their slopes by the parameters, in the series' order. None if they cannot show any."""
+        """Infer the correlation from the misfits and their slopes, or return None if they cannot
+        show any.
+        """
         vectors, lengths, _ = np.linalg.svd(slopes, full_matrices=False)
         basis = vectors[:, lengths > 1e-10 * lengths.max(initial=0.0)]
         freedom = len(misfit) - basis.shape[1]

@@ -13,15 +13,21 @@ from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.problem.formulas.fitted import Fitted
 
-WIDE = 0.1  # Half an interval over the parameter's size. A narrower one is not checked, unless the signal is faint.
-FAINT = 10.0  # The norm of the fit's variation over the noise.
-BEYOND = 1.6  # In half widths: about where the 99.8% interval ends, which must close too.
-# Shares of the rise in the misfit's root that the linearised model has at a trial.
-STEEP = 0.7  # A misfit that rises so fast at first does not level off too soon.
-FLAT = 0.5  # One that has risen less at the last trial has levelled off.
+# An interval is checked if half of it is above this share of the parameter's size, or the signal is
+# faint.
+WIDE = 0.1
+# The signal is faint if the norm of the fit's variation, over the noise, is below this.
+FAINT = 10.0
+# The distance of the first trial, in half widths. The 99.8% interval ends about there, and must
+# close too.
+BEYOND = 1.6
+# A misfit whose root rises by this share of the linearised rise does not level off too soon.
+STEEP = 0.7
+# A misfit whose root has risen by less than this share at the last trial has levelled off.
+FLAT = 0.5
 FARTHER = 3.0  # The factor from one distance to the next.
 NEARER_ZERO = 0.1  # The share of its value that a parameter keeps, at least. Beyond 0, it may have no meaning.
-MOST_TRIALS = 4  # For one end.
+MOST_TRIALS = 4  # The most trials for one end of an interval.
 
 
 class Profile:
@@ -56,7 +62,10 @@ class Profile:
             self._ends.pop(0)
 
     def _go_on(self, values: np.ndarray, misfit: np.ndarray, slopes: np.ndarray, distance: float) -> bool:
-        """Choose the next values, from a trial and its scaled misfit. False if a bound allows none farther out."""
+        """Choose the next values from a trial's scaled misfit.
+
+        Return False if a bound allows none farther out.
+        """
         index, sign = self._ends[0]
         start = self._best.values[index]
         target = np.clip(start + sign * distance, *self._parameters[index].bounds)
@@ -104,6 +113,7 @@ class Profile:
         self._finish_end(is_open=False)
 
     def _finish_end(self, is_open: bool) -> None:
+        """Set the reach of the present end from its trials, and begin the next end."""
         index, sign = self._ends.pop(0)
         half_width = self._half_widths[index]
         distances = np.array(self._distances)

@@ -6,14 +6,14 @@ import numpy as np
 
 from oga_ray.problem.formulas.fitted import Fitted
 
-# The most that a parameter changes in one step, as a share of its size.
-SHRINKING = 0.75
+SHRINKING = 0.75  # The largest share of its size by which a parameter moves towards 0 in one step.
+# The largest multiple of its size by which a parameter moves away from 0 in one step.
 GROWING = 3.0
-CROSSING = 1e-3  # Of its guess. Only from so near 0 may a parameter change its sign.
+CROSSING = 1e-3  # A parameter may change its sign only from within this share of its guess from 0.
 
 
 def sizes_of(parameters: Sequence[Fitted], values: np.ndarray) -> np.ndarray:
-    """The magnitudes of these values, but not 0."""
+    """Return the magnitudes of these values, which are never 0."""
     return np.maximum(np.abs(values), [(CROSSING if each.guess else 1) * each.scale for each in parameters])
 
 
@@ -41,6 +41,10 @@ def bounded_step(
 def gauss_newton_step(
     parameters: Sequence[Fitted], values: np.ndarray, slopes: np.ndarray, misfit: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """From the misfits and their slopes, both over the noise. What the observations do not determine hardly moves."""
+    """Return the step from the scaled misfits and slopes, and whether the trust region cut it
+    short.
+
+    What the observations do not determine hardly moves.
+    """
     damping = np.hypot(0.1 / sizes_of(parameters, values), 3e-4 * np.linalg.norm(slopes, axis=0))
     return bounded_step(parameters, values, np.vstack([slopes, np.diag(damping)]), np.append(-misfit, 0 * values))

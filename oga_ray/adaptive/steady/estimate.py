@@ -1,8 +1,9 @@
-"""The error of a network, from how its predecessors differ from it.
+"""The error of a network, estimated from how its predecessors differ from it.
 
-An earlier network's error is about its distance from the present one. Errors fall with the residual, so that distance,
-times the ratio of the residuals on fresh points, estimates the present error. All
-networks could share an error that the equation hardly notices. So the response to a random residual counts too.
+An earlier network's error is about its distance from the present one. Errors fall with the
+residual. So that distance, times the ratio of the residuals on fresh points, estimates the present
+error. All networks could share an error that the equation hardly notices, so the response to a
+random residual counts too.
 """
 
 import math
@@ -11,35 +12,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.kernels.local import Sites
+from oga_ray.adaptive.rows.sample import Sample
 
-CLEARLY_WORSE = 2.0  # A ratio of residuals. In a stalled run, the latest networks share their error.
-LEAST_ERROR = 0.2  # Of the weighted residual, which has the units of u.
-SAFETY = 2.0
+# An earlier network is clearly worse if its residual is so many times the latest one's. In a
+# stalled run, the latest networks share their error.
+CLEARLY_WORSE = 2.0
+LEAST_ERROR = 0.2  # The least error, as a share of the weighted residual, which has the units of u.
+SAFETY = 2.0  # The factor of safety on the error that an earlier network suggests.
 NOISE = 0.3  # The share of the residual that is taken to act like a random one.
 ILL_CONDITIONED = 1e4  # An amplification from which on all of the residual is taken to be amplified.
-STILL_RISING = 10.0  # Of the amplification in one stage. A larger network would find a larger one.
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Points with weights that add up to 1."""
-
-    sites: Sites
-    weights: np.ndarray
-    is_centred: bool = False  # Whether a constant counts for nothing.
-
-    def __call__(self, network: Expansion) -> np.ndarray:
-        """The values (unknowns, points)."""
-        return network(self.sites)
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        return (self.weights * values).sum(1)
-
-    def norm(self, values: np.ndarray) -> np.ndarray:
-        """The root mean square of each row. It is never NaN."""
-        square = self.mean(np.square(values - self.mean(values)[:, None] if self.is_centred else values))
-        return np.where(square >= 0, np.sqrt(square), math.inf)
+# A rise of the amplification by this factor in one stage shows that it has not levelled off.
+STILL_RISING = 10.0
 
 
 @dataclass(frozen=True)
@@ -47,8 +30,8 @@ class Checked:
     """A network with its weighted residuals."""
 
     network: Expansion
-    residual: float  # On fresh points.
-    fitted: float  # On those that it was fitted to.
+    residual: float  # The residual on fresh points.
+    fitted: float  # The residual on the points that it was fitted to.
 
 
 @dataclass(frozen=True)
@@ -65,7 +48,9 @@ class Error:
         return self.amplification > ILL_CONDITIONED
 
     def amplified(self, amplification: float, network: Checked, sizes: np.ndarray) -> "Error":
-        """The error of this network, once the equation is known to amplify a residual so many times."""
+        """Return this network's error once the equation is known to amplify a residual so many
+        times.
+        """
         if not amplification > ILL_CONDITIONED:
             return self
         inside = np.maximum(self.inside, amplification * network.residual * sizes)
@@ -80,11 +65,14 @@ def error_of(
     inside: Sample,
     sizes: np.ndarray,
 ) -> Error:
-    """`noises` are responses to random residuals of unit norm, and `before` is the largest amplification so far."""
+    """Estimate the error of the `latest` network from the `earlier` ones.
+
+    `noises` are the responses to random residuals of unit norm, and `before` is the largest
+    amplification so far.
+    """
     residual = max(latest.residual, latest.fitted / 2)
-    response, noise = max(
-        ((float((inside.norm(inside(each)) / sizes).max()), each) for each in noises), key=lambda pair: pair[0]
-    )
+    responses = [float((inside.norm(inside(each)) / sizes).max()) for each in noises]
+    response, noise = max(zip(responses, noises), key=lambda pair: pair[0])
     amplification = response * math.sqrt(len(noise))
     if residual == 0:
         return Error(0 * sizes, parameters=0.0)

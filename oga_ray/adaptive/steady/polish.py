@@ -9,70 +9,80 @@ import torch
 from torch import Tensor
 
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.rows.assembly import Rows
-from oga_ray.adaptive.steady.projection import FEATURE_WORK, ROUNDING, Fit, NotFinite, Projection
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.rows.assembly import CellRows
+from oga_ray.adaptive.steady.projection import FEATURE_WORK, ROUNDING, Fit, NotFinite, StageProjection
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import POLE, Neurons
 from oga_ray.numerics.algebra import row_lengths
+from oga_ray.numerics.least_squares.damping import DampedStep, LevenbergMarquardt
 from oga_ray.numerics.least_squares.factor import Factor
 from oga_ray.problem.inspection.problem import Inspected
 
-MOST_PARAMETERS = 2000  # The work goes with their square.
-# In one stage; and of the damping, in one step.
-STEPS = 4
-TRIALS = 3
+MOST_PARAMETERS = 2000  # The most parameters that are polished. The work goes with their square.
+STEPS = 4  # The most steps in one stage.
+TRIALS = 3  # The most dampings that one step tries.
 DAMPING = 0.3  # What a change of one unit in a parameter costs at first, as a share of the residual.
-SLOW = 0.85  # A step that leaves more of the residual is the last.
-PAYS = 0.75  # After a polish that leaves more, the pause until the next is doubled.
-DIFFERENCE = 1e-6  # In those units.
-Penalties = Callable[[Neurons], np.ndarray]  # The Tikhonov factor of each.
+SLOW_STEP = 0.85  # A step that leaves more than this share of the residual is the last.
+# After a polish that leaves more than this share, the pause until the next one is doubled.
+PAYS = 0.75
+DIFFERENCE = 1e-6  # The step of a finite difference, in the units of `_units`.
+# A function that gives the Tikhonov factor of each neuron.
+Penalties = Callable[[Neurons], np.ndarray]
 
 
 def is_of_use(problem: Inspected) -> bool:
-    """With three axes or four, a neuron has too many parameters for random variations to find them.
+    """Return whether the neurons of this problem should be polished.
 
-    The ridges of a wave must stay on its characteristics.
+    With three axes or four, a neuron has too many parameters for random variations to find them.
+    But the ridges of a wave must stay on its characteristics.
     """
-    return problem.box.dim > 2 and not Window(problem).has_waves
+    return problem.box.dim > 2 and not ProblemView(problem).has_waves
 
 
 @dataclass
-class Polish:
-    """Polishes the stages for as long as that pays."""
+class StagePolish:
+    """Polishes the neurons of the stages for as long as that pays."""
 
-    pause: int = 0  # In stages.
+    pause: int = 0  # The number of stages between two polishes.
     due: int = 0  # The stages that are still to be left out.
 
-    def __call__(self, rows: Rows, fit: Fit, penalties: Penalties, device: torch.device) -> tuple[Fit, float]:
-        """A fit with the same number of neurons, and the work for it."""
+    def __call__(self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device) -> tuple[Fit, float]:
+        """Polish a fit if that is due.
+
+        Return a fit with as many neurons, and the work that it took.
+        """
         self.due -= 1
-        parameters = np.count_nonzero(_units(rows.window, fit.network.neurons))
+        parameters = np.count_nonzero(_units(rows.view, fit.network.neurons))
         if self.due >= 0 or fit.residual <= 0 or not 0 < parameters <= MOST_PARAMETERS:
             return fit, 0.0
         descent = _Descent(rows, fit, penalties, device)
         for _ in range(STEPS):
-            if descent.step() > SLOW:
+            if descent.step() > SLOW_STEP:
                 break
-        self.due = self.pause = 0 if descent.fit.residual < PAYS * fit.residual else 2 * self.pause + 1
+        if descent.fit.residual < PAYS * fit.residual:
+            self.pause = 0
+        else:
+            self.pause = 2 * self.pause + 1
+        self.due = self.pause
         return descent.fit, descent.work
 
 
 class _Descent:
     """The steps of one stage. A neuron's penalty changes with it, so that none slips between the points."""
 
-    def __init__(self, rows: Rows, fit: Fit, penalties: Penalties, device: torch.device) -> None:
+    def __init__(self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device) -> None:
         self.fit = fit
         self.work = 0.0
-        self._damping = DAMPING
+        self._steps = LevenbergMarquardt(DAMPING, TRIALS)
         self._rows = rows
         self._penalties = penalties
         self._device = device
         self._weights = rows.weights(rows.at(fit.network))
 
     def step(self) -> float:
-        """Returns the share of the residual that is left."""
+        """Take one step, and return the share of the residual that it leaves."""
         network = self.fit.network
-        units = _units(self._rows.window, network.neurons)
+        units = _units(self._rows.view, network.neurons)
         owners, places = units.nonzero()
         columns = self._linearised(network, owners, places, units[owners, places])
         before = float(row_lengths(columns[-1:])[0])
@@ -80,19 +90,25 @@ class _Descent:
             return 1.0
         upper = Factor.of(columns.to(self._device)).upper[len(network) :, len(network) :]
         eye = torch.eye(len(upper), len(owners), dtype=upper.dtype, device=upper.device)
-        for _ in range(TRIALS):
-            steps = Factor.of(torch.cat([upper.T, self._damping * before * eye], 1)).solution()
+
+        def attempt(damping: float) -> DampedStep[Fit]:
+            steps = Factor.of(torch.cat([upper.T, damping * before * eye], 1)).solution()
             self.work += 3.0 * len(upper) ** 3
             trial = self._solved(_moved(network.neurons, owners, places, steps * units[owners, places]))
             if trial and trial.residual < before:
-                self._damping = self._damping / 2
-                self.fit = trial
-                return trial.residual / before
-            self._damping *= 4
-        return 1.0
+                return DampedStep(trial, 0.5)
+            return DampedStep()
+
+        found = self._steps.step(attempt)
+        if found is None:
+            return 1.0
+        self.fit = found
+        return found.residual / before
 
     def _linearised(self, network: Expansion, owners: np.ndarray, places: np.ndarray, units: np.ndarray) -> Tensor:
-        """As rows: the residual's derivatives by the coefficients, those by the parameters, and minus the residual."""
+        """Return as rows the residual's derivatives by the coefficients and the parameters, and
+        then -r.
+        """
         rows = self._rows
         count = len(network)
         coefficients = network.coefficients
@@ -113,27 +129,31 @@ class _Descent:
         return torch.from_numpy(matrix)
 
     def _solved(self, neurons: Neurons) -> Fit | None:
-        """With these neurons, for the equation linearised at the present network. The residual is the equation's."""
+        """Solve the linearised equation with these neurons.
+
+        The residual is that of the equation itself.
+        """
         rows = self._rows
         penalties = self._penalties(neurons)
-        projection = Projection(rows, self.fit.network, neurons, penalties, self._device)
+        projection = StageProjection(rows, self.fit.network, neurons, penalties, self._device)
         try:
             projection.factorise()
         except NotFinite:
             return None
         fit = projection.solution()
-        self.work = self.work + projection.work
+        self.work += projection.work
         if rows.problem.traits.linear:
             return fit
         residuals = rows.weighted(self._weights, rows.at(fit.network).residuals)
         return Fit(fit.network, math.sqrt(np.square(np.append(residuals, penalties * fit.network.coefficients)).sum()))
 
 
-def _units(window: Window, neurons: Neurons) -> np.ndarray:
-    """For each entry of their table, a change that alters the neuron by about its size. 0 for those that stay.
+def _units(view: ProblemView, neurons: Neurons) -> np.ndarray:
+    """Return a change that alters the neuron by about its size, for each entry of the neurons'
+    table.
 
-    Along a curved axis the centre moves, and along a flat one the weight. A spreading neuron keeps its origin,
-    and one with poles its form.
+    It is 0 for entries that stay. Along a curved axis the centre moves, and along a flat one the weight. A spreading neuron keeps
+    its origin, and one with poles its form.
     """
     units = Neurons(np.zeros(neurons.table.shape))
     is_curved = neurons.curvature != 0
@@ -146,12 +166,15 @@ def _units(window: Window, neurons: Neurons) -> np.ndarray:
     units.centre[:] = is_curved * is_free / steepness
     units.weights[neurons.has_poles] = units.bias[neurons.has_poles] = 0
     units.curvature[neurons.bias == POLE] = 0
-    units.table[: window.unknowns] = 0
+    units.table[: view.unknowns] = 0
     return units.table
 
 
 def _moved(neurons: Neurons, owners: np.ndarray, places: np.ndarray, changes: np.ndarray) -> Neurons:
-    """With these entries of the table changed. A curvature changes by a factor, and so keeps its sign."""
+    """Return the neurons with these entries changed.
+
+    A curvature changes by a factor, and keeps its sign.
+    """
     moved = neurons[:]
     old = neurons.curvature
     moved.table[owners, places] += changes

@@ -4,37 +4,43 @@ import math
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.rows.assembly import Rows, State, Tangent
+from oga_ray.adaptive.rows.assembly import CellRows, State, Tangent
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.numerics.algebra import row_lengths
+from oga_ray.numerics.least_squares.damping import backtrack
 from oga_ray.numerics.least_squares.factor import Factor
 from oga_ray.problem.derivatives import VALUE
 from oga_ray.problem.inspection.stability import restoring_signs
 
 ROUNDING = 1e-14  # The least Tikhonov factor, for a neuron of unit norm.
-NEWTON_STEPS = 6  # In one stage.
+NEWTON_STEPS = 6  # The most Newton steps in one stage.
+# The shares of a Newton step that the line search tries.
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-5)
-AS_PREDICTED = 1.3  # A residual over that of the linearised equation, at which Newton's method has converged.
-FAR = 10.0  # That ratio, from which on a cautious step may raise the residual.
-CAUTIOUS = 0.2  # The share of Newton's step that is.
-STIFFENING = 5.0  # The most that such a step may multiply a slope of the equation by.
-RELAXATIONS = 12  # In one stage.
-AT_REST = 0.01  # The change in u, over its range, from which Newton's method takes over.
+# Newton's method has converged when the residual is within this factor of the linearised one.
+AS_PREDICTED = 1.3
+FAR = 10.0  # If the residual is so many times the linearised one, a cautious step may raise it.
+CAUTIOUS = 0.2  # A step of at most this share of Newton's is cautious.
+STIFFENING = 5.0  # The largest factor by which a cautious step may raise a slope of the equation.
+RELAXATIONS = 12  # The most steps in pseudo-time in one stage.
+# Newton's method takes over when a step changes u by less than this share of its range.
+AT_REST = 0.01
 PRUNED = 0.2  # The share by which dropping neurons may raise the squared residual.
-COARSER = 3.0  # Times the residual, for a network to compare with.
+# A coarser network, from which an error is estimated, has so many times the residual.
+COARSER = 3.0
 FEATURE_WORK = 400  # What an entry of the matrix costs, as a number of further neurons in its factorisation.
 
 
 class Iteration(Enum):
     """How a stage treats the equation."""
 
-    LINEAR = auto()  # As it is linearised at the start.
-    RELAXATION = auto()  # By steps in pseudo-time, which lead to a stable solution, where Newton's may find any.
+    LINEAR = auto()  # It stays linearised at the start.
+    RELAXATION = auto()  # Steps in pseudo-time lead to a stable solution, where Newton's method may find any.
     NEWTON = auto()
 
 
@@ -46,42 +52,57 @@ class Fit:
     residual: float
 
 
-class Projection:
-    """Least squares on some rows and neurons, for the equation linearised at one function after another.
+class Iterate(NamedTuple):
+    """Where an iteration on a nonlinear equation has ended, short of the linearised solution."""
 
-    Each neuron has a penalty, the factor of its row of Tikhonov regularisation. The first neurons are the constants.
-    The steps of any unknown parameters have columns before the neurons'.
+    fit: Fit
+    is_settled: bool  # Whether it is close to a solution all the same.
+
+
+class StageProjection:
+    """Solves least squares on some rows and neurons, for one linearisation after another.
+
+    Each neuron has a penalty, the factor of its row of Tikhonov regularisation. The first neurons
+    are the constants. The steps of any unknown parameters have columns before the neurons'.
     """
 
     _factor: Factor
 
-    def __init__(self, rows: Rows, state: State, neurons: Neurons, penalties: np.ndarray, device: torch.device) -> None:
+    def __init__(
+        self, rows: CellRows, state: State, neurons: Neurons, penalties: np.ndarray, device: torch.device
+    ) -> None:
         self.rows = rows
         self._neurons = neurons
         self._penalties = penalties
         self._device = device
-        self.work = 0.0  # In floating-point operations.
+        self.work = 0.0  # The floating-point operations so far.
         self._linearise(rows.at(state))
-        self._origin = self.tangent.parameters  # Of the steps: the values at the last factorisation.
+        self._origin = self.tangent.parameters  # The parameters' values, from which their steps count.
 
     @property
     def _all(self) -> np.ndarray:
-        """The numbers of the columns."""
+        """Return the numbers of all columns."""
         return np.arange(len(self._origin) + len(self._neurons))
 
     def _linearise(self, tangent: Tangent) -> None:
+        """Go on with the equation linearised as in this tangent."""
         self._weights = self.rows.weights(tangent)
         self.tangent = tangent
         self._residual = self._norm(tangent)
 
     def _norm(self, tangent: Tangent) -> float:
+        """Return the norm of all weighted rows.
+
+        It is infinite, and never NaN, where they have no value.
+        """
         square = np.square(self.rows.weighted(self._weights, tangent.residuals)).sum()
         return math.sqrt(square) if square >= 0 else math.inf
 
     def factorise(self, is_stabilised: bool = False) -> None:
-        """Of the linearised equation.
+        """QR-factorise [A b] for the equation linearised at the current iterate.
 
-        To stabilise is to turn a falling reaction into a rising one, which makes a Newton step one in pseudo-time.
+        To stabilise is to turn a falling reaction into a rising one, which makes a Newton step one
+        in pseudo-time.
         """
         if is_stabilised:
             self._stabilise()
@@ -90,7 +111,10 @@ class Projection:
         self._factor = self._factored([[own - residual for own, residual in zip(products, tangent.residuals)]])
 
     def factorise_for(self, right: list[np.ndarray]) -> float:
-        """Factorise the linearised operator with another right side. Returns the share of it that is left unsolved."""
+        """Factorise the linearised operator with another right side.
+
+        Return the share that stays unsolved.
+        """
         self._factor = self._factored([right])
         size = float(np.linalg.norm(self.rows.weighted(self._weights, right)))
         return self._factor.misfit / size if size else 0.0
@@ -106,6 +130,7 @@ class Projection:
                 reaction[restoring_signs(operator, slopes, unknown) * reaction < 0] *= -1
 
     def _factored(self, rights: list[list[np.ndarray]]) -> Factor:
+        """Assemble the matrix with its Tikhonov rows, and factorise it with these right sides."""
         rows = self.rows
         tangent = self.tangent
         count = len(self._all)
@@ -113,8 +138,10 @@ class Projection:
         self._origin = tangent.parameters
         steps = len(tangent.parameters)
         matrix = rows.matrix(self._weights, tangent.slopes, self._neurons, (steps, len(rights), count))
-        for index, own in zip((*range(steps), *range(count, len(matrix))), (*rows.by_parameters(tangent), *rights)):
-            matrix[index, :end] = rows.weighted(self._weights, own)
+        for index, derivative in enumerate(rows.by_parameters(tangent)):
+            matrix[index, :end] = rows.weighted(self._weights, derivative)
+        for index, right in enumerate(rights, start=count):
+            matrix[index, :end] = rows.weighted(self._weights, right)
         norms = row_lengths(torch.from_numpy(matrix[:count])).numpy()
         if not (np.isfinite(norms).all() and np.isfinite(matrix[count:]).all()):
             raise NotFinite
@@ -130,28 +157,35 @@ class Projection:
         kept = np.append(np.arange(steps + present), self._factor.best_additions(steps + present, count))
         self._factor = self._factor.of_columns(kept)
         self._keep_columns(kept)
-        self._neurons, self._penalties = self._neurons[kept[steps:] - steps], self._penalties[kept[steps:] - steps]
+        neurons = kept[steps:] - steps
+        self._neurons = self._neurons[neurons]
+        self._penalties = self._penalties[neurons]
 
     def _expansion(self, vector: np.ndarray, kept: np.ndarray, origin: np.ndarray | float = 0.0) -> Expansion:
-        """From an entry for each of the `kept` columns."""
+        """Make a network from a vector that has an entry for each of the `kept` columns."""
         steps = len(self._origin)
         neurons = self._neurons if len(kept) == len(self._all) else self._neurons[kept[steps:] - steps]
         return Expansion(neurons, vector[steps:], origin + vector[:steps])
 
     def solution(self) -> Fit:
-        """Of the linearised equation."""
+        """Solve the linearised equation that has last been factorised."""
         return self._fit(self._factor, self._all)
 
     def pruned(self, count: int) -> Fit:
-        """The solution without up to `count` neurons that do little."""
+        """Solve the linearised equation without up to `count` neurons that do little."""
         return self._without(count, PRUNED * self.solution().residual ** 2)
 
     def coarsened(self, residual: float) -> Fit:
-        """The solution without all neurons that this larger residual can spare."""
+        """Solve the linearised equation without all the neurons that this larger residual can
+        spare.
+        """
         return self._without(len(self._neurons), max(residual**2 - self.solution().residual ** 2, 0.0))
 
     def _without(self, count: int, budget: float) -> Fit:
-        fixed = len(self._origin) + self.rows.window.unknowns
+        """Solve without up to `count` neurons, whose loss adds at most `budget` to the squared
+        residual.
+        """
+        fixed = len(self._origin) + self.rows.view.unknowns
         kept = np.delete(self._all, self._factor.cheapest_removals(fixed, count, budget))
         return self._fit(self._factor.of_columns(kept), kept)
 
@@ -170,39 +204,58 @@ class Projection:
         rows = np.append(self.rows.weighted(self._weights, products), self._penalties * change.coefficients)
         return float(np.linalg.norm(rows))
 
-    def newton(self, start: np.ndarray | None) -> tuple[Fit, bool] | None:
-        """Damped Gauss-Newton steps, from these coefficients of the first neurons, or else with one full step.
+    def newton(self, start: np.ndarray | None) -> Iterate | None:
+        """Take damped Gauss-Newton steps, from these coefficients of the first neurons.
 
-        Returns None if the linearised equation's solution then is the equation's. Otherwise it returns the last
-        network, and whether that is near to being one.
+        Without a `start`, the first step is a full one. Return None if the solution of the last
+        linearised equation also solves the equation itself.
         """
-        here = None if start is None else np.pad(start, (0, len(self._neurons) - len(start)))
+        here = None
+        if start is not None:
+            here = np.pad(start, (0, len(self._neurons) - len(start)))
         for step in range(NEWTON_STEPS):
             if step:
                 self.factorise()
             target = self.solution()
             length = self._search(target, is_forced=here is None)
             residual = self._misfit(self.tangent)
-            here = target.network.coefficients if here is None else here + length * (target.network.coefficients - here)
+            if here is None:
+                here = target.network.coefficients
+            else:
+                here = here + length * (target.network.coefficients - here)
             if length == 1 and self._has_converged(residual, target.residual):
                 return None
             if length == 0:
                 break
         assert here is not None
-        return Fit(Expansion(self._neurons, here, self.tangent.parameters), residual), residual <= 2 * target.residual
+        network = Expansion(self._neurons, here, self.tangent.parameters)
+        return Iterate(Fit(network, residual), is_settled=residual <= 2 * target.residual)
 
     def _search(self, target: Fit, is_forced: bool) -> float:
-        """Go towards the `target` as far as lowers the residual, and linearise there. Returns the share of the way."""
-        ends = [[*zip(*sides)] for sides in zip(self.tangent.jets, self.rows.jets(target.network))]
-        for length in STEP_LENGTHS[: 1 if is_forced else None]:
-            jets = [[a + length * (b - a) for a, b in sides] for sides in ends]
-            tangent = self.rows.tangent(jets, (1 - length) * self._origin + length * target.network.parameters)
-            is_lower = self._norm(tangent) < (math.inf if is_forced else self._residual)
-            is_trusted = length <= CAUTIOUS and self._residual > FAR * target.residual and self._is_near(tangent)
-            if is_lower or is_trusted or self._is_acceptable(tangent, target.residual):
-                self._linearise(tangent)
-                return length
-        return 0.0
+        """Go towards the `target` as far as is good, linearise there, and return the share of the way.
+
+        A step that `is_forced` goes the whole way, unless the equation has no value there.
+        """
+        ends = self.rows.jets(target.network)
+        limit = math.inf if is_forced else self._residual
+
+        def attempt(length: float) -> Tangent | None:
+            jets = []
+            for starts, own_ends in zip(self.tangent.jets, ends):
+                jets.append([start + length * (end - start) for start, end in zip(starts, own_ends)])
+            parameters = (1 - length) * self._origin + length * target.network.parameters
+            tangent = self.rows.tangent(jets, parameters)
+            if self._norm(tangent) < limit:
+                return tangent
+            is_far = self._residual > FAR * target.residual
+            if length <= CAUTIOUS and is_far and self._is_near(tangent):
+                return tangent
+            return tangent if self._is_acceptable(tangent, target.residual) else None
+
+        length, reached = backtrack(STEP_LENGTHS[:1] if is_forced else STEP_LENGTHS, attempt)
+        if reached is not None:
+            self._linearise(reached)
+        return length
 
     def _is_near(self, tangent: Tangent) -> bool:
         """Whether no slope has risen much, so that Newton's method still converges from there.
@@ -213,8 +266,11 @@ class Projection:
         before, after = (chain(*each.slopes) for each in (self.tangent, tangent))
         return all((np.abs(new) <= STIFFENING * np.abs(old)).all() for old, new in zip(before, after))
 
-    def relax(self) -> tuple[Fit, bool]:
-        """Steps in pseudo-time, from a stabilised factorisation. Returns the last, and whether u has come to rest."""
+    def relax(self) -> Iterate:
+        """Take steps in pseudo-time from a stabilised factorisation.
+
+        They settle when u comes to rest.
+        """
         for step in range(RELAXATIONS):
             if step:
                 self.factorise(is_stabilised=True)
@@ -223,11 +279,11 @@ class Projection:
             self._linearise(self.rows.at(network))
             after = self._values()
             if not any(np.abs(new - old).max() > AT_REST * np.ptp(new) for new, old in zip(after, before)):
-                return Fit(network, self._residual), True
-        return Fit(network, self._residual), False
+                return Iterate(Fit(network, self._residual), is_settled=True)
+        return Iterate(Fit(network, self._residual), is_settled=False)
 
     def _values(self) -> list[np.ndarray]:
-        """The values inside of each unknown that its own equation has, at the function of the linearisation."""
+        """Return the current iterate's values inside, for each unknown that its own equation has."""
         equation = self.rows.problem.require_equation()
         found = []
         for unknown, index in enumerate(equation.orders.own):
@@ -247,6 +303,7 @@ class Projection:
         return self._norm(tangent)
 
     def _has_converged(self, residual: float, predicted: float) -> bool:
+        """Return whether Newton's method may stop, given the true and the linearised residual."""
         return residual <= AS_PREDICTED * predicted
 
     def _is_acceptable(self, tangent: Tangent, predicted: float) -> bool:
@@ -261,7 +318,7 @@ class Projection:
         """Copy what is needed of the matrix, which the factorisation overwrites."""
 
     def _keep_columns(self, kept: np.ndarray) -> None:
-        """Drop the others from that copy."""
+        """Keep only these columns in the copy that `_keep` has made."""
 
 
 class NotFinite(Exception):

@@ -17,29 +17,25 @@ import torch
 from oga_ray.adaptive.dictionary import candidates
 from oga_ray.adaptive.dictionary.survey import Survey
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.rows.assembly import Rows
+from oga_ray.adaptive.rows.assembly import CellRows
 from oga_ray.adaptive.rows.resolution import TIKHONOV, penalties_of
-from oga_ray.adaptive.steady.estimate import ILL_CONDITIONED, Sample
-from oga_ray.adaptive.steady.projection import Projection
+from oga_ray.adaptive.rows.sample import Sample
+from oga_ray.adaptive.scheme import Softness
+from oga_ray.adaptive.steady.estimate import ILL_CONDITIONED
+from oga_ray.adaptive.steady.projection import StageProjection
 from oga_ray.adaptive.steady.stage import Stage
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
 
-INVERSE_ITERATIONS = 4
-ADDED = 32  # Neurons in each round, for each axis and unknown.
+INVERSE_ITERATIONS = 4  # The steps of inverse iteration that find the softest mode in a span.
+ADDED = 32  # The neurons that each round adds, for each axis and unknown.
 HARMLESS = 30.0  # An amplification that most well-held problems stay below. A smaller one is not followed up.
 LEVELLED = 1.5  # The rise of the amplification in one round, below which it has reached its limit.
-UNSOLVED = 0.1  # Of the mode as a source. Well-held problems leave far less, and sliding fronts over twice as much.
-MOST_ROUNDS = 5
+# The share of the mode as a source that may stay unsolved. Well-held problems leave far less, and
+# sliding fronts over twice as much.
+UNSOLVED = 0.1
+MOST_ROUNDS = 5  # The most rounds in which neurons are added for the mode.
 SINGULAR = 1e11  # An amplification at which rounding errors alone move u in its fifth digit.
-
-
-@dataclass(frozen=True)
-class Softness:
-    """What is known of the largest amplification of an equation."""
-
-    amplification: float
-    is_bounded: bool  # If not, it is only a lower bound, and no residual says how large the error is.
 
 
 @dataclass(frozen=True)
@@ -53,9 +49,9 @@ class _Mode:
 class ModeSearch:
     """Looks for the softest mode of the equation linearised at a stage's network, on that stage's cells."""
 
-    def __init__(self, window: Window, stage: Stage, sample: Sample, seed: int, more: int) -> None:
-        """Sizes are measured on the `sample`. The Gauss rule has so many `more` points along each axis of a cell."""
-        self._window = window
+    def __init__(self, view: ProblemView, stage: Stage, sample: Sample, seed: int, more: int) -> None:
+        """Measure sizes on the `sample`, and give each cell `more` Gauss points along each axis."""
+        self._view = view
         self._stage = stage
         self._sample = sample
         self._more = more
@@ -63,11 +59,11 @@ class ModeSearch:
         self.work = 0.0  # In floating-point operations.
 
     def with_candidates(self, neurons: Neurons, survey: Survey) -> Neurons:
-        """These neurons, and some more where the survey finds a residual."""
-        places = survey.places(ADDED * self._window.problem.box.dim * self._window.unknowns, self._random)
-        return Neurons.joined(neurons, candidates.draw(self._window, places, neurons, self._random))
+        """Return these neurons, and some more where the survey finds a residual."""
+        places = survey.places(ADDED * self._view.problem.box.dim * self._view.unknowns, self._random)
+        return Neurons.joined(neurons, candidates.draw(self._view, places, neurons, self._random))
 
-    def follow_up(self, projection: Projection, device: torch.device) -> Softness:
+    def follow_up(self, projection: StageProjection, device: torch.device) -> Softness:
         """Begin in the span of a factorised projection, and enrich it until its amplification can be trusted."""
         mode = self._softest_in(projection)
         if not mode.amplification > HARMLESS:
@@ -85,36 +81,38 @@ class ModeSearch:
 
     def _is_linear_enough(self, amplification: float) -> bool:
         """Whether the error, as a share of u, changes the linearised equation by less than its least singular value."""
-        if self._window.problem.traits.linear:
+        if self._view.problem.traits.linear:
             return True
         if self._stage.is_settled and amplification < ILL_CONDITIONED:
             return True
         return amplification**2 * self._stage.relative < 1
 
-    def _enriched(self, mode: _Mode, device: torch.device) -> Projection:
-        """The projection on a mode's neurons, and on further ones where that mode has its residual."""
-        place = self._window, self._stage.cells, self._stage.sizes
+    def _enriched(self, mode: _Mode, device: torch.device) -> StageProjection:
+        """Set up least squares on a mode's neurons, and on further ones where that mode has its
+        residual.
+        """
+        place = self._view, self._stage.cells, self._stage.sizes
         network = self._stage.network
         survey = Survey.of(*place, network, int(self._random.integers(2**62)), mode.change)
         neurons = self.with_candidates(mode.change.neurons, survey)
         penalties = penalties_of(*place, neurons, survey.some_slopes, TIKHONOV / mode.amplification)
-        return Projection(Rows(*place, None, self._more), network, neurons, penalties, device)
+        return StageProjection(CellRows(*place, None, self._more), network, neurons, penalties, device)
 
-    def _factorise(self, projection: Projection, mode: _Mode) -> float:
+    def _factorise(self, projection: StageProjection, mode: _Mode) -> float:
         """Factorise with a mode as the source, and return the share of that source which the span leaves unsolved.
 
         It is 0 where a source has to be compatible with other data, as in a system, and so nothing follows from it.
         """
-        equation = self._window.problem.require_equation()
+        equation = self._view.problem.require_equation()
         blocks = projection.rows.blocks
         source = [0 * block.right for block in blocks]
         if not (equation.is_system or equation.integrals or self._sample.is_centred):
-            source[0] = mode.change(self._window.sites(blocks[0].points.unit))[0]
+            source[0] = mode.change(self._view.sites(blocks[0].points.unit))[0]
         share = projection.factorise_for(source)
         self.work += projection.work
         return share
 
-    def _softest_in(self, projection: Projection) -> _Mode:
+    def _softest_in(self, projection: StageProjection) -> _Mode:
         """The softest mode in the span of a factorised projection, by inverse iteration."""
         sample = self._sample
         sizes = self._stage.sizes

@@ -15,16 +15,16 @@ class Stage(Checked):
     """A network, and what fresh points show of it."""
 
     cells: Cells
-    sizes: np.ndarray  # For each unknown, as all the arrays. The weighted residuals are relative to these.
+    sizes: np.ndarray  # The unknowns' sizes, to which the weighted residuals are relative. All arrays go by unknown.
     mean: np.ndarray
     variation: np.ndarray  # The root mean square of u - mean.
-    outside: np.ndarray  # Likewise, of the part of u that is beyond its range.
+    outside: np.ndarray  # The root mean square of the part of u that is beyond its range.
     floor: np.ndarray  # What stands in for the variation of an unknown that is constant within its error.
     points: int
     worst: tuple[float, ...]  # Where the residual is largest.
     error: Error
     is_settled: bool  # Whether the nonlinear iteration has converged.
-    inference: Inference | None = None  # From the observations, if there are any.
+    inference: Inference | None = None  # What the observations say, if there are any.
 
     @property
     def scale(self) -> np.ndarray:

@@ -1,81 +1,38 @@
-"""What is done to reach a tolerance: the interface of all schemes, and the stages of a steady problem."""
-
-from abc import ABC, abstractmethod
+"""The scheme for a steady problem: stages of one network, until it meets the tolerance or stalls."""
 
 import numpy as np
 import torch
 
-from oga_ray.adaptive.inverse.weighting import Inversion
-from oga_ray.adaptive.rows.seeding import first_cells
-from oga_ray.adaptive.rows.sizes import first_sizes
-from oga_ray.adaptive.solution import NoSolution, OfStage, Solution
+from oga_ray.adaptive import scheme
+from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme, Softness
+from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.steady import polish
-from oga_ray.adaptive.steady.growth import MOST_NEURONS, Growth
+from oga_ray.adaptive.steady.growth import MOST_NEURONS, Growth, Start
 from oga_ray.adaptive.steady.projection import NotFinite
-from oga_ray.adaptive.steady.softness import SINGULAR, Softness
+from oga_ray.adaptive.steady.result import OfStage
+from oga_ray.adaptive.steady.softness import SINGULAR
 from oga_ray.adaptive.steady.stage import Stage
-from oga_ray.adaptive.steady.starts import start_of
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.update import Stop
 
-MOST_WORK = 1e13  # Floating-point operations of one run: about five minutes on two cores.
-NEAR_ROUNDING = 1e-11  # A residual, over the norm of u.
-VANISHED = 1e-9  # Of a disturbance from u = 0.
-MOST_FINDINGS = 3  # Of an amplification that does not level off. Finer cells and more neurons may still bound it.
+# A disturbance from u = 0 has died away when it is below this share of the data's size.
+VANISHED = 1e-9
+# How often an amplification may fail to level off. Finer cells and more neurons may bound it.
+MOST_FINDINGS = 3
 
 
-class Scheme(ABC):
-    """Makes ever better `solutions`, step by step, with at `most` so many neurons, until it has a reason to `stop`."""
-
-    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
-        self.problem = problem
-        self.tolerance = tolerance
-        self.most = most
-        self.seed = seed
-        self.random = np.random.default_rng(seed)
-        self.solutions: list[Solution] = []
-        self.stop: Stop | None = None
-        self.successor: Scheme | None = None  # Another scheme, to which this one has handed the problem over.
-
-    @abstractmethod
-    def step(self, device: torch.device) -> None:
-        """Do one stage."""
-
-    @property
-    def latest(self) -> Solution:
-        """The one that is being worked on, which may be incomplete."""
-        return self.solutions[-1] if self.solutions else NoSolution.of(self.problem)
-
-    @property
-    def softness(self) -> Softness | None:
-        """What is known of the equation's softest mode, if that has been looked for."""
-        return None
-
-    @property
-    def is_singular(self) -> bool:
-        """Whether the equation has a mode whose amplification has been found to have no bound."""
-        return self.softness is not None and not self.softness.is_bounded
-
-    @property
-    def best(self) -> Solution:
-        """The most accurate one. Without any, what there is."""
-        return min(reversed(self.solutions), key=lambda each: each.centred, default=self.latest)
-
-
-class Stages(Scheme):
-    """One network, which grows until it meets the tolerance or no longer gets better."""
+class SteadyScheme(Scheme):
+    """Grows one network until it meets the tolerance or no longer gets better."""
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
-        self._growth = self._new_growth()
+        view = ProblemView(problem, is_polished=polish.is_of_use(problem))
+        self._growth = Growth(view, Start.of(view), self.random)
         self._singular_findings = 0
 
-    def _new_growth(self, inversion: Inversion | None = None) -> Growth:
-        window = Window(self.problem, is_polished=polish.is_of_use(self.problem) and not inversion)
-        return Growth(window, first_cells(window), start_of(window), first_sizes(self.problem), self.random, inversion)
-
     def _is_accurate(self, stage: Stage) -> bool:
+        """Return whether a stage's own estimate meets the tolerance, before that is confirmed."""
         return stage.is_settled and OfStage.of(self.problem, stage, stage.error.inside).centred <= self.tolerance
 
     def _is_zero(self, stage: Stage) -> bool:
@@ -110,6 +67,7 @@ class Stages(Scheme):
         return self._growth.softness
 
     def _solution_of(self, stage: Stage) -> Solution:
+        """Make a solution of a stage, with all that is known of its error."""
         error = stage.error.inside
         if not stage.is_settled:
             error = np.maximum(error, stage.fitted * stage.sizes)
@@ -121,6 +79,7 @@ class Stages(Scheme):
         return solution.undetermined() if self.is_singular else solution
 
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
+        """Return the reason to stop after this stage, or None to go on."""
         if is_zero or (self.latest.centred <= self.tolerance and stage.is_settled and not self.is_singular):
             return Stop.TOLERANCE
         if self.softness and (self.softness.amplification > SINGULAR or self._singular_findings >= MOST_FINDINGS):
@@ -128,21 +87,30 @@ class Stages(Scheme):
         return self._failure(stage)
 
     def _failure(self, stage: Stage) -> Stop | None:
-        errors = [each.centred for each in self.solutions]
+        """Return the reason why further stages would not reach the tolerance, if there is one."""
         stages = self._growth.stages
+        errors = [each.centred for each in self.solutions]
         residuals = [each.relative for each in stages]
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
         if is_full and _has_stalled(residuals, 2):
             return Stop.NEURONS
-        if not any(each.is_settled for each in stages[-10:]) and _has_stalled([each.fitted for each in stages], 10):
+        has_settled = any(each.is_settled for each in stages[-10:])
+        if not has_settled and _has_stalled([each.fitted for each in stages], 10):
             return Stop.NOT_CONVERGED
         is_rounding = stage.fitted <= NEAR_ROUNDING * (self.latest.norm / stage.sizes).max()
-        is_stalled = _has_stalled(residuals, 6) or len(stage.network) > MOST_NEURONS / 3
-        if _has_stalled(errors, 3 if is_rounding else 6) and (is_rounding or is_stalled):
-            return Stop.PRECISION_LIMIT if is_rounding and not stage.error.is_sensitive else Stop.NOT_CONVERGED
-        return Stop.WORK_LIMIT if self._growth.work > MOST_WORK or len(stages) > 100 else None
+        if is_rounding and _has_stalled(errors, 3):
+            return Stop.NOT_CONVERGED if stage.error.is_sensitive else Stop.PRECISION_LIMIT
+        is_large = len(stage.network) > MOST_NEURONS / 3
+        if not is_rounding and _has_stalled(errors, 6) and (is_large or _has_stalled(residuals, 6)):
+            return Stop.NOT_CONVERGED
+        if self._growth.work > scheme.MOST_WORK or len(stages) > 100:
+            return Stop.WORK_LIMIT
+        return None
 
 
 def _has_stalled(values: list[float], count: int) -> bool:
-    """Whether the last `count` values are hardly below all before. The first two say little, and are left out."""
+    """Return whether the last `count` values are hardly below all those before.
+
+    The first two values say little, and are left out.
+    """
     return len(values) > count + 2 and not min(values[-count:]) < min(values[2:-count]) / 1.3

@@ -9,36 +9,38 @@ from torch import Tensor
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.assembly import State
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local import Sites
-from oga_ray.problem.geometry.surfaces import Flat
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.conditions import FIXING
 from oga_ray.problem.statement.operators import jet_of
 
-DISTURBANCE = 0.01  # From u = 0, if that is a solution: it grows if another one is stable.
-PROBES = 256
+# The first distance from u = 0, if that is a solution. It grows if another solution is stable.
+DISTURBANCE = 0.01
+PROBES = 256  # The number of points on which the heights of a mound are compared.
 
 
-def start_of(window: Window) -> State:
+def start_of(view: ProblemView) -> State:
     """The user's guess, or else a constant, unless the equation is degenerate there."""
-    problem = window.problem
-    traits = window.problem.traits
+    problem = view.problem
+    traits = view.problem.traits
     if problem.equation is None or traits.linear:
-        return Expansion.constant([0.0] * window.unknowns, problem.box.dim)
+        return Expansion.constant([0.0] * view.unknowns, problem.box.dim)
     if traits.has_guess or (problem.equation.is_system and problem.domain.time):
         return Guess(problem)
     if problem.equation.is_system:
         return Expansion.constant([each or DISTURBANCE * traits.trivial for each in traits.typical], problem.box.dim)
     if traits.degenerate:
-        return _best_mound(window)
+        return _best_mound(view)
     typical = problem.equation.typical
     return Expansion.constant([typical or DISTURBANCE * traits.trivial], problem.box.dim)
 
 
 @dataclass(frozen=True)
 class Guess:
-    """For each unknown: the user's guess, or else its start at all times, or else its typical value."""
+    """A start that gives each unknown the user's guess, or its initial values, or its typical
+    value.
+    """
 
     problem: Inspected
 
@@ -47,7 +49,7 @@ class Guess:
         return _jet(self.problem, functions, sites)
 
     def values(self, unknown: int, x: Tensor) -> Tensor:
-        """Those of one unknown at points (m, dim)."""
+        """Evaluate the start of one unknown at points (m, dim)."""
         equation = self.problem.require_equation()
         if unknown in equation.guesses:
             return equation.guesses[unknown](x)
@@ -81,27 +83,23 @@ class Mound:
         fixed = [part for part in equation.boundary if part.condition.type in FIXING] or equation.boundary
         nearness = x.new_zeros(len(x))
         for surface in dict.fromkeys(part.surface for part in fixed):
-            if isinstance(surface, Flat):
-                ends = surface.shape.upper if surface.side.upper else surface.shape.lower
-                distance = x[:, surface.side.axis] - ends[surface.side.axis]
-            else:
-                ball = surface.shape
-                distance = ((x - x.new_tensor(ball.centre)).square().sum(1) / ball.radius - ball.radius) / 2
+            distance = surface.level(x)
             nearness = nearness + 1 / (distance.abs() + 1e-6 * min(self.problem.box.sides))
         return equation.typical + self.height / nearness
 
 
-def _best_mound(window: Window) -> Mound:
-    """The height, of any size, that leaves the least residual. Where both signs do, the positive one."""
-    problem = window.problem
-    equation = window.problem.require_equation()
+def _best_mound(view: ProblemView) -> Mound:
+    """Choose the mound whose height leaves the least residual.
+
+    Where both signs do, it is positive.
+    """
+    problem = view.problem
+    equation = view.problem.require_equation()
     x = problem.domain.probes()[:PROBES]
     operator = equation.operator
     level = operator.constant_jet(x, equation.typical)
     right = operator.right(x, x)
-    shape = (
-        torch.from_numpy(Mound(problem, 1.0)(window.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
-    )
+    shape = torch.from_numpy(Mound(problem, 1.0)(view.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
     heights = np.outer([1, -1], np.logspace(-12, 12, 97)).ravel()
     residuals = (
         (operator.at(x, x, level + height * shape) - right).abs().nan_to_num(np.inf).median() for height in heights

@@ -7,20 +7,20 @@ overlap converge at a higher order. No exchange of single neurons leads from the
 import numpy as np
 
 from oga_ray.adaptive.steady.stage import Stage
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import POLE, Neurons
 
-FACTOR = 1.5
-PERIOD = 3  # In stages.
-FEWEST = 100  # Neurons. Fewer cost next to nothing.
-FULL = 0.7  # Of the neurons that a window may have. Beyond it there is no room to take narrow ones back.
+FACTOR = 1.5  # The factor by which the neurons are widened.
+PERIOD = 3  # The number of stages from one widening to the next.
+FEWEST = 100  # The fewest neurons that are widened. Fewer cost next to nothing.
+FULL = 0.7  # Beyond this share of the most neurons, there is no room to take narrow ones back.
 RESOLVED = 0.1  # A relative residual above which the neurons are still too few to overlap.
 FAST = 3.0  # A fall of the residual in one stage that needs no help.
 
 
-def is_due(window: Window, stages: list[Stage], most: int) -> bool:
-    """After these stages, in a window that may have at `most` so many neurons."""
-    if not stages or len(stages) % PERIOD or window.has_waves:
+def is_due(view: ProblemView, stages: list[Stage], most: int) -> bool:
+    """Return whether to widen after these stages, in a network of at `most` so many neurons."""
+    if not stages or len(stages) % PERIOD or view.has_waves:
         return False
     before, last = stages[-2:]
     is_slow = last.is_settled and before.fitted / FAST < last.fitted and last.relative < RESOLVED
@@ -29,7 +29,10 @@ def is_due(window: Window, stages: list[Stage], most: int) -> bool:
 
 
 def widened(network: Neurons) -> tuple[Neurons, Neurons]:
-    """The new network, and the neurons that it no longer has. Sines, fronts, layers and poles have the widths of u."""
+    """Return the widened network, and the neurons that it no longer has.
+
+    Sines, fronts, layers and poles have the widths of u itself, and stay as they are.
+    """
     neurons = network[:]
     is_free = (neurons.similarity == 0) & ~neurons.is_sine
     is_free &= np.where(neurons.has_poles, neurons.bias > POLE, neurons.bias < 1)

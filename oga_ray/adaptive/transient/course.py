@@ -132,7 +132,7 @@ class Course(Solution):
         random = np.random.default_rng(0)
         shares = gauss_weights(SAMPLED_TIMES) / gauss_weights(SAMPLED_TIMES).sum()
         for stretch in self.stretches:
-            points, in_space = sample_in(self.evolution.first_window, stretch.basis, random)
+            points, in_space = sample_in(self.evolution.first_view, stretch.basis, random)
             times = (stretch.times[:-1, None] + np.outer(stretch.lengths, gauss_nodes(SAMPLED_TIMES))).ravel()
             in_time = np.outer(stretch.lengths, shares).ravel() / self.stretches[-1].times[-1]
             count = max(SAMPLED_TIMES, TILE // max(len(points), stretch.polynomials[0].size))
@@ -148,7 +148,7 @@ class Course(Solution):
     def _features(self, stretch: Stretch, points: np.ndarray, term: Derivative) -> tuple[np.ndarray, np.ndarray]:
         if not self.evolution.space:
             return np.array([term.unknown]), np.ones((1, len(points)))
-        return features_at(self.evolution.first_window.sites(points), stretch.basis.neurons, term)
+        return features_at(self.evolution.first_view.sites(points), stretch.basis.neurons, term)
 
     def _on_grid(self, points: np.ndarray, times: np.ndarray, terms: Sequence[Derivative] = ()) -> np.ndarray:
         """The array (1 + parameters, terms, times, points). Without `terms`, it has the value of each unknown."""

@@ -83,7 +83,7 @@ class Enrichment:
     def __init__(self, lines: OnCells, steps: list[Step], random: np.random.Generator) -> None:
         self._lines = lines
         self._evolution = lines.equations.evolution
-        self._window = lines.window
+        self._view = lines.view
         self._neurons = lines.basis.neurons
         self._random = random
         self._first = steps[0]
@@ -106,21 +106,21 @@ class Enrichment:
         made for this position yet, and cells may be given up.
         """
         present = len(self._neurons)
-        share = growth.ADDED if self._shortfall > 3 else growth.ADDED / 2
-        count = max(growth.FEWEST_ADDED * self._window.unknowns, int(share * present))
+        share = growth.ADDED_SHARE if self._shortfall > 3 else growth.ADDED_SHARE / 2
+        count = max(growth.FEWEST_ADDED * self._view.unknowns, int(share * present))
         count = max(0, min(count, growth.MOST_ADDED, most - present))
         cells, survey = self._refined(present + count, is_slow, is_new)
         self.worst = survey.worst
 
-        fewest = growth.FEWEST_CANDIDATES[self._window.problem.box.dim - 1] * math.sqrt(self._window.unknowns)
-        places = survey.places(max(int(fewest), int(growth.CANDIDATES * count)), self._random)
-        drawn = candidates.draw(self._window, places, self._neurons, self._random)
+        fewest = growth.FEWEST_CANDIDATES[self._view.problem.box.dim - 1] * math.sqrt(self._view.unknowns)
+        places = survey.places(max(int(fewest), int(growth.CANDIDATES_PER_NEURON * count)), self._random)
+        drawn = candidates.draw(self._view, places, self._neurons, self._random)
         if not self._evolution.is_parabolic:
             drawn = Neurons.joined(drawn, self._waves(places, cells))
         if self._position.time:
             drawn = Neurons.joined(drawn, self._moved(places))
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
-        make_room(self._window, cells, bumps, survey.some_slopes, int(growth.ROOM * len(cells)))
+        make_room(self._view, cells, bumps, survey.some_slopes, int(growth.ROOM_SHARE * len(cells)))
         pool = replace(
             self._lines.basis,
             neurons=Neurons.joined(self._neurons, drawn),
@@ -135,7 +135,7 @@ class Enrichment:
         What travels keeps its shape, so the neurons that hold it at one place are good ones at the next.
         """
         may_move = ~self._neurons.has_poles & ~self._neurons.is_sine
-        may_move[: self._window.unknowns] = False
+        may_move[: self._view.unknowns] = False
         chances = np.sqrt(self._network().coefficients) * may_move
         count = int(MOVED * len(places.points))
         if not 0 < chances.sum() < math.inf:
@@ -173,10 +173,10 @@ class Enrichment:
         assert self._lines.basis.cells is not None
         cells = copy.copy(self._lines.basis.cells)
         fewest, most = growth.POINTS_PER_NEURON
-        per_cell = points_per_cell(self._window.problem) * self._window.unknowns
+        per_cell = points_per_cell(self._view.problem) * self._view.unknowns
         if is_new and per_cell * len(cells) > SURPLUS * max(neurons, 50):
-            cells = first_cells(self._window, has_layers=False)
-            resolve(self._window, cells, self._network(), int(SURPLUS / 2 * neurons / per_cell), AIM / 4)
+            cells = first_cells(self._view, has_layers=False)
+            resolve(self._view, cells, self._network(), int(SURPLUS / 2 * neurons / per_cell), AIM / 4)
             is_slow = True
         survey = self._survey(cells)
         grown = min((1.3 if is_slow else 1.02) * len(cells) + 4, most * max(neurons, 50) / per_cell)
@@ -188,13 +188,11 @@ class Enrichment:
                 break
             if left < passes - 1:
                 survey = self._survey(cells)
-            survey.split_worst(cells, math.ceil(room / 2) if left else room, growth.SPREAD if left else math.inf)
+            survey.split_worst(cells, math.ceil(room / 2) if left else room, growth.SPLIT_RANGE if left else math.inf)
         return cells, survey
 
     def _survey(self, cells: Cells) -> Survey:
-        lines = OnCells(
-            self._evolution, self._window, replace(self._lines.basis, cells=cells), self._random, self._sizes
-        )
+        lines = OnCells(self._evolution, self._view, replace(self._lines.basis, cells=cells), self._random, self._sizes)
         residuals, slopes = self._residuals(lines, self._snapshots.thinned(SURVEYED))
         return Survey(
             lines.rows, cells, Tangent([], np.zeros(0), [], slopes), residuals * lines.emphasis, self._network()
@@ -217,7 +215,7 @@ class Enrichment:
     def _selected(self, pool: Basis, count: int, device: torch.device) -> tuple[Basis, Position]:
         """Keep the best `count` candidates of a pool, and then drop what is not needed."""
         present = len(self._neurons)
-        lines = OnCells(self._evolution, self._window, replace(pool, neurons=self._neurons))
+        lines = OnCells(self._evolution, self._view, replace(pool, neurons=self._neurons))
         residuals, slopes = self._residuals(lines, self._snapshots)
         coefficients = self._snapshots.function[0] * self._snapshots.factors[:, None]
         if not self._position.time:
@@ -236,9 +234,9 @@ class Enrichment:
             needed.append(START_WEIGHT * self._start_factor * starts)
         square = float(np.square(upper[size:, size:]).sum())
         removal = _with_rights(triangle, np.vstack(needed))
-        dropped = removal.cheapest_removals(self._window.unknowns, size, max(SPARED**2 - square, NEGLIGIBLE**2))
-        if len(dropped) < (exchanged := int(growth.DROPPED * count)):
-            others = removal.cheapest_removals(self._window.unknowns, exchanged, PRUNED * square)
+        dropped = removal.cheapest_removals(self._view.unknowns, size, max(SPARED**2 - square, NEGLIGIBLE**2))
+        if len(dropped) < (exchanged := int(growth.DROPPED_SHARE * count)):
+            others = removal.cheapest_removals(self._view.unknowns, exchanged, PRUNED * square)
             dropped = max(dropped, others, key=len)
         left = np.delete(np.arange(size), dropped)
 

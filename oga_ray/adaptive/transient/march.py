@@ -229,4 +229,4 @@ def _first_basis(evolution: Evolution) -> Basis:
     neurons = Neurons.constants(len(evolution.orders), evolution.space)
     if not evolution.space:
         return Basis(neurons, None)
-    return Basis(neurons, first_cells(evolution.first_window, has_layers=False))
+    return Basis(neurons, first_cells(evolution.first_view, has_layers=False))

@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from oga_ray.adaptive import scheme
+from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme
 from oga_ray.adaptive.solution import NoSolution, Solution
-from oga_ray.adaptive.steady import stages as schemes
+from oga_ray.adaptive.steady.stages import SteadyScheme
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.failures import Failure
 from oga_ray.adaptive.transient.march import March
@@ -63,7 +65,7 @@ def _plan_for(evolution: Evolution, tolerance: float) -> Plan:
     return WITH_A_BAND if evolution.narrow_terms else ORDINARY
 
 
-class Marches(schemes.Scheme):
+class Marches(Scheme):
     """Its solutions are the complete marches."""
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
@@ -93,7 +95,7 @@ class Marches(schemes.Scheme):
 
     @property
     def _work_left(self) -> float:
-        return schemes.MOST_WORK - math.fsum(work for _, work in self._spent)
+        return scheme.MOST_WORK - math.fsum(work for _, work in self._spent)
 
     def step(self, device: torch.device) -> None:
         march = self.march
@@ -113,7 +115,7 @@ class Marches(schemes.Scheme):
         is_repeated = self._failed_at is not None and abs(march.time - self._failed_at) <= SAME_TIME * march.time
         if march.failure == Failure.JUMP and self.problem.traits.linear:
             # Ridges in space and time travel with a jump, and hold it far better than any number of steps.
-            self.successor = schemes.Stages(self.problem, self.tolerance, self.most, self.seed)
+            self.successor = SteadyScheme(self.problem, self.tolerance, self.most, self.seed)
         elif is_repeated or march.failure == Failure.JUMP:
             if self.best.centred > AGREED:  # A march that has reached the end has then passed over the failure.
                 self.solutions = []
@@ -161,7 +163,7 @@ class Marches(schemes.Scheme):
     def _is_rounding(self, course: Course, before: Course) -> bool:
         """Whether rounding has kept a tighter march from doing better."""
         is_stalled = course.local_error > 0.7 * before.local_error
-        is_tiny = course.local_error < schemes.NEAR_ROUNDING * course.norm
+        is_tiny = course.local_error < NEAR_ROUNDING * course.norm
         return bool((is_stalled & is_tiny)[(self.solutions[-1].error / course.scale).argmax()])
 
     def _checked(self, course: Course, before: Course) -> Course:

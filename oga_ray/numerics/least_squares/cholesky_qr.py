@@ -11,7 +11,8 @@ from oga_ray.numerics.algebra import READING, blocks, cholesky, divide, lower_gr
 from oga_ray.numerics.least_squares.householder import triangular_factor
 from oga_ray.numerics.team import side_by_side
 
-SKETCH_WIDTH = 3  # Columns per vector. The vectors are then orthonormal up to a condition number of about 4.
+# The columns of the sketch for each vector. The vectors then have a condition number of about 4.
+SKETCH_WIDTH = 3
 
 
 @lru_cache(maxsize=8)
@@ -20,7 +21,9 @@ def _signs(count: int) -> np.ndarray:
 
 
 def _sketch(vectors: np.ndarray) -> np.ndarray:
-    """Each of its columns is a sum of the given ones, with random signs."""
+    """Return a matrix with fewer columns, each of which is a sum of the given ones with random
+    signs.
+    """
     count, width = vectors.shape
     columns = min(width, SKETCH_WIDTH * count + 32)
     signs = _signs(width)
@@ -43,7 +46,8 @@ def _preconditioned(vectors: np.ndarray) -> tuple[Tensor, Tensor]:
 
     def gram_of(points: slice) -> np.ndarray:
         lapack.trsm(lower, vectors[:, points])
-        lapack.syrk(gram := np.zeros(lower.shape), vectors[:, points])
+        gram = np.zeros(lower.shape)
+        lapack.syrk(gram, vectors[:, points])
         return gram
 
     gram = summed(gram_of, blocks(vectors.shape[1], 2 * len(vectors) * vectors.size, least=2 * len(vectors)))

@@ -1,4 +1,4 @@
-"""Greedy selection on the triangular factor of a least-squares problem: forward by gain, and backward by loss."""
+"""The triangular factor of a least-squares problem, and the greedy choice of its columns."""
 
 import math
 from dataclasses import dataclass
@@ -9,28 +9,38 @@ from torch import Tensor
 
 from oga_ray.numerics.algebra import divide, gram, solve_triangular
 from oga_ray.numerics.least_squares.householder import triangular_factor
+from oga_ray.numerics.least_squares.pivoting import Pivoting
 
-DEPENDENT = 1e-11  # A pivot of a Gram matrix with a unit diagonal that is mostly rounding.
+# A pivot of a Gram matrix with a unit diagonal that is smaller than this is mostly rounding.
+DEPENDENT = 1e-11
 
 
 @dataclass(frozen=True)
 class Factor:
-    """The R of a QR factorisation of [A b], for min ‖A a - b‖. Where a method allows it, b has several columns."""
+    """The R of a QR factorisation of [A b], for the problem min ‖A a - b‖.
+
+    Where a method says so, b may have several columns.
+    """
 
     upper: Tensor
     rights: int = 1  # The columns of b.
 
     @classmethod
     def of(cls, columns: Tensor, rights: int = 1) -> "Factor":
-        """From the columns of [A b], as the rows of a tensor that is overwritten."""
+        """Factorise [A b], whose columns are the rows of this tensor. The tensor is overwritten."""
         return cls(triangular_factor(columns), rights)
 
     @property
     def misfit(self) -> float:
+        """Return the norm of the least residual."""
         return abs(float(self.upper[-1, -1]))
 
     def solution(self, right: np.ndarray | None = None) -> np.ndarray:
-        """The minimiser; or that for another b, whose coordinates in the orthonormal basis of the span are `right`."""
+        """Return the minimiser.
+
+        With `right`, return that for another b, which has these coordinates in the orthonormal
+        basis of the span.
+        """
         column = self.upper[:-1, -1] if right is None else torch.from_numpy(right).to(self.upper.device)
         return solve_triangular(self.upper[:-1, :-1], column, upper=True).cpu().numpy()
 
@@ -41,14 +51,16 @@ class Factor:
         return solved.cpu().numpy()
 
     def normal_solution(self, right: np.ndarray) -> np.ndarray:
-        """(AᵀA)⁻¹ times these columns."""
+        """Multiply these columns by (AᵀA)⁻¹."""
         columns = torch.from_numpy(right).to(self.upper.device)
         return torch.cholesky_solve(columns, self.upper[:-1, :-1], upper=True).cpu().numpy()
 
     def conditional(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """If the first entries are moved from the minimiser by c, and the others follow: the matrices D and M.
+        """Describe how the solution follows if its first `count` entries are moved by a vector c.
 
-        The solution changes by D c, and the squared misfit rises by ‖M c‖².
+        Return the matrices D and M: the solution changes by D c, and the squared misfit rises by ‖M
+        c‖².
+
         """
         upper = self.upper[:-1, :-1]
         eye = torch.eye(len(upper), count, dtype=upper.dtype, device=upper.device)
@@ -67,7 +79,7 @@ class Factor:
         return Factor(upper[: len(index)], self.rights)
 
     def best_additions(self, present: int, count: int, enough: float = 0.0) -> np.ndarray:
-        """Up to `count` of the columns after the `present` ones, each the one that lowers the misfit most.
+        """Choose up to `count` columns after the `present` ones, each the one that gains most.
 
         No more are taken than a misfit of `enough` needs, in all columns of b together.
         """
@@ -75,42 +87,40 @@ class Factor:
         vectors = outside[: -self.rights] / outside[: -self.rights].norm(dim=1, keepdim=True)
         rights = outside[-self.rights :]
         needed = float(rights.square().sum()) - enough**2 if enough else math.inf
-        return present + _pivots(vectors, vectors @ rights.T, count, needed, is_best=True)
+        pivoting = _pivoting(vectors, vectors @ rights.T, count)
+        while len(pivoting.pivots) < min(count, len(vectors)):
+            gains = np.fmax(pivoting.gains(DEPENDENT), -1.0)
+            best = int(gains.argmax())
+            if not (needed > 0 and gains[best] > 0):
+                break
+            needed -= gains[best]
+            pivoting.take(best)
+        return present + np.array(pivoting.pivots, int)
 
     def cheapest_removals(self, fixed: int, count: int, budget: float) -> np.ndarray:
-        """Up to `count` columns after the `fixed` ones, whose removal adds at most `budget` to the squared misfit."""
+        """Choose up to `count` columns after the `fixed` ones, each the one whose removal costs
+        least.
+
+        Together they add at most `budget` to the squared misfit.
+        """
         own = slice(fixed, -self.rights)
         upper = self.upper[own, own]
         eye = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
         duals = divide(upper.T, eye).T
         duals /= duals.norm(dim=1, keepdim=True)
-        return fixed + _pivots(duals, duals @ self.upper[own, -self.rights :], count, budget, is_best=False)
+        # To remove a column is to take its dual vector out of the span, so the gain is a loss here.
+        pivoting = _pivoting(duals, duals @ self.upper[own, -self.rights :], count)
+        while len(pivoting.pivots) < min(count, len(duals)):
+            losses = np.fmin(pivoting.gains(DEPENDENT), np.inf)
+            cheapest = int(losses.argmin())
+            if not losses[cheapest] <= budget:
+                break
+            budget -= losses[cheapest]
+            pivoting.take(cheapest)
+        return fixed + np.array(pivoting.pivots, int)
 
 
-def _pivots(vectors: Tensor, products: Tensor, count: int, budget: float, is_best: bool) -> np.ndarray:
-    """A pivoted Cholesky factorisation of the Gram matrix of unit vectors, which have these products with others.
-
-    Each pivot takes away most of those others, until the sum of the squares that are taken exceeds the `budget`.
-    Or it takes away least, for as long as that sum stays within the `budget`.
-    """
+def _pivoting(vectors: Tensor, products: Tensor, count: int) -> Pivoting:
+    """Prepare up to `count` pivots among unit vectors that have these products with residuals."""
     matrix = gram(vectors).cpu().numpy()
-    left = products.cpu().numpy().copy()
-    lower = np.zeros((min(count, len(matrix)), len(matrix)))
-    diagonal = np.ones(len(matrix))
-    chosen = []
-    for step in range(len(lower)):
-        squares = np.vecdot(left, left) / diagonal.clip(DEPENDENT)
-        squares = np.where(diagonal > DEPENDENT, squares, -1 if is_best else np.inf)
-        pivot = int(squares.argmax() if is_best else squares.argmin())
-        is_taken = budget > 0 and squares[pivot] > 0 if is_best else budget >= squares[pivot]
-        if not is_taken:
-            break
-        budget -= squares[pivot]
-        column = np.subtract(matrix[pivot], lower[:step, pivot].copy() @ lower[:step], out=lower[step])
-        root = np.sqrt(diagonal[pivot])
-        column /= root
-        left -= np.outer(column, left[pivot] / root)
-        diagonal -= column * column
-        diagonal[pivot] = 0
-        chosen.append(pivot)
-    return np.array(chosen, int)
+    return Pivoting(matrix, np.ones(len(matrix)), products.cpu().numpy(), min(count, len(matrix)))

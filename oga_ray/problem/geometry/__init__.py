@@ -1,1 +1,1 @@
-"""Boxes and balls, the domains that are made of them, and the surfaces that bound those."""
+"""Shapes, the domains that are made of them, and the surfaces that bound those."""

@@ -6,41 +6,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.problem.geometry.ball import Ball
-from oga_ray.problem.geometry.box import Box
-from oga_ray.problem.geometry.domain import Domain, hull_of
+from oga_ray.problem.geometry.domain import Domain
 
-CELLS = 1 << 18  # In all, where a ball needs them. Boxes need only their own edges.
+CELLS = 1 << 18  # The cells of the grid, if a shape is curved. Boxes need only their own edges.
 
 
 class Components:
-    """Labels the cells of a grid, which count as open unless one shape closes them wholly. So no narrow neck is cut."""
+    """The numbers of the connected pieces of a domain, on a grid of cells.
+
+    A cell counts as open unless one shape closes it wholly, so no narrow neck is cut.
+    """
 
     def __init__(self, domain: Domain, periodic: list[int]) -> None:
-        """Opposite faces touch along the `periodic` axes."""
-        hull = hull_of(domain.outer)
-        space = domain.space
-        even = round(CELLS ** (1 / space)) if any(isinstance(shape, Ball) for shape in domain.shapes) else 1
-        ends = np.concatenate([(hull_of(shape).lower, hull_of(shape).upper) for shape in domain.shapes])
-        axes = zip(hull.lower, hull.upper, ends.T)
-        self._edges = [np.union1d(np.linspace(low, high, even + 1), own.clip(low, high)) for low, high, own in axes]
-        self._labels = np.ones([1] * min(space, 32), int)
-        if space > 32 or math.prod(len(edges) - 1 for edges in self._edges) > 16 * CELLS:  # Taken as one piece.
-            self._edges = []
-            return
-        is_open = ~_is_closed(domain.outer, self._edges, is_outer=True)
-        for _, shape in domain.holes:
-            is_open &= ~_is_closed(shape, self._edges, is_outer=False)
+        """Label the cells. Opposite faces of the box touch along the `periodic` axes."""
         from scipy.ndimage import label  # Slow to import.
 
-        self._labels = label(is_open)[0]
+        self._edges = _grid_edges(domain)
+        if not self._edges:
+            return
+        lower = np.ix_(*(edges[:-1] for edges in self._edges))
+        upper = np.ix_(*(edges[1:] for edges in self._edges))
+        self._labels = label(domain.meets(lower, upper))[0]
         for axis in periodic:
-            first, last = (self._labels.take(end, axis).ravel() for end in (0, -1))
-            joints = np.unique(np.c_[first, last][first * last > 0], axis=0)
-            for joint in joints:
-                kept, dropped = joint.tolist()
-                self._labels[self._labels == dropped] = kept
-                joints[joints == dropped] = kept
+            self._join_faces(axis)
+
+    def _join_faces(self, axis: int) -> None:
+        """Give one label to the pieces that touch across the two faces of a periodic axis."""
+        first = self._labels.take(0, axis).ravel()
+        last = self._labels.take(-1, axis).ravel()
+        joints = np.unique(np.c_[first, last][first * last > 0], axis=0)
+        for joint in joints:
+            kept, dropped = joint.tolist()
+            self._labels[self._labels == dropped] = kept
+            joints[joints == dropped] = kept
 
     def of(self, x: Tensor) -> Tensor:
         """The number of the piece of each point (m, dim) inside the domain."""
@@ -48,23 +46,25 @@ class Components:
         return torch.from_numpy(self._labels[index] if index else np.ones(len(x), int))
 
 
-def _is_closed(shape: Box | Ball, edges: list[np.ndarray], is_outer: bool) -> np.ndarray:
-    """The cells that lie wholly outside the outer shape, or wholly inside a cut-out."""
-    lower, upper = (np.ix_(*(own[part] for own in edges)) for part in (slice(-1), slice(1, None)))
-    if isinstance(shape, Box):
-        within = ((a >= start) & (b <= end) for a, b, start, end in zip(lower, upper, shape.lower, shape.upper))
-        return (sum(within, np.zeros((), int)) == len(edges)) != is_outer
-    if is_outer:
-        nearest = ((c - np.clip(c, a, b)) ** 2 for a, b, c in zip(lower, upper, shape.centre))
-        return sum(nearest, np.zeros(())) >= shape.radius**2
-    farthest = (np.maximum(c - a, b - c) ** 2 for a, b, c in zip(lower, upper, shape.centre))
-    return sum(farthest, np.zeros(())) <= shape.radius**2
+def _grid_edges(domain: Domain) -> list[np.ndarray]:
+    """Return the edges of the cells along each axis, or none if the grid would be too large."""
+    if domain.space > 32:  # NumPy allows no more axes.
+        return []
+    even = round(CELLS ** (1 / domain.space)) if domain.is_curved else 1
+    corners = np.concatenate([(shape.hull.lower, shape.hull.upper) for shape in domain.shapes])
+    hull = domain.outer.hull
+    edges = []
+    for lower, upper, own in zip(hull.lower, hull.upper, corners.T):
+        edges.append(np.union1d(np.linspace(lower, upper, even + 1), own.clip(lower, upper)))
+    if math.prod(len(own) - 1 for own in edges) > 16 * CELLS:
+        return []
+    return edges
 
 
 def shared_faces(domain: Domain) -> list[tuple[str, str]]:
     """The pairs of cut-out boxes, in their order, that have a part of the boundary in common."""
-    boxes = [(name, shape) for name, shape in domain.holes if isinstance(shape, Box)]
-    hull = hull_of(domain.outer)
+    boxes = [(name, shape.hull) for name, shape in domain.holes if not shape.is_curved]
+    hull = domain.outer.hull
     corners = np.array([(shape.lower, shape.upper) for _, shape in boxes])
     pairs = []
     for index, own in enumerate(corners):

@@ -1,4 +1,4 @@
-"""Where a problem lives: a box or a ball, less named boxes and balls, and perhaps for a span of time."""
+"""Where a problem lives: a shape less named cut-outs, and perhaps a span of time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,28 +12,30 @@ from torch import Tensor
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.keys import read_table
 from oga_ray.problem.formulas.scope import Scope
-from oga_ray.problem.geometry.ball import Ball
 from oga_ray.problem.geometry.box import MAX_DIM, Box, Face
-from oga_ray.problem.geometry.surfaces import Flat, Round, Surface
+from oga_ray.problem.geometry.cuboid import Cuboid, Flat
+from oga_ray.problem.geometry.reading import SHAPES, read_shape, stored_shape
+from oga_ray.problem.geometry.shape import Corners, Shape, Sphere
+from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.tables.variables import Variables
 from oga_ray.settings import whole_number
 
-Shape = Box | Ball
-PROBES = 4096  # Stored run ids depend on it.
-MOST_HOLES = 1000
-LEAST_SHARE = 1 / 500  # Of the outer shape. Points are found by rejection.
-PRINTED = 5e-6  # Of a side: how far off a point may be that was printed with six digits.
-STEP = 1e-9  # Of the sides: from a surface to either side of it.
+PROBES = 4096  # The fixed points at which data are tried. Stored run ids depend on this number.
+MOST_HOLES = 1000  # The most cut-outs that a domain may have.
+# The least share of the outer shape that cut-outs must leave, as points are found by rejection.
+LEAST_SHARE = 1 / 500
+# The share of a side by which a point may be off after it was printed with six digits.
+PRINTED = 5e-6
+STEP = 1e-9  # The step from a surface to either side of it, as a share of the box's sides.
 
 
 @lru_cache(maxsize=4)
 def fixed_numbers(rows: int, count: int = PROBES) -> Tensor:
-    """Numbers (rows, count), uniform in (0, 1). Run ids depend on them, and RandomState's stream never changes."""
+    """Return fixed numbers (rows, count) that are uniform in (0, 1).
+
+    Run ids depend on them, and the stream of RandomState never changes.
+    """
     return torch.from_numpy(np.random.RandomState(0).random_sample((rows, count)))
-
-
-def hull_of(shape: Shape) -> Box:
-    return shape.hull if isinstance(shape, Ball) else shape
 
 
 @dataclass(frozen=True)
@@ -47,37 +49,41 @@ class Domain:
 
     @classmethod
     def read(cls, given: object, dim: int | None, time: object, label: str, scope: Scope) -> "Domain":
+        """Read what a user has written as `domain`, `dim` and `time`, or raise `InputError`."""
         if given is None and time is None:
             raise InputError(f"{label}: domain: is missing; only ordinary differential equations have `time` alone")
         if dim is not None:
             whole_number("dim", dim, 1, MAX_DIM)
-        if time is not None and np.array(time, dtype=object).shape != (2,):
-            raise InputError(f"{label}: time: must be [first, last], not {time!r}")
-        span = None if time is None else Box.read(time, 1, f"{label}: time", scope)
+        span = _read_span(time, f"{label}: time", scope)
         label = f"{label}: domain"
-        if given is None and dim is not None:
-            raise CombinationError(f"{label}: is missing, but dim is {dim}")
+        if given is None:
+            if dim is not None:
+                raise CombinationError(f"{label}: is missing, but dim is {dim}")
+            return cls(Cuboid(Box((), ())), (), span, scope.axes)
         if not isinstance(given, Mapping):
-            return cls(Box((), ()) if given is None else Box.read(given, dim, label, scope), (), span, scope.axes)
-        table = read_table(given, ("box", "ball", "without"), label)
+            return cls(Cuboid.read(given, dim, label, scope), (), span, scope.axes)
+        table = read_table(given, (*SHAPES, "without"), label)
         cut_outs = read_table(table.pop("without", {}), None, f"{label}.without")
         if len(cut_outs) > MOST_HOLES:
             raise InputError(f"{label}.without: has {len(cut_outs)} cut-outs, and the limit is {MOST_HOLES}")
-        outer = _read_shape(table, dim, label, scope)
-        for name in cut_outs:
+        outer = read_shape(table, dim, label, scope)
+        holes = []
+        for name, shape in cut_outs.items():
+            own = f"{label}.without.{name}"
             if Face.named(name, scope.axes) or name in ("default", "sphere", "initial"):
-                raise InputError(f"{label}.without.{name}: this name already has a meaning in `boundary`")
-        holes = ((n, _read_shape(s, outer.dim, f"{label}.without.{n}", scope)) for n, s in cut_outs.items())
+                raise InputError(f"{own}: this name already has a meaning in `boundary`")
+            holes.append((name, read_shape(shape, outer.dim, own, scope)))
         domain = cls(outer, tuple(holes), span, scope.axes)
-        if len(scope.axes) in (0, outer.dim):  # Or else the names are refused.
+        if len(scope.axes) in (0, outer.dim):  # Otherwise the names of the axes are refused later.
             domain._check(label)
         return domain
 
     def backwards(self) -> "Domain":
-        """The same, for a problem that is solved from its last time to its first."""
+        """Return the domain of a problem that is solved from its last time to its first."""
         return replace(self, time=self.time and replace(self.time, is_backward=True))
 
     def _check(self, label: str) -> None:
+        """Refuse cut-outs that leave too little of the domain, or that miss it."""
         if self.holes and self.share < LEAST_SHARE:
             left = "nothing" if self.share == 0 else f"less than {LEAST_SHARE:.1%}"
             raise InputError(f"{label}: is empty: the cut-outs leave {left} of it")
@@ -87,12 +93,18 @@ class Domain:
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Domain":
-        """The domain that `all_facts` describes, without the names of its axes and the direction of its time."""
-        box = Box(*zip(*facts["domain"]))
-        space = box.dim - bool(facts.get("timed"))
-        time = Box(box.lower[space:], box.upper[space:]) if space < box.dim else None
-        outer = _shape_from(facts) if "ball" in facts else Box(box.lower[:space], box.upper[:space])
-        return cls(outer, tuple((name, _shape_from(each)) for name, each in facts.get("without", {}).items()), time)
+        """Make the domain that `all_facts` describes, without its axes' names and time's direction."""
+        intervals = list(facts["domain"])
+        time = None
+        if facts.get("timed"):
+            time = Cuboid.from_facts([intervals.pop()]).hull
+        outer = stored_shape(facts) or Cuboid.from_facts(intervals)
+        holes = []
+        for name, own in facts.get("without", {}).items():
+            shape = stored_shape(own)
+            assert shape is not None
+            holes.append((name, shape))
+        return cls(outer, tuple(holes), time)
 
     def variables(self, outputs: tuple[str, ...]) -> Variables:
         """The names of its axes, for a network with these outputs."""
@@ -100,37 +112,63 @@ class Domain:
         return Variables((*self.axes, *usual.inputs[len(self.axes) :]), usual.per_day, outputs)
 
     def facts(self) -> dict[str, Any]:
-        """What `box` does not say of the domain, as plain data for ids and stored networks."""
-        facts = _shape_facts(self.outer) if isinstance(self.outer, Ball) else {}
-        facts |= {"without": {name: _shape_facts(shape) for name, shape in self.holes}} if self.holes else {}
-        facts |= {"axes": list(self.axes)} if self.axes else {}
-        return facts | ({"timed": True} if self.time else {}) | ({"backward": True} if self.box.is_backward else {})
+        """Describe what `box` does not say of the domain, as plain data for ids and stored networks."""
+        facts: dict[str, Any] = {}
+        if self.outer.KEY != Cuboid.KEY:
+            facts[self.outer.KEY] = self.outer.facts()
+        if self.holes:
+            facts["without"] = {name: {shape.KEY: shape.facts()} for name, shape in self.holes}
+        if self.axes:
+            facts["axes"] = list(self.axes)
+        if self.time:
+            facts["timed"] = True
+        if self.box.is_backward:
+            facts["backward"] = True
+        return facts
 
     def all_facts(self) -> dict[str, Any]:
-        """The whole domain as plain data, for stored networks."""
+        """Describe the whole domain as plain data, for stored networks."""
         ends = [[float(lower), float(upper)] for lower, upper in zip(self.box.lower, self.box.upper)]
         return {"domain": ends, **self.facts()}
 
     @cached_property
     def box(self) -> Box:
         """The box around the domain, with time as the last axis. The solver works in its unit coordinates."""
-        return hull_of(self.outer).times(self.time)
+        return self.outer.hull.times(self.time)
 
     @property
     def space(self) -> int:
+        """Return the number of axes of space."""
         return self.outer.dim
 
     @property
     def is_box(self) -> bool:
-        return not self.holes and (isinstance(self.outer, Box) or self.space == 1)
+        """Return whether the domain is all of its box."""
+        return not self.holes and self.outer.fills_hull
+
+    @property
+    def is_curved(self) -> bool:
+        """Return whether some of the boundary is not perpendicular to an axis."""
+        return any(shape.is_curved for shape in self.shapes)
+
+    @property
+    def spheres(self) -> list[Sphere]:
+        """Return the spheres on which parts of the boundary lie."""
+        return [sphere for shape in self.shapes for sphere in shape.spheres]
+
+    def unit_planes(self, shape: Shape) -> list[tuple[int, float]]:
+        """Return the `planes` of one of the shapes, with their positions in the unit box."""
+        box = self.box
+        return [(axis, (at - box.lower[axis]) / box.sides[axis]) for axis, at in shape.planes]
 
     @property
     def shapes(self) -> list[Shape]:
         return [self.outer, *(shape for _, shape in self.holes)]
 
     def depth(self, x: Tensor) -> Tensor:
-        """How far inside each point (m, dim) lies, negative outside. It is never more than the distance to the
-        boundary.
+        """Return how far inside each point (m, dim) lies. It is negative outside.
+
+        It is never more than the distance to the boundary.
         """
         return self._depths(x).amin(0)
 
@@ -141,6 +179,13 @@ class Domain:
     def contains(self, unit: Tensor) -> Tensor:
         """Which of these points (dim, m) of the unit box lie in the domain."""
         return self._contains(self.box.from_unit(unit), len(self.holes))
+
+    def meets(self, lower: Corners, upper: Corners) -> np.ndarray:
+        """Return which boxes in space may have points in the domain. No single shape excludes them."""
+        is_met = self.outer.meets(lower, upper)
+        for _, hole in self.holes:
+            is_met = is_met & ~hole.holds(lower, upper)
+        return is_met
 
     def _contains(self, x: Tensor, count: int) -> Tensor:
         """Which points (m, dim) lie in the outer shape, and in none of the first `count` cut-outs."""
@@ -156,12 +201,14 @@ class Domain:
 
     @cached_property
     def _hulls(self) -> np.ndarray:
-        """The lower and the upper corner of the box around each cut-out."""
-        return np.array([(hull.lower, hull.upper) for hull in (hull_of(shape) for _, shape in self.holes)])
+        """Return the lower and the upper corner of the box around each cut-out."""
+        return np.array([(shape.hull.lower, shape.hull.upper) for _, shape in self.holes])
 
     def closure_contains(self, x: Tensor, slack: float) -> Tensor:
-        """Which points lie within `slack` sides of the domain. A cut-out's face that is flush with the outer one does
-        not.
+        """Return which points lie in the domain, or within `slack` sides of it.
+
+        A cut-out's face that is flush with an outer face has no domain beside it, and does not
+        count.
         """
         reach = slack * min(self.box.sides[: self.space])
         depths = self._depths(x)
@@ -186,20 +233,17 @@ class Domain:
         return in_box & self.closure_contains(nearest, PRINTED)
 
     def spread(self, uniform: Tensor) -> Tensor:
-        """From even numbers (dim + 1, m) to unit-box coordinates (dim, m) that are even in the outer shape."""
-        if isinstance(self.outer, Box) or self.space == 1:
-            return uniform[:-1]
-        inside = self.outer.directions(uniform[: self.outer.angles]) * uniform[-1] ** (1 / self.space)
-        return torch.cat([(1 + inside) / 2, uniform[self.space : -1]])
+        """Map even numbers (dim + 1, m) to points (dim, m) of the unit box, even in the outer shape."""
+        return self.outer.spread(uniform)
 
     @property
     def outer_share(self) -> float:
         """The share of the box's volume that the outer shape fills."""
-        return self.outer.volume / hull_of(self.outer).volume
+        return self.outer.volume / self.outer.hull.volume
 
     @cached_property
     def share(self) -> float:
-        """About what the cut-outs leave of the outer shape."""
+        """Estimate the share of the outer shape that the cut-outs leave."""
         if not self.holes:
             return 1.0
         return float(self._is_left.double().mean())
@@ -215,7 +259,7 @@ class Domain:
         return self.box.volume * self.outer_share * self.share
 
     def probes(self) -> Tensor:
-        """Fixed points (PROBES, dim) inside."""
+        """Return fixed points (PROBES, dim) inside the domain."""
         if not self.holes:  # A copy, as the numbers are cached.
             return self.box.from_unit(self.spread(fixed_numbers(self.box.dim + 1).clone()))
         unit = self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))[:, self._is_left]
@@ -223,22 +267,16 @@ class Domain:
 
     @cached_property
     def surfaces(self) -> list[Surface]:
-        """The faces and spheres of all shapes. Some of each may be cut away."""
-        surfaces: list[Surface] = []
-        for hole, (name, shape) in [(None, ("sphere", self.outer)), *enumerate(self.holes)]:
-            if isinstance(shape, Ball) and self.space > 1:
-                surfaces.append(Round(name, self.box, shape, hole))
-                continue
-            hull = hull_of(shape)
-            is_named = hole is not None or isinstance(shape, Ball)
-            names = (name if is_named else face.name(self.axes) for face in hull.faces)
-            surfaces += [Flat(own, self.box, face, hull, hole) for own, face in zip(names, hull.faces)]
+        """Return the surfaces of all shapes. Some of each may be cut away."""
+        surfaces = self.outer.surfaces(self.box, self.axes, None, None)
+        for hole, (name, shape) in enumerate(self.holes):
+            surfaces += shape.surfaces(self.box, self.axes, name, hole)
         return surfaces
 
     @cached_property
-    def start(self) -> Flat:
+    def start(self) -> Surface:
         """The first time, as a face of the box."""
-        return Flat("initial", self.box, Face(self.space, upper=False), hull_of(self.outer))
+        return Flat("initial", self.box, Face(self.space, upper=False), self.outer.hull)
 
     def borders(self, surface: Surface, unit: Tensor, normal: Tensor) -> Tensor:
         """Which of these points of a surface are on the boundary. A shared piece belongs to the first cut-out."""
@@ -256,25 +294,15 @@ class Domain:
 
 
 def scattered_over(window: np.ndarray, count: int) -> Tensor:
-    """Fixed points (dim, count), evenly spread between the two rows of `window`."""
+    """Return fixed points (dim, count) that are evenly spread between the two rows of `window`."""
     lower, upper = torch.from_numpy(window)[:, :, None]
     return torch.lerp(lower, upper, fixed_numbers(window.shape[1], count))
 
 
-def _read_shape(table: object, dim: int | None, label: str, scope: Scope) -> Shape:
-    table = read_table(table, ("box", "ball"), label)
-    if len(table) != 1:
-        raise InputError(f"{label}: needs either a box or a ball")
-    ((kind, given),) = table.items()
-    return (Box.read if kind == "box" else Ball.read)(given, dim, f"{label}.{kind}", scope)
-
-
-def _shape_facts(shape: Shape) -> dict[str, Any]:
-    if isinstance(shape, Ball):
-        return {"ball": {"centre": list(shape.centre), "radius": shape.radius}}
-    return {"box": [[lower + 0.0, upper + 0.0] for lower, upper in zip(shape.lower, shape.upper)]}
-
-
-def _shape_from(facts: Mapping[str, Any]) -> Shape:
-    ball = facts.get("ball")
-    return Ball(tuple(ball["centre"]), ball["radius"]) if ball else Box(*zip(*facts["box"]))
+def _read_span(time: object, label: str, scope: Scope) -> Box | None:
+    """Read the first and the last time, as a box with one axis. A steady problem has none."""
+    if time is None:
+        return None
+    if np.array(time, dtype=object).shape != (2,):
+        raise InputError(f"{label}: must be [first, last], not {time!r}")
+    return Box.read(time, 1, label, scope)

@@ -11,7 +11,7 @@ from torch import Tensor
 from oga_ray.errors import AccuracyWarning
 from oga_ray.problem.geometry.domain import Domain
 
-SHOWN_AXES = 10  # In a message.
+SHOWN_AXES = 10  # The most coordinates of a point that a message shows.
 
 
 def outside(x: Tensor, domain: Domain, names: Sequence[str]) -> Tensor:
@@ -20,7 +20,10 @@ def outside(x: Tensor, domain: Domain, names: Sequence[str]) -> Tensor:
 
 
 class _Outside(torch.autograd.Function):
-    """The test branches on its data. As a function with a rule of its own, it can still stand under `torch.vmap`."""
+    """The test for points outside, as a function with a rule of its own for `torch.vmap`.
+
+    It needs that rule because it branches on its data.
+    """
 
     @staticmethod
     def forward(x: Tensor, domain: Domain, names: Sequence[str]) -> Tensor:
@@ -45,7 +48,10 @@ class _Outside(torch.autograd.Function):
 
 
 def describe_outside(points: np.ndarray, domain: Domain, names: Sequence[str]) -> str:
-    """The start of a message on these points (m, dim), which lie outside the domain. Their axes have these names."""
+    """Begin a message on points (m, dim) that lie outside the domain.
+
+    The axes have these `names`.
+    """
     coordinates = [f"{name} = {value:.8g}" for name, value in zip(names[:SHOWN_AXES], points[0])]
     if len(names) > SHOWN_AXES:
         coordinates.append("...")

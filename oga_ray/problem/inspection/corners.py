@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.problem.formulas.fields import Field
-from oga_ray.problem.geometry.ball import Ball
-from oga_ray.problem.geometry.box import Box, Face
+from oga_ray.problem.geometry.box import Face
 from oga_ray.problem.inspection.data.features import Features
 from oga_ray.problem.statement.boundary import BOUNDARY_PROBES, BoundaryPart
 from oga_ray.problem.statement.conditions import WEAK_TYPES
@@ -35,10 +34,10 @@ def _of_outline(problem: Statement, features: Features) -> Iterator[Corner]:
     box = problem.box
     edges = features.edges
     for _, shape in problem.domain.holes:
-        if isinstance(shape, Box):
-            ends = (np.array([shape.lower, shape.upper]) - box.lower[: shape.dim]) / box.sides[: shape.dim]
-            planes = [(axis, at) for axis, both in enumerate(ends.T.tolist()) for at in both if 1e-9 < at < 1 - 1e-9]
-            yield from (pair for pair in itertools.combinations(planes, 2) if pair[0][0] != pair[1][0])
+        planes = [(axis, at) for axis, at in problem.domain.unit_planes(shape) if 1e-9 < at < 1 - 1e-9]
+        for first, second in itertools.combinations(planes, 2):
+            if first[0] != second[0]:
+                yield first, second
     for part in problem.equation.boundary if problem.equation else ():
         if (face := part.face) and part.condition.where:
             own = ((axis, at) for axis in range(box.dim) if axis != face.axis for at in edges[axis])
@@ -98,8 +97,9 @@ def clearance(problem: Statement, corners: Sequence[Corner], unit: Tensor) -> Te
     for corner in corners:
         nearest = torch.minimum(nearest, torch.hypot(*((unit[axis] - at) * stretch[axis] for axis, at in corner)))
     for _, shape in problem.domain.holes:
-        if isinstance(shape, Ball):
-            nearest = torch.minimum(nearest, (shape.radius - shape.depth(x)) / min(box.sides[:space]))
+        for sphere in shape.spheres:
+            from_centre = sphere.radius - sphere.depth(x)
+            nearest = torch.minimum(nearest, from_centre / min(box.sides[:space]))
     return nearest
 
 

@@ -13,7 +13,7 @@ from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.geometry.box import Face
 from oga_ray.problem.geometry.domain import PROBES, Domain, fixed_numbers, scattered_over
-from oga_ray.problem.geometry.surfaces import Flat, Surface
+from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.statement.conditions import Condition, read_conditions
 
 BOUNDARY_PROBES = PROBES // 16  # Stored run ids depend on it.
@@ -141,10 +141,11 @@ def _pair_periodic(given: dict[str, list[Condition]], domain: Domain, label: str
 
 
 def _leads_a_pair(part: BoundaryPart) -> bool:
-    assert part.face is not None and isinstance(part.surface, Flat)
+    """Return whether a periodic face is the lower one, which carries the condition of both."""
+    assert part.face is not None
     own = scattered_over(part.surface.window, PROBES)
     domain = part.domain
-    sides = (replace(part.surface, side=replace(part.face, upper=upper)) for upper in (False, True))
+    sides = [side for side in domain.surfaces if side.face and side.face.axis == part.face.axis]
     if not (domain.is_box or torch.equal(*(domain.borders(side, *side.at(own)) for side in sides))):
         raise InputError(f"{part.condition.label}: the cut-outs must leave the same of both periodic faces")
     return not part.face.upper

@@ -8,7 +8,7 @@ from oga_ray.keys import read_table
 from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.names import OF_CONDITIONS, fields_by_name
 from oga_ray.problem.formulas.scope import Scope, Unknowns
-from oga_ray.problem.geometry.surfaces import Surface
+from oga_ray.problem.geometry.surface import Surface
 
 WEAK_TYPES = ("dirichlet", "neumann", "robin")
 TYPES = (*WEAK_TYPES, "periodic", "clamped", "simply-supported", "free")

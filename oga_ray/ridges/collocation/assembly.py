@@ -19,7 +19,7 @@ from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.divergence import Divergence
 from oga_ray.problem.statement.equation import Equation
 from oga_ray.ridges.collocation.blocks import Blocks, Linear
-from oga_ray.ridges.collocation.form import Block, ResidualForm
+from oga_ray.ridges.collocation.form import ResidualForm, RowBlock
 from oga_ray.ridges.collocation.rules import ROWS_PER_NEURON, mean_rule
 from oga_ray.ridges.greedy.form import FIRST_STEP, FormKey, Role
 from oga_ray.ridges.quadrature import measures, places
@@ -27,17 +27,18 @@ from oga_ray.ridges.quadrature.measures import held_samples
 from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Rule
 
-WAVE_NUMBER = 3.0  # Of a typical error, per neuron along an axis, were the neurons a grid.
+# The wave number of a typical error, for each neuron along an axis if the neurons were a grid.
+WAVE_NUMBER = 3.0
 LAYERED = 100.0  # The Péclet number from which an outflow counts as a layer.
-REACH = 0.5  # Of a corner's or a hole's discount, in shortest sides of the box.
-# Factors on the boundary of problems that are not plain, as measured to be best.
-LIGHT = 0.2
+REACH = 0.5  # The reach of the discount around a corner or a hole, in shortest sides of the box.
+LIGHT = 0.2  # The factor on the boundary where the interior is hard. It was measured to be best.
+# The factor on the boundary for high orders and dimensions. It was measured to be best.
 HEAVY = 3.0
-OUTFLOW = 10.0  # A Dirichlet row's weight there, over the root of the layer's width.
+OUTFLOW = 10.0  # A Dirichlet row's weight at an outflow, over the root of the layer's width.
 
 
 def collocate(problem: Inspected, rule: Rule, device: torch.device, role: Role) -> ResidualForm:
-    """The residual form with about `rule.points` rows."""
+    """Assemble the residual form with about `rule.points` rows."""
     return ResidualForm(_Builder(problem, rule, device, role).blocks(), FormKey(collocate, rule, role), problem)
 
 
@@ -51,11 +52,11 @@ class _Builder:
         self.device = device
         self.role = role
         self.make = Blocks(problem, device)
-        self.stream = 4 * rule.points + 2 * (role == Role.INDEPENDENT)
+        self.stream = 4 * rule.points + (2 if role == Role.INDEPENDENT else 0)
         # A residual of wave number k costs an error of 1 / k² inside, and of 1 / √k on the boundary.
         self.wave_number = max(math.pi, WAVE_NUMBER * (rule.points / ROWS_PER_NEURON) ** (1 / self.box.dim))
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[RowBlock]:
         """The rows inside, then those on the boundary, and one for the mean if nothing else fixes the level of u."""
         problem = self.problem
         equation = self.problem.equation
@@ -69,14 +70,21 @@ class _Builder:
             target = equation.guess if equation else problem.target
             assert target is not None
             return [self.make.linear(Linear(unit, {VALUE: 1.0}, sample(target, self.box.from_unit(unit)), weights))]
-        quarters = 1 if dim == 2 else 3 if dim > MAX_GAUSS_DIM and not problem.is_plain else 2
+        quarters = 2  # So many quarters of the rows lie on the boundary.
+        if dim == 2:
+            quarters = 1
+        elif dim > MAX_GAUSS_DIM and not problem.is_plain:
+            quarters = 3
         parts = list(places.on_boundary(problem, count * quarters // 4, self.stream + 1))
         unit, weights = self._inside(max(1, count - sum(part.unit.shape[1] for part in parts), count // 4))
         if problem.elliptic:
             interior = self._elliptic(equation, problem.elliptic, unit, weights)
         else:
             interior = self._by_operator(equation, unit, weights)
-        return [interior, *self._boundary(equation, parts), *([self._mean()] if problem.traits.has_null_space else [])]
+        blocks = [interior, *self._boundary(equation, parts)]
+        if problem.traits.has_null_space:
+            blocks.append(self._mean())
+        return blocks
 
     def _inside(self, count: int) -> tuple[Tensor, Tensor]:
         """Points (dim, count) inside the domain, and the weights of their rows."""
@@ -88,12 +96,15 @@ class _Builder:
         return unit, weights * self._distance_weight(unit, 2) if self.problem.equation else weights
 
     def _distance_weight(self, unit: Tensor, order: int) -> Tensor | float:
-        """A factor for rows of this order near a corner or a small hole, where a large residual does little harm."""
+        """Return a factor for rows of this order near a corner or a small hole.
+
+        A large residual does little harm there.
+        """
         if self.problem.is_plain or not order:
             return 1.0
         return (clearance(self.problem, self.problem.singular_corners, unit) / REACH).clamp_max(1) ** (order / 2)
 
-    def _elliptic(self, equation: Equation, terms: Divergence, unit: Tensor, weights: Tensor) -> Block:
+    def _elliptic(self, equation: Equation, terms: Divergence, unit: Tensor, weights: Tensor) -> RowBlock:
         """The rows of an equation in divergence form. Only its reaction has to be linearised again and again."""
         x = self.box.from_unit(unit)
         reaction = terms.reaction
@@ -132,9 +143,9 @@ class _Builder:
             target = block.target + mass * u - weights * sample(reaction, x, u)
             return torch.cat([mass[None], block.rows.coefficients[1:]]), target
 
-        return Block(block.rows, block.target, tangent)
+        return RowBlock(block.rows, block.target, tangent)
 
-    def _by_operator(self, equation: Equation, unit: Tensor, weights: Tensor) -> Block:
+    def _by_operator(self, equation: Equation, unit: Tensor, weights: Tensor) -> RowBlock:
         """The rows of any other equation, whose coefficients come from automatic differentiation."""
         # Scaled for short waves, fourth-order rows would be so light that no single neuron is better than u = 0.
         number = self.wave_number if equation.order <= 2 else math.pi
@@ -148,7 +159,7 @@ class _Builder:
     def _is_linearised(self) -> bool:
         return self.problem.traits.linear or self.role == Role.STARTING
 
-    def _boundary(self, equation: Equation, parts: list[places.PartPoints]) -> list[Block]:
+    def _boundary(self, equation: Equation, parts: list[places.PartPoints]) -> list[RowBlock]:
         """The rows of all conditions. The linear ones share one block, and the periodic ones another."""
         shared = {1: list[Linear](), 2: list[Linear]()}
         blocks = []
@@ -180,7 +191,11 @@ class _Builder:
         if self.problem.is_plain:
             return 1.0
         is_hard_inside = self.problem.singular_corners or self.problem.domain.time
-        emphasis = HEAVY if equation.order > 2 or self.box.dim > MAX_GAUSS_DIM else LIGHT if is_hard_inside else 1.0
+        emphasis = 1.0
+        if equation.order > 2 or self.box.dim > MAX_GAUSS_DIM:
+            emphasis = HEAVY
+        elif is_hard_inside:
+            emphasis = LIGHT
         if part.is_initial:  # A short wave in the initial values may die out early.
             lifetime = self.problem.scales.settling / self.wave_number**2 / self.box.sides[-1]
             return emphasis * min(1.0, (lifetime * self.wave_number) ** 0.5)
@@ -197,7 +212,7 @@ class _Builder:
         most = torch.where(peclet > LAYERED, OUTFLOW * peclet.clamp_min(1) ** -0.5, math.inf)
         return (most * math.pi**2 / self.wave_number**1.5).clamp_max(1).detach()
 
-    def _mean(self) -> Block:
+    def _mean(self) -> RowBlock:
         """The row mean(u) = 0, which picks one solution if any constant could be added."""
         points, shares = measures.for_mean(self.problem, mean_rule(self.box.dim, self.rule), self.device)
         zero = torch.zeros_like(shares)

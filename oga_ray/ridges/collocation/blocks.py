@@ -13,7 +13,7 @@ from oga_ray.problem.derivatives import VALUE, Derivative, in_order
 from oga_ray.problem.formulas.fields import sample
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.operators import UNBOUNDED, Operator
-from oga_ray.ridges.collocation.form import Block
+from oga_ray.ridges.collocation.form import RowBlock
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,11 @@ class Blocks:
         symbols = Symbols(list(coefficients), self.scales, self.space < self.box.dim)
         return Rows(unit.contiguous(), symbols, torch.stack(list(coefficients.values())), fold)
 
-    def linear(self, *parts: Linear) -> Block:
-        """One block of these rows, which have the same `fold`. It leaves out the derivatives that no row has."""
+    def linear(self, *parts: Linear) -> RowBlock:
+        """Make one block of these rows, which have the same `fold`.
+
+        Derivatives that no row has are left out.
+        """
 
         def joined(tables: Iterable[Tensor]) -> Tensor:
             return torch.cat([table.unflatten(-1, (parts[0].fold, -1)) for table in tables], dim=-1).flatten(-2)
@@ -51,10 +54,12 @@ class Blocks:
         weighted = {term: joined(part.weights * part.terms.get(term, 0.0) for part in parts) for term in terms}
         kept = {term: values for term, values in weighted.items() if term == VALUE or values.any()}
         rows = self._rows(joined(part.unit for part in parts), kept, parts[0].fold)
-        return Block(rows, rows.folded(joined(part.weights * part.target for part in parts)))
+        return RowBlock(rows, rows.folded(joined(part.weights * part.target for part in parts)))
 
-    def nonlinear(self, operator: Operator, start: Linear, normal: Tensor) -> Block:
-        """A block that can be linearised at any network, on the points of `start` and with its weights."""
+    def nonlinear(self, operator: Operator, start: Linear, normal: Tensor) -> RowBlock:
+        """Make a block that can be linearised at any network, with the points and weights of
+        `start`.
+        """
         x = self.box.from_unit(start.unit)
         weights = start.weights
         right = sample(operator.right, x, normal)
@@ -64,7 +69,7 @@ class Blocks:
             values, slopes = operator.tangent(x, normal, jet, self._admissible)
             return weights * slopes, rows.folded(weights * (right - values + (slopes * jet).sum(0)))
 
-        return Block(rows, rows.folded(weights * start.target), tangent)
+        return RowBlock(rows, rows.folded(weights * start.target), tangent)
 
     def linearised(self, operator: Operator, unit: Tensor, normal: Tensor, weights: Tensor) -> Linear:
         """An operator's rows, linearised at the initial values or else at a typical constant."""
@@ -85,7 +90,10 @@ class Blocks:
         return Linear(unit, dict(zip(operator.terms, slopes)), target, weights)
 
     def size(self, operator: Operator, x: Tensor, normal: Tensor, number: float, is_inside: bool = False) -> Tensor:
-        """What an operator makes of a wave of this number: along all axes if `is_inside`, else across the boundary."""
+        """Return what an operator makes of a wave of this `number`.
+
+        The wave runs along all axes if `is_inside`, and else across the boundary.
+        """
         levels = self.problem.traits.levels
         jets = [x.new_zeros(len(operator.terms))]
         if not self.problem.traits.linear and len(operator.terms) > 1:

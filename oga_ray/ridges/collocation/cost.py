@@ -5,12 +5,15 @@ from itertools import pairwise
 
 from oga_ray.ridges.collocation.methods import FIRST_POLISH, PATIENCE, batch_size
 from oga_ray.ridges.collocation.rules import collocation_rule, measuring_rule, polish_iterations
-from oga_ray.ridges.greedy.cost import Cost, Stage, sizes_up_to
+from oga_ray.ridges.greedy.cost import Cost, Doubling, sizes_up_to
 from oga_ray.settings import Rule
 
 
 class CollocationCost(Cost):
-    """The rows double with the network, and each doubling may be polished."""
+    """The cost of the residual form, whose rows double with the network.
+
+    Each doubling may be polished.
+    """
 
     partial_sums = 200  # One for each of 8 programs and 25 vectors.
 
@@ -21,7 +24,7 @@ class CollocationCost(Cost):
         _, search, rest, polish = (math.fsum(part) / self.settings.neurons for part in zip(*self.stages()))
         return search, rest + polish
 
-    def stages(self) -> list[Stage]:
+    def stages(self) -> list[Doubling]:
         stages = []
         settings = self.settings
         dim = self.problem.box.dim
@@ -31,17 +34,19 @@ class CollocationCost(Cost):
             rows = self._rows(size)
             is_polished = size >= FIRST_POLISH * dim or size == last
             draws = steps / batch_size(settings, (before + size) // 2)
-            iterations = min(polish_iterations(settings, dim, size, rows), max(2 * PATIENCE, size)) * is_polished
+            iterations = 0
+            if is_polished:
+                iterations = min(polish_iterations(settings, dim, size, rows), max(2 * PATIENCE, size))
             iteration = 0.02 + rows * (2e-11 * (size * (dim + 1)) ** 2 + 6e-10 * size**2)
             searching = draws * settings.dict_size * rows * (5e-9 + 1e-10 * dim)
-            stages.append(Stage(size, searching, steps * (2e-3 + 1e-9 * rows * size), iterations * iteration))
+            stages.append(Doubling(size, searching, steps * (2e-3 + 1e-9 * rows * size), iterations * iteration))
         return stages
 
     def overhead(self) -> float:
         if self.problem.samples:  # Kriging, and a second fit.
             return 1.0 + self.seconds()
         # A nonlinear equation takes further factorisations, which about double the time.
-        return super().overhead() + self.seconds() * (not self.problem.traits.linear)
+        return super().overhead() + (0.0 if self.problem.traits.linear else self.seconds())
 
     def launches(self) -> tuple[int, int]:
         return 90, 5 if self.settings.dictionary == "adaptive" else 3

@@ -24,11 +24,13 @@ from oga_ray.ridges.quadrature.measures import graded_points
 # Each coefficient, in units of its neuron's norm, is also a residual with this weight. So the rounding errors of a
 # network count as what they are, and no neuron ever depends on the others.
 RIDGE = 4e-15
-NEAR = 4  # Sides of the box from the origin, up to which RIDGE covers the rounding.
+NEAR = 4  # Up to so many sides of the box from the origin, RIDGE covers the rounding.
+# A function from a network's derivatives to the coefficients and the target of a linearisation.
 Tangent = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-MOST_COMPONENTS = 10  # In `complexity_penalty`. Beyond, a direction is simply dense.
+# The most nonzero weights that `complexity_penalty` counts. Beyond, a direction is simply dense.
+MOST_COMPONENTS = 10
 
 
 def complexity_penalty(neurons: Tensor) -> Tensor:
@@ -41,7 +43,7 @@ def complexity_penalty(neurons: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Block:
+class RowBlock:
     """Rows that should equal `target`.
 
     If they are nonlinear, `tangent` takes a network's derivatives and gives the coefficients and the target of
@@ -55,7 +57,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class System:
+class LinearSystem:
     """Linear rows, one block after another, and the target that they should equal."""
 
     blocks: tuple[Rows, ...]
@@ -64,7 +66,8 @@ class System:
     def _parts(self) -> Iterator[tuple[Rows, slice]]:
         start = 0
         for rows in self.blocks:
-            yield rows, slice(start, start := start + rows.count)
+            yield rows, slice(start, start + rows.count)
+            start += rows.count
 
     def features(self, activation: Activation, neurons: Tensor, spare: int = 0) -> Tensor:
         """The value of every row on each neuron, of shape (neurons, rows + spare). The `spare` columns are 0."""
@@ -75,14 +78,14 @@ class System:
         return out
 
     def applied(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Tensor:
-        """A network's rows, less the target."""
+        """Return a network's rows, less the target."""
         values = -self.target
         for some, outer in zip(neurons.split(256), coefficients.split(256)):
             values = add_product(values, outer, self.features(activation, some))
         return values
 
     def products(self, activation: Activation, neurons: Tensor, vectors: Tensor) -> Tensor:
-        """For each neuron, the products of its features with each of the `vectors`, and last their squared norm."""
+        """Return each neuron's products with each of the `vectors`, and last its squared norm."""
         first, *others = (kernels.products(rows, activation, neurons, vectors[:, part]) for rows, part in self._parts())
         return sum(others, first)
 
@@ -100,7 +103,7 @@ class ResidualForm(Form):
 
     is_pointwise = True
 
-    def __init__(self, blocks: list[Block], key: FormKey[Form], problem: Inspected) -> None:
+    def __init__(self, blocks: list[RowBlock], key: FormKey[Form], problem: Inspected) -> None:
         self.blocks = blocks
         self.key = key
         self.traits = problem.traits
@@ -114,10 +117,13 @@ class ResidualForm(Form):
         self.dim = len(blocks[0].rows.points)
         self.measuring_key = replace(key, rule=measuring_rule(self.dim, key.rule))
         self.is_linear = not any(block.tangent for block in blocks)
-        self._system = System(tuple(block.rows for block in blocks), torch.cat([block.target for block in blocks]))
+        self._system = LinearSystem(
+            tuple(block.rows for block in blocks), torch.cat([block.target for block in blocks])
+        )
         self.point_count = len(self._system.target)
 
-    def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> System:
+    def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> LinearSystem:
+        """Return the linear system that approximates the rows at a network."""
         if self.is_linear:
             return self._system
         rows = []
@@ -131,10 +137,12 @@ class ResidualForm(Form):
                 own = replace(own, coefficients=slopes)
             rows.append(own)
             targets.append(target)
-        return System(tuple(rows), torch.cat(targets))
+        return LinearSystem(tuple(rows), torch.cat(targets))
 
     def after_time_step(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> Tensor:
-        """For a starting form: the target of the step in pseudo-time that begins at this network."""
+        """Return the target of the step in pseudo-time that begins at this network, for a starting
+        form.
+        """
         interior, *others = self.blocks
         assert interior.next_target is not None
         u = kernels.derivatives(interior.rows.points, interior.rows.symbols.value, activation, neurons, coefficients)
@@ -146,18 +154,22 @@ class ResidualForm(Form):
         system = self.linearised(activation, neurons, coefficients)
         return self.fields(system, system.applied(activation, neurons, coefficients)[None])
 
-    def fields(self, system: System, vectors: Tensor, ridge: float = 0.0) -> Fields:
-        """What `pair` takes: the residual, then any probes, and the linearisation that they belong to."""
+    def fields(self, system: LinearSystem, vectors: Tensor, ridge: float = 0.0) -> Fields:
+        """Pack what `pair` takes: the residual, any probes, and the linearisation that they belong
+        to.
+        """
         slopes = () if self.is_linear else (rows.coefficients for rows in system.blocks)
         return [vectors, vectors.new_full((), ridge), *slopes]
 
     def pair(
         self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False, among: int = 0
     ) -> Tensor:
-        """The inner product with the residual, over the candidate's norm or, with probes, its distance from the span.
+        """Score neurons by their product with the residual, over their norm or their distance from
+        the span.
 
-        Probes are random vectors from which the span has been taken out. A candidate's mean square product with
-        them is its squared distance from the span, at a price that does not grow with the network.
+        Probes are random vectors from which the span has been taken out. A candidate's mean square
+        product with them is its squared distance from the span, at a price that does not grow with
+        the network.
         """
         (vectors, ridge, *slopes) = fields
         system = self._system

@@ -5,11 +5,13 @@ Where it may have local minima, steps in pseudo-time first lead from the guess t
 
 import math
 from dataclasses import replace
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import torch
 
 from oga_ray.numerics.algebra import length
+from oga_ray.numerics.least_squares.damping import backtrack
 from oga_ray.ridges.collocation.form import ResidualForm
 from oga_ray.ridges.collocation.projection import FLOOR, BasisVector, LeastSquares
 from oga_ray.ridges.greedy.approximation import Approximation
@@ -17,16 +19,29 @@ from oga_ray.ridges.greedy.form import Role
 from oga_ray.ridges.greedy.intercept import intercept_for
 from oga_ray.ridges.greedy.update import NotConverged
 
-MAX_ITERATIONS = 40  # From far above, an exponential reaction comes down by about one unit in each.
-MAX_HALVINGS = 30  # Of a step. Each costs a residual, and a step of 1e-9 is no progress.
+# The most iterations. From far above, an exponential reaction comes down by about one unit in each.
+MAX_ITERATIONS = 40
+# The shares of a step that are tried. Each costs a residual, and a share of 1e-9 is no progress.
+STEP_LENGTHS = tuple(0.5**halvings for halvings in range(30))
 LEAST_GAIN = 0.02  # A smaller relative change of the residual is not worth another factorisation.
-MAX_TIME_STEPS = 600  # Each is a tenth of the reaction's time, and costs no factorisation.
-DIED_OUT = 0.05  # Of the guess.
-STEADY = 1e-4  # The relative change in one time step.
+# The most steps in pseudo-time. Each is a tenth of the reaction's time, and costs no factorisation.
+MAX_TIME_STEPS = 600
+DIED_OUT = 0.05  # A state below this share of the guess has died out.
+STEADY = 1e-4  # A state is steady when one step in time changes it by less than this share.
+
+
+class _Iterate(NamedTuple):
+    """A network, with the norm of the equation's residual."""
+
+    network: Approximation
+    misfit: float
 
 
 class GaussNewton(LeastSquares):
-    """The network grows on the equation's linearisation, which is renewed at each checkpoint."""
+    """Solves a nonlinear equation.
+
+    The network grows on its linearisation, which each checkpoint renews.
+    """
 
     _marches = False  # In the starting form: whether the time step has left the guess, and follows the network.
 
@@ -44,7 +59,9 @@ class GaussNewton(LeastSquares):
                 raise
 
     def on_intercept(self) -> Self:
-        """The solution on a constant alone. It starts from the level of the data, as u = 0 can be far from it."""
+        """Solve on a constant alone, starting from the level of the data, as u = 0 can be far from
+        it.
+        """
         neuron = intercept_for(self.approximation.neurons)
         coefficient = self.form.traits.levels[0] / self.activation.value(neuron[:, -1])
         return self._solved_from(Approximation(self.activation, neuron, coefficient), self.form)
@@ -87,7 +104,10 @@ class GaussNewton(LeastSquares):
         return length(torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients))
 
     def _steady_state(self, network: Approximation) -> Approximation | None:
-        """Repeat the starting form's time step until nothing moves. None if u runs away, or there is no such step."""
+        """Repeat the starting form's step in time until nothing moves.
+
+        Return None if u runs away, or if the form has no such step.
+        """
         if self.form.blocks[0].next_target is None:
             return None
         coordinates = self._coordinates
@@ -106,26 +126,32 @@ class GaussNewton(LeastSquares):
     def _iterate(self, known: Approximation | None) -> None:
         """Iterate from the solution of the present linearisation, or from `known` if that is better."""
         neurons = self.approximation.neurons
-        current = known or replace(self.approximation, coefficients=torch.zeros_like(self._coordinates))
-        misfit = self.form.misfit(current) if known else math.inf
+        if known:
+            current = _Iterate(known, self.form.misfit(known))
+        else:
+            zero = replace(self.approximation, coefficients=torch.zeros_like(self._coordinates))
+            current = _Iterate(zero, math.inf)
         first = self._lengths.target
         for _ in range(MAX_ITERATIONS):
-            step = self.approximation.coefficients - current.coefficients
             promised = self._lengths.rows
-            for halvings in range(MAX_HALVINGS):
-                trial = replace(current, coefficients=current.coefficients + step / 2**halvings)
-                if (reached := self.form.misfit(trial)) < misfit:
-                    break
-            else:
+            share, reached = backtrack(STEP_LENGTHS, partial(self._towards_solution, current))
+            if reached is None:
                 break
-            gain = 1 - reached / misfit
-            misfit = reached
-            current = trial
-            if not halvings and abs(reached - promised) < LEAST_GAIN * promised:
+            gain = 1 - reached.misfit / current.misfit
+            current = reached
+            if share == 1 and abs(current.misfit - promised) < LEAST_GAIN * promised:
                 return
-            self._factorise(self._system_at(current), neurons)
-            if gain < LEAST_GAIN / 2**halvings or misfit < FLOOR * first:
+            self._factorise(self._system_at(current.network), neurons)
+            if gain < LEAST_GAIN * share or current.misfit < FLOOR * first:
                 break
-        if not math.isfinite(misfit):
+        if not math.isfinite(current.misfit):
             raise NotConverged
-        self.approximation = current
+        self.approximation = current.network
+
+    def _towards_solution(self, start: _Iterate, share: float) -> _Iterate | None:
+        """Go a share of the way to the linearised solution. Return None if the misfit is no lower."""
+        coefficients = start.network.coefficients
+        step = self.approximation.coefficients - coefficients
+        network = replace(start.network, coefficients=coefficients + step * share)
+        misfit = self.form.misfit(network)
+        return _Iterate(network, misfit) if misfit < start.misfit else None

@@ -17,17 +17,22 @@ from oga_ray.ridges.greedy.update import NotConverged, Stop
 from oga_ray.settings import Settings
 
 BATCH_SHARE = 12  # A draw adds one neuron per this many in the network. More would be chosen for a stale residual.
-MAX_BATCH = 32  # Matrix products get no faster beyond this.
-FINALISTS_PER_NEURON = 3  # Their gains are measured exactly, which is most of a large network's time.
-FIRST_POLISH = 4  # Neurons per axis.
+MAX_BATCH = 32  # The most neurons that one draw adds. Matrix products get no faster beyond this.
+# The finalists for each neuron that is added. Measuring their gains is most of a large network's
+# time.
+FINALISTS_PER_NEURON = 3
+FIRST_POLISH = 4  # The neurons for each axis from which a network is polished on the way.
 FAST = 8  # A doubling that divides the residual by this needs no polish.
-PATIENCE = 12  # Iterations of a polish on the way. The last has twice as many.
+# The iterations over which a polish on the way must make progress. The last polish has twice as
+# many.
+PATIENCE = 12
 PROGRESS = 0.9  # A polish ends when its patience leaves more of the residual on independent points.
 # Towards a tolerance, it ends sooner if the next doubling is polished too. An iteration there is about six times the
 # work, and gains about 15%: so one here has to gain some 3%.
 BRIEF = Patience(8, 0.8)
 DOUBLING = 6  # Iterations of a polish that take about as long as growing to twice the size.
-LATER_DAMPING = 1e-3  # At the start of a polish after the first. More wastes iterations on short steps.
+# The first damping of a polish after the first. More wastes iterations on short steps.
+LATER_DAMPING = 1e-3
 AIM = 1.0, 2.0  # How far below the tolerance a polish aims: if growth can make up for a miss, and if it cannot.
 
 
@@ -61,7 +66,7 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
     """The orthogonal greedy algorithm on rows. It starts with an intercept, and may be polished at each doubling."""
 
     polishes_on_the_way = True
-    _last_misfit = 0.0  # At the last doubling.
+    _last_misfit = 0.0  # The relative misfit at the last doubling.
 
     @property
     def misfit(self) -> float | None:
@@ -94,7 +99,7 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
             return None
         damping = LATER_DAMPING if self._polished_size else FIRST_DAMPING
         self._polished_size = size
-        patience = [Patience(PATIENCE * (1 + is_last), PROGRESS)]
+        patience = [Patience(2 * PATIENCE if is_last else PATIENCE, PROGRESS)]
         goal = 0.0
         if shortfall:
             goal = independent.misfit(shortfall[0]) / (AIM[is_last] * shortfall[1])

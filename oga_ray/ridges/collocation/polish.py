@@ -12,22 +12,27 @@ import torch
 from torch import Tensor
 
 from oga_ray.numerics.algebra import add_product, cholesky_solve, divide, length, lower_gram, product, row_lengths
+from oga_ray.numerics.least_squares.damping import DampedStep
 from oga_ray.ridges.collocation.form import ResidualForm
 from oga_ray.ridges.collocation.projection import LeastSquares
 from oga_ray.ridges.greedy.intercept import is_intercept
-from oga_ray.ridges.greedy.polish import FAILED, Model, Objective, normalised
+from oga_ray.ridges.greedy.polish import Model, Objective, normalised
 from oga_ray.ridges.greedy.update import NotConverged
 
-CORRECTIONS = 2  # Of one step. Each costs a factorisation, which is a small part of a new matrix.
+# The most corrections of one step. Each costs a factorisation, which is a small part of a new
+# matrix.
+CORRECTIONS = 2
 KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised needs no correction.
 OFF_AXIS = 0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
 MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
-# But not if the neurons are few and leave more of the residual than this.
+# Neurons are not held on the axes while they are few, and leave more than this share of the
+# residual.
 FITS_ON_AXES = 0.05
-FEW_PER_AXIS = 3
-# Single precision serves while the damping exceeds its errors: those of the sums, and those of the projection, which
-# grow with what cancels in it.
+FEW_PER_AXIS = 3  # Fewer neurons than this for each axis count as few.
+# The rounding error of the sums in single precision. That precision serves while the damping
+# exceeds its errors.
 SINGLE_SUMS = 1e-6
+# The rounding error of the projection in single precision, for each unit of what cancels in it.
 SINGLE_PROJECTION = 1e-13
 # With fewer inner weights it saves little, and its errors would let a change of units lead to another network.
 SINGLE_WEIGHTS = 256
@@ -42,7 +47,7 @@ class Patience:
     below: float = math.inf
 
     def has_run_out(self, residuals: list[float]) -> bool:
-        """From the least residual after each iteration."""
+        """Return whether the polish should end, from the least residual after each iteration."""
         earlier = residuals[-1 - self.iterations] if len(residuals) > self.iterations else math.inf
         return self.share * earlier < residuals[-1] < self.below
 
@@ -57,10 +62,11 @@ class _Linearisation(Model[LeastSquares]):
     prior: Tensor  # What the square of each weight adds to the sum of squares.
 
     def change(self, step: Tensor) -> Tensor:
-        """In the residual."""
+        """Return the change in the residual that the model predicts for a step."""
         return self.unit * product(step.to(self.jacobian.dtype), self.jacobian).double()
 
     def moved(self, step: Tensor) -> Tensor:
+        """Return the neurons after a step of the free weights."""
         network = self.update.approximation
         change = torch.zeros_like(network.neurons)
         change.view(-1)[self.free] = step
@@ -70,6 +76,7 @@ class _Linearisation(Model[LeastSquares]):
         return length((self.prior.sqrt() * neurons).flatten()) ** 2
 
     def squares(self, update: LeastSquares) -> float:
+        """Return the objective at an iterate: its squared misfit, with the prior's penalty."""
         network = update.approximation
         form = update.form
         misfit = update.misfit if form.is_linear else math.hypot(form.misfit(network), update.penalty)
@@ -84,12 +91,15 @@ class Misfit(Objective[LeastSquares]):
     def __init__(
         self, start: LeastSquares, independent: ResidualForm, patience: list[Patience], goal: float, is_scarce: bool
     ) -> None:
-        """The polish ends at a residual of `goal`. `is_scarce`: the rows are samples, and no more can be drawn."""
+        """Prepare a polish that ends at a residual of `goal`.
+
+        `is_scarce` says that the rows are samples, so that no more can be drawn.
+        """
         self.independent = independent
         self.patience = patience
         self.goal = goal
         self.is_scarce = is_scarce
-        self._least = [independent.misfit(start.approximation)]  # After each iteration.
+        self._least = [independent.misfit(start.approximation)]  # The least residual after each iteration.
         self._cancelled = 0.0  # In the last Jacobian's projection: the largest square, over its damping's scale.
 
     def model(self, update: LeastSquares, draw: int, damping: float) -> Model[LeastSquares]:
@@ -128,7 +138,7 @@ class Misfit(Objective[LeastSquares]):
         gradient = _products(jacobian, unit, update.residual) + (prior * network.neurons).flatten()[free]
         return _Linearisation(update, matrix, gradient[:, None], scale, jacobian, unit, free, prior)
 
-    def trial(self, model: Model[LeastSquares], factor: Tensor) -> tuple[LeastSquares | None, float]:
+    def trial(self, model: Model[LeastSquares], factor: Tensor) -> DampedStep[LeastSquares]:
         assert isinstance(model, _Linearisation)
         total = step = cholesky_solve(factor, -model.gradient[:, 0])
         expected = model.update.residual + model.change(step)
@@ -150,9 +160,9 @@ class Misfit(Objective[LeastSquares]):
                 break
             total = total - correction
         if not least < before:
-            return FAILED
+            return DampedStep()
         quality = (before - least) / max(promised, before - least)
-        return best, max(1 / 4, 1 - (2 * quality - 1) ** 3)  # Nielsen's rule.
+        return DampedStep(best, max(1 / 4, 1 - (2 * quality - 1) ** 3))  # Nielsen's rule.
 
     def solved(self, update: LeastSquares, neurons: Tensor) -> LeastSquares | None:
         try:
@@ -167,7 +177,8 @@ class Misfit(Objective[LeastSquares]):
 
     def is_best(self, update: LeastSquares, best: LeastSquares) -> bool:
         self._least.append(min(self.independent.misfit(update.approximation), self._least[-1]))
-        self.goal = math.inf if update.is_at_floor else self.goal
+        if update.is_at_floor:
+            self.goal = math.inf
         return self._least[-1] < self._least[-2]
 
     def is_stuck(self) -> bool:
@@ -178,7 +189,7 @@ class Misfit(Objective[LeastSquares]):
 
 
 def _products(jacobian: Tensor, unit: float, residual: Tensor) -> Tensor:
-    """Of a residual with each vector of a Jacobian that is given in this unit."""
+    """Multiply a residual with each vector of a Jacobian that is given in this `unit`."""
     return unit**2 * product((residual / unit).to(jacobian.dtype), jacobian.T).double()
 
 

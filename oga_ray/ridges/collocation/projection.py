@@ -12,7 +12,8 @@ from torch import Tensor
 from oga_ray.kernels import upload
 from oga_ray.numerics.algebra import add_product, gram, lengths, product, row_lengths, solve_triangular
 from oga_ray.numerics.least_squares.cholesky_qr import orthonormalise
-from oga_ray.ridges.collocation.form import RIDGE, ResidualForm, System, complexity_penalty
+from oga_ray.numerics.least_squares.pivoting import Pivoting
+from oga_ray.ridges.collocation.form import RIDGE, LinearSystem, ResidualForm, complexity_penalty
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.intercept import intercept_for, is_intercept
 from oga_ray.ridges.greedy.update import NotConverged, Projection
@@ -24,7 +25,7 @@ TIKHONOV_FACTOR = 0.03
 # Random vectors outside the span, whose products with a candidate estimate its squared distance from it to 30%.
 PROBES = 23  # With the residual they fill the kernel's registers evenly.
 BATCH_QUALITY = 0.1  # A draw adds no neuron whose gain is below this share of its first neuron's.
-FLOOR = 3 * RIDGE  # Relative to the target. A smaller residual is rounding.
+FLOOR = 3 * RIDGE  # A residual below this share of the target is rounding.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class BasisVector:
     """The part of a new neuron that lies outside the span."""
 
     neuron: Tensor
-    norm: Tensor  # Of its rows.
+    norm: Tensor  # The norm of the neuron's rows.
     unit: Tensor  # That part, normalised.
     factor: Tensor  # The normalised neuron's coordinates in the basis, and last along `unit`.
 
@@ -56,7 +57,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
     _measured: _Lengths | None
 
     def __init__(self, form: ResidualForm, neurons: Tensor, near: Approximation, ridge: float = 0.0) -> None:
-        """The solution on these `neurons` of the equation linearised at `near`."""
+        """Solve on these `neurons`, with the equation linearised at the network `near`."""
         self.form = form
         self.activation = near.activation
         self.ridge = ridge
@@ -67,7 +68,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         return type(self)(form, network.neurons, network, self.fitting_ridge if len(network) else 0.0)
 
     def on(self, neurons: Tensor) -> Self:
-        """The solution on other neurons, with the equation linearised at this network."""
+        """Solve on other neurons, with the equation linearised at this network."""
         return type(self)(self.form, neurons, self.approximation, self.ridge)
 
     def on_intercept(self) -> Self:
@@ -128,11 +129,13 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         """Whether the residual is no more than rounding."""
         return self.misfit <= FLOOR * self._lengths.target
 
-    def _system_at(self, network: Approximation) -> System:
+    def _system_at(self, network: Approximation) -> LinearSystem:
         return self.form.linearised(network.activation, network.neurons, network.coefficients)
 
     def _normalised(self, neurons: Tensor, spare: int) -> tuple[Tensor, Tensor]:
-        """Each neuron's rows as a unit vector with `spare` zeros appended, and their norms before that."""
+        """Return each neuron's rows as a unit vector with `spare` zeros appended, and their former
+        norms.
+        """
         vectors = self.system.features(self.activation, neurons, spare)
         norms = row_lengths(vectors).clamp_min(1e-150)
         return vectors.div_(norms[:, None]), norms
@@ -142,7 +145,7 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         tikhonov = (self.ridge / norms).clamp_max(1e100).masked_fill(is_intercept(neurons), 0.0)
         return (self.form.least_ridge**2 + tikhonov**2).sqrt()
 
-    def _factorise(self, system: System, neurons: Tensor) -> None:
+    def _factorise(self, system: LinearSystem, neurons: Tensor) -> None:
         """Factorise anew, and solve this system on these neurons."""
         self.system = system
         count = len(neurons)
@@ -212,7 +215,10 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         return prepared[0][0] if prepared else None
 
     def prepare(self, shortlisted: np.ndarray, most: int) -> list[tuple[BasisVector, float]]:
-        """Up to `most` candidates of greatest gain, each orthogonal to those before it, with |score|."""
+        """Choose up to `most` candidates by their gain, each made orthogonal to those before it.
+
+        Each comes with the size of its score.
+        """
         self._make_room(most)
         basis = self.basis
         size = len(self.approximation)
@@ -261,25 +267,21 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
 
 def _by_gain(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray, most: int) -> dict[int, float]:
-    """Cholesky's elimination, with the pivot that lowers the residual most. A score of NaN rules a candidate out.
+    """Choose up to `most` candidates, each the one whose gain over its penalty is largest.
 
-    It gives the pivots in their order, each with the size of its score along what is left of it.
+    Return their numbers in order, each with the size of its score along what is left of it. A
+    score of NaN rules a candidate out.
     """
-    squares = gram.diagonal().copy()
-    order = {}
-    columns = np.zeros((most, len(gram)))
+    pivoting = Pivoting(gram, gram.diagonal(), scores[:, None], most)
+    resolved = 1e-10 * gram.diagonal()  # The Gram matrix knows no shorter remainder.
+    chosen: dict[int, float] = {}
     least = 0.0
-    resolved = 1e-10 * squares  # The Gram matrix knows no shorter remainder.
-    for step in range(most):
-        usable = (squares > resolved) & ~np.isnan(scores)
-        gains = np.where(usable, scores**2 / np.where(usable, squares * penalties, 1), -1)
+    while len(chosen) < most:
+        gains = np.fmax(pivoting.gains(resolved) / penalties, -1.0)
         best = int(gains.argmax())
         if gains[best] < least:
             break
-        order[best] = float(abs(scores[best])) / math.sqrt(squares[best])
+        chosen[best] = float(abs(pivoting.products[best, 0])) / math.sqrt(pivoting.squares[best])
         least = least or BATCH_QUALITY * gains[best]
-        columns[step] = (gram[best] - (columns[:, best, None] * columns).sum(0)) / math.sqrt(squares[best])
-        scores = scores - columns[step] * scores[best] / math.sqrt(squares[best])
-        squares = squares - columns[step] ** 2
-        squares[best] = 0
-    return order
+        pivoting.take(best)
+    return chosen

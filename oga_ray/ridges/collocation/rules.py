@@ -6,16 +6,23 @@ from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM, auto_rule, sample_rules
 from oga_ray.settings import Rule, Settings
 
-ROWS_PER_NEURON = 16  # In the residual form, whose integrand shrinks with the error.
-ROWS_PER_WEIGHT = 4  # Where a polish moves the inner weights too.
-LEAST_ROWS = 1024  # Or, if that is more, 64 per axis. With fewer, chance outscores the first good neurons.
-WAVE_DOUBLINGS = 3  # Of LEAST_ROWS, at most.
-POLISHED_WEIGHTS = 512  # A larger network gets fewer iterations in the residual form, for the same work.
-LEAST_ITERATIONS = 4  # Fewer are spent on finding the damping.
+# The rows for each neuron. Few suffice, as the residual form's integrand shrinks with the error.
+ROWS_PER_NEURON = 16
+ROWS_PER_WEIGHT = 4  # The rows for each inner weight, where a polish moves those too.
+# The fewest rows, or 64 for each axis if that is more. With fewer, chance outscores the first good
+# neurons.
+LEAST_ROWS = 1024
+WAVE_DOUBLINGS = 3  # How often short waves may double the fewest rows.
+# A network with more inner weights gets fewer iterations of polish, for the same work.
+POLISHED_WEIGHTS = 512
+# The fewest iterations of a polish. Fewer would be spent on finding the damping.
+LEAST_ITERATIONS = 4
 
 
 def polish_iterations(settings: Settings, dim: int, neurons: int, rows: int) -> int:
-    """Those of the settings for a small network, and fewer for a large one, so that their work is bounded."""
+    """Return the iterations of a polish: those of the settings, or fewer so that their work is
+    bounded.
+    """
     weights = max(1, neurons) * (dim + 1)
     work = rows * weights**2 / (ROWS_PER_WEIGHT * POLISHED_WEIGHTS**3)
     affordable = int(settings.polish / max(1.0, work))

@@ -6,11 +6,13 @@ from oga_ray.ridges.collocation.form import ResidualForm
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.discretisation import Comparison, Reading, Validation
 
-GAP_LIMIT = 0.95  # The residual is then over four times as large between the rows as on them.
+# A larger gap is overfitting: the residual is then over four times as large between the rows as on
+# them.
+GAP_LIMIT = 0.95
 
 
 class ResidualValidation(Validation[ResidualForm]):
-    """The generalisation gap is 1 - (the residual on the training rows / that on independent rows)²."""
+    """Measures the generalisation gap, 1 - (the training residual / the independent residual)²."""
 
     def read(self, training: ResidualForm, network: Approximation, against: Comparison) -> Reading:
         if not against.tests_gap:

@@ -10,11 +10,13 @@ import numpy as np
 
 from oga_ray.ridges.dictionaries.sampled import BLOCK, Dictionary
 
-# Directions that are dense or have up to three components; a parent's own, a nearby one, and a mirror image of it;
-# and the sum of two parents', which for waves is a harmonic.
+# The kinds of directions: dense, or with up to three components; a parent's own, a nearby one, or
+# its mirror image; and the sum of two parents', which for waves is a harmonic.
 DENSE, SPARSE, SAME, NEAR, MIRROR, SUM = range(6)
+# The kinds of the candidates in turn.
 PATTERN = [DENSE, SPARSE, SAME, NEAR, DENSE, SPARSE, MIRROR, NEAR, SUM, SPARSE, SAME, NEAR, DENSE, MIRROR, SUM, NEAR]
-# The weak form works with a Gram matrix, which has too few digits for neurons that are nearly alike.
+# The kinds for the weak form, whose Gram matrix has too few digits for neurons that are nearly
+# alike.
 DISTINCT = [DENSE, DENSE, DENSE, SAME, DENSE, DENSE, DENSE, SPARSE]
 SHORT_WAVES = 10.0  # From this wave number on, a wave is hard to hit by chance.
 DIAGONAL = 0.5  # The share of the sparse directions whose components are of equal size.
@@ -35,9 +37,13 @@ FAMILIES = {"tanh": Family((-2, 3), 0.7), "sigmoid": Family((-1, 4), 1.4), "sin"
 
 @dataclass(frozen=True, eq=False)
 class Adaptive(Dictionary):
+    """A dictionary whose candidates follow the residual, through anchors, and the network, through
+    parents.
+    """
+
     family: Family = field(default_factory=Family)
     finest: float = 1.0  # The width of the data's narrowest feature.
-    wave_number: float = 0.0  # Of the data.
+    wave_number: float = 0.0  # The largest wave number of the data.
     distinct: bool = False
     timed: bool = False  # Then the last axis is like no other, and nearly every solution depends on it.
     parents: np.ndarray = field(default_factory=lambda: np.empty(0))  # (count, dim + 1)
@@ -52,6 +58,7 @@ class Adaptive(Dictionary):
         return np.concatenate(list(parts))
 
     def _block(self, draw: int, block: int) -> np.ndarray:
+        """Draw one block of candidates."""
         random = self.generator_for(draw, block)
         dim = self.dim
         # Rotated from draw to draw, so that a dictionary of a few candidates meets every kind.
@@ -79,7 +86,9 @@ class Adaptive(Dictionary):
         return neurons if self.family.octaves else neurons / _norm(neurons[:, :-1])
 
     def _lengths(self, random: np.random.Generator) -> np.ndarray:
-        """Log-uniform, or about those of the parents, or up to what the narrowest feature needs."""
+        """Draw the lengths |w|: log-uniform, or about the parents', or up to what the narrowest
+        feature needs.
+        """
         if not self.family.octaves:
             return np.ones((BLOCK, 1))
         (lowest, highest) = self.family.octaves
@@ -96,7 +105,10 @@ class Adaptive(Dictionary):
         return np.where(kind >= 2, inherited, lengths)
 
     def _steepest(self) -> float:
-        """The weak form's scores grow with |w|, so it takes about the steepest that it is offered."""
+        """Return the largest |w| that the weak form is offered.
+
+        Its scores grow with |w|, so it takes about that.
+        """
         assert self.family.octaves is not None
         for_data = self.wave_number if self.family.is_periodic else self.wave_number / 6
         return max(2 ** (self.family.octaves[1] - 2), for_data) * (1 + len(self.parents) / 64) ** (1 / self.dim)

@@ -6,7 +6,9 @@ import numpy as np
 
 from oga_ray.ridges.dictionaries.sampled import BLOCK, Dictionary
 
-EVERY = 8  # One candidate in this many. A few jumps are then all in each draw, and the others hardly missed.
+# One candidate in so many is aligned. A few jumps are then all in each draw, and the others hardly
+# missed.
+EVERY = 8
 
 
 @dataclass(frozen=True)

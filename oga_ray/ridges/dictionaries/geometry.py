@@ -4,7 +4,7 @@ import numpy as np
 
 
 def on_sphere(angles: np.ndarray) -> np.ndarray:
-    """The hyperspherical map, from (n, dim - 1) angles to (n, dim) unit vectors."""
+    """Map angles (n, dim - 1) to unit vectors (n, dim), as hyperspherical coordinates do."""
     vectors = np.ones((len(angles), angles.shape[1] + 1))
     np.cumprod(np.sin(angles), axis=1, out=vectors[:, 1:])
     vectors[:, :-1] *= np.cos(angles)
@@ -12,7 +12,10 @@ def on_sphere(angles: np.ndarray) -> np.ndarray:
 
 
 def angles_of(vectors: np.ndarray) -> np.ndarray:
-    """The inverse of `on_sphere`, for vectors of any length."""
+    """Return the angles that `on_sphere` maps to these directions.
+
+    The vectors may have any length.
+    """
     tails = np.sqrt(np.cumsum(vectors[:, ::-1] ** 2, axis=1))[:, -2::-1]  # |v[j:]|
     tails = np.concatenate([tails[:, 1:], vectors[:, -1:]], axis=1)
     return np.arctan2(tails, vectors[:, :-1])

@@ -13,12 +13,18 @@ import numpy as np
 
 from oga_ray.ridges.dictionaries.geometry import on_sphere
 
-BLOCK = 256  # Stored results depend on it: it fixes which numbers a candidate gets.
-BLOCKS_AHEAD = 16  # A small dictionary is drawn for several steps at once, which is several times cheaper.
+# The candidates in a block. Stored results depend on it, as it fixes which numbers a candidate
+# gets.
+BLOCK = 256
+# The blocks that are drawn at once. A small dictionary is drawn for several steps, which is far
+# cheaper.
+BLOCKS_AHEAD = 16
 
 
 def grid_shape(size: int, dim: int) -> tuple[int, ...]:
-    """Cells along each angle and the bias: as even as possible, with at most `size` in all."""
+    """Return the cells along each angle and the bias: as even as possible, with at most `size` in
+    all.
+    """
     if dim == 1:
         return 2, size // 2  # The two signs take the place of the angles.
     if size & (size - 1) == 0:
@@ -89,6 +95,7 @@ class Dictionary:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def generator_for(self, draw: int, block: int) -> np.random.Generator:
+        """Return the generator of one block of one draw."""
         generator, state = self._generator
         state["state"]["counter"][2:] = block, draw
         generator.bit_generator.state = state  # Several times cheaper than a new generator.
@@ -106,7 +113,10 @@ class Dictionary:
         return numbers
 
     def _from_unit_cube(self, unit: np.ndarray) -> np.ndarray:
-        """The paper's parameters, scaled to [0, 1]: angles up to π, the last up to 2π, and the bias."""
+        """Make neurons from the paper's parameters, scaled to [0, 1].
+
+        Those are angles up to π, a last angle up to 2π, and the bias.
+        """
         neurons = np.empty((len(unit), self.dim + 1))
         neurons[:, -1] = math.sqrt(self.dim) * (2 * unit[:, -1] - 1)
         if self.dim == 1:

@@ -18,7 +18,7 @@ from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.problem.inspection.density import THIN
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.collocation.assembly import collocate
-from oga_ray.ridges.collocation.form import System
+from oga_ray.ridges.collocation.form import LinearSystem
 from oga_ray.ridges.estimates import pointwise
 from oga_ray.ridges.estimates.estimate import Doubt, Estimate, norm_of
 from oga_ray.ridges.estimates.marching import March, waves_for
@@ -82,7 +82,7 @@ class WaveEstimator:
         self._hides_errors, self._is_polluted = _difficulties(problem)
         self._march = lru_cache(1)(partial(March, problem))
 
-    def _solver(self, system: System) -> _Solver | None:
+    def _solver(self, system: LinearSystem) -> _Solver | None:
         if self._kept and self._form.is_linear:
             return self._kept
         rows = system.features(Wave(), self._waves)
@@ -159,7 +159,7 @@ class WaveEstimator:
         response = solver.solve(source)[0] @ solver.values / self._roots
         return bool(response.min() < -0.5 * response.abs().max())
 
-    def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: System) -> Estimate:
+    def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: LinearSystem) -> Estimate:
         problem = self._problem
         features = self._problem.features
         (gain, error) = solver.weakest

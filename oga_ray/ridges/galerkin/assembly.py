@@ -24,13 +24,14 @@ from oga_ray.ridges.quadrature.measures import held_samples, interior_points
 from oga_ray.ridges.quadrature.rules import auto_rule
 from oga_ray.settings import Rule
 
-# In units of diffusion / the box's side along the normal. With less, steep neurons make the form indefinite;
-# with more, the boundary's error dominates the choice of neurons.
+# Nitsche's penalty, in units of the diffusion over the box's side along the normal. With less,
+# steep neurons make the form indefinite. With more, the boundary's error dominates the choice of
+# neurons.
 NITSCHE_PENALTY = 300.0
 
 
 def assemble(problem: Inspected, rule: Rule, device: torch.device, role: Role = Role.TRAINING) -> WeakForm:
-    """The weak form on this rule. On a GPU all parts of the boundary share one region."""
+    """Assemble the weak form on this rule. On a GPU all parts of the boundary share one region."""
     (regions, weights) = _regions(problem, rule, device, role)
     key = FormKey(assemble, rule, role)
     if len(regions) > 1 and not weights.is_cpu:
@@ -66,7 +67,7 @@ def _regions(problem: Inspected, rule: Rule, device: torch.device, role: Role) -
 
 
 def imbalance(problem: Inspected) -> float | None:
-    """∫ f + ∮ g of a pure Neumann problem, if it is not 0 within the quadrature error. Otherwise None."""
+    """Return ∫ f + ∮ g of a pure Neumann problem, or None if it is 0 within the quadrature error."""
     if not (problem.traits.has_null_space and problem.elliptic):
         return None
     sums = []
@@ -130,7 +131,7 @@ def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Regi
 
 
 def _reaction_slopes(reaction: Reaction, x: Tensor, levels: tuple[float, ...], lowest_mode: float) -> Tensor:
-    """∂c/∂u at u = 0, unless c means nothing there or is far stiffer than at the data. Then at the typical u."""
+    """Return ∂c/∂u at u = 0, or at the typical u if c means nothing at 0 or is far stiffer there."""
 
     def at(level: float) -> Tensor:
         return sample(reaction.slope, x, x.new_full((), level).expand(len(x)))
@@ -143,7 +144,7 @@ def _reaction_slopes(reaction: Reaction, x: Tensor, levels: tuple[float, ...], l
 
 
 def _first_step(problem: Inspected, interior: Region, weights: Tensor) -> Region:
-    """One short step in time from the guess, implicit in all but the reaction."""
+    """Make the region of one short step in time from the guess, implicit in all but the reaction."""
     equation = problem.equation
     x = problem.box.from_unit(interior.points.coordinates)
     assert equation and interior.operator and interior.metric and interior.reaction and interior.reaction_slope

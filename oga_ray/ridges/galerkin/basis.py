@@ -15,9 +15,13 @@ from oga_ray.kernels import passes
 from oga_ray.kernels.activations import Activation
 from oga_ray.ridges.galerkin.form import WeakForm
 
-# Both are ratios of ‖g - Pg‖, a neuron's distance from the span, to the size of the terms that cancel in it.
-REORTHOGONALISE = 1e-5  # Below this, the Gram matrix has too few digits of that distance, as it holds its square.
-DEPENDENT = 1e-11  # Below this, even the values of g - Pg are mostly rounding, and the neuron is of no use.
+# A neuron is orthogonalised again if its distance from the span is below this share of the terms
+# that cancel in it. The Gram matrix holds the square of that distance, and has too few digits of
+# it.
+REORTHOGONALISE = 1e-5
+# Below this share of those terms, even the values of g - Pg are mostly rounding, and the neuron is
+# of no use.
+DEPENDENT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Span:
     """Gram-Schmidt in the form's inner product, its `metric`. It is repeated where cancellation calls for it."""
 
     def __init__(self, form: WeakForm, activation: Activation, neurons: Tensor) -> None:
-        """An empty span. `neurons` is an empty tensor of the right width."""
+        """Begin an empty span. `neurons` is an empty tensor of the right width."""
         self.form = form
         self.activation = activation
         self.neurons = neurons
@@ -51,7 +55,9 @@ class Span:
         self.worst_amplification = 1.0
 
     def direction(self, neuron: Tensor) -> Direction | None:
-        """g - Pg for a neuron g of shape (1, dim + 1). None if the span holds g, up to rounding."""
+        """Return g - Pg for a neuron g of shape (1, dim + 1), or None if the span holds g up to
+        rounding.
+        """
         form = self.form
         basis = self.basis
         size = self.neurons.shape[0]
@@ -92,7 +98,9 @@ class Span:
         return (coefficients * self._norms[: len(coefficients)]).norm()
 
     def amplifications(self) -> Tensor:
-        """For each orthonormal function, the size of its terms: the factor by which it magnifies rounding errors."""
+        """Return the size of the terms of each orthonormal function, by which it magnifies rounding
+        errors.
+        """
         return (self.basis * self._norms[: len(self.basis)]).norm(dim=1)
 
     def undo_append(self) -> None:

@@ -15,9 +15,11 @@ from torch import Tensor
 
 from oga_ray.ridges.greedy.update import NotConverged
 
-MAX_STEPS = 80  # Enough to triple away from a saddle and then converge. Each costs a Jacobian.
-MAX_HALVINGS = 60  # Until the step is below rounding.
-SHIFT = 1.5  # Times the most negative eigenvalue. Its mode then triples in each step.
+# The most steps: enough to triple away from a saddle and then converge. Each costs a Jacobian.
+MAX_STEPS = 80
+MAX_HALVINGS = 60  # The most halvings of a step, after which it is below rounding.
+# The shift, as a multiple of the most negative eigenvalue. Its mode then triples in each step.
+SHIFT = 1.5
 OVERSHOOT = 0.5  # How far the slope along a step may reverse. Below 1, a quadratic energy falls.
 RUNAWAY = 1e4  # There is no bottom if the instability grows by this factor, or the network by its square.
 

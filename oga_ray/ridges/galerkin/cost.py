@@ -3,13 +3,15 @@
 from dataclasses import replace
 from itertools import pairwise
 
-from oga_ray.ridges.greedy.cost import Cost, Stage, sizes_up_to
+from oga_ray.ridges.greedy.cost import Cost, Doubling, sizes_up_to
 from oga_ray.ridges.quadrature.rules import point_count, rules_for
 from oga_ray.settings import Rule
 
 
 class GalerkinCost(Cost):
-    """A step is a few passes over the points, and one more for each candidate."""
+    """The cost of the weak form. A step is a few passes over the points, and one more for each
+    candidate.
+    """
 
     partial_sums = 1024  # One for each program that shares a candidate's points.
 
@@ -21,7 +23,9 @@ class GalerkinCost(Cost):
         settings = self.settings
         rule = self._rules()[0]
         dim = self.problem.box.dim
-        points, work, channels = point_count(problem, rule), *((1.7, dim + 1) if problem.equation else (1.0, 1))
+        points = point_count(problem, rule)
+        work = 1.7 if problem.equation else 1.0
+        channels = dim + 1 if problem.equation else 1
         if rule.cells and settings.degree is not None:
             per_neuron = 1.5e-9 * work * points / (rule.cells * rule.points)
         elif settings.degree is None:
@@ -31,17 +35,19 @@ class GalerkinCost(Cost):
         if rule.cells and not problem.domain.is_box:  # The cut cells' points are scattered.
             per_neuron += 0.1 * 2.5e-11 * work * points * (dim + 4)
         candidates = 0 if settings.method == "random-features" else settings.dict_size + settings.reference_size
-        passes = (2 if problem.traits.linear and problem.traits.convex else 6) + 4 * (settings.selection == "gain")
+        passes = 2 if problem.traits.linear and problem.traits.convex else 6
+        if settings.selection == "gain":
+            passes += 4
         passes += 2 * settings.polish + 10 * settings.newton_steps
         rest = 3e-4 + passes * (4e-9 * points * channels + per_neuron * settings.neurons * 0.75)
         return candidates * (0.6 * per_neuron + 1e-7), rest
 
-    def stages(self) -> list[Stage]:
+    def stages(self) -> list[Doubling]:
         (search, rest) = replace(self, settings=replace(self.settings, polish=0)).step()
         last = self.settings.neurons
         polish = last * (self.step()[1] - rest)
         return [
-            Stage(n, (n - m) * search, (n - m) * rest * (0.5 + (m + n) / (2 * last)), polish * (n == last))
+            Doubling(n, (n - m) * search, (n - m) * rest * (0.5 + (m + n) / (2 * last)), polish * (n == last))
             for m, n in pairwise([0, *sizes_up_to(last)])
         ]
 
@@ -56,9 +62,21 @@ class GalerkinCost(Cost):
         equation = self.problem.equation
         traits = self.problem.traits
         is_fixed = equation and any(part.condition.type == "dirichlet" for part in equation.boundary)
-        operations, waits = (140, 10) if not traits.linear else (21, 2) if traits.convex and not is_fixed else (67, 3)
-        operations += 0 if self.problem.domain.is_box else operations // 2
-        return (operations + 120, waits + 6) if self.settings.selection == "gain" else (operations, waits)
+        if not traits.linear:
+            operations = 140
+            waits = 10
+        elif traits.convex and not is_fixed:
+            operations = 21
+            waits = 2
+        else:
+            operations = 67
+            waits = 3
+        if not self.problem.domain.is_box:
+            operations += operations // 2
+        if self.settings.selection == "gain":
+            operations += 120
+            waits += 6
+        return operations, waits
 
     def has_line_sums(self) -> bool:
         return bool(self._rules()[0].cells) and self.settings.degree is not None

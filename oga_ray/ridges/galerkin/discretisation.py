@@ -10,7 +10,7 @@ from oga_ray.ridges.collocation.assembly import collocate
 from oga_ray.ridges.galerkin.assembly import assemble
 from oga_ray.ridges.galerkin.basis import Span
 from oga_ray.ridges.galerkin.cost import GalerkinCost
-from oga_ray.ridges.galerkin.expansion import Expansion
+from oga_ray.ridges.galerkin.expansion import UnprojectedUpdate
 from oga_ray.ridges.galerkin.form import WeakForm
 from oga_ray.ridges.galerkin.methods import Orthogonal, WeakSelection
 from oga_ray.ridges.galerkin.newton import Newton
@@ -25,8 +25,10 @@ from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.ridges.quadrature.rules import rules_for
 from oga_ray.settings import Rule
 
-CHEAP_POINTS = 1 << 18  # A refinement up to this takes seconds, so it is tried without question.
+# A refinement up to so many points takes seconds, so it is tried without question.
+CHEAP_POINTS = 1 << 18
 EXPANSIONS = "relaxed", "pure"  # The methods that never project.
+# The key of the few rows that show an adaptive dictionary where the residual is large.
 INDICATOR = FormKey(collocate, Rule(2048), Role.INDICATOR)
 
 
@@ -47,8 +49,8 @@ class Galerkin(Discretisation[WeakForm]):
             return f"there is no weak form for {cause}: {problem.name} needs the form residual"
         if equation and settings.degree == 1 and (settings.polish or settings.newton_steps):
             return "on an equation, polish and newton_steps need two derivatives: use relu2 or higher"
-        minimiser = "polish" if settings.polish else settings.method in EXPANSIONS and settings.method
-        if minimiser and not problem.traits.convex:
+        minimiser = "polish" if settings.polish else settings.method
+        if (settings.polish or settings.method in EXPANSIONS) and not problem.traits.convex:
             return f"{minimiser} needs an energy to minimise, and {problem.name} has none"
         return None
 
@@ -61,7 +63,7 @@ class Galerkin(Discretisation[WeakForm]):
         activation = activation_named(self.settings.activation)
         candidates = Candidates(dictionary_for(self.problem, settings, distinct=True), partial(_indicator, workspace))
         if settings.method in EXPANSIONS:
-            return Greedy(Expansion(form, activation, settings), candidates, WeakSelection(settings))
+            return Greedy(UnprojectedUpdate(form, activation, settings), candidates, WeakSelection(settings))
         update = (GalerkinProjection if self.problem.traits.linear else Newton)(form, activation)
         return WITHOUT_POLISH.get(settings.method, Orthogonal)(update, candidates, WeakSelection(settings))
 
@@ -82,7 +84,11 @@ class Galerkin(Discretisation[WeakForm]):
 
 
 def _indicator(workspace: Workspace, form: WeakForm, network: Approximation) -> tuple[np.ndarray, np.ndarray]:
-    """A weak residual has no values at points, so the pointwise one stands in. It may ignore jumps."""
+    """Return points and squares of the pointwise residual, as a weak residual has no values at
+    points.
+
+    It may ignore jumps.
+    """
     rows = workspace.form(INDICATOR)
     places, squares = rows.squared_residual(network)
     # Nitsche's form is indefinite for kinks that only just enter the box, so no anchor lies on the boundary.

@@ -20,8 +20,8 @@ from oga_ray.ridges.greedy.update import NotConverged, Update
 from oga_ray.settings import Settings
 
 
-class Expansion(Update[WeakForm, Direction]):
-    """The update of these two methods."""
+class UnprojectedUpdate(Update[WeakForm, Direction]):
+    """The update of the pure and the relaxed greedy algorithm."""
 
     is_projection = False
 

@@ -72,7 +72,7 @@ class Region:
     def products(
         self, operator: BilinearForm, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
     ) -> Tensor:
-        """The bilinear form `operator` between one network and each neuron of `tests`."""
+        """Evaluate the bilinear form `operator` between one network and each neuron of `tests`."""
         fields = kernels.evaluate(self.points, activation, neurons, coefficients, self.buffer("work"))
         return kernels.pair(self.points, activation, tests, operator.apply(fields))
 
@@ -96,7 +96,9 @@ class Region:
 
 
 def joined(parts: Sequence[Region]) -> Region:
-    """Parts of the boundary as one region of scattered points, for a device on which each launch counts."""
+    """Join parts of the boundary into one region of scattered points, for a device on which each
+    launch counts.
+    """
     channels = max(part.channels for part in parts)
     dim = parts[0].points.dim
 
@@ -143,7 +145,7 @@ class WeakForm(Form):
         self._residual_of: tuple[Tensor | None, Tensor | None] = None, None
 
     def evaluate(self, network: Approximation, buffer: str) -> Fields:
-        """(u, ∇u) on every region, in the named buffer."""
+        """Evaluate (u, ∇u) on every region, into the named buffer."""
         weights = network.activation, network.neurons, network.coefficients
         return [kernels.evaluate(region.points, *weights, region.buffer(buffer)) for region in self.regions]
 
@@ -154,7 +156,7 @@ class WeakForm(Form):
         return fields, [torch.sub(now, then, out=then) for now, then in zip(fields, before)]
 
     def energy_difference(self, network: Approximation, other: Approximation) -> float:
-        """E(network) - E(other)."""
+        """Return the energy of a network, less that of the `other`."""
         return self.energy_change(*self.change(network, other))
 
     def residual(
@@ -221,7 +223,7 @@ class WeakForm(Form):
         return [replace(interior.operator, mass=interior.metric.mass), *(face.operator for face in self.regions[1:])]
 
     def slope(self, end: Fields, change: Fields, back: float = 0.0) -> Tensor:
-        """The residual at end - back change, applied to change."""
+        """Return the residual at `end` - `back` × `change`, applied to `change`."""
         terms = [
             dot(region.to_residual(torch.sub(u, step, alpha=back, out=region.buffer("work"))), step)
             for region, u, step in zip(self.regions, end, change)
@@ -229,30 +231,35 @@ class WeakForm(Form):
         return _total(terms)
 
     def energy_change(self, end: Fields, change: Fields, nodes: int = 4) -> float:
-        """E(end) - E(end - change), as the integral of the slope: no large energies cancel."""
+        """Return E(end) - E(end - change) as the integral of the slope, so that no large energies
+        cancel.
+        """
         roots, weights = ([0.0], [2.0]) if self.traits.linear else np.polynomial.legendre.leggauss(nodes)
         return float(sum(w / 2 * self.slope(end, change, (root + 1) / 2) for root, w in zip(roots, weights)))
 
     def source_size(self) -> float:
-        """About the dual norm that the source would have if its signs did not cancel. It is 0 for a fit."""
+        """Estimate the dual norm that the source would have if its signs did not cancel.
+
+        It is 0 for a fit.
+        """
         interior = self.regions[0]
         if interior.metric is None or interior.metric.stiffness is None:
             return 0.0
         return float(interior.load.abs().sum() / (interior.metric.mass + interior.metric.stiffness).sum().sqrt())
 
     def norm_squared(self, fields: Fields) -> float:
-        """‖u‖² in the metric, from the fields of u."""
+        """Return ‖u‖² in the metric, from the fields of u."""
         parts = [(r.metric, r.buffer("work"), part) for r, part in zip(self.regions, fields) if r.metric]
         return float(sum(dot(metric.apply(work.copy_(part)), part) for metric, work, part in parts))
 
     def variation_squared(self, fields: Fields) -> float:
-        """‖u - mean(u)‖² in the metric, from the fields of u."""
+        """Return ‖u - mean(u)‖² in the metric, from the fields of u."""
         mean = fields[0][0] @ self.weights / self.weights.sum()
         return self.norm_squared([torch.cat([part[:1] - mean, part[1:]]) for part in fields])
 
 
 def score_gradients(form: WeakForm, activation: Activation, neurons: Tensor, residual: Fields) -> Tensor:
-    """∂/∂(w, b) of Σ r₀ σ + σ' w·r₁, with shape (neurons, dim + 1).
+    """Return the derivatives of Σ r₀ σ + σ' w·r₁ by (w, b), with shape (neurons, dim + 1).
 
     By w_j it is Σ x_j (r₀ σ' + σ'' w·r₁) + σ' r₁_j, which is `pair` again, with the activation σ'.
     """

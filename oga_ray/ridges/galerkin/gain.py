@@ -15,7 +15,8 @@ from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.form import Form, FormKey
 from oga_ray.ridges.greedy.search import Shortlist
 
-ROWS_PER_NEURON = 8  # The fit on the sketch then shortens a squared distance by an eighth at most.
+# The sketch's rows for each neuron. The fit then shortens a squared distance by an eighth at most.
+ROWS_PER_NEURON = 8
 
 
 class GainEstimator:

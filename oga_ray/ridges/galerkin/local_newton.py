@@ -10,10 +10,15 @@ from oga_ray.ridges.galerkin.form import WeakForm, score_gradients
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.search import Shortlist
 
-BACKTRACK = 0.8  # Mild, as the damping doubles at the same time.
-ARMIJO = 1e-4  # The usual value: nearly any descent counts.
-MAX_BACKTRACKS = 12  # The step is then below the size of DIFFERENCE.
-DIFFERENCE = 1e-3  # For the Hessian. Wide enough to straddle some kinks on a quadrature's points.
+# The factor by which a failed step is shortened. It is mild, as the damping doubles at the same
+# time.
+BACKTRACK = 0.8
+ARMIJO = 1e-4  # Armijo's constant, at its usual value: nearly any descent counts.
+# The most shortenings of a step, after which it is below the size of DIFFERENCE.
+MAX_BACKTRACKS = 12
+# The step of the Hessian's finite difference. It is wide enough to straddle some kinks between the
+# points.
+DIFFERENCE = 1e-3
 
 
 class _Score:

@@ -21,10 +21,14 @@ from oga_ray.ridges.greedy.selection import RUNNERS_UP, Proposals, Selection
 from oga_ray.ridges.greedy.update import NotConverged, Update
 from oga_ray.settings import Settings
 
-GAIN_POOL = 512  # Candidates whose gain is estimated: all of a default dictionary, at the price of a few steps.
-GAIN_FINALISTS = 3  # Measured exactly, as the sketch misranks close gains. Each costs a Gram row.
-NEWTON_SHARE = 0.2  # The paper's.
-MAX_NEWTON_STARTS = 1024  # Each start costs as much as some dozens of candidates.
+# The candidates whose gain is estimated: all of a default dictionary, at the price of a few steps.
+GAIN_POOL = 512
+# The candidates whose gain is measured exactly, as the sketch misranks close gains. Each costs a
+# Gram row.
+GAIN_FINALISTS = 3
+NEWTON_SHARE = 0.2  # The share of the candidates that get Newton steps, as in the paper.
+# The most candidates that get Newton steps. Each costs as much as some dozens of scores.
+MAX_NEWTON_STARTS = 1024
 Weak = TypeVar("Weak", bound=Update[WeakForm, Direction])
 
 

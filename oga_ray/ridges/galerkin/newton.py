@@ -11,18 +11,26 @@ from oga_ray.ridges.galerkin.projection import EPSILON, Defect, GalerkinProjecti
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.update import NotConverged
 
-MAX_ITERATIONS = 60  # From far above, an exponential reaction comes down by about one unit per iteration.
-MAX_CRAWLS = 5  # Iterations in a row that gain less than 1%: the defect has a minimum there, and no zero.
-LAST_STABILITY_CHECK = 32  # A larger network has its branch, and the check costs two matrices.
+# The most iterations. From far above, an exponential reaction comes down by about one unit in each.
+MAX_ITERATIONS = 60
+# After so many iterations in a row that gain less than 1%, the defect has a minimum and no zero.
+MAX_CRAWLS = 5
+# The largest network whose stability is checked. A larger one has its branch, and the check costs
+# two matrices.
+LAST_STABILITY_CHECK = 32
 
 
 class Newton(GalerkinProjection):
-    """Reuses its Jacobian, as the chord method does, until the extra iterations have cost as much as a new one."""
+    """Solves nonlinear Galerkin equations.
+
+    It reuses its Jacobian, as the chord method does, until the extra iterations have cost as much
+    as a new one.
+    """
 
     _extra_iterations = 0
 
     def _eliminate(self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool) -> None:
-        """Newton's method. Pseudo-transient continuation takes over if that fails, or finds an unwanted solution."""
+        """Solve by Newton's method, or in pseudo-time if that fails or finds an unwanted solution."""
         start = self.approximation
         magnitude = self.magnitude
         traits = self.form.traits
@@ -77,7 +85,9 @@ class Newton(GalerkinProjection):
         self._refresh_jacobian()
 
     def _iterate(self, defect_of: Defect, defect: Tensor, reduction: float) -> None:
-        """Newton's method with an ageing Jacobian, damped so that the defect falls at every step."""
+        """Run Newton's method with an ageing Jacobian, damped so that the defect falls at every
+        step.
+        """
         size = float(defect.norm())
         fresh = False
         crawls = 0
@@ -105,7 +115,8 @@ class Newton(GalerkinProjection):
             crawls = crawls + 1 if size > 0.99 * previous else 0
             if crawls == MAX_CRAWLS:
                 break
-            self._extra_iterations += iteration >= 2
+            if iteration >= 2:
+                self._extra_iterations += 1
             fresh = not size < 0.5 * previous or self._extra_iterations > len(step)
             if fresh:
                 self._refresh_jacobian()

@@ -8,17 +8,20 @@ import torch
 from torch import Tensor
 
 from oga_ray.numerics.algebra import add_product, lower_gram, product
+from oga_ray.numerics.least_squares.damping import DampedStep
 from oga_ray.ridges.galerkin.form import WeakForm, score_gradients
 from oga_ray.ridges.galerkin.projection import GalerkinProjection
 from oga_ray.ridges.galerkin.sketch import Sketch
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.intercept import is_intercept
-from oga_ray.ridges.greedy.polish import FAILED, FIRST_DAMPING, Model, Objective, normalised
+from oga_ray.ridges.greedy.polish import FIRST_DAMPING, Model, Objective, normalised
 from oga_ray.ridges.greedy.update import NotConverged
 
-ROWS_PER_PARAMETER = 8  # Enough for a matrix that only shapes the step.
-MIN_ROWS = 8192  # So that neurons with a small support are seen.
-PATIENCE = 12  # Iterations without progress on the independent points.
+# The sketch's rows for each weight: enough for a matrix that only shapes the step.
+ROWS_PER_PARAMETER = 8
+MIN_ROWS = 8192  # The fewest rows of the sketch, so that neurons with a small support are seen.
+# The iterations without progress on the independent points after which a polish ends.
+PATIENCE = 12
 
 
 def energy_gradient(galerkin: GalerkinProjection) -> Tensor:
@@ -71,11 +74,13 @@ class Energy(Objective[GalerkinProjection]):
         scale = matrix.diagonal().view_as(gradient).mean(1, keepdim=True).expand_as(gradient).flatten()
         return Model(update, matrix, gradient.view(-1, 1), scale + scale.mean() + 1e-12 * own)
 
-    def trial(self, model: Model[GalerkinProjection], factor: Tensor) -> tuple[GalerkinProjection | None, float]:
+    def trial(self, model: Model[GalerkinProjection], factor: Tensor) -> DampedStep[GalerkinProjection]:
         before = model.update.approximation
         step = torch.cholesky_solve(-model.gradient, factor).view_as(before.neurons)
         trial = self.solved(model.update, normalised(before.activation, before.neurons + step))
-        return (trial, 1 / 3) if trial and trial.form.energy_difference(trial.approximation, before) < 0 else FAILED
+        if trial and trial.form.energy_difference(trial.approximation, before) < 0:
+            return DampedStep(trial, 1 / 3)
+        return DampedStep()
 
     def solved(self, update: GalerkinProjection, neurons: Tensor) -> GalerkinProjection | None:
         try:

@@ -14,8 +14,9 @@ from oga_ray.ridges.galerkin.form import BilinearForms, WeakForm
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.update import NotConverged, Projection
 
-EPSILON = 2.0**-52
-NEARLY_SINGULAR = 1e-5  # The operator then magnifies the data's errors beyond what a run can resolve.
+EPSILON = 2.0**-52  # The spacing of double-precision numbers at 1.
+# Below this singular value, the operator magnifies the data's errors beyond what a run can resolve.
+NEARLY_SINGULAR = 1e-5
 Defect = Callable[[Approximation], Tensor]
 
 
@@ -39,9 +40,11 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
 
     @classmethod
     def spanning(cls, form: WeakForm, neurons: Tensor, near: Approximation, magnitude: float) -> Self:
-        """The solution on those `neurons` that are independent on `form`, starting from the projection of `near`.
+        """Solve on those `neurons` that are independent on `form`, starting from the projection of
+        `near`.
 
-        Old coefficients would be no start: they are large and cancel, and stop doing so once a neuron moves.
+        Old coefficients would be no start: they are large and cancel, and stop doing so once a
+        neuron moves.
         """
         self = cls(form, near.activation)
         span = self.span

@@ -11,8 +11,10 @@ from oga_ray.kernels.activations import Activation
 from oga_ray.numerics.team import side_by_side
 from oga_ray.ridges.galerkin.form import WeakForm
 
-TILE = 1024  # Rows at a time: enough for fast products, and the whole Jacobian is never held.
-MANY = 32  # Neurons, from which on a tile is worth a thread.
+# The rows that are handled at a time: enough for fast products, and the whole Jacobian is never
+# held.
+TILE = 1024
+MANY = 32  # From so many neurons on, a tile is worth a thread.
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,9 @@ class Sketch:
         return torch.cat([block for blocks in side_by_side(of_tile, self._tiles, may_share) for block in blocks])
 
     def jacobians(self, activation: Activation, neurons: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Blocks of rows of the features (rows, n), with their derivatives by the neurons (rows, n, dim + 1)."""
+        """Yield blocks of rows of the features (rows, n), with their derivatives (rows, n, dim +
+        1).
+        """
         factor, lower = activation.derivative()
         for tile in self._tiles:
             t = tile.x @ neurons.T

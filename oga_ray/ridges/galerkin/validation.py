@@ -7,9 +7,14 @@ from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.discretisation import Comparison, Reading, Validation
 from oga_ray.ridges.greedy.intercept import is_intercept
 
-GAP_LIMIT = 0.05  # Low, as the share grows quickly with n: the run should notice before its error suffers.
-LEAST_SIZE_TO_COMPARE = 16  # Smaller networks can stand still for a doubling.
-CONVERGED = 1e-5  # In the energy norm. The L² error is then near the square root of rounding.
+# A larger gap is overfitting. It is low, as the gap grows quickly with n, and a run should notice
+# it before its error suffers.
+GAP_LIMIT = 0.05
+# The smallest network that is compared with its half. Smaller ones can stand still for a doubling.
+LEAST_SIZE_TO_COMPARE = 16
+# A run has converged when a doubling changes u by this share in the energy norm. The L² error is
+# then near the square root of rounding.
+CONVERGED = 1e-5
 
 
 class WeakValidation(Validation[WeakForm]):

@@ -21,7 +21,7 @@ class Approximation:
 
     @classmethod
     def zero(cls, form: Form, activation: Activation) -> "Approximation":
-        """The network without neurons, on the form's device."""
+        """Make the network without neurons, on the form's device."""
         neurons = torch.zeros(0, form.dim + 1, dtype=torch.float64, device=form.device)
         return cls(activation, neurons, neurons.new_zeros(0))
 

@@ -16,15 +16,22 @@ from oga_ray.ridges.greedy.intercept import is_intercept
 from oga_ray.ridges.greedy.search import Shortlist
 from oga_ray.settings import Settings
 
+# The numbers of the independent streams of random numbers.
 SEARCH_STREAM, REFERENCE_STREAM, FEATURE_STREAM, ANCHOR_STREAM = range(4)
-ANCHORS = 256  # As many as a block has candidates. More would follow the residual no better.
-RUNNERS_UP_PER_NEURON = 0.5  # Among the parents, per neuron of the network.
-# Points (m, dim), and the square of a network's residual at each.
+# The anchors of a draw: as many as a block has candidates. More would follow the residual no
+# better.
+ANCHORS = 256
+# The runners-up of the last search that count as parents, for each neuron of the network.
+RUNNERS_UP_PER_NEURON = 0.5
+# A function that gives points (m, dim), and the square of a network's residual at each.
 Indicator = Callable[[F, Approximation], tuple[np.ndarray, np.ndarray]]
 
 
 def dictionary_for(problem: Inspected, settings: Settings, distinct: bool) -> Dictionary:
-    """The dictionary of the settings. With `distinct`, an adaptive one avoids neurons that are nearly alike."""
+    """Make the dictionary of the settings.
+
+    With `distinct`, an adaptive one avoids neurons that are nearly alike.
+    """
     shared = settings.dict_size, problem.box.dim, settings.scale, settings.seed, SEARCH_STREAM
     if settings.dictionary == "adaptive":
         family = FAMILIES.get(settings.activation, Family())
@@ -53,7 +60,8 @@ class Candidates(Generic[F]):
         random = np.random.default_rng([self.dictionary.seed, ANCHOR_STREAM, draw])
         rows = np.searchsorted(levels, levels[-1] * (np.arange(ANCHORS) + random.random()) / ANCHORS)
         anchors = places[rows.clip(max=len(levels) - 1)]
-        neurons = (on_host := network.neurons.cpu())[~is_intercept(on_host)].numpy()
+        on_host = network.neurons.cpu()
+        neurons = on_host[~is_intercept(on_host)].numpy()
         count = round(RUNNERS_UP_PER_NEURON * len(neurons) + 2) if len(self._runners_up) else 0
         parents = np.vstack([neurons, np.resize(self._runners_up, (count, neurons.shape[1]))])
         return replace(self.dictionary, parents=parents, anchors=anchors)

@@ -11,7 +11,7 @@ from oga_ray.ridges.greedy.search import BLOCKS_PER_BATCH
 from oga_ray.settings import Settings
 
 
-class Stage(NamedTuple):
+class Doubling(NamedTuple):
     """The seconds that it takes to grow to this size from the one before, and to polish there."""
 
     size: int
@@ -26,19 +26,22 @@ class Cost(ABC):
 
     problem: Inspected
     settings: Settings
-    partial_sums: ClassVar[int]  # That a GPU keeps for each candidate.
+    partial_sums: ClassVar[int]  # The partial sums that a GPU keeps for each candidate.
 
     @abstractmethod
     def step(self) -> tuple[float, float]:
         """The mean seconds per step on one core: for the search, which shards divide, and for all the rest."""
 
     @abstractmethod
-    def stages(self) -> list[Stage]:
+    def stages(self) -> list[Doubling]:
         """The seconds on one core for each doubling of the network."""
 
     @abstractmethod
     def launches(self) -> tuple[int, int]:
-        """A GPU's operations in one step, and the host's waits for it, as the benchmark `launches` counts them."""
+        """Return a GPU's operations in one step, and the host's waits for it.
+
+        The benchmark `launches` counts them.
+        """
 
     @abstractmethod
     def arrays(self) -> float:
@@ -55,22 +58,34 @@ class Cost(ABC):
         return steps * math.fsum(self.step())
 
     def overhead(self) -> float:
-        """Further seconds on one core, which enter a forecast and no choice: checkpoints, estimates and small steps."""
+        """Return further seconds on one core, for checkpoints, estimates and small steps.
+
+        They enter a forecast, and no choice.
+        """
         return 0.2 if self.problem.equation else 0.1
 
     def memory(self, on_gpu: bool = False) -> float:
         """The run's peak memory in bytes, roughly."""
         batch = min(max(self.settings.dict_size, self.settings.reference_size), BLOCK * BLOCKS_PER_BATCH["cuda"])
-        return 8 * (self.arrays() + on_gpu * max(batch, self.settings.neurons) * self.partial_sums)
+        floats = self.arrays()
+        if on_gpu:
+            floats += max(batch, self.settings.neurons) * self.partial_sums
+        return 8 * floats
 
     def share_done(self, size: int, polished: float | None) -> float:
-        """The share of the run's time that has passed at this size, and this share of a polish in progress."""
+        """Return the share of the run's time that has passed at this size.
+
+        `polished` is the share that is done of a polish in progress.
+        """
         stages = self.stages()
         done = 0.0
         before = 0
         for stage in stages:
             done += (stage.search + stage.rest) * min(1, max(0, (size - before) / (stage.size - before)))
-            done += stage.polish * (1 if size > stage.size else (polished or 0) * (size == stage.size))
+            if size > stage.size:
+                done += stage.polish
+            elif size == stage.size and polished:
+                done += stage.polish * polished
             before = stage.size
         return done / math.fsum(stage.search + stage.rest + stage.polish for stage in stages)
 

@@ -26,7 +26,7 @@ class Reading:
 
     row: dict[str, float] = field(default_factory=dict)
     overfits: bool = False  # The network fits the errors of its points.
-    has_converged: bool = False  # The last doubling changed the network by less than SETTLED, relatively.
+    has_converged: bool = False  # The last doubling has hardly changed the network.
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Comparison:
     half: Approximation | None  # The network of half the size.
     tests_gap: bool
     nested: bool  # The network is a Galerkin solution whose span holds the earlier networks.
-    l2_error: float  # Of a fit.
+    l2_error: float  # The network's L² error, if it is a fit.
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class Validation(ABC, Generic[F]):
 
     @abstractmethod
     def is_no_worse(self, network: Approximation, other: Approximation) -> bool:
-        """By the objective that the discretisation minimises, on the independent points."""
+        """Return whether a network is no worse than another, by the objective on the independent
+        points.
+        """
 
 
 @dataclass(frozen=True)
@@ -64,19 +66,21 @@ class Discretisation(ABC, Generic[F]):
 
     @abstractmethod
     def conflict(self) -> str | None:
-        """Why this problem cannot be solved with these settings, if so."""
+        """Return why this problem cannot be solved with these settings, or None if it can."""
 
     @abstractmethod
     def keys(self, neurons: int, refinements: int, role: Role) -> tuple[FormKey[F], FormKey[F]]:
-        """The form in this `role` for up to so many neurons, and the independent form that goes with it."""
+        """Return the keys of the form in this `role` for so many neurons, and of its independent
+        form.
+        """
 
     @abstractmethod
     def method(self, form: F, workspace: Workspace) -> Greedy[F, Any]:
-        """The greedy method of the settings, with an empty network."""
+        """Make the greedy method of the settings, with an empty network."""
 
     @abstractmethod
     def validation(self, independent: F) -> Validation[F]:
-        """What judges networks on this form."""
+        """Make the validation that judges networks on this form."""
 
     @abstractmethod
     def cost(self) -> Cost:
@@ -95,5 +99,9 @@ class Discretisation(ABC, Generic[F]):
         return self.problem.traits.has_guess
 
     def is_worth_refining(self, finer: Rule, is_harmed: bool, has_helped: bool) -> bool:
-        """For an overfitted form: by whether that harms the error, and whether the last refinement has helped."""
+        """Return whether an overfitted form should get the `finer` rule.
+
+        That depends on whether overfitting harms the error, and whether the last refinement has
+        helped.
+        """
         return has_helped

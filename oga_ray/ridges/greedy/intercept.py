@@ -6,8 +6,10 @@ have to approximate that constant, and a temperature in kelvin comes out worse t
 
 from torch import Tensor
 
-LEAST_NEURONS = 8  # A smaller network has none to spare.
-LARGE_OFFSET = 30  # The norm of u over its variation, up to which the weak form keeps to the paper's algorithm.
+# The fewest neurons of a network with an intercept. A smaller one has none to spare.
+LEAST_NEURONS = 8
+# Up to this ratio of u's norm to its variation, the weak form keeps to the paper's algorithm.
+LARGE_OFFSET = 30
 
 
 def intercept_for(neurons: Tensor) -> Tensor:

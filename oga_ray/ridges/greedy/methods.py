@@ -21,7 +21,8 @@ from oga_ray.ridges.greedy.search import Query, Search
 from oga_ray.ridges.greedy.selection import Proposals, Selection
 from oga_ray.ridges.greedy.update import NotConverged, Projection, Stop, U
 
-MAX_FAILED_SOLVES = 4  # In one step. A lone failure may be the candidate's fault.
+# The failed solves after which a step gives up. A lone failure may be the candidate's fault.
+MAX_FAILED_SOLVES = 4
 Projecting = TypeVar("Projecting", bound=Projection[Any, Any])
 Shortfall = tuple[Approximation, float] | None  # An earlier network, and its error over the tolerance.
 
@@ -29,7 +30,7 @@ Shortfall = tuple[Approximation, float] | None  # An earlier network, and its er
 class Greedy(Generic[F, U]):
     """Grows a network by one neuron per step, from three parts: its candidates, a selection rule, and an update."""
 
-    polishes_on_the_way: ClassVar[bool] = False  # Or else only at the end, even of a run that meets its tolerance.
+    polishes_on_the_way: ClassVar[bool] = False  # If not, it polishes only at the end of a run.
     _polished_size = 0  # The number of neurons at the last polish.
 
     def __init__(self, update: U, candidates: Candidates[F], selection: Selection[U]) -> None:
@@ -58,7 +59,7 @@ class Greedy(Generic[F, U]):
 
     @property
     def misfit(self) -> float | None:
-        """A norm of the residual that falls about as the error does, if one is at hand."""
+        """Return a norm of the residual that falls about as the error does, if one is at hand."""
         return None
 
     def share_done(self, cost: Cost, polished: float | None) -> float:
@@ -72,7 +73,8 @@ class Greedy(Generic[F, U]):
             try:
                 self.update.add(direction, score, refine)
             except NotConverged:
-                if (failures := failures + 1) == MAX_FAILED_SOLVES:
+                failures += 1
+                if failures == MAX_FAILED_SOLVES:
                     break
                 continue
             if refine:
@@ -83,7 +85,7 @@ class Greedy(Generic[F, U]):
         return Stop.DICTIONARY_EXHAUSTED if self.dictionary.kind == "grid" else Stop.PRECISION_LIMIT
 
     def _proposals(self, search: Search) -> Proposals:
-        """Usable candidates, the preferred one first, from as many draws as it takes."""
+        """Yield usable candidates, the preferred one first, from as many draws as it takes."""
         update = self.update
         selection = self.selection
         yield from selection.left_over(update)
@@ -106,16 +108,24 @@ class Greedy(Generic[F, U]):
         self.selection.forget_span()
 
     def move_to(self, form: F, earlier: Approximation | None = None) -> bool:
-        """Go on with other points. True if that is from the `earlier` network, which not every method can do."""
+        """Go on with other points. Return whether that is from the `earlier` network, as not every
+        method can go back.
+        """
         self.update = self.update.moved_to(form)
         return False
 
     def restart_with_intercept(self) -> bool:
-        """Start again with a constant as the first neuron, if this method does so and has not yet."""
+        """Start again with a constant as the first neuron, if this method does so.
+
+        Return whether it has.
+        """
         return False
 
     def start_polish(self, independent: F, is_last: bool, shortfall: Shortfall) -> Polish[U] | None:
-        """A polish of the network, if one is due. `is_last`: no neuron will be added after it."""
+        """Begin a polish of the network if one is due.
+
+        `is_last` says that no neuron will follow it.
+        """
         return None
 
     def _measure_gamma(self, search: Search, before: Approximation, dictionary: Dictionary, score: float) -> None:
@@ -190,4 +200,5 @@ class FixedSize(RandomFeatures[F, Projecting]):
         return None
 
 
-WITHOUT_POLISH = {"random-features": RandomFeatures, "fixed-size": FixedSize}  # By the setting `method`.
+# The methods that start from random features, by the setting `method`.
+WITHOUT_POLISH = {"random-features": RandomFeatures, "fixed-size": FixedSize}

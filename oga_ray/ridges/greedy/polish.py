@@ -12,13 +12,14 @@ from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.numerics.algebra import cholesky
+from oga_ray.numerics.least_squares.damping import DampedStep, LevenbergMarquardt
 from oga_ray.ridges.greedy.intercept import is_intercept
 from oga_ray.ridges.greedy.update import U
 
-FIRST_DAMPING = 1e-2  # Cautious: a failed trial costs a whole solve.
-FAILED = None, 4.0  # The outcome of a trial: no step, and more damping.
-SWAP_EVERY = 10  # Iterations, in which the new neurons settle.
-SWAP_SHARE = 0.1  # Few enough for those iterations to repair.
+FIRST_DAMPING = 1e-2  # The first damping. It is cautious, as a failed trial costs a whole solve.
+SWAP_EVERY = 10  # The iterations between two swaps of neurons, in which the new ones settle.
+# The share of the neurons that a swap replaces: few enough for those iterations to repair.
+SWAP_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,19 +42,22 @@ def normalised(activation: Activation, neurons: Tensor) -> Tensor:
 class Objective(Protocol[U]):
     """What the polish minimises in one discretisation. An iterate is an update, which holds its network."""
 
-    trials: int  # Per iteration. After so many failures no step is left.
+    trials: int  # The failed trials in one iteration after which no step is left.
 
     def model(self, update: U, draw: int, damping: float) -> Model[U]:
-        """It will be solved with this `damping` or more, so it need not be more exact than that."""
+        """Build the quadratic model at an iterate.
 
-    def trial(self, model: Model[U], factor: Tensor) -> tuple[U | None, float]:
-        """The iterate for this Cholesky factor of the damped matrix, or None if it is no better; and a factor for λ."""
+        It need be no more exact than this `damping` allows.
+        """
+
+    def trial(self, model: Model[U], factor: Tensor) -> DampedStep[U]:
+        """Take the step for this Cholesky factor of the damped matrix, and judge it."""
 
     def solved(self, update: U, neurons: Tensor) -> U | None:
         """The iterate with these neurons and their best coefficients. None if there is no solution."""
 
     def worth(self, update: U) -> Tensor:
-        """For each neuron, by how much the objective would rise without it."""
+        """Return for each neuron by how much the objective would rise without it."""
 
     def is_best(self, update: U, best: U) -> bool:
         """Whether a new iterate beats the best one so far, on independent points."""
@@ -61,19 +65,21 @@ class Objective(Protocol[U]):
     def is_stuck(self) -> bool:
         """Whether the iterates have stopped improving on the independent points."""
 
-    def damping_after_swap(self, before: float) -> float: ...
+    def damping_after_swap(self, before: float) -> float:
+        """Return the damping to go on with after neurons have been replaced."""
 
 
 class Polish(Generic[U]):
     """A polish in progress. It takes one iteration at a time, so that a run can be paused between them."""
 
     def __init__(self, start: U, objective: Objective[U], iterations: int, damping: float = FIRST_DAMPING) -> None:
-        self.current = self.best = start
+        self.current = start
+        self.best = start
         self.objective = objective
         self.remaining = iterations
         self._iterations = iterations
         self.size = len(start.approximation)
-        self._damping = damping
+        self._steps = LevenbergMarquardt(damping, objective.trials)
         self._since_swap = 0
 
     @property
@@ -99,20 +105,23 @@ class Polish(Generic[U]):
 
     def resume(self, regrown: U) -> None:
         """Go on from a network that has been pruned and grown back."""
-        self._damping = self.objective.damping_after_swap(self._damping)
+        self._steps.damping = self.objective.damping_after_swap(self._steps.damping)
         self.current = regrown
 
     def iterate(self) -> None:
         """Take one step, with as much damping as it needs. If there is none, the polish is done."""
         self.remaining -= 1
         self._since_swap += 1
-        model = self.objective.model(self.current, self.remaining, self._damping)
-        for _ in range(self.objective.trials):
-            factor = cholesky(model.matrix, self._damping * model.scale)
-            trial, change = FAILED if factor is None else self.objective.trial(model, factor)
-            self._damping *= change
-            if trial:
-                self.current = trial
-                self.best = trial if self.objective.is_best(trial, self.best) else self.best
-                return
-        self.remaining = 0
+        model = self.objective.model(self.current, self.remaining, self._steps.damping)
+
+        def attempt(damping: float) -> DampedStep[U]:
+            factor = cholesky(model.matrix, damping * model.scale)
+            return DampedStep() if factor is None else self.objective.trial(model, factor)
+
+        found = self._steps.step(attempt)
+        if found is None:
+            self.remaining = 0
+            return
+        self.current = found
+        if self.objective.is_best(found, self.best):
+            self.best = found

@@ -15,7 +15,8 @@ from oga_ray.ridges.dictionaries.sampled import Dictionary
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.form import Fields, Form
 
-BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}  # Memory is that of one batch, whatever the dictionary's size.
+# The blocks that are scored at once. Memory is that of one batch, whatever the dictionary's size.
+BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Shortlist:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """|score| to 32 bits, so that candidates which tie by symmetry are not told apart by rounding."""
+        """Return |score| rounded to 32 bits, so that candidates which tie by symmetry stay tied."""
         return (np.abs(self.scores).view(np.int64) + (1 << 19) & -(1 << 20)).view(np.float64)
 
     def ranking(self) -> np.ndarray:
@@ -46,7 +47,7 @@ class Shortlist:
         return np.argsort(-self.sizes, kind="stable")
 
     def pruned(self, query: Query) -> "Shortlist":
-        """Only the candidates that the query asks for."""
+        """Keep only the candidates that the query asks for."""
         kept = self.ranking()[: query.keep]
         if query.records:
             records = np.diff(np.maximum.accumulate(self.sizes), prepend=0) > 0
@@ -56,7 +57,7 @@ class Shortlist:
 
     @staticmethod
     def merged(parts: Sequence["Shortlist"], query: Query) -> "Shortlist":
-        """The shortlist of consecutive ranges of blocks, from that of each."""
+        """Merge the shortlists of consecutive ranges of blocks."""
         neurons = np.concatenate([p.neurons for p in parts])
         scores = np.concatenate([p.scores for p in parts])
         return Shortlist(neurons, scores).pruned(query)
@@ -98,7 +99,9 @@ def _candidates(query: Query, blocks: range, is_relu: bool) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _drawn(dictionary: Dictionary, draws: range, blocks: range) -> list[tuple[np.ndarray, ...]]:
-    """For each draw: its candidates, and which of them as ReLU neurons are nonzero, and have a kink, in the box."""
+    """Return each draw's candidates, which of them are nonzero as ReLU neurons, and which have a
+    kink.
+    """
     neurons = dictionary.of_draws(draws, blocks)
     least, greatest = extent(neurons)
     arrays = neurons, greatest > 0, (greatest > 0) & (least < 0)
@@ -117,9 +120,9 @@ def _screen(form: Form, activation: Relu, residual: Fields, neurons: np.ndarray,
 
 
 def rounding_bound(activation: Relu, neurons: np.ndarray, residual_norm: float, sizes: np.ndarray) -> np.ndarray:
-    """On the errors of scores in single precision, whose absolute values are `sizes`. It is statistical.
+    """Bound the errors of scores in single precision, whose absolute values are `sizes`.
 
-    Rounding errors at different points add up like a random walk, and those of the weights move a
+    The bound is statistical. Rounding errors at different points add up like a random walk, and those of the weights move a
     score in proportion. The largest errors seen are a tenth of the bound.
     """
     largest_value = np.abs(neurons).sum(1) ** activation.degree

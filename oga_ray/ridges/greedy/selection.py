@@ -25,7 +25,7 @@ Proposals = Iterator[tuple[object, float]]  # Directions of an update, each with
 class Selection(Generic[U]):
     """The paper's rule: the largest |⟨r, g⟩|, or with `gamma` the first candidate within that factor of it."""
 
-    keep = RUNNERS_UP  # Candidates that a search returns.
+    keep = RUNNERS_UP  # The number of candidates that a search returns.
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -35,7 +35,7 @@ class Selection(Generic[U]):
         self._may_span_polynomials = settings.degree is not None and settings.method == "oga"
 
     def query(self, dictionary: Dictionary, draw: int, size: int) -> Query:
-        """What to ask of the search for this draw, when the network has this size."""
+        """Make the request to the search for this draw, when the network has this size."""
         return Query(dictionary, draw, self.keep, self.settings.gamma < 1, self._polynomials)
 
     def searched(self, update: U) -> Approximation:
@@ -43,11 +43,11 @@ class Selection(Generic[U]):
         return update.searched()
 
     def left_over(self, update: U) -> Proposals:
-        """Proposals from an earlier draw, which need no new search."""
+        """Yield proposals from an earlier draw, which need no new search."""
         return iter(())
 
     def proposals(self, update: U, shortlist: Shortlist) -> Proposals:
-        """Usable candidates with their scores, the preferred one first."""
+        """Yield usable candidates with their scores, the preferred one first."""
         if not len(shortlist.scores):
             return
         order = shortlist.ranking()[:RUNNERS_UP]

@@ -60,9 +60,11 @@ class Update(Protocol[F, D]):
 class Projection(Update[F, D], Protocol):
     """An update that solves for all coefficients, so that it needs no score, and can also drop a neuron."""
 
-    def add(self, direction: D, score: float | None, refine: bool) -> None: ...
+    def add(self, direction: D, score: float | None, refine: bool) -> None:
+        """Take the neuron in, with its score if that is known."""
 
-    def remove_oldest(self) -> None: ...
+    def remove_oldest(self) -> None:
+        """Drop the first neuron, and solve for the others again."""
 
 
 U = TypeVar("U", bound=Update[Any, Any])

@@ -32,12 +32,15 @@ class Workspace:
         return cast(F, self._forms[key.role])
 
     def on(self, samples: Samples) -> "Workspace":
-        """A view of this workspace, for a fit to other samples."""
+        """Return a view of this workspace, for a fit to other samples."""
         return _View(self, samples)
 
 
 class _View(Workspace):
-    """Its forms are the parent's, and their keys name the samples. So a snapshot or a helper can rebuild them."""
+    """A workspace whose forms are the parent's, under keys that name other samples.
+
+    So a snapshot or a helper can rebuild them.
+    """
 
     def __init__(self, parent: Workspace, samples: Samples) -> None:
         self._parent = parent

@@ -8,14 +8,19 @@ import numpy as np
 from oga_ray.kernels.points import Axis
 from oga_ray.problem.inspection.data.features import SAME_PLACE, Zone
 
-GRADING_DEPTH = 32  # Halvings of a cell.
-LAYER_SHARE = 1 / 16  # Of an axis's cells, for the thinnest layer between jumps. Kinks inside it need points too.
+GRADING_DEPTH = 32  # The most halvings of a cell towards a jump.
+# The share of an axis's cells that the thinnest layer between jumps gets. Kinks inside it need
+# points too.
+LAYER_SHARE = 1 / 16
 
 
 def fitted_axis(
     cells: int, nodes: tuple[float, ...], jumps: Sequence[float], zones: Sequence[Zone], spare: int
 ) -> Axis:
-    """`cells` equal cells, and up to `spare` more for the jumps and zones. If too few, zones are coarsened."""
+    """Make an axis of so many equal `cells`, and up to `spare` more for the jumps and zones.
+
+    If those are too few, the zones are coarsened.
+    """
     jumps = jumps if len(jumps) <= spare else []
     least = max(1, min(math.ceil(LAYER_SHARE * cells), spare // (len(jumps) + 1)))
     zones = [zone for zone in zones if zone[2] < 1 / cells]
@@ -39,7 +44,7 @@ def _pieces(cells: int, jumps: Sequence[float], zones: Sequence[Zone], least: in
     sizes = np.minimum(2.0 ** np.round(np.log2(table[:, 2])), 1 / cells)
     starts = np.floor(table[:, 0] / sizes + 1e-6) * sizes
     ends = np.ceil(table[:, 1] / sizes - 1e-6) * sizes
-    centre = [0.5] * bool(len(table))  # An edge there keeps the nodes off it, where data are often singular.
+    centre = [0.5] if len(table) else []  # An edge there keeps the nodes off it, where data are often singular.
     edges = np.unique(np.r_[starts, ends, centre].clip(0, 1))
     edges = np.union1d(edges[np.abs(edges[:, None] - fixed).min(1) > SAME_PLACE], fixed)
     middles = (edges[1:] + edges[:-1]) / 2

@@ -7,12 +7,15 @@ import numpy as np
 
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
-Keep = Callable[[np.ndarray], np.ndarray]  # From points (dim, m) to whether each belongs to the part.
+# A function from points (dim, m) to whether each belongs to the part.
+Keep = Callable[[np.ndarray], np.ndarray]
 # From the first coordinates (k, lines) to where each ball begins and ends along the next axis (2, lines, balls).
 Tangents = Callable[[np.ndarray], np.ndarray]
-BISECTIONS = 44  # They place a cut to about rounding.
-INSET = 1e-10  # A sample on a cell's edge could fall on either side of a cut along it.
-PROBING_LINES = 48  # More would find smaller flat faces, and each costs a search.
+BISECTIONS = 44  # The steps of bisection, which place a cut to about rounding.
+# The distance of a sample from a cell's edge. On the edge, it could fall on either side of a cut.
+INSET = 1e-10
+# The lines that look for flat faces. More would find smaller faces, and each costs a search.
+PROBING_LINES = 48
 
 
 def clipped(
@@ -32,7 +35,8 @@ def clipped(
             found, cuts = _cuts(np.vstack([points, np.zeros(count)]), axis, _samples(own, marks[axis]), keep)
         else:
             own = np.union1d(own, _aligned_cuts(edges, axis, keep, marks))
-            found = np.nonzero(is_inside := (own[0] < bends) & (bends < own[-1]))[1]
+            is_inside = (own[0] < bends) & (bends < own[-1])
+            found = np.nonzero(is_inside)[1]
             cuts = bends[is_inside]
         line = np.r_[np.arange(count).repeat(len(own)), found]
         ends = np.r_[np.tile(own, count), cuts]
@@ -69,7 +73,10 @@ def _samples(edges: np.ndarray, marks: np.ndarray) -> np.ndarray:
 
 
 def _cuts(through: np.ndarray, axis: int, samples: np.ndarray, keep: Keep) -> tuple[np.ndarray, np.ndarray]:
-    """Where the lines along an axis `through` some points enter or leave the part: each cut's line and position."""
+    """Find where lines along an axis enter or leave the part.
+
+    Return each cut's line and position.
+    """
 
     def kept_at(lines: np.ndarray, positions: np.ndarray) -> np.ndarray:
         points = through[:, lines]
@@ -91,7 +98,10 @@ def _cuts(through: np.ndarray, axis: int, samples: np.ndarray, keep: Keep) -> tu
 
 
 def _aligned_cuts(edges: Sequence[np.ndarray], axis: int, keep: Keep, marks: np.ndarray) -> np.ndarray:
-    """The positions on an axis at which several lines are cut. The lines along the last axis run parallel to those."""
+    """Find the positions on an axis at which several lines are cut, as they are by a flat face.
+
+    The lines along the last axis run parallel to such a face, and would miss it.
+    """
     random = np.random.RandomState(0)
     through = np.array([random.uniform(own[0], own[-1], PROBING_LINES) for own in edges])
     beside = marks + math.sqrt(INSET) * random.uniform(-1, 1, marks.shape)

@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.kernels.points import Axis, CutGrid, Points, Scattered, TensorGrid
-from oga_ray.problem.geometry.ball import Ball
-from oga_ray.problem.geometry.box import Box
-from oga_ray.problem.geometry.domain import Domain, hull_of
+from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.ridges.quadrature import unit_box
@@ -20,10 +18,12 @@ from oga_ray.ridges.quadrature.clipping import clipped
 from oga_ray.ridges.quadrature.scattered import sobol
 from oga_ray.settings import Rule
 
-LEAST_ARCS = 16  # Cells around a ball.
-MOST_DRAWS = 1 << 18  # For one part, of which a `where` may keep few.
-LEAST_KEPT = 0.1  # Of a grid, for its kernels to pay.
-MARKS = 8  # Of a condition's known points.
+LEAST_ARCS = 16  # The fewest cells around a sphere.
+# The most points that are drawn for one part of the boundary, of which a `where` may keep few.
+MOST_DRAWS = 1 << 18
+# The least share of a grid that must lie in the domain for the grid's kernels to pay.
+LEAST_KEPT = 0.1
+MARKS = 8  # The number of a condition's known points that guide the search for its outline.
 
 
 def in_domain(problem: Inspected, rule: Rule, device: torch.device, stream: int = 0) -> tuple[Points, Tensor]:
@@ -63,29 +63,31 @@ def on_axes(problem: Inspected, axes: Sequence[Axis], device: torch.device) -> t
 
 def cut_rule(domain: Domain, edges: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
     """Points (dim, m) and their weights: the Gauss rule on the cells with these edges, cut to the domain."""
-    hulls = [hull_of(shape).times(domain.time) for shape in domain.shapes]
+    hulls = [shape.hull.times(domain.time) for shape in domain.shapes]
     middles = torch.from_numpy(np.mean([(hull.lower, hull.upper) for hull in hulls], axis=1))
-    tangents = partial(_tangents, domain) if any(isinstance(shape, Ball) for shape in domain.shapes) else None
+    tangents = partial(_tangents, domain) if domain.spheres else None
     centres = domain.box.to_unit(middles).numpy()
     return clipped(edges, order, lambda x: domain.contains(torch.from_numpy(x)).numpy(), centres, tangents)
 
 
 def _tangents(domain: Domain, first: np.ndarray) -> np.ndarray:
-    """Where each ball begins and ends along the next axis, on lines with these `first` coordinates. NaN for a miss."""
+    """Find where each sphere begins and ends along the next axis, or NaN where a line misses it.
+
+    The lines have these `first` coordinates.
+    """
     axis = len(first)
     lower = np.array(domain.box.lower)
     sides = np.array(domain.box.sides)
     x = lower[:axis] + sides[:axis] * first.T
     ends = []
-    for ball in (shape for shape in domain.shapes if isinstance(shape, Ball)):
-        cuts = [0.0]  # Its squared distances from the faces that cut it on later axes: they have tangents too.
-        if isinstance(domain.outer, Box):
-            faces = (np.array([domain.outer.lower, domain.outer.upper]) - ball.centre)[:, axis + 1 :]
-            cuts += [face**2 for face in faces.ravel() if 0 < abs(face) < ball.radius]
+    for sphere in domain.spheres:
+        # Where a face on a later axis cuts the sphere, the circle of that cut has tangents too.
+        offsets = [at - sphere.centre[other] for other, at in domain.outer.planes if other > axis]
+        cuts = [0.0, *(offset**2 for offset in offsets if 0 < abs(offset) < sphere.radius)]
         for cut in cuts:
-            squares = ball.radius**2 - cut - ((x - ball.centre[:axis]) ** 2).sum(1)
+            squares = sphere.radius**2 - cut - ((x - sphere.centre[:axis]) ** 2).sum(1)
             reach = np.sqrt(np.where(squares > 0, squares, np.nan))
-            ends.append((ball.centre[axis] + np.outer([-1, 1], reach) - lower[axis]) / sides[axis])
+            ends.append((sphere.centre[axis] + np.outer([-1, 1], reach) - lower[axis]) / sides[axis])
     return np.stack(ends, axis=2)
 
 
@@ -118,7 +120,11 @@ def on_part(
     (lower, upper) = part.surface.window
     uniform = sobol(drawn, len(part.surface.axes), stream)
     own = torch.from_numpy((lower + uniform * (upper - lower)).T)
-    own = own[:, held] if (held := part.holds(own)).any() or part.found is None else part.found[:, :1]
+    held = part.holds(own)
+    if held.any() or part.found is None:
+        own = own[:, held]
+    else:
+        own = part.found[:, :1]
     return _placed(part, own, own.new_full(own.shape[1:], float(np.prod(upper - lower)) / drawn), device)
 
 
@@ -129,7 +135,7 @@ def part_on_axes(part: BoundaryPart, axes: Sequence[Axis], device: torch.device)
     edges = []
     for axis, (lower, upper) in zip(surface.axes, surface.window.T):
         if axis is None:
-            hull = hull_of(surface.shape)
+            hull = surface.hull
             ends = [(end - box.lower[0]) / box.sides[0] for end in (hull.lower[0], hull.upper[0])]
             across = int(np.diff(np.searchsorted(axes[0].edges(), ends))[0])
             edges.append(np.linspace(lower, upper, 1 + max(LEAST_ARCS, across * (4 if box.dim == 2 else 2))))
@@ -172,7 +178,7 @@ def graded_points(problem: Inspected, rule: Rule, device: torch.device) -> tuple
         return interior_points(problem, rule, device, independent=True)
     dim = problem.box.dim
     features = problem.features
-    ends = [0.0, 1.0] * (dim == 1)
+    ends = [0.0, 1.0] if dim == 1 else []
     spare = unit_box.spare_cells(dim) // min(dim, 2)
     places = zip(unit_box.gauss_axes(rule, dim, features), features.jumps, features.edges)
     axes = [graded(axis, [*jumps, *(edges if dim < 3 else ()), *ends], spare) for axis, jumps, edges in places]

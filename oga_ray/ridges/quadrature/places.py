@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.problem.geometry.ball import Ball
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.ridges.quadrature.measures import MOST_DRAWS
 from oga_ray.ridges.quadrature.scattered import crowded, sobol
 
-MAX_REJECTED_DIM = 3  # Beyond, a ball fills too little of its box.
+# The highest dimension in which points are found by rejection. Beyond, a ball fills too little of
+# its box.
+MAX_REJECTED_DIM = 3
 LEAST_MEASURE = 0.2  # A small part counts as this much of a face: a pinhole still sets the level of u around it.
 
 
@@ -28,13 +29,16 @@ class PartPoints(NamedTuple):
 
 
 def inside(problem: Inspected, count: int, stream: int) -> tuple[Tensor, np.ndarray]:
-    """About `count` points (dim, count), and the factors (count, dim) whose product is their share times `count`."""
+    """Return about `count` points (dim, count) inside the domain, and factors (count, dim).
+
+    The product of a point's factors is its share of the domain, times `count`.
+    """
     domain = problem.domain
     dim = problem.box.dim
     if domain.is_box:
         points, spread = crowded(problem, sobol(count, dim, stream))
         return torch.from_numpy(points.T), spread
-    is_round = isinstance(domain.outer, Ball) and domain.space > MAX_REJECTED_DIM
+    is_round = not domain.outer.fills_hull and domain.space > MAX_REJECTED_DIM
     drawn = math.ceil(1.2 * count / domain.share / (1 if is_round else domain.outer_share))
     while True:
         if is_round:

@@ -7,13 +7,18 @@ from oga_ray.problem.statement.samples import Samples
 from oga_ray.ridges.quadrature.unit_box import SOBOL_FACE_SHARE
 from oga_ray.settings import Rule, Settings
 
-MAX_GAUSS_DIM = 3  # Beyond this, an affordable tensor grid has too few points per axis.
-MAX_AUTO_POINTS = 1 << 22  # An equation in 10D then takes over 10 GB.
+# The highest dimension of a Gauss rule. Beyond, an affordable grid has too few points along each
+# axis.
+MAX_GAUSS_DIM = 3
+# The most points of a rule that is chosen automatically. An equation in 10D then takes over 10 GB.
+MAX_AUTO_POINTS = 1 << 22
 MILD_KINK = 5  # From this degree on, a kink costs a Gauss rule little.
 
 
 def auto_rule(dim: int, neurons: int, degree: int | None, equation: bool = False, refinements: int = 0) -> Rule:
-    """A rule that so many neurons do not overfit on a typical problem. Each refinement is finer.
+    """Choose a rule that so many neurons do not overfit on a typical problem.
+
+    Each refinement is finer.
 
     `degree` is that of the ReLU, or None for a smooth activation.
     """
@@ -74,7 +79,10 @@ def rules_for(problem: Inspected, settings: Settings, neurons: int, refinements:
 
 
 def point_count(problem: Inspected, rule: Rule) -> float:
-    """About the number of a rule's points. Those on faces count half, as they hold fewer arrays."""
+    """Estimate the number of a rule's points.
+
+    Those on faces count half, as they hold fewer arrays.
+    """
     dim = problem.box.dim
     on_faces = 2 * dim / ((rule.cells or 0) * rule.points or SOBOL_FACE_SHARE) if problem.equation else 0
     return min(rule.count(dim), 10**300) * (1 + on_faces / 2)

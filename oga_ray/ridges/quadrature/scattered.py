@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from oga_ray.problem.geometry.surfaces import Surface
+from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.inspection.problem import Inspected
 
 
@@ -16,7 +16,9 @@ def sobol(count: int, dim: int, stream: int) -> np.ndarray:
 
 
 def crowded(problem: Inspected, uniform: np.ndarray, surface: Surface | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Uniform points (count, dim) moved along each axis, and the factor by which each axis thins them out.
+    """Move uniform points (count, dim) to the problem's density.
+
+    Also return how each axis thins them out.
 
     On a surface, they are in its own coordinates.
     """

@@ -87,7 +87,9 @@ def build(
 
 
 def spatial_order(coordinates: np.ndarray) -> np.ndarray:
-    """An order (Morton's) in which neighbours in the list lie close, so that kernels can skip tiles."""
+    """Return Morton's order of the points, in which neighbours lie close, so that kernels can skip
+    tiles.
+    """
     key = np.zeros(coordinates.shape[1], np.uint16)
     for bit in range(16):
         level, axis = divmod(bit, len(coordinates))

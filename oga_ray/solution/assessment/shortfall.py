@@ -6,11 +6,12 @@ from functools import cache, partial
 import numpy as np
 from torch import Tensor
 
-from oga_ray.adaptive.solution import OfStage, Solution
+from oga_ray.adaptive.scheme import Scheme, Softness
+from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.steady.estimate import ILL_CONDITIONED
-from oga_ray.adaptive.steady.softness import SINGULAR, Softness
+from oga_ray.adaptive.steady.result import OfStage
+from oga_ray.adaptive.steady.softness import SINGULAR
 from oga_ray.adaptive.steady.stage import Stage
-from oga_ray.adaptive.steady.stages import Scheme
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.failures import Failure
 from oga_ray.adaptive.transient.marches import Marches

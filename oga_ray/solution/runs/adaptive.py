@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from oga_ray.adaptive.inverse.estimation import Inverse
+from oga_ray.adaptive.inverse.estimation import InverseScheme
+from oga_ray.adaptive.scheme import Scheme
 from oga_ray.adaptive.solution import Solution
-from oga_ray.adaptive.steady.stages import Scheme, Stages
+from oga_ray.adaptive.steady.stages import SteadyScheme
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.marches import Marches
 from oga_ray.adaptive.transient.space.evolution import can_be_marched
@@ -34,10 +35,10 @@ class _Measured:
     true: list[dict[str, float]]  # For each unknown, its errors against `exact`.
 
 
-def _scheme_for(problem: Inspected) -> type[Inverse | Marches | Stages]:
+def _scheme_for(problem: Inspected) -> type[InverseScheme | Marches | SteadyScheme]:
     if problem.equation and problem.equation.observations:
-        return Inverse
-    return Marches if can_be_marched(problem) else Stages
+        return InverseScheme
+    return Marches if can_be_marched(problem) else SteadyScheme
 
 
 class AdaptiveRun(Run):

@@ -57,7 +57,7 @@ def test_a_tolerance_below_rounding_ends_at_the_precision_limit():
 
 @pytest.mark.parametrize("name", ["peak", "tracer"])
 def test_the_work_is_bounded(name, monkeypatch):
-    monkeypatch.setattr("oga_ray.adaptive.steady.stages.MOST_WORK", 1e10)
+    monkeypatch.setattr("oga_ray.adaptive.scheme.MOST_WORK", 1e10)
     with pytest.warns(oga.AccuracyWarning, match="all the work that it may"):
         assert oga.solve(oga.Problem(**KNOWN[name].statement), tolerance=1e-9).stop_reason == "work_limit"
 

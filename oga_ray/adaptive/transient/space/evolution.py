@@ -10,7 +10,7 @@ from torch import Tensor
 from oga_ray.adaptive.steady.starts import Guess
 from oga_ray.adaptive.transient.space.invasion import Invasion
 from oga_ray.adaptive.transient.space.section import order_in_time, section_of, takes_time
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.derivatives import Derivative
 from oga_ray.problem.formulas.dependence import is_within_extremum, multiplies_slots, narrow_coefficients
 from oga_ray.problem.formulas.fields import Function
@@ -55,9 +55,9 @@ class Evolution:
         return self.problem.require_equation()
 
     @cached_property
-    def first_window(self) -> Window:
+    def first_view(self) -> ProblemView:
         """The problem in space at the start."""
-        return Window(section_of(self.problem, 0.0))
+        return ProblemView(section_of(self.problem, 0.0))
 
     @cached_property
     def invasion(self) -> Invasion | None:
@@ -83,9 +83,9 @@ class Evolution:
                 operators += own
         return max(1, *(order_in_time(term, self.space) for each in operators for term in each.terms))
 
-    def window(self, time: float) -> Window:
+    def view(self, time: float) -> ProblemView:
         """The problem in space at this time."""
-        return Window(section_of(self.problem, time / self.span)) if self.has_moving_parts else self.first_window
+        return ProblemView(section_of(self.problem, time / self.span)) if self.has_moving_parts else self.first_view
 
     @cached_property
     def has_fixed_operator(self) -> bool:

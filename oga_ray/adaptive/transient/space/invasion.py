@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from oga_ray.problem.derivatives import LAPLACIAN, VALUE, Derivative
+from oga_ray.problem.derivatives import VALUE, Derivative, second_along
 from oga_ray.problem.inspection.problem import Inspected
 
 HARMLESS = 5.0  # E-foldings: of an error within the span, or of the tail across the domain.
@@ -59,7 +59,7 @@ class Invasion:
             return None
         capacity = slopes[Derivative((space,))]
         growth = float(np.max(-slopes[VALUE] / capacity))
-        along_axes = [slopes.get(LAPLACIAN, 0.0) + slopes.get(Derivative((axis, axis)), 0.0) for axis in range(space)]
+        along_axes = [second_along(slopes, axis) for axis in range(space)]
         diffusion = np.array([np.max(-each / capacity) for each in along_axes])
         if not (growth * problem.box.sides[-1] > HARMLESS and (diffusion > 0).all()):
             return None

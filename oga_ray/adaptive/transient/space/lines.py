@@ -89,7 +89,7 @@ class AtOnePoint(Lines):
         self.basis = basis
         self._nowhere = torch.zeros(1, 0, dtype=torch.float64, device="cpu")
         place = Place(self._nowhere, self._nowhere, constant_at_one_point)
-        inside = evolution.first_window.problem.require_equation().inside
+        inside = evolution.first_view.problem.require_equation().inside
         self.equations = Equations(evolution, [Imposed(operator, [place]) for operator in inside])
 
     def _jacobian(self, slopes: Jets) -> np.ndarray:

@@ -8,15 +8,15 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 
-from oga_ray.adaptive.rows.assembly import Jets, Rows
+from oga_ray.adaptive.rows.assembly import CellRows, Jets
 from oga_ray.adaptive.rows.blocks import GAUSS_POINTS, Block, Sampler
 from oga_ray.adaptive.rows.resolution import Slopes, penalties_of
-from oga_ray.adaptive.rows.weights import Weigher, Weights
+from oga_ray.adaptive.rows.weights import BlockWeights, Weigher
 from oga_ray.adaptive.transient.space.equations import Equations, Features, Imposed, Instants, Place
 from oga_ray.adaptive.transient.space.evolution import Evolution
 from oga_ray.adaptive.transient.space.lines import AtOnePoint, Basis, Lines, Weighting
 from oga_ray.adaptive.transient.space.uniform import uniform_weights
-from oga_ray.adaptive.view import Window
+from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
@@ -33,7 +33,7 @@ class OnCells(Lines):
     def __init__(
         self,
         evolution: Evolution,
-        window: Window,
+        view: ProblemView,
         basis: Basis,
         random: np.random.Generator | None = None,
         sizes: np.ndarray | None = None,
@@ -41,9 +41,9 @@ class OnCells(Lines):
         """The `sizes` of the unknowns are for a survey of these rows."""
         assert basis.cells is not None
         self.basis = basis
-        self.window = window
+        self.view = view
         self._cells = copy.copy(basis.cells)
-        self.rows = Rows(window, self._cells, np.ones(window.unknowns) if sizes is None else sizes, random)
+        self.rows = CellRows(view, self._cells, np.ones(view.unknowns) if sizes is None else sizes, random)
         shared: dict[int, list[Place]] = {}
         imposed = []
         for block in self.rows.blocks:
@@ -56,15 +56,15 @@ class OnCells(Lines):
             Place(side.x, side.normal, partial(features_at, side.sites, self.basis.neurons)) for side in block.sides
         ]
 
-    def weights(self, slopes: Jets, sizes: np.ndarray, length: float) -> list[Weights]:
+    def weights(self, slopes: Jets, sizes: np.ndarray, length: float) -> list[BlockWeights]:
         """The steady solver's weights. Where nothing is smoothed they are uniform, as others would make energy."""
         evolution = self.equations.evolution
         if not evolution.is_parabolic:
             return uniform_weights(self.rows.blocks, slopes, self._cells, sizes, evolution.span / length)
         return self._steady_weights(slopes, sizes)
 
-    def _steady_weights(self, slopes: Jets, sizes: np.ndarray) -> list[Weights]:
-        found = Weigher(self.window, self._cells, sizes, has_means=True)(self.rows.blocks, slopes)
+    def _steady_weights(self, slopes: Jets, sizes: np.ndarray) -> list[BlockWeights]:
+        found = Weigher(self.view, self._cells, sizes, has_means=True)(self.rows.blocks, slopes)
         if self.basis.envelope is None:
             return found
         factors = np.split(self.emphasis, [rows.stop for rows in self.equations.rows])
@@ -85,7 +85,7 @@ class OnCells(Lines):
         if self.basis.envelope is None:
             return np.ones(len(neurons))
         points, _ = self._sample
-        sizes = np.abs(features_at(self.window.sites(points), neurons, VALUE)[1])
+        sizes = np.abs(features_at(self.view.sites(points), neurons, VALUE)[1])
         return np.maximum((sizes * self.basis.envelope(points)).max(1) / sizes.max(1).clip(1e-3), 1.0)
 
     def weighting(self, slopes: Jets, sizes: np.ndarray, length: float) -> Weighting:
@@ -109,28 +109,28 @@ class OnCells(Lines):
 
     def penalties_of(self, neurons: Neurons) -> np.ndarray:
         """The Tikhonov factors that any neurons would have on these cells, for unknowns of size 1."""
-        ones = np.ones(self.window.unknowns)
-        found = penalties_of(self.window, self._cells, ones, neurons, Slopes(), self.basis.least_penalty)
+        ones = np.ones(self.view.unknowns)
+        found = penalties_of(self.view, self._cells, ones, neurons, Slopes(), self.basis.least_penalty)
         return found * self.emphasis_of(neurons)
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray]:
-        return sample_in(self.window, self.basis)
+        return sample_in(self.view, self.basis)
 
     @cached_property
     def _sampled(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each unknown, the numbers of its neurons and a row for each: its mean, then its weighted deviations."""
         points, weights = self._sample
-        sites = self.window.sites(points)
+        sites = self.view.sites(points)
         found = []
-        for unknown in range(self.window.unknowns):
+        for unknown in range(self.view.unknowns):
             numbers, values = features_at(sites, self.basis.neurons, VALUE.of(unknown))
             means = (values @ weights)[:, None]
             found.append((numbers, np.hstack([means, (values - means) * np.sqrt(weights)])))
         return found
 
     def moments(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        means, squares = np.empty((2, len(coefficients), self.window.unknowns))
+        means, squares = np.empty((2, len(coefficients), self.view.unknowns))
         for unknown, (numbers, sampled) in enumerate(self._sampled):
             values = matrix_product(coefficients[:, numbers], sampled)
             means[:, unknown] = values[:, 0]
@@ -138,7 +138,7 @@ class OnCells(Lines):
         return means, squares
 
     def products(self, coefficients: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
-        found = np.empty((len(others), len(coefficients), self.window.unknowns))
+        found = np.empty((len(others), len(coefficients), self.view.unknowns))
         every = np.vstack([coefficients, *others])
         for unknown, (numbers, sampled) in enumerate(self._sampled):
             values = matrix_product(every[:, numbers], sampled).reshape(1 + len(others), len(coefficients), -1)
@@ -153,12 +153,12 @@ class OnCells(Lines):
 
     def start(self) -> np.ndarray:
         evolution = self.equations.evolution
-        sample = Sampler(self.window, self._cells).inside()
-        x = self.window.problem.box.from_unit(torch.from_numpy(sample.sites.points).T)
+        sample = Sampler(self.view, self._cells).inside()
+        x = self.view.problem.box.from_unit(torch.from_numpy(sample.sites.points).T)
         envelope = self.basis.envelope
         roots = np.sqrt(sample.weights) * (envelope(sample.sites.points) if envelope else 1.0)
         found = np.zeros((evolution.order, len(self.basis.neurons)))
-        for unknown in range(self.window.unknowns):
+        for unknown in range(self.view.unknowns):
             numbers, values = features_at(sample.sites, self.basis.neurons, VALUE.of(unknown))
             targets = np.array([evolution.start(x, [VALUE.of(unknown)], order)[0] for order in range(evolution.order)])
             # The constant takes the level, so that rounding errors go with the variation alone.
@@ -177,10 +177,10 @@ class OnCells(Lines):
         """
         points, _ = self._sample
         if start is None:
-            x = self.window.problem.box.from_unit(torch.from_numpy(points).T)
+            x = self.view.problem.box.from_unit(torch.from_numpy(points).T)
             sizes = np.abs(self.equations.evolution.start(x, [VALUE], 0)[0])
         else:
-            numbers, values = features_at(self.window.sites(points), self.basis.neurons, VALUE)
+            numbers, values = features_at(self.view.sites(points), self.basis.neurons, VALUE)
             sizes = np.abs(start[0, numbers] @ values)
         instants = Instants(self.equations, np.array([time]))
         blocks = zip(self.rows.blocks, self.equations.imposed)
@@ -211,12 +211,14 @@ def features_at(sites: Sites, neurons: Neurons, term: Derivative) -> Features:
     return numbers, found[:, :count]
 
 
-def sample_in(window: Window, basis: Basis, random: np.random.Generator | None = None) -> tuple[np.ndarray, np.ndarray]:
+def sample_in(
+    view: ProblemView, basis: Basis, random: np.random.Generator | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """A few Gauss points or `random` ones in each cell, and the weights of a mean over them."""
     if basis.cells is None:
         return np.zeros((1, 0)), np.ones(1)
-    fewer = SAMPLED_POINTS[window.problem.box.dim - 1] - GAUSS_POINTS[window.problem.box.dim - 1]
-    sample = Sampler(window, basis.cells, random, fewer).inside()
+    fewer = SAMPLED_POINTS[view.problem.box.dim - 1] - GAUSS_POINTS[view.problem.box.dim - 1]
+    sample = Sampler(view, basis.cells, random, fewer).inside()
     return sample.sites.points, sample.weights
 
 
@@ -224,4 +226,4 @@ def lines_of(evolution: Evolution, basis: Basis, time: float) -> Lines:
     """The discrete problem for the steps that follow this time."""
     if basis.cells is None:
         return AtOnePoint(evolution, basis)
-    return OnCells(evolution, evolution.window(time), basis)
+    return OnCells(evolution, evolution.view(time), basis)

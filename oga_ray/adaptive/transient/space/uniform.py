@@ -11,7 +11,7 @@ import numpy as np
 from oga_ray.adaptive.rows.assembly import Jets
 from oga_ray.adaptive.rows.blocks import Block
 from oga_ray.adaptive.rows.cells import Cells
-from oga_ray.adaptive.rows.weights import Weights
+from oga_ray.adaptive.rows.weights import BlockWeights
 from oga_ray.problem.inspection.magnitudes import symbol
 
 # Of a condition's row, over the weight with which it is the L² norm of the layer that its error makes.
@@ -20,7 +20,9 @@ SQUARE_PER_STEP = 15.0  # Between those limits, the square of that weight for ea
 DEPTHS = 2.0 ** -np.arange(0, 30, 0.5)  # Of the layer, as shares of the longest side.
 
 
-def uniform_weights(blocks: list[Block], slopes: Jets, cells: Cells, sizes: np.ndarray, steps: float) -> list[Weights]:
+def uniform_weights(
+    blocks: list[Block], slopes: Jets, cells: Cells, sizes: np.ndarray, steps: float
+) -> list[BlockWeights]:
     """The weights of the blocks of a shifted operator. The first blocks are those inside, one for each unknown.
 
     A misfit of the conditions shifts a wave's frequency by the inverse square of their weight. The error in its phase
@@ -34,14 +36,14 @@ def uniform_weights(blocks: list[Block], slopes: Jets, cells: Cells, sizes: np.n
         responses = _responses(block, own, sizes, np.array([depth]))[0]
         if block.is_integral:
             total = responses @ block.sides[0].quadrature
-            found.append(Weights.plain(np.array([1 / total if total > 0 else 0.0])))
+            found.append(BlockWeights.plain(np.array([1 / total if total > 0 else 0.0])))
             continue
         shares = block.points.share * cells.volumes[block.points.cell]
         if block.across:
             across = (cells.widths * sides)[block.points.cell][:, block.across]
             shares = boundary_weight**2 * shares * depth / across.prod(1) ** (1 / len(block.across))
         mean = np.average(responses, weights=shares)
-        found.append(Weights.plain(np.sqrt(shares) / (mean if mean > 0 else np.inf)))
+        found.append(BlockWeights.plain(np.sqrt(shares) / (mean if mean > 0 else np.inf)))
     return found
 
 

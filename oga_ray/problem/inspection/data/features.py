@@ -7,8 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from oga_ray.problem.geometry.ball import Ball
-from oga_ray.problem.geometry.domain import hull_of, scattered_over
+from oga_ray.problem.geometry.domain import scattered_over
 from oga_ray.problem.inspection.data.datum import Datum, Kind
 from oga_ray.problem.inspection.data.landmarks import SearchedDatum
 from oga_ray.problem.inspection.data.tracing import PLAIN_LINES, Trace, plain_points
@@ -96,13 +95,13 @@ def _outline(problem: Statement) -> tuple[list[list[float]], list[list[tuple[flo
     edges: list[list[float]] = [[] for _ in range(box.dim)]
     balls: list[list[tuple[float, float]]] = [[] for _ in range(box.dim)]
     for _, shape in domain.holes:
-        hull = hull_of(shape)
-        for axis, ends in enumerate(zip(hull.lower, hull.upper)):
-            start, end = ((each - box.lower[axis]) / box.sides[axis] for each in ends)
-            if isinstance(shape, Ball):
+        for axis, position in domain.unit_planes(shape):
+            edges[axis].append(position)
+        for sphere in shape.spheres:
+            for axis, centre in enumerate(sphere.centre):
+                start = (centre - sphere.radius - box.lower[axis]) / box.sides[axis]
+                end = (centre + sphere.radius - box.lower[axis]) / box.sides[axis]
                 balls[axis].append(((start + end) / 2, (end - start) / 2))
-            else:
-                edges[axis] += [start, end]
     for part in problem.equation.boundary if problem.equation else ():
         if part.face and part.condition.where and part.found is not None:
             datum = Datum(Kind.VALUE, part.condition.where, domain, part)

@@ -1,0 +1,61 @@
+"""The interface of all schemes. A scheme is what is done to reach a tolerance."""
+
+# The floating-point operations that one run may do: about five minutes on two cores.
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from oga_ray.adaptive.solution import NoSolution, Solution
+from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.ridges.greedy.update import Stop
+
+MOST_WORK = 1e13
+NEAR_ROUNDING = 1e-11  # A residual below this share of the norm of u is close to rounding.
+
+
+@dataclass(frozen=True)
+class Softness:
+    """What is known of the largest amplification of an equation."""
+
+    amplification: float
+    is_bounded: bool  # If not, it is only a lower bound, and no residual says how large the error is.
+
+
+class Scheme(ABC):
+    """Makes ever better `solutions`, step by step, with at `most` so many neurons, until it has a reason to `stop`."""
+
+    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
+        self.problem = problem
+        self.tolerance = tolerance
+        self.most = most
+        self.seed = seed
+        self.random = np.random.default_rng(seed)
+        self.solutions: list[Solution] = []
+        self.stop: Stop | None = None
+        self.successor: Scheme | None = None  # Another scheme, to which this one has handed the problem over.
+
+    @abstractmethod
+    def step(self, device: torch.device) -> None:
+        """Do one piece of work, after which the run can be stored, shown or interrupted."""
+
+    @property
+    def latest(self) -> Solution:
+        """Return the solution that is being worked on, which may be incomplete."""
+        return self.solutions[-1] if self.solutions else NoSolution.of(self.problem)
+
+    @property
+    def softness(self) -> Softness | None:
+        """Return what is known of the equation's softest mode, if that has been looked for."""
+        return None
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the equation has a mode whose amplification has been found to have no bound."""
+        return self.softness is not None and not self.softness.is_bounded
+
+    @property
+    def best(self) -> Solution:
+        """Return the most accurate solution, or the latest if none is complete."""
+        return min(reversed(self.solutions), key=lambda each: each.centred, default=self.latest)

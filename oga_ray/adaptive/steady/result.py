@@ -1,0 +1,43 @@
+"""The solution that a stage of the steady solver stands for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oga_ray.adaptive.rows.blocks import Sampler
+from oga_ray.adaptive.solution import Sampled, Solution, users_network
+from oga_ray.adaptive.steady.stage import Stage
+from oga_ray.adaptive.view import ProblemView
+from oga_ray.kernels.network import Network
+from oga_ray.problem.derivatives import Derivative
+from oga_ray.problem.inspection.problem import Inspected
+
+
+@dataclass(frozen=True, eq=False)
+class OfStage(Solution):
+    """One network for the whole domain."""
+
+    stage: Stage
+
+    @classmethod
+    def of(cls, problem: Inspected, stage: Stage, error: np.ndarray) -> "OfStage":
+        sizes = stage.mean, stage.variation, stage.floor, error
+        return cls(problem, len(stage.network), stage.points, 1.0, *sizes, stage.inference, stage)
+
+    def network(self) -> Network:
+        """Return the network in the user's coordinates.
+
+        Where u is free up to a constant, its mean is 0.
+        """
+        expansion = self.stage.network
+        amplitudes = expansion.coefficients.copy()
+        if self.problem.traits.has_null_space:
+            # The mean of the stage is from random points, and has few digits. The first neuron is 1/2.
+            sample = Sampler(ProblemView(self.problem), self.stage.cells, more=4).inside()
+            amplitudes[0] -= 2 * sample.mean(sample(expansion))[0]
+        return users_network(self.problem, expansion.neurons, amplitudes)
+
+    def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
+        sample = Sampler(ProblemView(self.problem), self.stage.cells, np.random.default_rng(1)).inside()
+        yield sample.sites.points, sample.weights, self.stage.network(replace(sample.sites, terms=tuple(terms)))
