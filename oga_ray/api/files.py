@@ -121,6 +121,4 @@ def _read(label: str) -> str:
         raise InputError(f"{label}: cannot read the problem file: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{label}: a problem file may have {MAX_BYTES} bytes at most")
-    # Keys and formulas are ASCII, so a byte of an unknown code page is harmless in a comment,
-    # and anywhere else its replacement is refused.
     return decode(raw)

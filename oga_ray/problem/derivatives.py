@@ -7,7 +7,10 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Derivative:
-    """Of one unknown: once along each of `axes`, after some Laplacians. With neither, it is the value."""
+    """A derivative of one unknown: once along each of `axes`, after some Laplacians.
+
+    With neither, it is the value.
+    """
 
     axes: tuple[int, ...] = ()
     laplacians: int = 0
@@ -22,7 +25,7 @@ class Derivative:
         return replace(self, unknown=unknown)
 
     def along(self, axis: int) -> "Derivative":
-        """Its own derivative."""
+        """Return this derivative, differentiated once more along an axis."""
         return replace(self, axes=tuple(sorted((*self.axes, axis))))
 
 
@@ -31,7 +34,10 @@ LAPLACIAN = Derivative(laplacians=1)
 
 
 def in_order(terms: Iterable[Derivative]) -> list[Derivative]:
-    """Each once, by rising order. The value of the first unknown is always among them, and goes first."""
+    """Sort derivatives by rising order, each once.
+
+    The first unknown's value is always there, and goes first.
+    """
     return sorted({VALUE, *terms}, key=lambda term: (term.order, term.laplacians, term.axes, term.unknown))
 
 

@@ -16,13 +16,14 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from oga_ray.problem.formulas.intervals import RULES, Interval, applied_rule, choice
 
-# Operations by name, without underscores. These only move entries, add them up or pick among them, and so act on
-# both ends alike.
+# The operations that only move entries, add them up or pick among them, and so act on both ends
+# alike. They are named without underscores.
 _RISING = frozenset(
     """all amax amin any cat clone column_stack concat contiguous cpu detach expand expand_as flatten get getitem mean
     permute reshape split squeeze stack sum t transpose unbind unsqueeze view""".split()
 )
 _CASTS = frozenset("double float int long to type_as".split())
+# The operations that depend only on a tensor's shape.
 _OF_THE_SHAPE = frozenset(
     "dim empty_like full_like len new_full new_ones new_tensor new_zeros numel ones_like size zeros_like".split()
 )
@@ -47,7 +48,10 @@ _IN_PLACE = {"iadd": "add", "isub": "sub", "imul": "mul", "idiv": "div", "iand":
 
 
 def bounds_of_callable(function: Callable[..., object], x: Interval, u: Sequence[float]) -> Interval | None:
-    """The range of function(x, *u) on the boxes between the corners `x`, each (boxes, dim). None if it has none."""
+    """Bound function(x, *u) on the boxes between the corners `x`, each (boxes, dim).
+
+    Return None if its operations cannot be followed.
+    """
     count = len(x[0])
     constants = [_bounded(_ends(np.full(count, value))) for value in u]
     try:
@@ -126,7 +130,7 @@ def _result(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Interval:
 
 
 def _norm(a: Interval, p: Any = None, dim: int | None = None, keepdim: bool = False, **options: Any) -> Interval:
-    """A norm rises with the size of each entry."""
+    """Bound a norm, which rises with the size of each entry."""
     order = options.get("ord") or (2 if p in (None, "fro") else p)
     low, high = (np.linalg.norm(end, order, dim, keepdim) for end in RULES["abs"](a))
     return low, high

@@ -12,11 +12,11 @@ from oga_ray.errors import InputError
 from oga_ray.problem.formulas.fitted import Derived, Fitted
 from oga_ray.problem.formulas.functions import FUNCTIONS, applied, chained, where
 from oga_ray.problem.formulas.tabulated import Tabulated
-from oga_ray.problem.formulas.tree import Call, Choice, Column, Term
+from oga_ray.problem.formulas.tree import Argument, Call, Choice, Term
 
-# Of a derivative, which is evaluated by recursion at every step of a run.
+# The most operations of a derivative, which is evaluated at every step of a run.
 MOST_OPERATIONS = 5000
-DEEPEST = 200
+DEEPEST = 200  # The greatest depth of a derivative's tree, which is evaluated by recursion.
 JUMPS = (
     "cannot differentiate a part that jumps along that axis, as where, heaviside, sign and the slope of abs, min or "
     "max do: give it a smooth transition, or state a jumping material by `diffusion`, which keeps the flux continuous"
@@ -24,11 +24,13 @@ JUMPS = (
 
 
 def total(*terms: Term) -> Term:
+    """Add terms, leaving out zeros."""
     kept = [term for term in terms if term != 0]
     return chained(operator.add, kept) if kept else 0.0
 
 
 def product(*terms: Term) -> Term:
+    """Multiply terms, leaving out ones."""
     kept = [term for term in terms if term != 1]
     return 0.0 if 0 in kept else chained(operator.mul, kept) if kept else 1.0
 
@@ -45,7 +47,7 @@ _minus = partial(product, -1.0)
 
 
 def _quadric(constant: float, sign: float, a: Term, exponent: float) -> Term:
-    """(constant + sign a²)^exponent"""
+    """Return (constant + sign a²)^exponent."""
     return _power(total(constant, product(sign, _power(a, 2.0))), exponent)
 
 
@@ -57,7 +59,8 @@ def _less(a: Term, b: Term) -> Term:
     return applied(operator.lt, a, b)
 
 
-# By the name of the function that evaluates an operation: its partial derivative by each operand.
+# The partial derivatives of each operation by its operands, under the name of the function that
+# evaluates it.
 _PARTIALS: dict[str, list[Callable[..., Term]]] = {
     "add": [lambda a, b: 1.0, lambda a, b: 1.0],
     "sub": [lambda a, b: 1.0, lambda a, b: -1.0],
@@ -100,8 +103,11 @@ _PARTIALS: dict[str, list[Callable[..., Term]]] = {
 }
 
 
-def differentiated(term: Term, of_column: Callable[[Column], Term]) -> Term:
-    """By the chain rule, from the derivatives of the columns. Raises an InputError where it would have a delta."""
+def differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
+    """Differentiate a term by the chain rule, from the derivatives of its columns.
+
+    Raise `InputError` where the result would have a delta, or would be too long.
+    """
     result = _differentiated(term, of_column)
     level = [result]
     count = 0
@@ -114,9 +120,9 @@ def differentiated(term: Term, of_column: Callable[[Column], Term]) -> Term:
     return result
 
 
-def _differentiated(term: Term, of_column: Callable[[Column], Term]) -> Term:
+def _differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
     if not isinstance(term, Call | Choice):
-        return of_column(term) if isinstance(term, Column) else 0.0
+        return of_column(term) if isinstance(term, Argument) else 0.0
     slopes = [_differentiated(part, of_column) for part in term.terms]
     if all(slope == 0 for slope in slopes):
         return 0.0
@@ -135,7 +141,10 @@ def _differentiated(term: Term, of_column: Callable[[Column], Term]) -> Term:
 
 
 def parameter_in_a_step(term: Term, is_in_step: bool = False) -> Fitted | Derived | None:
-    """An unknown parameter that decides where the formula jumps, if there is one. No slope shows what it does."""
+    """Return an unknown parameter that decides where the formula jumps, if there is one.
+
+    No slope would show what it does.
+    """
     if not isinstance(term, Call | Choice):
         return term if isinstance(term, Fitted | Derived) and is_in_step else None
     is_step = isinstance(term, Call) and term.function.__name__ not in (*_PARTIALS, "minimum", "maximum")

@@ -13,18 +13,21 @@ from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.problem.formulas.scope import Scope, Unknowns
 from oga_ray.problem.formulas.tree import Term
 
+# The number of Laplacians that each prefix of an argument's name stands for.
 LAPLACIANS = {"laplace": 1, "laplace_laplace": 2}
 Place = int | slice | list[int]  # An argument's columns, among the coordinates and then the slots.
 
 
 class UsersFunction:
-    """Called as f(x, *u), with x of shape (m, dim) and a tensor (m,) for each of its `slots`.
+    """A user's callable, as f(x, *u) with x of shape (m, dim) and a tensor (m,) for each of its
+    `slots`.
 
-    An argument that is named as a parameter gets its value. So do u, its derivatives and t, and the axes of space if
-    all are named. Other coordinates are taken in order. The function gets copies, to which it may write.
+    An argument that is named as a parameter gets its value. So do u, its derivatives and t, and the
+    axes of space if all are named. Other coordinates are taken in order. The function gets copies,
+    to which it may write.
     """
 
-    calls = 0  # Of all of them, in this process.
+    calls = 0  # How often any user's function has been called in this process.
 
     def __init__(self, function: Callable[..., object], scope: Scope) -> None:
         self._function = function
@@ -47,6 +50,7 @@ class UsersFunction:
             self._places = self._coordinates(names, scope)
 
     def _coordinates(self, names: list[str], scope: Scope) -> list[Place]:
+        """Return the columns that each of these arguments gets of the coordinates."""
         time = next((name for name in ("t", "time") if scope.timed and name in names), None)
         others = [name for name in names if name != time]
         dim = scope.space if time or scope.is_initial else scope.dim
@@ -63,6 +67,8 @@ class UsersFunction:
         return [scope.space if name == time else places[others.index(name)] for name in names] or places
 
     def _slots_of(self, name: str, scope: Scope) -> Place:
+        """Return the columns that an argument gets of the unknowns, and add them to the slots."""
+
         def place(term: Derivative | None) -> int:
             assert term is not None
             self.slots += [term] * (term not in self.slots)
@@ -128,6 +134,7 @@ def _prefixed(name: str, scope: Scope) -> re.Match[str] | None:
 
 
 def _expected(scope: Scope) -> str:
+    """Say what a callable in this scope should look like, for a message."""
     timed = scope.timed and not scope.is_initial
     by_axis = ", ".join([*(scope.coordinates if scope.space <= 3 else [f"x1, ..., x{scope.space}"]), *"t" * timed])
     dim = scope.space + timed

@@ -15,7 +15,7 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.keys import read_table
 from oga_ray.problem.formulas.callables import is_of_unknown
 from oga_ray.problem.formulas.functions import ARITY, RESERVED
-from oga_ray.problem.formulas.interpolants import DEGREES, Curve, Grid, Interpolant, Scattered
+from oga_ray.problem.formulas.interpolants import DEGREES, Curve, Grid, Interpolant, Triangulated
 from oga_ray.problem.formulas.names import is_name
 from oga_ray.problem.formulas.parsing.builder import CALCULUS
 from oga_ray.problem.formulas.scope import Scope
@@ -25,11 +25,12 @@ from oga_ray.problem.tables.origin import Origin
 from oga_ray.problem.tables.request import Hints, Request
 from oga_ray.problem.tables.table import Column, Table
 
-MOST_TABLES = 100
-MOST_ROWS = 2_000_000
-MOST_SCATTERED = 200_000  # Rows that are no grid, with two arguments. Each further one allows a tenth.
-MOST_ARGUMENTS = 4
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}  # In each unit of time.
+MOST_TABLES = 100  # The most tables of one problem.
+MOST_ROWS = 2_000_000  # The most rows of one table.
+# The most rows that are no grid, with two arguments. Each further argument allows a tenth.
+MOST_SCATTERED = 200_000
+MOST_ARGUMENTS = 4  # The most arguments of one table.
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}  # The seconds in each unit of time.
 _HINTS = tuple(each.name for each in fields(Hints))
 _KEYS = ("file", "inputs", "output", "interpolation", "unit", *_HINTS)
 
@@ -121,6 +122,7 @@ def _choice(settings: dict[str, Any], key: str, choices: Mapping[str, int], defa
 def _tabulated(
     name: str, settings: dict[str, Any], table: Table, columns: list[Column], first: pd.Timestamp | None, label: str
 ) -> Tabulated:
+    """Make the function of a table, whose dates count from the `first` one."""
     *arguments, output = columns
     degree = _choice(settings, "interpolation", DEGREES, "linear", f"{label}.{name}")
     unit = pd.Timedelta(seconds=_choice(settings, "unit", SECONDS, "s", f"{label}.{name}"))
@@ -163,6 +165,7 @@ def _distinct(points: np.ndarray, values: np.ndarray, table: Table) -> tuple[np.
 
 
 def _interpolant(points: np.ndarray, values: np.ndarray, degree: int, label: str) -> Interpolant:
+    """Choose the interpolant by the layout of the rows, or raise `InputError` if they allow none."""
     count, arguments = points.shape
     if arguments == 1:
         return Curve(points, values, degree)
@@ -175,4 +178,4 @@ def _interpolant(points: np.ndarray, values: np.ndarray, degree: int, label: str
     if np.linalg.matrix_rank((points - points.mean(0)) / points.std(0), 1e-6 * math.sqrt(count)) < arguments:
         remedy = "name the columns that are meant, as `inputs` and `output`"
         raise InputError(f"{label}: its {arguments} arguments vary together, so they span no region: {remedy}")
-    return Scattered(points, values, degree)
+    return Triangulated(points, values, degree)

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from oga_ray.problem.formulas.tree import Call, Choice, Column, Term, columns_in
+from oga_ray.problem.formulas.tree import Argument, Call, Choice, Term, columns_in
 
-# Operations by name, without underscores. Any other is nonlinear.
+# The operations that add, by name and without underscores. Any that is not listed here or below is
+# nonlinear.
 _SUMS = {*"add radd iadd sub rsub isub subtract neg negative pos positive stack cat concat column_stack".split()}
 _PRODUCTS = {*"mul rmul imul multiply matmul rmatmul mv einsum".split()}
 _LINEAR_IN_THE_FIRST = {
@@ -25,14 +26,16 @@ _OF_THE_SHAPE = {*"size dim len numel zeros_like ones_like full_like new_zeros n
 
 @dataclass(frozen=True)
 class Dependence:
+    """How a datum depends on u and its derivatives."""
+
     slots: frozenset[int] = frozenset()  # Places among the datum's `slots`.
     is_affine: bool = True
-    is_zero: bool = False  # Identically, as a term is whose parameter is 0.
+    is_zero: bool = False  # It vanishes identically, as a term does whose parameter is 0.
 
 
 def of_formula(term: Term, coordinates: int) -> Dependence:
     """The dependence of a tree whose first `coordinates` columns are those of x."""
-    if isinstance(term, Column):
+    if isinstance(term, Argument):
         return Dependence(frozenset([term.index - coordinates] if term.index >= coordinates else []))
     if not isinstance(term, Call | Choice):
         return Dependence(is_zero=term == 0)
@@ -100,7 +103,10 @@ def _of_operation(name: str, parts: Sequence[Dependence], last: object) -> Depen
 
 
 def of_callable(function: Callable[..., object], x: Tensor, count: int) -> Dependence:
-    """The dependence of function(x, *u) with `count` slots. If its values leave torch, it is nonlinear in them all."""
+    """Find the dependence of function(x, *u) with `count` slots.
+
+    If its values leave torch, it counts as nonlinear in them all.
+    """
     unknown = Dependence(frozenset(range(count)), is_affine=False)
     stored: list[Dependence] = []  # What went into Python, or into a tensor that other names may share.
 

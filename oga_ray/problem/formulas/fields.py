@@ -24,7 +24,7 @@ from oga_ray.problem.formulas.tree import Term
 
 Function = Callable[..., Tensor]
 Data = float | str | Function
-CHUNK = 1 << 16  # Points per call, which bounds the memory of automatic differentiation.
+CHUNK = 1 << 16  # The points of one call, which bounds the memory of automatic differentiation.
 
 
 class Field:
@@ -48,16 +48,16 @@ class Field:
 
     @property
     def term(self) -> Term | None:
-        """The tree of a formula. None for a callable."""
+        """Return the tree of a formula, or None for a callable."""
         return self._function.term if isinstance(self._function, Expression) else None
 
     @property
     def tables(self) -> list[Tabulated]:
-        """All those of its problem."""
+        """Return all tables of the field's problem."""
         return list(self._scope.tables.values())
 
     def with_normal(self, normal: tuple[tuple[float, float], ...]) -> "Field":
-        """The field on a surface whose normal is a + b x along each axis. Itself, if it does not name the normal."""
+        """Return the field on a surface whose normal is a + b x along each axis."""
         if not (isinstance(self._function, Expression) and self._function.takes_normal):
             return self
         return Field(self._data, self.label, replace(self._scope, normal=normal))
@@ -69,9 +69,9 @@ class Field:
         return of_callable(self._function, x, len(self.slots))
 
     def bounds(self, x: Interval, u: Sequence[float]) -> Interval | None:
-        """Its range on the boxes between the corners `x`, each (boxes, dim), with the values `u` in its slots.
+        """Bound the field on the boxes between the corners `x`, with the values `u` in its slots.
 
-        None for a callable whose operations cannot be followed.
+        Each corner is (boxes, dim). Return None for a callable whose operations cannot be followed.
         """
         if self.term is None:
             return bounds_of_callable(self._function, x, u)
@@ -93,6 +93,7 @@ class Field:
         return values.to(torch.float64).reshape(-1).expand(len(x))
 
     def __call__(self, x: Tensor) -> Tensor:
+        """Evaluate the field at points (m, dim), and raise `InputError` unless it is finite there."""
         values = self.unchecked(x)
         self.require(values.isfinite(), x, "is NaN or infinite")
         return values
@@ -112,7 +113,7 @@ class Field:
         return False
 
     def with_gradient(self, x: Tensor) -> Tensor:
-        """Values and derivatives, with shape (1 + dim, m)."""
+        """Return the values and their derivatives, with shape (1 + dim, m)."""
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             values = self(x)
@@ -133,13 +134,13 @@ def digest(values: Tensor, bits: int = 32) -> str:
 
 
 def constant(data: object, label: str, scope: Scope) -> float:
-    """A number, or a formula without coordinates."""
+    """Read a number, or a formula without coordinates."""
     anywhere = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
     return float(Field(data, label, replace(scope.fixed, space=0, timed=False, backward=None))(anywhere))
 
 
 def interval(bounds: object, label: str, scope: Scope) -> tuple[float, float]:
-    """[lowest, highest], where either may be infinite."""
+    """Read [lowest, highest], where either may be infinite."""
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise InputError(f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}")
     lowest, highest = (
@@ -152,14 +153,17 @@ def interval(bounds: object, label: str, scope: Scope) -> tuple[float, float]:
 
 
 def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:
-    """The derivative of each value by its own row of `variable`; differentiable itself if `again`."""
+    """Differentiate each value by its own row of `variable`.
+
+    With `again`, the result is differentiable too.
+    """
     if not values.requires_grad:
         return torch.zeros_like(variable)
     return torch.autograd.grad(values.sum(), variable, retain_graph=True, create_graph=again, materialize_grads=True)[0]
 
 
 def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
-    """`function` at many points, a chunk at a time. Its last axis runs over the points."""
+    """Evaluate `function` at many points, a chunk at a time. Its last axis runs over the points."""
 
     def chunk(start: int) -> Tensor:
         return function(*(column[start : start + CHUNK] for column in (x, *more))).detach()

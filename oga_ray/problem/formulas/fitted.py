@@ -29,7 +29,10 @@ class Fitted:
 
     @property
     def value(self) -> float:
-        """The one on trial. Without any it is beside the guess, so that no term or jump vanishes by coincidence."""
+        """Return the value on trial.
+
+        Without one, it is beside the guess, so that no term or jump vanishes by coincidence.
+        """
         if values := _ON_TRIAL.get():
             return values[self.index]
         below = self.guess - self.bounds[0]
@@ -47,7 +50,10 @@ class Derived:
     def __init__(
         self, formula: Callable[[tuple[Tensor, ...]], Tensor], name: str, earlier: Sequence["Derived"]
     ) -> None:
-        """`name` is that of an unknown parameter in the `formula`, and `earlier` has all those derived before."""
+        """Make a parameter from a `formula`, in which the unknown parameter `name` stands.
+
+        `earlier` has all the parameters that were derived before it.
+        """
         self.name = name
         self._formula = formula
         self._earlier = tuple(earlier)
@@ -55,7 +61,7 @@ class Derived:
 
     @property
     def value(self) -> float:
-        """The one that goes with the values on trial."""
+        """Return the value that goes with the values on trial."""
         trial, value = self._known
         if trial == _ON_TRIAL.get():
             return value
@@ -76,7 +82,7 @@ class Derived:
 
 @contextmanager
 def on_trial(values: Iterable[float]) -> Iterator[None]:
-    """Within it, the unknown parameters of every formula have these values."""
+    """Give the unknown parameters of every formula these values, within this context."""
     token = _ON_TRIAL.set(tuple(map(float, values)))
     try:
         yield

@@ -43,13 +43,15 @@ _UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm
     floor ceil erf erfc""".split()
 _BINARY = {"atan2": torch.atan2, "hypot": torch.hypot, "min": torch.minimum, "max": torch.maximum}
 FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | {"sech": _sech, "heaviside": _heaviside} | _BINARY
+# The number of arguments that each function takes.
 ARITY = dict.fromkeys((*FUNCTIONS, "sum", "prod"), 1) | dict.fromkeys((*_BINARY, "pow"), 2) | {"where": 3, "laplace": 1}
 CONSTANTS = {"pi": math.pi, "e": math.e}
+# The names that no parameter, table or axis may have.
 RESERVED = frozenset((*CONSTANTS, *ARITY, "d", "t", "xi", "Pi", "PI", "and", "or", "not", "True", "False"))
 
 
 def applied(function: Callable[..., Any], *terms: Term) -> Term:
-    """A number if all the terms are numbers."""
+    """Apply a function to terms. The result is a number if all of them are numbers."""
     if not any(map(callable, terms)):
         value = float(function(*(torch.tensor(t, dtype=torch.float64, device="cpu") for t in terms)))
         if not math.isfinite(value):
@@ -65,7 +67,9 @@ def where(condition: Term, *branches: Term) -> Term:
 
 
 def chained(function: Callable[..., Any], terms: list[Term]) -> Term:
-    """`function` over all terms, as a balanced tree, which keeps the recursion shallow."""
+    """Apply a function of two terms over all of them, as a balanced tree, which keeps the recursion
+    shallow.
+    """
     if len(terms) <= 2:
         return functools.reduce(functools.partial(applied, function), terms)
     half = len(terms) // 2

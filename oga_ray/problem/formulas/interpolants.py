@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-DEGREES = {"step": 0, "linear": 1, "smooth": 3}  # Of the pieces, by the name of the interpolation.
+# The degree of the pieces, by the name of the interpolation.
+DEGREES = {"step": 0, "linear": 1, "smooth": 3}
 
 
 class Interpolant(ABC):
-    """It has the `values` at the `points` (rows, arguments), which are distinct."""
+    """A function that has the `values` at the `points` (rows, arguments), which are distinct."""
 
     def __init__(self, points: np.ndarray, values: np.ndarray, degree: int) -> None:
         self.degree = degree
@@ -19,7 +20,7 @@ class Interpolant(ABC):
         self.profiles = [_profile(column, values) for column in points.T]
 
     def __call__(self, points: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
-        """The derivative of these orders by the arguments, at points (m, arguments)."""
+        """Evaluate the derivative of these orders by the arguments, at points (m, arguments)."""
         nearest = np.nan_to_num(points).clip(self.lower, self.upper)
         found = self._within(nearest, orders)
         if any(orders):
@@ -29,11 +30,14 @@ class Interpolant(ABC):
 
     @abstractmethod
     def _within(self, points: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
-        """The same at points within the range."""
+        """Evaluate the derivative of these orders at points within the range."""
 
 
 class Curve(Interpolant):
-    """Of one argument. A smooth one is Fritsch and Carlson's cubic, which never overshoots its rows."""
+    """An interpolant of one argument.
+
+    A smooth one is Fritsch and Carlson's cubic, which never overshoots.
+    """
 
     def __init__(self, points: np.ndarray, values: np.ndarray, degree: int) -> None:
         from scipy.interpolate import PchipInterpolator, PPoly  # Slow to import.
@@ -53,7 +57,7 @@ class Curve(Interpolant):
 
 
 class Grid(Interpolant):
-    """Of several arguments, with a row for every combination of their knots. It is a product of splines."""
+    """A product of splines, for a table with a row for every combination of its arguments' knots."""
 
     def __init__(self, points: np.ndarray, values: np.ndarray, degree: int) -> None:
         from scipy.interpolate import NdBSpline, make_interp_spline  # Slow to import.
@@ -71,8 +75,8 @@ class Grid(Interpolant):
         return self._spline(points, nu=orders)
 
 
-class Scattered(Interpolant):
-    """Of several arguments, at any points. It is linear on Delaunay's simplices.
+class Triangulated(Interpolant):
+    """An interpolant of several arguments at any points, which is linear on Delaunay's simplices.
 
     As steps, and outside the hull of the points, it has the value of the nearest one.
     """
@@ -86,12 +90,12 @@ class Scattered(Interpolant):
         self._simplices = Delaunay(self._scaled(points))
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
-        """The arguments may have different units."""
+        """Map points to the unit box, as the arguments may have different units."""
         return (points - self.lower) / (self.upper - self.lower)
 
     @cached_property
     def _gradients(self) -> np.ndarray:
-        """On each simplex, by the scaled arguments."""
+        """Return the gradient on each simplex, by the scaled arguments."""
         corners = self._values[self._simplices.simplices]
         return np.einsum("sc,sca->sa", corners[:, :-1] - corners[:, -1:], self._simplices.transform[:, :-1])
 
@@ -114,6 +118,7 @@ class Scattered(Interpolant):
 
 
 def _profile(arguments: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the knots of one argument, and the least and the greatest value at each."""
     order = np.argsort(arguments, kind="stable")
     knots, firsts = np.unique(arguments[order], return_index=True)
     return knots, np.minimum.reduceat(values[order], firsts), np.maximum.reduceat(values[order], firsts)

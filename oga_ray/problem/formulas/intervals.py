@@ -11,19 +11,20 @@ import torch
 
 from oga_ray.problem.formulas.fitted import Derived, Fitted
 from oga_ray.problem.formulas.tabulated import Tabulated
-from oga_ray.problem.formulas.tree import Call, Choice, Column, Term
+from oga_ray.problem.formulas.tree import Argument, Call, Choice, Term
 
 Interval = tuple[np.ndarray, np.ndarray]  # The least and the greatest value, in each box.
 
 
 def bounds_of(term: Term, columns: Sequence[Interval]) -> Interval:
+    """Bound a formula on boxes, from the interval of each of its columns."""
     with np.errstate(all="ignore"):
         low, high = _bounds(term, columns)
     return np.broadcast_to(low, columns[0][0].shape), np.broadcast_to(high, columns[0][0].shape)
 
 
 def _bounds(term: Term, columns: Sequence[Interval]) -> Interval:
-    if isinstance(term, Column):
+    if isinstance(term, Argument):
         return columns[term.index]
     if not isinstance(term, Call | Choice):
         return (np.array(term.value if isinstance(term, Fitted | Derived) else term),) * 2
@@ -42,6 +43,7 @@ def applied_rule(name: str, *operands: Interval) -> Interval:
 
 
 def _truth(a: Interval) -> Interval:
+    """Return whether a value is true all over each box, and whether it is true anywhere, as 0 or 1."""
     return 1.0 * ((a[0] > 0) | (a[1] < 0)), 1.0 * ((a[0] != 0) | (a[1] != 0))
 
 
@@ -54,7 +56,10 @@ def choice(condition: Interval, a: Interval, b: Interval) -> Interval:
 
 
 def _corners(function: Callable[..., np.ndarray], a: Interval, b: Interval) -> Interval:
-    """For a function that is monotone in each argument. A corner that is NaN, as 0 ∞ is, does not count."""
+    """Bound a function that is monotone in each argument.
+
+    A corner that is NaN, as 0 ∞ is, does not count.
+    """
     w, x, y, z = (function(first, second) for first in a for second in b)
     return np.fmin(np.fmin(w, x), np.fmin(y, z)), np.fmax(np.fmax(w, x), np.fmax(y, z))
 
@@ -96,7 +101,11 @@ def _atan2(y: Interval, x: Interval) -> Interval:
 
 
 def _monotone(name: str, least: float = -math.inf, most: float = math.inf) -> Callable[[Interval], Interval]:
-    """For a function that is monotone between `least` and `most`, and not defined beyond. Reverse it if it falls."""
+    """Make the rule for a function that rises between `least` and `most`, and is not defined
+    beyond.
+
+    For one that falls, reverse the result.
+    """
     function = getattr(np, name, None) or (lambda end: getattr(torch, name)(torch.as_tensor(end)).numpy())
     return lambda a: (function(np.clip(a[0], least, most)), function(np.clip(a[1], least, most)))
 
@@ -110,7 +119,7 @@ def _not(a: Interval) -> Interval:
     return 1 - ever, 1 - always
 
 
-# By the name of the function that evaluates the operation.
+# The rule that bounds each operation, under the name of the function that evaluates it.
 RULES: dict[str, Callable[..., Interval]] = {
     "add": lambda a, b: (a[0] + b[0], a[1] + b[1]),
     "sub": lambda a, b: (a[0] - b[1], a[1] - b[0]),

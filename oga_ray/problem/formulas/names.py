@@ -10,12 +10,12 @@ from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.functions import RESERVED
 from oga_ray.problem.formulas.scope import Scope, axis_named
 
-MOST_UNKNOWNS = 32
+MOST_UNKNOWNS = 32  # The most unknowns of a system.
 OF_CONDITIONS = "type", "value", "coefficient", "where", "residual"  # The keys beside which unknowns' names stand.
 
 
 def read_names(unknowns: object, axes: object, label: str) -> Scope:
-    """A scope that knows these names, and no axis yet."""
+    """Check the names of the unknowns and the axes, and make a scope that knows them."""
     names = _listed("u" if unknowns is None else unknowns, f"{label}: unknowns")
     own = f"{label}: axes"
     scope = Scope(0, names=names, axes=() if axes is None else _listed(axes, own))
@@ -45,7 +45,10 @@ def on_domain(scope: Scope, space: int, timed: bool, label: str) -> Scope:
 
 
 def fields_by_name(data: object, label: str, scope: Scope) -> dict[int, Field]:
-    """From a table with some of the unknowns' names, by their numbers. A single unknown needs no table."""
+    """Read a table with some of the unknowns' names, as fields by their numbers.
+
+    One unknown needs no table.
+    """
     if data is None:
         return {}
     if not isinstance(data, Mapping):

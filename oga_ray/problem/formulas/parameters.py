@@ -16,11 +16,14 @@ from oga_ray.problem.formulas.names import is_name
 from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.formulas.tree import Call, Choice, Term
 
-MOST_PARAMETERS = 1000
+MOST_PARAMETERS = 1000  # The most parameters of one problem.
 
 
 def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]:
-    """Make them all known to the scope. Returns the given values that are not derived from others."""
+    """Make the parameters known to the scope.
+
+    Return the given values that are not derived from others.
+    """
     free = dict[str, float]()
     table = _checked(table, label)
     if len(table) > MOST_PARAMETERS:

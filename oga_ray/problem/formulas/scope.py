@@ -13,7 +13,7 @@ from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Term
 
 NORMAL = Derivative((-1,))  # Stands for u_n until the normal is known.
-MAX_ORDER = 4
+MAX_ORDER = 4  # The highest order of a derivative.
 _NUMBERED = r"x[1-9]\d{0,5}"
 _Time = TypeVar("_Time", float, Tensor)
 
@@ -39,7 +39,7 @@ class Scope:
     unknowns: Unknowns = Unknowns.NONE
     is_fixed: bool = False  # Then it may take no parameter that is yet to be found.
     is_initial: bool = False  # Then a callable gets no time.
-    names: tuple[str, ...] = ("u",)  # Of the unknowns.
+    names: tuple[str, ...] = ("u",)  # The names of the unknowns.
     axes: tuple[str, ...] = ()  # The user's names for those of space, in place of x, y and z.
     backward: tuple[float, float] | None = None  # A span of time that the solver goes through from its end.
     normal: tuple[tuple[float, float], ...] = ()  # Along each axis, a + b x. It is empty until the surface is known.
@@ -55,13 +55,18 @@ class Scope:
 
     @property
     def fixed(self) -> "Scope":
+        """Return the scope for a datum that may take no unknown parameter."""
         return replace(self, is_fixed=True)
 
     def knowing(self, unknowns: Unknowns) -> "Scope":
+        """Return the scope for a datum that may depend on so much of the solution."""
         return replace(self, unknowns=unknowns)
 
     def parameter(self, name: str) -> Term:
-        """A number, unless it is or depends on one that is found from observations."""
+        """Return a parameter, and note its use.
+
+        It is a number, unless observations have to find it.
+        """
         if self.is_fixed and callable(self.parameters[name]):
             raise InputError(
                 f"{name} is found from observations, so it may stand only in the equation and its conditions"
@@ -70,7 +75,7 @@ class Scope:
         return self.parameters[name]
 
     def users_time(self, time: _Time) -> _Time:
-        """From the solver's, which always runs forwards."""
+        """Turn the solver's time, which always runs forwards, into the user's."""
         return self.backward[1] - (time - self.backward[0]) if self.backward else time
 
     def is_reversed(self, term: Derivative) -> bool:
@@ -84,7 +89,7 @@ class Scope:
         return None if self.axes and len(name) == 1 else axis_named(name)
 
     def axis(self, name: str) -> int | None:
-        """The axis of a coordinate's name. None for any other name."""
+        """Return the axis of a coordinate's name, or None for any other name."""
         if name == "t" and self.timed:
             return self.space
         if (axis := self.axis_named(name)) is not None and axis >= self.space:
@@ -93,7 +98,9 @@ class Scope:
         return axis
 
     def spelt(self, name: str) -> tuple[int, list[str]] | None:
-        """The unknown and the axes' names in u, u_x, u_xy, u_t or u_n. None for any other name."""
+        """Return the unknown and the axes' names in u, u_x, u_xy, u_t or u_n, or None for any other
+        name.
+        """
         axis = "|".join([*sorted(self.axes, key=len, reverse=True), "xi", _NUMBERED, "t" if self.axes else "[xyzt]"])
         for unknown, own in enumerate(self.names):
             if re.fullmatch(f"{own}(_n|_({axis})+)?", name):

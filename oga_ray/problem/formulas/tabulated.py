@@ -11,7 +11,9 @@ from oga_ray.errors import InputError
 from oga_ray.problem.formulas.interpolants import Interpolant
 from oga_ray.problem.tables.origin import Origin
 
-SLACK = 5e-6  # Of a table's range: how far beyond it an argument may be that was printed with six digits.
+# The share of a table's range by which an argument may leave it after it was printed with six
+# digits.
+SLACK = 5e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Tabulated:
     name: str
     inputs: tuple[str, ...]  # The names of the arguments' columns.
     interpolant: Interpolant
-    orders: tuple[int, ...]  # Of the derivative by each argument.
+    orders: tuple[int, ...]  # The order of the derivative by each argument.
     fingerprint: str
     origin: Origin
     assumes_seconds: tuple[bool, ...]  # For each argument, whether it is a column of dates without a stated unit.
@@ -40,11 +42,14 @@ class Tabulated:
         return sum(self.orders) >= min(self.interpolant.degree, 2)
 
     def derivative(self, index: int) -> "Tabulated":
-        """That by one argument."""
+        """Return the derivative by one argument."""
         return replace(self, orders=tuple(order + (place == index) for place, order in enumerate(self.orders)))
 
     def bounds(self, *arguments: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest value between these ends of the arguments. Of a derivative, those at the ends."""
+        """Return the least and the greatest value between these ends of the arguments.
+
+        For a derivative, only the ends themselves count.
+        """
         ends = np.broadcast_arrays(*(end for each in arguments for end in each))
         lowest, highest = (np.stack([end.ravel() for end in ends[side::2]], axis=1) for side in (0, 1))
         at_ends = self.interpolant(lowest, self.orders), self.interpolant(highest, self.orders)
@@ -58,7 +63,9 @@ class Tabulated:
         return low.reshape(ends[0].shape), high.reshape(ends[0].shape)
 
     def excess(self, index: int, values: np.ndarray, share: float = SLACK) -> str | None:
-        """Words for how an argument's values leave the table's range by more than this share of it, or None."""
+        """Say how an argument's values leave the table's range by more than this share of it, or
+        return None.
+        """
         knots = self.interpolant.profiles[index][0]
         slack = share * (knots[-1] - knots[0])
         beyond = np.fmax(self.interpolant.lower[index] - values, values - self.interpolant.upper[index])

@@ -13,7 +13,9 @@ Columns = tuple[Tensor, ...]  # The coordinates, then u and its derivatives wher
 
 
 @dataclass(frozen=True)
-class Column:
+class Argument:
+    """A leaf that stands for one column: a coordinate, or u or one of its derivatives."""
+
     index: int
 
     def __call__(self, columns: Columns) -> Tensor:
@@ -22,6 +24,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Call:
+    """An operation on terms."""
+
     function: Callable[..., Any]
     terms: "tuple[Term, ...]"
 
@@ -35,6 +39,8 @@ class Call:
 
 @dataclass(frozen=True)
 class Choice:
+    """The function where(condition, a, b)."""
+
     terms: "tuple[Term, ...]"  # The condition, and the two branches.
 
     def __call__(self, columns: Columns) -> Tensor:
@@ -46,14 +52,16 @@ class Choice:
         return result
 
 
-Term = float | Fitted | Derived | Column | Call | Choice
+Term = float | Fitted | Derived | Argument | Call | Choice
 
 
 def values_of(term: Term, columns: Columns) -> Tensor:
+    """Evaluate a term at all points."""
     return term(columns) if callable(term) else torch.full_like(columns[0], term)
 
 
 def columns_in(term: Term) -> set[int]:
+    """Return the columns that a term depends on."""
     if isinstance(term, Call | Choice):
         return set().union(*map(columns_in, term.terms))
-    return {term.index} if isinstance(term, Column) else set()
+    return {term.index} if isinstance(term, Argument) else set()

@@ -8,14 +8,18 @@ from oga_ray.problem.inspection.probes import MarkedProbes
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.probes import Probes
 
-ROUNDING = 5e-16  # Of the terms of an operator: a few units in their last place.
-NEWTON_STEPS = 3  # From the mean of a good network, they reach rounding.
+# The share of an operator's terms that is rounding: a few units in their last place.
+ROUNDING = 5e-16
+# The Newton steps on the constants. From the mean of a good network, they reach rounding.
+NEWTON_STEPS = 3
 
 
 def cannot_be_constant(problem: Inspected, means: np.ndarray, are_flat: np.ndarray) -> np.ndarray:
-    """For each of the unknowns that `are_flat` about their `means`, whether the data show that it varies after all.
+    """Return for each unknown that is flat about its mean whether the data show that it varies
+    after all.
 
-    It does if no constant meets all the equations and conditions that take no unknown but flat ones.
+    It does if no constant meets all the equations and conditions that take no unknown but flat
+    ones.
     """
     probes = MarkedProbes.at_landmarks(Probes.of(problem.domain), problem.data)
     if problem.equation is None:

@@ -14,14 +14,15 @@ from oga_ray.problem.statement.boundary import BOUNDARY_PROBES, BoundaryPart
 from oga_ray.problem.statement.conditions import WEAK_TYPES
 from oga_ray.problem.statement.statement import Statement
 
-POINTS = 16  # On each edge.
-STEP = 1e-6  # Of a finite difference along the edge's faces.
-MISMATCH = 1e-3  # Relative to the conditions' own size.
-ROUNDING = 1e-5  # Of a size, over MISMATCH: well above the rounding of a finite difference.
+POINTS = 16  # The points on each edge.
+STEP = 1e-6  # The step of a finite difference along an edge's faces.
+MISMATCH = 1e-3  # Two conditions contradict each other if they differ by this share of their size.
+# The share of a size which, times MISMATCH, is well above the rounding of a finite difference.
+ROUNDING = 1e-5
 
 
-Plane = tuple[int, float]  # An axis, and a position on it in the unit box.
-Corner = tuple[Plane, Plane]
+AxisPlane = tuple[int, float]  # An axis, and a position on it in the unit box.
+Corner = tuple[AxisPlane, AxisPlane]
 
 
 def find_singular_corners(problem: Statement, features: Features) -> list[Corner]:
@@ -88,7 +89,10 @@ def _is_same(one: Field | None, other: Field | None) -> bool:
 
 
 def clearance(problem: Statement, corners: Sequence[Corner], unit: Tensor) -> Tensor:
-    """Each point's distance from the nearest singular corner or centre of a hole, over the box's shortest side."""
+    """Return each point's distance from the nearest singular corner or centre of a hole.
+
+    It is in units of the box's shortest side.
+    """
     box = problem.box
     space = problem.domain.space
     x = box.from_unit(unit)

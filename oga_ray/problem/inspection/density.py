@@ -11,14 +11,21 @@ from oga_ray.problem.inspection.data.features import Features, Zone
 from oga_ray.problem.inspection.scales import Scales
 from oga_ray.problem.statement.statement import Statement
 
-BOUNDARY_SHARE = 0.6  # Of an axis's points have Chebyshev's density. Beyond 3D it is less, as the weights multiply.
-ZONE_SHARE = 0.5  # At most, for the data's features.
+# The share of an axis's points that have Chebyshev's density. Beyond 3D it is less, as the weights
+# multiply.
+BOUNDARY_SHARE = 0.6
+ZONE_SHARE = 0.5  # The largest share of an axis's points that go to the data's features.
 PLAIN_SIZE = 1 / 32  # A feature that needs no smaller cells than this gets no points of its own.
-THIN = 1 / 16  # A box's shortest side over another, from which on u has layers at the ends of the longer.
-PINHOLE = 1 / 128  # Around a larger hole, points of its own do more harm elsewhere than good.
-QUICK = 0.01  # Of the span of time. What dies out more slowly needs no points of its own.
-LAYER_STEPS = 2.0 ** np.arange(-1, 5)  # In widths of a layer. Each piece gets the same number of points.
-JUMP_REACHES = 4.0 ** np.arange(-5, -1)  # Likewise around a jump in the data, in shares of the side.
+# If a box's shortest side is below this share of another, u has layers at the ends of the longer.
+THIN = 1 / 16
+# The size up to which a hole gets points of its own. Around a larger one they do more harm
+# elsewhere than good.
+PINHOLE = 1 / 128
+QUICK = 0.01  # What dies out within this share of the span gets points of its own.
+# The ends of the pieces of a layer, in its widths. Each piece gets the same number of points.
+LAYER_STEPS = 2.0 ** np.arange(-1, 5)
+# The ends of the pieces around a jump in the data, in shares of the side.
+JUMP_REACHES = 4.0 ** np.arange(-5, -1)
 Distribution = tuple[np.ndarray, np.ndarray]  # Positions along an axis, and the share of the points below each.
 
 

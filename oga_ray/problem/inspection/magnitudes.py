@@ -17,7 +17,8 @@ from oga_ray.problem.statement.probes import Probes
 
 WAVE = 3.0  # The wave number of the smoothest function that varies on a box, times the box's width.
 TINY = 1e-60  # The size of an unknown that nothing drives. Any would do, and this one leaves the others alone.
-ROUNDS = 12  # Of the balance, whose slopes depend on the sizes if the system is nonlinear.
+# The rounds of the balance, whose slopes depend on the sizes if the system is nonlinear.
+ROUNDS = 12
 
 
 def symbol(term: Derivative, numbers: np.ndarray, space: int) -> np.ndarray:
@@ -45,13 +46,14 @@ def balanced(table: np.ndarray, sizes: np.ndarray, sources: np.ndarray | float =
 
 @dataclass(frozen=True)
 class Magnitudes:
-    """For each unknown, in its own units."""
+    """The sizes of a system's unknowns, each in its own units."""
 
     given: np.ndarray  # What its guess, and the equations and conditions in which it stands alone, ask for. Or 0.
     expected: np.ndarray
 
     @classmethod
     def of(cls, equation: Equation, typical: Sequence[float], data: Sequence[SearchedDatum]) -> "Magnitudes":
+        """Estimate the sizes by dominant balance, around the unknowns' `typical` values."""
         probes = MarkedProbes.at_landmarks(Probes.of(equation.domain), data)
         given = np.zeros(len(typical))
         x = probes.x[: 4 * BOUNDARY_PROBES]
@@ -64,10 +66,9 @@ class Magnitudes:
         for unknown, guess in equation.guesses.items():
             given[unknown] = max(given[unknown], float((guess(x) - typical[unknown]).abs().max()))
         # Conditions and observations are sure. An equation's terms may yet be outweighed by nonlinear ones.
-        is_sure = (
-            table[(sources > 0) & (np.count_nonzero(table, 1) == 1) & (np.arange(len(table)) >= len(equation.inside))]
-            > 0
-        ).any(0)
+        is_condition = np.arange(len(table)) >= len(equation.inside)
+        is_decisive = is_condition & (sources > 0) & (np.count_nonzero(table, 1) == 1)
+        is_sure = (table[is_decisive] > 0).any(0)
         for unknown, values in equation.observations.by_unknown.items() if equation.observations else ():
             given[unknown] = max(given[unknown], values.std())
             is_sure[unknown] |= given[unknown] > 0

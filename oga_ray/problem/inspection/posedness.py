@@ -24,7 +24,7 @@ from oga_ray.problem.statement.operators import Operator
 from oga_ray.problem.statement.probes import Probes
 
 SHORT_WAVES = (1e5, 1e6)  # Wave numbers across the box, at which the highest derivatives outweigh all others.
-MOST_DIRECTIONS = 8  # Axes along which waves are tried, besides two diagonals.
+MOST_DIRECTIONS = 8  # The most axes along which waves are tried, besides two diagonals.
 BACKWARDS = "it runs backwards in time, or is elliptic in it, so short waves grow without bound and it is ill posed"
 BACKWARDS_REMEDY = "check the sign of the highest derivatives"
 
@@ -56,12 +56,14 @@ def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probe
 
 
 def runs_backwards(equation: Equation, slopes: Tensor) -> Tensor:
-    """Hadamard's test at each point, from the slopes by each term: whether the growth of waves is unbounded in |k|."""
+    """Apply Hadamard's test at each point: return whether short waves grow without bound in |k|."""
     return _is_unbounded(equation, partial(growth_rates, equation.operator, slopes.numpy()), 1e-9)
 
 
 def _system_runs_backwards(equation: Equation, slopes: list[Tensor]) -> Tensor:
-    """The same for a system of first order in time, at the points where it can be solved for the rates."""
+    """Apply Hadamard's test to a system of first order in time, where it can be solved for the
+    rates.
+    """
     count = len(equation.names)
     space = equation.domain.space
 
@@ -80,6 +82,7 @@ def _system_runs_backwards(equation: Equation, slopes: list[Tensor]) -> Tensor:
 
 
 def _is_unbounded(equation: Equation, rates: Callable[[np.ndarray], np.ndarray], rounding: float) -> Tensor:
+    """Return where the growth `rates` of waves keep rising with their wave number."""
     space = equation.domain.space
     sides = np.array(equation.domain.box.sides[:-1])
     found = []
@@ -96,7 +99,9 @@ def _symbol(term: Derivative, k: np.ndarray) -> complex:
 
 
 def growth_rates(operator: Operator, slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """At each point, the s of largest real part for which exp(st + ik·x) solves the linearised operator, or else 0."""
+    """Return at each point the s of largest real part for which exp(st + ik·x) solves the operator,
+    or else 0.
+    """
     # The dispersion relation is a₀ + a₁ s + a₂ s² = 0.
     a = np.zeros((3, slopes.shape[1]), complex)
     for term, own in zip(operator.terms, slopes):

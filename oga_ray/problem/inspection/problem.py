@@ -61,7 +61,7 @@ class Inspected(Statement):
 
     @cached_property
     def magnitudes(self) -> Magnitudes | None:
-        """Those that the data of a system give to its unknowns."""
+        """Return the sizes that the data of a system give to its unknowns."""
         is_system = self.equation and self.equation.is_system
         return Magnitudes.of(self.require_equation(), self.traits.typical, self.data) if is_system else None
 
@@ -98,7 +98,7 @@ class Inspected(Statement):
 
 
 def inspect(statement: Statement, probes: Probes) -> Inspected:
-    """Classify an equation, and find the range of its u. Raises an InputError if it is ill posed."""
+    """Classify an equation, and find the range of its u. Raise `InputError` if it is ill posed."""
     label = statement.label
     domain = statement.domain
     target = statement.target

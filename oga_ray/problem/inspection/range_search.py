@@ -13,22 +13,27 @@ from torch import Tensor
 from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.statement.reaction import values_and_slopes
 
-RUNGS = 300  # Over 18 decades: 15% apart.
-SEARCHED_POINTS = 16  # Of the probes. A reaction's poles seldom move with x.
+RUNGS = 300  # The constants on each side of the data. Over 18 decades they are 15% apart.
+# The number of probes at which the constants are tried. A reaction's poles seldom move with x.
+SEARCHED_POINTS = 16
 OVERFLOW = 1e100  # An infinity after such a value is no singularity.
-EDGE_MARGIN = 1e-6  # A solution may touch the end of √u, and then this share of it is its error.
-POLE_MARGIN = 1e-2  # No solution comes close to a pole, and the slope there would stall the iteration.
+# The margin to the end of √u. A solution may touch that end, and then this share of it is its
+# error.
+EDGE_MARGIN = 1e-6
+# The margin to a pole. No solution comes close to one, and the slope there would stall the
+# iteration.
+POLE_MARGIN = 1e-2
 
 
 @dataclass(frozen=True)
-class Side:
+class RangeEnd:
     """What the search finds above the data, or below them."""
 
     cut: float  # From here on the reaction is continued. Infinite if there is no need.
     barrier: float  # No solution that starts within the data passes this constant. Infinite if none is known.
     turn: float  # A nearer cut, beyond the barrier, from which the reaction would drive u away for good.
 
-    def end(self, other: "Side") -> float:
+    def end(self, other: "RangeEnd") -> float:
         """This end of the range. A cut at the barrier rules out sign changes, so the `other` side needs one too."""
         return self.turn if self.turn != self.barrier or math.isfinite(other.barrier) else self.cut
 
@@ -37,7 +42,11 @@ class RangeSearch:
     """Tries a reaction at some points `x`, for constant u."""
 
     def __init__(self, field: Field, x: Tensor, source: Tensor, data: tuple[float, float], scale: float) -> None:
-        """`data`: the least and the greatest value that the boundary conditions and the guess give to u."""
+        """Try the `field` on a ladder of constants around the `data`.
+
+        Those are the least and the greatest value that the boundary conditions and the guess give
+        to u.
+        """
         self._field = field
         self._x = x
         self._source = source
@@ -63,8 +72,11 @@ class RangeSearch:
         target = middle if is_usable[ladder == middle].item() else middle + self.scale
         return float(ladder[is_usable][(ladder[is_usable] - target).abs().argmin()])
 
-    def side(self, start: float, sign: int, bound: float, is_sealed: bool) -> Side:
-        """Search upwards or downwards from `start`, by the `sign`. `is_sealed`: no given flux drives u that way."""
+    def side(self, start: float, sign: int, bound: float, is_sealed: bool) -> RangeEnd:
+        """Search upwards or downwards from `start`, by the `sign`.
+
+        If it `is_sealed`, no given flux drives u that way.
+        """
         index = (sign * (self._ladder - start) >= 0).nonzero()[:, 0]
         index = index if sign > 0 else index.flip(0)
         u = self._ladder[index]
@@ -82,12 +94,12 @@ class RangeSearch:
         barriers = (holds & (sign * (u - self._data[sign > 0]) >= 0)).nonzero()[:, 0]
         cut = bound if has_bound else cut
         if not (is_sealed and len(barriers)):
-            return Side(cut, sign * math.inf, cut)
+            return RangeEnd(cut, sign * math.inf, cut)
         first = int(barriers[0])
         falls = (slopes[first:] < 0).any(1).nonzero()[:, 0]
         runs_away = math.isinf(end) and (sign * (values[-RUNGS // 4 :] - self._source) < 0).any(1).all()
         turn = float(u[first + max(int(falls[0]) - 1, 0)]) if runs_away and len(falls) and not has_bound else cut
-        return Side(cut, float(u[first]), turn)
+        return RangeEnd(cut, float(u[first]), turn)
 
     def _first_obstacle(self, u: Tensor, values: Tensor, sign: int) -> tuple[float, float]:
         """Where the reaction has a pole or ceases to be defined, and a safe distance before that."""

@@ -19,9 +19,10 @@ from oga_ray.problem.statement.equation import Equation
 from oga_ray.problem.statement.operators import UNBOUNDED, Operator
 from oga_ray.problem.statement.reaction import Reaction, distant_balance
 
+# The sizes of the constants that are tried.
 SIZES = torch.logspace(-9, 9, 601, dtype=torch.float64, device="cpu")
 CONSTANTS = torch.cat([-SIZES.flip(0), SIZES.new_zeros(1), SIZES])  # Values of u, among which roots are sought.
-POINTS = 16  # At which each constant is tried.
+POINTS = 16  # The number of points at which each constant is tried.
 
 
 class BoundaryData:
@@ -49,7 +50,11 @@ class BoundaryData:
 def range_of_reaction(
     equation: Equation, terms: Divergence, x: Tensor, source: Tensor, boundary: BoundaryData
 ) -> tuple[Equation, tuple[float, float]]:
-    """An elliptic equation within its range, and two constants between which a solution lies, infinite if unknown."""
+    """Return an elliptic equation within its range, and two constants between which a solution
+    lies.
+
+    Those are infinite if they are not known.
+    """
     field = terms.reaction.field
     bounds = equation.bounds
     box = equation.domain.box
@@ -77,7 +82,10 @@ def range_of_reaction(
 
 
 def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equation, tuple[float, ...]]:
-    """Any other equation within its range; and a typical value of u, with the least and the greatest of the data."""
+    """Return an equation without a weak form within its range, and three levels of u.
+
+    Those are a typical value, and the least and the greatest of the data.
+    """
     bounds = equation.bounds
     inside = (equation.operator, probes.x, probes.x)
     levels = list(_balance(equation, probes)) or list(_levels(equation, probes)) or list(_root(*inside))
@@ -114,7 +122,9 @@ def _extremes(levels: list[float], bounds: tuple[float, float]) -> list[float]:
 
 
 def _along_u(operator: Operator, normal: Tensor, rest: list[float], x: Tensor, u: Tensor) -> Tensor:
-    """An operator as a function of u alone, with the derivatives held at the values `rest`."""
+    """Evaluate an operator as a function of u alone, with the derivatives held at the values
+    `rest`.
+    """
     jet = torch.cat([u[None], u.new_tensor(rest)[:, None].expand(-1, len(u))])
     return operator.at(x, normal.repeat(len(x) // len(normal), 1), jet)
 
@@ -135,7 +145,10 @@ def _levels(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
 
 
 def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
-    """If no condition fixes u: the constant at which as much leaves through the boundary as the inside gives."""
+    """Yield the constant at which as much leaves through the boundary as the inside gives.
+
+    There is none if a condition fixes u.
+    """
     domain = equation.domain
     parts = [part for part in equation.boundary if part.condition.type != "periodic"]
     if (

@@ -14,7 +14,7 @@ from oga_ray.problem.statement.equation import Equation
 from oga_ray.problem.statement.operators import Operator
 from oga_ray.problem.statement.statement import Statement
 
-STEP = 1e-5  # Of a finite difference.
+STEP = 1e-5  # The step of a finite difference in the unit box.
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Scales:
     """Lengths and a time in the user's units. Each is infinite where its term is absent."""
 
     outflow: tuple[float, ...]  # Along each axis: diffusion over convection.
-    decay: float  # Of a layer in which a rising reaction balances diffusion.
+    decay: float  # The width of a layer in which a rising reaction balances diffusion.
     wave: float  # A wavelength over 2π, where the reaction falls.
     settling: float = math.inf  # The time in which diffusion crosses the box's longest side.
 
@@ -65,7 +65,7 @@ def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
     states = [local_terms(equation, x, u) for u in dict.fromkeys(levels)]
 
     def least(strengths: Tensor, diffusion: Tensor) -> float:
-        """A quantile, as the diffusion may vanish at the boundary."""
+        """Return the least length, by a quantile, as the diffusion may vanish at the boundary."""
         strength = float(np.quantile((strengths / diffusion).detach().nan_to_num(0.0, 0.0, 0.0).numpy(), 0.9))
         return 1 / strength if strength > 0 else math.inf
 
@@ -82,7 +82,7 @@ def scales_of(problem: Statement, levels: tuple[float, ...]) -> Scales:
 
 
 def _settling(problem: Statement, levels: tuple[float, ...]) -> float:
-    """That of the unknown that diffuses most slowly."""
+    """Return the time in which the unknown that diffuses most slowly crosses the box."""
     equation = problem.require_equation()
     x = problem.domain.probes()
     space = problem.domain.space
@@ -98,7 +98,9 @@ def _settling(problem: Statement, levels: tuple[float, ...]) -> float:
 
 
 def wave_number_of(problem: Statement, wave: float) -> float:
-    """In the unit box: that of the equation's `wave`, or the mean one of the target, the source or the start."""
+    """Return the wave number in the unit box: that of the equation's `wave`, or the mean one of its
+    data.
+    """
     box = problem.box
     random = np.random.RandomState(2)
     own = max(box.sides) / wave
@@ -119,6 +121,7 @@ def wave_number_of(problem: Statement, wave: float) -> float:
 
 
 def _waving(problem: Statement) -> list[Callable[[Tensor], Tensor]]:
+    """Return the data whose waves the solution may have: the target, or the source and the start."""
     if (equation := problem.equation) is None:
         return [problem.target.unchecked] if problem.target else []
 

@@ -8,13 +8,17 @@ from oga_ray.problem.inspection.probes import MarkedProbes
 from oga_ray.problem.statement.equation import Equation
 from oga_ray.problem.statement.operators import Operator
 
-VALUES_BETWEEN = 9  # Of u, at which a reaction is tried between the least and the greatest of the data.
+# The number of values at which a reaction is tried between the least and the greatest of the data.
+VALUES_BETWEEN = 9
 
 
 def restoring_signs(operator: Operator, slopes: np.ndarray, unknown: int) -> np.ndarray:
-    """At each point, the sign with which an equation answers a short wave in this unknown: + for -Δu, and - for Δu.
+    """Return the sign with which an equation answers a short wave in this unknown, at each point.
 
-    A reaction restores if its slope has that sign. It is 0 where the equation has no even derivative along an axis.
+    It is + for -Δu, and - for Δu.
+
+    A reaction restores if its slope has that sign. It is 0 where the equation has no even
+    derivative along an axis.
     """
     answers = {order: np.zeros(slopes.shape[1]) for order in (2, 4)}
     for term, own in zip(operator.terms, slopes):

@@ -9,7 +9,11 @@ from oga_ray.problem.statement.equation import Equation
 
 
 def typical_values(equation: Equation, probes: MarkedProbes) -> tuple[float, ...]:
-    """For each unknown, the median of the first that it has: a guess, a start, boundary values, observations. Or 0."""
+    """Return a typical value for each unknown, or 0.
+
+    It is the median of the first that the unknown has of these: a guess, a start, boundary values,
+    observations.
+    """
     found = {unknown: [guess(probes.x)] for unknown, guess in equation.guesses.items()}
     for is_initial in (True, False):
         settled = set(found)

@@ -16,8 +16,10 @@ from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.operators import jet_of
 from oga_ray.problem.statement.statement import Statement
 
-OVERSHOOT = 1e-3  # Of a table's range: how far a solution may leave it by its own error.
-FEWEST_ROWS = 4  # Of a log, that a span of time covers if its unit is seconds indeed.
+# The share of a table's range by which a solution may leave it through its own error.
+OVERSHOOT = 1e-3
+# The fewest rows of a log that a span of time covers, if its unit is seconds indeed.
+FEWEST_ROWS = 4
 Reading = tuple[Tabulated, int, Term, np.ndarray]  # A table, one of its arguments, the formula for that, its values.
 
 
@@ -50,7 +52,10 @@ def tables_left_by(problem: Statement, solution: Sequence[Function]) -> list[str
 
 
 def _check_unit(table: Tabulated, index: int, values: np.ndarray) -> None:
-    """Dates are taken as seconds. A time in hours would read only the first moments of the log, and seem to work."""
+    """Refuse a log whose dates are taken as seconds while time has another unit.
+
+    A time in hours would read only the first moments of the log, and seem to work.
+    """
     if not table.assumes_seconds[index] or not (used := np.ptp(values)):
         return
     knots = table.interpolant.profiles[index][0]
@@ -85,7 +90,10 @@ def _fields_with_points(problem: Statement) -> Iterator[tuple[Field, Tensor]]:
 
 
 def _readings(term: Term | None, columns: Columns) -> Iterator[Reading]:
-    """A branch of `where` reads a table only at its own points."""
+    """Yield each reading of a table in a term.
+
+    A branch of `where` reads a table only at its own points.
+    """
     if isinstance(term, Choice):
         condition, *branches = term.terms
         yield from _readings(condition, columns)

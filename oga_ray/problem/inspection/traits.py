@@ -21,7 +21,8 @@ from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.reaction import values_and_slopes
 
 BARRIER_REACH = 4  # Stable states farther out than this many times the boundary values are hardly the user's aim.
-MAY_BE_NONLINEAR = Kind.REACTION, Kind.CONVECTION, Kind.COEFFICIENT, Kind.RESIDUAL  # Or break a symmetry.
+# The kinds of data whose narrow features may make an equation nonlinear, or break its symmetry.
+MAY_BE_NONLINEAR = Kind.REACTION, Kind.CONVECTION, Kind.COEFFICIENT, Kind.RESIDUAL
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,12 @@ def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) 
     between = lowest + (highest - lowest) * fixed_numbers(1, len(x))[0]
     slopes = equation.divergence.reaction.slope(x.repeat(3, 1), torch.cat([zero, marked.u, between]))
     monotone = not ((slopes < 0).any() or (boundary.coefficients < 0).any())
-    traits = Traits(linear, symmetric, symmetric and monotone, linear and not slope.any() and not boundary.anchors_u)
+    traits = Traits(
+        linear=linear,
+        symmetric=symmetric,
+        convex=symmetric and monotone,
+        has_null_space=linear and not slope.any() and not boundary.anchors_u,
+    )
     if traits.has_null_space and not symmetric:
         raise InputError(
             f"{equation.label}: boundary: with convection, no reaction and only Neumann conditions, the solution "
@@ -87,7 +93,7 @@ def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) 
 
 
 def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equation, Traits]:
-    """`classify` for an equation that has no weak form, and so no energy."""
+    """Classify an equation that has no weak form, and so no energy."""
     inside = [*equation.inside, *(each.operator for each in equation.integrals)]
     placed = [*((operator, probes.x, probes.x) for operator in inside), *equation.on_boundary(probes.on)]
     dependences = list(equation.dependences())
@@ -102,7 +108,7 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
         linear &= is_linear(operator, x, normal, jet)
         has_null_space &= not operator.tangent(x, normal, jet)[1][0].any()
         trivial &= not (operator.at(x, normal, torch.zeros_like(jet)) - right).any()
-    for operator in equation.inside * linear:
+    for operator in equation.inside if linear else ():
         if not (is_finite := operator.at(probes.x, probes.x, operator.constant_jet(probes.x)).isfinite()).all():
             x = equation.domain.box.reflected(probes.x[~is_finite])[0]
             raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")

@@ -17,10 +17,11 @@ from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.equation import Equation
 from oga_ray.problem.statement.operators import Operator, jet_of
 
-GRAZING = 1e-3  # Of the greatest speed. A slower flow across the boundary may be the error of a network.
-POINTS = 8  # At which the roots of an algebraic equation are counted.
+# A flow across the boundary below this share of the greatest speed may be the error of a network.
+GRAZING = 1e-3
+POINTS = 8  # The number of points at which the roots of an algebraic equation are counted.
 
-Solution = list[Function]  # For each unknown.
+Solution = list[Function]  # A function for each unknown.
 Jets = Callable[[Operator, Tensor], Tensor]  # What an operator is linearised at, at some points.
 
 
@@ -89,7 +90,7 @@ def _outward_speeds(equation: Equation, part: BoundaryPart, jets: Jets) -> np.nd
 
 
 def _greatest_speed(equation: Equation, jets: Jets) -> float:
-    """That of any characteristic along any axis, at some points inside."""
+    """Return the greatest speed of any characteristic along any axis, at some points inside."""
     x = equation.domain.probes()[:256]
     axes = np.eye(x.shape[1])[: equation.domain.space]
     return max(float(np.abs(_speeds(equation, x, np.tile(axis, (len(x), 1)), jets)).max()) for axis in axes)

@@ -16,8 +16,10 @@ from oga_ray.problem.geometry.domain import PROBES, Domain, fixed_numbers, scatt
 from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.statement.conditions import Condition, read_conditions
 
-BOUNDARY_PROBES = PROBES // 16  # Stored run ids depend on it.
-WHERE_PROBES = 1 << 16  # A piece that none of them hits is refused.
+# The fixed points on each part of the boundary. Stored run ids depend on this number.
+BOUNDARY_PROBES = PROBES // 16
+# The points at which a `where` is tried. A piece that none of them hits is refused.
+WHERE_PROBES = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class BoundaryPart:
         return self.surface.at(x.new_zeros(x.shape[1] - 1, len(x)))[1]
 
     def probes(self) -> tuple[Tensor, Tensor]:
-        """Fixed points (m, dim) on it, and its normals."""
+        """Return fixed points (m, dim) on the part, and the normals there."""
         own = self.found
         box = self.domain.box
         if own is None and self.face:
@@ -75,9 +77,11 @@ class BoundaryPart:
 
 
 def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope, is_free: bool) -> list[BoundaryPart]:
-    """The parts of the user's `boundary` table. Of two periodic faces, only the lower one is listed.
+    """Read the user's `boundary` table as parts.
 
-    `is_free`: without a default, what the table leaves out has no condition.
+    Of two periodic faces, only the lower one is listed.
+
+    If it `is_free`, then without a default what the table leaves out has no condition.
     """
     if boundary and not domain.space:
         raise InputError(f"{label}: there is none without a `domain`; values at both ends need one, and no `time`")
@@ -91,20 +95,26 @@ def read_boundary(boundary: object, domain: Domain, label: str, scope: Scope, is
         if domain.is_box or domain.touches(surface):
             own, gap = _split(domain, surface, [*given.get(surface.name, ()), *given.get("default", ())])
             parts += own
-            missing += [] if gap is None else [f"{surface.name} at {gap}" if own else surface.name]
+            if gap is not None:
+                missing.append(f"{surface.name} at {gap}" if own else surface.name)
     if missing:
         raise InputError(f"{label}: no condition on {', '.join(dict.fromkeys(missing))}; give each one, or a default")
     for name, conditions in given.items():
         for condition in conditions:
             if (name != "default" or condition.where) and all(part.condition is not condition for part in parts):
-                cause = "`where` is false there, or an earlier condition holds" if condition.where else ""
-                cause = cause or ("an earlier condition holds" if len(conditions) > 1 else "that part is cut away")
+                if condition.where:
+                    cause = "`where` is false there, or an earlier condition holds"
+                elif len(conditions) > 1:
+                    cause = "an earlier condition holds"
+                else:
+                    cause = "that part is cut away"
                 raise InputError(f"{condition.label}: applies nowhere: {cause}")
     kept = (part for part in parts if part.condition.type != "periodic" or _leads_a_pair(part))
     return [replace(part, condition=part.condition.on(part.surface)) for part in kept]
 
 
 def _by_part(boundary: object, domain: Domain, label: str, scope: Scope) -> dict[str, list[Condition]]:
+    """Read the conditions for each name in the user's table."""
     names = ["default", *dict.fromkeys(surface.name for surface in domain.surfaces)]
     given = {}
     for written, entry in read_table(boundary or {}, None, label).items():
@@ -176,6 +186,7 @@ def _split(domain: Domain, surface: Surface, conditions: list[Condition]) -> tup
 
 
 def _in_turn(domain: Domain, surface: Surface, conditions: list[Condition]) -> Iterator[BoundaryPart]:
+    """Yield a part for each condition, which gives way to the conditions before it."""
     rivals: tuple[Field, ...] = ()
     for condition in conditions:
         yield BoundaryPart(domain, surface, condition, rivals)

@@ -10,14 +10,15 @@ from oga_ray.problem.formulas.names import OF_CONDITIONS, fields_by_name
 from oga_ray.problem.formulas.scope import Scope, Unknowns
 from oga_ray.problem.geometry.surface import Surface
 
-WEAK_TYPES = ("dirichlet", "neumann", "robin")
+WEAK_TYPES = ("dirichlet", "neumann", "robin")  # The types of condition that have a weak form.
 TYPES = (*WEAK_TYPES, "periodic", "clamped", "simply-supported", "free")
-FIXING = ("dirichlet", "clamped", "simply-supported")  # Those whose `value` is that of u.
+# The types of condition whose `value` is that of u.
+FIXING = ("dirichlet", "clamped", "simply-supported")
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """u = value (dirichlet), or diffusion ∂u/∂n + coefficient u = value with n outward, or another of TYPES.
+    """A condition: u = value, or diffusion ∂u/∂n + coefficient u = value, or another of TYPES.
 
     The type holds for every unknown, unless some have values by name. The residuals hold besides.
     """
@@ -31,7 +32,7 @@ class Condition:
     named: Mapping[int, Field | None] = field(default_factory=dict)  # In a system, in place of `value`.
 
     def values(self, count: int) -> Mapping[int, Field | None]:
-        """By the number of each unknown for which the type holds, among so many."""
+        """Return the value for each unknown for which the type holds, by its number among so many."""
         return self.named or dict.fromkeys(range(count), self.value)
 
     @property
@@ -39,7 +40,7 @@ class Condition:
         return [value for value in (self.value, *self.named.values()) if value]
 
     def on(self, surface: Surface) -> "Condition":
-        """With the normal of a surface in its formulas."""
+        """Return the condition with the normal of a surface in its formulas."""
         return replace(self, residuals=tuple(each.with_normal(surface.normal) for each in self.residuals))
 
 
@@ -48,7 +49,7 @@ def with_values(kind: str, label: str, values: Mapping[int, Field | None], scope
 
 
 def read_residuals(given: object, label: str, scope: Scope) -> list[Field]:
-    """From one, or from a list. Those of a system are numbered in messages."""
+    """Read one residual, or a list of them. Those of a system are numbered in messages."""
     entries = given if isinstance(given, list | tuple) else [given]
     is_numbered = len(scope.names) > 1 and len(entries) > 1
     return [Field(each, label + f"[{index + 1}]" * is_numbered, scope) for index, each in enumerate(entries)]

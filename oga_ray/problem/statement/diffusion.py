@@ -16,14 +16,14 @@ from oga_ray.problem.formulas.scope import Scope, Unknowns
 from oga_ray.problem.formulas.tree import columns_in
 from oga_ray.problem.statement.operators import Jet
 
-Entry = tuple[int, int] | None  # None: the scalar.
+Entry = tuple[int, int] | None  # The place of an entry in the matrix, or None for a scalar.
 
 
 class Diffusion:
-    """Holds a field for each entry that is not 0."""
+    """The diffusion, as a field for each entry that is not 0."""
 
     def __init__(self, given: object, label: str, scope: Scope) -> None:
-        """A list with an entry per axis is the diagonal."""
+        """Read a scalar, a matrix, or a list with an entry for each axis as the diagonal."""
         self.label = label
         self.space = scope.space
         self._entries = {place: perhaps_of_u(data, label, scope) for place, data in _entries(given, label, scope.space)}
@@ -40,7 +40,7 @@ class Diffusion:
             yield place, field.unchecked(x, *([] if u is None else [u] * len(field.slots)))
 
     def matrix(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        """A at each point, of shape (m, space, space)."""
+        """Return A at each point, with shape (m, space, space)."""
         matrix = x.new_zeros(len(x), self.space, self.space)
         for place, values in self._values(x, u):
             for i, j in [place] if place else zip(range(self.space), range(self.space)):
@@ -48,7 +48,10 @@ class Diffusion:
         return matrix
 
     def __call__(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        """The mean of A's diagonal. Raises an InputError unless A is finite, symmetric and positive definite."""
+        """Return the mean of A's diagonal.
+
+        Raise `InputError` unless A is finite, symmetric and positive definite.
+        """
         field, _ = self.fields[0]
         values = next(self._values(x, u))[1] if self.is_scalar else self.matrix(x, u).detach()
         field.require(values.reshape(len(x), -1).isfinite().all(1), x, "is NaN or infinite")
@@ -61,7 +64,7 @@ class Diffusion:
         return size
 
     def times(self, x: Tensor, vectors: Tensor, u: Tensor | None = None) -> Tensor:
-        """A v, for vectors (m, dim) that have no part along time."""
+        """Multiply vectors (m, dim), which have no part along time, by A."""
         if self.is_scalar:
             return next(self._values(x, u))[1][:, None] * vectors
         product = (self.matrix(x, u) * vectors[:, None, : self.space]).sum(2)
@@ -114,7 +117,7 @@ def _entries(given: object, label: str, space: int) -> list[tuple[Entry, object]
 
 
 def perhaps_of_u(data: object, label: str, scope: Scope) -> Field:
-    """A coefficient, which takes u only if it needs it."""
+    """Read a coefficient, which takes u only if it needs it."""
     if callable(data):
         takes_u = scope.names[0] in argument_names(data)[0]
     else:

@@ -25,7 +25,9 @@ class Divergence:
     """The four terms, and the `operator` that they add up to."""
 
     def __init__(self, terms: Mapping[str, object], exact: Field | None, label: str, scope: Scope) -> None:
-        """`terms` has an entry for each of KEYS, which is None where it is left out."""
+        """Read the `terms`, which have an entry for each of KEYS. It is None where that is left
+        out.
+        """
         diffusion, convection, reaction, source, capacity = (terms[key] for key in KEYS)
         if not isinstance(convection, list | tuple | np.ndarray):
             convection = [0 if convection is None else convection] * scope.space

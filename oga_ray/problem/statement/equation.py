@@ -28,9 +28,11 @@ from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.reaction import Reaction
 from oga_ray.problem.statement.starts import read_starts
 
+# The keys of the table `equation`.
 TERMS = (*divergence.KEYS, "residual", "guess", "bounds", "integrals")
-Sampler = Callable[[BoundaryPart], tuple[Tensor, Tensor]]
-Placed = tuple[Operator, Tensor, Tensor]
+# A function that gives points and normals on a part of the boundary.
+PartSampler = Callable[[BoundaryPart], tuple[Tensor, Tensor]]
+Placed = tuple[Operator, Tensor, Tensor]  # An operator, with points and normals at which it holds.
 
 
 class Equation:
@@ -42,14 +44,16 @@ class Equation:
     each unknown that only the observations determine, with the part of the boundary, or None for the whole domain.
     """
 
-    # `within` gives a nonlinear equation for one unknown others.
+    # For a nonlinear equation with one unknown, `within` sets these two.
     admissible = UNBOUNDED  # The range of u beyond which the operators are continued.
     typical = 0.0  # A value within that range, of the size of the data.
 
     def __init__(
         self, domain: Domain, label: str, exact: tuple[Field, ...], given: Mapping[str, object], scope: Scope
     ) -> None:
-        """`given` has the boundary, the observations, and each of TERMS and STARTS. One that is left out is None."""
+        """Read what is `given`: the boundary, the observations, and each of TERMS and STARTS, or
+        None for it.
+        """
         self.domain = domain
         self.exact = exact
         self.label = label
@@ -92,13 +96,15 @@ class Equation:
         return None if given is None else Observations.read(given, self.domain, variables, label)
 
     def _missing_starts(self) -> list[tuple[BoundaryPart | None, int]]:
+        """Return the unknowns that lack an initial value, each with the first time as its part."""
         starts = [j for part in self.operators if part.is_initial for j in part.condition.values(len(self.names))]
         missing = [unknown for unknown, rate in enumerate(self.orders.time) if starts.count(unknown) < rate]
         start = part_on(self.domain, self.domain.start, Condition("free", self.label)) if missing else None
         return [(start, unknown) for unknown in missing if unknown not in self.orders.fields]
 
     def _read_residuals(self, given: object, label: str, scope: Scope) -> None:
-        self.residuals, x = read_residuals(given, label, scope.knowing(Unknowns.DERIVATIVES)), self.domain.probes()
+        self.residuals = read_residuals(given, label, scope.knowing(Unknowns.DERIVATIVES))
+        x = self.domain.probes()
         if not (1 if self.observations else len(self.names)) <= len(self.residuals) <= len(self.names):
             counts = f"{len(self.residuals)} equation(s) for {len(self.names)} unknown(s), {', '.join(self.names)}"
             raise InputError(f"{label}: has {counts}: there must be one for each of `unknowns`")
@@ -107,6 +113,9 @@ class Equation:
         self.orders = Orders.of(used, scope.space, self.names, label)
 
     def _check_conditions(self, parts: list[BoundaryPart]) -> None:
+        """Refuse a part with too few or too many conditions, or note what observations must settle
+        there.
+        """
         for part in parts:
             own = self.operators[part]
             needed = conditions_needed(self.inside, part, len(self.names)) if self.is_system or self.observations else 0
@@ -135,18 +144,18 @@ class Equation:
 
     @property
     def operator(self) -> Operator:
-        """The only one inside, for code that no system reaches."""
+        """Return the only operator inside, for code that no system reaches."""
         (only,) = self.inside
         return only
 
     @property
     def guess(self) -> Field | None:
-        """That of the first unknown."""
+        """Return the guess for the first unknown."""
         return self.guesses.get(0)
 
     @property
     def order(self) -> int:
-        """The highest one in space."""
+        """Return the highest order in space."""
         return max(self.orders.space)
 
     def _operator_of(self, residual: Field, name: str, normal_axes: list[int]) -> Operator:
@@ -154,13 +163,16 @@ class Equation:
         return Operator(name, with_normal(residual.slots, normal_axes), left, self.domain.space, None, self.exact)
 
     def _operators_on(self, part: BoundaryPart) -> list[Operator]:
-        """Those of the condition's type for each unknown, and then those of its residuals."""
+        """Make the operators on a part: those of the condition's type for each unknown, and then
+        its residuals.
+        """
         values = part.condition.values(len(self.names)).items()
         axes = part.surface.normal_axes
         typed = [operator for unknown, value in values for operator in self._of_type(part, unknown, value)]
         return typed + [self._operator_of(each, f"residual on {part.name}", axes) for each in part.condition.residuals]
 
     def _of_type(self, part: BoundaryPart, unknown: int, value: Field | None) -> list[Operator]:
+        """Make the operators that a condition's type stands for, for one unknown."""
         condition = part.condition
         axes = part.surface.normal_axes
         space = self.domain.space
@@ -195,7 +207,7 @@ class Equation:
     def boundary(self) -> list[BoundaryPart]:
         return list(self.operators)
 
-    def on_boundary(self, points: Sampler = BoundaryPart.probes, only_residuals: bool = False) -> list[Placed]:
+    def on_boundary(self, points: PartSampler = BoundaryPart.probes, only_residuals: bool = False) -> list[Placed]:
         """Each condition's operators but the periodic ones, with `points` on their part and the normals there."""
         parts = [part for part in self.operators if part.condition.type != "periodic"]
         parts = [part for part in parts if part.condition.residuals or not only_residuals]
@@ -203,7 +215,7 @@ class Equation:
 
     @property
     def beyond_ridges(self) -> str | None:
-        """What keeps a single layer of ridges from solving it, as words for a message. None if nothing does."""
+        """Say what keeps a single layer of ridges from solving the equation, or return None."""
         kinds = {
             "an inverse problem": self.observations is not None,
             "a system": self.is_system,
@@ -215,7 +227,7 @@ class Equation:
 
     @property
     def lacks_weak_form(self) -> str | None:
-        """What keeps the equation from having a weak form, as words for a message. None if it has one."""
+        """Say what keeps the equation from having a weak form, or return None."""
         if self.divergence is None:
             return "an equation that is stated as a residual"
         if self.domain.time or self.divergence.diffusion.takes_u:
@@ -233,7 +245,10 @@ class Equation:
             yield from ((field, part) for field in fields if field)
 
     def dependences(self) -> Iterator[Dependence]:
-        """How each datum depends on u. A factor of a derivative counts as affine only without u."""
+        """Yield how each datum depends on u.
+
+        A factor of a derivative counts as affine only without u.
+        """
         terms = self.divergence
         factors = [terms.capacity, *(field for field, _ in terms.diffusion.fields)] if terms else []
         for field, part in self.fields():
@@ -283,18 +298,25 @@ class Equation:
             [of_residual(each.integrand, probes.x), each.value and each.value.fingerprint(probes.x)]
             for each in self.integrals
         ]
-        return {
-            # Keys that came later are left out unless they are given, so that stored ids stay.
-            **({"unknowns": self.names} if self.names != ("u",) else {}),
-            **({"observations": self.observations.fingerprint()} if self.observations else {}),
-            **({"fitted": [repr(each) for each in map(astuple, self.parameters)]} if self.parameters else {}),
-            **({"integrals": integrals} if integrals else {}),
-            **({"guess": guesses if self.is_system else guesses[0]} if guesses else {}),
-            **({"bounds": [repr(end + 0.0) for end in self.bounds]} if self.bounds != UNBOUNDED else {}),
-            **({"residual": residuals if self.is_system else residuals[0]} if residuals else {}),
-            **(self.divergence.fingerprint(probes.x, probes.u) if self.divergence else {}),
-            "boundary": boundary,
-        }
+        facts: dict[str, Any] = {"boundary": boundary}
+        if self.divergence:
+            facts |= self.divergence.fingerprint(probes.x, probes.u)
+        # Each of these is left out unless it is given, so that stored ids stay.
+        if self.names != ("u",):
+            facts["unknowns"] = self.names
+        if self.observations:
+            facts["observations"] = self.observations.fingerprint()
+        if self.parameters:
+            facts["fitted"] = [repr(astuple(each)) for each in self.parameters]
+        if integrals:
+            facts["integrals"] = integrals
+        if guesses:
+            facts["guess"] = guesses if self.is_system else guesses[0]
+        if self.bounds != UNBOUNDED:
+            facts["bounds"] = [repr(end + 0.0) for end in self.bounds]
+        if residuals:
+            facts["residual"] = residuals if self.is_system else residuals[0]
+        return facts
 
 
 def _itself(x: Tensor, values: Tensor) -> Tensor:

@@ -17,11 +17,14 @@ from oga_ray.problem.geometry.domain import PROBES, Domain, fixed_numbers
 from oga_ray.problem.statement.boundary import BOUNDARY_PROBES, BoundaryPart
 from oga_ray.problem.statement.equation import Equation
 
-# Stored run ids depend on these.
-BITS = 24  # Fewer than for the probes, as there are more values that could round either way.
-STENCILS = 4 * PROBES  # Of five points each.
-SPACING = 1 / 1024  # Within a stencil, in sides of the box.
-ROUGH = 0.01  # A fourth difference over the range. A jump of 0.3% reaches it, and a kink or 50 waves do not.
+# The bits of a value that count: fewer than for the probes, as more values could round either way.
+# Stored run ids depend on this and on the next three constants.
+BITS = 24
+STENCILS = 4 * PROBES  # The number of stencils, each of five points.
+SPACING = 1 / 1024  # The spacing within a stencil, in sides of the box.
+# A datum is rough from this fourth difference over its range on. A jump of 0.3% reaches it, and a
+# kink or 50 waves do not.
+ROUGH = 0.01
 
 
 def details(
@@ -31,7 +34,10 @@ def details(
     levels: tuple[float, ...],
     boundary: dict[str, Any],
 ) -> dict[str, object]:
-    """Further entries for the id. `levels` are likely values of u, and `boundary` has each part's fingerprint."""
+    """Return further entries for the id.
+
+    `levels` are likely values of u, and `boundary` has the fingerprint of each part.
+    """
     fields = [*((each, None) for each in exact), *(equation.fields() if equation else ())]
     fine = [each for field, part in fields if field.term is None for each in _fine_values(field, domain, part, levels)]
     order = [pair for pair in shared_faces(domain) if boundary.get(pair[0]) != boundary.get(pair[1])]
@@ -62,7 +68,7 @@ def _fine_values(field: Field, domain: Domain, part: BoundaryPart | None, levels
 
 
 def _placed(uniform: Tensor, domain: Domain, part: BoundaryPart | None, field: Field) -> tuple[Tensor, Tensor]:
-    """Points (m, dim) from even numbers, and those of them at which the field has a meaning."""
+    """Make points (m, dim) from even numbers, and say at which of them the field has a meaning."""
     if part is None:
         return domain.box.from_unit(unit := domain.spread(uniform)), domain.contains(unit)
     lower, upper = torch.from_numpy(part.surface.window)[:, :, None]

@@ -12,7 +12,9 @@ from oga_ray.problem.statement.operators import Operator, of_slots, with_normal
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The integral over space of the `operator`'s left side is `value`, at every time."""
+    """The condition that the integral over space of the `operator`'s left side is `value`, at every
+    time.
+    """
 
     integrand: Field
     value: Field | None  # None: that of the exact solution, or else 0.
@@ -20,7 +22,7 @@ class Integral:
 
 
 def read_integrals(given: object, exact: tuple[Field, ...], label: str, scope: Scope) -> list[Integral]:
-    """From one table with the keys `of` and `value`, or from a list of them."""
+    """Read one table with the keys `of` and `value`, or a list of them."""
     entries = [] if given is None else given if isinstance(given, list | tuple) else [given]
     if entries and not scope.space:
         raise InputError(f"{label}: are over the `domain`, and there is none")

@@ -20,7 +20,7 @@ from oga_ray.problem.tables.variables import Variables
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """An entry for each value that was measured."""
+    """The measured values, with an entry in each array for each of them."""
 
     unit: np.ndarray  # (m, dim), in the unit box.
     unknown: np.ndarray
@@ -35,11 +35,11 @@ class Observations:
 
     @property
     def by_unknown(self) -> dict[int, np.ndarray]:
-        """The values of each that is observed."""
+        """Return the values of each unknown that is observed."""
         return {unknown: self.values[self.unknown == unknown] for unknown in np.unique(self.unknown).tolist()}
 
     def without(self, numbers: np.ndarray) -> "Observations":
-        """The same, less the readings with these numbers."""
+        """Return the observations without the readings that have these numbers."""
         kept = np.delete(np.arange(len(self)), numbers)
         return Observations(
             self.unit[kept],
@@ -57,7 +57,11 @@ class Observations:
 
     @classmethod
     def read(cls, given: object, domain: Domain, variables: Variables, label: str) -> "Observations":
-        """The columns are the coordinates, any of the unknowns, and perhaps `sigma`, or `sigma_u` for one unknown."""
+        """Read a table whose columns are the coordinates, any of the unknowns, and perhaps their
+        noise.
+
+        That is `sigma`, or `sigma_u` for one unknown.
+        """
         table = _table(given, variables, label)
         names = variables.outputs
         found = _places(table, [*variables.wanted, *names, "sigma", *(f"sigma_{name}" for name in names)])
@@ -108,7 +112,10 @@ def _table(given: object, variables: Variables, label: str) -> Table:
 
 
 def _places(table: Table, wanted: list[Wanted]) -> dict[str, int]:
-    """Of the columns that are there. Exact names go first, so that T is not taken for t."""
+    """Return the places of the wanted columns that are there.
+
+    Exact names go first, so that T is not taken for t.
+    """
     found: dict[str, int] = {}
     for is_exact in (True, False):
         for each in (each for each in wanted if spellings(each)[0] not in found):
@@ -133,7 +140,7 @@ def _numbers(table: Table, place: int) -> Column:
 
 
 def _inside(x: np.ndarray, domain: Domain, table: Table, rows: np.ndarray) -> np.ndarray:
-    """The points in the unit box, if they all lie in the domain."""
+    """Map the points to the unit box, or raise `InputError` if one lies outside the domain."""
     own = domain.box.reflected(torch.from_numpy(x))
     unit = domain.box.to_unit(own).T.numpy()
     is_inside = domain.includes(own).numpy()

@@ -17,21 +17,24 @@ from oga_ray.problem.formulas.fields import Field, Function, derivative
 from oga_ray.problem.formulas.scope import is_normal
 
 Jet = Mapping[Derivative, Tensor]
-Left = Callable[[Tensor, Tensor, Jet], Tensor]  # From the points, the normals (both (m, dim)), and the jet.
+# A left side, as a function of the points and the normals, both (m, dim), and of the jet.
+Left = Callable[[Tensor, Tensor, Jet], Tensor]
 UNBOUNDED = -math.inf, math.inf
-CANCELLED = 1e-12  # Of the terms of a sum. Derivatives lose a few digits more than values do.
+# A sum below this share of its terms is rounding. Derivatives lose a few digits more than values
+# do.
+CANCELLED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
     """An equation or one of its conditions. It may be nonlinear: its slopes come from automatic differentiation."""
 
-    name: str  # Of its right side, for messages.
-    terms: list[Derivative]  # Those that the left side takes, in order.
+    name: str  # What messages call its right side.
+    terms: list[Derivative]  # The derivatives that the left side takes, in order.
     left: Left
     space: int
     given: Field | None = None  # The right side. Without it, that is the left side at `exact`, or else 0.
-    exact: tuple[Field, ...] = ()  # For each unknown.
+    exact: tuple[Field, ...] = ()  # The exact solution for each unknown, if it is known.
 
     def right(self, x: Tensor, normal: Tensor) -> Tensor:
         """The right side at points (m, dim), which on the boundary have these normals."""
@@ -57,7 +60,9 @@ class Operator:
         return jet
 
     def level_jet(self, x: Tensor, levels: Iterable[float | Tensor]) -> Tensor:
-        """Likewise, with a value for each unknown."""
+        """Return the jet at these points of functions that are constant, with a value for each
+        unknown.
+        """
         jet = x.new_zeros(len(self.terms), len(x))
         for unknown, level in enumerate(levels):
             if VALUE.of(unknown) in self.terms:
@@ -81,7 +86,7 @@ class Operator:
 
 
 def without_rounding(values: Tensor, terms: Tensor) -> Tensor:
-    """Zeros if all these sums are no more than the rounding errors of terms of these sizes.
+    """Return zeros if all these sums are no more than the rounding errors of terms of these sizes.
 
     So a true solution adds nothing to an equation that is complete, not even noise.
     """

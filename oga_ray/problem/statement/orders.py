@@ -22,7 +22,9 @@ def order_in_space(term: Derivative, space: int) -> int:
 
 
 def _jet(operator: Operator, x: Tensor) -> Tensor:
-    """Moderate values of both signs, and positive values of u over many decades."""
+    """Return a random jet: moderate values of both signs, and positive values of u over many
+    decades.
+    """
     generator = torch.Generator("cpu").manual_seed(0)
     jet = torch.randn(len(operator.terms), len(x), generator=generator, dtype=torch.float64, device="cpu")
     values = sum(not term.order for term in operator.terms)
@@ -37,7 +39,7 @@ def _slopes(operator: Operator, x: Tensor, normal: Tensor) -> Tensor:
 
 
 def _used(operator: Operator, residual: Field, x: Tensor, normal: Tensor) -> list[Derivative]:
-    """The terms that the residual depends on. None if it has a meaning for no u.
+    """Return the terms that the residual depends on, or none if it has a meaning for no u.
 
     An affine residual has the same slopes for every u, so they show which coefficients are 0.
     """
@@ -70,7 +72,10 @@ class Orders:
 
     @classmethod
     def of(cls, used: Sequence[Sequence[Derivative]], space: int, names: Sequence[str], label: str) -> "Orders":
-        """From the terms that each equation uses. Raises an InputError if they cannot determine the unknowns."""
+        """Find the orders from the terms that each equation uses.
+
+        Raise `InputError` if the equations cannot determine the unknowns.
+        """
         ranks = np.array([[_rank(places_of(terms, j), space) for terms in used] for j in range(len(names))])
         in_space = [
             [order_in_space(t, space) for terms in used for t in terms if t.unknown == j] for j in range(len(names))
@@ -91,6 +96,7 @@ class Orders:
 
 
 def _left_over(ranks: np.ndarray, equations: int) -> tuple[int, ...]:
+    """Return the unknowns of the lowest orders, for which no equation is left."""
     by_rank = sorted(range(len(ranks)), key=lambda unknown: (max(ranks[unknown].tolist()), -unknown))
     return tuple(sorted(by_rank[: len(ranks) - equations]))
 
@@ -109,7 +115,7 @@ def largest_assignment(table: np.ndarray) -> int:
 
 
 def conditions_needed(inside: Sequence[Operator], part: BoundaryPart, unknowns: int) -> int:
-    """At least: as many as the equations have pairs of derivatives across the part."""
+    """Return the fewest conditions that a part needs: one for each pair of derivatives across it."""
     if part.condition.type == "periodic":
         return 0
     (x, normal) = part.probes()

@@ -22,5 +22,5 @@ class Probes:
         return cls(domain.probes(), u)
 
     def jet(self, terms: int, count: int) -> Tensor:
-        """Unrelated values of u and of its derivatives."""
+        """Return unrelated values of u and of its derivatives."""
         return torch.stack([self.u.roll(-37 * term - term // 2 * 500)[:count] for term in range(terms)])

@@ -20,7 +20,7 @@ FAR_STIFFER = 1e3  # A reaction that is so much stiffer at u = 0 than at the sol
 
 @dataclass(frozen=True)
 class Reaction:
-    """c(x, u) between `lowest` and `highest`, and its linear continuation beyond."""
+    """The reaction c(x, u) between `lowest` and `highest`, and its linear continuation beyond."""
 
     field: Field
     lowest: float = -math.inf
@@ -43,7 +43,7 @@ class Reaction:
         return values + torch.zeros_like(u).masked_scatter(is_outside, excess)
 
     def slope(self, x: Tensor, u: Tensor) -> Tensor:
-        """∂c/∂u, of the continuation where u is beyond the range."""
+        """Return ∂c/∂u, or the slope of the continuation where u is beyond the range."""
         inside = u.clamp(self.lowest, self.highest)
         values, slopes = values_and_slopes(self.field, x, inside)
         slopes = slopes.masked_fill((inside == 0) & ~slopes.isfinite(), 0.0)  # A cusp, like that of √|u|.

@@ -15,7 +15,7 @@ from oga_ray.problem.tables.origin import Origin
 from oga_ray.problem.tables.table import Column, Table
 from oga_ray.problem.tables.variables import Variables
 
-HOLDOUT = 0.2
+HOLDOUT = 0.2  # The share of the samples that is held out by default.
 
 
 def _array(data: Any, name: str) -> np.ndarray:
@@ -31,6 +31,7 @@ def _array(data: Any, name: str) -> np.ndarray:
 
 
 def _input_places(table: Table, inputs: Sequence[str] | None, taken: list[int]) -> list[int]:
+    """Return the places of the input columns: those named, or else all that are not `taken`."""
     if inputs is not None:
         places = [table.place(name) for name in inputs]
     else:
@@ -52,6 +53,7 @@ def _input_places(table: Table, inputs: Sequence[str] | None, taken: list[int]) 
 
 
 def _quantity(table: Table, place: int) -> Column:
+    """Read the column of the target or the weights, and refuse a last row that is their total."""
     column = table.column(place)
     if column.is_date:
         raise table.fault(place, 0, "only an input can be a date")
@@ -77,6 +79,7 @@ class Samples:
 
     @classmethod
     def read(cls, x: Any, y: Any, weights: Any, holdout: float) -> "Samples":
+        """Read samples from arrays, or from a DataFrame whose columns `y` and `weights` may name."""
         if not hasattr(x, "columns"):
             if named := [column for column in (y, weights) if isinstance(column, str)]:
                 raise InputError(f"samples: the column name {named[0]!r} needs a DataFrame")
@@ -99,7 +102,7 @@ class Samples:
     def of_table(
         cls, table: Table, target: Any, inputs: Sequence[str] | None, weights: Any, holdout: float = HOLDOUT
     ) -> "Samples":
-        """`target` and `weights` are names or arrays."""
+        """Read samples from a table. `target` and `weights` are names or arrays."""
         y_place, w_place = (table.place(name) if isinstance(name, str) else None for name in (target, weights))
         places = _input_places(table, inputs, [place for place in (y_place, w_place) if place is not None])
         remedy = "; name the inputs, so that this column is left out" * (inputs is None)

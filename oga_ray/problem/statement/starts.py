@@ -8,15 +8,16 @@ from oga_ray.problem.formulas.names import fields_by_name
 from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.statement.conditions import Condition, with_values
 
-STARTS = ("initial", "initial_rate", "final")
+STARTS = ("initial", "initial_rate", "final")  # The keys that give a start in time.
 
 
 def read_starts(
     given: Mapping[str, object], rates: Sequence[int], has_exact: bool, label: str, scope: Scope
 ) -> Iterator[Condition]:
-    """An unknown needs as many as its order in time, which is its entry in `rates`. `exact` may supply them.
+    """Yield the conditions at the first time.
 
-    With observations a start may be missing.
+    An unknown needs as many as its order in time, which is its entry in `rates`. `exact` may supply
+    them, and with observations a start may be missing.
     """
     if given["final"] is not None and scope.timed:
         if others := [key for key in STARTS[:2] if given[key] is not None]:

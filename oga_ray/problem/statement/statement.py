@@ -37,7 +37,7 @@ class Statement:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the unknowns."""
+        """Return the names of the unknowns."""
         return self.equation.names if self.equation else ("u",)
 
     @property
@@ -64,7 +64,7 @@ class Statement:
 
     @property
     def variables(self) -> Variables | None:
-        """The names of the network's inputs and outputs. None for plain coordinates."""
+        """Return the names of the network's inputs and outputs, or None for plain coordinates."""
         domain = self.domain
         if domain.time or domain.axes or self.names != ("u",):
             return domain.variables(self.names)
@@ -72,12 +72,12 @@ class Statement:
 
     @property
     def tables(self) -> list[Tabulated]:
-        """Those that its formulas call."""
+        """Return the tables that the problem's formulas call."""
         field = next(self.equation.fields())[0] if self.equation else self.target
         return field.tables if field else []
 
     @property
     def origins(self) -> list[Origin]:
-        """Of its samples or its observations."""
+        """Return where the samples or the observations came from."""
         data = self.samples or (self.equation.observations if self.equation else None)
         return [data.origin] if data else []

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 
 from oga_ray.problem.tables import times, values
 
+# The texts of a spreadsheet's error cells.
 ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
-MARK = re.compile(r"\s*(?:#+|%+|!+|//)")  # That starts a comment.
+MARK = re.compile(r"\s*(?:#+|%+|!+|//)")  # The marks that start a comment.
 _RULE = re.compile(r"[-=_*:|+\s]*[-=_*`]{3}[-=_*:|+\s]*")
 _NUMBER = re.compile(r"[-+(]?[.,]?[0-9][^/]*|[-+]?inf(?:inity)?|true|false|[0-9]+(?:/[0-9]+)+", re.IGNORECASE)
 
 
 def filled(cells: Sequence[object]) -> list[str]:
+    """Return the text of each cell that is not empty."""
     return [text for cell in cells if (text := str(cell).strip())]
 
 
@@ -27,7 +29,11 @@ def has_value(cells: Sequence[object]) -> bool:
 
 
 def is_comment(cells: Sequence[object]) -> bool:
-    """A mark that is a cell of its own or starts a label, as # does in #1, makes no comment."""
+    """Return whether a row is a comment.
+
+    A mark that is a cell of its own makes none, and nor does one that starts a label, as # does in
+    #1.
+    """
     texts = filled(cells)
     if not texts or texts[0] in ERRORS or not (mark := MARK.match(texts[0])):
         return False

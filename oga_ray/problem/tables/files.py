@@ -24,6 +24,7 @@ from oga_ray.problem.tables.table import Table
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+# The readers of compressed files, by their first bytes.
 _OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
@@ -42,6 +43,7 @@ def is_table(label: str, has_target: bool) -> bool:
 def read_for_fit(
     label: str, target: str | None, inputs: Sequence[str] | None, weights: str | None, hints: Hints
 ) -> Table:
+    """Read the table of a fit, in which the user has named these columns."""
     wanted = [name for name in (target, *(inputs or ()), weights) if name]
     table = read_table(Request(label, wanted, not (target and inputs), hints))
     if target is None:
@@ -51,6 +53,7 @@ def read_for_fit(
 
 
 def read_table(request: Request) -> Table:
+    """Read a file as a table, or raise `InputError` with the cause."""
     label = request.label
     path = Path(request.label).expanduser()
     try:
@@ -86,16 +89,17 @@ def _from_bytes(raw: bytes, request: Request) -> Table:
         return from_parquet(file, request)
     if request.hints.sheet is not None:
         raise InputError(f"{label}: is no workbook, so it has no sheet {request.hints.sheet!r}")
-    return from_text(decode(raw, is_western=True), request)
+    return from_text(decode(raw), request)
 
 
 def _unpacked(raw: bytes, label: str) -> bytes:
     """The content of a compressed file, or of the one file in a ZIP archive that is no workbook."""
     start = raw[:3] + b"9" + raw[4:7] if raw.startswith(b"BZh") else raw[:7]  # Whatever the size of its blocks.
     try:
-        if opener := next((each for signature, each in _OPENERS.items() if start.startswith(signature)), None):
-            with opener(io.BytesIO(raw)) as file:
-                return _content(file, label)
+        for signature, opener in _OPENERS.items():
+            if start.startswith(signature):
+                with opener(io.BytesIO(raw)) as file:
+                    return _content(file, label)
         if not (raw.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(raw))):
             return raw
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:

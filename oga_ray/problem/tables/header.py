@@ -11,17 +11,21 @@ from oga_ray.problem.tables.cells import MARK, filled, has_value, is_comment, is
 from oga_ray.problem.tables.names import places
 from oga_ray.problem.tables.request import Request
 
-HEADER_ROWS = 200  # The header is looked for among this many.
-SAMPLED_ROWS = 12  # Below a header, which show how many columns there are.
-_LEAD = re.compile(r"\s*(?:\w+\s*:\s|(?i:variables)\s*=)")  # As in "Data: y x".
+HEADER_ROWS = 200  # The header is looked for among so many rows.
+SAMPLED_ROWS = 12  # So many rows below a header show how many columns there are.
+# Words before the names, as in "Data: y x".
+_LEAD = re.compile(r"\s*(?:\w+\s*:\s|(?i:variables)\s*=)")
+# A name with any units that follow it.
 _WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]))*(?:\s+@\s+\S+)?")
 
 
 @dataclass(frozen=True)
 class Row:
-    number: int  # As an editor or a spreadsheet shows it.
+    """One row of a file."""
+
+    number: int  # The number that an editor or a spreadsheet shows.
     cells: Sequence[object]
-    line: str | None = None  # Of a text file.
+    line: str | None = None  # The whole line, if the file is text.
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,10 @@ class Header:
 
 
 def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -> list[Header]:
-    """Those of the best rank. `is_spaced`: runs of spaces separate the cells, so that none can be empty."""
+    """Return the ways to read a header that rank best.
+
+    `is_spaced` says that runs of spaces separate the cells, so that none can be empty.
+    """
     samples = [index for index, row in enumerate(rows) if not is_filler(row.cells) and has_value(row.cells)]
     if (stated := request.hints.header_row) == 0:
         width = Counter(len(rows[index].cells) for index in samples[:SAMPLED_ROWS]).most_common(1)
@@ -50,7 +57,8 @@ def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -
     found = []
     is_sample = set(samples)
     for index, row in enumerate(rows):
-        if not filled(row.cells) or (row.number != stated if stated else index >= HEADER_ROWS):
+        is_in_reach = row.number == stated if stated else index < HEADER_ROWS
+        if not (is_in_reach and filled(row.cells)):
             continue
         if not stated and {index - 1, index} <= is_sample and _is_like(row.cells, rows[index - 1].cells):
             continue
@@ -66,7 +74,9 @@ def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -
 
 
 def chosen(rivals: Sequence[Header], request: Request) -> Header:
-    """The one of the `candidates` that is taken, or the reason why none is."""
+    """Return the one of the `candidates` that is taken, or raise `InputError` with the reason why
+    none is.
+    """
     label = request.label
     if not rivals:
         stated = request.hints.header_row
@@ -89,7 +99,7 @@ def chosen(rivals: Sequence[Header], request: Request) -> Header:
 
 
 def _readings(row: Row, below: Sequence[Row], is_spaced: bool) -> Iterator[tuple[list[str], bool]]:
-    """The row as names, in each way that it may be meant, and whether that is the plain one."""
+    """Yield the row as names in each way that it may be meant, and whether that is the plain way."""
     names = [_name(cell) for cell in row.cells]
     mark = MARK.match(row.line) if row.line else None
     is_marked = bool(mark) and (is_spaced or (is_comment(row.cells) and names[0] != "#"))
@@ -103,7 +113,9 @@ def _readings(row: Row, below: Sequence[Row], is_spaced: bool) -> Iterator[tuple
         yield ["", *names], False  # R's write.table has no name for its row names.
     if is_marked and not is_spaced:
         yield [MARK.sub("", names[0], 1).strip(), *names[1:]], False
-    for text in (*([line[lead.end() :]] if (lead := _LEAD.match(line)) else ()), line):
+    lead = _LEAD.match(line)
+    texts = [line[lead.end() :], line] if lead else [line]
+    for text in texts:
         splits = [re.split(r"\s{2,}|\t", text.strip()), _WITH_UNIT.findall(text)]
         splits[:0] = (next(csv.reader([text], delimiter=each, skipinitialspace=True)) for each in ",;" if each in text)
         for parts in splits:
@@ -113,11 +125,12 @@ def _readings(row: Row, below: Sequence[Row], is_spaced: bool) -> Iterator[tuple
 
 
 def _name(cell: object) -> str:
-    """A workbook holds the year 2021 as 2021.0."""
+    """Return a cell as a name. A workbook holds the year 2021 as 2021.0."""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
 
 
 def _fits(names: Sequence[str], below: Sequence[Row], is_spaced: bool) -> bool:
+    """Return whether the rows below a header have a value for each of its names."""
     if not below:
         return False
     width = Counter(len(row.cells) for row in below).most_common(1)[0][0]
@@ -135,7 +148,11 @@ def _is_like(cells: Sequence[object], above: Sequence[object]) -> bool:
 
 
 def _may_be_a_sample(names: Sequence[str], below: Sequence[Row]) -> bool:
-    """Names that are numbers make a header beside a word above a value, or if they count columns or years."""
+    """Return whether these names may as well be values.
+
+    Names that are numbers make a header beside a word above a value, or if they count columns or
+    years.
+    """
     if not has_value(names):
         return False
     under = below[0].cells if below else ()

@@ -13,16 +13,18 @@ from oga_ray.problem.tables.request import Request
 from oga_ray.problem.tables.summaries import check_no_summary
 from oga_ray.problem.tables.table import Table
 
-ROWS_OF_UNITS = 2  # Loggers add one for the kind of mean.
+ROWS_OF_UNITS = 2  # The most rows of units below a header. Loggers add one for the kind of mean.
 
 
 def is_sample(cells: Sequence[object], header: Header) -> bool:
-    """Not if it is empty, a rule, a comment or a repeat of the header."""
+    """Return whether a row is a sample: not empty, a rule, a comment or a repeat of the header."""
     return not is_filler(cells) and filled(cells) != filled(header.names)
 
 
 def check_width(number: int, cells: Sequence[object], header: Header, request: Request, is_spaced: bool) -> None:
-    """Where spaces separate the cells, a missing one shifts the others."""
+    """Refuse a row with too many cells, or with too few where spaces separate them and would shift
+    the others.
+    """
     width = len(header.names)
     if filled(cells[width:]) or (is_spaced and len(cells) < width and has_value(cells)):
         remedy = "; if that is not the header, give --header-row" * (not header.fits)
@@ -31,7 +33,10 @@ def check_width(number: int, cells: Sequence[object], header: Header, request: R
 
 
 def table_of(body: pd.DataFrame, header: Header, request: Request, separator: str | None = None) -> Table:
-    """`body` has the rows that `is_sample` accepts, by their numbers, and columns by their places."""
+    """Make the table from the rows that `is_sample` accepts.
+
+    `body` has its rows by their numbers, and its columns by their places.
+    """
     for _ in range(ROWS_OF_UNITS if header.fits else 0):
         top = body.head(ROWS_OF_UNITS + 1).to_numpy(object)
         if len(top) > 1 and _are_units(top[0], next((row for row in top[1:] if has_value(row)), top[1])):
@@ -51,14 +56,17 @@ def table_of(body: pd.DataFrame, header: Header, request: Request, separator: st
 
 
 def _are_units(cells: np.ndarray, below: np.ndarray) -> bool:
-    """Words above values only. A word above a word is a label, so that row is a sample with gaps."""
+    """Return whether a row has only words above values.
+
+    A word above a word is a label, so such a row is a sample with gaps.
+    """
     labelled = [under for cell, under in zip(cells, below) if str(cell).strip()]
     words = [cell for cell in cells if not re.fullmatch(r"\(1\)|\[1\]", str(cell).strip())]
     return not has_value(words) and has_value(list(below)) and all(map(is_value, labelled))
 
 
 def _without_marked_rows(body: pd.DataFrame) -> pd.DataFrame:
-    """A mark before a number, in a column of numbers, has commented out a sample."""
+    """Drop the samples that have been commented out by a mark before their first number."""
     first = body.iloc[:, 0]
     if not isinstance(first.dtype, pd.StringDtype) or not (is_marked := first.str.startswith("#")).any():
         return body

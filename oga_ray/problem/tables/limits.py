@@ -2,8 +2,8 @@
 
 from oga_ray.errors import InputError
 
-MAX_BYTES = 200_000_000
-MAX_CELLS = 20_000_000
+MAX_BYTES = 200_000_000  # The most bytes of a table, once it is unpacked.
+MAX_CELLS = 20_000_000  # The most cells of a table.
 
 
 class TooLarge(InputError):
@@ -11,7 +11,10 @@ class TooLarge(InputError):
 
 
 def check_size(label: str, size: int = 0, cells: int = 0, found: str = "") -> None:
-    """`size` is in bytes, unpacked. `found` says what makes it so large, if that is known."""
+    """Refuse a table with too many unpacked bytes or cells.
+
+    `found` says what makes it so large, if that is known.
+    """
     if size > MAX_BYTES or cells > MAX_CELLS:
         limit = f"a table may have {MAX_BYTES // 10**6} MB, unpacked, and {MAX_CELLS:,} cells at most"
         raise TooLarge(f"{label}: {found}{limit}; give larger data to Problem.from_samples")

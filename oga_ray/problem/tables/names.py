@@ -5,8 +5,10 @@ import unicodedata
 from collections.abc import Callable, Sequence
 
 Wanted = str | tuple[str, ...]  # A name, or several that mean the same.
+# A unit in brackets at the end of a name.
 _UNIT = re.compile(r"(?<=\S)\s*(?:\([^()]*(?:\([^()]*\)[^()]*)*\)|\[[^\[\]]*\])\s*$")
-_MARK = re.compile(r"^\s*(?:[#%!]+|//|'(?=[-=+@]))\s*(?=\S)")  # Of a comment, or of text in a spreadsheet.
+# The mark of a comment, or of text in a spreadsheet.
+_MARK = re.compile(r"^\s*(?:[#%!]+|//|'(?=[-=+@]))\s*(?=\S)")
 
 
 def spellings(wanted: Wanted) -> tuple[str, ...]:
@@ -14,7 +16,10 @@ def spellings(wanted: Wanted) -> tuple[str, ...]:
 
 
 def no_formula(name: str) -> str:
-    """With the mark that keeps a spreadsheet from taking it for a formula. `places` sees through it."""
+    """Add the mark that keeps a spreadsheet from taking a name for a formula.
+
+    `places` sees through it.
+    """
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
@@ -31,16 +36,21 @@ def _bare(name: str) -> str:
 
 
 def places(wanted: Wanted, header: Sequence[object]) -> list[int]:
-    """Of the columns with just that name; or else but for a mark before it, a unit after it, letter case or spacing.
+    """Return the places of the columns that have a name, by the strictest reading that finds any.
 
-    Two units that differ never match.
+    The later readings ignore a mark before the name, a unit after it, letter case and spacing. Two
+    units that differ never match.
     """
-
-    def find(own: Callable[[str], str], theirs: Callable[[str], str], form: Callable[[str], str]) -> list[int]:
-        sought = {form(own(name)) for name in spellings(wanted)} - {""}
-        return [place for place, name in enumerate(header) if form(theirs(str(name))) in sought]
-
-    forms = str.strip, _loose
-    readings: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...]
-    readings = (str.strip, str.strip), (_unmarked, _unmarked), (_unmarked, _bare), (_bare, _unmarked)
-    return next(filter(None, (find(own, theirs, form) for form in forms for own, theirs in readings)), [])
+    readings: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
+        (str.strip, str.strip),
+        (_unmarked, _unmarked),
+        (_unmarked, _bare),
+        (_bare, _unmarked),
+    ]
+    for form in (str.strip, _loose):
+        for own, theirs in readings:
+            sought = {form(own(name)) for name in spellings(wanted)} - {""}
+            found = [place for place, name in enumerate(header) if form(theirs(str(name))) in sought]
+            if found:
+                return found
+    return []

@@ -10,6 +10,8 @@ from oga_ray.problem.tables.table import Column, Table
 
 @dataclass(frozen=True)
 class Origin:
+    """What a problem has taken from a table, and from which file."""
+
     summary: str = ""  # What was taken from the table.
     source: Source | None = None  # Its file, which no command may overwrite.
     zones: tuple[tuple[str, str], ...] = ()  # The name and the zone of each column of dates that has one.
@@ -19,7 +21,7 @@ class Origin:
         return cls(table.summary(columns), table.source, tuple((c.name, c.zone) for c in columns if c.zone))
 
     def facts(self) -> dict[str, Any]:
-        """As plain data, for stored networks."""
+        """Describe the origin as plain data, for stored networks."""
         facts: dict[str, Any] = {}
         if self.source:
             facts["input_file"] = asdict(self.source)

@@ -13,7 +13,10 @@ DATE_ORDERS = ("dmy", "mdy")
 
 @dataclass(frozen=True)
 class Hints:
-    """Each is a keyword of `load_problem`, and a flag. Rows are numbered as an editor shows them."""
+    """What the user has said about a file. Each field is a keyword of `load_problem`, and a flag.
+
+    Rows are numbered as an editor shows them.
+    """
 
     sheet: str | None = None
     header_row: int | None = None  # 0 if there is none: the columns are then called 1, 2, 3, ...
@@ -32,7 +35,7 @@ class Hints:
 
 @dataclass(frozen=True)
 class Request:
-    """The table whose header has the `wanted` names."""
+    """A request for the table whose header has the `wanted` names."""
 
     label: str
     wanted: Sequence[Wanted]
@@ -40,6 +43,7 @@ class Request:
     hints: Hints = Hints()
 
     def matches(self, names: Sequence[object]) -> int:
+        """Return how many of the wanted names stand among these."""
         return sum(bool(places(name, names)) for name in self.wanted)
 
     def used(self, names: Sequence[str]) -> list[int]:

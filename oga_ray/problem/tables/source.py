@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-HEAD_BYTES = 1 << 20  # That tell a table from any other file, however large it is.
+HEAD_BYTES = 1 << 20  # So many first bytes tell a table from any other file, however large it is.
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,10 @@ class Source:
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Source | None":
-        """The one that is stored with a network, if any. Before 0.4.0, that was a path."""
+        """Return the source that is stored with a network, if any.
+
+        Format 3 has a path in its place.
+        """
         if "input_file" in facts:
             return cls(**facts["input_file"])
         if "source" in facts:

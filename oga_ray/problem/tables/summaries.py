@@ -13,17 +13,17 @@ from oga_ray.errors import InputError
 from oga_ray.problem.tables import values
 from oga_ray.problem.tables.table import Table
 
-CLOSING_ROWS = 12
+CLOSING_ROWS = 12  # So many last rows may be statistics.
 _TOTAL = r"(?:grand |sub ?)?totals?|sum|summe|gesamt"
 _STATISTIC = (
     r"average|avg|mean|mittel(?:wert)?|moyenne|median|std\.? ?(?:dev|err)?(?:iation|or)?|st\.? ?dev|s\.?d|sem|"
     r"standard (?:deviation|error)|var(?:iance)?|min(?:imum)?|max(?:imum)?|count"
 )
 LABEL = re.compile(rf"(?i)\s*(?:{_TOTAL}|{_STATISTIC})\s*[.:]?\s*")
-ROUNDED = 0.02  # Of a column's deviation: how closely a statistic, as it is written, agrees with its rows.
-# Rows, up to which someone may have added statistics without a label.
-BY_HAND = 5000
-COMPARED_COLUMNS = 12
+# A statistic, as it is written, agrees with its rows to this share of their deviation.
+ROUNDED = 0.02
+BY_HAND = 5000  # Up to so many rows, someone may have added statistics without a label.
+COMPARED_COLUMNS = 12  # The most columns whose statistics are compared.
 _OF_ROWS: dict[str, Callable[..., Any]] = {
     "sum": np.sum,
     "mean": np.mean,
@@ -36,7 +36,7 @@ _OF_ROWS: dict[str, Callable[..., Any]] = {
 
 
 def check_no_summary(frame: pd.DataFrame, table: Table) -> None:
-    """Refuse a table with such a row, and say how to leave it out or to keep it."""
+    """Refuse a table with a row of totals or statistics, and say how to leave it out or to keep it."""
     for row, kind in chain(_labelled(frame), _unlabelled(frame)):
         before, last = frame.index[[row - 1, -1]]
         remedy = f"delete it, or give --last-row {before}; if it is one, give --last-row {last}"
@@ -44,7 +44,9 @@ def check_no_summary(frame: pd.DataFrame, table: Table) -> None:
 
 
 def _labelled(frame: pd.DataFrame) -> Iterator[tuple[int, str]]:
-    """Rows with a label such as Mean, unless that is a category and their numbers are no statistics."""
+    """Yield the rows with a label such as Mean, unless that is a category and their numbers are no
+    statistics.
+    """
     closing = frame.tail(CLOSING_ROWS).to_numpy(object)
     for place in range(frame.shape[1]):
         is_text = not pd.to_numeric(frame.iloc[:1, place], errors="coerce").notna().all()
@@ -62,7 +64,10 @@ def _labelled(frame: pd.DataFrame) -> Iterator[tuple[int, str]]:
 
 
 def _unlabelled(frame: pd.DataFrame) -> Iterator[tuple[int, str]]:
-    """Among the last rows: a mean that stands apart, or above a deviation. Alone it may be a design's centre point."""
+    """Yield the last rows that are a mean which stands apart, or above a deviation.
+
+    A mean alone may be the centre point of a design.
+    """
     if len(frame) > BY_HAND or (numbers := _numbers(frame)).shape[1] < 2:
         return
     for row in range(max(1, len(frame) - CLOSING_ROWS), len(frame)):
@@ -80,7 +85,9 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _statistics(numbers: np.ndarray, row: int, count: int) -> set[str]:
-    """Those of the first `count` rows that give every number in this row."""
+    """Return the names of the statistics of the first `count` rows that give every number in this
+    row.
+    """
     varies = (numbers[:count] != numbers[0]).any(0)
     is_used = np.isfinite(numbers[:count]).all(0) & np.isfinite(numbers[row]) & varies
     above = numbers[:count, is_used]

@@ -18,11 +18,13 @@ from oga_ray.problem.tables.source import Source
 from oga_ray.problem.tables.values import BadCell
 
 _NUMBERS = numbers.Real, decimal.Decimal, np.bool_
-SAMPLED_ROWS = 1000  # For the decimal mark of the whole table.
+SAMPLED_ROWS = 1000  # So many rows settle the decimal mark of the whole table.
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table, as numbers."""
+
     name: str
     values: np.ndarray
     # The cells as dates or durations, if they are. The values are then days: since 1970, for dates.
@@ -34,7 +36,7 @@ class Column:
 
     @property
     def zone(self) -> str | None:
-        """That of dates which have one."""
+        """Return the time zone of dates that have one."""
         return str(zone) if self.moments is not None and (zone := getattr(self.moments.dtype, "tz", None)) else None
 
     def __str__(self) -> str:
@@ -47,7 +49,9 @@ class Column:
 
 
 class Table:
-    source: Source | None = None  # Its file.
+    """The cells of a file or a DataFrame, by column."""
+
+    source: Source | None = None  # The file that it was read from.
 
     def __init__(
         self,
@@ -58,7 +62,10 @@ class Table:
         hints: Hints | None = None,
         header_row: int | None = None,
     ) -> None:
-        """Messages name rows by the index of `frame`. `separator` is that of a text file."""
+        """Wrap a frame, by whose index messages name the rows.
+
+        `separator` is that of a text file.
+        """
         self.label = label
         self.separator = separator
         self.is_file = is_file
@@ -74,7 +81,7 @@ class Table:
         return self._hints.last_row is not None
 
     def summary(self, columns: Sequence[Column]) -> str:
-        """What was taken from the file."""
+        """Say in one line what was taken from the file."""
         count = len(self.rows)
         taken = f"columns {', '.join(map(str, columns))}"
         if self._header_row is None:
@@ -86,6 +93,7 @@ class Table:
         return f"{self.label}: {header}; {count} rows, from {first} to {last}{skipped}; {taken}"
 
     def place(self, wanted: Wanted) -> int:
+        """Return the place of the one column with this name, or raise `InputError`."""
         found = places(wanted, self.names)
         name = spellings(wanted)[0]
         if len(found) > 1:
@@ -95,10 +103,16 @@ class Table:
         return found[0]
 
     def fault(self, place: int, row: int, complaint: str) -> InputError:
+        """Make the error for a fault in one cell."""
         return InputError(f"{self.label}: column {self.names[place]!r}, row {self.rows[row]}: {complaint}")
 
     def column(self, place: int, remedy: str = "", allows_gaps: bool = False) -> Column:
-        """`remedy` ends the message for a column without any number. A gap that is allowed becomes NaN."""
+        """Read a column as numbers, dates or durations, or raise `InputError` with the cell at
+        fault.
+
+        `remedy` ends the message for a column without any number. A gap that is allowed becomes
+        NaN.
+        """
         cells = self._frame.iloc[:, place]
         cells = cells[~_is_gap(cells)] if allows_gaps else cells
         if allows_gaps and cells.empty:
@@ -122,13 +136,14 @@ class Table:
         return bool(_is_gap(self._frame.iloc[:, place]).all())
 
     def counts_rows(self, place: int) -> bool:
+        """Return whether a column only numbers the rows."""
         if (cells := self._frame.iloc[:, place]).dtype.kind in "iuf":
             return bool(((cells >= 0) & (cells % 1 == 0)).all() and cells.is_unique)
         texts = cells.astype(str).str.strip().str.removesuffix(".0")
         return bool(texts.str.fullmatch("[0-9]+").all() and texts.is_unique)
 
     def _read(self, cells: pd.Series, remedy: str) -> pd.Series:
-        """Numbers, dates or durations."""
+        """Convert cells to numbers, dates or durations, or raise `BadCell`."""
         gap = "is a gap: fill it in, or delete the row"
         if (is_missing := cells.isna()).any():
             raise BadCell(is_missing, gap)
@@ -140,17 +155,15 @@ class Table:
         if (is_gap := texts.str.lower().isin(values.GAPS)).any():
             raise BadCell(is_gap, gap)
         first = texts.iloc[0] if len(texts) and not len(given) else ""
-        if (is_date := times.looks_like_date(first)) or times.looks_like_duration(first):
-            if (
-                (found := times.dates(texts, self._hints.date_order) if is_date else times.durations(texts))
-                .isna()
-                .any()
-            ):
+        is_date = times.looks_like_date(first)
+        if is_date or times.looks_like_duration(first):
+            found = times.dates(texts, self._hints.date_order) if is_date else times.durations(texts)
+            if found.isna().any():
                 raise BadCell(found.isna(), f"is no {'date' if is_date else 'duration'} like the others")
             return found
         found = pd.concat([given, self._numbers(texts)]).sort_index()
         if found.isna().any():
-            raise BadCell(found.isna(), "is no number" + remedy * bool(found.isna().all()))
+            raise BadCell(found.isna(), "is no number" + (remedy if found.isna().all() else ""))
         return found
 
     @cached_property
@@ -161,7 +174,9 @@ class Table:
         return self._marks == {"."} or (not self._marks and self.separator in (",", " "))
 
     def _numbers(self, texts: pd.Series) -> pd.Series:
-        """The column's own cells settle the decimal mark, or else those of the other columns."""
+        """Convert texts to numbers. Their own cells settle the decimal mark, or else those of the
+        other columns.
+        """
         if self._hints.decimal:
             return values.numbers(texts, self._hints.decimal)
         point, comma = (values.numbers(texts, mark) for mark in ".,")

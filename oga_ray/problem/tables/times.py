@@ -41,12 +41,15 @@ def looks_like_duration(text: str) -> bool:
 
 
 def days(moments: pd.Series) -> pd.Series:
-    """Since 1970. A time without a zone counts as UTC."""
+    """Return the days since 1970. A time without a zone counts as UTC."""
     return (pd.to_datetime(moments, utc=True) - EPOCH.as_unit("s")) / DAY.as_unit("s")
 
 
 def durations(texts: pd.Series) -> pd.Series:
-    """NaT for what is none. Two numbers are hours and minutes, or with a fraction minutes and seconds."""
+    """Read durations, with NaT for what is none.
+
+    Two numbers are hours and minutes, or with a fraction minutes and seconds.
+    """
     if re.fullmatch(_SPELT_OUT, texts.iloc[0]):
         return pd.to_timedelta(texts.where(texts.str.fullmatch(_SPELT_OUT)).astype(object), errors="coerce")
     parts = texts.str.extract(f"^{_CLOCK}$").replace("", pd.NA)
@@ -61,7 +64,10 @@ def durations(texts: pd.Series) -> pd.Series:
 
 
 def dates(texts: pd.Series, order: str | None = None) -> pd.Series:
-    """NaT for what is no date. They keep their zone, or lack of one, but several zones become UTC."""
+    """Read dates, with NaT for what is none.
+
+    They keep their zone or lack of one, but several zones become UTC.
+    """
     has_zone = texts.str.contains(_ZONE)
     if has_zone.nunique() > 1:
         raise BadCell(has_zone != has_zone.iloc[0], "is not like the first date: only one of them has a time zone")
@@ -75,6 +81,7 @@ def dates(texts: pd.Series, order: str | None = None) -> pd.Series:
 
 
 def _by_parts(texts: pd.Series, form: str, order: str | None) -> pd.Series:
+    """Read dates of one `form`, and settle whether the day or the month comes first."""
     parts = texts.str.extract(f"^(?:{form})$")
     numbered = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
     month = parts.month.str.lower().replace(numbered).str.zfill(2)
@@ -97,7 +104,10 @@ def _by_parts(texts: pd.Series, form: str, order: str | None) -> pd.Series:
 
 
 def _years(texts: pd.Series) -> pd.Series:
-    """With four digits. Those of two get the centuries that keep them closest, and the last that of POSIX."""
+    """Give the years four digits.
+
+    Those of two get the centuries that keep them closest together, and the last gets that of POSIX.
+    """
     short = sorted(
         {int(year) for year in texts.dropna().unique() if len(year) == 2}, key=lambda y: (PIVOT - 1 - y) % 100
     )
@@ -109,7 +119,10 @@ def _years(texts: pd.Series) -> pd.Series:
 
 
 def _parsed(texts: pd.Series) -> pd.Series:
-    """In UTC. Only the usual forms of a time are let through, as pandas would ignore a zone's name."""
+    """Read dates that start as in ISO 8601, in UTC.
+
+    Only the usual forms of a time are let through, as pandas would ignore a zone's name.
+    """
     usual = texts.str.contains(rf"^[^:]*$|:[0-9]{{2}}(?:\.[0-9]+)?(?: ?[AaPp][Mm])?$|{_ZONE}", na=False)
     texts = texts.where(usual & texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}", na=False)).astype(object)
     moments = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")

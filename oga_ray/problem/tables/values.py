@@ -7,12 +7,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+# The texts that stand for a missing value.
 GAPS = frozenset(("", *"na n/a n.a. n.d. nan nat none null missing error failed - -- ? #n/a".split()))
+# The plain forms of digits, signs and spaces that word processors and Asian keyboards write.
 PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u2009\u202f", "0123456789.,+---'   ")
 
 
 class BadCell(Exception):
-    """With the label of the first row at fault, and what is wrong with it."""
+    """A cell cannot be read. It has the label of the first row at fault, and what is wrong with it."""
 
     def __init__(self, at_fault: pd.Series, complaint: str) -> None:
         self.row = at_fault.idxmax()
@@ -21,12 +23,13 @@ class BadCell(Exception):
 
 
 def plain(texts: pd.Series) -> pd.Series:
+    """Give the texts plain digits, signs and spaces, and strip them."""
     texts = texts.astype("string")
     return (texts if texts.str.fullmatch("[ -~]*").all() else texts.str.translate(PLAIN)).str.strip()
 
 
 def numbers(texts: pd.Series, mark: str) -> pd.Series:
-    """With this decimal mark, and NaN for what is then no number."""
+    """Read numbers with this decimal mark, with NaN for what is then no number."""
     own = re.escape(mark)
     other = re.escape("," if mark == "." else ".")
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:[ '][0-9]{{3}})+)"
@@ -41,7 +44,10 @@ def numbers(texts: pd.Series, mark: str) -> pd.Series:
 
 
 def plain_numbers(texts: pd.Series) -> pd.Series | None:
-    """Many times faster, if each is a finite number as programs write it. Otherwise None."""
+    """Read numbers many times faster if each is finite and as programs write it.
+
+    Otherwise return None.
+    """
     try:
         found = pc.cast(pc.ascii_trim_whitespace(pa.array(texts)), pa.float64()).to_numpy(False)
     except (pa.ArrowException, TypeError):

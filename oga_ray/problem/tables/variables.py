@@ -13,22 +13,25 @@ from oga_ray.problem.tables.table import Column, Table
 
 @dataclass(frozen=True)
 class Variables:
+    """The names of a network's inputs and outputs."""
+
     inputs: tuple[str, ...]
     per_day: tuple[float, ...]  # An input that is a date is the time since 1970 in such units. The others have 0.
     outputs: tuple[str, ...] = ("u",)
 
     @classmethod
     def coordinates(cls, space: int, timed: bool = False) -> "Variables":
+        """Make the usual names for so many axes of space, and perhaps time."""
         names = "xyz"[:space] if space <= 3 else [f"x{axis + 1}" for axis in range(space)]
         return cls((*names, *"t" * timed), (0.0,) * (space + timed))
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Variables":
-        """The inverse of `facts`."""
+        """Make the names again from what `facts` has returned."""
         return cls(tuple(facts["inputs"]), tuple(facts["per_day"]), tuple(facts.get("outputs") or [facts["output"]]))
 
     def facts(self) -> dict[str, Any]:
-        """As plain data, for stored networks."""
+        """Describe the names as plain data, for stored networks."""
         outputs = {"outputs": self.outputs} if len(self.outputs) > 1 else {"output": self.outputs[0]}
         return {"inputs": self.inputs, "per_day": self.per_day, **outputs}
 
@@ -41,7 +44,7 @@ class Variables:
         return [(name, f"x{axis + 1}", *"xyz"[axis : axis + (name != "t")]) for axis, name in enumerate(self.inputs)]
 
     def columns(self, table: Table) -> list[Column]:
-        """That of each input. Other columns are ignored."""
+        """Return the column of each input. Other columns are ignored."""
         found = [table.place(name) for name in self.wanted]
         for name, place in zip(self.inputs, found):
             if found.count(place) > 1 and table.names[place] != name:

@@ -16,16 +16,19 @@ from oga_ray.problem.formulas.functions import ARITY, CONSTANTS, FUNCTIONS, OPER
 from oga_ray.problem.formulas.parsing.spelling import unescaped
 from oga_ray.problem.formulas.scope import MAX_ORDER, Scope, Unknowns, is_normal
 from oga_ray.problem.formulas.tabulated import Tabulated
-from oga_ray.problem.formulas.tree import Column, Term
+from oga_ray.problem.formulas.tree import Argument, Term
 
-MAX_TOWER = 2  # a^(b^c) is the highest.
-# Unlike the other functions' names, these remain free for parameters.
+MAX_TOWER = 2  # The highest tower of powers, which is a^(b^c).
+# The operators of calculus, with their numbers of arguments. Unlike other functions' names, these
+# stay free for parameters.
 CALCULUS = {"grad": 1, "div": 1, "dot": 2, "diff": None}
 Vector = list[Term]  # With an entry for each axis of space.
 
 
 class Builder:
-    """Collects the `slots`: the derivatives of the unknowns that the formula needs, in the solver's time."""
+    """Builds the term of a formula, and collects its `slots`: the derivatives of the unknowns that
+    it needs.
+    """
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
@@ -35,6 +38,7 @@ class Builder:
         self._tower = 0
 
     def build(self, node: ast.expr) -> Term:
+        """Build the term of a node that must be a number, and no vector."""
         if isinstance(value := self._value(node), list):
             remedy = "take div, dot or abs of it, or write an equation for each component"
             raise InputError(f"{ast.unparse(node)[:60]!r} is a vector, where a number is needed: {remedy}")
@@ -96,8 +100,10 @@ class Builder:
             return scope.parameter(written)
         if (axis := self._coordinate(name)) is not None:
             if axis == scope.space and scope.backward:
-                return applied(operator.sub, scope.backward[1], applied(operator.sub, Column(axis), scope.backward[0]))
-            return Column(axis)
+                return applied(
+                    operator.sub, scope.backward[1], applied(operator.sub, Argument(axis), scope.backward[0])
+                )
+            return Argument(axis)
         if scope.unknowns == Unknowns.NORMAL and name == "n":
             return self._normal()
         if scope.unknowns == Unknowns.NORMAL and name[:2] == "n_" and scope.axis_named(name[2:]) is not None:
@@ -107,11 +113,17 @@ class Builder:
         raise InputError(unknown("name", written, [*scope.parameters, *constants, *self._known_names()]))
 
     def _known_names(self) -> list[str]:
+        """Return the names of axes and derivatives that a message may suggest."""
         scope = self.scope
-        letters = [*scope.coordinates[:3], *"t" * scope.timed] * (scope.unknowns >= Unknowns.DERIVATIVES)
-        endings = ["", *(f"_{letter * count}" for count in (1, 2) for letter in letters)] * bool(scope.unknowns)
-        axes = scope.axes or ["x", "y", "z", "x1", "xi"] * bool(scope.space or not scope.timed)
-        return [*axes, *"t" * scope.timed, *(name + ending for ending in endings for name in scope.names)]
+        time = ["t"] if scope.timed else []
+        names = list(scope.axes)
+        if not names and (scope.space or not scope.timed):
+            names = ["x", "y", "z", "x1", "xi"]
+        endings = [""] if scope.unknowns else []
+        if scope.unknowns >= Unknowns.DERIVATIVES:
+            letters = [*scope.coordinates[:3], *time]
+            endings += [f"_{letter * count}" for count in (1, 2) for letter in letters]
+        return [*names, *time, *(name + ending for ending in endings for name in scope.names)]
 
     def _coordinate(self, name: str) -> int | None:
         if name == "xi" and self._axis is None:
@@ -123,18 +135,21 @@ class Builder:
     def _normal(self) -> Vector:
         self.takes_normal = True
         parts = self.scope.normal or [(1.0, 0.0)] * self.scope.space
-        return [total(offset, product(factor, Column(axis))) for axis, (offset, factor) in enumerate(parts)]
+        return [total(offset, product(factor, Argument(axis))) for axis, (offset, factor) in enumerate(parts)]
 
-    def _slot(self, derivative: Derivative) -> Column:
+    def _slot(self, derivative: Derivative) -> Argument:
+        """Return the column of a derivative, and add it to the slots."""
         if derivative.order and self.scope.unknowns < Unknowns.DERIVATIVES:
             raise InputError(f"a derivative of {self.scope.names[derivative.unknown]} has a meaning only in a residual")
         if derivative.order > MAX_ORDER:
             raise InputError(f"has a derivative of order {derivative.order}, and the limit is {MAX_ORDER}")
         self.slots += [derivative] * (derivative not in self.slots)
-        return Column(self.scope.dim + self.slots.index(derivative))
+        return Argument(self.scope.dim + self.slots.index(derivative))
 
     def _written(self, derivative: Derivative) -> Term:
-        """In the user's time."""
+        """Return the term for a derivative as the user has written it, whose time may run
+        backwards.
+        """
         return product(-1.0 if self.scope.is_reversed(derivative) else 1.0, self._slot(derivative))
 
     def _plain(self, node: ast.expr) -> Derivative | None:
@@ -148,21 +163,21 @@ class Builder:
 
     def _in_slot(self, term: Term) -> Derivative | None:
         """The derivative that a term is, if it is one."""
-        if not isinstance(term, Column) or term.index < self.scope.dim:
+        if not isinstance(term, Argument) or term.index < self.scope.dim:
             return None
         if is_normal(slot := self.slots[term.index - self.scope.dim]):
             raise InputError(f"{self.scope.names[slot.unknown]}_n cannot be differentiated: write it out")
         return slot
 
     def _partial(self, term: Term, axis: int) -> Term:
-        def of_column(column: Column) -> Term:
+        def of_column(column: Argument) -> Term:
             slot = self._in_slot(column)
             return self._slot(slot.along(axis)) if slot else float(column.index == axis)
 
         return product(-1.0 if self.scope.is_reversed(Derivative((axis,))) else 1.0, differentiated(term, of_column))
 
     def _diff(self, arguments: list[ast.expr]) -> Term:
-        """diff(f, x), diff(f, x, y) or diff(f, x, 2)."""
+        """Build diff(f, x), diff(f, x, y) or diff(f, x, 2)."""
         axes: list[int] = []
         for node in arguments[1:]:
             match node:
@@ -183,7 +198,7 @@ class Builder:
         return term
 
     def _in_space(self, name: str, argument: ast.expr) -> Term | Vector:
-        """grad, div or laplace."""
+        """Build grad, div or laplace of an argument."""
         if not (axes := range(self.scope.space)):
             raise InputError(f"{name}(...) has a meaning only on a `domain`")
         if name == "div":
@@ -239,6 +254,7 @@ class Builder:
         return applied(table, *terms)
 
     def _over_axes(self, node: ast.expr) -> list[Term]:
+        """Build a term once for each axis that xi can stand for."""
         if self._axis is not None:
             raise InputError("sum and prod cannot be nested")
         if not self.scope.space:
@@ -252,7 +268,7 @@ class Builder:
 
 
 def _combined(function: Callable[..., Any], *values: Term | Vector) -> Term | Vector:
-    """Arithmetic on numbers, and what is linear on vectors."""
+    """Apply arithmetic to numbers, or a linear operation to vectors."""
     if not (vectors := [value for value in values if isinstance(value, list)]):
         return applied(function, *values)  # type: ignore[arg-type]
     kinds = [isinstance(value, list) for value in values]

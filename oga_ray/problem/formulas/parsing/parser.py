@@ -18,10 +18,11 @@ from oga_ray.problem.formulas.parsing.spelling import respelt
 from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.formulas.tree import values_of
 
-# Far beyond any typed formula, and well within Python's recursion limit.
+# The most characters of a formula. These limits are far beyond any typed formula, and well within
+# Python's recursion limit.
 MAX_LENGTH = 2000
-MAX_BRACKETS = 30
-MAX_DEPTH = 150
+MAX_BRACKETS = 30  # The deepest nesting of brackets.
+MAX_DEPTH = 150  # The greatest depth of a formula's tree.
 
 
 class Expression:
@@ -69,7 +70,10 @@ def _parse(text: str, scope: Scope) -> ast.expr:
 
 
 def _tokens(node: ast.AST, synonyms: dict[str, str]) -> list[str]:
-    """A spelling that ignores spaces, brackets and the Python version. Stored run ids depend on it."""
+    """Spell a tree in a way that ignores spaces, brackets and the Python version.
+
+    Stored run ids depend on it.
+    """
     if isinstance(node, ast.Constant):
         return [repr(float(node.value))]  # type: ignore[arg-type]
     if isinstance(node, ast.Name):

@@ -15,8 +15,11 @@ from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.boundary import BOUNDARY_PROBES, BoundaryPart
 from oga_ray.problem.statement.operators import Operator
 
-LARGE_OFFSET = 4  # Times the range of a datum's common values. A smaller one hides nothing.
-KEPT_OFFSET = 1e-6  # Of it. Against no background at all, rounding errors would look like jumps.
+# An offset of more than so many times the range of a datum's common values hides its features.
+LARGE_OFFSET = 4
+# The share of an offset that is kept. Against no background at all, rounding errors would look like
+# jumps.
+KEPT_OFFSET = 1e-6
 
 
 class Kind(StrEnum):
@@ -91,7 +94,10 @@ class Datum:
         return np.where(on_face, float(bool(self.face and self.face.upper)), points)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Its values at points (..., dim), less its offset. One not finite, as at a singularity, counts as 0."""
+        """Evaluate the datum at points (..., dim), less its offset.
+
+        A value that is not finite counts as 0.
+        """
         return self._values(points) - self.offset
 
     def _values(self, points: np.ndarray) -> np.ndarray:
@@ -105,7 +111,10 @@ class Datum:
         return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])
 
     def bounds(self, lower: np.ndarray, upper: np.ndarray) -> Interval | None:
-        """Its range on the boxes with these corners (boxes, dim). None for derived data, and for some callables."""
+        """Bound the datum on the boxes with these corners (boxes, dim).
+
+        Return None for derived data, and for some callables.
+        """
         if self.operator:
             return None
         start, end = (np.add(self.box.lower, corner * self.box.sides) for corner in (lower, upper))

@@ -15,26 +15,30 @@ from oga_ray.problem.statement.boundary import WHERE_PROBES
 from oga_ray.problem.statement.conditions import FIXING
 from oga_ray.problem.statement.statement import Statement
 
-MAX_TRACED_DIM = 3  # Beyond, a derived source is dear to evaluate, and is traced only if it has a peak.
+# Beyond this dimension a derived source is dear to evaluate, and is traced only if it has a peak.
+MAX_TRACED_DIM = 3
 NARROW_CHORD = 1 / 16  # A curved patch that is narrower than this gets cells of its own.
-NARROW_PEAK = 1 / 200  # Of a part of the boundary.
-SAME_PLACE = 1e-11  # Well above the error of a jump's position.
-Zone = tuple[float, float, float]  # From, to, and the width of the cells that are needed there.
+# A peak on a part of the boundary is narrow if it fills less than this share of it.
+NARROW_PEAK = 1 / 200
+# Two positions this near are the same. It is well above the error of a jump's position.
+SAME_PLACE = 1e-11
+# A start, an end, and the width of the cells that are needed between them.
+Zone = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
 class Spot:
     """A place at which a datum has a peak or a jump."""
 
-    kind: Kind  # Of the datum.
-    name: str  # Likewise, for messages.
+    kind: Kind  # The datum's place in its problem.
+    name: str  # The datum's name, for messages.
     point: tuple[float, ...]
-    widths: tuple[float, ...] = ()  # Of a peak, along each axis.
+    widths: tuple[float, ...] = ()  # The width of a peak along each axis.
 
 
 @dataclass(frozen=True)
 class Features:
-    """All positions are in the coordinates of the unit box."""
+    """The features of a problem's data and outline. All positions are in the unit box."""
 
     jumps: Sequence[Sequence[float]]  # For each axis, the positions of those that lie along a coordinate.
     zones: Sequence[Sequence[Zone]]
@@ -89,7 +93,9 @@ def _within(positions: list[float]) -> list[float]:
 
 
 def _outline(problem: Statement) -> tuple[list[list[float]], list[list[tuple[float, float]]]]:
-    """For each axis, where cut-out boxes and `where`s end; and the centres and radii of the balls that are cut out."""
+    """Return for each axis where cut-out boxes and `where`s end, and the centres and radii of
+    cut-out balls.
+    """
     box = problem.box
     domain = problem.domain
     edges: list[list[float]] = [[] for _ in range(box.dim)]

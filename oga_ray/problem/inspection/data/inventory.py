@@ -13,8 +13,9 @@ from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.conditions import FIXING
 from oga_ray.problem.statement.equation import Equation
 
-MAX_FACE_DIM = 10  # The searches on the faces grow with the square of the dimension.
-MAX_DERIVED_FACE_DIM = 3  # Likewise for data that take derivatives to evaluate.
+# The highest dimension in which the faces are searched, as that work grows with its square.
+MAX_FACE_DIM = 10
+MAX_DERIVED_FACE_DIM = 3  # That dimension for data that take derivatives to evaluate.
 
 
 def given_data(equation: Equation) -> Iterator[SearchedDatum]:

@@ -16,15 +16,20 @@ import numpy as np
 from oga_ray.problem.inspection.data.datum import Datum
 from oga_ray.problem.inspection.data.tracing import Trace, plain_points
 
-FIRST_SAMPLES = 1 << 12  # Enough to tell the datum's common values.
-BLIND_SAMPLES = 1 << 16  # A few milliseconds.
-BEAM = 256  # Boxes that are followed at a time, the most promising first.
-SPLIT = 4  # Per axis and level, along at most three axes.
-NARROWEST = 1e-12  # Near the rounding of a coordinate.
-STANDS_OUT = 0.25  # Of the datum's mean size.
-NEGLIGIBLE = (1e-7, 1e-4)  # Of the datum's integral, with up to three axes and with more: below a run's error.
+FIRST_SAMPLES = 1 << 12  # The samples of a formula: enough to tell its common values.
+BLIND_SAMPLES = 1 << 16  # The samples of a callable, which take a few milliseconds.
+BEAM = 256  # The boxes that are followed at a time, the most promising first.
+SPLIT = 4  # The parts into which each level splits an axis, along at most three axes.
+NARROWEST = 1e-12  # The narrowest box, which is near the rounding of a coordinate.
+# A value stands out if it is beyond the common ones by this share of the datum's mean size.
+STANDS_OUT = 0.25
+# The share of the datum's integral that is below a run's error: with up to three axes, and with
+# more.
+NEGLIGIBLE = (1e-7, 1e-4)
 NEIGHBOURS = 16  # The samples that stand for a point's surroundings.
-MOST_LANDMARKS = 48  # Each costs a line along every axis, and a rule has no room for more peaks.
+# The most landmarks of a datum. Each costs a line along every axis, and a rule has no room for more
+# peaks.
+MOST_LANDMARKS = 48
 
 
 class Found(NamedTuple):
@@ -145,7 +150,9 @@ def _outstanding(points: np.ndarray, values: np.ndarray, seen: np.ndarray, level
 
 
 def _far_apart(points: np.ndarray, datum: Datum, median: float) -> np.ndarray:
-    """The highest point, then again and again the one that is farthest from those chosen, favouring high ones."""
+    """Choose the highest point, and then again and again the farthest from those chosen, favouring
+    high ones.
+    """
     if not len(points):
         return points
     heights = np.abs(datum(points) - median)

@@ -11,7 +11,7 @@ from oga_ray.problem.inspection.data.features import SAME_PLACE
 from oga_ray.problem.inspection.data.landmarks import SearchedDatum
 from oga_ray.problem.inspection.data.tracing import Trace, plain_points
 
-MOST_SUBDOMAINS = 64
+MOST_SUBDOMAINS = 64  # The most subdomains that cells can follow.
 MAX_CELL_SPACE = 3  # Beyond so many axes of space, no cells follow the solution or an interface.
 
 
@@ -23,7 +23,9 @@ class Materials:
 
     @classmethod
     def of(cls, data: Iterable[SearchedDatum], space: int) -> "Materials | None":
-        """None if an interface is curved or moves, or if there are too many."""
+        """Find the planes, or return None if an interface is curved or moves, or if there are too
+        many.
+        """
         planes: list[list[float]] = [[] for _ in range(space)]
         for datum in (datum for datum in data if datum.kind == Kind.DIFFUSION):
             for axis in (axis for axis in datum.axes if axis < space):

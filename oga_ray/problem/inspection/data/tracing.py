@@ -6,20 +6,22 @@ import numpy as np
 
 from oga_ray.problem.inspection.data.datum import Datum
 
-PLAIN_LINES = 4  # Traced besides those through the landmarks.
-FIRST_CELLS = 32  # As in the coarsest automatic rule in 2D.
-BLIND_CELLS = 4096  # On the first line through a callable, whose narrow parts no bounds have found.
-MOST_CELLS = 4096  # Followed at a time.
-LEAST_JUMP = 1e-3  # Of the datum's size on that line.
-DERIVED_NOISE = 1e-6  # Of its size on all lines.
-TOLERANCE = 1e-5  # For one cell's integral, as a share of the line's.
-STEEP = 5e-3  # A fourth difference, as a share of the largest value: about six cells to a wave.
-FINEST_CELL = 1e-9  # Ends the halving at a singularity.
-_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+PLAIN_LINES = 4  # The lines that are traced besides those through the landmarks.
+FIRST_CELLS = 32  # The first cells on a line, as in the coarsest automatic rule in 2D.
+# The cells on the first line through a callable, whose narrow parts no bounds have found.
+BLIND_CELLS = 4096
+MOST_CELLS = 4096  # The most cells that are followed at a time.
+LEAST_JUMP = 1e-3  # The least jump, as a share of the datum's size on that line.
+DERIVED_NOISE = 1e-6  # The noise of a derived datum, as a share of its size on all lines.
+TOLERANCE = 1e-5  # The error that one cell's integral may have, as a share of the line's.
+# A cell is steep from this fourth difference over the largest value on: about six cells to a wave.
+STEEP = 5e-3
+FINEST_CELL = 1e-9  # The narrowest cell, which ends the halving at a singularity.
+_BOOLE = np.array([7, 32, 12, 32, 7]) / 90  # The weights of Boole's rule.
 
 
 @dataclass(frozen=True)
-class Cells:
+class Intervals:
     """Intervals on numbered lines."""
 
     line: np.ndarray
@@ -27,27 +29,27 @@ class Cells:
     end: np.ndarray
 
     @classmethod
-    def between(cls, line: np.ndarray, edges: np.ndarray) -> "Cells":
-        """From the edges on these lines, in any order."""
+    def between(cls, line: np.ndarray, edges: np.ndarray) -> "Intervals":
+        """Make the intervals between the edges on these lines, which may come in any order."""
         order = np.lexsort((edges, line))
         line = line[order]
         edges = edges[order]
         return cls(line[1:], edges[:-1], edges[1:])[(line[:-1] == line[1:]) & (edges[:-1] < edges[1:])]
 
     @classmethod
-    def joined(cls, parts: list["Cells"]) -> "Cells":
+    def joined(cls, parts: list["Intervals"]) -> "Intervals":
         return cls(*map(np.concatenate, zip(*((part.line, part.start, part.end) for part in parts))))
 
     @property
     def widths(self) -> np.ndarray:
         return self.end - self.start
 
-    def __getitem__(self, index: np.ndarray) -> "Cells":
-        return Cells(self.line[index], self.start[index], self.end[index])
+    def __getitem__(self, index: np.ndarray) -> "Intervals":
+        return Intervals(self.line[index], self.start[index], self.end[index])
 
-    def split(self, parts: int) -> "Cells":
+    def split(self, parts: int) -> "Intervals":
         edges = np.linspace(self.start, self.end, parts + 1, axis=1)
-        return Cells(self.line.repeat(parts), edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        return Intervals(self.line.repeat(parts), edges[:, :-1].ravel(), edges[:, 1:].ravel())
 
 
 def _fourth_difference(values: np.ndarray) -> np.ndarray:
@@ -72,7 +74,10 @@ class Trace:
     """
 
     def __init__(self, datum: Datum, axis: int, points: np.ndarray) -> None:
-        """The lines go through the `points`. Several may share one: `line_of` has the number of each one's line."""
+        """Trace lines through the `points`.
+
+        Several may share one: `line_of` has the number of each one's line.
+        """
         others = [j for j in datum.axes if j != axis]
         _, first, self.line_of = np.unique(points[:, others], axis=0, return_index=True, return_inverse=True)
         self._datum = datum
@@ -86,17 +91,19 @@ class Trace:
         spacings = {count: np.linspace(0, 1, count + 1) for count in set(counts)}
         lines = np.repeat(np.arange(len(first)), counts + 1)
         edges = np.concatenate([spacings[n] for n in counts])
-        self._marks = Cells(self.line_of, points[:, axis], points[:, axis])
+        self._marks = Intervals(self.line_of, points[:, axis], points[:, axis])
         self._marked_values = datum(points)
-        crossings = self._crossings(Cells.between(np.append(lines, self.line_of), np.append(edges, points[:, axis])))
+        crossings = self._crossings(
+            Intervals.between(np.append(lines, self.line_of), np.append(edges, points[:, axis]))
+        )
         crossings = crossings[self._in_domain(crossings, 1e-7 * min(box.sides))]
         self.jumps = crossings[self._is_aligned(crossings)].end  # Those that lie along a coordinate.
         self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(first))]
-        cells = Cells.between(np.append(lines, crossings.line), np.append(edges, crossings.end))
+        cells = Intervals.between(np.append(lines, crossings.line), np.append(edges, crossings.end))
         self.integrals, rough = self._rough(cells)
         self.rough = rough[self._in_domain(rough, 0.0)]
 
-    def _in_domain(self, cells: Cells, depth: float) -> np.ndarray:
+    def _in_domain(self, cells: Intervals, depth: float) -> np.ndarray:
         """Which cells lie at least so deep in the domain. Beyond it a datum may be anything."""
         ends = np.repeat(self.through[cells.line, None], 2, axis=1)
         ends[..., self._axis] = np.c_[cells.start, cells.end]
@@ -107,13 +114,16 @@ class Trace:
         points[..., self._axis] = positions.clip(self.resolution, 1 - self.resolution)
         return self._datum(points)
 
-    def _samples(self, cells: Cells, margin: float) -> np.ndarray:
-        """Five values in each cell. Without a margin neighbours share their end, so that no jump falls between them."""
+    def _samples(self, cells: Intervals, margin: float) -> np.ndarray:
+        """Return five values in each cell.
+
+        Without a margin, neighbours share their end, so that no jump falls between them.
+        """
         inset = np.minimum(margin, cells.widths / 2)
         return self._values(self.through[cells.line], np.linspace(cells.start + inset, cells.end - inset, 5, axis=1))
 
-    def _crossings(self, cells: Cells) -> Cells:
-        """Cells as narrow as rounding allows, across which the datum still changes."""
+    def _crossings(self, cells: Intervals) -> Intervals:
+        """Return cells as narrow as rounding allows, across which the datum still changes."""
         values = self._samples(cells, 0)
         sizes = np.zeros(len(self.through))
         found = []
@@ -129,13 +139,13 @@ class Trace:
                 break
             cells = cells[rough[~is_narrow]].split(8)
             values = self._samples(cells, 0)
-        cells = Cells.joined(found)
+        cells = Intervals.joined(found)
         cells = cells[np.lexsort((cells.end, cells.line))]
         # A jump on an edge shows in both cells, and a singularity in many.
         is_first = (np.diff(cells.end, prepend=-1) > 1e3 * self.resolution) | (np.diff(cells.line, prepend=-1) > 0)
         return cells[is_first & (np.abs(cells.end - 0.5) < 0.5 - 1e3 * self.resolution)]
 
-    def _is_aligned(self, crossings: Cells) -> np.ndarray:
+    def _is_aligned(self, crossings: Intervals) -> np.ndarray:
         """Whether a line next to the crossing's own has the jump at the same place."""
         if not len(crossings.line):
             return np.zeros(0, bool)
@@ -145,7 +155,7 @@ class Trace:
         own, other = (np.diff(self._values(points, sides))[:, 0] for points in (through, beside.clip(0, 1)))
         return np.abs(own - other) < 0.5 * np.abs(own)
 
-    def _rough(self, cells: Cells) -> tuple[np.ndarray, Cells]:
+    def _rough(self, cells: Intervals) -> tuple[np.ndarray, Intervals]:
         """The integral of the datum's size on each line, and the cells that had to be halved to get it."""
         settled = np.zeros(len(self.through))
         halved = []
@@ -163,9 +173,9 @@ class Trace:
             fails &= fails.sum() <= MOST_CELLS
             settled += np.bincount(cells.line[~fails], shares[~fails], len(settled))
             cells = cells[fails].split(2)
-        return settled, Cells.joined(halved)
+        return settled, Intervals.joined(halved)
 
-    def _hiding(self, cells: Cells, values: np.ndarray) -> np.ndarray:
+    def _hiding(self, cells: Intervals, values: np.ndarray) -> np.ndarray:
         """The cells whose samples miss the value at one of the given points."""
         marks = self._marks
         height = self._marked_values

@@ -24,26 +24,29 @@ _UNCOMPUTED = re.compile(_CELL + rb'(?![^>]* t="str")[^>/]*><f>[^<]*</f>(?:<v ?/
 
 
 @dataclass
-class Survey:
+class WorkbookSurvey:
+    """A workbook, with what has been found in its sheets before they are read."""
+
     raw: bytes  # The workbook, as calamine can safely open it.
-    too_large: dict[str, TooLarge] = field(default_factory=dict)  # By sheet, as are the errors.
+    too_large: dict[str, TooLarge] = field(default_factory=dict)  # This and the errors go by the sheet's name.
     errors: dict[str, Errors] = field(default_factory=dict)
 
 
-def surveyed(raw: bytes, label: str, sheet: str | None) -> Survey:
-    """Of the sheet with this name, or of all."""
+def surveyed(raw: bytes, label: str, sheet: str | None) -> WorkbookSurvey:
+    """Survey the sheet with this name, or all sheets."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist()}
         shared = [name for name in sizes if not re.match(r"xl/(worksheets|media)/|Pictures/", name)]
         check_size(label, sum(sizes[name] for name in shared))
         if "xl/workbook.bin" in sizes:
             _check_binary(archive, label)
-            return Survey(raw, errors=errors_in_xlsb(archive))
-        survey = Survey(raw)
+            return WorkbookSurvey(raw, errors=errors_in_xlsb(archive))
+        survey = WorkbookSurvey(raw)
         members = {name: archive.read(name) for name in shared}
         if xml := members.get("content.xml"):
             for start, end in reversed(_OpenDocument(xml, label, survey).dropped):  # calamine reads all at once.
-                members["content.xml"] = xml = xml[:start] + xml[end:]
+                xml = xml[:start] + xml[end:]
+                members["content.xml"] = xml
         for name, member in () if xml else _sheets(archive):
             if member in sizes and (sheet is None or name.casefold() == sheet.casefold()):
                 try:
@@ -65,7 +68,7 @@ def _check_extent(label: str, rows: int, columns: int) -> None:
 
 
 def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
-    """Excel's: the name of each, and its file."""
+    """Yield the name and the file of each sheet of an Excel workbook."""
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {link.attrib["Id"]: posixpath.join("/xl", link.attrib["Target"]) for link in links}
     for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
@@ -74,11 +77,15 @@ def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
 
 
 def _column(letters: bytes) -> int:
+    """Return the number of a column from its letters, where A is 1."""
     return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
 
 
 def _of_sheet(xml: bytes, label: str) -> Errors:
-    """Check the size of Excel's sheet. A formula that has never been computed is a gap."""
+    """Check the size of an Excel sheet, and return its error cells.
+
+    A formula that has never been computed is a gap.
+    """
     columns = set()
     last = b"0"
     for cell in re.finditer(_CELL + rb"[^>/]*>", xml):
@@ -91,7 +98,7 @@ def _of_sheet(xml: bytes, label: str) -> Errors:
 
 
 def _check_binary(archive: zipfile.ZipFile, label: str) -> None:
-    """By the record BrtWsDim near the start of each sheet."""
+    """Check the size of each sheet of an .xlsb file, by the record BrtWsDim near its start."""
     for member in archive.infolist():
         if re.fullmatch(r"xl/worksheets/[^/]*\.bin", member.filename):
             check_size(label, member.file_size)
@@ -104,7 +111,7 @@ def _check_binary(archive: zipfile.ZipFile, label: str) -> None:
 class _OpenDocument:
     """Counts the cells of content.xml, in which one element can stand for a million."""
 
-    def __init__(self, xml: bytes, label: str, survey: Survey) -> None:
+    def __init__(self, xml: bytes, label: str, survey: WorkbookSurvey) -> None:
         self.dropped: list[tuple[int, int]] = []  # The bytes within each sheet that is too large.
         self._xml = xml
         self._label = label
@@ -120,12 +127,13 @@ class _OpenDocument:
             self._name = attributes["table:name"]
             self._row = self._rows = self._columns = 0
         elif tag == "table:table-row":
-            self._row = self._row + int(attributes.get("table:number-rows-repeated", 1))
+            self._row += int(attributes.get("table:number-rows-repeated", 1))
             self._column = 0
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             self._column += int(attributes.get("table:number-columns-repeated", 1))
             if any(key.startswith("office:") or key == "table:formula" for key in attributes):
-                self._rows, self._columns = self._row, max(self._columns, self._column)
+                self._rows = self._row
+                self._columns = max(self._columns, self._column)
             if attributes.get("calcext:value-type") == "error":
                 self._survey.errors.setdefault(self._name, {})[self._row - 1, self._column - 1] = "#VALUE!"
 

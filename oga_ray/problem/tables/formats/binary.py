@@ -11,10 +11,9 @@ from oga_ray.errors import InputError
 
 Errors = dict[tuple[int, int], object]  # The text of each error cell, by its row and column, from 0.
 
-# The numbers of records in [MS-XLSB]: BrtRowHdr, BrtCellError with BrtFmlaError, and BrtBundleSh.
-ROW = 0
-ERROR_CELLS = (3, 11)
-SHEET = 156
+ROW = 0  # The number of the record BrtRowHdr in [MS-XLSB].
+ERROR_CELLS = (3, 11)  # The numbers of the records BrtCellError and BrtFmlaError.
+SHEET = 156  # The number of the record BrtBundleSh.
 
 
 def errors_in_xls(raw: bytes, label: str) -> dict[str, Errors]:

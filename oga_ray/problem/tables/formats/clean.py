@@ -10,14 +10,19 @@ from pyarrow import csv
 
 from oga_ray.problem.tables.header import Row
 
+# A number as programs write it.
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# A number whose point cannot be a mark for thousands.
 _NO_THOUSANDS = re.compile(r"[-+]?(?:0?\.[0-9]+|[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,}))(?:[eE][-+]?[0-9]+)?")
 
 
 def clean_frame(
     body: pa.Buffer, count: int, sample: Sequence[Row], width: int, kept: list[int], separator: str, decimal: str | None
 ) -> pd.DataFrame | None:
-    """The `kept` columns of a body of `count` lines, whose first rows are `sample`. None if it is not clean."""
+    """Read the `kept` columns of a body of `count` lines, or return None if it is not clean.
+
+    `sample` has its first rows.
+    """
     if not sample or decimal == "," or any(len(row.cells) != width for row in sample):
         return None
     cells = {place: [str(row.cells[place]).strip() for row in sample] for place in kept}

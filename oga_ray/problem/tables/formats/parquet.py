@@ -13,6 +13,7 @@ from oga_ray.problem.tables.table import Table
 
 
 def from_parquet(source: BinaryIO, request: Request) -> Table:
+    """Read the columns of a Parquet file that the request needs."""
     label = request.label
     hints = request.hints
     if hints != Hints(decimal=hints.decimal, date_order=hints.date_order):
@@ -46,7 +47,9 @@ def _check_stored_size(metadata: pq.FileMetaData, names: set[str], label: str) -
 
 
 def _unpacked_size(column: pa.ChunkedArray) -> int:
-    """Of a column of texts in a dictionary. 0 for any other."""
+    """Return the bytes that a dictionary of texts takes once it is unpacked, or 0 for any other
+    column.
+    """
     kind = getattr(column.type, "value_type", None) if pa.types.is_dictionary(column.type) else None
     chunks = column.chunks if kind in (pa.string(), pa.large_string(), pa.binary()) else ()
     return sum(pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0 for chunk in chunks)

@@ -20,15 +20,16 @@ from oga_ray.problem.tables.request import Request
 from oga_ray.problem.tables.summaries import CLOSING_ROWS, LABEL
 from oga_ray.problem.tables.table import Table
 
-SEPARATORS = ("\t", ";", ",", "|", " ")  # A comma may be a decimal one, so the others go first.
-HEAD = 1 << 20  # Characters in which the header is looked for.
-# Characters or rows that are split at once, which bounds the memory.
-BLOCK = 1 << 23
-BLOCK_ROWS = 1 << 16
+# The separators that are tried. A comma may be a decimal one, so the others go first.
+SEPARATORS = ("\t", ";", ",", "|", " ")
+HEAD = 1 << 20  # The number of characters in which the header is looked for.
+BLOCK = 1 << 23  # The characters that are split at once, which bounds the memory.
+BLOCK_ROWS = 1 << 16  # The rows that are parsed at once if quotes hide separators.
 Block = tuple[np.ndarray, pa.ListArray]  # The numbers of some rows, and their cells.
 
 
 def from_text(text: str, request: Request) -> Table:
+    """Read a table from text, with the separator and the header that fit the request best."""
     if "\0" in text[:HEAD].strip("\0"):
         raise InputError(f"{request.label}: is no text, nor a workbook or a Parquet file")
     separators: tuple[str, ...] = SEPARATORS
@@ -51,8 +52,16 @@ def from_text(text: str, request: Request) -> Table:
     used = request.used(header.names)
     check_size(request.label, cells=(count := body.count("\n") + 1) * len(used))
     kept = sorted({0, *used, *_labelled(body, separator)} & {*range(len(header.names))})
-    layout_of_body = count, below[:SAMPLED_ROWS], len(header.names), kept, separator, request.hints.decimal
-    if (frame := clean_frame(pa.py_buffer(body.encode()), *layout_of_body)) is None:
+    frame = clean_frame(
+        pa.py_buffer(body.encode()),
+        count,
+        below[:SAMPLED_ROWS],
+        len(header.names),
+        kept,
+        separator,
+        request.hints.decimal,
+    )
+    if frame is None:
         try:
             parts = [_columns(block, kept, header, request, separator) for block in _split(body, separator, first)]
         except _HiddenSeparator:
@@ -63,13 +72,16 @@ def from_text(text: str, request: Request) -> Table:
 
 
 def _merit(separator: str, header: Header) -> tuple[float, ...]:
-    """Spaces also lie within names and dates, so many columns are no reason to take them."""
+    """Rank a separator by its best header.
+
+    Spaces also lie within names and dates, so many columns are no reason to take them.
+    """
     is_sure, matches, fits, width, is_plain = header.rank
     return is_sure, matches, fits, is_plain and width > 1, min(width, 1.5) if separator == " " else width
 
 
 def _offset(text: str, number: int) -> int:
-    """At which the line of this number starts."""
+    """Return the offset at which the line of this number starts."""
     position = 0
     for _ in range(number - 1):
         if not (position := text.find("\n", position) + 1):
@@ -87,7 +99,7 @@ def _head(text: str, request: Request) -> str:
 
 
 def _reader(text: str, separator: str, is_strict: bool) -> Iterator[tuple[int, list[str]]]:
-    """Each row with the number of lines above it."""
+    """Yield each row's cells, after the number of lines above it."""
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     elif is_strict:
@@ -119,6 +131,7 @@ class _HiddenSeparator(Exception):
 
 
 def _split(body: str, separator: str, first: int) -> Iterator[Block]:
+    """Split the body into cells with Arrow, block by block. Its `first` line has that number."""
     start = 0
     while start < len(body):
         end = body.find("\n", start + BLOCK)
@@ -134,11 +147,12 @@ def _split(body: str, separator: str, first: int) -> Iterator[Block]:
                 raise _HiddenSeparator
             rows = pa.ListArray.from_arrays(rows.offsets, pc.ascii_trim(cells, '"'))
         yield first + np.arange(len(rows)), rows
-        start = start + len(block) + 1
-        first = first + len(rows)
+        start += len(block) + 1
+        first += len(rows)
 
 
 def _parsed(body: str, separator: str, first: int, label: str) -> Iterator[Block]:
+    """Split the body into cells with `csv`, which is slower but follows quotation marks."""
     rows = _reader(re.sub(r"(?m)^[#%] .*", "", body), separator, True)
     try:
         while block := list(islice(rows, BLOCK_ROWS)):
@@ -150,7 +164,10 @@ def _parsed(body: str, separator: str, first: int, label: str) -> Iterator[Block
 
 
 def _columns(block: Block, kept: list[int], header: Header, request: Request, separator: str) -> pd.DataFrame:
-    """The samples among these rows. Only a row of another width, or that starts unlike a sample, is looked at alone."""
+    """Return the samples among these rows.
+
+    Only a row of another width, or one that starts unlike a sample, is looked at alone.
+    """
     (numbers, rows) = block
     width = len(header.names)
     offsets = rows.offsets.to_numpy()

@@ -12,7 +12,7 @@ import pandas as pd
 
 from oga_ray.errors import InputError, require, unknown
 from oga_ray.problem.tables import layout
-from oga_ray.problem.tables.formats.archives import Survey, surveyed
+from oga_ray.problem.tables.formats.archives import WorkbookSurvey, surveyed
 from oga_ray.problem.tables.formats.binary import errors_in_xls
 from oga_ray.problem.tables.header import HEADER_ROWS, SAMPLED_ROWS, Header, Row, candidates, chosen
 from oga_ray.problem.tables.request import Request
@@ -21,11 +21,14 @@ from oga_ray.problem.tables.table import Table
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
 
+# The first bytes of a zipped workbook, and of an .xls file.
 SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# The errors with which the libraries report a damaged file.
 _FAULTS = zipfile.BadZipFile, zlib.error, struct.error, ExpatError, SyntaxError, KeyError, ValueError
 
 
 def from_workbook(raw: bytes, request: Request) -> Table:
+    """Read the sheet of a workbook that has the wanted columns."""
     label = request.label
     sheet = request.hints.sheet
     if "EncryptedPackage".encode("utf-16-le") in raw:
@@ -38,7 +41,7 @@ def from_workbook(raw: bytes, request: Request) -> Table:
             survey = surveyed(raw, label, sheet)
         else:
             require("xlrd", f"{label}: reading an .xls file", "xlrd")
-            survey = Survey(raw, errors=errors_in_xls(raw, label))
+            survey = WorkbookSurvey(raw, errors=errors_in_xls(raw, label))
         book = python_calamine.load_workbook(io.BytesIO(survey.raw))
         names = [each.name for each in book.sheets_metadata if each.typ == python_calamine.SheetTypeEnum.WorkSheet]
         own = [name for name in names if sheet is None or name.casefold() == sheet.casefold()]
@@ -61,8 +64,11 @@ def _head_rows(request: Request) -> int:
     return (request.hints.header_row or HEADER_ROWS) + 4 * SAMPLED_ROWS
 
 
-def _rows(book: "CalamineWorkbook", name: str, survey: Survey, count: int | None) -> list[Row]:
-    """The first so many. calamine gives an error as an empty cell, and a row of those would go unnoticed."""
+def _rows(book: "CalamineWorkbook", name: str, survey: WorkbookSurvey, count: int | None) -> list[Row]:
+    """Return a sheet's first `count` rows, with their error cells.
+
+    calamine gives an error as an empty cell, and a row of those would go unnoticed.
+    """
     rows: list[list[object]] = [[*row] for row in book.get_sheet_by_name(name).to_python(False, count)]
     errors = {place: cell for place, cell in survey.errors.get(name, {}).items() if not count or place[0] < count}
     width = max([len(rows[0]) if rows else 0, *(column + 1 for _, column in errors)])
@@ -75,9 +81,9 @@ def _rows(book: "CalamineWorkbook", name: str, survey: Survey, count: int | None
 
 
 def _best_sheet(
-    rivals: dict[str, list[Header]], own: list[str], names: list[str], survey: Survey, request: Request
+    rivals: dict[str, list[Header]], own: list[str], names: list[str], survey: WorkbookSurvey, request: Request
 ) -> str:
-    """A sheet that is too large is passed over, if another has the columns."""
+    """Choose the sheet to read. One that is too large is passed over if another has the columns."""
     label = request.label
     wanted = len(request.wanted)
     headers = {name: found[0] for name, found in rivals.items() if found}
