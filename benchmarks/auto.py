@@ -83,7 +83,8 @@ def _by_lines(case: Case, measure: Callable[[Truth], float]) -> str:
         start = time.perf_counter()
         found = case.lines.solve(cells, case.tolerance / 10)
         seconds = time.perf_counter() - start
-        if (error := measure(found)) <= case.tolerance:
+        error = measure(found)
+        if error <= case.tolerance:
             return f"; method of lines {error:.1e} in {seconds:.2f} s"
     return ""
 

@@ -97,7 +97,8 @@ def on_its_problems(device: torch.device) -> Iterator[str]:
 
 
 def _error_or_estimate(case: Case, result: oga.Result) -> float:
-    return error if (error := _error(case, result)) >= 0 else result.estimated_error or math.nan
+    error = _error(case, result)
+    return error if error >= 0 else result.estimated_error or math.nan
 
 
 def against_the_release(device: torch.device) -> Iterator[str]:
@@ -111,7 +112,7 @@ def against_the_release(device: torch.device) -> Iterator[str]:
         for index, case in enumerate(cases()):
             given = f"case.problem, preset='accurate', device='{device}', **case.settings"
             theirs(f"{given} | dict(neurons=4, polish=1) #{index}")
-            (seconds, preset) = _preset(case, device)
+            seconds, preset = _preset(case, device)
             before = theirs(f"{given} #{index}")
             times.append(seconds / before.seconds)
             errors.append(_error_or_estimate(case, preset) / before.error)

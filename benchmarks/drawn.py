@@ -62,14 +62,14 @@ def _slab(random: np.random.Generator) -> tuple[float, float]:
 
 def jump(random: np.random.Generator, dim: int) -> Drawn:
     """A source that is confined to a slab."""
-    (a, b) = _slab(random)
+    a, b = _slab(random)
     x = X[0]
     ramp = Piecewise((0, x < a), ((x - a) ** 2 / (2 * (b - a)), x < b), (x - (a + b) / 2, True))
     return Drawn((x * (1 - (a + b) / 2) - ramp) * _smooth(random, range(1, dim)), marks=(a, b))
 
 
 def contrast(random: np.random.Generator, dim: int) -> Drawn:
-    (a, b) = _slab(random)
+    a, b = _slab(random)
     x = X[0]
     inside = _power(random, -5, 3)
     resistance = Piecewise((x, x < a), (a + (x - a) / inside, x < b), (x + (b - a) * (1 / inside - 1), True))
@@ -90,7 +90,9 @@ def thin(random: np.random.Generator, dim: int) -> Drawn:
     x = X[0]
     rate = round(math.pi / height)  # Whole, or SymPy would split the exponentials into factors that overflow.
     ends = 1 - exp(-rate * x) - exp(rate * (x - 1))
-    return Drawn(ends * sin(math.pi * X[dim - 1] / height + 0.3), sides={dim - 1: height}) if dim > 1 else Drawn(ends)
+    if dim > 1:
+        return Drawn(ends * sin(math.pi * X[dim - 1] / height + 0.3), sides={dim - 1: height})
+    return Drawn(ends)
 
 
 def front(random: np.random.Generator, dim: int) -> Drawn:
@@ -141,9 +143,10 @@ class Case:
         source = sympy.piecewise_fold(transport + drawn.reaction.subs(U, u) - a * sum(u.diff(x, 2) for x in axes))
         boundary: dict[str, Any] = {}
         for (j, x), (end, sign) in itertools.product(enumerate(axes), (("min", -1), ("max", 1))):
-            condition = (
-                "dirichlet" if (j, end) == (0, "max") else random.choice(["dirichlet", "dirichlet", "neumann", "robin"])
-            )
+            if (j, end) == (0, "max"):
+                condition = "dirichlet"
+            else:
+                condition = random.choice(["dirichlet", "dirichlet", "neumann", "robin"])
             coefficient = _power(random, -1, 3) * (condition == "robin")
             flux = text(sympy.piecewise_fold(sign * a * u.diff(x) + coefficient * u), strength * size / length)
             entry = {"type": str(condition), "value": text(u, size) if condition == "dirichlet" else flux}

@@ -32,7 +32,7 @@ def _condition(random: Random) -> Any:
 
 def hole(random: Random) -> Statement:
     """With a source at its centre."""
-    (a, b) = random.uniform(0.1, 0.9, 2).round(2)
+    a, b = random.uniform(0.1, 0.9, 2).round(2)
     radius = _power(random, -2.5, -0.6)
     return {
         "domain": {"box": SQUARE, "without": {"hole": {"ball": {"centre": [a, b], "radius": radius}}}},
@@ -179,5 +179,6 @@ def true_error(problem: oga.Problem, result: oga.Result) -> float:
     assert exact is not None
     uniform = torch.rand(problem.dim + 1, 200_000, dtype=torch.float64, generator=generator.manual_seed(0))
     unit = domain.spread(uniform)
-    truth = exact(x := domain.box.from_unit(unit[:, domain.contains(unit)]))
+    x = domain.box.from_unit(unit[:, domain.contains(unit)])
+    truth = exact(x)
     return float((result.network(x) - truth).norm() / truth.norm())

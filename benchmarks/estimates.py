@@ -42,7 +42,8 @@ def _solve(problem: oga.Problem, neurons: int, **settings: Any) -> oga.Result:
 
 def against_truth(device: torch.device) -> Iterator[str]:
     for name, dim in KNOWN:
-        definition = definition_of(problem := oga.load_problem(name, dim))
+        problem = oga.load_problem(name, dim)
+        definition = definition_of(problem)
         assert definition.exact is not None
         x = definition.box.from_unit(unit_box.build(Rule(1 << 18), problem.dim, CPU, stream=99)[0].coordinates)
         truth = definition.exact(x)
@@ -106,7 +107,8 @@ def price(device: torch.device) -> Iterator[str]:
     for name, dim in [*KNOWN, ("neumann-cosines", 1), ("examples/cooled_plate.toml", None)]:
         shares = []
         for neurons in (16, 128, 256):  # The first loads the kernels.
-            definition = definition_of(problem := oga.load_problem(name, dim))
+            problem = oga.load_problem(name, dim)
+            definition = definition_of(problem)
             start = time.perf_counter()
             assert definition.features
             spent[0] = time.perf_counter() - start

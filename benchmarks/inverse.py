@@ -25,7 +25,8 @@ def _solved(case: cases.Inverse, device: torch.device) -> tuple[float, oga.Resul
 
 def constants(device: torch.device) -> Iterator[str]:
     for name, make in cases.CONSTANTS.items():
-        seconds, result = _solved(case := make(), device)
+        case = make()
+        seconds, result = _solved(case, device)
         assert result.fitted is not None
         errors = (
             f"{key} off by {abs(value / case.truth[key] - 1):.1e}, standard error {error / case.truth[key]:.1e}"

@@ -41,7 +41,10 @@ def _shares(operations: Operations, dgemm: float, repeats: int) -> Iterator[str]
 
 def _dgemm(device: torch.device) -> float:
     matrix = torch.rand(SIDE, SIDE, dtype=torch.float64, device=device)
-    products = [lambda: matrix @ matrix, *[lambda: np.matmul(matrix.numpy(), matrix.numpy())] * matrix.is_cpu]
+    products = [
+        lambda: matrix @ matrix,
+        *([lambda: np.matmul(matrix.numpy(), matrix.numpy())] if matrix.is_cpu else []),
+    ]
     return 2 * SIDE**3 / min(timed(product, 4)[0] for product in products)
 
 

@@ -151,7 +151,10 @@ def with_the_preset(device: torch.device) -> Iterator[str]:
         seconds = time.perf_counter() - start
         size = len(result.network.biases)
         absolute = result.history.set_index("n").l2_error[size]
-        known = f"{true_error(problem, result):.1e} ({absolute:.1e} absolute)" if "exact" in statement else "unknown"
+        if "exact" in statement:
+            known = f"{true_error(problem, result):.1e} ({absolute:.1e} absolute)"
+        else:
+            known = "unknown"
         yield (
             f"{name}: {size} {result.network.activation} neurons, {seconds:.1f} s, error {known}, "
             f"estimated {result.estimated_error:.1e}{', and it warns' * bool(result.warnings)}"

@@ -55,7 +55,7 @@ CASES: dict[str, tuple[oga.Problem, dict[str, Any]]] = {
 
 def counted(name: str) -> tuple[int, int]:
     """The most operations, and the most waits, in a step between two checkpoints, from 17 to 31 neurons."""
-    (problem, given) = CASES[name]
+    problem, given = CASES[name]
     most = (0, 0)
     definition = definition_of(problem)
     settings = settings_for(definition, {"neurons": 32, "quadrature": "gauss:6x3"} | given)

@@ -51,7 +51,8 @@ class Lines:
         course = solve_ivp(slope, self.span, start, "BDF", **options).sol
 
         def truth(x: Array, t: float) -> Array:
-            first, *_, last = with_walls(t, u := course(t))[1]
+            u = course(t)
+            first, *_, last = with_walls(t, u)[1]
             return np.interp(x[:, 0], np.r_[self.ends[0], centres, self.ends[1]], np.r_[first, u, last])
 
         return truth

@@ -97,7 +97,10 @@ def solve_in_slices(releases: list[str], warm_up: str, arguments: str) -> list[S
             start = time.perf_counter()
             assert server.stdout
             server.send_signal(signal.SIGCONT)
-            line = server.stdout.readline() if select.select([server.stdout], [], [], 1.0)[0] else None
+            if select.select([server.stdout], [], [], 1.0)[0]:
+                line = server.stdout.readline()
+            else:
+                line = None
             server.send_signal(signal.SIGSTOP)
             seconds[server] += time.perf_counter() - start
             if line is not None:

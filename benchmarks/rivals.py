@@ -73,7 +73,12 @@ def _cosines(x: np.ndarray) -> np.ndarray:
 
 def _finite_elements(dim: int, cells: int) -> tuple[Any, np.ndarray]:
     """-Δu + u = f with no flux, in quadratic elements, by conjugate gradients with a diagonal preconditioner."""
-    mesh, element = (skfem.MeshTri, skfem.ElementTriP2) if dim == 2 else (skfem.MeshTet, skfem.ElementTetP2)
+    if dim == 2:
+        mesh = skfem.MeshTri
+        element = skfem.ElementTriP2
+    else:
+        mesh = skfem.MeshTet
+        element = skfem.ElementTetP2
     basis = skfem.Basis(mesh.init_tensor(*[np.linspace(0, 1, cells + 1)] * dim), element())
     matrix = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)) + u * v).assemble(basis)
     load = skfem.LinearForm(lambda v, w: (1 + dim * np.pi**2) * _cosines(w.x) * v).assemble(basis)

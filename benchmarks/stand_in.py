@@ -72,7 +72,8 @@ class StandIn(TorchFunctionMode):
             with _Operations(self.operations) if is_counted else contextlib.nullcontext():
                 result = function(*args, **kwargs)
         if name in ("cpu", "to", "as_tensor") and (name == "cpu" or target is not None):
-            result = result.clone() if remote != (target == DEVICE) else result
+            if remote != (target == DEVICE):
+                result = result.clone()
             remote = target == DEVICE
         if remote or target == DEVICE:
             tree_map_only(torch.Tensor, lambda tensor: setattr(tensor, "on_device", True), result)

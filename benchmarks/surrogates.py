@@ -34,7 +34,8 @@ def _process(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
 def against_a_gaussian_process(device: torch.device) -> Iterator[str]:
     """The process fits all samples, also those that we hold out."""
     for case in cases():
-        if not (samples := definition_of(case.problem).samples):
+        samples = definition_of(case.problem).samples
+        if not samples:
             continue
         x, y = case.fresh()
         start = time.perf_counter()

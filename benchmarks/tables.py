@@ -21,7 +21,8 @@ def reading(device: torch.device) -> Iterator[str]:
     kinds = {"17 digits": (table, ","), "6 digits": (table.round(6), ","), "6 digits, tabs": (table.round(6), "\t")}
     with tempfile.TemporaryDirectory() as folder:
         for name, (content, separator) in kinds.items():
-            content.to_csv(path := Path(folder) / "table.csv", sep=separator, index=False)
+            path = Path(folder) / "table.csv"
+            content.to_csv(path, sep=separator, index=False)
             readers = partial(oga.load_problem, path, target="c"), partial(pd.read_csv, path, sep=separator)
             ours, theirs = (min(timeit.repeat(read, number=1, repeat=3)) for read in readers)
             yield f"{name}: {ours:.2f} s, {ours / theirs:.1f} times pandas"

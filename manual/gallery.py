@@ -100,7 +100,10 @@ def section(example: Example) -> Iterator[str]:
     yield f"```sh\noga solve --problem examples/{example.file}{flags} --plot u.png\n```"
     yield f"![{example.title}](gallery/{path.stem}.png)"
     known = result.history[result.history.n == shape_of(result.network)[0]].l2_error.dropna()
-    measure = "root mean square error by cross-validation" if example.columns else "absolute L² error"
+    if example.columns:
+        measure = "root mean square error by cross-validation"
+    else:
+        measure = "absolute L² error"
     errors = [
         f"Estimated relative error: **{result.estimated_error:.1e}**.",
         *(f"The {measure} is {e:.1e}." for e in known),

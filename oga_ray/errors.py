@@ -36,5 +36,8 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     by_lower = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
-    advice = f"did you mean {by_lower[nearest[0]]!r}?" if nearest else f"choose from {', '.join(choices)}"
+    if nearest:
+        advice = f"did you mean {by_lower[nearest[0]]!r}?"
+    else:
+        advice = f"choose from {', '.join(choices)}"
     return f"unknown {what} {name!r}: {advice}"

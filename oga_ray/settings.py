@@ -181,7 +181,8 @@ def clean(name: str, value: Any) -> Any:
 
 
 def _clean_activation(text: str) -> str:
-    text = "relu1" if text == "relu" else text
+    if text == "relu":
+        text = "relu1"
     if text not in (*SMOOTH_ACTIVATIONS, *(f"relu{degree}" for degree in range(MAX_DEGREE + 1))):
         raise InputError(f"unknown activation {text!r}: choose from relu0 to relu{MAX_DEGREE}, tanh, sigmoid, sin")
     return text

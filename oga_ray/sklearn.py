@@ -49,7 +49,10 @@ class OGARegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Train on the rows of `X`."""
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=LEAST_ROWS)
-        weights = np.ones(len(y)) if sample_weight is None else check_array(sample_weight, ensure_2d=False, dtype=float)
+        if sample_weight is None:
+            weights = np.ones(len(y))
+        else:
+            weights = check_array(sample_weight, ensure_2d=False, dtype=float)
         if weights.shape != y.shape or (weights < 0).any() or not weights.any():
             raise ValueError("sample_weight needs a weight for each row: none negative, and not all zero")
         x, values, weights = _distinct(X[weights > 0], y[weights > 0].astype(float), weights[weights > 0])

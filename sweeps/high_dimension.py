@@ -51,7 +51,8 @@ class Case:
         """Points that no fit has seen, and the target's values."""
         assert self.target
         box, function = self.target
-        return (x := uniform(1 << 17, box, seed=1)), function(x)
+        x = uniform(1 << 17, box, seed=1)
+        return x, function(x)
 
 
 def uniform(count: int, box: Box, seed: int = 0) -> Tensor:
@@ -173,7 +174,10 @@ def summarise(steps: pd.DataFrame, chosen: list[Case], out: str) -> str:
             misses = [oga.load_network(out, run_id)(x) - y for run_id in last.run_id]
             last = last.assign(l2_error=[float(miss.square().mean().sqrt()) for miss in misses])
         errors = (last.l2_error / (case.norm or 1)).fillna(last.estimated_error)
-        kind = "estimated" if last.l2_error.isna().any() else "relative" if case.norm else "absolute"
+        if last.l2_error.isna().any():
+            kind = "estimated"
+        else:
+            kind = "relative" if case.norm else "absolute"
         facts = {"problem": case.problem.name, "dim": case.problem.dim, "activation": " ".join(set(last.activation))}
         measured = {"n": last.n.median(), "error": errors.median(), "worst": errors.max()}
         rows.append(facts | measured | {"kind": kind, "seconds": last.seconds.median()})

@@ -27,7 +27,10 @@ class AdaptiveCost(Cost):
     def seconds(self) -> float:
         by_tolerance = (1e-3 / (self.settings.tolerance or 1e-3)) ** BY_TOLERANCE
         is_marched = can_be_marched(self.problem)
-        by_kind = MARCHED_SECONDS[self.problem.domain.space] if is_marched else SECONDS[self.problem.box.dim - 1]
+        if is_marched:
+            by_kind = MARCHED_SECONDS[self.problem.domain.space]
+        else:
+            by_kind = SECONDS[self.problem.box.dim - 1]
         equation = self.problem.equation
         by_kind *= len(self.problem.names) ** BY_UNKNOWNS * (INVERSE if equation and equation.observations else 1)
         return float(min(by_kind * by_tolerance, LONGEST))

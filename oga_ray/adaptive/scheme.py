@@ -40,6 +40,10 @@ class Scheme(ABC):
     def step(self, device: torch.device) -> None:
         """Do one piece of work, after which the run can be stored, shown or interrupted."""
 
+    def interrupt(self) -> None:
+        """Stop with the solutions that there are."""
+        self.stop = Stop.INTERRUPTED
+
     @property
     def latest(self) -> Solution:
         """Return the solution that is being worked on, which may be incomplete."""

@@ -72,8 +72,8 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
             yield panel(title, _against_parameter(rows, name, others, column, title))
         for start in range(0, len(curves), MOST_CURVES):
             part = f", part {start // MOST_CURVES + 1}" if len(curves) > MOST_CURVES else ""
-            title = f"{first.problem}{version}, {first.dim}D, {first.activation}{part}" + " (unchecked)" * (
-                column == "indicator"
+            title = f"{first.problem}{version}, {first.dim}D, {first.activation}{part}" + (
+                " (unchecked)" if column == "indicator" else ""
             )
             yield panel(title, _figure(curves[start : start + MOST_CURVES], column, title))
 
@@ -101,7 +101,9 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
         size = curve.dict_size.iloc[0]
         line, marker = STYLES[variants.index(variant) % len(STYLES)]
         by_colour = len(sizes) > 1 and len(variants) <= len(STYLES)
-        colour = colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1)) if by_colour else f"C{index}"
+        colour: Any = f"C{index}"
+        if by_colour:
+            colour = colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1))
         means = curve.groupby("n").agg(
             error=(column, "mean"), low=(column, "min"), high=(column, "max"), seconds=("seconds", "mean")
         )

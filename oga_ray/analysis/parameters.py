@@ -44,7 +44,8 @@ def expand_parameters(frame: pd.DataFrame) -> pd.DataFrame:
     """
     columns = {name: frame["parameters"].map(values).astype(float) for name, values in _values(frame).items()}
     for name, entries in _fitted(frame).items():
-        name = f"parameter_{name}" if name in _TAKEN else name
+        if name in _TAKEN:
+            name = f"parameter_{name}"
         titles = {"value": f"{name}_fitted" if name in columns else name, "standard_error": f"{name}_standard_error"}
         for key, title in titles.items():
             columns[title] = frame["fitted"].map({text: own[key] for text, own in entries.items()}).astype(float)

@@ -75,7 +75,8 @@ def write_report(folder: Folder, out: Folder) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks.
         for panel in panels(steps):
             for kind in ("pdf", "png"):
-                panel.figure.savefig(image := io.BytesIO(), format=kind, dpi=130)
+                image = io.BytesIO()
+                panel.figure.savefig(image, format=kind, dpi=130)
                 write(f"figures/{panel.name}.{kind}", image.getvalue())
                 panel.figure.set_layout_engine("none")  # It is laid out now.
             png = base64.b64encode(image.getvalue()).decode()

@@ -23,7 +23,8 @@ def setting_columns(frame: pd.DataFrame) -> list[str]:
     present += parameter_columns(frame)
     columns = [name for name in ALWAYS_SHOWN if name in frame]
     columns += [name for name in present if name not in columns and frame[name].nunique(dropna=False) > 1]
-    columns += ["form"] * ("form" in present and "form" not in columns and bool((frame.form == "residual").any()))
+    if "form" in present and "form" not in columns and bool((frame.form == "residual").any()):
+        columns.append("form")
     stated = [name for name in ("problem", "dim", "parameters") if name in frame]
     has_ids = {"problem", "dim", "problem_id"} <= {*frame}
     if has_ids and (frame.groupby(stated, dropna=False).problem_id.nunique() > 1).any():
@@ -35,7 +36,8 @@ def _checked(steps: pd.DataFrame, column: str) -> pd.DataFrame:
     """The rows that have a value in this error column. Raises an InputError if a column is missing."""
     if column not in NORMS:
         raise InputError(unknown("error column", column, NORMS))
-    if missing := [name for name in ("run_id", "n", "dim", "activation", column) if name not in steps]:
+    missing = [name for name in ("run_id", "n", "dim", "activation", column) if name not in steps]
+    if missing:
         raise InputError(f"the table lacks the column(s) {', '.join(missing)}: pass the rows of DIR/steps")
     return steps[steps[column].notna() & (steps.n > 0)]
 
@@ -59,7 +61,8 @@ def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataF
     `order` is that between a row and the one before it, and `optimal_order` the theory's. Runs of
     `preset="auto"` have one row, with the means of their last sizes and errors.
     """
-    keys = setting_columns(steps := expand_parameters(steps))
+    steps = expand_parameters(steps)
+    keys = setting_columns(steps)
     curves = mean_curves(_with_one_row_for_auto(steps, keys), column, keys)
     last = curves.groupby(keys, dropna=False).n.transform("max")
     table = curves[((curves.n & (curves.n - 1)) == 0) | (curves.n == last)].reset_index(drop=True)
@@ -85,13 +88,17 @@ def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: floa
     Each seed is fitted by itself: `order` is their mean and `order_std` their spread. `n` and the error
     are the means at the last checkpoint.
     """
-    keys = setting_columns(steps := expand_parameters(steps))
+    steps = expand_parameters(steps)
+    keys = setting_columns(steps)
     rows = []
     for _, run in _checked(steps, column).sort_values("n").groupby("run_id"):
         sizes = run.n.to_numpy()
         errors = run[column].to_numpy()
         tail = (sizes >= sizes[-1] / 2**doublings) & (errors > 0)
-        slope = np.polyfit(np.log(sizes[tail]), np.log(errors[tail]), 1)[0] if tail.sum() > 1 else np.nan
+        if tail.sum() > 1:
+            slope = np.polyfit(np.log(sizes[tail]), np.log(errors[tail]), 1)[0]
+        else:
+            slope = np.nan
         rows.append([*run[keys].iloc[-1], sizes[-1], errors[-1], -slope])
     runs = pd.DataFrame(rows, columns=[*keys, "n", column, "order"])
     summary: dict[str, Any] = {"seeds": ("n", "count"), "n": ("n", "mean"), column: (column, "mean")}
@@ -109,9 +116,13 @@ def smallest_dictionary(
     It suffices if the mean error at the last checkpoint is at most `error`. Without `error`, its fitted
     order must be within the fraction `slack` of the optimal one. `dict_size` is null where none does.
     """
-    orders = fitted_orders(steps := expand_parameters(steps), column)
+    steps = expand_parameters(steps)
+    orders = fitted_orders(steps, column)
     keys = [name for name in setting_columns(steps) if name != "dict_size"]
-    suffices = orders.order >= (1 - slack) * orders.optimal_order if error is None else orders[column] <= error
+    if error is None:
+        suffices = orders.order >= (1 - slack) * orders.optimal_order
+    else:
+        suffices = orders[column] <= error
     winners = orders[suffices].sort_values("dict_size").drop_duplicates(keys)
     tried = orders.groupby(keys, dropna=False).agg(
         optimal_order=("optimal_order", "first"), largest_tried=("dict_size", "max")

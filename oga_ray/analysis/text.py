@@ -103,9 +103,8 @@ def _entries(runs: pd.DataFrame, column: str, title: str, kept: list[str]) -> tu
 
 def by_unknown(runs: pd.DataFrame) -> pd.DataFrame:
     """A row per configuration and unknown of the finished systems, with the means of its errors over the seeds."""
-    table, keys = _entries(
-        runs, "unknown_errors", "unknown", errors := ["estimated_error", "centred_error", "l2_error"]
-    )
+    errors = ["estimated_error", "centred_error", "l2_error"]
+    table, keys = _entries(runs, "unknown_errors", "unknown", errors)
     return table.groupby([*keys, "unknown"], dropna=False, sort=False)[errors].mean().reset_index()
 
 

@@ -33,7 +33,8 @@ def check_balance(problem: Definition) -> None:
 
 def check_memory(problem: Inspected, settings: Settings, available: float, on_gpu: bool = False) -> None:
     """Raise an InputError if the run needs more than the `available` bytes."""
-    if (needed := cost_of(problem, settings).memory(on_gpu)) > available:
+    needed = cost_of(problem, settings).memory(on_gpu)
+    if needed > available:
         raise InputError(
             f"quadrature {settings.quadrature} in dimension {problem.box.dim} with {settings.neurons} neurons needs "
             f"about {needed / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB: use fewer of either"

@@ -64,14 +64,15 @@ class Definition(Inspected):
         }
         if statement.tables:
             content["data"] = {table.name: table.fingerprint for table in statement.tables}
-        if hidden := [_fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features]:
+        hidden = [_fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features]
+        if hidden:
             content["hidden"] = hidden  # Values at fixed points cannot tell such callables apart.
         inspected = statement.label, domain, problem.target, samples, problem.equation, problem.traits, problem.data
         return cls(*inspected, content_hash(content), exact, bool(exact) and not opaque, parameters[1])
 
     @property
     def exact(self) -> Field | None:
-        """That of the first unknown."""
+        """Return the exact solution of the first unknown, if it is known."""
         return self.reference[0] if self.reference else None
 
     @cached_property
@@ -87,6 +88,6 @@ class Definition(Inspected):
 
     @cached_property
     def imbalance(self) -> float | None:
-        """By how much pure Neumann data fail to have a solution. None if they have one."""
+        """Return by how much pure Neumann data fail to have a solution, or None if they have one."""
         with team.reproducible():
             return imbalance(self)

@@ -1,11 +1,12 @@
-"""The one place where the setting `form` chooses a discretisation."""
+"""The one place where the settings choose a solver: the adaptive one, or a discretisation of
+ridges.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from oga_ray.adaptive.cost import AdaptiveCost
-from oga_ray.api.auto import adapts
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.collocation.discretisation import Collocation
 from oga_ray.ridges.galerkin.discretisation import Galerkin
@@ -21,12 +22,20 @@ DISCRETISATIONS: dict[str, Callable[[Inspected, Settings], Discretisation[Any]]]
 
 
 def discretisation_for(problem: Inspected, settings: Settings) -> Discretisation[Form]:
-    """That of a run of ridges. Where `auto` takes those, it finds them by OGA."""
+    """Return the discretisation of a run of ridges.
+
+    Where `auto` takes those, it finds them by OGA.
+    """
     plain = replace(settings, method="oga") if settings.method == "auto" else settings
     return DISCRETISATIONS[settings.form](problem, plain)
 
 
 def cost_of(problem: Inspected, settings: Settings) -> Cost:
-    return (
-        AdaptiveCost(problem, settings) if adapts(problem, settings) else discretisation_for(problem, settings).cost()
-    )
+    if adapts(problem, settings):
+        return AdaptiveCost(problem, settings)
+    return discretisation_for(problem, settings).cost()
+
+
+def adapts(problem: Inspected, settings: Settings) -> bool:
+    """Return whether a run with these settings has cells and local neurons."""
+    return settings.method == "auto" and problem.suits_cells

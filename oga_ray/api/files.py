@@ -22,7 +22,7 @@ from oga_ray.problem.tables.request import Hints
 from oga_ray.problem.tables.table import Table
 from oga_ray.settings import whole_number
 
-MAX_BYTES = 1 << 20
+MAX_BYTES = 1 << 20  # The most bytes of a problem file.
 _OF_THE_DOMAIN = "domain", "dim", "axes", "time"
 _OF_THE_DATA = "parameters", "data", "observations"
 _KEYS = (*_OF_THE_DOMAIN, "unknowns", *STARTS, *_OF_THE_DATA, "target", "exact", "equation", "boundary")
@@ -78,9 +78,11 @@ def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, 
         raise InputError(f"{label}: not valid TOML: {error}; formulas need straight quotes around them") from None
     if "dim" in table:
         written = table.pop("dim")
-        written = int(written) if isinstance(written, str) and written.strip().isdecimal() else written
+        if isinstance(written, str) and written.strip().isdecimal():
+            written = int(written)
         default = whole_number(f"{label}: dim", written, 1, MAX_DIM)
-        dim = default if dim is None else dim
+        if dim is None:
+            dim = default
     for holder, key in _paths_in(table):
         text = _without_folder_of(holder[key], text)
         holder[key] = Path(label).expanduser().absolute().parent / Path(holder[key]).expanduser()

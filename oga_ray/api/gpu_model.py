@@ -10,8 +10,9 @@ from pathlib import Path
 
 from oga_ray.ridges.greedy.cost import Cost
 
-START_UP = 3.0  # Seconds for CUDA's context and for loading the kernels. An assumption.
-USEFUL_CORES = 8  # The most that one run on the host is expected to keep busy. An assumption too.
+# The seconds for CUDA's context and for loading the kernels. They are assumed, not measured.
+START_UP = 3.0
+USEFUL_CORES = 8  # The most cores that one run on the host is assumed to keep busy.
 # The makers' peak rates in float64 without tensor cores, in TFLOP/s.
 PEAKS = {
     "P100": 4.7,
@@ -27,7 +28,9 @@ PEAKS = {
     "L40": 1.4,
     "L40S": 1.4,
 }
-OTHER_PEAK = 0.5  # Cards for graphics and inference have a 32nd or a 64th of their rate in float32.
+# The peak rate of any other card. Those for graphics have a 32nd or a 64th of their rate in
+# float32.
+OTHER_PEAK = 0.5
 FAST_PEAK = 4.0  # From here on, a card is made for float64.
 
 
@@ -44,7 +47,11 @@ def peak_of(name: str) -> float:
 
 @dataclass(frozen=True)
 class GpuModel:
-    """The defaults are assumptions for an A100. `oga doctor` measures a GPU, and keeps its constants for its type."""
+    """The constants of a GPU's speed.
+
+    The defaults are assumptions for an A100. `oga doctor` measures a GPU, and keeps its constants
+    for its type.
+    """
 
     launch: float = 1.5e-5  # Seconds for each operation, with Python's share.
     wait: float = 3e-5  # Seconds for each time that the host waits for a result.
@@ -76,8 +83,8 @@ class GpuModel:
     def step(self, cost: Cost) -> tuple[float, float]:
         """The seconds of one step on the GPU: for the search, and for all the rest."""
         speed = self.line_speed if cost.has_line_sums() else self.dense_speed
-        (search, rest) = cost.step()
-        (operations, waits) = cost.launches()
+        search, rest = cost.step()
+        operations, waits = cost.launches()
         return search / speed, rest / speed + operations * self.launch + waits * self.wait
 
     def beats_the_host(self, cost: Cost) -> bool:

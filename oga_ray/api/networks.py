@@ -24,7 +24,7 @@ from oga_ray.store.folder import Row
 from oga_ray.store.schema import GENERAL_NEURON
 
 Columns = Mapping[str, list[Any]]
-# By the stored `activation`: a neuron's own, and its similarity.
+# A neuron's own activation and its similarity, by the stored `activation`.
 KINDS = {"sigmoid": (SIGMOID, 0.0), "sigmoid/sqrt(t)": (SIGMOID, 0.5), "sigmoid/t": (SIGMOID, 1.0)}
 KINDS |= {"sin": (SINE, 0.0), "log": (LOGARITHM, 0.0), "1/sqrt": (ROOT, 0.0)}
 _tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
@@ -33,7 +33,8 @@ _tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
 def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
     """A row for each neuron, and the facts that belong to none."""
     facts = {}
-    if (parts := general_parts(network)) is None:
+    parts = general_parts(network)
+    if parts is None:
         columns = {"weights": network.weights, "bias": network.biases, "coefficient": network.coefficients}
         lists = {name: values.tolist() for name, values in columns.items()}
     else:
@@ -65,7 +66,11 @@ def _columns_of_windows(windows: list[list[float]]) -> dict[str, list[Any]]:
 
 
 def _columns_of_steps(polynomials: list[Tensor], times: Tensor, limits: Tensor) -> dict[str, list[Any]]:
-    """The window of a neuron is its stretch. The first and the last reach as far as the network has values."""
+    """Return the columns of a network with steps in time.
+
+    The window of a neuron is its stretch. The first and the last reach as far as the network has
+    values.
+    """
     lists: dict[str, list[Any]] = {"times": [], "polynomials": []}
     firsts = np.cumsum([0, *(len(each) for each in polynomials)])
     ends = [float(limits[0]), *times[firsts[1:-1]].tolist(), float(limits[1])]
@@ -79,7 +84,7 @@ def _columns_of_steps(polynomials: list[Tensor], times: Tensor, limits: Tensor) 
 
 
 def network_from(columns: Columns, facts: Mapping[str, Any], run: Row) -> Network:
-    """The inverse of `rows_of`."""
+    """Make a network again from the columns of the rows that `rows_of` has returned."""
     weights = _tensor(columns["weights"]).reshape(-1, run["dim"])
     if all(value is None for name in GENERAL_NEURON for value in columns[name]):
         return Network(run["activation"], weights, _tensor(columns["bias"]), _tensor(columns["coefficient"]))

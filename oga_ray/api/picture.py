@@ -21,19 +21,23 @@ from oga_ray.problem.statement.observations import Observations
 from oga_ray.problem.statement.samples import Samples
 from oga_ray.problem.tables.variables import Variables
 
-MOST_DOTS = 2000
-MOMENTS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)  # Of a span of time. Most transients are fastest at the start.
+MOST_DOTS = 2000  # The most samples or observations that are drawn.
+# The times that are drawn, as shares of the span. Most transients are fastest at the start.
+MOMENTS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 
 
 class Picture(Figure):
     def _repr_png_(self) -> bytes:
         """The image for a notebook, which shows a plain figure only after pyplot has been used."""
-        self.savefig(image := io.BytesIO(), format="png")
+        image = io.BytesIO()
+        self.savefig(image, format="png")
         return image.getvalue()
 
 
 def draw(problem: Definition, network: Network) -> Figure:
-    """For each unknown: the network, its error if `exact` is known, its course in time, and its error on samples."""
+    """Draw each unknown: the network, its error if `exact` is known, its course in time, and its
+    misfit.
+    """
     box = problem.box
     variables = variables_of(network)
     shape = (1000,) if box.dim == 1 else (240, 240)
@@ -48,7 +52,10 @@ def draw(problem: Definition, network: Network) -> Figure:
     observations = problem.equation and problem.equation.observations
     unknowns = len(variables.outputs)
     count = 1 + bool(problem.reference) + bool(problem.samples) + 2 * bool(observations) + has_profiles
-    columns = 1 if count > 1 or has_maps else 2 if unknowns == 4 else min(unknowns, 3)
+    if count > 1 or has_maps:
+        columns = 1
+    else:
+        columns = 2 if unknowns == 4 else min(unknowns, 3)
     rows = -(-unknowns // columns)
     size = max(5.5 * count * columns, 11 * has_maps), (4.4 + 2.2 * has_maps) * rows
     figure = Picture(figsize=size, layout="constrained")
@@ -57,7 +64,9 @@ def draw(problem: Definition, network: Network) -> Figure:
     figure.suptitle(f"{problem.name}, n = {shape_of(network)[0]}{others}{', ...' * (box.dim > 5)}", parse_math=False)
     grid = figure.add_gridspec(rows * (1 + has_maps), columns, height_ratios=[2, 1][: 1 + has_maps] * rows)
     for unknown, name in enumerate(variables.outputs):
-        top = figure.add_subfigure(grid[unknown * (1 + has_maps)]) if unknowns > 1 or has_maps else figure
+        top: Figure | SubFigure = figure
+        if unknowns > 1 or has_maps:
+            top = figure.add_subfigure(grid[unknown * (1 + has_maps)])
         panels = top.subplots(1, count, squeeze=False)[0]
         _panel(
             panels[0],
@@ -68,9 +77,11 @@ def draw(problem: Definition, network: Network) -> Figure:
         )
         if problem.reference:
             error = values[:, unknown] - problem.reference[unknown].unchecked(box.reflected(x)).detach()
-            error = error - error.nanmean() if problem.traits.has_null_space else error
+            if problem.traits.has_null_space:
+                error = error - error.nanmean()
             _panel(panels[1], "error", problem, x, error, cmap="RdBu_r", norm=CenteredNorm())
-        if (velocity := _velocity_of(problem)) and unknown == velocity[0]:
+        velocity = _velocity_of(problem)
+        if velocity and unknown == velocity[0]:
             _streamlines(panels[0], x, values[:, velocity])
         if observations:
             _observed(panels[-2 - has_profiles :], problem, network, observations, unknown)
@@ -88,7 +99,7 @@ def draw(problem: Definition, network: Network) -> Figure:
 
 
 def _values(problem: Definition, network: Network, x: torch.Tensor) -> torch.Tensor:
-    """(points, unknowns)"""
+    """Evaluate the network as (points, unknowns), with NaN outside the domain."""
     values = network(x, extrapolate=True).detach().cpu().view(len(x), -1)
     return values.masked_fill(problem.domain.depth(x)[:, None] < 0, torch.nan)
 
@@ -96,11 +107,13 @@ def _values(problem: Definition, network: Network, x: torch.Tensor) -> torch.Ten
 def _aspect(problem: Definition) -> Literal["equal", "auto"]:
     domain = problem.domain
     sides = problem.box.sides
-    return "equal" if not domain.is_box and domain.space > 1 and 0.2 < sides[0] / sides[1] < 5 else "auto"
+    if not domain.is_box and domain.space > 1 and 0.2 < sides[0] / sides[1] < 5:
+        return "equal"
+    return "auto"
 
 
 def _panel(axes: Axes, title: str, problem: Definition, x: torch.Tensor, values: torch.Tensor, **colours: Any) -> None:
-    """A curve, or a map of values on a square grid."""
+    """Draw a curve, or a map of values on a square grid."""
     box = problem.box
     variables = problem.variables or Variables.coordinates(problem.box.dim)
     units = np.array([each or 1 for each in variables.per_day])
@@ -137,7 +150,10 @@ def _streamlines(axes: Axes, x: torch.Tensor, velocity: torch.Tensor) -> None:
 def _course(
     problem: Definition, network: Network, unit: torch.Tensor, unknown: int
 ) -> Iterator[tuple[str, torch.Tensor, np.ndarray]]:
-    """At each moment: its label, the points, and the values. `unit` has the points' coordinates in space."""
+    """Yield the label, the points and the values of each moment.
+
+    `unit` has the points' coordinates in space.
+    """
     for moment in MOMENTS:
         x = problem.box.reflected(
             problem.box.from_unit(torch.cat([unit, torch.full_like(unit[:1], moment)]).flatten(1))
@@ -155,13 +171,14 @@ def _profiles(axes: Axes, problem: Definition, network: Network, unknown: int) -
 
 
 def _maps(figure: SubFigure, problem: Definition, network: Network, unit: torch.Tensor, unknown: int) -> None:
-    """With one scale of colours for all."""
+    """Draw a map for each moment, with one scale of colours for all."""
     course = list(_course(problem, network, unit[:-1, ::2, ::2], unknown))
     box = problem.box
     scale = Normalize()
     extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
     scale.autoscale(np.ma.masked_invalid([values for *_, values in course]))
-    for axes, (label, _, values) in zip(panels := figure.subplots(1, len(course)), course):
+    panels = figure.subplots(1, len(course))
+    for axes, (label, _, values) in zip(panels, course):
         image = axes.imshow(values.T, origin="lower", extent=extent, aspect=_aspect(problem), norm=scale)
         axes.set(title=label, xticks=[], yticks=[])
     figure.colorbar(image, ax=panels)
@@ -181,12 +198,16 @@ def _label(axis: Axis, variables: Variables, number: int) -> None:
     axis.set_label_text(variables.inputs[number], parse_math=False)
     axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
     if variables.per_day[number]:
-        axis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        locator = AutoDateLocator(maxticks=8)
+        axis.set_major_locator(locator)
         axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def _observed(panels: np.ndarray, problem: Definition, network: Network, seen: Observations, unknown: int) -> None:
-    """The observations with the fit, and the misfit, along the last axis. The colour is the first coordinate."""
+    """Draw the observations with the fit, and the misfit, along the last axis.
+
+    The colour is the first coordinate.
+    """
     rows = np.flatnonzero(seen.unknown == unknown)
     rows = rows[:: 1 + len(rows) // MOST_DOTS]
     box = problem.box

@@ -1,11 +1,15 @@
-"""From what the user has set, and a preset, to all the settings of a run."""
+"""From what the user has set, and a preset, to all the settings of a run.
+
+Only this module knows presets.
+
+`auto` adapts where cells can follow the solution, and elsewhere takes the ridges of `accurate`.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from oga_ray.api.auto import ADAPTIVE, asks_for_auto, needs_auto
 from oga_ray.api.checks import check_balance, check_run
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
@@ -13,19 +17,27 @@ from oga_ray.errors import CombinationError, InputError
 from oga_ray.numerics import team
 from oga_ray.problem.inspection.data.datum import Kind
 from oga_ray.problem.inspection.density import THIN
+from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.collocation.discretisation import least_degree
 from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, RELU_DICTIONARIES, Settings
 
 Choice = dict[str, Any]
-POLISH = 200  # Iterations at most. They are most of the time of a small network, and give most of its digits.
-NARROW = 0.2  # Of a side.
-NEURONS_FOR_A_PEAK = 512  # With fewer, the weak form is the more accurate one on a narrow peak.
+# The settings that stand in the stored columns of an adaptive run, which chooses its neurons, their
+# number and its points itself.
+ADAPTIVE: Choice = {"activation": "sigmoid", "dictionary": "adaptive", "selection": "gain", "form": "residual"}
+
+# The most iterations of polish. They are most of the time of a small network, and give most of its
+# digits.
+POLISH = 200
+NARROW = 0.2  # A peak is narrow below this share of a side.
+# With fewer neurons than this, the weak form is the more accurate one on a narrow peak.
+NEURONS_FOR_A_PEAK = 512
 WAVY = 10.0  # From this wave number on, narrow zones are the crests of waves, and no layers.
-OF_AUTO = ("tolerance", "neurons", "seed")  # The settings that it takes.
-# Its cap for ridges is the first that costs no more.
+OF_AUTO = ("tolerance", "neurons", "seed")  # The settings that `auto` takes from the user.
+# The caps on the neurons where `auto` takes ridges. It chooses the first that is affordable.
 RIDGE_SIZES = (2048, 1024, 512, 256, 128, 64)
-RIDGE_SECONDS = 300
+RIDGE_SECONDS = 300  # The expected seconds up to which a cap is affordable.
 
 
 @team.reproducible()
@@ -57,7 +69,10 @@ def is_auto(problem: Definition, given: Mapping[str, Any]) -> bool:
 
 
 def _auto(problem: Definition, given: Choice) -> Settings:
-    """A setting that `auto` chooses may be given only with that value, as when a stored run is repeated."""
+    """Return the settings of `auto`.
+
+    One that it chooses may be given only with that value, as when a stored run is repeated.
+    """
     own = {name: given[name] for name in OF_AUTO if given.get(name) is not None}
     own = {"tolerance": AUTO_TOLERANCE} | own
     if cause := problem.ambiguity:
@@ -87,7 +102,8 @@ def _auto(problem: Definition, given: Choice) -> Settings:
 def _checked(problem: Definition, chosen: Choice) -> Settings:
     """The settings with these values, and with those defaults that depend on the problem."""
     if problem.equation and not problem.elliptic:
-        chosen = chosen | {"form": "residual"} if chosen.get("form", "auto") == "auto" else chosen
+        if chosen.get("form", "auto") == "auto":
+            chosen = chosen | {"form": "residual"}
         chosen = {"activation": f"relu{max(3, least_degree(problem.equation))}"} | chosen
     # The largest inner product makes little sense among neurons of every steepness.
     if chosen.get("form") == "residual" and chosen.get("method", "oga") == "oga" and chosen.get("gamma", 1) == 1:
@@ -104,7 +120,10 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
     is_too_small = _has_narrow_peak(problem) and given["neurons"] < NEURONS_FOR_A_PEAK
     if given.get("form") == "residual" or not (is_rough or has_hole or is_too_small or _has_several_solutions(problem)):
         degree = max(4, 1 + least_degree(problem.equation)) if problem.equation else 4
-        activation = f"relu{degree}" if given.get("dictionary") in RELU_DICTIONARIES else _activation(problem)
+        if given.get("dictionary") in RELU_DICTIONARIES:
+            activation = f"relu{degree}"
+        else:
+            activation = _activation(problem)
         plain = {"form": "residual", "activation": activation}
         yield plain | {"dictionary": "adaptive", "dict_size": _dict_size(problem), "polish": POLISH}
         yield plain
@@ -156,7 +175,20 @@ def _has_several_solutions(problem: Definition) -> bool:
 
 
 def _activation(problem: Definition) -> str:
-    """`sin`, which converges faster on smooth solutions, unless the solution is steep in one place. Then `tanh`."""
+    """Choose `sin`, which converges faster on smooth solutions, or `tanh` if the solution is steep
+    in one place.
+    """
     has_layers = problem.finest_feature < 1 and problem.wave_number < WAVY
     has_layers |= bool(problem.equation) and problem.scales.settling < math.inf  # It decays, as no wave does.
     return "tanh" if has_layers or problem.samples or problem.is_singular else "sin"
+
+
+def asks_for_auto(given: Mapping[str, Any]) -> bool:
+    """Whether these settings name it: as the preset, or as the method of a stored run."""
+    return "auto" in (given.get("preset"), given.get("method"))
+
+
+def needs_auto(problem: Inspected) -> bool:
+    """Whether no ridge network can solve it, as for a system, or a diffusion that jumps where there is no weak form."""
+    equation = problem.equation
+    return bool(equation and (equation.beyond_ridges or (not problem.elliptic and problem.features.interface)))

@@ -88,11 +88,10 @@ class Problem:
             raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
         if target is not None and domain is None:
             raise InputError(f"{name}: domain: is missing")
-        known = (
-            _read_exact(exact, f"{name}: exact", scope.fixed)
-            if stated
-            else (Field(target, f"{name}: target", scope.fixed),)
-        )
+        if stated:
+            known = _read_exact(exact, f"{name}: exact", scope.fixed)
+        else:
+            known = (Field(target, f"{name}: target", scope.fixed),)
         equation = Equation(region, name, known, given, scope) if stated else None
         if unused := [each for each in scope.parameters if each not in scope.used]:
             raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
@@ -103,7 +102,10 @@ class Problem:
         values = {key: str((parameters or {})[key]) if callable(v) else v for key, v in scope.parameters.items()}
         values = {key: value for key, value in values.items() if not isinstance((parameters or {})[key], Mapping)}
         self._definition = Definition.of(statement, known, (values, free))
-        self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)}) if parameters else None
+        if parameters:
+            self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)})
+        else:
+            self._statement = None
 
     @classmethod
     def from_samples(
@@ -157,7 +159,7 @@ def restated(problem: Problem, values: Mapping[str, object]) -> Problem:
 
 
 def with_text(problem: Problem, text: str | None) -> Problem:
-    """The same problem, which now remembers the text of its file."""
+    """Let a problem remember the text of its file, and return it."""
     problem._definition = replace(problem._definition, text=text)
     return problem
 

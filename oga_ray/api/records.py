@@ -70,6 +70,8 @@ class Finished:
 
 @dataclass(frozen=True)
 class Record:
+    """A run as it is stored: its row, and its other files."""
+
     outcome: Row  # The columns of runs/ that the worker knows.
     files: dict[str, bytes]
 
@@ -100,7 +102,10 @@ class Record:
         return cls({"status": "failed", "error": error, "versions": _versions()}, {})
 
     def save(self, folder: Folder, task: Task, seconds: float, attempts: int = 1) -> Row:
-        """`seconds` is all the time that the run has held its worker."""
+        """Store the run, and return its row.
+
+        `seconds` is all the time that it has held its worker.
+        """
         in_steps = self.outcome.get("seconds", seconds)
         finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         times = {"seconds": in_steps, "setup_seconds": max(0.0, seconds - in_steps), "finished": finished}
@@ -137,7 +142,10 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
 
 
 def _solves_equation(run: Row, facts: dict[str, Any]) -> bool:
-    """Whether a stored run is known to be no fit. Before 0.4.0 that was not stored, but it mostly shows."""
+    """Return whether a stored run is known to be no fit.
+
+    Formats 1 to 3 do not say so, but it mostly shows.
+    """
     if "equation" in facts:
         return facts["equation"]
     if run["problem_text"]:
@@ -151,8 +159,9 @@ def stored_facts(folder: Folder, run_id: str) -> dict[str, Any]:
 
 
 def stored_domain(folder: Folder, run: Row) -> Domain | None:
-    """That of a finished run. Format 1 has it only for a problem file."""
-    if "domain" in (facts := stored_facts(folder, run["run_id"])):
+    """Return the domain of a finished run. Format 1 has it only for a problem file."""
+    facts = stored_facts(folder, run["run_id"])
+    if "domain" in facts:
         return Domain.from_facts(facts)
     text = run["problem_text"]
     return definition_of(problem_in(text, run["problem"], run["dim"])).domain if text else None

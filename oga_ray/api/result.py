@@ -56,9 +56,10 @@ class Result:
     intervals: pd.DataFrame | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """A curve in 1D, a map in 2D, and a slice beyond; with the error, where it is known.
+        """Draw a curve in 1D, a map in 2D and a slice beyond, with the error where that is known.
 
-        A slice goes through the centre, at the last time. It is saved if a `path` is given, and a notebook shows it.
+        A slice goes through the centre, at the last time. It is saved if a `path` is given, and a
+        notebook shows it.
         """
         from oga_ray.api.picture import draw  # Matplotlib is slow to import.
 
@@ -86,7 +87,7 @@ class Result:
         return vars(self)[_RUN]
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the problem, whose callables may not pickle."""
+        """Leave out the problem, whose callables may not pickle."""
         return {name: value for name, value in vars(self).items() if name != _RUN}
 
     def __repr__(self) -> str:
@@ -121,9 +122,12 @@ class Result:
 
 
 def with_error(value: float, error: float) -> str:
-    """With the digits that the error leaves."""
+    """Write a value with its error, and with the digits that this leaves."""
     is_known = 0 < error < math.inf and value
-    digits = min(max(2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)), 2), 16) if is_known else 6
+    if is_known:
+        digits = min(max(2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)), 2), 16)
+    else:
+        digits = 6
     return f"{value:#.{digits}g} ± {error:.1e}"
 
 
@@ -147,7 +151,10 @@ def result_of(task: Task, run: Run, seconds: float) -> Result:
         name: np.array([row.get(name) for row in outcome.history], kind) for name, kind in HISTORY_COLUMNS.items()
     }
     text = outcome.row.get("unknown_errors")
-    by_unknown = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("unknown") if text else None
+    if text:
+        by_unknown = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("unknown")
+    else:
+        by_unknown = None
     result = Result(
         copy.deepcopy(outcome.network),  # The user may go on training it.
         pd.DataFrame(columns),

@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from oga_ray.api.auto import adapts
 from oga_ray.api.definition import Definition
-from oga_ray.api.discretisations import discretisation_for
+from oga_ray.api.discretisations import adapts, discretisation_for
 from oga_ray.api.unpickling import SolverUnpickler, from_host
 from oga_ray.numerics import team
 from oga_ray.ridges.greedy.form import Form, FormKey
 from oga_ray.ridges.greedy.workspace import Workspace
-from oga_ray.ridges.regression.study import Study
+from oga_ray.ridges.regression.study import SampleSurvey
 from oga_ray.settings import Settings
 from oga_ray.solution.assessment.assessor import Assessor
 from oga_ray.solution.runs.adaptive import AdaptiveRun
@@ -36,7 +35,7 @@ class Solver:
         self.problem = problem
         self.workspace = Workspace(problem, device)
         self._assessor = Assessor(problem, problem.reference, problem.has_gradient)
-        self._study = Study(problem)
+        self._study = SampleSurvey(problem)
 
     @team.reproducible()
     def start(self, settings: Settings) -> Run:
@@ -64,7 +63,8 @@ class Solver:
                     return from_host(value)
                 return NotImplemented
 
-        Pickler(file := io.BytesIO()).dump((self.workspace.device.type, run))
+        file = io.BytesIO()
+        Pickler(file).dump((self.workspace.device.type, run))
         return file.getvalue()
 
     @team.reproducible()
@@ -74,7 +74,9 @@ class Solver:
         def referred(reference: str | FormKey[Form]) -> object:
             if reference == GPU:
                 return self.workspace.device
-            return vars(self)[reference] if isinstance(reference, str) else self.workspace.form(reference)
+            if isinstance(reference, str):
+                return vars(self)[reference]
+            return self.workspace.form(reference)
 
         class Unpickler(pickle.Unpickler if is_trusted else SolverUnpickler):  # type: ignore[misc]
             persistent_load = staticmethod(referred)

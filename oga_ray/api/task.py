@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from oga_ray.api.auto import adapts
 from oga_ray.api.definition import Definition
-from oga_ray.api.discretisations import cost_of
+from oga_ray.api.discretisations import adapts, cost_of
 from oga_ray.numerics.speed import slowness
 from oga_ray.problem.statement.identity import content_hash
 from oga_ray.settings import DEFAULTS, MAX_NEURONS, Settings
@@ -15,6 +14,8 @@ from oga_ray.settings import DEFAULTS, MAX_NEURONS, Settings
 
 @dataclass(frozen=True)
 class Task:
+    """A problem with the settings of one run."""
+
     problem: Definition
     settings: Settings  # In their essential form.
 
@@ -35,7 +36,7 @@ class Task:
 
     @property
     def expected_seconds(self) -> float:
-        """On one core of this machine."""
+        """Return the seconds that the run is expected to take on one core of this machine."""
         return slowness() * (self.cost + cost_of(self.problem, self.settings).overhead())
 
     @cached_property
@@ -46,7 +47,7 @@ class Task:
         head = [self.problem.name, *(f"{name}={value:g}" for name, value in self.problem.parameters.items())]
         size = f"{self.problem.domain.space}D{'+t' * bool(self.problem.domain.time)}"
         if s.method == "auto":
-            own = [f"n<={s.neurons}"] * (s.neurons < MAX_NEURONS) + [f"seed={s.seed}"] * bool(s.seed)
+            own = ([f"n<={s.neurons}"] if s.neurons < MAX_NEURONS else []) + ([f"seed={s.seed}"] if s.seed else [])
             return " ".join([*head, size, f"auto tolerance={s.tolerance:g}", *own])
         return " ".join([*head, size, s.activation, s.dictionary, f"N={s.dict_size} n={s.neurons}", *rest])
 
@@ -56,5 +57,8 @@ class Task:
 
     def columns(self) -> dict[str, Any]:
         problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}
-        parameters = json.dumps(self.problem.parameters, sort_keys=True) if self.problem.parameters else None
+        if self.problem.parameters:
+            parameters = json.dumps(self.problem.parameters, sort_keys=True)
+        else:
+            parameters = None
         return {"run_id": self.run_id, **problem, **vars(self.settings), "parameters": parameters}

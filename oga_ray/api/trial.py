@@ -21,8 +21,11 @@ from oga_ray.solution.runs.ridges import RidgeRun
 
 # About a second. A run's own seed and size play no part, so that all runs of a sweep get the same form.
 TRIAL = Settings(256, activation="sin", dictionary="adaptive", selection="gain", form="residual")
-SMOOTH_GAIN = 20  # Over the last two doublings. Corners and holes give 2 to 12, and smooth solutions 35 or more.
-RESOLVED = 1e-9  # Of the first neuron's residual. Below, rounding slows a smooth solution too.
+# The least fall of the residual over the last two doublings for a smooth solution. Corners and
+# holes give 2 to 12, and smooth solutions 35 or more.
+SMOOTH_GAIN = 20
+# Below this share of the first neuron's residual, rounding slows a smooth solution too.
+RESOLVED = 1e-9
 
 
 def has_singularity(problem: Inspected) -> bool:
@@ -33,7 +36,8 @@ def has_singularity(problem: Inspected) -> bool:
 
 
 def _converges_quickly(problem: Inspected) -> bool:
-    if (collocation := discretisation_for(problem, TRIAL)).conflict():
+    collocation = discretisation_for(problem, TRIAL)
+    if collocation.conflict():
         return False
     with team.reproducible():  # The outcome is part of a run's id.
         run = RidgeRun(collocation, Workspace(problem, torch.device("cpu")), Assessor(problem))

@@ -47,7 +47,7 @@ def _is_ours(value: object) -> bool:
 
 
 def _method(owner: object, name: str) -> Any:
-    """For `getattr`, by which a pickle names a bound method."""
+    """Stand in for `getattr`, by which a pickle names a bound method."""
     if name.startswith("__") or not (_is_ours(owner) and _is_ours(method := getattr(owner, name))):
         raise pickle.UnpicklingError(f"it names the attribute {name}, which is no method of the solver")
     return method
@@ -75,7 +75,8 @@ class SolverUnpickler(pickle.Unpickler):
     """Builds only the solver's own objects, arrays and containers."""
 
     def find_class(self, module: str, name: str) -> Any:
-        if safe := {"builtins.getattr": _method, "torch.storage._load_from_bytes": _storage}.get(f"{module}.{name}"):
+        safe = {"builtins.getattr": _method, "torch.storage._load_from_bytes": _storage}.get(f"{module}.{name}")
+        if safe:
             return safe
         if name in _OF_LIBRARIES.get(module, ()):
             return super().find_class(module, name)

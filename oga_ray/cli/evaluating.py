@@ -53,13 +53,15 @@ def evaluate(arguments: argparse.Namespace) -> int:
         x, shape = _grid(domain.box if domain else None, arguments.grid)
     else:
         table = read_table(Request(arguments.at, variables.wanted, False, hints(arguments)))
-        x = variables.points(columns := variables.columns(table))
+        columns = variables.columns(table)
+        x = variables.points(columns)
         print(f"read {table.summary(columns)}")
         moments = {name: each.moments for name, each in zip(variables.inputs, columns) if each.moments is not None}
         for name, column in zip(variables.inputs, columns):
             if name in facts.get("zones", ()) and not column.zone:
                 warnings.append(f"the dates in {column.name!r} count as UTC: they have no zone, unlike the fit's")
-    if (is_series := out.suffix.lower() == ".pvd") and not (shape and domain and domain.time and domain.space):
+    is_series = out.suffix.lower() == ".pvd"
+    if is_series and not (shape and domain and domain.time and domain.space):
         raise InputError(
             "--out: a .pvd file is a time series, so it needs a problem with `time` on a domain, and --grid"
         )
@@ -67,7 +69,10 @@ def evaluate(arguments: argparse.Namespace) -> int:
     is_inside = domain.includes(torch.from_numpy(x)).numpy() if domain else np.ones(len(x), bool)
     is_nan_outside = is_confined(network) and not arguments.extrapolate
     if domain and not shape and not is_inside.all():
-        effect = "is NaN; --extrapolate gives its formula's values" if is_nan_outside else "can be arbitrarily wrong"
+        if is_nan_outside:
+            effect = "is NaN; --extrapolate gives its formula's values"
+        else:
+            effect = "can be arbitrarily wrong"
         warnings.append(f"{describe_outside(x[~is_inside], domain, variables.inputs)}, where the network {effect}")
     if shape and not len(x := x[is_inside]):
         raise InputError("--grid: none of its points lies in the domain")
@@ -88,7 +93,10 @@ def evaluate(arguments: argparse.Namespace) -> int:
     (series if is_series else exports).write(out, field)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    estimate = "unchecked" if run["estimated_error"] is None else f"estimated error {run['estimated_error']:.2e}"
+    if run["estimated_error"] is None:
+        estimate = "unchecked"
+    else:
+        estimate = f"estimated error {run['estimated_error']:.2e}"
     print(f"{len(x)} point(s) of run {run['run_id']} ({estimate}): {out}")
     return 0
 
@@ -116,7 +124,10 @@ def _dates(variables: Variables, x: np.ndarray, zones: dict[str, str]) -> dict[s
     for name, per_day, column in zip(variables.inputs, variables.per_day, x.T):
         if per_day:
             naive = pd.Series(np.round(column * (86_400e6 / per_day)).astype("datetime64[us]"))
-            dates[name] = naive.dt.tz_localize("UTC").dt.tz_convert(zones[name]) if name in zones else naive
+            if name in zones:
+                dates[name] = naive.dt.tz_localize("UTC").dt.tz_convert(zones[name])
+            else:
+                dates[name] = naive
     return dates
 
 

@@ -114,7 +114,8 @@ def _write_mesh(path: Path, field: Field) -> None:
         kind, corners = _CELLS[len(counts)]
         windows = (tuple(slice(step, count - 1 + step) for step, count in zip(corner, counts)) for corner in corners)
         cells = np.stack([numbers.reshape(counts)[window].ravel() for window in windows], axis=1)
-        if len(whole := cells[(cells >= 0).all(1)]):
+        whole = cells[(cells >= 0).all(1)]
+        if len(whole):
             cells = whole
         else:
             kind = "vertex"

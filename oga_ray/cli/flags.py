@@ -57,7 +57,8 @@ def _parameters(words: list[tuple[str, list[float]]]) -> dict[str, list[float]]:
     found: dict[str, list[float]] = {}
     name = ""
     for written, values in words:
-        if not (name := written or name):
+        name = written or name
+        if not name:
             raise InputError("--parameter: needs a name: write k=2, or k=1,2,4")
         found.setdefault(name, []).extend(values)
     return found

@@ -51,10 +51,12 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     plot = arguments.plot and _checked_plot(Path(arguments.plot), folder, task, arguments.problem)
     folder.check_writable(create=not arguments.dry_run)
     print(f"{task.run_id}  {task.label}", flush=True)
-    if (samples := task.problem.samples) and (names := samples.variables):
-        inputs = (name + " (dates)" * bool(per_day) for name, per_day in zip(names.inputs, names.per_day))
+    samples = task.problem.samples
+    if samples and (names := samples.variables):
+        inputs = (name + (" (dates)" if per_day else "") for name, per_day in zip(names.inputs, names.per_day))
         print(f"fitting {names.outputs[0]} to {', '.join(inputs)}, on {len(samples.x)} rows", flush=True)
-    if (equation := task.problem.equation) and (seen := equation.observations):
+    equation = task.problem.equation
+    if equation and (seen := equation.observations):
         print(f"read {seen.origin.summary}")
         counts = (f"{len(values)} of {equation.names[unknown]}" for unknown, values in seen.by_unknown.items())
         print(f"observations: {', '.join(counts)}; their noise is {'estimated' if seen.sigma is None else 'given'}")
@@ -88,7 +90,7 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
     print(_table(result.history.assign(**task.columns())))
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    place = folder.location + f", as run {task.run_id}; the run itself is not stored" * is_interrupted
+    place = folder.location + (f", as run {task.run_id}; the run itself is not stored" if is_interrupted else "")
     print(f"stop reason: {run.stop}; the network of n = {row['n']} is in {place}")
     if row["centred_error"] is None:
         state = "is unchecked and stays" if row["estimated_error"] is None else "stays"
@@ -118,4 +120,6 @@ def _table(steps: pd.DataFrame) -> str:
     column = "l2_error" if steps.l2_error.notna().any() else "estimated_error"
     table = convergence_table(steps, column)[["n", "order", "optimal_order"]].merge(steps)
     table = table[["n", "estimated_error", "l2_error", "order", "optimal_order", "h1_error", "seconds"]]
-    return text.as_text(table.dropna(axis=1, how="all")) if len(table) else "too few neurons to show convergence"
+    if len(table):
+        return text.as_text(table.dropna(axis=1, how="all"))
+    return "too few neurons to show convergence"

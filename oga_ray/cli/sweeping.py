@@ -36,7 +36,8 @@ def sweep(
         runs = sweep_into(sweeps, folder, arguments.dry_run, options)
         if arguments.dry_run:
             return 0
-        if len(done := runs[runs.status == "done"]):
+        done = runs[runs.status == "done"]
+        if len(done):
             with_steps = summarise or len(done) <= MOST_RUNS_WITH_ORDERS
             steps = folder.frame("steps", print, done.run_id) if with_steps else None
             print(f"\n{summarise(steps) if summarise else _closing_table(done, steps)}\n")
@@ -49,5 +50,8 @@ def sweep(
 
 def _closing_table(runs: pd.DataFrame, steps: pd.DataFrame | None) -> str:
     table = text.summary(runs, steps)
-    more = f"\n... and {len(table) - MOST_ROWS} more rows, which `oga report` shows" * (len(table) > MOST_ROWS)
+    if len(table) > MOST_ROWS:
+        more = f"\n... and {len(table) - MOST_ROWS} more rows, which `oga report` shows"
+    else:
+        more = ""
     return text.as_text(table.head(MOST_ROWS)) + more

@@ -31,11 +31,13 @@ def values_in(word: str, kind: type) -> list[Any]:
 def _power(text: str) -> tuple[int, int] | None:
     if match := _POWER.fullmatch(text):
         return (int(match["base"]), int(match["exponent"])) if int(match["base"]) else None
-    return (10, int(match["exponent"])) if (match := _DECADE.fullmatch(text)) else None
+    match = _DECADE.fullmatch(text)
+    return (10, int(match["exponent"])) if match else None
 
 
 def _number(text: str, kind: type) -> Fraction:
-    if (power := _power(text)) and abs(number := Fraction(power[0]) ** power[1]) < 1e300:
+    power = _power(text)
+    if power and abs(number := Fraction(power[0]) ** power[1]) < 1e300:
         return number
     if not _DECIMAL.fullmatch(text):
         raise argparse.ArgumentTypeError(
@@ -47,7 +49,7 @@ def _number(text: str, kind: type) -> Fraction:
 def _range(text: str, kind: type) -> list[Fraction]:
     """Both ends belong to it. Between two powers of one base it has the powers, and otherwise the whole numbers."""
     ends = text.split("..", 1)
-    (first, last) = (_number(end, kind) for end in ends)
+    first, last = (_number(end, kind) for end in ends)
     powers = [_power(end) for end in ends]
     if powers[0] and powers[1] and powers[0][0] == powers[1][0]:
         exponents = sorted((powers[0][1], powers[1][1]))

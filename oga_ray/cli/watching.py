@@ -38,7 +38,7 @@ class Watch(event.Listener):
             share = status.share or 0.0
             if status.share is not None:
                 left = time_left(run.seconds * (1 - share) / share if share > LEAST_SHARE else None)
-                line += f", {left}" + " at most" * bool(run.settings.tolerance and share > LEAST_SHARE)
+                line += f", {left}" + (" at most" if run.settings.tolerance and share > LEAST_SHARE else "")
             if self._bar.disable:
                 tqdm.write(line, sys.stderr)
             else:

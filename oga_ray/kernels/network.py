@@ -148,7 +148,10 @@ def general_parts(network: Network) -> tuple[Tensor, Tensor, Tensor, list[list[f
 def shape_of(network: Network) -> tuple[int, int]:
     """The number of its neurons, or of the most that it has at one time; and that of its inputs."""
     if parts := general_parts(network):
-        size = max(shape[-1] for shape in network._stretches) if network._stretches else len(parts[0])
+        if network._stretches:
+            size = max(shape[-1] for shape in network._stretches)
+        else:
+            size = len(parts[0])
         return size, dim_of(parts[0].shape[1])
     return len(network.weights), network.weights.shape[1]
 

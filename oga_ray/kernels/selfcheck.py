@@ -100,6 +100,9 @@ def check_device(device: torch.device) -> tuple[list[str], bool]:
     cases = itertools.product((scattered, grid), ("relu1", "relu3", "tanh"))
     results = [_check(points, name, channels) for points, name in cases for channels in (1, points.dim + 1)]
     results += [_check(scattered, "sin", 1), *(_check_rows(scattered, name) for name in ("relu3", "tanh", "sin"))]
-    hardware = torch.cuda.get_device_name(device) if on_gpu else f"CPU, {torch.get_num_threads()} thread(s)"
+    if on_gpu:
+        hardware = torch.cuda.get_device_name(device)
+    else:
+        hardware = f"CPU, {torch.get_num_threads()} thread(s)"
     heading = f"{hardware}, torch {torch.__version__}; rates in 10⁹ neuron-points per second"
     return [heading, *(line for line, _ in results)], all(passed for _, passed in results)

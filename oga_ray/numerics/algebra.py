@@ -75,15 +75,17 @@ def add_product(out: Tensor, left: Tensor, right: Tensor, alpha: float = 1.0, be
     c = np.atleast_2d(out.numpy())
     a = np.atleast_2d(left.numpy())
     b = right.numpy()
-    (rows, inner) = a.shape
+    rows, inner = a.shape
     columns = b.shape[1]
     work = 2.0 * rows * inner * columns + READING * (a.size + b.size)
 
     def partial(part: slice) -> np.ndarray:
-        lapack.gemm(own := np.empty(c.shape, c.dtype), a[:, part], b[part], alpha)
+        own = np.empty(c.shape, c.dtype)
+        lapack.gemm(own, a[:, part], b[part], alpha)
         return own
 
-    if len(parts := blocks(max(rows, columns), work)) == 1 and len(blocks(inner, work)) == 1:
+    parts = blocks(max(rows, columns), work)
+    if len(parts) == 1 and len(blocks(inner, work)) == 1:
         lapack.gemm(c, a, b, alpha, beta)
     elif max(rows, columns) < min(inner, 2 * AMPLE_LENGTH) and rows > 1:
         total = summed(partial, blocks(inner, work))
@@ -114,10 +116,11 @@ def lower_gram(vectors: Tensor) -> Tensor:
     if not vectors.is_cpu:
         return vectors @ vectors.T
     v = vectors.numpy()
-    (count, width) = vectors.shape
+    count, width = vectors.shape
 
     def partial(part: slice) -> np.ndarray:
-        lapack.syrk(own := np.zeros((count, count), v.dtype), v[:, part])
+        own = np.zeros((count, count), v.dtype)
+        lapack.syrk(own, v[:, part])
         return own
 
     parts = blocks(width, count**2 * width, least=2 * count)

@@ -22,8 +22,8 @@ def _routine(name: str) -> Any:
 
 def is_by_rows(matrix: np.ndarray) -> bool:
     """Whether each row is contiguous, and no two overlap. Fortran then sees the transpose."""
-    (rows, columns) = matrix.shape
-    (down, across) = matrix.strides
+    rows, columns = matrix.shape
+    down, across = matrix.strides
     is_contiguous = columns < 2 or across == matrix.itemsize
     return not matrix.size or (is_contiguous and (rows < 2 or down >= columns * matrix.itemsize))
 
@@ -61,8 +61,8 @@ def gemm(out: np.ndarray, left: np.ndarray, right: np.ndarray, alpha: float = 1.
         call("gemv", out, form, *right.shape[::-1], alpha, right, np.ascontiguousarray(left[0]), 1, beta, out[0], 1)
         return
     inner = len(right)
-    (of_left, left) = _operand(left)
-    (of_right, right) = _operand(right)
+    of_left, left = _operand(left)
+    of_right, right = _operand(right)
     call("gemm", out, of_right, of_left, *out.shape[::-1], inner, alpha, right, left, beta, out)
 
 
@@ -103,9 +103,10 @@ def geqrt(columns: np.ndarray) -> np.ndarray:
 
     It is recursive, and so runs on matrix products even for a few columns.
     """
-    (count, height) = columns.shape
+    count, height = columns.shape
     failed = np.zeros(1, np.intc)
-    call("geqrt3", columns, height, count, columns, triangle := np.zeros((count, count)), failed)
+    triangle = np.zeros((count, count))
+    call("geqrt3", columns, height, count, columns, triangle, failed)
     return triangle
 
 

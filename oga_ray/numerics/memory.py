@@ -32,4 +32,6 @@ def _limits() -> Iterator[int]:
 
 
 def memory_of(device: torch.device) -> float:
-    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else local_memory()
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return local_memory()

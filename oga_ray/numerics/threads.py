@@ -41,7 +41,8 @@ class _Sleepers:
         ready = threading.Semaphore(0)
         threads = team.size()
         for _ in range(self._count - len(self._threads)):
-            (thread := threading.Thread(target=hold_a_team, name="oga-sleeper", daemon=True)).start()
+            thread = threading.Thread(target=hold_a_team, name="oga-sleeper", daemon=True)
+            thread.start()
             self._threads.append(thread)
             ready.acquire(timeout=1)
 
@@ -86,7 +87,8 @@ def sharing_cores() -> Iterator[Callable[[], None]]:
 
     def adapt() -> None:
         nonlocal before, looked, sleep, until
-        if (now := time.monotonic()) < max(looked + PERIOD, until):
+        now = time.monotonic()
+        if now < max(looked + PERIOD, until):
             return
         after = delays()
         if sum(after[thread] - before[thread] for thread in after.keys() & before) > CONTENDED * (now - looked):

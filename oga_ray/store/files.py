@@ -17,7 +17,9 @@ from oga_ray.store.remote import Memory, Uri, with_single_requests
 
 T = TypeVar("T")
 LOCK_SECONDS = 60  # The longest wait for another driver, which holds the lock for the files of one run.
-ABANDONED_SECONDS = 3600  # Far longer than any write, even by a clock that is off.
+# The age at which a temporary file is abandoned: far longer than any write, even by a clock that is
+# off.
+ABANDONED_SECONDS = 3600
 
 
 def reason(error: OSError) -> str:
@@ -32,6 +34,8 @@ def stored_part(path: Path) -> Path | None:
 
 
 class Files:
+    """The files of a folder, on a disk or in an object store."""
+
     directories: tuple[str, ...]  # Those that `check_writable` creates.
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
@@ -42,12 +46,12 @@ class Files:
                 self._fs, root = fs.FileSystem.from_uri(with_single_requests(text))
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"cannot open {self._uri}: {self._uri.scrubbed(error)}") from None
-            # The first is for messages only.
             self.location = str(self._uri)
             self._root = root.rstrip("/")
         else:
             self._fs = fs.LocalFileSystem()
-            self.location = self._root = str(Path(text).expanduser().resolve())
+            self._root = str(Path(text).expanduser().resolve())
+            self.location = self._root
         self.local_path = Path(self._root) if isinstance(self._fs, fs.LocalFileSystem) else None
         # There an object appears whole by itself, and a folder is only a prefix.
         self._holds_objects = not self.local_path and self._fs.type_name not in ("hdfs", "mock")
@@ -55,7 +59,10 @@ class Files:
 
     @contextlib.contextmanager
     def remembering(self) -> Iterator[None]:
-        """Within this block an object store is listed once, and a table is read once. Others' writes may be missed."""
+        """List an object store only once within this block, and read a table only once.
+
+        Others' writes may be missed.
+        """
         self._memory = Memory() if self._holds_objects else None
         try:
             yield
@@ -63,7 +70,10 @@ class Files:
             self._memory = None
 
     def address(self, name: str = "") -> str:
-        """By which this folder, or one within it, is opened. It may hold a secret."""
+        """Return the address by which this folder, or one within it, is opened.
+
+        It may hold a secret.
+        """
         return self._uri.below(name) if self._uri else f"{self._root}/{name}"
 
     def _request(self, request: Callable[[], T]) -> T:
@@ -107,7 +117,8 @@ class Files:
         return self._request(lambda: self._fs.get_file_info(selector))
 
     def _base_names(self, directory: str) -> list[str]:
-        if not (memory := self._memory):
+        memory = self._memory
+        if not memory:
             return [info.base_name for info in self._entries(directory)]
         if memory.names is None:
             memory.names = {info.path.removeprefix(f"{self._root}/") for info in self._entries("", recursive=True)}
@@ -132,10 +143,13 @@ class Files:
             with self._fs.open_input_file(f"{self._root}/{name}") as file:
                 return file.read()
 
-        if not (memory := self._memory):
+        memory = self._memory
+        if not memory:
             return self._request(get)
-        if (data := memory.contents.get(name)) is None:
-            memory.learn(name, data := self._request(get))
+        data = memory.contents.get(name)
+        if data is None:
+            data = self._request(get)
+            memory.learn(name, data)
         return data
 
     def write(self, name: str, data: bytes, durable: bool = False) -> None:

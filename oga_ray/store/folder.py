@@ -26,12 +26,16 @@ T = TypeVar("T")
 
 
 class Damaged(InputError):
+    """A stored file is missing, or is not as it was written."""
+
     def __init__(self, folder: "Folder", name: str, cause: str) -> None:
         super().__init__(f"{folder.location}/{name} is {cause}")
         self.name = name
 
 
 class Folder(Files):
+    """A results folder, with the tables runs/, steps/ and networks/."""
+
     directories = ("runs", *PARTS)
 
     def has_results(self) -> bool:
@@ -41,7 +45,7 @@ class Folder(Files):
         return [name for name in self.names(table, ".parquet") if name != COLUMNS_ONLY]
 
     def table(self, table: str, run_id: str) -> pa.Table:
-        """With today's columns, whatever the file's format."""
+        """Read one file of a table, with today's columns whatever its format."""
         name = f"{table}/{run_id}.parquet"
         data = self.read(name)
         try:
@@ -57,7 +61,10 @@ class Folder(Files):
         return schema.with_all_columns(table, content)
 
     def verified(self, run_id: str) -> Row | None:
-        """A run's row, None if it has none, or `Damaged` if one of its files is not as it was written."""
+        """Return a run's row, or None if it has none.
+
+        Raise `Damaged` if one of its files is not as it was written.
+        """
         try:
             row = self.table("runs", run_id).to_pylist()[0]
         except FileNotFoundError:
@@ -70,14 +77,17 @@ class Folder(Files):
         return row
 
     def checksum(self, row: Row, table: str) -> int:
-        """Of one of a run's files, if that is the file that its row vouches for."""
+        """Return the checksum of one of a run's files, or raise `Damaged` if its row does not vouch
+        for it.
+        """
         name = f"{table}/{row['run_id']}.parquet"
         expected = row[f"{table}_checksum"]
         try:
             data = self.read(name)
         except FileNotFoundError:
             raise Damaged(self, name, "missing") from None
-        if (checksum := zlib.crc32(data)) != expected:
+        checksum = zlib.crc32(data)
+        if checksum != expected:
             # A migration may have rewritten the file and not yet the row. Its pages then have their own checksums.
             self.table(table, row["run_id"])
             is_migrated = row["format_version"] < FORMAT_VERSION and schema.origin_of(data) == expected
@@ -103,7 +113,10 @@ class Folder(Files):
         return pa.concat_tables(parts).combine_chunks() if parts else SCHEMAS[table].empty_table()
 
     def read_each(self, read: Callable[[Any], T], items: list[Any], on_damage: Callable[[Damaged], None]) -> list[T]:
-        """`read` for each item, side by side. What is damaged, or has vanished, is left out."""
+        """Call `read` for each item, side by side.
+
+        What is damaged, or has vanished, is left out.
+        """
 
         def attempt(batch: list[Any]) -> tuple[list[T], list[Damaged]]:
             results = []
@@ -139,7 +152,8 @@ class Folder(Files):
         self.forget(f"runs/{run_id}.parquet")
         with self.locked():
             with contextlib.suppress(Damaged):
-                if (stored := self.verified(run_id)) and stored["status"] == "done":
+                stored = self.verified(run_id)
+                if stored and stored["status"] == "done":
                     return stored
             for table in ("networks", "steps"):
                 if table in files:

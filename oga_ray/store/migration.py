@@ -36,7 +36,8 @@ def _migrate(folder: Folder, run_id: str) -> bool:
         for table in PARTS:
             with contextlib.suppress(Damaged, FileNotFoundError):
                 content = folder.table(table, run_id)
-                data = folder.read(name := f"{table}/{run_id}.parquet")
+                name = f"{table}/{run_id}.parquet"
+                data = folder.read(name)
                 if version_of(table, decode(data)) < FORMAT_VERSION:
                     renewed = encode(table, content.to_pylist(), zlib.crc32(data), facts_of(data))
                     folder.write(name, renewed, durable=True)

@@ -29,7 +29,7 @@ def check_output(flag: str, path: Path, inputs: Iterable[str | None] = (), sourc
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file with the same suffix, which takes the place of `path` if all goes well."""
+    """Give a temporary file with the same suffix, which takes the place of `path` if all goes well."""
     temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
         yield temporary

@@ -11,22 +11,33 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 T = TypeVar("T")
-PAUSES = (0.25, 1, 4, 8, *[15] * 60)  # Seconds before each further attempt, at most: about twelve minutes in all.
-FIRST_PAUSES = 4  # Of those, for a store that has never answered. Its address may be wrong, and no work is at stake.
-REMEMBERED_BYTES = 1 << 24
+# The longest pause before each further attempt, in seconds: about twelve minutes in all.
+PAUSES = (0.25, 1, 4, 8, *[15] * 60)
+# So many attempts are made at a store that has never answered. Its address may be wrong, and no
+# work is at stake.
+FIRST_PAUSES = 4
+REMEMBERED_BYTES = 1 << 24  # The most bytes of tables that one command remembers.
+# The errors that a further attempt would not mend.
 FINAL = FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError
 _DENIED = re.compile(r"access.?denied|permission.?denied|unauthenticated|forbidden|no.?such.?bucket", re.IGNORECASE)
 
 
 class Uri:
-    """scheme://KEY:SECRET@place?options. Only the scheme and the place are ever shown."""
+    """An address of the form scheme://KEY:SECRET@place?options.
+
+    Only the scheme and the place are ever shown.
+    """
 
     def __init__(self, text: str) -> None:
         self._scheme, _, rest = text.partition("://")
         rest, mark, query = rest.partition("?")
         # A secret key can hold a slash, so the last @ ends it. A path may have one too, but then no : before it.
         user, _, place = rest.rpartition("@")
-        self._user, self._place = (f"{user}@", place) if re.fullmatch(r"[^/]+|[^/]*:.*", user) else ("", rest)
+        self._user = ""
+        self._place = rest
+        if re.fullmatch(r"[^/]+|[^/]*:.*", user):
+            self._user = f"{user}@"
+            self._place = place
         self._query = mark + query
         self._has_answered = False
         secrets = [self._user[:-1], *self._user[:-1].split(":"), query, *re.findall(r"=([^&]{8,})", query)]
@@ -36,17 +47,22 @@ class Uri:
         return f"{self._scheme}://{self._place.rstrip('/')}"
 
     def below(self, name: str) -> str:
-        """With its secrets."""
+        """Return the address of a folder below this one, with its secrets."""
         return f"{self._scheme}://{self._user}{self._place.rstrip('/')}/{name}{self._query}"
 
     def scrubbed(self, error: BaseException) -> str:
+        """Return the first line of an error, without the secrets."""
         text = str(error)
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return text.partition("\n")[0] or type(error).__name__
 
     def insisting(self, request: Callable[[], T]) -> T:
-        """Any failure becomes an OSError: Arrow reports throttling by Google's store as another kind."""
+        """Make a request, and repeat it while it fails.
+
+        Any failure becomes an OSError, as Arrow reports throttling by Google's store as another
+        kind.
+        """
         for pause in (*PAUSES[: None if self._has_answered else FIRST_PAUSES], None):
             try:
                 answer = request()
@@ -83,7 +99,7 @@ class Memory:
         if self.names is not None:
             self.names.add(name)
         if name.startswith(("runs/", "steps/")) and len(data) <= self._room:
-            self._room = self._room - len(data)
+            self._room -= len(data)
             self.contents[name] = data
 
     def forget(self, name: str) -> None:

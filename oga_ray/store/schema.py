@@ -72,7 +72,7 @@ SCHEMAS = {
 def encode(
     table: str, rows: Sequence[Mapping[str, Any]], origin: int | None = None, facts: Mapping[str, Any] | None = None
 ) -> bytes:
-    """One Parquet file. A column that a row lacks is null.
+    """Encode rows as one Parquet file. A column that a row lacks is null.
 
     `origin` is the checksum of a file that it replaces, and `facts` are about the file as a whole.
     """
@@ -93,8 +93,9 @@ def decode(data: bytes) -> pa.Table:
 
 
 def origin_of(data: bytes) -> int | None:
-    """What `encode` was given."""
-    return int(text) if (text := _metadata(data, _ORIGIN)).isdigit() else None
+    """Return the `origin` that `encode` was given."""
+    text = _metadata(data, _ORIGIN)
+    return int(text) if text.isdigit() else None
 
 
 def facts_of(data: bytes) -> dict[str, Any]:
@@ -106,7 +107,10 @@ def _metadata(data: bytes, key: str) -> bytes:
 
 
 def version_of(table: str, content: pa.Table) -> int:
-    """That of its rows. Without any, the latest that has its columns."""
+    """Return the format of a file's rows.
+
+    Without any rows, it is the latest that has its columns.
+    """
     if len(content):
         return content["format_version"][0].as_py()
     newest_first = range(FORMAT_VERSION, 0, -1)

@@ -21,7 +21,7 @@ from oga_ray.store.folder import Folder
 
 DIRECTORY = "_snapshots"
 SUFFIX = ".snapshot"
-EVERY_SECONDS = 30.0  # A run that ends sooner writes none.
+EVERY_SECONDS = 30.0  # The seconds between two snapshots. A run that ends sooner writes none.
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def _encode(run_id: str, snapshot: Snapshot) -> bytes:
 
 
 def _decode(run_id: str, data: bytes) -> Snapshot | str:
-    """Or what is wrong with it."""
+    """Return the snapshot in a file, or else what is wrong with it."""
     if data[:8] != b"%08x" % zlib.crc32(memoryview(data)[8:]) or (end := data.find(b"\n")) < 0:
         return "it is torn or damaged"
     facts = json.loads(data[8:end])
@@ -78,7 +78,7 @@ class Snapshots:
         return run_id in self._stored
 
     def load(self, run_id: str, label: str) -> Snapshot | None:
-        """With a notice of what was found, if anything."""
+        """Return a run's snapshot, if it has a usable one, and tell the user what was found."""
         if run_id not in self:
             return None
         try:

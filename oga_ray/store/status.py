@@ -9,8 +9,9 @@ from dataclasses import asdict, dataclass
 
 from oga_ray.store.folder import Folder, Row
 
-SILENT_SECONDS = 30  # A live driver writes every few seconds.
-REMOTE_SECONDS = 10  # Between two notes to an object store.
+# A driver that has been silent for so many seconds is dead. A live one writes every few.
+SILENT_SECONDS = 30
+REMOTE_SECONDS = 10  # The seconds between two notes to an object store.
 
 
 def has_missed_tolerance(row: Row) -> bool:
@@ -25,7 +26,9 @@ def has_missed_tolerance(row: Row) -> bool:
 
 
 @dataclass(frozen=True)
-class Status:
+class SweepStatus:
+    """How far a sweep is."""
+
     total: int
     done: int
     failed: int
@@ -62,25 +65,25 @@ class Notes:
         self._posted = -math.inf
         self._thread: threading.Thread | None = None
 
-    def post(self, status: Status) -> None:
+    def post(self, status: SweepStatus) -> None:
         is_due = self._folder.local_path or time.monotonic() - self._posted >= REMOTE_SECONDS
         if is_due and not (self._thread and self._thread.is_alive()):
             self._posted = time.monotonic()
             self._thread = threading.Thread(target=status.write, args=(self._folder, self._driver), daemon=True)
             self._thread.start()
 
-    def close(self, status: Status) -> None:
+    def close(self, status: SweepStatus) -> None:
         if self._thread:
             self._thread.join()
         status.write(self._folder, self._driver)
 
 
-def read_statuses(folder: Folder) -> dict[str, Status]:
-    """By driver, the oldest first."""
+def read_statuses(folder: Folder) -> dict[str, SweepStatus]:
+    """Return the status of each driver, the oldest first."""
     statuses = {}
     for driver in folder.names("_status", ".json"):
         with contextlib.suppress(OSError, ValueError, TypeError):
-            statuses[driver] = Status(**json.loads(folder.read(f"_status/{driver}.json")))
+            statuses[driver] = SweepStatus(**json.loads(folder.read(f"_status/{driver}.json")))
     return dict(sorted(statuses.items(), key=lambda item: item[1].updated))
 
 

@@ -35,7 +35,8 @@ class Writer:
 
     def collect(self, leave: int | None = None) -> None:
         """Call back for the writes that are done, and wait until at most `leave` are not."""
-        leave = self._most if leave is None else leave
+        if leave is None:
+            leave = self._most
         while self._waiting and (len(self._waiting) > leave or self._waiting[0][0].done()):
             future, then = self._waiting.popleft()
             then(future.result())

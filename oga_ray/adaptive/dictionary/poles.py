@@ -54,7 +54,7 @@ def candidates(
 
     `cells` are the widths of the cells at the points, and `slopes` are the equation's slopes there.
     """
-    (count, dim) = points.shape
+    count, dim = points.shape
     space = view.problem.domain.space
     normal = random.standard_normal
     sides = np.array(view.problem.box.sides[:space])
@@ -99,7 +99,8 @@ def _diffuses(slopes: Slopes, lengths: np.ndarray) -> np.ndarray:
 
 def keep_outside(view: ProblemView, neurons: Neurons) -> None:
     """Give a bias to the neurons whose pole has been moved into the domain."""
-    if len(poles := np.flatnonzero(neurons.bias == POLE)):
+    poles = np.flatnonzero(neurons.bias == POLE)
+    if len(poles):
         neurons.bias[poles[_distances(view, neurons.centre[poles], neurons.subdomain[poles]) <= 0]] = 1.0
 
 

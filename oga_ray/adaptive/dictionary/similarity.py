@@ -35,7 +35,7 @@ def candidates(
     The equation has these `slopes` there.
     """
     problem = view.problem
-    (count, dim) = points.shape
+    count, dim = points.shape
     if not view.is_first_order_in_time:
         return Neurons.blank(0, dim)
     neurons = Neurons.blank(count, dim)

@@ -87,7 +87,8 @@ class Survey:
         """Return the slopes of an unknown's own equation by its own derivatives, at these points
         inside.
         """
-        index = equation.orders.own[unknown] if (equation := self.rows.problem.equation) else 0
+        equation = self.rows.problem.equation
+        index = equation.orders.own[unknown] if equation else 0
         slopes = np.nan_to_num(self.tangent.slopes[index][0][:, inside])
         return {
             term: slopes[place] for term, place in places_of(self.rows.blocks[index].operator.terms, unknown).items()
@@ -117,7 +118,8 @@ class Survey:
 
     def _unknowns_for(self, drawn: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Draw an unknown for each of these rows, mostly one that the row has."""
-        if (count := self.rows.view.unknowns) == 1:
+        count = self.rows.view.unknowns
+        if count == 1:
             return np.zeros(len(drawn), int)
         chances = np.full((len(self.rows.blocks), count), UNRELATED)
         for row, block, slopes in zip(chances, self.rows.blocks, self.tangent.slopes):

@@ -17,7 +17,7 @@ def variations(
 ) -> Neurons:
     """Draw a variation of some neuron for each point. `cells` are the widths of the cells there."""
     parents = _parents(network, points, cells, random)
-    (count, dim) = points.shape
+    count, dim = points.shape
     normal = random.standard_normal
     neurons = parents[:]
     step = 4 ** -random.random((count, 1))

@@ -141,7 +141,8 @@ class Attempts(Scheme):
         """Return the worst unknown's misfit, with the solver's error, over its observations'
         deviation.
         """
-        if (inference := solution.inference) is None:
+        inference = solution.inference
+        if inference is None:
             return math.inf
         own = self._observations
         found = []

@@ -34,7 +34,10 @@ def roughness(sampler: Sampler, sizes: np.ndarray) -> Iterator[Weighted]:
     sides = sampler.box.sides
     cells = sampler.cells
     for part, unknown in sampler.problem.require_equation().unsettled:
-        across = [] if part is None or len(part.surface.normal_axes) > 1 else part.surface.normal_axes
+        if part is None or len(part.surface.normal_axes) > 1:
+            across = []
+        else:
+            across = part.surface.normal_axes
         for a, b in itertools.combinations_with_replacement(sorted({*range(len(sides))} - {*across}), 2):
             for block in sampler.on(part, _operator(Derivative((a, b), unknown=unknown), sampler)):
                 shares = block.points.share * np.delete(cells.widths, across, 1).prod(1)[block.points.cell]

@@ -140,7 +140,10 @@ class Shooting(Scheme):
         last = march.tolerance / LOCAL_SHARE
         scale = self.latest.scale
         if inference.shortfall(self.tolerance, scale) <= 1 and change < 3 * COARSEST:
-            self.stop = Stop.TOLERANCE if self.latest.centred <= self.tolerance else Stop.NOISE_LEVEL
+            if self.latest.centred <= self.tolerance:
+                self.stop = Stop.TOLERANCE
+            else:
+                self.stop = Stop.NOISE_LEVEL
         elif march.is_capped:
             self.stop = Stop.NEURONS
         elif last < NEAR_ROUNDING or len(self.solutions) >= MOST_MARCHES:

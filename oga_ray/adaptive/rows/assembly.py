@@ -102,7 +102,9 @@ class CellRows:
 
     def _right(self, block: Block) -> np.ndarray:
         given = block.operator.given
-        return given.unchecked(block.sides[0].x).detach().numpy() if given and self._parameters else block.right
+        if given and self._parameters:
+            return given.unchecked(block.sides[0].x).detach().numpy()
+        return block.right
 
     def linearised(self, tangent: Tangent, jets: Jets) -> list[np.ndarray]:
         """What the operators, linearised as in the `tangent`, make of a function with these jets on each block."""

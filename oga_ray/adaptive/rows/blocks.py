@@ -150,7 +150,9 @@ class Sampler:
 
     def _in_domain(self, points: CellPoints) -> CellPoints:
         domain = self.problem.domain
-        return points if domain.is_box else points[domain.contains(torch.from_numpy(points.unit.T)).numpy()]
+        if domain.is_box:
+            return points
+        return points[domain.contains(torch.from_numpy(points.unit.T)).numpy()]
 
     def _on_plane(self, axis: int, position: float, normals: tuple[float, ...]) -> CellPoints:
         """Place points on a plane, in the cells that have it as a face with one of these outward

@@ -101,7 +101,8 @@ def _around_peak(cells: Cells, point: np.ndarray, widths: np.ndarray) -> None:
         reach = cells.widths / 4
         excess = cells.widths / widths
         is_near = ~((point < cells.lower - reach) | (cells.upper + reach < point)).any(1)
-        if not len(which := np.flatnonzero(is_near & (excess.max(1) > 1))):
+        which = np.flatnonzero(is_near & (excess.max(1) > 1))
+        if not len(which):
             break
         cells.split(which, excess[which].argmax(1))
 

@@ -35,7 +35,10 @@ def slices(view: ProblemView, cells: Cells, count: int, random: np.random.Genera
         if is_curved:
             points, weights = _cut(replace(domain, time=None), CUT_CELLS[space][time is not None], order)
         else:
-            met = slice(None) if time is None else (cells.lower[:, -1] <= time) & (time < cells.upper[:, -1])
+            if time is None:
+                met = np.ones(len(cells), bool)
+            else:
+                met = (cells.lower[:, -1] <= time) & (time < cells.upper[:, -1])
             points, weights = _on_boxes(cells.lower[met, :space], cells.widths[met, :space], order)
         yield points if time is None else np.c_[points, np.full(len(points), time)], volume * weights
 
@@ -43,7 +46,10 @@ def slices(view: ProblemView, cells: Cells, count: int, random: np.random.Genera
 def _times(cells: Cells, count: int, random: np.random.Generator | None) -> list[float]:
     edges = np.union1d(cells.lower[:, -1], cells.upper[:, -1])
     edges = edges[np.unique(np.linspace(0, len(edges) - 1, MOST_SLABS + 1).round().astype(int))]
-    within = (np.arange(count) + random.random(count)) / count if random else np.array(gauss_nodes(count))
+    if random:
+        within = (np.arange(count) + random.random(count)) / count
+    else:
+        within = np.array(gauss_nodes(count))
     return (edges[:-1, None] + np.diff(edges)[:, None] * within).ravel().tolist()
 
 

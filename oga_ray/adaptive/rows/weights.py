@@ -114,7 +114,8 @@ class Weigher:
         """Return how high each unknown's wave may be in each box, so that no unknown of a system is
         hidden.
         """
-        if (count := len(self._sizes)) == 1 or self._problem.require_equation().orders.fields:
+        count = len(self._sizes)
+        if count == 1 or self._problem.require_equation().orders.fields:
             return np.ones(1)
         rows = [self._responses(block, sizes, widths) for block, (sizes, _) in zip(blocks[:count], means)]
         return equilibration.heights(np.stack(rows, axis=1))

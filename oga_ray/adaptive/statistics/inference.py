@@ -44,7 +44,10 @@ class Inference:
     @property
     def margins(self) -> np.ndarray:
         """The `reach`, or else that of the linearised model, with the solver's errors."""
-        reach = np.tile(NORMAL_QUANTILE * self.noise_errors, (2, 1)) if self.reach is None else self.reach
+        if self.reach is None:
+            reach = np.tile(NORMAL_QUANTILE * self.noise_errors, (2, 1))
+        else:
+            reach = self.reach
         return np.hypot(np.where(self.indistinct, np.inf, reach), NORMAL_QUANTILE * np.asarray(self.solver_errors))
 
     @property

@@ -164,7 +164,10 @@ class StageProjection:
     def _expansion(self, vector: np.ndarray, kept: np.ndarray, origin: np.ndarray | float = 0.0) -> Expansion:
         """Make a network from a vector that has an entry for each of the `kept` columns."""
         steps = len(self._origin)
-        neurons = self._neurons if len(kept) == len(self._all) else self._neurons[kept[steps:] - steps]
+        if len(kept) == len(self._all):
+            neurons = self._neurons
+        else:
+            neurons = self._neurons[kept[steps:] - steps]
         return Expansion(neurons, vector[steps:], origin + vector[:steps])
 
     def solution(self) -> Fit:

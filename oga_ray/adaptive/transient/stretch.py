@@ -73,5 +73,8 @@ class Stretch:
         steps = np.searchsorted(self.times[1:-1], times)
         lengths = self.lengths[steps]
         places = (times - self.times[steps]) / lengths
-        legendre = radau.legendre_slopes(places) / lengths[:, None] if order else radau.legendre_values(places)
+        if order:
+            legendre = radau.legendre_slopes(places) / lengths[:, None]
+        else:
+            legendre = radau.legendre_values(places)
         return np.einsum("td,tpdn->ptn", legendre, self.polynomials[steps])

@@ -128,7 +128,7 @@ def pair_shared(
     `shared` holds the neurons' `number_directions`, and room for the projections.
     """
     zero = simd.zeros(lanes)
-    (direction, projected) = shared
+    direction, projected = shared
     gradient = len(local) > TILE
     current = -1
     for i in live:

@@ -55,7 +55,7 @@ def _split(points: Points, neurons: Tensor) -> tuple[Vectors, Vectors, ndarray]:
 
 
 def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    (x, forms, flipped) = _split(points, neurons)
+    x, forms, flipped = _split(points, neurons)
     degree = activation.degree
     outer = coefficients.numpy()
     signed = np.where(flipped, -((-1) ** degree) * outer, outer)
@@ -67,7 +67,7 @@ def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Te
 
 
 def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: type = np.float64) -> Tensor:
-    (x, forms, flipped) = _split(points, neurons)
+    x, forms, flipped = _split(points, neurons)
     degree = activation.degree
     sums = dense_cpu.pair_by_chunk(points, activation, neurons, flipped, fields, dtype)
     whole = -((-1) ** degree) * sums  # Right for the flipped neurons, once their polynomials are added.

@@ -134,7 +134,7 @@ def _weigh_neuron(
     width = len(lanes)
     zero = simd.zeros(lanes)
     offset = line * len(powers)
-    (mass, stiffness, split) = metric
+    mass, stiffness, split = metric
     local = work.local
     row = simd.geometric(load(factors, 0, zero), work.shifts[0], orders)
     of_value = load(split, 0, zero)
@@ -151,8 +151,8 @@ def _gram_chunk(
     length = len(lines.powers)
     size = len(orders) * len(lanes)
     work = steps.scratch(lines.powers, terms)
-    (own_terms, own_factors) = own
-    (begin, end) = chunk_range(task, lines.chunks, len(lines.centres))
+    own_terms, own_factors = own
+    begin, end = chunk_range(task, lines.chunks, len(lines.centres))
     for line in range(begin, end):
         steps.locate(own_terms, lines, line, size, np.int64(0), length, work)
         cut = work.rows[0] // size

@@ -69,7 +69,8 @@ class Sites:
         step = 1 + TILE // self._packed.shape[1]
         for first in range(0, len(neurons), step):
             some = neurons[first : first + step]
-            self.add_features(some, slopes, out := zeros(len(some), self._packed.shape[1]), 0)
+            out = zeros(len(some), self._packed.shape[1])
+            self.add_features(some, slopes, out, 0)
             sums[first : first + step] = out.sum(1)
         return sums
 

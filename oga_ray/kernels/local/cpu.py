@@ -155,7 +155,7 @@ def add_sums(points: Array, neurons: Array, coefficients: Array, rule: Array, ra
 @helper
 def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array) -> None:
     """The lanes of a vector are rows of `out`."""
-    (start, end) = ends
+    start, end = ends
     kinds = factors.shape[1]
     lanes = len(EIGHT)
     zero = simd.zeros(EIGHT)
@@ -236,7 +236,8 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
                     most = max(most, -w * w / (4 * c))
                 low = low + least
                 high = high + most
-                widest = axis if spans[axis] > spans[widest] else widest
+                if spans[axis] > spans[widest]:
+                    widest = axis
             if own[-3] and cells[cell, dim - 1] <= own[2 * dim]:  # It may cross the cell before the first points.
                 crossing = limit * (1 + CROSSING * (1 - max(high - own[0], own[0] - low)))
                 if crossing > max(spans[widest], limit):
@@ -247,7 +248,8 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
                 for axis in range(dim):
                     width = cells[cell, dim + axis] - cells[cell, axis]
                     spans[axis] = math.pi * width * math.sqrt(own[1 + 2 * dim + axis] / max(low, NEAR_POLE * high))
-                    widest = axis if spans[axis] > spans[widest] else widest
+                    if spans[axis] > spans[widest]:
+                        widest = axis
             distance = 0.0 if own[-2] else max(low, -high, 0.0)
             if spans[widest] > limit and distance < 30:
                 unseen = cells[cell, -2] * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2

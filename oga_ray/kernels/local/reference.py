@@ -25,7 +25,7 @@ def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes
     parts = [*zip(table.split(counts.tolist()), by_unknown.split(counts.tolist()))]
     out = nan_where(window == len(parts), x)[:, None].expand(-1, by_unknown.shape[1])
     for index in window[window < len(parts)].unique().tolist():
-        (neurons, factors) = parts[index]
+        neurons, factors = parts[index]
         rows = (window == index).nonzero()[:, 0]
         tiles = rows.split(max(1, TILE_ENTRIES // len(neurons)))
         sums = torch.cat([_neurons(x[tile], subdomain[tile], neurons) @ factors for tile in tiles])
@@ -90,15 +90,18 @@ def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
     z = x.new_zeros(())
     for axis in range(dim):
         y = x[:, axis, None] - table[:, 1 + dim + axis]
-        if (velocity := table[:, 1 + 3 * dim + axis]).any():
+        velocity = table[:, 1 + 3 * dim + axis]
+        if velocity.any():
             y = y - velocity * (x[:, -1, None] - table[:, 2 * dim])
         z = z + y * (table[:, 1 + axis] + y * table[:, 1 + 2 * dim + axis])
-    if len(similar := table[:, -3].nonzero()[:, 0]):
+    similar = table[:, -3].nonzero()[:, 0]
+    if len(similar):
         z = z.index_copy(1, similar, z[:, similar] * y[:, similar].abs().clamp(min=ONSET) ** -table[similar, -3])
     z = z + table[:, 0]
     own = table[:, -1]
     activated = z.sigmoid()
     for activation, function in ((SINE, torch.sin), (LOGARITHM, torch.log), (ROOT, torch.rsqrt)):
-        if len(which := (table[:, -2] == activation).nonzero()[:, 0]):
+        which = (table[:, -2] == activation).nonzero()[:, 0]
+        if len(which):
             activated = activated.index_copy(1, which, function(z[:, which]))
     return activated * ((own < 0) | (own == subdomain[:, None])) if (own >= 0).any() else activated

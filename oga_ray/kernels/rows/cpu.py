@@ -212,7 +212,10 @@ def jacobian(
 ) -> None:
     symbols = rows.symbols
     outer = coefficients[:, None]
-    gradients = symbols.gradients(neurons) * outer[:, None] if any(symbols.orders) else neurons.new_empty(0, 0, 0)
+    if any(symbols.orders):
+        gradients = symbols.gradients(neurons) * outer[:, None]
+    else:
+        gradients = neurons.new_empty(0, 0, 0)
     tables = (table.contiguous().numpy() for table in (rows.tiles, neurons, symbols.at(neurons) * outer, gradients))
     outputs = (out.numpy() if out.numpy().dtype == kind else np.empty((0, 0, 0), kind) for kind in ("f8", "f4"))
     job = Derivatives(*tables, *outputs, start, rows.count)  # type: ignore[call-arg,arg-type]

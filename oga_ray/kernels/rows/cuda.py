@@ -227,7 +227,8 @@ def _launch(
 def _write(
     rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor | None, shift: int, out: Tensor, start: int
 ) -> None:
-    if tiles := triton.cdiv(len(neurons), BLOCKS["NEURONS"]) * triton.cdiv(rows.count, BLOCKS["POINTS"]):
+    tiles = triton.cdiv(len(neurons), BLOCKS["NEURONS"]) * triton.cdiv(rows.count, BLOCKS["POINTS"])
+    if tiles:
         _launch(
             values_kernel, (tiles,), rows, activation, shift, neurons, symbols, out, stride=out.stride(0), start=start
         )
@@ -247,7 +248,8 @@ def products(rows: Rows, activation: Activation, neurons: Tensor, vectors: Tenso
     splits = min(SPLITS, triton.cdiv(rows.count, BLOCKS["POINTS"]))
     partial = neurons.new_empty(len(neurons), len(vectors) + 1, splits)
     grid = triton.cdiv(len(neurons), BLOCKS["NEURONS"]), splits, triton.cdiv(len(vectors), VECTORS)
-    vectors = vectors if vectors.stride(1) == 1 else vectors.contiguous()
+    if vectors.stride(1) != 1:
+        vectors = vectors.contiguous()
     sizes = {"stride": vectors.stride(0), "vector_count": len(vectors), "VECTORS": VECTORS}
     _launch(products_kernel, grid, rows, activation, 0, neurons, vectors, partial, **sizes)
     return add_up(partial.flatten(0, 1)).view(partial.shape[:2])

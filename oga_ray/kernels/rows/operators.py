@@ -48,7 +48,7 @@ class Symbols:
     def gradients(self, neurons: Tensor) -> Tensor:
         """(neurons, dim, derivatives)"""
         table = self._table(neurons)
-        (count, width) = self.factors.shape
+        count, width = self.factors.shape
         dim = len(self.scales)
         by_factor = neurons.new_zeros(len(neurons), dim + 2, count)
         terms = torch.arange(count, device=neurons.device)

@@ -37,7 +37,10 @@ def _recipe(activation: Activation, orders: tuple[tuple[int, int, int], ...]) ->
             lines.append((activation.turned(order).cosine, activation.turned(order).sine, 0.0))
     table = np.array([(*line, *[0.0] * (max(map(len, lines)) - len(line))) for line in lines], float)
     spans = np.array([(first, last, len(line) - 1) for (_, first, last), line in zip(orders, lines)])
-    family = RELU if isinstance(activation, Relu) else TANH if isinstance(activation, Smooth) else WAVE
+    if isinstance(activation, Relu):
+        family = RELU
+    else:
+        family = TANH if isinstance(activation, Smooth) else WAVE
     return Recipe(family, getattr(activation, "rate", 1.0), table, spans)
 
 

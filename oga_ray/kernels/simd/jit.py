@@ -68,7 +68,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # Numba numbers the cache files of one function without a lock. Two workers that compile
     # different signatures at once could each take the same number and load the other's code.
     def compile_locked(signature: Any) -> Any:
-        lock = FileLock(Path(folder) / f"{function.__name__}.lock") if folder else contextlib.nullcontext()
+        lock: Any = contextlib.nullcontext()
+        if folder:
+            lock = FileLock(Path(folder) / f"{function.__name__}.lock")
         with clock.setting_up(), lock, _no_collections():
             return compile_unlocked(signature)
 

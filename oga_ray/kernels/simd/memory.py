@@ -23,7 +23,10 @@ def aligned_zeros(typer: Context, shape: types.Type, like: types.Type) -> Loweri
     kind = types.Array(like.dtype, len(sides), "C")
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
-        given = cgutils.unpack_tuple(builder, values[0]) if isinstance(shape, types.BaseTuple) else values[:1]
+        if isinstance(shape, types.BaseTuple):
+            given = cgutils.unpack_tuple(builder, values[0])
+        else:
+            given = values[:1]
         lengths = [context.cast(builder, value, side, types.intp) for value, side in zip(given, sides)]
         sizes = [cgutils.intp_t(like.dtype.bitwidth // 8)]  # In bytes: of an element, a row and so on.
         for length in reversed(lengths):

@@ -57,7 +57,8 @@ class Ladder:
             fields = out if rung == len(self._steps) else out.new_empty(len(out), grid.count)
             if below is not None:
                 self._steps[rung - 1].to_fine(below, fields)
-            if (members := rungs.get(rung)) is not None:
+            members = rungs.get(rung)
+            if members is not None:
                 own = fields if below is None else torch.empty_like(fields)
                 self._backend(grid, activation).evaluate(grid, activation, neurons[members], coefficients[members], own)
                 if own is not fields:
@@ -71,7 +72,8 @@ class Ladder:
             grid = self._grid(rung, top)
             if rung < len(self._steps):
                 fields = self._steps[rung].to_coarse(fields)
-            if (members := rungs.get(rung)) is not None:
+            members = rungs.get(rung)
+            if members is not None:
                 total[members] = self._backend(grid, activation).pair(grid, activation, neurons[members], fields)
         return total
 
@@ -87,7 +89,10 @@ class Interpolation:
         self._matrices = []
         for axis in fine.axes:
             x = 2 * axis.coordinates() - 1
-            matrix = chebyshev.chebvander(x, nodes - 1) @ to_series if len(axis) > nodes else np.eye(len(axis))
+            if len(axis) > nodes:
+                matrix = chebyshev.chebvander(x, nodes - 1) @ to_series
+            else:
+                matrix = np.eye(len(axis))
             self._matrices.append(torch.as_tensor(matrix, device=fine.device))
         # One channel with the leading axes coarse and the others fine. Fresh memory would cost as much as the products.
         rows, columns = zip(*(matrix.shape for matrix in self._matrices))

@@ -133,7 +133,7 @@ def _affine(activation: Smooth) -> tuple[float, float]:
 
 
 def evaluate(grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
-    (exponents, mild, steep) = _exponents(grid, activation, neurons)
+    exponents, mild, steep = _exponents(grid, activation, neurons)
     affine = _affine(activation)
     if len(steep):
         dense_cpu.evaluate(grid, activation, neurons[steep], coefficients[steep], out)
@@ -151,7 +151,7 @@ def evaluate(grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients
 
 
 def pair(grid: TensorGrid, activation: Smooth, neurons: Tensor, fields: Tensor) -> Tensor:
-    (exponents, mild, steep) = _exponents(grid, activation, neurons)
+    exponents, mild, steep = _exponents(grid, activation, neurons)
     affine = _affine(activation)
     total = np.empty(len(exponents))
     if len(steep):

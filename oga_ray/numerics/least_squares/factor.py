@@ -41,7 +41,10 @@ class Factor:
         With `right`, return that for another b, which has these coordinates in the orthonormal
         basis of the span.
         """
-        column = self.upper[:-1, -1] if right is None else torch.from_numpy(right).to(self.upper.device)
+        if right is None:
+            column = self.upper[:-1, -1]
+        else:
+            column = torch.from_numpy(right).to(self.upper.device)
         return solve_triangular(self.upper[:-1, :-1], column, upper=True).cpu().numpy()
 
     def solutions(self) -> np.ndarray:

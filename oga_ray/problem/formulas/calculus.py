@@ -32,11 +32,15 @@ def total(*terms: Term) -> Term:
 def product(*terms: Term) -> Term:
     """Multiply terms, leaving out ones."""
     kept = [term for term in terms if term != 1]
-    return 0.0 if 0 in kept else chained(operator.mul, kept) if kept else 1.0
+    if 0 in kept:
+        return 0.0
+    return chained(operator.mul, kept) if kept else 1.0
 
 
 def _power(base: Term, exponent: Term) -> Term:
-    return 1.0 if exponent == 0 else base if exponent == 1 else applied(operator.pow, base, exponent)
+    if exponent == 0:
+        return 1.0
+    return base if exponent == 1 else applied(operator.pow, base, exponent)
 
 
 def _of(name: str, *terms: Term) -> Term:
@@ -113,7 +117,8 @@ def differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
     count = 0
     for _ in range(DEEPEST):
         level = [part for each in level if isinstance(each, Call | Choice) for part in each.terms]
-        if (count := count + len(level)) > 2 * MOST_OPERATIONS:
+        count = count + len(level)
+        if count > 2 * MOST_OPERATIONS:
             break
     if level:
         raise InputError("a derivative is too long when it is written out: make a part of it one more unknown")
@@ -130,7 +135,8 @@ def _differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
         if slopes[0] != 0:
             raise InputError(JUMPS)
         return where(term.terms[0], *slopes[1:])
-    if isinstance(table := term.function, Tabulated) and not table.jumps:
+    table = term.function
+    if isinstance(table, Tabulated) and not table.jumps:
         return total(*(product(applied(table.derivative(j), *term.terms), slope) for j, slope in enumerate(slopes)))
     name = term.function.__name__
     if name in ("minimum", "maximum"):

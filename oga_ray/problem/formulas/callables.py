@@ -32,7 +32,7 @@ class UsersFunction:
     def __init__(self, function: Callable[..., object], scope: Scope) -> None:
         self._function = function
         self._dim = scope.dim
-        self.slots = [VALUE] * bool(scope.unknowns)
+        self.slots = [VALUE] if scope.unknowns else []
         self._scope = scope
         self._names, optional = argument_names(function)
         self._fixed = {name: scope.parameter(name) for name in self._names if name in scope.parameters}
@@ -71,10 +71,12 @@ class UsersFunction:
 
         def place(term: Derivative | None) -> int:
             assert term is not None
-            self.slots += [term] * (term not in self.slots)
+            if term not in self.slots:
+                self.slots.append(term)
             return self._dim + self.slots.index(term)
 
-        if not (match := _prefixed(name, scope)):
+        match = _prefixed(name, scope)
+        if not match:
             return place(scope.derivative(name))
         prefix = match[1]
         unknown = scope.names.index(match[2])
@@ -83,14 +85,17 @@ class UsersFunction:
         return place(Derivative(laplacians=LAPLACIANS[prefix], unknown=unknown))
 
     def _arguments(self, x: Tensor, u: tuple[Tensor, ...]) -> list[Tensor]:
-        if (scope := self._scope).backward and scope.timed:
+        scope = self._scope
+        if scope.backward and scope.timed:
             x = torch.cat([x[:, :-1], scope.users_time(x[:, -1:])], dim=1)
             u = tuple(-each if scope.is_reversed(slot) else each for slot, each in zip(self.slots, u))
 
         def at(place: Place) -> Tensor:
             if isinstance(place, list):
                 return torch.stack([at(index) for index in place], dim=1)
-            return x[:, place] if isinstance(place, slice) or place < self._dim else u[place - self._dim]
+            if isinstance(place, slice) or place < self._dim:
+                return x[:, place]
+            return u[place - self._dim]
 
         return [at(place).clone() for place in self._places]
 
@@ -121,7 +126,9 @@ class UsersFunction:
 
 
 def _number(parameter: Term) -> float:
-    return float(parameter((torch.zeros(1, dtype=torch.float64, device="cpu"),))) if callable(parameter) else parameter
+    if callable(parameter):
+        return float(parameter((torch.zeros(1, dtype=torch.float64, device="cpu"),)))
+    return parameter
 
 
 def is_of_unknown(name: str, scope: Scope) -> bool:
@@ -136,11 +143,13 @@ def _prefixed(name: str, scope: Scope) -> re.Match[str] | None:
 def _expected(scope: Scope) -> str:
     """Say what a callable in this scope should look like, for a message."""
     timed = scope.timed and not scope.is_initial
-    by_axis = ", ".join([*(scope.coordinates if scope.space <= 3 else [f"x1, ..., x{scope.space}"]), *"t" * timed])
+    by_axis = ", ".join(
+        [*(scope.coordinates if scope.space <= 3 else [f"x1, ..., x{scope.space}"]), *("t" if timed else "")]
+    )
     dim = scope.space + timed
     u = ("", ", u", ", u, u_x, laplace_u, ...", ", u, u_n, ...")[scope.unknowns]
     whole = f"write f(x{u}) for a torch tensor x of shape (m, {dim}), with values of shape (m,)"
-    return whole + f", or f({by_axis}{u})" * (dim > 1)
+    return whole + (f", or f({by_axis}{u})" if dim > 1 else "")
 
 
 def argument_names(function: Callable[..., object]) -> tuple[list[str], list[str]]:

@@ -62,7 +62,8 @@ def _check_name(name: Any, label: str, scope: Scope) -> None:
 def _columns(settings: dict[str, Any], label: str) -> tuple[Table, list[Column]]:
     """The table, and its columns: the arguments, and then the value."""
     inputs = settings.get("inputs")
-    inputs = [inputs] if isinstance(inputs, str) else inputs
+    if isinstance(inputs, str):
+        inputs = [inputs]
     output = settings.get("output")
     if not isinstance(inputs, list | tuple | None) or not isinstance(output, str | None):
         raise InputError(f"{label}: `inputs` is a list of the names of columns, and `output` is one name")
@@ -173,7 +174,8 @@ def _interpolant(points: np.ndarray, values: np.ndarray, degree: int, label: str
         return Grid(points, values, degree)
     if degree > 1:
         raise InputError(f'{label}: "smooth" needs a full grid, with a row for every combination of the arguments')
-    if count > (most := MOST_SCATTERED // 10 ** (arguments - 2)):
+    most = MOST_SCATTERED // 10 ** (arguments - 2)
+    if count > most:
         raise InputError(f"{label}: has {count:,} scattered rows of {arguments} arguments, and the limit is {most:,}")
     if np.linalg.matrix_rank((points - points.mean(0)) / points.std(0), 1e-6 * math.sqrt(count)) < arguments:
         remedy = "name the columns that are meant, as `inputs` and `output`"

@@ -30,6 +30,8 @@ CHUNK = 1 << 16  # The points of one call, which bounds the memory of automatic 
 class Field:
     """A number, formula or torch callable of x (m, dim), and of a tensor (m,) for each of its `slots`."""
 
+    _function: Expression | UsersFunction
+
     def __init__(self, data: object, label: str, scope: Scope) -> None:
         self.label = label
         self._data = data
@@ -41,7 +43,10 @@ class Field:
         if not isinstance(data, str) and not callable(data):
             raise InputError(f"{label}: must be a number or a formula, not {data!r}")
         try:
-            self._function = Expression(data, scope) if isinstance(data, str) else UsersFunction(data, scope)
+            if isinstance(data, str):
+                self._function = Expression(data, scope)
+            else:
+                self._function = UsersFunction(data, scope)
         except InputError as error:
             raise type(error)(f"{label}: {error}") from None
         self.slots = self._function.slots
@@ -88,7 +93,10 @@ class Field:
         except Exception as error:
             raise InputError(f"{self.label}: gives no array of numbers ({error!r})") from error
         if values.shape not in ((), (len(x),), (len(x), 1)) or values.is_complex():
-            advice = f": {self._function.expected}" if isinstance(self._function, UsersFunction) else ""
+            if isinstance(self._function, UsersFunction):
+                advice = f": {self._function.expected}"
+            else:
+                advice = ""
             raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}{advice}")
         return values.to(torch.float64).reshape(-1).expand(len(x))
 

@@ -39,7 +39,8 @@ def on_domain(scope: Scope, space: int, timed: bool, label: str) -> Scope:
     if scope.axes and len(scope.axes) != space:
         raise CombinationError(f"{label}: axes: names {len(scope.axes)}, and the domain has {space}; time is always t")
     for name in scope.names:
-        if (axis := scope.axis_named(name)) is not None and axis < space:
+        axis = scope.axis_named(name)
+        if axis is not None and axis < space:
             raise CombinationError(f"{label}: unknowns: {name!r} is a coordinate: choose another name, or give `axes`")
     return replace(scope, space=space, timed=timed)
 

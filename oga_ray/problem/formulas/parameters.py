@@ -42,7 +42,8 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
             scope.parameters[name] = _derived(term, own)
         else:
             scope.parameters[name] = number = constant(value, f"{label}.{name}", own) + 0.0
-            free |= {} if own.used else {name: number}
+            if not own.used:
+                free |= {name: number}
         scope.used.update(own.used)
     return free
 

@@ -92,8 +92,12 @@ class Scope:
         """Return the axis of a coordinate's name, or None for any other name."""
         if name == "t" and self.timed:
             return self.space
-        if (axis := self.axis_named(name)) is not None and axis >= self.space:
-            where = "without a `domain`" if self.timed and not self.space else f"in dimension {self.space}"
+        axis = self.axis_named(name)
+        if axis is not None and axis >= self.space:
+            if self.timed and not self.space:
+                where = "without a `domain`"
+            else:
+                where = f"in dimension {self.space}"
             raise CombinationError(f"the coordinate {name} does not exist {where}")
         return axis
 
@@ -109,10 +113,14 @@ class Scope:
 
     def derivative(self, name: str, running: int | None = None) -> Derivative | None:
         """What u, u_x, u_xy, u_t or u_n stands for, and None for any other name. `running` is the axis of xi."""
-        if (found := self.spelt(name)) is None:
+        found = self.spelt(name)
+        if found is None:
             return None
         unknown, letters = found
-        needed = Unknowns.NORMAL if letters == ["n"] else Unknowns.DERIVATIVES if letters else Unknowns.VALUE
+        if letters == ["n"]:
+            needed = Unknowns.NORMAL
+        else:
+            needed = Unknowns.DERIVATIVES if letters else Unknowns.VALUE
         if self.unknowns < needed:
             causes = {
                 Unknowns.VALUE: f"only the reaction, the diffusion and a residual may depend on {name}",
@@ -124,8 +132,12 @@ class Scope:
             return NORMAL.of(unknown)
         axes = []
         for letter in letters:
-            if (axis := running if letter == "xi" else self.axis(letter)) is None:
-                needs = "stands only inside sum(...) or prod(...)" if letter == "xi" else "needs `time`"
+            axis = running if letter == "xi" else self.axis(letter)
+            if axis is None:
+                if letter == "xi":
+                    needs = "stands only inside sum(...) or prod(...)"
+                else:
+                    needs = "needs `time`"
                 raise InputError(f"{name} {needs}")
             axes.append(axis)
         if len(axes) > MAX_ORDER:

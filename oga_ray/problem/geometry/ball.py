@@ -121,7 +121,9 @@ class Ball(Shape):
             return normal / normal.norm(dim=0)
         circle = torch.stack([(math.tau * uniform[-1]).cos(), (math.tau * uniform[-1]).sin()])
         height = 2 * uniform[:1] - 1
-        return circle if self.dim == 2 else torch.cat([circle * (1 - height**2).clamp_min(0).sqrt(), height])
+        if self.dim == 2:
+            return circle
+        return torch.cat([circle * (1 - height**2).clamp_min(0).sqrt(), height])
 
     def angles_within(self, box: Box) -> np.ndarray:
         """Return the range of the angles that lead to the part of the sphere within a box, as two

@@ -40,7 +40,8 @@ def _of_outline(problem: Statement, features: Features) -> Iterator[Corner]:
             if first[0] != second[0]:
                 yield first, second
     for part in problem.equation.boundary if problem.equation else ():
-        if (face := part.face) and part.condition.where:
+        face = part.face
+        if face and part.condition.where:
             own = ((axis, at) for axis in range(box.dim) if axis != face.axis for at in edges[axis])
             yield from (((face.axis, float(face.upper)), plane) for plane in own)
 
@@ -59,7 +60,8 @@ def _contradictions(problem: Statement) -> Iterator[Corner]:
         if other.condition.type == "dirichlet" and _is_same(*(equation.operators[p][0].given for p in (fixed, other))):
             continue  # That spares 40,000 edges in 100 dimensions.
         edge = _onto(_onto(inside, one, 0), face)
-        if not (edge := edge[:, fixed.holds(edge[fixed.surface.axes]) & other.holds(edge[other.surface.axes])]).numel():
+        edge = edge[:, fixed.holds(edge[fixed.surface.axes]) & other.holds(edge[other.surface.axes])]
+        if not edge.numel():
             continue
         x = box.from_unit(edge)
         condition = other.condition
@@ -119,7 +121,8 @@ def _size_of_data(problem: Statement, parts: list[BoundaryPart]) -> float:
     terms = problem.elliptic
     sides = problem.box.sides
     values = {part: equation.boundary_value(part, *part.probes()) for part in parts}
-    if not (fixed := [values.pop(part) for part in parts if part.condition.type == "dirichlet"]):
+    fixed = [values.pop(part) for part in parts if part.condition.type == "dirichlet"]
+    if not fixed:
         return 0.0
     lowest, highest = map(float, torch.cat(fixed).detach().aminmax())
     sizes = [highest - lowest, ROUNDING * max(-lowest, highest)]
@@ -127,8 +130,9 @@ def _size_of_data(problem: Statement, parts: list[BoundaryPart]) -> float:
         x = problem.domain.probes()[:BOUNDARY_PROBES]
         sizes.append(ROUNDING * float((terms.source(x) / terms.diffusion(x)).detach().abs().mean()) * min(sides) ** 2)
         for part, flux in values.items():
-            (x, normal) = part.probes()
+            x, normal = part.probes()
             side = sides[part.surface.normal_axes[0]]
-            flux = flux - part.condition.coefficient(x) * lowest if part.condition.coefficient else flux
+            if part.condition.coefficient:
+                flux = flux - part.condition.coefficient(x) * lowest
             sizes.append(float((flux * side / terms.diffusion(x - 1e-12 * side * normal)).detach().abs().max()))
     return max(sizes)

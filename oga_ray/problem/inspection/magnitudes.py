@@ -61,7 +61,8 @@ class Magnitudes:
         sources = np.array([_source(*each, typical) for each in placed])
         table = _table(equation, placed, np.array(typical))
         for row, source in zip(table, sources):
-            if len(alone := row.nonzero()[0]) == 1:
+            alone = row.nonzero()[0]
+            if len(alone) == 1:
                 given[alone] = np.maximum(given[alone], source / row[alone])
         for unknown, guess in equation.guesses.items():
             given[unknown] = max(given[unknown], float((guess(x) - typical[unknown]).abs().max()))

@@ -42,12 +42,16 @@ def check_posed(equation: Equation, data: Sequence[SearchedDatum], probes: Probe
     if domain.time and domain.space and is_linear and not equation.orders.fields:
         x = probes.x[:BOUNDARY_PROBES]
         slopes = [each.tangent(x, x, each.constant_jet(x))[1].nan_to_num(0.0, 0.0, 0.0) for each in equation.inside]
-        is_backward = (
-            _system_runs_backwards(equation, slopes) if equation.is_system else runs_backwards(equation, *slopes)
-        )
+        if equation.is_system:
+            is_backward = _system_runs_backwards(equation, slopes)
+        else:
+            is_backward = runs_backwards(equation, *slopes)
         if is_backward.any():
             place = domain.box.place(tuple(domain.box.to_unit(x[is_backward])[:, 0].tolist()))
-            start = "give `initial` in place of `final`" if domain.box.is_backward else "give `final` for `initial`"
+            if domain.box.is_backward:
+                start = "give `initial` in place of `final`"
+            else:
+                start = "give `final` for `initial`"
             raise CombinationError(
                 f"{equation.label}: equation: at {place} {BACKWARDS}: {BACKWARDS_REMEDY}, or {start}"
             )
@@ -154,7 +158,8 @@ def _check_components(equation: Equation, data: Sequence[SearchedDatum], probes:
         x, within = (domain.box.from_unit(each) for each in (unit, unit - 1e-9 * normal.T))
         borders.append((equation.operators[part], x, normal, within))
     places = torch.cat([inside, *(within for *_, within in borders)])
-    free = set((numbers := pieces.of(places)).tolist()) - {0}
+    numbers = pieces.of(places)
+    free = set(numbers.tolist()) - {0}
     if len(free) < 2:
         return
     for operators, x, normal, within in [([equation.operator], inside, inside, inside), *borders]:

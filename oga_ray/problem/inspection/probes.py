@@ -30,7 +30,8 @@ class MarkedProbes(Probes):
     def on(self, part: BoundaryPart) -> tuple[Tensor, Tensor]:
         """Points on a part of the boundary, and the normals there."""
         x, normal = part.probes()
-        if not (more := [_placed(datum) for datum in self.on_faces if datum.part is part]):
+        more = [_placed(datum) for datum in self.on_faces if datum.part is part]
+        if not more:
             return x, normal
         x = torch.cat([x, *more])
         return x, part.normal(x)

@@ -63,7 +63,9 @@ class Inspected(Statement):
     def magnitudes(self) -> Magnitudes | None:
         """Return the sizes that the data of a system give to its unknowns."""
         is_system = self.equation and self.equation.is_system
-        return Magnitudes.of(self.require_equation(), self.traits.typical, self.data) if is_system else None
+        if is_system:
+            return Magnitudes.of(self.require_equation(), self.traits.typical, self.data)
+        return None
 
     @cached_property
     def wave_number(self) -> float:
@@ -77,7 +79,10 @@ class Inspected(Statement):
 
     @cached_property
     def _zones(self) -> list[list[Zone]]:
-        layers = expected_layers(self, self.scales, self.wave_number) if self.equation else [[]] * self.box.dim
+        if self.equation:
+            layers = expected_layers(self, self.scales, self.wave_number)
+        else:
+            layers = [[]] * self.box.dim
         return narrow_zones(self.features, layers)
 
     @property

@@ -78,7 +78,8 @@ class RangeSearch:
         If it `is_sealed`, no given flux drives u that way.
         """
         index = (sign * (self._ladder - start) >= 0).nonzero()[:, 0]
-        index = index if sign > 0 else index.flip(0)
+        if not (sign > 0):
+            index = index.flip(0)
         u = self._ladder[index]
         values = self._values[index]
         slopes = self._slopes[index]
@@ -92,13 +93,17 @@ class RangeSearch:
         # The maximum principle: a constant at which the reaction outweighs the source everywhere is a barrier.
         holds = (sign * (values - self._source) >= 0).all(1)
         barriers = (holds & (sign * (u - self._data[sign > 0]) >= 0)).nonzero()[:, 0]
-        cut = bound if has_bound else cut
+        if has_bound:
+            cut = bound
         if not (is_sealed and len(barriers)):
             return RangeEnd(cut, sign * math.inf, cut)
         first = int(barriers[0])
         falls = (slopes[first:] < 0).any(1).nonzero()[:, 0]
         runs_away = math.isinf(end) and (sign * (values[-RUNGS // 4 :] - self._source) < 0).any(1).all()
-        turn = float(u[first + max(int(falls[0]) - 1, 0)]) if runs_away and len(falls) and not has_bound else cut
+        if runs_away and len(falls) and not has_bound:
+            turn = float(u[first + max(int(falls[0]) - 1, 0)])
+        else:
+            turn = cut
         return RangeEnd(cut, float(u[first]), turn)
 
     def _first_obstacle(self, u: Tensor, values: Tensor, sign: int) -> tuple[float, float]:
@@ -114,7 +119,8 @@ class RangeSearch:
         inner = sizes[:count]
         summits = ((inner[1:-1] > inner[:-2]) & (inner[1:-1] >= inner[2:]) & (inner[1:-1] > 0)).nonzero()[:, 0] + 1
         for summit in summits[:6].tolist():  # A periodic reaction has no end of them.
-            if (pole := self._pole(float(u[summit - 1]), float(u[summit + 1]))) is not None:
+            pole = self._pole(float(u[summit - 1]), float(u[summit + 1]))
+            if pole is not None:
                 end = pole
                 margin = POLE_MARGIN
                 break

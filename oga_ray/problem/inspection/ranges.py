@@ -33,14 +33,16 @@ class BoundaryData:
         fluxes = [probes.u[:0]]
         coefficients = [probes.u[:0]]
         for part in equation.boundary:
-            (x, normal) = probes.on(part)
+            x, normal = probes.on(part)
             condition = part.condition
             values = equation.boundary_value(part, x, normal)
             pull = torch.full_like(values, condition.type == "dirichlet")
             if condition.coefficient:
-                coefficients.append(pull := condition.coefficient(x))
+                pull = condition.coefficient(x)
+                coefficients.append(pull)
             fluxes.append(values[pull <= 0])
-            if len(levels := (values / pull)[pull > 0]):
+            levels = (values / pull)[pull > 0]
+            if len(levels):
                 self.levels += [float(levels.min()), float(levels.max())]
         self.fluxes = torch.cat(fluxes)
         self.coefficients = torch.cat(coefficients)
@@ -67,8 +69,9 @@ def range_of_reaction(
     response = float(mean_source / mean_diffusion) * min(box.sides) ** 2 / 8  # Of diffusion alone.
     scale = max(abs(lowest), abs(highest)) or response or 1.0
     search = RangeSearch(field, x[some], source[some], (lowest, highest), scale)
-    if (start := search.start(bounds)) is None:
-        within = " within the bounds" * (bounds != UNBOUNDED)
+    start = search.start(bounds)
+    if start is None:
+        within = " within the bounds" if bounds != UNBOUNDED else ""
         raise InputError(f"{field.label}: is NaN or infinite for every u{within}")
     # A constant is a sub- or supersolution only if no flux and no negative Robin coefficient drives u past it.
     below, above = (
@@ -92,7 +95,7 @@ def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equati
     lowest, highest = _extremes(levels, bounds)
     scale = max(abs(lowest), abs(highest)) or 1.0
     on_boundary = equation.on_boundary(probes.on, only_residuals=True)
-    (below, above) = bounds
+    below, above = bounds
     typical = None
     for operator, x, normal in (inside, *on_boundary):
         x = x[:SEARCHED_POINTS]
@@ -103,9 +106,11 @@ def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equati
         scope = Scope(x.shape[1], unknowns=Unknowns.VALUE)
         along_u = Field(partial(_along_u, operator, normal, rest[1:]), operator.name, scope)
         search = RangeSearch(along_u, x, torch.zeros_like(x[:, 0]), (lowest, highest), scale)
-        if (start := search.start((below, above))) is None:
+        start = search.start((below, above))
+        if start is None:
             raise InputError(f"{equation.label}: the {operator.name} is NaN or infinite for every u within the bounds")
-        typical = start if typical is None or start != (lowest + highest) / 2 else typical
+        if typical is None or start != (lowest + highest) / 2:
+            typical = start
         below = max(below, search.side(start, -1, below, False).cut)
         above = min(above, search.side(start, 1, above, False).cut)
     assert typical is not None
@@ -164,7 +169,8 @@ def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     total = domain.volume * (values / diffusion).mean(1)
     for part in parts:
         for operator in equation.operators[part]:
-            values, slopes = _on_constants(operator, *(placed := probes.on(part)))
+            placed = probes.on(part)
+            values, slopes = _on_constants(operator, *placed)
             total += part.area * (values / _across(slopes, placed[1])).mean(1)
     yield from _crossing(total)
 
@@ -173,7 +179,8 @@ def _on_constants(operator: Operator, x: Tensor, normal: Tensor) -> tuple[Tensor
     """The residual and its slopes, each with a row for each of CONSTANTS."""
     x = x[:POINTS]
     normal = normal[:POINTS]
-    jet = operator.constant_jet(repeated := x.repeat(len(CONSTANTS), 1), CONSTANTS.repeat_interleave(len(x)))
+    repeated = x.repeat(len(CONSTANTS), 1)
+    jet = operator.constant_jet(repeated, CONSTANTS.repeat_interleave(len(x)))
     values, slopes = operator.tangent(repeated, normal.repeat(len(CONSTANTS), 1), jet)
     by_term = dict(zip(operator.terms, slopes.view(len(jet), -1, len(x))))
     return values.view(-1, len(x)) - operator.right(x, normal), by_term
@@ -195,7 +202,8 @@ def _crossing(values: Tensor) -> Iterator[float]:
     rises = values.diff()
     # At a pole the sign changes too, but against the trend.
     crosses = (values[:-1] * values[1:] <= 0) & (rises * rises.roll(-1) > 0)
-    if len(roots := (CONSTANTS[:-1] - values[:-1] * CONSTANTS.diff() / rises)[crosses]):
+    roots = (CONSTANTS[:-1] - values[:-1] * CONSTANTS.diff() / rises)[crosses]
+    if len(roots):
         yield float(roots[roots >= 0].min() if (roots >= 0).any() else roots.max())
 
 

@@ -110,7 +110,8 @@ def wave_number_of(problem: Statement, wave: float) -> float:
     moved = unit + STEP * random.choice([-1, 1], unit.shape)
     for datum in _waving(problem):
         here, there = (datum(box.from_unit(torch.from_numpy(points))).detach().numpy() for points in (unit, moved))
-        if not (is_finite := np.isfinite(here + there)).any():
+        is_finite = np.isfinite(here + there)
+        if not is_finite.any():
             continue
         here = here[is_finite]
         there = there[is_finite]
@@ -122,7 +123,8 @@ def wave_number_of(problem: Statement, wave: float) -> float:
 
 def _waving(problem: Statement) -> list[Callable[[Tensor], Tensor]]:
     """Return the data whose waves the solution may have: the target, or the source and the start."""
-    if (equation := problem.equation) is None:
+    equation = problem.equation
+    if equation is None:
         return [problem.target.unchecked] if problem.target else []
 
     def right(operator: Operator, x: Tensor) -> Tensor:

@@ -46,7 +46,8 @@ class Traits:
 def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) -> tuple[Equation, Traits]:
     """The traits of an equation, and the equation itself, which if it is nonlinear is now within its range of u."""
     marked = MarkedProbes.at_landmarks(probes, [datum for datum in data if datum.kind in MAY_BE_NONLINEAR])
-    if (terms := equation.divergence) is None or equation.lacks_weak_form:
+    terms = equation.divergence
+    if terms is None or equation.lacks_weak_form:
         return _without_weak_form(equation, marked)
     terms.diffusion(probes.x)  # Checks it.
     linear = all(each.is_affine for each in equation.dependences())
@@ -58,7 +59,11 @@ def classify(equation: Equation, data: Sequence[SearchedDatum], probes: Probes) 
     source = terms.source(x)
     boundary = BoundaryData(equation, marked)
     offset, slope = values_and_slopes(terms.reaction.field, x, zero)
-    equation, barriers = (equation, UNBOUNDED) if linear else range_of_reaction(equation, terms, x, source, boundary)
+    if linear:
+        equation = equation
+        barriers = UNBOUNDED
+    else:
+        equation, barriers = range_of_reaction(equation, terms, x, source, boundary)
 
     assert equation.divergence is not None
     symmetric = not terms.convection(x).any()
@@ -109,7 +114,8 @@ def _without_weak_form(equation: Equation, probes: MarkedProbes) -> tuple[Equati
         has_null_space &= not operator.tangent(x, normal, jet)[1][0].any()
         trivial &= not (operator.at(x, normal, torch.zeros_like(jet)) - right).any()
     for operator in equation.inside if linear else ():
-        if not (is_finite := operator.at(probes.x, probes.x, operator.constant_jet(probes.x)).isfinite()).all():
+        is_finite = operator.at(probes.x, probes.x, operator.constant_jet(probes.x)).isfinite()
+        if not is_finite.all():
             x = equation.domain.box.reflected(probes.x[~is_finite])[0]
             raise InputError(f"{equation.label}: equation: is NaN or infinite at ({', '.join(f'{c:.6g}' for c in x)})")
     has_guess = not linear and bool(equation.guesses)

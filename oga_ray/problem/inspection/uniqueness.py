@@ -41,7 +41,8 @@ def ambiguity_of_data(problem: Inspected) -> str | None:
         others = [term for term in _terms_of(equation, index) if term.unknown != unknown]
         if all(not term.order and term.unknown in starts for term in others):
             levels = [starts.get(each, 0.0) for each in range(len(equation.names))]
-            if cause := _several_roots(equation, operator, unknown, x, operator.level_jet(x, levels)):
+            cause = _several_roots(equation, operator, unknown, x, operator.level_jet(x, levels))
+            if cause:
                 return cause
     return None
 

@@ -123,7 +123,8 @@ def _by_part(boundary: object, domain: Domain, label: str, scope: Scope) -> dict
             raise CombinationError(f"{label}.{written}: this face does not exist in dimension {domain.space}")
         if written in ("t_min", "t_max", "initial"):
             raise InputError(f"{label}.{written}: time has no boundary: give `initial` beside `time`")
-        if (name := face.name(domain.axes) if face else written) not in names:
+        name = face.name(domain.axes) if face else written
+        if name not in names:
             raise InputError(f"{label}: {unknown('face' if domain.is_box else 'part', written, names)}")
         if name in given:
             raise InputError(f"{label}.{written}: the face {name} is given twice")
@@ -178,8 +179,12 @@ def _split(domain: Domain, surface: Surface, conditions: list[Condition]) -> tup
     parts = []
     left = domain.borders(surface, *surface.at(own))
     for part in _in_turn(domain, surface, conditions):
-        if (held := part.holds(own)).any():
-            share = domain.outer_share * domain.share if surface == domain.start else float(held.double().mean())
+        held = part.holds(own)
+        if held.any():
+            if surface == domain.start:
+                share = domain.outer_share * domain.share
+            else:
+                share = float(held.double().mean())
             parts.append(replace(part, share=share, found=own[:, held][:, :BOUNDARY_PROBES].clone()))
             left &= ~held
     return parts, domain.box.place(tuple(surface.at(own[:, left])[0][:, 0].tolist())) if left.any() else None

@@ -45,14 +45,16 @@ class Condition:
 
 
 def with_values(kind: str, label: str, values: Mapping[int, Field | None], scope: Scope) -> Condition:
-    return Condition(kind, label, named=values) if len(scope.names) > 1 else Condition(kind, label, values[0])
+    if len(scope.names) > 1:
+        return Condition(kind, label, named=values)
+    return Condition(kind, label, values[0])
 
 
 def read_residuals(given: object, label: str, scope: Scope) -> list[Field]:
     """Read one residual, or a list of them. Those of a system are numbered in messages."""
     entries = given if isinstance(given, list | tuple) else [given]
     is_numbered = len(scope.names) > 1 and len(entries) > 1
-    return [Field(each, label + f"[{index + 1}]" * is_numbered, scope) for index, each in enumerate(entries)]
+    return [Field(each, label + (f"[{index + 1}]" if is_numbered else ""), scope) for index, each in enumerate(entries)]
 
 
 def read_conditions(entry: object, label: str, scope: Scope) -> list[Condition]:
@@ -83,7 +85,10 @@ def _read(entry: object, label: str, scope: Scope) -> Condition:
             whole = "values by name and residuals are" if named else "a residual is"
             raise InputError(f"{label}: {whole} the whole condition, so it takes no type, value or coefficient")
         residuals = read_residuals(table.get("residual", []), f"{label}.residual", scope.knowing(Unknowns.NORMAL))
-        condition = with_values("dirichlet", label, named, scope) if named else Condition("residual", label)
+        if named:
+            condition = with_values("dirichlet", label, named, scope)
+        else:
+            condition = Condition("residual", label)
         return replace(condition, where=where, residuals=tuple(residuals))
     if "type" not in table:
         raise InputError(f"{label}: needs a value by name, a residual, or a type: {', '.join(TYPES)}")

@@ -91,7 +91,10 @@ class Diffusion:
                 by_x = derivative(values, x, again=u is not None)
                 by_u = None if u is None else derivative(values, u, again=True)
                 for i, j in [place] if place else zip(range(self.space), range(self.space)):
-                    slope = by_x[:, i] + by_u * jet[Derivative((i,))] if jet and by_u is not None else by_x[:, i]
+                    if jet and by_u is not None:
+                        slope = by_x[:, i] + by_u * jet[Derivative((i,))]
+                    else:
+                        slope = by_x[:, i]
                     total[Derivative((j,))] = total[Derivative((j,))] - slope
                 second = Derivative(tuple(sorted(place))) if place else LAPLACIAN
                 total[second] = total[second] - (values.detach() if u is None else values)
@@ -103,7 +106,8 @@ class Diffusion:
 
 
 def _entries(given: object, label: str, space: int) -> list[tuple[Entry, object]]:
-    given = given.tolist() if isinstance(given, np.ndarray | Tensor) else given
+    if isinstance(given, np.ndarray | Tensor):
+        given = given.tolist()
     if not isinstance(given, list | tuple):
         return [(None, given)]
     rows = [len(row) if isinstance(row, list | tuple | np.ndarray) else None for row in given]

@@ -40,10 +40,13 @@ class Divergence:
         self.reaction = Reaction(field)
         if capacity is not None and not scope.timed:
             raise InputError(f"{label}.capacity: has no use, as there is no `time`")
-        self.capacity = None if capacity is None else perhaps_of_u(capacity, f"{label}.capacity", scope)
+        if capacity is None:
+            self.capacity = None
+        else:
+            self.capacity = perhaps_of_u(capacity, f"{label}.capacity", scope)
         self._is_backward = bool(scope.backward)
         self._exact = exact
-        self._rate = [Derivative((scope.space,))] * scope.timed
+        self._rate = [Derivative((scope.space,))] if scope.timed else []
         derivatives = in_order(self.diffusion.terms + self._rate)
         self.operator = Operator(
             "source", derivatives, self._left, scope.space, self.given_source, (exact,) if exact else ()
@@ -74,7 +77,8 @@ class Divergence:
 
     def flux(self, coefficient: Field | None, axes: list[int]) -> tuple[list[Derivative], Left]:
         """The terms and the left side of a Neumann or Robin condition, where the normal has these `axes`."""
-        axes = axes if self.diffusion.is_scalar else [*range(self.diffusion.space)]
+        if not self.diffusion.is_scalar:
+            axes = [*range(self.diffusion.space)]
         return in_order(Derivative((axis,)) for axis in axes), partial(self._flux, coefficient, axes)
 
     def _flux(self, coefficient: Field | None, axes: list[int], x: Tensor, normal: Tensor, jet: Jet) -> Tensor:

@@ -89,7 +89,10 @@ class Equation:
 
     def _read_observations(self, given: object) -> Observations | None:
         if self.parameters and (given is None or self.exact):
-            cause = "there are no `observations` to find it from" if given is None else "`exact` would fit any value"
+            if given is None:
+                cause = "there are no `observations` to find it from"
+            else:
+                cause = "`exact` would fit any value"
             raise InputError(f"{self.label}: parameters.{self.parameters[0].name}: is unknown, but {cause}")
         variables = self.domain.variables(self.names)
         label = f"{self.label}: observations"
@@ -99,7 +102,10 @@ class Equation:
         """Return the unknowns that lack an initial value, each with the first time as its part."""
         starts = [j for part in self.operators if part.is_initial for j in part.condition.values(len(self.names))]
         missing = [unknown for unknown, rate in enumerate(self.orders.time) if starts.count(unknown) < rate]
-        start = part_on(self.domain, self.domain.start, Condition("free", self.label)) if missing else None
+        if missing:
+            start = part_on(self.domain, self.domain.start, Condition("free", self.label))
+        else:
+            start = None
         return [(start, unknown) for unknown in missing if unknown not in self.orders.fields]
 
     def _read_residuals(self, given: object, label: str, scope: Scope) -> None:
@@ -118,9 +124,15 @@ class Equation:
         """
         for part in parts:
             own = self.operators[part]
-            needed = conditions_needed(self.inside, part, len(self.names)) if self.is_system or self.observations else 0
+            if self.is_system or self.observations:
+                needed = conditions_needed(self.inside, part, len(self.names))
+            else:
+                needed = 0
             if self.observations and len(own) < needed:
-                given = part.condition.values(len(self.names)) if part.condition.type in FIXING else {}
+                if part.condition.type in FIXING:
+                    given = part.condition.values(len(self.names))
+                else:
+                    given = {}
                 lacking = (
                     j for j, order in enumerate(self.orders.space) if order > 1 and (j not in given or order > 3)
                 )
@@ -201,7 +213,9 @@ class Equation:
             return [named("value on", plain(VALUE), value), *slopes]
         if condition.type == "rate":
             return [named("rate at", plain(Derivative((space,))), value)]
-        return [named("flux through", flux(condition.coefficient), value)] if condition.type in WEAK_TYPES else []
+        if condition.type in WEAK_TYPES:
+            return [named("flux through", flux(condition.coefficient), value)]
+        return []
 
     @property
     def boundary(self) -> list[BoundaryPart]:

@@ -70,10 +70,15 @@ def _fine_values(field: Field, domain: Domain, part: BoundaryPart | None, levels
 def _placed(uniform: Tensor, domain: Domain, part: BoundaryPart | None, field: Field) -> tuple[Tensor, Tensor]:
     """Make points (m, dim) from even numbers, and say at which of them the field has a meaning."""
     if part is None:
-        return domain.box.from_unit(unit := domain.spread(uniform)), domain.contains(unit)
+        unit = domain.spread(uniform)
+        return domain.box.from_unit(unit), domain.contains(unit)
     lower, upper = torch.from_numpy(part.surface.window)[:, :, None]
-    unit, normal = part.surface.at(own := torch.lerp(lower, upper, uniform))
-    is_valid = domain.borders(part.surface, unit, normal) if field is part.condition.where else part.holds(own)
+    own = torch.lerp(lower, upper, uniform)
+    unit, normal = part.surface.at(own)
+    if field is part.condition.where:
+        is_valid = domain.borders(part.surface, unit, normal)
+    else:
+        is_valid = part.holds(own)
     return domain.box.from_unit(unit), is_valid
 
 

@@ -23,7 +23,9 @@ class Integral:
 
 def read_integrals(given: object, exact: tuple[Field, ...], label: str, scope: Scope) -> list[Integral]:
     """Read one table with the keys `of` and `value`, or a list of them."""
-    entries = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    if given is None:
+        return []
+    entries = given if isinstance(given, list | tuple) else [given]
     if entries and not scope.space:
         raise InputError(f"{label}: are over the `domain`, and there is none")
     return [_read(each, exact, f"{label}[{index + 1}]", scope) for index, each in enumerate(entries)]

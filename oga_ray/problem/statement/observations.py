@@ -79,7 +79,10 @@ class Observations:
             return columns[name][rows]
 
         def deviations(name: str, rows: np.ndarray) -> np.ndarray:
-            own = "sigma" if f"sigma_{name}" not in columns and "sigma" in columns.keys() - names else f"sigma_{name}"
+            if f"sigma_{name}" not in columns and "sigma" in columns.keys() - names:
+                own = "sigma"
+            else:
+                own = f"sigma_{name}"
             for row in rows[filled(own, rows) <= 0][:1]:
                 raise table.fault(found[own], row, "a standard deviation must be positive")
             return columns[own][rows]
@@ -133,7 +136,8 @@ def _places(table: Table, wanted: list[Wanted]) -> dict[str, int]:
 
 
 def _numbers(table: Table, place: int) -> Column:
-    if (column := table.column(place, allows_gaps=True)).moments is not None:
+    column = table.column(place, allows_gaps=True)
+    if column.moments is not None:
         kind = "dates" if column.is_date else "durations"
         raise InputError(f"{table.label}: column {column.name!r} has {kind}: give numbers, in the units of `time`")
     return column
@@ -147,7 +151,7 @@ def _inside(x: np.ndarray, domain: Domain, table: Table, rows: np.ndarray) -> np
     for index in np.flatnonzero(~is_inside)[:1]:
         count = len(np.unique(rows[~is_inside]))
         point = ", ".join(f"{each:.8g}" for each in x[index])
-        more = f" ({count} rows do)" * (count > 1)
-        where = "the domain" + " or the span of time" * bool(domain.time)
+        more = f" ({count} rows do)" if count > 1 else ""
+        where = "the domain" + (" or the span of time" if domain.time else "")
         raise InputError(f"{table.label}: row {table.rows[rows[index]]}: ({point}) lies outside {where}{more}")
     return np.ascontiguousarray(unit.clip(0, 1))

@@ -44,7 +44,8 @@ def _used(operator: Operator, residual: Field, x: Tensor, normal: Tensor) -> lis
     An affine residual has the same slopes for every u, so they show which coefficients are 0.
     """
     seen = [term for term, slopes in zip(operator.terms, _slopes(operator, x, normal)) if slopes.any()]
-    if (found := residual.dependence(x)).is_affine:
+    found = residual.dependence(x)
+    if found.is_affine:
         return seen
     slots = (residual.slots[slot] for slot in found.slots)
     written = [Derivative((0,), unknown=slot.unknown) if is_normal(slot) else slot for slot in slots]
@@ -55,7 +56,8 @@ def terms_used(
     operator: Operator, residual: Field, x: Tensor, normal: Tensor, names: Sequence[str]
 ) -> list[Derivative]:
     """The terms that a residual depends on. One whose coefficient is 0 does not count."""
-    if not (used := _used(operator, residual, x, normal)):
+    used = _used(operator, residual, x, normal)
+    if not used:
         which = names[0] if len(names) == 1 else "any unknown"
         raise InputError(f"{residual.label}: does not depend on {which}, or is NaN or infinite for every {names[0]}")
     return used
@@ -83,7 +85,8 @@ class Orders:
         for name, orders, own in zip(names, in_space, ranks):
             if not orders:
                 raise InputError(f"{label}: the unknown {name} appears in no equation")
-            if (rate := own[:, 0].max()) > 2:
+            rate = own[:, 0].max()
+            if rate > 2:
                 remedy = f"make {name}_t one more unknown"
                 raise InputError(f"{label}: is of order {rate} in time, and the limit is 2: {remedy}")
         if len(names) > 1 and largest_assignment(ranks[..., -1] > 0) < len(used):
@@ -118,7 +121,7 @@ def conditions_needed(inside: Sequence[Operator], part: BoundaryPart, unknowns: 
     """Return the fewest conditions that a part needs: one for each pair of derivatives across it."""
     if part.condition.type == "periodic":
         return 0
-    (x, normal) = part.probes()
+    x, normal = part.probes()
     pairs = np.zeros((len(inside), unknowns), int)
     for row, operator in zip(pairs, inside):
         sizes = _slopes(operator, part.domain.probes(), part.domain.probes()).abs().median(1).values
@@ -137,15 +140,20 @@ def check_conditions(operator: Operator, order: int, part: BoundaryPart, conditi
         return
     if part.condition.residuals or part.condition.type in ("neumann", "robin"):
         for condition, residual in zip_longest(conditions[::-1], part.condition.residuals[::-1]):
-            used = terms_used(condition, residual, *part.probes(), [name]) if residual else condition.terms
-            if (own := max(order_in_space(term, operator.space) for term in used)) > order:
+            if residual:
+                used = terms_used(condition, residual, *part.probes(), [name])
+            else:
+                used = condition.terms
+            own = max(order_in_space(term, operator.space) for term in used)
+            if own > order:
                 raise InputError(f"{label}: has a derivative of order {own}, and the equation is of order {order}")
     if (order, count) in ((2, 1), (3, 1), (3, 2), (4, 2)):
         return
     x, normal = part.probes()
     across = torch.zeros(order + 1, len(x), dtype=torch.float64, device="cpu")
     for term, slopes in zip(operator.terms, _slopes(operator, x, normal)):
-        if (own := order_in_space(term, operator.space)) <= order:
+        own = order_in_space(term, operator.space)
+        if own <= order:
             across[own] += slopes * math.prod(normal[:, axis] for axis in term.axes if axis < operator.space)
     size = _slopes(operator, part.domain.probes(), part.domain.probes()).abs().median(1).values
     least = [
@@ -153,7 +161,10 @@ def check_conditions(operator: Operator, order: int, part: BoundaryPart, conditi
     ]
     needed = max((own // 2 for own in range(order + 1) if (across[own].abs() > least[own]).any()), default=0)
     if count < needed:
-        remedy = "clamped, simply-supported, periodic, or a list of two residuals" if needed > 1 else "another type"
+        if needed > 1:
+            remedy = "clamped, simply-supported, periodic, or a list of two residuals"
+        else:
+            remedy = "another type"
         raise InputError(f"{label}: too few conditions on {part.name} for an equation of order {order}: give {remedy}")
     if count > max(needed, min(1, order)):
         raise InputError(f"{label}: too many conditions on {part.name} for an equation of order {order}")

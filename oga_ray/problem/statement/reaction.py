@@ -68,7 +68,8 @@ def distant_balance(field: Field, x: Tensor, source: Tensor) -> Iterator[float]:
         from scipy.optimize import bisect  # Slow to import.
 
         with contextlib.suppress(ValueError):  # The reaction is NaN on the way.
-            if FAR_STIFFER * at(level := bisect(lambda u: at(u)[0], 0.0, end, disp=False))[1] < stiffness:
+            level = bisect(lambda u: at(u)[0], 0.0, end, disp=False)
+            if FAR_STIFFER * at(level)[1] < stiffness:
                 yield level
 
 

@@ -84,7 +84,10 @@ class Samples:
             if named := [column for column in (y, weights) if isinstance(column, str)]:
                 raise InputError(f"samples: the column name {named[0]!r} needs a DataFrame")
             return cls._of_arrays(x, y, weights, holdout)
-        frame = x if isinstance(x, pd.DataFrame) else pd.DataFrame({name: np.asarray(x[name]) for name in x.columns})
+        if isinstance(x, pd.DataFrame):
+            frame = x
+        else:
+            frame = pd.DataFrame({name: np.asarray(x[name]) for name in x.columns})
         samples = cls.of_table(Table(frame, "samples", is_file=False), y, None, weights, holdout)
         assert samples.variables is not None
         kinds = {str(name).strip(): kind for name, kind in frame.dtypes.items()}
@@ -105,7 +108,7 @@ class Samples:
         """Read samples from a table. `target` and `weights` are names or arrays."""
         y_place, w_place = (table.place(name) if isinstance(name, str) else None for name in (target, weights))
         places = _input_places(table, inputs, [place for place in (y_place, w_place) if place is not None])
-        remedy = "; name the inputs, so that this column is left out" * (inputs is None)
+        remedy = "; name the inputs, so that this column is left out" if inputs is None else ""
         columns = [table.column(place, remedy) for place in places]
         quantities = {place: _quantity(table, place) for place in (y_place, w_place) if place is not None}
         target, weights = (

@@ -31,11 +31,12 @@ def read_starts(
             raise InputError(f"{own}: has no use, as there is no `time`")
         values = fields_by_name(given[key], own, replace(scope, is_initial=True))
         for unknown, (name, rate) in enumerate(zip(scope.names, rates)):
-            entry = own + f".{name}" * (len(rates) > 1)
+            entry = own + (f".{name}" if len(rates) > 1 else "")
             if index >= rate and unknown in values:
-                remedy = ": state it as a `residual`" * (given["residual"] is None)
+                remedy = ": state it as a `residual`" if given["residual"] is None else ""
                 raise InputError(f"{entry}: has no use, as the equation has no {name}_{'t' * (index + 1)}{remedy}")
             if index < rate and unknown not in values and not has_exact and given["observations"] is None:
                 raise InputError(f"{entry}: is missing: an equation with {name}_{'t' * rate} needs it")
-        if needed := {j: values.get(j) for j, rate in enumerate(rates) if index < rate and (has_exact or j in values)}:
+        needed = {j: values.get(j) for j, rate in enumerate(rates) if index < rate and (has_exact or j in values)}
+        if needed:
             yield with_values(kind, own, needed, scope)

@@ -43,7 +43,9 @@ class Statement:
     @property
     def elliptic(self) -> Divergence | None:
         """The terms of the equation, if it has a weak form."""
-        return self.equation.divergence if self.equation and not self.equation.lacks_weak_form else None
+        if self.equation and not self.equation.lacks_weak_form:
+            return self.equation.divergence
+        return None
 
     def require_equation(self) -> Equation:
         """The equation, for code that no fit reaches."""

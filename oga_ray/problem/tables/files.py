@@ -59,7 +59,10 @@ def read_table(request: Request) -> Table:
     try:
         with path.open("rb") as file:
             is_parquet = file.seekable() and _is_parquet(file, label)
-            table = from_parquet(file, request) if is_parquet else _from_bytes(_content(file, label), request)
+            if is_parquet:
+                table = from_parquet(file, request)
+            else:
+                table = _from_bytes(_content(file, label), request)
         table.source = Source.of(path) if path.is_file() else None  # A pipe cannot be read again.
     except OSError as error:
         raise InputError(f"{label}: cannot read the table: {error.strerror}") from None
@@ -85,7 +88,8 @@ def _from_bytes(raw: bytes, request: Request) -> Table:
     raw = _unpacked(raw, request.label)
     if raw.startswith(workbooks.SIGNATURES):
         return workbooks.from_workbook(raw, request)
-    if _is_parquet(file := io.BytesIO(raw), label):
+    file = io.BytesIO(raw)
+    if _is_parquet(file, label):
         return from_parquet(file, request)
     if request.hints.sheet is not None:
         raise InputError(f"{label}: is no workbook, so it has no sheet {request.hints.sheet!r}")

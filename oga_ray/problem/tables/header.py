@@ -50,10 +50,13 @@ def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -
     `is_spaced` says that runs of spaces separate the cells, so that none can be empty.
     """
     samples = [index for index, row in enumerate(rows) if not is_filler(row.cells) and has_value(row.cells)]
-    if (stated := request.hints.header_row) == 0:
+    stated = request.hints.header_row
+    if stated == 0:
         width = Counter(len(rows[index].cells) for index in samples[:SAMPLED_ROWS]).most_common(1)
         names = [str(place + 1) for place in range(width[0][0] if width else 0)]
-        return [Header(rows[samples[0]].number - 1, names, request.matches(names))] if samples else []
+        if samples:
+            return [Header(rows[samples[0]].number - 1, names, request.matches(names))]
+        return []
     found = []
     is_sample = set(samples)
     for index, row in enumerate(rows):
@@ -64,7 +67,8 @@ def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -
             continue
         below = [rows[other] for other in samples if other > index][:SAMPLED_ROWS]
         for names, is_plain in _readings(row, below, is_spaced):
-            if (fits := _fits(names, below, is_spaced)) or is_plain:
+            fits = _fits(names, below, is_spaced)
+            if fits or is_plain:
                 is_doubtful = not stated and _may_be_a_sample(names, below)
                 found.append(Header(row.number, names, request.matches(names), fits, is_plain, is_doubtful))
                 if fits:

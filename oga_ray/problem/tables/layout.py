@@ -27,7 +27,7 @@ def check_width(number: int, cells: Sequence[object], header: Header, request: R
     """
     width = len(header.names)
     if filled(cells[width:]) or (is_spaced and len(cells) < width and has_value(cells)):
-        remedy = "; if that is not the header, give --header-row" * (not header.fits)
+        remedy = "; if that is not the header, give --header-row" if not header.fits else ""
         names = f"the header in row {header.number} has {'only ' * (len(cells) > width)}{width}"
         raise InputError(f"{request.label}: row {number} has {len(cells)} cells, and {names}{remedy}")
 

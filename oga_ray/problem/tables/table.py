@@ -37,7 +37,9 @@ class Column:
     @property
     def zone(self) -> str | None:
         """Return the time zone of dates that have one."""
-        return str(zone) if self.moments is not None and (zone := getattr(self.moments.dtype, "tz", None)) else None
+        if self.moments is not None and (zone := getattr(self.moments.dtype, "tz", None)):
+            return str(zone)
+        return None
 
     def __str__(self) -> str:
         """The name, and how it was read unless as numbers."""
@@ -88,7 +90,10 @@ class Table:
             return f"{self.label}: {count} rows; {taken}"
         first = self.rows[0]
         last = self.rows[-1]
-        skipped = f", without {gaps} empty or other row(s) among them" if (gaps := last - first + 1 - count) else ""
+        if gaps := last - first + 1 - count:
+            skipped = f", without {gaps} empty or other row(s) among them"
+        else:
+            skipped = ""
         header = f"header in row {self._header_row}" if self._header_row else "no header"
         return f"{self.label}: {header}; {count} rows, from {first} to {last}{skipped}; {taken}"
 
@@ -114,7 +119,8 @@ class Table:
         NaN.
         """
         cells = self._frame.iloc[:, place]
-        cells = cells[~_is_gap(cells)] if allows_gaps else cells
+        if allows_gaps:
+            cells = cells[~_is_gap(cells)]
         if allows_gaps and cells.empty:
             return Column(self.names[place], np.full(len(self._frame), np.nan))
         try:
@@ -123,12 +129,16 @@ class Table:
             if found.dtype.kind in "mM":
                 moments = found.reindex(self._frame.index)
                 found = times.days(found) if found.dtype.kind == "M" else found / times.DAY
-            if (is_infinite := np.isinf(found)).any():
+            is_infinite = np.isinf(found)
+            if is_infinite.any():
                 raise BadCell(is_infinite, "is not finite")
         except BadCell as bad:
             cell = str(cells[bad.row]).strip()
-            more = f" ({bad.count} rows are so)" * (1 < bad.count < len(cells))
-            shown = repr(cell[:40]) if cell and not (self._header_row and pd.isna(cells[bad.row])) else "the empty cell"
+            more = f" ({bad.count} rows are so)" if 1 < bad.count < len(cells) else ""
+            if cell and not (self._header_row and pd.isna(cells[bad.row])):
+                shown = repr(cell[:40])
+            else:
+                shown = "the empty cell"
             raise self.fault(place, bad.row, f"{shown} {bad.complaint}{more}") from None
         return Column(self.names[place], found.reindex(self._frame.index).to_numpy(float), moments)
 
@@ -137,7 +147,8 @@ class Table:
 
     def counts_rows(self, place: int) -> bool:
         """Return whether a column only numbers the rows."""
-        if (cells := self._frame.iloc[:, place]).dtype.kind in "iuf":
+        cells = self._frame.iloc[:, place]
+        if cells.dtype.kind in "iuf":
             return bool(((cells >= 0) & (cells % 1 == 0)).all() and cells.is_unique)
         texts = cells.astype(str).str.strip().str.removesuffix(".0")
         return bool(texts.str.fullmatch("[0-9]+").all() and texts.is_unique)
@@ -145,19 +156,24 @@ class Table:
     def _read(self, cells: pd.Series, remedy: str) -> pd.Series:
         """Convert cells to numbers, dates or durations, or raise `BadCell`."""
         gap = "is a gap: fill it in, or delete the row"
-        if (is_missing := cells.isna()).any():
+        is_missing = cells.isna()
+        if is_missing.any():
             raise BadCell(is_missing, gap)
         if cells.dtype.kind in "biufmM":
             return cells if cells.dtype.kind in "mM" else cells.astype(float)
         if self._has_points and (found := values.plain_numbers(cells)) is not None:
             return found
         given, texts = _split(cells)
-        if (is_gap := texts.str.lower().isin(values.GAPS)).any():
+        is_gap = texts.str.lower().isin(values.GAPS)
+        if is_gap.any():
             raise BadCell(is_gap, gap)
         first = texts.iloc[0] if len(texts) and not len(given) else ""
         is_date = times.looks_like_date(first)
         if is_date or times.looks_like_duration(first):
-            found = times.dates(texts, self._hints.date_order) if is_date else times.durations(texts)
+            if is_date:
+                found = times.dates(texts, self._hints.date_order)
+            else:
+                found = times.durations(texts)
             if found.isna().any():
                 raise BadCell(found.isna(), f"is no {'date' if is_date else 'duration'} like the others")
             return found
@@ -182,7 +198,8 @@ class Table:
         point, comma = (values.numbers(texts, mark) for mark in ".,")
         if point.count() != comma.count():
             return point if point.count() > comma.count() else comma
-        if not (differs := point.notna() & comma.notna() & (point != comma)).any():
+        differs = point.notna() & comma.notna() & (point != comma)
+        if not differs.any():
             return point
         marks = self._marks
         # Failing those too: if every cell has three decimals, that is the likely reading of the separator's own mark.
@@ -203,11 +220,9 @@ class Table:
 
 
 def _is_gap(cells: pd.Series) -> pd.Series:
-    return (
-        cells.isna()
-        if cells.dtype.kind in "biufmM"
-        else cells.isna() | values.plain(cells).str.lower().isin(values.GAPS)
-    )
+    if cells.dtype.kind in "biufmM":
+        return cells.isna()
+    return cells.isna() | values.plain(cells).str.lower().isin(values.GAPS)
 
 
 def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -217,7 +232,7 @@ def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         if isinstance(cell, datetime.timedelta):
             whole = abs(cell) // datetime.timedelta(seconds=1)
             clock = f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}.{abs(cell).microseconds:06}"
-            return "-" * (cell < datetime.timedelta()) + clock
+            return ("-" if cell < datetime.timedelta() else "") + clock
         return cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else str(cell)
 
     if pd.api.types.infer_dtype(cells) == "string":

@@ -72,12 +72,15 @@ def dates(texts: pd.Series, order: str | None = None) -> pd.Series:
     if has_zone.nunique() > 1:
         raise BadCell(has_zone != has_zone.iloc[0], "is not like the first date: only one of them has a time zone")
     form = next(form for form in _FORMS if re.fullmatch(form, texts.iloc[0]))
-    if (moments := _parsed(texts)).isna().any():  # Not all are as ISO 8601 has them.
+    moments = _parsed(texts)
+    if moments.isna().any():  # Not all are as ISO 8601 has them.
         moments = _by_parts(texts, form, order)
     if not has_zone.iloc[0]:
         return moments.dt.tz_localize(None)
     offsets = texts.str.extract(f"({_OFFSET})$")[0].unique()
-    return moments.dt.tz_convert(pd.Timestamp(f"2000-01-01 00:00 {offsets[0]}").tz) if len(offsets) == 1 else moments
+    if len(offsets) == 1:
+        return moments.dt.tz_convert(pd.Timestamp(f"2000-01-01 00:00 {offsets[0]}").tz)
+    return moments
 
 
 def _by_parts(texts: pd.Series, form: str, order: str | None) -> pd.Series:
@@ -98,7 +101,8 @@ def _by_parts(texts: pd.Series, form: str, order: str | None) -> pd.Series:
     month_first = read(day, month)
     if order or month_first.count() != day_first.count():
         return month_first if order or month_first.count() > day_first.count() else day_first
-    if (differs := days(day_first).fillna(0) != days(month_first).fillna(0)).any():
+    differs = days(day_first).fillna(0) != days(month_first).fillna(0)
+    if differs.any():
         raise BadCell(differs, "may have the day or the month first: give --date-order dmy or mdy")
     return month_first
 

@@ -23,7 +23,7 @@ class Variables:
     def coordinates(cls, space: int, timed: bool = False) -> "Variables":
         """Make the usual names for so many axes of space, and perhaps time."""
         names = "xyz"[:space] if space <= 3 else [f"x{axis + 1}" for axis in range(space)]
-        return cls((*names, *"t" * timed), (0.0,) * (space + timed))
+        return cls((*names, *("t" if timed else "")), (0.0,) * (space + timed))
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Variables":
@@ -32,8 +32,12 @@ class Variables:
 
     def facts(self) -> dict[str, Any]:
         """Describe the names as plain data, for stored networks."""
-        outputs = {"outputs": self.outputs} if len(self.outputs) > 1 else {"output": self.outputs[0]}
-        return {"inputs": self.inputs, "per_day": self.per_day, **outputs}
+        facts: dict[str, Any] = {"inputs": self.inputs, "per_day": self.per_day}
+        if len(self.outputs) > 1:
+            facts["outputs"] = self.outputs
+        else:
+            facts["output"] = self.outputs[0]
+        return facts
 
     @property
     def wanted(self) -> list[Wanted]:

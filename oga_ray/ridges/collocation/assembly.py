@@ -66,7 +66,7 @@ class _Builder:
             points, weights, values = held_samples(problem, self.device, self.role == Role.INDEPENDENT)
             return [self.make.linear(Linear(points.coordinates, {VALUE: 1.0}, values, weights.sqrt()))]
         if equation is None or (self.role == Role.STARTING and equation.guess and not problem.elliptic):
-            (unit, weights) = self._inside(count)
+            unit, weights = self._inside(count)
             target = equation.guess if equation else problem.target
             assert target is not None
             return [self.make.linear(Linear(unit, {VALUE: 1.0}, sample(target, self.box.from_unit(unit)), weights))]
@@ -90,7 +90,10 @@ class _Builder:
         """Points (dim, count) inside the domain, and the weights of their rows."""
         unit, spread = places.inside(self.problem, count, self.stream)
         # Where the points crowd, an equation's residual varies quickly, and so causes less error.
-        discount = np.sqrt(spread[:, : self.problem.domain.space].min(1).clip(max=1)) if self.problem.equation else 1.0
+        if self.problem.equation:
+            discount = np.sqrt(spread[:, : self.problem.domain.space].min(1).clip(max=1))
+        else:
+            discount = 1.0
         weights = torch.as_tensor(np.sqrt(spread.prod(1) / count) * discount, device=self.device)
         unit = unit.contiguous().to(self.device)
         return unit, weights * self._distance_weight(unit, 2) if self.problem.equation else weights
@@ -153,7 +156,9 @@ class _Builder:
         x = self.box.from_unit(unit)
         size = self.make.size(operator, x, x, number, is_inside=True)
         part = self.make.linearised(operator, unit, x, weights * (number / math.pi) ** 2 / size)
-        return self.make.linear(part) if self._is_linearised else self.make.nonlinear(operator, part, x)
+        if self._is_linearised:
+            return self.make.linear(part)
+        return self.make.nonlinear(operator, part, x)
 
     @property
     def _is_linearised(self) -> bool:

@@ -79,12 +79,16 @@ class Blocks:
         if not (self.problem.traits.linear or self.problem.elliptic):
             starts = [part for part in equation.boundary if part.is_initial]
             first = self.box.from_unit(torch.cat([unit[:-1], torch.zeros_like(unit[-1:])]))
-            jet[0] = sample(lambda at: equation.boundary_value(starts[0], at), first) if starts else equation.typical
+            if starts:
+                jet[0] = sample(lambda at: equation.boundary_value(starts[0], at), first)
+            else:
+                jet[0] = equation.typical
         values, slopes = operator.tangent(x, normal, jet, self._admissible if jet.any() else UNBOUNDED)
         if not self.problem.traits.linear:  # It may have no meaning without a slope, as with 1 / |∇u|.
             values, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in (values, slopes))
         target = sample(operator.right, x, normal) - values + (slopes * jet).sum(0)
-        if not (is_finite := (target + slopes.sum(0)).isfinite()).all():
+        is_finite = (target + slopes.sum(0)).isfinite()
+        if not is_finite.all():
             place = self.box.place(tuple(unit[:, ~is_finite][:, 0].tolist()))
             raise InputError(f"{self.problem.label}: the {operator.name} is NaN or infinite at {place}")
         return Linear(unit, dict(zip(operator.terms, slopes)), target, weights)

@@ -61,7 +61,9 @@ class Collocation(Discretisation[ResidualForm]):
         zero = Approximation.zero(form, activation_named(self.settings.activation))
         update = (LeastSquares if self.problem.traits.linear else GaussNewton)(form, zero.neurons, zero)
         candidates = Candidates(dictionary_for(self.problem, settings, distinct=False), ResidualForm.squared_residual)
-        selection = BatchSelection(settings) if settings.selection == "gain" else Selection[LeastSquares](settings)
+        selection = Selection[LeastSquares](settings)
+        if settings.selection == "gain":
+            selection = BatchSelection(settings)
         return WITHOUT_POLISH.get(settings.method, Collocated)(update, candidates, selection)
 
     def validation(self, independent: ResidualForm) -> ResidualValidation:
@@ -74,7 +76,9 @@ class Collocation(Discretisation[ResidualForm]):
         probe.residual(form)
 
     def first_size(self) -> int:
-        return min(self.settings.neurons, FIRST_ROWS) if self.settings.method == "oga" else super().first_size()
+        if self.settings.method == "oga":
+            return min(self.settings.neurons, FIRST_ROWS)
+        return super().first_size()
 
     def starts_linear(self) -> bool:
         traits = self.problem.traits

@@ -171,7 +171,7 @@ class ResidualForm(Form):
         product with them is its squared distance from the span, at a price that does not grow with
         the network.
         """
-        (vectors, ridge, *slopes) = fields
+        vectors, ridge, *slopes = fields
         system = self._system
         if slopes:
             system = replace(system, blocks=tuple(replace(r, coefficients=c) for r, c in zip(system.blocks, slopes)))

@@ -117,7 +117,8 @@ class GaussNewton(LeastSquares):
             before = coordinates
             coordinates = torch.mv(self.basis[:, :rows], target)
             network = replace(network, coefficients=self.coefficients_at(coordinates))
-            if not (size := length(coordinates)) < 1e8 * length(self._coordinates):
+            size = length(coordinates)
+            if not size < 1e8 * length(self._coordinates):
                 return None
             if length(coordinates - before) < STEADY * size:
                 break

@@ -113,5 +113,6 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
             else:  # It gets the work that the earlier ones have saved.
                 iterations = min(2 * iterations, self.settings.polish)
         objective = Misfit(self.update, independent, patience, goal, form.has_samples)
-        iterations = iterations if is_last else min(iterations, max(2 * PATIENCE, size))
+        if not is_last:
+            iterations = min(iterations, max(2 * PATIENCE, size))
         return Polish(self.update, objective, iterations, damping)

@@ -79,7 +79,10 @@ class _Linearisation(Model[LeastSquares]):
         """Return the objective at an iterate: its squared misfit, with the prior's penalty."""
         network = update.approximation
         form = update.form
-        misfit = update.misfit if form.is_linear else math.hypot(form.misfit(network), update.penalty)
+        if form.is_linear:
+            misfit = update.misfit
+        else:
+            misfit = math.hypot(form.misfit(network), update.penalty)
         return min(misfit, 1e150) ** 2 + self.penalty(network.neurons)
 
 

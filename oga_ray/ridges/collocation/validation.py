@@ -18,7 +18,10 @@ class ResidualValidation(Validation[ResidualForm]):
         if not against.tests_gap:
             return Reading()
         fresh = self.form.misfit(network)
-        gap = 1 - (training.misfit(network) / fresh) ** 2 if 0 < fresh < math.inf else float(fresh > 0)
+        if 0 < fresh < math.inf:
+            gap = 1 - (training.misfit(network) / fresh) ** 2
+        else:
+            gap = float(fresh > 0)
         return Reading({"quadrature_gap": gap}, gap > GAP_LIMIT)
 
     def is_no_worse(self, network: Approximation, other: Approximation) -> bool:

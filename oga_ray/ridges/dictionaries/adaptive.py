@@ -63,7 +63,8 @@ class Adaptive(Dictionary):
         dim = self.dim
         # Rotated from draw to draw, so that a dictionary of a few candidates meets every kind.
         kinds = np.roll(np.resize(DISTINCT if self.distinct else PATTERN, BLOCK), draw * self.size)
-        kinds = kinds if len(self.parents) else kinds % 2
+        if not len(self.parents):
+            kinds = kinds % 2
         anchors = self.anchors[random.integers(len(self.anchors), size=BLOCK)]
         weights = _unit(random.standard_normal((BLOCK, dim)))
         ranks = random.random((BLOCK, dim)).argsort(1)
@@ -91,7 +92,7 @@ class Adaptive(Dictionary):
         """
         if not self.family.octaves:
             return np.ones((BLOCK, 1))
-        (lowest, highest) = self.family.octaves
+        lowest, highest = self.family.octaves
         kind = random.integers(4, size=(BLOCK, 1))
         if self.distinct:
             return self._steepest() * 2 ** random.uniform(-2, 0, (BLOCK, 1))

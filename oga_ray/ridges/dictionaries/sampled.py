@@ -50,7 +50,9 @@ class Dictionary:
 
     @cached_property
     def size(self) -> int:
-        return math.prod(grid_shape(self.requested, self.dim)) if self.kind == "grid" else self.requested
+        if self.kind == "grid":
+            return math.prod(grid_shape(self.requested, self.dim))
+        return self.requested
 
     @property
     def blocks(self) -> range:

@@ -21,7 +21,10 @@ Estimator = Callable[[Network], Estimate]
 
 
 def estimator_for(problem: Inspected, neurons: int, is_smooth: bool = False) -> Estimator:
-    """The estimator for networks of up to so many neurons. `is_smooth`: they have a small pointwise residual."""
+    """Make the estimator for networks of up to so many neurons.
+
+    `is_smooth` says that they have a small pointwise residual.
+    """
     estimator = _by_kind(problem, neurons, is_smooth)
     checked = ConstantCheck(problem)
     return lambda network: checked(estimator(network))
@@ -32,6 +35,7 @@ def _by_kind(problem: Inspected, neurons: int, is_smooth: bool) -> Estimator:
         return ModeEstimator(problem) if problem.is_plain else WaveEstimator(problem, neurons)
     mesh = BoxMesh if problem.is_plain else CutMesh
     for fineness in (1, 2, 4):
-        if not (estimator := mesh(problem, neurons, fineness)).is_resonant:
+        estimator = mesh(problem, neurons, fineness)
+        if not estimator.is_resonant:
             break
     return estimator.of_smooth if is_smooth else estimator

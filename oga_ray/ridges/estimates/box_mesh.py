@@ -21,7 +21,9 @@ from oga_ray.ridges.quadrature.unit_box import on_grid
 
 
 @dataclass(frozen=True)
-class _Face(Sampled):
+class _MeshFace(Sampled):
+    """One face of the box, with the hats on it."""
+
     nodes: np.ndarray  # Its hats' numbers in the mesh.
     value: np.ndarray | None  # Of a Dirichlet condition.
 
@@ -60,10 +62,10 @@ class BoxMesh(MeshEstimator):
                 places = face.nodes[own.row], face.nodes[own.col]
                 self._transport += sparse.coo_array((own.data, places), shape=self._transport.shape)
 
-    def _face(self, part: BoundaryPart) -> _Face:
+    def _face(self, part: BoundaryPart) -> _MeshFace:
         assert part.face is not None
         hats = self._hats
-        (points, shares) = on_grid(self._hats.axes, CPU, part.face)
+        points, shares = on_grid(self._hats.axes, CPU, part.face)
         nodes = np.arange(len(self._volumes)).reshape(hats.shape).take(-part.face.upper, part.face.axis).ravel()
         x = self._problem.box.from_unit(points.coordinates)
         value = None
@@ -71,7 +73,7 @@ class BoxMesh(MeshEstimator):
             value = sample(partial(self._equation.boundary_value, part), x).numpy()
         region = boundary_region(self._problem, part, points, shares * part.area, part.normal(x))
         own = Hats([axis for j, axis in enumerate(hats.axes) if j != part.face.axis])
-        return _Face(region, own, shares.numpy(), nodes, value)
+        return _MeshFace(region, own, shares.numpy(), nodes, value)
 
     def _weak_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
         fields = on(self._interior.points, network, self._interior.channels)

@@ -11,8 +11,9 @@ from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.equation import Placed
 from oga_ray.ridges.estimates.estimate import Estimate
 
-NEARLY_CONSTANT = 0.1  # The variation over the norm, below which the data are asked.
-NEWTON_STEPS = 5  # From the mean of a good network, they reach rounding.
+NEARLY_CONSTANT = 0.1  # The data are asked if the variation is below this share of the norm.
+# The Newton steps on a constant. From the mean of a good network, they reach rounding.
+NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class ConstantCheck:
         if self.problem.features.peaks or self.problem.features.boundary_peak:
             return False
         level = near
-        (placed, right) = self._equations
+        placed, right = self._equations
         for _ in range(NEWTON_STEPS):
             tangents = [operator.tangent(x, normal, operator.constant_jet(x, level)) for operator, x, normal in placed]
             left, slopes = torch.cat([torch.stack([values, slopes[0]]) for values, slopes in tangents], dim=1)

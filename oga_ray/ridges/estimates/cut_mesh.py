@@ -1,7 +1,7 @@
-"""The mesh of a domain that is no plain box. The residual is integrated on cut cells, and Dirichlet values are
-penalised.
+"""The mesh of a domain that is no plain box. It has cut cells, and penalises Dirichlet values.
 
-The matrix spreads a cut cell's coefficients over all of it. That is rough, but no sliver makes it singular.
+The matrix spreads a cut cell's coefficients over all of it. That is rough, but no sliver makes it
+singular.
 """
 
 from dataclasses import dataclass, replace
@@ -22,8 +22,12 @@ from oga_ray.ridges.galerkin.assembly import boundary_region
 from oga_ray.ridges.quadrature import measures
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes
 
-ORDERS = (6, 4, 3)  # Gauss points per cell and axis: where it is affordable, more than the training rule has.
-PENALTY = 20.0  # In units of diffusion / cell. The boundary then seems to lie a twentieth of a cell further out.
+# The Gauss points along each axis of a cell, by dimension: where it is affordable, more than in
+# training.
+ORDERS = (6, 4, 3)
+# The penalty, in units of diffusion / cell. The boundary then seems to lie a twentieth of a cell
+# further out.
+PENALTY = 20.0
 
 
 @dataclass(frozen=True)

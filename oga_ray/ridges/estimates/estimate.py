@@ -6,18 +6,20 @@ from enum import Enum, auto
 
 import numpy as np
 
-WARNING_LEVEL = 0.05  # Of the centred error, so that a true one of 10% warns even if its estimate is half of it.
+# The centred error from which a run warns. A true one of 10% then warns even if its estimate is
+# half of it.
+WARNING_LEVEL = 0.05
 
 
 class Doubt(Enum):
     """Why an estimate cannot be trusted."""
 
-    ROUGH_DATA = auto()  # Finer than the estimator's own points.
-    SHORT_WAVES = auto()  # Likewise.
+    ROUGH_DATA = auto()  # A datum is finer than the estimator's own points.
+    SHORT_WAVES = auto()  # The solution's waves are finer than those points.
     INTERFACE = auto()  # A jump in the diffusion, where there is no mesh to follow it.
     CROSS_POINT = auto()  # Two good conductors that touch only at a corner.
     IMBALANCE = auto()  # Nothing fixes the level of u, and the sources do not add up to 0.
-    INFLOW = auto()  # Through a part that has no condition.
+    INFLOW = auto()  # The flow enters through a part that has no condition.
     SENSITIVE = auto()  # The linearised operator is so near to singular that it says little about the error.
     GROWTH = auto()  # In time, small errors grow beyond what the linearised equation describes, or can be followed.
     ILL_POSED = auto()  # A nonlinear equation runs backwards in time on this solution.
@@ -29,20 +31,22 @@ class Estimate:
     """The estimated error of a network, with the sizes of u that it is compared with."""
 
     error: float  # In L², in the user's units.
-    norm: float  # Of the solution u.
+    norm: float  # The L² norm of the solution u.
     variation: float  # The norm of u - mean.
     mean: float
     worst: tuple[float, ...]  # Where the error is largest, or else the doubt lies, in unit-box coordinates.
     outside: float  # The L² norm of the network's part beyond the range of u.
     doubt: Doubt | None = None
     culprit: str = ""  # The datum that is too rough.
-    unstable: bool = False  # Of a nonlinear equation: a small disturbance would grow in time.
+    unstable: bool = False  # The equation is nonlinear, and a small disturbance would grow in time.
 
     @classmethod
     def of(
         cls, error: float, u: np.ndarray, weights: np.ndarray, worst: tuple[float, ...], outside: float
     ) -> "Estimate":
-        """The estimate of this `error`, where `u` is the best guess at the solution on points with these weights."""
+        """Make the estimate of this `error`, where `u` is the best guess at the solution on
+        weighted points.
+        """
         mean = float(np.sum(weights * u) / np.sum(weights))
         return cls(error, norm_of(u, weights), norm_of(u - mean, weights), mean, worst, outside)
 
@@ -70,7 +74,7 @@ class Estimate:
 
 
 def share(error: float, norm: float) -> float:
-    """error / norm, but never NaN, which would pass every comparison."""
+    """Return error / norm, but never NaN, which would pass every comparison."""
     if error == 0:
         return 0.0
     return error / norm if norm > 0 and math.isfinite(error / norm) else math.inf

@@ -17,9 +17,11 @@ NODES = gauss_nodes(3)
 WEIGHTS = np.array([5, 8, 5]) / 18
 # With these two points per cell in place of Gauss's, a wave's length is right to fourth order.
 _BLEND = (0.5 - 6**-0.5, 0.5 + 6**-0.5)
-MOST_CELLS = (1 << 15, 160, 24)  # Per axis, before the data add theirs: a factorisation then takes about a second.
-GRADED_CELLS = (24, 8, 3)  # The most in one layer.
-RADIANS_PER_CELL = 0.6  # Ten cells to a wave.
+# The most cells along each axis before the data add theirs, by dimension. A factorisation then
+# takes about a second.
+MOST_CELLS = (1 << 15, 160, 24)
+GRADED_CELLS = (24, 8, 3)  # The most cells in one layer, by dimension.
+RADIANS_PER_CELL = 0.6  # The phase of a wave across one cell, which gives ten cells to a wave.
 Term = tuple[np.ndarray, int | None, int | None]  # A coefficient's integral per cell; the axes of ∂φ and ∂ψ.
 
 
@@ -84,7 +86,9 @@ class Hats:
         self._tests = [_tests(axis) for axis in axes]
 
     def test(self, values: np.ndarray, along: int | None = None) -> np.ndarray:
-        """Σ values φ over the Gauss points for each hat φ, or with its derivative `along` an axis."""
+        """Sum the values times each hat over the Gauss points, or times its derivative `along` an
+        axis.
+        """
         return along_axes([pair[axis == along] for axis, pair in enumerate(self._tests)], values).ravel()
 
     def at_points(self, nodal: np.ndarray) -> np.ndarray:
@@ -107,7 +111,7 @@ class Hats:
         slopes += (means - sum(weight * slopes[:, :, node] for node, weight in enumerate(WEIGHTS)))[:, :, None]
 
     def per_cell(self, values: np.ndarray) -> np.ndarray:
-        """Sums over each cell's Gauss points."""
+        """Sum the values over each cell's Gauss points."""
         for axis, cells in enumerate(self.cells):
             lines = values.reshape(math.prod(self.cells[:axis]), 3 * cells, -1)
             values = np.add.reduceat(lines, range(0, 3 * cells, 3), axis=1)
@@ -158,7 +162,10 @@ class ScatteredHats(Hats):
         if along not in self._values:
             entries = np.ones((len(self.cell_of), 1))
             for axis, (fraction, width) in enumerate(zip(self._fractions, self.cell_widths)):
-                pair = np.c_[-1 / width, 1 / width] if axis == along else np.c_[1 - fraction, fraction]
+                if axis == along:
+                    pair = np.c_[-1 / width, 1 / width]
+                else:
+                    pair = np.c_[1 - fraction, fraction]
                 entries = (entries[:, :, None] * pair[:, None]).reshape(len(entries), -1)
             starts = np.arange(0, entries.size + 1, entries.shape[1])
             shape = (len(entries), math.prod(self.shape))
@@ -175,5 +182,5 @@ class ScatteredHats(Hats):
         return np.bincount(self.cell_of, values, math.prod(self.cells)).reshape(self.cells)
 
     def cell_means(self, weighted: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """At each point, the mean over its cell."""
+        """Return at each point the mean over its cell."""
         return self.per_cell(weighted).ravel()[self.cell_of] / self.per_cell(weights).ravel()[self.cell_of]

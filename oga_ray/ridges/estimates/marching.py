@@ -23,17 +23,25 @@ from oga_ray.ridges.estimates.pointwise import Network
 from oga_ray.ridges.estimates.time_slices import Linearised, Slices
 
 GAMMA = 1 - 0.5**0.5  # The diagonal of the Runge-Kutta tableau.
-PERIODS = 16  # Equal parts of the span, each with its own length of step.
-LEAST_STEPS = 32  # Each may cost a factorisation.
-STEPS_PER_SPACING = 4  # Were the neurons a grid. With fewer, a residual's oscillations no longer cancel.
-HALVINGS = 6  # Of the first step, in which a start that contradicts the boundary settles.
-MOST_STEPS = 512  # A step is no longer than the fastest growth's time, for which its factor is right to 4%.
-BATCH = 16  # Steps whose residuals are evaluated at once.
+PERIODS = 16  # The equal parts of the span, each of which has its own length of step.
+LEAST_STEPS = 32  # The fewest steps. Each may cost a factorisation.
+# The steps for each neuron along time, if the neurons were a grid. With fewer, a residual's
+# oscillations no longer cancel.
+STEPS_PER_SPACING = 4
+# The halvings of the first step, in which a start that contradicts the boundary settles.
+HALVINGS = 6
+# The most steps. None is longer than the fastest growth's time, for which its factor is right to
+# 4%.
+MOST_STEPS = 512
+BATCH = 16  # The steps whose residuals are evaluated at once.
 INDEPENDENT = 1e-6  # The least singular value, on the points, of a combination of waves that is kept.
 UNRESOLVED = 0.3  # The share of the growth rate that the waves may miss.
-ILL_POSED = 0.9  # Of the points. On fewer, it is the network that undershoots where the diffusion vanishes.
-AMPLIFIED = 3  # Times the estimate from the whole span: then growth is the cause of the error.
-OVERFLOW = 1e100
+# The equation is ill posed if it runs backwards on this share of the points. On fewer, it is the
+# network that undershoots where the diffusion vanishes.
+ILL_POSED = 0.9
+# If the marched error is so many times that from the whole span, growth is its cause.
+AMPLIFIED = 3
+OVERFLOW = 1e100  # An error of this size has grown without bound.
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,7 @@ def waves_for(space: int, neurons: int) -> int:
     return max(2 * space + 2, 48 if neurons <= 32 else 96 if neurons <= 128 else 192)
 
 
-class March:
+class ErrorMarch:
     """Marches the error equation of one problem, on a fixed number of plane waves in space."""
 
     def __init__(self, problem: Inspected, count: int) -> None:
@@ -98,10 +106,14 @@ class March:
         # What the march cannot follow is bounded only by Grönwall's inequality.
         may_grow = not is_resolved and larger.centred * math.exp(min(rates.mean(), 700)) > WARNING_LEVEL
         has_grown = larger.centred > WARNING_LEVEL and larger.error > AMPLIFIED * whole.error
-        return replace(larger, doubt=whole.doubt or Doubt.GROWTH) if may_grow or has_grown else larger
+        if may_grow or has_grown:
+            return replace(larger, doubt=whole.doubt or Doubt.GROWTH)
+        return larger
 
     def _local_growth(self, slopes: Tensor) -> tuple[np.ndarray, bool]:
-        """In each period, the fastest growth of any wave at any point, per span; and whether the waves resolve it."""
+        """Return the fastest growth of any wave at any point in each period, and whether the waves
+        resolve it.
+        """
         operator = self._equation.operator
         sides = np.array(self._problem.box.sides)
         numbers = np.geomspace(math.pi, float(self._waves[:, :-1].norm(dim=1).max()), 6) / operator.space**0.5
@@ -112,7 +124,10 @@ class March:
         return fastest.amax(1).numpy(), bool(missed <= UNRESOLVED * weighted.norm())
 
     def _growth_of_modes(self, network: Network, time: float, local: float) -> float:
-        """The largest eigenvalue, per span, which the boundary can keep far below the `local` rate. Not with u_tt."""
+        """Return the largest eigenvalue, which the boundary can keep far below the `local` rate.
+
+        Both are per span. With u_tt, the local rate stands.
+        """
         if local < 1 or sum(part.is_initial for part in self._equation.boundary) > 1:
             return local
         blocks = self._slices.inside(network, np.array([time])), *self._slices.on_boundary(network, np.array([time]))
@@ -157,10 +172,12 @@ class March:
         size = math.sqrt(np.sum(shares * error.numpy() ** 2))
         worst = tuple(unit[:, error.abs().argmax()].tolist())
         found = Estimate.of(size, corrected.numpy(), shares.ravel(), worst, whole.outside)
-        return replace(found, doubt=whole.doubt, culprit=whole.culprit, worst=whole.worst) if whole.doubt else found
+        if whole.doubt:
+            return replace(found, doubt=whole.doubt, culprit=whole.culprit, worst=whole.worst)
+        return found
 
     def _stages(self, network: Network, times: np.ndarray) -> Iterator[list[Linearised]]:
-        """For each step, every operator at its two stages."""
+        """Yield for each step every operator at its two stages."""
         stages = np.c_[times[:-1] + GAMMA * np.diff(times), times[1:] - 1e-9 * np.diff(times)]
         for start in range(0, len(stages), BATCH):
             some = stages[start : start + BATCH].ravel()

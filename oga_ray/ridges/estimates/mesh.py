@@ -55,7 +55,7 @@ class MeshEstimator(ABC):
 
     @abstractmethod
     def _weak_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
-        """u at the points, and the residual against each hat."""
+        """Return u at the points, and the residual against each hat."""
 
     @abstractmethod
     def _boundary_defects(self, network: Network) -> np.ndarray:
@@ -120,7 +120,10 @@ class MeshEstimator(ABC):
         return self._hats.test(value) + sum(self._hats.test(flux, axis) for axis, flux in enumerate(fluxes))
 
     def _pointwise_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
-        """u at the points, and the strong residual against each hat. It needs the network's second derivatives."""
+        """Return u at the points, and the strong residual against each hat.
+
+        It needs second derivatives.
+        """
         u, left = pointwise.inside(self._problem, self._interior.points, network)
         inside = self._hats.test(self._weights * (left - self._source).numpy())
         return u.numpy(), inside + self._boundary_defects(network)
@@ -138,7 +141,10 @@ class MeshEstimator(ABC):
         if self._problem.traits.has_null_space:
             residual -= self._volumes * (residual.sum() / self._volumes.sum())
 
-        slopes = interior.reaction_slope(torch.from_numpy(u)).numpy() if interior.reaction_slope else None
+        if interior.reaction_slope:
+            slopes = interior.reaction_slope(torch.from_numpy(u)).numpy()
+        else:
+            slopes = None
         matrix, solver = self._linear if slopes is None else self._factored(slopes)
         outside = norm_of(u - u.clip(*self._equation.range), weights)
         if solver is None or not np.isfinite(residual).all():

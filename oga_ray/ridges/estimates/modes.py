@@ -24,17 +24,20 @@ from oga_ray.ridges.estimates.pointwise import CPU, Network, smoothed
 from oga_ray.ridges.quadrature import unit_box
 from oga_ray.settings import Rule
 
-POINTS = 1 << 13  # Few suffice, as the pointwise residual shrinks with the error.
-STREAM = 1 << 20  # Far from those of the forms.
-MODES = 96  # In 10D, all with a half-wave along up to two axes. Their matrix from POINTS is then good to a tenth.
+# The number of points. Few suffice, as the pointwise residual shrinks with the error.
+POINTS = 1 << 13
+STREAM = 1 << 20  # The stream of Sobol points, which is far from those of the forms.
+# The number of modes. In 10D they are all with a half-wave along up to two axes, and their matrix
+# is good to a tenth.
+MODES = 96
 SPREAD = 3.0  # The other modes are taken to lie this many times as far above the lowest as the first of them.
 STIFF_ROBIN = 10.0  # From this Biot number on, the error behaves as at a Dirichlet face.
-LEAST_PEAK = 8 / POINTS  # As a share of the volume.
-TILE = 1024  # Points at a time, which bounds the memory for a large network.
+LEAST_PEAK = 8 / POINTS  # The narrowest peak that the points see, as a share of the volume.
+TILE = 1024  # The points that are handled at a time, which bounds the memory for a large network.
 
 
 @dataclass(frozen=True)
-class _Face:
+class _FaceCondition:
     """The condition flux ∂ₙu + coefficient u = value at some points."""
 
     face: Face
@@ -82,7 +85,7 @@ class ModeEstimator:
         rises = [torch.sub(*(self._terms.diffusion(box.from_unit(end.T)).detach() for end in pair)) for pair in ends]
         return torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1) / self._sides
 
-    def _part(self, part: BoundaryPart, index: int) -> _Face:
+    def _part(self, part: BoundaryPart, index: int) -> _FaceCondition:
         box = self._problem.box
         condition = part.condition
         face = part.face
@@ -92,20 +95,29 @@ class ModeEstimator:
         x = box.from_unit(unit)
         value = sample(partial(self._problem.require_equation().boundary_value, part), x)
         if condition.type == "dirichlet":
-            return _Face(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
+            return _FaceCondition(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
         flux = sample(self._terms.diffusion, box.from_unit(unit.clamp(1e-9, 1 - 1e-9)))
-        coefficient = sample(condition.coefficient, x) if condition.coefficient else torch.zeros_like(value)
+        if condition.coefficient:
+            coefficient = sample(condition.coefficient, x)
+        else:
+            coefficient = torch.zeros_like(value)
         is_fixed = bool((coefficient * box.sides[face.axis] > STIFF_ROBIN * flux).all())
-        return _Face(face, unit.T, flux, coefficient, value, is_fixed)
+        return _FaceCondition(face, unit.T, flux, coefficient, value, is_fixed)
 
     def _modes_at(self, unit: Tensor, along: int | None = None) -> Tensor:
-        """(points, modes), with a mean square of 1, or their derivatives `along` an axis."""
+        """Evaluate the modes, or their derivatives `along` an axis, as (points, modes).
+
+        Their mean square is 1.
+        """
         modes = unit.new_ones(len(unit), len(self._frequencies))
         for axis, (x, frequencies, phase) in enumerate(zip(unit.T, self._frequencies.T, self._phases)):
             distinct, index = frequencies.unique(return_inverse=True)
             angles = x[:, None] * distinct - phase
             scale = torch.where(distinct > 0, 2**0.5, 1.0)
-            factors = -distinct / self._sides[axis] * angles.sin() if axis == along else angles.cos()
+            if axis == along:
+                factors = -distinct / self._sides[axis] * angles.sin()
+            else:
+                factors = angles.cos()
             modes *= (scale * factors)[:, index]
         return modes
 
@@ -139,7 +151,10 @@ class ModeEstimator:
             trace, slope, _ = network.at(part.unit, normal)
             defect = part.value - part.flux * slope - part.coefficient * trace
             # Green's identity, which at a Dirichlet face has the modes' normal derivatives.
-            known = -part.face.normal * defect / part.coefficient if part.is_fixed else defect / part.flux
+            if part.is_fixed:
+                known = -part.face.normal * defect / part.coefficient
+            else:
+                known = defect / part.flux
             load += modes.T @ known / (len(known) * side)
             depth = min(1.0, 1 / (2 * rate * side))
             pieces.append((depth**0.5 * defect / (rate * part.flux + part.coefficient.clamp_min(0)), part.unit))
@@ -152,7 +167,11 @@ class ModeEstimator:
 
         squares = [float(piece.square().mean()) for piece, _ in pieces]
         error = math.sqrt(float(low @ low) + sum(squares)) + network.smoothing_error(self._unit, u)
-        piece, unit = (self._modes @ low, self._unit) if low @ low > sum(squares) else pieces[int(np.argmax(squares))]
+        if low @ low > sum(squares):
+            piece = self._modes @ low
+            unit = self._unit
+        else:
+            piece, unit = pieces[int(np.argmax(squares))]
         weights = np.full(POINTS, volume / POINTS)
         worst = tuple(unit[piece.abs().argmax()].tolist())
         outside = norm_of((u - u.clamp(*self._problem.require_equation().range)).numpy(), weights)
@@ -167,7 +186,9 @@ class ModeEstimator:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
         if peak := features.narrower_than(LEAST_PEAK):
             return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
-        return replace(estimate, doubt=Doubt.SHORT_WAVES) if screening.mean() < -0.8 * self._next else estimate
+        if screening.mean() < -0.8 * self._next:
+            return replace(estimate, doubt=Doubt.SHORT_WAVES)
+        return estimate
 
 
 def _mass(modes: Tensor, weights: Tensor) -> Tensor:
@@ -186,9 +207,11 @@ def _lowest_modes(first: list[float], sides: tuple[float, ...]) -> tuple[list[tu
     queue = [entry(tuple(first))]
     seen = set()
     while len(found) < max(MODES, len(sides) + 1):
-        found.append(orders := heapq.heappop(queue)[1])
+        orders = heapq.heappop(queue)[1]
+        found.append(orders)
         for axis in range(len(sides)):
-            if (higher := (*orders[:axis], orders[axis] + 1, *orders[axis + 1 :])) not in seen:
+            higher = (*orders[:axis], orders[axis] + 1, *orders[axis + 1 :])
+            if higher not in seen:
                 seen.add(higher)
                 heapq.heappush(queue, entry(higher))
     return found, queue[0][0]
@@ -205,7 +228,7 @@ class _Derivatives:
     def at(self, unit: Tensor, vectors: Tensor) -> Tensor:
         activation = self._activation
         outer = self._coefficients
-        (factor, lower) = self._activation.derivative()
+        factor, lower = self._activation.derivative()
         weights = self._neurons[:, :-1] / self._sides
 
         def on_tile(start: int) -> Tensor:

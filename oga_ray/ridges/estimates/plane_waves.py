@@ -10,7 +10,7 @@ from torch import Tensor
 
 from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM
 
-PERIOD = 1.6  # Of the longest wave, in sides of the box: an error need not be periodic.
+PERIOD = 1.6  # The period of the longest wave, in sides of the box. An error need not be periodic.
 
 
 @lru_cache(maxsize=4)
@@ -26,11 +26,13 @@ def longest_waves(dim: int, count: int) -> Tensor:
     queue = [entry((0,) * dim)]
     seen = set()
     while 2 * len(found) < count:
-        found.append(orders := heapq.heappop(queue)[1])
+        orders = heapq.heappop(queue)[1]
+        found.append(orders)
         for axis in range(dim):
             for step in (-1, 1):
                 near = (*orders[:axis], orders[axis] + step, *orders[axis + 1 :])
-                if (near := max(near, tuple(-order for order in near))) not in seen and any(near):
+                near = max(near, tuple(-order for order in near))
+                if near not in seen and any(near):
                     seen.add(near)
                     heapq.heappush(queue, entry(near))
     weights = np.repeat(found, 2, axis=0) * math.tau / (PERIOD if dim <= MAX_GAUSS_DIM else 2 * PERIOD)

@@ -14,7 +14,7 @@ from oga_ray.problem.statement.boundary import BoundaryPart
 
 CPU = torch.device("cpu")  # Where every estimate is made.
 Network = tuple[Activation, Tensor, Tensor]
-SMOOTHING = 0.1  # Of a ReLU¹ kink, which has no pointwise residual.
+SMOOTHING = 0.1  # The width by which a kink of ReLU¹ is rounded, as it has no pointwise residual.
 
 
 def _symbols(problem: Inspected, terms: list[Derivative]) -> Symbols:
@@ -29,7 +29,7 @@ def jet(problem: Inspected, unit: Tensor, terms: list[Derivative], network: Netw
 
 
 def inside(problem: Inspected, points: Points, network: Network) -> tuple[Tensor, Tensor]:
-    """u, and an elliptic equation's left side."""
+    """Return u, and the left side of an elliptic equation."""
     terms = problem.require_elliptic()
     x = problem.box.from_unit(points.coordinates)
     known = rows.derivatives_on(points, _symbols(problem, terms.operator.terms), *network)
@@ -47,7 +47,10 @@ def defect(problem: Inspected, part: BoundaryPart, unit: Tensor, normal: Tensor,
 
 
 def smoothed(network: Network) -> Network:
-    """A ReLU¹ network with rounded kinks, as a second difference of ReLU³. Any other network is returned as it is."""
+    """Round the kinks of a ReLU¹ network, as a second difference of ReLU³.
+
+    Any other network stays as it is.
+    """
     activation, neurons, coefficients = network
     if activation != Relu(1):
         return network

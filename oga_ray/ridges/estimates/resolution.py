@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from oga_ray.kernels.points import Axis
 from oga_ray.problem.formulas.fields import sample
@@ -18,8 +19,10 @@ from oga_ray.ridges.galerkin.form import Region
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, on_grid
 
 CROSS_POINT = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
-FINE_POINTS = 6  # Twice the order of the mesh's own rule.
-CUT = 0.8  # A cell's harmonic mean over its arithmetic one: a contrast of 3 across it.
+FINE_POINTS = 6  # The Gauss points of the finer rule: twice those of the mesh's own.
+# An interface cuts a cell if its harmonic mean is below this share of its arithmetic one: a
+# contrast of 3.
+CUT = 0.8
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,16 @@ class Sampled:
         return operator.stiffness.numpy()
 
     def off_the_boundary(self) -> np.ndarray:
-        """1 in the cells away from the boundary, else 0. A diffusion may vanish on it, as in polar coordinates."""
+        """Return 1 in the cells away from the boundary, and else 0.
+
+        A diffusion may vanish on the boundary, as in polar coordinates.
+        """
         return np.pad(np.ones([len(axis) - 6 for axis in self.hats.axes]), 3).ravel()
 
     def roughness(self, weighted: np.ndarray) -> np.ndarray:
-        """At each point, the part of these weighted values that a multilinear function on its cell misses."""
+        """Return at each point the part of these weighted values that a multilinear function on its
+        cell misses.
+        """
         roots = 2 * np.array(NODES) - 1
         cells = self.hats.cells
         projection = (1 + 3 * np.outer(roots, roots)) * WEIGHTS
@@ -65,7 +73,8 @@ def rough_datum(interior: Sampled, parts: Mapping[str, Sampled]) -> tuple[str, t
     largest = max(np.abs(load).sum() for *_, load in loads)
     checks += [load for load in loads if np.abs(load[-1]).sum() > 1e-9 * largest]
     for name, region, weighted in checks:
-        if (rough := region.roughness(weighted)).sum() > region.rough_share * np.abs(weighted).sum():
+        rough = region.roughness(weighted)
+        if rough.sum() > region.rough_share * np.abs(weighted).sum():
             return name, tuple(region.region.points.coordinates[:, rough.argmax()].tolist())
     return None
 
@@ -97,7 +106,9 @@ def missed_load(problem: Inspected, axes: Sequence[Axis], part: BoundaryPart | N
     loads = []
     for nodes in (NODES, gauss_nodes(FINE_POINTS)):
         points, shares = on_grid([replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face)
-        datum = partial(equation.boundary_value, part) if part else problem.require_elliptic().source
+        datum: Callable[[Tensor], Tensor] = problem.require_elliptic().source
+        if part:
+            datum = partial(equation.boundary_value, part)
         values = shares * sample(datum, box.from_unit(points.coordinates))
         tests = [hat_values(axis, nodes).T for j, axis in enumerate(axes) if not (face and face.axis == j)]
         loads.append(along_axes(tests, values.numpy()).ravel())

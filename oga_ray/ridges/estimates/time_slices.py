@@ -15,8 +15,8 @@ from oga_ray.ridges.estimates.pointwise import Network
 from oga_ray.ridges.quadrature import places
 from oga_ray.ridges.quadrature.scattered import sobol
 
-STREAM = 1 << 21  # Far from those of the forms.
-ON_BOUNDARY = 0.3  # As many points, for each one inside.
+STREAM = 1 << 21  # The stream of Sobol points, which is far from those of the forms.
+ON_BOUNDARY = 0.3  # The points on the boundary, for each point inside.
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Slices:
     """The rows of the equation and then of each condition, on fixed points of space. Times are in unit coordinates."""
 
     def __init__(self, problem: Inspected, count: int, waves: Tensor) -> None:
-        """`waves` are neurons sin(w·x + b) in space alone."""
+        """Place `count` points inside. `waves` are neurons sin(w·x + b) in space alone."""
         self._problem = problem
         self._equation = problem.require_equation()
         self._waves = waves
@@ -40,7 +40,10 @@ class Slices:
         shares = spread[:, :-1].prod(1)
         self.shares = torch.from_numpy(shares / shares.sum())
         parts = [part for part, operators in self._equation.operators.items() if operators and not part.is_initial]
-        each = 1 if problem.domain.space == 1 else max(16, round(ON_BOUNDARY * count / max(1, len(parts))))
+        if problem.domain.space == 1:
+            each = 1
+        else:
+            each = max(16, round(ON_BOUNDARY * count / max(1, len(parts))))
         self._parts = {part: self._points_on(part, each) for part in parts}
         self._blocks = [self._block(self._equation.operator, self._unit, 1)]
         for part, own in self._parts.items():
@@ -52,7 +55,7 @@ class Slices:
     @staticmethod
     def _points_on(part: BoundaryPart, count: int) -> Tensor:
         """Points in the surface's coordinates, without time. Each belongs to the part at some time."""
-        (lower, upper) = part.surface.window
+        lower, upper = part.surface.window
         drawn = min(round(count / part.share), 64 * count)
         own = torch.from_numpy((lower + sobol(drawn, len(lower), STREAM) * (upper - lower)).T)
         own = own[:, part.holds(own)]
@@ -90,7 +93,7 @@ class Slices:
     def _placed(self, part: BoundaryPart, own: Tensor, times: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """Points, normals, and where the part holds. At each time, a periodic face's opposite points follow its own."""
         timed = _at_times(own, times)
-        (unit, normal) = part.surface.at(timed)
+        unit, normal = part.surface.at(timed)
         holds = part.holds(timed)
         if part.condition.type != "periodic":
             return unit, normal, holds
@@ -105,7 +108,8 @@ class Slices:
     ) -> tuple[Tensor, Tensor]:
         x = self._problem.box.from_unit(unit)
         jet = pointwise.jet(self._problem, unit, operator.terms, network)
-        normal = x if normal is None else normal
+        if normal is None:
+            normal = x
         values, slopes = operator.tangent(x, normal, jet, self._equation.admissible)
         return (values - operator.right(x, normal)).detach().nan_to_num(0.0, 0.0, 0.0), slopes.nan_to_num(0.0, 0.0, 0.0)
 
@@ -117,7 +121,9 @@ class Slices:
                 yield -self._tangent(operators[0], unit, None, network)[0]
 
     def matrices(self, slopes: list[Tensor], orders: int) -> Tensor:
-        """(1 + orders, rows, waves): what the rows make of each wave, and of its derivatives in time."""
+        """Return what the rows make of each wave and of its derivatives in time, as (1 + orders,
+        rows, waves).
+        """
         parts = []
         for (operator, factors, waves, fold), own in zip(self._blocks, slopes):
             matrices = waves.new_zeros(1 + orders, *waves.shape[1:])

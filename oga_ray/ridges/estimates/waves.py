@@ -21,7 +21,7 @@ from oga_ray.ridges.collocation.assembly import collocate
 from oga_ray.ridges.collocation.form import LinearSystem
 from oga_ray.ridges.estimates import pointwise
 from oga_ray.ridges.estimates.estimate import Doubt, Estimate, norm_of
-from oga_ray.ridges.estimates.marching import March, waves_for
+from oga_ray.ridges.estimates.marching import ErrorMarch, waves_for
 from oga_ray.ridges.estimates.modes import LEAST_PEAK
 from oga_ray.ridges.estimates.plane_waves import longest_waves
 from oga_ray.ridges.estimates.pointwise import CPU
@@ -30,12 +30,12 @@ from oga_ray.ridges.quadrature import places
 from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Rule
 
-ROWS = 8001  # Odd, so that no run trains on these points.
-POINTS = 4096  # For the norms.
-STREAM = 1 << 20  # Far from those of the forms.
-RIDGE = 1e-9  # Of each wave's rows.
+ROWS = 8001  # The number of rows. It is odd, so that no run trains on these points.
+POINTS = 4096  # The number of points for the norms.
+STREAM = 1 << 20  # The stream of Sobol points, which is far from those of the forms.
+RIDGE = 1e-9  # The Tikhonov term, as a share of each wave's rows.
 UNRESOLVED = 2e-3  # A relative error that a shock or a corner may cause, from which on it is taken to do so.
-LEAST_INFLOW = 0.01  # In sides of the box, over the whole time.
+LEAST_INFLOW = 0.01  # The least inflow that counts, in sides of the box over the whole time.
 SINGULAR = 3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
 
 
@@ -80,7 +80,7 @@ class WaveEstimator:
         self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
         self._kept: _Solver | None = None
         self._hides_errors, self._is_polluted = _difficulties(problem)
-        self._march = lru_cache(1)(partial(March, problem))
+        self._march = lru_cache(1)(partial(ErrorMarch, problem))
 
     def _solver(self, system: LinearSystem) -> _Solver | None:
         if self._kept and self._form.is_linear:
@@ -123,7 +123,10 @@ class WaveEstimator:
             gain = (gain * greatest) ** 0.5
         rest = gain * float(left.norm())
         solved = float(error.norm())
-        worst = self._place(error) if solved > rest else tuple(self._form.places[int(left.abs().argmax())])
+        if solved > rest:
+            worst = self._place(error)
+        else:
+            worst = tuple(self._form.places[int(left.abs().argmax())])
         estimate = Estimate.of(root * (solved + rest), (u + error / self._roots).numpy(), weights, worst, outside)
         if inflow := self._free_inflow(network):
             return replace(estimate, doubt=Doubt.INFLOW, worst=inflow)
@@ -135,12 +138,15 @@ class WaveEstimator:
         box = self._problem.box
         for part in (part for part in self._equation.boundary if part.condition.type == "free"):
             x, normal = part.probes()
-            jet = pointwise.jet(self._problem, unit := box.to_unit(x), operator.terms, network)
+            unit = box.to_unit(x)
+            jet = pointwise.jet(self._problem, unit, operator.terms, network)
             slopes = dict(zip(operator.terms, operator.tangent(x, normal, jet)[1]))
-            if (rate := slopes.get(Derivative((operator.space,)))) is not None:
+            rate = slopes.get(Derivative((operator.space,)))
+            if rate is not None:
                 speeds = [slopes.get(Derivative((j,)), 0 * rate) for j in range(operator.space)]
                 speed = sum(own * normal[:, j] / box.sides[j] for j, own in enumerate(speeds))
-                if (entering := (speed / rate * box.sides[-1]).nan_to_num(0.0, 0.0, 0.0)).min() < -LEAST_INFLOW:
+                entering = (speed / rate * box.sides[-1]).nan_to_num(0.0, 0.0, 0.0)
+                if entering.min() < -LEAST_INFLOW:
                     return tuple(unit[:, entering.argmin()].tolist())
         return None
 
@@ -162,7 +168,7 @@ class WaveEstimator:
     def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: LinearSystem) -> Estimate:
         problem = self._problem
         features = self._problem.features
-        (gain, error) = solver.weakest
+        gain, error = solver.weakest
         if features.interface:
             return replace(estimate, doubt=Doubt.INTERFACE, worst=features.interface.point)
         least = LEAST_PEAK * problem.domain.outer_share if problem.box.dim > MAX_GAUSS_DIM else 0.0
@@ -174,14 +180,17 @@ class WaveEstimator:
         is_biased = inside.sum().abs() > 0.7 * inside.abs().sum() and inside.norm() > 1e-3 * system.target.norm()
         if problem.traits.has_null_space and is_biased:
             return replace(estimate, doubt=Doubt.IMBALANCE)
-        return replace(estimate, doubt=Doubt.SENSITIVE, worst=self._place(error)) if gain > SINGULAR else estimate
+        if gain > SINGULAR:
+            return replace(estimate, doubt=Doubt.SENSITIVE, worst=self._place(error))
+        return estimate
 
 
 def _difficulties(problem: Inspected) -> tuple[bool, bool]:
-    """Whether a short residual does more harm than plane waves show, and whether it may do so far away.
+    """Return whether a short residual does more harm than plane waves show, and whether it may do
+    so far away.
 
-    The first holds within a layer and along characteristics. A shock, a re-entrant corner or a hole that is not
-    resolved moves the whole solution.
+    The first holds within a layer and along characteristics. A shock, a re-entrant corner or a hole
+    that is not resolved moves the whole solution.
     """
     scales = problem.scales
     order = problem.require_equation().order

@@ -32,7 +32,7 @@ NITSCHE_PENALTY = 300.0
 
 def assemble(problem: Inspected, rule: Rule, device: torch.device, role: Role = Role.TRAINING) -> WeakForm:
     """Assemble the weak form on this rule. On a GPU all parts of the boundary share one region."""
-    (regions, weights) = _regions(problem, rule, device, role)
+    regions, weights = _regions(problem, rule, device, role)
     key = FormKey(assemble, rule, role)
     if len(regions) > 1 and not weights.is_cpu:
         regions = [regions[0], joined(regions[1:])]
@@ -148,7 +148,10 @@ def _first_step(problem: Inspected, interior: Region, weights: Tensor) -> Region
     equation = problem.equation
     x = problem.box.from_unit(interior.points.coordinates)
     assert equation and interior.operator and interior.metric and interior.reaction and interior.reaction_slope
-    guess = sample(equation.guess, x) if equation.guess else torch.full_like(weights, equation.typical)
+    if equation.guess:
+        guess = sample(equation.guess, x)
+    else:
+        guess = torch.full_like(weights, equation.typical)
     rate = (torch.maximum(interior.reaction_slope(guess).abs(), interior.metric.mass) / weights).max()
     mass = weights * rate / FIRST_STEP
     load = interior.load + mass * guess - interior.reaction(guess)

@@ -34,7 +34,10 @@ class GalerkinCost(Cost):
             per_neuron = 2.5e-11 * work * points * (dim + 2 + settings.degree / 2)
         if rule.cells and not problem.domain.is_box:  # The cut cells' points are scattered.
             per_neuron += 0.1 * 2.5e-11 * work * points * (dim + 4)
-        candidates = 0 if settings.method == "random-features" else settings.dict_size + settings.reference_size
+        if settings.method == "random-features":
+            candidates = 0
+        else:
+            candidates = settings.dict_size + settings.reference_size
         passes = 2 if problem.traits.linear and problem.traits.convex else 6
         if settings.selection == "gain":
             passes += 4
@@ -43,7 +46,7 @@ class GalerkinCost(Cost):
         return candidates * (0.6 * per_neuron + 1e-7), rest
 
     def stages(self) -> list[Doubling]:
-        (search, rest) = replace(self, settings=replace(self.settings, polish=0)).step()
+        search, rest = replace(self, settings=replace(self.settings, polish=0)).step()
         last = self.settings.neurons
         polish = last * (self.step()[1] - rest)
         return [

@@ -40,7 +40,9 @@ class UnprojectedUpdate(Update[WeakForm, Direction]):
         one = neuron.new_ones(1)
         norm = float(self.form.gram_row(current.activation, neuron).sqrt())
         combination = torch.cat([torch.zeros_like(current.coefficients), one])
-        return Direction(torch.cat([current.neurons, neuron]), combination, norm, norm, norm) if norm > 0 else None
+        if norm > 0:
+            return Direction(torch.cat([current.neurons, neuron]), combination, norm, norm, norm)
+        return None
 
     def is_noise(self, direction: Direction, score: float) -> bool:
         return abs(score) <= 4 * EPSILON * self.magnitude * direction.length

@@ -82,13 +82,18 @@ class Region:
         assert metric is not None
         is_fused = metric.mean is None and metric.cross is None
         row = kernels.fused_gram_row(self.points, activation, neurons, metric) if is_fused else None
-        return self.products(metric, activation, neurons[-1:], neurons.new_ones(1), neurons) if row is None else row
+        if row is None:
+            return self.products(metric, activation, neurons[-1:], neurons.new_ones(1), neurons)
+        return row
 
     def to_residual(self, fields: Tensor) -> Tensor:
         """Overwrite (u, ∇u) with the residual."""
         if self.operator is None:
             return torch.neg(self.load, out=fields)
-        source = torch.sub(self.load[0], self.reaction(fields[0])) if self.reaction else self.load[0]
+        if self.reaction:
+            source = torch.sub(self.load[0], self.reaction(fields[0]))
+        else:
+            source = self.load[0]
         self.operator.apply(fields, source)
         if self.load.shape[0] > 1:
             fields[1:].sub_(self.load[1:])
@@ -168,7 +173,7 @@ class WeakForm(Form):
         replace coefficients and never edit them.
         """
         residual = [region.buffer("residual") for region in self.regions]
-        (known, known_correction) = self._residual_of
+        known, known_correction = self._residual_of
         self._residual_of = (None, None)
         if known is not coefficients or not (known_correction is None or known_correction is correction):
             known_correction = None
@@ -234,7 +239,7 @@ class WeakForm(Form):
         """Return E(end) - E(end - change) as the integral of the slope, so that no large energies
         cancel.
         """
-        roots, weights = ([0.0], [2.0]) if self.traits.linear else np.polynomial.legendre.leggauss(nodes)
+        roots, weights = np.polynomial.legendre.leggauss(1 if self.traits.linear else nodes)
         return float(sum(w / 2 * self.slope(end, change, (root + 1) / 2) for root, w in zip(roots, weights)))
 
     def source_size(self) -> float:

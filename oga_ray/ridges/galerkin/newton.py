@@ -101,7 +101,8 @@ class Newton(GalerkinProjection):
             for halvings in range(MAX_HALVINGS if fresh else 1):
                 trial = self._moved(step / 2**halvings)
                 trial_defect = defect_of(trial)
-                if (trial_size := float(trial_defect.norm())) < (1 - 0.1 / 2**halvings) * size:
+                trial_size = float(trial_defect.norm())
+                if trial_size < (1 - 0.1 / 2**halvings) * size:
                     self.approximation = trial
                     defect = trial_defect
                     size = trial_size

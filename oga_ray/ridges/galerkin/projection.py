@@ -105,7 +105,10 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
             self.approximation = before
             self.jacobian = jacobian
             raise
-        self._terms = float(self.span.terms(self.approximation.coefficients)) if terms is None else terms
+        if terms is None:
+            self._terms = float(self.span.terms(self.approximation.coefficients))
+        else:
+            self._terms = terms
         noise = EPSILON * self._terms * direction.neuron_norm
         if jacobian is not None and score is not None:  # Its errors leave a part of each step undone.
             noise += EPSILON * self.span.worst_amplification * abs(score) / direction.length * direction.neuron_norm
@@ -145,7 +148,9 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         return torch.mv(span.basis, self.form.pair(span.activation, span.neurons, approximation.residual(self.form)))
 
     def _step(self, defect: Tensor) -> Tensor:
-        return defect if self.jacobian is None else torch.linalg.solve_ex(self.jacobian, defect).result
+        if self.jacobian is None:
+            return defect
+        return torch.linalg.solve_ex(self.jacobian, defect).result
 
     def _moved(self, step: Tensor) -> Approximation:
         current = self.approximation

@@ -35,7 +35,10 @@ class Sketch:
             points = region.points
             if metric is None:
                 continue
-            wanted = rows // region.channels if region is form.regions[0] else rows // (8 * points.dim)
+            if region is form.regions[0]:
+                wanted = rows // region.channels
+            else:
+                wanted = rows // (8 * points.dim)
             count = min(len(span), max(wanted, 1))
             strata = (np.arange(count) + generator.random(count)) * (len(span) / count)
             share = len(span) / count
@@ -43,7 +46,10 @@ class Sketch:
                 x = torch.nn.functional.pad(points.coordinates[:, index].T, (0, 1), value=1.0)
                 slope_weights = None
                 if metric.stiffness is not None:
-                    stretch = x.new_ones(points.dim, 1) if metric.stretch is None else metric.stretch
+                    if metric.stretch is None:
+                        stretch = x.new_ones(points.dim, 1)
+                    else:
+                        stretch = metric.stretch
                     slope_weights = (share * metric.stiffness[index] * stretch).sqrt()[:, :, None]
                 self._tiles.append(_Tile(x, (share * metric.mass[index]).sqrt()[:, None], slope_weights))
 

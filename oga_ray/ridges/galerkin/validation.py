@@ -40,12 +40,18 @@ class WeakValidation(Validation[WeakForm]):
         # difference, over ‖δ‖², is the share of the last doubling's progress that fitted the quadrature.
         size = self.form.norm_squared(change)
         whole = self.form.norm_squared(fields)
-        varying = self.form.variation_squared(fields) if is_intercept(network.neurons[:1]) else whole
+        if is_intercept(network.neurons[:1]):
+            varying = self.form.variation_squared(fields)
+        else:
+            varying = whole
         reading.has_converged = size < CONVERGED**2 * varying
         if size > 1e-22 * whole:  # A smaller change is rounding.
             # A stalled fit makes next to no progress, and then its error is the fairer scale.
             scale = max(size, against.l2_error**2) if training.is_fit else size
-            trained = 0.0 if against.nested else float(training.slope(*training.change(network, half)))
+            if against.nested:
+                trained = 0.0
+            else:
+                trained = float(training.slope(*training.change(network, half)))
             gap = (float(self.form.slope(fields, change)) - trained) / scale
             # Rules that do not resolve an equation's data disagree in either direction.
             reading.row["quadrature_gap"] = gap if training.is_fit else abs(gap)

@@ -92,7 +92,9 @@ class Discretisation(ABC, Generic[F]):
 
     def first_size(self) -> int:
         """The number of neurons for which the first form is made."""
-        return min(self.settings.neurons, FIRST_PLAN) if self.settings.tolerance else self.settings.neurons
+        if self.settings.tolerance:
+            return min(self.settings.neurons, FIRST_PLAN)
+        return self.settings.neurons
 
     def starts_linear(self) -> bool:
         """Whether the network first grows on the linear problem of `Role.STARTING`."""

@@ -68,7 +68,8 @@ Search = Callable[[Form, Approximation, Query], Shortlist]
 
 def scan(form: Form, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
     """Search these blocks, or the whole dictionary, in this process."""
-    blocks = query.dictionary.blocks if blocks is None else blocks
+    if blocks is None:
+        blocks = query.dictionary.blocks
     activation = approximation.activation
     residual = approximation.residual(form)
     device = form.device

@@ -21,7 +21,8 @@ def fitted_axis(
 
     If those are too few, the zones are coarsened.
     """
-    jumps = jumps if len(jumps) <= spare else []
+    if not (len(jumps) <= spare):
+        jumps = []
     least = max(1, min(math.ceil(LAYER_SHARE * cells), spare // (len(jumps) + 1)))
     zones = [zone for zone in zones if zone[2] < 1 / cells]
     if not (len(jumps) or zones):

@@ -96,7 +96,10 @@ def for_mean(problem: Inspected, rule: Rule, device: torch.device) -> tuple[Poin
     if problem.domain.is_box:
         return in_domain(problem, rule, device)
     axes = [Axis(2 * (rule.cells or 1), unit_box.gauss_nodes(8 if problem.box.dim < 3 else 4))] * problem.box.dim
-    points, shares = on_axes(problem, axes, device) if rule.cells else in_domain(problem, rule, device)
+    if rule.cells:
+        points, shares = on_axes(problem, axes, device)
+    else:
+        points, shares = in_domain(problem, rule, device)
     return points, shares / shares.sum()
 
 
@@ -117,7 +120,7 @@ def on_part(
     if rule.cells or dim == 1:
         return part_on_axes(part, unit_box.gauss_axes(rule, dim, features), device)
     drawn = min(math.ceil(max(1, rule.points // unit_box.SOBOL_FACE_SHARE) / part.share), MOST_DRAWS)
-    (lower, upper) = part.surface.window
+    lower, upper = part.surface.window
     uniform = sobol(drawn, len(part.surface.axes), stream)
     own = torch.from_numpy((lower + uniform * (upper - lower)).T)
     held = part.holds(own)

@@ -47,7 +47,8 @@ def inside(problem: Inspected, count: int, stream: int) -> tuple[Tensor, np.ndar
         else:
             points, spread = crowded(problem, sobol(drawn, dim, stream))
             unit = torch.from_numpy(points.T)
-        if len(kept := domain.contains(unit).nonzero()[:count, 0]) == count:
+        kept = domain.contains(unit).nonzero()[:count, 0]
+        if len(kept) == count:
             spread = spread[kept.numpy()]
             return unit[:, kept], spread / spread.prod(1).mean() ** (1 / dim)
         drawn *= 2
@@ -87,6 +88,7 @@ def _on_part(problem: Inspected, part: BoundaryPart, count: int, stream: int) ->
     drawn = min(math.ceil(1.5 * count / part.share), MOST_DRAWS)
     points, spread = crowded(problem, sobol(drawn, len(part.surface.axes), stream), part.surface)
     own = torch.from_numpy(points.T)
-    if not len(kept := part.holds(own).nonzero()[:count, 0]) and part.found is not None:
+    kept = part.holds(own).nonzero()[:count, 0]
+    if not len(kept) and part.found is not None:
         return part.found, np.ones(part.found.shape[1])
     return own[:, kept], spread[kept.numpy()].prod(1)

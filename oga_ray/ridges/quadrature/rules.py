@@ -84,5 +84,8 @@ def point_count(problem: Inspected, rule: Rule) -> float:
     Those on faces count half, as they hold fewer arrays.
     """
     dim = problem.box.dim
-    on_faces = 2 * dim / ((rule.cells or 0) * rule.points or SOBOL_FACE_SHARE) if problem.equation else 0
+    if problem.equation:
+        on_faces = 2 * dim / ((rule.cells or 0) * rule.points or SOBOL_FACE_SHARE)
+    else:
+        on_faces = 0
     return min(rule.count(dim), 10**300) * (1 + on_faces / 2)

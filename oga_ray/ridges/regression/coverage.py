@@ -11,13 +11,15 @@ from oga_ray.problem.geometry.box import Box
 from oga_ray.ridges.regression.groups import Grouping
 from oga_ray.ridges.regression.kriging import distances
 
-COMPARED_ROWS = 2048
-# The latter are stored with a network, and chosen from so many rows.
-CANDIDATES = 1 << 14
-LANDMARKS = 512
-EMPTY = 1.5  # Times the rows' distance from each other: a point of the box that is further from them is in a void.
-FAR = 2.5  # The same for a point that is marked. Chance leaves smaller voids among random rows.
-TILE = 4096
+COMPARED_ROWS = 2048  # The most rows whose distances are compared.
+CANDIDATES = 1 << 14  # The number of rows among which the landmarks are chosen.
+LANDMARKS = 512  # The number of landmarks, which are stored with a network.
+# A point of the box is in a void if it is so many times further from the rows than they are from
+# each other.
+EMPTY = 1.5
+# That factor for a point that is marked as far. Chance leaves smaller voids among random rows.
+FAR = 2.5
+TILE = 4096  # The points whose distances are computed at a time.
 
 
 def _nearest(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -49,7 +51,10 @@ class Coverage:
 
     @classmethod
     def of(cls, unit: np.ndarray, order: np.ndarray, coarse: Sequence[Grouping]) -> "Coverage":
-        """`order` has the distinct rows of `unit`, shuffled. Each centre is the row furthest from those before it."""
+        """Cover the rows of `unit`. Each centre is the row furthest from those before it.
+
+        `order` has the distinct rows, shuffled.
+        """
         rows = unit[order[:CANDIDATES]]
         chosen = [0]
         columns = np.ascontiguousarray(rows.T)
@@ -63,14 +68,16 @@ class Coverage:
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Coverage | None":
-        """The inverse of `facts`. None for a network that was stored without them."""
+        """Make the coverage again from what `facts` has returned, or return None if it was not
+        stored.
+        """
         found = facts.get("coverage")
         return cls(np.array(found["centres"]), found["radius"]) if found else None
 
     def facts(self) -> dict[str, Any]:
-        """As plain data, for stored networks."""
+        """Describe the coverage as plain data, for stored networks."""
         return {"coverage": {"centres": self.centres.round(4).tolist(), "radius": self.radius}}
 
     def is_far(self, box: Box, x: np.ndarray) -> np.ndarray:
-        """For each of the user's points, whether it is far from all the samples."""
+        """Return for each of the user's points whether it is far from all the samples."""
         return _nearest((x - box.lower) / box.sides, self.centres) > self.radius

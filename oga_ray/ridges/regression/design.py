@@ -14,7 +14,7 @@ FEW_GROUPS = 64  # Between more levels than this, a function is as well known as
 
 
 class Design:
-    """It depends on the inputs alone, and on no seed."""
+    """The layout of a table's rows. It depends on the inputs alone, and on no seed."""
 
     def __init__(self, samples: Samples, box: Box) -> None:
         self.samples = samples

@@ -18,7 +18,7 @@ class Grouping:
 
     @classmethod
     def of(cls, keys: np.ndarray, x: np.ndarray, name: str) -> "Grouping":
-        """Rows of `x` with equal `keys` are one group."""
+        """Group the rows of `x` that have equal `keys`."""
         labels, distinct = pd.factorize(keys)
         is_interior = np.ones(len(distinct), bool)
         for column in x.T:
@@ -37,11 +37,11 @@ class Grouping:
 
     @property
     def can_be_held_out(self) -> np.ndarray:
-        """For each group. If none is interior, all can."""
+        """Return for each group whether it can be held out. If none is interior, all can."""
         return self.is_interior | ~self.is_interior.any()
 
     def split(self, share: float) -> np.ndarray:
-        """For each row, whether it is among this share of the groups that is held out."""
+        """Return for each row whether it is among this share of the groups that is held out."""
         eligible = np.random.RandomState(0).permutation(np.flatnonzero(self.can_be_held_out))
         return np.isin(self.labels, eligible[: min(max(1, round(share * len(self))), len(self) - 1)])
 

@@ -14,13 +14,16 @@ from torch import Tensor
 
 from oga_ray.numerics.algebra import cholesky, divide
 
-TUNING_ROWS = 400  # Each gradient of the likelihood takes the cube of this.
-ITERATIONS = 40
-LOG_LENGTHS = (-6.0, 7.0)
-LOG_NUGGETS = (math.log(1e-12), math.log(1e3))
-LENGTH_SPREAD = 2.0  # Of a normal prior on the logarithms, which matters where an input has few levels.
-TILE = 1024  # Points that are predicted at once.
-Kernel = Callable[[Tensor], tuple[Tensor, Tensor]]  # From r to k(r) and -k'(r) / r.
+# The rows on which the kernel is tuned. Each gradient of the likelihood takes the cube of this.
+TUNING_ROWS = 400
+ITERATIONS = 40  # The most evaluations of the likelihood for one kernel.
+LOG_LENGTHS = (-6.0, 7.0)  # The range of the logarithms of the lengths.
+LOG_NUGGETS = (math.log(1e-12), math.log(1e3))  # The range of the logarithm of the nugget.
+# The deviation of a normal prior on the lengths' logarithms, which matters where an input has few
+# levels.
+LENGTH_SPREAD = 2.0
+TILE = 1024  # The points that are predicted at once.
+Kernel = Callable[[Tensor], tuple[Tensor, Tensor]]  # A function from r to k(r) and -k'(r) / r.
 
 
 def matern_3(r: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,12 +43,14 @@ def gaussian(r: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def distances(x: Tensor, y: Tensor) -> Tensor:
-    """From differences, as the faster matrix product loses the digits of close points."""
+    """Compute all distances from differences, as the faster matrix product loses the digits of
+    close points.
+    """
     return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def _factor(correlations: Tensor, nuggets: Tensor) -> Tensor:
-    """Cholesky's, with larger nuggets where rounding calls for them."""
+    """Return the Cholesky factor, with larger nuggets where rounding calls for them."""
     while (factor := cholesky(correlations, nuggets)) is None:
         nuggets = 10 * nuggets + 1e-13
     return factor
@@ -61,13 +66,13 @@ class Kriging:
     mean: float
     variance: float  # s²
     nuggets: Tensor
-    factor: Tensor  # Of the samples' covariance over s².
-    inverse: Tensor  # Of the same.
+    factor: Tensor  # The Cholesky factor of the samples' covariance over s².
+    inverse: Tensor  # The inverse of that covariance.
     coefficients: Tensor
 
     @classmethod
     def fit(cls, x: Tensor, values: Tensor, weights: Tensor) -> "Kriging":
-        """The rows of `x` are distinct, and in random order."""
+        """Fit the process to samples. The rows of `x` are distinct, and in random order."""
         weights = weights / weights.mean()
         mean = float((weights * values).mean())
         centred = values - mean
@@ -135,7 +140,9 @@ def _most_likely(x: Tensor, values: Tensor, weights: Tensor) -> tuple[Kernel, Te
 def _evidence(
     logarithms: np.ndarray, kernel: Kernel, x: Tensor, values: Tensor, weights: Tensor
 ) -> tuple[float, np.ndarray]:
-    """Minus the logarithm of the marginal likelihood times the prior, with s² at its best; and its gradient."""
+    """Return minus the logarithm of the marginal likelihood times the prior, with s² at its best,
+    and its gradient.
+    """
     log_lengths = torch.from_numpy(logarithms[:-1].copy())
     scaled = x / log_lengths.exp()
     nuggets = math.exp(logarithms[-1]) / weights

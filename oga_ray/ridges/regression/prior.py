@@ -17,14 +17,16 @@ from oga_ray.problem.statement.samples import Samples
 from oga_ray.ridges.regression.design import Design
 from oga_ray.ridges.regression.kriging import Kriging
 
-KRIGED_ROWS = 1500  # Kriging takes the cube of this.
-# For the integral, at most.
-FITTED_POINTS = 3072
-CHECKED_POINTS = 1536
-POINTS_PER_WEIGHT = 8
+KRIGED_ROWS = 1500  # The most rows that are kriged, which takes the cube of their number.
+FITTED_POINTS = 3072  # The most points of the integral that are fitted.
+CHECKED_POINTS = 1536  # The most points of the integral that are held out.
+POINTS_PER_WEIGHT = 8  # The points of the integral for each weight of the network.
 BESIDE_RAW_ROWS = 0.1  # The weight of the integral, if the rows know more than kriging does.
-DOUBTFUL = 3  # Times the error by cross-validation. Where kriging is less sure, a network need not follow it.
-CLOSE_ENOUGH = 0.25  # Of kriging's own deviation. So much more adds 3% to the error.
+# Where kriging's deviation is so many times its error by cross-validation, a network need not
+# follow it.
+DOUBTFUL = 3
+# A distance of this share of kriging's own deviation adds only 3% to the error.
+CLOSE_ENOUGH = 0.25
 
 
 def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
@@ -51,7 +53,7 @@ class Prior:
     def __init__(self, design: Design) -> None:
         self.design = design
         self.rows = design.order[:KRIGED_ROWS]
-        (_, values, weights) = design.samples.columns
+        _, values, weights = design.samples.columns
         labels = design.rows.labels
         totals = np.bincount(labels, weights)
         means = np.bincount(labels, weights * values) / totals
@@ -70,8 +72,9 @@ class Prior:
         return len(self.rows) == len(self.design.rows)
 
     def _error(self, labels: np.ndarray, counts: np.ndarray) -> float:
-        """At the rows that count, each predicted from the rows with other labels."""
-        if not (counts := counts[self.rows]).any():
+        """Return the error at the rows that count, each predicted from the rows with other labels."""
+        counts = counts[self.rows]
+        if not counts.any():
             return 0.0
         errors = self._kriging.held_out_errors(labels[self.rows].astype(int)).numpy()
         return math.hypot(root_mean_square(errors[counts], self._weights[counts]), self._scatter)
@@ -94,9 +97,11 @@ class Prior:
         return mean.numpy(), variance.numpy()
 
     def smoothed(self, neurons: int) -> Regularised:
-        """With m at the rows too, for a table in which a network finds no more than kriging does."""
+        """Regularise with m at the rows too, for a table in which a network finds no more than
+        kriging does.
+        """
         rows = self.design.samples.x[self.rows], self._predict(self.design.unit[self.rows])[0], self._weights
-        (x, mean, between) = self._between
+        x, mean, between = self._between
         kriging = self._kriging
         of_the_mean = kriging.variance * float(kriging.nuggets.median()) / len(self.rows)
         variance = min(float(kriging.held_out_variances.median()), float(np.median(between))) + of_the_mean
@@ -108,7 +113,9 @@ class Prior:
         return Regularised(samples, goal, checks)
 
     def beside_rows(self, error: float) -> Regularised:
-        """With the rows as they are, for a network that is expected to have this error at them."""
+        """Regularise with the rows as they are, for a network that is expected to have this error
+        at them.
+        """
         rows = self.design.samples.columns
         held_out = None if self.has_all_rows else self.design.random_split
         variances = self._between[2] + max(0.0, self.row_error**2 - error**2)  # v is too hopeful if k is wrong.
@@ -123,7 +130,10 @@ class Prior:
         """The rows with so many points. If no row is `held_out`, all are in both parts, with a weight of 1 in all."""
         parts = []
         for is_held, some in ((False, slice(count)), (True, slice(FITTED_POINTS, FITTED_POINTS + count // 2))):
-            x, values, weights = rows if held_out is None else (each[held_out == is_held] for each in rows)
+            if held_out is None:
+                x, values, weights = rows
+            else:
+                x, values, weights = (each[held_out == is_held] for each in rows)
             parts.append((x, values, weights / weights.sum(), np.full(len(x), is_held)))
             x, mean, _ = (each[some] for each in self._between)
             parts.append((x, mean, trust[some] / len(x), np.full(len(x), is_held)))
@@ -132,5 +142,5 @@ class Prior:
 
 
 def _trust(variance: float, between: np.ndarray) -> np.ndarray:
-    """σ² / (σ² + v), which is 1 if both vanish."""
+    """Return σ² / (σ² + v), which is 1 if both vanish."""
     return (variance + 1e-300) / (variance + 1e-300 + between)

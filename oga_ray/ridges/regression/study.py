@@ -8,7 +8,7 @@ from oga_ray.ridges.regression.design import Design
 from oga_ray.ridges.regression.prior import KRIGED_ROWS, Prior
 
 
-class Study:
+class SampleSurvey:
     """The design and the prior of a problem's samples. Finding them counts as set-up."""
 
     def __init__(self, problem: Inspected) -> None:
@@ -27,5 +27,9 @@ class Study:
 
     @property
     def needs_prior(self) -> bool:
-        """Not if the rows are many and scattered: those that are held out then show what happens between the others."""
+        """Return whether a fit needs the prior.
+
+        It does not if the rows are many and scattered: those that are held out then show what
+        happens between the others.
+        """
         return len(self.design.rows) <= KRIGED_ROWS or not self.design.is_scattered

@@ -128,7 +128,8 @@ class Driver:
         if not self._queue or self._options.shards != "auto":
             job.group += self._pool.take(job.shards - len(job.group))
         problem = job.task.problem
-        if (key := (problem.id, problem.name)) not in self._problems:
+        key = (problem.id, problem.name)
+        if key not in self._problems:
             self._problems[key] = Shared(*key, ray.put(problem))
         leader, *helpers = (actor.handle for actor in job.group)
         advance = leader.advance.options(name=self._name(job.task))

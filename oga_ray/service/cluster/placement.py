@@ -36,7 +36,10 @@ class Placement:
         if accelerator == "any":
             return cls(options.threads or 1, options.actors_per_gpu)
         if accelerator not in ("auto", "none"):
-            name = options.accelerator.upper() if options.accelerator.islower() else options.accelerator
+            if options.accelerator.islower():
+                name = options.accelerator.upper()
+            else:
+                name = options.accelerator
             return cls(options.threads or 1, options.actors_per_gpu, (name,))
         if options.threads:
             return cls(options.threads)
@@ -72,7 +75,9 @@ class Placement:
         room = int(node.get("CPU", 0) // self.threads)
         if self.gpu_types and not set(self.gpu_types) & set(gpu_types_of(node)):
             return 0
-        return min(room, int(node.get("GPU", 0)) * self.actors_per_gpu) if self.actors_per_gpu else room
+        if self.actors_per_gpu:
+            return min(room, int(node.get("GPU", 0)) * self.actors_per_gpu)
+        return room
 
     def __str__(self) -> str:
         cores = f"{self.threads} CPU core{'s' * (self.threads > 1)}"

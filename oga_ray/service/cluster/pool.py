@@ -121,7 +121,10 @@ class Pool:
             facts = self.faulty[0].facts
             raise InputError(f"the GPU on {facts['host']} is of no use: {facts['fault']}; or use --accelerator none")
         # Actors that fit the cluster still need a while to start.
-        limit = max(self._options.wait, 120) if fits else 0 if privacy.is_private() else self._options.wait
+        if fits:
+            limit = max(self._options.wait, 120)
+        else:
+            limit = 0 if privacy.is_private() else self._options.wait
         is_new = self._starved_since is None
         self._starved_since = self._starved_since or time.monotonic()
         is_over = time.monotonic() - self._starved_since >= limit

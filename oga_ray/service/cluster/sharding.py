@@ -16,7 +16,10 @@ LEAST_EFFICIENCY = 0.5  # Below this, the actor is better returned to the autosc
 def useful_shards(task: Task, placement: Placement, gpu: GpuModel) -> int:
     """The most actors that each still do half as much for the run as a lone actor would."""
     cost = cost_of(task.problem, task.settings)
-    search, rest = gpu.step(cost) if placement.actors_per_gpu else (each / placement.threads for each in cost.step())
+    if placement.actors_per_gpu:
+        search, rest = gpu.step(cost)
+    else:
+        search, rest = (each / placement.threads for each in cost.step())
     shards = 1
     most = math.ceil(task.settings.dict_size / BLOCK)
     while shards < most:

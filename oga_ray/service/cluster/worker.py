@@ -107,7 +107,10 @@ class Worker:
         except UnusableSnapshot as error:
             report = Report(0, unusable=str(error))
         except Exception as error:
-            text = str(error) if isinstance(error, InputError) else f"{error!r}\n{traceback.format_exc()}"
+            if isinstance(error, InputError):
+                text = str(error)
+            else:
+                text = f"{error!r}\n{traceback.format_exc()}"
             # On the CPU, torch reports a failed allocation as a plain RuntimeError.
             if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in text:
                 report = Report(0, out_of_memory=f"out of memory: {error}")
@@ -130,7 +133,10 @@ class Worker:
         if resume is not True:
             available = memory_of(self._device) / self._sharers
             check_memory(solver.problem, settings, available, self._device.type == "cuda")
-            self._run = solver.restore(resume.state, resume.is_trusted) if resume else solver.start(settings)
+            if resume:
+                self._run = solver.restore(resume.state, resume.is_trusted)
+            else:
+                self._run = solver.start(settings)
         run = self._run
         assert run is not None
         deadline = time.perf_counter() + seconds

@@ -62,7 +62,8 @@ class Sweep:
     ) -> None:
         if seeds is not None and seed is not None:
             raise InputError("give seed or seeds, not both")
-        seed = seed if seeds is None else seeds
+        if seeds is not None:
+            seed = seeds
         given = settings_among(locals())
         self._problems = _axis("problem", problem)
         self._dims = [d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)]
@@ -78,13 +79,15 @@ class Sweep:
         kept = {"problem": self._problems, "dim": self._dims, **self._axes}
         if "seeds" in axes:
             kept.pop("seed", None)
-        if isinstance(parameters := axes.pop("parameters", None) or {}, Mapping):
+        parameters = axes.pop("parameters", None) or {}
+        if isinstance(parameters, Mapping):
             parameters = {**self._parameters, **parameters}
         return Sweep(**kept | axes, parameters=parameters)
 
     def __repr__(self) -> str:
         axes: dict[str, Any] = {"problem": self._problems, "dim": self._dims, **self._axes}
-        axes |= {"parameters": self._parameters} if self._parameters else {}
+        if self._parameters:
+            axes |= {"parameters": self._parameters}
         return f"Sweep({', '.join(f'{name}={values}' for name, values in axes.items())})"
 
 
@@ -131,7 +134,8 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
         grid = [dict(zip(sweep._axes, values)) for values in itertools.product(*sweep._axes.values())]
         for problem, dim, *values in itertools.product(sweep._problems, sweep._dims, *sweep._parameters.values()):
             try:
-                definition = _definition(problem, dim, parameters := dict(zip(sweep._parameters, values)))
+                parameters = dict(zip(sweep._parameters, values))
+                definition = _definition(problem, dim, parameters)
             except CombinationError as error:
                 skipped[str(error)] += len(grid)
                 continue

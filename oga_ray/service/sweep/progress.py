@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from oga_ray.api.task import Task
 from oga_ray.store.folder import Folder, Row
-from oga_ray.store.status import Notes, Status, duration, forget_ended, has_missed_tolerance, time_left
+from oga_ray.store.status import Notes, SweepStatus, duration, forget_ended, has_missed_tolerance, time_left
 
 NOTE_SECONDS = 2
 QUIET_SECONDS = 30  # The longest that a log stays silent.
@@ -27,8 +27,8 @@ def forecast(tasks: list[Task]) -> str:
     """By the cost model, which knows nothing of an early stop or a finer quadrature."""
     seconds = [task.expected_seconds for task in tasks]
     memory = max(task.memory for task in tasks) + LIBRARIES
-    longest = f" in all, {duration(max(seconds))} for the longest run" * (len(tasks) > 1)
-    each = " per run at most" * (len(tasks) > 1)
+    longest = f" in all, {duration(max(seconds))} for the longest run" if len(tasks) > 1 else ""
+    each = " per run at most" if len(tasks) > 1 else ""
     needed = f"{memory / 1e9:.1f} GB of memory{each}"
     return f"expected: about {duration(sum(seconds))} on one CPU core{longest}, and {needed}"
 
@@ -126,7 +126,10 @@ class Progress:
         elif self._bar.disable and self.done % self._log_every == 0:
             names = {"estimated_error": "estimated relative error", "l2_error": "L2 error"}
             error = "".join(f"{name} {row[column]:.2e}, " for column, name in names.items() if row[column] is not None)
-            early = "" if row["stop_reason"] == "neurons" else f"{row['stop_reason']} at n = {row['n']}, "
+            if row["stop_reason"] == "neurons":
+                early = ""
+            else:
+                early = f"{row['stop_reason']} at n = {row['n']}, "
             self.say(f"{head}: {error}{early}{duration(row['seconds'])}; {time_left(self._seconds_left())}")
         for warning in (row["warnings"] or "").splitlines():
             self.say(f"{head}: warning: {warning}")
@@ -146,10 +149,10 @@ class Progress:
             return 0.0
         return min(0.95 * task.cost, running.seconds * self._cost_done / self._seconds_done)
 
-    def _note(self, ended: bool = False) -> Status:
+    def _note(self, ended: bool = False) -> SweepStatus:
         self._noted = time.monotonic()
         running = [f"{task.label} on {run.actor}, at n = {run.size}" for task, run in self._running.items()]
-        status = Status(
+        status = SweepStatus(
             self.total, self.done, self.failed, running, self._seconds_left(), ended, time.time(), self.missed
         )
         (self._notes.close if ended else self._notes.post)(status)

@@ -10,9 +10,11 @@ from oga_ray.ridges.estimates.estimate import Doubt, Estimate
 from oga_ray.ridges.quadrature.rules import MAX_GAUSS_DIM
 from oga_ray.settings import Settings
 
-THIN = 1 / 30  # Of a side. Random kinks are slow to find anything narrower.
-MANY_WAVES = 2  # Across the box.
-MISJUDGED = 10  # Times the tolerance and the estimate: an error against `exact` that neither explains.
+# A feature is thin below this share of a side. Random kinks are slow to find anything narrower.
+THIN = 1 / 30
+MANY_WAVES = 2  # The number of waves across the box from which a network is likely to be too small.
+# An error against `exact` of so many times the tolerance and the estimate is explained by neither.
+MISJUDGED = 10
 Changes = dict[str, str | int]
 
 
@@ -25,8 +27,12 @@ def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
         return f"the estimated error of {figure} cannot be trusted: {cause}; {remedy}"
     cause, tries = _cause(problem, settings, estimate.worst)
     if settings.form == "residual":  # Its steep neurons need no help to find a layer.
-        tries = {"dictionary": "adaptive", "neurons": 4 * settings.neurons} if settings.method == "oga" else {}
-        tries = {"preset": "accurate"} if settings.dictionary != "adaptive" and not problem.elliptic else tries
+        if settings.method == "oga":
+            tries = {"dictionary": "adaptive", "neurons": 4 * settings.neurons}
+        else:
+            tries = {}
+        if settings.dictionary != "adaptive" and not problem.elliptic:
+            tries = {"preset": "accurate"}
     elif problem.box.dim > MAX_GAUSS_DIM and not problem.features.interface:
         tries = {"preset": "accurate"}
     new = {name: value for name, value in tries.items() if getattr(settings, name, None) != value}
@@ -38,7 +44,9 @@ def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
 
 def or_auto(problem: Inspected) -> str:
     """The end of a piece of advice, if `auto` would adapt to this problem."""
-    return '; or the preset "auto", which adapts to the solution' * problem.suits_cells
+    if problem.suits_cells:
+        return '; or the preset "auto", which adapts to the solution'
+    return ""
 
 
 def prospects(problem: Inspected) -> str:
@@ -121,7 +129,8 @@ def _cause(problem: Inspected, settings: Settings, worst: tuple[float, ...]) -> 
     if min(width / side for width, side in zip(scales.outflow, box.sides)) < THIN:
         cause = f"convection leaves a boundary layer of width {min(scales.outflow):.2g}, which the network misses"
         return cause, {**kinked, **gain, "dict_size": max(settings.dict_size, 4096)}
-    if (waves := max(box.sides) / (math.tau * scales.wave)) > MANY_WAVES and problem.traits.linear:
+    waves = max(box.sides) / (math.tau * scales.wave)
+    if waves > MANY_WAVES and problem.traits.linear:
         return f"the solution has about {waves:.0f} waves across the box, too many for this network", larger
     if narrow := [peak for peak in features.peaks if min(peak.widths) < THIN * 3]:
         peak = min(narrow, key=lambda peak: math.dist(peak.point, worst))

@@ -19,15 +19,17 @@ from oga_ray.settings import Rule
 from oga_ray.solution.assessment.consistency import pointwise_inconsistency, weak_inconsistency
 from oga_ray.solution.assessment.reference import ReferenceSolution, cell_errors, exact_fields
 
-INCONSISTENCY_LIMIT = 0.02  # Above the quadrature error of a true solution with a jump in its data.
-CHECKED_POINTS = 1 << 12  # Beyond 3D. Enough for an inconsistency of a percent.
+# The largest defect of a true `exact`. It is above the quadrature error where the data jump.
+INCONSISTENCY_LIMIT = 0.02
+# The points on which `exact` is checked beyond 3D: enough for an inconsistency of a percent.
+CHECKED_POINTS = 1 << 12
 
 
 class Assessor:
     """Compares with `exact` and estimates errors for one problem. It keeps its large arrays from run to run."""
 
     def __init__(self, problem: Inspected, exact: tuple[Field, ...] = (), has_gradient: bool = False) -> None:
-        """`exact` has a function for each unknown, if they are known."""
+        """Keep the problem, and the `exact` function of each unknown if they are known."""
         self._problem = problem
         self._exacts = exact
         self._has_gradient = has_gradient
@@ -36,12 +38,17 @@ class Assessor:
         self._estimator: tuple[tuple[int, bool], Estimator] | None = None
 
     def errors(self, network: Approximation, independent: Form) -> dict[str, float]:
-        """The columns of the history that compare with `exact` or the held-out samples. Empty without either."""
+        """Return the history's columns that compare with `exact` or the held-out samples, if there
+        is either.
+        """
         reference = self._reference_on(independent)
         return reference.errors(network) if reference else {}
 
     def errors_of(self, solution: Solution) -> list[dict[str, float]]:
-        """The same for each unknown of a run that adapts, on points in its cells that have taken part in no choice."""
+        """Return the errors against `exact` for each unknown of an adaptive run.
+
+        They are measured on points in its cells that have taken part in no choice.
+        """
         known = enumerate(self._exacts if solution.end == 1 else ())
         return [cell_errors(self._problem, exact, self._has_gradient, solution, j) for j, exact in known]
 
@@ -56,14 +63,22 @@ class Assessor:
 
     def check_exact(self, independent: Form) -> list[str]:
         """A warning if `exact` does not solve the stated equation."""
-        defect = self._defect(self._exact, independent) if self._exact and self._problem.equation else 0.0
-        return [
-            f"`exact` does not solve the stated problem (relative defect {defect:.2g}), so the errors do not "
-            "measure the solver: check the source, the outward normals and the flux across jumps"
-        ] * (defect > INCONSISTENCY_LIMIT)
+        if self._exact and self._problem.equation:
+            defect = self._defect(self._exact, independent)
+        else:
+            defect = 0.0
+        if defect > INCONSISTENCY_LIMIT:
+            return [
+                f"`exact` does not solve the stated problem (relative defect {defect:.2g}), so the errors do not "
+                "measure the solver: check the source, the outward normals and the flux across jumps"
+            ]
+        return []
 
     def _defect(self, exact: Field, form: Form) -> float:
-        """In the weak sense where that can be had, as it alone sees a kink in `exact`."""
+        """Measure how far `exact` is from solving the problem.
+
+        That is in the weak sense where it can be had, as that alone sees a kink in `exact`.
+        """
         problem = self._problem
         dim = form.dim
         # Beyond 3D, the rules of a domain that is no box are too rough to tell.

@@ -12,16 +12,16 @@ FAIR_PART = 0.3  # Taking out an independent part of this size lowers the error 
 
 @dataclass
 class Checkpoint:
-    """`row` is its row of the history."""
+    """A network with its measurements. `row` is its row of the history."""
 
     network: Approximation
     row: dict[str, float]
     overfits: bool = False  # These two are those of a `Reading`.
     has_converged: bool = False
-    estimate: Estimate | None = None  # Of an equation's error.
-    rounding_share: float = 0.0  # Of the error, from the move to the user's coordinates.
+    estimate: Estimate | None = None  # The estimate of an equation's error.
+    rounding_share: float = 0.0  # The share of the error that the user's coordinates add.
     is_centred: bool = False  # Whether a tolerance is on the centred error.
-    misfit: float | None = None  # That of the greedy method.
+    misfit: float | None = None  # The norm of the greedy method's own residual.
 
     @property
     def is_harmed_by_overfitting(self) -> bool:

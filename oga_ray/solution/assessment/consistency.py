@@ -52,7 +52,7 @@ def pointwise_inconsistency(problem: Inspected, exact: Field) -> float:
     worst = 0.0
     for operator, x, normal, fold in placed:
         jet = derivatives_of(exact, x, operator.terms, operator.space)
-        (values, slopes) = operator.tangent(x, normal, jet)
+        values, slopes = operator.tangent(x, normal, jet)
         right = operator.right(x, normal)
         floor = 0.1 * height * blocks.size(operator, x, normal, 1.0, is_inside=True)
         size = (slopes * jet).abs().sum(0) + right.abs() + floor

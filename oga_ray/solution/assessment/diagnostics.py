@@ -21,7 +21,9 @@ from oga_ray.solution.assessment.advice import (
 )
 from oga_ray.solution.assessment.checkpoint import Checkpoint
 
-LEAST_PEAK = 1e-4  # As a share of the volume: three points of the smallest automatic Sobol rule.
+# The narrowest peak that is seen, as a share of the volume: three points of the smallest Sobol
+# rule.
+LEAST_PEAK = 1e-4
 LOST = 0.5  # A centred error from which on the network is no approximation at all.
 NO_BETTER_THAN_THE_MEAN = 0.9  # A centred error that leaves R² below 0.2.
 FAR_FROM_ORIGIN = "the domain is so far from the origin that the weights lose digits; shift its coordinates"
@@ -49,18 +51,19 @@ def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkp
 
 
 def _values(problem: Inspected, network: Approximation, x: Tensor) -> Tensor:
-    """A network of ridges at points in the user's coordinates."""
+    """Evaluate a network of ridges at points in the user's coordinates."""
     neurons = network.neurons.cpu()
-    return (
-        network.activation.value(problem.box.to_unit(x).T @ neurons[:, :-1].T + neurons[:, -1])
-        @ network.coefficients.cpu()
-    )
+    arguments = problem.box.to_unit(x).T @ neurons[:, :-1].T + neurons[:, -1]
+    return network.activation.value(arguments) @ network.coefficients.cpu()
 
 
 def sample_diagnostics(
     problem: Inspected, tolerance: float | None, best: Checkpoint, stop: Stop, held_out: str
 ) -> list[str]:
-    """The same for a fit to samples. `held_out` names what cross-validation has held out, such as rows."""
+    """Return the warnings on a fit to samples.
+
+    `held_out` names what cross-validation has held out, such as rows.
+    """
     centred = best.row["centred_error"]
     which = "samples" if held_out == "rows" else held_out
     found = f"the error on the held-out {which} is {percent(centred)} of their variation"
@@ -70,7 +73,10 @@ def sample_diagnostics(
         warning = f"{found}, so the fit explains nothing there: the target is noise, or an input or samples are missing"
     else:
         remedy = "more samples" if stop == Stop.NOISE_LEVEL else "more neurons or more samples"
-        warning = f"{found}: that is their noise, or else the fit needs {remedy}" * (centred > WARNING_LEVEL)
+        if centred > WARNING_LEVEL:
+            warning = f"{found}: that is their noise, or else the fit needs {remedy}"
+        else:
+            warning = ""
     return [each for each in (warning, _on_tolerance(problem, tolerance, best, stop)) if each]
 
 
@@ -88,12 +94,18 @@ def _on_tolerance(problem: Inspected, tolerance: float | None, best: Checkpoint,
         return ""
     missed = f"the tolerance {tolerance:g} was not reached with {len(best.network)} neurons"
     if stop != Stop.TOLERANCE:
-        cause = "the samples may be too few or too noisy" if problem.samples else "more would take too long"
+        if problem.samples:
+            cause = "the samples may be too few or too noisy"
+        else:
+            cause = "more would take too long"
         found = f": the centred error is {best.row['centred_error']:.1e}, and {cause}"
-        return missed + found * (best.is_centred and stop != Stop.INTERRUPTED)
+        if best.is_centred and stop != Stop.INTERRUPTED:
+            return missed + found
+        return missed
     if best.shortfall(tolerance) > 1:
         return f"{missed}: {FAR_FROM_ORIGIN}"
-    if (error := best.row.get("l2_error", 0.0)) > tolerance * (MISJUDGED * best.variation if best.is_centred else 1):
+    error = best.row.get("l2_error", 0.0)
+    if error > tolerance * (MISJUDGED * best.variation if best.is_centred else 1):
         return f"{missed}: the estimate met it, but the error against `exact` is {error:.2e}"
     return ""
 

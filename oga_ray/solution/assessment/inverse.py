@@ -10,7 +10,7 @@ from oga_ray.adaptive.statistics.misfits import lack_of_fit
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.solution.assessment.advice import percent
 
-LISTED_ROWS = 10
+LISTED_ROWS = 10  # The most outliers that a warning lists.
 UNCERTAIN = 0.5  # A centred error from the noise, at which a fit says little of the solution.
 
 
@@ -50,7 +50,10 @@ def _on_parameters(problem: Inspected, inference: Inference) -> Iterator[str]:
     parameters = problem.require_equation().parameters
     names = [each.name for each, is_so in zip(parameters, inference.indistinct) if is_so]
     if names:
-        cause = f"cannot tell {' and '.join(names)} apart" if len(names) > 1 else f"do not determine {names[0]}"
+        if len(names) > 1:
+            cause = f"cannot tell {' and '.join(names)} apart"
+        else:
+            cause = f"do not determine {names[0]}"
         yield f"the observations {cause}, so the standard error is infinite: fix a value, or observe more"
     for parameter, value, (below, above) in zip(parameters, inference.values, inference.margins.T):
         for side, bound in zip(("lower", "upper"), parameter.bounds):

@@ -17,10 +17,14 @@ from oga_ray.ridges.estimates.estimate import Doubt
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.solution.assessment.checkpoint import Checkpoint
 
-POINTS = 1024  # More would find a smaller nonlinear region, and slow every short run.
-ROUNDING_POINTS = 192  # Rounding is spread evenly, so these give its size to a few percent.
-NOTICEABLE = 0.1  # Of the error. Less rounding changes it by half a percent.
-NONLINEAR = 1e-5  # Of the terms of an operator: above the rounding of a callable in single precision.
+# The points of the check. More would find a smaller nonlinear region, and slow every short run.
+POINTS = 1024
+# The points that measure rounding. It is spread evenly, so these give its size to a few percent.
+ROUNDING_POINTS = 192
+NOTICEABLE = 0.1  # Rounding below this share of the error changes that by half a percent.
+# A defect above this share of an operator's terms is more than the rounding of a callable in single
+# precision.
+NONLINEAR = 1e-5
 
 
 def returned(problem: Inspected, activation: str, network: Approximation) -> Network:
@@ -64,7 +68,8 @@ def _add_rounding(problem: Inspected, network: Network, best: Checkpoint) -> Non
         row["l2_error"] = math.hypot(row["l2_error"], rounding)
     if "h1_error" in row:
         with torch.enable_grad():
-            partials = norm(derivative(difference(x := x.clone().requires_grad_()), x))
+            x = x.clone().requires_grad_()
+            partials = norm(derivative(difference(x), x))
         row["h1_error"] = math.hypot(row["h1_error"], float(partials.norm()))
         row["h1_axis_sum"] = math.hypot(row["h1_axis_sum"], float(partials.sum()))
 

@@ -26,7 +26,9 @@ class ReferenceSolution:
     """Measures the L² and H¹ errors of networks by a quadrature."""
 
     def __init__(self, problem: Inspected, points: Points, weights: Tensor, fields: Tensor) -> None:
-        """`fields` has a row of values at the points, and one for each partial derivative if those are known."""
+        """Keep `fields`: a row of values at the points, and one for each partial derivative if
+        those are known.
+        """
         self.problem = problem
         self.points = points
         self.weights = weights
@@ -43,8 +45,14 @@ class ReferenceSolution:
         kernels.measure(self.points, network.activation, network.neurons, network.coefficients, work)
         factors = [1.0, *(1 / side for side in self.problem.box.sides)][: len(known)]
         value, *partials = passes.distances(known, work, factors, self.weights)
-        gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
-        sizes = {} if self.problem.equation else dict(zip(("estimated_error", "centred_error"), self._sizes))
+        if partials:
+            gradient = {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)}
+        else:
+            gradient = {}
+        if self.problem.equation:
+            sizes = {}
+        else:
+            sizes = dict(zip(("estimated_error", "centred_error"), self._sizes))
         return {"l2_error": value, **gradient, **{name: share(value, size) for name, size in sizes.items()}}
 
     @cached_property
@@ -67,7 +75,10 @@ def sample_sizes(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]
 
 
 def exact_fields(problem: Inspected, exact: Field, has_gradient: bool, points: Points, weights: Tensor) -> Tensor:
-    """`exact` and perhaps its gradient at the points. Where u is free up to a constant, its mean is taken out."""
+    """Evaluate `exact` and perhaps its gradient.
+
+    Where u is free up to a constant, its mean is taken out.
+    """
     x = problem.box.from_unit(points.coordinates)
     fields = sample(exact.with_gradient, x) if has_gradient else sample(exact, x)[None]
     if problem.traits.has_null_space:

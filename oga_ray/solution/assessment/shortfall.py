@@ -28,7 +28,10 @@ AMPLIFIED = 100  # The error of a transient over that of its steps, from which o
 
 
 def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
-    """On the best solution of a scheme that has stopped. `true_errors` are those against `exact` in L², if known."""
+    """Return the warnings on the best solution of a scheme that has stopped.
+
+    `true_errors` are those against `exact` in L², if they are known.
+    """
     problem = scheme.problem
     best = scheme.best
     if best.end < 1:
@@ -36,7 +39,10 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
     found = []
     if best.centred > scheme.tolerance and scheme.stop != Stop.NOISE_LEVEL:
         worst = problem.names[int((best.error / best.scale).argmax())]
-        whose = f"the variation of {worst}" if len(problem.names) > 1 else "the solution's variation"
+        if len(problem.names) > 1:
+            whose = f"the variation of {worst}"
+        else:
+            whose = "the solution's variation"
         error = f"the estimated error is {best.centred:.1e} of {whose}"
         found.append(f"the tolerance {scheme.tolerance:g} was not reached: {error}, and {_cause(scheme, best)}")
     if inference := best.inference:
@@ -56,7 +62,7 @@ def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
     for name, true, most in zip(problem.names, true_errors, allowed * math.sqrt(problem.domain.volume)):
         if true > most:
             cause = "if it solves the stated problem, the estimate is wrong, or there are several solutions"
-            whose = f" of {name}" * (len(problem.names) > 1)
+            whose = f" of {name}" if len(problem.names) > 1 else ""
             return [*found, f"the error{whose} against `exact` is {true:.2e}, far above the estimate: {cause}"]
     return found
 
@@ -82,6 +88,7 @@ def _functions_of(solution: Solution) -> list[Function]:
 
 
 def _unfinished(scheme: Scheme) -> str:
+    """Say why a solution does not cover its whole span."""
     box = scheme.problem.box
     if not isinstance(scheme, Marches):
         is_interrupted = scheme.stop == Stop.INTERRUPTED
@@ -109,6 +116,7 @@ def _unfinished(scheme: Scheme) -> str:
 
 
 def _cause(scheme: Scheme, best: Solution) -> str:
+    """Say why a scheme has missed its tolerance."""
     if scheme.stop == Stop.INTERRUPTED:
         return "the run was interrupted"
     if isinstance(best, Course):
@@ -159,7 +167,10 @@ def _singularity(softness: Softness) -> str:
 
 
 def _failure(scheme: Scheme, stage: Stage, place: str) -> str:
-    """What is known of a run that has not converged. That the solver has failed says nothing of the problem."""
+    """Say what is known of a run that has not converged.
+
+    That the solver has failed says nothing of the problem.
+    """
     if not stage.is_settled:
         return f"Newton's method has not converged: {prospects(scheme.problem)}; {place}"
     amplification = scheme.softness.amplification if scheme.softness else stage.error.amplification

@@ -19,7 +19,6 @@ from oga_ray.numerics import clock
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.estimates.estimate import share
 from oga_ray.ridges.greedy.search import Search
-from oga_ray.ridges.greedy.update import Stop
 from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, Settings
 from oga_ray.solution.assessment.assessor import Assessor
@@ -68,7 +67,8 @@ class AdaptiveRun(Run):
             if not scheme.stop:
                 scheme.step(self.device)
             if scheme.successor:
-                self.scheme = scheme = scheme.successor
+                scheme = scheme.successor
+                self.scheme = scheme
                 self._measured = []
             self._measured += [self._measure(each) for each in scheme.solutions[len(self._measured) :]]
             if scheme.stop:
@@ -87,22 +87,24 @@ class AdaptiveRun(Run):
         return _Measured(row, self._assessor.errors_of(solution))
 
     def _row(self, solution: Solution, measured: _Measured) -> Row:
-        """With the worst of each error, and for a system those of each unknown."""
+        """Make a row of the history, with the worst of each error, and for a system those of each
+        unknown.
+        """
         names = self.problem.names
         errors = dict[str, dict[str, float]]()
         sizes = (np.broadcast_to(each, len(names)).tolist() for each in (solution.error, solution.norm, solution.scale))
         for name, error, norm, scale, true in zip(names, *sizes, measured.true or [{}] * len(names)):
             errors[name] = {"centred_error": share(error, scale), "estimated_error": share(error, norm), **true}
         worst = {column: max(own[column] for own in errors.values()) for column in errors[names[0]]}
-        return (
-            measured.row
-            | worst
-            | self._fitted(solution)
-            | ({"unknown_errors": json.dumps(errors)} if len(names) > 1 else {})
-        )
+        row = measured.row | worst | self._fitted(solution)
+        if len(names) > 1:
+            row["unknown_errors"] = json.dumps(errors)
+        return row
 
     def _fitted(self, solution: Solution) -> Row:
-        if not (inference := solution.inference) or not len(inference.values):
+        """Return the column that describes the fitted parameters, if there are any."""
+        inference = solution.inference
+        if not inference or not len(inference.values):
             return {}
         parameters = self.problem.require_equation().parameters
         names = [each.name for each in parameters]
@@ -119,7 +121,7 @@ class AdaptiveRun(Run):
         return {"fitted": json.dumps(found)}
 
     def interrupt(self) -> None:
-        self.scheme.stop = Stop.INTERRUPTED
+        self.scheme.interrupt()
         self.step()
 
     def status(self) -> Status:
@@ -131,8 +133,9 @@ class AdaptiveRun(Run):
         if isinstance(scheme, Marches):
             time = box.time_at(scheme.latest.end)
             words = f"march {len(scheme.solutions) + 1}, t = {time:.4g} of {box.time_at(1.0):.4g}, {words}"
-        is_known = math.isfinite(centred := best.centred)
-        words += f", centred error {centred:.1e}" * is_known + f", tolerance {scheme.tolerance:g}"
+        centred = best.centred
+        is_known = math.isfinite(centred)
+        words += (f", centred error {centred:.1e}" if is_known else "") + f", tolerance {scheme.tolerance:g}"
         error = float(best.error.max()) * math.sqrt(self.problem.domain.volume)
         return Status(size, words, None, error if is_known else None)
 

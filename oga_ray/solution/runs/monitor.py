@@ -11,16 +11,20 @@ from oga_ray.solution.assessment.assessor import Assessor
 from oga_ray.solution.assessment.checkpoint import Checkpoint
 
 CLEARLY_BETTER = 4  # A factor between two estimates that their own errors do not explain.
-FAR = 4  # Times the tolerance, which an error that is foretold from the residual does not explain.
+FAR = 4  # A checkpoint is not estimated if its residual foretells so many times the tolerance.
 ERROR_NOISE = 1.01  # A later fit counts as worse only beyond this factor.
-ROUNDING = 1e-12  # Of the target. Which of two fits below it is the better depends on the processor.
+# Below this share of the target, which of two fits is the better depends on the processor.
+ROUNDING = 1e-12
 
 
 class Monitor:
     """Makes and keeps the checkpoints of one run."""
 
     def __init__(self, discretisation: Discretisation[Form], assessor: Assessor, form: Form, is_centred: bool) -> None:
-        """`form` is on the independent points. `is_centred` is for the checkpoints."""
+        """Measure on `form`, which is on the independent points.
+
+        `is_centred` is passed on to the checkpoints.
+        """
         self._is_centred = is_centred
         self._discretisation = discretisation
         self._assessor = assessor
@@ -34,7 +38,7 @@ class Monitor:
         self._assessor.errors(probe, self.form)
 
     def measure(self, training: Form, network: Approximation, tests_gap: bool, nested: bool) -> Checkpoint:
-        """A checkpoint without an estimate. `Comparison` explains the two flags."""
+        """Make a checkpoint without an estimate. `Comparison` explains the two flags."""
         row = {"n": len(network), "points": training.point_count, **self._assessor.errors(network, self.form)}
         against = Comparison(self.half_of(network), tests_gap, nested, row["l2_error"] if self.form.is_fit else 0.0)
         reading = self._discretisation.validation(self.form).read(training, network, against)
@@ -86,11 +90,17 @@ class Monitor:
         """Warnings that the network has overfitted its points, or that an earlier network is returned."""
         doubts = []
         if not self._discretisation.keeps_points:  # Then the past is no matter.
-            overfitted = [len(best.network)] * (best.overfits and best.row["centred_error"] > WARNING_LEVEL)
+            if best.overfits and best.row["centred_error"] > WARNING_LEVEL:
+                overfitted = [len(best.network)]
+            else:
+                overfitted = []
         else:
             overfitted = [len(c.network) for c in self.checkpoints if c.is_harmed_by_overfitting]
         if overfitted:
-            cause = "the samples' noise" if self._discretisation.problem.samples else f"the quadrature {rule}"
+            if self._discretisation.problem.samples:
+                cause = "the samples' noise"
+            else:
+                cause = f"the quadrature {rule}"
             doubts.append(f"by n = {overfitted[0]} the network has begun to fit {cause}: use more points")
         # At the limit of precision, it is no news that an equation's last neurons bring nothing.
         last = self.checkpoints[-1]
@@ -124,4 +134,6 @@ class Monitor:
         rivals = [c for c in self.checkpoints if c.estimate and c.estimate.is_trusted]
         rivals = [c for c in rivals if c.row["estimated_error"] <= WARNING_LEVEL]
         rival = min(rivals, key=lambda checkpoint: checkpoint.row["estimated_error"], default=best)
-        return rival if CLEARLY_BETTER * rival.row["estimated_error"] < best.row["estimated_error"] else best
+        if CLEARLY_BETTER * rival.row["estimated_error"] < best.row["estimated_error"]:
+            return rival
+        return best

@@ -1,6 +1,6 @@
 """The greedy loop. Each phase does its work and names the next, and carries all that it has to remember.
 
-    Grow → Grow → ... → Record → Grow → ... → (Polishing ⇄ Regrow) → Record → Finish
+    Grow → Grow → ... → Measure → Grow → ... → (Polishing ⇄ Regrow) → Measure → Finish
                           ↓↑
                         Refine
 
@@ -24,7 +24,8 @@ from oga_ray.solution.assessment.last_check import check
 from oga_ray.solution.runs.refinement import Quadrature
 from oga_ray.solution.runs.state import RunState
 
-TRIAL_SIZES = (16, 32, 64)  # At which a network that follows the guess tries the equation itself.
+# The sizes at which a network that follows the guess tries the equation itself.
+TRIAL_SIZES = (16, 32, 64)
 AnyPolish = Polish[Update[Form, object]]
 
 
@@ -55,7 +56,7 @@ class Grow(Phase):
             try:
                 run.move_to(larger)
             except NotConverged:
-                return Record(Stop.NOT_CONVERGED, may_refine=False)
+                return Measure(Stop.NOT_CONVERGED, may_refine=False)
         stop = method.step(search, refine=_records(run, size) or size == settings.neurons)
         ending = stop or (Stop.NEURONS if method.finished else None)
         if run.quadrature.role == Role.STARTING:
@@ -70,7 +71,7 @@ def _records(run: RunState, size: int) -> bool:
 def _after_step(run: RunState, ending: Stop | None) -> Phase:
     if not (ending or _records(run, run.method.size)):
         return Grow()
-    return Polishing.if_due(run, ending, is_last=bool(ending)) or Record(ending)
+    return Polishing.if_due(run, ending, is_last=bool(ending)) or Measure(ending)
 
 
 class ReturnToGuess(Phase):
@@ -97,12 +98,12 @@ class LeaveGuess(Phase):
                 run.move_to(replace(run.quadrature, role=Role.TRAINING))
             except NotConverged:
                 if self.ending or run.method.size == TRIAL_SIZES[-1]:
-                    return Record(Stop.NOT_CONVERGED, may_refine=False)
+                    return Measure(Stop.NOT_CONVERGED, may_refine=False)
         return _after_step(run, Stop.NEURONS if run.method.finished else None)
 
 
 @dataclass
-class Record(Phase):
+class Measure(Phase):
     """Measure the network on independent points, and decide how to go on."""
 
     ending: Stop | None = None
@@ -118,14 +119,15 @@ class Record(Phase):
         run.monitor.accept(checkpoint)
         # So close to rounding, a finer quadrature would buy a digit at a hundred times the price.
         at_limit = run.quadrature.is_automatic and checkpoint.overfits and checkpoint.has_converged
-        ending = Stop.PRECISION_LIMIT if at_limit else ending
+        if at_limit:
+            ending = Stop.PRECISION_LIMIT
         if tolerance and run.monitor.knows_error(checkpoint) and checkpoint.meets(tolerance):
             last_polish = not run.method.polishes_on_the_way and Polishing.if_due(run, ending, is_last=True)
             return last_polish or Finish(Stop.TOLERANCE, at_limit)
         is_known = run.quadrature.role == Role.TRAINING and (ending or run.method.size >= LEAST_NEURONS)
         if is_known and checkpoint.has_large_offset and run.method.restart_with_intercept():
             run.monitor.forget_beyond(0)
-            return Record(Stop.NEURONS if run.method.finished else None)
+            return Measure(Stop.NEURONS if run.method.finished else None)
         return Finish(ending, at_limit) if ending else Grow()
 
     def measure(self, run: RunState) -> Checkpoint:
@@ -156,9 +158,9 @@ class Refine(Phase):
         try:
             went_back = run.move_to(self.finer, half)
         except NotConverged:
-            return Record(self.ending, may_refine=False)
+            return Measure(self.ending, may_refine=False)
         if not (half and went_back):
-            return Record(self.ending)
+            return Measure(self.ending)
         run.monitor.forget_beyond(len(half))
         return Grow()
 
@@ -182,7 +184,7 @@ class Polishing(Phase):
         if self.polish.done:
             run.method.restart_from(self.polish.best)
             has_room = self.ending == Stop.NEURONS and not run.method.finished  # A neuron has left the box.
-            return Record(None if has_room else self.ending)
+            return Measure(None if has_room else self.ending)
         if self.polish.wants_swap and (pruned := self.polish.pruned()):
             run.method.restart_from(pruned)
             return Regrow(pruned, self)
@@ -215,7 +217,7 @@ class Interrupt(Phase):
     def advance(self, run: RunState, search: Search) -> Phase:
         if self.polish:
             run.method.restart_from(self.polish.best)
-        run.monitor.accept(Record(self.reason).measure(run))
+        run.monitor.accept(Measure(self.reason).measure(run))
         return Finish(self.reason, at_limit=False)
 
 
@@ -234,6 +236,8 @@ class Finish(Phase):
             run.best = monitor.best(self.stop == Stop.PRECISION_LIMIT, run.quadrature.planned)
         monitor.estimated(run.best, run.quadrature.planned)
         check(run.problem, run.settings.activation, run.best)
-        run.warnings.extend([] if self.at_limit else monitor.doubts(run.best, run.rule))
-        run.warnings.extend([] if self.stop == Stop.NOT_CONVERGED else run.method.update.doubts())
+        if not self.at_limit:
+            run.warnings += monitor.doubts(run.best, run.rule)
+        if self.stop != Stop.NOT_CONVERGED:
+            run.warnings += run.method.update.doubts()
         run.warnings.extend(diagnostics(run.problem, run.settings, run.rule, run.best, self.stop))

@@ -8,7 +8,8 @@ from oga_ray.ridges.greedy.form import Form, FormKey, Role
 from oga_ray.settings import Rule
 from oga_ray.solution.assessment.checkpoint import Checkpoint
 
-MAX_REFINEMENTS = 3  # Each has about four times the points, or twice the rows.
+# The most refinements. Each has about four times the points, or twice the rows.
+MAX_REFINEMENTS = 3
 HELPFUL = 0.7  # A refinement that leaves more of the error is not followed by another.
 
 
@@ -43,10 +44,14 @@ class Quadrature:
     def enlarged_for(self, size: int) -> "Quadrature | None":
         """The quadrature for twice the neurons, if a network of this size has outgrown this one."""
         most = self.discretisation.settings.neurons
-        return replace(self, planned=min(2 * self.planned, most)) if self.planned < size <= most else None
+        if self.planned < size <= most:
+            return replace(self, planned=min(2 * self.planned, most))
+        return None
 
     def refined(self, checkpoint: Checkpoint, earlier: list[Checkpoint]) -> "Quadrature | None":
-        """A finer one, for a network that overfits this one. None if there is none, or it is not worth its time."""
+        """Return a finer quadrature for a network that overfits this one, or None if none is worth
+        its time.
+        """
         size = len(checkpoint.network)
         error = checkpoint.row["estimated_error"]
         finer = replace(self, refinements=self.refinements + 1, replaced=(size, error))

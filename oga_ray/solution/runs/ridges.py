@@ -36,12 +36,13 @@ class RidgeRun(RunState):
         share = self.method.share_done(self.discretisation.cost(), polish.done_share if polish else None)
         errors = [each.row["estimated_error"] for each in checkpoints if "estimated_error" in each.row]
         words = f"n = {polish.size if polish else self.method.size} of {self.settings.neurons}"
-        words += ", polishing" * bool(polish) + (f", estimated error {errors[-1]:.1e}" if errors else "")
+        words += (", polishing" if polish else "") + (f", estimated error {errors[-1]:.1e}" if errors else "")
         return Status(self.method.size, words, share, checkpoints[-1].accuracy if checkpoints else None)
 
     def outcome(self) -> Outcome:
         network = returned(self.problem, self.settings.activation, self.best.network)
-        if (box := self.problem.box).is_backward:
+        box = self.problem.box
+        if box.is_backward:
             network.biases.data += network.weights[:, -1] * (box.lower[-1] + box.upper[-1])
             network.weights.data[:, -1] *= -1
         history = [each.row for each in self.monitor.checkpoints]

@@ -22,7 +22,7 @@ class Status:
 
     size: int
     words: str
-    share: float | None = None  # Of its time that has passed, if that is known.
+    share: float | None = None  # The share of its time that has passed, if that is known.
     accuracy: float | None = None  # The latest L² error, or else its estimate.
 
 
@@ -31,7 +31,7 @@ class Outcome:
     """What a run has found."""
 
     network: Network
-    row: Row  # That of the network.
+    row: Row  # The network's own row of the history.
     history: list[Row]
     quadrature: str
     candidates: int | None
@@ -39,14 +39,18 @@ class Outcome:
 
 
 class Run(ABC):
-    """Between two steps it can be pickled, shown, or interrupted. It has ended when it has a reason to `stop`."""
+    """A run in progress. Between two steps it can be pickled, shown or interrupted.
+
+    It has ended when it has a reason to `stop`.
+    """
 
     def __init__(self, problem: Inspected, settings: Settings) -> None:
         self.problem = problem
         self.settings = settings
         self.stop: Stop | None = None
         self.warnings: list[str] = []
-        self.seconds = self._started = 0.0  # Of the steps so far, without set-up; and the clock's reading at 0.
+        self.seconds = 0.0  # The time of the steps so far, without set-up.
+        self._started = 0.0  # What the clock read when `seconds` was 0.
 
     def step(self, search: Search = scan) -> None:
         """Do the least work after which the run can pause."""
@@ -56,26 +60,26 @@ class Run(ABC):
         self.seconds = self.clock()
 
     def clock(self) -> float:
-        """Within a step: the seconds that all steps have taken so far."""
+        """Return the seconds that all steps have taken so far. Call it within a step."""
         return clock.now() - self._started
 
     @abstractmethod
     def _advance(self, search: Search) -> None:
-        """The work of one step."""
+        """Do the work of one step."""
 
     @abstractmethod
     def interrupt(self) -> None:
-        """Between steps: stop with the best network so far."""
+        """Stop between two steps, with the best network so far."""
 
     @property
     @abstractmethod
     def device(self) -> torch.device:
-        """Where it computes."""
+        """Return the device on which the run computes."""
 
     @abstractmethod
     def status(self) -> Status:
-        """Between steps."""
+        """Say where the run stands between two steps."""
 
     @abstractmethod
     def outcome(self) -> Outcome:
-        """After it has stopped."""
+        """Return what the run has found, after it has stopped."""

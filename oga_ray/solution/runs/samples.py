@@ -15,7 +15,7 @@ from oga_ray.ridges.greedy.search import Search
 from oga_ray.ridges.greedy.update import Stop
 from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.ridges.regression.prior import Regularised, misfit
-from oga_ray.ridges.regression.study import Study
+from oga_ray.ridges.regression.study import SampleSurvey
 from oga_ray.solution.assessment.assessor import Assessor
 from oga_ray.solution.assessment.checkpoint import Checkpoint
 from oga_ray.solution.assessment.diagnostics import sample_diagnostics
@@ -24,19 +24,29 @@ from oga_ray.solution.assessment.reference import sample_sizes
 from oga_ray.solution.runs.ridges import RidgeRun
 from oga_ray.solution.runs.run import Outcome, Row, Run, Status
 
-LEAST_HELD_OUT = 4  # Distinct rows. On fewer, a network may beat kriging by chance.
-LUCK = 4  # Over the root of the number of held-out groups: the logarithm of a ratio of errors that chance explains.
-# From this size on, two doublings that leave more of the error end a run.
-PATIENT_SIZE = 64
-PROGRESS = 0.97
+# The fewest distinct rows that a trial holds out. On fewer, a network may beat kriging by chance.
+LEAST_HELD_OUT = 4
+# This, over the root of the number of held-out groups, is the logarithm of a ratio of errors that
+# chance explains.
+LUCK = 4
+PATIENT_SIZE = 64  # From this size on, two doublings without progress end a run.
+PROGRESS = 0.97  # Two doublings make no progress if they leave more than this share of the error.
 ROOM = 1.25  # The size of the network on all rows, over that of the trial.
 
 
 class SampleRun(Run):
-    """The trial is plain least squares, judged on held-out rows or groups. `Prior` explains the final run."""
+    """A fit to samples, in up to two runs of ridges.
 
-    def __init__(self, discretisation: Discretisation[Form], workspace: Workspace, study: Study, is_auto: bool) -> None:
-        """With `is_auto` the tolerance is on the centred error, and `neurons` is only a cap."""
+    The trial is plain least squares, judged on held-out rows or groups. `Prior` explains the final
+    run.
+    """
+
+    def __init__(
+        self, discretisation: Discretisation[Form], workspace: Workspace, study: SampleSurvey, is_auto: bool
+    ) -> None:
+        """Begin the fit. With `is_auto` the tolerance is on the centred error, and `neurons` is
+        only a cap.
+        """
         super().__init__(discretisation.problem, discretisation.settings)
         self._discretisation = discretisation
         self._workspace = workspace
@@ -48,7 +58,10 @@ class SampleRun(Run):
         design = study.design
         self._grouping = study.prior.grouping.name if study.needs_prior else design.rows.name
         is_random = self._grouping == design.rows.name
-        held_out = design.random_split if is_random else study.prior.grouping.split(design.samples.held_out.mean())
+        if is_random:
+            held_out = design.random_split
+        else:
+            held_out = study.prior.grouping.split(design.samples.held_out.mean())
         if study.needs_prior and held_out[study.prior.rows].sum() < LEAST_HELD_OUT:
             self._start_final()
         else:
@@ -62,14 +75,20 @@ class SampleRun(Run):
         self._run = RidgeRun(discretisation, workspace, Assessor(workspace.problem), is_centred)
 
     def _start_final(self, winner: Checkpoint | None = None) -> None:
-        """`winner` is the trial's best checkpoint, if that has beaten kriging."""
+        """Begin the run on all rows. `winner` is the trial's best checkpoint, if that has beaten
+        kriging.
+        """
         prior = self._study.prior
         neurons = self.settings.neurons
         if winner:
             self._final = prior.beside_rows(min(winner.row["l2_error"], prior.row_error))
-            neurons = min(neurons, math.ceil(ROOM * len(winner.network))) if prior.has_all_rows else neurons
+            if prior.has_all_rows:
+                neurons = min(neurons, math.ceil(ROOM * len(winner.network)))
         else:
-            self._final = prior.smoothed(neurons) if prior.has_all_rows else prior.beside_rows(prior.row_error)
+            if prior.has_all_rows:
+                self._final = prior.smoothed(neurons)
+            else:
+                self._final = prior.beside_rows(prior.row_error)
         self._start(self._final.samples, self._final.goal or None, neurons)
 
     @property
@@ -94,13 +113,19 @@ class SampleRun(Run):
             self._finish()
 
     def _judge_trial(self) -> None:
-        """Keep it if it clearly beats kriging and its held-out rows stand for the box. Else start the final run."""
+        """Keep the trial if it clearly beats kriging and its held-out rows stand for the box.
+
+        Else begin the final run.
+        """
         run = self._run
         prior = self._study.prior
         assert run.problem.samples is not None
         held_out = run.problem.samples.held_out
         own, kriged = prior.compare(self._network(run.best), held_out)
-        luck = math.exp(LUCK / math.sqrt(len(np.unique(prior.grouping.labels[held_out])))) if prior.has_all_rows else 1
+        if prior.has_all_rows:
+            luck = math.exp(LUCK / math.sqrt(len(np.unique(prior.grouping.labels[held_out]))))
+        else:
+            luck = 1
         if luck * own >= kriged:
             self._start_final()
         elif not self._study.design.is_scattered:
@@ -111,7 +136,7 @@ class SampleRun(Run):
             self._start_final(run.best)
 
     def _ending(self) -> Stop | None:
-        """At a new checkpoint: a reason to stop that the run of ridges does not know."""
+        """Return a reason to stop at a new checkpoint that the run of ridges does not know."""
         checkpoints = self._run.monitor.checkpoints
         tolerance = self.settings.tolerance
         if self._final and tolerance and self._described(checkpoints[-1]).meets(tolerance):
@@ -120,7 +145,9 @@ class SampleRun(Run):
         errors = np.array([self._row(each)["l2_error"] for each in checkpoints])
         is_early = np.array([4 * len(each.network) <= size for each in checkpoints])
         may_stop = (self._is_auto or (self._study.needs_prior and not self._final)) and size >= PATIENT_SIZE
-        return Stop.NOISE_LEVEL if may_stop and errors.min() > PROGRESS * errors[is_early].min(initial=np.inf) else None
+        if may_stop and errors.min() > PROGRESS * errors[is_early].min(initial=np.inf):
+            return Stop.NOISE_LEVEL
+        return None
 
     def _network(self, checkpoint: Checkpoint) -> Network:
         return returned(self.problem, self.settings.activation, checkpoint.network)
@@ -128,7 +155,8 @@ class SampleRun(Run):
     def _row(self, checkpoint: Checkpoint) -> Row:
         """The errors that are to be expected at new points. The final run has no held-out group to show them."""
         known = next((row for each, row in self._rows if each is checkpoint), None)
-        if not (final := self._final):
+        final = self._final
+        if not final:
             return checkpoint.row | {"seconds": known["seconds"] if known else self.clock()}
         if known:
             return known

@@ -22,7 +22,7 @@ class RunState(Run):
     def __init__(
         self, discretisation: Discretisation[Form], workspace: Workspace, assessor: Assessor, is_centred: bool = False
     ) -> None:
-        """`is_centred`: the tolerance is on the centred error."""
+        """Assemble the first forms. `is_centred` says that the tolerance is on the centred error."""
         super().__init__(discretisation.problem, discretisation.settings)
         self.discretisation = discretisation
         self.workspace = workspace
@@ -42,11 +42,11 @@ class RunState(Run):
         return self.quadrature.rule
 
     def move_to(self, quadrature: Quadrature, earlier: Approximation | None = None) -> bool:
-        """Go on with another quadrature. True if that is from the `earlier` network, which not every method can do.
+        """Go on with another quadrature. Return whether that is from the `earlier` network.
 
-        If this raises `NotConverged`, the run is as it was.
+        Not every method can go back. If this raises `NotConverged`, the run is as it was.
         """
-        (training, independent) = quadrature.keys
+        training, independent = quadrature.keys
         went_back = False
         if training != self.quadrature.keys[0]:
             went_back = self.method.move_to(self.workspace.form(training), earlier)

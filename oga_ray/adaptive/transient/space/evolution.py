@@ -85,7 +85,9 @@ class Evolution:
 
     def view(self, time: float) -> ProblemView:
         """The problem in space at this time."""
-        return ProblemView(section_of(self.problem, time / self.span)) if self.has_moving_parts else self.first_view
+        if self.has_moving_parts:
+            return ProblemView(section_of(self.problem, time / self.span))
+        return self.first_view
 
     @cached_property
     def has_fixed_operator(self) -> bool:

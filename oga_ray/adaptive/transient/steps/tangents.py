@@ -38,7 +38,10 @@ class Tangents:
         ends = self.functions[:, :-1, -1].copy()
         both = np.array([ends[0, 0], added])
         (products,) = lines.products(both[1:].repeat(2, 0), [both])
-        overlap, square = products @ np.square(scale.min() / scale) if scale.min() > 0 else products.sum(1)
+        if scale.min() > 0:
+            overlap, square = products @ np.square(scale.min() / scale)
+        else:
+            overlap, square = products.sum(1)
         if square > 0:
             ends[0, 0] += math.copysign(square / (abs(overlap) + math.hypot(overlap, square)), overlap) * added
         return ends
@@ -82,7 +85,10 @@ def carry(
             found.append(newton.solve_linear(system, residual, start, length))
         else:
             found.append(_iterated(system, residual, start, length, SENSITIVITY_ACCURACY if found else ERROR_ACCURACY))
-    reaction = system.reaction if isinstance(system, FixedSystem) else equations.fastest_growth(slopes)
+    if isinstance(system, FixedSystem):
+        reaction = system.reaction
+    else:
+        reaction = equations.fastest_growth(slopes)
     return Tangents(np.array(found), reaction)
 
 

@@ -32,20 +32,22 @@ class Builder:
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
-        self.slots = [VALUE] * bool(scope.unknowns)
+        self.slots = [VALUE] if scope.unknowns else []
         self.takes_normal = False
         self._axis: int | None = None  # What xi stands for, inside sum or prod.
         self._tower = 0
 
     def build(self, node: ast.expr) -> Term:
         """Build the term of a node that must be a number, and no vector."""
-        if isinstance(value := self._value(node), list):
+        value = self._value(node)
+        if isinstance(value, list):
             remedy = "take div, dot or abs of it, or write an equation for each component"
             raise InputError(f"{ast.unparse(node)[:60]!r} is a vector, where a number is needed: {remedy}")
         return value
 
     def _vector(self, node: ast.expr) -> Vector:
-        if not isinstance(value := self._value(node), list):
+        value = self._value(node)
+        if not isinstance(value, list):
             raise InputError(f"{ast.unparse(node)[:60]!r} is a number, where a vector is needed, as grad(u) or [a, b]")
         return value
 
@@ -96,9 +98,11 @@ class Builder:
             return self._written(derivative)
         if name in constants:
             return constants[name]
-        if (written := unescaped(name)) in scope.parameters:
+        written = unescaped(name)
+        if written in scope.parameters:
             return scope.parameter(written)
-        if (axis := self._coordinate(name)) is not None:
+        axis = self._coordinate(name)
+        if axis is not None:
             if axis == scope.space and scope.backward:
                 return applied(
                     operator.sub, scope.backward[1], applied(operator.sub, Argument(axis), scope.backward[0])
@@ -143,7 +147,8 @@ class Builder:
             raise InputError(f"a derivative of {self.scope.names[derivative.unknown]} has a meaning only in a residual")
         if derivative.order > MAX_ORDER:
             raise InputError(f"has a derivative of order {derivative.order}, and the limit is {MAX_ORDER}")
-        self.slots += [derivative] * (derivative not in self.slots)
+        if derivative not in self.slots:
+            self.slots.append(derivative)
         return Argument(self.scope.dim + self.slots.index(derivative))
 
     def _written(self, derivative: Derivative) -> Term:
@@ -165,7 +170,8 @@ class Builder:
         """The derivative that a term is, if it is one."""
         if not isinstance(term, Argument) or term.index < self.scope.dim:
             return None
-        if is_normal(slot := self.slots[term.index - self.scope.dim]):
+        slot = self.slots[term.index - self.scope.dim]
+        if is_normal(slot):
             raise InputError(f"{self.scope.names[slot.unknown]}_n cannot be differentiated: write it out")
         return slot
 
@@ -189,7 +195,7 @@ class Builder:
                     axes = []
                     break
         if not 0 < len(axes) <= MAX_ORDER:
-            first, *_ = names = [*self.scope.coordinates, *"t" * self.scope.timed] or ["x"]
+            first, *_ = names = [*self.scope.coordinates, *("t" if self.scope.timed else "")] or ["x"]
             forms = f"diff(f, {first}) or diff(f, {first}, 2), up to order {MAX_ORDER}"
             raise InputError(f"diff takes a formula and axes, as {forms}: the axes are {', '.join(names[:10])}")
         term = self.build(arguments[0])
@@ -199,7 +205,8 @@ class Builder:
 
     def _in_space(self, name: str, argument: ast.expr) -> Term | Vector:
         """Build grad, div or laplace of an argument."""
-        if not (axes := range(self.scope.space)):
+        axes = range(self.scope.space)
+        if not axes:
             raise InputError(f"{name}(...) has a meaning only on a `domain`")
         if name == "div":
             return total(*map(self._partial, self._vector(argument), axes))
@@ -213,12 +220,14 @@ class Builder:
     def _call(self, name: str, arguments: list[ast.expr]) -> Term | Vector:
         if name in self.scope.tables:
             return self._table(self.scope.tables[name], arguments)
-        if name not in (arity := ARITY | CALCULUS):
+        arity = ARITY | CALCULUS
+        if name not in arity:
             # Only a slip of the fingers gets a suggestion: a name that is merely close, like coth, is another function.
             slips = [known for known in (*self.scope.tables, *arity) if set(known.lower()) == set(name)]
-            advice = (
-                f"did you mean {slips[0]!r}?" if slips else f"choose from {', '.join([*self.scope.tables, *arity])}"
-            )
+            if slips:
+                advice = f"did you mean {slips[0]!r}?"
+            else:
+                advice = f"choose from {', '.join([*self.scope.tables, *arity])}"
             raise InputError(f"unknown function {name!r}: {advice}")
         if name == "diff":
             return self._diff(arguments)
@@ -231,8 +240,11 @@ class Builder:
         if name == "dot":
             return total(*map(product, *map(self._vector, arguments)))
         if name == "abs":
-            if isinstance(value := self._value(arguments[0]), list):
-                return chained(torch.hypot, value) if len(value) > 1 else applied(torch.abs, value[0])
+            value = self._value(arguments[0])
+            if isinstance(value, list):
+                if len(value) > 1:
+                    return chained(torch.hypot, value)
+                return applied(torch.abs, value[0])
             return applied(torch.abs, value)
         if name == "pow":
             return self.build(ast.BinOp(arguments[0], ast.Pow(), arguments[1]))
@@ -269,7 +281,8 @@ class Builder:
 
 def _combined(function: Callable[..., Any], *values: Term | Vector) -> Term | Vector:
     """Apply arithmetic to numbers, or a linear operation to vectors."""
-    if not (vectors := [value for value in values if isinstance(value, list)]):
+    vectors = [value for value in values if isinstance(value, list)]
+    if not vectors:
         return applied(function, *values)  # type: ignore[arg-type]
     kinds = [isinstance(value, list) for value in values]
     allowed = {operator.mul: ([True, False], [False, True]), operator.truediv: ([True, False],)}

@@ -59,7 +59,10 @@ def _parse(text: str, scope: Scope) -> ast.expr:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        advice = "a formula has no =: bring all to one side" if re.search("[^<>]=", source) else "products need a *"
+        if re.search("[^<>]=", source):
+            advice = "a formula has no =: bring all to one side"
+        else:
+            advice = "products need a *"
         raise InputError(f"cannot read {source[:60]!r} as a formula ({advice})") from None
     level: list[ast.AST] = [tree]
     for _ in range(MAX_DEPTH):

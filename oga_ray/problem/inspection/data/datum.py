@@ -73,7 +73,9 @@ class Datum:
             return 0.0
         values = self._values(self.placed(self.box.to_unit(self.domain.probes()[:BOUNDARY_PROBES]).T.numpy()))
         low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
-        return float(middle) * (1 - KEPT_OFFSET) if abs(middle) > LARGE_OFFSET * (high - low) else 0.0
+        if abs(middle) > LARGE_OFFSET * (high - low):
+            return float(middle) * (1 - KEPT_OFFSET)
+        return 0.0
 
     def reaches(self, points: np.ndarray, radius: float = 0.0) -> np.ndarray:
         """Whether the domain comes within this many of the user's units of the points (..., dim)."""
@@ -85,7 +87,10 @@ class Datum:
     @cached_property
     def axes(self) -> list[int]:
         """The axes along which it may vary."""
-        used = range(self.box.dim) if self.field.term is None or self.operator else sorted(columns_in(self.field.term))
+        if self.field.term is None or self.operator:
+            used = list(range(self.box.dim))
+        else:
+            used = sorted(columns_in(self.field.term))
         return [axis for axis in used if axis < self.box.dim and not (self.face and self.face.axis == axis)]
 
     def placed(self, points: np.ndarray) -> np.ndarray:
@@ -118,8 +123,11 @@ class Datum:
         if self.operator:
             return None
         start, end = (np.add(self.box.lower, corner * self.box.sides) for corner in (lower, upper))
-        if (found := self.field.bounds((start, end), self.u)) is None:
+        found = self.field.bounds((start, end), self.u)
+        if found is None:
             return None
         low, high = found
         with np.errstate(all="ignore"):
-            return (1 / high, 1 / np.maximum(low, 0)) if self.reciprocal else (low - self.offset, high - self.offset)
+            if self.reciprocal:
+                return (1 / high, 1 / np.maximum(low, 0))
+            return (low - self.offset, high - self.offset)

@@ -22,7 +22,7 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
     """The coefficients, the source and the data on the box's faces, as far as the user has given them."""
     domain = equation.domain
     terms = equation.divergence
-    (lowest, highest) = equation.admissible
+    lowest, highest = equation.admissible
     # A value at which the reaction is unlikely to vanish, as it may at a boundary value.
     ordinary = min(max(1.37 * equation.typical or 0.37, lowest), highest)
     datum = partial(SearchedDatum, domain=domain)
@@ -34,9 +34,13 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
 
     if terms:
         for field, is_diagonal in terms.diffusion.fields:
-            yield (entry := datum(Kind.DIFFUSION, field, u=(ordinary,) * len(field.slots)))
-            yield from [replace(entry, reciprocal=True)] * is_diagonal  # An insulating layer is a peak of that.
-        yield from [datum(Kind.SOURCE, terms.given_source)] if terms.given_source else []
+            entry = datum(Kind.DIFFUSION, field, u=(ordinary,) * len(field.slots))
+            yield entry
+            yield from (
+                [replace(entry, reciprocal=True)] if is_diagonal else []
+            )  # An insulating layer is a peak of that.
+        if terms.given_source:
+            yield datum(Kind.SOURCE, terms.given_source)
         yield from (datum(Kind.CONVECTION, component) for component in terms.velocity)
         yield datum(Kind.REACTION, terms.reaction.field, u=(ordinary,))
         if capacity := terms.capacity:
@@ -47,7 +51,8 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
         if part.face and (domain.box.dim <= MAX_FACE_DIM or part.is_initial):
             own = part.condition
             yield from (datum(Kind.VALUE, value, part=part, is_level=own.type in FIXING) for value in own.given_values)
-            yield from [datum(Kind.COEFFICIENT, own.coefficient, part=part)] if own.coefficient else []
+            if own.coefficient:
+                yield datum(Kind.COEFFICIENT, own.coefficient, part=part)
             for residual in own.residuals:
                 yield from of_residual(residual, part)
 

@@ -64,8 +64,10 @@ def _search(datum: Datum) -> Found:
     count = BLIND_SAMPLES if datum.is_blind else FIRST_SAMPLES
     samples = datum.placed(np.random.RandomState(0).random_sample((count, dim)))
     if not datum.domain.is_box:  # Beyond the domain a datum may be anything, and often has a pole.
-        samples = datum.placed(datum.box.to_unit(datum.domain.probes()).T.numpy()) if dim > 3 else samples
-        if not len(samples := samples[datum.reaches(samples)]):
+        if dim > 3:
+            samples = datum.placed(datum.box.to_unit(datum.domain.probes()).T.numpy())
+        samples = samples[datum.reaches(samples)]
+        if not len(samples):
             return Found(none, none)
     values = datum(samples)
     level = float(np.abs(values).mean())
@@ -77,7 +79,10 @@ def _search(datum: Datum) -> Found:
     hidden = none
     if datum.operator:
         steep = _steep_places(replace(datum, operator=None, is_differentiated=True, is_level=True))
-        others = _outstanding(steep[None], datum(steep)[None], common, level) if len(steep) else none
+        if len(steep):
+            others = _outstanding(steep[None], datum(steep)[None], common, level)
+        else:
+            others = none
     else:
         others = _branch_and_bound(datum, common, level, median)
     others = others[datum.reaches(others)]

@@ -169,7 +169,8 @@ class Trace:
             if self._datum.is_differentiated:
                 fails |= 180 * errors > STEEP * cells.widths * np.abs(self._marked_values).max()
             fails[self._hiding(cells, values)] = True
-            halved.append(cells[fails := fails & (cells.widths > FINEST_CELL)])
+            fails = fails & (cells.widths > FINEST_CELL)
+            halved.append(cells[fails])
             fails &= fails.sum() <= MOST_CELLS
             settled += np.bincount(cells.line[~fails], shares[~fails], len(settled))
             cells = cells[fails].split(2)

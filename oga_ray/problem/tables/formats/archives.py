@@ -50,8 +50,10 @@ def surveyed(raw: bytes, label: str, sheet: str | None) -> WorkbookSurvey:
         for name, member in () if xml else _sheets(archive):
             if member in sizes and (sheet is None or name.casefold() == sheet.casefold()):
                 try:
-                    check_size(own := f"{label}, sheet {name!r}", sizes[member] + sum(map(len, members.values())))
-                    survey.errors[name] = _of_sheet(content := archive.read(member), own)
+                    own = f"{label}, sheet {name!r}"
+                    check_size(own, sizes[member] + sum(map(len, members.values())))
+                    content = archive.read(member)
+                    survey.errors[name] = _of_sheet(content, own)
                     members[member] = content
                 except TooLarge as error:
                     survey.too_large[name] = error
@@ -93,7 +95,8 @@ def _of_sheet(xml: bytes, label: str) -> Errors:
         columns.add(letters)
     _check_extent(label, int(last), max(map(_column, columns), default=0))
     found = [(c, r, math.nan) for c, r in _UNCOMPUTED.findall(xml)] if b"<f>" in xml else []
-    found += [(c, r, text.decode()) for c, r, text in _ERROR.findall(xml)] if b' t="e"' in xml else []
+    if b' t="e"' in xml:
+        found += [(c, r, text.decode()) for c, r, text in _ERROR.findall(xml)]
     return {(int(row) - 1, _column(letters) - 1): cell for letters, row, cell in found}
 
 

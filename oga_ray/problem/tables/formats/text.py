@@ -50,7 +50,8 @@ def from_text(text: str, request: Request) -> Table:
         end -= 1
     body = text[start:end]
     used = request.used(header.names)
-    check_size(request.label, cells=(count := body.count("\n") + 1) * len(used))
+    count = body.count("\n") + 1
+    check_size(request.label, cells=count * len(used))
     kept = sorted({0, *used, *_labelled(body, separator)} & {*range(len(header.names))})
     frame = clean_frame(
         pa.py_buffer(body.encode()),
@@ -84,7 +85,8 @@ def _offset(text: str, number: int) -> int:
     """Return the offset at which the line of this number starts."""
     position = 0
     for _ in range(number - 1):
-        if not (position := text.find("\n", position) + 1):
+        position = text.find("\n", position) + 1
+        if not position:
             return len(text)
     return position
 
@@ -168,7 +170,7 @@ def _columns(block: Block, kept: list[int], header: Header, request: Request, se
 
     Only a row of another width, or one that starts unlike a sample, is looked at alone.
     """
-    (numbers, rows) = block
+    numbers, rows = block
     width = len(header.names)
     offsets = rows.offsets.to_numpy()
     cells = pa.concat_arrays([rows.values, pa.array([""])])

@@ -92,7 +92,8 @@ def _best_sheet(
         raise too_large[0]
     if not rivals:
         raise InputError(f"{label}: {unknown('sheet', request.hints.sheet, names)}")
-    if len(tables := [name for name in complete if sum(map(bool, headers[name].names)) > 1]) > 1:
+    tables = [name for name in complete if sum(map(bool, headers[name].names)) > 1]
+    if len(tables) > 1:
         listed = ", ".join(map(repr, tables))
         raise InputError(f"{label}: the sheets {listed} all have these columns: name one, with --sheet")
     return max(headers, key=lambda name: headers[name].rank, default=next(iter(rivals)))
