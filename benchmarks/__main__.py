@@ -7,7 +7,8 @@ import platform
 
 import torch
 
-# Each section's module and function. A module is imported only when it is run, as some need scikit-fem or Ray.
+# Each section's module and function. A module is imported only when it is run, as some need
+# scikit-fem or Ray.
 SECTIONS = {
     "kernels": "kernels.against_dgemm",
     "algebra": "kernels.algebra_against_dgemm",
@@ -59,14 +60,21 @@ SECTIONS = {
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
-parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
+parser.add_argument(
+    "sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)"
+)
 parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
 arguments = parser.parse_args()
 if unknown := set(arguments.sections) - SECTIONS.keys():
     parser.error(f"unknown section {unknown.pop()}")
 device = torch.device(arguments.device)
-hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
-print(f"{hardware}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
+hardware = (
+    torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
+)
+print(
+    f"{hardware}, {os.cpu_count()} cores, "
+    f"{torch.get_num_threads()} threads, torch {torch.__version__}"
+)
 for name in arguments.sections or SECTIONS:
     print(f"\n## {name}", flush=True)
     module, _, function = SECTIONS[name].partition(".")

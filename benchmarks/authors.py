@@ -1,4 +1,7 @@
-"""Our times beside those in the output of the paper's notebooks. That is a comparison across machines."""
+"""Our times beside those in the output of the paper's notebooks.
+
+That is a comparison across machines.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -28,27 +31,42 @@ EQUATIONS = [
 
 def _compare(rows: list[Any], device: torch.device) -> Iterator[str]:
     for name, dim, activation, neurons, size, rule, dictionary, theirs in rows:
-        settings = {"activation": activation, "dict_size": size, "quadrature": rule, "dictionary": dictionary}
+        settings = {
+            "activation": activation,
+            "dict_size": size,
+            "quadrature": rule,
+            "dictionary": dictionary,
+        }
         ours, result = timed_solve(name, dim, neurons, device=device, **settings)
         yield (
             f"{dim}D {name} {activation} {dictionary} N = {size} n = {neurons}: ours {ours:.1f} s "
-            f"(error {result.history.l2_error.iloc[-1]:.2e}), theirs {theirs} s: {theirs / ours:.1f} times"
+            f"(error {result.history.l2_error.iloc[-1]:.2e}), "
+            f"theirs {theirs} s: {theirs / ours:.1f} times"
         )
 
 
 def _arguments(row: tuple[Any, ...], device: torch.device, neurons: int | None = None) -> str:
     name, dim, activation, own, size, rule, dictionary, _ = row
-    settings = {"activation": activation, "dict_size": size, "quadrature": rule, "dictionary": dictionary}
+    settings = {
+        "activation": activation,
+        "dict_size": size,
+        "quadrature": rule,
+        "dictionary": dictionary,
+    }
     return f"oga.load_problem({name!r}, {dim}), {neurons or own}, device='{device}', **{settings}"
 
 
 def slowest_rows(device: torch.device) -> Iterator[str]:
-    """The 10D fit and 4D Neumann, beside the last release."""
+    """Time the 10D fit and the 4D Neumann problem beside the last release."""
     for row in (FITS[-1], EQUATIONS[0]):
-        now, before = solve_in_slices([NOW, LAST_RELEASE], _arguments(row, device, neurons=4), _arguments(row, device))
+        now, before = solve_in_slices(
+            [NOW, LAST_RELEASE], _arguments(row, device, neurons=4), _arguments(row, device)
+        )
         yield (
-            f"{row[1]}D {row[0]}: {now.seconds:.0f} s, {before.seconds / now.seconds:.2f} times as fast as "
-            f"{LAST_RELEASE}, with {'the same' if now.neurons == before.neurons else 'other'} neurons"
+            f"{row[1]}D {row[0]}: {now.seconds:.0f} s, "
+            f"{before.seconds / now.seconds:.2f} times as fast as "
+            f"{LAST_RELEASE}, "
+            f"with {'the same' if now.neurons == before.neurons else 'other'} neurons"
         )
 
 

@@ -1,4 +1,6 @@
-"""`preset="auto"` with only a tolerance: its true centred error beside its estimate, and its time."""
+"""`preset="auto"` with only a tolerance: its true centred error beside its
+estimate, and its time.
+"""
 
 import time
 import warnings
@@ -25,7 +27,8 @@ POINTS = 2000
 
 
 def error_against(problem: oga.Problem, truth: Truth) -> Callable[[Truth], float]:
-    """Measures the centred error of the worst unknown that varies, on random points.
+    """Return a function that measures the centred error of the worst unknown that varies, on random
+    points.
 
     Their times crowd at the start, where layers are thin.
     """
@@ -39,7 +42,9 @@ def error_against(problem: oga.Problem, truth: Truth) -> Callable[[Truth], float
         unit[domain.space :] = root**2
         x = domain.box.reflected(domain.box.from_unit(unit[:, domain.contains(unit)])).numpy()
         slices.append((x[:, : domain.space], float(x[0, -1])))
-    weights = np.concatenate([np.full(len(x), root if domain.time else 1) for (x, _), root in zip(slices, roots)])
+    weights = np.concatenate(
+        [np.full(len(x), root if domain.time else 1) for (x, _), root in zip(slices, roots)]
+    )
 
     def sampled(function: Truth) -> np.ndarray:
         return np.concatenate([function(*each) for each in slices]).reshape(len(weights), -1)
@@ -47,7 +52,9 @@ def error_against(problem: oga.Problem, truth: Truth) -> Callable[[Truth], float
     expected = sampled(truth)
     variation = weights @ np.square(expected - np.average(expected, axis=0, weights=weights))
     variation[variation == 0] = np.inf
-    return lambda found: float(np.sqrt(weights @ np.square(sampled(found) - expected) / variation).max())
+    return lambda found: float(
+        np.sqrt(weights @ np.square(sampled(found) - expected) / variation).max()
+    )
 
 
 def values_of(network: oga.Network) -> Truth:
@@ -57,27 +64,45 @@ def values_of(network: oga.Network) -> Truth:
 def rows_for(cases: dict[str, Case], seeds: int, device: torch.device) -> Iterator[str]:
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)  # Loads the kernels.
     matrix = torch.ones(2000, 2000, dtype=torch.float64)
-    yield f"dgemm: {16 / timed(lambda: matrix @ matrix, 3)[0]:.0f} GFLOP/s; medians of {seeds} seeds"
+    yield (
+        f"dgemm: {16 / timed(lambda: matrix @ matrix, 3)[0]:.0f} GFLOP/s; medians of {seeds} seeds"
+    )
     for name, case in cases.items():
         problem = oga.Problem(**case.statement, name=name)
         runs = []
         measure = error_against(problem, case.truth())
         for seed in range(seeds):
             with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
-                seconds, result = timed(partial(oga.solve, problem, tolerance=case.tolerance, seed=seed, device=device))
+                seconds, result = timed(
+                    partial(oga.solve, problem, tolerance=case.tolerance, seed=seed, device=device)
+                )
             error = measure(values_of(result.network))
             estimate = result.centred_error or 0.0
-            runs.append((error, estimate, seconds, result.history.n.iloc[-1], error / estimate, bool(result.warnings)))
+            runs.append(
+                (
+                    error,
+                    estimate,
+                    seconds,
+                    result.history.n.iloc[-1],
+                    error / estimate,
+                    bool(result.warnings),
+                )
+            )
         errors, estimates, times, sizes, ratios, warned = zip(*runs)
         yield (
-            f"{name}, tolerance {case.tolerance:g}: error {median(errors):.1e}, estimated {median(estimates):.1e}, "
-            f"{median(times):.1f} s, {median(sizes):.0f} neurons; error over estimate at most {max(ratios):.1f}, "
+            f"{name}, tolerance {case.tolerance:g}: "
+            f"error {median(errors):.1e}, estimated {median(estimates):.1e}, "
+            f"{median(times):.1f} s, {median(sizes):.0f} neurons; "
+            f"error over estimate at most {max(ratios):.1f}, "
             f"{sum(warned)} warn{_by_lines(case, measure)}"
         )
 
 
 def _by_lines(case: Case, measure: Callable[[Truth], float]) -> str:
-    """The coarsest grid on which SciPy meets the tolerance. Finding that grid is not counted."""
+    """Return the coarsest grid on which SciPy meets the tolerance.
+
+    Finding that grid is not counted.
+    """
     for cells in (50, 100, 200, 400, 800, 1600, 3200) if case.lines else ():
         assert case.lines is not None
         start = time.perf_counter()
@@ -110,17 +135,21 @@ def unseen_transients(device: torch.device) -> Iterator[str]:
 
 
 def logs(device: torch.device) -> Iterator[str]:
-    """Each kind at two sizes, which shows how the time grows with the rows."""
+    """Time each kind of logged load at two sizes, which shows how the time grows with the rows."""
     cases = {f"a wall under {hours} hourly readings": logged.wall(hours) for hours in (876, 8760)}
     cases |= {f"a burst among {rows} readings": logged.burst(rows) for rows in (60_480, 604_800)}
     return rows_for(cases, SEEDS, device)
 
 
 def longer_spans(device: torch.device) -> Iterator[str]:
-    """A wall whose temperature oscillates, so that no part of the span is easier than another."""
+    """Time ever longer spans of a wall whose temperature oscillates, so that no part of the span is
+    easier than another.
+    """
     case = TEXTBOOK["stokes-wall"]
     spans = {}
     assert case.lines is not None
     for end in (15, 150):
-        spans[f"to t = {end}"] = Case(case.statement | {"time": [0, end]}, lines=replace(case.lines, span=(0, end)))
+        spans[f"to t = {end}"] = Case(
+            case.statement | {"time": [0, end]}, lines=replace(case.lines, span=(0, end))
+        )
     return rows_for(spans, SEEDS, device)

@@ -1,5 +1,6 @@
-"""`auto` with only a tolerance, beside the preset with the settings that were chosen for each problem, and both
-beside the last release."""
+"""`auto` with only a tolerance, beside the preset with the settings that were chosen for each
+problem, and both beside the last release.
+"""
 
 import contextlib
 import math
@@ -40,7 +41,9 @@ def _for_at_most(seconds: float) -> Iterator[None]:
 
 
 def _error(case: Case, result: oga.Result) -> float:
-    """In L², of the network that is returned. NaN where the solution is not known."""
+    """Return the L² error of the network that is returned, or NaN where the
+    solution is not known.
+    """
     if case.target:
         x, y = case.fresh()
         return float((result.network(x) - y).square().mean().sqrt())
@@ -49,7 +52,7 @@ def _error(case: Case, result: oga.Result) -> float:
 
 
 def _centred(case: Case, result: oga.Result) -> float:
-    """Its true centred error, or else its own estimate."""
+    """Return a run's true centred error, or else its own estimate."""
     if case.target:
         return _error(case, result) / float(case.fresh()[1].std())
     domain = definition_of(case.problem).domain
@@ -57,37 +60,58 @@ def _centred(case: Case, result: oga.Result) -> float:
     return true if true >= 0 else result.centred_error or 0.0
 
 
-def _auto(case: Case, tolerance: float, seconds: float, device: torch.device) -> tuple[float, oga.Result | None]:
-    """Its time and its result, which is None if it takes too long beside these `seconds`."""
+def _auto(
+    case: Case, tolerance: float, seconds: float, device: torch.device
+) -> tuple[float, oga.Result | None]:
+    """Return the time and the result of `auto`.
+
+    The result is None if it takes too long beside these `seconds`.
+    """
     limit = max(PATIENCE * seconds, LEAST_SECONDS)
     try:
-        with _for_at_most(limit), warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
-            return timed(partial(oga.solve, case.problem, tolerance=max(tolerance, TIGHTEST), device=device))
+        with (
+            _for_at_most(limit),
+            warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning),
+        ):
+            return timed(
+                partial(oga.solve, case.problem, tolerance=max(tolerance, TIGHTEST), device=device)
+            )
     except TimeoutError:
         return limit, None
 
 
 def _preset(case: Case, device: torch.device) -> tuple[float, oga.Result]:
-    solve: Callable[..., oga.Result] = partial(oga.solve, case.problem, preset="accurate", device=device)
+    solve: Callable[..., oga.Result] = partial(
+        oga.solve, case.problem, preset="accurate", device=device
+    )
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
         solve(**case.settings | {"neurons": 4, "polish": 1})  # Loads the kernels.
         return timed(partial(solve, **case.settings))
 
 
 def compare(case: Case, device: torch.device) -> str:
-    """The tolerance is the error that the preset has reached."""
+    """Compare `auto` with the preset, at the tolerance that the preset has reached."""
     allowed, preset = _preset(case, device)
     tolerance = max(_centred(case, preset), TIGHTEST)
-    start = f"{case.problem.name}, {case.problem.dim}D, tolerance {tolerance:.1e}: preset {allowed:.1f} s, auto"
+    start = (
+        f"{case.problem.name}, {case.problem.dim}D, tolerance {tolerance:.1e}: "
+        f"preset {allowed:.1f} s, auto"
+    )
     seconds, auto = _auto(case, tolerance, allowed, device)
     if auto is None:
         return f"{start} over {seconds:.0f} s"
     ratio = _error(case, auto) / _error(case, preset)
-    return f"{start} {seconds:.1f} s, {ratio:.2g} times the error, {auto.stop_reason}{', warns' * bool(auto.warnings)}"
+    return (
+        f"{start} {seconds:.1f} s, {ratio:.2g} times the error, "
+        f"{auto.stop_reason}{', warns' * bool(auto.warnings)}"
+    )
 
 
 def all_cases() -> list[Case]:
-    further = (Case(oga.Problem(**own, name=name), {"neurons": size}) for name, (size, own) in kinds.CASES.items())
+    further = (
+        Case(oga.Problem(**own, name=name), {"neurons": size})
+        for name, (size, own) in kinds.CASES.items()
+    )
     return [*cases(), *further]
 
 
@@ -102,8 +126,9 @@ def _error_or_estimate(case: Case, result: oga.Result) -> float:
 
 
 def against_the_release(device: torch.device) -> Iterator[str]:
-    """Each public problem with seed 0: by the preset, by the release's, and by `auto` with the release's error as its
-    tolerance."""
+    """Solve each public problem with seed 0: by the preset, by the release's preset, and by `auto`
+    with the release's error as its tolerance.
+    """
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)
     times = []
     errors = []
@@ -120,10 +145,13 @@ def against_the_release(device: torch.device) -> Iterator[str]:
             of_auto.append(seconds / before.seconds)
             reached = f"{_error_or_estimate(case, auto) / before.error:.2g}" if auto else "given up"
             yield (
-                f"{case.problem.name}, {case.problem.dim}D, as shares of {LAST_RELEASE}'s {before.seconds:.1f} s and "
-                f"error: the preset {times[-1]:.2f} and {errors[-1]:.2g}, auto {of_auto[-1]:.2f} and {reached}"
+                f"{case.problem.name}, {case.problem.dim}D, "
+                f"as shares of {LAST_RELEASE}'s {before.seconds:.1f} s and "
+                f"error: the preset {times[-1]:.2f} and {errors[-1]:.2g}, "
+                f"auto {of_auto[-1]:.2f} and {reached}"
             )
     means = [geometric_mean(each) for each in (times, errors, of_auto)]
-    yield "geometric means: the preset {:.2f} of the time and {:.2f} of the error, auto {:.2f} of the time".format(
-        *means
-    )
+    yield (
+        "geometric means: "
+        "the preset {:.2f} of the time and {:.2f} of the error, auto {:.2f} of the time"
+    ).format(*means)

@@ -1,4 +1,6 @@
-"""The problems on which `preset="auto"` was developed, each with a true solution that the solver never sees."""
+"""The problems on which `preset="auto"` was developed, each with a true solution that the solver
+never sees.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +12,15 @@ from scipy import special
 from scipy.integrate import solve_bvp
 
 from benchmarks.kinds import L_SHAPE, ball, fixed
-from benchmarks.references import Array, Lines, Truth, allen_cahn, cole_hopf, quenched_disc, quenched_slab
+from benchmarks.references import (
+    Array,
+    Lines,
+    Truth,
+    allen_cahn,
+    cole_hopf,
+    quenched_disc,
+    quenched_slab,
+)
 
 SQUARE = [[0, 1], [0, 1]]
 ZERO = {"default": fixed(0)}
@@ -51,7 +61,9 @@ def _corner(x: Array, t: float) -> Array:
 
 def _rotating_hill(x: Array, t: float) -> Array:
     width = 0.02 + 0.004 * t
-    return 0.02 / width * np.exp(-np.square(x - 0.4 * np.array([np.cos(t), np.sin(t)])).sum(1) / width)
+    return (
+        0.02 / width * np.exp(-np.square(x - 0.4 * np.array([np.cos(t), np.sin(t)])).sum(1) / width)
+    )
 
 
 def _torsion(x: Array, t: float) -> Array:
@@ -64,7 +76,10 @@ def _hot_lid(x: Array, t: float) -> Array:
     def strip(depth: Array) -> Array:
         return 2 / np.pi * np.arctan2(np.sin(np.pi * x[:, 0]), np.sinh(np.pi * depth))
 
-    return sum((strip(2 * k + 1 - x[:, 1]) - strip(2 * k + 1 + x[:, 1]) for k in range(8)), np.zeros(len(x)))
+    return sum(
+        (strip(2 * k + 1 - x[:, 1]) - strip(2 * k + 1 + x[:, 1]) for k in range(8)),
+        np.zeros(len(x)),
+    )
 
 
 @cache
@@ -96,20 +111,40 @@ KNOWN = {
         {"domain": [[0, 1]], "time": [0, 0.6], "initial": 0, "diffusion": 0.002, "convection": [1]}
         | {"boundary": INSULATED | {"x_min": fixed(1)}},
         _ogata_banks,
-        Lines((0, 1), (0, 0.6), np.zeros_like, (held(1), held(0, 0)), lambda x: 0 * x + 0.002, flux=lambda u: u),
+        Lines(
+            (0, 1),
+            (0, 0.6),
+            np.zeros_like,
+            (held(1), held(0, 0)),
+            lambda x: 0 * x + 0.002,
+            flux=lambda u: u,
+        ),
     ),
     "two-layers": Case(
         {"domain": [[0, 1]], "time": [0, 2], "initial": 0, "diffusion": "where(x < 0.4, 1, 0.05)"}
         | {"boundary": ZERO | {"x_min": fixed(1)}},
-        lines=Lines((0, 1), (0, 2), np.zeros_like, (held(1), held(0)), lambda x: np.where(x < 0.4, 1, 0.05)),
+        lines=Lines(
+            (0, 1), (0, 2), np.zeros_like, (held(1), held(0)), lambda x: np.where(x < 0.4, 1, 0.05)
+        ),
     ),
     "plucked-string": Case(
-        {"domain": [[0, 1]], "time": [0, 2], "initial": "min(x/0.8, (1 - x)/0.2)", "initial_rate": 0}
+        {
+            "domain": [[0, 1]],
+            "time": [0, 2],
+            "initial": "min(x/0.8, (1 - x)/0.2)",
+            "initial_rate": 0,
+        }
         | {"residual": "u_tt - u_xx", "boundary": ZERO},
         _plucked,
     ),
     "quenched-bar": Case(
-        {"domain": [[0, 2], [0, 1]], "time": [0, 1], "initial": 1, "diffusion": 1, "boundary": ZERO},
+        {
+            "domain": [[0, 2], [0, 1]],
+            "time": [0, 1],
+            "initial": 1,
+            "diffusion": 1,
+            "boundary": ZERO,
+        },
         lambda x, t: quenched_slab(x[:, 0] / 2, t / 4) * quenched_slab(x[:, 1], t),
     ),
     "peak": Case(
@@ -120,7 +155,12 @@ KNOWN = {
     ),
     "corner": Case(
         {"domain": L_SHAPE, "source": 0}
-        | {"boundary": {"notch": fixed(0), "default": fixed("(x^2 + y^2)^(1/3)*sin(2/3*(pi - atan2(y, -x)))")}},
+        | {
+            "boundary": {
+                "notch": fixed(0),
+                "default": fixed("(x^2 + y^2)^(1/3)*sin(2/3*(pi - atan2(y, -x)))"),
+            }
+        },
         _corner,
         tolerance=1e-6,
     ),
@@ -156,7 +196,9 @@ TEXTBOOK = {
     "graetz": Case(
         {"domain": [[0, 1]], "time": [0, 1], "initial": 1, "residual": "(1 - x^2)*u_t - u_xx"}
         | {"boundary": INSULATED | {"x_max": fixed(0)}},
-        lines=Lines((0, 1), (0, 1), np.ones_like, (held(0, 0), held(0)), capacity=lambda x: 1 - x * x),
+        lines=Lines(
+            (0, 1), (0, 1), np.ones_like, (held(0, 0), held(0)), capacity=lambda x: 1 - x * x
+        ),
     ),
     "cooled-slab": Case(
         {"domain": [[0, 1]], "time": [0, 2], "initial": 1, "diffusion": 1}
@@ -164,7 +206,12 @@ TEXTBOOK = {
         lines=Lines((0, 1), (0, 2), np.ones_like, (held(0, 0), held(0, 20))),
     ),
     "nagumo": Case(
-        {"domain": [[-20, 30]], "time": [0, 40], "initial": "1/(1 + exp(x/sqrt(2)))", "diffusion": 1}
+        {
+            "domain": [[-20, 30]],
+            "time": [0, 40],
+            "initial": "1/(1 + exp(x/sqrt(2)))",
+            "diffusion": 1,
+        }
         | {"reaction": "u*(u - 1)*(u - 0.25)", "boundary": {"default": fixed(NAGUMO)}},
         lambda x, t: special.expit((t / np.sqrt(8) - x[:, 0]) / np.sqrt(2)),
     ),
@@ -174,10 +221,13 @@ TEXTBOOK = {
         lambda x, t: 4 * np.arctan(4 / 3 * np.sin(0.6 * t) / np.cosh(0.8 * x[:, 0])),
     ),
     "quenched-disc": Case(
-        {"domain": ball(1, 0, 0), "time": [0, 0.5], "initial": 1, "diffusion": 1, "boundary": ZERO}, quenched_disc
+        {"domain": ball(1, 0, 0), "time": [0, 0.5], "initial": 1, "diffusion": 1, "boundary": ZERO},
+        quenched_disc,
     ),
     "torsion": Case({"domain": [[0, 2], [0, 1]], "source": 2, "boundary": ZERO}, _torsion),
-    "hot-lid": Case({"domain": SQUARE, "source": 0, "boundary": ZERO | {"y_max": fixed(1)}}, _hot_lid),
+    "hot-lid": Case(
+        {"domain": SQUARE, "source": 0, "boundary": ZERO | {"y_max": fixed(1)}}, _hot_lid
+    ),
     "crack": Case(
         {"domain": [[-1, 1], [0, 1]], "source": 0}
         | {

@@ -1,4 +1,7 @@
-"""Random problems beyond a steady equation on a box. Their data are derived from a solution that no run sees."""
+"""Random problems beyond a steady equation on a box.
+
+Their data are derived from a solution that no run sees.
+"""
 
 import math
 import warnings
@@ -22,31 +25,45 @@ def _power(random: Random, least: float, most: float) -> float:
 
 
 def _smooth(random: Random, names: str = "x y") -> str:
-    factors = (f"cos({random.uniform(0.5, 4):.2f}*{name} + {random.random():.2f})" for name in names.split())
+    factors = (
+        f"cos({random.uniform(0.5, 4):.2f}*{name} + {random.random():.2f})"
+        for name in names.split()
+    )
     return f"({'*'.join(factors)} + {random.uniform(-1, 1):.2f})"
 
 
 def _condition(random: Random) -> Any:
-    return ["dirichlet", "neumann", {"type": "robin", "coefficient": _power(random, -1, 2)}][random.integers(3)]
+    return ["dirichlet", "neumann", {"type": "robin", "coefficient": _power(random, -1, 2)}][
+        random.integers(3)
+    ]
 
 
 def hole(random: Random) -> Statement:
-    """With a source at its centre."""
+    """Draw a domain with a hole, and a source at the hole's centre."""
     a, b = random.uniform(0.1, 0.9, 2).round(2)
     radius = _power(random, -2.5, -0.6)
     return {
-        "domain": {"box": SQUARE, "without": {"hole": {"ball": {"centre": [a, b], "radius": radius}}}},
+        "domain": {
+            "box": SQUARE,
+            "without": {"hole": {"ball": {"centre": [a, b], "radius": radius}}},
+        },
         "exact": f"log((x - {a})^2 + (y - {b})^2) + {_smooth(random)}",
-        "boundary": {"default": _condition(random), "x_min": "dirichlet", "hole": _condition(random)},
+        "boundary": {
+            "default": _condition(random),
+            "x_min": "dirichlet",
+            "hole": _condition(random),
+        },
     }
 
 
 def notch(random: Random) -> Statement:
-    """Singular at the re-entrant corner."""
+    """Draw a domain with a notch, whose solution is singular at the re-entrant corner."""
     a, b = random.uniform(0.2, 0.8, 2).round(2)
     angle = f"(atan2({b} - y, {a} - x) + pi)"
     kind = random.choice(["dirichlet", "neumann"])
-    corner = f"((x - {a})^2 + (y - {b})^2)^(1/3)*{'sin' if kind == 'dirichlet' else 'cos'}(2/3*{angle})"
+    corner = (
+        f"((x - {a})^2 + (y - {b})^2)^(1/3)*{'sin' if kind == 'dirichlet' else 'cos'}(2/3*{angle})"
+    )
     return {
         "domain": {"box": SQUARE, "without": {"notch": {"box": [[a, 1], [0, b]]}}},
         "exact": f"{corner} + {random.choice([0, 0.3])}*{_smooth(random)}",
@@ -71,7 +88,12 @@ def anisotropic(random: Random) -> Statement:
     along = np.array([math.cos(angle), math.sin(angle)])
     matrix = ratio * np.eye(2) + (1 - ratio) * np.outer(along, along)
     boundary = FIXED | {"y_max": _condition(random)}
-    return {"domain": SQUARE, "diffusion": matrix, "exact": f"exp({_smooth(random)})", "boundary": boundary}
+    return {
+        "domain": SQUARE,
+        "diffusion": matrix,
+        "exact": f"exp({_smooth(random)})",
+        "boundary": boundary,
+    }
 
 
 def heat(random: Random) -> Statement:
@@ -102,7 +124,7 @@ def wave(random: Random) -> Statement:
 
 
 def shock(random: Random) -> Statement:
-    """Burgers's travelling front."""
+    """Draw a travelling front of Burgers's equation."""
     viscosity = _power(random, -3, -0.5)
     speed = round(random.uniform(-0.5, 0.5), 2)
     return {
@@ -127,12 +149,16 @@ def transport(random: Random) -> Statement:
 
 
 def conduction(random: Random) -> Statement:
-    """With a conductivity that depends on the temperature, and a wall that radiates."""
+    """Draw a body whose conductivity depends on the temperature, with a wall that radiates."""
     level = _power(random, 0, 3)
     radiation = {"residual": f"u_n + {_power(random, -1, 1)}*u^4/{level}^3"}
     return {
         "domain": SQUARE,
-        "diffusion": str(random.choice([f"1 + (u/{level})^2", f"exp(u/{level})", f"sqrt(u/{level})", f"{level}/u"])),
+        "diffusion": str(
+            random.choice(
+                [f"1 + (u/{level})^2", f"exp(u/{level})", f"sqrt(u/{level})", f"{level}/u"]
+            )
+        ),
         "exact": f"{level}*(2.2 + {_smooth(random)})",
         "boundary": FIXED | {"x_max": radiation},
     }
@@ -148,12 +174,18 @@ def plate(random: Random) -> Statement:
 
 
 def layer(random: Random) -> Statement:
-    """Convection or waves, stated as a residual."""
+    """Draw a problem of convection or of waves, stated as a residual."""
     rate = _power(random, 0.5, 3)
     if random.random() < 0.5:
-        terms = {"residual": f"{rate}*u_x - laplace(u)", "exact": f"(x - exp({rate}*(x - 1)))*{_smooth(random, 'y')}"}
+        terms = {
+            "residual": f"{rate}*u_x - laplace(u)",
+            "exact": f"(x - exp({rate}*(x - 1)))*{_smooth(random, 'y')}",
+        }
     else:
-        terms = {"residual": f"laplace(u) + {rate}*u", "exact": f"sin({rate**0.5}*hypot(x + 0.3, y))"}
+        terms = {
+            "residual": f"laplace(u) + {rate}*u",
+            "exact": f"sin({rate**0.5}*hypot(x + 0.3, y))",
+        }
     return {"domain": SQUARE, "boundary": FIXED, **terms}
 
 
@@ -163,7 +195,7 @@ KINDS: list[Callable[[Random], Statement]] = [
 
 
 def solved(seed: int, neurons: int, **settings: Any) -> tuple[oga.Result, float]:
-    """A drawn problem's result, and its true relative error."""
+    """Return a drawn problem's result, and its true relative error."""
     kind = KINDS[seed % len(KINDS)]
     problem = oga.Problem(**kind(np.random.default_rng(seed)), name=f"{kind.__name__}-{seed}")
     with warnings.catch_warnings(action="ignore"):
@@ -172,12 +204,14 @@ def solved(seed: int, neurons: int, **settings: Any) -> tuple[oga.Result, float]
 
 
 def true_error(problem: oga.Problem, result: oga.Result) -> float:
-    """Relative to `exact`, on random points."""
+    """Return the error relative to `exact`, on random points."""
     domain = definition_of(problem).domain
     exact = definition_of(problem).exact
     generator = torch.Generator()
     assert exact is not None
-    uniform = torch.rand(problem.dim + 1, 200_000, dtype=torch.float64, generator=generator.manual_seed(0))
+    uniform = torch.rand(
+        problem.dim + 1, 200_000, dtype=torch.float64, generator=generator.manual_seed(0)
+    )
     unit = domain.spread(uniform)
     x = domain.box.from_unit(unit[:, domain.contains(unit)])
     truth = exact(x)

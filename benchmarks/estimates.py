@@ -45,7 +45,9 @@ def against_truth(device: torch.device) -> Iterator[str]:
         problem = oga.load_problem(name, dim)
         definition = definition_of(problem)
         assert definition.exact is not None
-        x = definition.box.from_unit(unit_box.build(Rule(1 << 18), problem.dim, CPU, stream=99)[0].coordinates)
+        x = definition.box.from_unit(
+            unit_box.build(Rule(1 << 18), problem.dim, CPU, stream=99)[0].coordinates
+        )
         truth = definition.exact(x)
         for neurons in (128, 256):
             errors = []
@@ -57,7 +59,8 @@ def against_truth(device: torch.device) -> Iterator[str]:
                 ratios.append((result.estimated_error or 0.0) / errors[-1])
                 warned += bool(result.warnings)
             yield (
-                f"{problem.name} {problem.dim}D n = {neurons}: true {min(errors):.1e} to {max(errors):.1e}, "
+                f"{problem.name} {problem.dim}D n = {neurons}: "
+                f"true {min(errors):.1e} to {max(errors):.1e}, "
                 f"estimate over truth {min(ratios):.2f} to {max(ratios):.2f}, {warned} of 5 warned"
             )
 
@@ -69,7 +72,10 @@ def honesty(device: torch.device) -> Iterator[str]:
         return result, case.true_error(result.network)
 
     for dims, neurons, seeds in DRAWS:
-        yield f"{dims[0]}D and {dims[1]}D, n = {neurons}: {_tally(solved(seed, dims, neurons) for seed in seeds)}"
+        yield (
+            f"{dims[0]}D and {dims[1]}D, n = {neurons}: "
+            f"{_tally(solved(seed, dims, neurons) for seed in seeds)}"
+        )
 
 
 def honesty_further(device: torch.device) -> Iterator[str]:
@@ -83,18 +89,23 @@ def _tally(runs: Iterable[tuple[oga.Result, float]]) -> str:
     ratios = []
     for result, error in runs:
         counts.update(drawn=1, wrong=error >= 0.1, warned=bool(result.warnings))
-        counts.update(alarms=bool(result.warnings) and error < 0.01, failed=not is_honest(result, error))
+        counts.update(
+            alarms=bool(result.warnings) and error < 0.01, failed=not is_honest(result, error)
+        )
         if result.estimated_error and not result.warnings and error > 1e-6:
             ratios.append(result.estimated_error / error)
     return (
         f"{counts['drawn']} drawn, {counts['wrong']} at least 10% off, "
-        f"{counts['warned']} warned ({counts['alarms']} of them below 1%), {counts['failed']} wrong in silence; "
+        f"{counts['warned']} warned ({counts['alarms']} of them below 1%), "
+        f"{counts['failed']} wrong in silence; "
         f"estimate over truth without a warning: {min(ratios):.2f} to {max(ratios):.2f}"
     )
 
 
 def price(device: torch.device) -> Iterator[str]:
-    """The time of the estimates and of the search for features, over the rest of the same run."""
+    """Measure the time of the estimates and of the search for features, over the rest of the same
+    run.
+    """
     spent = [0.0]
     estimated = Monitor.estimated
 
@@ -112,8 +123,13 @@ def price(device: torch.device) -> Iterator[str]:
             start = time.perf_counter()
             assert definition.features
             spent[0] = time.perf_counter() - start
-            with mock.patch.object(Monitor, "estimated", timed), mock.patch.dict(vars(definition), exact=None):
+            with (
+                mock.patch.object(Monitor, "estimated", timed),
+                mock.patch.dict(vars(definition), exact=None),
+            ):
                 _solve(problem, neurons, device=device)
             seconds = time.perf_counter() - start
-            shares.append(f"n = {neurons}: {spent[0] / (seconds - spent[0]):.0%} more, {seconds:.2f} s in all")
+            shares.append(
+                f"n = {neurons}: {spent[0] / (seconds - spent[0]):.0%} more, {seconds:.2f} s in all"
+            )
         yield f"{problem.name} {problem.dim}D: {'; '.join(shares[1:])}"

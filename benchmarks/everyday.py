@@ -1,4 +1,6 @@
-"""Everyday runs: on idle cores beside earlier releases, on a busy machine, and with no compiled kernel."""
+"""Everyday runs: on idle cores beside earlier releases, on a busy machine, and with no compiled
+kernel.
+"""
 
 import contextlib
 import os
@@ -29,29 +31,40 @@ TURNS = 21
 
 
 def idle_machine(device: torch.device) -> Iterator[str]:
-    """Medians over solves in turn, since a shared host changes its speed within seconds."""
+    """Time solves on an idle machine.
+
+    They take turns and give medians, since a shared host changes its speed within seconds.
+    """
     with contextlib.ExitStack() as stack:
         solvers = {key: stack.enter_context(solver_of(key)) for key in (NOW, *RELEASES)}
         for name, run in RUNS.items():
             arguments = f"{run}, device='{device}'"
-            turns = [{key: solve(arguments).seconds for key, solve in solvers.items()} for _ in range(TURNS + 1)]
+            turns = [
+                {key: solve(arguments).seconds for key, solve in solvers.items()}
+                for _ in range(TURNS + 1)
+            ]
             times = pd.DataFrame(turns[1:])  # The first compiles.
-            ratios = ", ".join(f"{(times.now / times[each]).median():.2f} times {each}'s" for each in RELEASES)
+            ratios = ", ".join(
+                f"{(times.now / times[each]).median():.2f} times {each}'s" for each in RELEASES
+            )
             yield f"{name}: {times.now.median():.2f} s, {ratios}"
 
 
 def _solves(count: int, device: torch.device, **environment: str) -> tuple[float, pd.DataFrame]:
-    """Side by side: the wall time of the commands, and their rows of runs/."""
+    """Run some solves side by side, and return their wall time and their rows of runs/."""
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         outs = [f"{folder}/{number}" for number in range(count)]
         commands = ([*SOLVE, "--device", str(device), "--out", out] for out in outs)
         quiet = subprocess.DEVNULL
         for process in [
-            subprocess.Popen(words, env=os.environ | environment, stdout=quiet, stderr=quiet) for words in commands
+            subprocess.Popen(words, env=os.environ | environment, stdout=quiet, stderr=quiet)
+            for words in commands
         ]:
             process.wait()
-        return time.perf_counter() - start, pd.concat(pd.read_parquet(f"{out}/runs") for out in outs)
+        return time.perf_counter() - start, pd.concat(
+            pd.read_parquet(f"{out}/runs") for out in outs
+        )
 
 
 def _median_seconds(count: int, device: torch.device) -> float:
@@ -63,7 +76,11 @@ def busy_machine(device: torch.device) -> Iterator[str]:
     yield f"alone: {idle:.2f} s"
     with contextlib.ExitStack() as stack:
         for _ in range(max(1, (os.cpu_count() or 2) // 2)):
-            stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
+            stack.callback(
+                stack.enter_context(
+                    subprocess.Popen([sys.executable, "-c", "while True: pass"])
+                ).kill
+            )
         yield f"with half of the cores busy: {_median_seconds(1, device) / idle:.2f} times that"
     yield f"two at once: {_median_seconds(2, device) / idle:.2f} times that"
 
@@ -72,25 +89,36 @@ def first_run(device: torch.device) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as cache:
         for state in ("cold", "warm"):
             wall, runs = _solves(1, device, NUMBA_CACHE_DIR=cache)
-            stored = f"seconds {runs.seconds.item():.2f}, setup_seconds {runs.setup_seconds.item():.2f}"
+            stored = (
+                f"seconds {runs.seconds.item():.2f}, setup_seconds {runs.setup_seconds.item():.2f}"
+            )
             yield f"{state} cache: the command takes {wall:.1f} s; {stored}"
 
 
 def _cold_seconds(folder: Path, words: list[str]) -> float:
-    """Of a command with this checkout's package, and no compiled kernel."""
+    """Return the seconds of a command with this checkout's package, and no compiled kernel."""
     with tempfile.TemporaryDirectory() as own:
         environment = os.environ | {"NUMBA_CACHE_DIR": f"{own}/cache", "PYTHONPATH": str(folder)}
         command = [*words, "--out", f"{own}/out"]
-        return timed(lambda: subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True))[0]
+        return timed(
+            lambda: subprocess.run(
+                command, cwd=folder, env=environment, capture_output=True, check=True
+            )
+        )[0]
 
 
 def first_commands(device: torch.device) -> Iterator[str]:
-    """The README's, in turn with the last release."""
+    """Time the README's first commands, in turn with the last release."""
     commands = {
         "oga solve": ([*SOLVE, "--device", str(device)], 5),
         "make sweep": ([sys.executable, "sweeps/dict_size.py"], 1),
     }
     with checkout_of(NOW) as ours, checkout_of(LAST_RELEASE) as theirs:
         for name, (words, turns) in commands.items():
-            times = pd.DataFrame([_cold_seconds(each, words) for each in (ours, theirs)] for _ in range(turns))
-            yield f"{name}: {times[0].median():.1f} s, {(times[0] / times[1]).median():.2f} times {LAST_RELEASE}'s"
+            times = pd.DataFrame(
+                [_cold_seconds(each, words) for each in (ours, theirs)] for _ in range(turns)
+            )
+            yield (
+                f"{name}: {times[0].median():.1f} s, "
+                f"{(times[0] / times[1]).median():.2f} times {LAST_RELEASE}'s"
+            )

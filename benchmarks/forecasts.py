@@ -22,7 +22,9 @@ AUTO_EXAMPLES = (
     "radiating_disc",
     "string",
 )
-RUNS: list[tuple[str, int | None, int | None, dict[str, Any]]] = [  # The models were fitted on others.
+RUNS: list[
+    tuple[str, int | None, int | None, dict[str, Any]]
+] = [  # The models were fitted on others.
     ("sines", 2, 256, {"activation": "relu2", "dict_size": 4096}),
     ("cosines", 5, 128, {}),
     ("gaussian", 3, 64, {"activation": "sigmoid"}),
@@ -47,4 +49,7 @@ def against_the_clock(device: torch.device) -> Iterator[str]:
         (task,) = plan([oga.Sweep(problem, neurons, **settings)]).tasks
         with on_threads(1), warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
             seconds = oga.solve(problem, neurons, device="cpu", **settings).history.seconds.iloc[-1]
-        yield f"{task.label}: {seconds:.1f} s, {seconds / task.expected_seconds:.2f} times the forecast"
+        yield (
+            f"{task.label}: "
+            f"{seconds:.1f} s, {seconds / task.expected_seconds:.2f} times the forecast"
+        )

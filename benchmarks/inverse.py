@@ -1,4 +1,6 @@
-"""Inverse problems: the errors of the constants that are found, whether their error bars hold, and the cost."""
+"""Inverse problems: the errors of the constants that are found, whether their error bars hold, and
+the cost.
+"""
 
 import multiprocessing
 import warnings
@@ -17,10 +19,14 @@ DRAWS = 100
 
 
 def _solved(case: cases.Inverse, device: torch.device) -> tuple[float, oga.Result]:
-    """The time includes reading the observations."""
+    """Solve an inverse problem. Its time includes reading the observations."""
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)  # Loads the kernels.
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
-        return timed(lambda: oga.solve(oga.Problem(**case.statement), tolerance=case.tolerance, device=device))
+        return timed(
+            lambda: oga.solve(
+                oga.Problem(**case.statement), tolerance=case.tolerance, device=device
+            )
+        )
 
 
 def constants(device: torch.device) -> Iterator[str]:
@@ -29,10 +35,16 @@ def constants(device: torch.device) -> Iterator[str]:
         seconds, result = _solved(case, device)
         assert result.fitted is not None
         errors = (
-            f"{key} off by {abs(value / case.truth[key] - 1):.1e}, standard error {error / case.truth[key]:.1e}"
+            (
+                f"{key} off by {abs(value / case.truth[key] - 1):.1e}, "
+                f"standard error {error / case.truth[key]:.1e}"
+            )
             for key, value, error in result.fitted.itertuples()
         )
-        yield f"{name}: {'; '.join(errors)}; {seconds:.0f} s, {result.stop_reason}, {len(result.warnings)} warn"
+        yield (
+            f"{name}: {'; '.join(errors)}; "
+            f"{seconds:.0f} s, {result.stop_reason}, {len(result.warnings)} warn"
+        )
 
 
 def field(device: torch.device) -> Iterator[str]:
@@ -54,7 +66,10 @@ def coverage(device: torch.device) -> Iterator[str]:
         covered = (np.abs(own - true) <= 1.96 * error).sum()
         ratios = error / bound
         spread = f"{ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-        yield f"{name}: covered {covered} times in {DRAWS}; standard error {spread} of the Cramér-Rao bound"
+        yield (
+            f"{name}: covered {covered} times in {DRAWS}; "
+            f"standard error {spread} of the Cramér-Rao bound"
+        )
     yield f"{sum(bool(result.warnings) for result in results)} warn"
 
 
@@ -64,8 +79,10 @@ def _cost(count: int, device: torch.device) -> tuple[float, float]:
 
 
 def by_size(device: torch.device) -> Iterator[str]:
-    """Each in a process of its own, whose peak memory is then its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    """Solve each size in a process of its own, whose peak memory is then its own."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         for count in (30_000, 300_000):
             seconds, memory = pool.submit(_cost, count, device).result()
             yield f"{count:,} observations: {seconds:.1f} s, {memory:.0f} MB"

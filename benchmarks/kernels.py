@@ -24,8 +24,11 @@ SIDE = 3000
 POINTS = 1 << 19
 NEURONS = 1024
 ROWS = 8192
-FUNCTION = 25  # Operations that count for a sine with its cosine, or for an exponential with a division.
-Operations = dict[str, tuple[float, Callable[[], object]]]  # Each with its count of floating-point operations.
+FUNCTION = (
+    25  # Operations that count for a sine with its cosine, or for an exponential with a division.
+)
+# Each with its count of floating-point operations.
+Operations = dict[str, tuple[float, Callable[[], object]]]
 
 
 def _random(device: torch.device, *shape: int) -> torch.Tensor:
@@ -62,21 +65,25 @@ def against_dgemm(device: torch.device) -> Iterator[str]:
 
 
 def _dense(dim: int, device: torch.device) -> Operations:
-    """All neurons are alive everywhere, so none is skipped."""
+    """Time the dense kernel with neurons that are alive everywhere, so that none is skipped."""
     points = Scattered(_random(device, dim, POINTS))
     neurons = _random(device, NEURONS, dim + 1)
     fields = _random(device, 1, POINTS)
     outer = neurons[:, 0].contiguous()
     work = (2 * dim + 5) * POINTS * NEURONS
-    dense = kernels.backend(points, Relu(4), neurons=1)  # Not the twins, which would do no work per neuron here.
+    # Not the twins, which would do no work per neuron here.
+    dense = kernels.backend(points, Relu(4), neurons=1)
     return {
         "pair": (work, partial(dense.pair, points, Relu(4), neurons, fields)),
-        "evaluate": (work, partial(dense.evaluate, points, Relu(4), neurons, outer, fields.clone())),
+        "evaluate": (
+            work,
+            partial(dense.evaluate, points, Relu(4), neurons, outer, fields.clone()),
+        ),
     }
 
 
 def _line_sums(device: torch.device) -> Operations:
-    """ReLU³ with gradients on a 3D grid: four channels, and four powers in each."""
+    """Time ReLU³ with gradients on a 3D grid: four channels, and four powers in each."""
     grid = TensorGrid([Axis(32, (0.1, 0.5, 0.9))] * 3, device)
     neurons = _random(device, NEURONS, 4) - 0.5
     fields = _random(device, 4, grid.count)
@@ -84,12 +91,15 @@ def _line_sums(device: torch.device) -> Operations:
     work = 64 * grid.count + (2 * 3 + 32) * NEURONS * grid.line_centres.shape[1]
     return {
         "pair": (work, partial(kernels.pair, grid, Relu(3), neurons, fields)),
-        "evaluate": (work, partial(kernels.evaluate, grid, Relu(3), neurons, outer, fields.clone())),
+        "evaluate": (
+            work,
+            partial(kernels.evaluate, grid, Relu(3), neurons, outer, fields.clone()),
+        ),
     }
 
 
 def _rows(device: torch.device) -> Operations:
-    """u and Δu of sines in 5D."""
+    """Time the rows of u and Δu for sines in 5D."""
     symbols = Symbols([VALUE, LAPLACIAN], _random(device, 5))
     sine = activation_named("sin")
     own = Rows(_random(device, 5, ROWS), symbols, _random(device, 2, ROWS))
@@ -100,28 +110,43 @@ def _rows(device: torch.device) -> Operations:
     entries = len(neurons) * ROWS
     each = 2 * 5 + FUNCTION + 2 * 4
     return {
-        "features": (entries * each, partial(rows.features, own, sine, neurons, out[:, 0].contiguous(), 0)),
-        "products": (entries * (each + 2 * 25), partial(rows.products, own, sine, neurons, vectors)),
-        "Jacobian": (entries * (each + 5 * 11), partial(rows.jacobian, own, sine, neurons, outer, out, 0)),
+        "features": (
+            entries * each,
+            partial(rows.features, own, sine, neurons, out[:, 0].contiguous(), 0),
+        ),
+        "products": (
+            entries * (each + 2 * 25),
+            partial(rows.products, own, sine, neurons, vectors),
+        ),
+        "Jacobian": (
+            entries * (each + 5 * 11),
+            partial(rows.jacobian, own, sine, neurons, outer, out, 0),
+        ),
     }
 
 
 def _local_neurons(device: torch.device) -> Operations:
-    """u and Δu of sigmoids in 2D, on the CPU."""
+    """Time the rows of u and Δu for sigmoids in 2D, on the CPU."""
     generator = np.random.default_rng(0)
     neurons = Neurons.blank(256, 2)
-    neurons.weights[:], neurons.curvature[:] = generator.random((2, 256, 2))  # None vanishes, so none is skipped.
+    # None vanishes, so none is skipped.
+    neurons.weights[:], neurons.curvature[:] = generator.random((2, 256, 2))
     sites = Sites(generator.random((ROWS, 2)), np.zeros(ROWS), (1.0, 1.0), 2, (VALUE, LAPLACIAN))
     work = len(neurons) * ROWS * (7 * 2 + FUNCTION + 12 + 16)
     slopes = np.ones((2, ROWS))
     return {
-        "features": (work, partial(sites.add_features, neurons, slopes, np.zeros((len(neurons), ROWS)), 0)),
+        "features": (
+            work,
+            partial(sites.add_features, neurons, slopes, np.zeros((len(neurons), ROWS)), 0),
+        ),
         "derivatives": (work, partial(sites.jet, neurons, np.ones(len(neurons)))),
     }
 
 
 def algebra_against_dgemm(device: torch.device) -> Iterator[str]:
-    """At the sizes of a polish of 256 neurons in 3D, and of a stage of `auto` with 1000 columns."""
+    """Time the algebra at the sizes of a polish of 256 neurons in 3D, and of a stage of `auto` with
+    1000 columns.
+    """
     dgemm = _dgemm(device)
     neurons = 256
     weights = 1024
@@ -142,6 +167,9 @@ def algebra_against_dgemm(device: torch.device) -> Iterator[str]:
         "Gram matrix in float32": (weights**2 * height, partial(lower_gram, single)),
         "Cholesky": (weights**3 / 3, partial(cholesky, matrix)),
         "randomized Cholesky QR": (3 * neurons**2 * height, lambda: orthonormalise(basis.clone())),
-        "Householder QR": (2 * 1000**2 * (10_000 - 1000 / 3), lambda: triangular_factor(stage.clone())),
+        "Householder QR": (
+            2 * 1000**2 * (10_000 - 1000 / 3),
+            lambda: triangular_factor(stage.clone()),
+        ),
     }
     yield from _shares(operations, dgemm, repeats=5)

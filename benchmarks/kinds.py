@@ -1,6 +1,7 @@
 """The preset on each kind of problem beyond a steady equation on a box.
 
-`exact` supplies the source and the boundary data that are left out, and measures the error. No run sees more of it.
+`exact` supplies the source and the boundary data that are left out, and measures the error. No run
+sees more of it.
 """
 
 import time
@@ -15,8 +16,15 @@ from benchmarks.drawn_further import FIXED, SQUARE, true_error
 
 L_SHAPE = {"box": [[-1, 1], [-1, 1]], "without": {"notch": {"box": [[0, 1], [-1, 0]]}}}
 SMOOTH = "exp(x*y)*sin(2*x + y) + 1/(1 + x^2 + y^2)"
-KERNEL = {"time": [0, 1], "exact": "(1 + t)^(-d/2)*exp(-sum((xi - 0.3)^2)/(4*(1 + t)))", "boundary": FIXED}
-FIBRES = [["cos(0.5)^2 + sin(0.5)^2/100", "0.99*sin(1)/2"], ["0.99*sin(1)/2", "sin(0.5)^2 + cos(0.5)^2/100"]]
+KERNEL = {
+    "time": [0, 1],
+    "exact": "(1 + t)^(-d/2)*exp(-sum((xi - 0.3)^2)/(4*(1 + t)))",
+    "boundary": FIXED,
+}
+FIBRES = [
+    ["cos(0.5)^2 + sin(0.5)^2/100", "0.99*sin(1)/2"],
+    ["0.99*sin(1)/2", "sin(0.5)^2 + cos(0.5)^2/100"],
+]
 
 
 def ball(radius: float, *centre: float) -> dict[str, Any]:
@@ -31,11 +39,19 @@ def fixed(value: float | str) -> dict[str, Any]:
 CASES: dict[str, tuple[int, dict[str, Any]]] = {
     "l-shape": (
         128,
-        {"domain": L_SHAPE, "exact": SMOOTH, "boundary": {"default": fixed(f"{SMOOTH} + x*y*(1 - x^2)*(1 - y^2)")}},
+        {
+            "domain": L_SHAPE,
+            "exact": SMOOTH,
+            "boundary": {"default": fixed(f"{SMOOTH} + x*y*(1 - x^2)*(1 - y^2)")},
+        },
     ),
     "l-shape-corner": (
         256,
-        {"domain": L_SHAPE, "exact": "(x^2 + y^2)^(1/3)*sin(2/3*(atan2(-y, -x) + pi))", "boundary": FIXED},
+        {
+            "domain": L_SHAPE,
+            "exact": "(x^2 + y^2)^(1/3)*sin(2/3*(atan2(-y, -x) + pi))",
+            "boundary": FIXED,
+        },
     ),
     "nonlinear-disc": (
         64,
@@ -48,7 +64,11 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
     ),
     "ball-10d": (
         768,
-        {"domain": ball(1, *[0] * 10), "exact": "exp(-sum(xi^2)/2) + sin(sum(xi)/2)", "boundary": FIXED},
+        {
+            "domain": ball(1, *[0] * 10),
+            "exact": "exp(-sum(xi^2)/2) + sin(sum(xi)/2)",
+            "boundary": FIXED,
+        },
     ),
     "biharmonic": (
         256,
@@ -80,7 +100,10 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
             "boundary": {"default": "periodic"},
         },
     ),
-    "conductivity": (48, {"domain": SQUARE, "exact": SMOOTH, "diffusion": "1 + u^2", "boundary": FIXED}),
+    "conductivity": (
+        48,
+        {"domain": SQUARE, "exact": SMOOTH, "diffusion": "1 + u^2", "boundary": FIXED},
+    ),
     "radiation": (
         48,
         {
@@ -108,7 +131,9 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
         {
             "domain": {
                 "box": [[-0.5, 0.5], [-0.5, 0.5]],
-                "without": {f"h{k}": ball(0.1, 0.3 * (-1) ** k, 0.3 * (-1) ** (k // 2)) for k in range(4)},
+                "without": {
+                    f"h{k}": ball(0.1, 0.3 * (-1) ** k, 0.3 * (-1) ** (k // 2)) for k in range(4)
+                },
             },
             "boundary": {"default": fixed(1)} | {f"h{k}": fixed(0) for k in range(4)},
         },
@@ -120,7 +145,13 @@ CASES: dict[str, tuple[int, dict[str, Any]]] = {
                 "box": [[-1, 1], [-1, 1]],
                 "without": dict(
                     zip(
-                        "abcd", (ball(0.2, 0.5, 0.5), ball(0.4, 0.4, -0.4), ball(0.1, -0.2, -0.7), ball(0.3, -0.6, 0.5))
+                        "abcd",
+                        (
+                            ball(0.2, 0.5, 0.5),
+                            ball(0.4, 0.4, -0.4),
+                            ball(0.1, -0.2, -0.7),
+                            ball(0.3, -0.6, 0.5),
+                        ),
                     )
                 ),
             },

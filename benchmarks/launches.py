@@ -1,4 +1,7 @@
-"""Device operations and waits for the host in one step on the CUDA path. They are counted, and so need no GPU."""
+"""Device operations and waits for the host in one step on the CUDA path.
+
+They are counted, and so need no GPU.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,7 +20,9 @@ MIXED = {"default": "neumann", "x_min": "dirichlet", "y_min": {"type": "robin", 
 BALL = {"ball": {"radius": 1}}
 
 
-def _equation(dim: int, boundary: dict[str, Any], domain: Any = (0, 1), **terms: Any) -> oga.Problem:
+def _equation(
+    dim: int, boundary: dict[str, Any], domain: Any = (0, 1), **terms: Any
+) -> oga.Problem:
     return oga.Problem(domain, dim=dim, source="exp(x*y)", boundary=boundary, **terms)
 
 
@@ -27,9 +32,15 @@ CASES: dict[str, tuple[oga.Problem, dict[str, Any]]] = {
     "fit, 3D, tanh": (oga.load_problem("sines", 3), {"activation": "tanh"}),
     "fit, 10D": (oga.load_problem("gaussian"), {"quadrature": "sobol:4096"}),
     "Neumann, 2D": (oga.load_problem("neumann-cosines", 2), {}),
-    "Neumann without a reaction, 2D": (oga.Problem([0, 1], dim=2, exact="x^5*y", boundary={"default": "neumann"}), {}),
+    "Neumann without a reaction, 2D": (
+        oga.Problem([0, 1], dim=2, exact="x^5*y", boundary={"default": "neumann"}),
+        {},
+    ),
     "Dirichlet, 2D": (_equation(2, {"default": "dirichlet"}), {}),
-    "all three conditions and convection, 3D": (_equation(3, MIXED, convection=[1, 2, 0], reaction="-3*u"), {}),
+    "all three conditions and convection, 3D": (
+        _equation(3, MIXED, convection=[1, 2, 0], reaction="-3*u"),
+        {},
+    ),
     "Dirichlet and convection in a ball, 3D": (
         _equation(3, {"default": "dirichlet"}, BALL, convection=[1, 2, 0], reaction="-3*u"),
         {},
@@ -54,7 +65,9 @@ CASES: dict[str, tuple[oga.Problem, dict[str, Any]]] = {
 
 
 def counted(name: str) -> tuple[int, int]:
-    """The most operations, and the most waits, in a step between two checkpoints, from 17 to 31 neurons."""
+    """Return the most operations, and the most waits, in a step between two checkpoints, from 17 to
+    31 neurons.
+    """
     problem, given = CASES[name]
     most = (0, 0)
     definition = definition_of(problem)
@@ -63,11 +76,15 @@ def counted(name: str) -> tuple[int, int]:
         run = Solver(definition, DEVICE).start(settings)
         assert isinstance(run, RidgeRun)
         while not run.stop and run.method.size < 31:
-            device.is_counting = run.method.size >= 16 and not is_checkpoint(run.method.size + 1)  # It is slow.
+            # It is slow.
+            device.is_counting = run.method.size >= 16 and not is_checkpoint(run.method.size + 1)
             before = device.operations.total(), device.waits
             run.step()
             if run.method.size > 16 and not is_checkpoint(run.method.size):
-                most = max(most[0], device.operations.total() - before[0]), max(most[1], device.waits - before[1])
+                most = (
+                    max(most[0], device.operations.total() - before[0]),
+                    max(most[1], device.waits - before[1]),
+                )
     return most
 
 

@@ -1,4 +1,7 @@
-"""True solutions for transients, from series, integrals and classical schemes. Each takes x (m, space) and a time."""
+"""True solutions for transients, from series, integrals and classical schemes.
+
+Each takes x (m, space) and a time.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,12 +14,15 @@ from scipy.interpolate import CubicSpline
 
 Array = np.ndarray
 Truth = Callable[[Array, float], Array]
-Wall = tuple[float, Callable[[float], float]]  # A coefficient of heat transfer, which may be infinite, and u outside.
+# A coefficient of heat transfer, which may be infinite, and u outside.
+Wall = tuple[float, Callable[[float], float]]
 
 
 @dataclass(frozen=True)
 class Lines:
-    """c u_t + flux(u)_x = (k u_x)_x + rate(u) in one dimension, by finite volumes and SciPy's BDF method."""
+    """c u_t + flux(u)_x = (k u_x)_x + rate(u) in one dimension, by finite volumes and SciPy's BDF
+    method.
+    """
 
     ends: tuple[float, float]
     span: tuple[float, float]
@@ -33,12 +39,17 @@ class Lines:
         halves = width / 2 / self.conductivity(centres)
         capacity = self.capacity(centres)
         (left, outside_left), (right, outside_right) = self.walls
-        resistances = np.r_[1 / left if left else np.inf, halves] + np.r_[halves, 1 / right if right else np.inf]
+        resistances = (
+            np.r_[1 / left if left else np.inf, halves]
+            + np.r_[halves, 1 / right if right else np.inf]
+        )
 
         def with_walls(t: float, u: Array) -> tuple[Array, Array]:
             conducted = -np.diff(np.r_[outside_left(t), u, outside_right(t)]) / resistances
             return conducted, np.r_[
-                u[0] + conducted[0] * halves[0], u[1:] / 2 + u[:-1] / 2, u[-1] - conducted[-1] * halves[-1]
+                u[0] + conducted[0] * halves[0],
+                u[1:] / 2 + u[:-1] / 2,
+                u[-1] - conducted[-1] * halves[-1],
             ]
 
         def slope(t: float, u: Array) -> Array:
@@ -47,19 +58,26 @@ class Lines:
 
         start = self.initial(centres)
         pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (cells, cells))
-        options = {"rtol": tolerance, "atol": tolerance, "jac_sparsity": pattern, "dense_output": True}
+        options = {
+            "rtol": tolerance,
+            "atol": tolerance,
+            "jac_sparsity": pattern,
+            "dense_output": True,
+        }
         course = solve_ivp(slope, self.span, start, "BDF", **options).sol
 
         def truth(x: Array, t: float) -> Array:
             u = course(t)
             first, *_, last = with_walls(t, u)[1]
-            return np.interp(x[:, 0], np.r_[self.ends[0], centres, self.ends[1]], np.r_[first, u, last])
+            return np.interp(
+                x[:, 0], np.r_[self.ends[0], centres, self.ends[1]], np.r_[first, u, last]
+            )
 
         return truth
 
 
 def cole_hopf(x: Array, t: float, viscosity: float = 0.01 / np.pi) -> Array:
-    """Burgers's equation from u = -sin πx."""
+    """Return the solution of Burgers's equation from u = -sin πx."""
     z = np.linspace(-14, 14, 1401)
     y = x - np.sqrt(4 * viscosity * t) * z
     weights = special.softmax(-np.cos(np.pi * y) / (2 * np.pi * viscosity) - z * z, axis=1)
@@ -67,16 +85,20 @@ def cole_hopf(x: Array, t: float, viscosity: float = 0.01 / np.pi) -> Array:
 
 
 def quenched_slab(x: Array, t: float) -> Array:
-    """u_t = u_xx on [0, 1] from u = 1, with u = 0 at both ends: by images."""
+    """Solve u_t = u_xx on [0, 1] from u = 1, with u = 0 at both ends, by images."""
     images = np.arange(12 + int(12 * np.sqrt(t)))[:, None]
-    layers = special.erfc((images + x) / np.sqrt(4 * t)) + special.erfc((images + 1 - x) / np.sqrt(4 * t))
+    layers = special.erfc((images + x) / np.sqrt(4 * t)) + special.erfc(
+        (images + 1 - x) / np.sqrt(4 * t)
+    )
     return 1 - ((-1.0) ** images * layers).sum(0)
 
 
 def quenched_disc(x: Array, t: float) -> Array:
-    """Likewise on the unit disc: by Bessel functions."""
+    """Solve u_t = Δu on the unit disc from u = 1, with u = 0 on the rim, by Bessel functions."""
     roots = _bessel_roots()[: 10 + int(2 / np.sqrt(t))]
-    return special.j0(np.outer(np.hypot(*x.T), roots)) @ (2 * np.exp(-t * roots**2) / roots / special.j1(roots))
+    return special.j0(np.outer(np.hypot(*x.T), roots)) @ (
+        2 * np.exp(-t * roots**2) / roots / special.j1(roots)
+    )
 
 
 @cache
@@ -85,18 +107,23 @@ def _bessel_roots() -> Array:
 
 
 def allen_cahn(x: Array, t: float, modes: int = 8192, step: float = 1e-3) -> Array:
-    """u_t = u_xx / 10⁴ + 5u - 5u³ on the ring [-1, 1], from x² cos πx: Fourier modes, and Strang's splitting."""
+    """Solve u_t = u_xx / 10⁴ + 5u - 5u³ on the ring [-1, 1] from x² cos πx, by Fourier modes and
+    Strang's splitting.
+    """
     steps = int(np.ceil(t / step))
     coarse, fine = (_split(modes, t, count) for count in (steps, 2 * steps))
     values = (4 * fine - coarse) / 3
-    return CubicSpline(np.linspace(0, 2, modes + 1), np.append(values, values[0]), bc_type="periodic")(x[:, 0] % 2)
+    return CubicSpline(
+        np.linspace(0, 2, modes + 1), np.append(values, values[0]), bc_type="periodic"
+    )(x[:, 0] % 2)
 
 
 def _split(modes: int, time: float, steps: int) -> Array:
     numbers = np.arange(modes // 2 + 1)
     step = time / steps
     of_square = [
-        np.where(m, 4 * (-1.0) ** m / (np.pi * m.clip(1)) ** 2, 2 / 3) for m in (numbers + 1, abs(numbers - 1))
+        np.where(m, 4 * (-1.0) ** m / (np.pi * m.clip(1)) ** 2, 2 / 3)
+        for m in (numbers + 1, abs(numbers - 1))
     ]
     spectrum = modes * sum(of_square) / 4
     decay = np.exp(-1e-4 * (np.pi * numbers) ** 2 * step / 2)

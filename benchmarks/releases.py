@@ -26,7 +26,8 @@ for line in sys.stdin:
     case = cases()[int(index)] if (index := line.partition("#")[2].strip()) else None
     start = time.perf_counter()
     result = eval(f"oga.solve({line.partition('#')[0]})")
-    seconds, error = time.perf_counter() - start, result.history.iloc[-1].get("l2_error", float("nan"))
+    seconds = time.perf_counter() - start
+    error = result.history.iloc[-1].get("l2_error", float("nan"))
     if case and case.target:
         x, y = case.fresh()
         error = (result.network(x) - y).square().mean().sqrt()
@@ -76,13 +77,19 @@ def _solve(server: "subprocess.Popen[str]", arguments: str) -> Solved:
 
 @contextlib.contextmanager
 def solver_of(release: str) -> Iterator[Callable[[str], Solved]]:
-    """Times its `solve`, with the arguments given as text. After a #, they may have the number of a public `case`."""
+    """Return a function that times a checkout's `solve`, with the arguments given as text.
+
+    After a #, they may have the number of a public `case`.
+    """
     with _server_of(release) as server:
         yield partial(_solve, server)
 
 
 def solve_in_slices(releases: list[str], warm_up: str, arguments: str) -> list[Solved]:
-    """A long solve by each release. They take turns of a second, so that all meet the host at the same speeds."""
+    """Time a long solve by each release.
+
+    They take turns of a second, so that all meet the host at the same speeds.
+    """
     with contextlib.ExitStack() as stack:
         servers = [stack.enter_context(_server_of(release)) for release in releases]
         for server in servers:

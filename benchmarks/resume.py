@@ -1,4 +1,7 @@
-"""What snapshots cost a long run, and what a killed driver costs it. It takes about eight minutes."""
+"""What snapshots cost a long run, and what a killed driver costs it.
+
+It takes about eight minutes.
+"""
 
 import re
 import subprocess
@@ -22,7 +25,16 @@ TRIAL_NEURONS = 128
 
 
 def _start(size: int, out: Path, neurons: int = NEURONS) -> "subprocess.Popen[str]":
-    words = [str(OGA), *RUN.split(), "--dict-size", str(size), "--neurons", str(neurons), "--out", str(out)]
+    words = [
+        str(OGA),
+        *RUN.split(),
+        "--dict-size",
+        str(size),
+        "--neurons",
+        str(neurons),
+        "--out",
+        str(out),
+    ]
     return subprocess.Popen(words, stdout=subprocess.PIPE, text=True)
 
 
@@ -32,7 +44,7 @@ def _finish(driver: "subprocess.Popen[str]", out: Path) -> tuple[str, pd.Series]
 
 
 def _wait_for_size(driver: "subprocess.Popen[str]", out: Path, size: float) -> float:
-    """The time at which the driver's note shows the run with so many neurons."""
+    """Return the time at which the driver's note shows the run with so many neurons."""
     while driver.poll() is None:
         notes = "".join(note.read_text() for note in out.glob("_status/*.json"))
         if any(int(found) >= size for found in re.findall(r"at n = (\d+)", notes)):
@@ -46,7 +58,10 @@ def _network(out: Path) -> bytes:
 
 
 def after_a_kill(device: torch.device) -> Iterator[str]:
-    """The undisturbed run and the killed one take a core each, at the same time, so that they meet the same machine."""
+    """Time a killed run beside an undisturbed one.
+
+    They take a core each, at the same time, so that they meet the same machine.
+    """
     with tempfile.TemporaryDirectory() as name:
         *trials, calm, killed = (Path(name, each) for each in ("one", "two", "calm", "killed"))
         drivers = [_start(TRIAL_SIZE, out, TRIAL_NEURONS) for out in trials]
@@ -63,8 +78,14 @@ def after_a_kill(device: torch.device) -> Iterator[str]:
         row = _finish(first, calm)[1]
         ends = [next(out.glob("runs/*.parquet")).stat().st_mtime for out in (calm, killed)]
         total = max(ends[0] - began, row.seconds + row.setup_seconds)
-        yield f"N = {size}: {row.seconds:.0f} s of steps, {total / row.seconds - 1:.1%} for set-up and snapshots"
+        yield (
+            f"N = {size}: {row.seconds:.0f} s of steps, "
+            f"{total / row.seconds - 1:.1%} for set-up and snapshots"
+        )
         found = re.search(r"continuing from its snapshot, (.*)", output)
-        yield f"killed at {(at_kill - began) / total:.0%}, continued {found[1] if found else 'from the start'}"
+        yield (
+            f"killed at {(at_kill - began) / total:.0%}, "
+            f"continued {found[1] if found else 'from the start'}"
+        )
         yield f"it ended {ends[1] - ends[0]:.0f} s after the other, in attempt {again.attempts}"
         yield f"the same network: {_network(calm) == _network(killed)}"

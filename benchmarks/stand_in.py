@@ -1,7 +1,8 @@
 """The GPU's code path without a GPU.
 
-Marked tensors stand in for device memory: they refuse to meet a plain tensor or to become an array, as a CUDA tensor
-would. What the device would have to do is counted, and so are the moments at which the host would wait for it.
+Marked tensors stand in for device memory: they refuse to meet a plain tensor or to become an array,
+as a CUDA tensor would. What the device would have to do is counted, and so are the moments at which
+the host would wait for it.
 """
 
 import contextlib
@@ -35,7 +36,9 @@ class _Operations(TorchDispatchMode):
         super().__init__()
         self._counts = counts
 
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         if not (function.is_view or function.__name__.startswith(NO_WORK)):
             self._counts[function.__name__] += 1
         return function(*args, **kwargs or {})
@@ -50,17 +53,27 @@ class StandIn(TorchFunctionMode):
         self.operations = Counter[str]()
         self.is_counting = False
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         kwargs = kwargs or {}
         name = getattr(function, "__name__", "")
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         remote = any(hasattr(tensor, "on_device") for tensor in tensors)
-        if remote and name == "__get__" and (query := function.__self__.__name__) in ("device", "is_cpu", "is_cuda"):
+        if (
+            remote
+            and name == "__get__"
+            and (query := function.__self__.__name__) in ("device", "is_cpu", "is_cuda")
+        ):
             return DEVICE if query == "device" else query == "is_cuda"
         if remote:
             assert name not in ("numpy", "__array__"), "a device tensor was used as an array"
-            assert all(hasattr(tensor, "on_device") or not tensor.ndim for tensor in tensors), f"{name} mixes devices"
-        target = next((a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None)
+            assert all(hasattr(tensor, "on_device") or not tensor.ndim for tensor in tensors), (
+                f"{name} mixes devices"
+            )
+        target = next(
+            (a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None
+        )
         args, kwargs = tree_map_only(torch.device, lambda _: torch.device("cpu"), (args, kwargs))
         is_upload = name == "new_tensor" if remote else name in UPLOADS and target == DEVICE
         if is_upload or (remote and name in WAITS):
@@ -82,7 +95,9 @@ class StandIn(TorchFunctionMode):
 
 @contextlib.contextmanager
 def _on_device(choose: Callable[[bool], Any]) -> Iterator[None]:
-    """Torch finds DEVICE, and points on it get the back end that this gives, by whether they have line sums."""
+    """Let torch find DEVICE. Points on it get the back end that the argument gives, by whether they
+    have line sums.
+    """
 
     def backend(points: Points, activation: Activation, *sizes: int) -> Any:
         if points.device != DEVICE:
@@ -109,7 +124,7 @@ def _on_device(choose: Callable[[bool], Any]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def with_plain_kernels() -> Iterator[StandIn]:
-    """Quick, as the reference stands in for Triton."""
+    """Run on the stand-in quickly, with the reference in place of Triton."""
     with (
         _on_device(lambda _: reference),
         mock.patch.object(passes, "on_gpu", lambda: reference),
@@ -121,12 +136,17 @@ def with_plain_kernels() -> Iterator[StandIn]:
 
 @contextlib.contextmanager
 def with_triton_kernels() -> Iterator[StandIn]:
-    """In Triton's interpreter, so TRITON_INTERPRET=1 must be set before Triton is imported."""
+    """Run on the stand-in in Triton's interpreter.
+
+    TRITON_INTERPRET=1 must be set before Triton is imported.
+    """
     from triton.runtime.interpreter import InterpretedFunction
 
     def launch(kernel: Any, *arguments: Any, **keywords: Any) -> Any:
         assert all(
-            hasattr(each, "on_device") for each in (*arguments, *keywords.values()) if isinstance(each, torch.Tensor)
+            hasattr(each, "on_device")
+            for each in (*arguments, *keywords.values())
+            if isinstance(each, torch.Tensor)
         )
         with torch._C.DisableTorchFunction():
             return run(kernel, *arguments, **keywords)
@@ -142,7 +162,8 @@ def with_triton_kernels() -> Iterator[StandIn]:
 
 @contextlib.contextmanager
 def counting() -> Iterator[StandIn]:
-    """Triton's kernels are launched in name only, and the reference, uncounted, gives their results.
+    """Count the launches. Triton's kernels are launched in name only, and the reference, uncounted,
+    gives their results.
 
     Torch's operations are counted while `is_counting` is set.
     """

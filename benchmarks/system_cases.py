@@ -1,4 +1,6 @@
-"""Systems, ODEs and spelt-out equations for `preset="auto"`, each with a true solution that the solver never sees."""
+"""Systems, ODEs and spelt-out equations for `preset="auto"`, each with a true solution that the
+solver never sees.
+"""
 
 from functools import cache, partial
 
@@ -12,7 +14,11 @@ from benchmarks.references import Array, Truth
 FLOW = ["u", "v", "p"]
 AT_REST = {"u": 0, "v": 0}
 RING = {"x_min": "periodic"}
-NAVIER_STOKES = ["u*u_x + v*u_y + p_x - nu*laplace(u)", "u*v_x + v*v_y + p_y - nu*laplace(v)", "u_x + v_y"]
+NAVIER_STOKES = [
+    "u*u_x + v*u_y + p_x - nu*laplace(u)",
+    "u*v_x + v*v_y + p_y - nu*laplace(v)",
+    "u_x + v_y",
+]
 _WAKE = {"u": "1 - exp(k*x)*cos(2*pi*y)", "v": "k/(2*pi)*exp(k*x)*sin(2*pi*y)"}
 # The stresses.
 _XX = "k*(u_x + nu*v_y)"
@@ -22,7 +28,9 @@ _FLUX = "(0.3*x - 0.5*x^3)*u - 0.125*u_x"
 
 
 def _far_stress(pattern: str) -> str:
-    """With q for the squared radius of the hole over that of the point, and c2, s4, ... for cos 2θ, sin 4θ, ..."""
+    """Return Kirsch's stresses, with q for the squared radius of the hole over that of the point,
+    and c2, s4, ... for cos 2θ, sin 4θ, ...
+    """
     waves = {f"{f[0]}{n}": f"{f}({n}*atan2(y, x))" for f in ("cos", "sin") for n in (2, 4)}
     return f"1e8*({pattern.format(q='(0.02^2/(x^2 + y^2))', **waves)})"
 
@@ -72,7 +80,11 @@ QUICK = {
             "time": [0, 40],
             "unknowns": ["A", "B", "C"],
             "initial": {"A": 1, "B": 0, "C": 0},
-            "residual": ["A_t + 0.04*A - 1e4*B*C", "B_t - 0.04*A + 1e4*B*C + 3e7*B^2", "C_t - 3e7*B^2"],
+            "residual": [
+                "A_t + 0.04*A - 1e4*B*C",
+                "B_t - 0.04*A + 1e4*B*C + 3e7*B^2",
+                "C_t - 3e7*B^2",
+            ],
         },
         _when_needed(partial(known.integrated, _kinetics, 40, [1, 0, 0])),
         tolerance=1e-6,
@@ -132,7 +144,10 @@ QUICK = {
     ),
     "kirsch": Case(
         {
-            "domain": {"box": [[0, 0.1], [0, 0.1]], "without": {"hole": {"ball": {"centre": 0, "radius": 0.02}}}},
+            "domain": {
+                "box": [[0, 0.1], [0, 0.1]],
+                "without": {"hole": {"ball": {"centre": 0, "radius": 0.02}}},
+            },
             "unknowns": ["u", "v"],
             "parameters": {"nu": 0.3, "mu": "200e9/(2*(1 + nu))", "k": "2*mu/(1 - nu)"},
             "residual": [f"div([{_XX}, {_XY}])", f"div([{_XY}, {_YY}])"],
@@ -141,7 +156,12 @@ QUICK = {
                 "y_min": {"v": 0, "residual": _XY},
                 "hole": {"residual": [f"dot([{_XX}, {_XY}], n)", f"{_XY}*n_x + {_YY}*n_y"]},
                 "x_max": {"residual": [_PULL, _SHEAR]},
-                "y_max": {"residual": [f"{_YY} - " + _far_stress("{q}*({c4} - {c2}/2) - 1.5*{q}^2*{c4}"), _SHEAR]},
+                "y_max": {
+                    "residual": [
+                        f"{_YY} - " + _far_stress("{q}*({c4} - {c2}/2) - 1.5*{q}^2*{c4}"),
+                        _SHEAR,
+                    ]
+                },
             },
         },
         lambda x, t: known.kirsch(x, 0.02, 1e8, 200e9 / 2.6, 0.3),
@@ -152,9 +172,15 @@ QUICK = {
             "domain": [[0, 0.02], [0, 1e-4]],
             "unknowns": FLOW,
             "residual": ["p_x - 1e-3*laplace(u)", "p_y - 1e-3*laplace(v)", "div([u, v])"],
-            "boundary": {"default": AT_REST, "x_min": {"p": 101_425, "v": 0}, "x_max": {"p": 101_325, "v": 0}},
+            "boundary": {
+                "default": AT_REST,
+                "x_min": {"p": 101_425, "v": 0},
+                "x_max": {"p": 101_325, "v": 0},
+            },
         },
-        lambda x, t: np.c_[2.5e6 * x[:, 1] * (1e-4 - x[:, 1]), 0 * x[:, 0], 101_425 - 5000 * x[:, 0]],
+        lambda x, t: np.c_[
+            2.5e6 * x[:, 1] * (1e-4 - x[:, 1]), 0 * x[:, 0], 101_425 - 5000 * x[:, 0]
+        ],
         tolerance=1e-5,
     ),
 }

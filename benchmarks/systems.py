@@ -22,13 +22,19 @@ def long(device: torch.device) -> Iterator[str]:
 
 
 def _species(count: int, device: torch.device) -> tuple[float, float, int]:
-    """The seconds, the rise of the peak memory in MB, and the neurons, for a ring of species that feed each other."""
+    """Return the seconds, the rise of the peak memory in MB, and the neurons, for a ring of species
+    that feed each other.
+    """
     names = [f"c{index}" for index in range(count)]
     problem = oga.Problem(
         [[0, 1], [0, 1]],
         unknowns=names,
-        exact={name: f"exp(sin(3*x + {index})*cos(2*y - {index}))" for index, name in enumerate(names)},
-        residual=[f"laplace({name}) - 6*{name} + 5*{names[index - 1]}" for index, name in enumerate(names)],
+        exact={
+            name: f"exp(sin(3*x + {index})*cos(2*y - {index}))" for index, name in enumerate(names)
+        },
+        residual=[
+            f"laplace({name}) - 6*{name} + 5*{names[index - 1]}" for index, name in enumerate(names)
+        ],
         boundary={"default": "dirichlet"},
     )
     oga.solve(oga.Problem([[0, 1]], target="x"), device=device)  # Loads the kernels.
@@ -38,10 +44,15 @@ def _species(count: int, device: torch.device) -> tuple[float, float, int]:
 
 
 def by_size(device: torch.device) -> Iterator[str]:
-    """Each in a process of its own, whose peak memory is then its own."""
+    """Solve each size in a process of its own, whose peak memory is then its own."""
     alone = None
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         for count in (1, 2, 4, 8):
             seconds, memory, neurons = pool.submit(_species, count, device).result()
             alone = alone or seconds
-            yield f"{count} unknown(s): {neurons} neurons, {seconds:.1f} s (×{seconds / alone:.1f}), {memory:.0f} MB"
+            yield (
+                f"{count} unknown(s): {neurons} neurons, "
+                f"{seconds:.1f} s (×{seconds / alone:.1f}), {memory:.0f} MB"
+            )

@@ -16,13 +16,20 @@ ROWS = 10**6
 
 
 def reading(device: torch.device) -> Iterator[str]:
-    """Our time includes the checks, the split and the problem's id."""
+    """Time the reading of tables. Our time includes the checks, the split and the problem's id."""
     table = pd.DataFrame(np.random.default_rng(0).random((ROWS, 3)), columns=["a", "b", "c"])
-    kinds = {"17 digits": (table, ","), "6 digits": (table.round(6), ","), "6 digits, tabs": (table.round(6), "\t")}
+    kinds = {
+        "17 digits": (table, ","),
+        "6 digits": (table.round(6), ","),
+        "6 digits, tabs": (table.round(6), "\t"),
+    }
     with tempfile.TemporaryDirectory() as folder:
         for name, (content, separator) in kinds.items():
             path = Path(folder) / "table.csv"
             content.to_csv(path, sep=separator, index=False)
-            readers = partial(oga.load_problem, path, target="c"), partial(pd.read_csv, path, sep=separator)
+            readers = (
+                partial(oga.load_problem, path, target="c"),
+                partial(pd.read_csv, path, sep=separator),
+            )
             ours, theirs = (min(timeit.repeat(read, number=1, repeat=3)) for read in readers)
             yield f"{name}: {ours:.2f} s, {ours / theirs:.1f} times pandas"

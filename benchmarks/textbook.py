@@ -1,4 +1,6 @@
-"""The paper's algorithm as one would first write it, against ours, on the same points and candidates."""
+"""The paper's algorithm as one would first write it, against ours, on the same points and
+candidates.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -23,7 +25,7 @@ CASES = [
 
 
 def textbook(name: str, dim: int, degree: int, rule: str, size: int, device: torch.device) -> float:
-    """Returns the L² error on the training points."""
+    """Run the textbook's algorithm, and return the L² error on the training points."""
     points, weights = unit_box.build(Rule.parse(rule), dim, device)
     exact = definition_of(oga.load_problem(name, dim)).exact
     assert exact is not None

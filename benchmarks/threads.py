@@ -15,7 +15,10 @@ TURNS = 3
 
 
 def _speed_up(work: Callable[[], object]) -> tuple[float, float]:
-    """The seconds on two threads, and their factor over one. In turns, as a shared host changes its speed."""
+    """Return the seconds on two threads, and their factor over one.
+
+    In turns, as a shared host changes its speed.
+    """
     seconds = []
     for threads in (1, 2) * TURNS:
         with on_threads(threads):
@@ -28,7 +31,9 @@ def second_core(device: torch.device) -> Iterator[str]:
     accurate = partial(oga.solve, preset="accurate", device="cpu")
     rotated = next(case for case in cases() if case.problem.name == "rotated-5d")
     burgers = oga.load_problem("examples/burgers.toml")
-    peak = oga.Problem([0, 1], dim=2, exact="exp(-1000*sum((xi - 0.5)^2))", boundary={"default": "dirichlet"})
+    peak = oga.Problem(
+        [0, 1], dim=2, exact="exp(-1000*sum((xi - 0.5)^2))", boundary={"default": "dirichlet"}
+    )
     runs: dict[str, Callable[[], object]] = {
         "a matrix product, for the machine's limit": lambda: matrix @ matrix,
         "accurate, 10D Neumann": partial(accurate, oga.load_problem("neumann-gaussian", 10), 512),

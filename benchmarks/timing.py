@@ -24,7 +24,7 @@ def on_threads(count: int) -> Iterator[None]:
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
-    """The least wall time of some repeats, and the last result."""
+    """Return the least wall time of some repeats, and the last result."""
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -35,11 +35,19 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
     return min(seconds), result
 
 
-def timed_solve(name: str, dim: int, neurons: int, repeats: int = 1, **settings: Any) -> tuple[float, oga.Result]:
-    """A whole `solve`, with assembly and error measurement. Loading the kernels is not counted."""
+def timed_solve(
+    name: str, dim: int, neurons: int, repeats: int = 1, **settings: Any
+) -> tuple[float, oga.Result]:
+    """Time a whole `solve`, with assembly and error measurement.
+
+    Loading the kernels is not counted.
+    """
     problem = oga.load_problem(name, dim)
     rule = settings.get("quadrature", "auto")
-    small: dict[str, Any] = {"quadrature": {"g": "gauss:4x3", "s": "sobol:16384"}.get(rule[0], rule), "tolerance": None}
+    small: dict[str, Any] = {
+        "quadrature": {"g": "gauss:4x3", "s": "sobol:16384"}.get(rule[0], rule),
+        "tolerance": None,
+    }
     with warnings.catch_warnings(action="ignore", category=oga.AccuracyWarning):
         oga.solve(problem, 1, **settings | small)
     return timed(lambda: oga.solve(problem, neurons, **settings), repeats)

@@ -1,4 +1,7 @@
-"""Problems from textbooks on which no choice in the solver was made. One that comes to guide a choice must leave."""
+"""Problems from textbooks on which no choice in the solver was made.
+
+One that comes to guide a choice must leave.
+"""
 
 import numpy as np
 from scipy import optimize, special
@@ -35,7 +38,13 @@ def _ornstein_uhlenbeck(x: Array, t: float) -> Array:
 
 def _membrane(x: Array, t: float) -> Array:
     k = ODD[:40]
-    amplitudes = 0.1 * 128 * 32 / np.outer(k, k) ** 3 * np.cos(np.sqrt(5) * np.hypot(k[:, None] / 4, k / 2) * t)
+    amplitudes = (
+        0.1
+        * 128
+        * 32
+        / np.outer(k, k) ** 3
+        * np.cos(np.sqrt(5) * np.hypot(k[:, None] / 4, k / 2) * t)
+    )
     return (np.sin(x[:, :1] * k / 4) @ amplitudes * np.sin(x[:, 1:] * k / 2)).sum(1)
 
 
@@ -46,7 +55,9 @@ def _bratu(x: Array, t: float) -> Array:
 
 def _eriksson_johnson(x: Array, t: float) -> Array:
     fast, slow = 50 * (1 + np.array([1, -1]) * np.sqrt(1 + (0.02 * np.pi) ** 2))
-    along = (np.exp(slow * (x[:, 0] - 1)) - np.exp(fast * (x[:, 0] - 1))) / (np.exp(-slow) - np.exp(-fast))
+    along = (np.exp(slow * (x[:, 0] - 1)) - np.exp(fast * (x[:, 0] - 1))) / (
+        np.exp(-slow) - np.exp(-fast)
+    )
     return along * np.sin(np.pi * x[:, 1])
 
 
@@ -62,7 +73,12 @@ UNSEEN = {
         _constant_flux,
     ),
     "drying-sphere": Case(
-        {"domain": [[0, 1]], "time": [0, 0.4], "initial": 1, "residual": "x^2*u_t - diff(x^2*u_x, x)"}
+        {
+            "domain": [[0, 1]],
+            "time": [0, 0.4],
+            "initial": 1,
+            "residual": "x^2*u_t - diff(x^2*u_x, x)",
+        }
         | {"boundary": INSULATED | {"x_max": fixed(0)}},
         _sphere,
     ),
@@ -77,7 +93,12 @@ UNSEEN = {
         _ornstein_uhlenbeck,
     ),
     "membrane": Case(
-        {"domain": [[0, 4], [0, 2]], "time": [0, 2], "initial": "0.1*(4*x - x^2)*(2*y - y^2)", "initial_rate": 0}
+        {
+            "domain": [[0, 4], [0, 2]],
+            "time": [0, 2],
+            "initial": "0.1*(4*x - x^2)*(2*y - y^2)",
+            "initial_rate": 0,
+        }
         | {"residual": "u_tt - 5*laplace(u)", "boundary": ZERO},
         _membrane,
     ),
@@ -93,10 +114,16 @@ UNSEEN = {
         lambda x, _: np.log(np.cos(x[:, 1]) / np.cos(x[:, 0])),
     ),
     "eriksson-johnson": Case(
-        {"domain": SQUARE, "diffusion": 0.01, "convection": [1, 0], "boundary": ZERO | {"x_min": fixed("sin(pi*y)")}},
+        {
+            "domain": SQUARE,
+            "diffusion": 0.01,
+            "convection": [1, 0],
+            "boundary": ZERO | {"x_min": fixed("sin(pi*y)")},
+        },
         _eriksson_johnson,
     ),
     "navier-plate": Case(
-        {"domain": [[0, 2], [0, 1]], "residual": "laplace(laplace(u)) - 1", "boundary": SUPPORTED}, _navier
+        {"domain": [[0, 2], [0, 1]], "residual": "laplace(laplace(u)) - 1", "boundary": SUPPORTED},
+        _navier,
     ),
 }

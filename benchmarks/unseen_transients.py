@@ -23,7 +23,9 @@ def _brick(x: Array, t: float) -> Array:
 
 def _drum(x: Array, t: float) -> Array:
     roots = special.jn_zeros(0, 200)
-    return special.j0(np.outer(np.hypot(*x.T), roots)) @ (8 / roots**3 / special.j1(roots) * np.cos(roots * t))
+    return special.j0(np.outer(np.hypot(*x.T), roots)) @ (
+        8 / roots**3 / special.j1(roots) * np.cos(roots * t)
+    )
 
 
 def _vortices(x: Array, t: float) -> Array:
@@ -53,7 +55,7 @@ def _plate(x: Array, t: float) -> Array:
 
 
 def _laser(x: Array, t: float) -> Array:
-    """The heat kernel over the path of the spot. The edges are too far to matter."""
+    """Return the heat kernel over the path of the spot. The edges are too far to matter."""
     nodes, weights = np.polynomial.legendre.leggauss(200)
     ages = t * (nodes + 1) / 2
     widths = 0.05**2 + 4e-3 * ages
@@ -68,14 +70,21 @@ def _coherent_state(x: Array, t: float) -> Array:
 
 
 def _melting(x: Array, t: float) -> Array:
-    """Neumann's solution, with equal properties in both phases and a Stefan number of 1."""
+    """Return Neumann's solution, with equal properties in both phases and a Stefan number of 1."""
 
     def balance(speed: float) -> float:
-        return np.exp(-(speed**2)) * (1 / special.erf(speed) - 0.5 / special.erfc(speed)) - np.sqrt(np.pi) * speed
+        return (
+            np.exp(-(speed**2)) * (1 / special.erf(speed) - 0.5 / special.erfc(speed))
+            - np.sqrt(np.pi) * speed
+        )
 
     speed = optimize.brentq(balance, 0.01, 2)
     z = x[:, 0] / (2 * np.sqrt(t))
-    return np.where(z < speed, 1 - special.erf(z) / special.erf(speed), (special.erfc(z) / special.erfc(speed) - 1) / 2)
+    return np.where(
+        z < speed,
+        1 - special.erf(z) / special.erf(speed),
+        (special.erfc(z) / special.erfc(speed) - 1) / 2,
+    )
 
 
 @cache
@@ -83,7 +92,9 @@ def _van_der_pol() -> Truth:
     def rates(_: float, y: Array) -> list[float]:
         return [y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0]]
 
-    found = solve_ivp(rates, (0, 300), [2, 0], "Radau", rtol=1e-11, atol=1e-12, dense_output=True).sol
+    found = solve_ivp(
+        rates, (0, 300), [2, 0], "Radau", rtol=1e-11, atol=1e-12, dense_output=True
+    ).sol
     return lambda x, t: np.full(len(x), found(t)[0])
 
 
@@ -91,7 +102,14 @@ _PLUME = "exp(-((x - 0.5 - 0.8*t)^2 + (y - 0.5 - 0.8*t)^2)/0.01/(4*t + 1))/(4*t 
 _FRONT = "0.25/(1 + exp(2.5*(4*y - 4*x - t)))"
 UNSEEN_TRANSIENTS = {
     "quenched-brick": Case(
-        {"domain": [[0, 2], [0, 1], [0, 1]], "time": [0, 0.1], "initial": 1, "diffusion": 1, "boundary": ZERO}, _brick
+        {
+            "domain": [[0, 2], [0, 1], [0, 1]],
+            "time": [0, 0.1],
+            "initial": 1,
+            "diffusion": 1,
+            "boundary": ZERO,
+        },
+        _brick,
     ),
     "drum": Case(
         {"domain": ball(1, 0, 0), "time": [0, 5], "initial": "1 - x^2 - y^2", "initial_rate": 0}
@@ -115,7 +133,13 @@ UNSEEN_TRANSIENTS = {
         _vortices,
     ),
     "plume": Case(
-        {"domain": [[0, 2], [0, 2]], "time": [0, 1.25], "initial": _PLUME, "diffusion": 0.01, "convection": 0.8}
+        {
+            "domain": [[0, 2], [0, 2]],
+            "time": [0, 1.25],
+            "initial": _PLUME,
+            "diffusion": 0.01,
+            "convection": 0.8,
+        }
         | {"boundary": {"default": fixed(_PLUME)}},
         _plume,
     ),
@@ -136,13 +160,21 @@ UNSEEN_TRANSIENTS = {
             "time": [0, 2],
             "unknowns": ["u", "v"],
             "initial": {"u": f"0.75 - {_FRONT}", "v": f"0.75 + {_FRONT}"},
-            "residual": ["u_t + u*u_x + v*u_y - laplace(u)/80", "v_t + u*v_x + v*v_y - laplace(v)/80"],
+            "residual": [
+                "u_t + u*u_x + v*u_y - laplace(u)/80",
+                "v_t + u*v_x + v*v_y - laplace(v)/80",
+            ],
             "boundary": {"default": {"u": f"0.75 - {_FRONT}", "v": f"0.75 + {_FRONT}"}},
         },
         _oblique_front,
     ),
     "vibrating-plate": Case(
-        {"domain": SQUARE, "time": [0, 0.5], "initial": "(sin(pi*x) + sin(2*pi*x)/2)*sin(pi*y)", "initial_rate": 0}
+        {
+            "domain": SQUARE,
+            "time": [0, 0.5],
+            "initial": "(sin(pi*x) + sin(2*pi*x)/2)*sin(pi*y)",
+            "initial_rate": 0,
+        }
         | {"residual": "u_tt + laplace(laplace(u))", "boundary": {"default": "simply-supported"}},
         _plate,
     ),
@@ -163,11 +195,21 @@ UNSEEN_TRANSIENTS = {
         _coherent_state,
     ),
     "van-der-pol": Case(
-        {"time": [0, 300], "residual": "u_tt - 100*(1 - u^2)*u_t + u", "initial": 2, "initial_rate": 0},
+        {
+            "time": [0, 300],
+            "residual": "u_tt - 100*(1 - u^2)*u_t + u",
+            "initial": 2,
+            "initial_rate": 0,
+        },
         lambda x, t: _van_der_pol()(x, t),
     ),
     "melting": Case(
-        {"domain": [[0, 1]], "time": [0, 0.04], "initial": -0.5, "capacity": "1 + where(abs(u) < 0.005, 100, 0)"}
+        {
+            "domain": [[0, 1]],
+            "time": [0, 0.04],
+            "initial": -0.5,
+            "capacity": "1 + where(abs(u) < 0.005, 100, 0)",
+        }
         | {"boundary": {"x_min": fixed(1), "x_max": fixed(-0.5)}},
         _melting,
         tolerance=1e-2,

@@ -6,7 +6,9 @@ import pandas as pd
 import oga_ray as oga
 
 generator = np.random.default_rng(0)
-table = pd.DataFrame({"depth": generator.uniform(0, 300, 20_000), "day": generator.uniform(0, 365, 20_000)})
+table = pd.DataFrame(
+    {"depth": generator.uniform(0, 300, 20_000), "day": generator.uniform(0, 365, 20_000)}
+)
 table["temperature"] = 8 + 10 * np.exp(-table.depth / 80) * np.cos(2 * np.pi * table.day / 365)
 table["temperature"] += generator.normal(0, 0.01, len(table))
 

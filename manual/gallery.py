@@ -31,7 +31,9 @@ EXAMPLES = [
         "A cooled plate",
         "−div(k ∇u) = q, with u = 0 on the left, k ∂u/∂n + 2u = 0 below, and no flux elsewhere",
     ),
-    Example("two_materials.toml", "Two materials", "div(k ∇u) = 0, where k jumps from 1 to 10 at y = ½"),
+    Example(
+        "two_materials.toml", "Two materials", "div(k ∇u) = 0, where k jumps from 1 to 10 at y = ½"
+    ),
     Example(
         "helmholtz.toml",
         "An indefinite equation",
@@ -42,7 +44,9 @@ EXAMPLES = [
         "A nonlinear equation with two solutions",
         "−Δu = u (1 − u), with u = 0 on the boundary",
     ),
-    Example("aquifer_pressure.toml", "Field units", "−div(k ∇p) = q, with k = 3·10⁻⁹ and p near 10⁵"),
+    Example(
+        "aquifer_pressure.toml", "Field units", "−div(k ∇p) = q, with k = 3·10⁻⁹ and p near 10⁵"
+    ),
     Example("l_shape.toml", "An L-shape", "−Δu = 1, with u = 0 on the boundary"),
     Example(
         "buried_pipe.toml",
@@ -50,27 +54,44 @@ EXAMPLES = [
         "div(k ∇u) = 0, with u = 60 on the pipe, and cooling on half of the surface",
         {"tolerance": 0.003},
     ),
-    Example("fibres.toml", "A matrix as diffusion", "−div(A ∇u) = q on a disc, with u = 0 on its rim"),
+    Example(
+        "fibres.toml", "A matrix as diffusion", "−div(A ∇u) = q on a disc, with u = 0 on its rim"
+    ),
     Example(
         "radiating_disc.toml",
         "Radiation, and a conductivity that depends on u",
         "−div(k(u) ∇u) = q, with k ∂u/∂n + σ (u⁴ − 300⁴) = 0 on the rim",
     ),
-    Example("clamped_plate.toml", "Fourth order", "Δ²u = q, with u = 0 and either ∂u/∂n = 0 or Δu = 0"),
+    Example(
+        "clamped_plate.toml", "Fourth order", "Δ²u = q, with u = 0 and either ∂u/∂n = 0 or Δu = 0"
+    ),
     Example("burgers.toml", "Time, a residual and a periodic condition", "u_t + u u_x = ν u_xx"),
     Example("quench.toml", "A start that contradicts the boundary", "u_t = κ Δu", ROUGH),
-    Example("membrane.toml", "Layers in time, and data that switch", "u_t = (D u_x)_x, where D jumps"),
+    Example(
+        "membrane.toml", "Layers in time, and data that switch", "u_t = (D u_x)_x, where D jumps"
+    ),
     Example("string.toml", "The wave equation", "u_tt = u_xx, with fixed ends"),
-    Example("cavity.toml", "A flow", "The Navier-Stokes equations, at a Reynolds number of 100", ROUGH),
+    Example(
+        "cavity.toml", "A flow", "The Navier-Stokes equations, at a Reynolds number of 100", ROUGH
+    ),
     Example(
         "plate_with_hole.toml",
         "An elastic plate with a hole",
         "div σ = 0, with tractions on the boundary and symmetry on two sides",
         {"tolerance": 0.003},
     ),
-    Example("reacting_species.toml", "Reacting species", "A + B → C, with diffusion", {"tolerance": 0.01}),
+    Example(
+        "reacting_species.toml",
+        "Reacting species",
+        "A + B → C, with diffusion",
+        {"tolerance": 0.01},
+    ),
     Example("epidemic.toml", "Ordinary differential equations", "The SIR model"),
-    Example("logged_rod.toml", "Constants from measurements", "T_t = κ T_xx − h (T − 20), with simulated readings"),
+    Example(
+        "logged_rod.toml",
+        "Constants from measurements",
+        "T_t = κ T_xx − h (T − 20), with simulated readings",
+    ),
     Example(
         "screened_10d.toml",
         "Ten dimensions",
@@ -91,7 +112,9 @@ def section(example: Example) -> Iterator[str]:
     path = ROOT / "examples" / example.file
     result = oga.solve(oga.load_problem(path, **example.columns), **example.settings)
     result.plot().savefig(ROOT / f"docs/gallery/{path.stem}.png", dpi=80)
-    flags = "".join(f" --{name} {value}" for name, value in (example.columns | example.settings).items())
+    flags = "".join(
+        f" --{name} {value}" for name, value in (example.columns | example.settings).items()
+    )
     text = path.read_text()
     kind = path.suffix[1:]
     yield f"## {example.title}"
@@ -117,4 +140,6 @@ if __name__ == "__main__":
     (ROOT / "docs/gallery").mkdir(exist_ok=True)
     head = "# Gallery\n\n`make gallery` runs each command below, and writes this page."
     head += " From Python, one without settings is `oga.solve(oga.load_problem(FILE))`."
-    (ROOT / "docs/gallery.md").write_text("\n\n".join([head, *(part for e in EXAMPLES for part in section(e))]) + "\n")
+    (ROOT / "docs/gallery.md").write_text(
+        "\n\n".join([head, *(part for e in EXAMPLES for part in section(e))]) + "\n"
+    )

@@ -9,13 +9,22 @@ from matplotlib.figure import Figure
 from oga_ray.theory import optimal_order
 
 ROOT = Path(__file__).parent.parent
-PANELS = [("gabor", 2, 1), ("sines", 3, 1), ("sines", 4, 1), ("sines", 4, 4), ("gaussian", 10, 1), ("gaussian", 10, 4)]
+PANELS = [
+    ("gabor", 2, 1),
+    ("sines", 3, 1),
+    ("sines", 4, 1),
+    ("sines", 4, 4),
+    ("gaussian", 10, 1),
+    ("gaussian", 10, 4),
+]
 
 if __name__ == "__main__":
     steps = pd.read_parquet(ROOT / "results/paper/steps")
     figure = Figure(figsize=(11, 12), layout="constrained")
     for axes, (problem, dim, degree) in zip(figure.subplots(3, 2).flat, PANELS):
-        own = steps[(steps.problem == problem) & (steps.dim == dim) & (steps.activation == f"relu{degree}")]
+        own = steps[
+            (steps.problem == problem) & (steps.dim == dim) & (steps.activation == f"relu{degree}")
+        ]
         means = own[own.n >= 16].groupby(["dictionary", "dict_size", "n"]).l2_error.mean()
         for kind, line, colours in (("angles", "-", "Blues"), ("grid", "--", "Oranges")):
             sizes = sorted(set(own.dict_size[own.dictionary == kind]))
@@ -25,7 +34,12 @@ if __name__ == "__main__":
         order = optimal_order(degree, 0, dim)
         last = 0.7 * means.min()
         axes.plot([64, 512], [last * 8**order, last], "k:", label=f"order {order:.2f}")
-        axes.set(title=f"{problem}, {dim}D, relu{degree}", yscale="log", xlabel="neurons n", ylabel="L² error")
+        axes.set(
+            title=f"{problem}, {dim}D, relu{degree}",
+            yscale="log",
+            xlabel="neurons n",
+            ylabel="L² error",
+        )
         axes.set_xscale("log", base=2)
         axes.legend(fontsize="small", loc="lower left")
     figure.savefig(ROOT / "docs/paper_figures.png", dpi=80)

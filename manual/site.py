@@ -1,7 +1,8 @@
 """Builds the manual into site/, with Zensical.
 
-The pages are written for a reader of the repository: they link to its files, and hold formulas in TeX. The site gets
-copies without those links, and formulas in MathML, which a browser typesets with no script from another host.
+The pages are written for a reader of the repository: they link to its files, and hold formulas in
+TeX. The site gets copies without those links, and formulas in MathML, which a browser typesets with
+no script from another host.
 """
 
 import html
@@ -22,7 +23,7 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 
 
 def for_the_site(markdown: str, folder: Path) -> str:
-    """A link to a file outside docs/ becomes its text."""
+    """Return a link to a file outside docs/ becomes its text."""
 
     def shown(link: re.Match[str]) -> str:
         text = link[1]
@@ -36,16 +37,23 @@ def for_the_site(markdown: str, folder: Path) -> str:
 
 
 def typeset(page: str) -> str:
-    """The HTML with MathML in place of TeX."""
-    return _FORMULA.sub(lambda m: convert(html.unescape(m[2]), display="block" if m[1] == "div" else "inline"), page)
+    """Return the HTML with MathML in place of TeX."""
+    return _FORMULA.sub(
+        lambda m: convert(html.unescape(m[2]), display="block" if m[1] == "div" else "inline"), page
+    )
 
 
 def main() -> None:
     shutil.rmtree(PAGES, ignore_errors=True)
     shutil.copytree(DOCS, PAGES)
-    for source, name in [(ROOT / "README.md", "index.md"), *((page, page.name) for page in DOCS.glob("*.md"))]:
+    for source, name in [
+        (ROOT / "README.md", "index.md"),
+        *((page, page.name) for page in DOCS.glob("*.md")),
+    ]:
         (PAGES / name).write_text(for_the_site(source.read_text(), source.parent))
-    subprocess.run([sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True
+    )
     for page in SITE.glob("*.html"):
         page.write_text(typeset(page.read_text()))
 

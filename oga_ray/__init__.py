@@ -36,7 +36,8 @@ __all__ = [
     "solve",
 ]
 
-# Loaded on first use: torch takes a second to import, and `oga --help` and the analysis need none of it.
+# Loaded on first use: torch takes a second to import, and `oga --help` and the analysis need none
+# of it.
 _HOMES = {
     "Network": "kernels.network",
     "Problem": "api.problem",

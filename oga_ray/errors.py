@@ -18,7 +18,7 @@ class AccuracyWarning(UserWarning):
 
 
 def is_installed(module: str) -> bool:
-    """Whether a package can be imported. This does not import it."""
+    """Return whether a package can be imported. This does not import it."""
     try:
         return importlib.util.find_spec(module) is not None
     except ImportError:
@@ -26,13 +26,17 @@ def is_installed(module: str) -> bool:
 
 
 def require(module: str, purpose: str, package: str) -> None:
-    """Raise an InputError that names the package to install, if a module that only this purpose needs is missing."""
+    """Raise an InputError that names the package to install, if a module that only this purpose
+    needs is missing.
+    """
     if not is_installed(module):
-        raise InputError(f"{purpose} needs a package that is not installed: pip install '{package}'")
+        raise InputError(
+            f"{purpose} needs a package that is not installed: pip install '{package}'"
+        )
 
 
 def unknown(what: str, name: object, choices: Iterable[str]) -> str:
-    """The message for a name that is not among `choices`, with the nearest one."""
+    """Return the message for a name that is not among `choices`, with the nearest one."""
     choices = list(choices)
     by_lower = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)

@@ -7,7 +7,7 @@ from oga_ray.errors import InputError, unknown
 
 
 def read_table(table: object, keys: tuple[str, ...] | None, label: str) -> dict[str, Any]:
-    """A table with its keys in lower case, each among `keys` if they are given."""
+    """Return a table with its keys in lower case. Each must be among `keys`, if those are given."""
     if not isinstance(table, Mapping):
         raise InputError(f"{label}: must be a table, not {table!r}")
     result: dict[str, Any] = {}

@@ -9,14 +9,18 @@ __all__ = ["grid_dictionary_size", "optimal_order", "random_dictionary_size"]
 
 
 def optimal_order(degree: int, norm: int, dim: int) -> float:
-    """p in the optimal rate n^-p, for the error in H^norm: 1/2 + (2 (degree - norm) + 1) / (2 dim)."""
+    """Return p in the optimal rate n^-p, for the error in H^norm: 1/2 + (2 (degree - norm) + 1) /
+    (2 dim).
+    """
     whole_number("dim", dim, 1)
     whole_number("degree", degree, whole_number("norm", norm, 0))
     return 0.5 + (2 * (degree - norm) + 1) / (2 * dim)
 
 
-def _inverse_radius(neurons: int, degree: int, dim: int, gamma: float, constant: float, condition: float) -> float:
-    """1 / ε, where a candidate within ε of the best parameters achieves `gamma`."""
+def _inverse_radius(
+    neurons: int, degree: int, dim: int, gamma: float, constant: float, condition: float
+) -> float:
+    """Return 1 / ε, where a candidate within ε of the best parameters achieves `gamma`."""
     whole_number("neurons", neurons, 1)
     whole_number("degree", degree, 1)
     whole_number("dim", dim, 1)
@@ -41,12 +45,18 @@ def grid_dictionary_size(
     condition: float = 1.0,
     distortion: float = 1.0,
 ) -> int:
-    """A size at which a fixed grid is proved to keep the optimal L² order for `neurons` steps.
+    """Return a size at which a fixed grid is proved to keep the optimal L² order for `neurons`
+    steps.
 
-    `constant` is the unknown C of the entropy bound, `condition` the energy's L / μ, and `distortion`
-    the δ ≥ 1 by which a cell's diagonal exceeds that of a cube of the same volume.
+    `constant` is the unknown C of the entropy bound, `condition` the energy's L / μ, and
+    `distortion` the δ ≥ 1 by which a cell's diagonal exceeds that of a cube of the same volume.
     """
-    per_length = _inverse_radius(neurons, degree, dim, gamma, constant, condition) * distortion * math.sqrt(dim) / 2
+    per_length = (
+        _inverse_radius(neurons, degree, dim, gamma, constant, condition)
+        * distortion
+        * math.sqrt(dim)
+        / 2
+    )
     return max(1, math.ceil(_parameter_volume(dim) * per_length**dim))
 
 
@@ -60,7 +70,9 @@ def random_dictionary_size(
     condition: float = 1.0,
     failure_probability: float = 0.01,
 ) -> int:
-    """The same for a dictionary drawn anew at each step, except with `failure_probability`."""
+    """Return a size at which a dictionary that is drawn anew at each step is proved to keep the
+    optimal L² order, except with `failure_probability`.
+    """
     if not 0 < failure_probability < 1:
         raise InputError(f"failure_probability must lie between 0 and 1, not {failure_probability}")
     inverse_radius = _inverse_radius(neurons, degree, dim, gamma, constant, condition)

@@ -1,4 +1,6 @@
-"""The paper's rule against gain, polish, the other samplers and random features, per neuron and per second."""
+"""The paper's rule against gain, polish, the other samplers and random features, per neuron and per
+second.
+"""
 
 from typing import Any
 
@@ -16,7 +18,12 @@ CASES = [
     ("neumann-cosines", 3, "relu3"),
     ("poisson-boltzmann", 2, "relu3"),
 ]
-PAPER: dict[str, Any] = {"method": "oga", "dictionary": "angles", "selection": "largest", "polish": 0}
+PAPER: dict[str, Any] = {
+    "method": "oga",
+    "dictionary": "angles",
+    "selection": "largest",
+    "polish": 0,
+}
 VARIANTS = {
     "paper": PAPER,
     "sphere": PAPER | {"dictionary": "sphere"},
@@ -34,20 +41,29 @@ sweeps = [
 
 
 def summarise(steps: pd.DataFrame) -> str:
-    """Fits are judged in L2, and equations in the H1 seminorm, which is what their solver minimises."""
+    """Tabulate the errors: of fits in L2, and of equations in the H1 seminorm, which is what their
+    solver minimises.
+    """
     last = steps.sort_values("n").groupby("run_id").tail(1)
     is_equation = last.problem.str.match("neumann|poisson|convection")
     names = {tuple(variant.values()): name for name, variant in VARIANTS.items()}
     last = last.assign(
         error=np.where(is_equation, last.h1_error, last.l2_error),
-        variant=[names.get(key, " ".join(map(str, key))) for key in last[list(PAPER)].itertuples(index=False)],
+        variant=[
+            names.get(key, " ".join(map(str, key)))
+            for key in last[list(PAPER)].itertuples(index=False)
+        ],
     )
     index = ["problem", "dim", "activation", "neurons", "dict_size"]
     error, seconds = (last.pivot_table(column, index, "variant") for column in ("error", "seconds"))
     tables = [("Error", error, "{:.2e}"), ("Seconds", seconds, "{:.2f}")]
     if "paper" in error:
-        tables.insert(1, ("The paper's error over this one's", error.rdiv(error.paper, axis=0), "{:.2f}"))
-    return "\n\n".join(f"{title}\n{table.to_string(float_format=form.format)}" for title, table, form in tables)
+        tables.insert(
+            1, ("The paper's error over this one's", error.rdiv(error.paper, axis=0), "{:.2f}")
+        )
+    return "\n\n".join(
+        f"{title}\n{table.to_string(float_format=form.format)}" for title, table, form in tables
+    )
 
 
 if __name__ == "__main__":

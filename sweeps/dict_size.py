@@ -1,6 +1,7 @@
 """The paper's central result: a small randomized dictionary beats a far larger fixed grid.
 
-Copy this file and edit the grid, or override it with flags: python sweeps/dict_size.py --dim 2 --seeds 0
+Copy this file and edit the grid, or override it with flags: python sweeps/dict_size.py --dim 2
+--seeds 0
 """
 
 import oga_ray as oga

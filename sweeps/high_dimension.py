@@ -3,8 +3,9 @@
     python sweeps/high_dimension.py [NAME ...] --workers 1 --threads 2
     python sweeps/high_dimension.py ingredients
 
-Most of the first problems are sums of ridge functions along the axes, which flatters a shallow network. So they run
-with tanh, which holds none of them exactly, and the later ones have no such structure.
+Most of the first problems are sums of ridge functions along the axes, which flatters a shallow
+network. So they run with tanh, which holds none of them exactly, and the later ones have no such
+structure.
 """
 
 import argparse
@@ -30,7 +31,13 @@ ROTATION = torch.from_numpy(np.linalg.qr(np.random.default_rng(0).standard_norma
 
 # Each adds to the one before it.
 INGREDIENTS: dict[str, dict[str, Any]] = {
-    "defaults": {"activation": "relu3", "form": "weak", "dictionary": "angles", "selection": "largest", "polish": 0},
+    "defaults": {
+        "activation": "relu3",
+        "form": "weak",
+        "dictionary": "angles",
+        "selection": "largest",
+        "polish": 0,
+    },
     "tanh": {"activation": "tanh", "dictionary": "normal"},
     "residual": {"form": "residual", "selection": "gain"},
     "adaptive": {"dictionary": "adaptive"},
@@ -45,10 +52,12 @@ class Case:
     problem: oga.Problem
     settings: dict[str, Any]
     norm: float | None = None  # Of the solution, where the error is to be given relative to it.
-    target: tuple[Box, Solution] | None = None  # Of a fit, whose own error is on points that also choose its network.
+    target: tuple[Box, Solution] | None = (
+        None  # Of a fit, whose own error is on points that also choose its network.
+    )
 
     def fresh(self) -> tuple[Tensor, Tensor]:
-        """Points that no fit has seen, and the target's values."""
+        """Return points that no fit has seen, and the target's values."""
         assert self.target
         box, function = self.target
         x = uniform(1 << 17, box, seed=1)
@@ -61,7 +70,7 @@ def uniform(count: int, box: Box, seed: int = 0) -> Tensor:
 
 
 def equation(name: str, box: Box, u: Solution, settings: dict[str, Any], **terms: Any) -> Case:
-    """Poisson's with Dirichlet values, unless `terms` say otherwise."""
+    """State Poisson's equation with Dirichlet values, unless `terms` say otherwise."""
     terms.setdefault("boundary", {"default": "dirichlet"})
     problem = oga.Problem(box, exact=u, name=name, **terms)
     mean_square = float(u(uniform(1 << 17, box)).square().mean())
@@ -69,19 +78,25 @@ def equation(name: str, box: Box, u: Solution, settings: dict[str, Any], **terms
 
 
 def sampled(name: str, box: Box, function: Callable[..., Tensor]) -> Case:
-    """2000 samples to fit, and 500 that are held out."""
+    """Draw 2000 samples to fit, and 500 that are held out."""
     x = uniform(2500, box)
     y = function(*x.T)
     problem = oga.Problem.from_samples(x, y, name=name)
-    return Case(problem, {"neurons": 64}, float(y.square().mean().sqrt()), (box, lambda x: function(*x.T)))
+    return Case(
+        problem, {"neurons": 64}, float(y.square().mean().sqrt()), (box, lambda x: function(*x.T))
+    )
 
 
-def borehole(rw: Tensor, r: Tensor, tu: Tensor, hu: Tensor, tl: Tensor, hl: Tensor, h: Tensor, kw: Tensor) -> Tensor:
+def borehole(
+    rw: Tensor, r: Tensor, tu: Tensor, hu: Tensor, tl: Tensor, hl: Tensor, h: Tensor, kw: Tensor
+) -> Tensor:
     resistance = torch.log(r / rw) * (1 + tu / tl) + 2 * h * tu / (kw * rw**2)
     return 2 * pi * tu * (hu - hl) / resistance
 
 
-def piston(mass: Tensor, area: Tensor, v0: Tensor, k: Tensor, p0: Tensor, ambient: Tensor, gas: Tensor) -> Tensor:
+def piston(
+    mass: Tensor, area: Tensor, v0: Tensor, k: Tensor, p0: Tensor, ambient: Tensor, gas: Tensor
+) -> Tensor:
     force = p0 * area + 19.62 * mass - k * v0 / area
     work = p0 * v0 * ambient / gas
     volume = area / (2 * k) * (torch.sqrt(force**2 + 4 * k * work) - force)
@@ -130,7 +145,9 @@ def cases() -> list[Case]:
     )
     dirichlet = partial(oga.Problem, boundary={"default": "dirichlet"})
     peak = dirichlet(cube(2), exact="exp(-1000*sum((xi - 0.5)^2))", name="peak")
-    waves = dirichlet(cube(2), exact="prod(sin(12*pi*xi))", reaction="-(12*pi)^2 * u", name="short-waves")
+    waves = dirichlet(
+        cube(2), exact="prod(sin(12*pi*xi))", reaction="-(12*pi)^2 * u", name="short-waves"
+    )
     layer = "1.01*(1 - exp(-1000*x)) - x/1000"
     outflow = dirichlet([[0, 10]], exact=layer, convection=-1000, source=1, name="outflow-layer")
     walls: dict[str, Any] = {
@@ -139,7 +156,15 @@ def cases() -> list[Case]:
         "y_max": {"type": "neumann", "value": "where(abs(x - 0.004) < 2.5e-5, 1e7, 0)"},
     }
     borehole_box = [[0.05, 0.15], [100, 5e4], [63070, 115600], [990, 1110], [63.1, 116], [700, 820]]
-    piston_box = [[30, 60], [0.005, 0.02], [0.002, 0.01], [1000, 5000], [9e4, 11e4], [290, 296], [340, 360]]
+    piston_box = [
+        [30, 60],
+        [0.005, 0.02],
+        [0.002, 0.01],
+        [1000, 5000],
+        [9e4, 11e4],
+        [290, 296],
+        [340, 360],
+    ]
     return [
         equation("cosines-5d", cube(5), cosines, to_rounding),
         equation("cosines-5d-small", cube(5), cosines, small),
@@ -159,7 +184,10 @@ def cases() -> list[Case]:
         Case(outflow, {"neurons": 128}, ((1.01**3 - 1) / 0.003) ** 0.5),
         Case(peak, {"neurons": 2048}, (pi / 2000) ** 0.5),
         Case(
-            oga.Problem([[0, 0.01], [0, 0.001]], diffusion=150, boundary=walls, name="heated-patch"), {"neurons": 512}
+            oga.Problem(
+                [[0, 0.01], [0, 0.001]], diffusion=150, boundary=walls, name="heated-patch"
+            ),
+            {"neurons": 512},
         ),
     ]
 
@@ -178,7 +206,11 @@ def summarise(steps: pd.DataFrame, chosen: list[Case], out: str) -> str:
             kind = "estimated"
         else:
             kind = "relative" if case.norm else "absolute"
-        facts = {"problem": case.problem.name, "dim": case.problem.dim, "activation": " ".join(set(last.activation))}
+        facts = {
+            "problem": case.problem.name,
+            "dim": case.problem.dim,
+            "activation": " ".join(set(last.activation)),
+        }
         measured = {"n": last.n.median(), "error": errors.median(), "worst": errors.max()}
         rows.append(facts | measured | {"kind": kind, "seconds": last.seconds.median()})
     plain = {"n": "{:.0f}".format, "seconds": "{:.1f}".format}
@@ -189,9 +221,12 @@ def compare(steps: pd.DataFrame, chosen: list[Case]) -> str:
     last = steps.sort_values("n").groupby("run_id").tail(1)
     norms = {case.problem.name: case.norm for case in chosen}
     names = {tuple(variant.values()): name for name, variant in VARIANTS.items()}
-    variants = [names.get(key, "other") for key in last[list(VARIANTS["defaults"])].itertuples(index=False)]
+    variants = [
+        names.get(key, "other") for key in last[list(VARIANTS["defaults"])].itertuples(index=False)
+    ]
     last = last.assign(
-        error=last.l2_error / last.problem.map(norms), variant=pd.Categorical(variants, [*VARIANTS, "other"])
+        error=last.l2_error / last.problem.map(norms),
+        variant=pd.Categorical(variants, [*VARIANTS, "other"]),
     )
     table = last.pivot_table(["error", "seconds"], "variant", "problem", "median", observed=True)
     return table.to_string(float_format="{:.2g}".format)
@@ -205,15 +240,26 @@ def main(argv: list[str]) -> int:
     out = parser.parse_known_args(argv)[0].out
     run = partial(oga.run_cli, out=out, argv=argv[len(names) :])
     if names == ["ingredients"]:
-        chosen = [case for case in known if case.problem.name in ("cosines-5d-small", "rotated-5d", "runge-3d")]
-        sweeps = [oga.Sweep(case.problem, 64, seeds=[0, 1, 2], **v) for case in chosen for v in VARIANTS.values()]
+        chosen = [
+            case
+            for case in known
+            if case.problem.name in ("cosines-5d-small", "rotated-5d", "runge-3d")
+        ]
+        sweeps = [
+            oga.Sweep(case.problem, 64, seeds=[0, 1, 2], **v)
+            for case in chosen
+            for v in VARIANTS.values()
+        ]
         return run(sweeps, summarise=partial(compare, chosen=chosen))
     if wrong := set(names) - {case.problem.name for case in known}:
         choices = ", ".join(dict.fromkeys(case.problem.name for case in known))
         print(f"error: unknown problem {min(wrong)!r}: choose from {choices}", file=sys.stderr)
         return 2
     chosen = [case for case in known if not names or case.problem.name in names]
-    sweeps = [oga.Sweep(case.problem, preset="accurate", seeds=[0, 1, 2], **case.settings) for case in chosen]
+    sweeps = [
+        oga.Sweep(case.problem, preset="accurate", seeds=[0, 1, 2], **case.settings)
+        for case in chosen
+    ]
     return run(sweeps, summarise=partial(summarise, chosen=chosen, out=out))
 
 

@@ -22,7 +22,9 @@ if not torch.cuda.is_available():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One process runs the tests that start Ray, in turn: two heads would compete for the fixed metrics ports."""
+    """One process runs the tests that start Ray, in turn: two heads would compete for the fixed
+    metrics ports.
+    """
     for item in items:
         if item.path.parent.name == "cluster" or item.name.endswith("[sweeps.md]"):
             item.add_marker(pytest.mark.xdist_group("ray"))
@@ -34,13 +36,18 @@ def pytest_collection_modifyitems(items):
 
 def pytest_ignore_collect(collection_path, config):
     """With `-m gpu`, no other test is even imported: a GPU's machine may lack what they need."""
-    if config.option.markexpr == "gpu" and collection_path.is_file() and collection_path.parent.name != "gpu":
+    if (
+        config.option.markexpr == "gpu"
+        and collection_path.is_file()
+        and collection_path.parent.name != "gpu"
+    ):
         return True
     return None
 
 
 def pytest_configure():
-    # For the processes that run the tests: threads that spin while they wait would starve each other.
+    # For the processes that run the tests: threads that spin while they wait would starve each
+    # other.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 

@@ -1,7 +1,8 @@
 """One problem of each kind of equation, with all its data written out, for the property tests.
 
-In the formulas, X is the first coordinate from the domain's own origin, U is u in its own units, and U_x and the like
-are its derivatives in them. `statement` moves the origin, and changes those units.
+In the formulas, X is the first coordinate from the domain's own origin, U is u in its own units,
+and U_x and the like are its derivatives in them. `statement` moves the origin, and changes those
+units.
 """
 
 import re
@@ -25,7 +26,9 @@ class Kind:
 
 
 KINDS = {
-    "poisson": Kind(SQUARE, "sin(3*A*X)*exp(y)", BUBBLE, {"source": "(9*A^2 - 1)*sin(3*A*X)*exp(y)"}),
+    "poisson": Kind(
+        SQUARE, "sin(3*A*X)*exp(y)", BUBBLE, {"source": "(9*A^2 - 1)*sin(3*A*X)*exp(y)"}
+    ),
     "laplace": Kind(SQUARE, "exp(2*A*X)*cos(2*A*y)", "sin(pi*X)*sin(pi*y)"),
     "peak": Kind(
         [[0, 1]],
@@ -35,8 +38,12 @@ KINDS = {
     ),
     "nonlinear": Kind([[0, 1]], "1/(X + A)", "sin(pi*X)", {"reaction": "2*U^3", "source": "0"}),
     "l-shape": Kind(L_SHAPE, "exp(A*X)*cos(A*y)", "X*y*(1 - X^2)*(1 - y^2)", {"source": "0"}),
-    "corner": Kind(L_SHAPE, "A*hypot(X, y)^(2/3)*sin(2/3*(atan2(-y, -X) + pi))", "X*y*(1 - X^2)*(1 - y^2)"),
-    "hole": Kind(HOLED, "A*log((X - 0.4)^2 + (y - 0.5)^2)", f"{BUBBLE}*((X - 0.4)^2 + (y - 0.5)^2 - 0.04)"),
+    "corner": Kind(
+        L_SHAPE, "A*hypot(X, y)^(2/3)*sin(2/3*(atan2(-y, -X) + pi))", "X*y*(1 - X^2)*(1 - y^2)"
+    ),
+    "hole": Kind(
+        HOLED, "A*log((X - 0.4)^2 + (y - 0.5)^2)", f"{BUBBLE}*((X - 0.4)^2 + (y - 0.5)^2 - 0.04)"
+    ),
     "rotated": Kind(
         SQUARE,
         "exp(A*X - y)",
@@ -44,7 +51,9 @@ KINDS = {
         {"diffusion": [[2, 0.5], [0.5, 1]], "source": "-(2*A^2 - A + 1)*exp(A*X - y)"},
         {"x_max": "(2*A - 0.5)*exp(A*X - y)"},
     ),
-    "five-axes": Kind([[0, 1]] * 5, "exp(A*X)*cos(A*y)", f"{BUBBLE}*z*(1 - z)*x4*(1 - x4)*x5*(1 - x5)"),
+    "five-axes": Kind(
+        [[0, 1]] * 5, "exp(A*X)*cos(A*y)", f"{BUBBLE}*z*(1 - z)*x4*(1 - x4)*x5*(1 - x5)"
+    ),
     "heat": Kind([[0, 1]], "exp(-4*A^2*t)*cos(2*A*X)", "X*(1 - X)*exp(t)", {"time": [0, 1]}),
     "wave": Kind(
         [[0, 1]],
@@ -81,7 +90,8 @@ def statement(name, seed, *, exact=False, bubble=0.0, offset=0.0, scale=1.0, shi
         else value
         for key, value in kind.terms.items()
     }
-    # Exactly 0 on the boundary: in the residual form, rounding can decide between nearly dependent candidates.
+    # Exactly 0 on the boundary: in the residual form, rounding can decide between nearly dependent
+    # candidates.
     inside = f"{bubble}*{kind.bubble}*(abs({kind.bubble}) > 1e-12)"
     boundary = {"default": {"type": "dirichlet", "value": level(f"{kind.solution} + {inside}")}}
     for face, flux in kind.fluxes.items():

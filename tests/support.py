@@ -31,7 +31,10 @@ def environment(**extra):
 
 
 def share_compiled_kernels(package):
-    """Give a copy of the package this checkout's kernel cache. Numba checks that the sources are the same."""
+    """Give a copy of the package this checkout's kernel cache.
+
+    Numba checks that the sources are the same.
+    """
     for path in (ROOT / "oga_ray").rglob("*.nb[ci]"):
         target = package / path.relative_to(ROOT / "oga_ray")
         target.parent.mkdir(exist_ok=True)
@@ -45,7 +48,9 @@ def flags(text, *more):
 def command(*words, env=None, cwd=ROOT, timeout=400):
     """Run to the end, with stdout and stderr together in `stdout`."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.run(list(map(str, words)), env=env or environment(), cwd=cwd, timeout=timeout, **pipes)
+    return subprocess.run(
+        list(map(str, words)), env=env or environment(), cwd=cwd, timeout=timeout, **pipes
+    )
 
 
 def wait_until(condition, seconds=120):
@@ -68,7 +73,8 @@ def neumann(value):
 def on_threads(count):
     before = torch.get_num_threads()
     torch.set_num_threads(count)
-    team.on_each_thread(lambda: torch.set_num_threads(count), count)  # As other work with torch can leave them.
+    # As other work with torch can leave them.
+    team.on_each_thread(lambda: torch.set_num_threads(count), count)
     try:
         yield
     finally:
@@ -84,7 +90,9 @@ def quiet_solve(problem, neurons=None, **settings):
 def true_error(result, problem, truth):
     """Relative, in L². `truth` takes the coordinates one by one."""
     domain = definition_of(problem).domain
-    unit = torch.rand(problem.dim, 20_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    unit = torch.rand(
+        problem.dim, 20_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
     x = domain.box.from_unit(unit[:, domain.contains(unit)])
     expected = torch.as_tensor(truth(*x.T))
     return float((result.network(x) - expected).norm() / expected.norm())
@@ -107,18 +115,28 @@ def store_without_ray(sweep, out):
 
 def without_timings(out, table):
     frame = pd.read_parquet(Path(out) / table)
-    frame = frame.drop(columns=["seconds", "setup_seconds", "attempts", "finished", "steps_checksum"], errors="ignore")
-    return frame.sort_values([c for c in ("run_id", "n", "neuron") if c in frame]).reset_index(drop=True)
+    frame = frame.drop(
+        columns=["seconds", "setup_seconds", "attempts", "finished", "steps_checksum"],
+        errors="ignore",
+    )
+    return frame.sort_values([c for c in ("run_id", "n", "neuron") if c in frame]).reset_index(
+        drop=True
+    )
 
 
 def assert_same_results(ours, theirs):
     for table in ("steps", "runs", "networks"):
-        pd.testing.assert_frame_equal(without_timings(ours, table), without_timings(theirs, table), check_exact=True)
+        pd.testing.assert_frame_equal(
+            without_timings(ours, table), without_timings(theirs, table), check_exact=True
+        )
 
 
 def same_networks(first, second):
     """Bit for bit, in two results folders."""
-    own, other = ({path.name: path.read_bytes() for path in out.glob("networks/*.parquet")} for out in (first, second))
+    own, other = (
+        {path.name: path.read_bytes() for path in out.glob("networks/*.parquet")}
+        for out in (first, second)
+    )
     return bool(own) and own == other
 
 

@@ -32,7 +32,9 @@ with concurrent.futures.ThreadPoolExecutor(2) as pool:
 @pytest.mark.parametrize("layer", ["omp", "workqueue", "tbb"])
 def test_solves_in_forks_and_in_two_threads_have_the_same_bits(layer):
     env = environment(NUMBA_THREADING_LAYER=layer)
-    if command(sys.executable, "-c", "import torch, numba; numba.set_num_threads(1)", env=env).returncode:
+    if command(
+        sys.executable, "-c", "import torch, numba; numba.set_num_threads(1)", env=env
+    ).returncode:
         pytest.skip(f"Numba's layer {layer} is not installed")
     done = command(sys.executable, "-c", SOLVE + AT_ONCE, env=env)
     assert done.returncode == 0, done.stdout
@@ -40,7 +42,13 @@ def test_solves_in_forks_and_in_two_threads_have_the_same_bits(layer):
 
 def run_without(modules, program, tmp_path):
     hide = f"import sys; sys.modules.update(dict.fromkeys({modules!r}))\n"
-    done = command(sys.executable, "-c", hide + program, tmp_path, env=environment(XDG_CACHE_HOME=str(tmp_path)))
+    done = command(
+        sys.executable,
+        "-c",
+        hide + program,
+        tmp_path,
+        env=environment(XDG_CACHE_HOME=str(tmp_path)),
+    )
     assert done.returncode == 0, done.stdout
     return done.stdout
 
@@ -65,7 +73,13 @@ sys.argv[1:] = ["kernels"]
 runpy.run_module("benchmarks", run_name="__main__")
 """
     output = run_without(["ray", "meshio", "python_calamine", "skfem", "xlrd"], program, tmp_path)
-    for text in ("'python-calamine'", "'meshio'", "'ray[default]'", "All kernels agree", "the section was reached"):
+    for text in (
+        "'python-calamine'",
+        "'meshio'",
+        "'ray[default]'",
+        "All kernels agree",
+        "the section was reached",
+    ):
         assert text in output
     assert output.count("tests/gpu/") >= 30
 
@@ -84,9 +98,15 @@ oga.solve(oga.load_problem("sines", 1)).save(sys.argv[1])
 @pytest.mark.parametrize(
     ("memberships", "limits"),
     [
-        ("0::/slurm/job_7/step_0", {"slurm/job_7/memory.max": 3e8, "slurm/job_7/step_0/memory.max": "max"}),
+        (
+            "0::/slurm/job_7/step_0",
+            {"slurm/job_7/memory.max": 3e8, "slurm/job_7/step_0/memory.max": "max"},
+        ),
         ("0::/", {"memory.max": 3e8}),
-        ("5:cpu,cpuacct:/a\n4:memory:/slurm/job_7", {"memory/slurm/job_7/memory.limit_in_bytes": 3e8}),
+        (
+            "5:cpu,cpuacct:/a\n4:memory:/slurm/job_7",
+            {"memory/slurm/job_7/memory.limit_in_bytes": 3e8},
+        ),
     ],
     ids=["Slurm", "a container", "Slurm with the first cgroups"],
 )

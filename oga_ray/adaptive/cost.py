@@ -1,6 +1,14 @@
-"""What a run that adapts is expected to cost. That is not known before it starts, so this is a typical figure."""
+"""What a run that adapts is expected to cost.
 
-from oga_ray.adaptive.steady.growth import CANDIDATES_PER_NEURON, MOST_ADDED, MOST_NEURONS, MOST_POINTS
+That is not known before it starts, so this is a typical figure.
+"""
+
+from oga_ray.adaptive.steady.growth import (
+    CANDIDATES_PER_NEURON,
+    MOST_ADDED,
+    MOST_NEURONS,
+    MOST_POINTS,
+)
 from oga_ray.adaptive.transient import enrichment
 from oga_ray.adaptive.transient.space.evolution import can_be_marched
 from oga_ray.ridges.greedy.cost import Cost, Doubling
@@ -32,7 +40,9 @@ class AdaptiveCost(Cost):
         else:
             by_kind = SECONDS[self.problem.box.dim - 1]
         equation = self.problem.equation
-        by_kind *= len(self.problem.names) ** BY_UNKNOWNS * (INVERSE if equation and equation.observations else 1)
+        by_kind *= len(self.problem.names) ** BY_UNKNOWNS * (
+            INVERSE if equation and equation.observations else 1
+        )
         return float(min(by_kind * by_tolerance, LONGEST))
 
     def step(self) -> tuple[float, float]:

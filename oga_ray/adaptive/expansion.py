@@ -18,7 +18,8 @@ class Expansion:
 
     neurons: Neurons
     coefficients: np.ndarray
-    parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))  # The unknown ones of an inverse problem.
+    # The unknown ones of an inverse problem.
+    parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.neurons)
@@ -34,7 +35,9 @@ class Expansion:
         """
         if isinstance(factor, np.ndarray):
             return Expansion(
-                self.neurons, factor[self.neurons.unknown.astype(int)] * self.coefficients, self.parameters
+                self.neurons,
+                factor[self.neurons.unknown.astype(int)] * self.coefficients,
+                self.parameters,
             )
         return Expansion(self.neurons, factor * self.coefficients, factor * self.parameters)
 

@@ -1,4 +1,6 @@
-"""What a scheme has found: a function with its estimated error, and the sizes that this is measured against."""
+"""What a scheme has found: a function with its estimated error, and the sizes that this is measured
+against.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,7 +24,8 @@ from oga_ray.ridges.estimates.estimate import share
 
 # A variation below this share of the mean may be nothing but the solver's rounding errors.
 CONSTANT = 1e-11
-# Points (m, dim) of the unit box, their shares of the domain, and the derivatives (terms, m) of a function there.
+# Points (m, dim) of the unit box, their shares of the domain, and the derivatives (terms, m) of a
+# function there.
 Sampled = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -40,13 +43,14 @@ class Solution(ABC):
     end: float  # The share of the span that it covers. It is 1 if it is complete.
     mean: np.ndarray
     variation: np.ndarray
-    floor: np.ndarray  # What stands in for the variation of an unknown that is constant within its error.
+    # What stands in for the variation of an unknown that is constant within its error.
+    floor: np.ndarray
     error: np.ndarray  # It is infinite unless the solution is complete.
     inference: Inference | None
 
     @abstractmethod
     def network(self) -> Network:
-        """The solution in the user's coordinates. Beyond its end it is NaN."""
+        """Return the solution in the user's coordinates. Beyond its end it is NaN."""
 
     @abstractmethod
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
@@ -71,7 +75,10 @@ class Solution(ABC):
 
     @cached_property
     def _varies(self) -> np.ndarray:
-        """Which unknowns are no constants. Where a variation is tiny beside the mean, the data are asked."""
+        """Which unknowns are no constants.
+
+        Where a variation is tiny beside the mean, the data are asked.
+        """
         varies = self.variation > CONSTANT * np.abs(self.mean)
         if varies.all() or not self.end:
             return varies
@@ -106,7 +113,9 @@ class NoSolution(Solution):
 
     def network(self) -> Network:
         return users_network(
-            self.problem, Neurons.constants(self.size, self.problem.box.dim), np.full(self.size, math.nan)
+            self.problem,
+            Neurons.constants(self.size, self.problem.box.dim),
+            np.full(self.size, math.nan),
         )
 
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
@@ -114,7 +123,9 @@ class NoSolution(Solution):
 
 
 def in_users_units(problem: Inspected, neurons: Neurons) -> tuple[torch.Tensor, list[list[float]]]:
-    """Map neurons of the unit box, and the planes between the materials, to the user's coordinates."""
+    """Map neurons of the unit box, and the planes between the materials, to the
+    user's coordinates.
+    """
     box = problem.box
     shift = np.append(box.lower[:-1], box.time_at(0.0))
     stretch = np.append(box.sides[:-1], -box.sides[-1] if box.is_backward else box.sides[-1])

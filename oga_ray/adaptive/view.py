@@ -1,4 +1,7 @@
-"""A problem as the steady solver sees it, on its unit box. Where it has time, that is one more axis."""
+"""A problem as the steady solver sees it, on its unit box.
+
+Where it has time, that is one more axis.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,16 +54,26 @@ class ProblemView:
         time = self.problem.domain.space
         if equation is None or not time or max(equation.orders.time) != 1 or equation.unsettled:
             return False
-        operators = [*equation.inside, *(each for own in equation.operators.values() for each in own)]
+        operators = [
+            *equation.inside,
+            *(each for own in equation.operators.values() for each in own),
+        ]
         operators += [each.operator for each in equation.integrals]
-        return all(term.order == 1 for operator in operators for term in operator.terms if time in term.axes)
+        return all(
+            term.order == 1
+            for operator in operators
+            for term in operator.terms
+            if time in term.axes
+        )
 
     @property
     def materials(self) -> Materials:
         assert self.problem.materials is not None
         return self.problem.materials
 
-    def sites(self, points: np.ndarray, terms: Sequence[Derivative] = (), aside: np.ndarray | None = None) -> Sites:
+    def sites(
+        self, points: np.ndarray, terms: Sequence[Derivative] = (), aside: np.ndarray | None = None
+    ) -> Sites:
         """Make sites at points (m, dim) for these derivatives, or else for the values of all
         unknowns.
 
@@ -68,4 +81,6 @@ class ProblemView:
         """
         terms = terms or [VALUE.of(unknown) for unknown in range(self.unknowns)]
         subdomains = self.materials.at(points if aside is None else aside)
-        return Sites(points, subdomains, self.problem.box.sides, self.problem.domain.space, tuple(terms))
+        return Sites(
+            points, subdomains, self.problem.box.sides, self.problem.domain.space, tuple(terms)
+        )

@@ -1,4 +1,6 @@
-"""A figure for each problem, dimension and activation: the error against n, dictionary size, time and parameters."""
+"""A figure for each problem, dimension and activation: the error against n, dictionary size, time
+and parameters.
+"""
 
 import itertools
 import re
@@ -18,8 +20,15 @@ from oga_ray.analysis.tables import best_order, setting_columns
 from oga_ray.settings import DEFAULTS
 
 PANEL_KEYS = ("problem", "problem_id", "dim", "activation")
-MOST_CURVES = 12  # In one figure. More are dealt out over several.
-STYLES = ("-", "o"), ("--", "s"), ("-.", "^"), (":", "D"), ((0, (5, 1, 1, 1, 1, 1)), "v"), ((0, (8, 2)), "P")
+MOST_CURVES = 12  # The most curves in one figure. More are dealt out over several.
+STYLES = (
+    ("-", "o"),
+    ("--", "s"),
+    ("-.", "^"),
+    (":", "D"),
+    ((0, (5, 1, 1, 1, 1, 1)), "v"),
+    ((0, (8, 2)), "P"),
+)
 LABELS = {
     "l2_error": "L² error",
     "estimated_error": "estimated relative L² error",
@@ -45,9 +54,13 @@ class _Final(NamedTuple):
 
 
 def _shown(steps: pd.DataFrame) -> np.ndarray:
-    """For each row, the best measure of the error that its run has."""
+    """Return for each row the best measure of the error that its run has."""
     counts = steps.groupby("run_id")[list(LABELS)].transform("count")
-    return np.select([counts.l2_error > 0, counts.estimated_error > 0], ["l2_error", "estimated_error"], "indicator")
+    return np.select(
+        [counts.l2_error > 0, counts.estimated_error > 0],
+        ["l2_error", "estimated_error"],
+        "indicator",
+    )
 
 
 def panels(steps: pd.DataFrame) -> Iterator[Panel]:
@@ -55,7 +68,11 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
     numbers = itertools.count(1)
 
     def panel(title: str, figure: Figure) -> Panel:
-        return Panel(f"{next(numbers):02}-{re.sub('[^A-Za-z0-9]+', '-', title).strip('-')[:80]}", title, figure)
+        return Panel(
+            f"{next(numbers):02}-{re.sub('[^A-Za-z0-9]+', '-', title).strip('-')[:80]}",
+            title,
+            figure,
+        )
 
     for (*_, column), group in steps.assign(shown=_shown(steps)).groupby([*keys, "shown"]):
         rows = group[(group[column] > 0) & (group.n > 0) & np.isfinite(group[column])]
@@ -63,12 +80,18 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
             continue
         first = rows.iloc[0]
         version = f" ({first.problem_id[:6]})" if "problem_id" in keys else ""
-        variant_keys = [name for name in setting_columns(rows) if name not in (*PANEL_KEYS, "dict_size")]
+        variant_keys = [
+            name for name in setting_columns(rows) if name not in (*PANEL_KEYS, "dict_size")
+        ]
         rows = rows.assign(variant=_variants(rows, variant_keys))
         curves = [curve for _, curve in rows.groupby(["variant", "dict_size"])]
         for name in [name for name in parameter_columns(rows) if rows[name].nunique() > 1]:
             title = f"{first.problem}{version}, {first.dim}D, {first.activation}, against {name}"
-            others = [key for key in setting_columns(rows) if key != name and rows[key].nunique(dropna=False) > 1]
+            others = [
+                key
+                for key in setting_columns(rows)
+                if key != name and rows[key].nunique(dropna=False) > 1
+            ]
             yield panel(title, _against_parameter(rows, name, others, column, title))
         for start in range(0, len(curves), MOST_CURVES):
             part = f", part {start // MOST_CURVES + 1}" if len(curves) > MOST_CURVES else ""
@@ -79,14 +102,17 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
 
 
 def _variants(rows: pd.DataFrame, keys: list[str]) -> list[str]:
-    """Words for each row's settings. Defaults go without saying."""
+    """Return words for each row's settings. Defaults go without saying."""
 
     def word(key: str, value: object) -> str:
         if pd.isna(value) or value == DEFAULTS.get(key):
             return ""
         return value if isinstance(value, str) else f"{key}={value:g}"
 
-    return [" ".join(filter(None, map(word, keys, values))) for values in rows[keys].itertuples(index=False)]
+    return [
+        " ".join(filter(None, map(word, keys, values)))
+        for values in rows[keys].itertuples(index=False)
+    ]
 
 
 def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
@@ -105,9 +131,18 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
         if by_colour:
             colour = colormaps["viridis"](0.88 * sizes.index(size) / (len(sizes) - 1))
         means = curve.groupby("n").agg(
-            error=(column, "mean"), low=(column, "min"), high=(column, "max"), seconds=("seconds", "mean")
+            error=(column, "mean"),
+            low=(column, "min"),
+            high=(column, "max"),
+            seconds=("seconds", "mean"),
         )
-        style: dict[str, Any] = {"color": colour, "linestyle": line, "marker": marker, "markevery": [-1], "ms": 5}
+        style: dict[str, Any] = {
+            "color": colour,
+            "linestyle": line,
+            "marker": marker,
+            "markevery": [-1],
+            "ms": 5,
+        }
         by_n.plot(means.index, means.error, label=f"{variant}, N = {size}", **style)
         by_n.fill_between(means.index, means.low, means.high, color=colour, alpha=0.15, linewidth=0)
         by_time.plot(means.seconds, means.error, **style)
@@ -119,15 +154,24 @@ def _figure(curves: list[pd.DataFrame], column: str, title: str) -> Figure:
     order = best_order(curves[0].activation.iloc[0], curves[0].dim.iloc[0], column)
     if np.isfinite(order):
         span = np.array([last / 8, last])
-        by_n.plot(span, 0.6 * least_error * (span / last) ** -order, "k:", label=f"optimal order {order:.2f}")
+        by_n.plot(
+            span,
+            0.6 * least_error * (span / last) ** -order,
+            "k:",
+            label=f"optimal order {order:.2f}",
+        )
     _label(by_n, "neurons n", LABELS[column], base=2)
     _label(by_time, "seconds", LABELS[column], base=10)
-    figure.legend(loc="outside lower center", ncols=5 if max(map(len, variants)) < 20 else 3, frameon=False)
+    figure.legend(
+        loc="outside lower center", ncols=5 if max(map(len, variants)) < 20 else 3, frameon=False
+    )
     return figure
 
 
-def _against_parameter(rows: pd.DataFrame, name: str, others: list[str], column: str, title: str) -> Figure:
-    """The last error and the time, with a line for each combination of the `others`."""
+def _against_parameter(
+    rows: pd.DataFrame, name: str, others: list[str], column: str, title: str
+) -> Figure:
+    """Return the last error and the time, with a line for each combination of the `others`."""
     figure = Figure(figsize=(13, 4.6), layout="constrained")
     figure.suptitle(title, parse_math=False)
     last = rows.sort_values("n").groupby("run_id").tail(1)
@@ -137,7 +181,12 @@ def _against_parameter(rows: pd.DataFrame, name: str, others: list[str], column:
         style = dict(zip(("linestyle", "marker"), STYLES[index % len(STYLES)]), color=f"C{index}")
         for axes, measure in zip(both, (column, "seconds")):
             means = line.groupby(name)[measure].mean()
-            axes.plot(means.index, means, label=(words or "defaults") if measure == column else None, **style)
+            axes.plot(
+                means.index,
+                means,
+                label=(words or "defaults") if measure == column else None,
+                **style,
+            )
     for axes, label in zip(both, (f"last {LABELS[column]}", "seconds")):
         is_wide = 0 < 20 * last[name].min() <= last[name].max()
         axes.set(xscale="log" if is_wide else "linear", yscale="log", xlabel=name, ylabel=label)
@@ -150,7 +199,12 @@ def _against_parameter(rows: pd.DataFrame, name: str, others: list[str], column:
 def _plot_finals(axes: Axes, finals: list[_Final], column: str) -> None:
     for variant in dict.fromkeys(final.variant for final in finals):
         own = [final for final in finals if final.variant == variant]
-        axes.plot([f.size for f in own], [f.error for f in own], color="0.6", linestyle=own[0].style["linestyle"])
+        axes.plot(
+            [f.size for f in own],
+            [f.error for f in own],
+            color="0.6",
+            linestyle=own[0].style["linestyle"],
+        )
         for final in own:
             axes.plot(final.size, final.error, **final.style)
     _label(axes, "dictionary size N", f"last {LABELS[column]}", base=2)
@@ -159,7 +213,8 @@ def _plot_finals(axes: Axes, finals: list[_Final], column: str) -> None:
 def _label(axes: Axes, x: str, y: str, base: int) -> None:
     axes.set_xscale("log", base=base)
     axes.set(yscale="log", xlabel=x, ylabel=y)
-    if base == 10 and (span := axes.get_xlim())[1] < 200 * span[0]:  # Or there may be a single label.
+    # Or there may be a single label.
+    if base == 10 and (span := axes.get_xlim())[1] < 200 * span[0]:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.7g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())

@@ -9,8 +9,13 @@ from oga_ray.store.folder import Damaged, Folder
 from oga_ray.store.status import has_missed_tolerance, read_statuses
 
 
-def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list[str], pd.DataFrame]:
-    """Lines on the live sweeps, or else the last one, and on the folder; and the folder's runs."""
+def overview(
+    folder: Folder, on_damage: Callable[[Damaged], None]
+) -> tuple[list[str], pd.DataFrame]:
+    """Return lines on the live sweeps, or else on the last one, and on the folder.
+
+    Also return the folder's runs.
+    """
     if not folder.has_results():
         raise InputError(f"{folder.location} is not a results folder: it has no runs/")
     statuses = list(read_statuses(folder).values())
@@ -19,7 +24,10 @@ def overview(folder: Folder, on_damage: Callable[[Damaged], None]) -> tuple[list
         lines.append(f"{'Sweep' if status.is_live else 'Last sweep'}: {status}")
         lines.extend(f"  running: {label}" for label in status.running if status.is_live)
     runs = folder.frame("runs", on_damage)
-    lines.append(f"In the folder: {(runs.status == 'done').sum()} done, {(runs.status == 'failed').sum()} failed")
+    lines.append(
+        f"In the folder: {(runs.status == 'done').sum()} done, "
+        f"{(runs.status == 'failed').sum()} failed"
+    )
     done = runs[runs.status == "done"]
     if missed := sum(map(has_missed_tolerance, done.to_dict("records"))):
         lines.append(f"{missed} finished run(s) missed their tolerance")

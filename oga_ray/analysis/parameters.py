@@ -1,4 +1,6 @@
-"""The columns `parameters` and `fitted`, which hold a problem's given and found constants as JSON."""
+"""The columns `parameters` and `fitted`, which hold a problem's given and found
+constants as JSON.
+"""
 
 import json
 
@@ -6,15 +8,20 @@ import pandas as pd
 
 from oga_ray.store.schema import GENERAL_NEURON, SCHEMAS
 
-# Those of the stored tables, and of the ones that the analysis makes. Those of a general neuron never stand beside a
-# parameter, and would take names such as `centre` from existing scripts.
-_TAKEN = {name for schema in SCHEMAS.values() for name in schema.names if name not in GENERAL_NEURON} | set(
-    "std min max seeds order order_std optimal_order largest_tried warned error_std shown variant".split()
+# The column names that a parameter cannot take. Those of a general neuron are not among them, as
+# they never stand beside a parameter.
+_TAKEN = {
+    name for schema in SCHEMAS.values() for name in schema.names if name not in GENERAL_NEURON
+} | set(
+    (
+        "std min max seeds order order_std optimal_order "
+        "largest_tried warned error_std shown variant"
+    ).split()
 )
 
 
 def _values(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
-    """For each parameter's column, its value for each text."""
+    """Return each parameter's column name, with its value for each text."""
     found: dict[str, dict[str, float]] = {}
     for text in frame["parameters"].dropna().unique() if "parameters" in frame else ():
         for name, value in json.loads(text).items():
@@ -23,7 +30,7 @@ def _values(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
 
 
 def _fitted(frame: pd.DataFrame) -> dict[str, dict[str, dict[str, float]]]:
-    """For each fitted parameter, its entry in each text."""
+    """Return each fitted parameter's name, with its entry in each text."""
     found: dict[str, dict[str, dict[str, float]]] = {}
     for text in frame["fitted"].dropna().unique() if "fitted" in frame else ():
         for name, entry in json.loads(text).items():
@@ -36,19 +43,28 @@ def parameter_columns(frame: pd.DataFrame) -> list[str]:
 
 
 def expand_parameters(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy of rows of steps/ or runs/, with a column for each of the problems' parameters.
+    """Return a copy of rows of steps/ or runs/, with a column for each of the problems' parameters.
 
-    It is NaN where a problem has no such parameter. One that is named like another column, as `radius` or `n`
-    is, gets the column `parameter_radius` or `parameter_n`. One that was found from observations also gets
-    `NAME_standard_error`; if other runs were given its value, the one that was found is `NAME_fitted`.
+    It is NaN where a problem has no such parameter. One that is named like another column, as
+    `radius` or `n` is, gets the column `parameter_radius` or `parameter_n`. One that was found from
+    observations also gets `NAME_standard_error`; if other runs were given its value, the one that
+    was found is `NAME_fitted`.
     """
-    columns = {name: frame["parameters"].map(values).astype(float) for name, values in _values(frame).items()}
+    columns = {
+        name: frame["parameters"].map(values).astype(float)
+        for name, values in _values(frame).items()
+    }
     for name, entries in _fitted(frame).items():
         if name in _TAKEN:
             name = f"parameter_{name}"
-        titles = {"value": f"{name}_fitted" if name in columns else name, "standard_error": f"{name}_standard_error"}
+        titles = {
+            "value": f"{name}_fitted" if name in columns else name,
+            "standard_error": f"{name}_standard_error",
+        }
         for key, title in titles.items():
-            columns[title] = frame["fitted"].map({text: own[key] for text, own in entries.items()}).astype(float)
+            columns[title] = (
+                frame["fitted"].map({text: own[key] for text, own in entries.items()}).astype(float)
+            )
     expanded = frame.copy()
     for name, column in columns.items():
         expanded[name] = column

@@ -14,26 +14,46 @@ from oga_ray.analysis.overview import overview
 from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.store.folder import Damaged, Folder
 
-LONG_TABLE = 60  # Rows. A longer table starts folded.
+LONG_TABLE = 60  # A table with more rows than this starts folded.
 CAPTIONS = {
     "summary": (
         "Summary",
-        "The returned networks, as means over seeds. The estimated error is relative and comes from the data alone; "
-        "runs from before there was one are unchecked. The centred error is the same, relative to the solution's "
+        "The returned networks, as means over seeds. "
+        "The estimated error is relative and comes from the data alone; "
+        "runs from before there was one are unchecked. "
+        "The centred error is the same, relative to the solution's "
         "variation. The order is fitted over the last two doublings of n.",
     ),
-    "fitted": ("Fitted parameters", "Found from observations. The standard error includes the solver's own error."),
-    "unknowns": ("Unknowns", "The errors of each unknown of a system, as means over seeds. The summary has the worst."),
-    "estimated-error": ("Estimated error", "Where no solution is known: the relative L² error, from the data alone."),
+    "fitted": (
+        "Fitted parameters",
+        "Found from observations. The standard error includes the solver's own error.",
+    ),
+    "unknowns": (
+        "Unknowns",
+        "The errors of each unknown of a system, as means over seeds. The summary has the worst.",
+    ),
+    "estimated-error": (
+        "Estimated error",
+        "Where no solution is known: the relative L² error, from the data alone.",
+    ),
     "smallest-dictionary": (
         "Smallest dictionary",
-        "The smallest size whose fitted order is at least 90% of the optimal one. A dash: none of those tried.",
+        (
+            "The smallest size whose fitted order is at least 90% of the optimal one. A dash: "
+            "none of those tried."
+        ),
     ),
-    "l2-convergence": ("L² convergence", "Mean and spread over seeds, and the order between neighbouring rows."),
+    "l2-convergence": (
+        "L² convergence",
+        "Mean and spread over seeds, and the order between neighbouring rows.",
+    ),
     "h1-convergence": ("H¹ convergence", "The same for the H¹ seminorm."),
     "indicator": (
         "Indicator",
-        "Unchecked runs without a known solution: the L² change since half as many neurons. No error bound.",
+        (
+            "Unchecked runs without a known solution: "
+            "the L² change since half as many neurons. No error bound."
+        ),
     ),
 }
 
@@ -58,7 +78,7 @@ def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def write_report(folder: Folder, out: Folder) -> str:
-    """Returns the page's location."""
+    """Write the page with its figures and tables, and return the page's location."""
     damaged: list[Damaged] = []
     state, runs = overview(folder, damaged.append)
     intact = folder.intact(runs.to_dict("records"), damaged.append)
@@ -72,7 +92,8 @@ def write_report(folder: Folder, out: Folder) -> str:
         written.add(name)
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks.
+        # A name in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         for panel in panels(steps):
             for kind in ("pdf", "png"):
                 image = io.BytesIO()
@@ -87,15 +108,28 @@ def write_report(folder: Folder, out: Folder) -> str:
         write(f"tables/{name}.tex", text.as_latex(table).encode())
         title, caption = CAPTIONS[name]
         cells = text.formatted(table).to_numpy().tolist()
-        shown.append({"name": name, "title": title, "caption": caption, "columns": list(table), "rows": cells})
+        shown.append(
+            {
+                "name": name,
+                "title": title,
+                "caption": caption,
+                "columns": list(table),
+                "rows": cells,
+            }
+        )
     _remove_outdated(out, written)
 
     def listed(rows: pd.DataFrame, column: str) -> list[tuple[str, str]]:
         keys = ["run_id", *tables.setting_columns(runs), "seed"]
         labels = text.formatted(rows[keys]).to_dict("records")
-        return [(" ".join(f"{k}={v}" for k, v in label.items()), note) for label, note in zip(labels, rows[column])]
+        return [
+            (" ".join(f"{k}={v}" for k, v in label.items()), note)
+            for label, note in zip(labels, rows[column])
+        ]
 
-    template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
+    template = jinja2.Template(
+        Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True
+    )
     page = template.render(
         title=folder.location.rpartition("/")[2],
         state=state,
@@ -111,7 +145,10 @@ def write_report(folder: Folder, out: Folder) -> str:
 
 
 def _remove_outdated(out: Folder, written: set[str]) -> None:
-    """Figures are numbered, so an earlier report of a growing sweep leaves some under other names."""
+    """Delete the files of an earlier report that this one lacks.
+
+    Figures are numbered, so those of a growing sweep change their names.
+    """
     try:
         earlier = set(out.read(".written").decode().splitlines())
     except FileNotFoundError:

@@ -12,17 +12,29 @@ from oga_ray.store.schema import IDENTITY
 from oga_ray.theory import optimal_order
 
 # For each error column, the m of its Sobolev norm H^m.
-NORMS = {"l2_error": 0, "h1_error": 1, "h1_axis_sum": 1, "indicator": 0, "estimated_error": 0, "centred_error": 0}
+NORMS = {
+    "l2_error": 0,
+    "h1_error": 1,
+    "h1_axis_sum": 1,
+    "indicator": 0,
+    "estimated_error": 0,
+    "centred_error": 0,
+}
 ALWAYS_SHOWN = ("problem", "dim", "activation", "dictionary", "dict_size")
 
 
 def setting_columns(frame: pd.DataFrame) -> list[str]:
-    """The main settings, and those others that tell this frame's configurations apart. Parameters are expanded."""
+    """Return the main settings, and those others that tell this frame's configurations apart.
+
+    Parameters are expanded.
+    """
     apart = "run_id", "seed", "problem_id", "parameters"
     present = [name for name in IDENTITY if name in frame and name not in apart]
     present += parameter_columns(frame)
     columns = [name for name in ALWAYS_SHOWN if name in frame]
-    columns += [name for name in present if name not in columns and frame[name].nunique(dropna=False) > 1]
+    columns += [
+        name for name in present if name not in columns and frame[name].nunique(dropna=False) > 1
+    ]
     if "form" in present and "form" not in columns and bool((frame.form == "residual").any()):
         columns.append("form")
     stated = [name for name in ("problem", "dim", "parameters") if name in frame]
@@ -33,30 +45,38 @@ def setting_columns(frame: pd.DataFrame) -> list[str]:
 
 
 def _checked(steps: pd.DataFrame, column: str) -> pd.DataFrame:
-    """The rows that have a value in this error column. Raises an InputError if a column is missing."""
+    """Return the rows that have a value in this error column.
+
+    Raises an InputError if a column is missing.
+    """
     if column not in NORMS:
         raise InputError(unknown("error column", column, NORMS))
     missing = [name for name in ("run_id", "n", "dim", "activation", column) if name not in steps]
     if missing:
-        raise InputError(f"the table lacks the column(s) {', '.join(missing)}: pass the rows of DIR/steps")
+        raise InputError(
+            f"the table lacks the column(s) {', '.join(missing)}: pass the rows of DIR/steps"
+        )
     return steps[steps[column].notna() & (steps.n > 0)]
 
 
 def best_order(activation: str, dim: int, column: str) -> float:
-    """The optimal order, or NaN where the theory gives none."""
+    """Return the optimal order, or NaN where the theory gives none."""
     degree = relu_degree(activation)
     norm = NORMS[column]
     return np.nan if degree is None or degree < norm else optimal_order(degree, norm, int(dim))
 
 
 def mean_curves(steps: pd.DataFrame, column: str, keys: list[str]) -> pd.DataFrame:
-    """The error over the seeds, for each configuration and n."""
+    """Return the error over the seeds, for each configuration and n."""
     groups = _checked(steps, column).groupby([*keys, "n"], dropna=False)[column]
-    return groups.agg(**{column: "mean", "std": "std", "min": "min", "max": "max", "seeds": "count"}).reset_index()
+    return groups.agg(
+        **{column: "mean", "std": "std", "min": "min", "max": "max", "seeds": "count"}
+    ).reset_index()
 
 
 def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataFrame:
-    """The paper's table: at each power of two and the last n, the mean error, its spread and its order.
+    """Return the paper's table: at each power of two and the last n, the mean error, its spread and
+    its order.
 
     `order` is that between a row and the one before it, and `optimal_order` the theory's. Runs of
     `preset="auto"` have one row, with the means of their last sizes and errors.
@@ -74,7 +94,9 @@ def convergence_table(steps: pd.DataFrame, column: str = "l2_error") -> pd.DataF
 
 
 def _with_one_row_for_auto(steps: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """Each seed of `auto` has sizes of its own. So only their last rows are kept, with the mean size."""
+    """Keep only the last rows of the runs of `auto`, with their mean size, as each seed has sizes
+    of its own.
+    """
     if not {"method", "run_id", "n"} <= {*steps} or not (is_auto := steps.method == "auto").any():
         return steps
     last = steps[is_auto].sort_values("n").groupby("run_id").tail(1)
@@ -82,11 +104,13 @@ def _with_one_row_for_auto(steps: pd.DataFrame, keys: list[str]) -> pd.DataFrame
     return pd.concat([steps[~is_auto], last.assign(n=sizes)])
 
 
-def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: float = 2) -> pd.DataFrame:
-    """For each configuration, the slope of log error against log n over the last `doublings`.
+def fitted_orders(
+    steps: pd.DataFrame, column: str = "l2_error", doublings: float = 2
+) -> pd.DataFrame:
+    """Return each configuration's slope of log error against log n, over the last `doublings`.
 
-    Each seed is fitted by itself: `order` is their mean and `order_std` their spread. `n` and the error
-    are the means at the last checkpoint.
+    Each seed is fitted by itself: `order` is their mean and `order_std` their spread. `n` and the
+    error are the means at the last checkpoint.
     """
     steps = expand_parameters(steps)
     keys = setting_columns(steps)
@@ -101,8 +125,14 @@ def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: floa
             slope = np.nan
         rows.append([*run[keys].iloc[-1], sizes[-1], errors[-1], -slope])
     runs = pd.DataFrame(rows, columns=[*keys, "n", column, "order"])
-    summary: dict[str, Any] = {"seeds": ("n", "count"), "n": ("n", "mean"), column: (column, "mean")}
-    table = runs.groupby(keys, dropna=False).agg(**summary, order=("order", "mean"), order_std=("order", "std"))
+    summary: dict[str, Any] = {
+        "seeds": ("n", "count"),
+        "n": ("n", "mean"),
+        column: (column, "mean"),
+    }
+    table = runs.groupby(keys, dropna=False).agg(
+        **summary, order=("order", "mean"), order_std=("order", "std")
+    )
     table = table.reset_index()
     table["optimal_order"] = [best_order(a, d, column) for a, d in zip(table.activation, table.dim)]
     return table
@@ -111,10 +141,12 @@ def fitted_orders(steps: pd.DataFrame, column: str = "l2_error", doublings: floa
 def smallest_dictionary(
     steps: pd.DataFrame, error: float | None = None, *, column: str = "l2_error", slack: float = 0.1
 ) -> pd.DataFrame:
-    """For each problem, dimension, activation and dictionary, the smallest `dict_size` that suffices.
+    """Return the smallest `dict_size` that suffices, for each problem, dimension, activation and
+    dictionary.
 
-    It suffices if the mean error at the last checkpoint is at most `error`. Without `error`, its fitted
-    order must be within the fraction `slack` of the optimal one. `dict_size` is null where none does.
+    It suffices if the mean error at the last checkpoint is at most `error`. Without `error`, its
+    fitted order must be within the fraction `slack` of the optimal one. `dict_size` is null where
+    none does.
     """
     steps = expand_parameters(steps)
     orders = fitted_orders(steps, column)
@@ -127,6 +159,8 @@ def smallest_dictionary(
     tried = orders.groupby(keys, dropna=False).agg(
         optimal_order=("optimal_order", "first"), largest_tried=("dict_size", "max")
     )
-    table = tried.reset_index().merge(winners[[*keys, "dict_size", column, "order"]], on=keys, how="left")
+    table = tried.reset_index().merge(
+        winners[[*keys, "dict_size", column, "order"]], on=keys, how="left"
+    )
     columns = [*keys, "dict_size", column, "order", "optimal_order", "largest_tried"]
     return table[columns].astype({"dict_size": "Int64"})

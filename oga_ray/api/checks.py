@@ -8,13 +8,19 @@ from oga_ray.settings import Settings
 
 
 def check_run(problem: Definition, settings: Settings) -> None:
-    """Raise an InputError if these settings have no meaning for this problem, or it has no solution."""
+    """Raise an InputError if these settings have no meaning for this problem, or it has no
+    solution.
+    """
     settings.check_combination()
     least_grid = 2 ** max(2, problem.box.dim)
     if problem.equation and settings.degree == 0:
-        raise CombinationError("relu0 has no gradient, so it can fit functions but not solve equations")
+        raise CombinationError(
+            "relu0 has no gradient, so it can fit functions but not solve equations"
+        )
     if settings.dictionary == "grid" and settings.dict_size < least_grid:
-        raise CombinationError(f"a grid in dimension {problem.box.dim} needs a dict_size of at least {least_grid}")
+        raise CombinationError(
+            f"a grid in dimension {problem.box.dim} needs a dict_size of at least {least_grid}"
+        )
     if problem.samples and settings.quadrature != "auto":
         raise CombinationError("a fit to samples uses the samples and takes no quadrature")
     if conflict := discretisation_for(problem, settings).conflict():
@@ -26,16 +32,22 @@ def check_balance(problem: Definition) -> None:
     """Raise an InputError if pure Neumann data have no solution."""
     if problem.imbalance:
         raise InputError(
-            f"{problem.label}: equation.source: with only Neumann conditions and no reaction, the source and "
-            f"the boundary flux must integrate to 0 together, but the imbalance is {problem.imbalance:.4g}"
+            f"{problem.label}: equation.source: "
+            "with only Neumann conditions and no reaction, the source and "
+            "the boundary flux must integrate to 0 together, "
+            f"but the imbalance is {problem.imbalance:.4g}"
         )
 
 
-def check_memory(problem: Inspected, settings: Settings, available: float, on_gpu: bool = False) -> None:
+def check_memory(
+    problem: Inspected, settings: Settings, available: float, on_gpu: bool = False
+) -> None:
     """Raise an InputError if the run needs more than the `available` bytes."""
     needed = cost_of(problem, settings).memory(on_gpu)
     if needed > available:
         raise InputError(
-            f"quadrature {settings.quadrature} in dimension {problem.box.dim} with {settings.neurons} neurons needs "
-            f"about {needed / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB: use fewer of either"
+            f"quadrature {settings.quadrature} in dimension "
+            f"{problem.box.dim} with {settings.neurons} neurons needs "
+            f"about {needed / 1e9:.3g} GB of memory, "
+            f"and there are {available / 1e9:.3g} GB: use fewer of either"
         )

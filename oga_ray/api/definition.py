@@ -1,4 +1,6 @@
-"""A problem with all that the package knows of it: the inspected statement, its id, and its exact solution."""
+"""A problem with all that the package knows of it: the inspected statement, its id, and its exact
+solution.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,11 +22,14 @@ from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.statement import Statement
 from oga_ray.ridges.galerkin.assembly import imbalance
 
-Parameters = tuple[dict[str, float | str], dict[str, float]]  # All of them, and those that are not derived from others.
+# All of them, and those that are not derived from others.
+Parameters = tuple[dict[str, float | str], dict[str, float]]
 
 
 def _fingerprint_of_hidden(datum: SearchedDatum) -> str:
-    """A digest of the places and the heights of a callable's hidden features, and of where it jumps beside them."""
+    """Return a digest of the places and the heights of a callable's hidden features, and of where
+    it jumps beside them.
+    """
     points = datum.found.hidden
     jumps = [each for axis in datum.axes for each in Trace(datum, axis, points).crossings]
     return digest(torch.from_numpy(np.concatenate([points.ravel(), datum(points), *jumps])), BITS)
@@ -32,7 +37,9 @@ def _fingerprint_of_hidden(datum: SearchedDatum) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Definition(Inspected):
-    """What a `Problem` holds. The solver's packages take it as an `Inspected`, which has no `exact`."""
+    """What a `Problem` holds. The solver's packages take it as an `Inspected`, which has no
+    `exact`.
+    """
 
     id: str
     reference: tuple[Field, ...]  # The exact solution for each unknown, if it is known.
@@ -42,33 +49,57 @@ class Definition(Inspected):
 
     @classmethod
     @team.reproducible()
-    def of(cls, statement: Statement, exact: tuple[Field, ...] = (), parameters: Parameters = ({}, {})) -> "Definition":
+    def of(
+        cls, statement: Statement, exact: tuple[Field, ...] = (), parameters: Parameters = ({}, {})
+    ) -> "Definition":
         """Inspect a statement, and give it an id. A fit's `exact` is its target."""
         domain = statement.domain
         samples = statement.samples
         probes = Probes.of(statement.domain)
         opaque = [each for each in exact if not each.is_differentiable(probes.x)]
         if opaque and statement.equation:
-            raise InputError(f"{opaque[0].label}: must be written in torch operations, to be differentiated")
+            raise InputError(
+                f"{opaque[0].label}: must be written in torch operations, to be differentiated"
+            )
         check_table_ranges(statement)
         problem = inspect(statement, probes)
         stated = problem.equation.fingerprint(probes) if problem.equation else None
         content = {
-            "domain": [[end + 0.0 for end in ends] for ends in (domain.box.lower, domain.box.upper)],
+            "domain": [
+                [end + 0.0 for end in ends] for ends in (domain.box.lower, domain.box.upper)
+            ],
             "exact": " | ".join(each.fingerprint(probes.x) for each in exact) or None,
             "equation": stated,
             "samples": samples and samples.fingerprint,
             **domain.facts(),
             **({"parameters": parameters[0]} if parameters[0] else {}),
-            **details(domain, exact, problem.equation, problem.traits.levels, stated["boundary"] if stated else {}),
+            **details(
+                domain,
+                exact,
+                problem.equation,
+                problem.traits.levels,
+                stated["boundary"] if stated else {},
+            ),
         }
         if statement.tables:
             content["data"] = {table.name: table.fingerprint for table in statement.tables}
-        hidden = [_fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features]
+        hidden = [
+            _fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features
+        ]
         if hidden:
             content["hidden"] = hidden  # Values at fixed points cannot tell such callables apart.
-        inspected = statement.label, domain, problem.target, samples, problem.equation, problem.traits, problem.data
-        return cls(*inspected, content_hash(content), exact, bool(exact) and not opaque, parameters[1])
+        inspected = (
+            statement.label,
+            domain,
+            problem.target,
+            samples,
+            problem.equation,
+            problem.traits,
+            problem.data,
+        )
+        return cls(
+            *inspected, content_hash(content), exact, bool(exact) and not opaque, parameters[1]
+        )
 
     @property
     def exact(self) -> Field | None:
@@ -88,6 +119,8 @@ class Definition(Inspected):
 
     @cached_property
     def imbalance(self) -> float | None:
-        """Return by how much pure Neumann data fail to have a solution, or None if they have one."""
+        """Return by how much pure Neumann data fail to have a solution, or None if
+        they have one.
+        """
         with team.reproducible():
             return imbalance(self)

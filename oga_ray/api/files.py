@@ -25,7 +25,16 @@ from oga_ray.settings import whole_number
 MAX_BYTES = 1 << 20  # The most bytes of a problem file.
 _OF_THE_DOMAIN = "domain", "dim", "axes", "time"
 _OF_THE_DATA = "parameters", "data", "observations"
-_KEYS = (*_OF_THE_DOMAIN, "unknowns", *STARTS, *_OF_THE_DATA, "target", "exact", "equation", "boundary")
+_KEYS = (
+    *_OF_THE_DOMAIN,
+    "unknowns",
+    *STARTS,
+    *_OF_THE_DATA,
+    "target",
+    "exact",
+    "equation",
+    "boundary",
+)
 
 
 def load_problem(
@@ -42,22 +51,29 @@ def load_problem(
     decimal: str | None = None,
     date_order: str | None = None,
 ) -> Problem:
-    """The built-in problem of this name, the problem in this TOML file, or a fit to this table.
+    """Return the built-in problem of this name, the problem in this TOML file, or a fit to this
+    table.
 
-    `parameters` replace the values that the file gives them. A table is a CSV, TSV, Excel or Parquet file.
-    Its column `target` is fitted as a function of the columns `inputs`, which default to all the others but
-    `weights`. `sheet` chooses among those of a workbook. The other keywords settle what a file leaves open: the row
-    with the names, or 0 for none; the last row that is a sample; the decimal mark; and "dmy" or "mdy" for 01/02/2024.
+    `parameters` replace the values that the file gives them. A table is a CSV, TSV, Excel or
+    Parquet file. Its column `target` is fitted as a function of the columns `inputs`, which default
+    to all the others but `weights`. `sheet` chooses among those of a workbook. The other keywords
+    settle what a file leaves open: the row with the names, or 0 for none; the last row that is a
+    sample; the decimal mark; and "dmy" or "mdy" for 01/02/2024.
     """
     label = os.fspath(source)
     hints = Hints(sheet, header_row, last_row, decimal, date_order)
     if not is_table(label, target is not None and label not in builtin_names()):
         if (target, inputs, weights, hints) != (None, None, None, Hints()):
-            raise InputError(f"{label}: is no table, so it takes no target, inputs, weights or sheet, nor their like")
+            raise InputError(
+                f"{label}: is no table, so it takes no target, "
+                "inputs, weights or sheet, nor their like"
+            )
         return problem_in(_read(label), label, dim, parameters)
     overridden(None, parameters, label)
     names = [inputs] if isinstance(inputs, str) else inputs
-    problem = problem_of_table(read_for_fit(label, target, names, weights, hints), label, target, names, weights)
+    problem = problem_of_table(
+        read_for_fit(label, target, names, weights, hints), label, target, names, weights
+    )
     if dim not in (None, problem.dim):
         raise CombinationError(f"{label}: has {problem.dim} inputs, but dim is {dim}")
     return problem
@@ -66,16 +82,20 @@ def load_problem(
 def problem_of_table(
     table: Table, label: str, target: str | None, inputs: Sequence[str] | None, weights: str | None
 ) -> Problem:
-    """The fit to what has been read from the file `label`."""
+    """Return the fit to what has been read from the file `label`."""
     return fit_to(Samples.of_table(table, target, inputs, weights), Path(label).stem)
 
 
-def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, Any] | None = None) -> Problem:
-    """The problem that this TOML text states."""
+def problem_in(
+    text: str, label: str, dim: int | None, parameters: Mapping[str, Any] | None = None
+) -> Problem:
+    """Return the problem that this TOML text states."""
     try:
         table = read_table(tomllib.loads(text), _KEYS, label)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{label}: not valid TOML: {error}; formulas need straight quotes around them") from None
+        raise InputError(
+            f"{label}: not valid TOML: {error}; formulas need straight quotes around them"
+        ) from None
     if "dim" in table:
         written = table.pop("dim")
         if isinstance(written, str) and written.strip().isdecimal():
@@ -92,7 +112,10 @@ def problem_in(text: str, label: str, dim: int | None, parameters: Mapping[str, 
 
 
 def _paths_in(table: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
-    """Where a problem file names other files, each as a table and a key. They are relative to its own folder."""
+    """Return where a problem file names other files, each as a table and a key.
+
+    They are relative to its own folder.
+    """
     places = [(table, "observations")]
     data = table.get("data")
     for name, entry in data.items() if isinstance(data, dict) else ():
@@ -104,7 +127,9 @@ def _paths_in(table: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
 
 
 def _without_folder_of(path: str, text: str) -> str:
-    """The text of a problem file as it is stored: where it names this path, an absolute one has lost its folder."""
+    """Return the text of a problem file as it is stored: where it names this path, an absolute one
+    has lost its folder.
+    """
     if not Path(path).is_absolute():
         return text
     escaped = json.dumps(path, ensure_ascii=False)[1:-1]  # As between TOML's double quotes.

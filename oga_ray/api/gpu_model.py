@@ -35,13 +35,13 @@ FAST_PEAK = 4.0  # From here on, a card is made for float64.
 
 
 def card_of(name: str) -> str:
-    """The type of a GPU as Ray names it, such as A100 for "NVIDIA A100-SXM4-40GB"."""
+    """Return the type of a GPU as Ray names it, such as A100 for "NVIDIA A100-SXM4-40GB"."""
     match = re.search(r"\b[A-Z]{1,2}\d+[A-Z]?\b", name)
     return match[0] if match else name
 
 
 def peak_of(name: str) -> float:
-    """The rate in float64 of a GPU with this name, in TFLOP/s."""
+    """Return the rate in float64 of a GPU with this name, in TFLOP/s."""
     return PEAKS.get(card_of(name), OTHER_PEAK)
 
 
@@ -60,14 +60,16 @@ class GpuModel:
 
     @staticmethod
     def path(name: str) -> Path:
-        """The file with the measured constants of a GPU with this name."""
+        """Return the file with the measured constants of a GPU with this name."""
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         card = re.sub(r"\W+", "-", card_of(name))
         return cache / "oga-ray" / f"gpu-{card}.json"
 
     @classmethod
     def load(cls, name: str) -> "GpuModel":
-        """The model of a GPU with this name: as measured, or else an A100's, slowed by the card's rate in float64."""
+        """Return the model of a GPU with this name: as measured, or else an A100's, slowed by the
+        card's rate in float64.
+        """
         with contextlib.suppress(OSError, ValueError, TypeError, RuntimeError):
             model = cls(**json.loads(cls.path(name).read_text()))
             if all(0 < value < math.inf for value in asdict(model).values()):
@@ -81,18 +83,21 @@ class GpuModel:
         path.write_text(json.dumps(asdict(self)))
 
     def step(self, cost: Cost) -> tuple[float, float]:
-        """The seconds of one step on the GPU: for the search, and for all the rest."""
+        """Return the seconds of one step on the GPU: for the search, and for all the rest."""
         speed = self.line_speed if cost.has_line_sums() else self.dense_speed
         search, rest = cost.step()
         operations, waits = cost.launches()
         return search / speed, rest / speed + operations * self.launch + waits * self.wait
 
     def beats_the_host(self, cost: Cost) -> bool:
-        """Whether a run ends sooner on the GPU than on this machine's cores."""
+        """Return whether a run ends sooner on the GPU than on this machine's cores."""
         steps = cost.seconds() / math.fsum(cost.step())
         return START_UP + steps * math.fsum(self.step(cost)) < seconds_on_the_host(cost)
 
 
 def seconds_on_the_host(cost: Cost) -> float:
-    """A run's time on this machine's cores. The user's threads play no part, as the device decides a run's bits."""
+    """Return a run's time on this machine's cores.
+
+    The user's threads play no part, as the device decides a run's bits.
+    """
     return cost.seconds() / min(os.cpu_count() or 1, USEFUL_CORES)

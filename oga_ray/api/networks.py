@@ -31,11 +31,15 @@ _tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
 
 
 def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
-    """A row for each neuron, and the facts that belong to none."""
+    """Return a row for each neuron, and the facts that belong to none."""
     facts = {}
     parts = general_parts(network)
     if parts is None:
-        columns = {"weights": network.weights, "bias": network.biases, "coefficient": network.coefficients}
+        columns = {
+            "weights": network.weights,
+            "bias": network.biases,
+            "coefficient": network.coefficients,
+        }
         lists = {name: values.tolist() for name, values in columns.items()}
     else:
         table, amplitudes, windows, planes = parts
@@ -47,15 +51,21 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
         if any(planes):
             facts["planes"] = planes
     rows = (dict(zip(lists, values)) for values in zip(*lists.values()))
-    return [{"activation": network.activation, "neuron": index} | row for index, row in enumerate(rows)], facts
+    return [
+        {"activation": network.activation, "neuron": index} | row for index, row in enumerate(rows)
+    ], facts
 
 
 def _columns_of(neurons: Neurons, outputs: tuple[str, ...]) -> dict[str, list[Any]]:
-    lists = {name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature")}
+    lists = {
+        name: getattr(neurons, name).tolist() for name in ("weights", "bias", "centre", "curvature")
+    }
     names = {kind: name for name, kind in KINDS.items()}
     lists["activation"] = [names[kind] for kind in zip(neurons.activation, neurons.similarity)]
     lists["velocity"] = [each.tolist() if each.any() else None for each in neurons.velocity]
-    lists["unknown"] = [outputs[int(each)] if len(outputs) > 1 else None for each in neurons.unknown]
+    lists["unknown"] = [
+        outputs[int(each)] if len(outputs) > 1 else None for each in neurons.unknown
+    ]
     lists["subdomain"] = [None if each == EVERYWHERE else int(each) for each in neurons.subdomain]
     return lists
 
@@ -65,7 +75,9 @@ def _columns_of_windows(windows: list[list[float]]) -> dict[str, list[Any]]:
     return dict(zip(("window_start", "window_end"), ends))
 
 
-def _columns_of_steps(polynomials: list[Tensor], times: Tensor, limits: Tensor) -> dict[str, list[Any]]:
+def _columns_of_steps(
+    polynomials: list[Tensor], times: Tensor, limits: Tensor
+) -> dict[str, list[Any]]:
     """Return the columns of a network with steps in time.
 
     The window of a neuron is its stretch. The first and the last reach as far as the network has
@@ -87,17 +99,23 @@ def network_from(columns: Columns, facts: Mapping[str, Any], run: Row) -> Networ
     """Make a network again from the columns of the rows that `rows_of` has returned."""
     weights = _tensor(columns["weights"]).reshape(-1, run["dim"])
     if all(value is None for name in GENERAL_NEURON for value in columns[name]):
-        return Network(run["activation"], weights, _tensor(columns["bias"]), _tensor(columns["coefficient"]))
+        return Network(
+            run["activation"], weights, _tensor(columns["bias"]), _tensor(columns["coefficient"])
+        )
     unknowns = facts.get("outputs", [None])
     is_stepped = None not in columns["polynomials"]
-    is_known = set(columns["activation"]) <= KINDS.keys() and set(columns["unknown"]) <= set(unknowns)
+    is_known = set(columns["activation"]) <= KINDS.keys() and set(columns["unknown"]) <= set(
+        unknowns
+    )
     is_complete = None not in (
         *columns["times" if is_stepped else "amplitude"],
         *columns["centre"],
         *columns["curvature"],
     )
     if not (is_known and is_complete and set(columns["mode"]) == {None}):
-        raise InputError(f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it")
+        raise InputError(
+            f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it"
+        )
 
     def filled(name: str, blank: Any) -> list[Any]:
         return [blank if value is None else value for value in columns[name]]
@@ -105,27 +123,38 @@ def network_from(columns: Columns, facts: Mapping[str, Any], run: Row) -> Networ
     neurons = Neurons.blank(*weights.shape)
     for name in ("weights", "bias", "centre", "curvature"):
         getattr(neurons, name)[:] = columns[name]
-    neurons.activation[:], neurons.similarity[:] = np.array([KINDS[name] for name in columns["activation"]]).T
+    neurons.activation[:], neurons.similarity[:] = np.array(
+        [KINDS[name] for name in columns["activation"]]
+    ).T
     neurons.unknown[:] = [unknowns.index(name) for name in columns["unknown"]]
     neurons.subdomain[:] = filled("subdomain", EVERYWHERE)
     neurons.velocity[:] = filled("velocity", [0] * neurons.dim)
     table = torch.from_numpy(neurons.table)
-    windows = _tensor([filled("window_start", -math.inf), filled("window_end", math.inf)]).T.contiguous()
+    windows = _tensor(
+        [filled("window_start", -math.inf), filled("window_end", math.inf)]
+    ).T.contiguous()
     planes = facts.get("planes", [])
     if not is_stepped:
         return general_network(table, _tensor(columns["amplitude"]), windows, planes)
     polynomials, times = _steps_from(columns)
-    return stepped_network(table, polynomials, times, [float(windows[0, 0]), float(windows[-1, 1])], planes)
+    return stepped_network(
+        table, polynomials, times, [float(windows[0, 0]), float(windows[-1, 1])], planes
+    )
 
 
 def _steps_from(columns: Columns) -> tuple[list[Tensor], list[float]]:
-    """The polynomials of each stretch, and the times of all steps. The rows of a stretch have the same times."""
+    """Return the polynomials of each stretch, and the times of all steps.
+
+    The rows of a stretch have the same times.
+    """
     own = columns["times"]
     firsts = [0, *(index for index in range(1, len(own)) if own[index] != own[index - 1]), len(own)]
     polynomials = []
     times = own[0][:1]
     for first, last in pairwise(firsts):
-        coefficients = _tensor(columns["polynomials"][first:last]).view(last - first, len(own[first]) - 1, -1)
+        coefficients = _tensor(columns["polynomials"][first:last]).view(
+            last - first, len(own[first]) - 1, -1
+        )
         polynomials.append(coefficients.permute(1, 2, 0))
         times += own[first][1:]
     return polynomials, times

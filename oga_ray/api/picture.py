@@ -1,4 +1,6 @@
-"""A picture of one solution: a curve in 1D, a map in 2D, a slice beyond, and for a transient its course."""
+"""A picture of one solution: a curve in 1D, a map in 2D, a slice beyond, and for a transient its
+course.
+"""
 
 import io
 import math
@@ -28,7 +30,9 @@ MOMENTS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 
 class Picture(Figure):
     def _repr_png_(self) -> bytes:
-        """The image for a notebook, which shows a plain figure only after pyplot has been used."""
+        """Return the image for a notebook, which shows a plain figure only after pyplot has been
+        used.
+        """
         image = io.BytesIO()
         self.savefig(image, format="png")
         return image.getvalue()
@@ -48,10 +52,14 @@ def draw(problem: Definition, network: Network) -> Figure:
     x = box.from_unit(unit.flatten(1))
     values = _values(problem, network, x)
 
-    has_profiles, has_maps = (bool(problem.domain.time) and is_so for is_so in (box.dim == 2, box.dim > 2))
+    has_profiles, has_maps = (
+        bool(problem.domain.time) and is_so for is_so in (box.dim == 2, box.dim > 2)
+    )
     observations = problem.equation and problem.equation.observations
     unknowns = len(variables.outputs)
-    count = 1 + bool(problem.reference) + bool(problem.samples) + 2 * bool(observations) + has_profiles
+    count = (
+        1 + bool(problem.reference) + bool(problem.samples) + 2 * bool(observations) + has_profiles
+    )
     if count > 1 or has_maps:
         columns = 1
     else:
@@ -61,8 +69,13 @@ def draw(problem: Definition, network: Network) -> Figure:
     figure = Picture(figsize=size, layout="constrained")
     named = sorted({*range(2, min(box.dim, 5)), *range(max(2, problem.domain.space), box.dim)})
     others = "".join(f", {variables.inputs[axis]} = {x[0, axis]:g}" for axis in named)
-    figure.suptitle(f"{problem.name}, n = {shape_of(network)[0]}{others}{', ...' * (box.dim > 5)}", parse_math=False)
-    grid = figure.add_gridspec(rows * (1 + has_maps), columns, height_ratios=[2, 1][: 1 + has_maps] * rows)
+    figure.suptitle(
+        f"{problem.name}, n = {shape_of(network)[0]}{others}{', ...' * (box.dim > 5)}",
+        parse_math=False,
+    )
+    grid = figure.add_gridspec(
+        rows * (1 + has_maps), columns, height_ratios=[2, 1][: 1 + has_maps] * rows
+    )
     for unknown, name in enumerate(variables.outputs):
         top: Figure | SubFigure = figure
         if unknowns > 1 or has_maps:
@@ -76,7 +89,9 @@ def draw(problem: Definition, network: Network) -> Figure:
             values[:, unknown],
         )
         if problem.reference:
-            error = values[:, unknown] - problem.reference[unknown].unchecked(box.reflected(x)).detach()
+            error = (
+                values[:, unknown] - problem.reference[unknown].unchecked(box.reflected(x)).detach()
+            )
             if problem.traits.has_null_space:
                 error = error - error.nanmean()
             _panel(panels[1], "error", problem, x, error, cmap="RdBu_r", norm=CenteredNorm())
@@ -112,7 +127,14 @@ def _aspect(problem: Definition) -> Literal["equal", "auto"]:
     return "auto"
 
 
-def _panel(axes: Axes, title: str, problem: Definition, x: torch.Tensor, values: torch.Tensor, **colours: Any) -> None:
+def _panel(
+    axes: Axes,
+    title: str,
+    problem: Definition,
+    x: torch.Tensor,
+    values: torch.Tensor,
+    **colours: Any,
+) -> None:
     """Draw a curve, or a map of values on a square grid."""
     box = problem.box
     variables = problem.variables or Variables.coordinates(problem.box.dim)
@@ -125,13 +147,17 @@ def _panel(axes: Axes, title: str, problem: Definition, x: torch.Tensor, values:
         return
     extent = (np.array([box.lower, box.upper]) / units).T[:2].ravel()
     image = values.view(math.isqrt(len(x)), -1).T
-    shown = axes.imshow(image.numpy(), origin="lower", extent=tuple(extent), aspect=_aspect(problem), **colours)
+    shown = axes.imshow(
+        image.numpy(), origin="lower", extent=tuple(extent), aspect=_aspect(problem), **colours
+    )
     axes.figure.colorbar(shown)
 
 
 def _velocity_of(problem: Definition) -> list[int] | None:
-    """The unknowns u and v of a plane flow, which has an equation in u_x and v_y alone."""
-    for operator in problem.equation.inside if problem.equation and problem.domain.space == 2 else ():
+    """Return the unknowns u and v of a plane flow, which has an equation in u_x and v_y alone."""
+    for operator in (
+        problem.equation.inside if problem.equation and problem.domain.space == 2 else ()
+    ):
         slopes = {term.axes: term.unknown for term in operator.terms if term.order}
         if slopes.keys() == {(0,), (1,)} and len(operator.terms) == 3 and slopes[0,] != slopes[1,]:
             return [slopes[0,], slopes[1,]]
@@ -158,19 +184,27 @@ def _course(
         x = problem.box.reflected(
             problem.box.from_unit(torch.cat([unit, torch.full_like(unit[:1], moment)]).flatten(1))
         )
-        yield f"t = {x[0, -1]:.6g}", x, _values(problem, network, x)[:, unknown].reshape(unit.shape[1:]).numpy()
+        yield (
+            f"t = {x[0, -1]:.6g}",
+            x,
+            _values(problem, network, x)[:, unknown].reshape(unit.shape[1:]).numpy(),
+        )
 
 
 def _profiles(axes: Axes, problem: Definition, network: Network, unknown: int) -> None:
     unit = (torch.arange(1000, dtype=torch.float64, device="cpu")[None] + 0.5) / 1000
-    for (label, x, values), shade in zip(_course(problem, network, unit, unknown), np.linspace(0, 0.9, len(MOMENTS))):
+    for (label, x, values), shade in zip(
+        _course(problem, network, unit, unknown), np.linspace(0, 0.9, len(MOMENTS))
+    ):
         axes.plot(x[:, 0].numpy(), values, label=label, color=colormaps["viridis"](shade))
     axes.set_title("course")
     axes.legend(frameon=False, fontsize="small")
     _label(axes.xaxis, variables_of(network), 0)
 
 
-def _maps(figure: SubFigure, problem: Definition, network: Network, unit: torch.Tensor, unknown: int) -> None:
+def _maps(
+    figure: SubFigure, problem: Definition, network: Network, unit: torch.Tensor, unknown: int
+) -> None:
     """Draw a map for each moment, with one scale of colours for all."""
     course = list(_course(problem, network, unit[:-1, ::2, ::2], unknown))
     box = problem.box
@@ -179,13 +213,17 @@ def _maps(figure: SubFigure, problem: Definition, network: Network, unit: torch.
     scale.autoscale(np.ma.masked_invalid([values for *_, values in course]))
     panels = figure.subplots(1, len(course))
     for axes, (label, _, values) in zip(panels, course):
-        image = axes.imshow(values.T, origin="lower", extent=extent, aspect=_aspect(problem), norm=scale)
+        image = axes.imshow(
+            values.T, origin="lower", extent=extent, aspect=_aspect(problem), norm=scale
+        )
         axes.set(title=label, xticks=[], yticks=[])
     figure.colorbar(image, ax=panels)
 
 
 def _slice_through(problem: Definition) -> torch.Tensor:
-    """The unit coordinates after the first two: the centre if that slice meets the domain, and the last time."""
+    """Return the unit coordinates after the first two: the centre if that slice meets the domain,
+    and the last time.
+    """
     domain = problem.domain
     points = domain.box.to_unit(domain.probes())
     centred = torch.cat([points[:2], torch.full_like(points[2:], 0.5)])
@@ -203,7 +241,9 @@ def _label(axis: Axis, variables: Variables, number: int) -> None:
         axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def _observed(panels: np.ndarray, problem: Definition, network: Network, seen: Observations, unknown: int) -> None:
+def _observed(
+    panels: np.ndarray, problem: Definition, network: Network, seen: Observations, unknown: int
+) -> None:
     """Draw the observations with the fit, and the misfit, along the last axis.
 
     The colour is the first coordinate.
@@ -219,7 +259,9 @@ def _observed(panels: np.ndarray, problem: Definition, network: Network, seen: O
     fit = network(x).detach().view(len(x), -1)[:, unknown].numpy()
     along = x[:, -1].numpy()
     colours = x[:, 0].numpy() if box.dim > 1 else None
-    panels[0].scatter(along, seen.values[rows], 14, colours, alpha=0.6, linewidths=0, label="observed")
+    panels[0].scatter(
+        along, seen.values[rows], 14, colours, alpha=0.6, linewidths=0, label="observed"
+    )
     panels[0].plot(along, fit, ".", color="black", markersize=2, label="fit")
     panels[0].legend(frameon=False, fontsize="small")
     panels[1].scatter(along, fit - seen.values[rows], 14, colours, linewidths=0)

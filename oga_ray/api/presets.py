@@ -25,7 +25,12 @@ from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, RELU_DICTIONARIES, Set
 Choice = dict[str, Any]
 # The settings that stand in the stored columns of an adaptive run, which chooses its neurons, their
 # number and its points itself.
-ADAPTIVE: Choice = {"activation": "sigmoid", "dictionary": "adaptive", "selection": "gain", "form": "residual"}
+ADAPTIVE: Choice = {
+    "activation": "sigmoid",
+    "dictionary": "adaptive",
+    "selection": "gain",
+    "form": "residual",
+}
 
 # The most iterations of polish. They are most of the time of a small network, and give most of its
 # digits.
@@ -42,15 +47,24 @@ RIDGE_SECONDS = 300  # The expected seconds up to which a cap is affordable.
 
 @team.reproducible()
 def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
-    """The checked settings. `given` holds only what the user has set, and may name a preset."""
+    """Return the checked settings.
+
+    `given` holds only what the user has set, and may name a preset.
+    """
     given = dict(given)
     if is_auto(problem, given):
         return _auto(problem, given)
     if kind := problem.equation and problem.equation.beyond_ridges:
-        others = ", ".join(f"{name}={value!r}" for name, value in given.items() if name not in OF_AUTO)
-        raise CombinationError(f"only auto solves {kind}, and it takes no {others}: only {', '.join(OF_AUTO)}")
+        others = ", ".join(
+            f"{name}={value!r}" for name, value in given.items() if name not in OF_AUTO
+        )
+        raise CombinationError(
+            f"only auto solves {kind}, and it takes no {others}: only {', '.join(OF_AUTO)}"
+        )
     if "neurons" not in given:
-        raise InputError('neurons is missing: only preset="auto" finds the size of the network itself')
+        raise InputError(
+            'neurons is missing: only preset="auto" finds the size of the network itself'
+        )
     choices = list(_accurate(problem, given)) if given.pop("preset", None) else []
     for choice in choices:
         try:
@@ -61,7 +75,9 @@ def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
 
 
 def is_auto(problem: Definition, given: Mapping[str, Any]) -> bool:
-    """Whether the user has asked for `auto`, has left the size open, or has a problem that nothing else solves."""
+    """Return whether the user has asked for `auto`, has left the size open, or has a problem that
+    nothing else solves.
+    """
     if asks_for_auto(given):
         return True
     is_open = not given.get("preset") and given.keys() <= {"preset", *OF_AUTO}
@@ -83,7 +99,10 @@ def _auto(problem: Definition, given: Choice) -> Settings:
         settings = Settings(**ADAPTIVE | chosen | own)
     else:
         sizes = (
-            settings_for(problem, own | {"preset": "accurate", "neurons": min(size, own.get("neurons", size))})
+            settings_for(
+                problem,
+                own | {"preset": "accurate", "neurons": min(size, own.get("neurons", size))},
+            )
             for size in RIDGE_SIZES
         )
         for settings in sizes:
@@ -94,19 +113,24 @@ def _auto(problem: Definition, given: Choice) -> Settings:
     for name, value in given.items():
         if name not in OF_AUTO and value not in (None, stated[name]):
             raise CombinationError(
-                f"auto chooses its own settings, so it takes no {name}={value!r}: only {', '.join(OF_AUTO)}"
+                f"auto chooses its own settings, so it takes no {name}={value!r}: "
+                f"only {', '.join(OF_AUTO)}"
             )
     return settings
 
 
 def _checked(problem: Definition, chosen: Choice) -> Settings:
-    """The settings with these values, and with those defaults that depend on the problem."""
+    """Return the settings with these values, and with those defaults that depend on the problem."""
     if problem.equation and not problem.elliptic:
         if chosen.get("form", "auto") == "auto":
             chosen = chosen | {"form": "residual"}
         chosen = {"activation": f"relu{max(3, least_degree(problem.equation))}"} | chosen
     # The largest inner product makes little sense among neurons of every steepness.
-    if chosen.get("form") == "residual" and chosen.get("method", "oga") == "oga" and chosen.get("gamma", 1) == 1:
+    if (
+        chosen.get("form") == "residual"
+        and chosen.get("method", "oga") == "oga"
+        and chosen.get("gamma", 1) == 1
+    ):
         chosen = {"selection": "gain"} | chosen
     settings = Settings(**chosen).essential()
     check_run(problem, settings)
@@ -114,11 +138,16 @@ def _checked(problem: Definition, chosen: Choice) -> Settings:
 
 
 def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
-    """The choices of the preset, the best first. Later ones go with more of what a user may have set."""
+    """Yield the choices of the preset, the best first.
+
+    Later ones go with more of what a user may have set.
+    """
     is_rough = _is_rough(problem)
     has_hole = not is_rough and _has_gauss_rules(problem) and problem.is_singular
     is_too_small = _has_narrow_peak(problem) and given["neurons"] < NEURONS_FOR_A_PEAK
-    if given.get("form") == "residual" or not (is_rough or has_hole or is_too_small or _has_several_solutions(problem)):
+    if given.get("form") == "residual" or not (
+        is_rough or has_hole or is_too_small or _has_several_solutions(problem)
+    ):
         degree = max(4, 1 + least_degree(problem.equation)) if problem.equation else 4
         if given.get("dictionary") in RELU_DICTIONARIES:
             activation = f"relu{degree}"
@@ -128,7 +157,11 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
         yield plain | {"dictionary": "adaptive", "dict_size": _dict_size(problem), "polish": POLISH}
         yield plain
     if problem.equation and problem.features.interface:
-        yield {"activation": "relu1" if problem.box.dim == 1 else "relu2", "dictionary": "aligned", "dict_size": 1024}
+        yield {
+            "activation": "relu1" if problem.box.dim == 1 else "relu2",
+            "dictionary": "aligned",
+            "dict_size": 1024,
+        }
     if problem.box.dim > 1:
         adaptive = {"dict_size": 1024, "dictionary": "adaptive"}
         if is_rough or is_too_small:  # On smooth solutions, gain is short-sighted.
@@ -139,38 +172,55 @@ def _accurate(problem: Definition, given: Choice) -> Iterator[Choice]:
 
 def _dict_size(problem: Definition) -> int:
     dim = problem.box.dim
-    if dim > 6 and (problem.domain.time or not problem.domain.is_box):  # Few useful directions lie along the axes.
+    # Few useful directions lie along the axes.
+    if dim > 6 and (problem.domain.time or not problem.domain.is_box):
         return 4096
     return 1024 if dim > 20 or (dim > 1 and problem.wave_number > WAVY * max(1, 4 / dim)) else 256
 
 
 def _has_gauss_rules(problem: Definition) -> bool:
-    """Whether there is a weak form on Gauss rules, which follow rough data and need one derivative less of u."""
+    """Return whether there is a weak form on Gauss rules, which follow rough data and need one
+    derivative less of u.
+    """
     return problem.elliptic is not None and problem.box.dim <= MAX_GAUSS_DIM
 
 
 def _is_rough(problem: Definition) -> bool:
-    """Whether the solution has kinks, thin layers or singular corners, for which the weak form is the better one."""
+    """Return whether the solution has kinks, thin layers or singular corners, for which the weak
+    form is the better one.
+    """
     if not _has_gauss_rules(problem):
         return False
     is_thin = min(problem.box.sides) < THIN * max(problem.box.sides)
-    return is_thin or any(problem.features.jumps) or (bool(problem.singular_corners) and problem.is_singular)
+    return (
+        is_thin
+        or any(problem.features.jumps)
+        or (bool(problem.singular_corners) and problem.is_singular)
+    )
 
 
 def _is_steep_on_the_boundary(problem: Definition) -> bool:
-    return any(peak.kind == Kind.VALUE and min(peak.widths) < NARROW for peak in problem.features.peaks)
+    return any(
+        peak.kind == Kind.VALUE and min(peak.widths) < NARROW for peak in problem.features.peaks
+    )
 
 
 def _has_narrow_peak(problem: Definition) -> bool:
-    """Whether the data have a peak on which least squares, until it resolves it, can be further off than u = 0."""
+    """Return whether the data have a peak on which least squares, until it resolves it, can be
+    further off than u = 0.
+    """
     if not _has_gauss_rules(problem) or problem.box.dim == 1 or problem.wave_number > WAVY:
         return False
-    narrow = NARROW * (2 if problem.finest_feature < 1 else 1)  # A background makes a peak look wider.
+    # A background makes a peak look wider.
+    narrow = NARROW * (2 if problem.finest_feature < 1 else 1)
     return any(max(peak.widths) < narrow for peak in problem.features.peaks)
 
 
 def _has_several_solutions(problem: Definition) -> bool:
-    """Whether the equation may have several solutions. If so we take the weak form, which can test their stability."""
+    """Return whether the equation may have several solutions.
+
+    If so we take the weak form, which can test their stability.
+    """
     return _has_gauss_rules(problem) and not (problem.traits.linear or problem.traits.convex)
 
 
@@ -179,16 +229,24 @@ def _activation(problem: Definition) -> str:
     in one place.
     """
     has_layers = problem.finest_feature < 1 and problem.wave_number < WAVY
-    has_layers |= bool(problem.equation) and problem.scales.settling < math.inf  # It decays, as no wave does.
+    # It decays, as no wave does.
+    has_layers |= bool(problem.equation) and problem.scales.settling < math.inf
     return "tanh" if has_layers or problem.samples or problem.is_singular else "sin"
 
 
 def asks_for_auto(given: Mapping[str, Any]) -> bool:
-    """Whether these settings name it: as the preset, or as the method of a stored run."""
+    """Return whether these settings name `auto`: as the preset, or as the method of
+    a stored run.
+    """
     return "auto" in (given.get("preset"), given.get("method"))
 
 
 def needs_auto(problem: Inspected) -> bool:
-    """Whether no ridge network can solve it, as for a system, or a diffusion that jumps where there is no weak form."""
+    """Return whether no ridge network can solve a problem, as for a system, or a diffusion that
+    jumps where there is no weak form.
+    """
     equation = problem.equation
-    return bool(equation and (equation.beyond_ridges or (not problem.elliptic and problem.features.interface)))
+    return bool(
+        equation
+        and (equation.beyond_ridges or (not problem.elliptic and problem.features.interface))
+    )

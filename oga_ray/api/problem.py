@@ -28,16 +28,17 @@ class Problem:
 
         -div(diffusion ∇u) + convection·∇u + reaction(x, u) = source,    or    residual = 0.
 
-    The keywords are the keys of a problem file. Each datum is a number, a formula, or a torch callable from
-    points (m, dim), or from one tensor (m,) per axis, to values (m,). The reaction also takes u (m,), and a
-    residual takes u and its derivatives by name, as in `lambda x, u, u_t, laplace_u: ...`.
-    With `time`, t is one more axis, and the first form gains the term u_t.
-    A nonlinear iteration starts from `guess`, and `bounds` is the range in which u has a meaning.
+    The keywords are the keys of a problem file. Each datum is a number, a formula, or a torch
+    callable from points (m, dim), or from one tensor (m,) per axis, to values (m,). The reaction
+    also takes u (m,), and a residual takes u and its derivatives by name, as in `lambda x, u, u_t,
+    laplace_u: ...`. With `time`, t is one more axis, and the first form gains the term u_t. A
+    nonlinear iteration starts from `guess`, and `bounds` is the range in which u has a meaning.
 
-    A system names its `unknowns`, and has a list of residuals. Its starts, `exact` and `guess` are dicts by name.
-    With `time` and no `domain`, the equations are ordinary. `final` in the place of `initial` runs backwards.
-    A parameter that is given as `{"guess": 1}` is found from the `observations`: a table's path, or a DataFrame.
-    `data` names tables in the same way. A formula calls each as a function of its first columns, as in `air(t)`.
+    A system names its `unknowns`, and has a list of residuals. Its starts, `exact` and `guess` are
+    dicts by name. With `time` and no `domain`, the equations are ordinary. `final` in the place of
+    `initial` runs backwards. A parameter that is given as `{"guess": 1}` is found from the
+    `observations`: a table's path, or a DataFrame. `data` names tables in the same way. A formula
+    calls each as a function of its first columns, as in `air(t)`.
     """
 
     _statement: dict[str, Any] | None = None
@@ -80,10 +81,14 @@ class Problem:
             region = region.backwards()
             scope = replace(scope, backward=(span.lower[0], span.upper[0]))
         stated = [
-            key for key in ("exact", "boundary", "unknowns", "observations", *TERMS, *STARTS) if given[key] is not None
+            key
+            for key in ("exact", "boundary", "unknowns", "observations", *TERMS, *STARTS)
+            if given[key] is not None
         ]
         if target is not None and stated:
-            raise InputError(f"{name}: target: a fit has no exact, unknowns, equation, boundary or initial")
+            raise InputError(
+                f"{name}: target: a fit has no exact, unknowns, equation, boundary or initial"
+            )
         if target is None and not stated:
             raise InputError(f"{name}: needs a target to fit, or an equation and a boundary")
         if target is not None and domain is None:
@@ -99,8 +104,15 @@ class Problem:
             raise InputError(f"{name}: data.{unused[0]}: is not used anywhere")
         statement = Statement(name, region, None if stated else known[0], None, equation)
         # One that depends on an unknown parameter has no value yet, so its formula enters the id.
-        values = {key: str((parameters or {})[key]) if callable(v) else v for key, v in scope.parameters.items()}
-        values = {key: value for key, value in values.items() if not isinstance((parameters or {})[key], Mapping)}
+        values = {
+            key: str((parameters or {})[key]) if callable(v) else v
+            for key, v in scope.parameters.items()
+        }
+        values = {
+            key: value
+            for key, value in values.items()
+            if not isinstance((parameters or {})[key], Mapping)
+        }
         self._definition = Definition.of(statement, known, (values, free))
         if parameters:
             self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)})
@@ -111,11 +123,12 @@ class Problem:
     def from_samples(
         cls, x: Any, y: Any, weights: Any = None, *, holdout: float = HOLDOUT, name: str = "samples"
     ) -> "Problem":
-        """A weighted least-squares fit to values `y` at the rows of `x`.
+        """Return a weighted least-squares fit to values `y` at the rows of `x`.
 
-        If `x` is a DataFrame, `y` and `weights` may name its columns, and the others are the coordinates.
-        They may be dates, and the network then takes a DataFrame with the same columns.
-        The fraction `holdout` is never fitted: `l2_error` is the root mean square error there.
+        If `x` is a DataFrame, `y` and `weights` may name its columns, and the others are the
+        coordinates. They may be dates, and the network then takes a DataFrame with the same
+        columns. The fraction `holdout` is never fitted: `l2_error` is the root mean square error
+        there.
         """
         return fit_to(Samples.read(x, y, weights, holdout), name, cls)
 
@@ -136,13 +149,15 @@ class Problem:
 
 def _read_exact(exact: object, label: str, scope: Scope) -> tuple[Field, ...]:
     fields = fields_by_name(exact, label, scope)
-    if exact is not None and (missing := [name for j, name in enumerate(scope.names) if j not in fields]):
+    if exact is not None and (
+        missing := [name for j, name in enumerate(scope.names) if j not in fields]
+    ):
         raise InputError(f"{label}.{missing[0]}: is missing: give every unknown, or none")
     return tuple(fields.values())
 
 
 def _callables(value: object) -> Iterator[object]:
-    """The callables within nested tables and lists."""
+    """Yield the callables within nested tables and lists."""
     if callable(value):
         yield value
     elif isinstance(value, Mapping | list | tuple):
@@ -151,7 +166,7 @@ def _callables(value: object) -> Iterator[object]:
 
 
 def restated(problem: Problem, values: Mapping[str, object]) -> Problem:
-    """The problem with other values for some of its parameters."""
+    """Return the problem with other values for some of its parameters."""
     statement = dict(problem._statement or {})
     original = definition_of(problem)
     statement["parameters"] = overridden(statement.get("parameters"), values, original.label)
@@ -165,9 +180,11 @@ def with_text(problem: Problem, text: str | None) -> Problem:
 
 
 def fit_to(samples: Samples, name: str, kind: type[Problem] = Problem) -> Problem:
-    """The problem of fitting these samples, on their bounding box."""
+    """Return the problem of fitting these samples, on their bounding box."""
     problem = kind.__new__(kind)
-    problem._definition = Definition.of(Statement(name, Domain(Cuboid(samples.bounding_box())), None, samples, None))
+    problem._definition = Definition.of(
+        Statement(name, Domain(Cuboid(samples.bounding_box())), None, samples, None)
+    )
     return problem
 
 

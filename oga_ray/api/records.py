@@ -29,7 +29,15 @@ from oga_ray.store.folder import Folder, Row
 from oga_ray.store.schema import encode, facts_of
 from oga_ray.version import __version__
 
-_OF_THE_BEST = ("n", "estimated_error", "centred_error", "l2_error", "h1_error", "unknown_errors", "fitted")
+_OF_THE_BEST = (
+    "n",
+    "estimated_error",
+    "centred_error",
+    "l2_error",
+    "h1_error",
+    "unknown_errors",
+    "fitted",
+)
 
 
 @dataclass(frozen=True)
@@ -51,12 +59,14 @@ class Finished:
             "stop_reason": str(run.stop),
             "warnings": "\n".join(run.warnings) or None,
             "seconds": run.seconds,
-            "device": torch.cuda.get_device_name(run.device) if run.device.type == "cuda" else run.device.type,
+            "device": torch.cuda.get_device_name(run.device)
+            if run.device.type == "cuda"
+            else run.device.type,
         }
         return cls(task, outcome, columns)
 
     def facts(self) -> dict[str, Any]:
-        """What is stored with the network of its problem and its run, as plain data."""
+        """Return what is stored with the network of its problem and its run, as plain data."""
         problem = self.task.problem
         facts = problem.domain.all_facts() | {"equation": problem.equation is not None}
         if problem.variables:
@@ -84,9 +94,17 @@ class Record:
         task = finished.task
         found = finished.outcome
         rows, facts = rows_of(found.network)
-        network = encode("networks", [{"run_id": task.run_id} | row for row in rows], facts=facts | finished.facts())
+        network = encode(
+            "networks",
+            [{"run_id": task.run_id} | row for row in rows],
+            facts=facts | finished.facts(),
+        )
         columns = task.columns()
-        steps = encode("steps", [columns | row for row in found.history], facts={"network": zlib.crc32(network)})
+        steps = encode(
+            "steps",
+            [columns | row for row in found.history],
+            facts={"network": zlib.crc32(network)},
+        )
         outcome = {
             "status": "done",
             **finished.columns,
@@ -108,7 +126,11 @@ class Record:
         """
         in_steps = self.outcome.get("seconds", seconds)
         finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        times = {"seconds": in_steps, "setup_seconds": max(0.0, seconds - in_steps), "finished": finished}
+        times = {
+            "seconds": in_steps,
+            "setup_seconds": max(0.0, seconds - in_steps),
+            "finished": finished,
+        }
         facts = times | {"attempts": attempts, "problem_text": task.problem.text}
         if error := self.outcome.get("error"):
             facts["error"] = _without_paths(error, task)
@@ -116,7 +138,9 @@ class Record:
 
 
 def _without_paths(error: str, task: Task) -> str:
-    """An error's text without the folders of the problem file and of a traceback's modules, which are private."""
+    """Return an error's text without the folders of the problem file and of a traceback's modules,
+    which are private.
+    """
     error = error.replace(task.problem.label, task.problem.name)
     return re.sub(r'(?<=File ")[^"]*', lambda match: without_folder(match[0]), error)
 
@@ -128,14 +152,17 @@ def _versions() -> str:
 
 
 def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
-    """The network of a stored run, on the CPU."""
+    """Return the network of a stored run, on the CPU."""
     folder = Folder(out_dir)
     run = folder.verified(run_id)
     if run is None or run["status"] != "done":
         raise InputError(f"{folder.location} holds no finished run {run_id!r}")
     neurons = folder.table("networks", run_id).to_pydict()
     facts = stored_facts(folder, run_id)
-    network = named(network_from(neurons, facts, run), Variables.from_facts(facts) if "inputs" in facts else None)
+    network = named(
+        network_from(neurons, facts, run),
+        Variables.from_facts(facts) if "inputs" in facts else None,
+    )
     if _solves_equation(run, facts) and (domain := stored_domain(folder, run)):
         confine(network, domain)
     return network
@@ -154,7 +181,7 @@ def _solves_equation(run: Row, facts: dict[str, Any]) -> bool:
 
 
 def stored_facts(folder: Folder, run_id: str) -> dict[str, Any]:
-    """What is stored with a network, and belongs to none of its neurons."""
+    """Return what is stored with a network, and belongs to none of its neurons."""
     return facts_of(folder.read(f"networks/{run_id}.parquet"))
 
 

@@ -37,9 +37,12 @@ class Result:
         stop_reason: Why the run ended.
         warnings: What is doubtful about it.
         estimated_error: The L² error over the solution's L² norm, from the data alone.
-        centred_error: The same error over the norm of u - mean(u), which no offset changes. Warnings go by it.
-        unknown_errors: For a system, a row of errors for each unknown. The plain errors are then the worst of these.
-        fitted: For each parameter that was found from observations, its `value` and its `standard_error`.
+        centred_error: The same error over the norm of u - mean(u), which no offset changes.
+            Warnings go by it.
+        unknown_errors: For a system, a row of errors for each unknown. The plain errors are then
+            the worst of these.
+        fitted: For each parameter that was found from observations, its `value` and its
+            `standard_error`.
         correlations: Those between the errors of the fitted parameters.
         intervals: For each of them, the `lower` and the `upper` end of its 95% interval.
     """
@@ -72,7 +75,8 @@ class Result:
     def save(self, folder: str | os.PathLike[str]) -> str:
         """Store the run in a results folder, as `oga solve` does, and return its id.
 
-        The network is stored as `solve` returned it. A run that the folder already has stays as it is.
+        The network is stored as `solve` returned it. A run that the folder already has stays as it
+        is.
         """
         finished, seconds = self._run_for("saved")
         store = Folder(folder)
@@ -81,9 +85,12 @@ class Result:
         return Record.of(finished).save(store, finished.task, seconds)["run_id"]
 
     def _run_for(self, purpose: str) -> tuple[Finished, float]:
-        """The run that gave this result, and its seconds with set-up."""
+        """Return the run that gave this result, and its seconds with set-up."""
         if _RUN not in vars(self):
-            raise InputError(f"only the Result that `solve` has returned can be {purpose}: a copy lacks the problem")
+            raise InputError(
+                f"only the Result that `solve` has returned can be {purpose}: "
+                "a copy lacks the problem"
+            )
         return vars(self)[_RUN]
 
     def __getstate__(self) -> dict[str, object]:
@@ -95,8 +102,13 @@ class Result:
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = "".join(f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>" for name, text in self._facts())
-        steps = self.history[["n", "estimated_error", "l2_error", "h1_error", "seconds"]].dropna(axis=1, how="all")
+        rows = "".join(
+            f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>"
+            for name, text in self._facts()
+        )
+        steps = self.history[["n", "estimated_error", "l2_error", "h1_error", "seconds"]].dropna(
+            axis=1, how="all"
+        )
         table = steps.to_html(index=False, na_rep="", float_format="{:.3g}".format)
         return f"<table>{rows}</table><details><summary>history</summary>{table}</details>"
 
@@ -110,7 +122,10 @@ class Result:
         if self.unknown_errors is not None:
             yield (
                 "by unknown",
-                ", ".join(f"{name} {error:.2e}" for name, error in self.unknown_errors.centred_error.items()),
+                ", ".join(
+                    f"{name} {error:.2e}"
+                    for name, error in self.unknown_errors.centred_error.items()
+                ),
             )
         for name, value, error in () if self.fitted is None else self.fitted.itertuples():
             yield "fitted", f"{name} = {with_error(value, error)}"
@@ -125,14 +140,16 @@ def with_error(value: float, error: float) -> str:
     """Write a value with its error, and with the digits that this leaves."""
     is_known = 0 < error < math.inf and value
     if is_known:
-        digits = min(max(2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)), 2), 16)
+        digits = min(
+            max(2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)), 2), 16
+        )
     else:
         digits = 6
     return f"{value:#.{digits}g} ± {error:.1e}"
 
 
 def _fitted(text: str | None) -> dict[str, pd.DataFrame]:
-    """The fields of a Result that come from the column `fitted`."""
+    """Return the fields of a Result that come from the column `fitted`."""
     if text is None:
         return {}
     table = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("parameter")
@@ -144,11 +161,12 @@ def _fitted(text: str | None) -> dict[str, pd.DataFrame]:
 
 
 def result_of(task: Task, run: Run, seconds: float) -> Result:
-    """The result of a run that has stopped, after so many `seconds` with its set-up."""
+    """Return the result of a run that has stopped, after so many `seconds` with its set-up."""
     finished = Finished.of(task, run)
     outcome = finished.outcome
     columns: dict[str, np.ndarray] = {
-        name: np.array([row.get(name) for row in outcome.history], kind) for name, kind in HISTORY_COLUMNS.items()
+        name: np.array([row.get(name) for row in outcome.history], kind)
+        for name, kind in HISTORY_COLUMNS.items()
     }
     text = outcome.row.get("unknown_errors")
     if text:

@@ -1,4 +1,6 @@
-"""Starts the runs of one problem on one device, and moves a run in progress from one worker to another."""
+"""Starts the runs of one problem on one device, and moves a run in progress from one worker to
+another.
+"""
 
 import io
 import pickle
@@ -21,7 +23,9 @@ from oga_ray.solution.runs.ridges import RidgeRun
 from oga_ray.solution.runs.run import Run
 from oga_ray.solution.runs.samples import SampleRun
 
-GPU = "gpu"  # Stands in a snapshot for the card that it was taken on. It goes on with whichever the next solver has.
+# Stands in a snapshot for the card that it was taken on. It goes on with whichever the next solver
+# has.
+GPU = "gpu"
 
 
 class UnusableSnapshot(Exception):
@@ -43,11 +47,15 @@ class Solver:
             return AdaptiveRun(settings, self.workspace, self._assessor)
         discretisation = discretisation_for(self.problem, settings)
         if self.problem.samples:
-            return SampleRun(discretisation, self.workspace, self._study, is_auto=settings.method == "auto")
-        return RidgeRun(discretisation, self.workspace, self._assessor, is_centred=settings.method == "auto")
+            return SampleRun(
+                discretisation, self.workspace, self._study, is_auto=settings.method == "auto"
+            )
+        return RidgeRun(
+            discretisation, self.workspace, self._assessor, is_centred=settings.method == "auto"
+        )
 
     def snapshot(self, run: Run) -> bytes:
-        """A run in progress as bytes, without the problem and its forms."""
+        """Return a run in progress as bytes, without the problem and its forms."""
 
         def reference(value: object) -> object:
             if isinstance(value, torch.device) and value.type == "cuda":
@@ -69,7 +77,10 @@ class Solver:
 
     @team.reproducible()
     def restore(self, snapshot: bytes, is_trusted: bool = True) -> Run:
-        """The run of a snapshot, which another solver of the same problem may have made. One from a file is checked."""
+        """Return the run of a snapshot, which another solver of the same problem may have made.
+
+        One from a file is checked.
+        """
 
         def referred(reference: str | FormKey[Form]) -> object:
             if reference == GPU:

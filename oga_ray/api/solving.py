@@ -25,7 +25,7 @@ from oga_ray.solution.runs.run import Run
 
 
 def device_named(name: str | torch.device) -> torch.device:
-    """The CPU or the GPU that a user has named."""
+    """Return the CPU or the GPU that a user has named."""
     try:
         device = torch.device(name)
     except RuntimeError:
@@ -36,7 +36,9 @@ def device_named(name: str | torch.device) -> torch.device:
 
 
 def checked_device(task: Task, name: str | torch.device | None) -> torch.device:
-    """The device of this name, or else the faster one, if it works and has the memory for the run."""
+    """Return the device of this name, or else the faster one, if it works and has the memory for
+    the run.
+    """
     device = _faster_device(task) if name is None else device_named(name)
     if device.type == "cuda" and (fault := gpu_fault(device)):
         raise InputError(f"the device {device} was asked for, but {fault}")
@@ -53,7 +55,9 @@ def _faster_device(task: Task) -> torch.device:
     if torch.cuda.is_available() and seconds_on_the_host(cost) <= START_UP:
         return cpu  # No card could win, so CUDA is not even started.
     if fault := gpu_fault(gpu):
-        warnings.warn(f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4)
+        warnings.warn(
+            f"there is a GPU, but this run takes the CPU: {fault}", RuntimeWarning, stacklevel=4
+        )
         return cpu
     is_faster = GpuModel.load(torch.cuda.get_device_name(gpu)).beats_the_host(cost)
     return gpu if is_faster and cost.memory(on_gpu=True) <= memory_of(gpu) else cpu
@@ -68,7 +72,11 @@ def complete_run(
 ) -> Run:
     """Take a run to its end. The `watchers` are called between the steps."""
     # Triton launches on the current device.
-    with torch.cuda.device(device if device.type == "cuda" else -1), team.reproducible(), sharing_cores() as adapt:
+    with (
+        torch.cuda.device(device if device.type == "cuda" else -1),
+        team.reproducible(),
+        sharing_cores() as adapt,
+    ):
         run = begin(Solver(problem, device), settings)
         while not run.stop:
             adapt()
@@ -106,12 +114,13 @@ def solve(
 ) -> Result:
     """Train a shallow network on `problem`, greedily.
 
-    Without `neurons` it takes `preset="auto"`, which needs no setting: it adapts to the solution until the centred
-    error is within `tolerance`, 1e-4 by default. With `neurons` it takes the paper's algorithm.
+    Without `neurons` it takes `preset="auto"`, which needs no setting: it adapts to the solution
+    until the centred error is within `tolerance`, 1e-4 by default. With `neurons` it takes the
+    paper's algorithm.
 
-    docs/settings.md explains the keywords. One that is left out has its default, or else the `preset`'s value.
-    `device` defaults to CUDA where that works and is expected to be faster. Doubts about the result are raised as
-    AccuracyWarning, and kept in `Result.warnings`.
+    docs/settings.md explains the keywords. One that is left out has its default, or else the
+    `preset`'s value. `device` defaults to CUDA where that works and is expected to be faster.
+    Doubts about the result are raised as AccuracyWarning, and kept in `Result.warnings`.
     """
     given = settings_among(locals()) | misspelt
     definition = definition_of(problem)

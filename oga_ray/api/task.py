@@ -22,7 +22,11 @@ class Task:
     @cached_property
     def run_id(self) -> str:
         # Defaults are left out, so that a setting added later does not change the id.
-        chosen = {name: value for name, value in vars(self.settings).items() if value != DEFAULTS.get(name, ...)}
+        chosen = {
+            name: value
+            for name, value in vars(self.settings).items()
+            if value != DEFAULTS.get(name, ...)
+        }
         return content_hash({"problem": self.problem.id, "settings": chosen})
 
     @cached_property
@@ -31,7 +35,9 @@ class Task:
 
     @property
     def gains_from_gpu(self) -> bool:
-        """Whether a GPU can help. In a run with cells, it would take over only the factorisations."""
+        """Whether a GPU can help. In a run with cells, it would take over only the
+        factorisations.
+        """
         return not adapts(self.problem, self.settings)
 
     @property
@@ -43,20 +49,35 @@ class Task:
     def label(self) -> str:
         s = self.settings
         named = ("activation", "dictionary", "dict_size", "neurons")
-        rest = [f"{name}={value}" for name, value in vars(s).items() if name not in named and value != DEFAULTS[name]]
-        head = [self.problem.name, *(f"{name}={value:g}" for name, value in self.problem.parameters.items())]
+        rest = [
+            f"{name}={value}"
+            for name, value in vars(s).items()
+            if name not in named and value != DEFAULTS[name]
+        ]
+        head = [
+            self.problem.name,
+            *(f"{name}={value:g}" for name, value in self.problem.parameters.items()),
+        ]
         size = f"{self.problem.domain.space}D{'+t' * bool(self.problem.domain.time)}"
         if s.method == "auto":
-            own = ([f"n<={s.neurons}"] if s.neurons < MAX_NEURONS else []) + ([f"seed={s.seed}"] if s.seed else [])
+            own = ([f"n<={s.neurons}"] if s.neurons < MAX_NEURONS else []) + (
+                [f"seed={s.seed}"] if s.seed else []
+            )
             return " ".join([*head, size, f"auto tolerance={s.tolerance:g}", *own])
-        return " ".join([*head, size, s.activation, s.dictionary, f"N={s.dict_size} n={s.neurons}", *rest])
+        return " ".join(
+            [*head, size, s.activation, s.dictionary, f"N={s.dict_size} n={s.neurons}", *rest]
+        )
 
     @cached_property
     def memory(self) -> float:
         return cost_of(self.problem, self.settings).memory()
 
     def columns(self) -> dict[str, Any]:
-        problem = {"problem": self.problem.name, "problem_id": self.problem.id, "dim": self.problem.box.dim}
+        problem = {
+            "problem": self.problem.name,
+            "problem_id": self.problem.id,
+            "dim": self.problem.box.dim,
+        }
         if self.problem.parameters:
             parameters = json.dumps(self.problem.parameters, sort_keys=True)
         else:

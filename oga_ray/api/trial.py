@@ -1,7 +1,9 @@
-"""Whether a solution is singular at the corners and holes of its domain, from a short run of the residual form.
+"""Whether a solution is singular at the corners and holes of its domain, from a short run of the
+residual form.
 
-The data do not tell: it depends on whether they happen to fit. But on a smooth solution the residual of a network of
-sines falls faster than any power of its size, and at a singularity about as its inverse.
+The data do not tell: it depends on whether they happen to fit. But on a smooth solution the
+residual of a network of sines falls faster than any power of its size, and at a singularity about
+as its inverse.
 """
 
 from typing import cast
@@ -19,7 +21,8 @@ from oga_ray.settings import Settings
 from oga_ray.solution.assessment.assessor import Assessor
 from oga_ray.solution.runs.ridges import RidgeRun
 
-# About a second. A run's own seed and size play no part, so that all runs of a sweep get the same form.
+# About a second. A run's own seed and size play no part, so that all runs of a sweep get the same
+# form.
 TRIAL = Settings(256, activation="sin", dictionary="adaptive", selection="gain", form="residual")
 # The least fall of the residual over the last two doublings for a smooth solution. Corners and
 # holes give 2 to 12, and smooth solutions 35 or more.
@@ -29,7 +32,10 @@ RESOLVED = 1e-9
 
 
 def has_singularity(problem: Inspected) -> bool:
-    """Whether the solution is singular. Beyond three dimensions of space, every corner and hole is taken to be."""
+    """Return whether the solution is singular.
+
+    Beyond three dimensions of space, every corner and hole is taken to be.
+    """
     if problem.equation is None or not (problem.domain.holes or problem.singular_corners):
         return False
     return problem.domain.space > MAX_GAUSS_DIM or not _converges_quickly(problem)

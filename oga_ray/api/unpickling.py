@@ -1,4 +1,7 @@
-"""Reads a pickle of the solver's state that comes from a file. A plain pickle could name any function, and call it."""
+"""Reads a pickle of the solver's state that comes from a file.
+
+A plain pickle could name any function, and call it.
+"""
 
 import io
 import pickle
@@ -49,7 +52,9 @@ def _is_ours(value: object) -> bool:
 def _method(owner: object, name: str) -> Any:
     """Stand in for `getattr`, by which a pickle names a bound method."""
     if name.startswith("__") or not (_is_ours(owner) and _is_ours(method := getattr(owner, name))):
-        raise pickle.UnpicklingError(f"it names the attribute {name}, which is no method of the solver")
+        raise pickle.UnpicklingError(
+            f"it names the attribute {name}, which is no method of the solver"
+        )
     return method
 
 
@@ -58,16 +63,29 @@ def _storage(data: bytes) -> Any:
 
 
 def from_host(tensor: Tensor) -> tuple[Any, ...]:
-    """How to pickle a GPU's tensor so that its device is one more argument. Its strides stay, as sums go by them."""
+    """Return how to pickle a GPU's tensor so that its device is one more argument.
+
+    Its strides stay, as sums go by them.
+    """
     length = tensor.untyped_storage().nbytes() // tensor.element_size()
     storage = tensor.detach().as_strided((length,), (1,), 0).cpu()
-    return on_device, (storage, tensor.device, tuple(tensor.shape), tensor.stride(), tensor.storage_offset())
+    return on_device, (
+        storage,
+        tensor.device,
+        tuple(tensor.shape),
+        tensor.stride(),
+        tensor.storage_offset(),
+    )
 
 
 def on_device(
-    storage: Tensor, device: torch.device, shape: tuple[int, ...], strides: tuple[int, ...], offset: int
+    storage: Tensor,
+    device: torch.device,
+    shape: tuple[int, ...],
+    strides: tuple[int, ...],
+    offset: int,
 ) -> Tensor:
-    """The tensor that `from_host` has taken apart."""
+    """Return the tensor that `from_host` has taken apart."""
     return storage.to(device).as_strided(shape, strides, offset)
 
 
@@ -75,11 +93,17 @@ class SolverUnpickler(pickle.Unpickler):
     """Builds only the solver's own objects, arrays and containers."""
 
     def find_class(self, module: str, name: str) -> Any:
-        safe = {"builtins.getattr": _method, "torch.storage._load_from_bytes": _storage}.get(f"{module}.{name}")
+        safe = {"builtins.getattr": _method, "torch.storage._load_from_bytes": _storage}.get(
+            f"{module}.{name}"
+        )
         if safe:
             return safe
         if name in _OF_LIBRARIES.get(module, ()):
             return super().find_class(module, name)
-        if module.startswith(_PACKAGES) and "__" not in name and _is_ours(found := super().find_class(module, name)):
+        if (
+            module.startswith(_PACKAGES)
+            and "__" not in name
+            and _is_ours(found := super().find_class(module, name))
+        ):
             return found
         raise pickle.UnpicklingError(f"it names {module}.{name}, which is no part of the solver")

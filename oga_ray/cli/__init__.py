@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def _large_imports() -> Iterator[None]:
-    """Keep the garbage collector off the libraries' objects, which saves about a second at start and exit."""
+    """Keep the garbage collector off the libraries' objects, which saves about a second at start
+    and exit.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -52,7 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return doctor(arguments.device)
         axes = flags.axes(arguments)
         if "problem" not in axes:
-            raise InputError("--problem is required: a built-in name such as sines, a problem file, or a table")
+            raise InputError(
+                "--problem is required: a built-in name such as sines, a problem file, or a table"
+            )
         with _large_imports():
             axes = with_tables(axes, arguments)
         if arguments.command == "solve":
@@ -75,16 +79,21 @@ def run_cli(
     argv: Sequence[str] | None = None,
     summarise: "Callable[[pd.DataFrame], str] | None" = None,
 ) -> int:
-    """Run a sweep as `oga sweep` would, and return the exit status. Flags override the grid and `out`.
+    """Run a sweep as `oga sweep` would, and return the exit status.
 
-    `summarise` turns the sweep's rows of steps/ into the text that replaces the usual closing table.
+    Flags override the grid and `out`.
+
+    `summarise` turns the sweep's rows of steps/ into the text that replaces the usual closing
+    table.
     """
 
     def command() -> int:
         from oga_ray.cli import sweeping
 
         arguments = flags.script_parser(os.fspath(out)).parse_args(argv)
-        return sweeping.sweep(sweep, arguments, with_tables(flags.axes(arguments), arguments), summarise)
+        return sweeping.sweep(
+            sweep, arguments, with_tables(flags.axes(arguments), arguments), summarise
+        )
 
     return _guarded(command)
 

@@ -11,7 +11,10 @@ from oga_ray.store.snapshots import Snapshot, Snapshots
 
 
 class Continuation:
-    """`begin` gives the run, and `keep` is called between its steps."""
+    """The snapshots of one run outside a sweep.
+
+    `begin` gives the run, and `keep` is called between its steps.
+    """
 
     def __init__(self, task: Task, store: Snapshots) -> None:
         self._task = task
@@ -21,7 +24,7 @@ class Continuation:
 
     @property
     def seconds(self) -> float:
-        """With those of earlier attempts."""
+        """The run's seconds so far, with those of earlier attempts."""
         return time.perf_counter() - self._started
 
     def begin(self, solver: Solver, settings: Settings) -> Run:

@@ -16,5 +16,9 @@ def doctor(device: str | None) -> int:
     findings = examine(device_named(device))
     print(*findings.lines, sep="\n")
     keep(findings.models)
-    print("All kernels agree with the reference." if findings.is_sound else "This device is not fit for runs.")
+    print(
+        "All kernels agree with the reference."
+        if findings.is_sound
+        else "This device is not fit for runs."
+    )
     return int(not findings.is_sound)

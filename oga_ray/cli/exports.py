@@ -26,15 +26,17 @@ _CELLS: dict[int, tuple[str, list[tuple[int, ...]]]] = {
 
 
 @dataclass(frozen=True)
-class Field:
+class Evaluated:
     """A network's values at the points x, and perhaps its gradient."""
 
     variables: Variables
     x: np.ndarray
     values: np.ndarray  # (points, outputs)
     gradient: np.ndarray | None  # (points, outputs, axes)
-    grid: np.ndarray | None  # If they lie on a grid: a mask of its shape, which is true at those in the domain.
-    moments: Mapping[str, pd.Series] = field(default_factory=dict)  # The inputs that are dates or durations, as such.
+    # If they lie on a grid: a mask of its shape, which is true at those in the domain.
+    grid: np.ndarray | None
+    # The inputs that are dates or durations, as such.
+    moments: Mapping[str, pd.Series] = field(default_factory=dict)
     is_far: np.ndarray | None = None  # From the samples, for each point. None if no point is.
 
     @property
@@ -43,7 +45,7 @@ class Field:
 
 
 def checked(path: Path) -> Path:
-    """The path, if its suffix is known and its folder can be written to."""
+    """Return the path, if its suffix is known and its folder can be written to."""
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"--out: {path} must end in .csv, .parquet, .vtu or .pvd")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
@@ -58,10 +60,12 @@ def check_dimension(path: Path, dim: int, shape: tuple[int, ...] | None) -> None
         dim = dim - 1
         shape = shape[:-1]
     if path.suffix.lower() in (".vtu", ".pvd") and len(_drawn_axes(dim, shape)) > 3:
-        raise InputError("--out: a VTU file has three axes at most: take a slice, such as --grid 100 100 1 1")
+        raise InputError(
+            "--out: a VTU file has three axes at most: take a slice, such as --grid 100 100 1 1"
+        )
 
 
-def write(path: Path, field: Field) -> None:
+def write(path: Path, field: Evaluated) -> None:
     """Write the file in the format of its suffix. A failure leaves no part of it."""
     with replacing(path) as temporary:
         if path.suffix.lower() == ".vtu":
@@ -73,32 +77,36 @@ def write(path: Path, field: Field) -> None:
 
 
 def _add(columns: dict[str, np.ndarray | pd.Series], name: str, values: np.ndarray) -> None:
-    """With underscores after its name, if that is taken."""
+    """Add a column, with underscores after its name if that is taken."""
     while name in columns:
         name += "_"
     columns[name] = values
 
 
-def _frame(field: Field) -> pd.DataFrame:
-    """A row for each point. A derivative by a date or a duration is per day."""
+def _frame(field: Evaluated) -> pd.DataFrame:
+    """Return a row for each point. A derivative by a date or a duration is per day."""
     names = field.variables
     columns = {name: field.moments.get(name, x) for name, x in zip(names.inputs, field.x.T)}
     for output, values in zip(names.outputs, field.values.T):
         _add(columns, output, values)
-    for output, slopes in () if field.gradient is None else zip(names.outputs, field.gradient.transpose(1, 2, 0)):
-        for name, per_day, slope in zip(names.inputs, names.per_day, slopes):
-            _add(columns, f"d{output}_d{name}", slope * (per_day or 1))
+    if field.gradient is not None:
+        for output, slopes in zip(names.outputs, field.gradient.transpose(1, 2, 0)):
+            for name, per_day, slope in zip(names.inputs, names.per_day, slopes):
+                _add(columns, f"d{output}_d{name}", slope * (per_day or 1))
     if field.is_far is not None:
         _add(columns, FAR, field.is_far)
     return pd.DataFrame(columns)
 
 
 def _drawn_axes(dim: int, shape: tuple[int, ...] | None) -> list[int]:
-    """The axes that a mesh keeps. Beyond 3D, a slice drops those along which it has one point."""
+    """Return the axes that a mesh keeps.
+
+    Beyond 3D, a slice drops those along which it has one point.
+    """
     return [axis for axis in range(dim) if dim <= 3 or shape is None or shape[axis] > 1]
 
 
-def _write_mesh(path: Path, field: Field) -> None:
+def _write_mesh(path: Path, field: Evaluated) -> None:
     import meshio  # Slow to import.
 
     def in_space(vectors: np.ndarray) -> np.ndarray:
@@ -112,7 +120,10 @@ def _write_mesh(path: Path, field: Field) -> None:
     if counts and field.grid is not None:
         numbers = np.where(field.grid.ravel(), field.grid.cumsum() - 1, -1)
         kind, corners = _CELLS[len(counts)]
-        windows = (tuple(slice(step, count - 1 + step) for step, count in zip(corner, counts)) for corner in corners)
+        windows = (
+            tuple(slice(step, count - 1 + step) for step, count in zip(corner, counts))
+            for corner in corners
+        )
         cells = np.stack([numbers.reshape(counts)[window].ravel() for window in windows], axis=1)
         whole = cells[(cells >= 0).all(1)]
         if len(whole):
@@ -132,5 +143,11 @@ def _write_mesh(path: Path, field: Field) -> None:
 
 
 def _attribute(name: str) -> str:
-    """meshio escapes nothing, and writes in the locale's encoding."""
-    return escape(" ".join(name.split()), {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+    """Escape a name for an XML attribute. meshio escapes nothing, and writes in the locale's
+    encoding.
+    """
+    return (
+        escape(" ".join(name.split()), {'"': "&quot;"})
+        .encode("ascii", "xmlcharrefreplace")
+        .decode()
+    )

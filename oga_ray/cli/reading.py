@@ -9,14 +9,17 @@ from oga_ray.store.files import reason
 from oga_ray.store.folder import Folder
 from oga_ray.store.outputs import check_output
 
-MOST_FAILURES = 10
+MOST_FAILURES = 10  # The most failed runs that `oga status` lists.
 
 
 def status(arguments: argparse.Namespace) -> int:
     lines, runs = overview(Folder(arguments.folder), print)
     print(*lines, sep="\n")
     for run in runs[runs.status == "failed"].head(MOST_FAILURES).itertuples():
-        print(f"  failed: {run.run_id} ({run.problem} {run.dim}D {run.activation}): {run.error.splitlines()[0]}")
+        print(
+            f"  failed: {run.run_id} ({run.problem} {run.dim}D {run.activation}): "
+            f"{run.error.splitlines()[0]}"
+        )
     return 0
 
 

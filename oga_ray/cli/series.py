@@ -1,4 +1,6 @@
-"""A transient as a time series for ParaView: a VTU file for each time, and a PVD file that lists them."""
+"""A transient as a time series for ParaView: a VTU file for each time, and a PVD file that lists
+them.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +12,11 @@ from oga_ray.cli import exports
 from oga_ray.store.outputs import check_output, replacing
 
 
-def write(path: Path, field: exports.Field) -> None:
-    """The field is on a grid whose last axis is time. The meshes go into a folder beside `path`, named after it."""
+def write(path: Path, field: exports.Evaluated) -> None:
+    """Write a field whose grid has time as its last axis.
+
+    The meshes go into a folder beside `path`, named after it.
+    """
     assert field.grid is not None
     folder = path.with_name(f"{path.stem}_steps")
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
@@ -24,9 +29,15 @@ def write(path: Path, field: exports.Field) -> None:
             rows = steps == step
             name = f"{step:04}.vtu"
             gradient = None if field.gradient is None else field.gradient[rows, :, :-1]
-            now = {"x": field.x[rows, :-1], "values": field.values[rows], "grid": field.grid[..., step]}
+            now = {
+                "x": field.x[rows, :-1],
+                "values": field.values[rows],
+                "grid": field.grid[..., step],
+            }
             exports.write(folder / name, replace(field, gradient=gradient, **now))
             time = repr(float(field.x[rows][0, -1]))
-            ElementTree.SubElement(collection, "DataSet", timestep=time, file=f"{folder.name}/{name}")
+            ElementTree.SubElement(
+                collection, "DataSet", timestep=time, file=f"{folder.name}/{name}"
+            )
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)

@@ -14,16 +14,17 @@ import pandas as pd
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
 from oga_ray.api.records import Record
-from oga_ray.api.result import result_of, with_error
+from oga_ray.api.result import Result, result_of, with_error
 from oga_ray.api.solving import checked_device, complete_run
 from oga_ray.api.task import Task
 from oga_ray.cli.continuing import Continuation
 from oga_ray.cli.flags import DEFAULT_SIZE
-from oga_ray.cli.watching import Watch
+from oga_ray.cli.watching import ProgressWatch
 from oga_ray.errors import InputError
 from oga_ray.ridges.greedy.update import Stop
 from oga_ray.service.sweep.grid import Sweep, plan, with_default_size
 from oga_ray.service.sweep.progress import forecast
+from oga_ray.solution.runs.run import Run
 from oga_ray.store.folder import Folder
 from oga_ray.store.migration import prepare
 from oga_ray.store.outputs import check_output, replacing
@@ -39,67 +40,122 @@ class _Unfinished(Task):
 
 
 def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
-    """Solve, store, print the convergence table, and return the exit status. `axes` has the values of each flag."""
-    flags = {name.replace("_", "-"): values for name, values in axes.items() if name != "parameters"}
-    flags |= {f"parameter {name}": values for name, values in axes.get("parameters", {}).items()}
-    for flag, values in flags.items():
-        if len(values) > 1:
-            raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
-    (task,) = plan([with_default_size(Sweep(**axes), DEFAULT_SIZE)]).tasks
+    """Solve, store, print the convergence table, and return the exit status.
+
+    `axes` has the values of each flag.
+    """
+    task = _only_task(axes)
     device = checked_device(task, arguments.device)
     folder = Folder(arguments.out)
-    plot = arguments.plot and _checked_plot(Path(arguments.plot), folder, task, arguments.problem)
+    plot = None
+    if arguments.plot:
+        plot = _checked_plot(Path(arguments.plot), folder, task, arguments.problem)
     folder.check_writable(create=not arguments.dry_run)
-    print(f"{task.run_id}  {task.label}", flush=True)
-    samples = task.problem.samples
-    if samples and (names := samples.variables):
-        inputs = (name + (" (dates)" if per_day else "") for name, per_day in zip(names.inputs, names.per_day))
-        print(f"fitting {names.outputs[0]} to {', '.join(inputs)}, on {len(samples.x)} rows", flush=True)
-    equation = task.problem.equation
-    if equation and (seen := equation.observations):
-        print(f"read {seen.origin.summary}")
-        counts = (f"{len(values)} of {equation.names[unknown]}" for unknown, values in seen.by_unknown.items())
-        print(f"observations: {', '.join(counts)}; their noise is {'estimated' if seen.sigma is None else 'given'}")
-    for table in task.problem.tables:
-        print(f"read {table.origin.summary}")
+    _print_inputs(task)
     if arguments.dry_run:
         print(forecast([task]))
         return 0
+
     prepare(folder)
     with Snapshots(folder, print) as snapshots:
         continuation = Continuation(task, snapshots)
-        with Watch().active() as watch:
-            run = complete_run(task.problem, task.settings, device, watch, continuation.keep, begin=continuation.begin)
-        if is_interrupted := run.stop == Stop.INTERRUPTED:
+        with ProgressWatch().active() as watch:
+            run = complete_run(
+                task.problem,
+                task.settings,
+                device,
+                watch,
+                continuation.keep,
+                begin=continuation.begin,
+            )
+        is_interrupted = run.stop == Stop.INTERRUPTED
+        if is_interrupted:
             task = _Unfinished(task.problem, task.settings)
             folder = Folder(folder.address("interrupted"))
             folder.check_writable()
-        row = Record.of_run(task, run).save(folder, task, continuation.seconds, continuation.attempts)
+        record = Record.of_run(task, run)
+        row = record.save(folder, task, continuation.seconds, continuation.attempts)
         snapshots.discard([task.run_id])
+
     result = result_of(task, run, continuation.seconds)
-    centred = f"{result.centred_error:.2e} of its variation"
-    print(f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, and {centred}")
-    if samples:
-        print(f"that is by cross-validation, which held out {run.outcome().facts['held_out']}")
-    if result.unknown_errors is not None:
-        print(text.as_text(result.unknown_errors.filter(regex="centred|estimated|l2").reset_index()))
-    for name, value, error in () if result.fitted is None else result.fitted.itertuples():
-        print(f"fitted: {name} = {with_error(value, error)}")
-    if result.correlations is not None and len(result.correlations) > 1:
-        print(f"correlations:\n{result.correlations.rename_axis(None).to_string(float_format='{:.3f}'.format)}")
-    print(_table(result.history.assign(**task.columns())))
-    for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    place = folder.location + (f", as run {task.run_id}; the run itself is not stored" if is_interrupted else "")
+    _print_result(result, task, run)
+    place = folder.location
+    if is_interrupted:
+        place += f", as run {task.run_id}; the run itself is not stored"
     print(f"stop reason: {run.stop}; the network of n = {row['n']} is in {place}")
     if row["centred_error"] is None:
         state = "is unchecked and stays" if row["estimated_error"] is None else "stays"
-        print(f"that is an earlier release's run, which {state}: give another --out to store this one")
+        print(
+            f"that is an earlier release's run, which {state}: give another --out to store this one"
+        )
+
     if plot:
         with replacing(plot) as temporary:
             result.plot(temporary)
         print(f"plot: {plot}")
     return 130 if is_interrupted else 0
+
+
+def _only_task(axes: dict[str, Any]) -> Task:
+    """Return the run that the flags describe, and refuse a flag with several values."""
+    flags = {
+        name.replace("_", "-"): values for name, values in axes.items() if name != "parameters"
+    }
+    flags |= {f"parameter {name}": values for name, values in axes.get("parameters", {}).items()}
+    for flag, values in flags.items():
+        if len(values) > 1:
+            raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
+    (task,) = plan([with_default_size(Sweep(**axes), DEFAULT_SIZE)]).tasks
+    return task
+
+
+def _print_inputs(task: Task) -> None:
+    """Print which run this is, and what was read from its tables."""
+    print(f"{task.run_id}  {task.label}", flush=True)
+    samples = task.problem.samples
+    if samples and (names := samples.variables):
+        inputs = (
+            name + (" (dates)" if per_day else "")
+            for name, per_day in zip(names.inputs, names.per_day)
+        )
+        print(
+            f"fitting {names.outputs[0]} to {', '.join(inputs)}, on {len(samples.x)} rows",
+            flush=True,
+        )
+    equation = task.problem.equation
+    if equation and (seen := equation.observations):
+        print(f"read {seen.origin.summary}")
+        counts = (
+            f"{len(values)} of {equation.names[unknown]}"
+            for unknown, values in seen.by_unknown.items()
+        )
+        noise = "estimated" if seen.sigma is None else "given"
+        print(f"observations: {', '.join(counts)}; their noise is {noise}")
+    for table in task.problem.tables:
+        print(f"read {table.origin.summary}")
+
+
+def _print_result(result: Result, task: Task, run: Run) -> None:
+    """Print a run's errors, what it has fitted, its convergence table and its warnings."""
+    print(
+        f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, "
+        f"and {result.centred_error:.2e} of its variation"
+    )
+    if task.problem.samples:
+        print(f"that is by cross-validation, which held out {run.outcome().facts['held_out']}")
+    if result.unknown_errors is not None:
+        print(
+            text.as_text(result.unknown_errors.filter(regex="centred|estimated|l2").reset_index())
+        )
+    if result.fitted is not None:
+        for name, value, error in result.fitted.itertuples():
+            print(f"fitted: {name} = {with_error(value, error)}")
+    if result.correlations is not None and len(result.correlations) > 1:
+        print("correlations:")
+        print(result.correlations.rename_axis(None).to_string(float_format="{:.3f}".format))
+    print(_table(result.history.assign(**task.columns())))
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 def _checked_plot(path: Path, folder: Folder, task: Task, inputs: list[str]) -> Path:
@@ -119,7 +175,9 @@ def _table(steps: pd.DataFrame) -> str:
         return text.as_text(table[np.isfinite(table.centred_error)].dropna(axis=1, how="all"))
     column = "l2_error" if steps.l2_error.notna().any() else "estimated_error"
     table = convergence_table(steps, column)[["n", "order", "optimal_order"]].merge(steps)
-    table = table[["n", "estimated_error", "l2_error", "order", "optimal_order", "h1_error", "seconds"]]
+    table = table[
+        ["n", "estimated_error", "l2_error", "order", "optimal_order", "h1_error", "seconds"]
+    ]
     if len(table):
         return text.as_text(table.dropna(axis=1, how="all"))
     return "too few neurons to show convergence"

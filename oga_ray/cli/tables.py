@@ -1,4 +1,7 @@
-"""The tables among a command's problems. They are read before torch is imported, so that a refusal comes at once."""
+"""The tables among a command's problems.
+
+They are read before torch is imported, so that a refusal comes at once.
+"""
 
 import argparse
 from typing import Any
@@ -9,7 +12,9 @@ from oga_ray.problem.builtin import builtin_names
 
 
 def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
-    """With a problem in place of each table, and a line on what was taken from it."""
+    """Return the axes with a problem in place of each table, and print a line on what was taken
+    from it.
+    """
     from oga_ray.problem.tables.files import is_table, read_for_fit
 
     columns = {name: getattr(arguments, name) for name in ("target", "inputs", "weights")}
@@ -17,7 +22,9 @@ def with_tables(axes: dict[str, Any], arguments: argparse.Namespace) -> dict[str
     files = [label for label in axes.get("problem", ()) if label not in builtin_names()]
     labels = [label for label in files if is_table(label, arguments.target is not None)]
     if not labels:
-        for name in (name for name, value in (columns | vars(settled)).items() if value is not None):
+        for name in (
+            name for name, value in (columns | vars(settled)).items() if value is not None
+        ):
             raise InputError(f"--{name.replace('_', '-')} goes with a table as --problem")
         return axes
     tables = {label: read_for_fit(label, **columns, hints=settled) for label in labels}

@@ -26,6 +26,9 @@ _ON_CPU = dense_cpu, factored
 
 @cache
 def _backend(device: str, line_sums: bool) -> ModuleType:
+    """Return the module of kernels for a kind of device, and for line sums or for
+    scattered points.
+    """
     if device == "cpu":
         return lines_cpu if line_sums else dense_cpu
     # Triton comes only with a CUDA build of torch.
@@ -35,21 +38,35 @@ def _backend(device: str, line_sums: bool) -> ModuleType:
     return lines_cuda if line_sums else dense_cuda
 
 
-def backend(points: Points, activation: Activation, channels: int = 1, neurons: int = 1) -> ModuleType:
-    kernels = _backend(points.device_type, isinstance(points, TensorGrid) and isinstance(activation, Relu))
+def backend(
+    points: Points, activation: Activation, channels: int = 1, neurons: int = 1
+) -> ModuleType:
+    """Return the module whose kernels are fastest for these points and this activation."""
+    kernels = _backend(
+        points.device_type, isinstance(points, TensorGrid) and isinstance(activation, Relu)
+    )
     if kernels is not dense_cpu:
         return kernels
     if isinstance(activation, Relu):
         return twins if twins.pays(points, activation, channels, neurons) else dense_cpu
     is_factored = (
-        isinstance(points, TensorGrid) and isinstance(activation, Smooth) and factored.serves(points, activation)
+        isinstance(points, TensorGrid)
+        and isinstance(activation, Smooth)
+        and factored.serves(points, activation)
     )
     return factored if is_factored else dense_cpu
 
 
 def _fastest(points: Points, activation: Activation, channels: int, neurons: int) -> Any:
-    """The back end, or a ladder of coarser grids in front of it. On a GPU, that would take dozens of launches."""
-    if isinstance(points, TensorGrid) and isinstance(activation, Smooth) and backend(points, activation) in _ON_CPU:
+    """Return the back end, or a ladder of coarser grids in front of it.
+
+    On a GPU, a ladder would take dozens of launches.
+    """
+    if (
+        isinstance(points, TensorGrid)
+        and isinstance(activation, Smooth)
+        and backend(points, activation) in _ON_CPU
+    ):
         ladder = points.layout(chebyshev.Ladder, backend)
         if ladder.levels:
             return ladder
@@ -57,14 +74,21 @@ def _fastest(points: Points, activation: Activation, channels: int, neurons: int
 
 
 def _check(points: Points, neurons: Tensor, fields: Tensor) -> None:
-    """The compiled kernels check no bounds."""
+    """Refuse neurons or fields that do not fit the points, as the compiled kernels
+    check no bounds.
+    """
     channels, count = fields.shape
-    if count != points.count or channels not in (1, points.dim + 1) or neurons.shape[1] != points.dim + 1:
+    if (
+        count != points.count
+        or channels not in (1, points.dim + 1)
+        or neurons.shape[1] != points.dim + 1
+    ):
         raise ValueError(f"fields {fields.shape} and neurons {neurons.shape} do not fit the points")
 
 
 def _parts(points: CutGrid, channels: int, use: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Fields on its whole grid and on the rest, the buffer that holds both, and where its own fields lie in that.
+    """Return fields on a cut grid's whole grid and on its other points, the buffer that holds both,
+    and where the cut grid's own fields lie in that buffer.
 
     For `pair`, the entries that are not kept stay 0.
     """
@@ -72,16 +96,27 @@ def _parts(points: CutGrid, channels: int, use: str) -> tuple[Tensor, Tensor, Te
     on_rest = channels * points.rest.count
     buffer = _empty((on_grid + on_rest,), points.device).zero_()
     places = points.layout(_places, channels)
-    return buffer[:on_grid].view(channels, -1), buffer[on_grid:].view(channels, points.rest.count), buffer, places
+    return (
+        buffer[:on_grid].view(channels, -1),
+        buffer[on_grid:].view(channels, points.rest.count),
+        buffer,
+        places,
+    )
 
 
 def _places(points: CutGrid, channels: int) -> Tensor:
-    on_grid = points.kept + points.grid.count * torch.arange(channels, device=points.device)[:, None]
-    on_rest = channels * points.grid.count + torch.arange(channels * points.rest.count, device=points.device)
+    on_grid = (
+        points.kept + points.grid.count * torch.arange(channels, device=points.device)[:, None]
+    )
+    on_rest = channels * points.grid.count + torch.arange(
+        channels * points.rest.count, device=points.device
+    )
     return torch.cat([on_grid, on_rest.view(channels, points.rest.count)], dim=1).flatten()
 
 
-def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> Tensor:
+def evaluate(
+    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> Tensor:
     """Fill the contiguous `out` with u = Σ c σ(w·x + b) and, if it has the rows, with ∇u."""
     _check(points, neurons, out)
     if coefficients.shape != neurons.shape[:1] or not out.is_contiguous():
@@ -99,8 +134,13 @@ def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficien
     return out
 
 
-def measure(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> Tensor:
-    """`evaluate` for a measurement, on whose last digits no network depends. Waves on a grid are then far faster."""
+def measure(
+    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> Tensor:
+    """Evaluate a network for a measurement, on whose last digits no network depends.
+
+    Waves on a grid are then far faster than in `evaluate`.
+    """
     if not waves.serves(points, activation):
         return evaluate(points, activation, neurons, coefficients, out)
     _check(points, neurons, out)
@@ -109,12 +149,18 @@ def measure(points: Points, activation: Activation, neurons: Tensor, coefficient
 
 
 def pair(
-    points: Points, activation: Activation, neurons: Tensor, fields: Tensor, rough: bool = False, among: int = 0
+    points: Points,
+    activation: Activation,
+    neurons: Tensor,
+    fields: Tensor,
+    rough: bool = False,
+    among: int = 0,
 ) -> Tensor:
-    """Σ r₀ g + r₁·∇g over the points, for each neuron g: the adjoint of `evaluate`.
+    """Return Σ r₀ g + r₁·∇g over the points, for each neuron g. This is the adjoint of `evaluate`.
 
-    With `rough`, the kernel may work in single precision where `has_rough` says so. The kernel is chosen for
-    `among` neurons, if that is given, and then a neuron's sum does not depend on the others, bit for bit.
+    With `rough`, the kernel may work in single precision where `has_rough` says so. The kernel is
+    chosen for `among` neurons, if that is given, and then a neuron's sum does not depend on the
+    others, bit for bit.
     """
     _check(points, neurons, fields)
     if neurons.shape[0] == 0:
@@ -132,8 +178,12 @@ def pair(
     return kernels.pair(points, activation, neurons, fields)
 
 
-def fused_gram_row(points: Points, activation: Activation, neurons: Tensor, metric: Weights) -> Tensor | None:
-    """The metric between the last neuron and each one, in one pass. None where no kernel does that."""
+def fused_gram_row(
+    points: Points, activation: Activation, neurons: Tensor, metric: Weights
+) -> Tensor | None:
+    """Return the inner products of the last neuron with every neuron, in one pass, or None where no
+    kernel does that.
+    """
     if points.dim < lines_cpu.MOST_CHANNELS and backend(points, activation) is lines_cpu:
         assert isinstance(points, TensorGrid) and isinstance(activation, Relu)
         return lines_cpu.gram_row(points, activation, neurons, metric)
@@ -141,7 +191,10 @@ def fused_gram_row(points: Points, activation: Activation, neurons: Tensor, metr
 
 
 def upload(array: np.ndarray, device: torch.device) -> Tensor:
-    """The host does not wait for the device. CUDA has copied the array by the time that this returns."""
+    """Copy an array to the device without waiting for it.
+
+    CUDA has read the array by the time that this returns.
+    """
     return torch.from_numpy(array).to(device, non_blocking=True)
 
 
@@ -156,4 +209,11 @@ def empty_fields(points: Points, channels: int) -> Tensor:
 
 
 def has_rough(points: Points, activation: Activation) -> bool:
-    return isinstance(activation, Relu) and not isinstance(points, CutGrid) and backend(points, activation) is dense_cpu
+    """Return whether `pair` has a kernel in single precision for these points and
+    this activation.
+    """
+    return (
+        isinstance(activation, Relu)
+        and not isinstance(points, CutGrid)
+        and backend(points, activation) is dense_cpu
+    )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Relu:
-    """max(t, 0)^degree. Degree 0 is the step function, with the value 0 at t = 0."""
+    """The activation max(t, 0)^degree. Degree 0 is the step function, with the value 0 at t = 0."""
 
     degree: int
 
@@ -23,17 +23,19 @@ class Relu:
         return factor * lower.value(t)
 
     def derivative(self) -> tuple[float, "Relu"]:
-        """(c, τ) with σ' = c τ away from the kink."""
+        """Return (c, τ), such that σ' = c τ away from the kink."""
         return float(self.degree), Relu(max(self.degree - 1, 0))
 
     def of_order(self, order: int, t: Tensor) -> Tensor:
-        """The derivative of this order, away from the kink."""
+        """Return the derivative of this order, away from the kink."""
         return math.perm(self.degree, order) * Relu(max(self.degree - order, 0)).value(t)
 
 
 @dataclass(frozen=True)
 class Smooth:
-    """A quadratic in T = tanh(rate t): that covers tanh, the sigmoid and their first derivatives."""
+    """A quadratic in T = tanh(rate t): that covers tanh, the sigmoid and their
+    first derivatives.
+    """
 
     rate: float
     constant: float
@@ -49,7 +51,7 @@ class Smooth:
         return self.rate * (self.linear + 2 * self.quadratic * tanh) * (1 - tanh * tanh)
 
     def derivative(self) -> tuple[float, "Smooth"]:
-        """(c, τ) with σ' = c τ."""
+        """Return (c, τ), such that σ' = c τ."""
         if self.quadratic:
             raise ValueError("the second derivative is no quadratic in tanh")
         return self.rate * self.linear, Smooth(self.rate, 1.0, 0.0, -1.0)
@@ -64,7 +66,9 @@ class Smooth:
 
 @cache
 def in_powers_of_tanh(activation: Smooth, order: int) -> tuple[float, ...]:
-    """The derivative of this order, from the constant term up."""
+    """Return the coefficients of a derivative as a polynomial in tanh, from the
+    constant term up.
+    """
     polynomial = Polynomial([activation.constant, activation.linear, activation.quadratic])
     for _ in range(order):
         polynomial = activation.rate * Polynomial([1, 0, -1]) * polynomial.deriv()
@@ -73,7 +77,7 @@ def in_powers_of_tanh(activation: Smooth, order: int) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Wave:
-    """sine sin t + cosine cos t: that covers sin and all its derivatives."""
+    """The activation sine × sin t + cosine × cos t, which covers sin and all its derivatives."""
 
     sine: float = 1.0
     cosine: float = 0.0
@@ -81,7 +85,9 @@ class Wave:
     def value(self, t: Tensor) -> Tensor:
         if not self.cosine:
             return self.sine * t.sin()
-        return self.cosine * t.cos() + self.sine * t.sin() if self.sine else self.cosine * t.cos()
+        if not self.sine:
+            return self.cosine * t.cos()
+        return self.cosine * t.cos() + self.sine * t.sin()
 
     def slope(self, t: Tensor) -> Tensor:
         return self.of_order(1, t)
@@ -90,7 +96,7 @@ class Wave:
         return 1.0, self.turned(1)
 
     def turned(self, order: int) -> "Wave":
-        """The derivative of this order."""
+        """Return the derivative of this order."""
         return Wave(-self.cosine, self.sine).turned(order - 1) if order else self
 
     def of_order(self, order: int, t: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""What the Triton kernels share, and the passes between the two operations. All sums have a fixed order."""
+"""What the Triton kernels share, and the passes between the two operations.
+
+All sums have a fixed order.
+"""
 
 from typing import Any
 
@@ -9,18 +12,24 @@ from torch import Tensor
 from oga_ray.kernels.reference import Weights
 from oga_ray.numerics import clock
 
-MAX_SPLITS = 1024  # Programs that share one block of neurons in `pair`: enough for a lone block to fill an A100.
-FEW_SPLITS = 32  # One warp's lanes.
-POINTS = 512
-ROWS = 16
-COLUMNS = 64
+# The most programs that share one block of neurons in `pair`. A lone block then fills an A100.
+MAX_SPLITS = 1024
+FEW_SPLITS = 32  # Up to so many partial sums are added by one warp.
+POINTS = 512  # The points that one program handles at a time.
+ROWS = 16  # The rows of a triangular matrix that one program handles.
+COLUMNS = 64  # The columns that such a program reads at a time.
 loaded: set[Any] = set()  # The compiled variants that have been launched.
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
-    """The first launch of each variant compiles or loads it, which is set-up and no part of a run's seconds."""
+    """Launch a Triton kernel.
+
+    The first launch of each variant compiles or loads it, which counts as set-up and not as a run's
+    seconds.
+    """
     start = clock.now()
-    # Fused multiply-adds double the rate and decide the last digits, so they are not left to Triton's default.
+    # Fused multiply-adds double the rate and decide the last digits, so they are not left to
+    # Triton's default.
     variant = kernel[grid](*arguments, **constants, enable_fp_fusion=True)
     if variant not in loaded:
         loaded.add(variant)
@@ -29,7 +38,7 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
 
 @triton.jit
 def tanh_of(t: tl.tensor, rate: tl.tensor) -> tl.tensor:
-    """tanh(rate t)"""
+    """Return tanh(rate t)."""
     return 1 - 2 / (tl.exp(tl.minimum(2 * rate * t, 80.0)) + 1)
 
 
@@ -43,7 +52,7 @@ def dot_products(
     size: tl.tensor,
     dim: tl.tensor,
 ) -> tl.tensor:
-    """w·v for a block of neurons (rows) and points (columns)."""
+    """Return w·v for a block of neurons (rows) and points (columns)."""
     total = tl.zeros((neuron.shape[0], point.shape[0]), tl.float64)
     j = 0
     while j < dim:  # No constant, or all weights would be kept in registers, and spill.
@@ -55,14 +64,19 @@ def dot_products(
 
 
 @triton.jit(do_not_specialize=["splits"])
-def add_up_kernel(partial: tl.tensor, out: tl.tensor, splits: tl.tensor, WIDTH: tl.constexpr) -> None:
+def add_up_kernel(
+    partial: tl.tensor, out: tl.tensor, splits: tl.tensor, WIDTH: tl.constexpr
+) -> None:
     row = tl.program_id(0).to(tl.int64)
     column = tl.arange(0, WIDTH)
-    tl.store(out + row, tl.sum(tl.load(partial + row * splits + column, mask=column < splits, other=0), 0))
+    tl.store(
+        out + row,
+        tl.sum(tl.load(partial + row * splits + column, mask=column < splits, other=0), 0),
+    )
 
 
 def add_up(partial: Tensor) -> Tensor:
-    """Each row's sum. Torch would choose their order by the number of rows."""
+    """Return each row's sum. Torch would choose the order of a sum by the number of rows."""
     out = partial.new_empty(len(partial))
     splits = partial.shape[1]
     width = FEW_SPLITS if splits <= FEW_SPLITS else max(MAX_SPLITS, triton.next_power_of_2(splits))
@@ -109,10 +123,26 @@ def weigh_kernel(
 
 
 def weigh(fields: Tensor, weights: Weights, source: Tensor | None) -> None:
-    tables = weights.mass, weights.stiffness, weights.stretch, weights.drift, weights.codrift, source
+    """Do `passes.weigh` on the GPU."""
+    tables = (
+        weights.mass,
+        weights.stiffness,
+        weights.stretch,
+        weights.drift,
+        weights.codrift,
+        source,
+    )
     contiguous = (None if table is None else table.contiguous() for table in tables)
     channels, count = fields.shape
-    launch(weigh_kernel, (triton.cdiv(count, POINTS),), fields, *contiguous, count, channels - 1, POINTS=POINTS)
+    launch(
+        weigh_kernel,
+        (triton.cdiv(count, POINTS),),
+        fields,
+        *contiguous,
+        count,
+        channels - 1,
+        POINTS=POINTS,
+    )
 
 
 @triton.jit(do_not_specialize=["size", "stride"])
@@ -126,7 +156,10 @@ def triangular_kernel(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
-    """T vector, or else -Tᵀ vector, and then a 1."""
+    """Write T vector, or -Tᵀ vector if TRANSPOSED, and after it a 1.
+
+    T is the lower triangle of `basis`.
+    """
     row = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
     total = tl.zeros((ROWS, COLUMNS), tl.float64)
     start = 0
@@ -160,7 +193,9 @@ def lengths_kernel(
     while start < size:
         at = start + tl.arange(0, POINTS)
         along = tl.load(inside + at, mask=at < size, other=0)
-        scaled = tl.load(combination + at, mask=at < size, other=0) * tl.load(norms + at, mask=at < size, other=0)
+        scaled = tl.load(combination + at, mask=at < size, other=0) * tl.load(
+            norms + at, mask=at < size, other=0
+        )
         projected = projected + along * along
         cancellation = cancellation + scaled * scaled
         start = start + POINTS
@@ -170,6 +205,7 @@ def lengths_kernel(
 
 
 def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
+    """Do `passes.project` on the GPU."""
     inside = row.new_empty(len(row))
     combination = row.new_empty(len(row))
     lengths = row.new_empty(3)
@@ -177,7 +213,16 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
     grid = (triton.cdiv(len(row), ROWS),)
     for source, target in ((row, inside), (inside, combination)):
         launch(
-            triangular_kernel, grid, basis, source, target, size, basis.stride(0), target is combination, ROWS, COLUMNS
+            triangular_kernel,
+            grid,
+            basis,
+            source,
+            target,
+            size,
+            basis.stride(0),
+            target is combination,
+            ROWS,
+            COLUMNS,
         )
     launch(lengths_kernel, (1,), row, inside, combination, norms, lengths, size, POINTS=POINTS)
     norm_squared, projected, cancellation = lengths.tolist()

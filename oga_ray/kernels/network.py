@@ -1,4 +1,7 @@
-"""The trained network, as users get it. Files from `torch.save` name this module, so it must stay where it is."""
+"""The trained network, as users get it.
+
+Files from `torch.save` name this module, so it must stay where it is.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,23 +29,29 @@ _OF_RIDGES = ("weights", "biases", "coefficients")
 class Network(torch.nn.Module):
     """x ↦ Σ coefficientsᵢ σ(weightsᵢ·x + biasesᵢ), from shape (m, dim) to (m,), in float64.
 
-    It is differentiable in x. Its parameters are frozen until `requires_grad_()`. It also takes a DataFrame,
-    whose columns it finds by the names in `inputs`. The network of an equation is NaN outside its domain and its
-    span of time, where it solves nothing. That of a fit extrapolates.
+    It is differentiable in x. Its parameters are frozen until `requires_grad_()`. It also takes a
+    DataFrame, whose columns it finds by the names in `inputs`. The network of an equation is NaN
+    outside its domain and its span of time, where it solves nothing. That of a fit extrapolates.
 
-    A network of `preset="auto"` may also have local neurons, whose coefficients may be polynomials in time.
-    It is called in the same way, but
-    has no `weights`, `biases` and `coefficients`, as those would not describe it. For a system of k unknowns its
-    values have shape (m, k), in the order of `outputs`.
+    A network of `preset="auto"` may also have local neurons, whose coefficients may be polynomials
+    in time. It is called in the same way, but has no `weights`, `biases` and `coefficients`, as
+    those would not describe it. For a system of k unknowns its values have shape (m, k), in the
+    order of `outputs`.
     """
 
-    _variables: tuple[Any, ...] | None = None  # The fields of `Variables`: `torch.load` accepts only plain data.
-    _planes: list[list[float]] | None = None  # Between the subdomains. Only a plain sum of ridges has None.
+    _variables: tuple[Any, ...] | None = (
+        None  # The fields of `Variables`: `torch.load` accepts only plain data.
+    )
+    _planes: list[list[float]] | None = (
+        None  # Between the subdomains. Only a plain sum of ridges has None.
+    )
     # Of a transient: the numbers of steps, coefficients and neurons of each stretch.
     _stretches: list[tuple[int, int, int]] | None = None
     _domain: dict[str, Any] | None = None  # Outside which it is NaN, as plain data too.
 
-    def __init__(self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor) -> None:
+    def __init__(
+        self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor
+    ) -> None:
         super().__init__()
         self.activation = activation
         self.weights = torch.nn.Parameter(weights, requires_grad=False)
@@ -54,7 +63,8 @@ class Network(torch.nn.Module):
         def __getattr__(self, name: str) -> object:
             if name in _OF_RIDGES and self._planes is not None:
                 raise AttributeError(
-                    f"this network has local neurons, so it has no `{name}`: call it, or read its rows in networks/; "
+                    f"this network has local neurons, so it has no `{name}`: "
+                    "call it, or read its rows in networks/; "
                     'for a plain sum of ridges, solve with preset="accurate"'
                 )
             return super().__getattr__(name)
@@ -70,10 +80,11 @@ class Network(torch.nn.Module):
         return variables_of(self).outputs
 
     def forward(self, x: Tensor | pd.DataFrame, *, extrapolate: bool = False) -> Tensor:
-        """The values at the rows of `x`.
+        """Return the values at the rows of `x`.
 
-        Outside an equation's domain and span, the values and their derivatives are NaN, and an AccuracyWarning names
-        the first such point. With `extrapolate`, they are those of the formula instead.
+        Outside an equation's domain and span, the values and their derivatives are NaN, and an
+        AccuracyWarning names the first such point. With `extrapolate`, they are those of the
+        formula instead.
         """
         if isinstance(x, pd.DataFrame):
             variables = variables_of(self)
@@ -97,14 +108,18 @@ class Network(torch.nn.Module):
             return local_values(x, *parts)
         value = activation_named(self.activation).value
         tiles = x.split(max(1, TILE_ENTRIES // max(1, len(self.weights))))
-        return torch.cat([value(tile @ self.weights.T + self.biases) @ self.coefficients for tile in tiles])
+        return torch.cat(
+            [value(tile @ self.weights.T + self.biases) @ self.coefficients for tile in tiles]
+        )
 
     def extra_repr(self) -> str:
         return f"{self.activation}, dim={shape_of(self)[1]}, neurons={shape_of(self)[0]}"
 
 
-def general_network(table: Tensor, amplitudes: Tensor, windows: Tensor, planes: list[list[float]]) -> Network:
-    """A network of local neurons. `local.reference.values` explains the arguments."""
+def general_network(
+    table: Tensor, amplitudes: Tensor, windows: Tensor, planes: list[list[float]]
+) -> Network:
+    """Return a network of local neurons. `local.reference.values` explains the arguments."""
     network = Network("sigmoid+sin", amplitudes, amplitudes, amplitudes)
     for name in _OF_RIDGES:
         delattr(network, name)
@@ -116,9 +131,16 @@ def general_network(table: Tensor, amplitudes: Tensor, windows: Tensor, planes: 
 
 
 def stepped_network(
-    table: Tensor, polynomials: list[Tensor], times: Sequence[float], limits: Sequence[float], planes: list[list[float]]
+    table: Tensor,
+    polynomials: list[Tensor],
+    times: Sequence[float],
+    limits: Sequence[float],
+    planes: list[list[float]],
 ) -> Network:
-    """A network whose coefficients are polynomials in time. `local.reference.stepped_values` explains the arguments."""
+    """Return a network whose coefficients are polynomials in time.
+
+    `local.reference.stepped_values` explains the arguments.
+    """
     network = general_network(
         table, torch.cat([each.ravel() for each in polynomials]), table.new_tensor(limits), planes
     )
@@ -127,8 +149,10 @@ def stepped_network(
     return network
 
 
-def stepped_parts(network: Network) -> tuple[Tensor, list[Tensor], Tensor, Tensor, list[list[float]]] | None:
-    """What `stepped_network` was given. None for any other network."""
+def stepped_parts(
+    network: Network,
+) -> tuple[Tensor, list[Tensor], Tensor, Tensor, list[list[float]]] | None:
+    """Return what `stepped_network` was given, or None for any other network."""
     if network._stretches is None or (parts := general_parts(network)) is None:
         return None
     table, amplitudes, limits, planes = parts
@@ -138,7 +162,7 @@ def stepped_parts(network: Network) -> tuple[Tensor, list[Tensor], Tensor, Tenso
 
 
 def general_parts(network: Network) -> tuple[Tensor, Tensor, Tensor, list[list[float]]] | None:
-    """What `general_network` was given. None for a plain sum of ridges."""
+    """Return what `general_network` was given, or None for a plain sum of ridges."""
     if network._planes is None:
         return None
     table, amplitudes = map(network.get_parameter, ("_table", "_amplitudes"))
@@ -146,7 +170,9 @@ def general_parts(network: Network) -> tuple[Tensor, Tensor, Tensor, list[list[f
 
 
 def shape_of(network: Network) -> tuple[int, int]:
-    """The number of its neurons, or of the most that it has at one time; and that of its inputs."""
+    """Return the number of a network's neurons, or the most that it has at one time, and the number
+    of its inputs.
+    """
     if parts := general_parts(network):
         if network._stretches:
             size = max(shape[-1] for shape in network._stretches)
@@ -167,7 +193,7 @@ def confine(network: Network, domain: Domain) -> None:
 
 
 def is_confined(network: Network) -> bool:
-    """Whether a network is NaN outside a domain."""
+    """Return whether a network is NaN outside a domain."""
     return network._domain is not None
 
 
@@ -175,4 +201,5 @@ def variables_of(network: Network) -> Variables:
     if not network._variables:
         return Variables.coordinates(shape_of(network)[1])
     inputs, per_day, outputs = network._variables
-    return Variables(inputs, per_day, (outputs,) if isinstance(outputs, str) else outputs)  # Old files have one name.
+    # Old files have one name.
+    return Variables(inputs, per_day, (outputs,) if isinstance(outputs, str) else outputs)

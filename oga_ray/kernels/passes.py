@@ -18,7 +18,7 @@ from oga_ray.kernels.simd.jit import chunk_count, chunk_range, helper, kernel
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import SIXTEEN, fma, item, load, store
 
-BLOCK = 512  # Points whose channels fit the first-level cache together.
+BLOCK = 512  # The number of points whose channels fit the first-level cache together.
 _NO_ROW = np.empty(0)
 _NO_ROWS = np.empty((0, 0))
 
@@ -58,7 +58,13 @@ def _weigh_chunk(task: int, fields: ndarray, weights: Any, chunks: int) -> None:
 
 @kernel
 def _weigh(
-    fields: ndarray, mass: ndarray, stiffness: ndarray, stretch: ndarray, drift: ndarray, source: ndarray, chunks: int
+    fields: ndarray,
+    mass: ndarray,
+    stiffness: ndarray,
+    stretch: ndarray,
+    drift: ndarray,
+    source: ndarray,
+    chunks: int,
 ) -> None:
     in_parallel(_weigh_chunk, chunks, (fields, (mass, stiffness, stretch, drift, source), chunks))
 
@@ -70,7 +76,7 @@ def on_gpu() -> ModuleType:
 
 
 def add_up(table: Tensor) -> Tensor:
-    """Each row's sum, in an order that does not depend on the number of rows."""
+    """Return each row's sum, in an order that does not depend on the number of rows."""
     return table.cumsum(1)[:, -1] if table.is_cpu else on_gpu().add_up(table)
 
 
@@ -82,7 +88,8 @@ def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> Non
     drift = weights.drift
     if not fields.is_cpu:
         on_gpu().weigh(fields, weights, source)
-    elif weights.codrift is not None or (stiffness is None and fields.shape[0] > 1):  # On the boundary, so few.
+    elif weights.codrift is not None or (stiffness is None and fields.shape[0] > 1):
+        # On the boundary, so few.
         reference.weigh(fields, weights, source)
     else:
         _weigh(
@@ -97,7 +104,9 @@ def weigh(fields: Tensor, weights: Weights, source: Tensor | None = None) -> Non
 
 
 @helper
-def _squared_distance(truth: ndarray, row: ndarray, factor: float, weights: ndarray, start: int, stop: int) -> float:
+def _squared_distance(
+    truth: ndarray, row: ndarray, factor: float, weights: ndarray, start: int, stop: int
+) -> float:
     sums = simd.zeros(SIXTEEN)
     whole = stop - (stop - start) % 16
     for p in range(start, whole, 16):
@@ -119,14 +128,21 @@ def _distances_on_chunk(
 
 
 @kernel
-def _squared_distances(truth: ndarray, fields: ndarray, factors: ndarray, weights: ndarray, sums: ndarray) -> None:
+def _squared_distances(
+    truth: ndarray, fields: ndarray, factors: ndarray, weights: ndarray, sums: ndarray
+) -> None:
     in_parallel(_distances_on_chunk, len(sums), (truth, fields, factors, weights, sums))
 
 
 def distances(truth: Tensor, fields: Tensor, factors: list[float], weights: Tensor) -> list[float]:
-    """The weighted norm of truth - factor fields, for each channel. `fields` may be overwritten."""
+    """Return the weighted norm of truth - factor fields, for each channel.
+
+    `fields` may be overwritten.
+    """
     if not fields.is_cpu:
-        errors = torch.addcmul(truth, fields, truth.new_tensor(factors)[:, None], value=-1, out=fields)
+        errors = torch.addcmul(
+            truth, fields, truth.new_tensor(factors)[:, None], value=-1, out=fields
+        )
         return (errors.square_() @ weights).sqrt().tolist()
     sums = np.empty((chunk_count(len(weights), 4096), len(factors)))
     _squared_distances(truth.numpy(), fields.numpy(), np.array(factors), weights.numpy(), sums)
@@ -134,7 +150,9 @@ def distances(truth: Tensor, fields: Tensor, factors: list[float], weights: Tens
 
 
 @kernel
-def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray) -> tuple[float, float, float]:
+def _project(
+    basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray
+) -> tuple[float, float, float]:
     size = len(row) - 1
     zero = simd.zeros(SIXTEEN)
     projected = 0.0
@@ -150,7 +168,9 @@ def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray)
             inside += item(basis, at + j) * item(row, j)
         projected += inside * inside
         for j in range(0, whole, 16):
-            store(combination, j, fma(load(basis, at + j, zero), -inside, load(combination, j, zero)))
+            store(
+                combination, j, fma(load(basis, at + j, zero), -inside, load(combination, j, zero))
+            )
         for j in range(whole, i + 1):
             combination[j] -= item(basis, at + j) * inside
     for j in range(size):
@@ -160,12 +180,16 @@ def _project(basis: ndarray, norms: ndarray, row: ndarray, combination: ndarray)
 
 
 def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, float, float]:
-    """One step of Gram-Schmidt, from a Gram `row` and the leading block T of the lower-triangular `basis`.
+    """Take one step of Gram-Schmidt, from a Gram `row` and the leading block T of the
+    lower-triangular `basis`.
 
-    With r the row without its last entry and p = Tᵀ T r, it gives (-p, 1), that entry, ‖T r‖² and ‖norms p‖².
+    With r the row without its last entry and p = Tᵀ T r, it gives (-p, 1), that entry, ‖T r‖² and
+    ‖norms p‖².
     """
     if row.is_cpu:
         combination = np.zeros(row.shape[0])
-        norm_squared, projected, cancellation = _project(basis.numpy(), norms.numpy(), row.numpy(), combination)
+        norm_squared, projected, cancellation = _project(
+            basis.numpy(), norms.numpy(), row.numpy(), combination
+        )
         return torch.from_numpy(combination), norm_squared, projected, cancellation
     return on_gpu().project(basis, norms, row)

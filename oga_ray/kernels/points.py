@@ -15,7 +15,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Axis:
-    """[0, 1] cut into cells, each with nodes at the same ascending fractions of its width.
+    """The interval [0, 1], cut into cells that have their nodes at the same ascending fractions of
+    their widths.
 
     The cells are equal, or else equal between `bends`: pairs of an edge's number and its position.
     """
@@ -28,7 +29,9 @@ class Axis:
         return self.cells * len(self.nodes)
 
     def pieces(self) -> np.ndarray:
-        """The numbers and the positions of the edges between which the cells are equal, as two rows."""
+        """Return the numbers and the positions of the edges between which the cells are equal, as
+        two rows.
+        """
         return np.array([(0, 0.0), *self.bends, (self.cells, 1.0)]).T
 
     def edges(self) -> np.ndarray:
@@ -40,7 +43,7 @@ class Axis:
 
 
 class Points:
-    """What all point sets share. `coordinates` has shape (dim, count)."""
+    """The base of all sets of points. `coordinates` has shape (dim, count)."""
 
     coordinates: Tensor
 
@@ -52,7 +55,9 @@ class Points:
         self._layouts: dict[Hashable, Any] = {}
 
     def layout(self, build: Callable[..., T], *arguments: Hashable) -> T:
-        """`build(self, *arguments)`, computed once: a kernel's own arrangement of the points."""
+        """Return `build(self, *arguments)`, a kernel's own arrangement of the points, which is
+        computed only once.
+        """
         key = (build, *arguments)
         if key not in self._layouts:
             self._layouts[key] = build(self, *arguments)
@@ -60,13 +65,15 @@ class Points:
 
 
 class Scattered(Points):
+    """Points with no structure."""
+
     def __init__(self, coordinates: Tensor) -> None:
         super().__init__(coordinates.shape[0], coordinates.shape[1], coordinates.device)
         self.coordinates = coordinates.contiguous()
 
 
 class TensorGrid(Points):
-    """The product of its axes. The last axis runs fastest."""
+    """The points of a product of axes. The last axis runs fastest."""
 
     def __init__(self, axes: Sequence[Axis], device: torch.device) -> None:
         super().__init__(len(axes), math.prod(map(len, axes)), device)
@@ -82,16 +89,24 @@ class TensorGrid(Points):
     def line_centres(self) -> Tensor:
         """The middle of each grid line, with shape (dim, lines)."""
         middle = np.array([0.5])
-        along = [middle if j == self.line_axis else axis.coordinates() for j, axis in enumerate(self.axes)]
+        along = [
+            middle if j == self.line_axis else axis.coordinates()
+            for j, axis in enumerate(self.axes)
+        ]
         return self._product(along)
 
     def _product(self, axes: list[np.ndarray]) -> Tensor:
-        mesh = torch.meshgrid([torch.as_tensor(axis, device=self.device) for axis in axes], indexing="ij")
+        mesh = torch.meshgrid(
+            [torch.as_tensor(axis, device=self.device) for axis in axes], indexing="ij"
+        )
         return torch.stack(mesh).reshape(self.dim, -1)
 
 
 class CutGrid(Points):
-    """Some of a grid's points, in its order, and then scattered ones. The grid's kernels serve the first part."""
+    """Some of a grid's points, in its order, and then scattered ones.
+
+    The grid's kernels serve the first part.
+    """
 
     def __init__(self, grid: TensorGrid, kept: Tensor, rest: Scattered) -> None:
         super().__init__(grid.dim, len(kept) + rest.count, grid.device)

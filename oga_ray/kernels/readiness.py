@@ -23,22 +23,28 @@ from oga_ray.kernels.rows.operators import Rows, Symbols
 from oga_ray.problem.derivatives import LAPLACIAN, VALUE
 
 NVIDIA_GPUS = Path("/proc/driver/nvidia/gpus")
-PROOF_NEURONS = 20  # More than the few that line sums leave to the dense kernel, so that they are sorted.
+# The neurons that the kernels are tried with. They are too many for line sums to leave to the dense
+# kernel, so they are sorted.
+PROOF_NEURONS = 20
 
 
 def has_gpu_hardware() -> bool:
-    """That this process is allowed to see, whether or not torch can use it."""
+    """Return whether this process is allowed to see a GPU, whether or not torch can use it."""
     is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
     return not is_hidden and (torch.cuda.is_available() or any(NVIDIA_GPUS.glob("*")))
 
 
 @cache
 def gpu_fault(device: torch.device) -> str | None:
-    """The cause, and the remedy."""
+    """Return why the kernels cannot run on a GPU, with the remedy, or None if they can."""
     if not torch.backends.cuda.is_built():
-        return f"torch {torch.__version__} is a CPU build, and finds no CUDA device: install a CUDA build"
+        return (
+            f"torch {torch.__version__} is a CPU build, "
+            "and finds no CUDA device: install a CUDA build"
+        )
     try:
-        torch.cuda.init()  # Only this names a missing driver or card. Selecting the device would fail obscurely.
+        # Only this names a missing driver or card. Selecting the device would fail obscurely.
+        torch.cuda.init()
         with torch.cuda.device(device):
             prove(device)
     except Exception as error:
@@ -47,11 +53,12 @@ def gpu_fault(device: torch.device) -> str | None:
 
 
 if sys.platform != "win32":
-    os.register_at_fork(after_in_child=gpu_fault.cache_clear)  # A forked process cannot use its parent's GPU.
+    # A forked process cannot use its parent's GPU.
+    os.register_at_fork(after_in_child=gpu_fault.cache_clear)
 
 
 def prove(device: torch.device) -> None:
-    """Launch every kernel on a few points, and compare with the plain reference: each needs its own of a GPU."""
+    """Launch every kernel on a few points, and compare it with the plain reference."""
     found = _samples(device, kernels, rows, passes.on_gpu())
     expected = _samples(torch.device("cpu"), reference, rows_reference, reference)
     for (name, ours), (_, truth) in zip(found, expected):
@@ -60,11 +67,20 @@ def prove(device: torch.device) -> None:
             raise ArithmeticError(f"the {name} kernel is off by {error:.1e}")
 
 
-def _samples(device: torch.device, weak: Any, residual: Any, between: Any) -> Iterator[tuple[str, Tensor]]:
-    """The results of three back ends: for the weak form, for the residual form, and for the passes between."""
+def _samples(
+    device: torch.device, weak: Any, residual: Any, between: Any
+) -> Iterator[tuple[str, Tensor]]:
+    """Yield the results of three back ends: for the weak form, for the residual form, and for the
+    passes between.
+    """
 
     def numbers(*shape: int) -> Tensor:
-        return torch.arange(math.prod(shape), dtype=torch.float64, device=device).square().sin().view(shape)
+        return (
+            torch.arange(math.prod(shape), dtype=torch.float64, device=device)
+            .square()
+            .sin()
+            .view(shape)
+        )
 
     neurons = numbers(PROOF_NEURONS, 3)
     grid = TensorGrid([Axis(1, (0.25, 0.75)), Axis(3, (0.25, 0.75))], device)
@@ -75,7 +91,9 @@ def _samples(device: torch.device, weak: Any, residual: Any, between: Any) -> It
         weak.evaluate(points, Relu(3), neurons, numbers(PROOF_NEURONS), values)
         yield name, values
 
-    own = Rows(grid.coordinates, Symbols([VALUE, LAPLACIAN], neurons.new_ones(2)), numbers(2, grid.count))
+    own = Rows(
+        grid.coordinates, Symbols([VALUE, LAPLACIAN], neurons.new_ones(2)), numbers(2, grid.count)
+    )
     yield "rows'", residual.products(own, Relu(3), neurons, fields)
     features = neurons.new_empty(PROOF_NEURONS, grid.count)
     residual.features(own, Relu(3), neurons, features, 0)
@@ -87,28 +105,43 @@ def _samples(device: torch.device, weak: Any, residual: Any, between: Any) -> It
 
 
 def diagnosis(error: Exception) -> str:
+    """Return the cause of a GPU's error, and the remedy."""
     text = str(error).strip().partition("\n")[0]
     build = torch.version.cuda
     if re.search("driver.*(too old|insufficient)|unsupported toolchain", text, re.IGNORECASE):
         return (
-            f"the NVIDIA driver is too old for torch's CUDA {build}: update it (CUDA 13 needs 580 or later), "
+            f"the NVIDIA driver is too old for torch's CUDA {build}: "
+            "update it (CUDA 13 needs 580 or later), "
             "or install a torch that is built for an older CUDA"
         )
-    if re.search("no NVIDIA driver|no CUDA.* (GPUs|device)|invalid device ordinal", text, re.IGNORECASE):
+    if re.search(
+        "no NVIDIA driver|no CUDA.* (GPUs|device)|invalid device ordinal", text, re.IGNORECASE
+    ):
         return (
-            "torch finds no CUDA device: check nvidia-smi, and in a container that it is given the GPU "
+            "torch finds no CUDA device: "
+            "check nvidia-smi, and in a container that it is given the GPU "
             "(--gpus all, or NVIDIA_VISIBLE_DEVICES)"
         )
     if isinstance(error, torch.OutOfMemoryError) or "out of memory" in text:
-        return "the GPU has too little free memory to start: end other processes on it, or lower --actors-per-gpu"
+        return (
+            "the GPU has too little free memory to start: "
+            "end other processes on it, or lower --actors-per-gpu"
+        )
     if "forked subprocess" in text:
         return 'a forked process cannot use CUDA: start it by multiprocessing.get_context("spawn")'
     if isinstance(error, ImportError):
-        return f"Triton cannot be imported ({text}): install the version that torch's CUDA build asks for"
+        return (
+            f"Triton cannot be imported ({text}): "
+            "install the version that torch's CUDA build asks for"
+        )
     if "C compiler" in text or isinstance(error, subprocess.CalledProcessError):
         return (
-            "Triton cannot build its launcher: install a C compiler and Python's headers (gcc, python3-dev), or set CC"
+            "Triton cannot build its launcher: "
+            "install a C compiler and Python's headers (gcc, python3-dev), or set CC"
         )
     if "libcuda" in text:
         return "Triton finds no libcuda.so: add its folder to LD_LIBRARY_PATH"
-    return f"a test kernel failed on the GPU ({type(error).__name__}: {text}): check torch, Triton and the driver"
+    return (
+        f"a test kernel failed on the GPU ({type(error).__name__}: "
+        f"{text}): check torch, Triton and the driver"
+    )

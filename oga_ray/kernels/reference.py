@@ -9,18 +9,20 @@ from torch import Tensor
 from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
 
-TILE_ENTRIES = 1 << 18  # 2 MB, so that a tile's temporaries stay in the cache.
+TILE_ENTRIES = 1 << 18  # The entries of a tile: 2 MB, so that its temporaries stay in the cache.
 
 
 def _tiles(points: Points, neurons: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Pre-activations of all neurons, a few points at a time."""
+    """Yield the arguments of all neurons, a few points at a time."""
     width = max(1, TILE_ENTRIES // max(1, len(neurons)))
     for start in range(0, points.count, width):
         tile = slice(start, start + width)
         yield tile, torch.addmm(neurons[:, -1:], neurons[:, :-1], points.coordinates[:, tile])
 
 
-def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+def evaluate(
+    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
     for tile, t in _tiles(points, neurons):
         out[0, tile] = coefficients @ activation.value(t)
         if len(out) > 1:
@@ -38,7 +40,10 @@ def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor
 
 @dataclass(frozen=True)
 class Weights:
-    """The pointwise map from (u, ∇u) to (mass u + drift·∇u, stiffness stretch ∇u + codrift u). None is left out."""
+    """The pointwise map from (u, ∇u) to (mass u + drift·∇u, stiffness stretch ∇u + codrift u).
+
+    None is left out.
+    """
 
     mass: Tensor  # (points,)
     stiffness: Tensor | None = None  # (points,)
@@ -51,8 +56,9 @@ def weigh(fields: Tensor, weights: Weights, source: Tensor | None) -> None:
     across = None if weights.codrift is None else weights.codrift * fields[0]
     u = fields[0].mul_(weights.mass)
     gradient = fields[1:]
-    for component, slope in zip(() if weights.drift is None else weights.drift, gradient):
-        u.addcmul_(component, slope)
+    if weights.drift is not None:
+        for component, slope in zip(weights.drift, gradient):
+            u.addcmul_(component, slope)
     if source is not None:
         u.sub_(source)
     if len(gradient):
@@ -68,7 +74,9 @@ def project(basis: Tensor, norms: Tensor, row: Tensor) -> tuple[Tensor, float, f
     inside = torch.mv(basis[:size, :size], row[:size])
     projection = torch.mv(basis[:size, :size].T, inside)
     scaled = projection * norms[:size]
-    norm_squared, projected, cancellation = torch.stack([row[size], inside.dot(inside), scaled.dot(scaled)]).tolist()
+    norm_squared, projected, cancellation = torch.stack(
+        [row[size], inside.dot(inside), scaled.dot(scaled)]
+    ).tolist()
     return torch.cat([projection.neg_(), row.new_ones(1)]), norm_squared, projected, cancellation
 
 

@@ -1,4 +1,6 @@
-"""A clock that stands still during set-up, so that a run's seconds do not depend on what is cached."""
+"""A clock that stands still during set-up, so that a run's seconds do not depend on
+what is cached.
+"""
 
 import contextlib
 import threading
@@ -14,7 +16,7 @@ _spent = _Spent()
 
 
 def set_up_so_far() -> float:
-    """The seconds that this thread has spent on set-up, such as compiling kernels."""
+    """Return the seconds that this thread has spent on set-up, such as compiling kernels."""
     return _spent.on_set_up
 
 

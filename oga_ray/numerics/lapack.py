@@ -21,7 +21,10 @@ def _routine(name: str) -> Any:
 
 
 def is_by_rows(matrix: np.ndarray) -> bool:
-    """Whether each row is contiguous, and no two overlap. Fortran then sees the transpose."""
+    """Return whether each row is contiguous, and no two overlap.
+
+    Fortran then sees the transpose.
+    """
     rows, columns = matrix.shape
     down, across = matrix.strides
     is_contiguous = columns < 2 or across == matrix.itemsize
@@ -29,7 +32,7 @@ def is_by_rows(matrix: np.ndarray) -> bool:
 
 
 def call(name: str, like: np.ndarray, *arguments: Any) -> None:
-    """The routine for the precision of `like`. A matrix is followed by its leading dimension, a vector by nothing."""
+    """Call a routine in the precision of `like`. A matrix is passed with its leading dimension."""
     prefix, real = _PRECISIONS[like.itemsize]
     passed: list[Any] = []
     for each in arguments:
@@ -42,7 +45,9 @@ def call(name: str, like: np.ndarray, *arguments: Any) -> None:
         elif isinstance(each, bytes):
             passed.append(each)
         else:
-            passed.append(ctypes.byref(real(each) if isinstance(each, float) else ctypes.c_int(each)))
+            passed.append(
+                ctypes.byref(real(each) if isinstance(each, float) else ctypes.c_int(each))
+            )
     _routine(prefix + name)(*passed)
 
 
@@ -52,13 +57,28 @@ def _operand(matrix: np.ndarray) -> tuple[bytes, np.ndarray]:
     return (b"T", matrix.T) if is_by_rows(matrix.T) else (b"N", np.ascontiguousarray(matrix))
 
 
-def gemm(out: np.ndarray, left: np.ndarray, right: np.ndarray, alpha: float = 1.0, beta: float = 0.0) -> None:
-    """out = alpha left right + beta out."""
+def gemm(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, alpha: float = 1.0, beta: float = 0.0
+) -> None:
+    """Set out = alpha left right + beta out."""
     if left.shape != (len(out), len(right)) or right.shape[1] != out.shape[1]:
         raise ValueError(f"{left.shape} times {right.shape} is not {out.shape}")
-    if len(out) == 1 and len(right) and is_by_rows(out):  # A matrix product would first copy the whole of `right`.
+    # A matrix product would first copy the whole of `right`.
+    if len(out) == 1 and len(right) and is_by_rows(out):
         form, right = _operand(right)
-        call("gemv", out, form, *right.shape[::-1], alpha, right, np.ascontiguousarray(left[0]), 1, beta, out[0], 1)
+        call(
+            "gemv",
+            out,
+            form,
+            *right.shape[::-1],
+            alpha,
+            right,
+            np.ascontiguousarray(left[0]),
+            1,
+            beta,
+            out[0],
+            1,
+        )
         return
     inner = len(right)
     of_left, left = _operand(left)
@@ -67,13 +87,15 @@ def gemm(out: np.ndarray, left: np.ndarray, right: np.ndarray, alpha: float = 1.
 
 
 def syrk(out: np.ndarray, vectors: np.ndarray, alpha: float = 1.0, beta: float = 0.0) -> None:
-    """The lower triangle of out = alpha V Vᵀ + beta out."""
+    """Set the lower triangle of `out` to that of alpha V Vᵀ + beta out."""
     form, stored = _operand(vectors)
-    call("syrk", out, b"U", b"T" if form == b"N" else b"N", *vectors.shape, alpha, stored, beta, out)
+    call(
+        "syrk", out, b"U", b"T" if form == b"N" else b"N", *vectors.shape, alpha, stored, beta, out
+    )
 
 
 def trsm(lower: np.ndarray, vectors: np.ndarray) -> None:
-    """vectors = lower⁻¹ vectors."""
+    """Overwrite the vectors with lower⁻¹ vectors."""
     form, lower = _operand(lower)
     triangle = b"U" if form == b"N" else b"L"
     if is_by_rows(vectors):
@@ -84,14 +106,14 @@ def trsm(lower: np.ndarray, vectors: np.ndarray) -> None:
 
 
 def potrf(matrix: np.ndarray) -> bool:
-    """Overwrite the lower triangle with its Cholesky factor. False if there is none."""
+    """Overwrite the lower triangle with its Cholesky factor, and return whether there is one."""
     failed = np.zeros(1, np.intc)
     call("potrf", matrix, b"U", len(matrix), matrix, failed)
     return not failed[0] and bool(np.isfinite(matrix.diagonal()).all())
 
 
 def trsv(matrix: np.ndarray, vector: np.ndarray, upper: bool) -> None:
-    """vector = matrix⁻¹ vector, for a triangular matrix and a contiguous vector."""
+    """Overwrite a contiguous vector with matrix⁻¹ vector, for a triangular matrix."""
     form, stored = _operand(matrix)
     triangle = b"L" if upper == (form == b"N") else b"U"
     turned = b"T" if form == b"N" else b"N"
@@ -99,7 +121,9 @@ def trsv(matrix: np.ndarray, vector: np.ndarray, upper: bool) -> None:
 
 
 def geqrt(columns: np.ndarray) -> np.ndarray:
-    """Overwrite columns, given as rows, with their QR factorisation. Returns the triangle of its block reflection.
+    """Overwrite columns, given as rows, with their QR factorisation.
+
+    Returns the triangle of its block reflection.
 
     It is recursive, and so runs on matrix products even for a few columns.
     """
@@ -115,4 +139,15 @@ def gemqrt(vectors: np.ndarray, triangle: np.ndarray, columns: np.ndarray) -> No
     count = len(vectors)
     work = np.empty(len(vectors) * len(columns))
     sizes = *columns.shape[::-1], count, count
-    call("gemqrt", columns, b"L", b"T", *sizes, vectors, triangle, columns, work, np.zeros(1, np.intc))
+    call(
+        "gemqrt",
+        columns,
+        b"L",
+        b"T",
+        *sizes,
+        vectors,
+        triangle,
+        columns,
+        work,
+        np.zeros(1, np.intc),
+    )

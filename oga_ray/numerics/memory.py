@@ -11,12 +11,16 @@ CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def local_memory() -> float:
-    """This machine's memory, or the lowest limit that a container or a Slurm job sets for this process."""
+    """Return this machine's memory, or the lowest limit that a container or a Slurm job sets for
+    this process.
+    """
     return float(min([psutil.virtual_memory().total, *_limits()]))
 
 
 def _limits() -> Iterator[int]:
-    """The limits of this process's control group and of all the groups above it, in either version of cgroups."""
+    """Yield the limits of this process's control group and of all the groups above it, in either
+    version of cgroups.
+    """
     if not MEMBERSHIPS.exists():
         return
     for line in MEMBERSHIPS.read_text().splitlines():

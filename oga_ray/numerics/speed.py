@@ -8,12 +8,14 @@ from torch import Tensor
 
 from oga_ray.numerics import team
 
-REFERENCE_SECONDS = 5.2e-3  # Of one sample, on a core for which the models hold.
-SAMPLES = 25
+REFERENCE_SECONDS = 5.2e-3  # The seconds of one sample on a core for which the cost models hold.
+SAMPLES = 25  # The samples of which the fastest counts.
 
 
 def _sample(matrix: Tensor, left: Tensor, right: Tensor) -> float:
-    """The seconds for a run's three kinds of work: small operations, passes over points, and matrix products."""
+    """Return the seconds for a run's three kinds of work: small operations, passes over points, and
+    matrix products.
+    """
     start = time.perf_counter()
     vector = matrix[0, :64]
     for _ in range(200):
@@ -24,8 +26,9 @@ def _sample(matrix: Tensor, left: Tensor, right: Tensor) -> float:
 
 @cache
 def slowness() -> float:
-    """The seconds that one core takes here for a second of the models."""
-    # Allocated once: fresh pages would take as long as the work, or no time, as the allocator's state has it.
+    """Return the seconds that one core takes here for a second of the models."""
+    # Allocated once: fresh pages would take as long as the work, or no time, as the allocator's
+    # state has it.
     arrays = torch.full((3, 256, 1024), 0.5, dtype=torch.float64, device="cpu")
     with team.reproducible():
         return min(_sample(*arrays) for _ in range(SAMPLES)) / REFERENCE_SECONDS

@@ -1,8 +1,9 @@
 """The threads of a run, and the rule that keeps their number out of its results.
 
-A library splits a sum by the number of its threads, so its rounding errors depend on that number, and a greedy choice
-magnifies them. Within `reproducible`, torch and the BLAS therefore get one thread each. The work is shared by us
-instead, in blocks that depend on the data alone: by the compiled kernels, and by `side_by_side`.
+A library splits a sum by the number of its threads, so its rounding errors depend on that number,
+and a greedy choice magnifies them. Within `reproducible`, torch and the BLAS therefore get one
+thread each. The work is shared by us instead, in blocks that depend on the data alone: by the
+compiled kernels, and by `side_by_side`.
 """
 
 import contextlib
@@ -29,7 +30,10 @@ class _Own(threading.local):
 
 
 class _Blas:
-    """Its limit holds for the whole process, so it is lifted by the last thread that leaves."""
+    """The state of the BLAS's limit on threads.
+
+    That holds for the whole process, so the last thread that leaves lifts it.
+    """
 
     lock = threading.Lock()
     users = 0
@@ -40,7 +44,7 @@ _own = _Own()
 
 
 def size() -> int:
-    """The number of threads that the caller may use: torch's, as the user has set it."""
+    """Return the number of threads that the caller may use: torch's, as the user has set it."""
     return _own.size or torch.get_num_threads()
 
 
@@ -50,7 +54,10 @@ def _blas_libraries() -> ThreadpoolController:
 
 
 def _take_over_blas() -> None:
-    """Let this thread set OpenBLAS's limit. Newer threadpoolctl ignores all but the thread that did so last."""
+    """Let this thread set OpenBLAS's limit.
+
+    Newer threadpoolctl ignores all but the thread that did so last.
+    """
     for library in _blas_libraries().lib_controllers:
         if hasattr(library, "clear_controlling_thread"):
             library.clear_controlling_thread(force=True)
@@ -58,14 +65,20 @@ def _take_over_blas() -> None:
 
 @cache
 def _keep_forks_on_one_thread() -> None:
-    """A forked process lacks its parent's OpenMP threads, and would wait for them for ever. So it must use none."""
+    """Make forked processes use one thread.
+
+    They lack their parent's OpenMP threads, and would wait for them for ever.
+    """
     if sys.platform != "win32":
         os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
 
 
 @contextlib.contextmanager
 def reproducible() -> Iterator[None]:
-    """Within this block, no result depends on the number of threads. It costs nothing to nest."""
+    """Keep the number of threads out of every result within this block.
+
+    It costs nothing to nest.
+    """
     if _own.size:
         yield
         return
@@ -91,7 +104,10 @@ def reproducible() -> Iterator[None]:
 
 @cache
 def _parallel_region() -> Any:
-    """The entry to torch's OpenMP threads, or None. A pool of our own would compete with those while they spin."""
+    """Return the entry to torch's OpenMP threads, or None.
+
+    A pool of our own would compete with those while they spin.
+    """
     with contextlib.suppress(OSError, AttributeError):
         return ctypes.CFUNCTYPE(None, _Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)(
             ("GOMP_parallel", ctypes.CDLL(torch._C.__file__))
@@ -100,15 +116,24 @@ def _parallel_region() -> Any:
 
 
 def on_each_thread(work: Callable[[], None], threads: int) -> None:
-    """Call `work`, which must not raise, on so many OpenMP threads at once. The caller's is one of them."""
+    """Call `work`, which must not raise, on so many OpenMP threads at once.
+
+    The caller's is one of them.
+    """
     if region := _parallel_region():
         region(_Body(lambda _: work()), None, threads, 0)
 
 
-def side_by_side(function: Callable[[Item], Result], items: Sequence[Item], may_share: bool = True) -> list[Result]:
-    """`function` of each item, begun in their order. The calls must be independent, and mostly free of the GIL.
+def side_by_side(
+    function: Callable[[Item], Result], items: Sequence[Item], may_share: bool = True
+) -> list[Result]:
+    """Return `function` of each item, with the calls shared among the threads and begun in their
+    order.
 
-    If several fail, the error of the first is raised. Unless it `may_share` them, all calls are on this thread.
+    The calls must be independent, and mostly free of the GIL.
+
+    If several fail, the error of the first is raised. Unless it `may_share` them, all calls are on
+    this thread.
     """
     if not may_share or len(items) < 2:
         return [function(item) for item in items]
@@ -123,7 +148,8 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item], may_
         before = _own.size
         _own.size = 1
         try:
-            # MKL has a limit for each thread, which torch does not show. With more than one, its QR hangs here.
+            # MKL has a limit for each thread, which torch does not show. With more than one, its QR
+            # hangs here.
             torch.set_num_threads(1)
             for index, item in waiting:
                 if not errors or index < min(errors):

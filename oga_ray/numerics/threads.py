@@ -1,9 +1,10 @@
-"""Lets idle OpenMP threads spin while the cores are free, and sleep while other processes want them.
+"""Lets idle OpenMP threads spin while the cores are free, and sleep while other processes want
+them.
 
-Spinning makes a run of short steps twice as fast on idle cores, and up to thirty times slower on busy ones.
-OMP_WAIT_POLICY fixes one or the other, before torch is imported and for the whole process. But GNU OpenMP also stops
-spinning while it manages more threads than there are cores, so holding some that sleep switches it off at any time.
-No result depends on this.
+Spinning makes a run of short steps twice as fast on idle cores, and up to thirty times slower on
+busy ones. OMP_WAIT_POLICY fixes one or the other, before torch is imported and for the whole
+process. But GNU OpenMP also stops spinning while it manages more threads than there are cores, so
+holding some that sleep switches it off at any time. No result depends on this.
 """
 
 import contextlib
@@ -16,13 +17,21 @@ from pathlib import Path
 
 from oga_ray.numerics import team
 
-MOST_SLEEPERS = 8  # A run that would need more uses few of the cores, and its threads are in nobody's way.
-PERIOD = 0.05  # Seconds between two looks at the scheduler, each of which takes under a millisecond.
-CONTENDED = 0.2  # Seconds that the threads wait for a core, per second. Idle cores give 0.01, and a rival 0.5 or more.
-LONGEST_SLEEP = 8.0  # Seconds. The time until spinning is tried again doubles up to this.
+MOST_SLEEPERS = (
+    8  # A run that would need more uses few of the cores, and its threads are in nobody's way.
+)
+PERIOD = (
+    0.05  # Seconds between two looks at the scheduler, each of which takes under a millisecond.
+)
+# The cores count as busy if the threads wait for this share of the time. Idle cores give 0.01, and
+# a rival 0.5 or more.
+CONTENDED = 0.2
+LONGEST_SLEEP = 8.0  # The seconds until spinning is tried again double up to this.
 
 
 class _Sleepers:
+    """Idle teams of OpenMP threads. While they are held, no thread of the process spins."""
+
     def __init__(self, count: int) -> None:
         self._count = count
         self._threads = list[threading.Thread]()
@@ -54,7 +63,9 @@ class _Sleepers:
 
 
 def delays() -> dict[str, float]:
-    """The seconds that each of this process's threads has waited for a core. Empty if the system does not say."""
+    """Return the seconds that each of this process's threads has waited for a core, or nothing if
+    the system does not say.
+    """
     found = {}
     with contextlib.suppress(OSError):
         for thread in Path("/proc/self/task").iterdir():
@@ -72,7 +83,10 @@ def others_are_running() -> bool:
 
 @contextlib.contextmanager
 def sharing_cores() -> Iterator[Callable[[], None]]:
-    """Gives a function to call between the steps. Nothing is done if the user has chosen a policy."""
+    """Yield a function to call between the steps of a run.
+
+    It does nothing if the user has chosen a policy.
+    """
     threads = team.size()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
     count = cores // (threads - 1) if threads > 1 else 0
@@ -91,7 +105,9 @@ def sharing_cores() -> Iterator[Callable[[], None]]:
         if now < max(looked + PERIOD, until):
             return
         after = delays()
-        if sum(after[thread] - before[thread] for thread in after.keys() & before) > CONTENDED * (now - looked):
+        if sum(after[thread] - before[thread] for thread in after.keys() & before) > CONTENDED * (
+            now - looked
+        ):
             sleepers.hold()
             until = now + sleep
             sleep = min(2 * sleep, LONGEST_SLEEP)

@@ -1,1 +1,3 @@
-"""What the user states: formulas, shapes, tables and equations, and what inspection learns of them."""
+"""What the user states: formulas, shapes, tables and equations, and what inspection
+learns of them.
+"""

@@ -21,7 +21,7 @@ class Derivative:
         return len(self.axes) + 2 * self.laplacians
 
     def of(self, unknown: int) -> "Derivative":
-        """The same derivative of another unknown."""
+        """Return the same derivative of another unknown."""
         return replace(self, unknown=unknown)
 
     def along(self, axis: int) -> "Derivative":
@@ -38,7 +38,9 @@ def in_order(terms: Iterable[Derivative]) -> list[Derivative]:
 
     The first unknown's value is always there, and goes first.
     """
-    return sorted({VALUE, *terms}, key=lambda term: (term.order, term.laplacians, term.axes, term.unknown))
+    return sorted(
+        {VALUE, *terms}, key=lambda term: (term.order, term.laplacians, term.axes, term.unknown)
+    )
 
 
 def second_along(slopes: Mapping[Derivative, Any], axis: int) -> Any:
@@ -50,5 +52,8 @@ def second_along(slopes: Mapping[Derivative, Any], axis: int) -> Any:
 
 
 def places_of(terms: Iterable[Derivative], unknown: int) -> dict[Derivative, int]:
-    """Where one unknown's derivatives stand among the `terms`. The keys are as if it were the only unknown."""
+    """Return where one unknown's derivatives stand among the `terms`.
+
+    The keys are as if it were the only unknown.
+    """
     return {term.of(0): place for place, term in enumerate(terms) if term.unknown == unknown}

@@ -16,7 +16,9 @@ from oga_ray.errors import InputError
 from oga_ray.store.remote import Memory, Uri, with_single_requests
 
 T = TypeVar("T")
-LOCK_SECONDS = 60  # The longest wait for another driver, which holds the lock for the files of one run.
+LOCK_SECONDS = (
+    60  # The longest wait for another driver, which holds the lock for the files of one run.
+)
 # The age at which a temporary file is abandoned: far longer than any write, even by a clock that is
 # off.
 ABANDONED_SECONDS = 3600
@@ -27,10 +29,12 @@ def reason(error: OSError) -> str:
 
 
 def stored_part(path: Path) -> Path | None:
-    """The folder of a store's tables that this resolved path is, or lies in."""
+    """Return the folder of a store's tables that this resolved path is, or lies in."""
     tables = ("runs", "steps", "networks")
     folders = (each for each in (path, *path.parents) if each.name in tables)
-    return next((each for each in folders if all((each.parent / name).is_dir() for name in tables)), None)
+    return next(
+        (each for each in folders if all((each.parent / name).is_dir() for name in tables)), None
+    )
 
 
 class Files:
@@ -84,7 +88,8 @@ class Files:
         path = self.local_path
         if path and "runtime_resources/working_dir_files" in path.as_posix():
             raise InputError(
-                f"{path} is inside Ray's temporary copy of the working directory, which Ray deletes: "
+                f"{path} is inside Ray's temporary copy of the working directory, "
+                "which Ray deletes: "
                 "give --out an absolute path or a URI"
             )
         if path and (part := stored_part(path)):
@@ -109,11 +114,17 @@ class Files:
     def _remove_abandoned(self, directory: str) -> None:
         for info in self._entries(directory):
             is_temporary = info.base_name.endswith(".tmp")
-            if is_temporary and info.mtime and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS:
+            if (
+                is_temporary
+                and info.mtime
+                and time.time() - info.mtime.timestamp() > ABANDONED_SECONDS
+            ):
                 self.delete(f"{directory}/{info.base_name}")
 
     def _entries(self, directory: str, recursive: bool = False) -> list[fs.FileInfo]:
-        selector = fs.FileSelector(f"{self._root}/{directory}".rstrip("/"), allow_not_found=True, recursive=recursive)
+        selector = fs.FileSelector(
+            f"{self._root}/{directory}".rstrip("/"), allow_not_found=True, recursive=recursive
+        )
         return self._request(lambda: self._fs.get_file_info(selector))
 
     def _base_names(self, directory: str) -> list[str]:
@@ -121,17 +132,27 @@ class Files:
         if not memory:
             return [info.base_name for info in self._entries(directory)]
         if memory.names is None:
-            memory.names = {info.path.removeprefix(f"{self._root}/") for info in self._entries("", recursive=True)}
+            memory.names = {
+                info.path.removeprefix(f"{self._root}/")
+                for info in self._entries("", recursive=True)
+            }
         parts = (name.rpartition("/") for name in memory.names.copy())
         return [name for parent, _, name in parts if parent == directory]
 
     def names(self, directory: str, suffix: str) -> list[str]:
-        """The visible files of a directory that end in `suffix`, without it."""
+        """Return the visible files of a directory that end in `suffix`, without it."""
         names = self._base_names(directory)
-        return sorted(name.removesuffix(suffix) for name in names if name.endswith(suffix) and name[0] not in "._")
+        return sorted(
+            name.removesuffix(suffix)
+            for name in names
+            if name.endswith(suffix) and name[0] not in "._"
+        )
 
     def has_directory(self, name: str) -> bool:
-        return self._request(lambda: self._fs.get_file_info(f"{self._root}/{name}")).type == fs.FileType.Directory
+        return (
+            self._request(lambda: self._fs.get_file_info(f"{self._root}/{name}")).type
+            == fs.FileType.Directory
+        )
 
     def forget(self, name: str) -> None:
         """Ask the store when this file is next read."""
@@ -157,16 +178,24 @@ class Files:
             with self._fs.open_output_stream(f"{self._root}/{name}", compression=None) as file:
                 file.write(data)
 
-        self._request(put if self._holds_objects else lambda: self._write_and_rename(name, data, durable))
+        self._request(
+            put if self._holds_objects else lambda: self._write_and_rename(name, data, durable)
+        )
         if self._memory:
             self._memory.learn(name, data)
 
     def _write_and_rename(self, name: str, data: bytes, durable: bool) -> None:
         directory = f"{self._root}/{name}".rpartition("/")[0]
-        temporary = f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
+        temporary = (
+            f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
+        )
         try:
             self._fs.create_dir(directory)
-            with Path(temporary).open("wb") if self.local_path else self._fs.open_output_stream(temporary) as file:
+            with (
+                Path(temporary).open("wb")
+                if self.local_path
+                else self._fs.open_output_stream(temporary) as file
+            ):
                 file.write(data)
                 if durable and self.local_path:
                     file.flush()
@@ -185,7 +214,10 @@ class Files:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep two drivers from mixing their files of one run. Without locks, the checksums catch that."""
+        """Keep two drivers from mixing their files of one run.
+
+        Without locks, the checksums catch that.
+        """
         with contextlib.ExitStack() as stack:
             if self.local_path:
                 lock = FileLock(self.local_path / "_lock", timeout=LOCK_SECONDS)

@@ -1,7 +1,7 @@
 """A results folder.
 
-A run's row in runs/ is written last and holds the checksums of its other two files, so that row alone says
-whether the run is done.
+A run's row in runs/ is written last and holds the checksums of its other two files, so that row
+alone says whether the run is done.
 """
 
 import contextlib
@@ -18,7 +18,8 @@ from oga_ray.store import schema
 from oga_ray.store.files import Files
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 
-# A file without rows, from which pandas gets the columns of steps/ before a run has ended. It sorts first.
+# A file without rows, from which pandas gets the columns of steps/ before a run has ended. It sorts
+# first.
 COLUMNS_ONLY = "0-columns"
 PARTS = ("steps", "networks")  # A finished run's files besides its row.
 Row = dict[str, Any]
@@ -39,7 +40,8 @@ class Folder(Files):
     directories = ("runs", *PARTS)
 
     def has_results(self) -> bool:
-        return self.has_directory("runs") or self.has_directory("_status")  # An object store has no empty folders.
+        # An object store has no empty folders.
+        return self.has_directory("runs") or self.has_directory("_status")
 
     def run_ids(self, table: str) -> list[str]:
         return [name for name in self.names(table, ".parquet") if name != COLUMNS_ONLY]
@@ -88,31 +90,50 @@ class Folder(Files):
             raise Damaged(self, name, "missing") from None
         checksum = zlib.crc32(data)
         if checksum != expected:
-            # A migration may have rewritten the file and not yet the row. Its pages then have their own checksums.
+            # A migration may have rewritten the file and not yet the row. Its pages then have their
+            # own checksums.
             self.table(table, row["run_id"])
-            is_migrated = row["format_version"] < FORMAT_VERSION and schema.origin_of(data) == expected
-            # Without locks, the steps may be those of another driver, which found the same network in other seconds.
-            is_twin = table == "steps" and schema.facts_of(data).get("network", -1) == row["networks_checksum"]
+            is_migrated = (
+                row["format_version"] < FORMAT_VERSION and schema.origin_of(data) == expected
+            )
+            # Without locks, the steps may be those of another driver, which found the same network
+            # in other seconds.
+            is_twin = (
+                table == "steps"
+                and schema.facts_of(data).get("network", -1) == row["networks_checksum"]
+            )
             if not (is_migrated or is_twin):
                 raise Damaged(self, name, "damaged")
         return checksum
 
-    def finished(self, run_ids: Iterable[str], on_damage: Callable[[Damaged], None]) -> dict[str, Row]:
-        """The rows of those runs that are done and intact."""
+    def finished(
+        self, run_ids: Iterable[str], on_damage: Callable[[Damaged], None]
+    ) -> dict[str, Row]:
+        """Return the rows of those runs that are done and intact."""
         stored = set(self.run_ids("runs"))
-        rows = self._joined("runs", [run_id for run_id in run_ids if run_id in stored], on_damage).to_pylist()
+        rows = self._joined(
+            "runs", [run_id for run_id in run_ids if run_id in stored], on_damage
+        ).to_pylist()
         return self.intact(rows, on_damage)
 
     def intact(self, rows: Iterable[Row], on_damage: Callable[[Damaged], None]) -> dict[str, Row]:
-        """Those rows of runs/ that are done and whose other files are as they were written, by run id."""
+        """Return those rows of runs/ that are done and whose other files are as they were written,
+        by run id.
+        """
         done = [row for row in rows if row["status"] == "done"]
-        return {row["run_id"]: row for row in self.read_each(self._with_files_checked, done, on_damage)}
+        return {
+            row["run_id"]: row for row in self.read_each(self._with_files_checked, done, on_damage)
+        }
 
-    def _joined(self, table: str, run_ids: list[str], on_damage: Callable[[Damaged], None]) -> pa.Table:
+    def _joined(
+        self, table: str, run_ids: list[str], on_damage: Callable[[Damaged], None]
+    ) -> pa.Table:
         parts = self.read_each(partial(self.table, table), run_ids, on_damage)
         return pa.concat_tables(parts).combine_chunks() if parts else SCHEMAS[table].empty_table()
 
-    def read_each(self, read: Callable[[Any], T], items: list[Any], on_damage: Callable[[Damaged], None]) -> list[T]:
+    def read_each(
+        self, read: Callable[[Any], T], items: list[Any], on_damage: Callable[[Damaged], None]
+    ) -> list[T]:
         """Call `read` for each item, side by side.
 
         What is damaged, or has vanished, is left out.
@@ -132,7 +153,11 @@ class Folder(Files):
 
         threads, size = (2, 256) if self.local_path else (32, 4)
         with ThreadPoolExecutor(threads) as pool:
-            outcomes = list(pool.map(attempt, [items[start : start + size] for start in range(0, len(items), size)]))
+            outcomes = list(
+                pool.map(
+                    attempt, [items[start : start + size] for start in range(0, len(items), size)]
+                )
+            )
         for _, damages in outcomes:
             for damage in damages:
                 on_damage(damage)
@@ -145,7 +170,10 @@ class Folder(Files):
             self.delete(name)
 
     def save(self, row: Row, files: dict[str, bytes]) -> Row:
-        """Store a run and return its row. If another driver has already stored it, that one stays."""
+        """Store a run and return its row.
+
+        If another driver has already stored it, that one stays.
+        """
         run_id = row["run_id"]
         row = dict.fromkeys(SCHEMAS["runs"].names) | row | {"format_version": FORMAT_VERSION}
         row |= {f"{table}_checksum": zlib.crc32(data) for table, data in files.items()}
@@ -163,7 +191,11 @@ class Folder(Files):
             self.write(f"runs/{run_id}.parquet", schema.encode("runs", [row]), durable=True)
         return row
 
-    def frame(self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None) -> Any:
-        """The readable files of one table as a DataFrame: all of them, or those of some runs."""
+    def frame(
+        self, table: str, on_damage: Callable[[Damaged], None], run_ids: Iterable[str] | None = None
+    ) -> Any:
+        """Return the readable files of one table as a DataFrame: all of them, or those of some
+        runs.
+        """
         chosen = self.run_ids(table) if run_ids is None else list(run_ids)
         return self._joined(table, chosen, on_damage).to_pandas()

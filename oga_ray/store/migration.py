@@ -1,7 +1,8 @@
-"""Brings a folder to today's format before a run is added: pandas would drop the columns that its first file lacks.
+"""Brings a folder to today's format before a run is added: pandas would drop the columns that its
+first file lacks.
 
-Each file is replaced atomically, and a run's row last. Until then the run's other files name the checksum
-that the row expects, so a kill at any moment leaves every run intact.
+Each file is replaced atomically, and a run's row last. Until then the run's other files name the
+checksum that the row expects, so a kill at any moment leaves every run intact.
 """
 
 import contextlib
@@ -18,7 +19,8 @@ def prepare(folder: Folder) -> int:
     def ignore(damage: Damaged) -> None:
         """The run is computed again when a sweep asks for it."""
 
-    rows = folder.frame("runs", ignore)  # A newer format is refused here, before anything is changed.
+    # A newer format is refused here, before anything is changed.
+    rows = folder.frame("runs", ignore)
     current = set(rows.run_id[rows.format_version == FORMAT_VERSION])
     stored = {run_id for table in folder.directories for run_id in folder.run_ids(table)}
     # First, as pandas takes its columns from this file. It reads the others' missing ones as null.
@@ -45,7 +47,8 @@ def _migrate(folder: Folder, run_id: str) -> bool:
         if row["format_version"] == FORMAT_VERSION:  # Another driver was quicker.
             return False
         for table in PARTS if row["status"] == "done" else ():
-            with contextlib.suppress(Damaged):  # The old checksum stays, and so the damage stays known.
+            # The old checksum stays, and so the damage stays known.
+            with contextlib.suppress(Damaged):
                 row[f"{table}_checksum"] = folder.checksum(row, table)
         folder.write(f"runs/{run_id}.parquet", encode("runs", [row]), durable=True)
     return True

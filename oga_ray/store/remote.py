@@ -1,4 +1,6 @@
-"""What a store behind a URI needs: its secrets kept out of messages, few requests, and retries of those that fail."""
+"""What a store behind a URI needs: its secrets kept out of messages, few requests, and retries of
+those that fail.
+"""
 
 import errno
 import random
@@ -19,7 +21,9 @@ FIRST_PAUSES = 4
 REMEMBERED_BYTES = 1 << 24  # The most bytes of tables that one command remembers.
 # The errors that a further attempt would not mend.
 FINAL = FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError
-_DENIED = re.compile(r"access.?denied|permission.?denied|unauthenticated|forbidden|no.?such.?bucket", re.IGNORECASE)
+_DENIED = re.compile(
+    r"access.?denied|permission.?denied|unauthenticated|forbidden|no.?such.?bucket", re.IGNORECASE
+)
 
 
 class Uri:
@@ -31,7 +35,8 @@ class Uri:
     def __init__(self, text: str) -> None:
         self._scheme, _, rest = text.partition("://")
         rest, mark, query = rest.partition("?")
-        # A secret key can hold a slash, so the last @ ends it. A path may have one too, but then no : before it.
+        # A secret key can hold a slash, so the last @ ends it. A path may have one too, but then no
+        # : before it.
         user, _, place = rest.rpartition("@")
         self._user = ""
         self._place = rest
@@ -40,8 +45,15 @@ class Uri:
             self._place = place
         self._query = mark + query
         self._has_answered = False
-        secrets = [self._user[:-1], *self._user[:-1].split(":"), query, *re.findall(r"=([^&]{8,})", query)]
-        self._secrets = sorted({form for each in secrets if each for form in (each, unquote(each))}, key=len)[::-1]
+        secrets = [
+            self._user[:-1],
+            *self._user[:-1].split(":"),
+            query,
+            *re.findall(r"=([^&]{8,})", query),
+        ]
+        self._secrets = sorted(
+            {form for each in secrets if each for form in (each, unquote(each))}, key=len
+        )[::-1]
 
     def __str__(self) -> str:
         return f"{self._scheme}://{self._place.rstrip('/')}"
@@ -71,7 +83,11 @@ class Uri:
             except (OSError, pa.ArrowException) as error:
                 kind = type(error) if isinstance(error, FINAL) else OSError
                 text = self.scrubbed(error)
-                is_final = kind is not OSError or _DENIED.search(text) or getattr(error, "errno", 0) == errno.ENOSPC
+                is_final = (
+                    kind is not OSError
+                    or _DENIED.search(text)
+                    or getattr(error, "errno", 0) == errno.ENOSPC
+                )
             if is_final or pause is None:
                 break
             time.sleep(pause * random.uniform(0.5, 1))
@@ -79,7 +95,9 @@ class Uri:
 
 
 def with_single_requests(uri: str) -> str:
-    """The URI with the option by which S3 takes a small file in one PUT, and not in an upload of three requests."""
+    """Return the URI with the option by which S3 takes a small file in one PUT, and not in an
+    upload of three requests.
+    """
     if not uri.startswith("s3://") or "allow_delayed_open=" in uri:
         return uri
     separator = "&" if "?" in uri else "?"
@@ -87,7 +105,9 @@ def with_single_requests(uri: str) -> str:
 
 
 class Memory:
-    """What one command knows of an object store: one listing, and the small tables that it has read or written."""
+    """What one command knows of an object store: one listing, and the small tables that it has read
+    or written.
+    """
 
     def __init__(self) -> None:
         self.names: set[str] | None = None

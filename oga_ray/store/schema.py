@@ -1,4 +1,6 @@
-"""The stored format. Every file of a folder has the same columns, or pandas would drop some silently."""
+"""The stored format. Every file of a folder has the same columns, or pandas would drop some
+silently.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -10,19 +12,34 @@ import pyarrow.parquet as pq
 from oga_ray.settings import HISTORY_COLUMNS, RULES
 
 FORMAT_VERSION = 4
-# Format 3 has room for networks that are no plain sum of ridges, for several unknowns and for fitted parameters.
-# docs/results.md defines these columns. They are null for a run that has no use for them.
+# Format 3 has room for networks that are no plain sum of ridges, for several unknowns and for
+# fitted parameters. docs/results.md defines these columns. They are null for a run that has no use
+# for them.
 _OF_RUNS = {"unknown_errors": str, "fitted": str}
 _OF_STEPS = {**_OF_RUNS, "time_window": int}
 GENERAL_NEURON = {
-    **{"amplitude": float, "unknown": str, "centre": pa.list_(pa.float64()), "curvature": pa.list_(pa.float64())},
-    **{"window_start": float, "window_end": float, "subdomain": int, "velocity": pa.list_(pa.float64())},
+    **{
+        "amplitude": float,
+        "unknown": str,
+        "centre": pa.list_(pa.float64()),
+        "curvature": pa.list_(pa.float64()),
+    },
+    **{
+        "window_start": float,
+        "window_end": float,
+        "subdomain": int,
+        "velocity": pa.list_(pa.float64()),
+    },
 }
-# Format 4 has room for coefficients that are polynomials in time, for modes, and for quantities and eigenvalues.
-# Shapes and regions need no column: they are among the facts of a network's file.
+# Format 4 has room for coefficients that are polynomials in time, for modes, and for quantities and
+# eigenvalues. Shapes and regions need no column: they are among the facts of a network's file.
 _QUANTITIES = {"quantities": str}
 _OF_MARCHES = {"time_steps": int}
-_STEPPED_NEURON = {"times": pa.list_(pa.float64()), "polynomials": pa.list_(pa.float64()), "mode": int}
+_STEPPED_NEURON = {
+    "times": pa.list_(pa.float64()),
+    "polynomials": pa.list_(pa.float64()),
+    "mode": int,
+}
 # By format: the columns that it added, each with its value for the runs that were stored before.
 ADDED: dict[int, dict[str, Any]] = {
     2: {"form": "weak", "parameters": None, "estimated_error": None, "setup_seconds": None},
@@ -53,7 +70,9 @@ _OUTCOME = {
 
 
 def _schema(*columns: Mapping[str, Any]) -> pa.Schema:
-    merged = {name: kind for part in (*columns, {"format_version": int}) for name, kind in part.items()}
+    merged = {
+        name: kind for part in (*columns, {"format_version": int}) for name, kind in part.items()
+    }
     return pa.schema({name: _TYPES.get(kind, kind) for name, kind in merged.items()})
 
 
@@ -70,7 +89,10 @@ SCHEMAS = {
 
 
 def encode(
-    table: str, rows: Sequence[Mapping[str, Any]], origin: int | None = None, facts: Mapping[str, Any] | None = None
+    table: str,
+    rows: Sequence[Mapping[str, Any]],
+    origin: int | None = None,
+    facts: Mapping[str, Any] | None = None,
 ) -> bytes:
     """Encode rows as one Parquet file. A column that a row lacks is null.
 
@@ -79,7 +101,9 @@ def encode(
     versioned = [{**row, "format_version": FORMAT_VERSION} for row in rows]
     sink = pa.BufferOutputStream()
     options = {"write_page_checksum": True, "store_schema": False, "write_statistics": False}
-    with pq.ParquetWriter(sink, SCHEMAS[table], use_dictionary=table != "runs", **options) as writer:
+    with pq.ParquetWriter(
+        sink, SCHEMAS[table], use_dictionary=table != "runs", **options
+    ) as writer:
         writer.write_table(pa.Table.from_pylist(versioned, SCHEMAS[table]))
         if origin is not None:
             writer.add_key_value_metadata({_ORIGIN: str(origin)})
@@ -89,7 +113,9 @@ def encode(
 
 
 def decode(data: bytes) -> pa.Table:
-    return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read(use_threads=False)
+    return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read(
+        use_threads=False
+    )
 
 
 def origin_of(data: bytes) -> int | None:
@@ -119,20 +145,22 @@ def version_of(table: str, content: pa.Table) -> int:
 
 
 def has_columns(table: str, content: pa.Table, version: int) -> bool:
-    """Whether it has those of this format, in their order, and no others."""
+    """Return whether it has those of this format, in their order, and no others."""
     absent = {name for since, columns in ADDED.items() if since > version for name in columns}
     return content.schema.names == [name for name in SCHEMAS[table].names if name not in absent]
 
 
 def with_all_columns(table: str, content: pa.Table) -> pa.Table:
-    """An older file's rows with today's columns. `format_version` stays that of the file."""
+    """Return an older file's rows with today's columns. `format_version` stays that of the file."""
     schema = SCHEMAS[table]
     present = set(content.schema.names)
     if len(present) == len(schema):
         return content
     values = {name: value for columns in ADDED.values() for name, value in columns.items()}
     arrays = [
-        content[f.name] if f.name in present else pa.repeat(pa.scalar(values[f.name], f.type), len(content))
+        content[f.name]
+        if f.name in present
+        else pa.repeat(pa.scalar(values[f.name], f.type), len(content))
         for f in schema
     ]
     return pa.Table.from_arrays(arrays, schema=schema)

@@ -1,6 +1,8 @@
-"""The snapshots of long runs, in `_snapshots/` of a results folder. pandas skips that, and it is no part of the format.
+"""The snapshots of long runs, in `_snapshots/` of a results folder. pandas skips that, and it is no
+part of the format.
 
-A file is a checksum, a line of JSON, and the run's state. Only the very code that wrote a state can continue from it.
+A file is a checksum, a line of JSON, and the run's state. Only the very code that wrote a state can
+continue from it.
 """
 
 import contextlib
@@ -34,7 +36,7 @@ class Snapshot:
 
 @cache
 def _code() -> str:
-    """A hash of this package's source, and of the versions of the libraries that compute."""
+    """Return a hash of this package's source, and of the versions of the libraries that compute."""
     digest = hashlib.sha256(" ".join(map(version, ("torch", "numpy", "numba", "scipy"))).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
@@ -58,7 +60,10 @@ def _decode(run_id: str, data: bytes) -> Snapshot | str:
 
 
 class Snapshots:
-    """Writes and deletes in the background, in order. A snapshot that waits for a slow store gives way to the next."""
+    """Writes and deletes in the background, in order.
+
+    A snapshot that waits for a slow store gives way to the next.
+    """
 
     def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
         self._folder = folder
@@ -88,7 +93,10 @@ class Snapshots:
         if isinstance(found, str):
             self.reject(run_id, label, found)
             return None
-        self._say(f"{label}: continuing from its snapshot, at n = {found.size} after {found.seconds:.0f} s")
+        self._say(
+            f"{label}: continuing from its snapshot, "
+            f"at n = {found.size} after {found.seconds:.0f} s"
+        )
         return found
 
     def reject(self, run_id: str, label: str, cause: str) -> None:
@@ -120,7 +128,10 @@ class Snapshots:
         try:
             self._folder.write(_name(run_id), _encode(run_id, snapshot), durable=True)
         except OSError as error:
-            self._say(f"cannot write {_name(run_id)}, so a new driver would repeat some work: {reason(error)}")
+            self._say(
+                f"cannot write {_name(run_id)}, so a new driver would repeat some work: "
+                f"{reason(error)}"
+            )
 
 
 def _name(run_id: str) -> str:

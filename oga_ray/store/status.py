@@ -15,7 +15,9 @@ REMOTE_SECONDS = 10  # The seconds between two notes to an object store.
 
 
 def has_missed_tolerance(row: Row) -> bool:
-    """Whether a row of runs/ is that of a run which has ended short of its tolerance, or has not converged."""
+    """Return whether a row of runs/ is that of a run which has ended short of its tolerance, or has
+    not converged.
+    """
     if row["status"] != "done" or row["stop_reason"] == "tolerance":
         return False
     if row["stop_reason"] == "not_converged":
@@ -52,12 +54,16 @@ class SweepStatus:
         return f"{text}; the sweep has stopped, and the same command resumes it" if left else text
 
     def write(self, folder: Folder, driver: str) -> None:
-        with contextlib.suppress(OSError):  # Only a courtesy. A full disk is reported when a run is stored.
+        # Only a courtesy. A full disk is reported when a run is stored.
+        with contextlib.suppress(OSError):
             folder.write(f"_status/{driver}.json", json.dumps(asdict(self)).encode())
 
 
 class Notes:
-    """Writes a driver's notes in the background. One that finds the last still on its way is dropped."""
+    """Writes a driver's notes in the background.
+
+    One that finds the last still on its way is dropped.
+    """
 
     def __init__(self, folder: Folder, driver: str) -> None:
         self._folder = folder
@@ -69,7 +75,9 @@ class Notes:
         is_due = self._folder.local_path or time.monotonic() - self._posted >= REMOTE_SECONDS
         if is_due and not (self._thread and self._thread.is_alive()):
             self._posted = time.monotonic()
-            self._thread = threading.Thread(target=status.write, args=(self._folder, self._driver), daemon=True)
+            self._thread = threading.Thread(
+                target=status.write, args=(self._folder, self._driver), daemon=True
+            )
             self._thread.start()
 
     def close(self, status: SweepStatus) -> None:

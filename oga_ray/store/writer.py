@@ -9,13 +9,16 @@ from typing import Self
 
 from oga_ray.store.folder import Folder, Row
 
-# Runs that wait to be written. With more, the sweep is held up, instead of filling memory with runs that a kill would
-# lose. An object store has used up its retries long before.
+# Runs that wait to be written. With more, the sweep is held up, instead of filling memory with runs
+# that a kill would lose. An object store has used up its retries long before.
 MOST_WAITING = {"disk": 64, "remote": 10_000}
 
 
 class Writer:
-    """Runs each `save` in a thread. `collect` passes on their rows in order, or raises their error."""
+    """Runs each `save` in a thread.
+
+    `collect` passes on their rows in order, or raises their error.
+    """
 
     def __init__(self, folder: Folder) -> None:
         self._threads = ThreadPoolExecutor(1 if folder.local_path else 16)
@@ -25,9 +28,12 @@ class Writer:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         self._threads.shutdown()  # Also after an interrupt, what has been computed is stored.
-        with contextlib.suppress(OSError) if error else contextlib.nullcontext():  # The first error is the cause.
+        # The first error is the cause.
+        with contextlib.suppress(OSError) if error else contextlib.nullcontext():
             self.collect(leave=0)
 
     def submit(self, save: Callable[[], Row], then: Callable[[Row], None]) -> None:

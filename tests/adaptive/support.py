@@ -24,6 +24,8 @@ def by_the_manual(rows, x, subdomain=0):
         counts = ~(x[:, -1] <= row.window_start) & ~(x[:, -1] > row.window_end)
         counts &= np.isnan(row.subdomain) | (row.subdomain == subdomain)
         total += (
-            amplitudes(row, x[:, -1]) * counts * ACTIVATIONS.get(row.activation, lambda z: (1 + np.tanh(z / 2)) / 2)(z)
+            amplitudes(row, x[:, -1])
+            * counts
+            * ACTIVATIONS.get(row.activation, lambda z: (1 + np.tanh(z / 2)) / 2)(z)
         )
     return total

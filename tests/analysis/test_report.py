@@ -14,9 +14,12 @@ from oga_ray.store.folder import Folder
 from tests.support import store_without_ray
 
 NAME = "<img src=x onerror=alert(1)> $\\bad{$ 热"
-PROBE = """<script>addEventListener("load", () => document.body.textContent = "RESULT " + JSON.stringify([
-  [...document.images].map(image => image.naturalWidth > 0), document.querySelector("#summary ~ details td").innerText,
-  document.querySelector("pre").innerText, document.documentElement.scrollWidth <= innerWidth]))</script>"""
+PROBE = """<script>addEventListener("load", () =>
+  document.body.textContent = "RESULT " + JSON.stringify([
+  [...document.images].map(image => image.naturalWidth > 0),
+  document.querySelector("#summary ~ details td").innerText,
+  document.querySelector("pre").innerText,
+  document.documentElement.scrollWidth <= innerWidth]))</script>"""
 
 
 @pytest.fixture(scope="module")
@@ -43,18 +46,30 @@ def test_the_files_of_a_report(report):
 
 @pytest.mark.slow
 def test_the_page_alone_renders_in_a_browser(report, tmp_path):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    browser = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
     if browser is None:
         assert not os.environ.get("CI"), "CI must have a browser"
         pytest.skip("needs Chromium on PATH")
     page = tmp_path / "alone.html"
-    page.write_text((report / "index.html").read_text().replace("<head>", f"<head>{PROBE}"), "utf-8-sig")
-    flags = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
+    page.write_text(
+        (report / "index.html").read_text().replace("<head>", f"<head>{PROBE}"), "utf-8-sig"
+    )
+    flags = """--headless --disable-gpu --disable-quic --no-first-run
+        --disable-background-networking
         --disable-component-update --disable-sync""".split()
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    dom = subprocess.run([browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120)
-    seen = dom.stdout.rpartition("RESULT ")[2].partition("</body>")[0].replace("&lt;", "<").replace("&gt;", ">")
+    dom = subprocess.run(
+        [browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
+    )
+    seen = (
+        dom.stdout.rpartition("RESULT ")[2]
+        .partition("</body>")[0]
+        .replace("&lt;", "<")
+        .replace("&gt;", ">")
+    )
     assert json.loads(seen) == [[True], NAME, "<b>boom</b>", True]
 
 

@@ -8,16 +8,33 @@ import pytest
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table, fitted_orders, smallest_dictionary
 
-ORDERS = {16: 0.5, 64: 1.2, 256: 1.3}  # By dictionary size. The optimal order of ReLU in 2D is 1.25.
+# By dictionary size. The optimal order of ReLU in 2D is 1.25.
+ORDERS = {
+    16: 0.5,
+    64: 1.2,
+    256: 1.3,
+}
 
 
 @pytest.fixture
 def steps():
     rows = [
-        {"run_id": f"{size}-{seed}", "dict_size": size, "seed": seed, "n": n, "l2_error": (1 + 2 * seed) * n**-order}
+        {
+            "run_id": f"{size}-{seed}",
+            "dict_size": size,
+            "seed": seed,
+            "n": n,
+            "l2_error": (1 + 2 * seed) * n**-order,
+        }
         for (size, order), seed, n in itertools.product(ORDERS.items(), (0, 1), (4, 6, 8, 16, 20))
     ]
-    shared = {"problem": "p", "problem_id": "a", "dim": 2, "activation": "relu1", "dictionary": "angles"}
+    shared = {
+        "problem": "p",
+        "problem_id": "a",
+        "dim": 2,
+        "activation": "relu1",
+        "dictionary": "angles",
+    }
     return pd.DataFrame(rows).assign(**shared, tolerance=None)
 
 
@@ -25,7 +42,9 @@ def test_the_convergence_table_of_exact_powers(steps):
     table = convergence_table(steps).query("dict_size == 64")
     assert table.n.tolist() == [4, 8, 16, 20]
     np.testing.assert_allclose(table.order, [np.nan, 1.2, 1.2, 1.2])
-    np.testing.assert_allclose(table[["l2_error", "std", "min", "max"]].iloc[0], np.array([2, 2**0.5, 1, 3]) * 4**-1.2)
+    np.testing.assert_allclose(
+        table[["l2_error", "std", "min", "max"]].iloc[0], np.array([2, 2**0.5, 1, 3]) * 4**-1.2
+    )
     assert set(table.optimal_order) == {1.25}
 
 

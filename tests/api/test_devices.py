@@ -1,4 +1,7 @@
-"""The stand-in for a GPU, and what it counts. The tests that can take a real one are in tests/gpu."""
+"""The stand-in for a GPU, and what it counts.
+
+The tests that can take a real one are in tests/gpu.
+"""
 
 import pytest
 import torch
@@ -19,7 +22,8 @@ def test_the_stand_in_catches_a_tensor_on_the_wrong_device():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "case", [name for name in launches.CASES if not name.startswith(("nonlinear", "gain", "adaptive"))]
+    "case",
+    [name for name in launches.CASES if not name.startswith(("nonlinear", "gain", "adaptive"))],
 )
 def test_a_step_takes_few_launches_and_waits(case):
     pytest.importorskip("triton")

@@ -33,13 +33,23 @@ def load(tmp_path):
     [
         *(
             CLEAN.encode(name)
-            for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252", "cp850")
+            for name in (
+                "utf-8-sig",
+                "utf-16",
+                "utf-16-be",
+                "utf-16-le",
+                "utf-32",
+                "cp1252",
+                "cp850",
+            )
         ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r").replace("= 2", "=\xa02"),
         CLEAN.replace("domain", "Domain").replace("equation", "EQUATION").replace("x_min", "X_Min"),
         CLEAN.replace("type", "Type").replace("dirichlet", "Dirichlet").replace("x_min", "x1_min"),
-        CLEAN.replace("= 2", '= "2.0"').replace("[0, 2]", '["0", "4/2"]').replace("x^2", "(x1) ** 2"),
+        CLEAN.replace("= 2", '= "2.0"')
+        .replace("[0, 2]", '["0", "4/2"]')
+        .replace("x^2", "(x1) ** 2"),
     ],
     ids=range(12),
 )
@@ -88,12 +98,16 @@ def test_mistakes_name_the_file_the_key_and_the_cause(load, old, new, key, cause
 @pytest.mark.parametrize(("flux", "imbalance"), [("0", "2.667"), ("-2.66", "0.006667")])
 def test_incompatible_neumann_data_are_refused_with_the_imbalance(load, flux, imbalance):
     problem = load(CLEAN.replace('"dirichlet", value = 1', f'"neumann", value = {flux}'))
-    with pytest.raises(oga.InputError, match=f"heat.toml: equation.source: .*imbalance is {imbalance}"):
+    with pytest.raises(
+        oga.InputError, match=f"heat.toml: equation.source: .*imbalance is {imbalance}"
+    ):
         oga.solve(problem, 4)
 
 
 def test_compatible_neumann_data_may_jump():
-    problem = oga.Problem([0, 1], dim=2, source="where(x < 0.37, 0.63, -0.37)", boundary={"default": "neumann"})
+    problem = oga.Problem(
+        [0, 1], dim=2, source="where(x < 0.37, 0.63, -0.37)", boundary={"default": "neumann"}
+    )
     left, right = oga.solve(problem, 32).network([[0, 0.5], [1, 0.5]])
     assert float(left - right) == pytest.approx(0.37 * 0.63 / 2, rel=0.02)
 
@@ -112,5 +126,8 @@ def test_built_in_problems_take_any_dimension_that_makes_sense():
 
 
 def test_a_callable_is_known_by_its_values():
-    ids = [definition_of(oga.Problem([[0, 1]], target=lambda x, c=c: c * x[:, 0])).id for c in (1, 1.000001, 1)]
+    ids = [
+        definition_of(oga.Problem([[0, 1]], target=lambda x, c=c: c * x[:, 0])).id
+        for c in (1, 1.000001, 1)
+    ]
     assert ids[0] == ids[2] != ids[1]

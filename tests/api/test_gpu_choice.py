@@ -15,13 +15,18 @@ from oga_ray.service.cluster.placement import Placement
 from oga_ray.service.cluster.sharding import useful_shards
 from oga_ray.service.sweep.grid import plan
 
-without_gpu = pytest.mark.skipif(torch.backends.cuda.is_built(), reason="needs a CPU build of torch")
+without_gpu = pytest.mark.skipif(
+    torch.backends.cuda.is_built(), reason="needs a CPU build of torch"
+)
 
 
 @pytest.mark.parametrize(
     ("error", "remedy"),
     [
-        (RuntimeError("The NVIDIA driver on your system is too old (found version 12040)."), "580 or later"),
+        (
+            RuntimeError("The NVIDIA driver on your system is too old (found version 12040)."),
+            "580 or later",
+        ),
         (RuntimeError("Found no NVIDIA driver on your system."), "nvidia-smi"),
         (RuntimeError("No CUDA GPUs are available"), "nvidia-smi"),
         (torch.OutOfMemoryError("CUDA out of memory."), "--actors-per-gpu"),
@@ -55,11 +60,14 @@ def test_a_missing_driver_is_named_however_the_device_is(monkeypatch, name):
 
 
 @without_gpu
-@pytest.mark.parametrize(("family", "function"), [("dense", "pair"), ("lines", "pair"), ("rows", "products")])
+@pytest.mark.parametrize(
+    ("family", "function"), [("dense", "pair"), ("lines", "pair"), ("rows", "products")]
+)
 def test_the_proof_notices_a_wrong_kernel_of_each_family(monkeypatch, family, function):
     module = pytest.importorskip(f"oga_ray.kernels.{family}.cuda")
     right = getattr(module, function)
-    monkeypatch.setattr(module, function, lambda *arguments: right(*arguments) * (1 + 1e-7))  # As in single precision.
+    # As in single precision.
+    monkeypatch.setattr(module, function, lambda *arguments: right(*arguments) * (1 + 1e-7))
     with stand_in.with_triton_kernels(), pytest.raises(ArithmeticError, match=family[:4]):
         readiness.prove(stand_in.DEVICE)
 
@@ -69,18 +77,29 @@ def test_solve_says_when_it_cannot_use_the_gpu_that_it_finds(monkeypatch, tmp_pa
     (tmp_path / "0000:00:1e.0").mkdir()
     monkeypatch.setattr(readiness, "NVIDIA_GPUS", tmp_path)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    with pytest.warns(RuntimeWarning, match="there is a GPU, but this run takes the CPU: .*install a CUDA build"):
+    with pytest.warns(
+        RuntimeWarning, match="there is a GPU, but this run takes the CPU: .*install a CUDA build"
+    ):
         oga.solve(oga.load_problem("sines", 1), 12)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert oga.solve(oga.load_problem("sines", 1), 12).stop_reason == "neurons"
 
 
 def test_launches_decide_for_small_runs_and_arithmetic_for_large_ones():
-    small, large = (plan([s]).tasks[0] for s in (oga.Sweep("gabor", 512), oga.Sweep("gaussian", 512, dict_size=2**16)))
-    assert [GpuModel().beats_the_host(cost_of(each.problem, each.settings)) for each in (small, large)] == [False, True]
+    small, large = (
+        plan([s]).tasks[0]
+        for s in (oga.Sweep("gabor", 512), oga.Sweep("gaussian", 512, dict_size=2**16))
+    )
+    assert [
+        GpuModel().beats_the_host(cost_of(each.problem, each.settings)) for each in (small, large)
+    ] == [False, True]
     on_gpus = Placement(actors_per_gpu=1)
     assert useful_shards(small, on_gpus, GpuModel()) == 1
-    assert useful_shards(large, on_gpus, GpuModel()) > useful_shards(large, on_gpus, GpuModel(launch=1e-3)) > 1
+    assert (
+        useful_shards(large, on_gpus, GpuModel())
+        > useful_shards(large, on_gpus, GpuModel(launch=1e-3))
+        > 1
+    )
 
 
 def default_device(monkeypatch, tmp_path, sweep, card="NVIDIA A100-SXM4-40GB"):
@@ -99,12 +118,20 @@ def test_the_default_device_goes_by_the_card_and_not_by_the_threads(monkeypatch,
     for count in (1, 64):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
         assert default_device(monkeypatch, tmp_path, large) == "cuda"
-    cards = {"NVIDIA H100 80GB HBM3": "cuda", "NVIDIA L40": "cpu", "Tesla T4": "cpu", "NVIDIA GeForce RTX 4090": "cpu"}
+    cards = {
+        "NVIDIA H100 80GB HBM3": "cuda",
+        "NVIDIA L40": "cpu",
+        "Tesla T4": "cpu",
+        "NVIDIA GeForce RTX 4090": "cpu",
+    }
     assert {card: default_device(monkeypatch, tmp_path, large, card) for card in cards} == cards
 
 
 def test_auto_is_not_sent_to_a_gpu(monkeypatch, tmp_path):
-    assert default_device(monkeypatch, tmp_path, oga.Sweep("neumann-cosines", dim=3, tolerance=1e-9)) == "cpu"
+    assert (
+        default_device(monkeypatch, tmp_path, oga.Sweep("neumann-cosines", dim=3, tolerance=1e-9))
+        == "cpu"
+    )
 
 
 def test_the_doctors_measurements_are_kept_for_that_type_of_card(monkeypatch, tmp_path):

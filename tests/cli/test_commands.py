@@ -20,7 +20,10 @@ from tests.support import ROOT, command, flags
         ("--problem gabbor", "did you mean 'gabor'"),
         ("--problem missing.toml", "missing.toml: cannot read"),
         ("--out /dev/null/results", "cannot write to /dev/null/results"),
-        ("--out /tmp/ray/runtime_resources/working_dir_files/pkg/results", "give --out an absolute path"),
+        (
+            "--out /tmp/ray/runtime_resources/working_dir_files/pkg/results",
+            "give --out an absolute path",
+        ),
         ("--out nowhere://bucket", "cannot open nowhere://bucket"),
         ("--quadrature gauss:9000x3", "GB of memory"),
         ("--quadrature gauss:999999999x9 --dim 90", "GB of memory"),
@@ -88,7 +91,12 @@ def test_a_dry_run_gives_time_and_memory_that_grow_with_the_run(capsys, tmp_path
     def expected(points):
         words = f"{name} --problem gaussian --neurons 8 --dry-run --quadrature sobol:{points} --out"
         assert main(flags(words, str(tmp_path))) == 0
-        return list(map(float, re.search(r"about (\S+) s on one .* (\S+) GB", capsys.readouterr().out).groups()))
+        return list(
+            map(
+                float,
+                re.search(r"about (\S+) s on one .* (\S+) GB", capsys.readouterr().out).groups(),
+            )
+        )
 
     assert all(0 < small < large for small, large in zip(expected(2**18), expected(2**21)))
 
@@ -99,10 +107,23 @@ def test_the_help_lists_the_built_in_problems(capsys):
     assert "gabor" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("problem", ["sines --dim 1", "sines --dim 4", str(ROOT / "examples/cooled_plate.toml")])
+@pytest.mark.parametrize(
+    "problem", ["sines --dim 1", "sines --dim 4", str(ROOT / "examples/cooled_plate.toml")]
+)
 def test_solve_stores_and_plots(capsys, tmp_path, problem):
     plot = tmp_path / "out/u.png"
-    assert main(flags(f"solve --neurons 16 --problem {problem}", "--out", str(plot.parent), "--plot", str(plot))) == 0
+    assert (
+        main(
+            flags(
+                f"solve --neurons 16 --problem {problem}",
+                "--out",
+                str(plot.parent),
+                "--plot",
+                str(plot),
+            )
+        )
+        == 0
+    )
     output = capsys.readouterr().out
     assert output.splitlines()[1].startswith("estimated error: ")
     assert "stop reason: neurons" in output
@@ -116,14 +137,21 @@ def test_solve_stores_and_plots(capsys, tmp_path, problem):
         ("import oga_ray.cli.flags as f; f.main_parser()", ["torch", "pandas", "ray"]),
         ("import oga_ray.analysis, oga_ray.analysis.report", ["torch", "ray"]),
         (
-            "import oga_ray as o; [getattr(o, n) for n in o.__all__]; o.solve(o.load_problem('sines', 1), 16)",
+            (
+                "import oga_ray as o; [getattr(o, n) for n in o.__all__]; "
+                "o.solve(o.load_problem('sines', 1), 16)"
+            ),
             ["ray"],
         ),
     ],
 )
 @pytest.mark.slow
 def test_heavy_libraries_load_only_when_needed(program, absent):
-    done = command(sys.executable, "-c", f"{program}; import sys; print([n for n in {absent} if n in sys.modules])")
+    done = command(
+        sys.executable,
+        "-c",
+        f"{program}; import sys; print([n for n in {absent} if n in sys.modules])",
+    )
     assert done.stdout.strip() == "[]"
 
 
@@ -139,7 +167,9 @@ def test_every_script_plans_and_a_dry_run_writes_nothing(capsys, monkeypatch, tm
 
 
 def test_every_run_of_the_paper_is_stored(capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["paper.py", "--dry-run", "--out", str(ROOT / "results/paper")])
+    monkeypatch.setattr(
+        sys, "argv", ["paper.py", "--dry-run", "--out", str(ROOT / "results/paper")]
+    )
     with pytest.raises(SystemExit):
         runpy.run_path(str(ROOT / "sweeps/paper.py"), run_name="__main__")
     assert "already done, 0 to compute" in capsys.readouterr().out

@@ -23,7 +23,10 @@ L_SHAPE, QUENCH = (str(ROOT / f"examples/{name}.toml") for name in ("l_shape", "
     ],
 )
 def test_the_same_words_name_the_same_run(tmp_path, capsys, command, problem, words, keywords):
-    assert main([command, "--problem", problem, *words.split(), "--dry-run", "--out", str(tmp_path)]) == 0
+    assert (
+        main([command, "--problem", problem, *words.split(), "--dry-run", "--out", str(tmp_path)])
+        == 0
+    )
     (task,) = plan([oga.Sweep(problem, **keywords)]).tasks
     assert task.run_id in capsys.readouterr().out
     assert (task.settings.method == "auto") == ("neurons" not in keywords)

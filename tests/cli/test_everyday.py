@@ -24,10 +24,15 @@ from tests.support import command, environment, flags, quiet_solve
     ("settings", "is_due"),
     [
         ("--neurons 64", lambda run: run.method.size == 21),
-        ("--neurons 21 --polish 30 --quadrature gauss:20x3", lambda run: run.polish and run.method.size < 21),
+        (
+            "--neurons 21 --polish 30 --quadrature gauss:20x3",
+            lambda run: run.polish and run.method.size < 21,
+        ),
     ],
 )
-def test_ctrl_c_keeps_the_network_apart_from_the_finished_runs(tmp_path, monkeypatch, capsys, settings, is_due):
+def test_ctrl_c_keeps_the_network_apart_from_the_finished_runs(
+    tmp_path, monkeypatch, capsys, settings, is_due
+):
     def step(run, *search, plain=Run.step):
         plain(run, *search)
         if not run.stop and is_due(run):
@@ -39,10 +44,14 @@ def test_ctrl_c_keeps_the_network_apart_from_the_finished_runs(tmp_path, monkeyp
     handler = signal.getsignal(signal.SIGINT)
     assert main(["solve", *words]) == 130
     assert signal.getsignal(signal.SIGINT) is handler
-    assert re.search(r"^n = 20 of \d+, estimated error .*; .* left", capsys.readouterr().err, re.MULTILINE)
+    assert re.search(
+        r"^n = 20 of \d+, estimated error .*; .* left", capsys.readouterr().err, re.MULTILINE
+    )
     (run,) = pd.read_parquet(tmp_path / "interrupted/runs").itertuples()
     assert (run.stop_reason, run.n) == ("interrupted", 21)
-    assert oga.load_network(tmp_path / "interrupted", run.run_id)([[0.5, 0.5]]).item() == pytest.approx(1, abs=0.02)
+    assert oga.load_network(tmp_path / "interrupted", run.run_id)(
+        [[0.5, 0.5]]
+    ).item() == pytest.approx(1, abs=0.02)
     for out in (tmp_path, tmp_path / "interrupted"):
         assert main(["sweep", *words, "--out", str(out), "--dry-run"]) == 0
         assert "0 already done" in capsys.readouterr().out
@@ -63,7 +72,14 @@ def test_set_up_in_the_middle_of_a_run_is_not_in_its_seconds(tmp_path, monkeypat
     monkeypatch.setattr(Run, "step", step)
     assert main(flags("solve --problem sines --dim 2 --neurons 4 --out", str(tmp_path))) == 0
     (run,) = pd.read_parquet(tmp_path / "runs").itertuples()
-    assert 0 < pd.read_parquet(tmp_path / "steps").seconds.max() <= run.seconds < 1000 < skipped[0] < run.setup_seconds
+    assert (
+        0
+        < pd.read_parquet(tmp_path / "steps").seconds.max()
+        <= run.seconds
+        < 1000
+        < skipped[0]
+        < run.setup_seconds
+    )
 
 
 @pytest.mark.slow
@@ -76,7 +92,8 @@ from oga_ray.cli.watching import Watch
 from oga_ray.kernels.simd.jit import kernel
 start = time.perf_counter()
 with Watch().active():
-    print(kernel(lambda values: values[0] + 1)(np.ones(1)), clock.set_up_so_far() > (time.perf_counter() - start) / 2)
+    value = kernel(lambda values: values[0] + 1)(np.ones(1))
+    print(value, clock.set_up_so_far() > (time.perf_counter() - start) / 2)
 """
     output = command(sys.executable, "-c", program, env=environment()).stdout.splitlines()
     assert output[0].startswith("compiling kernels")
@@ -104,7 +121,8 @@ def test_threads_sleep_only_during_a_run_and_not_against_the_users_policy(
     seen = []
     if policy:
         monkeypatch.setenv("OMP_WAIT_POLICY", policy)
-    monkeypatch.setattr(threads, "delays", dict)  # A system that does not say whether its cores are free.
+    # A system that does not say whether its cores are free.
+    monkeypatch.setattr(threads, "delays", dict)
     quiet_solve(oga.Problem([[0, 1]], target=lambda x: seen.append(sleepers()) or x[:, 0]), 1)
     assert (bool(seen[-1]), sleepers()) == (policy is None, 0)
 
@@ -126,7 +144,9 @@ def test_threads_spin_while_the_cores_are_free(monkeypatch, two_threads_on_two_c
 
 
 def test_a_result_shows_itself_plots_and_pickles(tmp_path):
-    result = quiet_solve(oga.Problem([[0, 2]], target=lambda x: x[:, 0].exp(), name="<b>"), 8, tolerance=1e-15)
+    result = quiet_solve(
+        oga.Problem([[0, 2]], target=lambda x: x[:, 0].exp(), name="<b>"), 8, tolerance=1e-15
+    )
     assert repr(result).splitlines()[0].split() == "network: 8 relu3 neurons in 1D".split()
     assert all(
         f"{result.estimated_error:.2e}" in text and "not reached" in text

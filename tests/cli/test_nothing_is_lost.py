@@ -24,7 +24,23 @@ def here(tmp_path, monkeypatch):
 
 def fit(table, target="y", *more):
     pd.DataFrame(table).to_csv("table.csv", index=False)
-    assert main(["solve", "--problem", "table.csv", "--target", target, "--neurons", "8", "--out", "fit", *more]) == 0
+    assert (
+        main(
+            [
+                "solve",
+                "--problem",
+                "table.csv",
+                "--target",
+                target,
+                "--neurons",
+                "8",
+                "--out",
+                "fit",
+                *more,
+            ]
+        )
+        == 0
+    )
 
 
 def evaluate(*words):
@@ -36,7 +52,12 @@ def test_no_output_replaces_an_input_or_a_result(tmp_path, capsys):
     (stored,) = (tmp_path / "fit/networks").iterdir()
     os.link("table.csv", "hard.csv")
     shutil.copy("table.csv", "moved.csv")
-    links = {"soft.csv": "table.csv", "soft.png": "table.csv", "link.parquet": stored, "folder": "fit/runs"}
+    links = {
+        "soft.csv": "table.csv",
+        "soft.png": "table.csv",
+        "link.parquet": stored,
+        "folder": "fit/runs",
+    }
     for name, target in links.items():
         (tmp_path / name).symlink_to(target)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
@@ -48,7 +69,11 @@ def test_no_output_replaces_an_input_or_a_result(tmp_path, capsys):
     for words in (f"{again} --plot soft.png", f"{again} --out folder", "report fit --out fit/runs"):
         assert main(words.split()) == 2, words
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
-    assert evaluate("--at", "table.csv", "--out", "u.csv") == evaluate("--grid", "5", "--out", "u.csv") == 0
+    assert (
+        evaluate("--at", "table.csv", "--out", "u.csv")
+        == evaluate("--grid", "5", "--out", "u.csv")
+        == 0
+    )
 
 
 def test_no_input_column_is_replaced():
@@ -77,7 +102,11 @@ def test_a_unit_that_differs_is_no_match(tmp_path, capsys):
 def test_names_stay_text(tmp_path):
     name = '@T<5 & "°C"'
     fit({"=1+1": X, name: X**2}, name)
-    assert evaluate("--grid", "3", "--out", "u.csv") == evaluate("--at", "u.csv", "--out", "u.vtu") == 0
+    assert (
+        evaluate("--grid", "3", "--out", "u.csv")
+        == evaluate("--at", "u.csv", "--out", "u.vtu")
+        == 0
+    )
     assert list(pd.read_csv("u.csv")) == ["'=1+1", f"'{name}"]
     assert (tmp_path / "u.vtu").read_bytes().isascii()
     assert ElementTree.parse("u.vtu").find(".//PointData/DataArray").get("Name") == name
@@ -86,7 +115,11 @@ def test_names_stay_text(tmp_path):
 def test_times_keep_their_precision_and_zone(tmp_path, capsys):
     moments = pd.date_range("2024-03-01 00:00:00.000101+01:00", periods=len(X), freq="100us")
     fit({"time": moments, "y": X})
-    assert evaluate("--at", "table.csv", "--out", "u.csv") == evaluate("--grid", "12", "--out", "u.parquet") == 0
+    assert (
+        evaluate("--at", "table.csv", "--out", "u.csv")
+        == evaluate("--grid", "12", "--out", "u.parquet")
+        == 0
+    )
     assert pd.read_csv("u.csv").time.tolist() == pd.read_csv("table.csv").time.tolist()
     assert pd.read_parquet("u.parquet").time.map(str).tolist() == moments.map(str).tolist()
     (tmp_path / "at.csv").write_text("time\n2024-03-01 00:00:00.0002\n")
@@ -106,7 +139,10 @@ def test_points_far_from_all_the_samples_are_marked(tmp_path, capsys):
 def inverse_run(folder, observations):
     folder.mkdir()
     pd.DataFrame({"t": X, "u": np.exp(-X)}).to_csv(folder / "seen.csv", index=False)
-    text = f'time=[0,1]\ninitial=1\nobservations="{observations}"\nparameters.k.guess=3\nequation.residual="u_t+k*u"'
+    text = (
+        f'time=[0,1]\ninitial=1\nobservations="{observations}"\n'
+        'parameters.k.guess=3\nequation.residual="u_t+k*u"'
+    )
     (folder / "decay.txt").write_text(text)
     assert main(["solve", "--problem", str(folder / "decay.txt"), "--out", "fit"]) == 0
 
@@ -115,7 +151,11 @@ def test_observations_are_known_wherever_they_have_gone(tmp_path, capsys):
     inverse_run(tmp_path / "lab", "seen.csv")
     (tmp_path / "lab").rename("moved")
     original = (tmp_path / "moved/seen.csv").read_text()
-    changed = {"renamed.csv": original, "longer.csv": original + "2,0.1\n", "seen.csv": original.replace(",", ";")}
+    changed = {
+        "renamed.csv": original,
+        "longer.csv": original + "2,0.1\n",
+        "seen.csv": original.replace(",", ";"),
+    }
     for name, text in {**changed, "moved/seen.csv": original}.items():
         (tmp_path / name).write_text(text)
         assert evaluate("--grid", "5", "--out", name) == 2
@@ -125,7 +165,10 @@ def test_observations_are_known_wherever_they_have_gone(tmp_path, capsys):
 
 def test_a_results_folder_holds_no_path(tmp_path):
     inverse_run(tmp_path / "lab", tmp_path / "lab/seen.csv")
-    assert main(f"solve --problem {tmp_path}/lab/seen.csv --target u --neurons 4 --out fit".split()) == 0
+    assert (
+        main(f"solve --problem {tmp_path}/lab/seen.csv --target u --neurons 4 --out fit".split())
+        == 0
+    )
     (task,) = plan([oga.Sweep(tmp_path / "lab/decay.txt", seed=1)]).tasks
     error = f'{task.problem.label}: is odd\n  File "{tmp_path}/model.py", line 3'
     Record.of_failure(error).save(Folder("fit"), task, 1.0)
@@ -139,4 +182,7 @@ def test_a_results_folder_holds_no_path(tmp_path):
 
 def test_the_path_that_an_earlier_release_stored_still_protects_its_file(tmp_path):
     (tmp_path / "seen.csv").touch()
-    assert Source.from_facts({"source": "/somewhere/else/seen.csv"}).likeness_of(tmp_path / "seen.csv") == "name"
+    assert (
+        Source.from_facts({"source": "/somewhere/else/seen.csv"}).likeness_of(tmp_path / "seen.csv")
+        == "name"
+    )

@@ -1,4 +1,7 @@
-"""These tests take the GPU if there is one. Otherwise they run on the stand-in, so that they cannot rot."""
+"""These tests take the GPU if there is one.
+
+Otherwise they run on the stand-in, so that they cannot rot.
+"""
 
 import contextlib
 
@@ -19,7 +22,9 @@ def gpu_or(substitute):
 
 @pytest.fixture
 def device():
-    """For whole runs. On the stand-in the reference does the kernels' work, as Triton's interpreter is slow."""
+    """For whole runs. On the stand-in the reference does the kernels' work, as Triton's interpreter
+    is slow.
+    """
     with gpu_or(stand_in.with_plain_kernels) as found:
         yield found
 

@@ -37,7 +37,9 @@ def assert_agrees(device, points_on, activation, neurons, has_gradient):
     torch.testing.assert_close(ours.cpu(), truth, rtol=0, atol=1e-13 * largest)
     paired = kernels.pair(there, activation, neurons.to(device), fields.to(device))
     expected = reference.pair(here, activation, neurons, fields)
-    torch.testing.assert_close(paired.cpu(), expected, rtol=0, atol=1e-13 * largest * here.count**0.5)
+    torch.testing.assert_close(
+        paired.cpu(), expected, rtol=0, atol=1e-13 * largest * here.count**0.5
+    )
 
 
 @pytest.mark.parametrize("has_gradient", [False, True])
@@ -47,7 +49,13 @@ def test_dense_kernels(triton_device, name, has_gradient):
     for dim in (1, generator.integers(2, 5), generator.integers(5, 11)):
         x = torch.from_numpy(generator.random((dim, generator.integers(1, 400))))
         neurons = awkward_neurons(generator, generator.integers(1, 38), dim)
-        assert_agrees(triton_device, lambda on, x=x: Scattered(x.to(on)), activation_named(name), neurons, has_gradient)
+        assert_agrees(
+            triton_device,
+            lambda on, x=x: Scattered(x.to(on)),
+            activation_named(name),
+            neurons,
+            has_gradient,
+        )
 
 
 @pytest.mark.parametrize(
@@ -64,9 +72,13 @@ def test_dense_kernels(triton_device, name, has_gradient):
 def test_line_sums(triton_device, monkeypatch, degree, axes, blocks, has_gradient):
     """Small blocks put several on a grid that the interpreter can afford."""
     if blocks:
-        monkeypatch.setattr("oga_ray.kernels.lines.cuda.BLOCKS", dict(zip(("POINTS", "NEURONS"), blocks)))
+        monkeypatch.setattr(
+            "oga_ray.kernels.lines.cuda.BLOCKS", dict(zip(("POINTS", "NEURONS"), blocks))
+        )
     neurons = awkward_neurons(np.random.default_rng(degree), 21, len(axes))
-    assert_agrees(triton_device, lambda on: TensorGrid(axes, on), Relu(degree), neurons, has_gradient)
+    assert_agrees(
+        triton_device, lambda on: TensorGrid(axes, on), Relu(degree), neurons, has_gradient
+    )
 
 
 def test_a_face_that_lies_in_the_kink_is_dead(triton_device):
@@ -105,19 +117,29 @@ def every_operation_on(own, activation, device):
     rows.jacobian(own, activation, neurons, coefficients, single, 3)
     derivatives = rows.derivatives(own.points, own.symbols, activation, neurons, coefficients)
     # More vectors than a launch takes, and a part of a wider table.
-    products = rows.products(own, activation, neurons, random(35, own.count + 7).to(device)[:, 3:-4])
+    products = rows.products(
+        own, activation, neurons, random(35, own.count + 7).to(device)[:, 3:-4]
+    )
     return [each.cpu() for each in (features, jacobian, single, derivatives, products)]
 
 
 @pytest.mark.parametrize("name", ["tanh", "sigmoid", "sin", "relu4"])
-@pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (117, 1, False), (90, 3, True), (70, 70, False)])
+@pytest.mark.parametrize(
+    ("count", "fold", "timed"), [(1, 1, False), (117, 1, False), (90, 3, True), (70, 70, False)]
+)
 def test_the_rows_of_the_residual_form(triton_device, monkeypatch, name, count, fold, timed):
     activation = activation_named(name)
-    found = every_operation_on(some_rows(triton_device, count, fold, timed), activation, triton_device)
+    found = every_operation_on(
+        some_rows(triton_device, count, fold, timed), activation, triton_device
+    )
     monkeypatch.setattr(rows, "_backend", lambda _: rows_reference)
-    for ours, truth in zip(found, every_operation_on(some_rows(CPU, count, fold, timed), activation, CPU)):
+    for ours, truth in zip(
+        found, every_operation_on(some_rows(CPU, count, fold, timed), activation, CPU)
+    ):
         tolerance = 1e-11 if truth.dtype == torch.float64 else 1e-5
-        torch.testing.assert_close(ours, truth, rtol=tolerance, atol=tolerance * float(truth.abs().max()))
+        torch.testing.assert_close(
+            ours, truth, rtol=tolerance, atol=tolerance * float(truth.abs().max())
+        )
 
 
 @pytest.mark.parametrize("fold", [1, 2])
@@ -136,18 +158,26 @@ def test_weighing(triton_device, channels, extras):
     def weighed(backend, on):
         fields = random(channels, 700).to(on)
         (mass, stiffness, source) = random(3, 700).to(on)
-        more = (stiffness, random(2, 1).to(on), *random(2, 2, 700).to(on)) if extras and channels > 1 else ()
+        more = (
+            (stiffness, random(2, 1).to(on), *random(2, 2, 700).to(on))
+            if extras and channels > 1
+            else ()
+        )
         backend.weigh(fields, Weights(mass, *more), source if extras else None)
         return fields.cpu()
 
-    torch.testing.assert_close(weighed(passes.on_gpu(), triton_device), weighed(reference, CPU), rtol=1e-14, atol=1e-14)
+    torch.testing.assert_close(
+        weighed(passes.on_gpu(), triton_device), weighed(reference, CPU), rtol=1e-14, atol=1e-14
+    )
 
 
 @pytest.mark.parametrize("size", [0, 1, 16, 83])
 def test_the_gram_schmidt_step(triton_device, size):
     arguments = random(90, 90).tril(), random(90), random(size + 1)
     combination, *lengths = passes.on_gpu().project(*(each.to(triton_device) for each in arguments))
-    torch.testing.assert_close((combination.cpu(), *lengths), reference.project(*arguments), rtol=1e-12, atol=1e-12)
+    torch.testing.assert_close(
+        (combination.cpu(), *lengths), reference.project(*arguments), rtol=1e-12, atol=1e-12
+    )
 
 
 def test_a_matrix_with_nan_has_no_cholesky_factor(device, monkeypatch):
@@ -156,7 +186,9 @@ def test_a_matrix_with_nan_has_no_cholesky_factor(device, monkeypatch):
     assert cholesky((-matrix).to(device)) is None
     # CUDA reports success here, and the stand-in is made to.
     factorise = torch.linalg.cholesky_ex
-    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda lower: (factorise(lower).L, 0 * factorise(lower).info))
+    monkeypatch.setattr(
+        torch.linalg, "cholesky_ex", lambda lower: (factorise(lower).L, 0 * factorise(lower).info)
+    )
     matrix[2, 1] = torch.nan
     assert cholesky(matrix.to(device)) is None
 
@@ -177,5 +209,10 @@ def test_an_actors_proof_launches_every_kernel(triton_device, monkeypatch):
     for module in modules:
         monkeypatch.setattr(module, "launch", recording)
     readiness.prove(triton_device)
-    every = [each for module in modules for name, each in vars(module).items() if name.endswith("_kernel")]
+    every = [
+        each
+        for module in modules
+        for name, each in vars(module).items()
+        if name.endswith("_kernel")
+    ]
     assert launched == dict.fromkeys(every, True)

@@ -11,7 +11,9 @@ RELUS = [f"relu{degree}" for degree in range(5)]
 
 
 def awkward_neurons(generator, count, dim):
-    """Among ordinary ones: parallel to an axis, normal to one, dead, kinkless, constant, or sharing a direction."""
+    """Among ordinary ones: parallel to an axis, normal to one, dead, kinkless, constant, or sharing
+    a direction.
+    """
     neurons = generator.normal(size=(count, dim + 1))
     for neuron, kind in zip(neurons, generator.integers(8, size=count)):
         axis = generator.integers(dim)
@@ -42,7 +44,11 @@ def grid(generator, dim, most):
         is_face = generator.random() < 0.15
         bent = np.flatnonzero(generator.random(cells - 1) < generator.choice([0, 0.4])) + 1
         bends = tuple(zip(bent.tolist(), np.sort(generator.random(len(bent)) ** 4)))
-        axes.append(Axis(1, (1.0,)) if is_face else Axis(int(cells), tuple(np.sort(generator.random(nodes))), bends))
+        axes.append(
+            Axis(1, (1.0,))
+            if is_face
+            else Axis(int(cells), tuple(np.sort(generator.random(nodes))), bends)
+        )
         room //= len(axes[-1])
     return TensorGrid(axes[::-1], CPU)
 

@@ -1,6 +1,8 @@
-"""Calls each Triton kernel as the solver does, with a driver that compiles for sm_80 and launches nothing.
+"""Calls each Triton kernel as the solver does, with a driver that compiles for sm_80 and launches
+nothing.
 
-Prints each variant's name and registers, and fails if one spills. It must run without TRITON_INTERPRET.
+Prints each variant's name and registers, and fails if one spills. It must run without
+TRITON_INTERPRET.
 """
 
 import re
@@ -47,10 +49,21 @@ def both_operations(backend, points, activation, gradient):
 
 
 def call_every_kernel():
-    for dim, name, gradient in [(1, "relu0", 0), (3, "relu3", 1), (10, "relu4", 1), (2, "tanh", 1), (5, "sin", 1)]:
+    for dim, name, gradient in [
+        (1, "relu0", 0),
+        (3, "relu3", 1),
+        (10, "relu4", 1),
+        (2, "tanh", 1),
+        (5, "sin", 1),
+    ]:
         both_operations(dense, Scattered(ones(dim, 9000)), activation_named(name), gradient)
     for dim, degree, gradient in [(1, 0, False), (3, 3, True), (2, 10, True)]:
-        both_operations(lines, TensorGrid([Axis(2, (0.2, 0.8))] * dim, torch.device("cpu")), Relu(degree), gradient)
+        both_operations(
+            lines,
+            TensorGrid([Axis(2, (0.2, 0.8))] * dim, torch.device("cpu")),
+            Relu(degree),
+            gradient,
+        )
     own = Rows(ones(3, 99), Symbols([VALUE, LAPLACIAN], ones(3)), ones(2, 99))
     neurons = ones(1, 4)
     for activation in map(activation_named, ("relu3", "tanh", "sin")):
@@ -74,7 +87,16 @@ for compiled in cuda.loaded:
     with tempfile.NamedTemporaryFile("w", suffix=".ptx") as file:
         file.write(compiled.asm["ptx"])
         file.flush()
-        words = [triton.knobs.nvidia.ptxas.path, "-v", "--gpu-name=sm_80", file.name, "-o", "/dev/null"]
+        words = [
+            triton.knobs.nvidia.ptxas.path,
+            "-v",
+            "--gpu-name=sm_80",
+            file.name,
+            "-o",
+            "/dev/null",
+        ]
         report = subprocess.run(words, capture_output=True, text=True, check=True).stderr
-    assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, f"{compiled.name} {compiled.src.constants}: {report}"
+    assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, (
+        f"{compiled.name} {compiled.src.constants}: {report}"
+    )
     print(compiled.name, re.search(r"Used (\d+) registers", report)[1], flush=True)

@@ -52,7 +52,8 @@ def test_dense(name, case):
 @given(case=cases(scattered))
 def test_twins(name, case):
     points, neurons, coefficients, fields = case
-    fields = fields[:1] if name == "relu1" else fields  # Its slope is a step, which `pays` turns down.
+    # Its slope is a step, which `pays` turns down.
+    fields = fields[:1] if name == "relu1" else fields
     assert_agrees(twins, activation_named(name), points, neurons, coefficients, fields)
 
 
@@ -71,7 +72,12 @@ def test_factored_exponentials(name, steepness, case):
     points, neurons, coefficients, fields = case
     assume(points.dim > 1)
     assert_agrees(
-        factored, activation_named(name), points, steepness * neurons, coefficients / steepness, fields / steepness
+        factored,
+        activation_named(name),
+        points,
+        steepness * neurons,
+        coefficients / steepness,
+        fields / steepness,
     )
 
 
@@ -125,7 +131,9 @@ def test_the_fused_gram_row(name, case):
 def test_a_face_that_lies_in_the_kink_is_dead(backend, degree):
     face = TensorGrid([Axis(1, (0.0,)), Axis(5, (0.2, 0.8))], CPU)
     neurons = torch.tensor([[1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]], dtype=torch.float64)
-    assert not backend.pair(face, Relu(degree), neurons, torch.ones(3, 10, dtype=torch.float64)).any()
+    assert not backend.pair(
+        face, Relu(degree), neurons, torch.ones(3, 10, dtype=torch.float64)
+    ).any()
 
 
 @pytest.mark.parametrize("name", ["tanh", "sigmoid"])
@@ -135,7 +143,9 @@ def test_smooth_activations_through_chebyshev_nodes(name, steepest, cells):
     generator = np.random.default_rng(0)
     activation = activation_named(name)
     points = TensorGrid([Axis(count, (0.1, 0.5, 0.9)) for count in cells], CPU)
-    neurons = torch.from_numpy(np.geomspace(0.5, steepest, 9))[:, None] * awkward_neurons(generator, 9, len(cells))
+    neurons = torch.from_numpy(np.geomspace(0.5, steepest, 9))[:, None] * awkward_neurons(
+        generator, 9, len(cells)
+    )
     neurons[-1, -2:] = torch.tensor([steepest, -0.4 * steepest])
     fields = torch.from_numpy(generator.normal(size=(len(cells) + 1, points.count)))
     rungs = chebyshev.Ladder(points, kernels.backend).rungs(activation, neurons)
@@ -157,12 +167,15 @@ def test_the_derivative_of_tanh_as_an_activation(case):
         (grid, 3, "tanh", 1, factored),
     ],
 )
-def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(make_points, dim, name, among, kernel):
+def test_a_score_is_bitwise_independent_of_its_batch_and_the_threads(
+    make_points, dim, name, among, kernel
+):
     generator = np.random.default_rng(5)
     activation = activation_named(name)
     points = max((make_points(generator, dim, 50_000) for _ in range(8)), key=lambda p: p.count)
     neurons = awkward_neurons(generator, 30, dim)
-    neurons[:, :-1] = neurons[np.arange(30) // 3 * 3, :-1]  # Shared directions take a path of their own.
+    # Shared directions take a path of their own.
+    neurons[:, :-1] = neurons[np.arange(30) // 3 * 3, :-1]
     fields = torch.from_numpy(generator.normal(size=(dim + 1, points.count)))
     assert kernels.backend(points, activation, dim + 1, among) is kernel
     pair = partial(kernels.pair, points, activation, fields=fields, among=among)

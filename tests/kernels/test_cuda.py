@@ -17,7 +17,10 @@ pytestmark = pytest.mark.slow
 def test_the_memory_check_counts_the_partial_sums():
     problem = definition_of(oga.load_problem("sines", 4))
     large = Settings(8, dict_size=1 << 18)
-    assert cost_of(problem, large).memory(on_gpu=True) - cost_of(problem, large).memory() >= 8 * cuda.MAX_SPLITS << 18
+    assert (
+        cost_of(problem, large).memory(on_gpu=True) - cost_of(problem, large).memory()
+        >= 8 * cuda.MAX_SPLITS << 18
+    )
 
 
 def test_the_kernels_compile_for_the_a100_without_spills(tmp_path):

@@ -14,7 +14,14 @@ from oga_ray.problem.statement.operators import derivatives_of
 
 SIDES = (2.0, 0.5, 3.0)
 PLANE = 0.4
-IN_SPACE = [VALUE, LAPLACIAN, Derivative((0, 1)), Derivative((0, 0, 1)), Derivative((), 2), Derivative((1,) * 4)]
+IN_SPACE = [
+    VALUE,
+    LAPLACIAN,
+    Derivative((0, 1)),
+    Derivative((0, 0, 1)),
+    Derivative((), 2),
+    Derivative((1,) * 4),
+]
 
 
 def some_neurons(random, similarities):
@@ -50,11 +57,17 @@ def test_jets_and_features_are_the_derivatives_of_the_reference(similarities, in
     always = torch.tensor([[-math.inf, math.inf]] * 24, dtype=torch.float64)
 
     def network(x):
-        return reference.values(x, table, torch.from_numpy(coefficients), always, [[PLANE * SIDES[0]], []])
+        return reference.values(
+            x, table, torch.from_numpy(coefficients), always, [[PLANE * SIDES[0]], []]
+        )
 
-    expected = derivatives_of(network, torch.from_numpy(points * SIDES), list(terms), 2).detach().numpy()
+    expected = (
+        derivatives_of(network, torch.from_numpy(points * SIDES), list(terms), 2).detach().numpy()
+    )
     scales = np.abs(expected).max(1, keepdims=True)
-    np.testing.assert_allclose(sites.jet(neurons, coefficients) / scales, expected / scales, atol=1e-12)
+    np.testing.assert_allclose(
+        sites.jet(neurons, coefficients) / scales, expected / scales, atol=1e-12
+    )
     slopes = random.standard_normal(expected.shape) / scales
     out = local.zeros(24, 5 + 48)
     sites.add_features(neurons, slopes, out, 5)
@@ -67,15 +80,21 @@ def test_a_spreading_neuron_is_a_step_at_its_onset():
     neuron.weights[0, 0] = 1.0
     neuron.centre[0, 0] = 0.5
     neuron.similarity[0] = 0.5
-    sites = Sites(np.array([[0.5 - 1e-9, 0], [0.5 + 1e-9, 0], [0.75, 1 / 16]]), np.zeros(3), (1.0, 1.0), 1)
-    np.testing.assert_allclose(sites.jet(neuron, np.ones(1))[0], [0, 1, 1 / (1 + math.exp(-1))], atol=1e-15)
+    sites = Sites(
+        np.array([[0.5 - 1e-9, 0], [0.5 + 1e-9, 0], [0.75, 1 / 16]]), np.zeros(3), (1.0, 1.0), 1
+    )
+    np.testing.assert_allclose(
+        sites.jet(neuron, np.ones(1))[0], [0, 1, 1 / (1 + math.exp(-1))], atol=1e-15
+    )
 
 
 def test_a_neuron_that_is_narrower_than_its_cell_is_unresolved_along_that_axis():
     neurons = Neurons.blank(2, 2)
     neurons.centre[:] = 0.5
     neurons.weights[:] = [[1, 1], [1, 40]]
-    by_neuron, by_cell = local.unresolved(np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(2), 4.0)
+    by_neuron, by_cell = local.unresolved(
+        np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(2), 4.0
+    )
     assert by_neuron[0] == by_cell[0, 0] == 0 < by_neuron[1] == by_cell[0, 1]
 
 
@@ -95,7 +114,9 @@ def test_a_pole_is_unresolved_unless_it_is_as_far_as_the_cell_is_wide():
     neurons.bias[:] = POLE
     neurons.curvature[:] = 1e-6
     neurons.centre[:] = [[2, 0.5], [1.2, 0.5], [0.5, 0.5]]
-    far, near, inside = local.unresolved(np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(3), 4.0)[0]
+    far, near, inside = local.unresolved(
+        np.array([[0.0, 0, 1, 1, 1, 0]]), neurons, np.ones(3), 4.0
+    )[0]
     assert 0 == far < near < inside < math.inf
 
 
@@ -117,9 +138,16 @@ def test_tree_moments_are_the_sums_over_subtrees_about_their_centres(count):
     expected = out.copy()
     for row, (node, kind, weight) in enumerate(rows):
         arms = np.c_[np.ones(columns), points - centres[int(node)]][:, int(kind)]
-        expected[:, 5 + columns + row] = weight * out[:, 5 : 5 + columns] @ (shares * arms * is_below[int(node), nodes])
+        expected[:, 5 + columns + row] = (
+            weight * out[:, 5 : 5 + columns] @ (shares * arms * is_below[int(node), nodes])
+        )
     factors = shares[:, None] * np.c_[np.ones(columns), points - centres[nodes]]
     local.tree_moments(
-        out, np.array([5, 5 + columns]), nodes, factors, np.c_[parents, centres - centres[parents]], rows
+        out,
+        np.array([5, 5 + columns]),
+        nodes,
+        factors,
+        np.c_[parents, centres - centres[parents]],
+        rows,
     )
     np.testing.assert_allclose(out, expected, atol=1e-11)

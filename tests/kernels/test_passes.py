@@ -30,8 +30,13 @@ def test_weighing(count, extras):
 def test_distances(count):
     (truth, fields) = random(2, 2, count)
     weights = random(count).exp()
-    expected = [float(((truth[j] - factor * fields[j]) ** 2 @ weights).sqrt()) for j, factor in enumerate([1, 0.25])]
-    assert passes.distances(truth, fields, [1.0, 0.25], weights) == pytest.approx(expected, rel=1e-13)
+    expected = [
+        float(((truth[j] - factor * fields[j]) ** 2 @ weights).sqrt())
+        for j, factor in enumerate([1, 0.25])
+    ]
+    assert passes.distances(truth, fields, [1.0, 0.25], weights) == pytest.approx(
+        expected, rel=1e-13
+    )
 
 
 @pytest.mark.parametrize("size", [0, 1, 16, 37])

@@ -7,12 +7,19 @@ from oga_ray.kernels.rows import cpu, reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
 from oga_ray.problem.derivatives import LAPLACIAN, VALUE, Derivative
 
-FORMULAS = {"tanh": torch.tanh, "sigmoid": torch.sigmoid, "sin": torch.sin, "relu4": lambda t: t.relu() ** 4}
+FORMULAS = {
+    "tanh": torch.tanh,
+    "sigmoid": torch.sigmoid,
+    "sin": torch.sin,
+    "relu4": lambda t: t.relu() ** 4,
+}
 SIDES = torch.tensor([2.0, 0.5, 1.0], dtype=torch.float64)
 
 
 def random(*shape):
-    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
+    return torch.randn(
+        shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape))
+    )
 
 
 def some_rows(count, fold=1, timed=False):
@@ -40,7 +47,9 @@ def backend(request, monkeypatch):
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.parametrize(("count", "fold", "timed"), [(1, 1, False), (517, 1, False), (300, 3, True), (70, 70, False)])
+@pytest.mark.parametrize(
+    ("count", "fold", "timed"), [(1, 1, False), (517, 1, False), (300, 3, True), (70, 70, False)]
+)
 def test_every_operation_against_automatic_differentiation(backend, name, count, fold, timed):
     own = some_rows(count, fold, timed)
     activation = activation_named(name)
@@ -58,17 +67,23 @@ def test_every_operation_against_automatic_differentiation(backend, name, count,
     )
 
     vectors = random(5, own.count)
-    expected = torch.cat([features[:, 2:] @ vectors.T, features.square().sum(1, keepdim=True)], dim=1)
+    expected = torch.cat(
+        [features[:, 2:] @ vectors.T, features.square().sum(1, keepdim=True)], dim=1
+    )
     torch.testing.assert_close(rows.products(own, activation, neurons, vectors), expected, **close)
 
     jacobian = torch.empty(11, 4, own.count, dtype=torch.float64)
     rows.jacobian(own, activation, neurons, coefficients, jacobian, 0)
     (slopes,) = torch.autograd.grad(values @ vectors[0], moving)
     slopes[:, :-1] -= slopes[:, -1:] / 2  # The bias is taken at the centre.
-    torch.testing.assert_close(jacobian @ vectors[0], slopes, rtol=1e-10, atol=1e-10 * float(slopes.abs().max()))
+    torch.testing.assert_close(
+        jacobian @ vectors[0], slopes, rtol=1e-10, atol=1e-10 * float(slopes.abs().max())
+    )
     single = torch.zeros(11, 4, own.count + 3, dtype=torch.float32)
     rows.jacobian(own, activation, neurons, coefficients, single, 3)
-    torch.testing.assert_close(single, torch.nn.functional.pad(jacobian, (3, 0)).float(), rtol=1e-5, atol=1e-4)
+    torch.testing.assert_close(
+        single, torch.nn.functional.pad(jacobian, (3, 0)).float(), rtol=1e-5, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("fold", [1, 2])
@@ -79,7 +94,10 @@ def test_a_product_does_not_depend_on_its_batch(backend, fold):
     vectors = random(4, 300 // fold)
     together = rows.products(own, activation_named("tanh"), neurons, vectors)
     for sizes in (5, [1, 17, 3]):
-        apart = [rows.products(own, activation_named("tanh"), some, vectors) for some in neurons.split(sizes)]
+        apart = [
+            rows.products(own, activation_named("tanh"), some, vectors)
+            for some in neurons.split(sizes)
+        ]
         assert torch.equal(together, torch.cat(apart))
 
 
@@ -89,7 +107,9 @@ def test_many_vectors_that_are_part_of_a_wider_table(backend):
     neurons = random(18, 4)
     vectors = random(35, 50)[:, 3:43]
     expected = reference.products(own, activation, neurons, vectors.clone())
-    torch.testing.assert_close(rows.products(own, activation, neurons, vectors), expected, rtol=1e-12, atol=1e-12)
+    torch.testing.assert_close(
+        rows.products(own, activation, neurons, vectors), expected, rtol=1e-12, atol=1e-12
+    )
 
 
 def test_the_sine_of_a_large_argument():

@@ -17,7 +17,9 @@ FACE = Axis(1, (1.0,))
 
 
 @pytest.mark.parametrize("activation", [Wave(), Wave(0.3, -2.0)])
-@pytest.mark.parametrize("axes", [(BENT, EVEN), (EVEN, BENT, EVEN), (EVEN, BENT, FACE), (FACE, BENT, EVEN)])
+@pytest.mark.parametrize(
+    "axes", [(BENT, EVEN), (EVEN, BENT, EVEN), (EVEN, BENT, FACE), (FACE, BENT, EVEN)]
+)
 def test_values_and_derivatives(axes, activation):
     grid = TensorGrid(axes, torch.device("cpu"))
     generator = torch.Generator().manual_seed(0)

@@ -1,4 +1,6 @@
-"""The blocked products and factorisations, against torch's, and with the same bits on any number of threads."""
+"""The blocked products and factorisations, against torch's, and with the same bits on any number of
+threads.
+"""
 
 import pytest
 import torch
@@ -10,7 +12,9 @@ from tests.support import on_threads
 
 
 def random(*shape):
-    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
+    return torch.randn(
+        *shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape))
+    )
 
 
 def on_any_threads(work):
@@ -56,7 +60,9 @@ def test_products_of_every_shape(shape, layout):
     added = on_any_threads(lambda: algebra.add_product(start.clone(), left, right, -2.0))
     torch.testing.assert_close(added, start - 2 * left @ right)
     if rows:
-        torch.testing.assert_close(on_any_threads(lambda: algebra.product(left[0], right)), left[0] @ right)
+        torch.testing.assert_close(
+            on_any_threads(lambda: algebra.product(left[0], right)), left[0] @ right
+        )
 
 
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
@@ -70,7 +76,9 @@ def test_the_normal_equations(count, layout):
     torch.testing.assert_close(algebra.row_lengths(vectors), vectors.norm(dim=1))
     factor = on_any_threads(lambda: algebra.cholesky(matrix.tril(), shift))
     torch.testing.assert_close(factor, torch.linalg.cholesky(matrix + shift.diag()))
-    torch.testing.assert_close((matrix + shift.diag()) @ algebra.cholesky_solve(factor, right), right)
+    torch.testing.assert_close(
+        (matrix + shift.diag()) @ algebra.cholesky_solve(factor, right), right
+    )
     for lower in (factor, factor.T.contiguous().T):
         for columns in (vectors.contiguous(), vectors.T.contiguous().T):
             divided = on_any_threads(lambda: algebra.divide(lower, columns.clone()))  # noqa: B023
@@ -102,12 +110,18 @@ def test_householders_factor_has_the_gram_matrix_of_its_columns(count, kind):
 
 
 def test_nearly_dependent_vectors_become_orthonormal():
-    vectors = torch.linalg.qr(random(90, 90))[0] * torch.logspace(0, -13, 90, dtype=torch.float64) @ random(90, 3000)
+    vectors = (
+        torch.linalg.qr(random(90, 90))[0]
+        * torch.logspace(0, -13, 90, dtype=torch.float64)
+        @ random(90, 3000)
+    )
 
     def factors():
         basis = vectors.clone()
         return torch.cat([orthonormalise(basis), basis], dim=1)
 
     lower, basis = on_any_threads(factors).split([90, 3000], dim=1)
-    torch.testing.assert_close(basis @ basis.T, torch.eye(90, dtype=torch.float64), rtol=0, atol=1e-13)
+    torch.testing.assert_close(
+        basis @ basis.T, torch.eye(90, dtype=torch.float64), rtol=0, atol=1e-13
+    )
     torch.testing.assert_close(lower @ basis, vectors, rtol=0, atol=1e-13)

@@ -28,20 +28,38 @@ def table():
 # Each has matrices that are large enough to be shared.
 RUNS = {
     "a fit on a grid": (builtin("sines", 3), {"neurons": 64, "activation": "relu1"}),
-    "a grid of candidates": (builtin("sines", 2), {"neurons": 64, "dictionary": "grid", "dict_size": 4096}),
+    "a grid of candidates": (
+        builtin("sines", 2),
+        {"neurons": 64, "dictionary": "grid", "dict_size": 4096},
+    ),
     "a fit on Sobol points": (builtin("gaussian", 6), {"neurons": 48, "activation": "relu4"}),
-    "Newton's method": (builtin("poisson-boltzmann", 2), {"neurons": 24, "quadrature": "gauss:130x3"}),
+    "Newton's method": (
+        builtin("poisson-boltzmann", 2),
+        {"neurons": 24, "quadrature": "gauss:130x3"},
+    ),
     "gain, nonlinear": (builtin("poisson-boltzmann", 2), {"neurons": 64, "selection": "gain"}),
     "convection": (builtin("convection", 2), {"neurons": 48, "activation": "tanh"}),
-    "gain and polish": (builtin("neumann-cosines", 2), {"neurons": 32, "selection": "gain", "polish": 4}),
+    "gain and polish": (
+        builtin("neumann-cosines", 2),
+        {"neurons": 32, "selection": "gain", "polish": 4},
+    ),
     "the residual form": (builtin("neumann-gaussian", 4), {"neurons": 200, "form": "residual"}),
-    "accurate": (builtin("neumann-gaussian", 5), {"neurons": 96, "preset": "accurate", "polish": 5}),
-    "accurate, nonlinear": (builtin("poisson-boltzmann", 2), {"neurons": 64, "preset": "accurate", "polish": 5}),
+    "accurate": (
+        builtin("neumann-gaussian", 5),
+        {"neurons": 96, "preset": "accurate", "polish": 5},
+    ),
+    "accurate, nonlinear": (
+        builtin("poisson-boltzmann", 2),
+        {"neurons": 64, "preset": "accurate", "polish": 5},
+    ),
     "accurate on a table": (table, {"neurons": 24, "preset": "accurate", "polish": 8}),
     "auto": (builtin("gabor", 2), {"tolerance": 1e-3}),
     "auto, polished": (builtin("sines", 3), {"tolerance": 1e-3}),
     "auto in time": (example("string"), {"tolerance": 1e-2}),
-    "auto on a system": (example("plate_with_hole"), {"tolerance": 1e-2, "neurons": 200, "preset": "auto"}),
+    "auto on a system": (
+        example("plate_with_hole"),
+        {"tolerance": 1e-2, "neurons": 200, "preset": "auto"},
+    ),
 }
 
 
@@ -54,7 +72,9 @@ def test_one_two_and_four_threads_give_the_same_bits(problem, settings):
             results.append(quiet_solve(problem(), **settings))
     first, *others = results
     for other in others:
-        torch.testing.assert_close(other.network.state_dict(), first.network.state_dict(), rtol=0, atol=0)
+        torch.testing.assert_close(
+            other.network.state_dict(), first.network.state_dict(), rtol=0, atol=0
+        )
         assert other.history.drop(columns="seconds").equals(first.history.drop(columns="seconds"))
 
 

@@ -12,7 +12,11 @@ def other_processes():
     import psutil  # isort: skip
 
     found = psutil.process_iter(["cmdline", "status"])
-    return [p for p in found if p.pid not in (1, os.getpid()) and p.info["status"] != psutil.STATUS_ZOMBIE]
+    return [
+        p
+        for p in found
+        if p.pid not in (1, os.getpid()) and p.info["status"] != psutil.STATUS_ZOMBIE
+    ]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -39,7 +43,9 @@ def serve(no_process_is_left, tmp_path_factory):
 
     def start(*words, env=None):
         with (log := logs / f"{len(started)}.log").open("w") as file:
-            process = subprocess.Popen([*map(str, words)], env=env or environment(), cwd=ROOT, stdout=file, stderr=file)
+            process = subprocess.Popen(
+                [*map(str, words)], env=env or environment(), cwd=ROOT, stdout=file, stderr=file
+            )
         process.log = log
         started.append(process)
         return process

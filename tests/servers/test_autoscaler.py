@@ -1,4 +1,5 @@
-"""Ray's autoscaler, on its fake provider: each node is a raylet on this machine, which the provider starts and ends.
+"""Ray's autoscaler, on its fake provider: each node is a raylet on this machine, which the provider
+starts and ends.
 
 Ray's `AutoscalingCluster` is not used, as it ends every Ray process on the machine by name.
 """
@@ -36,22 +37,35 @@ CONFIGURATION = {
         "launch_multiple": True,
         "gcs_address": "127.0.0.1:6379",
     }
-    | dict.fromkeys(("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check"), True),
+    | dict.fromkeys(
+        ("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check"), True
+    ),
     "head_node_type": "ray.head.default",
     "available_node_types": {
         "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
-        "a100": {"resources": A100, "labels": {"ray.io/accelerator-type": "A100"}, "node_config": {}}
+        "a100": {
+            "resources": A100,
+            "labels": {"ray.io/accelerator-type": "A100"},
+            "node_config": {},
+        }
         | {"min_workers": 0, "max_workers": 3},
     },
     **{name: {} for name in ("auth", "docker", "file_mounts")},
     **{f"{name}_commands": [] for name in "initialization setup head_setup worker_setup".split()},
-    **{name: [] for name in ("head_start_ray_commands", "worker_start_ray_commands", "cluster_synced_files")},
+    **{
+        name: []
+        for name in ("head_start_ray_commands", "worker_start_ray_commands", "cluster_synced_files")
+    },
 }
 
 
 def workers():
     """The raylets of the provider's nodes. All processes in this namespace are the test's own."""
-    return [each for each in other_processes() if "accelerator_type:A100" in " ".join(each.info["cmdline"])]
+    return [
+        each
+        for each in other_processes()
+        if "accelerator_type:A100" in " ".join(each.info["cmdline"])
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -64,11 +78,26 @@ def directory():
 def client(directory, serve):
     (configuration := directory / "autoscaler.json").write_text(json.dumps(CONFIGURATION))
     private = privacy.private_environment(directory, privacy.write_token(directory / "token"))
-    fake = {"RAY_FAKE_CLUSTER": "1", "RAY_enable_autoscaler_v2": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
+    fake = {
+        "RAY_FAKE_CLUSTER": "1",
+        "RAY_enable_autoscaler_v2": "1",
+        "AUTOSCALER_UPDATE_INTERVAL_S": "1",
+    }
     fake |= {"RAY_CLOUD_INSTANCE_ID": HEAD, "RAY_OVERRIDE_NODE_ID_FOR_TESTING": HEAD}
-    start = "start --head --block --disable-usage-stats --node-ip-address=127.0.0.1 --num-cpus=0 --include-dashboard=0"
-    head = serve(BIN / "ray", *start.split(), "--autoscaling-config", configuration, env=environment(**private, **fake))
-    wait_until(lambda: head.poll() or (is_listening(6379) and "runtime started" in head.log.read_text()))
+    start = (
+        "start --head --block --disable-usage-stats "
+        "--node-ip-address=127.0.0.1 --num-cpus=0 --include-dashboard=0"
+    )
+    head = serve(
+        BIN / "ray",
+        *start.split(),
+        "--autoscaling-config",
+        configuration,
+        env=environment(**private, **fake),
+    )
+    wait_until(
+        lambda: head.poll() or (is_listening(6379) and "runtime started" in head.log.read_text())
+    )
     assert head.poll() is None, head.log.read_text()
     joining = ("RAY_AUTH_MODE", "RAY_AUTH_TOKEN_PATH", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
     yield environment(RAY_ADDRESS="127.0.0.1:6379", **{name: private[name] for name in joining})
@@ -80,10 +109,14 @@ def client(directory, serve):
                 os.kill(process.pid, signal.SIGTERM)
 
 
-def test_a_sweep_scales_from_no_gpu_survives_a_lost_node_and_lets_them_go(client, background, tmp_path):
+def test_a_sweep_scales_from_no_gpu_survives_a_lost_node_and_lets_them_go(
+    client, background, tmp_path
+):
     out = tmp_path / "out"
     gate = tmp_path / "gate"
-    grid = flags("sweep --problem gabor --neurons 512 --dict-size 32 --quadrature sobol:4096 --seeds 0..4")
+    grid = flags(
+        "sweep --problem gabor --neurons 512 --dict-size 32 --quadrature sobol:4096 --seeds 0..4"
+    )
 
     def running():
         return [label for status in read_statuses(Folder(out)).values() for label in status.running]
@@ -91,10 +124,20 @@ def test_a_sweep_scales_from_no_gpu_survives_a_lost_node_and_lets_them_go(client
     assert not workers()
     env = client | {"GATE": str(gate), "PAUSE": "0.2"}
     sweep = background(
-        sys.executable, "-m", "tests.service.cluster.paced", *grid, "--accelerator", "A100", "--out", out, env=env
+        sys.executable,
+        "-m",
+        "tests.service.cluster.paced",
+        *grid,
+        "--accelerator",
+        "A100",
+        "--out",
+        out,
+        env=env,
     )
     sweep.wait_for("one A100 GPU and 1 CPU core, and the cluster has room for 0")
-    sweep.wait_for(lambda: len(running()) == 3 and not any(label.endswith("n = 0") for label in running()))
+    sweep.wait_for(
+        lambda: len(running()) == 3 and not any(label.endswith("n = 0") for label in running())
+    )
     assert len(workers()) == 3
 
     os.kill((lost := workers()[0]).pid, signal.SIGKILL)

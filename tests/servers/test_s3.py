@@ -1,4 +1,7 @@
-"""Against moto's S3 server, behind a relay that can fail. Requests are counted in the server's log."""
+"""Against moto's S3 server, behind a relay that can fail.
+
+Requests are counted in the server's log.
+"""
 
 import contextlib
 import re
@@ -18,8 +21,14 @@ from tests.support import BIN, command, flags, wait_until
 
 SERVER = 5055
 RELAY = 5056
-KEYS = {"AWS_EC2_METADATA_DISABLED": "true", "AWS_ACCESS_KEY_ID": "made-up", "AWS_SECRET_ACCESS_KEY": "made-up"}
-SLOW_DOWN = b"<Error><Code>SlowDown</Code><Message>Please reduce your request rate.</Message></Error>"
+KEYS = {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ACCESS_KEY_ID": "made-up",
+    "AWS_SECRET_ACCESS_KEY": "made-up",
+}
+SLOW_DOWN = (
+    b"<Error><Code>SlowDown</Code><Message>Please reduce your request rate.</Message></Error>"
+)
 SWEEP = [BIN / "oga", *flags("sweep --problem gabor --neurons 8 --workers 1 --threads 1")]
 
 
@@ -33,12 +42,18 @@ class Relay(socketserver.BaseRequestHandler):
     mode = "up"
 
     def handle(self):
-        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", SERVER)) as server:
+        with (
+            contextlib.suppress(OSError),
+            socket.create_connection(("127.0.0.1", SERVER)) as server,
+        ):
             threading.Thread(target=self.answer, args=(server,), daemon=True).start()
             while (data := self.request.recv(1 << 16)) and Relay.mode == "up":
                 server.sendall(data)
             if data and Relay.mode == "503":
-                head = b"HTTP/1.1 503 Slow Down\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(SLOW_DOWN)
+                head = (
+                    b"HTTP/1.1 503 Slow Down\r\nConnection: close\r\nContent-Length: %d\r\n\r\n"
+                    % len(SLOW_DOWN)
+                )
                 self.request.sendall(head + SLOW_DOWN)
             server.shutdown(socket.SHUT_RDWR)
 
@@ -63,13 +78,18 @@ def requests(serve):
         found = re.findall(r"(GET|PUT|HEAD|POST|DELETE) /bucket(\S*) HTTP", moto.log.read_text())
         new = found[seen:]
         seen = len(found)
-        new = [
-            (verb, path) for verb, path in new if not (verb == "PUT" and path.endswith(".json"))
-        ]  # Notes go by time.
+        # Notes go by time.
+        new = [(verb, path) for verb, path in new if not (verb == "PUT" and path.endswith(".json"))]
         is_of_run = re.compile(r"/[0-9a-f]{16}\.parquet").search
-        return Counter("LIST" if "list-type" in path else verb if is_of_run(path) else "other" for verb, path in new)
+        return Counter(
+            "LIST" if "list-type" in path else verb if is_of_run(path) else "other"
+            for verb, path in new
+        )
 
-    with socketserver.ThreadingTCPServer(("127.0.0.1", RELAY), Relay) as relay, pytest.MonkeyPatch.context() as patch:
+    with (
+        socketserver.ThreadingTCPServer(("127.0.0.1", RELAY), Relay) as relay,
+        pytest.MonkeyPatch.context() as patch,
+    ):
         relay.daemon_threads = True
         threading.Thread(target=relay.serve_forever, daemon=True).start()
         for name, value in KEYS.items():
@@ -100,19 +120,39 @@ def test_store_resume_report_and_evaluate(requests, env, tmp_path):
     assert "8 done" in succeeds(*SWEEP, "--seeds", "0..7", "--out", uri("plain"), env=env)
     counted = requests()
     assert counted.pop("other") < 12 and counted == {"LIST": 1, "HEAD": 8, "PUT": 3 * 8}
-    assert "8 already done, 1 to compute" in succeeds(*SWEEP, "--seeds", "0..8", "--out", uri("plain"), env=env)
+    assert "8 already done, 1 to compute" in succeeds(
+        *SWEEP, "--seeds", "0..8", "--out", uri("plain"), env=env
+    )
     counted = requests()
-    assert counted.pop("other") < 18 and counted == {"LIST": 1, "HEAD": 3 * 8 + 1, "GET": 3 * 8, "PUT": 3}
+    assert counted.pop("other") < 18 and counted == {
+        "LIST": 1,
+        "HEAD": 3 * 8 + 1,
+        "GET": 3 * 8,
+        "PUT": 3,
+    }
     succeeds(BIN / "oga", "report", uri("plain"), env=env)
     assert b"gabor" in Folder(uri("plain")).read("report/index.html")
     run_id = min(intact("plain"))
-    succeeds(BIN / "oga", "evaluate", uri("plain"), "--run", run_id, "--grid", 3, "--out", tmp_path / "u.csv", env=env)
+    succeeds(
+        BIN / "oga",
+        "evaluate",
+        uri("plain"),
+        "--run",
+        run_id,
+        "--grid",
+        3,
+        "--out",
+        tmp_path / "u.csv",
+        env=env,
+    )
     assert len(pd.read_csv(tmp_path / "u.csv")) == 9
     assert pd.read_parquet(uri("plain/steps")).run_id.nunique() == 9
 
 
 def test_two_drivers_on_one_prefix(env, background):
-    drivers = [background(*SWEEP, "--seeds", "0..59", "--out", uri("shared"), env=env) for _ in range(2)]
+    drivers = [
+        background(*SWEEP, "--seeds", "0..59", "--out", uri("shared"), env=env) for _ in range(2)
+    ]
     assert all("60 done" in driver.finish() for driver in drivers)
     assert len(intact("shared")) == 60
 

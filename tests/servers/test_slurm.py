@@ -1,7 +1,9 @@
-"""cluster/slurm.sh under Slurm, with two nodes on this machine. Their GPUs are declared, and Ray finds none.
+"""cluster/slurm.sh under Slurm, with two nodes on this machine.
 
-Ray has the setting that keeps it on loopback, and with that `ray start` refuses to add a node. So the second node's
-step is started, and its flags are accepted, but the sweeps run on the first.
+Their GPUs are declared, and Ray finds none.
+
+Ray has the setting that keeps it on loopback, and with that `ray start` refuses to add a node. So
+the second node's step is started, and its flags are accepted, but the sweeps run on the first.
 """
 
 import os
@@ -13,7 +15,16 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.support import BIN, ROOT, command, environment, flags, same_networks, snapshot_sizes, wait_until
+from tests.support import (
+    BIN,
+    ROOT,
+    command,
+    environment,
+    flags,
+    same_networks,
+    snapshot_sizes,
+    wait_until,
+)
 
 CONFIGURATION = """
 ClusterName=test
@@ -40,7 +51,9 @@ NodeName=first NodeHostname={host} NodeAddr=127.0.0.1 Port=17001
 NodeName=second NodeHostname={host} NodeAddr=127.0.0.1 Port=17002
 PartitionName=all Nodes=first,second Default=YES
 """
-RUN = flags("--problem neumann-cosines --dim 2 --neurons 400 --dict-size 64 --quadrature gauss:64x3")
+RUN = flags(
+    "--problem neumann-cosines --dim 2 --neurons 400 --dict-size 64 --quadrature gauss:64x3"
+)
 
 
 class Slurm:
@@ -53,19 +66,32 @@ class Slurm:
         return done.stdout.strip()
 
     def submit(self, log, *options, script):
-        return self("sbatch", "--parsable", "--cpus-per-task=1", "--output", log, *options, "cluster/slurm.sh", *script)
+        return self(
+            "sbatch",
+            "--parsable",
+            "--cpus-per-task=1",
+            "--output",
+            log,
+            *options,
+            "cluster/slurm.sh",
+            *script,
+        )
 
     def facts(self, job):
         return dict(re.findall(r"(\w+)=(\S*)", self("scontrol", "show", "job", job)))
 
     def end(self, job):
-        wait_until(lambda: self.facts(job)["JobState"] in ("COMPLETED", "FAILED", "TIMEOUT", "CANCELLED"), 400)
+        wait_until(
+            lambda: self.facts(job)["JobState"] in ("COMPLETED", "FAILED", "TIMEOUT", "CANCELLED"),
+            400,
+        )
         return self.facts(job)
 
 
 @pytest.fixture(scope="module")
 def directory():
-    with tempfile.TemporaryDirectory(prefix="oga-", dir="/tmp") as name:  # Short, for the sockets in it.
+    # Short, for the sockets in it.
+    with tempfile.TemporaryDirectory(prefix="oga-", dir="/tmp") as name:
         Path(name).chmod(0o755)
         yield Path(name)
 
@@ -81,18 +107,31 @@ def slurm(directory, serve):
         (home / name).mkdir()
     (key := home / "munge.key").touch(0o600)
     key.write_bytes(os.urandom(128))
-    settings = {"SLURM_CONF": home / "slurm.conf", "RAY_TMPDIR": home, "GATE": home / "gate", "PAUSE": 0.5}
-    settings |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": 0}  # Or it would look for a route to the internet.
+    settings = {
+        "SLURM_CONF": home / "slurm.conf",
+        "RAY_TMPDIR": home,
+        "GATE": home / "gate",
+        "PAUSE": 0.5,
+    }
+    # Or it would look for a route to the internet.
+    settings |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": 0}
     slurm = Slurm(environment(**{name: str(value) for name, value in settings.items()}))
     files = (f"--{name}-file={home}/munge.{name}" for name in ("key", "pid", "seed"))
     serve("/usr/sbin/munged", "--foreground", "--force", f"--socket={home}/munge.socket", *files)
     wait_until((home / "munge.socket").exists)
     daemons = [serve("/usr/sbin/slurmctld", "-D", env=slurm.env)]
-    daemons += [serve("/usr/sbin/slurmd", "-D", "-N", node, env=slurm.env) for node in ("first", "second")]
+    daemons += [
+        serve("/usr/sbin/slurmd", "-D", "-N", node, env=slurm.env) for node in ("first", "second")
+    ]
 
     def is_ready():
-        assert all(each.poll() is None for each in daemons), [each.log.read_text() for each in daemons]
-        return command("sinfo", "--noheader", "--format=%D %t", env=slurm.env).stdout.strip() == "2 idle"
+        assert all(each.poll() is None for each in daemons), [
+            each.log.read_text() for each in daemons
+        ]
+        return (
+            command("sinfo", "--noheader", "--format=%D %t", env=slurm.env).stdout.strip()
+            == "2 idle"
+        )
 
     wait_until(is_ready, 60)
     yield slurm
@@ -109,8 +148,15 @@ def test_a_job_goes_on_after_a_requeue_and_after_its_time_limit(slurm, tmp_path)
     job = slurm.submit(log, "--signal=B:USR1@20", script=script)
 
     def starts():
-        assert slurm.facts(job)["JobState"] not in ("FAILED", "TIMEOUT", "COMPLETED"), log.read_text()
-        return [int(n) for n in re.findall(r"from its snapshot, at n = (\d+)", log.read_text() if log.exists() else "")]
+        assert slurm.facts(job)["JobState"] not in ("FAILED", "TIMEOUT", "COMPLETED"), (
+            log.read_text()
+        )
+        return [
+            int(n)
+            for n in re.findall(
+                r"from its snapshot, at n = (\d+)", log.read_text() if log.exists() else ""
+            )
+        ]
 
     wait_until(lambda: starts() or max(snapshot_sizes(out), default=0) > 3, 200)
     slurm("scontrol", "requeue", job)
@@ -145,5 +191,7 @@ def test_a_sweep_that_fails_fails_the_job(slurm, tmp_path):
     (script := tmp_path / "failing.py").write_text(FAILING)
     facts = slurm.end(slurm.submit(log := tmp_path / "job.log", script=[script, tmp_path / "out"]))
     assert (facts["JobState"], facts["ExitCode"]) == ("FAILED", "1:0"), log.read_text()
-    assert re.search("Multi-node Ray clusters are not supported.*srun: error: second", log.read_text(), re.DOTALL)
+    assert re.search(
+        "Multi-node Ray clusters are not supported.*srun: error: second", log.read_text(), re.DOTALL
+    )
     assert re.search("RuntimeError.*on first", pd.read_parquet(tmp_path / "out/runs").error[0])

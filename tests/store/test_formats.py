@@ -1,4 +1,7 @@
-"""What earlier releases stored. Each fixture was written by the release that introduced its format."""
+"""What earlier releases stored.
+
+Each fixture was written by the release that introduced its format.
+"""
 
 import itertools
 import shutil
@@ -40,7 +43,14 @@ migration.prepare(folder.Folder(sys.argv[1]))
 
 def grid(out):
     return flags(
-        "--dim 2 --neurons 16 --out", str(out), "--problem", "sines", str(out / "heat.toml"), "--seeds", "0", "1"
+        "--dim 2 --neurons 16 --out",
+        str(out),
+        "--problem",
+        "sines",
+        str(out / "heat.toml"),
+        "--seeds",
+        "0",
+        "1",
     )
 
 
@@ -55,7 +65,9 @@ def contents(out):
 def assert_keeps(version, out):
     """Every value of the fixture is there, and every run is intact."""
     for table in SCHEMAS:
-        before = pd.read_parquet(FIXTURES / f"format_{version}" / table).filter(regex="^(?!format_version|.*_checksum)")
+        before = pd.read_parquet(FIXTURES / f"format_{version}" / table).filter(
+            regex="^(?!format_version|.*_checksum)"
+        )
         after = pd.read_parquet(out / table)
         after = after[after.run_id.isin(before.run_id)].reset_index(drop=True)
         pd.testing.assert_frame_equal(after[before.columns], before, check_exact=True)
@@ -90,17 +102,26 @@ def test_a_new_run_brings_all_rows_all_columns(tmp_path, version):
     assert main(flags("solve --problem sines --dim 2 --neurons 4 --out", str(out))) == 0
     for table, schema in SCHEMAS.items():
         frame = pd.read_parquet(out / table)
-        assert (list(frame), frame.run_id.nunique(), set(frame.format_version)) == (schema.names, 5, {FORMAT_VERSION})
+        assert (list(frame), frame.run_id.nunique(), set(frame.format_version)) == (
+            schema.names,
+            5,
+            {FORMAT_VERSION},
+        )
     runs = pd.read_parquet(out / "runs")
     assert runs.form.notna().all()
-    for column in (*("centred_error",) * (version != 3), *("setup_seconds", "estimated_error") * (version == 1)):
+    for column in (
+        *("centred_error",) * (version != 3),
+        *("setup_seconds", "estimated_error") * (version == 1),
+    ):
         assert runs[column].notna().tolist() == (runs.neurons == 4).tolist()
     assert_keeps(version, out)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_migrated", [False, True])
-def test_runs_in_time_on_cut_out_domains_and_of_tables_resume_and_evaluate(tmp_path, monkeypatch, capsys, is_migrated):
+def test_runs_in_time_on_cut_out_domains_and_of_tables_resume_and_evaluate(
+    tmp_path, monkeypatch, capsys, is_migrated
+):
     monkeypatch.chdir(out := copy_of("2_further", tmp_path))
     if is_migrated:
         assert prepare(Folder(out)) == 4
@@ -109,25 +130,36 @@ def test_runs_in_time_on_cut_out_domains_and_of_tables_resume_and_evaluate(tmp_p
         assert "1 already done, 0 to compute" in capsys.readouterr().out
     for run_id in pd.read_parquet("runs").run_id:
         assert main(flags(f"evaluate . --run {run_id} --grid 3 --out now.csv")) == 0
-        pd.testing.assert_frame_equal(pd.read_csv("now.csv"), pd.read_csv(f"values/{run_id}.csv"), rtol=1e-9)
+        pd.testing.assert_frame_equal(
+            pd.read_csv("now.csv"), pd.read_csv(f"values/{run_id}.csv"), rtol=1e-9
+        )
     assert main(["report", "."]) == 0
 
 
 @pytest.mark.parametrize("is_migrated", [False, True])
 def test_networks_with_windows_in_time_keep_their_values(tmp_path, monkeypatch, is_migrated):
-    """Their neurons spread and move. The release wrote values/ with `oga evaluate`, and saved/ with torch."""
+    """Their neurons spread and move.
+
+    The release wrote values/ with `oga evaluate`, and saved/ with torch.
+    """
     monkeypatch.chdir(out := copy_of("3_windows", tmp_path))
     if is_migrated:
         assert prepare(Folder(out)) == 3
     rows = pd.read_parquet("networks")
-    assert rows.velocity.notna().any() and rows.window_end.notna().any() and "sigmoid/sqrt(t)" in {*rows.activation}
+    assert (
+        rows.velocity.notna().any()
+        and rows.window_end.notna().any()
+        and "sigmoid/sqrt(t)" in {*rows.activation}
+    )
     for run_id in pd.read_parquet("runs").run_id:
         assert main(flags(f"evaluate . --run {run_id} --grid 5 --gradient --out now.csv")) == 0
         expected = pd.read_csv(f"values/{run_id}.csv")
         pd.testing.assert_frame_equal(pd.read_csv("now.csv"), expected, rtol=1e-9)
         network = torch.load(f"saved/{run_id}.pt", weights_only=False)
         values = network(expected).reshape(len(expected), -1).numpy()
-        assert values == pytest.approx(expected[list(network.outputs)].to_numpy(), rel=1e-9, abs=1e-12)
+        assert values == pytest.approx(
+            expected[list(network.outputs)].to_numpy(), rel=1e-9, abs=1e-12
+        )
 
 
 @pytest.mark.parametrize(("version", "writes"), [(1, 1), (1, 2), (1, 4), (1, 11), (2, 1), (2, 5)])
@@ -137,9 +169,12 @@ def test_a_kill_during_the_migration_loses_nothing(tmp_path, version, writes):
     changed = contents(out).items() - contents(FIXTURES / f"format_{version}").items()
     assert len(changed) == writes
     assert_keeps(version, out)
-    assert prepare(Folder(out)) == 4 - (writes - (version == 2)) // 3  # Its file of columns comes first.
+    # Its file of columns comes first.
+    assert prepare(Folder(out)) == 4 - (writes - (version == 2)) // 3
     assert_keeps(version, out)
-    assert {*itertools.chain(*(pd.read_parquet(out / t).format_version for t in SCHEMAS))} == {FORMAT_VERSION}
+    assert {*itertools.chain(*(pd.read_parquet(out / t).format_version for t in SCHEMAS))} == {
+        FORMAT_VERSION
+    }
 
 
 @pytest.mark.parametrize("replacement", [b"junk", "another run's"])
@@ -156,7 +191,9 @@ def test_the_migration_does_not_vouch_for_a_damaged_file(tmp_path, replacement):
 
 @pytest.mark.slow
 def test_a_read_only_folder_reports(tmp_path):
-    if command("unshare", "--map-root-user", "--mount", "mount", "--bind", tmp_path, tmp_path).returncode:
+    if command(
+        "unshare", "--map-root-user", "--mount", "mount", "--bind", tmp_path, tmp_path
+    ).returncode:
         pytest.skip("needs a read-only mount in a namespace")
     out = copy_of(1, tmp_path)
     script = f"mount --bind -o ro {out} {out} && ! touch {out}/probe && {BIN}/oga report {out}"

@@ -46,12 +46,19 @@ class Store(fs.FileSystemHandler):
     def get_file_info(self, paths):
         self._request("HEAD")
         kinds = (any(key.startswith(f"{path}/") for key in self.objects) for path in paths)
-        return [fs.FileInfo(p, fs.FileType.Directory if k else fs.FileType.NotFound) for p, k in zip(paths, kinds)]
+        return [
+            fs.FileInfo(p, fs.FileType.Directory if k else fs.FileType.NotFound)
+            for p, k in zip(paths, kinds)
+        ]
 
     def get_file_info_selector(self, selector):
         self._request("LIST")
         below = [key for key in self.objects if key.startswith(f"{selector.base_dir}/")]
-        own = [key for key in below if selector.recursive or key.rpartition("/")[0] == selector.base_dir]
+        own = [
+            key
+            for key in below
+            if selector.recursive or key.rpartition("/")[0] == selector.base_dir
+        ]
         return [fs.FileInfo(key, fs.FileType.File) for key in own]
 
     def open_input_file(self, path):
@@ -82,7 +89,11 @@ Store.__abstractmethods__ = frozenset()  # Any other request fails.
 @pytest.fixture
 def store(monkeypatch):
     store = Store()
-    opener = type("FileSystem", (), {"from_uri": lambda uri: (fs.PyFileSystem(store), uri.split("@")[1].split("?")[0])})
+    opener = type(
+        "FileSystem",
+        (),
+        {"from_uri": lambda uri: (fs.PyFileSystem(store), uri.split("@")[1].split("?")[0])},
+    )
     monkeypatch.setattr(files.fs, "FileSystem", opener)
     monkeypatch.setattr(remote, "PAUSES", (0, 0, 0))
     return store
@@ -120,7 +131,9 @@ def test_the_files_of_two_drivers_may_mix_if_their_network_is_the_same(store, fi
     assert not folder.finished([task.run_id], (damages := []).append) and len(damages) == 1
 
 
-@pytest.mark.parametrize("failure", [pa.ArrowCapacityError("429 Too Many Requests"), OSError("503 SlowDown")])
+@pytest.mark.parametrize(
+    "failure", [pa.ArrowCapacityError("429 Too Many Requests"), OSError("503 SlowDown")]
+)
 def test_a_throttled_request_is_tried_again(store, finished, failure):
     task, record = finished
     store.failures = [failure] * 3
@@ -133,7 +146,9 @@ def test_a_throttled_request_is_tried_again(store, finished, failure):
 
 def test_a_denied_request_is_not(store):
     store.failures = [OSError("AWS Error ACCESS_DENIED")] * 2
-    with pytest.raises(oga.InputError, match="cannot write to ours://bucket/sweep: AWS Error ACCESS_DENIED"):
+    with pytest.raises(
+        oga.InputError, match="cannot write to ours://bucket/sweep: AWS Error ACCESS_DENIED"
+    ):
         Folder(URI).check_writable()
     assert store.requests == {"PUT": 1}
 
@@ -146,7 +161,9 @@ def test_no_secret_reaches_a_message_or_a_file(store, capsys, tmp_path):
     store.failures = [OSError(f"no route to {URI}")] * 4
     assert main(["status", URI]) == 1
     shown = "".join(capsys.readouterr()).encode() + b"".join(store.objects.values())
-    assert b"no route to" in shown and [secret for secret in SECRETS if secret.encode() in shown] == []
+    assert (
+        b"no route to" in shown and [secret for secret in SECRETS if secret.encode() in shown] == []
+    )
 
 
 def test_nor_does_one_in_a_uri_that_cannot_be_opened():
@@ -171,7 +188,10 @@ def test_a_store_that_hangs_does_not_hold_up_the_dispatch(store, finished, monke
     ("given", "opened"),
     [
         ("s3://bucket/a", "s3://bucket/a?allow_delayed_open=true"),
-        ("s3://bucket/a?smart_defaults=mobile", "s3://bucket/a?smart_defaults=mobile&allow_delayed_open=true"),
+        (
+            "s3://bucket/a?smart_defaults=mobile",
+            "s3://bucket/a?smart_defaults=mobile&allow_delayed_open=true",
+        ),
         ("s3://bucket/a?allow_delayed_open=false", "s3://bucket/a?allow_delayed_open=false"),
         ("gs://bucket/a", "gs://bucket/a"),
     ],
@@ -180,5 +200,7 @@ def test_arrow_gets_the_whole_uri_and_its_file_system_is_used_as_it_is(monkeypat
     system = fs.PyFileSystem(Store())
     asked = []
     arrow = SimpleNamespace(from_uri=lambda uri: asked.append(uri) or (system, "bucket/a"))
-    monkeypatch.setattr(files, "fs", SimpleNamespace(FileSystem=arrow, LocalFileSystem=fs.LocalFileSystem))
+    monkeypatch.setattr(
+        files, "fs", SimpleNamespace(FileSystem=arrow, LocalFileSystem=fs.LocalFileSystem)
+    )
     assert (Folder(given)._fs, asked) == (system, [opened])

@@ -14,7 +14,9 @@ from tests.support import CPU, ROOT, flags, same_networks, snapshot_sizes
 
 RUNS = {
     "weak": "sines --dim 2 --neurons 24",
-    "weak, nonlinear, polished": "poisson-boltzmann --dim 2 --neurons 12 --polish 4 --selection gain",
+    "weak, nonlinear, polished": (
+        "poisson-boltzmann --dim 2 --neurons 12 --polish 4 --selection gain"
+    ),
     "fixed-size": "gabor --neurons 8 --method fixed-size",
     "relaxed": "gabor --neurons 8 --method relaxed --radius 50",
     "accurate": "poisson-boltzmann --dim 2 --neurons 12 --preset accurate",
@@ -31,7 +33,10 @@ class Killed(BaseException):
 
 
 def solve_for(steps, words, monkeypatch):
-    """`oga solve`, which stores each step, and is killed after so many. True if it has ended before."""
+    """`oga solve`, which stores each step, and is killed after so many.
+
+    True if it has ended before.
+    """
     calls = iter(range(steps))
 
     def watch(self, run):
@@ -39,7 +44,7 @@ def solve_for(steps, words, monkeypatch):
             raise Killed
 
     with monkeypatch.context() as patch:
-        patch.setattr(watching.Watch, "__call__", watch)
+        patch.setattr(watching.ProgressWatch, "__call__", watch)
         patch.setattr(snapshots, "EVERY_SECONDS", 0)
         try:
             return main(words) == 0
@@ -58,7 +63,9 @@ def test_every_kind_of_run_goes_on_to_the_same_bits(tmp_path, monkeypatch, capsy
         steps *= 2
     assert "continuing from its snapshot" in capsys.readouterr().out
     assert pd.read_parquet(tmp_path / "out/runs").attempts[0] > 1
-    assert same_networks(tmp_path / "out", tmp_path / "calm") and not snapshot_sizes(tmp_path / "out")
+    assert same_networks(tmp_path / "out", tmp_path / "calm") and not snapshot_sizes(
+        tmp_path / "out"
+    )
 
 
 def test_a_stale_snapshot_is_ignored_with_a_notice(tmp_path, monkeypatch, capsys):
@@ -76,5 +83,7 @@ def test_a_stored_snapshot_calls_nothing_but_the_solver(tmp_path, function):
             return function, (str(tmp_path / "made"), *["upper"] * (function is getattr))
 
     with pytest.raises(UnusableSnapshot, match="of the solver"):
-        Solver(definition_of(oga.load_problem("gabor")), CPU).restore(pickle.dumps(Call()), is_trusted=False)
+        Solver(definition_of(oga.load_problem("gabor")), CPU).restore(
+            pickle.dumps(Call()), is_trusted=False
+        )
     assert not list(tmp_path.iterdir())

@@ -25,7 +25,9 @@ def stored(tmp_path):
 def test_a_stored_network_is_the_one_that_solve_returns(stored):
     out, task = stored
     x = torch.tensor([[1100.0, 7.0], [1249.0, 39.0]])
-    direct = quiet_solve(oga.load_problem(ROOT / "examples/aquifer_pressure.toml"), 8, seed=task.settings.seed)
+    direct = quiet_solve(
+        oga.load_problem(ROOT / "examples/aquifer_pressure.toml"), 8, seed=task.settings.seed
+    )
     assert torch.equal(oga.load_network(out, task.run_id)(x), direct.network(x))
     assert "3e-9" in pd.read_parquet(out / "runs").problem_text[0]
     with pytest.raises(oga.InputError, match="no finished run"):
@@ -34,7 +36,8 @@ def test_a_stored_network_is_the_one_that_solve_returns(stored):
 
 @pytest.mark.parametrize("table", ["steps", "runs", "networks"])
 @pytest.mark.parametrize(
-    "harm", [lambda data: data[:-9], lambda data: b"", lambda d: d[:30] + bytes([d[30] ^ 1]) + d[31:]]
+    "harm",
+    [lambda data: data[:-9], lambda data: b"", lambda d: d[:30] + bytes([d[30] ^ 1]) + d[31:]],
 )
 def test_a_damaged_file_is_named_and_its_run_is_due_again(stored, capsys, table, harm):
     out, task = stored
@@ -50,7 +53,10 @@ def test_results_of_a_newer_release_are_refused_and_left_alone(stored):
     out, task = stored
     path = out / "runs" / f"{task.run_id}.parquet"
     pq.write_table(
-        pq.read_table(path).drop("format_version").append_column("format_version", pa.array([FORMAT_VERSION + 1])), path
+        pq.read_table(path)
+        .drop("format_version")
+        .append_column("format_version", pa.array([FORMAT_VERSION + 1])),
+        path,
     )
     with pytest.raises(oga.InputError, match="upgrade oga-ray"):
         oga.run_sweep(SWEEP, out)
@@ -60,11 +66,16 @@ def test_results_of_a_newer_release_are_refused_and_left_alone(stored):
 def test_racing_writers_and_a_reader_see_only_whole_runs(tmp_path):
     task = plan([SWEEP]).tasks[0]
     folder = Folder(tmp_path)
-    records = [Record.of_run(task, complete_run(task.problem, task.settings, CPU)) for _ in range(3)]
+    records = [
+        Record.of_run(task, complete_run(task.problem, task.settings, CPU)) for _ in range(3)
+    ]
     folder.check_writable()
     assert pd.read_parquet(tmp_path / "steps").empty
     with ThreadPoolExecutor(4) as pool:
-        saves = [pool.submit(r.save, Folder(tmp_path), task, 1.0) for r in [*records, Record.of_failure("late")] * 5]
+        saves = [
+            pool.submit(r.save, Folder(tmp_path), task, 1.0)
+            for r in [*records, Record.of_failure("late")] * 5
+        ]
         while not all(save.done() for save in saves):
             assert len(pd.read_parquet(tmp_path / "steps")) in (0, 8)
     assert [save.exception() for save in saves] == [None] * 20

@@ -1,4 +1,6 @@
-"""The random dictionary. Its neurons lie where the residual is, with widths from the cell's there to the domain's."""
+"""The random dictionary. Its neurons lie where the residual is, with widths from the cell's there
+to the domain's.
+"""
 
 from dataclasses import dataclass
 
@@ -18,12 +20,16 @@ BUMP_SHARE = 0.45
 # The share of the new candidates that are ridges with a curvature along some axes.
 CURVED_SHARE = 0.2
 SINE_SHARE = 0.1  # The share of the new candidates that are sines.
-RADIAL_SHARE = 0.15  # The share of the new candidates that are fronts around a sphere, if there is one.
+RADIAL_SHARE = (
+    0.15  # The share of the new candidates that are fronts around a sphere, if there is one.
+)
 VARIED_SHARE = 0.4  # The share of all candidates that are variations of the network's neurons.
 SIMILAR_SHARE = 0.25  # The largest share of all candidates that are functions of x/√t.
 # The share of the ridges that follow a characteristic, by the order in time.
 TRAVELLING_SHARES = (0.6, 0.9)
-STRAIGHTENED_SHARE = 0.85  # The share of the curved candidates that become ridges in a wave equation.
+STRAIGHTENED_SHARE = (
+    0.85  # The share of the curved candidates that become ridges in a wave equation.
+)
 # The share of the axes along which a neuron does not vary, so that it can follow an edge.
 LONG_SHARE = 0.25
 # In space and time, the share of the candidates that change on the time scale of the span.
@@ -49,7 +55,9 @@ class Places:
     peaks: np.ndarray  # The frequencies that stand out in the residual.
 
 
-def draw(view: ProblemView, places: Places, network: Neurons, random: np.random.Generator) -> Neurons:
+def draw(
+    view: ProblemView, places: Places, network: Neurons, random: np.random.Generator
+) -> Neurons:
     """Draw a candidate near each place. The first neurons of the `network` are the constants."""
     count = len(places.points)
     neurons = _new(view, places, random)
@@ -79,7 +87,9 @@ def draw(view: ProblemView, places: Places, network: Neurons, random: np.random.
     if view.has_space_and_time and view.problem.equation:
         _follow_characteristics(neurons, np.arange(count) >= varied, view, places.slopes, random)
     if spectrum.is_of_use(view):
-        return Neurons.joined(neurons, spectrum.candidates(view, places.peaks, places.slopes, random))
+        return Neurons.joined(
+            neurons, spectrum.candidates(view, places.peaks, places.slopes, random)
+        )
     return neurons
 
 
@@ -89,7 +99,8 @@ def _new(view: ProblemView, places: Places, random: np.random.Generator) -> Neur
     count, dim = points.shape
     normal = random.standard_normal
     is_long = random.random((count, dim)) < LONG_SHARE
-    coarseness = np.where(is_long, 1.3, random.random((count, 1)) ** 2)  # More narrow ones fit into the box.
+    # More narrow ones fit into the box.
+    coarseness = np.where(is_long, 1.3, random.random((count, 1)) ** 2)
     width = places.widths ** (1 - coarseness) * 2 ** (0.3 * normal((count, dim)))
     kind = random.random(count)
     direction = normal((count, dim))
@@ -103,21 +114,34 @@ def _new(view: ProblemView, places: Places, random: np.random.Generator) -> Neur
     neurons.bias[:] = np.where(is_bump, -3 * random.random(count), normal(count))
     neurons.curvature[:] = np.where(is_curved & ~is_long, -SPREAD / np.square(width), 0.0)
     neurons.weights[:] = np.where(is_curved | is_long, 0.0, steepness[:, None] * direction / width)
-    if spectrum.is_of_use(view):  # A short wave at random would only take up a residual that others could remove.
+    # A short wave at random would only take up a residual that others could remove.
+    if spectrum.is_of_use(view):
         is_sine &= np.linalg.norm(neurons.weights, axis=1) < spectrum.SHORT
     neurons.activation[is_sine] = SINE
     if balls := view.problem.domain.spheres:
         for index in np.flatnonzero(kind < RADIAL_SHARE):
-            _bend(Neurons(neurons.table[index : index + 1]), view, balls, points[index], width[index], random)
+            _bend(
+                Neurons(neurons.table[index : index + 1]),
+                view,
+                balls,
+                points[index],
+                width[index],
+                random,
+            )
     if view.materials.count > 1:
-        neurons.subdomain[:] = np.where(random.random(count) < CONFINED_SHARE, view.materials.at(points), EVERYWHERE)
+        neurons.subdomain[:] = np.where(
+            random.random(count) < CONFINED_SHARE, view.materials.at(points), EVERYWHERE
+        )
     return neurons
 
 
-def _slow_down(neurons: Neurons, times: np.ndarray, view: ProblemView, random: np.random.Generator) -> None:
+def _slow_down(
+    neurons: Neurons, times: np.ndarray, view: ProblemView, random: np.random.Generator
+) -> None:
     """Let most neurons change, about these times, on the scale of the span.
 
-    For all its detail in space, u is then nearly a polynomial in time. That takes few slow neurons, or many brief ones.
+    For all its detail in space, u is then nearly a polynomial in time. That takes few slow neurons,
+    or many brief ones.
     """
     count = len(neurons)
     is_slow = (random.random(count) < SLOW_SHARE) & ~view.keeps_pace(neurons)
@@ -152,7 +176,11 @@ def _bend(
 
 
 def _follow_characteristics(
-    neurons: Neurons, is_new: np.ndarray, view: ProblemView, slopes: Slopes, random: np.random.Generator
+    neurons: Neurons,
+    is_new: np.ndarray,
+    view: ProblemView,
+    slopes: Slopes,
+    random: np.random.Generator,
 ) -> None:
     """Let some ridges travel with the waves of the equation, or else with its convection."""
     sides = np.array(view.problem.box.sides)
@@ -162,7 +190,9 @@ def _follow_characteristics(
     steepening = np.ones(count)
     if view.has_waves:
         turned = is_new & neurons.curvature.any(1) & (random.random(count) < STRAIGHTENED_SHARE)
-        neurons.weights[turned] = (2 * np.sqrt(-neurons.curvature) * random.standard_normal((count, space + 1)))[turned]
+        neurons.weights[turned] = (
+            2 * np.sqrt(-neurons.curvature) * random.standard_normal((count, space + 1))
+        )[turned]
         neurons.curvature[turned] = 0
         # The cells need not resolve such a ridge inside, so it can be steeper.
         steepening = np.where(is_new & ~neurons.is_sine, 4 ** random.random(count), 1.0)
@@ -173,8 +203,15 @@ def _follow_characteristics(
             others += slope * symbol(term, weights, space)
     rate = -others / slopes.get(Derivative((space,) * order), np.nan)
     if view.has_waves:
-        rate = np.sqrt(rate) * np.where(weights[:, -1] == 0, random.choice([-1, 1], count), np.sign(weights[:, -1]))
+        rate = np.sqrt(rate) * np.where(
+            weights[:, -1] == 0, random.choice([-1, 1], count), np.sign(weights[:, -1])
+        )
     is_ridge = ~neurons.curvature.any(1) & (neurons.similarity == 0) & (is_new | view.has_waves)
-    travels = is_ridge & np.isfinite(rate) & (rate != 0) & (random.random(count) < TRAVELLING_SHARES[order - 1])
+    travels = (
+        is_ridge
+        & np.isfinite(rate)
+        & (rate != 0)
+        & (random.random(count) < TRAVELLING_SHARES[order - 1])
+    )
     neurons.weights[travels, -1] = rate[travels] * sides[-1]
     neurons.weights[travels] *= steepening[travels, None]

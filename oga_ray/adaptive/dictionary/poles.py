@@ -1,8 +1,10 @@
-"""Candidates with algebraic tails: log z, or 1/√z with three axes of space, where z = bias + Σ curvatureᵢ yᵢ².
+"""Candidates with algebraic tails: log z, or 1/√z with three axes of space, where z = bias + Σ
+curvatureᵢ yᵢ².
 
-Near a hole or a corner, u goes on beyond the boundary up to a singularity, and varies on all scales of the distance
-from that. It takes several sigmoids for each octave. Without a bias, one of these neurons has its pole outside the
-domain, and is the Laplacian's fundamental solution. With a bias of 1 it is a radial basis function, with complex poles.
+Near a hole or a corner, u goes on beyond the boundary up to a singularity, and varies on all scales
+of the distance from that. It takes several sigmoids for each octave. Without a bias, one of these
+neurons has its pole outside the domain, and is the Laplacian's fundamental solution. With a bias of
+1 it is a radial basis function, with complex poles.
 """
 
 import numpy as np
@@ -32,7 +34,8 @@ SLOW_OCTAVES = -1.0, 1.5
 def share(view: ProblemView, network: Neurons) -> float:
     """Return the share of the candidates for this network that should have poles.
 
-    They would only distract the greedy choice where u has waves, a spreading layer or features that travel.
+    They would only distract the greedy choice where u has waves, a spreading layer or features that
+    travel.
     """
     domain = view.problem.domain
     if not domain.time:
@@ -62,11 +65,15 @@ def candidates(
     metric = _metric(slopes, count, space) * sides
     finest = (cells[:, :space] * metric).max(1, keepdims=True)
     widths = cells ** (1 - coarseness) * 2 ** (0.3 * normal((count, dim)))
-    round_widths = finest ** (1 - coarseness) * np.power(metric.max(1, keepdims=True), coarseness) / metric
+    round_widths = (
+        finest ** (1 - coarseness) * np.power(metric.max(1, keepdims=True), coarseness) / metric
+    )
 
     centres = np.tile(points, (TRIES, 1, 1))
     centres[..., :space] += round_widths * normal((TRIES, count, space))
-    distances = np.array([_distances(view, each, subdomains) for each in centres]) * (metric / sides).min(1)
+    distances = np.array([_distances(view, each, subdomains) for each in centres]) * (
+        metric / sides
+    ).min(1)
     is_outside = distances > NEAREST * finest.T
     first = (is_outside.argmax(0), np.arange(count))
     is_pole = is_outside.any(0)
@@ -83,14 +90,19 @@ def candidates(
     neurons.centre[:] = points + widths * normal((count, dim)) / 2
     neurons.curvature[:] = (WIDER * widths) ** -2
     neurons.centre[is_pole, :space] = centres[first][is_pole, :space]
-    neurons.curvature[is_pole, :space] = np.square(metric[is_pole] / distances[first][is_pole, None])
+    neurons.curvature[is_pole, :space] = np.square(
+        metric[is_pole] / distances[first][is_pole, None]
+    )
     if view.problem.domain.time or not view.problem.equation:
         return neurons, np.ones(count, bool)
     return neurons, _diffuses(slopes, (widths * sides).max(1))
 
 
 def _diffuses(slopes: Slopes, lengths: np.ndarray) -> np.ndarray:
-    """Whether derivatives of second order or more prevail over these lengths. Otherwise u has layers or kinks."""
+    """Return whether derivatives of second order or more prevail over these lengths.
+
+    Otherwise u has layers or kinks.
+    """
     sizes = np.zeros((MAX_ORDER + 1, len(lengths)))
     for term, slope in slopes.items():
         sizes[term.order] += np.abs(slope) * (WAVE / lengths) ** term.order
@@ -101,7 +113,9 @@ def keep_outside(view: ProblemView, neurons: Neurons) -> None:
     """Give a bias to the neurons whose pole has been moved into the domain."""
     poles = np.flatnonzero(neurons.bias == POLE)
     if len(poles):
-        neurons.bias[poles[_distances(view, neurons.centre[poles], neurons.subdomain[poles]) <= 0]] = 1.0
+        neurons.bias[
+            poles[_distances(view, neurons.centre[poles], neurons.subdomain[poles]) <= 0]
+        ] = 1.0
 
 
 def _distances(view: ProblemView, points: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
@@ -121,7 +135,11 @@ def _distances(view: ProblemView, points: np.ndarray, subdomains: np.ndarray) ->
 
 
 def _metric(slopes: Slopes, count: int, space: int) -> np.ndarray:
-    """Return the factors for the axes that make the second derivatives a Laplacian at each point."""
+    """Return the factors for the axes that make the second derivatives a Laplacian
+    at each point.
+    """
     factors = np.abs([np.zeros(count) + second_along(slopes, axis) for axis in range(space)]).T
-    factors = np.where((factors > 1e-12 * factors.max(1, keepdims=True)).all(1, keepdims=True), factors, 1.0)
+    factors = np.where(
+        (factors > 1e-12 * factors.max(1, keepdims=True)).all(1, keepdims=True), factors, 1.0
+    )
     return np.sqrt(factors.min(1, keepdims=True) / factors)

@@ -1,7 +1,7 @@
 """Candidates in the similarity variable x/√t, for equations that diffuse.
 
-Where a start contradicts the boundary, or the data jump, a layer spreads that looks alike at all times. Other neurons
-would have to build it anew for each decade of time.
+Where a start contradicts the boundary, or the data jump, a layer spreads that looks alike at all
+times. Other neurons would have to build it anew for each decade of time.
 """
 
 import numpy as np
@@ -23,12 +23,18 @@ LAYER = 0.1  # The share of a network's neurons with similarity that shows a spr
 
 
 def has_layer(network: Neurons) -> bool:
-    """Whether the greedy choice has found a spreading layer, which has all scales of time."""
+    """Return whether the greedy choice has found a spreading layer, which has all
+    scales of time.
+    """
     return bool((network.similarity > 0).mean() > LAYER)
 
 
 def candidates(
-    view: ProblemView, points: np.ndarray, unknowns: np.ndarray, slopes: Slopes, random: np.random.Generator
+    view: ProblemView,
+    points: np.ndarray,
+    unknowns: np.ndarray,
+    slopes: Slopes,
+    random: np.random.Generator,
 ) -> Neurons:
     """Draw a candidate for each of the points that a layer reaches.
 
@@ -109,7 +115,12 @@ def _from_planes(
 
 
 def _from_sphere(
-    neurons: Neurons, view: ProblemView, points: np.ndarray, root: np.ndarray, ball: Sphere, random: np.random.Generator
+    neurons: Neurons,
+    view: ProblemView,
+    points: np.ndarray,
+    root: np.ndarray,
+    ball: Sphere,
+    random: np.random.Generator,
 ) -> np.ndarray:
     """Make neurons concentric with a sphere where its layer reaches their points, and return which.
 
@@ -125,7 +136,8 @@ def _from_sphere(
     length = root * np.sqrt(points[:, -1] - neurons.centre[:, -1])
     is_reached = (np.abs(radii - ball.radius) < REACH * length) & (radii > 0)
     steepness = 2 ** (OCTAVES * random.standard_normal(len(points))) / root
-    # (r² - radius²) / (r + radius) is the distance from the sphere. It is expanded about a point on that.
+    # (r² - radius²) / (r + radius) is the distance from the sphere. It is expanded about a point on
+    # that.
     factor = (np.sign(ball.radius - radii) * steepness / (radii + ball.radius))[:, None]
     # Curvature adds a term of the order √t to the layer. A front that drifts has one.
     drift = random.standard_normal(len(points)) * root / np.maximum(ball.radius, length)
@@ -135,7 +147,12 @@ def _from_sphere(
     neurons.curvature[is_reached] = np.c_[factor * sides**2, none][is_reached]
     neurons.similarity[is_reached] = 0.5
     # From afar, a hole is a point source.
-    is_far = is_reached & (2 * length > ball.radius) & (radii > ball.radius) & (random.random(len(points)) < 0.5)
+    is_far = (
+        is_reached
+        & (2 * length > ball.radius)
+        & (radii > ball.radius)
+        & (random.random(len(points)) < 0.5)
+    )
     neurons.centre[is_far, :-1] = (ball.centre - lower) / sides
     neurons.weights[is_far] = 0.0
     neurons.curvature[is_far] = np.c_[-np.square(np.outer(steepness, sides)) / 4, none][is_far]

@@ -1,4 +1,7 @@
-"""Sines whose frequencies the problem shows. Among all frequencies, chance would seldom find those of short waves."""
+"""Sines whose frequencies the problem shows.
+
+Among all frequencies, chance would seldom find those of short waves.
+"""
 
 import numpy as np
 
@@ -10,7 +13,8 @@ from oga_ray.problem.inspection.magnitudes import symbol
 
 SPACING = np.pi / 2  # The spacing of the periodogram's frequencies, in the unit box.
 MOST_FREQUENCIES = 10_000  # The most frequencies of the periodogram.
-PROMINENT = 0.15  # The share of the squared residual that one frequency must hold. Those of a front hold less.
+# The share of the squared residual that one frequency must hold. Those of a front hold less.
+PROMINENT = 0.15
 MOST_PEAKS = 12  # The most frequencies that count as peaks.
 # The least frequency in the unit box that gets sines. Other neurons do as well for longer waves.
 SHORT = 4 * np.pi
@@ -26,8 +30,12 @@ def is_of_use(view: ProblemView) -> bool:
     return view.unknowns == 1 and view.problem.domain.space > 1 and not view.problem.domain.time
 
 
-def peaks(points: np.ndarray, weights: np.ndarray, residuals: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The frequencies (k, dim) that stand out in the periodogram of weighted `residuals`, on cells of these widths."""
+def peaks(
+    points: np.ndarray, weights: np.ndarray, residuals: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """Return the frequencies (k, dim) that stand out in the periodogram of weighted `residuals`, on
+    cells of these widths.
+    """
     dim = points.shape[1]
     reach = np.minimum(1.5 * SPAN / widths, SPACING * (2 * MOST_FREQUENCIES) ** (1 / dim) / 2)
     axes = [np.arange(-each * (axis > 0), each, SPACING) for axis, each in enumerate(reach)]
@@ -44,7 +52,9 @@ def peaks(points: np.ndarray, weights: np.ndarray, residuals: np.ndarray, widths
     return found[np.linalg.norm(found, axis=1) > SHORT]
 
 
-def candidates(view: ProblemView, prominent: np.ndarray, slopes: Slopes, random: np.random.Generator) -> Neurons:
+def candidates(
+    view: ProblemView, prominent: np.ndarray, slopes: Slopes, random: np.random.Generator
+) -> Neurons:
     """Draw sines near the `prominent` frequencies, and at those of the equation's plane waves.
 
     Two sines for each frequency make up any phase.
@@ -60,7 +70,9 @@ def candidates(view: ProblemView, prominent: np.ndarray, slopes: Slopes, random:
 
 
 def _of_plane_waves(view: ProblemView, slopes: Slopes, random: np.random.Generator) -> np.ndarray:
-    """Draw frequencies in random directions, at which the second derivatives cancel the reaction."""
+    """Draw frequencies in random directions, at which the second derivatives cancel
+    the reaction.
+    """
     count = int(PLANE_WAVES * len(slopes[VALUE]))
     sides = np.array(view.problem.box.sides)
     second = np.zeros(count)

@@ -1,4 +1,7 @@
-"""A function's residual on fresh points. It says where to refine the cells, and where to look for neurons."""
+"""A function's residual on fresh points.
+
+It says where to refine the cells, and where to look for neurons.
+"""
 
 import math
 
@@ -17,7 +20,8 @@ from oga_ray.problem.derivatives import places_of
 
 # Candidates are placed with a chance that goes with this power of the squared residual.
 FOCUS = 0.75
-UNRELATED = 0.2  # The chance of a candidate for an unknown that a row does not have, against one that it has.
+# The chance of a candidate for an unknown that a row does not have, against one that it has.
+UNRELATED = 0.2
 # So many points stand for all where only the range of the equation's slopes matters.
 FEW_POINTS = 32
 
@@ -26,7 +30,12 @@ class Survey:
     """The weighted residual on random points of the cells, as they are now."""
 
     def __init__(
-        self, rows: CellRows, cells: Cells, tangent: Tangent, residuals: np.ndarray, network: Expansion | None = None
+        self,
+        rows: CellRows,
+        cells: Cells,
+        tangent: Tangent,
+        residuals: np.ndarray,
+        network: Expansion | None = None,
     ) -> None:
         """Survey several functions at once, each with a row of `residuals`.
 
@@ -40,18 +49,27 @@ class Survey:
         weights = rows.weights(tangent)
         residuals = np.where(np.abs(residuals) < 1e100, residuals, 1e100)
         ends = np.cumsum([len(block.right) for block in rows.blocks])
-        values = [own.points * each for own, each in zip(weights, np.split(residuals, ends[:-1], axis=1))]
-        blocks = [block for block in rows.blocks if not block.is_integral]  # No place is to blame for the others.
+        values = [
+            own.points * each for own, each in zip(weights, np.split(residuals, ends[:-1], axis=1))
+        ]
+        # No place is to blame for the others.
+        blocks = [block for block in rows.blocks if not block.is_integral]
         self._squares = np.square(np.hstack(values[: len(blocks)])).sum(0)
         self._widths = cells.widths
         self._cell = np.concatenate([block.points.cell for block in blocks])
         self._points = np.concatenate([block.points.unit for block in blocks])
         self._by_cell = np.bincount(self._cell, self._squares, len(cells))
-        self.residual = math.sqrt(self._by_cell.sum() + sum(np.square(each).sum() for each in values[len(blocks) :]))
+        self.residual = math.sqrt(
+            self._by_cell.sum() + sum(np.square(each).sum() for each in values[len(blocks) :])
+        )
         self._inside = weights[0].points, values[0][0]
         self._typical = cells.volumes @ cells.widths / cells.volumes.sum()
         self._by_axis = np.sum(
-            [_variation(block, own, each, cells) for block, own, some in zip(blocks, weights, values) for each in some],
+            [
+                _variation(block, own, each, cells)
+                for block, own, some in zip(blocks, weights, values)
+                for each in some
+            ],
             axis=0,
         )
         if network is not None:
@@ -81,7 +99,9 @@ class Survey:
     @property
     def some_slopes(self) -> Slopes:
         """Return the slopes of the first unknown's equation at a few points."""
-        return self._slopes_at(slice(None, None, max(1, len(self.rows.blocks[0].right) // FEW_POINTS)))
+        return self._slopes_at(
+            slice(None, None, max(1, len(self.rows.blocks[0].right) // FEW_POINTS))
+        )
 
     def _slopes_at(self, inside: np.ndarray | slice, unknown: int = 0) -> Slopes:
         """Return the slopes of an unknown's own equation by its own derivatives, at these points
@@ -91,7 +111,8 @@ class Survey:
         index = equation.orders.own[unknown] if equation else 0
         slopes = np.nan_to_num(self.tangent.slopes[index][0][:, inside])
         return {
-            term: slopes[place] for term, place in places_of(self.rows.blocks[index].operator.terms, unknown).items()
+            term: slopes[place]
+            for term, place in places_of(self.rows.blocks[index].operator.terms, unknown).items()
         }
 
     @property
@@ -123,12 +144,18 @@ class Survey:
             return np.zeros(len(drawn), int)
         chances = np.full((len(self.rows.blocks), count), UNRELATED)
         for row, block, slopes in zip(chances, self.rows.blocks, self.tangent.slopes):
-            row[[term.unknown for term, own in zip(block.operator.terms, slopes[0]) if own.any()]] = 1.0
-        blocks = np.searchsorted(np.cumsum([len(block.right) for block in self.rows.blocks]), drawn, side="right")
+            row[
+                [term.unknown for term, own in zip(block.operator.terms, slopes[0]) if own.any()]
+            ] = 1.0
+        blocks = np.searchsorted(
+            np.cumsum([len(block.right) for block in self.rows.blocks]), drawn, side="right"
+        )
         return (np.log(chances[blocks]) + random.gumbel(size=(len(drawn), count))).argmax(1)
 
     def split_worst(self, cells: Cells, most: int, spread: float) -> None:
-        """Halve at `most` so many cells, whose squared residual is within `spread` of the largest."""
+        """Halve at `most` so many cells, whose squared residual is within `spread`
+        of the largest.
+        """
         worst = np.argsort(-self._by_cell, kind="stable")[:most]
         worst = worst[self._by_cell[worst] >= self._by_cell[worst[0]] / spread]
         ties = (1e-3 * self._by_cell[worst, None] + 1e-300) * self._widths[worst]
@@ -145,11 +172,15 @@ def _variation(block: Block, weights: BlockWeights, values: np.ndarray, cells: C
     dim = cells.domain.box.dim
     count = int(points.place.max()) + 1
     for axis in range(dim):
-        line = points.cell * count**dim + points.place @ (count ** np.arange(dim) * (np.arange(dim) != axis))
+        line = points.cell * count**dim + points.place @ (
+            count ** np.arange(dim) * (np.arange(dim) != axis)
+        )
         means = np.bincount(line, values)[line] / np.bincount(line)[line]
         found[:, axis] = np.bincount(points.cell, np.square(values - means), len(cells))
     if block.across:
-        longest = np.array(block.across)[(cells.widths * cells.domain.box.sides)[:, block.across].argmax(1)]
+        longest = np.array(block.across)[
+            (cells.widths * cells.domain.box.sides)[:, block.across].argmax(1)
+        ]
         squares = np.bincount(points.cell, np.square(values), len(cells))
         found[np.arange(len(cells)), longest] += squares / 2 * ~weights.is_thin[cells.leaves]
     return found

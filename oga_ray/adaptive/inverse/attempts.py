@@ -1,4 +1,6 @@
-"""The best fit to observations: one attempt, and another from a different side if that does not fit."""
+"""The best fit to observations: one attempt, and another from a different side if that does not
+fit.
+"""
 
 import math
 
@@ -29,12 +31,20 @@ SUCCESS = Stop.TOLERANCE, Stop.NOISE_LEVEL  # The reasons to stop with which a f
 
 
 class JointScheme(SteadyScheme):
-    """Grows one network for the equation and the observations, which at first have this `weight`."""
+    """Grows one network for the equation and the observations, which at first have
+    this `weight`.
+    """
 
     _growth: FittedGrowth
 
     def __init__(
-        self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations, weight: float
+        self,
+        problem: Inspected,
+        tolerance: float,
+        most: int,
+        seed: int,
+        observations: Observations,
+        weight: float,
     ) -> None:
         super().__init__(problem, tolerance, most, seed)
         view = ProblemView(problem)
@@ -69,15 +79,25 @@ class Attempts(Scheme):
     is one network for the whole domain and span.
     """
 
-    def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations) -> None:
+    def __init__(
+        self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations
+    ) -> None:
         super().__init__(problem, tolerance, most, seed)
         equation = problem.require_equation()
         self._observations = observations
         self._arguments = problem, tolerance, most, seed, observations
         # Conditions of the first order are not counted, but with none at all an inflow is missing.
-        has_inflow = not equation.order or any(own for part, own in equation.operators.items() if not part.is_initial)
-        self._marches = bool(can_be_marched(problem) and equation.parameters and has_inflow and not equation.unsettled)
-        # Between the sensors on a domain, a network that matches them can bend at little cost. In time alone it cannot.
+        has_inflow = not equation.order or any(
+            own for part, own in equation.operators.items() if not part.is_initial
+        )
+        self._marches = bool(
+            can_be_marched(problem)
+            and equation.parameters
+            and has_inflow
+            and not equation.unsettled
+        )
+        # Between the sensors on a domain, a network that matches them can bend at little cost. In
+        # time alone it cannot.
         self._weights = [SHOOTING, MATCHING] if problem.domain.space else [MATCHING, SHOOTING]
         if equation.orders.fields or (problem.traits.linear and not equation.parameters):
             self._weights = [WITH_FIELDS if equation.orders.fields else SHOOTING]
@@ -96,7 +116,9 @@ class Attempts(Scheme):
     def _better(self) -> Attempt:
         """Return the attempt that fits better, or the first if the second has only repeated it."""
         first = self._first
-        if first and (self._has_repeated or self._misfit(first.latest) < self._misfit(self._attempt.latest)):
+        if first and (
+            self._has_repeated or self._misfit(first.latest) < self._misfit(self._attempt.latest)
+        ):
             return first
         return self._attempt
 
@@ -118,7 +140,12 @@ class Attempts(Scheme):
         attempt.step(device)
         self.solutions += attempt.solutions[known:]
         inference = attempt.latest.inference
-        if self._marches and isinstance(attempt, JointScheme) and inference and (attempt.stop or known + 1 >= MATCHED):
+        if (
+            self._marches
+            and isinstance(attempt, JointScheme)
+            and inference
+            and (attempt.stop or known + 1 >= MATCHED)
+        ):
             self._attempt = Shooting(*self._arguments, inference.values)
         elif attempt.stop and self._weights and self._has_failed(attempt):
             self._first = attempt
@@ -148,13 +175,16 @@ class Attempts(Scheme):
         found = []
         for unknown, values in own.by_unknown.items():
             misfit = np.hypot(
-                np.sqrt(np.mean(inference.misfit[own.unknown == unknown] ** 2)), inference.solver_error[unknown]
+                np.sqrt(np.mean(inference.misfit[own.unknown == unknown] ** 2)),
+                inference.solver_error[unknown],
             )
             found.append(misfit / (values.std() or abs(values[0]) or 1.0))
         return float(max(found))
 
     def _has_failed(self, attempt: Scheme) -> bool:
-        """Return whether an attempt that has ended fits so poorly that another is worth its work."""
+        """Return whether an attempt that has ended fits so poorly that another is
+        worth its work.
+        """
         if attempt.stop not in SUCCESS or (inference := attempt.latest.inference) is None:
             return attempt.stop == Stop.NOT_CONVERGED
         if len(outliers(inference)):

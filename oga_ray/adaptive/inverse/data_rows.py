@@ -1,4 +1,6 @@
-"""The rows of an inverse problem that are no part of the equation: observations, and a penalty on roughness."""
+"""The rows of an inverse problem that are no part of the equation: observations, and a penalty on
+roughness.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -38,10 +40,21 @@ def roughness(sampler: Sampler, sizes: np.ndarray) -> Iterator[Weighted]:
             across = []
         else:
             across = part.surface.normal_axes
-        for a, b in itertools.combinations_with_replacement(sorted({*range(len(sides))} - {*across}), 2):
+        for a, b in itertools.combinations_with_replacement(
+            sorted({*range(len(sides))} - {*across}), 2
+        ):
             for block in sampler.on(part, _operator(Derivative((a, b), unknown=unknown), sampler)):
-                shares = block.points.share * np.delete(cells.widths, across, 1).prod(1)[block.points.cell]
-                yield block, np.sqrt((1 + (a != b)) * shares / shares.sum()) * sides[a] * sides[b] / sizes[unknown]
+                shares = (
+                    block.points.share
+                    * np.delete(cells.widths, across, 1).prod(1)[block.points.cell]
+                )
+                yield (
+                    block,
+                    np.sqrt((1 + (a != b)) * shares / shares.sum())
+                    * sides[a]
+                    * sides[b]
+                    / sizes[unknown],
+                )
 
 
 def _operator(term: Derivative, sampler: Sampler) -> Operator:

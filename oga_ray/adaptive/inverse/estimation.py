@@ -1,4 +1,6 @@
-"""The scheme for a problem with observations: fit, leave out stray readings, and check the error bars."""
+"""The scheme for a problem with observations: fit, leave out stray readings, and check the error
+bars.
+"""
 
 import math
 from dataclasses import replace
@@ -60,7 +62,11 @@ class InverseScheme(Scheme):
         inference = attempts.best.inference
         if inference is None:
             self.stop = attempts.stop
-        elif attempts.stop in SUCCESS and self._refits < MOST_REFITS and len(strays := self._strays(inference)):
+        elif (
+            attempts.stop in SUCCESS
+            and self._refits < MOST_REFITS
+            and len(strays := self._strays(inference))
+        ):
             self._refits += 1
             kept = inference.observations.without(strays)
             self._attempts = Attempts(self.problem, self.tolerance, self.most, self.seed, kept)
@@ -99,12 +105,17 @@ class InverseScheme(Scheme):
             self._finish()
 
     def _assess(self, reach: np.ndarray) -> None:
-        """Give the best fit these intervals. What the noise leaves uncertain of the solution grows as they have."""
+        """Give the best fit these intervals.
+
+        What the noise leaves uncertain of the solution grows as they have.
+        """
         solution = self._attempts.best
         inference = solution.inference
         assert inference is not None
         linearised = NORMAL_QUANTILE * inference.noise_errors
-        factors = np.where(np.isfinite(reach + linearised) & (linearised > 0), reach / linearised, 1.0)
+        factors = np.where(
+            np.isfinite(reach + linearised) & (linearised > 0), reach / linearised, 1.0
+        )
         if inference.is_noisy:
             solution = solution.with_error(solution.error * factors.max(initial=1.0))
         self._assessed = solution.with_inference(replace(inference, reach=reach))

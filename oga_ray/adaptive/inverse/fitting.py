@@ -1,4 +1,6 @@
-"""One stage of an inverse problem: least squares with rows for the data, and columns for the parameters."""
+"""One stage of an inverse problem: least squares with rows for the data, and columns for the
+parameters.
+"""
 
 import math
 from dataclasses import replace
@@ -23,7 +25,9 @@ PROBES = 12
 
 
 class Fitting(StageProjection):
-    """A projection whose first columns are the steps of the parameters, and whose rows include the data's."""
+    """A projection whose first columns are the steps of the parameters, and whose rows include the
+    data's.
+    """
 
     def __init__(
         self,
@@ -41,7 +45,8 @@ class Fitting(StageProjection):
     def _damping(self, norms: np.ndarray) -> np.ndarray:
         inversion = self.inversion
         sizes = regression.sizes_of(self.inversion.parameters, self._origin)
-        return np.minimum(0.1 * inversion.damping / sizes, 1e6 * norms + 1 / sizes)  # The latter holds them.
+        # The latter holds them.
+        return np.minimum(0.1 * inversion.damping / sizes, 1e6 * norms + 1 / sizes)
 
     def _keep(self, matrix: np.ndarray) -> None:
         self._data = matrix[:, self.rows.data].copy()
@@ -69,7 +74,9 @@ class Fitting(StageProjection):
             excess = float(np.square(information @ change).sum())
         of_data = float(np.square(vector @ self._data[kept] - self._data[-1]).sum())
         network = self._expansion(vector, kept, self._origin)
-        network = replace(network, parameters=regression.clipped(self.inversion.parameters, network.parameters))
+        network = replace(
+            network, parameters=regression.clipped(self.inversion.parameters, network.parameters)
+        )
         return Fit(network, math.sqrt(max(factor.misfit**2 + excess - of_data, 1e-12 * of_data)))
 
     def _step(
@@ -82,11 +89,18 @@ class Fitting(StageProjection):
             return 0 * joint
         if inversion.is_light and not inversion.view.problem.require_equation().orders.fields:
             vectors = vector - directions @ joint, *directions.T
-            here, *slopes = (inversion.predictions(self._expansion(each, kept)) / inversion.sigma for each in vectors)
+            here, *slopes = (
+                inversion.predictions(self._expansion(each, kept)) / inversion.sigma
+                for each in vectors
+            )
             misfit = here - inversion.observations.values / inversion.sigma
-            found = regression.gauss_newton_step(inversion.parameters, self._origin, np.transpose(slopes), misfit)
+            found = regression.gauss_newton_step(
+                inversion.parameters, self._origin, np.transpose(slopes), misfit
+            )
         else:
-            found = regression.bounded_step(inversion.parameters, self._origin, information, information @ joint)
+            found = regression.bounded_step(
+                inversion.parameters, self._origin, information, information @ joint
+            )
         step, self._is_cut_short = found
         return step
 
@@ -107,7 +121,10 @@ class Fitting(StageProjection):
     def _directions(self) -> list[Expansion]:
         """Return the derivative of the network by each parameter."""
         count = len(self._origin)
-        return [self._expansion(each, self._all) for each in (self._factor.conditional(count)[0].T if count else ())]
+        return [
+            self._expansion(each, self._all)
+            for each in (self._factor.conditional(count)[0].T if count else ())
+        ]
 
     def _draws(self, observed: int, random: np.random.Generator) -> tuple[list[Expansion], float]:
         """Return what draws of noise in the data's rows do to the network while the parameters are
@@ -119,21 +136,31 @@ class Fitting(StageProjection):
         level = self.inversion.noise_level(self.rows.sizes)
         data = self._data[:-1]
         noise = random.choice([-1.0, 1.0], (data.shape[1], PROBES))
-        parts = self._factor.normal_solution(np.hstack([data[:, :observed] @ noise[:observed], data @ noise]))
+        parts = self._factor.normal_solution(
+            np.hstack([data[:, :observed] @ noise[:observed], data @ noise])
+        )
         if count:
             parts -= self._factor.conditional(count)[0] @ parts[:count]
-        trace = float((noise[:observed] * (data[:, :observed].T @ parts[:, :PROBES])).sum()) / PROBES
+        trace = (
+            float((noise[:observed] * (data[:, :observed].T @ parts[:, :PROBES])).sum()) / PROBES
+        )
         return [self._expansion(level * each, self._all) for each in parts.T[PROBES:]], trace
 
     def _roughness(self, network: Expansion, observed: int) -> float:
-        """The norm of the penalty's rows, over the noise of an observation's row."""
+        """Return the norm of the penalty's rows, over the noise of an observation's row."""
         rows = self.rows.weighted(
             self._weights, self.rows.tangent(self.rows.jets(network), network.parameters).residuals
         )
-        return float(np.linalg.norm(rows[self.rows.data][observed:])) / self.inversion.noise_level(self.rows.sizes)
+        return float(np.linalg.norm(rows[self.rows.data][observed:])) / self.inversion.noise_level(
+            self.rows.sizes
+        )
 
-    def review(self, fit: Fit, error: Error, sample: Sample, random: np.random.Generator) -> Inference:
-        """Infer from a stage's network, and let the inversion estimate the noise and the smoothing anew."""
+    def review(
+        self, fit: Fit, error: Error, sample: Sample, random: np.random.Generator
+    ) -> Inference:
+        """Infer from a stage's network, and let the inversion estimate the noise and the smoothing
+        anew.
+        """
         inversion = self.inversion
         values = fit.network.parameters
         sizes = self.rows.sizes
@@ -145,7 +172,9 @@ class Fitting(StageProjection):
         inversion.smooth(self._roughness(fit.network, inversion.observed_rows), effective)
         freedom = len(own) - len(values) - effective
         solution = sample(fit.network)
-        variations = np.maximum(sample.norm(solution - sample.mean(solution)[:, None]), sizes / DRIFT)
+        variations = np.maximum(
+            sample.norm(solution - sample.mean(solution)[:, None]), sizes / DRIFT
+        )
         sigma = inversion.estimate_noise(misfit, freedom, variations, 0.1 * fit.residual * sizes)
         variance = np.mean([np.square(sample.norm(sample(each))) for each in responses], axis=0)
         variance *= np.mean(np.square(sigma / before))
@@ -155,7 +184,9 @@ class Fitting(StageProjection):
         if directions := self._directions():
             slopes = np.transpose([inversion.predictions(each) for each in directions])
             root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], magnitudes)
-            changes = np.einsum("pum,pq->qum", [sample(each) for each in directions], root[:, is_sound])
+            changes = np.einsum(
+                "pum,pq->qum", [sample(each) for each in directions], root[:, is_sound]
+            )
             covariance = root @ root.T
             variance = variance + sum(np.square(sample.norm(each)) for each in changes)
         return Inference(

@@ -17,18 +17,24 @@ from oga_ray.kernels.local.neurons import Neurons
 
 
 class FittedGrowth(Growth):
-    """Adds the observations to the rows of each stage, and the unknown parameters to its columns."""
+    """Adds the observations to the rows of each stage, and the unknown parameters
+    to its columns.
+    """
 
     LINEAR_STAGES = 1
 
-    def __init__(self, view: ProblemView, start: Start, random: np.random.Generator, inversion: Inversion) -> None:
+    def __init__(
+        self, view: ProblemView, start: Start, random: np.random.Generator, inversion: Inversion
+    ) -> None:
         self.inversion = inversion
         super().__init__(view, start, random)
 
     def held_at(self, values: np.ndarray) -> "FittedGrowth":
         """Return a growth from the latest network on, in which the parameters keep these values."""
         stage = self.stages[-1]
-        start = Start(copy.copy(stage.cells), replace(stage.network, parameters=values), stage.sizes)
+        start = Start(
+            copy.copy(stage.cells), replace(stage.network, parameters=values), stage.sizes
+        )
         return FittedGrowth(self.view, start, self._random, self.inversion.held())
 
     @property
@@ -45,13 +51,19 @@ class FittedGrowth(Growth):
     def _widen(self, most: int) -> Neurons:
         return self._neurons[:0]
 
-    def _projection(self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device) -> Fitting:
+    def _projection(
+        self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
+    ) -> Fitting:
         data = self.inversion.rows(self.cells, self.sizes)
         rows = CellRows(self.view, self.cells, self.sizes, None, more, data)
-        return Fitting(self.inversion, rows, state, neurons, self._penalties(neurons, survey), device)
+        return Fitting(
+            self.inversion, rows, state, neurons, self._penalties(neurons, survey), device
+        )
 
     def _review(self, projection: StageProjection, fit: Fit, is_settled: bool) -> None:
-        """Infer the parameters' errors, and let the weight of the observations follow the residual."""
+        """Infer the parameters' errors, and let the weight of the observations
+        follow the residual.
+        """
         assert isinstance(projection, Fitting)
         stage = self.stages[-1]
         inference = projection.review(fit, stage.error, self.sample(), self._random)

@@ -1,4 +1,6 @@
-"""Unknown parameters of a transient by the Gauss-Newton method: each step is a march that carries sensitivities."""
+"""Unknown parameters of a transient by the Gauss-Newton method: each step is a march that carries
+sensitivities.
+"""
 
 from dataclasses import replace
 
@@ -18,7 +20,8 @@ from oga_ray.problem.statement.observations import Observations
 from oga_ray.ridges.greedy.update import Stop
 
 LOCAL_SHARE = 0.2  # The tolerance of a march's steps, over the error that it is to have.
-OWN_SAFETY = 3.0  # The error of a march, over its own estimate. No second march with the same values checks that.
+# The error of a march, over its own estimate. No second march with the same values checks that.
+OWN_SAFETY = 3.0
 COARSEST = 0.01  # The tolerance of the first marches.
 TIGHTENING = 300  # The largest factor by which the tolerance falls from one march to the next.
 AHEAD = 0.01  # The tolerance of a march, over the change in u that the step before it has made.
@@ -36,13 +39,21 @@ class Shooting(Scheme):
     """
 
     def __init__(
-        self, problem: Inspected, tolerance: float, most: int, seed: int, observations: Observations, values: np.ndarray
+        self,
+        problem: Inspected,
+        tolerance: float,
+        most: int,
+        seed: int,
+        observations: Observations,
+        values: np.ndarray,
     ) -> None:
         super().__init__(problem, tolerance, most, seed)
         self._evolution = Evolution(problem)
         self._observations = observations
         self._parameters = problem.require_equation().parameters
-        self._accepted: tuple[np.ndarray, np.ndarray] | None = None  # The best values so far, and their misfit.
+        self._accepted: tuple[np.ndarray, np.ndarray] | None = (
+            None  # The best values so far, and their misfit.
+        )
         self._halvings = 0
         self._work = 0.0
         self.march = self._march_at(values, COARSEST, None)
@@ -51,7 +62,15 @@ class Shooting(Scheme):
         """Begin a march at these values, with the first neurons of the one `before`."""
         expected = self.latest.scale if self.solutions and self.latest.centred < 1 else None
         basis = before.stretches[0].basis if before and before.stretches else None
-        return March(self._evolution, LOCAL_SHARE * tolerance, expected, self.most, self.random, basis, values)
+        return March(
+            self._evolution,
+            LOCAL_SHARE * tolerance,
+            expected,
+            self.most,
+            self.random,
+            basis,
+            values,
+        )
 
     def trial(self, values: np.ndarray) -> Trial:
         """Begin a march at these values that is as accurate as the last one."""
@@ -79,7 +98,9 @@ class Shooting(Scheme):
             self.march = self._march_at(halfway, march.tolerance / LOCAL_SHARE, march)
 
     def _complete(self, march: March, course: Course) -> None:
-        """Take a Gauss-Newton step from a complete march, unless that fits worse than the best one so far."""
+        """Take a Gauss-Newton step from a complete march, unless that fits worse than the best one
+        so far.
+        """
         observations = self._observations
         values = march.parameters
         error = OWN_SAFETY * course.error
@@ -91,7 +112,10 @@ class Shooting(Scheme):
 
         sigma = noise(misfit if self._accepted is None else self._accepted[1])
         slack = 3 * np.linalg.norm(error[observations.unknown] / sigma)
-        if self._accepted and np.linalg.norm(misfit / sigma) > np.linalg.norm(self._accepted[1] / sigma) + slack:
+        if (
+            self._accepted
+            and np.linalg.norm(misfit / sigma) > np.linalg.norm(self._accepted[1] / sigma) + slack
+        ):
             return self._halve(march)
         self._accepted = values, misfit
         self._halvings = 0
@@ -99,7 +123,9 @@ class Shooting(Scheme):
         step = 0 * values
         for _ in range(2):  # The weights of the unknowns follow their noise.
             sigma = noise(misfit + slopes @ step)
-            step = regression.gauss_newton_step(self._parameters, values, slopes / sigma[:, None], misfit / sigma)[0]
+            step = regression.gauss_newton_step(
+                self._parameters, values, slopes / sigma[:, None], misfit / sigma
+            )[0]
         misfit = misfit + slopes @ step
         values = regression.clipped(self._parameters, values + step)
         sigma = noise(misfit)
@@ -107,7 +133,11 @@ class Shooting(Scheme):
         root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], sizes)
         change, *spreads = course.norms_of_changes(np.c_[step, root[:, is_sound]])
         uncertainty = np.hypot.reduce([0 * change, *spreads])
-        of_march = ALIGNED * np.linalg.norm(root, axis=1) * np.linalg.norm(error[observations.unknown] / sigma)
+        of_march = (
+            ALIGNED
+            * np.linalg.norm(root, axis=1)
+            * np.linalg.norm(error[observations.unknown] / sigma)
+        )
         plain = Inference(
             observations=observations,
             slopes=slopes,
@@ -151,7 +181,11 @@ class Shooting(Scheme):
         else:
             shortfall = plain.shortfall(self.tolerance, scale)
             needed = last * min(1.0, 0.5 / shortfall)
-            if shortfall > 1:  # A march that was far better than its tolerance would be the same with a tighter one.
+            if shortfall > 1:
+                # A march that was far better than its tolerance would be the same with a tighter
+                # one.
                 needed *= min(1.0, 2 * march.course.centred / march.tolerance)
             wanted = min(last, max(AHEAD * change, last / TIGHTENING))
-            self.march = self._march_at(inference.values, needed if wanted < 5 * needed else wanted, march)
+            self.march = self._march_at(
+                inference.values, needed if wanted < 5 * needed else wanted, march
+            )

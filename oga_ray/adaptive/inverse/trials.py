@@ -1,4 +1,6 @@
-"""The misfit of an inverse problem at given values of its parameters: one solve, with the parameters held."""
+"""The misfit of an inverse problem at given values of its parameters: one solve, with the
+parameters held.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -64,13 +66,17 @@ class StagesTrial(Trial):
             return
         inference = stage.inference
         assert inference is not None
-        error = float(np.linalg.norm(inference.solver_error[inference.observations.unknown] / self._sigma))
-        self.is_done = (stage.is_settled and error < ACCURATE) or len(self._growth.stages) >= MOST_STAGES
+        error = float(
+            np.linalg.norm(inference.solver_error[inference.observations.unknown] / self._sigma)
+        )
+        self.is_done = (stage.is_settled and error < ACCURATE) or len(
+            self._growth.stages
+        ) >= MOST_STAGES
         if self.is_done and stage.is_settled:
             self.found = inference.misfit, inference.slopes
 
 
 def at_observations(course: Course, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """The misfits of a complete march, and their slopes by the parameters."""
+    """Return the misfits of a complete march, and their slopes by the parameters."""
     found = course.at(observations.unit, observations.unknown)
     return found[0] - observations.values, found[1:].T

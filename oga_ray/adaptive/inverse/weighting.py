@@ -1,9 +1,11 @@
-"""An inverse problem: observations are rows beside the equation's, and unknown parameters columns beside the neurons.
+"""An inverse problem: observations are rows beside the equation's, and unknown parameters columns
+beside the neurons.
 
-The weight of the observations follows the equation's residual, so that noise cannot bend the equation. While they are
-light, the parameters take Gauss-Newton steps on the observations alone, with the sensitivities that the factorisation
-gives. That is shooting, which may end in a local minimum. The other way is to begin with heavy observations: the
-network then interpolates them, and the parameters are those that leave the least residual.
+The weight of the observations follows the equation's residual, so that noise cannot bend the
+equation. While they are light, the parameters take Gauss-Newton steps on the observations alone,
+with the sensitivities that the factorisation gives. That is shooting, which may end in a local
+minimum. The other way is to begin with heavy observations: the network then interpolates them, and
+the parameters are those that leave the least residual.
 """
 
 import copy
@@ -41,7 +43,9 @@ MOST_SMOOTHING = 1e4  # The largest weight of the penalty on roughness.
 
 
 class Inversion:
-    """Holds what changes from stage to stage: the weight of the observations, their noise, and the smoothing."""
+    """Holds what changes from stage to stage: the weight of the observations, their noise, and the
+    smoothing.
+    """
 
     def __init__(self, view: ProblemView, observations: Observations, weight: float) -> None:
         equation = view.problem.require_equation()
@@ -55,12 +59,15 @@ class Inversion:
         self.weight = weight
         self._smoothing = FIRST_SMOOTHING
         self.sigma = 0.1 * self._expected[own.unknown] if own.sigma is None else own.sigma
-        self.damping = math.inf  # The cost of a step of a parameter by its own size. At first they are held.
+        # The cost of a step of a parameter by its own size. At first they are held.
+        self.damping = math.inf
         self._balance = FIELD_BALANCE if equation.orders.fields else BALANCE
         self._chosen = np.sort(np.random.default_rng(0).permutation(len(own))[:MOST_ROWS])
 
     def held(self) -> "Inversion":
-        """Return a copy in which the parameters never move, and the observations keep their weight."""
+        """Return a copy in which the parameters never move, and the observations
+        keep their weight.
+        """
         other = copy.copy(self)
         other.damping = math.inf
         other._is_held = True
@@ -72,8 +79,10 @@ class Inversion:
         return self.weight < LIGHT
 
     def noise_level(self, sizes: np.ndarray) -> float:
-        """The standard deviation of an observation's weighted row."""
-        return self.weight / float(np.linalg.norm((sizes[self.observations.unknown] / self.sigma)[self._chosen]))
+        """Return the standard deviation of an observation's weighted row."""
+        return self.weight / float(
+            np.linalg.norm((sizes[self.observations.unknown] / self.sigma)[self._chosen])
+        )
 
     def rows(self, cells: Cells, sizes: np.ndarray) -> list[data_rows.Weighted]:
         """Return the blocks of the observations and then those of the penalty, each with its
@@ -82,9 +91,13 @@ class Inversion:
         sampler = Sampler(self.view, cells)
         level = self.noise_level(sizes)
         penalty = (
-            (block, level * self._smoothing * own) for block, own in data_rows.roughness(sampler, self._expected)
+            (block, level * self._smoothing * own)
+            for block, own in data_rows.roughness(sampler, self._expected)
         )
-        return [*data_rows.observed(sampler, self.observations, self._chosen, level / self.sigma), *penalty]
+        return [
+            *data_rows.observed(sampler, self.observations, self._chosen, level / self.sigma),
+            *penalty,
+        ]
 
     def predictions(self, network: Expansion) -> np.ndarray:
         """Evaluate a network where each observation was made."""
@@ -105,28 +118,51 @@ class Inversion:
             factor = min(max(math.sqrt(max(effective, 0.5)) / penalty, 1 / FALL), FALL)
             self._smoothing = min(factor * self._smoothing, MOST_SMOOTHING)
 
-    def estimate_noise(self, misfit: np.ndarray, freedom: float, sizes: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """Estimate each observation's standard deviation anew, as `noise_of` does, and return it."""
+    def estimate_noise(
+        self, misfit: np.ndarray, freedom: float, sizes: np.ndarray, least: np.ndarray
+    ) -> np.ndarray:
+        """Estimate each observation's standard deviation anew, as `noise_of` does,
+        and return it.
+        """
         self.sigma = noise_of(self.observations, misfit, freedom, sizes, least)
         return self.sigma
 
     def is_noisy(self, fit: Fit, misfit: np.ndarray, sizes: np.ndarray) -> bool:
-        """Whether the observations are light, and their misfit is far above the equation's residual."""
-        return self.weight < LIGHT * self._balance / BALANCE and self.misfit_level(misfit, sizes) > 10 * fit.residual
+        """Return whether the observations are light, and their misfit is far above the equation's
+        residual.
+        """
+        return (
+            self.weight < LIGHT * self._balance / BALANCE
+            and self.misfit_level(misfit, sizes) > 10 * fit.residual
+        )
 
     def misfit_level(self, misfit: np.ndarray, sizes: np.ndarray) -> float:
-        """Return the misfit, or the given noise if that is larger, relative to the unknowns' sizes."""
+        """Return the misfit, or the given noise if that is larger, relative to the
+        unknowns' sizes.
+        """
         norm = float(np.linalg.norm(misfit / self.sigma))
         if self.observations.sigma is not None:
             norm = max(norm, math.sqrt(len(misfit)))
         return norm / float(np.linalg.norm(sizes[self.observations.unknown] / self.sigma))
 
-    def go_on_from(self, fit: Fit, inference: Inference, sizes: np.ndarray, is_settled: bool, stages: int) -> None:
-        """Let the weight follow the residual, and the parameters move once the equation is solved."""
+    def go_on_from(
+        self, fit: Fit, inference: Inference, sizes: np.ndarray, is_settled: bool, stages: int
+    ) -> None:
+        """Let the weight follow the residual, and the parameters move once the
+        equation is solved.
+        """
         if self._is_held:
             return
         ratio = fit.residual / max(self.misfit_level(inference.misfit, sizes), 1e-300)
         if self.damping < math.inf and is_settled and (stages >= MATCHED or self.weight < MATCHING):
-            self.weight = min(max(self._balance * math.sqrt(ratio), self.weight / FALL), max(self.weight, 3 * BALANCE))
-        if self.damping < math.inf or not self.is_light or (is_settled and ratio < BALANCE) or stages >= MOST_HELD:
+            self.weight = min(
+                max(self._balance * math.sqrt(ratio), self.weight / FALL),
+                max(self.weight, 3 * BALANCE),
+            )
+        if (
+            self.damping < math.inf
+            or not self.is_light
+            or (is_settled and ratio < BALANCE)
+            or stages >= MOST_HELD
+        ):
             self.damping = fit.residual

@@ -1,4 +1,6 @@
-"""The rows of the least-squares problem: the equation and its conditions at points, and their means."""
+"""The rows of the least-squares problem: the equation and its conditions at points, and their
+means.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -26,7 +28,10 @@ Jets = list[list[np.ndarray]]
 
 @dataclass(frozen=True)
 class Tangent:
-    """The residuals of a function with these jets, and their slopes by the jets. None of them is weighted."""
+    """The residuals of a function with these jets, and their slopes by the jets.
+
+    None of them is weighted.
+    """
 
     jets: Jets
     parameters: np.ndarray
@@ -91,8 +96,14 @@ class CellRows:
         with on_trial(parameters) if len(parameters) else nullcontext():
             for block, own in zip(self.blocks, jets):
                 sides = zip(block.sides, map(torch.from_numpy, own))
-                parts = [block.operator.tangent(side.x, side.normal, jet, self._admissible) for side, jet in sides]
-                residuals.append(block.gathered([values.detach().numpy() for values, _ in parts]) - self._right(block))
+                parts = [
+                    block.operator.tangent(side.x, side.normal, jet, self._admissible)
+                    for side, jet in sides
+                ]
+                residuals.append(
+                    block.gathered([values.detach().numpy() for values, _ in parts])
+                    - self._right(block)
+                )
                 slopes.append([each.detach().numpy() for _, each in parts])
         return Tangent(jets, parameters, residuals, slopes)
 
@@ -107,7 +118,9 @@ class CellRows:
         return block.right
 
     def linearised(self, tangent: Tangent, jets: Jets) -> list[np.ndarray]:
-        """What the operators, linearised as in the `tangent`, make of a function with these jets on each block."""
+        """Return what the operators, linearised as in the `tangent`, make of a function with these
+        jets on each block.
+        """
         found = []
         for block, slopes, own in zip(self.blocks, tangent.slopes, jets):
             found.append(block.gathered([(slope * jet).sum(0) for slope, jet in zip(slopes, own)]))
@@ -139,14 +152,20 @@ class CellRows:
         return self._with_means(weights, rows)
 
     def matrix(
-        self, weights: list[BlockWeights], slopes: Jets, neurons: Neurons, spare: tuple[int, int, int]
+        self,
+        weights: list[BlockWeights],
+        slopes: Jets,
+        neurons: Neurons,
+        spare: tuple[int, int, int],
     ) -> np.ndarray:
         """Return what the linearised operators make of each neuron, as a row.
 
         `spare` asks for further zeros: so many rows above, rows below, and columns.
         """
         above, below, columns = spare
-        whole = local.zeros(above + len(neurons) + below, self.count(weights) + max(columns, local.LANES))
+        whole = local.zeros(
+            above + len(neurons) + below, self.count(weights) + max(columns, local.LANES)
+        )
         out = whole[above:]
         for block, own, of_sides, start in zip(self.blocks, weights, slopes, self._starts):
             for row, (side, each) in enumerate(zip(block.sides, of_sides)):
@@ -169,7 +188,9 @@ class CellRows:
 
 
 def nudged(parameters: Sequence[Fitted], values: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """Yield for each parameter all values with that one moved a little, and the step that it took."""
+    """Yield for each parameter all values with that one moved a little, and the
+    step that it took.
+    """
     for parameter, value in zip(parameters, values):
         step = STEP * max(abs(value), 1e-3 * parameter.scale)
         moved = values.copy()

@@ -1,4 +1,6 @@
-"""Where the equation and its conditions are imposed: a tensor grid of points in each cell, and on its faces."""
+"""Where the equation and its conditions are imposed: a tensor grid of points in each cell, and on
+its faces.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -43,7 +45,9 @@ class CellPoints:
 
     def moved(self, axis: int, position: float) -> "CellPoints":
         """Return the same points with this position on one axis."""
-        return replace(self, unit=np.where(np.arange(self.unit.shape[1]) == axis, position, self.unit))
+        return replace(
+            self, unit=np.where(np.arange(self.unit.shape[1]) == axis, position, self.unit)
+        )
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,11 @@ class Sampler:
     """
 
     def __init__(
-        self, view: ProblemView, cells: Cells, random: np.random.Generator | None = None, more: int = 0
+        self,
+        view: ProblemView,
+        cells: Cells,
+        random: np.random.Generator | None = None,
+        more: int = 0,
     ) -> None:
         """Give each cell so many `more` points along each axis than usual."""
         self._count = GAUSS_POINTS[view.problem.box.dim - 1] + more
@@ -106,8 +114,15 @@ class Sampler:
         problem = self.problem
         inside = self._in_domain(self._grid(np.arange(len(self.cells))))
         if problem.equation is None:
-            return [self._block(Operator("target", [VALUE], _value, self.box.dim, problem.target), inside)]
-        blocks = [*(self._block(operator, inside) for operator in problem.equation.inside), *self._interfaces()]
+            return [
+                self._block(
+                    Operator("target", [VALUE], _value, self.box.dim, problem.target), inside
+                )
+            ]
+        blocks = [
+            *(self._block(operator, inside) for operator in problem.equation.inside),
+            *self._interfaces(),
+        ]
         for part, operators in problem.equation.operators.items():
             if operators:
                 blocks += self._on_part(part, operators)
@@ -123,19 +138,27 @@ class Sampler:
     def at(self, operator: Operator, unit: np.ndarray, right: np.ndarray) -> Block:
         """Make the block of an operator at given points, which belong to no cell."""
         none = np.zeros(len(unit), int)
-        return replace(self._block(operator, CellPoints(unit, none, 0 * unit, none + 1.0)), right=right)
+        return replace(
+            self._block(operator, CellPoints(unit, none, 0 * unit, none + 1.0)), right=right
+        )
 
     def inside(self) -> Sample:
         """Return the points inside the domain, with their weights."""
         points = self._in_domain(self._grid(np.arange(len(self.cells))))
         weights = points.share * self.cells.volumes[points.cell]
-        return Sample(self.view.sites(points.unit), weights / weights.sum(), self.problem.traits.has_null_space)
+        return Sample(
+            self.view.sites(points.unit),
+            weights / weights.sum(),
+            self.problem.traits.has_null_space,
+        )
 
     def _grid(self, which: np.ndarray, flat: int | None = None) -> CellPoints:
         """Place a grid of points in each of these cells. Along a `flat` axis it has only one."""
         dim = self.box.dim
         count = self._count
-        place = np.array([*itertools.product(*(range(1 if axis == flat else count) for axis in range(dim)))])
+        place = np.array(
+            [*itertools.product(*(range(1 if axis == flat else count) for axis in range(dim)))]
+        )
         if self.random:
             drawn = (np.arange(count) + self.random.random((len(which), dim, count))) / count
             within = drawn[:, np.arange(dim), place]
@@ -158,20 +181,30 @@ class Sampler:
         """Place points on a plane, in the cells that have it as a face with one of these outward
         normals.
         """
-        touches = np.any([self.cells.on_plane(axis, position, normal) for normal in normals], axis=0)
+        touches = np.any(
+            [self.cells.on_plane(axis, position, normal) for normal in normals], axis=0
+        )
         return self._grid(touches.nonzero()[0], axis).moved(axis, position)
 
-    def _side(self, operator: Operator, unit: np.ndarray, normal: np.ndarray, aside: float = 0.0) -> Side:
+    def _side(
+        self, operator: Operator, unit: np.ndarray, normal: np.ndarray, aside: float = 0.0
+    ) -> Side:
         """Make a side at these points, whose data are read so far `aside` from them, against the
         normal.
         """
         normal = np.broadcast_to(normal, unit.shape)
         inner = unit - aside * normal
         x = self.box.from_unit(torch.from_numpy(inner).T)
-        return Side(self.view.sites(unit, operator.terms, inner), x, torch.from_numpy(normal.copy()))
+        return Side(
+            self.view.sites(unit, operator.terms, inner), x, torch.from_numpy(normal.copy())
+        )
 
     def _block(
-        self, operator: Operator, points: CellPoints, normal: np.ndarray | None = None, across: list[int] | None = None
+        self,
+        operator: Operator,
+        points: CellPoints,
+        normal: np.ndarray | None = None,
+        across: list[int] | None = None,
     ) -> Block:
         side = self._side(operator, points.unit, np.zeros(1) if normal is None else normal)
         right = operator.right(side.x, side.normal).detach().numpy() if len(side.x) else np.zeros(0)
@@ -242,7 +275,13 @@ class Sampler:
                 right.append(weights @ operator.right(side.x, side.normal).numpy())
         first = np.array([side.sites.points[0] for side in sides])
         none = np.zeros(len(sides), int)
-        return Block(operator, CellPoints(first, none, 0 * first, none + 1 / len(sides)), sides, np.array(right), [])
+        return Block(
+            operator,
+            CellPoints(first, none, 0 * first, none + 1 / len(sides)),
+            sides,
+            np.array(right),
+            [],
+        )
 
     def _periodic(self, part: BoundaryPart, operators: list[Operator]) -> Iterator[Block]:
         """Yield the blocks that join the two faces of a periodic axis."""
@@ -251,9 +290,14 @@ class Sampler:
         for points in (self._on_plane(axis, 0.0, (-1,)), self._on_plane(axis, 1.0, (1,))):
             if part.found is not None:
                 unit = torch.from_numpy(points.moved(axis, 0.0).unit)
-                points = points[part.holds_at(unit.T, torch.from_numpy(-normal).expand_as(unit)).numpy()]
+                points = points[
+                    part.holds_at(unit.T, torch.from_numpy(-normal).expand_as(unit)).numpy()
+                ]
             for operator in operators:
-                sides = [self._side(operator, points.moved(axis, end).unit, (2 * end - 1) * normal) for end in (0, 1)]
+                sides = [
+                    self._side(operator, points.moved(axis, end).unit, (2 * end - 1) * normal)
+                    for end in (0, 1)
+                ]
                 yield Block(operator, points, sides, np.zeros(len(points.unit)), [axis])
 
     def _interfaces(self) -> Iterator[Block]:
@@ -264,11 +308,15 @@ class Sampler:
             if not (terms and planes):
                 continue
             parts = [self._in_domain(self._on_plane(axis, plane, (-1, 1))) for plane in planes]
-            points = CellPoints(*map(np.concatenate, zip(*((p.unit, p.cell, p.place, p.share) for p in parts))))
+            points = CellPoints(
+                *map(np.concatenate, zip(*((p.unit, p.cell, p.place, p.share) for p in parts)))
+            )
             normal = np.eye(self.box.dim)[axis]
             for own, left in (([VALUE], _signed_value), terms.flux(None, [axis])):
                 operator = Operator("interface", own, left, space)
-                sides = [self._side(operator, points.unit, sign * normal, ASIDE) for sign in (1, -1)]
+                sides = [
+                    self._side(operator, points.unit, sign * normal, ASIDE) for sign in (1, -1)
+                ]
                 yield Block(operator, points, sides, np.zeros(len(points.unit)), [axis])
 
 

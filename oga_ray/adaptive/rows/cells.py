@@ -45,11 +45,18 @@ class Cells:
         """Return the volume of each cell, as a share of the root's."""
         return self.widths.prod(1)
 
-    def split(self, which: np.ndarray, axes: np.ndarray | int, at: np.ndarray | float | None = None) -> None:
-        """Cut these cells in two, by default in the middle. A half that lies outside the domain is dropped."""
+    def split(
+        self, which: np.ndarray, axes: np.ndarray | int, at: np.ndarray | float | None = None
+    ) -> None:
+        """Cut these cells in two, by default in the middle.
+
+        A half that lies outside the domain is dropped.
+        """
         axes = np.broadcast_to(axes, which.shape)
         # A plane within the domain is known only to SAME_PLACE, and an outer face exactly.
-        is_near_face = (self.upper[which, axes] < NEAR_FACE) | (self.lower[which, axes] > 1 - NEAR_FACE)
+        is_near_face = (self.upper[which, axes] < NEAR_FACE) | (
+            self.lower[which, axes] > 1 - NEAR_FACE
+        )
         is_free = is_near_face | (axes >= self.domain.space)
         is_wide = self.widths[which, axes] > np.where(is_free, FINEST, 8 * SAME_PLACE)
         nodes = self.leaves[which[is_wide]]
@@ -65,7 +72,9 @@ class Cells:
         above[index, 0, axes] = positions
         halves = np.concatenate([below, above])
         kept = self._meets_domain(halves)
-        self.leaves = np.append(np.delete(self.leaves, which[is_wide]), len(self.parents) + np.arange(kept.sum()))
+        self.leaves = np.append(
+            np.delete(self.leaves, which[is_wide]), len(self.parents) + np.arange(kept.sum())
+        )
         self.corners = np.concatenate([self.corners, halves[kept]])
         self.parents = np.append(self.parents, np.tile(nodes, 2)[kept])
 
@@ -75,7 +84,7 @@ class Cells:
         self.split(crossed.nonzero()[0], axis, at)
 
     def on_plane(self, axis: int, position: float, normal: float) -> np.ndarray:
-        """Which cells have this plane as the face with this outward normal."""
+        """Return which cells have this plane as the face with this outward normal."""
         slack = SAME_PLACE if 0 < position < 1 and axis < self.domain.space else 0.0
         return np.abs((self.upper if normal > 0 else self.lower)[:, axis] - position) <= slack
 
@@ -84,7 +93,9 @@ class Cells:
         return surface.crosses(*self._in_space(self.corners[self.leaves]))
 
     def _in_space(self, corners: np.ndarray) -> tuple[Corners, Corners]:
-        """Return the lower and the upper corners of boxes in the user's coordinates, without time."""
+        """Return the lower and the upper corners of boxes in the user's
+        coordinates, without time.
+        """
         box = self.domain.box
         x = (np.array(box.lower) + corners * box.sides)[..., : self.domain.space]
         return list(x[:, 0].T), list(x[:, 1].T)

@@ -1,4 +1,7 @@
-"""Whether the cells resolve a neuron. Least squares would use one that passes between their points to cheat."""
+"""Whether the cells resolve a neuron.
+
+Least squares would use one that passes between their points to cheat.
+"""
 
 import math
 
@@ -13,7 +16,9 @@ from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
 from oga_ray.problem.derivatives import Derivative
 from oga_ray.problem.inspection.magnitudes import symbol
 
-SPAN = 4.0  # A cell's points resolve a neuron whose argument changes by no more than this across it.
+SPAN = (
+    4.0  # A cell's points resolve a neuron whose argument changes by no more than this across it.
+)
 # About the share of a neuron that a cell's points miss if it changes by twice that span.
 MISSED = 0.005
 # The factor on that share for a layer on a sphere. The cells around a sphere have their points at
@@ -29,14 +34,18 @@ Slopes = dict[Derivative, np.ndarray]
 def unresolved(
     view: ProblemView, cells: Cells, network: Expansion, slopes: Slopes | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The squares of what the rows may miss: of each neuron, and of the network in each cell and along each axis.
+    """Return the squares of what the rows may miss: of each neuron, and of the network in each cell
+    and along each axis.
 
-    With the `slopes`, a ridge that travels with the equation's waves need be resolved only on the boundary.
+    With the `slopes`, a ridge that travels with the equation's waves need be resolved only on the
+    boundary.
     """
     neurons = network.neurons
     domain = view.problem.domain
     weights = MISSED**2 * cells.volumes ** (2 * VOLUME_POWER)
-    table = np.c_[cells.lower, cells.upper, weights, view.materials.at((cells.lower + cells.upper) / 2)]
+    table = np.c_[
+        cells.lower, cells.upper, weights, view.materials.at((cells.lower + cells.upper) / 2)
+    ]
     if not domain.is_box:
         shares = np.where(neurons.is_concentric, CONCENTRIC, 1.0)
         by_neuron, by_cell = local.unresolved(table, neurons, network.coefficients * shares, SPAN)
@@ -46,24 +55,41 @@ def unresolved(
     is_outer = (cells.lower == 0).any(1) | (cells.upper == 1)[:, : domain.space].any(1)
     shares = _uncancelled(view, neurons, slopes)
     by_cell = np.zeros(cells.widths.shape)
-    outer, by_cell[is_outer] = local.unresolved(table[is_outer], neurons, network.coefficients, SPAN)
-    inner, by_cell[~is_outer] = local.unresolved(table[~is_outer], neurons, network.coefficients * shares, SPAN)
+    outer, by_cell[is_outer] = local.unresolved(
+        table[is_outer], neurons, network.coefficients, SPAN
+    )
+    inner, by_cell[~is_outer] = local.unresolved(
+        table[~is_outer], neurons, network.coefficients * shares, SPAN
+    )
     return outer + inner * shares**2, by_cell
 
 
 def _uncancelled(view: ProblemView, neurons: Neurons, slopes: Slopes) -> np.ndarray:
-    """Return for each neuron the share of the equation's terms that is left when they are added up."""
+    """Return for each neuron the share of the equation's terms that is left when
+    they are added up.
+    """
     weights = neurons.weights / view.problem.box.sides
     space = view.problem.domain.space
     parts = {term: np.outer(symbol(term, weights, space), slope) for term, slope in slopes.items()}
-    sums = (sum(part for term, part in parts.items() if term.order == order) for order in range(MAX_ORDER + 1))
+    sums = (
+        sum(part for term, part in parts.items() if term.order == order)
+        for order in range(MAX_ORDER + 1)
+    )
     shares = sum(map(np.abs, sums)) / (sum(map(np.abs, parts.values())) + 1e-300)
-    return np.where(neurons.curvature.any(1) | (neurons.similarity > 0), 1.0, np.max(shares, axis=1))
+    return np.where(
+        neurons.curvature.any(1) | (neurons.similarity > 0), 1.0, np.max(shares, axis=1)
+    )
 
 
-def resolve(view: ProblemView, cells: Cells, network: Expansion, most: int, negligible: float = 0.0) -> None:
-    """Split the cells that are too wide for a network, until they miss little of it or there are at `most` so many."""
-    while (room := most - len(cells)) > 0 and (missed := unresolved(view, cells, network)[1]).sum() > negligible**2:
+def resolve(
+    view: ProblemView, cells: Cells, network: Expansion, most: int, negligible: float = 0.0
+) -> None:
+    """Split the cells that are too wide for a network, until they miss little of it or there are at
+    `most` so many.
+    """
+    while (room := most - len(cells)) > 0 and (
+        missed := unresolved(view, cells, network)[1]
+    ).sum() > negligible**2:
         worst = np.argsort(-missed.sum(1), kind="stable")[: min(room, max(4, len(cells) // 3))]
         nodes = len(cells.parents)
         worst = worst[missed[worst].any(1)]
@@ -72,18 +98,32 @@ def resolve(view: ProblemView, cells: Cells, network: Expansion, most: int, negl
             break
 
 
-def make_room(view: ProblemView, cells: Cells, candidates: Neurons, slopes: Slopes, count: int) -> None:
-    """Split `count` cells for candidates that they do not resolve. Each has one vote, which it shares among them."""
+def make_room(
+    view: ProblemView, cells: Cells, candidates: Neurons, slopes: Slopes, count: int
+) -> None:
+    """Split `count` cells for candidates that they do not resolve.
+
+    Each has one vote, which it shares among them.
+    """
     for _ in range(ROUNDS):
-        missed = unresolved(view, cells, Expansion(candidates, np.zeros(len(candidates))), slopes)[0]
-        votes = unresolved(view, cells, Expansion(candidates, 1 / np.sqrt(missed + NEGLIGIBLE**2)), slopes)[1]
+        missed = unresolved(view, cells, Expansion(candidates, np.zeros(len(candidates))), slopes)[
+            0
+        ]
+        votes = unresolved(
+            view, cells, Expansion(candidates, 1 / np.sqrt(missed + NEGLIGIBLE**2)), slopes
+        )[1]
         worst = np.argsort(-votes.sum(1), kind="stable")[: math.ceil(count / ROUNDS)]
         worst = worst[votes[worst].sum(1) > 1]
         cells.split(worst, votes[worst].argmax(1))
 
 
 def penalties_of(
-    view: ProblemView, cells: Cells, sizes: np.ndarray, neurons: Neurons, slopes: Slopes, least: float
+    view: ProblemView,
+    cells: Cells,
+    sizes: np.ndarray,
+    neurons: Neurons,
+    slopes: Slopes,
+    least: float,
 ) -> np.ndarray:
     """Return each neuron's Tikhonov factor: the `least`, or more if the cells miss some of it.
 

@@ -29,5 +29,7 @@ class Sample:
 
         It is infinite, and never NaN, where a value is NaN.
         """
-        square = self.mean(np.square(values - self.mean(values)[:, None] if self.is_centred else values))
+        square = self.mean(
+            np.square(values - self.mean(values)[:, None] if self.is_centred else values)
+        )
         return np.where(square >= 0, np.sqrt(square), math.inf)

@@ -1,4 +1,6 @@
-"""The first cells. They follow what the data show, as a residual on coarse cells could miss it altogether."""
+"""The first cells. They follow what the data show, as a residual on coarse cells could miss it
+altogether.
+"""
 
 import math
 
@@ -61,14 +63,18 @@ def _around_spheres(problem: Inspected, cells: Cells) -> None:
 
 
 def _steady_layer(problem: Inspected, axis: int, outward: float) -> float:
-    """The thickness of the layer that convection and reaction leave at a face, or inf if it is not thin.
+    """Return the thickness of the layer that convection and reaction leave at a face, or inf if it
+    is not thin.
 
-    Least squares that sees only a part of it gives up the boundary values, and then has no reason to refine there.
+    Least squares that sees only a part of it gives up the boundary values, and then has no reason
+    to refine there.
     """
     equation = problem.require_equation()
     x = problem.domain.probes()
     operator = equation.operator
-    found = operator.tangent(x, x, operator.constant_jet(x, equation.typical), equation.admissible)[1]
+    found = operator.tangent(x, x, operator.constant_jet(x, equation.typical), equation.admissible)[
+        1
+    ]
     slopes = dict(zip(operator.terms, found.detach().numpy()))
     zero = np.zeros(len(x))
     diffusion = -zero - second_along(slopes, axis)
@@ -118,10 +124,15 @@ def _peaks(problem: Inspected) -> list[tuple[np.ndarray, np.ndarray]]:
             widths = np.full(len(point), np.inf)
             for axis in datum.axes:
                 zones = problem.features.zones[axis]
-                near = (width for start, end, width in zones if start - 2 * width <= point[axis] <= end + 2 * width)
+                near = (
+                    width
+                    for start, end, width in zones
+                    if start - 2 * width <= point[axis] <= end + 2 * width
+                )
                 widths[axis] = max(ZONE_CELLS * min(near, default=np.inf), 1e-9)
             is_fixed = [
-                axis in datum.axes or bool(datum.face and datum.face.axis == axis) for axis in range(len(point))
+                axis in datum.axes or bool(datum.face and datum.face.axis == axis)
+                for axis in range(len(point))
             ]
             dim = problem.box.dim  # The data of a section have one axis more.
             found.append((np.where(is_fixed, point, np.nan)[:dim], widths[:dim]))

@@ -1,4 +1,7 @@
-"""Quadrature over space, for conditions on integrals. A transient has a slice at each of several times."""
+"""Quadrature over space, for conditions on integrals.
+
+A transient has a slice at each of several times.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,7 +24,9 @@ CUT_CELLS = {2: (24, 8), 3: (6, 3)}
 SliceRule = tuple[np.ndarray, np.ndarray]  # Points (m, axes) of the unit box, and their weights.
 
 
-def slices(view: ProblemView, cells: Cells, count: int, random: np.random.Generator | None) -> Iterator[SliceRule]:
+def slices(
+    view: ProblemView, cells: Cells, count: int, random: np.random.Generator | None
+) -> Iterator[SliceRule]:
     """Yield points (m, dim) with weights in the user's units.
 
     The times are Gauss points, or `random`.
@@ -33,14 +38,19 @@ def slices(view: ProblemView, cells: Cells, count: int, random: np.random.Genera
     is_curved = space > 1 and domain.is_curved
     for time in _times(cells, count, random) if domain.time else [None]:
         if is_curved:
-            points, weights = _cut(replace(domain, time=None), CUT_CELLS[space][time is not None], order)
+            points, weights = _cut(
+                replace(domain, time=None), CUT_CELLS[space][time is not None], order
+            )
         else:
             if time is None:
                 met = np.ones(len(cells), bool)
             else:
                 met = (cells.lower[:, -1] <= time) & (time < cells.upper[:, -1])
             points, weights = _on_boxes(cells.lower[met, :space], cells.widths[met, :space], order)
-        yield points if time is None else np.c_[points, np.full(len(points), time)], volume * weights
+        yield (
+            points if time is None else np.c_[points, np.full(len(points), time)],
+            volume * weights,
+        )
 
 
 def _times(cells: Cells, count: int, random: np.random.Generator | None) -> list[float]:

@@ -1,1 +1,4 @@
-"""What observations say of unknown parameters. It works on misfits and their slopes, and solves no equation."""
+"""What observations say of unknown parameters.
+
+It works on misfits and their slopes, and solves no equation.
+"""

@@ -1,7 +1,7 @@
 """The 95% intervals of the parameters, from the model linearised at the best fit.
 
-They are Student's, for the readings that each unknown's noise was estimated from, and allow for noise that is
-correlated along a series. Each unknown adds its part to a parameter's variance.
+They are Student's, for the readings that each unknown's noise was estimated from, and allow for
+noise that is correlated along a series. Each unknown adds its part to a parameter's variance.
 """
 
 import math
@@ -14,7 +14,9 @@ from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.statistics.noise import FEW, Correlation, Series, has_few_readings
 
 LEVEL = 0.975  # The probability below the upper end of an interval.
-EVIDENCE = 3.0  # The Bayes factor from which noise counts as correlated. Independent noise reaches it 3 times in 100.
+# The Bayes factor from which noise counts as correlated. Independent noise reaches it 3 times in
+# 100.
+EVIDENCE = 3.0
 UNLIKELY = 1e-3  # The probability of a correlation that is left out.
 BISECTIONS = 30  # The steps of bisection that find a quantile.
 
@@ -43,7 +45,9 @@ def half_widths(inference: Inference) -> np.ndarray:
 
 
 def rests_on_assumed_noise(inference: Inference) -> list[int]:
-    """The unknowns whose readings decide a parameter, although the fit leaves them no misfit to show their noise."""
+    """Return the unknowns whose readings decide a parameter, although the fit leaves them no misfit
+    to show their noise.
+    """
     observations = inference.observations
     if observations.sigma is not None or len(observations.by_unknown) < 2:
         return []
@@ -57,14 +61,20 @@ def rests_on_assumed_noise(inference: Inference) -> list[int]:
 
 
 def _influences(inference: Inference, rows: np.ndarray) -> np.ndarray:
-    """How far each parameter moves when one of these readings moves by its standard deviation."""
+    """Return how far each parameter moves when one of these readings moves by its standard
+    deviation.
+    """
     return inference.slopes[rows] / inference.sigma[rows, None] @ inference.covariance
 
 
 def _freedom_of(inference: Inference, rows: np.ndarray) -> float:
-    """The number of these readings, less their leverage on the parameters and their share in any smoothed unknowns."""
+    """Return the number of these readings, less their leverage on the parameters and their share in
+    any smoothed unknowns.
+    """
     count, parameters = inference.slopes.shape
-    leverage = np.sum(_influences(inference, rows) * inference.slopes[rows] / inference.sigma[rows, None])
+    leverage = np.sum(
+        _influences(inference, rows) * inference.slopes[rows] / inference.sigma[rows, None]
+    )
     smoothed = count - parameters - inference.freedom
     return float(len(rows) - np.clip(leverage, 0, parameters) - smoothed * len(rows) / count)
 
@@ -82,28 +92,37 @@ def _part_of(inference: Inference, unknown: int) -> _Part:
     is_estimated = observations.sigma is None
     freedom = _freedom_of(inference, rows) if is_estimated else math.inf
     if is_estimated and has_few_readings(observations, inference.freedom)[unknown]:
-        freedom = max(freedom, min(inference.freedom, FEW), 1.0)  # Its noise also rests on the other readings.
+        # Its noise also rests on the other readings.
+        freedom = max(freedom, min(inference.freedom, FEW), 1.0)
     elif is_estimated:
-        # `sigma` shares the degrees of freedom out by the number of readings, and not by their leverage.
+        # `sigma` shares the degrees of freedom out by the number of readings, and not by their
+        # leverage.
         variances *= len(rows) * inference.freedom / len(observations) / freedom
 
     if not inference.exceeds_solver_error(unknown):
         return _Part(variances, freedom)
     sigma = inference.sigma[rows]
-    correlation = Correlation.of(series, inference.misfit[rows] / sigma, inference.slopes[rows] / sigma[:, None])
+    correlation = Correlation.of(
+        series, inference.misfit[rows] / sigma, inference.slopes[rows] / sigma[:, None]
+    )
     if correlation is None or correlation.evidence < EVIDENCE:
         return _Part(variances, freedom)
     is_likely = correlation.probabilities > UNLIKELY
-    factors = np.array([series.variance_of_sums(influences, each) for each in correlation.values[is_likely]])
+    factors = np.array(
+        [series.variance_of_sums(influences, each) for each in correlation.values[is_likely]]
+    )
     factors /= np.square(influences).sum(0).clip(1e-300)
     if is_estimated:
         factors *= correlation.variances[is_likely, None]
-    widening = _widening(np.sqrt(factors).clip(1e-150), correlation.probabilities[is_likely], freedom)
+    widening = _widening(
+        np.sqrt(factors).clip(1e-150), correlation.probabilities[is_likely], freedom
+    )
     return _Part(variances * widening**2, freedom)
 
 
 def _widening(scales: np.ndarray, probabilities: np.ndarray, freedom: float) -> np.ndarray:
-    """The upper quantile of a mixture of Student's distributions, over that of one with a scale of 1.
+    """Return the upper quantile of a mixture of Student's distributions, over that of one with a
+    scale of 1.
 
     There is a row of `scales` for each of the `probabilities`, and a column for each parameter.
     """
@@ -113,7 +132,10 @@ def _widening(scales: np.ndarray, probabilities: np.ndarray, freedom: float) -> 
     upper = scales.max(0)
     for _ in range(BISECTIONS):
         middle = (lower + upper) / 2
-        is_short = probabilities @ special.stdtr(freedom, quantile * middle / scales) < LEVEL * probabilities.sum()
+        is_short = (
+            probabilities @ special.stdtr(freedom, quantile * middle / scales)
+            < LEVEL * probabilities.sum()
+        )
         lower = np.where(is_short, middle, lower)
         upper = np.where(is_short, upper, middle)
     return np.maximum(upper, 1.0)

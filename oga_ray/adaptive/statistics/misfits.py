@@ -1,4 +1,6 @@
-"""Whether the misfits of a fit look like noise: tests of the model as a whole, and of single readings."""
+"""Whether the misfits of a fit look like noise: tests of the model as a whole, and of single
+readings.
+"""
 
 import math
 
@@ -8,7 +10,9 @@ from scipy import special
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.statistics.noise import Series
 
-BY_CHANCE = 5e-4  # The probability with which a test fails although the model and its noise are right.
+BY_CHANCE = (
+    5e-4  # The probability with which a test fails although the model and its noise are right.
+)
 # The standard deviations from which Moran's statistic counts. The error bars allow for a lesser
 # correlation.
 SIGNIFICANT = 4.5
@@ -22,11 +26,16 @@ MOST_OUTLIERS = 0.2
 NEIGHBOURS = 12  # The number of neighbours with which a suspect reading is compared.
 # An outlier lies so many of its neighbours' robust standard deviations from their median.
 ISOLATED = 8.0
-ABOVE_SOLVER = 30.0  # The solver's error at a single point can be so many times its root mean square.
+ABOVE_SOLVER = (
+    30.0  # The solver's error at a single point can be so many times its root mean square.
+)
 
 
 def lack_of_fit(inference: Inference, unknown: int) -> str:
-    """The first reason to think that the model does not fit the observations of an unknown. Empty if there is none."""
+    """Return the first reason to think that the model does not fit the observations of an unknown.
+
+    Empty if there is none.
+    """
     if not inference.exceeds_solver_error(unknown):
         return ""
     tests = _above_given_noise, _worse_than_a_constant, _correlated, _smooth
@@ -34,7 +43,7 @@ def lack_of_fit(inference: Inference, unknown: int) -> str:
 
 
 def _scaled(inference: Inference, unknown: int) -> np.ndarray:
-    """The misfits of an unknown over their noise."""
+    """Return the misfits of an unknown over their noise."""
     return (inference.misfit / inference.sigma)[inference.observations.unknown == unknown]
 
 
@@ -76,7 +85,9 @@ def _correlated(inference: Inference, unknown: int) -> str:
     others = _neighbours(inference, unknown, np.arange(count), 2).ravel()
     own = np.arange(count).repeat(2)
     pairs = np.unique(np.minimum(own, others) * count + np.maximum(own, others))
-    correlation = float(np.mean(scaled[pairs // count] * scaled[pairs % count]) / np.mean(np.square(scaled)))
+    correlation = float(
+        np.mean(scaled[pairs // count] * scaled[pairs % count]) / np.mean(np.square(scaled))
+    )
     if correlation > max(SIGNIFICANT / math.sqrt(len(pairs)), LEAST_CORRELATION):
         return f"neighbouring misfits have a correlation of {correlation:.2f}"
     return ""
@@ -103,9 +114,11 @@ def _smooth(inference: Inference, unknown: int) -> str:
 
 
 def outliers(inference: Inference) -> np.ndarray:
-    """The numbers of the readings that lie far beyond the noise of all the others, and of their own neighbours too.
+    """Return the numbers of the readings that lie far beyond the noise of all the others, and of
+    their own neighbours too.
 
-    The second condition spares a region in which the model is wrong, or in which the noise is larger.
+    The second condition spares a region in which the model is wrong, or in which the noise is
+    larger.
     """
     found = []
     for unknown in inference.observations.by_unknown:
@@ -116,13 +129,17 @@ def outliers(inference: Inference) -> np.ndarray:
         scaled = _scaled(inference, unknown)
         around = scaled[_neighbours(inference, unknown, suspects, min(NEIGHBOURS, len(rows) - 1))]
         middle = np.median(around, axis=1)
-        is_isolated = np.abs(scaled[suspects] - middle) > ISOLATED * _robust_deviation(around - middle[:, None])
+        is_isolated = np.abs(scaled[suspects] - middle) > ISOLATED * _robust_deviation(
+            around - middle[:, None]
+        )
         found += rows[suspects[is_isolated]].tolist()
     return np.array(found, int)
 
 
 def _far_from_all(inference: Inference, unknown: int) -> np.ndarray:
-    """The places among an unknown's readings of those that fail Student's test against the rest, by Bonferroni."""
+    """Return the places among an unknown's readings of those that fail Student's test against the
+    rest, by Bonferroni.
+    """
     own = inference.observations.unknown == unknown
     scaled = _scaled(inference, unknown)
     distances = np.abs(scaled - np.median(scaled))
@@ -136,17 +153,23 @@ def _far_from_all(inference: Inference, unknown: int) -> np.ndarray:
     is_far = distances > -special.stdtrit(freedom, BY_CHANCE / (2 * len(scaled))) * deviation
     # Neither the solver's error makes an outlier, nor a flicker of the last digit.
     steps = np.diff(np.unique(inference.observations.values[own]))
-    least = max(ABOVE_SOLVER * inference.solver_error[unknown], 2 * steps.min() if len(steps) > 1 else 0.0)
+    least = max(
+        ABOVE_SOLVER * inference.solver_error[unknown], 2 * steps.min() if len(steps) > 1 else 0.0
+    )
     return np.flatnonzero(is_far & (np.abs(inference.misfit[own]) > least))
 
 
 def _robust_deviation(deviations: np.ndarray) -> np.ndarray:
-    """The standard deviation of normal noise that has these deviations from its median, along the last axis."""
+    """Return the standard deviation of normal noise that has these deviations from its median,
+    along the last axis.
+    """
     return 1.4826 * np.median(np.abs(deviations), axis=-1)
 
 
 def _neighbours(inference: Inference, unknown: int, places: np.ndarray, count: int) -> np.ndarray:
-    """Return the places of so many nearest other readings, for those at these places of an unknown."""
+    """Return the places of so many nearest other readings, for those at these
+    places of an unknown.
+    """
     from scipy.spatial import KDTree  # Slow to import.
 
     points = inference.observations.unit[inference.observations.unknown == unknown]

@@ -1,4 +1,6 @@
-"""The noise of the observations: its size for each unknown, and its correlation along each series of readings."""
+"""The noise of the observations: its size for each unknown, and its correlation along each series
+of readings.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +17,11 @@ CORRELATIONS = 64
 
 
 def noise_of(
-    observations: Observations, misfit: np.ndarray, freedom: float, sizes: np.ndarray, least: np.ndarray
+    observations: Observations,
+    misfit: np.ndarray,
+    freedom: float,
+    sizes: np.ndarray,
+    least: np.ndarray,
 ) -> np.ndarray:
     """Return each observation's standard deviation.
 
@@ -32,7 +38,9 @@ def noise_of(
     own = np.bincount(which, misfit**2)[which] / np.bincount(which)[which] * len(which) / freedom
     sizes = sizes[which].clip(1e-100)
     shared = np.sum(np.square(misfit / sizes)) / freedom * sizes**2
-    variance = np.where(has_few_readings(observations, freedom)[which], np.maximum(own, shared), own)
+    variance = np.where(
+        has_few_readings(observations, freedom)[which], np.maximum(own, shared), own
+    )
     return np.sqrt(variance).clip(least[which] + 1e-100)
 
 
@@ -44,9 +52,11 @@ def has_few_readings(observations: Observations, freedom: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Series:
-    """The readings of one unknown in the order of their series: those at one place, along the last axis.
+    """The readings of one unknown in the order of their series: those at one place, along the last
+    axis.
 
-    Where a place and a time are repeated, as in several runs of an experiment, each repetition is a series of its own.
+    Where a place and a time are repeated, as in several runs of an experiment, each repetition is a
+    series of its own.
     """
 
     order: np.ndarray  # The numbers of the observations.
@@ -84,7 +94,9 @@ class Series:
 
 @dataclass(frozen=True)
 class Correlation:
-    """What the misfits say of the correlation between successive readings, by the restricted likelihood."""
+    """What the misfits say of the correlation between successive readings, by the restricted
+    likelihood.
+    """
 
     values: np.ndarray  # The correlations that are tried. The first is 0.
     probabilities: np.ndarray  # The probability of each, from a uniform prior.
@@ -107,7 +119,8 @@ class Correlation:
         earlier = columns[np.flatnonzero(series.follows) - 1]
         mixed = later.T @ earlier
 
-        # The Gram matrix of the whitened columns for each correlation. Its Cholesky factor ends with their misfit.
+        # The Gram matrix of the whitened columns for each correlation. Its Cholesky factor ends
+        # with their misfit.
         values = 1 - np.geomspace(1, 1 / series.longest, CORRELATIONS)
         rho = values[:, None, None]
         innovations = later.T @ later - rho * (mixed + mixed.T) + rho**2 * (earlier.T @ earlier)
@@ -119,4 +132,9 @@ class Correlation:
         likelihoods = np.exp(logarithms - logarithms.max())
         weights = likelihoods * np.gradient(values)
         evidence = weights.sum() / np.gradient(values).sum() / max(likelihoods[0], 1e-300)
-        return cls(values, weights / weights.sum(), np.square(diagonals[:, -1] / diagonals[0, -1]), float(evidence))
+        return cls(
+            values,
+            weights / weights.sum(),
+            np.square(diagonals[:, -1] / diagonals[0, -1]),
+            float(evidence),
+        )

@@ -1,7 +1,9 @@
-"""The check of the linearised intervals against the misfit itself, with each parameter held beyond each of their ends.
+"""The check of the linearised intervals against the misfit itself, with each parameter held beyond
+each of their ends.
 
-The other parameters follow so as to fit best. Where the misfit rises more slowly than the linearised model has it,
-the interval is widened. Where it levels off, the observations give a bound on one side only.
+The other parameters follow so as to fit best. Where the misfit rises more slowly than the
+linearised model has it, the interval is widened. Where it levels off, the observations give a bound
+on one side only.
 """
 
 import math
@@ -26,24 +28,30 @@ STEEP = 0.7
 # A misfit whose root has risen by less than this share at the last trial has levelled off.
 FLAT = 0.5
 FARTHER = 3.0  # The factor from one distance to the next.
-NEARER_ZERO = 0.1  # The share of its value that a parameter keeps, at least. Beyond 0, it may have no meaning.
+# The share of its value that a parameter keeps, at least. Beyond 0, it may have no meaning.
+NEARER_ZERO = 0.1
 MOST_TRIALS = 4  # The most trials for one end of an interval.
 
 
 class Profile:
     """Asks for the misfit at one set of `values` after another, until `is_done`.
 
-    `reach` then has the distances from each parameter to the lower and to the upper end of its interval, as two rows.
+    `reach` then has the distances from each parameter to the lower and to the upper end of its
+    interval, as two rows.
     """
 
     values: np.ndarray
 
-    def __init__(self, parameters: Sequence[Fitted], inference: Inference, half_widths: np.ndarray) -> None:
+    def __init__(
+        self, parameters: Sequence[Fitted], inference: Inference, half_widths: np.ndarray
+    ) -> None:
         self._parameters = list(parameters)
         self._best = inference
         self._half_widths = half_widths
         self.reach = np.array([half_widths, half_widths])
-        self._ends = [(index, sign) for index in _doubtful(inference, half_widths) for sign in (-1, 1)]
+        self._ends = [
+            (index, sign) for index in _doubtful(inference, half_widths) for sign in (-1, 1)
+        ]
         self._begin_end()
 
     @property
@@ -51,17 +59,23 @@ class Profile:
         return not self._ends
 
     def _begin_end(self) -> None:
-        """Begin with the first of the ends that are left, but pass over those at which a bound allows no trial."""
+        """Begin with the first of the ends that are left, but pass over those at which a bound
+        allows no trial.
+        """
         best = self._best
         self._distances = [0.0]  # Of the trials for the present end.
         self._linear_distances = [0.0]  # At which the linearised model has the misfit of each.
         while self._ends:
             distance = BEYOND * self._half_widths[self._ends[0][0]]
-            if self._go_on(best.values, best.misfit / best.sigma, best.slopes / best.sigma[:, None], distance):
+            if self._go_on(
+                best.values, best.misfit / best.sigma, best.slopes / best.sigma[:, None], distance
+            ):
                 return
             self._ends.pop(0)
 
-    def _go_on(self, values: np.ndarray, misfit: np.ndarray, slopes: np.ndarray, distance: float) -> bool:
+    def _go_on(
+        self, values: np.ndarray, misfit: np.ndarray, slopes: np.ndarray, distance: float
+    ) -> bool:
         """Choose the next values from a trial's scaled misfit.
 
         Return False if a bound allows none farther out.
@@ -78,13 +92,17 @@ class Profile:
         self.values[index] = target
         return True
 
-    def _step_of_others(self, values: np.ndarray, misfit: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """The Gauss-Newton step of all the parameters but the one that is held."""
+    def _step_of_others(
+        self, values: np.ndarray, misfit: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """Return the Gauss-Newton step of all the parameters but the one that is held."""
         others = np.delete(np.arange(len(values)), self._ends[0][0])
         step = np.zeros(len(values))
         if len(others):
             free = [self._parameters[index] for index in others]
-            step[others], _ = regression.gauss_newton_step(free, values[others], slopes[:, others], misfit)
+            step[others], _ = regression.gauss_newton_step(
+                free, values[others], slopes[:, others], misfit
+            )
         return step
 
     def take(self, misfit: np.ndarray, slopes: np.ndarray) -> None:
@@ -102,11 +120,16 @@ class Profile:
 
         if linear_distance >= min(STEEP * distance, BEYOND * self._half_widths[index]):
             self._finish_end(is_open=False)
-        elif len(self._distances) > MOST_TRIALS or not self._go_on(self.values, misfit, slopes, FARTHER * distance):
+        elif len(self._distances) > MOST_TRIALS or not self._go_on(
+            self.values, misfit, slopes, FARTHER * distance
+        ):
             self._finish_end(is_open=linear_distance < FLAT * distance)
 
     def give_up(self) -> None:
-        """Learn that the equation could not be solved at the present values. They are then taken not to fit."""
+        """Learn that the equation could not be solved at the present values.
+
+        They are then taken not to fit.
+        """
         index, _ = self._ends[0]
         self._distances.append(abs(self.values[index] - self._best.values[index]))
         self._linear_distances.append(BEYOND * self._half_widths[index])
@@ -129,7 +152,7 @@ class Profile:
 
 
 def _doubtful(inference: Inference, half_widths: np.ndarray) -> list[int]:
-    """The parameters over whose intervals the model may be far from linear."""
+    """Return the parameters over whose intervals the model may be far from linear."""
     observations = inference.observations
     fit = observations.values + inference.misfit
     means = np.bincount(observations.unknown, fit)[observations.unknown]

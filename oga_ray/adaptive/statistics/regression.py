@@ -14,7 +14,9 @@ CROSSING = 1e-3  # A parameter may change its sign only from within this share o
 
 def sizes_of(parameters: Sequence[Fitted], values: np.ndarray) -> np.ndarray:
     """Return the magnitudes of these values, which are never 0."""
-    return np.maximum(np.abs(values), [(CROSSING if each.guess else 1) * each.scale for each in parameters])
+    return np.maximum(
+        np.abs(values), [(CROSSING if each.guess else 1) * each.scale for each in parameters]
+    )
 
 
 def clipped(parameters: Sequence[Fitted], values: np.ndarray) -> np.ndarray:
@@ -24,7 +26,9 @@ def clipped(parameters: Sequence[Fitted], values: np.ndarray) -> np.ndarray:
 def bounded_step(
     parameters: Sequence[Fitted], values: np.ndarray, matrix: np.ndarray, right: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """The step from the `values` that minimises ‖matrix step - right‖, and whether the trust region cut it short."""
+    """Return the step from the `values` that minimises ‖matrix step - right‖, and whether the trust
+    region cut it short.
+    """
     from scipy.optimize import lsq_linear  # Slow to import.
 
     sizes = sizes_of(parameters, values)
@@ -47,4 +51,6 @@ def gauss_newton_step(
     What the observations do not determine hardly moves.
     """
     damping = np.hypot(0.1 / sizes_of(parameters, values), 3e-4 * np.linalg.norm(slopes, axis=0))
-    return bounded_step(parameters, values, np.vstack([slopes, np.diag(damping)]), np.append(-misfit, 0 * values))
+    return bounded_step(
+        parameters, values, np.vstack([slopes, np.diag(damping)]), np.append(-misfit, 0 * values)
+    )

@@ -1,4 +1,6 @@
-"""The steady solver. Each stage refines the cells, adds neurons, and estimates the error on fresh points."""
+"""The steady solver. Each stage refines the cells, adds neurons, and estimates the error on fresh
+points.
+"""
 
 import copy
 import math
@@ -36,7 +38,9 @@ POINTS_PER_NEURON = 10, 60  # The fewest and the most points inside the domain, 
 ADDED_SHARE = 0.5  # One stage adds this share of the neurons that the network has.
 # After a widening, a stage adds at least this share of the neurons that it replaced.
 INHERITED_SHARE = 0.3
-ROOM_SHARE = 0.1  # The share of the cells that may be split for candidates which they do not resolve.
+ROOM_SHARE = (
+    0.1  # The share of the cells that may be split for candidates which they do not resolve.
+)
 FEWEST_ADDED = 24  # The fewest neurons that a stage adds, for each unknown.
 MOST_ADDED = 400  # The most neurons that a stage adds.
 CANDIDATES_PER_NEURON = 2.5  # The candidates that are drawn for each neuron that is added.
@@ -44,8 +48,12 @@ FEWEST_CANDIDATES = (96, 300, 400, 400)  # The fewest candidates of a stage, by 
 DROPPED_SHARE = 0.5  # The most neurons that a stage drops, for each one that it adds.
 # The ratio of the residuals on fresh and on fitted points that calls for more cells.
 OVERFITTED = 2.0
-SLOW_PROGRESS = 0.85  # A stage that leaves more than this share of the residual calls for more cells.
-REFINEMENT_PASSES = 4  # The passes of refinement in one stage, so that the cells keep up with a singularity.
+SLOW_PROGRESS = (
+    0.85  # A stage that leaves more than this share of the residual calls for more cells.
+)
+REFINEMENT_PASSES = (
+    4  # The passes of refinement in one stage, so that the cells keep up with a singularity.
+)
 # An early pass splits only cells whose squared residual is within this factor of the worst.
 SPLIT_RANGE = 16
 # From this amplification on, the errors of the Gauss rule matter, and it gets more points.
@@ -84,7 +92,9 @@ class Growth:
     5. Estimate the error on fresh points.
     """
 
-    LINEAR_STAGES = 4  # The most stages for which a nonlinear equation stays linearised at its start.
+    LINEAR_STAGES = (
+        4  # The most stages for which a nonlinear equation stays linearised at its start.
+    )
 
     def __init__(self, view: ProblemView, start: Start, random: np.random.Generator) -> None:
         self.view = view
@@ -210,12 +220,14 @@ class Growth:
         sizes = resized(self.sizes, self.stages[-1].variation, self.stages[-1].floor)
         if sizes is self.sizes:
             return
-        # The earlier residuals would be no smaller than this with the new sizes. So no error is underrated.
+        # The earlier residuals would be no smaller than this with the new sizes. So no error is
+        # underrated.
         factor = float((self.sizes / sizes).min())
         self.sizes = sizes
         self._survey = None
         self._comparable = [
-            Checked(each.network, factor * each.residual, factor * each.fitted) for each in self._comparable
+            Checked(each.network, factor * each.residual, factor * each.fitted)
+            for each in self._comparable
         ]
 
     def _neurons_to_add(self, replaced: int, most: int) -> int:
@@ -242,7 +254,10 @@ class Growth:
         return int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell))
 
     def _refine(self, neurons: int) -> Survey:
-        """Split cells until there are enough for so many neurons. Return the last survey before that."""
+        """Split cells until there are enough for so many neurons.
+
+        Return the last survey before that.
+        """
         wanted = self._wanted_cells(neurons)
         survey = self.survey
         for passes_left in reversed(range(REFINEMENT_PASSES)):
@@ -258,7 +273,9 @@ class Growth:
         return survey
 
     def _draw(self, survey: Survey, count: int, replaced: int) -> Neurons:
-        """Draw candidates for `count` new neurons, and split cells for those that are too narrow."""
+        """Draw candidates for `count` new neurons, and split cells for those that
+        are too narrow.
+        """
         view = self.view
         fewest = FEWEST_CANDIDATES[view.problem.box.dim - 1] * math.sqrt(view.unknowns)
         wanted = max(int(fewest), int(CANDIDATES_PER_NEURON * count) - replaced)
@@ -271,10 +288,15 @@ class Growth:
     def _penalties(self, neurons: Neurons, survey: Survey) -> np.ndarray:
         """Return each neuron's Tikhonov factor, which is large if the cells do not resolve it."""
         relative = min(1.0, self.stages[-1].relative) if self.stages else 1e-4
-        return penalties_of(self.view, self.cells, self.sizes, neurons, survey.some_slopes, TIKHONOV * relative)
+        return penalties_of(
+            self.view, self.cells, self.sizes, neurons, survey.some_slopes, TIKHONOV * relative
+        )
 
     def _iterate(self, projection: StageProjection) -> Iterate | None:
-        """Iterate on a nonlinear equation. Return None if the linearised solution is the stage's."""
+        """Iterate on a nonlinear equation.
+
+        Return None if the linearised solution is the stage's.
+        """
         if self._iteration == Iteration.LINEAR:
             return None
         if self._iteration == Iteration.RELAXATION:
@@ -287,7 +309,8 @@ class Growth:
     def _go_on_from(self, stage: Stage, is_at_rest: bool) -> None:
         """Choose where and how the next stage linearises the equation."""
         if self._iteration == Iteration.LINEAR and not self._is_linear:
-            # Until the network solves the equation linearised at the start, it would lose that start.
+            # Until the network solves the equation linearised at the start, it would lose that
+            # start.
             if len(self.stages) < self.LINEAR_STAGES and stage.relative > 0.02:
                 return
             self._iteration = Iteration.NEWTON
@@ -298,7 +321,9 @@ class Growth:
                 self._iteration = Iteration.NEWTON
         self._state = stage.network
 
-    def _check(self, fit: Fit, coarser: Fit | None, noises: list[Expansion], is_settled: bool) -> Stage:
+    def _check(
+        self, fit: Fit, coarser: Fit | None, noises: list[Expansion], is_settled: bool
+    ) -> Stage:
         """Make a stage of a network, by measuring it on fresh points.
 
         Its error is estimated from the earlier networks, or else from the `coarser` one.
@@ -364,9 +389,14 @@ class Growth:
     def _projection(
         self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
     ) -> StageProjection:
-        """Set up least squares on these neurons, with `more` Gauss points along each axis of a cell."""
+        """Set up least squares on these neurons, with `more` Gauss points along each axis of a
+        cell.
+        """
         rows = CellRows(self.view, self.cells, self.sizes, None, more)
         return StageProjection(rows, state, neurons, self._penalties(neurons, survey), device)
 
     def _review(self, projection: StageProjection, fit: Fit, is_settled: bool) -> None:
-        """Learn more from the stage that has just been added. There is nothing more to learn here."""
+        """Learn more from the stage that has just been added.
+
+        There is nothing more to learn here.
+        """

@@ -1,4 +1,6 @@
-"""Levenberg-Marquardt steps in the neurons' own parameters, with the coefficients eliminated by variable projection."""
+"""Levenberg-Marquardt steps in the neurons' own parameters, with the coefficients eliminated by
+variable projection.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +12,13 @@ from torch import Tensor
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.assembly import CellRows
-from oga_ray.adaptive.steady.projection import FEATURE_WORK, ROUNDING, Fit, NotFinite, StageProjection
+from oga_ray.adaptive.steady.projection import (
+    FEATURE_WORK,
+    ROUNDING,
+    Fit,
+    NotFinite,
+    StageProjection,
+)
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import POLE, Neurons
 from oga_ray.numerics.algebra import row_lengths
@@ -21,7 +29,9 @@ from oga_ray.problem.inspection.problem import Inspected
 MOST_PARAMETERS = 2000  # The most parameters that are polished. The work goes with their square.
 STEPS = 4  # The most steps in one stage.
 TRIALS = 3  # The most dampings that one step tries.
-DAMPING = 0.3  # What a change of one unit in a parameter costs at first, as a share of the residual.
+DAMPING = (
+    0.3  # What a change of one unit in a parameter costs at first, as a share of the residual.
+)
 SLOW_STEP = 0.85  # A step that leaves more than this share of the residual is the last.
 # After a polish that leaves more than this share, the pause until the next one is doubled.
 PAYS = 0.75
@@ -46,7 +56,9 @@ class StagePolish:
     pause: int = 0  # The number of stages between two polishes.
     due: int = 0  # The stages that are still to be left out.
 
-    def __call__(self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device) -> tuple[Fit, float]:
+    def __call__(
+        self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device
+    ) -> tuple[Fit, float]:
         """Polish a fit if that is due.
 
         Return a fit with as many neurons, and the work that it took.
@@ -68,9 +80,13 @@ class StagePolish:
 
 
 class _Descent:
-    """The steps of one stage. A neuron's penalty changes with it, so that none slips between the points."""
+    """The steps of one stage. A neuron's penalty changes with it, so that none slips between the
+    points.
+    """
 
-    def __init__(self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device) -> None:
+    def __init__(
+        self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device
+    ) -> None:
         self.fit = fit
         self.work = 0.0
         self._steps = LevenbergMarquardt(DAMPING, TRIALS)
@@ -94,7 +110,9 @@ class _Descent:
         def attempt(damping: float) -> DampedStep[Fit]:
             steps = Factor.of(torch.cat([upper.T, damping * before * eye], 1)).solution()
             self.work += 3.0 * len(upper) ** 3
-            trial = self._solved(_moved(network.neurons, owners, places, steps * units[owners, places]))
+            trial = self._solved(
+                _moved(network.neurons, owners, places, steps * units[owners, places])
+            )
             if trial and trial.residual < before:
                 return DampedStep(trial, 0.5)
             return DampedStep()
@@ -105,7 +123,9 @@ class _Descent:
         self.fit = found
         return found.residual / before
 
-    def _linearised(self, network: Expansion, owners: np.ndarray, places: np.ndarray, units: np.ndarray) -> Tensor:
+    def _linearised(
+        self, network: Expansion, owners: np.ndarray, places: np.ndarray, units: np.ndarray
+    ) -> Tensor:
         """Return as rows the residual's derivatives by the coefficients and the parameters, and
         then -r.
         """
@@ -116,7 +136,9 @@ class _Descent:
         pool = Neurons.joined(network.neurons, nudged)
         tangent = rows.at(network)
         end = rows.count(self._weights)
-        matrix = rows.matrix(self._weights, tangent.slopes, pool, (0, 1, max(count, len(pool) + 1 - end)))
+        matrix = rows.matrix(
+            self._weights, tangent.slopes, pool, (0, 1, max(count, len(pool) + 1 - end))
+        )
         least = ROUNDING * row_lengths(torch.from_numpy(matrix[:count])).numpy().clip(1e-30)
         own = np.append(np.arange(count), owners)
         matrix[np.arange(len(pool)), end + own] = np.hypot(self._penalties(pool), least[own])
@@ -145,15 +167,18 @@ class _Descent:
         if rows.problem.traits.linear:
             return fit
         residuals = rows.weighted(self._weights, rows.at(fit.network).residuals)
-        return Fit(fit.network, math.sqrt(np.square(np.append(residuals, penalties * fit.network.coefficients)).sum()))
+        return Fit(
+            fit.network,
+            math.sqrt(np.square(np.append(residuals, penalties * fit.network.coefficients)).sum()),
+        )
 
 
 def _units(view: ProblemView, neurons: Neurons) -> np.ndarray:
     """Return a change that alters the neuron by about its size, for each entry of the neurons'
     table.
 
-    It is 0 for entries that stay. Along a curved axis the centre moves, and along a flat one the weight. A spreading neuron keeps
-    its origin, and one with poles its form.
+    It is 0 for entries that stay. Along a curved axis the centre moves, and along a flat one the
+    weight. A spreading neuron keeps its origin, and one with poles its form.
     """
     units = Neurons(np.zeros(neurons.table.shape))
     is_curved = neurons.curvature != 0
@@ -170,7 +195,9 @@ def _units(view: ProblemView, neurons: Neurons) -> np.ndarray:
     return units.table
 
 
-def _moved(neurons: Neurons, owners: np.ndarray, places: np.ndarray, changes: np.ndarray) -> Neurons:
+def _moved(
+    neurons: Neurons, owners: np.ndarray, places: np.ndarray, changes: np.ndarray
+) -> Neurons:
     """Return the neurons with these entries changed.
 
     A curvature changes by a factor, and keeps its sign.
@@ -178,5 +205,7 @@ def _moved(neurons: Neurons, owners: np.ndarray, places: np.ndarray, changes: np
     moved = neurons[:]
     old = neurons.curvature
     moved.table[owners, places] += changes
-    moved.curvature[:] = old * np.exp(((moved.curvature - old) / np.where(old, old, 1.0)).clip(-5, 5))
+    moved.curvature[:] = old * np.exp(
+        ((moved.curvature - old) / np.where(old, old, 1.0)).clip(-5, 5)
+    )
     return moved

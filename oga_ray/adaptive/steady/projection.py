@@ -1,4 +1,6 @@
-"""One greedy stage on fixed rows: take in the best candidates, solve by Gauss-Newton, and drop what does least."""
+"""One greedy stage on fixed rows: take in the best candidates, solve by Gauss-Newton, and drop what
+does least.
+"""
 
 import math
 from dataclasses import dataclass
@@ -33,14 +35,17 @@ AT_REST = 0.01
 PRUNED = 0.2  # The share by which dropping neurons may raise the squared residual.
 # A coarser network, from which an error is estimated, has so many times the residual.
 COARSER = 3.0
-FEATURE_WORK = 400  # What an entry of the matrix costs, as a number of further neurons in its factorisation.
+FEATURE_WORK = (
+    400  # What an entry of the matrix costs, as a number of further neurons in its factorisation.
+)
 
 
 class Iteration(Enum):
     """How a stage treats the equation."""
 
     LINEAR = auto()  # It stays linearised at the start.
-    RELAXATION = auto()  # Steps in pseudo-time lead to a stable solution, where Newton's method may find any.
+    # Steps in pseudo-time lead to a stable solution, where Newton's method may find any.
+    RELAXATION = auto()
     NEWTON = auto()
 
 
@@ -69,7 +74,12 @@ class StageProjection:
     _factor: Factor
 
     def __init__(
-        self, rows: CellRows, state: State, neurons: Neurons, penalties: np.ndarray, device: torch.device
+        self,
+        rows: CellRows,
+        state: State,
+        neurons: Neurons,
+        penalties: np.ndarray,
+        device: torch.device,
     ) -> None:
         self.rows = rows
         self._neurons = neurons
@@ -77,7 +87,8 @@ class StageProjection:
         self._device = device
         self.work = 0.0  # The floating-point operations so far.
         self._linearise(rows.at(state))
-        self._origin = self.tangent.parameters  # The parameters' values, from which their steps count.
+        # The parameters' values, from which their steps count.
+        self._origin = self.tangent.parameters
 
     @property
     def _all(self) -> np.ndarray:
@@ -108,7 +119,9 @@ class StageProjection:
             self._stabilise()
         tangent = self.tangent
         products = self.rows.linearised(tangent, tangent.jets)
-        self._factor = self._factored([[own - residual for own, residual in zip(products, tangent.residuals)]])
+        self._factor = self._factored(
+            [[own - residual for own, residual in zip(products, tangent.residuals)]]
+        )
 
     def factorise_for(self, right: list[np.ndarray]) -> float:
         """Factorise the linearised operator with another right side.
@@ -120,7 +133,9 @@ class StageProjection:
         return self._factor.misfit / size if size else 0.0
 
     def _stabilise(self) -> None:
-        """Give the slope of each unknown's reaction the sign that restores, whichever way its equation is written."""
+        """Give the slope of each unknown's reaction the sign that restores, whichever way its
+        equation is written.
+        """
         equation = self.rows.problem.require_equation()
         for unknown, index in enumerate(equation.orders.own):
             operator = equation.inside[index]
@@ -137,7 +152,9 @@ class StageProjection:
         end = self.rows.count(self._weights)
         self._origin = tangent.parameters
         steps = len(tangent.parameters)
-        matrix = rows.matrix(self._weights, tangent.slopes, self._neurons, (steps, len(rights), count))
+        matrix = rows.matrix(
+            self._weights, tangent.slopes, self._neurons, (steps, len(rights), count)
+        )
         for index, derivative in enumerate(rows.by_parameters(tangent)):
             matrix[index, :end] = rows.weighted(self._weights, derivative)
         for index, right in enumerate(rights, start=count):
@@ -154,14 +171,18 @@ class StageProjection:
     def select(self, present: int, count: int) -> None:
         """Keep the first neurons, which are `present`, and the best `count` of the others."""
         steps = len(self._origin)
-        kept = np.append(np.arange(steps + present), self._factor.best_additions(steps + present, count))
+        kept = np.append(
+            np.arange(steps + present), self._factor.best_additions(steps + present, count)
+        )
         self._factor = self._factor.of_columns(kept)
         self._keep_columns(kept)
         neurons = kept[steps:] - steps
         self._neurons = self._neurons[neurons]
         self._penalties = self._penalties[neurons]
 
-    def _expansion(self, vector: np.ndarray, kept: np.ndarray, origin: np.ndarray | float = 0.0) -> Expansion:
+    def _expansion(
+        self, vector: np.ndarray, kept: np.ndarray, origin: np.ndarray | float = 0.0
+    ) -> Expansion:
         """Make a network from a vector that has an entry for each of the `kept` columns."""
         steps = len(self._origin)
         if len(kept) == len(self._all):
@@ -182,7 +203,9 @@ class StageProjection:
         """Solve the linearised equation without all the neurons that this larger residual can
         spare.
         """
-        return self._without(len(self._neurons), max(residual**2 - self.solution().residual ** 2, 0.0))
+        return self._without(
+            len(self._neurons), max(residual**2 - self.solution().residual ** 2, 0.0)
+        )
 
     def _without(self, count: int, budget: float) -> Fit:
         """Solve without up to `count` neurons, whose loss adds at most `budget` to the squared
@@ -193,18 +216,28 @@ class StageProjection:
         return self._fit(self._factor.of_columns(kept), kept)
 
     def noise(self, random: np.random.Generator) -> Expansion:
-        """What the solution would change by, if a random residual of unit norm were added within the span."""
+        """Return what the solution would change by, if a random residual of unit norm were added
+        within the span.
+        """
         right = random.standard_normal(len(self._all))
-        return self._expansion(self._factor.solution(right / math.sqrt(np.square(right).sum())), self._all)
+        return self._expansion(
+            self._factor.solution(right / math.sqrt(np.square(right).sum())), self._all
+        )
 
     def normal_solution(self, right: np.ndarray) -> Expansion:
-        """The network whose coefficients are (AᵀA)⁻¹ times a vector with an entry for each neuron."""
+        """Return the network whose coefficients are (AᵀA)⁻¹ times a vector with an entry for each
+        neuron.
+        """
         return self._expansion(self._factor.normal_solution(right[:, None])[:, 0], self._all)
 
     def residual_of(self, change: Expansion) -> float:
-        """The norm of what the linearised equation makes of a change in the span, with the penalties."""
+        """Return the norm of what the linearised equation makes of a change in the span, with the
+        penalties.
+        """
         products = self.rows.linearised(self.tangent, self.rows.jets(change))
-        rows = np.append(self.rows.weighted(self._weights, products), self._penalties * change.coefficients)
+        rows = np.append(
+            self.rows.weighted(self._weights, products), self._penalties * change.coefficients
+        )
         return float(np.linalg.norm(rows))
 
     def newton(self, start: np.ndarray | None) -> Iterate | None:
@@ -235,7 +268,8 @@ class StageProjection:
         return Iterate(Fit(network, residual), is_settled=residual <= 2 * target.residual)
 
     def _search(self, target: Fit, is_forced: bool) -> float:
-        """Go towards the `target` as far as is good, linearise there, and return the share of the way.
+        """Go towards the `target` as far as is good, linearise there, and return the share of the
+        way.
 
         A step that `is_forced` goes the whole way, unless the equation has no value there.
         """
@@ -245,7 +279,9 @@ class StageProjection:
         def attempt(length: float) -> Tangent | None:
             jets = []
             for starts, own_ends in zip(self.tangent.jets, ends):
-                jets.append([start + length * (end - start) for start, end in zip(starts, own_ends)])
+                jets.append(
+                    [start + length * (end - start) for start, end in zip(starts, own_ends)]
+                )
             parameters = (1 - length) * self._origin + length * target.network.parameters
             tangent = self.rows.tangent(jets, parameters)
             if self._norm(tangent) < limit:
@@ -261,13 +297,16 @@ class StageProjection:
         return length
 
     def _is_near(self, tangent: Tangent) -> bool:
-        """Whether no slope has risen much, so that Newton's method still converges from there.
+        """Return whether no slope has risen much, so that Newton's method still converges from
+        there.
 
-        The way to the solution of a steep equation, as with Tafel's law, is a narrow valley that bends. Only tiny steps
-        would keep lowering the residual.
+        The way to the solution of a steep equation, as with Tafel's law, is a narrow valley that
+        bends. Only tiny steps would keep lowering the residual.
         """
         before, after = (chain(*each.slopes) for each in (self.tangent, tangent))
-        return all((np.abs(new) <= STIFFENING * np.abs(old)).all() for old, new in zip(before, after))
+        return all(
+            (np.abs(new) <= STIFFENING * np.abs(old)).all() for old, new in zip(before, after)
+        )
 
     def relax(self) -> Iterate:
         """Take steps in pseudo-time from a stabilised factorisation.
@@ -281,12 +320,16 @@ class StageProjection:
             before = self._values()
             self._linearise(self.rows.at(network))
             after = self._values()
-            if not any(np.abs(new - old).max() > AT_REST * np.ptp(new) for new, old in zip(after, before)):
+            if not any(
+                np.abs(new - old).max() > AT_REST * np.ptp(new) for new, old in zip(after, before)
+            ):
                 return Iterate(Fit(network, self._residual), is_settled=True)
         return Iterate(Fit(network, self._residual), is_settled=False)
 
     def _values(self) -> list[np.ndarray]:
-        """Return the current iterate's values inside, for each unknown that its own equation has."""
+        """Return the current iterate's values inside, for each unknown that its own
+        equation has.
+        """
         equation = self.rows.problem.require_equation()
         found = []
         for unknown, index in enumerate(equation.orders.own):
@@ -298,11 +341,11 @@ class StageProjection:
     # An inverse problem has its own versions of the methods below.
 
     def _fit(self, factor: Factor, kept: np.ndarray) -> Fit:
-        """The solution with a factor of the `kept` columns."""
+        """Return the solution with a factor of the `kept` columns."""
         return Fit(self._expansion(factor.solution(), kept), factor.misfit)
 
     def _misfit(self, tangent: Tangent) -> float:
-        """The norm of the equation's residual."""
+        """Return the norm of the equation's residual."""
         return self._norm(tangent)
 
     def _has_converged(self, residual: float, predicted: float) -> bool:
@@ -310,11 +353,13 @@ class StageProjection:
         return residual <= AS_PREDICTED * predicted
 
     def _is_acceptable(self, tangent: Tangent, predicted: float) -> bool:
-        """Whether to take a step that does not lower the residual."""
+        """Return whether to take a step that does not lower the residual."""
         return False
 
     def _damping(self, norms: np.ndarray) -> np.ndarray:
-        """The Tikhonov factors of the steps of the parameters, whose columns have these norms."""
+        """Return the Tikhonov factors of the steps of the parameters, whose columns have these
+        norms.
+        """
         return norms
 
     def _keep(self, matrix: np.ndarray) -> None:

@@ -33,11 +33,18 @@ class OfStage(Solution):
         expansion = self.stage.network
         amplitudes = expansion.coefficients.copy()
         if self.problem.traits.has_null_space:
-            # The mean of the stage is from random points, and has few digits. The first neuron is 1/2.
+            # The mean of the stage is from random points, and has few digits. The first neuron is
+            # 1/2.
             sample = Sampler(ProblemView(self.problem), self.stage.cells, more=4).inside()
             amplitudes[0] -= 2 * sample.mean(sample(expansion))[0]
         return users_network(self.problem, expansion.neurons, amplitudes)
 
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
-        sample = Sampler(ProblemView(self.problem), self.stage.cells, np.random.default_rng(1)).inside()
-        yield sample.sites.points, sample.weights, self.stage.network(replace(sample.sites, terms=tuple(terms)))
+        sample = Sampler(
+            ProblemView(self.problem), self.stage.cells, np.random.default_rng(1)
+        ).inside()
+        yield (
+            sample.sites.points,
+            sample.weights,
+            self.stage.network(replace(sample.sites, terms=tuple(terms))),
+        )

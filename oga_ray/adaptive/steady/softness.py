@@ -1,11 +1,15 @@
 """The softest mode of a steady equation: the change in u that its linearisation notices least.
 
-Its amplification is its size over that of its weighted residual, or one over the least singular value. A span of
-neurons shows no more of that than its accuracy allows, so what it shows is trusted only if
+Its amplification is its size over that of its weighted residual, or one over the least singular
+value. A span of neurons shows no more of that than its accuracy allows, so what it shows is trusted
+only if
 
-1. it no longer rises when neurons are added for the mode itself, as it does where a condition is missing;
-2. the linearised equation can be solved with the mode as its source, as it cannot for a front that nothing holds;
-3. for a nonlinear equation, the linearisation holds over the error that it predicts. That is Kantorovich's condition.
+1. it no longer rises when neurons are added for the mode itself, as it does where a condition
+   is missing;
+2. the linearised equation can be solved with the mode as its source, as it cannot for a front that
+   nothing holds;
+3. for a nonlinear equation, the linearisation holds over the error that it predicts. That is
+   Kantorovich's condition.
 """
 
 import math
@@ -29,7 +33,8 @@ from oga_ray.kernels.local.neurons import Neurons
 
 INVERSE_ITERATIONS = 4  # The steps of inverse iteration that find the softest mode in a span.
 ADDED = 32  # The neurons that each round adds, for each axis and unknown.
-HARMLESS = 30.0  # An amplification that most well-held problems stay below. A smaller one is not followed up.
+# An amplification that most well-held problems stay below. A smaller one is not followed up.
+HARMLESS = 30.0
 LEVELLED = 1.5  # The rise of the amplification in one round, below which it has reached its limit.
 # The share of the mode as a source that may stay unsolved. Well-held problems leave far less, and
 # sliding fronts over twice as much.
@@ -47,24 +52,33 @@ class _Mode:
 
 
 class ModeSearch:
-    """Looks for the softest mode of the equation linearised at a stage's network, on that stage's cells."""
+    """Looks for the softest mode of the equation linearised at a stage's network, on that stage's
+    cells.
+    """
 
-    def __init__(self, view: ProblemView, stage: Stage, sample: Sample, seed: int, more: int) -> None:
+    def __init__(
+        self, view: ProblemView, stage: Stage, sample: Sample, seed: int, more: int
+    ) -> None:
         """Measure sizes on the `sample`, and give each cell `more` Gauss points along each axis."""
         self._view = view
         self._stage = stage
         self._sample = sample
         self._more = more
-        self._random = np.random.default_rng(seed)  # Its own, so that a search which finds nothing changes nothing.
+        # Its own, so that a search which finds nothing changes nothing.
+        self._random = np.random.default_rng(seed)
         self.work = 0.0  # In floating-point operations.
 
     def with_candidates(self, neurons: Neurons, survey: Survey) -> Neurons:
         """Return these neurons, and some more where the survey finds a residual."""
-        places = survey.places(ADDED * self._view.problem.box.dim * self._view.unknowns, self._random)
+        places = survey.places(
+            ADDED * self._view.problem.box.dim * self._view.unknowns, self._random
+        )
         return Neurons.joined(neurons, candidates.draw(self._view, places, neurons, self._random))
 
     def follow_up(self, projection: StageProjection, device: torch.device) -> Softness:
-        """Begin in the span of a factorised projection, and enrich it until its amplification can be trusted."""
+        """Begin in the span of a factorised projection, and enrich it until its amplification can
+        be trusted.
+        """
         mode = self._softest_in(projection)
         if not mode.amplification > HARMLESS:
             return Softness(mode.amplification, is_bounded=True)
@@ -80,7 +94,9 @@ class ModeSearch:
         return Softness(mode.amplification, is_bounded=False)
 
     def _is_linear_enough(self, amplification: float) -> bool:
-        """Whether the error, as a share of u, changes the linearised equation by less than its least singular value."""
+        """Return whether the error, as a share of u, changes the linearised equation by less than
+        its least singular value.
+        """
         if self._view.problem.traits.linear:
             return True
         if self._stage.is_settled and amplification < ILL_CONDITIONED:
@@ -96,12 +112,16 @@ class ModeSearch:
         survey = Survey.of(*place, network, int(self._random.integers(2**62)), mode.change)
         neurons = self.with_candidates(mode.change.neurons, survey)
         penalties = penalties_of(*place, neurons, survey.some_slopes, TIKHONOV / mode.amplification)
-        return StageProjection(CellRows(*place, None, self._more), network, neurons, penalties, device)
+        return StageProjection(
+            CellRows(*place, None, self._more), network, neurons, penalties, device
+        )
 
     def _factorise(self, projection: StageProjection, mode: _Mode) -> float:
-        """Factorise with a mode as the source, and return the share of that source which the span leaves unsolved.
+        """Factorise with a mode as the source, and return the share of that source which the span
+        leaves unsolved.
 
-        It is 0 where a source has to be compatible with other data, as in a system, and so nothing follows from it.
+        It is 0 where a source has to be compatible with other data, as in a system, and so nothing
+        follows from it.
         """
         equation = self._view.problem.require_equation()
         blocks = projection.rows.blocks
@@ -113,7 +133,7 @@ class ModeSearch:
         return share
 
     def _softest_in(self, projection: StageProjection) -> _Mode:
-        """The softest mode in the span of a factorised projection, by inverse iteration."""
+        """Return the softest mode in the span of a factorised projection, by inverse iteration."""
         sample = self._sample
         sizes = self._stage.sizes
         change = projection.noise(self._random)
@@ -121,7 +141,9 @@ class ModeSearch:
             values = sample(change)
             if sample.is_centred:
                 values = values - sample.mean(values)[:, None]
-            products = sample.sites.sums(change.neurons, sample.weights * values / sizes[:, None] ** 2)
+            products = sample.sites.sums(
+                change.neurons, sample.weights * values / sizes[:, None] ** 2
+            )
             change = projection.normal_solution(products)
             size = math.hypot(*(sample.norm(sample(change)) / sizes))
             change = change * (1 / max(size, 1e-300))

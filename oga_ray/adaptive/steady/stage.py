@@ -15,11 +15,13 @@ class Stage(Checked):
     """A network, and what fresh points show of it."""
 
     cells: Cells
-    sizes: np.ndarray  # The unknowns' sizes, to which the weighted residuals are relative. All arrays go by unknown.
+    # The unknowns' sizes, to which the weighted residuals are relative. All arrays go by unknown.
+    sizes: np.ndarray
     mean: np.ndarray
     variation: np.ndarray  # The root mean square of u - mean.
     outside: np.ndarray  # The root mean square of the part of u that is beyond its range.
-    floor: np.ndarray  # What stands in for the variation of an unknown that is constant within its error.
+    # What stands in for the variation of an unknown that is constant within its error.
+    floor: np.ndarray
     points: int
     worst: tuple[float, ...]  # Where the residual is largest.
     error: Error

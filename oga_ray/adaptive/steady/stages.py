@@ -1,4 +1,6 @@
-"""The scheme for a steady problem: stages of one network, until it meets the tolerance or stalls."""
+"""The scheme for a steady problem: stages of one network, until it meets the
+tolerance or stalls.
+"""
 
 import numpy as np
 import torch
@@ -33,12 +35,19 @@ class SteadyScheme(Scheme):
 
     def _is_accurate(self, stage: Stage) -> bool:
         """Return whether a stage's own estimate meets the tolerance, before that is confirmed."""
-        return stage.is_settled and OfStage.of(self.problem, stage, stage.error.inside).centred <= self.tolerance
+        return (
+            stage.is_settled
+            and OfStage.of(self.problem, stage, stage.error.inside).centred <= self.tolerance
+        )
 
     def _is_zero(self, stage: Stage) -> bool:
-        """Whether a disturbance from the trivial solution of a nonlinear equation has died away."""
+        """Return whether a disturbance from the trivial solution of a nonlinear equation has died
+        away.
+        """
         negligible = VANISHED * max(map(abs, (*self.problem.traits.levels, 1e-2)))
-        return self.problem.traits.trivial and bool(np.hypot(stage.mean, stage.variation).max() < negligible)
+        return self.problem.traits.trivial and bool(
+            np.hypot(stage.mean, stage.variation).max() < negligible
+        )
 
     def step(self, device: torch.device) -> None:
         try:
@@ -55,7 +64,9 @@ class SteadyScheme(Scheme):
             self.stop = Stop.NOT_CONVERGED
 
     def _confirm(self, device: torch.device) -> Stage:
-        """Check the latest stage. If nothing bounds its softest mode, no earlier estimate holds either."""
+        """Check the latest stage. If nothing bounds its softest mode, no earlier estimate holds
+        either.
+        """
         stage = self._growth.confirm(device)
         if self.is_singular:
             self._singular_findings += 1
@@ -80,9 +91,13 @@ class SteadyScheme(Scheme):
 
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
         """Return the reason to stop after this stage, or None to go on."""
-        if is_zero or (self.latest.centred <= self.tolerance and stage.is_settled and not self.is_singular):
+        if is_zero or (
+            self.latest.centred <= self.tolerance and stage.is_settled and not self.is_singular
+        ):
             return Stop.TOLERANCE
-        if self.softness and (self.softness.amplification > SINGULAR or self._singular_findings >= MOST_FINDINGS):
+        if self.softness and (
+            self.softness.amplification > SINGULAR or self._singular_findings >= MOST_FINDINGS
+        ):
             return Stop.NOT_CONVERGED
         return self._failure(stage)
 

@@ -21,7 +21,7 @@ PROBES = 256  # The number of points on which the heights of a mound are compare
 
 
 def start_of(view: ProblemView) -> State:
-    """The user's guess, or else a constant, unless the equation is degenerate there."""
+    """Return the user's guess, or else a constant, unless the equation is degenerate there."""
     problem = view.problem
     traits = view.problem.traits
     if problem.equation is None or traits.linear:
@@ -29,7 +29,9 @@ def start_of(view: ProblemView) -> State:
     if traits.has_guess or (problem.equation.is_system and problem.domain.time):
         return Guess(problem)
     if problem.equation.is_system:
-        return Expansion.constant([each or DISTURBANCE * traits.trivial for each in traits.typical], problem.box.dim)
+        return Expansion.constant(
+            [each or DISTURBANCE * traits.trivial for each in traits.typical], problem.box.dim
+        )
     if traits.degenerate:
         return _best_mound(view)
     typical = problem.equation.typical
@@ -54,9 +56,15 @@ class Guess:
         if unknown in equation.guesses:
             return equation.guesses[unknown](x)
         for part in equation.boundary:
-            if part.is_initial and part.condition.type == "dirichlet" and unknown in part.condition.named:
+            if (
+                part.is_initial
+                and part.condition.type == "dirichlet"
+                and unknown in part.condition.named
+            ):
                 start = part.condition.named[unknown] or equation.exact[unknown]
-                at_start = torch.cat([x[:, :-1], torch.full_like(x[:, -1:], self.problem.box.lower[-1])], dim=1)
+                at_start = torch.cat(
+                    [x[:, :-1], torch.full_like(x[:, -1:], self.problem.box.lower[-1])], dim=1
+                )
                 if start.is_differentiable(at_start.detach()):
                     return start(at_start)
         typical = self.problem.traits.typical or (equation.typical,)
@@ -80,7 +88,9 @@ class Mound:
 
     def _values(self, x: Tensor) -> Tensor:
         equation = self.problem.require_equation()
-        fixed = [part for part in equation.boundary if part.condition.type in FIXING] or equation.boundary
+        fixed = [
+            part for part in equation.boundary if part.condition.type in FIXING
+        ] or equation.boundary
         nearness = x.new_zeros(len(x))
         for surface in dict.fromkeys(part.surface for part in fixed):
             distance = surface.level(x)
@@ -99,10 +109,16 @@ def _best_mound(view: ProblemView) -> Mound:
     operator = equation.operator
     level = operator.constant_jet(x, equation.typical)
     right = operator.right(x, x)
-    shape = torch.from_numpy(Mound(problem, 1.0)(view.sites(problem.box.to_unit(x).T.numpy(), operator.terms))) - level
+    shape = (
+        torch.from_numpy(
+            Mound(problem, 1.0)(view.sites(problem.box.to_unit(x).T.numpy(), operator.terms))
+        )
+        - level
+    )
     heights = np.outer([1, -1], np.logspace(-12, 12, 97)).ravel()
     residuals = (
-        (operator.at(x, x, level + height * shape) - right).abs().nan_to_num(np.inf).median() for height in heights
+        (operator.at(x, x, level + height * shape) - right).abs().nan_to_num(np.inf).median()
+        for height in heights
     )
     scores = np.array([float(each) for each in residuals]) * np.where(heights > 0, 1, 1.01)
     return Mound(problem, float(heights[scores.argmin()]))

@@ -1,7 +1,9 @@
-"""Now and then a stage begins with all neurons widened, and has the narrow ones among its candidates.
+"""Now and then a stage begins with all neurons widened, and has the narrow ones among its
+candidates.
 
-Alone, a narrow neuron takes away most of a local residual, so the greedy choice prefers it. Together, wide ones that
-overlap converge at a higher order. No exchange of single neurons leads from the former to the latter.
+Alone, a narrow neuron takes away most of a local residual, so the greedy choice prefers it.
+Together, wide ones that overlap converge at a higher order. No exchange of single neurons leads
+from the former to the latter.
 """
 
 import numpy as np

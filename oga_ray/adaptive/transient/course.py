@@ -19,15 +19,20 @@ from oga_ray.numerics.algebra import matrix_product
 from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
-SAMPLED_TIMES = 5  # Gauss points in each step.
-TILE = 1 << 19  # Entries of a temporary matrix.
-MOST_SAMPLED = 300_000  # Points at which a solution is compared with an exact one.
-RELIABLE = 0.1  # Of the size so far: the carried error up to which an unfinished march is kept.
+SAMPLED_TIMES = 5  # The Gauss points in each step at which a course is sampled.
+TILE = 1 << 19  # The most entries of a temporary matrix.
+MOST_SAMPLED = 300_000  # The most points at which a solution is compared with an exact one.
+# An unfinished march is kept as far as its carried error is below this share of the size so far.
+RELIABLE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Course(Solution):
-    """Its `error` is at first the march's own estimate: that of each step, and what became of the earlier ones."""
+    """The solution of a transient, as stretches of steps.
+
+    Its `error` is at first the march's own estimate: that of each step, and what became of the
+    earlier ones.
+    """
 
     evolution: Evolution
     stretches: tuple[Stretch, ...]
@@ -67,7 +72,9 @@ class Course(Solution):
         return sum(len(each.lengths) for each in self.stretches)
 
     def reliable(self) -> Solution:
-        """The course up to the first step whose inherited error is a large share of the size so far."""
+        """Return the course up to the first step whose inherited error is a large share of the size
+        so far.
+        """
         largest = np.zeros(len(self.mean))
         for index, each in enumerate(self.stretches):
             sizes = np.maximum(np.sqrt(each.variance + np.square(each.mean)), each.floor)
@@ -80,7 +87,7 @@ class Course(Solution):
         return self
 
     def distance(self, other: "Course") -> np.ndarray:
-        """The root mean square of the difference from another complete course."""
+        """Return the root mean square of the difference from another complete course."""
         squares = np.zeros(len(self.mean))
         for points, times, weights in self._grids():
             difference = self._on_grid(points, times)[0] - other._on_grid(points, times)[0]
@@ -88,7 +95,9 @@ class Course(Solution):
         return np.sqrt(squares)
 
     def norms_of_changes(self, changes: np.ndarray) -> np.ndarray:
-        """For each column of changes in the parameters, the root mean square of what it does to each unknown."""
+        """Return for each column of changes in the parameters the root mean square of what it does
+        to each unknown.
+        """
         squares = np.zeros((changes.shape[1], len(self.mean)))
         for points, times, weights in self._grids():
             moved = np.tensordot(changes.T, self._on_grid(points, times)[1:], 1)
@@ -96,7 +105,7 @@ class Course(Solution):
         return np.sqrt(squares)
 
     def moved(self, change: np.ndarray) -> "Course":
-        """The course after a change in the parameters, to first order."""
+        """Return the course after a change in the parameters, to first order."""
         stretches = []
         for each in self.stretches:
             polynomials = each.polynomials.copy()
@@ -105,15 +114,21 @@ class Course(Solution):
         return replace(self, stretches=tuple(stretches))
 
     def at(self, unit: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
-        """One unknown at each of these points of the unit box, and its derivatives by the parameters, as rows."""
+        """Return one unknown at each of these points of the unit box, and its derivatives by the
+        parameters, as rows.
+        """
         times = unit[:, -1] * self.evolution.span
         found = np.zeros((self.stretches[0].polynomials.shape[1], len(unit)))
         for stretch, own in self._by_stretch(times):
-            for some in np.array_split(own, math.ceil(len(own) * stretch.polynomials[0].size / TILE)):
+            for some in np.array_split(
+                own, math.ceil(len(own) * stretch.polynomials[0].size / TILE)
+            ):
                 coefficients = stretch.coefficients(times[some])
                 for unknown in np.unique(unknowns[some]).tolist():
                     rows = unknowns[some] == unknown
-                    numbers, values = self._features(stretch, unit[some[rows], :-1], VALUE.of(unknown))
+                    numbers, values = self._features(
+                        stretch, unit[some[rows], :-1], VALUE.of(unknown)
+                    )
                     found[:, some[rows]] = np.vecdot(coefficients[:, rows][..., numbers], values.T)
         return found
 
@@ -125,40 +140,63 @@ class Course(Solution):
             jets = np.array([self._on_grid(points, times, [term])[0, 0][kept] for term in terms])
             when, where = kept.nonzero()
             if len(when):
-                yield np.c_[points[where], times[when] / self.evolution.span], weights[kept] / share, jets
+                yield (
+                    np.c_[points[where], times[when] / self.evolution.span],
+                    weights[kept] / share,
+                    jets,
+                )
 
     def _grids(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Fresh points in space, some times, and the weights (times, points) of a mean over the whole course."""
+        """Yield fresh points in space, some times, and the weights (times, points) of a mean over
+        the whole course.
+        """
         random = np.random.default_rng(0)
         shares = gauss_weights(SAMPLED_TIMES) / gauss_weights(SAMPLED_TIMES).sum()
         for stretch in self.stretches:
             points, in_space = sample_in(self.evolution.first_view, stretch.basis, random)
-            times = (stretch.times[:-1, None] + np.outer(stretch.lengths, gauss_nodes(SAMPLED_TIMES))).ravel()
+            times = (
+                stretch.times[:-1, None] + np.outer(stretch.lengths, gauss_nodes(SAMPLED_TIMES))
+            ).ravel()
             in_time = np.outer(stretch.lengths, shares).ravel() / self.stretches[-1].times[-1]
             count = max(SAMPLED_TIMES, TILE // max(len(points), stretch.polynomials[0].size))
             for first in range(0, len(times), count):
-                yield points, times[first : first + count], np.outer(in_time[first : first + count], in_space)
+                yield (
+                    points,
+                    times[first : first + count],
+                    np.outer(in_time[first : first + count], in_space),
+                )
 
     def _by_stretch(self, times: np.ndarray) -> Iterator[tuple[Stretch, np.ndarray]]:
-        """Each stretch that has some of these times, with their numbers."""
+        """Yield each stretch that has some of these times, with their numbers."""
         which = np.searchsorted([each.times[-1] for each in self.stretches[:-1]], times)
         for index in np.unique(which):
             yield self.stretches[index], np.flatnonzero(which == index)
 
-    def _features(self, stretch: Stretch, points: np.ndarray, term: Derivative) -> tuple[np.ndarray, np.ndarray]:
+    def _features(
+        self, stretch: Stretch, points: np.ndarray, term: Derivative
+    ) -> tuple[np.ndarray, np.ndarray]:
         if not self.evolution.space:
             return np.array([term.unknown]), np.ones((1, len(points)))
         return features_at(self.evolution.first_view.sites(points), stretch.basis.neurons, term)
 
-    def _on_grid(self, points: np.ndarray, times: np.ndarray, terms: Sequence[Derivative] = ()) -> np.ndarray:
-        """The array (1 + parameters, terms, times, points). Without `terms`, it has the value of each unknown."""
+    def _on_grid(
+        self, points: np.ndarray, times: np.ndarray, terms: Sequence[Derivative] = ()
+    ) -> np.ndarray:
+        """Return the array (1 + parameters, terms, times, points).
+
+        Without `terms`, it has the value of each unknown.
+        """
         terms = terms or [VALUE.of(unknown) for unknown in range(len(self.mean))]
         space = self.evolution.space
-        found = np.zeros((self.stretches[0].polynomials.shape[1], len(terms), len(times), len(points)))
+        found = np.zeros(
+            (self.stretches[0].polynomials.shape[1], len(terms), len(times), len(points))
+        )
         for stretch, own in self._by_stretch(times):
             for index, term in enumerate(terms):
                 numbers, features = self._features(stretch, points, part_in_space(term, space))
-                coefficients = stretch.coefficients(times[own], order_in_time(term, space))[..., numbers]
+                coefficients = stretch.coefficients(times[own], order_in_time(term, space))[
+                    ..., numbers
+                ]
                 for values, each in zip(found[:, index], coefficients):
                     values[own] = matrix_product(np.ascontiguousarray(each), features)
         return found
@@ -181,4 +219,6 @@ class Course(Solution):
         limits = [-math.inf, math.inf]
         if self.end < 1:
             limits[0 if box.is_backward else 1] = times[0 if box.is_backward else -1]
-        return stepped_network(table, [torch.from_numpy(each.copy()) for each in polynomials], times, limits, planes)
+        return stepped_network(
+            table, [torch.from_numpy(each.copy()) for each in polynomials], times, limits, planes
+        )

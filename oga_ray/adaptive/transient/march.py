@@ -1,7 +1,8 @@
 """One pass over the span of time.
 
-Steps are taken with the present neurons for as long as their error in space is allowed. From the first that falls
-short, a few more look ahead, so that the next neurons are chosen for what is to come. Then those steps are repeated.
+Steps are taken with the present neurons for as long as their error in space is allowed. From the
+first that falls short, a few more look ahead, so that the next neurons are chosen for what is to
+come. Then those steps are repeated.
 """
 
 import math
@@ -17,7 +18,7 @@ from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.steady.projection import NotFinite
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.enrichment import MOST_NEURONS, Enrichment
-from oga_ray.adaptive.transient.failures import Failure, Watch, jump_in
+from oga_ray.adaptive.transient.failures import Failure, FailureWatch, jump_in
 from oga_ray.adaptive.transient.space.degeneracy import Degeneracy
 from oga_ray.adaptive.transient.space.evolution import Evolution
 from oga_ray.adaptive.transient.space.invasion import Invasion
@@ -32,22 +33,33 @@ from oga_ray.adaptive.transient.stretch import Stretch
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.problem.formulas.fitted import on_trial
 
-FIRST_LENGTH = 0.1  # Of the span.
-MOST_STEPS = 1000  # In one call, after which a run can report its progress or be interrupted.
-MOST_AHEAD = 8, 24  # Steps that look ahead: with any equation, and with a fixed operator, whose steps cost little.
-AHEAD_WORK = 6.0  # The work that looking ahead may take, over that of one system. An enrichment takes about half.
+FIRST_LENGTH = 0.1  # The length of the first step that is tried, as a share of the span.
+# The most steps in one call, after which a run can report its progress or be interrupted.
+MOST_STEPS = 1000
+# The most steps that look ahead: with any equation, and with a fixed operator, whose steps cost
+# little.
+MOST_AHEAD = 8
+MOST_AHEAD_IF_FIXED = 24
+# The work that looking ahead may take, over that of one system. An enrichment takes about half.
+AHEAD_WORK = 6.0
 FAR_SHORT = 10.0  # Looking ahead ends at a step whose error is so many times that of the first.
 USELESS = 0.03  # A relative error in space at which later steps say nothing of what is to come.
-LENGTH_RANGE = 6.0  # Looking ahead also ends at a step that is so many times longer or shorter than the first.
-PATIENCE = 5  # Enrichments for one step that may fail to help, before its error is accepted.
-FEW_NEURONS = 150  # Up to so many, enrichments cost little, and the patience is twice that.
-ENRICHMENT_WORK = 1e9  # What an enrichment costs beside its factorisations, in floating-point operations.
+LENGTH_RANGE = (
+    6.0  # Looking ahead also ends at a step that is so many times longer or shorter than the first.
+)
+PATIENCE = 5  # So many enrichments for one step may fail to help, before its error is accepted.
+FEW_NEURONS = 150  # Up to so many neurons, enrichments cost little, and the patience is doubled.
+ENRICHMENT_WORK = (
+    1e9  # What an enrichment costs beside its factorisations, in floating-point operations.
+)
 
 
 class March:
-    """Each step may have an error of `tolerance` times the variation of u, which an earlier march has `expected`.
+    """One pass over the span of time, with one tolerance.
 
-    A step has at `most` so many neurons. The first ones are those of a `basis` that an earlier march has found.
+    Each step may have an error of `tolerance` times the variation of u, which an earlier march has
+    `expected`. A step has at `most` so many neurons. The first ones are those of a `basis` that an
+    earlier march has found.
     """
 
     def __init__(
@@ -62,22 +74,32 @@ class March:
     ) -> None:
         self.evolution = evolution
         self.tolerance = tolerance
-        self.parameters = np.zeros(0) if parameters is None else parameters  # The values of the unknown ones.
+        # The values of the unknown ones.
+        self.parameters = np.zeros(0) if parameters is None else parameters
         self.stretches: list[Stretch] = []
         self.work = 0.0  # In floating-point operations.
         self.failure: Failure | None = None
-        self.is_capped = False  # Whether the user's cap on the neurons has kept a step from its tolerance.
-        self.excess = 1.0  # The largest error in space that had to be accepted, over the allowed one.
-        self.worst: tuple[float, ...] = ()  # Where and when that was, or where u jumps, in the unit box.
+        self.is_capped = (
+            False  # Whether the user's cap on the neurons has kept a step from its tolerance.
+        )
+        self.excess = (
+            1.0  # The largest error in space that had to be accepted, over the allowed one.
+        )
+        # Where and when that was, or where u jumps, in the unit box.
+        self.worst: tuple[float, ...] = ()
         self._expected = expected
         self._most = most
         self._random = random
         self._timetable = Timetable(evolution, tolerance)
-        self._watch = Watch(evolution)
-        self._basis = replace(basis or _first_basis(evolution), degeneracy=Degeneracy.of(evolution.problem, tolerance))
+        self._watch = FailureWatch(evolution)
+        self._basis = replace(
+            basis or _first_basis(evolution), degeneracy=Degeneracy.of(evolution.problem, tolerance)
+        )
         self._position: Position | None = None
-        self._misses: list[tuple[float, float]] = []  # The shortfall and the length of each attempt at the next step.
-        self._place: tuple[float, ...] = ()  # Where the last enrichment has found the largest residual.
+        # The shortfall and the length of each attempt at the next step.
+        self._misses: list[tuple[float, float]] = []
+        # Where the last enrichment has found the largest residual.
+        self._place: tuple[float, ...] = ()
         self._slack = 1.0  # The shortfall that is accepted at present.
 
     @property
@@ -108,7 +130,9 @@ class March:
             if not self.time:
                 self._position = self._first_position(lines)
             try:
-                ahead = self._advance(Stepper(lines, self._timetable, self.tolerance, self.parameters, device))
+                ahead = self._advance(
+                    Stepper(lines, self._timetable, self.tolerance, self.parameters, device)
+                )
                 if ahead and isinstance(lines, OnCells):
                     self._improve(lines, ahead, device)
             except (Stuck, NotFinite):
@@ -130,7 +154,9 @@ class March:
     def _first_position(self, lines: Lines) -> Position:
         start = lines.start()
         changes = np.zeros((1 + len(self.parameters), *start.shape))
-        for change, (moved, step) in zip(changes[1:], nudged(self.evolution.equation.parameters, self.parameters)):
+        for change, (moved, step) in zip(
+            changes[1:], nudged(self.evolution.equation.parameters, self.parameters)
+        ):
             with on_trial(moved):
                 change[:] = (lines.start() - start) / step
         norms = lines.norms(start[:1])[0]
@@ -139,12 +165,18 @@ class March:
         if self._position:
             return replace(self._position, start=start, tangents=changes)
         span = self.evolution.span
-        length = FIRST_LENGTH * span * 2 ** -self._random.random()  # So no two marches have the same steps.
+        # So no two marches have the same steps.
+        length = FIRST_LENGTH * span * 2 ** -self._random.random()
         yardstick = Yardstick.first(norms, self._expected, span)
-        return Position(0.0, 0, length, 0.0, start, changes, yardstick, first_sizes(self.evolution.problem))
+        return Position(
+            0.0, 0, length, 0.0, start, changes, yardstick, first_sizes(self.evolution.problem)
+        )
 
     def _advance(self, stepper: Stepper) -> list[Step]:
-        """Keep the steps that are accurate. Returns the first that is not, and those that look ahead from it."""
+        """Keep the steps that are accurate.
+
+        Return the first that is not, and those that look ahead from it.
+        """
         taken: list[Stretch] = []
         most = 1 if self._is_step_by_step else MOST_STEPS
         try:
@@ -157,7 +189,9 @@ class March:
                 self._position = after
                 self._misses = []
                 self._slack = max(1.0, min(self._slack, 2 * step.shortfall))
-                self.failure = self._watch.after(step, stepper.lines, self._timetable.interval(step.position.time)[0])
+                self.failure = self._watch.after(
+                    step, stepper.lines, self._timetable.interval(step.position.time)[0]
+                )
                 if self.is_over:
                     break
             return []
@@ -173,9 +207,15 @@ class March:
         if self._is_step_by_step or first.shortfall * self.tolerance > USELESS:
             return steps
         solver = stepper.solver
-        budget = solver.work + AHEAD_WORK * (solver.system.factorisation_work + ENRICHMENT_WORK / 10)
-        while len(steps) < MOST_AHEAD[self.evolution.has_fixed_operator] and solver.work < budget:
-            if position.time == self.evolution.span or not steps[-1].shortfall < FAR_SHORT * first.shortfall:
+        budget = solver.work + AHEAD_WORK * (
+            solver.system.factorisation_work + ENRICHMENT_WORK / 10
+        )
+        most = MOST_AHEAD_IF_FIXED if self.evolution.has_fixed_operator else MOST_AHEAD
+        while len(steps) < most and solver.work < budget:
+            if (
+                position.time == self.evolution.span
+                or not steps[-1].shortfall < FAR_SHORT * first.shortfall
+            ):
                 break
             try:
                 step, position = stepper.look_ahead(position)
@@ -193,10 +233,13 @@ class March:
             self.failure = Failure.JUMP
             self.worst = (*place, self.time / self.evolution.span)
             return
-        # A shorter step has thinner layers, so the errors of longer ones say nothing of the progress on it.
+        # A shorter step has thinner layers, so the errors of longer ones say nothing of the
+        # progress on it.
         self._misses.append((first.shortfall, first.length))
         is_alike = first.is_solved and self.evolution.is_parabolic
-        misses = [miss for miss, length in self._misses if first.length > 0.7 * length or not is_alike]
+        misses = [
+            miss for miss, length in self._misses if first.length > 0.7 * length or not is_alike
+        ]
         most = min(self._most, MOST_NEURONS)
         is_full = len(self._basis.neurons) + 0.1 * min(most, 120) >= most
         patience = PATIENCE if len(self._basis.neurons) > FEW_NEURONS else 2 * PATIENCE
@@ -225,7 +268,7 @@ class March:
 
 
 def _first_basis(evolution: Evolution) -> Basis:
-    """A constant for each unknown, on cells that follow the data."""
+    """Return a constant for each unknown, on cells that follow the data."""
     neurons = Neurons.constants(len(evolution.orders), evolution.space)
     if not evolution.space:
         return Basis(neurons, None)

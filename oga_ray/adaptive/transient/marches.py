@@ -1,8 +1,10 @@
-"""The scheme for a transient: marches with ever tighter tolerances, each of which is a check on the one before.
+"""The scheme for a transient: marches with ever tighter tolerances, each of which is a check on the
+one before.
 
-A march controls the error of each step, and that is not the error of the solution: errors add up, grow or die out.
-Two marches have other neurons, cells and steps. So their distance is about the error of the coarser one, and shows by
-what factor its own estimate was off. That factor is applied to the finer one's.
+A march controls the error of each step, and that is not the error of the solution: errors add up,
+grow or die out. Two marches have other neurons, cells and steps. So their distance is about the
+error of the coarser one, and shows by what factor its own estimate was off. That factor is applied
+to the finer one's.
 """
 
 import math
@@ -25,8 +27,10 @@ from oga_ray.ridges.greedy.update import Stop
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The tolerances of the first two marches over the user's; and the least error, over the distance of two."""
+class Margins:
+    """The tolerances of the first two marches over the user's; and the least error, over the
+    distance of two.
+    """
 
     first: float
     second: float
@@ -34,28 +38,39 @@ class Plan:
 
 
 # A margin costs little in an ODE, more on a line, and most with further axes or a kink that moves.
-ORDINARY = Plan(2.0, 0.1, 0.5)
-WITH_A_BAND = Plan(0.02, 0.001, 0.5)  # Of an ODE. An error within a band of latent heat grows as u leaves it.
-ON_A_LINE = Plan(3.0, 0.25, 0.25)
-COSTLY = Plan(5.0, 0.65, 0.05)
-COSTLY_WAVE = Plan(5.0, 0.4, 0.1)  # Its errors do not die out.
-COARSEST = 0.03  # The tolerance of the first march, at most.
-FINEST = 1e-14  # That of any march, at least.
-TIGHTENING = 3.0, 100.0  # Of the tolerance from one march to the next: at least, and at most.
-AFTER_FAILURE = 100.0, 8.0  # The tightening after a march that has failed: of an ODE, and on a domain.
-AIM = 0.5  # Of the user's tolerance: what a further march aims for.
-SAFETY = 1.5  # Of the finer march's error, over what the distance and the two own estimates give.
-INHERITED = 0.6  # Of its first neurons, a march takes over so many from the one before. With all, they might agree.
-UNSEEN = 0.05  # Of a march's tolerance: the error that its steps are taken to have at least.
+ORDINARY = Margins(2.0, 0.1, 0.5)
+# In an ODE, an error within a band of latent heat grows as u leaves it.
+WITH_A_BAND = Margins(0.02, 0.001, 0.5)
+ON_A_LINE = Margins(3.0, 0.25, 0.25)
+COSTLY = Margins(5.0, 0.65, 0.05)
+COSTLY_WAVE = Margins(5.0, 0.4, 0.1)  # The errors of a wave do not die out.
+COARSEST = 0.03  # The largest tolerance of a first march.
+FINEST = 1e-14  # The smallest tolerance of any march.
+# The factor by which the tolerance falls from one march to the next: at least, and at most.
+LEAST_TIGHTENING = 3.0
+MOST_TIGHTENING = 100.0
+# That factor after a march that has failed: on a domain, and in an ODE.
+AFTER_FAILURE = 8.0
+AFTER_FAILURE_OF_ODE = 100.0
+AIM = 0.5  # The share of the user's tolerance that a further march aims for.
+# The finer march's error is taken to be so many times what the distance and the two own estimates
+# give.
+SAFETY = 1.5
+# The share of its first neurons that a march passes on to the next. With all of them, the two might
+# agree by chance.
+INHERITED = 0.6
+UNSEEN = 0.05  # A march's steps are taken to have an error of at least this share of its tolerance.
 FEWEST_INHERITED = 100  # Fewer neurons are soon found anew, and the marches are then independent.
-MANY_NEURONS = 150
+MANY_NEURONS = 150  # From so many neurons on, the error of a march varies little by chance.
 MOST_SHARE = 2.0  # The error of the finer march over the distance, if it is hardly finer.
 UNRELATED = 0.3  # The distance of two marches that have nothing in common, over the variation.
-AGREED = 0.1  # An estimated error below which complete marches count for more than later ones that fail.
+AGREED = (
+    0.1  # An estimated error below which complete marches count for more than later ones that fail.
+)
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
 
 
-def _plan_for(evolution: Evolution, tolerance: float) -> Plan:
+def _margins_for(evolution: Evolution, tolerance: float) -> Margins:
     if Degeneracy.of(evolution.problem, tolerance):
         return COSTLY
     if evolution.space > 1:
@@ -66,18 +81,19 @@ def _plan_for(evolution: Evolution, tolerance: float) -> Plan:
 
 
 class Marches(Scheme):
-    """Its solutions are the complete marches."""
+    """The scheme for a transient. Its solutions are the complete marches."""
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
         self._evolution = Evolution(problem)
         self._before: Course | None = None  # The last complete march, with its own estimate.
-        self._spent: list[tuple[float, float]] = []  # The tolerance and the work of each march that has ended.
+        # The tolerance and the work of each march that has ended.
+        self._spent: list[tuple[float, float]] = []
         self._likely = math.inf  # The centred error of that march, with no allowance for chance.
         self._failed_at: float | None = None  # The time at which the last march has failed.
         self._furthest: Solution = NoSolution.of(problem)  # The sound part of that march.
-        self._plan = _plan_for(self._evolution, tolerance)
-        first = max(min(self._plan.first * tolerance, COARSEST), 10 * FINEST)
+        self._margins = _margins_for(self._evolution, tolerance)
+        first = max(min(self._margins.first * tolerance, COARSEST), 10 * FINEST)
         self.march = March(self._evolution, first, None, most, self.random)
 
     @property
@@ -110,14 +126,22 @@ class Marches(Scheme):
             self.stop = Stop.WORK_LIMIT
 
     def _check_failure(self) -> None:
-        """An error that the equation amplifies may blow up where u does not. Then a tighter march gets further."""
+        """Believe a failure, or try a tighter march.
+
+        An error that the equation amplifies may blow up where u does not.
+        """
         march = self.march
-        is_repeated = self._failed_at is not None and abs(march.time - self._failed_at) <= SAME_TIME * march.time
+        is_repeated = (
+            self._failed_at is not None
+            and abs(march.time - self._failed_at) <= SAME_TIME * march.time
+        )
         if march.failure == Failure.JUMP and self.problem.traits.linear:
-            # Ridges in space and time travel with a jump, and hold it far better than any number of steps.
+            # Ridges in space and time travel with a jump, and hold it far better than any number of
+            # steps.
             self.successor = SteadyScheme(self.problem, self.tolerance, self.most, self.seed)
         elif is_repeated or march.failure == Failure.JUMP:
-            if self.best.centred > AGREED:  # A march that has reached the end has then passed over the failure.
+            # A march that has reached the end has then passed over the failure.
+            if self.best.centred > AGREED:
                 self.solutions = []
             has_blown_up = march.failure == Failure.BLOW_UP and not self.solutions
             self.stop = Stop.BLOW_UP if has_blown_up else Stop.NOT_CONVERGED
@@ -127,7 +151,8 @@ class Marches(Scheme):
             course = march.course
             self._failed_at = march.time
             self._furthest = course.reliable() if isinstance(course, Course) else course
-            self._start(march.tolerance / AFTER_FAILURE[self._evolution.space > 0])
+            tightening = AFTER_FAILURE if self._evolution.space else AFTER_FAILURE_OF_ODE
+            self._start(march.tolerance / tightening)
 
     def _start(self, tolerance: float) -> None:
         last = self.solutions[-1] if self.solutions else None
@@ -137,7 +162,9 @@ class Marches(Scheme):
             basis = self.march.stretches[0].basis
             kept = int(INHERITED * len(basis.neurons))
             basis = replace(basis, neurons=basis.neurons[:kept])
-        self.march = March(self._evolution, max(tolerance, FINEST), expected, self.most, self.random, basis)
+        self.march = March(
+            self._evolution, max(tolerance, FINEST), expected, self.most, self.random, basis
+        )
 
     def _complete(self) -> None:
         march = self.march
@@ -148,7 +175,7 @@ class Marches(Scheme):
         self.solutions.append(self._checked(course, before) if before else course.undetermined())
         centred = self.solutions[-1].centred
         if not before:
-            self._start(min(self._plan.second * self.tolerance, march.tolerance / 5))
+            self._start(min(self._margins.second * self.tolerance, march.tolerance / 5))
         elif centred <= self.tolerance:
             self.stop = Stop.TOLERANCE
         elif march.is_capped:
@@ -161,39 +188,49 @@ class Marches(Scheme):
             self._tighten(centred if centred > UNRELATED else self._likely)
 
     def _is_rounding(self, course: Course, before: Course) -> bool:
-        """Whether rounding has kept a tighter march from doing better."""
+        """Return whether rounding has kept a tighter march from doing better."""
         is_stalled = course.local_error > 0.7 * before.local_error
         is_tiny = course.local_error < NEAR_ROUNDING * course.norm
         return bool((is_stalled & is_tiny)[(self.solutions[-1].error / course.scale).argmax()])
 
     def _checked(self, course: Course, before: Course) -> Course:
-        """The finer course with its estimated error. The coarser one's is corrected too."""
+        """Return the finer course with its estimated error, and correct the coarser one's too."""
         distance = np.nan_to_num(course.distance(before), nan=math.inf)
         (earlier, _), (last, _) = self._spent[-2:]
         coarse = max(float((before.local_error / course.scale).max()), UNSEEN * earlier)
         fine = max(float((course.local_error / course.scale).max()), UNSEEN * last)
         # If both errors have the same shape, the distance is only their difference (Richardson).
         share = SAFETY * fine / (coarse - fine) if coarse > fine else MOST_SHARE
-        self._likely = float((np.maximum(course.error, distance * min(share, MOST_SHARE)) / course.scale).max())
+        self._likely = float(
+            (np.maximum(course.error, distance * min(share, MOST_SHARE)) / course.scale).max()
+        )
         # The error of a few neurons varies more by chance.
-        least_share = self._plan.least_share if course.size < MANY_NEURONS else COSTLY.least_share
+        least_share = (
+            self._margins.least_share if course.size < MANY_NEURONS else COSTLY.least_share
+        )
         error = np.maximum(course.error, distance * min(max(share, least_share), MOST_SHARE))
         # Two courses that have nothing in common say nothing of how much better the finer one is.
         error = np.where(distance > UNRELATED * course.scale, np.maximum(error, distance), error)
-        self.solutions[-1] = before.with_error(np.maximum(before.error, np.maximum(distance, error)))
+        self.solutions[-1] = before.with_error(
+            np.maximum(before.error, np.maximum(distance, error))
+        )
         return course.with_error(error)
 
     def _tighten(self, centred: float) -> None:
-        """Start the march that should meet the tolerance, or the tightest that the work that is left allows."""
+        """Start the march that should meet the tolerance, or the tightest that the work that is
+        left allows.
+        """
         (earlier, before), (last, work) = self._spent[-2:]
-        least, most = TIGHTENING
+        most = MOST_TIGHTENING
         factor = centred / (AIM * self.tolerance)
         if not self._evolution.space:
             most = most**2
         elif self._evolution.order > 1:
-            factor = math.sqrt(factor)  # What adds up in a wave is its phase, whose error is the square of a step's.
-        wanted = last / min(max(factor, least), most)
-        power = min(max(math.log(work / before) / math.log(earlier / last), 0.2), 1.0)  # By which the work grows.
+            # What adds up in a wave is its phase, whose error is the square of a step's.
+            factor = math.sqrt(factor)
+        wanted = last / min(max(factor, LEAST_TIGHTENING), most)
+        # By which the work grows.
+        power = min(max(math.log(work / before) / math.log(earlier / last), 0.2), 1.0)
         affordable = last * (1.3 * work / max(self._work_left, 1.0)) ** (1 / power)
         if affordable > last / 1.5:
             self.stop = Stop.WORK_LIMIT

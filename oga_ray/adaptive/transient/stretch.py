@@ -1,4 +1,6 @@
-"""What is kept of a march: stretches of steps with the same neurons, and a polynomial in time for each coefficient."""
+"""What is kept of a march: stretches of steps with the same neurons, and a polynomial in time for
+each coefficient.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +18,16 @@ OF_RESIDUAL = 0.5  # The error in space, over the weighted residual.
 
 @dataclass(frozen=True)
 class Stretch:
-    """Consecutive steps with one basis. The arrays have a row for each step, and in it an entry for each unknown."""
+    """Consecutive steps with one basis.
+
+    The arrays have a row for each step, and in it an entry for each unknown.
+    """
 
     basis: Basis
     points: int
     times: np.ndarray  # The start of the first step, and the end of each.
-    # The Legendre coefficients (steps, 1 + parameters, degree + 1, neurons): of u, and of its derivative by each.
+    # The Legendre coefficients (steps, 1 + parameters, degree + 1, neurons): of u, and of its
+    # derivative by each.
     polynomials: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
@@ -31,7 +37,10 @@ class Stretch:
 
     @classmethod
     def of_step(cls, step: Step, carried: Tangents, lines: Lines) -> "Stretch":
-        """An unknown's polynomial goes through its start, unless that contradicts the equations."""
+        """Turn one step into a stretch.
+
+        An unknown's polynomial goes through its start, unless that contradicts the equations.
+        """
         position = step.position
         starts = np.concatenate([position.start[None, :1], position.tangents[1:, :1]])
         changes = np.concatenate([step.function[None, 0], carried.functions[1:, 0]]) - starts
@@ -41,18 +50,25 @@ class Stretch:
             polynomials[:, :-1, jumps] = radau.THROUGH_STAGES @ changes[..., jumps]
             polynomials[:, -1, jumps] = 0.0
         polynomials[:, :1] += starts
-        local = np.hypot(np.hypot(step.in_time, OF_RESIDUAL * step.in_space), EPSILON * step.moments.size)
+        local = np.hypot(
+            np.hypot(step.in_time, OF_RESIDUAL * step.in_space), EPSILON * step.moments.size
+        )
         inherited = carried.error(lines)
         inherited[np.isnan(inherited)] = math.inf
-        inherited[(step.moments.size == 0) & (local == 0)] = 0.0  # An unknown that is exactly 0 has nothing to round.
+        inherited[(step.moments.size == 0) & (local == 0)] = (
+            0.0  # An unknown that is exactly 0 has nothing to round.
+        )
         rows = polynomials, step.moments.mean, step.moments.variance, step.floor, local, inherited
         return cls(
-            lines.basis, lines.equations.count, np.array([position.time, step.end]), *(row[None] for row in rows)
+            lines.basis,
+            lines.equations.count,
+            np.array([position.time, step.end]),
+            *(row[None] for row in rows),
         )
 
     @classmethod
     def joined(cls, parts: Sequence["Stretch"]) -> "Stretch":
-        """Of consecutive stretches with the same basis."""
+        """Join consecutive stretches that have the same basis."""
         first = parts[0]
         times = np.concatenate([first.times[:1], *(part.times[1:] for part in parts)])
         names = "polynomials", "mean", "variance", "floor", "local_error", "carried_error"
@@ -60,16 +76,27 @@ class Stretch:
         return cls(first.basis, first.points, times, *arrays)
 
     def first(self, count: int) -> "Stretch":
-        """The stretch of only so many steps."""
-        arrays = self.polynomials, self.mean, self.variance, self.floor, self.local_error, self.carried_error
-        return Stretch(self.basis, self.points, self.times[: count + 1], *(each[:count] for each in arrays))
+        """Return the stretch of only so many steps."""
+        arrays = (
+            self.polynomials,
+            self.mean,
+            self.variance,
+            self.floor,
+            self.local_error,
+            self.carried_error,
+        )
+        return Stretch(
+            self.basis, self.points, self.times[: count + 1], *(each[:count] for each in arrays)
+        )
 
     @property
     def lengths(self) -> np.ndarray:
         return np.diff(self.times)
 
     def coefficients(self, times: np.ndarray, order: int = 0) -> np.ndarray:
-        """The coefficients (1 + parameters, times, neurons) at these times, or with order 1 their rates."""
+        """Return the coefficients (1 + parameters, times, neurons) at these times, or with order 1
+        their rates.
+        """
         steps = np.searchsorted(self.times[1:-1], times)
         lengths = self.lengths[steps]
         places = (times - self.times[steps]) / lengths

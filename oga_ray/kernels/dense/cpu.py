@@ -1,7 +1,8 @@
 """Fused kernels for scattered points on the CPU.
 
-Points are packed in tiles that fit the first-level cache, and four neurons at a time sweep a tile. A ReLU
-neuron that is zero on a tile's bounding box is skipped, so points that are sorted in space cost less.
+Points are packed in tiles that fit the first-level cache, and four neurons at a time sweep a tile.
+A ReLU neuron that is zero on a tile's bounding box is skipped, so points that are sorted in space
+cost less.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +13,14 @@ from numpy import ndarray
 from torch import Tensor
 
 from oga_ray.kernels.activations import Activation, Relu
-from oga_ray.kernels.dense.steps import TILE, evaluate_tile, find_live, number_directions, pair_separate, pair_shared
+from oga_ray.kernels.dense.steps import (
+    TILE,
+    evaluate_tile,
+    find_live,
+    number_directions,
+    pair_separate,
+    pair_shared,
+)
 from oga_ray.kernels.points import Points
 from oga_ray.kernels.simd.activations import Code, encode
 from oga_ray.kernels.simd.jit import VECTOR_BYTES, chunk_count, chunk_table, helper, kernel
@@ -24,19 +32,23 @@ NONE_FLIPPED = np.empty((0, 0), bool)
 
 
 class Tiles(NamedTuple):
+    """Points in tiles that fit the first-level cache, each with its bounding box."""
+
     points: ndarray  # (tile, axis, point)
     boxes: ndarray  # (tile, centre or radius, axis)
     chunks: ndarray  # See `chunks_of`.
 
 
-class Neurons(NamedTuple):
+class SignedRidges(NamedTuple):
+    """Ridges as a kernel takes them, with the chunks on which each has its sign flipped."""
+
     rows: ndarray
     flipped: ndarray  # (chunk, neuron), or empty.
     may_be_dead: bool
 
 
 def _pack(points: Points, dtype: type) -> tuple[Tiles, tuple[Any, ...]]:
-    """The tiles, and the SIMD lanes for their precision."""
+    """Return the points in tiles, and the SIMD lanes for their precision."""
     coordinates = points.coordinates
     if missing := -points.count % TILE:
         coordinates = torch.cat([coordinates, coordinates[:, -1:].expand(-1, missing)], dim=1)
@@ -46,18 +58,22 @@ def _pack(points: Points, dtype: type) -> tuple[Tiles, tuple[Any, ...]]:
     low = view.amin(2)
     high = view.amax(2)
     boxes = torch.stack([(low + high) / 2, (high - low) / 2 + 1e-12], dim=1).contiguous().numpy()
-    return Tiles(tiles, boxes, points.layout(chunks_of)), (dtype(0),) * (VECTOR_BYTES // tiles.itemsize)
+    return Tiles(tiles, boxes, points.layout(chunks_of)), (dtype(0),) * (
+        VECTOR_BYTES // tiles.itemsize
+    )
 
 
 def chunks_of(points: Points) -> ndarray:
-    """Each task's first tile, and the one after its last."""
+    """Return each task's first tile, and the one after its last."""
     tiles = -(-points.count // TILE)
     return chunk_table(chunk_count(tiles, 4), tiles)
 
 
 @helper
-def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]:
-    """The neurons as this task takes them: as rows in the working precision, and as columns."""
+def _signed(given: SignedRidges, task: int, like: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the neurons as this task takes them: as rows in the working precision,
+    and as columns.
+    """
     rows = given.rows
     flipped = given.flipped
     neurons = aligned_zeros(rows.shape, like)
@@ -71,7 +87,13 @@ def _signed(given: Neurons, task: int, like: ndarray) -> tuple[ndarray, ndarray]
 
 @helper
 def _pair_chunk(
-    task: int, packed: Tiles, lanes: Lanes, given: Neurons, code: Code, fields: ndarray, out: ndarray
+    task: int,
+    packed: Tiles,
+    lanes: Lanes,
+    given: SignedRidges,
+    code: Code,
+    fields: ndarray,
+    out: ndarray,
 ) -> None:
     tiles = packed.points
     sums = out[task]
@@ -96,19 +118,36 @@ def _pair_chunk(
         if nonzero:
             count = find_live(columns, packed.boxes[index], given.may_be_dead, peaks, live)
             if shared:
-                pair_shared(tiles[index], local, neurons, live[:count], code, lanes, sums, (direction, projected))
+                pair_shared(
+                    tiles[index],
+                    local,
+                    neurons,
+                    live[:count],
+                    code,
+                    lanes,
+                    sums,
+                    (direction, projected),
+                )
             else:
                 pair_separate(tiles[index], local, neurons, live[:count], code, lanes, sums)
 
 
 @kernel
-def _pair(packed: Tiles, lanes: Lanes, given: Neurons, code: Code, fields: ndarray, sums: ndarray) -> None:
+def _pair(
+    packed: Tiles, lanes: Lanes, given: SignedRidges, code: Code, fields: ndarray, sums: ndarray
+) -> None:
     in_parallel(_pair_chunk, len(packed.chunks), (packed, lanes, given, code, fields, sums))
 
 
 @helper
 def _evaluate_chunk(
-    task: int, packed: Tiles, lanes: Lanes, given: Neurons, code: Code, by_chunk: ndarray, out: ndarray
+    task: int,
+    packed: Tiles,
+    lanes: Lanes,
+    given: SignedRidges,
+    code: Code,
+    by_chunk: ndarray,
+    out: ndarray,
 ) -> None:
     tiles = packed.points
     coefficients = by_chunk[task % len(by_chunk)]
@@ -129,41 +168,78 @@ def _evaluate_chunk(
 
 
 @kernel
-def _evaluate(packed: Tiles, lanes: Lanes, given: Neurons, code: Code, coefficients: ndarray, out: ndarray) -> None:
-    in_parallel(_evaluate_chunk, len(packed.chunks), (packed, lanes, given, code, coefficients, out))
+def _evaluate(
+    packed: Tiles,
+    lanes: Lanes,
+    given: SignedRidges,
+    code: Code,
+    coefficients: ndarray,
+    out: ndarray,
+) -> None:
+    in_parallel(
+        _evaluate_chunk, len(packed.chunks), (packed, lanes, given, code, coefficients, out)
+    )
 
 
 def _arguments(
     points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, dtype: type
 ) -> tuple[Any, ...]:
-    given = Neurons(neurons.numpy(), flipped, isinstance(activation, Relu))
+    given = SignedRidges(neurons.numpy(), flipped, isinstance(activation, Relu))
     return *points.layout(_pack, dtype), given, encode(activation)
 
 
 def evaluate_by_chunk(
-    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, coefficients: ndarray, out: Tensor
+    points: Points,
+    activation: Activation,
+    neurons: Tensor,
+    flipped: ndarray,
+    coefficients: ndarray,
+    out: Tensor,
 ) -> None:
-    """`flipped` and `coefficients` have a row per chunk. A flipped neuron is σ(-t) there."""
-    _evaluate(*_arguments(points, activation, neurons, flipped, np.float64), coefficients, out.numpy())
+    """Evaluate a network whose signs and coefficients differ from one chunk of points to the next.
+
+    `flipped` and `coefficients` have a row per chunk. A flipped neuron is σ(-t) there.
+    """
+    _evaluate(
+        *_arguments(points, activation, neurons, flipped, np.float64), coefficients, out.numpy()
+    )
 
 
 def pair_by_chunk(
-    points: Points, activation: Activation, neurons: Tensor, flipped: ndarray, fields: Tensor, dtype: type
+    points: Points,
+    activation: Activation,
+    neurons: Tensor,
+    flipped: ndarray,
+    fields: Tensor,
+    dtype: type,
 ) -> ndarray:
+    """Return the sums of `pair` for each chunk of points and each neuron."""
     sums = np.zeros((len(points.layout(chunks_of)), len(neurons)))
     _pair(*_arguments(points, activation, neurons, flipped, dtype), fields.numpy(), sums)
     return sums
 
 
-def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+def evaluate(
+    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
     evaluate_by_chunk(points, activation, neurons, NONE_FLIPPED, coefficients.numpy()[None], out)
 
 
-def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor, dtype: type = np.float64) -> Tensor:
-    """With `dtype` float32 (ReLU only), a tile is summed in single precision at twice the speed."""
+def pair(
+    points: Points,
+    activation: Activation,
+    neurons: Tensor,
+    fields: Tensor,
+    dtype: type = np.float64,
+) -> Tensor:
+    """Do `kernels.pair`. With `dtype` float32, for a ReLU only, a tile is summed in single
+    precision at twice the speed.
+    """
     return add_chunks(pair_by_chunk(points, activation, neurons, NONE_FLIPPED, fields, dtype))
 
 
 def add_chunks(sums: ndarray) -> Tensor:
     # Not sum(0) alone: NumPy would add a single column in another order than several.
-    return torch.from_numpy(np.add.accumulate(sums, axis=0)[-1] if sums.shape[1] == 1 else sums.sum(0))
+    return torch.from_numpy(
+        np.add.accumulate(sums, axis=0)[-1] if sums.shape[1] == 1 else sums.sum(0)
+    )

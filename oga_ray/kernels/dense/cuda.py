@@ -1,4 +1,6 @@
-"""Fused float64 Triton kernels for scattered points on CUDA. No atomics, so results repeat exactly."""
+"""Fused float64 Triton kernels for scattered points on CUDA. No atomics, so results
+repeat exactly.
+"""
 
 from dataclasses import astuple
 
@@ -11,12 +13,15 @@ from oga_ray.kernels.cuda import MAX_SPLITS, add_up, dot_products, launch, tanh_
 from oga_ray.kernels.points import Points
 
 BLOCKS = {"POINTS": 64, "NEURONS": 8}  # Four values per thread of four warps. Not tuned on a GPU.
+# The negative degrees that stand for the smooth activations in a kernel.
 FAMILIES = {Smooth: -1, Wave: -2}
 
 
 @triton.jit
 def _activate(t: tl.tensor, shape: tl.tensor, DEGREE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """(σ(t), σ'(t)). A negative degree selects one of FAMILIES, whose numbers are at `shape`."""
+    """Return σ(t) and σ'(t). A negative degree selects one of FAMILIES, whose numbers are at
+    `shape`.
+    """
     if DEGREE == -2:
         sine = tl.sin(t)
         cosine = tl.cos(t)
@@ -66,7 +71,9 @@ def pair_kernel(
         if GRADIENT:
             total += slope * dot_products(fields + count, point, count, neurons, neuron, size, dim)
         start += tl.num_programs(1) * POINTS
-    tl.store(out + neuron * tl.num_programs(1) + tl.program_id(1), tl.sum(total, 1), mask=neuron < size)
+    tl.store(
+        out + neuron * tl.num_programs(1) + tl.program_id(1), tl.sum(total, 1), mask=neuron < size
+    )
 
 
 @triton.jit(do_not_specialize=["count", "size", "dim"])
@@ -97,9 +104,12 @@ def evaluate_kernel(
         if GRADIENT:
             j = 0
             place = out + point
-            while j < dim:  # The sums stay in memory: in many dimensions they would not fit the registers.
+            # The sums stay in memory: in many dimensions they would not fit the registers.
+            while j < dim:
                 place += count
-                weight = outer * tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0)
+                weight = outer * tl.load(
+                    neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0
+                )
                 before = tl.load(place, mask=(point < count) & (start > 0), other=0.0)
                 tl.store(place, before + tl.sum(weight[:, None] * slope, 0), mask=point < count)
                 j += 1
@@ -118,12 +128,24 @@ def _constants(activation: Activation, fields: Tensor) -> dict[str, int]:
     return {"DEGREE": degree, "GRADIENT": len(fields) > 1, **BLOCKS}
 
 
-def evaluate(points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+def evaluate(
+    points: Points, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
     grid = (triton.cdiv(points.count, BLOCKS["POINTS"]),)
     sizes = (points.count, len(neurons), points.dim)
     shape = points.layout(_shape, activation)
     constants = _constants(activation, out)
-    launch(evaluate_kernel, grid, points.coordinates, neurons, shape, coefficients, out, *sizes, **constants)
+    launch(
+        evaluate_kernel,
+        grid,
+        points.coordinates,
+        neurons,
+        shape,
+        coefficients,
+        out,
+        *sizes,
+        **constants,
+    )
 
 
 def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor) -> Tensor:
@@ -133,5 +155,7 @@ def pair(points: Points, activation: Activation, neurons: Tensor, fields: Tensor
     sizes = (points.count, len(neurons), points.dim)
     shape = points.layout(_shape, activation)
     constants = _constants(activation, fields)
-    launch(pair_kernel, grid, points.coordinates, neurons, shape, fields, partial, *sizes, **constants)
+    launch(
+        pair_kernel, grid, points.coordinates, neurons, shape, fields, partial, *sizes, **constants
+    )
     return add_up(partial)

@@ -1,7 +1,8 @@
 """Sums of powers of linear forms, Σ c (a·x)^k, at a cost that does not grow with their number.
 
-By the multinomial theorem (a·x)^k = Σ weight(m) m(a) m(x) over the monomials m of degree k. So the sum is
-the polynomial in x whose coefficients are the weighted moments of the a's, and the same with a and x exchanged.
+By the multinomial theorem (a·x)^k = Σ weight(m) m(a) m(x) over the monomials m of degree k. So the
+sum is the polynomial in x whose coefficients are the weighted moments of the a's, and the same with
+a and x exchanged.
 """
 
 import itertools
@@ -19,18 +20,24 @@ from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import Lanes, fma, item, load, store
 
-WIDTH = VECTOR_BYTES // 2  # Points at a time: eight registers, so that a monomial's bookkeeping is shared.
+# The points that are handled at a time. They fill eight registers, which share a monomial's
+# bookkeeping.
+WIDTH = VECTOR_BYTES // 2
 LANES = (0.0,) * (WIDTH // 8)
 PARTS = (0,) * 8
-# In single precision, after this many points, sums are carried on in double: rounding errors grow with the sum.
+# In single precision, after this many points, sums are carried on in double: rounding errors grow
+# with the sum.
 SHORT_SUM = 1024
-FEWEST_IN_SINGLE = 500  # Monomials. Fewer gain little, and come with few axes, where a long run of points has one sign.
+# The fewest monomials that are summed in single precision. Fewer gain little, and come with few
+# axes, where a long run of points has one sign.
+FEWEST_IN_SINGLE = 500
 
 
 class Vectors(NamedTuple):
     """Groups of vectors (column - origin, last). All fields but the first have a row per group.
 
-    An array with an entry per vector has a single row, or a row per group if the groups share columns.
+    An array with an entry per vector has a single row, or a row per group if the groups share
+    columns.
     """
 
     columns: ndarray
@@ -41,12 +48,15 @@ class Vectors(NamedTuple):
 
 @cache
 def _monomials(variables: int, degree: int) -> tuple[ndarray, ndarray]:
-    """The monomials of one degree less, as ascending lists of variables, and the weights of their multiples.
+    """Return the monomials of one degree less, as ascending lists of variables, and the weights of
+    their multiples.
 
     Column 0 of a list is 1 if it differs from the one before it in more than its last variable.
     """
     parents = list(itertools.combinations_with_replacement(range(variables), degree - 1))
-    table = [[i == 0 or parent[:-1] != parents[i - 1][:-1], *parent] for i, parent in enumerate(parents)]
+    table = [
+        [i == 0 or parent[:-1] != parents[i - 1][:-1], *parent] for i, parent in enumerate(parents)
+    ]
     weights = [
         math.factorial(degree) / math.prod(map(math.factorial, Counter(monomial).values()))
         for monomial in itertools.combinations_with_replacement(range(variables), degree)
@@ -66,7 +76,9 @@ def _copy_block(source: ndarray, start: int, shift: float, target: ndarray, offs
 
 
 @helper
-def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray, offset: int, stride: int) -> None:
+def _copy_vectors(
+    vectors: Vectors, group: int, block: int, x: ndarray, offset: int, stride: int
+) -> None:
     columns = vectors.columns
     origin = vectors.origins[group]
     last = vectors.lasts[group]
@@ -80,7 +92,8 @@ def _copy_vectors(vectors: Vectors, group: int, block: int, x: ndarray, offset: 
 def _moments_of_group(
     task: int, vectors: Vectors, parents: ndarray, lanes: Lanes, all_masses: ndarray, outs: ndarray
 ) -> None:
-    group, channel = divmod(task, len(outs))  # A group's channels follow each other, while it is in the cache.
+    # A group's channels follow each other, while it is in the cache.
+    group, channel = divmod(task, len(outs))
     masses = all_masses[channel, group % all_masses.shape[1]]
     out = outs[channel, group]
     narrow = simd.zeros(lanes)
@@ -107,21 +120,33 @@ def _moments_of_group(
             first = item(parents, row + depth) if depth else 0
             product = stem * load(x, first * width, wide) if depth else stem
             for j in range(first, variables):
-                store(sums, at, simd.fold_products(product, load(x, j * width, wide), load(sums, at, narrow)))
+                store(
+                    sums,
+                    at,
+                    simd.fold_products(product, load(x, j * width, wide), load(sums, at, narrow)),
+                )
                 at += len(lanes)
-        if block + step >= stop or (step > 1 and (block + step - start) % (SHORT_SUM // WIDTH) == 0):
+        if block + step >= stop or (
+            step > 1 and (block + step - start) % (SHORT_SUM // WIDTH) == 0
+        ):
             for monomial in range(len(out)):
                 out[monomial] += simd.total(load(sums, monomial * len(lanes), narrow))
                 store(sums, monomial * len(lanes), narrow)
 
 
 @kernel
-def _moments(vectors: Vectors, parents: ndarray, lanes: Lanes, masses: ndarray, sums: ndarray) -> None:
-    in_parallel(_moments_of_group, len(sums) * len(vectors.blocks), (vectors, parents, lanes, masses, sums))
+def _moments(
+    vectors: Vectors, parents: ndarray, lanes: Lanes, masses: ndarray, sums: ndarray
+) -> None:
+    in_parallel(
+        _moments_of_group, len(sums) * len(vectors.blocks), (vectors, parents, lanes, masses, sums)
+    )
 
 
 @helper
-def _polynomial_on_group(task: int, vectors: Vectors, parents: ndarray, by_group: ndarray, outs: ndarray) -> None:
+def _polynomial_on_group(
+    task: int, vectors: Vectors, parents: ndarray, by_group: ndarray, outs: ndarray
+) -> None:
     group, channel = divmod(task, len(outs))
     coefficients = by_group[channel, group]
     out = outs[channel, group % outs.shape[1]]
@@ -156,17 +181,28 @@ def _polynomial_on_group(task: int, vectors: Vectors, parents: ndarray, by_group
 
 
 @kernel
-def _add_polynomials(vectors: Vectors, parents: ndarray, coefficients: ndarray, out: ndarray) -> None:
-    in_parallel(_polynomial_on_group, len(out) * len(vectors.blocks), (vectors, parents, coefficients, out))
+def _add_polynomials(
+    vectors: Vectors, parents: ndarray, coefficients: ndarray, out: ndarray
+) -> None:
+    in_parallel(
+        _polynomial_on_group, len(out) * len(vectors.blocks), (vectors, parents, coefficients, out)
+    )
 
 
 def add_powers(
-    sources: Vectors, masses: ndarray, degree: int, targets: Vectors, out: ndarray, dtype: type = np.float64
+    sources: Vectors,
+    masses: ndarray,
+    degree: int,
+    targets: Vectors,
+    out: ndarray,
+    dtype: type = np.float64,
 ) -> None:
-    """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of `out`.
+    """Add Σ masses (source·target)^degree, over the sources of its group, to each target's entry of
+    `out`.
 
-    The first axis of `masses` and `out` runs over channels, each with sums of its own. With `dtype` float32, the
-    moments may be summed in single precision, two blocks at a time: only the last sources may fill an odd number.
+    The first axis of `masses` and `out` runs over channels, each with sums of its own. With `dtype`
+    float32, the moments may be summed in single precision, two blocks at a time: only the last
+    sources may fill an odd number.
     """
     parents, weights = _monomials(len(sources.columns) + 1, degree)
     sums = np.zeros((len(masses), len(sources.blocks), len(weights)))

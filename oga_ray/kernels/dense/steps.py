@@ -11,13 +11,19 @@ from oga_ray.kernels.simd.jit import VECTOR_BYTES, helper
 from oga_ray.kernels.simd.memory import CACHE_LINE, aligned_zeros
 from oga_ray.kernels.simd.vectors import Lanes, Vector, fma, item, load, store
 
-TILE = 256  # Points. With their fields they fit the first-level cache up to about ten dimensions.
-ABREAST = (0,) * (VECTOR_BYTES // 64)  # Vectors of points at a time: two, where there are 32 registers.
+# The points of a tile. With their fields, they fit the first-level cache up to about ten
+# dimensions.
+TILE = 256
+# Its length is the number of vectors of points that are handled at a time: two, where there are 32
+# registers.
+ABREAST = (0,) * (VECTOR_BYTES // 64)
 
 
 @helper
 def _fetch_next(tile: ndarray, start: int, p: int, points: int) -> None:
-    """While the first neurons sweep a tile, prefetch the next one, in step with `points` points from `p` on."""
+    """While the first neurons sweep a tile, prefetch the next one, in step with `points` points
+    from `p` on.
+    """
     if start == 0:
         first = tile.size + p * len(tile)
         for at in range(first, first + points * len(tile), CACHE_LINE // tile.itemsize):
@@ -25,7 +31,9 @@ def _fetch_next(tile: ndarray, start: int, p: int, points: int) -> None:
 
 
 @helper
-def find_live(columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, live: ndarray) -> int:
+def find_live(
+    columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, live: ndarray
+) -> int:
     """List the neurons that may be nonzero in `box`, and count them."""
     dim = box.shape[1]
     count = columns.shape[1]
@@ -45,7 +53,7 @@ def find_live(columns: ndarray, box: ndarray, skip_dead: bool, peaks: ndarray, l
 
 @helper
 def _four(live: ndarray, start: int, count: int) -> tuple[int, int, int, int]:
-    """The next four of a list. Its last entry fills a short group."""
+    """Return the next four of a list. Its last entry fills a short group."""
     last = count - 1
     second = min(start + 1, last)
     third = min(start + 2, last)
@@ -54,8 +62,10 @@ def _four(live: ndarray, start: int, count: int) -> tuple[int, int, int, int]:
 
 
 @helper
-def _project(source: ndarray, offset: int, neurons: ndarray, four: tuple[int, ...], zero: Vector) -> tuple[Vector, ...]:
-    """w·v for four neurons, where the components of v lie TILE apart from `offset` on."""
+def _project(
+    source: ndarray, offset: int, neurons: ndarray, four: tuple[int, ...], zero: Vector
+) -> tuple[Vector, ...]:
+    """Return w·v for four neurons, where the components of v lie TILE apart from `offset` on."""
     width = neurons.shape[1]
     a = b = c = d = zero
     for j in range(width - 1):
@@ -85,8 +95,15 @@ def _add_both(t: Vector, code: Code, r: Vector, flux: Vector, total: Vector) -> 
 
 @helper
 def pair_separate(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Code, lanes: Lanes, sums: ndarray
+    tile: ndarray,
+    local: ndarray,
+    neurons: ndarray,
+    live: ndarray,
+    code: Code,
+    lanes: Lanes,
+    sums: ndarray,
 ) -> None:
+    """Add one tile's share of `pair` to the sums of the live neurons, four at a time."""
     count = len(live)
     zero = simd.zeros(lanes)
     wide = simd.repeat(zero, ABREAST)
@@ -121,9 +138,17 @@ def pair_separate(
 
 @helper
 def pair_shared(
-    tile: ndarray, local: ndarray, neurons: ndarray, live: ndarray, code: Code, lanes: Lanes, sums: ndarray, shared: Any
+    tile: ndarray,
+    local: ndarray,
+    neurons: ndarray,
+    live: ndarray,
+    code: Code,
+    lanes: Lanes,
+    sums: ndarray,
+    shared: Any,
 ) -> None:
-    """The same sums, bit for bit, with one projection for all neurons of one direction.
+    """Add the sums of `pair_separate`, bit for bit, with one projection for all neurons of one
+    direction.
 
     `shared` holds the neurons' `number_directions`, and room for the projections.
     """
@@ -137,7 +162,11 @@ def pair_shared(
             for p in range(0, TILE, len(lanes)):
                 store(projected, p, _project(tile, p, neurons, (i, i, i, i), zero)[0])
                 if gradient:
-                    store(projected, TILE + p, _project(local, TILE + p, neurons, (i, i, i, i), zero)[0])
+                    store(
+                        projected,
+                        TILE + p,
+                        _project(local, TILE + p, neurons, (i, i, i, i), zero)[0],
+                    )
         bias = neurons[i, -1]
         total = zero
         for p in range(0, TILE, len(lanes)):
@@ -152,7 +181,9 @@ def pair_shared(
 
 @helper
 def number_directions(neurons: ndarray) -> ndarray:
-    """Equal numbers for consecutive neurons that differ in the bias alone."""
+    """Number the neurons' directions, so that consecutive neurons that differ in the bias alone
+    have one number.
+    """
     direction = aligned_zeros(len(neurons), np.int64)
     for i in range(1, len(neurons)):
         differs = False
@@ -170,8 +201,15 @@ def _combine(values: Any, factors: Any, total: Vector) -> Any:
 
 @helper
 def evaluate_tile(
-    tile: ndarray, neurons: ndarray, coefficients: ndarray, live: ndarray, code: Code, lanes: Lanes, local: ndarray
+    tile: ndarray,
+    neurons: ndarray,
+    coefficients: ndarray,
+    live: ndarray,
+    code: Code,
+    lanes: Lanes,
+    local: ndarray,
 ) -> None:
+    """Add the live neurons' values on one tile to `local`, four at a time."""
     count = len(live)
     zero = simd.repeat(simd.zeros(lanes), ABREAST)
     step = len(lanes) * len(ABREAST)

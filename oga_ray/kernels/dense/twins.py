@@ -1,7 +1,8 @@
 """Many ReLU neurons on scattered points, each through the smaller of its two sides.
 
-σ(t) = t^k - (-1)^k σ(-t). On a chunk of points at whose centre it is alive, a neuron is therefore a polynomial
-plus a twin that is dead on most tiles, and the polynomials of all such neurons cost one pass together.
+σ(t) = t^k - (-1)^k σ(-t). On a chunk of points at whose centre it is alive, a neuron is therefore a
+polynomial plus a twin that is dead on most tiles, and the polynomials of all such neurons cost one
+pass together.
 """
 
 import math
@@ -16,15 +17,20 @@ from oga_ray.kernels.dense.monomials import WIDTH, Vectors, add_powers
 from oga_ray.kernels.dense.steps import TILE
 from oga_ray.kernels.points import Points
 
-SAVED_SHARE = 0.3  # Of the tiles, by a typical neuron.
-LEAST_POINTS = 1 << 13  # With fewer, the tiles are too large to be skipped.
+SAVED_SHARE = 0.3  # The share of the tiles that a typical neuron skips by its twin.
+# The fewest points for which twins pay. With fewer, the tiles are too large to be skipped.
+LEAST_POINTS = 1 << 13
 
 
 def pays(points: Points, activation: Relu, channels: int, neurons: int) -> bool:
-    """Whether the pass for the polynomials costs less than it saves. The weights are fitted to timings."""
+    """Return whether the pass for the polynomials costs less than it saves.
+
+    The weights are fitted to timings.
+    """
     dim = points.dim
     degree = activation.degree
-    if degree < 1 + (channels > 1) or points.count < LEAST_POINTS:  # The identity fails in the kink of a step.
+    # The identity fails in the kink of a step.
+    if degree < 1 + (channels > 1) or points.count < LEAST_POINTS:
         return False
     monomials = math.comb(dim + degree, dim) + (channels - 1) * math.comb(dim + degree - 1, dim)
     vectors = 1 + neurons * len(points.layout(dense_cpu.chunks_of)) / points.count  # Per point.
@@ -33,9 +39,10 @@ def pays(points: Points, activation: Relu, channels: int, neurons: int) -> bool:
 
 
 def _chunks(points: Points) -> Vectors:
-    """The dense kernel's chunks, each about its own mean.
+    """Return the dense kernel's chunks, each about its own mean.
 
-    About a distant origin, the terms of a neuron with a small support would be far larger than its values.
+    About a distant origin, the terms of a neuron with a small support would be far larger than its
+    values.
     """
     x = points.coordinates.numpy()
     bounds = points.layout(dense_cpu.chunks_of) * TILE
@@ -44,7 +51,9 @@ def _chunks(points: Points) -> Vectors:
 
 
 def _split(points: Points, neurons: Tensor) -> tuple[Vectors, Vectors, ndarray]:
-    """The points; the neurons as (w, t at the chunk's mean); and which of them each chunk flips."""
+    """Return the points, the neurons as (w, t at the chunk's mean), and which of them each chunk
+    flips.
+    """
     x = points.layout(_chunks)
     columns = neurons.numpy().T.copy()
     at_means = np.tile(columns[-1], (len(x.blocks), 1))
@@ -54,7 +63,9 @@ def _split(points: Points, neurons: Tensor) -> tuple[Vectors, Vectors, ndarray]:
     return x, Vectors(columns[:-1], np.zeros_like(x.origins), at_means, everyone), at_means > 0
 
 
-def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+def evaluate(
+    points: Points, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
     x, forms, flipped = _split(points, neurons)
     degree = activation.degree
     outer = coefficients.numpy()
@@ -63,14 +74,19 @@ def evaluate(points: Points, activation: Relu, neurons: Tensor, coefficients: Te
     value, partials = np.split(out.numpy()[:, None], [1])
     add_powers(forms, (flipped * outer)[None], degree, x, value)
     if len(partials):
-        add_powers(forms, flipped * (degree * forms.columns * outer)[:, None], degree - 1, x, partials)
+        add_powers(
+            forms, flipped * (degree * forms.columns * outer)[:, None], degree - 1, x, partials
+        )
 
 
-def pair(points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: type = np.float64) -> Tensor:
+def pair(
+    points: Points, activation: Relu, neurons: Tensor, fields: Tensor, dtype: type = np.float64
+) -> Tensor:
     x, forms, flipped = _split(points, neurons)
     degree = activation.degree
     sums = dense_cpu.pair_by_chunk(points, activation, neurons, flipped, fields, dtype)
-    whole = -((-1) ** degree) * sums  # Right for the flipped neurons, once their polynomials are added.
+    # Right for the flipped neurons, once their polynomials are added.
+    whole = -((-1) ** degree) * sums
     value, partials = np.split(fields.numpy()[:, None], [1])
     add_powers(x, value, degree, forms, whole[None], dtype)
     if len(partials):

@@ -1,12 +1,14 @@
 """Line sums for ReLU^k on tensor grids, on the CPU.
 
-On one grid line, with z the centred coordinate along it, a neuron is w^k (z + s)^k on one side of the cut
-z = -s and zero on the other. Running sums of r z^p from both ends of the line therefore give a neuron's
-share of `pair` from one table row, by Horner's rule in s. `evaluate` is the adjoint: each neuron adds its
-powers of s to the row at its cut, and running sums spread them. A call costs O(points + neurons lines).
+On one grid line, with z the centred coordinate along it, a neuron is w^k (z + s)^k on one side of
+the cut z = -s and zero on the other. Running sums of r z^p from both ends of the line therefore
+give a neuron's share of `pair` from one table row, by Horner's rule in s. `evaluate` is the
+adjoint: each neuron adds its powers of s to the row at its cut, and running sums spread them. A
+call costs O(points + neurons lines).
 
-A table row holds k + 1 groups of channels: the value alone, or four of the value and the derivatives.
-Rows 0 to L serve neurons that are alive above the cut, and rows L + 1 to 2L + 1 those alive below it.
+A table row holds k + 1 groups of channels: the value alone, or four of the value and the
+derivatives. Rows 0 to L serve neurons that are alive above the cut, and rows L + 1 to 2L + 1 those
+alive below it.
 """
 
 import math
@@ -19,7 +21,7 @@ from torch import Tensor
 
 from oga_ray.kernels.activations import Relu
 from oga_ray.kernels.lines import steps
-from oga_ray.kernels.lines.steps import Lines, Scratch
+from oga_ray.kernels.lines.steps import GridLines, Scratch
 from oga_ray.kernels.points import Axis, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.simd import vectors as simd
@@ -28,8 +30,10 @@ from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import Lanes, item, load, store
 
-MOST_CHANNELS = 4  # In one pass.
-SEGMENT_CELLS = range(256, 7, -1)  # A lone line is cut into equal segments, for the cache and for the threads.
+MOST_CHANNELS = 4  # The most channels that one pass handles.
+# The numbers of cells that a segment may have. A lone line is cut into equal segments, for the
+# cache and for the threads.
+SEGMENT_CELLS = range(256, 7, -1)
 
 
 def _pieces(axis: Axis) -> ndarray:
@@ -41,7 +45,7 @@ def _pieces(axis: Axis) -> ndarray:
 
 
 def _plan(grid: TensorGrid, degree: int, channels: range, width: int) -> tuple[Any, ...]:
-    """The kernels' description of the grid, for some channels in `width` lanes."""
+    """Return the kernels' description of the grid, for some channels in `width` lanes."""
     axis = grid.axes[grid.line_axis]
     centres = grid.line_centres.numpy().T.copy()
     cells = axis.cells
@@ -58,19 +62,29 @@ def _plan(grid: TensorGrid, degree: int, channels: range, width: int) -> tuple[A
             powers[:, q, lane] = math.comb(order, q) * z ** (order - q)
     chunks = chunk_count(len(centres), max(1, 4096 // len(z)))
     cuts = axis.cells, cells, _pieces(axis), np.array(axis.nodes)
-    lines = Lines(centres, grid.line_axis, *cuts, powers, channels.start, len(channels), chunks)
+    lines = GridLines(centres, grid.line_axis, *cuts, powers, channels.start, len(channels), chunks)
     return lines, (0,) * (degree + 1), (0.0,) * width
 
 
 def _plans(grid: TensorGrid, degree: int, channels: int) -> list[tuple[Any, ...]]:
-    # A face has few points, so it takes the interior's kernels rather than wait for its own to compile.
+    # A face has few points, so it takes the interior's kernels rather than wait for its own to
+    # compile.
     width = 1 if channels == 1 and min(map(len, grid.axes)) > 1 else MOST_CHANNELS
-    return [_plan(grid, degree, range(channels)[first : first + width], width) for first in range(0, channels, width)]
+    return [
+        _plan(grid, degree, range(channels)[first : first + width], width)
+        for first in range(0, channels, width)
+    ]
 
 
 @helper
 def _pair_chunk(
-    task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, fields: ndarray, sums: ndarray
+    task: int,
+    lines: GridLines,
+    orders: Lanes,
+    lanes: Lanes,
+    terms: ndarray,
+    fields: ndarray,
+    sums: ndarray,
 ) -> None:
     length = len(lines.powers)
     size = len(orders) * len(lanes)
@@ -83,7 +97,9 @@ def _pair_chunk(
 
 
 @kernel
-def _pair(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, fields: ndarray, out: ndarray) -> None:
+def _pair(
+    lines: GridLines, orders: Lanes, lanes: Lanes, neurons: ndarray, fields: ndarray, out: ndarray
+) -> None:
     terms, factors = steps.describe(neurons, lines, orders, lanes)
     sums = aligned_zeros((lines.chunks, len(neurons), len(lanes)), out)
     in_parallel(_pair_chunk, lines.chunks, (lines, orders, lanes, terms, fields, sums))
@@ -92,7 +108,13 @@ def _pair(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, fields: n
 
 @helper
 def _evaluate_chunk(
-    task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, factors: ndarray, out: ndarray
+    task: int,
+    lines: GridLines,
+    orders: Lanes,
+    lanes: Lanes,
+    terms: ndarray,
+    factors: ndarray,
+    out: ndarray,
 ) -> None:
     length = len(lines.powers)
     size = len(orders) * len(lanes)
@@ -105,7 +127,14 @@ def _evaluate_chunk(
 
 
 @kernel
-def _evaluate(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, coefficients: ndarray, out: ndarray) -> None:
+def _evaluate(
+    lines: GridLines,
+    orders: Lanes,
+    lanes: Lanes,
+    neurons: ndarray,
+    coefficients: ndarray,
+    out: ndarray,
+) -> None:
     terms, factors = steps.describe(neurons, lines, orders, lanes)
     for i in range(len(factors)):
         for lane in range(len(lanes)):
@@ -130,7 +159,9 @@ def _weigh_neuron(
     alive: Any,
     work: Scratch,
 ) -> None:
-    """One neuron's channels on the points where it is `alive`, times the mass or the stiffness."""
+    """Write one neuron's channels, times the mass or the stiffness, at the points where it is
+    `alive`.
+    """
     width = len(lanes)
     zero = simd.zeros(lanes)
     offset = line * len(powers)
@@ -141,12 +172,23 @@ def _weigh_neuron(
     of_slopes = load(split, MOST_CHANNELS, zero)
     for p in range(alive[0], alive[1]):
         weight = simd.fma(of_slopes, item(stiffness, offset + p), of_value * item(mass, offset + p))
-        store(local, p * width, simd.fold(row * load(powers, p * width * len(orders), row), orders) * weight)
+        store(
+            local,
+            p * width,
+            simd.fold(row * load(powers, p * width * len(orders), row), orders) * weight,
+        )
 
 
 @helper
 def _gram_chunk(
-    task: int, lines: Lines, orders: Lanes, lanes: Lanes, terms: ndarray, own: Any, metric: _Metric, sums: ndarray
+    task: int,
+    lines: GridLines,
+    orders: Lanes,
+    lanes: Lanes,
+    terms: ndarray,
+    own: Any,
+    metric: _Metric,
+    sums: ndarray,
 ) -> None:
     length = len(lines.powers)
     size = len(orders) * len(lanes)
@@ -158,13 +200,17 @@ def _gram_chunk(
         cut = work.rows[0] // size
         start, stop = (cut, length) if cut <= length else (0, cut - length - 1)
         if start < stop:
-            _weigh_neuron(own_factors, lines.powers, orders, lanes, metric, line, (start, stop), work)
+            _weigh_neuron(
+                own_factors, lines.powers, orders, lanes, metric, line, (start, stop), work
+            )
             steps.locate(terms, lines, line, size, start, stop, work)
             steps.add_shares(work, start, stop, lines.powers, orders, lanes, sums[task])
 
 
 @kernel
-def _gram_row(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, metric: _Metric, out: ndarray) -> None:
+def _gram_row(
+    lines: GridLines, orders: Lanes, lanes: Lanes, neurons: ndarray, metric: _Metric, out: ndarray
+) -> None:
     terms, factors = steps.describe(neurons, lines, orders, lanes)
     own = steps.describe(neurons[-1:], lines, orders, lanes)
     sums = aligned_zeros((lines.chunks, len(neurons), len(lanes)), out)
@@ -172,7 +218,9 @@ def _gram_row(lines: Lines, orders: Lanes, lanes: Lanes, neurons: ndarray, metri
     steps.collect(sums, factors, out)
 
 
-def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+def evaluate(
+    grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
     for plan in grid.layout(_plans, activation.degree, out.shape[0]):
         _evaluate(*plan, neurons.numpy(), coefficients.numpy(), out.numpy())
 
@@ -185,7 +233,8 @@ def pair(grid: TensorGrid, activation: Relu, neurons: Tensor, fields: Tensor) ->
 
 
 def gram_row(grid: TensorGrid, activation: Relu, neurons: Tensor, metric: Weights) -> Tensor:
-    """Σ mass g h + stiffness stretch ∇g·∇h, for the last neuron g and each neuron h, in up to three dimensions.
+    """Return Σ mass g h + stiffness stretch ∇g·∇h for the last neuron g and each neuron h, in up to
+    three dimensions.
 
     It fuses `evaluate` and `pair`, writes no fields, and visits only the points where g is alive.
     """

@@ -1,7 +1,7 @@
 """Line sums for ReLU^k on tensor grids, as fused float64 Triton kernels. `cpu` explains the method.
 
-A program holds one segment of a line in its registers. There are no atomics and no tables in memory, and the order
-of every sum depends on the grid alone.
+A program holds one segment of a line in its registers. There are no atomics and no tables in
+memory, and the order of every sum depends on the grid alone.
 """
 
 from typing import NamedTuple
@@ -17,21 +17,30 @@ from oga_ray.kernels.cuda import MAX_SPLITS, add_up, launch
 from oga_ray.kernels.dense import cuda as dense
 from oga_ray.kernels.points import TensorGrid
 
-BLOCKS = {"POINTS": 128, "NEURONS": 128}  # One value for each thread of four warps. Not tuned on a GPU.
-FEW = dense.BLOCKS["NEURONS"]  # So many are evaluated sooner than they are sorted.
+# One value for each thread of four warps. Not tuned on a GPU.
+BLOCKS = {
+    "POINTS": 128,
+    "NEURONS": 128,
+}
+FEW = dense.BLOCKS["NEURONS"]  # Up to so many neurons are evaluated sooner than they are sorted.
 
 
 @triton.jit
 def _before(values: tl.tensor, index: tl.tensor) -> tl.tensor:
-    """The sums of the first `index` values."""
+    """Return the sums of the first `index` values."""
     return tl.where(index > 0, tl.gather(tl.cumsum(values, 0), tl.maximum(index - 1, 0), 0), 0)
 
 
 @triton.jit
 def _from(values: tl.tensor, index: tl.tensor) -> tl.tensor:
-    """Those of the others. As a difference from the total, a short one would lose its digits."""
+    """Return the sums of the values from `index` on.
+
+    As a difference from the total, a short sum would lose its digits.
+    """
     sums = tl.cumsum(values, 0, reverse=True)
-    return tl.where(index < values.shape[0], tl.gather(sums, tl.minimum(index, values.shape[0] - 1), 0), 0)
+    return tl.where(
+        index < values.shape[0], tl.gather(sums, tl.minimum(index, values.shape[0] - 1), 0), 0
+    )
 
 
 @triton.jit
@@ -47,7 +56,9 @@ def _on_segment(
     POINTS: tl.constexpr,
     HALVINGS: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Each neuron's value at the segment's centre, its slope, and how many of the points lie before its kink."""
+    """Return each neuron's value at the segment's centre, its slope, and how many of the points lie
+    before its kink.
+    """
     centre = tl.load(rows + DIM, mask=is_real, other=0)
     for j in tl.static_range(DIM):
         place = tl.where(axis == j, tl.load(segments + POINTS), tl.load(centres + j * lines + line))
@@ -56,19 +67,28 @@ def _on_segment(
     cut = tl.zeros(centre.shape, tl.int32)
     for level in tl.static_range(HALVINGS + 1):
         step = max(POINTS >> (level + 1), 1)
-        cut += tl.where((centre + slope * tl.load(segments + cut + (step - 1)) > 0) == (slope < 0), step, 0)
+        cut += tl.where(
+            (centre + slope * tl.load(segments + cut + (step - 1)) > 0) == (slope < 0), step, 0
+        )
     return centre, slope, cut
 
 
 @triton.jit
 def _share(
-    field: tl.tensor, z: tl.tensor, centre: tl.tensor, slope: tl.tensor, cut: tl.tensor, ORDER: tl.constexpr
+    field: tl.tensor,
+    z: tl.tensor,
+    centre: tl.tensor,
+    slope: tl.tensor,
+    cut: tl.tensor,
+    ORDER: tl.constexpr,
 ) -> tl.tensor:
-    """Σ field (centre + slope z)^ORDER over the points at which each neuron is alive."""
+    """Return Σ field (centre + slope z)^ORDER over the points at which each neuron is alive."""
     total = tl.zeros_like(centre)
     factor = tl.zeros_like(centre) + 1
     for power in tl.static_range(ORDER + 1):
-        total = total * centre + factor * tl.where(slope < 0, _before(field, cut), _from(field, cut))
+        total = total * centre + factor * tl.where(
+            slope < 0, _before(field, cut), _from(field, cut)
+        )
         factor = factor * slope * (ORDER - power) / (power + 1)
         field = field * z
     return total
@@ -103,15 +123,26 @@ def pair_kernel(
         line = tile // per_line
         point = tile % per_line * POINTS + lane
         own = segments + tile % per_line * (POINTS + 1)
-        centre, slope, cut = _on_segment(centres, own, lines, line, rows, is_real, axis, DIM, POINTS, HALVINGS)
+        centre, slope, cut = _on_segment(
+            centres, own, lines, line, rows, is_real, axis, DIM, POINTS, HALVINGS
+        )
         z = tl.load(own + lane)
         channel = fields + line * length + point
-        total += _share(tl.load(channel, mask=point < length, other=0), z, centre, slope, cut, DEGREE)
+        total += _share(
+            tl.load(channel, mask=point < length, other=0), z, centre, slope, cut, DEGREE
+        )
         if GRADIENT and DEGREE > 0:
             j = 0
             while j < DIM:
                 channel += lines.to(tl.int64) * length
-                share = _share(tl.load(channel, mask=point < length, other=0), z, centre, slope, cut, DEGREE - 1)
+                share = _share(
+                    tl.load(channel, mask=point < length, other=0),
+                    z,
+                    centre,
+                    slope,
+                    cut,
+                    DEGREE - 1,
+                )
                 total += DEGREE * tl.load(rows + j, mask=is_real, other=0) * share
                 j += 1
         tile += tl.num_programs(1)
@@ -137,7 +168,9 @@ def _spread(
     falling: tl.tensor,
     ORDER: tl.constexpr,
 ) -> tl.tensor:
-    """Σ outer (centre + slope z)^ORDER over the neurons before `rising`, and over those from `falling` on."""
+    """Return Σ outer (centre + slope z)^ORDER over the neurons before `rising`, and over those from
+    `falling` on.
+    """
     total = tl.zeros_like(z)
     for done in tl.static_range(ORDER + 1):
         term = outer
@@ -168,7 +201,11 @@ def evaluate_kernel(
     NEURON_HALVINGS: tl.constexpr,
     AXES: tl.constexpr,
 ) -> None:
-    """Sorted by side and kink, the neurons that are alive at a point are some first and some last ones."""
+    """Evaluate a network on one segment of a line.
+
+    Once the neurons are sorted by side and kink, those that are alive at a point are some first and
+    some last ones.
+    """
     tile = tl.program_id(0).to(tl.int64)
     per_line = tl.cdiv(length, POINTS)
     lane = tl.arange(0, POINTS)
@@ -184,7 +221,9 @@ def evaluate_kernel(
     while start < size:
         rows = neurons + (start + slot) * (DIM + 1)
         is_real = start + slot < size
-        centre, slope, cut = _on_segment(centres, own, lines, line, rows, is_real, axis, DIM, POINTS, HALVINGS)
+        centre, slope, cut = _on_segment(
+            centres, own, lines, line, rows, is_real, axis, DIM, POINTS, HALVINGS
+        )
         keys = tl.sort((cut + tl.where(slope < 0, POINTS + 1, 0)) * NEURONS + slot)
         order = keys % NEURONS
         places = keys // NEURONS
@@ -197,8 +236,12 @@ def evaluate_kernel(
         if GRADIENT and DEGREE > 0:
             j = 0
             while j < DIM:
-                weight = tl.load(neurons + (start + order) * (DIM + 1) + j, mask=start + order < size, other=0)
-                part = _spread(DEGREE * outer * weight, z, centre, slope, rising, falling, DEGREE - 1)
+                weight = tl.load(
+                    neurons + (start + order) * (DIM + 1) + j, mask=start + order < size, other=0
+                )
+                part = _spread(
+                    DEGREE * outer * weight, z, centre, slope, rising, falling, DEGREE - 1
+                )
                 gradient += tl.where(axes == j, part[None, :], 0)
                 j += 1
         start += NEURONS
@@ -227,15 +270,30 @@ def _constants(dim: int, degree: int, gradient: bool) -> dict[str, int]:
     return {"DIM": dim, "DEGREE": degree, "GRADIENT": gradient, "HALVINGS": halvings, **BLOCKS}
 
 
-def evaluate(grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+def evaluate(
+    grid: TensorGrid, activation: Relu, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
     if len(neurons) <= FEW:
         dense.evaluate(grid, activation, neurons, coefficients, out)
         return
     centres, segments, length = grid.layout(_lines, BLOCKS["POINTS"])
     sizes = centres.shape[1], length, grid.line_axis, len(neurons)
     known = _constants(grid.dim, activation.degree, len(out) > 1)
-    known |= {"AXES": triton.next_power_of_2(grid.dim), "NEURON_HALVINGS": BLOCKS["NEURONS"].bit_length() - 1}
-    launch(evaluate_kernel, (sizes[0] * len(segments),), centres, segments, neurons, coefficients, out, *sizes, **known)
+    known |= {
+        "AXES": triton.next_power_of_2(grid.dim),
+        "NEURON_HALVINGS": BLOCKS["NEURONS"].bit_length() - 1,
+    }
+    launch(
+        evaluate_kernel,
+        (sizes[0] * len(segments),),
+        centres,
+        segments,
+        neurons,
+        coefficients,
+        out,
+        *sizes,
+        **known,
+    )
 
 
 def pair(grid: TensorGrid, activation: Relu, neurons: Tensor, fields: Tensor) -> Tensor:

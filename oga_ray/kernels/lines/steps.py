@@ -10,18 +10,20 @@ from oga_ray.kernels.simd.jit import helper
 from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, Lanes, fma, item, load, store
 
-# A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not overflow.
+# A neuron parallel to the lines is tilted by this much: below rounding, and its powers do not
+# overflow.
 LEAST_SLOPE = 2.0**-60
 
 
-class Lines(NamedTuple):
+class GridLines(NamedTuple):
     """A grid as the kernels take it, for one pass over `channels` from `first` on."""
 
     centres: ndarray  # (lines, dim)
     axis: int
     axis_cells: int
     line_cells: int  # Fewer, where a lone line is cut into segments.
-    pieces: ndarray  # For unequal cells, a row per run of equal ones: cells per length, cells up to z = 0, and all.
+    # For unequal cells, a row per run of equal ones: cells per length, cells up to z = 0, and all.
+    pieces: ndarray
     nodes: ndarray
     powers: ndarray  # (points of a line, orders, lanes)
     first: int
@@ -39,8 +41,10 @@ class Scratch(NamedTuple):
 
 
 @helper
-def describe(neurons: ndarray, lines: Lines, orders: Lanes, lanes: Lanes) -> Any:
-    """Per neuron: the affine map from a line's centre to s, the side it lives on, its channel factors."""
+def describe(neurons: ndarray, lines: GridLines, orders: Lanes, lanes: Lanes) -> Any:
+    """Return for each neuron the affine map from a line's centre to s with the side that it lives
+    on, and its channels' factors.
+    """
     axis = lines.axis
     first = lines.first
     length = len(lines.powers)
@@ -76,12 +80,18 @@ def scratch(powers: ndarray, terms: ndarray) -> Scratch:
     length, orders, width = powers.shape
     table = aligned_zeros((2 * length + 2) * orders * width, powers)
     local = aligned_zeros(2 * length * width, powers)
-    return Scratch(table, local, aligned_zeros(terms.shape[1], powers), aligned_zeros(terms.shape[1], np.int32))
+    return Scratch(
+        table, local, aligned_zeros(terms.shape[1], powers), aligned_zeros(terms.shape[1], np.int32)
+    )
 
 
 @helper
-def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, stop: int, work: Scratch) -> None:
-    """Each neuron's s on this line, and the offset of its table row, for the points from `start` to `stop`."""
+def locate(
+    terms: ndarray, lines: GridLines, line: int, row_size: int, start: int, stop: int, work: Scratch
+) -> None:
+    """Write each neuron's s on this line, and the offset of its table row, for the points from
+    `start` to `stop`.
+    """
     centres = lines.centres
     pieces = lines.pieces
     nodes = lines.nodes
@@ -111,7 +121,13 @@ def locate(terms: ndarray, lines: Lines, line: int, row_size: int, start: int, s
 
 @helper
 def add_shares(
-    work: Scratch, start: int, stop: int, powers: ndarray, orders: Lanes, lanes: Lanes, sums: ndarray
+    work: Scratch,
+    start: int,
+    stop: int,
+    powers: ndarray,
+    orders: Lanes,
+    lanes: Lanes,
+    sums: ndarray,
 ) -> None:
     """Add to `sums` what the fields in `local`, from `start` to `stop`, give with each neuron."""
     table, local, shifts, rows = work
@@ -124,11 +140,20 @@ def add_shares(
     store(table, (length + 1 + start) * size, zero_row)
     for p in range(start, stop):
         back = start + stop - 1 - p
-        below = fma(simd.repeat(load(local, p * width, zero), orders), load(powers, p * size, zero_row), below)
+        below = fma(
+            simd.repeat(load(local, p * width, zero), orders),
+            load(powers, p * size, zero_row),
+            below,
+        )
         store(table, (length + 2 + p) * size, below)
-        above = fma(simd.repeat(load(local, back * width, zero), orders), load(powers, back * size, zero_row), above)
+        above = fma(
+            simd.repeat(load(local, back * width, zero), orders),
+            load(powers, back * size, zero_row),
+            above,
+        )
         store(table, back * size, above)
-    whole = len(sums) // 8 * 8 if width == 1 else 0  # With a single channel, the lanes are free for eight neurons.
+    # With a single channel, the lanes are free for eight neurons.
+    whole = len(sums) // 8 * 8 if width == 1 else 0
     for i in range(0, whole, 8):
         columns = simd.load_columns(table, rows, i, orders)
         eight = load(shifts, i, simd.zeros(EIGHT))
@@ -147,7 +172,11 @@ def add_shares(
 
 @helper
 def spread(factors: ndarray, powers: ndarray, orders: Lanes, lanes: Lanes, work: Scratch) -> None:
-    """The network on one line: the neurons alive above their cut in one half of `local`, the rest in the other."""
+    """Evaluate the network on one line.
+
+    The neurons that are alive above their cut go to one half of `local`, and the others to the
+    other half.
+    """
     table, local, shifts, rows = work
     length = len(powers)
     width = len(lanes)
@@ -166,11 +195,17 @@ def spread(factors: ndarray, powers: ndarray, orders: Lanes, lanes: Lanes, work:
         store(local, p * width, simd.fold(above * load(powers, p * size, zero_row), orders))
         below = below + load(table, (length + 2 + back) * size, zero_row)
         store(table, (length + 2 + back) * size, zero_row)
-        store(local, (length + back) * width, simd.fold(below * load(powers, back * size, zero_row), orders))
+        store(
+            local,
+            (length + back) * width,
+            simd.fold(below * load(powers, back * size, zero_row), orders),
+        )
 
 
 @helper
-def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Lanes, local: ndarray) -> bool:
+def read_line(
+    fields: ndarray, first: int, line: int, length: int, lanes: Lanes, local: ndarray
+) -> bool:
     """Copy a line's channels, point by point, into `local`. False if they are all zero."""
     width = len(lanes)
     last = len(fields) - 1
@@ -199,8 +234,13 @@ def read_line(fields: ndarray, first: int, line: int, length: int, lanes: Lanes,
 
 
 @helper
-def write_line(local: ndarray, first: int, line: int, length: int, lanes: Lanes, out: ndarray) -> None:
-    """The adjoint of `read_line`, for the sum of the two halves of `local`."""
+def write_line(
+    local: ndarray, first: int, line: int, length: int, lanes: Lanes, out: ndarray
+) -> None:
+    """Copy the sum of the two halves of `local` to a line's channels.
+
+    This is the adjoint of `read_line`.
+    """
     width = len(lanes)
     count = out.shape[1]
     zero = simd.zeros(EIGHT)
@@ -208,7 +248,9 @@ def write_line(local: ndarray, first: int, line: int, length: int, lanes: Lanes,
     if length < 8:
         for p in range(length):
             for lane in range(used):
-                out[first + lane, line * length + p] = local[p * width + lane] + local[(length + p) * width + lane]
+                out[first + lane, line * length + p] = (
+                    local[p * width + lane] + local[(length + p) * width + lane]
+                )
         return
     wide = simd.interleave((zero, zero, zero, zero))
     for block in range(0, length, 8):
@@ -217,7 +259,9 @@ def write_line(local: ndarray, first: int, line: int, length: int, lanes: Lanes,
         if width == 1:
             store(out, at, load(local, p, zero) + load(local, length + p, zero))
             continue
-        a, b, c, d = simd.deinterleave(load(local, 4 * p, wide) + load(local, 4 * (length + p), wide))
+        a, b, c, d = simd.deinterleave(
+            load(local, 4 * p, wide) + load(local, 4 * (length + p), wide)
+        )
         store(out, at, a)
         if used > 1:
             store(out, at + count, b)
@@ -229,7 +273,9 @@ def write_line(local: ndarray, first: int, line: int, length: int, lanes: Lanes,
 
 @helper
 def collect(sums: ndarray, factors: ndarray, out: ndarray) -> None:
-    """Add up a power of two of chunks by halving, which vectorises and rounds less than adding them in a row."""
+    """Add up a power of two of chunks by halving, which vectorises and rounds less than adding them
+    in a row.
+    """
     flat = sums.reshape(-1)
     size = factors.size
     half = len(flat) // 2

@@ -13,11 +13,11 @@ from oga_ray.kernels.simd.memory import large_empty
 from oga_ray.numerics.team import side_by_side
 from oga_ray.problem.derivatives import VALUE, Derivative
 
-TILE = 1 << 20  # Entries of a temporary matrix.
+TILE = 1 << 20  # The most entries of a temporary matrix.
 
 
 def zeros(rows: int, columns: int) -> np.ndarray:
-    """A large matrix, which all threads clear."""
+    """Return a large matrix of zeros, which all threads help to clear."""
     matrix = large_empty((rows, columns))
     step = 1 + TILE // columns
     side_by_side(lambda start: matrix[start : start + step].fill(0.0), range(0, rows, step))
@@ -26,7 +26,9 @@ def zeros(rows: int, columns: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sites:
-    """Points (m, dim) with their subdomains, and the derivatives that are wanted there, in a box with these sides."""
+    """Points (m, dim) with their subdomains, and the derivatives that are wanted there, in a box
+    with these sides.
+    """
 
     points: np.ndarray
     subdomains: np.ndarray
@@ -42,29 +44,52 @@ class Sites:
         return packed
 
     def jet(self, neurons: Neurons, coefficients: np.ndarray) -> np.ndarray:
-        """The derivatives (terms, m) of a network."""
+        """Return the derivatives (terms, m) of a network."""
         factors, rule = chain_rule(self.terms, self.space, self.sides)
         sums = np.zeros((len(rule), self._packed.shape[1]))
         cpu.add_sums(
-            self._packed, neurons.table, np.ascontiguousarray(coefficients), rule, self._ranges(rule, neurons), sums
+            self._packed,
+            neurons.table,
+            np.ascontiguousarray(coefficients),
+            rule,
+            self._ranges(rule, neurons),
+            sums,
         )
         jet = np.zeros((len(self.terms), len(self.points)))
         for term, factor, row in zip(rule[:, 0], factors, sums):
             jet[term] += factor * row[: len(self.points)]
         return jet
 
-    def add_features(self, neurons: Neurons, slopes: np.ndarray, out: np.ndarray, start: int) -> None:
-        """Add Σ slopes × derivatives of each neuron to its row of `out`, from the column `start` on."""
-        if not (out.flags.c_contiguous and len(out) >= len(neurons) and out.shape[1] >= start + self._packed.shape[1]):
-            raise ValueError(f"the output {out.shape} does not fit {len(neurons)} neurons and the points")
+    def add_features(
+        self, neurons: Neurons, slopes: np.ndarray, out: np.ndarray, start: int
+    ) -> None:
+        """Add Σ slopes × derivatives of each neuron to its row of `out`, from the column `start`
+        on.
+        """
+        if not (
+            out.flags.c_contiguous
+            and len(out) >= len(neurons)
+            and out.shape[1] >= start + self._packed.shape[1]
+        ):
+            raise ValueError(
+                f"the output {out.shape} does not fit {len(neurons)} neurons and the points"
+            )
         factors, rule = chain_rule(self.terms, self.space, self.sides)
         used = slopes[rule[:, 0]].any(1)
         scaled = np.zeros((used.sum(), self._packed.shape[1]))
         scaled[:, : len(self.points)] = slopes[rule[used, 0]] * factors[used, None]
-        cpu.add_features(self._packed, neurons.table, rule[used], self._ranges(rule[used], neurons), scaled, out, start)
+        cpu.add_features(
+            self._packed,
+            neurons.table,
+            rule[used],
+            self._ranges(rule[used], neurons),
+            scaled,
+            out,
+            start,
+        )
 
     def sums(self, neurons: Neurons, slopes: np.ndarray) -> np.ndarray:
-        """For each neuron, Σ slopes × derivatives over all the points."""
+        """Return for each neuron the sum of slopes × derivatives over all the points."""
         sums = np.zeros(len(neurons))
         step = 1 + TILE // self._packed.shape[1]
         for first in range(0, len(neurons), step):
@@ -75,7 +100,7 @@ class Sites:
         return sums
 
     def _ranges(self, rule: np.ndarray, neurons: Neurons) -> np.ndarray:
-        """For each neuron, where the rows of the chain rule for its unknown begin and end."""
+        """Return for each neuron where the rows of the chain rule for its unknown begin and end."""
         unknowns = np.array([term.unknown for term in self.terms])[rule[:, 0]]
         return np.searchsorted(unknowns, neurons.unknown[:, None] + [0, 1])
 
@@ -83,22 +108,34 @@ class Sites:
 def unresolved(
     cells: np.ndarray, neurons: Neurons, coefficients: np.ndarray, limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How much of each neuron may pass between the points of the cells, where its argument spans more than `limit`.
+    """Return how much of each neuron may pass between the points of the cells, where its argument
+    spans more than `limit`.
 
-    A row of `cells` has the lower and the upper corner, a weight and a subdomain. Returns the weighted squares: summed
-    for each neuron, and with the `coefficients` for each cell and axis.
+    A row of `cells` has the lower and the upper corner, a weight and a subdomain. Returns the
+    weighted squares: summed for each neuron, and with the `coefficients` for each cell and axis.
     """
     by_neuron = np.zeros(len(neurons))
     by_cell = np.zeros((cpu.TASKS, len(cells), neurons.dim))
-    cpu.add_unresolved(cells, neurons.table, float(limit), by_neuron, by_cell, np.ascontiguousarray(coefficients))
+    cpu.add_unresolved(
+        cells, neurons.table, float(limit), by_neuron, by_cell, np.ascontiguousarray(coefficients)
+    )
     return by_neuron, by_cell.sum(0)
 
 
 def load_kernels() -> None:
-    """Compile the kernels or load them from the cache, so that a run does not count that as its own time."""
+    """Compile the kernels or load them from the cache, so that a run does not count that as its own
+    time.
+    """
     neurons = Neurons.blank(1, 1)
     sites = Sites(np.zeros((1, 1)), np.zeros(1), (1.0,), 1)
     out = zeros(1, LANES)
     sites.add_features(neurons, sites.jet(neurons, np.ones(1)), out, 0)
     unresolved(np.zeros((1, 4)), neurons, np.ones(1), 1.0)
-    tree_moments(out, np.array([0, 1]), np.zeros(1, np.int64), np.ones((1, 1)), np.zeros((1, 2)), np.zeros((1, 3)))
+    tree_moments(
+        out,
+        np.array([0, 1]),
+        np.zeros(1, np.int64),
+        np.ones((1, 1)),
+        np.zeros((1, 2)),
+        np.zeros((1, 3)),
+    )

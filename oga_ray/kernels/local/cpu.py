@@ -1,4 +1,7 @@
-"""The fused CPU kernels for local neurons. Points come in whole vectors, and sums are formed in a fixed order."""
+"""The fused CPU kernels for local neurons.
+
+Points come in whole vectors, and sums are formed in a fixed order.
+"""
 
 import math
 
@@ -13,12 +16,16 @@ from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, Vector
 
 LANES = len(SIXTEEN)
+# The tasks that share a kernel's work. It is fixed, so that no sum depends on the threads.
 TASKS = 8
-VANISHED = -60.0  # Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
-CROSSING = 6.0  # How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
-NEAR_POLE = 1e-4  # Of the largest argument in a cell. It stands for any smaller one.
-_WIDTH = 2 + MAX_ORDER  # Of a row of the chain rule.
-_TURNED = 256  # Columns that are transposed at a time.
+# Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
+VANISHED = -60.0
+CROSSING = (
+    6.0  # How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
+)
+NEAR_POLE = 1e-4  # A pole's least argument in a cell counts as at least this share of its largest.
+_WIDTH = 2 + MAX_ORDER  # The entries in a row of the chain rule.
+_TURNED = 256  # The columns that are transposed at a time.
 Array = np.ndarray
 
 
@@ -30,7 +37,9 @@ def _store(work: Array, vectors: tuple[Vector, ...]) -> None:
 
 @helper
 def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) -> bool:
-    """Write σ, ..., σ⁽⁴⁾, ∂z/∂xᵢ and ∂²z/∂xᵢ² at one vector of points to `work`. False if σ vanishes there.
+    """Write σ, ..., σ⁽⁴⁾, ∂z/∂xᵢ and ∂²z/∂xᵢ² at one vector of points to `work`.
+
+    False if σ vanishes there.
 
     The last row of `points` has their subdomains.
     """
@@ -84,7 +93,16 @@ def _prepare(points: Array, at: int, neurons: Array, index: int, work: Array) ->
     value = inside / (decay + 1.0)
     first = value * value * decay
     second = first * simd.fma(value, -2.0, 1.0)
-    _store(work, (value, first, second, first * simd.fma(first, -6.0, 1.0), second * simd.fma(first, -12.0, 1.0)))
+    _store(
+        work,
+        (
+            value,
+            first,
+            second,
+            first * simd.fma(first, -6.0, 1.0),
+            second * simd.fma(first, -12.0, 1.0),
+        ),
+    )
     return True
 
 
@@ -94,13 +112,22 @@ def _product(work: Array, rule: Array, row: int) -> Vector:
     order = simd.item(rule, row * _WIDTH + 1)
     product = simd.load(work, order * LANES, zero)
     for factor in range(order):
-        product = product * simd.load(work, (MAX_ORDER + 1 + simd.item(rule, row * _WIDTH + 2 + factor)) * LANES, zero)
+        product = product * simd.load(
+            work, (MAX_ORDER + 1 + simd.item(rule, row * _WIDTH + 2 + factor)) * LANES, zero
+        )
     return product
 
 
 @helper
 def _features(
-    task: int, points: Array, neurons: Array, rule: Array, ranges: Array, slopes: Array, out: Array, start: int
+    task: int,
+    points: Array,
+    neurons: Array,
+    rule: Array,
+    ranges: Array,
+    slopes: Array,
+    out: Array,
+    start: int,
 ) -> None:
     work = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out)
     zero = simd.zeros(SIXTEEN)
@@ -113,7 +140,9 @@ def _features(
                 place = index * out.shape[1] + start + at
                 total = simd.load(out, place, zero)
                 for row in range(first, last):
-                    total = simd.fma(_product(work, rule, row), simd.load(slopes, row * count + at, zero), total)
+                    total = simd.fma(
+                        _product(work, rule, row), simd.load(slopes, row * count + at, zero), total
+                    )
                 simd.store(out, place, total)
 
 
@@ -121,7 +150,8 @@ def _features(
 def add_features(
     points: Array, neurons: Array, rule: Array, ranges: Array, slopes: Array, out: Array, start: int
 ) -> None:
-    """Add Σ slope × product of the chain `rule` to `out`, which has a row per neuron, from the column `start` on.
+    """Add Σ slope × product of the chain `rule` to `out`, which has a row per neuron, from the
+    column `start` on.
 
     `ranges` has for each neuron the first of its rows of the rule, and the one after the last.
     """
@@ -130,7 +160,13 @@ def add_features(
 
 @helper
 def _sums(
-    task: int, points: Array, neurons: Array, coefficients: Array, rule: Array, ranges: Array, out: Array
+    task: int,
+    points: Array,
+    neurons: Array,
+    coefficients: Array,
+    rule: Array,
+    ranges: Array,
+    out: Array,
 ) -> None:
     work = aligned_zeros((MAX_ORDER + 2 * len(points)) * LANES, out)
     zero = simd.zeros(SIXTEEN)
@@ -142,19 +178,25 @@ def _sums(
             if first < last and _prepare(points, at, neurons, index, work):
                 for row in range(first, last):
                     total = simd.load(out, row * count + at, zero)
-                    total = simd.fma(_product(work, rule, row), simd.item(coefficients, index), total)
+                    total = simd.fma(
+                        _product(work, rule, row), simd.item(coefficients, index), total
+                    )
                     simd.store(out, row * count + at, total)
 
 
 @kernel
-def add_sums(points: Array, neurons: Array, coefficients: Array, rule: Array, ranges: Array, out: Array) -> None:
+def add_sums(
+    points: Array, neurons: Array, coefficients: Array, rule: Array, ranges: Array, out: Array
+) -> None:
     """Add each product of the chain `rule`, summed over a network, to its row of `out`."""
     in_parallel(_sums, TASKS, (points, neurons, coefficients, rule, ranges, out))
 
 
 @helper
-def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array) -> None:
-    """The lanes of a vector are rows of `out`."""
+def _moments(
+    task: int, out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array
+) -> None:
+    """Do one task of `tree_moments`. The lanes of a vector are rows of `out`."""
     start, end = ends
     kinds = factors.shape[1]
     lanes = len(EIGHT)
@@ -187,7 +229,9 @@ def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, t
             simd.store(sums, above, simd.load(sums, above, zero) + total)
             for kind in range(1, kinds):
                 moment = simd.fma(total, tree[node, kind], simd.load(sums, at + kind * lanes, zero))
-                simd.store(sums, above + kind * lanes, simd.load(sums, above + kind * lanes, zero) + moment)
+                simd.store(
+                    sums, above + kind * lanes, simd.load(sums, above + kind * lanes, zero) + moment
+                )
         for row in range(len(rows)):
             at = (int(rows[row, 0]) * kinds + int(rows[row, 1])) * lanes
             for lane in range(len(own)):
@@ -195,30 +239,51 @@ def _moments(task: int, out: Array, ends: Array, nodes: Array, factors: Array, t
 
 
 @kernel
-def tree_moments(out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array) -> None:
-    """Write the sums and first moments over subtrees of the columns from `ends[0]` on to those from `ends[1]` on.
+def tree_moments(
+    out: Array, ends: Array, nodes: Array, factors: Array, tree: Array, rows: Array
+) -> None:
+    """Write the sums and first moments over subtrees of the columns from `ends[0]` on to those from
+    `ends[1]` on.
 
-    Each column has a node, and `factors` for its sum and its moments about that node. A row of `tree` has a node's
-    parent, which goes before it, and its offsets from that. Each of `rows` has a node, a kind of sum, and a weight.
+    Each column has a node, and `factors` for its sum and its moments about that node. A row of
+    `tree` has a node's parent, which goes before it, and its offsets from that. Each of `rows` has
+    a node, a kind of sum, and a weight.
     """
     in_parallel(_moments, TASKS, (out, ends, nodes, factors, tree, rows))
 
 
 @helper
-def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Array, by_cell: Array, a: Array) -> None:
+def _spans(
+    task: int,
+    cells: Array,
+    neurons: Array,
+    limit: float,
+    by_neuron: Array,
+    by_cell: Array,
+    a: Array,
+) -> None:
+    """Do one task of `add_unresolved`."""
     dim = (cells.shape[1] - 2) // 2
     spans = aligned_zeros(cells.shape[1], np.float64)
     for index in range(task, len(neurons), TASKS):
         own = neurons[index]
+        bias = own[0]
+        birth = own[2 * dim]
+        similarity = own[-3]
+        activation = own[-2]
+        subdomain = own[-1]
         for cell in range(len(cells)):
-            if own[-1] >= 0 and own[-1] != cells[cell, -1]:
+            if subdomain >= 0 and subdomain != cells[cell, -1]:
                 continue
-            low = high = own[0]
+
+            # The range of the argument over the cell, and how far it moves along each axis.
+            low = bias
+            high = bias
             widest = 0
             factor = 1.0
-            age = (cells[cell, dim - 1] + cells[cell, 2 * dim - 1]) / 2 - own[2 * dim]
-            if own[-3]:  # It is alike at all times, so it is judged in the middle of the cell's.
-                factor = max(age, ONSET) ** -own[-3]
+            if similarity:  # It is alike at all times, so it is judged in the middle of the cell's.
+                age = (cells[cell, dim - 1] + cells[cell, 2 * dim - 1]) / 2 - birth
+                factor = max(age, ONSET) ** -similarity
             for axis in range(dim):
                 w = factor * own[1 + axis]
                 c = factor * own[1 + 2 * dim + axis]
@@ -238,26 +303,44 @@ def _spans(task: int, cells: Array, neurons: Array, limit: float, by_neuron: Arr
                 high = high + most
                 if spans[axis] > spans[widest]:
                     widest = axis
-            if own[-3] and cells[cell, dim - 1] <= own[2 * dim]:  # It may cross the cell before the first points.
-                crossing = limit * (1 + CROSSING * (1 - max(high - own[0], own[0] - low)))
+
+            # It may cross the cell before the first points.
+            if similarity and cells[cell, dim - 1] <= birth:
+                crossing = limit * (1 + CROSSING * (1 - max(high - bias, bias - low)))
                 if crossing > max(spans[widest], limit):
                     widest = dim - 1
                     spans[dim - 1] = crossing
-            if own[-2] >= LOGARITHM:  # By the distance of its poles. Those of a sigmoid are π from the real axis.
+
+            if activation >= LOGARITHM:
+                # It is judged by the distance of its poles. Those of a sigmoid are π from the real
+                # axis.
                 widest = 0
                 for axis in range(dim):
                     width = cells[cell, dim + axis] - cells[cell, axis]
-                    spans[axis] = math.pi * width * math.sqrt(own[1 + 2 * dim + axis] / max(low, NEAR_POLE * high))
+                    spans[axis] = (
+                        math.pi
+                        * width
+                        * math.sqrt(own[1 + 2 * dim + axis] / max(low, NEAR_POLE * high))
+                    )
                     if spans[axis] > spans[widest]:
                         widest = axis
-            distance = 0.0 if own[-2] else max(low, -high, 0.0)
+
+            # A sigmoid is flat far from where its argument vanishes.
+            distance = 0.0 if activation else max(low, -high, 0.0)
             if spans[widest] > limit and distance < 30:
-                unseen = cells[cell, -2] * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2
+                unseen = (
+                    cells[cell, -2] * ((spans[widest] / limit - 1) ** 2 * math.exp(-distance)) ** 2
+                )
                 by_neuron[index] += unseen
                 by_cell[task, cell, widest] += unseen * a[index] ** 2
 
 
 @kernel
-def add_unresolved(cells: Array, neurons: Array, limit: float, by_neuron: Array, by_cell: Array, a: Array) -> None:
-    """See `local.unresolved`. A row of `cells` has two corners, a weight and a subdomain. `a` are the coefficients."""
+def add_unresolved(
+    cells: Array, neurons: Array, limit: float, by_neuron: Array, by_cell: Array, a: Array
+) -> None:
+    """Add up what `local.unresolved` returns.
+
+    A row of `cells` has two corners, a weight and a subdomain. `a` has the network's coefficients.
+    """
     in_parallel(_spans, TASKS, (cells, neurons, limit, by_neuron, by_cell, a))

@@ -1,8 +1,10 @@
-"""Neurons that may be local: σ(bias + (weights·y + Σ curvatureᵢ yᵢ²) / τ^similarity), with y = x - centre.
+"""Neurons that may be local: σ(bias + (weights·y + Σ curvatureᵢ yᵢ²) / τ^similarity), with y = x -
+centre.
 
-τ is the size of the last coordinate of y: the time since the centre's. With a similarity of 1/2 or 1, a neuron spreads
-from its centre as heat does after a jump in the data. Otherwise its similarity is 0. In a stored network of format 3
-a centre may move with a velocity, and is then where it is given at its own time. Only `reference` evaluates that.
+τ is the size of the last coordinate of y: the time since the centre's. With a similarity of 1/2 or
+1, a neuron spreads from its centre as heat does after a jump in the data. Otherwise its similarity
+is 0. In a stored network of format 3 a centre may move with a velocity, and is then where it is
+given at its own time. Only `reference` evaluates that.
 """
 
 import itertools
@@ -15,36 +17,40 @@ import numpy as np
 from oga_ray.problem.derivatives import Derivative
 
 EVERYWHERE = -1  # The subdomain of a neuron that is confined to none.
-MAX_ORDER = 4
+MAX_ORDER = 4  # The highest order of a derivative.
 ONSET = 1e-100  # The least τ, which stands for the instant of the jump.
 SIGMOID, SINE, LOGARITHM, ROOT = range(4)  # The activations. The last is 1/√z.
-POLE = 1e-30  # The least bias of the last two, which keeps them finite at their centres.
+POLE = 1e-30  # The least bias of a logarithm or a root, which keeps it finite at its centre.
 
 
 def dim_of(columns: int) -> int:
-    """Of the neurons whose table has so many."""
+    """Return the dimension of the neurons whose table has so many columns."""
     return (columns - 5) // 4
 
 
 @dataclass(frozen=True)
 class Neurons:
-    """A row for each: bias, weights, centre, curvature, velocity, unknown, similarity, activation, and subdomain.
+    """Local neurons, as a table with a row for each.
 
-    Without curvature a neuron is a ridge. With a negative one a sigmoid decays like a Gaussian. The parts are views.
+    A row has the bias, weights, centre, curvature, velocity, unknown, similarity, activation and
+    subdomain.
+
+    Without curvature a neuron is a ridge. With a negative one a sigmoid decays like a Gaussian. The
+    parts are views.
     """
 
     table: np.ndarray
 
     @classmethod
     def blank(cls, count: int, dim: int) -> "Neurons":
-        """Sigmoids that are 1/2 everywhere."""
+        """Return so many sigmoids that are 1/2 everywhere."""
         neurons = cls(np.zeros((count, 4 * dim + 5)))
         neurons.subdomain[:] = EVERYWHERE
         return neurons
 
     @classmethod
     def constants(cls, unknowns: int, dim: int) -> "Neurons":
-        """A blank one for each unknown."""
+        """Return a constant neuron for each unknown."""
         neurons = cls.blank(unknowns, dim)
         neurons.unknown[:] = range(unknowns)
         return neurons
@@ -81,12 +87,15 @@ class Neurons:
 
     @property
     def velocity(self) -> np.ndarray:
-        """Of the centre, per unit of the last coordinate. Along that it is 0."""
+        """The velocity of the centre, per unit of the last coordinate.
+
+        Its own last component is 0.
+        """
         return self.table[:, 1 + 3 * self.dim : -4]
 
     @property
     def unknown(self) -> np.ndarray:
-        """The number of the one that it adds to."""
+        """The number of the unknown that each neuron adds to."""
         return self.table[:, -4]
 
     @property
@@ -103,12 +112,18 @@ class Neurons:
 
     @property
     def has_poles(self) -> np.ndarray:
-        """Whether σ is singular at 0. Then the bias is positive, no curvature is negative, and the weights are 0."""
+        """Whether σ is singular at 0.
+
+        Then the bias is positive, no curvature is negative, and the weights are 0.
+        """
         return self.activation >= LOGARITHM
 
     @property
     def is_concentric(self) -> np.ndarray:
-        """Whether it spreads from a sphere. Then its argument is a distance from that."""
+        """Whether each neuron spreads from a sphere.
+
+        Its argument is then a distance from that sphere.
+        """
         return (self.similarity == 0.5) & self.curvature.any(1)
 
     @property
@@ -117,11 +132,15 @@ class Neurons:
 
     @property
     def steepness(self) -> np.ndarray:
-        """About the slope of the argument along each axis, where σ changes."""
-        return np.abs(self.weights) + 2 * np.sqrt(np.abs(self.curvature) * (1 + self.bias[:, None].clip(0)))
+        """Roughly the slope of each neuron's argument along each axis, at the place where σ
+        changes.
+        """
+        return np.abs(self.weights) + 2 * np.sqrt(
+            np.abs(self.curvature) * (1 + self.bias[:, None].clip(0))
+        )
 
     def mapped(self, shift: np.ndarray, stretch: np.ndarray) -> "Neurons":
-        """The neurons that have at shift + stretch x the values that these have at x."""
+        """Return the neurons that have at shift + stretch x the values that these have at x."""
         other = self[:]
         in_time = abs(stretch[-1]) ** self.similarity[:, None]
         other.weights[:] *= in_time / stretch
@@ -131,7 +150,7 @@ class Neurons:
         return other
 
     def with_time(self) -> "Neurons":
-        """The same neurons with one more coordinate, on which they do not depend."""
+        """Return the same neurons with one more coordinate, on which they do not depend."""
         other = Neurons.blank(len(self), self.dim + 1)
         for name in ("weights", "centre", "curvature"):
             getattr(other, name)[:, :-1] = getattr(self, name)
@@ -141,13 +160,16 @@ class Neurons:
 
 
 @cache
-def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Faà di Bruno's formula for σ(z), where z is a sum of quadratics in single coordinates, as a list of products.
+def chain_rule(
+    terms: tuple[Derivative, ...], space: int, sides: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return Faà di Bruno's formula for σ(z) as a list of products, where z is a sum of quadratics
+    in single coordinates.
 
-    Returns their constant factors, and a row for each, by unknown: the number of its term, the order k of σ⁽ᵏ⁾, and k
-    factors. Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The neurons are in the unit box, and the
-    derivatives in a box with these `sides`. With similarity, it holds for ∂/∂t alone and for any derivative
-    in space.
+    Returns their constant factors, and a row for each, by unknown: the number of its term, the
+    order k of σ⁽ᵏ⁾, and k factors. Of those, i stands for ∂z/∂xᵢ and dim + i for ∂²z/∂xᵢ². The
+    neurons are in the unit box, and the derivatives in a box with these `sides`. With similarity,
+    it holds for ∂/∂t alone and for any derivative in space.
     """
     dim = len(sides)
     factors = []
@@ -157,8 +179,13 @@ def chain_rule(terms: tuple[Derivative, ...], space: int, sides: tuple[float, ..
             counts = np.bincount(np.array(term.axes + twice * 2, int), minlength=dim)
             for pairs in itertools.product(*(range(count // 2 + 1) for count in counts)):
                 singles = counts - 2 * np.array(pairs)
-                ways = (math.comb(n, 2 * k) * math.prod(range(1, 2 * k, 2)) for n, k in zip(counts, pairs))
-                factors.append(math.prod(ways) / math.prod(side**n for side, n in zip(sides, counts)))
+                ways = (
+                    math.comb(n, 2 * k) * math.prod(range(1, 2 * k, 2))
+                    for n, k in zip(counts, pairs)
+                )
+                factors.append(
+                    math.prod(ways) / math.prod(side**n for side, n in zip(sides, counts))
+                )
                 own = np.repeat(np.arange(2 * dim), [*singles, *pairs])
                 rows.append([index, len(own), *own, *[0] * (MAX_ORDER - len(own))])
     return np.array(factors, float), np.array(rows, np.int64)

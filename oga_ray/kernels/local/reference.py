@@ -1,4 +1,7 @@
-"""A network of local neurons in plain torch, on any device. It is what users evaluate, and what tests the kernels."""
+"""A network of local neurons in plain torch, on any device.
+
+It is what users evaluate, and what tests the kernels.
+"""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -11,11 +14,15 @@ from oga_ray.kernels.reference import TILE_ENTRIES
 from oga_ray.problem.geometry.outside import nan_where
 
 
-def values(x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:
-    """At points (m, dim). `table` is that of `Neurons`, and `planes` has the ends of the subdomains along each axis.
+def values(
+    x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes: Sequence[Sequence[float]]
+) -> Tensor:
+    """Return a network's values at points (m, dim).
 
-    A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the value and its
-    derivatives are NaN. One unknown has values (m,), and k of them (m, k).
+    `table` is that of `Neurons`, and `planes` has the ends of the subdomains along each axis.
+
+    A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the
+    value and its derivatives are NaN. One unknown has values (m,), and k of them (m, k).
     """
     ends, counts = windows[:, 1].unique_consecutive(return_counts=True)
     time = x[:, -1].detach().contiguous()
@@ -41,16 +48,18 @@ def stepped_values(
     limits: Tensor,
     planes: Sequence[Sequence[float]],
 ) -> Tensor:
-    """The values at points (m, dim) of a network whose coefficients are polynomials in the last coordinate, time.
+    """Return the values at points (m, dim) of a network whose coefficients are polynomials in the
+    last coordinate, time.
 
-    A stretch of steps has its own rows of the `table`, and Legendre coefficients (steps, degree + 1, neurons).
-    `times` has the start of the first step and the end of each. Before and after those the network keeps its first
-    and last values, as far as the two `limits`. Beyond them it is NaN.
+    A stretch of steps has its own rows of the `table`, and Legendre coefficients (steps, degree +
+    1, neurons). `times` has the start of the first step and the end of each. Before and after those
+    the network keeps its first and last values, as far as the two `limits`. Beyond them it is NaN.
     """
     time = x[:, -1].detach().contiguous()
     step = torch.bucketize(time, times[1:-1])
     place = 2 * (x[:, -1] - times[step]) / (times[step + 1] - times[step]).clamp(min=1e-300) - 1
-    place = place.clamp(-1, 1).detach() + (place - place.detach())  # At the ends too, it has the polynomial's slope.
+    # At the ends too, it has the polynomial's slope.
+    place = place.clamp(-1, 1).detach() + (place - place.detach())
     legendre = _legendre(place, polynomials[0].shape[1])
     subdomain = _subdomains(x, planes)
     unknowns = torch.nn.functional.one_hot(table[:, -4].long()).to(x.dtype)
@@ -71,7 +80,7 @@ def stepped_values(
 
 
 def _legendre(place: Tensor, count: int) -> Tensor:
-    """The first Legendre polynomials at places in [-1, 1], by Bonnet's recursion."""
+    """Return the first Legendre polynomials at places in [-1, 1], by Bonnet's recursion."""
     found = [torch.ones_like(place), place]
     for degree in range(1, count - 1):
         found.append(((2 * degree + 1) * place * found[-1] - degree * found[-2]) / (degree + 1))
@@ -81,7 +90,9 @@ def _legendre(place: Tensor, count: int) -> Tensor:
 def _subdomains(x: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:
     found = x.new_zeros(len(x))
     for axis, own in enumerate(planes):
-        found = found * (len(own) + 1) + torch.bucketize(x[:, axis].detach().contiguous(), x.new_tensor(own))
+        found = found * (len(own) + 1) + torch.bucketize(
+            x[:, axis].detach().contiguous(), x.new_tensor(own)
+        )
     return found
 
 
@@ -96,7 +107,9 @@ def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
         z = z + y * (table[:, 1 + axis] + y * table[:, 1 + 2 * dim + axis])
     similar = table[:, -3].nonzero()[:, 0]
     if len(similar):
-        z = z.index_copy(1, similar, z[:, similar] * y[:, similar].abs().clamp(min=ONSET) ** -table[similar, -3])
+        z = z.index_copy(
+            1, similar, z[:, similar] * y[:, similar].abs().clamp(min=ONSET) ** -table[similar, -3]
+        )
     z = z + table[:, 0]
     own = table[:, -1]
     activated = z.sigmoid()
@@ -104,4 +117,7 @@ def _neurons(x: Tensor, subdomain: Tensor, table: Tensor) -> Tensor:
         which = (table[:, -2] == activation).nonzero()[:, 0]
         if len(which):
             activated = activated.index_copy(1, which, function(z[:, which]))
-    return activated * ((own < 0) | (own == subdomain[:, None])) if (own >= 0).any() else activated
+    if (own < 0).all():
+        return activated
+    is_inside = (own < 0) | (own == subdomain[:, None])
+    return activated * is_inside

@@ -1,6 +1,7 @@
 """The rows' two operations as one fused kernel, and their Jacobian as another.
 
-A group of neurons sweeps the tiles in order, so its sums depend neither on the other neurons nor on the threads.
+A group of neurons sweeps the tiles in order, so its sums depend neither on the other neurons nor on
+the threads.
 """
 
 from typing import NamedTuple
@@ -20,15 +21,20 @@ from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, SIXTEEN, fma, item, load, store
 
-GROUP = 8  # Neurons.
-WIDE = (0.0,) * 32  # Lanes, enough to hide the latency of a long chain.
-BATCH = 256  # Neurons at a time on folded rows. Every product has this shape, so none depends on the other neurons.
+GROUP = 8  # The neurons that sweep the tiles together.
+WIDE = (0.0,) * 32  # Enough lanes to hide the latency of a long chain of operations.
+# The neurons that are handled at a time on folded rows. Every product has this shape, so none
+# depends on the other neurons.
+BATCH = 256
 NO_VECTORS = np.empty((0, 0, TILE))
 
 
 @helper
 def _two_functions(tile: ndarray, neuron: ndarray, recipe: Recipe, work: ndarray) -> None:
-    """Of one neuron on a tile, one after the other in `work`. Short loops let the processor overlap their turns."""
+    """Write the recipe's two functions of one neuron on a tile to `work`, one after the other.
+
+    Short loops let the processor overlap their turns.
+    """
     dim = len(neuron) - 1
     wide = simd.zeros(WIDE)
     zero = simd.zeros(SIXTEEN)
@@ -53,7 +59,9 @@ def _two_functions(tile: ndarray, neuron: ndarray, recipe: Recipe, work: ndarray
 
 
 @helper
-def _add_up(coefficients: ndarray, symbols: ndarray, recipe: Recipe, work: ndarray, out: ndarray) -> None:
+def _add_up(
+    coefficients: ndarray, symbols: ndarray, recipe: Recipe, work: ndarray, out: ndarray
+) -> None:
     zero = simd.zeros(SIXTEEN)
     table = recipe.table
     spans = recipe.spans
@@ -75,7 +83,10 @@ def _add_up(coefficients: ndarray, symbols: ndarray, recipe: Recipe, work: ndarr
 
 @helper
 def _add_products(local: ndarray, vectors: ndarray, sums: ndarray) -> None:
-    """Two neurons by three vectors at a time, which fills the registers."""
+    """Add the neurons' products with the vectors to `sums`.
+
+    Two neurons by three vectors at a time fill the registers.
+    """
     zero = simd.zeros(EIGHT)
     for k in range(0, len(vectors), 3):
         for i in range(0, GROUP, 2):
@@ -103,7 +114,9 @@ def _add_products(local: ndarray, vectors: ndarray, sums: ndarray) -> None:
         sums[i, len(vectors)] += simd.total(squares)
 
 
-class Job(NamedTuple):
+class SweepArguments(NamedTuple):
+    """The arrays of one sweep of neurons over the tiles."""
+
     tiles: ndarray
     neurons: ndarray
     symbols: ndarray
@@ -114,7 +127,7 @@ class Job(NamedTuple):
 
 
 @helper
-def _sweep_group(group: int, job: Job, recipe: Recipe) -> None:
+def _sweep_group(group: int, job: SweepArguments, recipe: Recipe) -> None:
     first = group * GROUP
     local = aligned_zeros(GROUP * TILE, job.tiles)
     members = min(GROUP, len(job.neurons) - first)
@@ -136,17 +149,21 @@ def _sweep_group(group: int, job: Job, recipe: Recipe) -> None:
 
 
 @kernel
-def _sweep(job: Job, recipe: Recipe) -> None:
+def _sweep(job: SweepArguments, recipe: Recipe) -> None:
     in_parallel(_sweep_group, (len(job.neurons) + GROUP - 1) // GROUP, (job, recipe))
 
 
-def _launch(rows: Rows, activation: Activation, shift: int, tables: tuple[Tensor, Tensor], *more: object) -> None:
+def _launch(
+    rows: Rows, activation: Activation, shift: int, tables: tuple[Tensor, Tensor], *more: object
+) -> None:
     arrays = (table.contiguous().numpy() for table in tables)
-    job = Job(rows.tiles.numpy(), *arrays, *more, rows.points.shape[1])  # type: ignore[call-arg,arg-type]
+    job = SweepArguments(rows.tiles.numpy(), *arrays, *more, rows.points.shape[1])  # type: ignore[call-arg,arg-type]
     _sweep(job, recipe_for(activation, rows.symbols, shift))
 
 
-def combine(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int) -> Tensor:
+def combine(
+    rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int
+) -> Tensor:
     out = neurons.new_empty(len(neurons), rows.points.shape[1])
     _launch(rows, activation, shift, (neurons, symbols), NO_VECTORS, out.numpy(), 0)
     return out
@@ -157,10 +174,14 @@ def features(rows: Rows, activation: Activation, neurons: Tensor, out: Tensor, s
     if rows.fold == 1:
         _launch(rows, activation, 0, (neurons, symbols), NO_VECTORS, out.numpy(), start)
     else:
-        out[:, start : start + rows.count] = rows.folded(combine(rows, activation, neurons, symbols, 0))
+        out[:, start : start + rows.count] = rows.folded(
+            combine(rows, activation, neurons, symbols, 0)
+        )
 
 
-class Derivatives(NamedTuple):
+class JacobianArguments(NamedTuple):
+    """The arrays from which one Jacobian is computed, and to which it is written."""
+
     tiles: ndarray
     neurons: ndarray
     symbols: ndarray  # Times the coefficients.
@@ -172,7 +193,7 @@ class Derivatives(NamedTuple):
 
 
 @helper
-def _differentiate(neuron: int, job: Derivatives, recipe: Recipe, raised: Recipe) -> None:
+def _differentiate(neuron: int, job: JacobianArguments, recipe: Recipe, raised: Recipe) -> None:
     dim = job.neurons.shape[1] - 1
     zero = simd.zeros(SIXTEEN)
     room = aligned_zeros(4 * TILE, job.tiles)
@@ -191,7 +212,15 @@ def _differentiate(neuron: int, job: Derivatives, recipe: Recipe, raised: Recipe
                 _add_up(coefficients, job.gradients[neuron, j], recipe, work, line)
             for p in range(0, TILE, 16):
                 centred = load(tile, j * TILE + p, zero) - 0.5 if j < dim else zero + 1.0
-                store(line, p, fma(load(by_bias, p, zero), centred, load(line, p, zero) if has_gradient else zero))
+                store(
+                    line,
+                    p,
+                    fma(
+                        load(by_bias, p, zero),
+                        centred,
+                        load(line, p, zero) if has_gradient else zero,
+                    ),
+                )
             if len(job.double):
                 double = job.double[neuron, j][job.start + index * TILE :]
                 for p in range(size):
@@ -203,12 +232,17 @@ def _differentiate(neuron: int, job: Derivatives, recipe: Recipe, raised: Recipe
 
 
 @kernel
-def _differentiate_all(job: Derivatives, recipe: Recipe, raised: Recipe) -> None:
+def _differentiate_all(job: JacobianArguments, recipe: Recipe, raised: Recipe) -> None:
     in_parallel(_differentiate, len(job.neurons), (job, recipe, raised))
 
 
 def jacobian(
-    rows: Rows, activation: Activation, neurons: Tensor, coefficients: Tensor, out: Tensor, start: int
+    rows: Rows,
+    activation: Activation,
+    neurons: Tensor,
+    coefficients: Tensor,
+    out: Tensor,
+    start: int,
 ) -> None:
     symbols = rows.symbols
     outer = coefficients[:, None]
@@ -216,13 +250,21 @@ def jacobian(
         gradients = symbols.gradients(neurons) * outer[:, None]
     else:
         gradients = neurons.new_empty(0, 0, 0)
-    tables = (table.contiguous().numpy() for table in (rows.tiles, neurons, symbols.at(neurons) * outer, gradients))
-    outputs = (out.numpy() if out.numpy().dtype == kind else np.empty((0, 0, 0), kind) for kind in ("f8", "f4"))
-    job = Derivatives(*tables, *outputs, start, rows.count)  # type: ignore[call-arg,arg-type]
+    tables = (
+        table.contiguous().numpy()
+        for table in (rows.tiles, neurons, symbols.at(neurons) * outer, gradients)
+    )
+    outputs = (
+        out.numpy() if out.numpy().dtype == kind else np.empty((0, 0, 0), kind)
+        for kind in ("f8", "f4")
+    )
+    job = JacobianArguments(*tables, *outputs, start, rows.count)  # type: ignore[call-arg,arg-type]
     _differentiate_all(job, recipe_for(activation, symbols, 0), recipe_for(activation, symbols, 1))
 
 
-def _folded_products(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, vectors: Tensor) -> Tensor:
+def _folded_products(
+    rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, vectors: Tensor
+) -> Tensor:
     values = rows.folded(combine(rows, activation, neurons, symbols, 0))
     whole = torch.nn.functional.pad(values, (0, 0, 0, BATCH - len(values)))
     return torch.cat([whole @ vectors.T, whole.square().sum(1, keepdim=True)], dim=1)[: len(values)]

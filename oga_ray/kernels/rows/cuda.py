@@ -1,4 +1,7 @@
-"""The rows' operations as fused float64 Triton kernels. The order of every sum depends on the rows alone."""
+"""The rows' operations as fused float64 Triton kernels.
+
+The order of every sum depends on the rows alone.
+"""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -15,9 +18,12 @@ from oga_ray.kernels.rows import recipe
 from oga_ray.kernels.rows.operators import Rows, Symbols
 
 BLOCKS = {"POINTS": 16, "NEURONS": 16}  # Two values per thread of four warps. Not tuned on a GPU.
-REGISTERS = 255  # The most that a thread can have. Unless it is told so, the assembler spills to use fewer.
-VECTORS = 32  # At a time: the residual and its probes.
-SPLITS = 8  # Programs that share a block of neurons in `products`. Each keeps a sum per vector in memory.
+REGISTERS = (
+    255  # The most that a thread can have. Unless it is told so, the assembler spills to use fewer.
+)
+VECTORS = 32  # The vectors that are handled at a time: the residual and its probes.
+# The programs that share a block of neurons in `products`. Each keeps a sum per vector in memory.
+SPLITS = 8
 RELU = tl.constexpr(recipe.RELU)
 TANH = tl.constexpr(recipe.TANH)
 # The plan's integers, before the recipe's spans.
@@ -35,7 +41,10 @@ def _symbol(
     plan: tl.tensor,
     term: tl.tensor,
 ) -> tl.tensor:
-    """As `Symbols.at`. A factor below `dim` is that component of w, `dim` is |w|², and a greater one is 1."""
+    """Return one term of `Symbols.at`.
+
+    A factor below `dim` is that component of w, `dim` is |w|², and a greater one is 1.
+    """
     width = tl.load(plan + WIDTH)
     space = tl.load(plan + SPACE)
     factors = plan + SPANS + 3 * tl.load(plan + ORDERS) + term * width
@@ -49,7 +58,9 @@ def _symbol(
             j = tl.where(is_square, 0, factor)
             end = tl.where(is_square, space, factor + 1)
             while j < end:
-                w = tl.load(neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0) * tl.load(scales + j)
+                w = tl.load(
+                    neurons + neuron * (dim + 1) + j, mask=neuron < size, other=0.0
+                ) * tl.load(scales + j)
                 total = total + tl.where(is_square, w * w, w)
                 j = j + 1
             product *= total
@@ -58,7 +69,9 @@ def _symbol(
 
 
 @triton.jit
-def _two_functions(t: tl.tensor, rate: tl.tensor, FAMILY: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _two_functions(
+    t: tl.tensor, rate: tl.tensor, FAMILY: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
     if FAMILY == RELU:
         first = tl.maximum(t, 0.0)
         second = (t > 0).to(tl.float64)
@@ -87,7 +100,10 @@ def _values(
     dim: tl.tensor,
     FAMILY: tl.constexpr,
 ) -> tl.tensor:
-    """Of a block of neurons in a block of rows. A lone row, such as a mean, spreads its parts over the lanes."""
+    """Return the values of a block of neurons in a block of rows.
+
+    A lone row, such as a mean, spreads its parts over the lanes.
+    """
     is_lone = count == 1
     whole = count * fold
     total = tl.zeros((neuron.shape[0], row.shape[0]), tl.float64)
@@ -112,8 +128,14 @@ def _values(
                 if symbols is None:
                     symbol = _symbol(neurons, neuron, size, dim, numbers, plan, term)
                 else:
-                    symbol = tl.load(symbols + neuron * tl.load(plan + TERMS) + term, mask=neuron < size, other=0.0)
-                own = tl.load(coefficients + term.to(tl.int64) * whole + point, mask=point < whole, other=0.0)
+                    symbol = tl.load(
+                        symbols + neuron * tl.load(plan + TERMS) + term,
+                        mask=neuron < size,
+                        other=0.0,
+                    )
+                own = tl.load(
+                    coefficients + term.to(tl.int64) * whole + point, mask=point < whole, other=0.0
+                )
                 weight = weight + symbol[:, None] * own[None, :]
                 term = term + 1
             total = total + (value + tl.load(line) * second) * weight
@@ -148,7 +170,21 @@ def values_kernel(
     tiles = tl.cdiv(count, POINTS)
     neuron = tile // tiles * NEURONS + tl.arange(0, NEURONS)
     row = tile % tiles * POINTS + tl.arange(0, POINTS)
-    values = _values(points, coefficients, numbers, plan, neurons, symbols, neuron, row, count, fold, size, dim, FAMILY)
+    values = _values(
+        points,
+        coefficients,
+        numbers,
+        plan,
+        neurons,
+        symbols,
+        neuron,
+        row,
+        count,
+        fold,
+        size,
+        dim,
+        FAMILY,
+    )
     is_real = (neuron < size)[:, None] & (row < count)[None, :]
     tl.store(out + neuron[:, None] * stride + start + row[None, :], values, mask=is_real)
 
@@ -183,28 +219,54 @@ def products_kernel(
     while start < count:
         row = start + tl.arange(0, POINTS)
         values = _values(
-            points, coefficients, numbers, plan, neurons, None, neuron, row, count, fold, size, dim, FAMILY
+            points,
+            coefficients,
+            numbers,
+            plan,
+            neurons,
+            None,
+            neuron,
+            row,
+            count,
+            fold,
+            size,
+            dim,
+            FAMILY,
         )
         is_real = (row < count)[:, None] & (vector < vector_count)[None, :]
-        entries = tl.load(vectors + vector[None, :] * stride + row[:, None], mask=is_real, other=0.0)
+        entries = tl.load(
+            vectors + vector[None, :] * stride + row[:, None], mask=is_real, other=0.0
+        )
         sums = tl.dot(values, entries, sums, input_precision="ieee", out_dtype=tl.float64)
         squares = squares + values * values
         start = start + splits * POINTS
     own = out + neuron * (vector_count + 1) * splits + split
     tl.store(
-        own[:, None] + vector[None, :] * splits, sums, mask=(neuron < size)[:, None] & (vector < vector_count)[None, :]
+        own[:, None] + vector[None, :] * splits,
+        sums,
+        mask=(neuron < size)[:, None] & (vector < vector_count)[None, :],
     )
-    tl.store(own + vector_count * splits, tl.sum(squares, 1), mask=(neuron < size) & (tl.program_id(2) == 0))
+    tl.store(
+        own + vector_count * splits,
+        tl.sum(squares, 1),
+        mask=(neuron < size) & (tl.program_id(2) == 0),
+    )
 
 
 @lru_cache(maxsize=64)
 def _tables(activation: Activation, symbols: Symbols, shift: int) -> tuple[Tensor, Tensor, int]:
-    """The numbers: scales, rate and the recipe's table. The plan: sizes, spans and factors. And the family."""
+    """Return a kernel's numbers, its plan and the activation's family.
+
+    The numbers are the scales, the rate and the recipe's table. The plan has the sizes, spans and
+    factors.
+    """
     family, rate, table, spans = recipe.recipe_for(activation, symbols, shift)
     scales = symbols.scales
     factors = symbols.factors
     numbers = torch.cat([scales, scales.new_tensor([rate, *table.flat])])
-    head = factors.new_tensor([len(spans), *factors.shape, symbols.space, table.shape[1], *spans.flatten().tolist()])
+    head = factors.new_tensor(
+        [len(spans), *factors.shape, symbols.space, table.shape[1], *spans.flatten().tolist()]
+    )
     return numbers, torch.cat([head, factors.flatten()]).int(), family
 
 
@@ -219,22 +281,55 @@ def _launch(
     **more: int,
 ) -> None:
     numbers, plan, family = _tables(activation, rows.symbols, shift)
-    tables = rows.points.contiguous(), rows.coefficients.contiguous(), numbers, plan, neurons.contiguous()
+    tables = (
+        rows.points.contiguous(),
+        rows.coefficients.contiguous(),
+        numbers,
+        plan,
+        neurons.contiguous(),
+    )
     sizes = {"count": rows.count, "fold": rows.fold, "size": len(neurons), "dim": len(rows.points)}
-    launch(kernel, grid, *tables, *arguments, **sizes, **more, FAMILY=family, maxnreg=REGISTERS, **BLOCKS)
+    launch(
+        kernel,
+        grid,
+        *tables,
+        *arguments,
+        **sizes,
+        **more,
+        FAMILY=family,
+        maxnreg=REGISTERS,
+        **BLOCKS,
+    )
 
 
 def _write(
-    rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor | None, shift: int, out: Tensor, start: int
+    rows: Rows,
+    activation: Activation,
+    neurons: Tensor,
+    symbols: Tensor | None,
+    shift: int,
+    out: Tensor,
+    start: int,
 ) -> None:
     tiles = triton.cdiv(len(neurons), BLOCKS["NEURONS"]) * triton.cdiv(rows.count, BLOCKS["POINTS"])
     if tiles:
         _launch(
-            values_kernel, (tiles,), rows, activation, shift, neurons, symbols, out, stride=out.stride(0), start=start
+            values_kernel,
+            (tiles,),
+            rows,
+            activation,
+            shift,
+            neurons,
+            symbols,
+            out,
+            stride=out.stride(0),
+            start=start,
         )
 
 
-def combine(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int) -> Tensor:
+def combine(
+    rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int
+) -> Tensor:
     out = neurons.new_empty(len(neurons), rows.points.shape[1])
     _write(replace(rows, fold=1), activation, neurons, symbols.contiguous(), shift, out, 0)
     return out

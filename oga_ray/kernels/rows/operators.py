@@ -1,4 +1,7 @@
-"""Differential operators at points. On a neuron, a derivative is its symbol, a polynomial in w, times σ⁽ᵒʳᵈᵉʳ⁾."""
+"""Differential operators at points.
+
+On a neuron, a derivative is its symbol, a polynomial in w, times σ⁽ᵒʳᵈᵉʳ⁾.
+"""
 
 from bisect import bisect_left
 from dataclasses import dataclass, fields
@@ -9,44 +12,57 @@ from torch import Tensor
 
 from oga_ray.problem.derivatives import VALUE, Derivative
 
-TILE = 256  # Points. Those of eight neurons fit the first-level cache.
+TILE = 256  # The points of a tile. The values of eight neurons on them fit the first-level cache.
 
 
 class Symbols:
-    """Of derivatives in ascending order, by the user's coordinates. `scales` takes w from the unit box to those."""
+    """The symbols of some derivatives, in ascending order.
+
+    The derivatives are by the user's coordinates, and `scales` takes w from the unit box to those.
+    """
 
     def __init__(self, derivatives: list[Derivative], scales: Tensor, timed: bool = False) -> None:
-        """`timed`: the last axis is time, and no part of a Laplacian."""
+        """Tabulate the symbols' factors.
+
+        If `timed`, the last axis is time, and no part of a Laplacian.
+        """
         self.space = len(scales) - timed
         self.derivatives = derivatives
         self.scales = scales
         self.orders = [term.order for term in derivatives]
         assert self.orders == sorted(self.orders)
         first = partial(bisect_left, self.orders)
-        self.by_order = [(order, slice(first(order), first(order + 1))) for order in sorted(set(self.orders))]
+        self.by_order = [
+            (order, slice(first(order), first(order + 1))) for order in sorted(set(self.orders))
+        ]
         # A symbol is a product of factors, each a component of w, or |w|², or 1.
         dim = len(scales)
         width = max(1, *(len(term.axes) + term.laplacians for term in derivatives))
-        factors = [[*term.axes, *[dim] * term.laplacians, *[dim + 1] * width][:width] for term in derivatives]
+        factors = [
+            [*term.axes, *[dim] * term.laplacians, *[dim + 1] * width][:width]
+            for term in derivatives
+        ]
         self.factors = torch.tensor(factors, device=scales.device)
 
     @cached_property
     def value(self) -> "Symbols":
-        """Of the value alone."""
+        """The symbols of the value alone."""
         return Symbols([VALUE], self.scales)
 
     def _table(self, neurons: Tensor) -> Tensor:
         w = neurons[:, :-1] * self.scales
-        return torch.cat([w, w[:, : self.space].square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1)
+        return torch.cat(
+            [w, w[:, : self.space].square().sum(1, keepdim=True), torch.ones_like(w[:, :1])], dim=1
+        )
 
     def at(self, neurons: Tensor) -> Tensor:
-        """(neurons, derivatives)"""
+        """Return each neuron's symbols, with shape (neurons, derivatives)."""
         if not self.orders[-1]:
             return neurons.new_ones(len(neurons), 1)
         return self._table(neurons)[:, self.factors].prod(2)
 
     def gradients(self, neurons: Tensor) -> Tensor:
-        """(neurons, dim, derivatives)"""
+        """Return the symbols' derivatives by w, with shape (neurons, dim, derivatives)."""
         table = self._table(neurons)
         count, width = self.factors.shape
         dim = len(self.scales)
@@ -61,7 +77,10 @@ class Symbols:
 
 @dataclass(frozen=True)
 class Rows:
-    """At each point, the sum of coefficient × derivative. With `fold`, that many equal parts are added up."""
+    """A linear operator at points: at each, a sum of coefficient × derivative.
+
+    With `fold`, that many equal parts are added up.
+    """
 
     points: Tensor  # (dim, points), in the unit box.
     symbols: Symbols
@@ -80,10 +99,11 @@ class Rows:
         return tiled(torch.cat([self.points, self.coefficients]))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Rows, tuple(getattr(self, field.name) for field in fields(self))  # Without the caches.
+        # Without the caches.
+        return Rows, tuple(getattr(self, field.name) for field in fields(self))
 
 
 def tiled(table: Tensor) -> Tensor:
-    """From (lines, points) to (tiles, lines, TILE), filled up with zeros."""
+    """Rearrange a table from (lines, points) to (tiles, lines, TILE), filled up with zeros."""
     padded = torch.nn.functional.pad(table, (0, -table.shape[1] % TILE))
     return padded.unflatten(1, (-1, TILE)).transpose(0, 1).contiguous()

@@ -1,6 +1,8 @@
-"""Every derivative of every activation is a polynomial in one function, plus a multiple of a second one.
+"""Every derivative of every activation is a polynomial in one function, plus a multiple of a second
+one.
 
-Those are max(t, 0) and the step, tanh alone, or the sine and the cosine. So one kernel serves them all.
+Those are max(t, 0) and the step, tanh alone, or the sine and the cosine. So one kernel serves them
+all.
 """
 
 import math
@@ -17,10 +19,14 @@ RELU, TANH, WAVE = range(3)
 
 
 class Recipe(NamedTuple):
+    """How a kernel computes an activation's derivatives from two functions."""
+
     family: int
     rate: float
-    table: ndarray  # For each order: the second function's factor, then the polynomial from its highest power down.
-    spans: ndarray  # For each order: its first term, the one after its last, and the polynomial's length.
+    # For each order: the second function's factor, then the polynomial from its highest power down.
+    table: ndarray
+    # For each order: its first term, the one after its last, and the polynomial's length.
+    spans: ndarray
 
 
 @cache
@@ -35,8 +41,12 @@ def _recipe(activation: Activation, orders: tuple[tuple[int, int, int], ...]) ->
             lines.append((0.0, *reversed(in_powers_of_tanh(activation, order))))
         else:
             lines.append((activation.turned(order).cosine, activation.turned(order).sine, 0.0))
-    table = np.array([(*line, *[0.0] * (max(map(len, lines)) - len(line))) for line in lines], float)
-    spans = np.array([(first, last, len(line) - 1) for (_, first, last), line in zip(orders, lines)])
+    table = np.array(
+        [(*line, *[0.0] * (max(map(len, lines)) - len(line))) for line in lines], float
+    )
+    spans = np.array(
+        [(first, last, len(line) - 1) for (_, first, last), line in zip(orders, lines)]
+    )
     if isinstance(activation, Relu):
         family = RELU
     else:
@@ -45,5 +55,8 @@ def _recipe(activation: Activation, orders: tuple[tuple[int, int, int], ...]) ->
 
 
 def recipe_for(activation: Activation, symbols: Symbols, shift: int) -> Recipe:
-    """For these derivatives, with `shift` added to the order of each."""
-    return _recipe(activation, tuple((order + shift, terms.start, terms.stop) for order, terms in symbols.by_order))
+    """Return the recipe for these derivatives, with `shift` added to the order of each."""
+    return _recipe(
+        activation,
+        tuple((order + shift, terms.start, terms.stop) for order, terms in symbols.by_order),
+    )

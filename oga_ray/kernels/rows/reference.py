@@ -7,11 +7,15 @@ from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.rows.operators import Rows
 
 
-def combine(rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int) -> Tensor:
+def combine(
+    rows: Rows, activation: Activation, neurons: Tensor, symbols: Tensor, shift: int
+) -> Tensor:
     t = torch.addmm(neurons[:, -1:], neurons[:, :-1], rows.points)
     out = torch.zeros_like(t)
     for order, terms in rows.symbols.by_order:
-        out.addcmul_(symbols[:, terms] @ rows.coefficients[terms], activation.of_order(order + shift, t))
+        out.addcmul_(
+            symbols[:, terms] @ rows.coefficients[terms], activation.of_order(order + shift, t)
+        )
     return out
 
 

@@ -15,17 +15,20 @@ from oga_ray.kernels.simd.vectors import Vector
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
 _LOG2_HIGH = 0.693145751953125  # Few bits, so that its product with a whole number is exact.
 _LOG2_LOW = 1.42860682030941723212e-6
-_ARTANH = tuple(2 / order for order in range(21, 0, -2))  # Twice its series.
-_SINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(21, 0, -2))  # Exact up to π/2.
+# The coefficients of the series of 2 artanh.
+_ARTANH = tuple(2 / order for order in range(21, 0, -2))
+# The coefficients of the sine's series, which is exact up to π/2.
+_SINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(21, 0, -2))
 _COSINE = tuple((-1) ** (order // 2) / math.factorial(order) for order in range(20, -1, -2))
-# Split like the logarithm.
-_PI_HIGH = 3.141592651605606
+_PI_HIGH = 3.141592651605606  # π is split in two parts, as the logarithm of 2 is.
 _PI_LOW = 1.984187159361081e-09
 Code = tuple[float, ...]
 
 
 def encode(activation: Activation) -> Code:
-    """The activation as a kernel argument: degree + 1 ints for a ReLU, so the degree is in the type."""
+    """Return the activation as a kernel argument: degree + 1 ints for a ReLU, so the degree is in
+    the type.
+    """
     return (0,) * (activation.degree + 1) if isinstance(activation, Relu) else astuple(activation)
 
 
@@ -42,14 +45,16 @@ def _factors_of_exp(t: Vector) -> tuple[Vector, Vector]:
 
 @helper
 def exp(t: Vector) -> Vector:
-    """eᵗ, with t clamped to [-80, 80]."""
+    """Return eᵗ, with t clamped to [-80, 80]."""
     series, power = _factors_of_exp(t)
     return series * power
 
 
 @helper
 def log(t: Vector) -> Vector:
-    """Of a positive normal number, by the series of artanh for a factor between 1/√2 and √2."""
+    """Return the logarithm of a positive normal number, by the series of artanh for a factor
+    between 1/√2 and √2.
+    """
     whole = simd.exponent_of(t * math.sqrt(2))
     rest = t * simd.two_to_the(0.0 - whole)
     ratio = (rest - 1.0) / (rest + 1.0)
@@ -81,7 +86,7 @@ def sine_and_cosine(t: Vector) -> tuple[Vector, Vector]:
 
 
 def activate(t: Vector, code: Code) -> tuple[Vector, Vector]:
-    """(σ(t), σ'(t)) inside a kernel. LLVM drops the half that is not used."""
+    """Return σ(t) and σ'(t) inside a kernel. LLVM drops the half that is not used."""
     raise TypeError("only compiled code can call this")
 
 

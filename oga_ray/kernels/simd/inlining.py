@@ -1,7 +1,8 @@
 """A Numba pipeline for functions that exist only to be inlined into a kernel.
 
-Numba optimises every function and generates its machine code, and does both again in each caller. With helpers four
-levels deep, that is most of the wait for a first run. Here a helper stops at LLVM's IR, and its kernel does the rest.
+Numba optimises every function and generates its machine code, and does both again in each caller.
+With helpers four levels deep, that is most of the wait for a first run. Here a helper stops at
+LLVM's IR, and its kernel does the rest.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ from numba.core.typed_passes import NoPythonSupportedFeatureValidation
 
 
 class _IntermediateCode(JITCodeLibrary):
-    """It can be linked into another library, and never runs by itself."""
+    """A library of code that can be linked into another, and never runs by itself."""
 
     @property
     def codegen(self) -> Any:
@@ -28,7 +29,10 @@ class _IntermediateCode(JITCodeLibrary):
 
 
 class _WithoutEnvironments:
-    """Numba stores a function's Python environment in its machine code, of which there is none."""
+    """A code generator that stores no Python environment.
+
+    Numba would put it in the machine code, of which there is none.
+    """
 
     def __init__(self, codegen: Any) -> None:
         self._codegen = codegen
@@ -42,8 +46,10 @@ class _WithoutEnvironments:
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _BorrowArrays(FunctionPass):
-    """A function that neither returns an array nor gets one from a call has only its caller's, and need not count
-    references to them."""
+    """A compiler pass that turns off reference counts where it is safe.
+
+    A function that neither returns an array nor gets one from a call has only its caller's arrays.
+    """
 
     _name = "borrow_arrays"
 
@@ -51,18 +57,24 @@ class _BorrowArrays(FunctionPass):
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        calls = (call for block in state.func_ir.blocks.values() for call in block.find_exprs("call"))
+        calls = (
+            call for block in state.func_ir.blocks.values() for call in block.find_exprs("call")
+        )
         results = (state.return_type, *(state.calltypes[call].return_type for call in calls))
-        if not any(state.targetctx.data_model_manager[kind].contains_nrt_meminfo() for kind in results):
+        if not any(
+            state.targetctx.data_model_manager[kind].contains_nrt_meminfo() for kind in results
+        ):
             state.targetctx = state.targetctx.subtarget(enable_nrt=False)
         return False
 
 
 class InlinedOnly(Compiler):
-    """The `pipeline_class` of such a function."""
+    """The `pipeline_class` of a function that is only ever inlined."""
 
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _IntermediateCode(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _IntermediateCode(
+            self.state.targetctx.codegen(), function.__qualname__
+        )
         return super().compile_extra(function)
 
     def define_pipelines(self) -> list[Any]:

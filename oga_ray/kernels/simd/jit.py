@@ -18,24 +18,40 @@ from llvmlite.binding import get_host_cpu_features
 from oga_ray.kernels.simd.inlining import InlinedOnly
 from oga_ray.numerics import clock, team
 
-MAX_CHUNKS = 64  # Enough to share among a node's cores. Each chunk has sums of its own to clear and add.
-# Two registers to a vector: with four of them at work, eight independent chains hide the latency of an FMA.
+# The most chunks of points. They are enough to share among a node's cores, and each has sums of its
+# own to clear and add.
+MAX_CHUNKS = 64
+# Two registers to a vector: with four of them at work, eight independent chains hide the latency of
+# an FMA.
 VECTOR_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64
 _NOT_FOR_NUMBA = ("cuda", "network", "readiness", "reference", "selfcheck")
-_PATHS = (path for path in sorted(Path(__file__).parents[1].rglob("*.py")) if path.stem not in _NOT_FOR_NUMBA)
+_PATHS = (
+    path
+    for path in sorted(Path(__file__).parents[1].rglob("*.py"))
+    if path.stem not in _NOT_FOR_NUMBA
+)
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _PATHS))
 _matched = threading.local()  # Numba's thread count belongs to the calling thread.
-_workqueue = threading.Lock()  # That threading layer aborts the process if two threads enter it at once.
+# That threading layer aborts the process if two threads enter it at once.
+_workqueue = threading.Lock()
 
 # Inlined, because a call passes each array as a dozen words and counts references to it.
 helper: Callable[[Any], Any] = numba.njit(
-    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=InlinedOnly
+    error_model="numpy",
+    forceinline=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    pipeline_class=InlinedOnly,
 )
 
 
 @contextlib.contextmanager
 def _no_collections() -> Iterator[None]:
-    """The compiler's many objects would set off full collections, each of which walks through all of torch."""
+    """Pause the garbage collector.
+
+    The compiler's many objects would set off full collections, each of which walks through all of
+    torch.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -56,11 +72,14 @@ def _use_threads(count: int) -> None:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, cache it on disk, and run its tasks on the run's threads."""
-    # Numba watches only the kernel's own file, and would load stale code after a change to a helper elsewhere.
-    # Nor does its key hold the vector width, which is frozen into the code.
-    function.__qualname__ += f"_{_SOURCES:08x}_{VECTOR_BYTES}"  # The cache files are named after it.
+    # Numba watches only the kernel's own file, and would load stale code after a change to a helper
+    # elsewhere. Nor does its key hold the vector width, which is frozen into the code.
+    function.__qualname__ += (
+        f"_{_SOURCES:08x}_{VECTOR_BYTES}"  # The cache files are named after it.
+    )
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
+    # No folder is writable, so each process compiles for itself.
+    with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
     compile_unlocked = compiled.compile
     folder = compiled.stats.cache_path
@@ -89,7 +108,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def chunk_count(items: int, least: int) -> int:
-    """A power of two of chunks, each with `least` items or more.
+    """Return a power of two of chunks, each with `least` items or more.
 
     It depends on the points alone, so sums are formed in the same order on any number of threads.
     """
@@ -98,11 +117,14 @@ def chunk_count(items: int, least: int) -> int:
 
 @helper
 def chunk_range(task: int, chunks: int, items: int) -> tuple[int, int]:
-    """The items of one task. Neighbouring tasks lie far apart, which evens out the skipped work."""
+    """Return the items of one task.
+
+    Neighbouring tasks lie far apart, which evens out the skipped work.
+    """
     chunk = task * (int(0.618 * chunks) | 1) % chunks
     return chunk * items // chunks, (chunk + 1) * items // chunks
 
 
 def chunk_table(chunks: int, items: int) -> np.ndarray:
-    """`chunk_range` with a row per task."""
+    """Return `chunk_range` with a row per task."""
     return np.array([chunk_range.py_func(task, chunks, items) for task in range(chunks)])

@@ -1,8 +1,9 @@
 """tanh and sigmoid on fine tensor grids, through a coarse Chebyshev grid.
 
-Such a neuron is analytic in a strip, so a few dozen Chebyshev nodes per axis determine it to rounding.
-`evaluate` works on those nodes and interpolates; `pair` applies the adjoint of the interpolation first.
-The grids form a ladder, and each neuron goes down to the coarsest that resolves it.
+Such a neuron is analytic in a strip, so a few dozen Chebyshev nodes per axis determine it to
+rounding. `evaluate` works on those nodes and interpolates; `pair` applies the adjoint of the
+interpolation first. The grids form a ladder, and each neuron goes down to the coarsest that
+resolves it.
 """
 
 import math
@@ -17,24 +18,36 @@ from torch import Tensor
 from oga_ray.kernels.activations import Smooth
 from oga_ray.kernels.points import Axis, TensorGrid
 
-LEVELS = (48, 72, 108, 160)  # Nodes per axis. The first serves nearly all of the default dictionary.
+# The nodes per axis of each rung. The first serves nearly all of the default dictionary.
+LEVELS = (48, 72, 108, 160)
 
 
 def _steepest(nodes: int) -> float:
-    """The largest slope of tanh that `nodes` nodes on [0, 1] resolve.
+    """Return the largest slope of tanh that `nodes` nodes on [0, 1] resolve.
 
-    Its poles lie π / slope off the axis of [-1, 1], and the error falls like exp(-nodes asinh(distance)).
+    Its poles lie π / slope off the axis of [-1, 1], and the error falls like exp(-nodes
+    asinh(distance)).
     """
     return math.pi / math.sinh(36 / nodes)
 
 
 class Ladder:
-    """Has the two operations of a back end. `backend` gives the one that serves each rung."""
+    """A back end that works on a ladder of coarser grids.
 
-    def __init__(self, grid: TensorGrid, backend: Callable[[TensorGrid, Smooth], ModuleType]) -> None:
+    `backend` gives the kernels that serve each rung.
+    """
+
+    def __init__(
+        self, grid: TensorGrid, backend: Callable[[TensorGrid, Smooth], ModuleType]
+    ) -> None:
         self._backend = backend
-        self.levels = [n for n in LEVELS if 4 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count]
-        self._steps: list[Interpolation] = []  # The coarsest first. The grid owns the ladder, so it is not kept here.
+        self.levels = [
+            n
+            for n in LEVELS
+            if 4 * math.prod(min(n, len(axis)) for axis in grid.axes) <= grid.count
+        ]
+        # The coarsest first. The grid owns the ladder, so it is not kept here.
+        self._steps: list[Interpolation] = []
         for nodes in reversed(self.levels):
             self._steps.insert(0, Interpolation(grid, nodes))
             grid = self._steps[0].coarse
@@ -43,13 +56,23 @@ class Ladder:
         return self._steps[rung].coarse if rung < len(self._steps) else top
 
     def rungs(self, activation: Smooth, neurons: Tensor) -> dict[int, Tensor]:
-        """The neurons' indices, by the rung that they need."""
+        """Return the neurons' indices, by the rung that they need."""
         slopes = activation.rate * neurons[:, :-1].abs().amax(1).cpu().numpy()
         needed = np.searchsorted([_steepest(nodes) for nodes in self.levels], slopes)
         rungs = np.unique(needed).tolist()
-        return {rung: torch.as_tensor(np.flatnonzero(needed == rung), device=neurons.device) for rung in rungs}
+        return {
+            rung: torch.as_tensor(np.flatnonzero(needed == rung), device=neurons.device)
+            for rung in rungs
+        }
 
-    def evaluate(self, top: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+    def evaluate(
+        self,
+        top: TensorGrid,
+        activation: Smooth,
+        neurons: Tensor,
+        coefficients: Tensor,
+        out: Tensor,
+    ) -> None:
         rungs = self.rungs(activation, neurons)
         below = None
         for rung in range(min(rungs), len(self._steps) + 1):
@@ -60,7 +83,9 @@ class Ladder:
             members = rungs.get(rung)
             if members is not None:
                 own = fields if below is None else torch.empty_like(fields)
-                self._backend(grid, activation).evaluate(grid, activation, neurons[members], coefficients[members], own)
+                self._backend(grid, activation).evaluate(
+                    grid, activation, neurons[members], coefficients[members], own
+                )
                 if own is not fields:
                     fields.add_(own)
             below = fields
@@ -74,18 +99,22 @@ class Ladder:
                 fields = self._steps[rung].to_coarse(fields)
             members = rungs.get(rung)
             if members is not None:
-                total[members] = self._backend(grid, activation).pair(grid, activation, neurons[members], fields)
+                total[members] = self._backend(grid, activation).pair(
+                    grid, activation, neurons[members], fields
+                )
         return total
 
 
 class Interpolation:
-    """From a Chebyshev grid, `coarse`, to a fine grid."""
+    """The interpolation from a Chebyshev grid, `coarse`, to a fine grid."""
 
     def __init__(self, fine: TensorGrid, nodes: int) -> None:
         roots = chebyshev.chebpts1(nodes)
         to_series = np.linalg.inv(chebyshev.chebvander(roots, nodes - 1))
         coarse_axis = Axis(1, tuple((roots + 1) / 2))
-        self.coarse = TensorGrid([coarse_axis if len(a) > nodes else a for a in fine.axes], fine.device)
+        self.coarse = TensorGrid(
+            [coarse_axis if len(a) > nodes else a for a in fine.axes], fine.device
+        )
         self._matrices = []
         for axis in fine.axes:
             x = 2 * axis.coordinates() - 1
@@ -94,7 +123,8 @@ class Interpolation:
             else:
                 matrix = np.eye(len(axis))
             self._matrices.append(torch.as_tensor(matrix, device=fine.device))
-        # One channel with the leading axes coarse and the others fine. Fresh memory would cost as much as the products.
+        # One channel with the leading axes coarse and the others fine. Fresh memory would cost as
+        # much as the products.
         rows, columns = zip(*(matrix.shape for matrix in self._matrices))
         self._inner = [math.prod(rows[axis + 1 :]) for axis in range(fine.dim)]
         self._between = [
@@ -103,7 +133,8 @@ class Interpolation:
         ]
 
     def to_fine(self, fields: Tensor, out: Tensor) -> None:
-        # The largest product, last here and first in the adjoint, is along the first axis, where BLAS is fastest.
+        # The largest product, last here and first in the adjoint, is along the first axis, where
+        # BLAS is fastest.
         for source, target in zip(fields, out):
             stages = [target, *self._between, source]
             for axis in reversed(range(len(self._matrices))):

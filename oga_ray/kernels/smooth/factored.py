@@ -1,7 +1,7 @@
 """tanh and sigmoid on tensor grids of two or three axes, on the CPU.
 
-Both are affine in q = 1 / (1 + E), with a slope in proportion to q - q². E = exp(2 rate t) is a product of one
-factor per axis, so a neuron costs a division per point and no exponential.
+Both are affine in q = 1 / (1 + E), with a slope in proportion to q - q². E = exp(2 rate t) is a
+product of one factor per axis, so a neuron costs a division per point and no exponential.
 """
 
 from typing import Any
@@ -20,24 +20,37 @@ from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, fma, item, load, store
 
-LARGEST_EXPONENT = 600  # The factors of a steeper neuron could overflow, so it goes to the dense kernel.
-BATCH = 512  # Neurons whose factors are held at a time.
+LARGEST_EXPONENT = (
+    600  # The factors of a steeper neuron could overflow, so it goes to the dense kernel.
+)
+BATCH = 512  # The neurons whose factors are held at a time.
 
 
 def serves(grid: TensorGrid, activation: Smooth) -> bool:
-    return grid.dim <= 3 and not activation.quadratic and grid.count >= 8 * len(grid.axes[grid.line_axis])
+    return (
+        grid.dim <= 3
+        and not activation.quadratic
+        and grid.count >= 8 * len(grid.axes[grid.line_axis])
+    )
 
 
 def _long_axes(grid: TensorGrid) -> tuple[ndarray, list[tuple[int, ndarray]]]:
-    """The centre of the grid, and three axes with their offsets from it. Single points come first."""
+    """Return the centre of the grid, and three axes with their offsets from it.
+
+    Single points come first.
+    """
     coordinates = [axis.coordinates() for axis in grid.axes]
     centre = np.array([0.5 if len(x) > 1 else x[0] for x in coordinates])
     long = [(j, x - 0.5) for j, x in enumerate(coordinates) if len(x) > 1]
     return centre, [(0, np.zeros(1))] * (3 - len(long)) + long
 
 
-def _exponents(grid: TensorGrid, activation: Smooth, neurons: Tensor) -> tuple[ndarray, ndarray, ndarray]:
-    """Each neuron's exponent as a row (slopes, value at the centre); the neurons that are mild, and the rest."""
+def _exponents(
+    grid: TensorGrid, activation: Smooth, neurons: Tensor
+) -> tuple[ndarray, ndarray, ndarray]:
+    """Return each neuron's exponent as a row (slopes, value at the centre), the neurons that are
+    mild, and the rest.
+    """
     exponents = 2 * activation.rate * neurons.numpy()
     reach = np.zeros(len(exponents))
     for slopes, middle in zip(exponents[:, :-1].T, grid.layout(_long_axes)[0]):
@@ -53,7 +66,7 @@ def _in_eights(values: ndarray) -> ndarray:
 
 @helper
 def _pair_eight(group: int, factors: Any, affine: Any, fields: ndarray, outs: ndarray) -> None:
-    """Eight neurons, side by side in a vector, against all points."""
+    """Pair eight neurons, side by side in a vector, with all points."""
     first = factors[0][group]
     second = factors[1][group]
     third = factors[2][group]
@@ -84,15 +97,24 @@ def _pair_eight(group: int, factors: Any, affine: Any, fields: ndarray, outs: nd
 
 
 @kernel
-def _pair(first: ndarray, second: ndarray, third: ndarray, affine: Any, fields: ndarray, out: ndarray) -> None:
+def _pair(
+    first: ndarray, second: ndarray, third: ndarray, affine: Any, fields: ndarray, out: ndarray
+) -> None:
     in_parallel(_pair_eight, len(out), ((first, second, third), affine, fields, out))
 
 
 @helper
 def _evaluate_lines(
-    task: int, first: ndarray, second: ndarray, third: ndarray, affine: Any, outer: ndarray, chunks: int, out: ndarray
+    task: int,
+    first: ndarray,
+    second: ndarray,
+    third: ndarray,
+    affine: Any,
+    outer: ndarray,
+    chunks: int,
+    out: ndarray,
 ) -> None:
-    """All neurons at eight points of a line at a time."""
+    """Evaluate all neurons at eight points of a line at a time."""
     zero = simd.zeros(EIGHT)
     neurons = len(outer)
     length = out.shape[1] // (len(first) * len(second))
@@ -122,17 +144,25 @@ def _evaluate_lines(
 
 @kernel
 def _evaluate(
-    first: ndarray, second: ndarray, third: ndarray, affine: Any, outer: ndarray, chunks: int, out: ndarray
+    first: ndarray,
+    second: ndarray,
+    third: ndarray,
+    affine: Any,
+    outer: ndarray,
+    chunks: int,
+    out: ndarray,
 ) -> None:
     in_parallel(_evaluate_lines, chunks, (first, second, third, affine, outer, chunks, out))
 
 
 def _affine(activation: Smooth) -> tuple[float, float]:
-    """σ = this[0] q + this[1], and ∇σ = -this[0] (q - q²) ∇exponent."""
+    """Return (a, b), such that σ = a q + b and ∇σ = -a (q - q²) ∇exponent."""
     return -2 * activation.linear, activation.constant + activation.linear
 
 
-def evaluate(grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor) -> None:
+def evaluate(
+    grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients: Tensor, out: Tensor
+) -> None:
     exponents, mild, steep = _exponents(grid, activation, neurons)
     affine = _affine(activation)
     if len(steep):
@@ -146,8 +176,14 @@ def evaluate(grid: TensorGrid, activation: Smooth, neurons: Tensor, coefficients
         outer = np.zeros((len(members), 4))
         outer[:, 0] = coefficients.numpy()[members]
         outer[:, 1 : grid.dim + 1] = -affine[0] * outer[:, :1] * rows[:, :-1]
-        factors = x[:, None] * rows[:, a] + rows[:, -1], y[:, None] * rows[:, b], _in_eights(z) * rows[:, c, None]
-        _evaluate(*map(np.exp, factors), affine, outer, chunk_count(len(x) * len(y), 4), out.numpy())
+        factors = (
+            x[:, None] * rows[:, a] + rows[:, -1],
+            y[:, None] * rows[:, b],
+            _in_eights(z) * rows[:, c, None],
+        )
+        _evaluate(
+            *map(np.exp, factors), affine, outer, chunk_count(len(x) * len(y), 4), out.numpy()
+        )
 
 
 def pair(grid: TensorGrid, activation: Smooth, neurons: Tensor, fields: Tensor) -> Tensor:
@@ -164,5 +200,7 @@ def pair(grid: TensorGrid, activation: Smooth, neurons: Tensor, fields: Tensor) 
         sums = np.zeros((len(factors[0]), 4, 8))
         _pair(*map(np.exp, factors), affine, fields.numpy(), sums)
         value, *partials = sums.transpose(1, 0, 2).reshape(4, -1)[: len(fields), : len(members)]
-        total[members] = value - affine[0] * sum(partial * slopes for partial, slopes in zip(partials, rows.T))
+        total[members] = value - affine[0] * sum(
+            partial * slopes for partial, slopes in zip(partials, rows.T)
+        )
     return torch.from_numpy(total)

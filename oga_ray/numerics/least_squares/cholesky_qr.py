@@ -1,4 +1,6 @@
-"""QR factorisation at the rate of matrix products: randomized Cholesky QR, with Householder's as the fallback."""
+"""QR factorisation at the rate of matrix products: randomized Cholesky QR, with Householder's as
+the fallback.
+"""
 
 from functools import lru_cache
 
@@ -40,7 +42,10 @@ def _sketch(vectors: np.ndarray) -> np.ndarray:
 
 
 def _preconditioned(vectors: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Divide the vectors by the factor of their sketch. Returns that factor, and their Gram matrix afterwards."""
+    """Divide the vectors by the factor of their sketch.
+
+    Returns that factor, and their Gram matrix afterwards.
+    """
     lower = triangular_factor(torch.from_numpy(_sketch(vectors))).numpy().T
     np.fill_diagonal(lower, np.where(np.abs(lower.diagonal()) < 1e-16, 1e-16, lower.diagonal()))
 
@@ -50,7 +55,9 @@ def _preconditioned(vectors: np.ndarray) -> tuple[Tensor, Tensor]:
         lapack.syrk(gram, vectors[:, points])
         return gram
 
-    gram = summed(gram_of, blocks(vectors.shape[1], 2 * len(vectors) * vectors.size, least=2 * len(vectors)))
+    gram = summed(
+        gram_of, blocks(vectors.shape[1], 2 * len(vectors) * vectors.size, least=2 * len(vectors))
+    )
     return torch.from_numpy(lower), torch.from_numpy(gram)
 
 
@@ -61,11 +68,14 @@ def _by_householder(vectors: Tensor) -> Tensor:
 
 
 def orthonormalise(vectors: Tensor, is_nearly: bool = False) -> Tensor:
-    """Make the independent rows of `vectors` orthonormal in place. Returns the lower-triangular L with old = L new.
+    """Make the independent rows of `vectors` orthonormal in place.
 
-    The QR factor of a random sketch makes them nearly so, however ill conditioned they are, and a Cholesky factor of
-    their Gram matrix does the rest. With `is_nearly` the first step is left out. Householder's method on the whole
-    would take three times as long, but on a GPU it spares dozens of launches and every wait.
+    Returns the lower-triangular L with old = L new.
+
+    The QR factor of a random sketch makes them nearly so, however ill conditioned they are, and a
+    Cholesky factor of their Gram matrix does the rest. With `is_nearly` the first step is left out.
+    Householder's method on the whole would take three times as long, but on a GPU it spares dozens
+    of launches and every wait.
     """
     if not len(vectors):
         return vectors.new_zeros(0, 0)

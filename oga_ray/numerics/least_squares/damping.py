@@ -7,7 +7,9 @@ from typing import Generic, TypeVar
 T = TypeVar("T")  # An iterate, of whatever kind the caller works with.
 
 
-def backtrack(lengths: Iterable[float], attempt: Callable[[float], T | None]) -> tuple[float, T | None]:
+def backtrack(
+    lengths: Iterable[float], attempt: Callable[[float], T | None]
+) -> tuple[float, T | None]:
     """Try ever shorter shares of a step, and return the first that succeeds with its iterate.
 
     `attempt` returns the iterate at a share of the step, or None if that is no improvement. If no

@@ -48,9 +48,11 @@ class Factor:
         return solve_triangular(self.upper[:-1, :-1], column, upper=True).cpu().numpy()
 
     def solutions(self) -> np.ndarray:
-        """The minimiser for each column of b, as a column."""
+        """Return the minimiser for each column of b, as a column."""
         count = len(self.upper) - self.rights
-        solved = torch.linalg.solve_triangular(self.upper[:count, :count], self.upper[:count, count:], upper=True)
+        solved = torch.linalg.solve_triangular(
+            self.upper[:count, :count], self.upper[:count, count:], upper=True
+        )
         return solved.cpu().numpy()
 
     def normal_solution(self, right: np.ndarray) -> np.ndarray:
@@ -61,9 +63,8 @@ class Factor:
     def conditional(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Describe how the solution follows if its first `count` entries are moved by a vector c.
 
-        Return the matrices D and M: the solution changes by D c, and the squared misfit rises by ‖M
-        c‖².
-
+        Return the matrices D and M: the solution changes by D c, and the squared misfit rises
+        by ‖M c‖².
         """
         upper = self.upper[:-1, :-1]
         eye = torch.eye(len(upper), count, dtype=upper.dtype, device=upper.device)
@@ -73,9 +74,13 @@ class Factor:
         return directions.cpu().numpy(), information.cpu().numpy()
 
     def of_columns(self, kept: np.ndarray) -> "Factor":
-        """The factor of the problem with only these columns of A. Those before the first gap need no work."""
+        """Return the factor of the problem with only these columns of A. Those before the first gap
+        need no work.
+        """
         size = len(self.upper)
-        index = torch.as_tensor(np.append(kept, range(size - self.rights, size)), device=self.upper.device)
+        index = torch.as_tensor(
+            np.append(kept, range(size - self.rights, size)), device=self.upper.device
+        )
         same = int(np.argmin(np.append(kept, -1) == np.arange(len(kept) + 1)))
         upper = self.upper[:, index]
         upper[same : len(index), same:] = Factor.of(upper[same:, same:].T.contiguous()).upper
@@ -86,7 +91,8 @@ class Factor:
 
         No more are taken than a misfit of `enough` needs, in all columns of b together.
         """
-        outside = self.upper[present:, present:].T  # The parts outside the span of those that are present.
+        # The parts outside the span of those that are present.
+        outside = self.upper[present:, present:].T
         vectors = outside[: -self.rights] / outside[: -self.rights].norm(dim=1, keepdim=True)
         rights = outside[-self.rights :]
         needed = float(rights.square().sum()) - enough**2 if enough else math.inf

@@ -11,7 +11,9 @@ class Pivoting:
     residuals by its squared products over its squared length. That is its gain.
     """
 
-    def __init__(self, gram: np.ndarray, squares: np.ndarray, products: np.ndarray, most: int) -> None:
+    def __init__(
+        self, gram: np.ndarray, squares: np.ndarray, products: np.ndarray, most: int
+    ) -> None:
         """Prepare for at `most` so many pivots. `squares` is the diagonal of the Gram matrix."""
         self.squares = squares.copy()
         self.products = products.copy()

@@ -1,4 +1,7 @@
-"""The built-in problems, each a file in this folder. The help lists them, so nothing heavy is imported."""
+"""The built-in problems, each a file in this folder.
+
+The help lists them, so nothing heavy is imported.
+"""
 
 from pathlib import Path
 

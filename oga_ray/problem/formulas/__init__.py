@@ -1,1 +1,3 @@
-"""The data of a problem as functions: formulas and their trees, users' callables, and what can be proved of both."""
+"""The data of a problem as functions: formulas and their trees, users' callables, and what can be
+proved of both.
+"""

@@ -1,7 +1,7 @@
 """Bounds on a torch callable over whole boxes: it is run on tensors that stand for intervals.
 
-Each of torch's operations follows the rule that `intervals` has for a formula. A callable that uses any other, or that
-leaves torch, has no bounds.
+Each of torch's operations follows the rule that `intervals` has for a formula. A callable that uses
+any other, or that leaves torch, has no bounds.
 """
 
 import functools
@@ -19,13 +19,17 @@ from oga_ray.problem.formulas.intervals import RULES, Interval, applied_rule, ch
 # The operations that only move entries, add them up or pick among them, and so act on both ends
 # alike. They are named without underscores.
 _RISING = frozenset(
-    """all amax amin any cat clone column_stack concat contiguous cpu detach expand expand_as flatten get getitem mean
-    permute reshape split squeeze stack sum t transpose unbind unsqueeze view""".split()
+    """all amax amin any cat clone column_stack concat contiguous cpu detach expand expand_as
+    flatten get getitem mean permute reshape split squeeze stack sum t transpose unbind unsqueeze
+    view""".split()
 )
 _CASTS = frozenset("double float int long to type_as".split())
 # The operations that depend only on a tensor's shape.
 _OF_THE_SHAPE = frozenset(
-    "dim empty_like full_like len new_full new_ones new_tensor new_zeros numel ones_like size zeros_like".split()
+    (
+        "dim empty_like full_like len new_full new_ones "
+        "new_tensor new_zeros numel ones_like size zeros_like"
+    ).split()
 )
 _SYNONYMS = {
     "div": "truediv",
@@ -43,11 +47,20 @@ _SYNONYMS = {
     "linalg_norm": "norm",
     "linalg_vector_norm": "norm",
 }
-_REVERSED = {"radd": "add", "rsub": "sub", "rmul": "mul", "rdiv": "div", "rtruediv": "div", "rpow": "pow"}
+_REVERSED = {
+    "radd": "add",
+    "rsub": "sub",
+    "rmul": "mul",
+    "rdiv": "div",
+    "rtruediv": "div",
+    "rpow": "pow",
+}
 _IN_PLACE = {"iadd": "add", "isub": "sub", "imul": "mul", "idiv": "div", "iand": "and", "ior": "or"}
 
 
-def bounds_of_callable(function: Callable[..., object], x: Interval, u: Sequence[float]) -> Interval | None:
+def bounds_of_callable(
+    function: Callable[..., object], x: Interval, u: Sequence[float]
+) -> Interval | None:
     """Bound function(x, *u) on the boxes between the corners `x`, each (boxes, dim).
 
     Return None if its operations cannot be followed.
@@ -58,7 +71,9 @@ def bounds_of_callable(function: Callable[..., object], x: Interval, u: Sequence
         with np.errstate(all="ignore"):
             low, high = _ends(function(_bounded(x), *constants))
         return np.broadcast_to(low.ravel(), count), np.broadcast_to(high.ravel(), count)
-    except Exception:  # A true fault is reported, with its cause, when it is called on plain tensors.
+    except (
+        Exception
+    ):  # A true fault is reported, with its cause, when it is called on plain tensors.
         return None
 
 
@@ -73,12 +88,18 @@ class _Bounded(Tensor):
         written = func.__name__
         name = written.strip("_")
         if name in _RISING or name in _OF_THE_SHAPE:
-            if name == "getitem" and any(isinstance(each, _Bounded) for each in tree_leaves(args[1:])):
+            if name == "getitem" and any(
+                isinstance(each, _Bounded) for each in tree_leaves(args[1:])
+            ):
                 raise NotImplementedError("an index that depends on the position")
-            low, high = (func(*tree_map(_end(end), args), **tree_map(_end(end), kwargs)) for end in (0, 1))
+            low, high = (
+                func(*tree_map(_end(end), args), **tree_map(_end(end), kwargs)) for end in (0, 1)
+            )
             return tree_map(_joined, low, high)
         if name in _CASTS:
-            if not np.array_equal(_ends(func(*tree_map(_end(0), args), **kwargs))[0].round(), args[0].ends[0].round()):
+            if not np.array_equal(
+                _ends(func(*tree_map(_end(0), args), **kwargs))[0].round(), args[0].ends[0].round()
+            ):
                 raise NotImplementedError("a cast that rounds")
             return _bounded(args[0].ends)
         if name == "setitem":
@@ -88,7 +109,8 @@ class _Bounded(Tensor):
         if name in _REVERSED:
             return _bounded(_result(_REVERSED[name], args[::-1], kwargs))
         ends = _result(_IN_PLACE.get(name, name), args, kwargs)
-        if written == f"{name}_":  # A tensor that shares its memory is not told, but the bounds only say where to look.
+        # A tensor that shares its memory is not told, but the bounds only say where to look.
+        if written == f"{name}_":
             args[0].ends = ends
         return _bounded(ends)
 
@@ -101,7 +123,7 @@ def _bounded(ends: Interval) -> _Bounded:
 
 
 def _ends(value: object) -> Interval:
-    """The interval that a bounded tensor, a plain one or a number stands for."""
+    """Return the interval that a bounded tensor, a plain one or a number stands for."""
     if isinstance(value, _Bounded):
         return value.ends
     array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value, dtype=float)
@@ -109,17 +131,24 @@ def _ends(value: object) -> Interval:
 
 
 def _end(end: int) -> Callable[[object], object]:
-    """The function that replaces a bounded tensor by a plain one of its lower or its upper end."""
-    return lambda value: torch.tensor(value.ends[end], device="cpu") if isinstance(value, _Bounded) else value
+    """Return the function that replaces a bounded tensor by a plain one of its lower or its upper
+    end.
+    """
+    return lambda value: (
+        torch.tensor(value.ends[end], device="cpu") if isinstance(value, _Bounded) else value
+    )
 
 
 def _joined(low: object, high: object) -> object:
-    """The bounded tensor with these two ends. What is no tensor, such as a shape, is the same for both."""
+    """Return the bounded tensor with these two ends.
+
+    What is no tensor, such as a shape, is the same for both.
+    """
     return _bounded((_ends(low)[0], _ends(high)[0])) if isinstance(low, Tensor) else low
 
 
 def _result(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Interval:
-    """The interval of an operation's result."""
+    """Return the interval of an operation's result."""
     name = _SYNONYMS.get(name, name)
     if name in _WITH_OPTIONS:
         return _WITH_OPTIONS[name](_ends(args[0]), *args[1:], **kwargs)
@@ -129,7 +158,9 @@ def _result(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Interval:
     return applied_rule(name, *operands, **kwargs)
 
 
-def _norm(a: Interval, p: Any = None, dim: int | None = None, keepdim: bool = False, **options: Any) -> Interval:
+def _norm(
+    a: Interval, p: Any = None, dim: int | None = None, keepdim: bool = False, **options: Any
+) -> Interval:
     """Bound a norm, which rises with the size of each entry."""
     order = options.get("ord") or (2 if p in (None, "fro") else p)
     low, high = (np.linalg.norm(end, order, dim, keepdim) for end in RULES["abs"](a))

@@ -1,6 +1,7 @@
 """The derivative of a formula, as another formula.
 
-The result is a tree of the same operations, so its linearity and its bounds are read like those of a typed one.
+The result is a tree of the same operations, so its linearity and its bounds are read like those of
+a typed one.
 """
 
 import math
@@ -18,8 +19,10 @@ from oga_ray.problem.formulas.tree import Argument, Call, Choice, Term
 MOST_OPERATIONS = 5000
 DEEPEST = 200  # The greatest depth of a derivative's tree, which is evaluated by recursion.
 JUMPS = (
-    "cannot differentiate a part that jumps along that axis, as where, heaviside, sign and the slope of abs, min or "
-    "max do: give it a smooth transition, or state a jumping material by `diffusion`, which keeps the flux continuous"
+    "cannot differentiate a part that jumps along that axis, "
+    "as where, heaviside, sign and the slope of abs, min or "
+    "max do: give it a smooth transition, "
+    "or state a jumping material by `diffusion`, which keeps the flux continuous"
 )
 
 
@@ -70,7 +73,10 @@ _PARTIALS: dict[str, list[Callable[..., Term]]] = {
     "sub": [lambda a, b: 1.0, lambda a, b: -1.0],
     "mul": [lambda a, b: b, lambda a, b: a],
     "truediv": [lambda a, b: _power(b, -1.0), lambda a, b: _minus(a, _power(b, -2.0))],
-    "pow": [lambda a, b: product(b, _power(a, total(b, -1.0))), lambda a, b: product(_power(a, b), _of("log", a))],
+    "pow": [
+        lambda a, b: product(b, _power(a, total(b, -1.0))),
+        lambda a, b: product(_power(a, b), _of("log", a)),
+    ],
     "neg": [lambda a: -1.0],
     "pos": [lambda a: 1.0],
     "sin": [partial(_of, "cos")],
@@ -121,7 +127,9 @@ def differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
         if count > 2 * MOST_OPERATIONS:
             break
     if level:
-        raise InputError("a derivative is too long when it is written out: make a part of it one more unknown")
+        raise InputError(
+            "a derivative is too long when it is written out: make a part of it one more unknown"
+        )
     return result
 
 
@@ -137,13 +145,24 @@ def _differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
         return where(term.terms[0], *slopes[1:])
     table = term.function
     if isinstance(table, Tabulated) and not table.jumps:
-        return total(*(product(applied(table.derivative(j), *term.terms), slope) for j, slope in enumerate(slopes)))
+        return total(
+            *(
+                product(applied(table.derivative(j), *term.terms), slope)
+                for j, slope in enumerate(slopes)
+            )
+        )
     name = term.function.__name__
     if name in ("minimum", "maximum"):
         return where(_less(*term.terms), *(slopes if name == "minimum" else slopes[::-1]))
     if name not in _PARTIALS:
         raise InputError(JUMPS)
-    return total(*(product(rule(*term.terms), slope) for rule, slope in zip(_PARTIALS[name], slopes) if slope != 0))
+    return total(
+        *(
+            product(rule(*term.terms), slope)
+            for rule, slope in zip(_PARTIALS[name], slopes)
+            if slope != 0
+        )
+    )
 
 
 def parameter_in_a_step(term: Term, is_in_step: bool = False) -> Fitted | Derived | None:
@@ -153,7 +172,14 @@ def parameter_in_a_step(term: Term, is_in_step: bool = False) -> Fitted | Derive
     """
     if not isinstance(term, Call | Choice):
         return term if isinstance(term, Fitted | Derived) and is_in_step else None
-    is_step = isinstance(term, Call) and term.function.__name__ not in (*_PARTIALS, "minimum", "maximum")
+    is_step = isinstance(term, Call) and term.function.__name__ not in (
+        *_PARTIALS,
+        "minimum",
+        "maximum",
+    )
     if isinstance(term, Call) and isinstance(term.function, Tabulated):
         is_step = not term.function.interpolant.degree
-    return next(filter(None, (parameter_in_a_step(part, is_in_step or is_step) for part in term.terms)), None)
+    return next(
+        filter(None, (parameter_in_a_step(part, is_in_step or is_step) for part in term.terms)),
+        None,
+    )

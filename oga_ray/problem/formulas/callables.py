@@ -35,12 +35,18 @@ class UsersFunction:
         self.slots = [VALUE] if scope.unknowns else []
         self._scope = scope
         self._names, optional = argument_names(function)
-        self._fixed = {name: scope.parameter(name) for name in self._names if name in scope.parameters}
-        self._keywords = {name: scope.parameter(name) for name in optional if name in scope.parameters}
+        self._fixed = {
+            name: scope.parameter(name) for name in self._names if name in scope.parameters
+        }
+        self._keywords = {
+            name: scope.parameter(name) for name in optional if name in scope.parameters
+        }
         self.expected = _expected(scope)
         names = [name for name in self._names if name not in self._fixed]
         if scope.unknowns >= Unknowns.DERIVATIVES or (scope.unknowns and scope.names[0] in names):
-            named = {name: self._slots_of(name, scope) for name in names if is_of_unknown(name, scope)}
+            named = {
+                name: self._slots_of(name, scope) for name in names if is_of_unknown(name, scope)
+            }
             others = [name for name in names if name not in named]
             found = dict(zip(others, self._coordinates(others, scope))) | named
             self._places = [found[name] for name in names]
@@ -58,13 +64,20 @@ class UsersFunction:
         if not scope.space and len(names) == 1:  # Time is all there is.
             return [0]
         if len(others) == dim and (dim > 1 or (time and not scope.is_initial)):
-            axes = [axis for axis in map(scope.axis_named, others[: scope.space]) if axis is not None]
-            places = [*(axes if sorted(axes) == [*range(scope.space)] else range(scope.space)), scope.space]
+            axes = [
+                axis for axis in map(scope.axis_named, others[: scope.space]) if axis is not None
+            ]
+            places = [
+                *(axes if sorted(axes) == [*range(scope.space)] else range(scope.space)),
+                scope.space,
+            ]
         elif len(others) > 1:
             raise InputError(f"the function takes {len(self._names)} arguments: {self.expected}")
         else:
             places = [slice(dim)]
-        return [scope.space if name == time else places[others.index(name)] for name in names] or places
+        return [
+            scope.space if name == time else places[others.index(name)] for name in names
+        ] or places
 
     def _slots_of(self, name: str, scope: Scope) -> Place:
         """Return the columns that an argument gets of the unknowns, and add them to the slots."""
@@ -88,7 +101,9 @@ class UsersFunction:
         scope = self._scope
         if scope.backward and scope.timed:
             x = torch.cat([x[:, :-1], scope.users_time(x[:, -1:])], dim=1)
-            u = tuple(-each if scope.is_reversed(slot) else each for slot, each in zip(self.slots, u))
+            u = tuple(
+                -each if scope.is_reversed(slot) else each for slot, each in zip(self.slots, u)
+            )
 
         def at(place: Place) -> Tensor:
             if isinstance(place, list):
@@ -103,7 +118,9 @@ class UsersFunction:
         mixed = list(arguments)
         for name, value in self._fixed.items():
             mixed.insert(self._names.index(name), _number(value))
-        return self._function(*mixed, **{name: _number(value) for name, value in self._keywords.items()})
+        return self._function(
+            *mixed, **{name: _number(value) for name, value in self._keywords.items()}
+        )
 
     def __call__(self, x: Tensor, *u: Tensor) -> object:
         UsersFunction.calls += 1
@@ -115,9 +132,11 @@ class UsersFunction:
             if not x.is_cpu:  # It may hold tensors of its own, or a model, on the CPU.
                 return self(x.cpu(), *(each.cpu() for each in u))
             arguments = self._arguments(x, u)
-            if any(argument.requires_grad for argument in arguments):  # Through NumPy it would look constant.
+            # Through NumPy it would look constant.
+            if any(argument.requires_grad for argument in arguments):
                 raise InputError(
-                    f"the function raised {error!r}: it needs torch operations, to be differentiated; {self.expected}"
+                    f"the function raised {error!r}: "
+                    f"it needs torch operations, to be differentiated; {self.expected}"
                 ) from error
             try:
                 return np.array(self._call(*(argument.numpy() for argument in arguments)))
@@ -132,7 +151,7 @@ def _number(parameter: Term) -> float:
 
 
 def is_of_unknown(name: str, scope: Scope) -> bool:
-    """Whether an argument of this name gets an unknown or some of its derivatives."""
+    """Return whether an argument of this name gets an unknown or some of its derivatives."""
     return bool(scope.spelt(name) or _prefixed(name, scope))
 
 
@@ -144,7 +163,10 @@ def _expected(scope: Scope) -> str:
     """Say what a callable in this scope should look like, for a message."""
     timed = scope.timed and not scope.is_initial
     by_axis = ", ".join(
-        [*(scope.coordinates if scope.space <= 3 else [f"x1, ..., x{scope.space}"]), *("t" if timed else "")]
+        [
+            *(scope.coordinates if scope.space <= 3 else [f"x1, ..., x{scope.space}"]),
+            *("t" if timed else ""),
+        ]
     )
     dim = scope.space + timed
     u = ("", ", u", ", u, u_x, laplace_u, ...", ", u, u_n, ...")[scope.unknowns]
@@ -153,12 +175,16 @@ def _expected(scope: Scope) -> str:
 
 
 def argument_names(function: Callable[..., object]) -> tuple[list[str], list[str]]:
-    """The names of the arguments that a function needs by position, and those of the others."""
+    """Return the names of the arguments that a function needs by position, and
+    those of the others.
+    """
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # A built-in function.
         return [], []
     needed = [
-        each.name for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+        each.name
+        for each in parameters
+        if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
     ]
     return needed, [each.name for each in parameters if each.name not in needed]

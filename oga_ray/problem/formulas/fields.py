@@ -28,7 +28,9 @@ CHUNK = 1 << 16  # The points of one call, which bounds the memory of automatic 
 
 
 class Field:
-    """A number, formula or torch callable of x (m, dim), and of a tensor (m,) for each of its `slots`."""
+    """A number, formula or torch callable of x (m, dim), and of a tensor (m,) for each of its
+    `slots`.
+    """
 
     _function: Expression | UsersFunction
 
@@ -68,7 +70,7 @@ class Field:
         return Field(self._data, self.label, replace(self._scope, normal=normal))
 
     def dependence(self, x: Tensor) -> Dependence:
-        """How it depends on its `slots`. A callable is tried at the points `x`."""
+        """Return how it depends on its `slots`. A callable is tried at the points `x`."""
         if self.term is not None:
             return of_formula(self.term, x.shape[1])
         return of_callable(self._function, x, len(self.slots))
@@ -80,10 +82,12 @@ class Field:
         """
         if self.term is None:
             return bounds_of_callable(self._function, x, u)
-        return bounds_of(self.term, [*zip(x[0].T, x[1].T), *((np.array(value),) * 2 for value in u)])
+        return bounds_of(
+            self.term, [*zip(x[0].T, x[1].T), *((np.array(value),) * 2 for value in u)]
+        )
 
     def unchecked(self, x: Tensor, *u: Tensor) -> Tensor:
-        """The values (m,) in float64, which may be NaN or infinite."""
+        """Return the values (m,) in float64, which may be NaN or infinite."""
         try:
             values = torch.as_tensor(self._function(x, *u), device=x.device)
         except (MemoryError, torch.OutOfMemoryError):
@@ -97,11 +101,16 @@ class Field:
                 advice = f": {self._function.expected}"
             else:
                 advice = ""
-            raise InputError(f"{self.label}: must give {len(x)} real values, not shape {tuple(values.shape)}{advice}")
+            raise InputError(
+                f"{self.label}: must give {len(x)} real values, "
+                f"not shape {tuple(values.shape)}{advice}"
+            )
         return values.to(torch.float64).reshape(-1).expand(len(x))
 
     def __call__(self, x: Tensor) -> Tensor:
-        """Evaluate the field at points (m, dim), and raise `InputError` unless it is finite there."""
+        """Evaluate the field at points (m, dim), and raise `InputError` unless it
+        is finite there.
+        """
         values = self.unchecked(x)
         self.require(values.isfinite(), x, "is NaN or infinite")
         return values
@@ -110,14 +119,23 @@ class Field:
         """Raise an InputError with the first point at which a condition does not hold."""
         if not holds.all():
             *others, last = x[~holds][0].tolist()
-            point = ", ".join(f"{coordinate:.6g}" for coordinate in (*others, self._scope.users_time(last)))
+            point = ", ".join(
+                f"{coordinate:.6g}" for coordinate in (*others, self._scope.users_time(last))
+            )
             raise InputError(f"{self.label}: {complaint} at ({point})")
 
     def is_differentiable(self, x: Tensor) -> bool:
-        """Whether torch can differentiate it. A callable that goes through NumPy fails here or looks constant."""
+        """Return whether torch can differentiate it.
+
+        A callable that goes through NumPy fails here or looks constant.
+        """
         values = self(x)
         with torch.enable_grad(), contextlib.suppress(InputError):
-            return bool(self.term is not None or self(x.clone().requires_grad_()).requires_grad or values.std() == 0)
+            return bool(
+                self.term is not None
+                or self(x.clone().requires_grad_()).requires_grad
+                or values.std() == 0
+            )
         return False
 
     def with_gradient(self, x: Tensor) -> Tensor:
@@ -128,14 +146,18 @@ class Field:
             return torch.cat([values[None], derivative(values, x).T]).detach()
 
     def fingerprint(self, x: Tensor, *u: Tensor) -> str:
-        """What identifies the field: a formula's structure, or a callable's values at the given points."""
+        """Return what identifies the field: a formula's structure, or a callable's values at the
+        given points.
+        """
         if isinstance(self._function, Expression):
             return self._function.canonical
         return digest(self.unchecked(x, *u).detach().nan_to_num(0.0, 0.0, 0.0))
 
 
 def digest(values: Tensor, bits: int = 32) -> str:
-    """A hash of the values rounded to so many bits, so that machines which differ in the last digit agree."""
+    """Return a hash of the values rounded to so many bits, so that machines which differ in the
+    last digit agree.
+    """
     mantissa, exponent = torch.frexp(values)
     rounded = torch.ldexp((mantissa * 2**bits).round(), exponent - bits) + 0.0
     return hashlib.sha256(rounded.numpy().tobytes()).hexdigest()
@@ -144,15 +166,21 @@ def digest(values: Tensor, bits: int = 32) -> str:
 def constant(data: object, label: str, scope: Scope) -> float:
     """Read a number, or a formula without coordinates."""
     anywhere = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
-    return float(Field(data, label, replace(scope.fixed, space=0, timed=False, backward=None))(anywhere))
+    return float(
+        Field(data, label, replace(scope.fixed, space=0, timed=False, backward=None))(anywhere)
+    )
 
 
 def interval(bounds: object, label: str, scope: Scope) -> tuple[float, float]:
     """Read [lowest, highest], where either may be infinite."""
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
-        raise InputError(f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}")
+        raise InputError(
+            f"{label}: must be [lowest, highest], with -inf or inf for none, not {bounds!r}"
+        )
     lowest, highest = (
-        float(end) if str(end).strip().lower().lstrip("+-") in ("inf", "infinity") else constant(end, label, scope)
+        float(end)
+        if str(end).strip().lower().lstrip("+-") in ("inf", "infinity")
+        else constant(end, label, scope)
         for end in bounds
     )
     if not lowest < highest:
@@ -167,7 +195,9 @@ def derivative(values: Tensor, variable: Tensor, again: bool = False) -> Tensor:
     """
     if not values.requires_grad:
         return torch.zeros_like(variable)
-    return torch.autograd.grad(values.sum(), variable, retain_graph=True, create_graph=again, materialize_grads=True)[0]
+    return torch.autograd.grad(
+        values.sum(), variable, retain_graph=True, create_graph=again, materialize_grads=True
+    )[0]
 
 
 def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
@@ -184,5 +214,7 @@ def sample(function: Function, x: Tensor, *more: Tensor) -> Tensor:
     out = first.new_empty(*first.shape[:-1], len(x))
     out[..., :CHUNK] = first
     # A user's code need not be safe on other threads.
-    side_by_side(fill, range(CHUNK, len(x), CHUNK), may_share=x.is_cpu and UsersFunction.calls == calls)
+    side_by_side(
+        fill, range(CHUNK, len(x), CHUNK), may_share=x.is_cpu and UsersFunction.calls == calls
+    )
     return out

@@ -1,4 +1,7 @@
-"""Parameters that are found from observations. Formulas and callables read the values that are on trial."""
+"""Parameters that are found from observations.
+
+Formulas and callables read the values that are on trial.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -45,10 +48,16 @@ class Fitted:
 
 
 class Derived:
-    """A parameter that depends on unknown ones. It is a leaf too, or a chain of them would double a tree each time."""
+    """A parameter that depends on unknown ones.
+
+    It is a leaf too, or a chain of them would double a tree each time.
+    """
 
     def __init__(
-        self, formula: Callable[[tuple[Tensor, ...]], Tensor], name: str, earlier: Sequence["Derived"]
+        self,
+        formula: Callable[[tuple[Tensor, ...]], Tensor],
+        name: str,
+        earlier: Sequence["Derived"],
     ) -> None:
         """Make a parameter from a `formula`, in which the unknown parameter `name` stands.
 
@@ -57,7 +66,11 @@ class Derived:
         self.name = name
         self._formula = formula
         self._earlier = tuple(earlier)
-        self._known: tuple[tuple[float, ...] | None, float] = None, math.nan  # The last values on trial, and its own.
+        # The last values on trial, and its own.
+        self._known: tuple[tuple[float, ...] | None, float] = (
+            None,
+            math.nan,
+        )
 
     @property
     def value(self) -> float:

@@ -32,28 +32,41 @@ OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 def _sech(x: Tensor) -> Tensor:
-    return 1 / torch.cosh(x.clamp(-200, 200))  # Beyond, the powers of cosh in its derivatives would overflow.
+    # Beyond, the powers of cosh in its derivatives would overflow.
+    return 1 / torch.cosh(x.clamp(-200, 200))
 
 
 def _heaviside(x: Tensor) -> Tensor:
     return (1 + torch.sign(x)) / 2
 
 
-_UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log2 log10 log1p sqrt abs sign
-    floor ceil erf erfc""".split()
+_UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log2 log10
+    log1p sqrt abs sign floor ceil erf erfc""".split()
 _BINARY = {"atan2": torch.atan2, "hypot": torch.hypot, "min": torch.minimum, "max": torch.maximum}
-FUNCTIONS = {name: getattr(torch, name) for name in _UNARY} | {"sech": _sech, "heaviside": _heaviside} | _BINARY
+FUNCTIONS = (
+    {name: getattr(torch, name) for name in _UNARY}
+    | {"sech": _sech, "heaviside": _heaviside}
+    | _BINARY
+)
 # The number of arguments that each function takes.
-ARITY = dict.fromkeys((*FUNCTIONS, "sum", "prod"), 1) | dict.fromkeys((*_BINARY, "pow"), 2) | {"where": 3, "laplace": 1}
+ARITY = (
+    dict.fromkeys((*FUNCTIONS, "sum", "prod"), 1)
+    | dict.fromkeys((*_BINARY, "pow"), 2)
+    | {"where": 3, "laplace": 1}
+)
 CONSTANTS = {"pi": math.pi, "e": math.e}
 # The names that no parameter, table or axis may have.
-RESERVED = frozenset((*CONSTANTS, *ARITY, "d", "t", "xi", "Pi", "PI", "and", "or", "not", "True", "False"))
+RESERVED = frozenset(
+    (*CONSTANTS, *ARITY, "d", "t", "xi", "Pi", "PI", "and", "or", "not", "True", "False")
+)
 
 
 def applied(function: Callable[..., Any], *terms: Term) -> Term:
     """Apply a function to terms. The result is a number if all of them are numbers."""
     if not any(map(callable, terms)):
-        value = float(function(*(torch.tensor(t, dtype=torch.float64, device="cpu") for t in terms)))
+        value = float(
+            function(*(torch.tensor(t, dtype=torch.float64, device="cpu") for t in terms))
+        )
         if not math.isfinite(value):
             raise InputError(f"a constant part of the formula is {value}")
         return value

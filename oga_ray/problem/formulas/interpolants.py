@@ -1,4 +1,7 @@
-"""The functions that the rows of a table stand for. Beyond the range of its arguments each keeps its last value."""
+"""The functions that the rows of a table stand for.
+
+Beyond the range of its arguments each keeps its last value.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -57,7 +60,9 @@ class Curve(Interpolant):
 
 
 class Grid(Interpolant):
-    """A product of splines, for a table with a row for every combination of its arguments' knots."""
+    """A product of splines, for a table with a row for every combination of its
+    arguments' knots.
+    """
 
     def __init__(self, points: np.ndarray, values: np.ndarray, degree: int) -> None:
         from scipy.interpolate import NdBSpline, make_interp_spline  # Slow to import.
@@ -67,9 +72,13 @@ class Grid(Interpolant):
         coefficients = values[np.lexsort(points.T[::-1])].reshape([len(each) for each in axes])
         splines = []
         for axis, knots in enumerate(axes):
-            splines.append(make_interp_spline(knots, coefficients, min(degree, len(knots) - 1), axis=axis))
+            splines.append(
+                make_interp_spline(knots, coefficients, min(degree, len(knots) - 1), axis=axis)
+            )
             coefficients = np.moveaxis(splines[-1].c, 0, axis)
-        self._spline = NdBSpline(tuple(each.t for each in splines), coefficients, tuple(each.k for each in splines))
+        self._spline = NdBSpline(
+            tuple(each.t for each in splines), coefficients, tuple(each.k for each in splines)
+        )
 
     def _within(self, points: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
         return self._spline(points, nu=orders)
@@ -97,7 +106,9 @@ class Triangulated(Interpolant):
     def _gradients(self) -> np.ndarray:
         """Return the gradient on each simplex, by the scaled arguments."""
         corners = self._values[self._simplices.simplices]
-        return np.einsum("sc,sca->sa", corners[:, :-1] - corners[:, -1:], self._simplices.transform[:, :-1])
+        return np.einsum(
+            "sc,sca->sa", corners[:, :-1] - corners[:, -1:], self._simplices.transform[:, :-1]
+        )
 
     def _within(self, points: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
         found = np.zeros(len(points))
@@ -112,13 +123,21 @@ class Triangulated(Interpolant):
             found[inside] = self._gradients[own, axis] / (self.upper - self.lower)[axis]
             return found
         offsets = scaled[inside] - self._simplices.transform[own, -1]
-        found[inside] = self._values[self._simplices.simplices[own, -1]] + np.vecdot(self._gradients[own], offsets)
+        found[inside] = self._values[self._simplices.simplices[own, -1]] + np.vecdot(
+            self._gradients[own], offsets
+        )
         found[~inside] = self._values[self._tree.query(scaled[~inside])[1]]
         return found
 
 
-def _profile(arguments: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _profile(
+    arguments: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the knots of one argument, and the least and the greatest value at each."""
     order = np.argsort(arguments, kind="stable")
     knots, firsts = np.unique(arguments[order], return_index=True)
-    return knots, np.minimum.reduceat(values[order], firsts), np.maximum.reduceat(values[order], firsts)
+    return (
+        knots,
+        np.minimum.reduceat(values[order], firsts),
+        np.maximum.reduceat(values[order], firsts),
+    )

@@ -37,18 +37,23 @@ def _bounds(term: Term, columns: Sequence[Interval]) -> Interval:
 
 
 def applied_rule(name: str, *operands: Interval) -> Interval:
-    """The interval of an operation's result. Where it may have no meaning, nothing is known."""
+    """Return the interval of an operation's result.
+
+    Where it may have no meaning, nothing is known.
+    """
     low, high = RULES[name](*operands)
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
 def _truth(a: Interval) -> Interval:
-    """Return whether a value is true all over each box, and whether it is true anywhere, as 0 or 1."""
+    """Return whether a value is true all over each box, and whether it is true
+    anywhere, as 0 or 1.
+    """
     return 1.0 * ((a[0] > 0) | (a[1] < 0)), 1.0 * ((a[0] != 0) | (a[1] != 0))
 
 
 def choice(condition: Interval, a: Interval, b: Interval) -> Interval:
-    """The interval of where(condition, a, b)."""
+    """Return the interval of where(condition, a, b)."""
     always, ever = _truth(condition)
     hull = np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
     low, high = (np.where(always, a[end], np.where(ever, hull[end], b[end])) for end in (0, 1))
@@ -66,7 +71,9 @@ def _corners(function: Callable[..., np.ndarray], a: Interval, b: Interval) -> I
 
 def _reciprocal(a: Interval) -> Interval:
     has_pole = (a[0] < 0) & (a[1] > 0)
-    return np.where(has_pole | (a[1] == 0), -np.inf, 1 / a[1]), np.where(has_pole | (a[0] == 0), np.inf, 1 / a[0])
+    return np.where(has_pole | (a[1] == 0), -np.inf, 1 / a[1]), np.where(
+        has_pole | (a[0] == 0), np.inf, 1 / a[0]
+    )
 
 
 def _abs(a: Interval) -> Interval:
@@ -100,13 +107,17 @@ def _atan2(y: Interval, x: Interval) -> Interval:
     return np.where(meets_cut, -math.pi, low), np.where(meets_cut, math.pi, high)
 
 
-def _monotone(name: str, least: float = -math.inf, most: float = math.inf) -> Callable[[Interval], Interval]:
+def _monotone(
+    name: str, least: float = -math.inf, most: float = math.inf
+) -> Callable[[Interval], Interval]:
     """Make the rule for a function that rises between `least` and `most`, and is not defined
     beyond.
 
     For one that falls, reverse the result.
     """
-    function = getattr(np, name, None) or (lambda end: getattr(torch, name)(torch.as_tensor(end)).numpy())
+    function = getattr(np, name, None) or (
+        lambda end: getattr(torch, name)(torch.as_tensor(end)).numpy()
+    )
     return lambda a: (function(np.clip(a[0], least, most)), function(np.clip(a[1], least, most)))
 
 
@@ -153,5 +164,8 @@ RULES: dict[str, Callable[..., Interval]] = {
     "_sech": lambda a: _reciprocal(_monotone("cosh")(_abs(a))),
     "_heaviside": lambda a: ((1 + np.sign(a[0])) / 2, (1 + np.sign(a[1])) / 2),
     **{name: _monotone(name, least=0) for name in ("log", "log2", "log10", "sqrt")},
-    **{name: _monotone(name) for name in "atan sinh tanh asinh exp expm1 sign floor ceil erf".split()},
+    **{
+        name: _monotone(name)
+        for name in "atan sinh tanh asinh exp expm1 sign floor ceil erf".split()
+    },
 }

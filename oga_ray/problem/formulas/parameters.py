@@ -31,10 +31,14 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
     for name, value in table.items():
         if not is_name(name):
             raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
-        is_taken = name in RESERVED or is_of_unknown(name, scope) or scope.axis_named(name) is not None
+        is_taken = (
+            name in RESERVED or is_of_unknown(name, scope) or scope.axis_named(name) is not None
+        )
         is_taken |= name in scope.tables
         if is_taken or (keyword.iskeyword(name) and name != "lambda"):
-            raise InputError(f"{label}: {name!r} already has a meaning in formulas: choose another name")
+            raise InputError(
+                f"{label}: {name!r} already has a meaning in formulas: choose another name"
+            )
         own = replace(scope, used=set())
         if isinstance(value, Mapping):
             scope.parameters[name] = _unknown(name, value, f"{label}.{name}", own)
@@ -49,17 +53,25 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
 
 
 def fitted_in(scope: Scope) -> list[Fitted]:
-    """The parameters that are found from observations."""
-    return [term for name, term in scope.parameters.items() if isinstance(term, Fitted) and term.name == name]
+    """Return the parameters that are found from observations."""
+    return [
+        term
+        for name, term in scope.parameters.items()
+        if isinstance(term, Fitted) and term.name == name
+    ]
 
 
 def _derived(term: Term, scope: Scope) -> Term:
-    """The leaf for a formula that has named unknown parameters in this scope."""
+    """Return the leaf for a formula that has named unknown parameters in this scope."""
     if not isinstance(term, Call | Choice):
         return term
     named = (scope.parameters[name] for name in sorted(scope.used & scope.parameters.keys()))
     unknown = next(each for each in named if isinstance(each, Fitted | Derived))
-    return Derived(term, unknown.name, [each for each in scope.parameters.values() if isinstance(each, Derived)])
+    return Derived(
+        term,
+        unknown.name,
+        [each for each in scope.parameters.values() if isinstance(each, Derived)],
+    )
 
 
 def _unknown(name: str, entry: object, label: str, scope: Scope) -> Fitted:
@@ -69,12 +81,14 @@ def _unknown(name: str, entry: object, label: str, scope: Scope) -> Fitted:
     guess = constant(table["guess"], f"{label}.guess", scope) + 0.0
     lowest, highest = interval(table.get("bounds", (-math.inf, math.inf)), f"{label}.bounds", scope)
     if not lowest <= guess <= highest:
-        raise InputError(f"{label}.guess: {guess:g} is outside its bounds [{lowest:g}, {highest:g}]")
+        raise InputError(
+            f"{label}.guess: {guess:g} is outside its bounds [{lowest:g}, {highest:g}]"
+        )
     return Fitted(name, len(fitted_in(scope)), guess, (lowest, highest))
 
 
 def overridden(table: object, values: Any, label: str) -> dict[str, Any]:
-    """The stated parameters, with other values for some."""
+    """Return the stated parameters, with other values for some."""
     table = _checked(table, label)
     for name in _checked(values, "parameters").keys() - table.keys():
         known = f"it has {', '.join(map(str, table))}" if table else "the problem has none"

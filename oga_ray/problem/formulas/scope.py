@@ -29,20 +29,26 @@ class Unknowns(IntEnum):
 
 @dataclass(frozen=True)
 class Scope:
-    """What a datum may refer to: the axes, the parameters, and perhaps the unknowns and their derivatives."""
+    """What a datum may refer to: the axes, the parameters, and perhaps the unknowns and their
+    derivatives.
+    """
 
     space: int  # The number of axes besides time.
     timed: bool = False
     parameters: dict[str, Term] = field(default_factory=dict)
     tables: dict[str, Tabulated] = field(default_factory=dict)
-    used: set[str] = field(default_factory=set)  # The parameters and tables that some datum has named so far.
+    # The parameters and tables that some datum has named so far.
+    used: set[str] = field(default_factory=set)
     unknowns: Unknowns = Unknowns.NONE
     is_fixed: bool = False  # Then it may take no parameter that is yet to be found.
     is_initial: bool = False  # Then a callable gets no time.
     names: tuple[str, ...] = ("u",)  # The names of the unknowns.
     axes: tuple[str, ...] = ()  # The user's names for those of space, in place of x, y and z.
-    backward: tuple[float, float] | None = None  # A span of time that the solver goes through from its end.
-    normal: tuple[tuple[float, float], ...] = ()  # Along each axis, a + b x. It is empty until the surface is known.
+    backward: tuple[float, float] | None = (
+        None  # A span of time that the solver goes through from its end.
+    )
+    # Along each axis, a + b x. It is empty until the surface is known.
+    normal: tuple[tuple[float, float], ...] = ()
 
     @property
     def dim(self) -> int:
@@ -51,7 +57,9 @@ class Scope:
     @property
     def coordinates(self) -> tuple[str, ...]:
         """The usual name of each axis of space."""
-        return self.axes or tuple("xyz"[: self.space] if self.space <= 3 else (f"x{j + 1}" for j in range(self.space)))
+        return self.axes or tuple(
+            "xyz"[: self.space] if self.space <= 3 else (f"x{j + 1}" for j in range(self.space))
+        )
 
     @property
     def fixed(self) -> "Scope":
@@ -69,7 +77,8 @@ class Scope:
         """
         if self.is_fixed and callable(self.parameters[name]):
             raise InputError(
-                f"{name} is found from observations, so it may stand only in the equation and its conditions"
+                f"{name} is found from observations, "
+                "so it may stand only in the equation and its conditions"
             )
         self.used.add(name)
         return self.parameters[name]
@@ -79,11 +88,11 @@ class Scope:
         return self.backward[1] - (time - self.backward[0]) if self.backward else time
 
     def is_reversed(self, term: Derivative) -> bool:
-        """Whether a derivative has the other sign in the solver's time."""
+        """Return whether a derivative has the other sign in the solver's time."""
         return bool(self.backward and term.axes.count(self.space) % 2)
 
     def axis_named(self, name: str) -> int | None:
-        """The axis of space that has this name in some dimension."""
+        """Return the axis of space that has this name in some dimension."""
         if name in self.axes:
             return self.axes.index(name)
         return None if self.axes and len(name) == 1 else axis_named(name)
@@ -105,14 +114,26 @@ class Scope:
         """Return the unknown and the axes' names in u, u_x, u_xy, u_t or u_n, or None for any other
         name.
         """
-        axis = "|".join([*sorted(self.axes, key=len, reverse=True), "xi", _NUMBERED, "t" if self.axes else "[xyzt]"])
+        axis = "|".join(
+            [
+                *sorted(self.axes, key=len, reverse=True),
+                "xi",
+                _NUMBERED,
+                "t" if self.axes else "[xyzt]",
+            ]
+        )
         for unknown, own in enumerate(self.names):
             if re.fullmatch(f"{own}(_n|_({axis})+)?", name):
-                return unknown, ["n"] if name == f"{own}_n" else re.findall(axis, name[len(own) + 1 :])
+                return unknown, ["n"] if name == f"{own}_n" else re.findall(
+                    axis, name[len(own) + 1 :]
+                )
         return None
 
     def derivative(self, name: str, running: int | None = None) -> Derivative | None:
-        """What u, u_x, u_xy, u_t or u_n stands for, and None for any other name. `running` is the axis of xi."""
+        """Return what u, u_x, u_xy, u_t or u_n stands for, and None for any other name.
+
+        `running` is the axis of xi.
+        """
         found = self.spelt(name)
         if found is None:
             return None
@@ -123,7 +144,9 @@ class Scope:
             needed = Unknowns.DERIVATIVES if letters else Unknowns.VALUE
         if self.unknowns < needed:
             causes = {
-                Unknowns.VALUE: f"only the reaction, the diffusion and a residual may depend on {name}",
+                Unknowns.VALUE: (
+                    f"only the reaction, the diffusion and a residual may depend on {name}"
+                ),
                 Unknowns.DERIVATIVES: f"{name} has a meaning only in a residual",
                 Unknowns.NORMAL: f"{name} has a meaning only in a boundary's residual",
             }
@@ -150,7 +173,7 @@ def is_normal(term: Derivative) -> bool:
 
 
 def axis_named(name: str) -> int | None:
-    """The axis, from 0, of x, y, z, x1, x2, ..."""
+    """Return the axis, from 0, of x, y, z, x1, x2, ..."""
     if name in ("x", "y", "z"):
         return "xyz".index(name)
     return int(name[1:]) - 1 if re.fullmatch(_NUMBERED, name) else None

@@ -1,4 +1,7 @@
-"""A table as an operation of formulas, such as air(t) or k(u). Torch can differentiate it, and intervals bound it."""
+"""A table as an operation of formulas, such as air(t) or k(u).
+
+Torch can differentiate it, and intervals bound it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,15 +29,21 @@ class Tabulated:
     orders: tuple[int, ...]  # The order of the derivative by each argument.
     fingerprint: str
     origin: Origin
-    assumes_seconds: tuple[bool, ...]  # For each argument, whether it is a column of dates without a stated unit.
+    # For each argument, whether it is a column of dates without a stated unit.
+    assumes_seconds: tuple[bool, ...]
 
-    __name__ = "table"  # As for every operation, by which the rules for its bounds and derivatives are found.
+    # As for every operation, by which the rules for its bounds and derivatives are found.
+    __name__ = "table"
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         if any(each.requires_grad for each in arguments):
             return _Differentiable.apply(self, *arguments)
         points = np.stack([each.cpu().numpy().ravel() for each in arguments], axis=1)
-        return torch.from_numpy(self.interpolant(points, self.orders)).view(arguments[0].shape).to(arguments[0].device)
+        return (
+            torch.from_numpy(self.interpolant(points, self.orders))
+            .view(arguments[0].shape)
+            .to(arguments[0].device)
+        )
 
     @property
     def jumps(self) -> bool:
@@ -43,7 +52,9 @@ class Tabulated:
 
     def derivative(self, index: int) -> "Tabulated":
         """Return the derivative by one argument."""
-        return replace(self, orders=tuple(order + (place == index) for place, order in enumerate(self.orders)))
+        return replace(
+            self, orders=tuple(order + (place == index) for place, order in enumerate(self.orders))
+        )
 
     def bounds(self, *arguments: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest value between these ends of the arguments.
@@ -51,13 +62,19 @@ class Tabulated:
         For a derivative, only the ends themselves count.
         """
         ends = np.broadcast_arrays(*(end for each in arguments for end in each))
-        lowest, highest = (np.stack([end.ravel() for end in ends[side::2]], axis=1) for side in (0, 1))
+        lowest, highest = (
+            np.stack([end.ravel() for end in ends[side::2]], axis=1) for side in (0, 1)
+        )
         at_ends = self.interpolant(lowest, self.orders), self.interpolant(highest, self.orders)
         low = np.minimum(*at_ends)
         high = np.maximum(*at_ends)
         if not any(self.orders):
-            beside = len(arguments) > 1  # Then the values between two knots of one argument depend on the others.
-            within = [_extremes(*each, beside) for each in zip(self.interpolant.profiles, lowest.T, highest.T)]
+            # Then the values between two knots of one argument depend on the others.
+            beside = len(arguments) > 1
+            within = [
+                _extremes(*each, beside)
+                for each in zip(self.interpolant.profiles, lowest.T, highest.T)
+            ]
             low = np.minimum(low, np.max([least for least, _ in within], axis=0))
             high = np.maximum(high, np.min([most for _, most in within], axis=0))
         return low.reshape(ends[0].shape), high.reshape(ends[0].shape)
@@ -68,7 +85,9 @@ class Tabulated:
         """
         knots = self.interpolant.profiles[index][0]
         slack = share * (knots[-1] - knots[0])
-        beyond = np.fmax(self.interpolant.lower[index] - values, values - self.interpolant.upper[index])
+        beyond = np.fmax(
+            self.interpolant.lower[index] - values, values - self.interpolant.upper[index]
+        )
         if not (beyond > slack).any():
             return None
         own = f"its column {self.inputs[index]!r} runs only from {knots[0]:.8g} to {knots[-1]:.8g}"
@@ -77,7 +96,10 @@ class Tabulated:
     def check_range(self, index: int, values: np.ndarray) -> None:
         """Raise an InputError if these values of an argument leave the table's range."""
         if words := self.excess(index, values):
-            unit = " seconds after its first date; give its `unit` if time has another" * self.assumes_seconds[index]
+            unit = (
+                " seconds after its first date; give its `unit` if time has another"
+                * self.assumes_seconds[index]
+            )
             raise InputError(words + unit)
 
 
@@ -91,19 +113,28 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         arguments = context.saved_tensors
-        return None, *(outer * context.table.derivative(index)(*arguments) for index in range(len(arguments)))
+        return None, *(
+            outer * context.table.derivative(index)(*arguments) for index in range(len(arguments))
+        )
 
 
 def _extremes(
     profile: tuple[np.ndarray, ...], lowest: np.ndarray, highest: np.ndarray, beside: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value at the knots within each interval, and perhaps at those `beside` it."""
+    """Return the least and the greatest value at the knots within each interval, and perhaps at
+    those `beside` it.
+    """
     knots, least, most = profile
-    order = np.argsort(lowest, kind="stable")  # So that the stretches between the intervals add up to little.
+    # So that the stretches between the intervals add up to little.
+    order = np.argsort(lowest, kind="stable")
     first = (np.searchsorted(knots, lowest[order]) - beside).clip(0, len(knots))
     last = (np.searchsorted(knots, highest[order], side="right") + beside).clip(0, len(knots))
     indices = np.c_[first, last].ravel()
     found = np.empty((2, len(order)))
-    found[0, order] = np.where(first < last, np.minimum.reduceat(np.append(least, 0.0), indices)[::2], np.inf)
-    found[1, order] = np.where(first < last, np.maximum.reduceat(np.append(most, 0.0), indices)[::2], -np.inf)
+    found[0, order] = np.where(
+        first < last, np.minimum.reduceat(np.append(least, 0.0), indices)[::2], np.inf
+    )
+    found[1, order] = np.where(
+        first < last, np.maximum.reduceat(np.append(most, 0.0), indices)[::2], -np.inf
+    )
     return found[0], found[1]

@@ -31,7 +31,9 @@ class Call:
 
     def __call__(self, columns: Columns) -> Tensor:
         if self.function.__module__ == "_operator":  # It takes numbers as they are.
-            result = self.function(*[term(columns) if callable(term) else term for term in self.terms])
+            result = self.function(
+                *[term(columns) if callable(term) else term for term in self.terms]
+            )
         else:
             result = self.function(*[values_of(term, columns) for term in self.terms])
         return result if result.dtype is torch.float64 else result.to(torch.float64)

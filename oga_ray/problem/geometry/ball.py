@@ -18,8 +18,8 @@ from oga_ray.problem.geometry.cuboid import Cuboid
 from oga_ray.problem.geometry.shape import Corners, Shape, Sphere
 from oga_ray.problem.geometry.surface import INSET, Surface
 
-# A sphere of which the box holds less than this share gets its points on that piece alone. Points on
-# the whole sphere find a larger piece, and stored run ids depend on those.
+# A sphere of which the box holds less than this share gets its points on that piece alone. Points
+# on the whole sphere find a larger piece, and stored run ids depend on those.
 SMALL_PIECE = 1 / 256
 
 
@@ -44,9 +44,13 @@ class Ball(Shape):
                 raise InputError(f"{label}: give the centre as a list, or give dim")
             centre = [centre] * dim
         if not 1 <= len(centre) <= MAX_DIM:
-            raise InputError(f"{label}.centre: must have 1 to {MAX_DIM} coordinates, not {len(centre)}")
+            raise InputError(
+                f"{label}.centre: must have 1 to {MAX_DIM} coordinates, not {len(centre)}"
+            )
         if dim not in (None, len(centre)):
-            raise CombinationError(f"{label}.centre: has {len(centre)} coordinates, but dim is {dim}")
+            raise CombinationError(
+                f"{label}.centre: has {len(centre)} coordinates, but dim is {dim}"
+            )
         radius = constant(table["radius"], f"{label}.radius", scope)
         if not radius > 0:
             raise InputError(f"{label}.radius: is {radius:g}, so the ball is empty")
@@ -101,7 +105,9 @@ class Ball(Shape):
         nearest, _ = self.sphere.distances(lower, upper)
         return nearest < self.radius
 
-    def surfaces(self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None) -> list[Surface]:
+    def surfaces(
+        self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None
+    ) -> list[Surface]:
         if name is None:
             name = "sphere"
         if self.dim == 1:
@@ -115,7 +121,9 @@ class Ball(Shape):
         return torch.cat([(1 + inside) / 2, uniform[self.dim : -1]])
 
     def directions(self, uniform: Tensor) -> Tensor:
-        """Map numbers (angles, m) that are even in (0, 1) to unit vectors (dim, m) that are even."""
+        """Map numbers (angles, m) that are even in (0, 1) to unit vectors (dim, m)
+        that are even.
+        """
         if self.dim > 3:
             normal = torch.special.ndtri(uniform.clamp(1e-15, 1 - 1e-15))
             return normal / normal.norm(dim=0)
@@ -138,7 +146,9 @@ class Ball(Shape):
         if self.dim == 3:
             angles[:, 0] = (lower[2] + 1) / 2, (upper[2] + 1) / 2
         if (lower[:2] > 0).any() or (upper[:2] < 0).any():
-            corners = np.array([complex(x, y) for x in (lower[0], upper[0]) for y in (lower[1], upper[1])])
+            corners = np.array(
+                [complex(x, y) for x in (lower[0], upper[0]) for y in (lower[1], upper[1])]
+            )
             middle = corners.mean()
             turns = (np.angle(middle) + np.angle(corners / middle)) / math.tau
             angles[:, -1] = turns.min(), turns.max()
@@ -222,7 +232,9 @@ class Round(Surface):
         return moved.numpy().T, normal.numpy()
 
     def _towards(self, directions: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-        """Map unit vectors and times to coordinates of the unit box (dim, m) and normals (m, dim)."""
+        """Map unit vectors and times to coordinates of the unit box (dim, m) and
+        normals (m, dim).
+        """
         ball = self.ball
         largest = max(map(abs, ball.hull.lower + ball.hull.upper))
         radius = ball.radius - self._outward * INSET * largest

@@ -30,7 +30,10 @@ class Face:
         return self.name(())
 
     def name(self, axes: tuple[str, ...]) -> str:
-        """Return a name such as x_min, in lower case. Without `axes`, those have their usual names."""
+        """Return a name such as x_min, in lower case.
+
+        Without `axes`, those have their usual names.
+        """
         if axes:
             coordinate = axes[self.axis].lower()
         elif self.axis < 3:
@@ -56,18 +59,28 @@ class Box:
 
     lower: tuple[float, ...]
     upper: tuple[float, ...]
-    is_backward: bool = field(default=False, kw_only=True)  # The user's time falls along the last axis.
+    # The user's time falls along the last axis.
+    is_backward: bool = field(default=False, kw_only=True)
 
     @classmethod
     def read(cls, domain: object, dim: int | None, label: str, scope: Scope) -> "Box":
         """Read one [lower, upper] pair for all axes, or a pair for each axis."""
         table = np.array(domain, dtype=object)
         is_ragged = any(isinstance(entry, list | tuple) for entry in table.flat)
-        if is_ragged or table.ndim not in (1, 2) or table.shape[-1] != 2 or not 1 <= len(table) <= MAX_DIM:
-            raise InputError(f"{label}: must be [lower, upper] or a list of such pairs, not {domain!r}")
+        if (
+            is_ragged
+            or table.ndim not in (1, 2)
+            or table.shape[-1] != 2
+            or not 1 <= len(table) <= MAX_DIM
+        ):
+            raise InputError(
+                f"{label}: must be [lower, upper] or a list of such pairs, not {domain!r}"
+            )
         if table.ndim == 1:
             if dim is None:
-                raise InputError(f"{label}: one interval fits every dimension, so dim must be given")
+                raise InputError(
+                    f"{label}: one interval fits every dimension, so dim must be given"
+                )
             table = np.tile(table, (dim, 1))
         elif dim not in (None, len(table)):
             raise CombinationError(f"{label}: has {len(table)} axes, but dim is {dim}")
@@ -97,7 +110,9 @@ class Box:
         """Return the Cartesian product with another box, such as a span of time."""
         if other is None:
             return self
-        return Box(self.lower + other.lower, self.upper + other.upper, is_backward=other.is_backward)
+        return Box(
+            self.lower + other.lower, self.upper + other.upper, is_backward=other.is_backward
+        )
 
     def from_unit(self, coordinates: Tensor) -> Tensor:
         """Map coordinates (dim, m) of the unit box to the user's points (m, dim)."""
@@ -110,7 +125,10 @@ class Box:
         """Write a point of the unit box in the user's coordinates, for a message."""
         if self.is_backward:
             unit = (*unit[:-1], 1 - unit[-1])
-        x = [lower + side * round(share, 4) for lower, side, share in zip(self.lower, self.sides, unit)]
+        x = [
+            lower + side * round(share, 4)
+            for lower, side, share in zip(self.lower, self.sides, unit)
+        ]
         text = ", ".join(f"{coordinate:.6g}" for coordinate in x[:10])
         if self.dim > 10:
             text += ", ..."
@@ -134,6 +152,8 @@ class Box:
         return ((x - x.new_tensor(self.lower)) / x.new_tensor(self.sides)).T
 
     def neurons_from_unit(self, neurons: Tensor) -> tuple[Tensor, Tensor]:
-        """Map ridge neurons (w, b) of the unit box to weights and biases in the user's coordinates."""
+        """Map ridge neurons (w, b) of the unit box to weights and biases in the
+        user's coordinates.
+        """
         weights = neurons[:, :-1] / neurons.new_tensor(self.sides)
         return weights, neurons[:, -1] - weights @ neurons.new_tensor(self.lower)

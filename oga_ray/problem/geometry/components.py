@@ -41,8 +41,10 @@ class Components:
             joints[joints == dropped] = kept
 
     def of(self, x: Tensor) -> Tensor:
-        """The number of the piece of each point (m, dim) inside the domain."""
-        index = tuple(np.searchsorted(edges[1:-1], own) for edges, own in zip(self._edges, x.T.numpy()))
+        """Return the number of the piece of each point (m, dim) inside the domain."""
+        index = tuple(
+            np.searchsorted(edges[1:-1], own) for edges, own in zip(self._edges, x.T.numpy())
+        )
         return torch.from_numpy(self._labels[index] if index else np.ones(len(x), int))
 
 
@@ -62,7 +64,9 @@ def _grid_edges(domain: Domain) -> list[np.ndarray]:
 
 
 def shared_faces(domain: Domain) -> list[tuple[str, str]]:
-    """The pairs of cut-out boxes, in their order, that have a part of the boundary in common."""
+    """Return the pairs of cut-out boxes, in their order, that have a part of the boundary in
+    common.
+    """
     boxes = [(name, shape.hull) for name, shape in domain.holes if not shape.is_curved]
     hull = domain.outer.hull
     corners = np.array([(shape.lower, shape.upper) for _, shape in boxes])
@@ -72,5 +76,8 @@ def shared_faces(domain: Domain) -> list[tuple[str, str]]:
         overlaps = (np.maximum(own[0], later[:, 0]) < np.minimum(own[1], later[:, 1])).all(1)
         is_within = (np.array(hull.lower) < own) & (own < hull.upper)
         is_flush = ((np.abs(own - later) <= 1e-9 * np.array(hull.sides)) & is_within).any((1, 2))
-        pairs += [(boxes[index][0], boxes[index + 1 + other][0]) for other in np.flatnonzero(overlaps & is_flush)]
+        pairs += [
+            (boxes[index][0], boxes[index + 1 + other][0])
+            for other in np.flatnonzero(overlaps & is_flush)
+        ]
     return pairs

@@ -80,9 +80,12 @@ class Cuboid(Shape):
             is_met = is_met & (upper[axis] >= self.box.lower[axis] - FLUSH * side)
         return is_met
 
-    def surfaces(self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None) -> list[Surface]:
+    def surfaces(
+        self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None
+    ) -> list[Surface]:
         return [
-            Flat(face.name(axes) if name is None else name, box, face, self.box, hole=hole) for face in self.box.faces
+            Flat(face.name(axes) if name is None else name, box, face, self.box, hole=hole)
+            for face in self.box.faces
         ]
 
     def spread(self, uniform: Tensor) -> Tensor:
@@ -91,7 +94,10 @@ class Cuboid(Shape):
 
 @dataclass(frozen=True)
 class Flat(Surface):
-    """A face of the outer box or of a cut-out box. Its own coordinates are those of the unit box."""
+    """A face of the outer box or of a cut-out box.
+
+    Its own coordinates are those of the unit box.
+    """
 
     side: Face  # Which face of the `bounded` box it is.
     bounded: Box

@@ -40,7 +40,10 @@ def fixed_numbers(rows: int, count: int = PROBES) -> Tensor:
 
 @dataclass(frozen=True)
 class Domain:
-    """The `outer` shape less the `holes`, times the span of `time`. For an ODE, that shape has no axes."""
+    """The `outer` shape less the `holes`, times the span of `time`.
+
+    For an ODE, that shape has no axes.
+    """
 
     outer: Shape
     holes: tuple[tuple[str, Shape], ...] = ()
@@ -48,10 +51,15 @@ class Domain:
     axes: tuple[str, ...] = ()  # The user's names for those of space.
 
     @classmethod
-    def read(cls, given: object, dim: int | None, time: object, label: str, scope: Scope) -> "Domain":
+    def read(
+        cls, given: object, dim: int | None, time: object, label: str, scope: Scope
+    ) -> "Domain":
         """Read what a user has written as `domain`, `dim` and `time`, or raise `InputError`."""
         if given is None and time is None:
-            raise InputError(f"{label}: domain: is missing; only ordinary differential equations have `time` alone")
+            raise InputError(
+                f"{label}: domain: is missing; "
+                "only ordinary differential equations have `time` alone"
+            )
         if dim is not None:
             whole_number("dim", dim, 1, MAX_DIM)
         span = _read_span(time, f"{label}: time", scope)
@@ -65,7 +73,9 @@ class Domain:
         table = read_table(given, (*SHAPES, "without"), label)
         cut_outs = read_table(table.pop("without", {}), None, f"{label}.without")
         if len(cut_outs) > MOST_HOLES:
-            raise InputError(f"{label}.without: has {len(cut_outs)} cut-outs, and the limit is {MOST_HOLES}")
+            raise InputError(
+                f"{label}.without: has {len(cut_outs)} cut-outs, and the limit is {MOST_HOLES}"
+            )
         outer = read_shape(table, dim, label, scope)
         holes = []
         for name, shape in cut_outs.items():
@@ -89,11 +99,15 @@ class Domain:
             raise InputError(f"{label}: is empty: the cut-outs leave {left} of it")
         for name, _ in self.holes:
             if not any(self.touches(surface) for surface in self.surfaces if surface.name == name):
-                raise InputError(f"{label}.without.{name}: misses the domain, or lies within other cut-outs")
+                raise InputError(
+                    f"{label}.without.{name}: misses the domain, or lies within other cut-outs"
+                )
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Domain":
-        """Make the domain that `all_facts` describes, without its axes' names and time's direction."""
+        """Make the domain that `all_facts` describes, without its axes' names and
+        time's direction.
+        """
         intervals = list(facts["domain"])
         time = None
         if facts.get("timed"):
@@ -107,12 +121,14 @@ class Domain:
         return cls(outer, tuple(holes), time)
 
     def variables(self, outputs: tuple[str, ...]) -> Variables:
-        """The names of its axes, for a network with these outputs."""
+        """Return the names of its axes, for a network with these outputs."""
         usual = Variables.coordinates(self.space, timed=bool(self.time))
         return Variables((*self.axes, *usual.inputs[len(self.axes) :]), usual.per_day, outputs)
 
     def facts(self) -> dict[str, Any]:
-        """Describe what `box` does not say of the domain, as plain data for ids and stored networks."""
+        """Describe what `box` does not say of the domain, as plain data for ids and stored
+        networks.
+        """
         facts: dict[str, Any] = {}
         if self.outer.KEY != Cuboid.KEY:
             facts[self.outer.KEY] = self.outer.facts()
@@ -128,12 +144,17 @@ class Domain:
 
     def all_facts(self) -> dict[str, Any]:
         """Describe the whole domain as plain data, for stored networks."""
-        ends = [[float(lower), float(upper)] for lower, upper in zip(self.box.lower, self.box.upper)]
+        ends = [
+            [float(lower), float(upper)] for lower, upper in zip(self.box.lower, self.box.upper)
+        ]
         return {"domain": ends, **self.facts()}
 
     @cached_property
     def box(self) -> Box:
-        """The box around the domain, with time as the last axis. The solver works in its unit coordinates."""
+        """The box around the domain, with time as the last axis.
+
+        The solver works in its unit coordinates.
+        """
         return self.outer.hull.times(self.time)
 
     @property
@@ -173,25 +194,33 @@ class Domain:
         return self._depths(x).amin(0)
 
     def _depths(self, x: Tensor) -> Tensor:
-        """How far each point lies within the outer shape, and outside each cut-out, with a row for each shape."""
+        """Return how far each point lies within the outer shape, and outside each cut-out, with a
+        row for each shape.
+        """
         return torch.stack([self.outer.depth(x), *(-shape.depth(x) for _, shape in self.holes)])
 
     def contains(self, unit: Tensor) -> Tensor:
-        """Which of these points (dim, m) of the unit box lie in the domain."""
+        """Return which of these points (dim, m) of the unit box lie in the domain."""
         return self._contains(self.box.from_unit(unit), len(self.holes))
 
     def meets(self, lower: Corners, upper: Corners) -> np.ndarray:
-        """Return which boxes in space may have points in the domain. No single shape excludes them."""
+        """Return which boxes in space may have points in the domain.
+
+        No single shape excludes them.
+        """
         is_met = self.outer.meets(lower, upper)
         for _, hole in self.holes:
             is_met = is_met & ~hole.holds(lower, upper)
         return is_met
 
     def _contains(self, x: Tensor, count: int) -> Tensor:
-        """Which points (m, dim) lie in the outer shape, and in none of the first `count` cut-outs."""
+        """Return which points (m, dim) lie in the outer shape, and in none of the first `count`
+        cut-outs.
+        """
         found = self.outer.depth(x) >= 0
         if count and len(x):
-            # Points on one surface are near few cut-outs. Asking all would make a statement quadratic in their number.
+            # Points on one surface are near few cut-outs. Asking all would make a statement
+            # quadratic in their number.
             lowest, highest = (end.cpu().numpy() for end in x[:, : self.space].aminmax(dim=0))
             hulls = self._hulls[:count]
             is_apart = ((hulls[:, 0] > highest) | (hulls[:, 1] < lowest)).any(1)
@@ -225,7 +254,9 @@ class Domain:
         return found
 
     def includes(self, x: Tensor) -> Tensor:
-        """Which points (m, dim) lie inside or on the boundary, as far as printed digits can say."""
+        """Return which points (m, dim) lie inside or on the boundary, as far as printed digits can
+        say.
+        """
         in_box = ((self.box.to_unit(x) - 0.5).abs() <= 0.5 + PRINTED).all(0)
         if self.is_box:
             return in_box
@@ -233,7 +264,9 @@ class Domain:
         return in_box & self.closure_contains(nearest, PRINTED)
 
     def spread(self, uniform: Tensor) -> Tensor:
-        """Map even numbers (dim + 1, m) to points (dim, m) of the unit box, even in the outer shape."""
+        """Map even numbers (dim + 1, m) to points (dim, m) of the unit box, even in the outer
+        shape.
+        """
         return self.outer.spread(uniform)
 
     @property
@@ -279,7 +312,10 @@ class Domain:
         return Flat("initial", self.box, Face(self.space, upper=False), self.outer.hull)
 
     def borders(self, surface: Surface, unit: Tensor, normal: Tensor) -> Tensor:
-        """Which of these points of a surface are on the boundary. A shared piece belongs to the first cut-out."""
+        """Return which of these points of a surface are on the boundary.
+
+        A shared piece belongs to the first cut-out.
+        """
         if self.is_box:
             return torch.ones_like(unit[0], dtype=torch.bool)
         found = self.contains(unit - STEP * normal.T)
@@ -288,9 +324,12 @@ class Domain:
         return found
 
     def touches(self, surface: Surface) -> bool:
-        """Whether any of a surface is on the boundary."""
+        """Return whether any of a surface is on the boundary."""
         own = scattered_over(surface.window, PROBES)
-        return bool(np.all(np.diff(surface.window, axis=0) > 0) and self.borders(surface, *surface.at(own)).any())
+        return bool(
+            np.all(np.diff(surface.window, axis=0) > 0)
+            and self.borders(surface, *surface.at(own)).any()
+        )
 
 
 def scattered_over(window: np.ndarray, count: int) -> Tensor:

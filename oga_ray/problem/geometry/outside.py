@@ -15,7 +15,10 @@ SHOWN_AXES = 10  # The most coordinates of a point that a message shows.
 
 
 def outside(x: Tensor, domain: Domain, names: Sequence[str]) -> Tensor:
-    """Which points (m, dim) lie outside the domain or its span of time. If any do, it warns with the first."""
+    """Return which points (m, dim) lie outside the domain or its span of time.
+
+    If any do, it warns with the first.
+    """
     return _Outside.apply(x.detach(), domain, names)
 
 
@@ -32,7 +35,9 @@ class _Outside(torch.autograd.Function):
         if is_outside.any():
             found = describe_outside(points[is_outside].numpy(), domain, names)
             remedy = "check the units and the order of the columns, or pass extrapolate=True"
-            warnings.warn(f"{found}, where the network is NaN: {remedy}", AccuracyWarning, stacklevel=2)
+            warnings.warn(
+                f"{found}, where the network is NaN: {remedy}", AccuracyWarning, stacklevel=2
+            )
         return is_outside.to(x.device)
 
     @staticmethod
@@ -60,6 +65,8 @@ def describe_outside(points: np.ndarray, domain: Domain, names: Sequence[str]) -
 
 
 def nan_where(is_undefined: Tensor, x: Tensor) -> Tensor:
-    """A function of the points (m, dim) that is NaN with all its derivatives at the marked ones, and 0 elsewhere."""
+    """Return a function of the points (m, dim) that is NaN with all its derivatives at the marked
+    ones, and 0 elsewhere.
+    """
     factor = torch.where(is_undefined, torch.nan, 0.0).to(x.dtype)
     return (factor * x.sum(1)).expm1()

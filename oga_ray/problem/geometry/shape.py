@@ -36,7 +36,9 @@ class Sphere:
         return self.radius - (x[:, : self.dim] - x.new_tensor(self.centre)).norm(dim=1)
 
     def distances(self, lower: Corners, upper: Corners) -> tuple[np.ndarray, np.ndarray]:
-        """Return the distances from the centre to the nearest and the farthest point of each box."""
+        """Return the distances from the centre to the nearest and the farthest
+        point of each box.
+        """
         nearest = np.zeros(())
         farthest = np.zeros(())
         for start, end, centre in zip(lower, upper, self.centre):
@@ -97,7 +99,9 @@ class Shape(ABC):
         """Return which boxes have points in the shape. In doubt, a box has."""
 
     @abstractmethod
-    def surfaces(self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None) -> list[Surface]:
+    def surfaces(
+        self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None
+    ) -> list[Surface]:
         """Return the smooth pieces of its boundary, for a problem with this box and these axes.
 
         A cut-out has a `name`, and is the `hole` of that number. The outer shape has neither.
@@ -107,8 +111,8 @@ class Shape(ABC):
     def spread(self, uniform: Tensor) -> Tensor:
         """Spread points evenly over the shape, in the unit coordinates of its hull.
 
-        `uniform` has random numbers in (0, 1): a row for each axis, perhaps one for time, and one to
-        spare. The result has the row of time as it was, and lacks the spare one.
+        `uniform` has random numbers in (0, 1): a row for each axis, perhaps one for time, and one
+        to spare. The result has the row of time as it was, and lacks the spare one.
         """
 
     @property
@@ -117,7 +121,9 @@ class Shape(ABC):
 
     @property
     def fills_hull(self) -> bool:
-        """Return whether the shape is all of its hull, so that no quadrature has to be cut to it."""
+        """Return whether the shape is all of its hull, so that no quadrature has to
+        be cut to it.
+        """
         return False
 
     @property

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from oga_ray.problem.geometry.box import Box, Face
 
-# The share of a coordinate by which points of a surface are moved into the domain. Otherwise rounding
-# could take them outside, where the data may not be defined.
+# The share of a coordinate by which points of a surface are moved into the domain. Otherwise
+# rounding could take them outside, where the data may not be defined.
 INSET = 4e-15
 
 
@@ -32,7 +32,8 @@ class Surface(ABC):
 
     name: str  # The name by which the user gives it a condition.
     box: Box  # The problem's box, to which unit coordinates refer.
-    hole: int | None = field(default=None, kw_only=True)  # The number of the cut-out that it bounds.
+    # The number of the cut-out that it bounds.
+    hole: int | None = field(default=None, kw_only=True)
 
     @property
     def face(self) -> Face | None:
@@ -76,7 +77,9 @@ class Surface(ABC):
 
     @abstractmethod
     def at(self, own: Tensor) -> tuple[Tensor, Tensor]:
-        """Map its own coordinates to those of the unit box (dim, m) and outward normals (m, dim)."""
+        """Map its own coordinates to those of the unit box (dim, m) and outward
+        normals (m, dim).
+        """
 
     @abstractmethod
     def level(self, x: Tensor) -> Tensor:
@@ -84,11 +87,16 @@ class Surface(ABC):
 
     @abstractmethod
     def crosses(self, lower: Sequence[np.ndarray], upper: Sequence[np.ndarray]) -> np.ndarray:
-        """Return which boxes the surface passes through. Their corners have an array for each axis."""
+        """Return which boxes the surface passes through.
+
+        Their corners have an array for each axis.
+        """
 
     @abstractmethod
     def project(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move points (m, dim) of the unit box onto the surface. Return them, and the outward normals.
+        """Move points (m, dim) of the unit box onto the surface.
+
+        Return them, and the outward normals.
 
         A point that has no single nearest point on the surface becomes NaN.
         """

@@ -1,1 +1,3 @@
-"""What can be learnt from a statement before any run: the kind of equation, the range of u, and peaks and jumps."""
+"""What can be learnt from a statement before any run: the kind of equation, the range of u, and
+peaks and jumps.
+"""

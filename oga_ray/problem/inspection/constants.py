@@ -1,4 +1,7 @@
-"""Whether the data allow an unknown to be constant. A small variation on a large offset looks like rounding."""
+"""Whether the data allow an unknown to be constant.
+
+A small variation on a large offset looks like rounding.
+"""
 
 import numpy as np
 import torch
@@ -29,7 +32,10 @@ def cannot_be_constant(problem: Inspected, means: np.ndarray, are_flat: np.ndarr
     equation = problem.equation
     if equation.parameters:
         return np.zeros_like(are_flat)
-    placed = [*((operator, probes.x, probes.x) for operator in equation.inside), *equation.on_boundary(probes.on)]
+    placed = [
+        *((operator, probes.x, probes.x) for operator in equation.inside),
+        *equation.on_boundary(probes.on),
+    ]
     levels = means.copy()
     for _ in range(NEWTON_STEPS):
         is_missed = np.zeros_like(are_flat)
@@ -40,13 +46,24 @@ def cannot_be_constant(problem: Inspected, means: np.ndarray, are_flat: np.ndarr
             if not all(are_flat[term.unknown] for term in taken):
                 continue
             right = operator.right(x, normal).detach()
-            by_value = {term.unknown: own for term, own in zip(operator.terms, slopes) if term.of(0) == VALUE}
-            size = sum(((own * levels[unknown]).abs() for unknown, own in by_value.items()), left.abs() + right.abs())
-            is_missed[[term.unknown for term in taken]] |= bool(((left - right).abs() > ROUNDING * size).any())
+            by_value = {
+                term.unknown: own
+                for term, own in zip(operator.terms, slopes)
+                if term.of(0) == VALUE
+            }
+            size = sum(
+                ((own * levels[unknown]).abs() for unknown, own in by_value.items()),
+                left.abs() + right.abs(),
+            )
+            is_missed[[term.unknown for term in taken]] |= bool(
+                ((left - right).abs() > ROUNDING * size).any()
+            )
             for unknown, own in by_value.items():
                 if own.any():
                     steps[unknown].append(float(((left - right) / own)[own != 0].median()))
         if not is_missed.any():
             break
-        levels -= [float(torch.tensor(own, dtype=torch.float64).median()) if own else 0.0 for own in steps]
+        levels -= [
+            float(torch.tensor(own, dtype=torch.float64).median()) if own else 0.0 for own in steps
+        ]
     return is_missed

@@ -1,6 +1,9 @@
-"""The density of the collocation points along each axis. They crowd where a residual can hide between them.
+"""The density of the collocation points along each axis.
 
-That is near the boundary, as for any approximation of high order, and wherever the data have narrow features.
+They crowd where a residual can hide between them.
+
+That is near the boundary, as for any approximation of high order, and wherever the data have narrow
+features.
 """
 
 import math
@@ -26,26 +29,46 @@ QUICK = 0.01  # What dies out within this share of the span gets points of its o
 LAYER_STEPS = 2.0 ** np.arange(-1, 5)
 # The ends of the pieces around a jump in the data, in shares of the side.
 JUMP_REACHES = 4.0 ** np.arange(-5, -1)
-Distribution = tuple[np.ndarray, np.ndarray]  # Positions along an axis, and the share of the points below each.
+# Positions along an axis, and the share of the points below each.
+Distribution = tuple[np.ndarray, np.ndarray]
 
 
 def narrow_zones(features: Features, expected: list[list[Zone]]) -> list[list[Zone]]:
-    """For each axis, the zones that need points of their own: the data's, those around jumps, and `expected` layers."""
+    """Return the zones of each axis that need points of their own: the data's, those around jumps,
+    and `expected` layers.
+    """
     zones = []
     for axis, (own, layers) in enumerate(zip(features.zones, expected)):
-        near = [(at - reach, at + reach, reach / 4) for at in features.jumps[axis] for reach in JUMP_REACHES]
-        zones.append([*own, *near, *(zone for zone in features.around_balls(axis) if zone[2] < PINHOLE), *layers])
+        near = [
+            (at - reach, at + reach, reach / 4)
+            for at in features.jumps[axis]
+            for reach in JUMP_REACHES
+        ]
+        zones.append(
+            [
+                *own,
+                *near,
+                *(zone for zone in features.around_balls(axis) if zone[2] < PINHOLE),
+                *layers,
+            ]
+        )
     return [[zone for zone in own if zone[2] < PLAIN_SIZE] for own in zones]
 
 
 def expected_layers(problem: Statement, scales: Scales, wave_number: float) -> list[list[Zone]]:
-    """For each axis, the boundary layers that convection, a reaction, a thin box or the initial values may leave."""
+    """Return the boundary layers that convection, a reaction, a thin box or the initial values may
+    leave along each axis.
+    """
     sides = problem.box.sides[: problem.domain.space]
     layers = []
     for outflow, side in zip(scales.outflow, sides):
         thin = min(sides) if min(sides) < THIN * side else math.inf
-        reaches = [reach for reach in min(outflow, scales.decay, thin) / side * LAYER_STEPS if reach < 0.5]
-        layers.append([(*ends, reach / 4) for reach in reaches for ends in ((0.0, reach), (1 - reach, 1.0))])
+        reaches = [
+            reach for reach in min(outflow, scales.decay, thin) / side * LAYER_STEPS if reach < 0.5
+        ]
+        layers.append(
+            [(*ends, reach / 4) for reach in reaches for ends in ((0.0, reach), (1 - reach, 1.0))]
+        )
     if problem.domain.time:  # The initial values' shortest waves die out first.
         number = max(math.pi, wave_number)
         ends = scales.settling / number**2 / problem.box.sides[-1] * LAYER_STEPS
@@ -54,7 +77,9 @@ def expected_layers(problem: Statement, scales: Scales, wave_number: float) -> l
 
 
 def distributions_for(zones: list[list[Zone]]) -> list[Distribution]:
-    """For each axis, a mixture of the uniform density, Chebyshev's, and one that is 1 / size in each of its zones."""
+    """Return for each axis a mixture of the uniform density, Chebyshev's, and one that is 1 / size
+    in each of its zones.
+    """
     for_zones = ZONE_SHARE * min(1, 3 / max(1, sum(map(bool, zones))))
     return [_distribution(own, BOUNDARY_SHARE * min(1, 3 / len(zones)), for_zones) for own in zones]
 

@@ -13,9 +13,12 @@ from oga_ray.problem.statement.probes import Probes
 
 @dataclass(frozen=True)
 class MarkedProbes(Probes):
-    """Probes that include the landmarks of some data: a thin reactive layer makes the whole equation nonlinear."""
+    """Probes that include the landmarks of some data: a thin reactive layer makes the whole
+    equation nonlinear.
+    """
 
-    on_faces: tuple[SearchedDatum, ...]  # Data whose landmarks are added to the probes of their face.
+    # Data whose landmarks are added to the probes of their face.
+    on_faces: tuple[SearchedDatum, ...]
 
     @classmethod
     def at_landmarks(cls, probes: Probes, data: Sequence[SearchedDatum]) -> "MarkedProbes":
@@ -28,7 +31,7 @@ class MarkedProbes(Probes):
         return cls(x, u, tuple(datum for datum in data if datum.part))
 
     def on(self, part: BoundaryPart) -> tuple[Tensor, Tensor]:
-        """Points on a part of the boundary, and the normals there."""
+        """Return points on a part of the boundary, and the normals there."""
         x, normal = part.probes()
         more = [_placed(datum) for datum in self.on_faces if datum.part is part]
         if not more:

@@ -1,4 +1,7 @@
-"""The result of inspecting a statement. It is what the solver is handed, and it has data but no exact solution."""
+"""The result of inspecting a statement.
+
+It is what the solver is handed, and it has data but no exact solution.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +14,12 @@ from oga_ray.problem.inspection.data.features import Features, Zone, find_featur
 from oga_ray.problem.inspection.data.inventory import derived_data, given_data
 from oga_ray.problem.inspection.data.landmarks import SearchedDatum
 from oga_ray.problem.inspection.data.materials import MAX_CELL_SPACE, Materials
-from oga_ray.problem.inspection.density import Distribution, distributions_for, expected_layers, narrow_zones
+from oga_ray.problem.inspection.density import (
+    Distribution,
+    distributions_for,
+    expected_layers,
+    narrow_zones,
+)
 from oga_ray.problem.inspection.magnitudes import Magnitudes
 from oga_ray.problem.inspection.posedness import check_posed
 from oga_ray.problem.inspection.scales import Scales, scales_of, wave_number_of
@@ -23,13 +31,16 @@ from oga_ray.problem.statement.statement import Statement
 
 @dataclass(frozen=True, eq=False)
 class Inspected(Statement):
-    """An immutable statement with all that is known of it. What takes time is found once, when first needed."""
+    """An immutable statement with all that is known of it.
+
+    What takes time is found once, when first needed.
+    """
 
     traits: Traits
     data: tuple[SearchedDatum, ...]  # The target, or the equation's given data.
 
     def with_samples(self, samples: Samples) -> "Inspected":
-        """The fit to other samples in the same box."""
+        """Return the fit to other samples in the same box."""
         return Inspected(self.label, self.domain, None, samples, None, self.traits, ())
 
     @cached_property
@@ -39,14 +50,18 @@ class Inspected(Statement):
 
     @property
     def suits_cells(self) -> bool:
-        """Whether it has few axes, data at every point, and a diffusion that is smooth but for jumps on planes."""
+        """Whether it has few axes, data at every point, and a diffusion that is smooth but for
+        jumps on planes.
+        """
         if self.samples or self.domain.space > MAX_CELL_SPACE:
             return False
         return self.equation is None or (self.materials is not None and self.has_smooth_diffusion)
 
     @cached_property
     def materials(self) -> Materials | None:
-        """The subdomains in which the diffusion is continuous, unless they are not the boxes of a grid."""
+        """The subdomains in which the diffusion is continuous, unless they are not the boxes of a
+        grid.
+        """
         return Materials.of(self.data if self.features.interface else (), self.domain.space)
 
     @cached_property
@@ -87,7 +102,9 @@ class Inspected(Statement):
 
     @property
     def finest_feature(self) -> float:
-        """The width of the narrowest peak or layer, as a share of the box's side. 1 if there is none."""
+        """The width of the narrowest peak or layer, as a share of the box's side. 1 if there is
+        none.
+        """
         return min((size for own in self._zones for *_, size in own), default=1.0)
 
     @cached_property
@@ -113,7 +130,8 @@ def inspect(statement: Statement, probes: Probes) -> Inspected:
         return Inspected(label, domain, target, samples, None, Traits(), data)
     searched = tuple(given_data(statement.equation))
     equation, traits = classify(statement.equation, searched, probes)
-    # Those that take u are now tried within its range. The others keep the landmarks that have been found.
+    # Those that take u are now tried within its range. The others keep the landmarks that have been
+    # found.
     kept = tuple(old if old == new else new for old, new in zip(searched, given_data(equation)))
     check_posed(equation, kept, probes, traits.linear)
     return Inspected(label, domain, None, None, equation, traits, kept)

@@ -1,4 +1,6 @@
-"""The values that the u of a nonlinear equation is likely to take, and the range in which it has a meaning."""
+"""The values that the u of a nonlinear equation is likely to take, and the range in which it has a
+meaning.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -21,7 +23,8 @@ from oga_ray.problem.statement.reaction import Reaction, distant_balance
 
 # The sizes of the constants that are tried.
 SIZES = torch.logspace(-9, 9, 601, dtype=torch.float64, device="cpu")
-CONSTANTS = torch.cat([-SIZES.flip(0), SIZES.new_zeros(1), SIZES])  # Values of u, among which roots are sought.
+# Values of u, among which roots are sought.
+CONSTANTS = torch.cat([-SIZES.flip(0), SIZES.new_zeros(1), SIZES])
 POINTS = 16  # The number of points at which each constant is tried.
 
 
@@ -46,7 +49,8 @@ class BoundaryData:
                 self.levels += [float(levels.min()), float(levels.max())]
         self.fluxes = torch.cat(fluxes)
         self.coefficients = torch.cat(coefficients)
-        self.anchors_u = bool(self.levels) or bool(self.coefficients.any())  # Whether they fix its level.
+        # Whether they fix its level.
+        self.anchors_u = bool(self.levels) or bool(self.coefficients.any())
 
 
 def range_of_reaction(
@@ -60,8 +64,12 @@ def range_of_reaction(
     field = terms.reaction.field
     bounds = equation.bounds
     box = equation.domain.box
-    levels = boundary.levels + ([float(end) for end in equation.guess(x).aminmax()] if equation.guess else [])
-    some = torch.cat([torch.arange(SEARCHED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]])
+    levels = boundary.levels + (
+        [float(end) for end in equation.guess(x).aminmax()] if equation.guess else []
+    )
+    some = torch.cat(
+        [torch.arange(SEARCHED_POINTS, device="cpu"), source.argmin()[None], source.argmax()[None]]
+    )
     levels = levels or list(distant_balance(field, x[some], source[some]))
     lowest, highest = _extremes(levels, bounds)
     mean_source = source.detach().abs().mean()
@@ -73,9 +81,15 @@ def range_of_reaction(
     if start is None:
         within = " within the bounds" if bounds != UNBOUNDED else ""
         raise InputError(f"{field.label}: is NaN or infinite for every u{within}")
-    # A constant is a sub- or supersolution only if no flux and no negative Robin coefficient drives u past it.
+    # A constant is a sub- or supersolution only if no flux and no negative Robin coefficient drives
+    # u past it.
     below, above = (
-        search.side(start, sign, bound, not ((sign * boundary.fluxes > 0).any() or (boundary.coefficients < 0).any()))
+        search.side(
+            start,
+            sign,
+            bound,
+            not ((sign * boundary.fluxes > 0).any() or (boundary.coefficients < 0).any()),
+        )
         for sign, bound in zip((-1, 1), bounds)
     )
     admissible = below.end(above), above.end(below)
@@ -84,14 +98,18 @@ def range_of_reaction(
     return equation.within(admissible, start), (below.barrier, above.barrier)
 
 
-def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equation, tuple[float, ...]]:
+def range_of_operators(
+    equation: Equation, probes: MarkedProbes
+) -> tuple[Equation, tuple[float, ...]]:
     """Return an equation without a weak form within its range, and three levels of u.
 
     Those are a typical value, and the least and the greatest of the data.
     """
     bounds = equation.bounds
     inside = (equation.operator, probes.x, probes.x)
-    levels = list(_balance(equation, probes)) or list(_levels(equation, probes)) or list(_root(*inside))
+    levels = (
+        list(_balance(equation, probes)) or list(_levels(equation, probes)) or list(_root(*inside))
+    )
     lowest, highest = _extremes(levels, bounds)
     scale = max(abs(lowest), abs(highest)) or 1.0
     on_boundary = equation.on_boundary(probes.on, only_residuals=True)
@@ -102,27 +120,41 @@ def range_of_operators(equation: Equation, probes: MarkedProbes) -> tuple[Equati
         normal = normal[:SEARCHED_POINTS]
         # With some slope and curvature, so that a coefficient's poles show too.
         longest = max(equation.domain.box.sides)
-        rest = [scale * (-0.7) ** index / longest**term.order for index, term in enumerate(operator.terms)]
+        rest = [
+            scale * (-0.7) ** index / longest**term.order
+            for index, term in enumerate(operator.terms)
+        ]
         scope = Scope(x.shape[1], unknowns=Unknowns.VALUE)
         along_u = Field(partial(_along_u, operator, normal, rest[1:]), operator.name, scope)
         search = RangeSearch(along_u, x, torch.zeros_like(x[:, 0]), (lowest, highest), scale)
         start = search.start((below, above))
         if start is None:
-            raise InputError(f"{equation.label}: the {operator.name} is NaN or infinite for every u within the bounds")
+            raise InputError(
+                f"{equation.label}: "
+                f"the {operator.name} is NaN or infinite for every u within the bounds"
+            )
         if typical is None or start != (lowest + highest) / 2:
             typical = start
         below = max(below, search.side(start, -1, below, False).cut)
         above = min(above, search.side(start, 1, above, False).cut)
     assert typical is not None
     if not bounds[0] > -torch.inf:
-        below = max([below, *(turn for placed in on_boundary for turn in _turn(*placed) if turn <= lowest)])
+        below = max(
+            [below, *(turn for placed in on_boundary for turn in _turn(*placed) if turn <= lowest)]
+        )
     if typical - below < 1e-3 * scale:
         typical = min(below + scale, (below + above) / 2)
-    return equation.within((below, above), typical), (typical, max(lowest, below), min(highest, above))
+    return equation.within((below, above), typical), (
+        typical,
+        max(lowest, below),
+        min(highest, above),
+    )
 
 
 def _extremes(levels: list[float], bounds: tuple[float, float]) -> list[float]:
-    """The least and the greatest level, each moved into the bounds. 0 stands in if there is none."""
+    """Return the least and the greatest level, each moved into the bounds. 0 stands in if there is
+    none.
+    """
     return [min(max(pick(levels, default=0.0), bounds[0]), bounds[1]) for pick in (min, max)]
 
 
@@ -135,7 +167,7 @@ def _along_u(operator: Operator, normal: Tensor, rest: list[float], x: Tensor, u
 
 
 def _levels(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
-    """The values towards which the guess and the conditions pull u."""
+    """Yield the values towards which the guess and the conditions pull u."""
     if equation.guess:
         yield from map(float, equation.guess(probes.x).aminmax())
         return
@@ -164,7 +196,11 @@ def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     ):
         return
     values, slopes = _on_constants(equation.operator, probes.x, probes.x)
-    squares = [slopes[term] / domain.space for term in slopes if term.axes and term.axes == term.axes[:1] * 2]
+    squares = [
+        slopes[term] / domain.space
+        for term in slopes
+        if term.axes and term.axes == term.axes[:1] * 2
+    ]
     diffusion = -sum(squares, slopes.get(LAPLACIAN, torch.zeros_like(values)))
     total = domain.volume * (values / diffusion).mean(1)
     for part in parts:
@@ -175,8 +211,10 @@ def _balance(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     yield from _crossing(total)
 
 
-def _on_constants(operator: Operator, x: Tensor, normal: Tensor) -> tuple[Tensor, dict[Derivative, Tensor]]:
-    """The residual and its slopes, each with a row for each of CONSTANTS."""
+def _on_constants(
+    operator: Operator, x: Tensor, normal: Tensor
+) -> tuple[Tensor, dict[Derivative, Tensor]]:
+    """Return the residual and its slopes, each with a row for each of CONSTANTS."""
     x = x[:POINTS]
     normal = normal[:POINTS]
     repeated = x.repeat(len(CONSTANTS), 1)
@@ -187,18 +225,20 @@ def _on_constants(operator: Operator, x: Tensor, normal: Tensor) -> tuple[Tensor
 
 
 def _across(slopes: dict[Derivative, Tensor], normal: Tensor) -> Tensor:
-    """An operator's slope by u_n, from its slopes by the first derivatives."""
+    """Return an operator's slope by u_n, from its slopes by the first derivatives."""
     parts = (own * normal[:POINTS, term.axes[0]] for term, own in slopes.items() if term.order == 1)
     return sum(parts, torch.zeros_like(slopes[VALUE]))
 
 
 def _root(operator: Operator, x: Tensor, normal: Tensor) -> Iterator[float]:
-    """A constant that meets an operator's equation on average, if there is one."""
+    """Return a constant that meets an operator's equation on average, if there is one."""
     return _crossing(_on_constants(operator, x, normal)[0].mean(1))
 
 
 def _crossing(values: Tensor) -> Iterator[float]:
-    """The least positive zero of this function of CONSTANTS, or else the nearest to 0, if it has one."""
+    """Yield the least positive zero of this function of CONSTANTS, or else the nearest to 0, if it
+    has one.
+    """
     rises = values.diff()
     # At a pole the sign changes too, but against the trend.
     crosses = (values[:-1] * values[1:] <= 0) & (rises * rises.roll(-1) > 0)
@@ -208,7 +248,10 @@ def _crossing(values: Tensor) -> Iterator[float]:
 
 
 def _turn(operator: Operator, x: Tensor, normal: Tensor) -> Iterator[float]:
-    """The u at which a condition like radiation turns round. Below, it would allow a second, meaningless solution."""
+    """Yield the u at which a condition like radiation turns round.
+
+    Below, it would allow a second, meaningless solution.
+    """
     slopes = _on_constants(operator, x, normal)[1]
     signs = (slopes[VALUE] * _across(slopes, normal)).mean(1).sign()
     if signs[0] < 0 < signs[-1] and (signs.diff() >= 0).all():

@@ -1,4 +1,6 @@
-"""The levels of a system's unknowns: which ones the data suggest, and whether anything fixes them."""
+"""The levels of a system's unknowns: which ones the data suggest, and whether
+anything fixes them.
+"""
 
 import numpy as np
 import torch
@@ -22,22 +24,38 @@ def typical_values(equation: Equation, probes: MarkedProbes) -> tuple[float, ...
                 for unknown, operator in zip(part.condition.values(len(equation.names)), operators):
                     if unknown not in settled:
                         found.setdefault(unknown, []).append(operator.right(*part.probes()))
-    for unknown, values in equation.observations.by_unknown.items() if equation.observations else ():
+    for unknown, values in (
+        equation.observations.by_unknown.items() if equation.observations else ()
+    ):
         found.setdefault(unknown, [torch.from_numpy(values)])
-    return tuple(float(torch.cat(found[j]).median()) if j in found else 0.0 for j in range(len(equation.names)))
+    return tuple(
+        float(torch.cat(found[j]).median()) if j in found else 0.0
+        for j in range(len(equation.names))
+    )
 
 
 def check_levels(equation: Equation, probes: MarkedProbes) -> None:
-    """Raise an InputError if a constant can be added to an unknown, as every term and condition has its derivatives."""
+    """Raise an InputError if a constant can be added to an unknown, as every term and condition has
+    its derivatives.
+    """
     inside = [*equation.inside, *(each.operator for each in equation.integrals)]
     is_fixed = np.zeros(len(equation.names), bool)
     is_fixed[equation.observations.unknown if equation.observations else []] = True
-    for operator, x, normal in (*((each, probes.x, probes.x) for each in inside), *equation.on_boundary(probes.on)):
-        slopes = operator.tangent(x, normal, probes.jet(len(operator.terms), len(x)))[1].nan_to_num(0.0)
+    for operator, x, normal in (
+        *((each, probes.x, probes.x) for each in inside),
+        *equation.on_boundary(probes.on),
+    ):
+        slopes = operator.tangent(x, normal, probes.jet(len(operator.terms), len(x)))[1].nan_to_num(
+            0.0
+        )
         for term, own in zip(operator.terms, slopes):
             is_fixed[term.unknown] |= not term.order and bool(own.any())
     for name in np.array(equation.names)[~is_fixed]:
-        remedy = f'add integrals = [{{ of = "{name}", value = 0 }}] to the equation, or give {name} on a boundary'
+        remedy = (
+            f'add integrals = [{{ of = "{name}", value = 0 }}] to the equation, '
+            f"or give {name} on a boundary"
+        )
         raise InputError(
-            f"{equation.label}: nothing fixes the level of {name}, as only its derivatives appear: {remedy}"
+            f"{equation.label}: nothing fixes the level of {name}, "
+            f"as only its derivatives appear: {remedy}"
         )

@@ -1,4 +1,7 @@
-"""Whether formulas read their tables within the range of the rows. Beyond it a table says nothing."""
+"""Whether formulas read their tables within the range of the rows.
+
+Beyond it a table says nothing.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -20,11 +23,14 @@ from oga_ray.problem.statement.statement import Statement
 OVERSHOOT = 1e-3
 # The fewest rows of a log that a span of time covers, if its unit is seconds indeed.
 FEWEST_ROWS = 4
-Reading = tuple[Tabulated, int, Term, np.ndarray]  # A table, one of its arguments, the formula for that, its values.
+# A table, one of its arguments, the formula for that, its values.
+Reading = tuple[Tabulated, int, Term, np.ndarray]
 
 
 def check_table_ranges(problem: Statement) -> None:
-    """Raise an InputError if an argument that the unknowns do not enter leaves the range of its table."""
+    """Raise an InputError if an argument that the unknowns do not enter leaves the range of its
+    table.
+    """
     for field, x in _fields_with_points(problem):
         slots = [x.new_ones(len(x))] * len(field.slots)
         for table, index, term, values in _readings(field.term, (*x.unbind(1), *slots)):
@@ -37,7 +43,7 @@ def check_table_ranges(problem: Statement) -> None:
 
 
 def tables_left_by(problem: Statement, solution: Sequence[Function]) -> list[str]:
-    """A warning for each table whose range a solution has left."""
+    """Return a warning for each table whose range a solution has left."""
     found = {}
     for field, x in _fields_with_points(problem):
         if not field.slots:
@@ -47,7 +53,9 @@ def tables_left_by(problem: Statement, solution: Sequence[Function]) -> list[str
         slots = [jet.get(slot, x.new_full((len(x),), torch.nan)) for slot in field.slots]
         for table, index, _, values in _readings(field.term, (*x.unbind(1), *slots)):
             if words := table.excess(index, values, OVERSHOOT):
-                found[table.name] = f"{words}: beyond that its last value was taken, so extend the table"
+                found[table.name] = (
+                    f"{words}: beyond that its last value was taken, so extend the table"
+                )
     return list(found.values())
 
 
@@ -60,25 +68,33 @@ def _check_unit(table: Tabulated, index: int, values: np.ndarray) -> None:
         return
     knots = table.interpolant.profiles[index][0]
     rows = ((values.min() <= knots) & (knots <= values.max())).sum()
-    fits_other_unit = any(0.9 < np.ptp(knots) / seconds / used < 1.1 for seconds in SECONDS.values() if seconds > 1)
+    fits_other_unit = any(
+        0.9 < np.ptp(knots) / seconds / used < 1.1 for seconds in SECONDS.values() if seconds > 1
+    )
     if fits_other_unit or rows < min(FEWEST_ROWS, len(knots) / 10):
         raise InputError(
-            f"only {used:.6g} of the {np.ptp(knots):.6g} seconds of the table {table.name} are read: "
+            f"only {used:.6g} of the {np.ptp(knots):.6g} "
+            f"seconds of the table {table.name} are read: "
             f"give the `unit` of time in which its dates count, one of {', '.join(SECONDS)}"
         )
 
 
 def _fields_with_points(problem: Statement) -> Iterator[tuple[Field, Tensor]]:
-    """Each formula of a problem with tables, and points that reach the ends of where it holds."""
+    """Yield each formula of a problem with tables, and points that reach the ends of where it
+    holds.
+    """
     if not problem.tables:
         return
-    fields: list[tuple[Field, BoundaryPart | None]] = [(problem.target, None)] if problem.target else []
+    fields: list[tuple[Field, BoundaryPart | None]] = (
+        [(problem.target, None)] if problem.target else []
+    )
     if problem.equation:
         fields += [*problem.equation.fields(), *((each, None) for each in problem.equation.exact)]
         fields += [(each.value, None) for each in problem.equation.integrals if each.value]
     domain = problem.domain
     lower, upper = (
-        torch.tensor(end, dtype=torch.float64, device="cpu") for end in (domain.box.lower, domain.box.upper)
+        torch.tensor(end, dtype=torch.float64, device="cpu")
+        for end in (domain.box.lower, domain.box.upper)
     )
     for field, part in fields:
         if field.term is not None:

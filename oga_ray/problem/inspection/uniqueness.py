@@ -1,6 +1,8 @@
-"""Equations whose data leave a choice among solutions: an inflow that is free, or an algebraic unknown with two roots.
+"""Equations whose data leave a choice among solutions: an inflow that is free, or an algebraic
+unknown with two roots.
 
-What the data alone show is refused before a run. The rest is checked on the solution that a run has found.
+What the data alone show is refused before a run. The rest is checked on the solution that a run has
+found.
 """
 
 import math
@@ -26,7 +28,7 @@ Jets = Callable[[Operator, Tensor], Tensor]  # What an operator is linearised at
 
 
 def ambiguity_of_data(problem: Inspected) -> str | None:
-    """Why the equation has no single solution, if its data alone show that."""
+    """Return why the equation has no single solution, if its data alone show that."""
     equation = problem.equation
     if equation is None or equation.observations:
         return None
@@ -48,7 +50,7 @@ def ambiguity_of_data(problem: Inspected) -> str | None:
 
 
 def ambiguity_of_solution(problem: Inspected, solution: Solution) -> str | None:
-    """Why a nonlinear equation has other solutions than this one, if that shows on it."""
+    """Return why a nonlinear equation has other solutions than this one, if that shows on it."""
     equation = problem.equation
     if equation is None or equation.observations or problem.traits.linear:
         return None
@@ -65,10 +67,16 @@ def ambiguity_of_solution(problem: Inspected, solution: Solution) -> str | None:
 
 
 def _free_inflow(equation: Equation, jets: Jets) -> str | None:
-    """The cause, if more characteristics enter through a part of the boundary than it has conditions."""
+    """Return the cause, if more characteristics enter through a part of the boundary than it has
+    conditions.
+    """
     if equation.order != 1 or equation.integrals or max(equation.orders.time) > 1:
         return None
-    parts = [part for part in equation.boundary if not part.is_initial and part.condition.type != "periodic"]
+    parts = [
+        part
+        for part in equation.boundary
+        if not part.is_initial and part.condition.type != "periodic"
+    ]
     parts = [part for part in parts if len(equation.operators[part]) < len(equation.names)]
     if not parts or (equation.is_system and not equation.domain.time):
         return None
@@ -76,16 +84,26 @@ def _free_inflow(equation: Equation, jets: Jets) -> str | None:
     least = GRAZING * _greatest_speed(equation, jets)
     for part, own in speeds.items():
         is_short = (own < -least).sum(1) > len(equation.operators[part])
-        # A steady equation can be integrated in either sense, so a value at the other end would do as well.
-        if is_short.any() and (equation.domain.time or any((each > least).any() for each in speeds.values())):
+        # A steady equation can be integrated in either sense, so a value at the other end would do
+        # as well.
+        if is_short.any() and (
+            equation.domain.time or any((each > least).any() for each in speeds.values())
+        ):
             box = equation.domain.box
-            place = box.place(tuple(box.to_unit(part.probes()[0])[:, int(is_short.argmax())].tolist()))
-            return f"the flow enters through {part.name} at {place}, where a condition is missing: give a value there"
+            place = box.place(
+                tuple(box.to_unit(part.probes()[0])[:, int(is_short.argmax())].tolist())
+            )
+            return (
+                f"the flow enters through {part.name} at {place}, "
+                "where a condition is missing: give a value there"
+            )
     return None
 
 
 def _outward_speeds(equation: Equation, part: BoundaryPart, jets: Jets) -> np.ndarray:
-    """The speeds (points, unknowns) at which the characteristics leave through a part of the boundary."""
+    """Return the speeds (points, unknowns) at which the characteristics leave through a part of the
+    boundary.
+    """
     x, normal = part.probes()
     return _speeds(equation, x, normal.numpy(), jets)
 
@@ -94,11 +112,14 @@ def _greatest_speed(equation: Equation, jets: Jets) -> float:
     """Return the greatest speed of any characteristic along any axis, at some points inside."""
     x = equation.domain.probes()[:256]
     axes = np.eye(x.shape[1])[: equation.domain.space]
-    return max(float(np.abs(_speeds(equation, x, np.tile(axis, (len(x), 1)), jets)).max()) for axis in axes)
+    return max(
+        float(np.abs(_speeds(equation, x, np.tile(axis, (len(x), 1)), jets)).max()) for axis in axes
+    )
 
 
 def _speeds(equation: Equation, x: Tensor, directions: np.ndarray, jets: Jets) -> np.ndarray:
-    """The eigenvalues of M⁻¹ (A·direction) at each point, for the linearised equation M u_t + A·∇u + ... = 0.
+    """Return the eigenvalues of M⁻¹ (A·direction) at each point, for the linearised equation M u_t
+    + A·∇u + ... = 0.
 
     A steady equation has M = 1. They are 0 where M is singular, as it is for an algebraic unknown.
     """
@@ -106,7 +127,9 @@ def _speeds(equation: Equation, x: Tensor, directions: np.ndarray, jets: Jets) -
     mass = np.zeros((len(x), count, count))
     flux = np.zeros_like(mass)
     for row, operator in enumerate(equation.inside):
-        slopes = operator.tangent(x, x, jets(operator, x), equation.admissible)[1].nan_to_num(0.0, 0.0, 0.0)
+        slopes = operator.tangent(x, x, jets(operator, x), equation.admissible)[1].nan_to_num(
+            0.0, 0.0, 0.0
+        )
         for term, own in zip(operator.terms, slopes.numpy()):
             if term.of(0) == Derivative((operator.space,)):
                 mass[:, row, term.unknown] = own
@@ -121,7 +144,7 @@ def _speeds(equation: Equation, x: Tensor, directions: np.ndarray, jets: Jets) -
 
 
 def _starts(equation: Equation) -> dict[int, Function]:
-    """The initial value of each unknown that has one."""
+    """Return the initial value of each unknown that has one."""
     found: dict[int, Function] = {}
     for part in equation.boundary:
         if part.is_initial and part.condition.type == "dirichlet":
@@ -131,27 +154,35 @@ def _starts(equation: Equation) -> dict[int, Function]:
 
 
 def _algebraic(equation: Equation) -> Iterator[tuple[int, int]]:
-    """Each unknown that has no derivative, guess or start, with the number of an equation that is for it alone."""
+    """Yield each unknown that has no derivative, guess or start, with the number of an equation
+    that is for it alone.
+    """
     orders = equation.orders
     has_derivatives = [bool(space or time) for space, time in zip(orders.space, orders.time)]
     differential = {index for index, is_so in zip(orders.own, has_derivatives) if is_so}
     given = {*equation.guesses, *_starts(equation)}
     for index in range(len(equation.inside)):
-        own = {term.unknown for term in _terms_of(equation, index) if not has_derivatives[term.unknown]}
+        own = {
+            term.unknown for term in _terms_of(equation, index) if not has_derivatives[term.unknown]
+        }
         if index not in differential and len(own) == 1 and not own & given:
             yield own.pop(), index
 
 
 def _terms_of(equation: Equation, index: int) -> list[Derivative]:
-    """The unknowns and their derivatives that one of the equations depends on."""
+    """Return the unknowns and their derivatives that one of the equations depends on."""
     if not equation.residuals:
         return equation.inside[index].terms
     residual = equation.residuals[index]
     return [residual.slots[slot] for slot in residual.dependence(equation.domain.probes()).slots]
 
 
-def _several_roots(equation: Equation, operator: Operator, unknown: int, x: Tensor, jet: Tensor) -> str | None:
-    """The cause, if at each of the points this equation holds for two values of an unknown, with the others held."""
+def _several_roots(
+    equation: Equation, operator: Operator, unknown: int, x: Tensor, jet: Tensor
+) -> str | None:
+    """Return the cause, if at each of the points this equation holds for two values of an unknown,
+    with the others held.
+    """
     from scipy.optimize import brentq  # Slow to import.
 
     place = operator.terms.index(VALUE.of(unknown))
@@ -174,10 +205,14 @@ def _several_roots(equation: Equation, operator: Operator, unknown: int, x: Tens
         roots = values[on_ladder == 0].tolist()
         for index in (on_ladder[:-1] * on_ladder[1:] < 0).nonzero()[:, 0].flip(0)[:4].tolist():
             root = brentq(residual, *values[index : index + 2].tolist(), disp=False)
-            if abs(residual(root)) < on_ladder[index : index + 2].abs().min():  # At a pole the sign changes too.
+            # At a pole the sign changes too.
+            if abs(residual(root)) < on_ladder[index : index + 2].abs().min():
                 roots.append(root)
         if len(roots) < 2:
             return None
     first, second = sorted(sorted(roots, key=abs)[:2])
     name = equation.names[unknown]
-    return f"the equation for {name} has several roots, such as {first:.6g} and {second:.6g}: choose one by a `guess`"
+    return (
+        f"the equation for {name} has several roots, "
+        f"such as {first:.6g} and {second:.6g}: choose one by a `guess`"
+    )

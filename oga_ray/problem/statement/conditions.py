@@ -29,10 +29,13 @@ class Condition:
     coefficient: Field | None = None
     where: Field | None = None
     residuals: tuple[Field, ...] = ()
-    named: Mapping[int, Field | None] = field(default_factory=dict)  # In a system, in place of `value`.
+    # In a system, in place of `value`.
+    named: Mapping[int, Field | None] = field(default_factory=dict)
 
     def values(self, count: int) -> Mapping[int, Field | None]:
-        """Return the value for each unknown for which the type holds, by its number among so many."""
+        """Return the value for each unknown for which the type holds, by its number
+        among so many.
+        """
         return self.named or dict.fromkeys(range(count), self.value)
 
     @property
@@ -41,10 +44,14 @@ class Condition:
 
     def on(self, surface: Surface) -> "Condition":
         """Return the condition with the normal of a surface in its formulas."""
-        return replace(self, residuals=tuple(each.with_normal(surface.normal) for each in self.residuals))
+        return replace(
+            self, residuals=tuple(each.with_normal(surface.normal) for each in self.residuals)
+        )
 
 
-def with_values(kind: str, label: str, values: Mapping[int, Field | None], scope: Scope) -> Condition:
+def with_values(
+    kind: str, label: str, values: Mapping[int, Field | None], scope: Scope
+) -> Condition:
     if len(scope.names) > 1:
         return Condition(kind, label, named=values)
     return Condition(kind, label, values[0])
@@ -54,11 +61,17 @@ def read_residuals(given: object, label: str, scope: Scope) -> list[Field]:
     """Read one residual, or a list of them. Those of a system are numbered in messages."""
     entries = given if isinstance(given, list | tuple) else [given]
     is_numbered = len(scope.names) > 1 and len(entries) > 1
-    return [Field(each, label + (f"[{index + 1}]" if is_numbered else ""), scope) for index, each in enumerate(entries)]
+    return [
+        Field(each, label + (f"[{index + 1}]" if is_numbered else ""), scope)
+        for index, each in enumerate(entries)
+    ]
 
 
 def read_conditions(entry: object, label: str, scope: Scope) -> list[Condition]:
-    """The conditions that are given for one surface. At each point, the first that applies holds."""
+    """Return the conditions that are given for one surface.
+
+    At each point, the first that applies holds.
+    """
     if not isinstance(entry, list | tuple):
         return [_read(entry, label, scope)]
     if not entry:
@@ -72,31 +85,43 @@ def _read(entry: object, label: str, scope: Scope) -> Condition:
         for key in entry:
             if key not in scope.names and str(key).strip().lower() not in OF_CONDITIONS:
                 raise InputError(f"{label}: {unknown('key', key, (*OF_CONDITIONS, *scope.names))}")
-        named = fields_by_name({key: data for key, data in entry.items() if key in scope.names}, label, scope)
+        named = fields_by_name(
+            {key: data for key, data in entry.items() if key in scope.names}, label, scope
+        )
         entry = {key: data for key, data in entry.items() if key not in scope.names}
     table = read_table({"type": entry} if isinstance(entry, str) else entry, OF_CONDITIONS, label)
     data = "value", "coefficient", "where"
     value, coefficient, where = (
-        Field(table[key], f"{label}.{key}", scope.fixed if key == "where" else scope) if key in table else None
+        Field(table[key], f"{label}.{key}", scope.fixed if key == "where" else scope)
+        if key in table
+        else None
         for key in data
     )
     if "residual" in table or named:
         if table.keys() - {"residual", "where"}:
             whole = "values by name and residuals are" if named else "a residual is"
-            raise InputError(f"{label}: {whole} the whole condition, so it takes no type, value or coefficient")
-        residuals = read_residuals(table.get("residual", []), f"{label}.residual", scope.knowing(Unknowns.NORMAL))
+            raise InputError(
+                f"{label}: {whole} the whole condition, so it takes no type, value or coefficient"
+            )
+        residuals = read_residuals(
+            table.get("residual", []), f"{label}.residual", scope.knowing(Unknowns.NORMAL)
+        )
         if named:
             condition = with_values("dirichlet", label, named, scope)
         else:
             condition = Condition("residual", label)
         return replace(condition, where=where, residuals=tuple(residuals))
     if "type" not in table:
-        raise InputError(f"{label}: needs a value by name, a residual, or a type: {', '.join(TYPES)}")
+        raise InputError(
+            f"{label}: needs a value by name, a residual, or a type: {', '.join(TYPES)}"
+        )
     kind = "-".join(str(table["type"]).lower().replace("_", " ").split())
     if kind not in TYPES:
         raise InputError(f"{label}.type: {unknown('type', table['type'], TYPES)}")
     if bool(coefficient) != (kind == "robin"):
-        raise InputError(f"{label}.coefficient: a robin condition needs one, and the other types take none")
+        raise InputError(
+            f"{label}.coefficient: a robin condition needs one, and the other types take none"
+        )
     if value and kind in ("periodic", "free"):
         raise InputError(f"{label}.value: a {kind} condition takes none")
     return Condition(kind, label, value, coefficient, where)

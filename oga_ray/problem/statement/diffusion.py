@@ -26,14 +26,19 @@ class Diffusion:
         """Read a scalar, a matrix, or a list with an entry for each axis as the diagonal."""
         self.label = label
         self.space = scope.space
-        self._entries = {place: perhaps_of_u(data, label, scope) for place, data in _entries(given, label, scope.space)}
+        self._entries = {
+            place: perhaps_of_u(data, label, scope)
+            for place, data in _entries(given, label, scope.space)
+        }
         self.is_scalar = None in self._entries
         self.takes_u = any(field.slots for field in self._entries.values())
 
     @property
     def fields(self) -> list[tuple[Field, bool]]:
         """The field of each entry, and whether it is on the diagonal."""
-        return [(field, not place or place[0] == place[1]) for place, field in self._entries.items()]
+        return [
+            (field, not place or place[0] == place[1]) for place, field in self._entries.items()
+        ]
 
     def _values(self, x: Tensor, u: Tensor | None) -> Iterator[tuple[Entry, Tensor]]:
         for place, field in self._entries.items():
@@ -59,8 +64,14 @@ class Diffusion:
             field.require(values > 0, x, "must be positive, and is not")
             return values
         size = values.diagonal(dim1=1, dim2=2).mean(1)
-        field.require((values - values.mT).abs().amax((1, 2)) <= 1e-12 * size.abs(), x, "must be symmetric, and is not")
-        field.require(torch.linalg.cholesky_ex(values).info == 0, x, "must be positive definite, and is not")
+        field.require(
+            (values - values.mT).abs().amax((1, 2)) <= 1e-12 * size.abs(),
+            x,
+            "must be symmetric, and is not",
+        )
+        field.require(
+            torch.linalg.cholesky_ex(values).info == 0, x, "must be positive definite, and is not"
+        )
         return size
 
     def times(self, x: Tensor, vectors: Tensor, u: Tensor | None = None) -> Tensor:
@@ -76,11 +87,16 @@ class Diffusion:
     @property
     def terms(self) -> list[Derivative]:
         """The derivatives of u in -div(A ∇u)."""
-        second = (Derivative(tuple(sorted(place))) if place else LAPLACIAN for place in self._entries)
+        second = (
+            Derivative(tuple(sorted(place))) if place else LAPLACIAN for place in self._entries
+        )
         return [*(Derivative((axis,)) for axis in range(self.space)), *second]
 
     def coefficients(self, x: Tensor, jet: Jet | None = None) -> dict[Derivative, Tensor]:
-        """The coefficient of each derivative in -div(A ∇u). If A depends on u, they are differentiable by the `jet`."""
+        """Return the coefficient of each derivative in -div(A ∇u).
+
+        If A depends on u, they are differentiable by the `jet`.
+        """
         total: dict[Derivative, Tensor] = defaultdict(lambda: x.new_zeros(len(x)))
         with torch.enable_grad():
             x = x.detach().requires_grad_()
@@ -101,7 +117,9 @@ class Diffusion:
         return {term: total[term] for term in self.terms}
 
     def fingerprint(self, x: Tensor, u: Tensor) -> str | dict[str, str]:
-        prints = {str(place): f.fingerprint(x, *[u] * len(f.slots)) for place, f in self._entries.items()}
+        prints = {
+            str(place): f.fingerprint(x, *[u] * len(f.slots)) for place, f in self._entries.items()
+        }
         return prints["None"] if self.is_scalar else prints
 
 
@@ -115,7 +133,10 @@ def _entries(given: object, label: str, space: int) -> list[tuple[Entry, object]
         return [((axis, axis), entry) for axis, entry in enumerate(given)]
     if rows != [space] * space:
         kind = CombinationError if set(rows) <= {None, len(rows)} else InputError
-        raise kind(f"{label}: a matrix needs {space} rows of {space} entries, or the {space} of its diagonal")
+        raise kind(
+            f"{label}: a matrix needs {space} rows of {space} entries, "
+            f"or the {space} of its diagonal"
+        )
     places = itertools.product(range(space), repeat=2)
     return [((i, j), given[i][j]) for i, j in places if i == j or given[i][j] != 0]
 

@@ -22,7 +22,14 @@ from oga_ray.problem.statement.conditions import FIXING, WEAK_TYPES, Condition, 
 from oga_ray.problem.statement.divergence import Divergence
 from oga_ray.problem.statement.integrals import read_integrals
 from oga_ray.problem.statement.observations import Observations
-from oga_ray.problem.statement.operators import UNBOUNDED, Jet, Left, Operator, of_slots, with_normal
+from oga_ray.problem.statement.operators import (
+    UNBOUNDED,
+    Jet,
+    Left,
+    Operator,
+    of_slots,
+    with_normal,
+)
 from oga_ray.problem.statement.orders import Orders, check_conditions, conditions_needed, terms_used
 from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.reaction import Reaction
@@ -36,12 +43,15 @@ Placed = tuple[Operator, Tensor, Tensor]  # An operator, with points and normals
 
 
 class Equation:
-    """An operator `inside` for each unknown, `operators` on each part of the boundary, and perhaps `integrals`.
+    """An operator `inside` for each unknown, `operators` on each part of the boundary, and perhaps
+    `integrals`.
 
-    A source or a boundary value that was left out is derived from `exact` by differentiation, or else it is 0.
+    A source or a boundary value that was left out is derived from `exact` by differentiation, or
+    else it is 0.
 
-    With `observations` it may have unknown `parameters`, and may lack equations and conditions. `unsettled` then has
-    each unknown that only the observations determine, with the part of the boundary, or None for the whole domain.
+    With `observations` it may have unknown `parameters`, and may lack equations and conditions.
+    `unsettled` then has each unknown that only the observations determine, with the part of the
+    boundary, or None for the whole domain.
     """
 
     # For a nonlinear equation with one unknown, `within` sets these two.
@@ -49,7 +59,12 @@ class Equation:
     typical = 0.0  # A value within that range, of the size of the data.
 
     def __init__(
-        self, domain: Domain, label: str, exact: tuple[Field, ...], given: Mapping[str, object], scope: Scope
+        self,
+        domain: Domain,
+        label: str,
+        exact: tuple[Field, ...],
+        given: Mapping[str, object],
+        scope: Scope,
     ) -> None:
         """Read what is `given`: the boundary, the observations, and each of TERMS and STARTS, or
         None for it.
@@ -65,26 +80,40 @@ class Equation:
         if given["residual"] is None:
             if self.is_system or not scope.space:
                 kind = "a system" if self.is_system else "a problem without a `domain`"
-                raise InputError(f"{label}: equation.residual: is missing: {kind} needs a formula for each unknown")
-            self.divergence = Divergence(given, exact[0] if exact else None, f"{label}: equation", scope)
+                raise InputError(
+                    f"{label}: equation.residual: is missing: "
+                    f"{kind} needs a formula for each unknown"
+                )
+            self.divergence = Divergence(
+                given, exact[0] if exact else None, f"{label}: equation", scope
+            )
             self.inside = [self.divergence.operator]
             self.orders = Orders((2,), (int(scope.timed),), (0,))
         elif others := [key for key in divergence.KEYS if given[key] is not None]:
-            raise InputError(f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}")
+            raise InputError(
+                f"{label}: equation.residual: is the whole equation, so it takes no {others[0]}"
+            )
         else:
             self._read_residuals(given["residual"], f"{label}: equation.residual", scope)
         self.guesses = fields_by_name(given["guess"], f"{label}: equation.guess", scope.fixed)
         self.bounds = _read_bounds(given["bounds"], f"{label}: equation.bounds", scope)
-        self.integrals = read_integrals(given["integrals"], exact, f"{label}: equation.integrals", scope)
+        self.integrals = read_integrals(
+            given["integrals"], exact, f"{label}: equation.integrals", scope
+        )
         for each in self.integrals:
             terms_used(each.operator, each.integrand, domain.probes(), domain.probes(), self.names)
-        is_free = (self.observations or (given["boundary"] is None and not self.order)) and scope.space
+        is_free = (
+            self.observations or (given["boundary"] is None and not self.order)
+        ) and scope.space
         parts = read_boundary(given["boundary"], domain, f"{label}: boundary", scope, bool(is_free))
         starts = read_starts(given, self.orders.time, bool(exact), label, scope)
         self.operators = {
-            part: self._operators_on(part) for part in (*parts, *(part_on(domain, domain.start, s) for s in starts))
+            part: self._operators_on(part)
+            for part in (*parts, *(part_on(domain, domain.start, s) for s in starts))
         }
-        self.unsettled = [(None, unknown) for unknown in self.orders.fields] + self._missing_starts()
+        self.unsettled = [
+            (None, unknown) for unknown in self.orders.fields
+        ] + self._missing_starts()
         self._check_conditions(parts)
 
     def _read_observations(self, given: object) -> Observations | None:
@@ -93,15 +122,24 @@ class Equation:
                 cause = "there are no `observations` to find it from"
             else:
                 cause = "`exact` would fit any value"
-            raise InputError(f"{self.label}: parameters.{self.parameters[0].name}: is unknown, but {cause}")
+            raise InputError(
+                f"{self.label}: parameters.{self.parameters[0].name}: is unknown, but {cause}"
+            )
         variables = self.domain.variables(self.names)
         label = f"{self.label}: observations"
         return None if given is None else Observations.read(given, self.domain, variables, label)
 
     def _missing_starts(self) -> list[tuple[BoundaryPart | None, int]]:
         """Return the unknowns that lack an initial value, each with the first time as its part."""
-        starts = [j for part in self.operators if part.is_initial for j in part.condition.values(len(self.names))]
-        missing = [unknown for unknown, rate in enumerate(self.orders.time) if starts.count(unknown) < rate]
+        starts = [
+            j
+            for part in self.operators
+            if part.is_initial
+            for j in part.condition.values(len(self.names))
+        ]
+        missing = [
+            unknown for unknown, rate in enumerate(self.orders.time) if starts.count(unknown) < rate
+        ]
         if missing:
             start = part_on(self.domain, self.domain.start, Condition("free", self.label))
         else:
@@ -111,8 +149,15 @@ class Equation:
     def _read_residuals(self, given: object, label: str, scope: Scope) -> None:
         self.residuals = read_residuals(given, label, scope.knowing(Unknowns.DERIVATIVES))
         x = self.domain.probes()
-        if not (1 if self.observations else len(self.names)) <= len(self.residuals) <= len(self.names):
-            counts = f"{len(self.residuals)} equation(s) for {len(self.names)} unknown(s), {', '.join(self.names)}"
+        if (
+            not (1 if self.observations else len(self.names))
+            <= len(self.residuals)
+            <= len(self.names)
+        ):
+            counts = (
+                f"{len(self.residuals)} equation(s) for {len(self.names)} unknown(s), "
+                f"{', '.join(self.names)}"
+            )
             raise InputError(f"{label}: has {counts}: there must be one for each of `unknowns`")
         self.inside = [self._operator_of(residual, "residual", []) for residual in self.residuals]
         used = [terms_used(*each, x, x, self.names) for each in zip(self.inside, self.residuals)]
@@ -134,12 +179,17 @@ class Equation:
                 else:
                     given = {}
                 lacking = (
-                    j for j, order in enumerate(self.orders.space) if order > 1 and (j not in given or order > 3)
+                    j
+                    for j, order in enumerate(self.orders.space)
+                    if order > 1 and (j not in given or order > 3)
                 )
-                self.unsettled += [(part, unknown) for unknown in lacking if unknown not in self.orders.fields]
+                self.unsettled += [
+                    (part, unknown) for unknown in lacking if unknown not in self.orders.fields
+                ]
             elif len(own) < needed and self.is_system:
                 raise InputError(
-                    f"{part.condition.label}: too few conditions on {part.name}: it has {len(own)}, and the system "
+                    f"{part.condition.label}: too few conditions on {part.name}: "
+                    f"it has {len(own)}, and the system "
                     f"needs {needed}: give more values by name, or residuals"
                 )
             elif not self.is_system:
@@ -148,7 +198,9 @@ class Equation:
                 terms_used(operator, residual, *part.probes(), self.names)
         is_short = self.order == 3 and all(len(self.operators[part]) < 2 for part in parts)
         if is_short and not (self.is_system or self.integrals or self.observations):
-            raise InputError(f"{self.label}: boundary: an equation of order 3 needs two conditions on one side")
+            raise InputError(
+                f"{self.label}: boundary: an equation of order 3 needs two conditions on one side"
+            )
 
     @property
     def is_system(self) -> bool:
@@ -172,7 +224,14 @@ class Equation:
 
     def _operator_of(self, residual: Field, name: str, normal_axes: list[int]) -> Operator:
         left = of_slots(residual.unchecked, residual.slots, normal_axes)
-        return Operator(name, with_normal(residual.slots, normal_axes), left, self.domain.space, None, self.exact)
+        return Operator(
+            name,
+            with_normal(residual.slots, normal_axes),
+            left,
+            self.domain.space,
+            None,
+            self.exact,
+        )
 
     def _operators_on(self, part: BoundaryPart) -> list[Operator]:
         """Make the operators on a part: those of the condition's type for each unknown, and then
@@ -180,8 +239,15 @@ class Equation:
         """
         values = part.condition.values(len(self.names)).items()
         axes = part.surface.normal_axes
-        typed = [operator for unknown, value in values for operator in self._of_type(part, unknown, value)]
-        return typed + [self._operator_of(each, f"residual on {part.name}", axes) for each in part.condition.residuals]
+        typed = [
+            operator
+            for unknown, value in values
+            for operator in self._of_type(part, unknown, value)
+        ]
+        return typed + [
+            self._operator_of(each, f"residual on {part.name}", axes)
+            for each in part.condition.residuals
+        ]
 
     def _of_type(self, part: BoundaryPart, unknown: int, value: Field | None) -> list[Operator]:
         """Make the operators that a condition's type stands for, for one unknown."""
@@ -190,7 +256,9 @@ class Equation:
         space = self.domain.space
 
         def plain(term: Derivative) -> tuple[list[Derivative], Left]:
-            return with_normal([term.of(unknown)], axes), of_slots(_itself, [term.of(unknown)], axes)
+            return with_normal([term.of(unknown)], axes), of_slots(
+                _itself, [term.of(unknown)], axes
+            )
 
         def flux(coefficient: Field | None) -> tuple[list[Derivative], Left]:
             if self.divergence:
@@ -198,14 +266,20 @@ class Equation:
             slots = [VALUE.of(unknown), NORMAL.of(unknown)]
             return with_normal(slots, axes), of_slots(partial(_robin, coefficient), slots, axes)
 
-        def named(name: str, sides: tuple[list[Derivative], Left], given: Field | None = None) -> Operator:
+        def named(
+            name: str, sides: tuple[list[Derivative], Left], given: Field | None = None
+        ) -> Operator:
             terms, left = sides
             return Operator(f"{name} {part.name}", terms, left, space, given, self.exact)
 
-        if condition.type == "periodic":  # Each is added up over the two faces, whose normals are opposite.
+        # Each is added up over the two faces, whose normals are opposite.
+        if condition.type == "periodic":
             orders = range(max(1, self.orders.space[unknown]))
             terms = [Derivative(tuple(axes) * order, unknown=unknown) for order in orders]
-            sides = (flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term)) for term in terms)
+            sides = (
+                flux(None) if term.order == 1 else (in_order([term]), partial(_signed, term))
+                for term in terms
+            )
             return [Operator("jump", own, left, space) for own, left in sides]
         if condition.type in FIXING:
             second = {"clamped": [NORMAL], "simply-supported": [LAPLACIAN]}.get(condition.type, [])
@@ -221,8 +295,12 @@ class Equation:
     def boundary(self) -> list[BoundaryPart]:
         return list(self.operators)
 
-    def on_boundary(self, points: PartSampler = BoundaryPart.probes, only_residuals: bool = False) -> list[Placed]:
-        """Each condition's operators but the periodic ones, with `points` on their part and the normals there."""
+    def on_boundary(
+        self, points: PartSampler = BoundaryPart.probes, only_residuals: bool = False
+    ) -> list[Placed]:
+        """Return each condition's operators but the periodic ones, with `points` on their part and
+        the normals there.
+        """
         parts = [part for part in self.operators if part.condition.type != "periodic"]
         parts = [part for part in parts if part.condition.residuals or not only_residuals]
         return [(operator, *points(part)) for part in parts for operator in self.operators[part]]
@@ -246,13 +324,26 @@ class Equation:
             return "an equation that is stated as a residual"
         if self.domain.time or self.divergence.diffusion.takes_u:
             return "time" if self.domain.time else "a diffusion that depends on u"
-        kinds = ("residual" if part.condition.residuals else part.condition.type for part in self.operators)
-        return next((f"a {kind} condition" for kind in kinds if kind not in WEAK_TYPES), self.beyond_ridges)
+        kinds = (
+            "residual" if part.condition.residuals else part.condition.type
+            for part in self.operators
+        )
+        return next(
+            (f"a {kind} condition" for kind in kinds if kind not in WEAK_TYPES), self.beyond_ridges
+        )
 
     def fields(self) -> Iterator[tuple[Field, BoundaryPart | None]]:
-        """Every number, formula and callable that was given, with the part on which it holds."""
-        inside = [*self.residuals, *self.guesses.values(), *(self.divergence.fields if self.divergence else ())]
-        yield from ((field, None) for field in (*inside, *(each.integrand for each in self.integrals)))
+        """Yield every number, formula and callable that was given, with the part on
+        which it holds.
+        """
+        inside = [
+            *self.residuals,
+            *self.guesses.values(),
+            *(self.divergence.fields if self.divergence else ()),
+        ]
+        yield from (
+            (field, None) for field in (*inside, *(each.integrand for each in self.integrals))
+        )
         for part in self.operators:
             own = part.condition
             fields = *own.given_values, own.coefficient, own.where, *own.residuals
@@ -271,13 +362,17 @@ class Equation:
                 yield replace(found, is_affine=not found.slots) if field in factors else found
 
     def within(self, admissible: tuple[float, float], typical: float) -> "Equation":
-        """A copy whose nonlinear terms are continued linearly beyond the `admissible` range of u."""
+        """Return a copy whose nonlinear terms are continued linearly beyond the `admissible` range
+        of u.
+        """
         other = copy.copy(self)
         other.admissible = admissible
         other.typical = typical
         if self.divergence and not self.lacks_weak_form:
             other.divergence = copy.copy(self.divergence)
-            other.divergence.reaction = Reaction(self.divergence.reaction.field, *admissible, typical)
+            other.divergence.reaction = Reaction(
+                self.divergence.reaction.field, *admissible, typical
+            )
         return other
 
     @property
@@ -286,26 +381,36 @@ class Equation:
         return max(self.admissible[0], self.bounds[0]), min(self.admissible[1], self.bounds[1])
 
     def boundary_value(self, part: BoundaryPart, x: Tensor, normal: Tensor | None = None) -> Tensor:
-        """The right side of a part's first condition. A flat part needs no `normal`."""
+        """Return the right side of a part's first condition. A flat part needs no `normal`."""
         return self.operators[part][0].right(x, part.normal(x) if normal is None else normal)
 
     def fingerprint(self, probes: Probes) -> dict[str, Any]:
-        """What the problem's id holds of the equation."""
+        """Return what the problem's id holds of the equation."""
 
         def of_residual(residual: Field, x: Tensor) -> str:
             # A callable's values do not show them.
-            names = [(slot.axes, slot.laplacians, slot.unknown)[: 2 + self.is_system] for slot in residual.slots]
+            names = [
+                (slot.axes, slot.laplacians, slot.unknown)[: 2 + self.is_system]
+                for slot in residual.slots
+            ]
             return f"{residual.fingerprint(x, *probes.jet(len(names), len(x)))} {names}"
 
         boundary: dict[str, list[object]] = {}
         for part in self.operators:
             x = part.probes()[0]
             condition = part.condition
-            data = [given and given.fingerprint(x) for given in (condition.value, condition.coefficient)]
+            data = [
+                given and given.fingerprint(x) for given in (condition.value, condition.coefficient)
+            ]
             where = [condition.where.fingerprint(x), part.share] if condition.where else []
             residuals = [of_residual(residual, x) for residual in condition.residuals]
-            named = [(unknown, value and value.fingerprint(x)) for unknown, value in condition.named.items()]
-            boundary.setdefault(part.name, []).extend([condition.type, *data, *where, *residuals, *named])
+            named = [
+                (unknown, value and value.fingerprint(x))
+                for unknown, value in condition.named.items()
+            ]
+            boundary.setdefault(part.name, []).extend(
+                [condition.type, *data, *where, *residuals, *named]
+            )
         guesses = {unknown: guess.fingerprint(probes.x) for unknown, guess in self.guesses.items()}
         residuals = [of_residual(residual, probes.x) for residual in self.residuals]
         integrals = [
@@ -349,5 +454,7 @@ def _read_bounds(bounds: object, label: str, scope: Scope) -> tuple[float, float
     if bounds is None:
         return UNBOUNDED
     if len(scope.names) > 1:
-        raise InputError(f"{label}: serve one unknown; for a system, give a `guess` within the range")
+        raise InputError(
+            f"{label}: serve one unknown; for a system, give a `guess` within the range"
+        )
     return interval(bounds, label, scope)

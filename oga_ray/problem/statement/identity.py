@@ -39,21 +39,34 @@ def details(
     `levels` are likely values of u, and `boundary` has the fingerprint of each part.
     """
     fields = [*((each, None) for each in exact), *(equation.fields() if equation else ())]
-    fine = [each for field, part in fields if field.term is None for each in _fine_values(field, domain, part, levels)]
-    order = [pair for pair in shared_faces(domain) if boundary.get(pair[0]) != boundary.get(pair[1])]
+    fine = [
+        each
+        for field, part in fields
+        if field.term is None
+        for each in _fine_values(field, domain, part, levels)
+    ]
+    order = [
+        pair for pair in shared_faces(domain) if boundary.get(pair[0]) != boundary.get(pair[1])
+    ]
     digests = {"fine": hashlib.sha256("".join(sorted(fine)).encode()).hexdigest()} if fine else {}
     return digests | ({"precedence": sorted(order)} if order else {})
 
 
-def _fine_values(field: Field, domain: Domain, part: BoundaryPart | None, levels: tuple[float, ...]) -> Iterator[str]:
-    """The digest of a callable on many points, if it has a jump or a narrow peak that the probes do not pin down."""
+def _fine_values(
+    field: Field, domain: Domain, part: BoundaryPart | None, levels: tuple[float, ...]
+) -> Iterator[str]:
+    """Yield the digest of a callable on many points, if it has a jump or a narrow peak that the
+    probes do not pin down.
+    """
     width = len(part.surface.axes) if part else domain.box.dim + 1
     count = STENCILS // (1 + width // 16)
     numbers = fixed_numbers(2 * width + 2, count)
     centres = numbers[: width + 1]
     directions = 2 * numbers[width + 1 :] - 1
     steps = torch.arange(-2, 3, dtype=torch.float64, device="cpu")[:, None, None] * SPACING
-    uniform = (4 * SPACING + (1 - 8 * SPACING) * centres + steps * directions).transpose(0, 1).flatten(1)
+    uniform = (
+        (4 * SPACING + (1 - 8 * SPACING) * centres + steps * directions).transpose(0, 1).flatten(1)
+    )
     x, is_valid = _placed(uniform[:-1], domain, part, field)
     u = min(levels) + (max(levels) - min(levels)) * uniform[-1]
     is_valid = is_valid.view(5, -1).all(0).repeat(5)
@@ -62,12 +75,18 @@ def _fine_values(field: Field, domain: Domain, part: BoundaryPart | None, levels
     slots = [u[is_valid], *[torch.ones_like(u[is_valid])] * len(field.slots)][: len(field.slots)]
     values = field.unchecked(x[is_valid], *slots).detach().nan_to_num(0.0, 0.0, 0.0).view(5, -1)
     spread = float(values.max() - values.min())
-    is_hidden = spread > 0 and float((values == values.median()).double().mean()) > 1 - 8 / BOUNDARY_PROBES
-    if spread > 1e-9 * values.abs().max() and (is_hidden or values.diff(4, dim=0).abs().max() > ROUGH * spread):
+    is_hidden = (
+        spread > 0 and float((values == values.median()).double().mean()) > 1 - 8 / BOUNDARY_PROBES
+    )
+    if spread > 1e-9 * values.abs().max() and (
+        is_hidden or values.diff(4, dim=0).abs().max() > ROUGH * spread
+    ):
         yield f"{field.label.rpartition(': ')[2]} {digest(values, BITS)}"
 
 
-def _placed(uniform: Tensor, domain: Domain, part: BoundaryPart | None, field: Field) -> tuple[Tensor, Tensor]:
+def _placed(
+    uniform: Tensor, domain: Domain, part: BoundaryPart | None, field: Field
+) -> tuple[Tensor, Tensor]:
     """Make points (m, dim) from even numbers, and say at which of them the field has a meaning."""
     if part is None:
         unit = domain.spread(uniform)
@@ -83,5 +102,5 @@ def _placed(uniform: Tensor, domain: Domain, part: BoundaryPart | None, field: F
 
 
 def content_hash(content: object) -> str:
-    """Sixteen hexadecimal digits that name plain data."""
+    """Return sixteen hexadecimal digits that name plain data."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]

@@ -21,14 +21,18 @@ class Integral:
     operator: Operator
 
 
-def read_integrals(given: object, exact: tuple[Field, ...], label: str, scope: Scope) -> list[Integral]:
+def read_integrals(
+    given: object, exact: tuple[Field, ...], label: str, scope: Scope
+) -> list[Integral]:
     """Read one table with the keys `of` and `value`, or a list of them."""
     if given is None:
         return []
     entries = given if isinstance(given, list | tuple) else [given]
     if entries and not scope.space:
         raise InputError(f"{label}: are over the `domain`, and there is none")
-    return [_read(each, exact, f"{label}[{index + 1}]", scope) for index, each in enumerate(entries)]
+    return [
+        _read(each, exact, f"{label}[{index + 1}]", scope) for index, each in enumerate(entries)
+    ]
 
 
 def _read(entry: object, exact: tuple[Field, ...], label: str, scope: Scope) -> Integral:

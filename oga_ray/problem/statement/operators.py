@@ -1,4 +1,5 @@
-"""A differential operator with its right side, at single points: left(x, u and its derivatives) = right(x).
+"""A differential operator with its right side, at single points: left(x, u and its derivatives) =
+right(x).
 
 The values of u and of its derivatives at a point are called its jet.
 """
@@ -27,17 +28,22 @@ CANCELLED = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """An equation or one of its conditions. It may be nonlinear: its slopes come from automatic differentiation."""
+    """An equation or one of its conditions.
+
+    It may be nonlinear: its slopes come from automatic differentiation.
+    """
 
     name: str  # What messages call its right side.
     terms: list[Derivative]  # The derivatives that the left side takes, in order.
     left: Left
     space: int
-    given: Field | None = None  # The right side. Without it, that is the left side at `exact`, or else 0.
+    given: Field | None = (
+        None  # The right side. Without it, that is the left side at `exact`, or else 0.
+    )
     exact: tuple[Field, ...] = ()  # The exact solution for each unknown, if it is known.
 
     def right(self, x: Tensor, normal: Tensor) -> Tensor:
-        """The right side at points (m, dim), which on the boundary have these normals."""
+        """Return the right side at points (m, dim), which on the boundary have these normals."""
         if self.given or not self.exact:
             return self.given(x) if self.given else x.new_zeros(len(x))
         values = self.manufactured(self.exact, x, normal)
@@ -45,16 +51,27 @@ class Operator:
         return values
 
     def manufactured(self, solution: Sequence[Function], x: Tensor, normal: Tensor) -> Tensor:
-        """The right side for which `solution` is one. It is exactly 0 if only rounding is left of it."""
+        """Return the right side for which `solution` is one.
+
+        It is exactly 0 if only rounding is left of it.
+        """
         if len(self.terms) == 1:
             return self.at(x, normal, solution[0](x)[None]).detach()
         groups = [_without_laplacians(term, self.space) for term in self.terms]
-        parts = jet_of(solution, x, [*chain(*groups)], self.space).split([len(group) for group in groups])
-        values, slopes = self.tangent(x, normal, torch.stack([sum(part[1:], part[0]) for part in parts]))
-        return without_rounding(values, (slopes.abs() * torch.stack([part.abs().sum(0) for part in parts])).sum(0))
+        parts = jet_of(solution, x, [*chain(*groups)], self.space).split(
+            [len(group) for group in groups]
+        )
+        values, slopes = self.tangent(
+            x, normal, torch.stack([sum(part[1:], part[0]) for part in parts])
+        )
+        return without_rounding(
+            values, (slopes.abs() * torch.stack([part.abs().sum(0) for part in parts])).sum(0)
+        )
 
     def constant_jet(self, x: Tensor, u: float | Tensor = 0.0) -> Tensor:
-        """The jet at these points of a function that has the value `u` and no derivatives."""
+        """Return the jet at these points of a function that has the value `u` and
+        no derivatives.
+        """
         jet = x.new_zeros(len(self.terms), len(x))
         jet[0] = u
         return jet
@@ -70,18 +87,22 @@ class Operator:
         return jet
 
     def at(self, x: Tensor, normal: Tensor, jet: Tensor) -> Tensor:
-        """The left side, for a `jet` with a row for each term."""
+        """Return the left side, for a `jet` with a row for each term."""
         return self.left(x, normal, dict(zip(self.terms, jet)))
 
     def tangent(
         self, x: Tensor, normal: Tensor, jet: Tensor, admissible: tuple[float, float] = UNBOUNDED
     ) -> tuple[Tensor, Tensor]:
-        """The left side, and its slope by each term. Beyond the `admissible` it is continued linearly in u."""
+        """Return the left side, and its slope by each term.
+
+        Beyond the `admissible` it is continued linearly in u.
+        """
         with torch.enable_grad():
             inside = torch.cat([jet[:1].clamp(*admissible), jet[1:]]).requires_grad_()
             values = self.at(x, normal, inside)
             slopes = derivative(values, inside)
-        slopes = slopes.masked_fill(values.isfinite() & ~slopes.isfinite(), 0.0)  # A cusp, like that of |∇u|.
+        # A cusp, like that of |∇u|.
+        slopes = slopes.masked_fill(values.isfinite() & ~slopes.isfinite(), 0.0)
         return values.detach() + (jet[0] - inside[0].detach()) * slopes[0], slopes
 
 
@@ -96,32 +117,43 @@ def without_rounding(values: Tensor, terms: Tensor) -> Tensor:
 
 
 def _without_laplacians(term: Derivative, space: int) -> list[Derivative]:
-    """The partial derivatives whose sum it is."""
+    """Return the partial derivatives whose sum a term is."""
     return [
-        Derivative(term.axes + axes * 2, unknown=term.unknown) for axes in product(range(space), repeat=term.laplacians)
+        Derivative(term.axes + axes * 2, unknown=term.unknown)
+        for axes in product(range(space), repeat=term.laplacians)
     ]
 
 
-def jet_of(solution: Sequence[Function], x: Tensor, terms: Sequence[Derivative], space: int) -> Tensor:
-    """The jet at the points, with a row for each term, of a function for each unknown."""
+def jet_of(
+    solution: Sequence[Function], x: Tensor, terms: Sequence[Derivative], space: int
+) -> Tensor:
+    """Return the jet at the points, with a row for each term, of a function for each unknown."""
     jet = x.new_zeros(len(terms), len(x))
     for unknown, function in enumerate(solution):
         if places := [place for place, term in enumerate(terms) if term.unknown == unknown]:
-            jet[places] = derivatives_of(function, x, [terms[place].of(0) for place in places], space)
+            jet[places] = derivatives_of(
+                function, x, [terms[place].of(0) for place in places], space
+            )
     return jet
 
 
 def derivatives_of(field: Function, x: Tensor, terms: list[Derivative], space: int) -> Tensor:
-    """The jet of a function at the points, with a row for each term, by automatic differentiation."""
+    """Return the jet of a function at the points, with a row for each term, by automatic
+    differentiation.
+    """
 
     def gradient(term: Derivative, again: bool) -> Tensor:
         return derivative(of(term, True), x, again)
 
     def of(term: Derivative, again: bool) -> Tensor:
         if term.axes:
-            return (kept if again else passing)(Derivative(term.axes[:-1], term.laplacians), again)[:, term.axes[-1]]
+            return (kept if again else passing)(Derivative(term.axes[:-1], term.laplacians), again)[
+                :, term.axes[-1]
+            ]
         if term.laplacians:
-            return sum((of(Derivative((j, j), term.laplacians - 1), again) for j in range(space)), zero)
+            return sum(
+                (of(Derivative((j, j), term.laplacians - 1), again) for j in range(space)), zero
+            )
         return values
 
     kept = cache(gradient)
@@ -134,20 +166,34 @@ def derivatives_of(field: Function, x: Tensor, terms: list[Derivative], space: i
 
 
 def with_normal(slots: Iterable[Derivative], normal_axes: list[int]) -> list[Derivative]:
-    """The terms that these `slots` need, where u_n stands for the derivatives along the normal's axes."""
+    """Return the terms that these `slots` need, where u_n stands for the derivatives along the
+    normal's axes.
+    """
     along = [Derivative((axis,)) for axis in normal_axes]
-    return in_order(term.of(slot.unknown) for slot in slots for term in (along if is_normal(slot) else [slot]))
+    return in_order(
+        term.of(slot.unknown) for slot in slots for term in (along if is_normal(slot) else [slot])
+    )
 
 
-def of_slots(function: Callable[..., Tensor], slots: list[Derivative], normal_axes: list[int]) -> Left:
-    """The left side that is a function of x and these derivatives."""
+def of_slots(
+    function: Callable[..., Tensor], slots: list[Derivative], normal_axes: list[int]
+) -> Left:
+    """Return the left side that is a function of x and these derivatives."""
     return partial(_of_slots, function, slots, normal_axes)
 
 
 def _of_slots(
-    function: Callable[..., Tensor], slots: list[Derivative], axes: list[int], x: Tensor, normal: Tensor, jet: Jet
+    function: Callable[..., Tensor],
+    slots: list[Derivative],
+    axes: list[int],
+    x: Tensor,
+    normal: Tensor,
+    jet: Jet,
 ) -> Tensor:
     def across(unknown: int) -> Tensor:
-        return sum((normal[:, axis] * jet[Derivative((axis,), unknown=unknown)] for axis in axes), x.new_zeros(()))
+        return sum(
+            (normal[:, axis] * jet[Derivative((axis,), unknown=unknown)] for axis in axes),
+            x.new_zeros(()),
+        )
 
     return function(x, *(across(slot.unknown) if is_normal(slot) else jet[slot] for slot in slots))

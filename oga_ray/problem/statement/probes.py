@@ -23,4 +23,6 @@ class Probes:
 
     def jet(self, terms: int, count: int) -> Tensor:
         """Return unrelated values of u and of its derivatives."""
-        return torch.stack([self.u.roll(-37 * term - term // 2 * 500)[:count] for term in range(terms)])
+        return torch.stack(
+            [self.u.roll(-37 * term - term // 2 * 500)[:count] for term in range(terms)]
+        )

@@ -21,9 +21,15 @@ def read_starts(
     """
     if given["final"] is not None and scope.timed:
         if others := [key for key in STARTS[:2] if given[key] is not None]:
-            raise InputError(f"{label}: final: stands in the place of `initial`, so it goes with no `{others[0]}`")
+            raise InputError(
+                f"{label}: final: "
+                f"stands in the place of `initial`, so it goes with no `{others[0]}`"
+            )
         if max(rates) > 1:
-            raise InputError(f"{label}: final: serves equations of first order in time: make the rate one more unknown")
+            raise InputError(
+                f"{label}: final: serves equations of first order in time: "
+                "make the rate one more unknown"
+            )
     keys = "initial" if given["final"] is None else "final", "initial_rate"
     for index, (key, kind) in enumerate(zip(keys, ("dirichlet", "rate"))):
         own = f"{label}: {key}"
@@ -34,9 +40,23 @@ def read_starts(
             entry = own + (f".{name}" if len(rates) > 1 else "")
             if index >= rate and unknown in values:
                 remedy = ": state it as a `residual`" if given["residual"] is None else ""
-                raise InputError(f"{entry}: has no use, as the equation has no {name}_{'t' * (index + 1)}{remedy}")
-            if index < rate and unknown not in values and not has_exact and given["observations"] is None:
-                raise InputError(f"{entry}: is missing: an equation with {name}_{'t' * rate} needs it")
-        needed = {j: values.get(j) for j, rate in enumerate(rates) if index < rate and (has_exact or j in values)}
+                raise InputError(
+                    f"{entry}: has no use, "
+                    f"as the equation has no {name}_{'t' * (index + 1)}{remedy}"
+                )
+            if (
+                index < rate
+                and unknown not in values
+                and not has_exact
+                and given["observations"] is None
+            ):
+                raise InputError(
+                    f"{entry}: is missing: an equation with {name}_{'t' * rate} needs it"
+                )
+        needed = {
+            j: values.get(j)
+            for j, rate in enumerate(rates)
+            if index < rate and (has_exact or j in values)
+        }
         if needed:
             yield with_values(kind, own, needed, scope)

@@ -48,19 +48,26 @@ class Statement:
         return None
 
     def require_equation(self) -> Equation:
-        """The equation, for code that no fit reaches."""
+        """Return the equation, for code that no fit reaches."""
         assert self.equation is not None
         return self.equation
 
     def require_elliptic(self) -> Divergence:
-        """The terms of the equation, for code that only a weak form reaches."""
+        """Return the terms of the equation, for code that only a weak form reaches."""
         assert self.elliptic is not None
         return self.elliptic
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is an elliptic equation on a box, with a scalar diffusion and one condition on each face."""
-        if not (self.equation and self.elliptic and self.elliptic.diffusion.is_scalar and self.domain.is_box):
+        """Whether it is an elliptic equation on a box, with a scalar diffusion and one condition on
+        each face.
+        """
+        if not (
+            self.equation
+            and self.elliptic
+            and self.elliptic.diffusion.is_scalar
+            and self.domain.is_box
+        ):
             return False
         return all(part.found is None for part in self.equation.boundary)
 

@@ -9,7 +9,9 @@ from oga_ray.problem.tables import times, values
 ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
 MARK = re.compile(r"\s*(?:#+|%+|!+|//)")  # The marks that start a comment.
 _RULE = re.compile(r"[-=_*:|+\s]*[-=_*`]{3}[-=_*:|+\s]*")
-_NUMBER = re.compile(r"[-+(]?[.,]?[0-9][^/]*|[-+]?inf(?:inity)?|true|false|[0-9]+(?:/[0-9]+)+", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[-+(]?[.,]?[0-9][^/]*|[-+]?inf(?:inity)?|true|false|[0-9]+(?:/[0-9]+)+", re.IGNORECASE
+)
 
 
 def filled(cells: Sequence[object]) -> list[str]:
@@ -18,9 +20,14 @@ def filled(cells: Sequence[object]) -> list[str]:
 
 
 def is_value(cell: object) -> bool:
-    """Whether it starts like a number or is a date, or stands for a missing one."""
+    """Return whether a cell starts like a number or is a date, or stands for a missing one."""
     text = str(cell).translate(values.PLAIN).strip()
-    is_gap = text.lower() in values.GAPS and text not in ("", "-", "--")  # A dash is also the unit of a pure number.
+    # A dash is also the unit of a pure number.
+    is_gap = text.lower() in values.GAPS and text not in (
+        "",
+        "-",
+        "--",
+    )
     return is_gap or text in ERRORS or bool(_NUMBER.fullmatch(text)) or times.looks_like_date(text)
 
 
@@ -42,6 +49,6 @@ def is_comment(cells: Sequence[object]) -> bool:
 
 
 def is_filler(cells: Sequence[object]) -> bool:
-    """Whether a row is empty, a rule or a comment."""
+    """Return whether a row is empty, a rule or a comment."""
     text = "".join(filled(cells))
     return not text or bool(_RULE.fullmatch(text)) or is_comment(cells)

@@ -34,7 +34,7 @@ _OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
 
 
 def is_table(label: str, has_target: bool) -> bool:
-    """Whether a path names a table of samples, and no problem file."""
+    """Return whether a path names a table of samples, and no problem file."""
     path = Path(label.lower())
     suffix = (path.with_suffix("") if path.suffix in COMPRESSED else path).suffix
     return suffix in SUFFIXES or (has_target and suffix != ".toml")
@@ -97,8 +97,11 @@ def _from_bytes(raw: bytes, request: Request) -> Table:
 
 
 def _unpacked(raw: bytes, label: str) -> bytes:
-    """The content of a compressed file, or of the one file in a ZIP archive that is no workbook."""
-    start = raw[:3] + b"9" + raw[4:7] if raw.startswith(b"BZh") else raw[:7]  # Whatever the size of its blocks.
+    """Return the content of a compressed file, or of the one file in a ZIP archive that is no
+    workbook.
+    """
+    # Whatever the size of its blocks.
+    start = raw[:3] + b"9" + raw[4:7] if raw.startswith(b"BZh") else raw[:7]
     try:
         for signature, opener in _OPENERS.items():
             if start.startswith(signature):
@@ -107,12 +110,25 @@ def _unpacked(raw: bytes, label: str) -> bytes:
         if not (raw.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(raw))):
             return raw
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+            names = [
+                name
+                for name in archive.namelist()
+                if not name.endswith("/") and not name.startswith("__MACOSX")
+            ]
             if {"[Content_Types].xml", "content.xml", "xl/workbook.xml"} & {*names}:
                 return raw
             if len(names) != 1:
-                raise InputError(f"{label}: the archive holds {len(names)} files: unpack the one with the table")
+                raise InputError(
+                    f"{label}: the archive holds {len(names)} files: unpack the one with the table"
+                )
             with archive.open(names[0]) as member:
                 return _content(member, label)  # type: ignore[arg-type]
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
         raise InputError(f"{label}: cannot unpack the file: {error}") from None

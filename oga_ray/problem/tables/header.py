@@ -1,4 +1,6 @@
-"""Which of a file's first rows names the columns: one that has the wanted names, and as many as the rows below it."""
+"""Which of a file's first rows names the columns: one that has the wanted names, and as many as the
+rows below it.
+"""
 
 import csv
 import re
@@ -16,7 +18,9 @@ SAMPLED_ROWS = 12  # So many rows below a header show how many columns there are
 # Words before the names, as in "Data: y x".
 _LEAD = re.compile(r"\s*(?:\w+\s*:\s|(?i:variables)\s*=)")
 # A name with any units that follow it.
-_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]))*(?:\s+@\s+\S+)?")
+_WITH_UNIT = re.compile(
+    r"[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]))*(?:\s+@\s+\S+)?"
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,13 @@ class Header:
 
     @property
     def rank(self) -> tuple[int, ...]:
-        return not self.is_doubtful, self.matches, self.fits, len(filled(self.names)) * self.fits, self.is_plain
+        return (
+            not self.is_doubtful,
+            self.matches,
+            self.fits,
+            len(filled(self.names)) * self.fits,
+            self.is_plain,
+        )
 
 
 def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -> list[Header]:
@@ -49,7 +59,9 @@ def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -
 
     `is_spaced` says that runs of spaces separate the cells, so that none can be empty.
     """
-    samples = [index for index, row in enumerate(rows) if not is_filler(row.cells) and has_value(row.cells)]
+    samples = [
+        index for index, row in enumerate(rows) if not is_filler(row.cells) and has_value(row.cells)
+    ]
     stated = request.hints.header_row
     if stated == 0:
         width = Counter(len(rows[index].cells) for index in samples[:SAMPLED_ROWS]).most_common(1)
@@ -63,14 +75,20 @@ def candidates(rows: Sequence[Row], request: Request, is_spaced: bool = False) -
         is_in_reach = row.number == stated if stated else index < HEADER_ROWS
         if not (is_in_reach and filled(row.cells)):
             continue
-        if not stated and {index - 1, index} <= is_sample and _is_like(row.cells, rows[index - 1].cells):
+        if (
+            not stated
+            and {index - 1, index} <= is_sample
+            and _is_like(row.cells, rows[index - 1].cells)
+        ):
             continue
         below = [rows[other] for other in samples if other > index][:SAMPLED_ROWS]
         for names, is_plain in _readings(row, below, is_spaced):
             fits = _fits(names, below, is_spaced)
             if fits or is_plain:
                 is_doubtful = not stated and _may_be_a_sample(names, below)
-                found.append(Header(row.number, names, request.matches(names), fits, is_plain, is_doubtful))
+                found.append(
+                    Header(row.number, names, request.matches(names), fits, is_plain, is_doubtful)
+                )
                 if fits:
                     break
     best = max((header.rank for header in found), default=None)
@@ -85,25 +103,38 @@ def chosen(rivals: Sequence[Header], request: Request) -> Header:
     if not rivals:
         stated = request.hints.header_row
         raise InputError(
-            f"{label}: row {stated} is empty, so it is no header" if stated else f"{label}: the table is empty"
+            f"{label}: row {stated} is empty, so it is no header"
+            if stated
+            else f"{label}: the table is empty"
         )
     first = rivals[0]
     if first.is_doubtful:
-        remedy = "give --header-row 0 to call them 1, 2, 3, ..., or the number of the row that has the names"
+        remedy = (
+            "give --header-row 0 to call them 1, 2, 3, ..., "
+            "or the number of the row that has the names"
+        )
         raise InputError(
-            f"{label}: row {first.number} holds values, and no header above it names the columns: {remedy}"
+            f"{label}: row {first.number} holds values, "
+            f"and no header above it names the columns: {remedy}"
         )
     for other in rivals[1:] if first.matches else ():
         if any(places(name, first.names) != places(name, other.names) for name in request.wanted):
             both = f"rows {first.number} and {other.number} both have the names, in other columns"
             raise InputError(f"{label}: {both}: say which is the header, with --header-row")
-    # Of two rows with the wanted names in the same places, the upper one is a title, unless it is repeated.
-    adjoining = [each for gap, each in enumerate(rivals) if first.matches and each.number == first.number + gap]
+    # Of two rows with the wanted names in the same places, the upper one is a title, unless it is
+    # repeated.
+    adjoining = [
+        each
+        for gap, each in enumerate(rivals)
+        if first.matches and each.number == first.number + gap
+    ]
     return adjoining[-1] if adjoining else first
 
 
 def _readings(row: Row, below: Sequence[Row], is_spaced: bool) -> Iterator[tuple[list[str], bool]]:
-    """Yield the row as names in each way that it may be meant, and whether that is the plain way."""
+    """Yield the row as names in each way that it may be meant, and whether that is
+    the plain way.
+    """
     names = [_name(cell) for cell in row.cells]
     mark = MARK.match(row.line) if row.line else None
     is_marked = bool(mark) and (is_spaced or (is_comment(row.cells) and names[0] != "#"))
@@ -121,10 +152,15 @@ def _readings(row: Row, below: Sequence[Row], is_spaced: bool) -> Iterator[tuple
     texts = [line[lead.end() :], line] if lead else [line]
     for text in texts:
         splits = [re.split(r"\s{2,}|\t", text.strip()), _WITH_UNIT.findall(text)]
-        splits[:0] = (next(csv.reader([text], delimiter=each, skipinitialspace=True)) for each in ",;" if each in text)
+        splits[:0] = (
+            next(csv.reader([text], delimiter=each, skipinitialspace=True))
+            for each in ",;"
+            if each in text
+        )
         for parts in splits:
             yield [part.strip().strip('"') for part in parts], False
-    if is_spaced and (is_marked or has_units):  # It does not fit, and the rows will be refused for their width.
+    # It does not fit, and the rows will be refused for their width.
+    if is_spaced and (is_marked or has_units):
         yield _WITH_UNIT.findall(line), True
 
 
@@ -141,14 +177,21 @@ def _fits(names: Sequence[str], below: Sequence[Row], is_spaced: bool) -> bool:
     if is_spaced:
         return len(names) == width
     named = {place for place, name in enumerate(names) if name}
-    used = {place for row in below for place, cell in enumerate(row.cells) if cell != "" and str(cell).strip()}
+    used = {
+        place
+        for row in below
+        for place, cell in enumerate(row.cells)
+        if cell != "" and str(cell).strip()
+    }
     is_named = used - {0} <= named or (len(names) == width and 2 * len(used - named) < len(used))
     return is_named and bool(used & named) and (len(names) == width or named <= used)
 
 
 def _is_like(cells: Sequence[object], above: Sequence[object]) -> bool:
-    """Whether a row goes on with the samples above it."""
-    return len(filled(above)) == len(filled(cells)) and sum(map(is_value, above)) >= sum(map(is_value, cells))
+    """Return whether a row goes on with the samples above it."""
+    return len(filled(above)) == len(filled(cells)) and sum(map(is_value, above)) >= sum(
+        map(is_value, cells)
+    )
 
 
 def _may_be_a_sample(names: Sequence[str], below: Sequence[Row]) -> bool:
@@ -164,6 +207,11 @@ def _may_be_a_sample(names: Sequence[str], below: Sequence[Row]) -> bool:
         return False
     numbers = [name for name in names if is_value(name)]
     if all(re.search(r"[^\W\d_eEdDTZ]", name) for name in numbers):  # Such as "2theta", or "error".
-        return all(name.lower() in ("na", "nan", "true", "false") or name[0] == "#" for name in numbers)
+        return all(
+            name.lower() in ("na", "nan", "true", "false") or name[0] == "#" for name in numbers
+        )
     start = int(numbers[0]) if numbers[0].isdecimal() else -1
-    return not ((start == 0 or start > 1000) and numbers == [str(start + each) for each in range(len(numbers))])
+    return not (
+        (start == 0 or start > 1000)
+        and numbers == [str(start + each) for each in range(len(numbers))]
+    )

@@ -16,5 +16,7 @@ def check_size(label: str, size: int = 0, cells: int = 0, found: str = "") -> No
     `found` says what makes it so large, if that is known.
     """
     if size > MAX_BYTES or cells > MAX_CELLS:
-        limit = f"a table may have {MAX_BYTES // 10**6} MB, unpacked, and {MAX_CELLS:,} cells at most"
+        limit = (
+            f"a table may have {MAX_BYTES // 10**6} MB, unpacked, and {MAX_CELLS:,} cells at most"
+        )
         raise TooLarge(f"{label}: {found}{limit}; give larger data to Problem.from_samples")

@@ -50,7 +50,9 @@ def places(wanted: Wanted, header: Sequence[object]) -> list[int]:
     for form in (str.strip, _loose):
         for own, theirs in readings:
             sought = {form(own(name)) for name in spellings(wanted)} - {""}
-            found = [place for place, name in enumerate(header) if form(theirs(str(name))) in sought]
+            found = [
+                place for place, name in enumerate(header) if form(theirs(str(name))) in sought
+            ]
             if found:
                 return found
     return []

@@ -14,11 +14,14 @@ class Origin:
 
     summary: str = ""  # What was taken from the table.
     source: Source | None = None  # Its file, which no command may overwrite.
-    zones: tuple[tuple[str, str], ...] = ()  # The name and the zone of each column of dates that has one.
+    # The name and the zone of each column of dates that has one.
+    zones: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(cls, table: Table, columns: Sequence[Column]) -> "Origin":
-        return cls(table.summary(columns), table.source, tuple((c.name, c.zone) for c in columns if c.zone))
+        return cls(
+            table.summary(columns), table.source, tuple((c.name, c.zone) for c in columns if c.zone)
+        )
 
     def facts(self) -> dict[str, Any]:
         """Describe the origin as plain data, for stored networks."""

@@ -30,7 +30,9 @@ class Hints:
                 whole_number(name, getattr(self, name), least)
         for name, choices in (("decimal", DECIMAL_MARKS), ("date_order", DATE_ORDERS)):
             if getattr(self, name) not in (None, *choices):
-                raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}")
+                raise InputError(
+                    f"{name} must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}"
+                )
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,12 @@ class Request:
         return sum(bool(places(name, names)) for name in self.wanted)
 
     def used(self, names: Sequence[str]) -> list[int]:
-        """The places of the columns that have to be read."""
+        """Return the places of the columns that have to be read."""
         if self.needs_others:
             return list(range(len(names)))
         for name in self.wanted:
             if not places(name, names):
-                raise InputError(f"{self.label}: {unknown('column', spellings(name)[0], filter(None, names))}")
+                raise InputError(
+                    f"{self.label}: {unknown('column', spellings(name)[0], filter(None, names))}"
+                )
         return sorted({place for name in self.wanted for place in places(name, names)})

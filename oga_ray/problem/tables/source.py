@@ -1,4 +1,7 @@
-"""A file that a problem has read, as it is known later without its path. People publish their results folders."""
+"""A file that a problem has read, as it is known later without its path.
+
+People publish their results folders.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -11,7 +14,10 @@ HEAD_BYTES = 1 << 20  # So many first bytes tell a table from any other file, ho
 
 @dataclass(frozen=True)
 class Source:
-    """A file's name without its folder, and the SHA-256 of its first `size` bytes. A log that grows keeps those."""
+    """A file's name without its folder, and the SHA-256 of its first `size` bytes.
+
+    A log that grows keeps those.
+    """
 
     name: str
     size: int = 0
@@ -35,7 +41,9 @@ class Source:
         return None
 
     def likeness_of(self, path: Path) -> str | None:
-        """What an existing file shares with this one: its "content", or else its "name", as an edited one does."""
+        """Return what an existing file shares with this one: its "content", or else its "name", as
+        an edited one does.
+        """
         if not path.is_file():
             return None
         if _digest(path, self.size) == self.sha256:
@@ -44,7 +52,7 @@ class Source:
 
 
 def without_folder(path: str) -> str:
-    """The last part of a path, with either kind of slash."""
+    """Return the last part of a path, with either kind of slash."""
     return PureWindowsPath(path).name
 
 

@@ -16,7 +16,8 @@ from oga_ray.problem.tables.table import Table
 CLOSING_ROWS = 12  # So many last rows may be statistics.
 _TOTAL = r"(?:grand |sub ?)?totals?|sum|summe|gesamt"
 _STATISTIC = (
-    r"average|avg|mean|mittel(?:wert)?|moyenne|median|std\.? ?(?:dev|err)?(?:iation|or)?|st\.? ?dev|s\.?d|sem|"
+    r"average|avg|mean|mittel(?:wert)?|moyenne|median|std\.? "
+    r"?(?:dev|err)?(?:iation|or)?|st\.? ?dev|s\.?d|sem|"
     r"standard (?:deviation|error)|var(?:iance)?|min(?:imum)?|max(?:imum)?|count"
 )
 LABEL = re.compile(rf"(?i)\s*(?:{_TOTAL}|{_STATISTIC})\s*[.:]?\s*")
@@ -36,7 +37,9 @@ _OF_ROWS: dict[str, Callable[..., Any]] = {
 
 
 def check_no_summary(frame: pd.DataFrame, table: Table) -> None:
-    """Refuse a table with a row of totals or statistics, and say how to leave it out or to keep it."""
+    """Refuse a table with a row of totals or statistics, and say how to leave it
+    out or to keep it.
+    """
     for row, kind in chain(_labelled(frame), _unlabelled(frame)):
         before, last = frame.index[[row - 1, -1]]
         remedy = f"delete it, or give --last-row {before}; if it is one, give --last-row {last}"
@@ -50,7 +53,10 @@ def _labelled(frame: pd.DataFrame) -> Iterator[tuple[int, str]]:
     closing = frame.tail(CLOSING_ROWS).to_numpy(object)
     for place in range(frame.shape[1]):
         is_text = not pd.to_numeric(frame.iloc[:1, place], errors="coerce").notna().all()
-        if not (is_text or any(isinstance(cell, str) and LABEL.fullmatch(cell) for cell in closing[:, place])):
+        if not (
+            is_text
+            or any(isinstance(cell, str) and LABEL.fullmatch(cell) for cell in closing[:, place])
+        ):
             continue
         texts = frame.iloc[:, place].astype(str)
         found = np.flatnonzero(texts.str.fullmatch(LABEL.pattern)).tolist()
@@ -73,14 +79,21 @@ def _unlabelled(frame: pd.DataFrame) -> Iterator[tuple[int, str]]:
     for row in range(max(1, len(frame) - CLOSING_ROWS), len(frame)):
         is_apart = frame.index[row] > frame.index[row - 1] + 1
         below = _statistics(numbers, row + 1, row) if row + 1 < len(frame) else set()
-        if "mean" in _statistics(numbers, row, row) and (is_apart or below & {"deviation", "sample deviation"}):
+        if "mean" in _statistics(numbers, row, row) and (
+            is_apart or below & {"deviation", "sample deviation"}
+        ):
             yield row, "the mean of the rows above"
 
 
 def _numbers(frame: pd.DataFrame) -> np.ndarray:
-    """The columns that have numbers, with NaN for their other cells."""
-    texts = (values.plain(frame.iloc[:, place].astype(str)) for place in range(min(frame.shape[1], COMPARED_COLUMNS)))
-    found = np.column_stack([max((values.numbers(each, mark) for mark in ".,"), key=pd.Series.count) for each in texts])
+    """Return the columns that have numbers, with NaN for their other cells."""
+    texts = (
+        values.plain(frame.iloc[:, place].astype(str))
+        for place in range(min(frame.shape[1], COMPARED_COLUMNS))
+    )
+    found = np.column_stack(
+        [max((values.numbers(each, mark) for mark in ".,"), key=pd.Series.count) for each in texts]
+    )
     return found[:, np.isfinite(found[0])]
 
 
@@ -94,4 +107,8 @@ def _statistics(numbers: np.ndarray, row: int, count: int) -> set[str]:
     own = numbers[row, is_used]
     if count < 3 or not is_used.any():
         return set()
-    return {name for name, of in _OF_ROWS.items() if (np.abs(of(above, axis=0) - own) <= ROUNDED * above.std(0)).all()}
+    return {
+        name
+        for name, of in _OF_ROWS.items()
+        if (np.abs(of(above, axis=0) - own) <= ROUNDED * above.std(0)).all()
+    }

@@ -42,12 +42,14 @@ class Column:
         return None
 
     def __str__(self) -> str:
-        """The name, and how it was read unless as numbers."""
+        """Return the name, and how it was read unless as numbers."""
         if self.moments is None:
             return self.name
         if not self.is_date:
             return f"{self.name} (durations, in days)"
-        return f"{self.name} (dates, {self.moments.min():%Y-%m-%d} to {self.moments.max():%Y-%m-%d})"
+        return (
+            f"{self.name} (dates, {self.moments.min():%Y-%m-%d} to {self.moments.max():%Y-%m-%d})"
+        )
 
 
 class Table:
@@ -102,14 +104,18 @@ class Table:
         found = places(wanted, self.names)
         name = spellings(wanted)[0]
         if len(found) > 1:
-            raise InputError(f"{self.label}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}")
+            raise InputError(
+                f"{self.label}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}"
+            )
         if not found:
             raise InputError(f"{self.label}: {unknown('column', name, filter(None, self.names))}")
         return found[0]
 
     def fault(self, place: int, row: int, complaint: str) -> InputError:
         """Make the error for a fault in one cell."""
-        return InputError(f"{self.label}: column {self.names[place]!r}, row {self.rows[row]}: {complaint}")
+        return InputError(
+            f"{self.label}: column {self.names[place]!r}, row {self.rows[row]}: {complaint}"
+        )
 
     def column(self, place: int, remedy: str = "", allows_gaps: bool = False) -> Column:
         """Read a column as numbers, dates or durations, or raise `InputError` with the cell at
@@ -175,7 +181,9 @@ class Table:
             else:
                 found = times.durations(texts)
             if found.isna().any():
-                raise BadCell(found.isna(), f"is no {'date' if is_date else 'duration'} like the others")
+                raise BadCell(
+                    found.isna(), f"is no {'date' if is_date else 'duration'} like the others"
+                )
             return found
         found = pd.concat([given, self._numbers(texts)]).sort_index()
         if found.isna().any():
@@ -202,19 +210,27 @@ class Table:
         if not differs.any():
             return point
         marks = self._marks
-        # Failing those too: if every cell has three decimals, that is the likely reading of the separator's own mark.
+        # Failing those too: if every cell has three decimals, that is the likely reading of the
+        # separator's own mark.
         usual = "," if self.separator == ";" else "."
         has_usual = texts.str.contains(usual, regex=False)
-        if not marks and (has_usual.all() or (self.separator in (None, ",", " ") and has_usual[differs].all())):
+        if not marks and (
+            has_usual.all() or (self.separator in (None, ",", " ") and has_usual[differs].all())
+        ):
             marks = {usual}
         if len(marks) != 1:
-            raise BadCell(differs, "may have a decimal mark or a mark for thousands: give the former, with --decimal")
+            raise BadCell(
+                differs,
+                "may have a decimal mark or a mark for thousands: give the former, with --decimal",
+            )
         return point if marks == {"."} else comma
 
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that some cell can only be read with."""
-        texts = _split(pd.Series(self._frame.head(SAMPLED_ROWS).to_numpy(object).ravel()).dropna())[1]
+        texts = _split(pd.Series(self._frame.head(SAMPLED_ROWS).to_numpy(object).ravel()).dropna())[
+            1
+        ]
         point, comma = (values.numbers(texts, mark).notna() for mark in ".,")
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
@@ -226,12 +242,14 @@ def _is_gap(cells: pd.Series) -> pd.Series:
 
 
 def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """The cells that hold a number as such, and the text of the others."""
+    """Return the cells that hold a number as such, and the text of the others."""
 
     def text(cell: object) -> str:
         if isinstance(cell, datetime.timedelta):
             whole = abs(cell) // datetime.timedelta(seconds=1)
-            clock = f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}.{abs(cell).microseconds:06}"
+            clock = (
+                f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}.{abs(cell).microseconds:06}"
+            )
             return ("-" if cell < datetime.timedelta() else "") + clock
         return cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else str(cell)
 

@@ -14,7 +14,8 @@ _TIME = r"(?P<time>(?:[T ,]+[0-9]{1,2}:[0-9]{2}.*)?)"
 _YEAR = r"(?P<year>[0-9]{4}|[0-9]{2})"
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH = rf"(?P<month>(?i:{'|'.join(_MONTHS)}))[A-Za-z]{{0,6}}\.?"
-_YEAR_LAST = rf"(?P<day>[0-9]{{1,2}})[-/.](?P<month>[0-9]{{1,2}})[-/.]{_YEAR}{_TIME}"  # Or the month is first.
+# Or the month is first.
+_YEAR_LAST = rf"(?P<day>[0-9]{{1,2}})[-/.](?P<month>[0-9]{{1,2}})[-/.]{_YEAR}{_TIME}"
 _FORMS = (
     rf"(?P<year>[0-9]{{4}})[-/.](?P<month>[0-9]{{1,2}})[-/.](?P<day>[0-9]{{1,2}}){_TIME}",
     _YEAR_LAST,
@@ -51,12 +52,18 @@ def durations(texts: pd.Series) -> pd.Series:
     Two numbers are hours and minutes, or with a fraction minutes and seconds.
     """
     if re.fullmatch(_SPELT_OUT, texts.iloc[0]):
-        return pd.to_timedelta(texts.where(texts.str.fullmatch(_SPELT_OUT)).astype(object), errors="coerce")
+        return pd.to_timedelta(
+            texts.where(texts.str.fullmatch(_SPELT_OUT)).astype(object), errors="coerce"
+        )
     parts = texts.str.extract(f"^{_CLOCK}$").replace("", pd.NA)
     is_short = parts.third.isna() & parts["first"].notna()
     if is_short.any() and parts.third.notna().any():
-        raise BadCell(is_short, "may be hours and minutes, or minutes and seconds: write all as 1:02:03")
-    whole = parts[["days", "first", "second", "third"]].astype(float).fillna({"days": 0, "third": 0})
+        raise BadCell(
+            is_short, "may be hours and minutes, or minutes and seconds: write all as 1:02:03"
+        )
+    whole = (
+        parts[["days", "first", "second", "third"]].astype(float).fillna({"days": 0, "third": 0})
+    )
     minute = 1 if is_short.any() and parts.fraction.notna().any() else 60
     seconds = 86_400 * whole.days + minute * (60 * whole["first"] + whole.second) + whole.third
     seconds += parts.fraction.str.replace(",", ".").astype(float).fillna(0)
@@ -70,7 +77,10 @@ def dates(texts: pd.Series, order: str | None = None) -> pd.Series:
     """
     has_zone = texts.str.contains(_ZONE)
     if has_zone.nunique() > 1:
-        raise BadCell(has_zone != has_zone.iloc[0], "is not like the first date: only one of them has a time zone")
+        raise BadCell(
+            has_zone != has_zone.iloc[0],
+            "is not like the first date: only one of them has a time zone",
+        )
     form = next(form for form in _FORMS if re.fullmatch(form, texts.iloc[0]))
     moments = _parsed(texts)
     if moments.isna().any():  # Not all are as ISO 8601 has them.
@@ -113,7 +123,8 @@ def _years(texts: pd.Series) -> pd.Series:
     Those of two get the centuries that keep them closest together, and the last gets that of POSIX.
     """
     short = sorted(
-        {int(year) for year in texts.dropna().unique() if len(year) == 2}, key=lambda y: (PIVOT - 1 - y) % 100
+        {int(year) for year in texts.dropna().unique() if len(year) == 2},
+        key=lambda y: (PIVOT - 1 - y) % 100,
     )
     if not short:
         return texts
@@ -127,8 +138,12 @@ def _parsed(texts: pd.Series) -> pd.Series:
 
     Only the usual forms of a time are let through, as pandas would ignore a zone's name.
     """
-    usual = texts.str.contains(rf"^[^:]*$|:[0-9]{{2}}(?:\.[0-9]+)?(?: ?[AaPp][Mm])?$|{_ZONE}", na=False)
-    texts = texts.where(usual & texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}", na=False)).astype(object)
+    usual = texts.str.contains(
+        rf"^[^:]*$|:[0-9]{{2}}(?:\.[0-9]+)?(?: ?[AaPp][Mm])?$|{_ZONE}", na=False
+    )
+    texts = texts.where(usual & texts.str.match("[0-9]{4}-[0-9]{2}-[0-9]{2}", na=False)).astype(
+        object
+    )
     moments = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
     if moments.isna().gt(texts.isna()).any():
         moments = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")

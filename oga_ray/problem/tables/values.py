@@ -8,13 +8,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 # The texts that stand for a missing value.
-GAPS = frozenset(("", *"na n/a n.a. n.d. nan nat none null missing error failed - -- ? #n/a".split()))
+GAPS = frozenset(
+    ("", *"na n/a n.a. n.d. nan nat none null missing error failed - -- ? #n/a".split())
+)
 # The plain forms of digits, signs and spaces that word processors and Asian keyboards write.
 PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\xa0\u2009\u202f", "0123456789.,+---'   ")
 
 
 class BadCell(Exception):
-    """A cell cannot be read. It has the label of the first row at fault, and what is wrong with it."""
+    """A cell cannot be read. It has the label of the first row at fault, and what
+    is wrong with it.
+    """
 
     def __init__(self, at_fault: pd.Series, complaint: str) -> None:
         self.row = at_fault.idxmax()
@@ -25,7 +29,9 @@ class BadCell(Exception):
 def plain(texts: pd.Series) -> pd.Series:
     """Give the texts plain digits, signs and spaces, and strip them."""
     texts = texts.astype("string")
-    return (texts if texts.str.fullmatch("[ -~]*").all() else texts.str.translate(PLAIN)).str.strip()
+    return (
+        texts if texts.str.fullmatch("[ -~]*").all() else texts.str.translate(PLAIN)
+    ).str.strip()
 
 
 def numbers(texts: pd.Series, mark: str) -> pd.Series:

@@ -1,1 +1,4 @@
-"""The residual form: least-squares collocation. The loop sees it as `discretisation.Collocation`."""
+"""The residual form: least-squares collocation.
+
+The loop sees it as `discretisation.Collocation`.
+"""

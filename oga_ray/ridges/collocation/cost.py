@@ -1,4 +1,7 @@
-"""The time and memory of a run in the residual form. The constants are fitted to timings on one core."""
+"""The time and memory of a run in the residual form.
+
+The constants are fitted to timings on one core.
+"""
 
 import math
 from itertools import pairwise
@@ -21,7 +24,9 @@ class CollocationCost(Cost):
         return collocation_rule(self.problem, self.settings, neurons).points
 
     def step(self) -> tuple[float, float]:
-        _, search, rest, polish = (math.fsum(part) / self.settings.neurons for part in zip(*self.stages()))
+        _, search, rest, polish = (
+            math.fsum(part) / self.settings.neurons for part in zip(*self.stages())
+        )
         return search, rest + polish
 
     def stages(self) -> list[Doubling]:
@@ -36,10 +41,16 @@ class CollocationCost(Cost):
             draws = steps / batch_size(settings, (before + size) // 2)
             iterations = 0
             if is_polished:
-                iterations = min(polish_iterations(settings, dim, size, rows), max(2 * PATIENCE, size))
+                iterations = min(
+                    polish_iterations(settings, dim, size, rows), max(2 * PATIENCE, size)
+                )
             iteration = 0.02 + rows * (2e-11 * (size * (dim + 1)) ** 2 + 6e-10 * size**2)
             searching = draws * settings.dict_size * rows * (5e-9 + 1e-10 * dim)
-            stages.append(Doubling(size, searching, steps * (2e-3 + 1e-9 * rows * size), iterations * iteration))
+            stages.append(
+                Doubling(
+                    size, searching, steps * (2e-3 + 1e-9 * rows * size), iterations * iteration
+                )
+            )
         return stages
 
     def overhead(self) -> float:
@@ -56,8 +67,14 @@ class CollocationCost(Cost):
         size = self.settings.neurons
         rows = self._rows(self.settings.neurons)
         # The basis is copied when it grows. A polish holds it four times, and its Jacobian twice.
-        sizes = (n for n in sizes_up_to(size) if polish_iterations(self.settings, dim, n, self._rows(n)))
+        sizes = (
+            n for n in sizes_up_to(size) if polish_iterations(self.settings, dim, n, self._rows(n))
+        )
         polished = max(sizes, default=0)
         jacobian = self._rows(polished) * polished * (3 * dim + 8) + 3 * (polished * (dim + 1)) ** 2
         measured = 0 if self.problem.samples else measuring_rule(dim, Rule(rows)).count(dim)
-        return max(4 * size * (rows + size), jacobian) + rows * (8 * dim + 400) + measured * (6 * dim + 12)
+        return (
+            max(4 * size * (rows + size), jacobian)
+            + rows * (8 * dim + 400)
+            + measured * (6 * dim + 12)
+        )

@@ -21,14 +21,17 @@ from oga_ray.ridges.greedy.selection import Selection
 from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.ridges.quadrature.rules import sample_rules
 
-FIRST_ROWS = 16  # The neurons for which the first rows are drawn: a basis costs rows × neurons² to build.
+FIRST_ROWS = (
+    16  # The neurons for which the first rows are drawn: a basis costs rows × neurons² to build.
+)
 
 
 class Collocation(Discretisation[ResidualForm]):
     """Finds the u in the neurons' span that minimises Σ ωⱼ² (Lⱼ u(xⱼ) - fⱼ)².
 
-    Each term is a row: the equation or one of its conditions at a scattered point. `assembly` chooses the points and
-    the weights ω. `projection` solves a linear problem by QR, and `gauss_newton` a nonlinear one.
+    Each term is a row: the equation or one of its conditions at a scattered point. `assembly`
+    chooses the points and the weights ω. `projection` solves a linear problem by QR, and
+    `gauss_newton` a nonlinear one.
     """
 
     keeps_points = False
@@ -45,22 +48,34 @@ class Collocation(Discretisation[ResidualForm]):
         if interface := problem.features.interface:
             place = problem.box.place(interface.point)
             return (
-                f'the diffusion of {problem.name} jumps at {place}, which only the weak form and preset="auto" can see'
+                f"the diffusion of {problem.name} jumps at {place}, "
+                'which only the weak form and preset="auto" can see'
             )
         if not problem.has_smooth_diffusion:
-            return f"the residual form needs the diffusion's gradient: write that of {problem.name} in torch operations"
+            return (
+                "the residual form needs the diffusion's gradient: "
+                f"write that of {problem.name} in torch operations"
+            )
         return None
 
-    def keys(self, neurons: int, refinements: int, role: Role) -> tuple[FormKey[ResidualForm], FormKey[ResidualForm]]:
+    def keys(
+        self, neurons: int, refinements: int, role: Role
+    ) -> tuple[FormKey[ResidualForm], FormKey[ResidualForm]]:
         rule = collocation_rule(self.problem, self.settings, neurons, refinements)
         independent = sample_rules(self.problem.samples)[1] if self.problem.samples else rule
         return FormKey(collocate, rule, role), FormKey(collocate, independent, Role.INDEPENDENT)
 
-    def method(self, form: ResidualForm, workspace: Workspace) -> Greedy[ResidualForm, LeastSquares]:
+    def method(
+        self, form: ResidualForm, workspace: Workspace
+    ) -> Greedy[ResidualForm, LeastSquares]:
         settings = self.settings
         zero = Approximation.zero(form, activation_named(self.settings.activation))
-        update = (LeastSquares if self.problem.traits.linear else GaussNewton)(form, zero.neurons, zero)
-        candidates = Candidates(dictionary_for(self.problem, settings, distinct=False), ResidualForm.squared_residual)
+        update = (LeastSquares if self.problem.traits.linear else GaussNewton)(
+            form, zero.neurons, zero
+        )
+        candidates = Candidates(
+            dictionary_for(self.problem, settings, distinct=False), ResidualForm.squared_residual
+        )
         selection = Selection[LeastSquares](settings)
         if settings.selection == "gain":
             selection = BatchSelection(settings)
@@ -82,13 +97,16 @@ class Collocation(Discretisation[ResidualForm]):
 
     def starts_linear(self) -> bool:
         traits = self.problem.traits
-        # Least squares has local minima. Steps in time get round them, if there is a stable solution to go to.
+        # Least squares has local minima. Steps in time get round them, if there is a stable
+        # solution to go to.
         marches = traits.has_barriers and not traits.convex
         # Without a weak form, the start is the equation linearised at its data.
         return traits.has_guess or marches or not (self.problem.elliptic or traits.linear)
 
 
 def least_degree(equation: Equation) -> int:
-    """The least degree of a ReLU for which all derivatives in the equation and its conditions are continuous."""
+    """Return the least degree of a ReLU for which all derivatives in the equation and its
+    conditions are continuous.
+    """
     operators = itertools.chain([equation.operator], *equation.operators.values())
     return 1 + max(1, *(operator.terms[-1].order for operator in operators))

@@ -1,6 +1,7 @@
 """The least-squares problem of a nonlinear equation, solved by a damped Gauss-Newton method.
 
-Where it may have local minima, steps in pseudo-time first lead from the guess towards a stable steady state.
+Where it may have local minima, steps in pseudo-time first lead from the guess towards a stable
+steady state.
 """
 
 import math
@@ -43,7 +44,8 @@ class GaussNewton(LeastSquares):
     The network grows on its linearisation, which each checkpoint renews.
     """
 
-    _marches = False  # In the starting form: whether the time step has left the guess, and follows the network.
+    # In the starting form: whether the time step has left the guess, and follows the network.
+    _marches = False
 
     def add(self, direction: BasisVector, score: float | None, refine: bool) -> None:
         state = dict(vars(self))
@@ -71,20 +73,31 @@ class GaussNewton(LeastSquares):
         moved = self._solved_from(self.approximation, form)
         if form.key.role == Role.STARTING and self._marches:
             moved._march(network)
-        if self.form.key.role != Role.STARTING or form.key.role == Role.STARTING or form.traits.convex:
+        if (
+            self.form.key.role != Role.STARTING
+            or form.key.role == Role.STARTING
+            or form.traits.convex
+        ):
             return moved
-        # The solution near a guess is wanted, stable or not. Failing that, it is the one that time would lead to.
-        if (form.traits.has_guess and self._is_near(moved, network)) or not (steady := self._steady_state(network)):
+        # The solution near a guess is wanted, stable or not. Failing that, it is the one that time
+        # would lead to.
+        if (form.traits.has_guess and self._is_near(moved, network)) or not (
+            steady := self._steady_state(network)
+        ):
             return moved
         moved = self._solved_from(steady, form)
         has_died_out = self._size_of(steady) < DIED_OUT * self._size_of(network)
         if not form.traits.trivial or has_died_out or self._is_near(moved, steady):
             return moved
-        self._march(steady)  # Until the network resolves that solution, u = 0 has the smaller residual.
+        # Until the network resolves that solution, u = 0 has the smaller residual.
+        self._march(steady)
         raise NotConverged
 
     def _march(self, start: Approximation | None) -> None:
-        """Let the network grow on the time step from `start`. In a steady state, its residual is the equation's."""
+        """Let the network grow on the time step from `start`.
+
+        In a steady state, its residual is the equation's.
+        """
         if start:
             target = self.form.after_time_step(start.activation, start.neurons, start.coefficients)
             self._marches = True
@@ -95,13 +108,17 @@ class GaussNewton(LeastSquares):
         return self._size_of(change) < self._size_of(start) / 2
 
     def _solved_from(self, start: Approximation, form: ResidualForm) -> Self:
-        solved = type(self)(form, start.neurons, start, self.fitting_ridge if len(self.approximation) else 0.0)
+        solved = type(self)(
+            form, start.neurons, start, self.fitting_ridge if len(self.approximation) else 0.0
+        )
         if not form.is_linear:
             solved._iterate(start)
         return solved
 
     def _size_of(self, network: Approximation) -> float:
-        return length(torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients))
+        return length(
+            torch.mv(self.system.features(self.activation, network.neurons).T, network.coefficients)
+        )
 
     def _steady_state(self, network: Approximation) -> Approximation | None:
         """Repeat the starting form's step in time until nothing moves.
@@ -113,7 +130,9 @@ class GaussNewton(LeastSquares):
         coordinates = self._coordinates
         rows = len(self.system.target)
         for _ in range(MAX_TIME_STEPS):
-            target = self.form.after_time_step(network.activation, network.neurons, network.coefficients)
+            target = self.form.after_time_step(
+                network.activation, network.neurons, network.coefficients
+            )
             before = coordinates
             coordinates = torch.mv(self.basis[:, :rows], target)
             network = replace(network, coefficients=self.coefficients_at(coordinates))
@@ -125,7 +144,9 @@ class GaussNewton(LeastSquares):
         return network
 
     def _iterate(self, known: Approximation | None) -> None:
-        """Iterate from the solution of the present linearisation, or from `known` if that is better."""
+        """Iterate from the solution of the present linearisation, or from `known` if that is
+        better.
+        """
         neurons = self.approximation.neurons
         if known:
             current = _Iterate(known, self.form.misfit(known))
@@ -150,7 +171,10 @@ class GaussNewton(LeastSquares):
         self.approximation = current.network
 
     def _towards_solution(self, start: _Iterate, share: float) -> _Iterate | None:
-        """Go a share of the way to the linearised solution. Return None if the misfit is no lower."""
+        """Go a share of the way to the linearised solution.
+
+        Return None if the misfit is no lower.
+        """
         coefficients = start.network.coefficients
         step = self.approximation.coefficients - coefficients
         network = replace(start.network, coefficients=coefficients + step * share)

@@ -16,7 +16,8 @@ from oga_ray.ridges.greedy.selection import RUNNERS_UP, Proposals, Selection
 from oga_ray.ridges.greedy.update import NotConverged, Stop
 from oga_ray.settings import Settings
 
-BATCH_SHARE = 12  # A draw adds one neuron per this many in the network. More would be chosen for a stale residual.
+# A draw adds one neuron per this many in the network. More would be chosen for a stale residual.
+BATCH_SHARE = 12
 MAX_BATCH = 32  # The most neurons that one draw adds. Matrix products get no faster beyond this.
 # The finalists for each neuron that is added. Measuring their gains is most of a large network's
 # time.
@@ -27,20 +28,29 @@ FAST = 8  # A doubling that divides the residual by this needs no polish.
 # many.
 PATIENCE = 12
 PROGRESS = 0.9  # A polish ends when its patience leaves more of the residual on independent points.
-# Towards a tolerance, it ends sooner if the next doubling is polished too. An iteration there is about six times the
-# work, and gains about 15%: so one here has to gain some 3%.
+# Towards a tolerance, it ends sooner if the next doubling is polished too. An iteration there is
+# about six times the work, and gains about 15%: so one here has to gain some 3%.
 BRIEF = Patience(8, 0.8)
 DOUBLING = 6  # Iterations of a polish that take about as long as growing to twice the size.
 # The first damping of a polish after the first. More wastes iterations on short steps.
 LATER_DAMPING = 1e-3
-AIM = 1.0, 2.0  # How far below the tolerance a polish aims: if growth can make up for a miss, and if it cannot.
+# How far below the tolerance a polish aims: if growth can make up for a miss, and if it cannot.
+AIM = (
+    1.0,
+    2.0,
+)
 
 
 class BatchSelection(Selection[LeastSquares]):
-    """Chooses by the gain ⟨r, g⟩² / ‖g - Pg‖². One draw yields several neurons, as exact gains are matrix products."""
+    """Chooses by the gain ⟨r, g⟩² / ‖g - Pg‖².
+
+    One draw yields several neurons, as exact gains are matrix products.
+    """
 
     def query(self, dictionary: Dictionary, draw: int, size: int) -> Query:
-        return Query(dictionary, draw, FINALISTS_PER_NEURON * batch_size(self.settings, size) + RUNNERS_UP)
+        return Query(
+            dictionary, draw, FINALISTS_PER_NEURON * batch_size(self.settings, size) + RUNNERS_UP
+        )
 
     def searched(self, update: LeastSquares) -> Approximation:
         return update.searched(by_gain=True)
@@ -57,13 +67,16 @@ class BatchSelection(Selection[LeastSquares]):
 
 
 def batch_size(settings: Settings, size: int) -> int:
-    """The number of neurons that one draw adds to a network of this size."""
+    """Return the number of neurons that one draw adds to a network of this size."""
     is_single = settings.reference_size or settings.selection != "gain"
     return 1 if is_single else min(max(1, size // BATCH_SHARE), MAX_BATCH)
 
 
 class Collocated(Greedy[ResidualForm, LeastSquares]):
-    """The orthogonal greedy algorithm on rows. It starts with an intercept, and may be polished at each doubling."""
+    """The orthogonal greedy algorithm on rows.
+
+    It starts with an intercept, and may be polished at each doubling.
+    """
 
     polishes_on_the_way = True
     _last_misfit = 0.0  # The relative misfit at the last doubling.
@@ -88,11 +101,16 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
     ) -> Polish[LeastSquares] | None:
         form = self.update.form
         size = self.size
-        if not (is_last or size.bit_count() == 1) or size <= self._polished_size or self.update.is_at_floor:
+        if (
+            not (is_last or size.bit_count() == 1)
+            or size <= self._polished_size
+            or self.update.is_at_floor
+        ):
             return None
         before = self._last_misfit
         self._last_misfit = self.update.relative_misfit
-        # Greed that does well has found exact directions. A polish would blur them, for a gain that does not last.
+        # Greed that does well has found exact directions. A polish would blur them, for a gain that
+        # does not last.
         is_needed = size >= FIRST_POLISH * form.dim and before < FAST * self._last_misfit
         iterations = polish_iterations(self.settings, form.dim, size, form.point_count)
         if not (iterations and (is_last or is_needed)):
@@ -106,9 +124,12 @@ class Collocated(Greedy[ResidualForm, LeastSquares]):
         if shortfall and not is_last:
             larger = min(2 * size, self.settings.neurons)
             if larger == 2 * size and 0 < self._last_misfit < before < FAST * self._last_misfit:
-                share = self._last_misfit / before  # Growth may do the rest, if it gives what it has just given.
+                # Growth may do the rest, if it gives what it has just given.
+                share = self._last_misfit / before
                 patience.append(Patience(DOUBLING, share, below=goal / share))
-            if polish_iterations(self.settings, form.dim, larger, form.point_count * larger // size):
+            if polish_iterations(
+                self.settings, form.dim, larger, form.point_count * larger // size
+            ):
                 patience.append(BRIEF)
             else:  # It gets the work that the earlier ones have saved.
                 iterations = min(2 * iterations, self.settings.polish)

@@ -1,8 +1,9 @@
 """The residual form's sum of squares, as the objective of the polish.
 
-Its valleys are narrow and curved. So a step that falls short of its promise is bent back into the valley: what the
-linear model missed is solved for with the same matrix. That is the geodesic acceleration of Transtrum and Sethna
-(arXiv:1201.5885), with the whole step as its finite difference.
+Its valleys are narrow and curved. So a step that falls short of its promise is bent back into the
+valley: what the linear model missed is solved for with the same matrix. That is the geodesic
+acceleration of Transtrum and Sethna (arXiv:1201.5885), with the whole step as its finite
+difference.
 """
 
 import math
@@ -11,7 +12,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from oga_ray.numerics.algebra import add_product, cholesky_solve, divide, length, lower_gram, product, row_lengths
+from oga_ray.numerics.algebra import (
+    add_product,
+    cholesky_solve,
+    divide,
+    length,
+    lower_gram,
+    product,
+    row_lengths,
+)
 from oga_ray.numerics.least_squares.damping import DampedStep
 from oga_ray.ridges.collocation.form import ResidualForm
 from oga_ray.ridges.collocation.projection import LeastSquares
@@ -23,8 +32,12 @@ from oga_ray.ridges.greedy.update import NotConverged
 # matrix.
 CORRECTIONS = 2
 KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised needs no correction.
-OFF_AXIS = 0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
-MOSTLY_ON_AXES = 0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
+OFF_AXIS = (
+    0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
+)
+MOSTLY_ON_AXES = (
+    0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
+)
 # Neurons are not held on the axes while they are few, and leave more than this share of the
 # residual.
 FITS_ON_AXES = 0.05
@@ -34,13 +47,16 @@ FEW_PER_AXIS = 3  # Fewer neurons than this for each axis count as few.
 SINGLE_SUMS = 1e-6
 # The rounding error of the projection in single precision, for each unit of what cancels in it.
 SINGLE_PROJECTION = 1e-13
-# With fewer inner weights it saves little, and its errors would let a change of units lead to another network.
+# With fewer inner weights it saves little, and its errors would let a change of units lead to
+# another network.
 SINGLE_WEIGHTS = 256
 
 
 @dataclass(frozen=True)
 class Patience:
-    """A polish ends when so many `iterations` leave more than this `share` of a residual that is now `below` that."""
+    """A polish ends when so many `iterations` leave more than this `share` of a residual that is
+    now `below` that.
+    """
 
     iterations: int
     share: float
@@ -87,12 +103,20 @@ class _Linearisation(Model[LeastSquares]):
 
 
 class Misfit(Objective[LeastSquares]):
-    """The polish's objective in the residual form. Iterates are judged by their residual on the `independent` form."""
+    """The polish's objective in the residual form.
+
+    Iterates are judged by their residual on the `independent` form.
+    """
 
     trials = 14  # The damping can be far smaller here than in the weak form.
 
     def __init__(
-        self, start: LeastSquares, independent: ResidualForm, patience: list[Patience], goal: float, is_scarce: bool
+        self,
+        start: LeastSquares,
+        independent: ResidualForm,
+        patience: list[Patience],
+        goal: float,
+        is_scarce: bool,
     ) -> None:
         """Prepare a polish that ends at a residual of `goal`.
 
@@ -102,8 +126,11 @@ class Misfit(Objective[LeastSquares]):
         self.patience = patience
         self.goal = goal
         self.is_scarce = is_scarce
-        self._least = [independent.misfit(start.approximation)]  # The least residual after each iteration.
-        self._cancelled = 0.0  # In the last Jacobian's projection: the largest square, over its damping's scale.
+        # The least residual after each iteration.
+        self._least = [independent.misfit(start.approximation)]
+        self._cancelled = (
+            0.0  # In the last Jacobian's projection: the largest square, over its damping's scale.
+        )
 
     def model(self, update: LeastSquares, draw: int, damping: float) -> Model[LeastSquares]:
         update = _prepared(update)
@@ -121,16 +148,22 @@ class Misfit(Objective[LeastSquares]):
         network = update.approximation
         basis = update.basis.to(dtype)
         unit = update.variation
-        scaled = replace(network, coefficients=network.coefficients / unit)  # Into the range of single precision.
+        # Into the range of single precision.
+        scaled = replace(network, coefficients=network.coefficients / unit)
         jacobian = update.system.jacobian(scaled, update.spare, dtype)
-        is_tentative = update.relative_misfit > FITS_ON_AXES and len(network) < FEW_PER_AXIS * update.form.dim
-        is_free = (_free_weights(network.neurons) | is_tentative) & ~is_intercept(network.neurons)[:, None]
+        is_tentative = (
+            update.relative_misfit > FITS_ON_AXES and len(network) < FEW_PER_AXIS * update.form.dim
+        )
+        is_free = (_free_weights(network.neurons) | is_tentative) & ~is_intercept(network.neurons)[
+            :, None
+        ]
         free = is_free.flatten().nonzero()[:, 0]
         fixed = len(jacobian) - len(free)
         jacobian = jacobian[free] if is_free.flatten()[:fixed].any() else jacobian[fixed:]
         inside = product(jacobian, basis.T)
         matrix = lower_gram(add_product(jacobian, inside, basis, -1.0)).double().mul_(unit**2)
-        # Each neuron is damped by its own curvature and a little of the mean one: the flattest would otherwise leap.
+        # Each neuron is damped by its own curvature and a little of the mean one: the flattest
+        # would otherwise leap.
         own = torch.zeros_like(network.neurons).masked_scatter(is_free, matrix.diagonal()).sum(1)
         own /= is_free.sum(1).clamp_min(1)
         scale = (10 * own + own.mean())[free // is_free.shape[1]]
@@ -138,7 +171,9 @@ class Misfit(Objective[LeastSquares]):
             self._cancelled = float(((unit * row_lengths(inside.double())).square() / scale).max())
         prior = _prior(update) if self.is_scarce else torch.zeros_like(network.neurons)
         matrix.diagonal().add_(prior.flatten()[free])
-        gradient = _products(jacobian, unit, update.residual) + (prior * network.neurons).flatten()[free]
+        gradient = (
+            _products(jacobian, unit, update.residual) + (prior * network.neurons).flatten()[free]
+        )
         return _Linearisation(update, matrix, gradient[:, None], scale, jacobian, unit, free, prior)
 
     def trial(self, model: Model[LeastSquares], factor: Tensor) -> DampedStep[LeastSquares]:
@@ -158,7 +193,9 @@ class Misfit(Objective[LeastSquares]):
             least = squares
             if before - least > KEPT_PROMISE * promised:
                 break
-            correction = cholesky_solve(factor, _products(model.jacobian, model.unit, trial.residual - expected))
+            correction = cholesky_solve(
+                factor, _products(model.jacobian, model.unit, trial.residual - expected)
+            )
             if length(correction * model.scale.sqrt()) > reach:
                 break
             total = total - correction
@@ -185,7 +222,9 @@ class Misfit(Objective[LeastSquares]):
         return self._least[-1] < self._least[-2]
 
     def is_stuck(self) -> bool:
-        return self._least[-1] < self.goal or any(each.has_run_out(self._least) for each in self.patience)
+        return self._least[-1] < self.goal or any(
+            each.has_run_out(self._least) for each in self.patience
+        )
 
     def damping_after_swap(self, before: float) -> float:
         return 3 * before
@@ -197,41 +236,56 @@ def _products(jacobian: Tensor, unit: float, residual: Tensor) -> Tensor:
 
 
 def _prior(update: LeastSquares) -> Tensor:
-    """The precision of a Gaussian prior on each weight, if the residual is noise and the weights keep their spread.
+    """Return the precision of a Gaussian prior on each weight, if the residual is noise and the
+    weights keep their spread.
 
     So an input that matters little stops being used to fit the gaps between the samples.
     """
     neurons = update.approximation.neurons
     spread = neurons[:, :-1].square().mean(0)
     noise = update.misfit**2 / len(update.system.target)
-    return torch.nn.functional.pad(noise / (spread + 1e-6 * spread.mean()), (0, 1)).expand_as(neurons)
+    return torch.nn.functional.pad(noise / (spread + 1e-6 * spread.mean()), (0, 1)).expand_as(
+        neurons
+    )
 
 
 def _about_centre(neurons: Tensor, change: Tensor) -> Tensor:
-    """The neurons after a `change` whose last column is that of w·centre + b, and not that of b."""
+    """Return the neurons after a `change` whose last column is that of w·centre + b, and not that
+    of b.
+    """
     moved = neurons + change
     moved[:, -1] -= change[:, :-1].sum(1) / 2
     return moved
 
 
 def _free_weights(neurons: Tensor) -> Tensor:
-    """Which weights may move. If most neurons lie on an axis they stay on it: off it, they would trade errors."""
+    """Return which weights may move.
+
+    If most neurons lie on an axis they stay on it: off it, they would trade errors.
+    """
     is_free = (neurons != 0) | ((neurons[:, :-1] != 0).sum(1, keepdim=True) > 1)
     is_free[:, -1] = True
     return is_free | (is_free.all(1).double().mean() > 1 - MOSTLY_ON_AXES)
 
 
 def _prepared(update: LeastSquares) -> LeastSquares:
-    """The iterate with a ridge that fits its residual. If it has just grown, neurons near an axis are put on it."""
+    """Return the iterate with a ridge that fits its residual.
+
+    If it has just grown, neurons near an axis are put on it.
+    """
     ridge = update.fitting_ridge
     network = update.approximation
     neurons = network.neurons
     has_grown = update.spare > len(network)
     if has_grown:
         sizes = neurons[:, :-1].abs()
-        is_small = sizes < min(OFF_AXIS, 3 * update.relative_misfit**0.5) * sizes.amax(1, keepdim=True)
+        is_small = sizes < min(OFF_AXIS, 3 * update.relative_misfit**0.5) * sizes.amax(
+            1, keepdim=True
+        )
         is_small &= (~is_small).sum(1, keepdim=True) == 1
-        neurons = _about_centre(neurons, torch.nn.functional.pad(-neurons[:, :-1] * is_small, (0, 1)))
+        neurons = _about_centre(
+            neurons, torch.nn.functional.pad(-neurons[:, :-1] * is_small, (0, 1))
+        )
     elif ridge / 2 <= update.ridge <= 2 * ridge:
         return update
     return type(update)(update.form, neurons, network, ridge)

@@ -1,4 +1,6 @@
-"""The orthogonal step in the residual form: the network in the span whose rows come closest to their targets."""
+"""The orthogonal step in the residual form: the network in the span whose rows come closest to
+their targets.
+"""
 
 import math
 from collections import deque
@@ -10,7 +12,14 @@ import torch
 from torch import Tensor
 
 from oga_ray.kernels import upload
-from oga_ray.numerics.algebra import add_product, gram, lengths, product, row_lengths, solve_triangular
+from oga_ray.numerics.algebra import (
+    add_product,
+    gram,
+    lengths,
+    product,
+    row_lengths,
+    solve_triangular,
+)
 from oga_ray.numerics.least_squares.cholesky_qr import orthonormalise
 from oga_ray.numerics.least_squares.pivoting import Pivoting
 from oga_ray.ridges.collocation.form import RIDGE, LinearSystem, ResidualForm, complexity_penalty
@@ -18,11 +27,12 @@ from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.intercept import intercept_for, is_intercept
 from oga_ray.ridges.greedy.update import NotConverged, Projection
 
-# The coefficients count as residuals too, with this weight times the relative residual. With less, neurons crowd into
-# pairs with large opposite coefficients, among which a polish crawls. With more, polynomials, which need such pairs,
-# lose digits.
+# The coefficients count as residuals too, with this weight times the relative residual. With less,
+# neurons crowd into pairs with large opposite coefficients, among which a polish crawls. With more,
+# polynomials, which need such pairs, lose digits.
 TIKHONOV_FACTOR = 0.03
-# Random vectors outside the span, whose products with a candidate estimate its squared distance from it to 30%.
+# Random vectors outside the span, whose products with a candidate estimate its squared distance
+# from it to 30%.
 PROBES = 23  # With the residual they fill the kernel's registers evenly.
 BATCH_QUALITY = 0.1  # A draw adds no neuron whose gain is below this share of its first neuron's.
 FLOOR = 3 * RIDGE  # A residual below this share of the target is rounding.
@@ -49,14 +59,17 @@ class _Lengths(NamedTuple):
 class LeastSquares(Projection[ResidualForm, BasisVector]):
     """Solves min ‖Ac - f‖² + ‖Rc‖² by a QR factorisation that grows with the network.
 
-    Column i of A is neuron i on all rows, and the diagonal R is a small Tikhonov term, the ridge. QR keeps twice the
-    digits that a Gram matrix would. Each basis vector has an entry for each row, and then one for each coefficient.
+    Column i of A is neuron i on all rows, and the diagonal R is a small Tikhonov term, the ridge.
+    QR keeps twice the digits that a Gram matrix would. Each basis vector has an entry for each row,
+    and then one for each coefficient.
     """
 
     is_projection = True
     _measured: _Lengths | None
 
-    def __init__(self, form: ResidualForm, neurons: Tensor, near: Approximation, ridge: float = 0.0) -> None:
+    def __init__(
+        self, form: ResidualForm, neurons: Tensor, near: Approximation, ridge: float = 0.0
+    ) -> None:
         """Solve on these `neurons`, with the equation linearised at the network `near`."""
         self.form = form
         self.activation = near.activation
@@ -65,7 +78,9 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
     def moved_to(self, form: ResidualForm) -> Self:
         network = self.approximation
-        return type(self)(form, network.neurons, network, self.fitting_ridge if len(network) else 0.0)
+        return type(self)(
+            form, network.neurons, network, self.fitting_ridge if len(network) else 0.0
+        )
 
     def on(self, neurons: Tensor) -> Self:
         """Solve on other neurons, with the equation linearised at this network."""
@@ -90,7 +105,10 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
 
     @property
     def _lengths(self) -> _Lengths:
-        """The norms of the residual's parts. They are measured once for each network, as a GPU has to be waited for."""
+        """The norms of the residual's parts.
+
+        They are measured once for each network, as a GPU has to be waited for.
+        """
         if self._measured is None:
             residual = self.residual
             target = self.system.target
@@ -141,7 +159,10 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         return vectors.div_(norms[:, None]), norms
 
     def _ridges(self, neurons: Tensor, norms: Tensor) -> Tensor:
-        """The diagonal of R for normalised neurons. The intercept's entry only covers rounding."""
+        """Return the diagonal of R for normalised neurons.
+
+        The intercept's entry only covers rounding.
+        """
         tikhonov = (self.ridge / norms).clamp_max(1e100).masked_fill(is_intercept(neurons), 0.0)
         return (self.form.least_ridge**2 + tikhonov**2).sqrt()
 
@@ -159,7 +180,8 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         self._coordinates = neurons.new_zeros(count)
         self._probed = 0
         self._probes: Tensor | None = None
-        self.waiting: deque[tuple[BasisVector, float]] = deque()  # Each is orthogonal to those before it.
+        # Each is orthogonal to those before it.
+        self.waiting: deque[tuple[BasisVector, float]] = deque()
         self.approximation = Approximation(self.activation, neurons, self._coordinates)
         for _ in range(2):
             self._project_residual()
@@ -175,28 +197,36 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         self._coordinates = self._coordinates - inside
 
     def coefficients_at(self, coordinates: Tensor) -> Tensor:
-        """The neurons' coefficients of the function with these coordinates in the basis."""
+        """Return the neurons' coefficients of the function with these coordinates in the basis."""
         factor = self._factor[: len(coordinates), : len(coordinates)]
         return solve_triangular(factor.T, coordinates, upper=True) / self.norms
 
     def _solve(self, neurons: Tensor) -> None:
-        self.approximation = Approximation(self.activation, neurons, self.coefficients_at(self._coordinates))
+        self.approximation = Approximation(
+            self.activation, neurons, self.coefficients_at(self._coordinates)
+        )
         self._measured = None
 
     def _make_room(self, more: int) -> None:
         if len(self.approximation) + more > self.spare:
             extra = max(more, self.spare // 2, 16)
             pad = torch.nn.functional.pad
-            self._basis, self._factor = (pad(matrix, (0, extra, 0, extra)) for matrix in (self._basis, self._factor))
+            self._basis, self._factor = (
+                pad(matrix, (0, extra, 0, extra)) for matrix in (self._basis, self._factor)
+            )
             self.residual = pad(self.residual, (0, extra))
             self._probes = None
 
     def searched(self, by_gain: bool = False) -> Approximation:
-        """The network with its residual, which is more exact than any that could be computed from the network."""
-        if self.ridge > 2 * self.fitting_ridge and self.penalty > 0.45 * self.misfit:  # It holds the network back.
+        """Return the network with its residual, which is more exact than any that could be computed
+        from the network.
+        """
+        # It holds the network back.
+        if self.ridge > 2 * self.fitting_ridge and self.penalty > 0.45 * self.misfit:
             self.ridge = self.fitting_ridge
             self._factorise(self.system, self.approximation.neurons)
-        self._project_residual()  # What rounding has left in the span would outscore the best candidates.
+        # What rounding has left in the span would outscore the best candidates.
+        self._project_residual()
         vectors = self.residual[None]
         if by_gain:
             if self._probes is None:
@@ -206,7 +236,9 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
                 self._probed = 0
             new = self.basis[self._probed :]
             self._probed = len(self.approximation)
-            vectors = torch.cat([vectors, add_product(self._probes, product(self._probes, new.T), new, -1.0)])
+            vectors = torch.cat(
+                [vectors, add_product(self._probes, product(self._probes, new.T), new, -1.0)]
+            )
         fields = self.form.fields(self.system, vectors[:, : len(self.system.target)], self.ridge)
         return replace(self.approximation, known_residual=fields)
 
@@ -228,9 +260,13 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         ridges = self._ridges(candidates, norms)
         add_product(vectors, inside, basis, -1.0)
         products = gram(vectors) + ridges.square().diag()
-        table = torch.cat([products, torch.mv(vectors, self.residual)[None], norms[None]]).cpu().numpy()
+        table = (
+            torch.cat([products, torch.mv(vectors, self.residual)[None], norms[None]]).cpu().numpy()
+        )
         penalties = complexity_penalty(torch.from_numpy(shortlisted)).numpy()
-        scores = _by_gain(table[:-2], np.where(table[-1] > 1e-150, table[-2], np.nan), penalties, most)
+        scores = _by_gain(
+            table[:-2], np.where(table[-1] > 1e-150, table[-2], np.nan), penalties, most
+        )
         if not scores:
             return []
         chosen = upload(np.array(list(scores)), vectors.device)
@@ -244,7 +280,12 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         second = orthonormalise(add_product(vectors, again, basis, -1.0), is_nearly=True)
         factors = torch.cat([inside + first @ again, first @ second], dim=1)
         return [
-            (BasisVector(candidates[i : i + 1], norms[i : i + 1], vectors[j], factors[j, : size + j + 1]), score)
+            (
+                BasisVector(
+                    candidates[i : i + 1], norms[i : i + 1], vectors[j], factors[j, : size + j + 1]
+                ),
+                score,
+            )
             for j, (i, score) in enumerate(scores.items())
         ]
 
@@ -266,7 +307,9 @@ class LeastSquares(Projection[ResidualForm, BasisVector]):
         self._factorise(self.system, self.approximation.neurons[1:])
 
 
-def _by_gain(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray, most: int) -> dict[int, float]:
+def _by_gain(
+    gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray, most: int
+) -> dict[int, float]:
     """Choose up to `most` candidates, each the one whose gain over its penalty is largest.
 
     Return their numbers in order, each with the size of its score along what is left of it. A

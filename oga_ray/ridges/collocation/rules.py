@@ -29,16 +29,21 @@ def polish_iterations(settings: Settings, dim: int, neurons: int, rows: int) -> 
     return affordable if affordable >= min(LEAST_ITERATIONS, settings.polish) else 0
 
 
-def collocation_rule(problem: Inspected, settings: Settings, neurons: int, refinements: int = 0) -> Rule:
-    """The number of rows for a network of this size, doubled for each refinement."""
+def collocation_rule(
+    problem: Inspected, settings: Settings, neurons: int, refinements: int = 0
+) -> Rule:
+    """Return the number of rows for a network of this size, doubled for each refinement."""
     if problem.samples:
         return sample_rules(problem.samples)[0]
     if settings.quadrature != "auto":
         return Rule(Rule.parse(settings.quadrature).points)
     dim = problem.box.dim
     size = neurons
-    # Short waves make a solution of many parts, each too small to stand out from chance on few rows.
-    waves = 1 << min(WAVE_DOUBLINGS, int(dim / 2 * math.log2(max(1, problem.wave_number / math.tau))))
+    # Short waves make a solution of many parts, each too small to stand out from chance on few
+    # rows.
+    waves = 1 << min(
+        WAVE_DOUBLINGS, int(dim / 2 * math.log2(max(1, problem.wave_number / math.tau)))
+    )
     rows = max(LEAST_ROWS * waves, 64 * dim, ROWS_PER_NEURON * neurons)
     while size and not polish_iterations(settings, dim, size, ROWS_PER_WEIGHT * size * (dim + 2)):
         size //= 2
@@ -46,13 +51,17 @@ def collocation_rule(problem: Inspected, settings: Settings, neurons: int, refin
 
 
 def measuring_rule(dim: int, rule: Rule) -> Rule:
-    """The rule that integrates the error of a network which has been fitted on `rule`'s rows."""
+    """Return the rule that integrates the error of a network which has been fitted on `rule`'s
+    rows.
+    """
     neurons = rule.points // ROWS_PER_NEURON if dim <= MAX_GAUSS_DIM else 1
     return auto_rule(dim, max(1, neurons), None)
 
 
 def mean_rule(dim: int, rule: Rule) -> Rule:
-    """The rule that integrates the mean of a smooth network, at about the cost of `rule`'s rows."""
+    """Return the rule that integrates the mean of a smooth network, at about the cost of `rule`'s
+    rows.
+    """
     if dim > MAX_GAUSS_DIM:
         return Rule(1 << max(13, rule.points.bit_length()))
     return Rule(16, math.ceil(rule.points ** (1 / dim) / 16))

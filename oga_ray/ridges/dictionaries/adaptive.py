@@ -1,7 +1,8 @@
 """Candidates that follow the residual and the network so far.
 
-Each has its kink, or its steepest part, near an anchor: a point drawn in proportion to the squared residual. Its
-direction is new, or comes from a parent: a neuron of the network, or a runner-up of the last draw.
+Each has its kink, or its steepest part, near an anchor: a point drawn in proportion to the squared
+residual. Its direction is new, or comes from a parent: a neuron of the network, or a runner-up of
+the last draw.
 """
 
 from dataclasses import dataclass, field
@@ -14,7 +15,24 @@ from oga_ray.ridges.dictionaries.sampled import BLOCK, Dictionary
 # its mirror image; and the sum of two parents', which for waves is a harmonic.
 DENSE, SPARSE, SAME, NEAR, MIRROR, SUM = range(6)
 # The kinds of the candidates in turn.
-PATTERN = [DENSE, SPARSE, SAME, NEAR, DENSE, SPARSE, MIRROR, NEAR, SUM, SPARSE, SAME, NEAR, DENSE, MIRROR, SUM, NEAR]
+PATTERN = [
+    DENSE,
+    SPARSE,
+    SAME,
+    NEAR,
+    DENSE,
+    SPARSE,
+    MIRROR,
+    NEAR,
+    SUM,
+    SPARSE,
+    SAME,
+    NEAR,
+    DENSE,
+    MIRROR,
+    SUM,
+    NEAR,
+]
 # The kinds for the weak form, whose Gram matrix has too few digits for neurons that are nearly
 # alike.
 DISTINCT = [DENSE, DENSE, DENSE, SAME, DENSE, DENSE, DENSE, SPARSE]
@@ -27,12 +45,18 @@ KINKLESS = 0.1  # The share of new ReLU candidates that are polynomials on the b
 class Family:
     """How the candidates of an activation are drawn."""
 
-    octaves: tuple[float, float] | None = None  # The range of log₂ |w|. None if that does not matter.
+    octaves: tuple[float, float] | None = (
+        None  # The range of log₂ |w|. None if that does not matter.
+    )
     offset: float = 0.0  # The deviation of w·anchor + b.
     is_periodic: bool = False
 
 
-FAMILIES = {"tanh": Family((-2, 3), 0.7), "sigmoid": Family((-1, 4), 1.4), "sin": Family((-2, 5), 10.0, True)}
+FAMILIES = {
+    "tanh": Family((-2, 3), 0.7),
+    "sigmoid": Family((-1, 4), 1.4),
+    "sin": Family((-2, 5), 10.0, True),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +69,9 @@ class Adaptive(Dictionary):
     finest: float = 1.0  # The width of the data's narrowest feature.
     wave_number: float = 0.0  # The largest wave number of the data.
     distinct: bool = False
-    timed: bool = False  # Then the last axis is like no other, and nearly every solution depends on it.
+    timed: bool = (
+        False  # Then the last axis is like no other, and nearly every solution depends on it.
+    )
     parents: np.ndarray = field(default_factory=lambda: np.empty(0))  # (count, dim + 1)
     anchors: np.ndarray = field(default_factory=lambda: np.empty(0))  # (count, dim)
 
@@ -54,7 +80,11 @@ class Adaptive(Dictionary):
         return 1
 
     def of_draws(self, draws: range, blocks: range) -> np.ndarray:
-        parts = (self._block(draw, block)[: self.size - block * BLOCK] for draw in draws for block in blocks)
+        parts = (
+            self._block(draw, block)[: self.size - block * BLOCK]
+            for draw in draws
+            for block in blocks
+        )
         return np.concatenate(list(parts))
 
     def _block(self, draw: int, block: int) -> np.ndarray:
@@ -99,10 +129,14 @@ class Adaptive(Dictionary):
         tops = np.where(kind == 0, max(highest, highest - 3 - np.log2(self.finest)), highest)
         lengths = 2 ** (lowest + (tops - lowest) * random.random((BLOCK, 1)))
         if self.family.is_periodic and self.wave_number > SHORT_WAVES:
-            lengths = np.where(kind % 2, self.wave_number * 2 ** random.normal(0, 0.2, (BLOCK, 1)), lengths)
+            lengths = np.where(
+                kind % 2, self.wave_number * 2 ** random.normal(0, 0.2, (BLOCK, 1)), lengths
+            )
         if not len(self.parents):
             return lengths
-        inherited = _norm(self._some_parents(random)[:, :-1]) * 2 ** random.normal(0.1, 0.4, (BLOCK, 1))
+        inherited = _norm(self._some_parents(random)[:, :-1]) * 2 ** random.normal(
+            0.1, 0.4, (BLOCK, 1)
+        )
         return np.where(kind >= 2, inherited, lengths)
 
     def _steepest(self) -> float:
@@ -112,7 +146,9 @@ class Adaptive(Dictionary):
         """
         assert self.family.octaves is not None
         for_data = self.wave_number if self.family.is_periodic else self.wave_number / 6
-        return max(2 ** (self.family.octaves[1] - 2), for_data) * (1 + len(self.parents) / 64) ** (1 / self.dim)
+        return max(2 ** (self.family.octaves[1] - 2), for_data) * (1 + len(self.parents) / 64) ** (
+            1 / self.dim
+        )
 
     def _some_parents(self, random: np.random.Generator) -> np.ndarray:
         return self.parents[random.integers(len(self.parents), size=BLOCK)]
@@ -147,11 +183,16 @@ class Adaptive(Dictionary):
         for kind, weights in by_kind.items():
             mine = kinds == kind
             neurons[mine] = np.c_[weights, offsets - (weights * anchors).sum(1)][mine]
-        # Half of the near ones pivot about the parent's own kink, and half of the mirror images about the centre.
-        pivots = anchors - own * (((own * anchors).sum(1, keepdims=True) + parents[:, -1:]) / size**2)
+        # Half of the near ones pivot about the parent's own kink, and half of the mirror images
+        # about the centre.
+        pivots = anchors - own * (
+            ((own * anchors).sum(1, keepdims=True) + parents[:, -1:]) / size**2
+        )
         pivots = np.where(kinds[:, None] == MIRROR, 0.5, pivots.clip(0, 1))
         kept = parents[:, -1] + ((own - neurons[:, :-1]) * pivots).sum(1)
-        kept += (kinds == NEAR) * (step * np.minimum(size, 1))[:, 0] * random.standard_normal(BLOCK) / 2
+        kept += (
+            (kinds == NEAR) * (step * np.minimum(size, 1))[:, 0] * random.standard_normal(BLOCK) / 2
+        )
         pivoting = np.isin(kinds, (NEAR, MIRROR)) & (random.random(BLOCK) < 0.5)
         neurons[pivoting, -1] = kept[pivoting]
 

@@ -21,10 +21,13 @@ class Aligned(Dictionary):
         neurons = super().of_draws(draws, blocks)
         axes, positions = map(np.array, zip(*self.planes))
         for draw, own in zip(draws, neurons.reshape(len(draws), -1, self.dim + 1)):
-            # The two sides of a thin layer differ too little to outscore other candidates, so they come first. Every
-            # fourth draw is mixed even then, as a run ends when eight in a row hold nothing.
+            # The two sides of a thin layer differ too little to outscore other candidates, so they
+            # come first. Every fourth draw is mixed even then, as a run ends when eight in a row
+            # hold nothing.
             every = 1 if draw <= 4 * len(axes) and draw % 4 else EVERY
-            turns = (draw * self.size + blocks.start * BLOCK) // every + np.arange(len(own[::every]))
+            turns = (draw * self.size + blocks.start * BLOCK) // every + np.arange(
+                len(own[::every])
+            )
             plane = turns // 2 % len(axes)
             sign = 1 - 2 * (turns % 2)
             own[::every] = sign[:, None] * np.c_[np.eye(self.dim)[axes[plane]], -positions[plane]]

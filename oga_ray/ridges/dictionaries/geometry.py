@@ -22,7 +22,7 @@ def angles_of(vectors: np.ndarray) -> np.ndarray:
 
 
 def extent(neurons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value of w·x + b on the unit box."""
+    """Return the least and the greatest value of w·x + b on the unit box."""
     centre = neurons[:, -1].copy()
     radius = np.zeros(len(neurons))
     for weights in 0.5 * neurons[:, :-1].T:

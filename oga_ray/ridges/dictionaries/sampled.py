@@ -1,7 +1,8 @@
 """The paper's dictionaries, which know nothing of the problem.
 
-Candidates come in blocks, each from a counter-based generator keyed by the seed, the draw and the block's
-number. So any process can make any block, and shards, threads and restarts do not change a run.
+Candidates come in blocks, each from a counter-based generator keyed by the seed, the draw and the
+block's number. So any process can make any block, and shards, threads and restarts do not change a
+run.
 """
 
 import math
@@ -39,7 +40,9 @@ def grid_shape(size: int, dim: int) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Dictionary:
-    """The candidates of one `kind`: a grid, or a random sample of about the `requested` size for each draw."""
+    """The candidates of one `kind`: a grid, or a random sample of about the `requested` size for
+    each draw.
+    """
 
     kind: str
     requested: int
@@ -66,14 +69,18 @@ class Dictionary:
         return self.of_draws(range(draw, draw + 1), blocks)
 
     def of_draws(self, draws: range, blocks: range) -> np.ndarray:
-        """The candidates of several draws, one after another. A grid has them once."""
+        """Return the candidates of several draws, one after another. A grid has them once."""
         start = blocks.start * BLOCK
         stop = min(blocks.stop * BLOCK, self.size)
         if self.kind == "grid":
             shape = grid_shape(self.requested, self.dim)
             cells = np.stack(np.unravel_index(np.arange(start, stop), shape), axis=1)
             return self._from_unit_cube((cells + 0.5) / shape)
-        parts = [self._random_block(draw, block)[: stop - block * BLOCK] for draw in draws for block in blocks]
+        parts = [
+            self._random_block(draw, block)[: stop - block * BLOCK]
+            for draw in draws
+            for block in blocks
+        ]
         numbers = np.concatenate(parts)
         if self.kind == "angles":
             return self._from_unit_cube(numbers)

@@ -1,8 +1,8 @@
 """An equation's error, estimated from its data alone.
 
-The error e of a network solves the linearised equation with the network's residual as its source. That is
-solved in a space that owes nothing to the network, so a run that stalls cannot look converged. All of it
-is small, and runs on the CPU.
+The error e of a network solves the linearised equation with the network's residual as its source.
+That is solved in a space that owes nothing to the network, so a run that stalls cannot look
+converged. All of it is small, and runs on the CPU.
 """
 
 from collections.abc import Callable

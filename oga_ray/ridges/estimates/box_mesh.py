@@ -1,4 +1,6 @@
-"""The mesh of a box with one condition on each face: all is a tensor product, and Dirichlet nodes are fixed."""
+"""The mesh of a box with one condition on each face: all is a tensor product, and Dirichlet nodes
+are fixed.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,16 +31,21 @@ class _MeshFace(Sampled):
 
 
 class BoxMesh(MeshEstimator):
-    """The finite element estimator on a box. The error at a Dirichlet node is the network's defect around it."""
+    """The finite element estimator on a box.
+
+    The error at a Dirichlet node is the network's defect around it.
+    """
 
     def __init__(self, problem: Inspected, neurons: int, fineness: int) -> None:
         hats = Hats(mesh_axes(problem, neurons, fineness))
         super().__init__(problem, hats, *on_grid(hats.axes, CPU))
         self._cell_ends = [
-            TensorGrid([replace(a, nodes=(0.0, 1.0)) if a is axis else a for a in hats.axes], CPU) for axis in hats.axes
+            TensorGrid([replace(a, nodes=(0.0, 1.0)) if a is axis else a for a in hats.axes], CPU)
+            for axis in hats.axes
         ]
         self._faces = {part: self._face(part) for part in self._equation.boundary}
-        self._coverage = np.zeros(len(self._volumes))  # By the Dirichlet faces, which share their edges.
+        # By the Dirichlet faces, which share their edges.
+        self._coverage = np.zeros(len(self._volumes))
         for face in self._faces.values():
             if face.value is not None:
                 self._coverage[face.nodes] += face.hats.test(face.weights)
@@ -58,7 +65,9 @@ class BoxMesh(MeshEstimator):
         self._transport = self._inner_transport()
         for face in self._faces.values():
             if face.value is None and face.region.operator:
-                own = face.hats.matrix([(face.hats.per_cell(face.region.operator.mass.numpy()), None, None)]).tocoo()
+                own = face.hats.matrix(
+                    [(face.hats.per_cell(face.region.operator.mass.numpy()), None, None)]
+                ).tocoo()
                 places = face.nodes[own.row], face.nodes[own.col]
                 self._transport += sparse.coo_array((own.data, places), shape=self._transport.shape)
 
@@ -66,7 +75,12 @@ class BoxMesh(MeshEstimator):
         assert part.face is not None
         hats = self._hats
         points, shares = on_grid(self._hats.axes, CPU, part.face)
-        nodes = np.arange(len(self._volumes)).reshape(hats.shape).take(-part.face.upper, part.face.axis).ravel()
+        nodes = (
+            np.arange(len(self._volumes))
+            .reshape(hats.shape)
+            .take(-part.face.upper, part.face.axis)
+            .ravel()
+        )
         x = self._problem.box.from_unit(points.coordinates)
         value = None
         if part.condition.type == "dirichlet":
@@ -77,10 +91,13 @@ class BoxMesh(MeshEstimator):
 
     def _weak_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
         fields = on(self._interior.points, network, self._interior.channels)
-        # For ReLU, the values alone would take a kernel of their own, which is a tenth of a first solve's wait.
+        # For ReLU, the values alone would take a kernel of their own, which is a tenth of a first
+        # solve's wait.
         channels = len(fields) if isinstance(network[0], Relu) else 1
         for axis, ends in enumerate(self._cell_ends):
-            self._hats.match_rises(fields[1 + axis].numpy(), on(ends, network, channels)[:1].numpy(), axis)
+            self._hats.match_rises(
+                fields[1 + axis].numpy(), on(ends, network, channels)[:1].numpy(), axis
+            )
         u = fields[0].numpy().copy()
         residual = self._against_hats(fields) - self._missed_load
         for face in self._faces.values():
@@ -94,7 +111,9 @@ class BoxMesh(MeshEstimator):
         for part, face in self._faces.items():
             if face.value is None:
                 unit = face.region.points.coordinates
-                defect = pointwise.defect(self._problem, part, unit, part.normal(unit.T), network).numpy()
+                defect = pointwise.defect(
+                    self._problem, part, unit, part.normal(unit.T), network
+                ).numpy()
                 residual[face.nodes] += face.hats.test(face.weights * defect) * part.area
         return residual
 
@@ -102,6 +121,8 @@ class BoxMesh(MeshEstimator):
         error = np.zeros(len(self._volumes))
         for face in self._faces.values():
             if face.value is not None:
-                defect = face.hats.test(face.weights * (face.value - on(face.region.points, network)[0].numpy()))
+                defect = face.hats.test(
+                    face.weights * (face.value - on(face.region.points, network)[0].numpy())
+                )
                 error[face.nodes] += defect / self._coverage[face.nodes]
         return error

@@ -20,23 +20,32 @@ NEWTON_STEPS = 5
 class ConstantCheck:
     """Asks the data whether a constant solves a problem.
 
-    A network cannot tell: by its values, a constant with an error looks like a small variation that was missed.
+    A network cannot tell: by its values, a constant with an error looks like a small variation that
+    was missed.
     """
 
     problem: Inspected
 
     def __call__(self, estimate: Estimate) -> Estimate:
-        """The estimate, with the norm in place of the variation if the solution is a constant."""
-        is_constant = estimate.variation < NEARLY_CONSTANT * estimate.norm and self._has_solution(estimate.mean)
+        """Return the estimate, with the norm in place of the variation if the solution is a
+        constant.
+        """
+        is_constant = estimate.variation < NEARLY_CONSTANT * estimate.norm and self._has_solution(
+            estimate.mean
+        )
         return replace(estimate, variation=estimate.norm) if is_constant else estimate
 
     @cached_property
     def _equations(self) -> tuple[list[Placed], Tensor]:
-        """The operators that act on a constant, at their probes; and their right sides, which are dear to derive."""
+        """The operators that act on a constant, at their probes; and their right sides, which are
+        dear to derive.
+        """
         equation = self.problem.require_equation()
         x = self.problem.domain.probes()
         placed = equation.on_boundary()
-        right = torch.cat([operator.right(*at).detach() for operator, *at in [(equation.operator, x, x), *placed]])
+        right = torch.cat(
+            [operator.right(*at).detach() for operator, *at in [(equation.operator, x, x), *placed]]
+        )
         inside = equation.divergence.reaction_operator if equation.divergence else equation.operator
         return [(inside, x, x), *placed], right
 
@@ -46,9 +55,17 @@ class ConstantCheck:
         level = near
         placed, right = self._equations
         for _ in range(NEWTON_STEPS):
-            tangents = [operator.tangent(x, normal, operator.constant_jet(x, level)) for operator, x, normal in placed]
-            left, slopes = torch.cat([torch.stack([values, slopes[0]]) for values, slopes in tangents], dim=1)
-            if ((left - right).abs() <= ROUNDING * (left.abs() + right.abs() + (slopes * level).abs())).all():
+            tangents = [
+                operator.tangent(x, normal, operator.constant_jet(x, level))
+                for operator, x, normal in placed
+            ]
+            left, slopes = torch.cat(
+                [torch.stack([values, slopes[0]]) for values, slopes in tangents], dim=1
+            )
+            if (
+                (left - right).abs()
+                <= ROUNDING * (left.abs() + right.abs() + (slopes * level).abs())
+            ).all():
                 return abs(level - near) < NEARLY_CONSTANT * abs(near)
             steps = ((left - right) / slopes)[slopes != 0]
             level -= float(steps.median()) if len(steps) else 0.0

@@ -65,11 +65,15 @@ class CutMesh(MeshEstimator):
         interior = _Cut(self._interior, hats, self._weights)
         peak = problem.features.boundary_peak
         loaded = {f"value on {piece.part.name}": piece for piece in self._pieces}
-        self._unresolved = self._doubt((peak.name, peak.point) if peak else rough_datum(interior, loaded))
+        self._unresolved = self._doubt(
+            (peak.name, peak.point) if peak else rough_datum(interior, loaded)
+        )
         self._soften(interior)
         self._transport = self._inner_transport()
         for piece in self._pieces:
-            self._transport += piece.hats.values().T @ sparse.diags_array(piece.mass) @ piece.hats.values()
+            self._transport += (
+                piece.hats.values().T @ sparse.diags_array(piece.mass) @ piece.hats.values()
+            )
 
     def _piece(self, part: BoundaryPart) -> _Piece:
         points, weights, normal = measures.part_on_axes(part, self._hats.axes, CPU)
@@ -78,11 +82,15 @@ class CutMesh(MeshEstimator):
         hats = ScatteredHats(self._hats.axes, (points.coordinates - 1e-11 * normal.T).numpy())
         mass = region.operator.mass.numpy() if region.operator else np.zeros(points.count)
         if region.operator and region.operator.drift is not None:
-            mass = PENALTY * np.linalg.norm(region.operator.drift.numpy() / hats.cell_widths, axis=0)
+            mass = PENALTY * np.linalg.norm(
+                region.operator.drift.numpy() / hats.cell_widths, axis=0
+            )
         return _Piece(region, hats, weights.numpy(), part, normal, mass)
 
     def _soften(self, interior: _Cut) -> None:
-        """Give each cell that an interface cuts the harmonic mean of its diffusion, so the estimate errs upwards."""
+        """Give each cell that an interface cuts the harmonic mean of its diffusion, so the estimate
+        errs upwards.
+        """
         hats = interior.hats
         weights = interior.weights
         stiffness = interior.stiffness
@@ -101,7 +109,9 @@ class CutMesh(MeshEstimator):
             trace = on(region.points, network, region.channels)
             if region.operator and region.operator.drift is not None:
                 defect = (trace[0] - region.load[0] / region.operator.mass).numpy()
-                residual += piece.hats.test(piece.mass * defect + (region.operator.drift * trace[1:]).sum(0).numpy())
+                residual += piece.hats.test(
+                    piece.mass * defect + (region.operator.drift * trace[1:]).sum(0).numpy()
+                )
             else:
                 residual += piece.hats.test(region.to_residual(trace)[0].numpy())
         return u, residual
@@ -109,7 +119,11 @@ class CutMesh(MeshEstimator):
     def _boundary_defects(self, network: Network) -> np.ndarray:
         residual = np.zeros(len(self._volumes))
         for piece in self._pieces:
-            defect = pointwise.defect(self._problem, piece.part, piece.region.points.coordinates, piece.normal, network)
+            defect = pointwise.defect(
+                self._problem, piece.part, piece.region.points.coordinates, piece.normal, network
+            )
             is_fixed = piece.part.condition.type == "dirichlet"
-            residual += piece.hats.test((piece.mass if is_fixed else piece.weights) * defect.numpy())
+            residual += piece.hats.test(
+                (piece.mass if is_fixed else piece.weights) * defect.numpy()
+            )
         return residual

@@ -20,8 +20,10 @@ class Doubt(Enum):
     CROSS_POINT = auto()  # Two good conductors that touch only at a corner.
     IMBALANCE = auto()  # Nothing fixes the level of u, and the sources do not add up to 0.
     INFLOW = auto()  # The flow enters through a part that has no condition.
-    SENSITIVE = auto()  # The linearised operator is so near to singular that it says little about the error.
-    GROWTH = auto()  # In time, small errors grow beyond what the linearised equation describes, or can be followed.
+    # The linearised operator is so near to singular that it says little about the error.
+    SENSITIVE = auto()
+    # In time, small errors grow beyond what the linearised equation describes, or can be followed.
+    GROWTH = auto()
     ILL_POSED = auto()  # A nonlinear equation runs backwards in time on this solution.
     NONLINEAR = auto()  # The equation was solved as linear, and is not on this solution.
 
@@ -34,7 +36,8 @@ class Estimate:
     norm: float  # The L² norm of the solution u.
     variation: float  # The norm of u - mean.
     mean: float
-    worst: tuple[float, ...]  # Where the error is largest, or else the doubt lies, in unit-box coordinates.
+    # Where the error is largest, or else the doubt lies, in unit-box coordinates.
+    worst: tuple[float, ...]
     outside: float  # The L² norm of the network's part beyond the range of u.
     doubt: Doubt | None = None
     culprit: str = ""  # The datum that is too rough.
@@ -42,7 +45,12 @@ class Estimate:
 
     @classmethod
     def of(
-        cls, error: float, u: np.ndarray, weights: np.ndarray, worst: tuple[float, ...], outside: float
+        cls,
+        error: float,
+        u: np.ndarray,
+        weights: np.ndarray,
+        worst: tuple[float, ...],
+        outside: float,
     ) -> "Estimate":
         """Make the estimate of this `error`, where `u` is the best guess at the solution on
         weighted points.

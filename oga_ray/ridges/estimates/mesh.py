@@ -1,7 +1,7 @@
 """Up to three dimensions: the error equation, solved with multilinear finite elements.
 
-The error e of a network u solves a(e, v) = -⟨r(u), v⟩ for every hat function v, where a is the weak form linearised at
-u. The mesh need not resolve the solution, only the error, and that only roughly.
+The error e of a network u solves a(e, v) = -⟨r(u), v⟩ for every hat function v, where a is the weak
+form linearised at u. The mesh need not resolve the solution, only the error, and that only roughly.
 """
 
 import math
@@ -27,21 +27,29 @@ from oga_ray.ridges.estimates.pointwise import Network
 from oga_ray.ridges.estimates.resolution import Sampled, cross_point
 from oga_ray.ridges.galerkin.assembly import interior_region
 
-DISPERSION = 0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
-QUADRATURE_FLOOR = 1e-4  # Above this centred error, the mesh's own quadrature hardly shows in the estimate.
+DISPERSION = (
+    0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
+)
+QUADRATURE_FLOOR = (
+    1e-4  # Above this centred error, the mesh's own quadrature hardly shows in the estimate.
+)
 
 
 def on(points: Points, network: Network, channels: int = 1) -> Tensor:
-    """A network's values at the points, and with more `channels` its gradient."""
+    """Return a network's values at the points, and with more `channels` its gradient."""
     return kernels.measure(points, *network, kernels.empty_fields(points, channels))
 
 
 class MeshEstimator(ABC):
-    """The interior's part of the error equation. A subclass adds the boundary, and sets the three attributes below."""
+    """The interior's part of the error equation.
+
+    A subclass adds the boundary, and sets the three attributes below.
+    """
 
     _free: np.ndarray  # The nodes whose error is solved for.
     _transport: sparse.csr_array  # The operator without its reaction.
-    _unresolved: dict[str, Any]  # The `Estimate`'s fields that say what this mesh cannot resolve, if anything.
+    # The `Estimate`'s fields that say what this mesh cannot resolve, if anything.
+    _unresolved: dict[str, Any]
 
     def __init__(self, problem: Inspected, hats: Hats, points: Points, shares: Tensor) -> None:
         """`shares` are the weights of the `points` in the unit box."""
@@ -59,30 +67,37 @@ class MeshEstimator(ABC):
 
     @abstractmethod
     def _boundary_defects(self, network: Network) -> np.ndarray:
-        """The boundary's part of the pointwise residual, against each hat."""
+        """Return the boundary's part of the pointwise residual, against each hat."""
 
     def _known_error(self, network: Network) -> np.ndarray:
-        """The error at the nodes that are not solved for."""
+        """Return the error at the nodes that are not solved for."""
         return np.zeros(len(self._volumes))
 
     def _inner_transport(self) -> sparse.csr_array:
-        """The matrix of diffusion and convection, without the boundary's terms."""
+        """Return the matrix of diffusion and convection, without the boundary's terms."""
         hats = self._hats
         operator = self._interior.operator
         terms: list[Term] = []
         assert operator is not None and operator.stiffness is not None
         diffusion = hats.per_cell(operator.stiffness.numpy())
         for axis in range(len(hats.axes)):
-            stiffness = diffusion * (1.0 if operator.stretch is None else float(operator.stretch[axis]))
+            stiffness = diffusion * (
+                1.0 if operator.stretch is None else float(operator.stretch[axis])
+            )
             if operator.cross is not None:
                 cross = [hats.per_cell(entry) for entry in operator.cross[axis].numpy()]
                 stiffness = stiffness + cross[axis]
-                terms += [(entry, axis, other) for other, entry in enumerate(cross) if other != axis]
+                terms += [
+                    (entry, axis, other) for other, entry in enumerate(cross) if other != axis
+                ]
             if operator.drift is not None:
                 drift = hats.per_cell(operator.drift[axis].numpy())
                 terms.append((drift, None, axis))
-                peclet = np.maximum(np.abs(drift) * hats.widths(axis) / (2 * stiffness).clip(1e-300), 1e-8)
-                stiffness = stiffness * peclet / np.tanh(peclet)  # Exponential fitting: upwind, where need be.
+                peclet = np.maximum(
+                    np.abs(drift) * hats.widths(axis) / (2 * stiffness).clip(1e-300), 1e-8
+                )
+                # Exponential fitting: upwind, where need be.
+                stiffness = stiffness * peclet / np.tanh(peclet)
             terms.append((stiffness, axis, axis))
         return hats.matrix(terms)
 
@@ -90,11 +105,15 @@ class MeshEstimator(ABC):
         return self._hats.matrix([(self._hats.per_cell(weighted), None, None)])
 
     def _factored(self, slopes: np.ndarray) -> tuple[sparse.csr_array, SuperLU | None]:
-        """The operator with these weighted slopes of the reaction, and a solver that is None if it is singular."""
+        """Return the operator with these weighted slopes of the reaction, and a solver that is None
+        if it is singular.
+        """
         matrix = self._transport + self._mass(slopes) if slopes.any() else self._transport
         try:
             free = matrix[self._free][:, self._free].tocsc()
-            return matrix, splu(free, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+            return matrix, splu(
+                free, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+            )
         except RuntimeError:
             return matrix, None
 
@@ -107,17 +126,22 @@ class MeshEstimator(ABC):
         return self._solved(network, *self._weak_residual(network))
 
     def of_smooth(self, network: Network) -> Estimate:
-        """The estimate for a network whose error may be far below that of the mesh's quadrature."""
+        """Return the estimate for a network whose error may be far below that of the mesh's
+        quadrature.
+        """
         rough = self(network)
         if not rough.centred < QUADRATURE_FLOOR or any(self._problem.features.jumps):
             return rough
         fine = self._solved(network, *self._pointwise_residual(network))
-        return fine if 3 * fine.error < rough.error else rough  # Near a corner, the weak residual sees more.
+        # Near a corner, the weak residual sees more.
+        return fine if 3 * fine.error < rough.error else rough
 
     def _against_hats(self, fields: Tensor) -> np.ndarray:
-        """The interior's residual, from (u, ∇u), which are overwritten."""
+        """Return the interior's residual, from (u, ∇u), which are overwritten."""
         value, *fluxes = self._interior.to_residual(fields).numpy()
-        return self._hats.test(value) + sum(self._hats.test(flux, axis) for axis, flux in enumerate(fluxes))
+        return self._hats.test(value) + sum(
+            self._hats.test(flux, axis) for axis, flux in enumerate(fluxes)
+        )
 
     def _pointwise_residual(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
         """Return u at the points, and the strong residual against each hat.
@@ -131,10 +155,15 @@ class MeshEstimator(ABC):
     @cached_property
     def _source(self) -> Tensor:
         problem = self._problem
-        return sample(problem.require_elliptic().source, problem.box.from_unit(self._interior.points.coordinates))
+        return sample(
+            problem.require_elliptic().source,
+            problem.box.from_unit(self._interior.points.coordinates),
+        )
 
     def _solved(self, network: Network, u: np.ndarray, residual: np.ndarray) -> Estimate:
-        """Solve the error equation for this residual against the hats, and test whether its answer can be trusted."""
+        """Solve the error equation for this residual against the hats, and test whether its answer
+        can be trusted.
+        """
         interior = self._interior
         weights = self._weights
         error = self._known_error(network)
@@ -156,30 +185,51 @@ class MeshEstimator(ABC):
         corrected = u + self._hats.at_points(error)
         worst = self._node(int(np.abs(error).argmax()))
         estimate = Estimate.of(norm_of(error, self._volumes), corrected, weights, worst, outside)
-        if slopes is not None and interior.reaction_slope and (slopes.min() < 0 or not self._problem.traits.convex):
-            # By the maximum principle, a stable operator answers a positive source with a positive function.
+        if (
+            slopes is not None
+            and interior.reaction_slope
+            and (slopes.min() < 0 or not self._problem.traits.convex)
+        ):
+            # By the maximum principle, a stable operator answers a positive source with a positive
+            # function.
             response = solver.solve(self._volumes[self._free])
-            estimate = replace(estimate, unstable=bool(response.min() < -0.05 * np.abs(response).max()))
+            estimate = replace(
+                estimate, unstable=bool(response.min() < -0.05 * np.abs(response).max())
+            )
             change = interior.reaction_slope(torch.from_numpy(corrected)).numpy() - slopes
             if self._is_sensitive(solver, slopes, change):
                 return replace(estimate, doubt=Doubt.SENSITIVE)
-        return replace(estimate, **self._unresolved or {"doubt": Doubt.SENSITIVE if self.is_resonant else None})
+        return replace(
+            estimate, **self._unresolved or {"doubt": Doubt.SENSITIVE if self.is_resonant else None}
+        )
 
     def _node(self, number: int) -> tuple[float, ...]:
-        """The position in the unit box of the node with this number."""
-        return tuple(axis.edges()[i] for axis, i in zip(self._hats.axes, np.unravel_index(number, self._hats.shape)))
+        """Return the position in the unit box of the node with this number."""
+        return tuple(
+            axis.edges()[i]
+            for axis, i in zip(self._hats.axes, np.unravel_index(number, self._hats.shape))
+        )
 
     @cached_property
     def is_resonant(self) -> bool:
-        """Whether a linear equation is too near a resonance for this mesh. A finer one may tell them apart."""
+        """Whether a linear equation is too near a resonance for this mesh.
+
+        A finer one may tell them apart.
+        """
         traits = self._problem.traits
         operator = self._interior.operator
         if traits.convex or not traits.linear or operator is None:
             return False
-        return self._linear[1] is None or self._is_sensitive(self._linear[1], operator.mass.numpy(), 0.0)
+        return self._linear[1] is None or self._is_sensitive(
+            self._linear[1], operator.mass.numpy(), 0.0
+        )
 
-    def _is_sensitive(self, solver: SuperLU, slopes: np.ndarray, change: np.ndarray | float) -> bool:
-        """Whether the eigenvalue nearest to 0 is less than the mesh, or a `change` of the slopes, can move it."""
+    def _is_sensitive(
+        self, solver: SuperLU, slopes: np.ndarray, change: np.ndarray | float
+    ) -> bool:
+        """Return whether the eigenvalue nearest to 0 is less than the mesh, or a `change` of the
+        slopes, can move it.
+        """
         mode = np.zeros(len(self._volumes))
         volumes = self._volumes[self._free]
         mode[self._free] = np.random.RandomState(0).random_sample(len(self._free))
@@ -188,17 +238,23 @@ class MeshEstimator(ABC):
             mode[self._free] = solver.solve(volumes * mode[self._free])
         eigenvalue = 1 / norm_of(mode, self._volumes)
         density = (eigenvalue * self._hats.at_points(mode)) ** 2
-        # To first order, an error δ in the reaction's slope moves the eigenvalue by ∫ δ mode². The matrix has only
-        # each cell's mean slope, and waves on a mesh have the wrong length.
+        # To first order, an error δ in the reaction's slope moves the eigenvalue by ∫ δ mode². The
+        # matrix has only each cell's mean slope, and waves on a mesh have the wrong length.
         per_cell = self._hats.per_cell
         weights = self._weights
         volume = per_cell(weights).clip(1e-300)
         lost = per_cell(density * slopes) - per_cell(slopes) * per_cell(density * weights) / volume
-        by_mesh = 4 * np.abs(lost).sum() + DISPERSION * self._radians**2 * np.sum(density * (-slopes).clip(0))
+        by_mesh = 4 * np.abs(lost).sum() + DISPERSION * self._radians**2 * np.sum(
+            density * (-slopes).clip(0)
+        )
         assert self._interior.metric is not None
         # Rounding spoils each row's sum. With convection, the adjoint's mode says which rows count.
         overlap = np.abs(solver.solve(volumes * mode[self._free], "T") * mode[self._free])
-        by_rounding = 1e-14 * np.sum(overlap * self._transport.diagonal()[self._free]) / np.sum(overlap * volumes)
+        by_rounding = (
+            1e-14
+            * np.sum(overlap * self._transport.diagonal()[self._free])
+            / np.sum(overlap * volumes)
+        )
         by_rounding += 1e-7 * np.sum(density * self._interior.metric.mass.numpy())
         return not eigenvalue > 2 * abs(np.sum(density * change)) + by_mesh + by_rounding
 
@@ -206,13 +262,21 @@ class MeshEstimator(ABC):
     def _radians(self) -> float:
         """The phase by which the solution's waves advance across the widest cell."""
         sides = zip(self._problem.box.sides, self._hats.axes)
-        return max(side * np.diff(axis.edges()).max() for side, axis in sides) / self._problem.scales.wave
+        return (
+            max(side * np.diff(axis.edges()).max() for side, axis in sides)
+            / self._problem.scales.wave
+        )
 
     def _doubt(self, rough: tuple[str, tuple[float, ...]] | None) -> dict[str, Any]:
-        """The fields of an `Estimate` that say so, if a datum is too `rough` for the mesh, or the waves are."""
+        """Return the fields of an `Estimate` that say so, if a datum is too `rough` for the mesh,
+        or the waves are.
+        """
         if rough:
             return {"doubt": Doubt.ROUGH_DATA, "culprit": rough[0], "worst": rough[1]}
         interior = Sampled(self._interior, self._hats, self._weights)
-        if sum(map(bool, self._problem.features.jumps)) > 1 and (corner := cross_point(interior)) is not None:
+        if (
+            sum(map(bool, self._problem.features.jumps)) > 1
+            and (corner := cross_point(interior)) is not None
+        ):
             return {"doubt": Doubt.CROSS_POINT, "worst": self._node(corner)}
         return {"doubt": Doubt.SHORT_WAVES} if self._radians > 2 * RADIANS_PER_CELL else {}

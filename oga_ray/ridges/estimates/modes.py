@@ -1,7 +1,9 @@
-"""On a box beyond three dimensions: the error from the pointwise residual and the defects on the faces.
+"""On a box beyond three dimensions: the error from the pointwise residual and the defects on the
+faces.
 
-Divided by the diffusion, the error equation is -Δe + β·∇e + γ e = ρ. Its lowest modes are the eigenfunctions of
--Δ, and are solved for. All others have an eigenvalue above the last of those, which bounds their share.
+Divided by the diffusion, the error equation is -Δe + β·∇e + γ e = ρ. Its lowest modes are the
+eigenfunctions of -Δ, and are solved for. All others have an eigenvalue above the last of those,
+which bounds their share.
 """
 
 import heapq
@@ -30,7 +32,8 @@ STREAM = 1 << 20  # The stream of Sobol points, which is far from those of the f
 # The number of modes. In 10D they are all with a half-wave along up to two axes, and their matrix
 # is good to a tenth.
 MODES = 96
-SPREAD = 3.0  # The other modes are taken to lie this many times as far above the lowest as the first of them.
+# The other modes are taken to lie this many times as far above the lowest as the first of them.
+SPREAD = 3.0
 STIFF_ROBIN = 10.0  # From this Biot number on, the error behaves as at a Dirichlet face.
 LEAST_PEAK = 8 / POINTS  # The narrowest peak that the points see, as a share of the volume.
 TILE = 1024  # The points that are handled at a time, which bounds the memory for a large network.
@@ -60,8 +63,13 @@ class ModeEstimator:
         self._sides = x.new_tensor(box.sides)
         self._diffusion = sample(self._terms.diffusion, x)
         self._source = sample(self._terms.source, x)
-        self._drift = (sample(self._terms.convection, x).T - self._diffusion_gradient()) / self._diffusion[:, None]
-        self._parts = [self._part(part, index) for index, part in enumerate(problem.require_equation().boundary)]
+        self._drift = (
+            sample(self._terms.convection, x).T - self._diffusion_gradient()
+        ) / self._diffusion[:, None]
+        self._parts = [
+            self._part(part, index)
+            for index, part in enumerate(problem.require_equation().boundary)
+        ]
 
         # Along each axis a mode is cos(frequency x - phase).
         fixed = x.new_tensor([part.is_fixed for part in self._parts]).view(-1, 2)
@@ -76,14 +84,24 @@ class ModeEstimator:
         self._transport = self._without_reaction()
 
     def _diffusion_gradient(self) -> Tensor:
-        """The gradient of the diffusion, by differences, as a callable need not be differentiable by torch."""
+        """Return the gradient of the diffusion, by differences, as a callable need not be
+        differentiable by torch.
+        """
         box = self._problem.box
         steps = 1e-6 * torch.eye(self._problem.box.dim, dtype=torch.float64, device=CPU)
         if self._diffusion.std() == 0:
             return torch.zeros_like(self._x)
-        ends = [[(self._unit + sign * step).clamp(1e-9, 1 - 1e-9) for sign in (-1, 1)] for step in steps]
-        rises = [torch.sub(*(self._terms.diffusion(box.from_unit(end.T)).detach() for end in pair)) for pair in ends]
-        return torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1) / self._sides
+        ends = [
+            [(self._unit + sign * step).clamp(1e-9, 1 - 1e-9) for sign in (-1, 1)] for step in steps
+        ]
+        rises = [
+            torch.sub(*(self._terms.diffusion(box.from_unit(end.T)).detach() for end in pair))
+            for pair in ends
+        ]
+        return (
+            torch.stack([rise / (a - b).sum(1) for rise, (a, b) in zip(rises, ends)], dim=1)
+            / self._sides
+        )
 
     def _part(self, part: BoundaryPart, index: int) -> _FaceCondition:
         box = self._problem.box
@@ -95,7 +113,9 @@ class ModeEstimator:
         x = box.from_unit(unit)
         value = sample(partial(self._problem.require_equation().boundary_value, part), x)
         if condition.type == "dirichlet":
-            return _FaceCondition(face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True)
+            return _FaceCondition(
+                face, unit.T, torch.zeros_like(value), torch.ones_like(value), value, True
+            )
         flux = sample(self._terms.diffusion, box.from_unit(unit.clamp(1e-9, 1 - 1e-9)))
         if condition.coefficient:
             coefficient = sample(condition.coefficient, x)
@@ -110,7 +130,9 @@ class ModeEstimator:
         Their mean square is 1.
         """
         modes = unit.new_ones(len(unit), len(self._frequencies))
-        for axis, (x, frequencies, phase) in enumerate(zip(unit.T, self._frequencies.T, self._phases)):
+        for axis, (x, frequencies, phase) in enumerate(
+            zip(unit.T, self._frequencies.T, self._phases)
+        ):
             distinct, index = frequencies.unique(return_inverse=True)
             angles = x[:, None] * distinct - phase
             scale = torch.where(distinct > 0, 2**0.5, 1.0)
@@ -124,7 +146,11 @@ class ModeEstimator:
     def _without_reaction(self) -> Tensor:
         matrix = torch.diag(self._eigenvalues)
         for axis in self._drift.any(0).nonzero()[:, 0].tolist():
-            matrix += self._modes.T @ (self._drift[:, axis, None] * self._modes_at(self._unit, axis)) / POINTS
+            matrix += (
+                self._modes.T
+                @ (self._drift[:, axis, None] * self._modes_at(self._unit, axis))
+                / POINTS
+            )
         for part, modes in zip(self._parts, self._on_boundary):
             if not part.is_fixed and part.coefficient.any():
                 matrix += _mass(modes, part.coefficient / part.flux) / self._sides[part.face.axis]
@@ -136,11 +162,16 @@ class ModeEstimator:
         volume = self._problem.box.volume
         network = _Derivatives(given, self._sides)
         u, convection, laplacian = network.at(self._unit, self._drift)
-        residual = (self._source - terms.reaction(self._x, u).detach()) / self._diffusion + laplacian - convection
+        residual = (
+            (self._source - terms.reaction(self._x, u).detach()) / self._diffusion
+            + laplacian
+            - convection
+        )
         screening = terms.reaction.slope(self._x, u) / self._diffusion
         lowest = float(self._eigenvalues[0])
         typical = lowest + SPREAD * (self._next - lowest)
-        rate = math.sqrt(typical + max(0.0, float(screening.mean())))  # At which a condition's defect dies out.
+        # At which a condition's defect dies out.
+        rate = math.sqrt(typical + max(0.0, float(screening.mean())))
 
         load = self._modes.T @ residual / POINTS
         pieces = [(residual / (typical + screening.clamp_min(-self._next / 2)), self._unit)]
@@ -157,7 +188,12 @@ class ModeEstimator:
                 known = defect / part.flux
             load += modes.T @ known / (len(known) * side)
             depth = min(1.0, 1 / (2 * rate * side))
-            pieces.append((depth**0.5 * defect / (rate * part.flux + part.coefficient.clamp_min(0)), part.unit))
+            pieces.append(
+                (
+                    depth**0.5 * defect / (rate * part.flux + part.coefficient.clamp_min(0)),
+                    part.unit,
+                )
+            )
         matrix = self._transport + _mass(self._modes, screening)
         if traits.has_null_space:
             matrix[0] = 0.0
@@ -175,9 +211,13 @@ class ModeEstimator:
         weights = np.full(POINTS, volume / POINTS)
         worst = tuple(unit[piece.abs().argmax()].tolist())
         outside = norm_of((u - u.clamp(*self._problem.require_equation().range)).numpy(), weights)
-        estimate = Estimate.of(error * volume**0.5, (u + self._modes @ low).numpy(), weights, worst, outside)
+        estimate = Estimate.of(
+            error * volume**0.5, (u + self._modes @ low).numpy(), weights, worst, outside
+        )
         if not traits.linear and (screening.min() < 0 or not traits.convex):
-            estimate = replace(estimate, unstable=bool(torch.linalg.eigvals(matrix.nan_to_num()).real.min() < 0))
+            estimate = replace(
+                estimate, unstable=bool(torch.linalg.eigvals(matrix.nan_to_num()).real.min() < 0)
+            )
         return self._doubted(estimate, screening)
 
     def _doubted(self, estimate: Estimate, screening: Tensor) -> Estimate:
@@ -197,8 +237,12 @@ def _mass(modes: Tensor, weights: Tensor) -> Tensor:
     return product(modes.T, weights[:, None] * modes) / len(weights)
 
 
-def _lowest_modes(first: list[float], sides: tuple[float, ...]) -> tuple[list[tuple[float, ...]], float]:
-    """The lowest modes' numbers of half-waves along each axis, from the `first` on, and the next eigenvalue."""
+def _lowest_modes(
+    first: list[float], sides: tuple[float, ...]
+) -> tuple[list[tuple[float, ...]], float]:
+    """Return the lowest modes' numbers of half-waves along each axis, from the `first` on, and the
+    next eigenvalue.
+    """
 
     def entry(orders: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
         return sum((math.pi * order / side) ** 2 for order, side in zip(orders, sides)), orders
@@ -245,5 +289,7 @@ class _Derivatives:
         activation, neurons, coefficients = self._original
         if activation == self._activation:
             return 0.0
-        values = activation.value(torch.addmm(neurons[:, -1], unit, neurons[:, :-1].T)) @ coefficients
+        values = (
+            activation.value(torch.addmm(neurons[:, -1], unit, neurons[:, :-1].T)) @ coefficients
+        )
         return float((values - smoothed).square().mean().sqrt())

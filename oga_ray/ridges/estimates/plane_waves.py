@@ -15,7 +15,10 @@ PERIOD = 1.6  # The period of the longest wave, in sides of the box. An error ne
 
 @lru_cache(maxsize=4)
 def longest_waves(dim: int, count: int) -> Tensor:
-    """About `count` waves as neurons sin(w·x + b) on the unit box. Beyond 3D, those along few axes come first."""
+    """Return about `count` waves as neurons sin(w·x + b) on the unit box.
+
+    Beyond 3D, those along few axes come first.
+    """
 
     def entry(orders: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
         if dim <= MAX_GAUSS_DIM:
@@ -35,6 +38,8 @@ def longest_waves(dim: int, count: int) -> Tensor:
                 if near not in seen and any(near):
                     seen.add(near)
                     heapq.heappush(queue, entry(near))
-    weights = np.repeat(found, 2, axis=0) * math.tau / (PERIOD if dim <= MAX_GAUSS_DIM else 2 * PERIOD)
+    weights = (
+        np.repeat(found, 2, axis=0) * math.tau / (PERIOD if dim <= MAX_GAUSS_DIM else 2 * PERIOD)
+    )
     phases = np.resize([0, math.pi / 2], len(weights)) - weights.sum(1) / 2
     return torch.from_numpy(np.c_[weights, phases][1:])

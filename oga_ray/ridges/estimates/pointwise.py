@@ -1,4 +1,7 @@
-"""A smooth network's residual at single points. Unlike the weak one, its quadrature error shrinks with it."""
+"""A smooth network's residual at single points.
+
+Unlike the weak one, its quadrature error shrinks with it.
+"""
 
 import torch
 from torch import Tensor
@@ -19,12 +22,16 @@ SMOOTHING = 0.1  # The width by which a kink of ReLU¹ is rounded, as it has no 
 
 def _symbols(problem: Inspected, terms: list[Derivative]) -> Symbols:
     return Symbols(
-        terms, 1 / torch.tensor(problem.box.sides, dtype=torch.float64, device=CPU), bool(problem.domain.time)
+        terms,
+        1 / torch.tensor(problem.box.sides, dtype=torch.float64, device=CPU),
+        bool(problem.domain.time),
     )
 
 
 def jet(problem: Inspected, unit: Tensor, terms: list[Derivative], network: Network) -> Tensor:
-    """These derivatives of a network at points (dim, m) of the unit box, in the user's units."""
+    """Return these derivatives of a network at points (dim, m) of the unit box, in the user's
+    units.
+    """
     return rows.derivatives(unit, _symbols(problem, terms), *network)
 
 
@@ -38,8 +45,10 @@ def inside(problem: Inspected, points: Points, network: Network) -> tuple[Tensor
     return known[0], sum(parts, sample(terms.reaction, x, known[0]))
 
 
-def defect(problem: Inspected, part: BoundaryPart, unit: Tensor, normal: Tensor, network: Network) -> Tensor:
-    """The left side less the right side of a part's first condition, for a network."""
+def defect(
+    problem: Inspected, part: BoundaryPart, unit: Tensor, normal: Tensor, network: Network
+) -> Tensor:
+    """Return the left side less the right side of a part's first condition, for a network."""
     operator = problem.require_equation().operators[part][0]
     x = problem.box.from_unit(unit)
     left = operator.at(x, normal, jet(problem, unit, operator.terms, network)).detach()
@@ -54,6 +63,12 @@ def smoothed(network: Network) -> Network:
     activation, neurons, coefficients = network
     if activation != Relu(1):
         return network
-    steps = torch.nn.functional.pad(SMOOTHING * neurons[:, :-1].norm(dim=1, keepdim=True), (neurons.shape[1] - 1, 0))
+    steps = torch.nn.functional.pad(
+        SMOOTHING * neurons[:, :-1].norm(dim=1, keepdim=True), (neurons.shape[1] - 1, 0)
+    )
     outer = coefficients / (6 * steps[:, -1] ** 2)
-    return Relu(3), torch.cat([neurons - steps, neurons, neurons + steps]), torch.cat([outer, -2 * outer, outer])
+    return (
+        Relu(3),
+        torch.cat([neurons - steps, neurons, neurons + steps]),
+        torch.cat([outer, -2 * outer, outer]),
+    )

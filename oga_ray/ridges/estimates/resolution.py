@@ -1,4 +1,6 @@
-"""Data that the estimator's mesh does not resolve: which it can allow for, and which make it unsure."""
+"""Data that the estimator's mesh does not resolve: which it can allow for, and which make it
+unsure.
+"""
 
 import itertools
 import math
@@ -18,7 +20,8 @@ from oga_ray.ridges.estimates.hats import NODES, WEIGHTS, Hats, along_axes, hat_
 from oga_ray.ridges.galerkin.form import Region
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, on_grid
 
-CROSS_POINT = 20  # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
+# A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
+CROSS_POINT = 20
 FINE_POINTS = 6  # The Gauss points of the finer rule: twice those of the mesh's own.
 # An interface cuts a cell if its harmonic mean is below this share of its arithmetic one: a
 # contrast of 3.
@@ -32,7 +35,8 @@ class Sampled:
     region: Region
     hats: Hats
     weights: np.ndarray
-    rough_share = 0.3  # Of a datum's integral. A jump across the cells gives a few percent, an unresolved layer 1.
+    # Of a datum's integral. A jump across the cells gives a few percent, an unresolved layer 1.
+    rough_share = 0.3
 
     @property
     def stiffness(self) -> np.ndarray:
@@ -60,15 +64,27 @@ class Sampled:
         return np.abs(weighted - self.weights * smooth.ravel())
 
 
-def rough_datum(interior: Sampled, parts: Mapping[str, Sampled]) -> tuple[str, tuple[float, ...]] | None:
-    """The name and the roughest point of a datum that the cells do not resolve. `parts` are the boundary's, by name."""
+def rough_datum(
+    interior: Sampled, parts: Mapping[str, Sampled]
+) -> tuple[str, tuple[float, ...]] | None:
+    """Return the name and the roughest point of a datum that the cells do not resolve.
+
+    `parts` are the boundary's, by name.
+    """
     assert interior.region.operator is not None
     checks = [
         ("diffusion", interior, interior.stiffness),
-        ("diffusion", interior, interior.off_the_boundary() * interior.weights**2 / interior.stiffness),
+        (
+            "diffusion",
+            interior,
+            interior.off_the_boundary() * interior.weights**2 / interior.stiffness,
+        ),
         ("reaction", interior, interior.region.operator.mass.numpy()),
     ]
-    loads = [(name, region, region.region.load[0].numpy()) for name, region in {"source": interior, **parts}.items()]
+    loads = [
+        (name, region, region.region.load[0].numpy())
+        for name, region in {"source": interior, **parts}.items()
+    ]
     # One that is all rounding does not count, as the source of a harmonic `exact` is.
     largest = max(np.abs(load).sum() for *_, load in loads)
     checks += [load for load in loads if np.abs(load[-1]).sum() > 1e-9 * largest]
@@ -80,7 +96,9 @@ def rough_datum(interior: Sampled, parts: Mapping[str, Sampled]) -> tuple[str, t
 
 
 def cross_point(interior: Sampled) -> int | None:
-    """The number of a node around which the cells' diffusion forms a checkerboard, if there is one."""
+    """Return the number of a node around which the cells' diffusion forms a checkerboard, if there
+    is one.
+    """
     hats = interior.hats
     with np.errstate(invalid="ignore"):  # A cell outside the domain has none.
         diffusion = hats.per_cell(interior.stiffness) / hats.per_cell(interior.weights)
@@ -91,26 +109,35 @@ def cross_point(interior: Sampled) -> int | None:
         ratios = np.nan_to_num(np.maximum(one.min(-1) / other.max(-1), other.min(-1) / one.max(-1)))
         if ratios.max() > CROSS_POINT:
             cell = np.unravel_index(ratios.argmax(), ratios.shape)
-            return int(np.ravel_multi_index([i + (j in pair) for j, i in enumerate(cell)], hats.shape))
+            return int(
+                np.ravel_multi_index([i + (j in pair) for j, i in enumerate(cell)], hats.shape)
+            )
     return None
 
 
 def missed_load(problem: Inspected, axes: Sequence[Axis], part: BoundaryPart | None) -> np.ndarray:
-    """What a higher order adds to each hat's source, or to its flux on a face.
+    """Return what a higher order adds to each hat's source, or to its flux on a face.
 
-    Around a narrow source the training rule has the same cells as the mesh, and so would have the same error.
+    Around a narrow source the training rule has the same cells as the mesh, and so would have the
+    same error.
     """
     box = problem.box
     equation = problem.require_equation()
     face = part.face if part else None
     loads = []
     for nodes in (NODES, gauss_nodes(FINE_POINTS)):
-        points, shares = on_grid([replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face)
+        points, shares = on_grid(
+            [replace(axis, nodes=nodes) for axis in axes], torch.device("cpu"), face
+        )
         datum: Callable[[Tensor], Tensor] = problem.require_elliptic().source
         if part:
             datum = partial(equation.boundary_value, part)
         values = shares * sample(datum, box.from_unit(points.coordinates))
-        tests = [hat_values(axis, nodes).T for j, axis in enumerate(axes) if not (face and face.axis == j)]
+        tests = [
+            hat_values(axis, nodes).T
+            for j, axis in enumerate(axes)
+            if not (face and face.axis == j)
+        ]
         loads.append(along_axes(tests, values.numpy()).ravel())
     return (loads[1] - loads[0]) * box.volume / (box.sides[face.axis] if face else 1)
 
@@ -118,8 +145,8 @@ def missed_load(problem: Inspected, axes: Sequence[Axis], part: BoundaryPart | N
 def soften_cut_cells(interior: Sampled) -> None:
     """Give each cell that a curved interface cuts the harmonic mean of its diffusion, in place.
 
-    With the arithmetic mean the mesh would bridge an insulating layer, just as the network does, and miss that
-    error. This way it errs on the large side.
+    With the arithmetic mean the mesh would bridge an insulating layer, just as the network does,
+    and miss that error. This way it errs on the large side.
     """
     hats = interior.hats
     weights = interior.weights

@@ -1,4 +1,6 @@
-"""An equation and its conditions on fixed points of space, linearised at a network at chosen times."""
+"""An equation and its conditions on fixed points of space, linearised at a network
+at chosen times.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -28,7 +30,10 @@ class Linearised:
 
 
 class Slices:
-    """The rows of the equation and then of each condition, on fixed points of space. Times are in unit coordinates."""
+    """The rows of the equation and then of each condition, on fixed points of space.
+
+    Times are in unit coordinates.
+    """
 
     def __init__(self, problem: Inspected, count: int, waves: Tensor) -> None:
         """Place `count` points inside. `waves` are neurons sin(w·x + b) in space alone."""
@@ -39,7 +44,11 @@ class Slices:
         self._unit = unit[:-1]
         shares = spread[:, :-1].prod(1)
         self.shares = torch.from_numpy(shares / shares.sum())
-        parts = [part for part, operators in self._equation.operators.items() if operators and not part.is_initial]
+        parts = [
+            part
+            for part, operators in self._equation.operators.items()
+            if operators and not part.is_initial
+        ]
         if problem.domain.space == 1:
             each = 1
         else:
@@ -49,30 +58,44 @@ class Slices:
         for part, own in self._parts.items():
             fold = 1 + (part.condition.type == "periodic")
             unit = self._placed(part, own, np.zeros(1))[0]
-            self._blocks += [self._block(operator, unit[:-1], fold) for operator in self._equation.operators[part]]
+            self._blocks += [
+                self._block(operator, unit[:-1], fold)
+                for operator in self._equation.operators[part]
+            ]
         self.values = self._blocks[0][2][0]  # Of the waves at the points inside.
 
     @staticmethod
     def _points_on(part: BoundaryPart, count: int) -> Tensor:
-        """Points in the surface's coordinates, without time. Each belongs to the part at some time."""
+        """Return points in the surface's coordinates, without time.
+
+        Each belongs to the part at some time.
+        """
         lower, upper = part.surface.window
         drawn = min(round(count / part.share), 64 * count)
         own = torch.from_numpy((lower + sobol(drawn, len(lower), STREAM) * (upper - lower)).T)
         own = own[:, part.holds(own)]
         return (own if part.found is None else torch.cat([own, part.found], dim=1))[:-1, :count]
 
-    def _block(self, operator: Operator, unit: Tensor, fold: int) -> tuple[Operator, Tensor, Tensor, int]:
-        """An operator, each term's factor on each wave, each wave's sine and cosine at each point, and `fold`."""
+    def _block(
+        self, operator: Operator, unit: Tensor, fold: int
+    ) -> tuple[Operator, Tensor, Tensor, int]:
+        """Return an operator, each term's factor on each wave, each wave's sine and cosine at each
+        point, and `fold`.
+        """
         k = self._waves[:, :-1] / unit.new_tensor(self._problem.box.sides[:-1])
         factors = []
         for term in operator.terms:
             axes = [axis for axis in term.axes if axis < operator.space]
-            factors.append((-1) ** (len(axes) // 2) * k[:, axes].prod(1) * (-k.square().sum(1)) ** term.laplacians)
+            factors.append(
+                (-1) ** (len(axes) // 2)
+                * k[:, axes].prod(1)
+                * (-k.square().sum(1)) ** term.laplacians
+            )
         angles = torch.addmm(self._waves[:, -1], unit.T, self._waves[:, :-1].T)
         return operator, torch.stack(factors), torch.stack([angles.sin(), angles.cos()]), fold
 
     def at(self, times: np.ndarray) -> Tensor:
-        """The points inside (dim, times × points)."""
+        """Return the points inside (dim, times × points)."""
         return _at_times(self._unit, times)
 
     def inside(self, network: Network, times: np.ndarray) -> Linearised:
@@ -86,12 +109,19 @@ class Slices:
                 residual = unit.new_zeros(len(holds))
                 slopes = unit.new_zeros(len(operator.terms), len(holds))
                 if holds.any():
-                    residual[holds], slopes[:, holds] = self._tangent(operator, unit[:, holds], normal[holds], network)
+                    residual[holds], slopes[:, holds] = self._tangent(
+                        operator, unit[:, holds], normal[holds], network
+                    )
                 folded = residual.view(len(times), -1, own.shape[1]).sum(1)
                 yield Linearised(slopes.view(len(slopes), len(times), -1), folded)
 
-    def _placed(self, part: BoundaryPart, own: Tensor, times: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        """Points, normals, and where the part holds. At each time, a periodic face's opposite points follow its own."""
+    def _placed(
+        self, part: BoundaryPart, own: Tensor, times: np.ndarray
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return points, normals, and where the part holds.
+
+        At each time, a periodic face's opposite points follow its own.
+        """
         timed = _at_times(own, times)
         unit, normal = part.surface.at(timed)
         holds = part.holds(timed)
@@ -99,9 +129,15 @@ class Slices:
             return unit, normal, holds
 
         def paired(one: Tensor, other: Tensor) -> Tensor:
-            return torch.cat([each.unflatten(-1, (len(times), -1)) for each in (one, other)], dim=-1).flatten(-2)
+            return torch.cat(
+                [each.unflatten(-1, (len(times), -1)) for each in (one, other)], dim=-1
+            ).flatten(-2)
 
-        return paired(unit, unit + (normal != 0).T), paired(normal.T, -normal.T).T, paired(holds, holds)
+        return (
+            paired(unit, unit + (normal != 0).T),
+            paired(normal.T, -normal.T).T,
+            paired(holds, holds),
+        )
 
     def _tangent(
         self, operator: Operator, unit: Tensor, normal: Tensor | None, network: Network
@@ -111,10 +147,12 @@ class Slices:
         if normal is None:
             normal = x
         values, slopes = operator.tangent(x, normal, jet, self._equation.admissible)
-        return (values - operator.right(x, normal)).detach().nan_to_num(0.0, 0.0, 0.0), slopes.nan_to_num(0.0, 0.0, 0.0)
+        return (values - operator.right(x, normal)).detach().nan_to_num(
+            0.0, 0.0, 0.0
+        ), slopes.nan_to_num(0.0, 0.0, 0.0)
 
     def starts(self, network: Network) -> Iterator[Tensor]:
-        """The error in u at the first time, and then that in u_t if it is given."""
+        """Yield the error in u at the first time, and then that in u_t if it is given."""
         unit = self.at(np.zeros(1))
         for part, operators in self._equation.operators.items():
             if part.is_initial:
@@ -128,7 +166,8 @@ class Slices:
         for (operator, factors, waves, fold), own in zip(self._blocks, slopes):
             matrices = waves.new_zeros(1 + orders, *waves.shape[1:])
             kinds = [
-                (min(orders, t := term.axes.count(operator.space)), (len(term.axes) - t) % 2) for term in operator.terms
+                (min(orders, t := term.axes.count(operator.space)), (len(term.axes) - t) % 2)
+                for term in operator.terms
             ]
             for order, parity in set(kinds):
                 chosen = [index for index, kind in enumerate(kinds) if kind == (order, parity)]
@@ -138,5 +177,10 @@ class Slices:
 
 
 def _at_times(points: Tensor, times: np.ndarray) -> Tensor:
-    """All the points at the first time, then all at the second, and so on."""
-    return torch.cat([points.repeat(1, len(times)), torch.from_numpy(times).repeat_interleave(points.shape[1])[None]])
+    """Return all the points at the first time, then all at the second, and so on."""
+    return torch.cat(
+        [
+            points.repeat(1, len(times)),
+            torch.from_numpy(times).repeat_interleave(points.shape[1])[None],
+        ]
+    )

@@ -1,8 +1,10 @@
-"""For any equation on any domain: the error equation in the least-squares sense, on a fixed set of plane waves.
+"""For any equation on any domain: the error equation in the least-squares sense, on a fixed set of
+plane waves.
 
-They solve for the smooth part of the error. The residual that they leave is shorter than the shortest of them, so it
-is taken to cause as much error, for its size, as the part that the shorter half of them has taken out.
-In time, the error is also marched forward, and the larger of the two estimates counts.
+They solve for the smooth part of the error. The residual that they leave is shorter than the
+shortest of them, so it is taken to cause as much error, for its size, as the part that the shorter
+half of them has taken out. In time, the error is also marched forward, and the larger of the two
+estimates counts.
 """
 
 import math
@@ -34,9 +36,13 @@ ROWS = 8001  # The number of rows. It is odd, so that no run trains on these poi
 POINTS = 4096  # The number of points for the norms.
 STREAM = 1 << 20  # The stream of Sobol points, which is far from those of the forms.
 RIDGE = 1e-9  # The Tikhonov term, as a share of each wave's rows.
-UNRESOLVED = 2e-3  # A relative error that a shock or a corner may cause, from which on it is taken to do so.
+UNRESOLVED = (
+    2e-3  # A relative error that a shock or a corner may cause, from which on it is taken to do so.
+)
 LEAST_INFLOW = 0.01  # The least inflow that counts, in sides of the box over the whole time.
-SINGULAR = 3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
+SINGULAR = (
+    3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
+)
 
 
 @dataclass(frozen=True)
@@ -48,11 +54,19 @@ class _Solver:
     values: Tensor  # Of L⁻¹ waves at the points, weighted.
 
     def solve(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates of its part in the span, and what is left. Twice, as the waves are nearly dependent."""
+        """Return the coordinates of its part in the span, and what is left.
+
+        Twice, as the waves are nearly dependent.
+        """
         coordinates = residual.new_zeros(len(self.rows), 1)
         for _ in range(2):
-            step = torch.linalg.solve_triangular(self.factor, self.rows @ residual[:, None], upper=False)
-            residual = residual - torch.linalg.solve_triangular(self.factor.T, step, upper=True)[:, 0] @ self.rows
+            step = torch.linalg.solve_triangular(
+                self.factor, self.rows @ residual[:, None], upper=False
+            )
+            residual = (
+                residual
+                - torch.linalg.solve_triangular(self.factor.T, step, upper=True)[:, 0] @ self.rows
+            )
             coordinates += step
         return coordinates[:, 0], residual
 
@@ -76,8 +90,12 @@ class WaveEstimator:
         self._form = collocate(problem, Rule(max(ROWS, 24 * neurons + 1)), CPU, Role.INDEPENDENT)
         self._unit, spread = places.inside(problem, POINTS, STREAM)
         self._roots = torch.from_numpy(np.sqrt(spread.prod(1) / POINTS))
-        self._waves = longest_waves(dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 64 else 512))
-        self._values = torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
+        self._waves = longest_waves(
+            dim, 96 if dim == 1 else max(4 * dim, 256 if neurons <= 64 else 512)
+        )
+        self._values = (
+            torch.addmm(self._waves[:, -1:], self._waves[:, :-1], self._unit).sin_() * self._roots
+        )
         self._kept: _Solver | None = None
         self._hides_errors, self._is_polluted = _difficulties(problem)
         self._march = lru_cache(1)(partial(ErrorMarch, problem))
@@ -90,7 +108,9 @@ class WaveEstimator:
             return None
         ridges = torch.diag(RIDGE * (1 + rows.norm(dim=1)))
         factor = torch.linalg.qr(torch.cat([rows, ridges], dim=1).T, mode="r").R.T
-        self._kept = _Solver(rows, factor, torch.linalg.solve_triangular(factor, self._values, upper=False))
+        self._kept = _Solver(
+            rows, factor, torch.linalg.solve_triangular(factor, self._values, upper=False)
+        )
         return self._kept
 
     def __call__(self, given: pointwise.Network) -> Estimate:
@@ -101,9 +121,14 @@ class WaveEstimator:
         return self._march(waves_for(self._problem.domain.space, len(given[1])))(network, estimate)
 
     def _over_the_whole(self, given: pointwise.Network, network: pointwise.Network) -> Estimate:
-        """The estimate by least squares over all of space and time. `network` is `given` with rounded kinks."""
+        """Return the estimate by least squares over all of space and time.
+
+        `network` is `given` with rounded kinks.
+        """
         root = self._problem.domain.volume**0.5
-        u, smooth = (pointwise.jet(self._problem, self._unit, [VALUE], each)[0] for each in (given, network))
+        u, smooth = (
+            pointwise.jet(self._problem, self._unit, [VALUE], each)[0] for each in (given, network)
+        )
         system = self._form.linearised(*network)
         residual = -system.applied(*network)
         weights = self._problem.domain.volume * self._roots.square().numpy()
@@ -114,9 +139,15 @@ class WaveEstimator:
         coordinates, left = solver.solve(residual)
         error = coordinates @ solver.values + (smooth - u) * self._roots
         short = slice(len(coordinates) // 2, None)
-        gain = float((coordinates[short] @ solver.values[short]).norm() / coordinates[short].norm().clamp_min(1e-300))
+        gain = float(
+            (coordinates[short] @ solver.values[short]).norm()
+            / coordinates[short].norm().clamp_min(1e-300)
+        )
         greatest = solver.weakest[0]
-        is_polluted = self._is_polluted and greatest * left.norm() > UNRESOLVED * ((u - u.mean()) * self._roots).norm()
+        is_polluted = (
+            self._is_polluted
+            and greatest * left.norm() > UNRESOLVED * ((u - u.mean()) * self._roots).norm()
+        )
         if is_polluted or greatest > SINGULAR:
             gain = greatest
         elif self._hides_errors:
@@ -127,13 +158,17 @@ class WaveEstimator:
             worst = self._place(error)
         else:
             worst = tuple(self._form.places[int(left.abs().argmax())])
-        estimate = Estimate.of(root * (solved + rest), (u + error / self._roots).numpy(), weights, worst, outside)
+        estimate = Estimate.of(
+            root * (solved + rest), (u + error / self._roots).numpy(), weights, worst, outside
+        )
         if inflow := self._free_inflow(network):
             return replace(estimate, doubt=Doubt.INFLOW, worst=inflow)
-        return self._doubted(replace(estimate, unstable=self._is_unstable(solver)), solver, left, system)
+        return self._doubted(
+            replace(estimate, unstable=self._is_unstable(solver)), solver, left, system
+        )
 
     def _free_inflow(self, network: pointwise.Network) -> tuple[float, ...] | None:
-        """A place where the characteristics enter where the boundary has no condition."""
+        """Return a place where the characteristics enter where the boundary has no condition."""
         operator = self._equation.operator
         box = self._problem.box
         for part in (part for part in self._equation.boundary if part.condition.type == "free"):
@@ -151,21 +186,32 @@ class WaveEstimator:
         return None
 
     def _place(self, weighted: Tensor) -> tuple[float, ...]:
-        return tuple(self._unit[:, (weighted / self._roots).abs().nan_to_num(math.inf).argmax()].tolist())
+        return tuple(
+            self._unit[:, (weighted / self._roots).abs().nan_to_num(math.inf).argmax()].tolist()
+        )
 
     def _is_unstable(self, solver: _Solver) -> bool:
-        """Whether a solution is unstable: a stable operator answers a positive source with a positive function."""
+        """Return whether a solution is unstable: a stable operator answers a positive source with a
+        positive function.
+        """
         problem = self._problem
         equation = self._equation
         interior = self._form.blocks[0].rows
-        if problem.traits.linear or problem.traits.convex or problem.domain.time or equation.order != 2:
+        if (
+            problem.traits.linear
+            or problem.traits.convex
+            or problem.domain.time
+            or equation.order != 2
+        ):
             return False
         source = solver.rows.new_zeros(solver.rows.shape[1])
         source[: interior.count] = -interior.coefficients[interior.symbols.by_order[-1][1]].sum(0)
         response = solver.solve(source)[0] @ solver.values / self._roots
         return bool(response.min() < -0.5 * response.abs().max())
 
-    def _doubted(self, estimate: Estimate, solver: _Solver, left: Tensor, system: LinearSystem) -> Estimate:
+    def _doubted(
+        self, estimate: Estimate, solver: _Solver, left: Tensor, system: LinearSystem
+    ) -> Estimate:
         problem = self._problem
         features = self._problem.features
         gain, error = solver.weakest
@@ -174,10 +220,16 @@ class WaveEstimator:
         least = LEAST_PEAK * problem.domain.outer_share if problem.box.dim > MAX_GAUSS_DIM else 0.0
         if peak := features.boundary_peak or features.narrower_than(least):
             return replace(estimate, doubt=Doubt.ROUGH_DATA, culprit=peak.name, worst=peak.point)
-        if max(problem.box.sides) / problem.scales.wave > 0.7 * self._waves[:, :-1].norm(dim=1).max():
+        if (
+            max(problem.box.sides) / problem.scales.wave
+            > 0.7 * self._waves[:, :-1].norm(dim=1).max()
+        ):
             return replace(estimate, doubt=Doubt.SHORT_WAVES)
         inside = left[: self._form.blocks[0].rows.count]
-        is_biased = inside.sum().abs() > 0.7 * inside.abs().sum() and inside.norm() > 1e-3 * system.target.norm()
+        is_biased = (
+            inside.sum().abs() > 0.7 * inside.abs().sum()
+            and inside.norm() > 1e-3 * system.target.norm()
+        )
         if problem.traits.has_null_space and is_biased:
             return replace(estimate, doubt=Doubt.IMBALANCE)
         if gain > SINGULAR:
@@ -194,8 +246,12 @@ def _difficulties(problem: Inspected) -> tuple[bool, bool]:
     """
     scales = problem.scales
     order = problem.require_equation().order
-    is_convective = order == 1 or any(width < THIN * side for width, side in zip(scales.outflow, problem.box.sides))
+    is_convective = order == 1 or any(
+        width < THIN * side for width, side in zip(scales.outflow, problem.box.sides)
+    )
     has_inertia = bool(problem.domain.time) and math.isinf(scales.settling)
     has_corner = any(problem.features.edges) and bool(problem.singular_corners)
-    is_polluted = (is_convective and not problem.traits.linear) or has_corner or bool(problem.domain.holes)
+    is_polluted = (
+        (is_convective and not problem.traits.linear) or has_corner or bool(problem.domain.holes)
+    )
     return is_convective or has_inertia or problem.finest_feature < 1, is_polluted

@@ -1,1 +1,4 @@
-"""The weak form: Galerkin's method on a quadrature. The loop sees it as `discretisation.Galerkin`."""
+"""The weak form: Galerkin's method on a quadrature.
+
+The loop sees it as `discretisation.Galerkin`.
+"""

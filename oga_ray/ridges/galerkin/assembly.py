@@ -1,7 +1,8 @@
 """Galerkin assembly: from a problem and a quadrature rule to its weak form.
 
-No matrix is assembled, as the basis is not known yet. The result is the coefficients of the integrand at each point.
-Dirichlet values are imposed by Nitsche's method (Abh. Math. Sem. Univ. Hamburg 36, 1971).
+No matrix is assembled, as the basis is not known yet. The result is the coefficients of the
+integrand at each point. Dirichlet values are imposed by Nitsche's method (Abh. Math. Sem. Univ.
+Hamburg 36, 1971).
 """
 
 from collections.abc import Callable
@@ -30,7 +31,9 @@ from oga_ray.settings import Rule
 NITSCHE_PENALTY = 300.0
 
 
-def assemble(problem: Inspected, rule: Rule, device: torch.device, role: Role = Role.TRAINING) -> WeakForm:
+def assemble(
+    problem: Inspected, rule: Rule, device: torch.device, role: Role = Role.TRAINING
+) -> WeakForm:
     """Assemble the weak form on this rule. On a GPU all parts of the boundary share one region."""
     regions, weights = _regions(problem, rule, device, role)
     key = FormKey(assemble, rule, role)
@@ -38,15 +41,21 @@ def assemble(problem: Inspected, rule: Rule, device: torch.device, role: Role = 
         regions = [regions[0], joined(regions[1:])]
     if role == Role.STARTING:
         traits = Traits(symmetric=problem.traits.symmetric, convex=False)
-        return WeakForm([_first_step(problem, regions[0], weights), *regions[1:]], weights, traits, key)
+        return WeakForm(
+            [_first_step(problem, regions[0], weights), *regions[1:]], weights, traits, key
+        )
     if problem.traits.has_null_space:
         excess = sum(float(region.load.sum()) for region in regions)
         regions[0].load.sub_(weights * (excess / weights.sum()))  # What quadrature error has left.
     return WeakForm(regions, weights, problem.traits, key)
 
 
-def _regions(problem: Inspected, rule: Rule, device: torch.device, role: Role) -> tuple[list[Region], Tensor]:
-    """The interior and each part of the boundary that contributes, and the interior's quadrature weights."""
+def _regions(
+    problem: Inspected, rule: Rule, device: torch.device, role: Role
+) -> tuple[list[Region], Tensor]:
+    """Return the interior and each part of the boundary that contributes, and the interior's
+    quadrature weights.
+    """
     box = problem.box
     independent = role == Role.INDEPENDENT
     if problem.samples:
@@ -61,13 +70,16 @@ def _regions(problem: Inspected, rule: Rule, device: torch.device, role: Role) -
     for index, part in enumerate(problem.equation.boundary):
         on_part = measures.on_part(problem, part, rule, device, 2 * index + 2 + independent)
         regions.append(boundary_region(problem, part, *on_part))
-    # A flux that is zero up to rounding, like sin(π), would cost a pass over its face at every step.
+    # A flux that is zero up to rounding, like sin(π), would cost a pass over its face at every
+    # step.
     size = sum(float(region.load[0].abs().sum()) for region in regions)
     return [r for r in regions if r.operator or r.load.abs().sum() > 1e-15 * size], weights
 
 
 def imbalance(problem: Inspected) -> float | None:
-    """Return ∫ f + ∮ g of a pure Neumann problem, or None if it is 0 within the quadrature error."""
+    """Return ∫ f + ∮ g of a pure Neumann problem, or None if it is 0 within the
+    quadrature error.
+    """
     if not (problem.traits.has_null_space and problem.elliptic):
         return None
     sums = []
@@ -87,7 +99,9 @@ def _fit(points: Points, weights: Tensor, values: Tensor) -> tuple[list[Region],
 
 
 def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Region:
-    """The integrand A∇u·∇v + (b·∇u + c(x, u) - f) v on these points, and a definite stand-in for it as the metric."""
+    """Return the integrand A∇u·∇v + (b·∇u + c(x, u) - f) v on these points, and a definite stand-in
+    for it as the metric.
+    """
     box = problem.box
     traits = problem.traits
     equation = problem.require_elliptic()
@@ -102,7 +116,8 @@ def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Regi
         cross = weights * sample(lambda some: equation.diffusion.matrix(some).permute(1, 2, 0), x)
         cross.diagonal().sub_(stiffness[:, None])
         cross /= sides[:, None] * sides
-    # Diffusion over the longest side is the size of the lowest mode, and so the scale for a stand-in mass.
+    # Diffusion over the longest side is the size of the lowest mode, and so the scale for a
+    # stand-in mass.
     lowest_mode = float(stiffness.sum()) / volume / max(box.sides) ** 2
     is_cube = len(set(box.sides)) == 1
     operator = BilinearForm(
@@ -116,7 +131,9 @@ def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Regi
     )
     metric = operator
     if not (traits.linear and traits.convex):
-        metric = replace(operator, mass=torch.maximum(operator.mass.abs(), weights * lowest_mode), drift=None)
+        metric = replace(
+            operator, mass=torch.maximum(operator.mass.abs(), weights * lowest_mode), drift=None
+        )
     load = weights * sample(equation.source, x)
     if traits.linear:
         offset = weights * sample(reaction, x, zero)
@@ -127,11 +144,23 @@ def interior_region(problem: Inspected, points: Points, weights: Tensor) -> Regi
         return lambda u: sample(function, x, u).mul_(weights)
 
     transport = replace(operator, mass=zero)
-    return Region(points, box.dim + 1, load[None], transport, metric, weighted(reaction), weighted(reaction.slope))
+    return Region(
+        points,
+        box.dim + 1,
+        load[None],
+        transport,
+        metric,
+        weighted(reaction),
+        weighted(reaction.slope),
+    )
 
 
-def _reaction_slopes(reaction: Reaction, x: Tensor, levels: tuple[float, ...], lowest_mode: float) -> Tensor:
-    """Return ∂c/∂u at u = 0, or at the typical u if c means nothing at 0 or is far stiffer there."""
+def _reaction_slopes(
+    reaction: Reaction, x: Tensor, levels: tuple[float, ...], lowest_mode: float
+) -> Tensor:
+    """Return ∂c/∂u at u = 0, or at the typical u if c means nothing at 0 or is far
+    stiffer there.
+    """
 
     def at(level: float) -> Tensor:
         return sample(reaction.slope, x, x.new_full((), level).expand(len(x)))
@@ -144,15 +173,25 @@ def _reaction_slopes(reaction: Reaction, x: Tensor, levels: tuple[float, ...], l
 
 
 def _first_step(problem: Inspected, interior: Region, weights: Tensor) -> Region:
-    """Make the region of one short step in time from the guess, implicit in all but the reaction."""
+    """Make the region of one short step in time from the guess, implicit in all but
+    the reaction.
+    """
     equation = problem.equation
     x = problem.box.from_unit(interior.points.coordinates)
-    assert equation and interior.operator and interior.metric and interior.reaction and interior.reaction_slope
+    assert (
+        equation
+        and interior.operator
+        and interior.metric
+        and interior.reaction
+        and interior.reaction_slope
+    )
     if equation.guess:
         guess = sample(equation.guess, x)
     else:
         guess = torch.full_like(weights, equation.typical)
-    rate = (torch.maximum(interior.reaction_slope(guess).abs(), interior.metric.mass) / weights).max()
+    rate = (
+        torch.maximum(interior.reaction_slope(guess).abs(), interior.metric.mass) / weights
+    ).max()
     mass = weights * rate / FIRST_STEP
     load = interior.load + mass * guess - interior.reaction(guess)
     operator = replace(interior.operator, mass=mass)
@@ -160,8 +199,10 @@ def _first_step(problem: Inspected, interior: Region, weights: Tensor) -> Region
     return Region(interior.points, interior.channels, load, operator, metric)
 
 
-def boundary_region(problem: Inspected, part: BoundaryPart, points: Points, weights: Tensor, normal: Tensor) -> Region:
-    """The integrand of a Neumann, Robin or Dirichlet condition on these points."""
+def boundary_region(
+    problem: Inspected, part: BoundaryPart, points: Points, weights: Tensor, normal: Tensor
+) -> Region:
+    """Return the integrand of a Neumann, Robin or Dirichlet condition on these points."""
     box = problem.box
     equation = problem.require_equation()
     terms = problem.require_elliptic()
@@ -174,10 +215,17 @@ def boundary_region(problem: Inspected, part: BoundaryPart, points: Points, weig
         robin = BilinearForm(weights * sample(condition.coefficient, x))
         metric = BilinearForm(robin.mass.abs()) if (robin.mass < 0).any() else robin
         return Region(points, 1, (weights * value)[None], robin, metric)
-    # Nitsche's method: -∫ a ∂ₙu v - ∫ a ∂ₙv (u - g) + penalty ∫ (u - g) v, which the solution satisfies.
+    # Nitsche's method: -∫ a ∂ₙu v - ∫ a ∂ₙv (u - g) + penalty ∫ (u - g) v, which the solution
+    # satisfies.
     sample(terms.diffusion, x)  # Checks it.
     conormal = sample(lambda *at: terms.diffusion.times(*at).T, x, normal)
     flux = -weights * conormal / weights.new_tensor(box.sides)[:, None]
     penalty = NITSCHE_PENALTY * flux.square().sum(0).sqrt()
     load = torch.cat([penalty[None], flux]) * value
-    return Region(points, box.dim + 1, load, BilinearForm(penalty, drift=flux, codrift=flux), BilinearForm(penalty))
+    return Region(
+        points,
+        box.dim + 1,
+        load,
+        BilinearForm(penalty, drift=flux, codrift=flux),
+        BilinearForm(penalty),
+    )

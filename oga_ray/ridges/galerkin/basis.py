@@ -1,7 +1,8 @@
-"""An orthonormal basis of the chosen neurons' span, which grows and shrinks by one neuron at a time.
+"""An orthonormal basis of the chosen neurons' span, which grows and shrinks by one neuron at a
+time.
 
-Row j of the lower-triangular `basis` T holds the coefficients of the j-th orthonormal function, so T is
-the inverse Cholesky factor of the Gram matrix, and every solve is a matrix-vector product.
+Row j of the lower-triangular `basis` T holds the coefficients of the j-th orthonormal function, so
+T is the inverse Cholesky factor of the Gram matrix, and every solve is a matrix-vector product.
 """
 
 import math
@@ -40,7 +41,10 @@ class Direction:
 
 
 class Span:
-    """Gram-Schmidt in the form's inner product, its `metric`. It is repeated where cancellation calls for it."""
+    """Gram-Schmidt in the form's inner product, its `metric`.
+
+    It is repeated where cancellation calls for it.
+    """
 
     def __init__(self, form: WeakForm, activation: Activation, neurons: Tensor) -> None:
         """Begin an empty span. `neurons` is an empty tensor of the right width."""
@@ -50,8 +54,8 @@ class Span:
         self._storage = neurons.new_zeros(64, 64)
         self._norms = neurons.new_zeros(64)
         self.basis = self._storage[:0, :0]
-        # The most cancellation that any direction has gone through. The basis cannot tell: a direction that was
-        # orthogonalised again, or has left, leaves its rounding errors behind.
+        # The most cancellation that any direction has gone through. The basis cannot tell: a
+        # direction that was orthogonalised again, or has left, leaves its rounding errors behind.
         self.worst_amplification = 1.0
 
     def direction(self, neuron: Tensor) -> Direction | None:
@@ -63,7 +67,9 @@ class Span:
         size = self.neurons.shape[0]
         neurons = torch.cat([self.neurons, neuron])
         row = form.gram_row(self.activation, neurons)
-        combination, norm_squared, projected, cancellation = passes.project(self._storage, self._norms, row)
+        combination, norm_squared, projected, cancellation = passes.project(
+            self._storage, self._norms, row
+        )
         if not 0 < norm_squared < math.inf:
             return None
         terms = math.sqrt(norm_squared + cancellation)
@@ -73,7 +79,9 @@ class Span:
             for _ in range(3):
                 row = form.products(form.metric, self.activation, neurons, combination, neurons)
                 inside = torch.mv(basis, row[:size])
-                remainder, projected = torch.stack([row.dot(combination), inside.dot(inside)]).tolist()
+                remainder, projected = torch.stack(
+                    [row.dot(combination), inside.dot(inside)]
+                ).tolist()
                 combination[:size] -= torch.mv(basis.T, inside)
                 outside = remainder - projected
                 if projected < 0.01 * remainder or remainder < (DEPENDENT * terms) ** 2:
@@ -94,7 +102,9 @@ class Span:
         self._use(direction.neurons)
 
     def terms(self, coefficients: Tensor) -> Tensor:
-        """The size of the terms of a network, and so the scale of the rounding errors in its values."""
+        """Return the size of the terms of a network, and so the scale of the rounding errors in its
+        values.
+        """
         return (coefficients * self._norms[: len(coefficients)]).norm()
 
     def amplifications(self) -> Tensor:
@@ -109,8 +119,9 @@ class Span:
     def remove_oldest(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """Drop the first neuron, in O(n²).
 
-        A chain of Givens rotations, written as running sums, gathers that neuron's column in one row.
-        Returns that row, and the map from the old rows of any matrix to the rows that are kept.
+        A chain of Givens rotations, written as running sums, gathers that neuron's column in one
+        row. Returns that row, and the map from the old rows of any matrix to the rows that are
+        kept.
         """
         column = self.basis[:, :1].clone()
         lengths = column.square().cumsum(0).sqrt()

@@ -1,10 +1,13 @@
-"""Pseudo-transient continuation, which finds a stable solution where Newton's method finds none, or an unstable one.
+"""Pseudo-transient continuation, which finds a stable solution where Newton's method finds none, or
+an unstable one.
 
-Each step solves (J + s K) δ = -F for the defect F and its Jacobian J, with a shift s that makes the matrix stable. Near
-a stable solution s vanishes, and the steps are Newton's. See Kelley and Keyes, SIAM J. Numer. Anal. 35 (1998).
+Each step solves (J + s K) δ = -F for the defect F and its Jacobian J, with a shift s that makes the
+matrix stable. Near a stable solution s vanishes, and the steps are Newton's. See Kelley and Keyes,
+SIAM J. Numer. Anal. 35 (1998).
 
-K is the reference operator: the equation's, with a rising linear reaction. The identity would not do: for neurons with
-a kink close to a Dirichlet face, Nitsche's form is indefinite without any instability.
+K is the reference operator: the equation's, with a rising linear reaction. The identity would not
+do: for neurons with a kink close to a Dirichlet face, Nitsche's form is indefinite without any
+instability.
 """
 
 import math
@@ -21,11 +24,15 @@ MAX_HALVINGS = 60  # The most halvings of a step, after which it is below roundi
 # The shift, as a multiple of the most negative eigenvalue. Its mode then triples in each step.
 SHIFT = 1.5
 OVERSHOOT = 0.5  # How far the slope along a step may reverse. Below 1, a quadratic energy falls.
-RUNAWAY = 1e4  # There is no bottom if the instability grows by this factor, or the network by its square.
+RUNAWAY = (
+    1e4  # There is no bottom if the instability grows by this factor, or the network by its square.
+)
 
 
 def least_mode(jacobian: Tensor, reference_operator: Tensor) -> tuple[float, Tensor]:
-    """The leftmost eigenvalue of J v = λ K v, which is negative at an unstable solution, and its vector v."""
+    """Return the leftmost eigenvalue of J v = λ K v, which is negative at an unstable solution, and
+    its vector v.
+    """
     relative = torch.linalg.solve_ex(reference_operator, jacobian).result
     if not relative.isfinite().all():
         raise NotConverged
@@ -40,7 +47,10 @@ def pseudo_transient(
     reference_operator: Tensor,
     scale: float,
 ) -> Tensor:
-    """The change, in an orthonormal basis, that leads to a stable solution. `scale` is the network's size."""
+    """Return the change, in an orthonormal basis, that leads to a stable solution.
+
+    `scale` is the network's size.
+    """
     change = reference_operator.new_zeros(len(reference_operator))
     defect = defect_at(change)
     wildest = 0.0

@@ -1,4 +1,7 @@
-"""The time and memory of a run in the weak form. The constants are fitted to timings on one core."""
+"""The time and memory of a run in the weak form.
+
+The constants are fitted to timings on one core.
+"""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -50,7 +53,12 @@ class GalerkinCost(Cost):
         last = self.settings.neurons
         polish = last * (self.step()[1] - rest)
         return [
-            Doubling(n, (n - m) * search, (n - m) * rest * (0.5 + (m + n) / (2 * last)), polish * (n == last))
+            Doubling(
+                n,
+                (n - m) * search,
+                (n - m) * rest * (0.5 + (m + n) / (2 * last)),
+                polish * (n == last),
+            )
             for m, n in pairwise([0, *sizes_up_to(last)])
         ]
 
@@ -58,13 +66,19 @@ class GalerkinCost(Cost):
         is_grid = bool(self._rules()[0].cells)
         settings = self.settings
         # Grids for a smooth activation, cut cells and the sketch each take many small operations.
-        kinds = is_grid and settings.degree is None, not self.problem.domain.is_box, settings.selection == "gain"
+        kinds = (
+            is_grid and settings.degree is None,
+            not self.problem.domain.is_box,
+            settings.selection == "gain",
+        )
         return super().overhead() + 2.5e-3 * sum(kinds) * settings.neurons
 
     def launches(self) -> tuple[int, int]:
         equation = self.problem.equation
         traits = self.problem.traits
-        is_fixed = equation and any(part.condition.type == "dirichlet" for part in equation.boundary)
+        is_fixed = equation and any(
+            part.condition.type == "dirichlet" for part in equation.boundary
+        )
         if not traits.linear:
             operations = 140
             waits = 10
@@ -88,12 +102,19 @@ class GalerkinCost(Cost):
         problem = self.problem
         settings = self.settings
         dim = self.problem.box.dim
-        if settings.quadrature != "auto" and (count := point_count(problem, Rule.parse(settings.quadrature))) > 1e15:
+        if (
+            settings.quadrature != "auto"
+            and (count := point_count(problem, Rule.parse(settings.quadrature))) > 1e15
+        ):
             return (dim + 3) * count  # Far beyond any memory, and too large for `independent_rule`.
         training, independent = (point_count(problem, rule) for rule in self._rules())
         channels = dim + 1 if problem.equation else 1
-        fields = training * (3 * dim + 4 * channels + 6) + independent * (4 * dim + 3 * channels + 8)
+        fields = training * (3 * dim + 4 * channels + 6) + independent * (
+            4 * dim + 3 * channels + 8
+        )
         if problem.elliptic and not problem.elliptic.diffusion.is_scalar:
             fields += (2 * training + independent) * dim**2
         unknowns = settings.neurons * (dim + 2 if settings.polish else 1)
-        return fields + (0 if settings.tolerance else (30 if settings.selection == "gain" else 5) * unknowns**2)
+        return fields + (
+            0 if settings.tolerance else (30 if settings.selection == "gain" else 5) * unknowns**2
+        )

@@ -33,10 +33,12 @@ INDICATOR = FormKey(collocate, Rule(2048), Role.INDICATOR)
 
 
 class Galerkin(Discretisation[WeakForm]):
-    """Finds u in the neurons' span with ∫ A∇u·∇v + (b·∇u + c(x, u) - f) v + boundary terms = 0 for every v in it.
+    """Finds u in the neurons' span with ∫ A∇u·∇v + (b·∇u + c(x, u) - f) v + boundary terms = 0 for
+    every v in it.
 
-    For a fit, the equations are ∫ (u - f) v = 0. The integrals are those of a fixed quadrature, which `assembly` turns
-    into a `WeakForm`. `projection` solves the equations when they are linear, and `newton` when they are not.
+    For a fit, the equations are ∫ (u - f) v = 0. The integrals are those of a fixed quadrature,
+    which `assembly` turns into a `WeakForm`. `projection` solves the equations when they are
+    linear, and `newton` when they are not.
     """
 
     keeps_points = True
@@ -48,24 +50,34 @@ class Galerkin(Discretisation[WeakForm]):
         if equation and (cause := equation.lacks_weak_form):
             return f"there is no weak form for {cause}: {problem.name} needs the form residual"
         if equation and settings.degree == 1 and (settings.polish or settings.newton_steps):
-            return "on an equation, polish and newton_steps need two derivatives: use relu2 or higher"
+            return (
+                "on an equation, polish and newton_steps need two derivatives: use relu2 or higher"
+            )
         minimiser = "polish" if settings.polish else settings.method
         if (settings.polish or settings.method in EXPANSIONS) and not problem.traits.convex:
             return f"{minimiser} needs an energy to minimise, and {problem.name} has none"
         return None
 
-    def keys(self, neurons: int, refinements: int, role: Role) -> tuple[FormKey[WeakForm], FormKey[WeakForm]]:
+    def keys(
+        self, neurons: int, refinements: int, role: Role
+    ) -> tuple[FormKey[WeakForm], FormKey[WeakForm]]:
         training, independent = rules_for(self.problem, self.settings, neurons, refinements)
         return FormKey(assemble, training, role), FormKey(assemble, independent, Role.INDEPENDENT)
 
     def method(self, form: WeakForm, workspace: Workspace) -> Greedy[WeakForm, Any]:
         settings = self.settings
         activation = activation_named(self.settings.activation)
-        candidates = Candidates(dictionary_for(self.problem, settings, distinct=True), partial(_indicator, workspace))
+        candidates = Candidates(
+            dictionary_for(self.problem, settings, distinct=True), partial(_indicator, workspace)
+        )
         if settings.method in EXPANSIONS:
-            return Greedy(UnprojectedUpdate(form, activation, settings), candidates, WeakSelection(settings))
+            return Greedy(
+                UnprojectedUpdate(form, activation, settings), candidates, WeakSelection(settings)
+            )
         update = (GalerkinProjection if self.problem.traits.linear else Newton)(form, activation)
-        return WITHOUT_POLISH.get(settings.method, Orthogonal)(update, candidates, WeakSelection(settings))
+        return WITHOUT_POLISH.get(settings.method, Orthogonal)(
+            update, candidates, WeakSelection(settings)
+        )
 
     def validation(self, independent: WeakForm) -> WeakValidation:
         return WeakValidation(independent)
@@ -83,7 +95,9 @@ class Galerkin(Discretisation[WeakForm]):
         return finer.count(self.problem.box.dim) <= CHEAP_POINTS or (is_harmed and has_helped)
 
 
-def _indicator(workspace: Workspace, form: WeakForm, network: Approximation) -> tuple[np.ndarray, np.ndarray]:
+def _indicator(
+    workspace: Workspace, form: WeakForm, network: Approximation
+) -> tuple[np.ndarray, np.ndarray]:
     """Return points and squares of the pointwise residual, as a weak residual has no values at
     points.
 
@@ -91,6 +105,7 @@ def _indicator(workspace: Workspace, form: WeakForm, network: Approximation) -> 
     """
     rows = workspace.form(INDICATOR)
     places, squares = rows.squared_residual(network)
-    # Nitsche's form is indefinite for kinks that only just enter the box, so no anchor lies on the boundary.
+    # Nitsche's form is indefinite for kinks that only just enter the box, so no anchor lies on the
+    # boundary.
     inside = squares[: rows.blocks[0].rows.count]
     return places, inside + inside.mean()  # Half of the anchors lie anywhere.

@@ -1,7 +1,8 @@
 """The pure and the relaxed greedy algorithm, which never project on the span.
 
-The pure one adds a multiple of the new neuron g. The relaxed one also rescales the network u: it minimises the energy
-over the plane of u and g, or with a `radius` M takes u ← (1 - α) u ∓ α M g, with α = min(1, 2/n).
+The pure one adds a multiple of the new neuron g. The relaxed one also rescales the network u: it
+minimises the energy over the plane of u and g, or with a `radius` M takes u ← (1 - α) u ∓ α M g,
+with α = min(1, 2/n).
 """
 
 import math
@@ -60,8 +61,13 @@ class UnprojectedUpdate(Update[WeakForm, Direction]):
             change = self.settings.shrinkage * self._newton_step(direction.neurons, neuron[None])
         for _ in range(MAX_HALVINGS):
             after = Approximation(before.activation, direction.neurons, network + change)
-            # The Newton step is the exact minimiser for a linear problem, and may overshoot otherwise.
-            if self.form.traits.linear or self.settings.radius or self.form.energy_difference(after, before) <= 0:
+            # The Newton step is the exact minimiser for a linear problem, and may overshoot
+            # otherwise.
+            if (
+                self.form.traits.linear
+                or self.settings.radius
+                or self.form.energy_difference(after, before) <= 0
+            ):
                 self.approximation = after
                 self.magnitude = math.hypot(self.magnitude, score / direction.length)
                 return
@@ -69,14 +75,19 @@ class UnprojectedUpdate(Update[WeakForm, Direction]):
         raise NotConverged
 
     def _newton_step(self, neurons: Tensor, functions: Tensor) -> Tensor:
-        """The change of the coefficients by one Newton step on the energy, along `functions`: rows of coefficients."""
+        """Return the change of the coefficients by one Newton step on the energy, along
+        `functions`: rows of coefficients.
+        """
         form = self.form
         current = self.approximation
         used = functions.any(0)
         neurons = neurons[used]
         activation = current.activation
         operators = form.linearised(activation, current.neurons, current.coefficients)
-        products = [form.products(operators, activation, neurons, row, neurons) for row in functions[:, used]]
+        products = [
+            form.products(operators, activation, neurons, row, neurons)
+            for row in functions[:, used]
+        ]
         hessian = functions[:, used] @ torch.stack(products, dim=1)
         gradient = functions[:, used] @ form.pair(activation, neurons, current.residual(form))
         scale = hessian.diagonal().abs().clamp_min(1e-300).rsqrt()

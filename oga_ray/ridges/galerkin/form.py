@@ -56,28 +56,38 @@ class Region:
     channels: int
     load: Tensor  # (1 or channels, points)
     operator: BilinearForm | None  # None where the residual does not depend on u.
-    metric: BilinearForm | None  # A positive definite stand-in: the operator itself where that is definite.
+    # A positive definite stand-in: the operator itself where that is definite.
+    metric: BilinearForm | None
     reaction: Callable[[Tensor], Tensor] | None = None
     reaction_slope: Callable[[Tensor], Tensor] | None = None
     parts: tuple[range, ...] = ()  # If it joins several: the points of each that has a metric.
     _buffers: dict[tuple[str, int], Tensor] = field(default_factory=dict, repr=False, compare=False)
 
     def buffer(self, name: str, channels: int | None = None) -> Tensor:
-        """An array for fields on these points, which is reused: allocating it anew would cost as much as a kernel."""
+        """Return an array for fields on these points, which is reused: allocating it anew would
+        cost as much as a kernel.
+        """
         key = name, channels or self.channels
         if key not in self._buffers:
             self._buffers[key] = kernels.empty_fields(self.points, key[1])
         return self._buffers[key]
 
     def products(
-        self, operator: BilinearForm, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
+        self,
+        operator: BilinearForm,
+        activation: Activation,
+        neurons: Tensor,
+        coefficients: Tensor,
+        tests: Tensor,
     ) -> Tensor:
         """Evaluate the bilinear form `operator` between one network and each neuron of `tests`."""
-        fields = kernels.evaluate(self.points, activation, neurons, coefficients, self.buffer("work"))
+        fields = kernels.evaluate(
+            self.points, activation, neurons, coefficients, self.buffer("work")
+        )
         return kernels.pair(self.points, activation, tests, operator.apply(fields))
 
     def gram_row(self, activation: Activation, neurons: Tensor) -> Tensor:
-        """The metric between the last neuron and each one."""
+        """Return the metric between the last neuron and each one."""
         metric = self.metric
         assert metric is not None
         is_fused = metric.mean is None and metric.cross is None
@@ -113,14 +123,21 @@ def joined(parts: Sequence[Region]) -> Region:
 
     def operator(given: list[BilinearForm | None]) -> BilinearForm | None:
         drifts = [own.drift if own else None for own in given]
-        flux = table(drifts, dim) if any(drift is not None for drift in drifts) else None  # Nitsche's, in both places.
+        # Nitsche's, in both places.
+        flux = table(drifts, dim) if any(drift is not None for drift in drifts) else None
         mass = table([own.mass if own else None for own in given])
         return BilinearForm(mass, drift=flux, codrift=flux) if any(given) else None
 
     bilinear = operator([part.operator for part in parts])
     is_definite = all(part.operator is part.metric for part in parts)
     metric = bilinear if is_definite else operator([part.metric for part in parts])
-    load = table([torch.nn.functional.pad(part.load, (0, 0, 0, channels - len(part.load))) for part in parts], channels)
+    load = table(
+        [
+            torch.nn.functional.pad(part.load, (0, 0, 0, channels - len(part.load)))
+            for part in parts
+        ],
+        channels,
+    )
     ends = pairwise(accumulate((part.points.count for part in parts), initial=0))
     spans = tuple(range(*both) for both, part in zip(ends, parts) if part.metric)
     points = Scattered(torch.cat([part.points.coordinates for part in parts], dim=1))
@@ -135,7 +152,9 @@ class WeakForm(Form):
 
     is_pointwise = False
 
-    def __init__(self, regions: list[Region], weights: Tensor, traits: Traits, key: FormKey[Form]) -> None:
+    def __init__(
+        self, regions: list[Region], weights: Tensor, traits: Traits, key: FormKey[Form]
+    ) -> None:
         self.regions = regions
         self.weights = weights
         self.traits = traits
@@ -152,10 +171,16 @@ class WeakForm(Form):
     def evaluate(self, network: Approximation, buffer: str) -> Fields:
         """Evaluate (u, ∇u) on every region, into the named buffer."""
         weights = network.activation, network.neurons, network.coefficients
-        return [kernels.evaluate(region.points, *weights, region.buffer(buffer)) for region in self.regions]
+        return [
+            kernels.evaluate(region.points, *weights, region.buffer(buffer))
+            for region in self.regions
+        ]
 
     def change(self, network: Approximation, earlier: Approximation) -> tuple[Fields, Fields]:
-        """A network's fields, and their difference from an earlier one's. Both live in buffers."""
+        """Return a network's fields, and their difference from an earlier one's.
+
+        Both live in buffers.
+        """
         fields = self.evaluate(network, "current")
         before = self.evaluate(earlier, "change")
         return fields, [torch.sub(now, then, out=then) for now, then in zip(fields, before)]
@@ -165,17 +190,24 @@ class WeakForm(Form):
         return self.energy_change(*self.change(network, other))
 
     def residual(
-        self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None
+        self,
+        activation: Activation,
+        neurons: Tensor,
+        coefficients: Tensor,
+        correction: Tensor | None = None,
     ) -> Fields:
-        """The residual of a network, less the metric applied to the network with coefficients `correction`.
+        """Return the residual of a network, less the metric applied to the network with
+        coefficients `correction`.
 
-        It is valid until another is asked for. It is remembered for these very tensor objects, so callers
-        replace coefficients and never edit them.
+        It is valid until another is asked for. It is remembered for these very tensor objects, so
+        callers replace coefficients and never edit them.
         """
         residual = [region.buffer("residual") for region in self.regions]
         known, known_correction = self._residual_of
         self._residual_of = (None, None)
-        if known is not coefficients or not (known_correction is None or known_correction is correction):
+        if known is not coefficients or not (
+            known_correction is None or known_correction is correction
+        ):
             known_correction = None
             for region, fields in zip(self.regions, residual):
                 if region.operator is not None:
@@ -184,16 +216,28 @@ class WeakForm(Form):
         if correction is not None and known_correction is None:
             for region, fields in zip(self.regions, residual):
                 if region.metric is not None:
-                    part = kernels.evaluate(region.points, activation, neurons, correction, region.buffer("work"))
+                    part = kernels.evaluate(
+                        region.points, activation, neurons, correction, region.buffer("work")
+                    )
                     fields.sub_(region.metric.apply(part))
         self._residual_of = coefficients, correction
         return residual
 
     def pair(
-        self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False, among: int = 0
+        self,
+        activation: Activation,
+        neurons: Tensor,
+        fields: Fields,
+        rough: bool = False,
+        among: int = 0,
     ) -> Tensor:
         parts = zip(self.regions, fields)
-        return _total([kernels.pair(region.points, activation, neurons, part, rough, among) for region, part in parts])
+        return _total(
+            [
+                kernels.pair(region.points, activation, neurons, part, rough, among)
+                for region, part in parts
+            ]
+        )
 
     def measuring_points(self, problem: Inspected) -> tuple[Points, Tensor]:
         return self.regions[0].points, self.weights
@@ -202,30 +246,52 @@ class WeakForm(Form):
         return self.is_fit and kernels.has_rough(self.regions[0].points, activation)
 
     def products(
-        self, operators: BilinearForms, activation: Activation, neurons: Tensor, coefficients: Tensor, tests: Tensor
+        self,
+        operators: BilinearForms,
+        activation: Activation,
+        neurons: Tensor,
+        coefficients: Tensor,
+        tests: Tensor,
     ) -> Tensor:
-        """The bilinear form of `operators`, between one network and each neuron of `tests`."""
-        parts = ((region, operator) for region, operator in zip(self.regions, operators) if operator)
-        return _total([region.products(op, activation, neurons, coefficients, tests) for region, op in parts])
+        """Return the bilinear form of `operators`, between one network and each
+        neuron of `tests`.
+        """
+        parts = (
+            (region, operator) for region, operator in zip(self.regions, operators) if operator
+        )
+        return _total(
+            [region.products(op, activation, neurons, coefficients, tests) for region, op in parts]
+        )
 
     def gram_row(self, activation: Activation, neurons: Tensor) -> Tensor:
-        """The metric between the last neuron and each one."""
-        return _total([region.gram_row(activation, neurons) for region in self.regions if region.metric])
+        """Return the metric between the last neuron and each one."""
+        return _total(
+            [region.gram_row(activation, neurons) for region in self.regions if region.metric]
+        )
 
-    def linearised(self, activation: Activation, neurons: Tensor, coefficients: Tensor) -> BilinearForms:
-        """The derivative of the residual at a network."""
+    def linearised(
+        self, activation: Activation, neurons: Tensor, coefficients: Tensor
+    ) -> BilinearForms:
+        """Return the derivative of the residual at a network."""
         operators = [region.operator for region in self.regions]
         interior = self.regions[0]
         if interior.reaction_slope and interior.operator:
-            u = kernels.evaluate(interior.points, activation, neurons, coefficients, interior.buffer("work")[:1])
+            u = kernels.evaluate(
+                interior.points, activation, neurons, coefficients, interior.buffer("work")[:1]
+            )
             operators[0] = replace(interior.operator, mass=interior.reaction_slope(u[0]))
         return operators
 
     def reference_operator(self) -> BilinearForms:
-        """The equation's operator, with the metric's positive mass in place of the reaction."""
+        """Return the equation's operator, with the metric's positive mass in place
+        of the reaction.
+        """
         interior = self.regions[0]
         assert interior.operator and interior.metric
-        return [replace(interior.operator, mass=interior.metric.mass), *(face.operator for face in self.regions[1:])]
+        return [
+            replace(interior.operator, mass=interior.metric.mass),
+            *(face.operator for face in self.regions[1:]),
+        ]
 
     def slope(self, end: Fields, change: Fields, back: float = 0.0) -> Tensor:
         """Return the residual at `end` - `back` × `change`, applied to `change`."""
@@ -240,7 +306,9 @@ class WeakForm(Form):
         cancel.
         """
         roots, weights = np.polynomial.legendre.leggauss(1 if self.traits.linear else nodes)
-        return float(sum(w / 2 * self.slope(end, change, (root + 1) / 2) for root, w in zip(roots, weights)))
+        return float(
+            sum(w / 2 * self.slope(end, change, (root + 1) / 2) for root, w in zip(roots, weights))
+        )
 
     def source_size(self) -> float:
         """Estimate the dual norm that the source would have if its signs did not cancel.
@@ -250,11 +318,16 @@ class WeakForm(Form):
         interior = self.regions[0]
         if interior.metric is None or interior.metric.stiffness is None:
             return 0.0
-        return float(interior.load.abs().sum() / (interior.metric.mass + interior.metric.stiffness).sum().sqrt())
+        return float(
+            interior.load.abs().sum()
+            / (interior.metric.mass + interior.metric.stiffness).sum().sqrt()
+        )
 
     def norm_squared(self, fields: Fields) -> float:
         """Return ‖u‖² in the metric, from the fields of u."""
-        parts = [(r.metric, r.buffer("work"), part) for r, part in zip(self.regions, fields) if r.metric]
+        parts = [
+            (r.metric, r.buffer("work"), part) for r, part in zip(self.regions, fields) if r.metric
+        ]
         return float(sum(dot(metric.apply(work.copy_(part)), part) for metric, work, part in parts))
 
     def variation_squared(self, fields: Fields) -> float:
@@ -263,7 +336,9 @@ class WeakForm(Form):
         return self.norm_squared([torch.cat([part[:1] - mean, part[1:]]) for part in fields])
 
 
-def score_gradients(form: WeakForm, activation: Activation, neurons: Tensor, residual: Fields) -> Tensor:
+def score_gradients(
+    form: WeakForm, activation: Activation, neurons: Tensor, residual: Fields
+) -> Tensor:
     """Return the derivatives of Σ r₀ σ + σ' w·r₁ by (w, b), with shape (neurons, dim + 1).
 
     By w_j it is Σ x_j (r₀ σ' + σ'' w·r₁) + σ' r₁_j, which is `pair` again, with the activation σ'.
@@ -274,7 +349,9 @@ def score_gradients(form: WeakForm, activation: Activation, neurons: Tensor, res
         points = region.points
         total[:, -1] += kernels.pair(points, derivative, neurons, fields)
         for axis, x in enumerate(points.coordinates):
-            total[:, axis] += kernels.pair(points, derivative, neurons, torch.mul(fields, x, out=region.buffer("work")))
+            total[:, axis] += kernels.pair(
+                points, derivative, neurons, torch.mul(fields, x, out=region.buffer("work"))
+            )
             if region.channels > 1:
                 total[:, axis] += kernels.pair(points, derivative, neurons, fields[1 + axis, None])
     return factor * total

@@ -1,7 +1,7 @@
 """An estimate of each candidate's drop in energy, ⟨r, g⟩² / ‖g - Pg‖².
 
-The exact distance from the span costs a pass over all points per candidate. A least-squares fit on a sketch
-estimates it for hundreds at once, and only the best few are then measured exactly.
+The exact distance from the span costs a pass over all points per candidate. A least-squares fit on
+a sketch estimates it for hundreds at once, and only the best few are then measured exactly.
 """
 
 import numpy as np
@@ -32,8 +32,10 @@ class GainEstimator:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return GainEstimator, ()
 
-    def estimate(self, form: WeakForm, approximation: Approximation, shortlist: Shortlist) -> np.ndarray:
-        """The gain of each candidate of the shortlist, or 0 where the sketch cannot tell."""
+    def estimate(
+        self, form: WeakForm, approximation: Approximation, shortlist: Shortlist
+    ) -> np.ndarray:
+        """Return the gain of each candidate of the shortlist, or 0 where the sketch cannot tell."""
         basis = self._basis_for(form, approximation)
         candidates = torch.as_tensor(shortlist.neurons, device=basis.device)
         features = self._sketch.features(approximation.activation, candidates)
@@ -44,10 +46,12 @@ class GainEstimator:
         return np.where(trusted, shortlist.scores**2 / np.where(trusted, distances, 1), 0)
 
     def _basis_for(self, form: WeakForm, approximation: Approximation) -> Tensor:
-        """The sketched basis, extended by the neurons that are new since the last call."""
+        """Return the sketched basis, extended by the neurons that are new since the last call."""
         neurons = approximation.neurons
         capacity = max(128, 1 << len(neurons).bit_length())
-        if self._key != (form.key, capacity) or not torch.equal(self._neurons, neurons[: len(self._neurons)]):
+        if self._key != (form.key, capacity) or not torch.equal(
+            self._neurons, neurons[: len(self._neurons)]
+        ):
             self._key = (form.key, capacity)
             self._neurons = neurons[:0]
             self._sketch = Sketch(form, ROWS_PER_NEURON * capacity, draw=0)
@@ -55,7 +59,9 @@ class GainEstimator:
             self._basis = neurons.new_zeros(capacity, rows)
         for index in range(len(self._neurons), len(neurons)):
             earlier = self._basis[:index]
-            feature = self._sketch.features(approximation.activation, neurons[index : index + 1])[:, 0]
+            feature = self._sketch.features(approximation.activation, neurons[index : index + 1])[
+                :, 0
+            ]
             whole = feature.norm()
             for _ in range(2):
                 feature = feature - (earlier @ feature) @ earlier

@@ -1,4 +1,6 @@
-"""The paper's Appendix A: damped Newton steps on L = -⟨r, g⟩² / 2, over a neuron's angles and bias."""
+"""The paper's Appendix A: damped Newton steps on L = -⟨r, g⟩² / 2, over a neuron's
+angles and bias.
+"""
 
 import math
 
@@ -22,7 +24,9 @@ DIFFERENCE = 1e-3
 
 
 class _Score:
-    """⟨r, g⟩ as a function of g's angles and bias, of shape (..., starts, dim). |w| stays that of each start."""
+    """⟨r, g⟩ as a function of g's angles and bias, of shape (..., starts, dim). |w| stays that of
+    each start.
+    """
 
     def __init__(self, form: WeakForm, approximation: Approximation, starts: np.ndarray) -> None:
         self.form = form
@@ -46,22 +50,31 @@ class _Score:
         return torch.as_tensor(neurons.reshape(-1, self.dim + 1), device=self.form.device)
 
     def scores(self, neurons: np.ndarray) -> np.ndarray:
-        return self.form.pair(self.activation, self._on_device(neurons), self.residual).cpu().numpy()
+        return (
+            self.form.pair(self.activation, self._on_device(neurons), self.residual).cpu().numpy()
+        )
 
     def gradients(self, parameters: np.ndarray) -> np.ndarray:
         neurons = self.neurons(parameters)
-        by_neuron = score_gradients(self.form, self.activation, self._on_device(neurons), self.residual)
+        by_neuron = score_gradients(
+            self.form, self.activation, self._on_device(neurons), self.residual
+        )
         by_weight = by_neuron.cpu().numpy().reshape(neurons.shape)
         result = by_weight[..., 1:].copy()  # The last entry, by the bias, is already right.
         for j, quarter_turn in enumerate(math.pi / 2 * np.eye(self.dim - 1)):
-            # Components from j on hold sin or cos of angle j once, and a quarter turn differentiates both.
+            # Components from j on hold sin or cos of angle j once, and a quarter turn
+            # differentiates both.
             tangent = self._weights(parameters[..., :-1] + quarter_turn)
             result[..., j] = (tangent * by_weight[..., :-1])[..., j:].sum(-1)
         return result
 
 
-def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, steps: int) -> Shortlist:
-    """Move each start to a score at least as large, by so many Newton steps on all of them at once."""
+def climb(
+    form: WeakForm, approximation: Approximation, starts: np.ndarray, steps: int
+) -> Shortlist:
+    """Move each start to a score at least as large, by so many Newton steps on all
+    of them at once.
+    """
     objective = _Score(form, approximation, starts)
     parameters = objective.start
     identity = np.eye(objective.dim)
@@ -70,7 +83,9 @@ def climb(form: WeakForm, approximation: Approximation, starts: np.ndarray, step
     for _ in range(steps):
         around = objective.gradients(parameters + offsets)
         slopes = around[0]
-        curvature = (around[1 : 1 + objective.dim] - around[1 + objective.dim :]).transpose(1, 0, 2) / (2 * DIFFERENCE)
+        curvature = (around[1 : 1 + objective.dim] - around[1 + objective.dim :]).transpose(
+            1, 0, 2
+        ) / (2 * DIFFERENCE)
         curvature = (curvature + curvature.transpose(0, 2, 1)) / 2
         gradient = -scores[:, None] * slopes
         hessian = -slopes[:, :, None] * slopes[:, None, :] - scores[:, None, None] * curvature

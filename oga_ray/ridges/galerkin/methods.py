@@ -33,35 +33,50 @@ Weak = TypeVar("Weak", bound=Update[WeakForm, Direction])
 
 
 class WeakSelection(Selection[Weak]):
-    """Adds the two rules that need a weak form: Newton steps on the best candidates, and the choice by gain."""
+    """Adds the two rules that need a weak form: Newton steps on the best candidates, and the choice
+    by gain.
+    """
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self._gains = GainEstimator() if settings.selection == "gain" else None
         self._starts = min(MAX_NEWTON_STARTS, math.ceil(NEWTON_SHARE * settings.dict_size))
-        self.keep = max(GAIN_POOL if self._gains else RUNNERS_UP, self._starts if settings.newton_steps else 0)
+        self.keep = max(
+            GAIN_POOL if self._gains else RUNNERS_UP, self._starts if settings.newton_steps else 0
+        )
 
     def proposals(self, update: Weak, shortlist: Shortlist) -> Proposals:
         if len(shortlist.scores) and self.settings.newton_steps:
             starts = shortlist.neurons[shortlist.ranking()[: self._starts]]
             peaks = climb(update.form, update.approximation, starts, self.settings.newton_steps)
-            shortlist = Shortlist(np.vstack([shortlist.neurons, peaks.neurons]), np.r_[shortlist.scores, peaks.scores])
+            shortlist = Shortlist(
+                np.vstack([shortlist.neurons, peaks.neurons]), np.r_[shortlist.scores, peaks.scores]
+            )
         if len(shortlist.scores) and self._gains:
             estimates = self._gains.estimate(update.form, update.approximation, shortlist)
-            finalists = np.unique(np.r_[np.argsort(-estimates, kind="stable")[:GAIN_FINALISTS], shortlist.ranking()[0]])
+            finalists = np.unique(
+                np.r_[
+                    np.argsort(-estimates, kind="stable")[:GAIN_FINALISTS], shortlist.ranking()[0]
+                ]
+            )
             usable = list(self._usable(update, shortlist, finalists))
             yield from sorted(usable, key=lambda proposal: -abs(proposal[1]) / proposal[0].length)
         yield from super().proposals(update, shortlist)
 
 
 class Orthogonal(Greedy[WeakForm, GalerkinProjection]):
-    """The paper's orthogonal greedy algorithm. It can be polished at the end, and can repeat steps on finer points."""
+    """The paper's orthogonal greedy algorithm.
+
+    It can be polished at the end, and can repeat steps on finer points.
+    """
 
     _has_restarted = False
 
     def move_to(self, form: WeakForm, earlier: Approximation | None = None) -> bool:
         if earlier and not self._polished_size:
-            self.restart_from(self.update.spanning(form, earlier.neurons, earlier, self.update.magnitude))
+            self.restart_from(
+                self.update.spanning(form, earlier.neurons, earlier, self.update.magnitude)
+            )
             return True
         return super().move_to(form)
 
@@ -72,13 +87,16 @@ class Orthogonal(Greedy[WeakForm, GalerkinProjection]):
             return False
         self._has_restarted = True
         # The neurons that have followed a guess hold the solution to its branch.
-        kept = network.neurons[: min(self.size, self.settings.neurons - 1) if update.form.traits.has_guess else 0]
+        kept = network.neurons[
+            : min(self.size, self.settings.neurons - 1) if update.form.traits.has_guess else 0
+        ]
         try:
             neurons = torch.cat([intercept_for(kept), kept])
             restarted = update.spanning(update.form, neurons, network, update.magnitude)
         except NotConverged:
             return False
-        # The level cancels at each point, so only the variation sets the rounding of the sums over them.
+        # The level cancels at each point, so only the variation sets the rounding of the sums over
+        # them.
         fields = update.form.evaluate(restarted.approximation, "current")
         restarted.magnitude = update.form.variation_squared(fields) ** 0.5
         self.restart_from(restarted)

@@ -1,4 +1,6 @@
-"""The Galerkin equations of a nonlinear problem, solved by a damped Newton method after each new neuron."""
+"""The Galerkin equations of a nonlinear problem, solved by a damped Newton method after each new
+neuron.
+"""
 
 import math
 
@@ -29,8 +31,12 @@ class Newton(GalerkinProjection):
 
     _extra_iterations = 0
 
-    def _eliminate(self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool) -> None:
-        """Solve by Newton's method, or in pseudo-time if that fails or finds an unwanted solution."""
+    def _eliminate(
+        self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool
+    ) -> None:
+        """Solve by Newton's method, or in pseudo-time if that fails or finds an
+        unwanted solution.
+        """
         start = self.approximation
         magnitude = self.magnitude
         traits = self.form.traits
@@ -40,7 +46,8 @@ class Newton(GalerkinProjection):
         try:
             self._iterate(defect_of, defect, reduction)
         except NotConverged:
-            # Where stable solutions may lie far from the data, another candidate is the better way on.
+            # Where stable solutions may lie far from the data, another candidate is the better way
+            # on.
             if not (is_rebuilt or traits.convex or traits.has_barriers or traits.has_guess):
                 raise
             self.approximation = start
@@ -56,7 +63,9 @@ class Newton(GalerkinProjection):
                 self.approximation, self.jacobian = found
 
     def _is_unwanted(self, start: Approximation) -> bool:
-        """Whether the solution is unstable, although a stable one is near the data, or is far from the guess."""
+        """Return whether the solution is unstable, although a stable one is near the data, or is
+        far from the guess.
+        """
         traits = self.form.traits
         if traits.convex or not (traits.has_barriers or traits.has_guess):
             return False
@@ -64,13 +73,21 @@ class Newton(GalerkinProjection):
             before, after = (self._coordinates(network) for network in (start, self.approximation))
             if (after - before).norm() < before.norm() / 2:
                 return False
-            if traits.trivial and after.norm() < 1e-3 * before.norm():  # At the range's end, u = 0 can look stable.
+            # At the range's end, u = 0 can look stable.
+            if traits.trivial and after.norm() < 1e-3 * before.norm():
                 return True
-        return least_mode(self._jacobian_at(self.approximation), self._matrix(self.form.reference_operator()))[0] < 0
+        return (
+            least_mode(
+                self._jacobian_at(self.approximation), self._matrix(self.form.reference_operator())
+            )[0]
+            < 0
+        )
 
     def _coordinates(self, network: Approximation) -> Tensor:
-        """A network's coordinates in the orthonormal basis."""
-        return torch.linalg.solve_triangular(self.span.basis.T, network.coefficients[:, None], upper=True)[:, 0]
+        """Return a network's coordinates in the orthonormal basis."""
+        return torch.linalg.solve_triangular(
+            self.span.basis.T, network.coefficients[:, None], upper=True
+        )[:, 0]
 
     def _continue_in_pseudo_time(self, defect_of: Defect) -> None:
         coordinates = self._coordinates(self.approximation)

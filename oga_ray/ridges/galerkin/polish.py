@@ -1,7 +1,7 @@
 """The energy of a weak form, as the polish sees it.
 
-The gradient and every energy are exact on the quadrature. Only the Gauss-Newton matrix, which merely
-shapes the step, comes from a sketch that is summed tile by tile.
+The gradient and every energy are exact on the quadrature. Only the Gauss-Newton matrix, which
+merely shapes the step, comes from a sketch that is summed tile by tile.
 """
 
 import torch
@@ -25,7 +25,10 @@ PATIENCE = 12
 
 
 def energy_gradient(galerkin: GalerkinProjection) -> Tensor:
-    """The energy's gradient by the inner weights. The outer ones are optimal, so their change adds nothing."""
+    """Return the energy's gradient by the inner weights.
+
+    The outer ones are optimal, so their change adds nothing.
+    """
     form = galerkin.form
     current = galerkin.approximation
     gradients = score_gradients(form, current.activation, current.neurons, current.residual(form))
@@ -33,12 +36,14 @@ def energy_gradient(galerkin: GalerkinProjection) -> Tensor:
 
 
 def _of_moving(network: Approximation) -> Tensor:
-    """The coefficients as a column, with 0 for the intercept, so that it stays as it is."""
+    """Return the coefficients as a column, with 0 for the intercept, so that it stays as it is."""
     return network.coefficients.masked_fill(is_intercept(network.neurons), 0.0)[:, None]
 
 
 def _gauss_newton(galerkin: GalerkinProjection, draw: int) -> tuple[Tensor, Tensor]:
-    """The Gauss-Newton matrix of the inner weights with the outer ones eliminated, and its diagonal before that."""
+    """Return the Gauss-Newton matrix of the inner weights with the outer ones eliminated, and its
+    diagonal before that.
+    """
     current = galerkin.approximation
     basis = galerkin.span.basis
     count = len(current)
@@ -59,7 +64,10 @@ def _gauss_newton(galerkin: GalerkinProjection, draw: int) -> tuple[Tensor, Tens
 
 
 class Energy(Objective[GalerkinProjection]):
-    """The polish's objective in the weak form. Iterates are judged by their energy on the `independent` form."""
+    """The polish's objective in the weak form.
+
+    Iterates are judged by their energy on the `independent` form.
+    """
 
     trials = 8  # The damping has then grown 65,000-fold.
 
@@ -67,14 +75,21 @@ class Energy(Objective[GalerkinProjection]):
         self.independent = independent
         self._idle = 0
 
-    def model(self, update: GalerkinProjection, draw: int, damping: float) -> Model[GalerkinProjection]:
+    def model(
+        self, update: GalerkinProjection, draw: int, damping: float
+    ) -> Model[GalerkinProjection]:
         gradient = energy_gradient(update)
         matrix, own = _gauss_newton(update, draw)
-        # Each neuron is damped by its own curvature and the mean one: the flattest would otherwise leap.
-        scale = matrix.diagonal().view_as(gradient).mean(1, keepdim=True).expand_as(gradient).flatten()
+        # Each neuron is damped by its own curvature and the mean one: the flattest would otherwise
+        # leap.
+        scale = (
+            matrix.diagonal().view_as(gradient).mean(1, keepdim=True).expand_as(gradient).flatten()
+        )
         return Model(update, matrix, gradient.view(-1, 1), scale + scale.mean() + 1e-12 * own)
 
-    def trial(self, model: Model[GalerkinProjection], factor: Tensor) -> DampedStep[GalerkinProjection]:
+    def trial(
+        self, model: Model[GalerkinProjection], factor: Tensor
+    ) -> DampedStep[GalerkinProjection]:
         before = model.update.approximation
         step = torch.cholesky_solve(-model.gradient, factor).view_as(before.neurons)
         trial = self.solved(model.update, normalised(before.activation, before.neurons + step))

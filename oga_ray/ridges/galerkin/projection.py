@@ -1,4 +1,6 @@
-"""The orthogonal step in the weak form: the network in the span whose residual vanishes on the span."""
+"""The orthogonal step in the weak form: the network in the span whose residual vanishes on the
+span.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,10 +23,11 @@ Defect = Callable[[Approximation], Tensor]
 
 
 class GalerkinProjection(Projection[WeakForm, Direction]):
-    """Solves the linear Galerkin equations in the span's orthonormal basis, where they are well conditioned.
+    """Solves the linear Galerkin equations in the span's orthonormal basis, where they are well
+    conditioned.
 
-    For a definite problem their matrix is the identity. Otherwise it is `jacobian`, which grows by a row and a column
-    per neuron. The defect is the residual applied to each function of the basis.
+    For a definite problem their matrix is the identity. Otherwise it is `jacobian`, which grows by
+    a row and a column per neuron. The defect is the residual applied to each function of the basis.
     """
 
     is_projection = True
@@ -34,12 +37,16 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         self.approximation = Approximation.zero(form, activation)
         self.span = Span(form, activation, self.approximation.neurons)
         self.jacobian = None if form.is_own_metric else form.weights.new_zeros(0, 0)
-        self.magnitude = form.source_size()  # Of the data and the network: the scale of rounding errors.
+        # Of the data and the network: the scale of rounding errors.
+        self.magnitude = form.source_size()
         self._terms = 0.0
-        self._leftover = self.approximation.coefficients  # The defect that `_clean` has taken out of the residual.
+        # The defect that `_clean` has taken out of the residual.
+        self._leftover = self.approximation.coefficients
 
     @classmethod
-    def spanning(cls, form: WeakForm, neurons: Tensor, near: Approximation, magnitude: float) -> Self:
+    def spanning(
+        cls, form: WeakForm, neurons: Tensor, near: Approximation, magnitude: float
+    ) -> Self:
         """Solve on those `neurons` that are independent on `form`, starting from the projection of
         `near`.
 
@@ -52,8 +59,12 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         for neuron in neurons.split(1) if len(neurons) else ():
             if direction := span.direction(neuron):
                 span.append(direction)
-        products = form.products(form.metric, near.activation, near.neurons, near.coefficients, span.neurons)
-        self.approximation = Approximation(near.activation, span.neurons, span.basis.T @ (span.basis @ products))
+        products = form.products(
+            form.metric, near.activation, near.neurons, near.coefficients, span.neurons
+        )
+        self.approximation = Approximation(
+            near.activation, span.neurons, span.basis.T @ (span.basis @ products)
+        )
         if self.jacobian is not None:
             self._refresh_jacobian()
         self._solve(1e-10, is_rebuilt=True)
@@ -66,13 +77,15 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         return self.span.direction(neuron)
 
     def is_noise(self, direction: Direction, score: float) -> bool:
-        """Whether rounding alone could have produced this inner product with the residual.
+        """Return whether rounding alone could have produced this inner product with the residual.
 
-        A fit's residual is small at every point. That of an equation is small only once it is summed,
-        so the rounding errors of all the terms in the direction count.
+        A fit's residual is small at every point. That of an equation is small only once it is
+        summed, so the rounding errors of all the terms in the direction count.
         """
         scale = direction.length if self.form.is_fit else direction.terms
-        return abs(score) <= EPSILON * max(4 * self.magnitude * scale, 32 * self._terms * direction.length)
+        return abs(score) <= EPSILON * max(
+            4 * self.magnitude * scale, 32 * self._terms * direction.length
+        )
 
     def add(self, direction: Direction, score: float | None, refine: bool) -> None:
         """Take in a neuron whose inner product with the residual is `score`, if that is known.
@@ -96,8 +109,8 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         if jacobian is not None:
             self._border_jacobian(jacobian)
         try:
-            # What is left of the residual in the span competes with the next candidates, whose parts
-            # outside the span are about as short as this one's.
+            # What is left of the residual in the span competes with the next candidates, whose
+            # parts outside the span are about as short as this one's.
             reduction = min(1e-4, 0.01 * direction.length / direction.neuron_norm)
             terms = self._solve(reduction, defect=defect)
         except NotConverged:
@@ -110,19 +123,29 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         else:
             self._terms = terms
         noise = EPSILON * self._terms * direction.neuron_norm
-        if jacobian is not None and score is not None:  # Its errors leave a part of each step undone.
-            noise += EPSILON * self.span.worst_amplification * abs(score) / direction.length * direction.neuron_norm
+        # Its errors leave a part of each step undone.
+        if jacobian is not None and score is not None:
+            noise += (
+                EPSILON
+                * self.span.worst_amplification
+                * abs(score)
+                / direction.length
+                * direction.neuron_norm
+            )
         if score is not None and (abs(score) < 1e4 * noise or before.correction is not None):
             self._clean()
 
     def _clean(self) -> None:
-        """Take the rounding errors that lie in the span out of the residual, where they would drown the scores.
+        """Take the rounding errors that lie in the span out of the residual, where they would drown
+        the scores.
 
-        New coefficients cannot do that, as evaluating them would make errors as large again. A separate
-        small correction can.
+        New coefficients cannot do that, as evaluating them would make errors as large again. A
+        separate small correction can.
         """
         self._leftover = self._defect(self.approximation)
-        self.approximation = replace(self.approximation, correction=torch.mv(self.span.basis.T, self._leftover))
+        self.approximation = replace(
+            self.approximation, correction=torch.mv(self.span.basis.T, self._leftover)
+        )
 
     def remove_oldest(self) -> None:
         coefficients = self.approximation.coefficients
@@ -143,9 +166,12 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         return [f"the operator is nearly singular (least singular value {least:.1g}): {cause}"]
 
     def _defect(self, approximation: Approximation) -> Tensor:
-        """The residual applied to each orthonormal function."""
+        """Return the residual applied to each orthonormal function."""
         span = self.span
-        return torch.mv(span.basis, self.form.pair(span.activation, span.neurons, approximation.residual(self.form)))
+        return torch.mv(
+            span.basis,
+            self.form.pair(span.activation, span.neurons, approximation.residual(self.form)),
+        )
 
     def _step(self, defect: Tensor) -> Tensor:
         if self.jacobian is None:
@@ -157,11 +183,17 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         coefficients = torch.addmv(current.coefficients, self.span.basis.T, step, alpha=-1)
         return Approximation(current.activation, current.neurons, coefficients)
 
-    def _solve(self, reduction: float, defect: Tensor | None = None, is_rebuilt: bool = False) -> float | None:
-        """Reduce the defect by this factor. Returns `Span.terms` of the result, if that took no wait for a GPU."""
+    def _solve(
+        self, reduction: float, defect: Tensor | None = None, is_rebuilt: bool = False
+    ) -> float | None:
+        """Reduce the defect by this factor.
+
+        Returns `Span.terms` of the result, if that took no wait for a GPU.
+        """
         if not len(self.approximation):
             return None
-        # An equation's defect along a nearly dependent direction is mostly rounding. Following it does harm.
+        # An equation's defect along a nearly dependent direction is mostly rounding. Following it
+        # does harm.
         is_noisy = not self.form.is_fit and self.span.worst_amplification > 1 / REORTHOGONALISE
         floor = EPSILON * self.magnitude * self.span.amplifications() if is_noisy else None
 
@@ -174,8 +206,12 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         defect = defect_of(self.approximation) if defect is None else significant(defect)
         return self._eliminate(defect_of, defect, reduction, is_rebuilt)
 
-    def _eliminate(self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool) -> float | None:
-        """Solve the equations: one step, and one more for the rounding errors of a start from afar."""
+    def _eliminate(
+        self, defect_of: Defect, defect: Tensor, reduction: float, is_rebuilt: bool
+    ) -> float | None:
+        """Solve the equations: one step, and one more for the rounding errors of a
+        start from afar.
+        """
         for repeat in range(1 + is_rebuilt):
             step = self._step(defect_of(self.approximation) if repeat else defect)
             moved = self._moved(step)
@@ -190,11 +226,14 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         return self.form.linearised(network.activation, network.neurons, network.coefficients)
 
     def _products(self, operators: BilinearForms, row: int) -> Tensor:
-        """A bilinear form between one function of the basis and all of them."""
+        """Return a bilinear form between one function of the basis and all of them."""
         span = self.span
         neurons = span.neurons[: row + 1]
         function = span.basis[row, : row + 1]
-        return torch.mv(span.basis, self.form.products(operators, span.activation, neurons, function, span.neurons))
+        return torch.mv(
+            span.basis,
+            self.form.products(operators, span.activation, neurons, function, span.neurons),
+        )
 
     def _border_jacobian(self, old: Tensor) -> None:
         """Extend the Jacobian by the row and the column of the newest function."""
@@ -202,7 +241,9 @@ class GalerkinProjection(Projection[WeakForm, Direction]):
         last = len(old)
         column = row = self._products(operators, last)
         if not self.form.traits.symmetric:
-            row = self._products([operator and operator.transposed() for operator in operators], last)
+            row = self._products(
+                [operator and operator.transposed() for operator in operators], last
+            )
         self.jacobian = torch.cat([torch.cat([old, column[:-1, None]], dim=1), row[None]])
 
     def _jacobian_at(self, network: Approximation) -> Tensor:

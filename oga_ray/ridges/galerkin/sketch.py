@@ -1,4 +1,6 @@
-"""A sketch of the metric: a stratified sample of the quadrature points, on which dense algebra is affordable."""
+"""A sketch of the metric: a stratified sample of the quadrature points, on which dense algebra is
+affordable.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,12 +27,16 @@ class _Tile:
 
 
 class Sketch:
-    """Maps a function to a vector of about `rows` numbers whose squared length estimates its squared norm."""
+    """Maps a function to a vector of about `rows` numbers whose squared length estimates its
+    squared norm.
+    """
 
     def __init__(self, form: WeakForm, rows: int, draw: int) -> None:
         generator = np.random.default_rng(draw)
         self._tiles = []
-        for region, span in ((r, span) for r in form.regions for span in r.parts or [range(r.points.count)]):
+        for region, span in (
+            (r, span) for r in form.regions for span in r.parts or [range(r.points.count)]
+        ):
             metric = region.metric
             points = region.points
             if metric is None:
@@ -42,7 +48,9 @@ class Sketch:
             count = min(len(span), max(wanted, 1))
             strata = (np.arange(count) + generator.random(count)) * (len(span) / count)
             share = len(span) / count
-            for index in torch.as_tensor(span.start + strata.astype(np.int64), device=points.device).split(TILE):
+            for index in torch.as_tensor(
+                span.start + strata.astype(np.int64), device=points.device
+            ).split(TILE):
                 x = torch.nn.functional.pad(points.coordinates[:, index].T, (0, 1), value=1.0)
                 slope_weights = None
                 if metric.stiffness is not None:
@@ -51,10 +59,12 @@ class Sketch:
                     else:
                         stretch = metric.stretch
                     slope_weights = (share * metric.stiffness[index] * stretch).sqrt()[:, :, None]
-                self._tiles.append(_Tile(x, (share * metric.mass[index]).sqrt()[:, None], slope_weights))
+                self._tiles.append(
+                    _Tile(x, (share * metric.mass[index]).sqrt()[:, None], slope_weights)
+                )
 
     def features(self, activation: Activation, neurons: Tensor) -> Tensor:
-        """The sketch of each neuron, as a column."""
+        """Return the sketch of each neuron, as a column."""
 
         def of_tile(tile: _Tile) -> list[Tensor]:
             t = tile.x @ neurons.T
@@ -64,7 +74,9 @@ class Sketch:
             return blocks
 
         may_share = neurons.is_cpu and len(neurons) >= MANY
-        return torch.cat([block for blocks in side_by_side(of_tile, self._tiles, may_share) for block in blocks])
+        return torch.cat(
+            [block for blocks in side_by_side(of_tile, self._tiles, may_share) for block in blocks]
+        )
 
     def jacobians(self, activation: Activation, neurons: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield blocks of rows of the features (rows, n), with their derivatives (rows, n, dim +
@@ -79,6 +91,8 @@ class Sketch:
             if tile.slope_weights is not None:
                 curvature = factor * lower.slope(t)
                 for axis, weights in enumerate(tile.slope_weights):
-                    derivatives = (curvature * weights * neurons[:, axis])[:, :, None] * tile.x[:, None]
+                    derivatives = (curvature * weights * neurons[:, axis])[:, :, None] * tile.x[
+                        :, None
+                    ]
                     derivatives[:, :, axis] += slope * weights
                     yield slope * weights * neurons[:, axis], derivatives

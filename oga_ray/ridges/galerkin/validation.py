@@ -20,7 +20,8 @@ CONVERGED = 1e-5
 class WeakValidation(Validation[WeakForm]):
     """Compares the two quadratures on δ, the change of the network over its last doubling.
 
-    The generalisation gap is (⟨r, δ⟩ on the independent points - ⟨r, δ⟩ on the training points) / ‖δ‖².
+    The generalisation gap is (⟨r, δ⟩ on the independent points - ⟨r, δ⟩ on the training points) /
+    ‖δ‖².
     """
 
     def read(self, training: WeakForm, network: Approximation, against: Comparison) -> Reading:
@@ -29,15 +30,20 @@ class WeakValidation(Validation[WeakForm]):
         if training.traits.convex:
             fields = training.evaluate(network, "current")
             reading.row["energy"] = training.energy_change(fields, fields, nodes=12)
-        if not (half and len(network) >= LEAST_SIZE_TO_COMPARE and (against.tests_gap or not training.is_fit)):
+        if not (
+            half
+            and len(network) >= LEAST_SIZE_TO_COMPARE
+            and (against.tests_gap or not training.is_fit)
+        ):
             return reading
         fields, change = self.form.change(network, half)
         if not training.is_fit:
             reading.row["indicator"] = math.sqrt(float(change[0][0].square() @ self.form.weights))
         if not against.tests_gap:
             return reading
-        # The residual applied to the change δ should be the same here as on the training points. The
-        # difference, over ‖δ‖², is the share of the last doubling's progress that fitted the quadrature.
+        # The residual applied to the change δ should be the same here as on the training points.
+        # The difference, over ‖δ‖², is the share of the last doubling's progress that fitted the
+        # quadrature.
         size = self.form.norm_squared(change)
         whole = self.form.norm_squared(fields)
         if is_intercept(network.neurons[:1]):

@@ -1,4 +1,6 @@
-"""The network u = Σ cᵢ σ(wᵢ·x + bᵢ) on the unit box, as the solver's parts pass it to each other."""
+"""The network u = Σ cᵢ σ(wᵢ·x + bᵢ) on the unit box, as the solver's parts pass it
+to each other.
+"""
 
 from dataclasses import dataclass
 
@@ -11,12 +13,16 @@ from oga_ray.ridges.greedy.form import Fields, Form
 
 @dataclass(frozen=True)
 class Approximation:
-    """An immutable network. `neurons` has a row (w, b) for each neuron, and `coefficients` has the c."""
+    """An immutable network. `neurons` has a row (w, b) for each neuron, and `coefficients` has the
+    c.
+    """
 
     activation: Activation
     neurons: Tensor
     coefficients: Tensor
-    correction: Tensor | None = None  # Coefficients that take the residual's rounding errors out of the span.
+    correction: Tensor | None = (
+        None  # Coefficients that take the residual's rounding errors out of the span.
+    )
     known_residual: Fields | None = None  # Only for a search: see `LeastSquares.searched`.
 
     @classmethod
@@ -29,9 +35,13 @@ class Approximation:
         return self.neurons.shape[0]
 
     def residual(self, form: Form) -> Fields:
-        """The residual on a form, unless the update has supplied a more exact one."""
-        return self.known_residual or form.residual(self.activation, self.neurons, self.coefficients, self.correction)
+        """Return the residual on a form, unless the update has supplied a more exact one."""
+        return self.known_residual or form.residual(
+            self.activation, self.neurons, self.coefficients, self.correction
+        )
 
     def to(self, device: torch.device) -> "Approximation":
         correction = None if self.correction is None else self.correction.to(device)
-        return Approximation(self.activation, self.neurons.to(device), self.coefficients.to(device), correction)
+        return Approximation(
+            self.activation, self.neurons.to(device), self.coefficients.to(device), correction
+        )

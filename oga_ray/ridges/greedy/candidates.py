@@ -44,7 +44,10 @@ def dictionary_for(problem: Inspected, settings: Settings, distinct: bool) -> Di
 
 
 class Candidates(Generic[F]):
-    """Gives the dictionary for each draw. An adaptive one gets anchors from the residual and parents from u."""
+    """Gives the dictionary for each draw.
+
+    An adaptive one gets anchors from the residual and parents from u.
+    """
 
     def __init__(self, dictionary: Dictionary, indicator: Indicator[F]) -> None:
         self.dictionary = dictionary
@@ -52,13 +55,18 @@ class Candidates(Generic[F]):
         self._runners_up = np.empty((0, self.dictionary.dim + 1))
 
     def for_draw(self, draw: int, form: F, network: Approximation) -> Dictionary:
-        """The dictionary of this draw. Anchors are a systematic sample of the points, in proportion to r²."""
+        """Return the dictionary of this draw.
+
+        Anchors are a systematic sample of the points, in proportion to r².
+        """
         if not isinstance(self.dictionary, Adaptive):
             return self.dictionary
         places, squares = self._indicator(form, network)
         levels = np.cumsum(squares + 1e-300)
         random = np.random.default_rng([self.dictionary.seed, ANCHOR_STREAM, draw])
-        rows = np.searchsorted(levels, levels[-1] * (np.arange(ANCHORS) + random.random()) / ANCHORS)
+        rows = np.searchsorted(
+            levels, levels[-1] * (np.arange(ANCHORS) + random.random()) / ANCHORS
+        )
         anchors = places[rows.clip(max=len(levels) - 1)]
         on_host = network.neurons.cpu()
         neurons = on_host[~is_intercept(on_host)].numpy()

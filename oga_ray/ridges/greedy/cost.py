@@ -1,4 +1,6 @@
-"""A rough model of a run's time and memory, for planning sweeps, choosing a device and showing progress."""
+"""A rough model of a run's time and memory, for planning sweeps, choosing a device and showing
+progress.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,7 +24,10 @@ class Doubling(NamedTuple):
 
 @dataclass(frozen=True)
 class Cost(ABC):
-    """The model for one problem and its settings. Each discretisation supplies the abstract methods."""
+    """The model for one problem and its settings.
+
+    Each discretisation supplies the abstract methods.
+    """
 
     problem: Inspected
     settings: Settings
@@ -30,11 +35,13 @@ class Cost(ABC):
 
     @abstractmethod
     def step(self) -> tuple[float, float]:
-        """The mean seconds per step on one core: for the search, which shards divide, and for all the rest."""
+        """Return the mean seconds per step on one core: for the search, which shards divide, and
+        for all the rest.
+        """
 
     @abstractmethod
     def stages(self) -> list[Doubling]:
-        """The seconds on one core for each doubling of the network."""
+        """Return the seconds on one core for each doubling of the network."""
 
     @abstractmethod
     def launches(self) -> tuple[int, int]:
@@ -45,16 +52,20 @@ class Cost(ABC):
 
     @abstractmethod
     def arrays(self) -> float:
-        """The peak number of floats that a run holds on any device."""
+        """Return the peak number of floats that a run holds on any device."""
 
     def has_line_sums(self) -> bool:
-        """Whether the kernels sum along the lines of a grid, from which a GPU gains less than from dense ones."""
+        """Return whether the kernels sum along the lines of a grid, from which a GPU gains less
+        than from dense ones.
+        """
         return False
 
     def seconds(self) -> float:
-        """The seconds of the whole run, on one core."""
+        """Return the seconds of the whole run, on one core."""
         settings = self.settings
-        steps = settings.neurons * (1 + 2 * settings.cycles if settings.method == "fixed-size" else 1)
+        steps = settings.neurons * (
+            1 + 2 * settings.cycles if settings.method == "fixed-size" else 1
+        )
         return steps * math.fsum(self.step())
 
     def overhead(self) -> float:
@@ -65,8 +76,11 @@ class Cost(ABC):
         return 0.2 if self.problem.equation else 0.1
 
     def memory(self, on_gpu: bool = False) -> float:
-        """The run's peak memory in bytes, roughly."""
-        batch = min(max(self.settings.dict_size, self.settings.reference_size), BLOCK * BLOCKS_PER_BATCH["cuda"])
+        """Return the run's peak memory in bytes, roughly."""
+        batch = min(
+            max(self.settings.dict_size, self.settings.reference_size),
+            BLOCK * BLOCKS_PER_BATCH["cuda"],
+        )
         floats = self.arrays()
         if on_gpu:
             floats += max(batch, self.settings.neurons) * self.partial_sums
@@ -81,7 +95,9 @@ class Cost(ABC):
         done = 0.0
         before = 0
         for stage in stages:
-            done += (stage.search + stage.rest) * min(1, max(0, (size - before) / (stage.size - before)))
+            done += (stage.search + stage.rest) * min(
+                1, max(0, (size - before) / (stage.size - before))
+            )
             if size > stage.size:
                 done += stage.polish
             elif size == stage.size and polished:
@@ -91,5 +107,5 @@ class Cost(ABC):
 
 
 def sizes_up_to(neurons: int) -> list[int]:
-    """The powers of two below `neurons`, and `neurons` itself."""
+    """Return the powers of two below `neurons`, and `neurons` itself."""
     return sorted({*(1 << power for power in range(neurons.bit_length())), neurons})

@@ -1,8 +1,10 @@
-"""The interface between the greedy loop and a discretisation, which is Galerkin's method or collocation.
+"""The interface between the greedy loop and a discretisation, which is Galerkin's method or
+collocation.
 
-A `Discretisation` makes four parts: forms (the problem on points), a greedy method (which holds the network, and
-updates its coefficients), a validation, and a cost model. The loop only passes forms from one part to another, so a new
-kind of neuron, of points or of unknowns needs new parts, and no change to the loop.
+A `Discretisation` makes four parts: forms (the problem on points), a greedy method (which holds the
+network, and updates its coefficients), a validation, and a cost model. The loop only passes forms
+from one part to another, so a new kind of neuron, of points or of unknowns needs new parts, and no
+change to the loop.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +19,8 @@ from oga_ray.ridges.greedy.methods import Greedy
 from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.settings import Rule, Settings
 
-FIRST_PLAN = 128  # With a tolerance, the quadrature is first sized for this many neurons and not for the cap.
+# With a tolerance, the quadrature is first sized for this many neurons and not for the cap.
+FIRST_PLAN = 128
 
 
 @dataclass
@@ -58,11 +61,15 @@ class Validation(ABC, Generic[F]):
 
 @dataclass(frozen=True)
 class Discretisation(ABC, Generic[F]):
-    """One way to turn a problem into equations for a network's coefficients. The loop knows no other."""
+    """One way to turn a problem into equations for a network's coefficients.
+
+    The loop knows no other.
+    """
 
     problem: Inspected
     settings: Settings
-    keeps_points: ClassVar[bool]  # Whether the points stay as the network grows, so that overfitting persists.
+    # Whether the points stay as the network grows, so that overfitting persists.
+    keeps_points: ClassVar[bool]
 
     @abstractmethod
     def conflict(self) -> str | None:
@@ -84,20 +91,20 @@ class Discretisation(ABC, Generic[F]):
 
     @abstractmethod
     def cost(self) -> Cost:
-        """The model of a run's time and memory."""
+        """Return the model of a run's time and memory."""
 
     @abstractmethod
     def warm_up(self, form: F, probe: Approximation) -> None:
         """Call each kernel that a step needs, so that loading them is not timed."""
 
     def first_size(self) -> int:
-        """The number of neurons for which the first form is made."""
+        """Return the number of neurons for which the first form is made."""
         if self.settings.tolerance:
             return min(self.settings.neurons, FIRST_PLAN)
         return self.settings.neurons
 
     def starts_linear(self) -> bool:
-        """Whether the network first grows on the linear problem of `Role.STARTING`."""
+        """Return whether the network first grows on the linear problem of `Role.STARTING`."""
         return self.problem.traits.has_guess
 
     def is_worth_refining(self, finer: Rule, is_harmed: bool, has_helped: bool) -> bool:

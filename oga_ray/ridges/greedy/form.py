@@ -1,4 +1,7 @@
-"""A form is a problem on a set of points. It gives a network's residual, and scores candidates against that."""
+"""A form is a problem on a set of points.
+
+It gives a network's residual, and scores candidates against that.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -19,8 +22,9 @@ from oga_ray.settings import Rule
 Fields = list[Tensor]  # One tensor for each region of a form.
 F = TypeVar("F", bound="Form")
 Built = TypeVar("Built", bound="Form", covariant=True)
-# The time step of a starting form, as a share of the time in which the fastest reaction, or else the slowest diffusion,
-# would change the guess. A shorter one stays closer to the guess, and so makes less headway.
+# The time step of a starting form, as a share of the time in which the fastest reaction, or else
+# the slowest diffusion, would change the guess. A shorter one stays closer to the guess, and so
+# makes less headway.
 FIRST_STEP = 0.1
 
 
@@ -29,8 +33,10 @@ class Role(Enum):
 
     TRAINING = auto()
     INDEPENDENT = auto()  # On other points, to judge the result.
-    INDICATOR = auto()  # A few rows, which show an adaptive dictionary where a weak form's residual is large.
-    STARTING = auto()  # A linear problem on the training points, whose solution is near a nonlinear one's guess.
+    # A few rows, which show an adaptive dictionary where a weak form's residual is large.
+    INDICATOR = auto()
+    # A linear problem on the training points, whose solution is near a nonlinear one's guess.
+    STARTING = auto()
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,8 @@ class FormKey(Generic[Built]):
 class Form(ABC):
     """A problem on a set of points, as far as the search over a dictionary needs it."""
 
-    is_pointwise: ClassVar[bool]  # Whether its networks make the residual small at each point, and not only in sum.
+    # Whether its networks make the residual small at each point, and not only in sum.
+    is_pointwise: ClassVar[bool]
     key: FormKey["Form"]
     measuring_key: FormKey["Form"]  # Forms that have the same one have the same `measuring_points`.
     traits: Traits
@@ -57,20 +64,34 @@ class Form(ABC):
 
     @abstractmethod
     def residual(
-        self, activation: Activation, neurons: Tensor, coefficients: Tensor, correction: Tensor | None = None
+        self,
+        activation: Activation,
+        neurons: Tensor,
+        coefficients: Tensor,
+        correction: Tensor | None = None,
     ) -> Fields:
-        """The residual r of a network, in the layout that `pair` takes."""
+        """Return the residual r of a network, in the layout that `pair` takes."""
 
     @abstractmethod
     def pair(
-        self, activation: Activation, neurons: Tensor, fields: Fields, rough: bool = False, among: int = 0
+        self,
+        activation: Activation,
+        neurons: Tensor,
+        fields: Fields,
+        rough: bool = False,
+        among: int = 0,
     ) -> Tensor:
-        """The score ⟨r, g⟩ of each neuron g. The kernel is chosen for `among` neurons, whatever the batch."""
+        """Return the score ⟨r, g⟩ of each neuron g.
+
+        The kernel is chosen for `among` neurons, whatever the batch.
+        """
 
     @abstractmethod
     def measuring_points(self, problem: Inspected) -> tuple[Points, Tensor]:
-        """Points and weights that integrate the squared error of this form's networks over the domain."""
+        """Return points and weights that integrate the squared error of this form's networks over
+        the domain.
+        """
 
     def screens(self, activation: Activation) -> bool:
-        """Whether `pair` has a `rough` mode, in single precision, that is worth a pass."""
+        """Return whether `pair` has a `rough` mode, in single precision, that is worth a pass."""
         return False

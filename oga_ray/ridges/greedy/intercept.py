@@ -1,7 +1,8 @@
 """The intercept: a neuron without weights, which is a constant.
 
-With it in the span, adding a constant to u changes its coefficient and nothing else. Without it, the other neurons
-have to approximate that constant, and a temperature in kelvin comes out worse than the same one in °C.
+With it in the span, adding a constant to u changes its coefficient and nothing else. Without it,
+the other neurons have to approximate that constant, and a temperature in kelvin comes out worse
+than the same one in °C.
 """
 
 from torch import Tensor
@@ -13,12 +14,12 @@ LARGE_OFFSET = 30
 
 
 def intercept_for(neurons: Tensor) -> Tensor:
-    """The neuron (w, b) = (0, 1), of shape (1, dim + 1), on the device of these neurons."""
+    """Return the neuron (w, b) = (0, 1), of shape (1, dim + 1), on the device of these neurons."""
     neuron = neurons.new_zeros(1, neurons.shape[1])
     neuron[:, -1] = 1
     return neuron
 
 
 def is_intercept(neurons: Tensor) -> Tensor:
-    """Which of these neurons have w = 0."""
+    """Return which of these neurons have w = 0."""
     return ~neurons[:, :-1].any(1)

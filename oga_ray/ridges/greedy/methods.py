@@ -1,7 +1,8 @@
 """One step of the randomized greedy algorithm, and the two methods that start from random features.
 
-A step draws a fresh dictionary D, finds g = argmax over D of |⟨r, g⟩| for the residual r of the network, and lets an
-`Update` take g in. With an update that projects on the span, that is the orthogonal greedy algorithm.
+A step draws a fresh dictionary D, finds g = argmax over D of |⟨r, g⟩| for the residual r of the
+network, and lets an `Update` take g in. With an update that projects on the span, that is the
+orthogonal greedy algorithm.
 """
 
 from collections import deque
@@ -24,11 +25,14 @@ from oga_ray.ridges.greedy.update import NotConverged, Projection, Stop, U
 # The failed solves after which a step gives up. A lone failure may be the candidate's fault.
 MAX_FAILED_SOLVES = 4
 Projecting = TypeVar("Projecting", bound=Projection[Any, Any])
-Shortfall = tuple[Approximation, float] | None  # An earlier network, and its error over the tolerance.
+# An earlier network, and its error over the tolerance.
+Shortfall = tuple[Approximation, float] | None
 
 
 class Greedy(Generic[F, U]):
-    """Grows a network by one neuron per step, from three parts: its candidates, a selection rule, and an update."""
+    """Grows a network by one neuron per step, from three parts: its candidates, a selection rule,
+    and an update.
+    """
 
     polishes_on_the_way: ClassVar[bool] = False  # If not, it polishes only at the end of a run.
     _polished_size = 0  # The number of neurons at the last polish.
@@ -63,11 +67,17 @@ class Greedy(Generic[F, U]):
         return None
 
     def share_done(self, cost: Cost, polished: float | None) -> float:
-        """The share of the run's time that has passed. `polished` is the share that is done of a polish in progress."""
+        """Return the share of the run's time that has passed.
+
+        `polished` is the share that is done of a polish in progress.
+        """
         return cost.share_done(self.size if polished is None else self._polished_size, polished)
 
     def step(self, search: Search, refine: bool) -> Stop | None:
-        """Add a neuron, or say why none can be added. With `refine`, all coefficients are solved for in full."""
+        """Add a neuron, or say why none can be added.
+
+        With `refine`, all coefficients are solved for in full.
+        """
         failures = 0
         for direction, score in self._proposals(search):
             try:
@@ -91,11 +101,15 @@ class Greedy(Generic[F, U]):
         yield from selection.left_over(update)
         # A draw may hold nothing usable by chance, above all a small one. A grid gets a second look
         # in case polynomials crowded the first.
-        for _ in range(2 if self.dictionary.kind == "grid" else max(8, 2048 // self.dictionary.size)):
+        for _ in range(
+            2 if self.dictionary.kind == "grid" else max(8, 2048 // self.dictionary.size)
+        ):
             self._draws += 1
             before = selection.searched(update)
             dictionary = self.candidates.for_draw(self._draws, update.form, before)
-            shortlist = search(update.form, before, selection.query(dictionary, self._draws, len(before)))
+            shortlist = search(
+                update.form, before, selection.query(dictionary, self._draws, len(before))
+            )
             self.candidates.learn(shortlist)
             for direction, score in selection.proposals(update, shortlist):
                 if self.settings.reference_size:
@@ -128,21 +142,35 @@ class Greedy(Generic[F, U]):
         """
         return None
 
-    def _measure_gamma(self, search: Search, before: Approximation, dictionary: Dictionary, score: float) -> None:
-        """Record the paper's γ: the chosen score over the best one in a large, independent dictionary."""
+    def _measure_gamma(
+        self, search: Search, before: Approximation, dictionary: Dictionary, score: float
+    ) -> None:
+        """Record the paper's γ: the chosen score over the best one in a large, independent
+        dictionary.
+        """
         kind = "angles" if dictionary.kind == "grid" else dictionary.kind
-        reference = replace(dictionary, kind=kind, requested=self.settings.reference_size, stream=REFERENCE_STREAM)
+        reference = replace(
+            dictionary, kind=kind, requested=self.settings.reference_size, stream=REFERENCE_STREAM
+        )
         scores = search(self.update.form, before, Query(reference, self._draws, keep=1)).scores
         self.achieved_gamma = abs(score) / float(np.abs(scores).max(initial=abs(score)))
 
 
 class RandomFeatures(Greedy[F, Projecting]):
-    """Takes neurons as they are drawn, with no search. A zero or dependent one fills its slot and does nothing."""
+    """Takes neurons as they are drawn, with no search.
 
-    def __init__(self, update: Projecting, candidates: Candidates[F], selection: Selection[Projecting]) -> None:
+    A zero or dependent one fills its slot and does nothing.
+    """
+
+    def __init__(
+        self, update: Projecting, candidates: Candidates[F], selection: Selection[Projecting]
+    ) -> None:
         super().__init__(update, candidates, selection)
-        self._features = replace(self.dictionary, requested=self.settings.neurons, stream=FEATURE_STREAM)
-        self._slots: deque[torch.Tensor | None] = deque()  # An idle neuron, or None for one in the span.
+        self._features = replace(
+            self.dictionary, requested=self.settings.neurons, stream=FEATURE_STREAM
+        )
+        # An idle neuron, or None for one in the span.
+        self._slots: deque[torch.Tensor | None] = deque()
 
     @property
     def network(self) -> Approximation:
@@ -172,7 +200,9 @@ class RandomFeatures(Greedy[F, Projecting]):
 
 
 class FixedSize(RandomFeatures[F, Projecting]):
-    """Starts from random features, then replaces the oldest neuron by a greedy choice, again and again."""
+    """Starts from random features, then replaces the oldest neuron by a greedy choice, again and
+    again.
+    """
 
     replaced = 0
 

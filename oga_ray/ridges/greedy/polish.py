@@ -1,7 +1,8 @@
 """The polish: Levenberg-Marquardt on all inner weights, with the outer ones eliminated.
 
-That is the variable projection of Golub and Pereyra (SIAM J. Numer. Anal. 10, 1973). An iteration solves (H + λ
-diag(scale)) δ = -gradient, where H is the Gauss-Newton matrix, and raises the damping λ until δ is a descent.
+That is the variable projection of Golub and Pereyra (SIAM J. Numer. Anal. 10, 1973). An iteration
+solves (H + λ diag(scale)) δ = -gradient, where H is the Gauss-Newton matrix, and raises the damping
+λ until δ is a descent.
 """
 
 import math
@@ -33,14 +34,19 @@ class Model(Generic[U]):
 
 
 def normalised(activation: Activation, neurons: Tensor) -> Tensor:
-    """These neurons, with |w| = 1 if the activation is a ReLU, for which the length only scales the coefficient."""
+    """Return these neurons, with |w| = 1 if the activation is a ReLU, for which the length only
+    scales the coefficient.
+    """
     if not isinstance(activation, Relu):
         return neurons
     return neurons / (neurons[:, :-1].norm(dim=1) + is_intercept(neurons))[:, None]
 
 
 class Objective(Protocol[U]):
-    """What the polish minimises in one discretisation. An iterate is an update, which holds its network."""
+    """What the polish minimises in one discretisation.
+
+    An iterate is an update, which holds its network.
+    """
 
     trials: int  # The failed trials in one iteration after which no step is left.
 
@@ -54,25 +60,32 @@ class Objective(Protocol[U]):
         """Take the step for this Cholesky factor of the damped matrix, and judge it."""
 
     def solved(self, update: U, neurons: Tensor) -> U | None:
-        """The iterate with these neurons and their best coefficients. None if there is no solution."""
+        """Return the iterate with these neurons and their best coefficients.
+
+        None if there is no solution.
+        """
 
     def worth(self, update: U) -> Tensor:
         """Return for each neuron by how much the objective would rise without it."""
 
     def is_best(self, update: U, best: U) -> bool:
-        """Whether a new iterate beats the best one so far, on independent points."""
+        """Return whether a new iterate beats the best one so far, on independent points."""
 
     def is_stuck(self) -> bool:
-        """Whether the iterates have stopped improving on the independent points."""
+        """Return whether the iterates have stopped improving on the independent points."""
 
     def damping_after_swap(self, before: float) -> float:
         """Return the damping to go on with after neurons have been replaced."""
 
 
 class Polish(Generic[U]):
-    """A polish in progress. It takes one iteration at a time, so that a run can be paused between them."""
+    """A polish in progress. It takes one iteration at a time, so that a run can be paused between
+    them.
+    """
 
-    def __init__(self, start: U, objective: Objective[U], iterations: int, damping: float = FIRST_DAMPING) -> None:
+    def __init__(
+        self, start: U, objective: Objective[U], iterations: int, damping: float = FIRST_DAMPING
+    ) -> None:
         self.current = start
         self.best = start
         self.objective = objective
@@ -84,7 +97,9 @@ class Polish(Generic[U]):
 
     @property
     def done(self) -> bool:
-        return self.remaining == 0 or self.objective.is_stuck() or not len(self.current.approximation)
+        return (
+            self.remaining == 0 or self.objective.is_stuck() or not len(self.current.approximation)
+        )
 
     @property
     def done_share(self) -> float:
@@ -96,10 +111,12 @@ class Polish(Generic[U]):
         return self._since_swap >= SWAP_EVERY and self.remaining >= SWAP_EVERY
 
     def pruned(self) -> U | None:
-        """The network without the neurons that are worth least. The caller grows it back."""
+        """Return the network without the neurons that are worth least. The caller grows it back."""
         current = self.current.approximation
         self._since_swap = 0
-        worth = self.objective.worth(self.current).masked_fill(is_intercept(current.neurons), math.inf)
+        worth = self.objective.worth(self.current).masked_fill(
+            is_intercept(current.neurons), math.inf
+        )
         kept = worth.argsort(stable=True)[int(SWAP_SHARE * len(current)) :].sort().values
         return self.objective.solved(self.current, current.neurons[kept])
 

@@ -43,7 +43,7 @@ class Shortlist:
         return (np.abs(self.scores).view(np.int64) + (1 << 19) & -(1 << 20)).view(np.float64)
 
     def ranking(self) -> np.ndarray:
-        """The candidates' indices, best first, with ties to the lowest index."""
+        """Return the candidates' indices, best first, with ties to the lowest index."""
         return np.argsort(-self.sizes, kind="stable")
 
     def pruned(self, query: Query) -> "Shortlist":
@@ -66,7 +66,9 @@ class Shortlist:
 Search = Callable[[Form, Approximation, Query], Shortlist]
 
 
-def scan(form: Form, approximation: Approximation, query: Query, blocks: range | None = None) -> Shortlist:
+def scan(
+    form: Form, approximation: Approximation, query: Query, blocks: range | None = None
+) -> Shortlist:
     """Search these blocks, or the whole dictionary, in this process."""
     if blocks is None:
         blocks = query.dictionary.blocks
@@ -89,12 +91,17 @@ def scan(form: Form, approximation: Approximation, query: Query, blocks: range |
 
 
 def _candidates(query: Query, blocks: range, is_relu: bool) -> np.ndarray:
-    """The candidates of these blocks that are worth a score: not those that vanish on the box."""
+    """Return the candidates of these blocks that are worth a score: not those that vanish on the
+    box.
+    """
     dictionary = query.dictionary
     count = dictionary.draws_at_once
     group, index = (0, 0) if dictionary.kind == "grid" else divmod(query.draw, count)
-    draw = _drawn.__wrapped__ if isinstance(dictionary, Adaptive) else _drawn  # An adaptive one serves a single draw.
-    neurons, alive, kinked = draw(dictionary, range(group * count, (group + 1) * count), blocks)[index]
+    # An adaptive one serves a single draw.
+    draw = _drawn.__wrapped__ if isinstance(dictionary, Adaptive) else _drawn
+    neurons, alive, kinked = draw(dictionary, range(group * count, (group + 1) * count), blocks)[
+        index
+    ]
     return neurons[alive if query.polynomials else kinked] if is_relu else neurons
 
 
@@ -110,21 +117,27 @@ def _drawn(dictionary: Dictionary, draws: range, blocks: range) -> list[tuple[np
     return list(zip(*(array.reshape(count, -1, *array.shape[1:]) for array in arrays)))
 
 
-def _screen(form: Form, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int) -> np.ndarray:
-    """The candidates that may be among the best `keep`, judged in single precision."""
+def _screen(
+    form: Form, activation: Relu, residual: Fields, neurons: np.ndarray, keep: int
+) -> np.ndarray:
+    """Return the candidates that may be among the best `keep`, judged in single precision."""
     size = float(residual[0].norm())
-    if activation.degree == 0 or not 1e-20 < size < 1e20:  # A jump, or the range of float32, defeats the bound.
+    # A jump, or the range of float32, defeats the bound.
+    if activation.degree == 0 or not 1e-20 < size < 1e20:
         return neurons
     rough = form.pair(activation, torch.from_numpy(neurons), residual, rough=True).abs().numpy()
     error = rounding_bound(activation, neurons, size, rough)
     return neurons[rough + error >= np.partition(rough - error, -keep)[-keep]]
 
 
-def rounding_bound(activation: Relu, neurons: np.ndarray, residual_norm: float, sizes: np.ndarray) -> np.ndarray:
+def rounding_bound(
+    activation: Relu, neurons: np.ndarray, residual_norm: float, sizes: np.ndarray
+) -> np.ndarray:
     """Bound the errors of scores in single precision, whose absolute values are `sizes`.
 
-    The bound is statistical. Rounding errors at different points add up like a random walk, and those of the weights move a
-    score in proportion. The largest errors seen are a tenth of the bound.
+    The bound is statistical. Rounding errors at different points add up like a random walk, and
+    those of the weights move a score in proportion. The largest errors seen are a tenth of the
+    bound.
     """
     largest_value = np.abs(neurons).sum(1) ** activation.degree
     return 2.0**-20 * activation.degree * largest_value * residual_norm + 1e-4 * sizes.max()

@@ -23,14 +23,17 @@ Proposals = Iterator[tuple[object, float]]  # Directions of an update, each with
 
 
 class Selection(Generic[U]):
-    """The paper's rule: the largest |⟨r, g⟩|, or with `gamma` the first candidate within that factor of it."""
+    """The paper's rule: the largest |⟨r, g⟩|, or with `gamma` the first candidate within that
+    factor of it.
+    """
 
     keep = RUNNERS_UP  # The number of candidates that a search returns.
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        # A ReLU neuron without a kink in the box is a polynomial. Those are needed at first. Once the span
-        # holds them all, their rounding noise would outscore real candidates, so they are left out.
+        # A ReLU neuron without a kink in the box is a polynomial. Those are needed at first. Once
+        # the span holds them all, their rounding noise would outscore real candidates, so they are
+        # left out.
         self._polynomials = True
         self._may_span_polynomials = settings.degree is not None and settings.method == "oga"
 
@@ -39,7 +42,7 @@ class Selection(Generic[U]):
         return Query(dictionary, draw, self.keep, self.settings.gamma < 1, self._polynomials)
 
     def searched(self, update: U) -> Approximation:
-        """The network against whose residual the candidates are scored."""
+        """Return the network against whose residual the candidates are scored."""
         return update.searched()
 
     def left_over(self, update: U) -> Proposals:
@@ -56,8 +59,12 @@ class Selection(Generic[U]):
             order = np.r_[np.argmax(good_enough), order]
         yield from self._usable(update, shortlist, order)
 
-    def _usable(self, update: Update[F, D], shortlist: Shortlist, order: np.ndarray) -> Iterator[tuple[D, float]]:
-        """The candidates at these indices, but for those that lie in the span or whose score is rounding."""
+    def _usable(
+        self, update: Update[F, D], shortlist: Shortlist, order: np.ndarray
+    ) -> Iterator[tuple[D, float]]:
+        """Yield the candidates at these indices, but for those that lie in the span or whose score
+        is rounding.
+        """
         for index in order.tolist():
             neuron = shortlist.neurons[index : index + 1]
             score = float(shortlist.scores[index])

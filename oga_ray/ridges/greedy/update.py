@@ -1,4 +1,6 @@
-"""The second half of a greedy step: how the coefficients change when a neuron is added, and why that may end."""
+"""The second half of a greedy step: how the coefficients change when a neuron is added, and why
+that may end.
+"""
 
 from enum import StrEnum
 from typing import Any, Protocol, Self, TypeVar
@@ -8,7 +10,8 @@ from torch import Tensor
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.form import F
 
-D = TypeVar("D")  # A neuron's part outside the span, in the representation that the update works with.
+# A neuron's part outside the span, in the representation that the update works with.
+D = TypeVar("D")
 
 
 class NotConverged(Exception):
@@ -20,11 +23,18 @@ class Stop(StrEnum):
 
     NEURONS = "neurons"  # The network has the size that was asked for.
     TOLERANCE = "tolerance"  # The error, or else its estimate, is within the tolerance.
-    DICTIONARY_EXHAUSTED = "dictionary_exhausted"  # No element of the grid adds anything. Use a larger one.
-    PRECISION_LIMIT = "precision_limit"  # No candidate does more than rounding errors. Nothing to do.
-    NOT_CONVERGED = "not_converged"  # The Galerkin equations could not be solved. Is the problem well posed?
+    DICTIONARY_EXHAUSTED = (
+        "dictionary_exhausted"  # No element of the grid adds anything. Use a larger one.
+    )
+    PRECISION_LIMIT = (
+        "precision_limit"  # No candidate does more than rounding errors. Nothing to do.
+    )
+    NOT_CONVERGED = (
+        "not_converged"  # The Galerkin equations could not be solved. Is the problem well posed?
+    )
     WORK_LIMIT = "work_limit"  # `auto` has done all the work that it may. Ask for less.
-    NOISE_LEVEL = "noise_level"  # The error of the observations or samples outweighs the network's own. Nothing to do.
+    # The error of the observations or samples outweighs the network's own. Nothing to do.
+    NOISE_LEVEL = "noise_level"
     BLOW_UP = "blow_up"  # The solution grows without bound before the last time.
     INTERRUPTED = "interrupted"  # By Ctrl-C. Such a run is never stored under its own id.
 
@@ -37,28 +47,38 @@ class Update(Protocol[F, D]):
     is_projection: bool  # Whether the residual vanishes on every neuron of the network.
 
     def searched(self) -> Approximation:
-        """The network, with whatever the search needs to score candidates against its residual."""
+        """Return the network, with whatever the search needs to score candidates against its
+        residual.
+        """
         return self.approximation
 
     def direction(self, neuron: Tensor) -> D | None:
-        """The part g - Pg of a neuron g outside the span. None if that is no more than rounding."""
+        """Return the part g - Pg of a neuron g outside the span.
+
+        None if that is no more than rounding.
+        """
 
     def is_noise(self, direction: D, score: float) -> bool:
-        """Whether rounding alone could have produced this score."""
+        """Return whether rounding alone could have produced this score."""
 
     def add(self, direction: D, score: float, refine: bool) -> None:
-        """Take the neuron in, or raise `NotConverged` and change nothing. `refine` asks for a full solve."""
+        """Take the neuron in, or raise `NotConverged` and change nothing.
+
+        `refine` asks for a full solve.
+        """
 
     def moved_to(self, form: F) -> Self:
-        """The solution with the same neurons on other points."""
+        """Return the solution with the same neurons on other points."""
 
     def doubts(self) -> list[str]:
-        """Warnings about the equations for the coefficients."""
+        """Return warnings about the equations for the coefficients."""
         return []
 
 
 class Projection(Update[F, D], Protocol):
-    """An update that solves for all coefficients, so that it needs no score, and can also drop a neuron."""
+    """An update that solves for all coefficients, so that it needs no score, and can also drop a
+    neuron.
+    """
 
     def add(self, direction: D, score: float | None, refine: bool) -> None:
         """Take the neuron in, with its score if that is known."""

@@ -23,7 +23,9 @@ class Workspace:
         return self._device
 
     def form(self, key: FormKey[F]) -> F:
-        """The form with this key, which is assembled unless it is the last one in its role."""
+        """Return the form with this key, which is assembled unless it is the last
+        one in its role.
+        """
         if key.role not in self._forms or self._forms[key.role].key != key:
             self._forms.pop(key.role, None)  # Free the old arrays first.
             problem = self.problem.with_samples(key.samples) if key.samples else self.problem

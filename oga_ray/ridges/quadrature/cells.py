@@ -1,4 +1,6 @@
-"""An axis whose cells follow a problem's data: an edge at each jump, and small cells where they are needed."""
+"""An axis whose cells follow a problem's data: an edge at each jump, and small cells where they are
+needed.
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +30,9 @@ def fitted_axis(
     if not (len(jumps) or zones):
         return Axis(cells, nodes)
     for coarsening in (1, 2, 4, 8, math.inf):
-        edges, counts = _pieces(cells, jumps, [(a, b, size * coarsening) for a, b, size in zones], least)
+        edges, counts = _pieces(
+            cells, jumps, [(a, b, size * coarsening) for a, b, size in zones], least
+        )
         if counts.sum() <= cells + spare:
             break
     numbers = counts.cumsum()
@@ -37,31 +41,41 @@ def fitted_axis(
     return Axis(int(numbers[-1]), nodes, tuple(zip(numbers[:-1].tolist(), edges[1:-1].tolist())))
 
 
-def _pieces(cells: int, jumps: Sequence[float], zones: Sequence[Zone], least: int) -> tuple[np.ndarray, np.ndarray]:
-    """The edges between which the cells are equal, and their number in each piece."""
+def _pieces(
+    cells: int, jumps: Sequence[float], zones: Sequence[Zone], least: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges between which the cells are equal, and their number in each piece."""
     fixed = np.array([0.0, *jumps, 1.0])
     table = np.array([zone for zone in zones if zone[2] < 1 / cells]).reshape(-1, 3)
-    # Each zone is widened to whole cells of a size that is a power of two, so that neighbours merge.
+    # Each zone is widened to whole cells of a size that is a power of two, so that neighbours
+    # merge.
     sizes = np.minimum(2.0 ** np.round(np.log2(table[:, 2])), 1 / cells)
     starts = np.floor(table[:, 0] / sizes + 1e-6) * sizes
     ends = np.ceil(table[:, 1] / sizes - 1e-6) * sizes
-    centre = [0.5] if len(table) else []  # An edge there keeps the nodes off it, where data are often singular.
+    # An edge there keeps the nodes off it, where data are often singular.
+    centre = [0.5] if len(table) else []
     edges = np.unique(np.r_[starts, ends, centre].clip(0, 1))
     edges = np.union1d(edges[np.abs(edges[:, None] - fixed).min(1) > SAME_PLACE], fixed)
     middles = (edges[1:] + edges[:-1]) / 2
     widths = np.full(len(edges) - 1, 1 / cells)
     for size in np.unique(sizes)[::-1]:
-        opened, closed = (np.searchsorted(np.sort(side[sizes == size]), middles) for side in (starts, ends))
+        opened, closed = (
+            np.searchsorted(np.sort(side[sizes == size]), middles) for side in (starts, ends)
+        )
         widths[opened > closed] = size
     is_new = np.r_[True, widths[1:] != widths[:-1]] | np.isin(edges[:-1], [*fixed, *centre])
     edges = np.append(edges[:-1][is_new], 1.0)
     widths = widths[is_new]
     is_layer = np.isin(edges[:-1], fixed) & np.isin(edges[1:], fixed) & (len(jumps) > 0)
-    return edges, np.maximum(np.round(np.diff(edges) / widths), np.where(is_layer, least, 1)).astype(int)
+    return edges, np.maximum(
+        np.round(np.diff(edges) / widths), np.where(is_layer, least, 1)
+    ).astype(int)
 
 
 def graded(axis: Axis, places: Sequence[float], spare: int) -> Axis:
-    """The axis with up to `spare` more cells, which shrink geometrically towards each of the `places`."""
+    """Return the axis with up to `spare` more cells, which shrink geometrically towards each of the
+    `places`.
+    """
     levels = min(GRADING_DEPTH, spare // max(1, 2 * len(places)))
     if not (len(places) and levels):
         return axis

@@ -1,4 +1,6 @@
-"""Where the residual form's rows lie, and what share of the domain or of its boundary each stands for."""
+"""Where the residual form's rows lie, and what share of the domain or of its boundary each stands
+for.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +18,8 @@ from oga_ray.ridges.quadrature.scattered import crowded, sobol
 # The highest dimension in which points are found by rejection. Beyond, a ball fills too little of
 # its box.
 MAX_REJECTED_DIM = 3
-LEAST_MEASURE = 0.2  # A small part counts as this much of a face: a pinhole still sets the level of u around it.
+# A small part counts as this much of a face: a pinhole still sets the level of u around it.
+LEAST_MEASURE = 0.2
 
 
 class PartPoints(NamedTuple):
@@ -55,31 +58,43 @@ def inside(problem: Inspected, count: int, stream: int) -> tuple[Tensor, np.ndar
 
 
 def on_boundary(problem: Inspected, count: int, stream: int) -> Iterator[PartPoints]:
-    """About `count` points in all, on the parts of the boundary that have a condition."""
+    """Yield about `count` points in all, on the parts of the boundary that have a condition."""
     parts = [part for part, own in problem.require_equation().operators.items() if own]
     dim = problem.box.dim
     if problem.domain.is_box and all(part.found is None for part in parts):
         each = 1 if dim == 1 else max(1, count // max(1, len(parts)))
         points, spread = crowded(problem, sobol(max(1, len(parts) * each), dim, stream))
-        for part, own, thinning in zip(parts, *(np.split(table, max(1, len(parts))) for table in (points, spread))):
+        for part, own, thinning in zip(
+            parts, *(np.split(table, max(1, len(parts))) for table in (points, spread))
+        ):
             unit, normal = part.surface.at(torch.from_numpy(own[:, part.surface.axes].T))
-            yield PartPoints(part, unit, normal, torch.from_numpy(thinning[:, part.surface.axes].prod(1) / each))
+            yield PartPoints(
+                part, unit, normal, torch.from_numpy(thinning[:, part.surface.axes].prod(1) / each)
+            )
         return
     measures = np.array([max(_measure(part), LEAST_MEASURE) for part in parts])
     for index, (part, measure) in enumerate(zip(parts, measures)):
-        own, spread = _on_part(problem, part, math.ceil(count * measure / measures.sum()), stream + 4 * index)
-        yield PartPoints(part, *part.surface.at(own), torch.from_numpy(measure * spread / spread.sum()))
+        own, spread = _on_part(
+            problem, part, math.ceil(count * measure / measures.sum()), stream + 4 * index
+        )
+        yield PartPoints(
+            part, *part.surface.at(own), torch.from_numpy(measure * spread / spread.sum())
+        )
 
 
 def _measure(part: BoundaryPart) -> float:
-    """The area of a part of the boundary, where the box's side across it and the domain's volume count as 1."""
+    """Return the area of a part of the boundary, where the box's side across it and the domain's
+    volume count as 1.
+    """
     sides = part.domain.box.sides
     across = sum(sides[axis] for axis in part.surface.normal_axes) / len(part.surface.normal_axes)
     return part.area * across / part.domain.volume
 
 
-def _on_part(problem: Inspected, part: BoundaryPart, count: int, stream: int) -> tuple[Tensor, np.ndarray]:
-    """Up to `count` points in the surface's own coordinates, and their relative shares."""
+def _on_part(
+    problem: Inspected, part: BoundaryPart, count: int, stream: int
+) -> tuple[Tensor, np.ndarray]:
+    """Return up to `count` points in the surface's own coordinates, and their relative shares."""
     if problem.box.dim == 1:
         return torch.zeros(0, 1, dtype=torch.float64, device="cpu"), np.ones(1)
     if part.is_initial:

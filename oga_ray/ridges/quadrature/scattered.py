@@ -8,14 +8,19 @@ from oga_ray.problem.inspection.problem import Inspected
 
 
 def sobol(count: int, dim: int, stream: int) -> np.ndarray:
-    """Points (count, dim) strictly inside the unit box. Different `stream`s are scrambled independently."""
+    """Return points (count, dim) strictly inside the unit box.
+
+    Different `stream`s are scrambled independently.
+    """
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=int(stream))
         # The engine computes its first point in single precision, which can round it to 1.
         return engine.draw(count, dtype=torch.float64).clamp_(2.0**-31, 1 - 2.0**-31).numpy()
 
 
-def crowded(problem: Inspected, uniform: np.ndarray, surface: Surface | None = None) -> tuple[np.ndarray, np.ndarray]:
+def crowded(
+    problem: Inspected, uniform: np.ndarray, surface: Surface | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Move uniform points (count, dim) to the problem's density.
 
     Also return how each axis thins them out.
@@ -37,5 +42,7 @@ def crowded(problem: Inspected, uniform: np.ndarray, surface: Surface | None = N
             first, last = (0.0, 1.0) if window is None else np.interp(window[column], edges, levels)
             own = first + (last - first) * uniform[:, column]
             moved[:, column] = np.interp(own, levels, edges)
-            spread[:, column] = (last - first) * (np.diff(edges) / np.diff(levels))[np.searchsorted(levels, own) - 1]
+            spread[:, column] = (last - first) * (np.diff(edges) / np.diff(levels))[
+                np.searchsorted(levels, own) - 1
+            ]
     return moved, spread

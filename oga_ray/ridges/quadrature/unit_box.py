@@ -20,7 +20,7 @@ _leggauss = cache(np.polynomial.legendre.leggauss)
 
 
 def gauss_nodes(count: int) -> tuple[float, ...]:
-    """The nodes of the Gauss-Legendre rule on [0, 1]."""
+    """Return the nodes of the Gauss-Legendre rule on [0, 1]."""
     return tuple((_leggauss(count)[0] + 1) / 2)
 
 
@@ -29,27 +29,36 @@ def gauss_weights(count: int) -> np.ndarray:
 
 
 def gauss_axes(rule: Rule, dim: int, features: Features | None = None) -> list[Axis]:
-    """The cells of a Gauss rule along each axis, with edges on the `features`' jumps and smaller in their zones."""
+    """Return the cells of a Gauss rule along each axis, with edges on the `features`' jumps and
+    smaller in their zones.
+    """
     nodes = gauss_nodes(rule.points if rule.cells else 1)
     if features is None or not rule.cells:
         return [Axis(rule.cells or 1, nodes)] * dim
     axes = []
     narrow = min(NARROW, 1 / (4 * rule.cells))
     for axis, zones in enumerate(features.zones):
-        # Data that are rough nearly everywhere, as a wave is, are better served by finer equal cells.
+        # Data that are rough nearly everywhere, as a wave is, are better served by finer equal
+        # cells.
         is_local = len({int(64 * start) for start, _, size in zones if size < NARROW}) <= 32
-        own = [zone for zone in zones if zone[2] < narrow and is_local] + features.around_balls(axis)
+        own = [zone for zone in zones if zone[2] < narrow and is_local] + features.around_balls(
+            axis
+        )
         axes.append(fitted_axis(rule.cells, nodes, features.breaks(axis), own, spare_cells(dim)))
     return axes
 
 
 def spare_cells(dim: int) -> int:
-    """How many cells the data may add to an axis: about as many as a rule for 256 neurons has anyway."""
+    """Return how many cells the data may add to an axis: about as many as a rule for 256 neurons
+    has anyway.
+    """
     return {1: 4096, 2: 96, 3: 20}.get(dim, 4)
 
 
-def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None) -> tuple[TensorGrid, Tensor]:
-    """The Gauss rule on these axes, or on one face of their product."""
+def on_grid(
+    axes: Sequence[Axis], device: torch.device, face: Face | None = None
+) -> tuple[TensorGrid, Tensor]:
+    """Return the Gauss rule on these axes, or on one face of their product."""
     axes = list(axes)
     factors = []
     if face:
@@ -60,7 +69,9 @@ def on_grid(axes: Sequence[Axis], device: torch.device, face: Face | None = None
             factors.append(np.outer(np.diff(axis.edges()), weights).ravel())
         else:
             factors.append(np.tile(weights / axis.cells, axis.cells))
-    return TensorGrid(axes, device), torch.as_tensor(reduce(np.multiply.outer, factors).ravel(), device=device)
+    return TensorGrid(axes, device), torch.as_tensor(
+        reduce(np.multiply.outer, factors).ravel(), device=device
+    )
 
 
 def build(
@@ -71,9 +82,10 @@ def build(
     stream: int = 0,
     features: Features | None = None,
 ) -> tuple[Points, Tensor]:
-    """Points in the unit box or on one of its faces, and weights that add up to 1.
+    """Return points in the unit box or on one of its faces, and weights that add up to 1.
 
-    Gauss cells follow the `features`. Sobol points of different `stream`s are scrambled independently.
+    Gauss cells follow the `features`. Sobol points of different `stream`s are scrambled
+    independently.
     """
     if rule.cells or (face and dim == 1):
         return on_grid(gauss_axes(rule, dim, features), device, face)
@@ -93,5 +105,8 @@ def spatial_order(coordinates: np.ndarray) -> np.ndarray:
     key = np.zeros(coordinates.shape[1], np.uint16)
     for bit in range(16):
         level, axis = divmod(bit, len(coordinates))
-        key = key << 1 | (coordinates[axis] * 2.0 ** (level + 1)).astype(np.uint32).astype(np.uint16) & 1
+        key = (
+            key << 1
+            | (coordinates[axis] * 2.0 ** (level + 1)).astype(np.uint32).astype(np.uint16) & 1
+        )
     return np.argsort(key, kind="stable")

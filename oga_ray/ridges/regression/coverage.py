@@ -23,23 +23,31 @@ TILE = 4096  # The points whose distances are computed at a time.
 
 
 def _nearest(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each point's distance from the nearest row."""
+    """Return each point's distance from the nearest row."""
     tiles = torch.from_numpy(points).split(TILE)
     return torch.cat([distances(tile, torch.from_numpy(rows)).amin(1) for tile in tiles]).numpy()
 
 
 def _separation(rows: np.ndarray, labels: np.ndarray, quantile: float) -> float:
-    """A quantile of the distance from a row to the nearest one with another label. 0 if there is none."""
+    """Return a quantile of the distance from a row to the nearest one with another label. 0 if
+    there is none.
+    """
     table = distances(torch.from_numpy(rows), torch.from_numpy(rows)).numpy()
     nearest = np.where(labels[:, None] == labels, np.inf, table).min(1)
     return float(np.quantile(nearest, quantile)) if np.isfinite(nearest).all() else 0.0
 
 
 def fills_box(rows: np.ndarray) -> bool:
-    """Whether the box has no voids, so that held-out rows stand for all of it. The rows are distinct, and shuffled."""
+    """Return whether the box has no voids, so that held-out rows stand for all of it.
+
+    The rows are distinct, and shuffled.
+    """
     rows = rows[:COMPARED_ROWS]
     anywhere = np.random.default_rng(0).random((COMPARED_ROWS, rows.shape[1]))
-    return bool(np.quantile(_nearest(anywhere, rows), 0.99) <= EMPTY * _separation(rows, np.arange(len(rows)), 0.99))
+    return bool(
+        np.quantile(_nearest(anywhere, rows), 0.99)
+        <= EMPTY * _separation(rows, np.arange(len(rows)), 0.99)
+    )
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,10 @@ class Coverage:
             chosen.append(int(squares.argmax()))
         centres = rows[chosen]
         between_groups = (_separation(centres, each.labels[order[chosen]], 0.95) for each in coarse)
-        return cls(centres, max([FAR * _separation(centres, np.arange(len(centres)), 0.95), *between_groups]))
+        return cls(
+            centres,
+            max([FAR * _separation(centres, np.arange(len(centres)), 0.95), *between_groups]),
+        )
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Coverage | None":

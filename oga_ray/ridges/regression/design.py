@@ -10,7 +10,9 @@ from oga_ray.problem.tables.variables import Variables
 from oga_ray.ridges.regression.coverage import Coverage, fills_box
 from oga_ray.ridges.regression.groups import groupings
 
-FEW_GROUPS = 64  # Between more levels than this, a function is as well known as between scattered rows.
+FEW_GROUPS = (
+    64  # Between more levels than this, a function is as well known as between scattered rows.
+)
 
 
 class Design:
@@ -20,13 +22,18 @@ class Design:
         self.samples = samples
         self.box = box
         self.unit = (samples.x - box.lower) / box.sides
-        self.rows, self.coarse = groupings(samples.x, (samples.variables or Variables.coordinates(box.dim)).inputs)
-        self.order = np.random.default_rng(0).permutation(self.rows.first_rows)  # The distinct rows.
+        self.rows, self.coarse = groupings(
+            samples.x, (samples.variables or Variables.coordinates(box.dim)).inputs
+        )
+        # The distinct rows.
+        self.order = np.random.default_rng(0).permutation(self.rows.first_rows)
 
     @cached_property
     def is_scattered(self) -> bool:
         """Whether rows that are held out at random stand for any point of the box."""
-        return all(len(each) > FEW_GROUPS for each in self.coarse) and fills_box(self.unit[self.order])
+        return all(len(each) > FEW_GROUPS for each in self.coarse) and fills_box(
+            self.unit[self.order]
+        )
 
     @cached_property
     def random_split(self) -> np.ndarray:
@@ -39,11 +46,18 @@ class Design:
         return Coverage.of(self.unit, self.order, () if self.is_scattered else self.coarse)
 
     def between_rows(self, count: int) -> np.ndarray:
-        """Points of the unit box: on the line between two rows, near one row, with inputs from two, and anywhere."""
+        """Return points of the unit box: on the line between two rows, near one row, with inputs
+        from two, and anywhere.
+        """
         random = np.random.default_rng(1)
         first, second = self.unit[random.choice(self.order, (2, count))]
         share = random.random((count, 1))
         anywhere = random.random(first.shape)
         mixed = np.where(random.random(first.shape) < 0.5, first, second)
-        kinds = first + share * (second - first), first + share**2 / 2 * (second - first), mixed, anywhere
+        kinds = (
+            first + share * (second - first),
+            first + share**2 / 2 * (second - first),
+            mixed,
+            anywhere,
+        )
         return np.choose(np.arange(count)[:, None] % len(kinds), kinds)

@@ -1,7 +1,7 @@
 """Kriging, or regression by a Gaussian process (Rasmussen and Williams, 2006, chapters 2, 4 and 5).
 
-The covariance is s² (k(r) + ν / weight), where r is a distance with a length for each axis. The kernel k, the lengths
-and the nugget ν maximise the marginal likelihood, and s² follows from them.
+The covariance is s² (k(r) + ν / weight), where r is a distance with a length for each axis. The
+kernel k, the lengths and the nugget ν maximise the marginal likelihood, and s² follows from them.
 """
 
 import math
@@ -83,10 +83,20 @@ class Kriging:
         factor = _factor(kernel(distances(x / lengths, x / lengths))[0], nuggets)
         coefficients = torch.cholesky_solve(centred[:, None], factor)[:, 0]
         variance = float(centred @ coefficients) / len(x)
-        return cls(kernel, lengths, x, mean, variance, nuggets, factor, torch.cholesky_inverse(factor), coefficients)
+        return cls(
+            kernel,
+            lengths,
+            x,
+            mean,
+            variance,
+            nuggets,
+            factor,
+            torch.cholesky_inverse(factor),
+            coefficients,
+        )
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance of the function without its noise."""
+        """Return the posterior mean and variance of the function without its noise."""
         means = []
         variances = []
         for tile in points.split(TILE):
@@ -102,7 +112,10 @@ class Kriging:
         return self.variance * (1 / self.inverse.diagonal() - self.nuggets).clamp_min(0)
 
     def held_out_errors(self, labels: np.ndarray) -> Tensor:
-        """Each sample less its prediction from those with other labels. That takes no new fit."""
+        """Return each sample less its prediction from those with other labels.
+
+        That takes no new fit.
+        """
         errors = self.coefficients / self.inverse.diagonal()
         for rows in _groups(labels):
             block = self.inverse[rows[:, None], rows]
@@ -111,19 +124,26 @@ class Kriging:
 
 
 def _groups(labels: np.ndarray) -> Iterator[Tensor]:
-    """The rows of each label that has several."""
+    """Yield the rows of each label that has several."""
     for label in np.flatnonzero(np.bincount(labels) > 1):
         yield torch.from_numpy(np.flatnonzero(labels == label))
 
 
 def _most_likely(x: Tensor, values: Tensor, weights: Tensor) -> tuple[Kernel, Tensor]:
-    """The kernel, and the logarithms of the lengths and last of the nugget."""
+    """Return the kernel, and the logarithms of the lengths and last of the nugget."""
     from scipy.optimize import minimize  # Slow to import.
 
     def optimum(kernel: Kernel, start: np.ndarray) -> tuple[float, Kernel, np.ndarray]:
         bounds = [LOG_LENGTHS] * x.shape[1] + [LOG_NUGGETS]
         options = {"maxfun": ITERATIONS, "ftol": 1e-4}
-        found = minimize(_evidence, start, (kernel, x - 0.5, values, weights), jac=True, bounds=bounds, options=options)
+        found = minimize(
+            _evidence,
+            start,
+            (kernel, x - 0.5, values, weights),
+            jac=True,
+            bounds=bounds,
+            options=options,
+        )
         return found.fun, kernel, found.x
 
     start = np.r_[np.full(x.shape[1], math.log(0.4 * math.sqrt(x.shape[1]))), math.log(1e-2)]
@@ -132,7 +152,11 @@ def _most_likely(x: Tensor, values: Tensor, weights: Tensor) -> tuple[Kernel, Te
     values = values / values.abs().max()
     middle = optimum(matern_5, start)
     longer = np.r_[np.ones(x.shape[1]), 0]  # A rougher kernel has longer lengths for the same data.
-    rivals = middle, optimum(matern_3, middle[2] + longer / 2), optimum(gaussian, middle[2] - longer)
+    rivals = (
+        middle,
+        optimum(matern_3, middle[2] + longer / 2),
+        optimum(gaussian, middle[2] - longer),
+    )
     _, kernel, logarithms = min(rivals, key=lambda rival: rival[0])
     return kernel, torch.from_numpy(logarithms)
 
@@ -151,9 +175,13 @@ def _evidence(
     coefficients = torch.cholesky_solve(values[:, None], factor)[:, 0]
     variance = float(values @ coefficients) / len(x)
     value = len(x) / 2 * math.log(variance) + factor.diagonal().log().sum()
-    sensitivity = torch.cholesky_inverse(factor).addr_(coefficients, coefficients, alpha=-1 / variance)
+    sensitivity = torch.cholesky_inverse(factor).addr_(
+        coefficients, coefficients, alpha=-1 / variance
+    )
     by_nugget = sensitivity.diagonal() @ nuggets / 2
     sensitivity.mul_(slopes).fill_diagonal_(0)
     by_lengths = sensitivity.sum(1) @ scaled.square() - (scaled * (sensitivity @ scaled)).sum(0)
     prior = log_lengths / LENGTH_SPREAD**2
-    return float(value + prior @ log_lengths / 2), np.r_[(by_lengths + prior).numpy(), float(by_nugget)]
+    return float(value + prior @ log_lengths / 2), np.r_[
+        (by_lengths + prior).numpy(), float(by_nugget)
+    ]

@@ -1,4 +1,7 @@
-"""Finding the user's cluster, or starting a private one. Ray is imported only once that is decided."""
+"""Finding the user's cluster, or starting a private one.
+
+Ray is imported only once that is decided.
+"""
 
 import contextlib
 import logging
@@ -21,10 +24,16 @@ def _is_connected() -> bool:
 
 
 def _cluster_address() -> str | None:
-    """RAY_ADDRESS, which a job has too, or else the cluster that `ray start` left running here."""
+    """Return RAY_ADDRESS, which a job has too, or else the address of the cluster that `ray start`
+    left running here.
+    """
     if address := os.environ.get("RAY_ADDRESS"):
         return None if address == "local" else address
-    base = os.environ.get("RAY_TMPDIR") or (sys.platform == "linux" and os.environ.get("TMPDIR")) or "/tmp"
+    base = (
+        os.environ.get("RAY_TMPDIR")
+        or (sys.platform == "linux" and os.environ.get("TMPDIR"))
+        or "/tmp"
+    )
     with contextlib.suppress(OSError, ValueError):
         address = Path(base, "ray", "ray_current_cluster").read_text().strip()
         host, _, port = address.rpartition(":")
@@ -39,6 +48,7 @@ def has_cluster() -> bool:
 
 @contextlib.contextmanager
 def connected() -> Iterator[None]:
+    """Connect to the user's cluster, or run a private one, for the length of the block."""
     require("ray", "a sweep", "ray[default]")
     if _is_connected():
         yield
@@ -47,8 +57,12 @@ def connected() -> Iterator[None]:
 
         try:
             ray.init(address=address, logging_level=logging.ERROR)
-        except Exception as error:  # Ray reports its timeouts by several types, a plain Exception among them.
-            raise InputError(f"cannot join the Ray cluster at {address}: {_first_line(error)}") from None
+        except (
+            Exception
+        ) as error:  # Ray reports its timeouts by several types, a plain Exception among them.
+            raise InputError(
+                f"cannot join the Ray cluster at {address}: {_first_line(error)}"
+            ) from None
         try:
             with _stopping_like_ctrl_c():
                 yield
@@ -61,7 +75,9 @@ def connected() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _stopping_like_ctrl_c() -> Iterator[None]:
-    """`ray job stop` and Slurm send SIGTERM, on which Ray's own handler prints a crash report."""
+    """Treat SIGTERM as Ctrl-C. `ray job stop` and Slurm send it, and Ray's own handler would print
+    a crash report.
+    """
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -75,7 +91,9 @@ def _start_private() -> None:
     try:
         ray.init(address="local", include_dashboard=False, logging_level=logging.ERROR)
     except Exception as error:  # Ray reports a timeout at its start as a plain Exception.
-        raise InputError(f"a local Ray did not start, as can happen on a busy machine: {_first_line(error)}") from None
+        raise InputError(
+            f"a local Ray did not start, as can happen on a busy machine: {_first_line(error)}"
+        ) from None
 
 
 def _first_line(error: Exception) -> str:
@@ -109,5 +127,7 @@ def _private_ray() -> Iterator[None]:
                 del os.environ[variable]
             os.environ.update(before)
             is_linux = sys.platform == "linux"
-            ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", is_linux)
+            ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
+                "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", is_linux
+            )
             AuthenticationTokenLoader.instance().reset_cache()

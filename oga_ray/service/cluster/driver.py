@@ -1,8 +1,9 @@
 """Feeds runs to actors and stores what comes back.
 
-A run advances in slices of a few seconds. Each ends with a snapshot, from which another actor can take
-over, and with a chance to lend the run the actors that have fallen idle. Some snapshots go to the store, for the next
-driver. Only the driver assigns actors, and a run takes its whole group or none, so runs never wait for each other.
+A run advances in slices of a few seconds. Each ends with a snapshot, from which another actor can
+take over, and with a chance to lend the run the actors that have fallen idle. Some snapshots go to
+the store, for the next driver. Only the driver assigns actors, and a run takes its whole group or
+none, so runs never wait for each other.
 """
 
 import sys
@@ -27,14 +28,21 @@ from oga_ray.store.folder import Folder, Row
 from oga_ray.store.snapshots import Snapshot, Snapshots
 from oga_ray.store.writer import Writer
 
-SLICE_SECONDS = 5.0  # What a lost actor costs. The call and its snapshot are a small part of it.
-SECONDS_PER_SNAPSHOT_BYTE = 2e-7  # Longer slices for large snapshots, which keeps their cost to a few percent.
-MOST_NAMES = 100  # Of tasks. Ray keeps metrics for each name for good, at about 35 kB in the driver.
-LONGEST_SLICE = 45.0  # So that a snapshot is stored every minute.
+# The seconds of a slice, which is what a lost actor costs. The call and its snapshot are a small
+# part of it.
+SLICE_SECONDS = 5.0
+# Large snapshots get longer slices, which keeps their cost to a few percent.
+SECONDS_PER_SNAPSHOT_BYTE = 2e-7
+# The most tasks that get a name of their own. Ray keeps metrics for each name for good, at about 35
+# kB in the driver.
+MOST_NAMES = 100
+LONGEST_SLICE = 45.0  # The most seconds of a slice, so that a snapshot is stored every minute.
 
 
 @dataclass
 class Job:
+    """A run that is waiting or under way, with its actors and its last snapshot."""
+
     task: Task
     shards: int  # The most actors that it should get.
     group: list[Actor] = field(default_factory=list)  # The leader first.
@@ -48,22 +56,37 @@ class Job:
 
     @property
     def slice_seconds(self) -> float:
-        return min(max(SLICE_SECONDS, SECONDS_PER_SNAPSHOT_BYTE * len(self.snapshot)), LONGEST_SLICE)
+        return min(
+            max(SLICE_SECONDS, SECONDS_PER_SNAPSHOT_BYTE * len(self.snapshot)), LONGEST_SLICE
+        )
 
 
 class Driver:
+    """The loop that gives runs to the pool's actors, slice by slice, and stores their records."""
+
     def __init__(
-        self, tasks: list[Task], folder: Folder, options: Options, pool: Pool, progress: Progress, store: Snapshots
+        self,
+        tasks: list[Task],
+        folder: Folder,
+        options: Options,
+        pool: Pool,
+        progress: Progress,
+        store: Snapshots,
     ) -> None:
         self._snapshots = store
         self._folder = folder
         self._options = options
         self._pool = pool
         self._progress = progress
-        useful = partial(useful_shards, placement=pool.placement, gpu=GpuModel.load(pool.placement.slowest_gpu()))
-        tasks = sorted(starting_order(tasks), key=lambda task: task.run_id not in store)  # Those begun go on first.
+        useful = partial(
+            useful_shards, placement=pool.placement, gpu=GpuModel.load(pool.placement.slowest_gpu())
+        )
+        # Those begun go on first.
+        tasks = sorted(starting_order(tasks), key=lambda task: task.run_id not in store)
         is_auto = options.shards == "auto"
-        self._queue = deque(Job(task, useful(task) if is_auto else options.group_size) for task in tasks)
+        self._queue = deque(
+            Job(task, useful(task) if is_auto else options.group_size) for task in tasks
+        )
         self._failed = progress.failed  # Counted here, as a slow store tells of a failure late.
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[ray.ObjectRef, Job] = {}
@@ -79,7 +102,9 @@ class Driver:
                 self._dispatch()
             finally:  # As on Ctrl-C, or at Slurm's time limit.
                 # The smallest first, so that a kill which follows soon costs the fewest runs.
-                for job in sorted([*self._active.values(), *self._queue], key=lambda job: len(job.snapshot)):
+                for job in sorted(
+                    [*self._active.values(), *self._queue], key=lambda job: len(job.snapshot)
+                ):
                     if job.seconds > max(job.stored_seconds, snapshots.EVERY_SECONDS / 2):
                         self._store_snapshot(job)
         self._progress.update({}, actors=0)
@@ -89,13 +114,19 @@ class Driver:
         progress = self._progress
         while self._queue or self._active:
             if self._failed == self._options.max_failures:
-                progress.say(f"ending the sweep: {self._failed} run(s) have failed, the limit of --max-failures")
+                progress.say(
+                    "ending the sweep: "
+                    f"{self._failed} run(s) have failed, the limit of --max-failures"
+                )
                 return
             pool.resize(self._demand)
             self._start_jobs()
             pool.check_starved(not self._active)
             self._writer.collect()
-            running = {job.task: Running(job.group[0].name, job.size, job.seconds) for job in self._active.values()}
+            running = {
+                job.task: Running(job.group[0].name, job.size, job.seconds)
+                for job in self._active.values()
+            }
             progress.update(running, len(pool))
             self._metrics.update(progress)
             for call in ray.wait([*self._active, *pool.starting], timeout=1, fetch_local=True)[0]:
@@ -109,7 +140,9 @@ class Driver:
         while self._queue and len(self._pool.idle) >= least:
             job = self._queue.popleft()
             job.group = self._pool.take(least)
-            if not job.snapshot and (found := self._snapshots.load(job.task.run_id, job.task.label)):
+            if not job.snapshot and (
+                found := self._snapshots.load(job.task.run_id, job.task.label)
+            ):
                 job.snapshot = found.state
                 job.size = found.size
                 job.is_from_store = True
@@ -134,10 +167,15 @@ class Driver:
         leader, *helpers = (actor.handle for actor in job.group)
         advance = leader.advance.options(name=self._name(job.task))
         seconds = job.slice_seconds
-        self._active[advance.remote(self._problems[key], job.task.settings, resume, helpers, seconds)] = job
+        self._active[
+            advance.remote(self._problems[key], job.task.settings, resume, helpers, seconds)
+        ] = job
 
     def _name(self, task: Task) -> str:
-        """For the dashboard. The first runs, which are the longest, have their own."""
+        """Return a task's name for the dashboard.
+
+        Only the first runs, which are the longest, have their own.
+        """
         if len(self._names) < MOST_NAMES:
             self._names.add(task.label)
         return task.label if task.label in self._names else "a further run"
@@ -151,7 +189,9 @@ class Driver:
             self._retry(job, f"its worker died ({last_line(error)})")
             return
         for number in report.lost_helpers:
-            self._progress.say(f"{job.task.label}: lost the shard {helpers[number].name}, and went on without it")
+            self._progress.say(
+                f"{job.task.label}: lost the shard {helpers[number].name}, and went on without it"
+            )
             job.group.remove(helpers[number])
             self._pool.discard(helpers[number])
         self._metrics.observe(leader.name, report.size - job.size, report.seconds, report.accuracy)
@@ -164,7 +204,9 @@ class Driver:
             self._submit(Job(job.task, job.shards, job.group), False)
         elif report.record:
             # A failure may have left a GPU in a state that only a new process clears.
-            self._disband(job, keep_leader=bool(report.record.files) or self._pool.placement.device == "cpu")
+            self._disband(
+                job, keep_leader=bool(report.record.files) or self._pool.placement.device == "cpu"
+            )
             self._start_jobs()  # First, as the writing thread competes with this one.
             self._finish(job, report.record)
         else:
@@ -180,28 +222,38 @@ class Driver:
         leader, *helpers = job.group
         for helper in helpers:
             self._pool.release(helper)
-        (self._pool.release if keep_leader else self._pool.discard)(leader)
+        if keep_leader:
+            self._pool.release(leader)
+        else:
+            self._pool.discard(leader)
 
     def _retry(self, job: Job, cause: str) -> None:
         job.losses += 1
         self._disband(job, keep_leader=False)
         self._pool.recheck_idle()
         if job.losses > self._options.retries:
-            self._finish(job, Record.of_failure(f"{cause}, {job.losses} time(s) in a row"), may_go_on=True)
+            self._finish(
+                job, Record.of_failure(f"{cause}, {job.losses} time(s) in a row"), may_go_on=True
+            )
             return
         job.attempts += 1
         self._progress.say(f"{job.task.label}: {cause}; trying again from n = {job.size}")
         self._queue.appendleft(job)
 
     def _finish(self, job: Job, record: Record, may_go_on: bool = False) -> None:
-        """With `may_go_on` the cluster has failed, and not the run, so the next sweep can use its snapshot."""
+        """Store a run's record. With `may_go_on` the cluster has failed, and not the run, so the
+        next sweep can use its snapshot.
+        """
         self._demand -= job.shards
         save = partial(record.save, self._folder, job.task, job.seconds, job.attempts)
         self._writer.submit(save, partial(self._stored, job.task, may_go_on))
-        self._failed += not record.files
+        if not record.files:
+            self._failed += 1
 
     def _stored(self, task: Task, may_go_on: bool, row: Row) -> None:
         self._snapshots.discard(() if may_go_on else [task.run_id])
         # Most of a row's texts are the same in every run.
-        self.rows.append({sys.intern(k): sys.intern(v) if type(v) is str else v for k, v in row.items()})
+        self.rows.append(
+            {sys.intern(k): sys.intern(v) if type(v) is str else v for k, v in row.items()}
+        )
         self._progress.finish(task, row)

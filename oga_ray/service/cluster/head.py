@@ -13,7 +13,7 @@ from pathlib import Path
 
 from oga_ray.service.cluster import privacy
 
-START_SECONDS = 120  # Generous, for a cold start on a busy node.
+START_SECONDS = 120  # How long a head may take to start. It allows for a cold start on a busy node.
 
 
 def free_port() -> int:
@@ -26,7 +26,9 @@ def is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def _start(directory: Path, token: Path, dashboard_port: int, port: int) -> "subprocess.Popen[bytes]":
+def _start(
+    directory: Path, token: Path, dashboard_port: int, port: int
+) -> "subprocess.Popen[bytes]":
     environment = os.environ | privacy.private_environment(directory, token)
     for inherited in ("RAY_ADDRESS", "RAY_AUTH_TOKEN"):
         environment.pop(inherited, None)
@@ -36,9 +38,12 @@ def _start(directory: Path, token: Path, dashboard_port: int, port: int) -> "sub
         --min-worker-port=0 --max-worker-port=0 --ray-client-server-port={free_port()}""".split()
     log = directory / "start.log"
     with log.open("w") as file:
-        head = subprocess.Popen(command, env=environment, stdout=file, stderr=file, start_new_session=True)
+        head = subprocess.Popen(
+            command, env=environment, stdout=file, stderr=file, start_new_session=True
+        )
     deadline = time.monotonic() + START_SECONDS
-    while not (is_listening(dashboard_port) and is_listening(agent_port)):  # The agent runs the jobs.
+    # The agent runs the jobs.
+    while not (is_listening(dashboard_port) and is_listening(agent_port)):
         if head.poll() is not None or time.monotonic() > deadline:
             head.terminate()
             raise SystemExit(f"Ray did not start:\n{log.read_text()}")
@@ -47,13 +52,21 @@ def _start(directory: Path, token: Path, dashboard_port: int, port: int) -> "sub
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="cluster/local.sh", description="Start a private Ray head.")
+    parser = argparse.ArgumentParser(
+        prog="cluster/local.sh", description="Start a private Ray head."
+    )
     parser.add_argument("--dashboard-port", type=int, default=8265)
-    parser.add_argument("--state", type=Path, default=Path(".ray"), help="folder for the token and `env`")
-    parser.add_argument("command", nargs=argparse.REMAINDER, help="run this against the head, then stop it")
+    parser.add_argument(
+        "--state", type=Path, default=Path(".ray"), help="folder for the token and `env`"
+    )
+    parser.add_argument(
+        "command", nargs=argparse.REMAINDER, help="run this against the head, then stop it"
+    )
     arguments = parser.parse_args()
     if is_listening(arguments.dashboard_port):
-        parser.exit(2, f"port {arguments.dashboard_port} is in use: choose another with --dashboard-port\n")
+        parser.exit(
+            2, f"port {arguments.dashboard_port} is in use: choose another with --dashboard-port\n"
+        )
     state = arguments.state.resolve()
     state.mkdir(mode=0o700, parents=True, exist_ok=True)
     token = state / "token"
@@ -71,14 +84,20 @@ def main() -> int:
     }
     for stop in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, signal.default_int_handler)
-    with tempfile.TemporaryDirectory(prefix="oga-", dir="/tmp", ignore_cleanup_errors=True) as directory:
+    with tempfile.TemporaryDirectory(
+        prefix="oga-", dir="/tmp", ignore_cleanup_errors=True
+    ) as directory:
         head = _start(Path(directory), token, arguments.dashboard_port, port)
         try:
-            (state / "env").write_text("".join(f"export {k}={shlex.quote(v)}\n" for k, v in client.items()))
+            (state / "env").write_text(
+                "".join(f"export {k}={shlex.quote(v)}\n" for k, v in client.items())
+            )
             print(f"Dashboard: {dashboard} (it asks for the token in {token})", flush=True)
             if arguments.command:
                 return subprocess.call(arguments.command, env=os.environ | client)
-            print(f"In another terminal: source {state / 'env'}\nCtrl-C stops the head.", flush=True)
+            print(
+                f"In another terminal: source {state / 'env'}\nCtrl-C stops the head.", flush=True
+            )
             return head.wait()
         except KeyboardInterrupt:
             return 130

@@ -10,13 +10,19 @@ from oga_ray.service.sweep.progress import Progress
 class Metrics:
     def __init__(self, sweep: str) -> None:
         def gauge(name: str, description: str, *tags: str) -> Gauge:
-            return Gauge(f"oga_{name}", description, ("sweep", *tags)).set_default_tags({"sweep": sweep})
+            return Gauge(f"oga_{name}", description, ("sweep", *tags)).set_default_tags(
+                {"sweep": sweep}
+            )
 
         self._done = gauge("runs_done", "Runs that are stored")
         self._failed = gauge("runs_failed", "Runs that have failed")
         self._left = gauge("runs_left", "Runs that are running or waiting")
-        self._speed = gauge("neurons_per_second", "Growth of the network that a worker trains", "worker")
-        self._error = gauge("current_error", "Latest L2 error, or its estimate, of a worker's run", "worker")
+        self._speed = gauge(
+            "neurons_per_second", "Growth of the network that a worker trains", "worker"
+        )
+        self._error = gauge(
+            "current_error", "Latest L2 error, or its estimate, of a worker's run", "worker"
+        )
 
     def update(self, progress: Progress) -> None:
         self._done.set(progress.done)

@@ -22,6 +22,8 @@ def gpu_types_of(node: dict[str, float]) -> list[str]:
 
 @dataclass(frozen=True)
 class Placement:
+    """The cores and the share of a GPU that each actor of a sweep asks for."""
+
     threads: int = 1
     actors_per_gpu: int = 0  # 0 on the CPU.
     gpu_types: tuple[str, ...] = ()  # Those that will do. Without any, every GPU does.
@@ -31,7 +33,9 @@ class Placement:
         nodes = node_resources()
         accelerator = options.accelerator.lower()
         if accelerator == "auto" and any(node.get("GPU") for node in nodes):
-            fast = {name for node in nodes for name in gpu_types_of(node) if peak_of(name) >= FAST_PEAK}
+            fast = {
+                name for node in nodes for name in gpu_types_of(node) if peak_of(name) >= FAST_PEAK
+            }
             return cls(options.threads or 1, options.actors_per_gpu, tuple(sorted(fast)))
         if accelerator == "any":
             return cls(options.threads or 1, options.actors_per_gpu)
@@ -43,7 +47,8 @@ class Placement:
             return cls(options.threads or 1, options.actors_per_gpu, (name,))
         if options.threads:
             return cls(options.threads)
-        # Whole runs side by side scale better than threads, so threads get only the cores that are over.
+        # Whole runs side by side scale better than threads, so threads get only the cores that are
+        # over.
         cores = [int(node["CPU"]) for node in nodes if node.get("CPU", 0) >= 1]
         actors = min(options.workers or runs * options.group_size, runs * options.group_size)
         threads = min(cores, default=1)
@@ -56,7 +61,7 @@ class Placement:
         return "cuda" if self.actors_per_gpu else "cpu"
 
     def request(self) -> dict[str, Any]:
-        """The options of an actor."""
+        """Return the options of an actor."""
         request: dict[str, Any] = {"num_cpus": self.threads}
         if self.actors_per_gpu:
             request["num_gpus"] = 1 / self.actors_per_gpu
@@ -67,7 +72,10 @@ class Placement:
         return request
 
     def slowest_gpu(self) -> str:
-        """The type that a run's other shards would wait for. A GPU that has no type is taken for an A100."""
+        """Return the type that a run's other shards would wait for.
+
+        A GPU that has no type is taken for an A100.
+        """
         types = self.gpu_types or [name for node in node_resources() for name in gpu_types_of(node)]
         return min(types, key=peak_of, default="A100")
 
@@ -93,4 +101,7 @@ def describe_cluster() -> str:
         kind = next(iter(gpu_types_of(node)), "untyped")
         gpus += [kind] * int(node.get("GPU", 0))
     listed = ", ".join(f"{gpus.count(kind)} {kind}" for kind in sorted(set(gpus))) or "no"
-    return f"{len(nodes)} node(s) with {sum(node.get('CPU', 0) for node in nodes):g} CPU core(s) and {listed} GPU(s)"
+    return (
+        f"{len(nodes)} node(s) with {sum(node.get('CPU', 0) for node in nodes):g} "
+        f"CPU core(s) and {listed} GPU(s)"
+    )

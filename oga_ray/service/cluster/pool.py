@@ -14,8 +14,10 @@ from oga_ray.service.cluster.placement import Placement, describe_cluster, node_
 from oga_ray.service.cluster.worker import Worker
 from oga_ray.service.options import Options
 
-IDLE_SECONDS = 60  # After this, an actor that no run can use gives its node back to the autoscaler.
-MAX_FAILED_STARTS = 8  # A lost node explains a few. More mean a broken installation.
+# After so many seconds, an actor that no run can use gives its node back to the autoscaler.
+IDLE_SECONDS = 60
+# So many failed starts mean a broken installation. A lost node explains only a few.
+MAX_FAILED_STARTS = 8
 
 RemoteWorker: Any = ray.remote(Worker)
 
@@ -29,15 +31,19 @@ class Actor:
 
 
 class Pool:
-    def __init__(self, name: str, placement: Placement, options: Options, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, name: str, placement: Placement, options: Options, say: Callable[[str], None]
+    ) -> None:
         self.placement = placement
         self._options = options
         self._say = say
         self._names = (f"{name}-worker-{number}" for number in itertools.count(1))
-        self.starting: dict[ray.ObjectRef, Actor] = {}  # By the call that answers once the actor is up.
+        # By the call that answers once the actor is up.
+        self.starting: dict[ray.ObjectRef, Actor] = {}
         self.idle: list[Actor] = []
         self._ready: set[Actor] = set()
-        self.faulty: list[Actor] = []  # Kept alive, or Ray would hand out the same broken GPU again.
+        # Kept alive, or Ray would hand out the same broken GPU again.
+        self.faulty: list[Actor] = []
         self._failed_starts = 0
         self._capacity = 0
         self._counted_at = -float("inf")
@@ -62,11 +68,17 @@ class Pool:
             name = next(self._names)
             actor_class = RemoteWorker.options(name=name, **self.placement.request())
             sharers = max(1, self.placement.actors_per_gpu)
-            handle = actor_class.remote(name, self.placement.device, self.placement.threads, sharers)
+            handle = actor_class.remote(
+                name, self.placement.device, self.placement.threads, sharers
+            )
             self._greet(Actor(name, handle))
         while self.starting and len(self) + len(self.starting) > demand:
             ray.kill(self.starting.popitem()[1].handle)
-        if len(self) > demand and self.idle and time.monotonic() - self.idle[0].idle_since > IDLE_SECONDS:
+        if (
+            len(self) > demand
+            and self.idle
+            and time.monotonic() - self.idle[0].idle_since > IDLE_SECONDS
+        ):
             self.discard(self.idle[0])
 
     def admit(self, call: ray.ObjectRef) -> None:
@@ -87,7 +99,9 @@ class Pool:
             self.release(actor)
 
     def take(self, count: int) -> list[Actor]:
-        """Up to `count` idle actors, the most recently used first: they have the quadrature at hand."""
+        """Take up to `count` idle actors, the most recently used first: they have the quadrature at
+        hand.
+        """
         return [self.idle.pop() for _ in range(min(count, len(self.idle)))]
 
     def release(self, actor: Actor) -> None:
@@ -101,7 +115,9 @@ class Pool:
         ray.kill(actor.handle)
 
     def recheck_idle(self) -> None:
-        """Let idle actors prove that they are alive, so that a lost node does not use up a run's retries."""
+        """Let idle actors prove that they are alive, so that a lost node does not use up a run's
+        retries.
+        """
         while self.idle:
             actor = self.idle.pop()
             self._ready.discard(actor)
@@ -119,7 +135,10 @@ class Pool:
         fits = self.capacity >= self._options.group_size
         if self.faulty and not fits:
             facts = self.faulty[0].facts
-            raise InputError(f"the GPU on {facts['host']} is of no use: {facts['fault']}; or use --accelerator none")
+            raise InputError(
+                f"the GPU on {facts['host']} is of no use: "
+                f"{facts['fault']}; or use --accelerator none"
+            )
         # Actors that fit the cluster still need a while to start.
         if fits:
             limit = max(self._options.wait, 120)
@@ -129,9 +148,14 @@ class Pool:
         self._starved_since = self._starved_since or time.monotonic()
         is_over = time.monotonic() - self._starved_since >= limit
         if is_over or (is_new and not fits):
-            shortage = f"wanted {group} actor(s) with {self.placement} each, and the cluster has {describe_cluster()}"
+            shortage = (
+                f"wanted {group} actor(s) with {self.placement} each, "
+                f"and the cluster has {describe_cluster()}"
+            )
             if is_over:
-                raise InputError(shortage + (f"; none came free in {limit} s (see --wait)" if limit else ""))
+                raise InputError(
+                    shortage + (f"; none came free in {limit} s (see --wait)" if limit else "")
+                )
             self._say(f"{shortage}: waiting up to {limit} s for it to grow")
 
     def close(self) -> None:

@@ -6,16 +6,19 @@ This module must not import Ray, which reads some of these variables on import.
 import os
 from pathlib import Path
 
-REAL_HOME = "OGA_REAL_HOME"  # Set in every process of a private Ray, and only there.
-STOP_SECONDS = 120  # For a stopped job to store its snapshots. By default, Ray kills it after 3 s.
+# The variable with the user's home. It is set in every process of a private Ray, and only there.
+REAL_HOME = "OGA_REAL_HOME"
+# The seconds that a stopped job gets to store its snapshots. By default, Ray kills it after 3 s.
+STOP_SECONDS = 120
 
 
 def private_environment(directory: Path, token: Path) -> dict[str, str]:
-    """The variables for a private Ray that keeps its files in `directory`."""
+    """Return the variables for a private Ray that keeps its files in `directory`."""
     real_home = Path(os.environ.get(REAL_HOME) or Path.home())
     home = directory / "home"
     home.mkdir(exist_ok=True)
-    # Without this file, a head asks the cloud metadata addresses where it runs, even with statistics off.
+    # Without this file, a head asks the cloud metadata addresses where it runs, even with
+    # statistics off.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     return {
         "HOME": str(home),
@@ -24,8 +27,10 @@ def private_environment(directory: Path, token: Path) -> dict[str, str]:
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(real_home / ".cache")),
         "RAY_TMPDIR": str(directory),
         "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",  # `ray start` reports once even when disabled.
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Or 127.0.0.1 is replaced by the routable address.
+        # `ray start` reports once even when disabled.
+        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+        # Or 127.0.0.1 is replaced by the routable address.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_JOB_STOP_WAIT_TIME_S": str(STOP_SECONDS),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN_PATH": str(token),
@@ -39,7 +44,7 @@ def write_token(path: Path) -> Path:
 
 
 def is_private() -> bool:
-    """Whether this process belongs to a private Ray, which cannot grow."""
+    """Return whether this process belongs to a private Ray, which cannot grow."""
     return REAL_HOME in os.environ
 
 

@@ -24,13 +24,18 @@ from oga_ray.store.status import duration
 
 
 def run_sweep(
-    sweep: Sweep | Sequence[Sweep], out: str | os.PathLike[str], *, dry_run: bool = False, **options: Any
+    sweep: Sweep | Sequence[Sweep],
+    out: str | os.PathLike[str],
+    *,
+    dry_run: bool = False,
+    **options: Any,
 ) -> pd.DataFrame:
     """Compute the runs that the folder `out` lacks, and return the row of each run in the sweep.
 
-    It uses the Ray cluster that it finds, or starts a private one. The options are workers, threads, shards,
-    accelerator, actors_per_gpu, wait, retries and max_failures: see docs/sweeps.md. A run that fails does
-    not raise: its `status` is "failed". One that was not started, as in a dry run, is "pending".
+    It uses the Ray cluster that it finds, or starts a private one. The options are workers,
+    threads, shards, accelerator, actors_per_gpu, wait, retries and max_failures: see
+    docs/sweeps.md. A run that fails does not raise: its `status` is "failed". One that was not
+    started, as in a dry run, is "pending".
     """
     privacy.restore_home()
     chosen = Options.from_keywords(options)
@@ -39,8 +44,10 @@ def run_sweep(
         return sweep_into(sweep, folder, dry_run, chosen)
 
 
-def sweep_into(sweep: Sweep | Sequence[Sweep], folder: Folder, dry_run: bool, chosen: Options) -> pd.DataFrame:
-    """`run_sweep`, for a folder that is open."""
+def sweep_into(
+    sweep: Sweep | Sequence[Sweep], folder: Folder, dry_run: bool, chosen: Options
+) -> pd.DataFrame:
+    """Do what `run_sweep` does, for a folder that is open."""
     planned = plan([sweep] if isinstance(sweep, Sweep) else sweep)
     if not connection.has_cluster():
         _check_memory(planned.tasks, local_memory())
@@ -64,11 +71,19 @@ def sweep_into(sweep: Sweep | Sequence[Sweep], folder: Folder, dry_run: bool, ch
     else:
         if missing and (migrated := prepare(folder)):
             say(f"brought {migrated} stored run(s) to format {FORMAT_VERSION}")
-        with Progress(folder, missing, [*rows.values()]) as progress, Snapshots(folder, say) as snapshots:
+        with (
+            Progress(folder, missing, [*rows.values()]) as progress,
+            Snapshots(folder, say) as snapshots,
+        ):
             snapshots.discard(rows)
             if missing:
-                rows |= {row["run_id"]: row for row in _compute(missing, folder, chosen, progress, snapshots)}
-    table = [rows.get(task.run_id) or task.columns() | {"status": "pending"} for task in planned.tasks]
+                rows |= {
+                    row["run_id"]: row
+                    for row in _compute(missing, folder, chosen, progress, snapshots)
+                }
+    table = [
+        rows.get(task.run_id) or task.columns() | {"status": "pending"} for task in planned.tasks
+    ]
     return pa.Table.from_pylist(table, SCHEMAS["runs"]).to_pandas()
 
 
@@ -92,8 +107,12 @@ def _compute(
         rows = []
         if on_gpus := [task for task in tasks if task.gains_from_gpu]:
             rows = _compute_alike(on_gpus, folder, options, progress, snapshots)
-        progress.say(f"{len(on_cores)} run(s) of auto take the cores, as a GPU would hardly speed them up")
-        return rows + _compute_alike(on_cores, folder, replace(options, accelerator="none"), progress, snapshots)
+        progress.say(
+            f"{len(on_cores)} run(s) of auto take the cores, as a GPU would hardly speed them up"
+        )
+        return rows + _compute_alike(
+            on_cores, folder, replace(options, accelerator="none"), progress, snapshots
+        )
 
 
 def _compute_alike(
@@ -107,7 +126,9 @@ def _compute_alike(
     placement = Placement.choose(options, len(tasks))
     nodes = [node for node in node_resources() if placement.room(node)]
     if nodes and placement.device == "cpu":  # Each actor also checks its own memory, or its GPU's.
-        _check_memory(tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes))
+        _check_memory(
+            tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes)
+        )
     name = f"{PurePath(folder.location).name}-{progress.driver}"
     if placement.device == "cuda":
         name += "-gpu"

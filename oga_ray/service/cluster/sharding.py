@@ -8,13 +8,15 @@ from oga_ray.api.task import Task
 from oga_ray.ridges.dictionaries.sampled import BLOCK
 from oga_ray.service.cluster.placement import Placement
 
-ROUND_TRIP = 2.5e-3  # Seconds for one call to an actor.
+ROUND_TRIP = 2.5e-3  # The seconds for one call to an actor.
 PER_CALL = 3e-4  # What each further call costs the leader.
-LEAST_EFFICIENCY = 0.5  # Below this, the actor is better returned to the autoscaler.
+# An actor that would add less than this share of a lone actor's work is better returned to the
+# autoscaler.
+LEAST_EFFICIENCY = 0.5
 
 
 def useful_shards(task: Task, placement: Placement, gpu: GpuModel) -> int:
-    """The most actors that each still do half as much for the run as a lone actor would."""
+    """Return the most actors that each still do half as much for the run as a lone actor would."""
     cost = cost_of(task.problem, task.settings)
     if placement.actors_per_gpu:
         search, rest = gpu.step(cost)

@@ -1,4 +1,6 @@
-"""The long-lived actor: it leads one run at a time, or searches a share of another actor's dictionary."""
+"""The long-lived actor: it leads one run at a time, or searches a share of another actor's
+dictionary.
+"""
 
 import gc
 import os
@@ -63,10 +65,13 @@ class Report:
 
 
 class Worker:
+    """An actor. It keeps its problem and its run in memory from one slice to the next."""
+
     def __init__(self, name: str, device: str, threads: int, sharers: int = 1) -> None:
-        """`sharers`: the actors on its device."""
+        """Set up the actor's process. `sharers` is the number of actors on its device."""
         privacy.restore_home()
-        gc.freeze()  # Or each full collection would walk through all of torch, for a tenth of a second.
+        # Or each full collection would walk through all of torch, for a tenth of a second.
+        gc.freeze()
         torch.set_num_threads(threads)
         self._name = name
         self._device = torch.device(device)
@@ -78,7 +83,10 @@ class Worker:
         return self._name
 
     def describe(self) -> dict[str, Any]:
-        """Before it gets a run, an actor with a GPU proves that it can compile and launch a kernel."""
+        """Return facts about this actor.
+
+        One with a GPU first proves that it can compile and launch a kernel.
+        """
         return {
             "node": ray.get_runtime_context().get_node_id(),
             "host": ray.util.get_node_ip_address(),
@@ -96,9 +104,16 @@ class Worker:
         return kept
 
     def advance(
-        self, problem: Shared, settings: Settings, resume: Resumed | bool, helpers: list[Any], seconds: float
+        self,
+        problem: Shared,
+        settings: Settings,
+        resume: Resumed | bool,
+        helpers: list[Any],
+        seconds: float,
     ) -> Report:
-        """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a snapshot."""
+        """Work on a run for about `seconds`: the one in memory (True), a new one (False), or a
+        snapshot.
+        """
         start = time.perf_counter()
         search = ShardedSearch(problem, helpers)
         try:
@@ -112,7 +127,10 @@ class Worker:
             else:
                 text = f"{error!r}\n{traceback.format_exc()}"
             # On the CPU, torch reports a failed allocation as a plain RuntimeError.
-            if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in text:
+            if (
+                isinstance(error, MemoryError | torch.OutOfMemoryError)
+                or "can't allocate memory" in text
+            ):
                 report = Report(0, out_of_memory=f"out of memory: {error}")
             else:
                 report = Report(0, record=Record.of_failure(text))
@@ -153,13 +171,23 @@ class Worker:
 
     @team.reproducible()
     def search(
-        self, problem: Shared, form: FormKey[Form], network: dict[str, Any], query: Query, blocks: range
+        self,
+        problem: Shared,
+        form: FormKey[Form],
+        network: dict[str, Any],
+        query: Query,
+        blocks: range,
     ) -> tuple[Shortlist, float]:
-        """With the seconds of set-up that it took."""
+        """Search some blocks of a dictionary for a leader.
+
+        Return the shortlist, and the seconds of set-up that it took.
+        """
         before = clock.set_up_so_far()
         with clock.setting_up():
             own = self._solver_for(problem).workspace.form(form)
-        tensors = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=self._device), network)
+        tensors = tree_map_only(
+            np.ndarray, lambda array: torch.tensor(array, device=self._device), network
+        )
         return scan(own, Approximation(**tensors), query, blocks), clock.set_up_so_far() - before
 
 
@@ -179,9 +207,13 @@ class ShardedSearch:
         count = min(len(self._helpers) + 1, len(blocks))
         if count == 1:
             return scan(form, approximation, query)
-        own, *shares = (blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count))
+        own, *shares = (
+            blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count)
+        )
         # As arrays, which Ray sends several times faster than tensors.
-        network = tree_map_only(torch.Tensor, lambda tensor: tensor.cpu().numpy(), vars(approximation))
+        network = tree_map_only(
+            torch.Tensor, lambda tensor: tensor.cpu().numpy(), vars(approximation)
+        )
         request = self._problem, form.key, network, query
         calls = {
             # Without task events: thousands of these would push the runs off the dashboard.

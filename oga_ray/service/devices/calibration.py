@@ -1,4 +1,6 @@
-"""What `oga doctor` measures on a GPU: the cost model's constants, some block sizes, and a whole solve."""
+"""What `oga doctor` measures on a GPU: the cost model's constants, some block sizes, and a whole
+solve.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,14 +18,20 @@ from oga_ray.kernels.activations import Relu
 from oga_ray.ridges.quadrature import unit_box
 from oga_ray.settings import Rule, Settings
 
-REPEATS = 200
-CANDIDATES = 1024
+REPEATS = 200  # The launches and the waits that are timed in a row.
+CANDIDATES = 1024  # The candidates of the search that is timed.
 RULES = {"dense": "sobol:1048576", "lines": "gauss:50x3"}
-OTHER_BLOCKS = {"dense": [(128, 8), (32, 16), (64, 16)], "lines": [(64, 128), (128, 256), (256, 256)]}
+OTHER_BLOCKS = {
+    "dense": [(128, 8), (32, 16), (64, 16)],
+    "lines": [(64, 128), (128, 256), (256, 256)],
+}
 
 
 def _seconds(work: Callable[[], torch.Tensor]) -> float:
-    """The least of a few, after one that compiles. Reading a value waits for the device."""
+    """Return the least seconds of a few calls, after one that compiles.
+
+    Reading a value waits for the device.
+    """
     times = []
     for _ in range(4):
         start = time.perf_counter()
@@ -43,23 +51,30 @@ def _with_blocks(blocks: dict[str, int], sizes: tuple[int, ...]) -> Iterator[Non
 
 
 def _speed(family: str, device: torch.device) -> tuple[float, str]:
-    """A search's, in the model's cores; and a line on the block sizes."""
+    """Return the speed of a search, in the cost model's cores, and a line on the block sizes."""
     problem = definition_of(load_problem("sines"))
     settings = Settings(1, dict_size=CANDIDATES, quadrature=RULES[family])
     points, weights = unit_box.build(Rule.parse(RULES[family]), problem.box.dim, device)
-    neurons = torch.linspace(-9, 9, 4 * CANDIDATES, dtype=torch.float64, device=device).square().sin().view(-1, 4)
+    neurons = (
+        torch.linspace(-9, 9, 4 * CANDIDATES, dtype=torch.float64, device=device)
+        .square()
+        .sin()
+        .view(-1, 4)
+    )
     blocks = getattr(kernels.backend(points, Relu(3)), "BLOCKS", {})
     times = {}
     for sizes in [tuple(blocks.values()), *OTHER_BLOCKS[family]]:
         with _with_blocks(blocks, sizes):
             times[sizes] = _seconds(lambda: kernels.pair(points, Relu(3), neurons, weights[None]))
-    tried = ", ".join(f"{'×'.join(map(str, sizes))} {1e3 * seconds:.2f} ms" for sizes, seconds in times.items())
+    tried = ", ".join(
+        f"{'×'.join(map(str, sizes))} {1e3 * seconds:.2f} ms" for sizes, seconds in times.items()
+    )
     speed_up = cost_of(problem, settings).step()[0] / next(iter(times.values()))
     return speed_up, f"{family} blocks, the usual one first: {tried}"
 
 
 def calibrate(device: torch.device) -> tuple[GpuModel, list[str]]:
-    """With lines for the user."""
+    """Measure the constants of the cost model, and return them with lines for the user."""
     one = torch.ones(1, dtype=torch.float64, device=device)
     launch = _seconds(lambda: [one + one for _ in range(REPEATS)][-1]) / REPEATS
     wait = _seconds(lambda: one * sum(float(one) for _ in range(REPEATS))) / REPEATS
@@ -70,7 +85,9 @@ def calibrate(device: torch.device) -> tuple[GpuModel, list[str]]:
 
 
 def solve_on_both(device: torch.device) -> tuple[str, bool]:
-    """A short run on the device and on the CPU, which must give the same network."""
+    """Solve briefly on the device and on the CPU. Return a line for the user, and whether both gave
+    the same network.
+    """
     problem = definition_of(load_problem("convection", 2))
     settings = Settings(24)
     runs = [complete_run(problem, settings, each) for each in (device, torch.device("cpu"))]
@@ -79,4 +96,10 @@ def solve_on_both(device: torch.device) -> tuple[str, bool]:
     difference = float((there - here).norm() / here.norm())
     times = f"{runs[0].seconds:.2f} s, and {runs[1].seconds:.2f} s on the CPU"
     agrees = difference < 1e-8
-    return f"{'ok' if agrees else 'FAILED':6} a solve with 24 neurons: difference {difference:.1e}; {times}", agrees
+    return (
+        (
+            f"{'ok' if agrees else 'FAILED':6} a solve with 24 neurons: "
+            f"difference {difference:.1e}; {times}"
+        ),
+        agrees,
+    )

@@ -17,11 +17,15 @@ class Findings:
 
     lines: list[str]  # For the user.
     is_sound: bool
-    models: dict[str, GpuModel] = field(default_factory=dict)  # The measured constants of a sound GPU, by its name.
+    # The measured constants of a sound GPU, by its name.
+    models: dict[str, GpuModel] = field(default_factory=dict)
 
 
 def examine(device: torch.device) -> Findings:
-    """Check each kernel against the reference. On a GPU, also solve beside the CPU, and measure the cost model."""
+    """Check each kernel against the reference.
+
+    On a GPU, also solve beside the CPU, and measure the cost model.
+    """
     if device.type == "cpu":
         return Findings(*check_device(device))
     if fault := gpu_fault(device):

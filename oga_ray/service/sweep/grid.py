@@ -17,7 +17,9 @@ from oga_ray.errors import CombinationError, InputError
 from oga_ray.problem.geometry.box import MAX_DIM
 from oga_ray.settings import MAX_RUNS, clean, settings_among, whole_number
 
-BRIEF_SECONDS = 3.0  # A run that takes less time than its kernels take to compile.
+# A run is brief if it takes fewer seconds than this, which is less than its kernels take to
+# compile.
+BRIEF_SECONDS = 3.0
 T = TypeVar("T")
 Values: TypeAlias = T | Iterable[T]
 
@@ -25,9 +27,10 @@ Values: TypeAlias = T | Iterable[T]
 class Sweep:
     """Every combination of the given values.
 
-    The keywords are `problem`, `dim` and those of `solve`; `seeds` may stand for `seed`. Each takes one
-    value or a list, and one that is left out has its default. A problem is a built-in name, the path of a file,
-    or a `Problem`. `parameters` maps the names of the problem's own constants to their values, and each is an axis.
+    The keywords are `problem`, `dim` and those of `solve`; `seeds` may stand for `seed`. Each takes
+    one value or a list, and one that is left out has its default. A problem is a built-in name, the
+    path of a file, or a `Problem`. `parameters` maps the names of the problem's own constants to
+    their values, and each is an axis.
     """
 
     _size: int | None = None  # A command's default for `neurons`, which `auto` does not take.
@@ -66,16 +69,21 @@ class Sweep:
             seed = seeds
         given = settings_among(locals())
         self._problems = _axis("problem", problem)
-        self._dims = [d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)]
+        self._dims = [
+            d if d is None else whole_number("dim", d, 1, MAX_DIM) for d in _axis("dim", dim)
+        ]
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"parameters must map each name to its values, not {parameters!r}")
-        self._parameters = {name: _axis(f"parameter {name}", values) for name, values in (parameters or {}).items()}
+        self._parameters = {
+            name: _axis(f"parameter {name}", values) for name, values in (parameters or {}).items()
+        }
         self._axes = {
-            name: [clean(name, value) for value in _axis(name, values)] for name, values in (given | misspelt).items()
+            name: [clean(name, value) for value in _axis(name, values)]
+            for name, values in (given | misspelt).items()
         }
 
     def replace(self, **axes: Any) -> "Sweep":
-        """This sweep with other values on some axes."""
+        """Return this sweep with other values on some axes."""
         kept = {"problem": self._problems, "dim": self._dims, **self._axes}
         if "seeds" in axes:
             kept.pop("seed", None)
@@ -92,7 +100,9 @@ class Sweep:
 
 
 def with_default_size(sweep: Sweep, neurons: int) -> Sweep:
-    """The sweep, in which a run that has a setting of ridges, but no size, has this one."""
+    """Return the sweep, in which a run that has a setting of ridges but no size now
+    has this one.
+    """
     sweep._size = neurons
     return sweep
 
@@ -108,7 +118,9 @@ def _axis(name: str, values: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SweepPlan:
+    """The runs of some sweeps, and the combinations that were skipped."""
+
     tasks: list[Task]  # The longest first.
     skipped: Counter[str]  # Combinations, by the reason.
 
@@ -118,21 +130,33 @@ def _definition(problem: Any, dim: int | None, parameters: dict[str, Any]) -> De
         return definition_of(load_problem(problem, dim, parameters=parameters))
     definition = definition_of(problem)
     if dim not in (None, definition.domain.space):
-        raise CombinationError(f"{definition.name} has dimension {definition.domain.space}, not {dim}")
+        raise CombinationError(
+            f"{definition.name} has dimension {definition.domain.space}, not {dim}"
+        )
     return definition_of(restated(problem, parameters)) if parameters else definition
 
 
-def plan(sweeps: Sequence[Sweep]) -> Plan:
-    """Expand and check. Bad input raises; meaningless combinations are skipped, unless all are."""
-    size = sum(math.prod(map(len, (s._problems, s._dims, *s._parameters.values(), *s._axes.values()))) for s in sweeps)
+def plan(sweeps: Sequence[Sweep]) -> SweepPlan:
+    """Expand sweeps into runs, and check them.
+
+    Bad input raises an error. Meaningless combinations are skipped, unless all are.
+    """
+    size = sum(
+        math.prod(map(len, (s._problems, s._dims, *s._parameters.values(), *s._axes.values())))
+        for s in sweeps
+    )
     if size > MAX_RUNS:
         remedy = "use fewer values, or split it"
         raise InputError(f"the grid has {size:,} runs, and a sweep may have {MAX_RUNS:,}: {remedy}")
     tasks: dict[str, Task] = {}
     skipped: Counter[str] = Counter()
     for sweep in sweeps:
-        grid = [dict(zip(sweep._axes, values)) for values in itertools.product(*sweep._axes.values())]
-        for problem, dim, *values in itertools.product(sweep._problems, sweep._dims, *sweep._parameters.values()):
+        grid = [
+            dict(zip(sweep._axes, values)) for values in itertools.product(*sweep._axes.values())
+        ]
+        for problem, dim, *values in itertools.product(
+            sweep._problems, sweep._dims, *sweep._parameters.values()
+        ):
             try:
                 parameters = dict(zip(sweep._parameters, values))
                 definition = _definition(problem, dim, parameters)
@@ -142,28 +166,38 @@ def plan(sweeps: Sequence[Sweep]) -> Plan:
             except InputError as error:
                 if not parameters:
                     raise
-                raise InputError(f"with {', '.join(f'{n}={v}' for n, v in parameters.items())}: {error}") from None
+                raise InputError(
+                    f"with {', '.join(f'{n}={v}' for n, v in parameters.items())}: {error}"
+                ) from None
             for given in grid:
                 try:
                     is_sized = sweep._size and not is_auto(definition, given)
-                    settings = settings_for(definition, {"neurons": sweep._size} | given if is_sized else given)
+                    settings = settings_for(
+                        definition, {"neurons": sweep._size} | given if is_sized else given
+                    )
                 except CombinationError as error:
                     skipped[str(error)] += 1
                     continue
                 task = Task(definition, settings)
                 if tasks.setdefault(task.run_id, task) is not task:
-                    skipped["the same result as another run (a grid, for one, ignores the seed)"] += 1
+                    skipped[
+                        "the same result as another run (a grid, for one, ignores the seed)"
+                    ] += 1
     if not tasks:
         raise InputError(next(iter(skipped), "there is no sweep to run"))
-    return Plan(sorted(tasks.values(), key=lambda task: -task.cost), skipped)
+    return SweepPlan(sorted(tasks.values(), key=lambda task: -task.cost), skipped)
 
 
 def starting_order(longest_first: list[Task]) -> list[Task]:
-    """A plan's tasks, with the shortest run of each kind moved to the front if it is brief.
+    """Return a plan's tasks, with the shortest run of each kind moved to the front if it is brief.
 
     Actors that began with runs of one kind would all wait for the same kernels to compile.
     """
-    shortest = {(task.problem.box.dim, task.settings.form, task.settings.activation): task for task in longest_first}
-    by_activation = sorted(shortest.values(), key=lambda task: task.settings.activation)  # Neighbours differ in points.
+    shortest = {
+        (task.problem.box.dim, task.settings.form, task.settings.activation): task
+        for task in longest_first
+    }
+    # Neighbours differ in points.
+    by_activation = sorted(shortest.values(), key=lambda task: task.settings.activation)
     early = {task.run_id: task for task in by_activation if task.cost < BRIEF_SECONDS}
     return [*early.values(), *(task for task in longest_first if task.run_id not in early)]

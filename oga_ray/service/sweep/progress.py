@@ -1,4 +1,6 @@
-"""Telling the user how a sweep is going: a bar on a terminal, plain lines in a log, and the status note."""
+"""Telling the user how a sweep is going: a bar on a terminal, plain lines in a log, and the status
+note.
+"""
 
 import sys
 import time
@@ -10,9 +12,16 @@ from tqdm import tqdm
 
 from oga_ray.api.task import Task
 from oga_ray.store.folder import Folder, Row
-from oga_ray.store.status import Notes, SweepStatus, duration, forget_ended, has_missed_tolerance, time_left
+from oga_ray.store.status import (
+    Notes,
+    SweepStatus,
+    duration,
+    forget_ended,
+    has_missed_tolerance,
+    time_left,
+)
 
-NOTE_SECONDS = 2
+NOTE_SECONDS = 2  # The seconds between two updates of the status note.
 QUIET_SECONDS = 30  # The longest that a log stays silent.
 MOST_LINES = 500  # A larger sweep logs only some of its successful runs.
 LIBRARIES = 5e8  # Bytes that a process holds before its first run.
@@ -24,7 +33,10 @@ def say(message: str) -> None:
 
 
 def forecast(tasks: list[Task]) -> str:
-    """By the cost model, which knows nothing of an early stop or a finer quadrature."""
+    """Return the time and memory that the cost model expects.
+
+    It knows nothing of an early stop or a finer quadrature.
+    """
     seconds = [task.expected_seconds for task in tasks]
     memory = max(task.memory for task in tasks) + LIBRARIES
     longest = f" in all, {duration(max(seconds))} for the longest run" if len(tasks) > 1 else ""
@@ -47,14 +59,18 @@ def _cost_up_to(task: Task, size: int) -> float:
 
 class Progress:
     def __init__(self, folder: Folder, tasks: list[Task], stored: list[Row]) -> None:
-        """The `tasks` are to be computed, and `stored` has the rows of the sweep's other runs."""
+        """Begin to count. The `tasks` are to be computed, and `stored` has the rows of the sweep's
+        other runs.
+        """
         already_done = len(stored)
         self.missed = sum(map(has_missed_tolerance, stored))
         self.driver = uuid.uuid4().hex[:6]
         self.total = len(tasks) + already_done
         self.done = already_done
         self.failed = 0
-        self.busy_seconds = self._ready_seconds = 0.0  # Summed over the actors, from the end of their start-up.
+        self.busy_seconds = self._ready_seconds = (
+            0.0  # Summed over the actors, from the end of their start-up.
+        )
         self._actors = 0
         self._notes = Notes(folder, self.driver)
         self._folder = folder
@@ -81,19 +97,24 @@ class Progress:
         self._note()
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         self._bar.close()
         self._note(ended=True)
         if self._started and not error:
             share = self.busy_seconds / self._ready_seconds
-            say(f"took {duration(time.monotonic() - self._started)}, and the actors were {share:.0%} busy once started")
+            say(
+                f"took {duration(time.monotonic() - self._started)}, "
+                f"and the actors were {share:.0%} busy once started"
+            )
 
     def say(self, message: str) -> None:
         self._said = time.monotonic()
         say(message)
 
     def update(self, running: dict[Task, Running], actors: int) -> None:
-        """Call often, with the runs in progress and the pool's size."""
+        """Note the runs in progress and the pool's size. It should be called often."""
         now = time.monotonic()
         self._ready_seconds += self._actors * (now - self._updated)
         self._updated = now
@@ -109,7 +130,7 @@ class Progress:
                 self.say(str(status))
 
     def inherit(self, task: Task, size: int) -> None:
-        """A run goes on from a stored snapshot with so many neurons."""
+        """Note that a run goes on from a stored snapshot with so many neurons."""
         self._cost_inherited += _cost_up_to(task, size)
 
     def finish(self, task: Task, row: Row) -> None:
@@ -119,30 +140,52 @@ class Progress:
         self.missed += has_missed_tolerance(row)
         self._bar.update()
         succeeded = row["status"] == "done"
-        self.done, self.failed = self.done + succeeded, self.failed + (not succeeded)
+        if succeeded:
+            self.done += 1
+        else:
+            self.failed += 1
         head = f"[{self.done + self.failed}/{self.total}] {task.label}"
         if not succeeded:
             self.say(f"{head}: FAILED: {row['error'].splitlines()[0]}")
         elif self._bar.disable and self.done % self._log_every == 0:
             names = {"estimated_error": "estimated relative error", "l2_error": "L2 error"}
-            error = "".join(f"{name} {row[column]:.2e}, " for column, name in names.items() if row[column] is not None)
+            error = "".join(
+                f"{name} {row[column]:.2e}, "
+                for column, name in names.items()
+                if row[column] is not None
+            )
             if row["stop_reason"] == "neurons":
                 early = ""
             else:
                 early = f"{row['stop_reason']} at n = {row['n']}, "
-            self.say(f"{head}: {error}{early}{duration(row['seconds'])}; {time_left(self._seconds_left())}")
+            self.say(
+                f"{head}: {error}{early}{duration(row['seconds'])}; "
+                f"{time_left(self._seconds_left())}"
+            )
         for warning in (row["warnings"] or "").splitlines():
             self.say(f"{head}: warning: {warning}")
 
     def _seconds_left(self) -> float | None:
-        """The cost model's estimate, scaled by how this cluster has done against the model so far."""
-        cost = self._cost_done + sum(self._cost_so_far(task, running) for task, running in self._running.items())
+        """Return the cost model's estimate, scaled by how this cluster has done against the model
+        so far.
+        """
+        cost = self._cost_done + sum(
+            self._cost_so_far(task, running) for task, running in self._running.items()
+        )
         if self._started is None or cost <= self._cost_inherited:
             return None
-        return max(0.0, (time.monotonic() - self._started) * (self._cost - cost) / (cost - self._cost_inherited))
+        return max(
+            0.0,
+            (time.monotonic() - self._started)
+            * (self._cost - cost)
+            / (cost - self._cost_inherited),
+        )
 
     def _cost_so_far(self, task: Task, running: Running) -> float:
-        """The part of a run's cost that it has behind it. With a tolerance, its size does not tell: it is a cap."""
+        """Return the part of a run's cost that it has behind it.
+
+        With a tolerance, its size does not tell, as that is only a cap.
+        """
         if task.settings.tolerance is None:
             return _cost_up_to(task, running.size)
         if not self._seconds_done:
@@ -151,9 +194,21 @@ class Progress:
 
     def _note(self, ended: bool = False) -> SweepStatus:
         self._noted = time.monotonic()
-        running = [f"{task.label} on {run.actor}, at n = {run.size}" for task, run in self._running.items()]
+        running = [
+            f"{task.label} on {run.actor}, at n = {run.size}" for task, run in self._running.items()
+        ]
         status = SweepStatus(
-            self.total, self.done, self.failed, running, self._seconds_left(), ended, time.time(), self.missed
+            self.total,
+            self.done,
+            self.failed,
+            running,
+            self._seconds_left(),
+            ended,
+            time.time(),
+            self.missed,
         )
-        (self._notes.close if ended else self._notes.post)(status)
+        if ended:
+            self._notes.close(status)
+        else:
+            self._notes.post(status)
         return status

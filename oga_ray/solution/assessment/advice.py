@@ -19,7 +19,9 @@ Changes = dict[str, str | int]
 
 
 def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
-    """The text of the warning for an equation whose estimate is large, or cannot be trusted."""
+    """Return the text of the warning for an equation whose estimate is large, or
+    cannot be trusted.
+    """
     place = problem.box.place(estimate.worst)
     figure = percent(estimate.centred)
     if estimate.doubt:
@@ -43,14 +45,16 @@ def advice(problem: Inspected, settings: Settings, estimate: Estimate) -> str:
 
 
 def or_auto(problem: Inspected) -> str:
-    """The end of a piece of advice, if `auto` would adapt to this problem."""
+    """Return the end of a piece of advice, if `auto` would adapt to this problem."""
     if problem.suits_cells:
         return '; or the preset "auto", which adapts to the solution'
     return ""
 
 
 def prospects(problem: Inspected) -> str:
-    """What is known of the existence of a solution, after an iteration that has not converged."""
+    """Return what is known of the existence of a solution, after an iteration that has not
+    converged.
+    """
     traits = problem.traits
     if traits.linear:
         return "the equations for the coefficients are nearly singular"
@@ -59,20 +63,27 @@ def prospects(problem: Inspected) -> str:
     if problem.elliptic and traits.may_be_unstable:
         cause = "the reaction can drive u on without bound"
         return f"{cause}, so the equation may have no solution; if it has one, give a `guess`"
-    return "that does not show whether there is a solution; give a `guess` near the one that you expect"
+    return (
+        "that does not show whether there is a solution; "
+        "give a `guess` near the one that you expect"
+    )
 
 
 def beyond_range(problem: Inspected) -> str:
     lowest, highest = problem.require_equation().range
     return (
-        f"the solution leaves the range [{lowest:.4g}, {highest:.4g}] in which u has a meaning, so the equation "
+        f"the solution leaves the range [{lowest:.4g}, "
+        f"{highest:.4g}] in which u has a meaning, so the equation "
         "may have no solution inside it: check the data, or state the range with `bounds`"
     )
 
 
 def trivial_solution(traits: Traits) -> str:
     remedy = "try a larger `guess`" if traits.has_guess else "give a `guess`"
-    return f"u = 0 solves this nonlinear equation, and is the solution returned: to look for another, {remedy}"
+    return (
+        "u = 0 solves this nonlinear equation, and is the solution returned: "
+        f"to look for another, {remedy}"
+    )
 
 
 def percent(share: float) -> str:
@@ -80,66 +91,124 @@ def percent(share: float) -> str:
 
 
 def _doubt(estimate: Estimate, place: str) -> tuple[str, str]:
-    """Why an estimate cannot be trusted, and the remedy."""
+    """Return why an estimate cannot be trusted, and the remedy."""
     return {
         Doubt.ROUGH_DATA: (
-            f"the {estimate.culprit} has detail near {place} that is finer than the points that check it",
+            (
+                f"the {estimate.culprit} has detail near {place} "
+                "that is finer than the points that check it"
+            ),
             "try a smoothed or averaged version, or a smaller box around it",
         ),
-        Doubt.SHORT_WAVES: ("the solution has more waves than the check resolves", "try a smaller box"),
+        Doubt.SHORT_WAVES: (
+            "the solution has more waves than the check resolves",
+            "try a smaller box",
+        ),
         Doubt.INTERFACE: (
-            f"the diffusion jumps at {place}, and beyond three dimensions the check does not follow a jump",
+            (
+                f"the diffusion jumps at {place}, "
+                "and beyond three dimensions the check does not follow a jump"
+            ),
             "try a smooth transition",
         ),
         Doubt.CROSS_POINT: (
-            f"two regions of high diffusion meet at a corner near {place}, which is too singular to check",
+            (
+                f"two regions of high diffusion meet at a corner near {place}, "
+                "which is too singular to check"
+            ),
             "try a contact of finite width, or a gap",
         ),
         Doubt.IMBALANCE: (
-            "no term or condition has u itself, so the source and the fluxes must balance, and they do not",
+            (
+                "no term or condition has u itself, "
+                "so the source and the fluxes must balance, and they do not"
+            ),
             "there is then no solution: check the data",
         ),
-        Doubt.INFLOW: (f"the flow enters near {place}, where the boundary is `free`", "give a value there"),
-        Doubt.GROWTH: (f"the equation makes small errors grow in time, most near {place}", "try a shorter `time`"),
+        Doubt.INFLOW: (
+            f"the flow enters near {place}, where the boundary is `free`",
+            "give a value there",
+        ),
+        Doubt.GROWTH: (
+            f"the equation makes small errors grow in time, most near {place}",
+            "try a shorter `time`",
+        ),
         Doubt.ILL_POSED: (f"on this solution {BACKWARDS}", BACKWARDS_REMEDY),
         Doubt.NONLINEAR: (
-            f"the equation was solved as a linear one, but on this solution it is not, near {place}",
+            (
+                "the equation was solved as a linear one, "
+                f"but on this solution it is not, near {place}"
+            ),
             "state it as a formula, or in plain torch operations",
         ),
         Doubt.SENSITIVE: (
-            f"the equation hardly determines the solution near {place}, as at a resonance, a fold or a sliding front",
-            "try more neurons, and see whether slightly different data, or another `guess`, change the result",
+            (
+                f"the equation hardly determines the solution near {place}, "
+                "as at a resonance, a fold or a sliding front"
+            ),
+            (
+                "try more neurons, and see whether slightly different data, "
+                "or another `guess`, change the result"
+            ),
         ),
     }[estimate.doubt or Doubt.SENSITIVE]
 
 
 def _cause(problem: Inspected, settings: Settings, worst: tuple[float, ...]) -> tuple[str, Changes]:
-    """The likeliest cause of a large error near the point `worst`, and the settings that help in the weak form."""
+    """Return the likeliest cause of a large error near the point `worst`, and the settings that
+    help in the weak form.
+    """
     features = problem.features
     scales = problem.scales
     box = problem.box
     sides = box.sides[: problem.domain.space]
-    gain: Changes = {"selection": "gain"} if settings.method == "oga" and settings.gamma == 1 else {}
+    gain: Changes = (
+        {"selection": "gain"} if settings.method == "oga" and settings.gamma == 1 else {}
+    )
     larger = {"neurons": 4 * settings.neurons, **gain, "dict_size": max(settings.dict_size, 1024)}
     # A new activation may need another dictionary too.
-    kinked: Changes = {"activation": "relu1", **({"dictionary": "angles"} if settings.degree is None else {})}
+    kinked: Changes = {
+        "activation": "relu1",
+        **({"dictionary": "angles"} if settings.degree is None else {}),
+    }
     if features.interface:
-        cause = f"the diffusion jumps at {box.place(features.interface.point)}, where the solution has a kink"
+        cause = (
+            f"the diffusion jumps at {box.place(features.interface.point)}, "
+            "where the solution has a kink"
+        )
         return cause, kinked | ({"dictionary": "aligned"} if any(features.jumps) else larger)
     if min(width / side for width, side in zip(scales.outflow, box.sides)) < THIN:
-        cause = f"convection leaves a boundary layer of width {min(scales.outflow):.2g}, which the network misses"
+        cause = (
+            f"convection leaves a boundary layer of width {min(scales.outflow):.2g}, "
+            "which the network misses"
+        )
         return cause, {**kinked, **gain, "dict_size": max(settings.dict_size, 4096)}
     waves = max(box.sides) / (math.tau * scales.wave)
     if waves > MANY_WAVES and problem.traits.linear:
-        return f"the solution has about {waves:.0f} waves across the box, too many for this network", larger
+        return (
+            f"the solution has about {waves:.0f} waves across the box, too many for this network",
+            larger,
+        )
     if narrow := [peak for peak in features.peaks if min(peak.widths) < THIN * 3]:
         peak = min(narrow, key=lambda peak: math.dist(peak.point, worst))
         width = min(width * side for width, side in zip(peak.widths, box.sides) if width < THIN * 3)
-        return f"the {peak.name} has a feature only {width:.2g} wide at {box.place(peak.point)}", larger
+        return (
+            f"the {peak.name} has a feature only {width:.2g} wide at {box.place(peak.point)}",
+            larger,
+        )
     if scales.decay < THIN * max(sides):
-        return f"the reaction leaves layers of width {scales.decay:.2g}, which the network misses", larger
+        return (
+            f"the reaction leaves layers of width {scales.decay:.2g}, which the network misses",
+            larger,
+        )
     if min(sides) < THIN * max(sides):
-        return f"the box is thin, so the solution changes within {min(sides):.2g} of its ends", larger
+        return (
+            f"the box is thin, so the solution changes within {min(sides):.2g} of its ends",
+            larger,
+        )
     if not problem.is_plain and problem.singular_corners:
-        return "the solution is singular at a re-entrant corner, or where two conditions meet", larger
+        return (
+            "the solution is singular at a re-entrant corner, or where two conditions meet",
+            larger,
+        )
     return "the network is too small for this solution", larger

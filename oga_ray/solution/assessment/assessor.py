@@ -26,9 +26,14 @@ CHECKED_POINTS = 1 << 12
 
 
 class Assessor:
-    """Compares with `exact` and estimates errors for one problem. It keeps its large arrays from run to run."""
+    """Compares with `exact` and estimates errors for one problem.
 
-    def __init__(self, problem: Inspected, exact: tuple[Field, ...] = (), has_gradient: bool = False) -> None:
+    It keeps its large arrays from run to run.
+    """
+
+    def __init__(
+        self, problem: Inspected, exact: tuple[Field, ...] = (), has_gradient: bool = False
+    ) -> None:
         """Keep the problem, and the `exact` function of each unknown if they are known."""
         self._problem = problem
         self._exacts = exact
@@ -50,27 +55,35 @@ class Assessor:
         They are measured on points in its cells that have taken part in no choice.
         """
         known = enumerate(self._exacts if solution.end == 1 else ())
-        return [cell_errors(self._problem, exact, self._has_gradient, solution, j) for j, exact in known]
+        return [
+            cell_errors(self._problem, exact, self._has_gradient, solution, j) for j, exact in known
+        ]
 
     def estimate(self, network: Approximation, independent: Form, neurons: int) -> Estimate:
-        """An equation's error, from its data alone. The estimator is made for networks of up to so many `neurons`."""
+        """Return an equation's error, from its data alone.
+
+        The estimator is made for networks of up to so many `neurons`.
+        """
         key = neurons if self._problem.box.dim <= MAX_GAUSS_DIM else 0, independent.is_pointwise
-        if self._estimator is None or self._estimator[0] != key:  # Beyond 3D, one serves every size.
+        # Beyond 3D, one serves every size.
+        if self._estimator is None or self._estimator[0] != key:
             with clock.setting_up():
                 self._estimator = key, estimator_for(self._problem, *key)
         network = network.to(torch.device("cpu"))
         return self._estimator[1]((network.activation, network.neurons, network.coefficients))
 
     def check_exact(self, independent: Form) -> list[str]:
-        """A warning if `exact` does not solve the stated equation."""
+        """Return a warning if `exact` does not solve the stated equation."""
         if self._exact and self._problem.equation:
             defect = self._defect(self._exact, independent)
         else:
             defect = 0.0
         if defect > INCONSISTENCY_LIMIT:
             return [
-                f"`exact` does not solve the stated problem (relative defect {defect:.2g}), so the errors do not "
-                "measure the solver: check the source, the outward normals and the flux across jumps"
+                f"`exact` does not solve the stated problem (relative defect {defect:.2g}), "
+                "so the errors do not "
+                "measure the solver: "
+                "check the source, the outward normals and the flux across jumps"
             ]
         return []
 
@@ -94,7 +107,9 @@ class Assessor:
     def _reference_on(self, form: Form) -> ReferenceSolution | None:
         problem = self._problem
         exact = self._exact
-        if (exact or problem.samples) and (self._reference is None or self._reference[0] != form.measuring_key):
+        if (exact or problem.samples) and (
+            self._reference is None or self._reference[0] != form.measuring_key
+        ):
             self._reference = None  # Free the old arrays first.
             if exact:
                 points, weights = form.measuring_points(problem)
@@ -102,5 +117,8 @@ class Assessor:
             else:
                 points, weights, values = held_samples(problem, form.device, independent=True)
                 fields = values[None]
-            self._reference = form.measuring_key, ReferenceSolution(problem, points, weights, fields)
+            self._reference = (
+                form.measuring_key,
+                ReferenceSolution(problem, points, weights, fields),
+            )
         return self._reference[1] if self._reference else None

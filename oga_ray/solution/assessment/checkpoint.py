@@ -25,15 +25,24 @@ class Checkpoint:
 
     @property
     def is_harmed_by_overfitting(self) -> bool:
-        """Whether what has overfitted the quadrature is a fair part of the error. In a stalled run it is not."""
+        """Whether what has overfitted the quadrature is a fair part of the error.
+
+        In a stalled run it is not.
+        """
         if not (self.overfits and self.estimate and "indicator" in self.row):
             return self.overfits
-        return self.row["quadrature_gap"] ** 0.5 * self.row["indicator"] > FAIR_PART * self.estimate.error
+        return (
+            self.row["quadrature_gap"] ** 0.5 * self.row["indicator"]
+            > FAIR_PART * self.estimate.error
+        )
 
     @property
     def has_large_offset(self) -> bool:
-        """Whether the norm of u is far larger than that of u - mean(u), even if all of the error adds to the latter."""
-        centred = self.row.get("centred_error", 0.0)  # error / variation, which is 0 for an exact network.
+        """Whether the norm of u is far larger than that of u - mean(u), even if all of the error
+        adds to the latter.
+        """
+        # error / variation, which is 0 for an exact network.
+        centred = self.row.get("centred_error", 0.0)
         return centred > 0 and LARGE_OFFSET * self.row["estimated_error"] * (1 + 1 / centred) < 1
 
     @property
@@ -47,7 +56,10 @@ class Checkpoint:
         return self.estimate.variation if self.estimate else math.inf
 
     def shortfall(self, tolerance: float) -> float:
-        """The error over the tolerance. An equation's estimate counts in the user's units, and as a share of u."""
+        """Return the error over the tolerance.
+
+        An equation's estimate counts in the user's units, and as a share of u.
+        """
         if self.is_centred:
             return self.row["centred_error"] / tolerance
         if self.estimate is None:
@@ -55,5 +67,5 @@ class Checkpoint:
         return max(self.estimate.error, self.estimate.relative) / tolerance
 
     def meets(self, tolerance: float) -> bool:
-        """Whether the error is within the tolerance, and its estimate raises no warning."""
+        """Return whether the error is within the tolerance, and its estimate raises no warning."""
         return (self.estimate is None or self.estimate.is_good) and self.shortfall(tolerance) <= 1

@@ -1,4 +1,7 @@
-"""Whether the user's `exact` solves the stated problem. If not, errors against it would mean nothing."""
+"""Whether the user's `exact` solves the stated problem.
+
+If not, errors against it would mean nothing.
+"""
 
 import torch
 from torch import Tensor
@@ -12,7 +15,10 @@ from oga_ray.ridges.galerkin.form import WeakForm
 
 
 def weak_inconsistency(problem: Inspected, exact: Field, form: WeakForm, known: Tensor) -> float:
-    """The weak residual of `exact` against powers of each coordinate, from 0 to 1. `known` has its fields inside."""
+    """Return the weak residual of `exact` against powers of each coordinate, from 0 to 1.
+
+    `known` has its fields inside.
+    """
     sides = known.new_tensor(problem.box.sides)[:, None]
     sums, sizes = known.new_zeros(2, 3, problem.box.dim)
     for region in form.regions:
@@ -37,7 +43,9 @@ def weak_inconsistency(problem: Inspected, exact: Field, form: WeakForm, known: 
 
 
 def pointwise_inconsistency(problem: Inspected, exact: Field) -> float:
-    """The largest mean residual of `exact` in the equation or a condition, as a share of the size of their terms."""
+    """Return the largest mean residual of `exact` in the equation or a condition, as a share of the
+    size of their terms.
+    """
     equation = problem.require_equation()
     inside = problem.domain.probes()[:BOUNDARY_PROBES]
     placed = [(equation.operator, inside, inside, 1)]
@@ -46,7 +54,11 @@ def pointwise_inconsistency(problem: Inspected, exact: Field) -> float:
         if is_periodic := part.condition.type == "periodic":
             x = torch.cat([x, x - normal * x.new_tensor(problem.box.sides)])
             normal = torch.cat([normal, -normal])
-        placed += [(operator, x, normal, 1 + is_periodic) for operator in operators if operator.given or is_periodic]
+        placed += [
+            (operator, x, normal, 1 + is_periodic)
+            for operator in operators
+            if operator.given or is_periodic
+        ]
     blocks = Blocks(problem, inside.device)
     height = float(exact(inside).detach().abs().mean())
     worst = 0.0
@@ -56,5 +68,10 @@ def pointwise_inconsistency(problem: Inspected, exact: Field) -> float:
         right = operator.right(x, normal)
         floor = 0.1 * height * blocks.size(operator, x, normal, 1.0, is_inside=True)
         size = (slopes * jet).abs().sum(0) + right.abs() + floor
-        worst = max(worst, float(((values - right).view(fold, -1).sum(0).abs().mean() / size.mean()).nan_to_num(0.0)))
+        worst = max(
+            worst,
+            float(
+                ((values - right).view(fold, -1).sum(0).abs().mean() / size.mean()).nan_to_num(0.0)
+            ),
+        )
     return worst

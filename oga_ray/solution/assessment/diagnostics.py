@@ -26,27 +26,39 @@ from oga_ray.solution.assessment.checkpoint import Checkpoint
 LEAST_PEAK = 1e-4
 LOST = 0.5  # A centred error from which on the network is no approximation at all.
 NO_BETTER_THAN_THE_MEAN = 0.9  # A centred error that leaves R² below 0.2.
-FAR_FROM_ORIGIN = "the domain is so far from the origin that the weights lose digits; shift its coordinates"
+FAR_FROM_ORIGIN = (
+    "the domain is so far from the origin that the weights lose digits; shift its coordinates"
+)
 
 
-def diagnostics(problem: Inspected, settings: Settings, rule: Rule, best: Checkpoint, stop: Stop) -> list[str]:
-    """The warnings on the returned network: at most one on its error, one on the tolerance, and those on tables."""
+def diagnostics(
+    problem: Inspected, settings: Settings, rule: Rule, best: Checkpoint, stop: Stop
+) -> list[str]:
+    """Return the warnings on the returned network: at most one on its error, one on the tolerance,
+    and those on tables.
+    """
     size = len(best.network)
     centred = best.row["centred_error"]
     if problem.traits.degenerate and (stop == Stop.NOT_CONVERGED or centred > LOST):
         warning = (
-            f"the solution was not found: at u = {problem.traits.levels[0]:.4g}, where the iteration starts, the "
-            "equation is degenerate and loses its highest derivatives; give a `guess` at which it has them"
+            "the solution was not found: "
+            f"at u = {problem.traits.levels[0]:.4g}, where the iteration starts, the "
+            "equation is degenerate and loses its highest derivatives; "
+            "give a `guess` at which it has them"
         )
     elif stop == Stop.NOT_CONVERGED:
         warning = f"the iteration did not converge beyond n = {size}: {prospects(problem)}"
     elif centred > WARNING_LEVEL and best.rounding_share > 0.5:
         warning = f"the error is {percent(centred)} of the variation: {FAR_FROM_ORIGIN}"
     elif best.estimate:
-        warning = _on_choice(problem, best.estimate) or _on_accuracy(problem, settings, best.estimate)
+        warning = _on_choice(problem, best.estimate) or _on_accuracy(
+            problem, settings, best.estimate
+        )
     else:
         warning = _on_fit(problem, rule, centred)
-    found = [each for each in (warning, _on_tolerance(problem, settings.tolerance, best, stop)) if each]
+    found = [
+        each for each in (warning, _on_tolerance(problem, settings.tolerance, best, stop)) if each
+    ]
     return found + tables_left_by(problem, [partial(_values, problem, best.network)])
 
 
@@ -70,7 +82,10 @@ def sample_diagnostics(
     if centred > WARNING_LEVEL and best.rounding_share > 0.5:
         warning = f"{found}: {FAR_FROM_ORIGIN}"
     elif centred > NO_BETTER_THAN_THE_MEAN:
-        warning = f"{found}, so the fit explains nothing there: the target is noise, or an input or samples are missing"
+        warning = (
+            f"{found}, so the fit explains nothing there: "
+            "the target is noise, or an input or samples are missing"
+        )
     else:
         remedy = "more samples" if stop == Stop.NOISE_LEVEL else "more neurons or more samples"
         if centred > WARNING_LEVEL:
@@ -83,7 +98,10 @@ def sample_diagnostics(
 def _on_fit(problem: Inspected, rule: Rule, centred: float) -> str:
     if not rule.cells and (peak := problem.features.narrower_than(LEAST_PEAK)):
         place = problem.box.place(peak.point)
-        return f"the errors cannot be trusted: the target has a peak near {place} that Sobol points can miss"
+        return (
+            "the errors cannot be trusted: "
+            f"the target has a peak near {place} that Sobol points can miss"
+        )
     remedy = f"try more neurons{or_auto(problem) or ', or the preset'}"
     found = f"the error is {percent(centred)} of the target's variation: {remedy}"
     return found if centred > WARNING_LEVEL else ""
@@ -117,11 +135,19 @@ def _on_accuracy(problem: Inspected, settings: Settings, estimate: Estimate) -> 
 
 
 def _on_choice(problem: Inspected, estimate: Estimate) -> str:
-    """A warning if a nonlinear equation's solution is u = 0 or unstable, so that the user may want another."""
+    """Return a warning if a nonlinear equation's solution is u = 0 or unstable, so that the user
+    may want another.
+    """
     traits = problem.traits
-    is_zero = not traits.has_guess or estimate.norm <= 1e-6 * max(map(abs, traits.levels)) * problem.box.volume**0.5
+    is_zero = (
+        not traits.has_guess
+        or estimate.norm <= 1e-6 * max(map(abs, traits.levels)) * problem.box.volume**0.5
+    )
     if traits.trivial and is_zero:
         return trivial_solution(traits)
     if estimate.unstable and estimate.is_good and not traits.has_guess:
-        return "this solution is unstable, and the equation may have others: give a `guess` near the one you want"
+        return (
+            "this solution is unstable, and the equation may have others: "
+            "give a `guess` near the one you want"
+        )
     return ""

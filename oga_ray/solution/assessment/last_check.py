@@ -1,6 +1,7 @@
 """The last check of a run: the equation as the user wrote it, on the network that the user gets.
 
-All else works in the unit box, and on the equation as it was classified. Either step could change the answer.
+All else works in the unit box, and on the equation as it was classified. Either step could change
+the answer.
 """
 
 import math
@@ -28,13 +29,17 @@ NONLINEAR = 1e-5
 
 
 def returned(problem: Inspected, activation: str, network: Approximation) -> Network:
-    """The network as the user gets it: on the CPU, in the problem's own coordinates."""
+    """Return the network as the user gets it: on the CPU, in the problem's own coordinates."""
     network = network.to(torch.device("cpu"))
-    return Network(activation, *problem.box.neurons_from_unit(network.neurons), network.coefficients.clone())
+    return Network(
+        activation, *problem.box.neurons_from_unit(network.neurons), network.coefficients.clone()
+    )
 
 
 def check(problem: Inspected, activation: str, best: Checkpoint) -> None:
-    """Correct the checkpoint's errors and its estimate, so that they describe the returned network."""
+    """Correct the checkpoint's errors and its estimate, so that they describe the
+    returned network.
+    """
     network = returned(problem, activation, best.network)
     _add_rounding(problem, network, best)
     if best.estimate and problem.traits.linear and (place := _nonlinear_place(problem, network)):
@@ -42,13 +47,19 @@ def check(problem: Inspected, activation: str, best: Checkpoint) -> None:
 
 
 def _add_rounding(problem: Inspected, network: Network, best: Checkpoint) -> None:
-    """Add to the errors what the user's coordinates lose: far from the origin, w·x and the bias cancel."""
+    """Add to the errors what the user's coordinates lose: far from the origin, w·x and the bias
+    cancel.
+    """
     box = problem.box
     samples = problem.samples
     row = best.row
     neurons = best.network.neurons.cpu()
-    x = (torch.from_numpy(samples.x[samples.held_out]) if samples else problem.domain.probes())[:ROUNDING_POINTS]
-    measured = Network(network.activation, neurons[:, :-1], neurons[:, -1], network.coefficients.data)
+    x = (torch.from_numpy(samples.x[samples.held_out]) if samples else problem.domain.probes())[
+        :ROUNDING_POINTS
+    ]
+    measured = Network(
+        network.activation, neurons[:, :-1], neurons[:, -1], network.coefficients.data
+    )
 
     def difference(x: Tensor) -> Tensor:
         return network(x) - measured(box.to_unit(x).T)
@@ -75,7 +86,9 @@ def _add_rounding(problem: Inspected, network: Network, best: Checkpoint) -> Non
 
 
 def _nonlinear_place(problem: Inspected, network: Network) -> tuple[float, ...] | None:
-    """A point at which the equation or a condition, on this network, differs from the linear one that was solved."""
+    """Return a point at which the equation or a condition, on this network, differs from the linear
+    one that was solved.
+    """
     equation = problem.require_equation()
     inner = problem.domain.probes()[:POINTS]
     inside = equation.divergence.reaction_operator if equation.divergence else equation.operator
@@ -84,6 +97,9 @@ def _nonlinear_place(problem: Inspected, network: Network) -> tuple[float, ...] 
         offset, slopes = operator.tangent(x, normal, torch.zeros_like(jet))
         defect = (operator.at(x, normal, jet).detach() - offset - (slopes * jet).sum(0)).abs()
         defect = defect.nan_to_num(math.inf).masked_fill(~offset.isfinite(), 0.0)
-        if defect.max() > NONLINEAR * (offset.abs() + (slopes * jet).abs().sum(0)).nan_to_num(0.0, 0.0).max():
+        if (
+            defect.max()
+            > NONLINEAR * (offset.abs() + (slopes * jet).abs().sum(0)).nan_to_num(0.0, 0.0).max()
+        ):
             return tuple(problem.box.to_unit(x)[:, defect.argmax()].tolist())
     return None

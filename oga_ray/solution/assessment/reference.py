@@ -1,4 +1,6 @@
-"""The reference solution: a problem's `exact`, or its held-out samples, on points that no run trains on."""
+"""The reference solution: a problem's `exact`, or its held-out samples, on points that no run
+trains on.
+"""
 
 import math
 from functools import cached_property
@@ -19,7 +21,9 @@ from oga_ray.ridges.estimates.estimate import share
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.regression.prior import root_mean_square
 
-CONSTANT = 1e-15  # A smaller variation of a fit's values, relative to their norm, is their rounding.
+CONSTANT = (
+    1e-15  # A smaller variation of a fit's values, relative to their norm, is their rounding.
+)
 
 
 class ReferenceSolution:
@@ -39,10 +43,12 @@ class ReferenceSolution:
         return kernels.empty_fields(self.points, len(self.fields))
 
     def errors(self, network: Approximation) -> dict[str, float]:
-        """Absolute errors in the user's units, as far as the problem allows."""
+        """Return the absolute errors in the user's units, as far as the problem allows."""
         known = self.fields[:1] if network.activation == Relu(0) else self.fields
         work = self._work[: len(known)]
-        kernels.measure(self.points, network.activation, network.neurons, network.coefficients, work)
+        kernels.measure(
+            self.points, network.activation, network.neurons, network.coefficients, work
+        )
         factors = [1.0, *(1 / side for side in self.problem.box.sides)][: len(known)]
         value, *partials = passes.distances(known, work, factors, self.weights)
         if partials:
@@ -53,7 +59,11 @@ class ReferenceSolution:
             sizes = {}
         else:
             sizes = dict(zip(("estimated_error", "centred_error"), self._sizes))
-        return {"l2_error": value, **gradient, **{name: share(value, size) for name, size in sizes.items()}}
+        return {
+            "l2_error": value,
+            **gradient,
+            **{name: share(value, size) for name, size in sizes.items()},
+        }
 
     @cached_property
     def _sizes(self) -> tuple[float, float]:
@@ -63,18 +73,26 @@ class ReferenceSolution:
         samples = self.problem.samples
         norm = math.sqrt(float(values @ (weights * values)))
         variation = math.sqrt(float(weights @ (values - weights @ values / weights.sum()).square()))
-        variations = variation, float(samples.values.std()) if samples else 0.0  # Few may be held out.
+        # Few may be held out.
+        variations = (
+            variation,
+            float(samples.values.std()) if samples else 0.0,
+        )
         return norm, next((each for each in variations if each > CONSTANT * norm), norm)
 
 
 def sample_sizes(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The root mean square of all samples, and that of their variation unless they are constant."""
+    """Return the root mean square of all samples, and that of their variation unless they are
+    constant.
+    """
     norm = root_mean_square(values, weights)
     variation = root_mean_square(values - np.average(values, weights=weights), weights)
     return norm, variation if variation > CONSTANT * norm else norm
 
 
-def exact_fields(problem: Inspected, exact: Field, has_gradient: bool, points: Points, weights: Tensor) -> Tensor:
+def exact_fields(
+    problem: Inspected, exact: Field, has_gradient: bool, points: Points, weights: Tensor
+) -> Tensor:
     """Evaluate `exact` and perhaps its gradient.
 
     Where u is free up to a constant, its mean is taken out.
@@ -89,8 +107,11 @@ def exact_fields(problem: Inspected, exact: Field, has_gradient: bool, points: P
 def cell_errors(
     problem: Inspected, exact: Field, has_gradient: bool, solution: Solution, unknown: int
 ) -> dict[str, float]:
-    """The absolute errors in one unknown of a complete solution that has cells."""
-    terms = VALUE.of(unknown), *(Derivative((axis,), unknown=unknown) for axis in range(problem.box.dim * has_gradient))
+    """Return the absolute errors in one unknown of a complete solution that has cells."""
+    terms = (
+        VALUE.of(unknown),
+        *(Derivative((axis,), unknown=unknown) for axis in range(problem.box.dim * has_gradient)),
+    )
     weights = []
     errors = []
     for unit, shares, jets in solution.sampled(terms):
@@ -102,4 +123,6 @@ def cell_errors(
     error = np.hstack(errors)
     error[0] -= (weight * error[0]).sum() * problem.traits.has_null_space
     value, *partials = np.sqrt((weight * error**2).sum(1) * problem.domain.volume).tolist()
-    return {"l2_error": value} | ({"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {})
+    return {"l2_error": value} | (
+        {"h1_error": math.hypot(*partials), "h1_axis_sum": sum(partials)} if partials else {}
+    )

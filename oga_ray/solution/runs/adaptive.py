@@ -48,7 +48,8 @@ class AdaptiveRun(Run):
         self._workspace = workspace
         self._assessor = assessor
         problem = workspace.problem
-        most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62  # The default is no cap.
+        # The default is no cap.
+        most = settings.neurons if settings.neurons < MAX_NEURONS else 1 << 62
         with np.errstate(all="ignore"), clock.setting_up():
             local.load_kernels()
             self.scheme: Scheme = _scheme_for(problem)(
@@ -63,14 +64,17 @@ class AdaptiveRun(Run):
 
     def _advance(self, search: Search) -> None:
         scheme = self.scheme
-        with np.errstate(all="ignore"):  # A nonlinear equation may overflow, and the scheme sees to that.
+        # A nonlinear equation may overflow, and the scheme sees to that.
+        with np.errstate(all="ignore"):
             if not scheme.stop:
                 scheme.step(self.device)
             if scheme.successor:
                 scheme = scheme.successor
                 self.scheme = scheme
                 self._measured = []
-            self._measured += [self._measure(each) for each in scheme.solutions[len(self._measured) :]]
+            self._measured += [
+                self._measure(each) for each in scheme.solutions[len(self._measured) :]
+            ]
             if scheme.stop:
                 best = scheme.best
                 known = (row for each, row in zip(scheme.solutions, self._measured) if each is best)
@@ -92,9 +96,18 @@ class AdaptiveRun(Run):
         """
         names = self.problem.names
         errors = dict[str, dict[str, float]]()
-        sizes = (np.broadcast_to(each, len(names)).tolist() for each in (solution.error, solution.norm, solution.scale))
-        for name, error, norm, scale, true in zip(names, *sizes, measured.true or [{}] * len(names)):
-            errors[name] = {"centred_error": share(error, scale), "estimated_error": share(error, norm), **true}
+        sizes = (
+            np.broadcast_to(each, len(names)).tolist()
+            for each in (solution.error, solution.norm, solution.scale)
+        )
+        for name, error, norm, scale, true in zip(
+            names, *sizes, measured.true or [{}] * len(names)
+        ):
+            errors[name] = {
+                "centred_error": share(error, scale),
+                "estimated_error": share(error, norm),
+                **true,
+            }
         worst = {column: max(own[column] for own in errors.values()) for column in errors[names[0]]}
         row = measured.row | worst | self._fitted(solution)
         if len(names) > 1:
@@ -132,10 +145,15 @@ class AdaptiveRun(Run):
         words = f"n = {size}"
         if isinstance(scheme, Marches):
             time = box.time_at(scheme.latest.end)
-            words = f"march {len(scheme.solutions) + 1}, t = {time:.4g} of {box.time_at(1.0):.4g}, {words}"
+            words = (
+                f"march {len(scheme.solutions) + 1}, "
+                f"t = {time:.4g} of {box.time_at(1.0):.4g}, {words}"
+            )
         centred = best.centred
         is_known = math.isfinite(centred)
-        words += (f", centred error {centred:.1e}" if is_known else "") + f", tolerance {scheme.tolerance:g}"
+        words += (
+            f", centred error {centred:.1e}" if is_known else ""
+        ) + f", tolerance {scheme.tolerance:g}"
         error = float(best.error.max()) * math.sqrt(self.problem.domain.volume)
         return Status(size, words, None, error if is_known else None)
 

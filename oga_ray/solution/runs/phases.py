@@ -1,11 +1,12 @@
-"""The greedy loop. Each phase does its work and names the next, and carries all that it has to remember.
+"""The greedy loop. Each phase does its work and names the next, and carries all that it has to
+remember.
 
     Grow → Grow → ... → Measure → Grow → ... → (Polishing ⇄ Regrow) → Measure → Finish
                           ↓↑
                         Refine
 
-`ending` is the reason to stop, once the network has been polished and recorded. Only a nonlinear equation meets
-`LeaveGuess` and `ReturnToGuess`, between a step and its record.
+`ending` is the reason to stop, once the network has been polished and recorded. Only a nonlinear
+equation meets `LeaveGuess` and `ReturnToGuess`, between a step and its record.
 """
 
 import contextlib
@@ -32,14 +33,18 @@ AnyPolish = Polish[Update[Form, object]]
 class Phase(Protocol):
     """A state of the loop."""
 
-    starts_a_step: ClassVar[bool] = False  # A run can be paused, and its snapshot taken, before such a phase.
+    starts_a_step: ClassVar[bool] = (
+        False  # A run can be paused, and its snapshot taken, before such a phase.
+    )
 
     def advance(self, run: RunState, search: Search) -> "Phase | None":
         """Do this phase's work. Returns the next phase, or None at the end of the run."""
 
 
 def is_checkpoint(size: int) -> bool:
-    """Whether a network of this size is measured: at powers of two, and at three sizes between neighbouring ones."""
+    """Return whether a network of this size is measured: at powers of two, and at three sizes
+    between neighbouring ones.
+    """
     return size > 0 and size == round(2 ** (round(4 * math.log2(size)) / 4))
 
 
@@ -65,7 +70,9 @@ class Grow(Phase):
 
 
 def _records(run: RunState, size: int) -> bool:
-    return run.settings.method != "fixed-size" and (is_checkpoint(size) or run.settings.reference_size > 0)
+    return run.settings.method != "fixed-size" and (
+        is_checkpoint(size) or run.settings.reference_size > 0
+    )
 
 
 def _after_step(run: RunState, ending: Stop | None) -> Phase:
@@ -75,10 +82,15 @@ def _after_step(run: RunState, ending: Stop | None) -> Phase:
 
 
 class ReturnToGuess(Phase):
-    """Go back to the linear starting problem, as a small span may hold no solution although the equation has one."""
+    """Go back to the linear starting problem, as a small span may hold no solution although the
+    equation has one.
+    """
 
     def advance(self, run: RunState, search: Search) -> Phase:
-        has_room = run.method.size < min(TRIAL_SIZES[-1], run.settings.neurons) and run.settings.method == "oga"
+        has_room = (
+            run.method.size < min(TRIAL_SIZES[-1], run.settings.neurons)
+            and run.settings.method == "oga"
+        )
         if has_room and not run.problem.traits.linear:
             with contextlib.suppress(NotConverged):
                 run.move_to(replace(run.quadrature, role=Role.STARTING))
@@ -122,9 +134,13 @@ class Measure(Phase):
         if at_limit:
             ending = Stop.PRECISION_LIMIT
         if tolerance and run.monitor.knows_error(checkpoint) and checkpoint.meets(tolerance):
-            last_polish = not run.method.polishes_on_the_way and Polishing.if_due(run, ending, is_last=True)
+            last_polish = not run.method.polishes_on_the_way and Polishing.if_due(
+                run, ending, is_last=True
+            )
             return last_polish or Finish(Stop.TOLERANCE, at_limit)
-        is_known = run.quadrature.role == Role.TRAINING and (ending or run.method.size >= LEAST_NEURONS)
+        is_known = run.quadrature.role == Role.TRAINING and (
+            ending or run.method.size >= LEAST_NEURONS
+        )
         if is_known and checkpoint.has_large_offset and run.method.restart_with_intercept():
             run.monitor.forget_beyond(0)
             return Measure(Stop.NEURONS if run.method.finished else None)
@@ -147,7 +163,9 @@ class Measure(Phase):
 
 @dataclass
 class Refine(Phase):
-    """Take a finer quadrature. Neurons that were chosen for the old one's errors are of no use on it."""
+    """Take a finer quadrature. Neurons that were chosen for the old one's errors are of no use on
+    it.
+    """
 
     finer: Quadrature
     overfitted: Checkpoint
@@ -177,13 +195,16 @@ class Polishing(Phase):
     def if_due(cls, run: RunState, ending: Stop | None, is_last: bool) -> "Polishing | None":
         if run.quadrature.role == Role.STARTING and not is_last:
             return None
-        polish = run.method.start_polish(run.monitor.form, is_last, run.monitor.shortfall(run.settings.tolerance))
+        polish = run.method.start_polish(
+            run.monitor.form, is_last, run.monitor.shortfall(run.settings.tolerance)
+        )
         return cls(polish, ending) if polish else None
 
     def advance(self, run: RunState, search: Search) -> Phase:
         if self.polish.done:
             run.method.restart_from(self.polish.best)
-            has_room = self.ending == Stop.NEURONS and not run.method.finished  # A neuron has left the box.
+            # A neuron has left the box.
+            has_room = self.ending == Stop.NEURONS and not run.method.finished
             return Measure(None if has_room else self.ending)
         if self.polish.wants_swap and (pruned := self.polish.pruned()):
             run.method.restart_from(pruned)

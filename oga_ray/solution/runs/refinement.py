@@ -1,4 +1,6 @@
-"""The quadrature of a run, which gets more points as the network grows, or when it is overfitted."""
+"""The quadrature of a run, which gets more points as the network grows, or when it
+is overfitted.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,13 +17,20 @@ HELPFUL = 0.7  # A refinement that leaves more of the error is not followed by a
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Names the two forms that a run works on. It is immutable, and its methods give the next one."""
+    """Names the two forms that a run works on.
+
+    It is immutable, and its methods give the next one.
+    """
 
     discretisation: Discretisation[Form]
     planned: int  # The size of network that it is made for.
     refinements: int = 0
     role: Role = Role.TRAINING
-    replaced: tuple[int, float] = 0, 0.0  # The size and the estimated error at which it was last refined.
+    # The size and the estimated error at which it was last refined.
+    replaced: tuple[int, float] = (
+        0,
+        0.0,
+    )
 
     @classmethod
     def first(cls, discretisation: Discretisation[Form]) -> "Quadrature":
@@ -39,10 +48,15 @@ class Quadrature:
 
     @property
     def is_automatic(self) -> bool:
-        return self.discretisation.settings.quadrature == "auto" and not self.discretisation.problem.samples
+        return (
+            self.discretisation.settings.quadrature == "auto"
+            and not self.discretisation.problem.samples
+        )
 
     def enlarged_for(self, size: int) -> "Quadrature | None":
-        """The quadrature for twice the neurons, if a network of this size has outgrown this one."""
+        """Return the quadrature for twice the neurons, if a network of this size has outgrown this
+        one.
+        """
         most = self.discretisation.settings.neurons
         if self.planned < size <= most:
             return replace(self, planned=min(2 * self.planned, most))
@@ -58,11 +72,15 @@ class Quadrature:
         if not self.is_automatic or self.refinements == MAX_REFINEMENTS or finer.rule == self.rule:
             return None
         has_helped = self._has_helped([*earlier, checkpoint])
-        is_worth = self.discretisation.is_worth_refining(finer.rule, checkpoint.is_harmed_by_overfitting, has_helped)
+        is_worth = self.discretisation.is_worth_refining(
+            finer.rule, checkpoint.is_harmed_by_overfitting, has_helped
+        )
         return finer if is_worth else None
 
     def _has_helped(self, checkpoints: list[Checkpoint]) -> bool:
-        """Whether the last refinement closed the gap at the size that called for it, or else lowered the error."""
+        """Return whether the last refinement closed the gap at the size that called for it, or else
+        lowered the error.
+        """
         size, before = self.replaced
         repeated = [checkpoint for checkpoint in checkpoints if len(checkpoint.network) == size]
         return not any(c.overfits and c.row["estimated_error"] > HELPFUL * before for c in repeated)

@@ -14,7 +14,9 @@ class RidgeRun(RunState):
     _phase: Phase | None = Grow()
 
     def _advance(self, search: Search) -> None:
-        """Add or replace one neuron, or take one iteration of polish, with whatever that leads to."""
+        """Add or replace one neuron, or take one iteration of polish, with whatever
+        that leads to.
+        """
         while self._phase:
             self._phase = self._phase.advance(self, search)
             if self._phase and self._phase.starts_a_step:
@@ -33,11 +35,19 @@ class RidgeRun(RunState):
     def status(self) -> Status:
         polish = self.polish
         checkpoints = self.monitor.checkpoints
-        share = self.method.share_done(self.discretisation.cost(), polish.done_share if polish else None)
-        errors = [each.row["estimated_error"] for each in checkpoints if "estimated_error" in each.row]
+        share = self.method.share_done(
+            self.discretisation.cost(), polish.done_share if polish else None
+        )
+        errors = [
+            each.row["estimated_error"] for each in checkpoints if "estimated_error" in each.row
+        ]
         words = f"n = {polish.size if polish else self.method.size} of {self.settings.neurons}"
-        words += (", polishing" if polish else "") + (f", estimated error {errors[-1]:.1e}" if errors else "")
-        return Status(self.method.size, words, share, checkpoints[-1].accuracy if checkpoints else None)
+        words += (", polishing" if polish else "") + (
+            f", estimated error {errors[-1]:.1e}" if errors else ""
+        )
+        return Status(
+            self.method.size, words, share, checkpoints[-1].accuracy if checkpoints else None
+        )
 
     def outcome(self) -> Outcome:
         network = returned(self.problem, self.settings.activation, self.best.network)

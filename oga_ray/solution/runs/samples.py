@@ -1,4 +1,6 @@
-"""A fit to samples: a run of ridges on a part of the rows, and unless that is safe a regularised one on all of them."""
+"""A fit to samples: a run of ridges on a part of the rows, and unless that is safe a regularised
+one on all of them.
+"""
 
 import math
 from dataclasses import replace
@@ -42,7 +44,11 @@ class SampleRun(Run):
     """
 
     def __init__(
-        self, discretisation: Discretisation[Form], workspace: Workspace, study: SampleSurvey, is_auto: bool
+        self,
+        discretisation: Discretisation[Form],
+        workspace: Workspace,
+        study: SampleSurvey,
+        is_auto: bool,
     ) -> None:
         """Begin the fit. With `is_auto` the tolerance is on the centred error, and `neurons` is
         only a cap.
@@ -53,8 +59,10 @@ class SampleRun(Run):
         self._study = study
         self._is_auto = is_auto
         self._final: Regularised | None = None
-        self._trial_errors: list[tuple[int, float]] = []  # By size, if the trial has beaten kriging.
-        self._rows: list[tuple[Checkpoint, Row]] = []  # The checkpoints of the current run, with their errors.
+        # By size, if the trial has beaten kriging.
+        self._trial_errors: list[tuple[int, float]] = []
+        # The checkpoints of the current run, with their errors.
+        self._rows: list[tuple[Checkpoint, Row]] = []
         design = study.design
         self._grouping = study.prior.grouping.name if study.needs_prior else design.rows.name
         is_random = self._grouping == design.rows.name
@@ -65,7 +73,11 @@ class SampleRun(Run):
         if study.needs_prior and held_out[study.prior.rows].sum() < LEAST_HELD_OUT:
             self._start_final()
         else:
-            self._start(replace(design.samples, held_out=held_out), self.settings.tolerance, self.settings.neurons)
+            self._start(
+                replace(design.samples, held_out=held_out),
+                self.settings.tolerance,
+                self.settings.neurons,
+            )
 
     def _start(self, samples: Samples, tolerance: float | None, neurons: int) -> None:
         workspace = self._workspace.on(samples)
@@ -129,9 +141,11 @@ class SampleRun(Run):
         if luck * own >= kriged:
             self._start_final()
         elif not self._study.design.is_scattered:
-            harder = max(1.0, prior.error / kriged)  # The other groups, than those that were held out.
+            # The other groups, than those that were held out.
+            harder = max(1.0, prior.error / kriged)
             self._trial_errors = [
-                (len(each.network), harder * each.row["l2_error"]) for each in run.monitor.checkpoints
+                (len(each.network), harder * each.row["l2_error"])
+                for each in run.monitor.checkpoints
             ]
             self._start_final(run.best)
 
@@ -144,7 +158,9 @@ class SampleRun(Run):
         size = len(checkpoints[-1].network)
         errors = np.array([self._row(each)["l2_error"] for each in checkpoints])
         is_early = np.array([4 * len(each.network) <= size for each in checkpoints])
-        may_stop = (self._is_auto or (self._study.needs_prior and not self._final)) and size >= PATIENT_SIZE
+        may_stop = (
+            self._is_auto or (self._study.needs_prior and not self._final)
+        ) and size >= PATIENT_SIZE
         if may_stop and errors.min() > PROGRESS * errors[is_early].min(initial=np.inf):
             return Stop.NOISE_LEVEL
         return None
@@ -153,7 +169,10 @@ class SampleRun(Run):
         return returned(self.problem, self.settings.activation, checkpoint.network)
 
     def _row(self, checkpoint: Checkpoint) -> Row:
-        """The errors that are to be expected at new points. The final run has no held-out group to show them."""
+        """Return the errors that are to be expected at new points.
+
+        The final run has no held-out group to show them.
+        """
         known = next((row for each, row in self._rows if each is checkpoint), None)
         final = self._final
         if not final:
@@ -165,10 +184,16 @@ class SampleRun(Run):
         if final.goal is not None:
             error = math.hypot(self._study.prior.error, distance)
         else:
-            tried = [error for n, error in self._trial_errors if n <= max(size, self._trial_errors[0][0])]
+            tried = [
+                error for n, error in self._trial_errors if n <= max(size, self._trial_errors[0][0])
+            ]
             error = max(min(tried, default=self._study.prior.error), distance)
         norm, variation = sample_sizes(*self._study.design.samples.columns[1:])
-        errors = {"l2_error": error, "estimated_error": share(error, norm), "centred_error": share(error, variation)}
+        errors = {
+            "l2_error": error,
+            "estimated_error": share(error, norm),
+            "centred_error": share(error, variation),
+        }
         return checkpoint.row | errors | {"seconds": self.clock()}
 
     def _described(self, checkpoint: Checkpoint) -> Checkpoint:
@@ -188,7 +213,9 @@ class SampleRun(Run):
                 self.stop = Stop.NOISE_LEVEL
         is_plain = not self._final and self.stop != Stop.NOISE_LEVEL
         self.warnings = run.monitor.doubts(run.best, run.rule) if is_plain else []
-        self.warnings += sample_diagnostics(self.problem, tolerance, best, self.stop, self._grouping)
+        self.warnings += sample_diagnostics(
+            self.problem, tolerance, best, self.stop, self._grouping
+        )
 
     def interrupt(self) -> None:
         self._run.interrupt()
@@ -198,10 +225,17 @@ class SampleRun(Run):
         status = self._run.status()
         if not self._study.needs_prior:
             return status
-        words = f"{'all rows' if self._final else 'trial'}, n = {status.size} of at most {self._run.settings.neurons}"
-        return Status(status.size, words, None, self._rows[-1][1]["l2_error"] if self._rows else None)
+        words = (
+            f"{'all rows' if self._final else 'trial'}, "
+            f"n = {status.size} of at most {self._run.settings.neurons}"
+        )
+        return Status(
+            status.size, words, None, self._rows[-1][1]["l2_error"] if self._rows else None
+        )
 
     def outcome(self) -> Outcome:
         facts = {"held_out": self._grouping, **self._study.design.coverage.facts()}
         history = [row for _, row in self._rows]
-        return replace(self._run.outcome(), row=self._row(self._run.best), history=history, facts=facts)
+        return replace(
+            self._run.outcome(), row=self._row(self._run.best), history=history, facts=facts
+        )

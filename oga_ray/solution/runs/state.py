@@ -20,9 +20,15 @@ class RunState(Run):
     best: Checkpoint  # The result, which is set when the run stops.
 
     def __init__(
-        self, discretisation: Discretisation[Form], workspace: Workspace, assessor: Assessor, is_centred: bool = False
+        self,
+        discretisation: Discretisation[Form],
+        workspace: Workspace,
+        assessor: Assessor,
+        is_centred: bool = False,
     ) -> None:
-        """Assemble the first forms. `is_centred` says that the tolerance is on the centred error."""
+        """Assemble the first forms. `is_centred` says that the tolerance is on the
+        centred error.
+        """
         super().__init__(discretisation.problem, discretisation.settings)
         self.discretisation = discretisation
         self.workspace = workspace

@@ -11,8 +11,16 @@ from tests.adaptive.support import by_the_manual
 from tests.support import dirichlet, store_without_ray
 
 SOLUTIONS = {  # None is a sum of a few neurons.
-    "log": (2, "atan((y + 0.01)/(x + 0.01))", lambda x, _: np.arctan2(x[:, 1] + 0.01, x[:, 0] + 0.01)),
-    "1/sqrt": (3, "(x + 0.5)/((x + 0.5)^2 + y^2 + z^2)^1.5", lambda x, _: dipole(np.add(x, [0.5, 0, 0]))),
+    "log": (
+        2,
+        "atan((y + 0.01)/(x + 0.01))",
+        lambda x, _: np.arctan2(x[:, 1] + 0.01, x[:, 0] + 0.01),
+    ),
+    "1/sqrt": (
+        3,
+        "(x + 0.5)/((x + 0.5)^2 + y^2 + z^2)^1.5",
+        lambda x, _: dipole(np.add(x, [0.5, 0, 0])),
+    ),
 }
 
 
@@ -57,8 +65,12 @@ def test_a_square_inclusion_meets_kellers_theorem():
     y = (np.arange(200) + 0.5) / 200
 
     def effective(inner):
-        diffusion = f"1 + ({inner} - 1)*where(abs(x - 0.5) < 0.2, 1, 0)*where(abs(y - 0.5) < 0.2, 1, 0)"
-        result = oga.solve(oga.Problem([[0, 1]] * 2, diffusion=diffusion, boundary=walls), tolerance=1e-3)
+        diffusion = (
+            f"1 + ({inner} - 1)*where(abs(x - 0.5) < 0.2, 1, 0)*where(abs(y - 0.5) < 0.2, 1, 0)"
+        )
+        result = oga.solve(
+            oga.Problem([[0, 1]] * 2, diffusion=diffusion, boundary=walls), tolerance=1e-3
+        )
         assert result.history.n.iloc[-1] < 600
         return float(result.network(np.c_[0 * y + 0.1, y]).mean() / 0.1)
 

@@ -1,4 +1,7 @@
-"""The intervals of fitted parameters. Their coverage is counted on closed forms, which spares hundreds of solves."""
+"""The intervals of fitted parameters.
+
+Their coverage is counted on closed forms, which spares hundreds of solves.
+"""
 
 import re
 
@@ -30,7 +33,9 @@ def by_the_closed_form(seen):
     long = seen.melt("t").dropna()
     t = long.t.to_numpy()
     unknown = (long.variable == "b").to_numpy().astype(int)
-    own = Observations(t[:, None] / t.max(), unknown, long.value.to_numpy(), None, long.index.to_numpy())
+    own = Observations(
+        t[:, None] / t.max(), unknown, long.value.to_numpy(), None, long.index.to_numpy()
+    )
     sign = 1 - 2 * unknown
     sigma = np.ones(len(t))
     exact = np.zeros(2)
@@ -44,7 +49,19 @@ def by_the_closed_form(seen):
     slopes = (-sign * t * np.exp(-k * t))[:, None]
     root, _, indistinct = covariance_root(slopes / sigma[:, None], k)
     return Inference(
-        own, slopes, k, k, root @ root.T, indistinct, misfit(k), sigma, len(t) - 1, exact, True, exact, 0.0
+        own,
+        slopes,
+        k,
+        k,
+        root @ root.T,
+        indistinct,
+        misfit(k),
+        sigma,
+        len(t) - 1,
+        exact,
+        True,
+        exact,
+        0.0,
     )
 
 
@@ -80,7 +97,11 @@ def test_a_wide_interval_reaches_as_far_as_the_misfit_allows(is_steady):
             return np.cosh(k * (1 - x)) / np.cosh(k)
 
         truth = 4
-        stated = {"domain": [[0, 1]], "residual": "u_xx - k^2*u", "boundary": {"x_min": {"u": 1}, "x_max": "neumann"}}
+        stated = {
+            "domain": [[0, 1]],
+            "residual": "u_xx - k^2*u",
+            "boundary": {"x_min": {"u": 1}, "x_max": "neumann"},
+        }
     else:
 
         def model(k):
@@ -88,14 +109,18 @@ def test_a_wide_interval_reaches_as_far_as_the_misfit_allows(is_steady):
 
         truth = 4
         stated = {"time": [0, 1], "residual": "u_t + k*u", "initial": 1}
-    seen = pd.DataFrame({"x" if is_steady else "t": x, "u": model(truth) + 0.1 * normal(0, 20), "sigma": 0.1})
+    seen = pd.DataFrame(
+        {"x" if is_steady else "t": x, "u": model(truth) + 0.1 * normal(0, 20), "sigma": 0.1}
+    )
     result = oga.solve(oga.Problem(parameters={"k": {"guess": 3}}, observations=seen, **stated))
     best = result.fitted.value["k"]
 
     def rise(k):
         return np.sum((model(k) - seen.u) ** 2 - (model(best) - seen.u) ** 2) / 0.1**2 - 1.96**2
 
-    assert result.intervals.upper["k"] - best == pytest.approx(brentq(rise, best, 20) - best, rel=0.1)
+    assert result.intervals.upper["k"] - best == pytest.approx(
+        brentq(rise, best, 20) - best, rel=0.1
+    )
     assert result.intervals.lower["k"] <= brentq(rise, 1, best)
 
 
@@ -106,7 +131,11 @@ def test_one_reading_of_a_second_unknown_leaves_the_error_of_the_other_thirty():
 
 
 def test_a_parameter_that_rests_on_one_reading_says_so():
-    stated = {"unknowns": ["a", "b"], "initial": {"a": 1, "b": 0}, "residual": ["a_t + k*a", "b_t - m*a"]}
+    stated = {
+        "unknowns": ["a", "b"],
+        "initial": {"a": 1, "b": 0},
+        "residual": ["a_t + k*a", "b_t - m*a"],
+    }
     seen = intervals.with_one_of_the_product(np.random.default_rng(0))
     guesses = {"k": {"guess": 2}, "m": {"guess": 2}}
     result = quiet_solve(oga.Problem(time=[0, 3], parameters=guesses, observations=seen, **stated))
@@ -123,7 +152,10 @@ def test_correlated_noise_widens_the_error_of_a_long_log_as_theory_has_it():
 def test_each_sensor_and_each_repetition_is_a_series_of_its_own():
     unit = np.array([[1, 2], [0, 1], [0, 0], [1, 0], [0, 0], [0, 1]]) / 2
     series = Series.of(Observations(unit, np.zeros(6, int), np.zeros(6), None, np.arange(6)), 0)
-    assert (series.order.tolist(), series.follows.tolist()) == ([2, 1, 3, 0, 4, 5], [False, True] * 3)
+    assert (series.order.tolist(), series.follows.tolist()) == (
+        [2, 1, 3, 0, 4, 5],
+        [False, True] * 3,
+    )
     assert series.variance_of_sums(np.ones((6, 1)), 0.5) == pytest.approx(3 * (2 + 2 * 0.5))
 
 
@@ -146,7 +178,9 @@ def test_a_fit_that_is_no_fit_warns(end):
     assert "the model does not fit" in quiet_solve(decay(t, 1 + np.sin(t))).warnings[-1]
 
 
-@pytest.mark.parametrize(("noise", "strays"), [(0, {40: 9.9}), (0.02, {40: 9.9}), (0.02, {7: -999, 8: -999, 90: 0.9})])
+@pytest.mark.parametrize(
+    ("noise", "strays"), [(0, {40: 9.9}), (0.02, {40: 9.9}), (0.02, {7: -999, 8: -999, 90: 0.9})]
+)
 def test_outliers_are_named_and_left_out(noise, strays):
     t = np.linspace(0.02, 3, 100)
     u = np.exp(-t) + noise * normal(0, 100)
@@ -160,7 +194,10 @@ def test_outliers_are_named_and_left_out(noise, strays):
 def test_noise_that_grows_with_the_signal_or_a_flickering_digit_makes_no_outlier():
     t = np.linspace(0.05, 12, 200)
     for seed in range(20):
-        for a in (np.exp(-t) * (1 + 0.1 * normal(seed, 200)), (np.exp(-t) + 0.002 * normal(seed, 200)).round(2)):
+        for a in (
+            np.exp(-t) * (1 + 0.1 * normal(seed, 200)),
+            (np.exp(-t) + 0.002 * normal(seed, 200)).round(2),
+        ):
             assert not len(outliers(by_the_closed_form(pd.DataFrame({"t": t, "a": a}))))
 
 
@@ -178,7 +215,8 @@ def test_a_time_constant_that_is_too_short_to_see_has_only_an_upper_bound():
     seen = pd.DataFrame({"t": t, "u": 0.01 * normal(1, 20)})
     stated = {"initial": 1, "residual": "tau*u_t + u", "parameters": {"tau": {"guess": 0.5}}}
     assert (
-        "only an upper bound of tau" in quiet_solve(oga.Problem(time=[0, 3], observations=seen, **stated)).warnings[0]
+        "only an upper bound of tau"
+        in quiet_solve(oga.Problem(time=[0, 3], observations=seen, **stated)).warnings[0]
     )
 
 
@@ -191,14 +229,21 @@ def test_the_refit_and_the_check_go_on_from_each_snapshot():
         run = solver.restore(solver.snapshot(run), is_trusted=False)
         run.step()
     result = quiet_solve(problem)
-    assert (run.warnings, run.outcome().row["centred_error"]) == (list(result.warnings), result.centred_error)
+    assert (run.warnings, run.outcome().row["centred_error"]) == (
+        list(result.warnings),
+        result.centred_error,
+    )
     assert "row 12" in run.warnings[0]
 
 
 def test_a_long_chain_of_derived_parameters():
     t = np.linspace(0.1, 1, 10)
     chain = {"p0": {"guess": 1}} | {f"p{i + 1}": f"(p{i} + p{i})/2" for i in range(300)}
-    stated = {"time": [0, 1], "initial": 1, "observations": pd.DataFrame({"t": t, "u": np.exp(-2 * t)})}
+    stated = {
+        "time": [0, 1],
+        "initial": 1,
+        "observations": pd.DataFrame({"t": t, "u": np.exp(-2 * t)}),
+    }
     result = oga.solve(oga.Problem(parameters=chain, residual="u_t + p300*u", **stated))
     assert result.fitted.value["p0"] == pytest.approx(2, rel=1e-4)
     with pytest.raises(oga.InputError, match="p0 is unknown, so it cannot decide where a jump is"):

@@ -13,7 +13,10 @@ LINE = [[0, 1]]
 
 @pytest.mark.slow
 def test_a_blow_up_is_named_with_its_time():
-    result = quiet_solve(oga.Problem(LINE, time=[0, 2], initial=1, reaction="-u^2", boundary=INSULATED), tolerance=1e-2)
+    result = quiet_solve(
+        oga.Problem(LINE, time=[0, 2], initial=1, reaction="-u^2", boundary=INSULATED),
+        tolerance=1e-2,
+    )
     (warning,) = result.warnings
     assert (result.stop_reason, "blows up" in warning) == ("blow_up", True)
     assert float(re.search(r"t = ([\d.]+)", warning)[1]) == pytest.approx(1, abs=0.01)
@@ -29,7 +32,11 @@ def test_a_blow_up_is_named_with_its_time():
         ({"reaction": "-5*exp(u)", "boundary": ZERO}, "no solution|may be none"),
         ({"reaction": "-pi^2*u", "source": 1, "boundary": ZERO}, "resonance"),
         (
-            {"diffusion": 3e-5, "reaction": "u^3 - u", "boundary": {"x_min": dirichlet(1), "x_max": dirichlet(-1)}},
+            {
+                "diffusion": 3e-5,
+                "reaction": "u^3 - u",
+                "boundary": {"x_min": dirichlet(1), "x_max": dirichlet(-1)},
+            },
             "not reached",
         ),
     ],
@@ -59,7 +66,10 @@ def test_a_tolerance_below_rounding_ends_at_the_precision_limit():
 def test_the_work_is_bounded(name, monkeypatch):
     monkeypatch.setattr("oga_ray.adaptive.scheme.MOST_WORK", 1e10)
     with pytest.warns(oga.AccuracyWarning, match="all the work that it may"):
-        assert oga.solve(oga.Problem(**KNOWN[name].statement), tolerance=1e-9).stop_reason == "work_limit"
+        assert (
+            oga.solve(oga.Problem(**KNOWN[name].statement), tolerance=1e-9).stop_reason
+            == "work_limit"
+        )
 
 
 def test_a_setting_that_it_chooses_itself_is_refused():

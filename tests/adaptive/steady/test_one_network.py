@@ -31,7 +31,9 @@ diffusion = "where(x < 2.4, 1, 0.1)"
 x_min = { type = "dirichlet", value = "where(t < 11, 1, 0)" }
 x_max = { type = "dirichlet", value = 0 }
 """
-X = torch.rand(200, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 2])
+X = torch.rand(
+    200, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+) * torch.tensor([1, 2])
 X += torch.tensor([2, 10])
 
 
@@ -48,12 +50,16 @@ def result(wall):
 
 @pytest.fixture(scope="module")
 def stored(wall):
-    tasks = store_without_ray(oga.Sweep(wall, preset="auto", tolerance=0.02, seed=[0, 1]), wall.parent / "out")
+    tasks = store_without_ray(
+        oga.Sweep(wall, preset="auto", tolerance=0.02, seed=[0, 1]), wall.parent / "out"
+    )
     return wall.parent / "out", next(task.run_id for task in tasks if task.settings.seed == 0)
 
 
 def test_it_is_differentiable_and_keeps_the_flux_continuous(result):
-    x = torch.tensor([[2.4 - 1e-9, 10.7], [2.4 + 1e-9, 10.7], [2.2, 10]], dtype=torch.float64, requires_grad=True)
+    x = torch.tensor(
+        [[2.4 - 1e-9, 10.7], [2.4 + 1e-9, 10.7], [2.2, 10]], dtype=torch.float64, requires_grad=True
+    )
     (gradient,) = torch.autograd.grad(result.network(x).sum(), x)
     assert gradient.isfinite().all()
     assert gradient[0, 0].item() == pytest.approx(0.1 * gradient[1, 0].item(), rel=0.1)
@@ -74,11 +80,15 @@ def test_the_manuals_formula_gives_its_values_from_the_stored_rows(result, store
     rows = pd.read_parquet(stored[0] / "networks" / f"{stored[1]}.parquet")
     assert rows.coefficient.isna().all()
     assert rows.amplitude.isna().all() and rows.subdomain.notna().any()
-    np.testing.assert_allclose(by_the_manual(rows, X.numpy(), X.numpy()[:, 0] > 2.4), result.network(X), atol=1e-9)
+    np.testing.assert_allclose(
+        by_the_manual(rows, X.numpy(), X.numpy()[:, 0] > 2.4), result.network(X), atol=1e-9
+    )
 
 
 def test_seeds_are_averaged_and_reported(stored):
-    (row,) = analysis.convergence_table(pd.read_parquet(stored[0] / "steps"), "centred_error").itertuples()
+    (row,) = analysis.convergence_table(
+        pd.read_parquet(stored[0] / "steps"), "centred_error"
+    ).itertuples()
     assert (row.seeds, row.centred_error) == (
         2,
         pytest.approx(pd.read_parquet(stored[0] / "runs").centred_error.mean()),
@@ -88,18 +98,34 @@ def test_seeds_are_averaged_and_reported(stored):
 
 def test_evaluate_writes_a_time_series(result, stored, tmp_path):
     assert (
-        main(["evaluate", str(stored[0]), "--run", stored[1], "--grid", "9,5", "--out", str(tmp_path / "u.pvd")]) == 0
+        main(
+            [
+                "evaluate",
+                str(stored[0]),
+                "--run",
+                stored[1],
+                "--grid",
+                "9,5",
+                "--out",
+                str(tmp_path / "u.pvd"),
+            ]
+        )
+        == 0
     )
     steps = ElementTree.parse(tmp_path / "u.pvd").findall("Collection/DataSet")
     assert [float(step.get("timestep")) for step in steps] == [10, 10.5, 11, 11.5, 12]
     mesh = meshio.read(tmp_path / steps[3].get("file"))
-    np.testing.assert_allclose(mesh.point_data["u"], result.network(np.c_[mesh.points[:, 0], np.full(9, 11.5)]))
+    np.testing.assert_allclose(
+        mesh.point_data["u"], result.network(np.c_[mesh.points[:, 0], np.full(9, 11.5)])
+    )
 
 
 def test_a_plot_shows_the_course(result):
     x, u = result.plot().axes[1].lines[-1].get_data()
     np.testing.assert_allclose(u, result.network(np.c_[x, np.full(len(x), 12)]))
-    plate = quiet_solve(oga.Problem([[0, 1], [0, 1]], time=[0, 5], target="t"), 2, activation="relu1")
+    plate = quiet_solve(
+        oga.Problem([[0, 1], [0, 1]], time=[0, 5], target="t"), 2, activation="relu1"
+    )
     titles = [axes.get_title() for axes in plate.plot().axes if axes.images]
     assert (titles[0], titles[2], titles[-1]) == ("network", "t = 0", "t = 5")
 
@@ -114,7 +140,9 @@ def test_a_run_goes_on_from_each_snapshot_to_the_same_bits(wall, result):
     assert torch.equal(run.outcome().network(X), result.network(X))
 
 
-def test_oga_solve_takes_it_without_a_setting_and_ctrl_c_keeps_the_best_march(wall, tmp_path, monkeypatch, capsys):
+def test_oga_solve_takes_it_without_a_setting_and_ctrl_c_keeps_the_best_march(
+    wall, tmp_path, monkeypatch, capsys
+):
     def step(run, *search, plain=Run.step):
         plain(run, *search)
         if run.scheme.solutions and not run.stop:

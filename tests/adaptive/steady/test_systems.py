@@ -1,4 +1,7 @@
-"""Systems, ODEs and the spellings of equations, against closed forms and SciPy. A warning fails a test."""
+"""Systems, ODEs and the spellings of equations, against closed forms and SciPy.
+
+A warning fails a test.
+"""
 
 import numpy as np
 import pytest
@@ -36,7 +39,12 @@ KINDS = {
         columns(lambda t: np.cos(t) + np.cos(3 * t), lambda t: np.cos(t) - np.cos(3 * t)),
     ),
     "an algebraic unknown": Case(
-        {"time": [0, 2], "unknowns": ["q", "i"], "residual": ["q_t - i", "1e3*i + q/1e-3 - 5"], "initial": {"q": 0}},
+        {
+            "time": [0, 2],
+            "unknowns": ["q", "i"],
+            "residual": ["q_t - i", "1e3*i + q/1e-3 - 5"],
+            "initial": {"q": 0},
+        },
         columns(lambda t: 5e-3 * (1 - np.exp(-t)), lambda t: 5e-3 * np.exp(-t)),
     ),
     "a trace species and an absent one": Case(
@@ -104,7 +112,8 @@ KINDS = {
             "boundary": {"default": "neumann"},
         },
         columns(
-            lambda x, t: np.cos(np.pi * x) * np.exp(-t), lambda x, t: np.cos(np.pi * x) * np.exp(-t) + np.sin(3 * t)
+            lambda x, t: np.cos(np.pi * x) * np.exp(-t),
+            lambda x, t: np.cos(np.pi * x) * np.exp(-t) + np.sin(3 * t),
         ),
     ),
     "a first-order system": Case(
@@ -124,7 +133,9 @@ def test_a_kind_of_problem_meets_its_tolerance(case):
     check(case, 1e-4)
 
 
-@pytest.mark.parametrize("name", ["kovasznay", "robertson", "density", "pellet", "call-option", "narrow-gap"])
+@pytest.mark.parametrize(
+    "name", ["kovasznay", "robertson", "density", "pellet", "call-option", "narrow-gap"]
+)
 def test_a_published_row_holds(name):
     check(QUICK[name], QUICK[name].tolerance)
 
@@ -142,7 +153,12 @@ def test_an_unknown_that_is_constant_stays_so():
 def test_exact_supplies_the_data_of_a_system_and_measures_each_unknown():
     exact = {"u": "sin(x)*cos(y)", "v": "-cos(x)*sin(y)", "p": "exp(x*y)"}
     walls = {"default": {name: exact[name] for name in "uv"}}
-    stated = {"residual": NAVIER_STOKES, "integrals": [{"of": "p"}], "parameters": {"nu": 0.1}, "boundary": walls}
+    stated = {
+        "residual": NAVIER_STOKES,
+        "integrals": [{"of": "p"}],
+        "parameters": {"nu": 0.1},
+        "boundary": walls,
+    }
     result = oga.solve(oga.Problem(SQUARE, unknowns=FLOW, exact=exact, **stated), tolerance=1e-4)
     x = np.random.default_rng(0).random((4000, 2))
     error = np.sqrt(np.mean((result.network(x)[:, 2].numpy() - np.exp(x.prod(1))) ** 2))
@@ -154,8 +170,14 @@ def test_exact_supplies_the_data_of_a_system_and_measures_each_unknown():
 @pytest.mark.parametrize("seed", range(3))
 def test_names_orders_and_scales_do_not_matter(seed):
     random = np.random.default_rng(seed)
-    s, e, c = names = random.choice(["S", "E", "C_1", "y", "rho", "u", "e"], 3, replace=False).tolist()
-    residuals = [f"{s}_t + 5*{s}*{e} - {c}", f"{e}_t + 5*{s}*{e} - 3*{c}", f"{c}_t - 5*{s}*{e} + 3*{c}"]
+    s, e, c = names = random.choice(
+        ["S", "E", "C_1", "y", "rho", "u", "e"], 3, replace=False
+    ).tolist()
+    residuals = [
+        f"{s}_t + 5*{s}*{e} - {c}",
+        f"{e}_t + 5*{s}*{e} - 3*{c}",
+        f"{c}_t - 5*{s}*{e} + 3*{c}",
+    ]
     residuals[seed] = f"1e9*({residuals[seed]})"
     order = random.permutation(3)
     start = [1, 0.2, 0]
@@ -165,7 +187,9 @@ def test_names_orders_and_scales_do_not_matter(seed):
         residual=random.permutation(residuals).tolist(),
         initial=dict(zip(names, start)),
     )
-    truth = integrated(lambda s, e, c: [c - 5 * s * e, 3 * c - 5 * s * e, 5 * s * e - 3 * c], 5, start)
+    truth = integrated(
+        lambda s, e, c: [c - 5 * s * e, 3 * c - 5 * s * e, 5 * s * e - 3 * c], 5, start
+    )
     measure = error_against(problem, lambda x, t: truth(x, t)[:, order])
     assert measure(values_of(oga.solve(problem, tolerance=1e-4).network)) <= 1e-4
 
@@ -175,7 +199,10 @@ def test_ridges_take_the_spellings_and_run_backwards():
     problem = oga.Problem([[0, "pi"]], boundary={"default": {"u": 0}}, **stated)
     network = oga.solve(problem, 48, activation="tanh").network
     assert network.weights.shape == (48, 2)
-    assert error_against(problem, lambda x, t: np.sin(x[:, 0]) * np.exp(t - 2))(values_of(network)) < 1e-3
+    assert (
+        error_against(problem, lambda x, t: np.sin(x[:, 0]) * np.exp(t - 2))(values_of(network))
+        < 1e-3
+    )
 
 
 def test_a_blow_up_backwards_names_the_users_time():

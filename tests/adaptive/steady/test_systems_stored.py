@@ -42,7 +42,9 @@ def truth(reynolds):
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     (path := tmp_path_factory.mktemp("system") / "channel.toml").write_text(CHANNEL)
-    tasks = store_without_ray(oga.Sweep(path, parameters={"Re": [1, 10]}, preset="auto"), out := path.parent / "out")
+    tasks = store_without_ray(
+        oga.Sweep(path, parameters={"Re": [1, 10]}, preset="auto"), out := path.parent / "out"
+    )
     return path, out, {task.problem.parameters["Re"]: task.run_id for task in tasks}
 
 
@@ -54,10 +56,14 @@ def test_a_sweep_stores_each_unknown_and_its_errors(stored):
         np.testing.assert_allclose(network(X), truth(reynolds), atol=3e-4)
     assert set(pd.read_parquet(out / "networks").unknown) == {"U", "V", "P"}
     for run in analysis.expand_parameters(pd.read_parquet(out / "runs")).itertuples():
-        assert run.centred_error == max(own["centred_error"] for own in json.loads(run.unknown_errors).values())
+        assert run.centred_error == max(
+            own["centred_error"] for own in json.loads(run.unknown_errors).values()
+        )
     assert main(["report", str(out)]) == 0
     table = pd.read_csv(next(out.rglob("unknowns.csv")))
-    assert [*zip(table.Re, table.unknown)] == [(reynolds, name) for reynolds in (1, 10) for name in "UVP"]
+    assert [*zip(table.Re, table.unknown)] == [
+        (reynolds, name) for reynolds in (1, 10) for name in "UVP"
+    ]
 
 
 def test_evaluate_writes_a_field_for_each_unknown(stored, tmp_path):
@@ -77,21 +83,35 @@ def test_evaluate_writes_a_field_for_each_unknown(stored, tmp_path):
 def test_a_plot_has_a_panel_for_each_unknown_and_streamlines(stored):
     result = oga.solve(oga.load_problem(stored[0]), tolerance=1e-2)
     panels = [axes for axes in result.plot().axes if axes.images]
-    assert [(axes.get_title(), bool(axes.collections)) for axes in panels] == [("U", True), ("V", False), ("P", False)]
+    assert [(axes.get_title(), bool(axes.collections)) for axes in panels] == [
+        ("U", True),
+        ("V", False),
+        ("P", False),
+    ]
     assert "by unknown:      U " in repr(result)
 
 
 def test_an_ode_goes_through_the_command_line(tmp_path, capsys):
     text = (
-        'time = [0, 2]\nunknowns = ["x", "y"]\ninitial = { x = 1, y = 0 }\nequation.residual = ["x_t + y", "y_t - x"]'
+        'time = [0, 2]\nunknowns = ["x", "y"]\ninitial = { x = 1, y = 0 }\n'
+        'equation.residual = ["x_t + y", "y_t - x"]'
     )
     (tmp_path / "circle.toml").write_text(text)
     flags = ["--problem", str(tmp_path / "circle.toml"), "--out", str(tmp_path / "out")]
-    assert main(["solve", *flags, "--dry-run"]) == main(["solve", *flags, "--plot", str(tmp_path / "u.png")]) == 0
+    assert (
+        main(["solve", *flags, "--dry-run"])
+        == main(["solve", *flags, "--plot", str(tmp_path / "u.png")])
+        == 0
+    )
     assert "unknown" in capsys.readouterr().out
-    assert main(["evaluate", str(tmp_path / "out"), "--grid", "5", "--out", str(tmp_path / "u.csv")]) == 0
+    assert (
+        main(["evaluate", str(tmp_path / "out"), "--grid", "5", "--out", str(tmp_path / "u.csv")])
+        == 0
+    )
     table = pd.read_csv(tmp_path / "u.csv")
-    np.testing.assert_allclose(table[["x", "y"]], np.c_[np.cos(table.t), np.sin(table.t)], atol=3e-4)
+    np.testing.assert_allclose(
+        table[["x", "y"]], np.c_[np.cos(table.t), np.sin(table.t)], atol=3e-4
+    )
 
 
 def test_a_system_goes_on_from_each_snapshot_to_the_same_bits(stored):

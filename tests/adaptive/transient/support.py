@@ -7,7 +7,9 @@ from benchmarks.auto import error_against, values_of
 
 
 def solved(case, tolerance=1e-3, reference=1e-9):
-    """The result, whose error must be within the tolerance, and thrice its estimate or the reference's accuracy."""
+    """The result, whose error must be within the tolerance, and thrice its estimate or the
+    reference's accuracy.
+    """
     problem = oga.Problem(**case.statement)
     result = oga.solve(problem, tolerance=tolerance)
     error = error_against(problem, case.truth())(values_of(result.network))

@@ -1,4 +1,6 @@
-"""What a step can pass over: a return from almost nothing, a narrow band in u, and a burst in a log."""
+"""What a step can pass over: a return from almost nothing, a narrow band in u, and a burst in a
+log.
+"""
 
 from functools import cache
 
@@ -23,12 +25,15 @@ def logs_of_hunt():
     def rates(_, logs):
         return [1 - np.exp(logs[1]), np.exp(logs[0]) - 1]
 
-    return solve_ivp(rates, (0, 60), np.log([1, 22]), "DOP853", rtol=1e-12, atol=1e-12, dense_output=True).sol
+    return solve_ivp(
+        rates, (0, 60), np.log([1, 22]), "DOP853", rtol=1e-12, atol=1e-12, dense_output=True
+    ).sol
 
 
 RETURNS = {
     "a seasonal rate": Case(
-        {"time": [0, 10], "residual": "u_t - (t - 5)*u", "initial": 1}, uniform(lambda t: np.exp(t * t / 2 - 5 * t))
+        {"time": [0, 10], "residual": "u_t - (t - 5)*u", "initial": 1},
+        uniform(lambda t: np.exp(t * t / 2 - 5 * t)),
     ),
     "the same on an offset": Case(
         {"time": [0, 10], "residual": "u_t - (t - 5)*(u - 7)", "initial": 8},
@@ -37,7 +42,9 @@ RETURNS = {
     "the same with diffusion": Case(
         {"domain": LINE, "time": [0, 10], "residual": "u_t - 0.01*u_xx - (t - 5)*u"}
         | {"initial": "1 + cos(pi*x)", "boundary": INSULATED},
-        lambda x, t: np.exp(t * t / 2 - 5 * t) * (1 + np.cos(np.pi * x[:, 0]) * np.exp(-0.01 * np.pi**2 * t)),
+        lambda x, t: (
+            np.exp(t * t / 2 - 5 * t) * (1 + np.cos(np.pi * x[:, 0]) * np.exp(-0.01 * np.pi**2 * t))
+        ),
     ),
     "a rate that switches": Case(
         {"time": [0, 100], "residual": "u_t - where(t < 30, -1, 1)*u*(1 - u/2)", "initial": 1},
@@ -59,7 +66,9 @@ def test_what_has_become_small_comes_back(case):
 def test_a_return_from_below_rounding_is_not_called_accurate():
     """The distance from 7 falls to e^-50, which no float holds."""
     with pytest.warns(oga.AccuracyWarning, match="not reached"):
-        oga.solve(oga.Problem(time=[0, 20], residual="u_t - (t - 10)*(u - 7)", initial=8), tolerance=1e-3)
+        oga.solve(
+            oga.Problem(time=[0, 20], residual="u_t - (t - 10)*(u - 7)", initial=8), tolerance=1e-3
+        )
 
 
 BAND = pd.DataFrame({"T": [0, 60, 60.05, 60.1, 200], "c": [1, 1, 401, 1, 1]})
@@ -97,7 +106,9 @@ def test_a_wall_follows_a_week_of_hourly_weather(tmp_path):
 def test_a_schedule_of_steps_is_repeated_every_day():
     shifts = pd.DataFrame({"hour": [0, 7.3, 7.31, 16], "power": [0, 100, 1, 0]})
     data = {"power": {"file": shifts, "interpolation": "step"}}
-    problem = oga.Problem(time=[0, 240], residual="u_t - power(t - 24*floor(t/24))", initial=0, data=data)
+    problem = oga.Problem(
+        time=[0, 240], residual="u_t - power(t - 24*floor(t/24))", initial=0, data=data
+    )
     assert oga.solve(problem).network([[240]]).item() == pytest.approx(10 * (1 + 8.69), rel=1e-7)
 
 
@@ -113,7 +124,10 @@ def test_the_corners_of_a_log_give_it_back_within_the_tolerance(seed):
 
 @pytest.mark.slow
 def test_a_front_that_invades_an_unstable_state_arrives_on_time():
-    """Explicit steps keep the tail of the reference to its own relative accuracy. Errors there grow by e^20."""
+    """Explicit steps keep the tail of the reference to its own relative accuracy.
+
+    Errors there grow by e^20.
+    """
     cells = 1500
     step = 2e-4
     x = (np.arange(cells) + 0.5) * 20 / cells
@@ -125,4 +139,8 @@ def test_a_front_that_invades_an_unstable_state_arrives_on_time():
         u = u + step * (0.25 * np.diff(np.r_[u[0], u, u[-1]], 2) * (cells / 20) ** 2 + u * (1 - u))
     statement = {"domain": [[0, 20]], "time": [0, 30], "diffusion": 0.25, "reaction": "u*(u - 1)"}
     statement |= {"initial": "where(x < 2, cos(pi*x/4)^4, 0)", "boundary": INSULATED}
-    solved(Case(statement, lambda at, t: np.interp(at[:, 0], x, states[round(t / step / 10)])), 1e-2, reference=1e-3)
+    solved(
+        Case(statement, lambda at, t: np.interp(at[:, 0], x, states[round(t / step / 10)])),
+        1e-2,
+        reference=1e-3,
+    )

@@ -1,4 +1,6 @@
-"""Kinds of transients against closed forms and SciPy, and those that cannot be solved to their end."""
+"""Kinds of transients against closed forms and SciPy, and those that cannot be
+solved to their end.
+"""
 
 import re
 from functools import cache
@@ -24,7 +26,9 @@ def angle_of_pendulum():
     def rates(_, y):
         return [y[1], -9.81 * np.sin(y[0])]
 
-    return solve_ivp(rates, (0, 3), [np.pi / 2, 0], "DOP853", rtol=1e-12, atol=1e-13, dense_output=True).sol
+    return solve_ivp(
+        rates, (0, 3), [np.pi / 2, 0], "DOP853", rtol=1e-12, atol=1e-13, dense_output=True
+    ).sol
 
 
 def pendulum(x, t):
@@ -37,14 +41,27 @@ def pendulum(x, t):
 def consolidation(x, t):
     """Terzaghi's series for the pressure, and the settlement that goes with it."""
     amplitudes = 2 / HALF_WAVES * np.exp(-(HALF_WAVES**2) * t)
-    return np.c_[1 - x[:, 0] - np.cos(x * HALF_WAVES) @ (amplitudes / HALF_WAVES), np.sin(x * HALF_WAVES) @ amplitudes]
+    return np.c_[
+        1 - x[:, 0] - np.cos(x * HALF_WAVES) @ (amplitudes / HALF_WAVES),
+        np.sin(x * HALF_WAVES) @ amplitudes,
+    ]
 
 
 KINDS = {
     "a mixed derivative": Case(
-        {"domain": LINE, "time": [0, 1], "unknowns": ["w", "p"], "residual": ["w_xx - p_x", "w_xt - p_xx"]}
+        {
+            "domain": LINE,
+            "time": [0, 1],
+            "unknowns": ["w", "p"],
+            "residual": ["w_xx - p_x", "w_xt - p_xx"],
+        }
         | {"initial": {"w": 0}}
-        | {"boundary": {"x_min": {"p": 0, "residual": "w_x + 1"}, "x_max": {"w": 0, "residual": "p_x"}}},
+        | {
+            "boundary": {
+                "x_min": {"p": 0, "residual": "w_x + 1"},
+                "x_max": {"w": 0, "residual": "p_x"},
+            }
+        },
         consolidation,
     ),
     "a wall with a heat capacity of its own": Case(
@@ -61,16 +78,24 @@ def test_a_kind_meets_its_tolerance(case):
 
 
 def test_a_jump_is_carried_along_without_smearing():
-    """Its estimate is not checked: no point of the solver's may fall within the width of the network's jump."""
+    """Its estimate is not checked: no point of the solver's may fall within the width of the
+    network's jump.
+    """
     ends = {"x_min": {"u": 1}, "x_max": "free"}
-    problem = oga.Problem(LINE, time=[0, 0.5], residual="u_t + u_x", initial="where(x < 0.3, 1, 0)", boundary=ends)
+    problem = oga.Problem(
+        LINE, time=[0, 0.5], residual="u_t + u_x", initial="where(x < 0.3, 1, 0)", boundary=ends
+    )
     error = error_against(problem, lambda x, t: 1.0 * (x[:, 0] < 0.3 + t))
     assert error(values_of(oga.solve(problem, tolerance=3e-3).network)) <= 3e-3
 
 
 @pytest.mark.parametrize("tolerance", [1e-8, 1e-10])
 def test_the_heat_kernel_is_found_to_many_digits(tolerance):
-    statement = {"domain": LINE, "time": [0, 1], "exact": "exp(-(x - 0.3)^2/(4*(1 + t)))/sqrt(1 + t)"}
+    statement = {
+        "domain": LINE,
+        "time": [0, 1],
+        "exact": "exp(-(x - 0.3)^2/(4*(1 + t)))/sqrt(1 + t)",
+    }
     kernel = Case(
         statement | {"boundary": {"default": "dirichlet"}},
         lambda x, t: np.exp(-((x[:, 0] - 0.3) ** 2) / (4 * (1 + t))) / np.sqrt(1 + t),
@@ -93,7 +118,9 @@ def test_a_flux_that_is_infinite_at_the_start_brings_in_its_heat():
     heater = {"type": "neumann", "value": "t^-0.25"}
     problem = oga.Problem(LINE, time=[0, 1], initial=0, boundary=INSULATED | {"x_min": heater})
     network = oga.solve(problem, tolerance=1e-3).network
-    assert network(np.c_[(np.arange(500) + 0.5) / 500, np.ones(500)]).mean() == pytest.approx(4 / 3, rel=1e-3)
+    assert network(np.c_[(np.arange(500) + 0.5) / 500, np.ones(500)]).mean() == pytest.approx(
+        4 / 3, rel=1e-3
+    )
 
 
 def test_a_condition_may_change_its_kind_in_time():
@@ -101,17 +128,32 @@ def test_a_condition_may_change_its_kind_in_time():
     end = [dirichlet(1) | {"where": "t < 1"}, {"type": "neumann", "value": 0}]
     problem = oga.Problem(LINE, time=[0, 4], initial=0, boundary=INSULATED | {"x_min": end})
     heat = 1 - (2 / HALF_WAVES**2) @ np.exp(-(HALF_WAVES**2))
-    assert oga.solve(problem, tolerance=1e-3).network([[0.5, 4]]).item() == pytest.approx(heat, abs=1e-3)
+    assert oga.solve(problem, tolerance=1e-3).network([[0.5, 4]]).item() == pytest.approx(
+        heat, abs=1e-3
+    )
 
 
 @pytest.mark.slow
 def test_a_porous_medium_follows_barenblatts_mound():
-    statement = {"domain": [[0, 3]], "time": [1, 2], "initial": "max(1/3 - x^2/12, 0)", "diffusion": "2*u"}
-    mound = Case(statement | {"boundary": INSULATED}, lambda x, t: (t ** (-1 / 3) / 3 - x[:, 0] ** 2 / 12 / t).clip(0))
+    statement = {
+        "domain": [[0, 3]],
+        "time": [1, 2],
+        "initial": "max(1/3 - x^2/12, 0)",
+        "diffusion": "2*u",
+    }
+    mound = Case(
+        statement | {"boundary": INSULATED},
+        lambda x, t: (t ** (-1 / 3) / 3 - x[:, 0] ** 2 / 12 / t).clip(0),
+    )
     solved(mound, 2e-2)
 
 
-MEMBRANE = {"domain": SQUARE, "time": [0, 50 * np.sqrt(2)], "residual": "u_tt - laplace(u)", "boundary": ZERO}
+MEMBRANE = {
+    "domain": SQUARE,
+    "time": [0, 50 * np.sqrt(2)],
+    "residual": "u_tt - laplace(u)",
+    "boundary": ZERO,
+}
 
 
 @pytest.mark.slow
@@ -124,7 +166,9 @@ def test_a_membrane_keeps_its_energy_over_fifty_periods_and_its_phase_at_each_to
     for tolerance in (1e-2, 1e-3, 1e-4):
         network = oga.solve(problem, tolerance=tolerance).network
         times = np.linspace(0, MEMBRANE["time"][1], 21)[1:] - 0.3
-        x = torch.tensor(np.c_[np.tile(grid, (len(times), 1)), times.repeat(len(grid))], requires_grad=True)
+        x = torch.tensor(
+            np.c_[np.tile(grid, (len(times), 1)), times.repeat(len(grid))], requires_grad=True
+        )
         values = network(x)
         (gradient,) = torch.autograd.grad(values.sum(), x)
         energies = gradient.square().sum(1).view(len(times), -1).numpy() @ weights
@@ -136,13 +180,27 @@ def test_a_membrane_keeps_its_energy_over_fifty_periods_and_its_phase_at_each_to
 ENDINGS = {
     "a blow-up of a logarithm": ({"residual": "u_t - exp(u)", "initial": 0}, "blows up", 1.0),
     "a root that ends": (
-        {"unknowns": ["a", "b"], "residual": ["a_t + 1", "b^2 - a"], "initial": {"a": 1}, "guess": {"b": 1}},
+        {
+            "unknowns": ["a", "b"],
+            "residual": ["a_t + 1", "b^2 - a"],
+            "initial": {"a": 1},
+            "guess": {"b": 1},
+        },
         "the solution may end there|no step has a solution",
         1.0,
     ),
-    "a thermostat without hysteresis": ({"residual": "u_t - where(u < 1.5, 1, -1)", "initial": 0}, "a jump", 1.5),
+    "a thermostat without hysteresis": (
+        {"residual": "u_t - where(u < 1.5, 1, -1)", "initial": 0},
+        "a jump",
+        1.5,
+    ),
     "a wave that breaks": (
-        {"domain": LINE, "residual": "u_t + u*u_x", "initial": "sin(2*pi*x) + 0.5", "boundary": {"x_min": "periodic"}},
+        {
+            "domain": LINE,
+            "residual": "u_t + u*u_x",
+            "initial": "sin(2*pi*x) + 0.5",
+            "boundary": {"x_min": "periodic"},
+        },
         r"a shock forms at \(0\.5[78]",
         1 / (2 * np.pi),
     ),
@@ -162,7 +220,9 @@ def test_a_solution_that_ends_is_kept_up_to_there_with_the_cause(statement, caus
 
 def test_the_start_and_the_rates_are_those_of_the_solution_in_either_direction():
     for start, (first, last) in (("initial", (1, 3)), ("final", (3, 1))):
-        network = oga.solve(oga.Problem(time=[1, 3], residual="u_t - cos(t)*u", **{start: 2}), tolerance=1e-7).network
+        network = oga.solve(
+            oga.Problem(time=[1, 3], residual="u_t - cos(t)*u", **{start: 2}), tolerance=1e-7
+        ).network
         t = torch.linspace(first, last, 50, dtype=torch.float64)[:, None].requires_grad_()
         values = network(t)
         assert values[0].item() == pytest.approx(2, abs=1e-12)

@@ -7,7 +7,9 @@ from oga_ray.adaptive.transient.steps import radau
 
 
 def test_the_quadrature_is_exact_up_to_its_degree_and_no_further():
-    errors = [radau.WEIGHTS @ radau.NODES**degree - 1 / (degree + 1) for degree in range(2 * radau.STAGES)]
+    errors = [
+        radau.WEIGHTS @ radau.NODES**degree - 1 / (degree + 1) for degree in range(2 * radau.STAGES)
+    ]
     assert np.abs(errors[:-1]).max() < 1e-14 < abs(errors[-1])
 
 
@@ -20,7 +22,9 @@ def test_a_polynomial_has_its_own_derivatives_at_the_nodes():
 @pytest.mark.parametrize("rate", [-1.0, 2j, -1e8])
 def test_the_decoupled_stages_give_the_exponential(rate):
     """They solve u' = rate u from 1, whose changes satisfy (D - rate) changes = rate."""
-    changes = np.linalg.solve(radau.DIFFERENTIATION - rate * np.eye(radau.STAGES), np.full(radau.STAGES, rate))
+    changes = np.linalg.solve(
+        radau.DIFFERENTIATION - rate * np.eye(radau.STAGES), np.full(radau.STAGES, rate)
+    )
     assert 1 + changes[-1] == pytest.approx(np.exp(rate), abs=1e-7)
     if np.isreal(rate):
         modes = radau.TO_MODES @ np.full(radau.STAGES, rate) / (radau.EIGENVALUES - rate)

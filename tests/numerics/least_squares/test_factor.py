@@ -7,7 +7,9 @@ import torch
 from oga_ray.numerics.least_squares.factor import Factor
 
 RANDOM = np.random.default_rng(0)
-COLUMNS = RANDOM.standard_normal((14, 5)) @ RANDOM.standard_normal((5, 60)) + 0.1 * RANDOM.standard_normal((14, 60))
+COLUMNS = RANDOM.standard_normal((14, 5)) @ RANDOM.standard_normal(
+    (5, 60)
+) + 0.1 * RANDOM.standard_normal((14, 60))
 
 
 def misfit(kept):

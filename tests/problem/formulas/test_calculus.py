@@ -20,7 +20,14 @@ FORMULAS = [
         for name in FUNCTIONS
         if name not in ("acosh", *STEPS)
     ),
-    *("acosh(1 + x*y)", "x^y/(y - 2*x^3 + 3)", "2^-x", "+x - -x^2", "where(t < 0.5, x^2, y*x)", "abs(x - y)"),
+    *(
+        "acosh(1 + x*y)",
+        "x^y/(y - 2*x^3 + 3)",
+        "2^-x",
+        "+x - -x^2",
+        "where(t < 0.5, x^2, y*x)",
+        "abs(x - y)",
+    ),
 ]
 
 

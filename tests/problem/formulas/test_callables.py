@@ -29,7 +29,9 @@ def test_every_way_to_write_a_function_states_the_same_problem(source):
 
 
 def test_a_reaction_by_axes_or_of_u_alone():
-    assert identity(reaction=lambda x, y, u: y * u**3) == identity(reaction=lambda x, u: x[:, 1] * u**3)
+    assert identity(reaction=lambda x, y, u: y * u**3) == identity(
+        reaction=lambda x, u: x[:, 1] * u**3
+    )
     assert identity(reaction=lambda u: u**3) == identity(reaction=lambda x, u: u**3)
 
 
@@ -51,11 +53,17 @@ def test_another_form_is_told_the_expected_one(terms, cause):
 
 @pytest.mark.parametrize(
     "source",
-    [lambda t, x, y: x * y**2 + 3 * t, lambda y, t, x: x * y**2 + 3 * t, lambda t, p: p.prod(1) * p[:, 1] + 3 * t],
+    [
+        lambda t, x, y: x * y**2 + 3 * t,
+        lambda y, t, x: x * y**2 + 3 * t,
+        lambda t, p: p.prod(1) * p[:, 1] + 3 * t,
+    ],
 )
 def test_coordinates_are_bound_by_name(source):
     transient = {"time": [0, 3], "initial": 0}
-    assert identity(source=source, **transient) == identity(source=lambda x, y, t: x * y**2 + 3 * t, **transient)
+    assert identity(source=source, **transient) == identity(
+        source=lambda x, y, t: x * y**2 + 3 * t, **transient
+    )
 
 
 def test_a_function_may_write_to_its_argument():

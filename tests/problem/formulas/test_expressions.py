@@ -132,7 +132,9 @@ def _binary(left, symbol, right):
 
 
 formulas = st.recursive(
-    st.sampled_from([("x", 0.25), ("y", -2.0), ("x3", 3.0), ("pi", math.pi), ("1.5", 1.5), ("2", 2.0)]),
+    st.sampled_from(
+        [("x", 0.25), ("y", -2.0), ("x3", 3.0), ("pi", math.pi), ("1.5", 1.5), ("2", 2.0)]
+    ),
     lambda inner: (
         st.builds(_binary, inner, st.sampled_from("+-*"), inner)
         | st.builds(

@@ -1,4 +1,7 @@
-"""What no setting can solve is refused when it is stated, with its cause. What only resembles it is solved."""
+"""What no setting can solve is refused when it is stated, with its cause.
+
+What only resembles it is solved.
+"""
 
 import math
 
@@ -8,14 +11,21 @@ import torch
 import oga_ray as oga
 from tests.support import dirichlet, quiet_solve, true_error
 
-ROD = {"domain": [[0, 1]], "time": [0, 0.1], "initial": "sin(pi*x)", "boundary": {"default": "dirichlet"}}
+ROD = {
+    "domain": [[0, 1]],
+    "time": [0, 0.1],
+    "initial": "sin(pi*x)",
+    "boundary": {"default": "dirichlet"},
+}
 
 
 def test_a_diffusion_that_jumps_in_time_is_no_interface():
     problem = oga.Problem(**ROD, diffusion="where(t < 0.05, 1, 2)")
     result = quiet_solve(problem, 128)
     error = true_error(
-        result, problem, lambda x, t: (math.pi * x).sin() * (-(math.pi**2) * t.maximum(2 * t - 0.05)).exp()
+        result,
+        problem,
+        lambda x, t: (math.pi * x).sin() * (-(math.pi**2) * t.maximum(2 * t - 0.05)).exp(),
     )
     assert error < 0.01
 
@@ -44,22 +54,32 @@ def test_a_nonlinear_equation_that_runs_backwards_on_its_solution():
 def test_layers_that_move_are_refused_as_the_file_loads(tmp_path):
     path = tmp_path / "wall.toml"
     path.write_text(
-        'domain = [[0, 1]]\ntime = [0, 1]\ninitial = "x"\n[equation]\ndiffusion = "where(x < t, 1, 0.02)"\n'
+        'domain = [[0, 1]]\ntime = [0, 1]\ninitial = "x"\n'
+        '[equation]\ndiffusion = "where(x < t, 1, 0.02)"\n'
         '[boundary]\ndefault = { type = "dirichlet", value = "x" }\n'
     )
-    with pytest.raises(oga.InputError, match=r"wall.toml: equation.diffusion: jumps at .* fixed planes"):
+    with pytest.raises(
+        oga.InputError, match=r"wall.toml: equation.diffusion: jumps at .* fixed planes"
+    ):
         oga.load_problem(path)
 
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_a_piece_that_is_cut_off_and_insulated(dim):
-    domain = {"box": [[0, 1]] * dim, "without": {"gap": {"box": [[0.4, 0.6], *[[-1, 2]] * (dim - 1)]}}}
+    domain = {
+        "box": [[0, 1]] * dim,
+        "without": {"gap": {"box": [[0.4, 0.6], *[[-1, 2]] * (dim - 1)]}},
+    }
     boundary = {"default": "neumann", "x_min": "dirichlet"}
-    with pytest.raises(oga.InputError, match=r"the piece around .*0\.[6-9].* nothing fixes the level"):
+    with pytest.raises(
+        oga.InputError, match=r"the piece around .*0\.[6-9].* nothing fixes the level"
+    ):
         oga.Problem(domain, source=1, boundary=boundary)
     held = oga.Problem(domain, source=1, boundary=boundary | {"x_max": dirichlet(0)})
     result = quiet_solve(held, 64)
-    assert true_error(result, held, lambda x, *_: (near := x.minimum(1 - x)) * (0.4 - near / 2)) < 0.01
+    assert (
+        true_error(result, held, lambda x, *_: (near := x.minimum(1 - x)) * (0.4 - near / 2)) < 0.01
+    )
 
 
 DISC = {"ball": {"centre": [0, 0], "radius": 1}}

@@ -1,4 +1,6 @@
-"""Users' equations. Sources and boundary data are typed in here, so that a wrong sign cannot cancel itself."""
+"""Users' equations. Sources and boundary data are typed in here, so that a wrong sign cannot cancel
+itself.
+"""
 
 import numpy as np
 import pytest
@@ -31,7 +33,10 @@ CASES = {
     "robin at a lower face": (
         SQUARE,
         {"diffusion": 2},
-        {"default": dirichlet("exp(x)*cos(y)"), "x_min": {"type": "robin", "coefficient": 5, "value": "3*cos(y)"}},
+        {
+            "default": dirichlet("exp(x)*cos(y)"),
+            "x_min": {"type": "robin", "coefficient": 5, "value": "3*cos(y)"},
+        },
         lambda x, y: x.exp() * y.cos(),
     ),
     "variable diffusion": (
@@ -105,14 +110,21 @@ def test_smooth_solutions(case):
 
 
 def test_dirichlet_poisson_with_the_defaults():
-    errors = oga.solve(oga.load_problem(ROOT / "examples/poisson_dirichlet.toml"), 256).history.set_index("n").l2_error
+    errors = (
+        oga.solve(oga.load_problem(ROOT / "examples/poisson_dirichlet.toml"), 256)
+        .history.set_index("n")
+        .l2_error
+    )
     assert errors[128] < 5e-5
     assert errors[256] < 1e-5
 
 
 def test_two_materials():
     problem = oga.load_problem(ROOT / "examples/two_materials.toml")
-    assert relative_error(problem, lambda x, y: torch.where(y < 0.5, 20 * y, 9 + 2 * y) / 11, 128) < 1e-2
+    assert (
+        relative_error(problem, lambda x, y: torch.where(y < 0.5, 20 * y, 9 + 2 * y) / 11, 128)
+        < 1e-2
+    )
 
 
 @pytest.mark.parametrize(("name", "norm"), [("aquifer_pressure", 1e7), ("helmholtz", 1)])
@@ -123,7 +135,9 @@ def test_examples_with_derived_data(name, norm):
 
 def test_callables_give_what_formulas_give():
     boundary = {"default": "dirichlet", "y_max": {"type": "robin", "coefficient": 1}}
-    formulas = oga.Problem(SQUARE, exact="sin(x*y)", diffusion="1 + x", reaction="y*u^3", boundary=boundary)
+    formulas = oga.Problem(
+        SQUARE, exact="sin(x*y)", diffusion="1 + x", reaction="y*u^3", boundary=boundary
+    )
     callables = oga.Problem(
         SQUARE,
         exact=lambda x: x.prod(1).sin(),
@@ -139,17 +153,25 @@ def test_a_problem_without_closed_form_agrees_with_finite_elements():
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 2, 81), np.linspace(0, 1, 41))
     inside = skfem.Basis(mesh, skfem.ElementTriP2())
     lower = inside.boundary(lambda x: x[1] == 0)
-    matrix = skfem.BilinearForm(lambda u, v, w: (1 + w.x[0] * w.x[1] / 2) * dot(grad(u), grad(v))).assemble(inside)
+    matrix = skfem.BilinearForm(
+        lambda u, v, w: (1 + w.x[0] * w.x[1] / 2) * dot(grad(u), grad(v))
+    ).assemble(inside)
     matrix += skfem.BilinearForm(lambda u, v, w: 2 * u * v).assemble(lower)
-    load = skfem.LinearForm(lambda v, w: 10 * np.exp(-8 * ((w.x[0] - 1.2) ** 2 + (w.x[1] - 0.5) ** 2)) * v)
-    expected = skfem.solve(*skfem.condense(matrix, load.assemble(inside), D=inside.get_dofs(lambda x: x[0] == 0)))
+    load = skfem.LinearForm(
+        lambda v, w: 10 * np.exp(-8 * ((w.x[0] - 1.2) ** 2 + (w.x[1] - 0.5) ** 2)) * v
+    )
+    expected = skfem.solve(
+        *skfem.condense(matrix, load.assemble(inside), D=inside.get_dofs(lambda x: x[0] == 0))
+    )
 
     result = oga.solve(oga.load_problem(ROOT / "examples/cooled_plate.toml"), 256)
     error = np.sqrt(2 * np.mean((result.network(inside.doflocs.T).numpy() - expected) ** 2))
     assert error < 1e-4 * np.sqrt(2 * np.mean(expected**2))
     assert result.history.l2_error.isna().all()
     assert error < result.history.indicator.iloc[-1] < 30 * error
-    assert result.estimated_error == pytest.approx(error / np.sqrt(2 * np.mean(expected**2)), rel=0.3)
+    assert result.estimated_error == pytest.approx(
+        error / np.sqrt(2 * np.mean(expected**2)), rel=0.3
+    )
 
 
 def test_an_exploited_quadrature_is_noticed_and_the_better_network_returned():
@@ -162,20 +184,26 @@ def test_an_exploited_quadrature_is_noticed_and_the_better_network_returned():
 
 
 def test_the_automatic_quadrature_refines_itself_for_data_that_it_cannot_resolve():
-    rough = oga.Problem([[0, 1]], source="1e6 * sin(5000*x) + 2", boundary={"default": dirichlet(0)})
+    rough = oga.Problem(
+        [[0, 1]], source="1e6 * sin(5000*x) + 2", boundary={"default": dirichlet(0)}
+    )
     points = finished_run(rough, 16).monitor.checkpoints
     assert points[-1].row["points"] > points[0].row["points"]
     assert not points[-1].overfits
 
 
 def test_an_equation_without_solution_does_not_converge_in_silence():
-    beyond_the_fold = oga.Problem([[0, 1]], reaction="-10*exp(u)", boundary={"default": dirichlet(0)})
+    beyond_the_fold = oga.Problem(
+        [[0, 1]], reaction="-10*exp(u)", boundary={"default": dirichlet(0)}
+    )
     with pytest.warns(oga.AccuracyWarning, match="did not converge"):
         assert oga.solve(beyond_the_fold, 32).stop_reason == "not_converged"
 
 
 def test_a_resonance_is_reported():
-    resonant = oga.Problem([[0, 1]], reaction="-pi^2*u", source=1, boundary={"default": dirichlet(0)})
+    resonant = oga.Problem(
+        [[0, 1]], reaction="-pi^2*u", source=1, boundary={"default": dirichlet(0)}
+    )
     assert any("nearly singular" in warning for warning in finished_run(resonant, 32).warnings)
 
 
@@ -187,4 +215,7 @@ def test_a_resonance_is_reported():
     ],
 )
 def test_an_exact_solution_that_is_none_is_reported(wrong):
-    assert "does not solve the stated problem" in finished_run(oga.Problem([[0, 1]], **wrong), 4).warnings[0]
+    assert (
+        "does not solve the stated problem"
+        in finished_run(oga.Problem([[0, 1]], **wrong), 4).warnings[0]
+    )

@@ -34,15 +34,23 @@ SMOOTH = {
             "boundary": {
                 "default": dirichlet(f"{HARMONIC} + x*y*(1 - x)*(1 - y)"),
                 "pipe": [
-                    neumann("exp(x)*((0.5 - x)*cos(y) - (0.5 - y)*sin(y))/0.2") | {"where": "x < 0.45"},
-                    {"type": "robin", "coefficient": 3, "value": "exp(x)*((5.5 - 5*x)*cos(y) - (2.5 - 5*y)*sin(y))"},
+                    neumann("exp(x)*((0.5 - x)*cos(y) - (0.5 - y)*sin(y))/0.2")
+                    | {"where": "x < 0.45"},
+                    {
+                        "type": "robin",
+                        "coefficient": 3,
+                        "value": "exp(x)*((5.5 - 5*x)*cos(y) - (2.5 - 5*y)*sin(y))",
+                    },
                 ],
             },
         },
         harmonic,
     ),
     "an L-shape": (
-        {"domain": L_SHAPE, "boundary": {"default": dirichlet(f"{HARMONIC} + x*y*(1 - x^2)*(1 - y^2)")}},
+        {
+            "domain": L_SHAPE,
+            "boundary": {"default": dirichlet(f"{HARMONIC} + x*y*(1 - x^2)*(1 - y^2)")},
+        },
         harmonic,
     ),
     "a rotated diffusion, with its flux": (
@@ -57,14 +65,21 @@ SMOOTH = {
         lambda x, y: exp(y) * cos(x - y),
     ),
     "a conductivity that depends on u": (
-        {"domain": SQUARE, "diffusion": "u", "boundary": {"default": dirichlet(f"sqrt(2 + {HARMONIC})")}},
+        {
+            "domain": SQUARE,
+            "diffusion": "u",
+            "boundary": {"default": dirichlet(f"sqrt(2 + {HARMONIC})")},
+        },
         lambda x, y: sqrt(2 + harmonic(x, y)),
     ),
     "a radiating wall": (
         {
             "domain": [[0, 0.1]],
             "diffusion": 20,
-            "boundary": {"x_min": dirichlet(1000), "x_max": {"residual": f"20*u_n + {SIGMA}*(u^4 - 300^4)"}},
+            "boundary": {
+                "x_min": dirichlet(1000),
+                "x_max": {"residual": f"20*u_n + {SIGMA}*(u^4 - 300^4)"},
+            },
         },
         lambda x: 1000 + (WALL - 1000) * 10 * x,
     ),
@@ -95,11 +110,19 @@ SMOOTH = {
         lambda x, y: 1 - x**2 - y**2,
     ),
     "a clamped disc": (
-        {"domain": ball(1, 0, 0), "residual": "laplace(laplace(u)) - 64", "boundary": {"sphere": "clamped"}},
+        {
+            "domain": ball(1, 0, 0),
+            "residual": "laplace(laplace(u)) - 64",
+            "boundary": {"sphere": "clamped"},
+        },
         lambda x, y: (1 - x**2 - y**2) ** 2,
     ),
     "a beam": (
-        {"domain": [[0, 1]], "residual": "u_xxxx - 48", "boundary": {"x_min": "clamped", "x_max": "simply-supported"}},
+        {
+            "domain": [[0, 1]],
+            "residual": "u_xxxx - 48",
+            "boundary": {"x_min": "clamped", "x_max": "simply-supported"},
+        },
         lambda x: x**2 * (1 - x) * (3 - 2 * x),
     ),
     "a cantilever": (
@@ -111,7 +134,13 @@ SMOOTH = {
         lambda x: x**2 * (6 - 4 * x + x**2),
     ),
     "heat by the four keys": (
-        {"domain": [[0, 2]], "time": [1, 3], "diffusion": 0.1, "initial": "sin(pi*x/2)", "boundary": FIXED},
+        {
+            "domain": [[0, 2]],
+            "time": [1, 3],
+            "diffusion": 0.1,
+            "initial": "sin(pi*x/2)",
+            "boundary": FIXED,
+        },
         lambda x, t: exp(-0.025 * pi**2 * (t - 1)) * sin(pi * x / 2),
     ),
     "a struck string": (
@@ -177,14 +206,20 @@ ROUGH = {
         5e-2,
     ),
     "a flux into an annulus": (
-        {"domain": RING, "boundary": {"sphere": {"type": "robin", "coefficient": 1}, "core": neumann(2.5)}},
+        {
+            "domain": RING,
+            "boundary": {"sphere": {"type": "robin", "coefficient": 1}, "core": neumann(2.5)},
+        },
         lambda x, y: 1 - log(hypot(x, y)),
         2e-2,
     ),
     "a re-entrant corner": (
         {
             "domain": L_SHAPE,
-            "boundary": {"default": dirichlet(CASES["l-shape-corner"][1]["exact"]), "notch": "dirichlet"},
+            "boundary": {
+                "default": dirichlet(CASES["l-shape-corner"][1]["exact"]),
+                "notch": "dirichlet",
+            },
         },
         lambda x, y: hypot(x, y) ** (2 / 3) * sin(2 / 3 * (atan2(-y, -x) + pi)),
         2e-2,
@@ -224,7 +259,9 @@ def test_the_weak_form_and_its_estimate(statement, truth, bound):
 def test_data_need_no_meaning_outside_the_domain():
     problem = oga.Problem(RING, target="sqrt((1 - x^2 - y^2)*(x^2 + y^2 - 0.16))^3")
     assert quiet_solve(problem, 32, quadrature="gauss:24x3").estimated_error < 0.5
-    problem = oga.Problem(RING, diffusion="1/(x^2 + y^2)", source="log(x^2 + y^2 - 0.1)", boundary=FIXED)
+    problem = oga.Problem(
+        RING, diffusion="1/(x^2 + y^2)", source="log(x^2 + y^2 - 0.1)", boundary=FIXED
+    )
     assert "cannot be trusted" not in str(quiet_solve(problem, 8, form="residual").warnings)
 
 
@@ -241,7 +278,12 @@ def test_data_need_no_meaning_outside_the_domain():
     ],
 )
 def test_the_preset_takes_the_weak_form_where_the_solution_is_singular(statement, form):
-    assert settings_for(definition_of(oga.Problem(**statement)), {"neurons": 64, "preset": "accurate"}).form == form
+    assert (
+        settings_for(
+            definition_of(oga.Problem(**statement)), {"neurons": 64, "preset": "accurate"}
+        ).form
+        == form
+    )
 
 
 @pytest.mark.slow
@@ -264,13 +306,30 @@ def test_a_shock_is_right_or_warns():
     ("statement", "warning"),
     [
         ({"domain": [[0, 1]], "source": 1, "boundary": {"default": "periodic"}}, "must balance"),
-        ({"domain": [[0, 1]], "residual": "u_xx + pi^2*u + sin(2*pi*x)", "boundary": FIXED}, "hardly determines"),
+        (
+            {"domain": [[0, 1]], "residual": "u_xx + pi^2*u + sin(2*pi*x)", "boundary": FIXED},
+            "hardly determines",
+        ),
         (SMOOTH["an outflow"][0] | {"boundary": {"default": "free"}}, "the flow enters near .0, "),
         ({"domain": [[0, 9]], "residual": "u_xx + u*(1 - u)", "boundary": FIXED}, "u = 0 solves"),
         ({"domain": [[0, 1]], "residual": "u_xx + 5*exp(u)", "boundary": FIXED}, "error|converge"),
-        ({"domain": [[0, 1]], "residual": "u_xx + 8", "bounds": [0, 0.5], "boundary": FIXED}, "leaves the range"),
-        ({"domain": [[0, 1]], "exact": "x^2", "reaction": "u", "boundary": {"default": "periodic"}}, "does not solve"),
-        (SMOOTH["heat by the four keys"][0] | {"exact": "t*sin(pi*x/2)", "source": 0}, "does not solve"),
+        (
+            {"domain": [[0, 1]], "residual": "u_xx + 8", "bounds": [0, 0.5], "boundary": FIXED},
+            "leaves the range",
+        ),
+        (
+            {
+                "domain": [[0, 1]],
+                "exact": "x^2",
+                "reaction": "u",
+                "boundary": {"default": "periodic"},
+            },
+            "does not solve",
+        ),
+        (
+            SMOOTH["heat by the four keys"][0] | {"exact": "t*sin(pi*x/2)", "source": 0},
+            "does not solve",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -282,15 +341,24 @@ def test_an_ill_posed_problem_warns(statement, warning):
 
 @pytest.mark.parametrize("terms", [{"reaction": "u"}, {"residual": "u - laplace(u)"}])
 def test_a_speck_of_flux_on_a_sphere_warns(terms):
-    problem = oga.Problem(ball(1, 0, 0), boundary={"sphere": neumann("1e3*(abs(atan2(y, x) - 1) < 3e-4)")}, **terms)
-    assert re.search("cannot be trusted: the value on sphere .* near .0.54", quiet_solve(problem, 4).warnings[-1])
+    problem = oga.Problem(
+        ball(1, 0, 0), boundary={"sphere": neumann("1e3*(abs(atan2(y, x) - 1) < 3e-4)")}, **terms
+    )
+    assert re.search(
+        "cannot be trusted: the value on sphere .* near .0.54", quiet_solve(problem, 4).warnings[-1]
+    )
 
 
 def test_a_crack_that_the_network_bridges_warns():
     """A residual has no mesh to estimate with, and no plane wave jumps."""
     domain = {"box": SQUARE, "without": {"crack": {"box": [[0.4999, 0.5001], [0.3, 2]]}}}
     boundary = {"default": "neumann", "x_min": "dirichlet", "x_max": dirichlet(1)}
-    result = quiet_solve(oga.Problem(domain, residual="laplace(u)", boundary=boundary), 48, preset="accurate", polish=0)
+    result = quiet_solve(
+        oga.Problem(domain, residual="laplace(u)", boundary=boundary),
+        48,
+        preset="accurate",
+        polish=0,
+    )
     left, right = result.network([[0.499, 1], [0.501, 1]])
     assert right - left > 0.5 or (result.warnings and result.estimated_error > 0.1)
 
@@ -298,7 +366,10 @@ def test_a_crack_that_the_network_bridges_warns():
 def test_a_pole_is_not_crossed_when_the_equation_is_a_residual():
     keys = {"reaction": "30*u/(u + 0.05)"}, {"residual": "30*u/(u + 0.05) - u_xx"}
     problems = (oga.Problem([[0, 1]], boundary={"default": dirichlet(1)}, **key) for key in keys)
-    weak, stated = (oga.solve(problem, 64, activation=name) for problem, name in zip(problems, ("relu3", "relu4")))
+    weak, stated = (
+        oga.solve(problem, 64, activation=name)
+        for problem, name in zip(problems, ("relu3", "relu4"))
+    )
     x = torch.linspace(0, 1, 101)[:, None]
     assert torch.allclose(weak.network(x), stated.network(x), atol=1e-4)
 

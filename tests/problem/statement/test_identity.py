@@ -27,7 +27,9 @@ def test_the_order_of_cut_outs_counts_only_where_they_share_a_face():
 @pytest.mark.parametrize("dim", [2, 3])
 def test_each_place_of_a_small_patch(dim):
     def heated_at(place):
-        patch = dirichlet(lambda x: ((x[:, 1:] - place).abs().amax(1) < 0.001 ** (1 / (dim - 1))).double())
+        patch = dirichlet(
+            lambda x: ((x[:, 1:] - place).abs().amax(1) < 0.001 ** (1 / (dim - 1))).double()
+        )
         return identity([[0, 1]] * dim, boundary={"default": dirichlet(0), "x_min": patch})
 
     assert len({heated_at(step / 20) for step in range(1, 20)}) == 19
@@ -36,6 +38,9 @@ def test_each_place_of_a_small_patch(dim):
 
 def test_each_place_of_a_small_source():
     def source_at(place):
-        return identity(source=lambda x: ((x - place).norm(dim=1) < 0.006).double(), boundary={"default": "dirichlet"})
+        return identity(
+            source=lambda x: ((x - place).norm(dim=1) < 0.006).double(),
+            boundary={"default": "dirichlet"},
+        )
 
     assert len({source_at(step / 10) for step in range(1, 10)}) == 9

@@ -30,7 +30,10 @@ MISTAKES = [
     ({"observations": SEEN.assign(temp=1)}, "unknown column 'temp'"),
     ({"observations": SEEN.drop(columns="t")}, "has no column 't'"),
     ({"observations": SEEN.drop(columns="T")}, "has no value of T or c"),
-    ({"observations": SEEN.assign(t=[0.5, None, 1])}, "column 't', row 1: is empty, though the row has a measured"),
+    (
+        {"observations": SEEN.assign(t=[0.5, None, 1])},
+        "column 't', row 1: is empty, though the row has a measured",
+    ),
     ({"observations": SEEN.assign(T=["1", "hot", "2"])}, "column 'T', row 1: 'hot' is no number"),
     ({"observations": SEEN.assign(sigma=[1, 0, 1])}, "must be positive"),
     ({"observations": SEEN.assign(c=1, sigma_T=1)}, "has no column 'sigma_c'"),
@@ -56,9 +59,17 @@ def test_a_file_with_gaps_gives_the_same_as_a_frame(tmp_path):
         "c;T;t;X;sigma;\n;1,5;0,5;0,25;0,1;\n0,4;n/a;1;0,5;0,2;\n;;;;;\n0,3;3;1;0,75;0,1;\n"
     )
     frame = SEEN.assign(T=[1.5, np.nan, 3], c=[np.nan, 0.4, 0.3], sigma=[0.1, 0.2, 0.1])
-    read, given = (definition_of(oga.Problem(**PAIR | {"observations": each})) for each in (tmp_path / "a.csv", frame))
+    read, given = (
+        definition_of(oga.Problem(**PAIR | {"observations": each}))
+        for each in (tmp_path / "a.csv", frame)
+    )
     seen = pickle.loads(pickle.dumps(read.equation.observations))
-    expected = [[0.25, 0.5, 0, 1.5, 0.1], [0.75, 1, 0, 3, 0.1], [0.5, 1, 1, 0.4, 0.2], [0.75, 1, 1, 0.3, 0.1]]
+    expected = [
+        [0.25, 0.5, 0, 1.5, 0.1],
+        [0.75, 1, 0, 3, 0.1],
+        [0.5, 1, 1, 0.4, 0.2],
+        [0.75, 1, 1, 0.3, 0.1],
+    ]
     assert np.c_[seen.unit, seen.unknown, seen.values, seen.sigma].tolist() == expected
     assert read.id == given.id
 
@@ -66,7 +77,12 @@ def test_a_file_with_gaps_gives_the_same_as_a_frame(tmp_path):
 def test_the_data_and_the_guesses_enter_the_id():
     changes = [
         {},
-        *({"observations": each} for each in (SEEN.assign(T=[1.5, 2, 3.001]), SEEN.assign(sigma=1), SEEN[:2])),
+        *(
+            {"observations": each}
+            for each in (SEEN.assign(T=[1.5, 2, 3.001]), SEEN.assign(sigma=1), SEEN[:2])
+        ),
         *({"parameters": {"k": each}} for each in ({"guess": 1}, {"guess": 2}, 1)),
     ]
-    assert len({definition_of(oga.Problem(**PAIR | change)).id for change in changes}) == len(changes)
+    assert len({definition_of(oga.Problem(**PAIR | change)).id for change in changes}) == len(
+        changes
+    )

@@ -11,12 +11,16 @@ from tests.support import ROOT, quiet_solve
 def test_the_example_reaches_the_noise_level():
     result = runpy.run_path(str(ROOT / "examples/fit_measurements.py"))["result"]
     assert 0.0095 < result.history.l2_error.iloc[-1] < 0.012
-    assert result.network([[40.0, 180.0]]).item() == pytest.approx(8 - 10 * np.exp(-0.5) * 0.99908, abs=0.01)
+    assert result.network([[40.0, 180.0]]).item() == pytest.approx(
+        8 - 10 * np.exp(-0.5) * 0.99908, abs=0.01
+    )
 
 
 def test_weights_decide_between_conflicting_samples():
     x = np.tile(np.linspace(0, 1, 4000), 2)
-    table = pd.DataFrame({"x": x, "y": np.repeat([0.0, 1.0], 4000), "w": np.repeat([1.0, 9.0], 4000)})
+    table = pd.DataFrame(
+        {"x": x, "y": np.repeat([0.0, 1.0], 4000), "w": np.repeat([1.0, 9.0], 4000)}
+    )
     network = quiet_solve(oga.Problem.from_samples(table, "y", "w"), 2, activation="relu1").network
     assert network([[0.5]]).item() == pytest.approx(0.9, abs=0.01)
 
@@ -24,8 +28,15 @@ def test_weights_decide_between_conflicting_samples():
 def test_noise_is_not_fitted():
     generator = np.random.default_rng(0)
     x, fresh = generator.random((2, 300, 2))
-    result = quiet_solve(oga.Problem.from_samples(x, x.sum(1) + generator.normal(0, 0.1, 300)), 128, activation="relu1")
-    assert (result.stop_reason, "that is their noise" in result.warnings[0]) == ("noise_level", True)
+    result = quiet_solve(
+        oga.Problem.from_samples(x, x.sum(1) + generator.normal(0, 0.1, 300)),
+        128,
+        activation="relu1",
+    )
+    assert (result.stop_reason, "that is their noise" in result.warnings[0]) == (
+        "noise_level",
+        True,
+    )
     assert len(result.network.weights) < 32
     assert 0.09 < result.history.l2_error.iloc[-1] < 0.12
     assert (result.network(fresh).numpy() - fresh.sum(1)).std() < 0.02
@@ -51,7 +62,9 @@ def test_bad_samples_are_refused(arguments, cause):
 def test_noisy_samples_give_the_checkpoint_of_least_held_out_error():
     generator = np.random.default_rng(0)
     x = generator.random((20_000, 2))
-    result = quiet_solve(oga.Problem.from_samples(x, np.sin(3 * x.sum(1)) + generator.normal(0, 0.3, len(x))), 128)
+    result = quiet_solve(
+        oga.Problem.from_samples(x, np.sin(3 * x.sum(1)) + generator.normal(0, 0.3, len(x))), 128
+    )
     errors = result.history.set_index("n").l2_error
     assert errors[128] < 1.01 * errors.min()  # So close that only a strict choice tells them apart.
     assert len(result.network.weights) == errors.idxmin() < 64

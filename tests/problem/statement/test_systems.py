@@ -1,4 +1,6 @@
-"""What is refused as a system, an ODE or a problem with named axes is stated, and what enters its id."""
+"""What is refused as a system, an ODE or a problem with named axes is stated, and what enters its
+id.
+"""
 
 import re
 
@@ -31,14 +33,23 @@ MISTAKES = [
     (PAIR | {"residual": None}, "equation.residual: is missing"),
     (PAIR | {"residual": ["A_t - A_xx", "A_x"]}, "the unknown B appears in no equation"),
     (STOKES | {"residual": ["u_xx", "u_yy", "v_x + p"]}, "cannot determine all unknowns"),
-    (PAIR | {"residual": ["A_t - A_xx", "B_t - b_xx"]}, "residual[2]: unknown name 'b_xx': did you mean 'B_xx'?"),
+    (
+        PAIR | {"residual": ["A_t - A_xx", "B_t - b_xx"]},
+        "residual[2]: unknown name 'b_xx': did you mean 'B_xx'?",
+    ),
     (PAIR | {"initial": {"A": 1}}, "initial.B: is missing"),
     (PAIR | {"initial": {"A": 1, "b": 0}}, "initial: unknown name 'b': did you mean 'B'?"),
     (PAIR | {"initial": 1}, "must be a table by the unknowns' names"),
-    (PAIR | {"residual": ["A_t - A_xx", "B_xx - A"]}, "initial.B: has no use, as the equation has no B_t"),
+    (
+        PAIR | {"residual": ["A_t - A_xx", "B_xx - A"]},
+        "initial.B: has no use, as the equation has no B_t",
+    ),
     (PAIR | {"exact": {"A": "x"}}, "exact.B: is missing"),
     (PAIR | {"boundary": {"default": {"A": 1, "C": 0}}}, "unknown key 'C'"),
-    (PAIR | {"boundary": {"default": {"A": 1}}}, "too few conditions on x_min: it has 1, and the system needs 2"),
+    (
+        PAIR | {"boundary": {"default": {"A": 1}}},
+        "too few conditions on x_min: it has 1, and the system needs 2",
+    ),
     (PAIR | {"boundary": {"default": {"A": 1, "type": "neumann"}}}, "takes no type"),
     (PAIR | {"residual": ["A_t - A_xx - 3*B_xx", "B_t - B_xx - 3*A_xx"]}, "ill posed"),
     (PAIR | {"unknowns": ["A", "A"]}, "'A' is given twice"),
@@ -67,14 +78,18 @@ MISTAKES = [
 ]
 
 
-@pytest.mark.parametrize(("statement", "cause"), MISTAKES, ids=[cause[:40] for _, cause in MISTAKES])
+@pytest.mark.parametrize(
+    ("statement", "cause"), MISTAKES, ids=[cause[:40] for _, cause in MISTAKES]
+)
 def test_a_mistake_is_named_before_any_work(statement, cause):
     with pytest.raises(oga.InputError, match=re.escape(cause)):
         oga.Problem(**statement)
 
 
 def test_ridges_refuse_a_system_and_name_the_setting():
-    with pytest.raises(oga.InputError, match="only auto solves a system, and it takes no preset='accurate'"):
+    with pytest.raises(
+        oga.InputError, match="only auto solves a system, and it takes no preset='accurate'"
+    ):
         oga.solve(oga.Problem(**PAIR), 16, preset="accurate")
 
 
@@ -100,4 +115,7 @@ def test_each_part_of_a_statement_enters_its_id():
 
 
 def test_nested_laplacians_keep_their_stored_id():
-    assert definition_of(oga.load_problem(ROOT / "examples/clamped_plate.toml")).id == "b5cd1c9e138cf3d5"
+    assert (
+        definition_of(oga.load_problem(ROOT / "examples/clamped_plate.toml")).id
+        == "b5cd1c9e138cf3d5"
+    )

@@ -32,7 +32,11 @@ def xlsb(rows):
     """By [MS-XLSB], with only the records that a reader needs."""
 
     def record(kind, content=b""):
-        return bytes([kind] if kind < 128 else [kind % 128 + 128, kind // 128]) + bytes([len(content)]) + content
+        return (
+            bytes([kind] if kind < 128 else [kind % 128 + 128, kind // 128])
+            + bytes([len(content)])
+            + content
+        )
 
     def wide(text):
         return struct.pack("<I", len(text)) + text.encode("utf-16-le")
@@ -41,12 +45,24 @@ def xlsb(rows):
         place = struct.pack("<II", column, 0)
         if value == "#REF!":
             return record(3, place + bytes([REF]))
-        return record(6, place + wide(value)) if isinstance(value, str) else record(5, place + struct.pack("<d", value))
+        return (
+            record(6, place + wide(value))
+            if isinstance(value, str)
+            else record(5, place + struct.pack("<d", value))
+        )
 
     sheet = record(129) + record(148, struct.pack("<4I", 0, len(rows) - 1, 0, 1)) + record(145)
     for number, cells in enumerate(rows):
-        sheet += record(0, struct.pack("<I", number) + bytes(13)) + b"".join(map(cell, range(2), cells))
-    book = record(131) + record(143) + record(156, bytes(8) + wide("rId1") + wide("data")) + record(144) + record(132)
+        sheet += record(0, struct.pack("<I", number) + bytes(13)) + b"".join(
+            map(cell, range(2), cells)
+        )
+    book = (
+        record(131)
+        + record(143)
+        + record(156, bytes(8) + wide("rId1") + wide("data"))
+        + record(144)
+        + record(132)
+    )
     link = '<Relationship Id="rId1" Target="worksheets/sheet1.bin"/>'
     members = {
         "[Content_Types].xml": "<Types/>",
@@ -61,7 +77,9 @@ def xlsb(rows):
 def test_a_clean_one_is_read_and_rows_of_errors_are_named(tmp_path, written):
     name = f"a.{written.__name__}"
     errors = [["#REF!", "#REF!"]] * 2
-    assert definition_of(loaded(tmp_path, name, written(ROWS), target="y")).samples.values.tolist() == [
+    assert definition_of(
+        loaded(tmp_path, name, written(ROWS), target="y")
+    ).samples.values.tolist() == [
         1,
         4,
         2,

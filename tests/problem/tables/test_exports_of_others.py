@@ -37,14 +37,28 @@ def zipped(**members):
 
 def open_document(**sheets):
     def cell(value):
-        kind = f'"string"><text:p>{value}</text:p' if isinstance(value, str) else f'"float" office:value="{value}"'
+        kind = (
+            f'"string"><text:p>{value}</text:p'
+            if isinstance(value, str)
+            else f'"float" office:value="{value}"'
+        )
         return f"<table:table-cell office:value-type={kind}></table:table-cell>"
 
     def row(cells):
-        return cells if isinstance(cells, str) else f"<table:table-row>{''.join(map(cell, cells))}</table:table-row>"
+        return (
+            cells
+            if isinstance(cells, str)
+            else f"<table:table-row>{''.join(map(cell, cells))}</table:table-row>"
+        )
 
-    spaces = " ".join(f'xmlns:{s}="urn:oasis:names:tc:opendocument:xmlns:{s}:1.0"' for s in ("office", "table", "text"))
-    tables = "".join(f'<table:table table:name="{n}">{"".join(map(row, r))}</table:table>' for n, r in sheets.items())
+    spaces = " ".join(
+        f'xmlns:{s}="urn:oasis:names:tc:opendocument:xmlns:{s}:1.0"'
+        for s in ("office", "table", "text")
+    )
+    tables = "".join(
+        f'<table:table table:name="{n}">{"".join(map(row, r))}</table:table>'
+        for n, r in sheets.items()
+    )
     body = f"<office:body><office:spreadsheet>{tables}</office:spreadsheet></office:body>"
     content = f"<office:document-content {spaces}>{body}</office:document-content>"
     others = {"content.xml": content, "META-INF/manifest.xml": "<manifest/>"}
@@ -52,7 +66,8 @@ def open_document(**sheets):
 
 
 STRAY = (
-    '<table:table-row table:number-rows-repeated="1000000"><table:table-cell/></table:table-row><table:table-row>'
+    '<table:table-row table:number-rows-repeated="1000000">'
+    "<table:table-cell/></table:table-row><table:table-row>"
     '<table:table-cell table:number-columns-repeated="900"/>'
     '<table:table-cell office:value-type="float" office:value="1"/></table:table-row>'
 )
@@ -79,16 +94,30 @@ READ = {
     "commented names": lines("# made by a script", "# x,y", *COMMAS),
     "units": lines("x (s)   y [bar]   T (K)", *SPACED),
     "units after one space": lines("x (m / s) y (W/(m K)) T", *SPACED),
-    "multiphysics": lines("% Model:  rod.mph", "% Nodes:  5", "% x     y (K)     heat flux (W) @ t=0", *SPACED),
-    "reference data": lines("Data:  1 Response  (y)", "  y = b1*x + e", "b1 = 5 2.5 0.1", "Data:  x  y  z", *SPACED),
+    "multiphysics": lines(
+        "% Model:  rod.mph", "% Nodes:  5", "% x     y (K)     heat flux (W) @ t=0", *SPACED
+    ),
+    "reference data": lines(
+        "Data:  1 Response  (y)", "  y = b1*x + e", "b1 = 5 2.5 0.1", "Data:  x  y  z", *SPACED
+    ),
     "title": lines("y against x on the rig", "x y z", *SPACED),
-    "comment with the names": lines("# columns: x, y, and more, see notes", "x,y", *COMMAS, "#9,9", "# end"),
-    "row names": lines('"x" "y"', *(f'"{row}" {x} {y}' for row, (x, y) in enumerate(zip(X, Y), 11))),
-    "categories": lines("x,y,grade", *map(",".join, zip(COMMAS, ["Good", "Poor", "Good", "Poor", "Average"]))),
+    "comment with the names": lines(
+        "# columns: x, y, and more, see notes", "x,y", *COMMAS, "#9,9", "# end"
+    ),
+    "row names": lines(
+        '"x" "y"', *(f'"{row}" {x} {y}' for row, (x, y) in enumerate(zip(X, Y), 11))
+    ),
+    "categories": lines(
+        "x,y,grade", *map(",".join, zip(COMMAS, ["Good", "Poor", "Good", "Poor", "Average"]))
+    ),
     "quoted text": lines("x,y,note", *(f'{row},"a, b\nand ""c"""' for row in COMMAS)),
     "markdown": lines("| x | y |", "|---|---|", *(f"| {x} | {y} |" for x, y in zip(X, Y))),
-    "spaces in names and dates": lines("the time, x, y", *(f"2024-01-01 12:00, {x}, {y}" for x, y in zip(X, Y))),
-    "decimal commas and spaces": lines("x y", *(f"{x:g} {y}".replace(".", ",") for x, y in zip(X, Y))),
+    "spaces in names and dates": lines(
+        "the time, x, y", *(f"2024-01-01 12:00, {x}, {y}" for x, y in zip(X, Y))
+    ),
+    "decimal commas and spaces": lines(
+        "x y", *(f"{x:g} {y}".replace(".", ",") for x, y in zip(X, Y))
+    ),
     "tecplot": lines('TITLE = "rod"', 'VARIABLES = "x", "y", "z"', "ZONE I=5, F=POINT", *SPACED),
     "gzip": gzip.compress(CSV),
     "bzip2": bz2.compress(CSV, 1),
@@ -110,8 +139,9 @@ def test_what_was_taken_is_reported(tmp_path):
     content = lines("Rig 3", "x (s),y", *COMMAS[:2], "", *COMMAS[2:])
     summary = definition_of(loaded(tmp_path, "a.csv", content, target="y")).samples.origin.summary
     assert (
-        "header in row 2; 5 rows, from 3 to 8, without 1 empty or other row(s) among them; columns x (s), y" in summary
-    )
+        "header in row 2; 5 rows, from 3 to 8, "
+        "without 1 empty or other row(s) among them; columns x (s), y"
+    ) in summary
 
 
 def days(*dates):
@@ -134,7 +164,9 @@ TIMES = [
 @pytest.mark.parametrize(("cells", "expected"), TIMES, ids=[str(cells[0]) for cells, _ in TIMES])
 def test_dates_and_durations(tmp_path, cells, expected):
     content = workbook([["t", "y"], *zip(cells, Y)])
-    np.testing.assert_allclose(definition_of(loaded(tmp_path, "a.xlsx", content, target="y")).samples.x[:, 0], expected)
+    np.testing.assert_allclose(
+        definition_of(loaded(tmp_path, "a.xlsx", content, target="y")).samples.x[:, 0], expected
+    )
 
 
 def test_years_name_columns(tmp_path):
@@ -146,25 +178,47 @@ def test_years_name_columns(tmp_path):
 LABELLED = [f"r{x},{row}" for x, row in zip(X, COMMAS)]
 AMBIGUOUS = [
     (lines(*COMMAS), {"target": "2"}, "--header-row 0", {"header_row": 0}),
-    (lines("y x", "x y", *(row.replace(",", " ") for row in COMMAS)), {}, "--header-row", {"header_row": 2}),
-    (lines("run,x,y", *LABELLED, "Mean,3,6.15", "Std,1.58,2.9"), {"inputs": ["x"]}, "--last-row 6", {"last_row": 6}),
+    (
+        lines("y x", "x y", *(row.replace(",", " ") for row in COMMAS)),
+        {},
+        "--header-row",
+        {"header_row": 2},
+    ),
+    (
+        lines("run,x,y", *LABELLED, "Mean,3,6.15", "Std,1.58,2.9"),
+        {"inputs": ["x"]},
+        "--last-row 6",
+        {"last_row": 6},
+    ),
     (lines("x,y", *COMMAS, "3,6.15", "1.58,2.93"), {}, "--last-row 6", {"last_row": 6}),
     (lines("x,y,", *COMMAS, "3,6.15,mean"), {"inputs": ["x"]}, "--last-row 6", {"last_row": 6}),
     (lines("x;y", "1;7,500", "2;2", "3;9", "4;4,250", "5;8"), {}, "--decimal", {"decimal": ","}),
-    (lines("x,y", *(f"0{x:g}/02/2024,{y}" for x, y in zip(X, Y))), {}, "--date-order", {"date_order": "dmy"}),
+    (
+        lines("x,y", *(f"0{x:g}/02/2024,{y}" for x, y in zip(X, Y))),
+        {},
+        "--date-order",
+        {"date_order": "dmy"},
+    ),
 ]
 
 
-@pytest.mark.parametrize(("content", "names", "flag", "hint"), AMBIGUOUS, ids=[flag for _, _, flag, _ in AMBIGUOUS])
+@pytest.mark.parametrize(
+    ("content", "names", "flag", "hint"), AMBIGUOUS, ids=[flag for _, _, flag, _ in AMBIGUOUS]
+)
 def test_an_ambiguous_file_names_the_flag_that_settles_it(tmp_path, content, names, flag, hint):
     with pytest.raises(oga.InputError, match=flag):
         loaded(tmp_path, "a.csv", content, **{"target": "y"} | names)
-    samples = definition_of(loaded(tmp_path, "a.csv", content, **{"target": "y"} | names | hint)).samples
+    samples = definition_of(
+        loaded(tmp_path, "a.csv", content, **{"target": "y"} | names | hint)
+    ).samples
     assert (np.diff(samples.x[:, 0]).tolist(), samples.values.tolist()) == ([1] * 4, Y)
 
 
 REFUSED = [
-    (lines(",x,yy", *(f"{n},{row}" for n, row in enumerate(COMMAS))), "unknown column 'y': did you mean 'yy'"),
+    (
+        lines(",x,yy", *(f"{n},{row}" for n, row in enumerate(COMMAS))),
+        "unknown column 'y': did you mean 'yy'",
+    ),
     (lines("x y z", *SPACED[:2], "3 9", *SPACED[3:]), "row 4 has 2 cells"),
     (lines("# x y", "1 2 3", "4 5 6"), "row 2 has 3 cells, and the header in row 1 has only 2"),
     (lines("my x y z", *SPACED), "row 2 has 3 cells, and the header in row 1 has 4"),
@@ -214,5 +268,7 @@ def test_what_is_past_a_limit_is_refused_before_it_takes_the_memory(tmp_path):
     table = pa.table({"x": np.arange(5000.0), "y": np.ones(5000), "note": notes})
     for name in ("wide.parquet", "narrow.parquet"):
         pq.write_table(table, tmp_path / name, store_schema=False)
-    done = command(sys.executable, "-c", LOADS, *sorted(path.name for path in tmp_path.iterdir()), cwd=tmp_path)
+    done = command(
+        sys.executable, "-c", LOADS, *sorted(path.name for path in tmp_path.iterdir()), cwd=tmp_path
+    )
     assert done.stdout.split() == ["True", "1", "True", "True", "True"]

@@ -40,7 +40,9 @@ def lines(*rows):
 
 
 def grouped(mark, thousands):
-    texts = CLEAN["flow rate"].map(lambda flow: f"{flow:,}".translate({ord(","): thousands, ord("."): mark}))
+    texts = CLEAN["flow rate"].map(
+        lambda flow: f"{flow:,}".translate({ord(","): thousands, ord("."): mark})
+    )
     return CLEAN.assign(**{"flow rate": texts})
 
 
@@ -48,15 +50,29 @@ CELLS = [CLEAN.columns, *CLEAN.itertuples(index=False)]
 SAME = {
     "utf-16.tsv": CLEAN.to_csv(index=False, sep="\t").encode("utf-16"),
     "windows.CSV": CSV.replace("\n", "\r\n").encode("cp1252"),
-    "german.csv": grouped(",", ".").to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y"),
-    "french.csv": grouped(",", "\u202f").to_csv(index=False, sep=";", decimal=",", date_format="%d/%m/%Y"),
+    "german.csv": grouped(",", ".").to_csv(
+        index=False, sep=";", decimal=",", date_format="%d.%m.%Y"
+    ),
+    "french.csv": grouped(",", "\u202f").to_csv(
+        index=False, sep=";", decimal=",", date_format="%d/%m/%Y"
+    ),
     "american.csv": grouped(".", ",").to_csv(index=False, date_format="%m/%d/%y %I:%M %p"),
     "months.csv": CLEAN.to_csv(index=False, date_format="%d %b %Y"),
     "zones.csv": CLEAN.to_csv(index=False, date_format="%Y-%m-%dT02:00:00+02:00"),
     "titled.csv": lines(
-        "Plant 3, winter trials", "target,yield", "", HEADER, ",°C,l/h,kg", *ROWS[:5], ",,,", *ROWS[5:], ""
+        "Plant 3, winter trials",
+        "target,yield",
+        "",
+        HEADER,
+        ",°C,l/h,kg",
+        *ROWS[:5],
+        ",,,",
+        *ROWS[5:],
+        "",
     ),
-    "shouting.csv": lines(" DAY , TEMPÉRATURE,FLOW_RATE, YIELD,", "# checked", *(f"{row}," for row in ROWS)),
+    "shouting.csv": lines(
+        " DAY , TEMPÉRATURE,FLOW_RATE, YIELD,", "# checked", *(f"{row}," for row in ROWS)
+    ),
     "stated.csv": "sep=|\n" + CLEAN.to_csv(index=False, sep="|").replace("|-", "|−"),
     "indexed.csv": CLEAN.to_csv(),
     "spaces.txt": CLEAN.to_csv(index=False, sep=" "),
@@ -74,7 +90,9 @@ def loaded(tmp_path, name, content, **columns):
 def test_a_table_as_people_save_it_gives_the_clean_numbers(tmp_path, name):
     problem = definition_of(loaded(tmp_path, name, SAME[name]))
     first_day = (datetime.date(2024, 1, 8) - datetime.date(1970, 1, 1)).days
-    np.testing.assert_array_equal(problem.samples.x, np.c_[first_day + np.arange(12), CLEAN.iloc[:, 1:3]])
+    np.testing.assert_array_equal(
+        problem.samples.x, np.c_[first_day + np.arange(12), CLEAN.iloc[:, 1:3]]
+    )
     np.testing.assert_array_equal(problem.samples.values, CLEAN["yield"])
     assert problem.id == definition_of(oga.Problem.from_samples(CLEAN, "yield")).id
 
@@ -99,11 +117,23 @@ REFUSED = [
     (with_row("2024-01-10T12:00Z,1,1,1"), "row 4: .* only one of them has a time zone"),
     (with_row('2024-01-10,"1,1,1'), "row 4 has a stray quotation mark"),
     (lines(CSV, "Total,86,138506,21"), "row 15 is a total"),
-    (lines("x,yield", *(f"{row},{row}" for row in range(12)), "66,66"), "row 14: this is the total"),
-    (CLEAN.head(5).to_csv(index=False, date_format="%d/%m/%Y"), "row 2: '08/01/2024' may have the day or the month"),
-    (lines("x;yield", "1;987", "2;1.234"), "row 3: '1.234' may have a decimal mark or a mark for thousands"),
+    (
+        lines("x,yield", *(f"{row},{row}" for row in range(12)), "66,66"),
+        "row 14: this is the total",
+    ),
+    (
+        CLEAN.head(5).to_csv(index=False, date_format="%d/%m/%Y"),
+        "row 2: '08/01/2024' may have the day or the month",
+    ),
+    (
+        lines("x;yield", "1;987", "2;1.234"),
+        "row 3: '1.234' may have a decimal mark or a mark for thousands",
+    ),
     (lines("x,yield", "1,987", '2,"1,234"'), "row 3: '1,234' may have a decimal mark"),
-    (CLEAN.assign(site="north").to_csv(index=False), "column 'site', row 2: 'north' is no number; name the inputs"),
+    (
+        CLEAN.assign(site="north").to_csv(index=False),
+        "column 'site', row 2: 'north' is no number; name the inputs",
+    ),
     (CLEAN.assign(site=1).to_csv(index=False), "column 'site' is constant"),
     (CSV.replace("day", "yield"), "columns 1 and 4 are both called 'yield'"),
     (CSV.replace("yield", "yields"), "did you mean 'yields'"),
@@ -111,7 +141,10 @@ REFUSED = [
     (HEADER, "no row below the header"),
     ("", "the table is empty"),
     (workbook(CELLS, CELLS), "the sheets 'Sheet', 'Sheet1' all have these columns"),
-    (workbook([*CELLS[:3], [CELLS[3][0], "=1/0", 1, 1]]), "column 'Température', row 4: the empty cell is a gap"),
+    (
+        workbook([*CELLS[:3], [CELLS[3][0], "=1/0", 1, 1]]),
+        "column 'Température', row 4: the empty cell is a gap",
+    ),
     (workbook(CELLS)[:999], "cannot read the workbook"),
     (CLEAN.to_parquet()[:99] + b"PAR1", "cannot read the Parquet file"),
 ]
@@ -152,7 +185,9 @@ def test_the_size_limit(tmp_path, monkeypatch):
 @pytest.mark.parametrize("inputs", [["when", "depth"], ["when"]])
 def test_a_network_takes_a_frame_by_its_names_also_after_saving(tmp_path, inputs):
     hours = np.random.default_rng(0).uniform(0, 48, 400)
-    frame = pd.DataFrame({"when": pd.Timestamp("2024-05-01") + pd.to_timedelta(hours, "h"), "depth": hours % 1})
+    frame = pd.DataFrame(
+        {"when": pd.Timestamp("2024-05-01") + pd.to_timedelta(hours, "h"), "depth": hours % 1}
+    )
     network = quiet_solve(oga.Problem.from_samples(frame[inputs], hours**2), 24).network
     torch.save(network, tmp_path / "network.pt")
     with torch.serialization.safe_globals([oga.Network, set]):

@@ -1,4 +1,6 @@
-"""Errors are taken against closed forms on random points, and the solver is not told the solution."""
+"""Errors are taken against closed forms on random points, and the solver is not
+told the solution.
+"""
 
 import math
 from itertools import pairwise
@@ -21,7 +23,9 @@ from tests.support import ROOT, dirichlet, finished_run, flags, quiet_solve, tru
 
 RESIDUAL = {"form": "residual", "dictionary": "adaptive", "activation": "tanh"}
 COSINES = "sum(cos(pi*xi))"
-POISSON_5D = oga.Problem([0, 1], dim=5, source=f"pi^2*{COSINES}", boundary={"default": dirichlet(COSINES)})
+POISSON_5D = oga.Problem(
+    [0, 1], dim=5, source=f"pi^2*{COSINES}", boundary={"default": dirichlet(COSINES)}
+)
 SAMPLES = torch.rand(600, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
@@ -34,21 +38,29 @@ def test_a_guess_leads_to_the_solution_near_it():
     theta = 10.938702772122106  # The larger root of θ = √2 cosh(θ/4).
     upper_branch = oga.solve(problem, 64, **RESIDUAL)
     assert (
-        true_error(upper_branch, problem, lambda x: -2 * (((x - 0.5) * theta / 2).cosh() / np.cosh(theta / 4)).log())
+        true_error(
+            upper_branch,
+            problem,
+            lambda x: -2 * (((x - 0.5) * theta / 2).cosh() / np.cosh(theta / 4)).log(),
+        )
         < 1e-7
     )
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_the_preset_meets_a_tolerance_in_five_dimensions(seed):
-    result = oga.solve(POISSON_5D, 256, preset="accurate", activation="tanh", tolerance=1e-9, seed=seed)
+    result = oga.solve(
+        POISSON_5D, 256, preset="accurate", activation="tanh", tolerance=1e-9, seed=seed
+    )
     assert result.stop_reason == "tolerance"
     assert true_error(result, POISSON_5D, lambda *x: sum((pi * xi).cos() for xi in x)) < 1e-9
 
 
 def test_a_polish_finds_a_direction_that_no_draw_holds():
     problem = oga.Problem([0, 1], dim=6, target="tanh(x1 - 2*x2 + 0.3*x3 + x4 - 0.7*x5 + 1.1*x6)")
-    plain, polished = (quiet_solve(problem, 4, **RESIDUAL, polish=polish).estimated_error for polish in (0, 100))
+    plain, polished = (
+        quiet_solve(problem, 4, **RESIDUAL, polish=polish).estimated_error for polish in (0, 100)
+    )
     assert polished < 1e-9 < 1e-3 < plain
 
 
@@ -70,13 +82,17 @@ def test_a_polish_finds_a_direction_that_no_draw_holds():
 def test_the_parts_combine(settings):
     problem = oga.Problem([0, 1], dim=2, boundary={"default": dirichlet("exp(x)*sin(y)")})
     small, result = (quiet_solve(problem, neurons, **settings) for neurons in (8, 96))
-    before, error = (true_error(each, problem, lambda x, y: x.exp() * y.sin()) for each in (small, result))
+    before, error = (
+        true_error(each, problem, lambda x, y: x.exp() * y.sin()) for each in (small, result)
+    )
     assert error < before / 4
     assert error / 4 < result.estimated_error < max(4 * error, 1e-7)
 
 
 def test_exact_samples_raise_no_warning():
-    result = oga.solve(oga.Problem.from_samples(SAMPLES, SAMPLES.prod(1).exp()), 32, preset="accurate")
+    result = oga.solve(
+        oga.Problem.from_samples(SAMPLES, SAMPLES.prod(1).exp()), 32, preset="accurate"
+    )
     fresh = SAMPLES.flip(0).roll(1, 1) * 0.9 + 0.05
     assert (result.network(fresh) - fresh.prod(1).exp()).square().mean().sqrt() < 1e-4
 
@@ -91,9 +107,13 @@ def test_the_error_of_a_steep_network_is_not_missed_between_the_points(target, p
         return float(result.network(x) - definition_of(problem).exact(x)) ** 2
 
     edges = np.unique(
-        np.r_[np.linspace(0, 1, 11), place + np.outer([-1, 1], 10.0 ** np.arange(-11, -1)).ravel()].clip(0)
+        np.r_[
+            np.linspace(0, 1, 11), place + np.outer([-1, 1], 10.0 ** np.arange(-11, -1)).ravel()
+        ].clip(0)
     )
-    pieces = (quad(squared_error, *ends, epsrel=1e-3, full_output=True)[0] for ends in pairwise(edges))
+    pieces = (
+        quad(squared_error, *ends, epsrel=1e-3, full_output=True)[0] for ends in pairwise(edges)
+    )
     reported = result.history.set_index("n").l2_error[len(result.network.weights)]
     assert reported == pytest.approx(sum(pieces) ** 0.5, rel=0.2)
 
@@ -115,17 +135,23 @@ def test_what_the_residual_form_cannot_do_is_refused(terms, settings, cause):
 
 
 def test_memory_grows_as_points_times_neurons():
-    small, large = (cost_of(definition_of(POISSON_5D), Settings(n, **RESIDUAL)).memory() for n in (2048, 4096))
+    small, large = (
+        cost_of(definition_of(POISSON_5D), Settings(n, **RESIDUAL)).memory() for n in (2048, 4096)
+    )
     assert 8 * 16 * 2048**2 < small < large <= 4 * small
 
 
 def planned(problem, **axes):
-    return [task.settings for task in plan([oga.Sweep(problem, 64, preset="accurate", **axes)]).tasks]
+    return [
+        task.settings for task in plan([oga.Sweep(problem, 64, preset="accurate", **axes)]).tasks
+    ]
 
 
 def test_a_preset_is_the_settings_that_it_stands_for():
     (task,) = plan([oga.Sweep(POISSON_5D, 64, preset="accurate")]).tasks
-    assert [other.run_id for other in plan([oga.Sweep(POISSON_5D, **vars(task.settings))]).tasks] == [task.run_id]
+    assert [
+        other.run_id for other in plan([oga.Sweep(POISSON_5D, **vars(task.settings))]).tasks
+    ] == [task.run_id]
     assert "preset" not in task.columns()
 
 
@@ -141,13 +167,17 @@ def test_the_preset_takes_the_weak_form_where_that_is_the_right_tool(name):
 
 
 ONLY_AUTO = ("membrane", "cavity", "plate_with_hole", "reacting_species", "epidemic", "logged_rod")
-FOR_RIDGES = [str(path) for path in sorted(ROOT.glob("examples/*.toml")) if path.stem not in ONLY_AUTO]
+FOR_RIDGES = [
+    str(path) for path in sorted(ROOT.glob("examples/*.toml")) if path.stem not in ONLY_AUTO
+]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["gabor", "neumann-gaussian", "poisson-boltzmann", *FOR_RIDGES])
 def test_the_preset_is_never_twice_as_wrong_as_the_defaults(name):
-    plain, best = (quiet_solve(oga.load_problem(name), 24, preset=preset) for preset in (None, "accurate"))
+    plain, best = (
+        quiet_solve(oga.load_problem(name), 24, preset=preset) for preset in (None, "accurate")
+    )
     assert best.estimated_error < 2 * plain.estimated_error
 
 
@@ -164,7 +194,9 @@ def test_the_tikhonov_term_leaves_a_quadratic_in_ten_dimensions_its_digits():
     pairs = "x1*x2 + x3*x4 + x5*x6 + x7*x8 + x9*x10"
     problem = oga.Problem([0, 1], dim=10, boundary={"default": dirichlet(pairs)})
     result = oga.solve(problem, 128, preset="accurate")
-    assert true_error(result, problem, lambda *x: sum(a * b for a, b in zip(x[::2], x[1::2]))) < 3e-7
+    assert (
+        true_error(result, problem, lambda *x: sum(a * b for a, b in zip(x[::2], x[1::2]))) < 3e-7
+    )
 
 
 def test_only_a_narrow_peak_on_the_boundary_lowers_the_presets_degree():
@@ -189,7 +221,8 @@ def test_a_step_of_the_polish_is_the_same_in_single_precision_at_any_size(size, 
         polish.iterate()
         return polish.current
 
-    start = stepped(run.method.update)  # The first step also sets the Tikhonov term, and moves neurons onto the axes.
+    # The first step also sets the Tikhonov term, and moves neurons onto the axes.
+    start = stepped(run.method.update)
     single = stepped(start).misfit
     monkeypatch.setattr("oga_ray.ridges.collocation.polish.SINGLE_SUMS", math.inf)
     assert 0 < abs(stepped(start).misfit - single) < 1e-3 * (start.misfit - single)

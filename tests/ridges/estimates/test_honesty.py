@@ -69,15 +69,23 @@ def test_a_drawn_problem_in_more_dimensions(dim, seed):
     ],
     ids=str,
 )
-def test_the_estimate_follows_the_error_at_every_power_of_two_and_the_end(dim, activation, condition):
+def test_the_estimate_follows_the_error_at_every_power_of_two_and_the_end(
+    dim, activation, condition
+):
     problem = oga.Problem(
-        [1, 3], dim=dim, exact="cos(sum(xi)/d*3) + x^2 - 13/3", diffusion="2 + sin(x)", boundary={"default": condition}
+        [1, 3],
+        dim=dim,
+        exact="cos(sum(xi)/d*3) + x^2 - 13/3",
+        diffusion="2 + sin(x)",
+        boundary={"default": condition},
     )
     rule = "auto" if dim < 4 else "sobol:16384"
     result = quiet_solve(problem, 40, activation=activation, quadrature=rule)
     rows = result.history.dropna(subset="estimated_error")
     assert rows.n.tolist() == [1, 2, 4, 8, 16, 32, 40]
-    x = 1 + 2 * torch.rand(100_000, dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x = 1 + 2 * torch.rand(
+        100_000, dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
     u = (3 * x.mean(1)).cos() + x[:, 0] ** 2 - 13 / 3
     norm = float((u - u.mean() * (condition == "neumann")).square().mean() * 2**dim) ** 0.5
     factor = 1.3 if dim < 4 else 3
@@ -102,17 +110,27 @@ def test_a_fits_estimate_is_its_relative_error():
     ("data", "cause", "place"),
     [
         (
-            {"source": "exp(-1e5*((x - 0.3)^2 + (y - 0.8)^2)) * (1 - 1e5*((x - 0.3)^2 + (y - 0.8)^2))"},
+            {
+                "source": (
+                    "exp(-1e5*((x - 0.3)^2 + (y - 0.8)^2)) * (1 - 1e5*((x - 0.3)^2 + (y - 0.8)^2))"
+                )
+            },
             "source has a feature",
             (0.3, 0.8),
         ),
         ({"source": 1, "convection": [3000, 0]}, "boundary layer of width 0.00033", None),
         ({"source": "sin(30*x)*sin(40*y)", "reaction": "-1700*u"}, "about 7 waves", None),
-        ({"source": 1, "diffusion": "where(abs(y - 0.2) < 1e-4, 1e-5, 1)"}, "diffusion jumps", (0.5, 0.2)),
+        (
+            {"source": 1, "diffusion": "where(abs(y - 0.2) < 1e-4, 1e-5, 1)"},
+            "diffusion jumps",
+            (0.5, 0.2),
+        ),
     ],
 )
 def test_a_warning_names_the_cause_the_place_and_a_remedy(data, cause, place):
-    with pytest.warns(oga.AccuracyWarning, match=f"estimated error is .*{cause}.* Try \\w+=") as caught:
+    with pytest.warns(
+        oga.AccuracyWarning, match=f"estimated error is .*{cause}.* Try \\w+="
+    ) as caught:
         oga.solve(oga.Problem(SQUARE, boundary={"default": "dirichlet"}, **data), 15)
     found = re.search(r"largest at \((.*?), (.*?)\)", str(caught[-1].message)).groups()
     assert place is None or math.dist(map(float, found), place) < 0.05
@@ -121,7 +139,9 @@ def test_a_warning_names_the_cause_the_place_and_a_remedy(data, cause, place):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_settings_that_a_warning_names_solve_a_contact_layer(seed):
     first = quiet_solve(CONTACT, 128, seed=seed)
-    assert first.estimated_error == pytest.approx(true_error(first, CONTACT, contact_solution), rel=0.1)
+    assert first.estimated_error == pytest.approx(
+        true_error(first, CONTACT, contact_solution), rel=0.1
+    )
     named = dict(re.findall(r'(\w+)="(\w+)"', first.warnings[-1]))
     assert true_error(oga.solve(CONTACT, 128, seed=seed, **named), CONTACT, contact_solution) < 1e-3
 
@@ -129,7 +149,11 @@ def test_the_settings_that_a_warning_names_solve_a_contact_layer(seed):
 @pytest.mark.parametrize(
     ("dim", "data", "reason"),
     [
-        (2, {"diffusion": "where(abs((x - 0.5)^2 + (y - 0.5)^2 - 0.1) < 2e-4, 1e-5, 1)"}, "diffusion has detail"),
+        (
+            2,
+            {"diffusion": "where(abs((x - 0.5)^2 + (y - 0.5)^2 - 0.1) < 2e-4, 1e-5, 1)"},
+            "diffusion has detail",
+        ),
         (2, {"diffusion": "where((x - 0.4)*(y - 0.7) > 0, 100, 1)"}, "corner near .0.4, 0.7"),
         (2, {"reaction": "-1e6*u"}, "more waves"),
         (1, {"reaction": "-pi^2*u"}, "resonance"),
@@ -156,7 +180,9 @@ def test_a_curved_insulating_layer_is_not_bridged(width, inside):
         boundary={"default": "neumann", "x_max": dirichlet(drop), "y_max": dirichlet(drop)},
     )
     result = quiet_solve(problem, 32)
-    error = true_error(result, problem, lambda *x: Expression(drop, Scope(2))(torch.stack(x, dim=1)))
+    error = true_error(
+        result, problem, lambda *x: Expression(drop, Scope(2))(torch.stack(x, dim=1))
+    )
     assert result.estimated_error > 0.7 * error > 0.01
 
 
@@ -170,7 +196,9 @@ def test_a_neumann_inflow_with_strong_convection_is_not_trusted(speed):
 
 def test_a_faint_layer_shows_in_the_estimate():
     boundary = {"x_min": dirichlet(0), "x_max": dirichlet(1 + 1e-5)}
-    problem = oga.Problem([[0, 1]], diffusion="where(0.57 < x < 0.57001, 0.5, 1)", boundary=boundary)
+    problem = oga.Problem(
+        [[0, 1]], diffusion="where(0.57 < x < 0.57001, 0.5, 1)", boundary=boundary
+    )
     result = oga.solve(problem, 16)
     error = true_error(result, problem, lambda x: x + (x - 0.57).clamp(0, 1e-5))
     assert result.estimated_error == pytest.approx(error, rel=0.2)
@@ -184,9 +212,13 @@ def test_a_stalled_run_does_not_meet_its_tolerance():
 
 @pytest.mark.parametrize("size", [1e-3, 1, 30])
 def test_a_tolerance_holds_in_the_users_units_and_relatively(size):
-    problem = oga.Problem(SQUARE, source=f"{size}*4*pi^2*sin(pi*x)*sin(pi*y)", boundary={"default": "dirichlet"})
+    problem = oga.Problem(
+        SQUARE, source=f"{size}*4*pi^2*sin(pi*x)*sin(pi*y)", boundary={"default": "dirichlet"}
+    )
     result = oga.solve(problem, 1000, tolerance=3e-3)
-    error = true_error(result, problem, lambda x, y: 2 * size * (np.pi * x).sin() * (np.pi * y).sin())
+    error = true_error(
+        result, problem, lambda x, y: 2 * size * (np.pi * x).sin() * (np.pi * y).sin()
+    )
     goal = 3e-3 / max(1, size)  # The solution's norm is `size`.
     assert result.stop_reason == "tolerance"
     assert result.history.estimated_error.iloc[-2] > goal > error / 1.1

@@ -31,7 +31,9 @@ def fitted_order(history, column):
     ],
 )
 def test_fits_have_the_optimal_order(name, dim, degree, settings):
-    history = quiet_solve(oga.load_problem(name, dim), 128, activation=f"relu{degree}", **settings).history
+    history = quiet_solve(
+        oga.load_problem(name, dim), 128, activation=f"relu{degree}", **settings
+    ).history
     assert 0.85 < fitted_order(history, "l2_error") / optimal_order(degree, 0, dim) < 1.5
 
 
@@ -60,14 +62,27 @@ def test_equations_have_the_optimal_order(problem):
         ("poisson-boltzmann", 1, 256, {"dict_size": 512}, 6.37e-8),
         ("sines", 2, 256, {}, 3.25e-6),
         ("sines", 2, 32, {"newton_steps": 3}, 6.95e-4),
-        ("cosines", 2, 64, {"activation": "relu1", "method": "fixed-size", "dict_size": 2048}, 2.97e-2),
+        (
+            "cosines",
+            2,
+            64,
+            {"activation": "relu1", "method": "fixed-size", "dict_size": 2048},
+            2.97e-2,
+        ),
         ("cosines", 2, 256, {"activation": "relu1", "method": "random-features"}, 1.07e-1),
     ],
 )
 @pytest.mark.slow
 def test_rows_of_the_papers_tables(name, dim, neurons, settings, published):
-    results = [quiet_solve(oga.load_problem(name, dim), neurons, seed=seed, **settings) for seed in range(3)]
-    assert 1 / 1.35 < np.mean([result.history.l2_error.iloc[-1] for result in results]) / published < 1.35
+    results = [
+        quiet_solve(oga.load_problem(name, dim), neurons, seed=seed, **settings)
+        for seed in range(3)
+    ]
+    assert (
+        1 / 1.35
+        < np.mean([result.history.l2_error.iloc[-1] for result in results]) / published
+        < 1.35
+    )
 
 
 def test_a_small_random_dictionary_beats_a_grid_which_runs_out():
@@ -91,7 +106,9 @@ def test_too_many_neurons_end_at_the_precision_limit_with_the_best_network(name,
 @pytest.mark.parametrize("dictionary", ["normal", "uniform"])
 @pytest.mark.slow
 def test_smooth_activations_survive_a_nearly_dependent_basis(activation, dictionary):
-    run = finished_run(oga.load_problem("sines", 2), 400, activation=activation, dictionary=dictionary)
+    run = finished_run(
+        oga.load_problem("sines", 2), 400, activation=activation, dictionary=dictionary
+    )
     assert run.stop == "precision_limit"
     assert run.best.row["l2_error"] < 1e-3
     assert run.best.network.coefficients.isfinite().all()
@@ -106,8 +123,12 @@ def test_reported_errors_are_those_of_the_returned_network_in_the_users_units():
     gradient = torch.autograd.grad(error.sum(), x)[0]
     last = result.history.iloc[-1]
     assert last.l2_error == pytest.approx((6 * error.square().mean()).sqrt().item(), rel=1e-3)
-    assert last.h1_error == pytest.approx((6 * gradient.square().sum(1).mean()).sqrt().item(), rel=1e-3)
-    assert last.h1_axis_sum == pytest.approx((6 * gradient.square().mean(0)).sqrt().sum().item(), rel=1e-3)
+    assert last.h1_error == pytest.approx(
+        (6 * gradient.square().sum(1).mean()).sqrt().item(), rel=1e-3
+    )
+    assert last.h1_axis_sum == pytest.approx(
+        (6 * gradient.square().mean(0)).sqrt().sum().item(), rel=1e-3
+    )
 
 
 def test_checkpoints_are_the_powers_of_two_three_between_and_the_last():

@@ -19,7 +19,9 @@ def energy_by_torch(form, activation, neurons, coefficients, primitive):
         total -= (region.load * torch.cat([u[None], du])[: len(region.load)]).sum()
         if operator := region.operator:
             total += operator.mass @ u**2 / 2
-            total += 0 if operator.stiffness is None else operator.stiffness @ du.square().sum(0) / 2
+            total += (
+                0 if operator.stiffness is None else operator.stiffness @ du.square().sum(0) / 2
+            )
             total += 0 if operator.drift is None else (operator.drift * du).sum(0) @ u
         total += form.weights @ primitive(u) if region.reaction else 0
     return total
@@ -43,13 +45,20 @@ def test_the_polish_gradient_matches_automatic_differentiation(problem, activati
     def energy(neurons, coefficients):
         return energy_by_torch(galerkin.form, network.activation, neurons, coefficients, torch.cosh)
 
-    # Differentiating through a Newton step on the outer weights gives the gradient with those eliminated.
+    # Differentiating through a Newton step on the outer weights gives the gradient with those
+    # eliminated.
     neurons = network.neurons.clone().requires_grad_()
     start = network.coefficients.clone().requires_grad_()
     slope = torch.autograd.grad(energy(neurons, start), start, create_graph=True)[0]
-    hessian = torch.stack([torch.autograd.grad(entry, start, create_graph=True)[0] for entry in slope])
-    expected = torch.autograd.grad(energy(neurons, start - torch.linalg.solve(hessian, slope)), neurons)[0]
-    torch.testing.assert_close(energy_gradient(galerkin), expected, rtol=0, atol=1e-4 * float(expected.abs().max()))
+    hessian = torch.stack(
+        [torch.autograd.grad(entry, start, create_graph=True)[0] for entry in slope]
+    )
+    expected = torch.autograd.grad(
+        energy(neurons, start - torch.linalg.solve(hessian, slope)), neurons
+    )[0]
+    torch.testing.assert_close(
+        energy_gradient(galerkin), expected, rtol=0, atol=1e-4 * float(expected.abs().max())
+    )
 
 
 @pytest.mark.parametrize(
@@ -71,7 +80,10 @@ def test_gain_and_polish_beat_the_papers_rule(name, activation, column, factor):
 
 def test_polish_of_a_nonlinear_problem_with_large_coefficients():
     problem = oga.load_problem("poisson-boltzmann", 2)
-    paper, ours = (oga.solve(problem, 128, polish=count, quadrature="gauss:40x3").history.iloc[-1] for count in (0, 6))
+    paper, ours = (
+        oga.solve(problem, 128, polish=count, quadrature="gauss:40x3").history.iloc[-1]
+        for count in (0, 6)
+    )
     assert ours.h1_error < paper.h1_error / 2
     assert ours.l2_error < paper.l2_error / 2
 
@@ -79,7 +91,9 @@ def test_polish_of_a_nonlinear_problem_with_large_coefficients():
 def test_gain_alone_beats_the_papers_rule():
     def error(selection):
         settings = {"activation": "relu1", "selection": selection}
-        results = [quiet_solve(oga.load_problem("gabor"), 128, seed=seed, **settings) for seed in range(3)]
+        results = [
+            quiet_solve(oga.load_problem("gabor"), 128, seed=seed, **settings) for seed in range(3)
+        ]
         return np.mean([result.history.l2_error.iloc[-1] for result in results])
 
     assert error("gain") < error("largest") / 1.2
@@ -87,7 +101,9 @@ def test_gain_alone_beats_the_papers_rule():
 
 def test_polish_does_not_buy_its_gain_from_a_coarse_quadrature():
     problem = oga.load_problem("sines", 2)
-    plain, polished = (finished_run(problem, 32, quadrature="gauss:4x2", polish=count) for count in (0, 30))
+    plain, polished = (
+        finished_run(problem, 32, quadrature="gauss:4x2", polish=count) for count in (0, 30)
+    )
     assert polished.best.row["l2_error"] <= plain.best.row["l2_error"]
 
 

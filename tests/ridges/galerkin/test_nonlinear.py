@@ -1,4 +1,6 @@
-"""Nonlinear equations with poles, ends and several solutions, against closed forms and SciPy's collocation."""
+"""Nonlinear equations with poles, ends and several solutions, against closed forms and SciPy's
+collocation.
+"""
 
 import numpy as np
 import pytest
@@ -54,7 +56,9 @@ def test_the_physical_solution_is_found_without_help(name, seed):
 
 def test_a_callable_with_a_pole_in_two_dimensions():
     boundary = {"default": neumann(0), "x_max": dirichlet(2)}
-    problem = oga.Problem([[0, 1], [0, 2]], reaction=lambda x, u: 6 * u / (u + 0.05), boundary=boundary)
+    problem = oga.Problem(
+        [[0, 1], [0, 2]], reaction=lambda x, u: 6 * u / (u + 0.05), boundary=boundary
+    )
     assert true_error(oga.solve(problem, 64), problem, collocation(*CASES["pole"][1:])) < 1e-3
 
 
@@ -70,7 +74,9 @@ def test_a_root_in_tiny_units_with_only_a_source_to_tell_them():
 
 
 def bratu(strength, **more):
-    return oga.Problem([[0, 1]], reaction=f"-{strength}*exp(u)", boundary={"default": dirichlet(0)}, **more)
+    return oga.Problem(
+        [[0, 1]], reaction=f"-{strength}*exp(u)", boundary={"default": dirichlet(0)}, **more
+    )
 
 
 @pytest.mark.parametrize(("guess", "bracket"), [(None, (0, 4.8)), ("2.5*sin(pi*x)", (4.8, 20))])
@@ -78,7 +84,9 @@ def test_a_guess_chooses_between_bratus_two_solutions(guess, bracket):
     root = brentq(lambda t: t - 5**0.5 * np.cosh(t / 4), *bracket)
     problem = bratu(2.5, guess=guess)
     error = true_error(
-        oga.solve(problem, 64), problem, lambda x: -2 * ((root * (x - 0.5) / 2).cosh() / np.cosh(root / 4)).log()
+        oga.solve(problem, 64),
+        problem,
+        lambda x: -2 * ((root * (x - 0.5) / 2).cosh() / np.cosh(root / 4)).log(),
     )
     assert error < 1e-5
 
@@ -92,16 +100,25 @@ def test_bratu_just_beyond_its_fold_warns_after_a_real_attempt():
 
 @pytest.mark.parametrize("guess", [None, 0.05, "3*x*(8 - x)/16"])
 def test_zero_is_named_as_a_solution_and_a_guess_finds_the_other(guess):
-    problem = oga.Problem([[0, 8]], reaction="-u*(1 - u)", guess=guess, boundary={"default": dirichlet(0)})
+    problem = oga.Problem(
+        [[0, 8]], reaction="-u*(1 - u)", guess=guess, boundary={"default": dirichlet(0)}
+    )
     if guess is None:
         with pytest.warns(oga.AccuracyWarning, match="u = 0 solves .* give a `guess`"):
             oga.solve(problem, 64)
     else:
-        assert true_error(oga.solve(problem, 64), problem, collocation(lambda u: u * (u - 1), 8, 0, 0, 1.0)) < 1e-5
+        assert (
+            true_error(
+                oga.solve(problem, 64), problem, collocation(lambda u: u * (u - 1), 8, 0, 0, 1.0)
+            )
+            < 1e-5
+        )
 
 
 def test_a_guess_on_a_patch_too_small_for_life_returns_to_zero_and_says_so():
-    problem = oga.Problem([[0, 2]], reaction="-u*(1 - u)", guess=1, boundary={"default": dirichlet(0)})
+    problem = oga.Problem(
+        [[0, 2]], reaction="-u*(1 - u)", guess=1, boundary={"default": dirichlet(0)}
+    )
     assert "u = 0 solves" in quiet_solve(problem, 32).warnings[-1]
 
 
@@ -125,7 +142,10 @@ def test_an_unstable_solution_is_named():
     ],
 )
 def test_a_solution_outside_the_range_is_reported(data):
-    assert "may have no solution" in quiet_solve(oga.Problem([[0, 1]], boundary=between(1, 1), **data), 32).warnings[0]
+    assert (
+        "may have no solution"
+        in quiet_solve(oga.Problem([[0, 1]], boundary=between(1, 1), **data), 32).warnings[0]
+    )
 
 
 def test_bounds_widen_the_range_and_enter_the_id():
@@ -136,4 +156,7 @@ def test_bounds_widen_the_range_and_enter_the_id():
     truth = collocation(lambda u: u / (u + 1) + 7, 1, 0, 0, -0.5)
     assert true_error(oga.solve(bounded, 64), bounded, truth) < 1e-5
     assert definition_of(plain).id != definition_of(bounded).id
-    assert definition_of(plain).id == definition_of(oga.Problem([[0, 1]], bounds=[-np.inf, np.inf], **data)).id
+    assert (
+        definition_of(plain).id
+        == definition_of(oga.Problem([[0, 1]], bounds=[-np.inf, np.inf], **data)).id
+    )

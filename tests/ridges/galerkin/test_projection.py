@@ -28,7 +28,9 @@ def candidates(step):
 
 
 def solve(problem, neurons, **settings):
-    run = finished_run(problem, neurons, activation="relu2", quadrature=RULE, dict_size=64, **settings)
+    run = finished_run(
+        problem, neurons, activation="relu2", quadrature=RULE, dict_size=64, **settings
+    )
     return run.method.network.neurons.numpy(), run.method.network.coefficients.numpy()
 
 
@@ -61,7 +63,9 @@ def test_gain_takes_nearly_the_largest_true_drop_in_energy():
         assert before - error(neurons[: size + 1]) > 0.9 * (before - best)
 
 
-@pytest.mark.parametrize("settings", [{"method": "pure", "shrinkage": 0.7}, {"method": "relaxed", "radius": 3.0}])
+@pytest.mark.parametrize(
+    "settings", [{"method": "pure", "shrinkage": 0.7}, {"method": "relaxed", "radius": 3.0}]
+)
 def test_pure_and_relaxed_steps_are_the_papers(settings):
     u = 0 * SINES
     for step in range(1, 13):
@@ -71,7 +75,11 @@ def test_pure_and_relaxed_steps_are_the_papers(settings):
         score = scores[np.abs(scores).argmax()]
         rate = min(1, 2 / step)
         is_pure = settings["method"] == "pure"
-        u = u + 0.7 * score / (g**2 @ W) * g if is_pure else (1 - rate) * u + rate * 3 * np.sign(score) * g
+        u = (
+            u + 0.7 * score / (g**2 @ W) * g
+            if is_pure
+            else (1 - rate) * u + rate * 3 * np.sign(score) * g
+        )
     neurons, coefficients = solve(oga.load_problem("sines", 2), 12, **settings)
     np.testing.assert_allclose(coefficients @ basis(neurons)[0], u, atol=1e-12)
 
@@ -130,6 +138,8 @@ def test_the_energy_tends_to_that_of_the_exact_solution():
 
 def test_the_achieved_gamma_grows_with_the_dictionary():
     problem = oga.load_problem("sines", 2)
-    small, large = (oga.solve(problem, 40, dict_size=size, reference_size=8192).history for size in (16, 2048))
+    small, large = (
+        oga.solve(problem, 40, dict_size=size, reference_size=8192).history for size in (16, 2048)
+    )
     assert 0 < small.achieved_gamma.min() <= large.achieved_gamma.max() <= 1
     assert small.achieved_gamma.mean() < 0.7 < 0.85 < large.achieved_gamma.mean()

@@ -35,7 +35,9 @@ CASES = [
 
 
 def start(name, dim, settings):
-    return Solver(definition_of(oga.load_problem(name, dim)), CPU).start(Settings(20, dict_size=1300, **settings))
+    return Solver(definition_of(oga.load_problem(name, dim)), CPU).start(
+        Settings(20, dict_size=1300, **settings)
+    )
 
 
 def outcome(run):
@@ -53,7 +55,10 @@ def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, s
     def in_three(form, approximation, query):
         blocks = query.dictionary.blocks
         elsewhere = helper.form(form.key)
-        parts = [scan(elsewhere, approximation, query, part) for part in (blocks[:1], blocks[1:2], blocks[2:])]
+        parts = [
+            scan(elsewhere, approximation, query, part)
+            for part in (blocks[:1], blocks[1:2], blocks[2:])
+        ]
         return Shortlist.merged(parts, query)
 
     while not plain.stop:
@@ -72,16 +77,22 @@ def test_splitting_the_search_and_resuming_elsewhere_change_nothing(name, dim, s
 @pytest.mark.parametrize(("dim", "activation"), [(1, "relu3"), (4, "relu1"), (10, "relu4")])
 def test_screening_in_single_precision_keeps_the_winner(monkeypatch, dim, activation):
     def solve():
-        return quiet_solve(oga.load_problem("gaussian", dim), 80, activation=activation, quadrature="sobol:32768")
+        return quiet_solve(
+            oga.load_problem("gaussian", dim), 80, activation=activation, quadrature="sobol:32768"
+        )
 
     screened = solve()
     monkeypatch.setattr(kernels, "has_rough", lambda *_: False)
     assert torch.equal(screened.network.biases, solve().network.biases)
 
 
-@pytest.mark.parametrize(("dim", "degree", "points"), [(2, 3, 2**20), (6, 6, 2**18 + 777), (10, 4, 100_001)])
+@pytest.mark.parametrize(
+    ("dim", "degree", "points"), [(2, 3, 2**20), (6, 6, 2**18 + 777), (10, 4, 100_001)]
+)
 def test_scores_in_single_precision_stay_within_their_bound(dim, degree, points):
-    settings = Settings(100, activation=f"relu{degree}", quadrature=f"sobol:{points}", dict_size=256)
+    settings = Settings(
+        100, activation=f"relu{degree}", quadrature=f"sobol:{points}", dict_size=256
+    )
     run = Solver(definition_of(oga.load_problem("gaussian", dim)), CPU).start(settings)
     for _ in range(80):  # Until the scores are small differences of large sums.
         run.step()
@@ -90,8 +101,13 @@ def test_scores_in_single_precision_stay_within_their_bound(dim, degree, points)
     dictionary = Dictionary("angles", 2048, dim, 0.4, seed=0)
     residual = network.residual(form)
     neurons = dictionary.candidates(1, dictionary.blocks)
-    rough, exact = (form.pair(network.activation, torch.from_numpy(neurons), residual, rough=r) for r in (True, False))
-    bound = rounding_bound(network.activation, neurons, float(residual[0].norm()), rough.abs().numpy())
+    rough, exact = (
+        form.pair(network.activation, torch.from_numpy(neurons), residual, rough=r)
+        for r in (True, False)
+    )
+    bound = rounding_bound(
+        network.activation, neurons, float(residual[0].norm()), rough.abs().numpy()
+    )
     assert 0 < ((rough - exact).abs().numpy() / bound).max() < 0.5
 
 
@@ -108,7 +124,9 @@ def test_a_grid_has_the_centres_of_the_papers_cells():
     grid = Dictionary("grid", 1024, 3, 0.4, 0)
     neurons = grid.candidates(0, grid.blocks)
     np.testing.assert_allclose(np.unique(neurons[:, 3]), np.sqrt(3) * np.arange(-7, 8, 2) / 8)
-    np.testing.assert_allclose(np.unique(np.arccos(neurons[:, 0])), np.pi * (np.arange(16) + 0.5) / 16)
+    np.testing.assert_allclose(
+        np.unique(np.arccos(neurons[:, 0])), np.pi * (np.arange(16) + 0.5) / 16
+    )
     assert len(np.unique(neurons, axis=0)) == 1024
     assert Dictionary("grid", 1000, 2, 0.4, 0).size == 32 * 31
 
@@ -128,4 +146,6 @@ def test_random_dictionaries_have_their_moments(kind, mean, deviation):
     neurons = dictionary.candidates(1, dictionary.blocks)
     np.testing.assert_allclose(neurons.mean(0), mean, atol=0.02)
     np.testing.assert_allclose(neurons.std(0), deviation, rtol=0.02)
-    assert not np.intersect1d(neurons[:, -1], dictionary.candidates(2, dictionary.blocks)[:, -1]).size
+    assert not np.intersect1d(
+        neurons[:, -1], dictionary.candidates(2, dictionary.blocks)[:, -1]
+    ).size

@@ -24,11 +24,19 @@ def cube(dim, **holes):
     return {"box": [[0, 2]] + [[0, 1]] * (dim - 1), "without": holes}
 
 
-BITE = 0.09 * (pi / 2 + asin(1 / 3)) + 0.1 * sqrt(0.08), 0.3 * (pi + 2 * asin(1 / 3)) - 2 * sqrt(0.08)
+BITE = (
+    0.09 * (pi / 2 + asin(1 / 3)) + 0.1 * sqrt(0.08),
+    0.3 * (pi + 2 * asin(1 / 3)) - 2 * sqrt(0.08),
+)
 DOMAINS = {
     "gap": (cube(1, gap=ball([0.7], 0.1)), 1.8, 4, 1e-12),
     "notch": (cube(2, notch={"box": [[0.7, 2], [-1, 0.3]]}), 2 - 1.3 * 0.3, 6, 1e-12),
-    "flush boxes": (cube(2, a={"box": [[0.5, 1], [0.2, 0.6]]}, b={"box": [[0.8, 1.3], [0.2, 0.6]]}), 1.68, 8.4, 1e-12),
+    "flush boxes": (
+        cube(2, a={"box": [[0.5, 1], [0.2, 0.6]]}, b={"box": [[0.8, 1.3], [0.2, 0.6]]}),
+        1.68,
+        8.4,
+        1e-12,
+    ),
     "pinhole": (cube(2, pin=ball([0.77, 0.31], 1e-4)), 2 - pi * 1e-8, 6 + pi * 2e-4, 1e-9),
     "bite": (cube(2, bite=ball([1, 0.1], 0.3)), 2 - BITE[0], 6 + BITE[1], 1e-5),
     "annulus": (ball([5, -3], 2) | {"without": {"core": ball([5.5, -3], 1)}}, 3 * pi, 6 * pi, 1e-6),
@@ -43,7 +51,9 @@ DOMAINS = {
 
 
 def defined(domain, boundary=None):
-    return definition_of(oga.Problem(domain, source=1, boundary=boundary or {"default": "dirichlet"}))
+    return definition_of(
+        oga.Problem(domain, source=1, boundary=boundary or {"default": "dirichlet"})
+    )
 
 
 @pytest.mark.parametrize(("domain", "volume", "area", "tolerance"), DOMAINS.values(), ids=DOMAINS)
@@ -54,9 +64,9 @@ def test_volume_area_and_the_divergence_theorem(domain, volume, area, tolerance)
     points, shares = measures.in_domain(problem, rule, CPU)
     assert problem.domain.contains(points.coordinates).all()
     assert float(shares.sum()) * box.volume == pytest.approx(volume, rel=tolerance)
-    divergence = 3 * (box.from_unit(points.coordinates) - box.from_unit(torch.zeros(box.dim, 1).double())).square().sum(
-        1
-    )
+    divergence = 3 * (
+        box.from_unit(points.coordinates) - box.from_unit(torch.zeros(box.dim, 1).double())
+    ).square().sum(1)
     total = flux = 0
     for part in problem.equation.boundary:
         on_part, weights, normal = measures.on_part(problem, part, rule, CPU, 0)
@@ -80,7 +90,9 @@ def test_volume_area_and_the_divergence_theorem(domain, volume, area, tolerance)
 def test_where_cuts_a_part_exactly(domain, part, where, area, tolerance):
     problem = defined(domain, {"default": "neumann", part: {"type": "dirichlet", "where": where}})
     (piece,) = (each for each in problem.equation.boundary if each.condition.where)
-    assert float(measures.on_part(problem, piece, Rule(4, 12), CPU, 0)[1].sum()) == pytest.approx(area, rel=tolerance)
+    assert float(measures.on_part(problem, piece, Rule(4, 12), CPU, 0)[1].sum()) == pytest.approx(
+        area, rel=tolerance
+    )
 
 
 @pytest.mark.parametrize("name", ["relu2", "tanh"])
@@ -92,5 +104,10 @@ def test_the_kernels_on_a_cut_grid(domain, name):
     shapes = (9, (points.dim + 1, points.count))
     coefficients, fields = (torch.from_numpy(generator.normal(size=shape)) for shape in shapes)
     assert_agrees(
-        kernels, activation_named(name), points, awkward_neurons(generator, 9, points.dim), coefficients, fields
+        kernels,
+        activation_named(name),
+        points,
+        awkward_neurons(generator, 9, points.dim),
+        coefficients,
+        fields,
     )

@@ -59,11 +59,15 @@ class Nodes:
     def __init__(self, process, private):
         self._process = process
         joining = ("RAY_AUTH_MODE", "RAY_AUTH_TOKEN_PATH", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
-        self.env = environment(RAY_ADDRESS=self.order("address"), **{name: private[name] for name in joining})
+        self.env = environment(
+            RAY_ADDRESS=self.order("address"), **{name: private[name] for name in joining}
+        )
 
     def order(self, *words):
         print(json.dumps(words), file=self._process.stdin, flush=True)
-        return next(json.loads(line[7:]) for line in self._process.stdout if line.startswith("ANSWER "))
+        return next(
+            json.loads(line[7:]) for line in self._process.stdout if line.startswith("ANSWER ")
+        )
 
 
 @contextlib.contextmanager

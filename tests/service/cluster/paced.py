@@ -1,4 +1,7 @@
-"""`oga`, with runs that cannot end while the file in $GATE is missing. A slice is one step, and each is stored."""
+"""`oga`, with runs that cannot end while the file in $GATE is missing.
+
+A slice is one step, and each is stored.
+"""
 
 import os
 import sys

@@ -15,10 +15,14 @@ def read(name):
 def test_the_launcher_file_fits_rays_schema_and_keeps_the_dashboard_private():
     launcher = read("launcher-aws.yaml")
     jsonschema.validate(
-        launcher, json.loads(distribution("ray").locate_file("ray/autoscaler/ray-schema.json").read_text())
+        launcher,
+        json.loads(distribution("ray").locate_file("ray/autoscaler/ray-schema.json").read_text()),
     )
     assert "--dashboard-host=127.0.0.1" in launcher["head_start_ray_commands"][-1]
-    assert all("RAY_AUTH_MODE=token" in launcher[f"{node}_start_ray_commands"][-1] for node in ("head", "worker"))
+    assert all(
+        "RAY_AUTH_MODE=token" in launcher[f"{node}_start_ray_commands"][-1]
+        for node in ("head", "worker")
+    )
 
 
 def test_the_kuberay_files_agree_with_each_other_and_the_lock():
@@ -32,7 +36,9 @@ def test_the_kuberay_files_agree_with_each_other_and_the_lock():
 
 def test_rays_autoscaler_learns_from_the_kuberay_cluster_where_the_a100s_are():
     """Ray's own code reads the resource, and validates what it derives against its schema."""
-    from ray.autoscaler._private.kuberay.autoscaling_config import _derive_autoscaling_config_from_ray_cr
+    from ray.autoscaler._private.kuberay.autoscaling_config import (
+        _derive_autoscaling_config_from_ray_cr,
+    )
 
     cluster = read("kuberay-cluster.yaml")
     cluster["metadata"]["namespace"] = "default"  # Kubernetes fills this in.
@@ -75,10 +81,14 @@ def test_rays_launcher_gives_a_worker_its_gpus_and_finds_the_token():
         return next((reply for key, reply in answers.items() if key in words), "").encode()
 
     runner = DockerCommandRunner.__new__(DockerCommandRunner)
-    vars(runner).update(docker_config=launcher["docker"], container_name="oga-ray", docker_cmd="docker")
+    vars(runner).update(
+        docker_config=launcher["docker"], container_name="oga-ray", docker_cmd="docker"
+    )
     runner.home_dir = None
     runner.initialized = False
-    runner.ssh_command_runner = SimpleNamespace(run=answer, ssh_user="ubuntu", cluster_name="oga-ray")
+    runner.ssh_command_runner = SimpleNamespace(
+        run=answer, ssh_user="ubuntu", cluster_name="oga-ray"
+    )
     runner.run_init(as_head=False, file_mounts=launcher["file_mounts"], sync_run_yet=True)
     (start,) = (words for words in commands if words.startswith("docker run"))
     assert ":/home/ray/.ray/auth_token " in start
@@ -87,10 +97,14 @@ def test_rays_launcher_gives_a_worker_its_gpus_and_finds_the_token():
 
 def test_the_image_has_what_ray_and_triton_call():
     dockerfile = (ROOT / "cluster/Dockerfile").read_text()
-    runner = distribution("ray").locate_file("ray/autoscaler/_private/command_runner.py").read_text()
+    runner = (
+        distribution("ray").locate_file("ray/autoscaler/_private/command_runner.py").read_text()
+    )
     for program, package in (("ssh", "openssh-client"), ("rsync", "rsync")):
         assert f'"{program}"' in runner and f" {package} " in dockerfile
-    assert " gcc " in dockerfile and "LD_LIBRARY_PATH=/usr/local/nvidia/lib64" in image_environment()
+    assert (
+        " gcc " in dockerfile and "LD_LIBRARY_PATH=/usr/local/nvidia/lib64" in image_environment()
+    )
     disks = [
         node["node_config"]["BlockDeviceMappings"]
         for node in read("launcher-aws.yaml")["available_node_types"].values()

@@ -14,7 +14,10 @@ from tests.support import BIN, assert_same_results, command, flags
 SWEEP = [
     sys.executable,
     "-c",
-    "import sys, oga_ray.cli as c, oga_ray.service.cluster.driver as d; d.SLICE_SECONDS = 0.1; sys.exit(c.main())",
+    (
+        "import sys, oga_ray.cli as c, oga_ray.service.cluster.driver as d; "
+        "d.SLICE_SECONDS = 0.1; sys.exit(c.main())"
+    ),
     "sweep",
 ]
 TROUBLE = """
@@ -30,18 +33,26 @@ def once():
     if not flag.exists():
         flag.touch()
         raise MemoryError("no room")
-problems = [trouble("deadly", lambda: os._exit(9)), trouble("raising", lambda: 1 / 0), trouble("tight", once), "gabor"]
+problems = [trouble("deadly", lambda: os._exit(9)), trouble("raising", lambda: 1 / 0)]
+problems += [trouble("tight", once), "gabor"]
 sys.exit(oga.run_cli(oga.Sweep(problems, 8), "unused", argv=sys.argv[2:]))
 """
 
 
 def is_mid_run(out):
     statuses = read_statuses(Folder(out)).values()
-    return any(not label.endswith("n = 0") for status in statuses if status.is_live for label in status.running)
+    return any(
+        not label.endswith("n = 0")
+        for status in statuses
+        if status.is_live
+        for label in status.running
+    )
 
 
 def test_the_pool_grows_from_zero_with_the_cluster(nodes, background, tmp_path):
-    sweep = background(BIN / "oga", "sweep", "--problem", "gabor", "--neurons", 8, "--out", tmp_path, env=nodes.env)
+    sweep = background(
+        BIN / "oga", "sweep", "--problem", "gabor", "--neurons", 8, "--out", tmp_path, env=nodes.env
+    )
     sweep.wait_for("for it to grow")
     nodes.order("add", 3)
     assert "1 done" in sweep.finish()
@@ -50,7 +61,9 @@ def test_the_pool_grows_from_zero_with_the_cluster(nodes, background, tmp_path):
 @pytest.fixture
 def cores(nodes, request):
     """Three cores, also when a test runs alone."""
-    if not any("from_zero" in item.name for item in request.session.items) and not hasattr(nodes, "grown"):
+    if not any("from_zero" in item.name for item in request.session.items) and not hasattr(
+        nodes, "grown"
+    ):
         nodes.grown = nodes.order("add", 3)
     return nodes
 
@@ -59,7 +72,15 @@ def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, backgroun
     grid = flags("--problem sines --dim 4 --dict-size 4096 --neurons 128 --quadrature sobol:65536")
     for shards in (1, 2):
         background(
-            *SWEEP, *grid, "--shards", shards, "--threads", 1, "--out", tmp_path / str(shards), env=cores.env
+            *SWEEP,
+            *grid,
+            "--shards",
+            shards,
+            "--threads",
+            1,
+            "--out",
+            tmp_path / str(shards),
+            env=cores.env,
         ).finish()
     out = tmp_path / "3"
     sweep = background(*SWEEP, *grid, "--shards", 3, "--out", out, env=cores.env)
@@ -72,13 +93,22 @@ def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, backgroun
     assert_same_results(tmp_path / "1", out)
 
 
-def test_many_sharded_runs_on_a_small_pool_and_two_drivers_on_one_folder(cores, background, tmp_path):
-    grid = flags("--problem gabor --dict-size 600 --neurons 16 --seeds", *range(24), "--out", tmp_path / "out")
+def test_many_sharded_runs_on_a_small_pool_and_two_drivers_on_one_folder(
+    cores, background, tmp_path
+):
+    grid = flags(
+        "--problem gabor --dict-size 600 --neurons 16 --seeds",
+        *range(24),
+        "--out",
+        tmp_path / "out",
+    )
     sharded = background(*SWEEP, *grid, "--shards", 2, "--workers", 2, env=cores.env)
     plain = background(*SWEEP, *grid, "--shards", 1, "--workers", 3, env=cores.env)
     assert "24 done" in sharded.finish()
     assert "24 done" in plain.finish()
-    runs = oga.run_sweep(oga.Sweep("gabor", 16, dict_size=600, seeds=range(24)), tmp_path / "out", dry_run=True)
+    runs = oga.run_sweep(
+        oga.Sweep("gabor", 16, dict_size=600, seeds=range(24)), tmp_path / "out", dry_run=True
+    )
     assert set(runs.status) == {"done"}
     assert not pd.read_parquet(tmp_path / "out/steps").duplicated(["run_id", "n"]).any()
 
@@ -105,15 +135,20 @@ def test_bad_runs_are_recorded_while_the_others_go_on(cores, tmp_path):
 
 
 def test_a_full_disk_leaves_a_folder_that_resumes(cores, tmp_path):
-    if command("unshare", "--map-root-user", "--mount", "mount", "-t", "tmpfs", "none", tmp_path).returncode:
+    if command(
+        "unshare", "--map-root-user", "--mount", "mount", "-t", "tmpfs", "none", tmp_path
+    ).returncode:
         pytest.skip("needs to mount a small file system in a namespace")
     small = tmp_path / "small"
     small.mkdir()
     sweep = "oga sweep --problem gabor --neurons 8 --workers 1 --seeds 0 1 2 3 4 5 6 7 --out"
     script = (
-        f"mount -t tmpfs -o size=160k none {small}; {sweep} {small}; echo status $?; cp -r {small} {tmp_path}/large"
+        f"mount -t tmpfs -o size=160k none {small}; {sweep} {small}; "
+        f"echo status $?; cp -r {small} {tmp_path}/large"
     )
-    full = command("unshare", "--map-root-user", "--mount", "sh", "-c", script, env=cores.env).stdout
+    full = command(
+        "unshare", "--map-root-user", "--mount", "sh", "-c", script, env=cores.env
+    ).stdout
     assert "No space left" in full
     assert full.endswith("status 1\n")
     kept = len(pd.read_parquet(tmp_path / "large/runs"))

@@ -31,21 +31,36 @@ def head(tmp_path_factory):
             wait_until(lambda: (state / "env").exists() or process.poll(), 240)
             exported = command("bash", "-c", f"source {state}/env && env -0").stdout
             env = dict(line.split("=", 1) for line in exported.split("\0") if line)
-            yield SimpleNamespace(env=env, port=port, token=(state / "token").read_text(), pid=process.pid)
+            yield SimpleNamespace(
+                env=env, port=port, token=(state / "token").read_text(), pid=process.pid
+            )
         finally:
             process.terminate()
     assert not list(home.iterdir())
 
 
 def get(url, token=None):
-    request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"} if token else {})
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as response:
+    request = urllib.request.Request(
+        url, headers={"Authorization": f"Bearer {token}"} if token else {}
+    )
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+        request, timeout=60
+    ) as response:
         return response.read().decode()
 
 
 def test_the_bare_submit_command(head, tmp_path):
     done = command(
-        "ray", "job", "submit", "--", "python", "sweeps/dict_size.py", *SMALL, "--out", tmp_path, env=head.env
+        "ray",
+        "job",
+        "submit",
+        "--",
+        "python",
+        "sweeps/dict_size.py",
+        *SMALL,
+        "--out",
+        tmp_path,
+        env=head.env,
     )
     assert done.returncode == 0, done.stdout
     last = pd.read_parquet(tmp_path / "steps").query("n == 16")
@@ -68,12 +83,17 @@ def test_a_working_directory_needs_an_absolute_out(head, tmp_path):
 
 
 def test_watching_and_stopping_a_job(head, tmp_path):
-    grid = flags("--problem sines --dim 2 --dict-size 1024 --shards 2 --neurons 64 --seeds", *range(2000))
+    grid = flags(
+        "--problem sines --dim 2 --dict-size 1024 --shards 2 --neurons 64 --seeds", *range(2000)
+    )
     submit = ["ray", "job", "submit", "--no-wait", "--submission-id", "watched", "--"]
     assert command(*submit, "oga", "sweep", *grid, "--out", tmp_path, env=head.env).returncode == 0
     wait_until(lambda: len(list(tmp_path.glob("runs/*.parquet"))) > 2)
     wait_until(
-        lambda: re.search(r"[1-9]\d* done, 1 running.*about .* left", command(BIN / "oga", "status", tmp_path).stdout)
+        lambda: re.search(
+            r"[1-9]\d* done, 1 running.*about .* left",
+            command(BIN / "oga", "status", tmp_path).stdout,
+        )
     )
 
     api = f"http://127.0.0.1:{head.port}/api"
@@ -84,7 +104,9 @@ def test_watching_and_stopping_a_job(head, tmp_path):
 
     def scrape():
         text = "".join(get(f"http://{address}/metrics", head.token) for address in target)
-        found = dict(re.findall(rf'^(ray_oga_\w+)\{{.*sweep="{tmp_path}".*\}} (\S+)$', text, re.MULTILINE))
+        found = dict(
+            re.findall(rf'^(ray_oga_\w+)\{{.*sweep="{tmp_path}".*\}} (\S+)$', text, re.MULTILINE)
+        )
         return found.keys() >= names and float(found["ray_oga_runs_done"]) > 0 and found
 
     assert 0 < float(wait_until(scrape)["ray_oga_current_error"]) < 1
@@ -93,9 +115,14 @@ def test_watching_and_stopping_a_job(head, tmp_path):
     assert not [task for task in tasks if "search" in task["name"]]
 
     assert command("ray", "job", "stop", "watched", env=head.env).returncode == 0
-    assert "the same command resumes" in command("ray", "job", "logs", "watched", env=head.env).stdout
+    assert (
+        "the same command resumes" in command("ray", "job", "logs", "watched", env=head.env).stdout
+    )
     kept = len(pd.read_parquet(tmp_path / "runs"))
-    assert f"{kept} already done" in command(BIN / "oga", "sweep", *grid, "--out", tmp_path, "--dry-run").stdout
+    assert (
+        f"{kept} already done"
+        in command(BIN / "oga", "sweep", *grid, "--out", tmp_path, "--dry-run").stdout
+    )
 
 
 def test_the_head_wants_a_token_and_listens_on_loopback_only(head):
@@ -108,7 +135,9 @@ def test_the_head_wants_a_token_and_listens_on_loopback_only(head):
     processes = psutil.Process(head.pid).children(recursive=True)
     assert any("gcs_server" in Path(process.exe()).name for process in processes)
     listening = {
-        c.laddr.ip for c in psutil.net_connections() if c.status == "LISTEN" and c.pid in {p.pid for p in processes}
+        c.laddr.ip
+        for c in psutil.net_connections()
+        if c.status == "LISTEN" and c.pid in {p.pid for p in processes}
     }
     assert listening
     assert listening <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
@@ -122,14 +151,18 @@ def test_the_doctor_checks_every_kernel(head):
 
 def test_a_sweep_over_parameters_resumes_when_widened(head, tmp_path):
     words = flags(
-        "oga sweep --problem examples/buried_pipe.toml --neurons 8 --workers 1 --out", tmp_path, "--parameter"
+        "oga sweep --problem examples/buried_pipe.toml --neurons 8 --workers 1 --out",
+        tmp_path,
+        "--parameter",
     )
     first = command(*words, "contrast=1,4", "r=0.2", env=head.env)
     assert first.returncode == 0, first.stdout
     before = pd.read_parquet(tmp_path / "runs")
     second = command(*words, "contrast=1,4", "--parameter", "r=0.2,0.3", env=head.env)
     runs = analysis.expand_parameters(pd.read_parquet(tmp_path / "runs"))
-    assert sorted(zip(runs.contrast, runs.r)) == [(1, 0.2), (1, 0.3), (4, 0.2), (4, 0.3)], second.stdout
+    assert sorted(zip(runs.contrast, runs.r)) == [(1, 0.2), (1, 0.3), (4, 0.2), (4, 0.3)], (
+        second.stdout
+    )
     assert runs.query("r == 0.2").seconds.tolist() == before.seconds.tolist()
     assert re.search(r"dict_size +contrast +r +seeds", second.stdout)
     assert main(["report", str(tmp_path)]) == 0
@@ -137,7 +170,9 @@ def test_a_sweep_over_parameters_resumes_when_widened(head, tmp_path):
 
 
 def test_observations_reach_the_workers(head, tmp_path):
-    words = flags("oga sweep --problem examples/logged_rod.toml --preset auto --threads 1 --workers 1")
+    words = flags(
+        "oga sweep --problem examples/logged_rod.toml --preset auto --threads 1 --workers 1"
+    )
     done = command(*words, "--out", tmp_path, env=head.env)
     assert done.returncode == 0, done.stdout
     (run,) = oga.analysis.expand_parameters(pd.read_parquet(tmp_path / "runs")).itertuples()
@@ -145,14 +180,21 @@ def test_observations_reach_the_workers(head, tmp_path):
 
 
 def test_a_sweep_of_auto_gives_the_networks_of_solve(head, tmp_path):
-    words = flags("oga sweep --problem examples/string.toml --preset auto --tolerance 0.01 --seeds 0 1 --threads 1")
+    words = flags(
+        "oga sweep --problem examples/string.toml --preset "
+        "auto --tolerance 0.01 --seeds 0 1 --threads 1"
+    )
     done = command(*words, "--workers", 1, "--out", tmp_path, env=head.env)
     assert done.returncode == 0, done.stdout
     runs = pd.read_parquet(tmp_path / "runs").set_index("seed")
     x = [[0.3, 0.5], [0.6, 1.7]]
     assert runs.stop_reason.tolist() == ["tolerance"] * 2
-    here = oga.solve(oga.load_problem(ROOT / "examples/string.toml"), tolerance=0.01, seed=1).network(x)
-    assert oga.load_network(tmp_path, runs.run_id[1])(x).tolist() == pytest.approx(here.tolist(), abs=0.02)
+    here = oga.solve(
+        oga.load_problem(ROOT / "examples/string.toml"), tolerance=0.01, seed=1
+    ).network(x)
+    assert oga.load_network(tmp_path, runs.run_id[1])(x).tolist() == pytest.approx(
+        here.tolist(), abs=0.02
+    )
 
 
 def test_a_stopped_job_has_more_than_three_seconds_for_its_snapshots(head, tmp_path):

@@ -13,7 +13,9 @@ def test_a_run_outlives_its_node_and_its_driver(nodes, background, tmp_path):
     spare, _ = (nodes.order("add", 1) for _ in range(2))
     out = tmp_path / "out"
     env = nodes.env | {"GATE": str(tmp_path / "gate"), "PAUSE": "0.3"}
-    grid = flags("--problem neumann-cosines --dim 2 --preset accurate --neurons 24 --threads 1 --seeds 0 1")
+    grid = flags(
+        "--problem neumann-cosines --dim 2 --preset accurate --neurons 24 --threads 1 --seeds 0 1"
+    )
     sweep = background(*PACED, *grid, "--out", out, env=env)
     sweep.wait_for(lambda: len(sizes := snapshot_sizes(out)) == 2 and min(sizes) > 8)
     nodes.order("remove", spare)
@@ -31,5 +33,7 @@ def test_a_run_outlives_its_node_and_its_driver(nodes, background, tmp_path):
     assert sorted(pd.read_parquet(out / "runs").attempts) == [1, 2]
     assert not snapshot_sizes(out)
 
-    store_without_ray(oga.Sweep("neumann-cosines", 24, dim=2, preset="accurate", seeds=[0, 1]), tmp_path / "calm")
+    store_without_ray(
+        oga.Sweep("neumann-cosines", 24, dim=2, preset="accurate", seeds=[0, 1]), tmp_path / "calm"
+    )
     assert same_networks(out, tmp_path / "calm")

@@ -7,7 +7,9 @@ import torch
 
 from tests.support import BIN, command
 
-pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="declares GPUs that must not exist")
+pytestmark = pytest.mark.skipif(
+    torch.cuda.is_available(), reason="declares GPUs that must not exist"
+)
 
 SMALL = ["--problem", "sines", "--dim", 2, "--neurons", 8]
 PLACE = """
@@ -40,21 +42,38 @@ def gpu_nodes(nodes):
 def test_actors_land_on_all_the_cards_for_float64_with_a_gpu_each(nodes, gpu_nodes):
     done = command(sys.executable, "-c", PLACE, env=nodes.env)
     assert done.returncode == 0, done.stdout
-    default, shared = (json.loads(line[6:]) for line in done.stdout.splitlines() if line.startswith("FACTS"))
+    default, shared = (
+        json.loads(line[6:]) for line in done.stdout.splitlines() if line.startswith("FACTS")
+    )
     places = sorted((facts["node"], facts["gpus"]) for facts in default)
     assert places == sorted([(gpu_nodes["a"], "0"), (gpu_nodes["a"], "1"), (gpu_nodes["b"], "0")])
-    assert [(facts["node"], facts["gpus"], facts["threads"]) for facts in shared] == [(gpu_nodes["t4"], "0", 1)] * 2
+    assert [(facts["node"], facts["gpus"], facts["threads"]) for facts in shared] == [
+        (gpu_nodes["t4"], "0", 1)
+    ] * 2
 
 
 def test_a_gpu_actor_without_cuda_fails_clearly(nodes, gpu_nodes, tmp_path):
-    done = command(BIN / "oga", "sweep", *SMALL, "--accelerator", "T4", "--out", tmp_path, env=nodes.env)
+    done = command(
+        BIN / "oga", "sweep", *SMALL, "--accelerator", "T4", "--out", tmp_path, env=nodes.env
+    )
     assert done.returncode == 2
     assert "finds no CUDA device" in done.stdout.splitlines()[-1]
     assert not list((tmp_path / "runs").iterdir())
 
 
 def test_an_unsatisfiable_request_ends_after_the_stated_wait(nodes, gpu_nodes, tmp_path):
-    done = command(BIN / "oga", "sweep", *SMALL, "--accelerator", "H200", "--wait", 2, "--out", tmp_path, env=nodes.env)
+    done = command(
+        BIN / "oga",
+        "sweep",
+        *SMALL,
+        "--accelerator",
+        "H200",
+        "--wait",
+        2,
+        "--out",
+        tmp_path,
+        env=nodes.env,
+    )
     assert done.returncode == 2
     assert "waiting up to 2 s" in done.stdout
     assert "one H200 GPU" in done.stdout.splitlines()[-1]
@@ -67,7 +86,19 @@ def test_the_doctor_fails_nodes_whose_gpu_is_missing(nodes, gpu_nodes):
 
 
 def test_auto_takes_the_cores_and_no_gpu(nodes, gpu_nodes, tmp_path):
-    words = ["--problem", "sines", "--dim", 1, "--seeds", 0, 1, "--workers", 1, "--accelerator", "A100"]
+    words = [
+        "--problem",
+        "sines",
+        "--dim",
+        1,
+        "--seeds",
+        0,
+        1,
+        "--workers",
+        1,
+        "--accelerator",
+        "A100",
+    ]
     done = command(BIN / "oga", "sweep", *words, "--out", tmp_path, env=nodes.env)
     assert done.returncode == 0, done.stdout
     assert "2 run(s) of auto take the cores" in done.stdout

@@ -10,15 +10,35 @@ from tests.support import command, environment
 
 
 def test_a_private_ray_starts_by_itself_and_talks_to_nobody(tmp_path):
-    isolate = ["unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-    if not all(map(shutil.which, ("strace", "ip", "unshare"))) or command(*isolate, "true").returncode:
+    isolate = [
+        "unshare",
+        "--map-root-user",
+        "--net",
+        "sh",
+        "-c",
+        'ip link set lo up && exec "$@"',
+        "sh",
+    ]
+    if (
+        not all(map(shutil.which, ("strace", "ip", "unshare")))
+        or command(*isolate, "true").returncode
+    ):
         assert not os.environ.get("CI"), "CI must be able to trace the start-up"
         pytest.skip("needs strace, ip and a network namespace")
     home = tmp_path / "home"
     trace = tmp_path / "trace"
     home.mkdir()
     # The namespace has loopback only, so a regression shows in the trace and reaches no one.
-    traced = [*isolate, "strace", "--follow-forks", "--seccomp-bpf", "-e", "trace=connect,bind", "-o", trace]
+    traced = [
+        *isolate,
+        "strace",
+        "--follow-forks",
+        "--seccomp-bpf",
+        "-e",
+        "trace=connect,bind",
+        "-o",
+        trace,
+    ]
     script = [sys.executable, "examples/callables_on_ray.py", "--out", tmp_path / "out"]
     done = command(*traced, *script, env=environment(HOME=str(home)))
     assert done.returncode == 0, done.stdout

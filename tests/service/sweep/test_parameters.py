@@ -14,7 +14,11 @@ PIPE = str(ROOT / "examples/buried_pipe.toml")
 
 
 def test_parameters_are_axes_of_the_analysis(tmp_path):
-    waves = oga.Problem([[0, 1]], target=lambda x, k, radius: radius * (k * x).sin(), parameters={"k": 1, "radius": 1})
+    waves = oga.Problem(
+        [[0, 1]],
+        target=lambda x, k, radius: radius * (k * x).sin(),
+        parameters={"k": 1, "radius": 1},
+    )
     sweep = oga.Sweep(waves, 16, parameters={"k": [3, 9], "radius": [1, 4]}, seeds=[0, 1])
     store_without_ray(sweep, tmp_path)
     store_without_ray(oga.Sweep("sines", 16, dim=1), tmp_path)
@@ -30,8 +34,14 @@ def test_parameters_are_axes_of_the_analysis(tmp_path):
 def test_a_run_is_the_same_however_its_values_are_given():
     (stated,) = plan([oga.Sweep(PIPE, 8)]).tasks
     loaded = oga.load_problem(PIPE, parameters={"r": 0.1})
-    others = plan([oga.Sweep(loaded, 8, parameters={"contrast": 4}).replace(parameters={"r": ["1/5", 0.3]})]).tasks
-    assert [json.loads(task.columns()["parameters"])["r"] for task in others if task.run_id == stated.run_id] == [0.2]
+    others = plan(
+        [oga.Sweep(loaded, 8, parameters={"contrast": 4}).replace(parameters={"r": ["1/5", 0.3]})]
+    ).tasks
+    assert [
+        json.loads(task.columns()["parameters"])["r"]
+        for task in others
+        if task.run_id == stated.run_id
+    ] == [0.2]
     assert len(others) == 2 and {task.problem.text for task in others} == {stated.problem.text}
 
 

@@ -18,7 +18,10 @@ from tests.support import store_without_ray
 
 def test_the_time_left_of_auto_goes_by_its_finished_runs_and_not_by_its_cap(tmp_path, monkeypatch):
     now = time.monotonic()
-    monkeypatch.setattr("oga_ray.service.sweep.progress.time", SimpleNamespace(monotonic=lambda: now, time=time.time))
+    monkeypatch.setattr(
+        "oga_ray.service.sweep.progress.time",
+        SimpleNamespace(monotonic=lambda: now, time=time.time),
+    )
     first, second, third, *_ = tasks = plan([oga.Sweep("sines", dim=2, seeds=range(10))]).tasks
     progress = Progress(Folder(tmp_path), tasks, [])
     progress.update({first: Running("a", 0, 0), second: Running("b", 0, 0)}, 2)
@@ -29,12 +32,15 @@ def test_the_time_left_of_auto_goes_by_its_finished_runs_and_not_by_its_cap(tmp_
     row = dict.fromkeys(["estimated_error", "l2_error", "warnings"]) | {"n": 200, "seconds": 36}
     progress.finish(first, row | {"status": "done", "stop_reason": "tolerance"})
     progress.update({second: Running("b", 200, 34), third: Running("a", 0, 0)}, 2)
-    assert progress._seconds_left() == pytest.approx(4 * 36, rel=0.05)  # Eight more runs on two actors.
+    # Eight more runs on two actors.
+    assert progress._seconds_left() == pytest.approx(4 * 36, rel=0.05)
 
 
 def test_the_summary_counts_the_runs_that_missed_their_tolerance(tmp_path, capsys):
     store_without_ray(oga.Sweep("sines", dim=1, tolerance=[1e-3, 1e-19]), tmp_path)
-    assert main(f"sweep --problem sines --dim 1 --tolerance 1e-3 1e-19 --out {tmp_path}".split()) == 0
+    assert (
+        main(f"sweep --problem sines --dim 1 --tolerance 1e-3 1e-19 --out {tmp_path}".split()) == 0
+    )
     assert "2 done; 1 of those done missed their tolerance" in capsys.readouterr().out
     (status,) = read_statuses(Folder(tmp_path)).values()
     assert str(status).startswith("2 done (1 missed their tolerance), 0 running, 0 failed")
@@ -47,5 +53,7 @@ def test_a_ray_that_times_out_at_its_start_is_one_line(monkeypatch):
         raise Exception("The current node timed out during startup.\nThis could happen because ...")
 
     monkeypatch.setitem(sys.modules, "ray", SimpleNamespace(init=init))
-    with pytest.raises(oga.InputError, match=r"did not start.*: The current node timed out during startup\.$"):
+    with pytest.raises(
+        oga.InputError, match=r"did not start.*: The current node timed out during startup\.$"
+    ):
         connection._start_private()

@@ -19,7 +19,11 @@ SETTINGS = ["defaults", "accurate"]
 pytestmark = pytest.mark.slow
 of_each_kind = pytest.mark.parametrize(
     ("kind", "settings"),
-    [pytest.param(kind, name, marks=pytest.mark.xdist_group(kind)) for kind in KINDS for name in SETTINGS],
+    [
+        pytest.param(kind, name, marks=pytest.mark.xdist_group(kind))
+        for kind in KINDS
+        for name in SETTINGS
+    ],
 )
 
 
@@ -27,11 +31,15 @@ of_each_kind = pytest.mark.parametrize(
 def solved(kind, settings, draw, **changes):
     seed = list(KINDS).index(kind)
     preset = {"preset": "accurate", "polish": 6} if settings == "accurate" else {}
-    return quiet_solve(oga.Problem(**statement(kind, seed, **changes)), 32, seed=seed + draw, **preset)
+    return quiet_solve(
+        oga.Problem(**statement(kind, seed, **changes)), 32, seed=seed + draw, **preset
+    )
 
 
 @of_each_kind
-@pytest.mark.parametrize("change", [{"exact": True}, {"bubble": 7.0}], ids=["exact", "a boundary formula inside"])
+@pytest.mark.parametrize(
+    "change", [{"exact": True}, {"bubble": 7.0}], ids=["exact", "a boundary formula inside"]
+)
 def test_the_solver_sees_only_the_data(kind, settings, change):
     plain = solved(kind, settings, 0)
     changed = solved(kind, settings, 0, **change)
@@ -44,12 +52,20 @@ def test_the_solver_sees_only_the_data(kind, settings, change):
 @of_each_kind
 @pytest.mark.parametrize("change", [{"offset": 300}, {"scale": 1e-6}, {"shift": 1e4}], ids=str)
 def test_units_and_origins_change_neither_the_warning_nor_the_centred_error(kind, settings, change):
-    """The paper's algorithm has no intercept, so with an offset its neurons are as another seed's: take three."""
+    """The paper's algorithm has no intercept, so with an offset its neurons are as another seed's:
+    take three.
+    """
     draws = range(3 if settings == "defaults" and "offset" in change else 1)
-    plain, changed = ([solved(kind, settings, draw, **each) for draw in draws] for each in ({}, change))
-    assert median(bool(run.warnings) for run in plain) == median(bool(run.warnings) for run in changed)
+    plain, changed = (
+        [solved(kind, settings, draw, **each) for draw in draws] for each in ({}, change)
+    )
+    assert median(bool(run.warnings) for run in plain) == median(
+        bool(run.warnings) for run in changed
+    )
     rounding = 1e-9  # That of 300 and of 1e4, as a network's terms magnify it.
-    before, after = (max(median(run.centred_error for run in runs), rounding) for runs in (plain, changed))
+    before, after = (
+        max(median(run.centred_error for run in runs), rounding) for runs in (plain, changed)
+    )
     assert 1 / 3 < after / before < 3
 
 
@@ -63,8 +79,19 @@ def test_a_change_of_units_leaves_the_polish_of_a_small_network_on_its_path(draw
 def test_the_waves_of_exact_do_not_choose_the_settings():
     """Its boundary values are zero, and its source is given."""
     data = {"source": 1, "boundary": {"default": dirichlet(0)}}
-    problems = (oga.Problem([[0, 1], [0, 1]], **data, **told) for told in ({}, {"exact": "sin(20*pi*x)*sin(20*pi*y)"}))
-    assert len({settings_for(definition_of(each), {"neurons": 64, "preset": "accurate"}) for each in problems}) == 1
+    problems = (
+        oga.Problem([[0, 1], [0, 1]], **data, **told)
+        for told in ({}, {"exact": "sin(20*pi*x)*sin(20*pi*y)"})
+    )
+    assert (
+        len(
+            {
+                settings_for(definition_of(each), {"neurons": 64, "preset": "accurate"})
+                for each in problems
+            }
+        )
+        == 1
+    )
 
 
 def smooth(x, y):
@@ -94,12 +121,20 @@ def test_an_error_does_not_depend_on_the_workers_earlier_runs():
 @pytest.mark.parametrize("reaction", ["U + U^3", "sinh(U)"])
 def test_a_nonlinear_reaction_in_kelvin_between_insulated_ends(reaction, preset):
     source = f"pi^2*U + {reaction}".replace("U", "cos(pi*x)")
-    terms = {"reaction": reaction.replace("U", "(u - 300)"), "source": source, "boundary": {"default": "neumann"}}
+    terms = {
+        "reaction": reaction.replace("U", "(u - 300)"),
+        "source": source,
+        "boundary": {"default": "neumann"},
+    }
     network = oga.solve(oga.Problem([[0, 1]], **terms), 32, preset=preset).network
     assert network([[0.0], [0.5], [1.0]]).tolist() == pytest.approx([301, 300, 299], abs=2e-3)
 
 
 def test_a_variation_that_is_not_found_yet_is_no_large_offset():
-    """The paper's 10D solution has 9 times the norm of its variation, and its first networks have 40 times."""
-    result = quiet_solve(oga.load_problem("neumann-gaussian", 10), 16, activation="relu4", dict_size=1024)
+    """The paper's 10D solution has 9 times the norm of its variation, and its first networks have
+    40 times.
+    """
+    result = quiet_solve(
+        oga.load_problem("neumann-gaussian", 10), 16, activation="relu4", dict_size=1024
+    )
     assert result.network.weights.any(1).all()

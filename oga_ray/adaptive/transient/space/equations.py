@@ -1,7 +1,9 @@
-"""A transient's equations and conditions at fixed points in space, for fixed neurons, at several times at once.
+"""A transient's equations and conditions at fixed points in space, for fixed neurons, at several
+times at once.
 
-A function is given by the coefficients of the neurons and their derivatives in time: an array (order + 1, times,
-neurons). A residual has a row for each time, and in it the points of one block after those of the other.
+A function is given by the coefficients of the neurons and their derivatives in time: an array
+(order + 1, times, neurons). A residual has a row for each time, and in it the points of one block
+after those of the other.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -20,7 +22,8 @@ from oga_ray.numerics.algebra import matrix_product
 from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.problem.statement.operators import UNBOUNDED, Operator
 
-Features = tuple[np.ndarray, np.ndarray]  # The numbers of one unknown's neurons, and a row at the points for each.
+# The numbers of one unknown's neurons, and a row at the points for each.
+Features = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,18 @@ class Place:
 
 
 class Imposed:
-    """One operator, added up over its places. Periodic faces and interfaces have two, and the rest one."""
+    """One operator, added up over its places.
 
-    def __init__(self, operator: Operator, places: Sequence[Place], quadrature: np.ndarray | None = None) -> None:
-        """With a `quadrature`, its one row is the integral over the points."""
+    Periodic faces and interfaces have two, and the rest one.
+    """
+
+    def __init__(
+        self, operator: Operator, places: Sequence[Place], quadrature: np.ndarray | None = None
+    ) -> None:
+        """Impose an operator at some places.
+
+        With a `quadrature`, its one row is the integral over the points.
+        """
         self.places = places
         self.quadrature = quadrature
         self.terms_in_space = operator.terms
@@ -46,13 +57,14 @@ class Imposed:
         self.count = len(places[0].x) if quadrature is None else 1
         # For each term of the operator, its order in time and its derivative in space.
         self.parts = [
-            (order_in_time(term, operator.space), part_in_space(term, operator.space)) for term in self.operator.terms
+            (order_in_time(term, operator.space), part_in_space(term, operator.space))
+            for term in self.operator.terms
         ]
         self.orders = np.array([order for order, _ in self.parts])
         self.unknowns = np.array([term.unknown for _, term in self.parts])
 
     def gathered(self, values: list[np.ndarray]) -> np.ndarray:
-        """The rows (times, count), from values (times, points) at each place."""
+        """Return the rows (times, count), from values (times, points) at each place."""
         if self.quadrature is not None:
             return values[0] @ self.quadrature[:, None]
         return sum(values[1:], values[0])
@@ -61,7 +73,9 @@ class Imposed:
 class Equations:
     """All operators of a transient, with the derivatives of the neurons at their points."""
 
-    def __init__(self, evolution: Evolution, imposed: list[Imposed], degeneracy: Degeneracy | None = None) -> None:
+    def __init__(
+        self, evolution: Evolution, imposed: list[Imposed], degeneracy: Degeneracy | None = None
+    ) -> None:
         self.evolution = evolution
         self.degeneracy = degeneracy
         self.imposed = imposed
@@ -71,7 +85,7 @@ class Equations:
         self._features: dict[Hashable, Features] = {}
 
     def jets(self, function: np.ndarray) -> Jets:
-        """For each operator and place, the derivatives (terms, times, points) of a function."""
+        """Return a function's derivatives (terms, times, points), for each operator and place."""
         if not self.evolution.space:  # The coefficients are the unknowns.
             return [[function[each.orders, :, each.unknowns][..., None]] for each in self.imposed]
         known: dict[Hashable, np.ndarray] = {}
@@ -90,19 +104,25 @@ class Equations:
         ]
 
     def linearised(self, slopes: Jets, jets: Jets) -> np.ndarray:
-        """What the operators with these slopes make of a function with these jets."""
+        """Return what the operators with these slopes make of a function with these jets."""
         found = []
         for each, own_slopes, own_jets in zip(self.imposed, slopes, jets):
-            found.append(each.gathered([(slope * jet).sum(0) for slope, jet in zip(own_slopes, own_jets)]))
+            found.append(
+                each.gathered([(slope * jet).sum(0) for slope, jet in zip(own_slopes, own_jets)])
+            )
         return np.hstack(found)
 
     def fastest_growth(self, slopes: Jets) -> float:
-        """The largest rate at which an unknown's own reaction makes a change in it grow, at any point."""
+        """Return the largest rate at which an unknown's own reaction makes a change in it grow, at
+        any point.
+        """
         evolution = self.evolution
         found = 0.0
         for unknown, index in enumerate(evolution.equation.orders.own):
             own = dict(zip(self.imposed[index].parts, slopes[index][0]))
-            value, rate, acceleration = (own.get((order, VALUE.of(unknown)), 0.0) for order in range(3))
+            value, rate, acceleration = (
+                own.get((order, VALUE.of(unknown)), 0.0) for order in range(3)
+            )
             if (2, VALUE.of(unknown)) in own:
                 half = rate / acceleration / 2
                 rates = np.sqrt(half * half - value / acceleration) - half
@@ -114,7 +134,9 @@ class Equations:
         return found
 
     def combined(self, slopes: Jets, factors: Sequence[float]) -> Jets:
-        """The slopes (terms, points) of an operator in space, in which each order in time has become a factor."""
+        """Return the slopes (terms, points) of an operator in space, in which each order in time
+        has become a factor.
+        """
         found = []
         for each, own in zip(self.imposed, slopes):
             sums = [np.zeros((len(each.terms_in_space), side.shape[-1])) for side in own]
@@ -137,7 +159,7 @@ class Instants:
         self._points: dict[Place, tuple[Tensor, Tensor]] = {}
 
     def _at(self, place: Place) -> tuple[Tensor, Tensor]:
-        """The points and the normals of a place, at one time after the other."""
+        """Return the points and the normals of a place, at one time after the other."""
         if place not in self._points:
             count, space = place.x.shape
             columns = np.zeros((2, space + 1, len(self._times), count))
@@ -156,7 +178,8 @@ class Instants:
         x, normal = self._at(imposed.places[0])
         if imposed.total:
             return self._by_time(imposed.total(x))[:, :1]
-        if operator.given and self._equation.parameters:  # It may have no meaning for the values on trial.
+        # It may have no meaning for the values on trial.
+        if operator.given and self._equation.parameters:
             return self._by_time(operator.given.unchecked(x))
         if operator.given or operator.exact:
             return imposed.gathered([self._by_time(operator.right(x, normal))])
@@ -167,7 +190,7 @@ class Instants:
         return [self._right(each) for each in self.equations.imposed]
 
     def _flat(self, jet: np.ndarray, operator: Operator) -> tuple[Tensor, np.ndarray | float]:
-        """A jet as an operator takes it, and the slope by u of the value in it."""
+        """Return a jet as an operator takes it, and the slope by u of the value in it."""
         flat = jet.reshape(len(jet), -1)
         if self._degeneracy is None or operator is not self._equation.inside[0]:
             return torch.from_numpy(flat), 1.0
@@ -182,26 +205,38 @@ class Instants:
         return self._by_time(operator.at(*self._at(place), flat))
 
     def residual(self, jets: Jets) -> np.ndarray:
-        """The residual of the function with these jets."""
+        """Return the residual of the function with these jets."""
         found = np.empty((len(self._times), self.equations.count))
-        for each, own, rows, right in zip(self.equations.imposed, jets, self.equations.rows, self._rights):
-            found[:, rows] = each.gathered([self._left(each.operator, *side) for side in zip(each.places, own)]) - right
+        for each, own, rows, right in zip(
+            self.equations.imposed, jets, self.equations.rows, self._rights
+        ):
+            found[:, rows] = (
+                each.gathered([self._left(each.operator, *side) for side in zip(each.places, own)])
+                - right
+            )
         return found
 
     def load(self, imposed: Imposed) -> np.ndarray:
-        """One operator's residual of the function that is 0."""
+        """Return one operator's residual of the function that is 0."""
         shape = len(imposed.parts), len(self._times)
-        lefts = [self._left(imposed.operator, place, np.zeros((*shape, len(place.x)))) for place in imposed.places]
+        lefts = [
+            self._left(imposed.operator, place, np.zeros((*shape, len(place.x))))
+            for place in imposed.places
+        ]
         return imposed.gathered(lefts) - self._right(imposed)
 
     def slopes(self, jets: Jets) -> Jets:
-        """The derivatives of the residual by the jets, which have the same shapes."""
+        """Return the derivatives of the residual by the jets, which have the same shapes."""
         found = []
         for each, own in zip(self.equations.imposed, jets):
             sides = []
             for place, jet in zip(each.places, own):
                 flat, of_value = self._flat(jet, each.operator)
-                slopes = each.operator.tangent(*self._at(place), flat, self._equation.admissible)[1].detach().numpy()
+                slopes = (
+                    each.operator.tangent(*self._at(place), flat, self._equation.admissible)[1]
+                    .detach()
+                    .numpy()
+                )
                 slopes[0] *= of_value
                 sides.append(slopes.reshape(jet.shape))
             found.append(sides)

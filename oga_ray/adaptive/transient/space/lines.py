@@ -1,7 +1,8 @@
-"""A transient that is discrete in space: the points at which its equations hold, and the neurons that span u.
+"""A transient that is discrete in space: the points at which its equations hold, and the neurons
+that span u.
 
-Each coefficient is then a function of time alone, along a line of the method of lines. A system of ordinary
-differential equations is the case of one point, with one constant for each unknown.
+Each coefficient is then a function of time alone, along a line of the method of lines. A system of
+ordinary differential equations is the case of one point, with one constant for each unknown.
 """
 
 from abc import ABC, abstractmethod
@@ -43,41 +44,55 @@ class Weighting:
 
 
 class Lines(ABC):
-    """The equations at their points, and the norms of functions in the span of the neurons."""
+    """A transient that is discrete in space: its equations at their points, and the norms of
+    functions in the span of its neurons.
+    """
 
     equations: Equations
     basis: Basis
 
     @abstractmethod
     def weighting(self, slopes: Jets, sizes: np.ndarray, length: float) -> Weighting:
-        """The rows that are fitted, for the shifted operator of a step of this length and unknowns of these sizes."""
+        """Return the rows that are fitted, for the shifted operator of a step of this length and
+        unknowns of these sizes.
+        """
 
     @abstractmethod
     def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Gives, from residuals at the points, rows whose norm is about the error in space over the sizes."""
+        """Return a function that turns residuals at the points into rows whose norm is about the
+        error in space over the sizes.
+        """
 
     @abstractmethod
     def penalties(self, sizes: np.ndarray) -> np.ndarray:
-        """The Tikhonov factor of each neuron."""
+        """Return the Tikhonov factor of each neuron."""
 
     @abstractmethod
     def moments(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of coefficients and each unknown: the mean in space, and the mean square about that."""
+        """Return the mean in space and the mean square about it, for each row of coefficients and
+        each unknown.
+        """
 
     @abstractmethod
     def values(self, coefficients: np.ndarray, unknown: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of coefficients, one unknown at some points; and the weights of a mean over those."""
+        """Return one unknown at some points for each row of coefficients, and the weights of a mean
+        over those points.
+        """
 
     @abstractmethod
     def start(self) -> np.ndarray:
-        """The coefficients that are nearest to the first values, and for a second order to the first rates."""
+        """Return the coefficients that are nearest to the first values, and for a second order to
+        the first rates.
+        """
 
     @abstractmethod
     def products(self, coefficients: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
-        """For each row of coefficients and each unknown, the mean of its product with that row of each other."""
+        """Return the mean of the product of each row of coefficients with that row of each of the
+        `others`, for each unknown.
+        """
 
     def norms(self, coefficients: np.ndarray) -> np.ndarray:
-        """For each row of coefficients, the root mean square of each unknown."""
+        """Return the root mean square of each unknown, for each row of coefficients."""
         means, squares = self.moments(coefficients)
         return np.sqrt(squares + means * means)
 
@@ -93,7 +108,9 @@ class AtOnePoint(Lines):
         self.equations = Equations(evolution, [Imposed(operator, [place]) for operator in inside])
 
     def _jacobian(self, slopes: Jets) -> np.ndarray:
-        """The slopes with a row for each unknown and a column for each equation, and as many columns to spare."""
+        """Return the slopes with a row for each unknown and a column for each equation, and as many
+        columns to spare.
+        """
         found = np.zeros((len(slopes), 2 * len(slopes)))
         for column, (each, (own,)) in enumerate(zip(self.equations.imposed, slopes)):
             found[[term.unknown for term in each.terms_in_space], column] = own[:, 0]
@@ -103,7 +120,9 @@ class AtOnePoint(Lines):
         largest = np.abs(sizes[:, None] * self._jacobian(slopes)).max(0)[: len(sizes)]
         weights = 1 / np.where(largest > 0, largest, 1.0)
         padded = np.pad(weights, (0, len(sizes)))
-        return Weighting(weights, lambda residual: residual * weights, lambda own: self._jacobian(own) * padded)
+        return Weighting(
+            weights, lambda residual: residual * weights, lambda own: self._jacobian(own) * padded
+        )
 
     def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return np.zeros_like
@@ -123,9 +142,11 @@ class AtOnePoint(Lines):
     def start(self) -> np.ndarray:
         evolution = self.equations.evolution
         terms = [VALUE.of(unknown) for unknown in range(len(evolution.orders))]
-        return np.array([evolution.start(self._nowhere, terms, order)[:, 0] for order in range(evolution.order)])
+        return np.array(
+            [evolution.start(self._nowhere, terms, order)[:, 0] for order in range(evolution.order)]
+        )
 
 
 def constant_at_one_point(term: Derivative) -> Features:
-    """The one neuron of an unknown in an ODE, which is taken to be 1."""
+    """Return the one neuron of an unknown in an ODE, which is taken to be 1."""
     return np.array([term.unknown]), np.ones((1, 1))

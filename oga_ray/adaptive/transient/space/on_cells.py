@@ -1,4 +1,6 @@
-"""The lines of partial differential equations: neurons in space, at the points of the steady solver's cells."""
+"""The lines of partial differential equations: neurons in space, at the points of the steady
+solver's cells.
+"""
 
 import copy
 from collections.abc import Callable
@@ -24,11 +26,14 @@ from oga_ray.numerics.algebra import matrix_product
 from oga_ray.numerics.least_squares.factor import Factor
 from oga_ray.problem.derivatives import VALUE, Derivative
 
-SAMPLED_POINTS = (3, 2, 2)  # Along each axis of a cell, by dimension, for the norm of a function.
+# The points along each axis of a cell, by dimension, at which the norm of a function is taken.
+SAMPLED_POINTS = (3, 2, 2)
 
 
 class OnCells(Lines):
-    """Partial differential equations, on the Gauss points of the cells or else on `random` points."""
+    """Partial differential equations, on the Gauss points of the cells or else on
+    `random` points.
+    """
 
     def __init__(
         self,
@@ -38,12 +43,17 @@ class OnCells(Lines):
         random: np.random.Generator | None = None,
         sizes: np.ndarray | None = None,
     ) -> None:
-        """The `sizes` of the unknowns are for a survey of these rows."""
+        """Lay the rows on the basis's cells.
+
+        The `sizes` of the unknowns are for a survey of these rows.
+        """
         assert basis.cells is not None
         self.basis = basis
         self.view = view
         self._cells = copy.copy(basis.cells)
-        self.rows = CellRows(view, self._cells, np.ones(view.unknowns) if sizes is None else sizes, random)
+        self.rows = CellRows(
+            view, self._cells, np.ones(view.unknowns) if sizes is None else sizes, random
+        )
         shared: dict[int, list[Place]] = {}
         imposed = []
         for block in self.rows.blocks:
@@ -53,14 +63,20 @@ class OnCells(Lines):
 
     def _places_of(self, block: Block) -> list[Place]:
         return [
-            Place(side.x, side.normal, partial(features_at, side.sites, self.basis.neurons)) for side in block.sides
+            Place(side.x, side.normal, partial(features_at, side.sites, self.basis.neurons))
+            for side in block.sides
         ]
 
     def weights(self, slopes: Jets, sizes: np.ndarray, length: float) -> list[BlockWeights]:
-        """The steady solver's weights. Where nothing is smoothed they are uniform, as others would make energy."""
+        """Return the steady solver's weights.
+
+        Where nothing is smoothed they are uniform, as others would make energy.
+        """
         evolution = self.equations.evolution
         if not evolution.is_parabolic:
-            return uniform_weights(self.rows.blocks, slopes, self._cells, sizes, evolution.span / length)
+            return uniform_weights(
+                self.rows.blocks, slopes, self._cells, sizes, evolution.span / length
+            )
         return self._steady_weights(slopes, sizes)
 
     def _steady_weights(self, slopes: Jets, sizes: np.ndarray) -> list[BlockWeights]:
@@ -75,18 +91,26 @@ class OnCells(Lines):
 
     @cached_property
     def emphasis(self) -> np.ndarray:
-        """For each point, the factor by which its row weighs more because it lies ahead of an invading front."""
+        """For each point, the factor by which its row weighs more because it lies ahead of an
+        invading front.
+        """
         if self.basis.envelope is None:
             return np.ones(self.equations.count)
-        return self.basis.envelope(np.concatenate([block.points.unit for block in self.rows.blocks]))
+        return self.basis.envelope(
+            np.concatenate([block.points.unit for block in self.rows.blocks])
+        )
 
     def emphasis_of(self, neurons: Neurons) -> np.ndarray:
-        """For each of these neurons, the factor by which it weighs more for the same reason."""
+        """Return the factor by which each of these neurons weighs more because it lies ahead of an
+        invading front.
+        """
         if self.basis.envelope is None:
             return np.ones(len(neurons))
         points, _ = self._sample
         sizes = np.abs(features_at(self.view.sites(points), neurons, VALUE)[1])
-        return np.maximum((sizes * self.basis.envelope(points)).max(1) / sizes.max(1).clip(1e-3), 1.0)
+        return np.maximum(
+            (sizes * self.basis.envelope(points)).max(1) / sizes.max(1).clip(1e-3), 1.0
+        )
 
     def weighting(self, slopes: Jets, sizes: np.ndarray, length: float) -> Weighting:
         weights = self.weights(slopes, sizes, length)
@@ -94,7 +118,9 @@ class OnCells(Lines):
         spare = 0, 0, len(neurons)
         points = np.concatenate([each.points for each in weights])
         return Weighting(
-            points, partial(self.rows.several, weights), lambda own: self.rows.matrix(weights, own, neurons, spare)
+            points,
+            partial(self.rows.several, weights),
+            lambda own: self.rows.matrix(weights, own, neurons, spare),
         )
 
     def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -108,9 +134,13 @@ class OnCells(Lines):
         return self.penalties_of(self.basis.neurons)
 
     def penalties_of(self, neurons: Neurons) -> np.ndarray:
-        """The Tikhonov factors that any neurons would have on these cells, for unknowns of size 1."""
+        """Return the Tikhonov factors that any neurons would have on these cells, for unknowns of
+        size 1.
+        """
         ones = np.ones(self.view.unknowns)
-        found = penalties_of(self.view, self._cells, ones, neurons, Slopes(), self.basis.least_penalty)
+        found = penalties_of(
+            self.view, self._cells, ones, neurons, Slopes(), self.basis.least_penalty
+        )
         return found * self.emphasis_of(neurons)
 
     @cached_property
@@ -119,7 +149,9 @@ class OnCells(Lines):
 
     @cached_property
     def _sampled(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each unknown, the numbers of its neurons and a row for each: its mean, then its weighted deviations."""
+        """For each unknown, the numbers of its neurons and a row for each: its mean, then its
+        weighted deviations.
+        """
         points, weights = self._sample
         sites = self.view.sites(points)
         found = []
@@ -141,7 +173,9 @@ class OnCells(Lines):
         found = np.empty((len(others), len(coefficients), self.view.unknowns))
         every = np.vstack([coefficients, *others])
         for unknown, (numbers, sampled) in enumerate(self._sampled):
-            values = matrix_product(every[:, numbers], sampled).reshape(1 + len(others), len(coefficients), -1)
+            values = matrix_product(every[:, numbers], sampled).reshape(
+                1 + len(others), len(coefficients), -1
+            )
             found[..., unknown] = np.vecdot(values[0], values[1:])
         return list(found)
 
@@ -160,10 +194,17 @@ class OnCells(Lines):
         found = np.zeros((evolution.order, len(self.basis.neurons)))
         for unknown in range(self.view.unknowns):
             numbers, values = features_at(sample.sites, self.basis.neurons, VALUE.of(unknown))
-            targets = np.array([evolution.start(x, [VALUE.of(unknown)], order)[0] for order in range(evolution.order)])
+            targets = np.array(
+                [
+                    evolution.start(x, [VALUE.of(unknown)], order)[0]
+                    for order in range(evolution.order)
+                ]
+            )
             # The constant takes the level, so that rounding errors go with the variation alone.
             levels = targets[:, :1] * (envelope is None)
-            columns = np.zeros((len(numbers) + len(targets), len(roots) + len(numbers) + len(targets)))
+            columns = np.zeros(
+                (len(numbers) + len(targets), len(roots) + len(numbers) + len(targets))
+            )
             columns[:, : len(roots)] = np.vstack([values, targets - levels]) * roots
             np.fill_diagonal(columns[: len(numbers), len(roots) :], self._penalties[numbers])
             found[:, numbers] = Factor.of(torch.from_numpy(columns), len(targets)).solutions().T
@@ -171,7 +212,8 @@ class OnCells(Lines):
         return found
 
     def sources(self, start: np.ndarray | None, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """Points with the size of the one unknown there, at a `start` or else at the first time.
+        """Return points with the size of the one unknown there, at a `start` or else at the first
+        time.
 
         Where a condition brings it in from outside, it counts as large.
         """
@@ -184,12 +226,16 @@ class OnCells(Lines):
             sizes = np.abs(start[0, numbers] @ values)
         instants = Instants(self.equations, np.array([time]))
         blocks = zip(self.rows.blocks, self.equations.imposed)
-        inflows = [block.points.unit[instants.load(each)[0] != 0] for block, each in blocks if block.across]
+        inflows = [
+            block.points.unit[instants.load(each)[0] != 0] for block, each in blocks if block.across
+        ]
         points = np.concatenate([points, *inflows])
         return points, np.append(sizes, np.full(len(points) - len(sizes), sizes.max() or 1.0))
 
     def misfit_of_start(self, start: np.ndarray, slopes: Jets, shift: float) -> np.ndarray:
-        """The residuals that a first step has because the neurons miss some of the first values, and of the rates."""
+        """Return the residuals that a first step has because the neurons miss some of the first
+        values, and of the rates.
+        """
         evolution = self.equations.evolution
         found = np.zeros((len(start), self.equations.count))
         for each, own, rows in zip(self.equations.imposed, slopes, self.equations.rows):
@@ -197,13 +243,18 @@ class OnCells(Lines):
             for (order, term), slope in zip(each.parts, own[0]):
                 for lower in range(min(order, evolution.orders[term.unknown])):
                     numbers, features = place.features(term)
-                    misfit = start[lower, numbers] @ features - evolution.start(place.x, [term], lower)[0]
-                    found[lower, rows] += each.gathered([shift ** (order - lower) * slope * misfit[None]])[0]
+                    misfit = (
+                        start[lower, numbers] @ features
+                        - evolution.start(place.x, [term], lower)[0]
+                    )
+                    found[lower, rows] += each.gathered(
+                        [shift ** (order - lower) * slope * misfit[None]]
+                    )[0]
         return found
 
 
 def features_at(sites: Sites, neurons: Neurons, term: Derivative) -> Features:
-    """One derivative at these points, of the neurons of that term's unknown."""
+    """Return one derivative at these points, of the neurons of that term's unknown."""
     numbers = np.flatnonzero(neurons.unknown == term.unknown)
     count = len(sites.points)
     found = local.zeros(len(numbers), count + local.LANES)
@@ -214,7 +265,9 @@ def features_at(sites: Sites, neurons: Neurons, term: Derivative) -> Features:
 def sample_in(
     view: ProblemView, basis: Basis, random: np.random.Generator | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A few Gauss points or `random` ones in each cell, and the weights of a mean over them."""
+    """Return a few Gauss points or `random` ones in each cell, and the weights of a
+    mean over them.
+    """
     if basis.cells is None:
         return np.zeros((1, 0)), np.ones(1)
     fewer = SAMPLED_POINTS[view.problem.box.dim - 1] - GAUSS_POINTS[view.problem.box.dim - 1]
@@ -223,7 +276,7 @@ def sample_in(
 
 
 def lines_of(evolution: Evolution, basis: Basis, time: float) -> Lines:
-    """The discrete problem for the steps that follow this time."""
+    """Return the discrete problem for the steps that follow this time."""
     if basis.cells is None:
         return AtOnePoint(evolution, basis)
     return OnCells(evolution, evolution.view(time), basis)

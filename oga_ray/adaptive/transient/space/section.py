@@ -1,4 +1,7 @@
-"""A transient at one instant. It is a problem in space alone, which the steady solver's cells and rows can serve."""
+"""A transient at one instant.
+
+It is a problem in space alone, which the steady solver's cells and rows can serve.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -22,23 +25,25 @@ from oga_ray.problem.statement.operators import Operator
 
 
 def order_in_time(term: Derivative, space: int) -> int:
-    """How often a term is differentiated in time, which is the axis after those of space."""
+    """Return how often a term is differentiated in time, which is the axis after those of space."""
     return term.axes.count(space)
 
 
 def part_in_space(term: Derivative, space: int) -> Derivative:
-    """A term without its derivatives in time."""
+    """Return a term without its derivatives in time."""
     return replace(term, axes=tuple(axis for axis in term.axes if axis != space))
 
 
 def takes_time(field: Field, space: int) -> bool:
-    """Whether a datum may depend on time. A callable is taken to do so."""
+    """Return whether a datum may depend on time. A callable is taken to do so."""
     return field.term is None or space in columns_in(field.term)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InSpace(Operator):
-    """Stands for an operator of the transient, and has the derivatives in space that it needs."""
+    """An operator of the transient as the problem in space sees it, with the derivatives in space
+    that it needs.
+    """
 
     whole: Operator
     has_data_in_time: bool
@@ -48,7 +53,13 @@ class InSpace(Operator):
     def of(cls, whole: Operator, has_data_in_time: bool, total: Field | None = None) -> "InSpace":
         terms = in_order(part_in_space(term, whole.space) for term in whole.terms)
         return cls(
-            whole.name, terms, whole.left, whole.space, whole=whole, has_data_in_time=has_data_in_time, total=total
+            whole.name,
+            terms,
+            whole.left,
+            whole.space,
+            whole=whole,
+            has_data_in_time=has_data_in_time,
+            total=total,
         )
 
 
@@ -66,7 +77,9 @@ class _PartInSpace(BoundaryPart):
 
 @dataclass(frozen=True, eq=False)
 class Section(Inspected):
-    """The problem in space. What has been found in its data is that of the `whole` problem, at all times."""
+    """The problem in space. What has been found in its data is that of the `whole` problem, at all
+    times.
+    """
 
     whole: Inspected
 
@@ -84,7 +97,7 @@ class Section(Inspected):
 
 
 def section_of(problem: Inspected, time: float) -> Section:
-    """The section of a transient at this position on the last axis of its unit box."""
+    """Return the section of a transient at this position on the last axis of its unit box."""
     domain = replace(problem.domain, time=None)
     equation = _equation_in_space(problem.require_equation(), domain, time)
     traits = replace(problem.traits, has_null_space=False)
@@ -101,12 +114,17 @@ def _equation_in_space(whole: Equation, domain: Domain, time: float) -> Equation
     equation.orders = replace(whole.orders, time=(0,) * len(whole.names))
     equation.inside = [InSpace.of(each, has_data_in_time(None)) for each in whole.inside]
     equation.integrals = [
-        replace(each, value=None, operator=InSpace.of(each.operator, True, each.value)) for each in whole.integrals
+        replace(each, value=None, operator=InSpace.of(each.operator, True, each.value))
+        for each in whole.integrals
     ]
     equation.operators = {}
     for part, operators in whole.operators.items():
         if not part.is_initial:
             surface = replace(part.surface, box=domain.box)
-            own = _PartInSpace(domain, surface, part.condition, found=part.found, whole=part, time=time)
-            equation.operators[own] = [InSpace.of(each, has_data_in_time(part)) for each in operators]
+            own = _PartInSpace(
+                domain, surface, part.condition, found=part.found, whole=part, time=time
+            )
+            equation.operators[own] = [
+                InSpace.of(each, has_data_in_time(part)) for each in operators
+            ]
     return equation

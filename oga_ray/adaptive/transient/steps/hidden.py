@@ -1,7 +1,9 @@
-"""Narrow features of an equation in u, such as the band of a latent heat, which the stages of a step may all miss.
+"""Narrow features of an equation in u, such as the band of a latent heat, which the stages of a
+step may all miss.
 
-Samples cannot show what lies between them, but the bounds of interval arithmetic can. So each coefficient that is a
-function of one unknown is bounded over the values that this unknown passes in the step, at each point.
+Samples cannot show what lies between them, but the bounds of interval arithmetic can. So each
+coefficient that is a function of one unknown is bounded over the values that this unknown passes in
+the step, at each point.
 """
 
 import numpy as np
@@ -9,13 +11,17 @@ import numpy as np
 from oga_ray.adaptive.transient.space.lines import Lines
 from oga_ray.problem.formulas.intervals import bounds_of
 
-UNSEEN = 2.0  # The range of a coefficient within the step, over that at the stages, from which on it hides a feature.
-NEGLIGIBLE = 0.01  # Of the coefficient's size at the stages: a range that is too small to matter.
-MOST_EFFECT = 1e4  # What a hidden feature is taken to do at most, over the change in u during the step.
+# A coefficient hides a feature if its range within the step is so many times that at the stages.
+UNSEEN = 2.0
+# A range below this share of the coefficient's size at the stages is too small to matter.
+NEGLIGIBLE = 0.01
+MOST_EFFECT = (
+    1e4  # What a hidden feature is taken to do at most, over the change in u during the step.
+)
 
 
 def hidden_change(lines: Lines, start: np.ndarray, function: np.ndarray) -> np.ndarray:
-    """For each unknown, how far it may be off because a step has passed over a narrow feature."""
+    """Return how far each unknown may be off because a step has passed over a narrow feature."""
     evolution = lines.equations.evolution
     found = np.zeros(len(evolution.orders))
     for unknown, term, column in evolution.narrow_terms:
@@ -26,6 +32,8 @@ def hidden_change(lines: Lines, start: np.ndarray, function: np.ndarray) -> np.n
         least, most = bounds_of(term, [(lowest, highest)] * (column + 1))
         size = np.abs(seen).max(0)
         unseen = most - least - UNSEEN * np.ptp(seen, axis=0) - NEGLIGIBLE * size
-        effects = np.where(unseen > 0, (highest - lowest) * np.fmin(unseen / size, MOST_EFFECT), 0.0)
+        effects = np.where(
+            unseen > 0, (highest - lowest) * np.fmin(unseen / size, MOST_EFFECT), 0.0
+        )
         found[unknown] = max(found[unknown], float(np.sqrt(weights @ np.square(effects))))
     return found

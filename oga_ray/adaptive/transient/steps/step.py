@@ -9,10 +9,15 @@ from oga_ray.adaptive.transient.space.lines import Lines
 from oga_ray.adaptive.transient.steps import radau
 from oga_ray.adaptive.transient.steps.yardstick import Moments, Yardstick
 
-OF_GAP = 0.2  # The error of a step, over the gap between its start and what its stages extrapolate to.
-OF_LAST_TERM = 0.2  # The error of an algebraic unknown, over the last Legendre coefficient of its stages.
+OF_GAP = (
+    0.2  # The error of a step, over the gap between its start and what its stages extrapolate to.
+)
+OF_LAST_TERM = (
+    0.2  # The error of an algebraic unknown, over the last Legendre coefficient of its stages.
+)
 OF_RATE = 0.1  # The share of a step for which an error in a rate is taken to last.
-OF_LAYER = 1.5  # The error of a layer at the start, over the geometric mean of the gap and that last coefficient.
+# The error of a layer at the start, over the geometric mean of the gap and that last coefficient.
+OF_LAYER = 1.5
 
 
 @dataclass(frozen=True)
@@ -24,15 +29,19 @@ class Position:
     length: float  # Of the next step to try.
     last_length: float
     start: np.ndarray  # The coefficients, and in an equation of second order their rates, as rows.
-    tangents: np.ndarray  # Likewise: first the error that is carried along, then the derivative by each parameter.
+    # Likewise: first the error that is carried along, then the derivative by each parameter.
+    tangents: np.ndarray
     yardstick: Yardstick
     sizes: np.ndarray  # Of the unknowns, by which the rows are weighted.
     longest: float = math.inf  # Of the next step, as Newton's method has failed for longer ones.
 
 
 @dataclass(frozen=True)
-class Shape:
-    """How a step's stages run in time. Arrays have an entry for each unknown, but the `gap` one for each neuron."""
+class TimeProfile:
+    """How a step's stages run in time.
+
+    Arrays have an entry for each unknown, but the `gap` one for each neuron.
+    """
 
     moments: Moments
     gap: np.ndarray  # The coefficients of the start, less those that the stages extrapolate to.
@@ -40,28 +49,41 @@ class Shape:
     through_stages: np.ndarray  # The error of that through the stages alone.
 
     @classmethod
-    def of(cls, lines: Lines, start: np.ndarray, function: np.ndarray, length: float) -> "Shape":
-        """The gap is the highest coefficient of the polynomial through the start, and so estimates the error.
+    def of(
+        cls, lines: Lines, start: np.ndarray, function: np.ndarray, length: float
+    ) -> "TimeProfile":
+        """Estimate a step's errors in time by its gap, which is the highest coefficient of the
+        polynomial through the start.
 
-        But a start that contradicts a constraint or a stiff term leaves a gap however short the step is. What is
-        wrong with it is gone after a thin layer, and the stages alone are then smooth.
+        But a start that contradicts a constraint or a stiff term leaves a gap however short the
+        step is. What is wrong with it is gone after a thin layer, and the stages alone are then
+        smooth.
         """
         orders = lines.equations.evolution.orders
         changes = function[0] - start[0]
         gap = -radau.AT_START @ changes
         of_rate = (len(start) - 1) * OF_RATE * length * (start[-1] - radau.AT_START @ function[1])
-        means, squares = lines.moments(np.vstack([function[0], gap, of_rate, radau.THROUGH_STAGES[-2:] @ changes]))
+        means, squares = lines.moments(
+            np.vstack([function[0], gap, of_rate, radau.THROUGH_STAGES[-2:] @ changes])
+        )
         of_value, of_rate, before_last, last = np.sqrt(squares[-4:] + np.square(means[-4:]))
         last = np.hypot(last, before_last / 10)  # One coefficient may vanish by symmetry.
-        through_start = np.where(orders > 0, OF_GAP * np.hypot(of_value, of_rate * (orders > 1)), math.inf)
+        through_start = np.where(
+            orders > 0, OF_GAP * np.hypot(of_value, of_rate * (orders > 1)), math.inf
+        )
         layer = np.where(orders > 1, math.inf, OF_GAP * OF_LAYER * np.sqrt(of_value * last))
         through_stages = np.where(orders > 0, layer, OF_LAST_TERM * last)
-        return cls(Moments.of_step(length, means[:-4], squares[:-4]), gap, through_start, through_stages)
+        return cls(
+            Moments.of_step(length, means[:-4], squares[:-4]), gap, through_start, through_stages
+        )
 
 
 @dataclass(frozen=True)
 class Step:
-    """The stages of a step from a position, with its errors. Arrays have an entry for each unknown."""
+    """The stages of a step from a position, with its errors.
+
+    Arrays have an entry for each unknown.
+    """
 
     position: Position
     end: float

@@ -1,4 +1,7 @@
-"""Steps in time with fixed neurons. Each is as long as its error in time allows, and reports its error in space."""
+"""Steps in time with fixed neurons.
+
+Each is as long as its error in time allows, and reports its error in space.
+"""
 
 import math
 from dataclasses import replace
@@ -14,26 +17,33 @@ from oga_ray.adaptive.transient.space.on_cells import OnCells
 from oga_ray.adaptive.transient.steps import newton, radau, tangents
 from oga_ray.adaptive.transient.steps.hidden import hidden_change
 from oga_ray.adaptive.transient.steps.stages import StageSolver
-from oga_ray.adaptive.transient.steps.step import Position, Shape, Step
+from oga_ray.adaptive.transient.steps.step import Position, Step, TimeProfile
 from oga_ray.adaptive.transient.steps.timetable import Timetable
 from oga_ray.adaptive.transient.steps.yardstick import Moments, Yardstick
 
-UNCONVERGED_SHARE = 0.1  # Of the allowed error: what Newton's method may leave, if it stalls.
-FORCED = 1e-5  # Of the allowed error: the change in a step that may be taken without a solution.
-LEAST_FORCED = 1e-12  # Of an unknown's size: such a change at any tolerance, as rounding allows no shorter step.
-BELOW_FAILURE = 0.6  # Of a length at which Newton's method has failed: the most that is tried next.
+# The share of the allowed error that Newton's method may leave, if it stalls.
+UNCONVERGED_SHARE = 0.1
+# A step that changes less than this share of the allowed error may be taken without a solution.
+FORCED = 1e-5
+# So may one that changes less than this share of an unknown's size, as rounding allows no shorter
+# step.
+LEAST_FORCED = 1e-12
+BELOW_FAILURE = 0.6  # After Newton's method has failed, at most this share of that length is tried.
 RECOVERY = 1.05  # The factor by which that limit rises after a step that was hard.
-MOST_FAILURES = 2  # Of Newton's method in a row, before more neurons are tried.
-RESIZINGS = 3  # Of the unknowns in one attempt.
-ROUNDING = 2e-15  # Of an unknown's size: the least error that is asked for.
-GROWTH_SHARE = 0.01  # Of the tolerance: the relative error that a step may make in a disturbance that grows.
-FEWEST_STEPS = 50  # Among so many steps at least, the error of an algebraic unknown is shared.
-MOST_LENGTHENING = 3.0  # From one step to the next.
-LEAST_LENGTHENING = 1.3  # A smaller one does not pay for the new factors.
-BRIEF = 0.45  # Soon after a jump, errors die out and may be larger: by the share of the time to minus this power.
-SHORTEST = 1e-14  # Of a step, over the elapsed time.
-SHORTEST_FIRST = 1e-20  # Of the first step, over the span.
-FINEST_FOLLOWED = 1e-8  # Of the elapsed time: no step is shortened below it for the sake of a small unknown.
+MOST_FAILURES = 2  # After so many failures of Newton's method in a row, more neurons are tried.
+RESIZINGS = 3  # How often an attempt is repeated with new sizes of the unknowns.
+ROUNDING = 2e-15  # The least error that is asked for, as a share of an unknown's size.
+# The relative error that a step may make in a disturbance that grows, as a share of the tolerance.
+GROWTH_SHARE = 0.01
+FEWEST_STEPS = 50  # The error of an algebraic unknown is shared among at least so many steps.
+MOST_LENGTHENING = 3.0  # The largest factor from one step's length to the next.
+LEAST_LENGTHENING = 1.3  # A smaller factor does not pay for the new factorisations.
+# Soon after a jump, errors die out and may be larger: by the share of the time to minus this power.
+BRIEF = 0.45
+SHORTEST = 1e-14  # The shortest step, as a share of the elapsed time.
+SHORTEST_FIRST = 1e-20  # The shortest first step, as a share of the span.
+# No step is shortened below this share of the elapsed time for the sake of a small unknown.
+FINEST_FOLLOWED = 1e-8
 
 
 class Stuck(Exception):
@@ -41,7 +51,10 @@ class Stuck(Exception):
 
 
 class Unsolved(Exception):
-    """Newton's method has failed for ever shorter steps. The neurons leave a large residual, and may be at fault."""
+    """Newton's method has failed for ever shorter steps.
+
+    The neurons leave a large residual, and may be at fault.
+    """
 
     def __init__(self, step: Step) -> None:
         self.step = step
@@ -51,7 +64,12 @@ class Stepper:
     """The control of the steps' lengths. `parameters` are the values of the unknown ones."""
 
     def __init__(
-        self, lines: Lines, timetable: Timetable, tolerance: float, parameters: np.ndarray, device: torch.device
+        self,
+        lines: Lines,
+        timetable: Timetable,
+        tolerance: float,
+        parameters: np.ndarray,
+        device: torch.device,
     ) -> None:
         self.lines = lines
         self.solver = StageSolver(lines, timetable, tolerance, device)
@@ -62,29 +80,38 @@ class Stepper:
         self._most_growth = radau.e_foldings_within(GROWTH_SHARE * tolerance)
 
     def advance(self, position: Position) -> tuple[Step, tangents.Tangents, Position]:
-        """The longest step that is accurate in time and follows any growth, its tangents, and the next position."""
+        """Return the longest step that is accurate in time and follows any growth, its tangents,
+        and the next position.
+        """
         while True:
             step, instants, length = self._accurate_step(position)
             system = self.solver.system
-            carried = tangents.carry(system, instants, step.function, position.tangents, step.length, self._parameters)
+            carried = tangents.carry(
+                system, instants, step.function, position.tangents, step.length, self._parameters
+            )
             growth = carried.growth(self.lines, step.scale) * step.length
             if not growth > self._most_growth:
                 break
-            position = replace(step.position, length=step.length * max(0.6 * self._most_growth / growth, 0.1))
+            position = replace(
+                step.position, length=step.length * max(0.6 * self._most_growth / growth, 0.1)
+            )
         if growth > 0:
             length = min(length, step.length * max(1.0, 0.7 * self._most_growth / growth))
         added = tangents.LASTING * step.gap + tangents.EPSILON * step.function[0, -1]
         if not self.lines.basis.envelope:
-            added[: len(step.scale)] += tangents.LASTING * step.in_space  # The first neurons are the constants.
+            # The first neurons are the constants.
+            added[: len(step.scale)] += tangents.LASTING * step.in_space
         return step, carried, _after(step, length, carried.ends(added, self.lines, step.scale))
 
     def look_ahead(self, position: Position) -> tuple[Step, Position]:
-        """The longest step that is accurate in time, and the position after it, with no tangents."""
+        """Return the longest step that is accurate in time, and the position after it, with no
+        tangents.
+        """
         step, _, length = self._accurate_step(position)
         return step, _after(step, length, position.tangents)
 
     def _accurate_step(self, position: Position) -> tuple[Step, Instants, float]:
-        """The step, the equations at its stages, and the length for the next one."""
+        """Return the step, the equations at its stages, and the length for the next one."""
         length = min(position.length, position.longest)
         if self._evolution.invasion and self.lines.basis.envelope:
             length = min(length, self._evolution.invasion.longest_step)
@@ -95,8 +122,13 @@ class Stepper:
             length = end - position.time
             instants = Instants(self.lines.equations, self._timetable.nodes(position.time, end))
             step = self._attempt(position, end, instants)
-            # Stages that were hard to find may owe their residual to the step's length rather than to the neurons.
-            if step is None or not step.is_solved or (step.is_hard and step.shortfall > 1 and not failures):
+            # Stages that were hard to find may owe their residual to the step's length rather than
+            # to the neurons.
+            if (
+                step is None
+                or not step.is_solved
+                or (step.is_hard and step.shortfall > 1 and not failures)
+            ):
                 if step and failures >= MOST_FAILURES and step.shortfall > 1:
                     raise Unsolved(step)
                 failures += 1
@@ -109,22 +141,37 @@ class Stepper:
             if excess <= 1:
                 return step, instants, _next_length(step, factor, rejections)
             rejections += 1
-            position = replace(step.position, yardstick=position.yardstick.after_trial(step.moments))
+            position = replace(
+                step.position, yardstick=position.yardstick.after_trial(step.moments)
+            )
             length *= max(factor, 0.2) / min(rejections, 3)
         raise Stuck
 
     def _excess(self, step: Step) -> float:
-        """The error in time over the allowed one. Shorter steps are of no use while that in space is larger."""
-        # An error in a constraint kicks an algebraic unknown the harder, the shorter the next step is. But it leaves
-        # no trace there, so a step that is far shorter than the others may have a larger one.
+        """Return the error in time over the allowed one.
+
+        Shorter steps are of no use while that in space is larger.
+        """
+        # An error in a constraint kicks an algebraic unknown the harder, the shorter the next step
+        # is. But it leaves no trace there, so a step that is far shorter than the others may have a
+        # larger one.
         kick = max(1.0, step.position.last_length / step.length) ** 2
-        brevity = math.sqrt(self._evolution.span / step.length / (FEWEST_STEPS + step.position.steps))
-        ratios = step.in_time / step.allowed / np.where(self._evolution.orders > 0, 1.0, max(kick, brevity))
+        brevity = math.sqrt(
+            self._evolution.span / step.length / (FEWEST_STEPS + step.position.steps)
+        )
+        ratios = (
+            step.in_time
+            / step.allowed
+            / np.where(self._evolution.orders > 0, 1.0, max(kick, brevity))
+        )
         excess = float(ratios.max()) / max(1.0, step.shortfall)
         return excess if excess >= 0 else math.inf
 
     def _attempt(self, position: Position, end: float, instants: Instants) -> Step | None:
-        """None if no iterate is finite. The step is repeated if its unknowns have other sizes than was thought."""
+        """Solve one step, and return None if no iterate is finite.
+
+        The step is repeated if its unknowns have other sizes than was thought.
+        """
         for _ in range(1 + RESIZINGS):
             try:
                 stages = self.solver.solve(position, end, instants)
@@ -135,7 +182,8 @@ class Stepper:
             step = self._assessed(position, end, instants, stages)
             negligible = np.maximum(FORCED * step.allowed, LEAST_FORCED * step.moments.size)
             if not step.is_solved and stages.correction <= (negligible / step.sizes).min():
-                # A step across a jump of the equation in u may have no solution. One that changes little needs none.
+                # A step across a jump of the equation in u may have no solution. One that changes
+                # little needs none.
                 forced = self.solver.forced(position, end, instants)
                 if forced.change <= (negligible / self.solver.system.sizes).min():
                     step = replace(self._assessed(position, end, instants, forced), is_forced=True)
@@ -145,21 +193,27 @@ class Stepper:
                 break
         return step
 
-    def _assessed(self, position: Position, end: float, instants: Instants, stages: newton.Stages) -> Step:
+    def _assessed(
+        self, position: Position, end: float, instants: Instants, stages: newton.Stages
+    ) -> Step:
         system = self.solver.system
         length = end - position.time
-        shape = Shape.of(self.lines, position.start, stages.function, length)
+        shape = TimeProfile.of(self.lines, position.start, stages.function, length)
         yardstick = position.yardstick.after(shape.moments)
         floor = system.floor(yardstick.overall)
         scale = self._scale(yardstick, shape.moments, floor, length > FINEST_FOLLOWED * end)
         rounding = ROUNDING * shape.moments.size
-        allowed = (self._tolerance * self._leeway(position.time, end) * scale + rounding).clip(1e-250)
+        allowed = (self._tolerance * self._leeway(position.time, end) * scale + rounding).clip(
+            1e-250
+        )
         scale = np.maximum(scale, rounding / self._tolerance)
 
         is_continuous = shape.through_start <= np.maximum(allowed, shape.through_stages)
         in_time = np.where(is_continuous, shape.through_start, shape.through_stages)
         if self._evolution.narrow_terms:
-            in_time = np.maximum(in_time, hidden_change(self.lines, position.start, stages.function))
+            in_time = np.maximum(
+                in_time, hidden_change(self.lines, position.start, stages.function)
+            )
         in_space = system.error_in_space(stages.rows)
         if not position.time and isinstance(self.lines, OnCells):
             misfit = self.lines.misfit_of_start(position.start, system.slopes, system.shift)
@@ -187,28 +241,44 @@ class Stepper:
             is_hard=self.solver.has_retried,
         )
 
-    def _scale(self, yardstick: Yardstick, step: Moments, floor: np.ndarray, may_follow: bool) -> np.ndarray:
-        """What the errors of a step are measured against. It `may_follow` an unknown that has become small."""
+    def _scale(
+        self, yardstick: Yardstick, step: Moments, floor: np.ndarray, may_follow: bool
+    ) -> np.ndarray:
+        """Return what the errors of a step are measured against.
+
+        It `may_follow` an unknown that has become small.
+        """
         evolution = self._evolution
         if may_follow and not evolution.has_fixed_operator:
-            present = np.where(evolution.orders > 0, yardstick.present(step.size), yardstick.overall)
+            present = np.where(
+                evolution.orders > 0, yardstick.present(step.size), yardstick.overall
+            )
             least = self.solver.system.floor(present)
-            return np.maximum(present, np.minimum(least, yardstick.overall) if yardstick.span else least)
+            return np.maximum(
+                present, np.minimum(least, yardstick.overall) if yardstick.span else least
+            )
         return yardstick.overall if yardstick.span else np.maximum(yardstick.overall, floor)
 
     def _leeway(self, time: float, end: float) -> float:
-        """The factor by which a step may exceed the tolerance, as diffusion soon removes its errors."""
+        """Return the factor by which a step may exceed the tolerance, as diffusion soon removes its
+        errors.
+        """
         if not self._evolution.is_parabolic:
             return 1.0
         first, last = self._timetable.interval(time)
         share = (end - first) / (last - first)
-        if time == first:  # This step holds any singularity, and may have as much of the error as all others together.
+        if time == first:
+            # This step holds any singularity, and may have as much of the error as all others
+            # together.
             return share**-0.5
         return max(1.0, share**-BRIEF / 2)
 
 
 def _is_enough(stages: newton.Stages, allowed: float, in_space: float) -> bool:
-    """Whether an iteration that has not converged may stand. All three are relative to the sizes of the unknowns."""
+    """Return whether an iteration that has not converged may stand.
+
+    All three are relative to the sizes of the unknowns.
+    """
     if in_space and stages.correction <= UNCONVERGED_SHARE * stages.residual:
         return True
     # What it leaves on a domain is a residual like any other, and counts as an error in space.
@@ -217,9 +287,15 @@ def _is_enough(stages: newton.Stages, allowed: float, in_space: float) -> bool:
 
 
 def _next_length(step: Step, factor: float, rejections: int) -> float:
-    """The length to try after a step whose error asks for this factor. One that a stop has cut short does not count."""
+    """Return the length to try after a step whose error asks for this factor.
+
+    One that a stop has cut short does not count.
+    """
     if factor > LEAST_LENGTHENING and not rejections:
-        return max(step.length * min(factor, MOST_LENGTHENING), min(step.position.length, step.length * factor))
+        return max(
+            step.length * min(factor, MOST_LENGTHENING),
+            min(step.position.length, step.length * factor),
+        )
     return step.length * factor if factor < 0.9 else step.length
 
 
@@ -228,5 +304,13 @@ def _after(step: Step, length: float, carried: np.ndarray) -> Position:
     start = step.function[:-1, -1]
     longest = before.longest * (RECOVERY if step.is_hard else MOST_LENGTHENING**0.5)
     return Position(
-        step.end, before.steps + 1, length, step.length, start, carried, step.yardstick, before.sizes, longest
+        step.end,
+        before.steps + 1,
+        length,
+        step.length,
+        start,
+        carried,
+        step.yardstick,
+        before.sizes,
+        longest,
     )

@@ -1,8 +1,9 @@
 """What the error of a step is measured against.
 
-The tolerance is relative to an unknown's variation over the whole span. But an unknown that has become far smaller
-than that may grow again, and its error with it. So it is measured against its present size, unless the equations are
-linear with fixed coefficients: then what decays never returns.
+The tolerance is relative to an unknown's variation over the whole span. But an unknown that has
+become far smaller than that may grow again, and its error with it. So it is measured against its
+present size, unless the equations are linear with fixed coefficients: then what decays never
+returns.
 """
 
 import math
@@ -12,12 +13,15 @@ import numpy as np
 
 from oga_ray.adaptive.transient.steps import radau
 
-SMALLEST = 1e-60  # The share of an unknown's variation, below which its present size is no longer followed.
+# The share of an unknown's variation, below which its present size is no longer followed.
+SMALLEST = 1e-60
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The mean and the variance of each unknown, over space and a stretch of time of this `length`."""
+    """The mean and the variance of each unknown, over space and a stretch of time
+    of this `length`.
+    """
 
     length: float
     mean: np.ndarray
@@ -25,7 +29,7 @@ class Moments:
 
     @classmethod
     def of_step(cls, length: float, means: np.ndarray, squares: np.ndarray) -> "Moments":
-        """From the means in space at the stages, and the mean squares about those."""
+        """Combine the means in space at a step's stages, and the mean squares about those."""
         mean = means[-1] + radau.WEIGHTS @ (means - means[-1])
         return cls(length, mean, radau.WEIGHTS @ (squares + np.square(means - mean)))
 
@@ -46,14 +50,18 @@ class Yardstick:
     """What a march has seen of the size of each unknown."""
 
     expected: np.ndarray  # No variation is taken to be smaller.
-    span: float | None  # Given if an earlier march has found the `expected` variation over the whole span.
-    peak: np.ndarray  # For an unknown that has started from 0, its largest size. Infinite for the others.
+    # Given if an earlier march has found the `expected` variation over the whole span.
+    span: float | None
+    # For an unknown that has started from 0, its largest size. Infinite for the others.
+    peak: np.ndarray
     so_far: Moments
-    last_variance: np.ndarray | float = 0.0  # That within the last step. Near a blow-up it is far the larger.
+    last_variance: np.ndarray | float = (
+        0.0  # That within the last step. Near a blow-up it is far the larger.
+    )
 
     @classmethod
     def first(cls, start: np.ndarray, expected: np.ndarray | None, span: float) -> "Yardstick":
-        """For unknowns with these sizes at the start."""
+        """Return the yardstick for unknowns with these sizes at the start."""
         zeros = np.zeros(len(start))
         peak = np.where(start > 0, math.inf, 0.0)
         if expected is None:
@@ -61,11 +69,20 @@ class Yardstick:
         return cls(expected, span, peak, Moments(0.0, zeros, zeros))
 
     def after(self, step: Moments) -> "Yardstick":
-        """The yardstick that includes one more step."""
-        return Yardstick(self.expected, self.span, np.maximum(self.peak, step.size), self.so_far + step, step.variance)
+        """Return the yardstick that includes one more step."""
+        return Yardstick(
+            self.expected,
+            self.span,
+            np.maximum(self.peak, step.size),
+            self.so_far + step,
+            step.variance,
+        )
 
     def after_trial(self, step: Moments) -> "Yardstick":
-        """The yardstick after a step that was too long. It has shown how much is to come, after a start from rest."""
+        """Return the yardstick after a step that was too long.
+
+        It has shown how much is to come, after a start from rest.
+        """
         if self.span:
             return self
         return replace(self, expected=np.maximum(self.expected, np.sqrt(step.variance) / 2))
@@ -74,11 +91,18 @@ class Yardstick:
     def overall(self) -> np.ndarray:
         """The variation over the span, as far as it is known."""
         if self.span:
-            return np.maximum(self.expected, np.sqrt(self.so_far.length / self.span * self.so_far.variance))
-        return np.maximum(self.expected, np.sqrt(np.maximum(self.so_far.variance, self.last_variance)))
+            return np.maximum(
+                self.expected, np.sqrt(self.so_far.length / self.span * self.so_far.variance)
+            )
+        return np.maximum(
+            self.expected, np.sqrt(np.maximum(self.so_far.variance, self.last_variance))
+        )
 
     def present(self, size: np.ndarray) -> np.ndarray:
-        """The overall variation, or the present size where that is smaller. A rise from 0 counts as the whole."""
+        """Return the overall variation, or the present size where that is smaller.
+
+        A rise from 0 counts as the whole.
+        """
         overall = self.overall
         reference = np.minimum(self.peak, overall)
         shares = np.divide(size, reference, out=np.ones(len(size)), where=reference > 0)

@@ -1,4 +1,7 @@
-"""From Python's syntax tree of a formula to a term. Only the forms that are listed here become functions."""
+"""From Python's syntax tree of a formula to a term.
+
+Only the forms that are listed here become functions.
+"""
 
 import ast
 import operator
@@ -12,7 +15,15 @@ import torch
 from oga_ray.errors import InputError, unknown
 from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.problem.formulas.calculus import differentiated, product, total
-from oga_ray.problem.formulas.functions import ARITY, CONSTANTS, FUNCTIONS, OPERATORS, applied, chained, where
+from oga_ray.problem.formulas.functions import (
+    ARITY,
+    CONSTANTS,
+    FUNCTIONS,
+    OPERATORS,
+    applied,
+    chained,
+    where,
+)
 from oga_ray.problem.formulas.parsing.spelling import unescaped
 from oga_ray.problem.formulas.scope import MAX_ORDER, Scope, Unknowns, is_normal
 from oga_ray.problem.formulas.tabulated import Tabulated
@@ -42,13 +53,18 @@ class Builder:
         value = self._value(node)
         if isinstance(value, list):
             remedy = "take div, dot or abs of it, or write an equation for each component"
-            raise InputError(f"{ast.unparse(node)[:60]!r} is a vector, where a number is needed: {remedy}")
+            raise InputError(
+                f"{ast.unparse(node)[:60]!r} is a vector, where a number is needed: {remedy}"
+            )
         return value
 
     def _vector(self, node: ast.expr) -> Vector:
         value = self._value(node)
         if not isinstance(value, list):
-            raise InputError(f"{ast.unparse(node)[:60]!r} is a number, where a vector is needed, as grad(u) or [a, b]")
+            raise InputError(
+                f"{ast.unparse(node)[:60]!r} is a number, "
+                "where a vector is needed, as grad(u) or [a, b]"
+            )
         return value
 
     def _value(self, node: ast.expr) -> Term | Vector:
@@ -61,7 +77,9 @@ class Builder:
                 return self._name(name)
             case ast.List(elts=entries) if entries:
                 if len(entries) != self.scope.space:
-                    raise InputError(f"a vector needs {self.scope.space} entries, not {len(entries)}")
+                    raise InputError(
+                        f"a vector needs {self.scope.space} entries, not {len(entries)}"
+                    )
                 return [self.build(entry) for entry in entries]
             case ast.BinOp(left=base, op=ast.Pow(), right=exponent):
                 return applied(operator.pow, self.build(base), self._exponent(exponent))
@@ -77,7 +95,9 @@ class Builder:
                 type(op) in OPERATORS for op in ops
             ):
                 terms = [self.build(side) for side in (left, *others)]
-                tests = [applied(OPERATORS[type(op)], a, b) for op, a, b in zip(ops, terms, terms[1:])]
+                tests = [
+                    applied(OPERATORS[type(op)], a, b) for op, a, b in zip(ops, terms, terms[1:])
+                ]
                 return chained(torch.logical_and, tests)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name, arguments)
@@ -105,16 +125,26 @@ class Builder:
         if axis is not None:
             if axis == scope.space and scope.backward:
                 return applied(
-                    operator.sub, scope.backward[1], applied(operator.sub, Argument(axis), scope.backward[0])
+                    operator.sub,
+                    scope.backward[1],
+                    applied(operator.sub, Argument(axis), scope.backward[0]),
                 )
             return Argument(axis)
         if scope.unknowns == Unknowns.NORMAL and name == "n":
             return self._normal()
-        if scope.unknowns == Unknowns.NORMAL and name[:2] == "n_" and scope.axis_named(name[2:]) is not None:
+        if (
+            scope.unknowns == Unknowns.NORMAL
+            and name[:2] == "n_"
+            and scope.axis_named(name[2:]) is not None
+        ):
             return self._normal()[scope.axis(name[2:]) or 0]
         if table := scope.tables.get(written):
-            raise InputError(f"{table.name} is a table, so it needs its argument(s), as in {table.name}(...)")
-        raise InputError(unknown("name", written, [*scope.parameters, *constants, *self._known_names()]))
+            raise InputError(
+                f"{table.name} is a table, so it needs its argument(s), as in {table.name}(...)"
+            )
+        raise InputError(
+            unknown("name", written, [*scope.parameters, *constants, *self._known_names()])
+        )
 
     def _known_names(self) -> list[str]:
         """Return the names of axes and derivatives that a message may suggest."""
@@ -139,14 +169,22 @@ class Builder:
     def _normal(self) -> Vector:
         self.takes_normal = True
         parts = self.scope.normal or [(1.0, 0.0)] * self.scope.space
-        return [total(offset, product(factor, Argument(axis))) for axis, (offset, factor) in enumerate(parts)]
+        return [
+            total(offset, product(factor, Argument(axis)))
+            for axis, (offset, factor) in enumerate(parts)
+        ]
 
     def _slot(self, derivative: Derivative) -> Argument:
         """Return the column of a derivative, and add it to the slots."""
         if derivative.order and self.scope.unknowns < Unknowns.DERIVATIVES:
-            raise InputError(f"a derivative of {self.scope.names[derivative.unknown]} has a meaning only in a residual")
+            raise InputError(
+                f"a derivative of {self.scope.names[derivative.unknown]} "
+                "has a meaning only in a residual"
+            )
         if derivative.order > MAX_ORDER:
-            raise InputError(f"has a derivative of order {derivative.order}, and the limit is {MAX_ORDER}")
+            raise InputError(
+                f"has a derivative of order {derivative.order}, and the limit is {MAX_ORDER}"
+            )
         if derivative not in self.slots:
             self.slots.append(derivative)
         return Argument(self.scope.dim + self.slots.index(derivative))
@@ -158,21 +196,30 @@ class Builder:
         return product(-1.0 if self.scope.is_reversed(derivative) else 1.0, self._slot(derivative))
 
     def _plain(self, node: ast.expr) -> Derivative | None:
-        """What u, u_x or their Laplacians stand for. The inner ones get no slot, as stored ids list the slots."""
+        """Return what u, u_x or their Laplacians stand for.
+
+        The inner ones get no slot, as stored ids list the slots.
+        """
         match node:
-            case ast.Name(id=name) if (own := self.scope.derivative(name, self._axis)) and not is_normal(own):
+            case ast.Name(id=name) if (
+                own := self.scope.derivative(name, self._axis)
+            ) and not is_normal(own):
                 return own
-            case ast.Call(func=ast.Name(id="laplace"), args=[argument], keywords=[]) if own := self._plain(argument):
+            case ast.Call(func=ast.Name(id="laplace"), args=[argument], keywords=[]) if (
+                own := self._plain(argument)
+            ):
                 return replace(own, laplacians=own.laplacians + 1)
         return None
 
     def _in_slot(self, term: Term) -> Derivative | None:
-        """The derivative that a term is, if it is one."""
+        """Return the derivative that a term is, if it is one."""
         if not isinstance(term, Argument) or term.index < self.scope.dim:
             return None
         slot = self.slots[term.index - self.scope.dim]
         if is_normal(slot):
-            raise InputError(f"{self.scope.names[slot.unknown]}_n cannot be differentiated: write it out")
+            raise InputError(
+                f"{self.scope.names[slot.unknown]}_n cannot be differentiated: write it out"
+            )
         return slot
 
     def _partial(self, term: Term, axis: int) -> Term:
@@ -180,14 +227,19 @@ class Builder:
             slot = self._in_slot(column)
             return self._slot(slot.along(axis)) if slot else float(column.index == axis)
 
-        return product(-1.0 if self.scope.is_reversed(Derivative((axis,))) else 1.0, differentiated(term, of_column))
+        return product(
+            -1.0 if self.scope.is_reversed(Derivative((axis,))) else 1.0,
+            differentiated(term, of_column),
+        )
 
     def _diff(self, arguments: list[ast.expr]) -> Term:
         """Build diff(f, x), diff(f, x, y) or diff(f, x, 2)."""
         axes: list[int] = []
         for node in arguments[1:]:
             match node:
-                case ast.Name(id=name) if name not in self.scope.names and (axis := self._coordinate(name)) is not None:
+                case ast.Name(id=name) if (
+                    name not in self.scope.names and (axis := self._coordinate(name)) is not None
+                ):
                     axes.append(axis)
                 case ast.Constant(value=int() as count) if axes and 0 < count <= MAX_ORDER:
                     axes += axes[-1:] * (count - 1)
@@ -195,9 +247,13 @@ class Builder:
                     axes = []
                     break
         if not 0 < len(axes) <= MAX_ORDER:
-            first, *_ = names = [*self.scope.coordinates, *("t" if self.scope.timed else "")] or ["x"]
+            first, *_ = names = [*self.scope.coordinates, *("t" if self.scope.timed else "")] or [
+                "x"
+            ]
             forms = f"diff(f, {first}) or diff(f, {first}, 2), up to order {MAX_ORDER}"
-            raise InputError(f"diff takes a formula and axes, as {forms}: the axes are {', '.join(names[:10])}")
+            raise InputError(
+                f"diff takes a formula and axes, as {forms}: the axes are {', '.join(names[:10])}"
+            )
         term = self.build(arguments[0])
         for axis in axes:
             term = self._partial(term, axis)
@@ -222,8 +278,11 @@ class Builder:
             return self._table(self.scope.tables[name], arguments)
         arity = ARITY | CALCULUS
         if name not in arity:
-            # Only a slip of the fingers gets a suggestion: a name that is merely close, like coth, is another function.
-            slips = [known for known in (*self.scope.tables, *arity) if set(known.lower()) == set(name)]
+            # Only a slip of the fingers gets a suggestion: a name that is merely close, like coth,
+            # is another function.
+            slips = [
+                known for known in (*self.scope.tables, *arity) if set(known.lower()) == set(name)
+            ]
             if slips:
                 advice = f"did you mean {slips[0]!r}?"
             else:
@@ -249,7 +308,9 @@ class Builder:
         if name == "pow":
             return self.build(ast.BinOp(arguments[0], ast.Pow(), arguments[1]))
         if name in ("sum", "prod"):
-            return chained(operator.add if name == "sum" else operator.mul, self._over_axes(arguments[0]))
+            return chained(
+                operator.add if name == "sum" else operator.mul, self._over_axes(arguments[0])
+            )
         terms = [self.build(argument) for argument in arguments]
         return where(*terms) if name == "where" else applied(FUNCTIONS[name], *terms)
 
@@ -257,7 +318,10 @@ class Builder:
         if len(arguments) != len(table.inputs):
             columns = ", ".join(map(repr, table.inputs))
             remedy = "to use fewer, name them as its `inputs`"
-            raise InputError(f"the table {table.name} takes {columns}, not {len(arguments)} argument(s): {remedy}")
+            raise InputError(
+                f"the table {table.name} takes {columns}, "
+                f"not {len(arguments)} argument(s): {remedy}"
+            )
         self.scope.used.add(table.name)
         terms = [self.build(argument) for argument in arguments]
         if not any(map(callable, terms)):
@@ -287,6 +351,10 @@ def _combined(function: Callable[..., Any], *values: Term | Vector) -> Term | Ve
     kinds = [isinstance(value, list) for value in values]
     allowed = {operator.mul: ([True, False], [False, True]), operator.truediv: ([True, False],)}
     if kinds not in allowed.get(function, ([True] * len(values),)):
-        raise InputError("vectors can be added to vectors, and multiplied or divided by numbers: see dot(a, b)")
-    entries = zip(*(value if isinstance(value, list) else [value] * len(vectors[0]) for value in values))
+        raise InputError(
+            "vectors can be added to vectors, and multiplied or divided by numbers: see dot(a, b)"
+        )
+    entries = zip(
+        *(value if isinstance(value, list) else [value] * len(vectors[0]) for value in values)
+    )
     return [applied(function, *each) for each in entries]

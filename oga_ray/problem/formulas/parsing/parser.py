@@ -1,7 +1,7 @@
 """Formulas from problem files.
 
-Python's parser gives the syntax tree and nothing else: the text is never compiled or run. Every number is a float, so
-no formula can take long to evaluate.
+Python's parser gives the syntax tree and nothing else: the text is never compiled or run. Every
+number is a float, so no formula can take long to evaluate.
 """
 
 import ast
@@ -26,7 +26,9 @@ MAX_DEPTH = 150  # The greatest depth of a formula's tree.
 
 
 class Expression:
-    """A formula as a function of x with shape (m, dim), and of one tensor (m,) for each of its `slots`."""
+    """A formula as a function of x with shape (m, dim), and of one tensor (m,) for each of its
+    `slots`.
+    """
 
     def __init__(self, text: str, scope: Scope) -> None:
         self._arguments = text, scope
@@ -36,8 +38,15 @@ class Expression:
         self.slots = builder.slots
         self.takes_normal = builder.takes_normal
         if found := parameter_in_a_step(self.term):
-            raise InputError(f"{found.name} is unknown, so it cannot decide where a jump is: smooth that, as by tanh")
-        numbered = {name: f"x{axis + 1}" for axis, name in enumerate(scope.axes or "xyz") if name not in scope.names}
+            raise InputError(
+                f"{found.name} is unknown, so it cannot decide where a jump is: "
+                "smooth that, as by tanh"
+            )
+        numbered = {
+            name: f"x{axis + 1}"
+            for axis, name in enumerate(scope.axes or "xyz")
+            if name not in scope.names
+        }
         self.canonical = " ".join(_tokens(tree, numbered))
 
     def __call__(self, x: Tensor, *u: Tensor) -> Tensor:
@@ -50,7 +59,10 @@ class Expression:
 def _parse(text: str, scope: Scope) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}")
-    if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MAX_BRACKETS:
+    if (
+        max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0)
+        > MAX_BRACKETS
+    ):
         raise InputError(f"brackets are nested more than {MAX_BRACKETS} deep")
     source = respelt(text, scope.tables)
     if stray := re.search(r"[^ -~]|#", source):

@@ -5,7 +5,14 @@ from collections.abc import Collection
 
 _SYMBOLS = {"^": "**", "−": "-", "π": "pi", "·": "*", "⋅": "*", "×": "*", "≤": "<=", "≥": ">="}
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
-_SYNONYMS = {"ln": "log", "power": "pow", "fabs": "abs", "maximum": "max", "minimum": "min", "sgn": "sign"}
+_SYNONYMS = {
+    "ln": "log",
+    "power": "pow",
+    "fabs": "abs",
+    "maximum": "max",
+    "minimum": "min",
+    "sgn": "sign",
+}
 _SYNONYMS |= {"laplacian": "laplace"}
 # A common parameter, which Python's parser would not take for a name.
 _KEYWORD = "lambda"
@@ -13,7 +20,9 @@ _ESCAPED = "_lambda"
 
 
 def respelt(text: str, tables: Collection[str] = ()) -> str:
-    """The formula in Python's syntax. Only functions and π lose their case: D and E do not mean d and e.
+    """Return the formula in Python's syntax.
+
+    Only functions and π lose their case: D and E do not mean d and e.
 
     The names of the user's `tables` stay as they are.
     """
@@ -22,8 +31,10 @@ def respelt(text: str, tables: Collection[str] = ()) -> str:
         return name[0] if name[0] in tables else _function_name(name[0])
 
     text = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda power: f"^({power[0].translate(_SUPERSCRIPTS)})", text)
-    text = re.sub(r"\.([*/^])", r"\1", text.translate(str.maketrans(_SYMBOLS)))  # MATLAB's .* and ./
-    text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))  # Which also gives them the precedence that is meant.
+    # MATLAB's .* and ./
+    text = re.sub(r"\.([*/^])", r"\1", text.translate(str.maketrans(_SYMBOLS)))
+    # Which also gives them the precedence that is meant.
+    text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))
     text = re.sub(r"(?<![\w.])(np|numpy|math|torch)\.", "", text)
     text = re.sub(r"\b(Pi|PI)\b", "pi", text)
     text = re.sub(rf"\b{_KEYWORD}\b(?!.*:)", _ESCAPED, text)
@@ -35,6 +46,6 @@ def unescaped(name: str) -> str:
 
 
 def _function_name(written: str) -> str:
-    """The one spelling of a function's name."""
+    """Return the one spelling of a function's name."""
     name = re.sub("^arc", "a", written.lower())
     return _SYNONYMS.get(name, name)

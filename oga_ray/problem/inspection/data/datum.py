@@ -1,4 +1,7 @@
-"""A datum is one of a problem's given functions, such as its source. Here it is a function on the unit box."""
+"""A datum is one of a problem's given functions, such as its source.
+
+Here it is a function on the unit box.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum, auto
@@ -45,9 +48,13 @@ class Datum:
     part: BoundaryPart | None = None  # On a face of the box.
     u: tuple[float, ...] = ()  # For the field's slots.
     reciprocal: bool = False
-    is_differentiated: bool = False  # Then its narrow parts count by their height, however small their integral.
+    is_differentiated: bool = (
+        False  # Then its narrow parts count by their height, however small their integral.
+    )
     is_level: bool = False  # A value of u, whose offset from 0 means nothing.
-    operator: Operator | None = None  # If so, the datum is what it makes of its `exact`, of which `field` is one.
+    operator: Operator | None = (
+        None  # If so, the datum is what it makes of its `exact`, of which `field` is one.
+    )
 
     @property
     def name(self) -> str:
@@ -68,21 +75,31 @@ class Datum:
 
     @cached_property
     def offset(self) -> float:
-        """What is subtracted from a level, so that a feature of 1 K stands out at 300 K as it does at 0 °C."""
+        """What is subtracted from a level, so that a feature of 1 K stands out at 300 K as it does
+        at 0 °C.
+        """
         if not self.is_level:
             return 0.0
-        values = self._values(self.placed(self.box.to_unit(self.domain.probes()[:BOUNDARY_PROBES]).T.numpy()))
+        values = self._values(
+            self.placed(self.box.to_unit(self.domain.probes()[:BOUNDARY_PROBES]).T.numpy())
+        )
         low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
         if abs(middle) > LARGE_OFFSET * (high - low):
             return float(middle) * (1 - KEPT_OFFSET)
         return 0.0
 
     def reaches(self, points: np.ndarray, radius: float = 0.0) -> np.ndarray:
-        """Whether the domain comes within this many of the user's units of the points (..., dim)."""
+        """Return whether the domain comes within this many of the user's units of the points (...,
+        dim).
+        """
         if self.domain.is_box:
             return np.ones(points.shape[:-1], bool)
         unit = torch.from_numpy(points.reshape(-1, self.box.dim).clip(1e-6, 1 - 1e-6).T)
-        return (self.domain.depth(self.box.from_unit(unit)) > -radius).numpy().reshape(points.shape[:-1])
+        return (
+            (self.domain.depth(self.box.from_unit(unit)) > -radius)
+            .numpy()
+            .reshape(points.shape[:-1])
+        )
 
     @cached_property
     def axes(self) -> list[int]:
@@ -91,10 +108,14 @@ class Datum:
             used = list(range(self.box.dim))
         else:
             used = sorted(columns_in(self.field.term))
-        return [axis for axis in used if axis < self.box.dim and not (self.face and self.face.axis == axis)]
+        return [
+            axis
+            for axis in used
+            if axis < self.box.dim and not (self.face and self.face.axis == axis)
+        ]
 
     def placed(self, points: np.ndarray) -> np.ndarray:
-        """Points (..., dim), moved onto the face if there is one."""
+        """Return points (..., dim), moved onto the face if there is one."""
         on_face = np.arange(self.box.dim) == (self.face.axis if self.face else -1)
         return np.where(on_face, float(bool(self.face and self.face.upper)), points)
 
@@ -109,11 +130,18 @@ class Datum:
         x = self.box.from_unit(torch.from_numpy(points.reshape(-1, self.box.dim).T))
         if self.operator:
             values = self.operator.manufactured(
-                [each.unchecked for each in self.operator.exact], x, self.part.normal(x) if self.part else x
+                [each.unchecked for each in self.operator.exact],
+                x,
+                self.part.normal(x) if self.part else x,
             )
         else:
             values = self.field.unchecked(x, *(x.new_full((len(x),), u) for u in self.u)).detach()
-        return (1 / values if self.reciprocal else values).nan_to_num(0.0, 0.0, 0.0).numpy().reshape(points.shape[:-1])
+        return (
+            (1 / values if self.reciprocal else values)
+            .nan_to_num(0.0, 0.0, 0.0)
+            .numpy()
+            .reshape(points.shape[:-1])
+        )
 
     def bounds(self, lower: np.ndarray, upper: np.ndarray) -> Interval | None:
         """Bound the datum on the boxes with these corners (boxes, dim).

@@ -1,4 +1,6 @@
-"""The features of a problem's data that a quadrature could miss: jumps, thin layers and narrow peaks."""
+"""The features of a problem's data that a quadrature could miss: jumps, thin layers and narrow
+peaks.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -40,26 +42,36 @@ class Spot:
 class Features:
     """The features of a problem's data and outline. All positions are in the unit box."""
 
-    jumps: Sequence[Sequence[float]]  # For each axis, the positions of those that lie along a coordinate.
+    # For each axis, the positions of those that lie along a coordinate.
+    jumps: Sequence[Sequence[float]]
     zones: Sequence[Sequence[Zone]]
     peaks: Sequence[Spot]  # For each datum, its highest landmark.
     interface: Spot | None  # A place where the diffusion jumps in space.
-    boundary_peak: Spot | None  # A narrow one on a part that is no face of the box, where no rule follows it.
+    # A narrow one on a part that is no face of the box, where no rule follows it.
+    boundary_peak: Spot | None
     edges: Sequence[Sequence[float]]  # For each axis, where a cut-out box or a `where` ends.
-    balls: Sequence[Sequence[tuple[float, float]]]  # For each axis, the centres and radii of those cut out.
+    # For each axis, the centres and radii of those cut out.
+    balls: Sequence[Sequence[tuple[float, float]]]
 
     def breaks(self, axis: int) -> list[float]:
-        """The positions along an axis at which a cell should end."""
+        """Return the positions along an axis at which a cell should end."""
         ends = [centre + sign * radius for centre, radius in self.balls[axis] for sign in (-1, 1)]
         return _distinct([*self.jumps[axis], *self.edges[axis], *_within(ends)])
 
     def around_balls(self, axis: int) -> list[Zone]:
-        """The zones around each cut-out ball. Near a small one, u changes on the scale of the distance to it."""
-        reaches = ((centre, radius * factor) for centre, radius in self.balls[axis] for factor in (2, 8, 32))
+        """Return the zones around each cut-out ball.
+
+        Near a small one, u changes on the scale of the distance to it.
+        """
+        reaches = (
+            (centre, radius * factor)
+            for centre, radius in self.balls[axis]
+            for factor in (2, 8, 32)
+        )
         return [(centre - reach, centre + reach, reach / 8) for centre, reach in reaches]
 
     def narrower_than(self, volume: float) -> Spot | None:
-        """A peak that fills less than this share of the box, if there is one."""
+        """Return a peak that fills less than this share of the box, if there is one."""
         return next((peak for peak in self.peaks if math.prod(peak.widths) < volume), None)
 
 
@@ -71,11 +83,20 @@ def find_features(problem: Statement, data: Iterable[SearchedDatum]) -> Features
         if datum.axes and (datum.operator is None or dim <= MAX_TRACED_DIM or len(datum.landmarks)):
             found.add(datum)
     jumps = [_distinct(positions) for positions in found.jumps]
-    return Features(jumps, found.zones, found.peaks, found.interface, _boundary_peak(problem), *_outline(problem))
+    return Features(
+        jumps,
+        found.zones,
+        found.peaks,
+        found.interface,
+        _boundary_peak(problem),
+        *_outline(problem),
+    )
 
 
 def _boundary_peak(problem: Statement) -> Spot | None:
-    """A narrow peak of a boundary value on a sphere or a cut-out, where it is only sampled."""
+    """Return a narrow peak of a boundary value on a sphere or a cut-out, where it
+    is only sampled.
+    """
     for part in problem.equation.boundary if problem.equation else ():
         if part.face is None and part.condition.value and part.surface.axes:
             own = scattered_over(part.surface.window, WHERE_PROBES)
@@ -83,8 +104,13 @@ def _boundary_peak(problem: Statement) -> Spot | None:
             values = part.condition.value.unchecked(problem.box.from_unit(unit)).detach()
             excess = (values - values.median()).abs()
             least = 1e-9 if part.condition.type in FIXING else 1e-3
-            if len(values) and least * values.abs().mean() < excess.mean() < NARROW_PEAK * excess.max():
-                return Spot(Kind.VALUE, f"value on {part.name}", tuple(unit[:, excess.argmax()].tolist()))
+            if (
+                len(values)
+                and least * values.abs().mean() < excess.mean() < NARROW_PEAK * excess.max()
+            ):
+                return Spot(
+                    Kind.VALUE, f"value on {part.name}", tuple(unit[:, excess.argmax()].tolist())
+                )
     return None
 
 
@@ -142,20 +168,29 @@ class _Tracer:
             trace = Trace(datum, axis, through)
             self.jumps[axis] += trace.jumps.tolist()
             rough = trace.rough
-            if datum.reciprocal:  # A diffusion that vanishes at the boundary, as in polar coordinates, is no layer.
+            # A diffusion that vanishes at the boundary, as in polar coordinates, is no layer.
+            if datum.reciprocal:
                 rough = rough[np.minimum(rough.start, 1 - rough.end) > 8 * rough.widths]
             self.zones[axis] += zip(rough.start, rough.end, rough.widths / 2)
             for point, crossings in zip(trace.through, trace.crossings):
                 if not len(crossings):
                     continue
                 curved = crossings[~np.isin(crossings, trace.jumps)]
-                self.zones[axis] += [(a, b, (b - a) / 8) for a, b in pairwise(curved) if b - a < NARROW_CHORD]
-                if datum.kind == Kind.DIFFUSION and axis < datum.domain.space and not self.interface:
+                self.zones[axis] += [
+                    (a, b, (b - a) / 8) for a, b in pairwise(curved) if b - a < NARROW_CHORD
+                ]
+                if (
+                    datum.kind == Kind.DIFFUSION
+                    and axis < datum.domain.space
+                    and not self.interface
+                ):
                     place = tuple(np.where(np.arange(dim) == axis, crossings[0], point))
                     self.interface = Spot(datum.kind, datum.name, place)
             if len(marks):
                 height = max(abs(float(datum(marks[0]))), 1e-300)
                 widths[axis] = min(1.0, trace.integrals[trace.line_of[len(plain)]] / height)
         if len(marks):
-            centred = np.where(np.isin(np.arange(dim), datum.axes), marks[0], datum.placed(np.full(dim, 0.5)))
+            centred = np.where(
+                np.isin(np.arange(dim), datum.axes), marks[0], datum.placed(np.full(dim, 0.5))
+            )
             self.peaks.append(Spot(datum.kind, datum.name, tuple(centred), tuple(widths)))

@@ -19,7 +19,9 @@ MAX_DERIVED_FACE_DIM = 3  # That dimension for data that take derivatives to eva
 
 
 def given_data(equation: Equation) -> Iterator[SearchedDatum]:
-    """The coefficients, the source and the data on the box's faces, as far as the user has given them."""
+    """Yield the coefficients, the source and the data on the box's faces, as far as the user has
+    given them.
+    """
     domain = equation.domain
     terms = equation.divergence
     lowest, highest = equation.admissible
@@ -36,9 +38,8 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
         for field, is_diagonal in terms.diffusion.fields:
             entry = datum(Kind.DIFFUSION, field, u=(ordinary,) * len(field.slots))
             yield entry
-            yield from (
-                [replace(entry, reciprocal=True)] if is_diagonal else []
-            )  # An insulating layer is a peak of that.
+            # An insulating layer is a peak of that.
+            yield from ([replace(entry, reciprocal=True)] if is_diagonal else [])
         if terms.given_source:
             yield datum(Kind.SOURCE, terms.given_source)
         yield from (datum(Kind.CONVECTION, component) for component in terms.velocity)
@@ -50,7 +51,10 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
     for part in equation.boundary:
         if part.face and (domain.box.dim <= MAX_FACE_DIM or part.is_initial):
             own = part.condition
-            yield from (datum(Kind.VALUE, value, part=part, is_level=own.type in FIXING) for value in own.given_values)
+            yield from (
+                datum(Kind.VALUE, value, part=part, is_level=own.type in FIXING)
+                for value in own.given_values
+            )
             if own.coefficient:
                 yield datum(Kind.COEFFICIENT, own.coefficient, part=part)
             for residual in own.residuals:
@@ -58,13 +62,19 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
 
 
 def derived_data(equation: Equation) -> Iterator[SearchedDatum]:
-    """The source and the values on the faces that `exact` supplies, where the user has left them out."""
+    """Yield the source and the values on the faces that `exact` supplies, where the user has left
+    them out.
+    """
     domain = equation.domain
     for inside, exact in zip(equation.inside, equation.exact):
         if not inside.given:
             yield SearchedDatum(Kind.SOURCE, exact, domain, operator=inside)
     for part, operators in equation.operators.items():
-        for operator in operators if part.face and (domain.space <= MAX_DERIVED_FACE_DIM or part.is_initial) else ():
+        for operator in (
+            operators
+            if part.face and (domain.space <= MAX_DERIVED_FACE_DIM or part.is_initial)
+            else ()
+        ):
             if operator.exact and not operator.given:
                 is_level = part.condition.type in FIXING and not operator.terms[-1].order
                 exact = operator.exact[operator.terms[-1].unknown]

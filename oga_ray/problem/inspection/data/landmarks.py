@@ -1,9 +1,9 @@
 """The landmarks of a datum: points at which it stands out from its surroundings.
 
-A datum is searched by branch and bound: boxes are split for as long as its interval bounds promise more than its
-samples show. A callable gets more samples, and its bounds, if it has any, serve to find what those have missed. Data
-that are derived from a manufactured solution are sampled wherever that is narrow or steep. Only their own values
-count there.
+A datum is searched by branch and bound: boxes are split for as long as its interval bounds promise
+more than its samples show. A callable gets more samples, and its bounds, if it has any, serve to
+find what those have missed. Data that are derived from a manufactured solution are sampled wherever
+that is narrow or steep. Only their own values count there.
 """
 
 import itertools
@@ -88,14 +88,23 @@ def _search(datum: Datum) -> Found:
     others = others[datum.reaches(others)]
     if datum.is_blind:
         others = _far_apart(others, datum, median)
-        others = hidden = others[[_is_hidden(point, datum, samples, values, common, level) for point in others]]
+        others = hidden = others[
+            [_is_hidden(point, datum, samples, values, common, level) for point in others]
+        ]
     return Found(_far_apart(np.concatenate([sampled, others]), datum, median), hidden)
 
 
 def _is_hidden(
-    point: np.ndarray, datum: Datum, samples: np.ndarray, values: np.ndarray, common: np.ndarray, level: float
+    point: np.ndarray,
+    datum: Datum,
+    samples: np.ndarray,
+    values: np.ndarray,
+    common: np.ndarray,
+    level: float,
 ) -> bool:
-    """Whether a point stands out from the nearest samples, while none of those stands out from the common values."""
+    """Return whether a point stands out from the nearest samples, while none of those stands out
+    from the common values.
+    """
     distances = np.square(samples - point).sum(1)
     nearby = values[np.argpartition(distances, min(NEIGHBOURS, len(values) - 1))[:NEIGHBOURS]]
     margin = STANDS_OUT * level
@@ -105,7 +114,9 @@ def _is_hidden(
 
 
 def _branch_and_bound(datum: Datum, seen: np.ndarray, level: float, median: float) -> np.ndarray:
-    """The points that stand out, in the boxes whose bounds lie beyond the range that has been `seen` in them."""
+    """Return the points that stand out, in the boxes whose bounds lie beyond the range that has
+    been `seen` in them.
+    """
     dim = datum.box.dim
     axes = datum.axes
     found = [np.empty((0, dim))]
@@ -123,13 +134,18 @@ def _branch_and_bound(datum: Datum, seen: np.ndarray, level: float, median: floa
         volume = float(np.prod(widths[axes]))
         level = max(level, volume * float(np.abs(values).sum()))
 
-        # A child's samples are its own and its siblings'. What its bounds promise beyond those is unexplained.
+        # A child's samples are its own and its siblings'. What its bounds promise beyond those is
+        # unexplained.
         lower = children.reshape(-1, dim)
         seen = np.repeat([values.min(1), values.max(1)], len(offsets), axis=1)
         low, high = datum.bounds(lower, lower + widths) or seen
         unexplained = np.maximum(seen[0] - low, high - seen[1])
-        unexplained[~datum.reaches(lower + widths / 2, float(np.linalg.norm(widths * datum.box.sides)) / 2)] = 0
-        kept = np.flatnonzero(unexplained > level * max(STANDS_OUT, NEGLIGIBLE[len(axes) > 3] / volume))
+        unexplained[
+            ~datum.reaches(lower + widths / 2, float(np.linalg.norm(widths * datum.box.sides)) / 2)
+        ] = 0
+        kept = np.flatnonzero(
+            unexplained > level * max(STANDS_OUT, NEGLIGIBLE[len(axes) > 3] / volume)
+        )
         kept = kept[np.argsort(-unexplained[kept], kind="stable")[:BEAM]]
         lower = lower[kept]
         seen = seen[:, kept]
@@ -137,19 +153,27 @@ def _branch_and_bound(datum: Datum, seen: np.ndarray, level: float, median: floa
 
 
 def _steep_places(datum: Datum) -> np.ndarray:
-    """A datum's landmarks, and the centres of the narrowest cells that it needs along each axis."""
+    """Return a datum's landmarks, and the centres of the narrowest cells that it needs along each
+    axis.
+    """
     places = [_search(datum).landmarks]
     through = np.concatenate([plain_points(datum), places[0]])
     for axis in datum.axes:
         trace = Trace(datum, axis, through)
-        cells = trace.rough[np.argsort(trace.rough.widths, kind="stable")[: FIRST_SAMPLES // len(datum.axes)]]
+        cells = trace.rough[
+            np.argsort(trace.rough.widths, kind="stable")[: FIRST_SAMPLES // len(datum.axes)]
+        ]
         places.append(trace.through[cells.line])
         places[-1][:, axis] = (cells.start + cells.end) / 2
     return np.concatenate(places)
 
 
-def _outstanding(points: np.ndarray, values: np.ndarray, seen: np.ndarray, level: float) -> np.ndarray:
-    """The points (groups, members, dim) whose value lies well outside their group's range so far."""
+def _outstanding(
+    points: np.ndarray, values: np.ndarray, seen: np.ndarray, level: float
+) -> np.ndarray:
+    """Return the points (groups, members, dim) whose value lies well outside their group's range so
+    far.
+    """
     low, high = seen
     return points[np.maximum(low[:, None] - values, values - high[:, None]) > STANDS_OUT * level]
 

@@ -1,4 +1,7 @@
-"""The subdomains between the planes at which the diffusion jumps. The gradient of u jumps there too."""
+"""The subdomains between the planes at which the diffusion jumps.
+
+The gradient of u jumps there too.
+"""
 
 import math
 from collections.abc import Iterable
@@ -34,7 +37,9 @@ class Materials:
                     return None
                 planes[axis] += trace.jumps.tolist()
         ordered = (np.sort(own) for own in planes)
-        found = cls(tuple(tuple(own[np.diff(own, prepend=-1) > SAME_PLACE].tolist()) for own in ordered))
+        found = cls(
+            tuple(tuple(own[np.diff(own, prepend=-1) > SAME_PLACE].tolist()) for own in ordered)
+        )
         return found if found.count <= MOST_SUBDOMAINS else None
 
     @property
@@ -42,7 +47,7 @@ class Materials:
         return math.prod(len(own) + 1 for own in self.planes)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """The subdomain of each of the points (m, dim)."""
+        """Return the subdomain of each of the points (m, dim)."""
         index = np.zeros(len(points), int)
         for axis, own in enumerate(self.planes):
             index = index * (len(own) + 1) + (np.searchsorted(own, points[:, axis]) if own else 0)

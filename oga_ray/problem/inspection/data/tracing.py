@@ -1,4 +1,6 @@
-"""A datum followed along one axis, on lines through given points: where it jumps, and where it needs small cells."""
+"""A datum followed along one axis, on lines through given points: where it jumps, and where it
+needs small cells.
+"""
 
 from dataclasses import dataclass
 
@@ -34,11 +36,15 @@ class Intervals:
         order = np.lexsort((edges, line))
         line = line[order]
         edges = edges[order]
-        return cls(line[1:], edges[:-1], edges[1:])[(line[:-1] == line[1:]) & (edges[:-1] < edges[1:])]
+        return cls(line[1:], edges[:-1], edges[1:])[
+            (line[:-1] == line[1:]) & (edges[:-1] < edges[1:])
+        ]
 
     @classmethod
     def joined(cls, parts: list["Intervals"]) -> "Intervals":
-        return cls(*map(np.concatenate, zip(*((part.line, part.start, part.end) for part in parts))))
+        return cls(
+            *map(np.concatenate, zip(*((part.line, part.start, part.end) for part in parts)))
+        )
 
     @property
     def widths(self) -> np.ndarray:
@@ -53,24 +59,31 @@ class Intervals:
 
 
 def _fourth_difference(values: np.ndarray) -> np.ndarray:
-    """The size of each row's fourth difference. It can vanish by chance, so the lower ones bound it from below."""
+    """Return the size of each row's fourth difference.
+
+    It can vanish by chance, so the lower ones bound it from below.
+    """
     differences = values.T.copy()  # NumPy is slow along short rows.
-    first, second, third, fourth = (np.abs(differences := np.diff(differences, axis=0)).max(0) for _ in range(4))
+    first, second, third, fourth = (
+        np.abs(differences := np.diff(differences, axis=0)).max(0) for _ in range(4)
+    )
     return np.maximum(fourth, third * (second / np.maximum(8 * first, 1e-300)))
 
 
 def plain_points(datum: Datum) -> np.ndarray:
-    """A few fixed points (PLAIN_LINES, dim) to trace a datum through."""
+    """Return a few fixed points (PLAIN_LINES, dim) to trace a datum through."""
     if datum.domain.is_box:
         return datum.placed(np.random.RandomState(1).random_sample((PLAIN_LINES, datum.box.dim)))
     return datum.placed(datum.box.to_unit(datum.domain.probes()[:PLAIN_LINES]).T.numpy())
 
 
 class Trace:
-    """Finds a datum's jumps by bisection, and its steep parts by adaptive quadrature, on lines along one axis.
+    """Finds a datum's jumps by bisection, and its steep parts by adaptive quadrature, on lines
+    along one axis.
 
-    `crossings` has the jumps on each line, and `jumps` those that lie along a coordinate. `rough` has the cells that
-    had to be halved, and `integrals` the integral of the datum's size on each line.
+    `crossings` has the jumps on each line, and `jumps` those that lie along a coordinate. `rough`
+    has the cells that had to be halved, and `integrals` the integral of the datum's size on each
+    line.
     """
 
     def __init__(self, datum: Datum, axis: int, points: np.ndarray) -> None:
@@ -79,13 +92,17 @@ class Trace:
         Several may share one: `line_of` has the number of each one's line.
         """
         others = [j for j in datum.axes if j != axis]
-        _, first, self.line_of = np.unique(points[:, others], axis=0, return_index=True, return_inverse=True)
+        _, first, self.line_of = np.unique(
+            points[:, others], axis=0, return_index=True, return_inverse=True
+        )
         self._datum = datum
         self._axis = axis
         self.through = points[first]
         box = datum.box
         # A few rounding errors of the user's coordinate.
-        self.resolution = 2.0**-48 * max(1.0, max(abs(box.lower[axis]), abs(box.upper[axis])) / box.sides[axis])
+        self.resolution = 2.0**-48 * max(
+            1.0, max(abs(box.lower[axis]), abs(box.upper[axis])) / box.sides[axis]
+        )
         counts = np.full(len(first), FIRST_CELLS)
         counts[self.line_of[0]] = BLIND_CELLS if datum.is_blind else FIRST_CELLS
         spacings = {count: np.linspace(0, 1, count + 1) for count in set(counts)}
@@ -97,14 +114,20 @@ class Trace:
             Intervals.between(np.append(lines, self.line_of), np.append(edges, points[:, axis]))
         )
         crossings = crossings[self._in_domain(crossings, 1e-7 * min(box.sides))]
-        self.jumps = crossings[self._is_aligned(crossings)].end  # Those that lie along a coordinate.
-        self.crossings = [np.sort(crossings.end[crossings.line == line]) for line in range(len(first))]
+        # Those that lie along a coordinate.
+        self.jumps = crossings[self._is_aligned(crossings)].end
+        self.crossings = [
+            np.sort(crossings.end[crossings.line == line]) for line in range(len(first))
+        ]
         cells = Intervals.between(np.append(lines, crossings.line), np.append(edges, crossings.end))
         self.integrals, rough = self._rough(cells)
         self.rough = rough[self._in_domain(rough, 0.0)]
 
     def _in_domain(self, cells: Intervals, depth: float) -> np.ndarray:
-        """Which cells lie at least so deep in the domain. Beyond it a datum may be anything."""
+        """Return which cells lie at least so deep in the domain.
+
+        Beyond it a datum may be anything.
+        """
         ends = np.repeat(self.through[cells.line, None], 2, axis=1)
         ends[..., self._axis] = np.c_[cells.start, cells.end]
         return np.logical_and(*self._datum.reaches(ends, -depth).T)
@@ -120,7 +143,9 @@ class Trace:
         Without a margin, neighbours share their end, so that no jump falls between them.
         """
         inset = np.minimum(margin, cells.widths / 2)
-        return self._values(self.through[cells.line], np.linspace(cells.start + inset, cells.end - inset, 5, axis=1))
+        return self._values(
+            self.through[cells.line], np.linspace(cells.start + inset, cells.end - inset, 5, axis=1)
+        )
 
     def _crossings(self, cells: Intervals) -> Intervals:
         """Return cells as narrow as rounding allows, across which the datum still changes."""
@@ -129,10 +154,15 @@ class Trace:
         found = []
         while True:
             np.maximum.at(sizes, cells.line, np.abs(values).max(1))
-            if self._datum.operator:  # On a line that misses its peaks, a derived datum may be all rounding.
-                sizes = sizes.clip(DERIVED_NOISE * max(sizes.max(), np.abs(self._marked_values).max()))
+            # On a line that misses its peaks, a derived datum may be all rounding.
+            if self._datum.operator:
+                sizes = sizes.clip(
+                    DERIVED_NOISE * max(sizes.max(), np.abs(self._marked_values).max())
+                )
             roughness = _fourth_difference(values) / np.maximum(sizes[cells.line], 1e-300)
-            rough = np.argsort(-roughness, kind="stable")[: min(MOST_CELLS, int((roughness > LEAST_JUMP).sum()))]
+            rough = np.argsort(-roughness, kind="stable")[
+                : min(MOST_CELLS, int((roughness > LEAST_JUMP).sum()))
+            ]
             is_narrow = cells.widths[rough] <= self.resolution
             found.append(cells[rough[is_narrow]])
             if is_narrow.all():
@@ -142,28 +172,37 @@ class Trace:
         cells = Intervals.joined(found)
         cells = cells[np.lexsort((cells.end, cells.line))]
         # A jump on an edge shows in both cells, and a singularity in many.
-        is_first = (np.diff(cells.end, prepend=-1) > 1e3 * self.resolution) | (np.diff(cells.line, prepend=-1) > 0)
+        is_first = (np.diff(cells.end, prepend=-1) > 1e3 * self.resolution) | (
+            np.diff(cells.line, prepend=-1) > 0
+        )
         return cells[is_first & (np.abs(cells.end - 0.5) < 0.5 - 1e3 * self.resolution)]
 
     def _is_aligned(self, crossings: Intervals) -> np.ndarray:
-        """Whether a line next to the crossing's own has the jump at the same place."""
+        """Return whether a line next to the crossing's own has the jump at the same place."""
         if not len(crossings.line):
             return np.zeros(0, bool)
         sides = crossings.end[:, None] + 16 * self.resolution * np.array([-1, 1])
         through = self.through[crossings.line]
-        beside = self._datum.placed(through + 1e7 * self.resolution / np.arange(1, through.shape[1] + 1) ** 0.5)
-        own, other = (np.diff(self._values(points, sides))[:, 0] for points in (through, beside.clip(0, 1)))
+        beside = self._datum.placed(
+            through + 1e7 * self.resolution / np.arange(1, through.shape[1] + 1) ** 0.5
+        )
+        own, other = (
+            np.diff(self._values(points, sides))[:, 0] for points in (through, beside.clip(0, 1))
+        )
         return np.abs(own - other) < 0.5 * np.abs(own)
 
     def _rough(self, cells: Intervals) -> tuple[np.ndarray, Intervals]:
-        """The integral of the datum's size on each line, and the cells that had to be halved to get it."""
+        """Return the integral of the datum's size on each line, and the cells that had to be halved
+        to get it.
+        """
         settled = np.zeros(len(self.through))
         halved = []
         while len(cells.line):
             values = self._samples(cells, 16 * self.resolution)
             shares = np.abs(values) @ _BOOLE * cells.widths
             totals = settled + np.bincount(cells.line, shares, len(settled))
-            # The error of Simpson's rule. Lines that miss the feature have nothing to be accurate about.
+            # The error of Simpson's rule. Lines that miss the feature have nothing to be accurate
+            # about.
             errors = _fourth_difference(values) * cells.widths / 180
             fails = errors > TOLERANCE * np.maximum(totals[cells.line], 1e-3 * totals.max())
             if self._datum.is_differentiated:
@@ -177,13 +216,22 @@ class Trace:
         return settled, Intervals.joined(halved)
 
     def _hiding(self, cells: Intervals, values: np.ndarray) -> np.ndarray:
-        """The cells whose samples miss the value at one of the given points."""
+        """Return the cells whose samples miss the value at one of the given points."""
         marks = self._marks
         height = self._marked_values
         margin = 1e3 * self.resolution
-        index = np.searchsorted(2 * cells.line + cells.start, 2 * marks.line + marks.start, side="right") - 1
+        index = (
+            np.searchsorted(
+                2 * cells.line + cells.start, 2 * marks.line + marks.start, side="right"
+            )
+            - 1
+        )
         own = cells[index]
         seen = values[index]
-        is_inside = (own.line == marks.line) & (own.start + margin < marks.start) & (marks.start < own.end - margin)
+        is_inside = (
+            (own.line == marks.line)
+            & (own.start + margin < marks.start)
+            & (marks.start < own.end - margin)
+        )
         missed = np.maximum(height - seen.max(1), seen.min(1) - height)
         return index[is_inside & (missed > 0.1 * np.maximum(np.abs(height), np.abs(seen).max(1)))]

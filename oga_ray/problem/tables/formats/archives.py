@@ -1,4 +1,5 @@
-"""What calamine does not tell of a zipped workbook: how large each sheet is before it is read, and its error cells.
+"""What calamine does not tell of a zipped workbook: how large each sheet is before it is read, and
+its error cells.
 
 A sheet is read as a full rectangle, so one stray cell far away could exhaust the memory.
 """
@@ -28,7 +29,8 @@ class WorkbookSurvey:
     """A workbook, with what has been found in its sheets before they are read."""
 
     raw: bytes  # The workbook, as calamine can safely open it.
-    too_large: dict[str, TooLarge] = field(default_factory=dict)  # This and the errors go by the sheet's name.
+    # This and the errors go by the sheet's name.
+    too_large: dict[str, TooLarge] = field(default_factory=dict)
     errors: dict[str, Errors] = field(default_factory=dict)
 
 
@@ -44,7 +46,8 @@ def surveyed(raw: bytes, label: str, sheet: str | None) -> WorkbookSurvey:
         survey = WorkbookSurvey(raw)
         members = {name: archive.read(name) for name in shared}
         if xml := members.get("content.xml"):
-            for start, end in reversed(_OpenDocument(xml, label, survey).dropped):  # calamine reads all at once.
+            # calamine reads all at once.
+            for start, end in reversed(_OpenDocument(xml, label, survey).dropped):
                 xml = xml[:start] + xml[end:]
                 members["content.xml"] = xml
         for name, member in () if xml else _sheets(archive):
@@ -57,7 +60,8 @@ def surveyed(raw: bytes, label: str, sheet: str | None) -> WorkbookSurvey:
                     members[member] = content
                 except TooLarge as error:
                     survey.too_large[name] = error
-    # A copy without the sheets that are too large. calamine is also stricter than Excel about a ZIP file's headers.
+    # A copy without the sheets that are too large. calamine is also stricter than Excel about a ZIP
+    # file's headers.
     with zipfile.ZipFile(file := io.BytesIO(), "w") as copy:
         for name, content in members.items():
             copy.writestr(name, content)
@@ -66,7 +70,11 @@ def surveyed(raw: bytes, label: str, sheet: str | None) -> WorkbookSurvey:
 
 
 def _check_extent(label: str, rows: int, columns: int) -> None:
-    check_size(label, cells=rows * columns, found=f"its cells reach to row {rows:,} and column {columns:,}, but ")
+    check_size(
+        label,
+        cells=rows * columns,
+        found=f"its cells reach to row {rows:,} and column {columns:,}, but ",
+    )
 
 
 def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
@@ -138,7 +146,9 @@ class _OpenDocument:
                 self._rows = self._row
                 self._columns = max(self._columns, self._column)
             if attributes.get("calcext:value-type") == "error":
-                self._survey.errors.setdefault(self._name, {})[self._row - 1, self._column - 1] = "#VALUE!"
+                self._survey.errors.setdefault(self._name, {})[self._row - 1, self._column - 1] = (
+                    "#VALUE!"
+                )
 
     def _end(self, tag: str) -> None:
         if tag == "table:table":
@@ -146,4 +156,6 @@ class _OpenDocument:
                 _check_extent(f"{self._label}, sheet {self._name!r}", self._rows, self._columns)
             except TooLarge as error:
                 self._survey.too_large[self._name] = error
-                self.dropped.append((self._xml.index(b"<", self._first + 1), self._parser.CurrentByteIndex))
+                self.dropped.append(
+                    (self._xml.index(b"<", self._first + 1), self._parser.CurrentByteIndex)
+                )

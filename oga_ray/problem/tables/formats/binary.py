@@ -1,4 +1,6 @@
-"""The error cells of Excel's binary workbooks, .xls and .xlsb, which calamine gives as empty ones."""
+"""The error cells of Excel's binary workbooks, .xls and .xlsb, which calamine gives
+as empty ones.
+"""
 
 import io
 import posixpath
@@ -9,7 +11,8 @@ from xml.etree import ElementTree
 
 from oga_ray.errors import InputError
 
-Errors = dict[tuple[int, int], object]  # The text of each error cell, by its row and column, from 0.
+# The text of each error cell, by its row and column, from 0.
+Errors = dict[tuple[int, int], object]
 
 ROW = 0  # The number of the record BrtRowHdr in [MS-XLSB].
 ERROR_CELLS = (3, 11)  # The numbers of the records BrtCellError and BrtFmlaError.
@@ -17,12 +20,15 @@ SHEET = 156  # The number of the record BrtBundleSh.
 
 
 def errors_in_xls(raw: bytes, label: str) -> dict[str, Errors]:
-    """The error cells of each sheet of an .xls file."""
+    """Return the error cells of each sheet of an .xls file."""
     import xlrd  # Only this format needs it.
 
     try:
         book = xlrd.open_workbook(
-            file_contents=raw, logfile=io.StringIO(), ragged_rows=True, ignore_workbook_corruption=True
+            file_contents=raw,
+            logfile=io.StringIO(),
+            ragged_rows=True,
+            ignore_workbook_corruption=True,
         )
     except Exception as error:  # xlrd reports a damaged file by whatever goes wrong first.
         raise InputError(f"{label}: cannot read the workbook: {error}") from None
@@ -37,9 +43,12 @@ def errors_in_xls(raw: bytes, label: str) -> dict[str, Errors]:
 
 
 def errors_in_xlsb(archive: zipfile.ZipFile) -> dict[str, Errors]:
-    """The error cells of each sheet of an .xlsb file."""
+    """Return the error cells of each sheet of an .xlsb file."""
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.bin.rels"))
-    members = {link.attrib["Id"]: posixpath.join("/xl", link.attrib["Target"]).lstrip("/") for link in links}
+    members = {
+        link.attrib["Id"]: posixpath.join("/xl", link.attrib["Target"]).lstrip("/")
+        for link in links
+    }
     found = {}
     for kind, content in _records(archive.read("xl/workbook.bin")):
         if kind == SHEET:
@@ -63,14 +72,14 @@ def _errors_in_sheet(data: bytes) -> Errors:
 
 
 def _text_of(code: int) -> str:
-    """What Excel shows for the error with this code. Both formats have the same codes."""
+    """Return what Excel shows for the error with this code. Both formats have the same codes."""
     import xlrd
 
     return xlrd.error_text_from_code.get(code, "#VALUE!")
 
 
 def _records(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """The number and the content of each record in a part of an .xlsb file."""
+    """Yield the number and the content of each record in a part of an .xlsb file."""
     position = 0
     while position < len(data):
         kind, position = _number_at(data, position)
@@ -80,7 +89,9 @@ def _records(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def _number_at(data: bytes, position: int) -> tuple[int, int]:
-    """A number that has seven bits in each of up to four bytes, and the position after it."""
+    """Return a number that has seven bits in each of up to four bytes, and the
+    position after it.
+    """
     number = 0
     for index, byte in enumerate(data[position : position + 4]):
         number |= (byte & 0x7F) << (7 * index)
@@ -90,7 +101,7 @@ def _number_at(data: bytes, position: int) -> tuple[int, int]:
 
 
 def _wide_string(content: bytes) -> tuple[str, bytes]:
-    """The string with which these bytes begin, and the bytes after it."""
+    """Return the string with which these bytes begin, and the bytes after it."""
     (length,) = struct.unpack_from("<I", content)
     end = 4 + 2 * length
     return content[4:end].decode("utf-16-le"), content[end:]

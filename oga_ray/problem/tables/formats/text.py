@@ -1,4 +1,6 @@
-"""Tables as text. If a file is not clean, Arrow splits its rows, or `csv` does if quotes hide separators."""
+"""Tables as text. If a file is not clean, Arrow splits its rows, or `csv` does if quotes hide
+separators.
+"""
 
 import csv
 import io
@@ -37,7 +39,11 @@ def from_text(text: str, request: Request) -> Table:
         separators = (stated[1],)
         text = text[stated.end() :]
     head = _head(text, request)
-    rows = {each: list(_rows(head, each)) for each in separators if each in head or each == separators[0]}
+    rows = {
+        each: list(_rows(head, each))
+        for each in separators
+        if each in head or each == separators[0]
+    }
     rivals = {each: candidates(own, request, each == " ") for each, own in rows.items()}
     separator = max(rivals, key=lambda each: _merit(each, rivals[each][0]) if rivals[each] else ())
     header = chosen(rivals[separator], request)
@@ -64,7 +70,10 @@ def from_text(text: str, request: Request) -> Table:
     )
     if frame is None:
         try:
-            parts = [_columns(block, kept, header, request, separator) for block in _split(body, separator, first)]
+            parts = [
+                _columns(block, kept, header, request, separator)
+                for block in _split(body, separator, first)
+            ]
         except _HiddenSeparator:
             blocks = _parsed(body, separator, first, request.label)
             parts = [_columns(block, kept, header, request, separator) for block in blocks]
@@ -78,7 +87,13 @@ def _merit(separator: str, header: Header) -> tuple[float, ...]:
     Spaces also lie within names and dates, so many columns are no reason to take them.
     """
     is_sure, matches, fits, width, is_plain = header.rank
-    return is_sure, matches, fits, is_plain and width > 1, min(width, 1.5) if separator == " " else width
+    return (
+        is_sure,
+        matches,
+        fits,
+        is_plain and width > 1,
+        min(width, 1.5) if separator == " " else width,
+    )
 
 
 def _offset(text: str, number: int) -> int:
@@ -92,9 +107,14 @@ def _offset(text: str, number: int) -> int:
 
 
 def _head(text: str, request: Request) -> str:
-    """The whole lines that may hold the header and the first samples."""
+    """Return the whole lines that may hold the header and the first samples."""
     start = _offset(text, request.hints.header_row or 1)
-    head = text[: min(start + HEAD, _offset(text, (request.hints.header_row or HEADER_ROWS) + 4 * SAMPLED_ROWS))]
+    head = text[
+        : min(
+            start + HEAD,
+            _offset(text, (request.hints.header_row or HEADER_ROWS) + 4 * SAMPLED_ROWS),
+        )
+    ]
     if len(head) < len(text) and head.count("\n", start) < 2:
         raise InputError(f"{request.label}: a row may have {HEAD // 2:,} characters at most")
     return head[: head.rfind("\n")] if len(head) < len(text) else head
@@ -106,7 +126,9 @@ def _reader(text: str, separator: str, is_strict: bool) -> Iterator[tuple[int, l
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     elif is_strict:
         text = re.sub(rf'" +(?=[\n{re.escape(separator)}]|$)', '"', text)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=is_strict)
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=is_strict
+    )
     above = 0
     try:
         for cells in reader:
@@ -123,8 +145,10 @@ def _rows(head: str, separator: str) -> Iterator[Row]:
 
 
 def _labelled(body: str, separator: str) -> set[int]:
-    """The columns in which one of the last rows may be called a statistic."""
-    rows = _reader("\n".join(body[-HEAD:].rsplit("\n", CLOSING_ROWS)[-CLOSING_ROWS:]), separator, False)
+    """Return the columns in which one of the last rows may be called a statistic."""
+    rows = _reader(
+        "\n".join(body[-HEAD:].rsplit("\n", CLOSING_ROWS)[-CLOSING_ROWS:]), separator, False
+    )
     return {place for _, cells in rows for place, cell in enumerate(cells) if LABEL.fullmatch(cell)}
 
 
@@ -162,10 +186,14 @@ def _parsed(body: str, separator: str, first: int, label: str) -> Iterator[Block
             yield first + np.array(above), pa.array(cells, pa.list_(pa.string()))
     except csv.Error as error:
         above, cause = error.args
-        raise InputError(f"{label}: row {first + above} has a stray quotation mark, or is no text ({cause})") from None
+        raise InputError(
+            f"{label}: row {first + above} has a stray quotation mark, or is no text ({cause})"
+        ) from None
 
 
-def _columns(block: Block, kept: list[int], header: Header, request: Request, separator: str) -> pd.DataFrame:
+def _columns(
+    block: Block, kept: list[int], header: Header, request: Request, separator: str
+) -> pd.DataFrame:
     """Return the samples among these rows.
 
     Only a row of another width, or one that starts unlike a sample, is looked at alone.
@@ -183,12 +211,16 @@ def _columns(block: Block, kept: list[int], header: Header, request: Request, se
     starts = pc.ascii_ltrim(columns[0], " +-.")
     is_usual = pc.ascii_is_alnum(pc.utf8_slice_codeunits(starts, 0, 1))
     is_usual = pc.and_(is_usual, pc.not_equal(starts, header.names[0])).to_numpy(False)
-    is_usual &= (lengths == width) | ((lengths == width + 1) & (pc.binary_length(column(width)).to_numpy() == 0))
+    is_usual &= (lengths == width) | (
+        (lengths == width + 1) & (pc.binary_length(column(width)).to_numpy() == 0)
+    )
     is_kept = is_usual.copy()
     for row in np.flatnonzero(~is_usual):
         own = rows[row].as_py()
         if layout.is_sample(own, header):
             layout.check_width(numbers[row], own, header, request, separator == " ")
             is_kept[row] = True
-    frame = pd.DataFrame({place: pd.array(own, "string[pyarrow]") for place, own in columns.items()}, numbers)
+    frame = pd.DataFrame(
+        {place: pd.array(own, "string[pyarrow]") for place, own in columns.items()}, numbers
+    )
     return frame if is_kept.all() else frame[is_kept]

@@ -15,13 +15,23 @@ def cut_by(box, centre, radius=50):
     return {"box": box, "without": {"arc": {"ball": {"centre": centre, "radius": radius}}}}
 
 
-@pytest.mark.parametrize("settings", [{}, {"neurons": 16}, {"neurons": 24, "form": "residual"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"neurons": 16}, {"neurons": 24, "form": "residual"}], ids=str
+)
 def test_a_huge_ball_cuts_a_small_box(settings):
-    """The flux through the cut is what enters at the other end, so the slope shows where the cut is."""
-    boundary = {"default": "neumann", "y_min": dirichlet(0), "arc": {"type": "neumann", "value": 1000}}
+    """The flux through the cut is what enters at the other end, so the slope shows where the cut
+    is.
+    """
+    boundary = {
+        "default": "neumann",
+        "y_min": dirichlet(0),
+        "arc": {"type": "neumann", "value": 1000},
+    }
     problem = oga.Problem(cut_by(STRIP, [0.0008, 50 + 0.63 * 0.026]), boundary=boundary)
     assert definition_of(problem).domain.share == pytest.approx(0.63, abs=0.01)
-    assert quiet_solve(problem, **settings).network([[0.0008, 0.016]]) == pytest.approx(16, rel=1e-2)
+    assert quiet_solve(problem, **settings).network([[0.0008, 0.016]]) == pytest.approx(
+        16, rel=1e-2
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,7 +45,9 @@ def test_a_huge_ball_cuts_a_small_box(settings):
     ids=["across the angle's jump", "a nick at a corner", "3D", "3D at the pole"],
 )
 def test_the_piece_of_its_surface_has_the_right_area(box, centre, area):
-    equation = definition_of(oga.Problem(cut_by(box, centre), boundary={"default": "dirichlet"})).equation
+    equation = definition_of(
+        oga.Problem(cut_by(box, centre), boundary={"default": "dirichlet"})
+    ).equation
     (part,) = (each for each in equation.boundary if each.name == "arc")
     assert part.area == pytest.approx(area, rel=0.15)
 
@@ -48,9 +60,14 @@ def test_one_that_just_misses_is_still_refused():
 def test_the_work_of_a_statement_grows_with_the_number_of_cut_outs_and_has_a_limit(monkeypatch):
     def state(count):
         centres = (np.indices((count, count)).reshape(2, -1).T + 0.5) / count
-        holes = {f"h{i}": {"ball": {"centre": each.tolist(), "radius": 0.2 / count}} for i, each in enumerate(centres)}
+        holes = {
+            f"h{i}": {"ball": {"centre": each.tolist(), "radius": 0.2 / count}}
+            for i, each in enumerate(centres)
+        }
         calls.clear()
-        oga.Problem({"box": [[0, 1], [0, 1]], "without": holes}, source=1, boundary={"default": "dirichlet"})
+        oga.Problem(
+            {"box": [[0, 1], [0, 1]], "without": holes}, source=1, boundary={"default": "dirichlet"}
+        )
         return len(calls)
 
     calls = []
