@@ -21,7 +21,7 @@ SOLVE = [
     str(Path(sys.executable).with_name("oga")),
     *"solve --problem examples/cooled_plate.toml --neurons 256".split(),
 ]
-RELEASES = ["42674ab", "a9f6362"]
+RELEASES = ["42674ab", "a9f6362", "4c2b3fd"]
 RUNS = {
     "2D Gabor fit": "oga.load_problem('gabor'), 512, activation='relu1'",
     "3D fit": "oga.load_problem('sines', 3), 128, activation='relu1'",

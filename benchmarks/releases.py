@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 NOW = "now"
-LAST_RELEASE = "a9f6362"
+LAST_RELEASE = "4c2b3fd"
 SERVER = """
 import functools, json, runpy, sys, time, warnings, zlib, oga_ray as oga
 warnings.simplefilter("ignore")

@@ -112,16 +112,12 @@ def section(example: Example) -> Iterator[str]:
     path = ROOT / "examples" / example.file
     result = oga.solve(oga.load_problem(path, **example.columns), **example.settings)
     result.plot().savefig(ROOT / f"docs/gallery/{path.stem}.png", dpi=80)
-    flags = "".join(
-        f" --{name} {value}" for name, value in (example.columns | example.settings).items()
-    )
-    text = path.read_text()
-    kind = path.suffix[1:]
+    settings = example.columns | example.settings
+    words = " ".join(f"--{name} {value}" for name, value in settings.items())
+    flags = f", with `{words}`" if settings else ""
     yield f"## {example.title}"
-    yield f"{example.equation}. The file is [examples/{example.file}](../examples/{example.file})."
-    yield f"```{kind}\n{text if kind == 'toml' else ''.join(text.splitlines(True)[:4])}```"
-    yield f"```sh\noga solve --problem examples/{example.file}{flags} --plot u.png\n```"
-    yield f"![{example.title}](gallery/{path.stem}.png)"
+    yield f"{example.equation}: [{example.file}](../examples/{example.file}){flags}."
+    yield f"![{path.stem}](gallery/{path.stem}.png)"
     known = result.history[result.history.n == shape_of(result.network)[0]].l2_error.dropna()
     if example.columns:
         measure = "root mean square error by cross-validation"
@@ -138,8 +134,10 @@ def section(example: Example) -> Iterator[str]:
 
 if __name__ == "__main__":
     (ROOT / "docs/gallery").mkdir(exist_ok=True)
-    head = "# Gallery\n\n`make gallery` runs each command below, and writes this page."
-    head += " From Python, one without settings is `oga.solve(oga.load_problem(FILE))`."
+    head = (
+        "# Gallery\n\nEach picture is from `oga solve --problem examples/FILE --plot u.png`. "
+        "`make gallery` writes this page."
+    )
     (ROOT / "docs/gallery.md").write_text(
         "\n\n".join([head, *(part for e in EXAMPLES for part in section(e))]) + "\n"
     )

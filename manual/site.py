@@ -19,11 +19,12 @@ DOCS = ROOT / "docs"
 PAGES = ROOT / "build/docs"
 SITE = ROOT / "site"
 _LINK = re.compile(r"(?<!!)\[([^\]\n]+)\]\((?!https?:|#)([^)#]+)(#[^)]*)?\)")
+_EXAMPLE = re.compile(r"^.*\]\(\.\./(examples/\w+\.toml)\).*$", re.MULTILINE)
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
 def for_the_site(markdown: str, folder: Path) -> str:
-    """Return a link to a file outside docs/ becomes its text."""
+    """Return a page in which each link to a file outside docs/ has become its text."""
 
     def shown(link: re.Match[str]) -> str:
         text = link[1]
@@ -34,6 +35,15 @@ def for_the_site(markdown: str, folder: Path) -> str:
         return f"`{path}`" if text.strip("/`") in path else f"{text} (`{path}`)"
 
     return _LINK.sub(shown, markdown).replace("](docs/", "](")
+
+
+def with_examples(gallery: str) -> str:
+    """Return the gallery with each problem file below its link, which the site cannot follow."""
+
+    def with_file(line: re.Match[str]) -> str:
+        return f"{line[0]}\n\n```toml\n{(ROOT / line[1]).read_text()}```"
+
+    return _EXAMPLE.sub(with_file, gallery)
 
 
 def typeset(page: str) -> str:
@@ -50,7 +60,10 @@ def main() -> None:
         (ROOT / "README.md", "index.md"),
         *((page, page.name) for page in DOCS.glob("*.md")),
     ]:
-        (PAGES / name).write_text(for_the_site(source.read_text(), source.parent))
+        text = source.read_text()
+        if name == "gallery.md":
+            text = with_examples(text)
+        (PAGES / name).write_text(for_the_site(text, source.parent))
     subprocess.run(
         [sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True
     )

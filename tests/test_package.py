@@ -7,6 +7,7 @@ import zipfile
 import pytest
 
 import oga_ray as oga
+from manual.site import with_examples
 from oga_ray.api.problem import definition_of
 from oga_ray.settings import CHOICES, RULES
 from oga_ray.store.schema import SCHEMAS
@@ -90,10 +91,9 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
 
 
 def test_the_gallery_shows_every_example_as_it_is():
-    gallery = (ROOT / "docs/gallery.md").read_text()
-    assert [
-        path.name for path in ROOT.glob("examples/*.toml") if path.read_text() not in gallery
-    ] == []
+    gallery = with_examples((ROOT / "docs/gallery.md").read_text())
+    examples = ROOT.glob("examples/*.toml")
+    assert [path.name for path in examples if path.read_text() not in gallery] == []
 
 
 def test_the_reference_lists_the_public_names():

@@ -115,11 +115,8 @@ class Samples:
             return samples
         # Inputs that are all times count in their own ticks, as NumPy converts them. Run ids rest
         # on that.
-        per_day = (
-            np.timedelta64(1, "D")
-            / np.timedelta64(1, np.datetime_data(kind)[0])
-            * (kind.kind == "M")
-        )  # type: ignore[call-overload]
+        tick = np.timedelta64(1, np.datetime_data(kind)[0])  # type: ignore[call-overload]
+        per_day = np.timedelta64(1, "D") / tick if kind.kind == "M" else 0.0
         named = [column for column in (y, weights) if isinstance(column, str)]
         y, weights = (
             frame[column] if isinstance(column, str) else column for column in (y, weights)

@@ -81,7 +81,7 @@ def test_spread_points_fill_it_as_rejected_ones_do(shape):
     kept = drawn[shape.depth(drawn) > 0]
 
     assert shape.depth(spread).min() >= 0
-    assert shape.depth(spread).mean() == pytest.approx(shape.depth(kept).mean(), rel=0.02)
+    np.testing.assert_allclose(shape.depth(spread).mean(), shape.depth(kept).mean(), rtol=0.02)
 
 
 @each_shape
