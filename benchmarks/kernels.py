@@ -24,9 +24,8 @@ SIDE = 3000
 POINTS = 1 << 19
 NEURONS = 1024
 ROWS = 8192
-FUNCTION = (
-    25  # Operations that count for a sine with its cosine, or for an exponential with a division.
-)
+# Operations that count for a sine with its cosine, or for an exponential with a division.
+FUNCTION = 25
 # Each with its count of floating-point operations.
 Operations = dict[str, tuple[float, Callable[[], object]]]
 

@@ -52,9 +52,8 @@ class Case:
     problem: oga.Problem
     settings: dict[str, Any]
     norm: float | None = None  # Of the solution, where the error is to be given relative to it.
-    target: tuple[Box, Solution] | None = (
-        None  # Of a fit, whose own error is on points that also choose its network.
-    )
+    # Of a fit, whose own error is on points that also choose its network.
+    target: tuple[Box, Solution] | None = None
 
     def fresh(self) -> tuple[Tensor, Tensor]:
         """Return points that no fit has seen, and the target's values."""

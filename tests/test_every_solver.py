@@ -58,9 +58,8 @@ class Solver:
     settings: dict
     degree: int  # Its L² error falls at least about as fast as is optimal for ReLU to this power.
     levels: tuple  # The largest final error over the variation of u, in 1D and in 2D.
-    floor: (
-        float  # The same share, below which rounding slows it: an energy is quadratic in the error.
-    )
+    # The same share, below which rounding slows it: an energy is quadratic in the error.
+    floor: float
 
 
 SOLVERS = {

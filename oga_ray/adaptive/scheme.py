@@ -11,7 +11,7 @@ from oga_ray.adaptive.solution import NoSolution, Solution
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.update import Stop
 
-MOST_WORK = 1e13  # The most floating-point operations that one run may spend.
+MOST_WORK = 1e13
 NEAR_ROUNDING = 1e-11  # A residual below this share of the norm of u is close to rounding.
 
 
@@ -20,9 +20,8 @@ class Softness:
     """What is known of the largest amplification of an equation."""
 
     amplification: float
-    is_bounded: (
-        bool  # If not, it is only a lower bound, and no residual says how large the error is.
-    )
+    # If not, it is only a lower bound, and no residual says how large the error is.
+    is_bounded: bool
 
 
 class Scheme(ABC):
@@ -38,9 +37,8 @@ class Scheme(ABC):
         self.random = np.random.default_rng(seed)
         self.solutions: list[Solution] = []
         self.stop: Stop | None = None
-        self.successor: Scheme | None = (
-            None  # Another scheme, to which this one has handed the problem over.
-        )
+        # Another scheme, to which this one has handed the problem over.
+        self.successor: Scheme | None = None
 
     @abstractmethod
     def step(self, device: torch.device) -> None:

@@ -15,9 +15,8 @@ from oga_ray.service.sweep.grid import Sweep, with_default_size
 from oga_ray.store.folder import Folder
 from oga_ray.store.status import has_missed_tolerance
 
-MOST_RUNS_WITH_ORDERS = (
-    1000  # Beyond this, reading every run's steps would hold up the closing table.
-)
+# Beyond this, reading every run's steps would hold up the closing table.
+MOST_RUNS_WITH_ORDERS = 1000
 MOST_ROWS = 200  # The most rows of a sweep's closing table.
 
 

@@ -39,12 +39,10 @@ class Network(torch.nn.Module):
     order of `outputs`.
     """
 
-    _variables: tuple[Any, ...] | None = (
-        None  # The fields of `Variables`: `torch.load` accepts only plain data.
-    )
-    _planes: list[list[float]] | None = (
-        None  # Between the subdomains. Only a plain sum of ridges has None.
-    )
+    # The fields of `Variables`: `torch.load` accepts only plain data.
+    _variables: tuple[Any, ...] | None = None
+    # Between the subdomains. Only a plain sum of ridges has None.
+    _planes: list[list[float]] | None = None
     # Of a transient: the numbers of steps, coefficients and neurons of each stretch.
     _stretches: list[tuple[int, int, int]] | None = None
     _domain: dict[str, Any] | None = None  # Outside which it is NaN, as plain data too.

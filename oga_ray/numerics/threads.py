@@ -17,12 +17,10 @@ from pathlib import Path
 
 from oga_ray.numerics import team
 
-MOST_SLEEPERS = (
-    8  # A run that would need more uses few of the cores, and its threads are in nobody's way.
-)
-PERIOD = (
-    0.05  # Seconds between two looks at the scheduler, each of which takes under a millisecond.
-)
+# A run that would need more uses few of the cores, and its threads are in nobody's way.
+MOST_SLEEPERS = 8
+# Seconds between two looks at the scheduler, each of which takes under a millisecond.
+PERIOD = 0.05
 # The cores count as busy if the threads wait for this share of the time. Idle cores give 0.01, and
 # a rival 0.5 or more.
 CONTENDED = 0.2

@@ -16,9 +16,8 @@ from oga_ray.errors import InputError
 from oga_ray.store.remote import Memory, Uri, with_single_requests
 
 T = TypeVar("T")
-LOCK_SECONDS = (
-    60  # The longest wait for another driver, which holds the lock for the files of one run.
-)
+# The longest wait for another driver, which holds the lock for the files of one run.
+LOCK_SECONDS = 60
 # The age at which a temporary file is abandoned: far longer than any write, even by a clock that is
 # off.
 ABANDONED_SECONDS = 3600
@@ -186,9 +185,8 @@ class Files:
 
     def _write_and_rename(self, name: str, data: bytes, durable: bool) -> None:
         directory = f"{self._root}/{name}".rpartition("/")[0]
-        temporary = (
-            f"{directory}/.{uuid.uuid4().hex}.tmp"  # pandas skips names that start with a dot.
-        )
+        # pandas skips names that start with a dot.
+        temporary = f"{directory}/.{uuid.uuid4().hex}.tmp"
         try:
             self._fs.create_dir(directory)
             with (

@@ -20,16 +20,14 @@ BUMP_SHARE = 0.45
 # The share of the new candidates that are ridges with a curvature along some axes.
 CURVED_SHARE = 0.2
 SINE_SHARE = 0.1  # The share of the new candidates that are sines.
-RADIAL_SHARE = (
-    0.15  # The share of the new candidates that are fronts around a sphere, if there is one.
-)
+# The share of the new candidates that are fronts around a sphere, if there is one.
+RADIAL_SHARE = 0.15
 VARIED_SHARE = 0.4  # The share of all candidates that are variations of the network's neurons.
 SIMILAR_SHARE = 0.25  # The largest share of all candidates that are functions of x/√t.
 # The share of the ridges that follow a characteristic, by the order in time.
 TRAVELLING_SHARES = (0.6, 0.9)
-STRAIGHTENED_SHARE = (
-    0.85  # The share of the curved candidates that become ridges in a wave equation.
-)
+# The share of the curved candidates that become ridges in a wave equation.
+STRAIGHTENED_SHARE = 0.85
 # The share of the axes along which a neuron does not vary, so that it can follow an edge.
 LONG_SHARE = 0.25
 # In space and time, the share of the candidates that change on the time scale of the span.

@@ -51,9 +51,8 @@ class Shooting(Scheme):
         self._evolution = Evolution(problem)
         self._observations = observations
         self._parameters = problem.require_equation().parameters
-        self._accepted: tuple[np.ndarray, np.ndarray] | None = (
-            None  # The best values so far, and their misfit.
-        )
+        # The best values so far, and their misfit.
+        self._accepted: tuple[np.ndarray, np.ndarray] | None = None
         self._halvings = 0
         self._work = 0.0
         self.march = self._march_at(values, COARSEST, None)

@@ -16,9 +16,8 @@ from oga_ray.kernels.local.neurons import MAX_ORDER, Neurons
 from oga_ray.problem.derivatives import Derivative
 from oga_ray.problem.inspection.magnitudes import symbol
 
-SPAN = (
-    4.0  # A cell's points resolve a neuron whose argument changes by no more than this across it.
-)
+# A cell's points resolve a neuron whose argument changes by no more than this across it.
+SPAN = 4.0
 # About the share of a neuron that a cell's points miss if it changes by twice that span.
 MISSED = 0.005
 # The factor on that share for a layer on a sphere. The cells around a sphere have their points at

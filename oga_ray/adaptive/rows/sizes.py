@@ -16,9 +16,8 @@ from oga_ray.problem.inspection.problem import Inspected
 # An unknown's floor, as a share of the size at which it would balance an equation's other terms.
 FLOOR = 0.01
 RESOLVED = 3.0  # A variation of less than so many times its error may be nothing but that error.
-DRIFT = (
-    3.0  # The factor by which a size may be off. Each change makes the residuals harder to compare.
-)
+# The factor by which a size may be off. Each change makes the residuals harder to compare.
+DRIFT = 3.0
 ROUNDING = 1e-15  # The share of its size that the factorisation leaves in an unknown that is 0.
 
 

@@ -10,9 +10,8 @@ from scipy import special
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.statistics.noise import Series
 
-BY_CHANCE = (
-    5e-4  # The probability with which a test fails although the model and its noise are right.
-)
+# The probability with which a test fails although the model and its noise are right.
+BY_CHANCE = 5e-4
 # The standard deviations from which Moran's statistic counts. The error bars allow for a lesser
 # correlation.
 SIGNIFICANT = 4.5
@@ -26,9 +25,8 @@ MOST_OUTLIERS = 0.2
 NEIGHBOURS = 12  # The number of neighbours with which a suspect reading is compared.
 # An outlier lies so many of its neighbours' robust standard deviations from their median.
 ISOLATED = 8.0
-ABOVE_SOLVER = (
-    30.0  # The solver's error at a single point can be so many times its root mean square.
-)
+# The solver's error at a single point can be so many times its root mean square.
+ABOVE_SOLVER = 30.0
 
 
 def lack_of_fit(inference: Inference, unknown: int) -> str:

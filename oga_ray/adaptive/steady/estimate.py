@@ -20,9 +20,8 @@ CLEARLY_WORSE = 2.0
 LEAST_ERROR = 0.2  # The least error, as a share of the weighted residual, which has the units of u.
 SAFETY = 2.0  # The factor of safety on the error that an earlier network suggests.
 NOISE = 0.3  # The share of the residual that is taken to act like a random one.
-ILL_CONDITIONED = (
-    1e4  # An amplification from which on all of the residual is taken to be amplified.
-)
+# An amplification from which on all of the residual is taken to be amplified.
+ILL_CONDITIONED = 1e4
 # A rise of the amplification by this factor in one stage shows that it has not levelled off.
 STILL_RISING = 10.0
 
@@ -41,9 +40,8 @@ class Error:
     """Root mean squares of a network's estimated error, for each unknown."""
 
     inside: np.ndarray
-    amplification: float = (
-        0.0  # About the largest change in u over its size, for one of unit norm in the residual.
-    )
+    # About the largest change in u over its size, for one of unit norm in the residual.
+    amplification: float = 0.0
     parameters: np.ndarray | float = math.inf  # The error of each unknown parameter.
 
     @property

@@ -38,9 +38,8 @@ POINTS_PER_NEURON = 10, 60  # The fewest and the most points inside the domain, 
 ADDED_SHARE = 0.5  # One stage adds this share of the neurons that the network has.
 # After a widening, a stage adds at least this share of the neurons that it replaced.
 INHERITED_SHARE = 0.3
-ROOM_SHARE = (
-    0.1  # The share of the cells that may be split for candidates which they do not resolve.
-)
+# The share of the cells that may be split for candidates which they do not resolve.
+ROOM_SHARE = 0.1
 FEWEST_ADDED = 24  # The fewest neurons that a stage adds, for each unknown.
 MOST_ADDED = 400  # The most neurons that a stage adds.
 CANDIDATES_PER_NEURON = 2.5  # The candidates that are drawn for each neuron that is added.
@@ -48,12 +47,10 @@ FEWEST_CANDIDATES = (96, 300, 400, 400)  # The fewest candidates of a stage, by 
 DROPPED_SHARE = 0.5  # The most neurons that a stage drops, for each one that it adds.
 # The ratio of the residuals on fresh and on fitted points that calls for more cells.
 OVERFITTED = 2.0
-SLOW_PROGRESS = (
-    0.85  # A stage that leaves more than this share of the residual calls for more cells.
-)
-REFINEMENT_PASSES = (
-    4  # The passes of refinement in one stage, so that the cells keep up with a singularity.
-)
+# A stage that leaves more than this share of the residual calls for more cells.
+SLOW_PROGRESS = 0.85
+# The passes of refinement in one stage, so that the cells keep up with a singularity.
+REFINEMENT_PASSES = 4
 # An early pass splits only cells whose squared residual is within this factor of the worst.
 SPLIT_RANGE = 16
 # From this amplification on, the errors of the Gauss rule matter, and it gets more points.
@@ -92,9 +89,8 @@ class Growth:
     5. Estimate the error on fresh points.
     """
 
-    LINEAR_STAGES = (
-        4  # The most stages for which a nonlinear equation stays linearised at its start.
-    )
+    # The most stages for which a nonlinear equation stays linearised at its start.
+    LINEAR_STAGES = 4
 
     def __init__(self, view: ProblemView, start: Start, random: np.random.Generator) -> None:
         self.view = view

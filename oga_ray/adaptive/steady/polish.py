@@ -29,9 +29,8 @@ from oga_ray.problem.inspection.problem import Inspected
 MOST_PARAMETERS = 2000  # The most parameters that are polished. The work goes with their square.
 STEPS = 4  # The most steps in one stage.
 TRIALS = 3  # The most dampings that one step tries.
-DAMPING = (
-    0.3  # What a change of one unit in a parameter costs at first, as a share of the residual.
-)
+# What a change of one unit in a parameter costs at first, as a share of the residual.
+DAMPING = 0.3
 SLOW_STEP = 0.85  # A step that leaves more than this share of the residual is the last.
 # After a polish that leaves more than this share, the pause until the next one is doubled.
 PAYS = 0.75

@@ -35,9 +35,8 @@ AT_REST = 0.01
 PRUNED = 0.2  # The share by which dropping neurons may raise the squared residual.
 # A coarser network, from which an error is estimated, has so many times the residual.
 COARSER = 3.0
-FEATURE_WORK = (
-    400  # What an entry of the matrix costs, as a number of further neurons in its factorisation.
-)
+# What an entry of the matrix costs, as a number of further neurons in its factorisation.
+FEATURE_WORK = 400
 
 
 class Iteration(Enum):

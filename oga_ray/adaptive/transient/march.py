@@ -44,14 +44,12 @@ MOST_AHEAD_IF_FIXED = 24
 AHEAD_WORK = 6.0
 FAR_SHORT = 10.0  # Looking ahead ends at a step whose error is so many times that of the first.
 USELESS = 0.03  # A relative error in space at which later steps say nothing of what is to come.
-LENGTH_RANGE = (
-    6.0  # Looking ahead also ends at a step that is so many times longer or shorter than the first.
-)
+# Looking ahead also ends at a step that is so many times longer or shorter than the first.
+LENGTH_RANGE = 6.0
 PATIENCE = 5  # So many enrichments for one step may fail to help, before its error is accepted.
 FEW_NEURONS = 150  # Up to so many neurons, enrichments cost little, and the patience is doubled.
-ENRICHMENT_WORK = (
-    1e9  # What an enrichment costs beside its factorisations, in floating-point operations.
-)
+# What an enrichment costs beside its factorisations, in floating-point operations.
+ENRICHMENT_WORK = 1e9
 
 
 class March:
@@ -79,12 +77,10 @@ class March:
         self.stretches: list[Stretch] = []
         self.work = 0.0  # In floating-point operations.
         self.failure: Failure | None = None
-        self.is_capped = (
-            False  # Whether the user's cap on the neurons has kept a step from its tolerance.
-        )
-        self.excess = (
-            1.0  # The largest error in space that had to be accepted, over the allowed one.
-        )
+        # Whether the user's cap on the neurons has kept a step from its tolerance.
+        self.is_capped = False
+        # The largest error in space that had to be accepted, over the allowed one.
+        self.excess = 1.0
         # Where and when that was, or where u jumps, in the unit box.
         self.worst: tuple[float, ...] = ()
         self._expected = expected

@@ -64,9 +64,8 @@ FEWEST_INHERITED = 100  # Fewer neurons are soon found anew, and the marches are
 MANY_NEURONS = 150  # From so many neurons on, the error of a march varies little by chance.
 MOST_SHARE = 2.0  # The error of the finer march over the distance, if it is hardly finer.
 UNRELATED = 0.3  # The distance of two marches that have nothing in common, over the variation.
-AGREED = (
-    0.1  # An estimated error below which complete marches count for more than later ones that fail.
-)
+# An estimated error below which complete marches count for more than later ones that fail.
+AGREED = 0.1
 SAME_TIME = 0.02  # Two marches agree on a failure if their times differ by no more than this share.
 
 

@@ -55,9 +55,8 @@ class Stretch:
         )
         inherited = carried.error(lines)
         inherited[np.isnan(inherited)] = math.inf
-        inherited[(step.moments.size == 0) & (local == 0)] = (
-            0.0  # An unknown that is exactly 0 has nothing to round.
-        )
+        # An unknown that is exactly 0 has nothing to round.
+        inherited[(step.moments.size == 0) & (local == 0)] = 0.0
         rows = polynomials, step.moments.mean, step.moments.variance, step.floor, local, inherited
         return cls(
             lines.basis,

@@ -20,9 +20,8 @@ LANES = len(SIXTEEN)
 TASKS = 8
 # Below this argument a sigmoid counts as 0. That also keeps subnormal numbers out of the matrices.
 VANISHED = -60.0
-CROSSING = (
-    6.0  # How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
-)
+# How many limits a span counts as, if a spreading neuron crosses a whole cell unseen.
+CROSSING = 6.0
 NEAR_POLE = 1e-4  # A pole's least argument in a cell counts as at least this share of its largest.
 _WIDTH = 2 + MAX_ORDER  # The entries in a row of the chain rule.
 _TURNED = 256  # The columns that are transposed at a time.

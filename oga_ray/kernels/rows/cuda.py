@@ -18,9 +18,8 @@ from oga_ray.kernels.rows import recipe
 from oga_ray.kernels.rows.operators import Rows, Symbols
 
 BLOCKS = {"POINTS": 16, "NEURONS": 16}  # Two values per thread of four warps. Not tuned on a GPU.
-REGISTERS = (
-    255  # The most that a thread can have. Unless it is told so, the assembler spills to use fewer.
-)
+# The most that a thread can have. Unless it is told so, the assembler spills to use fewer.
+REGISTERS = 255
 VECTORS = 32  # The vectors that are handled at a time: the residual and its probes.
 # The programs that share a block of neurons in `products`. Each keeps a sum per vector in memory.
 SPLITS = 8

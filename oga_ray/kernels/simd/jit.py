@@ -74,9 +74,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, cache it on disk, and run its tasks on the run's threads."""
     # Numba watches only the kernel's own file, and would load stale code after a change to a helper
     # elsewhere. Nor does its key hold the vector width, which is frozen into the code.
-    function.__qualname__ += (
-        f"_{_SOURCES:08x}_{VECTOR_BYTES}"  # The cache files are named after it.
-    )
+    # The cache files are named after it.
+    function.__qualname__ += f"_{_SOURCES:08x}_{VECTOR_BYTES}"
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     # No folder is writable, so each process compiles for itself.
     with contextlib.suppress(RuntimeError):

@@ -20,9 +20,8 @@ from oga_ray.kernels.simd.memory import aligned_zeros
 from oga_ray.kernels.simd.tasks import in_parallel
 from oga_ray.kernels.simd.vectors import EIGHT, fma, item, load, store
 
-LARGEST_EXPONENT = (
-    600  # The factors of a steeper neuron could overflow, so it goes to the dense kernel.
-)
+# The factors of a steeper neuron could overflow, so it goes to the dense kernel.
+LARGEST_EXPONENT = 600
 BATCH = 512  # The neurons whose factors are held at a time.
 
 

@@ -44,9 +44,8 @@ class Scope:
     is_initial: bool = False  # Then a callable gets no time.
     names: tuple[str, ...] = ("u",)  # The names of the unknowns.
     axes: tuple[str, ...] = ()  # The user's names for those of space, in place of x, y and z.
-    backward: tuple[float, float] | None = (
-        None  # A span of time that the solver goes through from its end.
-    )
+    # A span of time that the solver goes through from its end.
+    backward: tuple[float, float] | None = None
     # Along each axis, a + b x. It is empty until the surface is known.
     normal: tuple[tuple[float, float], ...] = ()
 

@@ -38,12 +38,10 @@ class Traits:
     convex: bool = True  # The solution minimises an energy.
     has_null_space: bool = False  # Any constant can be added to a solution.
     solvable: bool = False  # Nonlinear, and known to have a solution.
-    has_barriers: bool = (
-        False  # Nonlinear, and known to have a stable solution of the size of the data.
-    )
-    may_be_unstable: bool = (
-        False  # Nonlinear and steady, and perhaps with an unstable solution beside a stable one.
-    )
+    # Nonlinear, and known to have a stable solution of the size of the data.
+    has_barriers: bool = False
+    # Nonlinear and steady, and perhaps with an unstable solution beside a stable one.
+    may_be_unstable: bool = False
     trivial: bool = False  # Nonlinear, and solved by u = 0.
     has_guess: bool = False  # Nonlinear, and with a guess.
     # Nonlinear, and without its highest derivatives at the constant from which it starts.

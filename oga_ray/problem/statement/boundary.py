@@ -31,9 +31,8 @@ class BoundaryPart:
     condition: Condition
     rivals: tuple[Field, ...] = ()  # The `where` of each condition that goes before.
     share: float = 1.0  # About how much of its window it fills.
-    found: Tensor | None = (
-        None  # Some of its points in the surface's coordinates, unless it is the whole surface.
-    )
+    # Some of its points in the surface's coordinates, unless it is the whole surface.
+    found: Tensor | None = None
 
     @property
     def name(self) -> str:

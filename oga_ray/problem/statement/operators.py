@@ -37,9 +37,8 @@ class Operator:
     terms: list[Derivative]  # The derivatives that the left side takes, in order.
     left: Left
     space: int
-    given: Field | None = (
-        None  # The right side. Without it, that is the left side at `exact`, or else 0.
-    )
+    # The right side. Without it, that is the left side at `exact`, or else 0.
+    given: Field | None = None
     exact: tuple[Field, ...] = ()  # The exact solution for each unknown, if it is known.
 
     def right(self, x: Tensor, normal: Tensor) -> Tensor:

@@ -21,9 +21,8 @@ from oga_ray.ridges.greedy.selection import Selection
 from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.ridges.quadrature.rules import sample_rules
 
-FIRST_ROWS = (
-    16  # The neurons for which the first rows are drawn: a basis costs rows × neurons² to build.
-)
+# The neurons for which the first rows are drawn: a basis costs rows × neurons² to build.
+FIRST_ROWS = 16
 
 
 class Collocation(Discretisation[ResidualForm]):

@@ -59,9 +59,8 @@ class RowBlock:
     rows: Rows
     target: Tensor
     tangent: Tangent | None = None
-    next_target: Callable[[Tensor], Tensor] | None = (
-        None  # In a time step: the target of the one from these values.
-    )
+    # In a time step: the target of the one from these values.
+    next_target: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)

@@ -32,12 +32,10 @@ from oga_ray.ridges.greedy.update import NotConverged
 # matrix.
 CORRECTIONS = 2
 KEPT_PROMISE = 0.8  # A step that gains this share of what the model promised needs no correction.
-OFF_AXIS = (
-    0.03  # A neuron within this angle of an axis is put on it, and less so as the residual falls.
-)
-MOSTLY_ON_AXES = (
-    0.7  # With this share of the neurons on the axes, the solution is taken to lie along them.
-)
+# A neuron within this angle of an axis is put on it, and less so as the residual falls.
+OFF_AXIS = 0.03
+# With this share of the neurons on the axes, the solution is taken to lie along them.
+MOSTLY_ON_AXES = 0.7
 # Neurons are not held on the axes while they are few, and leave more than this share of the
 # residual.
 FITS_ON_AXES = 0.05
@@ -128,9 +126,8 @@ class Misfit(Objective[LeastSquares]):
         self.is_scarce = is_scarce
         # The least residual after each iteration.
         self._least = [independent.misfit(start.approximation)]
-        self._cancelled = (
-            0.0  # In the last Jacobian's projection: the largest square, over its damping's scale.
-        )
+        # In the last Jacobian's projection: the largest square, over its damping's scale.
+        self._cancelled = 0.0
 
     def model(self, update: LeastSquares, draw: int, damping: float) -> Model[LeastSquares]:
         update = _prepared(update)

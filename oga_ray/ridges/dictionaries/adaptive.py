@@ -45,9 +45,8 @@ KINKLESS = 0.1  # The share of new ReLU candidates that are polynomials on the b
 class Family:
     """How the candidates of an activation are drawn."""
 
-    octaves: tuple[float, float] | None = (
-        None  # The range of log₂ |w|. None if that does not matter.
-    )
+    # The range of log₂ |w|. None if that does not matter.
+    octaves: tuple[float, float] | None = None
     offset: float = 0.0  # The deviation of w·anchor + b.
     is_periodic: bool = False
 
@@ -69,9 +68,8 @@ class Adaptive(Dictionary):
     finest: float = 1.0  # The width of the data's narrowest feature.
     wave_number: float = 0.0  # The largest wave number of the data.
     distinct: bool = False
-    timed: bool = (
-        False  # Then the last axis is like no other, and nearly every solution depends on it.
-    )
+    # Then the last axis is like no other, and nearly every solution depends on it.
+    timed: bool = False
     parents: np.ndarray = field(default_factory=lambda: np.empty(0))  # (count, dim + 1)
     anchors: np.ndarray = field(default_factory=lambda: np.empty(0))  # (count, dim)
 

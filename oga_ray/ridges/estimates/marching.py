@@ -36,9 +36,8 @@ HALVINGS = 6
 # 4%.
 MOST_STEPS = 512
 BATCH = 16  # The steps whose residuals are evaluated at once.
-INDEPENDENT = (
-    1e-6  # The least singular value, on the points, of a combination of waves that is kept.
-)
+# The least singular value, on the points, of a combination of waves that is kept.
+INDEPENDENT = 1e-6
 UNRESOLVED = 0.3  # The share of the growth rate that the waves may miss.
 # The equation is ill posed if it runs backwards on this share of the points. On fewer, it is the
 # network that undershoots where the diffusion vanishes.

@@ -27,12 +27,10 @@ from oga_ray.ridges.estimates.pointwise import Network
 from oga_ray.ridges.estimates.resolution import Sampled, cross_point
 from oga_ray.ridges.galerkin.assembly import interior_region
 
-DISPERSION = (
-    0.02  # An eigenvalue's relative error per squared radian of a cell: three times what was seen.
-)
-QUADRATURE_FLOOR = (
-    1e-4  # Above this centred error, the mesh's own quadrature hardly shows in the estimate.
-)
+# An eigenvalue's relative error per squared radian of a cell: three times what was seen.
+DISPERSION = 0.02
+# Above this centred error, the mesh's own quadrature hardly shows in the estimate.
+QUADRATURE_FLOOR = 1e-4
 
 
 def on(points: Points, network: Network, channels: int = 1) -> Tensor:

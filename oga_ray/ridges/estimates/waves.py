@@ -36,13 +36,11 @@ ROWS = 8001  # The number of rows. It is odd, so that no run trains on these poi
 POINTS = 4096  # The number of points for the norms.
 STREAM = 1 << 20  # The stream of Sobol points, which is far from those of the forms.
 RIDGE = 1e-9  # The Tikhonov term, as a share of each wave's rows.
-UNRESOLVED = (
-    2e-3  # A relative error that a shock or a corner may cause, from which on it is taken to do so.
-)
+# A relative error that a shock or a corner may cause, from which on it is taken to do so.
+UNRESOLVED = 2e-3
 LEAST_INFLOW = 0.01  # The least inflow that counts, in sides of the box over the whole time.
-SINGULAR = (
-    3e3  # A gain from which on the equation hardly determines its solution. Poisson's has about 1.
-)
+# A gain from which on the equation hardly determines its solution. Poisson's has about 1.
+SINGULAR = 3e3
 
 
 @dataclass(frozen=True)

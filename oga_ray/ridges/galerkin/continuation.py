@@ -24,9 +24,8 @@ MAX_HALVINGS = 60  # The most halvings of a step, after which it is below roundi
 # The shift, as a multiple of the most negative eigenvalue. Its mode then triples in each step.
 SHIFT = 1.5
 OVERSHOOT = 0.5  # How far the slope along a step may reverse. Below 1, a quadratic energy falls.
-RUNAWAY = (
-    1e4  # There is no bottom if the instability grows by this factor, or the network by its square.
-)
+# There is no bottom if the instability grows by this factor, or the network by its square.
+RUNAWAY = 1e4
 
 
 def least_mode(jacobian: Tensor, reference_operator: Tensor) -> tuple[float, Tensor]:

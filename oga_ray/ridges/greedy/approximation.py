@@ -20,9 +20,8 @@ class Approximation:
     activation: Activation
     neurons: Tensor
     coefficients: Tensor
-    correction: Tensor | None = (
-        None  # Coefficients that take the residual's rounding errors out of the span.
-    )
+    # Coefficients that take the residual's rounding errors out of the span.
+    correction: Tensor | None = None
     known_residual: Fields | None = None  # Only for a search: see `LeastSquares.searched`.
 
     @classmethod

@@ -23,15 +23,12 @@ class Stop(StrEnum):
 
     NEURONS = "neurons"  # The network has the size that was asked for.
     TOLERANCE = "tolerance"  # The error, or else its estimate, is within the tolerance.
-    DICTIONARY_EXHAUSTED = (
-        "dictionary_exhausted"  # No element of the grid adds anything. Use a larger one.
-    )
-    PRECISION_LIMIT = (
-        "precision_limit"  # No candidate does more than rounding errors. Nothing to do.
-    )
-    NOT_CONVERGED = (
-        "not_converged"  # The Galerkin equations could not be solved. Is the problem well posed?
-    )
+    # No element of the grid adds anything. Use a larger one.
+    DICTIONARY_EXHAUSTED = "dictionary_exhausted"
+    # No candidate does more than rounding errors. Nothing to do.
+    PRECISION_LIMIT = "precision_limit"
+    # The Galerkin equations could not be solved. Is the problem well posed?
+    NOT_CONVERGED = "not_converged"
     WORK_LIMIT = "work_limit"  # `auto` has done all the work that it may. Ask for less.
     # The error of the observations or samples outweighs the network's own. Nothing to do.
     NOISE_LEVEL = "noise_level"

@@ -10,9 +10,8 @@ from oga_ray.problem.tables.variables import Variables
 from oga_ray.ridges.regression.coverage import Coverage, fills_box
 from oga_ray.ridges.regression.groups import groupings
 
-FEW_GROUPS = (
-    64  # Between more levels than this, a function is as well known as between scattered rows.
-)
+# Between more levels than this, a function is as well known as between scattered rows.
+FEW_GROUPS = 64
 
 
 class Design:

@@ -68,9 +68,8 @@ class Progress:
         self.total = len(tasks) + already_done
         self.done = already_done
         self.failed = 0
-        self.busy_seconds = self._ready_seconds = (
-            0.0  # Summed over the actors, from the end of their start-up.
-        )
+        # Summed over the actors, from the end of their start-up.
+        self.busy_seconds = self._ready_seconds = 0.0
         self._actors = 0
         self._notes = Notes(folder, self.driver)
         self._folder = folder

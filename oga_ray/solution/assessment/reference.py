@@ -21,9 +21,8 @@ from oga_ray.ridges.estimates.estimate import share
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.regression.prior import root_mean_square
 
-CONSTANT = (
-    1e-15  # A smaller variation of a fit's values, relative to their norm, is their rounding.
-)
+# A smaller variation of a fit's values, relative to their norm, is their rounding.
+CONSTANT = 1e-15
 
 
 class ReferenceSolution:

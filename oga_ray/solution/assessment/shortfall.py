@@ -26,9 +26,8 @@ from oga_ray.ridges.greedy.update import Stop
 from oga_ray.solution.assessment.advice import MISJUDGED, beyond_range, prospects, trivial_solution
 from oga_ray.solution.assessment.inverse import inference_warnings
 
-AMPLIFIED = (
-    100  # The error of a transient over that of its steps, from which on the equation is to blame.
-)
+# The error of a transient over that of its steps, from which on the equation is to blame.
+AMPLIFIED = 100
 
 
 def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:

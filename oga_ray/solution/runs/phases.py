@@ -33,9 +33,8 @@ AnyPolish = Polish[Update[Form, object]]
 class Phase(Protocol):
     """A state of the loop."""
 
-    starts_a_step: ClassVar[bool] = (
-        False  # A run can be paused, and its snapshot taken, before such a phase.
-    )
+    # A run can be paused, and its snapshot taken, before such a phase.
+    starts_a_step: ClassVar[bool] = False
 
     def advance(self, run: RunState, search: Search) -> "Phase | None":
         """Do this phase's work. Returns the next phase, or None at the end of the run."""

@@ -15,9 +15,8 @@ from oga_ray.problem.formulas.intervals import bounds_of
 UNSEEN = 2.0
 # A range below this share of the coefficient's size at the stages is too small to matter.
 NEGLIGIBLE = 0.01
-MOST_EFFECT = (
-    1e4  # What a hidden feature is taken to do at most, over the change in u during the step.
-)
+# What a hidden feature is taken to do at most, over the change in u during the step.
+MOST_EFFECT = 1e4
 
 
 def hidden_change(lines: Lines, start: np.ndarray, function: np.ndarray) -> np.ndarray:

@@ -19,9 +19,8 @@ NEWTON_SHARE = 1e-3  # The share of the allowed error that Newton's method aims 
 OF_CHANGE = 1e-3  # Newton's method leaves at most this share of the change in a step.
 LEAST_ACCURACY = 2e-15  # The least relative correction that rounding allows.
 SLOW_NEWTON = 9  # After so many iterations, the next step gets a new Jacobian.
-REFINED_BELOW = (
-    1e-5  # The tolerance below which the solution of a linear step is refined by iteration.
-)
+# The tolerance below which the solution of a linear step is refined by iteration.
+REFINED_BELOW = 1e-5
 STIFFENINGS = 2  # The attempts with stiffer slopes, after a new Jacobian has failed too.
 # A correction below this share of the residual that the neurons leave is not worth such an attempt.
 ENOUGH = 0.1

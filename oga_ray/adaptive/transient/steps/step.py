@@ -9,12 +9,10 @@ from oga_ray.adaptive.transient.space.lines import Lines
 from oga_ray.adaptive.transient.steps import radau
 from oga_ray.adaptive.transient.steps.yardstick import Moments, Yardstick
 
-OF_GAP = (
-    0.2  # The error of a step, over the gap between its start and what its stages extrapolate to.
-)
-OF_LAST_TERM = (
-    0.2  # The error of an algebraic unknown, over the last Legendre coefficient of its stages.
-)
+# The error of a step, over the gap between its start and what its stages extrapolate to.
+OF_GAP = 0.2
+# The error of an algebraic unknown, over the last Legendre coefficient of its stages.
+OF_LAST_TERM = 0.2
 OF_RATE = 0.1  # The share of a step for which an error in a rate is taken to last.
 # The error of a layer at the start, over the geometric mean of the gap and that last coefficient.
 OF_LAYER = 1.5

@@ -11,9 +11,8 @@ from oga_ray.adaptive.transient.steps.knots import times_of_knots
 from oga_ray.problem.inspection.data.features import SAME_PLACE
 
 ZONE_CELLS = 8  # A step's nodes see a peak if the step is as long as so many cells of a zone.
-STRETCH = (
-    1.25  # A step may be so many times longer than was asked, if it then reaches the next stop.
-)
+# A step may be so many times longer than was asked, if it then reaches the next stop.
+STRETCH = 1.25
 
 
 class Timetable:

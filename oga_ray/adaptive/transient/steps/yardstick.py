@@ -55,9 +55,8 @@ class Yardstick:
     # For an unknown that has started from 0, its largest size. Infinite for the others.
     peak: np.ndarray
     so_far: Moments
-    last_variance: np.ndarray | float = (
-        0.0  # That within the last step. Near a blow-up it is far the larger.
-    )
+    # That within the last step. Near a blow-up it is far the larger.
+    last_variance: np.ndarray | float = 0.0
 
     @classmethod
     def first(cls, start: np.ndarray, expected: np.ndarray | None, span: float) -> "Yardstick":

@@ -48,13 +48,11 @@ class Datum:
     part: BoundaryPart | None = None  # On a face of the box.
     u: tuple[float, ...] = ()  # For the field's slots.
     reciprocal: bool = False
-    is_differentiated: bool = (
-        False  # Then its narrow parts count by their height, however small their integral.
-    )
+    # Then its narrow parts count by their height, however small their integral.
+    is_differentiated: bool = False
     is_level: bool = False  # A value of u, whose offset from 0 means nothing.
-    operator: Operator | None = (
-        None  # If so, the datum is what it makes of its `exact`, of which `field` is one.
-    )
+    # If so, the datum is what it makes of its `exact`, of which `field` is one.
+    operator: Operator | None = None
 
     @property
     def name(self) -> str:
