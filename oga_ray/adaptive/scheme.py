@@ -32,6 +32,7 @@ class Scheme(ABC):
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         self.problem = problem
         self.tolerance = tolerance
+        self.aim = tolerance  # The error at which it stops. A quantity may need a smaller one.
         self.most = most
         self.seed = seed
         self.random = np.random.default_rng(seed)
@@ -43,6 +44,11 @@ class Scheme(ABC):
     @abstractmethod
     def step(self, device: torch.device) -> None:
         """Do one piece of work, after which the run can be stored, shown or interrupted."""
+
+    def go_on_to(self, aim: float) -> None:
+        """Go on after the tolerance has been met, until the error is within a smaller `aim`."""
+        self.aim = aim
+        self.stop = None
 
     def interrupt(self) -> None:
         """Stop with the solutions that there are."""

@@ -11,7 +11,9 @@ import torch
 from oga_ray.api.trial import has_singularity
 from oga_ray.errors import InputError
 from oga_ray.numerics import team
+from oga_ray.problem.formulas.definitions import fingerprints_of
 from oga_ray.problem.formulas.fields import Field, digest
+from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.inspection.data.landmarks import SearchedDatum
 from oga_ray.problem.inspection.data.tracing import Trace
 from oga_ray.problem.inspection.problem import Inspected, inspect
@@ -19,6 +21,7 @@ from oga_ray.problem.inspection.table_ranges import check_table_ranges
 from oga_ray.problem.inspection.uniqueness import ambiguity_of_data
 from oga_ray.problem.statement.identity import BITS, content_hash, details
 from oga_ray.problem.statement.probes import Probes
+from oga_ray.problem.statement.quantities import Quantity
 from oga_ray.problem.statement.statement import Statement
 from oga_ray.ridges.galerkin.assembly import imbalance
 
@@ -45,12 +48,19 @@ class Definition(Inspected):
     reference: tuple[Field, ...]  # The exact solution for each unknown, if it is known.
     has_gradient: bool  # Whether `exact` can be differentiated.
     parameters: dict[str, float]
+    scope: Scope  # The names that its formulas may use.
+    quantities: tuple[Quantity, ...]
     text: str | None = None  # The content of its file.
 
     @classmethod
     @team.reproducible()
     def of(
-        cls, statement: Statement, exact: tuple[Field, ...] = (), parameters: Parameters = ({}, {})
+        cls,
+        statement: Statement,
+        exact: tuple[Field, ...] = (),
+        parameters: Parameters = ({}, {}),
+        scope: Scope | None = None,
+        quantities: tuple[Quantity, ...] = (),
     ) -> "Definition":
         """Inspect a statement, and give it an id. A fit's `exact` is its target."""
         domain = statement.domain
@@ -61,6 +71,7 @@ class Definition(Inspected):
             raise InputError(
                 f"{opaque[0].label}: must be written in torch operations, to be differentiated"
             )
+        scope = scope or Scope(domain.space)
         check_table_ranges(statement)
         problem = inspect(statement, probes)
         stated = problem.equation.fingerprint(probes) if problem.equation else None
@@ -83,6 +94,10 @@ class Definition(Inspected):
         }
         if statement.tables:
             content["data"] = {table.name: table.fingerprint for table in statement.tables}
+        if scope.definitions:  # A stored run has them as fields, even those that nothing else uses.
+            content["definitions"] = fingerprints_of(scope)
+        if quantities:
+            content["quantities"] = {each.name: each.fingerprint(probes) for each in quantities}
         hidden = [
             _fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features
         ]
@@ -98,7 +113,13 @@ class Definition(Inspected):
             problem.data,
         )
         return cls(
-            *inspected, content_hash(content), exact, bool(exact) and not opaque, parameters[1]
+            *inspected,
+            id=content_hash(content),
+            reference=exact,
+            has_gradient=bool(exact) and not opaque,
+            parameters=parameters[1],
+            scope=scope,
+            quantities=quantities,
         )
 
     @property

@@ -24,7 +24,7 @@ from oga_ray.settings import whole_number
 
 MAX_BYTES = 1 << 20  # The most bytes of a problem file.
 _OF_THE_DOMAIN = "domain", "dim", "axes", "time"
-_OF_THE_DATA = "parameters", "data", "observations"
+_OF_THE_DATA = "parameters", "data", "definitions", "observations"
 _KEYS = (
     *_OF_THE_DOMAIN,
     "unknowns",
@@ -34,6 +34,7 @@ _KEYS = (
     "exact",
     "equation",
     "boundary",
+    "quantities",
 )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from oga_ray.api.definition import Definition
 from oga_ray.errors import InputError
 from oga_ray.problem.formulas.data import read_data
+from oga_ray.problem.formulas.definitions import read_definitions
 from oga_ray.problem.formulas.fields import Data, Field
 from oga_ray.problem.formulas.names import fields_by_name, on_domain, read_names
 from oga_ray.problem.formulas.parameters import overridden, read_parameters
@@ -18,6 +19,7 @@ from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.geometry.cuboid import Cuboid
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.equation import TERMS, Equation
+from oga_ray.problem.statement.quantities import read_quantities
 from oga_ray.problem.statement.samples import HOLDOUT, Samples
 from oga_ray.problem.statement.starts import STARTS
 from oga_ray.problem.statement.statement import Statement
@@ -39,6 +41,9 @@ class Problem:
     `initial` runs backwards. A parameter that is given as `{"guess": 1}` is found from the
     `observations`: a table's path, or a DataFrame. `data` names tables in the same way. A formula
     calls each as a function of its first columns, as in `air(t)`.
+
+    `definitions` gives names to formulas, for use in any other. `quantities` names the numbers that
+    are wanted of the solution, as in `{"flow": {"integral": "u_n", "over": "y_min"}}`.
     """
 
     _statement: dict[str, Any] | None = None
@@ -53,6 +58,7 @@ class Problem:
         time: Sequence[float | str] | None = None,
         parameters: Mapping[str, float | str | Mapping[str, Any]] | None = None,
         data: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, float | str] | None = None,
         target: Data | None = None,
         exact: Data | Mapping[str, Data] | None = None,
         diffusion: Data | Sequence[Data] | Sequence[Sequence[Data]] | None = None,
@@ -69,6 +75,7 @@ class Problem:
         initial_rate: Data | Mapping[str, Data] | None = None,
         final: Data | Mapping[str, Data] | None = None,
         observations: str | os.PathLike[str] | pd.DataFrame | None = None,
+        quantities: Mapping[str, Mapping[str, Any]] | None = None,
         name: str = "problem",
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
@@ -80,6 +87,8 @@ class Problem:
         if final is not None and (span := region.time):
             region = region.backwards()
             scope = replace(scope, backward=(span.lower[0], span.upper[0]))
+        read_definitions(definitions, f"{name}: definitions", scope)
+
         stated = [
             key
             for key in ("exact", "boundary", "unknowns", "observations", *TERMS, *STARTS)
@@ -98,6 +107,7 @@ class Problem:
         else:
             known = (Field(target, f"{name}: target", scope.fixed),)
         equation = Equation(region, name, known, given, scope) if stated else None
+        wanted = read_quantities(quantities, region, f"{name}: quantities", scope)
         if unused := [each for each in scope.parameters if each not in scope.used]:
             raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
         if unused := [each.name for each in scope.tables.values() if each.name not in scope.used]:
@@ -113,7 +123,7 @@ class Problem:
             for key, value in values.items()
             if not isinstance((parameters or {})[key], Mapping)
         }
-        self._definition = Definition.of(statement, known, (values, free))
+        self._definition = Definition.of(statement, known, (values, free), scope, wanted)
         if parameters:
             self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)})
         else:

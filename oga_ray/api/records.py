@@ -24,6 +24,7 @@ from oga_ray.keys import read_table
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.tables.source import without_folder
 from oga_ray.problem.tables.variables import Variables
+from oga_ray.solution.quantities.goals import as_json
 from oga_ray.solution.runs.run import Outcome, Run
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.schema import encode, facts_of
@@ -59,6 +60,7 @@ class Finished:
             "stop_reason": str(run.stop),
             "warnings": "\n".join(run.warnings) or None,
             "seconds": run.seconds,
+            "quantities": as_json(run.findings, problem),
             "device": torch.cuda.get_device_name(run.device)
             if run.device.type == "cuda"
             else run.device.type,

@@ -5,17 +5,19 @@ import html
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from oga_ray.api.quantities import measured_later, table_of
 from oga_ray.api.records import Finished, Record
 from oga_ray.api.task import Task
 from oga_ray.errors import InputError
 from oga_ray.kernels.network import Network, shape_of
+from oga_ray.problem.formulas.fields import Data
 from oga_ray.settings import HISTORY_COLUMNS
 from oga_ray.solution.runs.run import Run
 from oga_ray.store.folder import Folder
@@ -45,6 +47,8 @@ class Result:
             `standard_error`.
         correlations: Those between the errors of the fitted parameters.
         intervals: For each of them, the `lower` and the `upper` end of its 95% interval.
+        quantities: For each of the problem's quantities, its `value` and its `error`. If there is
+            an extreme among them, also the `place` of each extreme.
     """
 
     network: Network
@@ -57,6 +61,35 @@ class Result:
     fitted: pd.DataFrame | None = None
     correlations: pd.DataFrame | None = None
     intervals: pd.DataFrame | None = None
+    quantities: pd.DataFrame | None = None
+
+    def quantity(
+        self,
+        *,
+        integral: Data | None = None,
+        mean: Data | None = None,
+        max: Data | None = None,
+        min: Data | None = None,
+        value: Data | None = None,
+        over: str | Sequence[str] | None = None,
+        at: float | Sequence[float] | None = None,
+        time: float | Sequence[float] | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Measure one more quantity. The keywords are those of a problem's `quantities`.
+
+        It returns a Series with the `value` and the `error`, and for an extreme its `place`. For a
+        list of times it returns a DataFrame, with such a row for each. The solution is not refined,
+        so the error may be above the tolerance.
+        """
+        formulas = {"integral": integral, "mean": mean, "max": max, "min": min, "value": value}
+        given: dict[str, object] = {key: each for key, each in formulas.items() if each is not None}
+        finished, _ = self._run_for("measured")
+        given |= {"over": over, "at": at}
+        times = np.array(time, dtype=object)
+        entries = measured_later(finished, [given | {"time": each} for each in times.flat])
+        if not times.ndim:
+            return pd.Series(entries[0])
+        return pd.DataFrame(entries, pd.Index(times.tolist(), name="time"))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw a curve in 1D, a map in 2D and a slice beyond, with the error where that is known.
@@ -127,8 +160,12 @@ class Result:
                     for name, error in self.unknown_errors.centred_error.items()
                 ),
             )
-        for name, value, error in () if self.fitted is None else self.fitted.itertuples():
-            yield "fitted", f"{name} = {with_error(value, error)}"
+        if self.fitted is not None:
+            for name, value, error in self.fitted.itertuples():
+                yield "fitted", f"{name} = {with_error(value, error)}"
+        if self.quantities is not None:
+            for line in lines_on(self.quantities):
+                yield "quantity", line
         for error in self.history[self.history.n == size].l2_error.dropna():
             yield "L2 error", f"{error:.2e}"
         after = "".join(f", after {time:.2f} s" for time in self.history.seconds.tail(1))
@@ -146,6 +183,15 @@ def with_error(value: float, error: float) -> str:
     else:
         digits = 6
     return f"{value:#.{digits}g} ± {error:.1e}"
+
+
+def lines_on(quantities: pd.DataFrame) -> Iterator[str]:
+    """Yield a line for each quantity, with its value, its error, and its place if it has one."""
+    for name, row in quantities.iterrows():
+        line = f"{name} = {with_error(row['value'], row['error'])}"
+        if isinstance(row.get("place"), tuple):
+            line += f" at ({', '.join(f'{each:.6g}' for each in row['place'])})"
+        yield line
 
 
 def _fitted(text: str | None) -> dict[str, pd.DataFrame]:
@@ -182,6 +228,7 @@ def result_of(task: Task, run: Run, seconds: float) -> Result:
         outcome.row["centred_error"],
         by_unknown,
         **_fitted(outcome.row.get("fitted")),
+        quantities=table_of(finished.columns["quantities"]),
     )
     vars(result)[_RUN] = finished, seconds
     return result

@@ -38,7 +38,9 @@ class Solver:
     def __init__(self, problem: Definition, device: torch.device) -> None:
         self.problem = problem
         self.workspace = Workspace(problem, device)
-        self._assessor = Assessor(problem, problem.reference, problem.has_gradient)
+        self._assessor = Assessor(
+            problem, problem.reference, problem.has_gradient, problem.quantities
+        )
         self._study = SampleSurvey(problem)
 
     @team.reproducible()

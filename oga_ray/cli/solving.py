@@ -14,7 +14,7 @@ import pandas as pd
 from oga_ray.analysis import text
 from oga_ray.analysis.tables import convergence_table
 from oga_ray.api.records import Record
-from oga_ray.api.result import Result, result_of, with_error
+from oga_ray.api.result import Result, lines_on, result_of, with_error
 from oga_ray.api.solving import checked_device, complete_run
 from oga_ray.api.task import Task
 from oga_ray.cli.continuing import Continuation
@@ -153,6 +153,9 @@ def _print_result(result: Result, task: Task, run: Run) -> None:
     if result.correlations is not None and len(result.correlations) > 1:
         print("correlations:")
         print(result.correlations.rename_axis(None).to_string(float_format="{:.3f}".format))
+    if result.quantities is not None:
+        for line in lines_on(result.quantities):
+            print(f"quantity: {line}")
     print(_table(result.history.assign(**task.columns())))
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -49,6 +49,14 @@ class InverseScheme(Scheme):
         else:
             self._check(self._profile, device)
 
+    def go_on_to(self, aim: float) -> None:
+        super().go_on_to(aim)
+        inference = self.best.inference
+        assert inference is not None
+        self._attempts = Attempts(self.problem, aim, self.most, self.seed, inference.observations)
+        self._profile = None
+        self._assessed = None
+
     def _fit(self, device: torch.device) -> None:
         """Do a step of the attempts. When they end, leave out the outliers, or go on to the error
         bars.
@@ -69,7 +77,7 @@ class InverseScheme(Scheme):
         ):
             self._refits += 1
             kept = inference.observations.without(strays)
-            self._attempts = Attempts(self.problem, self.tolerance, self.most, self.seed, kept)
+            self._attempts = Attempts(self.problem, self.aim, self.most, self.seed, kept)
         else:
             equation = self.problem.require_equation()
             widths = half_widths(inference)

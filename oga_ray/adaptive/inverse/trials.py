@@ -11,6 +11,7 @@ from oga_ray.adaptive.steady.growth import Growth
 from oga_ray.adaptive.steady.projection import NotFinite
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.march import March
+from oga_ray.problem.derivatives import VALUE
 from oga_ray.problem.statement.observations import Observations
 
 MOST_STAGES = 8  # The most stages of one trial.
@@ -78,5 +79,8 @@ class StagesTrial(Trial):
 
 def at_observations(course: Course, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
     """Return the misfits of a complete march, and their slopes by the parameters."""
-    found = course.at(observations.unit, observations.unknown)
+    found = np.zeros((course.stretches[0].polynomials.shape[1], len(observations)))
+    for unknown in observations.by_unknown:
+        own = observations.unknown == unknown
+        found[:, own] = course.at(observations.unit[own], VALUE.of(unknown))
     return found[0] - observations.values, found[1:].T

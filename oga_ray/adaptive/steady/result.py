@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.blocks import Sampler
 from oga_ray.adaptive.solution import Sampled, Solution, users_network
 from oga_ray.adaptive.steady.stage import Stage
@@ -25,11 +27,9 @@ class OfStage(Solution):
         sizes = stage.mean, stage.variation, stage.floor, error
         return cls(problem, len(stage.network), stage.points, 1.0, *sizes, stage.inference, stage)
 
-    def network(self) -> Network:
-        """Return the network in the user's coordinates.
-
-        Where u is free up to a constant, its mean is 0.
-        """
+    @cached_property
+    def expansion(self) -> Expansion:
+        """The stage's network. Where u is free up to a constant, its mean is 0."""
         expansion = self.stage.network
         amplitudes = expansion.coefficients.copy()
         if self.problem.traits.has_null_space:
@@ -37,7 +37,12 @@ class OfStage(Solution):
             # 1/2.
             sample = Sampler(ProblemView(self.problem), self.stage.cells, more=4).inside()
             amplitudes[0] -= 2 * sample.mean(sample(expansion))[0]
-        return users_network(self.problem, expansion.neurons, amplitudes)
+        return replace(expansion, coefficients=amplitudes)
+
+    def network(self) -> Network:
+        return users_network(
+            self.problem, self.expansion.neurons, self.expansion.coefficients.copy()
+        )
 
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
         sample = Sampler(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.rows.sizes import scale_of
 from oga_ray.adaptive.statistics.inference import Inference
@@ -27,6 +28,8 @@ class Stage(Checked):
     error: Error
     is_settled: bool  # Whether the nonlinear iteration has converged.
     inference: Inference | None = None  # What the observations say, if there are any.
+    # The changes that their noise may cause. The squares of their effects add up to a variance.
+    noise: tuple[Expansion, ...] = ()
 
     @property
     def scale(self) -> np.ndarray:

@@ -37,7 +37,7 @@ class SteadyScheme(Scheme):
         """Return whether a stage's own estimate meets the tolerance, before that is confirmed."""
         return (
             stage.is_settled
-            and OfStage.of(self.problem, stage, stage.error.inside).centred <= self.tolerance
+            and OfStage.of(self.problem, stage, stage.error.inside).centred <= self.aim
         )
 
     def _is_zero(self, stage: Stage) -> bool:
@@ -92,7 +92,7 @@ class SteadyScheme(Scheme):
     def _reason(self, stage: Stage, is_zero: bool) -> Stop | None:
         """Return the reason to stop after this stage, or None to go on."""
         if is_zero or (
-            self.latest.centred <= self.tolerance and stage.is_settled and not self.is_singular
+            self.latest.centred <= self.aim and stage.is_settled and not self.is_singular
         ):
             return Stop.TOLERANCE
         if self.softness and (

@@ -90,7 +90,7 @@ class Course(Solution):
         """Return the root mean square of the difference from another complete course."""
         squares = np.zeros(len(self.mean))
         for points, times, weights in self._grids():
-            difference = self._on_grid(points, times)[0] - other._on_grid(points, times)[0]
+            difference = self.on_grid(points, times)[0] - other.on_grid(points, times)[0]
             squares += (np.square(difference) * weights).sum((1, 2))
         return np.sqrt(squares)
 
@@ -100,7 +100,7 @@ class Course(Solution):
         """
         squares = np.zeros((changes.shape[1], len(self.mean)))
         for points, times, weights in self._grids():
-            moved = np.tensordot(changes.T, self._on_grid(points, times)[1:], 1)
+            moved = np.tensordot(changes.T, self.on_grid(points, times)[1:], 1)
             squares += (np.square(moved) * weights).sum((2, 3))
         return np.sqrt(squares)
 
@@ -113,23 +113,22 @@ class Course(Solution):
             stretches.append(replace(each, polynomials=polynomials))
         return replace(self, stretches=tuple(stretches))
 
-    def at(self, unit: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
-        """Return one unknown at each of these points of the unit box, and its derivatives by the
+    def at(self, unit: np.ndarray, term: Derivative) -> np.ndarray:
+        """Return a derivative at points of the unit box, and its slopes by the
         parameters, as rows.
         """
+        space = self.evolution.space
         times = unit[:, -1] * self.evolution.span
         found = np.zeros((self.stretches[0].polynomials.shape[1], len(unit)))
         for stretch, own in self._by_stretch(times):
             for some in np.array_split(
                 own, math.ceil(len(own) * stretch.polynomials[0].size / TILE)
             ):
-                coefficients = stretch.coefficients(times[some])
-                for unknown in np.unique(unknowns[some]).tolist():
-                    rows = unknowns[some] == unknown
-                    numbers, values = self._features(
-                        stretch, unit[some[rows], :-1], VALUE.of(unknown)
-                    )
-                    found[:, some[rows]] = np.vecdot(coefficients[:, rows][..., numbers], values.T)
+                coefficients = stretch.coefficients(times[some], order_in_time(term, space))
+                numbers, values = self._features(
+                    stretch, unit[some, :-1], part_in_space(term, space)
+                )
+                found[:, some] = np.vecdot(coefficients[..., numbers], values.T)
         return found
 
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
@@ -137,7 +136,7 @@ class Course(Solution):
         share = min(1.0, MOST_SAMPLED / sum(weights.size for _, _, weights in self._grids()))
         for points, times, weights in self._grids():
             kept = random.random(weights.shape) < share
-            jets = np.array([self._on_grid(points, times, [term])[0, 0][kept] for term in terms])
+            jets = np.array([self.on_grid(points, times, [term])[0, 0][kept] for term in terms])
             when, where = kept.nonzero()
             if len(when):
                 yield (
@@ -179,7 +178,7 @@ class Course(Solution):
             return np.array([term.unknown]), np.ones((1, len(points)))
         return features_at(self.evolution.first_view.sites(points), stretch.basis.neurons, term)
 
-    def _on_grid(
+    def on_grid(
         self, points: np.ndarray, times: np.ndarray, terms: Sequence[Derivative] = ()
     ) -> np.ndarray:
         """Return the array (1 + parameters, terms, times, points).

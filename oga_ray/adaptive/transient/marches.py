@@ -124,6 +124,13 @@ class Marches(Scheme):
         elif march.work > self._work_left:
             self.stop = Stop.WORK_LIMIT
 
+    def go_on_to(self, aim: float) -> None:
+        super().go_on_to(aim)
+        if self.march.tolerance <= FINEST:
+            self.stop = Stop.PRECISION_LIMIT
+        else:
+            self._tighten(self.solutions[-1].centred)
+
     def _check_failure(self) -> None:
         """Believe a failure, or try a tighter march.
 
@@ -175,7 +182,7 @@ class Marches(Scheme):
         centred = self.solutions[-1].centred
         if not before:
             self._start(min(self._margins.second * self.tolerance, march.tolerance / 5))
-        elif centred <= self.tolerance:
+        elif centred <= self.aim:
             self.stop = Stop.TOLERANCE
         elif march.is_capped:
             self.stop = Stop.NEURONS
@@ -221,7 +228,7 @@ class Marches(Scheme):
         """
         (earlier, before), (last, work) = self._spent[-2:]
         most = MOST_TIGHTENING
-        factor = centred / (AIM * self.tolerance)
+        factor = centred / (AIM * self.aim)
         if not self._evolution.space:
             most = most**2
         elif self._evolution.order > 1:

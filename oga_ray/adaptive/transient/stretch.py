@@ -93,14 +93,14 @@ class Stretch:
         return np.diff(self.times)
 
     def coefficients(self, times: np.ndarray, order: int = 0) -> np.ndarray:
-        """Return the coefficients (1 + parameters, times, neurons) at these times, or with order 1
-        their rates.
+        """Return the coefficients (1 + parameters, times, neurons) at these times, or their
+        derivatives of this order.
         """
         steps = np.searchsorted(self.times[1:-1], times)
         lengths = self.lengths[steps]
         places = (times - self.times[steps]) / lengths
         if order:
-            legendre = radau.legendre_slopes(places) / lengths[:, None]
+            legendre = radau.legendre_slopes(places, order) / lengths[:, None] ** order
         else:
             legendre = radau.legendre_values(places)
         return np.einsum("td,tpdn->ptn", legendre, self.polynomials[steps])

@@ -63,9 +63,14 @@ class Field:
         """Return all tables of the field's problem."""
         return list(self._scope.tables.values())
 
+    @property
+    def takes_normal(self) -> bool:
+        """Whether the formula names the normal or one of its components."""
+        return isinstance(self._function, Expression) and self._function.takes_normal
+
     def with_normal(self, normal: tuple[tuple[float, float], ...]) -> "Field":
         """Return the field on a surface whose normal is a + b x along each axis."""
-        if not (isinstance(self._function, Expression) and self._function.takes_normal):
+        if not self.takes_normal:
             return self
         return Field(self._data, self.label, replace(self._scope, normal=normal))
 

@@ -29,14 +29,19 @@ class Unknowns(IntEnum):
 
 @dataclass(frozen=True)
 class Scope:
-    """What a datum may refer to: the axes, the parameters, and perhaps the unknowns and their
-    derivatives.
+    """What a datum may refer to.
+
+    Those are the axes, the parameters, the tables, the definitions, and perhaps the unknowns and
+    their derivatives.
     """
 
     space: int  # The number of axes besides time.
     timed: bool = False
     parameters: dict[str, Term] = field(default_factory=dict)
     tables: dict[str, Tabulated] = field(default_factory=dict)
+    definitions: dict[str, str] = field(
+        default_factory=dict
+    )  # The formula that each name stands for.
     # The parameters and tables that some datum has named so far.
     used: set[str] = field(default_factory=set)
     unknowns: Unknowns = Unknowns.NONE

@@ -162,6 +162,11 @@ class Domain:
         """Return the number of axes of space."""
         return self.outer.dim
 
+    @cached_property
+    def in_space(self) -> "Domain":
+        """The domain without its span of time."""
+        return replace(self, time=None) if self.time else self
+
     @property
     def is_box(self) -> bool:
         """Return whether the domain is all of its box."""
@@ -321,6 +326,17 @@ class Domain:
         found = self.contains(unit - STEP * normal.T)
         if surface.hole is not None:
             found &= self._contains(self.box.from_unit(unit + STEP * normal.T), surface.hole)
+        return found
+
+    def surfaces_through(self, unit: np.ndarray) -> list[Surface]:
+        """Return the surfaces on which a point of the unit box lies, as far as printed digits can
+        say.
+        """
+        found = []
+        for surface in self.surfaces:
+            moved, _ = surface.project(unit[None])
+            if np.abs(moved - unit).max() <= PRINTED:
+                found.append(surface)
         return found
 
     def touches(self, surface: Surface) -> bool:

@@ -6,6 +6,7 @@ from oga_ray.adaptive.solution import Solution
 from oga_ray.numerics import clock
 from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.inspection.problem import Inspected
+from oga_ray.problem.statement.quantities import Quantity
 from oga_ray.ridges.collocation.rules import measuring_rule
 from oga_ray.ridges.estimates import Estimator, estimator_for
 from oga_ray.ridges.estimates.estimate import Estimate
@@ -32,9 +33,14 @@ class Assessor:
     """
 
     def __init__(
-        self, problem: Inspected, exact: tuple[Field, ...] = (), has_gradient: bool = False
+        self,
+        problem: Inspected,
+        exact: tuple[Field, ...] = (),
+        has_gradient: bool = False,
+        quantities: tuple[Quantity, ...] = (),
     ) -> None:
         """Keep the problem, and the `exact` function of each unknown if they are known."""
+        self.quantities = quantities
         self._problem = problem
         self._exacts = exact
         self._has_gradient = has_gradient

@@ -29,11 +29,21 @@ NONLINEAR = 1e-5
 
 
 def returned(problem: Inspected, activation: str, network: Approximation) -> Network:
-    """Return the network as the user gets it: on the CPU, in the problem's own coordinates."""
+    """Return the network on the CPU, in the problem's own coordinates but the solver's time."""
     network = network.to(torch.device("cpu"))
     return Network(
         activation, *problem.box.neurons_from_unit(network.neurons), network.coefficients.clone()
     )
+
+
+def as_returned(problem: Inspected, activation: str, network: Approximation) -> Network:
+    """Return the network as the user gets it. Its time is the user's, which may run backwards."""
+    found = returned(problem, activation, network)
+    box = problem.box
+    if box.is_backward:
+        found.biases.data += found.weights[:, -1] * (box.lower[-1] + box.upper[-1])
+        found.weights.data[:, -1] *= -1
+    return found
 
 
 def check(problem: Inspected, activation: str, best: Checkpoint) -> None:

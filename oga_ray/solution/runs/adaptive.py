@@ -19,11 +19,16 @@ from oga_ray.numerics import clock
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.estimates.estimate import share
 from oga_ray.ridges.greedy.search import Search
+from oga_ray.ridges.greedy.update import Stop
 from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.settings import AUTO_TOLERANCE, MAX_NEURONS, Settings
 from oga_ray.solution.assessment.assessor import Assessor
 from oga_ray.solution.assessment.shortfall import shortfall_warnings
+from oga_ray.solution.quantities import histories
+from oga_ray.solution.quantities.goals import find, tightening_for, warnings_on
 from oga_ray.solution.runs.run import Outcome, Row, Run, Status
+
+FINEST_AIM = 1e-15  # Rounding allows no smaller error.
 
 
 @dataclass(frozen=True)
@@ -76,13 +81,44 @@ class AdaptiveRun(Run):
                 self._measure(each) for each in scheme.solutions[len(self._measured) :]
             ]
             if scheme.stop:
-                best = scheme.best
-                known = (row for each, row in zip(scheme.solutions, self._measured) if each is best)
-                measured = next(known, None) or self._measure(best)
-                self._best = self._row(best, measured)
-                true = [each["l2_error"] for each in measured.true]
-                self.stop = scheme.stop
-                self.warnings = shortfall_warnings(scheme, true)
+                self._follow_quantities()
+            if scheme.stop:
+                self._finish()
+
+    def _follow_quantities(self) -> None:
+        """Measure the quantities, and let a scheme that has met its aim go on if they want more."""
+        scheme = self.scheme
+        if not self._assessor.quantities:
+            return
+        evidence = histories.of_scheme(scheme)
+        self.findings = [
+            find(each, evidence, scheme.tolerance) for each in self._assessor.quantities
+        ]
+        tightening = tightening_for(self.findings)
+        if scheme.stop == Stop.TOLERANCE and tightening > 1:
+            aim = min(scheme.aim, scheme.best.centred) / tightening
+            if aim > FINEST_AIM:
+                scheme.go_on_to(aim)
+
+    def _finish(self) -> None:
+        """Measure the scheme's best solution, and say why the run stops."""
+        scheme = self.scheme
+        best = scheme.best
+        known = (row for each, row in zip(scheme.solutions, self._measured) if each is best)
+        measured = next(known, None) or self._measure(best)
+        self._best = self._row(best, measured)
+        self.warnings = shortfall_warnings(scheme, [each["l2_error"] for each in measured.true])
+
+        self.stop = scheme.stop
+        has_met_tolerance = scheme.aim < scheme.tolerance and best.centred <= scheme.tolerance
+        is_wanting = tightening_for(self.findings) > 1
+        if has_met_tolerance and not is_wanting:
+            self.stop = Stop.TOLERANCE
+        elif is_wanting and self.stop == Stop.TOLERANCE:
+            self.stop = Stop.PRECISION_LIMIT
+        if best.end == 1:
+            tolerance = None if self.stop == Stop.NOISE_LEVEL else scheme.tolerance
+            self.warnings += warnings_on(self.findings, self.problem, tolerance)
 
     def _measure(self, solution: Solution) -> _Measured:
         row: Row = {"n": solution.size, "points": solution.points, "seconds": self.clock()}
@@ -163,4 +199,6 @@ class AdaptiveRun(Run):
             history = [*(each for each in history if each["n"] < row["n"]), row]
         if all(row != self._best for row in history):
             history = [*(each for each in history if each["n"] < self._best["n"]), self._best]
-        return Outcome(self.scheme.best.network(), self._best, history, "cells", None)
+        evidence = histories.of_scheme(self.scheme)
+        network = self.scheme.best.network()
+        return Outcome(network, self._best, history, "cells", None, evidence=lambda: evidence)

@@ -22,6 +22,7 @@ from oga_ray.ridges.greedy.update import NotConverged, Stop, Update
 from oga_ray.solution.assessment.checkpoint import Checkpoint
 from oga_ray.solution.assessment.diagnostics import diagnostics
 from oga_ray.solution.assessment.last_check import check
+from oga_ray.solution.quantities.goals import warnings_on
 from oga_ray.solution.runs.refinement import Quadrature
 from oga_ray.solution.runs.state import RunState
 
@@ -123,7 +124,6 @@ class Measure(Phase):
     def advance(self, run: RunState, search: Search) -> Phase:
         checkpoint = self.measure(run)
         ending = self.ending
-        tolerance = run.settings.tolerance
         needs_points = self.may_refine and checkpoint.overfits and not checkpoint.has_converged
         if needs_points and (finer := run.quadrature.refined(checkpoint, run.monitor.checkpoints)):
             return Refine(finer, checkpoint, ending)
@@ -132,7 +132,8 @@ class Measure(Phase):
         at_limit = run.quadrature.is_automatic and checkpoint.overfits and checkpoint.has_converged
         if at_limit:
             ending = Stop.PRECISION_LIMIT
-        if tolerance and run.monitor.knows_error(checkpoint) and checkpoint.meets(tolerance):
+        is_accurate = run.aim and run.monitor.knows_error(checkpoint) and checkpoint.meets(run.aim)
+        if is_accurate and not run.goes_on_for_quantities(checkpoint):
             last_polish = not run.method.polishes_on_the_way and Polishing.if_due(
                 run, ending, is_last=True
             )
@@ -152,7 +153,7 @@ class Measure(Phase):
         nested = method.update.is_projection and not run.settings.polish
         checkpoint = run.monitor.measure(method.update.form, method.network, tests_gap, nested)
         checkpoint.misfit = method.misfit
-        if is_major or run.monitor.may_meet(checkpoint, run.settings.tolerance):
+        if is_major or run.monitor.may_meet(checkpoint, run.aim):
             checkpoint = run.monitor.estimated(checkpoint, run.quadrature.planned)
         if method.achieved_gamma is not None:
             checkpoint.row["achieved_gamma"] = method.achieved_gamma
@@ -194,9 +195,7 @@ class Polishing(Phase):
     def if_due(cls, run: RunState, ending: Stop | None, is_last: bool) -> "Polishing | None":
         if run.quadrature.role == Role.STARTING and not is_last:
             return None
-        polish = run.method.start_polish(
-            run.monitor.form, is_last, run.monitor.shortfall(run.settings.tolerance)
-        )
+        polish = run.method.start_polish(run.monitor.form, is_last, run.monitor.shortfall(run.aim))
         return cls(polish, ending) if polish else None
 
     def advance(self, run: RunState, search: Search) -> Phase:
@@ -261,3 +260,8 @@ class Finish(Phase):
         if self.stop != Stop.NOT_CONVERGED:
             run.warnings += run.method.update.doubts()
         run.warnings.extend(diagnostics(run.problem, run.settings, run.rule, run.best, self.stop))
+
+        if not (run.findings and self.stop == Stop.TOLERANCE):
+            run.measure_quantities(run.best)
+        tolerance = run.settings.tolerance if run.is_auto else None
+        run.warnings += warnings_on(run.findings, run.problem, tolerance)

@@ -1,8 +1,11 @@
 """A run that grows one layer of ridge neurons. `phases` has its loop."""
 
+from functools import cache, partial
+
 from oga_ray.ridges.greedy.search import Search
 from oga_ray.ridges.greedy.update import Stop
-from oga_ray.solution.assessment.last_check import returned
+from oga_ray.solution.assessment.last_check import as_returned
+from oga_ray.solution.quantities import histories
 from oga_ray.solution.runs.phases import AnyPolish, Grow, Interrupt, Phase, Polishing, Regrow
 from oga_ray.solution.runs.run import Outcome, Status
 from oga_ray.solution.runs.state import RunState
@@ -50,11 +53,13 @@ class RidgeRun(RunState):
         )
 
     def outcome(self) -> Outcome:
-        network = returned(self.problem, self.settings.activation, self.best.network)
-        box = self.problem.box
-        if box.is_backward:
-            network.biases.data += network.weights[:, -1] * (box.lower[-1] + box.upper[-1])
-            network.weights.data[:, -1] *= -1
+        activation = self.settings.activation
+        network = as_returned(self.problem, activation, self.best.network)
         history = [each.row for each in self.monitor.checkpoints]
         rule = "samples" if self.problem.samples else self.rule
-        return Outcome(network, self.best.row, history, str(rule), self.method.dictionary.size)
+        checkpoints = self.monitor.checkpoints
+        evidence = cache(
+            partial(histories.of_ridges, self.problem, activation, checkpoints, self.best)
+        )
+        candidates = self.method.dictionary.size
+        return Outcome(network, self.best.row, history, str(rule), candidates, evidence=evidence)

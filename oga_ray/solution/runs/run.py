@@ -1,6 +1,7 @@
 """A run in progress, which its caller advances step by step."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,8 @@ from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.search import Search, scan
 from oga_ray.ridges.greedy.update import Stop
 from oga_ray.settings import Settings
+from oga_ray.solution.quantities.evidence import Evidence
+from oga_ray.solution.quantities.goals import Finding
 
 Row = dict[str, Any]  # By the names of stored columns.
 
@@ -36,6 +39,8 @@ class Outcome:
     quadrature: str
     candidates: int | None
     facts: dict[str, Any] = field(default_factory=dict)  # Plain data to store with the network.
+    # It gives what is known of the network's error, from which that of any quantity follows.
+    evidence: Callable[[], Evidence | None] = lambda: None
 
 
 class Run(ABC):
@@ -49,6 +54,7 @@ class Run(ABC):
         self.settings = settings
         self.stop: Stop | None = None
         self.warnings: list[str] = []
+        self.findings: list[Finding] = []  # Those of the problem's quantities, once it has stopped.
         self.seconds = 0.0  # The time of the steps so far, without set-up.
         self._started = 0.0  # What the clock read when `seconds` was 0.
 

@@ -98,7 +98,7 @@ class Section(Inspected):
 
 def section_of(problem: Inspected, time: float) -> Section:
     """Return the section of a transient at this position on the last axis of its unit box."""
-    domain = replace(problem.domain, time=None)
+    domain = problem.domain.in_space
     equation = _equation_in_space(problem.require_equation(), domain, time)
     traits = replace(problem.traits, has_null_space=False)
     return Section(problem.label, domain, None, None, equation, traits, problem.data, problem)

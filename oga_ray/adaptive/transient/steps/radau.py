@@ -25,11 +25,12 @@ def legendre_values(places: np.ndarray, degree: int = STAGES) -> np.ndarray:
     return legendre.legvander(2 * places - 1, degree)
 
 
-def legendre_slopes(places: np.ndarray) -> np.ndarray:
+def legendre_slopes(places: np.ndarray, order: int = 1) -> np.ndarray:
     """Return the derivatives of the Legendre polynomials of a step at these places in it, with a
     row for each place.
     """
-    return 2 * legendre_values(places, STAGES - 1) @ legendre.legder(np.eye(STAGES + 1))
+    derivatives = legendre.legder(np.eye(STAGES + 1), order)
+    return 2**order * legendre_values(places, STAGES - order) @ derivatives
 
 
 # The Legendre coefficients of the polynomial through the start and the stages, and of that through

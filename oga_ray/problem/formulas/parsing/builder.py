@@ -50,7 +50,7 @@ class Builder:
 
     def build(self, node: ast.expr) -> Term:
         """Build the term of a node that must be a number, and no vector."""
-        value = self._value(node)
+        value = self.value(node)
         if isinstance(value, list):
             remedy = "take div, dot or abs of it, or write an equation for each component"
             raise InputError(
@@ -59,7 +59,7 @@ class Builder:
         return value
 
     def _vector(self, node: ast.expr) -> Vector:
-        value = self._value(node)
+        value = self.value(node)
         if not isinstance(value, list):
             raise InputError(
                 f"{ast.unparse(node)[:60]!r} is a number, "
@@ -67,7 +67,8 @@ class Builder:
             )
         return value
 
-    def _value(self, node: ast.expr) -> Term | Vector:
+    def value(self, node: ast.expr) -> Term | Vector:
+        """Build the term of a node, or a term for each axis if it is a vector."""
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 if value > 1e308:
@@ -84,9 +85,9 @@ class Builder:
             case ast.BinOp(left=base, op=ast.Pow(), right=exponent):
                 return applied(operator.pow, self.build(base), self._exponent(exponent))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
-                return _combined(OPERATORS[type(op)], self._value(left), self._value(right))
+                return _combined(OPERATORS[type(op)], self.value(left), self.value(right))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-                return _combined(OPERATORS[type(sign)], self._value(operand))
+                return _combined(OPERATORS[type(sign)], self.value(operand))
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return applied(torch.logical_not, self.build(operand))
             case ast.BoolOp(op=junction, values=values):
@@ -142,9 +143,8 @@ class Builder:
             raise InputError(
                 f"{table.name} is a table, so it needs its argument(s), as in {table.name}(...)"
             )
-        raise InputError(
-            unknown("name", written, [*scope.parameters, *constants, *self._known_names()])
-        )
+        known = [*scope.parameters, *scope.definitions, *constants, *self._known_names()]
+        raise InputError(unknown("name", written, known))
 
     def _known_names(self) -> list[str]:
         """Return the names of axes and derivatives that a message may suggest."""
@@ -247,9 +247,10 @@ class Builder:
                     axes = []
                     break
         if not 0 < len(axes) <= MAX_ORDER:
-            first, *_ = names = [*self.scope.coordinates, *("t" if self.scope.timed else "")] or [
-                "x"
-            ]
+            names = list(self.scope.coordinates)
+            if self.scope.timed:
+                names.append("t")
+            first = names[0] if names else "x"
             forms = f"diff(f, {first}) or diff(f, {first}, 2), up to order {MAX_ORDER}"
             raise InputError(
                 f"diff takes a formula and axes, as {forms}: the axes are {', '.join(names[:10])}"
@@ -299,7 +300,7 @@ class Builder:
         if name == "dot":
             return total(*map(product, *map(self._vector, arguments)))
         if name == "abs":
-            value = self._value(arguments[0])
+            value = self.value(arguments[0])
             if isinstance(value, list):
                 if len(value) > 1:
                     return chained(torch.hypot, value)

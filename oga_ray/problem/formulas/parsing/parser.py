@@ -23,6 +23,7 @@ from oga_ray.problem.formulas.tree import values_of
 MAX_LENGTH = 2000
 MAX_BRACKETS = 30  # The deepest nesting of brackets.
 MAX_DEPTH = 150  # The greatest depth of a formula's tree.
+MAX_NODES = 20_000  # The most nodes of that tree, once its definitions are written out.
 
 
 class Expression:
@@ -32,9 +33,13 @@ class Expression:
 
     def __init__(self, text: str, scope: Scope) -> None:
         self._arguments = text, scope
-        tree = _parse(text, scope)
+        written_out = _WritingOut(scope)
+        tree = written_out.formula(text)
         builder = Builder(scope)
-        self.term = builder.build(tree)
+        try:
+            self.term = builder.build(tree)
+        except InputError as error:
+            raise written_out.blamed(error) from None
         self.slots = builder.slots
         self.takes_normal = builder.takes_normal
         if found := parameter_in_a_step(self.term):
@@ -54,6 +59,92 @@ class Expression:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Expression, self._arguments
+
+
+def components_of(name: str, scope: Scope) -> dict[str, str]:
+    """Check a definition, and return a formula for each of its components, by their names.
+
+    A number has one component. A vector `q` has `q_x`, `q_y` and so on.
+    """
+    written_out = _WritingOut(scope)
+    tree = written_out.formula(name)
+    try:
+        value = Builder(scope).value(tree)
+    except InputError as error:
+        raise written_out.blamed(error) from None
+    if not isinstance(value, list):
+        return {name: name}
+    formulas = {}
+    for axis in scope.coordinates:
+        direction = ", ".join("1" if other == axis else "0" for other in scope.coordinates)
+        formulas[f"{name}_{axis}"] = f"dot({name}, [{direction}])"
+    return formulas
+
+
+class _WritingOut(ast.NodeTransformer):
+    """Parses a formula, and puts the tree of each definition in the place of its name."""
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self._trees: dict[str, ast.expr] = {}  # A definition comes after those that it uses.
+        self._open: list[str] = []  # The definitions that are being written out.
+
+    def formula(self, text: str) -> ast.expr:
+        """Return the tree of a formula, in which no definition is left."""
+        try:
+            tree = self.visit(_parse(text, self._scope))
+        except RecursionError:
+            raise InputError("its definitions are nested too deeply") from None
+        _check_size(tree)
+        return tree
+
+    def visit_Call(self, node: ast.Call) -> ast.Call:
+        """Write out a call's arguments. The name of a function is never a definition."""
+        node.args = [self.visit(argument) for argument in node.args]
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name = node.id
+        if name not in self._scope.definitions:
+            return node
+        if name in self._open:
+            circle = [*self._open[self._open.index(name) :], name]
+            raise InputError(f"these definitions form a circle: {' → '.join(circle)}")
+        if name not in self._trees:
+            try:
+                tree = _parse(self._scope.definitions[name], self._scope)
+            except InputError as error:
+                raise InputError(f"in the definition {name}: {error}") from None
+            self._open.append(name)
+            self._trees[name] = self.visit(tree)
+            self._open.pop()
+        return self._trees[name]
+
+    def blamed(self, error: InputError) -> InputError:
+        """Return an error that names the innermost definition which has caused it, if one has."""
+        for name, tree in self._trees.items():
+            try:
+                Builder(self._scope).value(tree)
+            except InputError as own:
+                if str(own) == str(error):
+                    return type(error)(f"in the definition {name}: {error}")
+        return error
+
+
+def _check_size(tree: ast.expr) -> None:
+    """Refuse a tree that is too deep or too large. Definitions can double it at each level."""
+    level: list[ast.AST] = [tree]
+    count = 0
+    for _ in range(MAX_DEPTH):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        count += len(level)
+        if count > MAX_NODES:
+            raise InputError(
+                "is too long once its definitions are written out: "
+                "make a part of it one more unknown"
+            )
+    if level:
+        raise InputError(f"the formula chains more than {MAX_DEPTH} operations")
 
 
 def _parse(text: str, scope: Scope) -> ast.expr:
@@ -76,11 +167,7 @@ def _parse(text: str, scope: Scope) -> ast.expr:
         else:
             advice = "products need a *"
         raise InputError(f"cannot read {source[:60]!r} as a formula ({advice})") from None
-    level: list[ast.AST] = [tree]
-    for _ in range(MAX_DEPTH):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise InputError(f"the formula chains more than {MAX_DEPTH} operations")
+    _check_size(tree)
     return tree
 
 

@@ -1,0 +1,1 @@
+"""The numbers that users want of a solution, each with its own error."""
