@@ -29,6 +29,13 @@ class Expansion:
         coefficients = np.append(self.coefficients, other.coefficients)
         return Expansion(neurons, coefficients, self.parameters + other.parameters)
 
+    def plus(self, other: "Expansion") -> "Expansion":
+        """Add another network. If it has the very same neurons, the sum has each of them once."""
+        if other.neurons is not self.neurons:
+            return self + other
+        coefficients = self.coefficients + other.coefficients
+        return Expansion(self.neurons, coefficients, self.parameters + other.parameters)
+
     def __mul__(self, factor: float | np.ndarray) -> "Expansion":
         """Multiply by a number, or by one number for each unknown, which leaves the parameters
         alone.

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from oga_ray.analysis.parameters import parameter_columns
+from oga_ray.analysis.parameters import parameter_columns, quantity_columns
 from oga_ray.analysis.tables import best_order, setting_columns
 from oga_ray.settings import DEFAULTS
 
@@ -63,7 +63,8 @@ def _shown(steps: pd.DataFrame) -> np.ndarray:
     )
 
 
-def panels(steps: pd.DataFrame) -> Iterator[Panel]:
+def panels(steps: pd.DataFrame, runs: pd.DataFrame) -> Iterator[Panel]:
+    """Yield all figures of these steps and their runs, whose parameters have been expanded."""
     keys = [name for name in setting_columns(steps) if name in PANEL_KEYS]
     numbers = itertools.count(1)
 
@@ -74,6 +75,8 @@ def panels(steps: pd.DataFrame) -> Iterator[Panel]:
             figure,
         )
 
+    for title, figure in _quantity_figures(runs):
+        yield panel(title, figure)
     for (*_, column), group in steps.assign(shown=_shown(steps)).groupby([*keys, "shown"]):
         rows = group[(group[column] > 0) & (group.n > 0) & np.isfinite(group[column])]
         if rows.empty:
@@ -193,6 +196,62 @@ def _against_parameter(
         axes.grid(alpha=0.25)
     if 1 < lines.ngroups <= 2 * MOST_CURVES:
         figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def _quantity_figures(runs: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
+    """Yield a title and a figure for each quantity and each parameter that was swept."""
+    for name, column in quantity_columns(runs).items():
+        for problem, rows in runs[runs[column].notna()].groupby("problem"):
+            for parameter in parameter_columns(rows):
+                if rows[parameter].nunique() > 1:
+                    title = f"{problem}, {name} against {parameter}"
+                    yield title, _quantity_figure(rows, name, column, parameter, title)
+
+
+def _quantity_figure(
+    runs: pd.DataFrame, name: str, column: str, parameter: str, title: str
+) -> Figure:
+    """Draw a quantity with its error bars, with a line for each combination of other settings.
+
+    Of several seeds, the one with the smallest error is drawn. A cross marks an unknown error.
+    """
+    figure = Figure(figsize=(8, 4.6), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    axes = figure.subplots()
+    error = f"{column}_error"
+    others = [
+        key
+        for key in setting_columns(runs)
+        if key != parameter and runs[key].nunique(dropna=False) > 1
+    ]
+    variants = _variants(runs, others) if others else [""] * len(runs)
+    lines = runs.groupby(np.array(variants))
+    for index, (words, line) in enumerate(lines):
+        points = line.sort_values([parameter, error]).drop_duplicates(parameter)
+        is_known = np.isfinite(points[error])
+        style, marker = STYLES[index % len(STYLES)]
+        axes.errorbar(
+            points[parameter],
+            points[column],
+            points[error].where(is_known),
+            label=words or "defaults",
+            color=f"C{index}",
+            linestyle=style,
+            marker=marker,
+            ms=4,
+            capsize=3,
+        )
+        doubtful = points[~is_known]
+        axes.plot(doubtful[parameter], doubtful[column], "kx", ms=10)
+
+    is_wide = 0 < 20 * runs[parameter].min() <= runs[parameter].max()
+    axes.set_xscale("log" if is_wide else "linear")
+    axes.set_xlabel(parameter, parse_math=False)
+    axes.set_ylabel(name, parse_math=False)
+    axes.grid(alpha=0.25)
+    if 1 < lines.ngroups <= 2 * MOST_CURVES:
+        figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

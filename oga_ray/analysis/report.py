@@ -28,6 +28,10 @@ CAPTIONS = {
         "Fitted parameters",
         "Found from observations. The standard error includes the solver's own error.",
     ),
+    "quantities": (
+        "Quantities",
+        "Each has an estimated error of its own. It is infinite for one that has no limit.",
+    ),
     "unknowns": (
         "Unknowns",
         "The errors of each unknown of a system, as means over seeds. The summary has the worst.",
@@ -66,6 +70,7 @@ def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
     found = {
         "summary": text.summary(runs, steps),
         "fitted": text.fitted(runs),
+        "quantities": text.quantities(runs),
         "unknowns": text.by_unknown(runs),
         "l2-convergence": tables.convergence_table(steps),
         "h1-convergence": tables.convergence_table(steps, "h1_error"),
@@ -94,7 +99,7 @@ def write_report(folder: Folder, out: Folder) -> str:
     with warnings.catch_warnings():
         # A name in a script that the font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        for panel in panels(steps):
+        for panel in panels(steps, runs[runs.run_id.isin(intact)]):
             for kind in ("pdf", "png"):
                 image = io.BytesIO()
                 panel.figure.savefig(image, format=kind, dpi=130)

@@ -10,7 +10,7 @@ from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.analysis.tables import NORMS, best_order, fitted_orders, setting_columns
 from oga_ray.problem.tables.names import no_formula
 
-_SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std", "standard_error"}
+_SCIENTIFIC = {*NORMS, "std", "min", "max", "error_std", "standard_error", "error"}
 _TWO_PLACES = {"order", "order_std", "optimal_order", "seconds"}
 _LATEX_NAMES = {
     "\\": "backslash",
@@ -150,3 +150,8 @@ def fitted(runs: pd.DataFrame) -> pd.DataFrame:
     return _entries(runs, "fitted", "parameter", ["value", "standard_error"])[0].reset_index(
         drop=True
     )
+
+
+def quantities(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each run and each of its quantities."""
+    return _entries(runs, "quantities", "quantity", ["value", "error"])[0].reset_index(drop=True)

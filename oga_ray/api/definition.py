@@ -21,7 +21,6 @@ from oga_ray.problem.inspection.table_ranges import check_table_ranges
 from oga_ray.problem.inspection.uniqueness import ambiguity_of_data
 from oga_ray.problem.statement.identity import BITS, content_hash, details
 from oga_ray.problem.statement.probes import Probes
-from oga_ray.problem.statement.quantities import Quantity
 from oga_ray.problem.statement.statement import Statement
 from oga_ray.ridges.galerkin.assembly import imbalance
 
@@ -49,7 +48,6 @@ class Definition(Inspected):
     has_gradient: bool  # Whether `exact` can be differentiated.
     parameters: dict[str, float]
     scope: Scope  # The names that its formulas may use.
-    quantities: tuple[Quantity, ...]
     text: str | None = None  # The content of its file.
 
     @classmethod
@@ -60,7 +58,7 @@ class Definition(Inspected):
         exact: tuple[Field, ...] = (),
         parameters: Parameters = ({}, {}),
         scope: Scope | None = None,
-        quantities: tuple[Quantity, ...] = (),
+        other_experiments: tuple["Definition", ...] = (),
     ) -> "Definition":
         """Inspect a statement, and give it an id. A fit's `exact` is its target."""
         domain = statement.domain
@@ -96,8 +94,10 @@ class Definition(Inspected):
             content["data"] = {table.name: table.fingerprint for table in statement.tables}
         if scope.definitions:  # A stored run has them as fields, even those that nothing else uses.
             content["definitions"] = fingerprints_of(scope)
-        if quantities:
+        if quantities := statement.quantities:
             content["quantities"] = {each.name: each.fingerprint(probes) for each in quantities}
+        if other_experiments:
+            content["experiments"] = [each.id for each in other_experiments]
         hidden = [
             _fingerprint_of_hidden(datum) for datum in problem.data if datum.has_hidden_features
         ]
@@ -120,6 +120,7 @@ class Definition(Inspected):
             parameters=parameters[1],
             scope=scope,
             quantities=quantities,
+            other_experiments=other_experiments,
         )
 
     @property

@@ -20,6 +20,7 @@ from oga_ray.problem.geometry.cuboid import Cuboid
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.equation import TERMS, Equation
 from oga_ray.problem.statement.quantities import read_quantities
+from oga_ray.problem.statement.readings import Readings
 from oga_ray.problem.statement.samples import HOLDOUT, Samples
 from oga_ray.problem.statement.starts import STARTS
 from oga_ray.problem.statement.statement import Statement
@@ -106,13 +107,21 @@ class Problem:
             known = _read_exact(exact, f"{name}: exact", scope.fixed)
         else:
             known = (Field(target, f"{name}: target", scope.fixed),)
-        equation = Equation(region, name, known, given, scope) if stated else None
+        readings = None
+        if isinstance(observations, Readings):  # Then this is a further experiment of a problem.
+            readings = observations
+        elif observations is not None:
+            variables = region.variables(scope.names)
+            readings = Readings.read(observations, variables, scope, f"{name}: observations")
+        equation = Equation(region, name, known, given, readings, scope) if stated else None
         wanted = read_quantities(quantities, region, f"{name}: quantities", scope)
-        if unused := [each for each in scope.parameters if each not in scope.used]:
-            raise InputError(f"{name}: parameters.{unused[0]}: is not used anywhere")
-        if unused := [each.name for each in scope.tables.values() if each.name not in scope.used]:
-            raise InputError(f"{name}: data.{unused[0]}: is not used anywhere")
-        statement = Statement(name, region, None if stated else known[0], None, equation)
+        if not isinstance(observations, Readings):
+            _check_used(scope, name)
+        goal = None if stated else known[0]
+        statement = Statement(name, region, goal, None, equation, quantities=wanted)
+        others: tuple[Definition, ...] = ()
+        if equation and readings and readings is not observations:
+            others = _other_experiments(given, equation, readings, scope)
         # One that depends on an unknown parameter has no value yet, so its formula enters the id.
         values = {
             key: str((parameters or {})[key]) if callable(v) else v
@@ -123,7 +132,7 @@ class Problem:
             for key, value in values.items()
             if not isinstance((parameters or {})[key], Mapping)
         }
-        self._definition = Definition.of(statement, known, (values, free), scope, wanted)
+        self._definition = Definition.of(statement, known, (values, free), scope, others)
         if parameters:
             self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)})
         else:
@@ -157,6 +166,14 @@ class Problem:
         return f"<Problem {self.name} in {where}>"
 
 
+def _check_used(scope: Scope, label: str) -> None:
+    """Refuse a parameter or a table that no formula names, as that is most likely a slip."""
+    for key, names in (("parameters", scope.parameters), ("data", scope.tables)):
+        for name in names:
+            if name not in scope.used:
+                raise InputError(f"{label}: {key}.{name}: is not used anywhere")
+
+
 def _read_exact(exact: object, label: str, scope: Scope) -> tuple[Field, ...]:
     fields = fields_by_name(exact, label, scope)
     if exact is not None and (
@@ -164,6 +181,30 @@ def _read_exact(exact: object, label: str, scope: Scope) -> tuple[Field, ...]:
     ):
         raise InputError(f"{label}.{missing[0]}: is missing: give every unknown, or none")
     return tuple(fields.values())
+
+
+def _other_experiments(
+    given: dict[str, Any], equation: Equation, readings: Readings, scope: Scope
+) -> tuple[Definition, ...]:
+    """State the problem again for each other value that the readings give to its parameters."""
+    settings = readings.other_settings(scope)
+    if settings and (equation.unsettled or not equation.parameters):
+        raise InputError(
+            f"{readings.label}: the values of {' and '.join(settings[0])} make several "
+            "experiments, which can share only constants: the problem needs all its equations "
+            "and conditions, and a parameter with a `guess`"
+        )
+    found = []
+    for setting in settings:
+        words = ", ".join(f"{name} = {value:g}" for name, value in setting.items())
+        changes: dict[str, Any] = {
+            "parameters": {**given["parameters"], **setting},
+            "observations": readings,
+            "quantities": None,
+            "name": f"{given['name']}, with {words}",
+        }
+        found.append(definition_of(Problem(**given | changes)))
+    return tuple(found)
 
 
 def _callables(value: object) -> Iterator[object]:

@@ -24,6 +24,7 @@ from oga_ray.keys import read_table
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.tables.source import without_folder
 from oga_ray.problem.tables.variables import Variables
+from oga_ray.solution.derived import facts_on_definitions
 from oga_ray.solution.quantities.goals import as_json
 from oga_ray.solution.runs.run import Outcome, Run
 from oga_ray.store.folder import Folder, Row
@@ -77,6 +78,10 @@ class Finished:
             facts |= origin.facts()
         if sources := [asdict(each.origin.source) for each in problem.tables if each.origin.source]:
             facts["data_files"] = sources
+        if problem.scope.definitions:
+            inference = self.outcome.inference
+            fitted = inference.values if inference else np.zeros(0)
+            facts["definitions"] = facts_on_definitions(problem.scope, fitted)
         return facts | self.outcome.facts
 
 

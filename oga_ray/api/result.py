@@ -91,16 +91,19 @@ class Result:
             return pd.Series(entries[0])
         return pd.DataFrame(entries, pd.Index(times.tolist(), name="time"))
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(
+        self, path: str | os.PathLike[str] | None = None, *, fields: Sequence[str] | None = None
+    ) -> "Figure":
         """Draw a curve in 1D, a map in 2D and a slice beyond, with the error where that is known.
 
         A slice goes through the centre, at the last time. It is saved if a `path` is given, and a
-        notebook shows it.
+        notebook shows it. `fields` names the unknowns and definitions to draw. By default those are
+        all unknowns, and the first definitions that depend on them.
         """
-        from oga_ray.api.picture import draw  # Matplotlib is slow to import.
+        from oga_ray.api.pictures.sheet import draw  # Matplotlib is slow to import.
 
         finished, _ = self._run_for("plotted")
-        figure = draw(finished.task.problem, self.network)
+        figure = draw(finished, self.network, [fields] if isinstance(fields, str) else fields)
         if path is not None:
             figure.savefig(path, dpi=130)
         return figure

@@ -56,14 +56,22 @@ class Solver:
             discretisation, self.workspace, self._assessor, is_centred=settings.method == "auto"
         )
 
+    def _parts(self) -> dict[str, object]:
+        """Return by name what every solver of the problem has, and no snapshot needs to hold."""
+        parts = dict(vars(self))
+        for index, each in enumerate((*self.problem.other_experiments, *self.problem.quantities)):
+            parts[f"part {index}"] = each
+        return parts
+
     def snapshot(self, run: Run) -> bytes:
         """Return a run in progress as bytes, without the problem and its forms."""
+
+        names = {id(part): name for name, part in self._parts().items()}
 
         def reference(value: object) -> object:
             if isinstance(value, torch.device) and value.type == "cuda":
                 return GPU
-            own = (name for name, each in vars(self).items() if each is value)
-            return value.key if isinstance(value, Form) else next(own, None)
+            return value.key if isinstance(value, Form) else names.get(id(value))
 
         class Pickler(pickle.Pickler):
             persistent_id = staticmethod(reference)
@@ -88,7 +96,7 @@ class Solver:
             if reference == GPU:
                 return self.workspace.device
             if isinstance(reference, str):
-                return vars(self)[reference]
+                return self._parts()[reference]
             return self.workspace.form(reference)
 
         class Unpickler(pickle.Unpickler if is_trusted else SolverUnpickler):  # type: ignore[misc]

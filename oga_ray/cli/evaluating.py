@@ -28,6 +28,7 @@ from oga_ray.problem.tables.request import Request
 from oga_ray.problem.tables.source import Source
 from oga_ray.problem.tables.variables import Variables
 from oga_ray.ridges.regression.coverage import Coverage
+from oga_ray.solution.derived import DerivedFields
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.outputs import check_output
 
@@ -59,6 +60,7 @@ def evaluate(arguments: argparse.Namespace) -> int:
         evaluated = _on_grid(stored, arguments, out)
     else:
         evaluated = _at_table(stored, arguments, out, warnings)
+    evaluated = _with_definitions(evaluated, stored)
     evaluated = _with_far_points_marked(evaluated, stored, warnings)
     if out.suffix.lower() == ".pvd":
         series.write(out, evaluated)
@@ -160,6 +162,19 @@ def _at_table(
     where = describe_outside(x[is_outside], stored.domain, variables.inputs)
     warnings.append(f"{where}, where the network {effect}")
     return evaluated
+
+
+def _with_definitions(evaluated: exports.Evaluated, stored: _Stored) -> exports.Evaluated:
+    """Add the problem's definitions as further fields. They are NaN where the network is."""
+    if "definitions" not in stored.facts:
+        return evaluated
+    fields = DerivedFields(stored.facts["definitions"], stored.network)
+    x = torch.from_numpy(evaluated.x)
+    is_missing = np.isnan(evaluated.values).any(1)
+    derived = {
+        name: np.where(is_missing, np.nan, fields.at(name, x).numpy()) for name in fields.names
+    }
+    return replace(evaluated, derived=derived)
 
 
 def _with_far_points_marked(

@@ -38,6 +38,7 @@ class Evaluated:
     # The inputs that are dates or durations, as such.
     moments: Mapping[str, pd.Series] = field(default_factory=dict)
     is_far: np.ndarray | None = None  # From the samples, for each point. None if no point is.
+    derived: Mapping[str, np.ndarray] = field(default_factory=dict)  # The problem's definitions.
 
     @property
     def shape(self) -> tuple[int, ...] | None:
@@ -93,6 +94,8 @@ def _frame(field: Evaluated) -> pd.DataFrame:
         for output, slopes in zip(names.outputs, field.gradient.transpose(1, 2, 0)):
             for name, per_day, slope in zip(names.inputs, names.per_day, slopes):
                 _add(columns, f"d{output}_d{name}", slope * (per_day or 1))
+    for name, values in field.derived.items():
+        _add(columns, name, values)
     if field.is_far is not None:
         _add(columns, FAR, field.is_far)
     return pd.DataFrame(columns)
@@ -136,6 +139,8 @@ def _write_mesh(path: Path, field: Evaluated) -> None:
         _add(data, output, field.values[:, index])
         if field.gradient is not None:
             _add(data, f"grad_{output}", in_space(field.gradient[:, index]))
+    for name, values in field.derived.items():
+        _add(data, name, values)
     if field.is_far is not None:
         _add(data, FAR, field.is_far.astype(np.uint8))
     escaped = {_attribute(name): values for name, values in data.items()}

@@ -29,12 +29,15 @@ def write(path: Path, field: exports.Evaluated) -> None:
             rows = steps == step
             name = f"{step:04}.vtu"
             gradient = None if field.gradient is None else field.gradient[rows, :, :-1]
-            now = {
-                "x": field.x[rows, :-1],
-                "values": field.values[rows],
-                "grid": field.grid[..., step],
-            }
-            exports.write(folder / name, replace(field, gradient=gradient, **now))
+            now = replace(
+                field,
+                x=field.x[rows, :-1],
+                values=field.values[rows],
+                gradient=gradient,
+                grid=field.grid[..., step],
+                derived={own: values[rows] for own, values in field.derived.items()},
+            )
+            exports.write(folder / name, now)
             time = repr(float(field.x[rows][0, -1]))
             ElementTree.SubElement(
                 collection, "DataSet", timestep=time, file=f"{folder.name}/{name}"

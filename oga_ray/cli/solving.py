@@ -122,15 +122,15 @@ def _print_inputs(task: Task) -> None:
             f"fitting {names.outputs[0]} to {', '.join(inputs)}, on {len(samples.x)} rows",
             flush=True,
         )
-    equation = task.problem.equation
-    if equation and (seen := equation.observations):
+    if seen := task.problem.observations:
         print(f"read {seen.origin.summary}")
-        counts = (
-            f"{len(values)} of {equation.names[unknown]}"
-            for unknown, values in seen.by_unknown.items()
+        counts = ", ".join(
+            f"{len(values)} of {seen.names[channel]}" for channel, values in seen.by_channel.items()
         )
+        if task.problem.other_experiments:
+            counts += f", in {len(np.unique(seen.experiment))} experiments"
         noise = "estimated" if seen.sigma is None else "given"
-        print(f"observations: {', '.join(counts)}; their noise is {noise}")
+        print(f"observations: {counts}; their noise is {noise}")
     for table in task.problem.tables:
         print(f"read {table.origin.summary}")
 

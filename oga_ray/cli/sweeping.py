@@ -50,7 +50,13 @@ def sweep(
 
 
 def _closing_table(runs: pd.DataFrame, steps: pd.DataFrame | None) -> str:
-    table = text.summary(runs, steps)
+    tables = [text.summary(runs, steps)]
+    if runs.quantities.notna().any():
+        tables.append(text.quantities(runs))
+    return "\n\n".join(map(_first_rows, tables))
+
+
+def _first_rows(table: pd.DataFrame) -> str:
     if len(table) > MOST_ROWS:
         more = f"\n... and {len(table) - MOST_ROWS} more rows, which `oga report` shows"
     else:

@@ -35,7 +35,7 @@ class JointScheme(SteadyScheme):
     this `weight`.
     """
 
-    _growth: FittedGrowth
+    growth: FittedGrowth
 
     def __init__(
         self,
@@ -49,11 +49,11 @@ class JointScheme(SteadyScheme):
         super().__init__(problem, tolerance, most, seed)
         view = ProblemView(problem)
         inversion = Inversion(view, observations, weight)
-        self._growth = FittedGrowth(view, Start.of(view), self.random, inversion)
+        self.growth = FittedGrowth(view, Start.of(view), self.random, inversion)
 
     def trial(self, values: np.ndarray) -> Trial:
         """Begin stages from the latest network on, with the parameters held at these values."""
-        return StagesTrial(self._growth.held_at(values), self.most, self._growth.inversion.sigma)
+        return StagesTrial(self.growth.held_at(values), self.most, self.growth.inversion.sigma)
 
     def _is_accurate(self, stage: Stage) -> bool:
         assert stage.inference is not None
@@ -75,8 +75,8 @@ class Attempts(Scheme):
     """Finds the best fit in one or two attempts, of which the one with the smaller misfit counts.
 
     One attempt shoots from the guesses, and the other first matches the observations: the module
-    `weighting` explains both. A transient with all its conditions is shot by marches. Anything else
-    is one network for the whole domain and span.
+    `weighting` explains both. Several experiments, and a transient with all its conditions, are
+    shot by plain solves. Anything else is one network for the equation and the observations.
     """
 
     def __init__(
@@ -90,17 +90,15 @@ class Attempts(Scheme):
         has_inflow = not equation.order or any(
             own for part, own in equation.operators.items() if not part.is_initial
         )
-        self._marches = bool(
-            can_be_marched(problem)
-            and equation.parameters
-            and has_inflow
-            and not equation.unsettled
-        )
+        is_complete = bool(equation.parameters and has_inflow and not equation.unsettled)
+        self._shoots = bool(problem.other_experiments) or (is_complete and can_be_marched(problem))
         # Between the sensors on a domain, a network that matches them can bend at little cost. In
         # time alone it cannot.
         self._weights = [SHOOTING, MATCHING] if problem.domain.space else [MATCHING, SHOOTING]
-        if equation.orders.fields or (problem.traits.linear and not equation.parameters):
-            self._weights = [WITH_FIELDS if equation.orders.fields else SHOOTING]
+        if equation.orders.fields:
+            self._weights = [WITH_FIELDS]
+        elif problem.other_experiments or (problem.traits.linear and not equation.parameters):
+            self._weights = [SHOOTING]
         self._first: Attempt | None = None  # An attempt that has ended, and did not fit.
         self._has_repeated = False
         self._attempt = self._next_attempt()
@@ -108,7 +106,7 @@ class Attempts(Scheme):
     def _next_attempt(self) -> Attempt:
         weight = self._weights.pop(0)
         guesses = [each.guess for each in self.problem.require_equation().parameters]
-        if self._marches and weight == SHOOTING:
+        if self._shoots and weight == SHOOTING:
             return Shooting(*self._arguments, np.array(guesses))
         return JointScheme(*self._arguments, weight)
 
@@ -141,7 +139,7 @@ class Attempts(Scheme):
         self.solutions += attempt.solutions[known:]
         inference = attempt.latest.inference
         if (
-            self._marches
+            self._shoots
             and isinstance(attempt, JointScheme)
             and inference
             and (attempt.stop or known + 1 >= MATCHED)
@@ -165,7 +163,7 @@ class Attempts(Scheme):
         return bool((np.abs(ours.values - theirs.values) < SAME_VALUES * theirs.sizes).all())
 
     def _misfit(self, solution: Solution) -> float:
-        """Return the worst unknown's misfit, with the solver's error, over its observations'
+        """Return the worst channel's misfit, with the solver's error, over its observations'
         deviation.
         """
         inference = solution.inference
@@ -173,10 +171,10 @@ class Attempts(Scheme):
             return math.inf
         own = self._observations
         found = []
-        for unknown, values in own.by_unknown.items():
+        for channel, values in own.by_channel.items():
             misfit = np.hypot(
-                np.sqrt(np.mean(inference.misfit[own.unknown == unknown] ** 2)),
-                inference.solver_error[unknown],
+                np.sqrt(np.mean(inference.misfit[own.channel == channel] ** 2)),
+                inference.solver_error_in(channel),
             )
             found.append(misfit / (values.std() or abs(values[0]) or 1.0))
         return float(max(found))
@@ -189,5 +187,5 @@ class Attempts(Scheme):
             return attempt.stop == Stop.NOT_CONVERGED
         if len(outliers(inference)):
             return False  # They explain the misfit, and the fit begins again without them.
-        unfit = (lack_of_fit(inference, unknown) for unknown in self._observations.by_unknown)
+        unfit = (lack_of_fit(inference, channel) for channel in self._observations.by_channel)
         return self._misfit(attempt.latest) > POOR_FIT or any(unfit)

@@ -4,15 +4,13 @@ roughness.
 
 import itertools
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
-from torch import Tensor
 
 from oga_ray.adaptive.rows.blocks import Block, Sampler
-from oga_ray.problem.derivatives import VALUE, Derivative, in_order
+from oga_ray.problem.derivatives import Derivative
+from oga_ray.problem.statement.gauges import operator_of_term
 from oga_ray.problem.statement.observations import Observations
-from oga_ray.problem.statement.operators import Jet, Operator
 
 Weighted = tuple[Block, np.ndarray]  # A block, with a weight for each of its rows.
 
@@ -20,11 +18,12 @@ Weighted = tuple[Block, np.ndarray]  # A block, with a weight for each of its ro
 def observed(
     sampler: Sampler, observations: Observations, chosen: np.ndarray, weights: np.ndarray
 ) -> Iterator[Weighted]:
-    """Yield a block for each unknown, of the `chosen` observations with their weights."""
-    for unknown in np.unique(observations.unknown[chosen]).tolist():
-        own = chosen[observations.unknown[chosen] == unknown]
-        operator = _operator(VALUE.of(unknown), sampler)
-        yield sampler.at(operator, observations.unit[own], observations.values[own]), weights[own]
+    """Yield a block for each gauge of the `chosen` observations, with their weights."""
+    some = observations[chosen]
+    for gauge in sampler.problem.require_equation().gauges.of(some):
+        own = gauge.readings
+        block = sampler.at(gauge.operator, some.unit[own], gauge.normal, some.values[own])
+        yield block, weights[chosen[own]]
 
 
 def roughness(sampler: Sampler, sizes: np.ndarray) -> Iterator[Weighted]:
@@ -43,7 +42,8 @@ def roughness(sampler: Sampler, sizes: np.ndarray) -> Iterator[Weighted]:
         for a, b in itertools.combinations_with_replacement(
             sorted({*range(len(sides))} - {*across}), 2
         ):
-            for block in sampler.on(part, _operator(Derivative((a, b), unknown=unknown), sampler)):
+            term = Derivative((a, b), unknown=unknown)
+            for block in sampler.on(part, operator_of_term(term, sampler.problem.domain.space)):
                 shares = (
                     block.points.share
                     * np.delete(cells.widths, across, 1).prod(1)[block.points.cell]
@@ -55,11 +55,3 @@ def roughness(sampler: Sampler, sizes: np.ndarray) -> Iterator[Weighted]:
                     * sides[b]
                     / sizes[unknown],
                 )
-
-
-def _operator(term: Derivative, sampler: Sampler) -> Operator:
-    return Operator("datum", in_order([term]), partial(_term, term), sampler.problem.domain.space)
-
-
-def _term(term: Derivative, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
-    return jet[term]

@@ -31,7 +31,7 @@ class InverseScheme(Scheme):
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
-        observations = problem.require_equation().observations
+        observations = problem.observations
         assert observations is not None
         self._attempts = Attempts(problem, tolerance, most, seed, observations)
         self._refits = 0
@@ -94,7 +94,7 @@ class InverseScheme(Scheme):
         A smaller misfit may be the solver's own, as in a thin layer.
         """
         rows = outliers(inference)
-        scales = np.atleast_1d(self._attempts.best.scale)[inference.observations.unknown[rows]]
+        scales = inference.gains[rows] @ self._attempts.best.scale
         return rows[np.abs(inference.misfit[rows]) > self.tolerance * scales]
 
     def _check(self, profile: Profile, device: torch.device) -> None:

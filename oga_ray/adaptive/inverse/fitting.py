@@ -15,8 +15,8 @@ from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.rows.sizes import DRIFT
 from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference, covariance_root
-from oga_ray.adaptive.steady.estimate import Error
 from oga_ray.adaptive.steady.projection import AS_PREDICTED, Fit, StageProjection
+from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.numerics.least_squares.factor import Factor
 
@@ -88,14 +88,13 @@ class Fitting(StageProjection):
         if inversion.damping == math.inf:
             return 0 * joint
         if inversion.is_light and not inversion.view.problem.require_equation().orders.fields:
-            vectors = vector - directions @ joint, *directions.T
-            here, *slopes = (
-                inversion.predictions(self._expansion(each, kept)) / inversion.sigma
-                for each in vectors
-            )
-            misfit = here - inversion.observations.values / inversion.sigma
+            here = self._expansion(vector - directions @ joint, kept)
+            changes = [self._expansion(each, kept) for each in directions.T]
+            predicted = inversion.predict(here, changes, self._origin)
+            sigma = inversion.sigma
+            misfit = predicted.values / sigma - inversion.observations.values / sigma
             found = regression.gauss_newton_step(
-                inversion.parameters, self._origin, np.transpose(slopes), misfit
+                inversion.parameters, self._origin, predicted.slopes / sigma[:, None], misfit
             )
         else:
             found = regression.bounded_step(
@@ -155,18 +154,19 @@ class Fitting(StageProjection):
             self.rows.sizes
         )
 
-    def review(
-        self, fit: Fit, error: Error, sample: Sample, random: np.random.Generator
-    ) -> Inference:
-        """Infer from a stage's network, and let the inversion estimate the noise and the smoothing
-        anew.
+    def review(self, stage: Stage, fit: Fit, sample: Sample, random: np.random.Generator) -> Stage:
+        """Return the stage with what the observations say of its network.
+
+        The inversion also estimates the noise and the smoothing anew.
         """
         inversion = self.inversion
         values = fit.network.parameters
         sizes = self.rows.sizes
         own = inversion.observations
         magnitudes = regression.sizes_of(inversion.parameters, values)
-        misfit = inversion.predictions(fit.network) - own.values
+        directions = self._directions()
+        predicted = inversion.predict(fit.network, directions, values)
+        misfit = predicted.values - own.values
         before = inversion.sigma
         responses, effective = self._draws(inversion.observed_rows, random)
         inversion.smooth(self._roughness(fit.network, inversion.observed_rows), effective)
@@ -175,23 +175,25 @@ class Fitting(StageProjection):
         variations = np.maximum(
             sample.norm(solution - sample.mean(solution)[:, None]), sizes / DRIFT
         )
-        sigma = inversion.estimate_noise(misfit, freedom, variations, 0.1 * fit.residual * sizes)
+        least = predicted.gains @ (0.1 * fit.residual * sizes)
+        sigma = inversion.estimate_noise(misfit, freedom, variations, least)
         variance = np.mean([np.square(sample.norm(sample(each))) for each in responses], axis=0)
-        variance *= np.mean(np.square(sigma / before))
+        rise = np.mean(np.square(sigma / before))
+        variance *= rise
         covariance = np.zeros((0, 0))
         indistinct = np.zeros(0, bool)
-        slopes = np.zeros((len(own), 0))
-        if directions := self._directions():
-            slopes = np.transpose([inversion.predictions(each) for each in directions])
+        slopes = predicted.slopes
+        if directions:
             root, is_sound, indistinct = covariance_root(slopes / sigma[:, None], magnitudes)
             changes = np.einsum(
                 "pum,pq->qum", [sample(each) for each in directions], root[:, is_sound]
             )
             covariance = root @ root.T
             variance = variance + sum(np.square(sample.norm(each)) for each in changes)
-        return Inference(
+        inference = Inference(
             observations=own,
             slopes=slopes,
+            gains=predicted.gains,
             values=values,
             sizes=magnitudes,
             covariance=covariance,
@@ -201,6 +203,8 @@ class Fitting(StageProjection):
             freedom=freedom,
             uncertainty=np.sqrt(variance),
             is_noisy=inversion.is_noisy(fit, misfit, sizes),
-            solver_error=error.inside,
-            solver_errors=error.parameters,
+            solver_error=stage.error.inside,
+            solver_errors=stage.error.parameters,
         )
+        noise = tuple(each * math.sqrt(rise / PROBES) for each in responses)
+        return replace(stage, inference=inference, sensitivities=tuple(directions), noise=noise)

@@ -14,6 +14,16 @@ from oga_ray.adaptive.steady.growth import Growth, Start
 from oga_ray.adaptive.steady.projection import Fit, Iteration, StageProjection
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.problem.inspection.problem import Inspected
+
+
+def is_linear_inverse(problem: Inspected) -> bool:
+    """Return whether the equation and all that was measured are linear in what is unknown."""
+    equation = problem.require_equation()
+    if equation.parameters or not problem.traits.linear:
+        return False
+    x = problem.domain.probes()
+    return all(field.dependence(x).is_affine for field in equation.gauges.fields.values())
 
 
 class FittedGrowth(Growth):
@@ -39,7 +49,7 @@ class FittedGrowth(Growth):
 
     @property
     def _is_linear(self) -> bool:
-        return self.view.problem.traits.linear and not self.inversion.parameters
+        return is_linear_inverse(self.view.problem)
 
     @property
     def _may_have_soft_mode(self) -> bool:
@@ -65,8 +75,8 @@ class FittedGrowth(Growth):
         follow the residual.
         """
         assert isinstance(projection, Fitting)
-        stage = self.stages[-1]
-        inference = projection.review(fit, stage.error, self.sample(), self._random)
-        self.stages[-1] = replace(stage, inference=inference)
+        stage = projection.review(self.stages[-1], fit, self.sample(), self._random)
+        self.stages[-1] = stage
+        assert stage.inference is not None
         is_solved = stage.is_settled or (is_settled and self.view.problem.traits.linear)
-        self.inversion.go_on_from(fit, inference, self.sizes, is_solved, len(self.stages))
+        self.inversion.go_on_from(fit, stage.inference, self.sizes, is_solved, len(self.stages))

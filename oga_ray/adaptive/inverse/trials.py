@@ -7,12 +7,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 import torch
 
+from oga_ray.adaptive.inverse.shots import Volley
 from oga_ray.adaptive.steady.growth import Growth
 from oga_ray.adaptive.steady.projection import NotFinite
-from oga_ray.adaptive.transient.course import Course
-from oga_ray.adaptive.transient.march import March
-from oga_ray.problem.derivatives import VALUE
-from oga_ray.problem.statement.observations import Observations
 
 MOST_STAGES = 8  # The most stages of one trial.
 # A trial is accurate enough when its error at the readings has this norm, in units of their noise.
@@ -33,20 +30,20 @@ class Trial(ABC):
         """Do one stage."""
 
 
-class MarchTrial(Trial):
-    """One march, which may do at most so much `work`."""
+class VolleyTrial(Trial):
+    """One solve of each experiment, which together may do at most so much `work`."""
 
-    def __init__(self, march: March, observations: Observations, work: float) -> None:
-        self._march = march
-        self._observations = observations
+    def __init__(self, volley: Volley, work: float) -> None:
+        self._volley = volley
         self._work = work
 
     def step(self, device: torch.device) -> None:
-        march = self._march
-        march.step(device)
-        if march.is_complete and isinstance(course := march.course, Course):
-            self.found = at_observations(course, self._observations)
-        self.is_done = march.is_over or march.work > self._work
+        volley = self._volley
+        volley.step(device)
+        if volley.is_complete:
+            predicted = volley.predict()
+            self.found = predicted.values - volley.observations.values, predicted.slopes
+        self.is_done = volley.is_complete or volley.has_failed or volley.work > self._work
 
 
 class StagesTrial(Trial):
@@ -67,20 +64,9 @@ class StagesTrial(Trial):
             return
         inference = stage.inference
         assert inference is not None
-        error = float(
-            np.linalg.norm(inference.solver_error[inference.observations.unknown] / self._sigma)
-        )
+        error = float(np.linalg.norm(inference.reading_errors / self._sigma))
         self.is_done = (stage.is_settled and error < ACCURATE) or len(
             self._growth.stages
         ) >= MOST_STAGES
         if self.is_done and stage.is_settled:
             self.found = inference.misfit, inference.slopes
-
-
-def at_observations(course: Course, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Return the misfits of a complete march, and their slopes by the parameters."""
-    found = np.zeros((course.stretches[0].polynomials.shape[1], len(observations)))
-    for unknown in observations.by_unknown:
-        own = observations.unknown == unknown
-        found[:, own] = course.at(observations.unit[own], VALUE.of(unknown))
-    return found[0] - observations.values, found[1:].T

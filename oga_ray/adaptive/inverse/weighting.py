@@ -15,6 +15,7 @@ import numpy as np
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.inverse import data_rows
+from oga_ray.adaptive.inverse.predictions import Prediction, jets_of, predict
 from oga_ray.adaptive.rows.blocks import Sampler
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.statistics.inference import Inference
@@ -55,14 +56,21 @@ class Inversion:
         self._is_held = False
         own = self.observations
         magnitudes = view.problem.magnitudes
-        self._expected = magnitudes.expected if magnitudes else np.array([own.values.std() or 1.0])
+        if magnitudes:
+            self._expected = magnitudes.expected
+        else:
+            self._expected = np.array([own.by_channel.get(0, np.zeros(1)).std() or 1.0])
         self.weight = weight
         self._smoothing = FIRST_SMOOTHING
-        self.sigma = 0.1 * self._expected[own.unknown] if own.sigma is None else own.sigma
+        self.sigma = 0.1 * self._by_reading(self._expected) if own.sigma is None else own.sigma
         # The cost of a step of a parameter by its own size. At first they are held.
         self.damping = math.inf
         self._balance = FIELD_BALANCE if equation.orders.fields else BALANCE
         self._chosen = np.sort(np.random.default_rng(0).permutation(len(own))[:MOST_ROWS])
+
+    def _by_reading(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the size of each reading's channel, if the unknowns have these sizes."""
+        return self.observations.sizes(sizes)[self.observations.channel]
 
     def held(self) -> "Inversion":
         """Return a copy in which the parameters never move, and the observations
@@ -81,7 +89,7 @@ class Inversion:
     def noise_level(self, sizes: np.ndarray) -> float:
         """Return the standard deviation of an observation's weighted row."""
         return self.weight / float(
-            np.linalg.norm((sizes[self.observations.unknown] / self.sigma)[self._chosen])
+            np.linalg.norm((self._by_reading(sizes) / self.sigma)[self._chosen])
         )
 
     def rows(self, cells: Cells, sizes: np.ndarray) -> list[data_rows.Weighted]:
@@ -99,10 +107,12 @@ class Inversion:
             *penalty,
         ]
 
-    def predictions(self, network: Expansion) -> np.ndarray:
-        """Evaluate a network where each observation was made."""
-        own = self.observations
-        return network(self.view.sites(own.unit))[own.unknown, np.arange(len(own))]
+    def predict(
+        self, network: Expansion, directions: list[Expansion], values: np.ndarray
+    ) -> Prediction:
+        """Predict the readings from a network, and from its derivatives by the parameters."""
+        jets = jets_of(self.view, [network, *directions])
+        return predict(self.view.problem, self.observations, jets, values)
 
     @property
     def observed_rows(self) -> int:
@@ -143,7 +153,7 @@ class Inversion:
         norm = float(np.linalg.norm(misfit / self.sigma))
         if self.observations.sigma is not None:
             norm = max(norm, math.sqrt(len(misfit)))
-        return norm / float(np.linalg.norm(sizes[self.observations.unknown] / self.sigma))
+        return norm / float(np.linalg.norm(self._by_reading(sizes) / self.sigma))
 
     def go_on_from(
         self, fit: Fit, inference: Inference, sizes: np.ndarray, is_settled: bool, stages: int

@@ -135,12 +135,13 @@ class Sampler:
             return [self._block(operator, self._in_domain(self._grid(np.arange(len(self.cells)))))]
         return [block for block in self._on_part(part, [operator]) if len(block.right)]
 
-    def at(self, operator: Operator, unit: np.ndarray, right: np.ndarray) -> Block:
+    def at(
+        self, operator: Operator, unit: np.ndarray, normal: np.ndarray, right: np.ndarray
+    ) -> Block:
         """Make the block of an operator at given points, which belong to no cell."""
         none = np.zeros(len(unit), int)
-        return replace(
-            self._block(operator, CellPoints(unit, none, 0 * unit, none + 1.0)), right=right
-        )
+        points = CellPoints(unit, none, 0 * unit, none + 1.0)
+        return Block(operator, points, [self._side(operator, unit, normal)], right, [])
 
     def inside(self) -> Sample:
         """Return the points inside the domain, with their weights."""

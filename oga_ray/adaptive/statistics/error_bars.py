@@ -1,7 +1,7 @@
 """The 95% intervals of the parameters, from the model linearised at the best fit.
 
-They are Student's, for the readings that each unknown's noise was estimated from, and allow for
-noise that is correlated along a series. Each unknown adds its part to a parameter's variance.
+They are Student's, for the readings that each channel's noise was estimated from, and allow for
+noise that is correlated along a series. Each channel adds its part to a parameter's variance.
 """
 
 import math
@@ -23,7 +23,7 @@ BISECTIONS = 30  # The steps of bisection that find a quantile.
 
 @dataclass(frozen=True)
 class _Part:
-    """What the readings of one unknown add to the variance of each parameter."""
+    """What the readings of one channel add to the variance of each parameter."""
 
     variances: np.ndarray
     freedom: float  # Of the estimate of their noise. It is infinite if the noise is given.
@@ -31,12 +31,12 @@ class _Part:
 
 def half_widths(inference: Inference) -> np.ndarray:
     """Return half the length of each parameter's interval."""
-    parts = [_part_of(inference, unknown) for unknown in inference.observations.by_unknown]
+    parts = [_part_of(inference, channel) for channel in inference.observations.by_channel]
     variances = np.array([part.variances for part in parts])
     total = variances.sum(0)
     shares = variances / total.clip(1e-300)
     freedoms = np.array([part.freedom for part in parts])[:, None]
-    # By Welch and Satterthwaite; and by Meier, as the weights of the unknowns are estimates too.
+    # By Welch and Satterthwaite; and by Meier, as the weights of the channels are estimates too.
     freedom = 1 / (shares**2 / freedoms).sum(0).clip(1e-12)
     total *= 1 + 4 * (shares * (1 - shares) / freedoms).sum(0)
     if inference.observations.sigma is None:
@@ -45,18 +45,18 @@ def half_widths(inference: Inference) -> np.ndarray:
 
 
 def rests_on_assumed_noise(inference: Inference) -> list[int]:
-    """Return the unknowns whose readings decide a parameter, although the fit leaves them no misfit
+    """Return the channels whose readings decide a parameter, although the fit leaves them no misfit
     to show their noise.
     """
     observations = inference.observations
-    if observations.sigma is not None or len(observations.by_unknown) < 2:
+    if observations.sigma is not None or len(observations.by_channel) < 2:
         return []
     found = []
-    for unknown in observations.by_unknown:
-        rows = np.flatnonzero(observations.unknown == unknown)
+    for channel in observations.by_channel:
+        rows = np.flatnonzero(observations.channel == channel)
         shares = np.square(_influences(inference, rows)).sum(0) / np.diag(inference.covariance)
         if _freedom_of(inference, rows) < 1 and (shares > 0.5).any():
-            found.append(unknown)
+            found.append(channel)
     return found
 
 
@@ -79,19 +79,19 @@ def _freedom_of(inference: Inference, rows: np.ndarray) -> float:
     return float(len(rows) - np.clip(leverage, 0, parameters) - smoothed * len(rows) / count)
 
 
-def _part_of(inference: Inference, unknown: int) -> _Part:
-    """Return what the readings of one unknown add to the variances, with any correlation of their
+def _part_of(inference: Inference, channel: int) -> _Part:
+    """Return what the readings of one channel add to the variances, with any correlation of their
     noise.
     """
     observations = inference.observations
-    series = Series.of(observations, unknown)
+    series = Series.of(observations, channel)
     rows = series.order
     influences = _influences(inference, rows)
     variances = np.square(influences).sum(0)
 
     is_estimated = observations.sigma is None
     freedom = _freedom_of(inference, rows) if is_estimated else math.inf
-    if is_estimated and has_few_readings(observations, inference.freedom)[unknown]:
+    if is_estimated and has_few_readings(observations, inference.freedom)[channel]:
         # Its noise also rests on the other readings.
         freedom = max(freedom, min(inference.freedom, FEW), 1.0)
     elif is_estimated:
@@ -99,7 +99,7 @@ def _part_of(inference: Inference, unknown: int) -> _Part:
         # leverage.
         variances *= len(rows) * inference.freedom / len(observations) / freedom
 
-    if not inference.exceeds_solver_error(unknown):
+    if not inference.exceeds_solver_error(channel):
         return _Part(variances, freedom)
     sigma = inference.sigma[rows]
     correlation = Correlation.of(

@@ -23,6 +23,9 @@ class Inference:
 
     observations: Observations  # The observations that were fitted.
     slopes: np.ndarray  # The derivatives (observations, parameters) of the model's values.
+    gains: (
+        np.ndarray
+    )  # The errors (observations, unknowns) of those for an error of 1 in an unknown.
     values: np.ndarray  # The parameters' values.
     sizes: np.ndarray  # The parameters' magnitudes, which are never 0.
     covariance: np.ndarray  # The parameters' covariance from the noise alone, without bounds.
@@ -64,12 +67,19 @@ class Inference:
         """
         return self.margins.max(0) / NORMAL_QUANTILE
 
-    def exceeds_solver_error(self, unknown: int) -> bool:
-        """Return whether the misfit of an unknown is large enough to say anything of the model or
-        the noise.
-        """
-        misfit = self.misfit[self.observations.unknown == unknown]
-        return math.sqrt(np.mean(np.square(misfit))) >= ABOVE_SOLVER * self.solver_error[unknown]
+    @property
+    def reading_errors(self) -> np.ndarray:
+        """The solver's error in the model's value for each observation."""
+        return reading_errors(self.gains, self.solver_error)
+
+    def solver_error_in(self, channel: int) -> float:
+        """Return the largest of the solver's errors in a channel."""
+        return float(self.reading_errors[self.observations.channel == channel].max())
+
+    def exceeds_solver_error(self, channel: int) -> bool:
+        """Return whether a channel's misfit is large enough to say anything of model or noise."""
+        misfit = self.misfit[self.observations.channel == channel]
+        return math.sqrt(np.mean(np.square(misfit))) >= ABOVE_SOLVER * self.solver_error_in(channel)
 
     @property
     def correlations(self) -> np.ndarray:
@@ -94,6 +104,11 @@ class Inference:
                 np.append(inside, ratios[~self.indistinct]), nan=np.inf, posinf=np.inf
             ).max()
         )
+
+
+def reading_errors(gains: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the error in each reading, from those in the unknowns, which may be infinite."""
+    return (gains * np.where(gains > 0, errors, 0.0)).sum(1)
 
 
 def covariance_root(

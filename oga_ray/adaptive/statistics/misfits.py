@@ -18,7 +18,7 @@ SIGNIFICANT = 4.5
 # The least ratio of the misfit to the given noise that matters, however significant it is.
 LEAST_EXCESS = 1.1
 LEAST_CORRELATION = 0.1  # The least correlation between neighbouring misfits that matters.
-FEWEST_FOR_OUTLIERS = 8  # The fewest readings of one unknown among which outliers are looked for.
+FEWEST_FOR_OUTLIERS = 8  # The fewest readings of one channel among which outliers are looked for.
 SUSPECT = 4.0  # A reading is suspect from so many robust standard deviations from the median on.
 # The largest share of the readings that can be outliers. More are a part of what was measured.
 MOST_OUTLIERS = 0.2
@@ -29,25 +29,25 @@ ISOLATED = 8.0
 ABOVE_SOLVER = 30.0
 
 
-def lack_of_fit(inference: Inference, unknown: int) -> str:
-    """Return the first reason to think that the model does not fit the observations of an unknown.
+def lack_of_fit(inference: Inference, channel: int) -> str:
+    """Return the first reason to think that the model does not fit the observations of a channel.
 
     Empty if there is none.
     """
-    if not inference.exceeds_solver_error(unknown):
+    if not inference.exceeds_solver_error(channel):
         return ""
     tests = _above_given_noise, _worse_than_a_constant, _correlated, _smooth
-    return next(filter(None, (test(inference, unknown) for test in tests)), "")
+    return next(filter(None, (test(inference, channel) for test in tests)), "")
 
 
-def _scaled(inference: Inference, unknown: int) -> np.ndarray:
-    """Return the misfits of an unknown over their noise."""
-    return (inference.misfit / inference.sigma)[inference.observations.unknown == unknown]
+def _scaled(inference: Inference, channel: int) -> np.ndarray:
+    """Return the misfits of a channel over their noise."""
+    return (inference.misfit / inference.sigma)[inference.observations.channel == channel]
 
 
-def _above_given_noise(inference: Inference, unknown: int) -> str:
+def _above_given_noise(inference: Inference, channel: int) -> str:
     """Apply Pearson's χ² test, and return the reason if it fails."""
-    scaled = _scaled(inference, unknown)
+    scaled = _scaled(inference, channel)
     excess = math.sqrt(np.mean(np.square(scaled)))
     is_significant = special.chdtrc(len(scaled), np.sum(np.square(scaled))) < BY_CHANCE
     if inference.observations.sigma is not None and is_significant and excess > LEAST_EXCESS:
@@ -55,16 +55,16 @@ def _above_given_noise(inference: Inference, unknown: int) -> str:
     return ""
 
 
-def _worse_than_a_constant(inference: Inference, unknown: int) -> str:
+def _worse_than_a_constant(inference: Inference, channel: int) -> str:
     """Apply an F test against the readings' mean, and return the reason if it fails.
 
     That mean can beat a true model only by what one parameter gains.
     """
-    own = inference.observations.unknown == unknown
+    own = inference.observations.channel == channel
     values = inference.observations.values[own]
     weights = inference.sigma[own] ** -2.0
     of_mean = weights @ np.square(values - np.average(values, weights=weights))
-    of_model = np.sum(np.square(_scaled(inference, unknown)))
+    of_model = np.sum(np.square(_scaled(inference, channel)))
     freedom = len(values) - 1
     # Readings that are all alike, as a coarse display gives them, say nothing of their noise.
     if freedom > 1 and 0 < of_mean < of_model and np.ptp(values):
@@ -74,13 +74,13 @@ def _worse_than_a_constant(inference: Inference, unknown: int) -> str:
     return ""
 
 
-def _correlated(inference: Inference, unknown: int) -> str:
+def _correlated(inference: Inference, channel: int) -> str:
     """Apply Moran's test between nearest neighbours, and return the reason if it fails."""
-    scaled = _scaled(inference, unknown)
+    scaled = _scaled(inference, channel)
     count = len(scaled)
     if count < 3:
         return ""
-    others = _neighbours(inference, unknown, np.arange(count), 2).ravel()
+    others = _neighbours(inference, channel, np.arange(count), 2).ravel()
     own = np.arange(count).repeat(2)
     pairs = np.unique(np.minimum(own, others) * count + np.maximum(own, others))
     correlation = float(
@@ -91,12 +91,12 @@ def _correlated(inference: Inference, unknown: int) -> str:
     return ""
 
 
-def _smooth(inference: Inference, unknown: int) -> str:
+def _smooth(inference: Inference, channel: int) -> str:
     """Apply von Neumann's test to the changes along each series, and return the reason if it fails.
 
     It needs few readings, and passes a random walk.
     """
-    series = Series.of(inference.observations, unknown)
+    series = Series.of(inference.observations, channel)
     changes = np.diff((inference.misfit / inference.sigma)[series.order])
     is_pair = series.follows[1:-1] & series.follows[2:]
     first = changes[:-1][is_pair]
@@ -119,13 +119,13 @@ def outliers(inference: Inference) -> np.ndarray:
     larger.
     """
     found = []
-    for unknown in inference.observations.by_unknown:
-        rows = np.flatnonzero(inference.observations.unknown == unknown)
-        suspects = _far_from_all(inference, unknown)
+    for channel in inference.observations.by_channel:
+        rows = np.flatnonzero(inference.observations.channel == channel)
+        suspects = _far_from_all(inference, channel)
         if not len(suspects):
             continue
-        scaled = _scaled(inference, unknown)
-        around = scaled[_neighbours(inference, unknown, suspects, min(NEIGHBOURS, len(rows) - 1))]
+        scaled = _scaled(inference, channel)
+        around = scaled[_neighbours(inference, channel, suspects, min(NEIGHBOURS, len(rows) - 1))]
         middle = np.median(around, axis=1)
         is_isolated = np.abs(scaled[suspects] - middle) > ISOLATED * _robust_deviation(
             around - middle[:, None]
@@ -134,12 +134,12 @@ def outliers(inference: Inference) -> np.ndarray:
     return np.array(found, int)
 
 
-def _far_from_all(inference: Inference, unknown: int) -> np.ndarray:
-    """Return the places among an unknown's readings of those that fail Student's test against the
+def _far_from_all(inference: Inference, channel: int) -> np.ndarray:
+    """Return the places among a channel's readings of those that fail Student's test against the
     rest, by Bonferroni.
     """
-    own = inference.observations.unknown == unknown
-    scaled = _scaled(inference, unknown)
+    own = inference.observations.channel == channel
+    scaled = _scaled(inference, channel)
     distances = np.abs(scaled - np.median(scaled))
     is_suspect = distances > SUSPECT * _robust_deviation(distances)
     if len(scaled) < FEWEST_FOR_OUTLIERS or not 0 < is_suspect.mean() <= MOST_OUTLIERS:
@@ -152,7 +152,8 @@ def _far_from_all(inference: Inference, unknown: int) -> np.ndarray:
     # Neither the solver's error makes an outlier, nor a flicker of the last digit.
     steps = np.diff(np.unique(inference.observations.values[own]))
     least = max(
-        ABOVE_SOLVER * inference.solver_error[unknown], 2 * steps.min() if len(steps) > 1 else 0.0
+        ABOVE_SOLVER * inference.solver_error_in(channel),
+        2 * steps.min() if len(steps) > 1 else 0.0,
     )
     return np.flatnonzero(is_far & (np.abs(inference.misfit[own]) > least))
 
@@ -164,13 +165,13 @@ def _robust_deviation(deviations: np.ndarray) -> np.ndarray:
     return 1.4826 * np.median(np.abs(deviations), axis=-1)
 
 
-def _neighbours(inference: Inference, unknown: int, places: np.ndarray, count: int) -> np.ndarray:
+def _neighbours(inference: Inference, channel: int, places: np.ndarray, count: int) -> np.ndarray:
     """Return the places of so many nearest other readings, for those at these
-    places of an unknown.
+    places of a channel.
     """
     from scipy.spatial import KDTree  # Slow to import.
 
-    points = inference.observations.unit[inference.observations.unknown == unknown]
+    points = inference.observations.places[inference.observations.channel == channel]
     # A tree cannot divide points that are the same, and would compare each of them with all.
     points = points + np.linspace(0, 1e-9, len(points))[:, None]
     return KDTree(points).query(points[places], count + 1)[1][:, 1:]

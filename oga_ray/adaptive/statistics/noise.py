@@ -1,4 +1,4 @@
-"""The noise of the observations: its size for each unknown, and its correlation along each series
+"""The noise of the observations: its size for each channel, and its correlation along each series
 of readings.
 """
 
@@ -9,7 +9,7 @@ from scipy.linalg import solve_banded
 
 from oga_ray.problem.statement.observations import Observations
 
-# An unknown needs so many readings beyond those that the fit uses up, or its misfit can vanish by
+# A channel needs so many readings beyond those that the fit uses up, or its misfit can vanish by
 # chance.
 FEW = 4
 # The number of correlations that are tried, from 0 to where a whole series is one swing.
@@ -25,34 +25,34 @@ def noise_of(
 ) -> np.ndarray:
     """Return each observation's standard deviation.
 
-    It is as given, or else one for each unknown from its misfit, and never below that unknown's
-    `least`.
+    It is as given, or else one for each channel from its misfit, and never below the `least`.
 
-    The fit can pass through the readings of an unknown that has few. Relative to the unknowns'
-    `sizes`, its noise is therefore taken to be no smaller than that of all the readings together.
+    The fit can pass through the readings of a channel that has few. Relative to its size, its noise
+    is therefore taken to be no smaller than that of all the readings together. `sizes` has those of
+    the unknowns.
     """
     if observations.sigma is not None:
         return observations.sigma
-    which = observations.unknown
+    which = observations.channel
     freedom = max(freedom, 0.5)
     own = np.bincount(which, misfit**2)[which] / np.bincount(which)[which] * len(which) / freedom
-    sizes = sizes[which].clip(1e-100)
+    sizes = observations.sizes(sizes)[which].clip(1e-100)
     shared = np.sum(np.square(misfit / sizes)) / freedom * sizes**2
     variance = np.where(
         has_few_readings(observations, freedom)[which], np.maximum(own, shared), own
     )
-    return np.sqrt(variance).clip(least[which] + 1e-100)
+    return np.sqrt(variance).clip(least + 1e-100)
 
 
 def has_few_readings(observations: Observations, freedom: float) -> np.ndarray:
-    """Return for each unknown whether its readings are too few to show their own noise."""
+    """Return for each channel whether its readings are too few to show their own noise."""
     used_up = len(observations) - freedom
-    return np.bincount(observations.unknown) < used_up + FEW
+    return np.bincount(observations.channel) < used_up + FEW
 
 
 @dataclass(frozen=True)
 class Series:
-    """The readings of one unknown in the order of their series: those at one place, along the last
+    """The readings of one channel in the order of their series: those at one place, along the last
     axis.
 
     Where a place and a time are repeated, as in several runs of an experiment, each repetition is a
@@ -63,10 +63,10 @@ class Series:
     follows: np.ndarray  # For each of those, whether it continues the series of the one before.
 
     @classmethod
-    def of(cls, observations: Observations, unknown: int) -> "Series":
-        rows = np.flatnonzero(observations.unknown == unknown)
-        rows = rows[np.lexsort(observations.unit[rows].T)]
-        points = observations.unit[rows]
+    def of(cls, observations: Observations, channel: int) -> "Series":
+        rows = np.flatnonzero(observations.channel == channel)
+        rows = rows[np.lexsort(observations.places[rows].T)]
+        points = observations.places[rows]
         positions = np.arange(len(rows))
         is_first = np.append(True, np.diff(points, axis=0).any(1))
         repetition = positions - np.maximum.accumulate(np.where(is_first, positions, 0))

@@ -155,8 +155,8 @@ def _doubtful(inference: Inference, half_widths: np.ndarray) -> list[int]:
     """Return the parameters over whose intervals the model may be far from linear."""
     observations = inference.observations
     fit = observations.values + inference.misfit
-    means = np.bincount(observations.unknown, fit)[observations.unknown]
-    means /= np.bincount(observations.unknown)[observations.unknown]
+    means = np.bincount(observations.channel, fit)[observations.channel]
+    means /= np.bincount(observations.channel)[observations.channel]
     is_faint = np.linalg.norm((fit - means) / inference.sigma) < FAINT
     is_wide = half_widths > WIDE * inference.sizes
     return np.flatnonzero((is_wide | is_faint) & ~inference.indistinct & (half_widths > 0)).tolist()

@@ -21,6 +21,7 @@ from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.rows.seeding import first_cells
 from oga_ray.adaptive.rows.sizes import Floor, first_sizes, resized, without_rounding
 from oga_ray.adaptive.scheme import Softness
+from oga_ray.adaptive.statistics.regression import sizes_of
 from oga_ray.adaptive.steady import widening
 from oga_ray.adaptive.steady.estimate import Checked, error_of
 from oga_ray.adaptive.steady.polish import StagePolish
@@ -203,6 +204,34 @@ class Growth:
         inference = stage.inference and replace(stage.inference, solver_error=error.inside)
         self.stages[-1] = replace(stage, error=error, inference=inference)
         return self.stages[-1]
+
+    def with_sensitivities(self, stage: Stage, values: np.ndarray, device: torch.device) -> Stage:
+        """Return a stage with its derivative by each unknown parameter, which have these `values`.
+
+        Each derivative solves the linearised equation. They get some neurons of their own, as they
+        may vary where the solution does not.
+        """
+        present = len(stage.network)
+        count = FEWEST_ADDED * self.view.unknowns
+        pool = Neurons.joined(stage.network.neurons, self._draw(self.survey, count, 0))
+        self._renew_survey()
+        projection = self._projection(stage.network, pool, self.survey, self._more, device)
+        rows = projection.rows
+        by_parameters = list(rows.by_parameters(replace(projection.tangent, parameters=values)))
+
+        sizes = sizes_of(self.view.problem.require_equation().parameters, values)
+        projection.factorise_for([sizes @ np.array(own) for own in zip(*by_parameters)])
+        projection.select(present, count)
+        sensitivities = []
+        for direction, residuals in zip(np.eye(len(values)), by_parameters):
+            projection.factorise_for([-each for each in residuals])
+            sensitivities.append(replace(projection.solution().network, parameters=direction))
+        self.work += projection.work
+
+        neurons = sensitivities[0].neurons
+        coefficients = np.pad(stage.network.coefficients, (0, len(neurons) - present))
+        network = Expansion(neurons, coefficients, values)
+        return replace(stage, network=network, sensitivities=tuple(sensitivities))
 
     def _renew_survey(self) -> None:
         """Let the next survey have new points."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.blocks import Sampler
+from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.solution import Sampled, Solution, users_network
 from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.adaptive.view import ProblemView
@@ -44,10 +45,31 @@ class OfStage(Solution):
             self.problem, self.expansion.neurons, self.expansion.coefficients.copy()
         )
 
+    def jets(self, unit: np.ndarray, terms: Sequence[Derivative]) -> np.ndarray:
+        """Return these derivatives and their slopes, as (1 + parameters, terms, points)."""
+        sites = ProblemView(self.problem).sites(unit, terms)
+        return np.array([each(sites) for each in (self.expansion, *self.stage.sensitivities)])
+
+    def moved(self, change: np.ndarray) -> "OfStage":
+        """Return the solution after a change in the parameters, to first order."""
+        network = self.stage.network
+        for size, sensitivity in zip(change.tolist(), self.stage.sensitivities):
+            network = network.plus(sensitivity * size)
+        return replace(self, stage=replace(self.stage, network=network))
+
+    def norms_of_changes(self, changes: np.ndarray) -> np.ndarray:
+        """Return what each column of changes in the parameters does to each unknown's norm."""
+        sample = self._sample()
+        values = [sample(each) for each in self.stage.sensitivities]
+        return np.array([sample.norm(each) for each in np.tensordot(changes.T, values, 1)])
+
+    def _sample(self) -> Sample:
+        """Return points that have taken part in no choice."""
+        view = ProblemView(self.problem)
+        return Sampler(view, self.stage.cells, np.random.default_rng(1)).inside()
+
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
-        sample = Sampler(
-            ProblemView(self.problem), self.stage.cells, np.random.default_rng(1)
-        ).inside()
+        sample = self._sample()
         yield (
             sample.sites.points,
             sample.weights,

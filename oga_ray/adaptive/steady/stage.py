@@ -28,7 +28,9 @@ class Stage(Checked):
     error: Error
     is_settled: bool  # Whether the nonlinear iteration has converged.
     inference: Inference | None = None  # What the observations say, if there are any.
-    # The changes that their noise may cause. The squares of their effects add up to a variance.
+    sensitivities: tuple[Expansion, ...] = ()  # The derivative by each unknown parameter.
+    # The changes that the observations' noise may cause while the parameters are held. The squares
+    # of their effects add up to a variance.
     noise: tuple[Expansion, ...] = ()
 
     @property

@@ -30,7 +30,7 @@ class SteadyScheme(Scheme):
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
         view = ProblemView(problem, is_polished=polish.is_of_use(problem))
-        self._growth = Growth(view, Start.of(view), self.random)
+        self.growth = Growth(view, Start.of(view), self.random)
         self._singular_findings = 0
 
     def _is_accurate(self, stage: Stage) -> bool:
@@ -51,7 +51,7 @@ class SteadyScheme(Scheme):
 
     def step(self, device: torch.device) -> None:
         try:
-            stage = self._growth.step(device, self.most)
+            stage = self.growth.step(device, self.most)
             is_confirmed = self._is_accurate(stage) and not self._is_zero(stage)
             if is_confirmed:
                 stage = self._confirm(device)
@@ -67,7 +67,7 @@ class SteadyScheme(Scheme):
         """Check the latest stage. If nothing bounds its softest mode, no earlier estimate holds
         either.
         """
-        stage = self._growth.confirm(device)
+        stage = self.growth.confirm(device)
         if self.is_singular:
             self._singular_findings += 1
             self.solutions = [each.undetermined() for each in self.solutions]
@@ -75,7 +75,7 @@ class SteadyScheme(Scheme):
 
     @property
     def softness(self) -> Softness | None:
-        return self._growth.softness
+        return self.growth.softness
 
     def _solution_of(self, stage: Stage) -> Solution:
         """Make a solution of a stage, with all that is known of its error."""
@@ -103,7 +103,7 @@ class SteadyScheme(Scheme):
 
     def _failure(self, stage: Stage) -> Stop | None:
         """Return the reason why further stages would not reach the tolerance, if there is one."""
-        stages = self._growth.stages
+        stages = self.growth.stages
         errors = [each.centred for each in self.solutions]
         residuals = [each.relative for each in stages]
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
@@ -118,7 +118,7 @@ class SteadyScheme(Scheme):
         is_large = len(stage.network) > MOST_NEURONS / 3
         if not is_rounding and _has_stalled(errors, 6) and (is_large or _has_stalled(residuals, 6)):
             return Stop.NOT_CONVERGED
-        if self._growth.work > scheme.MOST_WORK or len(stages) > 100:
+        if self.growth.work > scheme.MOST_WORK or len(stages) > 100:
             return Stop.WORK_LIMIT
         return None
 

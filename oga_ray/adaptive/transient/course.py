@@ -131,6 +131,10 @@ class Course(Solution):
                 found[:, some] = np.vecdot(coefficients[..., numbers], values.T)
         return found
 
+    def jets(self, unit: np.ndarray, terms: Sequence[Derivative]) -> np.ndarray:
+        """Return these derivatives and their slopes, as (1 + parameters, terms, points)."""
+        return np.stack([self.at(unit, term) for term in terms], axis=1)
+
     def sampled(self, terms: Sequence[Derivative]) -> Iterator[Sampled]:
         random = np.random.default_rng(1)
         share = min(1.0, MOST_SAMPLED / sum(weights.size for _, _, weights in self._grids()))

@@ -217,9 +217,7 @@ class Marches(Scheme):
         error = np.maximum(course.error, distance * min(max(share, least_share), MOST_SHARE))
         # Two courses that have nothing in common say nothing of how much better the finer one is.
         error = np.where(distance > UNRELATED * course.scale, np.maximum(error, distance), error)
-        self.solutions[-1] = before.with_error(
-            np.maximum(before.error, np.maximum(distance, error))
-        )
+        self.solutions[-1] = before.with_error(np.maximum(before.error, distance + error))
         return course.with_error(error)
 
     def _tighten(self, centred: float) -> None:

@@ -15,7 +15,11 @@ from oga_ray.errors import InputError, unknown
 from oga_ray.keys import read_table
 from oga_ray.problem.formulas.callables import is_of_unknown
 from oga_ray.problem.formulas.functions import ARITY, RESERVED
-from oga_ray.problem.formulas.interpolants import DEGREES, Curve, Grid, Interpolant, Triangulated
+from oga_ray.problem.formulas.interpolants import (
+    DEGREES,
+    interpolant_of,
+    is_grid,
+)
 from oga_ray.problem.formulas.names import is_name
 from oga_ray.problem.formulas.parsing.builder import CALCULUS
 from oga_ray.problem.formulas.scope import Scope
@@ -193,11 +197,13 @@ def _tabulated(
             raise InputError(
                 f"{table.label}: column {column.name!r} needs two different values at least"
             )
+    if not is_grid(points):
+        _check_scattered(points, degree, table.label)
     content = (np.c_[points, values] + 0.0).tobytes()
     return Tabulated(
         name=name,
         inputs=tuple(each.name for each in arguments),
-        interpolant=_interpolant(points, values, degree, table.label),
+        interpolant=interpolant_of(points, values, degree),
         orders=(0,) * len(arguments),
         fingerprint=f"{degree} {hashlib.sha256(content).hexdigest()}",
         origin=Origin.of(table, columns),
@@ -224,15 +230,9 @@ def _distinct(
     return points[kept], values[kept]
 
 
-def _interpolant(points: np.ndarray, values: np.ndarray, degree: int, label: str) -> Interpolant:
-    """Choose the interpolant by the layout of the rows, or raise `InputError` if
-    they allow none.
-    """
+def _check_scattered(points: np.ndarray, degree: int, label: str) -> None:
+    """Raise `InputError` if rows that are no grid allow no interpolant."""
     count, arguments = points.shape
-    if arguments == 1:
-        return Curve(points, values, degree)
-    if math.prod(len(np.unique(column)) for column in points.T) == count:
-        return Grid(points, values, degree)
     if degree > 1:
         raise InputError(
             f'{label}: "smooth" needs a full grid, '
@@ -252,4 +252,3 @@ def _interpolant(points: np.ndarray, values: np.ndarray, degree: int, label: str
         raise InputError(
             f"{label}: its {arguments} arguments vary together, so they span no region: {remedy}"
         )
-    return Triangulated(points, values, degree)

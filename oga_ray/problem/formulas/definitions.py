@@ -3,15 +3,13 @@
 import keyword
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 
 from oga_ray.errors import InputError
 from oga_ray.problem.formulas.callables import is_of_unknown
-from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.functions import RESERVED
 from oga_ray.problem.formulas.names import is_name
 from oga_ray.problem.formulas.parsing.parser import Expression, components_of
-from oga_ray.problem.formulas.scope import Scope, Unknowns, is_normal
+from oga_ray.problem.formulas.scope import Scope, Unknowns
 
 MOST_DEFINITIONS = 1000  # The most definitions of one problem.
 
@@ -56,28 +54,18 @@ def _check_name(name: object, label: str, scope: Scope) -> None:
         )
 
 
-def fingerprints_of(scope: Scope) -> dict[str, str]:
-    """Return what a problem's id holds of each definition."""
+def formulas_of(scope: Scope) -> dict[str, str]:
+    """Return a formula for each definition by its name. A vector `q` has `q_x`, `q_y` and so on."""
     on_boundary = scope.knowing(Unknowns.NORMAL)
-    found = {}
+    found: dict[str, str] = {}
     for name in scope.definitions:
-        for own, text in components_of(name, on_boundary).items():
-            found[own] = Expression(text, on_boundary).canonical
+        found |= components_of(name, on_boundary)
     return found
 
 
-def fields_of(name: str, scope: Scope) -> dict[str, Field]:
-    """Return a definition as functions of the solution, by their names.
-
-    A vector gives one for each axis, such as `q_x`. A definition that takes the normal has no
-    meaning inside the domain, and gives none.
-    """
-    on_boundary = replace(scope, unknowns=Unknowns.NORMAL, used=set())
-    formulas = components_of(name, on_boundary)
-    fields = {
-        own: Field(text, f"definitions.{name}", on_boundary) for own, text in formulas.items()
+def fingerprints_of(scope: Scope) -> dict[str, str]:
+    """Return what a problem's id holds of each definition."""
+    on_boundary = scope.knowing(Unknowns.NORMAL)
+    return {
+        name: Expression(text, on_boundary).canonical for name, text in formulas_of(scope).items()
     }
-    for field in fields.values():
-        if field.takes_normal or any(map(is_normal, field.slots)):
-            return {}
-    return fields

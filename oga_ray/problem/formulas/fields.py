@@ -18,7 +18,7 @@ from oga_ray.problem.formulas.callables import UsersFunction
 from oga_ray.problem.formulas.dependence import Dependence, of_callable, of_formula
 from oga_ray.problem.formulas.intervals import Interval, bounds_of
 from oga_ray.problem.formulas.parsing.parser import Expression
-from oga_ray.problem.formulas.scope import Scope
+from oga_ray.problem.formulas.scope import Scope, is_normal
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Term
 
@@ -67,6 +67,11 @@ class Field:
     def takes_normal(self) -> bool:
         """Whether the formula names the normal or one of its components."""
         return isinstance(self._function, Expression) and self._function.takes_normal
+
+    @property
+    def needs_boundary(self) -> bool:
+        """Whether it takes the normal, or a derivative along the normal."""
+        return self.takes_normal or any(map(is_normal, self.slots))
 
     def with_normal(self, normal: tuple[tuple[float, float], ...]) -> "Field":
         """Return the field on a surface whose normal is a + b x along each axis."""

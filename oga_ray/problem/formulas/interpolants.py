@@ -3,6 +3,7 @@
 Beyond the range of its arguments each keeps its last value.
 """
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -16,6 +17,8 @@ class Interpolant(ABC):
     """A function that has the `values` at the `points` (rows, arguments), which are distinct."""
 
     def __init__(self, points: np.ndarray, values: np.ndarray, degree: int) -> None:
+        self.points = points
+        self.values = values
         self.degree = degree
         self.lower = points.min(0)
         self.upper = points.max(0)
@@ -94,7 +97,6 @@ class Triangulated(Interpolant):
         from scipy.spatial import Delaunay, KDTree  # Slow to import.
 
         super().__init__(points, values, degree)
-        self._values = values
         self._tree = KDTree(self._scaled(points))
         self._simplices = Delaunay(self._scaled(points))
 
@@ -105,7 +107,7 @@ class Triangulated(Interpolant):
     @cached_property
     def _gradients(self) -> np.ndarray:
         """Return the gradient on each simplex, by the scaled arguments."""
-        corners = self._values[self._simplices.simplices]
+        corners = self.values[self._simplices.simplices]
         return np.einsum(
             "sc,sca->sa", corners[:, :-1] - corners[:, -1:], self._simplices.transform[:, :-1]
         )
@@ -123,10 +125,10 @@ class Triangulated(Interpolant):
             found[inside] = self._gradients[own, axis] / (self.upper - self.lower)[axis]
             return found
         offsets = scaled[inside] - self._simplices.transform[own, -1]
-        found[inside] = self._values[self._simplices.simplices[own, -1]] + np.vecdot(
+        found[inside] = self.values[self._simplices.simplices[own, -1]] + np.vecdot(
             self._gradients[own], offsets
         )
-        found[~inside] = self._values[self._tree.query(scaled[~inside])[1]]
+        found[~inside] = self.values[self._tree.query(scaled[~inside])[1]]
         return found
 
 
@@ -141,3 +143,17 @@ def _profile(
         np.minimum.reduceat(values[order], firsts),
         np.maximum.reduceat(values[order], firsts),
     )
+
+
+def is_grid(points: np.ndarray) -> bool:
+    """Return whether distinct points have every combination of their arguments' knots."""
+    return math.prod(len(np.unique(column)) for column in points.T) == len(points)
+
+
+def interpolant_of(points: np.ndarray, values: np.ndarray, degree: int) -> Interpolant:
+    """Return the kind of interpolant that suits the layout of the points."""
+    if points.shape[1] == 1:
+        return Curve(points, values, degree)
+    if is_grid(points):
+        return Grid(points, values, degree)
+    return Triangulated(points, values, degree)

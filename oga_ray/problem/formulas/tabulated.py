@@ -3,6 +3,8 @@
 Torch can differentiate it, and intervals bound it.
 """
 
+import base64
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.errors import InputError
-from oga_ray.problem.formulas.interpolants import Interpolant
+from oga_ray.problem.formulas.interpolants import Interpolant, interpolant_of
 from oga_ray.problem.tables.origin import Origin
 
 # The share of a table's range by which an argument may leave it after it was printed with six
@@ -43,6 +45,30 @@ class Tabulated:
             torch.from_numpy(self.interpolant(points, self.orders))
             .view(arguments[0].shape)
             .to(arguments[0].device)
+        )
+
+    def facts(self) -> dict[str, Any]:
+        """Describe the function as plain data. Its rows are little-endian doubles, in Base64."""
+        rows = np.c_[self.interpolant.points, self.interpolant.values].astype("<f8")
+        return {
+            "inputs": list(self.inputs),
+            "degree": self.interpolant.degree,
+            "rows": base64.b64encode(rows.tobytes()).decode(),
+        }
+
+    @classmethod
+    def from_facts(cls, name: str, facts: Mapping[str, Any]) -> "Tabulated":
+        """Make the function again from what `facts` has returned."""
+        count = len(facts["inputs"])
+        rows = np.frombuffer(base64.b64decode(facts["rows"]), "<f8").reshape(-1, count + 1)
+        return cls(
+            name=name,
+            inputs=tuple(facts["inputs"]),
+            interpolant=interpolant_of(rows[:, :-1], rows[:, -1], facts["degree"]),
+            orders=(0,) * count,
+            fingerprint="",
+            origin=Origin(),
+            assumes_seconds=(False,) * count,
         )
 
     @property

@@ -85,9 +85,7 @@ class Magnitudes:
         is_condition = np.arange(len(table)) >= len(equation.inside)
         is_decisive = is_condition & (sources > 0) & (np.count_nonzero(table, 1) == 1)
         is_sure = (table[is_decisive] > 0).any(0)
-        for unknown, values in (
-            equation.observations.by_unknown.items() if equation.observations else ()
-        ):
+        for unknown, values in equation.observed_unknowns.items():
             given[unknown] = max(given[unknown], values.std())
             is_sure[unknown] |= given[unknown] > 0
         sizes = given

@@ -5,7 +5,7 @@ It is what the solver is handed, and it has data but no exact solution.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 from oga_ray.problem.inspection.corners import Corner, find_singular_corners
@@ -24,6 +24,7 @@ from oga_ray.problem.inspection.magnitudes import Magnitudes
 from oga_ray.problem.inspection.posedness import check_posed
 from oga_ray.problem.inspection.scales import Scales, scales_of, wave_number_of
 from oga_ray.problem.inspection.traits import Traits, classify
+from oga_ray.problem.statement.observations import Observations
 from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.samples import Samples
 from oga_ray.problem.statement.statement import Statement
@@ -38,6 +39,21 @@ class Inspected(Statement):
 
     traits: Traits
     data: tuple[SearchedDatum, ...]  # The target, or the equation's given data.
+    _: KW_ONLY
+    # The same problem with the parameters' values of each further experiment that was observed.
+    other_experiments: tuple["Inspected", ...] = ()
+
+    @property
+    def experiments(self) -> tuple["Inspected", ...]:
+        """Return the problem itself, and then the other experiments."""
+        return self, *self.other_experiments
+
+    @cached_property
+    def observations(self) -> Observations | None:
+        """The observations of all experiments, or None if this is no inverse problem."""
+        parts = [each.equation.observations for each in self.experiments if each.equation]
+        known = [each for each in parts if each is not None]
+        return Observations.joined(known) if known else None
 
     def with_samples(self, samples: Samples) -> "Inspected":
         """Return the fit to other samples in the same box."""

@@ -171,8 +171,8 @@ def _levels(equation: Equation, probes: MarkedProbes) -> Iterator[float]:
     if equation.guess:
         yield from map(float, equation.guess(probes.x).aminmax())
         return
-    if equation.observations:
-        yield from np.quantile(equation.observations.values, [0.02, 0.98]).tolist()
+    for values in equation.observed_unknowns.values():
+        yield from np.quantile(values, [0.02, 0.98]).tolist()
     for part, operators in equation.operators.items():
         x, normal = probes.on(part)
         if part.condition.type in FIXING:

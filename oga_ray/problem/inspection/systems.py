@@ -24,9 +24,7 @@ def typical_values(equation: Equation, probes: MarkedProbes) -> tuple[float, ...
                 for unknown, operator in zip(part.condition.values(len(equation.names)), operators):
                     if unknown not in settled:
                         found.setdefault(unknown, []).append(operator.right(*part.probes()))
-    for unknown, values in (
-        equation.observations.by_unknown.items() if equation.observations else ()
-    ):
+    for unknown, values in equation.observed_unknowns.items():
         found.setdefault(unknown, [torch.from_numpy(values)])
     return tuple(
         float(torch.cat(found[j]).median()) if j in found else 0.0
@@ -40,7 +38,8 @@ def check_levels(equation: Equation, probes: MarkedProbes) -> None:
     """
     inside = [*equation.inside, *(each.operator for each in equation.integrals)]
     is_fixed = np.zeros(len(equation.names), bool)
-    is_fixed[equation.observations.unknown if equation.observations else []] = True
+    gauges = equation.gauges.of(equation.observations) if equation.observations else ()
+    inside += [each.operator for each in gauges]
     for operator, x, normal in (
         *((each, probes.x, probes.x) for each in inside),
         *equation.on_boundary(probes.on),

@@ -15,8 +15,10 @@ from oga_ray.problem.formulas.fields import Field, Function
 from oga_ray.problem.formulas.scope import is_normal
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Call, Choice, Columns, Term, columns_in, values_of
+from oga_ray.problem.geometry.domain import PROBES, Domain, scattered_over
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.operators import jet_of
+from oga_ray.problem.statement.quantities import Quantity
 from oga_ray.problem.statement.statement import Statement
 
 # The share of a table's range by which a solution may leave it through its own error.
@@ -103,6 +105,28 @@ def _fields_with_points(problem: Statement) -> Iterator[tuple[Field, Tensor]]:
             if not domain.is_box or (part and part.found is not None):
                 ends[:, : domain.space] = x[:, : domain.space]
             yield field, torch.cat([x, ends])
+    for quantity in problem.quantities:
+        if quantity.field.term is not None:
+            yield quantity.field, _points_of(quantity, domain)
+
+
+def _points_of(quantity: Quantity, domain: Domain) -> Tensor:
+    """Return points at which a quantity takes its formula, with both ends of a span among them."""
+    unit = domain.box.to_unit(domain.probes())
+    if quantity.at is not None:
+        unit[: domain.space] = unit.new_tensor(quantity.at)[:, None]
+    elif quantity.over:
+        parts = []
+        for surface in domain.surfaces:
+            if surface.name in quantity.over:
+                points, normal = surface.at(scattered_over(surface.window, PROBES))
+                parts.append(points[:, domain.borders(surface, points, normal)])
+        unit = torch.cat(parts, dim=1)
+    if quantity.time is not None:
+        unit[-1] = quantity.time
+    elif domain.time:
+        unit[-1, :2] = unit.new_tensor([0.0, 1.0])
+    return domain.box.from_unit(unit)
 
 
 def _readings(term: Term | None, columns: Columns) -> Iterator[Reading]:

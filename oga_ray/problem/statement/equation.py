@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from oga_ray.errors import InputError
@@ -20,6 +21,7 @@ from oga_ray.problem.statement import divergence
 from oga_ray.problem.statement.boundary import BoundaryPart, part_on, read_boundary
 from oga_ray.problem.statement.conditions import FIXING, WEAK_TYPES, Condition, read_residuals
 from oga_ray.problem.statement.divergence import Divergence
+from oga_ray.problem.statement.gauges import Gauges
 from oga_ray.problem.statement.integrals import read_integrals
 from oga_ray.problem.statement.observations import Observations
 from oga_ray.problem.statement.operators import (
@@ -33,6 +35,7 @@ from oga_ray.problem.statement.operators import (
 from oga_ray.problem.statement.orders import Orders, check_conditions, conditions_needed, terms_used
 from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.reaction import Reaction
+from oga_ray.problem.statement.readings import Readings
 from oga_ray.problem.statement.starts import read_starts
 
 # The keys of the table `equation`.
@@ -58,23 +61,25 @@ class Equation:
     admissible = UNBOUNDED  # The range of u beyond which the operators are continued.
     typical = 0.0  # A value within that range, of the size of the data.
 
+    gauges: Gauges  # Only an equation with observations has them.
+
     def __init__(
         self,
         domain: Domain,
         label: str,
         exact: tuple[Field, ...],
         given: Mapping[str, object],
+        readings: Readings | None,
         scope: Scope,
     ) -> None:
-        """Read what is `given`: the boundary, the observations, and each of TERMS and STARTS, or
-        None for it.
-        """
+        """Read what is `given`: the boundary, and each of TERMS and STARTS, or None for it."""
         self.domain = domain
         self.exact = exact
         self.label = label
         self.names = scope.names
         self.parameters = fitted_in(scope)
-        self.observations = self._read_observations(given["observations"])
+        self.observations: Observations | None = None  # Those of its own experiment.
+        self._read_observations(readings, scope)
         self.divergence: Divergence | None = None
         self.residuals: list[Field] = []
         if given["residual"] is None:
@@ -116,18 +121,29 @@ class Equation:
         ] + self._missing_starts()
         self._check_conditions(parts)
 
-    def _read_observations(self, given: object) -> Observations | None:
-        if self.parameters and (given is None or self.exact):
-            if given is None:
+    def _read_observations(self, readings: Readings | None, scope: Scope) -> None:
+        """Take the readings of the experiment that has the scope's values of the parameters."""
+        if self.parameters and (readings is None or self.exact):
+            if readings is None:
                 cause = "there are no `observations` to find it from"
             else:
                 cause = "`exact` would fit any value"
             raise InputError(
                 f"{self.label}: parameters.{self.parameters[0].name}: is unknown, but {cause}"
             )
-        variables = self.domain.variables(self.names)
-        label = f"{self.label}: observations"
-        return None if given is None else Observations.read(given, self.domain, variables, label)
+        if readings is None:
+            return
+        self.observations = Observations.of(readings, readings.belong_to(scope), self.domain)
+        self.gauges = Gauges(readings.names, self.domain, scope, readings.label)
+        list(self.gauges.of(self.observations))  # It refuses a flux that is off the boundary.
+
+    @property
+    def observed_unknowns(self) -> dict[int, np.ndarray]:
+        """Return the readings of each unknown that has been measured itself."""
+        if not self.observations:
+            return {}
+        channels = self.observations.by_channel
+        return {own: values for own, values in channels.items() if own < len(self.names)}
 
     def _missing_starts(self) -> list[tuple[BoundaryPart | None, int]]:
         """Return the unknowns that lack an initial value, each with the first time as its part."""
@@ -425,6 +441,8 @@ class Equation:
             facts["unknowns"] = self.names
         if self.observations:
             facts["observations"] = self.observations.fingerprint()
+        if self.observations and self.gauges.fields:
+            facts["measured"] = self.observations.names
         if self.parameters:
             facts["fitted"] = [repr(astuple(each)) for each in self.parameters]
         if integrals:

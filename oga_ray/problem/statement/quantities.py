@@ -10,7 +10,7 @@ import torch
 from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.keys import read_table
 from oga_ray.problem.formulas.fields import Field, constant
-from oga_ray.problem.formulas.scope import Scope, Unknowns, is_normal
+from oga_ray.problem.formulas.scope import Scope, Unknowns
 from oga_ray.problem.geometry.box import Face
 from oga_ray.problem.geometry.domain import PRINTED, Domain
 from oga_ray.problem.statement.probes import Probes
@@ -111,7 +111,7 @@ def read_quantity(name: str, entry: object, domain: Domain, label: str, scope: S
             f"{label}: a value needs a `time`; over the span, take the max, min or mean"
         )
 
-    if not over and (field.takes_normal or any(map(is_normal, field.slots))):
+    if not over and field.needs_boundary:
         raise InputError(
             f"{label}: takes the normal, so it needs a part of the boundary, as `over`"
         )

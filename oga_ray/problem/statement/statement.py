@@ -1,6 +1,6 @@
 """A problem as it was stated, before any inspection."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import PurePath
 
 from oga_ray.problem.formulas.fields import Field
@@ -9,6 +9,7 @@ from oga_ray.problem.geometry.box import Box
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.divergence import Divergence
 from oga_ray.problem.statement.equation import Equation
+from oga_ray.problem.statement.quantities import Quantity
 from oga_ray.problem.statement.samples import Samples
 from oga_ray.problem.tables.origin import Origin
 from oga_ray.problem.tables.variables import Variables
@@ -23,6 +24,8 @@ class Statement:
     target: Field | None
     samples: Samples | None
     equation: Equation | None
+    _: KW_ONLY
+    quantities: tuple[Quantity, ...] = ()
 
     @property
     def name(self) -> str:
@@ -88,5 +91,6 @@ class Statement:
     @property
     def origins(self) -> list[Origin]:
         """Return where the samples or the observations came from."""
-        data = self.samples or (self.equation.observations if self.equation else None)
-        return [data.origin] if data else []
+        if self.equation and self.equation.observations is not None:
+            return [self.equation.observations.origin]
+        return [self.samples.origin] if self.samples else []

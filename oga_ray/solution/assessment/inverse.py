@@ -36,20 +36,20 @@ def inference_warnings(
             "so the errors leave it out: give a `sigma`"
         )
     else:
-        for name in (problem.names[unknown] for unknown in rests_on_assumed_noise(inference)):
+        for name in (observations.names[channel] for channel in rests_on_assumed_noise(inference)):
             assumed = "so the errors take it to be like that of the other unknowns"
             yield (
                 f"there are too few observations of {name} to estimate their noise, {assumed}: "
                 "give a `sigma`"
             )
-    yield from _on_model(problem, inference, uncertainty)
+    yield from _on_model(inference, uncertainty)
 
 
-def _on_model(problem: Inspected, inference: Inference, uncertainty: float) -> Iterator[str]:
+def _on_model(inference: Inference, uncertainty: float) -> Iterator[str]:
     remedy = "check the equation, its conditions, the guesses and the noise"
     causes = {
-        problem.names[each]: lack_of_fit(inference, each)
-        for each in inference.observations.by_unknown
+        inference.observations.names[each]: lack_of_fit(inference, each)
+        for each in inference.observations.by_channel
     }
     for name, cause in causes.items():
         if cause:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oga_ray.problem.derivatives import VALUE
+from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.solution.quantities.functions import Approximant
 
 RIVALS = 3  # The most earlier approximants that are compared with the last one.
@@ -20,6 +20,7 @@ POINTS = 1024  # The points on which their distances are measured.
 # An error's derivative falls more slowly than the error, as its waves get shorter: for each order,
 # it falls like this power of it.
 SLOWER = 0.85
+MEDIAN_TO_RMS = 1.48  # The root mean square of normal errors, over the median of their sizes.
 
 
 @dataclass(frozen=True)
@@ -59,23 +60,36 @@ class Evidence:
 
     def rivals(self, order: int) -> list[Rival]:
         """Return the earlier approximants, for a quantity with derivatives of this order."""
-        found = []
+        return [Rival(each.function, _factor_for(each, order)) for each in self._rivals]
+
+    def typical_errors(self, terms: Sequence[Derivative]) -> np.ndarray:
+        """Return the error that each of these derivatives has at a typical point of the domain.
+
+        The differences from the rivals can be small in one place by chance. Their median is not,
+        and neither does a singularity elsewhere raise it.
+        """
+        found = np.zeros(len(terms))
+        values = self.last.function.at(self._points, terms)
         for rival in self._rivals:
-            factor = max(rival.factor, rival.factor ** (SLOWER**order))
-            found.append(Rival(rival.function, factor))
+            medians = np.median(np.abs(rival.function.at(self._points, terms) - values), axis=1)
+            factors = [_factor_for(rival, term.order) for term in terms]
+            found = np.fmax(found, MEDIAN_TO_RMS * medians * factors)
         return found
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        problem = self.last.function.problem
+        return problem.box.to_unit(problem.domain.probes()[:POINTS]).numpy().T
 
     @cached_property
     def _rivals(self) -> list[Rival]:
         last = self.last
-        problem = last.function.problem
-        unit = problem.box.to_unit(problem.domain.probes()[:POINTS]).numpy().T
-        terms = [VALUE.of(unknown) for unknown in range(len(problem.names))]
-        values = last.function.at(unit, terms)
+        terms = [VALUE.of(unknown) for unknown in range(len(last.scale))]
+        values = last.function.at(self._points, terms)
 
         found: list[Rival] = []
         for earlier in reversed(self.history[:-1]):
-            difference = earlier.function.at(unit, terms) - values
+            difference = earlier.function.at(self._points, terms) - values
             distances = np.sqrt(np.square(difference).mean(1))
             distance = float((distances / last.scale.clip(1e-300)).max())
             if 0 < distance < math.inf and last.relative / distance <= self.most_factor:
@@ -83,3 +97,8 @@ class Evidence:
             if len(found) == RIVALS:
                 break
         return found
+
+
+def _factor_for(rival: Rival, order: int) -> float:
+    """Return the factor that turns a rival's difference in a derivative into an error."""
+    return max(rival.factor, rival.factor ** (SLOWER**order))

@@ -76,6 +76,12 @@ def with_times(points: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.column_stack([np.tile(points, (len(times), 1)), times.repeat(len(points))])
 
 
+def has_derivatives(network: Network, order: int) -> bool:
+    """Return whether a network's derivatives of this order are functions, with no deltas."""
+    activation = network.activation
+    return not activation.startswith("relu") or order <= int(activation.removeprefix("relu"))
+
+
 class OfNetwork(Approximant):
     """A network as users get it, which torch differentiates."""
 
@@ -92,8 +98,7 @@ class OfNetwork(Approximant):
         return torch.cat(jets, dim=1).numpy()
 
     def has_derivatives(self, order: int) -> bool:
-        activation = self._network.activation
-        return not activation.startswith("relu") or order <= int(activation.removeprefix("relu"))
+        return has_derivatives(self._network, order)
 
     def _unknown(self, index: int, x: Tensor) -> Tensor:
         values = self._network(self.problem.box.reflected(x), extrapolate=True)

@@ -14,7 +14,7 @@ from oga_ray.solution.quantities.evidence import Evidence
 from oga_ray.solution.quantities.measurement import UNDEFINED, Measurement, measure
 
 # A value that is below this share of its terms has the tolerance of that share.
-CANCELLED = 0.01
+CANCELLED = 0.1
 NEGLIGIBLE = 0.25  # A solver's error of this share of the error from noise adds 3% to that.
 # A quantity does not settle if its error falls by less than SETTLING, while the solution's falls by
 # AT_AN_EDGE. Elsewhere a thin layer may yet be resolved, so that must fall by ELSEWHERE, from

@@ -23,10 +23,9 @@ def of_scheme(scheme: Scheme) -> Evidence | None:
     best = scheme.best
     if best.end < 1:
         return None
-    count = next(
-        (i for i, each in enumerate(scheme.solutions) if each is best), len(scheme.solutions)
-    )
-    history = [_estimated(each) for each in (*scheme.solutions[:count], best)]
+    others = [each for each in scheme.solutions if each is not best]
+    count = next((i for i, each in enumerate(scheme.solutions) if each is best), len(others))
+    history = [_estimated(each) for each in (*(others[:count] or others), best)]
     inference = best.inference
     if inference is None or not inference.is_noisy:
         return Evidence(history)
@@ -50,18 +49,16 @@ def _after_noise(solution: Solution, inference: Inference) -> list[Approximant]:
     """Return the solution after changes that together span the 95% intervals of its parameters."""
     widening = (inference.standard_errors / inference.noise_errors.clip(1e-300)).max(initial=1.0)
     factor = NORMAL_QUANTILE * float(widening if math.isfinite(widening) else math.inf)
+    assert isinstance(solution, Course | OfStage)
+    deviations = np.sqrt(np.diag(inference.covariance))
+    variances, directions = np.linalg.eigh(inference.correlations)
+    changes = factor * (deviations[:, None] * directions * np.sqrt(variances.clip(0))).T
     if isinstance(solution, Course):
-        deviations = np.sqrt(np.diag(inference.covariance))
-        variances, directions = np.linalg.eigh(inference.correlations)
-        changes = factor * (deviations[:, None] * directions * np.sqrt(variances.clip(0))).T
         return [OfCourse(solution.moved(each), inference.values + each) for each in changes]
 
-    assert isinstance(solution, OfStage)
-    stage = solution.stage
-    return [
-        OfExpansion(solution.problem, solution.expansion + each * factor, stage.cells)
-        for each in stage.noise
-    ]
+    networks = [solution.moved(each).expansion for each in changes]
+    networks += [solution.expansion + each * factor for each in solution.stage.noise]
+    return [OfExpansion(solution.problem, each, solution.stage.cells) for each in networks]
 
 
 def of_ridges(

@@ -16,16 +16,16 @@ from oga_ray.solution.quantities.boxes import Boxes, Nodes
 from oga_ray.solution.quantities.functions import Approximant, Piece
 from oga_ray.solution.quantities.integrand import Integrand, tiles
 
-ORDERS = (
-    1,
-    5,
-    3,
-    3,
-)  # The Gauss points along each axis of the coarser rule, by the number of axes.
+# The Gauss points along each axis of the coarser rule, by the number of axes.
+ORDERS = (1, 5, 3, 3)
+# In this first share of a span, differences count less by their size. After a jump, a coarse
+# solution takes up heat a little later than a fine one, but it takes up the same amount.
+EARLY = 0.1
 ORDER_IN_TIME = 4  # They integrate a step's polynomial exactly.
 MOST_PASSES = 40  # The most passes of halving, enough to close in on a singularity.
 MOST_POINTS = 400_000  # The most points times times that halving adds to one piece.
 SCRAMBLINGS = 8  # The independent Sobol sequences, whose spread gives the rule's error.
+STANDARD_ERRORS = 3  # That error, in standard errors of their mean.
 FIRST_SOBOL = 1 << 9  # The first points of each sequence.
 MOST_SOBOL = 1 << 20  # The most points times times of all sequences together.
 
@@ -83,6 +83,8 @@ class Patch:
             for index, other in enumerate(others):
                 shares = weights * (integrand.on_grid(other, own[some], times[when]) - values)
                 sizes = np.abs(shares)
+                if integrand.spans_time:
+                    sizes *= (times[when, None] / EARLY).clip(0, 1)
                 found.signed[index] += shares.sum()
                 found.absolute[index] += sizes.sum()
                 if index == 0 and sizes.max() > found.largest:
@@ -155,12 +157,10 @@ class Patch:
             rules = [self._sobol(seed, count) for seed in range(SCRAMBLINGS)]
             values = np.array([rule.weights @ self._sums(rule, in_time)[1] for rule in rules])
             volumes = np.array([rule.weights.sum() for rule in rules])
-            # Three standard errors. A mean has at most the spread of its integral and of its
-            # volume.
-            spread = values.std(ddof=1) + abs(values.mean()) * volumes.std(
-                ddof=1
-            ) / volumes.mean().clip(1e-300)
-            error = 3 * float(spread) / math.sqrt(SCRAMBLINGS)
+            # A mean has at most the spread of its integral and that of its volume together.
+            of_volume = volumes.std(ddof=1) / volumes.mean().clip(1e-300)
+            spread = values.std(ddof=1) + abs(values.mean()) * of_volume
+            error = STANDARD_ERRORS * float(spread) / math.sqrt(SCRAMBLINGS)
             count *= 4
             if not error > allowed or SCRAMBLINGS * count * len(in_time.points) > MOST_SOBOL:
                 return Integral(float(values.mean()), error, float(volumes.mean()))

@@ -70,13 +70,20 @@ class Integrand:
     def _x(self, unit: np.ndarray) -> Tensor:
         return self._domain.box.from_unit(torch.from_numpy(unit.T))
 
-    def natural_size(
-        self, function: Approximant, unit: np.ndarray, normal: np.ndarray, scale: np.ndarray
+    def response(
+        self, function: Approximant, unit: np.ndarray, normal: np.ndarray, sizes: np.ndarray
     ) -> float:
-        """Return the formula's mean size at these points, if none of its terms cancelled.
+        """Return the mean change in the formula at these points, if none of its terms cancelled.
 
-        Each derivative counts as if its unknown changed by its `scale` over the domain or the span.
+        Each of the operator's terms changes by its entry of `sizes`.
         """
+        jet = torch.from_numpy(function.at(unit, self.operator.terms))
+        with on_trial(function.parameters):
+            _, slopes = self.operator.tangent(self._x(unit), torch.from_numpy(normal), jet)
+        return float(np.nan_to_num(sizes @ slopes.abs().numpy()).mean())
+
+    def natural_sizes(self, scale: np.ndarray) -> np.ndarray:
+        """Return each term's size if its unknown changes by its `scale` over the domain or span."""
         box = self._domain.box
         space = self._domain.space
         sizes = []
@@ -84,10 +91,7 @@ class Integrand:
             in_time = term.axes.count(space)
             length = max(box.sides[:space], default=1.0) ** (term.order - in_time)
             sizes.append(scale[term.unknown] / length / box.sides[-1] ** in_time)
-        jet = torch.from_numpy(function.at(unit, self.operator.terms))
-        with on_trial(function.parameters):
-            _, slopes = self.operator.tangent(self._x(unit), torch.from_numpy(normal), jet)
-        return float(np.nan_to_num(np.array(sizes) @ slopes.abs().numpy()).mean())
+        return np.array(sizes)
 
     def pieces(self, function: Approximant) -> list[Piece]:
         """Return the pieces of a function that the quantity takes in."""

@@ -21,9 +21,9 @@ UNKNOWN_ERROR = 1e-8  # The relative error that the rule aims at, if the solutio
 ROUNDING = 1e-14  # The least error, as a share of the size of a quantity's terms.
 # A difference can also vanish at one point, or at one time. So it is taken on neighbours too.
 NEIGHBOURS = 32
-REACH = (
-    0.05  # How far they lie at most, as a share of each side of the box and of the elapsed time.
-)
+# How far they lie at most, as a share of each side of the box and of the elapsed time.
+REACH = 0.05
+SAFETY = 1.5  # The factor of safety on the error that the differences suggest.
 NEARBY_TIMES = (-1.0, -0.4, 0.4, 1.0)  # The other times, as shares of that reach.
 
 
@@ -81,11 +81,13 @@ def _integral(quantity: Quantity, patches: list[Patch], evidence: Evidence) -> M
         for share in NEARBY_TIMES:
             nearby = _compared(patches, others, share * _reach_in_time(quantity.time))
             effects = np.maximum(effects, _effects(nearby, len(rivals)) / 2)
-    error = _largest(rivals, effects, evidence)
     noise = float(np.linalg.norm(comparison.signed[len(rivals) :]))
 
-    natural = sum(_natural_size(patch, evidence) for patch in _one_to_a_region(patches))
-    terms = max(comparison.size, natural * _duration(patches[0].integrand, evidence))
+    sizes = [_sizes_in(patch, evidence) for patch in _one_to_a_region(patches)]
+    natural, typical = np.sum(sizes, axis=0).tolist()
+    duration = _duration(patches[0].integrand, evidence)
+    error = _largest(rivals, effects, typical * duration, evidence)
+    terms = max(comparison.size, natural * duration)
     allowed = UNKNOWN_ERROR * comparison.size if math.isnan(error) else RULE_SHARE * error
     allowed = max(allowed, ROUNDING * terms) / math.sqrt(len(patches))
     parts = np.array([patch.integral(allowed) for patch in patches])
@@ -115,8 +117,11 @@ def _effects(comparison: Comparison, count: int) -> np.ndarray:
     return np.maximum(np.abs(comparison.signed), UNCANCELLED * comparison.absolute)[:count]
 
 
-def _largest(rivals: list[Rival], effects: np.ndarray, evidence: Evidence) -> float:
-    """Return the error that the differences suggest, once each is scaled to the estimated size."""
+def _largest(rivals: list[Rival], effects: np.ndarray, typical: float, evidence: Evidence) -> float:
+    """Return the error that the differences suggest, once each is scaled to the estimated size.
+
+    It is no smaller than the `typical` one.
+    """
     relative = evidence.last.relative
     if relative in (0.0, math.inf):
         return relative
@@ -124,7 +129,7 @@ def _largest(rivals: list[Rival], effects: np.ndarray, evidence: Evidence) -> fl
         return math.nan
     errors = np.array([rival.factor for rival in rivals]) * effects
     errors = errors[np.isfinite(errors)]  # The formula may have no value for a crude approximant.
-    return float(errors.max()) if len(errors) else math.inf
+    return SAFETY * max(float(errors.max()), typical) if len(errors) else math.inf
 
 
 def _one_to_a_region(patches: list[Patch]) -> list[Patch]:
@@ -137,16 +142,32 @@ def _duration(integrand: Integrand, evidence: Evidence) -> float:
     return evidence.last.function.problem.box.sides[-1] if integrand.spans_time else 1.0
 
 
-def _natural_size(patch: Patch, evidence: Evidence) -> float:
-    """Return the integral over space that the formula would have if none of its terms cancelled."""
+def _sizes_in(patch: Patch, evidence: Evidence) -> tuple[float, float]:
+    """Return two integrals over space: of the formula if nothing cancelled, and of its error."""
     own = patch.in_space.points
     if not len(own):
-        return 0.0
-    points, normal = patch.integrand.region.at(own[:: 1 + len(own) // NEIGHBOURS])
-    unit = patch.integrand.in_box(points, patch.in_time.points[-1])
+        return 0.0, 0.0
+    integrand = patch.integrand
+    points, normal = integrand.region.at(own[:: 1 + len(own) // NEIGHBOURS])
+    unit = integrand.in_box(points, patch.in_time.points[-1])
+    natural, typical = _sizes_at(integrand, unit, normal, evidence)
+    if len(own) > 1 or integrand.spans_time:
+        typical *= UNCANCELLED
+    volume = float(patch.in_space.weights.sum())
+    return natural * volume, typical * volume
+
+
+def _sizes_at(
+    integrand: Integrand, unit: np.ndarray, normal: np.ndarray, evidence: Evidence
+) -> tuple[float, float]:
+    """Return the formula's size at these points if nothing cancelled, and its typical error."""
     last = evidence.last
-    size = patch.integrand.natural_size(last.function, unit, normal, last.scale)
-    return size * float(patch.in_space.weights.sum())
+    natural = integrand.natural_sizes(last.scale)
+    errors = evidence.typical_errors(integrand.operator.terms)
+    return (
+        integrand.response(last.function, unit, normal, natural),
+        integrand.response(last.function, unit, normal, errors),
+    )
 
 
 def _extreme(quantity: Quantity, patches: list[Patch], evidence: Evidence) -> Measurement:
@@ -187,8 +208,9 @@ def _at_point(
     ]
 
     value = float(values[0])
-    terms = max(abs(value), integrand.natural_size(last.function, points, normals, last.scale))
-    error = _largest(rivals, effects, evidence) + ROUNDING * terms
+    natural, typical = _sizes_at(integrand, points, normals, evidence)
+    terms = max(abs(value), natural)
+    error = _largest(rivals, effects, typical, evidence) + ROUNDING * terms
     return Measurement(value, error, float(np.linalg.norm(changes)), terms, tuple(unit.tolist()))
 
 

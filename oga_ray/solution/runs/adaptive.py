@@ -40,7 +40,7 @@ class _Measured:
 
 
 def _scheme_for(problem: Inspected) -> type[InverseScheme | Marches | SteadyScheme]:
-    if problem.equation and problem.equation.observations:
+    if problem.observations:
         return InverseScheme
     return Marches if can_be_marched(problem) else SteadyScheme
 
@@ -200,5 +200,13 @@ class AdaptiveRun(Run):
         if all(row != self._best for row in history):
             history = [*(each for each in history if each["n"] < self._best["n"]), self._best]
         evidence = histories.of_scheme(self.scheme)
-        network = self.scheme.best.network()
-        return Outcome(network, self._best, history, "cells", None, evidence=lambda: evidence)
+        best = self.scheme.best
+        return Outcome(
+            best.network(),
+            self._best,
+            history,
+            "cells",
+            None,
+            evidence=lambda: evidence,
+            inference=best.inference,
+        )

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.kernels.network import Network
 from oga_ray.numerics import clock, team
 from oga_ray.problem.inspection.problem import Inspected
@@ -41,6 +42,7 @@ class Outcome:
     facts: dict[str, Any] = field(default_factory=dict)  # Plain data to store with the network.
     # It gives what is known of the network's error, from which that of any quantity follows.
     evidence: Callable[[], Evidence | None] = lambda: None
+    inference: Inference | None = None  # The fit to the observations, if there are any.
 
 
 class Run(ABC):

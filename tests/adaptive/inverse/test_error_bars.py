@@ -28,14 +28,18 @@ def normal(seed, count):
     return np.random.default_rng(seed).standard_normal(count)
 
 
+def observations(unit, channel, values):
+    count = len(values)
+    experiment = np.zeros(count, int)
+    return Observations(unit, unit, channel, experiment, values, None, np.arange(count), ("a", "b"))
+
+
 def by_the_closed_form(seen):
     """The fit of a = exp(-kt) and b = 1 - a, with the solver's rule for the weights."""
     long = seen.melt("t").dropna()
     t = long.t.to_numpy()
     unknown = (long.variable == "b").to_numpy().astype(int)
-    own = Observations(
-        t[:, None] / t.max(), unknown, long.value.to_numpy(), None, long.index.to_numpy()
-    )
+    own = observations(t[:, None] / t.max(), unknown, long.value.to_numpy())
     sign = 1 - 2 * unknown
     sigma = np.ones(len(t))
     exact = np.zeros(2)
@@ -45,12 +49,13 @@ def by_the_closed_form(seen):
 
     for _ in range(4):
         k = least_squares(lambda k, sigma=sigma: misfit(k) / sigma, [1.0]).x
-        sigma = noise_of(own, misfit(k), len(t) - 1, np.ones(2), exact)
+        sigma = noise_of(own, misfit(k), len(t) - 1, np.ones(2), 0 * t)
     slopes = (-sign * t * np.exp(-k * t))[:, None]
     root, _, indistinct = covariance_root(slopes / sigma[:, None], k)
     return Inference(
         own,
         slopes,
+        np.eye(2)[unknown],
         k,
         k,
         root @ root.T,
@@ -151,7 +156,7 @@ def test_correlated_noise_widens_the_error_of_a_long_log_as_theory_has_it():
 
 def test_each_sensor_and_each_repetition_is_a_series_of_its_own():
     unit = np.array([[1, 2], [0, 1], [0, 0], [1, 0], [0, 0], [0, 1]]) / 2
-    series = Series.of(Observations(unit, np.zeros(6, int), np.zeros(6), None, np.arange(6)), 0)
+    series = Series.of(observations(unit, np.zeros(6, int), np.zeros(6)), 0)
     assert (series.order.tolist(), series.follows.tolist()) == (
         [2, 1, 3, 0, 4, 5],
         [False, True] * 3,

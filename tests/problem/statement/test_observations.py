@@ -70,7 +70,7 @@ def test_a_file_with_gaps_gives_the_same_as_a_frame(tmp_path):
         [0.5, 1, 1, 0.4, 0.2],
         [0.75, 1, 1, 0.3, 0.1],
     ]
-    assert np.c_[seen.unit, seen.unknown, seen.values, seen.sigma].tolist() == expected
+    assert np.c_[seen.unit, seen.channel, seen.values, seen.sigma].tolist() == expected
     assert read.id == given.id
 
 

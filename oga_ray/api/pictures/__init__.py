@@ -1,0 +1,1 @@
+"""Pictures of a solution. Importing any of these modules imports Matplotlib, which is slow."""

@@ -1,0 +1,91 @@
+"""A problem's definitions as fields of its network, for plots and for `oga evaluate`.
+
+They are stored with the network, so that they need neither the problem's file nor its tables.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oga_ray.kernels.network import Network, shape_of
+from oga_ray.problem.formulas.definitions import formulas_of
+from oga_ray.problem.formulas.fields import Field
+from oga_ray.problem.formulas.fitted import Derived, Fitted, on_trial
+from oga_ray.problem.formulas.scope import Scope, Unknowns
+from oga_ray.problem.formulas.tabulated import Tabulated
+from oga_ray.problem.formulas.tree import columns_in
+from oga_ray.problem.statement.operators import jet_of
+from oga_ray.solution.quantities.functions import ENTRIES, has_derivatives
+
+
+def facts_on_definitions(scope: Scope, fitted: np.ndarray) -> dict[str, Any]:
+    """Describe the definitions as plain data, with the `fitted` values of unknown parameters."""
+    own = replace(scope, used=set())
+    formulas_of(own)  # It notes the parameters and the tables that they use.
+    parameters = {}
+    with on_trial(fitted):
+        for name, term in scope.parameters.items():
+            if name in own.used:
+                parameters[name] = term.value if isinstance(term, Fitted | Derived) else term
+    return {
+        "formulas": dict(scope.definitions),
+        "parameters": parameters,
+        "tables": {name: each.facts() for name, each in scope.tables.items() if name in own.used},
+        "space": scope.space,
+        "timed": scope.timed,
+        "unknowns": list(scope.names),
+        "axes": list(scope.axes),
+    }
+
+
+class DerivedFields:
+    """The definitions that have a meaning inside the domain, which those with a normal lack."""
+
+    def __init__(self, facts: Mapping[str, Any], network: Network) -> None:
+        """Make the fields of a network from what `facts_on_definitions` has returned."""
+        self._network = network
+        self._scope = Scope(
+            space=facts["space"],
+            timed=facts["timed"],
+            parameters=dict(facts["parameters"]),
+            tables={name: Tabulated.from_facts(name, own) for name, own in facts["tables"].items()},
+            definitions=dict(facts["formulas"]),
+            unknowns=Unknowns.NORMAL,
+            names=tuple(facts["unknowns"]),
+            axes=tuple(facts["axes"]),
+        )
+        self._fields = {}
+        for name, formula in formulas_of(self._scope).items():
+            field = Field(formula, f"definitions.{name}", self._scope)
+            if not field.needs_boundary:
+                self._fields[name] = field
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._fields)
+
+    def depends_on_solution(self, name: str) -> bool:
+        """Return whether a field takes an unknown, and not only coordinates and data."""
+        term = self._fields[name].term
+        assert term is not None
+        return max(columns_in(term), default=-1) >= self._scope.dim
+
+    def at(self, name: str, x: Tensor) -> Tensor:
+        """Evaluate a field at points (m, dim). It is NaN if the network lacks a derivative."""
+        field = self._fields[name]
+        if not has_derivatives(self._network, max(slot.order for slot in field.slots)):
+            return torch.full_like(x[:, 0], torch.nan)
+        unknowns = [partial(self._unknown, index) for index in range(len(self._scope.names))]
+        values = []
+        for part in x.split(1 + ENTRIES // max(1, shape_of(self._network)[0])):
+            jet = jet_of(unknowns, part, field.slots, self._scope.space)
+            values.append(field.unchecked(part, *jet).detach())
+        return torch.cat(values)
+
+    def _unknown(self, index: int, x: Tensor) -> Tensor:
+        return self._network(x, extrapolate=True).reshape(len(x), -1)[:, index]
