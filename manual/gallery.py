@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import oga_ray as oga
-from oga_ray.api.result import with_error
+from oga_ray.api.result import lines_on, with_error
 from oga_ray.kernels.network import shape_of
 
 ROOT = Path(__file__).parent.parent
@@ -31,6 +31,7 @@ EXAMPLES = [
         "A cooled plate",
         "−div(k ∇u) = q, with u = 0 on the left, k ∂u/∂n + 2u = 0 below, and no flux elsewhere",
     ),
+    Example("cooled_block.toml", "A heat flow", "div(k ∇T) = 0, with cooling on two sides"),
     Example(
         "two_materials.toml", "Two materials", "div(k ∇u) = 0, where k jumps from 1 to 10 at y = ½"
     ),
@@ -74,6 +75,14 @@ EXAMPLES = [
     Example(
         "cavity.toml", "A flow", "The Navier-Stokes equations, at a Reynolds number of 100", ROUGH
     ),
+    Example("convection.toml", "Natural convection", "Boussinesq's equations at Ra = 10⁴", ROUGH),
+    Example(
+        "cylinder.toml",
+        "Drag and lift",
+        "The Navier-Stokes equations at Re = 20",
+        {"tolerance": 0.01},
+    ),
+    Example("kirsch.toml", "A peak stress", "div σ = 0, with Kirsch's tractions on two sides"),
     Example(
         "plate_with_hole.toml",
         "An elastic plate with a hole",
@@ -129,6 +138,8 @@ def section(example: Example) -> Iterator[str]:
     ]
     rows = () if result.fitted is None else result.fitted.itertuples()
     errors += [f"It finds `{name}` = {with_error(value, error)}." for name, value, error in rows]
+    if result.quantities is not None:
+        errors.append(f"It finds `{'`, `'.join(lines_on(result.quantities))}`.")
     yield " ".join([*errors, *(f"It warns: {warning}." for warning in result.warnings)])
 
 

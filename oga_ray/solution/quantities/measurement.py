@@ -9,7 +9,7 @@ import torch
 from oga_ray.problem.statement.quantities import Quantity, Reduction
 from oga_ray.solution.quantities.evidence import Evidence, Rival
 from oga_ray.solution.quantities.extremes import highest_peak
-from oga_ray.solution.quantities.functions import Approximant
+from oga_ray.solution.quantities.functions import Approximant, Piece
 from oga_ray.solution.quantities.integrals import Comparison, Patch
 from oga_ray.solution.quantities.integrand import Integrand
 from oga_ray.solution.quantities.regions import Region, boundary_of, regions_of
@@ -63,12 +63,24 @@ def measure(quantity: Quantity, evidence: Evidence) -> Measurement:
             return _at_point(quantity, integrand, unit[0], normal[0], evidence)
 
         function = evidence.last.function
-        patches = [
-            Patch(each, piece, function) for each in integrands for piece in each.pieces(function)
-        ]
+        pieces = integrands[0].pieces(function)
+        if integrands[0].spans_time and not is_extreme:
+            pieces = _with_steps_of(evidence.rivals(quantity.order), pieces)
+        patches = [Patch(each, piece, function) for each in integrands for piece in pieces]
         if is_extreme:
             return _extreme(quantity, patches, evidence)
         return _integral(quantity, patches, evidence)
+
+
+def _with_steps_of(rivals: list[Rival], pieces: list[Piece]) -> list[Piece]:
+    """Cut the steps where those of a rival end, or one rule could not integrate a difference."""
+    ends = [piece.times for rival in rivals for piece in rival.function.pieces()]
+    times = np.unique(np.concatenate([*ends, *(piece.times for piece in pieces)]))
+    found = []
+    for piece in pieces:
+        first, last = np.searchsorted(times, piece.times[[0, -1]])
+        found.append(piece._replace(times=times[first : last + 1]))
+    return found
 
 
 def _integral(quantity: Quantity, patches: list[Patch], evidence: Evidence) -> Measurement:
