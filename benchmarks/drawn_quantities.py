@@ -78,7 +78,7 @@ def _box(random: np.random.Generator, dim: int) -> Family:
     place = {axis: side * each for axis, side, each in zip(axes, sides, own)}
     inside = Patch(own, place, np.prod(sides))
     face = Patch(own[1:], place | {X: sides[0]}, np.prod(sides[1:]), (1, 0, 0)[:dim])
-    boundary = {"default": "dirichlet", "x_min": "neumann"}
+    boundary: dict[str, Any] = {"default": "dirichlet", "x_min": "neumann"}
     if random.random() < 0.5:
         boundary["x_max"] = {"type": "robin", "coefficient": 3}
     statement = {"domain": [[0, side] for side in sides], "boundary": boundary}
@@ -134,7 +134,7 @@ def _family(random: np.random.Generator, number: int) -> tuple[Family, bool]:
     if number == 6:
         return Family({"residual": "u_t + u + u^3/5"}, (), Patch((), {}), None, None), True
     family = _ring(random) if number == 5 else _box(random, (1, 2, 3, 1, 2)[number])
-    equations = [
+    equations: list[dict[str, Any]] = [
         {},
         {"diffusion": "1 + x^2/2", "reaction": "2*u"},
         {"convection": 3},
@@ -154,6 +154,7 @@ def _quantity(
     entry: dict[str, Any] = {}
     patch = family.inside
     if kind in ("flux", "part", "top"):
+        assert family.on_part is not None
         entry["over"] = family.part
         patch = family.on_part
     if kind in ("value", "slope"):

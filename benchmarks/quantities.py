@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,7 +31,7 @@ def example(name: str, **parameters: float) -> Callable[[], oga.Problem]:
 
 def slab(with_quantities: bool = True) -> oga.Problem:
     """Return a slab at 1 whose faces are suddenly held at 0."""
-    quantities = {
+    quantities: dict[str, Any] = {
         "lost": {"integral": "-u_n", "over": ["x_min", "x_max"]},
         "centre": {"value": "u", "at": 0.5, "time": 0.1},
     }
@@ -91,6 +91,7 @@ def _solved(
 
 def _value_and_error(result: oga.Result, name: str) -> tuple[float, float]:
     """Return a quantity, or the difference of two, with its error."""
+    assert result.quantities is not None
     first, *others = (result.quantities.loc[each] for each in name.split(" - "))
     value = first["value"] - sum(each["value"] for each in others)
     return value, first["error"] + sum(each["error"] for each in others)
@@ -141,7 +142,7 @@ def honesty(device: torch.device) -> Iterator[str]:
 
 def price(device: torch.device) -> Iterator[str]:
     """Time runs with and without a quantity that the solution already meets."""
-    statements = {
+    statements: dict[str, dict[str, Any]] = {
         "a plate": {"domain": [[0, 2], [0, 1]], "source": "exp(-8*((x - 1.2)^2 + y^2))"},
         "a cube": {"domain": [0, 1], "dim": 3, "source": "1 + x*y"},
         "a transient": {"domain": [[0, 1]], "time": [0, 1], "initial": "sin(pi*x)", "source": "t"},

@@ -1,6 +1,5 @@
 """The interface of all schemes. A scheme is what is done to reach a tolerance."""
 
-# The floating-point operations that one run may do: about five minutes on two cores.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ from oga_ray.adaptive.solution import NoSolution, Solution
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.update import Stop
 
+# The floating-point operations that one scheme may do: about five minutes on two cores.
 MOST_WORK = 1e13
 NEAR_ROUNDING = 1e-11  # A residual below this share of the norm of u is close to rounding.
 
@@ -58,6 +58,11 @@ class Scheme(ABC):
     def latest(self) -> Solution:
         """Return the solution that is being worked on, which may be incomplete."""
         return self.solutions[-1] if self.solutions else NoSolution.of(self.problem)
+
+    @property
+    def history(self) -> list[Solution]:
+        """Return the solutions that have led to the best one, by the same method."""
+        return self.solutions
 
     @property
     def softness(self) -> Softness | None:

@@ -25,7 +25,7 @@ from oga_ray.problem.statement.statement import Statement
 from oga_ray.ridges.galerkin.assembly import imbalance
 
 # All of them, and those that are not derived from others.
-Parameters = tuple[dict[str, float | str], dict[str, float]]
+Parameters = tuple[dict[str, object], dict[str, float]]
 
 
 def _fingerprint_of_hidden(datum: SearchedDatum) -> str:

@@ -3,7 +3,7 @@
 import json
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from oga_ray.problem.builtin import BUILTIN, builtin_names
 from oga_ray.problem.formulas.parameters import overridden
 from oga_ray.problem.geometry.box import MAX_DIM
 from oga_ray.problem.statement.equation import TERMS
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.problem.statement.starts import STARTS
 from oga_ray.problem.tables.files import is_table, read_for_fit
 from oga_ray.problem.tables.formats.encodings import decode
@@ -23,7 +23,7 @@ from oga_ray.problem.tables.table import Table
 from oga_ray.settings import whole_number
 
 MAX_BYTES = 1 << 20  # The most bytes of a problem file.
-_OF_THE_DOMAIN = "domain", "dim", "axes", "time"
+_OF_THE_DOMAIN = "domain", "dim", "axes", "coordinates", "regions", "time"
 _OF_THE_DATA = "parameters", "data", "definitions", "observations"
 _KEYS = (
     *_OF_THE_DOMAIN,
@@ -124,7 +124,18 @@ def _paths_in(table: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
             places += [(entry, key) for key in entry if key.strip().lower() == "file"]
         else:
             places.append((table["data"], name))
+    places += _files_in([table.get("domain"), table.get("regions")])
     return [(holder, key) for holder, key in places if isinstance(holder.get(key), str)]
+
+
+def _files_in(entries: Iterable[object]) -> list[tuple[dict[str, Any], str]]:
+    """Return each key `file` in some nested tables of shapes, with its table."""
+    found = []
+    for entry in entries:
+        if isinstance(entry, dict):
+            found += [(entry, key) for key in entry if key.strip().lower() == "file"]
+            found += _files_in(entry.values())
+    return found
 
 
 def _without_folder_of(path: str, text: str) -> str:

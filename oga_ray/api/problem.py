@@ -13,15 +13,21 @@ from oga_ray.errors import InputError
 from oga_ray.problem.formulas.data import read_data
 from oga_ray.problem.formulas.definitions import read_definitions
 from oga_ray.problem.formulas.fields import Data, Field
+from oga_ray.problem.formulas.fitted import Fitted
 from oga_ray.problem.formulas.names import fields_by_name, on_domain, read_names
 from oga_ray.problem.formulas.parameters import overridden, read_parameters
+from oga_ray.problem.formulas.positional import ByRegion, number_of
 from oga_ray.problem.formulas.scope import Scope
+from oga_ray.problem.formulas.tree import Term
 from oga_ray.problem.geometry.cuboid import Cuboid
 from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.geometry.files.drawing import Mentions
+from oga_ray.problem.geometry.reading import ShapeReader
+from oga_ray.problem.geometry.regions import with_regions, without_shapes
 from oga_ray.problem.statement.equation import TERMS, Equation
+from oga_ray.problem.statement.measured.readings import Readings
+from oga_ray.problem.statement.measured.samples import HOLDOUT, Samples
 from oga_ray.problem.statement.quantities import read_quantities
-from oga_ray.problem.statement.readings import Readings
-from oga_ray.problem.statement.samples import HOLDOUT, Samples
 from oga_ray.problem.statement.starts import STARTS
 from oga_ray.problem.statement.statement import Statement
 
@@ -43,6 +49,9 @@ class Problem:
     `observations`: a table's path, or a DataFrame. `data` names tables in the same way. A formula
     calls each as a function of its first columns, as in `air(t)`.
 
+    A `domain` may be any shape, with `regions` in which parameters have other values. With
+    `coordinates="axisymmetric"`, the first axis is the distance from an axis of rotation.
+
     `definitions` gives names to formulas, for use in any other. `quantities` names the numbers that
     are wanted of the solution, as in `{"flow": {"integral": "u_n", "over": "y_min"}}`.
     """
@@ -55,6 +64,8 @@ class Problem:
         *,
         dim: int | None = None,
         axes: Sequence[str] | None = None,
+        coordinates: str | None = None,
+        regions: Mapping[str, Mapping[str, Any]] | None = None,
         unknowns: Sequence[str] | None = None,
         time: Sequence[float | str] | None = None,
         parameters: Mapping[str, float | str | Mapping[str, Any]] | None = None,
@@ -83,10 +94,15 @@ class Problem:
         scope = read_names(unknowns, axes, name)
         read_data(data, f"{name}: data", scope)
         free = read_parameters(parameters, f"{name}: parameters", scope)
-        region = Domain.read(domain, dim, time, name, scope)
-        scope = on_domain(scope, region.space, time is not None, name)
-        if final is not None and (span := region.time):
-            region = region.backwards()
+        mentions = Mentions(_parts_in(boundary), without_shapes(regions, f"{name}: regions"))
+        reader = ShapeReader(scope, mentions)
+        body = Domain.read(domain, dim, time, name, scope, reader)
+        body = body.with_coordinates(coordinates, f"{name}: coordinates")
+        scope = on_domain(scope, body.space, time is not None, name)
+        scope = replace(scope, is_axisymmetric=body.is_axisymmetric)
+        body = with_regions(body, regions, parameters, f"{name}: regions", scope, reader)
+        if final is not None and (span := body.time):
+            body = body.backwards()
             scope = replace(scope, backward=(span.lower[0], span.upper[0]))
         read_definitions(definitions, f"{name}: definitions", scope)
 
@@ -111,27 +127,18 @@ class Problem:
         if isinstance(observations, Readings):  # Then this is a further experiment of a problem.
             readings = observations
         elif observations is not None:
-            variables = region.variables(scope.names)
+            variables = body.variables(scope.names)
             readings = Readings.read(observations, variables, scope, f"{name}: observations")
-        equation = Equation(region, name, known, given, readings, scope) if stated else None
-        wanted = read_quantities(quantities, region, f"{name}: quantities", scope)
+        equation = Equation(body, name, known, given, readings, scope) if stated else None
+        wanted = read_quantities(quantities, body, f"{name}: quantities", scope)
         if not isinstance(observations, Readings):
             _check_used(scope, name)
         goal = None if stated else known[0]
-        statement = Statement(name, region, goal, None, equation, quantities=wanted)
+        statement = Statement(name, body, goal, None, equation, quantities=wanted)
         others: tuple[Definition, ...] = ()
         if equation and readings and readings is not observations:
             others = _other_experiments(given, equation, readings, scope)
-        # One that depends on an unknown parameter has no value yet, so its formula enters the id.
-        values = {
-            key: str((parameters or {})[key]) if callable(v) else v
-            for key, v in scope.parameters.items()
-        }
-        values = {
-            key: value
-            for key, value in values.items()
-            if not isinstance((parameters or {})[key], Mapping)
-        }
+        values = _identifying(parameters or {}, scope)
         self._definition = Definition.of(statement, known, (values, free), scope, others)
         if parameters:
             self._statement = copy.deepcopy(given, {id(each): each for each in _callables(given)})
@@ -164,6 +171,28 @@ class Problem:
         domain = self._definition.domain
         where = f"{domain.space}D{' and time' * bool(domain.time)}" if domain.space else "time"
         return f"<Problem {self.name} in {where}>"
+
+
+def _parts_in(boundary: object) -> frozenset[str]:
+    """Return the names that the table `boundary` has. One that is no table is refused later."""
+    names = boundary if isinstance(boundary, Mapping) else ()
+    return frozenset(str(name).strip().lower() for name in names)
+
+
+def _identifying(stated: Mapping[str, object], scope: Scope) -> dict[str, Any]:
+    """Return what a problem's id holds of the parameters that are not unknown."""
+
+    def of(name: str, term: Term) -> object:
+        if isinstance(term, ByRegion):
+            return [repr(number_of(each)) for each in term.constants]
+        # One that depends on an unknown parameter has no value yet, so its formula stands for it.
+        return str(stated[name]) if callable(term) else term
+
+    return {
+        name: of(name, term)
+        for name, term in scope.parameters.items()
+        if not (isinstance(term, Fitted) and (term.name == name or name not in stated))
+    }
 
 
 def _check_used(scope: Scope, label: str) -> None:

@@ -19,7 +19,7 @@ from oga_ray.api.networks import network_from, rows_of
 from oga_ray.api.problem import definition_of
 from oga_ray.api.task import Task
 from oga_ray.errors import InputError
-from oga_ray.kernels.network import Network, confine, named
+from oga_ray.kernels.network import Network, confine, in_regions, named
 from oga_ray.keys import read_table
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.tables.source import without_folder
@@ -170,6 +170,8 @@ def load_network(out_dir: str | os.PathLike[str], run_id: str) -> Network:
         network_from(neurons, facts, run),
         Variables.from_facts(facts) if "inputs" in facts else None,
     )
+    if "regions" in facts:
+        in_regions(network, Domain.from_facts(facts))
     if _solves_equation(run, facts) and (domain := stored_domain(folder, run)):
         confine(network, domain)
     return network

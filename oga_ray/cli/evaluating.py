@@ -166,9 +166,9 @@ def _at_table(
 
 def _with_definitions(evaluated: exports.Evaluated, stored: _Stored) -> exports.Evaluated:
     """Add the problem's definitions as further fields. They are NaN where the network is."""
-    if "definitions" not in stored.facts:
+    if "definitions" not in stored.facts or stored.domain is None:
         return evaluated
-    fields = DerivedFields(stored.facts["definitions"], stored.network)
+    fields = DerivedFields(stored.facts["definitions"], stored.network, stored.domain)
     x = torch.from_numpy(evaluated.x)
     is_missing = np.isnan(evaluated.values).any(1)
     derived = {

@@ -15,10 +15,10 @@ from torch import Tensor
 from oga_ray.errors import InputError
 from oga_ray.kernels.activations import activation_named
 from oga_ray.kernels.local.neurons import dim_of
-from oga_ray.kernels.local.reference import stepped_values
+from oga_ray.kernels.local.reference import between_planes, stepped_values
 from oga_ray.kernels.local.reference import values as local_values
 from oga_ray.kernels.reference import TILE_ENTRIES
-from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.geometry.domain import Domain, stored_domain_of
 from oga_ray.problem.geometry.outside import nan_where, outside
 from oga_ray.problem.tables.table import Table
 from oga_ray.problem.tables.variables import Variables
@@ -46,6 +46,7 @@ class Network(torch.nn.Module):
     # Of a transient: the numbers of steps, coefficients and neurons of each stretch.
     _stretches: list[tuple[int, int, int]] | None = None
     _domain: dict[str, Any] | None = None  # Outside which it is NaN, as plain data too.
+    _regions: dict[str, Any] | None = None  # The domain, if its regions are subdomains too.
 
     def __init__(
         self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor
@@ -95,20 +96,29 @@ class Network(torch.nn.Module):
         values = self._formula(x)
         if self._domain is None or extrapolate:
             return values
-        is_outside = outside(x, Domain.from_facts(self._domain), self.inputs)
+        is_outside = outside(x, stored_domain_of(self._domain), self.inputs)
         undefined = nan_where(is_outside, x)
         return values + (undefined if values.ndim == 1 else undefined[:, None])
 
     def _formula(self, x: Tensor) -> Tensor:
         if steps := stepped_parts(self):
-            return stepped_values(x, *steps)
+            return stepped_values(x, *steps[:-1], self._subdomains(x))
         if parts := general_parts(self):
-            return local_values(x, *parts)
+            return local_values(x, *parts[:-1], self._subdomains(x))
         value = activation_named(self.activation).value
         tiles = x.split(max(1, TILE_ENTRIES // max(1, len(self.weights))))
         return torch.cat(
             [value(tile @ self.weights.T + self.biases) @ self.coefficients for tile in tiles]
         )
+
+    def _subdomains(self, x: Tensor) -> Tensor:
+        """Return the subdomain of each point, to which local neurons may be confined."""
+        found = between_planes(x, self._planes or ())
+        if self._regions is None:
+            return found
+        domain = stored_domain_of(self._regions)
+        regions = domain.region_around(x[:, : domain.space].detach().cpu().double().numpy())
+        return found * (len(domain.regions) + 1) + x.new_tensor(regions)
 
     def extra_repr(self) -> str:
         return f"{self.activation}, dim={shape_of(self)[1]}, neurons={shape_of(self)[0]}"
@@ -182,6 +192,13 @@ def shape_of(network: Network) -> tuple[int, int]:
 
 def named(network: Network, variables: Variables | None) -> Network:
     network._variables = astuple(variables) if variables else None
+    return network
+
+
+def in_regions(network: Network, domain: Domain) -> Network:
+    """Let the subdomains of a network's neurons follow the regions of a domain, and return it."""
+    if domain.regions:
+        network._regions = domain.all_facts()
     return network
 
 

@@ -15,10 +15,12 @@ from torch import Tensor
 from oga_ray.kernels.network import Network, shape_of
 from oga_ray.problem.formulas.definitions import formulas_of
 from oga_ray.problem.formulas.fields import Field
-from oga_ray.problem.formulas.fitted import Derived, Fitted, on_trial
+from oga_ray.problem.formulas.fitted import on_trial
+from oga_ray.problem.formulas.positional import ByRegion, Constant, number_of
 from oga_ray.problem.formulas.scope import Scope, Unknowns
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import columns_in
+from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.operators import jet_of
 from oga_ray.solution.quantities.functions import ENTRIES, has_derivatives
 
@@ -27,17 +29,17 @@ def facts_on_definitions(scope: Scope, fitted: np.ndarray) -> dict[str, Any]:
     """Describe the definitions as plain data, with the `fitted` values of unknown parameters."""
     own = replace(scope, used=set())
     formulas_of(own)  # It notes the parameters and the tables that they use.
-    parameters = {}
+    parameters: dict[str, float | list[float]] = {}
     with on_trial(fitted):
         for name, term in scope.parameters.items():
-            if name in own.used:
-                parameters[name] = term.value if isinstance(term, Fitted | Derived) else term
+            if name in own.used and isinstance(term, ByRegion):
+                parameters[name] = term.values
+            elif name in own.used and isinstance(term, Constant):
+                parameters[name] = number_of(term)
     return {
         "formulas": dict(scope.definitions),
         "parameters": parameters,
         "tables": {name: each.facts() for name, each in scope.tables.items() if name in own.used},
-        "space": scope.space,
-        "timed": scope.timed,
         "unknowns": list(scope.names),
         "axes": list(scope.axes),
     }
@@ -46,13 +48,18 @@ def facts_on_definitions(scope: Scope, fitted: np.ndarray) -> dict[str, Any]:
 class DerivedFields:
     """The definitions that have a meaning inside the domain, which those with a normal lack."""
 
-    def __init__(self, facts: Mapping[str, Any], network: Network) -> None:
+    def __init__(self, facts: Mapping[str, Any], network: Network, domain: Domain) -> None:
         """Make the fields of a network from what `facts_on_definitions` has returned."""
         self._network = network
+        parameters = dict(facts["parameters"])
+        for name, values in parameters.items():
+            if isinstance(values, list):
+                parameters[name] = ByRegion(name, tuple(values), domain.space, domain.region_around)
         self._scope = Scope(
-            space=facts["space"],
-            timed=facts["timed"],
-            parameters=dict(facts["parameters"]),
+            space=domain.space,
+            timed=domain.time is not None,
+            is_axisymmetric=domain.is_axisymmetric,
+            parameters=parameters,
             tables={name: Tabulated.from_facts(name, own) for name, own in facts["tables"].items()},
             definitions=dict(facts["formulas"]),
             unknowns=Unknowns.NORMAL,

@@ -57,9 +57,8 @@ def test_jets_and_features_are_the_derivatives_of_the_reference(similarities, in
     always = torch.tensor([[-math.inf, math.inf]] * 24, dtype=torch.float64)
 
     def network(x):
-        return reference.values(
-            x, table, torch.from_numpy(coefficients), always, [[PLANE * SIDES[0]], []]
-        )
+        subdomain = reference.between_planes(x, [[PLANE * SIDES[0]], []])
+        return reference.values(x, table, torch.from_numpy(coefficients), always, subdomain)
 
     expected = (
         derivatives_of(network, torch.from_numpy(points * SIDES), list(terms), 2).detach().numpy()

@@ -124,14 +124,9 @@ def _distances(view: ProblemView, points: np.ndarray, subdomains: np.ndarray) ->
     Inside they are negative.
     """
     problem = view.problem
-    planes = view.materials.planes
     distances = -problem.domain.depth(problem.box.from_unit(torch.from_numpy(points).T)).numpy()
-    places = np.unravel_index(subdomains.clip(0).astype(int), [len(own) + 1 for own in planes])
-    for x, side, own, place in zip(points.T, problem.box.sides, planes, places):
-        ends = np.array([-np.inf, *own, np.inf])
-        beyond = side * np.maximum(ends[place] - x, x - ends[place + 1])
-        distances = np.where(subdomains == EVERYWHERE, distances, np.maximum(distances, beyond))
-    return distances
+    beyond = view.materials.beyond(points, subdomains.clip(0).astype(int))
+    return np.where(subdomains == EVERYWHERE, distances, np.maximum(distances, beyond))
 
 
 def _metric(slopes: Slopes, count: int, space: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from oga_ray.adaptive.rows.assembly import CellRows, State, Tangent
 from oga_ray.adaptive.rows.blocks import Block
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.rows.resolution import Slopes, unresolved
-from oga_ray.adaptive.rows.weights import BlockWeights
+from oga_ray.adaptive.rows.weights import VOLUME_POWER, BlockWeights
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.derivatives import places_of
 
@@ -119,6 +119,21 @@ class Survey:
     def worst(self) -> tuple[float, ...]:
         """The point with the largest residual."""
         return tuple(self._points[self._squares.argmax()].tolist())
+
+    def weigh_as_energy(self, cells: Cells) -> None:
+        """Weigh each cell's residual halfway between the size and the energy of its error.
+
+        The energy alone would neglect a poor conductor, and the size alone a sharp corner.
+        """
+        points = self.rows.blocks[0].points
+        responses = np.sqrt(points.share) / self._inside[0].clip(1e-300)
+        shares = np.bincount(points.cell, points.share, len(cells)).clip(1e-300)
+        means = np.bincount(points.cell, points.share * responses, len(cells)) / shares
+        factors = means * cells.volumes ** (1 - VOLUME_POWER)
+        factors = np.sqrt(factors / factors.max())
+        self._squares = self._squares * factors[self._cell]
+        self._by_cell = self._by_cell * factors
+        self._by_axis = self._by_axis * factors[:, None]
 
     def places(self, count: int, random: np.random.Generator) -> Places:
         """Draw places for candidates where the residual is."""

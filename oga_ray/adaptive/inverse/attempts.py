@@ -20,7 +20,7 @@ from oga_ray.adaptive.steady.stages import SteadyScheme
 from oga_ray.adaptive.transient.space.evolution import can_be_marched
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.problem.inspection.problem import Inspected
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 from oga_ray.ridges.greedy.update import Stop
 
 # A misfit above this share of the observations' deviation may be that of a local minimum.

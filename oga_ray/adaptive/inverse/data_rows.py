@@ -9,8 +9,8 @@ import numpy as np
 
 from oga_ray.adaptive.rows.blocks import Block, Sampler
 from oga_ray.problem.derivatives import Derivative
-from oga_ray.problem.statement.gauges import operator_of_term
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.gauges import operator_of_term
+from oga_ray.problem.statement.measured.observations import Observations
 
 Weighted = tuple[Block, np.ndarray]  # A block, with a weight for each of its rows.
 

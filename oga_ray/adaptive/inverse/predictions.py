@@ -13,7 +13,7 @@ from oga_ray.problem.derivatives import Derivative
 from oga_ray.problem.formulas.fitted import on_trial
 from oga_ray.problem.inspection.magnitudes import symbol
 from oga_ray.problem.inspection.problem import Inspected
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 
 # The wave number that an error is taken to have, times the side of the box. A derivative makes that
 # much more of it.

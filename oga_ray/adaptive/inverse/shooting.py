@@ -13,7 +13,7 @@ from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference, covariance_root, reading_errors
 from oga_ray.adaptive.statistics.noise import noise_of
 from oga_ray.problem.inspection.problem import Inspected
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 from oga_ray.ridges.greedy.update import Stop
 
 COARSEST = 0.01  # The tolerance of the first volleys.

@@ -20,7 +20,7 @@ from oga_ray.adaptive.transient.space.evolution import Evolution, can_be_marched
 from oga_ray.problem.formulas.fitted import on_trial
 from oga_ray.problem.inspection.magnitudes import TINY
 from oga_ray.problem.inspection.problem import Inspected
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 from oga_ray.ridges.greedy.update import Stop
 
 LOCAL_SHARE = 0.2  # The tolerance of a march's steps, over the error that it is to have.

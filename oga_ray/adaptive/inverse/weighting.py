@@ -22,7 +22,7 @@ from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.statistics.noise import noise_of
 from oga_ray.adaptive.steady.projection import Fit
 from oga_ray.adaptive.view import ProblemView
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 
 # The first weight of the observations for shooting. A weight is that of all observations together:
 # the norm of their rows for a deviation by each unknown's size.

@@ -5,6 +5,7 @@ its faces.
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from oga_ray.adaptive.rows.slices import slices
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local import Sites
 from oga_ray.problem.derivatives import VALUE
+from oga_ray.problem.geometry.cut_cells import CutCells, CutPoints
 from oga_ray.problem.geometry.surface import Plane, Surface
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
@@ -112,7 +114,7 @@ class Sampler:
         The first are those of the interior, one for each equation.
         """
         problem = self.problem
-        inside = self._in_domain(self._grid(np.arange(len(self.cells))))
+        inside = self._inside()
         if problem.equation is None:
             return [
                 self._block(
@@ -132,7 +134,7 @@ class Sampler:
     def on(self, part: BoundaryPart | None, operator: Operator) -> list[Block]:
         """Make the blocks of a further operator, on a part of the boundary or else inside."""
         if part is None:
-            return [self._block(operator, self._in_domain(self._grid(np.arange(len(self.cells)))))]
+            return [self._block(operator, self._inside())]
         return [block for block in self._on_part(part, [operator]) if len(block.right)]
 
     def at(
@@ -145,13 +147,61 @@ class Sampler:
 
     def inside(self) -> Sample:
         """Return the points inside the domain, with their weights."""
-        points = self._in_domain(self._grid(np.arange(len(self.cells))))
+        points = self._inside()
         weights = points.share * self.cells.volumes[points.cell]
         return Sample(
             self.view.sites(points.unit),
             weights / weights.sum(),
             self.problem.traits.has_null_space,
         )
+
+    @property
+    def _is_cut(self) -> bool:
+        """Whether surfaces may pass through the cells."""
+        return not self.problem.domain.suits_ridges
+
+    @cached_property
+    def _cut_cells(self) -> CutCells:
+        domain = self.problem.domain
+        lower = self.cells.lower[:, : domain.space]
+        upper = self.cells.upper[:, : domain.space]
+        return CutCells(domain, lower, upper, self._count, self.random)
+
+    def _inside(self) -> CellPoints:
+        if self._is_cut:
+            return self._in_cells(self._cut_cells.inside(), [])[0]
+        return self._in_domain(self._grid(np.arange(len(self.cells))))
+
+    def _in_cells(self, rule: CutPoints, across: list[int]) -> tuple[CellPoints, np.ndarray]:
+        """Return the points and normals of a rule in space, at each of their cells' times.
+
+        The rule is on a surface whose normal has the axes `across`, or with none inside the domain.
+        """
+        space = self.problem.domain.space
+        sides = np.array(self.box.sides[:space])
+        cell = rule.box
+        lengths = self.cells.widths[cell, :space] * sides
+        share = rule.weights / lengths.prod(1)
+        if across:
+            share *= lengths[:, across].prod(1) ** (1 / len(across))
+        unit = (rule.x - self.box.lower[:space]) / sides
+        normal = rule.normal
+
+        if self.problem.domain.time:
+            count = self._count
+            if self.random:
+                within = (np.arange(count) + self.random.random((len(self.cells), count))) / count
+                in_time = np.full(count, 1 / count)
+            else:
+                within = np.tile(gauss_nodes(count), (len(self.cells), 1))
+                in_time = gauss_weights(count) / gauss_weights(count).sum()
+            times = self.cells.lower[cell, -1:] + self.cells.widths[cell, -1:] * within[cell]
+            unit = np.c_[unit.repeat(count, 0), times.ravel()]
+            normal = np.pad(normal.repeat(count, 0), ((0, 0), (0, 1)))
+            share = np.outer(share, in_time).ravel()
+            cell = cell.repeat(count)
+        place = (unit - self.cells.lower[cell]) / self.cells.widths[cell] * self._count
+        return CellPoints(unit, cell, place.astype(int).clip(0, self._count - 1), share), normal
 
     def _grid(self, which: np.ndarray, flat: int | None = None) -> CellPoints:
         """Place a grid of points in each of these cells. Along a `flat` axis it has only one."""
@@ -188,7 +238,11 @@ class Sampler:
         return self._grid(touches.nonzero()[0], axis).moved(axis, position)
 
     def _side(
-        self, operator: Operator, unit: np.ndarray, normal: np.ndarray, aside: float = 0.0
+        self,
+        operator: Operator,
+        unit: np.ndarray,
+        normal: np.ndarray,
+        aside: np.ndarray | float = 0.0,
     ) -> Side:
         """Make a side at these points, whose data are read so far `aside` from them, against the
         normal.
@@ -220,7 +274,10 @@ class Sampler:
             yield from self._periodic(part, operators)
             return
         surface = part.surface
-        if surface.plane:
+        if self._is_cut:
+            rule = self._cut_cells.on(self.problem.domain.surfaces.index(surface))
+            points, normal = self._in_cells(rule, surface.normal_axes)
+        elif surface.plane:
             points, normal = self._on_cell_faces(surface, surface.plane)
         else:
             points, normal = self._projected_onto(surface)
@@ -303,27 +360,28 @@ class Sampler:
 
     def _interfaces(self) -> Iterator[Block]:
         """Yield the blocks that make the value and the flux continuous between materials."""
-        terms = self.problem.require_equation().divergence
-        space = self.problem.domain.space
+        equation = self.problem.require_equation()
+        domain = self.problem.domain
+        if domain.regions:
+            axes = list(range(domain.space))
+            points, normal = self._in_cells(self._cut_cells.between_regions(), axes)
+            yield from self._across(points, normal, axes, domain.aside / np.array(self.box.sides))
         for axis, planes in enumerate(self.view.materials.planes):
-            if not (terms and planes):
+            if not (equation.divergence and planes):
                 continue
             parts = [self._in_domain(self._on_plane(axis, plane, (-1, 1))) for plane in planes]
             points = CellPoints(
                 *map(np.concatenate, zip(*((p.unit, p.cell, p.place, p.share) for p in parts)))
             )
-            normal = np.eye(self.box.dim)[axis]
-            for own, left in (([VALUE], _signed_value), terms.flux(None, [axis])):
-                operator = Operator("interface", own, left, space)
-                sides = [
-                    self._side(operator, points.unit, sign * normal, ASIDE) for sign in (1, -1)
-                ]
-                yield Block(operator, points, sides, np.zeros(len(points.unit)), [axis])
+            yield from self._across(points, np.eye(self.box.dim)[axis], [axis], ASIDE)
+
+    def _across(
+        self, points: CellPoints, normal: np.ndarray, axes: list[int], aside: np.ndarray | float
+    ) -> Iterator[Block]:
+        for operator in self.problem.require_equation().across_interfaces(axes):
+            sides = [self._side(operator, points.unit, sign * normal, aside) for sign in (1, -1)]
+            yield Block(operator, points, sides, np.zeros(len(points.unit)), axes)
 
 
 def _value(x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
     return jet[VALUE]
-
-
-def _signed_value(x: Tensor, normal: Tensor, jet: Jet) -> Tensor:
-    return normal.sum(1) * jet[VALUE]

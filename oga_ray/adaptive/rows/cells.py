@@ -88,6 +88,13 @@ class Cells:
         slack = SAME_PLACE if 0 < position < 1 and axis < self.domain.space else 0.0
         return np.abs((self.upper if normal > 0 else self.lower)[:, axis] - position) <= slack
 
+    def containing(self, unit: np.ndarray) -> np.ndarray:
+        """Return the cell of each point (m, dim) of the unit box, or -1 for a point in none."""
+        found = np.full(len(unit), -1)
+        for cell, (lower, upper) in enumerate(self.corners[self.leaves]):
+            found[((lower <= unit) & (unit < upper)).all(1)] = cell
+        return found
+
     def crossed_by(self, surface: Surface | Sphere) -> np.ndarray:
         """Return which cells a surface passes through."""
         return surface.crosses(*self._in_space(self.corners[self.leaves]))

@@ -3,6 +3,7 @@
 Least squares would use one that passes between their points to cheat.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -45,6 +46,13 @@ def unresolved(
     table = np.c_[
         cells.lower, cells.upper, weights, view.materials.at((cells.lower + cells.upper) / 2)
     ]
+    if domain.regions:
+        cell, subdomain = _subdomains_in(view, cells)
+        rows = np.c_[table[cell, :-1], subdomain]
+        by_neuron, by_row = local.unresolved(rows, neurons, network.coefficients, SPAN)
+        by_cell = np.zeros(cells.widths.shape)
+        np.add.at(by_cell, cell, by_row)
+        return by_neuron, by_cell
     if not domain.is_box:
         shares = np.where(neurons.is_concentric, CONCENTRIC, 1.0)
         by_neuron, by_cell = local.unresolved(table, neurons, network.coefficients * shares, SPAN)
@@ -61,6 +69,14 @@ def unresolved(
         table[~is_outer], neurons, network.coefficients * shares, SPAN
     )
     return outer + inner * shares**2, by_cell
+
+
+def _subdomains_in(view: ProblemView, cells: Cells) -> np.ndarray:
+    """Return each pair of a cell and a subdomain that is found near its corners, as two rows."""
+    corners = np.array(list(itertools.product((0.02, 0.98), repeat=cells.widths.shape[1])))
+    points = cells.lower[:, None] + cells.widths[:, None] * corners
+    subdomains = view.materials.at(points.reshape(-1, corners.shape[1]))
+    return np.unique([np.arange(len(cells)).repeat(len(corners)), subdomains], axis=1)
 
 
 def _uncancelled(view: ProblemView, neurons: Neurons, slopes: Slopes) -> np.ndarray:

@@ -4,23 +4,18 @@ A transient has a slice at each of several times.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.view import ProblemView
-from oga_ray.problem.geometry.domain import Domain
-from oga_ray.ridges.quadrature.measures import cut_rule
+from oga_ray.problem.geometry.cut_cells import CutCells
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
 # The extra Gauss points along each axis of a cell, as an error here shifts the whole solution.
 MORE_POINTS = 3
 # The most slabs of time. Each has as many slices as a cell has points along an axis.
 MOST_SLABS = 8
-# The cells along each axis of a curved domain, by its dimension: if steady, and in time.
-CUT_CELLS = {2: (24, 8), 3: (6, 3)}
 SliceRule = tuple[np.ndarray, np.ndarray]  # Points (m, axes) of the unit box, and their weights.
 
 
@@ -35,22 +30,21 @@ def slices(
     order = count + MORE_POINTS
     space = domain.space
     volume = np.prod(domain.box.sides[: domain.space])
-    is_curved = space > 1 and domain.is_curved
     for time in _times(cells, count, random) if domain.time else [None]:
-        if is_curved:
-            points, weights = _cut(
-                replace(domain, time=None), CUT_CELLS[space][time is not None], order
-            )
+        met = np.ones(len(cells), bool)
+        if time is not None:
+            met = (cells.lower[:, -1] <= time) & (time < cells.upper[:, -1])
+        lower = cells.lower[met, :space]
+        if domain.suits_ridges and (space == 1 or not domain.is_curved):
+            points, shares = _on_boxes(lower, cells.widths[met, :space], order)
+            weights = volume * shares
         else:
-            if time is None:
-                met = np.ones(len(cells), bool)
-            else:
-                met = (cells.lower[:, -1] <= time) & (time < cells.upper[:, -1])
-            points, weights = _on_boxes(cells.lower[met, :space], cells.widths[met, :space], order)
-        yield (
-            points if time is None else np.c_[points, np.full(len(points), time)],
-            volume * weights,
-        )
+            rule = CutCells(domain, lower, cells.upper[met, :space], order).inside()
+            points = (rule.x - domain.box.lower[:space]) / domain.box.sides[:space]
+            weights = rule.weights * domain.swept(rule.x)
+        if time is not None:
+            points = np.c_[points, np.full(len(points), time)]
+        yield points, weights
 
 
 def _times(cells: Cells, count: int, random: np.random.Generator | None) -> list[float]:
@@ -69,13 +63,3 @@ def _on_boxes(lower: np.ndarray, widths: np.ndarray, order: int) -> SliceRule:
     points = lower[:, None] + widths[:, None] * np.array(gauss_nodes(order))[place]
     shares = gauss_weights(order)[place].prod(1)
     return points.reshape(-1, dim), np.outer(widths.prod(1), shares / shares.sum()).ravel()
-
-
-@lru_cache(maxsize=4)
-def _cut(domain: Domain, count: int, order: int) -> SliceRule:
-    """Return a rule that is cut to a curved domain.
-
-    It does not follow the cells, as clipping takes too long to repeat at every stage.
-    """
-    points, weights = cut_rule(domain, [np.linspace(0, 1, count + 1)] * domain.space, order)
-    return np.ascontiguousarray(points.T), weights

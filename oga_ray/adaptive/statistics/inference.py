@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 
 NEGLIGIBLE = 0.25  # A solver's error of this share of the error from noise adds 3% to that.
 # A singular value of the sensitivities, scaled to unit norms, that is mostly the solver's error.

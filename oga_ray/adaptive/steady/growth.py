@@ -122,8 +122,11 @@ class Growth:
         """Return the survey of the latest network, on the present cells."""
         if self._survey is None:
             state = self.stages[-1].network if self.stages else self._state
-            self._survey = Survey.of(self.view, self.cells, self.sizes, state, self._seed)
+            self._survey = self._survey_of(state)
         return self._survey
+
+    def _survey_of(self, state: State) -> Survey:
+        return Survey.of(self.view, self.cells, self.sizes, state, self._seed)
 
     def sample(self) -> Sample:
         """Draw fresh points inside the domain."""
@@ -356,7 +359,7 @@ class Growth:
         problem = self.view.problem
         self._renew_survey()
         network = without_rounding(fit.network, self.view, self.cells, self.sizes)
-        survey = Survey.of(self.view, self.cells, self.sizes, network, self._seed)
+        survey = self._survey_of(network)
         self._survey = survey
         earlier = self._comparable
         if coarser and not earlier and is_settled:

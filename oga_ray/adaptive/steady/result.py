@@ -63,6 +63,11 @@ class OfStage(Solution):
         values = [sample(each) for each in self.stage.sensitivities]
         return np.array([sample.norm(each) for each in np.tensordot(changes.T, values, 1)])
 
+    def distance(self, other: "OfStage") -> np.ndarray:
+        """Return the root mean square of the difference from another solution."""
+        sample = self._sample()
+        return sample.norm(sample(self.expansion) - sample(other.expansion))
+
     def _sample(self) -> Sample:
         """Return points that have taken part in no choice."""
         view = ProblemView(self.problem)

@@ -27,6 +27,8 @@ class Stage(Checked):
     worst: tuple[float, ...]  # Where the residual is largest.
     error: Error
     is_settled: bool  # Whether the nonlinear iteration has converged.
+    # Whether it makes the energy least. Its error then oscillates, and cancels in integrals.
+    is_galerkin: bool = False
     inference: Inference | None = None  # What the observations say, if there are any.
     sensitivities: tuple[Expansion, ...] = ()  # The derivative by each unknown parameter.
     # The changes that the observations' noise may cause while the parameters are held. The squares

@@ -29,9 +29,12 @@ class SteadyScheme(Scheme):
 
     def __init__(self, problem: Inspected, tolerance: float, most: int, seed: int) -> None:
         super().__init__(problem, tolerance, most, seed)
-        view = ProblemView(problem, is_polished=polish.is_of_use(problem))
-        self.growth = Growth(view, Start.of(view), self.random)
+        self.growth = self._new_growth()
         self._singular_findings = 0
+
+    def _new_growth(self) -> Growth:
+        view = ProblemView(self.problem, is_polished=polish.is_of_use(self.problem))
+        return Growth(view, Start.of(view), self.random)
 
     def _is_accurate(self, stage: Stage) -> bool:
         """Return whether a stage's own estimate meets the tolerance, before that is confirmed."""

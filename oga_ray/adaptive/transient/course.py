@@ -14,7 +14,7 @@ from oga_ray.adaptive.transient.space.section import order_in_time, part_in_spac
 from oga_ray.adaptive.transient.steps import radau
 from oga_ray.adaptive.transient.stretch import Stretch
 from oga_ray.kernels.local.neurons import Neurons
-from oga_ray.kernels.network import Network, stepped_network
+from oga_ray.kernels.network import Network, in_regions, stepped_network
 from oga_ray.numerics.algebra import matrix_product
 from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
@@ -222,6 +222,6 @@ class Course(Solution):
         limits = [-math.inf, math.inf]
         if self.end < 1:
             limits[0 if box.is_backward else 1] = times[0 if box.is_backward else -1]
-        return stepped_network(
-            table, [torch.from_numpy(each.copy()) for each in polynomials], times, limits, planes
-        )
+        coefficients = [torch.from_numpy(each.copy()) for each in polynomials]
+        network = stepped_network(table, coefficients, times, limits, planes)
+        return in_regions(network, self.problem.domain)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.api.pictures.panels import label_axis
 from oga_ray.kernels.network import Network, variables_of
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.problem.tables.variables import Variables
 
 MOST_DOTS = 2000  # The most samples or observations that are drawn.

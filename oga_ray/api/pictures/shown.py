@@ -39,7 +39,7 @@ def fields_of(finished: Finished, network: Network) -> tuple[dict[str, Shown], l
     }
     usual = list(fields)
     if facts := finished.facts().get("definitions"):
-        derived = DerivedFields(facts, network)
+        derived = DerivedFields(facts, network, domain)
         for name in derived.names:
             fields[name] = Shown(name, partial(derived.at, name), domain)
             if derived.depends_on_solution(name) and len(usual) < MOST_FIELDS:

@@ -15,18 +15,17 @@ from oga_ray.problem.geometry.outside import nan_where
 
 
 def values(
-    x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, planes: Sequence[Sequence[float]]
+    x: Tensor, table: Tensor, amplitudes: Tensor, windows: Tensor, subdomain: Tensor
 ) -> Tensor:
     """Return a network's values at points (m, dim).
 
-    `table` is that of `Neurons`, and `planes` has the ends of the subdomains along each axis.
+    `table` is that of `Neurons`, and `subdomain` has that of each point.
 
     A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the
     value and its derivatives are NaN. One unknown has values (m,), and k of them (m, k).
     """
     ends, counts = windows[:, 1].unique_consecutive(return_counts=True)
     time = x[:, -1].detach().contiguous()
-    subdomain = _subdomains(x, planes)
     window = torch.bucketize(time, ends).masked_fill(time < windows[0, 0], len(ends))
     by_unknown = amplitudes[:, None] * torch.nn.functional.one_hot(table[:, -4].long())
     parts = [*zip(table.split(counts.tolist()), by_unknown.split(counts.tolist()))]
@@ -46,7 +45,7 @@ def stepped_values(
     polynomials: Sequence[Tensor],
     times: Tensor,
     limits: Tensor,
-    planes: Sequence[Sequence[float]],
+    subdomain: Tensor,
 ) -> Tensor:
     """Return the values at points (m, dim) of a network whose coefficients are polynomials in the
     last coordinate, time.
@@ -61,7 +60,6 @@ def stepped_values(
     # At the ends too, it has the polynomial's slope.
     place = place.clamp(-1, 1).detach() + (place - place.detach())
     legendre = _legendre(place, polynomials[0].shape[1])
-    subdomain = _subdomains(x, planes)
     unknowns = torch.nn.functional.one_hot(table[:, -4].long()).to(x.dtype)
     sizes = [each.shape[2] for each in polynomials]
     parts = [*zip(table.split(sizes), unknowns.split(sizes), polynomials)]
@@ -87,7 +85,8 @@ def _legendre(place: Tensor, count: int) -> Tensor:
     return torch.stack(found[:count], dim=1)
 
 
-def _subdomains(x: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:
+def between_planes(x: Tensor, planes: Sequence[Sequence[float]]) -> Tensor:
+    """Return the number of each point's box in a grid, which has these `planes` along each axis."""
     found = x.new_zeros(len(x))
     for axis, own in enumerate(planes):
         found = found * (len(own) + 1) + torch.bucketize(

@@ -30,6 +30,18 @@ class Factor:
         """Factorise [A b], whose columns are the rows of this tensor. The tensor is overwritten."""
         return cls(triangular_factor(columns), rights)
 
+    @classmethod
+    def of_quadratic(cls, lower: Tensor, start: np.ndarray, gradient: np.ndarray) -> "Factor":
+        """Return the factor for which ‖A a - b‖² / 2 has this `gradient` at a `start`.
+
+        `lower` is the Cholesky factor of AᵀA.
+        """
+        square = lower.T.triu()
+        slope = solve_triangular(lower, lower.new_tensor(gradient), upper=False)
+        upper = torch.nn.functional.pad(square, (0, 1, 0, 1))
+        upper[:-1, -1] = square @ lower.new_tensor(start) - slope
+        return cls(upper)
+
     @property
     def misfit(self) -> float:
         """Return the norm of the least residual."""
@@ -59,6 +71,10 @@ class Factor:
         """Multiply these columns by (AᵀA)⁻¹."""
         columns = torch.from_numpy(right).to(self.upper.device)
         return torch.cholesky_solve(columns, self.upper[:-1, :-1], upper=True).cpu().numpy()
+
+    def norm_of(self, vector: np.ndarray) -> float:
+        """Return ‖A vector‖."""
+        return float((self.upper[:-1, :-1] @ torch.from_numpy(vector).to(self.upper.device)).norm())
 
     def conditional(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Describe how the solution follows if its first `count` entries are moved by a vector c.

@@ -12,6 +12,7 @@ from functools import partial
 from oga_ray.errors import InputError
 from oga_ray.problem.formulas.fitted import Derived, Fitted
 from oga_ray.problem.formulas.functions import FUNCTIONS, applied, chained, where
+from oga_ray.problem.formulas.positional import ByRegion, NormalComponent
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Argument, Call, Choice, Term
 
@@ -22,7 +23,7 @@ JUMPS = (
     "cannot differentiate a part that jumps along that axis, "
     "as where, heaviside, sign and the slope of abs, min or "
     "max do: give it a smooth transition, "
-    "or state a jumping material by `diffusion`, which keeps the flux continuous"
+    "or state a jumping material by `regions` or `diffusion`, which keep the flux continuous"
 )
 
 
@@ -134,6 +135,8 @@ def differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
 
 
 def _differentiated(term: Term, of_column: Callable[[Argument], Term]) -> Term:
+    if isinstance(term, NormalComponent):
+        raise InputError("cannot differentiate the normal of this shape")
     if not isinstance(term, Call | Choice):
         return of_column(term) if isinstance(term, Argument) else 0.0
     slopes = [_differentiated(part, of_column) for part in term.terms]
@@ -170,6 +173,9 @@ def parameter_in_a_step(term: Term, is_in_step: bool = False) -> Fitted | Derive
 
     No slope would show what it does.
     """
+    if isinstance(term, ByRegion):
+        found = (parameter_in_a_step(each, is_in_step) for each in term.constants)
+        return next(filter(None, found), None)
     if not isinstance(term, Call | Choice):
         return term if isinstance(term, Fitted | Derived) and is_in_step else None
     is_step = isinstance(term, Call) and term.function.__name__ not in (

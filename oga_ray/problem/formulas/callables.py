@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.problem.derivatives import VALUE, Derivative
+from oga_ray.problem.formulas.positional import ByRegion, Constant, number_of
 from oga_ray.problem.formulas.scope import Scope, Unknowns
 from oga_ray.problem.formulas.tree import Term
 
@@ -114,18 +115,17 @@ class UsersFunction:
 
         return [at(place).clone() for place in self._places]
 
-    def _call(self, *arguments: object) -> object:
+    def _call(self, x: Tensor, arguments: Sequence[object]) -> object:
         mixed = list(arguments)
-        for name, value in self._fixed.items():
-            mixed.insert(self._names.index(name), _number(value))
-        return self._function(
-            *mixed, **{name: _number(value) for name, value in self._keywords.items()}
-        )
+        for name, parameter in self._fixed.items():
+            mixed.insert(self._names.index(name), _value_of(parameter, x))
+        keywords = {name: _value_of(parameter, x) for name, parameter in self._keywords.items()}
+        return self._function(*mixed, **keywords)
 
     def __call__(self, x: Tensor, *u: Tensor) -> object:
         UsersFunction.calls += 1
         try:
-            return self._call(*self._arguments(x, u))
+            return self._call(x, self._arguments(x, u))
         except (InputError, MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:
@@ -139,15 +139,17 @@ class UsersFunction:
                     f"it needs torch operations, to be differentiated; {self.expected}"
                 ) from error
             try:
-                return np.array(self._call(*(argument.numpy() for argument in arguments)))
+                return np.array(self._call(x, [argument.numpy() for argument in arguments]))
             except Exception:
                 raise InputError(f"the function raised {error!r}: {self.expected}") from error
 
 
-def _number(parameter: Term) -> float:
-    if callable(parameter):
-        return float(parameter((torch.zeros(1, dtype=torch.float64, device="cpu"),)))
-    return parameter
+def _value_of(parameter: Term, x: Tensor) -> float | Tensor:
+    """Return a parameter as a number, or at each point if it differs between the regions."""
+    if isinstance(parameter, ByRegion):
+        return parameter(x.unbind(1))
+    assert isinstance(parameter, Constant)
+    return number_of(parameter)
 
 
 def is_of_unknown(name: str, scope: Scope) -> bool:

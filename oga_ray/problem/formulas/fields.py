@@ -34,7 +34,7 @@ class Field:
 
     _function: Expression | UsersFunction
 
-    def __init__(self, data: object, label: str, scope: Scope) -> None:
+    def __init__(self, data: object, label: str, scope: Scope, part: int | None = None) -> None:
         self.label = label
         self._data = data
         self._scope = scope
@@ -46,7 +46,7 @@ class Field:
             raise InputError(f"{label}: must be a number or a formula, not {data!r}")
         try:
             if isinstance(data, str):
-                self._function = Expression(data, scope)
+                self._function = Expression(data, scope, part)
             else:
                 self._function = UsersFunction(data, scope)
         except InputError as error:
@@ -73,11 +73,16 @@ class Field:
         """Whether it takes the normal, or a derivative along the normal."""
         return self.takes_normal or any(map(is_normal, self.slots))
 
-    def with_normal(self, normal: tuple[tuple[float, float], ...]) -> "Field":
-        """Return the field on a surface whose normal is a + b x along each axis."""
+    def with_normal(self, normal: tuple[Term, ...]) -> "Field":
+        """Return the field on a surface whose normal has these components."""
         if not self.takes_normal:
             return self
         return Field(self._data, self.label, replace(self._scope, normal=normal))
+
+    def parts(self) -> list["Field"]:
+        """Return a formula as a balance law: each component of its flux, the rest, and a factor."""
+        count = self._scope.space + 2
+        return [Field(self._data, self.label, self._scope, part) for part in range(count)]
 
     def dependence(self, x: Tensor) -> Dependence:
         """Return how it depends on its `slots`. A callable is tried at the points `x`."""

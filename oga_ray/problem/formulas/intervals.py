@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from oga_ray.problem.formulas.fitted import Derived, Fitted
+from oga_ray.problem.formulas.positional import ByRegion, NormalComponent, number_of
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Argument, Call, Choice, Term
 
@@ -26,8 +26,10 @@ def bounds_of(term: Term, columns: Sequence[Interval]) -> Interval:
 def _bounds(term: Term, columns: Sequence[Interval]) -> Interval:
     if isinstance(term, Argument):
         return columns[term.index]
+    if isinstance(term, NormalComponent):
+        return np.array(-1.0), np.array(1.0)
     if not isinstance(term, Call | Choice):
-        return (np.array(term.value if isinstance(term, Fitted | Derived) else term),) * 2
+        return (np.array(term.value if isinstance(term, ByRegion) else number_of(term)),) * 2
     parts = [_bounds(part, columns) for part in term.terms]
     if isinstance(term, Choice):
         return choice(*parts)

@@ -13,8 +13,9 @@ from oga_ray.problem.formulas.fields import Field, constant, interval
 from oga_ray.problem.formulas.fitted import Derived, Fitted
 from oga_ray.problem.formulas.functions import RESERVED
 from oga_ray.problem.formulas.names import is_name
+from oga_ray.problem.formulas.positional import ByRegion, Constant
 from oga_ray.problem.formulas.scope import Scope
-from oga_ray.problem.formulas.tree import Call, Choice, Term
+from oga_ray.problem.formulas.tree import Term
 
 MOST_PARAMETERS = 1000  # The most parameters of one problem.
 
@@ -29,42 +30,86 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
     if len(table) > MOST_PARAMETERS:
         raise InputError(f"{label}: there are {len(table)}, and the limit is {MOST_PARAMETERS}")
     for name, value in table.items():
-        if not is_name(name):
-            raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
-        is_taken = (
-            name in RESERVED or is_of_unknown(name, scope) or scope.axis_named(name) is not None
-        )
-        is_taken |= name in scope.tables
-        if is_taken or (keyword.iskeyword(name) and name != "lambda"):
-            raise InputError(
-                f"{label}: {name!r} already has a meaning in formulas: choose another name"
-            )
+        _check_name(name, label, scope)
         own = replace(scope, used=set())
-        if isinstance(value, Mapping):
-            scope.parameters[name] = _unknown(name, value, f"{label}.{name}", own)
-        elif isinstance(value, str) and callable(term := Field(value, f"{label}.{name}", own).term):
-            scope.parameters[name] = _derived(term, own)
-        else:
-            scope.parameters[name] = number = constant(value, f"{label}.{name}", own) + 0.0
-            if not own.used:
-                free |= {name: number}
+        term = _read(name, value, f"{label}.{name}", own)
+        scope.parameters[name] = term
+        if isinstance(term, float) and not own.used:
+            free[name] = term
         scope.used.update(own.used)
     return free
 
 
+def _check_name(name: str, label: str, scope: Scope) -> None:
+    if not is_name(name):
+        raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
+    is_taken = (
+        name in (*RESERVED, *scope.tables)
+        or is_of_unknown(name, scope)
+        or scope.axis_named(name) is not None
+        or (keyword.iskeyword(name) and name != "lambda")
+    )
+    if is_taken:
+        raise InputError(
+            f"{label}: {name!r} already has a meaning in formulas: choose another name"
+        )
+
+
+def _read(name: str, value: object, label: str, scope: Scope) -> Constant:
+    """Read one parameter, with a scope in which nothing has been used yet."""
+    if isinstance(value, Mapping):
+        return _unknown(name, value, label, scope)
+    if isinstance(value, str) and callable(term := Field(value, label, scope).term):
+        return _derived(term, scope)
+    return constant(value, label, scope) + 0.0
+
+
+def read_overrides(table: object, region: str, label: str, scope: Scope) -> dict[str, Constant]:
+    """Read the values that a region gives to parameters. They may refer to those outside it.
+
+    An unknown one becomes a parameter of its own, as `steel.k`.
+    """
+    found = {}
+    for name, value in _checked(table, label).items():
+        _check_name(name, label, scope)
+        own = replace(scope, space=0, timed=False, used=set())
+        found[name] = _read(f"{region}.{name}", value, f"{label}.{name}", own)
+        scope.used.update(own.used)
+        if isinstance(value, Mapping):
+            scope.parameters[f"{region}.{name}"] = found[name]
+            scope.used.add(f"{region}.{name}")
+    return found
+
+
+def parameters_with(overrides: dict[str, Constant], stated: object, scope: Scope) -> dict[str, Any]:
+    """Return the parameters with other values for some, and for all that are derived from those."""
+    found = scope.parameters | overrides
+    changed = set(overrides)
+    for name, value in _checked(stated, "parameters").items():
+        if name in overrides or not isinstance(value, str):
+            continue
+        own = replace(scope, space=0, timed=False, parameters=found, used=set())
+        derived = _read(name, value, f"parameters.{name}", own)
+        if own.used & changed:
+            found[name] = derived
+            changed.add(name)
+    return found
+
+
 def fitted_in(scope: Scope) -> list[Fitted]:
     """Return the parameters that are found from observations."""
-    return [
-        term
-        for name, term in scope.parameters.items()
-        if isinstance(term, Fitted) and term.name == name
-    ]
+    found = set()
+    for term in scope.parameters.values():
+        constants = term.constants if isinstance(term, ByRegion) else [term]
+        found |= {each for each in constants if isinstance(each, Fitted)}
+    return sorted(found, key=lambda each: each.index)
 
 
-def _derived(term: Term, scope: Scope) -> Term:
+def _derived(term: Term, scope: Scope) -> Fitted | Derived:
     """Return the leaf for a formula that has named unknown parameters in this scope."""
-    if not isinstance(term, Call | Choice):
+    if isinstance(term, Fitted | Derived):
         return term
+    assert callable(term)
     named = (scope.parameters[name] for name in sorted(scope.used & scope.parameters.keys()))
     unknown = next(each for each in named if isinstance(each, Fitted | Derived))
     return Derived(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.problem.derivatives import Derivative
+from oga_ray.problem.formulas.positional import ByRegion
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Term
 
@@ -39,9 +40,8 @@ class Scope:
     timed: bool = False
     parameters: dict[str, Term] = field(default_factory=dict)
     tables: dict[str, Tabulated] = field(default_factory=dict)
-    definitions: dict[str, str] = field(
-        default_factory=dict
-    )  # The formula that each name stands for.
+    # The formula that each name stands for.
+    definitions: dict[str, str] = field(default_factory=dict)
     # The parameters and tables that some datum has named so far.
     used: set[str] = field(default_factory=set)
     unknowns: Unknowns = Unknowns.NONE
@@ -51,8 +51,10 @@ class Scope:
     axes: tuple[str, ...] = ()  # The user's names for those of space, in place of x, y and z.
     # A span of time that the solver goes through from its end.
     backward: tuple[float, float] | None = None
-    # Along each axis, a + b x. It is empty until the surface is known.
-    normal: tuple[tuple[float, float], ...] = ()
+    normal: tuple[Term, ...] = ()  # Its components. There are none until the surface is known.
+    is_axisymmetric: bool = (
+        False  # Whether the first axis is the distance from an axis of rotation.
+    )
 
     @property
     def dim(self) -> int:
@@ -79,7 +81,11 @@ class Scope:
 
         It is a number, unless observations have to find it.
         """
-        if self.is_fixed and callable(self.parameters[name]):
+        term = self.parameters[name]
+        if isinstance(term, ByRegion) and not self.space:
+            raise InputError(f"{name} differs between the regions, but one number is needed here")
+        constants = term.constants if isinstance(term, ByRegion) else [term]
+        if self.is_fixed and any(map(callable, constants)):
             raise InputError(
                 f"{name} is found from observations, "
                 "so it may stand only in the equation and its conditions"

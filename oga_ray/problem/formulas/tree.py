@@ -1,6 +1,6 @@
 """A parsed formula, as a tree that can be evaluated and inspected."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.problem.formulas.fitted import Derived, Fitted
+from oga_ray.problem.formulas.positional import ByRegion, NormalComponent
 
 Columns = tuple[Tensor, ...]  # The coordinates, then u and its derivatives where they are allowed.
 
@@ -54,7 +55,7 @@ class Choice:
         return result
 
 
-Term = float | Fitted | Derived | Argument | Call | Choice
+Term = float | Fitted | Derived | ByRegion | NormalComponent | Argument | Call | Choice
 
 
 def values_of(term: Term, columns: Columns) -> Tensor:
@@ -67,3 +68,12 @@ def columns_in(term: Term) -> set[int]:
     if isinstance(term, Call | Choice):
         return set().union(*map(columns_in, term.terms))
     return {term.index} if isinstance(term, Argument) else set()
+
+
+def leaves_of(term: Term) -> Iterator[Term]:
+    """Yield the numbers, parameters and columns that a term is made of."""
+    if isinstance(term, Call | Choice):
+        for part in term.terms:
+            yield from leaves_of(part)
+    else:
+        yield term

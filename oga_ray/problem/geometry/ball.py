@@ -11,12 +11,14 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.keys import read_table
+from oga_ray.problem.formulas.calculus import product, total
 from oga_ray.problem.formulas.fields import constant
 from oga_ray.problem.formulas.scope import Scope
+from oga_ray.problem.formulas.tree import Argument, Term
 from oga_ray.problem.geometry.box import MAX_DIM, Box
 from oga_ray.problem.geometry.cuboid import Cuboid
-from oga_ray.problem.geometry.shape import Corners, Shape, Sphere
-from oga_ray.problem.geometry.surface import INSET, Surface
+from oga_ray.problem.geometry.shape import Corners, Shape, Sphere, orthants
+from oga_ray.problem.geometry.surface import INSET, Hits, Surface, quadratic_roots
 
 # A sphere of which the box holds less than this share gets its points on that piece alone. Points
 # on the whole sphere find a larger piece, and stored run ids depend on those.
@@ -28,6 +30,8 @@ class Ball(Shape):
     """The points within a radius of a centre. In one dimension it is an interval."""
 
     KEY = "ball"
+    SUITS_RIDGES = True
+    FILLS_SPREAD = True
 
     centre: tuple[float, ...]
     radius: float
@@ -38,23 +42,11 @@ class Ball(Shape):
         table = read_table(given, ("centre", "center", "radius"), label)
         if "radius" not in table or {"centre", "center"} <= table.keys():
             raise InputError(f"{label}: needs a radius and one centre")
-        centre = table.get("centre", table.get("center", 0))
-        if not isinstance(centre, list | tuple | np.ndarray):
-            if dim is None:
-                raise InputError(f"{label}: give the centre as a list, or give dim")
-            centre = [centre] * dim
-        if not 1 <= len(centre) <= MAX_DIM:
-            raise InputError(
-                f"{label}.centre: must have 1 to {MAX_DIM} coordinates, not {len(centre)}"
-            )
-        if dim not in (None, len(centre)):
-            raise CombinationError(
-                f"{label}.centre: has {len(centre)} coordinates, but dim is {dim}"
-            )
+        centre = read_centre(table, dim, label, scope)
         radius = constant(table["radius"], f"{label}.radius", scope)
         if not radius > 0:
             raise InputError(f"{label}.radius: is {radius:g}, so the ball is empty")
-        return cls(tuple(constant(each, f"{label}.centre", scope) + 0.0 for each in centre), radius)
+        return cls(centre, radius)
 
     @classmethod
     def from_facts(cls, facts: Any) -> Self:
@@ -93,6 +85,9 @@ class Ball(Shape):
     def angles(self) -> int:
         """Return how many numbers `directions` takes for one direction."""
         return self.dim - 1 if self.dim <= 3 else self.dim
+
+    def knots(self) -> np.ndarray:
+        return orthants(self.centre, self.hull)
 
     def depth(self, x: Tensor) -> Tensor:
         return self.sphere.depth(x)
@@ -187,14 +182,18 @@ class Round(Surface):
         return list(range(self.ball.dim))
 
     @property
-    def _outward(self) -> int:
-        """Return 1 if the domain's outward normal points away from the centre, and else -1."""
-        return 1 if self.hole is None else -1
+    def normal(self) -> tuple[Term, ...]:
+        factor = self.outward / self.ball.radius
+        return tuple(
+            total(-factor * centre, product(factor, Argument(axis)))
+            for axis, centre in enumerate(self.ball.centre)
+        )
 
-    @property
-    def normal(self) -> tuple[tuple[float, float], ...]:
-        factor = self._outward / self.ball.radius
-        return tuple((-factor * centre, factor) for centre in self.ball.centre)
+    def hits(self, starts: np.ndarray, steps: np.ndarray) -> Hits:
+        found = unit_sphere_hits(
+            (starts - self.ball.centre) / self.ball.radius, steps / self.ball.radius
+        )
+        return found._replace(normal=self.outward * found.normal)
 
     @cached_property
     def window(self) -> np.ndarray:
@@ -237,10 +236,36 @@ class Round(Surface):
         """
         ball = self.ball
         largest = max(map(abs, ball.hull.lower + ball.hull.upper))
-        radius = ball.radius - self._outward * INSET * largest
+        radius = ball.radius - self.outward * INSET * largest
         lower = times.new_tensor(self.box.lower[: ball.dim])
         sides = times.new_tensor(self.box.sides[: ball.dim])
         centre = times.new_tensor(ball.centre)
         unit = ((centre - lower)[:, None] + radius * directions) / sides[:, None]
-        normal = torch.cat([self._outward * directions, torch.zeros_like(times)])
+        normal = torch.cat([self.outward * directions, torch.zeros_like(times)])
         return torch.cat([unit, times]), normal.T
+
+
+def read_centre(
+    table: dict[str, Any], dim: int | None, label: str, scope: Scope
+) -> tuple[float, ...]:
+    """Read the centre of a shape, which is 0 by default. One number serves every axis."""
+    centre = table.get("centre", table.get("center", 0))
+    if not isinstance(centre, list | tuple | np.ndarray):
+        if dim is None:
+            raise InputError(f"{label}: give the centre as a list, or give dim")
+        centre = [centre] * dim
+    if not 1 <= len(centre) <= MAX_DIM:
+        raise InputError(f"{label}.centre: must have 1 to {MAX_DIM} coordinates, not {len(centre)}")
+    if dim not in (None, len(centre)):
+        raise CombinationError(f"{label}.centre: has {len(centre)} coordinates, but dim is {dim}")
+    return tuple(constant(each, f"{label}.centre", scope) + 0.0 for each in centre)
+
+
+def unit_sphere_hits(starts: np.ndarray, steps: np.ndarray) -> Hits:
+    """Return where lines cross the sphere of radius 1 around the origin."""
+    roots = quadratic_roots(
+        np.vecdot(steps, steps), 2 * np.vecdot(starts, steps), np.vecdot(starts, starts) - 1
+    )
+    root, line = ((roots >= 0) & (roots <= 1)).nonzero()
+    shares = roots[root, line]
+    return Hits(line, shares, starts[line] + shares[:, None] * steps[line])

@@ -1,6 +1,7 @@
 """A box as a shape, and its flat faces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,9 +9,11 @@ import torch
 from torch import Tensor
 
 from oga_ray.problem.formulas.scope import Scope
+from oga_ray.problem.formulas.tree import Term
 from oga_ray.problem.geometry.box import Box, Face
 from oga_ray.problem.geometry.shape import Corners, Shape
-from oga_ray.problem.geometry.surface import INSET, Plane, Surface
+from oga_ray.problem.geometry.sheet import UNNAMED
+from oga_ray.problem.geometry.surface import INSET, Hits, Plane, Surface
 
 FLUSH = 1e-10  # The share of a side by which rounding may take a flush box beyond a face.
 
@@ -20,6 +23,8 @@ class Cuboid(Shape):
     """The shape that users call a box. For an ordinary differential equation it has no axes."""
 
     KEY = "box"
+    SUITS_RIDGES = True
+    FILLS_SPREAD = True
 
     box: Box
 
@@ -41,9 +46,8 @@ class Cuboid(Shape):
     def hull(self) -> Box:
         return self.box
 
-    @property
-    def volume(self) -> float:
-        return self.box.volume
+    def knots(self) -> np.ndarray:
+        return np.array([[self.box.lower, self.box.upper]])
 
     @property
     def fills_hull(self) -> bool:
@@ -83,18 +87,20 @@ class Cuboid(Shape):
     def surfaces(
         self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None
     ) -> list[Surface]:
-        return [
-            Flat(face.name(axes) if name is None else name, box, face, self.box, hole=hole)
-            for face in self.box.faces
-        ]
-
-    def spread(self, uniform: Tensor) -> Tensor:
-        return uniform[:-1]
+        found: list[Surface] = []
+        for face in self.box.faces:
+            flat = Flat(name or UNNAMED, box, face, self.box, hole=hole)
+            # The ends of a ball on a line keep its name.
+            is_nameless = name is None or (hole is None and self.dim > 1)
+            if is_nameless and flat.is_on_box:
+                flat = replace(flat, name=face.name(axes))
+            found.append(flat)
+        return found
 
 
 @dataclass(frozen=True)
 class Flat(Surface):
-    """A face of the outer box or of a cut-out box.
+    """A face of a box.
 
     Its own coordinates are those of the unit box.
     """
@@ -103,17 +109,34 @@ class Flat(Surface):
     bounded: Box
 
     @property
+    def is_on_box(self) -> bool:
+        """Whether it lies in the same face of the problem's box."""
+        side = self.side
+        return bool(abs(self._ends[int(side.upper), side.axis] - side.upper) <= FLUSH)
+
+    @property
     def face(self) -> Face | None:
-        return self.side if self.hole is None else None
+        is_whole = (self._ends == [[0], [1]]).all()
+        return self.side if self.hole is None and is_whole else None
 
     @property
     def plane(self) -> Plane:
         axis = self.side.axis
-        if self.hole is None:
+        if self.face:
             return Plane(axis, float(self.side.upper), self.side.normal)
+        outward = self.outward * self.side.normal
         inset = INSET * (1 + abs(self.box.lower[axis]) / self.box.sides[axis])
-        position = self._ends[int(self.side.upper), axis] + self.side.normal * inset
-        return Plane(axis, float(position), -self.side.normal)
+        position = self._ends[int(self.side.upper), axis] - outward * inset
+        return Plane(axis, float(position), outward)
+
+    def hits(self, starts: np.ndarray, steps: np.ndarray) -> Hits:
+        axis = self.side.axis
+        with np.errstate(all="ignore"):
+            shares = (self._position - starts[:, axis]) / steps[:, axis]
+            points = starts + shares[:, None] * steps
+        is_within = (self.bounded.lower <= points) & (points <= self.bounded.upper)
+        line = np.flatnonzero((shares >= 0) & (shares <= 1) & np.delete(is_within, axis, 1).all(1))
+        return Hits(line, shares[line], np.tile(np.array(self.normal), (len(line), 1)))
 
     @property
     def hull(self) -> Box:
@@ -128,11 +151,11 @@ class Flat(Surface):
         return [self.side.axis]
 
     @property
-    def normal(self) -> tuple[tuple[float, float], ...]:
+    def normal(self) -> tuple[Term, ...]:
         outward = self.plane.outward
-        return tuple((outward * (axis == self.side.axis), 0.0) for axis in range(self.bounded.dim))
+        return tuple(outward * (axis == self.side.axis) + 0.0 for axis in range(self.bounded.dim))
 
-    @property
+    @cached_property
     def _ends(self) -> np.ndarray:
         """Return the two corners of the bounded box as rows, in unit coordinates."""
         ends = np.array([np.zeros(self.box.dim), np.ones(self.box.dim)])

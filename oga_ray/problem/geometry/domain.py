@@ -1,5 +1,8 @@
-"""Where a problem lives: a shape less named cut-outs, and perhaps a span of time."""
+"""Where a problem lives: a shape less named cut-outs, its regions, and perhaps a span of time."""
 
+import itertools
+import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -9,12 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.errors import CombinationError, InputError
+from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.keys import read_table
 from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.geometry.box import MAX_DIM, Box, Face
 from oga_ray.problem.geometry.cuboid import Cuboid, Flat
-from oga_ray.problem.geometry.reading import SHAPES, read_shape, stored_shape
+from oga_ray.problem.geometry.reading import (
+    SHAPE_KEYS,
+    ShapeReader,
+    shape_in,
+    stored_shape,
+)
 from oga_ray.problem.geometry.shape import Corners, Shape, Sphere
 from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.tables.variables import Variables
@@ -27,6 +35,8 @@ LEAST_SHARE = 1 / 500
 # The share of a side by which a point may be off after it was printed with six digits.
 PRINTED = 5e-6
 STEP = 1e-9  # The step from a surface to either side of it, as a share of the box's sides.
+ON_REGION = 1e-12  # A region has the points within this share of the domain's size from it.
+MOST_PROBINGS = 4  # How often the fixed points are made four times as many to find a thin domain.
 
 
 @lru_cache(maxsize=4)
@@ -49,10 +59,18 @@ class Domain:
     holes: tuple[tuple[str, Shape], ...] = ()
     time: Box | None = None
     axes: tuple[str, ...] = ()  # The user's names for those of space.
+    regions: tuple[tuple[str, Shape], ...] = ()  # Later ones lie over earlier ones.
+    is_axisymmetric: bool = False  # Whether it is turned about the line where its first axis is 0.
 
     @classmethod
     def read(
-        cls, given: object, dim: int | None, time: object, label: str, scope: Scope
+        cls,
+        given: object,
+        dim: int | None,
+        time: object,
+        label: str,
+        scope: Scope,
+        reader: ShapeReader,
     ) -> "Domain":
         """Read what a user has written as `domain`, `dim` and `time`, or raise `InputError`."""
         if given is None and time is None:
@@ -70,23 +88,38 @@ class Domain:
             return cls(Cuboid(Box((), ())), (), span, scope.axes)
         if not isinstance(given, Mapping):
             return cls(Cuboid.read(given, dim, label, scope), (), span, scope.axes)
-        table = read_table(given, (*SHAPES, "without"), label)
+        table = read_table(given, (*SHAPE_KEYS, "without"), label)
         cut_outs = read_table(table.pop("without", {}), None, f"{label}.without")
         if len(cut_outs) > MOST_HOLES:
             raise InputError(
                 f"{label}.without: has {len(cut_outs)} cut-outs, and the limit is {MOST_HOLES}"
             )
-        outer = read_shape(table, dim, label, scope)
+        outer = reader.read(table, dim, label)
         holes = []
         for name, shape in cut_outs.items():
             own = f"{label}.without.{name}"
             if Face.named(name, scope.axes) or name in ("default", "sphere", "initial"):
                 raise InputError(f"{own}: this name already has a meaning in `boundary`")
-            holes.append((name, read_shape(shape, outer.dim, own, scope)))
+            holes.append((name, reader.read(shape, outer.dim, own)))
         domain = cls(outer, tuple(holes), span, scope.axes)
         if len(scope.axes) in (0, outer.dim):  # Otherwise the names of the axes are refused later.
             domain._check(label)
         return domain
+
+    def with_coordinates(self, given: object, label: str) -> "Domain":
+        """Return the domain in the coordinates that a user has named, or raise `InputError`."""
+        written = "cartesian" if given is None else str(given).strip().lower()
+        if written == "cartesian":
+            return self
+        if written != "axisymmetric":
+            raise InputError(f"{label}: {unknown('kind', given, ['cartesian', 'axisymmetric'])}")
+        if self.space not in (1, 2):
+            raise CombinationError(f"{label}: need a radius and perhaps a height, as the only axes")
+        if self.box.lower[0] < -PRINTED * self.size:
+            raise InputError(
+                f"{label}: the first axis is a radius, but the domain reaches {self.box.lower[0]:g}"
+            )
+        return replace(self, is_axisymmetric=True)
 
     def backwards(self) -> "Domain":
         """Return the domain of a problem that is solved from its last time to its first."""
@@ -94,11 +127,14 @@ class Domain:
 
     def _check(self, label: str) -> None:
         """Refuse cut-outs that leave too little of the domain, or that miss it."""
-        if self.holes and self.share < LEAST_SHARE:
+        if not self.share or (self.suits_ridges and self.share < LEAST_SHARE):
             left = "nothing" if self.share == 0 else f"less than {LEAST_SHARE:.1%}"
-            raise InputError(f"{label}: is empty: the cut-outs leave {left} of it")
-        for name, _ in self.holes:
-            if not any(self.touches(surface) for surface in self.surfaces if surface.name == name):
+            cause = f"the cut-outs leave {left} of it" if self.holes else "its shapes leave nothing"
+            raise InputError(f"{label}: is empty: {cause}")
+        by_hole = itertools.groupby(self.surfaces, lambda surface: surface.hole)
+        for hole, surfaces in by_hole:
+            if hole is not None and not any(map(self.touches, surfaces)):
+                name, _ = self.holes[hole]
                 raise InputError(
                     f"{label}.without.{name}: misses the domain, or lies within other cut-outs"
                 )
@@ -113,12 +149,9 @@ class Domain:
         if facts.get("timed"):
             time = Cuboid.from_facts([intervals.pop()]).hull
         outer = stored_shape(facts) or Cuboid.from_facts(intervals)
-        holes = []
-        for name, own in facts.get("without", {}).items():
-            shape = stored_shape(own)
-            assert shape is not None
-            holes.append((name, shape))
-        return cls(outer, tuple(holes), time)
+        holes = tuple((name, shape_in(own)) for name, own in facts.get("without", {}).items())
+        regions = tuple((name, shape_in(own)) for name, own in facts.get("regions", ()))
+        return cls(outer, holes, time, (), regions, facts.get("axisymmetric", False))
 
     def variables(self, outputs: tuple[str, ...]) -> Variables:
         """Return the names of its axes, for a network with these outputs."""
@@ -134,6 +167,10 @@ class Domain:
             facts[self.outer.KEY] = self.outer.facts()
         if self.holes:
             facts["without"] = {name: {shape.KEY: shape.facts()} for name, shape in self.holes}
+        if self.regions:
+            facts["regions"] = [[name, {shape.KEY: shape.facts()}] for name, shape in self.regions]
+        if self.is_axisymmetric:
+            facts["axisymmetric"] = True
         if self.axes:
             facts["axes"] = list(self.axes)
         if self.time:
@@ -171,6 +208,73 @@ class Domain:
     def is_box(self) -> bool:
         """Return whether the domain is all of its box."""
         return not self.holes and self.outer.fills_hull
+
+    @property
+    def suits_ridges(self) -> bool:
+        """Whether it is made of boxes and balls alone, with no regions and plain coordinates."""
+        is_plain = not (self.regions or self.is_axisymmetric)
+        return is_plain and all(shape.SUITS_RIDGES for shape in self.shapes)
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The `knots` of all its shapes and regions."""
+        shapes = [*self.shapes, *(shape for _, shape in self.regions)]
+        return np.concatenate([shape.knots() for shape in shapes])
+
+    @cached_property
+    def region_surfaces(self) -> list[list[Surface]]:
+        """The surfaces of each region, whose normals point out of it."""
+        return [shape.surfaces(self.box, self.axes, name, None) for name, shape in self.regions]
+
+    @property
+    def size(self) -> float:
+        """The longest side in space."""
+        return max(self.outer.hull.sides)
+
+    @property
+    def aside(self) -> float:
+        """The distance from an interface at which a point is clearly in one of its regions."""
+        return STEP * self.size
+
+    def region_at(self, x: np.ndarray, slack: float = ON_REGION) -> np.ndarray:
+        """Return the number of each point's region, from 1 on, or 0 for a point in none.
+
+        A region also has the points within a `slack` share of the domain's size from it.
+        """
+        found = np.zeros(len(x), int)
+        reach = slack * self.size
+        for number, (_, shape) in enumerate(self.regions, start=1):
+            hull = shape.hull
+            margin = 2 * reach
+            is_in_hull = (x >= np.subtract(hull.lower, margin)) & (x <= np.add(hull.upper, margin))
+            near = np.flatnonzero(is_in_hull.all(1))
+            is_inside = shape.side(torch.from_numpy(x[near])).numpy() > 0
+            is_inside[~is_inside] = shape.depth(torch.from_numpy(x[near[~is_inside]])) >= -reach
+            found[near[is_inside]] = number
+        return found
+
+    def region_around(self, x: np.ndarray) -> np.ndarray:
+        """Return the regions of points that may lie a little outside the domain, as printed ones
+        do.
+        """
+        found = self.region_at(x)
+        in_none = np.flatnonzero(found == 0)
+        outside = in_none[~self._contains(torch.from_numpy(x[in_none]), len(self.holes)).numpy()]
+        found[outside] = self.region_at(x[outside], 2 * PRINTED)
+        return found
+
+    def depth_in(self, x: Tensor, regions: np.ndarray) -> np.ndarray:
+        """Return how far each point lies within the region of its number, at least."""
+        found = np.full(len(x), np.inf)
+        for number, (_, shape) in enumerate(self.regions, start=1):
+            own = np.flatnonzero(regions <= number)
+            depths = shape.depth(x[own]).numpy()
+            found[own] = np.minimum(found[own], np.where(regions[own] == number, depths, -depths))
+        return found
+
+    def swept(self, x: np.ndarray) -> np.ndarray | float:
+        """Return the factor on volumes and areas at some points, which is 2πr about an axis."""
+        return math.tau * x[:, 0] if self.is_axisymmetric else 1.0
 
     @property
     def is_curved(self) -> bool:
@@ -222,7 +326,7 @@ class Domain:
         """Return which points (m, dim) lie in the outer shape, and in none of the first `count`
         cut-outs.
         """
-        found = self.outer.depth(x) >= 0
+        found = self.outer.side(x) >= 0
         if count and len(x):
             # Points on one surface are near few cut-outs. Asking all would make a statement
             # quadratic in their number.
@@ -230,7 +334,7 @@ class Domain:
             hulls = self._hulls[:count]
             is_apart = ((hulls[:, 0] > highest) | (hulls[:, 1] < lowest)).any(1)
             for index in np.flatnonzero(~is_apart):
-                found &= self.holes[index][1].depth(x) <= 0
+                found &= self.holes[index][1].side(x) <= 0
         return found
 
     @cached_property
@@ -281,15 +385,27 @@ class Domain:
 
     @cached_property
     def share(self) -> float:
-        """Estimate the share of the outer shape that the cut-outs leave."""
-        if not self.holes:
+        """Estimate the share of the outer shape's `volume` that belongs to the domain."""
+        if self._fills_outer:
             return 1.0
-        return float(self._is_left.double().mean())
+        return float(self._candidates[1].double().mean())
+
+    @property
+    def _fills_outer(self) -> bool:
+        """Whether all points that the outer shape spreads lie in the domain."""
+        return not self.holes and self.outer.FILLS_SPREAD
 
     @cached_property
-    def _is_left(self) -> Tensor:
-        """Which of some fixed points in the outer shape lie in no cut-out."""
-        return self.contains(self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES)))
+    def _candidates(self) -> tuple[Tensor, Tensor]:
+        """Fixed points (dim, m) that the outer shape has spread, and which lie in the domain."""
+        count = PROBES
+        for _ in range(MOST_PROBINGS):
+            count *= 4
+            unit = self.spread(fixed_numbers(self.box.dim + 1, count))
+            is_inside = self.contains(unit)
+            if self.suits_ridges or is_inside.sum() > PROBES / 16:
+                break
+        return unit, is_inside
 
     @property
     def volume(self) -> float:
@@ -298,9 +414,10 @@ class Domain:
 
     def probes(self) -> Tensor:
         """Return fixed points (PROBES, dim) inside the domain."""
-        if not self.holes:  # A copy, as the numbers are cached.
+        if self._fills_outer:  # A copy, as the numbers are cached.
             return self.box.from_unit(self.spread(fixed_numbers(self.box.dim + 1).clone()))
-        unit = self.spread(fixed_numbers(self.box.dim + 1, 4 * PROBES))[:, self._is_left]
+        unit, is_inside = self._candidates
+        unit = unit[:, is_inside]
         return self.box.from_unit(unit[:, torch.arange(PROBES, device="cpu") % unit.shape[1]])
 
     @cached_property
@@ -326,6 +443,12 @@ class Domain:
         found = self.contains(unit - STEP * normal.T)
         if surface.hole is not None:
             found &= self._contains(self.box.from_unit(unit + STEP * normal.T), surface.hole)
+        if (
+            not self.suits_ridges and surface != self.start
+        ):  # Then a surface can also lie within the domain.
+            inner = self.box.from_unit(unit - STEP * normal.T)
+            outer = self.box.from_unit(unit + STEP * normal.T)
+            found &= surface.owns(inner, outer) & ~self._contains(outer, len(self.holes))
         return found
 
     def surfaces_through(self, unit: np.ndarray) -> list[Surface]:
@@ -361,3 +484,13 @@ def _read_span(time: object, label: str, scope: Scope) -> Box | None:
     if np.array(time, dtype=object).shape != (2,):
         raise InputError(f"{label}: must be [first, last], not {time!r}")
     return Box.read(time, 1, label, scope)
+
+
+def stored_domain_of(facts: Mapping[str, Any]) -> Domain:
+    """Return the domain that stored facts describe. Its indexes are built once for many calls."""
+    return _from_json(json.dumps(facts))
+
+
+@lru_cache(maxsize=8)
+def _from_json(text: str) -> Domain:
+    return Domain.from_facts(json.loads(text))

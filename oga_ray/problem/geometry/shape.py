@@ -1,23 +1,37 @@
 """The interface of a shape. Code outside this package asks a shape only what is listed here.
 
 A new shape is a subclass of `Shape`, with a `Surface` for each smooth piece of its boundary, and an
-entry in `SHAPES` of `reading`.
+entry in `reading`.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.geometry.box import Box
 from oga_ray.problem.geometry.surface import Surface
 
 # One corner of each of many boxes, as an array for each axis. The arrays broadcast to one shape.
 Corners = Sequence[np.ndarray]
+
+
+def as_boxes(lower: Corners, upper: Corners) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Return corners as two arrays (boxes, dim), and the shape in which the boxes were arranged."""
+    ends = np.stack(np.broadcast_arrays(*lower, *upper), axis=-1)
+    starts, ends_of_boxes = np.split(ends.reshape(-1, ends.shape[-1]), 2, axis=1)
+    return starts, ends_of_boxes, ends.shape[:-1]
+
+
+def orthants(centre: Sequence[float], hull: Box) -> np.ndarray:
+    """Return the boxes between a centre and each corner of a hull, as (boxes, 2, dim)."""
+    corners = np.array(list(itertools.product(*zip(hull.lower, hull.upper))))
+    return np.sort(np.stack([corners, np.broadcast_to(centre, corners.shape)], axis=1), axis=1)
 
 
 @dataclass(frozen=True)
@@ -59,15 +73,8 @@ class Shape(ABC):
 
     KEY: ClassVar[str]  # Its key in a problem file, and in a stored network.
 
-    @classmethod
-    @abstractmethod
-    def read(cls, given: object, dim: int | None, label: str, scope: Scope) -> Self:
-        """Make the shape from what a user has written under its key, or raise `InputError`."""
-
-    @classmethod
-    @abstractmethod
-    def from_facts(cls, facts: Any) -> Self:
-        """Make the shape again from what `facts` has returned."""
+    SUITS_RIDGES: ClassVar[bool] = False  # Whether the quadratures of ridges can be cut to it.
+    FILLS_SPREAD: ClassVar[bool] = False  # Whether all points of `spread` lie inside it.
 
     @abstractmethod
     def facts(self) -> Any:
@@ -79,9 +86,11 @@ class Shape(ABC):
         """Return the smallest box around the shape."""
 
     @property
-    @abstractmethod
     def volume(self) -> float:
-        """Return its length, area or volume."""
+        """Return the volume that `spread` fills, which is that of the hull unless a shape knows
+        more.
+        """
+        return self.hull.volume
 
     @abstractmethod
     def depth(self, x: Tensor) -> Tensor:
@@ -90,30 +99,49 @@ class Shape(ABC):
         Its size is never more than the distance to the boundary. A coordinate of time is ignored.
         """
 
-    @abstractmethod
     def holds(self, lower: Corners, upper: Corners) -> np.ndarray:
         """Return which boxes lie wholly inside the shape. In doubt, a box does not."""
+        depths, radii = self._at_centres(lower, upper)
+        return depths >= radii
 
-    @abstractmethod
     def meets(self, lower: Corners, upper: Corners) -> np.ndarray:
         """Return which boxes have points in the shape. In doubt, a box has."""
+        depths, radii = self._at_centres(lower, upper)
+        return depths > -radii
+
+    def _at_centres(self, lower: Corners, upper: Corners) -> tuple[np.ndarray, np.ndarray]:
+        """Return the depth at the centre of each box, and half the length of its diagonal."""
+        starts, ends, shape = as_boxes(lower, upper)
+        depths = self.depth(torch.from_numpy((starts + ends) / 2)).numpy()
+        return depths.reshape(shape), np.linalg.norm(ends - starts, axis=1).reshape(shape) / 2
 
     @abstractmethod
     def surfaces(
         self, box: Box, axes: tuple[str, ...], name: str | None, hole: int | None
     ) -> list[Surface]:
-        """Return the smooth pieces of its boundary, for a problem with this box and these axes.
+        """Return the parts of its boundary, for a problem with this box and these axes.
 
-        A cut-out has a `name`, and is the `hole` of that number. The outer shape has neither.
+        A cut-out has a `name`, and is the `hole` of that number. A member of a union has a name.
         """
 
-    @abstractmethod
     def spread(self, uniform: Tensor) -> Tensor:
-        """Spread points evenly over the shape, in the unit coordinates of its hull.
+        """Spread points evenly over the shape or its hull, in the unit coordinates of that hull.
 
         `uniform` has random numbers in (0, 1): a row for each axis, perhaps one for time, and one
         to spare. The result has the row of time as it was, and lacks the spare one.
         """
+        return uniform[:-1]
+
+    @abstractmethod
+    def knots(self) -> np.ndarray:
+        """Return boxes (boxes, 2, dim) at whose ends the boundary bends or turns back.
+
+        Between those ends, it is the graph of a smooth function.
+        """
+
+    def side(self, x: Tensor) -> Tensor:
+        """Return numbers that have the sign of `depth`. Those may be quicker to find."""
+        return self.depth(x)
 
     @property
     def dim(self) -> int:

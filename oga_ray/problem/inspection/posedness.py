@@ -153,14 +153,12 @@ def _check_diffusion(equation: Equation, data: Sequence[SearchedDatum], probes: 
         raise CombinationError(
             f"{equation.label}: equation.diffusion: must be written in torch operations: {only}"
         )
-    is_layered = equation.domain.space <= MAX_CELL_SPACE and Materials.of(
-        data, equation.domain.space
-    )
+    is_layered = equation.domain.space <= MAX_CELL_SPACE and Materials.of(data, equation.domain)
     for datum in data:
         if datum.kind == Kind.DIFFUSION and (point := _jump_in_space(datum)) and not is_layered:
             raise CombinationError(
                 f"{equation.label}: equation.diffusion: jumps at {datum.box.place(point)}: {only}; "
-                "give it a smooth transition, "
+                "state its materials as `regions`, give it a smooth transition, "
                 f"or jumps on fixed planes along the axes, in up to {MAX_CELL_SPACE}D"
             )
 

@@ -24,9 +24,9 @@ from oga_ray.problem.inspection.magnitudes import Magnitudes
 from oga_ray.problem.inspection.posedness import check_posed
 from oga_ray.problem.inspection.scales import Scales, scales_of, wave_number_of
 from oga_ray.problem.inspection.traits import Traits, classify
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.problem.statement.probes import Probes
-from oga_ray.problem.statement.samples import Samples
 from oga_ray.problem.statement.statement import Statement
 
 
@@ -78,7 +78,7 @@ class Inspected(Statement):
         """The subdomains in which the diffusion is continuous, unless they are not the boxes of a
         grid.
         """
-        return Materials.of(self.data if self.features.interface else (), self.domain.space)
+        return Materials.of(self.data if self.features.interface else (), self.domain)
 
     @cached_property
     def features(self) -> Features:

@@ -13,6 +13,7 @@ from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.geometry.box import Face
 from oga_ray.problem.geometry.domain import PROBES, Domain, fixed_numbers, scattered_over
+from oga_ray.problem.geometry.sheet import ON_BOX
 from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.statement.conditions import Condition, read_conditions
 
@@ -102,6 +103,8 @@ def read_boundary(
     parts = []
     missing = []
     for surface in domain.surfaces:
+        if _is_axis(surface, domain) and surface.name not in given:
+            continue
         if domain.is_box or domain.touches(surface):
             own, gap = _split(
                 domain, surface, [*given.get(surface.name, ()), *given.get("default", ())]
@@ -128,6 +131,12 @@ def read_boundary(
                 raise InputError(f"{condition.label}: applies nowhere: {cause}")
     kept = (part for part in parts if part.condition.type != "periodic" or _leads_a_pair(part))
     return [replace(part, condition=part.condition.on(part.surface)) for part in kept]
+
+
+def _is_axis(surface: Surface, domain: Domain) -> bool:
+    """Return whether a surface lies on the axis of rotation, where it needs no condition."""
+    is_first = surface.name == Face(0, upper=False).name(domain.axes)
+    return domain.is_axisymmetric and is_first and domain.box.lower[0] <= ON_BOX * domain.size
 
 
 def _by_part(
@@ -171,9 +180,9 @@ def _pair_periodic(given: dict[str, list[Condition]], domain: Domain, label: str
         if periodic(name) and (face := Face.named(name, domain.axes)):
             given.setdefault(replace(face, upper=not face.upper).name(domain.axes), conditions)
     for surface in domain.surfaces:
-        if periodic(surface.name) and not Face.named(surface.name, domain.axes):
+        if periodic(surface.name) and not surface.face:
             raise InputError(
-                f"{label}: {surface.name} cannot be periodic: only the faces of the outer box can"
+                f"{label}: {surface.name} cannot be periodic: only the faces of an outer box can"
             )
         other = surface.face and replace(surface.face, upper=not surface.face.upper).name(
             domain.axes

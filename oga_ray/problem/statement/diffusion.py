@@ -26,6 +26,7 @@ class Diffusion:
         """Read a scalar, a matrix, or a list with an entry for each axis as the diagonal."""
         self.label = label
         self.space = scope.space
+        self._is_axisymmetric = scope.is_axisymmetric
         self._entries = {
             place: perhaps_of_u(data, label, scope)
             for place, data in _entries(given, label, scope.space)
@@ -111,6 +112,10 @@ class Diffusion:
                         slope = by_x[:, i] + by_u * jet[Derivative((i,))]
                     else:
                         slope = by_x[:, i]
+                    if self._is_axisymmetric and i == 0:
+                        slope = (
+                            slope + (values.detach() if u is None else values) / x[:, 0].detach()
+                        )
                     total[Derivative((j,))] = total[Derivative((j,))] - slope
                 second = Derivative(tuple(sorted(place))) if place else LAPLACIAN
                 total[second] = total[second] - (values.detach() if u is None else values)

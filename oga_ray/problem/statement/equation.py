@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import astuple, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,14 @@ from oga_ray.problem.formulas.parameters import fitted_in
 from oga_ray.problem.formulas.scope import NORMAL, Scope, Unknowns
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement import divergence
+from oga_ray.problem.statement.balance import Balance, jump_of
 from oga_ray.problem.statement.boundary import BoundaryPart, part_on, read_boundary
 from oga_ray.problem.statement.conditions import FIXING, WEAK_TYPES, Condition, read_residuals
 from oga_ray.problem.statement.divergence import Divergence
-from oga_ray.problem.statement.gauges import Gauges
 from oga_ray.problem.statement.integrals import read_integrals
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.gauges import Gauges
+from oga_ray.problem.statement.measured.observations import Observations
+from oga_ray.problem.statement.measured.readings import Readings
 from oga_ray.problem.statement.operators import (
     UNBOUNDED,
     Jet,
@@ -32,10 +34,15 @@ from oga_ray.problem.statement.operators import (
     of_slots,
     with_normal,
 )
-from oga_ray.problem.statement.orders import Orders, check_conditions, conditions_needed, terms_used
+from oga_ray.problem.statement.orders import (
+    Orders,
+    check_conditions,
+    conditions_needed,
+    order_in_space,
+    terms_used,
+)
 from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.reaction import Reaction
-from oga_ray.problem.statement.readings import Readings
 from oga_ray.problem.statement.starts import read_starts
 
 # The keys of the table `equation`.
@@ -120,6 +127,8 @@ class Equation:
             (None, unknown) for unknown in self.orders.fields
         ] + self._missing_starts()
         self._check_conditions(parts)
+        if domain.regions:
+            self._check_fluxes()
 
     def _read_observations(self, readings: Readings | None, scope: Scope) -> None:
         """Take the readings of the experiment that has the scope's values of the parameters."""
@@ -217,6 +226,37 @@ class Equation:
             raise InputError(
                 f"{self.label}: boundary: an equation of order 3 needs two conditions on one side"
             )
+
+    @cached_property
+    def balances(self) -> list[Balance | None]:
+        """Each equation as a balance law, or None for one that is not written as such."""
+        if self.divergence:
+            return [Balance.of_divergence(self.divergence)]
+        return [Balance.of_residual(each, self.domain.space) for each in self.residuals]
+
+    def _check_fluxes(self) -> None:
+        """Refuse an equation that does not say which flux passes from one region to the next."""
+        space = self.domain.space
+        for residual, balance in zip(self.residuals, self.balances):
+            if balance is None and any(order_in_space(slot, space) > 1 for slot in residual.slots):
+                raise InputError(
+                    f"{residual.label}: with regions, all higher derivatives must be written in a "
+                    "formula as div(F) or laplace(u), so that the flux can be kept continuous"
+                )
+
+    def across_interfaces(self, axes: list[int]) -> list[Operator]:
+        """Return the operators whose sums over both sides of an interface must be 0.
+
+        Those are each unknown that has a derivative in space, and each flux. The normal has `axes`.
+        """
+        space = self.domain.space
+        jumps = [jump_of(j, space) for j, order in enumerate(self.orders.space) if order]
+        if self.divergence:
+            return [*jumps, Operator("interface", *self.divergence.flux(None, axes), space)]
+        for operator, balance in zip(self.inside, self.balances):
+            if balance and any(order_in_space(term, space) > 1 for term in operator.terms):
+                jumps.append(Operator("interface", balance.terms, balance.through, space))
+        return jumps
 
     @property
     def is_system(self) -> bool:
@@ -330,6 +370,10 @@ class Equation:
             "an ordinary differential equation": not self.domain.space,
             "an equation of order 3": self.order == 3,
             "an equation with `integrals`": bool(self.integrals),
+            "a problem with regions": bool(self.domain.regions),
+            "an axisymmetric problem": self.domain.is_axisymmetric,
+            "a shape other than boxes and balls": not self.domain.suits_ridges
+            and self.domain.space <= 3,
         }
         return next((kind for kind, is_so in kinds.items() if is_so), None)
 
@@ -338,6 +382,8 @@ class Equation:
         """Say what keeps the equation from having a weak form, or return None."""
         if self.divergence is None:
             return "an equation that is stated as a residual"
+        if not self.domain.suits_ridges:
+            return self.beyond_ridges or "an ellipse"
         if self.domain.time or self.divergence.diffusion.takes_u:
             return "time" if self.domain.time else "a diffusion that depends on u"
         kinds = (

@@ -45,6 +45,7 @@ class Quantity:
     over: tuple[str, ...] = ()  # With a point, the part that gives the normal there.
     at: tuple[float, ...] | None = None  # The point in space, in the unit box.
     time: float | None = None  # The position on the last axis of the unit box.
+    regions: tuple[int, ...] = ()  # The numbers of the regions that it is confined to, if any.
 
     @property
     def order(self) -> int:
@@ -55,7 +56,7 @@ class Quantity:
         """Return what a problem's id holds of the quantity."""
         slots = [(slot.axes, slot.laplacians, slot.unknown) for slot in self.field.slots]
         formula = self.field.fingerprint(probes.x, *probes.jet(len(slots), len(probes.x)))
-        return [self.reduction.value, formula, slots, self.over, self.at, self.time]
+        return [self.reduction.value, formula, slots, self.over, self.at, self.time, *self.regions]
 
 
 def read_quantities(
@@ -92,7 +93,12 @@ def read_quantity(name: str, entry: object, domain: Domain, label: str, scope: S
     (reduction,) = reductions
     field = Field(table[reduction], f"{label}.{reduction}", scope.knowing(Unknowns.NORMAL))
 
-    over = _read_parts(table.get("over"), domain, f"{label}.over")
+    names = _read_names(table.get("over"), domain, f"{label}.over")
+    numbers = {own: number for number, (own, _) in enumerate(domain.regions, start=1)}
+    regions = tuple(numbers[each] for each in names if each in numbers)
+    over = tuple(each for each in names if each not in numbers)
+    if regions and (over or "at" in table):
+        raise InputError(f"{label}: over a region, it takes no part of the boundary and no point")
     time = _read_time(table.get("time"), domain, f"{label}.time", scope)
     at = _read_point(table.get("at"), domain, f"{label}.at", scope)
     if at is not None:
@@ -115,11 +121,13 @@ def read_quantity(name: str, entry: object, domain: Domain, label: str, scope: S
         raise InputError(
             f"{label}: takes the normal, so it needs a part of the boundary, as `over`"
         )
-    return Quantity(name, reduction, field, over, at, time)
+    return Quantity(name, reduction, field, over, at, time, regions)
 
 
-def _read_parts(given: object, domain: Domain, label: str) -> tuple[str, ...]:
-    """Read the names of parts of the boundary, which are spelt as in the table `boundary`."""
+def _read_names(given: object, domain: Domain, label: str) -> tuple[str, ...]:
+    """Read the names of regions, or of parts of the boundary as the table `boundary`
+    spells them.
+    """
     if given is None:
         return ()
     written = [given] if isinstance(given, str) else given
@@ -129,6 +137,7 @@ def _read_parts(given: object, domain: Domain, label: str) -> tuple[str, ...]:
         raise InputError(f"{label}: there is no boundary without a `domain`")
 
     existing = list(dict.fromkeys(surface.name for surface in domain.surfaces))
+    existing += [name for name, _ in domain.regions]
     names: list[str] = []
     for each in written:
         name = str(each).strip().lower()
@@ -143,7 +152,7 @@ def _read_parts(given: object, domain: Domain, label: str) -> tuple[str, ...]:
         if name in names:
             raise InputError(f"{label}: {each} is given twice")
         surfaces = [surface for surface in domain.surfaces if surface.name == name]
-        if not any(map(domain.touches, surfaces)):
+        if surfaces and not any(map(domain.touches, surfaces)):
             raise InputError(f"{label}: {each} is cut away")
         names.append(name)
     return tuple(sorted(names))

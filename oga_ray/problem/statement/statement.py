@@ -9,8 +9,8 @@ from oga_ray.problem.geometry.box import Box
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.divergence import Divergence
 from oga_ray.problem.statement.equation import Equation
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.problem.statement.quantities import Quantity
-from oga_ray.problem.statement.samples import Samples
 from oga_ray.problem.tables.origin import Origin
 from oga_ray.problem.tables.variables import Variables
 

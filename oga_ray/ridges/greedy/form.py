@@ -16,7 +16,7 @@ from oga_ray.kernels.activations import Activation
 from oga_ray.kernels.points import Points
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.inspection.traits import Traits
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.settings import Rule
 
 Fields = list[Tensor]  # One tensor for each region of a form.

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 
 from oga_ray.problem.inspection.problem import Inspected
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.ridges.greedy.form import F, Form, FormKey, Role
 
 

@@ -5,7 +5,7 @@ needs.
 import math
 
 from oga_ray.problem.inspection.problem import Inspected
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.ridges.quadrature.unit_box import SOBOL_FACE_SHARE
 from oga_ray.settings import Rule, Settings
 

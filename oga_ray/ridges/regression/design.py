@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from oga_ray.problem.geometry.box import Box
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.problem.tables.variables import Variables
 from oga_ray.ridges.regression.coverage import Coverage, fills_box
 from oga_ray.ridges.regression.groups import groupings

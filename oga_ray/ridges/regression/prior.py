@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from oga_ray.kernels.network import Network
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.ridges.regression.design import Design
 from oga_ray.ridges.regression.kriging import Kriging
 

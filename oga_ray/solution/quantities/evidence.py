@@ -53,6 +53,7 @@ class Evidence:
     noise: Sequence[Approximant] = ()
     # The largest factor by which a difference may be scaled up. A stalled run's says nothing.
     most_factor: float = math.inf
+    is_galerkin: bool = False  # Whether its errors cancel in integrals by their nature.
 
     @property
     def last(self) -> Estimated:

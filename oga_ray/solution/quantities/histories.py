@@ -23,12 +23,12 @@ def of_scheme(scheme: Scheme) -> Evidence | None:
     best = scheme.best
     if best.end < 1:
         return None
-    others = [each for each in scheme.solutions if each is not best]
-    count = next((i for i, each in enumerate(scheme.solutions) if each is best), len(others))
+    others = [each for each in scheme.history if each is not best]
+    count = next((i for i, each in enumerate(scheme.history) if each is best), len(others))
     history = [_estimated(each) for each in (*(others[:count] or others), best)]
     inference = best.inference
     if inference is None or not inference.is_noisy:
-        return Evidence(history)
+        return Evidence(history, is_galerkin=isinstance(best, OfStage) and best.stage.is_galerkin)
     return Evidence(history, _after_noise(best, inference))
 
 

@@ -147,7 +147,7 @@ class Patch:
         own = lowest + (highest - lowest) * qmc.Sobol(len(lowest), seed=seed).random(count)
         if not region.is_whole:
             own = own[region.holds(own)]
-        weight = region.density * (highest - lowest).prod() / count
+        weight = region.density_at(own) * (highest - lowest).prod() / count
         return Nodes(own, np.full(len(own), weight), np.zeros(len(own), int))
 
     def _by_sobol(self, in_time: Nodes, allowed: float) -> Integral:

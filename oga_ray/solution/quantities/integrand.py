@@ -113,9 +113,11 @@ class Integrand:
 
     def rule_in_space(self, boxes: Boxes, order: int) -> Nodes:
         """Return a rule in the region's own coordinates, with weights in the user's units."""
-        is_plain = self.region.is_whole and not self._in_space.has_jumps
-        nodes = gauss_rule(boxes, order, None if is_plain else self._labels)
-        return nodes._replace(weights=nodes.weights * self.region.density)
+        if self._in_space.has_jumps:
+            nodes = gauss_rule(boxes, order, self._labels)
+        else:
+            nodes = self.region.rule(boxes, order)
+        return nodes._replace(weights=nodes.weights * self.region.density_at(nodes.points))
 
     def rule_in_time(self, steps: Boxes, order: int) -> Nodes:
         """Return a rule over these steps. For a single time, it has only that one, of weight 1."""
@@ -125,10 +127,7 @@ class Integrand:
         return nodes._replace(weights=nodes.weights * self._domain.box.sides[-1])
 
     def _labels(self, own: np.ndarray) -> np.ndarray:
-        labels = self._in_space.labels(own)
-        if not self.region.is_whole:
-            labels[~self.region.holds(own)] = np.nan
-        return labels
+        return self._in_space.labels(own) + self.region.labels(own)
 
     def _place_of(self, own: np.ndarray) -> np.ndarray:
         """Return the coordinates of points of the region, at the first time."""

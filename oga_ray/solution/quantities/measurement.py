@@ -16,6 +16,7 @@ from oga_ray.solution.quantities.regions import Region, boundary_of, regions_of
 
 # A difference can cancel in an integral by chance. This share of its size is taken not to.
 UNCANCELLED = 0.25
+UNCANCELLED_FLUX = 0.01  # That share for the derivatives of a network of least energy.
 RULE_SHARE = 0.1  # The share of a quantity's error that its rule may add.
 UNKNOWN_ERROR = 1e-8  # The relative error that the rule aims at, if the solution's is not known.
 ROUNDING = 1e-14  # The least error, as a share of the size of a quantity's terms.
@@ -50,7 +51,9 @@ def measure(quantity: Quantity, evidence: Evidence) -> Measurement:
     domain = evidence.last.function.problem.domain
     regions = regions_of(quantity, domain.in_space)
     is_extreme = quantity.reduction in (Reduction.MAX, Reduction.MIN)
-    if is_extreme and not (quantity.over or quantity.at is not None or domain.is_box):
+    if is_extreme and not (
+        quantity.over or quantity.regions or quantity.at is not None or domain.is_box
+    ):
         # A search from inside would only creep towards a curved boundary.
         regions += boundary_of(domain.in_space)
     integrands = [Integrand(quantity, region, domain) for region in regions]
@@ -88,14 +91,15 @@ def _integral(quantity: Quantity, patches: list[Patch], evidence: Evidence) -> M
     rivals = evidence.rivals(quantity.order)
     others = [rival.function for rival in rivals]
     comparison = _compared(patches, [*others, *evidence.noise], 0.0)
-    effects = _effects(comparison, len(rivals))
+    share = UNCANCELLED_FLUX if evidence.is_galerkin and quantity.order else UNCANCELLED
+    effects = _effects(comparison, len(rivals), share)
     if quantity.time is not None:
-        for share in NEARBY_TIMES:
-            nearby = _compared(patches, others, share * _reach_in_time(quantity.time))
-            effects = np.maximum(effects, _effects(nearby, len(rivals)) / 2)
+        for delay in NEARBY_TIMES:
+            nearby = _compared(patches, others, delay * _reach_in_time(quantity.time))
+            effects = np.maximum(effects, _effects(nearby, len(rivals), share) / 2)
     noise = float(np.linalg.norm(comparison.signed[len(rivals) :]))
 
-    sizes = [_sizes_in(patch, evidence) for patch in _one_to_a_region(patches)]
+    sizes = [_sizes_in(patch, evidence, share) for patch in _one_to_a_region(patches)]
     natural, typical = np.sum(sizes, axis=0).tolist()
     duration = _duration(patches[0].integrand, evidence)
     error = _largest(rivals, effects, typical * duration, evidence)
@@ -124,9 +128,9 @@ def _compared(patches: list[Patch], others: list[Approximant], delay: float) -> 
     return found
 
 
-def _effects(comparison: Comparison, count: int) -> np.ndarray:
+def _effects(comparison: Comparison, count: int, uncancelled: float) -> np.ndarray:
     """Return what the differences from the first so many approximants may do to an integral."""
-    return np.maximum(np.abs(comparison.signed), UNCANCELLED * comparison.absolute)[:count]
+    return np.maximum(np.abs(comparison.signed), uncancelled * comparison.absolute)[:count]
 
 
 def _largest(rivals: list[Rival], effects: np.ndarray, typical: float, evidence: Evidence) -> float:
@@ -154,7 +158,7 @@ def _duration(integrand: Integrand, evidence: Evidence) -> float:
     return evidence.last.function.problem.box.sides[-1] if integrand.spans_time else 1.0
 
 
-def _sizes_in(patch: Patch, evidence: Evidence) -> tuple[float, float]:
+def _sizes_in(patch: Patch, evidence: Evidence, uncancelled: float) -> tuple[float, float]:
     """Return two integrals over space: of the formula if nothing cancelled, and of its error."""
     own = patch.in_space.points
     if not len(own):
@@ -164,7 +168,7 @@ def _sizes_in(patch: Patch, evidence: Evidence) -> tuple[float, float]:
     unit = integrand.in_box(points, patch.in_time.points[-1])
     natural, typical = _sizes_at(integrand, unit, normal, evidence)
     if len(own) > 1 or integrand.spans_time:
-        typical *= UNCANCELLED
+        typical *= uncancelled
     volume = float(patch.in_space.weights.sum())
     return natural * volume, typical * volume
 

@@ -1,6 +1,6 @@
 """The sets of points over which a quantity is taken: the domain, a surface, or a single point.
 
-Each has coordinates of its own, which it maps evenly into the unit box of space.
+Each has coordinates of its own, which it maps into the unit box of space.
 """
 
 from abc import ABC, abstractmethod
@@ -8,14 +8,16 @@ from abc import ABC, abstractmethod
 import numpy as np
 import torch
 
+from oga_ray.problem.geometry.cut_cells import CutCells
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.statement.quantities import Quantity
-from oga_ray.solution.quantities.boxes import Boxes
+from oga_ray.solution.quantities.boxes import Boxes, Nodes, gauss_rule
 
 MOST_AXES = 3  # The most axes of space that Gauss's rule serves.
 # The boxes along each of a curved surface's own coordinates, by the number of those.
 CURVED_BOXES = (1, 32, 12, 6)
+MANY_PIECES = 200  # A surface with more pieces than this has one box for each.
 FINE_ARC = 0.5  # A box that a sphere crosses is at most this share of its radius wide.
 
 
@@ -23,7 +25,7 @@ class Region(ABC):
     """A set of points in space."""
 
     window: np.ndarray  # The least and the greatest of its own coordinates, as two rows.
-    density: float  # Its volume or area per unit of those, in the user's units.
+    density: float  # The constant part of `density_at`.
     surface: Surface | None = None  # The surface that gives its normal.
 
     def __init__(self, domain: Domain) -> None:
@@ -41,29 +43,61 @@ class Region(ABC):
 
     @abstractmethod
     def boxes(self, cells: Boxes) -> Boxes:
-        """Return boxes in its own coordinates that cover it, and are as fine as a
-        function's cells.
+        """Return boxes in its own coordinates that cover it, as fine as a function's cells."""
+
+    def rule(self, boxes: Boxes, order: int) -> Nodes:
+        """Return Gauss's rule on those parts of some boxes that belong to it."""
+        return gauss_rule(boxes, order, None if self.is_whole else self.labels)
+
+    def labels(self, own: np.ndarray) -> np.ndarray:
+        """Return the number of each point's region, or NaN for a point that does not
+        belong to it.
         """
+        regions = self.domain.region_around(self._x(own)) if self.domain.regions else 0.0
+        return np.where(self.holds(own), regions, np.nan)
+
+    def density_at(self, own: np.ndarray) -> np.ndarray | float:
+        """Return its volume or area per unit of its own coordinates, in the user's units."""
+        if not self.domain.is_axisymmetric:
+            return self.density
+        return self.density * self.domain.swept(self._x(own))
+
+    def _x(self, own: np.ndarray) -> np.ndarray:
+        return self.domain.box.from_unit(torch.from_numpy(self.at(own)[0].T)).numpy()
 
     @property
     def is_whole(self) -> bool:
         """Whether it fills its window."""
-        return self.domain.is_box
+        return self.domain.is_box and not self.domain.regions
 
 
 class Interior(Region):
-    """The domain. Its own coordinates are those of the unit box."""
+    """The domain, or its `regions` of some numbers. Its own coordinates are those of
+    the unit box.
+    """
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, regions: tuple[int, ...] = ()) -> None:
         super().__init__(domain)
         self.window = np.array([np.zeros(domain.space), np.ones(domain.space)])
         self.density = domain.box.volume
+        self._regions = regions
 
     def at(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return own, np.zeros(own.shape)
 
     def holds(self, own: np.ndarray) -> np.ndarray:
-        return self.domain.contains(torch.from_numpy(own.T)).numpy()
+        is_inside = self.domain.contains(torch.from_numpy(own.T)).numpy()
+        if self._regions:
+            is_inside &= np.isin(self.domain.region_around(self._x(own)), self._regions)
+        return is_inside
+
+    def rule(self, boxes: Boxes, order: int) -> Nodes:
+        if self.is_whole:
+            return super().rule(boxes, order)
+        x, weights, box, _ = CutCells(self.domain, boxes.lower, boxes.upper, order).inside()
+        unit = (x - self.domain.box.lower) / self.domain.box.sides
+        kept = self.holds(unit) if self._regions else slice(None)
+        return Nodes(unit[kept], weights[kept] / self.density, box[kept])
 
     def boxes(self, cells: Boxes) -> Boxes:
         return _along_the_outline(cells, self.domain)
@@ -103,6 +137,9 @@ class OnSurface(Region):
         unit, normal = self.surface.at(torch.from_numpy(own.T))
         return unit.numpy().T, normal.contiguous().numpy()
 
+    def density_at(self, own: np.ndarray) -> np.ndarray | float:
+        return super().density_at(own) * self.surface.stretch(own)
+
     def holds(self, own: np.ndarray) -> np.ndarray:
         return self.domain.borders(self.surface, *self.surface.at(torch.from_numpy(own.T))).numpy()
 
@@ -110,7 +147,12 @@ class OnSurface(Region):
         plane = self.surface.plane
         if plane is None:
             count = CURVED_BOXES[self.window.shape[1]]
-            return Boxes.between(list(np.linspace(self.window[0], self.window[1], count + 1).T))
+            edges = list(np.linspace(self.window[0], self.window[1], count + 1).T)
+            if len(joints := self.surface.joints):
+                edges[0] = np.union1d(edges[0], joints)
+            if len(joints) > MANY_PIECES:
+                edges[1:] = self.window.T[1:]
+            return Boxes.between(edges)
 
         cells = _along_the_outline(cells, self.domain)
         # A little inside the domain, the plane passes through exactly one layer of cells.
@@ -139,6 +181,9 @@ class AtPoint(Region):
     def at(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.tile(self._unit, (len(own), 1)), np.tile(self._normal, (len(own), 1))
 
+    def density_at(self, own: np.ndarray) -> float:
+        return 1.0
+
     def holds(self, own: np.ndarray) -> np.ndarray:
         return np.ones(len(own), bool)
 
@@ -155,7 +200,9 @@ def regions_of(quantity: Quantity, domain: Domain) -> list[Region]:
         return [AtPoint(domain, unit, surface)]
     if quantity.over:
         return [region for region in boundary_of(domain) if region.surface.name in quantity.over]
-    return [Interior(domain) if domain.space <= MOST_AXES else SpreadInterior(domain)]
+    if domain.space > MOST_AXES:
+        return [SpreadInterior(domain)]
+    return [Interior(domain, quantity.regions)]
 
 
 def boundary_of(domain: Domain) -> list[OnSurface]:

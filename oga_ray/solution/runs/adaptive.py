@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from oga_ray.adaptive.energy.contest import Contest
 from oga_ray.adaptive.inverse.estimation import InverseScheme
 from oga_ray.adaptive.scheme import Scheme
 from oga_ray.adaptive.solution import Solution
-from oga_ray.adaptive.steady.stages import SteadyScheme
 from oga_ray.adaptive.transient.course import Course
 from oga_ray.adaptive.transient.marches import Marches
 from oga_ray.adaptive.transient.space.evolution import can_be_marched
@@ -39,10 +39,10 @@ class _Measured:
     true: list[dict[str, float]]  # For each unknown, its errors against `exact`.
 
 
-def _scheme_for(problem: Inspected) -> type[InverseScheme | Marches | SteadyScheme]:
+def _scheme_for(problem: Inspected) -> type[InverseScheme | Marches | Contest]:
     if problem.observations:
         return InverseScheme
-    return Marches if can_be_marched(problem) else SteadyScheme
+    return Marches if can_be_marched(problem) else Contest
 
 
 class AdaptiveRun(Run):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from oga_ray.kernels.network import Network
-from oga_ray.problem.statement.samples import Samples
+from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.ridges.estimates.estimate import share
 from oga_ray.ridges.greedy.discretisation import Discretisation
 from oga_ray.ridges.greedy.form import Form

@@ -20,7 +20,7 @@ from oga_ray.adaptive.statistics.noise import Series, noise_of
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 from tests.support import CPU, quiet_solve
 
 

@@ -168,11 +168,7 @@ class Builder:
 
     def _normal(self) -> Vector:
         self.takes_normal = True
-        parts = self.scope.normal or [(1.0, 0.0)] * self.scope.space
-        return [
-            total(offset, product(factor, Argument(axis)))
-            for axis, (offset, factor) in enumerate(parts)
-        ]
+        return list(self.scope.normal or [1.0] * self.scope.space)
 
     def _slot(self, derivative: Derivative) -> Argument:
         """Return the column of a derivative, and add it to the slots."""
@@ -266,13 +262,26 @@ class Builder:
         if not axes:
             raise InputError(f"{name}(...) has a meaning only on a `domain`")
         if name == "div":
-            return total(*map(self._partial, self._vector(argument), axes))
-        if name == "laplace" and (inner := self._plain(argument)):
+            return self._divergence(self._vector(argument))
+        if (
+            name == "laplace"
+            and not self.scope.is_axisymmetric
+            and (inner := self._plain(argument))
+        ):
             return self._written(replace(inner, laplacians=inner.laplacians + 1))
         term = self.build(argument)
         if name == "grad":
             return [self._partial(term, axis) for axis in axes]
-        return total(*(self._partial(self._partial(term, axis), axis) for axis in axes))
+        # Each second derivative follows its first one at once, as stored ids list the slots in
+        # order.
+        plain = total(*(self._partial(self._partial(term, axis), axis) for axis in axes))
+        if self.scope.is_axisymmetric:
+            return total(plain, _over_radius(self._partial(term, 0)))
+        return plain
+
+    def _divergence(self, vector: Vector) -> Term:
+        plain = total(*(self._partial(term, axis) for axis, term in enumerate(vector)))
+        return total(plain, _over_radius(vector[0])) if self.scope.is_axisymmetric else plain
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Term | Vector:
         if name in self.scope.tables:
@@ -342,6 +351,10 @@ class Builder:
             terms.append(self.build(node))
         self._axis = None
         return terms
+
+
+def _over_radius(term: Term) -> Term:
+    return 0.0 if term == 0 else applied(operator.truediv, term, Argument(0))
 
 
 def _combined(function: Callable[..., Any], *values: Term | Vector) -> Term | Vector:

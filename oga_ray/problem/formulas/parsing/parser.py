@@ -13,6 +13,7 @@ from torch import Tensor
 
 from oga_ray.errors import InputError
 from oga_ray.problem.formulas.calculus import parameter_in_a_step
+from oga_ray.problem.formulas.parsing.balance import split
 from oga_ray.problem.formulas.parsing.builder import Builder
 from oga_ray.problem.formulas.parsing.spelling import respelt
 from oga_ray.problem.formulas.scope import Scope
@@ -31,10 +32,16 @@ class Expression:
     `slots`.
     """
 
-    def __init__(self, text: str, scope: Scope) -> None:
-        self._arguments = text, scope
+    def __init__(self, text: str, scope: Scope, part: int | None = None) -> None:
+        """Parse a formula. With `part`, take only that of its flux's components, rest
+        and factor.
+        """
+        self._arguments = text, scope, part
         written_out = _WritingOut(scope)
         tree = written_out.formula(text)
+        if part is not None:
+            flux, rest, factor = split(tree, scope)
+            tree = [*flux, rest, factor][part]
         builder = Builder(scope)
         try:
             self.term = builder.build(tree)

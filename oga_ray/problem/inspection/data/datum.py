@@ -12,6 +12,7 @@ import torch
 
 from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.intervals import Interval
+from oga_ray.problem.formulas.positional import regions_hidden
 from oga_ray.problem.formulas.tree import columns_in
 from oga_ray.problem.geometry.box import Box, Face
 from oga_ray.problem.geometry.domain import Domain
@@ -124,6 +125,7 @@ class Datum:
         """
         return self._values(points) - self.offset
 
+    @regions_hidden()
     def _values(self, points: np.ndarray) -> np.ndarray:
         x = self.box.from_unit(torch.from_numpy(points.reshape(-1, self.box.dim).T))
         if self.operator:

@@ -9,7 +9,7 @@ import torch
 
 from oga_ray.errors import InputError
 from oga_ray.problem.geometry.domain import Domain
-from oga_ray.problem.statement.readings import Readings
+from oga_ray.problem.statement.measured.readings import Readings
 from oga_ray.problem.tables.origin import Origin
 
 

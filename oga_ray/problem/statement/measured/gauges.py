@@ -13,7 +13,7 @@ from oga_ray.problem.formulas.definitions import formulas_of
 from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.scope import Scope, Unknowns
 from oga_ray.problem.geometry.domain import PRINTED, Domain
-from oga_ray.problem.statement.observations import Observations
+from oga_ray.problem.statement.measured.observations import Observations
 from oga_ray.problem.statement.operators import Jet, Operator, of_slots, with_normal
 
 

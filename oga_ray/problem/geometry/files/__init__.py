@@ -1,0 +1,1 @@
+"""Shapes from the files that engineers have: drawings, meshes and surfaces."""

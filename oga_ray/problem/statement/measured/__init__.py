@@ -1,0 +1,1 @@
+"""What has been measured: samples to fit, and the observations of an inverse problem."""
