@@ -7,12 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from oga_ray.api.problem import Problem, fit_to, with_text
+from oga_ray.api.problem import Problem, fit_to, read_domain, with_text
 from oga_ray.errors import CombinationError, InputError, unknown
 from oga_ray.keys import read_table
 from oga_ray.problem.builtin import BUILTIN, builtin_names
 from oga_ray.problem.formulas.parameters import overridden
 from oga_ray.problem.geometry.box import MAX_DIM
+from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.equation import TERMS
 from oga_ray.problem.statement.measured.samples import Samples
 from oga_ray.problem.statement.starts import STARTS
@@ -91,6 +92,20 @@ def problem_in(
     text: str, label: str, dim: int | None, parameters: Mapping[str, Any] | None = None
 ) -> Problem:
     """Return the problem that this TOML text states."""
+    keywords, text = _keywords_in(text, label, dim, parameters)
+    return with_text(Problem(name=label, **keywords), text)
+
+
+def domain_in_file(label: str, dim: int | None, parameters: Mapping[str, Any]) -> Domain:
+    """Return the domain of a problem file, which need not have an equation or conditions yet."""
+    keywords, _ = _keywords_in(_read(label), label, dim, parameters)
+    return read_domain(keywords, label)[0]
+
+
+def _keywords_in(
+    text: str, label: str, dim: int | None, parameters: Mapping[str, Any] | None
+) -> tuple[dict[str, Any], str]:
+    """Return the keywords of `Problem` that a TOML text has, and the text as it is stored."""
     try:
         table = read_table(tomllib.loads(text), _KEYS, label)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -109,7 +124,7 @@ def problem_in(
         holder[key] = Path(label).expanduser().absolute().parent / Path(holder[key]).expanduser()
     equation = read_table(table.pop("equation", {}), TERMS, f"{label}: equation")
     table["parameters"] = overridden(table.get("parameters"), parameters, label)
-    return with_text(Problem(dim=dim, name=label, **table, **equation), text)
+    return {"dim": dim, **table, **equation}, text
 
 
 def _paths_in(table: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:

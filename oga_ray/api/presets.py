@@ -54,7 +54,7 @@ def settings_for(problem: Definition, given: Mapping[str, Any]) -> Settings:
     given = dict(given)
     if is_auto(problem, given):
         return _auto(problem, given)
-    if kind := problem.equation and problem.equation.beyond_ridges:
+    if kind := _beyond_ridges(problem):
         others = ", ".join(
             f"{name}={value!r}" for name, value in given.items() if name not in OF_AUTO
         )
@@ -246,7 +246,10 @@ def needs_auto(problem: Inspected) -> bool:
     jumps where there is no weak form.
     """
     equation = problem.equation
-    return bool(
-        equation
-        and (equation.beyond_ridges or (not problem.elliptic and problem.features.interface))
-    )
+    has_jump = equation and not problem.elliptic and problem.features.interface
+    return bool(_beyond_ridges(problem) or has_jump)
+
+
+def _beyond_ridges(problem: Inspected) -> str | None:
+    """Say what keeps ridges from solving an equation or a fit, or return None."""
+    return problem.equation.beyond_ridges if problem.equation else problem.domain.beyond_ridges

@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -30,6 +30,9 @@ from oga_ray.problem.statement.measured.samples import HOLDOUT, Samples
 from oga_ray.problem.statement.quantities import read_quantities
 from oga_ray.problem.statement.starts import STARTS
 from oga_ray.problem.statement.statement import Statement
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Problem:
@@ -91,16 +94,7 @@ class Problem:
         name: str = "problem",
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
-        scope = read_names(unknowns, axes, name)
-        read_data(data, f"{name}: data", scope)
-        free = read_parameters(parameters, f"{name}: parameters", scope)
-        mentions = Mentions(_parts_in(boundary), without_shapes(regions, f"{name}: regions"))
-        reader = ShapeReader(scope, mentions)
-        body = Domain.read(domain, dim, time, name, scope, reader)
-        body = body.with_coordinates(coordinates, f"{name}: coordinates")
-        scope = on_domain(scope, body.space, time is not None, name)
-        scope = replace(scope, is_axisymmetric=body.is_axisymmetric)
-        body = with_regions(body, regions, parameters, f"{name}: regions", scope, reader)
+        body, scope, free = read_domain(given, name)
         if final is not None and (span := body.time):
             body = body.backwards()
             scope = replace(scope, backward=(span.lower[0], span.upper[0]))
@@ -167,10 +161,49 @@ class Problem:
         """The number of the network's inputs, of which time is one."""
         return self._definition.box.dim
 
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the domain with its regions and the named parts of its boundary.
+
+        It is saved if a `path` is given, and a notebook shows it.
+        """
+        from oga_ray.api.pictures.shapes import draw_domain  # Matplotlib is slow to import.
+
+        figure = draw_domain(self._definition.domain, self.name)
+        if path is not None:
+            figure.savefig(path, dpi=130)
+        return figure
+
     def __repr__(self) -> str:
         domain = self._definition.domain
         where = f"{domain.space}D{' and time' * bool(domain.time)}" if domain.space else "time"
         return f"<Problem {self.name} in {where}>"
+
+
+def read_domain(given: Mapping[str, Any], label: str) -> tuple[Domain, Scope, dict[str, float]]:
+    """Read the names, the tables, the parameters, and the domain with its regions.
+
+    Return the domain, the scope of its formulas, and the parameters that are not derived.
+    """
+    scope = read_names(given.get("unknowns"), given.get("axes"), label)
+    read_data(given.get("data"), f"{label}: data", scope)
+    parameters = given.get("parameters")
+    free = read_parameters(parameters, f"{label}: parameters", scope)
+
+    regions = given.get("regions")
+    time = given.get("time")
+    mentions = Mentions(
+        _parts_in(given.get("boundary")), without_shapes(regions, f"{label}: regions")
+    )
+    reader = ShapeReader(scope, mentions)
+    domain = Domain.read(given.get("domain"), given.get("dim"), time, label, scope, reader)
+    domain = domain.with_coordinates(given.get("coordinates"), f"{label}: coordinates")
+    scope = on_domain(scope, domain.space, time is not None, label)
+    scope = replace(scope, is_axisymmetric=domain.is_axisymmetric)
+    return (
+        with_regions(domain, regions, parameters, f"{label}: regions", scope, reader),
+        scope,
+        free,
+    )
 
 
 def _parts_in(boundary: object) -> frozenset[str]:

@@ -47,6 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from oga_ray.cli.evaluating import evaluate
 
             return evaluate(arguments)
+        if arguments.command == "draw":
+            with _large_imports():
+                from oga_ray.cli.drawing import draw
+
+            return draw(arguments)
         if arguments.command == "doctor":
             with _large_imports():
                 from oga_ray.cli.doctor import doctor

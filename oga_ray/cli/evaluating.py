@@ -116,11 +116,34 @@ def _on_grid(stored: _Stored, arguments: argparse.Namespace, out: Path) -> expor
     if not is_inside.any():
         raise InputError("--grid: none of its points lies in the domain")
 
+    if out.suffix.lower() in (".vtu", ".pvd") and not stored.domain.is_box:
+        is_inside = _with_rim(x, is_inside.reshape(shape), stored.domain)
     x = x[is_inside]
     variables = variables_of(stored.network)
     values, gradient = _values(stored.network, x, arguments.gradient)
     moments = _dates(variables, x, stored.facts.get("zones", {}))
     return exports.Evaluated(variables, x, values, gradient, is_inside.reshape(shape), moments)
+
+
+def _with_rim(x: np.ndarray, is_inside: np.ndarray, domain: Domain) -> np.ndarray:
+    """Move the points of a grid that lie just outside the domain onto its boundary.
+
+    A mesh then follows the outline. Return which points now belong to the domain.
+    """
+    from scipy.ndimage import binary_dilation  # Slow to import.
+
+    counts = np.array(is_inside.shape[: domain.space])
+    found = is_inside.flatten()
+    if domain.space > 3 or counts.min() < 2:
+        return found
+    around = np.ones([3] * domain.space + [1] * bool(domain.time), bool)
+    rim = np.flatnonzero(binary_dilation(is_inside, around) & ~is_inside)
+    unit = (x[rim] - domain.box.lower) / domain.box.sides
+    moved = domain.onto_boundary(unit)
+    is_near = (np.abs(moved - unit)[:, : domain.space] * (counts - 1) <= 2).all(1)
+    x[rim[is_near]] = domain.box.lower + moved[is_near] * domain.box.sides
+    found[rim[is_near]] = True
+    return found
 
 
 def _at_table(
@@ -165,15 +188,21 @@ def _at_table(
 
 
 def _with_definitions(evaluated: exports.Evaluated, stored: _Stored) -> exports.Evaluated:
-    """Add the problem's definitions as further fields. They are NaN where the network is."""
-    if "definitions" not in stored.facts or stored.domain is None:
+    """Add the problem's definitions, and the number of the region, where the network has values."""
+    domain = stored.domain
+    if domain is None:
         return evaluated
-    fields = DerivedFields(stored.facts["definitions"], stored.network, stored.domain)
-    x = torch.from_numpy(evaluated.x)
+    derived = {}
+    if "definitions" in stored.facts:
+        fields = DerivedFields(stored.facts["definitions"], stored.network, domain)
+        derived = {
+            name: fields.at(name, torch.from_numpy(evaluated.x)).numpy() for name in fields.names
+        }
+    if domain.regions:
+        name = "region_" if "region" in derived else "region"
+        derived[name] = domain.region_around(evaluated.x[:, : domain.space])
     is_missing = np.isnan(evaluated.values).any(1)
-    derived = {
-        name: np.where(is_missing, np.nan, fields.at(name, x).numpy()) for name in fields.names
-    }
+    derived = {name: np.where(is_missing, np.nan, values) for name, values in derived.items()}
     return replace(evaluated, derived=derived)
 
 

@@ -61,7 +61,7 @@ def _parameter(word: str) -> tuple[str, list[float]]:
     return name.strip(), values_in(values, float)
 
 
-def _parameters(words: list[tuple[str, list[float]]]) -> dict[str, list[float]]:
+def parameters(words: list[tuple[str, list[float]]]) -> dict[str, list[float]]:
     found: dict[str, list[float]] = {}
     name = ""
     for written, values in words:
@@ -215,6 +215,11 @@ def main_parser() -> argparse.ArgumentParser:
             "evaluate", help="write a stored network's values at points or on a grid"
         )
     )
+    draw = commands.add_parser("draw", help="draw a problem's shape with its named parts")
+    draw.add_argument("--problem", required=True, metavar="FILE", help="it needs only a domain")
+    draw.add_argument("--dim", type=int, metavar="N", help="dimension (default: the problem's)")
+    draw.add_argument("--parameter", type=_parameter, nargs="+", action="extend", metavar="NAME=X")
+    draw.add_argument("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
     status = commands.add_parser("status", help="show how far the sweep in a folder is")
     status.add_argument("folder", metavar="DIR")
     report = commands.add_parser("report", help="write an HTML page with figures and tables")
@@ -262,7 +267,7 @@ def axes(arguments: argparse.Namespace) -> dict[str, Any]:
             except InputError as error:
                 raise InputError(f"{_flag(name)}: {str(error).removeprefix(f'{name} ')}") from None
     words = getattr(arguments, "parameter", None)
-    return given | ({"parameters": _parameters(words)} if words else {})
+    return given | ({"parameters": parameters(words)} if words else {})
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -50,7 +50,9 @@ def prescribed(
         raise NoEnergy
     rights = np.concatenate([misfits[..., None], by_values], axis=2)
     solved = np.linalg.solve(matrices / lengths, rights / lengths)
-    return Prescribed(traction.values - solved[..., 0], solved[..., 1:], held.any((0, 1)))
+    return Prescribed(
+        traction.values - solved[..., 0], solved[..., 1:], np.abs(held).sum((0, 1)) > 0
+    )
 
 
 def _as_combination(

@@ -1,6 +1,7 @@
 """The panels that show one field: a curve, a map, streamlines, and its course in time."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -21,7 +22,8 @@ from oga_ray.problem.tables.variables import Variables
 # The times that are drawn, as shares of the span. Most transients are fastest at the start.
 MOMENTS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 CURVE_POINTS = 1000
-MAP_POINTS = 240  # Along each side.
+MAP_POINTS = 300  # Along each side.
+OUTLINE_POINTS = 700
 
 
 class Canvas:
@@ -62,6 +64,26 @@ class Canvas:
             image, origin="lower", extent=tuple(extent), aspect=self._aspect, **colours
         )
         axes.figure.colorbar(shown)
+        if self.domain.space > 1 and (self.domain.regions or not self.domain.is_box):
+            self._draw_outlines(axes)
+
+    def _draw_outlines(self, axes: Axes) -> None:
+        """Draw the boundary and the interfaces between the regions, as they cut a map's slice."""
+        x, numbers = self._regions
+        for number in np.unique(numbers[numbers >= 0]):
+            axes.contour(*x, numbers == number, [0.5], colors="black", linewidths=0.5)
+
+    @cached_property
+    def _regions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a fine grid on the slice, and the number of the region at each point, or -1."""
+        domain = self.domain
+        centres = _centres(OUTLINE_POINTS)
+        unit = self._unit[:, :1, :1].repeat(1, OUTLINE_POINTS, OUTLINE_POINTS)
+        unit[:2] = torch.stack(torch.meshgrid(centres, centres, indexing="ij"))
+        x = domain.box.from_unit(unit.flatten(1)).numpy()
+        is_inside = domain.contains(unit.flatten(1)).numpy()
+        numbers = np.where(is_inside, domain.region_at(x[:, : domain.space]), -1)
+        return x.T[:2].reshape(2, *unit.shape[1:]), numbers.reshape(unit.shape[1:])
 
     def draw_streamlines(self, axes: Axes, velocity: list[Shown]) -> None:
         """Draw the streamlines of a plane flow over a map."""

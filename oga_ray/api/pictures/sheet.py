@@ -1,6 +1,5 @@
 """A picture of one solution, with a row of panels for each field."""
 
-import io
 import math
 from collections.abc import Sequence
 
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from oga_ray.api.definition import Definition
+from oga_ray.api.pictures.figure import Picture
 from oga_ray.api.pictures.misfits import draw_readings, draw_samples
 from oga_ray.api.pictures.panels import Canvas
 from oga_ray.api.pictures.shown import Shown, chosen, fields_of
@@ -18,14 +18,6 @@ from oga_ray.kernels.network import Network, shape_of, variables_of
 
 PANEL_WIDTH = 5.5  # In inches.
 PANEL_HEIGHT = 4.4
-
-
-class Picture(Figure):
-    def _repr_png_(self) -> bytes:
-        """Return the image for a notebook, which shows a plain figure only once pyplot is used."""
-        image = io.BytesIO()
-        self.savefig(image, format="png")
-        return image.getvalue()
 
 
 def draw(finished: Finished, network: Network, names: Sequence[str] | None = None) -> Figure:

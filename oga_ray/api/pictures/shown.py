@@ -27,7 +27,11 @@ class Shown:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Evaluate the field, with NaN outside the domain."""
-        return self.function(x).masked_fill(self.domain.depth(x) < 0, torch.nan)
+        is_inside = self.domain.contains(self.domain.box.to_unit(x))
+        values = torch.full_like(x[:, 0], torch.nan)
+        if is_inside.any():
+            values[is_inside] = self.function(x[is_inside])
+        return values
 
 
 def fields_of(finished: Finished, network: Network) -> tuple[dict[str, Shown], list[str]]:

@@ -215,6 +215,20 @@ class Domain:
         is_plain = not (self.regions or self.is_axisymmetric)
         return is_plain and all(shape.SUITS_RIDGES for shape in self.shapes)
 
+    @property
+    def beyond_ridges(self) -> str | None:
+        """Say what keeps ridges from serving the domain, or return None.
+
+        In many dimensions they have no rule that would have to be cut to a shape.
+        """
+        if self.regions:
+            return "a problem with regions"
+        if self.is_axisymmetric:
+            return "an axisymmetric problem"
+        if self.suits_ridges or self.space > 3:
+            return None
+        return "a shape other than boxes and balls"
+
     @cached_property
     def knots(self) -> np.ndarray:
         """The `knots` of all its shapes and regions."""
@@ -460,6 +474,25 @@ class Domain:
             moved, _ = surface.project(unit[None])
             if np.abs(moved - unit).max() <= PRINTED:
                 found.append(surface)
+        return found
+
+    def onto_boundary(self, unit: np.ndarray) -> np.ndarray:
+        """Move points (m, dim) of the unit box to the nearest surface that has the domain beside
+        it.
+
+        A point for which none is found becomes NaN.
+        """
+        found = np.full(unit.shape, np.nan)
+        nearest = np.full(len(unit), np.inf)
+        for surface in self.surfaces:
+            moved, _ = surface.project(unit)
+            distances = np.linalg.norm((moved - unit) * self.box.sides, axis=1)
+            better = np.flatnonzero(distances < nearest)
+            better = better[
+                self.includes(self.box.from_unit(torch.from_numpy(moved[better].T))).numpy()
+            ]
+            found[better] = moved[better]
+            nearest[better] = distances[better]
         return found
 
     def touches(self, surface: Surface) -> bool:

@@ -370,12 +370,8 @@ class Equation:
             "an ordinary differential equation": not self.domain.space,
             "an equation of order 3": self.order == 3,
             "an equation with `integrals`": bool(self.integrals),
-            "a problem with regions": bool(self.domain.regions),
-            "an axisymmetric problem": self.domain.is_axisymmetric,
-            "a shape other than boxes and balls": not self.domain.suits_ridges
-            and self.domain.space <= 3,
         }
-        return next((kind for kind, is_so in kinds.items() if is_so), None)
+        return next((kind for kind, is_so in kinds.items() if is_so), self.domain.beyond_ridges)
 
     @property
     def lacks_weak_form(self) -> str | None:
