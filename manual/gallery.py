@@ -95,6 +95,9 @@ EXAMPLES = [
         "A + B → C, with diffusion",
         {"tolerance": 0.01},
     ),
+    Example("wall_bridge.toml", "Four materials", "Case 2 of ISO 10211", {"tolerance": 0.005}),
+    Example("bracket.toml", "A fillet", "Plane stress", {"tolerance": 0.01}),
+    Example("pressure_vessel.toml", "A solid of revolution", "NAFEMS LE11", {"tolerance": 0.005}),
     Example("epidemic.toml", "Ordinary differential equations", "The SIR model"),
     Example(
         "logged_rod.toml",
@@ -129,12 +132,12 @@ def section(example: Example) -> Iterator[str]:
     yield f"![{path.stem}](gallery/{path.stem}.png)"
     known = result.history[result.history.n == shape_of(result.network)[0]].l2_error.dropna()
     if example.columns:
-        measure = "root mean square error by cross-validation"
+        measure = "By cross-validation"
     else:
-        measure = "absolute L² error"
+        measure = "True, in L²"
     errors = [
-        f"Estimated relative error: **{result.estimated_error:.1e}**.",
-        *(f"The {measure} is {e:.1e}." for e in known),
+        f"Error: **{result.estimated_error:.1e}**.",
+        *(f"{measure}: {e:.1e}." for e in known),
     ]
     rows = () if result.fitted is None else result.fitted.itertuples()
     errors += [f"It finds `{name}` = {with_error(value, error)}." for name, value, error in rows]
@@ -147,6 +150,7 @@ if __name__ == "__main__":
     (ROOT / "docs/gallery").mkdir(exist_ok=True)
     head = (
         "# Gallery\n\nEach picture is from `oga solve --problem examples/FILE --plot u.png`. "
+        "Errors in bold are estimated and relative, and others absolute. "
         "`make gallery` writes this page."
     )
     (ROOT / "docs/gallery.md").write_text(

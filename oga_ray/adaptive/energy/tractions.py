@@ -40,7 +40,10 @@ def prescribed(
     if of_held.any():
         _check_constant(conditions.values[:, on_values], held, jet)
         defects = defects - np.einsum("mcja,mja->mc", of_held, jet[..., 1:])
-    slopes = conditions.slopes[..., 0][:, ~on_values] - shares @ traction.slopes[..., 0]
+    of_tractions = shares @ traction.slopes[..., 0]
+    slopes = conditions.slopes[..., 0][:, ~on_values] - of_tractions
+    # Near an axis of rotation, the two that cancel here grow without bound.
+    slopes[np.abs(slopes) <= ROUNDING * np.abs(of_tractions)] = 0.0
 
     matrices = np.concatenate([shares, held], axis=1)
     misfits = np.concatenate([defects, springs[:, None] * conditions.values[:, on_values]], axis=1)

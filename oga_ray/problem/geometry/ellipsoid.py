@@ -32,8 +32,8 @@ class Ellipsoid(Shape):
     def read(cls, given: object, dim: int | None, label: str, scope: Scope) -> Self:
         table = read_table(given, ("centre", "center", "radii"), label)
         written = table.get("radii")
-        if not isinstance(written, list | tuple | np.ndarray) or len(written) < 2:
-            raise InputError(f"{label}.radii: must be a list with a radius for each axis")
+        if not isinstance(written, list | tuple | np.ndarray) or len(written) not in (2, 3):
+            raise InputError(f"{label}.radii: must be a list of two or three, one for each axis")
         if dim not in (None, len(written)):
             raise CombinationError(f"{label}.radii: has {len(written)} entries, but dim is {dim}")
         radii = tuple(constant(each, f"{label}.radii", scope) for each in written)
@@ -121,7 +121,17 @@ class Oval(Sheet):
         return self._towards(self._directions(own))
 
     def nearest(self, x: np.ndarray) -> Placed:
-        offsets = (x - self.shape.centre) / self.shape.radii
+        """Find the nearest points by bisection on the Lagrange multiplier of the surface."""
+        radii = np.array(self.shape.radii)
+        scaled = (x - self.shape.centre) * radii
+        lowest = np.full((len(x), 1), -(radii.min() ** 2))
+        highest = np.linalg.norm(scaled, axis=1, keepdims=True)
+        for _ in range(50):
+            middle = (lowest + highest) / 2
+            is_beyond = np.linalg.norm(scaled / (radii**2 + middle), axis=1, keepdims=True) > 1
+            lowest = np.where(is_beyond, middle, lowest)
+            highest = np.where(is_beyond, highest, middle)
+        offsets = scaled / (radii**2 + highest)
         lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
         return self._towards(offsets / np.where(lengths > 0, lengths, np.nan))
 
