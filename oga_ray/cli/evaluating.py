@@ -137,7 +137,9 @@ def _with_rim(x: np.ndarray, is_inside: np.ndarray, domain: Domain) -> np.ndarra
     if domain.space > 3 or counts.min() < 2:
         return found
     around = np.ones([3] * domain.space + [1] * bool(domain.time), bool)
-    rim = np.flatnonzero(binary_dilation(is_inside, around) & ~is_inside)
+    depths = domain.depth(torch.from_numpy(x)).numpy().reshape(is_inside.shape)
+    is_clear = is_inside & (depths > domain.aside)
+    rim = np.flatnonzero(binary_dilation(is_clear, around) & ~is_inside)
     unit = (x[rim] - domain.box.lower) / domain.box.sides
     moved = domain.onto_boundary(unit)
     is_near = (np.abs(moved - unit)[:, : domain.space] * (counts - 1) <= 2).all(1)

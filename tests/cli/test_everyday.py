@@ -88,10 +88,10 @@ def test_without_a_writable_cache_kernels_compile_as_set_up_and_the_user_is_told
 import numba.core.caching as caching, numpy as np, time
 caching.CacheImpl._locator_classes = []
 from oga_ray.numerics import clock
-from oga_ray.cli.watching import Watch
+from oga_ray.cli.watching import ProgressWatch
 from oga_ray.kernels.simd.jit import kernel
 start = time.perf_counter()
-with Watch().active():
+with ProgressWatch().active():
     value = kernel(lambda values: values[0] + 1)(np.ones(1))
     print(value, clock.set_up_so_far() > (time.perf_counter() - start) / 2)
 """

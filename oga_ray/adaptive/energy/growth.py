@@ -42,6 +42,7 @@ CELL_GROWTH = 1.12  # The least factor by which the cells grow in number in one 
 PERIOD = 3  # The number of stages from one widening to the next.
 MOST_POINTS = 60_000  # The most points of one network, counted once for each unknown.
 TIKHONOV = 1e-6  # The least penalty of a neuron, over its norm. Its square is well above rounding.
+BIAS = 1e4 * TIKHONOV**2  # The share of an unknown's mean that this penalty may take away.
 # The rule is too coarse if a finer one changes the network by this share of the stage's change.
 COARSE = 0.2
 USELESS = 1.0  # From this share on, the stage is done again on the finer cells.
@@ -116,6 +117,7 @@ class EnergyGrowth(Growth):
                 self._split_where(np.abs(works[1] - works[0]), finer_form.roughest_axes(correction))
             if length < USELESS * found.change or not has_room:
                 break
+        form.check_energy(found.network)
         found = replace(found, network=projection.balanced(found, finer))
         self.stages.append(self._stage_of(found, correction, length, form.size))
         self._network = found.network
@@ -128,6 +130,13 @@ class EnergyGrowth(Growth):
         The network then has the replaced ones last, after the wide ones, which add nothing to it.
         """
         network = self._network
+        smoothest = self._smoothest()
+        if not self.stages and len(network) + len(smoothest) < most:
+            # They help only together, so the greedy choice could overlook them.
+            self._neurons = Neurons.joined(network.neurons, smoothest)
+            return Expansion(
+                self._neurons, np.append(network.coefficients, np.zeros(len(smoothest)))
+            ), 0
         is_due = len(self.stages) % PERIOD == 0 and len(network) > widening.FEWEST
         if not (is_due and len(network) < widening.FULL * most):
             return network, 0
@@ -192,7 +201,8 @@ class EnergyGrowth(Growth):
         energy = max(found.tangent.energy, 1e-300)
         # While the energy still falls by a large share, a soft mode may not have been found.
         unsettled = min(found.change**2 / energy, 1.0) * variation
-        error = np.max([self._extrapolated(), unsettled, inside.norm(inside(correction))], axis=0)
+        of_rule = inside.norm(inside(correction))
+        error = np.max([self._extrapolated(), unsettled, of_rule, BIAS * np.abs(mean)], axis=0)
         relative = float((variation / self.sizes).max()) / math.sqrt(energy)
         return Stage(
             network=network,

@@ -80,6 +80,8 @@ class EnergyProjection:
         """
         whole = self._factor
         offered = whole.norm_of(whole.solution() - self._start)
+        if not np.isfinite(np.square(offered)):
+            raise NotFinite
         needed = len(whole.best_additions(present, most, LEFT * offered))
         added = whole.best_additions(present, min(max(needed, fewest), most))
         kept = np.append(np.arange(present), added)

@@ -208,6 +208,13 @@ class WeakForm:
         )
         return WeakTangent(terms, float(inside.weights @ densities), reactions)
 
+    def check_energy(self, network: Expansion) -> None:
+        """Raise `NoEnergy` if a nonlinear stress has none at a network's values, as in a flow."""
+        if not self._view.problem.traits.linear:
+            jet = self._jet(network, self._inside)
+            jet[..., 1:] = 0.0
+            check_positive(as_matrices(self._stresses.at(self._inside.x, jet).slopes))
+
     def roughest_axes(self, network: Expansion) -> np.ndarray:
         """Return for each cell the axis along which a network's slope varies most within it."""
         inside = self._inside

@@ -68,7 +68,9 @@ class CutCells:
         self._overhang = OVERHANG * np.array(box.sides)
         self._surfaces = [*self._domain.surfaces, *itertools.chain(*self._domain.region_surfaces)]
 
-        corners = list((self._lower - self._overhang).T), list((self._upper + self._overhang).T)
+        # A surface on a box's face may count as only touching it, so the boxes are widened.
+        reach = SLIVER * self._domain.size
+        corners = list((self._lower - reach).T), list((self._upper + reach).T)
         self._is_near = np.array([each.crosses(*corners) for each in self._surfaces])
         self._near = np.flatnonzero(self._is_near.any(0))
         self._lines = [self._lines_along(axis) for axis in range(box.dim)]

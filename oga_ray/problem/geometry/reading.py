@@ -20,6 +20,7 @@ from oga_ray.problem.geometry.polygon import read_polygon
 from oga_ray.problem.geometry.shape import Shape
 
 MOST_MEMBERS = 200  # The most shapes of one union.
+FARTHEST = 200_000  # How far an outline may reach from the origin, over its least width.
 _PLAIN: dict[str, Callable[[object, int | None, str, Scope], Shape]] = {
     "box": Cuboid.read,
     "ball": Ball.read,
@@ -59,6 +60,8 @@ class ShapeReader:
             shape = self._union(table[key], dim, own)
         else:
             shape = _PLAIN[key](table[key], dim, own, self._scope)
+        if key in ("polygon", "file"):
+            _check_distance(shape.hull, own)
         if "within" in table:
             return self._cut(shape, table["within"], f"{label}.within")
         return shape
@@ -104,6 +107,16 @@ class ShapeReader:
         if not min(found.hull.sides) > 0:
             raise InputError(f"{label}: has nothing in common with the shape, so that is empty")
         return Cuboid(found.hull) if shape.fills_hull and found.limit.fills_hull else found
+
+
+def _check_distance(hull: Box, label: str) -> None:
+    """Refuse a shape so far from the origin that rounding would blur its edges."""
+    distance = np.abs([hull.lower, hull.upper]).max()
+    if distance > FARTHEST * min(hull.sides):
+        raise InputError(
+            f"{label}: reaches {distance:g} from the origin, which is over {FARTHEST:,} times "
+            f"its least width of {min(hull.sides):g}: move it to the origin"
+        )
 
 
 def stored_shape(facts: Mapping[str, Any]) -> Shape | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,9 @@ def of_scheme(scheme: Scheme) -> Evidence | None:
     count = next((i for i, each in enumerate(scheme.history) if each is best), len(others))
     history = [_estimated(each) for each in (*(others[:count] or others), best)]
     inference = best.inference
+    if inference is not None and not np.isfinite(inference.standard_errors).all():
+        # A parameter may be anywhere in a range without end, and a quantity may depend on it.
+        return Evidence([replace(history[-1], error=math.nan * history[-1].error)])
     if inference is None or not inference.is_noisy:
         return Evidence(history, is_galerkin=isinstance(best, OfStage) and best.stage.is_galerkin)
     return Evidence(history, _after_noise(best, inference))
@@ -47,8 +51,8 @@ def _estimated(solution: Solution) -> Estimated:
 
 def _after_noise(solution: Solution, inference: Inference) -> list[Approximant]:
     """Return the solution after changes that together span the 95% intervals of its parameters."""
-    widening = (inference.standard_errors / inference.noise_errors.clip(1e-300)).max(initial=1.0)
-    factor = NORMAL_QUANTILE * float(widening if math.isfinite(widening) else math.inf)
+    ratios = inference.standard_errors / inference.noise_errors.clip(1e-300)
+    factor = NORMAL_QUANTILE * float(ratios.max(initial=1.0))
     assert isinstance(solution, Course | OfStage)
     deviations = np.sqrt(np.diag(inference.covariance))
     variances, directions = np.linalg.eigh(inference.correlations)

@@ -94,7 +94,8 @@ class Interior(Region):
     def rule(self, boxes: Boxes, order: int) -> Nodes:
         if self.is_whole:
             return super().rule(boxes, order)
-        x, weights, box, _ = CutCells(self.domain, boxes.lower, boxes.upper, order).inside()
+        # Short stretches have fewer points. With one more, two orders differ on those too.
+        x, weights, box, _ = CutCells(self.domain, boxes.lower, boxes.upper, order + 1).inside()
         unit = (x - self.domain.box.lower) / self.domain.box.sides
         kept = self.holds(unit) if self._regions else slice(None)
         return Nodes(unit[kept], weights[kept] / self.density, box[kept])

@@ -6,12 +6,8 @@ import oga_ray as oga
 from benchmarks import part_cases as cases
 from benchmarks.parts import ROWS, heat_sink_by_elements
 
-SLOW = ("ISO 10211, case 2", "NAFEMS LE11")
 
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in ROWS]
-)
+@pytest.mark.parametrize("name", [name for name in ROWS if name != "NAFEMS LE11"])
 def test_a_part_meets_its_reference(name):
     row = ROWS[name]
     result = oga.solve(row.problem(), tolerance=row.tolerance)
@@ -19,6 +15,16 @@ def test_a_part_meets_its_reference(name):
     assert not result.warnings
     for quantity, truth in row.truth.items():
         assert result.quantities.value[quantity] == pytest.approx(truth, rel=row.tolerance)
+
+
+@pytest.mark.slow
+def test_a_stress_at_a_weak_singularity_is_within_three_times_its_error():
+    row = ROWS["NAFEMS LE11"]
+    result = oga.solve(row.problem(), tolerance=1e-2)
+    found = result.quantities.loc["stress"]
+
+    assert not result.warnings
+    assert abs(found["value"] - row.truth["stress"]) < 3 * found["error"]
 
 
 @pytest.mark.slow

@@ -127,7 +127,7 @@ def test_a_plot_shows_the_course(result):
         oga.Problem([[0, 1], [0, 1]], time=[0, 5], target="t"), 2, activation="relu1"
     )
     titles = [axes.get_title() for axes in plate.plot().axes if axes.images]
-    assert (titles[0], titles[2], titles[-1]) == ("network", "t = 0", "t = 5")
+    assert (titles[0], *titles[-3:]) == ("t = 0", "t = 5", "network", "error")
 
 
 def test_a_run_goes_on_from_each_snapshot_to_the_same_bits(wall, result):

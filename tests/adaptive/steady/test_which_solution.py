@@ -185,6 +185,8 @@ def test_a_constant_solution_is_still_measured_against_its_size():
 def test_a_failure_of_the_solver_is_not_blamed_on_the_problem(monkeypatch):
     # Newton's method hardly moves.
     monkeypatch.setattr("oga_ray.adaptive.steady.projection.STEP_LENGTHS", (1e-5,))
+    # Least energy would come to its aid.
+    monkeypatch.setattr("oga_ray.adaptive.energy.contest.Contest._start_energy", lambda _: None)
     for spelling in ({"reaction": "u^3"}, {"residual": "u_xx - u^3"}):
         (warning,) = quiet_solve(
             oga.Problem(LINE, boundary={"default": dirichlet(9)}, **spelling)

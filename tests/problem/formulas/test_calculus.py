@@ -68,7 +68,10 @@ def test_linearity_is_read_from_the_derivative():
     ("text", "cause"),
     [
         *((f"diff({name}(x - 0.5)*u, x)", "jumps") for name in STEPS),
-        ("div(where(x < 0.5, 1, 10)*grad(u))", "`diffusion`, which keeps the flux continuous"),
+        (
+            "div(where(x < 0.5, 1, 10)*grad(u))",
+            "`regions` or `diffusion`, which keep the flux continuous",
+        ),
         ("diff((u > 0)*u_x, x)", "jumps"),
         ("laplace(abs(u))", "jumps"),
         ("grad(u)", "is a vector"),

@@ -376,4 +376,5 @@ def test_a_pole_is_not_crossed_when_the_equation_is_a_residual():
 
 def test_a_picture_masks_what_is_outside():
     image = quiet_solve(oga.Problem(L_SHAPE, target="x"), 2).plot().axes[0].images[0].get_array()
-    assert image.mask[:120, 120:].all() and image.mask.mean() == 0.25
+    half = len(image) // 2
+    assert image.mask[:half, half:].all() and image.mask.mean() == 0.25

@@ -67,7 +67,7 @@ REFUSED = [
         "the same of both periodic faces",
     ),
     (POISSON | {"domain": ball([0, 0], 1)} | walls(x_min="neumann"), "unknown part 'x_min'"),
-    (POISSON | {"domain": {"box": SQUARE} | ball(0, 1)}, "either a box or a ball"),
+    (POISSON | {"domain": {"box": SQUARE} | ball(0, 1)}, "exactly one of box, ball"),
     (
         POISSON | {"boundary": {"default": [dirichlet(0) | {"where": "x < 0.5"}]}},
         "no condition on x_max, y_min at",

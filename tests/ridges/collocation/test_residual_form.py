@@ -166,7 +166,20 @@ def test_the_preset_takes_the_weak_form_where_that_is_the_right_tool(name):
     assert planned(ROOT / f"examples/{name}.toml")[0].form == "weak"
 
 
-ONLY_AUTO = ("membrane", "cavity", "plate_with_hole", "reacting_species", "epidemic", "logged_rod")
+ONLY_AUTO = (
+    "bracket",
+    "convection",
+    "cylinder",
+    "kirsch",
+    "pressure_vessel",
+    "wall_bridge",
+    "membrane",
+    "cavity",
+    "plate_with_hole",
+    "reacting_species",
+    "epidemic",
+    "logged_rod",
+)
 FOR_RIDGES = [
     str(path) for path in sorted(ROOT.glob("examples/*.toml")) if path.stem not in ONLY_AUTO
 ]

@@ -92,7 +92,7 @@ class Pieces(ABC):
 
     @cached_property
     def _nudge(self) -> np.ndarray:
-        return NUDGE[: self.dim] * max(self.size, np.abs(self.bounds).max() / 10)
+        return NUDGE[: self.dim] * max(self.size, np.abs(self.bounds).max() / 100)
 
     @cached_property
     def index(self) -> BoxIndex:
