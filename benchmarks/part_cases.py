@@ -218,6 +218,7 @@ def drilled_block(folder: Path) -> oga.Problem:
         diffusion=15,
         boundary={
             "x_min": {"u": 100},
+            "z_min": "neumann",
             "z_max": cooled(200, 20),
             "default": [cooled(1000, 20) | {"where": "x^2 + y^2 < 0.009^2"}, "neumann"],
         },

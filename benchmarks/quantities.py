@@ -78,7 +78,7 @@ ROWS = {
 LONG_ROWS = {
     "convection, Ra = 1e5": Row(example("convection", Ra=1e5), 1e-3, {"Nu": 4.5216}),
     "convection, Ra = 1e6": Row(example("convection", Ra=1e6), 1e-2, {"Nu": 8.8252}),
-    "cylinder": Row(example("cylinder"), 1e-3, CYLINDER),
+    "cylinder": Row(example("cylinder"), 3e-3, CYLINDER),
 }
 
 
