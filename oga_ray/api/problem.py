@@ -166,7 +166,7 @@ class Problem:
 
         It is saved if a `path` is given, and a notebook shows it.
         """
-        from oga_ray.api.pictures.shapes import draw_domain  # Matplotlib is slow to import.
+        from oga_ray.problem.drawing.shapes import draw_domain  # Matplotlib is slow to import.
 
         figure = draw_domain(self._definition.domain, self.name)
         if path is not None:

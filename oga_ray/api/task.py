@@ -31,13 +31,12 @@ class Task:
 
     @cached_property
     def cost(self) -> float:
+        """The seconds of its steps on the cost model's reference core."""
         return cost_of(self.problem, self.settings).seconds()
 
     @property
     def gains_from_gpu(self) -> bool:
-        """Whether a GPU can help. In a run with cells, it would take over only the
-        factorisations.
-        """
+        """Whether a GPU can help. With cells, it would take over only the factorisations."""
         return not adapts(self.problem, self.settings)
 
     @property
@@ -47,32 +46,36 @@ class Task:
 
     @cached_property
     def label(self) -> str:
-        s = self.settings
+        """A line that tells the run apart from the others of a sweep."""
+        problem = self.problem
+        settings = self.settings
+        words = [problem.name]
+        words += [f"{name}={value:g}" for name, value in problem.parameters.items()]
+        words.append(f"{problem.domain.space}D" + ("+t" if problem.domain.time else ""))
+
+        if settings.method == "auto":
+            words.append(f"auto tolerance={settings.tolerance:g}")
+            if settings.neurons < MAX_NEURONS:
+                words.append(f"n<={settings.neurons}")
+            if settings.seed:
+                words.append(f"seed={settings.seed}")
+            return " ".join(words)
+
+        words += [settings.activation, settings.dictionary]
+        words += [f"N={settings.dict_size}", f"n={settings.neurons}"]
         named = ("activation", "dictionary", "dict_size", "neurons")
-        rest = [
-            f"{name}={value}"
-            for name, value in vars(s).items()
-            if name not in named and value != DEFAULTS[name]
-        ]
-        head = [
-            self.problem.name,
-            *(f"{name}={value:g}" for name, value in self.problem.parameters.items()),
-        ]
-        size = f"{self.problem.domain.space}D{'+t' * bool(self.problem.domain.time)}"
-        if s.method == "auto":
-            own = ([f"n<={s.neurons}"] if s.neurons < MAX_NEURONS else []) + (
-                [f"seed={s.seed}"] if s.seed else []
-            )
-            return " ".join([*head, size, f"auto tolerance={s.tolerance:g}", *own])
-        return " ".join(
-            [*head, size, s.activation, s.dictionary, f"N={s.dict_size} n={s.neurons}", *rest]
-        )
+        for name, value in vars(settings).items():
+            if name not in named and value != DEFAULTS[name]:
+                words.append(f"{name}={value}")
+        return " ".join(words)
 
     @cached_property
     def memory(self) -> float:
+        """The bytes that the run is expected to need."""
         return cost_of(self.problem, self.settings).memory()
 
     def columns(self) -> dict[str, Any]:
+        """Return the columns with which its rows in runs/ and steps/ begin."""
         problem = {
             "problem": self.problem.name,
             "problem_id": self.problem.id,

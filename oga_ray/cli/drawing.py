@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from oga_ray.api.files import domain_in_file
-from oga_ray.api.pictures.shapes import draw_domain
 from oga_ray.cli import flags
 from oga_ray.errors import InputError
+from oga_ray.problem.drawing.shapes import draw_domain
 from oga_ray.store.outputs import check_output, replacing
 
 

@@ -15,9 +15,7 @@ REMOTE_SECONDS = 10  # The seconds between two notes to an object store.
 
 
 def has_missed_tolerance(row: Row) -> bool:
-    """Return whether a row of runs/ is that of a run which has ended short of its tolerance, or has
-    not converged.
-    """
+    """Return whether a stored run has ended short of its tolerance, or has not converged."""
     if row["status"] != "done" or row["stop_reason"] == "tolerance":
         return False
     if row["stop_reason"] == "not_converged":
@@ -51,7 +49,9 @@ class SweepStatus:
         text = f"{self.done} done{missed}, {running} running, {self.failed} failed, {left} left"
         if self.is_live:
             return f"{text}; {time_left(self.seconds_left)}"
-        return f"{text}; the sweep has stopped, and the same command resumes it" if left else text
+        if left:
+            return f"{text}; the sweep has stopped, and the same command resumes it"
+        return text
 
     def write(self, folder: Folder, driver: str) -> None:
         # Only a courtesy. A full disk is reported when a run is stored.
@@ -96,15 +96,21 @@ def read_statuses(folder: Folder) -> dict[str, SweepStatus]:
 
 
 def forget_ended(folder: Folder) -> None:
+    """Delete the notes of the drivers that have ended or died."""
     for driver, status in read_statuses(folder).items():
         if not status.is_live:
             folder.delete(f"_status/{driver}.json")
 
 
 def duration(seconds: float) -> str:
+    """Write a duration in the unit that suits it."""
+    if seconds < 10:
+        return f"{seconds:.1f} s"
     if seconds < 90:
-        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+        return f"{seconds:.0f} s"
+    if seconds < 90 * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
 def time_left(seconds: float | None) -> str:

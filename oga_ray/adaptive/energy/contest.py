@@ -28,9 +28,8 @@ HEAD_START = 6  # The stages of least squares before least energy may begin.
 PREFERENCE = 0.5
 # Least squares has been misled if the two differ by so many times the sum of their errors.
 CONTRADICTED = 3.0
-PATIENCE = (
-    10.0  # Once one has given up, the other may do so many times its usual share of the work.
-)
+# Once one has given up, the other may do so many times its usual share of the work.
+PATIENCE = 10.0
 
 
 class EnergyScheme(SteadyScheme):

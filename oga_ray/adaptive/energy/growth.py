@@ -15,7 +15,7 @@ from oga_ray.adaptive.dictionary.notches import Notches
 from oga_ray.adaptive.dictionary.survey import Survey
 from oga_ray.adaptive.energy.projection import EnergyProjection, Minimum
 from oga_ray.adaptive.energy.stresses import NoEnergy, Stresses
-from oga_ray.adaptive.energy.weak_form import WeakForm
+from oga_ray.adaptive.energy.weak_form import EnergyForm
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.assembly import State
 from oga_ray.adaptive.rows.blocks import GAUSS_POINTS, points_per_cell
@@ -77,9 +77,9 @@ class EnergyGrowth(Growth):
         self._form(0).at(self._network, is_strict=True)
         self._notches = Notches.of(self.cells)
 
-    def _form(self, more: int) -> WeakForm:
+    def _form(self, more: int) -> EnergyForm:
         order = GAUSS_POINTS[self.view.problem.box.dim - 1] + self._more + more
-        return WeakForm(self.view, self._stresses, copy.copy(self.cells), order)
+        return EnergyForm(self.view, self._stresses, copy.copy(self.cells), order)
 
     def _survey_of(self, state: State) -> Survey:
         survey = super()._survey_of(state)

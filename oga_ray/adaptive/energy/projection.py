@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from oga_ray.adaptive.energy.weak_form import WeakForm, WeakTangent
+from oga_ray.adaptive.energy.weak_form import EnergyForm, WeakTangent
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.steady.projection import FEATURE_WORK, NotFinite
 from oga_ray.kernels.local.neurons import Neurons
@@ -45,7 +45,7 @@ class EnergyProjection:
 
     def __init__(
         self,
-        form: WeakForm,
+        form: EnergyForm,
         network: Expansion,
         neurons: Neurons,
         penalties: np.ndarray,

@@ -27,7 +27,7 @@ class NoEnergy(Exception):
     """The problem has no energy that its solution would make least."""
 
 
-class Linearised(NamedTuple):
+class Sloped(NamedTuple):
     """Some functions of the jet at points, and their slopes by it."""
 
     values: np.ndarray
@@ -66,7 +66,7 @@ class Stresses:
         axes = [(), *((axis,) for axis in range(self.problem.domain.space))]
         return [Derivative(own, unknown=j) for j in range(len(self.problem.names)) for own in axes]
 
-    def at(self, x: Tensor, jet: np.ndarray, has_sources: bool = True) -> Linearised:
+    def at(self, x: Tensor, jet: np.ndarray, has_sources: bool = True) -> Sloped:
         """Return the stress inside the domain. On a surface it needs no sources."""
         equation = self.problem.require_equation()
         functions: list[Left] = []
@@ -81,35 +81,33 @@ class Stresses:
             functions += balance.flux
         values, slopes = self._linearised(functions, x, x, jet)
         signs = np.outer(self.signs, [1.0] + [-1.0] * self.problem.domain.space)
-        return Linearised(
+        return Sloped(
             values.reshape(jet.shape) * signs,
             slopes.reshape(*jet.shape, *jet.shape[1:]) * signs[..., None, None],
         )
 
-    def traction(self, x: Tensor, normal: np.ndarray, jet: np.ndarray) -> Linearised:
+    def traction(self, x: Tensor, normal: np.ndarray, jet: np.ndarray) -> Sloped:
         """Return what the stress exerts on a surface, for each unknown."""
         values, slopes = self.at(x, jet, has_sources=False)
-        return Linearised(
+        return Sloped(
             np.einsum("mia,ma->mi", values[..., 1:], normal),
             np.einsum("miajb,ma->mijb", slopes[:, :, 1:], normal),
         )
 
     def conditions(
         self, operators: list[Operator], x: Tensor, normal: np.ndarray, jet: np.ndarray
-    ) -> Linearised:
+    ) -> Sloped:
         """Return the residual of each condition on a part of the boundary."""
         if len(operators) != jet.shape[1] or any(own.terms[-1].order > 1 for own in operators):
             raise NoEnergy
         normals = torch.from_numpy(normal)
         values, slopes = self._linearised([each.left for each in operators], x, normals, jet)
         rights = [each.right(x, normals).detach().numpy() for each in operators]
-        return Linearised(
-            values - np.transpose(rights), slopes.reshape(*values.shape, *jet.shape[1:])
-        )
+        return Sloped(values - np.transpose(rights), slopes.reshape(*values.shape, *jet.shape[1:]))
 
     def _linearised(
         self, functions: list[Left], x: Tensor, normal: Tensor, jet: np.ndarray
-    ) -> Linearised:
+    ) -> Sloped:
         """Return the values (points, functions) and the slopes (points, functions, terms)."""
         equation = self.problem.require_equation()
         rows = torch.from_numpy(jet.reshape(len(jet), -1).T.copy())
@@ -120,7 +118,7 @@ class Stresses:
             own, by_terms = operator.tangent(x, normal, rows, equation.admissible)
             values.append(own.detach().numpy())
             slopes.append(by_terms.detach().numpy().T)
-        return Linearised(np.stack(values, axis=1), np.stack(slopes, axis=1))
+        return Sloped(np.stack(values, axis=1), np.stack(slopes, axis=1))
 
 
 def _net_rest(balance: Balance, right: Tensor, x: Tensor, normal: Tensor, jet: Jet) -> Tensor:

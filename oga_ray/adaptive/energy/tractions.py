@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oga_ray.adaptive.energy.stresses import ROUNDING, Linearised, NoEnergy
+from oga_ray.adaptive.energy.stresses import ROUNDING, NoEnergy, Sloped
 
 
 class Prescribed(NamedTuple):
@@ -21,8 +21,8 @@ class Prescribed(NamedTuple):
 
 
 def prescribed(
-    conditions: Linearised,
-    traction: Linearised,
+    conditions: Sloped,
+    traction: Sloped,
     jet: np.ndarray,
     normal: np.ndarray,
     springs: np.ndarray,
@@ -59,7 +59,7 @@ def prescribed(
 
 
 def _as_combination(
-    slopes: np.ndarray, traction: Linearised, held: np.ndarray, normal: np.ndarray
+    slopes: np.ndarray, traction: Sloped, held: np.ndarray, normal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Write the derivatives in some conditions as tractions, and slopes of what is `held`.
 

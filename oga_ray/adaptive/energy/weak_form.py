@@ -51,7 +51,7 @@ class Term(NamedTuple):
     cell: np.ndarray  # That of each point.
 
 
-class Reaction(NamedTuple):
+class SupportForce(NamedTuple):
     """The total traction on one unknown, through a part of the boundary on which it is held."""
 
     sites: Sites
@@ -65,7 +65,7 @@ class WeakTangent(NamedTuple):
 
     terms: list[Term]
     energy: float  # Twice the energy of the function's gradient.
-    reactions: list[Reaction]
+    reactions: list[SupportForce]
 
     def by_cell(self, test: Expansion, count: int) -> np.ndarray:
         """Return what each of so many cells adds to the residual with one test function."""
@@ -105,7 +105,7 @@ def _rows_of(terms: list[Term], neurons: Neurons) -> np.ndarray:
     return out
 
 
-class WeakForm:
+class EnergyForm:
     """The weak form on some cells, with Gauss's rule of one `order`."""
 
     def __init__(self, view: ProblemView, stresses: Stresses, cells: Cells, order: int) -> None:
@@ -195,7 +195,7 @@ class WeakForm:
             for unknown in np.flatnonzero(is_held):
                 slopes = traction.slopes[:, unknown].reshape(len(own), -1).T * points.weights
                 sums = points.weights @ np.c_[traction.values[:, unknown], force[:, unknown]]
-                reactions.append(Reaction(points.sites, slopes, *sums))
+                reactions.append(SupportForce(points.sites, slopes, *sums))
             if is_strict:
                 check_positive(np.where(_is_rounding(stiffness, springs), 0.0, stiffness))
             terms.append(self._on_surface([points], force, stiffness))

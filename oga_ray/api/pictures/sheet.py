@@ -9,12 +9,12 @@ from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from oga_ray.api.definition import Definition
-from oga_ray.api.pictures.figure import Picture
 from oga_ray.api.pictures.misfits import draw_readings, draw_samples
 from oga_ray.api.pictures.panels import Canvas
 from oga_ray.api.pictures.shown import Shown, chosen, fields_of
 from oga_ray.api.records import Finished
 from oga_ray.kernels.network import Network, shape_of, variables_of
+from oga_ray.problem.drawing.figure import Picture
 
 PANEL_WIDTH = 5.5  # In inches.
 PANEL_HEIGHT = 4.4

@@ -52,9 +52,8 @@ class Scope:
     # A span of time that the solver goes through from its end.
     backward: tuple[float, float] | None = None
     normal: tuple[Term, ...] = ()  # Its components. There are none until the surface is known.
-    is_axisymmetric: bool = (
-        False  # Whether the first axis is the distance from an axis of rotation.
-    )
+    # Whether the first axis is the distance from an axis of rotation.
+    is_axisymmetric: bool = False
 
     @property
     def dim(self) -> int:

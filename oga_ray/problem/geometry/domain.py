@@ -506,7 +506,7 @@ class Domain:
 
 def scattered_over(window: np.ndarray, count: int) -> Tensor:
     """Return fixed points (dim, count) that are evenly spread between the two rows of `window`."""
-    lower, upper = torch.from_numpy(window)[:, :, None]
+    lower, upper = torch.tensor(window, device="cpu")[:, :, None]
     return torch.lerp(lower, upper, fixed_numbers(window.shape[1], count))
 
 

@@ -91,7 +91,7 @@ def _placed(
     if part is None:
         unit = domain.spread(uniform)
         return domain.box.from_unit(unit), domain.contains(unit)
-    lower, upper = torch.from_numpy(part.surface.window)[:, :, None]
+    lower, upper = torch.tensor(part.surface.window, device="cpu")[:, :, None]
     own = torch.lerp(lower, upper, uniform)
     unit, normal = part.surface.at(own)
     if field is part.condition.where:

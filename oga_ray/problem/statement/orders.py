@@ -171,12 +171,30 @@ def conditions_needed(inside: Sequence[Operator], part: BoundaryPart, unknowns: 
     return largest_assignment(pairs)
 
 
+def _order_across(operator: Operator, order: int, part: BoundaryPart) -> int:
+    """Return the highest order of the equation's derivatives across a part of the boundary.
+
+    Their coefficients may vanish there, or cancel.
+    """
+    x, normal = part.probes()
+    inside = part.domain.probes()
+    typical = _slopes(operator, inside, inside).abs().median(1).values
+    across = torch.zeros(order + 1, len(x), dtype=torch.float64, device="cpu")
+    sizes = torch.zeros(order + 1, dtype=torch.float64, device="cpu")
+    for term, slopes, size in zip(operator.terms, _slopes(operator, x, normal), typical):
+        own = order_in_space(term, operator.space)
+        if own <= order:
+            axes = [axis for axis in term.axes if axis < operator.space]
+            across[own] += slopes * math.prod(normal[:, axis] for axis in axes)
+            sizes[own] += size
+    is_present = (across.abs() > 1e-12 * sizes[:, None]).any(1)
+    return max(is_present.nonzero()[:, 0].tolist(), default=0)
+
+
 def check_conditions(
     operator: Operator, order: int, part: BoundaryPart, conditions: list[Operator], name: str
 ) -> None:
-    """Raise an InputError unless a part has half as many conditions as the equation has derivatives
-    across it.
-    """
+    """Raise `InputError` unless a part has a condition for each two derivatives across it."""
     label = part.condition.label
     count = len(conditions)
     if part.condition.type == "periodic":
@@ -193,25 +211,9 @@ def check_conditions(
                     f"{label}: has a derivative of order {own}, "
                     f"and the equation is of order {order}"
                 )
-    if (order, count) in ((2, 1), (3, 1), (3, 2), (4, 2)):
+    if (order, count) in ((2, 1), (3, 1), (3, 2), (4, 2)):  # These are always right.
         return
-    x, normal = part.probes()
-    across = torch.zeros(order + 1, len(x), dtype=torch.float64, device="cpu")
-    for term, slopes in zip(operator.terms, _slopes(operator, x, normal)):
-        own = order_in_space(term, operator.space)
-        if own <= order:
-            across[own] += slopes * math.prod(
-                normal[:, axis] for axis in term.axes if axis < operator.space
-            )
-    size = _slopes(operator, part.domain.probes(), part.domain.probes()).abs().median(1).values
-    least = [
-        1e-12
-        * sum(s for t, s in zip(operator.terms, size) if order_in_space(t, operator.space) == k)
-        for k in range(5)
-    ]
-    needed = max(
-        (own // 2 for own in range(order + 1) if (across[own].abs() > least[own]).any()), default=0
-    )
+    needed = _order_across(operator, order, part) // 2
     if count < needed:
         if needed > 1:
             remedy = "clamped, simply-supported, periodic, or a list of two residuals"

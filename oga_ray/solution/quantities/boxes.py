@@ -1,6 +1,6 @@
 """Sets of boxes, and Gauss's rule on them, cut wherever the label of the points changes.
 
-A label says whether a point belongs to a region, and on which side of a formula's jumps it lies.
+A label says whether a point belongs to an extent, and on which side of a formula's jumps it lies.
 A box with several labels is cut line by line, as in Saye's method (SIAM J. Sci. Comput. 37, 2015).
 Its integrals then converge as fast as those of a whole box.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
-# A function that gives each of some points (m, axes) a label. It is NaN outside the region.
+# A function that gives each of some points (m, axes) a label. It is NaN outside the extent.
 Labels = Callable[[np.ndarray], np.ndarray]
 
 # Where a line is sampled for cuts. On the very edge of a box, a point could have either label.
@@ -90,7 +90,7 @@ class Nodes(NamedTuple):
 
 
 def gauss_rule(boxes: Boxes, order: int, labels: Labels | None) -> Nodes:
-    """Return Gauss's rule with so many points along each axis, on all that is inside the region."""
+    """Return Gauss's rule with so many points along each axis, on all that is inside the extent."""
     if labels is None:
         return _whole(boxes, np.arange(len(boxes)), order)
 

@@ -18,7 +18,7 @@ SOBOL_REACH = 0.25  # The first step from a Sobol point, as a share of the windo
 
 @dataclass
 class Peak:
-    """The best point so far of one search, in a region's own coordinates and then time."""
+    """The best point so far of one search, in an extent's own coordinates and then time."""
 
     integrand: Integrand
     value: float  # The formula's value times the sign of the search.
@@ -36,7 +36,7 @@ class Peak:
 
     def place(self) -> tuple[np.ndarray, np.ndarray]:
         """Return its point in the unit box, and the normal there."""
-        points, normal = self.integrand.region.at(self.point[None, :-1])
+        points, normal = self.integrand.extent.at(self.point[None, :-1])
         return self.integrand.in_box(points, self.point[-1:])[0], normal[0]
 
 
@@ -81,7 +81,7 @@ def _seeds(patch: Patch, function: Approximant, sign: float) -> list[Peak]:
     if integrand.spans_time:
         lengths = patch.steps.widths[patch.in_time.boxes, 0]
     if patch.boxes is None:
-        widths = np.tile(2 * SOBOL_REACH * np.ptp(integrand.region.window, axis=0), (len(own), 1))
+        widths = np.tile(2 * SOBOL_REACH * np.ptp(integrand.extent.window, axis=0), (len(own), 1))
     else:
         widths = patch.boxes.widths[patch.in_space.boxes]
 
@@ -116,18 +116,18 @@ def _stencil(count: int) -> np.ndarray:
 
 
 def _move(peaks: list[Peak], function: Approximant, sign: float) -> None:
-    """Move each of the peaks of one region to the best point around it, or shorten its reach."""
+    """Move each of the peaks of one extent to the best point around it, or shorten its reach."""
     integrand = peaks[0].integrand
-    region = integrand.region
+    extent = integrand.extent
     free = np.flatnonzero(peaks[0].reach)
     stencil = np.zeros((len(_stencil(len(free))), len(peaks[0].point)))
     stencil[:, free] = _stencil(len(free))
-    lowest, highest = np.column_stack([region.window, [0.0, 1.0]])
+    lowest, highest = np.column_stack([extent.window, [0.0, 1.0]])
     trials = np.array([peak.point + peak.reach * stencil for peak in peaks]).clip(lowest, highest)
 
     flat = trials.reshape(-1, trials.shape[-1])
-    is_held = np.ones(len(flat), bool) if region.is_whole else region.holds(flat[:, :-1])
-    unit, normal = region.at(flat[is_held, :-1])
+    is_held = np.ones(len(flat), bool) if extent.is_whole else extent.holds(flat[:, :-1])
+    unit, normal = extent.at(flat[is_held, :-1])
     if function.problem.domain.time:
         unit = np.column_stack([unit, flat[is_held, -1]])
     values = np.full(len(flat), np.nan)

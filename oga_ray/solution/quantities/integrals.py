@@ -30,7 +30,7 @@ FIRST_SOBOL = 1 << 9  # The first points of each sequence.
 MOST_SOBOL = 1 << 20  # The most points times times of all sequences together.
 
 
-class Integral(NamedTuple):
+class Summed(NamedTuple):
     """The value of an integral, the error of its rule, and the volume that it is taken over."""
 
     value: float
@@ -39,7 +39,7 @@ class Integral(NamedTuple):
 
 
 @dataclass
-class Comparison:
+class Differences:
     """The integrals of a formula's size, and of its differences for other approximants."""
 
     size: float
@@ -50,7 +50,7 @@ class Comparison:
 
 
 class Patch:
-    """One region during one piece of the span."""
+    """One extent during one piece of the span."""
 
     def __init__(self, integrand: Integrand, piece: Piece, function: Approximant) -> None:
         self.integrand = integrand
@@ -60,7 +60,7 @@ class Patch:
         self.boxes = None
         if piece.cells is not None:
             self.boxes = integrand.first_boxes(piece.cells)
-        elif not integrand.region.window.size:
+        elif not integrand.extent.window.size:
             self.boxes = Boxes.between([])
 
         if self.boxes is None:
@@ -72,7 +72,7 @@ class Patch:
     def volume(self) -> float:
         return float(self.in_space.weights.sum() * self.in_time.weights.sum())
 
-    def compare(self, others: Sequence[Approximant], times: np.ndarray, found: Comparison) -> None:
+    def compare(self, others: Sequence[Approximant], times: np.ndarray, found: Differences) -> None:
         """Add this patch's share to a comparison, with these `times` in the place of its own."""
         integrand = self.integrand
         own = self.in_space.points
@@ -88,11 +88,11 @@ class Patch:
                 found.signed[index] += shares.sum()
                 found.absolute[index] += sizes.sum()
                 if index == 0 and sizes.max() > found.largest:
-                    points = integrand.in_box(integrand.region.at(own[some])[0], times[when])
+                    points = integrand.in_box(integrand.extent.at(own[some])[0], times[when])
                     found.largest = float(sizes.max())
                     found.place = tuple(points[sizes.argmax()].tolist())
 
-    def integral(self, allowed: float) -> Integral:
+    def integral(self, allowed: float) -> Summed:
         """Integrate the formula, with a rule whose error is within `allowed` if
         that is affordable.
         """
@@ -108,7 +108,7 @@ class Patch:
 
             most = MOST_POINTS // max(1, len(self.in_space.points))
             steps, whole = _refined(self.steps, over_steps, ORDER_IN_TIME, allowed, most)
-            if not integrand.region.window.size:
+            if not integrand.extent.window.size:
                 weight = float(self.in_space.weights.sum())
                 return whole._replace(volume=weight * whole.volume)
             in_time = integrand.rule_in_time(steps, ORDER_IN_TIME)
@@ -125,7 +125,7 @@ class Patch:
 
             most = MOST_POINTS // len(in_time.points)
             _, found = _refined(self.boxes, over_boxes, ORDERS[self.boxes.axes], allowed, most)
-        return Integral(found.value, found.error + of_time, found.volume * in_time.weights.sum())
+        return Summed(found.value, found.error + of_time, found.volume * in_time.weights.sum())
 
     def _sums(self, in_space: Nodes, in_time: Nodes) -> tuple[np.ndarray, np.ndarray]:
         """Return the formula's integral over space at each time, and that over time
@@ -141,16 +141,16 @@ class Patch:
         return at_times, at_points
 
     def _sobol(self, seed: int, count: int) -> Nodes:
-        """Return those of the first points of one scrambled sequence that lie in the region."""
-        region = self.integrand.region
-        lowest, highest = region.window
+        """Return those of the first points of one scrambled sequence that lie in the extent."""
+        extent = self.integrand.extent
+        lowest, highest = extent.window
         own = lowest + (highest - lowest) * qmc.Sobol(len(lowest), seed=seed).random(count)
-        if not region.is_whole:
-            own = own[region.holds(own)]
-        weight = region.density_at(own) * (highest - lowest).prod() / count
+        if not extent.is_whole:
+            own = own[extent.holds(own)]
+        weight = extent.density_at(own) * (highest - lowest).prod() / count
         return Nodes(own, np.full(len(own), weight), np.zeros(len(own), int))
 
-    def _by_sobol(self, in_time: Nodes, allowed: float) -> Integral:
+    def _by_sobol(self, in_time: Nodes, allowed: float) -> Summed:
         """Integrate over space with ever longer sequences, until their spread is small enough."""
         count = FIRST_SOBOL
         while True:
@@ -163,7 +163,7 @@ class Patch:
             error = STANDARD_ERRORS * float(spread) / math.sqrt(SCRAMBLINGS)
             count *= 4
             if not error > allowed or SCRAMBLINGS * count * len(in_time.points) > MOST_SOBOL:
-                return Integral(float(values.mean()), error, float(volumes.mean()))
+                return Summed(float(values.mean()), error, float(volumes.mean()))
 
 
 def _by_box(rule: Nodes, values: np.ndarray, count: int) -> np.ndarray:
@@ -178,7 +178,7 @@ def _refined(
     order: int,
     allowed: float,
     most: int,
-) -> tuple[Boxes, Integral]:
+) -> tuple[Boxes, Summed]:
     """Halve the boxes on which two rules differ most, and return them with the finer rule's
     integral.
 
@@ -186,7 +186,7 @@ def _refined(
     """
     fine = integrate(boxes, order + 1)
     if not boxes.axes:
-        return boxes, Integral(float(fine[0].sum()), 0.0, float(fine[1].sum()))
+        return boxes, Summed(float(fine[0].sum()), 0.0, float(fine[1].sum()))
     differences = fine[0] - integrate(boxes, order)[0]
     room = most // (2 * (order + 1)) ** boxes.axes
     for _ in range(MOST_PASSES):
@@ -202,7 +202,7 @@ def _refined(
         boxes = boxes[kept] + halves
         fine = np.hstack([fine[:, kept], of_halves])
         differences = np.append(differences[kept], of_halves[0] - integrate(halves, order)[0])
-    return boxes, Integral(float(fine[0].sum()), _error_of(differences), float(fine[1].sum()))
+    return boxes, Summed(float(fine[0].sum()), _error_of(differences), float(fine[1].sum()))
 
 
 def _error_of(differences: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""A quantity's formula on one region, as a function of any approximant."""
+"""A quantity's formula on one extent, as a function of any approximant."""
 
 from collections.abc import Iterator
 
@@ -11,8 +11,8 @@ from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.operators import Operator, of_slots, with_normal
 from oga_ray.problem.statement.quantities import Quantity
 from oga_ray.solution.quantities.boxes import Boxes, Nodes, gauss_rule
+from oga_ray.solution.quantities.extents import Extent
 from oga_ray.solution.quantities.functions import Approximant, Piece, with_times
-from oga_ray.solution.quantities.regions import Region
 from oga_ray.solution.quantities.sharp_parts import SharpParts
 
 # The most points in space, and the most points times times, that are evaluated at once.
@@ -21,19 +21,19 @@ TILE_ENTRIES = 1 << 18
 
 
 class Integrand:
-    """The formula of a quantity on one of its regions, with the rules that follow that formula."""
+    """The formula of a quantity on one of its extents, with the rules that follow that formula."""
 
-    def __init__(self, quantity: Quantity, region: Region, domain: Domain) -> None:
-        self.region = region
+    def __init__(self, quantity: Quantity, extent: Extent, domain: Domain) -> None:
+        self.extent = extent
         self.time = quantity.time
         self.spans_time = domain.time is not None and quantity.time is None
         self._domain = domain
 
         field = quantity.field
         axes: list[int] = []
-        if region.surface:
-            field = field.with_normal(region.surface.normal)
-            axes = region.surface.normal_axes
+        if extent.surface:
+            field = field.with_normal(extent.surface.normal)
+            axes = extent.surface.normal_axes
         terms = with_normal(field.slots, axes)
         left = of_slots(field.unchecked, field.slots, axes)
         self.operator = Operator(quantity.name, terms, left, domain.space)
@@ -46,8 +46,8 @@ class Integrand:
         return self._values(function, unit, normal, function.at(unit, self.operator.terms))
 
     def on_grid(self, function: Approximant, own: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Return the formula's values (times, points) at points in the region's own coordinates."""
-        points, normal = self.region.at(own)
+        """Return the formula's values (times, points) at points in the extent's own coordinates."""
+        points, normal = self.extent.at(own)
         jet = function.on_grid(points, times, self.operator.terms)
         unit = self.in_box(points, times)
         normals = np.tile(normal, (len(times), 1))
@@ -101,10 +101,10 @@ class Integrand:
         return [next((each for each in pieces if self.time <= each.times[-1]), pieces[-1])]
 
     def first_boxes(self, cells: Boxes) -> Boxes:
-        """Return boxes in the region's own coordinates that resolve the function
+        """Return boxes in the extent's own coordinates that resolve the function
         and the formula.
         """
-        boxes = self.region.boxes(cells)
+        boxes = self.extent.boxes(cells)
         return self._in_space.revealed(boxes) if boxes.axes else boxes
 
     def first_steps(self, piece: Piece) -> Boxes:
@@ -112,12 +112,12 @@ class Integrand:
         return self._in_time.revealed(Boxes.between([piece.times]))
 
     def rule_in_space(self, boxes: Boxes, order: int) -> Nodes:
-        """Return a rule in the region's own coordinates, with weights in the user's units."""
+        """Return a rule in the extent's own coordinates, with weights in the user's units."""
         if self._in_space.has_jumps:
             nodes = gauss_rule(boxes, order, self._labels)
         else:
-            nodes = self.region.rule(boxes, order)
-        return nodes._replace(weights=nodes.weights * self.region.density_at(nodes.points))
+            nodes = self.extent.rule(boxes, order)
+        return nodes._replace(weights=nodes.weights * self.extent.density_at(nodes.points))
 
     def rule_in_time(self, steps: Boxes, order: int) -> Nodes:
         """Return a rule over these steps. For a single time, it has only that one, of weight 1."""
@@ -127,11 +127,11 @@ class Integrand:
         return nodes._replace(weights=nodes.weights * self._domain.box.sides[-1])
 
     def _labels(self, own: np.ndarray) -> np.ndarray:
-        return self._in_space.labels(own) + self.region.labels(own)
+        return self._in_space.labels(own) + self.extent.labels(own)
 
     def _place_of(self, own: np.ndarray) -> np.ndarray:
-        """Return the coordinates of points of the region, at the first time."""
-        return self._x(self.in_box(self.region.at(own)[0], np.zeros(1))).numpy()
+        """Return the coordinates of points of the extent, at the first time."""
+        return self._x(self.in_box(self.extent.at(own)[0], np.zeros(1))).numpy()
 
     def _time_of(self, times: np.ndarray) -> np.ndarray:
         """Return the coordinates of one point at these times."""

@@ -8,11 +8,11 @@ import torch
 
 from oga_ray.problem.statement.quantities import Quantity, Reduction
 from oga_ray.solution.quantities.evidence import Evidence, Rival
+from oga_ray.solution.quantities.extents import Extent, boundary_of, extents_of
 from oga_ray.solution.quantities.extremes import highest_peak
 from oga_ray.solution.quantities.functions import Approximant, Piece
-from oga_ray.solution.quantities.integrals import Comparison, Patch
+from oga_ray.solution.quantities.integrals import Differences, Patch
 from oga_ray.solution.quantities.integrand import Integrand
-from oga_ray.solution.quantities.regions import Region, boundary_of, regions_of
 
 # A difference can cancel in an integral by chance. This share of its size is taken not to.
 UNCANCELLED = 0.25
@@ -49,19 +49,19 @@ UNDEFINED = Measurement(math.nan, math.nan, 0.0, math.nan, ())
 def measure(quantity: Quantity, evidence: Evidence) -> Measurement:
     """Return a quantity's value for the last approximant of a run, and its error."""
     domain = evidence.last.function.problem.domain
-    regions = regions_of(quantity, domain.in_space)
+    extents = extents_of(quantity, domain.in_space)
     is_extreme = quantity.reduction in (Reduction.MAX, Reduction.MIN)
     if is_extreme and not (
         quantity.over or quantity.regions or quantity.at is not None or domain.is_box
     ):
         # A search from inside would only creep towards a curved boundary.
-        regions += boundary_of(domain.in_space)
-    integrands = [Integrand(quantity, region, domain) for region in regions]
+        extents += boundary_of(domain.in_space)
+    integrands = [Integrand(quantity, extent, domain) for extent in extents]
 
     with np.errstate(all="ignore"):
         if quantity.reduction == Reduction.VALUE:
             (integrand,) = integrands
-            points, normal = integrand.region.at(np.zeros((1, 0)))
+            points, normal = integrand.extent.at(np.zeros((1, 0)))
             unit = integrand.in_box(points, np.array([quantity.time or 0.0]))
             return _at_point(quantity, integrand, unit[0], normal[0], evidence)
 
@@ -99,7 +99,7 @@ def _integral(quantity: Quantity, patches: list[Patch], evidence: Evidence) -> M
             effects = np.maximum(effects, _effects(nearby, len(rivals), share) / 2)
     noise = float(np.linalg.norm(comparison.signed[len(rivals) :]))
 
-    sizes = [_sizes_in(patch, evidence, share) for patch in _one_to_a_region(patches)]
+    sizes = [_sizes_in(patch, evidence, share) for patch in _one_to_an_extent(patches)]
     natural, typical = np.sum(sizes, axis=0).tolist()
     duration = _duration(patches[0].integrand, evidence)
     error = _largest(rivals, effects, typical * duration, evidence)
@@ -118,17 +118,17 @@ def _integral(quantity: Quantity, patches: list[Patch], evidence: Evidence) -> M
     )
 
 
-def _compared(patches: list[Patch], others: list[Approximant], delay: float) -> Comparison:
+def _compared(patches: list[Patch], others: list[Approximant], delay: float) -> Differences:
     """Compare the solution with other approximants on the patches' rules, at times
     that much later.
     """
-    found = Comparison(0.0, np.zeros(len(others)), np.zeros(len(others)))
+    found = Differences(0.0, np.zeros(len(others)), np.zeros(len(others)))
     for patch in patches:
         patch.compare(others, (patch.in_time.points[:, 0] + delay).clip(0, 1), found)
     return found
 
 
-def _effects(comparison: Comparison, count: int, uncancelled: float) -> np.ndarray:
+def _effects(comparison: Differences, count: int, uncancelled: float) -> np.ndarray:
     """Return what the differences from the first so many approximants may do to an integral."""
     return np.maximum(np.abs(comparison.signed), uncancelled * comparison.absolute)[:count]
 
@@ -148,9 +148,9 @@ def _largest(rivals: list[Rival], effects: np.ndarray, typical: float, evidence:
     return SAFETY * max(float(errors.max()), typical) if len(errors) else math.inf
 
 
-def _one_to_a_region(patches: list[Patch]) -> list[Patch]:
-    """Return the last patch of each region."""
-    last: dict[Region, Patch] = {patch.integrand.region: patch for patch in patches}
+def _one_to_an_extent(patches: list[Patch]) -> list[Patch]:
+    """Return the last patch of each extent."""
+    last: dict[Extent, Patch] = {patch.integrand.extent: patch for patch in patches}
     return list(last.values())
 
 
@@ -164,7 +164,7 @@ def _sizes_in(patch: Patch, evidence: Evidence, uncancelled: float) -> tuple[flo
     if not len(own):
         return 0.0, 0.0
     integrand = patch.integrand
-    points, normal = integrand.region.at(own[:: 1 + len(own) // NEIGHBOURS])
+    points, normal = integrand.extent.at(own[:: 1 + len(own) // NEIGHBOURS])
     unit = integrand.in_box(points, patch.in_time.points[-1])
     natural, typical = _sizes_at(integrand, unit, normal, evidence)
     if len(own) > 1 or integrand.spans_time:

@@ -21,7 +21,7 @@ NEGLIGIBLE = 1e-6  # Bounds that differ by less than this share of the part's ra
 MOST_PASSES = 30  # The most times that a box is halved for what it hides.
 MOST_BOXES = 4000  # The most boxes that are added for that.
 
-# A function from a region's own coordinates (m, axes) to the formula's coordinates (m, dim).
+# A function from an extent's own coordinates (m, axes) to the formula's coordinates (m, dim).
 Coordinates = Callable[[np.ndarray], np.ndarray]
 
 

@@ -6,8 +6,11 @@ import oga_ray as oga
 from benchmarks import part_cases as cases
 from benchmarks.parts import ROWS, heat_sink_by_elements
 
+ISO = "ISO 10211, case 2"
+LE11 = "NAFEMS LE11"
 
-@pytest.mark.parametrize("name", [name for name in ROWS if name != "NAFEMS LE11"])
+
+@pytest.mark.parametrize("name", [name for name in ROWS if name not in (ISO, LE11)])
 def test_a_part_meets_its_reference(name):
     row = ROWS[name]
     result = oga.solve(row.problem(), tolerance=row.tolerance)
@@ -18,13 +21,24 @@ def test_a_part_meets_its_reference(name):
 
 
 @pytest.mark.slow
-def test_a_stress_at_a_weak_singularity_is_within_three_times_its_error():
-    row = ROWS["NAFEMS LE11"]
-    result = oga.solve(row.problem(), tolerance=1e-2)
-    found = result.quantities.loc["stress"]
+def test_a_thermal_bridge_meets_the_standard():
+    result = oga.solve(ROWS[ISO].problem(), tolerance=1e-2)
+    found = result.quantities.value
 
     assert not result.warnings
-    assert abs(found["value"] - row.truth["stress"]) < 3 * found["error"]
+    assert found["flow"] == pytest.approx(9.5, abs=0.1)
+    assert found["inner_corner"] == pytest.approx(16.8, abs=0.1)
+    assert found["outer_corner"] == pytest.approx(7.1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_thermal_stress_agrees_with_finite_elements():
+    """Its slope is infinite at that point, so it converges slowly in either method."""
+    row = ROWS[LE11]
+    result = oga.solve(row.problem(), tolerance=row.tolerance)
+
+    assert not result.warnings
+    assert result.quantities.value["stress"] == pytest.approx(row.truth["stress"], rel=1e-2)
 
 
 @pytest.mark.slow

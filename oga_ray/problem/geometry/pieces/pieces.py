@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # Lines are moved by these shares of the size, so that none passes through a joint of two pieces.
 NUDGE = 1e-13 * np.array([math.sqrt(2), math.sqrt(3), math.sqrt(5)])
 SPACING = 1 / 128  # The distance between the samples that guide a search, as a share of the size.
+MOST_PAIRS = 1 << 26  # The most lines times pieces of one search. In a fan, many of them meet.
 CHUNK = 1 << 14  # The most lines or points of one search, which bounds its memory.
 
 
@@ -24,6 +25,10 @@ class Pieces(ABC):
 
     def __init__(self, table: np.ndarray) -> None:
         self.table = table
+
+    def __reduce__(self) -> tuple[type[Self], tuple[np.ndarray]]:
+        """Leave the search trees out of a pickle, as a snapshot may hold no library's objects."""
+        return type(self), (self.table,)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -107,8 +112,9 @@ class Pieces(ABC):
         starts = starts + self._nudge
         ends = starts + steps
         found = []
-        for first in range(0, max(len(starts), 1), CHUNK):
-            both = starts[first : first + CHUNK], ends[first : first + CHUNK]
+        chunk = min(CHUNK, MOST_PAIRS // len(self))
+        for first in range(0, max(len(starts), 1), chunk):
+            both = starts[first : first + chunk], ends[first : first + chunk]
             line, piece = self.index.pairs(np.minimum(*both), np.maximum(*both))
             line += first
             own = self._hits_on(piece, starts[line], steps[line])

@@ -63,6 +63,40 @@ class Triangles(Pieces):
         distinct, of_triangles = np.unique(pairs.reshape(-1, 2), axis=0, return_inverse=True)
         return points[distinct], of_triangles.reshape(-1, 3)
 
+    def facing_out(self) -> Self:
+        """Turn all triangles to face outwards. One ray settles that for each connected surface."""
+        surface, is_reversed = self._orientations()
+        aligned = self.flipped(is_reversed)
+        by_size = np.argsort(-self.areas, kind="stable")
+        _, firsts, surface = np.unique(surface[by_size], return_index=True, return_inverse=True)
+        points, normals = aligned[by_size[firsts]].middles()
+        faces_in = np.zeros(len(self), bool)
+        faces_in[by_size] = self.encloses(points + 1e-9 * self.size * normals)[surface]
+        return self.flipped(is_reversed != faces_in)
+
+    def _orientations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each triangle's connected surface, and which to turn so that neighbours agree.
+
+        A graph has the two faces of every triangle, and links those that continue each other.
+        """
+        from scipy.sparse import coo_array  # Slow to import.
+        from scipy.sparse.csgraph import connected_components
+
+        count = len(self)
+        ends, of_triangles = self.sides()
+        is_forwards = (ends[of_triangles, 0] == self.corners).all(2).ravel()
+        sides = of_triangles.ravel()
+        by_side = np.argsort(sides, kind="stable")
+        first, second = by_side[np.bincount(sides)[sides[by_side]] == 2].reshape(-1, 2).T
+
+        # Two neighbours agree if they run along their common side in opposite directions.
+        disagrees = is_forwards[first] == is_forwards[second]
+        own = np.append(first // 3, first // 3 + count)
+        other = np.append(second // 3 + count * disagrees, second // 3 + count * ~disagrees)
+        graph = coo_array((np.ones(len(own)), (own, other)), shape=(2 * count, 2 * count))
+        front, back = connected_components(graph, directed=False)[1].reshape(2, count)
+        return np.minimum(front, back), front > back
+
     def creases(self) -> np.ndarray:
         ends, of_triangles = self.sides()
         first = np.zeros((len(ends), 3))

@@ -9,7 +9,7 @@ import pytest
 
 import oga_ray as oga
 from benchmarks.part_cases import drilled_triangles, write_stl
-from tests.problem.geometry.support import MESHES, area_of, domain_of
+from tests.problem.geometry.support import MESHES, area_of, domain_of, rule_on
 
 
 @pytest.mark.parametrize("name", ["ring.msh", "ring_binary_2.msh"])
@@ -37,6 +37,10 @@ def test_a_surface_encloses_its_volume_whichever_way_its_triangles_face(tmp_path
 
     hole = 16 * 64 * math.sin(math.tau / 16) / 2
     assert area_of(domain) == pytest.approx(20 * (1600 - hole), rel=1e-3)
+    rule = rule_on(domain)
+    borders = [rule.on(number) for number in range(len(domain.surfaces))]
+    flux = sum(each.weights @ np.vecdot(each.x, each.normal) for each in borders)
+    assert flux == pytest.approx(3 * area_of(domain), rel=1e-3)
     assert {"x_min", "z_max"} < {surface.name for surface in domain.surfaces}
 
 

@@ -5,8 +5,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from oga_ray.api.pictures.figure import Picture
 from oga_ray.errors import InputError
+from oga_ray.problem.drawing.figure import Picture
 from oga_ray.problem.geometry.cut_cells import CutCells, CutPoints
 from oga_ray.problem.geometry.domain import Domain
 

@@ -21,7 +21,7 @@ MANY_PIECES = 200  # A surface with more pieces than this has one box for each.
 FINE_ARC = 0.5  # A box that a sphere crosses is at most this share of its radius wide.
 
 
-class Region(ABC):
+class Extent(ABC):
     """A set of points in space."""
 
     window: np.ndarray  # The least and the greatest of its own coordinates, as two rows.
@@ -71,7 +71,7 @@ class Region(ABC):
         return self.domain.is_box and not self.domain.regions
 
 
-class Interior(Region):
+class Interior(Extent):
     """The domain, or its `regions` of some numbers. Its own coordinates are those of
     the unit box.
     """
@@ -123,7 +123,7 @@ class SpreadInterior(Interior):
         return super().holds(self.at(own)[0])
 
 
-class OnSurface(Region):
+class OnSurface(Extent):
     """What is left of one surface of a shape as a part of the boundary."""
 
     surface: Surface
@@ -165,7 +165,7 @@ class OnSurface(Region):
         return Boxes(lower, upper)[(lower < upper).all(1)]
 
 
-class AtPoint(Region):
+class AtPoint(Extent):
     """A single point of the unit box.
 
     It has no coordinates of its own, and counts with weight 1.
@@ -192,22 +192,22 @@ class AtPoint(Region):
         return Boxes.between([])
 
 
-def regions_of(quantity: Quantity, domain: Domain) -> list[Region]:
-    """Return the regions over which a quantity is taken, in a domain without time."""
+def extents_of(quantity: Quantity, domain: Domain) -> list[Extent]:
+    """Return the extents over which a quantity is taken, in a domain without time."""
     if quantity.at is not None:
         unit = np.array(quantity.at)
         surfaces = domain.surfaces_through(unit) if quantity.over else []
         surface = next((each for each in surfaces if each.name in quantity.over), None)
         return [AtPoint(domain, unit, surface)]
     if quantity.over:
-        return [region for region in boundary_of(domain) if region.surface.name in quantity.over]
+        return [extent for extent in boundary_of(domain) if extent.surface.name in quantity.over]
     if domain.space > MOST_AXES:
         return [SpreadInterior(domain)]
     return [Interior(domain, quantity.regions)]
 
 
 def boundary_of(domain: Domain) -> list[OnSurface]:
-    """Return a region for each surface that bounds a domain."""
+    """Return an extent for each surface that bounds a domain."""
     surfaces = [each for each in domain.surfaces if domain.is_box or domain.touches(each)]
     return [OnSurface(domain, surface) for surface in surfaces]
 
