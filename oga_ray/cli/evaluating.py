@@ -137,8 +137,11 @@ def _with_rim(x: np.ndarray, is_inside: np.ndarray, domain: Domain) -> np.ndarra
     if domain.space > 3 or counts.min() < 2:
         return found
     around = np.ones([3] * domain.space + [1] * bool(domain.time), bool)
-    depths = domain.depth(torch.from_numpy(x)).numpy().reshape(is_inside.shape)
-    is_clear = is_inside & (depths > domain.aside)
+    is_beside = is_inside & binary_dilation(~is_inside, around)
+    is_clear = np.zeros_like(is_inside)
+    is_clear[is_beside] = (
+        domain.depth(torch.from_numpy(x[is_beside.ravel()])).numpy() > domain.aside
+    )
     rim = np.flatnonzero(binary_dilation(is_clear, around) & ~is_inside)
     unit = (x[rim] - domain.box.lower) / domain.box.sides
     moved = domain.onto_boundary(unit)

@@ -130,21 +130,22 @@ class EnergyGrowth(Growth):
         The network then has the replaced ones last, after the wide ones, which add nothing to it.
         """
         network = self._network
-        smoothest = self._smoothest()
-        if not self.stages and len(network) + len(smoothest) < most:
+        if not self.stages:
             # They help only together, so the greedy choice could overlook them.
-            self._neurons = Neurons.joined(network.neurons, smoothest)
-            return Expansion(
-                self._neurons, np.append(network.coefficients, np.zeros(len(smoothest)))
-            ), 0
+            both = Neurons.joined(network.neurons, self._smoothest())
+            if len(both) < most:
+                self._neurons = both
+                return Expansion(
+                    both, np.pad(network.coefficients, (0, len(both) - len(network)))
+                ), 0
         is_due = len(self.stages) % PERIOD == 0 and len(network) > widening.FEWEST
         if not (is_due and len(network) < widening.FULL * most):
             return network, 0
         self._neurons, replaced = widening.widened(network.neurons)
         is_replaced = (self._neurons.table != network.neurons.table).any(1)
         coefficients = network.coefficients
-        both = np.append(np.where(is_replaced, 0.0, coefficients), coefficients[is_replaced])
-        return Expansion(Neurons.joined(self._neurons, replaced), both), len(replaced)
+        of_both = np.append(np.where(is_replaced, 0.0, coefficients), coefficients[is_replaced])
+        return Expansion(Neurons.joined(self._neurons, replaced), of_both), len(replaced)
 
     def _wanted_cells(self, neurons: int) -> int:
         """Return the fewest cells for so many neurons. The finer rule shows where more

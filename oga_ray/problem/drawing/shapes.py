@@ -23,9 +23,7 @@ def draw_domain(domain: Domain, title: str) -> Figure:
     space = domain.space
     if not 1 <= space <= 3:
         raise InputError(f"{title}: only a domain with one, two or three axes can be drawn")
-    count = CELLS[space]
-    lower = np.indices((count,) * space).reshape(space, -1).T / count
-    rule = CutCells(domain, lower, lower + 1 / count, POINTS)
+    rule = CutCells.on_grid(domain, CELLS[space], POINTS)
 
     figure = Picture(figsize=(9, 6), layout="constrained")
     figure.suptitle(title, parse_math=False)

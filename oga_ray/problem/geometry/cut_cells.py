@@ -76,6 +76,12 @@ class CutCells:
         self._lines = [self._lines_along(axis) for axis in range(box.dim)]
         self._hits = [self._hits_of(lines, axis) for axis, lines in enumerate(self._lines)]
 
+    @classmethod
+    def on_grid(cls, domain: Domain, count: int, order: int) -> "CutCells":
+        """Return the rules on a grid of equal boxes, with so many along each axis."""
+        lower = np.indices((count,) * domain.space).reshape(domain.space, -1).T / count
+        return cls(domain, lower, lower + 1 / count, order)
+
     def inside(self) -> CutPoints:
         """Return the rule inside the domain, in the order of the boxes."""
         dim = self._lower.shape[1]

@@ -104,9 +104,9 @@ def _rounded(edges: Edges, corners: list[_Corner], label: str) -> tuple[Edges, l
         if corner.fillet:
             after = (index + 1) % count
             last[index], first[after], bends[index] = _fillet(edges, index, after, corner.fillet)
-    for index in np.flatnonzero(
-        ~((first >= 0) & (first <= last + SAME_CORNER) & (last <= 1))
-    ).tolist():
+    fits = (first >= 0) & (first <= last + SAME_CORNER) & (last <= 1)
+    if not fits.all():
+        index = int(fits.argmin())
         corner = corners[index] if corners[index].fillet else corners[index - 1]
         raise InputError(f"{label}: the fillet at {words_for(corner.place)} does not fit its edges")
 

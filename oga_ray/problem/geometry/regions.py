@@ -80,9 +80,7 @@ def with_regions(
 
 def _present(domain: Domain) -> set[int]:
     """Return the numbers of the regions that have some of the domain, and 0 if any is in none."""
-    count = CHECKED_CELLS[domain.space]
-    lower = np.indices((count,) * domain.space).reshape(domain.space, -1).T / count
-    rule = CutCells(domain, lower, lower + 1 / count, 2)
+    rule = CutCells.on_grid(domain, CHECKED_CELLS[domain.space], 2)
     inside = rule.inside().x
     between = rule.between_regions()
     x = np.vstack([inside, between.x - domain.aside * between.normal])

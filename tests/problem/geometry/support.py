@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from oga_ray.api.problem import read_domain
 from oga_ray.problem.geometry.cut_cells import CutCells
 
@@ -16,8 +14,7 @@ def domain_of(table):
 
 def rule_on(domain):
     count = 24 if domain.space == 2 else 8
-    lower = np.indices((count,) * domain.space).reshape(domain.space, -1).T / count
-    return CutCells(domain, lower, lower + 1 / count, 6)
+    return CutCells.on_grid(domain, count, 6)
 
 
 def area_of(domain):
