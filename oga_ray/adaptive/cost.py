@@ -3,6 +3,8 @@
 That is not known before it starts, so this is a typical figure.
 """
 
+import math
+
 from oga_ray.adaptive.steady.growth import (
     CANDIDATES_PER_NEURON,
     MOST_ADDED,
@@ -38,11 +40,13 @@ class AdaptiveCost(Cost):
         if is_marched:
             by_kind = MARCHED_SECONDS[self.problem.domain.space]
         else:
-            by_kind = SECONDS[self.problem.box.dim - 1]
+            by_kind = SECONDS[min(self.problem.box.dim, len(SECONDS)) - 1]
         equation = self.problem.equation
         by_kind *= len(self.problem.names) ** BY_UNKNOWNS * (
             INVERSE if equation and equation.observations else 1
         )
+        if modes := self.problem.modes:
+            by_kind *= math.sqrt(modes.count)
         return float(min(by_kind * by_tolerance, LONGEST))
 
     def step(self) -> tuple[float, float]:

@@ -78,3 +78,11 @@ class Scheme(ABC):
     def best(self) -> Solution:
         """Return the most accurate solution, or the latest if none is complete."""
         return min(reversed(self.solutions), key=lambda each: each.centred, default=self.latest)
+
+
+def has_stalled(values: list[float], count: int) -> bool:
+    """Return whether the last `count` values are hardly below all those before.
+
+    The first two values say little, and are left out.
+    """
+    return len(values) > count + 2 and not min(values[-count:]) < min(values[2:-count]) / 1.3

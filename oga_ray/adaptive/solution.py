@@ -16,7 +16,7 @@ from oga_ray.adaptive.rows.sizes import scale_of
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
-from oga_ray.kernels.network import Network, general_network, in_regions
+from oga_ray.kernels.network import Network, everlasting_network, in_regions
 from oga_ray.problem.derivatives import Derivative
 from oga_ray.problem.inspection.constants import cannot_be_constant
 from oga_ray.problem.inspection.problem import Inspected
@@ -139,6 +139,5 @@ def in_users_units(problem: Inspected, neurons: Neurons) -> tuple[torch.Tensor, 
 def users_network(problem: Inspected, neurons: Neurons, amplitudes: np.ndarray) -> Network:
     """Make the user's network from neurons of the unit box and their amplitudes."""
     table, planes = in_users_units(problem, neurons)
-    always = table.new_tensor([-math.inf, math.inf]).repeat(len(table), 1)
-    network = general_network(table, torch.from_numpy(amplitudes), always, planes)
+    network = everlasting_network(table, torch.from_numpy(amplitudes), planes)
     return in_regions(network, problem.domain)

@@ -21,6 +21,7 @@ class ProblemView:
 
     problem: Inspected
     is_polished: bool = False  # Whether the parameters of its neurons are optimised too.
+    emphasis: float = 1.0  # The factor on the weights of its conditions.
 
     @property
     def has_space_and_time(self) -> bool:

@@ -3,6 +3,7 @@
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of, discretisation_for
 from oga_ray.errors import CombinationError, InputError
+from oga_ray.problem.inspection.data.materials import MAX_CELL_SPACE
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.settings import Settings
 
@@ -36,6 +37,21 @@ def check_balance(problem: Definition) -> None:
             "with only Neumann conditions and no reaction, the source and "
             "the boundary flux must integrate to 0 together, "
             f"but the imbalance is {problem.imbalance:.4g}"
+        )
+
+
+def check_modes(problem: Definition) -> None:
+    """Raise an InputError if a problem of modes has a diffusion that no neurons can follow."""
+    if problem.suits_cells:
+        return
+    if problem.features.interface or not problem.has_smooth_diffusion:
+        raise CombinationError(
+            f"{problem.label}: equation.diffusion: for modes, it must be a smooth formula or torch "
+            f"function. In up to {MAX_CELL_SPACE}D, materials can be stated as `regions`"
+        )
+    if any(part.condition.type == "periodic" for part in problem.require_equation().boundary):
+        raise CombinationError(
+            f"{problem.label}: boundary: modes can be periodic in up to {MAX_CELL_SPACE}D only"
         )
 
 

@@ -2,7 +2,7 @@
 solution.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -96,6 +96,8 @@ class Definition(Inspected):
             content["definitions"] = fingerprints_of(scope)
         if quantities := statement.quantities:
             content["quantities"] = {each.name: each.fingerprint(probes) for each in quantities}
+        if statement.modes:
+            content["modes"] = astuple(statement.modes)
         if other_experiments:
             content["experiments"] = [each.id for each in other_experiments]
         hidden = [
@@ -120,6 +122,7 @@ class Definition(Inspected):
             parameters=parameters[1],
             scope=scope,
             quantities=quantities,
+            modes=statement.modes,
             other_experiments=other_experiments,
         )
 

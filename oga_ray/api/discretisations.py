@@ -37,5 +37,5 @@ def cost_of(problem: Inspected, settings: Settings) -> Cost:
 
 
 def adapts(problem: Inspected, settings: Settings) -> bool:
-    """Return whether a run with these settings has cells and local neurons."""
-    return settings.method == "auto" and problem.suits_cells
+    """Return whether a run with these settings has local neurons, and points that follow them."""
+    return settings.method == "auto" and (problem.suits_cells or problem.modes is not None)

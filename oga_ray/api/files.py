@@ -36,6 +36,7 @@ _KEYS = (
     "equation",
     "boundary",
     "quantities",
+    "modes",
 )
 
 

@@ -14,10 +14,13 @@ from oga_ray.errors import InputError
 from oga_ray.kernels.local.neurons import EVERYWHERE, LOGARITHM, ROOT, SIGMOID, SINE, Neurons
 from oga_ray.kernels.network import (
     Network,
+    axes_of,
     general_network,
     general_parts,
+    modes_of,
     stepped_network,
     stepped_parts,
+    turned,
     variables_of,
 )
 from oga_ray.store.folder import Row
@@ -47,7 +50,14 @@ def rows_of(network: Network) -> tuple[list[Row], dict[str, Any]]:
         if steps := stepped_parts(network):
             lists |= _columns_of_steps(*steps[1:4])
         else:
-            lists |= {"amplitude": amplitudes.tolist(), **_columns_of_windows(windows.tolist())}
+            lists |= _columns_of_windows(windows.tolist())
+            if count := modes_of(network):
+                lists = {name: own * count for name, own in lists.items()}
+                lists["neuron"] = list(range(len(table))) * count
+                lists["mode"] = np.arange(1, count + 1).repeat(len(table)).tolist()
+            lists["amplitude"] = amplitudes.t().ravel().tolist()
+        if axes := axes_of(network):
+            facts["neuron_axes"] = axes
         if any(planes):
             facts["planes"] = planes
     rows = (dict(zip(lists, values)) for values in zip(*lists.values()))
@@ -97,6 +107,11 @@ def _columns_of_steps(
 
 def network_from(columns: Columns, facts: Mapping[str, Any], run: Row) -> Network:
     """Make a network again from the columns of the rows that `rows_of` has returned."""
+    amplitudes = columns["amplitude"]
+    if count := len(set(columns["mode"]) - {None}):
+        size = len(amplitudes) // count
+        amplitudes = np.reshape(amplitudes, (count, size)).T.tolist()
+        columns = {name: own[:size] for name, own in columns.items()}
     weights = _tensor(columns["weights"]).reshape(-1, run["dim"])
     if all(value is None for name in GENERAL_NEURON for value in columns[name]):
         return Network(
@@ -112,7 +127,7 @@ def network_from(columns: Columns, facts: Mapping[str, Any], run: Row) -> Networ
         *columns["centre"],
         *columns["curvature"],
     )
-    if not (is_known and is_complete and set(columns["mode"]) == {None}):
+    if not (is_known and is_complete):
         raise InputError(
             f"the network of run {run['run_id']!r} is of a later kind: upgrade oga-ray to load it"
         )
@@ -135,7 +150,8 @@ def network_from(columns: Columns, facts: Mapping[str, Any], run: Row) -> Networ
     ).T.contiguous()
     planes = facts.get("planes", [])
     if not is_stepped:
-        return general_network(table, _tensor(columns["amplitude"]), windows, planes)
+        network = general_network(table, _tensor(amplitudes), windows, planes)
+        return turned(network, facts.get("neuron_axes"))
     polynomials, times = _steps_from(columns)
     return stepped_network(
         table, polynomials, times, [float(windows[0, 0]), float(windows[-1, 1])], planes

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from oga_ray.api.checks import check_balance, check_run
+from oga_ray.api.checks import check_balance, check_modes, check_run
 from oga_ray.api.definition import Definition
 from oga_ray.api.discretisations import cost_of
 from oga_ray.errors import CombinationError, InputError
@@ -91,10 +91,13 @@ def _auto(problem: Definition, given: Choice) -> Settings:
     """
     own = {name: given[name] for name in OF_AUTO if given.get(name) is not None}
     own = {"tolerance": AUTO_TOLERANCE} | own
-    if cause := problem.ambiguity:
+    if problem.modes:
+        check_modes(problem)
+    elif cause := problem.ambiguity:
         raise CombinationError(f"{problem.label}: has no single solution, as {cause}")
-    if problem.suits_cells:
+    elif problem.suits_cells:
         check_balance(problem)
+    if problem.suits_cells or problem.modes:
         chosen: Choice = {"neurons": MAX_NEURONS, "method": "auto"}
         settings = Settings(**ADAPTIVE | chosen | own)
     else:
@@ -252,4 +255,6 @@ def needs_auto(problem: Inspected) -> bool:
 
 def _beyond_ridges(problem: Inspected) -> str | None:
     """Say what keeps ridges from solving an equation or a fit, or return None."""
+    if problem.modes:
+        return "a problem of modes"
     return problem.equation.beyond_ridges if problem.equation else problem.domain.beyond_ridges

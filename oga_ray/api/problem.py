@@ -25,8 +25,10 @@ from oga_ray.problem.geometry.files.drawing import Mentions
 from oga_ray.problem.geometry.reading import ShapeReader
 from oga_ray.problem.geometry.regions import with_regions, without_shapes
 from oga_ray.problem.statement.equation import TERMS, Equation
+from oga_ray.problem.statement.homogeneity import check_homogeneous
 from oga_ray.problem.statement.measured.readings import Readings
 from oga_ray.problem.statement.measured.samples import HOLDOUT, Samples
+from oga_ray.problem.statement.modes import check_quantities, declare_eigenvalue, read_modes
 from oga_ray.problem.statement.quantities import read_quantities
 from oga_ray.problem.statement.starts import STARTS
 from oga_ray.problem.statement.statement import Statement
@@ -57,6 +59,9 @@ class Problem:
 
     `definitions` gives names to formulas, for use in any other. `quantities` names the numbers that
     are wanted of the solution, as in `{"flow": {"integral": "u_n", "over": "y_min"}}`.
+
+    `modes` asks for eigenvalues and modes in place of one solution, as in
+    `{"eigenvalue": "lam", "count": 6}`. The formulas then use that name.
     """
 
     _statement: dict[str, Any] | None = None
@@ -91,6 +96,7 @@ class Problem:
         final: Data | Mapping[str, Data] | None = None,
         observations: str | os.PathLike[str] | pd.DataFrame | None = None,
         quantities: Mapping[str, Mapping[str, Any]] | None = None,
+        modes: Mapping[str, Any] | None = None,
         name: str = "problem",
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self"}
@@ -125,10 +131,14 @@ class Problem:
             readings = Readings.read(observations, variables, scope, f"{name}: observations")
         equation = Equation(body, name, known, given, readings, scope) if stated else None
         wanted = read_quantities(quantities, body, f"{name}: quantities", scope)
+        spectrum = read_modes(modes, f"{name}: modes", scope)
+        if spectrum and equation:
+            check_homogeneous(equation, spectrum.name)
+            check_quantities(spectrum, wanted)
         if not isinstance(observations, Readings):
             _check_used(scope, name)
         goal = None if stated else known[0]
-        statement = Statement(name, body, goal, None, equation, quantities=wanted)
+        statement = Statement(name, body, goal, None, equation, quantities=wanted, modes=spectrum)
         others: tuple[Definition, ...] = ()
         if equation and readings and readings is not observations:
             others = _other_experiments(given, equation, readings, scope)
@@ -186,6 +196,7 @@ def read_domain(given: Mapping[str, Any], label: str) -> tuple[Domain, Scope, di
     """
     scope = read_names(given.get("unknowns"), given.get("axes"), label)
     read_data(given.get("data"), f"{label}: data", scope)
+    declare_eigenvalue(given, label, scope)
     parameters = given.get("parameters")
     free = read_parameters(parameters, f"{label}: parameters", scope)
 

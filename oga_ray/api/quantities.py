@@ -10,6 +10,7 @@ import pandas as pd
 from oga_ray.api.records import Finished
 from oga_ray.errors import AccuracyWarning
 from oga_ray.numerics import team
+from oga_ray.problem.statement.modes import check_quantities
 from oga_ray.problem.statement.quantities import read_quantity
 from oga_ray.settings import AUTO_TOLERANCE
 from oga_ray.solution.quantities.goals import find, warnings_on
@@ -41,6 +42,8 @@ def measured_later(
         read_quantity("the quantity", entry, problem.domain, "quantity", problem.scope)
         for entry in entries
     ]
+    if problem.modes:
+        check_quantities(problem.modes, quantities)
     evidence = finished.outcome.evidence()
     findings = [find(each, evidence, tolerance) for each in quantities]
     for message in dict.fromkeys(warnings_on(findings, problem, None)):

@@ -49,6 +49,7 @@ class Finished:
     task: Task
     outcome: Outcome
     columns: Row  # Those of runs/ that the outcome lacks.
+    eigenvalues: list[float]
 
     @classmethod
     def of(cls, task: Task, run: Run) -> "Finished":
@@ -61,12 +62,12 @@ class Finished:
             "stop_reason": str(run.stop),
             "warnings": "\n".join(run.warnings) or None,
             "seconds": run.seconds,
-            "quantities": as_json(run.findings, problem),
+            "quantities": as_json(run.eigenvalues, run.findings, problem),
             "device": torch.cuda.get_device_name(run.device)
             if run.device.type == "cuda"
             else run.device.type,
         }
-        return cls(task, outcome, columns)
+        return cls(task, outcome, columns, [each["value"] for each in run.eigenvalues.values()])
 
     def facts(self) -> dict[str, Any]:
         """Return what is stored with the network of its problem and its run, as plain data."""
@@ -80,8 +81,10 @@ class Finished:
             facts["data_files"] = sources
         if problem.scope.definitions:
             inference = self.outcome.inference
-            fitted = inference.values if inference else np.zeros(0)
-            facts["definitions"] = facts_on_definitions(problem.scope, fitted)
+            trials = [inference.values if inference else np.zeros(0)]
+            if self.eigenvalues:
+                trials = [np.array([each]) for each in self.eigenvalues]
+            facts["definitions"] = facts_on_definitions(problem.scope, trials)
         return facts | self.outcome.facts
 
 

@@ -49,6 +49,8 @@ class Result:
         intervals: For each of them, the `lower` and the `upper` end of its 95% interval.
         quantities: For each of the problem's quantities, its `value` and its `error`. If there is
             an extreme among them, also the `place` of each extreme.
+        eigenvalues: For modes, the `value` and the `error` of each, in rising order. They are among
+            the quantities too, and the plain errors are those of the worst one.
     """
 
     network: Network
@@ -62,6 +64,7 @@ class Result:
     correlations: pd.DataFrame | None = None
     intervals: pd.DataFrame | None = None
     quantities: pd.DataFrame | None = None
+    eigenvalues: pd.DataFrame | None = None
 
     def quantity(
         self,
@@ -151,9 +154,11 @@ class Result:
     def _facts(self) -> Iterator[tuple[str, str]]:
         size, dim = shape_of(self.network)
         yield "network", f"{size} {self.network.activation} neurons in {dim}D"
-        if self.estimated_error is not None:
+        if self.eigenvalues is not None:
+            yield "estimated error", f"{self.estimated_error:.2e} of an eigenvalue, at most"
+        elif self.estimated_error is not None:
             yield "estimated error", f"{self.estimated_error:.2e} of the solution's L2 norm"
-        if self.centred_error is not None:
+        if self.centred_error is not None and self.eigenvalues is None:
             yield "centred error", f"{self.centred_error:.2e} of its variation"
         if self.unknown_errors is not None:
             yield (
@@ -222,6 +227,11 @@ def result_of(task: Task, run: Run, seconds: float) -> Result:
         by_unknown = pd.DataFrame.from_dict(json.loads(text), "index").rename_axis("unknown")
     else:
         by_unknown = None
+    quantities = table_of(finished.columns["quantities"])
+    eigenvalues = None
+    if run.eigenvalues:
+        numbers = pd.RangeIndex(1, len(run.eigenvalues) + 1, name="mode")
+        eigenvalues = pd.DataFrame(list(run.eigenvalues.values()), numbers)
     result = Result(
         copy.deepcopy(outcome.network),  # The user may go on training it.
         pd.DataFrame(columns),
@@ -231,7 +241,8 @@ def result_of(task: Task, run: Run, seconds: float) -> Result:
         outcome.row["centred_error"],
         by_unknown,
         **_fitted(outcome.row.get("fitted")),
-        quantities=table_of(finished.columns["quantities"]),
+        quantities=quantities,
+        eigenvalues=eigenvalues,
     )
     vars(result)[_RUN] = finished, seconds
     return result

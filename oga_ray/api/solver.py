@@ -19,6 +19,7 @@ from oga_ray.ridges.regression.study import SampleSurvey
 from oga_ray.settings import Settings
 from oga_ray.solution.assessment.assessor import Assessor
 from oga_ray.solution.runs.adaptive import AdaptiveRun
+from oga_ray.solution.runs.modes import ModeRun
 from oga_ray.solution.runs.ridges import RidgeRun
 from oga_ray.solution.runs.run import Run
 from oga_ray.solution.runs.samples import SampleRun
@@ -45,6 +46,8 @@ class Solver:
 
     @team.reproducible()
     def start(self, settings: Settings) -> Run:
+        if self.problem.modes:
+            return ModeRun(settings, self.workspace, self._assessor)
         if adapts(self.problem, settings):
             return AdaptiveRun(settings, self.workspace, self._assessor)
         discretisation = discretisation_for(self.problem, settings)

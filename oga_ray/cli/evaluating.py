@@ -18,7 +18,7 @@ from oga_ray.api.records import load_network, stored_domain, stored_facts
 from oga_ray.cli import exports, series
 from oga_ray.cli.flags import hints
 from oga_ray.errors import InputError
-from oga_ray.kernels.network import Network, is_confined, shape_of, variables_of
+from oga_ray.kernels.network import Network, fields_of_modes, is_confined, shape_of, variables_of
 from oga_ray.problem.formulas.fields import derivative
 from oga_ray.problem.geometry.box import Box
 from oga_ray.problem.geometry.domain import Domain
@@ -104,6 +104,11 @@ def _check_request(stored: _Stored, arguments: argparse.Namespace, out: Path) ->
         )
 
 
+def _columns_of(network: Network) -> Variables:
+    """Return the names of a network's inputs, and an output for each unknown of each mode."""
+    return replace(variables_of(network), outputs=fields_of_modes(network, network.outputs))
+
+
 def _on_grid(stored: _Stored, arguments: argparse.Namespace, out: Path) -> exports.Evaluated:
     """Evaluate the network at those points of a grid that lie in its domain."""
     if stored.domain is None:
@@ -119,7 +124,7 @@ def _on_grid(stored: _Stored, arguments: argparse.Namespace, out: Path) -> expor
     if out.suffix.lower() in (".vtu", ".pvd") and not stored.domain.is_box:
         is_inside = _with_rim(x, is_inside.reshape(shape), stored.domain)
     x = x[is_inside]
-    variables = variables_of(stored.network)
+    variables = _columns_of(stored.network)
     values, gradient = _values(stored.network, x, arguments.gradient)
     moments = _dates(variables, x, stored.facts.get("zones", {}))
     return exports.Evaluated(variables, x, values, gradient, is_inside.reshape(shape), moments)
@@ -157,7 +162,7 @@ def _at_table(
     """Evaluate the network at the points of a table, and add to `warnings` what is
     wrong with them.
     """
-    variables = variables_of(stored.network)
+    variables = _columns_of(stored.network)
     table = read_table(Request(arguments.at, variables.wanted, False, hints(arguments)))
     columns = variables.columns(table)
     x = variables.points(columns)
@@ -325,9 +330,8 @@ def _values(
     values = []
     gradients = []
     for part in torch.from_numpy(x).split(1 + CHUNK_ENTRIES // max(1, shape_of(network)[0])):
-        u = network(part.requires_grad_(with_gradient), extrapolate=True).reshape(
-            len(part), len(network.outputs)
-        )
+        u = network(part.requires_grad_(with_gradient), extrapolate=True)
+        u = u.reshape(len(part), math.prod(u.shape[1:]))
         values.append(u.detach().numpy())
         if with_gradient:
             gradients.append(

@@ -137,10 +137,13 @@ def _print_inputs(task: Task) -> None:
 
 def _print_result(result: Result, task: Task, run: Run) -> None:
     """Print a run's errors, what it has fitted, its convergence table and its warnings."""
-    print(
-        f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, "
-        f"and {result.centred_error:.2e} of its variation"
-    )
+    if result.eigenvalues is not None:
+        print(f"estimated error: {result.estimated_error:.2e} of an eigenvalue, at most")
+    else:
+        print(
+            f"estimated error: {result.estimated_error:.2e} of the solution's L2 norm, "
+            f"and {result.centred_error:.2e} of its variation"
+        )
     if task.problem.samples:
         print(f"that is by cross-validation, which held out {run.outcome().facts['held_out']}")
     if result.unknown_errors is not None:

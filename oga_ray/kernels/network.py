@@ -36,7 +36,7 @@ class Network(torch.nn.Module):
     A network of `preset="auto"` may also have local neurons, whose coefficients may be polynomials
     in time. It is called in the same way, but has no `weights`, `biases` and `coefficients`, as
     those would not describe it. For a system of k unknowns its values have shape (m, k), in the
-    order of `outputs`.
+    order of `outputs`. For modes they have shape (m, count), or (m, count, k).
     """
 
     # The fields of `Variables`: `torch.load` accepts only plain data.
@@ -47,6 +47,7 @@ class Network(torch.nn.Module):
     _stretches: list[tuple[int, int, int]] | None = None
     _domain: dict[str, Any] | None = None  # Outside which it is NaN, as plain data too.
     _regions: dict[str, Any] | None = None  # The domain, if its regions are subdomains too.
+    _axes: list[list[float]] | None = None  # The neurons' own axes as columns, if those are turned.
 
     def __init__(
         self, activation: str, weights: Tensor, biases: Tensor, coefficients: Tensor
@@ -98,13 +99,14 @@ class Network(torch.nn.Module):
             return values
         is_outside = outside(x, stored_domain_of(self._domain), self.inputs)
         undefined = nan_where(is_outside, x)
-        return values + (undefined if values.ndim == 1 else undefined[:, None])
+        return values + undefined.view(-1, *[1] * (values.ndim - 1))
 
     def _formula(self, x: Tensor) -> Tensor:
         if steps := stepped_parts(self):
             return stepped_values(x, *steps[:-1], self._subdomains(x))
         if parts := general_parts(self):
-            return local_values(x, *parts[:-1], self._subdomains(x))
+            own = x if self._axes is None else x @ x.new_tensor(self._axes)
+            return local_values(own, *parts[:-1], self._subdomains(x))
         value = activation_named(self.activation).value
         tiles = x.split(max(1, TILE_ENTRIES // max(1, len(self.weights))))
         return torch.cat(
@@ -136,6 +138,12 @@ def general_network(
     network.register_buffer("_windows", windows)
     network._planes = planes
     return network
+
+
+def everlasting_network(table: Tensor, amplitudes: Tensor, planes: list[list[float]]) -> Network:
+    """Return a network of local neurons that count at all times."""
+    always = table.new_tensor([-math.inf, math.inf]).repeat(len(table), 1)
+    return general_network(table, amplitudes, always, planes)
 
 
 def stepped_network(
@@ -200,6 +208,31 @@ def in_regions(network: Network, domain: Domain) -> Network:
     if domain.regions:
         network._regions = domain.all_facts()
     return network
+
+
+def turned(network: Network, axes: list[list[float]] | None) -> Network:
+    """Give a network's neurons other axes, which are the columns of a matrix, and return it."""
+    network._axes = axes
+    return network
+
+
+def axes_of(network: Network) -> list[list[float]] | None:
+    """Return what `turned` was given."""
+    return network._axes
+
+
+def modes_of(network: Network) -> int:
+    """Return the number of a network's modes, or 0 if it is one function."""
+    parts = general_parts(network)
+    return parts[1].shape[1] if parts and parts[1].ndim == 2 else 0
+
+
+def fields_of_modes(network: Network, names: Sequence[str]) -> tuple[str, ...]:
+    """Return the `names` for each mode in turn, as u_1 and u_2, or as they are if there
+    are none.
+    """
+    numbers = range(1, modes_of(network) + 1)
+    return tuple(f"{name}_{number}" for number in numbers for name in names) or tuple(names)
 
 
 def confine(network: Network, domain: Domain) -> None:

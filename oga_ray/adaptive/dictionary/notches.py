@@ -1,4 +1,5 @@
-"""The re-entrant corners of a plane domain, and candidates whose poles crowd towards them.
+"""The obtuse and re-entrant corners of a plane domain, and candidates whose poles crowd towards
+them.
 
 There u goes as a power of the distance, which poles at geometrically falling distances along the
 outer bisector approximate at a root-exponential rate (Gopal and Trefethen, 2019).
@@ -9,18 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.rows.resolution import resolve
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import LOGARITHM, POLE, Neurons
 from oga_ray.problem.geometry.pieces.edges import as_complex, as_points
 
 DIRECTIONS = 72  # The points on a small circle that show the angle at a corner.
 RADIUS = 1e-5  # That circle's radius, over the domain's size.
-REENTRANT = 0.55  # The least share of that circle that the domain fills at such a corner.
-NEAREST = 0.3  # The least distance of a pole from its corner, in widths of the cell there.
-FINER = 4.0  # The factor by which the cells at a corner shrink in one stage.
-OCTAVES = 5.0  # The range of the poles' distances, from the width of the cell there upwards.
-SPREAD = 0.6  # The largest angle of a pole from the bisector, over half the outer angle.
+OBTUSE = 0.29  # The least share of that circle that the domain fills at such a corner.
+STRAIGHT = 0.05  # A share within this of a half is no corner.
+NEAREST = 1.1  # The least distance of a pole from its corner, in widths of the cell there.
+FINER = 8.0  # The factor by which the cells at a corner shrink in one stage.
+PER_OCTAVE = 4.0  # The poles of a ladder for each doubling of the distance from its corner.
+MOST_POLES = 600  # The most poles of all ladders together.
+SPREAD = 0.15  # The largest angle of a pole from the bisector, over half the outer angle.
 MOST_NOTCHES = 200  # Of more corners than this, the sharpest are taken.
 
 
@@ -46,7 +51,8 @@ class Notches:
         is_outside = ~domain.contains(box.to_unit(torch.from_numpy(around))).numpy()
         is_outside = is_outside.reshape(len(points), DIRECTIONS)
         shares = is_outside.mean(1)
-        found = np.flatnonzero((shares > 0) & (shares < 1 - REENTRANT))
+        is_bent = np.abs(shares - 0.5) > STRAIGHT
+        found = np.flatnonzero((shares > 0) & (shares < 1 - OBTUSE) & is_bent)
         found = found[np.argsort(shares[found], kind="stable")[:MOST_NOTCHES]]
         bisectors = np.exp(1j * np.angle(is_outside[found] @ directions))
         return cls(points[found], bisectors, 2 * np.pi * shares[found])
@@ -84,25 +90,34 @@ class Notches:
             wide = np.unique(cell[lengths[cell].max(1) > 1.01 * wanted[notch]])
             cells.split(wide, lengths[wide].argmax(1))
 
-    def candidates(
-        self, view: ProblemView, cells: Cells, count: int, random: np.random.Generator
-    ) -> Neurons:
-        """Draw up to so many logarithms, whose poles lie outside the domain beyond the corners."""
+    def candidates(self, view: ProblemView, cells: Cells, random: np.random.Generator) -> Neurons:
+        """Draw a ladder of logarithms for each corner and unknown, with poles outside the domain.
+
+        The cells are split until they resolve them.
+        """
         if not len(self.places):
             return Neurons.blank(0, view.problem.box.dim)
         box = view.problem.box
-        finest = self._finest(cells)
+        nearest = NEAREST * self._finest(cells)
+        octaves = np.log2(view.problem.domain.size / nearest).clip(0)
+        counts = np.ceil(PER_OCTAVE * octaves).astype(int)
+        counts = np.ceil(counts * min(1.0, MOST_POLES / counts.sum())).astype(int)
 
-        own = random.integers(len(self.places), size=count)
-        distances = NEAREST * finest[own] * 2 ** (OCTAVES * random.random(count) ** 1.5)
-        angles = SPREAD * self.openings[own] / 2 * random.uniform(-1, 1, count)
+        own = np.arange(len(counts)).repeat(counts)
+        rungs = np.arange(len(own)) - (counts.cumsum() - counts)[own] + random.random(len(own))
+        distances = nearest[own] * 2 ** (octaves[own] * rungs / counts[own])
+        angles = SPREAD * self.openings[own] / 2 * random.uniform(-1, 1, len(own))
         poles = as_points(self.places[own] + distances * self.bisectors[own] * np.exp(1j * angles))
         clearances = -view.problem.domain.depth(torch.from_numpy(poles)).numpy()
 
-        neurons = Neurons.blank(count, 2)
+        neurons = Neurons.blank(len(own), 2)
         neurons.activation[:] = LOGARITHM
         neurons.bias[:] = POLE
         neurons.centre[:] = (poles - box.lower) / box.sides
         neurons.curvature[:] = np.square(box.sides / distances[:, None])
-        neurons.unknown[:] = random.integers(view.unknowns, size=count)
-        return neurons[np.flatnonzero(clearances > distances / 8)]
+        neurons = neurons[np.flatnonzero(clearances > distances / 4)]
+        resolve(view, cells, Expansion(neurons, np.ones(len(neurons))), len(cells) + len(neurons))
+
+        for_all = Neurons.joined(*[neurons] * view.unknowns)
+        for_all.unknown[:] = np.arange(view.unknowns).repeat(len(neurons))
+        return for_all

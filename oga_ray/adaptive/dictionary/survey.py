@@ -54,8 +54,10 @@ class Survey:
         ]
         # No place is to blame for the others.
         blocks = [block for block in rows.blocks if not block.is_integral]
-        self._squares = np.square(np.hstack(values[: len(blocks)])).sum(0)
+        self._by_function = np.square(np.hstack(values[: len(blocks)]))
+        self._squares = self._by_function.sum(0)
         self._widths = cells.widths
+        self._centres = cells.lower + cells.widths / 2
         self._cell = np.concatenate([block.points.cell for block in blocks])
         self._points = np.concatenate([block.points.unit for block in blocks])
         self._by_cell = np.bincount(self._cell, self._squares, len(cells))
@@ -120,17 +122,26 @@ class Survey:
         """The point with the largest residual."""
         return tuple(self._points[self._squares.argmax()].tolist())
 
-    def weigh_as_energy(self, cells: Cells) -> None:
-        """Weigh each cell's residual halfway between the size and the energy of its error.
+    @property
+    def residuals(self) -> np.ndarray:
+        """The norm of each function's weighted residual."""
+        return np.sqrt(self._by_function.sum(1))
 
-        The energy alone would neglect a poor conductor, and the size alone a sharp corner.
+    def weigh_as_energy(self, power: float) -> None:
+        """Weigh each cell's residual by the energy of its error, if the `power` is 1.
+
+        With a power of 0, the weights stay those for the size of the error.
         """
+        domain = self.rows.problem.domain
         points = self.rows.blocks[0].points
+        count = len(self._widths)
         responses = np.sqrt(points.share) / self._inside[0].clip(1e-300)
-        shares = np.bincount(points.cell, points.share, len(cells)).clip(1e-300)
-        means = np.bincount(points.cell, points.share * responses, len(cells)) / shares
-        factors = means * cells.volumes ** (1 - VOLUME_POWER)
-        factors = np.sqrt(factors / factors.max())
+        shares = np.bincount(points.cell, points.share, count).clip(1e-300)
+        means = np.bincount(points.cell, points.share * responses, count) / shares
+        factors = means * self._widths.prod(1) ** (1 - VOLUME_POWER)
+        factors *= domain.swept(domain.box.lower + self._centres * domain.box.sides)
+        self._by_function = self._by_function * factors[self._cell] ** power
+        factors = (factors / factors.max()) ** power
         self._squares = self._squares * factors[self._cell]
         self._by_cell = self._by_cell * factors
         self._by_axis = self._by_axis * factors[:, None]

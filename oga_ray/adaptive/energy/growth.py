@@ -12,16 +12,16 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive.dictionary.notches import Notches
+from oga_ray.adaptive.dictionary.rigid import rigid_motions
 from oga_ray.adaptive.dictionary.survey import Survey
+from oga_ray.adaptive.energy.penalties import LEAST_PENALTY, penalty_shares
 from oga_ray.adaptive.energy.projection import EnergyProjection, Minimum
 from oga_ray.adaptive.energy.stresses import NoEnergy, Stresses
 from oga_ray.adaptive.energy.weak_form import EnergyForm
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.assembly import State
 from oga_ray.adaptive.rows.blocks import GAUSS_POINTS, points_per_cell
-from oga_ray.adaptive.rows.resolution import unresolved
 from oga_ray.adaptive.rows.sizes import Floor
-from oga_ray.adaptive.rows.weights import VOLUME_POWER
 from oga_ray.adaptive.steady import widening
 from oga_ray.adaptive.steady.estimate import Error
 from oga_ray.adaptive.steady.growth import (
@@ -33,21 +33,17 @@ from oga_ray.adaptive.steady.growth import (
 )
 from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.adaptive.view import ProblemView
-from oga_ray.kernels.local.neurons import EVERYWHERE, Neurons
+from oga_ray.kernels.local.neurons import Neurons
 
-MISSED_WEIGHT = 3.0  # The penalty of a neuron, over the share of it that the cells may miss.
 MOST_ADDED_SHARE = 2.0  # A stage may add so many times the neurons that least squares would.
-NOTCH_SHARE = 0.6  # The candidates with poles at re-entrant corners, over all others.
 CELL_GROWTH = 1.12  # The least factor by which the cells grow in number in one stage.
 PERIOD = 3  # The number of stages from one widening to the next.
 MOST_POINTS = 60_000  # The most points of one network, counted once for each unknown.
-TIKHONOV = 1e-6  # The least penalty of a neuron, over its norm. Its square is well above rounding.
-BIAS = 1e4 * TIKHONOV**2  # The share of an unknown's mean that this penalty may take away.
+BIAS = 1e4 * LEAST_PENALTY**2  # The share of an unknown's mean that the penalties may take away.
 # The rule is too coarse if a finer one changes the network by this share of the stage's change.
 COARSE = 0.2
 USELESS = 1.0  # From this share on, the stage is done again on the finer cells.
 MOST_TRIES = 3  # How often it is done at most.
-GENTLE = 1e-3  # The slope of a neuron's argument at which it is a straight line to eight digits.
 SPLIT_SHARE = 0.2  # The largest share of the cells that are then split.
 SAFETY = 1.5  # The factor of safety on the error that the last changes suggest.
 RATES = 0.4, 0.7  # The least and the greatest share of the error that a stage is taken to leave.
@@ -58,13 +54,10 @@ class EnergyGrowth(Growth):
 
     def __init__(self, view: ProblemView, random: np.random.Generator) -> None:
         problem = view.problem
-        equation = problem.equation
         traits = problem.traits
-        if equation is None or problem.domain.time or equation.integrals:
+        if problem.equation is None or problem.domain.time:
             raise NoEnergy
         if traits.has_null_space or traits.may_be_unstable or traits.trivial:
-            raise NoEnergy
-        if any(part.condition.type == "periodic" for part in equation.boundary):
             raise NoEnergy
         start = Start.of(view)
         if not isinstance(start.state, Expansion):
@@ -83,7 +76,8 @@ class EnergyGrowth(Growth):
 
     def _survey_of(self, state: State) -> Survey:
         survey = super()._survey_of(state)
-        survey.weigh_as_energy(self.cells)
+        # The energy alone would neglect a poor conductor, and the size alone a sharp corner.
+        survey.weigh_as_energy(0.5)
         return survey
 
     def step(self, device: torch.device, most: int) -> Stage:
@@ -97,13 +91,12 @@ class EnergyGrowth(Growth):
         survey = self._refine(present + count)
         self._notches.refine(self.cells, start.neurons)
         drawn = self._draw(survey, room, replaced)
-        poles = self._notches.candidates(
-            self.view, self.cells, int(NOTCH_SHARE * len(drawn)), self._random
-        )
-        pool = Neurons.joined(start.neurons, drawn, poles, self._smoothest())
+        poles = self._notches.candidates(self.view, self.cells, self._random)
+        pool = Neurons.joined(start.neurons, drawn, poles, rigid_motions(self.view))
         for _ in range(MOST_TRIES):
             form = self._form(0)
-            projection = EnergyProjection(form, start, pool, self._shares(pool), device)
+            shares = penalty_shares(self.view, self.cells, pool)
+            projection = EnergyProjection(form, start, pool, shares, device)
             found = projection.minimum(present, count, room, self.view.unknowns)
             finer_form = self._form(1)
             finer = finer_form.at(found.network)
@@ -132,7 +125,7 @@ class EnergyGrowth(Growth):
         network = self._network
         if not self.stages:
             # They help only together, so the greedy choice could overlook them.
-            both = Neurons.joined(network.neurons, self._smoothest())
+            both = Neurons.joined(network.neurons, rigid_motions(self.view))
             if len(both) < most:
                 self._neurons = both
                 return Expansion(
@@ -154,28 +147,6 @@ class EnergyGrowth(Growth):
         per_cell = points_per_cell(self.view.problem, self._more) * self.view.unknowns
         wanted = max(POINTS_PER_NEURON[0] * neurons / per_cell, CELL_GROWTH * len(self.cells) + 4)
         return int(min(wanted, MOST_POINTS / per_cell))
-
-    def _smoothest(self) -> Neurons:
-        """Return a constant and a gentle slope along each axis, for each unknown in each material.
-
-        Those are the rigid motions, without which a stiff material cannot follow a soft one.
-        """
-        view = self.view
-        dim = view.problem.box.dim
-        count = view.materials.count
-        subdomain, unknown, axis = np.indices((count, view.unknowns, dim + 1)).reshape(3, -1)
-        neurons = Neurons.blank(len(axis), dim)
-        neurons.unknown[:] = unknown
-        neurons.subdomain[:] = subdomain if count > 1 else EVERYWHERE
-        neurons.centre[:] = 0.5
-        neurons.weights[:] = GENTLE * np.eye(dim + 1)[axis, 1:]
-        return neurons
-
-    def _shares(self, neurons: Neurons) -> np.ndarray:
-        """Return the share of each neuron that the cells may miss, or else the least penalty."""
-        missed, _ = unresolved(self.view, self.cells, Expansion(neurons, np.zeros(len(neurons))))
-        volumes = (2 / neurons.steepness.clip(2)).prod(1)
-        return np.hypot(MISSED_WEIGHT * np.sqrt(missed) / volumes**VOLUME_POWER, TIKHONOV)
 
     def _split_where(self, differences: np.ndarray, axes: np.ndarray) -> None:
         """Halve the cells on which two rules differ most, each across one of these axes."""

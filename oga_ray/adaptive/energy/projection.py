@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from oga_ray.adaptive.energy.penalties import penalised_norms
 from oga_ray.adaptive.energy.weak_form import EnergyForm, WeakTangent
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.steady.projection import FEATURE_WORK, NotFinite
@@ -65,7 +66,7 @@ class EnergyProjection:
         residuals = tangent.residuals(neurons)
         if not (np.isfinite(norms).all() and np.isfinite(residuals).all()):
             raise NotFinite
-        self._penalties = penalties * np.maximum(norms, _typical(norms, neurons))
+        self._penalties = penalties * penalised_norms(norms, neurons)
         lower = cholesky(matrix, matrix.new_tensor(self._penalties**2))
         if lower is None:
             raise NotFinite
@@ -138,15 +139,3 @@ class EnergyProjection:
         step = -self._factor.normal_solution(residuals[:, None])[:, 0]
         self.work += self._work_of_step
         return Expansion(self._neurons, step), self._factor.norm_of(step)
-
-
-def _typical(norms: np.ndarray, neurons: Neurons) -> np.ndarray:
-    """Return for each neuron the median norm of those in its subdomain.
-
-    One with a far smaller norm reaches the domain only by its steep tail, which no rule resolves.
-    """
-    found = np.zeros(len(norms))
-    for subdomain in np.unique(neurons.subdomain):
-        own = neurons.subdomain == subdomain
-        found[own] = np.median(norms[own])
-    return found.clip(1e-8 * norms.max() + 1e-100)

@@ -46,19 +46,32 @@ class Stresses:
         """Find the signs at these constants, or raise `NoEnergy` unless the stress has
         an energy.
         """
+        found = cls.with_signs(problem, levels)
+        check_positive(as_matrices(found._at_levels(levels).slopes))
+        return found
+
+    @classmethod
+    def with_signs(cls, problem: Inspected, levels: np.ndarray) -> "Stresses":
+        """Find the signs at these constants, or raise `NoEnergy` if there is no weak form."""
         equation = problem.require_equation()
+        if equation.integrals or any(
+            part.condition.type == "periodic" for part in equation.boundary
+        ):
+            raise NoEnergy
         if None in equation.balances or set(equation.orders.space) != {2}:
             raise NoEnergy
-        x = problem.domain.probes()[:BOUNDARY_PROBES]
-        jet = np.zeros((len(x), len(levels), 1 + problem.domain.space))
-        jet[..., 0] = levels
-        slopes = cls(problem).at(x, jet).slopes
+        slopes = cls(problem)._at_levels(levels).slopes
         signs = np.sign(np.einsum("miaia->mia", slopes)[..., 1:])
         if not (signs.all() and (signs == signs[:1, :, :1]).all()):
             raise NoEnergy
-        found = cls(problem, signs[0, :, 0])
-        check_positive(as_matrices(found.at(x, jet).slopes))
-        return found
+        return cls(problem, signs[0, :, 0])
+
+    def _at_levels(self, levels: np.ndarray) -> Sloped:
+        """Return the stress of these constants at some fixed points."""
+        x = self.problem.domain.probes()[:BOUNDARY_PROBES]
+        jet = np.zeros((len(x), len(levels), 1 + self.problem.domain.space))
+        jet[..., 0] = levels
+        return self.at(x, jet)
 
     @property
     def terms(self) -> list[Derivative]:

@@ -1,13 +1,12 @@
 """The weak form on a rule that is cut to the domain: its residual, and the rows of its energy."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from oga_ray.adaptive.energy.rule import SPRINGS, RulePoints, WeakRule
 from oga_ray.adaptive.energy.stresses import Stresses, as_matrices, check_positive, square_roots
 from oga_ray.adaptive.energy.tractions import prescribed
 from oga_ray.adaptive.expansion import Expansion
@@ -16,26 +15,6 @@ from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
-from oga_ray.problem.geometry.cut_cells import CutCells, CutPoints
-from oga_ray.problem.statement.operators import Operator
-
-# The springs that hold values and join materials, over the stiffness of the cell beside them. The
-# iteration on Nitsche's terms converges the faster, and the greedy choice the slower, the more it
-# is.
-SPRINGS = 15.0
-THINNEST = 0.01  # The least depth of the material beside a spring, as a share of the cell's.
-
-
-@dataclass(frozen=True)
-class _Points:
-    """The points of a rule, just inside one material."""
-
-    sites: Sites
-    x: Tensor
-    weights: np.ndarray
-    normal: np.ndarray
-    cell: np.ndarray
-    depths: np.ndarray  # How deep the material in the cell reaches from a point on a surface.
 
 
 class Term(NamedTuple):
@@ -112,71 +91,19 @@ class EnergyForm:
         self._view = view
         self._stresses = stresses
         self._cells = cells
-        domain = view.problem.domain
-        rule = CutCells(domain, cells.lower, cells.upper, order)
-        inside = rule.inside()
-        self._inside = self._points(inside, None)
-        self._volumes = np.zeros((len(cells), view.materials.count))
-        np.add.at(self._volumes, (inside.box, self._inside.sites.subdomains), inside.weights)
-        self._parts = list(self._on_parts(rule))
-
-        planes = [
-            rule.on_plane(axis, position)
-            for axis, own in enumerate(view.materials.planes)
-            for position in own
-        ]
-        between = CutPoints.joined([rule.between_regions(), *planes])
-        self._interface = []
-        if len(between.x):
-            other = between._replace(normal=-between.normal, box=self._cells_beyond(between))
-            self._interface = [self._points(each, domain.aside) for each in (between, other)]
+        self._rule = WeakRule(view, stresses.terms, cells, order)
 
     @property
     def size(self) -> int:
         """Return the number of points inside the domain."""
-        return len(self._inside.x)
-
-    def _unit(self, x: np.ndarray) -> np.ndarray:
-        box = self._view.problem.box
-        return (x - box.lower) / box.sides
-
-    def _cells_beyond(self, points: CutPoints) -> np.ndarray:
-        """Return the cell on the outer side of each point of a surface."""
-        unit = self._unit(points.x + self._view.problem.domain.aside * points.normal)
-        return np.where((found := self._cells.containing(unit)) >= 0, found, points.box)
-
-    def _on_parts(self, rule: CutCells) -> Iterator[tuple[list[Operator], _Points]]:
-        """Yield the conditions of each part of the boundary, with its points."""
-        domain = self._view.problem.domain
-        for part, operators in self._view.problem.require_equation().operators.items():
-            points = rule.on(domain.surfaces.index(part.surface))
-            if len(points.x) and (part.rivals or part.condition.where):
-                unit = torch.from_numpy(self._unit(points.x).T)
-                points = points.where(part.holds_at(unit, torch.from_numpy(points.normal)).numpy())
-            if len(points.x):
-                yield operators, self._points(points, domain.aside)
-
-    def _points(self, points: CutPoints, aside: float | None) -> _Points:
-        """Prepare points whose material is read so far `aside` from a surface, or None inside."""
-        view = self._view
-        inner = points.x - (aside or 0.0) * points.normal
-        sites = view.sites(self._unit(points.x), self._stresses.terms, self._unit(inner))
-        depths = np.zeros(0)
-        if aside is not None:
-            lengths = self._cells.widths[points.box] * view.problem.box.sides
-            across = np.vecdot(lengths, np.square(points.normal))
-            areas = np.bincount(points.box, points.weights)[points.box]
-            volumes = self._volumes[points.box, sites.subdomains]
-            depths = (volumes / areas).clip(THINNEST * across, across)
-        weights = points.weights * view.problem.domain.swept(points.x)
-        return _Points(sites, torch.from_numpy(inner), weights, points.normal, points.box, depths)
+        return len(self._rule.inside.x)
 
     def at(self, network: Expansion, is_strict: bool = False) -> WeakTangent:
         """Linearise the weak form at a network.
 
         If it `is_strict`, raise `NoEnergy` unless the boundary's terms are symmetric and positive.
         """
-        inside = self._inside
+        inside = self._rule.inside
         jet = self._jet(network, inside)
         stress = self._stresses.at(inside.x, jet)
         roots = square_roots(as_matrices(stress.slopes)) * np.sqrt(inside.weights)[:, None]
@@ -184,11 +111,11 @@ class EnergyForm:
         terms = [Term([(inside.sites, 1.0)], loads.T, roots.transpose(0, 2, 1), inside.cell)]
 
         reactions = []
-        for operators, points in self._parts:
+        for operators, points in self._rule.parts:
             own = self._jet(network, points)
             traction = self._stresses.traction(points.x, points.normal, own)
             conditions = self._stresses.conditions(operators, points.x, points.normal, own)
-            springs = SPRINGS / _compliance(traction.slopes, points)
+            springs = SPRINGS / points.compliance(traction.slopes)
             force, stiffness, is_held = prescribed(
                 conditions, traction, own, points.normal, springs
             )
@@ -199,7 +126,7 @@ class EnergyForm:
             if is_strict:
                 check_positive(np.where(_is_rounding(stiffness, springs), 0.0, stiffness))
             terms.append(self._on_surface([points], force, stiffness))
-        if self._interface:
+        if self._rule.interface:
             terms.append(self._across_interface(network))
 
         gradient = jet[..., 1:]
@@ -211,13 +138,13 @@ class EnergyForm:
     def check_energy(self, network: Expansion) -> None:
         """Raise `NoEnergy` if a nonlinear stress has none at a network's values, as in a flow."""
         if not self._view.problem.traits.linear:
-            jet = self._jet(network, self._inside)
+            jet = self._jet(network, self._rule.inside)
             jet[..., 1:] = 0.0
-            check_positive(as_matrices(self._stresses.at(self._inside.x, jet).slopes))
+            check_positive(as_matrices(self._stresses.at(self._rule.inside.x, jet).slopes))
 
     def roughest_axes(self, network: Expansion) -> np.ndarray:
         """Return for each cell the axis along which a network's slope varies most within it."""
-        inside = self._inside
+        inside = self._rule.inside
         count = len(self._cells)
         lengths = self._cells.widths[inside.cell] * self._view.problem.box.sides
         changes = self._jet(network, inside)[..., 1:] * lengths[:, None]
@@ -231,20 +158,22 @@ class EnergyForm:
 
     def _across_interface(self, network: Expansion) -> Term:
         """Join two materials by springs, beside the traction that mostly the softer one gives."""
-        jets = [self._jet(network, points) for points in self._interface]
+        jets = [self._jet(network, points) for points in self._rule.interface]
         tractions = []
         compliances = []
-        for points, jet in zip(self._interface, jets):
+        for points, jet in zip(self._rule.interface, jets):
             traction = self._stresses.traction(points.x, points.normal, jet)
             tractions.append(traction.values)
-            compliances.append(_compliance(traction.slopes, points)[:, None])
+            compliances.append(points.compliance(traction.slopes)[:, None])
         total = compliances[0] + compliances[1]
         mean = (compliances[0] * tractions[0] - compliances[1] * tractions[1]) / total
         force = mean - SPRINGS / total * (jets[0] - jets[1])[..., 0]
         stiffness = SPRINGS / total[..., None] * np.eye(force.shape[1])
-        return self._on_surface(self._interface, force, stiffness)
+        return self._on_surface(self._rule.interface, force, stiffness)
 
-    def _on_surface(self, sides: list[_Points], force: np.ndarray, stiffness: np.ndarray) -> Term:
+    def _on_surface(
+        self, sides: list[RulePoints], force: np.ndarray, stiffness: np.ndarray
+    ) -> Term:
         """Return the term of a force on a surface, which acts on a second side the other way."""
         weights = sides[0].weights
         values = tuple(term for term in self._stresses.terms if not term.order)
@@ -254,14 +183,8 @@ class EnergyForm:
         roots = square_roots(stiffness) * np.sqrt(weights)[:, None]
         return Term(signed, -force.T * weights, roots.transpose(0, 2, 1), sides[0].cell)
 
-    def _jet(self, network: Expansion, points: _Points) -> np.ndarray:
+    def _jet(self, network: Expansion, points: RulePoints) -> np.ndarray:
         return network(points.sites).T.reshape(len(points.x), self._view.unknowns, -1)
-
-
-def _compliance(slopes: np.ndarray, points: _Points) -> np.ndarray:
-    """Return how far the material of a cell gives way under a unit traction with these slopes."""
-    stiffnesses = np.einsum("miia,ma->mi", slopes[..., 1:], points.normal).max(1)
-    return points.depths / stiffnesses.clip(1e-300)
 
 
 def _is_rounding(stiffness: np.ndarray, springs: np.ndarray) -> np.ndarray:

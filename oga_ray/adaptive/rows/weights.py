@@ -74,6 +74,7 @@ class Weigher:
     """Applies the rule for the weights on a tree of cells, as that is now."""
 
     def __init__(self, view: ProblemView, cells: Cells, sizes: np.ndarray, has_means: bool) -> None:
+        self._boundary_weight = BOUNDARY_WEIGHT * view.emphasis
         problem = view.problem
         self._sizes = sizes
         # A wave or an ODE carries an error on for the whole span, however small the cell in which
@@ -218,7 +219,7 @@ class Weigher:
         volumes = np.maximum(widths / widths[0], self._lasting).prod(1)
         weight = volumes**VOLUME_POWER / np.where(np.greater(scale, 0), scale, np.inf)
         if block.across:
-            weight *= BOUNDARY_WEIGHT
+            weight *= self._boundary_weight
         # A box has a mean of its own if both its halves have points. On a line one half is enough
         # for a flux, which would weigh nothing once its cell is small.
         least = 1 if block.across and widths.shape[1] == 1 and block.operator.terms[-1].order else 2

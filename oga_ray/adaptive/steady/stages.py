@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive import scheme
-from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme, Softness
+from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme, Softness, has_stalled
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.steady import polish
 from oga_ray.adaptive.steady.growth import MOST_NEURONS, Growth, Start
@@ -110,25 +110,17 @@ class SteadyScheme(Scheme):
         errors = [each.centred for each in self.solutions]
         residuals = [each.relative for each in stages]
         is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
-        if is_full and _has_stalled(residuals, 2):
+        if is_full and has_stalled(residuals, 2):
             return Stop.NEURONS
         has_settled = any(each.is_settled for each in stages[-10:])
-        if not has_settled and _has_stalled([each.fitted for each in stages], 10):
+        if not has_settled and has_stalled([each.fitted for each in stages], 10):
             return Stop.NOT_CONVERGED
         is_rounding = stage.fitted <= NEAR_ROUNDING * (self.latest.norm / stage.sizes).max()
-        if is_rounding and _has_stalled(errors, 3):
+        if is_rounding and has_stalled(errors, 3):
             return Stop.NOT_CONVERGED if stage.error.is_sensitive else Stop.PRECISION_LIMIT
         is_large = len(stage.network) > MOST_NEURONS / 3
-        if not is_rounding and _has_stalled(errors, 6) and (is_large or _has_stalled(residuals, 6)):
+        if not is_rounding and has_stalled(errors, 6) and (is_large or has_stalled(residuals, 6)):
             return Stop.NOT_CONVERGED
         if self.growth.work > scheme.MOST_WORK or len(stages) > 100:
             return Stop.WORK_LIMIT
         return None
-
-
-def _has_stalled(values: list[float], count: int) -> bool:
-    """Return whether the last `count` values are hardly below all those before.
-
-    The first two values say little, and are left out.
-    """
-    return len(values) > count + 2 and not min(values[-count:]) < min(values[2:-count]) / 1.3

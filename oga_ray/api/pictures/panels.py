@@ -12,6 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import SubFigure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
@@ -24,6 +25,7 @@ MOMENTS = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 CURVE_POINTS = 1000
 MAP_POINTS = 300  # Along each side.
 OUTLINE_POINTS = 700
+EXAGGERATED = 0.1  # The largest displacement that is drawn, as a share of the body's length.
 
 
 class Canvas:
@@ -48,6 +50,13 @@ class Canvas:
             return "equal"
         return "auto"
 
+    def slice_in_words(self) -> list[str]:
+        """Say where the slice lies, along each axis that is not drawn."""
+        dim = self.domain.box.dim
+        axes = [axis for axis in range(2, dim) if axis < 5 or axis >= self.domain.space]
+        words = [f"{self.variables.inputs[axis]} = {self.x[0, axis]:g}" for axis in axes]
+        return [*words, "..."] if dim > 5 else words
+
     def draw(self, axes: Axes, title: str, values: Tensor, **colours: Any) -> None:
         """Draw the values at the points `x`, as a curve or a map."""
         box = self.domain.box
@@ -66,6 +75,24 @@ class Canvas:
         axes.figure.colorbar(shown)
         if self.domain.space > 1 and (self.domain.regions or not self.domain.is_box):
             self._draw_outlines(axes)
+
+    def draw_displaced(self, axes: Axes, title: str, displacements: Tensor) -> None:
+        """Draw a plane body as it is moved by displacements (points, 2), over its own outline."""
+        box = self.domain.box
+        lengths = displacements.norm(dim=1)
+        scale = EXAGGERATED * max(box.sides) / float(lengths.nan_to_num().max())
+        moved = (self.x + scale * displacements.nan_to_num()).T.reshape(2, MAP_POINTS, -1).numpy()
+        colours = np.ma.masked_invalid(lengths.view(MAP_POINTS, -1).numpy())
+        axes.contourf(*moved, colours, levels=32)
+        self._draw_outlines(axes)
+        corner = (box.lower[0], box.lower[1])
+        if self.domain.is_box:
+            axes.add_patch(Rectangle(corner, box.sides[0], box.sides[1], fill=False, linewidth=0.5))
+        axes.set_title(title, parse_math=False)
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.use_sticky_edges = False
+        for number, axis in enumerate((axes.xaxis, axes.yaxis)):
+            label_axis(axis, self.variables, number)
 
     def _draw_outlines(self, axes: Axes) -> None:
         """Draw the boundary and the interfaces between the regions, as they cut a map's slice."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from oga_ray.api.definition import Definition
 from oga_ray.api.pictures.misfits import draw_readings, draw_samples
+from oga_ray.api.pictures.modes import draw_modes
 from oga_ray.api.pictures.panels import Canvas
 from oga_ray.api.pictures.shown import Shown, chosen, fields_of
 from oga_ray.api.records import Finished
@@ -22,6 +23,8 @@ PANEL_HEIGHT = 4.4
 
 def draw(finished: Finished, network: Network, names: Sequence[str] | None = None) -> Figure:
     """Draw the fields of these names, or else the usual ones."""
+    if finished.eigenvalues and names is None:
+        return draw_modes(finished, network)
     return _Sheet(finished, network, names).draw()
 
 
@@ -78,16 +81,8 @@ class _Sheet:
 
     def _title(self) -> str:
         """Return the problem's name, the network's size, and where the slice lies."""
-        problem = self._problem
-        dim = problem.box.dim
-        words = [problem.name, f"n = {shape_of(self._network)[0]}"]
-        for axis in range(2, dim):
-            if axis < 5 or axis >= problem.domain.space:
-                name = self._canvas.variables.inputs[axis]
-                words.append(f"{name} = {self._canvas.x[0, axis]:g}")
-        if dim > 5:
-            words.append("...")
-        return ", ".join(words)
+        words = [self._problem.name, f"n = {shape_of(self._network)[0]}"]
+        return ", ".join([*words, *self._canvas.slice_in_words()])
 
     def _draw_field(self, place: Figure | SubFigure, field: Shown) -> None:
         problem = self._problem
@@ -101,7 +96,7 @@ class _Sheet:
         values = field(canvas.x)
         is_nameless = list(self._fields) == ["u"] and not problem.samples
         canvas.draw(first, "network" if is_nameless else field.name, values)
-        velocity = _velocity_of(problem)
+        velocity = None if problem.modes else _velocity_of(problem)
         if velocity and field.unknown == velocity[0]:
             canvas.draw_streamlines(first, [self._fields[problem.names[j]] for j in velocity])
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from oga_ray.api.records import Finished
 from oga_ray.errors import InputError, unknown
-from oga_ray.kernels.network import Network, variables_of
+from oga_ray.kernels.network import Network, fields_of_modes
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.solution.derived import DerivedFields
 
@@ -39,14 +39,18 @@ def fields_of(finished: Finished, network: Network) -> tuple[dict[str, Shown], l
     domain = finished.task.problem.domain
     fields = {
         name: Shown(name, partial(_output, network, index), domain, index)
-        for index, name in enumerate(variables_of(network).outputs)
+        for index, name in enumerate(fields_of_modes(network, network.outputs))
     }
     usual = list(fields)
     if facts := finished.facts().get("definitions"):
         derived = DerivedFields(facts, network, domain)
         for name in derived.names:
             fields[name] = Shown(name, partial(derived.at, name), domain)
-            if derived.depends_on_solution(name) and len(usual) < MOST_FIELDS:
+            if (
+                derived.depends_on_solution(name)
+                and len(usual) < MOST_FIELDS
+                and not finished.eigenvalues
+            ):
                 usual.append(name)
     return fields, usual
 

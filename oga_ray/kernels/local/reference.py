@@ -23,11 +23,13 @@ def values(
 
     A neuron counts where the last coordinate is in its window (start, end]. Beyond all windows, the
     value and its derivatives are NaN. One unknown has values (m,), and k of them (m, k).
+    With a column of `amplitudes` for each mode, the modes' axis comes after the points'.
     """
     ends, counts = windows[:, 1].unique_consecutive(return_counts=True)
     time = x[:, -1].detach().contiguous()
     window = torch.bucketize(time, ends).masked_fill(time < windows[0, 0], len(ends))
-    by_unknown = amplitudes[:, None] * torch.nn.functional.one_hot(table[:, -4].long())
+    unknowns = torch.nn.functional.one_hot(table[:, -4].long())
+    by_unknown = (amplitudes.view(len(table), -1, 1) * unknowns[:, None]).flatten(1)
     parts = [*zip(table.split(counts.tolist()), by_unknown.split(counts.tolist()))]
     out = nan_where(window == len(parts), x)[:, None].expand(-1, by_unknown.shape[1])
     for index in window[window < len(parts)].unique().tolist():
@@ -36,7 +38,7 @@ def values(
         tiles = rows.split(max(1, TILE_ENTRIES // len(neurons)))
         sums = torch.cat([_neurons(x[tile], subdomain[tile], neurons) @ factors for tile in tiles])
         out = out.index_copy(0, rows, sums)
-    return out.squeeze(1)
+    return out.unflatten(1, (*amplitudes.shape[1:], unknowns.shape[1])).squeeze(-1)
 
 
 def stepped_values(

@@ -17,7 +17,8 @@ from oga_ray.problem.formulas.bounded import bounds_of_callable
 from oga_ray.problem.formulas.callables import UsersFunction
 from oga_ray.problem.formulas.dependence import Dependence, of_callable, of_formula
 from oga_ray.problem.formulas.intervals import Interval, bounds_of
-from oga_ray.problem.formulas.parsing.parser import Expression
+from oga_ray.problem.formulas.parsing.parser import Expression, summands_of
+from oga_ray.problem.formulas.parsing.spelling import readable
 from oga_ray.problem.formulas.scope import Scope, is_normal
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Term
@@ -59,6 +60,11 @@ class Field:
         return self._function.term if isinstance(self._function, Expression) else None
 
     @property
+    def coordinates(self) -> int:
+        """The number of a formula's columns that are coordinates. Its slots follow them."""
+        return self._scope.dim
+
+    @property
     def tables(self) -> list[Tabulated]:
         """Return all tables of the field's problem."""
         return list(self._scope.tables.values())
@@ -83,6 +89,13 @@ class Field:
         """Return a formula as a balance law: each component of its flux, the rest, and a factor."""
         count = self._scope.space + 2
         return [Field(self._data, self.label, self._scope, part) for part in range(count)]
+
+    def summands(self) -> dict[str, "Field"]:
+        """Return the terms of a formula's outermost sum by their texts. A callable has none."""
+        if self.term is None:
+            return {}
+        texts = summands_of(str(self._data), self._scope)
+        return {readable(text): Field(text, self.label, self._scope) for text in texts}
 
     def dependence(self, x: Tensor) -> Dependence:
         """Return how it depends on its `slots`. A callable is tried at the points `x`."""

@@ -1,4 +1,4 @@
-"""Parameters that are found from observations.
+"""Parameters that are found from observations, and the eigenvalue of a problem of modes.
 
 Formulas and callables read the values that are on trial.
 """
@@ -47,6 +47,15 @@ class Fitted:
         return torch.full_like(columns[0], self.value)
 
 
+@dataclass(frozen=True)
+class Eigenvalue(Fitted):
+    """The eigenvalue of a problem of modes, which has no other unknown parameter."""
+
+    index: int = 0
+    guess: float = 1.0
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+
 class Derived:
     """A parameter that depends on unknown ones.
 
@@ -64,7 +73,7 @@ class Derived:
         `earlier` has all the parameters that were derived before it.
         """
         self.name = name
-        self._formula = formula
+        self.formula = formula
         self._earlier = tuple(earlier)
         # The last values on trial, and its own.
         self._known: tuple[tuple[float, ...] | None, float] = (
@@ -85,7 +94,7 @@ class Derived:
     def _updated(self) -> float:
         trial, value = self._known
         if trial != _ON_TRIAL.get():
-            value = float(self._formula((torch.zeros(1, dtype=torch.float64, device="cpu"),)))
+            value = float(self.formula((torch.zeros(1, dtype=torch.float64, device="cpu"),)))
             self._known = _ON_TRIAL.get(), value
         return value
 

@@ -10,7 +10,7 @@ from oga_ray.errors import CombinationError, InputError
 from oga_ray.keys import read_table
 from oga_ray.problem.formulas.callables import is_of_unknown
 from oga_ray.problem.formulas.fields import Field, constant, interval
-from oga_ray.problem.formulas.fitted import Derived, Fitted
+from oga_ray.problem.formulas.fitted import Derived, Eigenvalue, Fitted
 from oga_ray.problem.formulas.functions import RESERVED
 from oga_ray.problem.formulas.names import is_name
 from oga_ray.problem.formulas.positional import ByRegion, Constant
@@ -40,11 +40,20 @@ def read_parameters(table: object, label: str, scope: Scope) -> dict[str, float]
     return free
 
 
+def add_eigenvalue(name: object, label: str, scope: Scope) -> None:
+    """Make the name of an eigenvalue known to the scope."""
+    if not isinstance(name, str):
+        raise InputError(f'{label}: must be a name, as "lam", not {name!r}')
+    _check_name(name, label, scope)
+    scope.parameters[name] = Eigenvalue(name)
+
+
 def _check_name(name: str, label: str, scope: Scope) -> None:
     if not is_name(name):
         raise InputError(f"{label}: {name!r} is no name: use ASCII letters, digits and _")
     is_taken = (
         name in (*RESERVED, *scope.tables)
+        or isinstance(scope.parameters.get(name), Eigenvalue)
         or is_of_unknown(name, scope)
         or scope.axis_named(name) is not None
         or (keyword.iskeyword(name) and name != "lambda")
@@ -101,7 +110,7 @@ def fitted_in(scope: Scope) -> list[Fitted]:
     found = set()
     for term in scope.parameters.values():
         constants = term.constants if isinstance(term, ByRegion) else [term]
-        found |= {each for each in constants if isinstance(each, Fitted)}
+        found |= {each for each in constants if type(each) is Fitted}
     return sorted(found, key=lambda each: each.index)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from oga_ray.errors import CombinationError, InputError
 from oga_ray.problem.derivatives import Derivative
+from oga_ray.problem.formulas.fitted import Eigenvalue
 from oga_ray.problem.formulas.positional import ByRegion
 from oga_ray.problem.formulas.tabulated import Tabulated
 from oga_ray.problem.formulas.tree import Term
@@ -85,9 +86,10 @@ class Scope:
             raise InputError(f"{name} differs between the regions, but one number is needed here")
         constants = term.constants if isinstance(term, ByRegion) else [term]
         if self.is_fixed and any(map(callable, constants)):
+            is_eigenvalue = any(isinstance(each, Eigenvalue) for each in self.parameters.values())
+            origin = "goes with the eigenvalue" if is_eigenvalue else "is found from observations"
             raise InputError(
-                f"{name} is found from observations, "
-                "so it may stand only in the equation and its conditions"
+                f"{name} {origin}, so it may stand only in the equation and its conditions"
             )
         self.used.add(name)
         return self.parameters[name]

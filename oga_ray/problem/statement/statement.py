@@ -10,6 +10,7 @@ from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.statement.divergence import Divergence
 from oga_ray.problem.statement.equation import Equation
 from oga_ray.problem.statement.measured.samples import Samples
+from oga_ray.problem.statement.modes import Modes
 from oga_ray.problem.statement.quantities import Quantity
 from oga_ray.problem.tables.origin import Origin
 from oga_ray.problem.tables.variables import Variables
@@ -26,6 +27,7 @@ class Statement:
     equation: Equation | None
     _: KW_ONLY
     quantities: tuple[Quantity, ...] = ()
+    modes: Modes | None = None
 
     @property
     def name(self) -> str:

@@ -126,11 +126,12 @@ def tightening_for(findings: Sequence[Finding]) -> float:
     return min(max(shortfall, LEAST_TIGHTENING), MOST_TIGHTENING)
 
 
-def as_json(findings: Sequence[Finding], problem: Inspected) -> str | None:
+def as_json(
+    eigenvalues: dict[str, dict[str, float]], findings: Sequence[Finding], problem: Inspected
+) -> str | None:
     """Return the column `quantities` of a run."""
-    if not findings:
-        return None
-    return json.dumps({each.quantity.name: each.entry(problem) for each in findings})
+    entries = {**eigenvalues, **{each.quantity.name: each.entry(problem) for each in findings}}
+    return json.dumps(entries) if entries else None
 
 
 def warnings_on(

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from oga_ray.adaptive.scheme import Scheme
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.statistics.inference import NORMAL_QUANTILE, Inference
 from oga_ray.adaptive.steady.result import OfStage
 from oga_ray.adaptive.transient.course import Course
+from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.kernels.network import everlasting_network
 from oga_ray.problem.derivatives import VALUE
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.solution.assessment.checkpoint import Checkpoint
@@ -88,3 +91,13 @@ def of_ridges(
 
     earlier = [each for each in checkpoints if len(each.network) < len(best.network)]
     return Evidence([estimated(each) for each in (*earlier, best)], most_factor=1.0)
+
+
+def of_data(problem: Inspected) -> Evidence:
+    """Return the evidence for quantities that are formulas of the data alone."""
+    zeros = np.zeros(len(problem.names))
+    neurons = Neurons.constants(len(zeros), problem.box.dim)
+    function = OfNetwork(
+        problem, everlasting_network(torch.from_numpy(neurons.table), torch.from_numpy(zeros), [])
+    )
+    return Evidence([Estimated(function, zeros, zeros + 1)])

@@ -20,6 +20,7 @@ UNCANCELLED_FLUX = 0.01  # That share for the derivatives of a network of least 
 RULE_SHARE = 0.1  # The share of a quantity's error that its rule may add.
 UNKNOWN_ERROR = 1e-8  # The relative error that the rule aims at, if the solution's is not known.
 ROUNDING = 1e-14  # The least error, as a share of the size of a quantity's terms.
+CUT_ROUNDING = 3e-8  # That share for a rule that is cut to a shape, and leaves out slivers.
 # A difference can also vanish at one point, or at one time. So it is taken on neighbours too.
 NEIGHBOURS = 32
 # How far they lie at most, as a share of each side of the box and of the elapsed time.
@@ -108,7 +109,8 @@ def _integral(quantity: Quantity, patches: list[Patch], evidence: Evidence) -> M
     allowed = max(allowed, ROUNDING * terms) / math.sqrt(len(patches))
     parts = np.array([patch.integral(allowed) for patch in patches])
     value, _, volume = parts.sum(0).tolist()
-    error += float(np.linalg.norm(parts[:, 1])) + ROUNDING * terms
+    least = ROUNDING if evidence.last.function.problem.domain.suits_ridges else CUT_ROUNDING
+    error += float(np.linalg.norm(parts[:, 1])) + least * terms
 
     divisor = volume if quantity.reduction == Reduction.MEAN else 1.0
     if not (math.isfinite(value) and divisor):

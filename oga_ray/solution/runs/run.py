@@ -57,6 +57,7 @@ class Run(ABC):
         self.stop: Stop | None = None
         self.warnings: list[str] = []
         self.findings: list[Finding] = []  # Those of the problem's quantities, once it has stopped.
+        self.eigenvalues: dict[str, dict[str, float]] = {}  # Each one's value and error, by name.
         self.seconds = 0.0  # The time of the steps so far, without set-up.
         self._started = 0.0  # What the clock read when `seconds` was 0.
 

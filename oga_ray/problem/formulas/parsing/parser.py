@@ -88,6 +88,16 @@ def components_of(name: str, scope: Scope) -> dict[str, str]:
     return formulas
 
 
+def summands_of(text: str, scope: Scope) -> list[str]:
+    """Return the text of each term of a formula's outermost sum."""
+    node = _parse(text, scope)
+    nodes = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        nodes.append(node.right)
+        node = node.left
+    return [ast.unparse(each) for each in (node, *reversed(nodes))]
+
+
 class _WritingOut(ast.NodeTransformer):
     """Parses a formula, and puts the tree of each definition in the place of its name."""
 

@@ -45,6 +45,11 @@ def unescaped(name: str) -> str:
     return _KEYWORD if name == _ESCAPED else name
 
 
+def readable(text: str) -> str:
+    """Return a formula in Python's syntax as a message shows it."""
+    return text.replace(_ESCAPED, _KEYWORD).replace(" ** ", "^").replace(" * ", "*")
+
+
 def _function_name(written: str) -> str:
     """Return the one spelling of a function's name."""
     name = re.sub("^arc", "a", written.lower())

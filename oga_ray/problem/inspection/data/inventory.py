@@ -32,7 +32,11 @@ def given_data(equation: Equation) -> Iterator[SearchedDatum]:
     def of_residual(residual: Field, part: BoundaryPart | None) -> Iterator[SearchedDatum]:
         others = len(residual.slots) - 1
         yield datum(Kind.SOURCE, residual, part=part, u=(equation.typical, *[0.0] * others))
-        yield datum(Kind.RESIDUAL, residual, part=part, u=(ordinary, *np.linspace(1, 2, others)))
+        values = np.linspace(1, 2, others)
+        if domain.is_axisymmetric:
+            # A radial slope vanishes on the axis. Else the operators' 1/r would look like a peak.
+            values *= [slot.axes != (0,) for slot in residual.slots[1:]]
+        yield datum(Kind.RESIDUAL, residual, part=part, u=(ordinary, *values))
 
     if terms:
         for field, is_diagonal in terms.diffusion.fields:
