@@ -91,7 +91,8 @@ def by_count(device: torch.device) -> Iterator[str]:
     for count in (5, 50):
         case = cases.drum(cases.L_SHAPE, [1.0] * count)
         seconds[count] = np.median([measured(case, 1e-4, seed, device).seconds for seed in SEEDS])
-    yield f"L-shape at 1e-4: 5 modes {seconds[5]:.1f} s, 50 modes {seconds[50] / seconds[5]:.1f} times that"
+    ratio = seconds[50] / seconds[5]
+    yield f"L-shape at 1e-4: 5 modes take {seconds[5]:.1f} s, and 50 modes {ratio:.1f} times that"
 
 
 def _l_shape_by_elements(levels: int) -> np.ndarray:

@@ -19,19 +19,27 @@ if TYPE_CHECKING:
     from oga_ray.cli import run_cli
     from oga_ray.kernels.network import Network
     from oga_ray.service.cluster.session import run_sweep
+    from oga_ray.service.study.optimisation import Optimum, optimise
+    from oga_ray.service.study.study import Study
+    from oga_ray.service.study.uncertainty import StudyResult, run_study
     from oga_ray.service.sweep.grid import Sweep
 
 __all__ = [
     "AccuracyWarning",
     "InputError",
     "Network",
+    "Optimum",
     "Problem",
     "Result",
+    "Study",
+    "StudyResult",
     "Sweep",
     "__version__",
     "load_network",
     "load_problem",
+    "optimise",
     "run_cli",
+    "run_study",
     "run_sweep",
     "solve",
 ]
@@ -40,12 +48,17 @@ __all__ = [
 # of it.
 _HOMES = {
     "Network": "kernels.network",
+    "Optimum": "service.study.optimisation",
     "Problem": "api.problem",
     "Result": "api.result",
+    "Study": "service.study.study",
+    "StudyResult": "service.study.uncertainty",
     "Sweep": "service.sweep.grid",
     "load_network": "api.records",
     "load_problem": "api.files",
+    "optimise": "service.study.optimisation",
     "run_cli": "cli",
+    "run_study": "service.study.uncertainty",
     "run_sweep": "service.cluster.session",
     "solve": "api.solving",
 }

@@ -4,15 +4,19 @@ import base64
 import io
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import pandas as pd
+from matplotlib.figure import Figure
 
-from oga_ray.analysis import tables, text
+from oga_ray.analysis import studies, tables, text
 from oga_ray.analysis.figures import panels
 from oga_ray.analysis.overview import overview
 from oga_ray.analysis.parameters import expand_parameters
 from oga_ray.store.folder import Damaged, Folder
+from oga_ray.store.schema import SCHEMAS
+from oga_ray.store.studies import StudyRecord, studies_in
 
 LONG_TABLE = 60  # A table with more rows than this starts folded.
 CAPTIONS = {
@@ -82,47 +86,81 @@ def _tables(runs: pd.DataFrame, steps: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {name: found[name] for name in CAPTIONS if name in found and not found[name].empty}
 
 
+class _ReportFiles:
+    """Writes figures and tables as files, and returns what the page needs of each."""
+
+    def __init__(self, out: Folder) -> None:
+        self._out = out
+        self.written: set[str] = set()
+
+    def _write(self, name: str, data: bytes) -> None:
+        self._out.write(name, data)
+        self.written.add(name)
+
+    def figure(self, name: str, title: str, figure: Figure) -> dict[str, str]:
+        with warnings.catch_warnings():
+            # A name in a script that the font lacks.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            for kind in ("pdf", "png"):
+                image = io.BytesIO()
+                figure.savefig(image, format=kind, dpi=130)
+                self._write(f"figures/{name}.{kind}", image.getvalue())
+                figure.set_layout_engine("none")  # It is laid out now.
+        return {"name": name, "title": title, "png": base64.b64encode(image.getvalue()).decode()}
+
+    def table(self, name: str, title: str, caption: str, table: pd.DataFrame) -> dict[str, Any]:
+        self._write(f"tables/{name}.csv", text.as_csv(table).encode())
+        self._write(f"tables/{name}.tex", text.as_latex(table).encode())
+        cells = text.formatted(table).to_numpy().tolist()
+        return {
+            "name": name,
+            "title": title,
+            "caption": caption,
+            "columns": list(table),
+            "rows": cells,
+        }
+
+
+def _section_on(study: StudyRecord, finished: set[str], files: _ReportFiles) -> dict[str, Any]:
+    """Write a study's files, and return what the page shows of it."""
+    name = f"study-{study.id[:8]}"
+    drawn = enumerate(studies.figures_of(study), start=1)
+    return {
+        "name": name,
+        "title": studies.title_of(study),
+        "lines": studies.lines_on(study, finished),
+        "warnings": study.warnings,
+        "figures": [files.figure(f"{name}-{number:02}", *each) for number, each in drawn],
+        "tables": [
+            files.table(f"{name}-{own}", own.capitalize(), caption, study.tables[own])
+            for own, caption in studies.CAPTIONS.items()
+            if own in study.tables
+        ],
+    }
+
+
 def write_report(folder: Folder, out: Folder) -> str:
     """Write the page with its figures and tables, and return the page's location."""
     damaged: list[Damaged] = []
     state, runs = overview(folder, damaged.append)
-    intact = folder.intact(runs.to_dict("records"), damaged.append)
+    records = studies_in(folder, damaged.append)
+    # The runs of a study differ in all its parameters at once, so they make no curves.
+    is_swept = ~runs.run_id.isin({run_id for study in records for run_id in study.run_ids})
+    intact = folder.intact(runs[is_swept].to_dict("records"), damaged.append)
     runs = expand_parameters(runs)
     steps = expand_parameters(folder.frame("steps", damaged.append, intact))
-    written = set()
-    figures = []
+    swept = expand_parameters(runs[runs.run_id.isin(intact)][SCHEMAS["runs"].names])
 
-    def write(name: str, data: bytes) -> None:
-        out.write(name, data)
-        written.add(name)
-
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        for panel in panels(steps, runs[runs.run_id.isin(intact)]):
-            for kind in ("pdf", "png"):
-                image = io.BytesIO()
-                panel.figure.savefig(image, format=kind, dpi=130)
-                write(f"figures/{panel.name}.{kind}", image.getvalue())
-                panel.figure.set_layout_engine("none")  # It is laid out now.
-            png = base64.b64encode(image.getvalue()).decode()
-            figures.append({"name": panel.name, "title": panel.title, "png": png})
-    shown = []
-    for name, table in _tables(runs[runs.run_id.isin(intact)], steps).items():
-        write(f"tables/{name}.csv", text.as_csv(table).encode())
-        write(f"tables/{name}.tex", text.as_latex(table).encode())
-        title, caption = CAPTIONS[name]
-        cells = text.formatted(table).to_numpy().tolist()
-        shown.append(
-            {
-                "name": name,
-                "title": title,
-                "caption": caption,
-                "columns": list(table),
-                "rows": cells,
-            }
-        )
-    _remove_outdated(out, written)
+    files = _ReportFiles(out)
+    figures = [
+        files.figure(panel.name, panel.title, panel.figure) for panel in panels(steps, swept)
+    ]
+    shown = [
+        files.table(name, *CAPTIONS[name], table) for name, table in _tables(swept, steps).items()
+    ]
+    finished = set(runs.run_id[runs.status == "done"])
+    sections = [_section_on(study, finished, files) for study in records]
+    _remove_outdated(out, files.written)
 
     def listed(rows: pd.DataFrame, column: str) -> list[tuple[str, str]]:
         keys = ["run_id", *tables.setting_columns(runs), "seed"]
@@ -138,6 +176,7 @@ def write_report(folder: Folder, out: Folder) -> str:
     page = template.render(
         title=folder.location.rpartition("/")[2],
         state=state,
+        studies=sections,
         figures=figures,
         tables=shown,
         long=LONG_TABLE,

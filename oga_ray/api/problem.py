@@ -297,6 +297,11 @@ def restated(problem: Problem, values: Mapping[str, object]) -> Problem:
     return with_text(Problem(**statement), original.text)
 
 
+def stated_parameters(problem: Problem) -> Mapping[str, Any]:
+    """Return a problem's parameters as they were given: numbers, formulas or guesses."""
+    return (problem._statement or {}).get("parameters", {})
+
+
 def with_text(problem: Problem, text: str | None) -> Problem:
     """Let a problem remember the text of its file, and return it."""
     problem._definition = replace(problem._definition, text=text)

@@ -17,6 +17,7 @@ from oga_ray.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from oga_ray.service.study.study import Study
     from oga_ray.service.sweep.grid import Sweep
 
 
@@ -57,6 +58,11 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from oga_ray.cli.doctor import doctor
 
             return doctor(arguments.device)
+        if arguments.command == "study":
+            with _large_imports():
+                from oga_ray.cli.studying import study
+
+            return study(None, arguments)
         axes = flags.axes(arguments)
         if "problem" not in axes:
             raise InputError(
@@ -78,13 +84,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run_cli(
-    sweep: "Sweep | Sequence[Sweep]",
+    sweep: "Sweep | Sequence[Sweep] | Study",
     out: str | os.PathLike[str],
     *,
     argv: Sequence[str] | None = None,
     summarise: "Callable[[pd.DataFrame], str] | None" = None,
 ) -> int:
-    """Run a sweep as `oga sweep` would, and return the exit status.
+    """Run a sweep as `oga sweep` would, or a study as `oga study` would, and return the exit
+    status.
 
     Flags override the grid and `out`.
 
@@ -93,8 +100,11 @@ def run_cli(
     """
 
     def command() -> int:
-        from oga_ray.cli import sweeping
+        from oga_ray.cli import studying, sweeping
+        from oga_ray.service.study.study import Study
 
+        if isinstance(sweep, Study):
+            return studying.study(sweep, flags.study_parser(os.fspath(out)).parse_args(argv))
         arguments = flags.script_parser(os.fspath(out)).parse_args(argv)
         return sweeping.sweep(
             sweep, arguments, with_tables(flags.axes(arguments), arguments), summarise

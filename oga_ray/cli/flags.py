@@ -76,13 +76,17 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> None:
+def _add_run_flags(
+    parser: argparse.ArgumentParser, title: str, out: str, has_tables: bool = True
+) -> None:
     group = parser.add_argument_group(title)
     axis: dict[str, Any] = {"nargs": "+", "action": _Values}
     problems = (
         "a TOML file, a table (CSV, TSV, Excel, Parquet), "
         f"or a built-in one: {', '.join(builtin_names())}"
     )
+    if not has_tables:
+        problems = "a TOML file with [quantities] or [modes]"
     group.add_argument("--problem", metavar="NAME", type=_problems, help=problems, **axis)
     text = "dimension (default: the problem's)"
     group.add_argument("--dim", type=partial(values_in, kind=int), metavar="N", help=text, **axis)
@@ -96,19 +100,23 @@ def _add_run_flags(parser: argparse.ArgumentParser, title: str, out: str) -> Non
         metavar = {int: "N", float: "X", str: "NAME"}[rule["kind"]]
         parse = partial(values_in, kind=rule["kind"])
         group.add_argument(*names, dest=name, type=parse, metavar=metavar, help=text, **axis)
-    table = parser.add_argument_group("for a table")
-    table.add_argument("--target", metavar="COLUMN", help="the column to fit")
-    table.add_argument(
-        "--inputs", metavar="COLUMN", nargs="+", action="extend", help="(default: all the others)"
-    )
-    table.add_argument("--weights", metavar="COLUMN", help="each row's weight (default: equal)")
-    _add_reading_flags(table)
+    if has_tables:
+        _add_table_flags(parser.add_argument_group("for a table"))
     parser.add_argument(
         "--out", default=out, metavar="DIR", help="results folder or URI (default: %(default)s)"
     )
     parser.add_argument(
         "--dry-run", action="store_true", help="check everything; give the expected time and memory"
     )
+
+
+def _add_table_flags(group: Any) -> None:
+    group.add_argument("--target", metavar="COLUMN", help="the column to fit")
+    group.add_argument(
+        "--inputs", metavar="COLUMN", nargs="+", action="extend", help="(default: all the others)"
+    )
+    group.add_argument("--weights", metavar="COLUMN", help="each row's weight (default: equal)")
+    _add_reading_flags(group)
 
 
 def _add_reading_flags(group: Any) -> None:
@@ -151,6 +159,26 @@ def _add_sweep_flags(parser: argparse.ArgumentParser, out: str) -> None:
         "settings; a flag with several values is an axis: 64 128, 64,128, 0..9 or 2^6..2^14",
         out,
     )
+    _add_cluster_flags(parser)
+
+
+def _add_study_flags(parser: argparse.ArgumentParser, out: str) -> None:
+    group = parser.add_argument_group("study")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    text = 'a parameter with a range or a distribution of scipy.stats: k=1:2, "h=norm(25, 3)"'
+    group.add_argument("--vary", metavar="NAME=RANGE", help=text, **many)
+    group.add_argument("--runs", type=int, metavar="N", help="(default: 64, or 40 to optimise)")
+    text = "a quantity, or a formula of quantities and parameters"
+    group.add_argument("--maximise", "--maximize", metavar="FORMULA", help=text)
+    group.add_argument("--minimise", "--minimize", metavar="FORMULA", help="likewise")
+    group.add_argument("--subject-to", metavar="CONSTRAINT", help='as "mass <= 0.2"', **many)
+    _add_run_flags(
+        parser, "settings, with one value each; the seed is the samples'", out, has_tables=False
+    )
+    _add_cluster_flags(parser)
+
+
+def _add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("cluster")
     for option in fields(Options):
         text = option.metadata["help"] + (
@@ -204,6 +232,12 @@ def main_parser() -> argparse.ArgumentParser:
     _add_sweep_flags(
         commands.add_parser("sweep", help="run a grid of settings on Ray"), "results/sweep"
     )
+    _add_study_flags(
+        commands.add_parser(
+            "study", help="find how quantities scatter, or the best design, on Ray"
+        ),
+        "results/study",
+    )
     solve = commands.add_parser("solve", help="make one run, without Ray")
     _add_run_flags(solve, "settings, with one value each", "results/solve")
     solve.add_argument(
@@ -240,6 +274,30 @@ def script_parser(out: str) -> argparse.ArgumentParser:
     parser = _Parser(description="Flags override the grid of this script.")
     _add_sweep_flags(parser, out)
     return parser
+
+
+def study_parser(out: str) -> argparse.ArgumentParser:
+    parser = _Parser(description="Flags override the study of this script.")
+    _add_study_flags(parser, out)
+    return parser
+
+
+def single_values(given: dict[str, Any], command: str) -> dict[str, Any]:
+    """Return what `axes` has returned with the one value of each flag, and refuse several."""
+
+    def only(flag: str, values: list[Any]) -> Any:
+        if len(values) > 1:
+            raise InputError(f"{command} takes one value for {flag}; oga sweep takes several")
+        return values[0]
+
+    found = {
+        name: only(_flag(name), values) for name, values in given.items() if name != "parameters"
+    }
+    if fixed := given.get("parameters"):
+        found["parameters"] = {
+            name: only(f"--parameter {name}", own) for name, own in fixed.items()
+        }
+    return found
 
 
 def _check_value(name: str, value: object) -> None:

@@ -18,7 +18,7 @@ from oga_ray.api.result import Result, lines_on, result_of, with_error
 from oga_ray.api.solving import checked_device, complete_run
 from oga_ray.api.task import Task
 from oga_ray.cli.continuing import Continuation
-from oga_ray.cli.flags import DEFAULT_SIZE
+from oga_ray.cli.flags import DEFAULT_SIZE, single_values
 from oga_ray.cli.watching import ProgressWatch
 from oga_ray.errors import InputError
 from oga_ray.ridges.greedy.update import Stop
@@ -98,14 +98,8 @@ def solve(arguments: argparse.Namespace, axes: dict[str, Any]) -> int:
 
 def _only_task(axes: dict[str, Any]) -> Task:
     """Return the run that the flags describe, and refuse a flag with several values."""
-    flags = {
-        name.replace("_", "-"): values for name, values in axes.items() if name != "parameters"
-    }
-    flags |= {f"parameter {name}": values for name, values in axes.get("parameters", {}).items()}
-    for flag, values in flags.items():
-        if len(values) > 1:
-            raise InputError(f"oga solve takes one value for --{flag}; oga sweep takes several")
-    (task,) = plan([with_default_size(Sweep(**axes), DEFAULT_SIZE)]).tasks
+    sweep = Sweep(**single_values(axes, "oga solve"))
+    (task,) = plan([with_default_size(sweep, DEFAULT_SIZE)]).tasks
     return task
 
 

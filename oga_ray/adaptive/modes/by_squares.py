@@ -24,7 +24,7 @@ from oga_ray.kernels import local
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.problem.inspection.problem import Inspected
 
-LEAST_TIKHONOV = 1e-11  # The least penalty of a neuron.
+LEAST_TIKHONOV = 1e-13  # The least penalty of a neuron.
 # The factor on the conditions where Rayleigh's quotient removes the equation's share of the error.
 EMPHASIS = 30.0
 

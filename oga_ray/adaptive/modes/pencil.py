@@ -68,7 +68,7 @@ class Pencil:
             inverses, vectors = scipy.linalg.eig(inverse)
         else:
             inverses, vectors = scipy.sparse.linalg.eigs(
-                inverse, count, v0=np.ones(size), ncv=3 * count + 20, rng=0
+                inverse, count, v0=np.ones(size), ncv=3 * count + 20
             )
         sizes = np.abs(inverses)
         is_finite = sizes > 1e-13 * sizes.max()

@@ -7,7 +7,7 @@ none, so runs never wait for each other.
 """
 
 import sys
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -91,10 +91,18 @@ class Driver:
         self._demand = sum(job.shards for job in self._queue)
         self._active: dict[ray.ObjectRef, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
+        self._uses = Counter(
+            (task.problem.id, task.problem.name) for task in tasks
+        )  # Those to come.
         self._names: set[str] = set()
         self._metrics = Metrics(folder.location)
         self._writer = Writer(folder)
         self.rows: list[Row] = []
+
+    @property
+    def has_given_up(self) -> bool:
+        """Whether it has ended with runs left, as too many have failed."""
+        return bool(self._queue or self._active)
 
     def run(self) -> None:
         with self._writer:
@@ -245,6 +253,12 @@ class Driver:
         next sweep can use its snapshot.
         """
         self._demand -= job.shards
+        key = (job.task.problem.id, job.task.problem.name)
+        self._uses[key] -= 1
+        if not self._uses[
+            key
+        ]:  # In a study each run has its own problem, which would fill Ray's store.
+            self._problems.pop(key, None)
         save = partial(record.save, self._folder, job.task, job.seconds, job.attempts)
         self._writer.submit(save, partial(self._stored, job.task, may_go_on))
         if not record.files:

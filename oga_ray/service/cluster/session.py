@@ -1,10 +1,11 @@
 """A sweep from its grid to its stored results."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -21,6 +22,9 @@ from oga_ray.store.migration import prepare
 from oga_ray.store.schema import FORMAT_VERSION, SCHEMAS
 from oga_ray.store.snapshots import Snapshots
 from oga_ray.store.status import duration
+
+if TYPE_CHECKING:
+    from oga_ray.service.cluster.pool import Pool
 
 
 def run_sweep(
@@ -49,94 +53,139 @@ def sweep_into(
 ) -> pd.DataFrame:
     """Do what `run_sweep` does, for a folder that is open."""
     planned = plan([sweep] if isinstance(sweep, Sweep) else sweep)
-    if not connection.has_cluster():
-        _check_memory(planned.tasks, local_memory())
-    folder.check_writable(create=not dry_run)
-
-    def report_damage(damage: Damaged) -> None:
-        say(f"{damage}: its run will be computed again")
-        if not dry_run:
-            folder.set_aside(damage.name)
-
-    rows = folder.finished((task.run_id for task in planned.tasks), report_damage)
-    missing = [task for task in planned.tasks if task.run_id not in rows]
     for cause, count in planned.skipped.items():
         say(f"skipping {count} combination(s): {cause}")
-    say(f"{len(planned.tasks)} run(s): {len(rows)} already done, {len(missing)} to compute")
-    if dry_run:
-        for task in missing:
-            say(f"  {task.run_id}  {task.label}  ({duration(task.expected_seconds)})")
-        if missing:
-            say(forecast(missing))
-    else:
-        if missing and (migrated := prepare(folder)):
-            say(f"brought {migrated} stored run(s) to format {FORMAT_VERSION}")
-        with (
-            Progress(folder, missing, [*rows.values()]) as progress,
-            Snapshots(folder, say) as snapshots,
-        ):
-            snapshots.discard(rows)
+    with Session(chosen, dry_run) as session:
+        rows = session.rows_of(planned.tasks, folder)
+    return pa.Table.from_pylist(rows, SCHEMAS["runs"]).to_pandas()
+
+
+class Session(contextlib.ExitStack):
+    """Computes one batch of runs after another, on the same cluster and the same actors.
+
+    It connects only once a run is missing, and disconnects when its block ends.
+    """
+
+    def __init__(self, options: Options, dry_run: bool = False) -> None:
+        super().__init__()
+        self.options = options
+        self.dry_run = dry_run
+        self._is_connected = False
+        self._pool: Pool | None = None
+        self._pool_options = options
+
+    def rows_of(self, tasks: list[Task], folder: Folder) -> list[Row]:
+        """Compute the runs that a folder lacks, and return the row of each task."""
+        if not connection.has_cluster():
+            _check_memory(tasks, local_memory())
+        folder.check_writable(create=not self.dry_run)
+
+        def report_damage(damage: Damaged) -> None:
+            say(f"{damage}: its run will be computed again")
+            if not self.dry_run:
+                folder.set_aside(damage.name)
+
+        distinct = {task.run_id: task for task in tasks}
+        rows = folder.finished(distinct, report_damage)
+        missing = [task for run_id, task in distinct.items() if run_id not in rows]
+        say(f"{len(distinct)} run(s): {len(rows)} already done, {len(missing)} to compute")
+        if self.dry_run:
+            for task in missing:
+                say(f"  {task.run_id}  {task.label}  ({duration(task.expected_seconds)})")
             if missing:
-                rows |= {
-                    row["run_id"]: row
-                    for row in _compute(missing, folder, chosen, progress, snapshots)
-                }
-    table = [
-        rows.get(task.run_id) or task.columns() | {"status": "pending"} for task in planned.tasks
-    ]
-    return pa.Table.from_pylist(table, SCHEMAS["runs"]).to_pandas()
+                say(forecast(missing))
+        else:
+            if missing and (migrated := prepare(folder)):
+                say(f"brought {migrated} stored run(s) to format {FORMAT_VERSION}")
+            with (
+                Progress(folder, missing, [*rows.values()]) as progress,
+                Snapshots(folder, say) as snapshots,
+            ):
+                snapshots.discard(rows)
+                for row in self._compute(missing, folder, progress, snapshots) if missing else ():
+                    rows[row["run_id"]] = row
+        return [rows.get(task.run_id) or task.columns() | {"status": "pending"} for task in tasks]
+
+    def room_on_cores(self) -> int:
+        """Return how many runs the cluster's cores can make at once."""
+        self._connect()
+        from oga_ray.service.cluster.placement import Placement, node_resources
+
+        room = sum(map(Placement(self.options.threads or 1).room, node_resources()))
+        return min(room, self.options.workers or room)
+
+    def _connect(self) -> None:
+        """Join a cluster or start one. Only then may Ray be imported."""
+        if not self._is_connected:
+            self.enter_context(connection.connected())
+            self.callback(self._close_pool)
+            self._is_connected = True
+
+    def _close_pool(self) -> None:
+        if self._pool is not None:
+            self._pool.close()
+            self._pool = None
+
+    def _compute(
+        self, tasks: list[Task], folder: Folder, progress: Progress, snapshots: Snapshots
+    ) -> list[Row]:
+        """Run the tasks on Ray, store their results, and return their rows of runs/."""
+        self._connect()
+        from oga_ray.service.cluster.placement import Placement
+
+        options = self.options
+        on_cores = [task for task in tasks if not task.gains_from_gpu]
+        if not on_cores or Placement.choose(options, len(tasks)).device == "cpu":
+            return self._compute_alike(tasks, folder, options, progress, snapshots)
+        rows = []
+        if on_gpus := [task for task in tasks if task.gains_from_gpu]:
+            rows = self._compute_alike(on_gpus, folder, options, progress, snapshots)
+        progress.say(
+            f"{len(on_cores)} run(s) of auto take the cores, as a GPU would hardly speed them up"
+        )
+        without_gpus = replace(options, accelerator="none")
+        return rows + self._compute_alike(on_cores, folder, without_gpus, progress, snapshots)
+
+    def _compute_alike(
+        self,
+        tasks: list[Task],
+        folder: Folder,
+        options: Options,
+        progress: Progress,
+        snapshots: Snapshots,
+    ) -> list[Row]:
+        """Run the tasks on one pool of actors, all of which have the same resources."""
+        from oga_ray.service.cluster.driver import Driver
+        from oga_ray.service.cluster.placement import Placement, node_resources
+        from oga_ray.service.cluster.pool import Pool
+
+        if self._pool is None or options != self._pool_options:
+            self._close_pool()
+            placement = Placement.choose(options, len(tasks))
+            name = f"{PurePath(folder.location).name}-{progress.driver}"
+            if placement.device == "cuda":
+                name += "-gpu"
+            self._pool = Pool(name, placement, options, progress.say)
+            self._pool_options = options
+            progress.say(
+                f"each actor gets {placement}, and the cluster has room for {self._pool.capacity}"
+            )
+        placement = self._pool.placement
+        nodes = [node for node in node_resources() if placement.room(node)]
+        if (
+            nodes and placement.device == "cpu"
+        ):  # Each actor also checks its own memory, or its GPU's.
+            _check_memory(
+                tasks,
+                max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes),
+            )
+        driver = Driver(tasks, folder, options, self._pool, progress, snapshots)
+        driver.run()
+        if driver.has_given_up:
+            self._close_pool()  # Its actors may still be at work.
+        return driver.rows
 
 
 def _check_memory(tasks: list[Task], available: float) -> None:
     for task in tasks:
         check_memory(task.problem, task.settings, available)
-
-
-def _compute(
-    tasks: list[Task], folder: Folder, options: Options, progress: Progress, snapshots: Snapshots
-) -> list[Row]:
-    """Run the tasks on Ray, store their results, and return their rows of runs/."""
-    with connection.connected():
-        from oga_ray.service.cluster.placement import (
-            Placement,  # It imports Ray, which had to wait for a cluster's choice.
-        )
-
-        on_cores = [task for task in tasks if not task.gains_from_gpu]
-        if not on_cores or Placement.choose(options, len(tasks)).device == "cpu":
-            return _compute_alike(tasks, folder, options, progress, snapshots)
-        rows = []
-        if on_gpus := [task for task in tasks if task.gains_from_gpu]:
-            rows = _compute_alike(on_gpus, folder, options, progress, snapshots)
-        progress.say(
-            f"{len(on_cores)} run(s) of auto take the cores, as a GPU would hardly speed them up"
-        )
-        return rows + _compute_alike(
-            on_cores, folder, replace(options, accelerator="none"), progress, snapshots
-        )
-
-
-def _compute_alike(
-    tasks: list[Task], folder: Folder, options: Options, progress: Progress, snapshots: Snapshots
-) -> list[Row]:
-    """Run the tasks on one pool of actors, all of which have the same resources."""
-    from oga_ray.service.cluster.driver import Driver
-    from oga_ray.service.cluster.placement import Placement, node_resources
-    from oga_ray.service.cluster.pool import Pool
-
-    placement = Placement.choose(options, len(tasks))
-    nodes = [node for node in node_resources() if placement.room(node)]
-    if nodes and placement.device == "cpu":  # Each actor also checks its own memory, or its GPU's.
-        _check_memory(
-            tasks, max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes)
-        )
-    name = f"{PurePath(folder.location).name}-{progress.driver}"
-    if placement.device == "cuda":
-        name += "-gpu"
-    pool = Pool(name, placement, options, progress.say)
-    progress.say(f"each actor gets {placement}, and the cluster has room for {pool.capacity}")
-    driver = Driver(tasks, folder, options, pool, progress, snapshots)
-    try:
-        driver.run()
-    finally:
-        pool.close()
-    return driver.rows

@@ -1,0 +1,1 @@
+"""Studies: sweeps over drawn parameters, for statistics, sensitivities and the best design."""
