@@ -31,6 +31,6 @@ nav:
   - tutorial.md
   - auto.md
   - gallery.md
-  - Use: [problems.md, shapes.md, quantities.md, systems.md, inverse.md, data.md, tables.md, settings.md, errors.md, sweeps.md, results.md, cluster.md]
+  - Use: [problems.md, shapes.md, quantities.md, modes.md, systems.md, inverse.md, data.md, tables.md, settings.md, errors.md, sweeps.md, studies.md, results.md, cluster.md]
   - Figures: [accuracy.md, paper.md, performance.md]
   - Reference: [method.md, api.md, upgrading.md, architecture.md]

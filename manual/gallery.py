@@ -98,6 +98,8 @@ EXAMPLES = [
     Example("wall_bridge.toml", "Four materials", "Case 2 of ISO 10211", {"tolerance": 0.005}),
     Example("bracket.toml", "A fillet", "Plane stress", {"tolerance": 0.01}),
     Example("pressure_vessel.toml", "A solid of revolution", "NAFEMS LE11", {"tolerance": 0.005}),
+    Example("drum.toml", "A drum's modes", "−Δu = λu, with u = 0 on the rim"),
+    Example("fin.toml", "A fin", "div(k ∇u) = 0, with cooling on both faces"),
     Example("epidemic.toml", "Ordinary differential equations", "The SIR model"),
     Example(
         "logged_rod.toml",

@@ -26,7 +26,9 @@ def pytest_collection_modifyitems(items):
     metrics ports.
     """
     for item in items:
-        if item.path.parent.name == "cluster" or item.name.endswith("[sweeps.md]"):
+        if item.path.parent.name == "cluster" or item.name.endswith(
+            ("[sweeps.md]", "[studies.md]")
+        ):
             item.add_marker(pytest.mark.xdist_group("ray"))
             item.add_marker(pytest.mark.slow)
         if item.path.parent.name == "gpu":

@@ -16,6 +16,7 @@ from oga_ray.api.problem import definition_of
 from oga_ray.api.records import Record
 from oga_ray.api.solving import complete_run
 from oga_ray.numerics import team
+from oga_ray.service.cluster.session import Session
 from oga_ray.service.sweep.grid import plan
 from oga_ray.settings import Settings
 from oga_ray.store.folder import Folder
@@ -111,6 +112,20 @@ def store_without_ray(sweep, out):
     for task in tasks:
         Record.of_run(task, complete_run(task.problem, task.settings, CPU)).save(folder, task, 1.0)
     return tasks
+
+
+def compute_in_process(monkeypatch):
+    """Let sessions do without Ray. Returns the growing list of the runs that they have made."""
+    ids = []
+
+    def compute(self, tasks, folder, progress, snapshots):
+        ids.extend(task.run_id for task in tasks)
+        runs = ((task, complete_run(task.problem, task.settings, CPU)) for task in tasks)
+        return [Record.of_run(task, run).save(folder, task, 1.0) for task, run in runs]
+
+    monkeypatch.setattr(Session, "_compute", compute)
+    monkeypatch.setattr(Session, "room_on_cores", lambda self: 2)
+    return ids
 
 
 def without_timings(out, table):

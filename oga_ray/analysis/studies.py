@@ -39,7 +39,7 @@ def lines_on(study: StudyRecord, finished: set[str]) -> list[str]:
     ]
     ended = len(study.tables.get("runs", ()))
     if ended < study.wanted:
-        done = sum(run_id in finished for run_id in study.run_ids)
+        done = min(sum(run_id in finished for run_id in study.run_ids), study.wanted)
         lines.append(f"It has not ended: {done} of {study.wanted} runs are done")
     return [*lines, *study.notes]
 

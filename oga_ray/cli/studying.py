@@ -59,6 +59,8 @@ def _varied(words: list[str]) -> dict[str, Any]:
             raise InputError(f"--vary: {name} is given twice")
         try:
             found[name] = _distribution(text) if "(" in text else list(map(float, text.split(":")))
+        except InputError:
+            raise
         except (ValueError, SyntaxError, TypeError):
             raise InputError(
                 f'--vary: cannot read {word!r}: write th=3e-4:1.5e-3, or "h=norm(25, 3)"'

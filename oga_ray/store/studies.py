@@ -2,6 +2,7 @@
 from them.
 """
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Callable
@@ -22,7 +23,7 @@ class StudyRecord:
 
     facts: dict[str, Any]  # They identify it.
     wanted: int  # The number of runs that it is to have.
-    run_ids: list[str] = field(default_factory=list)
+    run_ids: list[str] = field(default_factory=list)  # With those of its earlier starts.
     quantities: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -37,6 +38,15 @@ class StudyRecord:
         tables = {name: table.to_dict("list") for name, table in self.tables.items()}
         text = json.dumps(vars(self) | {"tables": tables})
         folder.write(f"{DIRECTORY}/{self.id}.json", text.encode(), durable=True)
+
+    def earlier(self, folder: Folder) -> "StudyRecord":
+        """Return the record that an earlier start of this study has left, or else this one."""
+        with contextlib.suppress(FileNotFoundError, Damaged):
+            return self.load(folder, self.id)
+        return self
+
+    def add_runs(self, run_ids: list[str]) -> None:
+        self.run_ids = list(dict.fromkeys([*self.run_ids, *run_ids]))
 
     @classmethod
     def load(cls, folder: Folder, study_id: str) -> "StudyRecord":

@@ -1,8 +1,3 @@
-import json
-import os
-import shutil
-import subprocess
-
 import pandas as pd
 import pytest
 
@@ -11,15 +6,14 @@ from oga_ray.api.records import Record
 from oga_ray.cli import main
 from oga_ray.service.sweep.grid import plan
 from oga_ray.store.folder import Folder
+from tests.analysis.browser import seen_in_browser
 from tests.support import store_without_ray
 
 NAME = "<img src=x onerror=alert(1)> $\\bad{$ 热"
-PROBE = """<script>addEventListener("load", () =>
-  document.body.textContent = "RESULT " + JSON.stringify([
-  [...document.images].map(image => image.naturalWidth > 0),
+PROBE = """[[...document.images].map(image => image.naturalWidth > 0),
   document.querySelector("#summary ~ details td").innerText,
   document.querySelector("pre").innerText,
-  document.documentElement.scrollWidth <= innerWidth]))</script>"""
+  document.documentElement.scrollWidth <= innerWidth]"""
 
 
 @pytest.fixture(scope="module")
@@ -46,31 +40,8 @@ def test_the_files_of_a_report(report):
 
 @pytest.mark.slow
 def test_the_page_alone_renders_in_a_browser(report, tmp_path):
-    browser = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if browser is None:
-        assert not os.environ.get("CI"), "CI must have a browser"
-        pytest.skip("needs Chromium on PATH")
-    page = tmp_path / "alone.html"
-    page.write_text(
-        (report / "index.html").read_text().replace("<head>", f"<head>{PROBE}"), "utf-8-sig"
-    )
-    flags = """--headless --disable-gpu --disable-quic --no-first-run
-        --disable-background-networking
-        --disable-component-update --disable-sync""".split()
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    dom = subprocess.run(
-        [browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
-    )
-    seen = (
-        dom.stdout.rpartition("RESULT ")[2]
-        .partition("</body>")[0]
-        .replace("&lt;", "<")
-        .replace("&gt;", ">")
-    )
-    assert json.loads(seen) == [[True], NAME, "<b>boom</b>", True]
+    seen = seen_in_browser(report / "index.html", tmp_path, PROBE)
+    assert seen == [[True], NAME, "<b>boom</b>", True]
 
 
 def test_a_report_before_any_run_has_finished(tmp_path):

@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_map_only
 
 import oga_ray as oga
 from benchmarks import stand_in
+from benchmarks.mode_cases import column, oscillators, rectangle
 from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import definition_of
 from oga_ray.api.solver import Solver
@@ -288,3 +289,9 @@ def test_the_doctor_passes_the_device_and_keeps_its_constants(
     assert main(["doctor", "--device", str(device)]) == 0, capsys.readouterr().out
     assert capsys.readouterr().out.count("ok ") == 17
     assert len(list(tmp_path.glob("oga-ray/gpu-*.json"))) == 1
+
+
+@pytest.mark.parametrize("case", [rectangle(1.3, 3), column("free"), oscillators(4, 1)])
+def test_modes_agree_with_the_closed_form(device, case):
+    result = oga.solve(case.problem(), tolerance=1e-2, device=device)
+    assert result.eigenvalues["value"].tolist() == pytest.approx(case.truth, rel=1e-2)

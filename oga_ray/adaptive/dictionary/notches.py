@@ -24,7 +24,7 @@ STRAIGHT = 0.05  # A share within this of a half is no corner.
 NEAREST = 1.1  # The least distance of a pole from its corner, in widths of the cell there.
 FINER = 8.0  # The factor by which the cells at a corner shrink in one stage.
 PER_OCTAVE = 4.0  # The poles of a ladder for each doubling of the distance from its corner.
-MOST_POLES = 600  # The most poles of all ladders together.
+ROOM = 0.4  # The most cells that are split for each pole.
 SPREAD = 0.15  # The largest angle of a pole from the bisector, over half the outer angle.
 MOST_NOTCHES = 200  # Of more corners than this, the sharpest are taken.
 
@@ -90,10 +90,12 @@ class Notches:
             wide = np.unique(cell[lengths[cell].max(1) > 1.01 * wanted[notch]])
             cells.split(wide, lengths[wide].argmax(1))
 
-    def candidates(self, view: ProblemView, cells: Cells, random: np.random.Generator) -> Neurons:
+    def candidates(
+        self, view: ProblemView, cells: Cells, most: int, random: np.random.Generator
+    ) -> Neurons:
         """Draw a ladder of logarithms for each corner and unknown, with poles outside the domain.
 
-        The cells are split until they resolve them.
+        There are about `most` so many at most, and the cells are split to resolve them.
         """
         if not len(self.places):
             return Neurons.blank(0, view.problem.box.dim)
@@ -101,7 +103,7 @@ class Notches:
         nearest = NEAREST * self._finest(cells)
         octaves = np.log2(view.problem.domain.size / nearest).clip(0)
         counts = np.ceil(PER_OCTAVE * octaves).astype(int)
-        counts = np.ceil(counts * min(1.0, MOST_POLES / counts.sum())).astype(int)
+        counts = np.ceil(counts * min(1.0, most / view.unknowns / max(counts.sum(), 1))).astype(int)
 
         own = np.arange(len(counts)).repeat(counts)
         rungs = np.arange(len(own)) - (counts.cumsum() - counts)[own] + random.random(len(own))
@@ -116,7 +118,12 @@ class Notches:
         neurons.centre[:] = (poles - box.lower) / box.sides
         neurons.curvature[:] = np.square(box.sides / distances[:, None])
         neurons = neurons[np.flatnonzero(clearances > distances / 4)]
-        resolve(view, cells, Expansion(neurons, np.ones(len(neurons))), len(cells) + len(neurons))
+        resolve(
+            view,
+            cells,
+            Expansion(neurons, np.ones(len(neurons))),
+            len(cells) + int(ROOM * len(neurons)),
+        )
 
         for_all = Neurons.joined(*[neurons] * view.unknowns)
         for_all.unknown[:] = np.arange(view.unknowns).repeat(len(neurons))

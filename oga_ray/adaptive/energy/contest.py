@@ -85,6 +85,8 @@ class Contest(Scheme):
 
     def step(self, device: torch.device) -> None:
         scheme = min((each for each in self._rivals if not each.stop), key=_burden)
+        if scheme is not self.leader:
+            scheme.growth.skip_polish()
         known = len(scheme.solutions)
         scheme.step(device)
         self._order += [(scheme, index) for index in range(known, len(scheme.solutions))]

@@ -26,7 +26,6 @@ from oga_ray.adaptive.steady import widening
 from oga_ray.adaptive.steady.estimate import Error
 from oga_ray.adaptive.steady.growth import (
     MOST_NEURONS,
-    POINTS_PER_NEURON,
     STAGE_WORK,
     Growth,
     Start,
@@ -36,6 +35,9 @@ from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
 
 MOST_ADDED_SHARE = 2.0  # A stage may add so many times the neurons that least squares would.
+MORE_POINTS = 2  # The extra Gauss points along each axis. They gain more than more cells do.
+POINTS_PER_NEURON = 15  # The fewest points inside the domain, counted once for each unknown.
+NOTCH_SHARE = 0.6  # The most candidates with poles at corners, over all others.
 CELL_GROWTH = 1.12  # The least factor by which the cells grow in number in one stage.
 PERIOD = 3  # The number of stages from one widening to the next.
 MOST_POINTS = 60_000  # The most points of one network, counted once for each unknown.
@@ -64,7 +66,7 @@ class EnergyGrowth(Growth):
             raise NoEnergy
         self._stresses = Stresses.of(problem, start.state.coefficients / 2)
         super().__init__(view, start, random)
-        self._more = 1
+        self._more = MORE_POINTS
         self._network = start.state
         self._changes: list[np.ndarray] = []  # The norm of each stage's change in each unknown.
         self._form(0).at(self._network, is_strict=True)
@@ -91,7 +93,9 @@ class EnergyGrowth(Growth):
         survey = self._refine(present + count)
         self._notches.refine(self.cells, start.neurons)
         drawn = self._draw(survey, room, replaced)
-        poles = self._notches.candidates(self.view, self.cells, self._random)
+        poles = self._notches.candidates(
+            self.view, self.cells, int(NOTCH_SHARE * len(drawn)), self._random
+        )
         pool = Neurons.joined(start.neurons, drawn, poles, rigid_motions(self.view))
         for _ in range(MOST_TRIES):
             form = self._form(0)
@@ -145,7 +149,7 @@ class EnergyGrowth(Growth):
         are needed.
         """
         per_cell = points_per_cell(self.view.problem, self._more) * self.view.unknowns
-        wanted = max(POINTS_PER_NEURON[0] * neurons / per_cell, CELL_GROWTH * len(self.cells) + 4)
+        wanted = max(POINTS_PER_NEURON * neurons / per_cell, CELL_GROWTH * len(self.cells) + 4)
         return int(min(wanted, MOST_POINTS / per_cell))
 
     def _split_where(self, differences: np.ndarray, axes: np.ndarray) -> None:

@@ -120,7 +120,7 @@ class CellSpace(Space):
         drawn = candidates.draw(view, survey.places(count, self.random), network, self.random)
         bumps = drawn[np.flatnonzero(drawn.curvature.all(1))]
         make_room(view, self.cells, bumps, survey.some_slopes, int(ROOM_SHARE * len(self.cells)))
-        poles = self._notches.candidates(view, self.cells, self.random)
+        poles = self._notches.candidates(view, self.cells, count, self.random)
         return Neurons.joined(drawn, poles)
 
     def _split(self, size: int) -> None:

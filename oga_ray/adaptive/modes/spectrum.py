@@ -97,6 +97,8 @@ def errors_of(latest: Spectrum, earlier: list[Spectrum], power: float) -> np.nda
         falls = stage.residuals[partners] / latest.residuals.clip(1e-300)
         is_worse = falls > CLEARLY_WORSE
         changes = SAFETY * np.abs(values - stage.values[partners])
+        # The last guard may have swapped with one as far away on the other side.
+        changes[-1] = min(changes[-1], SAFETY * abs(latest.distances[-1] - stage.distances[-1]))
         falls = np.maximum(falls, 1 / CLEARLY_WORSE)
         is_recent = (is_worse & ~has_worse) | (age < 2)
         errors = np.maximum(errors, changes * falls**-power * is_recent)

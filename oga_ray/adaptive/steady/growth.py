@@ -177,6 +177,10 @@ class Growth:
         self._go_on_from(stage, is_settled)
         return stage
 
+    def skip_polish(self) -> None:
+        """Leave out the polish of the next stage, which can cost as much as many stages."""
+        self._polish.due = max(self._polish.due, 1)
+
     def confirm(self, device: torch.device) -> Stage:
         """Raise the latest stage's error to what a finer Gauss rule shows, and return that stage.
 

@@ -1,6 +1,5 @@
 """The search for the best design, in batches of runs."""
 
-import contextlib
 import math
 import os
 import warnings
@@ -24,7 +23,7 @@ from oga_ray.service.study.runs import StudyRuns
 from oga_ray.service.study.study import Study, checked_study
 from oga_ray.service.sweep.progress import say
 from oga_ray.settings import whole_number
-from oga_ray.store.folder import Damaged, Folder
+from oga_ray.store.folder import Folder
 from oga_ray.store.studies import StudyRecord
 
 USUAL_RUNS = 40
@@ -119,14 +118,14 @@ class Optimisation:
                     f"{each.name} stays at its median, {median:.6g}, as it has no range"
                 )
                 say(self._held[-1])
-        self._batch = self._batch_size()
+        earlier = self._record.earlier(folder)
+        self._record.add_runs(earlier.run_ids)
+        # Another size would lead to other runs than the stored ones.
+        self._batch = earlier.batch or self._batch_size()
         self._record.batch = self._batch
 
     def _batch_size(self) -> int:
-        """Return the size that an earlier start has chosen, or else one for this cluster."""
-        with contextlib.suppress(FileNotFoundError, Damaged):
-            if earlier := StudyRecord.load(self._folder, self._record.id).batch:
-                return earlier
+        """Return a size that keeps this cluster's workers busy."""
         room = 1 if self._session.dry_run else self._session.room_on_cores()
         rounds = math.ceil(len(DISTANCES) / max(room, 1))
         return max(min(rounds * room, self._count // FEWEST_BATCHES), len(DISTANCES))
@@ -145,7 +144,7 @@ class Optimisation:
 
     def _runs_at(self, points: np.ndarray) -> StudyRuns:
         def begin(run_ids: list[str]) -> None:
-            self._record.run_ids += run_ids
+            self._record.add_runs(run_ids)
             if not self._session.dry_run:
                 self._record.save(self._folder)
 

@@ -123,7 +123,7 @@ def sampled(study: Study, folder: Folder, session: Session, count: int) -> Study
     record = StudyRecord(study._facts(), count)
 
     def begin(run_ids: list[str]) -> None:
-        record.run_ids = run_ids
+        record.add_runs([*record.earlier(folder).run_ids, *run_ids])
         if not session.dry_run:
             record.save(folder)
 

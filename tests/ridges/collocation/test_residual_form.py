@@ -170,6 +170,7 @@ ONLY_AUTO = (
     "bracket",
     "convection",
     "cylinder",
+    "drum",
     "kirsch",
     "pressure_vessel",
     "wall_bridge",

@@ -1,10 +1,18 @@
 import re
+import runpy
 import sys
 
 import pandas as pd
 
 import oga_ray as oga
-from tests.support import flags, same_networks, snapshot_sizes, store_without_ray
+from tests.support import (
+    ROOT,
+    compute_in_process,
+    flags,
+    same_networks,
+    snapshot_sizes,
+    store_without_ray,
+)
 
 PACED = [sys.executable, "-m", "tests.service.cluster.paced", "sweep"]
 
@@ -36,4 +44,29 @@ def test_a_run_outlives_its_node_and_its_driver(nodes, background, tmp_path):
     store_without_ray(
         oga.Sweep("neumann-cosines", 24, dim=2, preset="accurate", seeds=[0, 1]), tmp_path / "calm"
     )
+    assert same_networks(out, tmp_path / "calm")
+
+
+def test_an_optimisation_outlives_its_driver(nodes, background, tmp_path, monkeypatch):
+    nodes.order("add", 2)
+    out = tmp_path / "out"
+    words = [sys.executable, "sweeps/fin.py", "--maximise", "flow", "--subject-to", "mass <= 0.2"]
+    words += flags("--runs 20 --workers 2 --out", out)
+    killed = background(*words, env=nodes.env)
+    killed.wait_for(lambda: len(list(out.glob("runs/*.parquet"))) >= 9)
+    killed.process.kill()
+    killed.process.wait()
+    before = {path: path.read_bytes() for path in out.glob("runs/*.parquet")}
+    assert len(before) < 20
+
+    output = background(*words, env=nodes.env).finish()
+    assert sum(map(int, re.findall(r"(\d+) to compute", output))) == 20 - len(before)
+    assert all(path.read_bytes() == data for path, data in before.items())
+
+    compute_in_process(monkeypatch)
+    study = runpy.run_path(str(ROOT / "sweeps/fin.py"))["study"]
+    calm = oga.optimise(
+        study, tmp_path / "calm", maximise="flow", subject_to="mass <= 0.2", runs=20
+    )
+    assert repr(calm) in output
     assert same_networks(out, tmp_path / "calm")
