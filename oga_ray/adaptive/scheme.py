@@ -86,3 +86,8 @@ def has_stalled(values: list[float], count: int) -> bool:
     The first two values say little, and are left out.
     """
     return len(values) > count + 2 and not min(values[-count:]) < min(values[2:-count]) / 1.3
+
+
+def is_full(neurons: int, most: int) -> bool:
+    """Return whether a network is within a few neurons of the `most` that it may have."""
+    return neurons + 0.1 * min(most, 120) >= most

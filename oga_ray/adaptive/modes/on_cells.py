@@ -62,6 +62,11 @@ class CellSpace(Space):
         self._notches = Notches.of(self.cells)
         self._surveyed: tuple[Targets, float] | None = None
         self._survey: Survey | None = None
+        if problem.box.dim == 1:
+            _, mass = self._slopes(CellRows(self.view, self.cells, self._sizes))
+            counts = [sum(int(side.any(0).sum()) for side in block) for block in mass]
+            if not any(counts[: self.view.unknowns]):
+                self.most_modes = sum(counts)
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the survey, whose operators may not pickle. It serves within one step."""

@@ -1,5 +1,6 @@
 """The eigenproblem on some neurons, and the greedy choice among them."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from oga_ray.numerics.least_squares.cholesky_qr import orthonormalise
 from oga_ray.numerics.least_squares.factor import Factor
 
 DENSE = 200  # Up to this size, all eigenvalues of a matrix cost less than Arnoldi's method.
+INFINITE = 1e-12  # An inverse eigenvalue below this share of the largest is only rounding.
+RESTARTS = 30  # The most restarts of Arnoldi's method.
 LEFT = 0.25  # A stage leaves about this share of what all its candidates offer.
 PRUNED = 0.05  # The share of a stage's gain that dropping neurons may give back.
 DROPPED_SHARE = 0.3  # The largest share of the neurons that it drops.
@@ -64,14 +67,10 @@ class Pencil:
             inverses = side * inverses
         elif self.is_symmetric:
             inverses, vectors = scipy.linalg.eigh(inverse, driver="evd")
-        elif size < DENSE + 4 * count:
-            inverses, vectors = scipy.linalg.eig(inverse)
         else:
-            inverses, vectors = scipy.sparse.linalg.eigs(
-                inverse, count, v0=np.ones(size), ncv=3 * count + 20
-            )
+            inverses, vectors = _largest(inverse, count)
         sizes = np.abs(inverses)
-        is_finite = sizes > 1e-13 * sizes.max()
+        is_finite = sizes > INFINITE * sizes.max()
         upper = self.lower.T.cpu().numpy()
         coefficients = scipy.linalg.solve_triangular(upper, vectors[:, is_finite])
         return Eigenpairs(self.shift + 1 / inverses[is_finite], coefficients)
@@ -111,6 +110,18 @@ class Pencil:
         basis = self.lower[index]
         lower = orthonormalise(basis)
         return Pencil(lower, product(self.mass[index], basis.T), self.shift, self.is_symmetric)
+
+
+def _largest(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return at least so many of a matrix's largest eigenvalues, with their vectors."""
+    size = len(matrix)
+    if size > DENSE + 4 * count:
+        # Arnoldi's method fails where many eigenvalues are nearly as large.
+        with contextlib.suppress(scipy.sparse.linalg.ArpackError):
+            return scipy.sparse.linalg.eigs(
+                matrix, count, v0=np.ones(size), ncv=3 * count + 20, maxiter=RESTARTS
+            )
+    return scipy.linalg.eig(matrix)
 
 
 def least_squares_pencil(

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -35,6 +34,7 @@ from oga_ray.numerics.algebra import cholesky, divide, gram, product
 from oga_ray.problem.formulas.fitted import on_trial
 from oga_ray.problem.statement.operators import Operator
 
+DEPENDENT = 1e-6  # Modes that have a combination with a smaller square than this are not distinct.
 MOST_SHIFTS = 40  # How often the shift is moved further from the spectrum.
 Square = tuple[float, Functional]  # A sign, and a functional whose squares are added up.
 
@@ -193,10 +193,19 @@ def rayleigh_ritz(matrices: Matrices, side: float) -> Eigenpairs:
     energy, springs, tractions, mass = (each.cpu().numpy() for each in matrices)
     stiffness = energy + springs - tractions - tractions.T
     if side:
-        values, vectors = scipy.linalg.eigh(side * stiffness, side * mass)
-        return Eigenpairs(values, vectors)
-    inverses, vectors = scipy.linalg.eigh(mass, stiffness)
+        return _definite(side * stiffness, side * mass)
+    inverses, vectors = _definite(mass, stiffness)
     return Eigenpairs(1 / inverses, vectors)
+
+
+def _definite(matrix: np.ndarray, metric: np.ndarray) -> Eigenpairs:
+    """Solve a symmetric eigenproblem, without the directions in which its `metric` vanishes."""
+    lengths = np.sqrt(np.abs(metric.diagonal())).clip(1e-300)
+    squares, directions = np.linalg.eigh(metric / np.outer(lengths, lengths))
+    is_kept = squares > DEPENDENT
+    basis = directions[:, is_kept] / np.sqrt(squares[is_kept]) / lengths[:, None]
+    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+    return Eigenpairs(values, basis @ vectors)
 
 
 def _squares(sides: list[Sites], matrices: np.ndarray, weights: np.ndarray) -> list[Square]:

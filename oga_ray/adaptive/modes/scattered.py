@@ -38,9 +38,10 @@ from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.operators import Operator
 from oga_ray.ridges.quadrature.scattered import sobol
 
-FEWEST_POINTS = 8192
+FEWEST_POINTS = 8192  # The fewest that are drawn inside the domain.
 MOST_POINTS = 50_000
-POINTS_PER_NEURON = 40
+POINTS_PER_NEURON = 40  # Those for each neuron of the network.
+POINTS_PER_CANDIDATE = 10  # Those for each neuron of a pencil, at least.
 SPREADS = (1.1, 1.5, 2.2)  # The points have these multiples of the envelope's widths, or are even.
 BOUNDARY_SHARE = 0.5  # The points on the boundary, over those inside.
 BOUNDARY_WEIGHT = 10.0  # A condition's error moves an eigenvalue more than the equation's does.
@@ -71,16 +72,16 @@ class ScatteredSpace(Space):
         unit = Aim.of(problem, problem.domain.probes()).unit
         self._envelope = ModeEnvelope.of(problem, unit)
         x = torch.from_numpy(self._envelope.at(ndtri(sobol(4096, problem.box.dim, 0))))
-        aim = Aim.of(
-            problem, torch.cat([x[problem.domain.includes(x)], problem.domain.probes()[:8]])
-        )
-        super().__init__(problem, aim, random)
+        inside = torch.cat([x[problem.domain.includes(x)], problem.domain.probes()[:8]])
+        super().__init__(problem, Aim.of(problem, inside), random)
         self._count = FEWEST_POINTS
         self._shift = 0.0  # That of the latest pencil.
         self._has_mass_on_boundary = False
         self._network = self.first_neurons()
-        self._places = np.zeros((0, problem.box.dim))
-        self._chances = np.zeros(0)
+        self._places = np.zeros(
+            (0, problem.box.dim)
+        )  # The last survey's, in the envelope's widths.
+        self._chances = np.zeros(0)  # The squared residuals there.
 
     def first_neurons(self) -> Neurons:
         dim = self.problem.box.dim
@@ -171,7 +172,7 @@ class ScatteredSpace(Space):
 
     def pencil(self, neurons: Neurons, known: np.ndarray, device: torch.device) -> Pencil:
         shift = self.aim.shift_beside(known)
-        self._count = min(max(self._count, 10 * len(neurons)), MOST_POINTS)
+        self._count = min(max(self._count, POINTS_PER_CANDIDATE * len(neurons)), MOST_POINTS)
         blocks = self._blocks(self._count)
         self._shift = shift
         self._has_mass_on_boundary = any(block.mass.any() for block in blocks[1:])
@@ -214,9 +215,8 @@ class ScatteredSpace(Space):
         self._count = min(max(self._count, POINTS_PER_NEURON * size), MOST_POINTS)
         random = self.random
         shape = (count, self.problem.box.dim)
-        places = self._places[
-            random.choice(len(self._places), count, p=self._chances / self._chances.sum())
-        ]
+        chances = self._chances / self._chances.sum()
+        places = self._places[random.choice(len(chances), count, p=chances)]
         # Most changes are along a few axes, as most forces join a few coordinates.
         is_changed = random.random(shape) < random.uniform(0.15, 1.0, (count, 1))
         steps = 4 ** -random.random((count, 1))
@@ -238,9 +238,8 @@ class ScatteredSpace(Space):
         """Take Rayleigh's quotient on fresh points, if the mass is a plain density."""
         x, weights = self._inside(2 * self._count)
         points = torch.from_numpy(x)
-        sites, stiffness, mass = self._block(
-            self.problem.require_equation().operator, points, points, 1 + 0 * weights
-        )
+        operator = self.problem.require_equation().operator
+        sites, stiffness, mass = self._block(operator, points, points, np.ones(len(x)))
         if not is_density(mass) or self._has_mass_on_boundary:
             return pairs
         vectors = pairs.real_parts(pairs.vectors)

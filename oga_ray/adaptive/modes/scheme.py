@@ -15,7 +15,7 @@ from oga_ray.adaptive.modes.pencil import Eigenpairs, Pencil
 from oga_ray.adaptive.modes.scattered import ScatteredSpace
 from oga_ray.adaptive.modes.space import Space, Targets
 from oga_ray.adaptive.modes.spectrum import LEAST_WEIGHT, Spectrum, errors_of
-from oga_ray.adaptive.scheme import has_stalled
+from oga_ray.adaptive.scheme import has_stalled, is_full
 from oga_ray.adaptive.steady import widening
 from oga_ray.adaptive.steady.growth import (
     ADDED_SHARE,
@@ -35,9 +35,7 @@ from oga_ray.ridges.greedy.update import Stop
 FEWEST_GUARDS = 3  # The fewest modes that are followed beyond the wanted ones.
 GUARD_SHARE = 0.2  # Their number, as a share of the wanted ones.
 MOST_GUARDS = 40  # The most that a repeated eigenvalue may call for.
-LOAD_SHARE = (
-    0.3  # The largest weighted residual of the response to the load, over that of the modes.
-)
+LOAD_SHARE = 0.3  # The largest weighted residual of the load's response, over that of the modes.
 PER_MODE = 2  # A stage adds at least so many neurons for each mode.
 
 
@@ -103,7 +101,7 @@ class ModeScheme:
             aim = Aim.of(self.problem, self.problem.domain.probes())
             self._start(SquaresSpace(self.problem, aim, self.tolerance, self._random))
             return
-        except NotFinite:
+        except (NotFinite, np.linalg.LinAlgError):
             self.stop = Stop.NOT_CONVERGED
             return
         self.space.work += STAGE_WORK
@@ -163,7 +161,9 @@ class ModeScheme:
         stage = replace(stage, errors=errors_of(stage, self.stages, space.POWER))
         if stage.shortfall(self.tolerance) <= 1:
             of_rule = space.errors_of_rule(neurons, pairs, device)
-            stage = replace(stage, errors=np.maximum(stage.errors, of_rule))
+            # Two rules can agree on one eigenvalue by chance, but hardly on all.
+            share = (of_rule / stage.scales)[: self.count].max()
+            stage = replace(stage, errors=np.maximum(stage.errors, share * stage.scales))
             if stage.shortfall(self.tolerance) > 1:
                 space.refine_rule()
         return stage
@@ -171,7 +171,7 @@ class ModeScheme:
     def _eigenpairs(self, pencil: Pencil) -> Eigenpairs:
         """Return the wanted eigenpairs of a pencil, and the guards."""
         aim = self.space.aim
-        followed = self.count + self._guards
+        followed = min(self.count + self._guards, self.space.most_modes)
         # Unless it is symmetric, the nearest to the shift need not be the nearest to the aim.
         pairs = pencil.eigenpairs(followed * (1 if pencil.is_symmetric else 2), aim.side)
         if not len(pairs.values):
@@ -203,17 +203,18 @@ class ModeScheme:
         """Return the reason to stop after the latest stage, or None to go on."""
         stage = self.stages[-1]
         shortfalls = [each.shortfall(self.tolerance) for each in self.stages]
-        if len(stage.values) > self.count and stage.relative < 0.1:
+        if len(stage.values) == self.count + self._guards and stage.relative < 0.1:
             is_crowded = stage.repeats(self.count - 1)[-1]
             if is_crowded and self._guards < MOST_GUARDS:
                 self._guards += FEWEST_GUARDS
                 return None
         if shortfalls[-1] <= 1:
             return Stop.TOLERANCE
-        is_full = len(stage.neurons) + 0.1 * min(self.most, 120) >= self.most
-        if is_full and has_stalled(shortfalls, 2):
+        if is_full(len(stage.neurons), self.most) and has_stalled(shortfalls, 2):
             return Stop.NEURONS if self.most < MOST_NEURONS else Stop.WORK_LIMIT
-        if has_stalled(shortfalls, 5):
+        is_large = len(stage.neurons) > MOST_NEURONS / 3
+        residuals = [float(np.median(each.residuals)) for each in self.stages]
+        if has_stalled(shortfalls, 5) and (is_large or has_stalled(residuals, 5)):
             is_rounding = min(each.relative for each in self.stages) < 10 * scheme.NEAR_ROUNDING
             return Stop.PRECISION_LIMIT if is_rounding else Stop.NOT_CONVERGED
         if self.space.work > scheme.MOST_WORK:

@@ -1,5 +1,6 @@
 """What the scheme for modes asks of its points and its dictionary."""
 
+import sys
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class Space(ABC):
         self.random = random
         self.work = 0.0  # The floating-point operations so far.
         self.points = 0  # Those of the latest pencil.
+        self.most_modes = sys.maxsize  # It is small if all mass lies at the ends of a line.
 
     @abstractmethod
     def first_neurons(self) -> Neurons:

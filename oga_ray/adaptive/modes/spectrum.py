@@ -15,6 +15,7 @@ from oga_ray.kernels.local.neurons import Neurons
 ROUNDING = 1e-13  # The least error, as a share of the largest eigenvalue.
 # A mode beyond the wanted ones may have this share of its distance from them as its error.
 SEPARATION = 0.1
+ZERO_SHARE = 0.01  # It keeps a small eigenvalue from passing for 0 at a loose tolerance.
 REMEMBERED = 4  # So many stages count, as the last two can agree by chance. Older ones count less.
 LEAST_WEIGHT = 0.1  # The least weight of such a mode in the greedy choice.
 
@@ -48,14 +49,14 @@ class Spectrum:
 
     @property
     def scales(self) -> np.ndarray:
-        """The size of each eigenvalue, or for one that is 0 the least size of the others."""
+        """The size of each eigenvalue, or for one that is 0 a share of the least of the others."""
         sizes = np.abs(self.values).clip(1e-300)
-        return np.maximum(sizes, sizes[~self.is_zero].min())
+        return np.where(self.is_zero, ZERO_SHARE * sizes[~self.is_zero].min(), sizes)
 
     @property
     def settled(self) -> np.ndarray:
         """The eigenvalues whose first digit is known."""
-        return self.values[self.errors < 0.3 * self.scales]
+        return self.values[self.errors < self.scales / RESOLVED]
 
     @property
     def relative(self) -> float:
@@ -71,7 +72,9 @@ class Spectrum:
 
     def shortfall(self, tolerance: float) -> float:
         """Return the largest error over the allowed one, those of the guards included."""
-        if len(self.values) <= self.count:
+        # With its mass at a few points, a problem has no more eigenvalues, however many neurons.
+        lacks_guards = len(self.values) == self.count and len(self.neurons) < 2 * self.count + 10
+        if len(self.values) < self.count or lacks_guards:
             return math.inf
         return float((self.errors / self.allowed(tolerance)).max())
 
@@ -98,7 +101,9 @@ def errors_of(latest: Spectrum, earlier: list[Spectrum], power: float) -> np.nda
         is_worse = falls > CLEARLY_WORSE
         changes = SAFETY * np.abs(values - stage.values[partners])
         # The last guard may have swapped with one as far away on the other side.
-        changes[-1] = min(changes[-1], SAFETY * abs(latest.distances[-1] - stage.distances[-1]))
+        if len(values) > latest.count:
+            swapped = SAFETY * abs(latest.distances[-1] - stage.distances[-1])
+            changes[-1] = min(changes[-1], swapped)
         falls = np.maximum(falls, 1 / CLEARLY_WORSE)
         is_recent = (is_worse & ~has_worse) | (age < 2)
         errors = np.maximum(errors, changes * falls**-power * is_recent)

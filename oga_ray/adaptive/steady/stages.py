@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from oga_ray.adaptive import scheme
-from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme, Softness, has_stalled
+from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme, Softness, has_stalled, is_full
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.steady import polish
 from oga_ray.adaptive.steady.growth import MOST_NEURONS, Growth, Start
@@ -109,8 +109,7 @@ class SteadyScheme(Scheme):
         stages = self.growth.stages
         errors = [each.centred for each in self.solutions]
         residuals = [each.relative for each in stages]
-        is_full = len(stage.network) + 0.1 * min(self.most, 120) >= self.most
-        if is_full and has_stalled(residuals, 2):
+        if is_full(len(stage.network), self.most) and has_stalled(residuals, 2):
             return Stop.NEURONS
         has_settled = any(each.is_settled for each in stages[-10:])
         if not has_settled and has_stalled([each.fitted for each in stages], 10):

@@ -66,7 +66,7 @@ class ModeRun(Run):
         best = scheme.best
         label = self.problem.label
         if best is None or len(best.values) < best.count:
-            if scheme.stop == Stop.NEURONS:
+            if scheme.stop == Stop.NEURONS and scheme.count <= scheme.space.most_modes:
                 raise InputError(
                     f"{label}: {scheme.count} modes need more than {scheme.most} neurons"
                 )
@@ -88,18 +88,15 @@ class ModeRun(Run):
         self.findings = [
             find(each, evidence, self._tolerance) for each in self._assessor.quantities
         ]
-        self.warnings = _warnings(scheme, best) + warnings_on(
-            self.findings, self.problem, self._tolerance
-        )
+        self.warnings = _warnings(scheme, best)
+        self.warnings += warnings_on(self.findings, self.problem, self._tolerance)
         self.stop = scheme.stop
 
     def interrupt(self) -> None:
+        """Stop as soon as there are as many modes as are wanted."""
         while not self.stop:
-            if (
-                self._scheme
-                and self._scheme.best
-                and len(self._scheme.best.values) >= self._scheme.count
-            ):
+            best = self._scheme.best if self._scheme else None
+            if self._scheme and best and len(best.values) >= best.count:
                 self._scheme.stop = Stop.INTERRUPTED
             self.step()
 

@@ -99,6 +99,19 @@ KNOWN = {
         ),
         1e-8,
     ),
+    "tip_mass": (
+        case(
+            [3],
+            [[0, 1]],
+            "u_xxxx",
+            {"x_min": "clamped", "x_max": {"residual": ["u_xx", "u_xxx + lam*u"]}},
+        ),
+        1e-6,
+    ),
+    "legendre": (
+        case([0, 2, 6], [[-1, 1]], "diff((1 - x^2)*u_x, x) + lam*u", {"default": "free"}),
+        1e-6,
+    ),
     "cantilever": (strip({"x_min": "dirichlet"}, [1.8751041, 4.6940911], 3e-3), 1e-3),
     "rigid_motions": (strip({}, [0, 0, 0, 4.7300407], 3e-3), 1e-3),
     "axisymmetric": (
