@@ -20,6 +20,7 @@ from benchmarks import study_cases as cases
 from benchmarks.timing import timed
 from oga_ray.service.cluster.session import Session
 from oga_ray.service.options import Options
+from oga_ray.service.study.study import plan_of
 from oga_ray.service.study.uncertainty import sampled
 from oga_ray.store.folder import Folder
 
@@ -109,7 +110,7 @@ def coverage(device: torch.device) -> Iterator[str]:
     with _quietly() as out, Session(Options()) as session:
         for seed in range(100):
             study = oga.Study(problem, {"a": [0, 1], "b": [0, 2]}, seed=seed)
-            found = sampled(study, Folder(f"{out}/{seed}"), session, 16).statistics
+            found = sampled(plan_of(study), Folder(f"{out}/{seed}"), session, 16).statistics
             ratios.append(abs(found["mean"].item() - truth) / found["mean_error"].item())
     yield (
         f"{np.less(ratios, 2).sum()} of 100 means are within twice their error; "
@@ -118,16 +119,16 @@ def coverage(device: torch.device) -> Iterator[str]:
 
 
 def workers(device: torch.device) -> Iterator[str]:
-    study = cases.fin().replace(tolerance=1e-6, vary={"th": [1e-2, 1.2e-2]})
+    study = cases.fin().replace(tolerance=3e-8, vary={"th": [1e-2, 1.2e-2]})
     seconds = []
     for count in (1, 2):
         with _quietly() as out:
             own, found = timed(
-                partial(oga.run_study, study, out, runs=48, workers=count, threads=1)
+                partial(oga.run_study, study, out, runs=64, workers=count, threads=1)
             )
         seconds.append(own)
     yield (
-        f"48 runs of {found.runs.seconds.median():.1f} s: one worker takes {seconds[0]:.0f} s, "
+        f"64 runs of {found.runs.seconds.median():.1f} s: one worker takes {seconds[0]:.0f} s, "
         f"{seconds[0] / seconds[1]:.2f} times as long as two"
     )
 

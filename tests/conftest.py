@@ -26,9 +26,7 @@ def pytest_collection_modifyitems(items):
     metrics ports.
     """
     for item in items:
-        if item.path.parent.name == "cluster" or item.name.endswith(
-            ("[sweeps.md]", "[studies.md]")
-        ):
+        if item.path.parent.name == "cluster" or item.name.endswith("[sweeps.md]"):
             item.add_marker(pytest.mark.xdist_group("ray"))
             item.add_marker(pytest.mark.slow)
         if item.path.parent.name == "gpu":

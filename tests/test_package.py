@@ -14,6 +14,7 @@ from oga_ray.store.schema import SCHEMAS
 from tests.support import (
     ROOT,
     command,
+    compute_in_process,
     environment,
     quiet_solve,
     share_compiled_kernels,
@@ -83,7 +84,8 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
     if "results/dict_size" in code:
         sweep = oga.Sweep("sines", 256, dim=2, dictionary=["angles", "grid"], dict_size=[64, 256])
         store_without_ray(sweep, "results/dict_size")
-    if "run_sweep(" in code or "run_study(" in code:  # Ray gets a process of its own.
+    compute_in_process(monkeypatch)
+    if "run_sweep(" in code:  # Ray gets a process of its own.
         done = command(sys.executable, "-c", code, cwd=tmp_path)
         assert done.returncode == 0, done.stdout
     else:

@@ -13,7 +13,7 @@ from oga_ray.service.cluster.session import Session
 from oga_ray.service.options import Options
 from oga_ray.service.study import optimisation, uncertainty
 from oga_ray.service.study.goal import Goal
-from oga_ray.service.study.study import Study
+from oga_ray.service.study.study import Study, plan_of
 from oga_ray.store.folder import Folder
 
 
@@ -23,10 +23,10 @@ def study(script: Study | None, arguments: argparse.Namespace) -> int:
     keywords["vary"] = _varied(arguments.vary or [])
     if script is None and not ("problem" in keywords and keywords["vary"]):
         raise InputError("oga study needs --problem FILE and --vary NAME=LOWEST:HIGHEST")
-    chosen = script.replace(**keywords) if script else Study(**keywords)
+    plan = plan_of(script.replace(**keywords) if script else Study(**keywords))
     goal = None
     if arguments.maximise is not None or arguments.minimise is not None or arguments.subject_to:
-        goal = Goal.read(chosen, arguments.maximise, arguments.minimise, arguments.subject_to or [])
+        goal = Goal.read(plan, arguments.maximise, arguments.minimise, arguments.subject_to or [])
     runs = arguments.runs
     if runs is None:
         runs = optimisation.USUAL_RUNS if goal else uncertainty.USUAL_RUNS
@@ -39,11 +39,11 @@ def study(script: Study | None, arguments: argparse.Namespace) -> int:
     ):
         found: optimisation.Optimum | uncertainty.StudyResult
         if goal is None:
-            found = uncertainty.sampled(chosen, folder, session, runs)
+            found = uncertainty.sampled(plan, folder, session, runs)
         elif arguments.dry_run:
-            optimisation.Optimisation(chosen, goal, folder, session, runs).first_batch()
+            optimisation.Optimisation(plan, goal, folder, session, runs).first_batch()
         else:
-            found = optimisation.Optimisation(chosen, goal, folder, session, runs).finish()
+            found = optimisation.Optimisation(plan, goal, folder, session, runs).finish()
     if arguments.dry_run:
         return 0
     print(f"\n{found}\n\nresults are in {folder.location}")

@@ -18,7 +18,7 @@ from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.functions import RESERVED
 from oga_ray.problem.formulas.scope import Scope
 from oga_ray.problem.formulas.tree import Argument, Term, columns_in, values_of
-from oga_ray.service.study.study import Study
+from oga_ray.service.study.plan import StudyPlan
 
 COMPARISON = re.compile("(<=|>=|=<|=>|==|!=|[<>=≤≥])")
 BELOW = ("<", "<=", "=<", "≤")
@@ -58,12 +58,14 @@ class Goal:
     constraints: tuple[Constraint, ...]
 
     @classmethod
-    def read(cls, study: Study, maximise: object, minimise: object, subject_to: object) -> "Goal":
+    def read(
+        cls, plan: StudyPlan, maximise: object, minimise: object, subject_to: object
+    ) -> "Goal":
         """Parse the user's formulas, or raise `InputError`."""
         if (maximise is None) == (minimise is None):
             raise InputError("give either maximise or minimise, with a quantity or a formula")
         key, text = ("minimise", minimise) if maximise is None else ("maximise", maximise)
-        objective = _formula(text, key, study)
+        objective = _formula(text, key, plan)
         if not columns_in(objective.term):
             raise InputError(f"{key}: {text!r} has no quantity and no varied parameter")
         texts = [subject_to] if isinstance(subject_to, str) else subject_to
@@ -71,7 +73,7 @@ class Goal:
             raise InputError(
                 f'subject_to: must be a list such as ["mass <= 0.2"], not {subject_to!r}'
             )
-        constraints = tuple(each for own in texts for each in _constraints(own, study))
+        constraints = tuple(each for own in texts for each in _constraints(own, plan))
         return cls(str(text), objective, 1.0 if maximise is None else -1.0, constraints)
 
     @property
@@ -94,7 +96,7 @@ class Goal:
         return {key: self.text, "subject_to": [each.text for each in self.constraints]}
 
 
-def _constraints(text: object, study: Study) -> Iterator[Constraint]:
+def _constraints(text: object, plan: StudyPlan) -> Iterator[Constraint]:
     """Yield the constraint of each comparison in a text, which may have several: 1 <= L <= 2."""
     label = f"subject_to: {text!r}"
     if not isinstance(text, str):
@@ -116,7 +118,7 @@ def _constraints(text: object, study: Study) -> Iterator[Constraint]:
     for sign, (left, right) in zip(signs, itertools.pairwise(sides)):
         if sign not in (*BELOW, *ABOVE):
             raise InputError(f"{label}: no run would meet {sign} exactly: bound it by <= and >=")
-        first, second = (_formula(side, label, study) for side in (left, right))
+        first, second = (_formula(side, label, plan) for side in (left, right))
         if not columns_in(first.term) | columns_in(second.term):
             raise InputError(f"{label}: has no quantity and no varied parameter")
         words = f"{left.strip()} {sign} {right.strip()}"
@@ -125,22 +127,22 @@ def _constraints(text: object, study: Study) -> Iterator[Constraint]:
         )
 
 
-def _formula(text: object, label: str, study: Study) -> Formula:
+def _formula(text: object, label: str, plan: StudyPlan) -> Formula:
     if not isinstance(text, str):
         raise InputError(f"{label}: must be a quantity or a formula, not {text!r}")
-    names = [*(each.name for each in study._inputs), *study._quantities]
+    names = [*(each.name for each in plan.inputs), *plan.quantities]
     columns = {name: Argument(index) for index, name in enumerate(names)}
     if text.strip() in columns:  # A quantity's name need not suit a formula.
         return Formula(columns[text.strip()])
 
-    definition = definition_of(study._problem)
-    stated = stated_parameters(study._problem)
+    definition = definition_of(plan.problem)
+    stated = stated_parameters(plan.problem)
     fixed: dict[str, Term] = dict(definition.parameters)
     derived = {
         name: own for name, own in stated.items() if isinstance(own, str) and name not in fixed
     }
     formulas = derived | definition.scope.definitions
-    for name in set(study._quantities) & {*RESERVED, "u"}:  # Else d would be the dimension.
+    for name in set(plan.quantities) & {*RESERVED, "u"}:  # Else d would be the dimension.
         columns[f"quantity_{name}"] = columns.pop(name)
         text = re.sub(rf"(?<![\w.]){name}\b(?!\s*\()", f"quantity_{name}", text)
     scope = Scope(

@@ -18,9 +18,10 @@ from oga_ray.service.cluster.session import Session
 from oga_ray.service.options import Options
 from oga_ray.service.study.goal import Goal
 from oga_ray.service.study.inputs import FARTHEST, sobol_points, values_at
+from oga_ray.service.study.plan import StudyPlan
 from oga_ray.service.study.proposals import DISTANCES, Proposer
 from oga_ray.service.study.runs import StudyRuns
-from oga_ray.service.study.study import Study, checked_study
+from oga_ray.service.study.study import Study, plan_of
 from oga_ray.service.sweep.progress import say
 from oga_ray.settings import whole_number
 from oga_ray.store.folder import Folder
@@ -79,10 +80,11 @@ def optimise(
     same call resumes it. It raises `InputError` if no run meets the constraints.
     """
     privacy.restore_home()
-    goal = Goal.read(checked_study(study), maximise, minimise, subject_to)
+    plan = plan_of(study)
+    goal = Goal.read(plan, maximise, minimise, subject_to)
     folder = Folder(out)
     with folder.remembering(), Session(Options.from_keywords(options)) as session:
-        best = Optimisation(study, goal, folder, session, runs).finish()
+        best = Optimisation(plan, goal, folder, session, runs).finish()
     for message in best.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return best
@@ -94,24 +96,24 @@ class Optimisation:
     """
 
     def __init__(
-        self, study: Study, goal: Goal, folder: Folder, session: Session, count: int
+        self, plan: StudyPlan, goal: Goal, folder: Folder, session: Session, count: int
     ) -> None:
-        self._study = study
+        self._plan = plan
         self._goal = goal
         self._folder = folder
         self._session = session
         self._count = whole_number("runs", count, 1, MOST_RUNS)
-        self._is_free = np.array([each.is_bounded for each in study._inputs])
+        self._is_free = np.array([each.is_bounded for each in plan.inputs])
         if not self._is_free.any():
             raise InputError(
                 "vary: an optimisation needs a parameter with a range, [lowest, highest]"
             )
         folder.check_writable(create=not session.dry_run)
         self._record = StudyRecord(
-            study._facts() | goal.facts(), self._count, quantities=study._quantities
+            plan.facts() | goal.facts(), self._count, quantities=plan.quantities
         )
         self._held = []  # Says which parameters stay at their medians.
-        for each in study._inputs:
+        for each in plan.inputs:
             if not each.is_bounded:
                 median = each.at(np.array([0.5]))[0]
                 self._held.append(
@@ -138,9 +140,7 @@ class Optimisation:
     def _parameters(self, points: np.ndarray) -> np.ndarray:
         """Return the parameters' values at points of the free ones' unit cube."""
         shares = self._shares(points).clip(FARTHEST, 1 - FARTHEST)
-        return np.transpose(
-            [each.quantiles(own) for each, own in zip(self._study._inputs, shares.T)]
-        )
+        return np.transpose([each.quantiles(own) for each, own in zip(self._plan.inputs, shares.T)])
 
     def _runs_at(self, points: np.ndarray) -> StudyRuns:
         def begin(run_ids: list[str]) -> None:
@@ -148,14 +148,14 @@ class Optimisation:
             if not self._session.dry_run:
                 self._record.save(self._folder)
 
-        parameters = values_at(self._study._inputs, self._shares(points))
-        return StudyRuns.at(self._study, parameters, self._folder, self._session, begin)
+        parameters = values_at(self._plan.inputs, self._shares(points))
+        return StudyRuns.at(self._plan, parameters, self._folder, self._session, begin)
 
     def first_batch(self) -> tuple[np.ndarray, StudyRuns]:
         """Run points that are spread evenly, and return them with their runs."""
         dim = int(self._is_free.sum())
         count = self._batch * math.ceil((2 * dim + 2) / self._batch)
-        points = sobol_points(min(count, self._count), dim, self._study._seed)
+        points = sobol_points(min(count, self._count), dim, self._plan.seed)
         return points, self._runs_at(points)
 
     def finish(self) -> Optimum:
@@ -165,7 +165,7 @@ class Optimisation:
             self._note(runs)
             with team.reproducible(), np.errstate(all="ignore"):
                 proposer = Proposer(
-                    self._goal, points, _numbers(runs), self._parameters, self._study._seed
+                    self._goal, points, _numbers(runs), self._parameters, self._plan.seed
                 )
                 batch = proposer.batch(min(self._batch, self._count - len(runs)))
             points = np.vstack([points, batch])

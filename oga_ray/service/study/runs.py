@@ -12,7 +12,7 @@ from oga_ray.api.problem import definition_of
 from oga_ray.api.task import Task
 from oga_ray.errors import InputError
 from oga_ray.service.cluster.session import Session
-from oga_ray.service.study.study import Study
+from oga_ray.service.study.plan import StudyPlan
 from oga_ray.service.sweep.progress import say
 from oga_ray.store.folder import Folder, Row
 from oga_ray.store.status import has_missed_tolerance
@@ -32,7 +32,7 @@ class StudyRuns:
     @classmethod
     def at(
         cls,
-        study: Study,
+        plan: StudyPlan,
         parameters: pd.DataFrame,
         folder: Folder,
         session: Session,
@@ -43,7 +43,7 @@ class StudyRuns:
         `begin` is told their ids first. Values with which the problem cannot be stated count as a
         run that has failed.
         """
-        stated = list(_stated(study, parameters))
+        stated = list(_stated(plan, parameters))
         tasks = [each for each in stated if isinstance(each, Task)]
         begin([task.run_id for task in tasks])
         computed = iter(session.rows_of(tasks, folder) if tasks else ())
@@ -54,7 +54,7 @@ class StudyRuns:
             pd.DataFrame(
                 {
                     name: [own[name][key] if own else math.nan for own in entries]
-                    for name in study._quantities
+                    for name in plan.quantities
                 }
             )
             for key in ("value", "error")
@@ -118,7 +118,7 @@ class StudyRuns:
         )
 
 
-def _stated(study: Study, parameters: pd.DataFrame) -> Iterator[Task | Row]:
+def _stated(plan: StudyPlan, parameters: pd.DataFrame) -> Iterator[Task | Row]:
     """Yield the task for each row of parameters, or else a row that says why there is none."""
     said = time.monotonic()
     for index, values in enumerate(parameters.to_dict("records")):
@@ -126,8 +126,8 @@ def _stated(study: Study, parameters: pd.DataFrame) -> Iterator[Task | Row]:
             say(f"stated {index} of {len(parameters)} problems")
             said = time.monotonic()
         try:
-            yield study._task(values)
+            yield plan.task(values)
         except InputError as error:
             # The file's folder is private, and this text is stored.
-            label = definition_of(study._problem).label
-            yield {"status": "failed", "error": str(error).replace(label, study._problem.name)}
+            label = definition_of(plan.problem).label
+            yield {"status": "failed", "error": str(error).replace(label, plan.problem.name)}

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from oga_ray.api.files import load_problem
-from oga_ray.api.presets import settings_for
 from oga_ray.api.problem import Problem, definition_of, restated, stated_parameters
-from oga_ray.api.task import Task
 from oga_ray.errors import InputError, unknown
 from oga_ray.service.study.inputs import Input
+from oga_ray.service.study.plan import StudyPlan
 from oga_ray.settings import clean, whole_number
 
 
@@ -40,45 +39,18 @@ class Study:
             "seed": seed,
             **settings,
         }
-        self._problem = _nominal(problem, dim, parameters)
-        self._seed = whole_number("seed", seed, 0)
-        self._settings = {
-            name: clean(name, value) for name, value in settings.items() if value is not None
-        }
-        definition = definition_of(self._problem)
-        label = definition.label
-
-        if not (isinstance(vary, Mapping) and vary):
-            raise InputError(
-                f'vary: must name parameters with their ranges, as {{"k": [1, 2]}}, not {vary!r}'
-            )
-        stated = stated_parameters(self._problem)
-        for name in vary:
-            if name not in stated:
-                cause = (
-                    unknown("parameter", name, stated)
-                    if stated
-                    else "the problem has no parameters"
-                )
-                raise InputError(f"{label}: vary: {cause}")
-            if name in (parameters or {}):
-                raise InputError(f"vary.{name}: has a fixed value too, among `parameters`")
-        self._inputs = [Input.read(name, given) for name, given in vary.items()]
-
-        self._quantities = [
-            *(definition.modes.names if definition.modes else ()),
-            *(each.name for each in definition.quantities),
-        ]
-        if not self._quantities:
-            raise InputError(
-                f"{label}: has no `quantities` or `modes`, so there is nothing to study"
-            )
-        for name in self._quantities:
-            if name in vary or f"{name}_error" in vary:
-                raise InputError(
-                    f"{label}: quantities.{name}: a varied parameter has its name: choose another"
-                )
-        self._nominal_id = self._task({}).run_id
+        nominal = _nominal(problem, dim, parameters)
+        inputs = _inputs_of(nominal, vary, parameters or {})
+        self._plan = StudyPlan(
+            problem=nominal,
+            inputs=inputs,
+            quantities=_quantities_of(nominal, vary),
+            settings={
+                name: clean(name, value) for name, value in settings.items() if value is not None
+            },
+            seed=whole_number("seed", seed, 0),
+        )
+        self._plan.task({})  # Settings that do not suit the problem are refused now.
 
     def replace(self, **changes: Any) -> "Study":
         """Return this study with other values for some keywords. `vary` and `parameters` are added
@@ -94,23 +66,9 @@ class Study:
         kept["parameters"] = {name: own for name, own in old.items() if name not in varied} | fixed
         return Study(**kept | changes)
 
-    def _task(self, values: Mapping[str, float]) -> Task:
-        """Return the run that has these values of the parameters, or raise `InputError`."""
-        definition = definition_of(restated(self._problem, values) if values else self._problem)
-        return Task(definition, settings_for(definition, self._settings))
-
-    def _facts(self) -> dict[str, Any]:
-        """Describe the study as plain data, which identify it too."""
-        return {
-            "problem": self._problem.name,
-            "nominal_run": self._nominal_id,
-            "vary": {each.name: each.words for each in self._inputs},
-            "seed": self._seed,
-        }
-
     def __repr__(self) -> str:
-        varied = ", ".join(f"{each.name} in {each.words}" for each in self._inputs)
-        return f"<Study of {self._problem.name}: {varied}>"
+        varied = ", ".join(f"{each.name} in {each.words}" for each in self._plan.inputs)
+        return f"<Study of {self._plan.problem.name}: {varied}>"
 
 
 def _nominal(
@@ -127,7 +85,42 @@ def _nominal(
     return restated(problem, parameters) if parameters else problem
 
 
-def checked_study(study: object) -> Study:
+def _inputs_of(problem: Problem, vary: object, fixed: Mapping[str, object]) -> list[Input]:
+    """Read the ranges and distributions of the parameters that vary."""
+    if not (isinstance(vary, Mapping) and vary):
+        raise InputError(
+            f'vary: must name parameters with their ranges, as {{"k": [1, 2]}}, not {vary!r}'
+        )
+    stated = stated_parameters(problem)
+    for name in vary:
+        if name not in stated:
+            cause = (
+                unknown("parameter", name, stated) if stated else "the problem has no parameters"
+            )
+            raise InputError(f"{definition_of(problem).label}: vary: {cause}")
+        if name in fixed:
+            raise InputError(f"vary.{name}: has a fixed value too, among `parameters`")
+    return [Input.read(name, given) for name, given in vary.items()]
+
+
+def _quantities_of(problem: Problem, vary: Mapping[str, object]) -> list[str]:
+    """Return the names of a problem's eigenvalues and quantities."""
+    definition = definition_of(problem)
+    label = definition.label
+    names = list(definition.modes.names) if definition.modes else []
+    names += [each.name for each in definition.quantities]
+    if not names:
+        raise InputError(f"{label}: has no `quantities` or `modes`, so there is nothing to study")
+    for name in names:
+        if name in vary or f"{name}_error" in vary:
+            raise InputError(
+                f"{label}: quantities.{name}: a varied parameter has its name: choose another"
+            )
+    return names
+
+
+def plan_of(study: object) -> StudyPlan:
+    """Return the plan of a study, or raise `InputError` for anything else."""
     if not isinstance(study, Study):
         raise InputError(f"expected a Study, not {study!r}")
-    return study
+    return study._plan

@@ -13,9 +13,10 @@ from oga_ray.service.cluster import privacy
 from oga_ray.service.cluster.session import Session
 from oga_ray.service.options import Options
 from oga_ray.service.study.inputs import sobol_points, values_at
+from oga_ray.service.study.plan import StudyPlan
 from oga_ray.service.study.runs import StudyRuns
 from oga_ray.service.study.statistics import statistics_of
-from oga_ray.service.study.study import Study, checked_study
+from oga_ray.service.study.study import Study, plan_of
 from oga_ray.service.study.surrogates import Surrogate, sobol_indices, surrogates_of, why_no_indices
 from oga_ray.settings import MAX_RUNS, whole_number
 from oga_ray.store.folder import Folder
@@ -36,7 +37,7 @@ class StudyResult:
         warnings: What is doubtful about the study.
     """
 
-    def __init__(self, study: Study, runs: StudyRuns, surrogates: dict[str, Surrogate]) -> None:
+    def __init__(self, plan: StudyPlan, runs: StudyRuns, surrogates: dict[str, Surrogate]) -> None:
         self.runs = runs.table()
         self.warnings = tuple(runs.doubts())
         self._surrogates = surrogates
@@ -54,7 +55,7 @@ class StudyResult:
             if cause := why_no_indices(surrogate, values):
                 self._withheld[name] = cause
             else:
-                self._indices[name] = sobol_indices(surrogate, study._inputs, runs.parameters)
+                self._indices[name] = sobol_indices(surrogate, plan.inputs, runs.parameters)
         self.statistics = pd.DataFrame(rows, pd.Index(surrogates, name="quantity"))
 
     def sensitivities(self, quantity: str) -> pd.DataFrame:
@@ -110,32 +111,32 @@ def run_study(
     privacy.restore_home()
     folder = Folder(out)
     with folder.remembering(), Session(Options.from_keywords(options), dry_run) as session:
-        result = sampled(checked_study(study), folder, session, runs)
+        result = sampled(plan_of(study), folder, session, runs)
     for message in () if dry_run else result.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return result
 
 
-def sampled(study: Study, folder: Folder, session: Session, count: int) -> StudyResult:
+def sampled(plan: StudyPlan, folder: Folder, session: Session, count: int) -> StudyResult:
     """Do what `run_study` does, in a folder and a session that are open."""
     count = whole_number("runs", count, 1, MAX_RUNS)
     folder.check_writable(create=not session.dry_run)
-    record = StudyRecord(study._facts(), count)
+    record = StudyRecord(plan.facts(), count)
 
     def begin(run_ids: list[str]) -> None:
         record.add_runs([*record.earlier(folder).run_ids, *run_ids])
         if not session.dry_run:
             record.save(folder)
 
-    shares = sobol_points(count, len(study._inputs), study._seed)
-    runs = StudyRuns.at(study, values_at(study._inputs, shares), folder, session, begin)
+    shares = sobol_points(count, len(plan.inputs), plan.seed)
+    runs = StudyRuns.at(plan, values_at(plan.inputs, shares), folder, session, begin)
     if session.dry_run:
         return StudyResult(
-            study, runs, dict.fromkeys(runs.values, Surrogate(cause="this is a dry run"))
+            plan, runs, dict.fromkeys(runs.values, Surrogate(cause="this is a dry run"))
         )
 
     result = StudyResult(
-        study, runs, surrogates_of(runs, Folder(folder.address("surrogates")), session)
+        plan, runs, surrogates_of(runs, Folder(folder.address("surrogates")), session)
     )
     record.quantities = list(runs.values)
     record.tables = {"runs": result.runs, "statistics": result.statistics.reset_index()}

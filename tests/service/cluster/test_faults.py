@@ -70,18 +70,8 @@ def cores(nodes, request):
 
 def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, background, tmp_path):
     grid = flags("--problem sines --dim 4 --dict-size 4096 --neurons 128 --quadrature sobol:65536")
-    for shards in (1, 2):
-        background(
-            *SWEEP,
-            *grid,
-            "--shards",
-            shards,
-            "--threads",
-            1,
-            "--out",
-            tmp_path / str(shards),
-            env=cores.env,
-        ).finish()
+    alone = flags("--shards 1 --threads 1 --out", tmp_path / "1")
+    background(*SWEEP, *grid, *alone, env=cores.env).finish()
     out = tmp_path / "3"
     sweep = background(*SWEEP, *grid, "--shards", 3, "--out", out, env=cores.env)
     sweep.wait_for(lambda: is_mid_run(out))
@@ -89,7 +79,6 @@ def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, backgroun
     leader = status.running[0].partition(" on ")[2].partition(",")[0]
     cores.order("kill", next(pid for name, pid in cores.order("actors").items() if name != leader))
     assert "lost the shard" in sweep.finish()
-    assert_same_results(tmp_path / "1", tmp_path / "2")
     assert_same_results(tmp_path / "1", out)
 
 

@@ -8,6 +8,7 @@ from oga_ray.service.cluster.session import Session
 from oga_ray.service.study.goal import Goal
 from oga_ray.service.study.inputs import sobol_points
 from oga_ray.service.study.proposals import Proposer
+from oga_ray.service.study.study import plan_of
 
 BOWL = oga.Study(cases.rod("(a - 1)^2 + (b - 1)^2", a=0, b=0), {"a": [-1, 2], "b": [-1, 2]})
 
@@ -41,7 +42,7 @@ def branin(a, b):
     ids=["on_a_circle", "beside_failures", "branin"],
 )
 def test_forty_points_find_a_known_minimum_for_most_seeds(function, constraints, truth, allowed):
-    goal = Goal.read(BOWL, None, "q", constraints)
+    goal = Goal.read(plan_of(BOWL), None, "q", constraints)
     found = []
     for seed in range(3):
         points = sobol_points(8, 2, seed)
@@ -85,7 +86,10 @@ def test_formulas_take_quantities_parameters_and_definitions():
         quantities={"d": {"max": "u"}, "heat flow": {"integral": "u"}},
     )
     goal = Goal.read(
-        oga.Study(problem, {"a": [0, 1]}), "heat flow", None, ["1 <= mass/d < where(a > 1, 9, 7)"]
+        plan_of(oga.Study(problem, {"a": [0, 1]})),
+        "heat flow",
+        None,
+        ["1 <= mass/d < where(a > 1, 9, 7)"],
     )
     table = np.array([[2.0, 4.0, 5.0]])
     assert goal.cost(table).tolist() == [-5]
