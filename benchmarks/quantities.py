@@ -13,6 +13,7 @@ import torch
 
 import oga_ray as oga
 from benchmarks import drawn_quantities
+from benchmarks.system_cases import AT_REST, FLOW, NAVIER_STOKES
 from benchmarks.timing import timed
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -52,6 +53,25 @@ def slab_by_fourier() -> dict[str, float]:
     }
 
 
+def cavity(reynolds: float) -> oga.Problem:
+    """Return the flow under a lid, with its velocity where that is extreme on the centre lines at
+    Re = 1000.
+    """
+    return oga.Problem(
+        [[0, 1], [0, 1]],
+        unknowns=FLOW,
+        parameters={"nu": 1 / reynolds},
+        residual=NAVIER_STOKES,
+        integrals=[{"of": "p", "value": 0}],
+        boundary={"default": AT_REST, "y_max": {"u": 1, "v": 0}},
+        quantities={
+            "back": {"value": "u", "at": [0.5, 0.1717]},
+            "down": {"value": "v", "at": [0.9092, 0.5]},
+            "up": {"value": "v", "at": [0.1578, 0.5]},
+        },
+    )
+
+
 def ten_dimensions() -> oga.Problem:
     """Return −Δu + u = f, whose solution is a product of ten factors."""
     return oga.Problem(
@@ -68,6 +88,7 @@ TEN_DIMENSIONS = (math.sqrt(10 * math.pi) / 2 * math.erf(10**-0.5)) ** 10
 # The block's values are from its series of eigenfunctions, and agree with the digits of NAFEMS.
 BLOCK = {"sensor": 18.2537565, "enters": 10287.949164, "leaves": 10287.949164}
 CYLINDER = {"drag": 5.57953523, "lift": 0.01061895, "front - back": 0.11752017}
+CAVITY = {"back": -0.38857, "down": -0.52708, "up": 0.37694}  # Botella and Peyret's.
 ROWS = {
     "NAFEMS T4": Row(example("cooled_block"), 1e-4, BLOCK),
     "Kirsch": Row(example("kirsch"), 1e-4, {"peak": 300}),
@@ -79,6 +100,7 @@ LONG_ROWS = {
     "convection, Ra = 1e5": Row(example("convection", Ra=1e5), 1e-3, {"Nu": 4.5216}),
     "convection, Ra = 1e6": Row(example("convection", Ra=1e6), 1e-2, {"Nu": 8.8252}),
     "cylinder": Row(example("cylinder"), 3e-3, CYLINDER),
+    "cavity, Re = 1000": Row(partial(cavity, 1000), 5e-2, CAVITY),
 }
 
 

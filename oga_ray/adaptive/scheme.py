@@ -80,12 +80,12 @@ class Scheme(ABC):
         return min(reversed(self.solutions), key=lambda each: each.centred, default=self.latest)
 
 
-def has_stalled(values: list[float], count: int) -> bool:
-    """Return whether the last `count` values are hardly below all those before.
+def has_stalled(values: list[float], count: int, fall: float = 1.3) -> bool:
+    """Return whether the last `count` values are below all those before by less than this factor.
 
     The first two values say little, and are left out.
     """
-    return len(values) > count + 2 and not min(values[-count:]) < min(values[2:-count]) / 1.3
+    return len(values) > count + 2 and not min(values[-count:]) < min(values[2:-count]) / fall
 
 
 def is_full(neurons: int, most: int) -> bool:

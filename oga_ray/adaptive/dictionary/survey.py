@@ -10,7 +10,7 @@ import numpy as np
 from oga_ray.adaptive.dictionary import spectrum
 from oga_ray.adaptive.dictionary.candidates import Places
 from oga_ray.adaptive.expansion import Expansion
-from oga_ray.adaptive.rows.assembly import CellRows, State, Tangent
+from oga_ray.adaptive.rows.assembly import CellRows, Jets, State, Tangent
 from oga_ray.adaptive.rows.blocks import Block
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.rows.resolution import Slopes, unresolved
@@ -97,6 +97,17 @@ class Survey:
         residuals = rows.linearised(tangent, rows.jets(change)) if change else tangent.residuals
         network = state * (1 / sizes) if isinstance(state, Expansion) else None
         return cls(rows, cells, tangent, np.concatenate(residuals)[None], network)
+
+    @property
+    def slopes_by_volume(self) -> Jets:
+        """Return the slopes of the equations inside, scaled so that their plain mean is that over
+        the domain. The many points at a singularity then count for little.
+        """
+        points = self.rows.blocks[0].points
+        volumes = points.share * self._widths.prod(1)[points.cell]
+        blocks = zip(self.rows.blocks, self.tangent.slopes)
+        inside = [own for block, own in blocks if block.points is points]
+        return [[side * (volumes / volumes.mean())] for (side,) in inside]
 
     @property
     def some_slopes(self) -> Slopes:

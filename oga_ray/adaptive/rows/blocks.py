@@ -3,6 +3,7 @@ its faces.
 """
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.rows.jumps import Jumps, has_pressure
 from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.rows.slices import slices
 from oga_ray.adaptive.view import ProblemView
@@ -125,11 +127,17 @@ class Sampler:
             *(self._block(operator, inside) for operator in problem.equation.inside),
             *self._interfaces(),
         ]
-        for part, operators in problem.equation.operators.items():
-            if operators:
-                blocks += self._on_part(part, operators)
+        blocks += self._conditions()
         blocks += map(self._integral, problem.equation.integrals)
         return [block for block in blocks if len(block.right)]
+
+    def _conditions(self) -> list[Block]:
+        """Make the blocks of all parts of the boundary."""
+        blocks: list[Block] = []
+        for part, operators in self.problem.require_equation().operators.items():
+            if operators:
+                blocks += self._on_part(part, operators)
+        return blocks
 
     def on(self, part: BoundaryPart | None, operator: Operator) -> list[Block]:
         """Make the blocks of a further operator, on a part of the boundary or else inside."""
@@ -148,6 +156,9 @@ class Sampler:
     def inside(self) -> Sample:
         """Return the points inside the domain, with their weights."""
         points = self._inside()
+        if has_pressure(self.problem):
+            jumps = jumps_in(self.cells, Sampler(self.view, self.cells)._conditions())
+            points = points[jumps.is_clear(points.unit)]
         weights = points.share * self.cells.volumes[points.cell]
         return Sample(
             self.view.sites(points.unit),
@@ -381,6 +392,20 @@ class Sampler:
         for operator in self.problem.require_equation().across_interfaces(axes):
             sides = [self._side(operator, points.unit, sign * normal, aside) for sign in (1, -1)]
             yield Block(operator, points, sides, np.zeros(len(points.unit)), axes)
+
+
+def jumps_in(cells: Cells, blocks: list[Block]) -> Jumps:
+    """Return the jumps in the values that these blocks give on the boundary."""
+    by_unknown = defaultdict(list)
+    for block in blocks:
+        term, *others = block.operator.terms
+        if block.across and len(block.right) and not (others or term.order):
+            by_unknown[term.unknown].append((block.points.cell, block.right))
+    given = []
+    for own in by_unknown.values():
+        cell, values = map(np.concatenate, zip(*own))
+        given.append((cell, values))
+    return Jumps.of(cells, given)
 
 
 def _value(x: Tensor, normal: Tensor, jet: Jet) -> Tensor:

@@ -9,13 +9,15 @@ cells, which do harm far away.
 In a system, each unknown's wave is as high as that unknown's size, and the rows have no units.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from oga_ray.adaptive.rows import equilibration
-from oga_ray.adaptive.rows.blocks import Block
+from oga_ray.adaptive.rows.blocks import Block, jumps_in
 from oga_ray.adaptive.rows.cells import Cells
+from oga_ray.adaptive.rows.jumps import has_pressure
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.problem.derivatives import Derivative, places_of
@@ -84,6 +86,7 @@ class Weigher:
         )
         self._has_means = has_means and not _has_kinks(problem)
         self._problem = problem
+        self._cells = copy.copy(cells)
         self._leaves = cells.leaves
         self._parents = cells.parents
         self._widths = cells.corners[:, 1] - cells.corners[:, 0]
@@ -110,11 +113,14 @@ class Weigher:
             across: np.max([self._deepened(across, own) for own in diagonals], axis=0)
             for across in normals
         }
-        inside = self._heights(blocks, means, self._widths)
+        distances = None
+        if has_pressure(self._problem) and (jumps := jumps_in(self._cells, blocks)):
+            distances = jumps.distances(self._cells.corners)
+        inside = self._heights(blocks, means, self._widths, distances)
         heights = {
             across: inside
             if np.array_equal(own, self._widths)
-            else self._heights(blocks, means, own)
+            else self._heights(blocks, means, own, distances)
             for across, own in widths.items()
         }
         weights = [
@@ -136,10 +142,16 @@ class Weigher:
         return found * self._sizes
 
     def _heights(
-        self, blocks: list[Block], means: list[tuple[np.ndarray, np.ndarray]], widths: np.ndarray
+        self,
+        blocks: list[Block],
+        means: list[tuple[np.ndarray, np.ndarray]],
+        widths: np.ndarray,
+        distances: np.ndarray | None,
     ) -> np.ndarray:
         """Return how high each unknown's wave may be in each box, so that no unknown of a system is
         hidden.
+
+        If the given values jump, the boxes have these `distances` from there.
         """
         count = len(self._sizes)
         if count == 1 or self._problem.require_equation().orders.fields:
@@ -148,7 +160,15 @@ class Weigher:
             self._responses(block, sizes, widths)
             for block, (sizes, _) in zip(blocks[:count], means)
         ]
-        return equilibration.heights(np.stack(rows, axis=1))
+        heights = equilibration.heights(np.stack(rows, axis=1))
+        if distances is None:
+            return heights
+        # The velocity's wave is lower in proportion to the box's width. Towards a jump the pressure
+        # rises, and so may all waves: the velocity's to its full size in a box that is as wide as
+        # it is far.
+        lengths = (widths * self._problem.box.sides)[:, : self._problem.domain.space].min(1)
+        nearness = lengths / np.maximum(lengths, distances)
+        return heights * np.maximum(nearness / heights.min(1), 1.0)[:, None]
 
     def _of_integral(self, block: Block, slopes: list[np.ndarray]) -> BlockWeights:
         """Weigh the rows of a condition on an integral."""

@@ -26,6 +26,7 @@ from oga_ray.adaptive.steady import widening
 from oga_ray.adaptive.steady.estimate import Checked, error_of
 from oga_ray.adaptive.steady.polish import StagePolish
 from oga_ray.adaptive.steady.projection import COARSER, Fit, Iterate, Iteration, StageProjection
+from oga_ray.adaptive.steady.pseudo_time import PseudoTime
 from oga_ray.adaptive.steady.softness import ModeSearch
 from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.adaptive.steady.starts import start_of
@@ -58,8 +59,6 @@ SPLIT_RANGE = 16
 AMPLIFIED = 100
 # The rule also gets more points if a finer one changes u by so many times its estimated error.
 UNCONFIRMED = 3
-# The stages after which Newton's method takes over from the steps in pseudo-time.
-MOST_RELAXED = 12
 # The number of random residuals whose responses show how well the equation determines u.
 NOISE_DRAWS = 2
 STAGE_WORK = 2e9  # What a stage costs beside its factorisations, in floating-point operations.
@@ -72,11 +71,17 @@ class Start:
     cells: Cells
     state: State  # The function at which a nonlinear equation is first linearised.
     sizes: np.ndarray  # The expected size of each unknown.
+    pseudo_time: PseudoTime | None = None  # The steps that go before Newton's method.
 
     @classmethod
     def of(cls, view: ProblemView) -> "Start":
         """Choose the start of a problem for which nothing has been computed yet."""
-        return cls(first_cells(view), start_of(view), first_sizes(view.problem))
+        problem = view.problem
+        state = start_of(view)
+        pseudo_time = None
+        if problem.traits.may_be_unstable and isinstance(state, Expansion):
+            pseudo_time = PseudoTime.with_long_steps(problem)
+        return cls(first_cells(view), state, first_sizes(problem), pseudo_time)
 
 
 class Growth:
@@ -106,6 +111,7 @@ class Growth:
             self._neurons = start.state.neurons
         else:
             self._neurons = Neurons.constants(view.unknowns, view.problem.box.dim)
+        self._pseudo_time = start.pseudo_time
         self._iteration = self._first_iteration()
         self._comparable: list[Checked] = []  # The networks that solve the equation itself.
         self._polish = StagePolish()
@@ -128,6 +134,11 @@ class Growth:
     def _survey_of(self, state: State) -> Survey:
         return Survey.of(self.view, self.cells, self.sizes, state, self._seed)
 
+    @property
+    def pseudo_time(self) -> PseudoTime | None:
+        """Return the steps in pseudo-time, if the next stage takes some."""
+        return self._pseudo_time if self._iteration == Iteration.PSEUDO_TIME else None
+
     def sample(self) -> Sample:
         """Draw fresh points inside the domain."""
         return Sampler(self.view, self.cells, self._random).inside()
@@ -143,7 +154,7 @@ class Growth:
         drawn = self._draw(survey, count, len(replaced))
         pool = Neurons.joined(self._neurons, replaced, drawn)
         projection = self._projection(self._state, pool, survey, self._more, device)
-        projection.factorise(is_stabilised=self._iteration == Iteration.RELAXATION)
+        projection.factorise(self.pseudo_time.shifts if self.pseudo_time else None)
         projection.select(present, count)
 
         coarser = None
@@ -174,7 +185,7 @@ class Growth:
             self._more = 1
         if is_comparable:
             self._comparable.append(stage)
-        self._go_on_from(stage, is_settled)
+        self._go_on_from(stage)
         return stage
 
     def skip_polish(self) -> None:
@@ -240,6 +251,11 @@ class Growth:
         network = Expansion(neurons, coefficients, values)
         return replace(stage, network=network, sensitivities=tuple(sensitivities))
 
+    @property
+    def has_short_steps(self) -> bool:
+        """Return whether the network is still on its way in time, and says little of the end."""
+        return self.pseudo_time is not None and self.pseudo_time.has_short_steps
+
     def _renew_survey(self) -> None:
         """Let the next survey have new points."""
         self._seed = int(self._random.integers(2**62))
@@ -247,7 +263,7 @@ class Growth:
 
     def _resize(self) -> None:
         """Let the sizes of a system's unknowns follow their variations."""
-        if not self.stages:
+        if not self.stages or self.has_short_steps:
             return
         sizes = resized(self.sizes, self.stages[-1].variation, self.stages[-1].floor)
         if sizes is self.sizes:
@@ -268,7 +284,10 @@ class Growth:
         count = max(FEWEST_ADDED * self.view.unknowns, int(INHERITED_SHARE * replaced))
         is_iterating = self._iteration != Iteration.LINEAR
         is_stuck = is_iterating and self.stages and not self.stages[-1].is_settled
-        if not is_stuck:
+        if self.has_short_steps:
+            # These stages drop no neurons.
+            count = max(count, int(ADDED_SHARE * (1 - DROPPED_SHARE) * present))
+        elif not is_stuck:
             count = max(count, int(ADDED_SHARE * present))
         return max(0, min(count, MOST_ADDED, most - present))
 
@@ -331,14 +350,14 @@ class Growth:
         """
         if self._iteration == Iteration.LINEAR:
             return None
-        if self._iteration == Iteration.RELAXATION:
-            return projection.relax()
+        if self.pseudo_time:
+            return self.pseudo_time.advance(projection)
         state = self._state
         if isinstance(state, Expansion) and state.neurons is self._neurons:
             return projection.newton(state.coefficients)
         return projection.newton(None)
 
-    def _go_on_from(self, stage: Stage, is_at_rest: bool) -> None:
+    def _go_on_from(self, stage: Stage) -> None:
         """Choose where and how the next stage linearises the equation."""
         if self._iteration == Iteration.LINEAR and not self._is_linear:
             # Until the network solves the equation linearised at the start, it would lose that
@@ -346,11 +365,10 @@ class Growth:
             if len(self.stages) < self.LINEAR_STAGES and stage.relative > 0.02:
                 return
             self._iteration = Iteration.NEWTON
-        elif self._iteration == Iteration.RELAXATION:
-            residuals = [each.fitted for each in self.stages[-5:]]
-            runs_away = len(residuals) == 5 and (np.diff(residuals) > 0).all()
-            if is_at_rest or runs_away or len(self.stages) > MOST_RELAXED:
-                self._iteration = Iteration.NEWTON
+        elif self.pseudo_time and self.pseudo_time.is_over:
+            if self.has_short_steps:
+                self.stages = [stage]  # The earlier ones are no measure of Newton's progress.
+            self._iteration = Iteration.NEWTON
         self._state = stage.network
 
     def _check(
@@ -385,7 +403,7 @@ class Growth:
             mean=mean,
             variation=variation,
             outside=inside.norm(values - values.clip(*allowed)),
-            floor=Floor(problem, survey.tangent.slopes)(variation),
+            floor=Floor(problem, survey.slopes_by_volume)(variation),
             points=survey.rows.points,
             worst=survey.worst,
             error=error_of(latest, earlier, noises, amplification, inside, self.sizes),
@@ -407,9 +425,11 @@ class Growth:
     def _first_iteration(self) -> Iteration:
         """Choose how the first stage treats the equation."""
         problem = self.view.problem
+        if self._pseudo_time:
+            return Iteration.PSEUDO_TIME
         if self._is_linear or problem.domain.time or not isinstance(self._state, Expansion):
             return Iteration.LINEAR
-        return Iteration.RELAXATION if problem.traits.may_be_unstable else Iteration.NEWTON
+        return Iteration.NEWTON
 
     def _widen(self, most: int) -> Neurons:
         """Widen the neurons if that is due, and return the narrow ones that this has replaced."""

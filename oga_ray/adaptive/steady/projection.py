@@ -29,9 +29,6 @@ AS_PREDICTED = 1.3
 FAR = 10.0  # If the residual is so many times the linearised one, a cautious step may raise it.
 CAUTIOUS = 0.2  # A step of at most this share of Newton's is cautious.
 STIFFENING = 5.0  # The largest factor by which a cautious step may raise a slope of the equation.
-RELAXATIONS = 12  # The most steps in pseudo-time in one stage.
-# Newton's method takes over when a step changes u by less than this share of its range.
-AT_REST = 0.01
 PRUNED = 0.2  # The share by which dropping neurons may raise the squared residual.
 # A coarser network, from which an error is estimated, has so many times the residual.
 COARSER = 3.0
@@ -43,8 +40,7 @@ class Iteration(Enum):
     """How a stage treats the equation."""
 
     LINEAR = auto()  # It stays linearised at the start.
-    # Steps in pseudo-time lead to a stable solution, where Newton's method may find any.
-    RELAXATION = auto()
+    PSEUDO_TIME = auto()
     NEWTON = auto()
 
 
@@ -108,14 +104,13 @@ class StageProjection:
         square = np.square(self.rows.weighted(self._weights, tangent.residuals)).sum()
         return math.sqrt(square) if square >= 0 else math.inf
 
-    def factorise(self, is_stabilised: bool = False) -> None:
+    def factorise(self, shifts: np.ndarray | None = None) -> None:
         """QR-factorise [A b] for the equation linearised at the current iterate.
 
-        To stabilise is to turn a falling reaction into a rising one, which makes a Newton step one
-        in pseudo-time.
+        With `shifts`, which are m/Δt for each unknown, the solution is a step in pseudo-time.
         """
-        if is_stabilised:
-            self._stabilise()
+        if shifts is not None:
+            self._shift(shifts)
         tangent = self.tangent
         products = self.rows.linearised(tangent, tangent.jets)
         self._factor = self._factored(
@@ -131,17 +126,22 @@ class StageProjection:
         size = float(np.linalg.norm(self.rows.weighted(self._weights, right)))
         return self._factor.misfit / size if size else 0.0
 
-    def _stabilise(self) -> None:
-        """Give the slope of each unknown's reaction the sign that restores, whichever way its
-        equation is written.
+    def _shift(self, shifts: np.ndarray) -> None:
+        """Give the slope of each unknown's reaction the sign that restores, and add its shift.
+
+        That sign depends on the way in which its equation is written.
         """
         equation = self.rows.problem.require_equation()
         for unknown, index in enumerate(equation.orders.own):
             operator = equation.inside[index]
             if VALUE.of(unknown) in operator.terms:
                 (slopes,) = self.tangent.slopes[index]
+                signs = restoring_signs(operator, slopes, unknown)
                 reaction = slopes[operator.terms.index(VALUE.of(unknown))]
-                reaction[restoring_signs(operator, slopes, unknown) * reaction < 0] *= -1
+                reaction[signs * reaction < 0] *= -1
+                reaction += signs * shifts[unknown]
+        if shifts.any():
+            self._weights = self.rows.weights(self.tangent)
 
     def _factored(self, rights: list[list[np.ndarray]]) -> Factor:
         """Assemble the matrix with its Tikhonov rows, and factorise it with these right sides."""
@@ -307,25 +307,13 @@ class StageProjection:
             (np.abs(new) <= STIFFENING * np.abs(old)).all() for old, new in zip(before, after)
         )
 
-    def relax(self) -> Iterate:
-        """Take steps in pseudo-time from a stabilised factorisation.
+    def go_to_solution(self) -> Fit:
+        """Take the whole step that has last been factorised, and linearise there."""
+        network = self.solution().network
+        self._linearise(self.rows.at(network))
+        return Fit(network, self._residual)
 
-        They settle when u comes to rest.
-        """
-        for step in range(RELAXATIONS):
-            if step:
-                self.factorise(is_stabilised=True)
-            network = self.solution().network
-            before = self._values()
-            self._linearise(self.rows.at(network))
-            after = self._values()
-            if not any(
-                np.abs(new - old).max() > AT_REST * np.ptp(new) for new, old in zip(after, before)
-            ):
-                return Iterate(Fit(network, self._residual), is_settled=True)
-        return Iterate(Fit(network, self._residual), is_settled=False)
-
-    def _values(self) -> list[np.ndarray]:
+    def values(self) -> list[np.ndarray]:
         """Return the current iterate's values inside, for each unknown that its own
         equation has.
         """

@@ -2,6 +2,8 @@
 tolerance or stalls.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -11,6 +13,7 @@ from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.steady import polish
 from oga_ray.adaptive.steady.growth import MOST_NEURONS, Growth, Start
 from oga_ray.adaptive.steady.projection import NotFinite
+from oga_ray.adaptive.steady.pseudo_time import PseudoTime
 from oga_ray.adaptive.steady.result import OfStage
 from oga_ray.adaptive.steady.softness import SINGULAR
 from oga_ray.adaptive.steady.stage import Stage
@@ -22,6 +25,11 @@ from oga_ray.ridges.greedy.update import Stop
 VANISHED = 1e-9
 # How often an amplification may fail to level off. Finer cells and more neurons may bound it.
 MOST_FINDINGS = 3
+# Newton's method is trapped if the error is still this large, and so many stages have not halved
+# the residual.
+FAR_OFF = 0.5
+STALLED_STAGES = 3
+NEAR = 0.2  # An error that shows that a solution has been near, whatever later stages say.
 
 
 class SteadyScheme(Scheme):
@@ -31,6 +39,7 @@ class SteadyScheme(Scheme):
         super().__init__(problem, tolerance, most, seed)
         self.growth = self._new_growth()
         self._singular_findings = 0
+        self._may_start_again = _suits_pseudo_time(problem)
 
     def _new_growth(self) -> Growth:
         view = ProblemView(self.problem, is_polished=polish.is_of_use(self.problem))
@@ -65,6 +74,29 @@ class SteadyScheme(Scheme):
                 self._confirm(device)
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
+        if self._may_start_again and self._is_trapped:
+            self._start_in_pseudo_time()
+
+    @property
+    def _is_trapped(self) -> bool:
+        """Return whether Newton's method has stalled or failed far from any solution."""
+        if self.best.centred < NEAR or self.is_singular:
+            return False
+        if self.stop:
+            return self.stop == Stop.NOT_CONVERGED
+        residuals = [each.relative for each in self.growth.stages]
+        return self.latest.centred > FAR_OFF and has_stalled(residuals, STALLED_STAGES, fall=2.0)
+
+    def _start_in_pseudo_time(self) -> None:
+        """Begin a new network, with short steps in pseudo-time before Newton's method."""
+        view = self.growth.view
+        work = self.growth.work
+        start = replace(Start.of(view), pseudo_time=PseudoTime.with_short_steps(self.problem))
+        self.growth = Growth(view, start, self.random)
+        self.growth.work = work
+        self.solutions = [each.undetermined() for each in self.solutions]
+        self.stop = None
+        self._may_start_again = False
 
     def _confirm(self, device: torch.device) -> Stage:
         """Check the latest stage. If nothing bounds its softest mode, no earlier estimate holds
@@ -107,10 +139,12 @@ class SteadyScheme(Scheme):
     def _failure(self, stage: Stage) -> Stop | None:
         """Return the reason why further stages would not reach the tolerance, if there is one."""
         stages = self.growth.stages
-        errors = [each.centred for each in self.solutions]
+        errors = [each.centred for each in self.solutions[-len(stages) :]]
         residuals = [each.relative for each in stages]
         if is_full(len(stage.network), self.most) and has_stalled(residuals, 2):
             return Stop.NEURONS
+        if self.growth.has_short_steps:
+            return None
         has_settled = any(each.is_settled for each in stages[-10:])
         if not has_settled and has_stalled([each.fitted for each in stages], 10):
             return Stop.NOT_CONVERGED
@@ -123,3 +157,15 @@ class SteadyScheme(Scheme):
         if self.growth.work > scheme.MOST_WORK or len(stages) > 100:
             return Stop.WORK_LIMIT
         return None
+
+
+def _suits_pseudo_time(problem: Inspected) -> bool:
+    """Return whether steps in pseudo-time may succeed where Newton's method has not.
+
+    With a guess, the user wants the solution near that, and no other.
+    """
+    traits = problem.traits
+    if traits.linear or traits.has_guess or problem.domain.time or problem.observations:
+        return False
+    # Such equations have begun in pseudo-time, or have nothing to step from.
+    return not (traits.may_be_unstable or traits.degenerate)

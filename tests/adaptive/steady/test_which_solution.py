@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_bvp
 
 import oga_ray as oga
+from benchmarks.quantities import cavity
 from tests.support import dirichlet, quiet_solve
 
 LINE = [[0, 1]]
@@ -185,7 +186,8 @@ def test_a_constant_solution_is_still_measured_against_its_size():
 def test_a_failure_of_the_solver_is_not_blamed_on_the_problem(monkeypatch):
     # Newton's method hardly moves.
     monkeypatch.setattr("oga_ray.adaptive.steady.projection.STEP_LENGTHS", (1e-5,))
-    # Least energy would come to its aid.
+    # Least energy would come to its aid, and so would steps in pseudo-time.
+    monkeypatch.setattr("oga_ray.adaptive.steady.stages._suits_pseudo_time", lambda _: False)
     monkeypatch.setattr("oga_ray.adaptive.energy.contest.Contest._start_energy", lambda _: None)
     for spelling in ({"reaction": "u^3"}, {"residual": "u_xx - u^3"}):
         (warning,) = quiet_solve(
@@ -206,3 +208,17 @@ def test_where_newtons_method_leaves_a_front_misplaced_the_estimate_covers_the_e
         exact
     )
     assert error < 2 * result.estimated_error
+
+
+@pytest.mark.slow
+def test_a_flow_under_a_lid_comes_about_in_pseudo_time():
+    """Newton's method leaves this flow at rest below the lid, and the pressure has no finite norm.
+
+    The values are those of Ghia, Ghia and Shin for Re = 400.
+    """
+    result = oga.solve(cavity(400), tolerance=0.1)
+    along = np.linspace(0, 1, 200)
+    middle = np.full(200, 0.5)
+    u = result.network(np.c_[middle, along])[:, 0]
+    v = result.network(np.c_[along, middle])[:, 1]
+    assert [u.min(), v.min(), v.max()] == pytest.approx([-0.327, -0.450, 0.302], rel=0.05)

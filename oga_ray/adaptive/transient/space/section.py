@@ -10,7 +10,9 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from oga_ray.adaptive.rows.jumps import has_pressure
 from oga_ray.problem.derivatives import Derivative, in_order
 from oga_ray.problem.formulas.fields import Field
 from oga_ray.problem.formulas.tree import columns_in
@@ -22,6 +24,10 @@ from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.equation import Equation
 from oga_ray.problem.statement.operators import Operator
+
+# The share of the span after which given values are looked at. No ramp or period is likely to be 0
+# there.
+TYPICAL_SHARE = 0.787
 
 
 def order_in_time(term: Derivative, space: int) -> int:
@@ -48,6 +54,7 @@ class InSpace(Operator):
     whole: Operator
     has_data_in_time: bool
     total: Field | None = None  # Of an integral, the value that it must have.
+    typical_time: float | None = None  # Of a given value, when it is taken to find its jumps.
 
     @classmethod
     def of(cls, whole: Operator, has_data_in_time: bool, total: Field | None = None) -> "InSpace":
@@ -62,6 +69,12 @@ class InSpace(Operator):
             total=total,
         )
 
+    def right(self, x: Tensor, normal: Tensor) -> Tensor:
+        """Return the right side at the typical time, or else zeros. The steps have their own."""
+        if self.typical_time is None:
+            return x.new_zeros(len(x))
+        return self.whole.right(pad(x, (0, 1), value=self.typical_time), pad(normal, (0, 1)))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PartInSpace(BoundaryPart):
@@ -72,7 +85,7 @@ class _PartInSpace(BoundaryPart):
 
     def holds_at(self, unit: Tensor, normal: Tensor) -> Tensor:
         unit = torch.cat([unit, unit.new_full((1, unit.shape[1]), self.time)])
-        return self.whole.holds_at(unit, torch.nn.functional.pad(normal, (0, 1)))
+        return self.whole.holds_at(unit, pad(normal, (0, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +112,17 @@ class Section(Inspected):
 def section_of(problem: Inspected, time: float) -> Section:
     """Return the section of a transient at this position on the last axis of its unit box."""
     domain = problem.domain.in_space
-    equation = _equation_in_space(problem.require_equation(), domain, time)
+    typical_time = None
+    if has_pressure(problem):
+        typical_time = problem.box.lower[-1] + TYPICAL_SHARE * problem.box.sides[-1]
+    equation = _equation_in_space(problem.require_equation(), domain, time, typical_time)
     traits = replace(problem.traits, has_null_space=False)
     return Section(problem.label, domain, None, None, equation, traits, problem.data, problem)
 
 
-def _equation_in_space(whole: Equation, domain: Domain, time: float) -> Equation:
+def _equation_in_space(
+    whole: Equation, domain: Domain, time: float, typical_time: float | None
+) -> Equation:
     def has_data_in_time(part: BoundaryPart | None) -> bool:
         fields = [field for field, own in whole.fields() if own is part]
         return any(takes_time(field, domain.space) for field in (*fields, *whole.exact))
@@ -125,6 +143,7 @@ def _equation_in_space(whole: Equation, domain: Domain, time: float) -> Equation
                 domain, surface, part.condition, found=part.found, whole=part, time=time
             )
             equation.operators[own] = [
-                InSpace.of(each, has_data_in_time(part)) for each in operators
+                replace(InSpace.of(each, has_data_in_time(part)), typical_time=typical_time)
+                for each in operators
             ]
     return equation
