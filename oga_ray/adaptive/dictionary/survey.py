@@ -110,6 +110,21 @@ class Survey:
         return [[side * (volumes / volumes.mean())] for (side,) in inside]
 
     @property
+    def misfit_of_values(self) -> np.ndarray:
+        """Return for each unknown the root mean square by which it misses its given values, summed
+        over the faces of the unit box.
+        """
+        squares = np.zeros(self.rows.view.unknowns)
+        for block, residual in zip(self.rows.blocks, self.tangent.residuals):
+            if block.gives_values:
+                widths = self._widths[block.points.cell]
+                areas = widths.prod(1) / widths[:, block.across].prod(1) ** (1 / len(block.across))
+                squares[block.operator.terms[0].unknown] += (
+                    block.points.share * areas
+                ) @ np.square(residual)
+        return np.sqrt(squares)
+
+    @property
     def some_slopes(self) -> Slopes:
         """Return the slopes of the first unknown's equation at a few points."""
         return self._slopes_at(

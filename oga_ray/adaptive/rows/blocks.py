@@ -81,6 +81,12 @@ class Block:
     def is_integral(self) -> bool:
         return self.sides[0].quadrature is not None
 
+    @property
+    def gives_values(self) -> bool:
+        """Return whether it sets one unknown's value on the boundary or at the start."""
+        term, *others = self.operator.terms
+        return bool(self.across and len(self.right)) and not (others or term.order)
+
     def gathered(self, values: list[np.ndarray]) -> np.ndarray:
         """Combine the values at the points of each side into a value for each row."""
         if self.is_integral:
@@ -398,9 +404,8 @@ def jumps_in(cells: Cells, blocks: list[Block]) -> Jumps:
     """Return the jumps in the values that these blocks give on the boundary."""
     by_unknown = defaultdict(list)
     for block in blocks:
-        term, *others = block.operator.terms
-        if block.across and len(block.right) and not (others or term.order):
-            by_unknown[term.unknown].append((block.points.cell, block.right))
+        if block.gives_values:
+            by_unknown[block.operator.terms[0].unknown].append((block.points.cell, block.right))
     given = []
     for own in by_unknown.values():
         cell, values = map(np.concatenate, zip(*own))

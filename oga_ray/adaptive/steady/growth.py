@@ -23,7 +23,7 @@ from oga_ray.adaptive.rows.sizes import Floor, first_sizes, resized, without_rou
 from oga_ray.adaptive.scheme import Softness
 from oga_ray.adaptive.statistics.regression import sizes_of
 from oga_ray.adaptive.steady import widening
-from oga_ray.adaptive.steady.estimate import Checked, error_of
+from oga_ray.adaptive.steady.estimate import SAFETY, Checked, error_of
 from oga_ray.adaptive.steady.polish import StagePolish
 from oga_ray.adaptive.steady.projection import COARSER, Fit, Iterate, Iteration, StageProjection
 from oga_ray.adaptive.steady.pseudo_time import PseudoTime
@@ -394,6 +394,11 @@ class Growth:
         allowed = problem.equation.range if problem.equation else UNBOUNDED
         latest = Checked(network, survey.residual, fit.residual)
         amplification = max((each.error.amplification for each in self.stages), default=0.0)
+        error = error_of(latest, earlier, noises, amplification, inside, self.sizes)
+        if problem.domain.time and problem.equation and problem.equation.order == 1:
+            # A flow carries the misfit at a jump along, in a layer that the points inside may miss.
+            carried = SAFETY * survey.misfit_of_values
+            error = replace(error, inside=np.maximum(error.inside, carried))
         return Stage(
             network=network,
             residual=survey.residual,
@@ -406,7 +411,7 @@ class Growth:
             floor=Floor(problem, survey.slopes_by_volume)(variation),
             points=survey.rows.points,
             worst=survey.worst,
-            error=error_of(latest, earlier, noises, amplification, inside, self.sizes),
+            error=error,
             is_settled=is_settled,
         )
 

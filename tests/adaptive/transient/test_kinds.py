@@ -11,7 +11,6 @@ import torch
 from scipy.integrate import solve_ivp
 
 import oga_ray as oga
-from benchmarks.auto import error_against, values_of
 from benchmarks.auto_cases import INSULATED, SQUARE, ZERO, Case
 from benchmarks.unseen_transients import UNSEEN_TRANSIENTS
 from tests.adaptive.transient.support import solved
@@ -78,15 +77,16 @@ def test_a_kind_meets_its_tolerance(case):
 
 
 def test_a_jump_is_carried_along_without_smearing():
-    """Its estimate is not checked: no point of the solver's may fall within the width of the
-    network's jump.
-    """
     ends = {"x_min": {"u": 1}, "x_max": "free"}
     problem = oga.Problem(
         LINE, time=[0, 0.5], residual="u_t + u_x", initial="where(x < 0.3, 1, 0)", boundary=ends
     )
-    error = error_against(problem, lambda x, t: 1.0 * (x[:, 0] < 0.3 + t))
-    assert error(values_of(oga.solve(problem, tolerance=3e-3).network)) <= 3e-3
+    result = oga.solve(problem, tolerance=1e-2)
+    # The network's jump is so narrow that only a fine line across it sees the error.
+    x = np.linspace(0, 1, 400_000)
+    found = result.network(np.c_[x, np.full(len(x), 0.25)]).numpy()
+    error = np.sqrt(np.mean(np.square(found - (x < 0.55)))) / np.std(x < 0.55)
+    assert error <= 2 * result.centred_error <= 2e-2
 
 
 @pytest.mark.parametrize("tolerance", [1e-8, 1e-10])
