@@ -84,7 +84,7 @@ def spreader() -> oga.Problem:
     )
 
 
-def iron_bar() -> oga.Problem:
+def iron_bar(with_flow: bool = True) -> oga.Problem:
     """Return case 4 of ISO 10211: a bar of iron that pierces a layer of insulation."""
     bar = {"box": [[0.45, 0.55], [0, 0.6], [0.475, 0.525]]}
     warm = cooled(10, 1)
@@ -100,7 +100,7 @@ def iron_bar() -> oga.Problem:
             "y_max": warm,
             "default": "neumann",
         },
-        quantities={"q": {"integral": "10*u", "over": "y_min"}},
+        quantities={"q": {"integral": "10*u", "over": "y_min"}} if with_flow else None,
     )
 
 

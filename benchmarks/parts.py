@@ -38,7 +38,7 @@ def public(device: torch.device) -> Iterator[str]:
 
 
 def iron_bar(device: torch.device) -> Iterator[str]:
-    yield from lines_on("ISO 10211, case 4", Row(cases.iron_bar, 1e-2, {"q": 0.540}), device)
+    yield from lines_on("ISO 10211, case 4", Row(cases.iron_bar, 5e-2, {"q": 0.540}), device)
 
 
 @skfem.BilinearForm

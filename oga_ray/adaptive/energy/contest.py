@@ -17,6 +17,7 @@ from oga_ray.adaptive.scheme import Scheme, Softness
 from oga_ray.adaptive.solution import Solution
 from oga_ray.adaptive.steady.growth import STAGE_WORK, Growth
 from oga_ray.adaptive.steady.result import OfStage
+from oga_ray.adaptive.steady.softness import HARMLESS
 from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.adaptive.steady.stages import SteadyScheme
 from oga_ray.adaptive.view import ProblemView
@@ -30,6 +31,9 @@ PREFERENCE = 0.5
 CONTRADICTED = 3.0
 # Once one has given up, the other may do so many times its usual share of the work.
 PATIENCE = 10.0
+# From this amplified residual on, the neurons hardly hold the soft mode, which may be softer still.
+HARDLY_SEEN = 0.1
+RECENT = 3  # So many stages show how well a scheme is doing.
 
 
 class EnergyScheme(SteadyScheme):
@@ -85,11 +89,13 @@ class Contest(Scheme):
 
     def step(self, device: torch.device) -> None:
         scheme = min((each for each in self._rivals if not each.stop), key=_burden)
-        if scheme is not self.leader:
+        if scheme is not min(self._rivals, key=_recent_error):
             scheme.growth.skip_polish()
         known = len(scheme.solutions)
         scheme.step(device)
         self._order += [(scheme, index) for index in range(known, len(scheme.solutions))]
+        if scheme is self._squares:
+            self._doubt_squares()
         if self._is_time_for_energy:
             self._start_energy()
         if len(self._rivals) > 1:
@@ -105,6 +111,25 @@ class Contest(Scheme):
         if squares.stop:
             return PATIENCE * _burden(squares) > STAGE_WORK
         return len(squares.solutions) >= HEAD_START and _burden(squares) > STAGE_WORK
+
+    def _doubt_squares(self) -> None:
+        """Do not let least squares end the run while it may have given up a soft mode.
+
+        The share of such a mode that it gives up is about the square of the amplified residual.
+        That is too cautious for equations that have no energy, which could not do better.
+        """
+        squares = self._squares
+        softness = squares.softness
+        if squares.stop != Stop.TOLERANCE or not softness or softness.amplification < HARMLESS:
+            return
+        doubted = [_with_bias(each, softness.amplification) for each in squares.solutions]
+        if doubted[-1].centred <= self.aim:
+            return
+        if self._may_have_energy:
+            self._start_energy()
+        if len(self._rivals) > 1:
+            squares.solutions = doubted
+            squares.stop = None
 
     def _start_energy(self) -> None:
         self._may_have_energy = False
@@ -138,7 +163,19 @@ class Contest(Scheme):
         return None
 
 
+def _with_bias(solution: Solution, amplification: float) -> Solution:
+    """Return a solution of least squares with the error that a mode this soft may leave in it."""
+    assert isinstance(solution, OfStage)
+    amplified = min(amplification * solution.stage.relative, 1.0)
+    share = amplified if amplified > HARDLY_SEEN else amplified**2
+    return solution.with_error(np.maximum(solution.error, share * solution.scale))
+
+
 def _burden(scheme: SteadyScheme) -> float:
     """Return a scheme's work so far, which counts the less the smaller its error is."""
-    error = min(scheme.best.centred, 1.0)
-    return max(scheme.growth.work, STAGE_WORK) * error**PREFERENCE
+    return max(scheme.growth.work, STAGE_WORK) * min(_recent_error(scheme), 1.0) ** PREFERENCE
+
+
+def _recent_error(scheme: SteadyScheme) -> float:
+    """Return the least error of a scheme's last stages. An earlier one may have been luck."""
+    return min((each.centred for each in scheme.solutions[-RECENT:]), default=math.inf)

@@ -21,6 +21,7 @@ from oga_ray.adaptive.energy.weak_form import EnergyForm
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.assembly import State
 from oga_ray.adaptive.rows.blocks import GAUSS_POINTS, points_per_cell
+from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.rows.sizes import Floor
 from oga_ray.adaptive.steady import widening
 from oga_ray.adaptive.steady.estimate import Error
@@ -35,7 +36,8 @@ from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
 
 MOST_ADDED_SHARE = 2.0  # A stage may add so many times the neurons that least squares would.
-MORE_POINTS = 2  # The extra Gauss points along each axis. They gain more than more cells do.
+# The extra Gauss points along each axis, by the number of axes. They gain more than more cells do.
+MORE_POINTS = (2, 2, 1)
 POINTS_PER_NEURON = 15  # The fewest points inside the domain, counted once for each unknown.
 NOTCH_SHARE = 0.6  # The most candidates with poles at corners, over all others.
 CELL_GROWTH = 1.12  # The least factor by which the cells grow in number in one stage.
@@ -66,7 +68,7 @@ class EnergyGrowth(Growth):
             raise NoEnergy
         self._stresses = Stresses.of(problem, start.state.coefficients / 2)
         super().__init__(view, start, random)
-        self._more = MORE_POINTS
+        self._more = MORE_POINTS[problem.box.dim - 1]
         self._network = start.state
         self._changes: list[np.ndarray] = []  # The norm of each stage's change in each unknown.
         self._form(0).at(self._network, is_strict=True)
@@ -178,7 +180,9 @@ class EnergyGrowth(Growth):
         # While the energy still falls by a large share, a soft mode may not have been found.
         unsettled = min(found.change**2 / energy, 1.0) * variation
         of_rule = inside.norm(inside(correction))
-        error = np.max([self._extrapolated(), unsettled, of_rule, BIAS * np.abs(mean)], axis=0)
+        error = np.max(
+            [self._extrapolated(values, inside), unsettled, of_rule, BIAS * np.abs(mean)], axis=0
+        )
         relative = float((variation / self.sizes).max()) / math.sqrt(energy)
         return Stage(
             network=network,
@@ -197,12 +201,20 @@ class EnergyGrowth(Growth):
             is_galerkin=True,
         )
 
-    def _extrapolated(self) -> np.ndarray:
-        """Return the sum of the changes that are still to come, if they go on falling
-        as they have.
+    def _extrapolated(self, values: np.ndarray, inside: Sample) -> np.ndarray:
+        """Return the sum of the changes that are still to come, if they go on falling as they have.
+
+        The latest network has these `values` on the points `inside`.
         """
         if len(self._changes) < 3:
             return math.inf * self.sizes
         earlier, before, last = self._changes[-3:]
         rates = np.sqrt(last / earlier.clip(1e-300)).clip(*RATES)
-        return SAFETY * np.maximum(last, rates * before) * rates / (1 - rates)
+        change = SAFETY * np.maximum(last, rates * before)
+        factor = rates / (1 - rates)
+        if len(self.stages) < 3:
+            return change * factor
+        # Changes that go to and fro add up to less than changes in one direction do.
+        distance = inside.norm(values - inside(self.stages[-3].network))
+        straightness = distance / (earlier + before + last).clip(1e-300)
+        return change * np.maximum(straightness * factor, np.minimum(factor, 1.0))

@@ -32,6 +32,15 @@ def test_a_thermal_bridge_meets_the_standard():
 
 
 @pytest.mark.slow
+def test_a_loose_tolerance_does_not_let_a_soft_mode_pass():
+    """Least squares alone agrees with itself after two stages, and has given up the bar's heat."""
+    result = oga.solve(cases.iron_bar(with_flow=False), tolerance=0.1)
+
+    # ISO 10211 gives the warmest point of the cold side.
+    assert result.network([[0.5, 0, 0.5]]).item() == pytest.approx(0.805, abs=0.05)
+
+
+@pytest.mark.slow
 def test_a_thermal_stress_agrees_with_finite_elements():
     """Its slope is infinite at that point, so it converges slowly in either method."""
     row = ROWS[LE11]
