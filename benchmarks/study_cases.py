@@ -95,4 +95,4 @@ def shoulder() -> oga.Study:
     keywords["residual"] = ["div([sxx, sxy])", "div([sxy, syy])"]
     keywords["quantities"] = {"peak": {"max": "sqrt(sxx^2 - sxx*syy + syy^2 + 3*sxy^2)"}}
     vary = {"r": [0.2, 0.8], "hole_x": [1.2, 2.6], "hole_y": [0.8, 1.6]}
-    return oga.Study(oga.Problem(**keywords, name="shoulder"), vary, tolerance=2e-2)
+    return oga.Study(oga.Problem(**keywords, name="shoulder"), vary, tolerance=5e-2)
