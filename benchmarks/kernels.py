@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.timing import timed
 from oga_ray import kernels
-from oga_ray.kernels import rows
+from oga_ray.kernels import local, rows
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
@@ -136,7 +136,7 @@ def _local_neurons(device: torch.device) -> Operations:
     return {
         "features": (
             work,
-            partial(sites.add_features, neurons, slopes, np.zeros((len(neurons), ROWS)), 0),
+            partial(sites.add_features, neurons, slopes, local.zeros(len(neurons), ROWS), 0),
         ),
         "derivatives": (work, partial(sites.jet, neurons, np.ones(len(neurons)))),
     }

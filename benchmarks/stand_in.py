@@ -6,6 +6,7 @@ the host would wait for it.
 """
 
 import contextlib
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,19 +14,22 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from oga_ray import kernels
-from oga_ray.kernels import passes, readiness, reference, rows
+from oga_ray.kernels import local, passes, readiness, reference, rows
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.points import Points, TensorGrid
 from oga_ray.kernels.rows import reference as rows_reference
 
 DEVICE = torch.device("cuda", 7)  # Of the real type, so that every branch for a GPU is taken.
 MEMORY = 40e9  # An A100's.
+TRANSFERS = "copy"  # The name under which they are counted among the operations.
 WAITS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__", "nonzero"}
 UPLOADS = {"to", "as_tensor", "tensor", "new_tensor"}
 NO_WORK = ("empty", "new_empty", "lift_fresh", "_unsafe_view", "_local_scalar_dense")
@@ -52,6 +56,7 @@ class StandIn(TorchFunctionMode):
         self.waits = 0
         self.operations = Counter[str]()
         self.is_counting = False
+        self.seconds = 0.0  # The time of all that the device would have done.
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -66,6 +71,7 @@ class StandIn(TorchFunctionMode):
             and (query := function.__self__.__name__) in ("device", "is_cpu", "is_cuda")
         ):
             return DEVICE if query == "device" else query == "is_cuda"
+        was_remote = remote
         if remote:
             assert name not in ("numpy", "__array__"), "a device tensor was used as an array"
             assert all(hasattr(tensor, "on_device") or not tensor.ndim for tensor in tensors), (
@@ -75,10 +81,11 @@ class StandIn(TorchFunctionMode):
             (a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None
         )
         args, kwargs = tree_map_only(torch.device, lambda _: torch.device("cpu"), (args, kwargs))
+        start = time.perf_counter()
         is_upload = name == "new_tensor" if remote else name in UPLOADS and target == DEVICE
         if is_upload or (remote and name in WAITS):
             self.waits += not kwargs.get("non_blocking")
-            self.operations["copy"] += 1
+            self.operations[TRANSFERS] += 1
             result = function(*args, **kwargs)
         else:
             is_counted = self.is_counting and (remote or target == DEVICE)
@@ -89,8 +96,55 @@ class StandIn(TorchFunctionMode):
                 result = result.clone()
             remote = target == DEVICE
         if remote or target == DEVICE:
-            tree_map_only(torch.Tensor, lambda tensor: setattr(tensor, "on_device", True), result)
+            tree_map_only(torch.Tensor, _mark, result)
+        if was_remote or target == DEVICE:
+            self.seconds += time.perf_counter() - start
         return result
+
+
+def _mark(tensor: torch.Tensor) -> torch.Tensor:
+    tensor.on_device = True  # type: ignore[attr-defined]
+    return tensor
+
+
+class _LocalKernels:
+    """Stands in for the Triton kernels of local neurons, with those of the CPU."""
+
+    def __init__(self, device: StandIn) -> None:
+        self._device = device
+
+    @contextlib.contextmanager
+    def _arrays(self, *tensors: torch.Tensor) -> Iterator[list[np.ndarray]]:
+        """Yield the arrays behind tensors of the device, and count the block as one launch."""
+        assert all(hasattr(each, "on_device") for each in tensors)
+        self._device.operations["local kernel"] += 1
+        start = time.perf_counter()
+        with torch._C.DisableTorchFunction():
+            yield [each.numpy() for each in tensors]
+        self._device.seconds += time.perf_counter() - start
+
+    def add_features(self, *arguments: Any) -> None:
+        *tensors, start = arguments
+        with self._arrays(*tensors) as arrays:
+            local.cpu.add_features(*arrays, start)
+
+    def sums(self, *tensors: torch.Tensor) -> torch.Tensor:
+        with self._arrays(*tensors) as arrays:
+            points, _, _, rule, _ = arrays
+            found = np.zeros((len(rule), points.shape[1]))
+            local.cpu.add_sums(*arrays, found)
+            return _mark(torch.from_numpy(found))
+
+    def range_moments(self, *arguments: Any) -> None:
+        *tensors, start = arguments
+        with self._arrays(*tensors) as (out, columns, factors, centres, spans, numbers):
+            first, last, kind = spans.T
+            mean = np.arange(len(spans)).repeat(last - first)
+            place = np.concatenate([np.arange(*each) for each in spans[:, :2]])
+            arms = centres[kind[mean], place] - numbers[mean, 0]
+            entries = (factors[kind[mean], place] + arms * factors[0, place]) * numbers[mean, 1]
+            sums = csr_array((entries, (mean, columns[place])), (len(spans), out.shape[1]))
+            out[:, start : start + len(spans)] = (sums @ out.T).T
 
 
 @contextlib.contextmanager
@@ -130,6 +184,7 @@ def with_plain_kernels() -> Iterator[StandIn]:
         mock.patch.object(passes, "on_gpu", lambda: reference),
         mock.patch.object(rows, "on_gpu", lambda: rows_reference),
         StandIn() as device,
+        mock.patch.object(local, "on_gpu", lambda: _LocalKernels(device)),
     ):
         yield device
 

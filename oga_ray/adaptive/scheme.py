@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.solution import NoSolution, Solution
+from oga_ray.numerics.device import device_scale
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.update import Stop
 
@@ -42,7 +42,7 @@ class Scheme(ABC):
         self.successor: Scheme | None = None
 
     @abstractmethod
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         """Do one piece of work, after which the run can be stored, shown or interrupted."""
 
     def go_on_to(self, aim: float) -> None:
@@ -50,9 +50,9 @@ class Scheme(ABC):
         self.aim = aim
         self.stop = None
 
-    def interrupt(self) -> None:
+    def interrupt(self, reason: Stop) -> None:
         """Stop with the solutions that there are."""
-        self.stop = Stop.INTERRUPTED
+        self.stop = reason
 
     @property
     def latest(self) -> Solution:
@@ -78,6 +78,11 @@ class Scheme(ABC):
     def best(self) -> Solution:
         """Return the most accurate solution, or the latest if none is complete."""
         return min(reversed(self.solutions), key=lambda each: each.centred, default=self.latest)
+
+
+def most_work() -> float:
+    """Return the operations that a scheme may do on the current device, with its larger limits."""
+    return MOST_WORK * device_scale() ** 3
 
 
 def has_stalled(values: list[float], count: int, fall: float = 1.3) -> bool:

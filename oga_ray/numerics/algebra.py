@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from oga_ray.numerics import lapack
+from oga_ray.numerics.device import to_device, to_host
 from oga_ray.numerics.team import side_by_side
 
 PANEL = 128  # The vectors that are handled at a time in a triangular product or a factorisation.
@@ -121,6 +122,18 @@ def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if (len(left) + READING) * right.size < LEAST_WORK:
         return left @ right
     return product(torch.from_numpy(left), torch.from_numpy(right)).numpy()
+
+
+def times_matrix(vectors: np.ndarray, matrix: Tensor) -> np.ndarray:
+    """Return vectors @ matrix, for a few rows on the host and a matrix on the current device."""
+    if matrix.is_cpu:
+        return matrix_product(vectors, matrix.numpy())
+    return to_host(to_device(vectors) @ matrix)
+
+
+def set_diagonal(matrix: Tensor, values: np.ndarray) -> None:
+    """Write values from the host on the first places of a matrix's diagonal."""
+    matrix.diagonal()[: len(values)] = to_device(values)
 
 
 def lower_gram(vectors: Tensor) -> Tensor:

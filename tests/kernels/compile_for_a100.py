@@ -1,12 +1,14 @@
-"""Calls each Triton kernel as the solver does, with a driver that compiles for sm_80 and launches
-nothing.
+"""Calls each Triton kernel as the solver does, with a driver that compiles and launches nothing.
 
-Prints each variant's name and registers, and fails if one spills. It must run without
-TRITON_INTERPRET.
+The argument is the card's architecture: by default 80 for the A100, or 90 for the H100.
+
+Prints each variant's name, registers and spilled bytes, and fails if one spills on the A100. It
+must run without TRITON_INTERPRET.
 """
 
 import re
 import subprocess
+import sys
 import tempfile
 from types import SimpleNamespace
 
@@ -18,6 +20,7 @@ from oga_ray.kernels import cuda
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.dense import cuda as dense
 from oga_ray.kernels.lines import cuda as lines
+from oga_ray.kernels.local import cuda as local
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.rows import cuda as rows
@@ -25,10 +28,11 @@ from oga_ray.kernels.rows.operators import Rows, Symbols
 from oga_ray.numerics import clock
 from oga_ray.problem.derivatives import LAPLACIAN, VALUE
 
-A100 = SimpleNamespace(
+ARCHITECTURE = int(sys.argv[1]) if sys.argv[1:] else 80
+DRIVER = SimpleNamespace(
     get_current_device=lambda: 0,
     get_current_stream=lambda _: 0,
-    get_current_target=lambda: GPUTarget("cuda", 80, 32),
+    get_current_target=lambda: GPUTarget("cuda", ARCHITECTURE, 32),
     launcher_cls=lambda *_: lambda *_: None,
     utils=SimpleNamespace(
         get_device_properties=lambda _: {"max_shared_mem": 163 * 1024},
@@ -70,12 +74,16 @@ def call_every_kernel():
         rows.features(own, activation, neurons, ones(1, 99), 0)
         rows.combine(own, activation, neurons, ones(1, 2), 1)
         rows.products(own, activation, neurons, ones(24, 99))
+    whole = torch.ones(4, 6, dtype=torch.int64)
+    local.add_features(ones(3, 16), ones(2, 13), whole, whole, ones(4, 16), ones(2, 16), 0)
+    local.sums(ones(3, 16), ones(2, 13), ones(2), whole, whole)
+    local.range_moments(ones(2, 16), whole[0], ones(3, 6), ones(3, 6), whole, ones(4, 2), 0)
     cuda.weigh(ones(1, 9), Weights(ones(9)), None)
     cuda.weigh(ones(3, 9), Weights(ones(9), ones(9), ones(2, 1), ones(2, 9), ones(2, 9)), ones(9))
     cuda.project(ones(4, 4), ones(4), ones(2))
 
 
-triton.runtime.driver.set_active(A100)
+triton.runtime.driver.set_active(DRIVER)
 call_every_kernel()
 set_up = clock.set_up_so_far()
 call_every_kernel()
@@ -90,13 +98,12 @@ for compiled in cuda.loaded:
         words = [
             triton.knobs.nvidia.ptxas.path,
             "-v",
-            "--gpu-name=sm_80",
+            "--gpu-name=" + re.search(r"\.target (\w+)", compiled.asm["ptx"])[1],
             file.name,
             "-o",
             "/dev/null",
         ]
         report = subprocess.run(words, capture_output=True, text=True, check=True).stderr
-    assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, (
-        f"{compiled.name} {compiled.src.constants}: {report}"
-    )
-    print(compiled.name, re.search(r"Used (\d+) registers", report)[1], flush=True)
+    spilled = max(map(int, re.findall(r"(\d+) bytes spill", report)))
+    assert not spilled or ARCHITECTURE != 80, f"{compiled.name} {compiled.src.constants}: {report}"
+    print(compiled.name, re.search(r"Used (\d+) registers", report)[1], spilled, flush=True)

@@ -70,6 +70,7 @@ def test_jets_and_features_are_the_derivatives_of_the_reference(similarities, in
     slopes = random.standard_normal(expected.shape) / scales
     out = local.zeros(24, 5 + 48)
     sites.add_features(neurons, slopes, out, 5)
+    out = out.numpy()
     np.testing.assert_allclose(coefficients @ out[:, 5:42], (slopes * expected).sum(0), atol=1e-11)
     assert not out[:, :5].any()
 
@@ -142,7 +143,7 @@ def test_tree_moments_are_the_sums_over_subtrees_about_their_centres(count):
         )
     factors = shares[:, None] * np.c_[np.ones(columns), points - centres[nodes]]
     local.tree_moments(
-        out,
+        torch.from_numpy(out),
         np.array([5, 5 + columns]),
         nodes,
         factors,

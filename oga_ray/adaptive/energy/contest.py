@@ -9,7 +9,6 @@ import contextlib
 import math
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.energy.growth import EnergyGrowth
 from oga_ray.adaptive.energy.stresses import NoEnergy
@@ -42,13 +41,13 @@ class EnergyScheme(SteadyScheme):
     def _new_growth(self) -> Growth:
         return EnergyGrowth(ProblemView(self.problem), self.random)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         try:
-            super().step(device)
+            super().step()
         except NoEnergy:
             self.stop = Stop.NOT_CONVERGED
 
-    def _confirm(self, device: torch.device) -> Stage:
+    def _confirm(self) -> Stage:
         """Return the latest stage, which a finer rule has checked already."""
         return self.growth.stages[-1]
 
@@ -87,12 +86,12 @@ class Contest(Scheme):
             if each.stop == Stop.TOLERANCE:
                 each.stop = None
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         scheme = min((each for each in self._rivals if not each.stop), key=_burden)
         if scheme is not min(self._rivals, key=_recent_error):
             scheme.growth.skip_polish()
         known = len(scheme.solutions)
-        scheme.step(device)
+        scheme.step()
         self._order += [(scheme, index) for index in range(known, len(scheme.solutions))]
         if scheme is self._squares:
             self._doubt_squares()

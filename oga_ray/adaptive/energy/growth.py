@@ -9,7 +9,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.dictionary.notches import Notches
 from oga_ray.adaptive.dictionary.rigid import rigid_motions
@@ -34,6 +33,7 @@ from oga_ray.adaptive.steady.growth import (
 from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.device import scaled
 
 MOST_ADDED_SHARE = 2.0  # A stage may add so many times the neurons that least squares would.
 # The extra Gauss points along each axis, by the number of axes. They gain more than more cells do.
@@ -84,10 +84,10 @@ class EnergyGrowth(Growth):
         survey.weigh_as_energy(0.5)
         return survey
 
-    def step(self, device: torch.device, most: int) -> Stage:
+    def step(self, most: int) -> Stage:
         """Add a stage with at `most` so many neurons, and return it."""
         self._resize()
-        most = min(most, MOST_NEURONS)
+        most = min(most, scaled(MOST_NEURONS))
         start, replaced = self._start(most)
         present = len(self._neurons)
         count = self._neurons_to_add(replaced, most)
@@ -102,13 +102,13 @@ class EnergyGrowth(Growth):
         for _ in range(MOST_TRIES):
             form = self._form(0)
             shares = penalty_shares(self.view, self.cells, pool)
-            projection = EnergyProjection(form, start, pool, shares, device)
+            projection = EnergyProjection(form, start, pool, shares)
             found = projection.minimum(present, count, room, self.view.unknowns)
             finer_form = self._form(1)
             finer = finer_form.at(found.network)
             correction, length = projection.step_from(found.network, finer)
             self.work += projection.work + STAGE_WORK
-            has_room = form.size * self.view.unknowns < MOST_POINTS
+            has_room = form.size * self.view.unknowns < scaled(MOST_POINTS)
             if has_room and length > COARSE * found.change:
                 works = [
                     each.by_cell(correction, len(self.cells)) for each in (found.tangent, finer)
@@ -152,7 +152,7 @@ class EnergyGrowth(Growth):
         """
         per_cell = points_per_cell(self.view.problem, self._more) * self.view.unknowns
         wanted = max(POINTS_PER_NEURON * neurons / per_cell, CELL_GROWTH * len(self.cells) + 4)
-        return int(min(wanted, MOST_POINTS / per_cell))
+        return int(min(wanted, scaled(MOST_POINTS) / per_cell))
 
     def _split_where(self, differences: np.ndarray, axes: np.ndarray) -> None:
         """Halve the cells on which two rules differ most, each across one of these axes."""

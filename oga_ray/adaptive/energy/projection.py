@@ -16,6 +16,7 @@ from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.steady.projection import FEATURE_WORK, NotFinite
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.numerics.algebra import cholesky, lower_gram
+from oga_ray.numerics.device import current_device
 from oga_ray.numerics.least_squares.factor import Factor
 
 PRUNED = 0.05  # The share of a stage's fall in energy that dropping neurons may give back.
@@ -50,18 +51,19 @@ class EnergyProjection:
         network: Expansion,
         neurons: Neurons,
         penalties: np.ndarray,
-        device: torch.device,
     ) -> None:
         self._form = form
         self._neurons = neurons
         self._start = np.pad(network.coefficients, (0, len(neurons) - len(network)))
         tangent = form.at(network)
-        matrix = torch.zeros(len(neurons), len(neurons), dtype=torch.float64, device=device)
+        matrix = torch.zeros(
+            len(neurons), len(neurons), dtype=torch.float64, device=current_device()
+        )
         self._work_of_step = 2.0 * FEATURE_WORK * form.size * len(neurons)
         self.work = self._work_of_step
         for rows in tangent.rows(neurons):
-            matrix += lower_gram(torch.from_numpy(rows).to(device)).tril()
-            self.work += rows.size * (len(neurons) + 2.0 * FEATURE_WORK)
+            matrix += lower_gram(rows).tril()
+            self.work += rows.numel() * (len(neurons) + 2.0 * FEATURE_WORK)
         norms = matrix.diagonal().sqrt().cpu().numpy()
         residuals = tangent.residuals(neurons)
         if not (np.isfinite(norms).all() and np.isfinite(residuals).all()):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from oga_ray.adaptive.energy.rule import SPRINGS, RulePoints, WeakRule
 from oga_ray.adaptive.energy.stresses import Stresses, as_matrices, check_positive, square_roots
@@ -62,7 +63,7 @@ class WeakTangent(NamedTuple):
                 found += sign * sites.sums(neurons, term.loads)
         return found
 
-    def rows(self, neurons: Neurons) -> Iterator[np.ndarray]:
+    def rows(self, neurons: Neurons) -> Iterator[Tensor]:
         """Yield matrices with a row for each neuron. The energy of a sum is half its squares in
         all.
         """
@@ -72,7 +73,7 @@ class WeakTangent(NamedTuple):
         yield _rows_of(on_surfaces, neurons)
 
 
-def _rows_of(terms: list[Term], neurons: Neurons) -> np.ndarray:
+def _rows_of(terms: list[Term], neurons: Neurons) -> Tensor:
     count = sum(term.roots.shape[0] * term.roots.shape[2] for term in terms)
     out = local.zeros(len(neurons), count + local.LANES)
     start = 0

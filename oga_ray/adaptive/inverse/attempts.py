@@ -5,7 +5,6 @@ fit.
 import math
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.inverse.growth import FittedGrowth
 from oga_ray.adaptive.inverse.shooting import Shooting
@@ -132,10 +131,10 @@ class Attempts(Scheme):
         """Begin a solve like that of the best fit, with the parameters held at these values."""
         return self._better.trial(values)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         attempt = self._attempt
         known = len(self._attempt.solutions)
-        attempt.step(device)
+        attempt.step()
         self.solutions += attempt.solutions[known:]
         inference = attempt.latest.inference
         if (

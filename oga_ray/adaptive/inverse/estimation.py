@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.inverse.attempts import SUCCESS, Attempts
 from oga_ray.adaptive.inverse.trials import Trial
@@ -43,11 +42,11 @@ class InverseScheme(Scheme):
     def best(self) -> Solution:
         return self._attempts.best if self._assessed is None else self._assessed
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         if self._profile is None:
-            self._fit(device)
+            self._fit()
         else:
-            self._check(self._profile, device)
+            self._check(self._profile)
 
     def go_on_to(self, aim: float) -> None:
         super().go_on_to(aim)
@@ -57,13 +56,13 @@ class InverseScheme(Scheme):
         self._profile = None
         self._assessed = None
 
-    def _fit(self, device: torch.device) -> None:
+    def _fit(self) -> None:
         """Do a step of the attempts. When they end, leave out the outliers, or go on to the error
         bars.
         """
         attempts = self._attempts
         known = len(attempts.solutions)
-        attempts.step(device)
+        attempts.step()
         self.solutions += attempts.solutions[known:]
         if not attempts.stop:
             return
@@ -97,10 +96,10 @@ class InverseScheme(Scheme):
         scales = inference.gains[rows] @ self._attempts.best.scale
         return rows[np.abs(inference.misfit[rows]) > self.tolerance * scales]
 
-    def _check(self, profile: Profile, device: torch.device) -> None:
+    def _check(self, profile: Profile) -> None:
         """Do a stage of the trial that the profile has asked for."""
         trial = self._trial = self._trial or self._attempts.trial(profile.values)
-        trial.step(device)
+        trial.step()
         if not trial.is_done:
             return
         self._trial = None

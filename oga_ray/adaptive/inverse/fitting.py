@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.inverse.weighting import Inversion
@@ -18,6 +18,7 @@ from oga_ray.adaptive.statistics.inference import Inference, covariance_root
 from oga_ray.adaptive.steady.projection import AS_PREDICTED, Fit, StageProjection
 from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.device import to_host
 from oga_ray.numerics.least_squares.factor import Factor
 
 # The draws of noise from which the uncertainty and the effective number of parameters follow.
@@ -36,11 +37,10 @@ class Fitting(StageProjection):
         state: State,
         neurons: Neurons,
         penalties: np.ndarray,
-        device: torch.device,
     ) -> None:
         self.inversion = inversion
         self._is_cut_short = False
-        super().__init__(rows, state, neurons, penalties, device)
+        super().__init__(rows, state, neurons, penalties)
 
     def _damping(self, norms: np.ndarray) -> np.ndarray:
         inversion = self.inversion
@@ -48,8 +48,8 @@ class Fitting(StageProjection):
         # The latter holds them.
         return np.minimum(0.1 * inversion.damping / sizes, 1e6 * norms + 1 / sizes)
 
-    def _keep(self, matrix: np.ndarray) -> None:
-        self._data = matrix[:, self.rows.data].copy()
+    def _keep(self, matrix: Tensor) -> None:
+        self._data = to_host(matrix[:, self.rows.data]).copy()
 
     def _keep_columns(self, kept: np.ndarray) -> None:
         self._data = self._data[np.append(kept, -1)]

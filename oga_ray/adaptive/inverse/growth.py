@@ -4,7 +4,6 @@ import copy
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.dictionary.survey import Survey
 from oga_ray.adaptive.inverse.fitting import Fitting
@@ -61,14 +60,10 @@ class FittedGrowth(Growth):
     def _widen(self, most: int) -> Neurons:
         return self._neurons[:0]
 
-    def _projection(
-        self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
-    ) -> Fitting:
+    def _projection(self, state: State, neurons: Neurons, survey: Survey, more: int) -> Fitting:
         data = self.inversion.rows(self.cells, self.sizes)
         rows = CellRows(self.view, self.cells, self.sizes, None, more, data)
-        return Fitting(
-            self.inversion, rows, state, neurons, self._penalties(neurons, survey), device
-        )
+        return Fitting(self.inversion, rows, state, neurons, self._penalties(neurons, survey))
 
     def _review(self, projection: StageProjection, fit: Fit, is_settled: bool) -> None:
         """Infer the parameters' errors, and let the weight of the observations

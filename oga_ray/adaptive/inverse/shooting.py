@@ -4,11 +4,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.inverse.shots import Sensitive, Volley
 from oga_ray.adaptive.inverse.trials import Trial, VolleyTrial
-from oga_ray.adaptive.scheme import MOST_WORK, NEAR_ROUNDING, Scheme
+from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme, most_work
 from oga_ray.adaptive.statistics import regression
 from oga_ray.adaptive.statistics.inference import Inference, covariance_root, reading_errors
 from oga_ray.adaptive.statistics.noise import noise_of
@@ -67,15 +66,15 @@ class Shooting(Scheme):
         volley = self._volley.again(values, self._volley.tolerance, self._known)
         return VolleyTrial(volley, TRIAL_WORK * self._work)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         volley = self._volley
-        volley.step(device)
+        volley.step()
         if volley.is_complete:
             self._work += volley.work
             self._complete(volley)
         elif volley.has_failed:
             self._retry(volley)
-        elif self._work + volley.work > MOST_WORK:
+        elif self._work + volley.work > most_work():
             self.stop = Stop.WORK_LIMIT
 
     def _retry(self, volley: Volley) -> None:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.inverse.predictions import Prediction, predict
 from oga_ray.adaptive.scheme import Scheme
@@ -40,7 +39,7 @@ class Shot(ABC):
     reached = 0.0
 
     @abstractmethod
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         """Do one piece of work."""
 
     @abstractmethod
@@ -56,9 +55,9 @@ class MarchShot(Shot):
         self._most = most
         self._random = random
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         march = self._march
-        march.step(device)
+        march.step()
         self.is_over = march.is_over
         self.is_capped = march.is_capped
         self.work = march.work
@@ -85,13 +84,13 @@ class SteadyShot(Shot):
         with on_trial(values):
             self._scheme = SteadyScheme(problem, tolerance, most, seed)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         scheme = self._scheme
         with on_trial(self._values):
-            scheme.step(device)
+            scheme.step()
             best = scheme.best
             if scheme.stop and isinstance(best, OfStage) and best.centred < 1:
-                stage = scheme.growth.with_sensitivities(best.stage, self._values, device)
+                stage = scheme.growth.with_sensitivities(best.stage, self._values)
                 self.solution = replace(best, stage=stage)
                 self.reached = best.centred
         self.is_over = scheme.stop is not None
@@ -136,9 +135,9 @@ class Volley:
         shots = [shot.again(values, tolerance, own) for shot, own in zip_longest(self.shots, known)]
         return Volley(shots, self.observations, values, tolerance)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         """Do a step of the first shot that is not over."""
-        next(shot for shot in self.shots if not shot.is_over).step(device)
+        next(shot for shot in self.shots if not shot.is_over).step()
 
     @property
     def solutions(self) -> list[Sensitive]:

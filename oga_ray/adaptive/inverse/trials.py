@@ -5,7 +5,6 @@ parameters held.
 from abc import ABC, abstractmethod
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.inverse.shots import Volley
 from oga_ray.adaptive.steady.growth import Growth
@@ -26,7 +25,7 @@ class Trial(ABC):
     found: tuple[np.ndarray, np.ndarray] | None = None
 
     @abstractmethod
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         """Do one stage."""
 
 
@@ -37,9 +36,9 @@ class VolleyTrial(Trial):
         self._volley = volley
         self._work = work
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         volley = self._volley
-        volley.step(device)
+        volley.step()
         if volley.is_complete:
             predicted = volley.predict()
             self.found = predicted.values - volley.observations.values, predicted.slopes
@@ -56,9 +55,9 @@ class StagesTrial(Trial):
         self._most = most
         self._sigma = sigma
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         try:
-            stage = self._growth.step(device, self._most)
+            stage = self._growth.step(self._most)
         except NotFinite:
             self.is_done = True
             return

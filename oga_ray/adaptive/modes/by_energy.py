@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.dictionary.survey import Survey
 from oga_ray.adaptive.energy.penalties import penalised_norms, penalty_shares
@@ -44,9 +43,9 @@ class RitzSpace(CellSpace):
         rule = WeakRule(self.view, self._stresses.terms, self.cells, order)
         return RitzForm(self._stresses, rule, self.aim.unit)
 
-    def pencil(self, neurons: Neurons, known: np.ndarray, device: torch.device) -> Pencil:
+    def pencil(self, neurons: Neurons, known: np.ndarray) -> Pencil:
         form = self._form(0)
-        matrices = form.matrices(neurons, device)
+        matrices = form.matrices(neurons)
         shares = penalty_shares(self.view, self.cells, neurons, STRICTER)
         self.points = form.size
         self.work += form.work + 10.0 * len(neurons) ** 3
@@ -61,10 +60,8 @@ class RitzSpace(CellSpace):
         survey.weigh_as_energy(1.0)
         return survey
 
-    def _on_rule(
-        self, neurons: Neurons, pairs: Eigenpairs, more: int, device: torch.device
-    ) -> Eigenpairs:
+    def _on_rule(self, neurons: Neurons, pairs: Eigenpairs, more: int) -> Eigenpairs:
         form = self._form(more)
-        found = rayleigh_ritz(form.matrices(neurons, device, pairs.vectors), self._side)
+        found = rayleigh_ritz(form.matrices(neurons, pairs.vectors), self._side)
         self.work += form.work
         return Eigenpairs(found.values, pairs.vectors @ found.vectors)

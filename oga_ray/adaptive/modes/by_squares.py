@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.modes.aim import Aim
 from oga_ray.adaptive.modes.on_cells import CellSpace, combined_slopes, residuals_under
@@ -62,24 +61,22 @@ class SquaresSpace(CellSpace):
         shifted = combined_slopes(tangent.slopes, 1.0, mass, -self._shift)
         return ShiftedRows(rows, rows.weights(replace(tangent, slopes=shifted)), shifted, mass)
 
-    def pencil(self, neurons: Neurons, known: np.ndarray, device: torch.device) -> Pencil:
+    def pencil(self, neurons: Neurons, known: np.ndarray) -> Pencil:
         self._shift = self.aim.shift_beside(known)
         rows, weights, shifted, of_mass = self._rows(0)
         count = len(neurons)
         stiffness = rows.matrix(weights, shifted, neurons, (0, 0, count + local.LANES))
         mass = rows.matrix(weights, of_mass, neurons, (0, 0, 0))
         self.points = rows.points
-        self.work += stiffness.size * (5.0 * count + 4 * FEATURE_WORK)
+        self.work += stiffness.numel() * (5.0 * count + 4 * FEATURE_WORK)
         return least_squares_pencil(
-            torch.from_numpy(stiffness).to(device),
-            torch.from_numpy(mass).to(device),
+            stiffness,
+            mass,
             penalties_of(self.view, self.cells, self._sizes, neurons, {}, LEAST_TIKHONOV),
             self._shift,
         )
 
-    def _on_rule(
-        self, neurons: Neurons, pairs: Eigenpairs, more: int, device: torch.device
-    ) -> Eigenpairs:
+    def _on_rule(self, neurons: Neurons, pairs: Eigenpairs, more: int) -> Eigenpairs:
         rows, weights, *slopes = self._rows(more)
         vectors = pairs.real_parts(pairs.vectors)
         stiffness, mass = (residuals_under(rows, own, neurons, vectors) for own in slopes)

@@ -5,7 +5,6 @@ from abc import abstractmethod
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.dictionary import candidates
 from oga_ray.adaptive.dictionary.notches import Notches
@@ -14,7 +13,7 @@ from oga_ray.adaptive.dictionary.survey import Survey
 from oga_ray.adaptive.energy.growth import CELL_GROWTH
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.modes.aim import Aim
-from oga_ray.adaptive.modes.functionals import rows_under
+from oga_ray.adaptive.modes.functionals import values_under
 from oga_ray.adaptive.modes.pencil import Eigenpairs
 from oga_ray.adaptive.modes.space import Space, Targets
 from oga_ray.adaptive.rows.assembly import CellRows, Jets, Tangent
@@ -32,6 +31,7 @@ from oga_ray.adaptive.steady.projection import FEATURE_WORK
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network
+from oga_ray.numerics.device import scaled
 from oga_ray.problem.inspection.problem import Inspected
 
 MOST_POINTS = 60_000  # The most points of one pencil, counted once for each unknown.
@@ -134,7 +134,7 @@ class CellSpace(Space):
         """
         per_cell = points_per_cell(self.problem, self._more) * self.view.unknowns
         wanted = max(self.POINTS_PER_NEURON * size / per_cell, self._growth * len(self.cells) + 4)
-        wanted = int(min(wanted, MOST_POINTS / per_cell))
+        wanted = int(min(wanted, scaled(MOST_POINTS) / per_cell))
         self._growth = CELL_GROWTH
         survey = self._survey
         for passes_left in reversed(range(REFINEMENT_PASSES)):
@@ -162,22 +162,18 @@ class CellSpace(Space):
             box.lower + sample.sites.points * box.sides
         )
         choices = np.eye(self.view.unknowns)[:, :, None] * np.ones(len(weights))
-        values = [rows_under([(sample.sites, own)], neurons, vectors) for own in choices]
+        values = [values_under([(sample.sites, own)], neurons, vectors) for own in choices]
         return np.array(values), weights / weights.sum()
 
     @abstractmethod
-    def _on_rule(
-        self, neurons: Neurons, pairs: Eigenpairs, more: int, device: torch.device
-    ) -> Eigenpairs:
+    def _on_rule(self, neurons: Neurons, pairs: Eigenpairs, more: int) -> Eigenpairs:
         """Solve again on a rule with `more` points along each axis, and with no Tikhonov terms."""
 
-    def corrected(self, neurons: Neurons, pairs: Eigenpairs, device: torch.device) -> Eigenpairs:
-        return self.aim.first(self._on_rule(neurons, pairs, FINER, device), len(pairs.values))
+    def corrected(self, neurons: Neurons, pairs: Eigenpairs) -> Eigenpairs:
+        return self.aim.first(self._on_rule(neurons, pairs, FINER), len(pairs.values))
 
-    def errors_of_rule(
-        self, neurons: Neurons, pairs: Eigenpairs, device: torch.device
-    ) -> np.ndarray:
-        finest = self._on_rule(neurons, pairs, 2 * FINER, device).values
+    def errors_of_rule(self, neurons: Neurons, pairs: Eigenpairs) -> np.ndarray:
+        finest = self._on_rule(neurons, pairs, 2 * FINER).values
         return 2 * np.abs(finest - pairs.values[:, None]).min(1)
 
     def products(self, neurons: Neurons, vectors: np.ndarray) -> np.ndarray:
@@ -203,6 +199,6 @@ def residuals_under(
     found = []
     for block, own in zip(rows.blocks, slopes):
         sides = [(side.sites, each) for side, each in zip(block.sides, own)]
-        values = [rows_under([side], neurons, vectors).T for side in sides]
+        values = [values_under([side], neurons, vectors).T for side in sides]
         found.append(block.gathered(values))
     return np.concatenate(found).T

@@ -25,12 +25,13 @@ from oga_ray.adaptive.energy.stresses import (
 )
 from oga_ray.adaptive.energy.tractions import prescribed
 from oga_ray.adaptive.modes.aim import split_slopes
-from oga_ray.adaptive.modes.functionals import Functional, rows_under
+from oga_ray.adaptive.modes.functionals import Functional, rows_under, values_under
 from oga_ray.adaptive.modes.pencil import Eigenpairs, Pencil
 from oga_ray.adaptive.steady.projection import FEATURE_WORK, NotFinite
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.numerics.algebra import cholesky, divide, gram, product
+from oga_ray.numerics.device import current_device, to_device
 from oga_ray.problem.formulas.fitted import on_trial
 from oga_ray.problem.statement.operators import Operator
 
@@ -137,18 +138,18 @@ class RitzForm:
     def _for_values(self, points: RulePoints) -> Sites:
         return replace(points.sites, terms=tuple(t for t in self._stresses.terms if not t.order))
 
-    def matrices(
-        self, neurons: Neurons, device: torch.device, sums: np.ndarray | None = None
-    ) -> Matrices:
+    def matrices(self, neurons: Neurons, sums: np.ndarray | None = None) -> Matrices:
         """Return the forms on the neurons, or on their `sums` with each column of coefficients."""
         count = len(neurons) if sums is None else sums.shape[1]
 
         def rows(functional: Functional) -> Tensor:
             self.work += functional[0][1].shape[1] * (count**2 + 2.0 * FEATURE_WORK * len(neurons))
-            return torch.from_numpy(rows_under(functional, neurons, sums)).to(device)
+            if sums is None:
+                return rows_under(functional, neurons)
+            return to_device(values_under(functional, neurons, sums))
 
         def total(squares: list[Square]) -> Tensor:
-            found = torch.zeros(count, count, dtype=torch.float64, device=device)
+            found = torch.zeros(count, count, dtype=torch.float64, device=current_device())
             for sign, functional in squares:
                 found.add_(gram(rows(functional)), alpha=sign)
             return found

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from oga_ray.adaptive.modes.aim import Aim, slopes_of
 from oga_ray.adaptive.modes.envelope import ModeEnvelope
-from oga_ray.adaptive.modes.functionals import rows_under
+from oga_ray.adaptive.modes.functionals import values_under
 from oga_ray.adaptive.modes.pencil import (
     Eigenpairs,
     Pencil,
@@ -32,6 +32,7 @@ from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, everlasting_network, turned
 from oga_ray.numerics.algebra import row_lengths
+from oga_ray.numerics.device import scaled, to_host
 from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.problem.inspection.magnitudes import symbol
 from oga_ray.problem.inspection.problem import Inspected
@@ -170,9 +171,11 @@ class ScatteredSpace(Space):
         responses = sizes * [symbol(term, numbers, block.sites.space)[0] for term in terms]
         return float(responses[1:].sum() or responses[0] or 1.0)
 
-    def pencil(self, neurons: Neurons, known: np.ndarray, device: torch.device) -> Pencil:
+    def pencil(self, neurons: Neurons, known: np.ndarray) -> Pencil:
         shift = self.aim.shift_beside(known)
-        self._count = min(max(self._count, POINTS_PER_CANDIDATE * len(neurons)), MOST_POINTS)
+        self._count = min(
+            max(self._count, POINTS_PER_CANDIDATE * len(neurons)), scaled(MOST_POINTS)
+        )
         blocks = self._blocks(self._count)
         self._shift = shift
         self._has_mass_on_boundary = any(block.mass.any() for block in blocks[1:])
@@ -187,22 +190,17 @@ class ScatteredSpace(Space):
             )
             block.sites.add_features(neurons, block.mass, mass, start)
             start += block.mass.shape[1]
-        self.work += stiffness.size * (5.0 * count + FEATURE_WORK * self.problem.box.dim)
-        penalties = PENALTY * row_lengths(torch.from_numpy(stiffness)).numpy()
-        return least_squares_pencil(
-            torch.from_numpy(stiffness).to(device),
-            torch.from_numpy(mass).to(device),
-            penalties,
-            shift,
-        )
+        self.work += stiffness.numel() * (5.0 * count + FEATURE_WORK * self.problem.box.dim)
+        penalties = PENALTY * to_host(row_lengths(stiffness))
+        return least_squares_pencil(stiffness, mass, penalties, shift)
 
     def survey(self, targets: Targets, values: np.ndarray) -> np.ndarray:
         neurons, solutions, sources, shift = targets
         blocks = self._blocks(self._count)
         squares = []
         for sites, stiffness, mass in blocks:
-            residuals = rows_under([(sites, stiffness)], neurons, solutions)
-            residuals -= rows_under([(sites, mass)], neurons, sources + shift * solutions)
+            residuals = values_under([(sites, stiffness)], neurons, solutions)
+            residuals -= values_under([(sites, mass)], neurons, sources + shift * solutions)
             squares.append(np.square(residuals))
         self._network = neurons
         self._places = (
@@ -212,7 +210,7 @@ class ScatteredSpace(Space):
         return np.sqrt(np.hstack(squares).sum(1))
 
     def candidates(self, count: int, size: int) -> Neurons:
-        self._count = min(max(self._count, POINTS_PER_NEURON * size), MOST_POINTS)
+        self._count = min(max(self._count, POINTS_PER_NEURON * size), scaled(MOST_POINTS))
         random = self.random
         shape = (count, self.problem.box.dim)
         chances = self._chances / self._chances.sum()
@@ -234,7 +232,7 @@ class ScatteredSpace(Space):
         neurons.curvature[:varied] = parents.curvature / widths[:varied]
         return neurons
 
-    def corrected(self, neurons: Neurons, pairs: Eigenpairs, device: torch.device) -> Eigenpairs:
+    def corrected(self, neurons: Neurons, pairs: Eigenpairs) -> Eigenpairs:
         """Take Rayleigh's quotient on fresh points, if the mass is a plain density."""
         x, weights = self._inside(2 * self._count)
         points = torch.from_numpy(x)
@@ -243,17 +241,17 @@ class ScatteredSpace(Space):
         if not is_density(mass) or self._has_mass_on_boundary:
             return pairs
         vectors = pairs.real_parts(pairs.vectors)
-        shifted = rows_under([(sites, stiffness - self._shift * mass)], neurons, vectors)
-        values = rows_under([(sites, mass / mass[0])], neurons, vectors)
+        shifted = values_under([(sites, stiffness - self._shift * mass)], neurons, vectors)
+        values = values_under([(sites, mass / mass[0])], neurons, vectors)
         found = tested_with(values * weights, shifted, values * mass[0], vectors)
         return self.aim.first(found._replace(values=self._shift + found.values), len(values))
 
     def refine_rule(self) -> None:
-        self._count = min(2 * self._count, MOST_POINTS)
+        self._count = min(2 * self._count, scaled(MOST_POINTS))
 
     def products(self, neurons: Neurons, vectors: np.ndarray) -> np.ndarray:
         x, weights = self._inside(4 * MOST_POINTS)
-        values = rows_under([(self._sites(x, [VALUE]), np.sqrt(weights)[None])], neurons, vectors)
+        values = values_under([(self._sites(x, [VALUE]), np.sqrt(weights)[None])], neurons, vectors)
         return values @ values.T
 
     def network(self, neurons: Neurons, vectors: np.ndarray) -> Network:

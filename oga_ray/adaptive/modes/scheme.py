@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive import scheme
 from oga_ray.adaptive.energy.stresses import NoEnergy
@@ -28,6 +27,7 @@ from oga_ray.adaptive.steady.growth import (
 )
 from oga_ray.adaptive.steady.projection import NotFinite
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.device import scaled
 from oga_ray.problem.inspection.data.materials import MAX_CELL_SPACE
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.update import Stop
@@ -67,7 +67,7 @@ class ModeScheme:
         assert problem.modes is not None
         self.problem = problem
         self.tolerance = tolerance
-        self.most = min(most, MOST_NEURONS)
+        self.most = min(most, scaled(MOST_NEURONS))
         self.count = problem.modes.count
         self.stages: list[Spectrum] = []
         self.stop: Stop | None = None
@@ -92,10 +92,10 @@ class ModeScheme:
             return self.stages[-1]
         return min(reversed(self.stages), key=lambda each: each.relative, default=None)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         """Add a stage, after which the run can be stored, shown or interrupted."""
         try:
-            self.stages.append(self._stage(device))
+            self.stages.append(self._stage())
         except NoEnergy:  # Finer cells or more neurons have shown that there is none.
             self.stages = []
             aim = Aim.of(self.problem, self.problem.domain.probes())
@@ -127,17 +127,17 @@ class ModeScheme:
         drawn = self.space.candidates(wanted, present + count)
         self._pool = Neurons.joined(self._neurons, replaced, drawn)
 
-    def _stage(self, device: torch.device) -> Spectrum:
+    def _stage(self) -> Spectrum:
         space = self.space
         known = self.stages[-1].settled if self.stages else np.zeros(0)
-        pencil = space.pencil(self._pool, known, device)
+        pencil = space.pencil(self._pool, known)
         targets, weights = self._targets(self._pool, pencil, self._eigenpairs(pencil))
         kept = pencil.choice(
             targets.solutions * weights, self._fixed, len(self._neurons), self._added
         )
         neurons = self._pool[kept]
         pencil = pencil.of_neurons(kept)
-        pairs = space.corrected(neurons, self._eigenpairs(pencil), device)
+        pairs = space.corrected(neurons, self._eigenpairs(pencil))
         self._neurons = neurons
 
         targets, weights = self._targets(neurons, pencil, pairs)
@@ -160,7 +160,7 @@ class ModeScheme:
         )
         stage = replace(stage, errors=errors_of(stage, self.stages, space.POWER))
         if stage.shortfall(self.tolerance) <= 1:
-            of_rule = space.errors_of_rule(neurons, pairs, device)
+            of_rule = space.errors_of_rule(neurons, pairs)
             # Two rules can agree on one eigenvalue by chance, but hardly on all.
             share = (of_rule / stage.scales)[: self.count].max()
             stage = replace(stage, errors=np.maximum(stage.errors, share * stage.scales))
@@ -211,12 +211,12 @@ class ModeScheme:
         if shortfalls[-1] <= 1:
             return Stop.TOLERANCE
         if is_full(len(stage.neurons), self.most) and has_stalled(shortfalls, 2):
-            return Stop.NEURONS if self.most < MOST_NEURONS else Stop.WORK_LIMIT
+            return Stop.NEURONS if self.most < scaled(MOST_NEURONS) else Stop.WORK_LIMIT
         is_large = len(stage.neurons) > MOST_NEURONS / 3
         residuals = [float(np.median(each.residuals)) for each in self.stages]
         if has_stalled(shortfalls, 5) and (is_large or has_stalled(residuals, 5)):
             is_rounding = min(each.relative for each in self.stages) < 10 * scheme.NEAR_ROUNDING
             return Stop.PRECISION_LIMIT if is_rounding else Stop.NOT_CONVERGED
-        if self.space.work > scheme.MOST_WORK:
+        if self.space.work > scheme.most_work():
             return Stop.WORK_LIMIT
         return None

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.modes.aim import Aim
 from oga_ray.adaptive.modes.pencil import Eigenpairs, Pencil
@@ -42,7 +41,7 @@ class Space(ABC):
         """Return the smooth neurons that every network starts with and keeps."""
 
     @abstractmethod
-    def pencil(self, neurons: Neurons, known: np.ndarray, device: torch.device) -> Pencil:
+    def pencil(self, neurons: Neurons, known: np.ndarray) -> Pencil:
         """Return the eigenproblem on some neurons. The eigenvalues so far are `known`."""
 
     @abstractmethod
@@ -63,15 +62,13 @@ class Space(ABC):
     def network(self, neurons: Neurons, vectors: np.ndarray) -> Network:
         """Return the user's network, with a mode for each column of coefficients."""
 
-    def corrected(self, neurons: Neurons, pairs: Eigenpairs, device: torch.device) -> Eigenpairs:
+    def corrected(self, neurons: Neurons, pairs: Eigenpairs) -> Eigenpairs:
         """Return the eigenpairs of a pencil without the errors of its rule, where that
         can be had.
         """
         return pairs
 
-    def errors_of_rule(
-        self, neurons: Neurons, pairs: Eigenpairs, device: torch.device
-    ) -> np.ndarray:
+    def errors_of_rule(self, neurons: Neurons, pairs: Eigenpairs) -> np.ndarray:
         """Return what the rule may add to each eigenvalue's error, beyond what stages show."""
         return np.zeros(len(pairs.values))
 

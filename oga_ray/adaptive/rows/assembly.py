@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.blocks import Block, Sampler
@@ -17,6 +18,7 @@ from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.device import to_device
 from oga_ray.problem.formulas.fitted import Fitted, on_trial
 from oga_ray.problem.statement.operators import UNBOUNDED
 
@@ -149,7 +151,8 @@ class CellRows:
         """
         rows = np.zeros((len(values), self.count(weights)))
         rows[:, : self.points] = values * np.concatenate([own.points for own in weights])
-        return self._with_means(weights, rows)
+        self._add_means(weights, torch.from_numpy(rows))
+        return rows
 
     def matrix(
         self,
@@ -157,8 +160,8 @@ class CellRows:
         slopes: Jets,
         neurons: Neurons,
         spare: tuple[int, int, int],
-    ) -> np.ndarray:
-        """Return what the linearised operators make of each neuron, as a row.
+    ) -> Tensor:
+        """Return what the linearised operators make of each neuron, as a row on the current device.
 
         `spare` asks for further zeros: so many rows above, rows below, and columns.
         """
@@ -173,18 +176,17 @@ class CellRows:
                     side.sites.add_features(neurons, each * own.points, out, start)
                 else:
                     sums = side.sites.sums(neurons, each * side.quadrature)
-                    out[: len(neurons), start + row] = own.points[row] * sums
-        self._with_means(weights, out)
+                    out[: len(neurons), start + row] = to_device(own.points[row] * sums)
+        self._add_means(weights, out)
         return whole
 
-    def _with_means(self, weights: list[BlockWeights], out: np.ndarray) -> np.ndarray:
+    def _add_means(self, weights: list[BlockWeights], out: Tensor) -> None:
         """Fill in the columns of the means from the columns of the points."""
         end = self.points
         for block, own, start in zip(self.blocks, weights, self._starts):
             if len(own.means):
                 self._weigher.add_means(block, own, out, start, end)
                 end += len(own.means)
-        return out
 
 
 def nudged(parameters: Sequence[Fitted], values: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:

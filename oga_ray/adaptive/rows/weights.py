@@ -13,6 +13,8 @@ import copy
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from oga_ray.adaptive.rows import equilibration
 from oga_ray.adaptive.rows.blocks import Block, jumps_in
@@ -179,7 +181,7 @@ class Weigher:
         return BlockWeights.plain(np.full(count, 1 / scale if scale > 0 else 0.0))
 
     def add_means(
-        self, block: Block, weights: BlockWeights, out: np.ndarray, start: int, end: int
+        self, block: Block, weights: BlockWeights, out: Tensor, start: int, end: int
     ) -> None:
         """Write a block's means into `out` from column `end` on.
 
@@ -210,7 +212,9 @@ class Weigher:
         sums = np.pad(sizes, ((0, 0), (0, count)))
         every = np.c_[np.arange(count), np.zeros(count), np.ones(count)]
         areas = (block.points.share * self._measures(block)[nodes]).reshape(-1, 1)
-        local.tree_moments(sums, np.array([0, len(nodes)]), nodes, areas, self._tree, every)
+        local.tree_moments(
+            torch.from_numpy(sums), np.array([0, len(nodes)]), nodes, areas, self._tree, every
+        )
         covered = sums[-1, len(nodes) :]
         means = sums[:-1, len(nodes) :] / covered.clip(1e-300)
         if self._problem.traits.linear:

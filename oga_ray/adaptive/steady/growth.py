@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.dictionary import candidates
 from oga_ray.adaptive.dictionary.survey import Survey
@@ -32,6 +31,7 @@ from oga_ray.adaptive.steady.stage import Stage
 from oga_ray.adaptive.steady.starts import start_of
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.device import scaled
 from oga_ray.problem.statement.operators import UNBOUNDED
 
 MOST_NEURONS = 2400  # The most neurons of one network. With MOST_POINTS, its matrix takes 1.2 GB.
@@ -143,9 +143,9 @@ class Growth:
         """Draw fresh points inside the domain."""
         return Sampler(self.view, self.cells, self._random).inside()
 
-    def step(self, device: torch.device, most: int) -> Stage:
+    def step(self, most: int) -> Stage:
         """Add a stage with at `most` so many neurons, and return it."""
-        most = min(most, MOST_NEURONS)
+        most = min(most, scaled(MOST_NEURONS))
         self._resize()
         replaced = self._widen(most)
         present = len(self._neurons)
@@ -153,7 +153,7 @@ class Growth:
         survey = self._refine(present + count)
         drawn = self._draw(survey, count, len(replaced))
         pool = Neurons.joined(self._neurons, replaced, drawn)
-        projection = self._projection(self._state, pool, survey, self._more, device)
+        projection = self._projection(self._state, pool, survey, self._more)
         projection.factorise(self.pseudo_time.shifts if self.pseudo_time else None)
         projection.select(present, count)
 
@@ -173,7 +173,7 @@ class Growth:
         is_solved = is_comparable and is_settled
         if self.view.is_polished and is_solved:
             penalties = partial(self._penalties, survey=survey)
-            fit, work = self._polish(projection.rows, fit, penalties, device)
+            fit, work = self._polish(projection.rows, fit, penalties)
             self.work += work
         noises = [projection.noise(self._random) for _ in range(NOISE_DRAWS)]
         self.stages.append(self._check(fit, coarser, noises, is_solved))
@@ -192,7 +192,7 @@ class Growth:
         """Leave out the polish of the next stage, which can cost as much as many stages."""
         self._polish.due = max(self._polish.due, 1)
 
-    def confirm(self, device: torch.device) -> Stage:
+    def confirm(self) -> Stage:
         """Raise the latest stage's error to what a finer Gauss rule shows, and return that stage.
 
         Least squares can meet the means by the errors of its rule, and all stages may have done so
@@ -206,11 +206,11 @@ class Growth:
         if self._may_have_soft_mode:
             search = ModeSearch(self.view, stage, inside, self._seed, self._more + 1)
             neurons = search.with_candidates(neurons, self.survey)
-        projection = self._projection(stage.network, neurons, self.survey, self._more + 1, device)
+        projection = self._projection(stage.network, neurons, self.survey, self._more + 1)
         projection.factorise()
         self.work += projection.work
         if search:
-            self.softness = search.follow_up(projection, device)
+            self.softness = search.follow_up(projection)
             self.work += search.work
             projection.select(len(stage.network), 0)
             amplified = stage.error.amplified(self.softness.amplification, stage, self.sizes)
@@ -223,7 +223,7 @@ class Growth:
         self.stages[-1] = replace(stage, error=error, inference=inference)
         return self.stages[-1]
 
-    def with_sensitivities(self, stage: Stage, values: np.ndarray, device: torch.device) -> Stage:
+    def with_sensitivities(self, stage: Stage, values: np.ndarray) -> Stage:
         """Return a stage with its derivative by each unknown parameter, which have these `values`.
 
         Each derivative solves the linearised equation. They get some neurons of their own, as they
@@ -233,7 +233,7 @@ class Growth:
         count = FEWEST_ADDED * self.view.unknowns
         pool = Neurons.joined(stage.network.neurons, self._draw(self.survey, count, 0))
         self._renew_survey()
-        projection = self._projection(stage.network, pool, self.survey, self._more, device)
+        projection = self._projection(stage.network, pool, self.survey, self._more)
         rows = projection.rows
         by_parameters = list(rows.by_parameters(replace(projection.tangent, parameters=values)))
 
@@ -289,7 +289,7 @@ class Growth:
             count = max(count, int(ADDED_SHARE * (1 - DROPPED_SHARE) * present))
         elif not is_stuck:
             count = max(count, int(ADDED_SHARE * present))
-        return max(0, min(count, MOST_ADDED, most - present))
+        return max(0, min(count, scaled(MOST_ADDED), most - present))
 
     def _wanted_cells(self, neurons: int) -> int:
         """Return the number of cells that a stage with so many neurons should have."""
@@ -302,7 +302,7 @@ class Growth:
         fewest, most = POINTS_PER_NEURON
         per_cell = points_per_cell(self.view.problem, self._more) * self.view.unknowns
         grown = min(growth * len(self.cells) + 4, most * max(neurons, 50) / per_cell)
-        return int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell))
+        return int(min(max(fewest * neurons / per_cell, grown), scaled(MOST_POINTS) / per_cell))
 
     def _refine(self, neurons: int) -> Survey:
         """Split cells until there are enough for so many neurons.
@@ -444,13 +444,13 @@ class Growth:
         return replaced
 
     def _projection(
-        self, state: State, neurons: Neurons, survey: Survey, more: int, device: torch.device
+        self, state: State, neurons: Neurons, survey: Survey, more: int
     ) -> StageProjection:
         """Set up least squares on these neurons, with `more` Gauss points along each axis of a
         cell.
         """
         rows = CellRows(self.view, self.cells, self.sizes, None, more)
-        return StageProjection(rows, state, neurons, self._penalties(neurons, survey), device)
+        return StageProjection(rows, state, neurons, self._penalties(neurons, survey))
 
     def _review(self, projection: StageProjection, fit: Fit, is_settled: bool) -> None:
         """Learn more from the stage that has just been added.

@@ -22,6 +22,7 @@ from oga_ray.adaptive.steady.projection import (
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local.neurons import POLE, Neurons
 from oga_ray.numerics.algebra import row_lengths
+from oga_ray.numerics.device import to_device, to_host
 from oga_ray.numerics.least_squares.damping import DampedStep, LevenbergMarquardt
 from oga_ray.numerics.least_squares.factor import Factor
 from oga_ray.problem.inspection.problem import Inspected
@@ -55,9 +56,7 @@ class StagePolish:
     pause: int = 0  # The number of stages between two polishes.
     due: int = 0  # The stages that are still to be left out.
 
-    def __call__(
-        self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device
-    ) -> tuple[Fit, float]:
+    def __call__(self, rows: CellRows, fit: Fit, penalties: Penalties) -> tuple[Fit, float]:
         """Polish a fit if that is due.
 
         Return a fit with as many neurons, and the work that it took.
@@ -66,7 +65,7 @@ class StagePolish:
         parameters = np.count_nonzero(_units(rows.view, fit.network.neurons))
         if self.due >= 0 or fit.residual <= 0 or not 0 < parameters <= MOST_PARAMETERS:
             return fit, 0.0
-        descent = _Descent(rows, fit, penalties, device)
+        descent = _Descent(rows, fit, penalties)
         for _ in range(STEPS):
             if descent.step() > SLOW_STEP:
                 break
@@ -83,15 +82,12 @@ class _Descent:
     points.
     """
 
-    def __init__(
-        self, rows: CellRows, fit: Fit, penalties: Penalties, device: torch.device
-    ) -> None:
+    def __init__(self, rows: CellRows, fit: Fit, penalties: Penalties) -> None:
         self.fit = fit
         self.work = 0.0
         self._steps = LevenbergMarquardt(DAMPING, TRIALS)
         self._rows = rows
         self._penalties = penalties
-        self._device = device
         self._weights = rows.weights(rows.at(fit.network))
 
     def step(self) -> float:
@@ -103,7 +99,7 @@ class _Descent:
         before = float(row_lengths(columns[-1:])[0])
         if not (0 < before < math.inf and columns.sum().isfinite()):
             return 1.0
-        upper = Factor.of(columns.to(self._device)).upper[len(network) :, len(network) :]
+        upper = Factor.of(columns).upper[len(network) :, len(network) :]
         eye = torch.eye(len(upper), len(owners), dtype=upper.dtype, device=upper.device)
 
         def attempt(damping: float) -> DampedStep[Fit]:
@@ -138,16 +134,18 @@ class _Descent:
         matrix = rows.matrix(
             self._weights, tangent.slopes, pool, (0, 1, max(count, len(pool) + 1 - end))
         )
-        least = ROUNDING * row_lengths(torch.from_numpy(matrix[:count])).numpy().clip(1e-30)
+        least = ROUNDING * to_host(row_lengths(matrix[:count])).clip(1e-30)
         own = np.append(np.arange(count), owners)
-        matrix[np.arange(len(pool)), end + own] = np.hypot(self._penalties(pool), least[own])
-        for row, owner in zip(matrix[count:], owners):
+        penalties = np.hypot(self._penalties(pool), least[own])
+        matrix[to_device(np.arange(len(pool))), to_device(end + own)] = to_device(penalties)
+        factors = to_device(coefficients[owners] / DIFFERENCE)
+        for row, owner, factor in zip(matrix[count:], owners.tolist(), factors):
             row -= matrix[owner]
-            row *= coefficients[owner] / DIFFERENCE
-        matrix[-1, :end] = -rows.weighted(self._weights, tangent.residuals)
-        matrix[-1, end : end + count] = -matrix[:count, end:].diagonal() * coefficients
+            row *= factor
+        matrix[-1, :end] = to_device(-rows.weighted(self._weights, tangent.residuals))
+        matrix[-1, end : end + count] = to_device(-penalties[:count] * coefficients)
         self.work += 2.0 * matrix.shape[1] * len(pool) * (len(pool) + FEATURE_WORK)
-        return torch.from_numpy(matrix)
+        return matrix
 
     def _solved(self, neurons: Neurons) -> Fit | None:
         """Solve the linearised equation with these neurons.
@@ -156,7 +154,7 @@ class _Descent:
         """
         rows = self._rows
         penalties = self._penalties(neurons)
-        projection = StageProjection(rows, self.fit.network, neurons, penalties, self._device)
+        projection = StageProjection(rows, self.fit.network, neurons, penalties)
         try:
             projection.factorise()
         except NotFinite:

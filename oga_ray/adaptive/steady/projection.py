@@ -9,12 +9,13 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from oga_ray.adaptive.expansion import Expansion
 from oga_ray.adaptive.rows.assembly import CellRows, State, Tangent
 from oga_ray.kernels.local.neurons import Neurons
-from oga_ray.numerics.algebra import row_lengths
+from oga_ray.numerics.algebra import row_lengths, set_diagonal
+from oga_ray.numerics.device import to_device, to_host
 from oga_ray.numerics.least_squares.damping import backtrack
 from oga_ray.numerics.least_squares.factor import Factor
 from oga_ray.problem.derivatives import VALUE
@@ -74,12 +75,10 @@ class StageProjection:
         state: State,
         neurons: Neurons,
         penalties: np.ndarray,
-        device: torch.device,
     ) -> None:
         self.rows = rows
         self._neurons = neurons
         self._penalties = penalties
-        self._device = device
         self.work = 0.0  # The floating-point operations so far.
         self._linearise(rows.at(state))
         # The parameters' values, from which their steps count.
@@ -155,17 +154,17 @@ class StageProjection:
             self._weights, tangent.slopes, self._neurons, (steps, len(rights), count)
         )
         for index, derivative in enumerate(rows.by_parameters(tangent)):
-            matrix[index, :end] = rows.weighted(self._weights, derivative)
+            matrix[index, :end] = to_device(rows.weighted(self._weights, derivative))
         for index, right in enumerate(rights, start=count):
-            matrix[index, :end] = rows.weighted(self._weights, right)
-        norms = row_lengths(torch.from_numpy(matrix[:count])).numpy()
-        if not (np.isfinite(norms).all() and np.isfinite(matrix[count:]).all()):
+            matrix[index, :end] = to_device(rows.weighted(self._weights, right))
+        norms = to_host(row_lengths(matrix[:count]))
+        if not (np.isfinite(norms).all() and matrix[count:].isfinite().all()):
             raise NotFinite
         penalties = np.append(self._damping(norms[:steps]), self._penalties)
-        matrix[self._all, end + self._all] = np.hypot(penalties, ROUNDING * norms).clip(1e-30)
+        set_diagonal(matrix[:, end:], np.hypot(penalties, ROUNDING * norms).clip(1e-30))
         self._keep(matrix)
         self.work += 2.0 * matrix.shape[1] * count * (count + FEATURE_WORK)
-        return Factor.of(torch.from_numpy(matrix).to(self._device))
+        return Factor.of(matrix)
 
     def select(self, present: int, count: int) -> None:
         """Keep the first neurons, which are `present`, and the best `count` of the others."""
@@ -349,7 +348,7 @@ class StageProjection:
         """
         return norms
 
-    def _keep(self, matrix: np.ndarray) -> None:
+    def _keep(self, matrix: Tensor) -> None:
         """Copy what is needed of the matrix, which the factorisation overwrites."""
 
     def _keep_columns(self, kept: np.ndarray) -> None:

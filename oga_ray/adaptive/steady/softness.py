@@ -16,7 +16,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.dictionary import candidates
 from oga_ray.adaptive.dictionary.survey import Survey
@@ -75,7 +74,7 @@ class ModeSearch:
         )
         return Neurons.joined(neurons, candidates.draw(self._view, places, neurons, self._random))
 
-    def follow_up(self, projection: StageProjection, device: torch.device) -> Softness:
+    def follow_up(self, projection: StageProjection) -> Softness:
         """Begin in the span of a factorised projection, and enrich it until its amplification can
         be trusted.
         """
@@ -86,7 +85,7 @@ class ModeSearch:
             if mode.amplification > SINGULAR:
                 break
             limit = min(LEVELLED * mode.amplification, SINGULAR)
-            projection = self._enriched(mode, device)
+            projection = self._enriched(mode)
             is_solvable = self._factorise(projection, mode) < UNSOLVED
             mode = self._softest_in(projection)
             if is_solvable and mode.amplification < limit:
@@ -103,7 +102,7 @@ class ModeSearch:
             return True
         return amplification**2 * self._stage.relative < 1
 
-    def _enriched(self, mode: _Mode, device: torch.device) -> StageProjection:
+    def _enriched(self, mode: _Mode) -> StageProjection:
         """Set up least squares on a mode's neurons, and on further ones where that mode has its
         residual.
         """
@@ -112,9 +111,7 @@ class ModeSearch:
         survey = Survey.of(*place, network, int(self._random.integers(2**62)), mode.change)
         neurons = self.with_candidates(mode.change.neurons, survey)
         penalties = penalties_of(*place, neurons, survey.some_slopes, TIKHONOV / mode.amplification)
-        return StageProjection(
-            CellRows(*place, None, self._more), network, neurons, penalties, device
-        )
+        return StageProjection(CellRows(*place, None, self._more), network, neurons, penalties)
 
     def _factorise(self, projection: StageProjection, mode: _Mode) -> float:
         """Factorise with a mode as the source, and return the share of that source which the span

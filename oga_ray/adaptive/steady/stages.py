@@ -5,7 +5,6 @@ tolerance or stalls.
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive import scheme
 from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme, Softness, has_stalled, is_full
@@ -61,17 +60,17 @@ class SteadyScheme(Scheme):
             np.hypot(stage.mean, stage.variation).max() < negligible
         )
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         try:
-            stage = self.growth.step(device, self.most)
+            stage = self.growth.step(self.most)
             is_confirmed = self._is_accurate(stage) and not self._is_zero(stage)
             if is_confirmed:
-                stage = self._confirm(device)
+                stage = self._confirm()
             self.solutions.append(self._solution_of(stage))
             self.stop = self._reason(stage, self._is_zero(stage))
             if self.stop == Stop.NOT_CONVERGED and not is_confirmed and self.best.centred < 1:
                 # The cause may be a singular equation, and the error then far above its estimate.
-                self._confirm(device)
+                self._confirm()
         except NotFinite:
             self.stop = Stop.NOT_CONVERGED
         if self._may_start_again and self._is_trapped:
@@ -98,11 +97,11 @@ class SteadyScheme(Scheme):
         self.stop = None
         self._may_start_again = False
 
-    def _confirm(self, device: torch.device) -> Stage:
+    def _confirm(self) -> Stage:
         """Check the latest stage. If nothing bounds its softest mode, no earlier estimate holds
         either.
         """
-        stage = self.growth.confirm(device)
+        stage = self.growth.confirm()
         if self.is_singular:
             self._singular_findings += 1
             self.solutions = [each.undetermined() for each in self.solutions]
@@ -154,7 +153,7 @@ class SteadyScheme(Scheme):
         is_large = len(stage.network) > MOST_NEURONS / 3
         if not is_rounding and has_stalled(errors, 6) and (is_large or has_stalled(residuals, 6)):
             return Stop.NOT_CONVERGED
-        if self.growth.work > scheme.MOST_WORK or len(stages) > 100:
+        if self.growth.work > scheme.most_work() or len(stages) > 100:
             return Stop.WORK_LIMIT
         return None
 

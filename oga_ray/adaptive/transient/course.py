@@ -16,6 +16,7 @@ from oga_ray.adaptive.transient.stretch import Stretch
 from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, in_regions, stepped_network
 from oga_ray.numerics.algebra import matrix_product
+from oga_ray.numerics.device import to_host
 from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
@@ -180,7 +181,9 @@ class Course(Solution):
     ) -> tuple[np.ndarray, np.ndarray]:
         if not self.evolution.space:
             return np.array([term.unknown]), np.ones((1, len(points)))
-        return features_at(self.evolution.first_view.sites(points), stretch.basis.neurons, term)
+        sites = self.evolution.first_view.sites(points)
+        numbers, features = features_at(sites, stretch.basis.neurons, term)
+        return numbers, to_host(features)
 
     def on_grid(
         self, points: np.ndarray, times: np.ndarray, terms: Sequence[Derivative] = ()

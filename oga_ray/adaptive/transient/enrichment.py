@@ -11,7 +11,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.dictionary import candidates
 from oga_ray.adaptive.dictionary.survey import Survey
@@ -29,7 +28,8 @@ from oga_ray.adaptive.transient.space.on_cells import OnCells
 from oga_ray.adaptive.transient.steps import radau
 from oga_ray.adaptive.transient.steps.step import Position, Step
 from oga_ray.kernels.local.neurons import SINE, Neurons
-from oga_ray.numerics.algebra import matrix_product, row_lengths
+from oga_ray.numerics.algebra import matrix_product, row_lengths, set_diagonal
+from oga_ray.numerics.device import scaled, to_device, to_host
 from oga_ray.numerics.least_squares.factor import Factor
 from oga_ray.problem.inspection.magnitudes import WAVE
 
@@ -127,9 +127,7 @@ class Enrichment:
         self.work = 0.0  # In floating-point operations.
         self.worst: tuple[float, ...] = ()  # The point with the largest residual.
 
-    def enriched(
-        self, most: int, is_slow: bool, is_new: bool, device: torch.device
-    ) -> tuple[Basis, Position]:
+    def enriched(self, most: int, is_slow: bool, is_new: bool) -> tuple[Basis, Position]:
         """Return a basis of at `most` so many neurons, and the first step's position in it.
 
         If the last enrichment `is_slow` to help, the cells are refined more. If it `is_new`, no
@@ -138,7 +136,7 @@ class Enrichment:
         present = len(self._neurons)
         share = growth.ADDED_SHARE if self._shortfall > 3 else growth.ADDED_SHARE / 2
         count = max(growth.FEWEST_ADDED * self._view.unknowns, int(share * present))
-        count = max(0, min(count, growth.MOST_ADDED, most - present))
+        count = max(0, min(count, scaled(growth.MOST_ADDED), most - present))
         cells, survey = self._refined(present + count, is_slow, is_new)
         self.worst = survey.worst
 
@@ -161,7 +159,7 @@ class Enrichment:
             cells=cells,
             least_penalty=self._least_penalty,
         )
-        return self._selected(pool, count, device)
+        return self._selected(pool, count)
 
     def _moved(self, places: candidates.Places) -> Neurons:
         """Return copies of neurons that do much, moved to where the residual is along some or all
@@ -229,7 +227,7 @@ class Enrichment:
             is_slow = True
         survey = self._survey(cells)
         grown = min((1.3 if is_slow else 1.02) * len(cells) + 4, most * max(neurons, 50) / per_cell)
-        wanted = int(min(max(fewest * neurons / per_cell, grown), MOST_POINTS / per_cell))
+        wanted = int(min(max(fewest * neurons / per_cell, grown), scaled(MOST_POINTS) / per_cell))
         passes = PASSES if wanted > 1.2 * len(cells) else 1
         for left in reversed(range(passes)):
             room = wanted - len(cells)
@@ -281,7 +279,7 @@ class Enrichment:
             residuals = np.vstack([residuals, self._start_factor * misfits])
         return residuals, equations.combined(slopes, [self._shift**order for order in range(3)])
 
-    def _selected(self, pool: Basis, count: int, device: torch.device) -> tuple[Basis, Position]:
+    def _selected(self, pool: Basis, count: int) -> tuple[Basis, Position]:
         """Keep the best `count` candidates of a pool, and then drop what is not needed."""
         present = len(self._neurons)
         lines = OnCells(self._evolution, self._view, replace(pool, neurons=self._neurons))
@@ -291,7 +289,7 @@ class Enrichment:
             coefficients = np.vstack(
                 [coefficients, self._start_factor * self._starts(self._position.start)]
             )
-        factor, shares = self._factor(lines, pool, slopes, residuals, coefficients, device)
+        factor, shares = self._factor(lines, pool, slopes, residuals, coefficients)
         kept = np.append(np.arange(present), factor.best_additions(present, count, AIM))
         factor = factor.of_columns(kept)
 
@@ -337,7 +335,6 @@ class Enrichment:
         slopes: Jets,
         residuals: np.ndarray,
         coefficients: np.ndarray,
-        device: torch.device,
     ) -> tuple[Factor, np.ndarray]:
         """Return the factor of the pool with the modes of the residuals as right sides; and each
         residual's share of each.
@@ -354,13 +351,13 @@ class Enrichment:
         shares = np.linalg.eigh(matrix_product(rows, rows.T))[1][:, -MOST_MODES:]
         modes = shares.shape[1]
         matrix = lines.rows.matrix(weights, slopes, pool.neurons, (0, modes, size + modes))
-        matrix[size:, : rows.shape[1]] = shares.T @ rows
-        norms = row_lengths(torch.from_numpy(matrix[:size])).numpy()
+        matrix[size:, : rows.shape[1]] = to_device(shares.T @ rows)
+        norms = to_host(row_lengths(matrix[:size]))
         if not np.isfinite(norms).all():
             raise NotFinite
-        np.fill_diagonal(matrix[:size, end:], np.hypot(penalties, ROUNDING * norms).clip(1e-150))
+        set_diagonal(matrix[:size, end:], np.hypot(penalties, ROUNDING * norms).clip(1e-150))
         self.work += 2.0 * matrix.shape[1] * size * (size + 3 * FEATURE_WORK)
-        return Factor.of(torch.from_numpy(matrix).to(device), modes), shares
+        return Factor.of(matrix, modes), shares
 
 
 def _with_rights(triangle: np.ndarray, rights: np.ndarray) -> Factor:
@@ -368,4 +365,4 @@ def _with_rights(triangle: np.ndarray, rights: np.ndarray) -> Factor:
     row of `rights`.
     """
     upper = np.pad(np.hstack([triangle, rights.T]), ((0, len(rights)), (0, 0)))
-    return Factor(torch.from_numpy(upper), len(rights))
+    return Factor(to_device(upper), len(rights))

@@ -9,6 +9,7 @@ from oga_ray.adaptive.transient.space.evolution import Evolution
 from oga_ray.adaptive.transient.space.lines import Lines
 from oga_ray.adaptive.transient.space.on_cells import OnCells, features_at
 from oga_ray.adaptive.transient.steps.step import Step
+from oga_ray.numerics.algebra import times_matrix
 from oga_ray.problem.derivatives import Derivative
 
 RECENT = 0.99  # A blow-up must have doubled the largest value since this share of the elapsed time.
@@ -100,7 +101,7 @@ def jump_in(step: Step, lines: OnCells) -> tuple[float, ...] | None:
             numbers, slopes = features_at(
                 sites, lines.basis.neurons, Derivative((axis,), unknown=unknown)
             )
-            steepness = np.abs(step.function[0, -1, numbers] @ slopes) * side
+            steepness = np.abs(times_matrix(step.function[0, -1:][:, numbers], slopes)[0]) * side
             if steepness.max() > steepest * spread:
                 return tuple(sites.points[steepness.argmax()].tolist())
     return None

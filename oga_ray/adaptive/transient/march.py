@@ -9,7 +9,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.rows.assembly import nudged
 from oga_ray.adaptive.rows.seeding import first_cells
@@ -31,6 +30,7 @@ from oga_ray.adaptive.transient.steps.timetable import Timetable
 from oga_ray.adaptive.transient.steps.yardstick import Yardstick
 from oga_ray.adaptive.transient.stretch import Stretch
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.device import scaled
 from oga_ray.problem.formulas.fitted import on_trial
 
 FIRST_LENGTH = 0.1  # The length of the first step that is tried, as a share of the span.
@@ -115,7 +115,7 @@ class March:
         """The solution so far."""
         return Course.of(self.evolution, self.stretches)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         """Take steps with the present neurons, and find better ones if they fall short."""
         within_next_step = self.time + 1e-9 * (self.evolution.span - self.time)
         with on_trial(self.parameters):
@@ -127,10 +127,10 @@ class March:
                 self._position = self._first_position(lines)
             try:
                 ahead = self._advance(
-                    Stepper(lines, self._timetable, self.tolerance, self.parameters, device)
+                    Stepper(lines, self._timetable, self.tolerance, self.parameters)
                 )
                 if ahead and isinstance(lines, OnCells):
-                    self._improve(lines, ahead, device)
+                    self._improve(lines, ahead)
             except (Stuck, NotFinite):
                 self.failure = self._watch.cause_of_standstill()
 
@@ -222,7 +222,7 @@ class March:
             steps.append(step)
         return steps
 
-    def _improve(self, lines: OnCells, ahead: list[Step], device: torch.device) -> None:
+    def _improve(self, lines: OnCells, ahead: list[Step]) -> None:
         """Find better neurons for these steps, unless that has stopped helping."""
         first = ahead[0]
         if place := jump_in(first, lines):
@@ -236,7 +236,7 @@ class March:
         misses = [
             miss for miss, length in self._misses if first.length > 0.7 * length or not is_alike
         ]
-        most = min(self._most, MOST_NEURONS)
+        most = min(self._most, scaled(MOST_NEURONS))
         is_full = len(self._basis.neurons) + 0.1 * min(most, 120) >= most
         patience = PATIENCE if len(self._basis.neurons) > FEW_NEURONS else 2 * PATIENCE
         if is_full:
@@ -246,7 +246,7 @@ class March:
             return
         is_slow = len(misses) > 1 and misses[-1] > 0.7 * misses[-2]
         enrichment = Enrichment(lines, ahead, self._random)
-        self._basis, position = enrichment.enriched(most, is_slow, len(self._misses) == 1, device)
+        self._basis, position = enrichment.enriched(most, is_slow, len(self._misses) == 1)
         self._position = replace(position, length=first.length)
         self._place = enrichment.worst
         self.work += enrichment.work + ENRICHMENT_WORK
@@ -257,7 +257,7 @@ class March:
             raise Stuck
         self._slack = 2 * step.shortfall
         self._position = replace(step.position, length=step.length)
-        self.is_capped |= is_full and self._most <= MOST_NEURONS
+        self.is_capped |= is_full and self._most <= scaled(MOST_NEURONS)
         if step.shortfall > self.excess:
             self.excess = step.shortfall
             self.worst = (*self._place, step.end / self.evolution.span) if self._place else ()

@@ -11,7 +11,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive import scheme
 from oga_ray.adaptive.scheme import NEAR_ROUNDING, Scheme
@@ -110,11 +109,11 @@ class Marches(Scheme):
 
     @property
     def _work_left(self) -> float:
-        return scheme.MOST_WORK - math.fsum(work for _, work in self._spent)
+        return scheme.most_work() - math.fsum(work for _, work in self._spent)
 
-    def step(self, device: torch.device) -> None:
+    def step(self) -> None:
         march = self.march
-        march.step(device)
+        march.step()
         if march.is_over:
             self._spent.append((march.tolerance, march.work))
         if march.is_complete:

@@ -2,26 +2,58 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from oga_ray.kernels.local import cpu
 from oga_ray.kernels.local.cpu import LANES as LANES
-from oga_ray.kernels.local.cpu import tree_moments as tree_moments
 from oga_ray.kernels.local.neurons import Neurons, chain_rule
+from oga_ray.kernels.local.ranges import MomentRanges
 from oga_ray.kernels.simd.memory import large_empty
+from oga_ray.numerics.device import current_device, to_device, to_host
 from oga_ray.numerics.team import side_by_side
 from oga_ray.problem.derivatives import VALUE, Derivative
 
-TILE = 1 << 20  # The most entries of a temporary matrix.
+# The most entries of a temporary matrix: so few that it stays in the cache, or on a GPU so many
+# that one wait serves all.
+TILES = {"cpu": 1 << 20, "cuda": 1 << 28}
 
 
-def zeros(rows: int, columns: int) -> np.ndarray:
-    """Return a large matrix of zeros, which all threads help to clear."""
+def on_gpu() -> ModuleType:
+    from oga_ray.kernels.local import cuda  # Triton comes only with a CUDA build of torch.
+
+    return cuda
+
+
+def zeros(rows: int, columns: int) -> Tensor:
+    """Return a large matrix of zeros on the current device. On the CPU all threads clear it."""
+    device = current_device()
+    if device.type != "cpu":
+        return torch.zeros(rows, columns, dtype=torch.float64, device=device)
     matrix = large_empty((rows, columns))
-    step = 1 + TILE // columns
+    step = 1 + TILES["cpu"] // columns
     side_by_side(lambda start: matrix[start : start + step].fill(0.0), range(0, rows, step))
-    return matrix
+    return torch.from_numpy(matrix)
+
+
+def tree_moments(
+    out: Tensor,
+    ends: np.ndarray,
+    nodes: np.ndarray,
+    factors: np.ndarray,
+    tree: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """Do `cpu.tree_moments` on the device that has the matrix `out`."""
+    if out.is_cpu:
+        cpu.tree_moments(out.numpy(), ends, nodes, factors, tree, rows)
+        return
+    start, end = ends.tolist()
+    ranges = MomentRanges.of(start, nodes, factors, tree, rows)
+    on_gpu().range_moments(out, *map(to_device, ranges), end)
 
 
 @dataclass(frozen=True)
@@ -46,28 +78,24 @@ class Sites:
     def jet(self, neurons: Neurons, coefficients: np.ndarray) -> np.ndarray:
         """Return the derivatives (terms, m) of a network."""
         factors, rule = chain_rule(self.terms, self.space, self.sides)
-        sums = np.zeros((len(rule), self._packed.shape[1]))
-        cpu.add_sums(
-            self._packed,
-            neurons.table,
-            np.ascontiguousarray(coefficients),
-            rule,
-            self._ranges(rule, neurons),
-            sums,
-        )
+        ranges = self._ranges(rule, neurons)
+        tables = self._packed, neurons.table, np.ascontiguousarray(coefficients), rule, ranges
+        if current_device().type == "cpu":
+            sums = np.zeros((len(rule), self._packed.shape[1]))
+            cpu.add_sums(*tables, sums)
+        else:
+            sums = to_host(on_gpu().sums(*map(to_device, tables)))
         jet = np.zeros((len(self.terms), len(self.points)))
         for term, factor, row in zip(rule[:, 0], factors, sums):
             jet[term] += factor * row[: len(self.points)]
         return jet
 
-    def add_features(
-        self, neurons: Neurons, slopes: np.ndarray, out: np.ndarray, start: int
-    ) -> None:
+    def add_features(self, neurons: Neurons, slopes: np.ndarray, out: Tensor, start: int) -> None:
         """Add Σ slopes × derivatives of each neuron to its row of `out`, from the column `start`
         on.
         """
         if not (
-            out.flags.c_contiguous
+            out.is_contiguous()
             and len(out) >= len(neurons)
             and out.shape[1] >= start + self._packed.shape[1]
         ):
@@ -78,25 +106,22 @@ class Sites:
         used = slopes[rule[:, 0]].any(1)
         scaled = np.zeros((used.sum(), self._packed.shape[1]))
         scaled[:, : len(self.points)] = slopes[rule[used, 0]] * factors[used, None]
-        cpu.add_features(
-            self._packed,
-            neurons.table,
-            rule[used],
-            self._ranges(rule[used], neurons),
-            scaled,
-            out,
-            start,
-        )
+        ranges = self._ranges(rule[used], neurons)
+        tables = self._packed, neurons.table, rule[used], ranges, scaled
+        if out.is_cpu:
+            cpu.add_features(*tables, out.numpy(), start)
+        else:
+            on_gpu().add_features(*map(to_device, tables), out, start)
 
     def sums(self, neurons: Neurons, slopes: np.ndarray) -> np.ndarray:
         """Return for each neuron the sum of slopes × derivatives over all the points."""
         sums = np.zeros(len(neurons))
-        step = 1 + TILE // self._packed.shape[1]
+        step = 1 + TILES[current_device().type] // self._packed.shape[1]
         for first in range(0, len(neurons), step):
             some = neurons[first : first + step]
             out = zeros(len(some), self._packed.shape[1])
             self.add_features(some, slopes, out, 0)
-            sums[first : first + step] = out.sum(1)
+            sums[first : first + step] = out.numpy().sum(1) if out.is_cpu else to_host(out.sum(1))
         return sums
 
     def _ranges(self, rule: np.ndarray, neurons: Neurons) -> np.ndarray:

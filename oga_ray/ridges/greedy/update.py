@@ -33,6 +33,7 @@ class Stop(StrEnum):
     # The error of the observations or samples outweighs the network's own. Nothing to do.
     NOISE_LEVEL = "noise_level"
     BLOW_UP = "blow_up"  # The solution grows without bound before the last time.
+    MEMORY_LIMIT = "memory_limit"  # `auto` has run out of the GPU's memory. Free some.
     INTERRUPTED = "interrupted"  # By Ctrl-C. Such a run is never stored under its own id.
 
 

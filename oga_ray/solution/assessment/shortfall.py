@@ -28,6 +28,7 @@ from oga_ray.solution.assessment.inverse import inference_warnings
 
 # The error of a transient over that of its steps, from which on the equation is to blame.
 AMPLIFIED = 100
+OUT_OF_MEMORY = "the GPU's memory has run out: end other processes on it, or lower --actors-per-gpu"
 
 
 def shortfall_warnings(scheme: Scheme, true_errors: list[float]) -> list[str]:
@@ -116,6 +117,8 @@ def _unfinished(scheme: Scheme) -> str:
     """Say why a solution does not cover its whole span."""
     box = scheme.problem.box
     if not isinstance(scheme, Marches):
+        if scheme.stop == Stop.MEMORY_LIMIT:
+            return OUT_OF_MEMORY
         is_interrupted = scheme.stop == Stop.INTERRUPTED
         if not is_interrupted and (equation := scheme.problem.equation) and equation.parameters:
             return (
@@ -130,6 +133,7 @@ def _unfinished(scheme: Scheme) -> str:
             "the equation makes even rounding errors grow, as where u is near an unstable state"
         ),
         Stop.INTERRUPTED: "the run was interrupted",
+        Stop.MEMORY_LIMIT: OUT_OF_MEMORY,
         Stop.WORK_LIMIT: "the run has done all the work that it may; try a shorter `time`",
     }
     by_failure = {
@@ -156,6 +160,8 @@ def _cause(scheme: Scheme, best: Solution) -> str:
     """Say why a scheme has missed its tolerance."""
     if scheme.stop == Stop.INTERRUPTED:
         return "the run was interrupted"
+    if scheme.stop == Stop.MEMORY_LIMIT:
+        return OUT_OF_MEMORY
     if isinstance(best, Course):
         return _cause_in_time(scheme, best)
     assert isinstance(best, OfStage)

@@ -16,6 +16,7 @@ from oga_ray.adaptive.transient.marches import Marches
 from oga_ray.adaptive.transient.space.evolution import can_be_marched
 from oga_ray.kernels import local
 from oga_ray.numerics import clock
+from oga_ray.numerics.device import CPU, computing_on
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.estimates.estimate import share
 from oga_ray.ridges.greedy.search import Search
@@ -72,18 +73,32 @@ class AdaptiveRun(Run):
         # A nonlinear equation may overflow, and the scheme sees to that.
         with np.errstate(all="ignore"):
             if not scheme.stop:
-                scheme.step(self.device)
+                self._step_scheme()
             if scheme.successor:
                 scheme = scheme.successor
                 self.scheme = scheme
                 self._measured = []
-            self._measured += [
-                self._measure(each) for each in scheme.solutions[len(self._measured) :]
-            ]
-            if scheme.stop:
-                self._follow_quantities()
-            if scheme.stop:
-                self._finish()
+            # What is left needs little work, and must not fail for a GPU's memory.
+            with computing_on(CPU if scheme.stop == Stop.MEMORY_LIMIT else self.device):
+                self._take_stock()
+
+    def _take_stock(self) -> None:
+        """Measure the scheme's new solutions, and finish if it has stopped for good."""
+        scheme = self.scheme
+        self._measured += [self._measure(each) for each in scheme.solutions[len(self._measured) :]]
+        if scheme.stop:
+            self._follow_quantities()
+        if scheme.stop:
+            self._finish()
+
+    def _step_scheme(self) -> None:
+        """Do one step. If the GPU's memory runs out, keep the best solution, if there is one."""
+        try:
+            self.scheme.step()
+        except torch.OutOfMemoryError:
+            if not self.scheme.best.end:
+                raise
+            self.scheme.interrupt(Stop.MEMORY_LIMIT)
 
     def _follow_quantities(self) -> None:
         """Measure the quantities, and let a scheme that has met its aim go on if they want more."""
@@ -170,7 +185,7 @@ class AdaptiveRun(Run):
         return {"fitted": json.dumps(found)}
 
     def interrupt(self) -> None:
-        self.scheme.interrupt()
+        self.scheme.interrupt(Stop.INTERRUPTED)
         self.step()
 
     def status(self) -> Status:

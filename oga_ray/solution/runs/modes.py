@@ -12,11 +12,13 @@ from oga_ray.adaptive.rows.sizes import RESOLVED
 from oga_ray.errors import InputError
 from oga_ray.kernels import local
 from oga_ray.numerics import clock
+from oga_ray.numerics.device import CPU, computing_on
 from oga_ray.ridges.greedy.search import Search
 from oga_ray.ridges.greedy.update import Stop
 from oga_ray.ridges.greedy.workspace import Workspace
 from oga_ray.settings import AUTO_TOLERANCE, Settings
 from oga_ray.solution.assessment.assessor import Assessor
+from oga_ray.solution.assessment.shortfall import OUT_OF_MEMORY
 from oga_ray.solution.quantities import histories
 from oga_ray.solution.quantities.goals import find, warnings_on
 from oga_ray.solution.runs.run import Outcome, Row, Run, Status
@@ -24,6 +26,7 @@ from oga_ray.solution.runs.run import Outcome, Row, Run, Status
 CAUSES = {
     Stop.INTERRUPTED: "the run was interrupted",
     Stop.NEURONS: "more neurons are needed: raise `neurons`, or leave it out",
+    Stop.MEMORY_LIMIT: OUT_OF_MEMORY,
     Stop.PRECISION_LIMIT: "rounding errors allow no less",
     Stop.WORK_LIMIT: "the run has done all the work that it may",
     Stop.NOT_CONVERGED: "more neurons no longer help this solver",
@@ -57,10 +60,11 @@ class ModeRun(Run):
                 )
             scheme = self._scheme
             if not scheme.stop:
-                scheme.step(self.device)
+                _step(scheme)
                 self._seconds = [*self._seconds, self.clock()][-len(scheme.stages) :]
             if scheme.stop:
-                self._finish(scheme)
+                with computing_on(CPU if scheme.stop == Stop.MEMORY_LIMIT else self.device):
+                    self._finish(scheme)
 
     def _finish(self, scheme: ModeScheme) -> None:
         best = scheme.best
@@ -124,6 +128,17 @@ class ModeRun(Run):
         quadrature = "cells" if self.problem.suits_cells else "scattered"
         evidence = partial(histories.of_data, self.problem)
         return Outcome(network, history[-1], history, quadrature, None, evidence=evidence)
+
+
+def _step(scheme: ModeScheme) -> None:
+    """Add a stage. If the GPU's memory runs out, keep the best one, if that has all the modes."""
+    try:
+        scheme.step()
+    except torch.OutOfMemoryError:
+        best = scheme.best
+        if best is None or len(best.values) < best.count:
+            raise
+        scheme.stop = Stop.MEMORY_LIMIT
 
 
 def _check_real(spectrum: Spectrum, label: str) -> None:

@@ -10,6 +10,7 @@ import torch
 from oga_ray.adaptive.statistics.inference import Inference
 from oga_ray.kernels.network import Network
 from oga_ray.numerics import clock, team
+from oga_ray.numerics.device import computing_on
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.greedy.search import Search, scan
 from oga_ray.ridges.greedy.update import Stop
@@ -64,7 +65,7 @@ class Run(ABC):
     def step(self, search: Search = scan) -> None:
         """Do the least work after which the run can pause."""
         self._started = clock.now() - self.seconds
-        with team.reproducible():
+        with team.reproducible(), computing_on(self.device):
             self._advance(search)
         self.seconds = self.clock()
 

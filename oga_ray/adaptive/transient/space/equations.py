@@ -18,12 +18,12 @@ from oga_ray.adaptive.rows.assembly import Jets
 from oga_ray.adaptive.transient.space.degeneracy import Degeneracy
 from oga_ray.adaptive.transient.space.evolution import Evolution
 from oga_ray.adaptive.transient.space.section import InSpace, order_in_time, part_in_space
-from oga_ray.numerics.algebra import matrix_product
+from oga_ray.numerics.algebra import times_matrix
 from oga_ray.problem.derivatives import VALUE, Derivative
 from oga_ray.problem.statement.operators import UNBOUNDED, Operator
 
 # The numbers of one unknown's neurons, and a row at the points for each.
-Features = tuple[np.ndarray, np.ndarray]
+Features = tuple[np.ndarray, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Equations:
                 if (place, term) not in self._features:
                     self._features[place, term] = place.features(term)
                 numbers, features = self._features[place, term]
-                known[place, order, term] = matrix_product(function[order][:, numbers], features)
+                known[place, order, term] = times_matrix(function[order][:, numbers], features)
             return known[place, order, term]
 
         return [

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from oga_ray.adaptive.rows.assembly import Jets
 from oga_ray.adaptive.rows.cells import Cells
@@ -19,6 +20,7 @@ from oga_ray.adaptive.transient.space.equations import Equations, Features, Impo
 from oga_ray.adaptive.transient.space.evolution import Evolution
 from oga_ray.adaptive.transient.space.invasion import Envelope
 from oga_ray.kernels.local.neurons import Neurons
+from oga_ray.numerics.device import to_device
 from oga_ray.problem.derivatives import VALUE, Derivative
 
 
@@ -40,7 +42,7 @@ class Weighting:
     points: np.ndarray  # The weight of each point. Further rows may follow those of the points.
     rows: Callable[[np.ndarray], np.ndarray]  # Gives them from residuals at the points.
     # Gives them for each neuron from slopes, with a column of zeros to spare for each neuron.
-    matrix: Callable[[Jets], np.ndarray]
+    matrix: Callable[[Jets], Tensor]
 
 
 class Lines(ABC):
@@ -121,7 +123,9 @@ class AtOnePoint(Lines):
         weights = 1 / np.where(largest > 0, largest, 1.0)
         padded = np.pad(weights, (0, len(sizes)))
         return Weighting(
-            weights, lambda residual: residual * weights, lambda own: self._jacobian(own) * padded
+            weights,
+            lambda residual: residual * weights,
+            lambda own: to_device(self._jacobian(own) * padded),
         )
 
     def error_rows(self, slopes: Jets, sizes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -149,4 +153,4 @@ class AtOnePoint(Lines):
 
 def constant_at_one_point(term: Derivative) -> Features:
     """Return the one neuron of an unknown in an ODE, which is taken to be 1."""
-    return np.array([term.unknown]), np.ones((1, 1))
+    return np.array([term.unknown]), to_device(np.ones((1, 1)))

@@ -22,7 +22,8 @@ from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels import local
 from oga_ray.kernels.local import Sites
 from oga_ray.kernels.local.neurons import Neurons
-from oga_ray.numerics.algebra import matrix_product
+from oga_ray.numerics.algebra import set_diagonal, times_matrix
+from oga_ray.numerics.device import to_device, to_host
 from oga_ray.numerics.least_squares.factor import Factor
 from oga_ray.problem.derivatives import VALUE, Derivative
 
@@ -107,7 +108,7 @@ class OnCells(Lines):
         if self.basis.envelope is None:
             return np.ones(len(neurons))
         points, _ = self._sample
-        sizes = np.abs(features_at(self.view.sites(points), neurons, VALUE)[1])
+        sizes = np.abs(to_host(features_at(self.view.sites(points), neurons, VALUE)[1]))
         return np.maximum(
             (sizes * self.basis.envelope(points)).max(1) / sizes.max(1).clip(1e-3), 1.0
         )
@@ -148,7 +149,7 @@ class OnCells(Lines):
         return sample_in(self.view, self.basis)
 
     @cached_property
-    def _sampled(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _sampled(self) -> list[Features]:
         """For each unknown, the numbers of its neurons and a row for each: its mean, then its
         weighted deviations.
         """
@@ -157,14 +158,15 @@ class OnCells(Lines):
         found = []
         for unknown in range(self.view.unknowns):
             numbers, values = features_at(sites, self.basis.neurons, VALUE.of(unknown))
-            means = (values @ weights)[:, None]
-            found.append((numbers, np.hstack([means, (values - means) * np.sqrt(weights)])))
+            means = (values @ to_device(weights))[:, None]
+            deviations = (values - means) * to_device(np.sqrt(weights))
+            found.append((numbers, torch.hstack([means, deviations])))
         return found
 
     def moments(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means, squares = np.empty((2, len(coefficients), self.view.unknowns))
         for unknown, (numbers, sampled) in enumerate(self._sampled):
-            values = matrix_product(coefficients[:, numbers], sampled)
+            values = times_matrix(coefficients[:, numbers], sampled)
             means[:, unknown] = values[:, 0]
             squares[:, unknown] = np.vecdot(values[:, 1:], values[:, 1:])
         return means, squares
@@ -173,7 +175,7 @@ class OnCells(Lines):
         found = np.empty((len(others), len(coefficients), self.view.unknowns))
         every = np.vstack([coefficients, *others])
         for unknown, (numbers, sampled) in enumerate(self._sampled):
-            values = matrix_product(every[:, numbers], sampled).reshape(
+            values = times_matrix(every[:, numbers], sampled).reshape(
                 1 + len(others), len(coefficients), -1
             )
             found[..., unknown] = np.vecdot(values[0], values[1:])
@@ -181,7 +183,7 @@ class OnCells(Lines):
 
     def values(self, coefficients: np.ndarray, unknown: int) -> tuple[np.ndarray, np.ndarray]:
         numbers, sampled = self._sampled[unknown]
-        found = matrix_product(coefficients[:, numbers], sampled)
+        found = times_matrix(coefficients[:, numbers], sampled)
         weights = self._sample[1]
         return found[:, :1] + found[:, 1:] / np.sqrt(weights), weights
 
@@ -202,13 +204,13 @@ class OnCells(Lines):
             )
             # The constant takes the level, so that rounding errors go with the variation alone.
             levels = targets[:, :1] * (envelope is None)
-            columns = np.zeros(
-                (len(numbers) + len(targets), len(roots) + len(numbers) + len(targets))
-            )
-            columns[:, : len(roots)] = np.vstack([values, targets - levels]) * roots
-            np.fill_diagonal(columns[: len(numbers), len(roots) :], self._penalties[numbers])
-            found[:, numbers] = Factor.of(torch.from_numpy(columns), len(targets)).solutions().T
-            found[:, unknown] += levels[:, 0] / values[0, 0]
+            size = len(numbers) + len(targets)
+            columns = local.zeros(size, len(roots) + size)
+            columns[: len(numbers), : len(roots)] = values * to_device(roots)
+            columns[len(numbers) :, : len(roots)] = to_device((targets - levels) * roots)
+            set_diagonal(columns[:, len(roots) :], self._penalties[numbers])
+            found[:, numbers] = Factor.of(columns, len(targets)).solutions().T
+            found[:, unknown] += levels[:, 0] / float(values[0, 0])
         return found
 
     def sources(self, start: np.ndarray | None, time: float) -> tuple[np.ndarray, np.ndarray]:
@@ -223,7 +225,7 @@ class OnCells(Lines):
             sizes = np.abs(self.equations.evolution.start(x, [VALUE], 0)[0])
         else:
             numbers, values = features_at(self.view.sites(points), self.basis.neurons, VALUE)
-            sizes = np.abs(start[0, numbers] @ values)
+            sizes = np.abs(times_matrix(start[:1, numbers], values)[0])
         instants = Instants(self.equations, np.array([time]))
         blocks = zip(self.rows.blocks, self.equations.imposed)
         inflows = [
@@ -244,7 +246,7 @@ class OnCells(Lines):
                 for lower in range(min(order, evolution.orders[term.unknown])):
                     numbers, features = place.features(term)
                     misfit = (
-                        start[lower, numbers] @ features
+                        times_matrix(start[lower, numbers][None], features)[0]
                         - evolution.start(place.x, [term], lower)[0]
                     )
                     found[lower, rows] += each.gathered(

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.rows.assembly import Jets
 from oga_ray.adaptive.rows.sizes import DRIFT
@@ -32,14 +31,11 @@ class StageSolver:
     It keeps their `system` from one step to the next.
     """
 
-    def __init__(
-        self, lines: Lines, timetable: Timetable, tolerance: float, device: torch.device
-    ) -> None:
+    def __init__(self, lines: Lines, timetable: Timetable, tolerance: float) -> None:
         self._lines = lines
         self._evolution = lines.equations.evolution
         self._timetable = timetable
         self._tolerance = tolerance
-        self._device = device
         self._system: System | None = None
         self._is_stale = False
         self._earlier_work = 0.0
@@ -146,9 +142,7 @@ class StageSolver:
             earlier = 0.0
         system = self.system
         known = float((position.sizes / system.sizes).min()) if position.time else 0.0
-        rounding = LEAST_ACCURACY * float(
-            np.linalg.norm(system.projection.upper @ position.start[0])
-        )
+        rounding = LEAST_ACCURACY * system.projection.norm_of(position.start[0])
 
         def residual(function: np.ndarray) -> np.ndarray:
             return system.weighting.rows(instants.residual(self._lines.equations.jets(function)))
@@ -179,9 +173,7 @@ class StageSolver:
         self._system = None  # Its matrices are freed first.
         kind = FixedSystem if self._evolution.has_fixed_operator else System
         age = end - self._timetable.interval(position.time)[0]
-        self._system = kind(
-            self._lines, slopes, end - position.time, age, position.sizes, self._device
-        )
+        self._system = kind(self._lines, slopes, end - position.time, age, position.sizes)
         self._is_stale = False
 
 

@@ -7,7 +7,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from oga_ray.adaptive.rows.sizes import DRIFT
 from oga_ray.adaptive.steady.projection import NotFinite
@@ -69,10 +68,9 @@ class Stepper:
         timetable: Timetable,
         tolerance: float,
         parameters: np.ndarray,
-        device: torch.device,
     ) -> None:
         self.lines = lines
-        self.solver = StageSolver(lines, timetable, tolerance, device)
+        self.solver = StageSolver(lines, timetable, tolerance)
         self._evolution = lines.equations.evolution
         self._timetable = timetable
         self._tolerance = tolerance

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
+from torch import Tensor
 
 from oga_ray.adaptive.rows.assembly import Jets
 from oga_ray.adaptive.rows.sizes import Floor
@@ -21,9 +22,10 @@ from oga_ray.adaptive.steady.projection import FEATURE_WORK, ROUNDING, NotFinite
 from oga_ray.adaptive.transient.space.equations import Instants
 from oga_ray.adaptive.transient.space.lines import Lines
 from oga_ray.adaptive.transient.steps import radau
-from oga_ray.numerics.algebra import divide, matrix_product, row_lengths
+from oga_ray.numerics.algebra import divide, product, row_lengths, set_diagonal, times_matrix
+from oga_ray.numerics.device import to_device, to_host
 from oga_ray.numerics.least_squares.factor import Factor
-from oga_ray.numerics.team import side_by_side
+from oga_ray.numerics.shifted import shifted_factors
 
 # What an iteration costs for each operator beside its products, in floating-point operations.
 CALL_WORK = 4e6
@@ -46,46 +48,48 @@ class ProjectedRows:
     neuron.
     """
 
-    upper: np.ndarray  # R.
-    test: np.ndarray  # The columns of Q, as rows, without those of the regularisation.
+    upper: Tensor  # R.
+    test: Tensor  # Q, without the rows of the regularisation.
     # It takes coefficients to what their rows of regularisation add to Qᵀ (residual).
-    of_penalties: np.ndarray
+    of_penalties: Tensor
 
     @classmethod
-    def of(
-        cls, matrix: np.ndarray, count: int, penalties: np.ndarray, device: torch.device
-    ) -> "ProjectedRows":
+    def of(cls, matrix: Tensor, count: int, penalties: np.ndarray) -> "ProjectedRows":
         """Factorise a matrix with a row for each neuron, which has `count` entries and zeros to
         spare.
 
         The matrix is overwritten.
         """
-        norms = row_lengths(torch.from_numpy(matrix)).numpy()
+        norms = to_host(row_lengths(matrix))
         if not np.isfinite(norms).all():
             raise NotFinite
         # Against rounding only the changes are damped, so that the solution has no bias.
-        np.fill_diagonal(matrix[:, count:], np.hypot(penalties, ROUNDING * norms).clip(1e-150))
-        upper = np.ascontiguousarray(
-            Factor.of(torch.from_numpy(matrix.copy()).to(device)).upper.cpu().numpy()
-        )
-        divide(torch.from_numpy(upper.T), torch.from_numpy(matrix))
-        return cls(
-            upper, matrix[:, :count], (matrix[:, count : count + len(matrix)] * penalties).T.copy()
-        )
+        set_diagonal(matrix[:, count:], np.hypot(penalties, ROUNDING * norms).clip(1e-150))
+        upper = Factor.of(matrix.clone()).upper.contiguous()
+        divide(upper.T, matrix)
+        of_penalties = matrix[:, count : count + len(matrix)] * to_device(penalties)
+        return cls(upper, matrix[:, :count].T, of_penalties.T.contiguous())
 
     def of_residual(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return Qᵀ times the weighted residuals of functions that have these coefficients."""
-        return matrix_product(rows, self.test.T) + values @ self.of_penalties
+        return times_matrix(rows, self.test) + times_matrix(values, self.of_penalties)
 
-    def in_y(self, projected: np.ndarray) -> np.ndarray:
-        """Return the matrix of an operator in the unknowns y = R c, from its projection on each
-        neuron as a row.
+    def in_y(self, rows: Tensor) -> Tensor:
+        """Return the projected matrix of an operator in the unknowns y = R c.
+
+        The operator makes these weighted `rows` of the neurons.
         """
-        return divide(torch.from_numpy(self.upper.T), torch.from_numpy(projected.copy())).numpy().T
+        return divide(self.upper.T, product(rows, self.test)).T
+
+    def norm_of(self, coefficients: np.ndarray) -> float:
+        """Return the norm of y = R c."""
+        return float(np.linalg.norm(times_matrix(coefficients[None], self.upper.T)))
 
     def coefficients(self, y: np.ndarray) -> np.ndarray:
         """Return the coefficients c, for each row of y = R c."""
-        return blas.dtrsm(1.0, self.upper.T, y.T, lower=1, trans_a=1).T
+        if self.upper.is_cpu:
+            return blas.dtrsm(1.0, self.upper.numpy().T, y.T, lower=1, trans_a=1).T
+        return to_host(torch.linalg.solve_triangular(self.upper, to_device(y.T), upper=True)).T
 
 
 class System:
@@ -103,7 +107,6 @@ class System:
         length: float,
         age: float,
         sizes: np.ndarray,
-        device: torch.device,
     ) -> None:
         """Weigh and factorise the equations. `age` is the time since the last jump in the data."""
         evolution = lines.equations.evolution
@@ -111,7 +114,6 @@ class System:
         self.slopes = slopes
         self.floor = Floor(evolution.problem, slopes)
         self.sizes = sizes
-        self.device = device
         self.shift = radau.SHIFT / length
         self.orders = range(1, evolution.order + 1)
         self.weighting = lines.weighting(self.shifted(slopes, self.shift), sizes, length)
@@ -137,24 +139,20 @@ class System:
     def linearise(self, slopes: Jets) -> None:
         """Find the test space for these slopes. The weights and the shift stay."""
         matrix = self.weighting.matrix(self.shifted(slopes, self.shift))
-        self.projection = ProjectedRows.of(
-            matrix, self._count, self.lines.penalties(self.sizes), self.device
-        )
+        self.projection = ProjectedRows.of(matrix, self._count, self.lines.penalties(self.sizes))
         self.factorisation_work = (
-            (3.0 + 2 * len(self.orders)) * matrix.size * (len(matrix) + FEATURE_WORK)
+            (3.0 + 2 * len(self.orders)) * matrix.numel() * (len(matrix) + FEATURE_WORK)
         )
         self.work += self.factorisation_work
 
         # In the unknowns y, the projection of the shifted operator is the identity.
-        self._projected = [np.eye(len(matrix))]
+        self._projected = [torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)]
         for order in self.orders:
-            projected = matrix_product(self.matrix(slopes, order), self.projection.test.T)
-            self._projected.append(self.projection.in_y(projected))
+            self._projected.append(self.projection.in_y(self.matrix(slopes, order)))
             self._projected[0] -= self.shift**order * self._projected[order]
-        self._factors: list[tuple[np.ndarray, np.ndarray]] = []
         self._factored_length = 0.0
 
-    def matrix(self, slopes: Jets, order: int) -> np.ndarray:
+    def matrix(self, slopes: Jets, order: int) -> Tensor:
         """Return the weighted rows of the terms of this order in time, for each neuron."""
         factors = [float(each == order) for each in range(3)]
         return self.weighting.matrix(self.lines.equations.combined(slopes, factors))[
@@ -173,21 +171,16 @@ class System:
         """
         if abs(length - self._factored_length) > SAME_LENGTH * length:
             self._decouple(length)
-        modes = radau.TO_MODES @ self.projection.of_residual(rows, values)
-        for mode, factors in zip(modes, self._factors):
-            mode[:] = lapack.zgetrs(*factors, mode)[0]
-        self.work += 10.0 * radau.STAGES * self.projection.test.size + CALL_WORK * len(
+        rights = radau.TO_MODES @ self.projection.of_residual(rows, values)
+        modes = self._factors.solutions(rights)
+        self.work += 10.0 * radau.STAGES * self.projection.test.numel() + CALL_WORK * len(
             self.lines.equations.imposed
         )
         return -(radau.FROM_MODES @ modes).real
 
     def _decouple(self, length: float) -> None:
-        def factorised(rate: complex) -> tuple[np.ndarray, np.ndarray]:
-            matrix = sum(rate**order * each for order, each in enumerate(self._projected))
-            return lapack.zgetrf(matrix, overwrite_a=True)[:2]
-
         size = len(self.projection.upper)
-        self._factors = side_by_side(factorised, radau.EIGENVALUES / length, may_share=size > 100)
+        self._factors = shifted_factors(self._projected, radau.EIGENVALUES / length)
         self._factored_length = length
         self.work += 8.0 * size**3
 
@@ -216,10 +209,9 @@ class FixedSystem(System):
         length: float,
         age: float,
         sizes: np.ndarray,
-        device: torch.device,
     ) -> None:
-        super().__init__(lines, slopes, length, age, sizes, device)
-        self._stacked = np.vstack([self.matrix(slopes, order) for order in (0, *self.orders)])
+        super().__init__(lines, slopes, length, age, sizes)
+        self._stacked = torch.vstack([self.matrix(slopes, order) for order in (0, *self.orders)])
         equations = lines.equations
         first = Instants(equations, np.zeros(1))
         # That of the operators without data in time.
@@ -260,4 +252,4 @@ class FixedSystem(System):
 
     def applied(self, function: np.ndarray) -> np.ndarray:
         """Return the weighted rows that the operator makes of a function at the stages."""
-        return matrix_product(function.transpose(1, 0, 2).reshape(radau.STAGES, -1), self._stacked)
+        return times_matrix(function.transpose(1, 0, 2).reshape(radau.STAGES, -1), self._stacked)
