@@ -14,6 +14,8 @@ SECTIONS = {
     "algebra": "kernels.algebra_against_dgemm",
     "threads": "threads.second_core",
     "preset": "auto_against_preset.against_the_release",
+    "first-gpu": "first_gpu.table",
+    "host-share": "first_gpu.host_share",
     "launches": "launches.per_step",
     "elements": "rivals.against_finite_elements",
     "runge": "rivals.on_the_runge_function",

@@ -26,6 +26,7 @@ from oga_ray.kernels import local, passes, readiness, reference, rows
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.points import Points, TensorGrid
 from oga_ray.kernels.rows import reference as rows_reference
+from oga_ray.ridges.dictionaries import on_device
 
 DEVICE = torch.device("cuda", 7)  # Of the real type, so that every branch for a GPU is taken.
 MEMORY = 40e9  # An A100's.
@@ -56,12 +57,20 @@ class StandIn(TorchFunctionMode):
         self.waits = 0
         self.operations = Counter[str]()
         self.is_counting = False
-        self.seconds = 0.0  # The time of all that the device would have done.
+        self.seconds = 0.0  # The time of all that the device would have done, and of this marking.
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
+        start = time.perf_counter()
+        self._on_host = 0.0
+        result = self._call(function, args, kwargs or {})
+        self.seconds += time.perf_counter() - start - self._on_host
+        return result
+
+    def _call(self, function: Any, args: Any, kwargs: Any) -> Any:
+        if function is torch.device:
+            return function(*args, **kwargs)
         name = getattr(function, "__name__", "")
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         remote = any(hasattr(tensor, "on_device") for tensor in tensors)
@@ -71,7 +80,6 @@ class StandIn(TorchFunctionMode):
             and (query := function.__self__.__name__) in ("device", "is_cpu", "is_cuda")
         ):
             return DEVICE if query == "device" else query == "is_cuda"
-        was_remote = remote
         if remote:
             assert name not in ("numpy", "__array__"), "a device tensor was used as an array"
             assert all(hasattr(tensor, "on_device") or not tensor.ndim for tensor in tensors), (
@@ -81,7 +89,6 @@ class StandIn(TorchFunctionMode):
             (a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None
         )
         args, kwargs = tree_map_only(torch.device, lambda _: torch.device("cpu"), (args, kwargs))
-        start = time.perf_counter()
         is_upload = name == "new_tensor" if remote else name in UPLOADS and target == DEVICE
         if is_upload or (remote and name in WAITS):
             self.waits += not kwargs.get("non_blocking")
@@ -90,21 +97,31 @@ class StandIn(TorchFunctionMode):
         else:
             is_counted = self.is_counting and (remote or target == DEVICE)
             with _Operations(self.operations) if is_counted else contextlib.nullcontext():
+                start = time.perf_counter()
                 result = function(*args, **kwargs)
+            if not (remote or target == DEVICE):
+                self._on_host = time.perf_counter() - start
         if name in ("cpu", "to", "as_tensor") and (name == "cpu" or target is not None):
             if remote != (target == DEVICE):
                 result = result.clone()
             remote = target == DEVICE
         if remote or target == DEVICE:
             tree_map_only(torch.Tensor, _mark, result)
-        if was_remote or target == DEVICE:
-            self.seconds += time.perf_counter() - start
         return result
 
 
 def _mark(tensor: torch.Tensor) -> torch.Tensor:
     tensor.on_device = True  # type: ignore[attr-defined]
     return tensor
+
+
+def _fill_uniform(state: torch.Tensor, out: torch.Tensor) -> None:
+    """Stand in for the Triton kernel that draws, with NumPy's generator."""
+    with torch._C.DisableTorchFunction():
+        words = state.numpy().view(np.uint64)
+        for block, row in enumerate(out.numpy()):
+            counter = np.array([0, 0, int(words[2]) + block, words[3]], np.uint64)
+            np.random.Generator(np.random.Philox(key=words[:2], counter=counter)).random(out=row)
 
 
 class _LocalKernels:
@@ -183,6 +200,7 @@ def with_plain_kernels() -> Iterator[StandIn]:
         _on_device(lambda _: reference),
         mock.patch.object(passes, "on_gpu", lambda: reference),
         mock.patch.object(rows, "on_gpu", lambda: rows_reference),
+        mock.patch.object(on_device, "on_gpu", lambda: SimpleNamespace(fill_uniform=_fill_uniform)),
         StandIn() as device,
         mock.patch.object(local, "on_gpu", lambda: _LocalKernels(device)),
     ):

@@ -22,6 +22,8 @@ MARCHED_SECONDS = (0.2, 0.8, 8.0, 30.0)
 BY_TOLERANCE = 0.2  # The seconds grow with this power of one over the tolerance.
 LONGEST = 600.0  # The seconds after which a run has done all the work that it may.
 BY_UNKNOWNS = 1.5  # The seconds grow with this power of the number of unknowns.
+# The seconds that stay with one core of the host, over the root of a run's seconds on one core.
+SERIAL = 0.8
 INVERSE = 3.0  # The factor by which observations lengthen a run.
 MATRICES = 5  # The number of matrices that a step in time holds at once.
 # The rows for each point inside, with those on the boundary, the means and Tikhonov's.
@@ -49,6 +51,10 @@ class AdaptiveCost(Cost):
             by_kind *= math.sqrt(modes.count)
         return float(min(by_kind * by_tolerance, LONGEST))
 
+    def serial_seconds(self) -> float:
+        """Return the seconds of the work on cells, points and formulas, which no GPU takes over."""
+        return min(SERIAL * math.sqrt(self.seconds()), self.seconds())
+
     def step(self) -> tuple[float, float]:
         return 0.0, self.seconds() / self.STAGES
 
@@ -56,7 +62,7 @@ class AdaptiveCost(Cost):
         return [Doubling(self.settings.neurons, 0.0, self.seconds(), 0.0)]
 
     def launches(self) -> tuple[int, int]:
-        return 60, 12
+        return 1500, 120
 
     def arrays(self) -> float:
         if can_be_marched(self.problem):

@@ -8,10 +8,12 @@ import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from oga_ray.adaptive.cost import AdaptiveCost
 from oga_ray.ridges.greedy.cost import Cost
 
 # The seconds for CUDA's context and for loading the kernels. They are assumed, not measured.
 START_UP = 3.0
+LEAST_GAIN = 3.0  # A node has several cores for each GPU, so a smaller gain is no reason to wait.
 USEFUL_CORES = 8  # The most cores that one run on the host is assumed to keep busy.
 # The makers' peak rates in float64 without tensor cores, in TFLOP/s.
 PEAKS = {
@@ -57,6 +59,8 @@ class GpuModel:
     wait: float = 3e-5  # Seconds for each time that the host waits for a result.
     dense_speed: float = 50.0  # Of the kernels on scattered points, as a number of CPU cores.
     line_speed: float = 20.0  # The same for those that sum along the lines of a grid.
+    # The same for the matrices of `auto`. No gain is assumed until it has been measured.
+    stage_speed: float = 1.0
 
     @staticmethod
     def path(name: str) -> Path:
@@ -84,15 +88,26 @@ class GpuModel:
 
     def step(self, cost: Cost) -> tuple[float, float]:
         """Return the seconds of one step on the GPU: for the search, and for all the rest."""
-        speed = self.line_speed if cost.has_line_sums() else self.dense_speed
         search, rest = cost.step()
+        if isinstance(cost, AdaptiveCost):
+            speed = 1 / _left_of(cost, self.stage_speed)
+        else:
+            speed = self.line_speed if cost.has_line_sums() else self.dense_speed
         operations, waits = cost.launches()
         return search / speed, rest / speed + operations * self.launch + waits * self.wait
 
+    def seconds(self, cost: Cost) -> float:
+        """Return the seconds of a whole run on the GPU, once that has been started."""
+        steps = cost.seconds() / math.fsum(cost.step())
+        return steps * math.fsum(self.step(cost))
+
     def beats_the_host(self, cost: Cost) -> bool:
         """Return whether a run ends sooner on the GPU than on this machine's cores."""
-        steps = cost.seconds() / math.fsum(cost.step())
-        return START_UP + steps * math.fsum(self.step(cost)) < seconds_on_the_host(cost)
+        return START_UP + self.seconds(cost) < seconds_on_the_host(cost)
+
+    def beats_an_actor(self, cost: Cost, threads: int) -> bool:
+        """Return whether a run of a sweep is worth a GPU, beside an actor with so many cores."""
+        return LEAST_GAIN * self.seconds(cost) < _seconds_on_cores(cost, threads)
 
 
 def seconds_on_the_host(cost: Cost) -> float:
@@ -100,4 +115,17 @@ def seconds_on_the_host(cost: Cost) -> float:
 
     The user's threads play no part, as the device decides a run's bits.
     """
-    return cost.seconds() / min(os.cpu_count() or 1, USEFUL_CORES)
+    return _seconds_on_cores(cost, os.cpu_count() or 1)
+
+
+def _seconds_on_cores(cost: Cost, cores: int) -> float:
+    speed = min(cores, USEFUL_CORES)
+    if isinstance(cost, AdaptiveCost):
+        return cost.seconds() * _left_of(cost, speed)
+    return cost.seconds() / speed
+
+
+def _left_of(cost: AdaptiveCost, speed: float) -> float:
+    """Return the share of a run's time that is left if its matrices take so many times less."""
+    serial = cost.serial_seconds() / cost.seconds()
+    return serial + (1 - serial) / speed

@@ -49,7 +49,7 @@ def checked_device(task: Task, name: str | torch.device | None) -> torch.device:
 def _faster_device(task: Task) -> torch.device:
     gpu = torch.device("cuda")
     cpu = torch.device("cpu")
-    if not (task.gains_from_gpu and has_gpu_hardware()):
+    if not has_gpu_hardware():
         return cpu
     cost = cost_of(task.problem, task.settings)
     if torch.cuda.is_available() and seconds_on_the_host(cost) <= START_UP:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from oga_ray.api.definition import Definition
-from oga_ray.api.discretisations import adapts, cost_of
+from oga_ray.api.discretisations import cost_of
 from oga_ray.numerics.speed import slowness
 from oga_ray.problem.statement.identity import content_hash
 from oga_ray.settings import DEFAULTS, MAX_NEURONS, Settings
@@ -33,11 +33,6 @@ class Task:
     def cost(self) -> float:
         """The seconds of its steps on the cost model's reference core."""
         return cost_of(self.problem, self.settings).seconds()
-
-    @property
-    def gains_from_gpu(self) -> bool:
-        """Whether a GPU can help. With cells, it would take over only the factorisations."""
-        return not adapts(self.problem, self.settings)
 
     @property
     def expected_seconds(self) -> float:

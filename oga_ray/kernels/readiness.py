@@ -7,19 +7,23 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from oga_ray import kernels
-from oga_ray.kernels import passes, reference, rows
+from oga_ray.kernels import local, passes, reference, rows
 from oga_ray.kernels.activations import Relu
+from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.points import Axis, Scattered, TensorGrid
 from oga_ray.kernels.reference import Weights
 from oga_ray.kernels.rows import reference as rows_reference
 from oga_ray.kernels.rows.operators import Rows, Symbols
+from oga_ray.numerics.device import computing_on, to_device
 from oga_ray.problem.derivatives import LAPLACIAN, VALUE
 
 NVIDIA_GPUS = Path("/proc/driver/nvidia/gpus")
@@ -58,9 +62,10 @@ if sys.platform != "win32":
 
 
 def prove(device: torch.device) -> None:
-    """Launch every kernel on a few points, and compare it with the plain reference."""
-    found = _samples(device, kernels, rows, passes.on_gpu())
-    expected = _samples(torch.device("cpu"), reference, rows_reference, reference)
+    """Launch the kernels on a few points, and compare them with the reference or the CPU's."""
+    cpu = torch.device("cpu")
+    found = chain(_samples(device, kernels, rows, passes.on_gpu()), _local_samples(device))
+    expected = chain(_samples(cpu, reference, rows_reference, reference), _local_samples(cpu))
     for (name, ours), (_, truth) in zip(found, expected):
         error = float((ours.cpu() - truth).norm() / truth.norm())
         if not error < 1e-12:
@@ -102,6 +107,26 @@ def _samples(
     between.weigh(fields, Weights(numbers(grid.count), numbers(grid.count)), None)
     yield "weighing", fields
     yield "Gram-Schmidt", between.project(numbers(4, 4).tril(), numbers(4), numbers(4))[0]
+
+
+def _local_samples(device: torch.device) -> list[tuple[str, Tensor]]:
+    """Return the derivatives of a local neuron of each activation, as rows with a mean and as a
+    sum.
+    """
+    neurons = Neurons.blank(4, 2)
+    neurons.activation[:] = range(4)
+    neurons.bias[:] = 0.5
+    neurons.curvature[:] = [0.3, 0.7]
+    points = np.linspace(0, 1, 2 * local.LANES).reshape(-1, 2)
+    count = len(points)
+    sites = local.Sites(points, np.zeros(count), (1.0, 2.0), 2, (LAPLACIAN,))
+    with computing_on(device):
+        out = local.zeros(len(neurons), count + 1)
+        sites.add_features(neurons, np.ones((1, count)), out, 0)
+        tree = np.zeros(count, np.int64), np.ones((count, 1)), np.zeros((1, 3))
+        local.tree_moments(out, np.array([0, count]), *tree, np.array([[0.0, 0.0, 1.0]]))
+        jet = to_device(sites.jet(neurons, np.ones(len(neurons))))
+    return [("local neurons'", out), ("local neurons'", jet)]
 
 
 def diagnosis(error: Exception) -> str:

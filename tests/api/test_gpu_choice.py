@@ -61,7 +61,8 @@ def test_a_missing_driver_is_named_however_the_device_is(monkeypatch, name):
 
 @without_gpu
 @pytest.mark.parametrize(
-    ("family", "function"), [("dense", "pair"), ("lines", "pair"), ("rows", "products")]
+    ("family", "function"),
+    [("dense", "pair"), ("lines", "pair"), ("rows", "products"), ("local", "sums")],
 )
 def test_the_proof_notices_a_wrong_kernel_of_each_family(monkeypatch, family, function):
     module = pytest.importorskip(f"oga_ray.kernels.{family}.cuda")
@@ -127,11 +128,14 @@ def test_the_default_device_goes_by_the_card_and_not_by_the_threads(monkeypatch,
     assert {card: default_device(monkeypatch, tmp_path, large, card) for card in cards} == cards
 
 
-def test_auto_is_not_sent_to_a_gpu(monkeypatch, tmp_path):
-    assert (
-        default_device(monkeypatch, tmp_path, oga.Sweep("neumann-cosines", dim=3, tolerance=1e-9))
-        == "cpu"
-    )
+def test_auto_goes_to_a_gpu_that_was_measured_if_the_run_is_large(monkeypatch, tmp_path):
+    small = oga.Sweep("neumann-cosines", dim=2, tolerance=1e-4)
+    large = oga.Sweep("neumann-cosines", dim=3, tolerance=1e-9)
+    assert default_device(monkeypatch, tmp_path, large) == "cpu"
+
+    GpuModel(stage_speed=60).save("A100")
+    assert default_device(monkeypatch, tmp_path, large) == "cuda"
+    assert default_device(monkeypatch, tmp_path, small) == "cpu"
 
 
 def test_the_doctors_measurements_are_kept_for_that_type_of_card(monkeypatch, tmp_path):

@@ -16,8 +16,9 @@ def gpu_or(substitute):
     if torch.cuda.is_available():
         yield torch.device("cuda", torch.cuda.current_device())
     else:
-        with substitute():
+        with substitute() as device:
             yield stand_in.DEVICE
+        assert device.operations, "nothing has run on the stand-in"
 
 
 @pytest.fixture

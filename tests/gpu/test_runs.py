@@ -285,6 +285,7 @@ def test_the_doctor_passes_the_device_and_keeps_its_constants(
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     if device == stand_in.DEVICE:  # The reference is slow.
         monkeypatch.setattr(calibration, "RULES", {"dense": "sobol:256", "lines": "gauss:2x3"})
+        monkeypatch.setattr(calibration, "STAGE", (20, 100))
         monkeypatch.setitem(selfcheck.SIZES, "cuda", (300, 2))
     assert main(["doctor", "--device", str(device)]) == 0, capsys.readouterr().out
     assert capsys.readouterr().out.count("ok ") == 17

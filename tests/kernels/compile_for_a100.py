@@ -16,7 +16,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from oga_ray.kernels import cuda
+from oga_ray.kernels import cuda, philox
 from oga_ray.kernels.activations import Relu, activation_named
 from oga_ray.kernels.dense import cuda as dense
 from oga_ray.kernels.lines import cuda as lines
@@ -78,6 +78,7 @@ def call_every_kernel():
     local.add_features(ones(3, 16), ones(2, 13), whole, whole, ones(4, 16), ones(2, 16), 0)
     local.sums(ones(3, 16), ones(2, 13), ones(2), whole, whole)
     local.range_moments(ones(2, 16), whole[0], ones(3, 6), ones(3, 6), whole, ones(4, 2), 0)
+    philox.fill_uniform(whole[0], ones(2, 512))
     cuda.weigh(ones(1, 9), Weights(ones(9)), None)
     cuda.weigh(ones(3, 9), Weights(ones(9), ones(9), ones(2, 1), ones(2, 9), ones(2, 9)), ones(9))
     cuda.project(ones(4, 4), ones(4), ones(2))

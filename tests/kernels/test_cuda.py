@@ -27,4 +27,4 @@ def test_the_kernels_compile_for_the_a100_without_spills(tmp_path):
     env = environment(TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
     done = command(sys.executable, "-m", "tests.kernels.compile_for_a100", env=env)
     assert done.returncode == 0, done.stdout
-    assert len(done.stdout.splitlines()) == 35
+    assert len(done.stdout.splitlines()) == 36

@@ -65,6 +65,10 @@ class Dictionary:
     def draws_at_once(self) -> int:
         return max(1, BLOCKS_AHEAD // len(self.blocks))
 
+    @property
+    def numbers_per_candidate(self) -> int:
+        return max(self.dim, 2) if self.kind == "angles" else self.dim + 1
+
     def candidates(self, draw: int, blocks: range) -> np.ndarray:
         return self.of_draws(range(draw, draw + 1), blocks)
 
@@ -112,10 +116,8 @@ class Dictionary:
 
     def _random_block(self, draw: int, block: int) -> np.ndarray:
         generator = self.generator_for(draw, block)
-        if self.kind == "angles":
-            return generator.random((BLOCK, max(self.dim, 2)))
-        if self.kind == "uniform":
-            return generator.random((BLOCK, self.dim + 1))
+        if self.kind in ("angles", "uniform"):
+            return generator.random((BLOCK, self.numbers_per_candidate))
         numbers = generator.standard_normal((BLOCK, self.dim + 1))
         if self.kind == "sphere":
             numbers[:, -1] = generator.uniform(-math.sqrt(self.dim), math.sqrt(self.dim), BLOCK)

@@ -3,20 +3,29 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from oga_ray.kernels import upload
-from oga_ray.kernels.activations import Relu
+from oga_ray.kernels.activations import Activation, Relu
+from oga_ray.ridges.dictionaries import on_device
 from oga_ray.ridges.dictionaries.adaptive import Adaptive
 from oga_ray.ridges.dictionaries.geometry import extent
-from oga_ray.ridges.dictionaries.sampled import Dictionary
+from oga_ray.ridges.dictionaries.sampled import BLOCK, Dictionary
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.form import Fields, Form
 
 # The blocks that are scored at once. Memory is that of one batch, whatever the dictionary's size.
 BLOCKS_PER_BATCH = {"cpu": 32, "cuda": 1024}
+# From so many candidates on, the host would keep a GPU waiting longer than further launches do.
+LARGE = 1 << 12
+ROUNDED_BITS = 20  # The last bits of a score, which do not count in its rank.
+
+
+Bits = TypeVar("Bits", np.ndarray, Tensor)
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,7 @@ class Shortlist:
     @cached_property
     def sizes(self) -> np.ndarray:
         """Return |score| rounded to 32 bits, so that candidates which tie by symmetry stay tied."""
-        return (np.abs(self.scores).view(np.int64) + (1 << 19) & -(1 << 20)).view(np.float64)
+        return _rounded(np.abs(self.scores).view(np.int64)).view(np.float64)
 
     def ranking(self) -> np.ndarray:
         """Return the candidates' indices, best first, with ties to the lowest index."""
@@ -80,14 +89,60 @@ def scan(
     best = None
     among = query.keep if screens else query.dictionary.size  # The same for every batch and shard.
     for start in range(0, len(blocks), step):
-        neurons = _candidates(query, blocks[start : start + step], isinstance(activation, Relu))
-        if screens and isinstance(activation, Relu) and len(neurons) > 2 * query.keep:
-            neurons = _screen(form, activation, residual, neurons, query.keep)
-        scores = form.pair(activation, upload(neurons, device), residual, among=among).cpu().numpy()
-        batch = Shortlist(neurons, scores)
+        some = blocks[start : start + step]
+        if device.type == "cuda" and query.dictionary.size >= LARGE:
+            batch = _finalists_on_gpu(form, activation, residual, query, some)
+        else:
+            neurons = _candidates(query, some, isinstance(activation, Relu))
+            if screens and isinstance(activation, Relu) and len(neurons) > 2 * query.keep:
+                neurons = _screen(form, activation, residual, neurons, query.keep)
+            scores = form.pair(activation, upload(neurons, device), residual, among=among)
+            batch = Shortlist(neurons, scores.cpu().numpy())
         best = batch.pruned(query) if best is None else Shortlist.merged([best, batch], query)
     assert best is not None
     return best
+
+
+def _rounded(bits: Bits) -> Bits:
+    """Round the bits of numbers that are not negative. Their order as integers is their own."""
+    return (bits + (1 << ROUNDED_BITS - 1)) & -(1 << ROUNDED_BITS)
+
+
+def _finalists_on_gpu(
+    form: Form, activation: Activation, residual: Fields, query: Query, blocks: range
+) -> Shortlist:
+    """Return the candidates of these blocks that a query asks for. No others come to the host."""
+    dictionary = query.dictionary
+    is_relu = isinstance(activation, Relu)
+    if not on_device.can_be_drawn(dictionary):
+        neurons = _candidates(query, blocks, is_relu)
+        scores = form.pair(
+            activation, upload(neurons, form.device), residual, among=dictionary.size
+        )
+        kept = _best_on_gpu(scores, query)
+        return Shortlist(neurons[kept.cpu().numpy()], scores[kept].cpu().numpy())
+
+    drawn = on_device.drawn(dictionary, query.draw, blocks, form.device)
+    if is_relu:
+        places = on_device.is_worth_a_score(drawn, query.polynomials).nonzero()[:, 0]
+    else:
+        places = torch.arange(len(drawn), device=form.device)
+    scores = form.pair(activation, drawn[places], residual, among=dictionary.size)
+    kept = _best_on_gpu(scores, query)
+    numbers = blocks.start * BLOCK + places[kept].cpu().numpy()
+    return Shortlist(
+        on_device.drawn_again(dictionary, query.draw, numbers), scores[kept].cpu().numpy()
+    )
+
+
+def _best_on_gpu(scores: Tensor, query: Query) -> Tensor:
+    """Return the rising numbers of the scores that `Shortlist.pruned` would keep."""
+    sizes = _rounded(scores.abs().nan_to_num(0.0).view(torch.int64))
+    kept = sizes.argsort(descending=True, stable=True)[: query.keep]
+    if query.records and len(sizes):
+        is_record = sizes.cummax(0).values.diff(prepend=sizes.new_zeros(1)) > 0
+        return is_record.index_fill(0, kept, True).nonzero()[:, 0]
+    return kept.sort().values
 
 
 def _candidates(query: Query, blocks: range, is_relu: bool) -> np.ndarray:

@@ -8,8 +8,10 @@ none, so runs never wait for each other.
 
 import sys
 from collections import Counter, deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 
 import ray
 
@@ -44,6 +46,7 @@ class Job:
     """A run that is waiting or under way, with its actors and its last snapshot."""
 
     task: Task
+    lane: "Lane"
     shards: int  # The most actors that it should get.
     group: list[Actor] = field(default_factory=list)  # The leader first.
     snapshot: bytes = b""
@@ -61,48 +64,67 @@ class Job:
         )
 
 
+@dataclass(eq=False)
+class Lane:
+    """One pool of actors, with the runs that wait for it."""
+
+    pool: Pool
+    queue: deque[Job] = field(default_factory=deque)
+    demand: int = 0  # The actors that its unfinished runs could use.
+
+
 class Driver:
-    """The loop that gives runs to the pool's actors, slice by slice, and stores their records."""
+    """The loop that gives runs to the actors, slice by slice, and stores their records.
+
+    The `tasks` are given by their pools. One with GPUs goes first, and the other gets the cores
+    that it leaves.
+    """
 
     def __init__(
         self,
-        tasks: list[Task],
+        tasks: dict[Pool, list[Task]],
         folder: Folder,
         options: Options,
-        pool: Pool,
         progress: Progress,
         store: Snapshots,
     ) -> None:
         self._snapshots = store
         self._folder = folder
         self._options = options
-        self._pool = pool
         self._progress = progress
-        useful = partial(
-            useful_shards, placement=pool.placement, gpu=GpuModel.load(pool.placement.slowest_gpu())
-        )
-        # Those begun go on first.
-        tasks = sorted(starting_order(tasks), key=lambda task: task.run_id not in store)
-        is_auto = options.shards == "auto"
-        self._queue = deque(
-            Job(task, useful(task) if is_auto else options.group_size) for task in tasks
-        )
+        self._lanes = [self._lane_for(pool, own) for pool, own in tasks.items()]
         self._failed = progress.failed  # Counted here, as a slow store tells of a failure late.
-        self._demand = sum(job.shards for job in self._queue)
         self._active: dict[ray.ObjectRef, Job] = {}
         self._problems: dict[tuple[str, str], Shared] = {}
-        self._uses = Counter(
-            (task.problem.id, task.problem.name) for task in tasks
-        )  # Those to come.
+        # Those to come.
+        self._uses = Counter((job.task.problem.id, job.task.problem.name) for job in self._waiting)
         self._names: set[str] = set()
         self._metrics = Metrics(folder.location)
         self._writer = Writer(folder)
         self.rows: list[Row] = []
 
+    def _lane_for(self, pool: Pool, tasks: list[Task]) -> Lane:
+        lane = Lane(pool)
+        gpu = GpuModel.load(pool.placement.slowest_gpu())
+        # Those begun go on first.
+        for task in sorted(
+            starting_order(tasks), key=lambda task: task.run_id not in self._snapshots
+        ):
+            shards = self._options.group_size
+            if self._options.shards == "auto":
+                shards = useful_shards(task, pool.placement, gpu)
+            lane.queue.append(Job(task, lane, shards))
+            lane.demand += shards
+        return lane
+
+    @property
+    def _waiting(self) -> Iterator[Job]:
+        return chain(*(lane.queue for lane in self._lanes))
+
     @property
     def has_given_up(self) -> bool:
         """Whether it has ended with runs left, as too many have failed."""
-        return bool(self._queue or self._active)
+        return any(lane.demand for lane in self._lanes)
 
     def run(self) -> None:
         with self._writer:
@@ -111,43 +133,53 @@ class Driver:
             finally:  # As on Ctrl-C, or at Slurm's time limit.
                 # The smallest first, so that a kill which follows soon costs the fewest runs.
                 for job in sorted(
-                    [*self._active.values(), *self._queue], key=lambda job: len(job.snapshot)
+                    [*self._active.values(), *self._waiting], key=lambda job: len(job.snapshot)
                 ):
                     if job.seconds > max(job.stored_seconds, snapshots.EVERY_SECONDS / 2):
                         self._store_snapshot(job)
         self._progress.update({}, actors=0)
 
     def _dispatch(self) -> None:
-        pool = self._pool
         progress = self._progress
-        while self._queue or self._active:
+        while any(lane.demand for lane in self._lanes):
             if self._failed == self._options.max_failures:
                 progress.say(
                     "ending the sweep: "
                     f"{self._failed} run(s) have failed, the limit of --max-failures"
                 )
                 return
-            pool.resize(self._demand)
-            self._start_jobs()
-            pool.check_starved(not self._active)
+            self._resize_pools()
+            for lane in self._lanes:
+                self._start_jobs(lane)
+            for lane in self._lanes:
+                lane.pool.check_starved(bool(lane.queue) and not self._active)
             self._writer.collect()
             running = {
                 job.task: Running(job.group[0].name, job.size, job.seconds)
                 for job in self._active.values()
             }
-            progress.update(running, len(pool))
+            progress.update(running, sum(len(lane.pool) for lane in self._lanes))
             self._metrics.update(progress)
-            for call in ray.wait([*self._active, *pool.starting], timeout=1, fetch_local=True)[0]:
-                if call in pool.starting:
-                    pool.admit(call)
+            starting = {call: lane.pool for lane in self._lanes for call in lane.pool.starting}
+            for call in ray.wait([*self._active, *starting], timeout=1, fetch_local=True)[0]:
+                if call in starting:
+                    starting[call].admit(call)
                 else:
                     self._receive(call)
 
-    def _start_jobs(self) -> None:
+    def _resize_pools(self) -> None:
+        first, *others = self._lanes
+        if not first.demand and any(lane.queue for lane in others):
+            first.pool.shrink(0)
+        first.pool.resize(first.demand)
+        for lane in others:
+            lane.pool.resize(lane.demand, first.pool.claimed)
+
+    def _start_jobs(self, lane: Lane) -> None:
         least = self._options.group_size
-        while self._queue and len(self._pool.idle) >= least:
-            job = self._queue.popleft()
-            job.group = self._pool.take(least)
+        while lane.queue and len(lane.pool.idle) >= least:
+            job = lane.queue.popleft()
+            job.group = lane.pool.take(least)
             if not job.snapshot and (
                 found := self._snapshots.load(job.task.run_id, job.task.label)
             ):
@@ -166,8 +198,8 @@ class Driver:
             self._snapshots.save(job.task.run_id, snapshot)
 
     def _submit(self, job: Job, resume: Resumed | bool) -> None:
-        if not self._queue or self._options.shards != "auto":
-            job.group += self._pool.take(job.shards - len(job.group))
+        if not job.lane.queue or self._options.shards != "auto":
+            job.group += job.lane.pool.take(job.shards - len(job.group))
         problem = job.task.problem
         key = (problem.id, problem.name)
         if key not in self._problems:
@@ -201,7 +233,7 @@ class Driver:
                 f"{job.task.label}: lost the shard {helpers[number].name}, and went on without it"
             )
             job.group.remove(helpers[number])
-            self._pool.discard(helpers[number])
+            job.lane.pool.discard(helpers[number])
         self._metrics.observe(leader.name, report.size - job.size, report.seconds, report.accuracy)
         self._progress.busy_seconds += report.seconds * len(job.group)
         job.seconds += report.seconds
@@ -209,13 +241,14 @@ class Driver:
             self._retry(job, report.out_of_memory)
         elif report.unusable:
             self._snapshots.reject(job.task.run_id, job.task.label, report.unusable)
-            self._submit(Job(job.task, job.shards, job.group), False)
+            self._submit(Job(job.task, job.lane, job.shards, job.group), False)
         elif report.record:
             # A failure may have left a GPU in a state that only a new process clears.
             self._disband(
-                job, keep_leader=bool(report.record.files) or self._pool.placement.device == "cpu"
+                job,
+                keep_leader=bool(report.record.files) or job.lane.pool.placement.device == "cpu",
             )
-            self._start_jobs()  # First, as the writing thread competes with this one.
+            self._start_jobs(job.lane)  # First, as the writing thread competes with this one.
             self._finish(job, report.record)
         else:
             job.snapshot = report.snapshot or b""
@@ -229,16 +262,16 @@ class Driver:
     def _disband(self, job: Job, keep_leader: bool) -> None:
         leader, *helpers = job.group
         for helper in helpers:
-            self._pool.release(helper)
+            job.lane.pool.release(helper)
         if keep_leader:
-            self._pool.release(leader)
+            job.lane.pool.release(leader)
         else:
-            self._pool.discard(leader)
+            job.lane.pool.discard(leader)
 
     def _retry(self, job: Job, cause: str) -> None:
         job.losses += 1
         self._disband(job, keep_leader=False)
-        self._pool.recheck_idle()
+        job.lane.pool.recheck_idle()
         if job.losses > self._options.retries:
             self._finish(
                 job, Record.of_failure(f"{cause}, {job.losses} time(s) in a row"), may_go_on=True
@@ -246,18 +279,17 @@ class Driver:
             return
         job.attempts += 1
         self._progress.say(f"{job.task.label}: {cause}; trying again from n = {job.size}")
-        self._queue.appendleft(job)
+        job.lane.queue.appendleft(job)
 
     def _finish(self, job: Job, record: Record, may_go_on: bool = False) -> None:
         """Store a run's record. With `may_go_on` the cluster has failed, and not the run, so the
         next sweep can use its snapshot.
         """
-        self._demand -= job.shards
+        job.lane.demand -= job.shards
         key = (job.task.problem.id, job.task.problem.name)
         self._uses[key] -= 1
-        if not self._uses[
-            key
-        ]:  # In a study each run has its own problem, which would fill Ray's store.
+        # In a study each run has its own problem, which would fill Ray's store.
+        if not self._uses[key]:
             self._problems.pop(key, None)
         save = partial(record.save, self._folder, job.task, job.seconds, job.attempts)
         self._writer.submit(save, partial(self._stored, job.task, may_go_on))

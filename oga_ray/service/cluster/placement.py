@@ -1,11 +1,13 @@
 """What each actor asks Ray for, and how many such actors the cluster can hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
 
-from oga_ray.api.gpu_model import FAST_PEAK, peak_of
+from oga_ray.api.discretisations import adapts, cost_of
+from oga_ray.api.gpu_model import FAST_PEAK, GpuModel, peak_of
+from oga_ray.api.task import Task
 from oga_ray.service.options import Options
 
 GPU_TYPE = "accelerator_type:"
@@ -92,6 +94,30 @@ class Placement:
         share = "one" if self.actors_per_gpu == 1 else f"1/{self.actors_per_gpu}"
         gpu = " ".join(filter(None, (share, " or ".join(self.gpu_types), "GPU")))
         return f"{gpu} and {cores}" if self.actors_per_gpu else cores
+
+
+def placed(tasks: list[Task], options: Options) -> dict[Placement, list[Task]]:
+    """Share the tasks between the GPUs, if the options give any, and the cores beside them.
+
+    A GPU that the user has asked for gets all runs of ridges. Otherwise the cost model decides.
+    """
+    first = Placement.choose(options, len(tasks))
+    if first.device == "cpu":
+        return {first: tasks}
+    gpu = GpuModel.load(first.slowest_gpu())
+    is_asked_for = options.accelerator.lower() != "auto"
+    on_gpus = []
+    on_cores = []
+    for task in tasks:
+        if (is_asked_for and not adapts(task.problem, task.settings)) or gpu.beats_an_actor(
+            cost_of(task.problem, task.settings), first.threads
+        ):
+            on_gpus.append(task)
+        else:
+            on_cores.append(task)
+    if on_gpus:
+        return {first: on_gpus, Placement(first.threads): on_cores}
+    return {first: [], Placement.choose(replace(options, accelerator="none"), len(tasks)): tasks}
 
 
 def describe_cluster() -> str:

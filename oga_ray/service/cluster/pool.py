@@ -60,10 +60,20 @@ class Pool:
             self._counted_at = time.monotonic()
         return max(0, self._capacity - len(self.faulty))
 
-    def resize(self, demand: int) -> None:
+    @property
+    def claimed(self) -> int:
+        """The actors that hold cores, or soon will."""
+        return min(len(self) + len(self.starting), self.capacity)
+
+    def resize(self, demand: int, others: int = 0) -> None:
+        """Start or release actors, beside so many `others` of a pool that goes first."""
         # Requests beyond the capacity stay pending, and that is what makes an autoscaler add nodes.
         beyond = 0 if privacy.is_private() else max(self._options.group_size, self.capacity // 2)
-        target = min(demand, self._options.workers or demand, self.capacity + beyond)
+        room = self.capacity + beyond
+        if others:
+            room = min(self.capacity, self._options.workers or self.capacity) - others
+            self.shrink(room)
+        target = min(demand, self._options.workers or demand, room)
         for _ in range(target - len(self) - len(self.starting)):
             name = next(self._names)
             actor_class = RemoteWorker.options(name=name, **self.placement.request())
@@ -80,6 +90,14 @@ class Pool:
             and time.monotonic() - self.idle[0].idle_since > IDLE_SECONDS
         ):
             self.discard(self.idle[0])
+
+    def shrink(self, most: int) -> None:
+        """Give up actors that have no run, until at `most` so many are left."""
+        while len(self) + len(self.starting) > most and (self.starting or self.idle):
+            if self.starting:
+                ray.kill(self.starting.popitem()[1].handle)
+            else:
+                self.discard(self.idle[0])
 
     def admit(self, call: ray.ObjectRef) -> None:
         actor = self.starting.pop(call)

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
@@ -71,8 +70,7 @@ class Session(contextlib.ExitStack):
         self.options = options
         self.dry_run = dry_run
         self._is_connected = False
-        self._pool: Pool | None = None
-        self._pool_options = options
+        self._pools: dict[str, Pool] = {}  # By their devices.
 
     def rows_of(self, tasks: list[Task], folder: Folder) -> list[Row]:
         """Compute the runs that a folder lacks, and return the row of each task."""
@@ -118,71 +116,57 @@ class Session(contextlib.ExitStack):
         """Join a cluster or start one. Only then may Ray be imported."""
         if not self._is_connected:
             self.enter_context(connection.connected())
-            self.callback(self._close_pool)
+            self.callback(self._close_pools)
             self._is_connected = True
 
-    def _close_pool(self) -> None:
-        if self._pool is not None:
-            self._pool.close()
-            self._pool = None
+    def _close_pools(self) -> None:
+        while self._pools:
+            self._pools.popitem()[1].close()
 
     def _compute(
         self, tasks: list[Task], folder: Folder, progress: Progress, snapshots: Snapshots
     ) -> list[Row]:
         """Run the tasks on Ray, store their results, and return their rows of runs/."""
         self._connect()
-        from oga_ray.service.cluster.placement import Placement
-
-        options = self.options
-        on_cores = [task for task in tasks if not task.gains_from_gpu]
-        if not on_cores or Placement.choose(options, len(tasks)).device == "cpu":
-            return self._compute_alike(tasks, folder, options, progress, snapshots)
-        rows = []
-        if on_gpus := [task for task in tasks if task.gains_from_gpu]:
-            rows = self._compute_alike(on_gpus, folder, options, progress, snapshots)
-        progress.say(
-            f"{len(on_cores)} run(s) of auto take the cores, as a GPU would hardly speed them up"
-        )
-        without_gpus = replace(options, accelerator="none")
-        return rows + self._compute_alike(on_cores, folder, without_gpus, progress, snapshots)
-
-    def _compute_alike(
-        self,
-        tasks: list[Task],
-        folder: Folder,
-        options: Options,
-        progress: Progress,
-        snapshots: Snapshots,
-    ) -> list[Row]:
-        """Run the tasks on one pool of actors, all of which have the same resources."""
         from oga_ray.service.cluster.driver import Driver
-        from oga_ray.service.cluster.placement import Placement, node_resources
+        from oga_ray.service.cluster.placement import node_resources, placed
         from oga_ray.service.cluster.pool import Pool
 
-        if self._pool is None or options != self._pool_options:
-            self._close_pool()
-            placement = Placement.choose(options, len(tasks))
-            name = f"{PurePath(folder.location).name}-{progress.driver}"
-            if placement.device == "cuda":
-                name += "-gpu"
-            self._pool = Pool(name, placement, options, progress.say)
-            self._pool_options = options
-            progress.say(
-                f"each actor gets {placement}, and the cluster has room for {self._pool.capacity}"
-            )
-        placement = self._pool.placement
-        nodes = [node for node in node_resources() if placement.room(node)]
-        if (
-            nodes and placement.device == "cpu"
-        ):  # Each actor also checks its own memory, or its GPU's.
-            _check_memory(
-                tasks,
-                max(node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes),
-            )
-        driver = Driver(tasks, folder, options, self._pool, progress, snapshots)
+        by_placement = placed(tasks, self.options)
+        by_device = {placement.device: own for placement, own in by_placement.items()}
+        for placement, own in by_placement.items():
+            if own and placement.device not in self._pools:
+                name = f"{PurePath(folder.location).name}-{progress.driver}"
+                if placement.device == "cuda":
+                    name += "-gpu"
+                pool = Pool(name, placement, self.options, progress.say)
+                self._pools[placement.device] = pool
+                progress.say(
+                    f"each actor gets {placement}, and the cluster has room for {pool.capacity}"
+                )
+
+        if on_cores := by_device.get("cpu"):
+            if "cuda" in by_device:
+                progress.say(
+                    f"{len(on_cores)} run(s) take the cores, as a GPU would hardly speed them up"
+                )
+            # Each actor also checks its own memory, or its GPU's.
+            placement = self._pools["cpu"].placement
+            if nodes := [node for node in node_resources() if placement.room(node)]:
+                sizes = (
+                    node.get("memory", 0) + node.get("object_store_memory", 0) for node in nodes
+                )
+                _check_memory(on_cores, max(sizes))
+
+        by_pool = {
+            self._pools[device]: by_device.get(device, [])
+            for device in ("cuda", "cpu")
+            if device in self._pools
+        }
+        driver = Driver(by_pool, folder, self.options, progress, snapshots)
         driver.run()
         if driver.has_given_up:
-            self._close_pool()  # Its actors may still be at work.
+            self._close_pools()  # Their actors may still be at work.
         return driver.rows
 
 

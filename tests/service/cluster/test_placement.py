@@ -101,5 +101,41 @@ def test_auto_takes_the_cores_and_no_gpu(nodes, gpu_nodes, tmp_path):
     ]
     done = command(BIN / "oga", "sweep", *words, "--out", tmp_path, env=nodes.env)
     assert done.returncode == 0, done.stdout
-    assert "2 run(s) of auto take the cores" in done.stdout
+    assert "2 run(s) take the cores" in done.stdout
     assert pd.read_parquet(tmp_path / "runs").device.tolist() == ["cpu"] * 2
+
+
+BESIDE = """
+import sys, ray
+import oga_ray as oga
+from oga_ray.api.gpu_model import GpuModel
+from oga_ray.service.cluster import driver, pool, worker
+
+class WithoutCuda(worker.Worker):
+    def __init__(self, name, device, *others):
+        super().__init__(name, "cpu", *others)
+
+def receive(self, call, usual=driver.Driver._receive):
+    job = self._active[call]
+    claimed = [lane.pool.claimed for lane in self._lanes]
+    print("RAN", job.task.settings.neurons, "-gpu-" in job.group[0].name, claimed)
+    usual(self, call)
+
+pool.RemoteWorker = ray.remote(WithoutCuda)
+driver.Driver._receive = receive
+GpuModel.beats_an_actor = lambda self, cost, threads: cost.settings.neurons > 8
+runs = oga.run_sweep(oga.Sweep("sines", [7, 8, 9], dim=1), sys.argv[1], workers=2, shards=1)
+assert (runs.status == "done").all()
+"""
+
+
+def test_small_runs_take_the_cores_beside_a_large_one_on_a_gpu(nodes, gpu_nodes, tmp_path):
+    done = command(sys.executable, "-c", BESIDE, tmp_path, env=nodes.env)
+    assert done.returncode == 0, done.stdout
+    lines = [line for line in done.stdout.splitlines() if line.startswith("RAN")]
+    assert lines[0].endswith("[1, 1]")
+    assert sorted(line.split()[1:3] for line in lines) == [
+        ["7", "False"],
+        ["8", "False"],
+        ["9", "True"],
+    ]
