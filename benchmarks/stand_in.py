@@ -26,7 +26,7 @@ from oga_ray.kernels import local, passes, readiness, reference, rows
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.points import Points, TensorGrid
 from oga_ray.kernels.rows import reference as rows_reference
-from oga_ray.ridges.dictionaries import on_device
+from oga_ray.ridges.greedy import on_device
 
 DEVICE = torch.device("cuda", 7)  # Of the real type, so that every branch for a GPU is taken.
 MEMORY = 40e9  # An A100's.

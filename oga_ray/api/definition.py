@@ -19,7 +19,7 @@ from oga_ray.problem.inspection.data.tracing import Trace
 from oga_ray.problem.inspection.problem import Inspected, inspect
 from oga_ray.problem.inspection.table_ranges import check_table_ranges
 from oga_ray.problem.inspection.uniqueness import ambiguity_of_data
-from oga_ray.problem.statement.identity import BITS, content_hash, details
+from oga_ray.problem.statement.identity import BITS, content_hash, details, fingerprint_of
 from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.statement import Statement
 from oga_ray.ridges.galerkin.assembly import imbalance
@@ -72,7 +72,7 @@ class Definition(Inspected):
         scope = scope or Scope(domain.space)
         check_table_ranges(statement)
         problem = inspect(statement, probes)
-        stated = problem.equation.fingerprint(probes) if problem.equation else None
+        stated = fingerprint_of(problem.equation, probes) if problem.equation else None
         content = {
             "domain": [
                 [end + 0.0 for end in ends] for ends in (domain.box.lower, domain.box.upper)

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import oga_ray as oga
-from oga_ray.ridges.dictionaries import on_device
 from oga_ray.ridges.dictionaries.sampled import Dictionary
+from oga_ray.ridges.greedy import on_device
 from oga_ray.ridges.greedy.search import LARGE
 from tests.support import CPU, quiet_solve
 

@@ -18,6 +18,7 @@ from oga_ray.adaptive.rows.sample import Sample
 from oga_ray.adaptive.rows.slices import slices
 from oga_ray.adaptive.view import ProblemView
 from oga_ray.kernels.local import Sites
+from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 from oga_ray.problem.derivatives import VALUE
 from oga_ray.problem.geometry.cut_cells import CutCells, CutPoints
 from oga_ray.problem.geometry.surface import Plane, Surface
@@ -25,7 +26,6 @@ from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.problem.statement.integrals import Integral
 from oga_ray.problem.statement.operators import Jet, Operator
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
 GAUSS_POINTS = (5, 3, 2, 2)  # The Gauss points along each axis of a cell, by the number of axes.
 ASIDE = 1e-10  # The distance from an interface at which the diffusion is read for one of its sides.

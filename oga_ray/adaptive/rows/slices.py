@@ -9,8 +9,8 @@ import numpy as np
 
 from oga_ray.adaptive.rows.cells import Cells
 from oga_ray.adaptive.view import ProblemView
+from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 from oga_ray.problem.geometry.cut_cells import CutCells
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
 # The extra Gauss points along each axis of a cell, as an error here shifts the whole solution.
 MORE_POINTS = 3

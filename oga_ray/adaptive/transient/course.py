@@ -17,8 +17,8 @@ from oga_ray.kernels.local.neurons import Neurons
 from oga_ray.kernels.network import Network, in_regions, stepped_network
 from oga_ray.numerics.algebra import matrix_product
 from oga_ray.numerics.device import to_host
+from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 from oga_ray.problem.derivatives import VALUE, Derivative
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
 
 SAMPLED_TIMES = 5  # The Gauss points in each step at which a course is sampled.
 TILE = 1 << 19  # The most entries of a temporary matrix.

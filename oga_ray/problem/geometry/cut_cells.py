@@ -10,12 +10,13 @@ j has the line's weight times |nⱼ|, and as Σ nⱼ² = 1, those add up to the 
 
 import itertools
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.geometry.pieces.index import BoxIndex
 from oga_ray.problem.geometry.surface import Hits, Surface
@@ -278,11 +279,7 @@ class CutCells:
         if self._random:
             drawn = (np.arange(count) + self._random.random((stretches, count))) / count
             return drawn, np.full(count, 1 / count)
-        nodes, weights = _gauss(count)
-        return (nodes + 1) / 2, weights / 2
-
-
-_gauss = cache(np.polynomial.legendre.leggauss)
+        return np.array(gauss_nodes(count)), gauss_weights(count)
 
 
 def _hits(surface: Surface, starts: np.ndarray, steps: np.ndarray) -> Hits:

@@ -2,9 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -41,7 +40,6 @@ from oga_ray.problem.statement.orders import (
     order_in_space,
     terms_used,
 )
-from oga_ray.problem.statement.probes import Probes
 from oga_ray.problem.statement.reaction import Reaction
 from oga_ray.problem.statement.starts import read_starts
 
@@ -441,61 +439,6 @@ class Equation:
     def boundary_value(self, part: BoundaryPart, x: Tensor, normal: Tensor | None = None) -> Tensor:
         """Return the right side of a part's first condition. A flat part needs no `normal`."""
         return self.operators[part][0].right(x, part.normal(x) if normal is None else normal)
-
-    def fingerprint(self, probes: Probes) -> dict[str, Any]:
-        """Return what the problem's id holds of the equation."""
-
-        def of_residual(residual: Field, x: Tensor) -> str:
-            # A callable's values do not show them.
-            names = [
-                (slot.axes, slot.laplacians, slot.unknown)[: 2 + self.is_system]
-                for slot in residual.slots
-            ]
-            return f"{residual.fingerprint(x, *probes.jet(len(names), len(x)))} {names}"
-
-        boundary: dict[str, list[object]] = {}
-        for part in self.operators:
-            x = part.probes()[0]
-            condition = part.condition
-            data = [
-                given and given.fingerprint(x) for given in (condition.value, condition.coefficient)
-            ]
-            where = [condition.where.fingerprint(x), part.share] if condition.where else []
-            residuals = [of_residual(residual, x) for residual in condition.residuals]
-            named = [
-                (unknown, value and value.fingerprint(x))
-                for unknown, value in condition.named.items()
-            ]
-            boundary.setdefault(part.name, []).extend(
-                [condition.type, *data, *where, *residuals, *named]
-            )
-        guesses = {unknown: guess.fingerprint(probes.x) for unknown, guess in self.guesses.items()}
-        residuals = [of_residual(residual, probes.x) for residual in self.residuals]
-        integrals = [
-            [of_residual(each.integrand, probes.x), each.value and each.value.fingerprint(probes.x)]
-            for each in self.integrals
-        ]
-        facts: dict[str, Any] = {"boundary": boundary}
-        if self.divergence:
-            facts |= self.divergence.fingerprint(probes.x, probes.u)
-        # Each of these is left out unless it is given, so that stored ids stay.
-        if self.names != ("u",):
-            facts["unknowns"] = self.names
-        if self.observations:
-            facts["observations"] = self.observations.fingerprint()
-        if self.observations and self.gauges.fields:
-            facts["measured"] = self.observations.names
-        if self.parameters:
-            facts["fitted"] = [repr(astuple(each)) for each in self.parameters]
-        if integrals:
-            facts["integrals"] = integrals
-        if guesses:
-            facts["guess"] = guesses if self.is_system else guesses[0]
-        if self.bounds != UNBOUNDED:
-            facts["bounds"] = [repr(end + 0.0) for end in self.bounds]
-        if residuals:
-            facts["residual"] = residuals if self.is_system else residuals[0]
-        return facts
 
 
 def _itself(x: Tensor, values: Tensor) -> Tensor:

@@ -1,11 +1,9 @@
-"""What a problem's id has to hold besides its formulas and its callables' values at the probes.
-
-It is empty for most problems, whose stored ids therefore stay as they are.
-"""
+"""What a problem's id holds: its equation's data at the probes, and what those do not show."""
 
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
+from dataclasses import astuple
 from typing import Any
 
 import torch
@@ -16,6 +14,8 @@ from oga_ray.problem.geometry.components import shared_faces
 from oga_ray.problem.geometry.domain import PROBES, Domain, fixed_numbers
 from oga_ray.problem.statement.boundary import BOUNDARY_PROBES, BoundaryPart
 from oga_ray.problem.statement.equation import Equation
+from oga_ray.problem.statement.operators import UNBOUNDED
+from oga_ray.problem.statement.probes import Probes
 
 # The bits of a value that count: fewer than for the probes, as more values could round either way.
 # Stored run ids depend on this and on the next three constants.
@@ -104,3 +104,58 @@ def _placed(
 def content_hash(content: object) -> str:
     """Return sixteen hexadecimal digits that name plain data."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def fingerprint_of(equation: Equation, probes: Probes) -> dict[str, Any]:
+    """Return what a problem's id holds of its equation."""
+
+    def of_residual(residual: Field, x: Tensor) -> str:
+        # A callable's values do not show them.
+        names = [
+            (slot.axes, slot.laplacians, slot.unknown)[: 2 + equation.is_system]
+            for slot in residual.slots
+        ]
+        return f"{residual.fingerprint(x, *probes.jet(len(names), len(x)))} {names}"
+
+    boundary: dict[str, list[object]] = {}
+    for part in equation.operators:
+        x = part.probes()[0]
+        condition = part.condition
+        data = [
+            given and given.fingerprint(x) for given in (condition.value, condition.coefficient)
+        ]
+        where = [condition.where.fingerprint(x), part.share] if condition.where else []
+        residuals = [of_residual(residual, x) for residual in condition.residuals]
+        named = [
+            (unknown, value and value.fingerprint(x)) for unknown, value in condition.named.items()
+        ]
+        boundary.setdefault(part.name, []).extend(
+            [condition.type, *data, *where, *residuals, *named]
+        )
+    guesses = {unknown: guess.fingerprint(probes.x) for unknown, guess in equation.guesses.items()}
+    residuals = [of_residual(residual, probes.x) for residual in equation.residuals]
+    integrals = [
+        [of_residual(each.integrand, probes.x), each.value and each.value.fingerprint(probes.x)]
+        for each in equation.integrals
+    ]
+    facts: dict[str, Any] = {"boundary": boundary}
+    if equation.divergence:
+        facts |= equation.divergence.fingerprint(probes.x, probes.u)
+    # Each of these is left out unless it is given, so that stored ids stay.
+    if equation.names != ("u",):
+        facts["unknowns"] = equation.names
+    if equation.observations:
+        facts["observations"] = equation.observations.fingerprint()
+    if equation.observations and equation.gauges.fields:
+        facts["measured"] = equation.observations.names
+    if equation.parameters:
+        facts["fitted"] = [repr(astuple(each)) for each in equation.parameters]
+    if integrals:
+        facts["integrals"] = integrals
+    if guesses:
+        facts["guess"] = guesses if equation.is_system else guesses[0]
+    if equation.bounds != UNBOUNDED:
+        facts["bounds"] = [repr(end + 0.0) for end in equation.bounds]
+    if residuals:
+        facts["residual"] = residuals if equation.is_system else residuals[0]
+    return facts

@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from oga_ray.numerics.gauss import gauss_nodes
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.ridges.estimates import pointwise
@@ -20,7 +21,6 @@ from oga_ray.ridges.estimates.pointwise import CPU, Network
 from oga_ray.ridges.estimates.resolution import CUT, Sampled, rough_datum
 from oga_ray.ridges.galerkin.assembly import boundary_region
 from oga_ray.ridges.quadrature import measures
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes
 
 # The Gauss points along each axis of a cell, by dimension: where it is affordable, more than in
 # training.

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from oga_ray.kernels.points import Axis
+from oga_ray.numerics.gauss import gauss_nodes
 from oga_ray.problem.inspection.data.features import Zone
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.ridges.quadrature.cells import fitted_axis
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes, spare_cells
+from oga_ray.ridges.quadrature.unit_box import spare_cells
 
 NODES = gauss_nodes(3)
 WEIGHTS = np.array([5, 8, 5]) / 18

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from oga_ray.kernels.points import Axis
+from oga_ray.numerics.gauss import gauss_nodes
 from oga_ray.problem.formulas.fields import sample
 from oga_ray.problem.inspection.problem import Inspected
 from oga_ray.problem.statement.boundary import BoundaryPart
 from oga_ray.ridges.estimates.hats import NODES, WEIGHTS, Hats, along_axes, hat_values
 from oga_ray.ridges.galerkin.form import Region
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes, on_grid
+from oga_ray.ridges.quadrature.unit_box import on_grid
 
 # A checkerboard of this contrast has a singularity like r^0.28, which no affordable mesh follows.
 CROSS_POINT = 20

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from oga_ray.kernels import upload
 from oga_ray.kernels.activations import Activation, Relu
-from oga_ray.ridges.dictionaries import on_device
 from oga_ray.ridges.dictionaries.adaptive import Adaptive
 from oga_ray.ridges.dictionaries.geometry import extent
 from oga_ray.ridges.dictionaries.sampled import BLOCK, Dictionary
+from oga_ray.ridges.greedy import on_device
 from oga_ray.ridges.greedy.approximation import Approximation
 from oga_ray.ridges.greedy.form import Fields, Form
 

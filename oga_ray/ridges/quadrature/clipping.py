@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
+from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 
 # A function from points (dim, m) to whether each belongs to the part.
 Keep = Callable[[np.ndarray], np.ndarray]

@@ -1,13 +1,14 @@
 """Points and weights on the unit box and its faces."""
 
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from oga_ray.kernels.points import Axis, Points, Scattered, TensorGrid
+from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 from oga_ray.problem.geometry.box import Face
 from oga_ray.problem.inspection.data.features import Features
 from oga_ray.ridges.quadrature.cells import fitted_axis
@@ -16,16 +17,6 @@ from oga_ray.settings import Rule
 
 NARROW = 1 / 200  # Data that need wider cells than this are left to `auto` and its refinements.
 SOBOL_FACE_SHARE = 8  # A face gets this many times fewer points than the interior.
-_leggauss = cache(np.polynomial.legendre.leggauss)
-
-
-def gauss_nodes(count: int) -> tuple[float, ...]:
-    """Return the nodes of the Gauss-Legendre rule on [0, 1]."""
-    return tuple((_leggauss(count)[0] + 1) / 2)
-
-
-def gauss_weights(count: int) -> np.ndarray:
-    return _leggauss(count)[1] / 2
 
 
 def gauss_axes(rule: Rule, dim: int, features: Features | None = None) -> list[Axis]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oga_ray.ridges.quadrature.unit_box import gauss_nodes, gauss_weights
+from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 
 # A function that gives each of some points (m, axes) a label. It is NaN outside the extent.
 Labels = Callable[[np.ndarray], np.ndarray]
