@@ -3,6 +3,7 @@
 import numpy as np
 
 from oga_ray.problem.geometry.domain import Domain
+from oga_ray.problem.geometry.pieces.index import BoxIndex
 from oga_ray.problem.geometry.shape import Corners, Sphere
 from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.inspection.data.features import SAME_PLACE
@@ -90,9 +91,10 @@ class Cells:
 
     def containing(self, unit: np.ndarray) -> np.ndarray:
         """Return the cell of each point (m, dim) of the unit box, or -1 for a point in none."""
+        point, cell = BoxIndex(self.lower, self.upper).pairs(unit, unit)
+        is_inside = (unit[point] < self.upper[cell]).all(1)
         found = np.full(len(unit), -1)
-        for cell, (lower, upper) in enumerate(self.corners[self.leaves]):
-            found[((lower <= unit) & (unit < upper)).all(1)] = cell
+        found[point[is_inside]] = cell[is_inside]
         return found
 
     def crossed_by(self, surface: Surface | Sphere) -> np.ndarray:

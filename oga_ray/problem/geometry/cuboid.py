@@ -131,6 +131,8 @@ class Flat(Surface):
 
     def hits(self, starts: np.ndarray, steps: np.ndarray) -> Hits:
         axis = self.side.axis
+        if not steps[:, axis].any():
+            return Hits.none(starts.shape[1])
         with np.errstate(all="ignore"):
             shares = (self._position - starts[:, axis]) / steps[:, axis]
             points = starts + shares[:, None] * steps

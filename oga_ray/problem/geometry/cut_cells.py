@@ -19,7 +19,7 @@ import torch
 from oga_ray.numerics.gauss import gauss_nodes, gauss_weights
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.geometry.pieces.index import BoxIndex
-from oga_ray.problem.geometry.surface import Hits, Surface
+from oga_ray.problem.geometry.surface import Hits
 
 # A line reaches so far beyond its box, as a share of the domain's side, to find a surface on a
 # face.
@@ -211,7 +211,10 @@ class CutCells:
         found = []
         for surface, is_near in zip(self._surfaces, self._is_near):
             some = np.flatnonzero(is_near[lines.box])
-            line, share, normal = _hits(surface, starts[some], steps[some])
+            if not len(some):
+                found.append(Hits.none(starts.shape[1]))
+                continue
+            line, share, normal = surface.hits(starts[some], steps[some])
             line = some[line]
             found.append(Hits(line, (share * steps[line, axis] - overhang) / widths[line], normal))
         return found
@@ -280,9 +283,3 @@ class CutCells:
             drawn = (np.arange(count) + self._random.random((stretches, count))) / count
             return drawn, np.full(count, 1 / count)
         return np.array(gauss_nodes(count)), gauss_weights(count)
-
-
-def _hits(surface: Surface, starts: np.ndarray, steps: np.ndarray) -> Hits:
-    if not len(starts):
-        return Hits(np.zeros(0, int), np.zeros(0), starts)
-    return surface.hits(starts, steps)

@@ -36,6 +36,10 @@ class Hits(NamedTuple):
     normal: np.ndarray  # The outward normal there.
 
     @classmethod
+    def none(cls, dim: int) -> "Hits":
+        return cls(np.zeros(0, int), np.zeros(0), np.zeros((0, dim)))
+
+    @classmethod
     def joined(cls, parts: Sequence["Hits"]) -> "Hits":
         return cls(*map(np.concatenate, zip(*parts)))
 
