@@ -100,10 +100,12 @@ def run_cli(
     """
 
     def command() -> int:
-        from oga_ray.cli import studying, sweeping
-        from oga_ray.service.study.study import Study
+        from oga_ray.cli import sweeping
+        from oga_ray.service.sweep.grid import Sweep
 
-        if isinstance(sweep, Study):
+        if not isinstance(sweep, Sweep | Sequence):
+            from oga_ray.cli import studying
+
             return studying.study(sweep, flags.study_parser(os.fspath(out)).parse_args(argv))
         arguments = flags.script_parser(os.fspath(out)).parse_args(argv)
         return sweeping.sweep(

@@ -143,6 +143,10 @@ def test_solve_stores_and_plots(capsys, tmp_path, problem):
             ),
             ["ray"],
         ),
+        (
+            "import oga_ray as o; o.solve(o.load_problem('sines', 1), 16)",
+            ["scipy.stats", "scipy.optimize", "scipy.spatial", "shapely"],
+        ),
     ],
 )
 @pytest.mark.slow

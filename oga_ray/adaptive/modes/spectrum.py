@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from oga_ray.adaptive.modes.pencil import Eigenpairs
 from oga_ray.adaptive.modes.space import Space
@@ -115,6 +114,8 @@ def errors_of(latest: Spectrum, earlier: list[Spectrum], power: float) -> np.nda
 
 def _partners(values: np.ndarray, earlier: np.ndarray, count: int) -> np.ndarray:
     """Return the earlier eigenvalue that each one stems from. The first `count` have one each."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
     squares = np.square(np.abs(values[:, None] - earlier))
     partners = squares.argmin(1)
     partners[:count] = linear_sum_assignment(squares[:count])[1]

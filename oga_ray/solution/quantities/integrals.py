@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
+from oga_ray.ridges.quadrature.scattered import sobol
 from oga_ray.solution.quantities.boxes import Boxes, Nodes
 from oga_ray.solution.quantities.functions import Approximant, Piece
 from oga_ray.solution.quantities.integrand import Integrand, tiles
@@ -144,7 +144,7 @@ class Patch:
         """Return those of the first points of one scrambled sequence that lie in the extent."""
         extent = self.integrand.extent
         lowest, highest = extent.window
-        own = lowest + (highest - lowest) * qmc.Sobol(len(lowest), seed=seed).random(count)
+        own = lowest + (highest - lowest) * sobol(count, len(lowest), seed)
         if not extent.is_whole:
             own = own[extent.holds(own)]
         weight = extent.density_at(own) * (highest - lowest).prod() / count

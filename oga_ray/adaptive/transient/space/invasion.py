@@ -11,7 +11,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from oga_ray.problem.derivatives import VALUE, Derivative, second_along
 from oga_ray.problem.inspection.problem import Inspected
@@ -38,6 +37,8 @@ class Envelope:
         """Return the factor for the rows at these points: the largest value of u over the envelope
         there.
         """
+        from scipy.spatial.distance import cdist  # Slow to import.
+
         parts = np.array_split(
             points * self.stretch, math.ceil(len(points) * len(self.points) / TILE) or 1
         )
