@@ -23,7 +23,8 @@ from oga_ray.problem.geometry.cuboid import Cuboid
 from oga_ray.problem.geometry.domain import Domain
 from oga_ray.problem.geometry.files.drawing import Mentions
 from oga_ray.problem.geometry.reading import ShapeReader
-from oga_ray.problem.geometry.regions import with_regions, without_shapes
+from oga_ray.problem.geometry.stated.domain import stated_domain, with_coordinates
+from oga_ray.problem.geometry.stated.regions import with_regions, without_shapes
 from oga_ray.problem.statement.equation import TERMS, Equation
 from oga_ray.problem.statement.homogeneity import check_homogeneous
 from oga_ray.problem.statement.measured.readings import Readings
@@ -206,8 +207,8 @@ def read_domain(given: Mapping[str, Any], label: str) -> tuple[Domain, Scope, di
         _parts_in(given.get("boundary")), without_shapes(regions, f"{label}: regions")
     )
     reader = ShapeReader(scope, mentions)
-    domain = Domain.read(given.get("domain"), given.get("dim"), time, label, scope, reader)
-    domain = domain.with_coordinates(given.get("coordinates"), f"{label}: coordinates")
+    domain = stated_domain(given.get("domain"), given.get("dim"), time, label, scope, reader)
+    domain = with_coordinates(domain, given.get("coordinates"), f"{label}: coordinates")
     scope = on_domain(scope, domain.space, time is not None, label)
     scope = replace(scope, is_axisymmetric=domain.is_axisymmetric)
     return (

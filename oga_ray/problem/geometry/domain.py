@@ -1,6 +1,5 @@
 """Where a problem lives: a shape less named cut-outs, its regions, and perhaps a span of time."""
 
-import itertools
 import json
 import math
 from collections.abc import Mapping
@@ -12,26 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oga_ray.errors import CombinationError, InputError, unknown
-from oga_ray.keys import read_table
-from oga_ray.problem.formulas.scope import Scope
-from oga_ray.problem.geometry.box import MAX_DIM, Box, Face
+from oga_ray.problem.geometry.box import Box, Face
 from oga_ray.problem.geometry.cuboid import Cuboid, Flat
 from oga_ray.problem.geometry.reading import (
-    SHAPE_KEYS,
-    ShapeReader,
     shape_in,
     stored_shape,
 )
 from oga_ray.problem.geometry.shape import Corners, Shape, Sphere
 from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.tables.variables import Variables
-from oga_ray.settings import whole_number
 
 PROBES = 4096  # The fixed points at which data are tried. Stored run ids depend on this number.
-MOST_HOLES = 1000  # The most cut-outs that a domain may have.
-# The least share of the outer shape that cut-outs must leave, as points are found by rejection.
-LEAST_SHARE = 1 / 500
 # The share of a side by which a point may be off after it was printed with six digits.
 PRINTED = 5e-6
 STEP = 1e-9  # The step from a surface to either side of it, as a share of the box's sides.
@@ -62,82 +52,9 @@ class Domain:
     regions: tuple[tuple[str, Shape], ...] = ()  # Later ones lie over earlier ones.
     is_axisymmetric: bool = False  # Whether it is turned about the line where its first axis is 0.
 
-    @classmethod
-    def read(
-        cls,
-        given: object,
-        dim: int | None,
-        time: object,
-        label: str,
-        scope: Scope,
-        reader: ShapeReader,
-    ) -> "Domain":
-        """Read what a user has written as `domain`, `dim` and `time`, or raise `InputError`."""
-        if given is None and time is None:
-            raise InputError(
-                f"{label}: domain: is missing; "
-                "only ordinary differential equations have `time` alone"
-            )
-        if dim is not None:
-            whole_number("dim", dim, 1, MAX_DIM)
-        span = _read_span(time, f"{label}: time", scope)
-        label = f"{label}: domain"
-        if given is None:
-            if dim is not None:
-                raise CombinationError(f"{label}: is missing, but dim is {dim}")
-            return cls(Cuboid(Box((), ())), (), span, scope.axes)
-        if not isinstance(given, Mapping):
-            return cls(Cuboid.read(given, dim, label, scope), (), span, scope.axes)
-        table = read_table(given, (*SHAPE_KEYS, "without"), label)
-        cut_outs = read_table(table.pop("without", {}), None, f"{label}.without")
-        if len(cut_outs) > MOST_HOLES:
-            raise InputError(
-                f"{label}.without: has {len(cut_outs)} cut-outs, and the limit is {MOST_HOLES}"
-            )
-        outer = reader.read(table, dim, label)
-        holes = []
-        for name, shape in cut_outs.items():
-            own = f"{label}.without.{name}"
-            if Face.named(name, scope.axes) or name in ("default", "sphere", "initial"):
-                raise InputError(f"{own}: this name already has a meaning in `boundary`")
-            holes.append((name, reader.read(shape, outer.dim, own)))
-        domain = cls(outer, tuple(holes), span, scope.axes)
-        if len(scope.axes) in (0, outer.dim):  # Otherwise the names of the axes are refused later.
-            domain._check(label)
-        return domain
-
-    def with_coordinates(self, given: object, label: str) -> "Domain":
-        """Return the domain in the coordinates that a user has named, or raise `InputError`."""
-        written = "cartesian" if given is None else str(given).strip().lower()
-        if written == "cartesian":
-            return self
-        if written != "axisymmetric":
-            raise InputError(f"{label}: {unknown('kind', given, ['cartesian', 'axisymmetric'])}")
-        if self.space not in (1, 2):
-            raise CombinationError(f"{label}: need a radius and perhaps a height, as the only axes")
-        if self.box.lower[0] < -PRINTED * self.size:
-            raise InputError(
-                f"{label}: the first axis is a radius, but the domain reaches {self.box.lower[0]:g}"
-            )
-        return replace(self, is_axisymmetric=True)
-
     def backwards(self) -> "Domain":
         """Return the domain of a problem that is solved from its last time to its first."""
         return replace(self, time=self.time and replace(self.time, is_backward=True))
-
-    def _check(self, label: str) -> None:
-        """Refuse cut-outs that leave too little of the domain, or that miss it."""
-        if not self.share or (self.suits_ridges and self.share < LEAST_SHARE):
-            left = "nothing" if self.share == 0 else f"less than {LEAST_SHARE:.1%}"
-            cause = f"the cut-outs leave {left} of it" if self.holes else "its shapes leave nothing"
-            raise InputError(f"{label}: is empty: {cause}")
-        by_hole = itertools.groupby(self.surfaces, lambda surface: surface.hole)
-        for hole, surfaces in by_hole:
-            if hole is not None and not any(map(self.touches, surfaces)):
-                name, _ = self.holes[hole]
-                raise InputError(
-                    f"{label}.without.{name}: misses the domain, or lies within other cut-outs"
-                )
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Any]) -> "Domain":
@@ -508,15 +425,6 @@ def scattered_over(window: np.ndarray, count: int) -> Tensor:
     """Return fixed points (dim, count) that are evenly spread between the two rows of `window`."""
     lower, upper = torch.tensor(window, device="cpu")[:, :, None]
     return torch.lerp(lower, upper, fixed_numbers(window.shape[1], count))
-
-
-def _read_span(time: object, label: str, scope: Scope) -> Box | None:
-    """Read the first and the last time, as a box with one axis. A steady problem has none."""
-    if time is None:
-        return None
-    if np.array(time, dtype=object).shape != (2,):
-        raise InputError(f"{label}: must be [first, last], not {time!r}")
-    return Box.read(time, 1, label, scope)
 
 
 def stored_domain_of(facts: Mapping[str, Any]) -> Domain:
