@@ -13,7 +13,7 @@ from oga_ray.adaptive.modes.by_squares import SquaresSpace
 from oga_ray.adaptive.modes.pencil import Eigenpairs, Pencil
 from oga_ray.adaptive.modes.scattered import ScatteredSpace
 from oga_ray.adaptive.modes.space import Space, Targets
-from oga_ray.adaptive.modes.spectrum import LEAST_WEIGHT, Spectrum, errors_of
+from oga_ray.adaptive.modes.spectrum import LEAST_WEIGHT, Spectrum, errors_of, pooled
 from oga_ray.adaptive.scheme import has_stalled, is_full
 from oga_ray.adaptive.steady import widening
 from oga_ray.adaptive.steady.growth import (
@@ -158,7 +158,10 @@ class ModeScheme:
             points=space.points,
             is_symmetric=pencil.is_symmetric,
         )
-        stage = replace(stage, errors=errors_of(stage, self.stages, space.POWER))
+        errors = errors_of(stage, self.stages, space.POWER, self.tolerance)
+        if not pencil.is_symmetric:
+            errors = pooled(errors, residuals * np.abs(pairs.values - pencil.shift))
+        stage = replace(stage, errors=errors)
         if stage.shortfall(self.tolerance) <= 1:
             of_rule = space.errors_of_rule(neurons, pairs)
             # Two rules can agree on one eigenvalue by chance, but hardly on all.

@@ -16,6 +16,8 @@ ROUNDING = 1e-13  # The least error, as a share of the largest eigenvalue.
 SEPARATION = 0.1
 ZERO_SHARE = 0.01  # It keeps a small eigenvalue from passing for 0 at a loose tolerance.
 REMEMBERED = 4  # So many stages count, as the last two can agree by chance. Older ones count less.
+# An error is at least the last change, after that is clipped to these shares of the tolerance.
+UNPROVEN = 1e-3, 0.1
 LEAST_WEIGHT = 0.1  # The least weight of such a mode in the greedy choice.
 
 
@@ -82,7 +84,9 @@ class Spectrum:
         return np.abs(self.values - self.values[index]) <= self.errors + self.errors[index]
 
 
-def errors_of(latest: Spectrum, earlier: list[Spectrum], power: float) -> np.ndarray:
+def errors_of(
+    latest: Spectrum, earlier: list[Spectrum], power: float, tolerance: float
+) -> np.ndarray:
     """Estimate the errors of a stage's eigenvalues.
 
     An earlier eigenvalue's error is about its distance from the latest. It falls with this `power`
@@ -103,6 +107,10 @@ def errors_of(latest: Spectrum, earlier: list[Spectrum], power: float) -> np.nda
         if len(values) > latest.count:
             swapped = SAFETY * abs(latest.distances[-1] - stage.distances[-1])
             changes[-1] = min(changes[-1], swapped)
+        if age == 0:
+            # Rounding may have stopped an eigenvalue while its residual still falls.
+            least, most = np.outer(UNPROVEN, tolerance * np.abs(values))
+            errors = np.maximum(errors, changes.clip(least, most))
         falls = np.maximum(falls, 1 / CLEARLY_WORSE)
         is_recent = (is_worse & ~has_worse) | (age < 2)
         errors = np.maximum(errors, changes * falls**-power * is_recent)
@@ -110,6 +118,15 @@ def errors_of(latest: Spectrum, earlier: list[Spectrum], power: float) -> np.nda
             errors = np.maximum(errors, changes * falls ** -(power + 0.5))
         has_worse |= is_worse
     return errors
+
+
+def pooled(errors: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Raise each error to the share of its bound that is usual among all the modes.
+
+    An error that may have either sign can stay the same over a few stages by chance.
+    """
+    bounds = bounds.clip(1e-300)
+    return np.maximum(errors, np.median(errors / bounds) * bounds)
 
 
 def _partners(values: np.ndarray, earlier: np.ndarray, count: int) -> np.ndarray:

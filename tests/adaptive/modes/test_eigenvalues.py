@@ -129,10 +129,14 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", KNOWN)
-def test_each_eigenvalue_meets_the_tolerance_within_three_times_its_error(name):
+# These end near their rounding, where the residual goes on falling and the error does not.
+RESEEDED = [(name, seed) for name in ("free", "tip_mass", "regions") for seed in (1, 2, 3)]
+
+
+@pytest.mark.parametrize(("name", "seed"), [*((name, 0) for name in KNOWN), *RESEEDED])
+def test_each_eigenvalue_meets_the_tolerance_within_three_times_its_error(name, seed):
     known, tolerance = KNOWN[name]
-    result = oga.solve(known.problem(), tolerance=tolerance)
+    result = oga.solve(known.problem(), tolerance=tolerance, seed=seed)
     truth = np.array(known.truth)
     sizes = np.maximum(np.abs(truth), np.abs(truth[truth != 0]).min())
     errors = np.abs(result.eigenvalues["value"] - truth)
