@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup sweep test test-quick test-gpu test-cluster lint docs gallery bench lock
+.PHONY: setup sweep test test-all test-quick test-gpu test-cluster lint docs gallery bench lock
 
 setup: $(READY)
 
@@ -15,6 +15,9 @@ sweep: setup
 	$(BIN)/python sweeps/dict_size.py $(ARGS)
 
 test: setup
+	$(BIN)/python -m pytest -m "not exhaustive" $(ARGS)
+
+test-all: setup
 	$(BIN)/python -m pytest $(ARGS)
 
 test-quick: setup

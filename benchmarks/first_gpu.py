@@ -157,7 +157,7 @@ def traffic_by_step(
 
 def host_share(device: torch.device) -> Iterator[str]:
     """Say what a GPU would leave to the host, with one core on both sides. It needs no GPU."""
-    for name in ("cavity, Re = 100", "thermal bridge in 3D"):
+    for name in ("convection, Ra = 1e5", "thermal bridge in 3D"):
         build, settings = AUTOS[name]
         with on_threads(1):
             seconds, _ = _run(AUTOS[name], CPU)

@@ -8,7 +8,7 @@ the host would wait for it.
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from types import ModuleType, SimpleNamespace
 from typing import Any
@@ -19,13 +19,13 @@ import torch
 from scipy.sparse import csr_array
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from oga_ray import kernels
 from oga_ray.kernels import local, passes, readiness, reference, rows
 from oga_ray.kernels.activations import Activation, Relu
 from oga_ray.kernels.points import Points, TensorGrid
 from oga_ray.kernels.rows import reference as rows_reference
+from oga_ray.numerics.device import CPU
 from oga_ray.ridges.greedy import on_device
 
 DEVICE = torch.device("cuda", 7)  # Of the real type, so that every branch for a GPU is taken.
@@ -72,7 +72,7 @@ class StandIn(TorchFunctionMode):
         if function is torch.device:
             return function(*args, **kwargs)
         name = getattr(function, "__name__", "")
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = _tensors_in([*args, *kwargs.values()])
         remote = any(hasattr(tensor, "on_device") for tensor in tensors)
         if (
             remote
@@ -88,7 +88,8 @@ class StandIn(TorchFunctionMode):
         target = next(
             (a for a in (*args, kwargs.get("device")) if isinstance(a, torch.device)), None
         )
-        args, kwargs = tree_map_only(torch.device, lambda _: torch.device("cpu"), (args, kwargs))
+        args = [_on_cpu(each) for each in args]
+        kwargs = {key: _on_cpu(each) for key, each in kwargs.items()}
         is_upload = name == "new_tensor" if remote else name in UPLOADS and target == DEVICE
         if is_upload or (remote and name in WAITS):
             self.waits += not kwargs.get("non_blocking")
@@ -106,8 +107,25 @@ class StandIn(TorchFunctionMode):
                 result = result.clone()
             remote = target == DEVICE
         if remote or target == DEVICE:
-            tree_map_only(torch.Tensor, _mark, result)
+            for tensor in _tensors_in([result]):
+                _mark(tensor)
         return result
+
+
+def _tensors_in(values: Iterable[Any]) -> list[torch.Tensor]:
+    """Return the tensors in nested lists and tuples. Torch's own trees take far longer."""
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += _tensors_in(value)
+    return found
+
+
+def _on_cpu(argument: Any) -> Any:
+    """Put the CPU in the place of any device, and leave other arguments as they are."""
+    return CPU if isinstance(argument, torch.device) else argument
 
 
 def _mark(tensor: torch.Tensor) -> torch.Tensor:

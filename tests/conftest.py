@@ -29,6 +29,8 @@ def pytest_collection_modifyitems(items):
         if item.path.parent.name == "cluster" or item.name.endswith("[sweeps.md]"):
             item.add_marker(pytest.mark.xdist_group("ray"))
             item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("exhaustive"):
+            item.add_marker(pytest.mark.slow)
         if item.path.parent.name == "gpu":
             item.add_marker(pytest.mark.gpu)
             item.add_marker(pytest.mark.slow)

@@ -182,7 +182,9 @@ ONLY_AUTO = (
     "logged_rod",
 )
 FOR_RIDGES = [
-    str(path) for path in sorted(ROOT.glob("examples/*.toml")) if path.stem not in ONLY_AUTO
+    pytest.param(str(path), marks=pytest.mark.exhaustive)
+    for path in sorted(ROOT.glob("examples/*.toml"))
+    if path.stem not in ONLY_AUTO
 ]
 
 

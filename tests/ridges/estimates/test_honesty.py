@@ -48,7 +48,7 @@ def test_a_drawn_problem_beyond_the_box(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(KINDS)))
-@pytest.mark.parametrize("dim", [3, 4])
+@pytest.mark.parametrize("dim", [pytest.param(3, marks=pytest.mark.exhaustive), 4])
 def test_a_drawn_problem_in_more_dimensions(dim, seed):
     case = Case(seed, (dim,))
     result = quiet_solve(case.problem, 24, seed=seed)

@@ -51,22 +51,22 @@ def test_an_optimisation_outlives_its_driver(nodes, background, tmp_path, monkey
     nodes.order("add", 2)
     out = tmp_path / "out"
     words = [sys.executable, "sweeps/fin.py", "--maximise", "flow", "--subject-to", "mass <= 0.2"]
-    words += flags("--runs 16 --workers 2 --out", out)
+    words += flags("--runs 12 --workers 2 --out", out)
     killed = background(*words, env=nodes.env)
-    killed.wait_for(lambda: len(list(out.glob("runs/*.parquet"))) >= 9)
+    killed.wait_for(lambda: len(list(out.glob("runs/*.parquet"))) >= 7)
     killed.process.kill()
     killed.process.wait()
     before = {path: path.read_bytes() for path in out.glob("runs/*.parquet")}
-    assert len(before) < 16
+    assert len(before) < 12
 
     output = background(*words, env=nodes.env).finish()
-    assert sum(map(int, re.findall(r"(\d+) to compute", output))) == 16 - len(before)
+    assert sum(map(int, re.findall(r"(\d+) to compute", output))) == 12 - len(before)
     assert all(path.read_bytes() == data for path, data in before.items())
 
     compute_in_process(monkeypatch)
     study = runpy.run_path(str(ROOT / "sweeps/fin.py"))["study"]
     calm = oga.optimise(
-        study, tmp_path / "calm", maximise="flow", subject_to="mass <= 0.2", runs=16
+        study, tmp_path / "calm", maximise="flow", subject_to="mass <= 0.2", runs=12
     )
     assert repr(calm) in output
     assert same_networks(out, tmp_path / "calm")

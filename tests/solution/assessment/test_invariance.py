@@ -37,12 +37,10 @@ def solved(kind, settings, draw, **changes):
 
 
 @of_each_kind
-@pytest.mark.parametrize(
-    "change", [{"exact": True}, {"bubble": 7.0}], ids=["exact", "a boundary formula inside"]
-)
-def test_the_solver_sees_only_the_data(kind, settings, change):
+def test_the_solver_sees_only_the_data(kind, settings):
+    """Neither `exact` counts, nor what a boundary's formula gives inside the domain."""
     plain = solved(kind, settings, 0)
-    changed = solved(kind, settings, 0, **change)
+    changed = solved(kind, settings, 0, exact=True, bubble=7.0)
     for name, values in plain.network.state_dict().items():
         assert torch.equal(values, changed.network.state_dict()[name])
     assert changed.estimated_error == pytest.approx(plain.estimated_error, rel=1e-12, abs=0)
@@ -50,7 +48,16 @@ def test_the_solver_sees_only_the_data(kind, settings, change):
 
 
 @of_each_kind
-@pytest.mark.parametrize("change", [{"offset": 300}, {"scale": 1e-6}, {"shift": 1e4}], ids=str)
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"offset": 300},
+        pytest.param({"scale": 1e-6}, marks=pytest.mark.exhaustive),
+        pytest.param({"shift": 1e4}, marks=pytest.mark.exhaustive),
+        {"scale": 1e-6, "shift": 1e4},
+    ],
+    ids=str,
+)
 def test_units_and_origins_change_neither_the_warning_nor_the_centred_error(kind, settings, change):
     """The paper's algorithm has no intercept, so with an offset its neurons are as another seed's:
     take three.
@@ -98,7 +105,9 @@ def smooth(x, y):
     return (x * y).exp() * (2 * x + y).sin() + 1 / (1 + x**2 + y**2)
 
 
-@pytest.mark.parametrize("name", ["l-shape", "anisotropic"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("l-shape", marks=pytest.mark.exhaustive), "anisotropic"]
+)
 def test_smooth_solutions_at_corners_from_data_that_do_not_give_them_away(name):
     neurons, statement = CASES[name]
     problem = oga.Problem(**statement)

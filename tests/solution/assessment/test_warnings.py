@@ -85,7 +85,7 @@ def flame_front(x, t):
     return 2 * modes.real.sum(0) - modes[0].real
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_flame_front_is_right_or_warns():
     problem = oga.Problem(
         [[0, 22]],
