@@ -25,7 +25,7 @@ RELEASES = ["42674ab", "a9f6362", "4c2b3fd"]
 RUNS = {
     "2D Gabor fit": "oga.load_problem('gabor'), 512, activation='relu1'",
     "3D fit": "oga.load_problem('sines', 3), 128, activation='relu1'",
-    "the README's solve": "oga.load_problem('examples/cooled_plate.toml'), 256",
+    "cooled plate": "oga.load_problem('examples/cooled_plate.toml'), 256",
 }
 TURNS = 21
 
