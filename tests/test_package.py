@@ -92,6 +92,14 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
         exec(code, {})
 
 
+@pytest.mark.slow
+def test_the_tests_with_real_servers_have_their_fixtures():
+    """CI does not run them. This plan starts nothing."""
+    words = ["-o", "addopts=", "-p", "no:cacheprovider", "--setup-plan", "tests/servers"]
+    done = command(sys.executable, "-m", "pytest", *words)
+    assert done.returncode == 0, done.stdout
+
+
 def test_the_gallery_shows_every_example_as_it_is():
     gallery = with_examples((ROOT / "docs/gallery.md").read_text())
     examples = ROOT.glob("examples/*.toml")

@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+from tests.service.cluster.conftest import background, nodes  # noqa: F401 (they are fixtures)
 from tests.support import ROOT, environment, wait_until
 
 
