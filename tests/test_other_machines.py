@@ -29,7 +29,9 @@ with concurrent.futures.ThreadPoolExecutor(2) as pool:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layer", ["omp", "workqueue", "tbb"])
+@pytest.mark.parametrize(
+    "layer", ["omp", pytest.param("workqueue", marks=pytest.mark.exhaustive), "tbb"]
+)
 def test_solves_in_forks_and_in_two_threads_have_the_same_bits(layer):
     env = environment(NUMBA_THREADING_LAYER=layer)
     if command(

@@ -123,7 +123,9 @@ def every_operation_on(own, activation, device):
     return [each.cpu() for each in (features, jacobian, single, derivatives, products)]
 
 
-@pytest.mark.parametrize("name", ["tanh", "sigmoid", "sin", "relu4"])
+@pytest.mark.parametrize(
+    "name", ["tanh", pytest.param("sigmoid", marks=pytest.mark.exhaustive), "sin", "relu4"]
+)
 @pytest.mark.parametrize(
     ("count", "fold", "timed"), [(1, 1, False), (117, 1, False), (90, 3, True), (70, 70, False)]
 )

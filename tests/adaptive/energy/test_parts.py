@@ -40,7 +40,7 @@ def test_a_loose_tolerance_does_not_let_a_soft_mode_pass():
     assert result.network([[0.5, 0, 0.5]]).item() == pytest.approx(0.805, abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_thermal_stress_agrees_with_finite_elements():
     """Its slope is infinite at that point, so it converges slowly in either method."""
     row = ROWS[LE11]

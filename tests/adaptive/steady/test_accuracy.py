@@ -58,7 +58,7 @@ QUICK = {
     ),
 }
 SLOW = {
-    **{name: KNOWN[name] for name in ("plucked-string", "peak", "corner", "small-hole")},
+    **{name: KNOWN[name] for name in ("peak", "corner", "small-hole")},
     "a small seed": Case(
         ON_A_LINE
         | {"time": [0, 20], "initial": 1e-6, "reaction": "u*(u - 1)", "boundary": INSULATED},
@@ -85,6 +85,11 @@ def switched_on(x, t):
 )
 def test_each_kind_reaches_three_digits(name):
     check((QUICK | SLOW)[name], 1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_plucked_string_reaches_three_digits():
+    check(KNOWN["plucked-string"], 1e-3)
 
 
 @pytest.mark.slow

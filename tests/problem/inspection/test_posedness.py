@@ -37,7 +37,7 @@ def test_an_equation_that_runs_backwards(residual):
         oga.Problem(**ROD | {"boundary": boundary, "initial": "sin(2*pi*x)"}, residual=residual)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_long_waves_may_grow():
     data = ROD | {"boundary": {"default": "periodic"}, "initial": "sin(2*pi*x)"}
     problem = oga.Problem(**data, residual="u_t + 0.1*u_xx + 1e-3*u_xxxx")

@@ -38,7 +38,13 @@ def test_a_drawn_problem_warns_or_is_as_right_as_it_says(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2 * len(drawn_further.KINDS)))
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=pytest.mark.exhaustive if seed >= len(drawn_further.KINDS) else ())
+        for seed in range(2 * len(drawn_further.KINDS))
+    ],
+)
 def test_a_drawn_problem_beyond_the_box(seed):
     settings = {"preset": "accurate", "polish": 10} if seed % 2 else {}
     result, error = drawn_further.solved(seed, 24, **settings)

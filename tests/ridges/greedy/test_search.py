@@ -87,7 +87,12 @@ def test_screening_in_single_precision_keeps_the_winner(monkeypatch, dim, activa
 
 
 @pytest.mark.parametrize(
-    ("dim", "degree", "points"), [(2, 3, 2**20), (6, 6, 2**18 + 777), (10, 4, 100_001)]
+    ("dim", "degree", "points"),
+    [
+        (2, 3, 2**20),
+        pytest.param(6, 6, 2**18 + 777, marks=pytest.mark.exhaustive),
+        (10, 4, 100_001),
+    ],
 )
 def test_scores_in_single_precision_stay_within_their_bound(dim, degree, points):
     settings = Settings(

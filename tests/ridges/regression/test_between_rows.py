@@ -55,7 +55,8 @@ def test_many_rows_at_few_levels_are_sane_between_them():
     assert rms(result.network(fresh).numpy() - truth) < 0.02
 
 
-@pytest.mark.parametrize("layout", ["grid", pytest.param("disc", marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("layout", ["grid", "disc"])
 def test_samples_without_noise_keep_their_digits(layout):
     fresh = np.random.default_rng(0).uniform(-1, 1, (1000, 2))
     fresh = fresh[np.hypot(*fresh.T) < 1]

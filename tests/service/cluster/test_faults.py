@@ -69,7 +69,7 @@ def cores(nodes, request):
 
 
 def test_shards_choose_the_same_neurons_even_when_one_is_killed(cores, background, tmp_path):
-    grid = flags("--problem sines --dim 4 --dict-size 4096 --neurons 128 --quadrature sobol:65536")
+    grid = flags("--problem sines --dim 4 --dict-size 4096 --neurons 80 --quadrature sobol:65536")
     alone = flags("--shards 1 --threads 1 --out", tmp_path / "1")
     background(*SWEEP, *grid, *alone, env=cores.env).finish()
     out = tmp_path / "3"

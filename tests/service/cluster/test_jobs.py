@@ -74,10 +74,16 @@ def test_the_bare_submit_command(head, tmp_path):
     assert re.search(r"^\[4/4\] sines 2D", done.stdout, re.MULTILINE)
 
 
-def test_a_working_directory_needs_an_absolute_out(head, tmp_path):
-    submit = flags("ray job submit --working-dir . -- python sweeps/dict_size.py --seeds 0", *SMALL)
-    assert "give --out an absolute path" in command(*submit, env=head.env).stdout
-    done = command(*submit, "--out", tmp_path, env=head.env)
+UPLOADING = flags("ray job submit --working-dir . -- python sweeps/dict_size.py --seeds 0", *SMALL)
+
+
+def test_a_working_directory_needs_an_absolute_out(head):
+    assert "give --out an absolute path" in command(*UPLOADING, env=head.env).stdout
+
+
+@pytest.mark.exhaustive
+def test_a_job_runs_in_an_uploaded_working_directory(head, tmp_path):
+    done = command(*UPLOADING, "--out", tmp_path, env=head.env)
     assert done.returncode == 0, done.stdout
     assert len(pd.read_parquet(tmp_path / "runs")) == 2
 

@@ -17,14 +17,19 @@ from tests.support import CPU, dirichlet, quiet_solve, true_error
 
 SETTINGS = ["defaults", "accurate"]
 pytestmark = pytest.mark.slow
-of_each_kind = pytest.mark.parametrize(
-    ("kind", "settings"),
-    [
-        pytest.param(kind, name, marks=pytest.mark.xdist_group(kind))
-        for kind in KINDS
-        for name in SETTINGS
-    ],
-)
+SLOWEST = ("l-shape", "corner", "hole", "five-axes", "front", "conduction")
+
+
+def of_each_kind(exhaustive_settings):
+    """Run a test on each kind with each setting. The slowest kinds are exhaustive with these."""
+    cases = []
+    for kind in KINDS:
+        for name in SETTINGS:
+            marks = [pytest.mark.xdist_group(kind)]
+            if kind in SLOWEST and name in exhaustive_settings:
+                marks.append(pytest.mark.exhaustive)
+            cases.append(pytest.param(kind, name, marks=marks))
+    return pytest.mark.parametrize(("kind", "settings"), cases)
 
 
 @cache
@@ -36,7 +41,7 @@ def solved(kind, settings, draw, **changes):
     )
 
 
-@of_each_kind
+@of_each_kind(exhaustive_settings=["accurate"])
 def test_the_solver_sees_only_the_data(kind, settings):
     """Neither `exact` counts, nor what a boundary's formula gives inside the domain."""
     plain = solved(kind, settings, 0)
@@ -47,7 +52,7 @@ def test_the_solver_sees_only_the_data(kind, settings):
     assert changed.warnings == plain.warnings
 
 
-@of_each_kind
+@of_each_kind(exhaustive_settings=SETTINGS)
 @pytest.mark.parametrize(
     "change",
     [
@@ -105,9 +110,8 @@ def smooth(x, y):
     return (x * y).exp() * (2 * x + y).sin() + 1 / (1 + x**2 + y**2)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param("l-shape", marks=pytest.mark.exhaustive), "anisotropic"]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["l-shape", "anisotropic"])
 def test_smooth_solutions_at_corners_from_data_that_do_not_give_them_away(name):
     neurons, statement = CASES[name]
     problem = oga.Problem(**statement)
