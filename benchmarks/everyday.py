@@ -108,7 +108,7 @@ def _cold_seconds(folder: Path, words: list[str]) -> float:
 
 
 def first_commands(device: torch.device) -> Iterator[str]:
-    """Time the README's first commands, in turn with the last release."""
+    """Time a first solve and a first sweep, in turn with the last release."""
     commands = {
         "oga solve": ([*SOLVE, "--device", str(device)], 5),
         "make sweep": ([sys.executable, "sweeps/dict_size.py"], 1),

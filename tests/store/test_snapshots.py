@@ -24,8 +24,8 @@ RUNS = {
     "auto, steady": f"{ROOT}/examples/helmholtz.toml --preset auto --tolerance 1e-3",
     "auto, in time": f"{ROOT}/examples/string.toml --preset auto --tolerance 1e-2",
     "auto, a system": f"{ROOT}/examples/reacting_species.toml --preset auto --tolerance 1e-2",
-    "auto, regions": f"{ROOT}/examples/wall_bridge.toml --tolerance 0.5",
-    "auto, a polygon": f"{ROOT}/examples/bracket.toml --tolerance 0.5",
+    "auto, regions": f"{ROOT}/examples/wall_bridge.toml --tolerance 0.1",
+    "auto, a polygon": f"{ROOT}/examples/bracket.toml --tolerance 0.1",
     "auto, inverse": f"{ROOT}/examples/logged_rod.toml --preset auto --tolerance 1e-2",
 }
 

@@ -18,7 +18,7 @@ ZERO_SHARE = 0.01  # It keeps a small eigenvalue from passing for 0 at a loose t
 REMEMBERED = 4  # So many stages count, as the last two can agree by chance. Older ones count less.
 # An error is at least the last change, after that is clipped to these shares of the tolerance.
 UNPROVEN = 1e-3, 0.1
-LEAST_WEIGHT = 0.1  # The least weight of such a mode in the greedy choice.
+LEAST_WEIGHT = 0.1  # The least weight of a guard in the greedy choice.
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,7 @@ from torch import Tensor
 
 from oga_ray.problem.geometry.box import Box, Face
 from oga_ray.problem.geometry.cuboid import Cuboid, Flat
-from oga_ray.problem.geometry.reading import (
-    shape_in,
-    stored_shape,
-)
+from oga_ray.problem.geometry.reading import shape_in, stored_shape
 from oga_ray.problem.geometry.shape import Corners, Shape, Sphere
 from oga_ray.problem.geometry.surface import Surface
 from oga_ray.problem.tables.variables import Variables
